@@ -1,0 +1,28 @@
+//! Calls bob in the built-in lab and sends him a clip: `cargo run --example caller -- clip.h264`
+
+use std::time::Duration;
+
+use callout::{CallOptions, Client, ClientConfig, Clip, Event, Service};
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let file = std::fs::read(std::env::args().nth(1).ok_or("name an H.264 file")?)?;
+    let clip = Clip::h264(&file, Duration::from_secs(1) / 15)?;
+    let mut config = ClientConfig::new("sip:alice@mc.example.org".parse()?, "127.0.0.1:5060".parse()?);
+    config.public_identity = "sip:alice@ims.example.org".parse()?;
+
+    let (client, mut events) = Client::connect(config).await?;
+    client.call(CallOptions::new(Service::McVideo, "sip:bob@mc.example.org".parse()?).request_to_send()).await?;
+    while let Some((call, event)) = events.next().await {
+        match event {
+            Event::Watched(_) => {
+                call.play(&clip).await?;
+                break;
+            }
+            Event::Ended(reason) => return Err(reason.to_string().into()),
+            other => println!("{other:?}"),
+        }
+    }
+    client.close().await;
+    Ok(())
+}

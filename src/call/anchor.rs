@@ -1,0 +1,169 @@
+//! Offer and answer for a server that anchors media (6.3.2.1.1.1, 6.3.2.1.2.1): each side sees our
+//! addresses with the other side's formats and attributes.
+
+use std::net::{IpAddr, SocketAddr};
+
+use rand::RngExt;
+
+use super::{Context, Peer, Settings};
+use crate::sip::Leg;
+use crate::wire::multipart::Part;
+use crate::wire::sdp::{Codec, ControlParameters, Description, Media, MediaContent, MediaKind, Origin, Rtcp, SdpError};
+use crate::wire::service::Service;
+
+#[derive(Debug, thiserror::Error)]
+pub enum MediaError {
+    #[error("there is no SDP")]
+    Missing,
+    #[error(transparent)]
+    Malformed(#[from] SdpError),
+    #[error("the SDP has no stream with {0} at an IP address")]
+    NoCodec(Codec),
+    #[error("the SDP names {0}, to which media cannot be relayed")]
+    Unreachable(SocketAddr),
+    #[error("only addresses, ports and directions can change during a call")]
+    Changed,
+    #[error("every media port already has a stream from that address and port")]
+    NoPort,
+}
+
+/// A peer's offer or answer, if a call can be made of it.
+pub fn read(service: Service, sdp: Option<&Part>, settings: &Settings) -> Result<Description, MediaError> {
+    let description = Description::parse(service, &sdp.ok_or(MediaError::Missing)?.content)?;
+    let codec = Codec::required_by(service);
+    if description.stream(codec.kind()).is_none_or(|media| media.formats_of(codec).next().is_none()) {
+        return Err(MediaError::NoCodec(codec));
+    }
+    let addresses = description.streams().flat_map(|(_, media)| [media.address, media.rtcp_address()]);
+    let unreachable = addresses.flatten().find(|address| !settings.may_relay_to(*address));
+    unreachable.map_or(Ok(description), |address| Err(MediaError::Unreachable(address)))
+}
+
+/// Our port for each kind of stream that a leg has.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ports([Option<u16>; MediaKind::ALL.len()]);
+
+impl Ports {
+    /// Ties the streams of `theirs` that are `wanted` to the relay, and lets the leg's others go.
+    pub fn connect(
+        context: &mut Context<'_>,
+        leg: Leg,
+        theirs: &Description,
+        signalling: IpAddr,
+        wanted: impl Fn(MediaKind) -> bool,
+    ) -> Result<Self, MediaError> {
+        let mut ports = Self::default();
+        for kind in MediaKind::ALL {
+            match theirs.stream(kind).filter(|_| wanted(kind)).and_then(|media| Peer::of(media, signalling)) {
+                Some(peer) => {
+                    ports.0[kind.index()] = Some(context.media.connect(leg, kind, peer).ok_or(MediaError::NoPort)?)
+                }
+                None => context.media.disconnect(leg, kind),
+            }
+        }
+        Ok(ports)
+    }
+
+    pub fn has(self, kind: MediaKind) -> bool {
+        self.0[kind.index()].is_some()
+    }
+
+    /// Whether a stream is on another port than `ours` says.
+    pub fn have_moved_from(self, ours: &Description) -> bool {
+        let port_in_ours = |kind| ours.stream(kind)?.address.map(|address| address.port());
+        MediaKind::ALL.into_iter().any(|kind| self.has(kind) && self.0[kind.index()] != port_in_ours(kind))
+    }
+
+    pub fn write_into(self, ours: &mut Description) {
+        for kind in MediaKind::ALL {
+            if let Some(position) = ours.position(kind) {
+                ours.media[position].address = self.address(kind, ours.origin.address);
+            }
+        }
+    }
+
+    fn address(self, kind: MediaKind, ip: IpAddr) -> Option<SocketAddr> {
+        self.0[kind.index()].map(|port| SocketAddr::new(ip, port))
+    }
+}
+
+/// Our offer to `leg`, from the streams of the caller's.
+pub fn offer(
+    context: &mut Context<'_>,
+    leg: Leg,
+    expected: IpAddr,
+    callers: &Description,
+    control: ControlParameters,
+) -> Result<Description, MediaError> {
+    let origin = origin(context);
+    let section = |(kind, media): (MediaKind, &Media)| {
+        let port = context.media.reserve(leg, kind, expected).ok_or(MediaError::NoPort)?;
+        Ok(anchored(media, SocketAddr::new(origin.address, port), media.rtcp, control))
+    };
+    let media = callers.streams().map(section).collect::<Result<_, MediaError>>()?;
+    Ok(Description { origin, lines: callers.lines.clone(), media })
+}
+
+/// Our answer to `offer`: its sections in its order, with what the callee made of each.
+pub fn answer(
+    context: &mut Context<'_>,
+    offer: &Description,
+    callees: &Description,
+    ports: Ports,
+    control: ControlParameters,
+) -> Description {
+    let origin = origin(context);
+    let section = |(kind, offered): (Option<MediaKind>, &Media)| {
+        let accepted = kind.and_then(|kind| callees.stream(kind).zip(ports.address(kind, origin.address)));
+        accepted.map_or_else(|| offered.refused(), |(media, address)| anchored(media, address, offered.rtcp, control))
+    };
+    Description { origin, lines: callees.lines.clone(), media: offer.sections().map(section).collect() }
+}
+
+/// Checks that a later offer leaves every stream in use as it is, but for its address and direction.
+pub fn check_reoffer(ours: &Description, offer: &Description, in_use: Ports) -> Result<(), MediaError> {
+    let is_kept = |kind| {
+        ours.stream(kind).zip(offer.stream(kind)).is_some_and(|(ours, offered)| {
+            ours.content.protocol == offered.content.protocol && common_formats(ours, offered).next().is_some()
+        })
+    };
+    let is_unchanged = offer.media.len() == ours.media.len()
+        && MediaKind::ALL
+            .into_iter()
+            .filter(|kind| in_use.has(*kind))
+            .all(|kind| offer.position(kind) == ours.position(kind) && is_kept(kind));
+    if is_unchanged { Ok(()) } else { Err(MediaError::Changed) }
+}
+
+/// Turns our description into the answer to a later offer that [`check_reoffer`] has passed.
+pub fn reanswer(ours: &mut Description, offer: &Description, ports: Ports) {
+    ports.write_into(ours);
+    for (ours, offered) in ours.media.iter_mut().zip(&offer.media).filter(|(ours, _)| ours.address.is_some()) {
+        ours.rtcp = our_rtcp(offered.rtcp);
+        ours.direction = offered.direction.reversed();
+        let formats = common_formats(ours, offered).collect::<Vec<_>>().join(" ");
+        if formats != ours.content.formats {
+            ours.content = MediaContent { formats, ..MediaContent::clone(&ours.content) }.into();
+        }
+    }
+}
+
+fn common_formats<'a>(ours: &'a Media, theirs: &'a Media) -> impl Iterator<Item = &'a str> {
+    /// One for each payload type.
+    const MAX_FORMATS: usize = 128;
+    let formats = |media: &'a Media| media.content.formats.split_ascii_whitespace().take(MAX_FORMATS);
+    formats(ours).filter(move |format| formats(theirs).any(|other| other == *format))
+}
+
+fn anchored(media: &Media, address: SocketAddr, rtcp: Rtcp, control: ControlParameters) -> Media {
+    let control = if media.kind == Some(MediaKind::Control) { control } else { ControlParameters::default() };
+    Media { address: Some(address), rtcp: our_rtcp(rtcp), control, ..media.clone() }
+}
+
+fn our_rtcp(theirs: Rtcp) -> Rtcp {
+    if theirs == Rtcp::Multiplexed { Rtcp::Multiplexed } else { Rtcp::NextPort }
+}
+
+fn origin(context: &mut Context<'_>) -> Origin {
+    Origin { id: context.random.random(), version: 1, address: context.settings.media_address }
+}

@@ -1,0 +1,98 @@
+//! The controlling function's decisions in a private call (TS 24.281 10.2.2.4, TS 24.379 11.1.1.4).
+
+use std::time::Duration;
+
+use super::CALLER;
+use super::invitation::{Invitation, Party};
+use crate::control::Ssrcs;
+use crate::control::server::{Delivery, ImplicitRequest, Member};
+use crate::directory::{Right, User};
+use crate::sip::Leg;
+use crate::wire::control::Priority;
+use crate::wire::rtp::Ssrc;
+use crate::wire::sdp::{Codec, ControlParameters, Description, MediaKind};
+use crate::wire::service::Service;
+use crate::wire::xml::info::{Info, SessionType};
+
+/// 10.2.2.4.1 steps 1 and 3. The client ID is the caller's own business.
+pub fn address_to_callee(invitation: &mut Invitation) {
+    invitation.info = Info {
+        calling_user: Some(invitation.caller.clone()),
+        request_uri: Some(invitation.callee.clone()),
+        client_id: None,
+        release_reason: None,
+        ..std::mem::take(&mut invitation.info)
+    };
+}
+
+/// 10.2.2.4.1 step 9: the value of the private call timer.
+pub fn max_duration(parties: &[Party]) -> Option<Duration> {
+    parties.iter().filter_map(|party| party.user.profile.max_private_call_duration).min()
+}
+
+/// What we offer on a control channel (14.2 of TS 24.581 and of TS 24.380).
+pub fn control_offer(service: Service, user: &User, header_ssrc: Ssrc) -> ControlParameters {
+    ControlParameters {
+        queueing: true,
+        priority: above_default(user.profile.priority),
+        reception_priority: above_default(user.profile.reception_priority).filter(|_| service == Service::McVideo),
+        header_ssrc: Some(header_ssrc),
+        ..Default::default()
+    }
+}
+
+/// 14.3: nothing that the offer lacked, and no priority above the user's own. `granted` holds the
+/// SSRCs of an implicit request that was granted.
+pub fn control_answer(
+    service: Service,
+    user: &User,
+    offer: ControlParameters,
+    header_ssrc: Ssrc,
+    granted: Option<Ssrcs>,
+) -> ControlParameters {
+    let capped = |offered: Option<Priority>, limit| above_default(offered?.min(limit));
+    ControlParameters {
+        queueing: offer.queueing,
+        priority: capped(offer.priority, user.profile.priority),
+        reception_priority: capped(offer.reception_priority, user.profile.reception_priority),
+        granted: offer.granted && granted.is_some(),
+        implicit_request: granted.is_some(),
+        audio_ssrc: granted.and_then(|ssrcs| ssrcs.audio),
+        video_ssrc: granted.and_then(|ssrcs| ssrcs.video),
+        header_ssrc: (service == Service::McVideo || offer.header_ssrc.is_some()).then_some(header_ssrc),
+    }
+}
+
+/// The request to send that the caller's offer carries, if it does.
+pub fn implicit_request(offer: ControlParameters) -> Option<ImplicitRequest> {
+    let delivery = if offer.granted { Delivery::InAnswer } else { Delivery::Once };
+    offer.implicit_request.then_some(ImplicitRequest { member: CALLER, delivery })
+}
+
+/// A party, on the terms of its own description. In a push call only the caller sends, in a pull call
+/// only the callee.
+pub fn member(invitation: &Invitation, leg: Leg, user: &User, theirs: &Description, our_ssrc: Ssrc) -> Member {
+    let (sends, receives) = match invitation.info.session_type {
+        Some(SessionType::VideoPush) => (leg == CALLER, leg != CALLER),
+        Some(SessionType::VideoPull) => (leg != CALLER, leg == CALLER),
+        _ => (true, true),
+    };
+    let directions = || MediaKind::RTP.into_iter().filter_map(|kind| Some(theirs.stream(kind)?.direction));
+    let control = theirs.control().unwrap_or_default();
+    let proposed = |codec: Codec| theirs.stream(codec.kind())?.ssrc();
+    Member {
+        user: user.id.clone(),
+        header_ssrc: control.header_ssrc.unwrap_or(our_ssrc),
+        queueing: control.queueing,
+        max_priority: control.priority.unwrap_or_default().min(user.profile.priority),
+        may_send: sends && directions().any(|direction| direction.sends()),
+        may_receive: receives && directions().any(|direction| direction.receives()),
+        may_direct: user.profile.allows(Right::RevokeTransmit),
+        proposed: Ssrcs { audio: proposed(Codec::AmrWb), video: proposed(Codec::H264) },
+        max_streams: user.profile.max_video_streams,
+    }
+}
+
+fn above_default(priority: Priority) -> Option<Priority> {
+    (priority > Priority::default()).then_some(priority)
+}

@@ -1,0 +1,65 @@
+//! The ways in which a call ends.
+
+use std::fmt;
+
+use super::{CALLER, Refusal};
+use crate::sip::{Leg, Loss};
+use crate::wire::service::Service;
+use crate::wire::sip::Content;
+use crate::wire::xml::info::{Info, ReleaseReason};
+
+#[derive(Debug)]
+pub enum Ending {
+    Refused(Box<Refusal>),
+    Cancelled,
+    /// With what the other party's BYE is to carry (6.3.3.2.4).
+    HungUp(Leg, Content),
+    Lost(Leg, Loss),
+    /// A party's later answer left no call to be had.
+    UnusableAnswer(Leg),
+    PrivateCallTimer,
+    Inactivity,
+    NoMedia,
+    Shutdown,
+    Panic,
+}
+
+impl Ending {
+    /// What goes into our BYE.
+    pub(super) fn content(&self, service: Service) -> Content {
+        let release_reason = match self {
+            Self::HungUp(_, content) => return content.clone(),
+            Self::PrivateCallTimer => ReleaseReason::PrivateCallExpiry,
+            Self::Shutdown => ReleaseReason::AdministratorAction,
+            _ => return Content::new(),
+        };
+        Content::new().parts([Info { release_reason: Some(release_reason), ..Info::default() }.to_part(service)])
+    }
+}
+
+impl From<Refusal> for Ending {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal.into())
+    }
+}
+
+impl fmt::Display for Ending {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let party = |leg: &Leg| if *leg == CALLER { "the caller" } else { "the callee" };
+        match self {
+            Self::Refused(refusal) => refusal.fmt(f),
+            Self::Cancelled => f.write_str("the caller cancelled"),
+            Self::HungUp(leg, _) => write!(f, "{} hung up", party(leg)),
+            Self::Lost(leg, Loss::NoAck) => write!(f, "{} did not acknowledge our 200", party(leg)),
+            Self::Lost(leg, Loss::SessionExpired) => write!(f, "the session with {} expired", party(leg)),
+            Self::Lost(leg, Loss::RefreshFailed) => write!(f, "{} did not answer a session refresh", party(leg)),
+            Self::Lost(leg, Loss::OfferRefused) => write!(f, "{} refused a change of port", party(leg)),
+            Self::UnusableAnswer(leg) => write!(f, "{} gave an SDP answer that cannot be used", party(leg)),
+            Self::PrivateCallTimer => f.write_str("the private call timer expired"),
+            Self::Inactivity => f.write_str("nobody sent or received for the hang time"),
+            Self::NoMedia => f.write_str("no packet came for calls.media-timeout"),
+            Self::Shutdown => f.write_str("the server is stopping"),
+            Self::Panic => f.write_str("an internal error"),
+        }
+    }
+}

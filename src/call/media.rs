@@ -1,0 +1,43 @@
+//! What a call asks of the relay, beyond what its arbiter does.
+
+use std::net::{IpAddr, SocketAddr};
+
+use crate::control::server::Plane;
+use crate::sip::Leg;
+use crate::time::Moment;
+use crate::wire::sdp::{Direction, Media, MediaKind};
+
+/// The far end of one stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Peer {
+    pub address: SocketAddr,
+    /// `None` if RTCP shares the port, or the stream has none.
+    pub rtcp: Option<SocketAddr>,
+    /// Where its SIP comes from. Behind a NAT, its media will come from there too.
+    pub signalling: IpAddr,
+    /// As the peer sees it.
+    pub direction: Direction,
+}
+
+impl Peer {
+    pub fn of(media: &Media, signalling: IpAddr) -> Option<Self> {
+        let address = media.address?;
+        let rtcp = media.rtcp_address().filter(|rtcp| *rtcp != address && media.kind != Some(MediaKind::Control));
+        Some(Self { address, rtcp, signalling, direction: media.direction })
+    }
+}
+
+/// Each leg has at most one stream of each kind.
+pub trait MediaPlane: Plane {
+    /// Our port for a stream that we offer to someone at `expected`.
+    fn reserve(&mut self, leg: Leg, kind: MediaKind, expected: IpAddr) -> Option<u16>;
+
+    /// Ties a stream to its peer, and gives our port. That is the one it had, unless another stream
+    /// has the same peer there. `None` if every port has.
+    fn connect(&mut self, leg: Leg, kind: MediaKind, peer: Peer) -> Option<u16>;
+
+    fn disconnect(&mut self, leg: Leg, kind: MediaKind);
+
+    /// When anything last arrived on any stream.
+    fn last_packet(&self) -> Option<Moment>;
+}

@@ -1,0 +1,208 @@
+//! The originating participating function: the on-demand private call of TS 24.281 10.2.2.3.1.1 and
+//! TS 24.379 11.1.1.3.1.1.
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use super::invitation::{Commencement, Invitation, Party};
+use super::request::Request;
+use super::{Capacity, Clause, Refusal, Settings, anchor};
+use crate::directory::{Directory, Permit, Right, User};
+use crate::sip::Rejection;
+use crate::wire::identity::Identity;
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+use crate::wire::sip::{AnswerMode, Content, Name, NameAddr, Status};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::SessionType;
+
+/// RFC 8101. MCVideo has none of its own.
+const PRIORITY_NAMESPACES: [&str; 2] = ["mcpttp", "mcpttq"];
+const HIGHEST_PRIORITY: u8 = 15;
+const RETRY_AFTER_SECONDS: u32 = 5;
+
+pub fn originate(
+    request: Request<'_>,
+    capacity: Capacity,
+    directory: &Directory,
+    settings: &Settings,
+) -> Result<(Invitation, Party), Refusal> {
+    request.check_resource_priority()?;
+    request.check_capacity(capacity)?;
+    let caller = request.determine_caller(directory)?;
+    request.determine_controlling_function(settings)?;
+    let permit = request.count_call(caller, directory)?;
+    let callee = request.determine_called_party()?;
+    request.authorise_private_call(caller)?;
+    request.authorise_commencement(caller)?;
+    request.authorise_callee(caller, &callee)?;
+    let offer = request.validate_media(settings)?;
+    let commencement = request.determine_commencement(caller)?;
+
+    // 6.3.2.1.3, and steps 15 and 18.
+    let copied = [Name::AcceptContact, Name::RejectContact, Name::PAssertedIdentity, Name::ResourcePriority];
+    let passed_on = copied.into_iter().fold(Content::new(), |content, name| content.copy(name, request.message));
+    let lacks_tags = request.message.header(Name::AcceptContact).is_none();
+    let passed_on = passed_on
+        .headers(Name::AcceptContact, request.service.accept_contact().into_iter().filter(|_| lacks_tags))
+        .parts(request.other_parts);
+    let Request { service, info, .. } = request;
+    let invitation = Invitation { service, caller: caller.id.clone(), callee, commencement, info, offer, passed_on };
+    Ok((invitation, Party { user: caller.clone(), _permit: permit }))
+}
+
+impl Request<'_> {
+    /// RFC 4412 4.6.2: a priority that we do not know is ignored, unless it is required.
+    fn check_resource_priority(&self) -> Result<(), Refusal> {
+        let is_known = |value: &str| {
+            value.split_once('.').is_some_and(|(namespace, priority)| {
+                PRIORITY_NAMESPACES.iter().any(|known| known.eq_ignore_ascii_case(namespace))
+                    && priority.parse().is_ok_and(|priority: u8| priority <= HIGHEST_PRIORITY)
+            })
+        };
+        let values = || self.message.list(Name::ResourcePriority);
+        if !self.message.lists(Name::Require, "resource-priority")
+            || values().next().is_none()
+            || values().any(is_known)
+        {
+            return Ok(());
+        }
+        let accepted = PRIORITY_NAMESPACES.map(|name| (0..=HIGHEST_PRIORITY).map(move |n| format!("{name}.{n}")));
+        let accepted = accepted.into_iter().flatten().collect::<Vec<_>>().join(", ");
+        let rejection =
+            Rejection::new(Status::UNKNOWN_RESOURCE_PRIORITY).header(Name::AcceptResourcePriority, accepted);
+        Err(Refusal::new(rejection, self.step("1", "1"), "the required Resource-Priority is not mcpttp or mcpttq"))
+    }
+
+    fn check_capacity(&self, capacity: Capacity) -> Result<(), Refusal> {
+        match capacity {
+            Capacity::Available => Ok(()),
+            Capacity::Exhausted => Err(lack_of_resources(self.service, "the server holds calls.max-calls calls")),
+        }
+    }
+
+    fn determine_caller<'d>(&self, directory: &'d Directory) -> Result<&'d Arc<User>, Refusal> {
+        let asserted = || self.message.list(Name::PAssertedIdentity).filter_map(NameAddr::parse);
+        asserted().find_map(|address| directory.bound_user(&address.uri.parse().ok()?)).ok_or_else(|| {
+            let reason = match asserted().next() {
+                Some(address) => format!("{} is not the public-identity of a user with a contact", address.uri),
+                None => "the request has no P-Asserted-Identity".to_owned(),
+            };
+            Refusal::coded(Status::NOT_FOUND, WarningCode::USER_UNKNOWN, self.step("4", "4"), reason)
+        })
+    }
+
+    fn determine_controlling_function(&self, settings: &Settings) -> Result<(), Refusal> {
+        let reason = match (&self.info.session_type, self.service) {
+            (Some(SessionType::Private), _)
+            | (Some(SessionType::VideoPush | SessionType::VideoPull), Service::McVideo) => {
+                if settings.private_call_services.contains(&self.service) {
+                    return Ok(());
+                }
+                format!("calls.services leaves out {}", self.service)
+            }
+            (other, _) => {
+                format!(
+                    "{} has no session type {:?} here",
+                    self.service,
+                    other.as_ref().map_or("", SessionType::as_str)
+                )
+            }
+        };
+        Err(Refusal::coded(Status::NOT_FOUND, WarningCode::NO_CONTROLLING_FUNCTION, self.step("7", "5"), reason))
+    }
+
+    /// TS 24.281 has no such step.
+    fn count_call(&self, caller: &User, directory: &Directory) -> Result<Option<Permit>, Refusal> {
+        if self.service != Service::McPtt {
+            return Ok(None);
+        }
+        directory.private_calls.acquire(&caller.id, caller.profile.max_private_calls).map(Some).ok_or_else(|| {
+            let reason = format!("{} has reached max-private-calls of profile {}", caller.id, caller.profile.name);
+            Refusal::coded(Status::BUSY_HERE, WarningCode::TOO_MANY_PRIVATE_CALLS, self.step("", "6"), reason)
+        })
+    }
+
+    fn determine_called_party(&self) -> Result<Identity, Refusal> {
+        let (step, reason) = match &self.entries[..] {
+            [entry] => match entry.parse() {
+                Ok(callee) => return Ok(callee),
+                Err(_) => ("8", "the entry of the resource list is not an identity".to_owned()),
+            },
+            [] => ("8", "the request has no resource list with an entry".to_owned()),
+            entries => ("9", format!("the resource list has {} entries", entries.len())),
+        };
+        Err(self.forbidden(WarningCode::NO_CALLED_PARTY, (step, "7"), reason))
+    }
+
+    fn authorise_private_call(&self, caller: &User) -> Result<(), Refusal> {
+        self.require(caller, Right::PrivateCall, WarningCode::NO_PRIVATE_CALLS, ("10", "8"))
+    }
+
+    fn authorise_commencement(&self, caller: &User) -> Result<(), Refusal> {
+        match self.mode_in(Name::AnswerMode) {
+            Some(AnswerMode::Automatic) => {
+                self.require(caller, Right::AutomaticCommencement, WarningCode::NO_AUTOMATIC_COMMENCEMENT, ("11a", "9"))
+            }
+            Some(AnswerMode::Manual) => {
+                self.require(caller, Right::ManualCommencement, WarningCode::NO_MANUAL_COMMENCEMENT, ("11b", "10"))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn authorise_callee(&self, caller: &User, callee: &Identity) -> Result<(), Refusal> {
+        let (profile, list) = (&caller.profile, &caller.profile.private_call_list);
+        if list.is_empty() || list.contains(callee) || profile.allows(Right::PrivateCallToAnyUser) {
+            return Ok(());
+        }
+        let reason = format!("{callee} is not on the private-call-list of profile {}", profile.name);
+        Err(self.forbidden(WarningCode::CALLEE_NOT_ALLOWED, ("11c", "11"), reason))
+    }
+
+    fn validate_media(&self, settings: &Settings) -> Result<Description, Refusal> {
+        anchor::read(self.service, self.sdp.as_ref(), settings)
+            .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, self.step("12", "12"), error))
+    }
+
+    /// A Priv-Answer-Mode of Manual is dropped, and one of Auto takes the place of Answer-Mode.
+    fn determine_commencement(&self, caller: &User) -> Result<Commencement, Refusal> {
+        if self.mode_in(Name::PrivAnswerMode) == Some(AnswerMode::Automatic) {
+            self.require(caller, Right::ForceAutoAnswer, WarningCode::NO_FORCED_ANSWER, ("16b", "17"))?;
+            return Ok(Commencement::Forced);
+        }
+        Ok(self.mode_in(Name::AnswerMode).map_or(Commencement::Unspecified, Commencement::Requested))
+    }
+
+    fn mode_in(&self, name: Name) -> Option<AnswerMode> {
+        self.message.header(name).and_then(AnswerMode::parse)
+    }
+
+    fn require(&self, caller: &User, right: Right, code: WarningCode, steps: Steps) -> Result<(), Refusal> {
+        match caller.profile.allows(right) {
+            true => Ok(()),
+            false => Err(self.forbidden(code, steps, format_args!("profile {} lacks {right}", caller.profile.name))),
+        }
+    }
+
+    fn forbidden(&self, code: WarningCode, (mcvideo, mcptt): Steps, reason: impl Display) -> Refusal {
+        Refusal::coded(Status::FORBIDDEN, code, self.step(mcvideo, mcptt), reason)
+    }
+
+    fn step(&self, mcvideo: &'static str, mcptt: &'static str) -> Clause {
+        clause(self.service).step(if self.service == Service::McVideo { mcvideo } else { mcptt })
+    }
+}
+
+/// The number of a step in TS 24.281 and in TS 24.379.
+type Steps = (&'static str, &'static str);
+
+pub fn clause(service: Service) -> Clause {
+    Clause::of(service, "10.2.2.3.1.1", "11.1.1.3.1.1")
+}
+
+/// Step 2.
+pub fn lack_of_resources(service: Service, reason: &str) -> Refusal {
+    let rejection = Rejection::because(Status::SERVER_INTERNAL_ERROR, "no resources for another call");
+    Refusal::new(rejection.header(Name::RetryAfter, RETRY_AFTER_SECONDS), clause(service).step("2"), reason)
+}

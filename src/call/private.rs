@@ -1,0 +1,343 @@
+//! The life of a private call: two parties, from the INVITE to the callee until the release.
+
+use std::net::SocketAddr;
+
+use rand::RngExt;
+
+use super::anchor::{self, MediaError, Ports};
+use super::invitation::{Invitation, Party};
+use super::{CALLEE, CALLER, Context, Ending, Input, Refusal, controlling, originating, terminating};
+use crate::control::Ssrcs;
+use crate::control::server::{Arbiter, Inactive, Member};
+use crate::directory::User;
+use crate::sip::{Failure, Incoming, Leg, Rejection, Reoffer, Report, Session};
+use crate::time::{Moment, earliest};
+use crate::wire::multipart;
+use crate::wire::rtp::Ssrc;
+use crate::wire::sdp::{Codec, Description, Direction, MediaKind, sdp_of};
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::xml::info::Info;
+
+/// A peer that keeps answering with an address that is taken gets no more offers than this.
+const MAX_PORT_CHANGES: u8 = 8;
+
+type Sessions = [Session; 2];
+
+pub struct PrivateCall {
+    service: Service,
+    parties: [Party; 2],
+    ports: [Ports; 2],
+    port_changes: u8,
+    /// The private call timer.
+    expires_at: Option<Moment>,
+    stage: Stage,
+}
+
+enum Stage {
+    Inviting(Box<Setup>),
+    /// With floor or transmission control.
+    Arbitrated(Arbiter),
+    /// Both send when they like.
+    Free {
+        /// Every packet puts the media timeout off, so it is worked out only then.
+        check_at: Moment,
+        /// Any other directions than these mean hold.
+        agreed: [Option<Direction>; 2],
+    },
+}
+
+struct Setup {
+    invitation: Invitation,
+    /// What we want in the header of the control messages that we receive.
+    header_ssrc: Ssrc,
+    ring_until: Option<Moment>,
+    last_progress: Option<Status>,
+}
+
+impl PrivateCall {
+    pub fn new(invitation: Invitation, parties: [Party; 2]) -> Self {
+        let service = invitation.service;
+        let setup = Setup { invitation, header_ssrc: Ssrc::default(), ring_until: None, last_progress: None };
+        let stage = Stage::Inviting(setup.into());
+        Self { service, parties, ports: Default::default(), port_changes: 0, expires_at: None, stage }
+    }
+
+    pub fn handle(&mut self, context: &mut Context<'_>, sessions: &mut Sessions, input: Input) -> Result<(), Ending> {
+        match (input, &mut self.stage) {
+            (Input::Start, _) => self.invite_callee(context, sessions)?,
+            (Input::Sip(leg, event), _) => {
+                if let Some(report) = sessions[leg.index()].handle_event(&mut context.sip(), event) {
+                    self.handle_report(context, sessions, leg, report)?;
+                }
+            }
+            (Input::Control(leg, datagram), Stage::Arbitrated(arbiter)) => {
+                arbiter.handle_datagram(&mut context.control(), leg, &datagram);
+            }
+            (Input::UnpermittedMedia(leg), Stage::Arbitrated(arbiter)) => {
+                arbiter.handle_unpermitted_media(&mut context.control(), leg);
+            }
+            (Input::Control(..) | Input::UnpermittedMedia(_), _) => {}
+            (Input::Timeout, _) => self.handle_timeout(context, sessions)?,
+            (Input::Shutdown, _) => return Err(Ending::Shutdown),
+            #[cfg(feature = "internals")]
+            (Input::Panic, _) => panic!("a test asked this call to panic"),
+        }
+        Ok(())
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        let stage = match &self.stage {
+            Stage::Inviting(setup) => setup.ring_until,
+            Stage::Arbitrated(arbiter) => arbiter.deadline(),
+            Stage::Free { check_at, .. } => Some(*check_at),
+        };
+        earliest([self.expires_at, stage])
+    }
+
+    pub fn user(&self, leg: Leg) -> &User {
+        &self.parties[leg.index()].user
+    }
+
+    pub fn is_connected(&self) -> bool {
+        !matches!(self.stage, Stage::Inviting(_))
+    }
+
+    /// 10.2.2.4.1 steps 7 to 9.
+    fn invite_callee(&mut self, context: &mut Context<'_>, [caller, callee]: &mut Sessions) -> Result<(), Ending> {
+        let Stage::Inviting(setup) = &mut self.stage else { return Ok(()) };
+        let (service, user) = (self.service, &self.parties[CALLEE.index()].user);
+        let no_port = |error: MediaError| originating::lack_of_resources(service, &error.to_string());
+        let callers = &setup.invitation.offer;
+        self.ports[CALLER.index()] =
+            Ports::connect(context, CALLER, callers, caller.hop().remote.ip(), |_| true).map_err(no_port)?;
+        setup.header_ssrc = Ssrc(context.random.random());
+        let control = controlling::control_offer(service, user, setup.header_ssrc);
+        let offer = anchor::offer(context, CALLEE, callee.hop().remote.ip(), callers, control).map_err(no_port)?;
+
+        callee.invite(&mut context.sip(), offer, terminating::invite_content(&mut setup.invitation, user));
+        setup.ring_until = Some(context.now + context.settings.ring_time);
+        self.expires_at = controlling::max_duration(&self.parties).map(|duration| context.now + duration);
+        Ok(())
+    }
+
+    fn handle_report(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        leg: Leg,
+        report: Report,
+    ) -> Result<(), Ending> {
+        match report {
+            Report::Progress(response, source) => self.relay_progress(context, sessions, &response, source),
+            Report::Answered(response, source) => self.connect(context, sessions, &response, source)?,
+            Report::Acknowledged => {}
+            Report::Reoffered(reoffer) => self.handle_reoffer(context, &mut sessions[leg.index()], leg, reoffer),
+            Report::Reanswered(sdp) => {
+                let answer = anchor::read(self.service, Some(&sdp), context.settings);
+                let followed =
+                    answer.and_then(|answer| self.follow_answer(context, &mut sessions[leg.index()], leg, &answer));
+                followed.map_err(|_| Ending::UnusableAnswer(leg))?;
+            }
+            Report::Refused(response) => {
+                let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
+                return Err(terminating::refusal_by_callee(self.service, self.user(leg), &response, status).into());
+            }
+            Report::Failed(failure) => {
+                let (status, cause) = match failure {
+                    Failure::Timeout => (Status::REQUEST_TIMEOUT, "the called user's device does not respond"),
+                    Failure::Unreachable => {
+                        (Status::TEMPORARILY_UNAVAILABLE, "the called user's device cannot be reached")
+                    }
+                };
+                let reason = format!("{cause} at {}", sessions[leg.index()].hop().remote);
+                return Err(
+                    Refusal::new(Rejection::because(status, cause), terminating::clause(self.service), reason).into()
+                );
+            }
+            Report::Cancelled => return Err(Ending::Cancelled),
+            Report::Bye(bye) => return Err(Ending::HungUp(leg, self.bye_content(context, leg, &bye))),
+            Report::Lost(loss) => return Err(Ending::Lost(leg, loss)),
+        }
+        Ok(())
+    }
+
+    /// A forking core may bring many, and the caller needs each kind once.
+    fn relay_progress(
+        &mut self,
+        context: &mut Context<'_>,
+        [caller, _]: &mut Sessions,
+        response: &Message,
+        source: SocketAddr,
+    ) {
+        let (Stage::Inviting(setup), Some(status)) = (&mut self.stage, response.status()) else { return };
+        if setup.last_progress.replace(status) != Some(status) {
+            let content =
+                self.with_identity(context, CALLEE, response, source, terminating::response_content(response));
+            caller.progress(&mut context.sip(), status, content);
+        }
+    }
+
+    /// The callee has answered: starts the media plane, and answers the caller.
+    fn connect(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        response: &Message,
+        source: SocketAddr,
+    ) -> Result<(), Ending> {
+        let [caller, callee] = sessions;
+        let service = self.service;
+        let unusable = |error| {
+            let cause = format_args!("in the called user's answer, {error}");
+            Refusal::open(Status::NOT_ACCEPTABLE_HERE, terminating::clause(service), cause)
+        };
+        let answer =
+            anchor::read(service, sdp_of(response).ok().flatten().as_ref(), context.settings).map_err(unusable)?;
+        self.ports[CALLEE.index()] = self.ports[CALLER.index()];
+        self.follow_answer(context, callee, CALLEE, &answer).map_err(unusable)?;
+        let Stage::Inviting(setup) = &self.stage else { return Ok(()) };
+        let (invitation, header_ssrc) = (&setup.invitation, setup.header_ssrc);
+        // The caller's streams that the callee has refused go.
+        let accepted = |kind| self.ports[CALLEE.index()].has(kind);
+        let ports =
+            Ports::connect(context, CALLER, &invitation.offer, caller.hop().remote.ip(), accepted).map_err(unusable)?;
+
+        let members = [(CALLER, &invitation.offer), (CALLEE, &answer)]
+            .map(|(leg, theirs)| controlling::member(invitation, leg, self.user(leg), theirs, header_ssrc));
+        let offered = invitation.offer.control().unwrap_or_default();
+        let (arbiter, granted) = if ports.has(MediaKind::Control) {
+            let mut arbiter = Arbiter::new(service, members.into());
+            let granted = arbiter.start(&mut context.control(), controlling::implicit_request(offered));
+            (Some(arbiter), granted)
+        } else {
+            open_all_paths(context, &members);
+            (None, None)
+        };
+        let control = controlling::control_answer(service, self.user(CALLER), offered, header_ssrc, granted);
+        let ours = anchor::answer(context, &invitation.offer, &answer, ports, control);
+        let content = self.with_identity(context, CALLEE, response, source, terminating::response_content(response));
+        caller.accept(&mut context.sip(), ours, content);
+        self.ports[CALLER.index()] = ports;
+        let check_at = context.now + context.settings.media_timeout;
+        self.stage = arbiter.map_or(Stage::Free { check_at, agreed: directions(service, sessions) }, Stage::Arbitrated);
+        Ok(())
+    }
+
+    /// Points a leg's streams where its answer says. If that moves one of our ports, offers again.
+    fn follow_answer(
+        &mut self,
+        context: &mut Context<'_>,
+        session: &mut Session,
+        leg: Leg,
+        answer: &Description,
+    ) -> Result<(), MediaError> {
+        let ports = self.reconnect(context, leg, answer, session.hop().remote)?;
+        if session.local_description().is_some_and(|ours| ports.have_moved_from(ours)) {
+            self.port_changes += 1;
+            if self.port_changes > MAX_PORT_CHANGES {
+                return Err(MediaError::NoPort);
+            }
+            session.reoffer(&mut context.sip(), |ours| ports.write_into(ours));
+        }
+        Ok(())
+    }
+
+    fn handle_reoffer(&mut self, context: &mut Context<'_>, session: &mut Session, leg: Leg, reoffer: Reoffer) {
+        let Some(ours) = session.local_description() else { return };
+        let accepted = anchor::read(self.service, Some(&reoffer.sdp), context.settings).and_then(|offer| {
+            anchor::check_reoffer(ours, &offer, self.ports[leg.index()])?;
+            Ok((self.reconnect(context, leg, &offer, reoffer.source().remote)?, offer))
+        });
+        match accepted {
+            Ok((ports, offer)) => {
+                session.accept_reoffer(&mut context.sip(), reoffer, |ours| anchor::reanswer(ours, &offer, ports))
+            }
+            Err(error) => session.refuse_reoffer(
+                &mut context.sip(),
+                reoffer,
+                Rejection::because(Status::NOT_ACCEPTABLE_HERE, error),
+            ),
+        }
+    }
+
+    fn reconnect(
+        &mut self,
+        context: &mut Context<'_>,
+        leg: Leg,
+        theirs: &Description,
+        source: SocketAddr,
+    ) -> Result<Ports, MediaError> {
+        let in_use = self.ports[leg.index()];
+        self.ports[leg.index()] = Ports::connect(context, leg, theirs, source.ip(), |kind| in_use.has(kind))?;
+        Ok(self.ports[leg.index()])
+    }
+
+    fn handle_timeout(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
+        let now = context.now;
+        let has_expired = now.expires(&mut self.expires_at);
+        match &mut self.stage {
+            Stage::Inviting(setup) if has_expired || setup.ring_until.is_some_and(|until| until <= now) => {
+                let clause = terminating::clause(self.service);
+                return Err(
+                    Refusal::open(Status::TEMPORARILY_UNAVAILABLE, clause, "the called user did not answer").into()
+                );
+            }
+            Stage::Inviting(_) => {}
+            _ if has_expired => return Err(Ending::PrivateCallTimer),
+            Stage::Arbitrated(arbiter) => {
+                arbiter.handle_timeout(&mut context.control()).map_or(Ok(()), |Inactive| Err(Ending::Inactivity))?;
+            }
+            Stage::Free { check_at, agreed } if *check_at <= now => {
+                let is_on_hold = directions(self.service, sessions) != *agreed;
+                let last_packet = if is_on_hold { Some(now) } else { context.media.last_packet() };
+                let silent_at = last_packet.map(|last| last + context.settings.media_timeout);
+                *check_at = silent_at.filter(|silent_at| *silent_at > now).ok_or(Ending::NoMedia)?;
+            }
+            Stage::Free { .. } => {}
+        }
+        for leg in [CALLER, CALLEE] {
+            if let Some(report) = sessions[leg.index()].handle_timeout(&mut context.sip()) {
+                self.handle_report(context, sessions, leg, report)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// 6.3.2.1.5 and 6.3.2.2.8.1: the identity and the info body go on to the other party.
+    fn bye_content(&self, context: &Context<'_>, leg: Leg, bye: &Incoming) -> Content {
+        let parts = multipart::parts_of(&bye.message).unwrap_or_default();
+        let info = parts.into_iter().find(|part| Info::is_in(part, self.service));
+        self.with_identity(context, leg, &bye.message, bye.source.remote, Content::new().parts(info))
+    }
+
+    /// The P-Asserted-Identity as received if we believe it, else the one that we know.
+    fn with_identity(
+        &self,
+        context: &Context<'_>,
+        leg: Leg,
+        message: &Message,
+        source: SocketAddr,
+        content: Content,
+    ) -> Content {
+        if context.settings.trusts(source.ip()) && message.header(Name::PAssertedIdentity).is_some() {
+            return content.copy(Name::PAssertedIdentity, message);
+        }
+        content.header(Name::PAssertedIdentity, format_args!("<{}>", self.user(leg).public_identity))
+    }
+}
+
+fn open_all_paths(context: &mut Context<'_>, members: &[Member; 2]) {
+    for (from, to) in [(CALLER, CALLEE), (CALLEE, CALLER)] {
+        if members[from.index()].may_send && members[to.index()].may_receive {
+            context.media.permit(from, Ssrcs::default());
+            context.media.open_path(from, to);
+        }
+    }
+}
+
+/// The direction of the main stream in our description on each leg.
+fn directions(service: Service, sessions: &Sessions) -> [Option<Direction>; 2] {
+    let kind = Codec::required_by(service).kind();
+    sessions.each_ref().map(|session| Some(session.local_description()?.stream(kind)?.direction))
+}

@@ -1,0 +1,79 @@
+//! Why a call was not connected. The response, the log line and the counter are all made from it.
+
+use std::fmt;
+
+use crate::sip::Rejection;
+use crate::wire::printable;
+use crate::wire::service::Service;
+use crate::wire::sip::Status;
+use crate::wire::warning::WarningCode;
+
+/// A reason may quote its request.
+const MAX_REASON_CHARACTERS: usize = 400;
+
+#[derive(Clone, Debug)]
+pub struct Refusal {
+    pub rejection: Rejection,
+    pub clause: Clause,
+    /// In an operator's words. It may name profiles, so it stays off the wire.
+    pub reason: String,
+}
+
+impl Refusal {
+    pub fn new(rejection: Rejection, clause: Clause, reason: impl fmt::Display) -> Self {
+        Self { rejection, clause, reason: printable(&reason.to_string()).take(MAX_REASON_CHARACTERS).collect() }
+    }
+
+    /// With one of the warnings of clause 4.4.
+    pub fn coded(status: Status, code: WarningCode, clause: Clause, reason: impl fmt::Display) -> Self {
+        Self::new(Rejection::coded(status, code), clause, reason)
+    }
+
+    /// For a cause that the sender may know, and so is told in a Warning.
+    pub fn open(status: Status, clause: Clause, cause: impl fmt::Display) -> Self {
+        Self::new(Rejection::because(status, &cause), clause, cause)
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.rejection.status)?;
+        if let Some(WarningCode(code)) = self.rejection.warning.as_ref().and_then(|warning| warning.code) {
+            write!(f, ", warning {code}")?;
+        }
+        write!(f, ": {} ({})", self.reason, self.clause)
+    }
+}
+
+/// The place in a standard that calls for a refusal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Clause {
+    document: &'static str,
+    number: &'static str,
+    step: Option<&'static str>,
+}
+
+impl Clause {
+    pub const fn sip(number: &'static str) -> Self {
+        Self { document: "RFC 3261", number, step: None }
+    }
+
+    /// A clause by its number in TS 24.281 and in TS 24.379.
+    pub fn of(service: Service, mcvideo: &'static str, mcptt: &'static str) -> Self {
+        match service {
+            Service::McVideo => Self { document: "TS 24.281", number: mcvideo, step: None },
+            Service::McPtt => Self { document: "TS 24.379", number: mcptt, step: None },
+        }
+    }
+
+    pub fn step(self, step: &'static str) -> Self {
+        Self { step: Some(step), ..self }
+    }
+}
+
+impl fmt::Display for Clause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.document, self.number)?;
+        self.step.map_or(Ok(()), |step| write!(f, " step {step}"))
+    }
+}

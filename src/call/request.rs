@@ -1,0 +1,84 @@
+//! Reading a client's INVITE: which service it is for, whether we believe its sender, and its bodies.
+
+use super::{Clause, Refusal, Settings};
+use crate::sip::{Incoming, Rejection};
+use crate::wire::multipart::{self, Part};
+use crate::wire::sdp;
+use crate::wire::service::Service;
+use crate::wire::sip::{Message, Name, Status, Uri, parse_ip};
+use crate::wire::xml::info::Info;
+use crate::wire::xml::resource_lists;
+
+/// A "SIP INVITE request for originating participating function".
+pub struct Request<'a> {
+    pub service: Service,
+    pub message: &'a Message,
+    pub info: Info,
+    /// The entries of the resource-lists body.
+    pub entries: Vec<String>,
+    pub sdp: Option<Part>,
+    pub other_parts: Vec<Part>,
+}
+
+impl<'a> Request<'a> {
+    pub fn read(invite: &'a Incoming, settings: &Settings) -> Result<Self, Refusal> {
+        let service = addressed_service(invite, settings)?;
+        check_hops(&invite.message)?;
+        check_source(invite, settings)?;
+
+        let malformed = |cause: String| Refusal::open(Status::BAD_REQUEST, Clause::sip("21.4.1"), cause);
+        let prefix = service.names().prefix;
+        let mut parts = multipart::parts_of(&invite.message).map_err(|error| malformed(error.to_string()))?;
+        let info = multipart::take(&mut parts, |part| Info::is_in(part, service))
+            .ok_or_else(|| malformed(format!("the request has no {prefix}-info body")))?;
+        let info = Info::parse(service, &info.content)
+            .map_err(|error| malformed(format!("malformed {prefix}-info body: {error}")))?;
+        if info.session_type.is_none() {
+            return Err(malformed(format!("the {prefix}-info body has no session-type")));
+        }
+        let entries = multipart::take(&mut parts, |part| part.is(resource_lists::CONTENT_TYPE))
+            .map_or(Ok(Vec::new()), |list| resource_lists::parse(&list.content))
+            .map_err(|error| malformed(format!("malformed resource-lists body: {error}")))?;
+        let sdp = multipart::take(&mut parts, |part| part.is(sdp::CONTENT_TYPE));
+        // The other service's info body would carry identities that nobody has verified.
+        parts.retain(|part| !Service::ALL.into_iter().any(|service| Info::is_in(part, service)));
+        Ok(Self { service, message: &invite.message, info, entries, sdp, other_parts: parts })
+    }
+}
+
+/// The public service identities are `sip:NAME@domain`. Test tools put our address for the domain.
+fn addressed_service(invite: &Incoming, settings: &Settings) -> Result<Service, Refusal> {
+    let target = invite.message.request_uri();
+    let is_ours =
+        |host: &str| host.eq_ignore_ascii_case(&settings.domain) || parse_ip(host) == Some(invite.source.local.ip());
+    let name = Uri::parse(target).filter(|uri| is_ours(uri.host)).and_then(|uri| uri.user).unwrap_or_default();
+    let (service, function) = name.split_once('-').map_or((name, None), |(service, rest)| (service, Some(rest)));
+    let clause = Clause::sip("8.2.2.1");
+    match (Service::named(service), function) {
+        (Some(service), None) => Ok(service),
+        (Some(_), Some("controlling" | "terminating")) => {
+            Err(Refusal::open(Status::FORBIDDEN, clause, "this function answers partner servers only"))
+        }
+        _ => {
+            let cause = format!("no such service: call sip:mcvideo@{0} or sip:mcptt@{0}", settings.domain);
+            Err(Refusal::new(Rejection::because(Status::NOT_FOUND, cause), clause, format!("{target} is not served")))
+        }
+    }
+}
+
+/// RFC 7332: a back-to-back user agent takes part in loop detection.
+fn check_hops(message: &Message) -> Result<(), Refusal> {
+    match message.header(Name::MaxForwards).and_then(|hops| hops.parse::<u32>().ok()) {
+        Some(0) => Err(Refusal::open(Status::TOO_MANY_HOPS, Clause::sip("16.3"), "Max-Forwards is 0")),
+        _ => Ok(()),
+    }
+}
+
+fn check_source(invite: &Incoming, settings: &Settings) -> Result<(), Refusal> {
+    let source = invite.source.remote.ip();
+    if settings.trusts(source) {
+        return Ok(());
+    }
+    let rejection = Rejection::because(Status::FORBIDDEN, "identities are not accepted from this address");
+    Err(Refusal::new(rejection, Clause::sip("21.4.4"), format!("{source} is not in sip.trusted")))
+}

@@ -1,0 +1,35 @@
+//! `callout answer`
+
+use super::Outcome;
+use super::device::{self, Device, Response, Role};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Answers a call that rings, without a key being pressed [default when not on a terminal]
+    #[arg(long, group = "response")]
+    auto: bool,
+    /// Declines every call that can be declined
+    #[arg(long, group = "response")]
+    decline: bool,
+    /// Exits after the first call
+    #[arg(long)]
+    once: bool,
+    #[command(flatten)]
+    device: device::Arguments,
+}
+
+pub async fn run(arguments: Arguments) -> Outcome {
+    let mut device = Device::prepare(&arguments.device, "bob")?;
+    if device.config.listen.is_none() {
+        return Err("the server calls a user at its contact: name that address with --listen".into());
+    }
+    let response = match (arguments.decline, arguments.auto || !device.is_interactive()) {
+        (true, _) => Response::Decline,
+        (_, true) => Response::Answer,
+        _ => Response::Ask,
+    };
+    if response == Response::Decline {
+        device.config.answer_mode = crate::AnswerMode::Manual;
+    }
+    device.run(Role::Callee { response, once: arguments.once }).await
+}

@@ -1,0 +1,130 @@
+//! Reading pcap and pcapng files down to their payloads, with IP fragments and TCP streams put together.
+
+use std::collections::HashMap;
+use std::io::{BufRead, BufReader};
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use bytes::Bytes;
+use etherparse::defrag::IpDefragPool;
+use etherparse::{IpNumber, NetSlice, SlicedPacket, TcpSlice, UdpSlice};
+use pcap_file::DataLink;
+use pcap_file::pcap::PcapReader;
+use pcap_file::pcapng::{Block, PcapNgReader};
+
+use super::Packet;
+use crate::cli::Failure;
+use crate::sip::Transport;
+use crate::wire::sip::{Framed, Framer};
+
+const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
+/// With times in microseconds, and in nanoseconds.
+const PCAP_MAGICS: [u32; 2] = [0xa1b2_c3d4, 0xa1b2_3c4d];
+
+pub fn is_capture(start: &[u8]) -> bool {
+    start.first_chunk().is_some_and(|magic| {
+        *magic == PCAPNG_MAGIC
+            || [u32::from_be_bytes(*magic), u32::from_le_bytes(*magic)].iter().any(|m| PCAP_MAGICS.contains(m))
+    })
+}
+
+/// Gives each payload to `take`, up to the point at which the file is damaged, if it is.
+pub fn read(mut file: BufReader<impl std::io::Read>, take: impl FnMut(Packet)) -> Result<(), Failure> {
+    let damaged = |error: &dyn std::error::Error| format!("the capture is cut short or damaged: {error}");
+    let mut frames = Frames { take, first: None, fragments: IpDefragPool::new(), streams: HashMap::new() };
+    if file.fill_buf()?.starts_with(&PCAPNG_MAGIC) {
+        let mut reader = PcapNgReader::new(file).map_err(|error| damaged(&error))?;
+        while let Some(block) = reader.next_block() {
+            let (interface, time, data, state) = match block.map_err(|error| damaged(&error))? {
+                (Block::EnhancedPacket(packet), state) => (packet.interface_id, packet.timestamp, packet.data, state),
+                (Block::SimplePacket(packet), state) => (0, Duration::ZERO, packet.data, state),
+                _ => continue,
+            };
+            let link =
+                state.interfaces().get(interface as usize).ok_or("a packet names an unknown interface")?.linktype;
+            frames.handle(link, time, &data)?;
+        }
+        return Ok(());
+    }
+    let mut reader = PcapReader::new(file).map_err(|error| damaged(&error))?;
+    let link = reader.header().datalink;
+    while let Some(packet) = reader.next_packet() {
+        let packet = packet.map_err(|error| damaged(&error))?;
+        frames.handle(link, packet.timestamp(), packet.data())?;
+    }
+    Ok(())
+}
+
+struct Frames<Take> {
+    take: Take,
+    first: Option<Duration>,
+    fragments: IpDefragPool,
+    /// Each with the sequence number that comes next.
+    streams: HashMap<(SocketAddr, SocketAddr), (u32, Framer)>,
+}
+
+impl<Take: FnMut(Packet)> Frames<Take> {
+    fn handle(&mut self, link: DataLink, time: Duration, frame: &[u8]) -> Result<(), Failure> {
+        let after = |header: usize| SlicedPacket::from_ip(frame.get(header..).unwrap_or_default());
+        let sliced = match link {
+            DataLink::ETHERNET => SlicedPacket::from_ethernet(frame),
+            DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => after(0),
+            DataLink::NULL | DataLink::LOOP => after(4),
+            DataLink::LINUX_SLL => after(16),
+            DataLink::LINUX_SLL2 => after(20),
+            other => return Err(format!("its link type, {other:?}, is not Ethernet, Linux cooked or raw IP").into()),
+        };
+        let time = time.saturating_sub(*self.first.get_or_insert(time));
+        sliced.ok().and_then(|sliced| self.handle_ip(time, &sliced));
+        Ok(())
+    }
+
+    /// `None` for what is neither UDP nor TCP.
+    fn handle_ip(&mut self, time: Duration, sliced: &SlicedPacket<'_>) -> Option<()> {
+        let (from, to, payload): (IpAddr, IpAddr, _) = match sliced.net.as_ref()? {
+            NetSlice::Ipv4(ip) => {
+                (ip.header().source_addr().into(), ip.header().destination_addr().into(), ip.payload())
+            }
+            NetSlice::Ipv6(ip) => {
+                (ip.header().source_addr().into(), ip.header().destination_addr().into(), ip.payload())
+            }
+            NetSlice::Arp(_) => return None,
+        };
+        let whole =
+            if payload.fragmented { Some(self.fragments.process_sliced_packet(sliced, (), ()).ok()??) } else { None };
+        let segment = whole.as_ref().map_or(payload.payload, |whole| &whole.payload);
+        let mut take = |transport, (source, destination), bytes| {
+            (self.take)(Packet { time, transport, source, destination, bytes })
+        };
+        if payload.ip_number == IpNumber::UDP {
+            let udp = UdpSlice::from_slice(segment).ok()?;
+            let ends = (SocketAddr::new(from, udp.source_port()), SocketAddr::new(to, udp.destination_port()));
+            take(Transport::Udp, ends, Bytes::copy_from_slice(udp.payload()));
+            return Some(());
+        }
+        let tcp = TcpSlice::from_slice(segment)
+            .ok()
+            .filter(|tcp| payload.ip_number == IpNumber::TCP && !tcp.payload().is_empty())?;
+        let ends = (SocketAddr::new(from, tcp.source_port()), SocketAddr::new(to, tcp.destination_port()));
+        let (next, framer) = self.streams.entry(ends).or_insert_with(|| (tcp.sequence_number(), Framer::default()));
+        const WINDOW: u32 = 1 << 20;
+        let fresh = match next.wrapping_sub(tcp.sequence_number()) {
+            repeated @ ..WINDOW => tcp.payload().get(repeated as usize..)?,
+            // The capture has missed some of the stream.
+            _ => {
+                *framer = Framer::default();
+                tcp.payload()
+            }
+        };
+        *next = tcp.sequence_number().wrapping_add(tcp.payload().len() as u32);
+        framer.buffer().extend_from_slice(fresh);
+        loop {
+            match framer.poll() {
+                Ok(Some(Framed::Message(bytes))) => take(Transport::Tcp, ends, bytes),
+                Ok(Some(Framed::Ping)) => {}
+                Ok(None) => return Some(()),
+                Err(_) => *framer = Framer::default(),
+            }
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! Writing a pcap file. A client knows its payloads and addresses, so the IP, UDP and TCP headers are made up.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::BufWriter;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+
+use etherparse::PacketBuilder;
+use pcap_file::DataLink;
+use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
+
+use crate::cli::{Failure, about};
+use crate::client::sockets::unix_time_at_start;
+use crate::client::{Captured, Tap};
+use crate::sip::Transport;
+use crate::time::Moment;
+
+const QUEUE_LENGTH: usize = 16_384;
+const HOP_LIMIT: u8 = 64;
+
+type WriteError = Box<dyn std::error::Error + Send + Sync>;
+
+/// Writes on a thread of its own, so that a call does not wait for the disk.
+pub struct Recorder {
+    file: PathBuf,
+    /// `None` ends the file.
+    queue: mpsc::SyncSender<Option<Captured>>,
+    thread: JoinHandle<Result<(), WriteError>>,
+}
+
+impl Recorder {
+    pub fn create(file: &Path) -> Result<Self, Failure> {
+        let header = PcapHeader { datalink: DataLink::RAW, snaplen: 1 << 18, ..PcapHeader::default() };
+        let writer = PcapWriter::with_header(BufWriter::new(File::create(file).map_err(about(file))?), header)?;
+        let (queue, packets) = mpsc::sync_channel(QUEUE_LENGTH);
+        Ok(Self { file: file.to_owned(), queue, thread: std::thread::spawn(move || write_all(writer, &packets)) })
+    }
+
+    pub fn tap(&self) -> Tap {
+        let queue = self.queue.clone();
+        // If the writer has failed, `finish` says why.
+        Arc::new(move |captured| drop(queue.send(Some(captured))))
+    }
+
+    pub fn finish(self) -> Result<(), Failure> {
+        let _ = self.queue.send(None);
+        self.thread.join().unwrap_or_else(|_| Err("the writer has panicked".into())).map_err(about(&self.file))
+    }
+}
+
+fn write_all(
+    mut writer: PcapWriter<BufWriter<File>>,
+    packets: &mpsc::Receiver<Option<Captured>>,
+) -> Result<(), WriteError> {
+    let (start, mut sent) = (unix_time_at_start(), HashMap::new());
+    while let Ok(Some(captured)) = packets.recv() {
+        // Only a message of nearly 64 kB has no room for the headers.
+        let Some(packet) = with_headers(&captured, &mut sent) else { continue };
+        writer.write_packet(&PcapPacket::new(
+            start + captured.at.since(Moment::START),
+            packet.len() as u32,
+            &packet[..],
+        )?)?;
+        // So that the file can be read while the call runs, and is whole if we are killed.
+        writer.flush()?;
+    }
+    Ok(writer.flush()?)
+}
+
+/// `sent` counts the bytes of each TCP stream.
+fn with_headers(captured: &Captured, sent: &mut HashMap<(SocketAddr, SocketAddr), u32>) -> Option<Vec<u8>> {
+    let Captured { source, destination, bytes, .. } = captured;
+    let ip = match (source, destination) {
+        (SocketAddr::V4(from), SocketAddr::V4(to)) => {
+            PacketBuilder::ipv4(from.ip().octets(), to.ip().octets(), HOP_LIMIT)
+        }
+        (SocketAddr::V6(from), SocketAddr::V6(to)) => {
+            PacketBuilder::ipv6(from.ip().octets(), to.ip().octets(), HOP_LIMIT)
+        }
+        _ => return None,
+    };
+    let mut packet = Vec::with_capacity(bytes.len() + 60);
+    if captured.transport == Transport::Udp {
+        ip.udp(source.port(), destination.port()).write(&mut packet, bytes).ok()?;
+        return Some(packet);
+    }
+    let acknowledged = sent.get(&(*destination, *source)).copied().unwrap_or(1);
+    let sequence = sent.entry((*source, *destination)).or_insert(1);
+    ip.tcp(source.port(), destination.port(), *sequence, u16::MAX)
+        .ack(acknowledged)
+        .psh()
+        .write(&mut packet, bytes)
+        .ok()?;
+    *sequence = sequence.wrapping_add(bytes.len() as u32);
+    Some(packet)
+}

@@ -1,0 +1,85 @@
+//! A SIP message for people: its head, and each body with what it says.
+
+use roxmltree::{Document, Node};
+
+use crate::wire::multipart::{self, Part};
+use crate::wire::sdp::{self, ControlParameters, Description};
+use crate::wire::service::Service;
+use crate::wire::sip::{Message, Name};
+use crate::wire::warning::Warning;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::resource_lists;
+
+/// The start line, then the rest.
+pub fn describe(message: &Message) -> Vec<String> {
+    let mut lines: Vec<_> = message.head().lines().map(str::to_owned).collect();
+    for code in message.list(Name::Warning).filter_map(|value| Warning::parse(value)?.code) {
+        lines.extend(code.meaning().map(|meaning| format!("= Warning {}: {meaning}", code.0)));
+    }
+    match multipart::parts_of(message) {
+        Ok(parts) => parts.iter().for_each(|part| describe_part(part, &mut lines)),
+        Err(error) => {
+            lines.push(format!("= The body is malformed: {error}"));
+            lines.extend(String::from_utf8_lossy(message.body()).lines().map(str::to_owned));
+        }
+    }
+    lines.push(String::new());
+    lines
+}
+
+fn describe_part(part: &Part, lines: &mut Vec<String>) {
+    lines.push(format!("-- {}, {} bytes", part.content_type, part.content.len()));
+    lines.extend(part.other_headers.lines().map(|line| format!("   {line}")));
+    match str::from_utf8(&part.content).ok().filter(|text| !text.contains('\0')) {
+        Some(text) => match Document::parse(text.trim()) {
+            Ok(document) => outline(document.root_element(), 1, lines),
+            Err(_) => lines.extend(text.lines().map(|line| format!("   {line}"))),
+        },
+        None => lines.extend(part.content.chunks(32).map(|row| format!("   {}", row.escape_ascii()))),
+    }
+    lines.extend(meaning_of(part).map(|meaning| format!("= {meaning}")));
+}
+
+/// One line for each element. One that only wraps a value, as the info bodies' do, shares its line.
+fn outline(node: Node<'_, '_>, depth: usize, lines: &mut Vec<String>) {
+    const MAX_DEPTH: usize = 32;
+    let children = || node.children().filter(Node::is_element);
+    let is_wrapper = node.attribute("type") == Some("Normal") && children().count() == 1;
+    let holder = children().next().filter(|_| is_wrapper).unwrap_or(node);
+    let mut line = format!("{}{}", "   ".repeat(depth), node.tag_name().name());
+    for attribute in node.attributes().filter(|_| !is_wrapper) {
+        line.extend([" ", attribute.name(), "=\"", attribute.value(), "\""]);
+    }
+    if let Some(text) = holder.text().map(str::trim).filter(|text| !text.is_empty()) {
+        line.extend([": ", text]);
+    }
+    lines.push(line.replace('\n', " "));
+    holder
+        .children()
+        .filter(|child| child.is_element() && depth < MAX_DEPTH)
+        .for_each(|child| outline(child, depth + 1, lines));
+}
+
+fn meaning_of(part: &Part) -> Option<String> {
+    if part.is(resource_lists::CONTENT_TYPE) {
+        return resource_lists::parse(&part.content).err().map(|error| format!("Malformed: {error}"));
+    }
+    if part.is(sdp::CONTENT_TYPE) {
+        return Service::ALL.into_iter().find_map(|service| match Description::parse(service, &part.content) {
+            Ok(description) => description.control().map(|control| format!("{service} control: {}", spell(control))),
+            Err(error) => Some(error.to_string()),
+        });
+    }
+    let service = Service::ALL.into_iter().find(|service| Info::is_in(part, *service))?;
+    Info::parse(service, &part.content).err().map(|error| format!("Malformed: {error}"))
+}
+
+fn spell(control: ControlParameters) -> String {
+    let terms = [
+        Some(if control.queueing { "requests may queue" } else { "no queueing" }.to_owned()),
+        control.priority.map(|priority| format!("priority up to {}", priority.0)),
+        control.implicit_request.then(|| "an implicit request to send".to_owned()),
+        control.granted.then(|| "with the grant in the answer".to_owned()),
+    ];
+    terms.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}

@@ -1,0 +1,68 @@
+//! Messages that are not in a capture: SIP as saved or pasted, and control packets in hex.
+
+use bytes::Bytes;
+
+use super::{describe_rtcp, print_details, sip};
+use crate::cli::{Failure, say};
+use crate::config;
+use crate::wire::rtp::{self, Class};
+use crate::wire::sip::{Fault, Message, Name, end_of_head};
+
+const NOT_UNDERSTOOD: &str = "it is not a pcap or pcapng capture, a SIP message, or a control packet in hex";
+
+pub fn decode(bytes: &[u8]) -> Result<(), Failure> {
+    let text = config::decode(bytes).ok();
+    let packet = text.as_deref().and_then(from_hex).unwrap_or_else(|| bytes.to_vec());
+    let descriptions = match (rtp::classify(&packet), exact_messages(bytes), text) {
+        (Class::Rtcp, ..) => vec![describe_rtcp(&packet, true)],
+        (_, Some(messages), _) => messages.iter().map(sip::describe).collect(),
+        (_, None, Some(text)) => pasted_messages(&text)?.iter().map(sip::describe).collect(),
+        (_, None, None) => Vec::new(),
+    };
+    let mut descriptions = descriptions.iter().filter_map(|lines| lines.split_first()).peekable();
+    descriptions.peek().ok_or(NOT_UNDERSTOOD)?;
+    for (title, details) in descriptions {
+        say(title);
+        print_details(details);
+    }
+    Ok(())
+}
+
+fn from_hex(text: &str) -> Option<Vec<u8>> {
+    let digits = text.replace("0x", "").replace([' ', '\t', '\n', ':', ','], "");
+    let octet = |pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
+    digits.len().is_multiple_of(2).then(|| digits.as_bytes().chunks(2).map(octet).collect())?
+}
+
+/// Messages as they were on the wire, one after another.
+fn exact_messages(bytes: &[u8]) -> Option<Vec<Message>> {
+    let mut rest = Bytes::copy_from_slice(bytes.trim_ascii_start());
+    let mut messages = Vec::new();
+    while !rest.is_empty() {
+        let message =
+            Message::parse(rest.clone()).ok().filter(|message| message.header(Name::ContentLength).is_some())?;
+        let end = end_of_head(&rest).unwrap_or(rest.len()) + message.body().len();
+        rest = rest.slice_ref(rest[end..].trim_ascii_start());
+        messages.push(message);
+    }
+    Some(messages)
+}
+
+/// An editor changes line endings, and with them the lengths. So here a message ends where the next begins.
+fn pasted_messages(text: &str) -> Result<Vec<Message>, Failure> {
+    let is_start = |line: &str| line.starts_with("SIP/2.0 ") || line.trim_end().ends_with(" SIP/2.0");
+    let is_length =
+        |line: &str| line.split_once(':').is_some_and(|(name, _)| Name::parse(name.trim()) == Name::ContentLength);
+    let mut messages: Vec<String> = Vec::new();
+    for line in text.lines().filter(|line| !is_length(line)) {
+        messages.extend(is_start(line).then(String::new));
+        messages.last_mut().into_iter().for_each(|message| message.extend([line, "\r\n"]));
+    }
+    let parse = |(number, message): (usize, String)| {
+        Message::parse(format!("{}\r\n", message.trim_end()).into()).map_err(|malformed| match malformed.fault {
+            Fault::StartLine => NOT_UNDERSTOOD.into(),
+            fault => format!("in SIP message {number}, {fault}").into(),
+        })
+    };
+    (1..).zip(messages).map(parse).collect()
+}

@@ -1,0 +1,105 @@
+//! Draws what two clients and their server said to each other.
+
+use crate::client::Captured;
+use crate::time::Moment;
+use crate::wire::control::ControlMessage;
+use crate::wire::rtcp::{self, Feedback};
+use crate::wire::rtp::{self, Class};
+use crate::wire::sip::{Message, Method, Name};
+use crate::wire::warning::Warning;
+
+/// Between two of the three vertical lines.
+const WIDTH: usize = 38;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Left,
+    Right,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Way {
+    ToServer,
+    FromServer,
+}
+
+struct Rung {
+    at: Moment,
+    side: Side,
+    way: Way,
+    label: Label,
+}
+
+enum Label {
+    Message(String),
+    /// All the RTP on one hop: packets and bytes.
+    Media(usize, usize),
+}
+
+#[derive(Default)]
+pub struct Ladder(Vec<Rung>);
+
+impl Ladder {
+    pub fn add(&mut self, side: Side, way: Way, Captured { at, bytes, .. }: &Captured) {
+        let mut add = |label| self.0.push(Rung { at: *at, side, way, label });
+        match rtp::classify(bytes) {
+            Class::Media(_) => {
+                let earlier = self.0.iter_mut().filter(|rung| (rung.side, rung.way) == (side, way)).find_map(|rung| {
+                    match &mut rung.label {
+                        Label::Media(packets, size) => Some((packets, size)),
+                        Label::Message(_) => None,
+                    }
+                });
+                match earlier {
+                    Some((packets, size)) => (*packets, *size) = (*packets + 1, *size + bytes.len()),
+                    None => self.0.push(Rung { at: *at, side, way, label: Label::Media(1, bytes.len()) }),
+                }
+            }
+            Class::Rtcp => {
+                let messages = ControlMessage::parse_all(bytes).filter(|(_, message)| message.acknowledged().is_none());
+                messages.for_each(|(_, message)| add(Label::Message(message.kind.to_string())));
+                if rtcp::packets(bytes)
+                    .any(|packet| matches!(packet.feedback(), Some(Feedback::KeyFrameRequest { .. })))
+                {
+                    add(Label::Message("RTCP: key frame, please".into()));
+                }
+            }
+            _ => Message::parse(bytes.clone())
+                .ok()
+                .as_ref()
+                .and_then(sip_label)
+                .map(Label::Message)
+                .into_iter()
+                .for_each(add),
+        }
+    }
+
+    /// Takes the rungs so far off the ladder, as lines.
+    pub fn draw(&mut self, left: &str, right: &str) -> String {
+        self.0.sort_by_key(|rung| rung.at);
+        let start = self.0.first().map_or(Moment::START, |rung| rung.at);
+        let mut lines = vec![format!("{:>8}  {left:<near$}{:<WIDTH$}  {right}", "ms", "server", near = WIDTH - 1)];
+        for Rung { at, side, way, label } in self.0.drain(..) {
+            let (text, stroke) = match label {
+                Label::Message(text) => (text, "-"),
+                Label::Media(packets, size) => (format!("RTP: {packets} packets, {} kB", size / 1000), "="),
+            };
+            let shaft = format!("{stroke} {text} {}", stroke.repeat(WIDTH.saturating_sub(text.len() + 4)));
+            let points_right = (side == Side::Left) == (way == Way::ToServer);
+            let arrow = if points_right { format!("{shaft}>") } else { format!("<{shaft}") };
+            let (left, right) = if side == Side::Left { (&*arrow, "") } else { ("", &*arrow) };
+            lines.push(format!("{:>8.1}  |{left:<WIDTH$}|{right:<WIDTH$}|", at.since(start).as_secs_f64() * 1000.0));
+        }
+        lines.join("\n")
+    }
+}
+
+fn sip_label(message: &Message) -> Option<String> {
+    let warning = message.header(Name::Warning).and_then(|value| Warning::parse(value)?.code);
+    match (message.status(), warning) {
+        _ if message.method() == Method::Options => None,
+        (None, _) => Some(message.method().to_string()),
+        (Some(status), None) => Some(status.to_string()),
+        (Some(status), Some(code)) => Some(format!("{status}, warning {}", code.0)),
+    }
+}

@@ -1,0 +1,172 @@
+//! `callout demo`: the real server and two real clients, on loopback.
+
+mod ladder;
+
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use self::ladder::{Ladder, Side, Way};
+use super::capture::Recorder;
+use super::device::client_config;
+use super::{Failure, Outcome, say};
+use crate::client::{CallOptions, Captured, Client, Clip, EndReason, Event, Events, Frame};
+use crate::config::{self, Config};
+use crate::server::Server;
+use crate::sip::Transport;
+use crate::wire::service::Service;
+use crate::wire::sip::AnswerMode;
+
+/// Made with ffmpeg 5.1:
+///
+/// ```text
+/// ffmpeg -f lavfi -i testsrc2=size=320x240:rate=15:duration=3 -c:v libx264 -threads 1 \
+///     -profile:v baseline -pix_fmt yuv420p -g 15 -b:v 300k -bitexact -f h264 clip.h264
+/// ```
+const CLIP: &[u8] = include_bytes!("clip.h264");
+const FRAMES_A_SECOND: u32 = 15;
+const BOB: &str = "sip:bob@mc.example.org";
+const TIME_LIMIT: Duration = Duration::from_secs(20);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Also writes everything that the clients send and receive to this capture file
+    #[arg(long, value_name = "FILE")]
+    pcap: Option<PathBuf>,
+}
+
+struct Stage {
+    server: Server,
+    alice: (Client, Events),
+    bob: (Client, Events),
+    ladder: Arc<Mutex<Ladder>>,
+}
+
+pub async fn run(arguments: Arguments) -> Outcome {
+    let recorder = arguments.pcap.as_deref().map(Recorder::create).transpose()?;
+    let mut stage = Stage::set(recorder.as_ref()).await?;
+    let scenes = async { Ok::<_, Failure>(stage.video_call().await? & stage.refused_call().await?) };
+    let went_well =
+        tokio::time::timeout(TIME_LIMIT, scenes).await.map_err(|_| "the calls did not finish in time")??;
+    stage.alice.0.close().await;
+    stage.bob.0.close().await;
+    recorder.map(Recorder::finish).transpose()?;
+    say("\nNext: `callout serve` runs this lab, and says how to make calls of your own.");
+    Ok(if went_well { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+impl Stage {
+    async fn set(recorder: Option<&Recorder>) -> Result<Self, Failure> {
+        let mut config = lab_on_free_ports()?;
+        let server = Server::start(config.clone())?;
+        let address = server.sip_address(Transport::Udp).ok_or("the lab has no UDP listener")?;
+        config.users.iter_mut().flat_map(|user| &mut user.contact).for_each(|contact| contact.hop.local = address);
+        say(format_args!("The server listens on {address}, and relays media with {}.", server.relay_backend()));
+
+        let ladder = Arc::<Mutex<Ladder>>::default();
+        let connect = async |name, side| {
+            let (ladder, pcap, ports) =
+                (ladder.clone(), recorder.map(Recorder::tap), config.settings.media_ports.clone());
+            let tap = move |captured: Captured| {
+                let is_server = |end: SocketAddr| end == address || ports.contains(&end.port());
+                let way = if is_server(captured.destination) { Way::ToServer } else { Way::FromServer };
+                ladder.lock().unwrap_or_else(PoisonError::into_inner).add(side, way, &captured);
+                pcap.iter().for_each(|pcap| pcap(captured.clone()));
+            };
+            Ok::<_, Failure>(Client::connect_with_tap(client_config(&config, name)?, Some(Arc::new(tap))).await?)
+        };
+        let (alice, bob) = (connect("alice", Side::Left).await?, connect("bob", Side::Right).await?);
+        Ok(Self { server, alice, bob, ladder })
+    }
+
+    async fn video_call(&mut self) -> Result<bool, Failure> {
+        let clip = Clip::h264(CLIP, Duration::from_secs(1) / FRAMES_A_SECOND)?;
+        say(format_args!("\n1. alice calls bob, and sends him {:.0?} of H.264 video.\n", clip.duration()));
+        let options =
+            CallOptions::new(Service::McVideo, BOB.parse()?).answer_mode(AnswerMode::Manual).request_to_send();
+        self.alice.0.call(options).await?;
+        let (sent, received) = tokio::join!(send(&mut self.alice.1, &clip), receive(&mut self.bob.1));
+        sent?;
+        self.show_ladder().await;
+
+        let (sent, received) = (clip.frames(), received?);
+        let same = sent.iter().zip(&received).filter(|(sent, received)| sent.data == received.data).count();
+        let size = |frames: &[Frame]| frames.iter().map(|frame| frame.data.len()).sum::<usize>();
+        let is_identical = same == sent.len() && same == received.len();
+        say(format_args!("\n   alice sent {} frames, {} bytes.", sent.len(), size(sent)));
+        say(format_args!(
+            "   bob got {} frames, {} bytes: {}.",
+            received.len(),
+            size(&received),
+            match is_identical {
+                true => "identical, byte for byte".to_owned(),
+                false => format!("only {same} are the same"),
+            }
+        ));
+        Ok(is_identical)
+    }
+
+    async fn refused_call(&mut self) -> Result<bool, Failure> {
+        say("\n2. alice tries to force bob's device to answer, which only a dispatcher may.\n");
+        self.alice.0.call(CallOptions::new(Service::McVideo, BOB.parse()?).force_answer()).await?;
+        let event = self.alice.1.next().await.map(|(_, event)| event);
+        self.show_ladder().await;
+        let Some(Event::Ended(EndReason::Refused(refusal))) = event else {
+            say("\n   The call was not refused, though it should have been.");
+            return Ok(false);
+        };
+        say(format_args!("\n   alice is told:  {refusal}"));
+        say(format_args!("   the log says:   {}", self.server.node().refusals.latest().unwrap_or_default()));
+        Ok(true)
+    }
+
+    async fn show_ladder(&self) {
+        /// For the answers to the last requests.
+        const SETTLING_TIME: Duration = Duration::from_millis(50);
+        tokio::time::sleep(SETTLING_TIME).await;
+        say(self.ladder.lock().unwrap_or_else(PoisonError::into_inner).draw("alice", "bob"));
+    }
+}
+
+async fn send(events: &mut Events, clip: &Clip) -> Result<(), Failure> {
+    while let Some((call, event)) = events.next().await {
+        match event {
+            Event::Watched(_) => {
+                call.play(clip).await?;
+                call.release().await?;
+            }
+            Event::Released => call.hang_up().await,
+            Event::Ended(EndReason::HungUp) => break,
+            Event::Ended(reason) => return Err(format!("alice's call has ended early: {reason}").into()),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+async fn receive(events: &mut Events) -> Result<Vec<Frame>, Failure> {
+    let mut frames = Vec::new();
+    while let Some((call, event)) = events.next().await {
+        match event {
+            Event::Incoming(AnswerMode::Manual) => call.answer().await?,
+            Event::Frame(frame) => frames.push(frame),
+            Event::Ended(_) => break,
+            _ => {}
+        }
+    }
+    Ok(frames)
+}
+
+/// So that the demo runs beside anything else, the lab itself included.
+fn lab_on_free_ports() -> Result<Config, Failure> {
+    let held = [UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?, UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?];
+    let first_media_port: u16 = rand::random_range(21_000..32_000);
+    let lab = config::LAB
+        .replace(":5060", ":0")
+        .replace(":5071", &format!(":{}", held[0].local_addr()?.port()))
+        .replace(":5072", &format!(":{}", held[1].local_addr()?.port()))
+        .replace("20000-20999", &format!("{first_media_port}-{}", first_media_port + 40));
+    Ok(Config::from_toml(&lab)?)
+}

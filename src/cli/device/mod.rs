@@ -1,0 +1,221 @@
+//! What `callout call` and `callout answer` share: who we are, the media, and the conversation.
+
+mod conversation;
+mod report;
+mod screen;
+mod sink;
+mod source;
+
+use std::io::IsTerminal;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use self::conversation::Conversation;
+pub use self::conversation::{Response, Role};
+use self::screen::{Screen, Style};
+use self::sink::Sinks;
+use self::source::Source;
+use super::capture::Recorder;
+use super::check::joined;
+use super::{Failure, Outcome, load_config};
+use crate::client::{Client, ClientConfig, ClientError, Track};
+use crate::config::Config;
+use crate::sip::Transport;
+use crate::wire::control::Priority;
+use crate::wire::identity::Identity;
+use crate::wire::sip::DEFAULT_PORT;
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Arguments {
+    /// Who you are: an MC ID, or a name in the configuration [default: alice calls, bob answers]
+    #[arg(short, long, help_heading = "Account")]
+    user: Option<String>,
+    /// Takes the server and the user's addresses from a server's configuration [default: the built-in lab]
+    #[arg(short, long, value_name = "FILE", help_heading = "Account")]
+    config: Option<PathBuf>,
+    /// The server, if no configuration is at hand
+    #[arg(long, value_name = "HOST[:PORT]", help_heading = "Account", requires = "user", conflicts_with = "config")]
+    server: Option<String>,
+    /// Your identity at the SIP layer [default: the MC ID]
+    #[arg(long, value_name = "URI", help_heading = "Account")]
+    public_identity: Option<Identity>,
+    /// Where to listen for SIP: the address of your contact
+    #[arg(long, value_name = "ADDRESS:PORT", help_heading = "Account")]
+    listen: Option<SocketAddr>,
+    /// SIP over TCP
+    #[arg(long, help_heading = "Account")]
+    tcp: bool,
+    /// The highest priority to ask for [default: the highest that you have]
+    #[arg(long, value_name = "0-255", help_heading = "Account")]
+    priority: Option<u8>,
+
+    /// What to send: an H.264 Annex B file, an .awb file (or one of each), or the SDP of a local RTP stream
+    #[arg(long, value_name = "FILE", help_heading = "Media")]
+    send: Vec<PathBuf>,
+    /// The frame rate of an H.264 file
+    #[arg(long, default_value = "15", value_parser = parse_frame_rate, help_heading = "Media")]
+    fps: f64,
+    /// Saves what arrives: video to a .h264 file, speech to an .awb file
+    #[arg(long, value_name = "FILE", help_heading = "Media")]
+    save: Vec<PathBuf>,
+    /// Passes video on as local RTP, and writes this SDP file for a player
+    #[arg(long, value_name = "FILE", help_heading = "Media")]
+    video_out: Option<PathBuf>,
+    /// The same for speech
+    #[arg(long, value_name = "FILE", help_heading = "Media")]
+    speech_out: Option<PathBuf>,
+    /// The player's port for video; that for speech is two higher
+    #[arg(long, value_name = "PORT", default_value = "6000", value_parser = clap::value_parser!(u16).range(1..65532), help_heading = "Media")]
+    out_port: u16,
+
+    /// Hangs up this long after connecting, such as 30s
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    duration: Option<Duration>,
+    /// Prints one event a line, as JSON
+    #[arg(long)]
+    json: bool,
+    /// Writes everything sent and received to this capture file
+    #[arg(long, value_name = "FILE")]
+    pcap: Option<PathBuf>,
+}
+
+/// A client whose files have been checked, before it has touched the network or written anything.
+pub struct Device<'a> {
+    pub config: ClientConfig,
+    arguments: &'a Arguments,
+    source: Source,
+    style: Style,
+}
+
+impl<'a> Device<'a> {
+    pub fn prepare(arguments: &'a Arguments, default_user: &str) -> Result<Self, Failure> {
+        let user = arguments.user.as_deref().unwrap_or(default_user);
+        let mut config = match &arguments.server {
+            Some(server) => {
+                let user = user
+                    .parse()
+                    .map_err(|_| "with --server, --user is a whole MC ID such as sip:alice@mc.example.org")?;
+                ClientConfig::new(user, resolve(server)?)
+            }
+            None => client_config(&load_config(arguments.config.as_deref())?, user)?,
+        };
+        config.public_identity = arguments.public_identity.clone().unwrap_or(config.public_identity);
+        config.listen = arguments.listen.or(config.listen);
+        config.transport = if arguments.tcp { Transport::Tcp } else { config.transport };
+        config.max_priority = arguments.priority.map_or(config.max_priority, Priority);
+        config.max_calls = 1;
+        arguments.check_outputs()?;
+        let is_terminal = std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
+        let style = match (arguments.json, is_terminal) {
+            (true, _) => Style::Json,
+            (_, true) => Style::Terminal,
+            _ => Style::Lines,
+        };
+        let source = Source::open(&arguments.send, Duration::from_secs_f64(1.0 / arguments.fps))?;
+        Ok(Self { config, arguments, source, style })
+    }
+
+    pub fn is_interactive(&self) -> bool {
+        self.style == Style::Terminal
+    }
+
+    /// A file is sent as soon as the call is up.
+    pub fn sends_at_once(&self) -> bool {
+        matches!(self.source, Source::Clip(_))
+    }
+
+    pub fn sends_video(&self) -> bool {
+        self.source.tracks().contains(&Track::Video)
+    }
+
+    pub fn is_all_speech(&self) -> bool {
+        let Arguments { save, video_out, speech_out, .. } = self.arguments;
+        let outputs = [video_out.as_ref().map(|_| Track::Video), speech_out.as_ref().map(|_| Track::Speech)];
+        let mut tracks = self.source.tracks();
+        tracks.extend(save.iter().filter_map(|file| sink::track_of(file).ok()).chain(outputs.into_iter().flatten()));
+        !tracks.is_empty() && !tracks.contains(&Track::Video)
+    }
+
+    pub async fn run(self, role: Role) -> Outcome {
+        let Self { config, arguments, source, style } = self;
+        let recorder = arguments.pcap.as_deref().map(Recorder::create).transpose()?;
+        let (user, tap) = (config.user.clone(), recorder.as_ref().map(Recorder::tap));
+        let (client, events) = Client::connect_with_tap(config, tap).await.map_err(with_remedy)?;
+        let outcome = async {
+            let sinks = Sinks::create(arguments)?;
+            Conversation::new(role, source, sinks, Screen::open(style)?, arguments.duration)
+                .run(&client, &user, events)
+                .await
+        };
+        let outcome = outcome.await;
+        client.close().await;
+        recorder.map(Recorder::finish).transpose()?;
+        outcome
+    }
+}
+
+impl Arguments {
+    /// Nothing that we write may destroy what we read, or what else we write.
+    fn check_outputs(&self) -> Result<(), Failure> {
+        let resolved = |file: &Path| file.canonicalize().or_else(|_| std::path::absolute(file)).ok();
+        let mut named: Vec<_> = self.send.iter().chain(&self.config).map(|file| resolved(file)).collect();
+        for file in self.save.iter().chain(&self.video_out).chain(&self.speech_out).chain(&self.pcap) {
+            if named.contains(&resolved(file)) {
+                return Err(format!("{} is named twice, and writing it would destroy the other", file.display()).into());
+            }
+            named.push(resolved(file));
+        }
+        self.save.iter().try_for_each(|file| sink::track_of(file).map(drop))
+    }
+}
+
+/// A fixed position's client, as its server's configuration describes it.
+pub fn client_config(config: &Config, name: &str) -> Result<ClientConfig, Failure> {
+    const NAMES_SHOWN: usize = 10;
+    let id = name.parse::<Identity>().ok();
+    let user =
+        config.users.iter().find(|user| id.as_ref().map_or(user.id.name() == name, |id| user.id == *id)).ok_or_else(
+            || {
+                let names = joined(config.users.iter().take(NAMES_SHOWN).map(|user| user.id.name()));
+                format!("the configuration has no user {name}; it has: {names}")
+            },
+        )?;
+    let contact = user.contact.as_ref().ok_or_else(|| format!("{} has no contact in the configuration", user.id))?;
+    let mut client = ClientConfig::new(user.id.clone(), contact.hop.local);
+    (client.public_identity, client.domain) = (user.public_identity.clone(), config.settings.domain.clone());
+    (client.transport, client.listen) = (contact.hop.transport, Some(contact.hop.remote));
+    Ok(client)
+}
+
+/// An MC ID from `sip:bob@domain`, `bob@domain` or `bob`.
+pub fn identity(name: &str, domain: &str) -> Result<Identity, Failure> {
+    let whole = match (name.contains(':'), name.contains('@')) {
+        (true, _) => name.to_owned(),
+        (_, true) => format!("sip:{name}"),
+        _ => format!("sip:{name}@{domain}"),
+    };
+    whole.parse().map_err(|error| format!("{name} is {error}").into())
+}
+
+fn resolve(server: &str) -> Result<SocketAddr, Failure> {
+    let addresses =
+        server.to_socket_addrs().or_else(|_| (server.trim_matches(['[', ']']), DEFAULT_PORT).to_socket_addrs());
+    let mut addresses = addresses.map_err(|error| format!("--server {server}: {error}"))?;
+    addresses.next().ok_or_else(|| format!("--server {server} has no address").into())
+}
+
+fn parse_frame_rate(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|rate| (0.1..=1000.0).contains(rate)).ok_or("write a number from 0.1 to 1000")
+}
+
+fn with_remedy(error: ClientError) -> Failure {
+    match &error {
+        ClientError::NoServer(_) => format!("{error}. Start one with: callout serve").into(),
+        ClientError::Listen(_, cause) if cause.kind() == std::io::ErrorKind::AddrInUse => {
+            format!("{error}. Is this user's client running already? Choose another with --user").into()
+        }
+        _ => error.into(),
+    }
+}

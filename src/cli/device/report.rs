@@ -1,0 +1,145 @@
+//! Events in words, and as JSON.
+
+use serde_json::{Value, json};
+
+use crate::client::{Call, CallKind, EndReason, Event, Sender, Track};
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::sip::AnswerMode;
+
+/// Something to tell the user.
+pub struct Report {
+    /// `None` for what only a program would want to know.
+    pub words: Option<String>,
+    pub json: Value,
+}
+
+impl Report {
+    pub fn new(event: &str, words: impl Into<Option<String>>, mut json: Value) -> Self {
+        json["event"] = event.into();
+        Self { words: words.into(), json }
+    }
+
+    pub fn calling(call: &Call) -> Self {
+        Self::new("calling", format!("Calling {} ({})", name_of(call.peer()), kind_of(call)), particulars(call))
+    }
+
+    pub fn of(call: &Call, event: &Event) -> Self {
+        let doing = if call.service() == Service::McPtt { "talk" } else { "send" };
+        let who = |sender: &Sender| {
+            (name_of(sender.user()).to_owned(), json!({ "user": sender.user().map(Identity::as_str) }))
+        };
+        let plain = |event, words: &str| Self::new(event, words.to_owned(), json!({}));
+        let mut report = match event {
+            Event::Incoming(mode) => {
+                let mut json = particulars(call);
+                json["ringing"] = (*mode == AnswerMode::Manual).into();
+                Self::new("incoming", format!("{} is calling ({})", name_of(call.peer()), kind_of(call)), json)
+            }
+            Event::Ringing => plain("ringing", "Ringing"),
+            Event::Connected => plain("connected", "Connected"),
+            Event::Granted(limit) => {
+                let seconds = limit.map(|limit| limit.as_secs());
+                let words = seconds.map(|seconds| format!(" for up to {seconds} s")).unwrap_or_default();
+                Self::new("granted", format!("You may {doing}{words}"), json!({ "seconds": seconds }))
+            }
+            Event::GrantOffered => plain("grant-offered", "It is your turn"),
+            Event::Queued(position) => {
+                let words = position.map(|position| format!(" at position {position}")).unwrap_or_default();
+                Self::new("queued", format!("You are in the queue{words}"), json!({ "position": position }))
+            }
+            Event::Denied(reason) => Self::new(
+                "denied",
+                format!("You may not {doing}: {reason}"),
+                json!({ "cause": reason.code(), "reason": reason.to_string() }),
+            ),
+            Event::Revoked(reason) => Self::new(
+                "revoked",
+                format!("You must stop: {reason}"),
+                json!({ "cause": reason.code(), "reason": reason.to_string() }),
+            ),
+            Event::Released => plain("released", "You have stopped"),
+            Event::Watched(user) => {
+                let words = user.as_ref().map(|user| format!("{user} is watching"));
+                Self::new("watched", words, json!({ "user": user.as_ref().map(Identity::as_str) }))
+            }
+            Event::SenderStarted(sender) => {
+                Self::new("sender-started", format!("{} is {doing}ing", who(sender).0), who(sender).1)
+            }
+            Event::SenderStopped(sender) => {
+                Self::new("sender-stopped", format!("{} has stopped", who(sender).0), who(sender).1)
+            }
+            Event::Receiving(sender) => Self::new("receiving", None, who(sender).1),
+            Event::ReceptionEnded(sender, reason) => {
+                let (name, mut json) = who(sender);
+                json["reason"] = reason.as_ref().map(ToString::to_string).into();
+                let why = reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
+                Self::new("reception-ended", format!("You are not sent the video of {name}{why}"), json)
+            }
+            Event::Frame(frame) => {
+                let json =
+                    json!({ "track": track_name(frame.track), "bytes": frame.data.len(), "key": frame.is_key_frame() });
+                Self::new("frame", None, json)
+            }
+            Event::Loss(track, packets) => {
+                Self::new("loss", None, json!({ "track": track_name(*track), "packets": packets }))
+            }
+            Event::KeyFrameRequested => Self::new("key-frame-requested", None, json!({})),
+            Event::Lagged(events) => {
+                Self::new("lagged", format!("Too slow: {events} events were dropped"), json!({ "events": events }))
+            }
+            Event::Ended(reason) => ended(reason),
+        };
+        report.json["call"] = call.id().into();
+        report
+    }
+}
+
+fn ended(reason: &EndReason) -> Report {
+    let name = match reason {
+        EndReason::HungUp => "hung-up",
+        EndReason::RemoteHangUp => "remote-hang-up",
+        EndReason::Cancelled => "cancelled",
+        EndReason::DurationLimit => "duration-limit",
+        EndReason::Administrator => "administrator",
+        EndReason::ServerLost => "server-lost",
+        EndReason::UnusableMedia => "unusable-media",
+        EndReason::Refused(refusal) => {
+            let meaning = refusal.meaning().map(|meaning| format!("\n{meaning}")).unwrap_or_default();
+            let json = json!({
+                "reason": "refused",
+                "status": refusal.status(),
+                "warning": refusal.warning_code(),
+                "text": refusal.warning_text(),
+                "meaning": refusal.meaning(),
+            });
+            return Report::new("ended", format!("Refused: {refusal}{meaning}"), json);
+        }
+    };
+    Report::new("ended", format!("The call has ended: {reason}"), json!({ "reason": name }))
+}
+
+pub fn name_of(user: Option<&Identity>) -> &str {
+    user.map_or("someone", Identity::as_str)
+}
+
+fn kind_of(call: &Call) -> String {
+    match call.kind() {
+        CallKind::Private => call.service().to_string(),
+        CallKind::VideoPush => "MCVideo push".to_owned(),
+        CallKind::VideoPull => "MCVideo pull".to_owned(),
+    }
+}
+
+fn particulars(call: &Call) -> Value {
+    let kind = match call.kind() {
+        CallKind::Private => "private",
+        CallKind::VideoPush => "push",
+        CallKind::VideoPull => "pull",
+    };
+    json!({ "call": call.id(), "peer": call.peer().map(Identity::as_str), "service": call.service().names().prefix, "kind": kind })
+}
+
+fn track_name(track: Track) -> &'static str {
+    if track == Track::Video { "video" } else { "speech" }
+}

@@ -1,0 +1,112 @@
+//! Showing events, and on a terminal a status line and keys.
+
+use std::io::{self, Write};
+use std::time::Instant;
+
+use crossterm::event::{self, KeyCode, KeyEventKind, KeyModifiers};
+use crossterm::style::Stylize;
+use crossterm::terminal::{self, Clear, ClearType};
+use tokio::sync::mpsc;
+
+use super::report::Report;
+use crate::cli::{harmless, say};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Style {
+    Terminal,
+    Lines,
+    Json,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Key {
+    Talk,
+    Answer,
+    HangUp,
+    Quit,
+}
+
+pub struct Screen {
+    style: Style,
+    opened: Instant,
+    status: String,
+    keys: Option<mpsc::Receiver<Key>>,
+}
+
+impl Screen {
+    pub fn open(style: Style) -> io::Result<Self> {
+        let mut screen = Self { style, opened: Instant::now(), status: String::new(), keys: None };
+        if style == Style::Terminal {
+            terminal::enable_raw_mode()?;
+            let (sender, keys) = mpsc::channel(16);
+            std::thread::spawn(move || read_keys(&sender));
+            screen.keys = Some(keys);
+        }
+        Ok(screen)
+    }
+
+    pub fn has_keys(&self) -> bool {
+        self.keys.is_some()
+    }
+
+    /// Never ready without a terminal. One that has gone away quits.
+    pub async fn key(&mut self) -> Key {
+        let Some(keys) = &mut self.keys else { return std::future::pending().await };
+        keys.recv().await.unwrap_or(Key::Quit)
+    }
+
+    pub fn show(&mut self, Report { words, mut json }: Report) {
+        let seconds = self.opened.elapsed().as_millis() as f64 / 1000.0;
+        let stamped = words.map(|words| format!("{seconds:7.3}  {}", harmless(words).replace('\n', "\n         ")));
+        match (self.style, stamped) {
+            (Style::Json, _) => {
+                json["time"] = seconds.into();
+                say(json);
+            }
+            (Style::Lines, Some(lines)) => say(lines),
+            (Style::Terminal, Some(lines)) => self.redraw(&format!("{}\r\n", lines.replace('\n', "\r\n"))),
+            (_, None) => {}
+        }
+    }
+
+    pub fn set_status(&mut self, status: String) {
+        if self.style == Style::Terminal && status != self.status {
+            self.status = status;
+            self.redraw("");
+        }
+    }
+
+    /// Prints `above` in place of the status line, and that again below it.
+    fn redraw(&self, above: &str) {
+        // A line that wrapped could not be cleared.
+        let width = terminal::size().map_or(80, |(columns, _)| usize::from(columns)).saturating_sub(1);
+        let status: String = harmless(&self.status).chars().take(width).collect();
+        let _ = write!(io::stdout(), "\r{}{above}{}", Clear(ClearType::CurrentLine), status.reverse());
+        let _ = io::stdout().flush();
+    }
+}
+
+impl Drop for Screen {
+    fn drop(&mut self) {
+        if self.style == Style::Terminal {
+            self.set_status(String::new());
+            let _ = terminal::disable_raw_mode();
+        }
+    }
+}
+
+fn read_keys(keys: &mpsc::Sender<Key>) {
+    while let Ok(event) = event::read() {
+        let Some(pressed) = event.as_key_event().filter(|key| key.kind == KeyEventKind::Press) else { continue };
+        let key = match (pressed.code, pressed.modifiers.contains(KeyModifiers::CONTROL)) {
+            (KeyCode::Char('c' | 'd'), true) | (KeyCode::Char('q' | 'Q'), _) => Key::Quit,
+            (KeyCode::Char(' ' | 't' | 'T'), _) => Key::Talk,
+            (KeyCode::Char('a' | 'A') | KeyCode::Enter, _) => Key::Answer,
+            (KeyCode::Char('h' | 'H' | 'd' | 'D'), _) => Key::HangUp,
+            _ => continue,
+        };
+        if keys.blocking_send(key).is_err() {
+            break;
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! Where the media that we receive goes: files, or RTP to a local player.
+
+use std::fs::File;
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::Arguments;
+use crate::cli::{Failure, about};
+use crate::client::media::{Layout, Payload, Sender};
+use crate::client::{Frame, Track};
+use crate::time::Moment;
+use crate::transport::clock;
+use crate::wire::amr::{self, Packing};
+use crate::wire::rtcp::Compound;
+use crate::wire::rtp::Ssrc;
+
+pub struct Sinks {
+    files: Vec<(Track, PathBuf, File)>,
+    players: Vec<Player>,
+    /// Pictures before a stream's first key frame cannot be decoded.
+    has_key_frame: bool,
+}
+
+struct Player {
+    socket: UdpSocket,
+    address: SocketAddr,
+    sender: Sender,
+    /// When the present stream began. The player sees all streams as one.
+    began: Option<Duration>,
+}
+
+pub fn track_of(file: &Path) -> Result<Track, Failure> {
+    match file.extension().and_then(|extension| extension.to_str()).map(str::to_ascii_lowercase).as_deref() {
+        Some("h264" | "264") => Ok(Track::Video),
+        Some("awb") => Ok(Track::Speech),
+        _ => Err(about(file)("--save writes video to a name that ends in .h264, and speech to one in .awb")),
+    }
+}
+
+impl Sinks {
+    pub fn create(arguments: &Arguments) -> Result<Self, Failure> {
+        let mut sinks = Self { files: Vec::new(), players: Vec::new(), has_key_frame: false };
+        for path in &arguments.save {
+            let (track, mut file) = (track_of(path)?, File::create(path).map_err(about(path))?);
+            file.write_all(if track == Track::Speech { amr::FILE_MAGIC } else { &[] }).map_err(about(path))?;
+            sinks.files.push((track, path.clone(), file));
+        }
+        let outputs = [(Track::Video, &arguments.video_out, 0), (Track::Speech, &arguments.speech_out, 2)];
+        for (track, sdp, offset) in outputs {
+            sinks
+                .players
+                .extend(sdp.as_ref().map(|sdp| Player::create(track, sdp, arguments.out_port + offset)).transpose()?);
+        }
+        Ok(sinks)
+    }
+
+    pub fn write(&mut self, frame: &Frame) -> Result<(), Failure> {
+        if frame.track == Track::Video {
+            self.has_key_frame = self.has_key_frame || frame.is_key_frame();
+            if !self.has_key_frame {
+                return Ok(());
+            }
+        }
+        self.players
+            .iter_mut()
+            .filter(|player| player.sender.payload().track() == frame.track)
+            .for_each(|player| player.send(frame));
+        self.save(frame.track, &frame.data)
+    }
+
+    /// A speech file has no timestamps, so what is lost must keep its place.
+    pub fn note_loss(&mut self, track: Track, packets: u32) -> Result<(), Failure> {
+        if track == Track::Speech { self.save(track, &amr::NO_DATA_FRAME.repeat(packets as usize)) } else { Ok(()) }
+    }
+
+    pub fn end_stream(&mut self) {
+        self.has_key_frame = false;
+        self.players.iter_mut().for_each(|player| player.began = None);
+    }
+
+    fn save(&mut self, track: Track, data: &[u8]) -> Result<(), Failure> {
+        let mut files = self.files.iter_mut().filter(|(saved, ..)| *saved == track);
+        files.try_for_each(|(_, path, file)| file.write_all(data).map_err(about(path)))
+    }
+}
+
+impl Player {
+    fn create(track: Track, sdp: &Path, port: u16) -> Result<Self, Failure> {
+        const PAYLOAD_TYPE: u8 = 96;
+        let (name, parameters, layout) = match track {
+            Track::Video => {
+                ("video", "packetization-mode=1", Layout::Video { may_fragment: true, parameter_sets: Vec::new() })
+            }
+            Track::Speech => ("audio", "octet-align=1", Layout::Speech(Packing::OctetAligned)),
+        };
+        let (codec, ip) = (track.codec(), Ipv4Addr::LOCALHOST);
+        let text = format!(
+            "v=0\no=- 0 0 IN IP4 {ip}\ns=Callout\nc=IN IP4 {ip}\nt=0 0\nm={name} {port} RTP/AVP {PAYLOAD_TYPE}\n\
+             a=rtpmap:{PAYLOAD_TYPE} {}/{}\na=fmtp:{PAYLOAD_TYPE} {parameters}\n",
+            codec.encoding(),
+            codec.clock_rate(),
+        );
+        std::fs::write(sdp, text).map_err(about(sdp))?;
+        let sender =
+            Sender::new(Ssrc(rand::random()), Payload { payload_type: PAYLOAD_TYPE, layout }, &mut rand::rng());
+        Ok(Self { socket: UdpSocket::bind((ip, 0))?, address: (ip, port).into(), sender, began: None })
+    }
+
+    fn send(&mut self, frame: &Frame) {
+        let now = clock::now();
+        let began = *self.began.get_or_insert(now.since(Moment::START));
+        for packet in
+            self.sender.packetise(now, &Frame { time: began + frame.time, ..frame.clone() }).unwrap_or_default()
+        {
+            // The player may not be running.
+            let _ = self.socket.send_to(&packet, self.address);
+        }
+    }
+}
+
+impl Drop for Player {
+    /// ffmpeg finishes its output only on an RTCP BYE, and reads that port before the other.
+    fn drop(&mut self) {
+        const TIME_TO_READ: Duration = Duration::from_millis(200);
+        std::thread::sleep(TIME_TO_READ);
+        let goodbye = Compound::new(self.sender.ssrc, "callout", None, &[]).goodbye().finish();
+        let _ = self.socket.send_to(&goodbye, (self.address.ip(), self.address.port() + 1));
+    }
+}

@@ -1,0 +1,138 @@
+//! Where the media that we send comes from: files, or RTP from a local encoder.
+
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::UdpSocket;
+use tokio::sync::mpsc;
+
+use crate::cli::{Failure, about};
+use crate::client::media::{Payload, Received, Receiver};
+use crate::client::{Clip, Frame, Track};
+use crate::config;
+use crate::time::Moment;
+use crate::transport::bind_udp;
+use crate::transport::clock::{self, Alarm};
+use crate::wire::rtcp::{self, Feedback};
+use crate::wire::rtp::Header;
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+
+const QUEUE_LENGTH: usize = 1024;
+
+pub enum Source {
+    None,
+    Clip(Arc<Clip>),
+    Live(Vec<Track>, mpsc::Receiver<Live>),
+}
+
+pub enum Live {
+    Frame(Frame),
+    /// The encoder has said goodbye.
+    End,
+}
+
+impl Source {
+    pub fn open(files: &[PathBuf], frame_time: Duration) -> Result<Self, Failure> {
+        let mut source = Self::None;
+        for file in files {
+            let bytes = std::fs::read(file).map_err(about(file))?;
+            let sdp = config::decode(&bytes).ok().filter(|text| text.lines().any(|line| line.trim() == "v=0"));
+            let is_speech = bytes.starts_with(b"#!AMR") || file.extension().is_some_and(|extension| extension == "awb");
+            let next = match sdp {
+                Some(sdp) => listen(file, &sdp)?,
+                None if is_speech => Self::Clip(Clip::amr_wb(&bytes).map_err(about(file))?.into()),
+                None => Self::Clip(Clip::h264(&bytes, frame_time).map_err(about(file))?.into()),
+            };
+            let adds_a_track = next.tracks().iter().all(|track| !source.tracks().contains(track));
+            source = match (source, next) {
+                (Self::None, next) => next,
+                (Self::Clip(first), Self::Clip(second)) if adds_a_track => {
+                    Self::Clip(Arc::unwrap_or_clone(first).along_with(Arc::unwrap_or_clone(second)).into())
+                }
+                _ => return Err("--send takes one video file, one speech file, one of each, or one SDP file".into()),
+            };
+        }
+        Ok(source)
+    }
+
+    pub fn tracks(&self) -> Vec<Track> {
+        match self {
+            Self::None => Vec::new(),
+            Self::Clip(clip) => {
+                Track::ALL.into_iter().filter(|track| clip.frames().iter().any(|frame| frame.track == *track)).collect()
+            }
+            Self::Live(tracks, _) => tracks.clone(),
+        }
+    }
+
+    /// Never ready for a source that is not live.
+    pub async fn next(&mut self) -> Option<Live> {
+        let Self::Live(_, frames) = self else { return std::future::pending().await };
+        frames.recv().await
+    }
+}
+
+fn listen(file: &Path, sdp: &str) -> Result<Source, Failure> {
+    // ffmpeg prints a title before the description.
+    let lines = sdp.lines().map(str::trim).skip_while(|line| *line != "v=0").filter(|line| !line.is_empty());
+    let description =
+        Description::parse(Service::McVideo, lines.collect::<Vec<_>>().join("\n").as_bytes()).map_err(about(file))?;
+    let (sender, frames) = mpsc::channel(QUEUE_LENGTH);
+    let mut tracks = Vec::new();
+    for (track, media) in description.streams().filter_map(|(kind, media)| Some((Track::of(kind)?, media))) {
+        let (payload, _) = Payload::choose(track, media)
+            .ok_or_else(|| about(file)(format!("its {} is not {}", media.content.name, track.codec())))?;
+        let bind = |address: SocketAddr| {
+            bind_udp(address)
+                .and_then(UdpSocket::from_std)
+                .map_err(|error| about(file)(format!("cannot listen on {address}: {error}")))
+        };
+        let rtcp = media.rtcp_address().filter(|rtcp| Some(*rtcp) != media.address).map(bind).transpose()?;
+        if let Some(rtp) = media.address.map(bind).transpose()? {
+            tokio::spawn(receive(payload, rtp, rtcp, sender.clone()));
+            tracks.push(track);
+        }
+    }
+    if tracks.is_empty() {
+        return Err(about(file)("it describes no RTP stream at an IP address"));
+    }
+    Ok(Source::Live(tracks, frames))
+}
+
+async fn receive(payload: Payload, rtp: UdpSocket, rtcp: Option<UdpSocket>, frames: mpsc::Sender<Live>) {
+    let (mut rtp_buffer, mut rtcp_buffer, mut alarm) = (vec![0; u16::MAX.into()], [0; 2048], Alarm::default());
+    // With the time at which its stream began, so that an encoder may be started again.
+    let mut stream: Option<(Receiver, Duration)> = None;
+    let pass_on = |began| {
+        let frames = &frames;
+        move |received| {
+            if let Received::Frame(frame) = received {
+                // It is full only while the call does not take them.
+                let _ = frames.try_send(Live::Frame(Frame { time: frame.time + began, ..frame }));
+            }
+        }
+    };
+    loop {
+        let deadline = stream.as_ref().and_then(|(receiver, _)| receiver.deadline());
+        let datagram = tokio::select! {
+            biased;
+            Ok(length) = rtp.recv(&mut rtp_buffer) => &rtp_buffer[..length],
+            Some(length) = async { rtcp.as_ref()?.recv(&mut rtcp_buffer).await.ok() } => &rtcp_buffer[..length],
+            () = poll_fn(|task| alarm.poll(task, deadline)) => &[],
+        };
+        let now = clock::now();
+        if let Some((header, data)) = Header::parse(datagram) {
+            stream.take_if(|(receiver, _)| receiver.ssrc != header.ssrc);
+            let begin = || (Receiver::new(header.ssrc, payload.clone()), now.since(Moment::START));
+            stream.get_or_insert_with(begin).0.push(now, header, data);
+        } else if rtcp::packets(datagram).any(|packet| packet.feedback() == Some(Feedback::Goodbye)) {
+            stream.take().into_iter().for_each(|(receiver, began)| receiver.finish(now, &mut pass_on(began)));
+            let _ = frames.send(Live::End).await;
+        }
+        stream.iter_mut().for_each(|(receiver, began)| receiver.drain(now, &mut pass_on(*began)));
+    }
+}

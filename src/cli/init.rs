@@ -1,0 +1,27 @@
+//! `callout init`
+
+use std::fs::File;
+use std::io::{ErrorKind, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use super::{Outcome, about, say};
+use crate::config;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The file to write, which must not exist yet
+    #[arg(default_value = "callout.toml")]
+    file: PathBuf,
+}
+
+pub fn run(Arguments { file }: &Arguments) -> Outcome {
+    match File::create_new(file).and_then(|mut created| created.write_all(config::LAB.as_bytes())) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+            Err(about(file)("it exists already; name another file"))
+        }
+        written => written.map_err(about(file)),
+    }?;
+    say(format_args!("Wrote {0}. Run it with: callout serve --config {0}", file.display()));
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,105 @@
+//! The command line: one file for each subcommand.
+
+mod answer;
+mod call;
+mod capture;
+mod check;
+mod decode;
+mod demo;
+mod device;
+mod init;
+mod serve;
+
+use std::fmt::Display;
+use std::io::Write;
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::Parser;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use crate::config::{self, Config};
+use crate::wire::printable;
+
+/// A 3GPP Mission Critical server and client: MCVideo and MCPTT.
+///
+/// Start with `callout demo`.
+#[derive(Parser)]
+#[command(name = "callout", version)]
+enum Command {
+    /// Runs a server and two clients on loopback, makes real calls and shows what happened
+    Demo(demo::Arguments),
+    /// Runs the server
+    Serve(serve::Arguments),
+    /// Writes a commented starting configuration
+    Init(init::Arguments),
+    /// Checks a configuration
+    Check(check::Arguments),
+    /// Calls a user
+    Call(call::Arguments),
+    /// Waits for calls and takes them
+    Answer(answer::Arguments),
+    /// Prints a capture or a message, with the MC bodies and control packets spelled out
+    Decode(decode::Arguments),
+}
+
+/// What went wrong, in words for the user.
+type Failure = Box<dyn std::error::Error>;
+type Outcome = Result<ExitCode, Failure>;
+
+/// Runs the `callout` binary.
+pub fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Demo(arguments) => block_on(demo::run(arguments)),
+        Command::Serve(arguments) => block_on(serve::run(arguments)),
+        Command::Init(arguments) => init::run(&arguments),
+        Command::Check(arguments) => check::run(&arguments),
+        Command::Call(arguments) => block_on(call::run(arguments)),
+        Command::Answer(arguments) => block_on(answer::run(arguments)),
+        Command::Decode(arguments) => decode::run(&arguments),
+    };
+    outcome.unwrap_or_else(|failure| {
+        let _ = writeln!(std::io::stderr(), "error: {}", harmless(failure));
+        ExitCode::FAILURE
+    })
+}
+
+fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
+}
+
+/// The file, or else the built-in lab.
+fn load_config(file: Option<&Path>) -> Result<Config, Failure> {
+    Ok(file.map_or_else(|| Config::from_toml(config::LAB), Config::load)?)
+}
+
+/// Prints lines that may hold a peer's text. A reader that has gone, such as `head`, is no error.
+fn say(text: impl Display) {
+    let _ = writeln!(std::io::stdout(), "{}", harmless(text));
+}
+
+fn harmless(text: impl Display) -> String {
+    text.to_string().split('\n').map(|line| printable(line).collect()).collect::<Vec<String>>().join("\n")
+}
+
+/// Names the file in an error about it.
+fn about<E: Display>(file: &Path) -> impl FnOnce(E) -> Failure {
+    move |error| format!("{}: {error}", file.display()).into()
+}
+
+/// SIGINT and SIGTERM.
+struct Interruption([Signal; 2]);
+
+impl Interruption {
+    fn listen() -> std::io::Result<Self> {
+        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+    }
+
+    async fn wait(&mut self) {
+        let [interrupt, terminate] = &mut self.0;
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! A client's SDP (6.2.1 and 6.2.2 of TS 24.281 and of TS 24.379).
+
+use std::fmt::Write;
+
+use rand::RngExt;
+use rand::rngs::StdRng;
+
+use super::{Channel, Device};
+use crate::client::media::Payload;
+use crate::client::{CallKind, CallOptions, Track};
+use crate::wire::amr::Packing;
+use crate::wire::multipart::Part;
+use crate::wire::rtp::Ssrc;
+use crate::wire::sdp::{
+    Codec, ControlParameters, Description, Direction, Format, Media, MediaContent, MediaKind, Origin, Rtcp, SdpError,
+};
+use crate::wire::service::Service;
+
+const SPEECH_TYPE: u8 = 96;
+const VIDEO_TYPE: u8 = 97;
+/// Constrained High, level 3.1 (TS 26.281).
+const VIDEO_PARAMETERS: &str = "profile-level-id=640c1f;packetization-mode=1";
+
+/// The server's offer or answer. We never take up `a=rtcp-mux`.
+pub fn read(service: Service, sdp: &Part) -> Result<Description, SdpError> {
+    let mut description = Description::parse(service, &sdp.content)?;
+    description
+        .media
+        .iter_mut()
+        .filter(|media| media.rtcp == Rtcp::Multiplexed)
+        .for_each(|media| media.rtcp = Rtcp::NextPort);
+    Ok(description)
+}
+
+pub fn offer(device: &Device, options: &CallOptions, random: &mut StdRng) -> Description {
+    let speech = match device.config.speech_packing {
+        Packing::BandwidthEfficient => "mode-change-capability=2;max-red=0",
+        Packing::OctetAligned => "octet-align=1;mode-change-capability=2;max-red=0",
+    };
+    let direction = match options.kind {
+        CallKind::Private => Direction::SendReceive,
+        CallKind::VideoPush => Direction::SendOnly,
+        CallKind::VideoPull => Direction::ReceiveOnly,
+    };
+    let mut section = |track, payload_type, parameters| {
+        let format = Format { payload_type, parameters };
+        Media { direction, ..rtp_section(device, options.service, track, "RTP/AVP", format, random) }
+    };
+    let mut media = vec![section(Track::Speech, SPEECH_TYPE, speech)];
+    if options.service == Service::McVideo {
+        media.push(section(Track::Video, VIDEO_TYPE, VIDEO_PARAMETERS));
+    }
+    if options.has_control {
+        let requests = options.requests_to_send && direction.sends();
+        let control = ControlParameters {
+            queueing: device.config.queueing,
+            priority: Some(device.config.max_priority).filter(|priority| priority.0 > 0),
+            granted: requests,
+            implicit_request: requests,
+            header_ssrc: Some(Ssrc(random.random())),
+            ..Default::default()
+        };
+        media.push(Media::control_channel(options.service, device.address(Channel::Control), control));
+    }
+    description(device, media, random)
+}
+
+/// `None` if the offer lacks the service's codec in a form that we read.
+pub fn answer(device: &Device, service: Service, offer: &Description, random: &mut StdRng) -> Option<Description> {
+    let mut accept = |kind: MediaKind, offered: &Media| {
+        let Some(track) = Track::of(kind) else {
+            let control = control_answer(device, offered.control, random);
+            return Some(Media::control_channel(service, device.address(Channel::Control), control));
+        };
+        let protocol = Some(&offered.content.protocol).filter(|protocol| protocol.starts_with("RTP/AVP"))?;
+        let (_, format) = Payload::choose(track, offered)?;
+        // Those describe the offerer's stream, not ours.
+        let kept = format.parameters.split(';').filter(|parameter| !parameter.trim().starts_with("sprop-"));
+        let format = Format { parameters: &kept.collect::<Vec<_>>().join(";"), ..format };
+        Some(Media {
+            direction: offered.direction.reversed(),
+            ..rtp_section(device, service, track, protocol, format, random)
+        })
+    };
+    let sections = offer
+        .sections()
+        .map(|(kind, offered)| kind.and_then(|kind| accept(kind, offered)).unwrap_or_else(|| offered.refused()));
+    let answer = description(device, sections.collect(), random);
+    answer.stream(Codec::required_by(service).kind()).is_some().then_some(answer)
+}
+
+fn control_answer(device: &Device, offered: ControlParameters, random: &mut StdRng) -> ControlParameters {
+    ControlParameters {
+        queueing: offered.queueing && device.config.queueing,
+        priority: offered
+            .priority
+            .map(|offered| offered.min(device.config.max_priority))
+            .filter(|priority| priority.0 > 0),
+        reception_priority: offered.reception_priority,
+        header_ssrc: offered.header_ssrc.map(|_| Ssrc(random.random())),
+        ..Default::default()
+    }
+}
+
+fn rtp_section(
+    device: &Device,
+    service: Service,
+    track: Track,
+    protocol: &str,
+    format: Format<'_>,
+    random: &mut StdRng,
+) -> Media {
+    let Format { payload_type, parameters } = format;
+    let (name, title, channels) = match (track, service) {
+        (Track::Speech, Service::McPtt) => ("audio", "speech", "/1"),
+        (Track::Speech, Service::McVideo) => ("audio", "audio component of MCVideo", "/1"),
+        (Track::Video, _) => ("video", "video component of MCVideo", ""),
+    };
+    let codec = track.codec();
+    let mut lines = format!("a=rtpmap:{payload_type} {}/{}{channels}\r\n", codec.encoding(), codec.clock_rate());
+    // Writing to a String cannot fail.
+    if !parameters.is_empty() {
+        let _ = write!(lines, "a=fmtp:{payload_type} {parameters}\r\n");
+    }
+    let _ = match track {
+        Track::Speech => write!(lines, "a=ptime:20\r\na=maxptime:240\r\n"),
+        Track::Video => write!(lines, "a=rtcp-fb:{payload_type} nack pli\r\na=rtcp-fb:{payload_type} ccm fir\r\n"),
+    };
+    let _ = write!(lines, "a=ssrc:{} cname:{}\r\n", random.random::<u32>(), device.cname);
+    let content = MediaContent {
+        name: name.into(),
+        protocol: protocol.into(),
+        formats: payload_type.to_string(),
+        title: Some(title.into()),
+        lines,
+    };
+    Media::new(track.kind(), content, device.address(Channel::Rtp(track)))
+}
+
+fn description(device: &Device, media: Vec<Media>, random: &mut StdRng) -> Description {
+    let address = device.address(Channel::Control);
+    Description { origin: Origin { id: random.random(), version: 1, address: address.ip() }, lines: "".into(), media }
+}

@@ -1,0 +1,338 @@
+//! The media plane of a client's connected call: its control channel, and RTP and RTCP both ways.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::{Channel, Context, MediaAction};
+use crate::client::media::{Payload, Received, Receiver, Sender};
+use crate::client::{self, ClientError, Event, Frame, Reason, Track};
+use crate::control::Ssrcs;
+use crate::control::client::{Notice, Opening, Output, Participant, Terms};
+use crate::time::{Moment, earliest};
+use crate::wire::control::QueuePosition;
+use crate::wire::rtcp::{self, Compound, Feedback};
+use crate::wire::rtp::{self, Class, Header, Ssrc};
+use crate::wire::sdp::{Description, MediaKind};
+use crate::wire::service::Service;
+
+/// Between reports, in milliseconds: RFC 3550 6.3.1 spreads them around five seconds.
+const REPORT_INTERVAL: std::ops::Range<u64> = 2500..7500;
+const KEY_FRAME_INTERVAL: Duration = Duration::from_millis(500);
+/// Incoming streams of one track. The oldest makes way.
+const MAX_RECEIVERS: usize = 8;
+
+pub struct Plane {
+    control: Option<Control>,
+    tracks: [Option<Box<Stream>>; Track::ALL.len()],
+    /// It runs only while there is media to report on.
+    report_at: Option<Moment>,
+    key_frame_asked_at: Option<Moment>,
+}
+
+struct Control {
+    participant: Participant,
+    server: SocketAddr,
+    header_ssrc: Ssrc,
+}
+
+struct Stream {
+    rtp: SocketAddr,
+    rtcp: Option<SocketAddr>,
+    may_send: bool,
+    sender: Sender,
+    receivers: Vec<Receiver>,
+}
+
+impl Plane {
+    /// Tells the user that the call is up.
+    pub fn new(
+        context: &mut Context<'_>,
+        service: Service,
+        ours: &Description,
+        theirs: &Description,
+        opening: Opening,
+    ) -> Self {
+        let config = &context.device.config;
+        let control = ours.control().zip(theirs.stream(MediaKind::Control)).and_then(|(ours, theirs)| {
+            let terms = Terms {
+                service,
+                user: config.user.clone(),
+                queueing: ours.queueing && theirs.control.queueing,
+                max_priority: ours.priority.min(theirs.control.priority).unwrap_or_default(),
+                reception_priority: ours.reception_priority.min(theirs.control.reception_priority),
+                confirm_queued_grants: config.confirm_queued_grants,
+            };
+            let header_ssrc =
+                theirs.control.header_ssrc.or(ours.header_ssrc).unwrap_or_else(|| Ssrc(context.random.random()));
+            Some(Control {
+                participant: Participant::new(context.now, terms, opening),
+                server: theirs.address?,
+                header_ssrc,
+            })
+        });
+        let tracks = Track::ALL.map(|track| {
+            let (ours, theirs) = ours.stream(track.kind()).zip(theirs.stream(track.kind()))?;
+            let sender = Sender::new(ours.ssrc()?, Payload::choose(track, theirs)?.0, context.random);
+            let may_send = ours.direction.sends() && theirs.direction.receives();
+            Some(Box::new(Stream {
+                rtp: theirs.address?,
+                rtcp: theirs.rtcp_address(),
+                may_send,
+                sender,
+                receivers: Vec::new(),
+            }))
+        });
+        let mut plane = Self { control, tracks, report_at: None, key_frame_asked_at: None };
+        context.tell(Event::Connected);
+        if plane.control.is_none() && Track::ALL.into_iter().any(|track| plane.outlet(track).is_ok()) {
+            plane.grant_without_control(context);
+        }
+        plane.relay_control(context);
+        plane
+    }
+
+    /// Follows a later description of the server's.
+    pub fn redirect(&mut self, theirs: &Description) {
+        if let Some((control, server)) =
+            self.control.as_mut().zip(theirs.stream(MediaKind::Control).and_then(|media| media.address))
+        {
+            control.server = server;
+        }
+        for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
+            if let Some((stream, media)) = stream.as_mut().zip(theirs.stream(track.kind())) {
+                (stream.rtp, stream.rtcp) = (media.address.unwrap_or(stream.rtp), media.rtcp_address());
+                stream.may_send = media.direction.receives();
+            }
+        }
+    }
+
+    pub fn act(&mut self, context: &mut Context<'_>, action: MediaAction) -> Result<(), ClientError> {
+        use MediaAction::*;
+        match action {
+            Request(_) if self.control.is_none() => self.grant_without_control(context),
+            Release if self.control.is_none() => context.tell(Event::Released),
+            Request(priority) => self.steer(context, |participant, now| participant.request(now, priority)),
+            Release => self.steer(context, Participant::release),
+            AskPosition => self.steer(context, Participant::ask_position),
+            StartReceiving(ssrc) => self.steer(context, |participant, now| participant.start_receiving(now, ssrc)),
+            StopReceiving(ssrc) => self.steer(context, |participant, now| participant.stop_receiving(now, ssrc)),
+            AskForKeyFrame => self.ask_for_key_frames(context, |_| true),
+            Send(frame) => self.send_frame(context, &frame)?,
+        }
+        Ok(())
+    }
+
+    fn steer(&mut self, context: &mut Context<'_>, act: impl FnOnce(&mut Participant, Moment)) {
+        if let Some(control) = &mut self.control {
+            act(&mut control.participant, context.now);
+            self.relay_control(context);
+        }
+    }
+
+    /// Where a track's RTP goes, and with what, while we may send it.
+    pub fn outlet(&self, track: Track) -> Result<(SocketAddr, &Sender), ClientError> {
+        let stream = self.tracks[track.index()].as_ref().ok_or(ClientError::NoTrack(track))?;
+        match stream.may_send && self.control.as_ref().is_none_or(|control| control.participant.may_send()) {
+            true => Ok((stream.rtp, &stream.sender)),
+            false => Err(ClientError::NotPermitted),
+        }
+    }
+
+    fn send_frame(&mut self, context: &mut Context<'_>, frame: &Frame) -> Result<(), ClientError> {
+        let (to, _) = self.outlet(frame.track)?;
+        let stream = self.tracks[frame.track.index()].as_mut().ok_or(ClientError::NoTrack(frame.track))?;
+        for packet in stream.sender.packetise(context.now, frame).ok_or(ClientError::MalformedFrame)? {
+            context.send(Channel::Rtp(frame.track), to, packet);
+        }
+        self.start_reporting(context);
+        Ok(())
+    }
+
+    pub fn handle_datagram(&mut self, context: &mut Context<'_>, channel: Channel, datagram: &[u8]) {
+        match (channel, rtp::classify(datagram)) {
+            (Channel::Control, _) => self.steer(context, |participant, now| participant.handle_datagram(now, datagram)),
+            (Channel::Rtp(track), Class::Media(_)) => self.handle_rtp(context, track, datagram),
+            (Channel::Rtp(track) | Channel::Rtcp(track), Class::Rtcp) => self.handle_rtcp(context, track, datagram),
+            _ => {}
+        }
+    }
+
+    /// Asks every sender of video for a key frame, unless that was done a moment ago.
+    fn ask_for_key_frames(&mut self, context: &mut Context<'_>, needs_one: impl Fn(&Receiver) -> bool) {
+        let is_too_soon = self.key_frame_asked_at.is_some_and(|at| context.now.since(at) < KEY_FRAME_INTERVAL);
+        let Some(stream) = self.tracks[Track::Video.index()].as_ref().filter(|_| !is_too_soon) else { return };
+        for (receiver, to) in
+            stream.receivers.iter().filter(|receiver| needs_one(receiver)).zip(stream.rtcp.iter().cycle())
+        {
+            let request =
+                Compound::new(stream.sender.ssrc, &context.device.cname, None, &[]).key_frame_request(receiver.ssrc);
+            context.send(Channel::Rtcp(Track::Video), *to, request.finish());
+            self.key_frame_asked_at = Some(context.now);
+        }
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+        self.steer(context, Participant::handle_timeout);
+        self.drain(context);
+        if context.now.expires(&mut self.report_at) {
+            self.report(context);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        let receivers = self.tracks.iter().flatten().flat_map(|stream| &stream.receivers).map(Receiver::deadline);
+        earliest(
+            receivers.chain([self.report_at, self.control.as_ref().and_then(|control| control.participant.deadline())]),
+        )
+    }
+
+    /// Gives the frames that the receivers for which `ends` holds still have, and forgets them.
+    pub fn finish_receivers(&mut self, context: &mut Context<'_>, ends: impl Fn(Ssrc) -> bool) {
+        for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
+            for receiver in
+                stream.iter_mut().flat_map(|stream| stream.receivers.extract_if(.., |receiver| ends(receiver.ssrc)))
+            {
+                receiver.finish(context.now, &mut |received| context.tell(event_of(track, received)));
+            }
+        }
+    }
+
+    /// So that one loop of asking and sending serves calls with and without control.
+    fn grant_without_control(&self, context: &mut Context<'_>) {
+        if Track::ALL.into_iter().all(|track| self.outlet(track).is_err()) {
+            return context.tell(Event::Denied(Reason::new(None, "receive only")));
+        }
+        context.tell(Event::Granted(None));
+        if self.outlet(Track::Video).is_ok() {
+            context.tell(Event::Watched(None));
+        }
+    }
+
+    fn handle_rtp(&mut self, context: &mut Context<'_>, track: Track, datagram: &[u8]) {
+        let Some((header, payload)) = Header::parse(datagram) else { return };
+        let mut is_admitted = true;
+        self.steer(context, |participant, now| is_admitted = participant.admit_media(now, header.ssrc));
+        let Some(stream) = self.tracks[track.index()].as_mut().filter(|_| is_admitted) else { return };
+        if !stream.receivers.iter().any(|receiver| receiver.ssrc == header.ssrc) {
+            stream.receivers.truncate(MAX_RECEIVERS - 1);
+            stream.receivers.insert(0, Receiver::new(header.ssrc, stream.sender.payload().clone()));
+        }
+        let receiver = stream.receivers.iter_mut().find(|receiver| receiver.ssrc == header.ssrc);
+        receiver.into_iter().for_each(|receiver| receiver.push(context.now, header, payload));
+        self.drain(context);
+        self.start_reporting(context);
+    }
+
+    fn handle_rtcp(&mut self, context: &mut Context<'_>, track: Track, datagram: &[u8]) {
+        let Some(stream) = &mut self.tracks[track.index()] else { return };
+        let mut is_key_frame_wanted = false;
+        for feedback in rtcp::packets(datagram).filter_map(|packet| packet.feedback()) {
+            match feedback {
+                Feedback::KeyFrameRequest { media } => is_key_frame_wanted |= media == stream.sender.ssrc,
+                Feedback::SenderReport { sender, ntp_time } => {
+                    let receiver = stream.receivers.iter_mut().find(|receiver| receiver.ssrc == sender);
+                    receiver.into_iter().for_each(|receiver| receiver.note_sender_report(context.now, ntp_time));
+                }
+                Feedback::ReceiverReport | Feedback::Goodbye => {}
+            }
+        }
+        if is_key_frame_wanted && track == Track::Video {
+            context.tell(Event::KeyFrameRequested);
+        }
+    }
+
+    fn drain(&mut self, context: &mut Context<'_>) {
+        for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
+            for receiver in stream.iter_mut().flat_map(|stream| &mut stream.receivers) {
+                receiver.drain(context.now, &mut |received| context.tell(event_of(track, received)));
+            }
+        }
+        self.ask_for_key_frames(context, Receiver::needs_key_frame);
+    }
+
+    fn start_reporting(&mut self, context: &mut Context<'_>) {
+        self.report_at
+            .get_or_insert_with(|| context.now + Duration::from_millis(context.random.random_range(REPORT_INTERVAL)));
+    }
+
+    fn report(&mut self, context: &mut Context<'_>) {
+        let (now, mut has_reported) = (context.now, false);
+        for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
+            let Some((to, stream)) = stream.as_mut().and_then(|stream| Some((stream.rtcp?, stream))) else { continue };
+            let sent = stream.sender.report(now, context.device.unix_time_at_start + now.since(Moment::START));
+            let received: Vec<_> = stream.receivers.iter_mut().filter_map(|receiver| receiver.report(now)).collect();
+            if sent.is_some() || !received.is_empty() {
+                let report = Compound::new(stream.sender.ssrc, &context.device.cname, sent, &received);
+                context.send(Channel::Rtcp(track), to, report.finish());
+                has_reported = true;
+            }
+        }
+        if has_reported {
+            self.start_reporting(context);
+        }
+    }
+
+    /// Sends what the participant has to send, and tells the user the rest.
+    fn relay_control(&mut self, context: &mut Context<'_>) {
+        while let Some((output, control)) =
+            self.control.as_mut().and_then(|control| Some((control.participant.poll()?, control)))
+        {
+            match output {
+                Output::Send(message) => {
+                    context.send(Channel::Control, control.server, message.write(control.header_ssrc))
+                }
+                Output::Notice(notice) => {
+                    let event = self.follow(context, notice);
+                    context.tell(event);
+                }
+            }
+        }
+    }
+
+    fn follow(&mut self, context: &mut Context<'_>, notice: Notice) -> Event {
+        if let Notice::SenderStopped(subject) | Notice::ReceptionEnded(subject, _) = &notice {
+            self.finish_receivers(context, |ssrc| subject.ssrcs.contains(ssrc));
+        }
+        match notice {
+            Notice::Granted { ssrcs, duration } => {
+                self.adopt(ssrcs);
+                Event::Granted(duration)
+            }
+            Notice::GrantOffered => Event::GrantOffered,
+            Notice::Queued(position) => Event::Queued((position != QueuePosition::UNKNOWN).then_some(position.0)),
+            Notice::Denied(reason) => Event::Denied(Reason::new(reason, "the server did not answer")),
+            Notice::Revoked(reason) => Event::Revoked(Reason::new(reason, "the server has ended the turn")),
+            Notice::Released => Event::Released,
+            Notice::Watched(user) => Event::Watched(user),
+            Notice::SenderStarted(subject) => {
+                let sender = client::Sender(subject);
+                if let (Some(control), Some(ssrc), true) =
+                    (&mut self.control, sender.ssrc(), context.device.config.receive_all)
+                {
+                    control.participant.start_receiving(context.now, ssrc);
+                }
+                Event::SenderStarted(sender)
+            }
+            Notice::SenderStopped(subject) => Event::SenderStopped(client::Sender(subject)),
+            Notice::Receiving(subject) => Event::Receiving(client::Sender(subject)),
+            Notice::ReceptionEnded(subject, reason) => {
+                Event::ReceptionEnded(client::Sender(subject), reason.is_some().then(|| Reason::new(reason, "")))
+            }
+        }
+    }
+
+    fn adopt(&mut self, granted: Ssrcs) {
+        for (stream, ssrc) in self.tracks.iter_mut().zip([granted.audio, granted.video]) {
+            stream.as_mut().zip(ssrc).into_iter().for_each(|(stream, ssrc)| stream.sender.ssrc = ssrc);
+        }
+    }
+}
+
+fn event_of(track: Track, received: Received) -> Event {
+    match received {
+        Received::Frame(frame) => Event::Frame(frame),
+        Received::Lost(packets) => Event::Loss(track, packets),
+    }
+}

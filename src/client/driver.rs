@@ -1,0 +1,207 @@
+//! The tokio task that joins a client's core to its sockets and its user.
+
+use std::future::poll_fn;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use tokio::net::UdpSocket;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinHandle;
+
+use super::backlog::Backlog;
+use super::core::{Action, Agent, CallId, Channel, Output, Particulars};
+use super::sockets::Sockets;
+use super::{Call, CallOptions, ClientError, Event};
+use crate::sip::{Hop, Inbound, Transport};
+use crate::time::{Moment, earliest};
+use crate::transport::clock::{self, Alarm};
+use crate::transport::{Inbox, Network};
+
+const INBOX_LENGTH: usize = 1024;
+const MAX_CONNECTIONS: usize = 16;
+const MAX_DATAGRAM: usize = 65_535;
+/// From one socket before the others have their turn: more than the packets of a large picture.
+const BURST: usize = 512;
+/// How long a closing client waits for the answers to its BYEs.
+const PARTING_TIME: Duration = Duration::from_secs(2);
+
+pub enum Request {
+    Place(CallOptions, oneshot::Sender<Call>),
+    Act(CallId, Action, oneshot::Sender<Result<(), ClientError>>),
+}
+
+/// A message or a packet that the client has sent or received.
+#[derive(Clone, Debug)]
+pub struct Captured {
+    pub at: Moment,
+    pub transport: Transport,
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    pub bytes: Bytes,
+}
+
+pub type Tap = Arc<dyn Fn(Captured) + Send + Sync>;
+
+/// The user's side of a driver.
+pub struct Links {
+    pub requests: mpsc::Receiver<Request>,
+    /// For the calls that the driver hands out.
+    pub requester: mpsc::Sender<Request>,
+    pub backlog: Backlog,
+    pub probed: Option<oneshot::Sender<bool>>,
+    /// Fires when the client is closed or dropped.
+    pub closed: oneshot::Receiver<()>,
+    pub tap: Option<Tap>,
+}
+
+pub struct Driver {
+    agent: Agent,
+    links: Links,
+    network: Arc<Network>,
+    listener: JoinHandle<()>,
+    inbox: mpsc::Receiver<Inbound>,
+    media: Vec<UdpSocket>,
+    buffer: Vec<u8>,
+    calls: HashMap<CallId, Call>,
+    alarm: Alarm,
+    closing_until: Option<Moment>,
+}
+
+struct TappedInbox(mpsc::Sender<Inbound>, Option<Tap>);
+
+impl Driver {
+    pub fn new(mut agent: Agent, sockets: Sockets, links: Links) -> io::Result<Self> {
+        let (sender, inbox) = mpsc::channel(INBOX_LENGTH);
+        let network =
+            Network::new(std::slice::from_ref(&sockets.sip), MAX_CONNECTIONS, TappedInbox(sender, links.tap.clone()))?;
+        let media = sockets.media.into_iter().map(UdpSocket::from_std).collect::<io::Result<_>>()?;
+        let listener = tokio::spawn(network.clone().serve(sockets.sip));
+        agent.probe(clock::now());
+        let (buffer, calls, alarm) = (vec![0; MAX_DATAGRAM], HashMap::default(), Alarm::default());
+        Ok(Self { agent, links, network, listener, inbox, media, buffer, calls, alarm, closing_until: None })
+    }
+
+    pub async fn run(mut self) {
+        poll_fn(|task| self.poll(task)).await;
+        self.network.close();
+        self.listener.abort();
+        // So that its port is free by the time the client has closed.
+        let _ = self.listener.await;
+    }
+
+    fn poll(&mut self, task: &mut Context<'_>) -> Poll<()> {
+        let now = clock::now();
+        // Media first: what ends a stream or a call must not overtake the packets before it.
+        let mut is_busy = false;
+        for channel in Channel::ALL {
+            is_busy |= (0..BURST).all(|_| self.receive(task, now, channel));
+        }
+        while let Poll::Ready(Some(inbound)) = self.inbox.poll_recv(task) {
+            self.agent.handle_inbound(now, inbound);
+        }
+        while let Poll::Ready(Some(request)) = self.links.requests.poll_recv(task) {
+            self.handle_request(now, request);
+        }
+        if self.closing_until.is_none() && Pin::new(&mut self.links.closed).poll(task).is_ready() {
+            self.closing_until = Some(now + PARTING_TIME);
+        }
+        for id in self.closing_until.map(|_| self.agent.calls().collect::<Vec<_>>()).unwrap_or_default() {
+            let _ = self.agent.act(now, id, Action::HangUp);
+        }
+        self.agent.handle_timeout(now);
+        self.flush(now);
+
+        if self.closing_until.is_some_and(|until| until <= now || !self.agent.transactions().is_awaiting()) {
+            return Poll::Ready(());
+        }
+        if self.alarm.poll(task, earliest([self.agent.deadline(), self.closing_until])).is_ready() || is_busy {
+            task.waker().wake_by_ref();
+        }
+        Poll::Pending
+    }
+
+    /// Says whether there may be more.
+    fn receive(&mut self, task: &mut Context<'_>, now: Moment, channel: Channel) -> bool {
+        let socket = &self.media[channel.index()];
+        match socket.try_recv_from(&mut self.buffer) {
+            Ok((length, source)) => {
+                let datagram = &self.buffer[..length];
+                capture(&self.links.tap, Transport::Udp, source, self.agent.device().address(channel), datagram);
+                self.agent.handle_datagram(now, channel, source, datagram);
+                true
+            }
+            Err(_) => socket.poll_recv_ready(task).is_ready(),
+        }
+    }
+
+    fn handle_request(&mut self, now: Moment, request: Request) {
+        // A user who no longer waits for the outcome still meant the request.
+        match request {
+            Request::Place(options, reply) => {
+                let (id, particulars) = self.agent.place(now, &options);
+                let _ = reply.send(self.open(id, particulars));
+            }
+            Request::Act(id, action, reply) => drop(reply.send(self.agent.act(now, id, action))),
+        }
+    }
+
+    fn open(&mut self, id: CallId, particulars: Particulars) -> Call {
+        let call = Call::new(id, particulars, self.links.requester.clone());
+        self.calls.insert(id, call.clone());
+        call
+    }
+
+    fn flush(&mut self, now: Moment) {
+        while let Some(output) = self.agent.poll(now) {
+            match output {
+                Output::Sip(transmit) => {
+                    let Hop { transport, local, remote, .. } = transmit.hop;
+                    capture(&self.links.tap, transport, local, remote, &transmit.bytes);
+                    self.network.send(transmit);
+                }
+                Output::Media { channel, to, bytes } => {
+                    capture(&self.links.tap, Transport::Udp, self.agent.device().address(channel), to, &bytes);
+                    // Like any datagram, it may be lost.
+                    let _ = socket2::SockRef::from(&self.media[channel.index()]).send_to(&bytes, &to.into());
+                }
+                Output::Opened(id, particulars) => drop(self.open(id, particulars)),
+                Output::Event(id, event) => {
+                    let has_ended = matches!(event, Event::Ended(_));
+                    self.calls
+                        .get(&id)
+                        .into_iter()
+                        .zip([event])
+                        .for_each(|(call, event)| self.links.backlog.push(call, event));
+                    if has_ended {
+                        self.calls.remove(&id);
+                    }
+                }
+                Output::Probed(is_there) => drop(self.links.probed.take().map(|probed| probed.send(is_there))),
+            }
+        }
+    }
+}
+
+impl Inbox for TappedInbox {
+    fn deliver(&self, bytes: Bytes, source: Hop) {
+        capture(&self.1, source.transport, source.remote, source.local, &bytes);
+        self.report(Inbound::parse(bytes, source));
+    }
+
+    fn report(&self, inbound: Inbound) {
+        // Only a flood fills it.
+        let _ = self.0.try_send(inbound);
+    }
+}
+
+fn capture(tap: &Option<Tap>, transport: Transport, source: SocketAddr, destination: SocketAddr, bytes: &[u8]) {
+    if let Some(tap) = tap {
+        tap(Captured { at: clock::now(), transport, source, destination, bytes: Bytes::copy_from_slice(bytes) });
+    }
+}

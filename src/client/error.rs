@@ -1,0 +1,36 @@
+//! What can go wrong in a client.
+
+use std::io;
+use std::net::SocketAddr;
+
+use super::Track;
+
+/// Why a client could not connect, or could not do what it was asked.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ClientError {
+    /// A socket could not be opened.
+    #[error("cannot listen on {0}: {1}")]
+    Listen(SocketAddr, #[source] io::Error),
+    /// Nothing answers at the server's address.
+    #[error("no server answers at {0}")]
+    NoServer(SocketAddr),
+    /// The call has ended, or the client has closed.
+    #[error("the call has ended")]
+    Ended,
+    /// The call is not ringing here.
+    #[error("the call is not waiting to be answered")]
+    NotRinging,
+    /// The call is not up yet.
+    #[error("the call is not connected yet")]
+    NotConnected,
+    /// Frames may be sent only between `Granted` and `Revoked` or a release.
+    #[error("we have no permission to send")]
+    NotPermitted,
+    /// The call was set up without this kind of media.
+    #[error("the call has no {0:?} stream")]
+    NoTrack(Track),
+    /// The data is not what its track carries.
+    #[error("the frame is not an H.264 access unit in Annex B form, or not one AMR-WB frame")]
+    MalformedFrame,
+}

@@ -1,0 +1,218 @@
+//! What a client tells its user.
+
+use std::fmt;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::control::Subject;
+use crate::control::client as control;
+use crate::wire::h264;
+use crate::wire::identity::Identity;
+use crate::wire::rtp::Ssrc;
+use crate::wire::sip::{AnswerMode, Message, Name};
+use crate::wire::warning::{Warning, WarningCode};
+
+/// Something that has happened in a call. [`Event::Ended`] is always the last.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event {
+    /// Someone is calling. If the mode is manual, the call rings until it is answered or declined.
+    Incoming(AnswerMode),
+    /// The callee's device is ringing.
+    Ringing,
+    /// The call is up.
+    Connected,
+    /// We may send, for this long if there is a limit. A call without control gives this at once.
+    Granted(Option<Duration>),
+    /// Our turn in the queue has come. Asking again within two seconds takes it.
+    GrantOffered,
+    /// Our request waits, at this place if the server tells. 1 is next.
+    Queued(Option<u8>),
+    /// Our request was refused.
+    Denied(Reason),
+    /// We must stop sending.
+    Revoked(Reason),
+    /// The server knows that we have stopped.
+    Released,
+    /// Someone has begun to receive our video, which is the time for a key frame. Without control, this
+    /// follows `Granted`.
+    Watched(Option<Identity>),
+    /// Someone else has been given permission to send.
+    SenderStarted(Sender),
+    /// Their permission has ended.
+    SenderStopped(Sender),
+    /// The server now sends us this sender's video.
+    Receiving(Sender),
+    /// It no longer does, or it has refused to.
+    ReceptionEnded(Sender, Option<Reason>),
+    /// A whole picture or 20 ms of speech, in the order in which they were sent.
+    Frame(Frame),
+    /// This many packets never came. After lost video, a key frame has been asked for.
+    Loss(Track, u32),
+    /// A viewer cannot decode our video until it gets a key frame.
+    KeyFrameRequested,
+    /// This many events were dropped, frames first, because they were not taken in time.
+    Lagged(usize),
+    /// The call is over.
+    Ended(EndReason),
+}
+
+/// One of the two kinds of media.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Track {
+    /// AMR-WB.
+    Speech,
+    /// H.264.
+    Video,
+}
+
+/// Encoded media.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Frame {
+    /// What `data` is.
+    pub track: Track,
+    /// An H.264 access unit in Annex B form, or an AMR-WB frame as in an `.awb` file.
+    pub data: Bytes,
+    /// When it is to be played: on sending, by any clock that runs on through the call; on receiving,
+    /// from the first frame of its stream.
+    pub time: Duration,
+}
+
+impl Frame {
+    /// A frame to send.
+    pub fn new(track: Track, data: impl Into<Bytes>, time: Duration) -> Self {
+        Self { track, data: data.into(), time }
+    }
+
+    /// Whether a decoder can start here.
+    pub fn is_key_frame(&self) -> bool {
+        self.track == Track::Speech || h264::is_key_frame(&self.data)
+    }
+}
+
+/// Another user's turn to talk or to send video.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Sender(pub(super) Subject);
+
+impl Sender {
+    /// `None` if the server withholds it.
+    pub fn user(&self) -> Option<&Identity> {
+        self.0.user.as_ref()
+    }
+
+    pub(super) fn ssrc(&self) -> Option<Ssrc> {
+        self.0.ssrcs.video.or(self.0.ssrcs.audio)
+    }
+}
+
+/// Why the server has refused or revoked a permission.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Reason {
+    code: Option<u16>,
+    text: String,
+}
+
+impl Reason {
+    /// The Reject Cause, whose meaning depends on the event. `None` if the server gave none.
+    pub fn code(&self) -> Option<u16> {
+        self.code
+    }
+
+    pub(super) fn new(reason: Option<control::Reason>, otherwise: &str) -> Self {
+        let Some((kind, cause)) = reason else { return Self { code: None, text: otherwise.to_owned() } };
+        let phrase = if cause.phrase.is_empty() { String::new() } else { format!(" ({})", cause.phrase) };
+        Self { code: Some(cause.code), text: format!("{}{phrase}", cause.meaning(kind)) }
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+/// Why a call has ended.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum EndReason {
+    /// We hung up, cancelled or declined.
+    #[error("you hung up")]
+    HungUp,
+    /// The other party hung up, or the server ended the call and gave no reason.
+    #[error("the other side hung up")]
+    RemoteHangUp,
+    /// The caller gave up before we answered.
+    #[error("the caller gave up")]
+    Cancelled,
+    /// The server or the callee refused our call.
+    #[error("refused with {0}")]
+    Refused(Refusal),
+    /// The private call timer expired.
+    #[error("the call reached its longest allowed duration")]
+    DurationLimit,
+    /// An administrator ended it, or the server is stopping.
+    #[error("the server ended the call")]
+    Administrator,
+    /// The server cannot be reached, or has stopped answering.
+    #[error("the server does not answer")]
+    ServerLost,
+    /// The other side's SDP has nothing that we can use.
+    #[error("the other side's media cannot be used")]
+    UnusableMedia,
+}
+
+/// A final response that refused a call.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    status: u16,
+    phrase: String,
+    warning: Option<Warning>,
+}
+
+impl Refusal {
+    /// The SIP status code.
+    pub fn status(&self) -> u16 {
+        self.status
+    }
+
+    /// The 3GPP warning code (clause 4.4 of TS 24.281 and of TS 24.379).
+    pub fn warning_code(&self) -> Option<u16> {
+        self.warning.as_ref()?.code.map(|WarningCode(code)| code)
+    }
+
+    /// The text of the Warning header, after any code.
+    pub fn warning_text(&self) -> Option<&str> {
+        self.warning.as_ref().map(|warning| warning.text.as_str())
+    }
+
+    /// What the refusal means, in words for the user.
+    pub fn meaning(&self) -> Option<&'static str> {
+        self.warning.as_ref().and_then(|warning| warning.code?.meaning()).or(match self.status {
+            404 if self.warning.is_none() => Some("The user you called is unknown or has not logged on."),
+            408 | 480 => Some("The person you called cannot take the call now."),
+            486 | 600 => Some("The person you called is busy."),
+            488 => Some("The two sides have no way of sending media in common."),
+            500 | 503 => Some("The server cannot take the call now. Try again shortly."),
+            _ => None,
+        })
+    }
+
+    pub(super) fn of(response: &Message) -> Self {
+        let warnings = || response.list(Name::Warning).filter_map(Warning::parse);
+        Self {
+            status: response.status().map_or(0, |status| status.0),
+            phrase: response.reason_phrase().to_owned(),
+            warning: warnings().find(|warning| warning.code.is_some()).or_else(|| warnings().next()),
+        }
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.status, self.phrase)?;
+        self.warning.as_ref().map_or(Ok(()), |warning| write!(f, ", warning \"{warning}\""))
+    }
+}

@@ -1,0 +1,139 @@
+//! The handle through which a user acts on one call.
+
+use std::sync::Arc;
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep_until};
+
+use super::core::{Action, CallId, MediaAction, Particulars};
+use super::driver::Request;
+use super::{CallKind, ClientError, Clip, Frame, Sender};
+use crate::wire::control::Priority;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+
+/// A call. Clones are the same call, and dropping them does not end it.
+///
+/// Its methods return once the request is on its way. What comes of it arrives as an
+/// [`Event`](super::Event).
+#[derive(Clone, Debug)]
+pub struct Call(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    id: CallId,
+    particulars: Particulars,
+    began: Instant,
+    driver: mpsc::Sender<Request>,
+}
+
+impl Call {
+    pub(super) fn new(id: CallId, particulars: Particulars, driver: mpsc::Sender<Request>) -> Self {
+        Self(Arc::new(Shared { id, particulars, began: Instant::now(), driver }))
+    }
+
+    /// A number that no other call of this client has.
+    pub fn id(&self) -> u64 {
+        self.0.id.0
+    }
+
+    /// MCVideo or MCPTT.
+    pub fn service(&self) -> Service {
+        self.0.particulars.service
+    }
+
+    /// Private, push or pull.
+    pub fn kind(&self) -> CallKind {
+        self.0.particulars.kind
+    }
+
+    /// The other party, unless the server withholds the caller.
+    pub fn peer(&self) -> Option<&Identity> {
+        self.0.particulars.peer.as_ref()
+    }
+
+    /// Whether we made the call.
+    pub fn is_outgoing(&self) -> bool {
+        self.0.particulars.is_outgoing
+    }
+
+    /// Takes a call that is ringing.
+    pub async fn answer(&self) -> Result<(), ClientError> {
+        self.act(Action::Answer).await
+    }
+
+    /// Refuses a call that is ringing, with 480 and warning 110.
+    pub async fn decline(&self) -> Result<(), ClientError> {
+        self.act(Action::Decline).await
+    }
+
+    /// Ends the call, whatever state it is in. One that has ended already stays so.
+    pub async fn hang_up(&self) {
+        let _ = self.act(Action::HangUp).await;
+    }
+
+    /// Asks for the floor, or for permission to send video, at the highest priority that we have.
+    pub async fn request_to_send(&self) -> Result<(), ClientError> {
+        self.act(Action::Media(MediaAction::Request(None))).await
+    }
+
+    /// The same, at no more than this priority.
+    pub async fn request_to_send_at(&self, priority: Priority) -> Result<(), ClientError> {
+        self.act(Action::Media(MediaAction::Request(Some(priority)))).await
+    }
+
+    /// Gives up the permission to send, or the request for it.
+    pub async fn release(&self) -> Result<(), ClientError> {
+        self.act(Action::Media(MediaAction::Release)).await
+    }
+
+    /// Asks where our request is in the queue.
+    pub async fn ask_queue_position(&self) -> Result<(), ClientError> {
+        self.act(Action::Media(MediaAction::AskPosition)).await
+    }
+
+    /// Asks for a sender's video. Speech in MCPTT needs no asking.
+    pub async fn start_receiving(&self, sender: &Sender) -> Result<(), ClientError> {
+        self.act(Action::Media(MediaAction::StartReceiving(sender.ssrc().unwrap_or_default()))).await
+    }
+
+    /// Asks for no more of a sender's video.
+    pub async fn stop_receiving(&self, sender: &Sender) -> Result<(), ClientError> {
+        self.act(Action::Media(MediaAction::StopReceiving(sender.ssrc().unwrap_or_default()))).await
+    }
+
+    /// Asks for a key frame, say for a decoder that has just started. After loss, that is done unasked.
+    pub async fn request_key_frame(&self) -> Result<(), ClientError> {
+        self.act(Action::Media(MediaAction::AskForKeyFrame)).await
+    }
+
+    /// Sends one frame at once.
+    pub async fn send(&self, frame: Frame) -> Result<(), ClientError> {
+        self.act(Action::Media(MediaAction::Send(frame))).await
+    }
+
+    /// Sends a clip in real time, and returns when it has played or the permission has ended.
+    pub async fn play(&self, clip: &Clip) -> Result<(), ClientError> {
+        let start = Instant::now();
+        for frame in clip.frames() {
+            sleep_until(start + frame.time).await;
+            self.send(Frame { time: start - self.0.began + frame.time, ..frame.clone() }).await?;
+        }
+        sleep_until(start + clip.duration()).await;
+        Ok(())
+    }
+
+    async fn act(&self, action: Action) -> Result<(), ClientError> {
+        let (reply, outcome) = oneshot::channel();
+        self.0.driver.send(Request::Act(self.0.id, action, reply)).await.map_err(|_| ClientError::Ended)?;
+        outcome.await.unwrap_or(Err(ClientError::Ended))
+    }
+}
+
+impl PartialEq for Call {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Call {}

@@ -1,0 +1,173 @@
+//! One incoming stream: packets to frames, and the statistics of its reports (RFC 3550 6.4.1).
+
+use std::time::Duration;
+
+use super::reorder::Reorder;
+use super::{Layout, Payload};
+use crate::client::{Frame, Track};
+use crate::time::Moment;
+use crate::wire::h264::Assembler;
+use crate::wire::rtcp::ReportBlock;
+use crate::wire::rtp::{Header, Ssrc};
+use crate::wire::{amr, h264};
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Received {
+    Frame(Frame),
+    Lost(u32),
+}
+
+pub struct Receiver {
+    pub ssrc: Ssrc,
+    payload: Payload,
+    reorder: Reorder<(Header, Vec<u8>)>,
+    assembler: Assembler,
+    /// The timestamp of the picture in the assembler.
+    picture: Option<u32>,
+    needs_key_frame: Option<bool>,
+    /// The last timestamp, and how many ticks it is after the first.
+    clock: Option<(u32, i64)>,
+    statistics: Statistics,
+}
+
+#[derive(Default)]
+struct Statistics {
+    /// The lowest and highest extended sequence numbers.
+    range: Option<(u64, u64)>,
+    received: u64,
+    /// Expected and received, at the last report.
+    reported: (u64, u64),
+    transit: Option<u32>,
+    /// In sixteenths of a tick.
+    jitter: u32,
+    sender_report: Option<(u32, Moment)>,
+}
+
+impl Receiver {
+    pub fn new(ssrc: Ssrc, payload: Payload) -> Self {
+        let (reorder, assembler, statistics) = (Reorder::new(), Assembler::default(), Statistics::default());
+        Self { ssrc, payload, reorder, assembler, picture: None, needs_key_frame: None, clock: None, statistics }
+    }
+
+    pub fn push(&mut self, now: Moment, header: Header, payload: &[u8]) {
+        if let Some(number) = self.reorder.push(now, header.sequence, (header, payload.to_vec())) {
+            let arrival = now.since(Moment::START).as_micros() * u128::from(self.clock_rate()) / 1_000_000;
+            self.statistics.note(number, (arrival as u32).wrapping_sub(header.timestamp));
+        }
+    }
+
+    /// Gives what need wait no longer at `now`.
+    pub fn drain(&mut self, now: Moment, output: &mut impl FnMut(Received)) {
+        while let Some((lost, (header, payload))) = self.reorder.pop(now) {
+            if lost > 0 {
+                output(Received::Lost(lost));
+            }
+            match self.payload.layout {
+                // Such as telephone events, which share the sequence numbers.
+                _ if header.payload_type != self.payload.payload_type => {}
+                Layout::Speech(packing) => {
+                    let time = self.time_of(header.timestamp);
+                    for (data, n) in amr::depacketise(&payload, packing).unwrap_or_default().into_iter().zip(0..) {
+                        output(Received::Frame(Frame::new(Track::Speech, data, time + amr::FRAME_DURATION * n)));
+                    }
+                }
+                Layout::Video { .. } => self.assemble(lost > 0, header, &payload, output),
+            }
+        }
+    }
+
+    /// Gives everything that it still holds.
+    pub fn finish(mut self, now: Moment, output: &mut impl FnMut(Received)) {
+        self.drain(now + Duration::from_secs(1), output);
+        self.finish_picture(output);
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        self.reorder.deadline()
+    }
+
+    pub fn needs_key_frame(&self) -> bool {
+        self.needs_key_frame == Some(true)
+    }
+
+    pub fn note_sender_report(&mut self, now: Moment, ntp_time: u64) {
+        self.statistics.sender_report = Some(((ntp_time >> 16) as u32, now));
+    }
+
+    /// `None` if nothing has come since the last.
+    pub fn report(&mut self, now: Moment) -> Option<ReportBlock> {
+        let statistics = &mut self.statistics;
+        let (lowest, highest) = statistics.range.filter(|_| statistics.received > statistics.reported.1)?;
+        let expected = highest - lowest + 1;
+        let (expected_before, received_before) =
+            std::mem::replace(&mut statistics.reported, (expected, statistics.received));
+        let newly_expected = expected - expected_before;
+        let newly_lost = newly_expected.saturating_sub(statistics.received - received_before);
+        let (last_sender_report, since) =
+            statistics.sender_report.map_or((0, Duration::ZERO), |(id, at)| (id, now.since(at)));
+        Some(ReportBlock {
+            source: self.ssrc,
+            fraction_lost: (newly_lost * 256 / newly_expected.max(1)) as u8,
+            cumulative_lost: expected.saturating_sub(statistics.received) as u32,
+            highest_sequence: (highest - (lowest & !0xffff)) as u32,
+            jitter: statistics.jitter / 16,
+            last_sender_report,
+            delay_since_sender_report: (since.as_secs_f64() * 65536.0) as u32,
+        })
+    }
+
+    /// A gap may have taken the end of one picture or the start of the next, so it spoils both.
+    fn assemble(&mut self, follows_gap: bool, header: Header, payload: &[u8], output: &mut impl FnMut(Received)) {
+        if follows_gap {
+            self.assembler.damage();
+        }
+        if self.picture != Some(header.timestamp) {
+            self.finish_picture(output);
+        }
+        if follows_gap {
+            self.assembler.damage();
+        }
+        self.picture = Some(header.timestamp);
+        self.assembler.push(payload);
+        if header.marker {
+            self.finish_picture(output);
+        }
+    }
+
+    fn finish_picture(&mut self, output: &mut impl FnMut(Received)) {
+        let (Some(timestamp), picture) = (self.picture.take(), self.assembler.finish()) else { return };
+        let Some(mut picture) = picture else { return self.needs_key_frame = Some(true) };
+        let is_key_frame = h264::is_key_frame(&picture);
+        self.needs_key_frame = Some(!is_key_frame && self.needs_key_frame != Some(false));
+        if let Layout::Video { parameter_sets, .. } = &self.payload.layout
+            && is_key_frame
+            && !h264::has_parameter_sets(&picture)
+        {
+            picture.splice(..0, parameter_sets.iter().copied());
+        }
+        output(Received::Frame(Frame::new(Track::Video, picture, self.time_of(timestamp))));
+    }
+
+    fn time_of(&mut self, timestamp: u32) -> Duration {
+        let step = |(last, ticks): (u32, i64)| ticks.saturating_add((timestamp.wrapping_sub(last) as i32).into());
+        let ticks = self.clock.map_or(0, step);
+        self.clock = Some((timestamp, ticks));
+        Duration::from_secs(ticks.max(0) as u64) / self.clock_rate()
+    }
+
+    fn clock_rate(&self) -> u32 {
+        self.payload.track().codec().clock_rate()
+    }
+}
+
+impl Statistics {
+    fn note(&mut self, number: u64, transit: u32) {
+        self.range =
+            Some(self.range.map_or((number, number), |(lowest, highest)| (lowest.min(number), highest.max(number))));
+        self.received += 1;
+        if let Some(last) = self.transit.replace(transit) {
+            let change = (transit.wrapping_sub(last) as i32).unsigned_abs();
+            self.jitter = (self.jitter - self.jitter / 16).saturating_add(change);
+        }
+    }
+}

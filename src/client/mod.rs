@@ -1,0 +1,80 @@
+//! The client library: a core without I/O, and its tokio driver.
+
+mod backlog;
+mod clip;
+pub mod core;
+mod driver;
+mod error;
+mod event;
+mod handle;
+pub mod media;
+mod options;
+pub mod sockets;
+
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinHandle;
+
+use self::backlog::Backlog;
+pub use self::backlog::Events;
+pub use self::clip::{Clip, ClipError};
+use self::core::Agent;
+pub use self::driver::{Captured, Tap};
+use self::driver::{Driver, Links, Request};
+pub use self::error::ClientError;
+pub use self::event::{EndReason, Event, Frame, Reason, Refusal, Sender, Track};
+pub use self::handle::Call;
+pub use self::options::{CallKind, CallOptions, ClientConfig};
+
+const REQUEST_QUEUE_LENGTH: usize = 64;
+/// Time for three repeats over UDP.
+const CONNECT_TIME: Duration = Duration::from_secs(5);
+
+/// One user's device. Dropping it hangs its calls up; [`Client::close`] also waits for that.
+#[derive(Debug)]
+pub struct Client {
+    driver: mpsc::Sender<Request>,
+    closer: oneshot::Sender<()>,
+    task: JoinHandle<()>,
+}
+
+impl Client {
+    /// Opens the sockets and checks that the server answers. It must be called within a tokio runtime.
+    pub async fn connect(config: ClientConfig) -> Result<(Self, Events), ClientError> {
+        Self::connect_with_tap(config, None).await
+    }
+
+    /// Places a call. Whether it connects or is refused arrives as an [`Event`].
+    pub async fn call(&self, options: CallOptions) -> Result<Call, ClientError> {
+        let (reply, call) = oneshot::channel();
+        self.driver.send(Request::Place(options, reply)).await.map_err(|_| ClientError::Ended)?;
+        call.await.map_err(|_| ClientError::Ended)
+    }
+
+    /// Hangs every call up, and waits up to two seconds for the server to confirm it.
+    pub async fn close(self) {
+        drop(self.closer);
+        let _ = self.task.await;
+    }
+
+    pub(crate) async fn connect_with_tap(
+        config: ClientConfig,
+        tap: Option<Tap>,
+    ) -> Result<(Self, Events), ClientError> {
+        let (server, mut random) = (config.server, rand::make_rng());
+        let (device, sockets) = sockets::open(config, &mut random)?;
+        let local = device.address(core::Channel::Control);
+        let ((requester, requests), (backlog, events)) = (mpsc::channel(REQUEST_QUEUE_LENGTH), Backlog::new());
+        let ((probed, probe), (closer, closed)) = (oneshot::channel(), oneshot::channel());
+        let links = Links { requests, requester: requester.clone(), backlog, probed: Some(probed), closed, tap };
+        let driver = Driver::new(Agent::new(device, random), sockets, links)
+            .map_err(|error| ClientError::Listen(local, error))?;
+        let client = Self { driver: requester, closer, task: tokio::spawn(driver.run()) };
+        if let Ok(Ok(true)) = tokio::time::timeout(CONNECT_TIME, probe).await {
+            return Ok((client, events));
+        }
+        client.close().await;
+        Err(ClientError::NoServer(server))
+    }
+}

@@ -1,0 +1,146 @@
+//! What a user of the library chooses: who the client is, and what kind of call it makes.
+
+use std::net::SocketAddr;
+
+use crate::sip::Transport;
+use crate::wire::amr::Packing;
+use crate::wire::control::Priority;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::sip::AnswerMode;
+use crate::wire::xml::info::SessionType;
+
+/// Who a [`Client`](super::Client) is, and where its server is.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ClientConfig {
+    /// The user's MCVideo ID and MCPTT ID.
+    pub user: Identity,
+    /// The user's identity at the SIP layer. At first, the same as `user`.
+    pub public_identity: Identity,
+    /// Where SIP is sent. Calls from any other host are refused.
+    pub server: SocketAddr,
+    /// At first, UDP.
+    pub transport: Transport,
+    /// The domain of the server's service identities. At first, that of `user`.
+    pub domain: String,
+    /// Where to listen for SIP: a fixed position's contact. At first `None`, which is any free port.
+    pub listen: Option<SocketAddr>,
+    /// `Automatic`, as at first, lets a caller who asks for it connect without ringing. A forced call
+    /// always does.
+    pub answer_mode: AnswerMode,
+    /// The highest priority to ask for. At first the highest there is, which the server lowers to the user's.
+    pub max_priority: Priority,
+    /// Whether a request that cannot be granted at once waits in the queue, as at first.
+    pub queueing: bool,
+    /// Whether a grant from the queue is only offered, until the user asks again. At first it is not.
+    pub confirm_queued_grants: bool,
+    /// Whether every video transmission is asked for, as at first, or only those given to
+    /// [`Call::start_receiving`](super::Call::start_receiving).
+    pub receive_all: bool,
+    /// How to offer speech. An answer follows its offer.
+    pub speech_packing: Packing,
+    /// Beyond this many calls, a new one is answered as busy. At first 16.
+    pub max_calls: usize,
+}
+
+impl ClientConfig {
+    /// The usual settings for `user` on `server`.
+    pub fn new(user: Identity, server: SocketAddr) -> Self {
+        Self {
+            public_identity: user.clone(),
+            domain: user.domain().map_or_else(|| server.to_string(), str::to_owned),
+            user,
+            server,
+            transport: Transport::Udp,
+            listen: None,
+            answer_mode: AnswerMode::Automatic,
+            max_priority: Priority(u8::MAX),
+            queueing: true,
+            confirm_queued_grants: false,
+            receive_all: true,
+            speech_packing: Packing::default(),
+            max_calls: 16,
+        }
+    }
+}
+
+/// Who may send in a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CallKind {
+    /// Either party.
+    Private,
+    /// The caller alone. MCVideo only.
+    VideoPush,
+    /// The callee alone. MCVideo only.
+    VideoPull,
+}
+
+impl CallKind {
+    pub(super) fn session_type(self) -> SessionType {
+        match self {
+            Self::Private => SessionType::Private,
+            Self::VideoPush => SessionType::VideoPush,
+            Self::VideoPull => SessionType::VideoPull,
+        }
+    }
+
+    pub(super) fn of(session_type: &SessionType) -> Option<Self> {
+        [Self::Private, Self::VideoPush, Self::VideoPull].into_iter().find(|kind| kind.session_type() == *session_type)
+    }
+}
+
+/// A call to make. As it starts out, it is a private call with floor or transmission control, and
+/// the callee's setting decides whether it rings.
+#[derive(Clone, Debug)]
+pub struct CallOptions {
+    pub(super) service: Service,
+    pub(super) callee: Identity,
+    pub(super) kind: CallKind,
+    pub(super) answer_mode: Option<AnswerMode>,
+    pub(super) forces_answer: bool,
+    pub(super) has_control: bool,
+    pub(super) requests_to_send: bool,
+}
+
+impl CallOptions {
+    /// A call to the user whose MC ID is `callee`.
+    pub fn new(service: Service, callee: Identity) -> Self {
+        let kind = CallKind::Private;
+        Self {
+            service,
+            callee,
+            kind,
+            answer_mode: None,
+            forces_answer: false,
+            has_control: true,
+            requests_to_send: false,
+        }
+    }
+
+    /// Makes it a push or a pull call.
+    pub fn kind(self, kind: CallKind) -> Self {
+        Self { kind, ..self }
+    }
+
+    /// Asks for automatic or manual commencement.
+    pub fn answer_mode(self, mode: AnswerMode) -> Self {
+        Self { answer_mode: Some(mode), ..self }
+    }
+
+    /// Connects whatever the callee's setting is. It needs the right `allow-force-auto-answer`.
+    pub fn force_answer(self) -> Self {
+        Self { forces_answer: true, ..self }
+    }
+
+    /// Lets both parties send whenever they like.
+    pub fn without_control(self) -> Self {
+        Self { has_control: false, ..self }
+    }
+
+    /// Asks for permission to send in the invitation itself, which saves a round trip.
+    pub fn request_to_send(self) -> Self {
+        Self { requests_to_send: true, ..self }
+    }
+}

@@ -1,0 +1,194 @@
+//! Walking the tables of a file, and noting which keys nobody has asked for.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::problem::Findings;
+use super::value::Value;
+
+pub struct Section<'a> {
+    pub findings: &'a Findings<'a>,
+    /// As a prefix of its keys, such as `sip.`.
+    path: String,
+    offset: usize,
+    /// `None` if the file leaves the section out.
+    table: Option<&'a DeTable<'a>>,
+    known: Vec<&'static str>,
+}
+
+impl<'a> Section<'a> {
+    pub fn root(findings: &'a Findings<'a>, table: &'a DeTable<'a>) -> Self {
+        Self { findings, path: String::new(), offset: 0, table: Some(table), known: Vec::new() }
+    }
+
+    /// `None` if the key is absent, or if it is wrong and that has been reported.
+    pub fn get<T: Value>(&mut self, key: &'static str) -> Option<T> {
+        let value = self.value(key)?;
+        self.convert(key, value)
+    }
+
+    pub fn require<T: Value>(&mut self, key: &'static str, example: &str) -> Option<T> {
+        self.demand(key, example);
+        self.get(key)
+    }
+
+    /// Reports the key if it is missing, unless a misspelling of it is going to be.
+    pub fn demand(&mut self, key: &'static str, example: &str) {
+        if !self.keys().any(|present| is_near(present.get_ref(), key)) {
+            let place = if self.path.is_empty() {
+                "at the top".into()
+            } else {
+                format!("to [{}]", self.path.trim_end_matches('.'))
+            };
+            self.findings.problem(
+                self.offset,
+                format_args!("{}{key} is missing", self.path),
+                format_args!("add {place}: {key} = {example}"),
+            );
+        }
+    }
+
+    /// A list, or one value that stands for a list of one.
+    pub fn list<T: Value>(&mut self, key: &'static str) -> Option<Vec<T>> {
+        let value = self.value(key)?;
+        let items = value.get_ref().as_array().map_or(std::slice::from_ref(value), |array| array);
+        let converted: Vec<_> = items.iter().map(|item| self.convert(key, item)).collect();
+        converted.into_iter().collect()
+    }
+
+    pub fn number<T: TryFrom<i64> + PartialOrd + Display>(
+        &mut self,
+        key: &'static str,
+        range: RangeInclusive<T>,
+    ) -> Option<T> {
+        let number = T::try_from(self.get::<i64>(key)?).ok().filter(|number| range.contains(number));
+        if number.is_none() {
+            self.reject(
+                key,
+                "is out of range",
+                format_args!("write a number from {} to {}", range.start(), range.end()),
+            );
+        }
+        number
+    }
+
+    pub fn duration(&mut self, key: &'static str, range: RangeInclusive<Duration>) -> Option<Duration> {
+        let duration = Some(self.get(key)?).filter(|duration| range.contains(duration));
+        if duration.is_none() {
+            let [least, most] = [range.start(), range.end()].map(|limit| humantime::format_duration(*limit));
+            self.reject(key, "is out of range", format_args!("write a time from \"{least}\" to \"{most}\""));
+        }
+        duration
+    }
+
+    /// One of a few words, in any letter case.
+    pub fn choice<T: Copy>(&mut self, key: &'static str, choices: &[(&str, T)]) -> Option<T> {
+        let word = self.value(key)?.get_ref().as_str().unwrap_or_default().trim();
+        let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word)).map(|(_, choice)| *choice);
+        if chosen.is_none() {
+            let names: Vec<_> = choices.iter().map(|(name, _)| format!("\"{name}\"")).collect();
+            self.reject(key, "is not one of its choices", format_args!("write {}", names.join(" or ")));
+        }
+        chosen
+    }
+
+    /// Accepts keys whose feature this version lacks, and has them named in a notice.
+    pub fn pass_over(&mut self, keys: &[&'static str]) {
+        for key in keys {
+            if self.value(key).is_some() {
+                self.findings.unused_key((*key).to_owned());
+            }
+        }
+    }
+
+    pub fn section(&mut self, key: &'static str) -> Self {
+        let value = self.value(key);
+        self.child(format!("{}{key}.", self.path), value, format_args!("[{key}]"))
+    }
+
+    /// The `[key.NAME]` tables.
+    pub fn named_sections(&mut self, key: &'static str) -> Vec<(&'a str, Self)> {
+        let entries = self.section(key).table.into_iter().flatten();
+        let child = |name, value| self.child(format!("{key}.{name}."), Some(value), format_args!("[{key}.NAME]"));
+        entries.map(|(name, value)| (&**name.get_ref(), child(name.get_ref(), value))).collect()
+    }
+
+    /// The `[[key]]` tables.
+    pub fn repeated_sections(&mut self, key: &'static str) -> impl Iterator<Item = Self> {
+        let value = self.value(key);
+        let array = value.and_then(|value| value.get_ref().as_array());
+        if value.is_some() && array.is_none() {
+            self.reject(key, "is not a list of tables", format_args!("begin each with [[{key}]], in double brackets"));
+        }
+        array
+            .into_iter()
+            .flatten()
+            .map(move |item| self.child(format!("{key}."), Some(item), format_args!("[[{key}]]")))
+    }
+
+    /// Reports a problem with a key's value.
+    pub fn reject(&self, key: &str, what: impl Display, remedy: impl Display) {
+        let offset = self.table.and_then(|table| table.get(key)).map_or(self.offset, |value| value.span().start);
+        self.findings.problem(offset, format_args!("{}{key} {what}", self.path), remedy);
+    }
+
+    /// Reports the keys that nobody has asked for.
+    pub fn finish(self) {
+        for key in self.keys().filter(|key| !self.known.contains(&&**key.get_ref())) {
+            let remedy = match nearest(key.get_ref(), self.known.iter().copied()) {
+                Some(known) if is_near(key.get_ref(), known) => format!("did you mean {known}?"),
+                Some(known) => format!("remove it or move it to its own section; the nearest key here is {known}"),
+                None => "remove it".to_owned(),
+            };
+            self.findings.problem(
+                key.span().start,
+                format_args!("{}{} is not a known key", self.path, key.get_ref()),
+                remedy,
+            );
+        }
+    }
+
+    fn keys(&self) -> impl Iterator<Item = &'a Spanned<std::borrow::Cow<'a, str>>> + use<'a> {
+        self.table.into_iter().flat_map(|table| table.keys())
+    }
+
+    fn value(&mut self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {
+        self.known.push(key);
+        self.table?.get(key)
+    }
+
+    fn convert<T: Value>(&self, key: &str, value: &Spanned<DeValue<'_>>) -> Option<T> {
+        let converted = T::read(value.get_ref());
+        if converted.is_none() {
+            let what = format_args!("{}{key} is not {}", self.path, T::KIND);
+            self.findings.problem(value.span().start, what, format_args!("write it like {}", T::EXAMPLE));
+        }
+        converted
+    }
+
+    fn child(&self, path: String, value: Option<&'a Spanned<DeValue<'a>>>, heading: impl Display) -> Self {
+        let offset = value.map_or(self.offset, |value| value.span().start);
+        let table = value.and_then(|value| value.get_ref().as_table());
+        if value.is_some() && table.is_none() {
+            let what = format_args!("{} is not a section", path.trim_end_matches('.'));
+            self.findings.problem(offset, what, format_args!("begin it with a line {heading}"));
+        }
+        Self { findings: self.findings, path, offset, table, known: Vec::new() }
+    }
+}
+
+pub fn nearest<'k>(word: &str, known: impl Iterator<Item = &'k str>) -> Option<&'k str> {
+    known.min_by_key(|known| distance(word, known))
+}
+
+fn is_near(word: &str, known: &str) -> bool {
+    word == known || distance(word, known) <= (known.len() / 3).max(1)
+}
+
+fn distance(word: &str, known: &str) -> usize {
+    strsim::osa_distance(&word.to_ascii_lowercase().replace('_', "-"), known)
+}

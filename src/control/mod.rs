@@ -1,0 +1,60 @@
+//! Who may send: floor control (TS 24.380) and transmission and reception control (TS 24.581).
+
+pub mod client;
+#[cfg(feature = "server")]
+pub mod server;
+
+use crate::wire::control::{ControlMessage, Field, Kind, field};
+use crate::wire::identity::Identity;
+use crate::wire::rtp::Ssrc;
+
+/// The SSRCs of one user's transmission.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ssrcs {
+    pub audio: Option<Ssrc>,
+    pub video: Option<Ssrc>,
+}
+
+impl Ssrcs {
+    fn of(message: &ControlMessage) -> Self {
+        Self { audio: message.get(field::AUDIO_SSRC), video: message.video_ssrc() }
+    }
+
+    pub fn contains(self, ssrc: Ssrc) -> bool {
+        self.audio == Some(ssrc) || self.video == Some(ssrc)
+    }
+
+    fn add_to(self, message: ControlMessage, video_field: Field<Ssrc>) -> ControlMessage {
+        message.with_optional(field::AUDIO_SSRC, self.audio.as_ref()).with_optional(video_field, self.video.as_ref())
+    }
+}
+
+/// What fields 4, 14 and 23 say: which transmission a message is about.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Subject {
+    /// `None` if the sender has asked for privacy.
+    pub user: Option<Identity>,
+    pub ssrcs: Ssrcs,
+}
+
+impl Subject {
+    fn of(message: &ControlMessage) -> Self {
+        Self { user: message.get(field::SENDER), ssrcs: Ssrcs::of(message) }
+    }
+
+    fn message(&self, kind: Kind, video_field: Field<Ssrc>) -> ControlMessage {
+        self.ssrcs.add_to(ControlMessage::new(kind).with_optional(field::SENDER, self.user.as_ref()), video_field)
+    }
+
+    /// Which of `known` is meant: by user, else by either SSRC. Some peers name nothing when there
+    /// is only one.
+    fn find<'a>(&self, known: impl Iterator<Item = &'a Self> + Clone) -> Option<usize> {
+        if *self == Self::default() {
+            return (known.count() == 1).then_some(0);
+        }
+        let by_user = known.clone().position(|known| self.user.is_some() && known.user == self.user);
+        let named = [self.ssrcs.audio, self.ssrcs.video];
+        by_user
+            .or_else(|| known.clone().position(|known| named.iter().flatten().any(|ssrc| known.ssrcs.contains(*ssrc))))
+    }
+}

@@ -1,0 +1,137 @@
+//! The reception control server (TS 24.581 6.3.6 and 6.3.7): who is sent which transmission.
+//!
+//! The standard repeats neither a notification nor its end. Ours ask for an Ack and are repeated,
+//! since a viewer that misses one would never see the stream.
+
+use super::Context;
+use super::room::Room;
+use super::transmission::{Transmission, Transmissions};
+use crate::control::Subject;
+use crate::sip::Leg;
+use crate::wire::control::cause::Cause;
+use crate::wire::control::{ControlMessage, Kind, ReceptionMode, field};
+
+impl Transmissions {
+    /// Tells the others of a new transmission. In automatic mode they receive it at once.
+    pub(super) fn announce(&mut self, room: &mut Room, context: &mut Context<'_>, index: usize) {
+        if context.policy.reception == ReceptionMode::Manual {
+            self.active[index].unwatched_until = Some(context.now + context.policy.unwatched_time);
+        }
+        for member in room.others(self.active[index].request.member) {
+            if context.policy.reception == ReceptionMode::Automatic && self.check_viewer(room, member).is_ok() {
+                self.add_viewer(room, context, index, member);
+            }
+            self.active[index].notify(room, context, member);
+        }
+    }
+
+    pub(super) fn announce_end(&mut self, room: &mut Room, context: &mut Context<'_>, ended: &Transmission) {
+        let notify = ended.message(Kind::TransmissionEndNotify, context);
+        for member in room.others(ended.request.member) {
+            room.send_reliably(context, member, ended.request.member, notify.clone());
+        }
+        if !ended.viewers.is_empty() {
+            self.restart_reception_timer(context);
+        }
+    }
+
+    pub(super) fn handle_receive_request(
+        &mut self,
+        room: &mut Room,
+        context: &mut Context<'_>,
+        from: Leg,
+        request: &ControlMessage,
+    ) {
+        let wanted = Subject::of(request);
+        let found = self.find(&wanted).filter(|index| self.active[*index].request.member != from).ok_or(Cause::OTHER);
+        let admitted = found.and_then(|index| {
+            if !self.active[index].viewers.contains(&from) {
+                self.check_viewer(room, from)?;
+                self.add_viewer(room, context, index, from);
+            }
+            Ok(&self.active[index])
+        });
+        match admitted {
+            Ok(transmission) => {
+                let response = transmission.message(Kind::ReceiveMediaResponse, context).with(field::RESULT, &true);
+                room.send_reliably(context, from, transmission.request.member, response);
+            }
+            Err(cause) => {
+                let response = wanted.message(Kind::ReceiveMediaResponse, context.policy.video_ssrc_field);
+                room.send(context, from, &response.with(field::RESULT, &false).with(field::CAUSE, &cause));
+            }
+        }
+    }
+
+    pub(super) fn handle_reception_end_request(
+        &mut self,
+        room: &mut Room,
+        context: &mut Context<'_>,
+        from: Leg,
+        request: &ControlMessage,
+    ) {
+        let mut subject = Subject::of(request);
+        if let Some(index) = self.find(&subject).filter(|index| self.active[*index].viewers.contains(&from)) {
+            let transmission = &mut self.active[index];
+            context.plane.close_path(transmission.request.member, from);
+            room.stop_repeats_to(from, transmission.request.member, Kind::ReceiveMediaResponse);
+            transmission.viewers.retain(|viewer| *viewer != from);
+            if transmission.viewers.is_empty() {
+                transmission.unwatched_until = Some(context.now + context.policy.unwatched_time);
+            }
+            subject = transmission.subject.clone();
+            self.restart_reception_timer(context);
+        }
+        room.send(context, from, &subject.message(Kind::MediaReceptionEndResponse, context.policy.video_ssrc_field));
+    }
+
+    /// T5 runs while nobody receives.
+    pub(super) fn restart_reception_timer(&mut self, context: &Context<'_>) {
+        let is_idle = self.active.iter().all(|transmission| transmission.viewers.is_empty());
+        self.unreceived_until = context.policy.reception_hang_time.filter(|_| is_idle).map(|time| context.now + time);
+    }
+
+    fn check_viewer(&self, room: &Room, viewer: Leg) -> Result<(), Cause> {
+        let member = room.member(viewer);
+        let streams = self.active.iter().filter(|transmission| transmission.viewers.contains(&viewer)).count();
+        match member.max_streams {
+            _ if !member.may_receive => Err(Cause::SEND_ONLY),
+            Some(limit) if streams >= limit as usize => Err(Cause::TOO_MANY_STREAMS),
+            _ => Ok(()),
+        }
+    }
+
+    fn add_viewer(&mut self, room: &mut Room, context: &mut Context<'_>, index: usize, viewer: Leg) {
+        let transmission = &mut self.active[index];
+        let sender = transmission.request.member;
+        context.plane.open_path(sender, viewer);
+        transmission.viewers.push(viewer);
+        (transmission.unwatched_until, self.unreceived_until) = (None, None);
+        // A viewer can decode nothing before a key frame.
+        transmission.subject.ssrcs.video.into_iter().for_each(|ssrc| context.plane.request_key_frame(sender, ssrc));
+        let watched =
+            ControlMessage::new(Kind::MediaReceptionNotification).with(field::USER, &room.member(viewer).user);
+        room.send_reliably(
+            context,
+            sender,
+            sender,
+            transmission.subject.ssrcs.add_to(watched, context.policy.video_ssrc_field),
+        );
+    }
+
+    fn find(&self, subject: &Subject) -> Option<usize> {
+        subject.find(self.active.iter().map(|transmission| &transmission.subject))
+    }
+}
+
+impl Transmission {
+    pub(super) fn notify(&self, room: &mut Room, context: &mut Context<'_>, to: Leg) {
+        let is_automatic = context.policy.reception == ReceptionMode::Automatic && self.viewers.contains(&to);
+        let mode = if is_automatic { ReceptionMode::Automatic } else { ReceptionMode::Manual };
+        let notification = self
+            .message(Kind::MediaTransmissionNotification, context)
+            .with(field::PERMISSION_TO_REQUEST, &room.member(to).may_send)
+            .with(field::RECEPTION_MODE, &mode);
+        room.send_reliably(context, to, self.request.member, notification);
+    }
+}

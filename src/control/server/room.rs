@@ -1,0 +1,354 @@
+//! What floor control and transmission control have in common: the members, the rule for a request
+//! that must wait, the idle state, and messages that are repeated.
+
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::queue::{Queue, Request};
+use super::{Context, Delivery, Inactive, Member};
+use crate::control::Ssrcs;
+use crate::sip::Leg;
+use crate::time::{Moment, earliest};
+use crate::wire::control::cause::Cause;
+use crate::wire::control::field::{self, Indicator};
+use crate::wire::control::{ControlMessage, Kind, Priority, Protocol, QueuePosition};
+use crate::wire::rtp::Ssrc;
+
+/// T2, T3, T4 and T6 of TS 24.581; T7, T8 and T20 of TS 24.380.
+pub const REPEAT_INTERVAL: Duration = Duration::from_secs(1);
+/// C4 and C6 of TS 24.581; C20 of TS 24.380.
+const SENDINGS: u8 = 3;
+pub const REVOKE_SENDINGS: u8 = 5;
+/// C2 of TS 24.581; C7 of TS 24.380.
+const IDLE_SENDINGS: u8 = 10;
+/// RTP may trail the message that ends it.
+const TRAILING_MEDIA: Duration = Duration::from_millis(500);
+
+/// The messages that mean the same in both protocols.
+pub struct Vocabulary {
+    pub granted: Kind,
+    pub refused: Kind,
+    pub revoked: Kind,
+    pub position: Kind,
+    pub idle: Kind,
+    pub queue_full: Cause,
+}
+
+const FLOOR: &Vocabulary = &Vocabulary {
+    granted: Kind::FloorGranted,
+    refused: Kind::FloorDeny,
+    revoked: Kind::FloorRevoke,
+    position: Kind::FloorQueuePositionInfo,
+    idle: Kind::FloorIdle,
+    queue_full: Cause::QUEUE_FULL,
+};
+
+const TRANSMISSION: &Vocabulary = &Vocabulary {
+    granted: Kind::TransmissionGranted,
+    refused: Kind::TransmissionRejected,
+    revoked: Kind::TransmissionRevoked,
+    position: Kind::QueuePositionInfo,
+    idle: Kind::TransmissionIdle,
+    queue_full: Cause::TAKEN,
+};
+
+pub struct Room {
+    pub protocol: Protocol,
+    seats: Vec<Seat>,
+    queue: Queue,
+    sequence: u16,
+    repeats: Vec<Repeat>,
+    idle: Option<Idle>,
+}
+
+struct Seat {
+    member: Member,
+    last_sent_until: Option<Moment>,
+}
+
+struct Repeat {
+    to: Leg,
+    /// The sender that the message is about.
+    subject: Leg,
+    message: ControlMessage,
+    at: Moment,
+    left: u8,
+}
+
+struct Idle {
+    repeat_at: Option<Moment>,
+    repeats_left: u8,
+    inactive_at: Moment,
+}
+
+/// What becomes of a request while the limit on senders is reached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// It is queued, and the weakest sender is to be revoked.
+    PreEmpt,
+    /// It is queued or refused, and the member has been told.
+    Settled,
+}
+
+impl Room {
+    pub fn new(protocol: Protocol, members: Vec<Member>) -> Self {
+        let seats = members.into_iter().map(|member| Seat { member, last_sent_until: None }).collect();
+        Self { protocol, seats, queue: Queue::default(), sequence: 0, repeats: Vec::new(), idle: None }
+    }
+
+    pub fn words(&self) -> &'static Vocabulary {
+        if self.protocol == Protocol::Floor { FLOOR } else { TRANSMISSION }
+    }
+
+    pub fn member(&self, leg: Leg) -> &Member {
+        &self.seats[leg.index()].member
+    }
+
+    pub fn legs(&self) -> impl Iterator<Item = Leg> + use<> {
+        (0..self.seats.len() as u16).map(Leg)
+    }
+
+    /// The members that are to hear of, or from, `sender`.
+    pub fn others(&self, sender: Leg) -> impl Iterator<Item = Leg> + use<> {
+        self.legs().filter(move |leg| *leg != sender)
+    }
+
+    pub fn send(&self, context: &mut Context<'_>, to: Leg, message: &ControlMessage) {
+        context.plane.send_control(to, message.write(self.member(to).header_ssrc));
+    }
+
+    /// Floor messages always say what kind of call this is; in TS 24.581 a normal call need not.
+    pub fn with_indicator(&self, to: Leg, message: ControlMessage) -> ControlMessage {
+        match (self.protocol, self.member(to).queueing) {
+            (Protocol::Floor, true) => message.with(field::INDICATOR, &Indicator::NORMAL_WITH_QUEUEING),
+            (Protocol::Floor, false) => message.with(field::INDICATOR, &Indicator::NORMAL),
+            _ => message,
+        }
+    }
+
+    /// Sends the message until it is acknowledged, in place of an earlier one like it.
+    pub fn send_reliably(&mut self, context: &mut Context<'_>, to: Leg, subject: Leg, message: ControlMessage) {
+        self.send_repeatedly(context, to, subject, message.wanting_ack(), SENDINGS);
+    }
+
+    pub fn deliver_grant(&mut self, context: &mut Context<'_>, to: Leg, granted: ControlMessage, delivery: Delivery) {
+        self.idle = None;
+        self.stop_repeats(|subject, _| subject == to);
+        let granted = self.with_indicator(to, granted);
+        match delivery {
+            Delivery::InAnswer => {}
+            Delivery::Once => self.send(context, to, &granted),
+            Delivery::Repeated => self.send_repeatedly(context, to, to, granted, SENDINGS),
+        }
+    }
+
+    pub fn send_revoke(&mut self, context: &mut Context<'_>, to: Leg, message: ControlMessage) {
+        let granted = self.words().granted;
+        self.stop_repeats(|subject, kind| subject == to && kind == granted);
+        self.send_repeatedly(context, to, to, self.with_indicator(to, message), REVOKE_SENDINGS);
+    }
+
+    pub fn revoked(&self, cause: &Cause) -> ControlMessage {
+        ControlMessage::new(self.words().revoked).with(field::CAUSE, cause)
+    }
+
+    pub fn refuse(&self, context: &mut Context<'_>, to: Leg, cause: &Cause) {
+        let refusal = ControlMessage::new(self.words().refused).with(field::CAUSE, cause);
+        self.send(context, to, &self.with_indicator(to, refusal));
+    }
+
+    /// Stops repeating the messages for which `obsolete(subject, kind)` holds.
+    pub fn stop_repeats(&mut self, obsolete: impl Fn(Leg, Kind) -> bool) {
+        self.repeats.retain(|repeat| !obsolete(repeat.subject, repeat.message.kind));
+    }
+
+    pub fn stop_repeats_to(&mut self, to: Leg, subject: Leg, kind: Kind) {
+        self.repeats.retain(|repeat| (repeat.to, repeat.subject, repeat.message.kind) != (to, subject, kind));
+    }
+
+    /// An Ack names only a kind of message, so it counts for the oldest.
+    pub fn handle_ack(&mut self, from: Leg, kind: Kind) {
+        let is_meant = |repeat: &Repeat| repeat.to == from && repeat.message.kind == kind && repeat.message.ack_wanted;
+        if let Some(oldest) = self.repeats.iter().position(is_meant) {
+            self.repeats.remove(oldest);
+        }
+    }
+
+    /// The request in `message`, unless the member may not send at all and has been told so.
+    pub fn screen(&self, context: &mut Context<'_>, from: Leg, message: &ControlMessage) -> Option<Request> {
+        let member = self.member(from);
+        let cause = match (self.seats.len(), member.may_send) {
+            (_, false) => Cause::RECEIVE_ONLY,
+            (..2, _) => Cause::ONLY_ONE_PARTICIPANT,
+            _ => {
+                let priority = message.get(field::PRIORITY).unwrap_or_default().min(member.max_priority);
+                return Some(Request { member: from, priority });
+            }
+        };
+        self.refuse(context, from, &cause);
+        None
+    }
+
+    /// 6.3.5.4.4 of both specifications. `weakest` is the lowest priority among the senders that
+    /// are not being revoked already.
+    pub fn contend(&mut self, context: &mut Context<'_>, request: Request, weakest: Option<Priority>) -> Verdict {
+        if self.queue.requests().contains(&request) {
+            self.tell_position_if_negotiated(context, request.member);
+            return Verdict::Settled;
+        }
+        let former_place = self.queue.remove(request.member);
+        let is_pre_emptive = |priority| priority >= context.policy.pre_emptive_priority;
+        let pre_empts = is_pre_emptive(request.priority)
+            && weakest.is_none_or(|weakest| !is_pre_emptive(weakest))
+            && !self.queue.requests().iter().any(|waiting| is_pre_emptive(waiting.priority));
+        let is_full = self.queue.requests().len() >= context.policy.queue_size.min(Queue::MAX_SIZE);
+        let refusal = match (self.member(request.member).queueing, is_full) {
+            _ if pre_empts => None,
+            (false, _) => Some(&Cause::TAKEN),
+            (true, true) => Some(&self.words().queue_full),
+            (true, false) => None,
+        };
+        let place = match refusal {
+            None => Some(self.queue.insert(request)),
+            Some(cause) => {
+                self.refuse(context, request.member, cause);
+                None
+            }
+        };
+        self.tell_positions_from(context, place.into_iter().chain(former_place).min());
+        if pre_empts { Verdict::PreEmpt } else { Verdict::Settled }
+    }
+
+    /// The member no longer wants to send: takes it off the queue, and stops warning it off.
+    pub fn withdraw(&mut self, context: &mut Context<'_>, member: Leg) {
+        self.stop_repeats_to(member, member, self.words().revoked);
+        let place = self.queue.remove(member);
+        self.tell_positions_from(context, place);
+    }
+
+    /// Ends a member's permission, and gives the request that is next.
+    pub fn vacate(&mut self, context: &mut Context<'_>, sender: Leg) -> Option<Request> {
+        context.plane.forbid(sender);
+        self.stop_repeats(|subject, _| subject == sender);
+        self.seats[sender.index()].last_sent_until = Some(context.now);
+        let next = *self.queue.requests().first()?;
+        self.withdraw(context, next.member);
+        Some(next)
+    }
+
+    pub fn tell_position(&self, context: &mut Context<'_>, to: Leg) {
+        let info: (QueuePosition, Priority) = self.queue.position(to);
+        let message = ControlMessage::new(self.words().position).with(field::QUEUE_INFO, &info);
+        self.send(context, to, &self.with_indicator(to, message));
+    }
+
+    /// "U: not permitted but sends media". In an idle call, only a former sender is told.
+    pub fn warn_off(&mut self, context: &mut Context<'_>, member: Leg, is_taken: bool) {
+        let is_rogue = match self.seats[member.index()].last_sent_until {
+            Some(ended) => context.now.since(ended) > TRAILING_MEDIA,
+            None => is_taken,
+        };
+        let revoked = self.words().revoked;
+        if is_rogue && !self.repeats.iter().any(|repeat| repeat.to == member && repeat.message.kind == revoked) {
+            self.send_revoke(context, member, self.revoked(&Cause::NO_PERMISSION));
+        }
+    }
+
+    /// Nobody sends any more: says so to all, and starts the inactivity timer.
+    pub fn fall_idle(&mut self, context: &mut Context<'_>) {
+        self.idle = Some(Idle {
+            repeat_at: Some(context.now + REPEAT_INTERVAL),
+            repeats_left: IDLE_SENDINGS - 1,
+            inactive_at: context.now + context.policy.hang_time,
+        });
+        self.send_idle(context, self.legs());
+    }
+
+    pub fn send_idle(&mut self, context: &mut Context<'_>, to: impl IntoIterator<Item = Leg>) {
+        let idle = ControlMessage::new(self.words().idle).with(field::SEQUENCE, &self.next_sequence());
+        for leg in to {
+            self.send(context, leg, &self.with_indicator(leg, idle.clone()));
+        }
+    }
+
+    pub fn next_sequence(&mut self) -> u16 {
+        self.sequence = self.sequence.wrapping_add(1);
+        self.sequence
+    }
+
+    /// The proposed SSRC if it is free, since end-to-end SRTP rules out changing it; else a new one.
+    pub fn choose_ssrc(context: &mut Context<'_>, proposed: Option<Ssrc>, taken: &[Ssrcs]) -> Ssrc {
+        let mut ssrc = proposed.unwrap_or_else(|| Ssrc(context.random.random()));
+        while taken.iter().any(|ssrcs| ssrcs.contains(ssrc)) {
+            ssrc = Ssrc(context.random.random());
+        }
+        ssrc
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<Inactive> {
+        self.send_due_repeats(context);
+        let idle = self.idle.as_mut()?;
+        if idle.inactive_at <= context.now {
+            idle.inactive_at = context.now + context.policy.hang_time;
+            return Some(Inactive);
+        }
+        if context.now.expires(&mut idle.repeat_at) {
+            idle.repeats_left -= 1;
+            idle.repeat_at = (idle.repeats_left > 0).then(|| context.now + REPEAT_INTERVAL);
+            self.send_idle(context, self.legs());
+        }
+        None
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        let idle = self.idle.iter().flat_map(|idle| [idle.repeat_at, Some(idle.inactive_at)]);
+        earliest(self.repeats.iter().map(|repeat| Some(repeat.at)).chain(idle))
+    }
+
+    fn send_repeatedly(
+        &mut self,
+        context: &mut Context<'_>,
+        to: Leg,
+        subject: Leg,
+        message: ControlMessage,
+        sendings: u8,
+    ) {
+        self.send(context, to, &message);
+        self.stop_repeats_to(to, subject, message.kind);
+        self.repeats.push(Repeat { to, subject, message, at: context.now + REPEAT_INTERVAL, left: sendings - 1 });
+    }
+
+    fn send_due_repeats(&mut self, context: &mut Context<'_>) {
+        let (granted, seats) = (self.words().granted, &self.seats);
+        self.repeats.retain_mut(|repeat| {
+            if repeat.at > context.now {
+                return true;
+            }
+            // Media is what acknowledges a grant.
+            if repeat.message.kind == granted && context.plane.activity(repeat.to).first.is_some() {
+                return false;
+            }
+            context.plane.send_control(repeat.to, repeat.message.write(seats[repeat.to.index()].member.header_ssrc));
+            (repeat.at, repeat.left) = (context.now + REPEAT_INTERVAL, repeat.left - 1);
+            repeat.left > 0
+        });
+    }
+
+    fn tell_positions_from(&self, context: &mut Context<'_>, place: Option<usize>) {
+        for waiting in place.and_then(|place| self.queue.requests().get(place..)).unwrap_or_default() {
+            self.tell_position_if_negotiated(context, waiting.member);
+        }
+    }
+
+    fn tell_position_if_negotiated(&self, context: &mut Context<'_>, to: Leg) {
+        if self.member(to).queueing {
+            self.tell_position(context, to);
+        }
+    }
+
+    #[cfg(test)]
+    pub fn waiting(&self) -> &[Request] {
+        self.queue.requests()
+    }
+}

@@ -1,0 +1,99 @@
+//! A 3GPP Mission Critical client and server: MCVideo (TS 24.281, TS 24.581) and MCPTT (TS 24.379,
+//! TS 24.380).
+//!
+//! A [`Client`] places and takes calls, and tells of everything in one stream of [`Events`]:
+//!
+//! ```no_run
+//! use callout::{CallOptions, Client, ClientConfig, Event, Service};
+//!
+//! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+//! let config = ClientConfig::new("sip:alice@mc.example.org".parse()?, "127.0.0.1:5060".parse()?);
+//! let (client, mut events) = Client::connect(config).await?;
+//! client.call(CallOptions::new(Service::McPtt, "sip:bob@mc.example.org".parse()?)).await?;
+//! while let Some((call, event)) = events.next().await {
+//!     match event {
+//!         Event::Connected => call.request_to_send().await?,
+//!         Event::Granted(_) => println!("talk now, with call.send or call.play"),
+//!         Event::Frame(frame) => println!("{} bytes of speech", frame.data.len()),
+//!         Event::Ended(_) => break,
+//!         _ => {}
+//!     }
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! With the feature `server`, which is on by default, `Server` runs a whole server from a `Config`.
+//! With `default-features = false` the package is the client alone.
+
+// The private modules serve the binary too, so a smaller build leaves parts of them unused.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
+#![cfg_attr(feature = "internals", allow(missing_docs, clippy::new_without_default, clippy::len_without_is_empty))]
+
+// A module imports only from those above it.
+mod time;
+
+mod wire;
+
+mod sip;
+
+#[cfg(feature = "server")]
+mod directory;
+
+mod control;
+
+#[cfg(feature = "server")]
+mod call;
+
+#[cfg(feature = "server")]
+mod observe;
+
+#[cfg(feature = "server")]
+mod config;
+mod transport;
+
+#[cfg(feature = "server")]
+mod relay;
+
+#[cfg(feature = "server")]
+mod server;
+
+mod client;
+
+#[cfg(feature = "cli")]
+mod cli;
+
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use cli::main as run_command_line;
+pub use client::{Call, CallKind, CallOptions, Client, ClientConfig, ClientError, Clip, ClipError};
+pub use client::{EndReason, Event, Events, Frame, Reason, Refusal, Sender, Track};
+#[cfg(feature = "server")]
+pub use config::{Config, ConfigError};
+#[cfg(feature = "server")]
+pub use server::{Server, StartError};
+pub use sip::Transport;
+pub use wire::amr::Packing;
+pub use wire::control::Priority;
+pub use wire::identity::{Identity, InvalidIdentity};
+pub use wire::service::Service;
+pub use wire::sip::AnswerMode;
+
+/// The private modules, for this package's own tests and benchmarks. Anything here may change.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    macro_rules! expose {
+        ($($module:ident)*) => {$(
+            pub mod $module {
+                pub use crate::$module::*;
+            }
+        )*};
+    }
+
+    expose!(time wire sip directory control call observe config transport relay server client);
+
+    pub fn node_of(server: &crate::Server) -> &std::sync::Arc<server::node::Node> {
+        server.node()
+    }
+}

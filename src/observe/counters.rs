@@ -1,0 +1,72 @@
+//! Counts of what has happened since the start.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+macro_rules! counters {
+    ($($(#[$doc:meta])* $counter:ident = $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Counter {
+            $($(#[$doc])* $counter,)*
+        }
+
+        const NAMES: &[&str] = &[$($name,)*];
+    };
+}
+
+counters! {
+    CallsConnected = "calls_connected",
+    CallsRefused = "calls_refused",
+    CallsPanicked = "calls_panicked",
+    SipMalformed = "sip_malformed",
+    /// Dropped because a shard's inbox was full.
+    SipShed = "sip_shed",
+    PacketsForwarded = "packets_forwarded",
+    /// From an address and port that no stream has.
+    DroppedUnknownSource = "dropped_unknown_source",
+    DroppedUnpermitted = "dropped_unpermitted",
+    /// Neither RTP nor RTCP, or on the port of the other.
+    DroppedInvalid = "dropped_invalid",
+    DroppedOversized = "dropped_oversized",
+    DroppedControlFlood = "dropped_control_flood",
+    /// The kernel would not take it.
+    DroppedUnsent = "dropped_unsent",
+}
+
+/// Shared by all threads.
+#[derive(Debug, Default)]
+pub struct Counters([AtomicU64; NAMES.len()]);
+
+/// One thread's counts, so that a packet costs no atomic operation.
+#[derive(Debug, Default)]
+pub struct Tally([u64; NAMES.len()]);
+
+impl Counters {
+    pub fn count(&self, counter: Counter) {
+        self.0[counter as usize].fetch_add(1, Relaxed);
+    }
+
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.0[counter as usize].load(Relaxed)
+    }
+
+    /// Takes the tally over, and leaves it at zero.
+    pub fn absorb(&self, tally: &mut Tally) {
+        for (total, count) in self.0.iter().zip(&mut tally.0).filter(|(_, count)| **count > 0) {
+            total.fetch_add(std::mem::take(count), Relaxed);
+        }
+    }
+}
+
+impl Tally {
+    pub fn add(&mut self, counter: Counter, count: usize) {
+        self.0[counter as usize] += count as u64;
+    }
+}
+
+impl fmt::Display for Counters {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let pairs = NAMES.iter().zip(&self.0).map(|(name, count)| format!("{name}={}", count.load(Relaxed)));
+        f.write_str(&pairs.collect::<Vec<_>>().join(" "))
+    }
+}

@@ -1,0 +1,123 @@
+//! The fallback: epoll, `recvmmsg` and `sendmmsg`.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::ptr::null_mut;
+
+use nix::errno::Errno;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+
+use super::messages::Messages;
+use super::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Failure, Received, Span, Station, blank_header, route_from};
+use crate::config::BackendChoice;
+use crate::relay::batch::Batch;
+
+/// No socket has port zero.
+const ALARM: u64 = 0;
+const MAX_READY: usize = 256;
+/// From one socket in one round, so that a flood on one port leaves buffers for the others.
+const MAX_BURST: usize = 64;
+
+pub struct Mmsg {
+    station: Station,
+    epoll: Epoll,
+    ready: Vec<EpollEvent>,
+    memory: Vec<u8>,
+    addresses: Vec<[u8; ADDRESS_SIZE]>,
+    pieces: Vec<libc::iovec>,
+    headers: Vec<libc::mmsghdr>,
+    messages: Messages,
+    /// The last round found packets, and no backlog.
+    should_gather: bool,
+}
+
+impl Mmsg {
+    pub fn new(station: Station) -> io::Result<Self> {
+        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        epoll.add(&*station.alarm, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, ALARM))?;
+        for (port, socket) in station.ports.iter().filter_map(|port| Some((*port, station.sockets.get(*port)?))) {
+            epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, port.into()))?;
+        }
+        let buffers = usize::from(station.tuning.buffers);
+        let mut memory = vec![0; buffers * BUFFER_SIZE];
+        let mut addresses = vec![[0; ADDRESS_SIZE]; buffers];
+        let (memory_at, addresses_at) = (memory.as_mut_ptr(), addresses.as_mut_ptr());
+        let piece =
+            |n: usize| libc::iovec { iov_base: memory_at.wrapping_add(n * BUFFER_SIZE).cast(), iov_len: BUFFER_SIZE };
+        let mut pieces: Vec<_> = (0..buffers).map(piece).collect();
+        let pieces_at = pieces.as_mut_ptr();
+        let header = |n| {
+            let mut message = blank_header();
+            let header = &mut message.msg_hdr;
+            (header.msg_name, header.msg_namelen) = (addresses_at.wrapping_add(n).cast(), ADDRESS_SIZE as _);
+            (header.msg_iov, header.msg_iovlen) = (pieces_at.wrapping_add(n), 1);
+            message
+        };
+        let (headers, ready) = ((0..buffers).map(header).collect(), vec![EpollEvent::empty(); MAX_READY]);
+        let messages = Messages::with_capacity(buffers);
+        Ok(Self { station, epoll, ready, memory, addresses, pieces, headers, messages, should_gather: false })
+    }
+}
+
+impl Backend for Mmsg {
+    fn kind(&self) -> (BackendChoice, &'static str) {
+        (BackendChoice::Mmsg, "recvmmsg/sendmmsg")
+    }
+
+    fn receive(&mut self, received: &mut Vec<Received>) -> io::Result<()> {
+        if self.should_gather {
+            std::thread::sleep(self.station.tuning.window);
+        }
+        let ready = match self.epoll.wait(&mut self.ready, EpollTimeout::NONE) {
+            Err(Errno::EINTR) => 0,
+            ready => ready?,
+        };
+        let mut used = 0;
+        for port in self.ready[..ready].iter().map(|event| event.data() as u16) {
+            let (Some(socket), room @ 1..) = (self.station.sockets.get(port), self.pieces.len() - used) else {
+                continue;
+            };
+            let headers = &mut self.headers[used..][..room.min(MAX_BURST)];
+            // SAFETY: each header points at an address, a piece and a buffer of its own, of the sizes
+            // that it states. Those vectors never grow, and `&mut self` shows that nothing borrows them.
+            let count = unsafe {
+                libc::recvmmsg(
+                    socket.as_raw_fd(),
+                    headers.as_mut_ptr(),
+                    headers.len() as _,
+                    libc::MSG_DONTWAIT as _,
+                    null_mut(),
+                )
+            };
+            for header in &mut headers[..count.max(0) as usize] {
+                header.msg_hdr.msg_namelen = ADDRESS_SIZE as _;
+                let span = Span::new(used * BUFFER_SIZE, header.msg_len as usize);
+                received.extend(route_from(port, &self.addresses[used]).map(|route| Received { route, span }));
+                used += 1;
+            }
+        }
+        self.should_gather = (1..MAX_BURST).contains(&used);
+        Ok(())
+    }
+
+    fn bytes(&self, span: Span) -> &[u8] {
+        span.of(&self.memory)
+    }
+
+    fn send(&mut self, batch: &Batch, failures: &mut Vec<Failure>) {
+        let headers = self.messages.build(batch, &self.memory);
+        let mut run = 0;
+        while run < headers.len() {
+            let port = batch.run(run)[0].route.port;
+            let count = (run..headers.len()).take_while(|next| batch.run(*next)[0].route.port == port).count();
+            let socket = self.station.sockets.get(port).map_or(-1, AsRawFd::as_raw_fd);
+            // SAFETY: `count` headers follow, and what they point at is unchanged since `build`.
+            let sent =
+                unsafe { libc::sendmmsg(socket, headers[run..].as_mut_ptr(), count as _, libc::MSG_DONTWAIT as _) };
+            if sent < 1 {
+                failures.push(Failure { run, errno: Errno::last() });
+            }
+            run += sent.max(1) as usize;
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! The two ways in which the relay talks to the kernel. This is the only module with `unsafe` code.
+#![allow(unsafe_code)]
+
+mod messages;
+mod mmsg;
+mod ring;
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use nix::errno::Errno;
+use nix::sys::eventfd::EventFd;
+
+use super::batch::Batch;
+use super::{Route, Sockets, Tuning};
+use crate::config::BackendChoice;
+
+/// The largest datagram that is relayed.
+pub const MAX_DATAGRAM: usize = 2000;
+const BUFFER_SIZE: usize = 2048;
+const ADDRESS_SIZE: usize = size_of::<libc::sockaddr_in6>();
+
+/// What one worker receives from.
+pub struct Station {
+    pub sockets: Arc<Sockets>,
+    /// Those that are this worker's. It sends through all.
+    pub ports: Vec<u16>,
+    pub alarm: Arc<EventFd>,
+    pub tuning: Tuning,
+}
+
+/// Where a datagram lies in a back end's buffers.
+#[derive(Clone, Copy, Debug)]
+pub struct Span {
+    start: u32,
+    length: u16,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Received {
+    pub route: Route,
+    /// `None` if it was larger than [`MAX_DATAGRAM`].
+    pub span: Option<Span>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Failure {
+    pub run: usize,
+    pub errno: Errno,
+}
+
+pub trait Backend {
+    fn kind(&self) -> (BackendChoice, &'static str);
+
+    /// Waits for datagrams or the alarm. The last batch's spans end here.
+    fn receive(&mut self, received: &mut Vec<Received>) -> io::Result<()>;
+
+    fn bytes(&self, span: Span) -> &[u8];
+
+    /// Never waits: what a socket has no room for is a failure.
+    fn send(&mut self, batch: &Batch, failures: &mut Vec<Failure>);
+}
+
+pub fn open(station: Station) -> io::Result<Box<dyn Backend>> {
+    if station.tuning.backend != BackendChoice::Mmsg {
+        let explained = |error: io::Error| {
+            let hint = match error.raw_os_error().map(Errno::from_raw) {
+                Some(Errno::EPERM | Errno::EACCES) => "a seccomp profile or kernel.io_uring_disabled forbids it",
+                Some(Errno::ENOMEM) => "raise the locked memory limit (ulimit -l)",
+                _ => "it needs Linux 6.1",
+            };
+            io::Error::new(error.kind(), format!("io_uring is not available: {error}; {hint}"))
+        };
+        match ring::Ring::new(&station).map_err(explained) {
+            Ok(ring) => return Ok(Box::new(ring)),
+            Err(error) if station.tuning.backend == BackendChoice::IoUring => return Err(error),
+            Err(error) => tracing::warn!("{error}. The relay uses recvmmsg and sendmmsg instead"),
+        }
+    }
+    Ok(Box::new(mmsg::Mmsg::new(station)?))
+}
+
+impl Span {
+    /// `None` for a datagram that is too large.
+    pub fn new(start: usize, length: usize) -> Option<Self> {
+        (length <= MAX_DATAGRAM).then_some(Self { start: start as u32, length: length as u16 })
+    }
+
+    pub fn len(self) -> usize {
+        self.length.into()
+    }
+
+    fn of(self, memory: &[u8]) -> &[u8] {
+        &memory[self.start as usize..][..self.len()]
+    }
+}
+
+/// Reads a `sockaddr_in` or a `sockaddr_in6`.
+fn route_from(port: u16, address: &[u8]) -> Option<Route> {
+    let [family_0, family_1, port_0, port_1] = *address.first_chunk()?;
+    let peer_ip = match i32::from(u16::from_ne_bytes([family_0, family_1])) {
+        libc::AF_INET => Ipv4Addr::from(*address.get(4..)?.first_chunk::<4>()?).into(),
+        libc::AF_INET6 => Ipv6Addr::from(*address.get(8..)?.first_chunk::<16>()?).into(),
+        _ => return None,
+    };
+    Some(Route { port, peer_port: u16::from_be_bytes([port_0, port_1]), peer_ip })
+}
+
+fn blank_header() -> libc::mmsghdr {
+    // SAFETY: it holds only integers and raw pointers, for which zero is a valid value.
+    unsafe { std::mem::zeroed() }
+}

@@ -1,0 +1,246 @@
+//! The main path: one io_uring, with a multishot receive on each socket into a ring of buffers.
+//!
+//! The ring defers its task work, so the kernel writes into the buffers only while this thread is in
+//! `io_uring_enter`, which takes `&mut self`. That is what makes it sound to lend them out in between.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use io_uring::types::{BufRingEntry, CancelBuilder, Fd, Fixed, RecvMsgOut, SubmitArgs, Timespec};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
+use nix::errno::Errno;
+use nix::sys::eventfd::EventFd;
+
+use super::messages::Messages;
+use super::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Failure, Received, Span, Station, blank_header, route_from};
+use crate::config::BackendChoice;
+use crate::relay::Sockets;
+use crate::relay::batch::Batch;
+
+const SUBMISSIONS: u32 = 512;
+const BUFFER_GROUP: u16 = 0;
+/// This many completions end the window early.
+const FULL_BATCH: usize = 64;
+/// A minimum wait needs a longer one beside it, or an idle worker would wake after every window.
+const IDLE_WAIT: Duration = Duration::from_secs(5);
+
+/// A receive's user data is its port. No socket has port zero.
+const ALARM: u64 = 0;
+/// Added to the index of a run.
+const SEND: u64 = 1 << 32;
+
+/// The kernel wants the buffer ring on a page boundary, and no host has pages larger than this.
+#[repr(C, align(65536))]
+struct Entries([BufRingEntry; Entries::COUNT]);
+
+impl Entries {
+    const COUNT: usize = 4096;
+}
+
+pub struct Ring {
+    ring: IoUring,
+    sockets: Arc<Sockets>,
+    alarm: Arc<EventFd>,
+    window: Duration,
+    memory: Vec<u8>,
+    /// One element. A vector, unlike a box, may be moved while the kernel points into it.
+    entries: Vec<Entries>,
+    mask: u16,
+    tail: u16,
+    /// Tells each receive how much room to leave for the address.
+    layout: Vec<libc::msghdr>,
+    /// The buffers of the current batch.
+    lent: Vec<u16>,
+    /// The receives that have ended, by their user data.
+    disarmed: Vec<u64>,
+    /// Receives that completed while we were sending.
+    early: Vec<cqueue::Entry>,
+    messages: Messages,
+    was_busy: bool,
+}
+
+impl Ring {
+    pub fn new(station: &Station) -> io::Result<Self> {
+        let Station { sockets, ports, alarm, tuning } = station;
+        let buffers = tuning.buffers.min(Entries::COUNT as u16);
+        let ring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .setup_submit_all()
+            .setup_cqsize(tuning.completions)
+            .build(SUBMISSIONS.min(tuning.completions))?;
+        let descriptors: Vec<_> = sockets.by_index().map(|socket| socket.map_or(-1, AsRawFd::as_raw_fd)).collect();
+        ring.submitter().register_files(&descriptors)?;
+
+        let mut layout = blank_header().msg_hdr;
+        layout.msg_namelen = ADDRESS_SIZE as _;
+        // SAFETY: an entry holds only integers, for which zero is a valid value.
+        let entries = unsafe { Box::<[Entries]>::new_zeroed_slice(1).assume_init() }.into_vec();
+        let mut disarmed = Vec::with_capacity(ports.len() + 1);
+        disarmed.extend(ports.iter().map(|port| u64::from(*port)).chain([ALARM]));
+        let this = Self {
+            ring,
+            sockets: sockets.clone(),
+            alarm: alarm.clone(),
+            window: tuning.window,
+            memory: vec![0; usize::from(buffers) * BUFFER_SIZE],
+            entries,
+            mask: buffers - 1,
+            tail: 0,
+            layout: vec![layout],
+            lent: (0..buffers).collect(),
+            disarmed,
+            early: Vec::with_capacity(tuning.completions as usize),
+            messages: Messages::with_capacity(buffers.into()),
+            was_busy: false,
+        };
+        let entries_at = this.entries.as_ptr().addr() as u64;
+        // SAFETY: the entries are aligned and large enough, and `drop` unregisters them before they go.
+        unsafe { this.ring.submitter().register_buf_ring_with_flags(entries_at, buffers, BUFFER_GROUP, 0) }?;
+        Ok(this)
+    }
+
+    fn return_buffers(&mut self) {
+        let entries = self.entries.as_mut_ptr().cast::<BufRingEntry>();
+        for id in self.lent.drain(..) {
+            // SAFETY: the index is within the ring. The kernel has consumed this entry, since the ring
+            // has as many entries as there are buffers, and this buffer is out of it.
+            let entry = unsafe { &mut *entries.add(usize::from(self.tail & self.mask)) };
+            entry.set_addr((self.memory.as_mut_ptr().expose_provenance() + usize::from(id) * BUFFER_SIZE) as u64);
+            entry.set_len(BUFFER_SIZE as u32);
+            entry.set_bid(id);
+            self.tail = self.tail.wrapping_add(1);
+        }
+        // SAFETY: this is the registered ring, and every entry up to the tail has just been written.
+        unsafe { BufRingEntry::publish_tail(entries, self.tail) };
+    }
+
+    /// A multishot receive ends without warning, for instance when the buffers run out.
+    fn rearm(&mut self) {
+        for user_data in self.disarmed.drain(..) {
+            let request = match user_data {
+                ALARM => opcode::PollAdd::new(Fd(self.alarm.as_raw_fd()), libc::POLLIN as _).multi(true).build(),
+                port => {
+                    let socket = Fixed(self.sockets.index(port as u16) as u32);
+                    opcode::RecvMsgMulti::new(socket, self.layout.as_ptr(), BUFFER_GROUP).build()
+                }
+            };
+            // SAFETY: the layout and the alarm live as long as the ring.
+            unsafe { push(&mut self.ring, &request.user_data(user_data)) };
+        }
+    }
+
+    /// Waits until the window has passed and something has come, or a full batch has.
+    fn wait(&mut self) -> io::Result<()> {
+        let features = self.ring.params();
+        let (wanted, least, most) =
+            match (self.window.is_zero() || !self.early.is_empty(), features.is_feature_min_timeout()) {
+                (true, _) => (usize::from(self.early.is_empty()), Duration::ZERO, IDLE_WAIT),
+                (false, true) => (FULL_BATCH, self.window, IDLE_WAIT),
+                // Before Linux 6.12, a window is a plain timeout, used while packets keep coming.
+                (false, false) if self.was_busy => (FULL_BATCH, Duration::ZERO, self.window),
+                (false, false) => (1, Duration::ZERO, IDLE_WAIT),
+            };
+        // Otherwise an idle relay shows as a host that waits for its disks.
+        let flags = if features.is_feature_no_iowait() { EnterFlags::NO_IOWAIT } else { EnterFlags::empty() };
+        let most = Timespec::from(most);
+        let arguments = SubmitArgs::new().min_wait_usec(least.as_micros() as u32).timespec(&most);
+        match self.ring.submitter().submit_with_args_and_flags(wanted, &arguments, flags) {
+            Err(error) if !is_passing(&error) && error.raw_os_error() != Some(libc::ETIME) => Err(error),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Backend for Ring {
+    fn kind(&self) -> (BackendChoice, &'static str) {
+        (BackendChoice::IoUring, "io_uring")
+    }
+
+    fn receive(&mut self, received: &mut Vec<Received>) -> io::Result<()> {
+        self.return_buffers();
+        self.rearm();
+        self.wait()?;
+        for completion in self.early.drain(..).chain(self.ring.completion()).filter(|entry| entry.user_data() < SEND) {
+            if !cqueue::more(completion.flags()) {
+                self.disarmed.push(completion.user_data());
+            }
+            let Some(id) = cqueue::buffer_select(completion.flags()) else { continue };
+            self.lent.push(id);
+            let buffer = &self.memory[usize::from(id) * BUFFER_SIZE..][..completion.result().max(0) as usize];
+            let Ok(message) = RecvMsgOut::parse(buffer, &self.layout[0]) else { continue };
+            let start = message.payload_data().as_ptr().addr() - self.memory.as_ptr().addr();
+            let span = Span::new(start, message.payload_data().len()).filter(|_| !message.is_payload_truncated());
+            let route = route_from(completion.user_data() as u16, message.name_data());
+            received.extend(route.map(|route| Received { route, span }));
+        }
+        self.was_busy = !received.is_empty();
+        Ok(())
+    }
+
+    fn bytes(&self, span: Span) -> &[u8] {
+        span.of(&self.memory)
+    }
+
+    fn send(&mut self, batch: &Batch, failures: &mut Vec<Failure>) {
+        if batch.packets().is_empty() {
+            return;
+        }
+        for ((run, header), packets) in (0..).zip(self.messages.build(batch, &self.memory)).zip(batch.runs()) {
+            let socket = Fixed(self.sockets.index(packets[0].route.port) as u32);
+            let request =
+                opcode::SendMsg::new(socket, &raw const header.msg_hdr).flags(libc::MSG_DONTWAIT as _).build();
+            let request = request.flags(squeue::Flags::SKIP_SUCCESS).user_data(SEND + run);
+            // SAFETY: with MSG_DONTWAIT a send is over, one way or the other, when it has been submitted,
+            // and `flush` does not return before that. Until then nothing here changes.
+            unsafe { push(&mut self.ring, &request) };
+        }
+        flush(&mut self.ring);
+        for completion in self.ring.completion() {
+            match completion.user_data().checked_sub(SEND).map(|run| run as usize) {
+                Some(run) if run < batch.runs().len() => {
+                    failures.push(Failure { run, errno: Errno::from_raw(-completion.result()) })
+                }
+                Some(_) => {}
+                None => self.early.push(completion),
+            }
+        }
+    }
+}
+
+impl Drop for Ring {
+    /// Closing a ring does all this too, but later and on another thread.
+    fn drop(&mut self) {
+        let submitter = self.ring.submitter();
+        let _ = submitter.register_sync_cancel(Some(Duration::from_secs(1).into()), CancelBuilder::any());
+        let _ = submitter.unregister_buf_ring(BUFFER_GROUP);
+        let _ = submitter.unregister_files();
+    }
+}
+
+/// # Safety
+///
+/// What the request points at must stay valid until it completes.
+unsafe fn push(ring: &mut IoUring, request: &squeue::Entry) {
+    // SAFETY: the caller's promise.
+    while unsafe { ring.submission().push(request) }.is_err() {
+        flush(ring);
+    }
+}
+
+/// Returns only when the kernel has taken every request, since they point at memory that is reused.
+fn flush(ring: &mut IoUring) {
+    while !ring.submission().is_empty() {
+        match ring.submit() {
+            Err(error) if is_passing(&error) => std::thread::yield_now(),
+            // Only a ring that has been closed or torn down fails otherwise.
+            submitted => drop(submitted.expect("the ring is open")),
+        }
+    }
+}
+
+fn is_passing(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::EBUSY | libc::ENOMEM))
+}

@@ -1,0 +1,170 @@
+//! One stream of one leg, as its actor and the workers share it.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use crate::call::Peer;
+use crate::control::server::Activity;
+use crate::sip::Leg;
+use crate::time::Moment;
+use crate::wire::sdp::MediaKind;
+
+/// One of our ports and a peer's address: the key of what arrives, and the way for what leaves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Route {
+    pub port: u16,
+    pub peer_port: u16,
+    pub peer_ip: IpAddr,
+}
+
+impl Route {
+    pub fn new(port: u16, peer: SocketAddr) -> Self {
+        Self { port, peer_port: peer.port(), peer_ip: peer.ip() }
+    }
+
+    pub fn peer(self) -> SocketAddr {
+        SocketAddr::new(self.peer_ip, self.peer_port)
+    }
+
+    /// The routes of a stream with this peer on the pair that begins at `port`.
+    pub fn all(port: u16, peer: &Peer) -> impl Iterator<Item = Self> + use<> {
+        [Some(Self::new(port, peer.address)), peer.rtcp.map(|rtcp| Self::new(port + 1, rtcp))].into_iter().flatten()
+    }
+}
+
+/// Whom a worker tells about a stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Owner {
+    /// The call's handle in the registry.
+    pub call: u64,
+    pub leg: Leg,
+}
+
+/// A stream's place in its worker's table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StreamId(pub u32);
+
+/// A change of the peer's SDP makes a new one, so all but the atomics is fixed.
+#[derive(Debug)]
+pub struct Stream {
+    pub id: StreamId,
+    pub owner: Owner,
+    pub kind: MediaKind,
+    pub signalling: IpAddr,
+    /// Whether the peer wants to be sent RTP.
+    pub receives: bool,
+    pub main: Flow,
+    /// `None` if RTCP shares the main flow.
+    pub rtcp: Option<Flow>,
+    first_media: AtomicU64,
+    last_media: AtomicU64,
+    last_packet: AtomicU64,
+}
+
+/// The packets between one of our ports and one of the peer's.
+#[derive(Debug)]
+pub struct Flow {
+    /// As the SDP has it.
+    pub declared: Route,
+    /// The source before the SDP changed. Its late packets must not latch.
+    pub former: Option<Route>,
+    /// Zero, or the source's port with one of the two flags below.
+    latch: AtomicU32,
+}
+
+const TO_DECLARED_IP: u32 = 1 << 16;
+const TO_SIGNALLING_IP: u32 = 1 << 17;
+
+impl Stream {
+    /// `former` is the stream that this one replaces.
+    pub fn new(id: StreamId, owner: Owner, kind: MediaKind, port: u16, peer: &Peer, former: Option<&Self>) -> Self {
+        let flow = |declared: Route, was: Option<(&Self, &Flow)>| match was {
+            // Only the direction has changed, so the NAT's mapping has not.
+            Some((stream, was)) if was.declared == declared && stream.signalling == peer.signalling => {
+                Flow { declared, former: was.former, latch: was.latch.load(Relaxed).into() }
+            }
+            _ => Flow { declared, former: was.map(|(stream, was)| stream.route(was)), latch: 0.into() },
+        };
+        let carried = |field: fn(&Self) -> &AtomicU64| former.map_or(0, |former| field(former).load(Relaxed)).into();
+        let former_rtcp = former.and_then(|former| Some((former, former.rtcp.as_ref()?)));
+        Self {
+            id,
+            owner,
+            kind,
+            signalling: peer.signalling,
+            receives: peer.direction.receives(),
+            main: flow(Route::new(port, peer.address), former.map(|former| (former, &former.main))),
+            rtcp: peer.rtcp.map(|rtcp| flow(Route::new(port + 1, rtcp), former_rtcp)),
+            first_media: carried(|stream| &stream.first_media),
+            last_media: carried(|stream| &stream.last_media),
+            last_packet: carried(|stream| &stream.last_packet),
+        }
+    }
+
+    pub fn port(&self) -> u16 {
+        self.main.declared.port
+    }
+
+    pub fn flows(&self) -> impl Iterator<Item = &Flow> {
+        std::iter::once(&self.main).chain(&self.rtcp)
+    }
+
+    /// The flow that arrives on one of the stream's ports.
+    pub fn flow_on(&self, port: u16) -> &Flow {
+        self.rtcp.as_ref().filter(|rtcp| rtcp.declared.port == port).unwrap_or(&self.main)
+    }
+
+    /// Where one of its flows goes: to the address in the SDP until it has latched.
+    pub fn route(&self, flow: &Flow) -> Route {
+        match flow.latch.load(Relaxed) {
+            0 => flow.declared,
+            latch if latch & TO_DECLARED_IP != 0 => Route { peer_port: latch as u16, ..flow.declared },
+            latch => Route { peer_port: latch as u16, peer_ip: self.signalling, ..flow.declared },
+        }
+    }
+
+    pub fn main_route(&self) -> Route {
+        self.route(&self.main)
+    }
+
+    pub fn rtcp_route(&self) -> Route {
+        self.route(self.rtcp.as_ref().unwrap_or(&self.main))
+    }
+
+    pub fn note_packet(&self, now: Moment) {
+        self.last_packet.store(now.to_bits(), Relaxed);
+    }
+
+    pub fn note_media(&self, now: Moment) {
+        if self.first_media.load(Relaxed) == 0 {
+            self.first_media.store(now.to_bits(), Relaxed);
+        }
+        self.last_media.store(now.to_bits(), Relaxed);
+    }
+
+    pub fn forget_media(&self) {
+        self.first_media.store(0, Relaxed);
+        self.last_media.store(0, Relaxed);
+    }
+
+    pub fn activity(&self) -> Activity {
+        let [first, last] = [&self.first_media, &self.last_media].map(|bits| Moment::from_bits(bits.load(Relaxed)));
+        Activity { first, last }
+    }
+
+    pub fn last_packet(&self) -> Option<Moment> {
+        Moment::from_bits(self.last_packet.load(Relaxed))
+    }
+}
+
+impl Flow {
+    pub fn is_latched(&self) -> bool {
+        self.latch.load(Relaxed) != 0
+    }
+
+    /// `source` must be at the declared address or the signalling address.
+    pub fn latch_to(&self, source: Route) {
+        let ip = if source.peer_ip == self.declared.peer_ip { TO_DECLARED_IP } else { TO_SIGNALLING_IP };
+        self.latch.store(ip | u32::from(source.peer_port), Relaxed);
+    }
+}

@@ -1,0 +1,236 @@
+//! One worker's forwarding table: whose packet this is, and where it goes. No I/O.
+
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use smallvec::SmallVec;
+
+use super::Commands;
+use super::stream::{Flow, Owner, Route, Stream, StreamId};
+use crate::observe::{Counter, Tally};
+use crate::time::Moment;
+use crate::wire::rtp::{self, Class, Ssrc};
+use crate::wire::sdp::MediaKind;
+
+const THROTTLE_PERIOD: Duration = Duration::from_millis(250);
+/// In each period. Far more than a person can cause, and few enough not to slow an actor down.
+const CONTROL_PACKETS: u8 = 32;
+
+#[derive(Debug)]
+pub enum Command {
+    Insert(Arc<Stream>),
+    Remove(StreamId),
+    SetGate(StreamId, Gate),
+    Open { from: StreamId, lane: Lane, to: Arc<Stream> },
+    Close { from: StreamId, lane: Lane, to: Arc<Stream> },
+}
+
+/// Which RTP of a source is accepted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Gate {
+    Shut,
+    Any,
+    Only(Ssrc),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    Rtp,
+    Rtcp,
+}
+
+/// What a call's actor is told.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Report<'a> {
+    Control(&'a [u8]),
+    UnpermittedMedia,
+}
+
+pub struct Table {
+    commands: Commands,
+    sources: Vec<Option<Source>>,
+    by_route: HashMap<Route, StreamId>,
+    /// The streams that may still latch, by a route whose peer port is zero.
+    unlatched: HashMap<Route, Candidates>,
+    pub tally: Tally,
+}
+
+struct Source {
+    stream: Arc<Stream>,
+    gate: Gate,
+    /// For each lane.
+    paths: [SmallVec<[Arc<Stream>; 1]>; 2],
+    reports_left: u8,
+    period_ends: Moment,
+}
+
+/// A set of streams that need only name its member when it has exactly one: then the sum is that one.
+#[derive(Default)]
+struct Candidates {
+    count: u32,
+    sum_of_ids: u32,
+}
+
+impl Table {
+    pub(super) fn new(commands: Commands) -> Self {
+        let (by_route, unlatched) = Default::default();
+        Self { commands, sources: Vec::new(), by_route, unlatched, tally: Tally::default() }
+    }
+
+    /// Applies the commands that are waiting.
+    pub fn catch_up(&mut self) {
+        while let Ok(command) = self.commands.0.try_recv() {
+            self.apply(command);
+        }
+    }
+
+    pub fn handle_packet(
+        &mut self,
+        now: Moment,
+        from: Route,
+        packet: &[u8],
+        mut forward: impl FnMut(Route),
+        report: impl FnOnce(Owner, Report<'_>),
+    ) {
+        let class = rtp::classify(packet);
+        let source = match self.identify(from, class) {
+            Ok(id) => self.sources[id.0 as usize].as_mut().expect("routes are removed with their source"),
+            Err(cause) => return self.tally.add(cause, 1),
+        };
+        source.stream.note_packet(now);
+        match class {
+            Class::Rtcp if source.stream.kind == MediaKind::Control => match source.may_report(now, CONTROL_PACKETS) {
+                true => report(source.stream.owner, Report::Control(packet)),
+                false => self.tally.add(Counter::DroppedControlFlood, 1),
+            },
+            Class::Rtcp => source.paths[Lane::Rtcp as usize].iter().for_each(|to| forward(to.rtcp_route())),
+            Class::Media(ssrc) if source.gate == Gate::Any || source.gate == Gate::Only(ssrc) => {
+                source.stream.note_media(now);
+                source.paths[Lane::Rtp as usize]
+                    .iter()
+                    .filter(|to| to.receives)
+                    .for_each(|to| forward(to.main_route()));
+            }
+            Class::Media(_) => {
+                self.tally.add(Counter::DroppedUnpermitted, 1);
+                if source.may_report(now, 1) {
+                    report(source.stream.owner, Report::UnpermittedMedia);
+                }
+            }
+            Class::KeepAlive | Class::Invalid => {}
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.by_route.is_empty() && self.unlatched.is_empty() && self.sources.iter().all(Option::is_none)
+    }
+
+    /// The stream that a valid packet belongs to, which latches if it has not yet.
+    fn identify(&mut self, from: Route, class: Class) -> Result<StreamId, Counter> {
+        let known = self.by_route.get(&from).copied();
+        let sole_candidate = || {
+            let candidates = self.unlatched.get(&Route { peer_port: 0, ..from })?;
+            (candidates.count == 1 && from.peer_port != 0).then_some(StreamId(candidates.sum_of_ids))
+        };
+        let id = known.or_else(sole_candidate).ok_or(Counter::DroppedUnknownSource)?;
+        let stream = &self.source(id).ok_or(Counter::DroppedUnknownSource)?.stream;
+        let flow = stream.flow_on(from.port);
+        let carries_rtp = from.port == stream.port() && stream.kind != MediaKind::Control;
+        let is_valid = match class {
+            Class::Media(_) | Class::KeepAlive => carries_rtp,
+            Class::Rtcp => !carries_rtp || stream.rtcp.is_none(),
+            Class::Invalid => false,
+        };
+        if !is_valid {
+            return Err(Counter::DroppedInvalid);
+        }
+        if known.is_none() && flow.former == Some(from) {
+            return Err(Counter::DroppedUnknownSource);
+        }
+        if !flow.is_latched() {
+            let stream = stream.clone();
+            let flow = stream.flow_on(from.port);
+            self.unindex(&stream, flow);
+            flow.latch_to(from);
+            self.index(&stream, flow);
+        }
+        Ok(id)
+    }
+
+    fn apply(&mut self, command: Command) {
+        match command {
+            Command::Insert(stream) => {
+                stream.flows().for_each(|flow| self.index(&stream, flow));
+                let place = stream.id.0 as usize;
+                self.sources.resize_with(self.sources.len().max(place + 1), || None);
+                let paths = Default::default();
+                let source = Source { stream, gate: Gate::Shut, paths, reports_left: 0, period_ends: Moment::START };
+                self.sources[place] = Some(source);
+            }
+            Command::Remove(id) => {
+                if let Some(Source { stream, .. }) = self.sources.get_mut(id.0 as usize).and_then(Option::take) {
+                    stream.flows().for_each(|flow| self.unindex(&stream, flow));
+                }
+            }
+            Command::SetGate(id, gate) => self.change(id, |source| source.gate = gate),
+            Command::Open { from, lane, to } => self.change(from, |source| source.paths[lane as usize].push(to)),
+            Command::Close { from, lane, to } => {
+                self.change(from, |source| source.paths[lane as usize].retain(|open| !Arc::ptr_eq(open, &to)));
+            }
+        }
+    }
+
+    fn source(&self, id: StreamId) -> Option<&Source> {
+        self.sources.get(id.0 as usize)?.as_ref()
+    }
+
+    fn change(&mut self, id: StreamId, change: impl FnOnce(&mut Source)) {
+        self.sources.get_mut(id.0 as usize).and_then(Option::as_mut).map(change);
+    }
+
+    /// A stream that has latched to the route already keeps it.
+    fn index(&mut self, stream: &Stream, flow: &Flow) {
+        self.by_route.entry(stream.route(flow)).or_insert(stream.id);
+        for key in latch_keys(stream, flow) {
+            let candidates = self.unlatched.entry(key).or_default();
+            candidates.count += 1;
+            candidates.sum_of_ids = candidates.sum_of_ids.wrapping_add(stream.id.0);
+        }
+    }
+
+    fn unindex(&mut self, stream: &Stream, flow: &Flow) {
+        if let Entry::Occupied(entry) = self.by_route.entry(stream.route(flow))
+            && *entry.get() == stream.id
+        {
+            entry.remove();
+        }
+        for key in latch_keys(stream, flow) {
+            let Entry::Occupied(mut entry) = self.unlatched.entry(key) else { continue };
+            let candidates = entry.get_mut();
+            candidates.count -= 1;
+            candidates.sum_of_ids = candidates.sum_of_ids.wrapping_sub(stream.id.0);
+            if candidates.count == 0 {
+                entry.remove();
+            }
+        }
+    }
+}
+
+impl Source {
+    fn may_report(&mut self, now: Moment, in_each_period: u8) -> bool {
+        if self.period_ends <= now {
+            (self.reports_left, self.period_ends) = (in_each_period, now + THROTTLE_PERIOD);
+        }
+        self.reports_left.checked_sub(1).map(|left| self.reports_left = left).is_some()
+    }
+}
+
+/// The addresses from which a flow may latch: none once it has.
+fn latch_keys(stream: &Stream, flow: &Flow) -> impl Iterator<Item = Route> + use<> {
+    let declared = Route { peer_port: 0, ..flow.declared };
+    let signalling = Some(Route { peer_ip: stream.signalling, ..declared }).filter(|key| *key != declared);
+    let is_open = !flow.is_latched();
+    [Some(declared), signalling].into_iter().flatten().filter(move |_| is_open)
+}

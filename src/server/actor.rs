@@ -1,0 +1,125 @@
+//! The actix actor that drives one call.
+
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::task::{self, Poll};
+
+use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
+
+use super::node::Mailbox;
+use super::runner::Runner;
+use super::shard::Shard;
+use crate::call::Input;
+use crate::transport::clock::{self, Alarm};
+
+/// actix does not bound a mailbox, so we count what the relay has queued. SIP needs no count: its shard
+/// shares the actor's thread, and yields to it after each batch.
+const MAX_OFFERED: u32 = 64;
+
+/// It never stops itself, since actix would drop its queued messages unanswered. When the call ends,
+/// its address leaves the registry, and actix stops it once the mailbox is empty.
+pub struct CallActor {
+    runner: Option<Runner>,
+    shard: Rc<Shard>,
+}
+
+struct Letter {
+    input: Input,
+    _counted: Option<Counted>,
+}
+
+struct Counted(Arc<AtomicU32>);
+
+struct Address {
+    actor: Addr<CallActor>,
+    offered: Arc<AtomicU32>,
+}
+
+/// The call's one timer. actix polls it after every message, which is when the deadline can change.
+struct Timer(Alarm);
+
+impl CallActor {
+    pub fn spawn(shard: &Rc<Shard>, runner: Runner) {
+        Self::create(|context| {
+            runner.publish(&shard.dispatcher.borrow(), Address { actor: context.address(), offered: Arc::default() });
+            Self { runner: Some(runner), shard: shard.clone() }
+        });
+    }
+
+    fn step(&mut self, input: Input) {
+        let (now, mut dispatcher) = (clock::now(), self.shard.dispatcher.borrow_mut());
+        let is_over = match &mut self.runner {
+            Some(runner) => runner.step(&mut dispatcher, now, input).is_break(),
+            None => {
+                dispatcher.handle_leftover(now, input);
+                true
+            }
+        };
+        drop(dispatcher);
+        if is_over {
+            self.runner = None;
+        }
+        self.shard.flush(now);
+    }
+}
+
+impl Actor for CallActor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, context: &mut Context<Self>) {
+        self.step(Input::Start);
+        context.spawn(Timer(Alarm::default()));
+    }
+}
+
+impl Message for Letter {
+    type Result = ();
+}
+
+impl Handler<Letter> for CallActor {
+    type Result = ();
+
+    fn handle(&mut self, letter: Letter, _: &mut Context<Self>) {
+        self.step(letter.input);
+    }
+}
+
+impl ActorFuture<CallActor> for Timer {
+    type Output = ();
+
+    fn poll(
+        mut self: Pin<&mut Self>,
+        actor: &mut CallActor,
+        _: &mut Context<CallActor>,
+        task: &mut task::Context<'_>,
+    ) -> Poll<()> {
+        while let Some(runner) = &actor.runner {
+            task::ready!(self.0.poll(task, runner.deadline()));
+            actor.step(Input::Timeout);
+        }
+        Poll::Ready(())
+    }
+}
+
+impl Mailbox for Address {
+    fn post(&self, input: Input) {
+        self.actor.do_send(Letter { input, _counted: None });
+    }
+
+    fn offer(&self, input: Input) -> bool {
+        let has_room = self.offered.fetch_add(1, Relaxed) < MAX_OFFERED;
+        let counted = Counted(self.offered.clone());
+        if has_room {
+            self.actor.do_send(Letter { input, _counted: Some(counted) });
+        }
+        has_room
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}

@@ -1,0 +1,174 @@
+//! The server: signalling shards with one actor for each call, beside the relay's workers.
+
+mod actor;
+pub mod dispatch;
+pub mod node;
+pub mod registry;
+pub mod runner;
+mod shard;
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::thread::JoinHandle;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::sync::{mpsc, oneshot};
+
+use self::node::{Calls, Node};
+use self::shard::{INBOX_LENGTH, Plan, Router, Shard};
+use crate::config::{Config, Listen};
+use crate::observe::Counters;
+use crate::relay::{Sockets, Tuning, Workers};
+use crate::sip::Transport;
+use crate::transport::{Listener, Network};
+
+/// A running server, on threads of its own. Dropping it ends its calls with BYE, and waits a moment for
+/// the answers.
+///
+/// ```no_run
+/// let server = callout::Server::start(callout::Config::load("callout.toml")?)?;
+/// println!("{} calls", server.calls());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Server {
+    node: Arc<Node>,
+    listeners: Vec<Listen>,
+    shards: Vec<(oneshot::Sender<()>, JoinHandle<()>)>,
+    workers: Workers,
+}
+
+/// Why a server could not start.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot {what}: {source}{remedy}")]
+pub struct StartError {
+    what: String,
+    source: io::Error,
+    remedy: &'static str,
+}
+
+impl Server {
+    /// Binds every socket and starts the threads. It raises the process's limit on open files as far
+    /// as it may.
+    pub fn start(mut config: Config) -> Result<Self, StartError> {
+        raise_descriptor_limit();
+        let (address, ports, threads) = (config.settings.media_address, &config.settings.media_ports, config.threads);
+        let bind_sip = |listen: &Listen| {
+            Listener::bind(listen.transport, listen.address)
+                .map_err(failed_to(format!("listen on {listen} (sip.listen)")))
+        };
+        let listeners = config.listeners.iter().map(bind_sip).collect::<Result<Vec<_>, _>>()?;
+        let what = format!("bind ports {}-{} on {address} (media.address, media.ports)", ports.start(), ports.end());
+        let sockets = Arc::new(Sockets::bind(address, ports).map_err(failed_to(what))?);
+        adopt_bound_addresses(&mut config, &listeners).map_err(failed_to("read a listener's address"))?;
+
+        let (calls, counters) = (Calls::new(config.limits.calls), Arc::<Counters>::default());
+        let report = {
+            let (calls, counters) = (calls.clone(), counters.clone());
+            move |owner, report: crate::relay::Report<'_>| node::report_media(&calls, &counters, owner, report)
+        };
+        let tuning = Tuning::new(threads.backend, threads.workers, threads.batching_window);
+        let (workers, relay) =
+            Workers::start(&sockets, tuning, &counters, Arc::new(report)).map_err(failed_to("start the relay"))?;
+
+        let (addresses, max_connections) = (config.listeners.clone(), config.limits.connections);
+        let node = Arc::new(Node::new(config, calls, relay, counters, rand::random()));
+        let mut server = Self { node, listeners: addresses, shards: Vec::new(), workers };
+        server.start_shards(listeners, &sockets, max_connections).map_err(failed_to("start the signalling threads"))?;
+        Ok(server)
+    }
+
+    /// The first address on which it listens with this transport. That tells which port the system
+    /// chose, if the configuration said 0.
+    pub fn sip_address(&self, transport: Transport) -> Option<SocketAddr> {
+        self.listeners.iter().find(|listener| listener.transport == transport).map(|listener| listener.address)
+    }
+
+    /// How many calls are ringing or connected.
+    pub fn calls(&self) -> usize {
+        self.node.calls.count()
+    }
+
+    pub(crate) fn node(&self) -> &Arc<Node> {
+        &self.node
+    }
+
+    pub(crate) fn listeners(&self) -> &[Listen] {
+        &self.listeners
+    }
+
+    pub(crate) fn relay_backend(&self) -> &'static str {
+        self.workers.backend()
+    }
+
+    fn start_shards(
+        &mut self,
+        listeners: Vec<Listener>,
+        sockets: &Arc<Sockets>,
+        max_connections: usize,
+    ) -> io::Result<()> {
+        let (node, count) = (&self.node, self.node.shards.count);
+        let (inboxes, receivers): (_, Vec<_>) = (0..count).map(|_| mpsc::channel(INBOX_LENGTH)).unzip();
+        let router = Router { shards: node.shards.clone(), inboxes, counters: node.counters.clone() };
+        let network = Network::new(&listeners, max_connections, router)?;
+        let mut shares: Vec<Vec<_>> = (0..count).map(|_| Vec::new()).collect();
+        listeners.into_iter().enumerate().for_each(|(number, listener)| shares[number % count].push(listener));
+
+        for (index, (inbox, listeners)) in receivers.into_iter().zip(shares).enumerate() {
+            let (stopper, stop) = oneshot::channel();
+            let (node, network, sockets) = (node.clone(), network.clone(), sockets.clone());
+            let plan = Plan { index, node, network, sockets, listeners, inbox, stop };
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            let thread = std::thread::Builder::new().name(format!("shard-{index}")).spawn(move || {
+                let runtime = std::cell::Cell::new(Some(runtime));
+                actix::System::with_tokio_rt(|| runtime.take().expect("it is asked for once"))
+                    .block_on(Shard::run(plan));
+            })?;
+            self.shards.push((stopper, thread));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.node.is_stopping.store(true, Ordering::Relaxed);
+        let (stoppers, threads): (Vec<_>, Vec<_>) = self.shards.drain(..).unzip();
+        drop(stoppers);
+        threads.into_iter().for_each(|thread| drop(thread.join()));
+    }
+}
+
+pub(crate) fn raise_descriptor_limit() {
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        // If this fails and matters, a bind says so.
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+}
+
+/// Puts the ports that the system chose wherever the configuration said 0.
+fn adopt_bound_addresses(config: &mut Config, bound: &[Listener]) -> io::Result<()> {
+    for (listener, bound) in config.listeners.iter_mut().zip(bound) {
+        let (given, actual) = (*listener, bound.address()?);
+        listener.address = actual;
+        let hops = config.users.iter_mut().filter_map(|user| Some(&mut user.contact.as_mut()?.hop));
+        hops.filter(|hop| (hop.transport, hop.local) == (given.transport, given.address))
+            .for_each(|hop| hop.local = actual);
+    }
+    Ok(())
+}
+
+fn failed_to(what: impl Into<String>) -> impl FnOnce(io::Error) -> StartError {
+    |source| {
+        let remedy = match source.kind() {
+            ErrorKind::AddrInUse => ". Stop the program that has it, or choose another",
+            ErrorKind::AddrNotAvailable => ". Choose an address that this host has",
+            _ if source.raw_os_error() == Some(libc::EMFILE) => {
+                ". Raise the limit on open files (ulimit -n), or use fewer ports"
+            }
+            _ => "",
+        };
+        StartError { what: what.into(), source, remedy }
+    }
+}

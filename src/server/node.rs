@@ -1,0 +1,92 @@
+//! What all the shards and workers of one server share.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use dashmap::DashSet;
+use foldhash::quality::FixedState;
+
+use super::registry::{Handle, Registry};
+use crate::call::{Input, Settings};
+use crate::config::Config;
+use crate::directory::Directory;
+use crate::observe::{Counter, Counters, RecentRefusals};
+use crate::relay::{Owner, Relay, Report};
+
+/// The way to a call's actor.
+pub trait Mailbox: Send + Sync {
+    fn post(&self, input: Input);
+
+    /// For inputs that a peer can cause at will. Says whether there was room.
+    fn offer(&self, input: Input) -> bool;
+}
+
+pub struct Entry {
+    pub shard: usize,
+    pub mailbox: Box<dyn Mailbox>,
+}
+
+pub type Calls = Registry<Entry>;
+
+pub struct Node {
+    /// Tells this start from every other.
+    pub epoch: u32,
+    pub shards: Shards,
+    pub settings: Settings,
+    pub directory: Directory,
+    pub relay: Relay,
+    pub calls: Arc<Calls>,
+    /// A hash of the Call-ID and From tag of each call's INVITE.
+    pub invites: DashSet<u64>,
+    pub counters: Arc<Counters>,
+    pub refusals: RecentRefusals,
+    pub is_stopping: AtomicBool,
+}
+
+impl Node {
+    /// `secret` is random, and keys the hashes of what peers choose.
+    pub fn new(config: Config, calls: Arc<Calls>, relay: Relay, counters: Arc<Counters>, secret: u64) -> Self {
+        let hasher = FixedState::with_seed(secret);
+        Self {
+            epoch: hasher.hash_one("epoch") as u32,
+            shards: Shards { count: config.threads.shards, hasher },
+            directory: Directory::new(&config.users.into_iter().map(Arc::new).collect::<Vec<_>>()),
+            settings: config.settings,
+            relay,
+            calls,
+            invites: DashSet::new(),
+            counters,
+            refusals: RecentRefusals::default(),
+            is_stopping: AtomicBool::new(false),
+        }
+    }
+
+    pub fn post(&self, call: Handle, input: Input) {
+        self.calls.read(call, |entry| entry.map(|entry| entry.mailbox.post(input)));
+    }
+}
+
+/// Messages go to a shard by Call-ID: behind an IMS core they all come from one address.
+#[derive(Clone)]
+pub struct Shards {
+    pub count: usize,
+    pub hasher: FixedState,
+}
+
+impl Shards {
+    pub fn of(&self, call_id: &str) -> usize {
+        (self.hasher.hash_one(call_id) % self.count as u64) as usize
+    }
+}
+
+/// Passes what a relay worker has seen to the call's actor.
+pub fn report_media(calls: &Calls, counters: &Counters, Owner { call, leg }: Owner, report: Report<'_>) {
+    let input = match report {
+        Report::Control(datagram) => Input::Control(leg, datagram.to_vec()),
+        Report::UnpermittedMedia => Input::UnpermittedMedia(leg),
+    };
+    if calls.read(Handle::from_bits(call), |entry| entry.is_some_and(|entry| !entry.mailbox.offer(input))) {
+        counters.count(Counter::DroppedControlFlood);
+    }
+}

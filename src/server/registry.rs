@@ -1,0 +1,125 @@
+//! The calls of a node, in a fixed table of generation-tagged slots. Reading takes no lock.
+
+use std::fmt;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use arc_swap::ArcSwapOption;
+
+/// Names one call for good: a slot's next call has another generation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Handle {
+    slot: u32,
+    generation: u32,
+}
+
+impl Handle {
+    pub fn to_bits(self) -> u64 {
+        u64::from(self.generation) << 32 | u64::from(self.slot)
+    }
+
+    pub fn from_bits(bits: u64) -> Self {
+        Self { slot: bits as u32, generation: (bits >> 32) as u32 }
+    }
+}
+
+impl fmt::LowerHex for Handle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_bits().fmt(f)
+    }
+}
+
+pub struct Registry<T> {
+    slots: Box<[ArcSwapOption<(Handle, T)>]>,
+    vacancies: Mutex<Vacancies>,
+}
+
+#[derive(Default)]
+struct Vacancies {
+    returned: Vec<Handle>,
+    /// The slots from here on have never been used.
+    used: u32,
+}
+
+/// A place in the registry, which is given up on drop.
+pub struct Slot<T> {
+    registry: Arc<Registry<T>>,
+    handle: Handle,
+}
+
+impl<T> Registry<T> {
+    pub fn new(capacity: usize) -> Arc<Self> {
+        Arc::new(Self { slots: (0..capacity).map(|_| ArcSwapOption::empty()).collect(), vacancies: Mutex::default() })
+    }
+
+    /// `None` if the registry is full.
+    pub fn reserve(self: &Arc<Self>) -> Option<Slot<T>> {
+        let mut vacancies = self.vacancies();
+        let handle = match vacancies.returned.pop() {
+            Some(former) => Handle { generation: former.generation.wrapping_add(1), ..former },
+            None if (vacancies.used as usize) < self.slots.len() => {
+                vacancies.used += 1;
+                Handle { slot: vacancies.used - 1, generation: 0 }
+            }
+            None => return None,
+        };
+        Some(Slot { registry: self.clone(), handle })
+    }
+
+    pub fn read<R>(&self, handle: Handle, read: impl FnOnce(Option<&T>) -> R) -> R {
+        let entry = self.slots.get(handle.slot as usize).map(ArcSwapOption::load);
+        let entry = entry.as_deref().and_then(Option::as_deref);
+        read(entry.filter(|(current, _)| *current == handle).map(|(_, value)| value))
+    }
+
+    pub fn handles(&self) -> impl Iterator<Item = Handle> {
+        let used = self.vacancies().used as usize;
+        self.slots[..used].iter().filter_map(|slot| slot.load().as_deref().map(|(handle, _)| *handle))
+    }
+
+    pub fn count(&self) -> usize {
+        let vacancies = self.vacancies();
+        vacancies.used as usize - vacancies.returned.len()
+    }
+
+    fn vacancies(&self) -> MutexGuard<'_, Vacancies> {
+        self.vacancies.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl<T> Slot<T> {
+    pub fn handle(&self) -> Handle {
+        self.handle
+    }
+
+    pub fn publish(&self, value: T) {
+        self.registry.slots[self.handle.slot as usize].store(Some(Arc::new((self.handle, value))));
+    }
+}
+
+impl<T> Drop for Slot<T> {
+    fn drop(&mut self) {
+        self.registry.slots[self.handle.slot as usize].store(None);
+        self.registry.vacancies().returned.push(self.handle);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_past_calls_handle_does_not_find_the_slots_next_call() {
+        let registry = Registry::new(1);
+        let first = registry.reserve().unwrap();
+        first.publish("first");
+        assert!(registry.reserve().is_none());
+        let stale = first.handle();
+        drop(first);
+
+        let second = registry.reserve().unwrap();
+        second.publish("second");
+        let read = |handle| registry.read(handle, |value| value.copied());
+        assert_eq!((read(stale), read(second.handle())), (None, Some("second")));
+        assert_eq!(read(Handle::from_bits(u64::MAX)), None);
+    }
+}

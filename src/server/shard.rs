@@ -1,0 +1,134 @@
+//! A signalling thread: one dispatcher, and the actors of the calls that it has admitted.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::{Notify, mpsc, oneshot};
+
+use super::actor::CallActor;
+use super::dispatch::{Dispatcher, Output};
+use super::node::{Node, Shards};
+use crate::call::Input;
+use crate::observe::{Counter, Counters};
+use crate::relay::Sockets;
+use crate::sip::{Hop, Inbound};
+use crate::time::Moment;
+use crate::transport::clock::{self, Alarm};
+use crate::transport::{Inbox, Listener, Network};
+
+pub const INBOX_LENGTH: usize = 4096;
+/// How long a stopping server waits for the answers to its BYEs: enough to repeat each once.
+const PARTING_TIME: Duration = Duration::from_millis(1200);
+
+/// What a shard's thread is given.
+pub struct Plan {
+    pub index: usize,
+    pub node: Arc<Node>,
+    pub network: Arc<Network>,
+    pub sockets: Arc<Sockets>,
+    pub listeners: Vec<Listener>,
+    pub inbox: mpsc::Receiver<Inbound>,
+    pub stop: oneshot::Receiver<()>,
+}
+
+pub struct Shard {
+    pub dispatcher: RefCell<Dispatcher>,
+    node: Arc<Node>,
+    network: Arc<Network>,
+    sockets: Arc<Sockets>,
+    /// When the shard's task will next wake by itself.
+    armed: Cell<Option<Moment>>,
+    rearm: Notify,
+}
+
+/// Hands each message to the shard of its Call-ID.
+pub struct Router {
+    pub shards: Shards,
+    pub inboxes: Vec<mpsc::Sender<Inbound>>,
+    pub counters: Arc<Counters>,
+}
+
+impl Shard {
+    /// Runs until the plan's `stop` fires, and then ends its calls.
+    pub async fn run(Plan { index, node, network, sockets, listeners, inbox, stop }: Plan) {
+        let dispatcher = Dispatcher::new(node.clone(), index, rand::make_rng()).into();
+        for listener in listeners {
+            actix::spawn(network.clone().serve(listener));
+        }
+        let shard = Rc::new(Self { dispatcher, node, network, sockets, armed: Cell::new(None), rearm: Notify::new() });
+        actix::spawn(shard.clone().serve(inbox));
+        let _ = stop.await;
+        shard.part(index).await;
+    }
+
+    /// Sends what the dispatcher has ready, and starts the calls that it has admitted.
+    pub fn flush(self: &Rc<Self>, now: Moment) {
+        loop {
+            let output = self.dispatcher.borrow_mut().poll(now);
+            match output {
+                Some(Output::Sip(transmit)) => self.network.send(transmit),
+                Some(Output::Media(datagram)) if self.sockets.send(datagram.route, &datagram.bytes).is_ok() => {}
+                Some(Output::Media(_)) => self.node.counters.count(Counter::DroppedUnsent),
+                Some(Output::Start(runner)) => CallActor::spawn(self, runner),
+                None => break,
+            }
+        }
+        let deadline = self.dispatcher.borrow().deadline();
+        if deadline.is_some_and(|deadline| self.armed.get().is_none_or(|armed| deadline < armed)) {
+            self.armed.set(deadline);
+            self.rearm.notify_one();
+        }
+    }
+
+    /// tokio makes a task yield after 128 messages, which is when the actors have their turn.
+    async fn serve(self: Rc<Self>, mut inbox: mpsc::Receiver<Inbound>) {
+        let mut alarm = Alarm::default();
+        loop {
+            tokio::select! {
+                biased;
+                () = poll_fn(|task| alarm.poll(task, self.armed.get())) => {
+                    self.armed.set(None);
+                    self.dispatcher.borrow_mut().handle_timeout(clock::now());
+                }
+                Some(inbound) = inbox.recv() => self.dispatcher.borrow_mut().handle_inbound(clock::now(), inbound),
+                () = self.rearm.notified() => continue,
+            }
+            self.flush(clock::now());
+        }
+    }
+
+    async fn part(&self, index: usize) {
+        const CHECK_INTERVAL: Duration = Duration::from_millis(5);
+        let calls = &self.node.calls;
+        for call in
+            calls.handles().filter(|call| calls.read(*call, |entry| entry.is_some_and(|entry| entry.shard == index)))
+        {
+            self.node.post(call, Input::Shutdown);
+        }
+        // Another shard's answers may come through this one's listener, so all wait for all calls.
+        let until = clock::now() + PARTING_TIME;
+        loop {
+            tokio::time::sleep(CHECK_INTERVAL).await;
+            let is_done = calls.count() == 0 && !self.dispatcher.borrow().transactions().is_awaiting();
+            if is_done || clock::now() >= until {
+                break;
+            }
+        }
+    }
+}
+
+impl Inbox for Router {
+    fn deliver(&self, bytes: Bytes, source: Hop) {
+        self.report(Inbound::parse(bytes, source));
+    }
+
+    fn report(&self, inbound: Inbound) {
+        if self.inboxes[self.shards.of(inbound.call_id())].try_send(inbound).is_err() {
+            self.counters.count(Counter::SipShed);
+        }
+    }
+}

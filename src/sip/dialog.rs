@@ -1,0 +1,186 @@
+//! Dialogs (RFC 3261 12): what two ends share, and how a request within one is addressed.
+
+use std::fmt::Write;
+
+use super::transaction::Branch;
+use super::{Hop, Transmit};
+use crate::wire::sip::{Content, Message, Method, Name, NameAddr, Uri};
+
+#[derive(Clone, Debug)]
+pub struct Dialog {
+    call_id: Box<str>,
+    /// Our From and To values, tags included.
+    local: Box<str>,
+    remote: Box<str>,
+    remote_target: Box<str>,
+    routes: Box<[Box<str>]>,
+    local_cseq: u32,
+    remote_cseq: Option<u32>,
+    hop: Hop,
+    stage: Stage,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    /// Our first request has no answer yet.
+    Proposed,
+    Placed,
+    Taken,
+}
+
+/// The parties of a request that is to start a dialog.
+pub struct Addressing<'a> {
+    pub call_id: String,
+    pub from: &'a str,
+    pub tag: &'a str,
+    pub to: &'a str,
+    pub target: &'a str,
+    pub hop: Hop,
+}
+
+impl Dialog {
+    /// What is known before any response: enough to write the first request.
+    pub fn proposed(addressing: Addressing<'_>) -> Self {
+        Self {
+            call_id: addressing.call_id.into(),
+            local: format!("<{}>;tag={}", addressing.from, addressing.tag).into(),
+            remote: format!("<{}>", addressing.to).into(),
+            remote_target: addressing.target.into(),
+            routes: Box::default(),
+            local_cseq: 0,
+            remote_cseq: None,
+            hop: addressing.hop,
+            stage: Stage::Proposed,
+        }
+    }
+
+    /// The dialog that we create by answering `request` with `tag` (12.1.1).
+    pub fn answering(request: &Message, source: Hop, tag: &str) -> Self {
+        let from = request.header(Name::From).unwrap_or_default();
+        Self {
+            call_id: request.call_id().into(),
+            local: format!("{};tag={tag}", request.header(Name::To).unwrap_or_default()).into(),
+            remote: from.into(),
+            remote_target: target_of(request, from).into(),
+            routes: request.list(Name::RecordRoute).map(Into::into).collect(),
+            local_cseq: 0,
+            remote_cseq: Some(request.cseq()),
+            hop: source,
+            stage: Stage::Taken,
+        }
+    }
+
+    /// The dialog that `response` creates (12.1.2).
+    pub fn answered(response: &Message, hop: Hop) -> Self {
+        let to = response.header(Name::To).unwrap_or_default();
+        let mut routes: Box<[_]> = response.list(Name::RecordRoute).map(Into::into).collect();
+        routes.reverse();
+        Self {
+            call_id: response.call_id().into(),
+            local: response.header(Name::From).unwrap_or_default().into(),
+            remote: to.into(),
+            remote_target: target_of(response, to).into(),
+            routes,
+            local_cseq: response.cseq(),
+            remote_cseq: None,
+            hop,
+            stage: Stage::Placed,
+        }
+    }
+
+    /// Completes a proposed dialog. Our own side of it is not taken on the peer's word.
+    pub fn confirm(&mut self, response: &Message) {
+        let answered = Self::answered(response, self.hop);
+        (self.remote, self.remote_target, self.routes) = (answered.remote, answered.remote_target, answered.routes);
+        self.stage = Stage::Placed;
+    }
+
+    /// Whether we sent the request that made it.
+    pub fn is_ours(&self) -> bool {
+        self.stage != Stage::Taken
+    }
+
+    pub fn hop(&self) -> Hop {
+        self.hop
+    }
+
+    pub fn local_tag(&self) -> &str {
+        tag_of(&self.local)
+    }
+
+    pub fn routes(&self) -> impl Iterator<Item = &str> {
+        self.routes.iter().map(|route| &**route)
+    }
+
+    pub fn holds(&self, request: &Message) -> bool {
+        request.call_id() == &*self.call_id
+            && request.tag_of_to() == Some(self.local_tag())
+            && request.tag_of_from() == tag_of(&self.remote)
+    }
+
+    /// Notes a request's sequence number, unless it is out of order (12.2.2).
+    pub fn advance(&mut self, request: &Message) -> bool {
+        let in_order = self.remote_cseq.is_none_or(|last| request.cseq() > last);
+        if in_order {
+            self.remote_cseq = Some(request.cseq());
+        }
+        in_order
+    }
+
+    pub fn refresh_target(&mut self, message: &Message) {
+        if let Some(contact) = contact_of(message) {
+            self.remote_target = contact.into();
+        }
+    }
+
+    /// Requests go on the connection that the peer last used.
+    pub fn note_source(&mut self, source: Hop) {
+        self.hop = source;
+    }
+
+    /// The next request. An ACK keeps the sequence number of its INVITE.
+    pub fn request(&mut self, method: Method, branch: Branch, content: &Content) -> Transmit {
+        self.local_cseq = self.local_cseq.wrapping_add(u32::from(method != Method::Ack));
+        let first_route = self.routes.first().and_then(|route| NameAddr::parse(route)).map(|route| route.uri);
+        let hop = match first_route {
+            // Outside a dialog the caller has chosen the hop.
+            _ if self.stage == Stage::Proposed => self.hop,
+            route => self.hop.towards(route.unwrap_or(&self.remote_target)),
+        };
+        // 12.2.1.1: a strict router takes the place of the Request-URI.
+        let strict = first_route.filter(|uri| Uri::parse(uri).is_some_and(|uri| uri.parameters.get("lr").is_none()));
+        let mut head = format!(
+            "{method} {} SIP/2.0\r\nVia: SIP/2.0/{} {};branch={branch};rport\r\nMax-Forwards: 70\r\n\
+             From: {}\r\nTo: {}\r\nCall-ID: {}\r\nCSeq: {} {method}\r\n",
+            strict.unwrap_or(&self.remote_target),
+            hop.transport,
+            hop.local,
+            self.local,
+            self.remote,
+            self.call_id,
+            self.local_cseq,
+        );
+        for route in self.routes().skip(usize::from(strict.is_some())) {
+            head.extend(["Route: ", route, "\r\n"]);
+        }
+        if strict.is_some() {
+            let _ = write!(head, "Route: <{}>\r\n", self.remote_target);
+        }
+        Transmit { hop, bytes: content.finish(&head) }
+    }
+}
+
+fn tag_of(address: &str) -> &str {
+    NameAddr::parse(address).and_then(|address| address.tag()).unwrap_or_default()
+}
+
+fn contact_of(message: &Message) -> Option<&str> {
+    let uri = NameAddr::parse(message.list(Name::Contact).next()?)?.uri;
+    Uri::parse(uri).map(|_| uri)
+}
+
+/// RFC 2543 peers may send no Contact.
+fn target_of<'a>(message: &'a Message, peer: &'a str) -> &'a str {
+    let peer = || NameAddr::parse(peer).map(|address| address.uri).filter(|uri| Uri::parse(uri).is_some());
+    contact_of(message).or_else(peer).unwrap_or("sip:anonymous@anonymous.invalid")
+}

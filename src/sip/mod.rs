@@ -1,0 +1,18 @@
+//! SIP without I/O, for the server and the client alike.
+//!
+//! [`Transactions`] makes requests and responses reliable. Above it a [`Session`] runs one INVITE
+//! dialog. The two talk in [`Command`]s and [`Event`]s, so they can live in different actors.
+
+mod dialog;
+mod hop;
+mod inspect;
+mod session;
+mod session_timer;
+mod transaction;
+
+pub use dialog::{Addressing, Dialog};
+pub use hop::{ConnectionId, Hop, Transmit, Transport};
+pub use inspect::{Rejection, capabilities, inspect};
+pub use session::{Context, Leg, Loss, Reoffer, Report, Session};
+pub use session_timer::{MIN_SESSION_INTERVAL, Refresher};
+pub use transaction::{Branch, Command, Event, Failure, Inbound, Incoming, Output, RequestKind, Transactions};

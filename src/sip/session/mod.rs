@@ -1,0 +1,301 @@
+//! One INVITE session, from either end: set-up, cancellation and release (RFC 3261 13 to 15).
+
+mod refresh;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+
+use self::refresh::Exchanges;
+pub use self::refresh::Reoffer;
+use super::dialog::Dialog;
+use super::inspect::ALLOW;
+use super::session_timer::SessionTimer;
+use super::transaction::{Branch, RequestKind, ServerKey};
+use super::{Addressing, Command, Event, Failure, Hop, Incoming, Refresher, Rejection, capabilities};
+use crate::time::{Moment, earliest};
+use crate::wire::multipart::Part;
+use crate::wire::sdp::Description;
+use crate::wire::sip::{Content, Message, Method, Name, ResponseHead, Status};
+
+/// Tells the sessions of one call apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Leg(pub u16);
+
+impl Leg {
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+/// What a session needs from its surroundings.
+pub struct Context<'a> {
+    pub now: Moment,
+    pub random: &'a mut StdRng,
+    pub commands: &'a mut Vec<(Leg, Command)>,
+}
+
+/// What a session tells its owner.
+#[derive(Debug)]
+pub enum Report {
+    /// A provisional response to our INVITE, and where it came from.
+    Progress(Box<Message>, SocketAddr),
+    Answered(Box<Message>, SocketAddr),
+    /// The peer has acknowledged a 2xx of ours.
+    Acknowledged,
+    /// The peer offers anew; the owner must accept or refuse.
+    Reoffered(Reoffer),
+    /// The SDP answer to a later offer of ours.
+    Reanswered(Part),
+    /// Our INVITE was refused. This report and those below end the session.
+    Refused(Box<Message>),
+    Failed(Failure),
+    Cancelled,
+    Bye(Box<Incoming>),
+    /// We have given the peer up, and sent it BYE.
+    Lost(Loss),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    NoAck,
+    SessionExpired,
+    RefreshFailed,
+    OfferRefused,
+}
+
+pub struct Session {
+    leg: Leg,
+    dialog: Dialog,
+    /// The value of our Contact header.
+    contact: Box<str>,
+    timer: SessionTimer,
+    /// What we last offered or answered.
+    local: Option<Description>,
+    peer_allows_update: bool,
+    state: State,
+}
+
+enum State {
+    /// The content is kept for a retry after 422.
+    Calling(Branch, Box<Content>),
+    Called(ServerKey, ResponseHead),
+    Established(Exchanges),
+    Ended,
+}
+
+impl Session {
+    /// A session that [`Self::invite`] will start.
+    pub fn outgoing(leg: Leg, addressing: Addressing<'_>, contact: String, interval: Duration) -> Self {
+        Self {
+            leg,
+            dialog: Dialog::proposed(addressing),
+            contact: contact.into(),
+            timer: SessionTimer::new(interval, Refresher::Local),
+            local: None,
+            peer_allows_update: false,
+            state: State::Ended,
+        }
+    }
+
+    /// A session for an INVITE that awaits its answer. `refresher` is our wish for the session timer.
+    pub fn incoming(
+        leg: Leg,
+        invite: &Incoming,
+        tag: &str,
+        contact: String,
+        (interval, refresher): (Duration, Refresher),
+    ) -> Result<Self, Rejection> {
+        Ok(Self {
+            leg,
+            timer: SessionTimer::new(interval, refresher).negotiate(&invite.message)?,
+            dialog: Dialog::answering(&invite.message, invite.source, tag),
+            contact: contact.into(),
+            local: None,
+            peer_allows_update: invite.message.lists(Name::Allow, Method::Update.as_str()),
+            state: State::Called(invite.key, invite.response_head(tag)),
+        })
+    }
+
+    pub fn invite(&mut self, context: &mut Context<'_>, offer: Description, content: Content) {
+        let content = self.with_contact(content).first_part(offer.to_part());
+        self.local = Some(offer);
+        self.send_invite(context, content.into());
+    }
+
+    /// Sends a provisional response.
+    pub fn progress(&mut self, context: &mut Context<'_>, status: Status, content: Content) {
+        let content = self.timer.add_to_provisional(self.with_route(content));
+        self.respond_to_invite(context, status, &content);
+    }
+
+    pub fn accept(&mut self, context: &mut Context<'_>, answer: Description, content: Content) {
+        let State::Called(key, _) = self.state else { return };
+        let content = self.timer.add_to_success(self.with_route(content)).first_part(answer.to_part());
+        self.respond_to_invite(context, Status::OK, &content);
+        self.local = Some(answer);
+        self.establish(context.now, Some(key));
+    }
+
+    pub fn refuse(&mut self, context: &mut Context<'_>, status: Status, content: &Content) {
+        if self.is_called() {
+            self.respond_to_invite(context, status, content);
+            self.state = State::Ended;
+        }
+    }
+
+    /// Ends the session in whatever way its state calls for. `content` goes into a BYE.
+    pub fn end(&mut self, context: &mut Context<'_>, content: &Content) {
+        let status = Status::SERVER_INTERNAL_ERROR;
+        self.refuse(context, status, &Content::new());
+        match std::mem::replace(&mut self.state, State::Ended) {
+            State::Calling(branch, _) => self.push(context, Command::Abandon(branch)),
+            State::Established(exchanges) => {
+                let kind = exchanges.unacknowledged.map_or(RequestKind::Other, RequestKind::AfterAck);
+                self.send(context, Method::Bye, kind, content);
+            }
+            State::Called(..) | State::Ended => {}
+        }
+    }
+
+    pub fn is_called(&self) -> bool {
+        matches!(self.state, State::Called(..))
+    }
+
+    /// The hop that the peer last used, or on which we first tried it.
+    pub fn hop(&self) -> Hop {
+        self.dialog.hop()
+    }
+
+    pub fn local_description(&self) -> Option<&Description> {
+        self.local.as_ref()
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        let State::Established(exchanges) = &self.state else { return None };
+        earliest([self.timer.deadline(), exchanges.retry_at])
+    }
+
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event) -> Option<Report> {
+        match (&self.state, event) {
+            (State::Called(..) | State::Established(_), Event::Request(request)) => {
+                self.handle_request(context, request)
+            }
+            (State::Calling(ours, _), Event::Response { branch, response, source }) if branch == *ours => {
+                self.handle_invite_response(context, response, source)
+            }
+            (State::Calling(ours, _), Event::Failed { branch, failure }) if branch == *ours => {
+                self.state = State::Ended;
+                Some(Report::Failed(failure))
+            }
+            (State::Established(_), event) => self.handle_exchange_event(context, event),
+            (_, event) => {
+                context.commands.extend(event.unwanted().map(|command| (self.leg, command)));
+                None
+            }
+        }
+    }
+
+    fn handle_invite_response(
+        &mut self,
+        context: &mut Context<'_>,
+        response: Box<Message>,
+        source: SocketAddr,
+    ) -> Option<Report> {
+        let status = response.status()?;
+        if status.is_provisional() {
+            return Some(Report::Progress(response, source));
+        }
+        let State::Calling(branch, invite) = std::mem::replace(&mut self.state, State::Ended) else { return None };
+        if status == Status::SESSION_INTERVAL_TOO_SMALL && self.timer.raise(&response) {
+            self.send_invite(context, invite);
+            return None;
+        }
+        if !status.is_success() {
+            return Some(Report::Refused(response));
+        }
+        self.dialog.confirm(&response);
+        let ack = self.dialog.request(Method::Ack, branch.for_ack(), &Content::new());
+        self.push(context, Command::Acknowledge(ack));
+        self.timer.adopt(&response);
+        self.peer_allows_update = response.lists(Name::Allow, Method::Update.as_str());
+        self.establish(context.now, None);
+        Some(Report::Answered(response, source))
+    }
+
+    fn handle_request(&mut self, context: &mut Context<'_>, request: Box<Incoming>) -> Option<Report> {
+        let method = request.message.method();
+        if method == Method::Cancel {
+            let head = request.response_head(self.dialog.local_tag());
+            let bytes = head.write(Status::OK, &Content::new());
+            self.push(context, Command::Respond { key: request.key, status: Status::OK, bytes });
+            return self.terminate_invite(context);
+        }
+        let (status, content) = match method {
+            _ if !self.dialog.holds(&request.message) => (Status::DOES_NOT_EXIST, Content::new()),
+            _ if !self.dialog.advance(&request.message) => (Status::SERVER_INTERNAL_ERROR, Content::new()),
+            Method::Bye => return Some(self.handle_bye(context, request)),
+            Method::Invite | Method::Update => return self.handle_refresh(context, request),
+            _ => (Status::OK, capabilities()),
+        };
+        self.push(context, request.respond(status, &content));
+        None
+    }
+
+    fn handle_bye(&mut self, context: &mut Context<'_>, bye: Box<Incoming>) -> Report {
+        self.push(context, bye.respond(Status::OK, &Content::new()));
+        if let Some(cancelled) = self.terminate_invite(context) {
+            return cancelled;
+        }
+        if let State::Established(Exchanges { unacknowledged: Some(key), .. }) = self.state {
+            self.push(context, Command::Confirm(key));
+        }
+        self.state = State::Ended;
+        Report::Bye(bye)
+    }
+
+    fn terminate_invite(&mut self, context: &mut Context<'_>) -> Option<Report> {
+        let (status, was_called) = (Status::REQUEST_TERMINATED, self.is_called());
+        self.refuse(context, status, &Content::new());
+        was_called.then_some(Report::Cancelled)
+    }
+
+    fn establish(&mut self, now: Moment, unacknowledged: Option<ServerKey>) {
+        self.local.iter_mut().for_each(Description::settle);
+        self.timer.restart(now);
+        self.state = State::Established(Exchanges::new(unacknowledged));
+    }
+
+    fn send_invite(&mut self, context: &mut Context<'_>, content: Box<Content>) {
+        let with_timer = self.timer.add_to_request(Content::clone(&content));
+        let branch = self.send(context, Method::Invite, RequestKind::InitialInvite, &with_timer);
+        self.state = State::Calling(branch, content);
+    }
+
+    fn send(&mut self, context: &mut Context<'_>, method: Method, kind: RequestKind, content: &Content) -> Branch {
+        let branch = Branch::new(context.random);
+        let transmit = self.dialog.request(method, branch, content);
+        self.push(context, Command::Request { branch, kind, transmit });
+        branch
+    }
+
+    fn respond_to_invite(&self, context: &mut Context<'_>, status: Status, content: &Content) {
+        if let State::Called(key, head) = &self.state {
+            self.push(context, Command::Respond { key: *key, status, bytes: head.write(status, content) });
+        }
+    }
+
+    fn with_contact(&self, content: Content) -> Content {
+        content.header(Name::Contact, &self.contact).header(Name::Allow, ALLOW)
+    }
+
+    /// For a response that creates the dialog (12.1.1).
+    fn with_route(&self, content: Content) -> Content {
+        self.with_contact(content).headers(Name::RecordRoute, self.dialog.routes())
+    }
+
+    fn push(&self, context: &mut Context<'_>, command: Command) {
+        context.commands.push((self.leg, command));
+    }
+}

@@ -1,0 +1,212 @@
+//! re-INVITE and UPDATE in an established session: refreshes and later offers (RFC 3261 14,
+//! RFC 3311, RFC 4028).
+
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::{Context, Loss, Report, Session, State};
+use crate::sip::session_timer::{Due, SessionTimer};
+use crate::sip::transaction::{Branch, RequestKind, ServerKey};
+use crate::sip::{Command, Event, Hop, Incoming, Rejection};
+use crate::time::Moment;
+use crate::wire::multipart::Part;
+use crate::wire::sdp::{Description, sdp_of};
+use crate::wire::sip::{Content, Message, Method, Name, Status};
+
+/// The exchanges in progress.
+pub(super) struct Exchanges {
+    /// Our last 2xx to an INVITE, until its ACK.
+    pub unacknowledged: Option<ServerKey>,
+    /// That 2xx carried an offer.
+    answer_comes_in_ack: bool,
+    outstanding: Option<(Branch, Method)>,
+    /// Our description has changed, and the peer has not yet taken it.
+    offer_owed: bool,
+    pub retry_at: Option<Moment>,
+}
+
+impl Exchanges {
+    pub fn new(unacknowledged: Option<ServerKey>) -> Self {
+        Self { unacknowledged, answer_comes_in_ack: false, outstanding: None, offer_owed: false, retry_at: None }
+    }
+}
+
+/// A later offer from the peer.
+#[derive(Debug)]
+pub struct Reoffer {
+    pub sdp: Part,
+    request: Box<Incoming>,
+    timer: SessionTimer,
+}
+
+impl Reoffer {
+    pub fn source(&self) -> Hop {
+        self.request.source
+    }
+}
+
+impl Session {
+    /// Changes our description and offers it.
+    pub fn reoffer(&mut self, context: &mut Context<'_>, change: impl FnOnce(&mut Description)) {
+        let (State::Established(exchanges), Some(local)) = (&mut self.state, &mut self.local) else { return };
+        change(local);
+        local.origin.version += 1;
+        exchanges.offer_owed = true;
+        self.send_refresh(context);
+    }
+
+    /// Answers with our description, after `change`.
+    pub fn accept_reoffer(
+        &mut self,
+        context: &mut Context<'_>,
+        reoffer: Reoffer,
+        change: impl FnOnce(&mut Description),
+    ) {
+        if let Some(local) = &mut self.local {
+            let before = local.clone();
+            change(local);
+            local.origin.version += u32::from(*local != before);
+        }
+        self.accept_refresh(context, &reoffer.request, reoffer.timer);
+    }
+
+    /// The session goes on as it was.
+    pub fn refuse_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer, rejection: Rejection) {
+        self.push(context, reoffer.request.reject(rejection));
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<Report> {
+        let State::Established(exchanges) = &mut self.state else { return None };
+        match (self.timer.poll(context.now), context.now.expires(&mut exchanges.retry_at)) {
+            (Some(Due::Expiry), _) => return self.give_up(context, Loss::SessionExpired),
+            (Some(Due::Refresh), _) | (_, true) => self.send_refresh(context),
+            (None, false) => {}
+        }
+        None
+    }
+
+    pub(super) fn handle_refresh(&mut self, context: &mut Context<'_>, request: Box<Incoming>) -> Option<Report> {
+        match self.check_refresh(context, &request.message) {
+            Ok((timer, Some(sdp))) => return Some(Report::Reoffered(Reoffer { sdp, request, timer })),
+            Ok((timer, None)) => self.accept_refresh(context, &request, timer),
+            Err(rejection) => self.push(context, request.reject(rejection)),
+        }
+        None
+    }
+
+    pub(super) fn handle_exchange_event(&mut self, context: &mut Context<'_>, event: Event) -> Option<Report> {
+        let State::Established(exchanges) = &mut self.state else { return None };
+        let mut conclude = |branch| exchanges.outstanding.take_if(|(ours, _)| *ours == branch);
+        match event {
+            Event::Response { branch, response, .. } if !response.status()?.is_provisional() => {
+                let (_, method) = conclude(branch)?;
+                self.handle_refresh_response(context, method, &response)
+            }
+            Event::Failed { branch, .. } => {
+                conclude(branch)?;
+                self.give_up(context, Loss::RefreshFailed)
+            }
+            Event::Ack(ack) => {
+                exchanges.unacknowledged = None;
+                let expected = std::mem::take(&mut exchanges.answer_comes_in_ack);
+                Some(sdp_of(&ack).ok().flatten().filter(|_| expected).map_or(Report::Acknowledged, Report::Reanswered))
+            }
+            Event::Unacknowledged => self.give_up(context, Loss::NoAck),
+            Event::Response { .. } | Event::Request(_) => None,
+        }
+    }
+
+    fn check_refresh(
+        &self,
+        context: &mut Context<'_>,
+        request: &Message,
+    ) -> Result<(SessionTimer, Option<Part>), Rejection> {
+        // 14.2: the first INVITE still awaits our answer.
+        let State::Established(exchanges) = &self.state else {
+            let too_early = Rejection::new(Status::SERVER_INTERNAL_ERROR);
+            return Err(too_early.header(Name::RetryAfter, context.random.random_range(0..=10)));
+        };
+        let sdp = sdp_of(request).map_err(|error| Rejection::because(Status::BAD_REQUEST, error))?;
+        let we_are_offering =
+            matches!(exchanges.outstanding, Some((_, Method::Invite))) || exchanges.answer_comes_in_ack;
+        if we_are_offering && (sdp.is_some() || request.method() == Method::Invite) {
+            return Err(Rejection::new(Status::REQUEST_PENDING));
+        }
+        Ok((self.timer.negotiate(request)?, sdp))
+    }
+
+    fn accept_refresh(&mut self, context: &mut Context<'_>, request: &Incoming, timer: SessionTimer) {
+        let State::Established(exchanges) = &mut self.state else { return };
+        let is_invite = request.message.method() == Method::Invite;
+        let has_offer = matches!(sdp_of(&request.message), Ok(Some(_)));
+        // A new request shows that our last 2xx has arrived.
+        let confirmed = exchanges.unacknowledged.take_if(|_| is_invite);
+        if is_invite {
+            (exchanges.unacknowledged, exchanges.answer_comes_in_ack) = (Some(request.key), !has_offer);
+        }
+        context.commands.extend(confirmed.map(|key| (self.leg, Command::Confirm(key))));
+        self.dialog.refresh_target(&request.message);
+        self.dialog.note_source(request.source);
+        self.timer = timer;
+        self.timer.restart(context.now);
+        let sdp = self.local.as_ref().filter(|_| is_invite || has_offer).map(Description::to_part);
+        let content = self.timer.add_to_success(self.with_contact(Content::new())).parts(sdp);
+        self.push(context, request.respond(Status::OK, &content));
+    }
+
+    fn send_refresh(&mut self, context: &mut Context<'_>) {
+        let State::Established(exchanges) = &mut self.state else { return };
+        if exchanges.outstanding.is_some() || exchanges.answer_comes_in_ack {
+            exchanges.retry_at = Some(context.now + Duration::from_secs(1));
+            return;
+        }
+        let (method, kind, sdp) = match self.peer_allows_update && !exchanges.offer_owed {
+            true => (Method::Update, RequestKind::Other, None),
+            false => (Method::Invite, RequestKind::ReInvite, self.local.as_ref().map(Description::to_part)),
+        };
+        let content = self.timer.add_to_request(self.with_contact(Content::new())).parts(sdp);
+        let branch = self.send(context, method, kind, &content);
+        if let State::Established(exchanges) = &mut self.state {
+            exchanges.outstanding = Some((branch, method));
+        }
+    }
+
+    fn handle_refresh_response(
+        &mut self,
+        context: &mut Context<'_>,
+        method: Method,
+        response: &Message,
+    ) -> Option<Report> {
+        let State::Established(exchanges) = &mut self.state else { return None };
+        match response.status()? {
+            status if status.is_success() => {
+                exchanges.offer_owed &= method != Method::Invite;
+                self.dialog.refresh_target(response);
+                self.timer.adopt(response);
+                self.timer.restart(context.now);
+                return sdp_of(response).ok()?.filter(|_| method == Method::Invite).map(Report::Reanswered);
+            }
+            Status::REQUEST_TIMEOUT | Status::DOES_NOT_EXIST => return self.give_up(context, Loss::RefreshFailed),
+            // 14.1: whoever made the Call-ID waits longer.
+            Status::REQUEST_PENDING => {
+                let centiseconds = if self.dialog.is_ours() { 210..=400 } else { 0..=200 };
+                exchanges.retry_at =
+                    Some(context.now + Duration::from_millis(10 * context.random.random_range(centiseconds)));
+            }
+            Status::SESSION_INTERVAL_TOO_SMALL if self.timer.raise(response) => self.send_refresh(context),
+            Status::METHOD_NOT_ALLOWED | Status::NOT_IMPLEMENTED if method == Method::Update => {
+                self.peer_allows_update = false;
+                self.send_refresh(context);
+            }
+            _ if exchanges.offer_owed && method == Method::Invite => return self.give_up(context, Loss::OfferRefused),
+            _ => self.timer.retry(context.now),
+        }
+        None
+    }
+
+    fn give_up(&mut self, context: &mut Context<'_>, loss: Loss) -> Option<Report> {
+        self.end(context, &Content::new());
+        Some(Report::Lost(loss))
+    }
+}

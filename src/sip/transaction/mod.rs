@@ -1,0 +1,279 @@
+//! Transactions (RFC 3261 17, as RFC 6026 corrects it).
+//!
+//! They outlive calls, so the duties that can fall due after a call has gone are here too: repeating
+//! a 2xx until its ACK, acknowledging a repeated 2xx, cancelling an abandoned INVITE, and ending a dialog
+//! that nobody wants any more.
+
+mod client;
+mod schedule;
+mod server;
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+use rand::RngExt;
+use rand::rngs::StdRng;
+
+use self::client::ClientTransactions;
+use self::server::ServerTransactions;
+use super::{Hop, Rejection, Transmit};
+use crate::time::{Moment, earliest};
+use crate::wire::sip::{Content, Malformed, Message, Method, ResponseHead, Status};
+
+const MAGIC_COOKIE: &str = "z9hG4bK";
+
+/// What a transport hands up.
+#[derive(Debug)]
+pub enum Inbound {
+    Message(Box<Message>, Hop),
+    Malformed(Malformed, Hop),
+    /// A message of ours that could not be sent.
+    Undeliverable(Box<Message>),
+}
+
+impl Inbound {
+    pub fn parse(bytes: Bytes, source: Hop) -> Self {
+        match Message::parse(bytes) {
+            Ok(message) => Self::Message(message.into(), source),
+            Err(malformed) => Self::Malformed(malformed, source),
+        }
+    }
+
+    pub fn call_id(&self) -> &str {
+        match self {
+            Self::Message(message, _) | Self::Undeliverable(message) => message.call_id(),
+            Self::Malformed(..) => "",
+        }
+    }
+}
+
+/// The branch of one of our own requests. It cannot be guessed, so a forged response matches nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Branch(u64);
+
+impl Branch {
+    pub fn new(random: &mut StdRng) -> Self {
+        Self(random.random())
+    }
+
+    /// For the ACK of the 2xx to the INVITE that had this branch.
+    pub fn for_ack(self) -> Self {
+        Self(!self.0)
+    }
+
+    fn of(message: &Message) -> Option<Self> {
+        u64::from_str_radix(message.branch().strip_prefix(MAGIC_COOKIE)?, 16).ok().map(Self)
+    }
+}
+
+impl fmt::Display for Branch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{MAGIC_COOKIE}{:016x}", self.0)
+    }
+}
+
+/// Names a server transaction: a keyed hash of what identifies its request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ServerKey(u64);
+
+/// A new request, which must be given a final response.
+#[derive(Debug)]
+pub struct Incoming {
+    pub key: ServerKey,
+    pub message: Message,
+    pub source: Hop,
+}
+
+impl Incoming {
+    pub fn response_head(&self, tag: &str) -> ResponseHead {
+        ResponseHead::new(&self.message, self.source.remote, Some(tag))
+    }
+
+    /// A response that creates no dialog.
+    pub fn respond(&self, status: Status, content: &Content) -> Command {
+        let head = match status {
+            Status::TRYING => ResponseHead::new(&self.message, self.source.remote, None),
+            _ => self.response_head(&format!("{:x}", self.key.0 as u32)),
+        };
+        Command::Respond { key: self.key, status, bytes: head.write(status, content) }
+    }
+
+    pub fn reject(&self, rejection: Rejection) -> Command {
+        self.respond(rejection.status, &rejection.into_content(self.source.local))
+    }
+}
+
+#[derive(Debug)]
+pub enum Command {
+    Respond {
+        key: ServerKey,
+        status: Status,
+        bytes: Bytes,
+    },
+    Request {
+        branch: Branch,
+        kind: RequestKind,
+        transmit: Transmit,
+    },
+    /// The first ACK of the 2xx that started our dialog.
+    Acknowledge(Transmit),
+    /// Gives up an INVITE that starts a dialog: CANCEL when that is allowed, and BYE if it succeeds
+    /// all the same.
+    Abandon(Branch),
+    /// Acknowledges this 2xx, and ends the dialog that it created.
+    Dismiss(Box<Message>),
+    /// The 2xx of this transaction has evidently arrived, though its ACK has not.
+    Confirm(ServerKey),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RequestKind {
+    InitialInvite,
+    ReInvite,
+    /// RFC 3261 15: a BYE waits for the ACK of our 2xx, lest it overtake that 2xx.
+    AfterAck(ServerKey),
+    Other,
+}
+
+/// What the owner of a transaction is told.
+#[derive(Debug)]
+pub enum Event {
+    Request(Box<Incoming>),
+    Ack(Box<Message>),
+    /// Our 2xx was never acknowledged.
+    Unacknowledged,
+    Response {
+        branch: Branch,
+        response: Box<Message>,
+        source: SocketAddr,
+    },
+    Failed {
+        branch: Branch,
+        failure: Failure,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    Timeout,
+    Unreachable,
+}
+
+impl Event {
+    /// What must still be done about an event whose session has ended.
+    pub fn unwanted(self) -> Option<Command> {
+        match self {
+            Self::Request(request) => {
+                let cancels = request.message.method() == Method::Cancel;
+                Some(request.respond(if cancels { Status::OK } else { Status::DOES_NOT_EXIST }, &Content::new()))
+            }
+            Self::Response { response, .. } if response.status().is_some_and(Status::is_success) => {
+                (response.method() == Method::Invite).then_some(Command::Dismiss(response))
+            }
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub enum Output<Owner> {
+    Transmit(Transmit),
+    /// A request that nobody owns yet.
+    Request(Box<Incoming>),
+    Event(Owner, Event),
+}
+
+type Outputs<Owner> = VecDeque<Output<Owner>>;
+
+pub struct Transactions<Owner> {
+    servers: ServerTransactions<Owner>,
+    clients: ClientTransactions<Owner>,
+    outputs: Outputs<Owner>,
+}
+
+impl<Owner: Copy> Transactions<Owner> {
+    /// Beyond `limit` transactions, requests outside a dialog get 503.
+    pub fn new(limit: usize, random: &mut StdRng) -> Self {
+        Self {
+            servers: ServerTransactions::new(limit, random.random()),
+            clients: ClientTransactions::new(random.random()),
+            outputs: VecDeque::new(),
+        }
+    }
+
+    pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
+        match inbound {
+            Inbound::Message(response, source) if response.status().is_some() => {
+                self.clients.handle_response(now, response, source, &mut self.outputs);
+            }
+            Inbound::Message(request, source) => {
+                let released = self.servers.handle_request(now, request, source, &mut self.outputs);
+                self.release(now, released);
+            }
+            Inbound::Malformed(Malformed { fault, request: Some(request) }, source) => {
+                let rejection = Rejection::because(fault.status(), fault);
+                self.outputs.push_back(reject_statelessly(&request, source, rejection));
+            }
+            Inbound::Malformed(..) => {}
+            Inbound::Undeliverable(message) => self.clients.handle_undeliverable(&message, &mut self.outputs),
+        }
+    }
+
+    pub fn execute(&mut self, now: Moment, owner: Option<Owner>, command: Command) {
+        match command {
+            Command::Respond { key, status, bytes } => {
+                self.servers.respond(now, key, owner, status, bytes, &mut self.outputs);
+            }
+            Command::Request { branch, kind: RequestKind::AfterAck(key), transmit } => {
+                let released = self.servers.hold_until_ack(key, (branch, transmit));
+                self.release(now, released);
+            }
+            Command::Request { branch, kind, transmit } => {
+                self.clients.start(now, owner, branch, kind, transmit, &mut self.outputs);
+            }
+            Command::Acknowledge(ack) => self.outputs.push_back(Output::Transmit(ack)),
+            Command::Abandon(branch) => self.clients.abandon(now, branch, &mut self.outputs),
+            Command::Dismiss(response) => self.clients.dismiss(now, &response, &mut self.outputs),
+            Command::Confirm(key) => drop(self.servers.confirm(key)),
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Moment) {
+        while let Some(released) = self.servers.expire_next(now, &mut self.outputs) {
+            self.release(now, released);
+        }
+        self.clients.handle_timeout(now, &mut self.outputs);
+    }
+
+    pub fn poll(&mut self) -> Option<Output<Owner>> {
+        self.outputs.pop_front()
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        earliest([self.servers.table.deadline(), self.clients.table.deadline()])
+    }
+
+    pub fn count(&self) -> usize {
+        self.servers.table.count() + self.clients.table.count()
+    }
+
+    /// Whether anything of ours still awaits its answer, and so may have to be sent again.
+    pub fn is_awaiting(&self) -> bool {
+        self.clients.is_awaiting() || self.servers.is_awaiting()
+    }
+
+    fn release(&mut self, now: Moment, held: Option<(Branch, Transmit)>) {
+        if let Some((branch, transmit)) = held {
+            self.clients.start(now, None, branch, RequestKind::Other, transmit, &mut self.outputs);
+        }
+    }
+}
+
+fn reject_statelessly<Owner>(request: &Message, source: Hop, rejection: Rejection) -> Output<Owner> {
+    let status = rejection.status;
+    let head = ResponseHead::new(request, source.remote, Some("stateless"));
+    let bytes = head.write(status, &rejection.into_content(source.local));
+    Output::Transmit(Transmit { hop: source.for_responses(request), bytes })
+}

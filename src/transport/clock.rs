@@ -1,0 +1,40 @@
+//! The process's monotonic clock, in the form that the cores take.
+
+use std::pin::Pin;
+use std::sync::LazyLock;
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use tokio::time::Sleep;
+
+use crate::time::Moment;
+
+static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+pub fn now() -> Moment {
+    Moment::START + START.elapsed()
+}
+
+pub fn instant(moment: Moment) -> tokio::time::Instant {
+    (*START + moment.since(Moment::START)).into()
+}
+
+/// One timer for a core whose deadline keeps changing.
+pub struct Alarm(Pin<Box<Sleep>>);
+
+impl Default for Alarm {
+    fn default() -> Self {
+        Self(Box::pin(tokio::time::sleep_until(instant(Moment::START))))
+    }
+}
+
+impl Alarm {
+    /// Ready once `deadline` has passed; never, if there is none.
+    pub fn poll(&mut self, context: &mut Context<'_>, deadline: Option<Moment>) -> Poll<()> {
+        let Some(deadline) = deadline.map(instant) else { return Poll::Pending };
+        if self.0.deadline() != deadline {
+            self.0.as_mut().reset(deadline);
+        }
+        self.0.as_mut().poll(context)
+    }
+}

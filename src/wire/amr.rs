@@ -1,0 +1,138 @@
+//! AMR-WB (RFC 4867): the storage format, and the RTP payload in both its modes.
+//!
+//! A frame here is always in storage form: one header octet, then the speech bits padded to octets.
+
+use std::time::Duration;
+
+use super::sdp::Format;
+
+pub const FILE_MAGIC: &[u8] = b"#!AMR-WB\n";
+pub const FRAME_DURATION: Duration = Duration::from_millis(20);
+/// The frame that stands for one which was lost or not sent.
+pub const NO_DATA_FRAME: [u8; 1] = [0x7c];
+const NO_MODE_REQUEST: u8 = 15;
+
+/// The two layouts of AMR-WB in RTP (RFC 4867 4.3 and 4.4).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Packing {
+    /// The default of RFC 4867.
+    #[default]
+    BandwidthEfficient,
+    /// The only one that ffmpeg reads.
+    OctetAligned,
+}
+
+impl Packing {
+    /// `None` for a format with CRCs, robust sorting or interleaving, which we do not read.
+    pub(crate) fn of(format: &Format<'_>) -> Option<Self> {
+        let is_set = |name| format.parameter(name).is_some_and(|value| value != "0");
+        if ["crc", "robust-sorting", "interleaving"].into_iter().any(is_set) {
+            return None;
+        }
+        Some(if is_set("octet-align") { Self::OctetAligned } else { Self::BandwidthEfficient })
+    }
+
+    /// The size of a field of `bits` together with its padding.
+    fn padded(self, bits: usize) -> usize {
+        match self {
+            Self::BandwidthEfficient => bits,
+            Self::OctetAligned => bits.next_multiple_of(8),
+        }
+    }
+}
+
+/// The number of speech bits in a frame with this header octet (TS 26.201 table 1a).
+fn speech_bits(header: u8) -> Option<usize> {
+    const BY_FRAME_TYPE: [usize; 10] = [132, 177, 253, 285, 317, 365, 397, 461, 477, 40];
+    match header >> 3 & 0x0f {
+        14 | 15 => Some(0),
+        frame_type => BY_FRAME_TYPE.get(usize::from(frame_type)).copied(),
+    }
+}
+
+/// The size of the stored frame that begins with `header`, unless its type is reserved.
+pub fn frame_size(header: u8) -> Option<usize> {
+    Some(1 + speech_bits(header)?.div_ceil(8))
+}
+
+/// The payload that carries one frame, or `None` if `frame` is not one.
+pub fn packetise(frame: &[u8], packing: Packing) -> Option<Vec<u8>> {
+    let (&header, speech) = frame.split_first().filter(|(header, _)| frame_size(**header) == Some(frame.len()))?;
+    let entry_at = packing.padded(4);
+    let speech_at = entry_at + packing.padded(6);
+    let bits = speech_bits(header)?;
+    let mut payload = vec![0; (speech_at + bits).div_ceil(8)];
+    copy_bits(&[NO_MODE_REQUEST << 4], 0, &mut payload, 0, 4)?;
+    copy_bits(&[header & 0x7c], 0, &mut payload, entry_at, 6)?;
+    copy_bits(speech, 0, &mut payload, speech_at, bits)?;
+    Some(payload)
+}
+
+/// The frames of a payload, or `None` if it is malformed.
+pub fn depacketise(payload: &[u8], packing: Packing) -> Option<Vec<Vec<u8>>> {
+    /// A second of speech; `a=maxptime` allows a quarter of that.
+    const MAX_FRAMES: usize = 50;
+    const ANOTHER_FOLLOWS: u8 = 0x80;
+    let mut at = packing.padded(4);
+    let mut frames = Vec::new();
+    loop {
+        let mut entry = [0];
+        copy_bits(payload, at, &mut entry, 0, 6).filter(|()| frames.len() < MAX_FRAMES)?;
+        at += packing.padded(6);
+        let mut frame = vec![0; frame_size(entry[0])?];
+        frame[0] = entry[0] & !ANOTHER_FOLLOWS;
+        frames.push(frame);
+        if entry[0] & ANOTHER_FOLLOWS == 0 {
+            break;
+        }
+    }
+    for frame in &mut frames {
+        let bits = speech_bits(frame[0])?;
+        copy_bits(payload, at, frame, 8, bits)?;
+        at += packing.padded(bits);
+    }
+    Some(frames)
+}
+
+/// Copies `count` bits into a zeroed place. Offsets count from the top bit of the first octet.
+fn copy_bits(source: &[u8], from: usize, target: &mut [u8], to: usize, count: usize) -> Option<()> {
+    for offset in 0..count {
+        let (from, to) = (from + offset, to + offset);
+        let bit = source.get(from / 8)? >> (7 - from % 8) & 1;
+        *target.get_mut(to / 8)? |= bit << (7 - to % 8);
+    }
+    Some(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A comfort noise frame: type 9, good quality, 40 bits.
+    const SID: [u8; 6] = [0x4c, 0xff, 0x00, 0xff, 0x00, 0x81];
+
+    #[test]
+    fn both_modes_have_the_layout_of_the_rfc() {
+        let aligned = [0xf0, 0x4c, 0xff, 0x00, 0xff, 0x00, 0x81];
+        // 1111, then 0 1001 1, then the speech bits with no gap.
+        let efficient = [0xf4, 0xff, 0xc0, 0x3f, 0xc0, 0x20, 0x40];
+        for (packing, payload) in [(Packing::OctetAligned, aligned), (Packing::BandwidthEfficient, efficient)] {
+            assert_eq!(packetise(&SID, packing).unwrap(), payload);
+            assert_eq!(depacketise(&payload, packing).unwrap(), [SID]);
+            assert_eq!(depacketise(&payload[..6], packing), None);
+        }
+    }
+
+    #[test]
+    fn a_payload_may_hold_several_frames() {
+        // 1111, then 1 1111 1 (no data), then 0 1001 1, then the speech bits.
+        let payload = [0xff, 0xd3, 0xff, 0x00, 0xff, 0x00, 0x81];
+        assert_eq!(depacketise(&payload, Packing::BandwidthEfficient).unwrap(), [&NO_DATA_FRAME[..], &SID]);
+    }
+
+    #[test]
+    fn a_frame_of_the_wrong_size_is_not_sent() {
+        assert_eq!(packetise(&SID[..5], Packing::OctetAligned), None);
+        assert_eq!(packetise(&[], Packing::OctetAligned), None);
+    }
+}

@@ -1,0 +1,218 @@
+//! The fields of control messages and the types of their values. Floor and transmission control
+//! share the ids up to 14.
+
+use std::marker::PhantomData;
+
+use super::cause::Cause;
+use crate::wire::identity::Identity;
+use crate::wire::reader::Reader;
+use crate::wire::rtp::Ssrc;
+
+pub const PRIORITY: Field<Priority> = Field::new(0);
+/// In seconds.
+pub const DURATION: Field<u16> = Field::new(1);
+pub const CAUSE: Field<Cause> = Field::new(2);
+pub const QUEUE_INFO: Field<(QueuePosition, Priority)> = Field::new(3);
+/// The granted party, or the transmitting user.
+pub const SENDER: Field<Identity> = Field::new(4);
+pub const PERMISSION_TO_REQUEST: Field<bool> = Field::new(5);
+pub const USER: Field<Identity> = Field::new(6);
+pub const SEQUENCE: Field<u16> = Field::new(8);
+pub const SOURCE: Field<Source> = Field::new(10);
+pub const TRACK_INFO: Field<Vec<u8>> = Field::new(11);
+pub const MESSAGE_TYPE: Field<u8> = Field::new(12);
+pub const INDICATOR: Field<Indicator> = Field::new(13);
+pub const AUDIO_SSRC: Field<Ssrc> = Field::new(14);
+
+// Transmission control alone.
+pub const RESULT: Field<bool> = Field::new(15);
+pub const MESSAGE_NAME: Field<[u8; 4]> = Field::new(16);
+pub const OVERRIDDEN_USER: Field<Identity> = Field::new(18);
+pub const RECEPTION_PRIORITY: Field<Priority> = Field::new(19);
+pub const RECEPTION_MODE: Field<ReceptionMode> = Field::new(22);
+pub const VIDEO_SSRC: Field<Ssrc> = Field::new(23);
+pub const VIDEO_SSRC_AS_24: Field<Ssrc> = Field::new(24);
+
+// Floor control alone.
+pub const LOCATION: Field<NoLocation> = Field::new(19);
+pub const QUEUED_REQUESTS_PURPOSE: Field<u16> = Field::new(21);
+
+/// A field's id, tied to the type of its value.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Field<T> {
+    pub(super) id: u8,
+    value: PhantomData<T>,
+}
+
+impl<T> Field<T> {
+    const fn new(id: u8) -> Self {
+        Self { id, value: PhantomData }
+    }
+}
+
+impl<T> Clone for Field<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Field<T> {}
+
+pub trait Value: Sized {
+    fn read(value: &[u8]) -> Option<Self>;
+    fn write(&self, value: &mut Vec<u8>);
+}
+
+/// The priority of a request to send or to receive: 0 is the lowest and the default, 255 the highest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Priority(pub u8);
+
+/// 1 is next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct QueuePosition(pub u8);
+
+impl QueuePosition {
+    pub const NOT_QUEUED: Self = Self(254);
+    pub const UNKNOWN: Self = Self(255);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Source(pub u16);
+
+impl Source {
+    pub const PARTICIPANT: Self = Self(0);
+    pub const CONTROLLING_FUNCTION: Self = Self(2);
+}
+
+/// A bit mask that says what kind of call this is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Indicator(pub u16);
+
+impl Indicator {
+    pub const NORMAL: Self = Self(0x8000);
+    pub const NORMAL_WITH_QUEUEING: Self = Self(0x8400);
+
+    /// Dual floor or multi-talker: another's grant does not end ours.
+    pub fn allows_several_talkers(self) -> bool {
+        self.0 & 0x0280 != 0
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReceptionMode {
+    Automatic,
+    Manual,
+}
+
+/// A Location field of type 0, "not provided".
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NoLocation;
+
+/// Implements [`Value`] for a type that is carried as another.
+macro_rules! carried_as {
+    ($type:ty, $carrier:ty, $read:expr, $write:expr) => {
+        impl Value for $type {
+            fn read(value: &[u8]) -> Option<Self> {
+                <$carrier>::read(value).map($read)
+            }
+
+            fn write(&self, value: &mut Vec<u8>) {
+                let convert: fn(Self) -> $carrier = $write;
+                convert(*self).write(value);
+            }
+        }
+    };
+}
+
+carried_as!(Priority, u8, Priority, |priority| priority.0);
+carried_as!(Source, u16, Source, |source| source.0);
+carried_as!(Indicator, u16, Indicator, |indicator| indicator.0);
+carried_as!(Ssrc, [u8; 4], |octets| Ssrc(u32::from_be_bytes(octets)), |ssrc| ssrc.0.to_be_bytes());
+// Peers write "granted" as 00 01 or as 01 00.
+carried_as!(bool, u16, |number| number != 0, u16::from);
+carried_as!(ReceptionMode, bool, |manual| if manual { Self::Manual } else { Self::Automatic }, |mode| mode
+    == Self::Manual);
+
+impl Value for u16 {
+    fn read(value: &[u8]) -> Option<Self> {
+        Reader::new(value).u16()
+    }
+
+    fn write(&self, value: &mut Vec<u8>) {
+        value.extend(self.to_be_bytes());
+    }
+}
+
+/// One octet and a spare one.
+impl Value for u8 {
+    fn read(value: &[u8]) -> Option<Self> {
+        value.first().copied()
+    }
+
+    fn write(&self, value: &mut Vec<u8>) {
+        value.extend([*self, 0]);
+    }
+}
+
+/// Four octets and two spare ones.
+impl Value for [u8; 4] {
+    fn read(value: &[u8]) -> Option<Self> {
+        Reader::new(value).array()
+    }
+
+    fn write(&self, value: &mut Vec<u8>) {
+        value.extend(self.iter().chain(&[0, 0]));
+    }
+}
+
+impl Value for Vec<u8> {
+    fn read(value: &[u8]) -> Option<Self> {
+        Some(value.to_vec())
+    }
+
+    fn write(&self, value: &mut Vec<u8>) {
+        value.extend_from_slice(self);
+    }
+}
+
+impl Value for (QueuePosition, Priority) {
+    fn read(value: &[u8]) -> Option<Self> {
+        Reader::new(value).array().map(|[position, priority]| (QueuePosition(position), Priority(priority)))
+    }
+
+    fn write(&self, value: &mut Vec<u8>) {
+        value.extend([self.0.0, self.1.0]);
+    }
+}
+
+impl Value for Identity {
+    fn read(value: &[u8]) -> Option<Self> {
+        str::from_utf8(value).ok()?.trim_end_matches('\0').parse().ok()
+    }
+
+    fn write(&self, value: &mut Vec<u8>) {
+        value.extend_from_slice(self.as_str().as_bytes());
+    }
+}
+
+impl Value for Cause {
+    fn read(value: &[u8]) -> Option<Self> {
+        let mut reader = Reader::new(value);
+        Some(Self { code: reader.u16()?, phrase: String::from_utf8_lossy(reader.rest()).into_owned() })
+    }
+
+    fn write(&self, value: &mut Vec<u8>) {
+        self.code.write(value);
+        value.extend_from_slice(self.phrase.as_bytes());
+    }
+}
+
+impl Value for NoLocation {
+    fn read(value: &[u8]) -> Option<Self> {
+        (value == [0]).then_some(Self)
+    }
+
+    fn write(&self, value: &mut Vec<u8>) {
+        value.push(0);
+    }
+}

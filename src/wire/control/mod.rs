@@ -1,0 +1,122 @@
+//! The media plane control messages: transmission control (TS 24.581 9), floor control (TS 24.380
+//! 8.2) and pre-established session call control (TS 24.380 8.3). All are RTCP APP packets with one
+//! framing of fields.
+
+pub mod cause;
+mod describe;
+pub mod field;
+mod kind;
+
+pub use field::{Field, Priority, QueuePosition, ReceptionMode, Source, Value};
+pub use kind::{Kind, Protocol};
+
+use super::reader::Reader;
+use super::rtcp;
+use super::rtp::Ssrc;
+
+const ACK_WANTED: u8 = 0x10;
+/// From this id up, a field's length takes two octets.
+const FIRST_LONG_FIELD: u8 = 192;
+
+/// Fields stay encoded until asked for, so an unknown or malformed one costs nothing else.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ControlMessage {
+    pub kind: Kind,
+    pub ack_wanted: bool,
+    fields: Vec<u8>,
+}
+
+impl ControlMessage {
+    pub fn new(kind: Kind) -> Self {
+        Self { kind, ack_wanted: false, fields: Vec::with_capacity(64) }
+    }
+
+    /// The known messages of a datagram, each with the SSRC of its header.
+    pub fn parse_all(datagram: &[u8]) -> impl Iterator<Item = (Ssrc, Self)> {
+        let packets = rtcp::packets(datagram).filter(|packet| packet.packet_type == rtcp::APPLICATION);
+        packets.filter_map(|packet| {
+            let mut body = Reader::new(packet.body);
+            let (ssrc, name) = (Ssrc(body.u32()?), body.array()?);
+            let kind = Kind::find(name, packet.count & !ACK_WANTED)?;
+            let ack_wanted = packet.count & ACK_WANTED != 0;
+            let message = Self { kind, ack_wanted, fields: body.rest().to_vec() };
+            (!ack_wanted || kind.may_want_ack()).then_some((ssrc, message))
+        })
+    }
+
+    pub fn write(&self, ssrc: Ssrc) -> Vec<u8> {
+        let subtype = self.kind.subtype() | if self.ack_wanted { ACK_WANTED } else { 0 };
+        let mut datagram = Vec::with_capacity(12 + self.fields.len());
+        let body: [&[u8]; 3] = [&ssrc.0.to_be_bytes(), &self.kind.name(), &self.fields];
+        rtcp::push_packet(&mut datagram, rtcp::APPLICATION, subtype, &body);
+        datagram
+    }
+
+    pub fn wanting_ack(self) -> Self {
+        Self { ack_wanted: true, ..self }
+    }
+
+    pub fn with<T: Value>(mut self, field: Field<T>, value: &T) -> Self {
+        let start = self.fields.len();
+        self.fields.extend([field.id, 0]);
+        value.write(&mut self.fields);
+        self.fields.truncate(start + 2 + usize::from(u8::MAX));
+        self.fields[start + 1] = (self.fields.len() - start - 2) as u8;
+        self.fields.resize(self.fields.len().next_multiple_of(4), 0);
+        self
+    }
+
+    pub fn with_optional<T: Value>(self, field: Field<T>, value: Option<&T>) -> Self {
+        value.into_iter().fold(self, |message, value| message.with(field, value))
+    }
+
+    /// `None` if the field is absent or malformed.
+    pub fn get<T: Value>(&self, field: Field<T>) -> Option<T> {
+        self.raw_fields().find(|(id, _)| *id == field.id).and_then(|(_, value)| T::read(value))
+    }
+
+    /// Table 9.2.3.1-1 of TS 24.581 gives this field two ids, and both are in use.
+    pub fn video_ssrc(&self) -> Option<Ssrc> {
+        self.get(field::VIDEO_SSRC).or_else(|| self.get(field::VIDEO_SSRC_AS_24))
+    }
+
+    /// The acknowledgement that this message asks for, if it does.
+    pub fn acknowledgement(&self, source: Source) -> Option<Self> {
+        let ack = |kind| Self::new(kind).with(field::SOURCE, &source);
+        let ack = match self.kind.protocol() {
+            _ if !self.ack_wanted => return None,
+            // Some decoders need the name before the type.
+            Protocol::Transmission => ack(Kind::TransmissionAck).with(field::MESSAGE_NAME, &self.kind.name()),
+            Protocol::Floor => ack(Kind::FloorAck),
+            Protocol::Session => return None,
+        };
+        Some(ack.with(field::MESSAGE_TYPE, &self.kind.subtype()))
+    }
+
+    /// The kind of message that this one acknowledges, if it is an acknowledgement.
+    pub fn acknowledged(&self) -> Option<Kind> {
+        let name = match self.kind {
+            Kind::TransmissionAck => self.get(field::MESSAGE_NAME)?,
+            Kind::FloorAck => self.kind.name(),
+            _ => return None,
+        };
+        Kind::find(name, self.get(field::MESSAGE_TYPE)? & !ACK_WANTED)
+    }
+
+    fn raw_fields(&self) -> impl Iterator<Item = (u8, &[u8])> {
+        let mut reader = Reader::new(&self.fields);
+        std::iter::from_fn(move || {
+            let id = reader.u8()?;
+            let (header, length) = match id < FIRST_LONG_FIELD {
+                true => (2, usize::from(reader.u8()?)),
+                false => (3, usize::from(reader.u16()?)),
+            };
+            let value = reader.take(length)?;
+            reader.skip((header + length).next_multiple_of(4) - header - length);
+            Some((id, value))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests;

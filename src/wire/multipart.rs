@@ -1,0 +1,178 @@
+//! Message bodies, alone or as `multipart/mixed` (RFC 2046 5.1, RFC 5621). Parts stay byte-exact.
+
+use std::borrow::Cow;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use bytes::Bytes;
+use memchr::memmem;
+
+use super::sip::{Message, Name, Parameters, end_of_head, unfold};
+
+pub const MULTIPART: &str = "multipart/mixed";
+const MAX_PARTS: usize = 16;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Part {
+    pub content_type: Cow<'static, str>,
+    /// Whole lines, such as Content-Disposition.
+    pub other_headers: Cow<'static, str>,
+    pub content: Bytes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum MultipartError {
+    #[error("the body has no Content-Type")]
+    NoContentType,
+    #[error("the multipart Content-Type has no boundary")]
+    NoBoundary,
+    #[error("the multipart body lacks its closing boundary")]
+    Unterminated,
+    #[error("the body has more than {MAX_PARTS} parts")]
+    TooManyParts,
+}
+
+impl Part {
+    pub fn new(content_type: &'static str, content: impl Into<Bytes>) -> Self {
+        Self { content_type: content_type.into(), other_headers: "".into(), content: content.into() }
+    }
+
+    pub fn is(&self, media_type: &str) -> bool {
+        Parameters::split_off(&self.content_type).0.eq_ignore_ascii_case(media_type)
+    }
+
+    fn parse(bytes: Bytes) -> Self {
+        let content_start = match bytes[..] {
+            [b'\r', b'\n', ..] => 2,
+            [b'\n', ..] => 1,
+            _ => end_of_head(&bytes).unwrap_or(bytes.len()),
+        };
+        let mut part = Self::new("text/plain", bytes.slice(content_start..));
+        for line in unfold(&bytes[..content_start]).lines() {
+            let Some((name, value)) = line.split_once(':') else { continue };
+            let name = name.trim_ascii();
+            match Name::parse(name) {
+                Name::ContentType => part.content_type = value.trim_ascii().to_owned().into(),
+                // The boundary decides where a part ends.
+                Name::ContentLength => {}
+                // Only these mean anything (RFC 2046 5.1), and a lone part's headers become SIP's.
+                _ if name.get(..8).is_some_and(|start| start.eq_ignore_ascii_case("Content-")) => {
+                    part.other_headers.to_mut().extend([line, "\r\n"]);
+                }
+                _ => {}
+            }
+        }
+        part
+    }
+}
+
+/// The bodies of a message: none, one, or the parts of a multipart.
+pub fn parts_of(message: &Message) -> Result<Vec<Part>, MultipartError> {
+    if message.body().is_empty() {
+        return Ok(Vec::new());
+    }
+    let content_type = message.header(Name::ContentType).ok_or(MultipartError::NoContentType)?;
+    let (media_type, parameters) = Parameters::split_off(content_type);
+    if !media_type.eq_ignore_ascii_case(MULTIPART) {
+        let content_type = content_type.to_owned().into();
+        return Ok(vec![Part { content_type, ..Part::new("", message.body().clone()) }]);
+    }
+    let boundary = parameters.get("boundary").filter(|boundary| !boundary.is_empty());
+    split(message.body(), boundary.ok_or(MultipartError::NoBoundary)?)
+}
+
+/// Removes and returns the first part that is `wanted`, and drops any others that are.
+pub fn take(parts: &mut Vec<Part>, wanted: impl Fn(&Part) -> bool) -> Option<Part> {
+    parts.extract_if(.., |part| wanted(part)).reduce(|first, _| first)
+}
+
+fn split(body: &Bytes, boundary: &str) -> Result<Vec<Part>, MultipartError> {
+    let delimiter = ["--", boundary].concat();
+    let mut parts = Vec::with_capacity(3);
+    let mut part_start = None;
+    for at in memmem::find_iter(body, &delimiter) {
+        let line_break = match body[..at] {
+            [.., b'\r', b'\n'] => 2,
+            [.., b'\n'] => 1,
+            [] => 0,
+            _ => continue,
+        };
+        let after = &body[at + delimiter.len()..];
+        let line = &after[..memchr::memchr(b'\n', after).map_or(after.len(), |end| end + 1)];
+        let closes = line.trim_ascii() == b"--";
+        if !closes && !line.trim_ascii().is_empty() {
+            continue;
+        }
+        if let Some(start) = part_start {
+            if parts.len() == MAX_PARTS {
+                return Err(MultipartError::TooManyParts);
+            }
+            parts.push(Part::parse(body.slice(start..(at - line_break).max(start))));
+        }
+        if closes {
+            return Ok(parts);
+        }
+        part_start = Some(at + delimiter.len() + line.len());
+    }
+    Err(MultipartError::Unterminated)
+}
+
+/// One body for all the parts. A single part goes without multipart.
+pub fn join(parts: &[Part]) -> Option<Part> {
+    if parts.len() < 2 {
+        return parts.first().cloned();
+    }
+    let boundary = boundary_for(parts);
+    let mut body = Vec::with_capacity(parts.iter().map(|part| part.content.len() + 128).sum());
+    for part in parts {
+        let head = ["--", &boundary, "\r\nContent-Type: ", &part.content_type, "\r\n"];
+        for text in head.into_iter().chain([&*part.other_headers, "\r\n"]) {
+            body.extend_from_slice(text.as_bytes());
+        }
+        body.extend_from_slice(&part.content);
+        body.extend_from_slice(b"\r\n");
+    }
+    body.extend_from_slice(format!("--{boundary}--\r\n").as_bytes());
+    let content_type = format!("{MULTIPART};boundary={boundary}").into();
+    Some(Part { content_type, ..Part::new("", body) })
+}
+
+fn boundary_for(parts: &[Part]) -> String {
+    let mut boundary = String::from("mc-boundary");
+    while parts.iter().any(|part| memmem::find(&part.content, boundary.as_bytes()).is_some()) {
+        // Derived from the content, so that a sender cannot list the candidates in it.
+        let mut hasher = DefaultHasher::new();
+        boundary.hash(&mut hasher);
+        parts.iter().for_each(|part| part.content.hash(&mut hasher));
+        boundary = format!("mc-{:016x}", hasher.finish());
+    }
+    boundary
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parts_are_found_however_their_headers_are_spaced() {
+        let body = "preamble\r\n--b \r\nContent-Type:application/sdp\r\nContent-Length: 3\r\n\r\nv=0\r\n\
+            --b\nContent-ID: <1>\nVia: x\ncontent-type: a/b\n\n--bb\n\n--b--";
+        let parts = split(&body.into(), "b").unwrap();
+        assert_eq!(parts[0], Part::new("application/sdp", "v=0"));
+        assert_eq!(parts[1], Part { other_headers: "Content-ID: <1>\r\n".into(), ..Part::new("a/b", "--bb\n") });
+    }
+
+    #[test]
+    fn binary_parts_that_hold_our_boundary_survive() {
+        let parts = [Part::new("a/b", &b"\0\r\n--mc-boundary--\r\n\xff"[..]), Part::new("c/d", "")];
+        let body = join(&parts).unwrap();
+        let boundary = Parameters::split_off(&body.content_type).1.get("boundary").unwrap();
+        assert_eq!(split(&body.content, boundary).unwrap(), parts);
+    }
+
+    #[test]
+    fn broken_and_oversized_bodies_are_named() {
+        assert_eq!(split(&"--b\r\n\r\nx".into(), "b"), Err(MultipartError::Unterminated));
+        let many = format!("{}--b--", "--b\r\n\r\nx\r\n".repeat(MAX_PARTS + 1));
+        assert_eq!(split(&many.into(), "b"), Err(MultipartError::TooManyParts));
+    }
+}

@@ -1,0 +1,160 @@
+//! RTCP: reports (RFC 3550 6.4) and key frame requests (RFC 4585 6.3.1, RFC 5104 4.3.1).
+
+use super::reader::Reader;
+use super::rtp::Ssrc;
+
+const SENDER_REPORT: u8 = 200;
+const RECEIVER_REPORT: u8 = 201;
+const SOURCE_DESCRIPTION: u8 = 202;
+const GOODBYE: u8 = 203;
+pub const APPLICATION: u8 = 204;
+const PAYLOAD_FEEDBACK: u8 = 206;
+const PICTURE_LOSS: u8 = 1;
+const FULL_INTRA_REQUEST: u8 = 4;
+
+/// One packet of a datagram, with its common header read.
+#[derive(Clone, Copy, Debug)]
+pub struct Packet<'a> {
+    pub packet_type: u8,
+    /// The five bits that hold a count, a format or a subtype.
+    pub count: u8,
+    pub body: &'a [u8],
+}
+
+/// The packets of a datagram, up to the first that is malformed.
+pub fn packets(datagram: &[u8]) -> impl Iterator<Item = Packet<'_>> {
+    let mut reader = Reader::new(datagram);
+    std::iter::from_fn(move || {
+        let first = reader.u8().filter(|first| first >> 6 == 2)?;
+        let (packet_type, words) = (reader.u8()?, reader.u16()?);
+        Some(Packet { packet_type, count: first & 0x1f, body: reader.take(usize::from(words) * 4)? })
+    })
+}
+
+/// Appends a packet, padding its body to whole words.
+pub fn push_packet(datagram: &mut Vec<u8>, packet_type: u8, count: u8, body: &[&[u8]]) {
+    let words = body.iter().map(|piece| piece.len()).sum::<usize>().div_ceil(4);
+    let end = datagram.len() + 4 + words * 4;
+    datagram.extend([0x80 | count, packet_type]);
+    datagram.extend((words as u16).to_be_bytes());
+    body.iter().for_each(|piece| datagram.extend_from_slice(piece));
+    datagram.resize(end, 0);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Feedback {
+    SenderReport { sender: Ssrc, ntp_time: u64 },
+    ReceiverReport,
+    KeyFrameRequest { media: Ssrc },
+    Goodbye,
+}
+
+impl Packet<'_> {
+    pub fn feedback(&self) -> Option<Feedback> {
+        let mut body = Reader::new(self.body);
+        let sender = Ssrc(body.u32()?);
+        match (self.packet_type, self.count) {
+            (SENDER_REPORT, _) => Some(Feedback::SenderReport { sender, ntp_time: u64::from_be_bytes(body.array()?) }),
+            (RECEIVER_REPORT, _) => Some(Feedback::ReceiverReport),
+            (GOODBYE, _) => Some(Feedback::Goodbye),
+            (PAYLOAD_FEEDBACK, PICTURE_LOSS) => Some(Feedback::KeyFrameRequest { media: Ssrc(body.u32()?) }),
+            (PAYLOAD_FEEDBACK, FULL_INTRA_REQUEST) => {
+                body.skip(4);
+                Some(Feedback::KeyFrameRequest { media: Ssrc(body.u32()?) })
+            }
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct SenderInfo {
+    pub ntp_time: u64,
+    pub rtp_time: u32,
+    pub packets: u32,
+    pub octets: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ReportBlock {
+    pub source: Ssrc,
+    pub fraction_lost: u8,
+    pub cumulative_lost: u32,
+    pub highest_sequence: u32,
+    pub jitter: u32,
+    pub last_sender_report: u32,
+    pub delay_since_sender_report: u32,
+}
+
+/// A compound packet. It starts with a report and a CNAME, as RFC 3550 6.1 requires.
+pub struct Compound {
+    sender: [u8; 4],
+    datagram: Vec<u8>,
+}
+
+impl Compound {
+    pub fn new(sender: Ssrc, cname: &str, sent: Option<SenderInfo>, received: &[ReportBlock]) -> Self {
+        const CNAME: u8 = 1;
+        let sender = sender.0.to_be_bytes();
+        let received = &received[..received.len().min(31)];
+        let sender_words = sent.into_iter().flat_map(|info| {
+            [(info.ntp_time >> 32) as u32, info.ntp_time as u32, info.rtp_time, info.packets, info.octets]
+        });
+        let block_words = received.iter().flat_map(|block| {
+            [
+                block.source.0,
+                u32::from(block.fraction_lost) << 24 | block.cumulative_lost.min(0x7f_ffff),
+                block.highest_sequence,
+                block.jitter,
+                block.last_sender_report,
+                block.delay_since_sender_report,
+            ]
+        });
+        let report: Vec<u8> = sender_words.chain(block_words).flat_map(u32::to_be_bytes).collect();
+        let report_type = if sent.is_some() { SENDER_REPORT } else { RECEIVER_REPORT };
+        let cname = &cname.as_bytes()[..cname.len().min(255)];
+
+        let mut datagram = Vec::with_capacity(128);
+        push_packet(&mut datagram, report_type, received.len() as u8, &[&sender, &report]);
+        push_packet(&mut datagram, SOURCE_DESCRIPTION, 1, &[&sender, &[CNAME, cname.len() as u8], cname, &[0]]);
+        Self { sender, datagram }
+    }
+
+    pub fn key_frame_request(mut self, media: Ssrc) -> Self {
+        push_packet(&mut self.datagram, PAYLOAD_FEEDBACK, PICTURE_LOSS, &[&self.sender, &media.0.to_be_bytes()]);
+        self
+    }
+
+    pub fn goodbye(mut self) -> Self {
+        push_packet(&mut self.datagram, GOODBYE, 1, &[&self.sender]);
+        self
+    }
+
+    pub fn finish(self) -> Vec<u8> {
+        self.datagram
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_frame_request_has_the_layout_of_the_rfcs() {
+        let datagram = Compound::new(Ssrc(1), "ab", None, &[]).key_frame_request(Ssrc(2)).finish();
+        let expected: [&[u8]; 3] = [
+            &[0x80, 201, 0, 1, 0, 0, 0, 1],
+            &[0x81, 202, 0, 3, 0, 0, 0, 1, 1, 2, b'a', b'b', 0, 0, 0, 0],
+            &[0x81, 206, 0, 2, 0, 0, 0, 1, 0, 0, 0, 2],
+        ];
+        assert_eq!(datagram, expected.concat());
+        let read: Vec<_> = packets(&datagram).filter_map(|packet| packet.feedback()).collect();
+        assert_eq!(read, [Feedback::ReceiverReport, Feedback::KeyFrameRequest { media: Ssrc(2) }]);
+    }
+
+    #[test]
+    fn a_full_intra_request_names_its_source_in_the_entry() {
+        let request = [0x84, 206, 0, 4, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 9, 7, 0, 0, 0];
+        assert_eq!(packets(&request).next().unwrap().feedback(), Some(Feedback::KeyFrameRequest { media: Ssrc(9) }));
+    }
+}

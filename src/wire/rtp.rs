@@ -1,0 +1,110 @@
+//! RTP packets (RFC 3550 5.1), and telling them from RTCP on a shared port (RFC 5761 4).
+
+use std::fmt;
+
+use rtp_rs::{RtpPacketBuilder, RtpReader};
+
+/// A synchronisation source: the number that names one sender's stream.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Ssrc(pub u32);
+
+impl fmt::Display for Ssrc {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:#010x}", self.0)
+    }
+}
+
+/// What a relay needs to know of a datagram.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    Media(Ssrc),
+    /// RTP with no payload, which only holds a NAT open.
+    KeepAlive,
+    Rtcp,
+    Invalid,
+}
+
+pub fn classify(datagram: &[u8]) -> Class {
+    const PADDING: u8 = 0x20;
+    const EXTENSION_AND_CSRC_COUNT: u8 = 0x1f;
+    match *datagram {
+        [0x80..=0xbf, 192..=223, _, _, _, _, _, _, ..] => return Class::Rtcp,
+        [_, 192..=223, ..] => return Class::Invalid,
+        _ => {}
+    }
+    // The last octet of SRTP is not a padding count, so a padded packet is judged by its fixed
+    // header alone.
+    let Some(mut fixed) = datagram.first_chunk::<{ RtpReader::MIN_HEADER_LEN }>().copied() else {
+        return Class::Invalid;
+    };
+    let padded = fixed[0] & PADDING != 0;
+    fixed[0] &= !(PADDING | EXTENSION_AND_CSRC_COUNT);
+    let readable = if padded { &fixed[..] } else { datagram };
+    match RtpReader::new(readable) {
+        Ok(packet) if padded || !packet.payload().is_empty() => Class::Media(Ssrc(packet.ssrc())),
+        Ok(_) => Class::KeepAlive,
+        Err(_) => Class::Invalid,
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    pub payload_type: u8,
+    pub marker: bool,
+    pub sequence: u16,
+    pub timestamp: u32,
+    pub ssrc: Ssrc,
+}
+
+impl Header {
+    /// The header and the payload of an unprotected packet.
+    pub fn parse(datagram: &[u8]) -> Option<(Self, &[u8])> {
+        let packet = RtpReader::new(datagram).ok().filter(|_| classify(datagram) != Class::Rtcp)?;
+        let header = Self {
+            payload_type: packet.payload_type(),
+            marker: packet.mark(),
+            sequence: packet.sequence_number().into(),
+            timestamp: packet.timestamp(),
+            ssrc: Ssrc(packet.ssrc()),
+        };
+        Some((header, packet.payload()))
+    }
+
+    pub fn write(&self, payload: &[u8]) -> Vec<u8> {
+        let packet = RtpPacketBuilder::new()
+            .payload_type(self.payload_type)
+            .marked(self.marker)
+            .sequence(self.sequence.into())
+            .timestamp(self.timestamp)
+            .ssrc(self.ssrc.0)
+            .payload(payload);
+        let mut datagram = vec![0; packet.target_length()];
+        packet.build_into_unchecked(&mut datagram);
+        datagram
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HEADER: Header = Header { payload_type: 96, marker: true, sequence: 1, timestamp: 2, ssrc: Ssrc(3) };
+
+    #[test]
+    fn a_packet_has_the_layout_of_the_rfc() {
+        let packet = HEADER.write(b"x");
+        assert_eq!(packet, [0x80, 0xe0, 0, 1, 0, 0, 0, 2, 0, 0, 0, 3, b'x']);
+        assert_eq!(Header::parse(&packet), Some((HEADER, &b"x"[..])));
+    }
+
+    #[test]
+    fn datagrams_are_sorted_by_class() {
+        let mut protected_and_padded = HEADER.write(&[1, 2, 255]);
+        protected_and_padded[0] |= 0x20;
+        assert_eq!(classify(&protected_and_padded), Class::Media(Ssrc(3)));
+        assert_eq!(classify(&HEADER.write(b"")), Class::KeepAlive);
+        assert_eq!(classify(&[0x80, 201, 0, 1, 0, 0, 0, 3]), Class::Rtcp);
+        assert_eq!(classify(b"\0\x01\0\0 a STUN request"), Class::Invalid);
+        assert_eq!(classify(&[]), Class::Invalid);
+    }
+}

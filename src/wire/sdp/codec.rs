@@ -1,0 +1,86 @@
+//! Finding a codec among the formats of a section.
+
+use std::fmt;
+
+use super::{Media, MediaKind};
+use crate::wire::service::Service;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Codec {
+    H264,
+    AmrWb,
+}
+
+impl Codec {
+    /// The codec without which there is no call (TS 26.281, TS 26.179).
+    pub fn required_by(service: Service) -> Self {
+        match service {
+            Service::McVideo => Self::H264,
+            Service::McPtt => Self::AmrWb,
+        }
+    }
+
+    pub fn kind(self) -> MediaKind {
+        match self {
+            Self::H264 => MediaKind::Video,
+            Self::AmrWb => MediaKind::Audio,
+        }
+    }
+
+    pub fn clock_rate(self) -> u32 {
+        match self {
+            Self::H264 => 90_000,
+            Self::AmrWb => 16_000,
+        }
+    }
+
+    /// The name in `a=rtpmap`.
+    pub fn encoding(self) -> &'static str {
+        match self {
+            Self::H264 => "H264",
+            Self::AmrWb => "AMR-WB",
+        }
+    }
+}
+
+impl fmt::Display for Codec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::H264 => "H.264",
+            Self::AmrWb => "AMR-WB",
+        })
+    }
+}
+
+/// One payload type of a section.
+#[derive(Clone, Copy, Debug)]
+pub struct Format<'a> {
+    pub payload_type: u8,
+    /// The value of its `a=fmtp` line.
+    pub parameters: &'a str,
+}
+
+impl<'a> Format<'a> {
+    pub fn parameter(&self, wanted: &str) -> Option<&'a str> {
+        self.parameters.split(';').find_map(|parameter| {
+            let (name, value) = parameter.split_once('=')?;
+            name.trim().eq_ignore_ascii_case(wanted).then(|| value.trim())
+        })
+    }
+}
+
+impl Media {
+    /// The payload types that carry `codec`, the most wanted first.
+    pub fn formats_of(&self, codec: Codec) -> impl Iterator<Item = Format<'_>> {
+        const PAYLOAD_TYPES: usize = 128;
+        let value_for = |name, format: &str| {
+            self.attributes(name).find_map(|value| Some(value.strip_prefix(format)?.strip_prefix(' ')?.trim()))
+        };
+        self.content.formats.split_ascii_whitespace().take(PAYLOAD_TYPES).filter_map(move |format| {
+            let encoding = value_for("rtpmap", format)?.split('/').next()?;
+            let payload_type = format.parse().ok().filter(|number| usize::from(*number) < PAYLOAD_TYPES)?;
+            let parameters = value_for("fmtp", format).unwrap_or_default();
+            encoding.eq_ignore_ascii_case(codec.encoding()).then_some(Format { payload_type, parameters })
+        })
+    }
+}

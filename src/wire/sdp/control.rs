@@ -1,0 +1,80 @@
+//! The `a=fmtp` line of the control channel (clause 14 of TS 24.581 and of TS 24.380).
+
+use std::fmt;
+
+use crate::wire::control::Priority;
+use crate::wire::rtp::Ssrc;
+use crate::wire::service::Service;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ControlParameters {
+    pub queueing: bool,
+    pub priority: Option<Priority>,
+    pub reception_priority: Option<Priority>,
+    /// In an offer, "I can take a grant from the answer"; in the answer, that grant.
+    pub granted: bool,
+    pub implicit_request: bool,
+    /// The SSRCs to send with, in an answer that takes up an implicit request.
+    pub audio_ssrc: Option<Ssrc>,
+    pub video_ssrc: Option<Ssrc>,
+    /// The SSRC that this side wants in the header of the control messages that it receives.
+    pub header_ssrc: Option<Ssrc>,
+}
+
+impl ControlParameters {
+    /// The grammar separates parameters with a colon, its own example with a semicolon.
+    pub(super) fn read(&mut self, fmtp: &str) {
+        for parameter in fmtp.to_ascii_lowercase().split([' ', ';', ':']) {
+            let (name, value) = parameter.split_once('=').unwrap_or((parameter, ""));
+            let ssrc = || value.parse().ok().map(Ssrc);
+            match name {
+                "mc_queueing" | "mc_queing" => self.queueing = true,
+                "mc_priority" => self.priority = value.parse().ok().map(Priority),
+                "mc_reception_priority" => self.reception_priority = value.parse().ok().map(Priority),
+                "mc_granted" => self.granted = true,
+                "mc_implicit_request" => self.implicit_request = true,
+                "mc_ssrc" | "mc_audio_ssrc" => self.audio_ssrc = ssrc(),
+                "mc_video_ssrc" => self.video_ssrc = ssrc(),
+                "mc_floor_ssrc" | "mc_transmission_ssrc" => self.header_ssrc = ssrc(),
+                _ => {}
+            }
+        }
+    }
+
+    pub(super) fn write(&self, f: &mut fmt::Formatter<'_>, format: &str) -> fmt::Result {
+        if *self == Self::default() {
+            return Ok(());
+        }
+        let (audio_name, header_name) = match Service::named(format.trim()) {
+            Some(Service::McPtt) => ("mc_ssrc", "mc_floor_ssrc"),
+            _ => ("mc_audio_ssrc", "mc_transmission_ssrc"),
+        };
+        let flag = |present: bool| present.then_some(None);
+        let priority = |priority: Option<Priority>| priority.map(|priority| Some(priority.0.into()));
+        let ssrc = |ssrc: Option<Ssrc>| ssrc.map(|ssrc| Some(ssrc.0));
+        write!(f, "a=fmtp:{format}")?;
+        let mut separator = ' ';
+        for (name, presence) in [
+            ("mc_queueing", flag(self.queueing)),
+            ("mc_priority", priority(self.priority)),
+            ("mc_reception_priority", priority(self.reception_priority)),
+            ("mc_granted", flag(self.granted)),
+            ("mc_implicit_request", flag(self.implicit_request)),
+            (audio_name, ssrc(self.audio_ssrc)),
+            ("mc_video_ssrc", ssrc(self.video_ssrc)),
+            (header_name, ssrc(self.header_ssrc)),
+        ] {
+            match presence {
+                None => continue,
+                Some(None) => write!(f, "{separator}{name}")?,
+                Some(Some(number)) => write!(f, "{separator}{name}={number}")?,
+            }
+            separator = ';';
+        }
+        f.write_str("\r\n")
+    }
+
+    pub(super) fn settled(self) -> Self {
+        Self { granted: false, implicit_request: false, audio_ssrc: None, video_ssrc: None, ..self }
+    }
+}

@@ -1,0 +1,222 @@
+//! Session descriptions (RFC 8866), reduced to what offer/answer needs: where each stream goes, and
+//! the lines that a relay passes on without reading them.
+
+mod codec;
+mod control;
+mod read;
+mod write;
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+pub use codec::{Codec, Format};
+pub use control::ControlParameters;
+pub use read::SdpError;
+
+use super::multipart::{self, MultipartError, Part};
+use super::rtp::Ssrc;
+use super::service::Service;
+use super::sip::Message;
+
+pub const CONTENT_TYPE: &str = "application/sdp";
+
+/// The SDP among a message's bodies.
+pub fn sdp_of(message: &Message) -> Result<Option<Part>, MultipartError> {
+    Ok(multipart::parts_of(message)?.into_iter().find(|part| part.is(CONTENT_TYPE)))
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Description {
+    pub origin: Origin,
+    /// Session-level lines to pass on, such as `a=key-mgmt`.
+    pub lines: Arc<str>,
+    pub media: Vec<Media>,
+}
+
+/// The `o=` line of a description that we write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Origin {
+    pub id: u32,
+    pub version: u32,
+    pub address: IpAddr,
+}
+
+/// One `m=` section.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Media {
+    /// `None` for a section of a kind that no call uses.
+    pub kind: Option<MediaKind>,
+    pub content: Arc<MediaContent>,
+    /// `None` if the stream is refused, or its address is not an IP address.
+    pub address: Option<SocketAddr>,
+    pub rtcp: Rtcp,
+    pub direction: Direction,
+    pub control: ControlParameters,
+}
+
+/// The part of a section that is the same on both sides of a relay.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MediaContent {
+    pub name: String,
+    pub protocol: String,
+    pub formats: String,
+    /// The `i=` line, which must precede `c=`.
+    pub title: Option<String>,
+    /// Whole `b=` and `a=` lines, in their order.
+    pub lines: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum MediaKind {
+    Audio,
+    Video,
+    /// Floor or transmission control.
+    Control,
+}
+
+impl MediaKind {
+    pub const ALL: [Self; 3] = [Self::Audio, Self::Video, Self::Control];
+    pub const RTP: [Self; 2] = [Self::Audio, Self::Video];
+
+    pub fn index(self) -> usize {
+        self as usize
+    }
+}
+
+/// Where a stream's RTCP goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rtcp {
+    NextPort,
+    /// `a=rtcp` (RFC 3605).
+    At(SocketAddr),
+    /// `a=rtcp-mux` (RFC 5761).
+    Multiplexed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    SendReceive,
+    SendOnly,
+    ReceiveOnly,
+    Inactive,
+}
+
+impl Direction {
+    const ALL: [Self; 4] = [Self::SendReceive, Self::SendOnly, Self::ReceiveOnly, Self::Inactive];
+
+    pub fn sends(self) -> bool {
+        matches!(self, Self::SendReceive | Self::SendOnly)
+    }
+
+    pub fn receives(self) -> bool {
+        matches!(self, Self::SendReceive | Self::ReceiveOnly)
+    }
+
+    /// The direction that answers this one (RFC 3264 6.1).
+    pub fn reversed(self) -> Self {
+        match self {
+            Self::SendOnly => Self::ReceiveOnly,
+            Self::ReceiveOnly => Self::SendOnly,
+            symmetric => symmetric,
+        }
+    }
+
+    fn attribute(self) -> &'static str {
+        match self {
+            Self::SendReceive => "sendrecv",
+            Self::SendOnly => "sendonly",
+            Self::ReceiveOnly => "recvonly",
+            Self::Inactive => "inactive",
+        }
+    }
+}
+
+impl Description {
+    /// The position of the first live section of this kind. A call uses no other.
+    pub fn position(&self, kind: MediaKind) -> Option<usize> {
+        self.media.iter().position(|media| media.kind == Some(kind) && media.address.is_some())
+    }
+
+    pub fn stream(&self, kind: MediaKind) -> Option<&Media> {
+        self.media.get(self.position(kind)?)
+    }
+
+    /// The streams that a call uses, in the order of their sections.
+    pub fn streams(&self) -> impl Iterator<Item = (MediaKind, &Media)> {
+        self.sections().filter_map(|(kind, media)| Some((kind?, media)))
+    }
+
+    /// Every section, with its kind if a call uses it.
+    pub fn sections(&self) -> impl Iterator<Item = (Option<MediaKind>, &Media)> {
+        let kind_if_used = |position, media: &Media| media.kind.filter(|kind| self.position(*kind) == Some(position));
+        self.media.iter().enumerate().map(move |(position, media)| (kind_if_used(position, media), media))
+    }
+
+    /// What it says of floor or transmission control, if it has a channel for that.
+    pub fn control(&self) -> Option<ControlParameters> {
+        self.stream(MediaKind::Control).map(|media| media.control)
+    }
+
+    /// Drops the parameters that belong to the first exchange alone (TS 24.581 14.5). The version
+    /// rises exactly when the text changes.
+    pub fn settle(&mut self) {
+        let mut changed = false;
+        for media in &mut self.media {
+            let settled = media.control.settled();
+            changed |= std::mem::replace(&mut media.control, settled) != settled;
+        }
+        self.origin.version += u32::from(changed);
+    }
+}
+
+impl Media {
+    pub fn new(kind: MediaKind, content: MediaContent, address: SocketAddr) -> Self {
+        Self {
+            kind: Some(kind),
+            content: content.into(),
+            address: Some(address),
+            rtcp: Rtcp::NextPort,
+            direction: Direction::SendReceive,
+            control: ControlParameters::default(),
+        }
+    }
+
+    pub fn control_channel(service: Service, address: SocketAddr, control: ControlParameters) -> Self {
+        let content = MediaContent {
+            name: "application".into(),
+            protocol: "udp".into(),
+            formats: service.names().title.into(),
+            title: None,
+            lines: String::new(),
+        };
+        Self { control, ..Self::new(MediaKind::Control, content, address) }
+    }
+
+    /// The same section with port zero.
+    pub fn refused(&self) -> Self {
+        Self { address: None, ..self.clone() }
+    }
+
+    pub fn rtcp_address(&self) -> Option<SocketAddr> {
+        let rtp = self.address?;
+        match self.rtcp {
+            Rtcp::NextPort => Some(SocketAddr::new(rtp.ip(), rtp.port().checked_add(1)?)),
+            Rtcp::At(address) => Some(address),
+            Rtcp::Multiplexed => Some(rtp),
+        }
+    }
+
+    /// The SSRC that the sender proposes with `a=ssrc` (RFC 5576).
+    pub fn ssrc(&self) -> Option<Ssrc> {
+        self.attributes("ssrc").find_map(|value| value.split(' ').next()?.parse().ok().map(Ssrc))
+    }
+
+    /// The value of each passed-on `a=name:value` line.
+    fn attributes(&self, name: &str) -> impl Iterator<Item = &str> {
+        let lines = self.content.lines.lines();
+        lines.filter_map(move |line| line.strip_prefix("a=")?.strip_prefix(name)?.strip_prefix(':'))
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,78 @@
+//! The two services, and the table of names in which they differ.
+
+use std::fmt;
+
+/// A Mission Critical service.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Service {
+    /// Video with sound (TS 24.281, TS 24.581).
+    McVideo,
+    /// Push-to-talk speech (TS 24.379, TS 24.380).
+    McPtt,
+}
+
+pub struct Names {
+    /// As in prose, and as the format of the control channel in SDP.
+    pub title: &'static str,
+    /// The user part of the participating function's identity, and the prefix of XML names.
+    pub prefix: &'static str,
+    pub icsi: &'static str,
+    pub feature_tag: &'static str,
+    pub icsi_tag: &'static str,
+    pub info_type: &'static str,
+    pub info_namespace: &'static str,
+}
+
+const MCVIDEO: Names = Names {
+    title: "MCVideo",
+    prefix: "mcvideo",
+    icsi: "urn:urn-7:3gpp-service.ims.icsi.mcvideo",
+    feature_tag: "+g.3gpp.mcvideo",
+    icsi_tag: "+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcvideo\"",
+    info_type: "application/vnd.3gpp.mcvideo-info+xml",
+    info_namespace: "urn:3gpp:ns:mcvideoInfo:1.0",
+};
+
+const MCPTT: Names = Names {
+    title: "MCPTT",
+    prefix: "mcptt",
+    icsi: "urn:urn-7:3gpp-service.ims.icsi.mcptt",
+    feature_tag: "+g.3gpp.mcptt",
+    icsi_tag: "+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\"",
+    info_type: "application/vnd.3gpp.mcptt-info+xml",
+    info_namespace: "urn:3gpp:ns:mcpttInfo:1.0",
+};
+
+impl Service {
+    pub(crate) const ALL: [Self; 2] = [Self::McVideo, Self::McPtt];
+
+    pub(crate) fn names(self) -> &'static Names {
+        match self {
+            Self::McVideo => &MCVIDEO,
+            Self::McPtt => &MCPTT,
+        }
+    }
+
+    /// The feature tags that follow the URI in a Contact.
+    pub(crate) fn contact_tags(self) -> impl fmt::Display {
+        fmt::from_fn(move |f| write!(f, ";{};{}", self.names().feature_tag, self.names().icsi_tag))
+    }
+
+    /// The two values of Accept-Contact that ask for this service.
+    pub(crate) fn accept_contact(self) -> [impl fmt::Display; 2] {
+        let tags = [self.names().feature_tag, self.names().icsi_tag];
+        tags.map(|tag| fmt::from_fn(move |f| write!(f, "*;{tag};require;explicit")))
+    }
+
+    /// The service called `name`, in any letter case.
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|service| service.names().prefix.eq_ignore_ascii_case(name))
+    }
+}
+
+impl fmt::Display for Service {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.names().title)
+    }
+}

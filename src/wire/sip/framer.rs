@@ -1,0 +1,138 @@
+//! Cuts a byte stream into SIP messages and keep-alives (RFC 3261 18.3, RFC 5626 3.5.1).
+
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::message::end_of_head;
+use super::{Fault, MAX_MESSAGE_SIZE, Malformed, Message, Name};
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Framed {
+    Message(Bytes),
+    /// A double CRLF, which asks for one CRLF back.
+    Ping,
+}
+
+/// The stream cannot be read any further, since the next message's start is unknown.
+#[derive(Debug)]
+pub struct FramingError(pub Malformed);
+
+#[derive(Default)]
+pub struct Framer {
+    buffer: BytesMut,
+    /// How far the buffer is known to hold no empty line, so that a trickle costs linear time.
+    searched: usize,
+    /// The size of the message at the front, once its head is complete.
+    size: Option<usize>,
+    /// Line ends since the last message or ping.
+    line_ends: u8,
+}
+
+impl Framer {
+    /// Where received bytes are to be appended.
+    pub fn buffer(&mut self) -> &mut BytesMut {
+        &mut self.buffer
+    }
+
+    pub fn is_within_message(&self) -> bool {
+        !self.buffer.is_empty()
+    }
+
+    pub fn poll(&mut self) -> Result<Option<Framed>, FramingError> {
+        while let Some(&octet @ (b'\r' | b'\n')) = self.buffer.first() {
+            self.buffer.advance(1);
+            self.line_ends += u8::from(octet == b'\n');
+            if self.line_ends == 2 {
+                self.line_ends = 0;
+                return Ok(Some(Framed::Ping));
+            }
+        }
+        if self.size.is_none() {
+            self.size = self.measure()?;
+        }
+        let Some(size) = self.size.take_if(|size| *size <= self.buffer.len()) else {
+            return Ok(None);
+        };
+        (self.searched, self.line_ends) = (0, 0);
+        Ok(Some(Framed::Message(self.buffer.split_to(size).freeze())))
+    }
+
+    fn measure(&mut self) -> Result<Option<usize>, FramingError> {
+        let Some(end) = end_of_head(&self.buffer[self.searched..]) else {
+            self.searched = self.buffer.len().saturating_sub(2);
+            let fits = self.buffer.len() <= MAX_MESSAGE_SIZE;
+            return if fits { Ok(None) } else { Err(self.fail(Fault::TooLarge)) };
+        };
+        let head = &self.buffer[..self.searched + end];
+        match content_length(head).map(|length| length.saturating_add(head.len())) {
+            Ok(size) if size <= MAX_MESSAGE_SIZE => Ok(Some(size)),
+            Ok(_) => Err(self.fail(Fault::TooLarge)),
+            Err(fault) => Err(self.fail(fault)),
+        }
+    }
+
+    fn fail(&mut self, fault: Fault) -> FramingError {
+        FramingError(match Message::parse(self.buffer.split().freeze()) {
+            Ok(message) => message.into_malformed(fault),
+            Err(malformed) => Malformed { fault, ..malformed },
+        })
+    }
+}
+
+/// A message without the header has no body.
+fn content_length(head: &[u8]) -> Result<usize, Fault> {
+    let head = String::from_utf8_lossy(head);
+    let mut found = None;
+    let mut lines = head.lines().skip(1);
+    while let Some(line) = lines.next() {
+        let Some((name, value)) = line.split_once(':') else { continue };
+        if Name::parse(name.trim_ascii_end()) != Name::ContentLength {
+            continue;
+        }
+        let folded = value.trim_ascii().is_empty();
+        let value = if folded { lines.next().unwrap_or_default() } else { value };
+        let length = value.trim_ascii().parse().map_err(|_| Fault::Invalid(Name::ContentLength))?;
+        if found.replace(length).is_some_and(|earlier| earlier != length) {
+            return Err(Fault::Repeated(Name::ContentLength));
+        }
+    }
+    Ok(found.unwrap_or(0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FIRST: &str = "BYE sip:a@h SIP/2.0\r\nv: SIP/2.0/TCP h\r\nl: 4\r\n\r\n\r\n\r\n";
+    const SECOND: &str = "SIP/2.0 200 OK\r\nContent-Length:\r\n 1\r\n\r\nx";
+
+    fn frame(pieces: &[&str]) -> Result<Vec<Framed>, Fault> {
+        let mut framer = Framer::default();
+        let mut frames = Vec::new();
+        for piece in pieces {
+            framer.buffer().extend_from_slice(piece.as_bytes());
+            while let Some(frame) = framer.poll().map_err(|error| error.0.fault)? {
+                frames.push(frame);
+            }
+        }
+        Ok(frames)
+    }
+
+    #[test]
+    fn a_stream_split_at_any_offset_gives_the_same_frames() {
+        let stream = format!("\r\n{FIRST}\r\n\r\n{SECOND}\r\n");
+        let expected = [Framed::Message(FIRST.into()), Framed::Ping, Framed::Message(SECOND.into())];
+        for offset in 0..stream.len() {
+            let (before, after) = stream.split_at(offset);
+            assert_eq!(frame(&[before, after]).unwrap(), expected, "split at {offset}");
+        }
+    }
+
+    #[test]
+    fn a_stream_whose_framing_is_lost_fails() {
+        let with_length = |length| FIRST.replace("l: 4", length);
+        assert_eq!(frame(&[&with_length("l: -4")]), Err(Fault::Invalid(Name::ContentLength)));
+        assert_eq!(frame(&[&with_length("l: 4\r\nl: 5")]), Err(Fault::Repeated(Name::ContentLength)));
+        assert_eq!(frame(&[&with_length("l: 70000")]), Err(Fault::TooLarge));
+        assert_eq!(frame(&[&"x".repeat(70_000)]), Err(Fault::TooLarge));
+    }
+}

@@ -1,0 +1,166 @@
+//! The grammar inside header values: lists, parameters, addresses and Via.
+
+use super::uri::split_host_port;
+
+/// Splits at each `separator` that is outside quotes and angle brackets, and trims the items.
+pub fn split_list(text: &str, separator: u8) -> impl Iterator<Item = &str> {
+    let mut rest = Some(text);
+    std::iter::from_fn(move || {
+        let text = rest?;
+        let end = find_unquoted(text, separator);
+        rest = end.map(|end| &text[end + 1..]);
+        Some(text[..end.unwrap_or(text.len())].trim_ascii())
+    })
+}
+
+fn find_unquoted(text: &str, wanted: u8) -> Option<usize> {
+    let first = memchr::memchr(wanted, text.as_bytes())?;
+    if memchr::memchr2(b'"', b'<', &text.as_bytes()[..first]).is_none() {
+        return Some(first);
+    }
+    let (mut quoted, mut bracketed, mut escaped) = (false, false, false);
+    text.bytes().position(|octet| {
+        let found = octet == wanted && !quoted && !bracketed;
+        match octet {
+            _ if escaped => escaped = false,
+            b'\\' if quoted => escaped = true,
+            b'"' if !bracketed => quoted = !quoted,
+            b'<' if !quoted => bracketed = true,
+            b'>' if !quoted => bracketed = false,
+            _ => {}
+        }
+        found
+    })
+}
+
+pub fn is_token(text: &str) -> bool {
+    let allowed = |octet: u8| octet.is_ascii_alphanumeric() || b"-.!%*_+`'~".contains(&octet);
+    !text.is_empty() && text.bytes().all(allowed)
+}
+
+/// The `name=value` pairs that follow a semicolon.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Parameters<'a>(Option<&'a str>);
+
+impl<'a> Parameters<'a> {
+    /// Splits a value from its parameters.
+    pub fn split_off(text: &'a str) -> (&'a str, Self) {
+        match text.split_once(';') {
+            Some((value, parameters)) => (value.trim_ascii(), Self(Some(parameters))),
+            None => (text.trim_ascii(), Self(None)),
+        }
+    }
+
+    /// Each parameter as it was written.
+    pub fn items(self) -> impl Iterator<Item = &'a str> {
+        self.0.into_iter().flat_map(|text| split_list(text, b';'))
+    }
+
+    /// The value without its quotes; empty for a parameter that has none.
+    pub fn get(self, wanted: &str) -> Option<&'a str> {
+        self.items().find_map(|item| {
+            let (name, value) = item.split_once('=').unwrap_or((item, ""));
+            let matches = name.trim_ascii().eq_ignore_ascii_case(wanted);
+            matches.then(|| value.trim_ascii().trim_matches('"'))
+        })
+    }
+}
+
+/// The value of From, To, Contact, Route and their like.
+#[derive(Clone, Copy, Debug)]
+pub struct NameAddr<'a> {
+    pub uri: &'a str,
+    pub parameters: Parameters<'a>,
+}
+
+impl<'a> NameAddr<'a> {
+    pub fn parse(text: &'a str) -> Option<Self> {
+        let (uri, parameters) = match find_unquoted(text, b'<') {
+            Some(open) => {
+                let (uri, rest) = text[open + 1..].split_once('>')?;
+                (uri.trim_ascii(), Parameters::split_off(rest).1)
+            }
+            None => Parameters::split_off(text),
+        };
+        (uri.contains(':') && !uri.contains('"')).then_some(Self { uri, parameters })
+    }
+
+    pub fn tag(&self) -> Option<&'a str> {
+        self.parameters.get("tag").filter(|tag| !tag.is_empty())
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Via<'a> {
+    /// The protocol and the sender's address: everything before the parameters.
+    pub sent: &'a str,
+    pub host: &'a str,
+    pub port: Option<u16>,
+    pub parameters: Parameters<'a>,
+}
+
+impl<'a> Via<'a> {
+    pub fn parse(text: &'a str) -> Option<Self> {
+        let (sent, parameters) = Parameters::split_off(text);
+        let after_version = sent.splitn(3, '/').nth(2)?.trim_ascii();
+        let (_transport, sent_by) = after_version.split_once([' ', '\t'])?;
+        let (host, port) = split_host_port(sent_by.trim_ascii())?;
+        let well_formed = parameters.items().all(|item| !item.is_empty());
+        well_formed.then_some(Self { sent, host, port, parameters })
+    }
+}
+
+/// Whether a call is answered without its user doing anything (RFC 5373).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AnswerMode {
+    /// The call connects at once.
+    Automatic,
+    /// The call rings until its user answers.
+    Manual,
+}
+
+impl AnswerMode {
+    /// TS 24.379 writes `Automatic` in one clause, so that is read too.
+    pub(crate) fn parse(value: &str) -> Option<Self> {
+        let (mode, _) = Parameters::split_off(value);
+        let is = |name: &str| mode.eq_ignore_ascii_case(name);
+        if is("Auto") || is("Automatic") {
+            return Some(Self::Automatic);
+        }
+        is("Manual").then_some(Self::Manual)
+    }
+
+    pub(crate) fn header_value(self) -> &'static str {
+        match self {
+            Self::Automatic => "Auto",
+            Self::Manual => "Manual",
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn commas_in_quotes_and_brackets_do_not_split() {
+        let list = r#""Doe, \"J" <sip:a,b@h>;language="en,fr" , <sip:c@h>"#;
+        let items: Vec<_> = split_list(list, b',').collect();
+        assert_eq!(items, [r#""Doe, \"J" <sip:a,b@h>;language="en,fr""#, "<sip:c@h>"]);
+        let first = NameAddr::parse(items[0]).unwrap();
+        assert_eq!((first.uri, first.parameters.get("LANGUAGE")), ("sip:a,b@h", Some("en,fr")));
+    }
+
+    #[test]
+    fn without_brackets_parameters_belong_to_the_header() {
+        let address = NameAddr::parse("sip:a@h ; tag = 7").unwrap();
+        assert_eq!((address.uri, address.tag()), ("sip:a@h", Some("7")));
+    }
+
+    #[test]
+    fn via_allows_white_space_and_ipv6() {
+        let via = Via::parse("SIP / 2.0 / UDP [2001:db8::1] : 5070;rport;branch=z9").unwrap();
+        assert_eq!((via.host, via.port), ("[2001:db8::1]", Some(5070)));
+        assert_eq!(via.parameters.get("rport"), Some(""));
+    }
+}

@@ -1,0 +1,364 @@
+//! A received SIP message. Headers are indexed in one pass; the few that every message needs are
+//! decoded at once, and the rest stay text until someone asks.
+
+use bytes::Bytes;
+
+use super::header::{is_token, split_list};
+use super::{Method, Name, NameAddr, Status, Uri, Via};
+
+/// The largest message on any transport. It is also the largest UDP datagram.
+pub const MAX_MESSAGE_SIZE: usize = 65_535;
+const MAX_HEADERS: usize = 256;
+
+#[derive(Clone, Debug)]
+pub struct Message {
+    /// The start line and the headers, unfolded.
+    head: String,
+    body: Bytes,
+    headers: Vec<(Name, Span)>,
+    status: Option<Status>,
+    method: Method,
+    /// The Request-URI, or the reason phrase.
+    subject: Span,
+    cseq: u32,
+    call_id: Span,
+    from_tag: Span,
+    to_tag: Span,
+    branch: Span,
+}
+
+/// A message that cannot be acted on.
+#[derive(Debug)]
+pub struct Malformed {
+    pub fault: Fault,
+    /// As much as could be read, if it is a request that can be answered.
+    pub request: Option<Box<Message>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error("the start line is not SIP")]
+    StartLine,
+    #[error("only SIP/2.0 is supported")]
+    Version,
+    #[error("the Request-URI is malformed")]
+    RequestUri,
+    #[error("a header line has no name")]
+    HeaderLine,
+    #[error("the message has more than {MAX_HEADERS} headers")]
+    TooManyHeaders,
+    #[error("the message is larger than {MAX_MESSAGE_SIZE} bytes")]
+    TooLarge,
+    #[error("the {0} header is missing")]
+    Missing(Name),
+    #[error("the {0} header is repeated")]
+    Repeated(Name),
+    #[error("the {0} header is malformed")]
+    Invalid(Name),
+    #[error("the method in CSeq differs from that of the request")]
+    MethodMismatch,
+    #[error("the body is shorter than Content-Length says")]
+    ShortBody,
+}
+
+impl Fault {
+    pub fn status(self) -> Status {
+        match self {
+            Self::Version => Status::VERSION_NOT_SUPPORTED,
+            Self::TooLarge | Self::TooManyHeaders => Status::MESSAGE_TOO_LARGE,
+            _ => Status::BAD_REQUEST,
+        }
+    }
+}
+
+impl Message {
+    /// Reads one message. What follows the body that Content-Length announces is ignored.
+    pub fn parse(bytes: Bytes) -> Result<Self, Malformed> {
+        let bytes = bytes.slice_ref(bytes.trim_ascii_start());
+        let body_start = end_of_head(&bytes).unwrap_or(bytes.len());
+        let mut message = Self {
+            head: unfold(&bytes[..body_start]),
+            body: bytes.slice(body_start..),
+            headers: Vec::with_capacity(24),
+            status: None,
+            method: Method::Other,
+            subject: Span::default(),
+            cseq: 0,
+            call_id: Span::default(),
+            from_tag: Span::default(),
+            to_tag: Span::default(),
+            branch: Span::default(),
+        };
+        // Both steps run, so that a request with a bad start line can still be answered.
+        let (start_line, headers) = (message.read_start_line(), message.index_headers());
+        let size = if bytes.len() > MAX_MESSAGE_SIZE { Err(Fault::TooLarge) } else { Ok(()) };
+        let checked = start_line.and(headers).and(size);
+        match checked.and_then(|()| message.read_essentials()).and_then(|()| message.cut_body()) {
+            Ok(()) => Ok(message),
+            Err(fault) => Err(message.into_malformed(fault)),
+        }
+    }
+
+    pub(super) fn into_malformed(self, fault: Fault) -> Malformed {
+        let answerable = fault != Fault::StartLine
+            && self.status.is_none()
+            && self.method != Method::Ack
+            && self.header(Name::Via).is_some();
+        Malformed { fault, request: answerable.then(|| Box::new(self)) }
+    }
+
+    /// `None` for a request.
+    pub fn status(&self) -> Option<Status> {
+        self.status
+    }
+
+    /// The method of a request, or of the request that a response answers.
+    pub fn method(&self) -> Method {
+        self.method
+    }
+
+    pub fn request_uri(&self) -> &str {
+        self.subject.of(&self.head)
+    }
+
+    pub fn reason_phrase(&self) -> &str {
+        self.subject.of(&self.head)
+    }
+
+    pub fn cseq(&self) -> u32 {
+        self.cseq
+    }
+
+    pub fn call_id(&self) -> &str {
+        self.call_id.of(&self.head)
+    }
+
+    /// Empty from an RFC 2543 peer.
+    pub fn tag_of_from(&self) -> &str {
+        self.from_tag.of(&self.head)
+    }
+
+    pub fn tag_of_to(&self) -> Option<&str> {
+        Some(self.to_tag.of(&self.head)).filter(|tag| !tag.is_empty())
+    }
+
+    /// The branch of the top Via; empty from an RFC 2543 peer.
+    pub fn branch(&self) -> &str {
+        self.branch.of(&self.head)
+    }
+
+    pub fn top_via(&self) -> Option<Via<'_>> {
+        Via::parse(self.list(Name::Via).next()?)
+    }
+
+    /// The start line and all headers.
+    pub fn head(&self) -> &str {
+        self.head.trim_end()
+    }
+
+    pub fn body(&self) -> &Bytes {
+        &self.body
+    }
+
+    /// The value of the first line with this name.
+    pub fn header(&self, name: Name) -> Option<&str> {
+        self.headers(name).next()
+    }
+
+    /// The value of each line with this name.
+    pub fn headers(&self, name: Name) -> impl Iterator<Item = &str> {
+        let named = self.headers.iter().filter(move |(candidate, _)| *candidate == name);
+        named.map(|(_, span)| span.of(&self.head))
+    }
+
+    /// The items of a comma-separated header, over all its lines.
+    pub fn list(&self, name: Name) -> impl Iterator<Item = &str> {
+        self.headers(name).flat_map(|value| split_list(value, b',')).filter(|item| !item.is_empty())
+    }
+
+    pub fn lists(&self, name: Name, item: &str) -> bool {
+        self.list(name).any(|candidate| candidate.eq_ignore_ascii_case(item))
+    }
+
+    fn content_length(&self) -> Result<Option<usize>, Fault> {
+        let mut values = self.headers(Name::ContentLength);
+        let Some(first) = values.next() else { return Ok(None) };
+        if values.any(|other| other != first) {
+            return Err(Fault::Repeated(Name::ContentLength));
+        }
+        first.parse().map(Some).map_err(|_| Fault::Invalid(Name::ContentLength))
+    }
+
+    fn read_start_line(&mut self) -> Result<(), Fault> {
+        let line = self.head.lines().next().unwrap_or_default().trim_ascii();
+        let (first, rest) = line.split_once(' ').ok_or(Fault::StartLine)?;
+        if first.eq_ignore_ascii_case("SIP/2.0") {
+            let (code, phrase) = rest.split_once(' ').unwrap_or((rest, &rest[rest.len()..]));
+            let code = code.parse().ok().filter(|code| (100..700).contains(code));
+            self.status = Some(Status(code.ok_or(Fault::StartLine)?));
+            self.subject = Span::within(&self.head, phrase);
+            return Ok(());
+        }
+        let (uri, version) = rest.rsplit_once(' ').ok_or(Fault::StartLine)?;
+        let is_sip = version.get(..4).is_some_and(|name| name.eq_ignore_ascii_case("SIP/"));
+        if !is_token(first) || !is_sip {
+            return Err(Fault::StartLine);
+        }
+        self.method = Method::parse(first);
+        self.subject = Span::within(&self.head, uri.trim_ascii());
+        if &version[4..] != "2.0" {
+            return Err(Fault::Version);
+        }
+        Uri::parse(uri.trim_ascii()).map(drop).ok_or(Fault::RequestUri)
+    }
+
+    fn index_headers(&mut self) -> Result<(), Fault> {
+        let mut outcome = Ok(());
+        for line in self.head.lines().skip(1).filter(|line| !line.trim_ascii().is_empty()) {
+            if self.headers.len() == MAX_HEADERS {
+                return Err(Fault::TooManyHeaders);
+            }
+            match line.split_once(':') {
+                Some((name, value)) => {
+                    self.headers.push((Name::parse(name.trim_ascii()), Span::within(&self.head, value.trim_ascii())))
+                }
+                None => outcome = Err(Fault::HeaderLine),
+            }
+        }
+        outcome
+    }
+
+    fn read_essentials(&mut self) -> Result<(), Fault> {
+        let span = |text: Option<&str>| text.map_or(Span::default(), |t| Span::within(&self.head, t));
+        let tag = |name| match NameAddr::parse(self.single(name)?) {
+            Some(address) => Ok(span(address.tag())),
+            None => Err(Fault::Invalid(name)),
+        };
+        self.header(Name::Via).ok_or(Fault::Missing(Name::Via))?;
+        let via = self.top_via().ok_or(Fault::Invalid(Name::Via))?;
+        let branch = span(via.parameters.get("branch").filter(|branch| !branch.is_empty()));
+        let call_id = span(Some(self.single(Name::CallId)?));
+        let (from_tag, to_tag) = (tag(Name::From)?, tag(Name::To)?);
+
+        let invalid = Fault::Invalid(Name::CSeq);
+        let (number, method) = self.single(Name::CSeq)?.split_once([' ', '\t']).ok_or(invalid)?;
+        let (cseq, method) = (number.parse().map_err(|_| invalid)?, method.trim_ascii());
+        if self.status.is_none() && self.head.split(' ').next() != Some(method) {
+            return Err(Fault::MethodMismatch);
+        }
+        self.method = Method::parse(method);
+        (self.cseq, self.call_id, self.branch) = (cseq, call_id, branch);
+        (self.from_tag, self.to_tag) = (from_tag, to_tag);
+        Ok(())
+    }
+
+    fn single(&self, name: Name) -> Result<&str, Fault> {
+        let mut values = self.headers(name);
+        let value = values.next().filter(|value| !value.is_empty()).ok_or(Fault::Missing(name))?;
+        values.next().map_or(Ok(value), |_| Err(Fault::Repeated(name)))
+    }
+
+    fn cut_body(&mut self) -> Result<(), Fault> {
+        let length = self.content_length()?.unwrap_or(self.body.len());
+        if length > self.body.len() {
+            return Err(Fault::ShortBody);
+        }
+        self.body.truncate(length);
+        Ok(())
+    }
+}
+
+/// The offset just past the first empty line. A bare LF ends a line too.
+pub fn end_of_head(bytes: &[u8]) -> Option<usize> {
+    memchr::memchr_iter(b'\n', bytes).find_map(|at| match bytes[at + 1..] {
+        [b'\n', ..] => Some(at + 2),
+        [b'\r', b'\n', ..] => Some(at + 3),
+        _ => None,
+    })
+}
+
+/// Joins folded lines, and blanks any CR that ends no line, so that a value never holds either.
+pub fn unfold(head: &[u8]) -> String {
+    let mut text = head.to_vec();
+    for at in memchr::memchr2_iter(b'\r', b'\n', head) {
+        let line_break_stays = match head[at..] {
+            [b'\r', b'\n', b' ' | b'\t', ..] | [b'\n', b' ' | b'\t', ..] => false,
+            [b'\r', b'\n', ..] | [b'\n', ..] => true,
+            _ => false,
+        };
+        if !line_break_stays {
+            text[at] = b' ';
+        }
+    }
+    String::from_utf8(text).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into())
+}
+
+/// A piece of a message's head.
+#[derive(Clone, Copy, Debug, Default)]
+struct Span {
+    start: u32,
+    end: u32,
+}
+
+impl Span {
+    /// `piece` must be a slice of `head`.
+    fn within(head: &str, piece: &str) -> Self {
+        let start = piece.as_ptr().addr() - head.as_ptr().addr();
+        Self { start: start as u32, end: (start + piece.len()) as u32 }
+    }
+
+    fn of(self, head: &str) -> &str {
+        &head[self.start as usize..self.end as usize]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const OPTIONS: &str = "OPTIONS sip:a@h SIP/2.0\r\nv: SIP/2.0/UDP h;branch=z9hG4bK1\r\n\
+        Via: SIP/2.0/TCP g\r\nf: <sip:b@h>\r\n ;tag=1\r\nt: sip:a@h\r\ni: x\r\nCSeq: 7 OPTIONS\r\n\
+        l: 2\r\n\r\nabcd";
+
+    fn parse(text: &str) -> Result<Message, Malformed> {
+        Message::parse(Bytes::copy_from_slice(text.as_bytes()))
+    }
+
+    #[test]
+    fn compact_folded_and_lf_only_forms_read_alike() {
+        for text in [OPTIONS.to_owned(), OPTIONS.replace("\r\n", "\n")] {
+            let message = parse(&text).unwrap();
+            assert_eq!((message.method(), message.cseq()), (Method::Options, 7));
+            assert_eq!((message.tag_of_from(), message.tag_of_to()), ("1", None));
+            assert_eq!((message.call_id(), message.branch()), ("x", "z9hG4bK1"));
+            assert_eq!(message.list(Name::Via).count(), 2);
+            assert_eq!(message.body(), "ab");
+        }
+    }
+
+    #[test]
+    fn each_fault_is_named() {
+        let many = format!("{}i: x", "A: b\r\n".repeat(MAX_HEADERS));
+        for (from, to, fault) in [
+            ("SIP/2.0\r\nv", "SIP/3.0\r\nv", Fault::Version),
+            ("sip:a@h SIP", "a SIP", Fault::RequestUri),
+            ("i: x\r\n", "", Fault::Missing(Name::CallId)),
+            ("i: x", "i: x\r\ni: y", Fault::Repeated(Name::CallId)),
+            ("i: x", "i: x\r\nnonsense", Fault::HeaderLine),
+            ("i: x", &many, Fault::TooManyHeaders),
+            ("7 OPTIONS", "7 BYE", Fault::MethodMismatch),
+            ("7 OPTIONS", "4294967296 OPTIONS", Fault::Invalid(Name::CSeq)),
+            ("l: 2", "l: 5", Fault::ShortBody),
+        ] {
+            let malformed = parse(&OPTIONS.replace(from, to)).unwrap_err();
+            assert_eq!(malformed.fault, fault);
+            assert!(malformed.request.is_some(), "{fault} can be answered");
+        }
+    }
+
+    #[test]
+    fn a_value_never_holds_a_line_break() {
+        let message = parse(&OPTIONS.replace("i: x", "i: x\rVia: y")).unwrap();
+        assert_eq!(message.call_id(), "x Via: y");
+    }
+}

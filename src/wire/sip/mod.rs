@@ -1,0 +1,15 @@
+//! SIP messages (RFC 3261): reading, framing and writing.
+
+mod framer;
+mod header;
+mod message;
+mod names;
+mod uri;
+mod write;
+
+pub use framer::{Framed, Framer, FramingError};
+pub use header::{AnswerMode, NameAddr, Parameters, Via};
+pub use message::{Fault, MAX_MESSAGE_SIZE, Malformed, Message, end_of_head, unfold};
+pub use names::{Method, Name, Status};
+pub use uri::{DEFAULT_PORT, Scheme, Uri, parse_ip};
+pub use write::{Content, ResponseHead};

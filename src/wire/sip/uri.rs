@@ -1,0 +1,116 @@
+//! SIP URIs (RFC 3261 19.1), borrowed from the message that holds them.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use super::Parameters;
+
+pub const DEFAULT_PORT: u16 = 5060;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scheme {
+    Sip,
+    Sips,
+    Tel,
+    Other,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Uri<'a> {
+    pub scheme: Scheme,
+    /// For schemes other than SIP, everything after the colon.
+    pub user: Option<&'a str>,
+    /// An IPv6 address keeps its brackets.
+    pub host: &'a str,
+    pub port: Option<u16>,
+    pub parameters: Parameters<'a>,
+}
+
+impl<'a> Uri<'a> {
+    pub fn parse(text: &'a str) -> Option<Self> {
+        if text.bytes().any(|octet| octet <= b' ' || matches!(octet, b'<' | b'>' | b'"' | 0x7f)) {
+            return None;
+        }
+        let (scheme, rest) = text.split_once(':')?;
+        let scheme = Scheme::parse(scheme)?;
+        if matches!(scheme, Scheme::Tel | Scheme::Other) {
+            let parameters = Parameters::default();
+            return Some(Self { scheme, user: Some(rest), host: "", port: None, parameters });
+        }
+        // The user part runs to the @, whatever it holds.
+        let (user, rest) = match rest.split_once('@') {
+            Some((user, rest)) => (user.split(':').next(), rest),
+            None => (None, rest),
+        };
+        let without_headers = rest.split_once('?').map_or(rest, |(before, _)| before);
+        let (host_port, parameters) = Parameters::split_off(without_headers);
+        let (host, port) = split_host_port(host_port)?;
+        Some(Self { scheme, user, host, port, parameters })
+    }
+
+    /// Where the URI points, if its host is an IP address.
+    pub fn address(&self) -> Option<SocketAddr> {
+        Some(SocketAddr::new(parse_ip(self.host)?, self.port.unwrap_or(DEFAULT_PORT)))
+    }
+}
+
+impl Scheme {
+    fn parse(text: &str) -> Option<Self> {
+        let known = [("sip", Self::Sip), ("sips", Self::Sips), ("tel", Self::Tel)];
+        if let Some((_, scheme)) = known.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)) {
+            return Some(*scheme);
+        }
+        let well_formed = text.starts_with(|c: char| c.is_ascii_alphabetic())
+            && text.bytes().all(|octet| octet.is_ascii_alphanumeric() || b"+-.".contains(&octet));
+        well_formed.then_some(Self::Other)
+    }
+}
+
+pub fn split_host_port(text: &str) -> Option<(&str, Option<u16>)> {
+    let host_length = match text.starts_with('[') {
+        true => text.find(']')? + 1,
+        false => text.find(':').unwrap_or(text.len()),
+    };
+    let (host, rest) = text.split_at(host_length);
+    let (host, rest) = (host.trim_ascii(), rest.trim_ascii());
+    let is_name = host.bytes().all(|octet| octet.is_ascii_alphanumeric() || b"-._".contains(&octet));
+    if host.is_empty() || !(is_name || parse_ip(host).is_some()) {
+        return None;
+    }
+    let port = match rest {
+        "" => None,
+        _ => Some(rest.strip_prefix(':')?.trim_ascii().parse().ok()?),
+    };
+    Some((host, port))
+}
+
+/// Reads an address with or without brackets.
+pub fn parse_ip(host: &str) -> Option<IpAddr> {
+    let Some(inner) = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) else {
+        return host.parse().ok();
+    };
+    // RFC 5118 4.10: the grammar of RFC 3261 allowed a third colon by mistake.
+    let address: Ipv6Addr = inner.parse().or_else(|_| inner.replace(":::", "::").parse()).ok()?;
+    Some(address.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_user_part_runs_to_the_at_sign() {
+        let uri = Uri::parse("sip:+123;phone-context=ims.example@ims.example;user=phone").unwrap();
+        assert_eq!(uri.user, Some("+123;phone-context=ims.example"));
+        assert_eq!(uri.host, "ims.example");
+        assert_eq!(uri.parameters.get("user"), Some("phone"));
+    }
+
+    #[test]
+    fn only_a_number_after_the_bracket_is_a_port() {
+        let address = |text| Uri::parse(text).and_then(|uri| uri.address()).map(|a| a.to_string());
+        assert_eq!(address("sip:[2001:db8::10:5070]").unwrap(), "[2001:db8::10:5070]:5060");
+        assert_eq!(address("sip:[2001:db8::10]:5070").unwrap(), "[2001:db8::10]:5070");
+        assert!(Uri::parse("sip:2001:db8::10").is_none());
+        assert!(Uri::parse("sip:a@h:70000").is_none());
+    }
+}

@@ -1,0 +1,154 @@
+//! Writing SIP messages.
+
+use std::fmt::{Display, Write};
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+
+use super::uri::parse_ip;
+use super::{Message, Name, Status, Via};
+use crate::wire::multipart::{self, Part};
+
+/// What a procedure puts into a message: its own headers and bodies. The headers that identify the
+/// transaction and the dialog are added on sending.
+#[derive(Clone, Debug, Default)]
+pub struct Content {
+    headers: String,
+    parts: Vec<Part>,
+}
+
+impl Content {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    pub fn header(mut self, name: Name, value: impl Display) -> Self {
+        push_header(&mut self.headers, name, value);
+        self
+    }
+
+    /// One header line for each value, so none for `None`.
+    pub fn headers(self, name: Name, values: impl IntoIterator<Item: Display>) -> Self {
+        values.into_iter().fold(self, |content, value| content.header(name, value))
+    }
+
+    /// Copies every line called `name` from `message`.
+    pub fn copy(self, name: Name, message: &Message) -> Self {
+        self.headers(name, message.headers(name))
+    }
+
+    pub fn parts(mut self, parts: impl IntoIterator<Item = Part>) -> Self {
+        self.parts.extend(parts);
+        self
+    }
+
+    /// SDP goes before the other bodies (TS 24.281 6.5).
+    pub fn first_part(mut self, part: Part) -> Self {
+        self.parts.insert(0, part);
+        self
+    }
+
+    /// The whole message, given its start line and identifying headers.
+    pub fn finish(&self, head: &str) -> Bytes {
+        let body = multipart::join(&self.parts);
+        let length = body.as_ref().map_or(0, |body| body.content.len());
+        let mut text = String::with_capacity(head.len() + self.headers.len() + length + 128);
+        text.push_str(head);
+        text.push_str(&self.headers);
+        if let Some(body) = &body {
+            push_header(&mut text, Name::ContentType, &body.content_type);
+            text.push_str(&body.other_headers);
+        }
+        push_header(&mut text, Name::ContentLength, length);
+        text.push_str("\r\n");
+        let mut bytes = text.into_bytes();
+        bytes.extend_from_slice(body.as_ref().map_or(&[], |body| &body.content));
+        bytes.into()
+    }
+}
+
+/// The headers that every response to one request repeats (RFC 3261 8.2.6.2).
+#[derive(Clone, Debug)]
+pub struct ResponseHead(String);
+
+impl ResponseHead {
+    /// `tag` goes into To unless the request has one there already.
+    pub fn new(request: &Message, source: SocketAddr, tag: Option<&str>) -> Self {
+        let mut lines = String::with_capacity(384);
+        for (position, value) in request.list(Name::Via).enumerate() {
+            match (position == 0).then(|| Via::parse(value)).flatten() {
+                Some(via) => push_header(&mut lines, Name::Via, stamped(via, source)),
+                None => push_header(&mut lines, Name::Via, value),
+            }
+        }
+        let tag = tag.filter(|_| request.tag_of_to().is_none());
+        for name in [Name::From, Name::To, Name::CallId, Name::CSeq] {
+            match (request.header(name), tag) {
+                (Some(to), Some(tag)) if name == Name::To => {
+                    push_header(&mut lines, name, format_args!("{to};tag={tag}"));
+                }
+                (Some(value), _) => push_header(&mut lines, name, value),
+                (None, _) => {}
+            }
+        }
+        Self(lines)
+    }
+
+    pub fn write(&self, status: Status, content: &Content) -> Bytes {
+        content.finish(&format!("SIP/2.0 {status}\r\n{}", self.0))
+    }
+}
+
+/// Tells the sender where its request came from (RFC 3261 18.2.1, RFC 3581).
+fn stamped(via: Via<'_>, source: SocketAddr) -> impl Display {
+    std::fmt::from_fn(move |f| {
+        f.write_str(via.sent)?;
+        let wants_port = via.parameters.get("rport").is_some();
+        for item in via.parameters.items() {
+            let name = item.split('=').next().unwrap_or_default().trim_ascii();
+            if !name.eq_ignore_ascii_case("rport") && !name.eq_ignore_ascii_case("received") {
+                write!(f, ";{item}")?;
+            }
+        }
+        if wants_port || parse_ip(via.host) != Some(source.ip()) {
+            write!(f, ";received={}", source.ip())?;
+        }
+        if wants_port {
+            write!(f, ";rport={}", source.port())?;
+        }
+        Ok(())
+    })
+}
+
+fn push_header(lines: &mut String, name: Name, value: impl Display) {
+    lines.push_str(name.as_str());
+    lines.push_str(": ");
+    let start = lines.len();
+    // Writing to a String cannot fail.
+    let _ = write!(lines, "{value}");
+    if memchr::memchr2(b'\r', b'\n', &lines.as_bytes()[start..]).is_some() {
+        let one_line = lines.split_off(start).replace(['\r', '\n'], " ");
+        lines.push_str(&one_line);
+    }
+    lines.push_str("\r\n");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_response_repeats_the_request_and_says_where_it_came_from() {
+        let request = "BYE sip:a@h SIP/2.0\r\nv: SIP/2.0/UDP h;rport;branch=b, SIP/2.0/UDP g\r\n\
+            f: <sip:b@h>;tag=1\r\nt: <sip:a@h>\r\ni: x\r\nCSeq: 7 BYE\r\n\r\n";
+        let request = Message::parse(request.into()).unwrap();
+        let head = ResponseHead::new(&request, "192.0.2.1:9".parse().unwrap(), Some("2"));
+        let content = Content::new().header(Name::Warning, "a\r\nInjected: b");
+        assert_eq!(
+            head.write(Status::OK, &content),
+            "SIP/2.0 200 OK\r\nVia: SIP/2.0/UDP h;branch=b;received=192.0.2.1;rport=9\r\n\
+             Via: SIP/2.0/UDP g\r\nFrom: <sip:b@h>;tag=1\r\nTo: <sip:a@h>;tag=2\r\nCall-ID: x\r\n\
+             CSeq: 7 BYE\r\nWarning: a  Injected: b\r\nContent-Length: 0\r\n\r\n"
+        );
+    }
+}

@@ -1,0 +1,61 @@
+//! The XML bodies. They are written in schema order and read in any order, skipping the unknown.
+
+pub mod info;
+pub mod resource_lists;
+
+use quick_xml::escape::escape;
+use roxmltree::{Document, Node, ParsingOptions};
+
+const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n";
+const MAX_NODES: u32 = 8192;
+const MAX_DEPTH: usize = 32;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum XmlError {
+    #[error("it is not UTF-8")]
+    Encoding,
+    #[error("a DTD is not allowed")]
+    Dtd,
+    #[error("it has more than {MAX_NODES} nodes")]
+    TooManyNodes,
+    #[error("it is nested more than {MAX_DEPTH} deep")]
+    TooDeep,
+    #[error("{0}")]
+    Syntax(String),
+    #[error("its root is not <{0}> in the expected namespace")]
+    Root(String),
+    #[error("<{0}> has an invalid value")]
+    Value(String),
+    #[error("<{0}> is encrypted, and no key is configured")]
+    Encrypted(String),
+}
+
+/// Parses a document whose root must be `root`, in `namespace` or in none.
+fn parse<'a>(bytes: &'a [u8], root: &str, namespace: &str) -> Result<Document<'a>, XmlError> {
+    let text = str::from_utf8(bytes).map_err(|_| XmlError::Encoding)?;
+    let options = ParsingOptions { allow_dtd: false, nodes_limit: MAX_NODES, ..Default::default() };
+    let text = text.trim_start_matches('\u{feff}').trim_ascii();
+    let document = Document::parse_with_options(text, options).map_err(|error| match error {
+        roxmltree::Error::DtdDetected => XmlError::Dtd,
+        roxmltree::Error::NodesLimitReached => XmlError::TooManyNodes,
+        other => XmlError::Syntax(other.to_string()),
+    })?;
+    if document.descendants().any(|node| node.ancestors().nth(MAX_DEPTH + 1).is_some()) {
+        return Err(XmlError::TooDeep);
+    }
+    if name_in(document.root_element(), namespace) != Some(root) {
+        return Err(XmlError::Root(root.to_owned()));
+    }
+    Ok(document)
+}
+
+/// The local name of an element of `namespace`. Some clients declare no namespace at all.
+fn name_in<'a>(node: Node<'a, '_>, namespace: &str) -> Option<&'a str> {
+    let name = node.tag_name();
+    let belongs = name.namespace().is_none_or(|found| found == namespace || found.is_empty());
+    (node.is_element() && belongs).then(|| name.name())
+}
+
+fn push_text_element(xml: &mut String, name: &str, text: &str) {
+    xml.extend(["<", name, ">", &escape(text), "</", name, ">"]);
+}
