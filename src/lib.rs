@@ -93,6 +93,21 @@ pub mod internals {
 
     expose!(time wire sip directory control call observe config transport relay server client);
 
+    #[cfg(feature = "cli")]
+    pub use crate::cli::capture::Recorder;
+
+    pub async fn connect_with_tap(config: crate::ClientConfig, tap: client::Tap) -> (crate::Client, crate::Events) {
+        crate::Client::connect_with_tap(config, Some(tap)).await.expect("the server answers")
+    }
+
+    pub fn media_ports_of(config: &crate::Config) -> std::ops::RangeInclusive<u16> {
+        config.settings.media_ports.clone()
+    }
+
+    pub fn max_calls_of(config: &crate::Config) -> usize {
+        config.limits.calls
+    }
+
     pub fn node_of(server: &crate::Server) -> &std::sync::Arc<server::node::Node> {
         server.node()
     }

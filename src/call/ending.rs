@@ -10,7 +10,7 @@ use crate::wire::xml::info::{Info, ReleaseReason};
 
 #[derive(Debug)]
 pub enum Ending {
-    Refused(Box<Refusal>),
+    Refused(Refusal),
     Cancelled,
     /// With what the other party's BYE is to carry (6.3.3.2.4).
     HungUp(Leg, Content),
@@ -39,7 +39,7 @@ impl Ending {
 
 impl From<Refusal> for Ending {
     fn from(refusal: Refusal) -> Self {
-        Self::Refused(refusal.into())
+        Self::Refused(refusal)
     }
 }
 

@@ -159,7 +159,7 @@ impl Call {
     fn release(&mut self, context: &mut Context<'_>, ending: &Ending) {
         let caller = &mut self.sessions[CALLER.index()];
         let rejection = match ending {
-            Ending::Refused(refusal) => Some(refusal.rejection.clone()),
+            Ending::Refused(refusal) => Some(*refusal.rejection.clone()),
             Ending::Shutdown => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, ending)),
             _ => None,
         };

@@ -13,7 +13,7 @@ const MAX_REASON_CHARACTERS: usize = 400;
 
 #[derive(Clone, Debug)]
 pub struct Refusal {
-    pub rejection: Rejection,
+    pub rejection: Box<Rejection>,
     pub clause: Clause,
     /// In an operator's words. It may name profiles, so it stays off the wire.
     pub reason: String,
@@ -21,7 +21,8 @@ pub struct Refusal {
 
 impl Refusal {
     pub fn new(rejection: Rejection, clause: Clause, reason: impl fmt::Display) -> Self {
-        Self { rejection, clause, reason: printable(&reason.to_string()).take(MAX_REASON_CHARACTERS).collect() }
+        let reason = printable(&reason.to_string()).take(MAX_REASON_CHARACTERS).collect();
+        Self { rejection: rejection.into(), clause, reason }
     }
 
     /// With one of the warnings of clause 4.4.

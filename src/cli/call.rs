@@ -54,7 +54,8 @@ pub async fn run(arguments: Arguments) -> Outcome {
         device.config.speech_packing = crate::Packing::OctetAligned;
     }
     let callee = device::identity(&arguments.callee, &device.config.domain)?;
-    let choices: [(bool, fn(CallOptions) -> CallOptions); 5] = [
+    type Choice = fn(CallOptions) -> CallOptions;
+    let choices: [(bool, Choice); 5] = [
         (arguments.auto, |options| options.answer_mode(AnswerMode::Automatic)),
         (arguments.manual, |options| options.answer_mode(AnswerMode::Manual)),
         (arguments.force, CallOptions::force_answer),

@@ -2,7 +2,7 @@
 
 mod answer;
 mod call;
-mod capture;
+pub mod capture;
 mod check;
 mod decode;
 mod demo;
@@ -44,7 +44,7 @@ enum Command {
 }
 
 /// What went wrong, in words for the user.
-type Failure = Box<dyn std::error::Error>;
+pub type Failure = Box<dyn std::error::Error>;
 type Outcome = Result<ExitCode, Failure>;
 
 /// Runs the `callout` binary.

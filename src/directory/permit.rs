@@ -30,6 +30,7 @@ impl CallCounts {
         Some(Permit { counts: self.clone(), user: user.clone() })
     }
 
+    #[cfg(feature = "internals")]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -46,6 +46,7 @@ impl Counters {
         self.0[counter as usize].fetch_add(1, Relaxed);
     }
 
+    #[cfg(feature = "internals")]
     pub fn get(&self, counter: Counter) -> u64 {
         self.0[counter as usize].load(Relaxed)
     }

@@ -123,6 +123,7 @@ impl Table {
         }
     }
 
+    #[cfg(feature = "internals")]
     pub fn is_empty(&self) -> bool {
         self.by_route.is_empty() && self.unlatched.is_empty() && self.sources.iter().all(Option::is_none)
     }

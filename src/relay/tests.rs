@@ -1,1 +1,233 @@
+//! Both back ends on real sockets. The test's thread is the worker, so it decides when a round runs.
 
+use std::collections::VecDeque;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::sys::eventfd::EventFd;
+
+use super::batch::Batch;
+use super::kernel::{Backend, Failure, MAX_DATAGRAM, Received, Span, Station};
+use super::worker::Worker;
+use super::*;
+use crate::call::{CALLEE, CALLER, MediaPlane, Peer};
+use crate::config::BackendChoice;
+use crate::control::Ssrcs;
+use crate::control::server::Plane;
+use crate::observe::{Counter, Counters};
+use crate::transport::bind_udp;
+use crate::wire::sdp::{Direction, MediaKind};
+
+const BACKENDS: [BackendChoice; 2] = [BackendChoice::IoUring, BackendChoice::Mmsg];
+const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+
+/// One stream from `source` to `sink`.
+struct Bench {
+    worker: Worker,
+    counters: Arc<Counters>,
+    source: UdpSocket,
+    sink: UdpSocket,
+    _media: CallMedia,
+}
+
+fn free_ports(count: u16) -> std::ops::RangeInclusive<u16> {
+    let first = rand::random_range(5000..16_000) * 2;
+    first..=first + count - 1
+}
+
+fn packet(number: usize, size: usize) -> Vec<u8> {
+    let mut packet = [&[0x80, 96][..], &(number as u16).to_be_bytes(), &[0; 8]].concat();
+    packet.resize(size, number as u8);
+    packet
+}
+
+impl Bench {
+    fn new(backend: BackendChoice) -> Self {
+        Self::tuned(LOOPBACK, Tuning::new(backend, 1, Duration::from_micros(200)))
+    }
+
+    fn tuned(ip: IpAddr, tuning: Tuning) -> Self {
+        let sockets = Arc::new(Sockets::bind(ip, &free_ports(16)).unwrap());
+        let (relay, mut tables) = Relay::new(sockets.pairs(), vec![Box::new(|| ())]);
+        let [source, sink] = [(); 2].map(|()| bind_udp(SocketAddr::new(ip, 0)).unwrap());
+        sink.set_nonblocking(false).unwrap();
+        sink.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
+
+        let mut media = CallMedia::new(relay, 0, 2);
+        let mut plane = WithOutbox { media: &mut media, outbox: &mut VecDeque::new() };
+        let [port, _] = [(CALLER, &source), (CALLEE, &sink)].map(|(leg, socket)| {
+            let peer = Peer {
+                address: socket.local_addr().unwrap(),
+                rtcp: None,
+                signalling: ip,
+                direction: Direction::SendReceive,
+            };
+            plane.connect(leg, MediaKind::Video, peer).unwrap()
+        });
+        plane.permit(CALLER, Ssrcs::default());
+        plane.open_path(CALLER, CALLEE);
+        source.connect((ip, port)).unwrap();
+
+        let ports = sockets.iter().map(|(port, _)| port).collect();
+        let (station, counters) =
+            (Station { sockets, ports, alarm: EventFd::new().unwrap().into(), tuning }, Arc::<Counters>::default());
+        let worker = Worker::new(station, tables.remove(0), counters.clone(), Arc::new(|_, _| ())).unwrap();
+        Self { worker, counters, source, sink, _media: media }
+    }
+
+    fn send(&self, packets: &[Vec<u8>]) {
+        packets.iter().for_each(|packet| assert_eq!(self.source.send(packet).unwrap(), packet.len()));
+    }
+
+    /// Runs until so many more have been forwarded, and gives the number of rounds.
+    fn forward(&mut self, count: usize) -> usize {
+        let goal = self.counters.get(Counter::PacketsForwarded) + count as u64;
+        let rounds = (1..=2 * count + 2).find(|_| {
+            self.worker.round().unwrap();
+            self.counters.get(Counter::PacketsForwarded) >= goal
+        });
+        rounds.expect("the worker spins, or has lost packets")
+    }
+
+    fn assert_arrive(&self, packets: &[Vec<u8>]) {
+        let mut buffer = [0; 4096];
+        for packet in packets {
+            let length = self.sink.recv(&mut buffer).unwrap();
+            assert_eq!(&buffer[..length], packet);
+        }
+    }
+
+    fn assert_relays(&mut self, packets: &[Vec<u8>]) {
+        self.send(packets);
+        self.forward(packets.len());
+        self.assert_arrive(packets);
+    }
+}
+
+/// Runs of one size that end in a shorter packet, as pictures do, and the odd ones between them.
+fn pictures() -> Vec<Vec<u8>> {
+    let sizes = [30, 1200, 1200, 1200, 700, 1200, 1200, 1300, 13, 13, MAX_DATAGRAM];
+    sizes.repeat(3).into_iter().enumerate().map(|(number, size)| packet(number, size)).collect()
+}
+
+#[test]
+fn packets_arrive_unchanged_and_in_order_over_ipv4_and_ipv6() {
+    for backend in BACKENDS {
+        for (ip, window) in [(LOOPBACK, 200), (LOOPBACK, 0), (Ipv6Addr::LOCALHOST.into(), 200)] {
+            Bench::tuned(ip, Tuning::new(backend, 1, Duration::from_micros(window))).assert_relays(&pictures());
+        }
+    }
+}
+
+#[test]
+fn forwarding_allocates_nothing() {
+    for backend in BACKENDS {
+        let (mut bench, packets) = (Bench::new(backend), pictures());
+        // The first round takes the call's paths into the table.
+        bench.assert_relays(&packets[..1]);
+        let allocations = allocation_counter::measure(|| (0..50).for_each(|_| bench.assert_relays(&packets)));
+        assert_eq!((allocations.count_total, bench.counters.get(Counter::PacketsForwarded)), (0, 1651), "{backend:?}");
+    }
+}
+
+#[test]
+fn receiving_resumes_after_the_buffers_or_the_completion_queue_have_run_out() {
+    for backend in BACKENDS {
+        for (buffers, completions, bursts) in [(8, 4096, 1), (1024, 16, 10)] {
+            let mut bench =
+                Bench::tuned(LOOPBACK, Tuning { buffers, completions, ..Tuning::new(backend, 1, Duration::ZERO) });
+            (0..bursts)
+                .for_each(|_| bench.assert_relays(&(0..100).map(|number| packet(number, 100)).collect::<Vec<_>>()));
+        }
+    }
+}
+
+#[test]
+fn a_datagram_that_is_too_large_is_counted_and_never_cut_short() {
+    for backend in BACKENDS {
+        let mut bench = Bench::new(backend);
+        bench.send(&[MAX_DATAGRAM + 1, 2049, 9000].map(|size| packet(0, size)));
+        bench.assert_relays(&[packet(1, 100)]);
+        assert_eq!(bench.counters.get(Counter::DroppedOversized), 3);
+    }
+}
+
+/// A device that cannot segment.
+struct Unsegmenting(Box<dyn Backend>, Errno);
+
+impl Backend for Unsegmenting {
+    fn kind(&self) -> (BackendChoice, &'static str) {
+        self.0.kind()
+    }
+
+    fn receive(&mut self, received: &mut Vec<Received>) -> std::io::Result<()> {
+        self.0.receive(received)
+    }
+
+    fn bytes(&self, span: Span) -> &[u8] {
+        self.0.bytes(span)
+    }
+
+    fn send(&mut self, batch: &Batch, failures: &mut Vec<Failure>) {
+        match batch.runs().any(|run| run.len() > 1) {
+            true => failures.extend((0..batch.runs().len()).map(|run| Failure { run, errno: self.1 })),
+            false => self.0.send(batch, failures),
+        }
+    }
+}
+
+#[test]
+fn a_run_that_cannot_be_segmented_is_sent_again_and_eio_turns_segmentation_off() {
+    for (errno, stays_on) in [(Errno::EIO, false), (Errno::EINVAL, true)] {
+        let mut bench = Bench::new(BackendChoice::IoUring);
+        bench.worker.backend = Box::new(Unsegmenting(bench.worker.backend, errno));
+        (0..2).for_each(|_| bench.assert_relays(&[0, 1, 2].map(|number| packet(number, 1200))));
+        assert_eq!((bench.worker.segmentation, bench.counters.get(Counter::DroppedUnsent)), (stays_on, 0));
+    }
+}
+
+#[test]
+fn a_send_that_the_kernel_refuses_is_reported_by_both_back_ends() {
+    for backend in BACKENDS {
+        let mut bench = Bench::new(backend);
+        bench.assert_relays(&[packet(0, 100)]);
+        let (mut batch, mut failures) = (Batch::with_capacity(2), Vec::new());
+        let port = bench.source.peer_addr().unwrap().port();
+        for peer in [(LOOPBACK, 0).into(), bench.sink.local_addr().unwrap()] {
+            batch.push(Route::new(port, peer), Span::new(0, 20).unwrap());
+        }
+        batch.group(true);
+        bench.worker.backend.send(&batch, &mut failures);
+        assert!(matches!(failures[..], [Failure { run: 0, errno: Errno::EINVAL }]), "{backend:?}: {failures:?}");
+        assert_eq!(bench.sink.recv(&mut [0; 100]).unwrap(), 20, "the next run still leaves");
+    }
+}
+
+#[test]
+fn a_run_is_one_destination_one_size_and_within_the_kernels_limits() {
+    let lengths = |packets: &[(u16, usize)], segmentation| {
+        let mut batch = Batch::with_capacity(0);
+        packets
+            .iter()
+            .for_each(|(port, size)| batch.push(Route::new(2, (LOOPBACK, *port).into()), Span::new(0, *size).unwrap()));
+        batch.group(segmentation);
+        batch.runs().map(<[_]>::len).collect::<Vec<_>>()
+    };
+    let interleaved = [(1, 900), (2, 900), (1, 900), (2, 900), (1, 50), (2, 901), (1, 50)];
+    assert_eq!(lengths(&interleaved, true), [3, 1, 2, 1]);
+    assert_eq!(lengths(&interleaved, false), [1; 7]);
+    assert_eq!(lengths(&[(1, 100); 70], true), [64, 6]);
+    assert_eq!(lengths(&[(1, 1300); 70], true), [50, 20]);
+}
+
+#[test]
+fn ports_that_another_program_holds_are_passed_over() {
+    let range = free_ports(8);
+    let held = UdpSocket::bind((LOOPBACK, range.start() + 3)).unwrap();
+    let pairs: Vec<_> = Sockets::bind(LOOPBACK, &range).unwrap().pairs().collect();
+    assert!(
+        !pairs.contains(&(held.local_addr().unwrap().port() - 1)) && pairs.contains(&(range.start() + 4)),
+        "{pairs:?}"
+    );
+}

@@ -57,7 +57,7 @@ enum Stage {
     Answered {
         theirs: Box<Description>,
     },
-    Connected(Plane),
+    Connected(Box<Plane>),
 }
 
 impl Call {
@@ -210,7 +210,8 @@ impl Call {
     /// Anything from the server shows that it has our 200.
     fn confirm(&mut self, context: &mut Context<'_>) {
         if let (Stage::Answered { theirs }, Some(ours)) = (&self.stage, self.session.local_description()) {
-            self.stage = Stage::Connected(Plane::new(context, self.service, ours, theirs, Opening::NotRequested));
+            self.stage =
+                Stage::Connected(Plane::new(context, self.service, ours, theirs, Opening::NotRequested).into());
         }
     }
 
@@ -251,7 +252,7 @@ impl Call {
             _ => Opening::Ignored,
         };
         self.sources = sources_in(&theirs);
-        self.stage = Stage::Connected(Plane::new(context, self.service, ours, &theirs, opening));
+        self.stage = Stage::Connected(Plane::new(context, self.service, ours, &theirs, opening).into());
         Ok(())
     }
 

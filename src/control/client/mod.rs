@@ -193,6 +193,3 @@ impl Participant {
 fn reason_in(message: &ControlMessage) -> Option<Reason> {
     Some((message.kind, message.get(field::CAUSE).unwrap_or(Cause::OTHER)))
 }
-
-#[cfg(test)]
-mod tests;

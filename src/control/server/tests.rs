@@ -1,1 +1,327 @@
+//! Properties of both arbiters under any sequence of messages, judged from outside: by what they send,
+//! and by what they ask of the relay.
 
+use std::collections::{BTreeMap, BTreeSet};
+
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+use rand::SeedableRng;
+
+use super::*;
+use crate::wire::control::cause::Cause;
+use crate::wire::control::{Kind, QueuePosition};
+
+const MEMBERS: u16 = 6;
+
+#[derive(Clone, Debug)]
+enum Step {
+    Request(Leg, u8),
+    Release(Leg),
+    AskPosition(Leg),
+    Receive { viewer: Leg, sender: Leg },
+    StopReceiving { viewer: Leg, sender: Leg },
+    SendMedia(Leg),
+    Wait(u64),
+}
+
+#[derive(Default)]
+struct Relay {
+    sent: Vec<(Leg, ControlMessage)>,
+    permitted: BTreeMap<Leg, Activity>,
+    paths: BTreeSet<(Leg, Leg)>,
+    /// In the order in which they were permitted, since the last look.
+    newly_permitted: Vec<Leg>,
+}
+
+impl Plane for Relay {
+    fn send_control(&mut self, to: Leg, datagram: Vec<u8>) {
+        self.sent.extend(ControlMessage::parse_all(&datagram).map(|(_, message)| (to, message)));
+    }
+
+    fn permit(&mut self, sender: Leg, _: Ssrcs) {
+        self.permitted.insert(sender, Activity::default());
+        self.newly_permitted.push(sender);
+    }
+
+    fn forbid(&mut self, sender: Leg) {
+        self.permitted.remove(&sender);
+        self.paths.retain(|(from, _)| *from != sender);
+    }
+
+    fn open_path(&mut self, from: Leg, to: Leg) {
+        self.paths.insert((from, to));
+    }
+
+    fn close_path(&mut self, from: Leg, to: Leg) {
+        self.paths.remove(&(from, to));
+    }
+
+    fn request_key_frame(&mut self, _: Leg, _: Ssrc) {}
+
+    fn activity(&self, sender: Leg) -> Activity {
+        self.permitted.get(&sender).copied().unwrap_or_default()
+    }
+}
+
+struct Bench {
+    service: Service,
+    members: Vec<Member>,
+    arbiter: Arbiter,
+    relay: Relay,
+    policy: Policy,
+    random: StdRng,
+    now: Moment,
+    /// The members who have asked to send and not given up, each with its priority.
+    asking: BTreeMap<Leg, Priority>,
+    /// Who has asked for whose video.
+    wanted: BTreeSet<(Leg, Leg)>,
+}
+
+fn user(leg: Leg) -> Identity {
+    format!("sip:user{}@example.org", leg.0).parse().unwrap()
+}
+
+fn member(leg: Leg) -> Member {
+    Member {
+        user: user(leg),
+        header_ssrc: Ssrc(leg.0.into()),
+        queueing: true,
+        max_priority: Priority(255),
+        may_send: true,
+        may_receive: true,
+        may_direct: false,
+        proposed: Ssrcs::default(),
+        max_streams: None,
+    }
+}
+
+impl Bench {
+    fn new(service: Service, members: Vec<Member>, policy: Policy) -> Self {
+        let (arbiter, random) = (Arbiter::new(service, members.clone()), StdRng::seed_from_u64(0));
+        let (relay, asking, wanted) = Default::default();
+        let mut bench = Self { service, members, arbiter, relay, policy, random, now: Moment::START, asking, wanted };
+        bench.with(|arbiter, context| arbiter.start(context, None));
+        bench
+    }
+
+    fn with<R>(&mut self, act: impl FnOnce(&mut Arbiter, &mut Context<'_>) -> R) -> R {
+        act(
+            &mut self.arbiter,
+            &mut Context { now: self.now, random: &mut self.random, plane: &mut self.relay, policy: &self.policy },
+        )
+    }
+
+    /// Gives the answers to the sender.
+    fn send(&mut self, from: Leg, message: &ControlMessage) -> Vec<ControlMessage> {
+        self.relay.sent.clear();
+        self.with(|arbiter, context| arbiter.handle_datagram(context, from, &message.write(Ssrc(0))));
+        self.relay.sent.iter().filter(|(to, _)| *to == from).map(|(_, answer)| answer.clone()).collect()
+    }
+
+    fn expect(&mut self, from: Leg, message: ControlMessage, answers: &[Kind]) -> ControlMessage {
+        let got = self.send(from, &message);
+        let answer = got.iter().find(|answer| answers.contains(&answer.kind)).cloned();
+        answer.unwrap_or_else(|| panic!("{} got only {got:?}", message.kind))
+    }
+
+    fn pick(&self, floor: Kind, transmission: Kind) -> ControlMessage {
+        ControlMessage::new(if self.service == Service::McPtt { floor } else { transmission })
+    }
+
+    /// Every request gets an answer.
+    fn take(&mut self, step: &Step) {
+        use Kind::*;
+        let about = |kind, sender| ControlMessage::new(kind).with(field::SENDER, &user(sender));
+        match *step {
+            Step::Request(from, priority) => {
+                self.asking.insert(from, Priority(priority).min(self.members[from.index()].max_priority));
+                let request = self.pick(FloorRequest, TransmissionRequest).with(field::PRIORITY, &Priority(priority));
+                let words = self.arbiter.room.words();
+                let answers = [words.granted, words.refused, words.position];
+                if self.members[from.index()].queueing {
+                    self.expect(from, request, &answers);
+                } else if !self.send(from, &request).iter().any(|answer| answers.contains(&answer.kind)) {
+                    // It cannot be told of a queue, and its answer is the grant that follows the revocation.
+                    let waiting = self.arbiter.room.waiting().iter().find(|waiting| waiting.member == from);
+                    assert!(waiting.is_some_and(|waiting| waiting.priority >= self.policy.pre_emptive_priority));
+                }
+            }
+            Step::Release(from) => {
+                self.asking.remove(&from);
+                let answers = [FloorIdle, FloorTaken, TransmissionEndResponse];
+                self.expect(from, self.pick(FloorRelease, TransmissionEndRequest), &answers);
+            }
+            Step::AskPosition(from) => {
+                let request = self.pick(FloorQueuePositionRequest, QueuePositionRequest);
+                let (told, _) = self
+                    .expect(from, request, &[FloorQueuePositionInfo, QueuePositionInfo])
+                    .get(field::QUEUE_INFO)
+                    .unwrap();
+                let place = self.arbiter.room.waiting().iter().position(|waiting| waiting.member == from);
+                assert_eq!(told, place.map_or(QueuePosition::NOT_QUEUED, |place| QueuePosition(place as u8 + 1)));
+            }
+            Step::Receive { .. } | Step::StopReceiving { .. } if self.service == Service::McPtt => {}
+            Step::Receive { viewer, sender } => {
+                self.wanted.insert((sender, viewer));
+                let response = self.expect(viewer, about(ReceiveMediaRequest, sender), &[ReceiveMediaResponse]);
+                assert_eq!(response.get(field::RESULT), Some(self.relay.paths.contains(&(sender, viewer))));
+            }
+            Step::StopReceiving { viewer, sender } => {
+                self.wanted.remove(&(sender, viewer));
+                self.expect(viewer, about(MediaReceptionEndRequest, sender), &[MediaReceptionEndResponse]);
+                assert!(!self.relay.paths.contains(&(sender, viewer)));
+            }
+            Step::SendMedia(from) => match self.relay.permitted.get_mut(&from) {
+                Some(activity) => {
+                    *activity = Activity { first: activity.first.or(Some(self.now)), last: Some(self.now) }
+                }
+                None => self.with(|arbiter, context| arbiter.handle_unpermitted_media(context, from)),
+            },
+            Step::Wait(milliseconds) => {
+                let until = self.now + Duration::from_millis(milliseconds);
+                while let Some(deadline) = self.arbiter.deadline().filter(|deadline| *deadline <= until) {
+                    self.now = deadline;
+                    self.checked(|bench| _ = bench.with(Arbiter::handle_timeout));
+                    assert!(self.arbiter.deadline().is_none_or(|next| next > deadline), "a timer spins");
+                }
+                self.now = until;
+            }
+        }
+    }
+
+    fn checked(&mut self, act: impl FnOnce(&mut Self)) {
+        let before = self.arbiter.room.waiting().to_vec();
+        self.relay.newly_permitted.clear();
+        act(self);
+        let (permitted, after) = (&self.relay.permitted, self.arbiter.room.waiting());
+
+        let limit = if self.service == Service::McPtt { 1 } else { self.policy.video_senders };
+        assert!(permitted.len() <= limit, "too many senders");
+        assert!(after.is_empty() || permitted.len() == limit, "a request waits though there is room");
+        assert!(
+            permitted.keys().all(|sender| self.members[sender.index()].may_send && self.asking.contains_key(sender))
+        );
+
+        let must_ask = self.service == Service::McVideo && self.policy.reception == ReceptionMode::Manual;
+        for (from, to) in &self.relay.paths {
+            assert!(permitted.contains_key(from) && from != to && self.members[to.index()].may_receive);
+            assert!(!must_ask || self.wanted.contains(&(*from, *to)), "video that was not asked for");
+        }
+
+        assert!(after.is_sorted_by(|a, b| a.priority >= b.priority), "the queue is out of order");
+        assert!(after.iter().all(|waiting| self.asking.get(&waiting.member) == Some(&waiting.priority)));
+        let kept = |these: &[Request], those: &[Request]| {
+            these.iter().filter(|r| those.contains(r)).copied().collect::<Vec<_>>()
+        };
+        assert_eq!(kept(&before, after), kept(after, &before), "a request has overtaken its equal");
+        let first_in_line = before.iter().map(|waiting| waiting.member);
+        assert!(
+            first_in_line.zip(&self.relay.newly_permitted).all(|(first, granted)| first == *granted),
+            "a grant out of turn"
+        );
+    }
+}
+
+fn steps() -> impl Strategy<Value = Vec<Step>> {
+    let leg = || (0..MEMBERS).prop_map(Leg);
+    let step = prop_oneof![
+        6 => (leg(), prop::sample::select(&[0, 1, 5, 199, 200, 255][..])).prop_map(|(leg, priority)| Step::Request(leg, priority)),
+        3 => leg().prop_map(Step::Release),
+        1 => leg().prop_map(Step::AskPosition),
+        3 => (leg(), leg()).prop_map(|(viewer, sender)| Step::Receive { viewer, sender }),
+        1 => (leg(), leg()).prop_map(|(viewer, sender)| Step::StopReceiving { viewer, sender }),
+        3 => leg().prop_map(Step::SendMedia),
+        2 => (0..6000u64).prop_map(Step::Wait),
+    ];
+    prop::collection::vec(step, 1..120)
+}
+
+fn members() -> impl Strategy<Value = Vec<Member>> {
+    let mostly = || prop::bool::weighted(0.8);
+    let traits = (mostly(), mostly(), mostly(), prop::sample::select(&[0, 5, 255, 255][..]));
+    prop::collection::vec(traits, usize::from(MEMBERS)).prop_map(|traits| {
+        let with_traits = |((queueing, may_send, may_receive, priority), leg)| Member {
+            queueing,
+            may_send,
+            may_receive,
+            max_priority: Priority(priority),
+            ..member(Leg(leg))
+        };
+        traits.into_iter().zip(0..).map(with_traits).collect()
+    })
+}
+
+proptest! {
+    #![proptest_config(Config { cases: 1000, rng_seed: RngSeed::Fixed(24_380), failure_persistence: None, ..Config::default() })]
+
+    #[test]
+    fn the_arbiters_keep_their_promises(
+        service in prop::sample::select(&Service::ALL[..]),
+        members in members(),
+        video_senders in 1..4usize,
+        queue_size in 0..6usize,
+        reception in prop::sample::select(&[ReceptionMode::Manual, ReceptionMode::Automatic][..]),
+        steps in steps(),
+    ) {
+        let mut bench = Bench::new(service, members, Policy { video_senders, queue_size, reception, ..Policy::default() });
+        for step in &steps {
+            match step {
+                Step::Wait(_) => bench.take(step),
+                _ => bench.checked(|bench| bench.take(step)),
+            }
+        }
+        // A pre-emptive request is granted even if its victim never lets go.
+        let first = bench.arbiter.room.waiting().first().copied();
+        bench.take(&Step::Wait(5001));
+        if let Some(first) = first.filter(|first| !bench.members[first.member.index()].queueing) {
+            prop_assert!(!bench.arbiter.room.waiting().contains(&first));
+        }
+    }
+}
+
+#[test]
+fn a_pre_empted_talker_keeps_the_floor_for_the_grace_time_and_no_longer() {
+    let mut bench = Bench::new(Service::McPtt, [0, 1].map(Leg).map(member).into(), Policy::default());
+    [Step::Request(Leg(0), 5), Step::SendMedia(Leg(0)), Step::Request(Leg(1), 200), Step::Wait(2999)]
+        .iter()
+        .for_each(|step| bench.take(step));
+    let revocations = bench
+        .relay
+        .sent
+        .iter()
+        .filter(|(to, message)| *to == Leg(0) && message.get(field::CAUSE) == Some(Cause::PRE_EMPTED));
+    assert_eq!((revocations.count(), &bench.relay.paths), (3, &[(Leg(0), Leg(1))].into()));
+    bench.take(&Step::Wait(1));
+    assert_eq!(bench.relay.paths, [(Leg(1), Leg(0))].into());
+}
+
+#[test]
+fn a_message_that_asks_for_an_acknowledgement_gets_that_first() {
+    let mut bench = Bench::new(Service::McPtt, [0, 1].map(Leg).map(member).into(), Policy::default());
+    let answers = bench.send(Leg(0), &ControlMessage::new(Kind::FloorRelease).wanting_ack());
+    assert_eq!((answers[0].acknowledged(), answers[1].kind), (Some(Kind::FloorRelease), Kind::FloorIdle));
+}
+
+#[test]
+fn only_a_member_with_the_right_starts_and_stops_anothers_video() {
+    let members = vec![Member { may_direct: true, ..member(Leg(0)) }, member(Leg(1))];
+    let mut bench = Bench::new(Service::McVideo, members, Policy::default());
+    let mut direct = |from: Leg, kind, target| {
+        let answers = bench.send(from, &ControlMessage::new(kind).with(field::USER, &user(target)));
+        (answers.last().unwrap().get(field::RESULT).unwrap(), bench.relay.sent[0].1.kind)
+    };
+    assert!(!direct(Leg(1), Kind::RemoteTransmissionRequest, Leg(0)).0);
+    assert_eq!(direct(Leg(0), Kind::RemoteTransmissionRequest, Leg(1)), (true, Kind::TransmissionGranted));
+    assert_eq!(direct(Leg(0), Kind::RemoteTransmissionCancelRequest, Leg(1)), (true, Kind::TransmissionRevoked));
+}
+
+#[test]
+fn a_viewer_is_held_to_its_limit_of_streams() {
+    let members = vec![Member { max_streams: Some(1), ..member(Leg(0)) }, member(Leg(1)), member(Leg(2))];
+    let mut bench = Bench::new(Service::McVideo, members, Policy::default());
+    for sender in [Leg(1), Leg(2)] {
+        [Step::Request(sender, 0), Step::Receive { viewer: Leg(0), sender }].iter().for_each(|step| bench.take(step));
+    }
+    assert_eq!(bench.relay.paths, [(Leg(1), Leg(0))].into());
+    assert_eq!(bench.relay.sent[0].1.get(field::CAUSE), Some(Cause::TOO_MANY_STREAMS));
+}

@@ -111,7 +111,7 @@ impl Transmissions {
             }
             Some(own) => room.send(context, from, &own.granted(context)),
             None if self.active.len() < context.policy.video_senders => {
-                drop(self.grant(room, context, request, delivery))
+                self.grant(room, context, request, delivery);
             }
             None => {
                 self.contend(room, context, request);

@@ -255,6 +255,7 @@ impl<Owner: Copy> Transactions<Owner> {
         earliest([self.servers.table.deadline(), self.clients.table.deadline()])
     }
 
+    #[cfg(feature = "internals")]
     pub fn count(&self) -> usize {
         self.servers.table.count() + self.clients.table.count()
     }

@@ -19,7 +19,6 @@ pub const PERMISSION_TO_REQUEST: Field<bool> = Field::new(5);
 pub const USER: Field<Identity> = Field::new(6);
 pub const SEQUENCE: Field<u16> = Field::new(8);
 pub const SOURCE: Field<Source> = Field::new(10);
-pub const TRACK_INFO: Field<Vec<u8>> = Field::new(11);
 pub const MESSAGE_TYPE: Field<u8> = Field::new(12);
 pub const INDICATOR: Field<Indicator> = Field::new(13);
 pub const AUDIO_SSRC: Field<Ssrc> = Field::new(14);
@@ -162,16 +161,6 @@ impl Value for [u8; 4] {
 
     fn write(&self, value: &mut Vec<u8>) {
         value.extend(self.iter().chain(&[0, 0]));
-    }
-}
-
-impl Value for Vec<u8> {
-    fn read(value: &[u8]) -> Option<Self> {
-        Some(value.to_vec())
-    }
-
-    fn write(&self, value: &mut Vec<u8>) {
-        value.extend_from_slice(self);
     }
 }
 

@@ -1,0 +1,135 @@
+//! SIP and SDP written out by hand, so that tests do not judge our writers by our writers.
+
+use std::net::SocketAddr;
+
+use callout::Service;
+use callout::internals::wire::sip::{Message, Name, NameAddr};
+
+/// One end of a dialog.
+#[derive(Clone)]
+pub struct Script {
+    pub name: &'static str,
+    pub address: SocketAddr,
+    pub service: Service,
+    pub call_id: String,
+    local: String,
+    remote: String,
+    target: String,
+    cseq: u32,
+    branches: u32,
+}
+
+impl Script {
+    pub fn new(name: &'static str, address: SocketAddr, service: Service) -> Self {
+        let target = format!("sip:{}@mc.example.org", prefix(service));
+        let (local, remote) = (format!("<sip:{name}@ims.example.org>;tag={name}-tag"), format!("<{target}>"));
+        Self { name, address, service, call_id: format!("{name}-call"), local, remote, target, cseq: 0, branches: 0 }
+    }
+
+    /// Audio is on `port`, video two higher and control four higher.
+    pub fn sdp(&self, port: u16, control: Option<&str>) -> String {
+        let (ip, title) = (self.address.ip(), self.service);
+        let family = if ip.is_ipv4() { "IP4" } else { "IP6" };
+        let mut sdp = format!(
+            "v=0\no=- 1 1 IN {family} {ip}\ns=-\nc=IN {family} {ip}\nt=0 0\nm=audio {port} RTP/AVP 96\na=rtpmap:96 AMR-WB/16000/1\n"
+        );
+        if self.service == Service::McVideo {
+            sdp +=
+                &format!("m=video {} RTP/AVP 97\na=rtpmap:97 H264/90000\na=fmtp:97 packetization-mode=1\n", port + 2);
+        }
+        if let Some(parameters) = control {
+            sdp += &format!("m=application {} udp {title}\na=fmtp:{title} {parameters}\n", port + 4);
+        }
+        sdp
+    }
+
+    pub fn invite(&mut self, callee: &str, headers: &str, sdp: &str) -> String {
+        let (name, prefix) = (self.name, prefix(self.service));
+        let headers = format!(
+            "P-Asserted-Identity: <sip:{name}@ims.example.org>\nSupported: timer\n{headers}Content-Type: multipart/mixed;boundary=b\n"
+        );
+        let body = format!(
+            "--b\nContent-Type: application/sdp\n\n{sdp}\n--b\nContent-Type: application/vnd.3gpp.{prefix}-info+xml\n\n\
+             <{prefix}info xmlns=\"urn:3gpp:ns:{prefix}Info:1.0\"><{prefix}-Params><session-type>private</session-type>\
+             </{prefix}-Params></{prefix}info>\n--b\nContent-Type: application/resource-lists+xml\n\n\
+             <resource-lists xmlns=\"urn:ietf:params:xml:ns:resource-lists\"><list>\
+             <entry uri=\"sip:{callee}@mc.example.org\"/></list></resource-lists>\n--b--\n"
+        );
+        self.request("INVITE", &headers, &body)
+    }
+
+    /// A body without a Content-Type among `headers` is SDP.
+    pub fn request(&mut self, method: &str, headers: &str, body: &str) -> String {
+        self.cseq += u32::from(!matches!(method, "ACK" | "CANCEL"));
+        self.branches += u32::from(method != "CANCEL");
+        let Self { name, address, call_id, local, remote, target, cseq, branches, .. } = self;
+        format!(
+            "{method} {target} SIP/2.0\nVia: SIP/2.0/UDP {address};branch=z9hG4bK-{name}-{branches}\nMax-Forwards: 70\n\
+             From: {local}\nTo: {remote}\nCall-ID: {call_id}\nCSeq: {cseq} {method}\n{}",
+            tail(name, *address, headers, body)
+        )
+    }
+
+    pub fn response(&self, request: &Message, status: &str, headers: &str, body: &str) -> String {
+        let mut text = format!("SIP/2.0 {status}\n");
+        for name in [Name::Via, Name::From, Name::To, Name::CallId, Name::CSeq, Name::RecordRoute] {
+            let tag = if name == Name::To && request.tag_of_to().is_none() {
+                format!(";tag={}-tag", self.name)
+            } else {
+                String::new()
+            };
+            text.extend(request.headers(name).map(|value| format!("{name}: {value}{tag}\n")));
+        }
+        text + &tail(self.name, self.address, headers, body)
+    }
+
+    /// Enters the dialog of an INVITE to us, or of the 200 to ours.
+    pub fn enter(&mut self, message: &Message) {
+        let header = |name| message.header(name).unwrap().to_owned();
+        self.target = NameAddr::parse(&header(Name::Contact)).unwrap().uri.to_owned();
+        self.call_id = header(Name::CallId);
+        match message.status() {
+            Some(_) => self.remote = header(Name::To),
+            None => {
+                (self.local, self.remote) = (format!("{};tag={}-tag", header(Name::To), self.name), header(Name::From))
+            }
+        }
+    }
+}
+
+/// The message as it goes on the wire: with CRLF, and the length that its body has by now.
+pub fn wire(text: &str) -> Vec<u8> {
+    let text = text.replace('\n', "\r\n");
+    let length = text.split_once("\r\n\r\n").map_or(0, |(_, body)| body.len());
+    text.replacen("[length]", &length.to_string(), 1).into_bytes()
+}
+
+pub fn body_of(message: &Message) -> String {
+    String::from_utf8_lossy(message.body()).into_owned()
+}
+
+/// The address of the first section of this kind in a message's SDP.
+pub fn media_address(message: &Message, kind: &str) -> SocketAddr {
+    let body = body_of(message);
+    let word =
+        |start: &str, n: usize| body.lines().find(|line| line.starts_with(start)).unwrap().split(' ').nth(n).unwrap();
+    SocketAddr::new(word("c=", 2).parse().unwrap(), word(&format!("m={kind}"), 1).parse().unwrap())
+}
+
+pub fn rtp(ssrc: u32, sequence: u16, size: usize) -> Vec<u8> {
+    let mut packet = [&[0x80, 96][..], &sequence.to_be_bytes(), &[0; 4], &ssrc.to_be_bytes()].concat();
+    packet.resize(size, sequence as u8);
+    packet
+}
+
+pub const RECEIVER_REPORT: &[u8] = &[0x80, 201, 0, 1, 0, 0, 0, 7];
+
+fn prefix(service: Service) -> String {
+    service.to_string().to_lowercase()
+}
+
+fn tail(name: &str, address: SocketAddr, headers: &str, body: &str) -> String {
+    let content_type =
+        if body.is_empty() || headers.contains("Content-Type") { "" } else { "Content-Type: application/sdp\n" };
+    format!("Contact: <sip:{name}@{address}>\n{headers}{content_type}Content-Length: [length]\n\n{body}")
+}

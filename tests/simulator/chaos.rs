@@ -1,0 +1,129 @@
+//! Random use over a bad network. Whatever happens, nothing may be left.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use callout::internals::client::core::{Action, MediaAction};
+use callout::internals::observe::Counter;
+use callout::{AnswerMode, CallKind, Event, Service, Track};
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use crate::clients::{picture, speech, to};
+use crate::world::{Weather, World};
+
+const SEEDS: u64 = 1000;
+/// Without one, a call in which someone keeps the right to send video rightly lasts for ever.
+const LIMITS: [(&str, &str); 3] = [
+    ("\"2h\"", "'10m'"),
+    ("dispatcher = { ", "dispatcher = { max-private-call-duration = '10m', "),
+    ("trainee = { ", "trainee = { max-private-call-duration = '10m', "),
+];
+const USERS: [&str; 4] = ["alice", "bob", "carol", "control"];
+
+#[derive(Default)]
+struct Totals {
+    connected: u64,
+    refused: u64,
+    grants: usize,
+    frames: usize,
+}
+
+/// Names the seed if its run panics.
+struct Seed(u64);
+
+impl Drop for Seed {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("the failing seed is {}", self.0);
+        }
+    }
+}
+
+#[test]
+fn a_thousand_seeds_with_loss_duplication_and_reordering_leave_nothing() {
+    let mut totals = Totals::default();
+    (0..SEEDS).for_each(|seed| run(&Seed(seed), &mut totals));
+    // Otherwise the runs would prove little.
+    let Totals { connected, refused, grants, frames } = totals;
+    assert!(
+        connected > SEEDS && refused > SEEDS / 2 && grants > 1000 && frames > 1000,
+        "{connected} {refused} {grants} {frames}"
+    );
+}
+
+fn run(Seed(seed): &Seed, totals: &mut Totals) {
+    let mut world =
+        World::with(*seed, &[LIMITS[0], LIMITS[1], LIMITS[2], ("shards = 3", "shards = 3\nsession-interval = '90s'")]);
+    USERS.into_iter().for_each(|name| world.add_client(name, |_| ()));
+    world.weather = Weather { loss: 0.2, duplication: 0.2, reordering: 0.2, max_delay: 300 };
+    for step in 0..60 {
+        act_at_random(&mut world, step);
+        let pause = *[0, 10, 100, 400, 1500].choose(&mut world.random).unwrap();
+        world.run(Duration::from_millis(pause));
+    }
+    // In half of the runs the calls must end by their own timers, and in some a device has vanished.
+    match seed % 4 {
+        0 | 1 => USERS.into_iter().for_each(|name| {
+            world.calls_of(name).into_iter().for_each(|call| drop(world.act(name, call, Action::HangUp)))
+        }),
+        2 => world.remove_client("carol"),
+        _ => {}
+    }
+    world.run(Duration::from_secs(15 * 60));
+    world.assert_nothing_is_left();
+
+    assert_eq!(world.count(Counter::CallsPanicked), 0);
+    totals.connected += world.count(Counter::CallsConnected);
+    totals.refused += world.count(Counter::CallsRefused);
+    ["alice", "bob", "control"].into_iter().for_each(|name| check_events(&mut world, name, totals));
+}
+
+fn act_at_random(world: &mut World, step: u32) {
+    let [name, other] = [(); 2].map(|()| *USERS.choose(&mut world.random).unwrap());
+    let calls = world.calls_of(name);
+    let Some(&call) = calls.choose(&mut world.random).filter(|_| world.random.random_bool(0.93)) else {
+        let mut options = to(*[Service::McVideo, Service::McPtt].choose(&mut world.random).unwrap(), other);
+        for _ in 0..3 {
+            options = match world.random.random_range(0..12) {
+                0..4 => options.answer_mode(AnswerMode::Automatic),
+                4..8 => options.request_to_send(),
+                8 => options.without_control(),
+                9 => options.kind(*[CallKind::VideoPush, CallKind::VideoPull].choose(&mut world.random).unwrap()),
+                _ => options,
+            };
+        }
+        world.place(name, options);
+        return;
+    };
+    let action = match world.random.random_range(0..40) {
+        0 => Action::Decline,
+        1 => Action::HangUp,
+        2..10 => Action::Answer,
+        10..18 => Action::Media(MediaAction::Request(None)),
+        18..21 => Action::Media(MediaAction::Release),
+        21 => Action::Media(MediaAction::AskPosition),
+        22..31 => Action::Media(MediaAction::Send(speech(step))),
+        _ => Action::Media(MediaAction::Send(picture(step))),
+    };
+    // Most do not fit the state of the call.
+    let _ = world.act(name, call, action);
+}
+
+/// Each call ends exactly once, with nothing after that, and every frame is one that was sent.
+fn check_events(world: &mut World, name: &str, totals: &mut Totals) {
+    let mut has_ended = HashMap::new();
+    for (call, event) in world.events(name) {
+        assert_ne!(has_ended.insert(call, matches!(event, Event::Ended(_))), Some(true), "{event:?} after the end");
+        match event {
+            Event::Granted(_) => totals.grants += 1,
+            Event::Frame(frame) => {
+                let make = if frame.track == Track::Video { picture } else { speech };
+                assert!((0..60).any(|step| make(step).data == frame.data), "a damaged frame");
+                totals.frames += 1;
+            }
+            _ => {}
+        }
+    }
+    assert!(has_ended.values().all(|has_ended| *has_ended));
+}

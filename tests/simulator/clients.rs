@@ -1,0 +1,322 @@
+//! Real clients through the real server, as their users see it.
+
+use std::time::Duration;
+
+use callout::Service::{self, McPtt, McVideo};
+use callout::internals::client::core::{Action, CallId, MediaAction};
+use callout::internals::wire::rtcp;
+use callout::{AnswerMode, CallKind, CallOptions, ClientConfig, ClientError, Event, Frame, Packing, Track};
+
+use crate::world::{SERVER, Weather, World};
+
+const SECOND: Duration = Duration::from_secs(1);
+const A_WHILE: Duration = Duration::from_millis(100);
+/// Each client's first call.
+const CALL: CallId = CallId(1);
+
+pub fn to(service: Service, callee: &str) -> CallOptions {
+    CallOptions::new(service, format!("sip:{callee}@mc.example.org").parse().unwrap())
+}
+
+pub fn speech(number: u32) -> Frame {
+    // Comfort noise: 40 bits.
+    Frame::new(Track::Speech, [&[0x4c, 0][..], &number.to_be_bytes()].concat(), Duration::from_millis(20) * number)
+}
+
+/// Three packets long. Every tenth is a key frame.
+pub fn picture(number: u32) -> Frame {
+    let mut data = [
+        &[0, 0, 0, 1, if number.is_multiple_of(10) { 0x65 } else { 0x41 }, 0x80][..],
+        format!("{number:08}").as_bytes(),
+    ]
+    .concat();
+    data.resize(3000, 0xaa);
+    Frame::new(Track::Video, data, Duration::from_millis(40) * number)
+}
+
+fn world_with(config: &[(&str, &str)], caller: &'static str, change: impl Fn(&mut ClientConfig)) -> World {
+    let mut world = World::with(0, config);
+    [caller, "bob"].into_iter().for_each(|name| world.add_client(name, &change));
+    world
+}
+
+impl World {
+    fn start(&mut self, caller: &str, options: CallOptions) {
+        self.place(caller, options.answer_mode(AnswerMode::Automatic));
+        self.run(A_WHILE);
+    }
+
+    fn media(&mut self, name: &str, action: MediaAction) {
+        self.act(name, CALL, Action::Media(action)).unwrap();
+        self.run(A_WHILE);
+    }
+
+    /// A client's new events, in short.
+    fn story(&mut self, name: &str) -> String {
+        let short = |(_, event): (CallId, Event)| match event {
+            Event::Denied(reason) => format!("Denied({reason})"),
+            Event::Revoked(reason) => format!("Revoked({reason})"),
+            Event::Ended(reason) => format!("Ended({reason})"),
+            Event::Queued(_) | Event::Incoming(_) | Event::Loss(..) => format!("{event:?}"),
+            other => format!("{other:?}").split('(').next().unwrap().to_owned(),
+        };
+        self.events(name).into_iter().map(short).collect::<Vec<_>>().join(" ")
+    }
+
+    fn frames(&mut self, name: &str) -> Vec<Frame> {
+        self.events(name)
+            .into_iter()
+            .filter_map(|(_, event)| if let Event::Frame(frame) = event { Some(frame) } else { None })
+            .collect()
+    }
+
+    /// Keeps the floor busy for a while.
+    fn talk(&mut self, name: &str, duration: Duration) {
+        for number in 0..duration.as_secs() as u32 * 2 {
+            let _ = self.act(name, CALL, Action::Media(MediaAction::Send(speech(number))));
+            self.run(SECOND / 2);
+        }
+    }
+}
+
+#[test]
+fn a_call_rings_and_is_answered_declined_or_cancelled() {
+    for (who, action, alice, bob) in [
+        ("bob", Action::Answer, "Connected", "Connected"),
+        (
+            "bob",
+            Action::Decline,
+            "Ended(refused with 480 Temporarily Unavailable, warning \"110 user declined the call invitation\")",
+            "Ended(you hung up)",
+        ),
+        ("alice", Action::HangUp, "Ended(you hung up)", "Ended(the caller gave up)"),
+    ] {
+        let mut world = world_with(&[], "alice", |_| ());
+        world.place("alice", to(McVideo, "bob"));
+        world.run(A_WHILE);
+        assert_eq!([world.story("alice"), world.story("bob")], ["Ringing", "Incoming(Manual)"]);
+        world.act(who, CALL, action).unwrap();
+        world.run(A_WHILE);
+        assert_eq!([world.story("alice"), world.story("bob")], [alice, bob]);
+        world.assert_nothing_is_left();
+    }
+}
+
+#[test]
+fn a_device_set_to_manual_rings_unless_the_call_is_forced() {
+    let automatic = to(McPtt, "bob").answer_mode(AnswerMode::Automatic);
+    for (options, expected) in
+        [(automatic.clone(), "Incoming(Manual)"), (automatic.force_answer(), "Incoming(Automatic) Connected")]
+    {
+        let mut world = world_with(&[], "control", |config| config.answer_mode = AnswerMode::Manual);
+        world.place("control", options);
+        world.run(A_WHILE);
+        assert_eq!(world.story("bob"), expected);
+    }
+}
+
+#[test]
+fn a_device_takes_calls_from_its_server_only_and_up_to_its_limit() {
+    let mut world = world_with(&[], "alice", |config| config.max_calls = 1);
+    world.start("alice", to(McPtt, "bob"));
+    world.story("alice");
+    world.start("alice", to(McPtt, "bob"));
+    assert!(world.story("alice").starts_with("Ended(refused with 486"));
+
+    let invite =
+        world.sent.iter().find(|packet| packet.from == SERVER && packet.bytes.starts_with(b"INVITE")).unwrap().clone();
+    let (stranger, forged) = (
+        "192.0.2.200:5060".parse().unwrap(),
+        String::from_utf8(invite.bytes).unwrap().replace("Call-ID: ", "Call-ID: x"),
+    );
+    world.send(stranger, invite.to, forged);
+    world.run(A_WHILE);
+    assert!(world.receive(stranger)[0].starts_with(b"SIP/2.0 403"));
+}
+
+#[test]
+fn the_floor_passes_through_the_queue() {
+    let mut world = world_with(&[], "alice", |_| ());
+    world.start("alice", to(McPtt, "bob").request_to_send());
+    assert_eq!(
+        [world.story("alice"), world.story("bob")],
+        ["Connected Granted", "Incoming(Automatic) Connected SenderStarted"]
+    );
+    world.media("bob", MediaAction::Request(None));
+    world.media("bob", MediaAction::AskPosition);
+    assert_eq!(world.story("bob"), "Queued(Some(1)) Queued(Some(1))");
+    assert!(matches!(
+        world.act("bob", CALL, Action::Media(MediaAction::Send(speech(0)))),
+        Err(ClientError::NotPermitted)
+    ));
+    world.media("alice", MediaAction::Release);
+    assert_eq!([world.story("alice"), world.story("bob")], ["Released SenderStarted", "Granted SenderStopped"]);
+}
+
+#[test]
+fn without_queueing_a_request_is_denied_and_a_queued_grant_may_need_confirming() {
+    let mut world = world_with(&[], "alice", |config| config.queueing = false);
+    world.start("alice", to(McPtt, "bob").request_to_send());
+    world.story("bob");
+    world.media("bob", MediaAction::Request(None));
+    assert_eq!(world.story("bob"), "Denied(another client has permission)");
+
+    for (confirms, expected) in [(true, "Granted"), (false, "Released")] {
+        let mut world = world_with(&[], "alice", |config| config.confirm_queued_grants = true);
+        world.start("alice", to(McPtt, "bob").request_to_send());
+        world.media("bob", MediaAction::Request(None));
+        world.media("alice", MediaAction::Release);
+        assert!(world.story("bob").ends_with("GrantOffered SenderStopped"));
+        if confirms {
+            world.media("bob", MediaAction::Request(None));
+        }
+        world.run(SECOND * 2);
+        assert_eq!(world.story("bob"), expected);
+    }
+}
+
+#[test]
+fn a_dispatcher_pre_empts_in_both_services() {
+    for service in [McPtt, McVideo] {
+        let mut world = world_with(&[("[control]", "[control]\nvideo-senders = 1")], "control", |_| ());
+        world.start("control", to(service, "bob"));
+        world.media("bob", MediaAction::Request(None));
+        let _ = [world.story("bob"), world.story("control")];
+        world.media("control", MediaAction::Request(None));
+        assert!(world.story("bob").starts_with("Revoked(media burst pre-empted) Released SenderStarted"), "{service}");
+        assert!(world.story("control").contains("Granted"), "{service}");
+    }
+}
+
+#[test]
+fn the_floor_is_lost_by_talking_too_long_or_by_silence_and_an_idle_call_ends() {
+    let mut world = world_with(&[], "alice", |_| ());
+    world.start("alice", to(McPtt, "bob").request_to_send());
+    world.talk("alice", SECOND * 29);
+    assert_eq!(world.story("alice"), "Connected Granted");
+    world.talk("alice", SECOND * 2);
+    assert_eq!(world.story("alice"), "Revoked(media burst too long) Released");
+
+    world.media("alice", MediaAction::Request(None));
+    world.run(SECOND * 4);
+    assert_eq!(world.story("alice"), "Granted Revoked(the server has ended the turn) Released");
+    world.run(SECOND * 29);
+    assert_eq!(world.story("alice"), "");
+    world.run(SECOND);
+    assert_eq!(world.story("alice"), "Ended(the other side hung up)");
+    world.assert_nothing_is_left();
+}
+
+#[test]
+fn a_viewer_chooses_its_stream_and_video_that_nobody_watches_is_ended() {
+    let mut world = world_with(&[], "alice", |config| config.receive_all = false);
+    world.start("alice", to(McVideo, "bob").request_to_send());
+    world.media("alice", MediaAction::Send(picture(0)));
+    assert_eq!(world.story("bob"), "Incoming(Automatic) Connected SenderStarted");
+    let video = world.sent.iter().rfind(|packet| packet.bytes.len() > 500 && packet.bytes[0] == 0x80).unwrap();
+    let ssrc = callout::internals::wire::rtp::Header::parse(&video.bytes).unwrap().0.ssrc;
+
+    world.media("bob", MediaAction::StartReceiving(ssrc));
+    assert_eq!(world.story("alice"), "Connected Granted KeyFrameRequested Watched");
+    world.media("alice", MediaAction::Send(picture(10)));
+    world.media("bob", MediaAction::StopReceiving(ssrc));
+    world.media("alice", MediaAction::Send(picture(11)));
+    assert_eq!(world.story("bob"), "Receiving Frame ReceptionEnded");
+    world.run(SECOND * 10);
+    assert_eq!(
+        [world.story("alice"), world.story("bob")],
+        ["Revoked(no receiving participant) Released", "SenderStopped"]
+    );
+}
+
+#[test]
+fn both_send_video_at_once_with_automatic_reception_or_without_control() {
+    for (config, options) in [
+        ("[control]\nreception = 'automatic'", to(McVideo, "bob")),
+        ("[control]", to(McVideo, "bob").without_control()),
+    ] {
+        let mut world = world_with(&[("[control]", config)], "alice", |config| config.receive_all = false);
+        world.start("alice", options);
+        for (name, other) in [("alice", "bob"), ("bob", "alice")] {
+            world.media(name, MediaAction::Request(None));
+            [picture(0), speech(0)].into_iter().for_each(|frame| world.media(name, MediaAction::Send(frame)));
+            assert_eq!(world.frames(other), [picture(0), speech(0)]);
+        }
+    }
+}
+
+#[test]
+fn in_push_and_pull_calls_only_one_side_may_send() {
+    for (kind, sender, viewer) in [(CallKind::VideoPush, "alice", "bob"), (CallKind::VideoPull, "bob", "alice")] {
+        for options in [to(McVideo, "bob"), to(McVideo, "bob").without_control()] {
+            let mut world = world_with(&[], "alice", |_| ());
+            world.start("alice", options.kind(kind));
+            world.media(viewer, MediaAction::Request(None));
+            assert!(world.story(viewer).ends_with("Connected Denied(receive only)"), "{kind:?}");
+            world.media(sender, MediaAction::Request(None));
+            world.media(sender, MediaAction::Send(picture(0)));
+            assert_eq!(world.frames(viewer), [picture(0)]);
+        }
+    }
+}
+
+#[test]
+fn speech_arrives_in_order_in_both_packings_though_packets_do_not() {
+    for packing in [Packing::BandwidthEfficient, Packing::OctetAligned] {
+        let mut world = world_with(&[], "alice", |config| config.speech_packing = packing);
+        world.start("alice", to(McPtt, "bob").request_to_send());
+        world.weather = Weather { duplication: 0.3, reordering: 0.3, max_delay: 10, ..Weather::default() };
+        for number in 0..100 {
+            world.act("alice", CALL, Action::Media(MediaAction::Send(speech(number)))).unwrap();
+            world.run(Duration::from_millis(2));
+        }
+        world.run(A_WHILE);
+        assert_eq!(world.frames("bob"), (0..100).map(speech).collect::<Vec<_>>());
+    }
+}
+
+#[test]
+fn lost_video_is_reported_to_the_user_and_in_rtcp_and_a_key_frame_is_asked_for() {
+    let mut world = world_with(&[], "alice", |_| ());
+    world.start("alice", to(McVideo, "bob").request_to_send());
+    let _ = [world.story("alice"), world.story("bob")];
+    for number in [0, 1, 2, 10] {
+        world.weather.loss = if number == 1 { 1.0 } else { 0.0 };
+        world.act("alice", CALL, Action::Media(MediaAction::Send(picture(number)))).unwrap();
+        world.weather.loss = 0.0;
+        world.run(A_WHILE);
+    }
+    assert_eq!([world.story("alice"), world.story("bob")], ["KeyFrameRequested", "Frame Loss(Video, 3) Frame"]);
+
+    world.sent.clear();
+    world.run(SECOND * 8);
+    let relayed = world.sent.iter().filter(|packet| packet.from.ip() == SERVER.ip() && packet.to.port() == 4003);
+    let reports: Vec<_> = relayed.map(|packet| rtcp::packets(&packet.bytes).next().unwrap()).collect();
+    let of_type = |packet_type| reports.iter().find(|report| report.packet_type == packet_type).unwrap().body;
+    assert_eq!(of_type(200)[16..20], [0, 0, 0, 12], "packets sent");
+    assert_eq!(of_type(201)[8..12], [64, 0, 0, 3], "a quarter lost, three in all");
+}
+
+#[test]
+fn a_long_call_outlives_many_session_intervals_and_ends_with_its_timer() {
+    let mut world = world_with(&[("[control]", "[control]\nhang-time = '24h'")], "alice", |_| ());
+    world.start("alice", to(McVideo, "bob"));
+    world.run(SECOND * 7199);
+    assert_eq!(world.story("alice"), "Connected");
+    world.run(SECOND);
+    assert!(
+        [world.story("alice"), world.story("bob")]
+            .iter()
+            .all(|story| story.ends_with("Ended(the call reached its longest allowed duration)"))
+    );
+}
+
+#[test]
+fn a_device_that_vanishes_is_noticed_by_the_session_timer() {
+    let mut world = world_with(&[("[control]", "[control]\nhang-time = '24h'")], "alice", |_| ());
+    world.start("alice", to(McPtt, "bob"));
+    world.remove_client("bob");
+    world.run(SECOND * 1800);
+    assert_eq!(world.story("alice"), "Connected Ended(the other side hung up)");
+    world.assert_nothing_is_left();
+}

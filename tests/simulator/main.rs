@@ -1,0 +1,14 @@
+//! Most of the server's and the client's behaviour, on a virtual clock.
+
+#[path = "../common/script.rs"]
+mod script;
+mod scripted;
+mod world;
+
+mod bad_input;
+mod chaos;
+mod clients;
+mod dialogs;
+mod media;
+mod private_call;
+mod refusals;

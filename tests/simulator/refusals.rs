@@ -1,0 +1,185 @@
+//! Each refusal of a private call, and which wins when two apply.
+
+use callout::Service::{self, McPtt, McVideo};
+use callout::internals::wire::sip::Name;
+
+use crate::scripted::{PORT, label, script};
+use crate::world::World;
+
+/// Something that is wrong with a call from alice to bob.
+#[derive(Clone, Copy)]
+enum Fault {
+    Header(&'static str),
+    Request(&'static str, &'static str),
+    Config(&'static str, &'static str),
+    /// Another call holds the last place.
+    Full,
+}
+
+use Fault::{Config, Full, Header, Request};
+
+const ALICE: &str = "profile = 'responder'\ncontact = 'sip:alice";
+const BOB: &str = "profile = 'responder'\ncontact = 'sip:bob";
+const CALLER: &str = "[profiles]\ncaller = { allow-private-call = true, allow-automatic-commencement = true, \
+    allow-manual-commencement = true }\ncallee = { allow-private-call-participation = true }";
+
+/// In the standard's order, with the outcome for MCVideo and for MCPTT. Empty where it does not apply.
+const FAULTS: &[(Fault, &str, &str)] = &[
+    (Header("Require: resource-priority\nResource-Priority: dsn.flash\n"), "417", "417"),
+    (Full, "500", "500"),
+    (Request("Identity: <sip:alice@", "Identity: <sip:frank@"), "404/141", "404/141"),
+    (Config("[calls]", "[calls]\nservices = []"), "404/142", "404/142"),
+    (Config("caller = { ", "caller = { max-private-calls = 0, "), "", "486/124"),
+    (Request("</list>", "<entry uri=\"sip:carol@mc.example.org\"/></list>"), "403/145", "403/145"),
+    (Config("allow-private-call = true", "allow-private-call = false"), "403/107", "403/107"),
+    (Config("allow-automatic-commencement = true", "allow-automatic-commencement = false"), "403/125", "403/125"),
+    (Config("caller = { ", "caller = { private-call-list = 'sip:control@mc.example.org', "), "403/144", "403/144"),
+    (Request("a=rtpmap", "a=x-rtpmap"), "488", "488"),
+    (Header("Priv-Answer-Mode: Auto\n"), "403/143", "403/143"),
+    (Config("contact = 'sip:bob", "#"), "480/146", "404"),
+    (Config("participation = true }", "participation = false }"), "403/127", "403/127"),
+    (
+        Config("callee = { ", "callee = { incoming-private-call-list = 'sip:control@mc.example.org', "),
+        "403/159",
+        "403/159",
+    ),
+];
+
+/// The response to alice, or `INVITE` if the call reaches bob.
+fn outcome(service: Service, faults: &[Fault]) -> String {
+    let mut edits = vec![
+        ("[profiles]", CALLER),
+        (ALICE, "profile = 'caller'\ncontact = 'sip:alice"),
+        (BOB, "profile = 'callee'\ncontact = 'sip:bob"),
+    ];
+    let mut headers = String::new();
+    for fault in faults {
+        match *fault {
+            Header(lines) => headers += lines,
+            Config(from, to) => edits.push((from, to)),
+            Full => edits.push(("max-calls = 64", "max-calls = 1")),
+            Request(..) => {}
+        }
+    }
+    let mut world = World::with(0, &edits);
+    let place = faults.iter().any(|fault| matches!(fault, Full)).then(|| world.node.calls.reserve());
+    let (mut alice, bob) = (script("alice", service), script("bob", service));
+    let mut invite =
+        alice.invite("bob", &format!("Answer-Mode: Auto\n{headers}"), &alice.sdp(PORT, Some("mc_queueing")));
+    for fault in faults {
+        if let Request(from, to) = fault {
+            assert!(invite.contains(from), "the request has no {from}");
+            invite = invite.replace(from, to);
+        }
+    }
+    world.say(&alice, &invite);
+    let heard = [world.hear_labels(&alice), world.hear_labels(&bob)].concat().join(" ");
+    drop(place);
+    world.assert_nothing_is_left();
+    heard
+}
+
+fn applicable(service: Service) -> Vec<(Fault, &'static str)> {
+    let rows = FAULTS.iter().map(|(fault, video, speech)| (*fault, if service == McVideo { *video } else { *speech }));
+    rows.filter(|(_, expected)| !expected.is_empty()).collect()
+}
+
+#[test]
+fn each_fault_alone_gets_its_refusal_and_reaches_nobody() {
+    for service in [McVideo, McPtt] {
+        assert_eq!(outcome(service, &[]), "INVITE");
+        for (fault, expected) in applicable(service) {
+            assert_eq!(outcome(service, &[fault]), expected, "{service}");
+        }
+    }
+}
+
+#[test]
+fn of_any_two_faults_the_earlier_step_wins() {
+    for service in [McVideo, McPtt] {
+        let faults = applicable(service);
+        for (position, (first, expected)) in faults.iter().enumerate() {
+            for (second, other) in &faults[position + 1..] {
+                assert_eq!(outcome(service, &[*first, *second]), *expected, "{service}, against {other}");
+            }
+        }
+    }
+}
+
+#[test]
+fn the_variants_of_each_step_are_told_apart() {
+    let no_manual = Config("allow-manual-commencement = true", "allow-manual-commencement = false");
+    let manual = Request("Answer-Mode: Auto", "Answer-Mode: manual;require");
+    let (listed, guarded) = (FAULTS[8].0, FAULTS[13].0);
+    let cases: &[(&[Fault], &str)] = &[
+        (&[no_manual, manual], "403/126"),
+        (&[no_manual, manual, FAULTS[6].0], "403/107"),
+        (&[no_manual, manual, listed], "403/126"),
+        (&[no_manual], "INVITE"),
+        (&[FAULTS[7].0, manual], "INVITE"),
+        (&[FAULTS[4].0], "INVITE"),
+        (&[Header("Priv-Answer-Mode: Manual\n")], "INVITE"),
+        (&[Header("Resource-Priority: dsn.flash\n")], "INVITE"),
+        (&[Header("Require: resource-priority\nResource-Priority: dsn.flash, mcpttp.15\n")], "INVITE"),
+        (&[listed, Config("caller = { ", "caller = { allow-private-call-to-any-user = true, ")], "INVITE"),
+        (
+            &[guarded, Config("callee = { ", "callee = { allow-to-receive-private-call-from-any-user = true, ")],
+            "INVITE",
+        ),
+        (&[Request("application/resource-lists+xml", "text/plain")], "403/145"),
+        (&[Request("uri=\"sip:bob@mc.example.org", "uri=\"bob")], "403/145"),
+        (&[Request("uri=\"sip:bob@", "uri=\"sip:nobody@")], "480/146"),
+        (&[Request("P-Asserted-Identity", "P-Preferred-Identity")], "404/141"),
+        (&[Request("Identity: <sip:alice@", "Identity: <tel:+1>, <sip:alice@")], "INVITE"),
+        (&[Request(">private<", ">chat<")], "404/142"),
+        (&[Request("H264", "VP8")], "488"),
+        (&[Request("AMR-WB", "PCMU")], "INVITE"),
+        (&[Request("INVITE sip:mcvideo@", "INVITE sip:bob@")], "404"),
+        (&[Request("INVITE sip:mcvideo@", "INVITE sip:mcvideo-controlling@")], "403"),
+        (&[Request("Max-Forwards: 70", "Max-Forwards: 0")], "483"),
+        (&[Config("192.0.2.0/25", "192.0.2.128/25")], "403"),
+        (&[Header("Session-Expires: 60\n")], "422"),
+        (&[Header("Require: 100rel-x\n")], "420"),
+    ];
+    for (number, (faults, expected)) in cases.iter().enumerate() {
+        assert_eq!(outcome(McVideo, faults), *expected, "case {number}");
+    }
+}
+
+#[test]
+fn the_reason_goes_to_the_operator_and_not_on_the_wire() {
+    let mut world = World::new();
+    let mut carol = script("carol", McVideo);
+    let invite = carol.invite("control", "Answer-Mode: Auto\n", &carol.sdp(PORT, None));
+    world.say(&carol, &invite);
+    let response = world.hear_one(&carol);
+    assert_eq!(
+        response.header(Name::Warning).unwrap(),
+        "399 mc.example.org \"125 user not authorised to make private call with automatic commencement\""
+    );
+    assert!(!response.head().contains("trainee"));
+    assert_eq!(
+        world.node.refusals.latest().unwrap(),
+        "403 Forbidden, warning 125: profile trainee lacks allow-automatic-commencement (TS 24.281 10.2.2.3.1.1 step 11a)"
+    );
+}
+
+#[test]
+fn calls_made_and_taken_count_towards_the_limit_until_they_end() {
+    let mut world = World::with(0, &[("responder = { ", "responder = { max-private-calls = 1, ")]);
+    let [alice, bob] = ["alice", "bob"].map(|name| script(name, McPtt));
+    let sdp = [alice.sdp(PORT, None), bob.sdp(PORT, None)];
+    let mut call = world.connect_with([alice, bob], ["", ""], [&sdp[0], &sdp[1]]);
+    let attempt = |world: &mut World, name, call_id: &str| {
+        let mut caller = script(name, McPtt);
+        caller.call_id = call_id.into();
+        let invite = caller.invite("control", "", &caller.sdp(PORT + 10, None));
+        world.say(&caller, &invite);
+        world.hear_labels(&caller)
+    };
+    assert_eq!(attempt(&mut world, "alice", "second"), ["486/124"]);
+    assert_eq!(attempt(&mut world, "bob", "third"), ["486/124"]);
+    assert_eq!(label(&world.ask(&mut call.alice, "BYE", "", "")), "200");
+    assert_eq!(attempt(&mut world, "alice", "fourth"), [""; 0]);
+    assert_eq!(world.hear_labels(&script("control", McPtt)), ["INVITE"]);
+}

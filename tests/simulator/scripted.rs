@@ -1,0 +1,109 @@
+//! Hand-written SIP peers in the simulated world.
+
+use std::net::SocketAddr;
+
+use callout::Service;
+use callout::internals::wire::sip::{Message, Method, Name};
+use callout::internals::wire::warning::Warning;
+
+use crate::script::{Script, wire};
+use crate::world::{MOMENT, SERVER, World, address_of};
+
+pub const PORT: u16 = 4000;
+
+pub fn script(name: &'static str, service: Service) -> Script {
+    Script::new(name, address_of(name), service)
+}
+
+/// A connected call from alice to bob.
+pub struct Pair {
+    pub alice: Script,
+    pub bob: Script,
+    /// What bob was sent.
+    pub invite: Message,
+    /// What alice was sent.
+    pub ok: Message,
+}
+
+impl World {
+    pub fn say(&mut self, script: &Script, text: &str) {
+        self.send(script.address, SERVER, wire(text));
+        self.run(MOMENT);
+    }
+
+    /// Sends a request within the script's dialog, and gives the final response.
+    pub fn ask(&mut self, script: &mut Script, method: &str, headers: &str, body: &str) -> Message {
+        let request = script.request(method, headers, body);
+        self.say(script, &request);
+        self.hear_one(script)
+    }
+
+    pub fn acknowledge(&mut self, script: &mut Script) {
+        let ack = script.request("ACK", "", "");
+        self.say(script, &ack);
+    }
+
+    pub fn respond(&mut self, script: &Script, request: &Message, status: &str, headers: &str, body: &str) {
+        self.say(script, &script.response(request, status, headers, body));
+    }
+
+    /// The packets that have come to an address since it was last asked.
+    pub fn receive(&mut self, address: SocketAddr) -> Vec<Vec<u8>> {
+        self.arrived.extract_if(.., |packet| packet.to == address).map(|packet| packet.bytes).collect()
+    }
+
+    /// Without any 100 Trying.
+    pub fn hear(&mut self, script: &Script) -> Vec<Message> {
+        let messages = self.receive(script.address).into_iter().map(|bytes| Message::parse(bytes.into()).unwrap());
+        messages.filter(|message| label(message) != "100").collect()
+    }
+
+    pub fn hear_labels(&mut self, script: &Script) -> Vec<String> {
+        self.hear(script).iter().map(label).collect()
+    }
+
+    #[track_caller]
+    pub fn hear_one(&mut self, script: &Script) -> Message {
+        let mut messages = self.hear(script);
+        assert_eq!(messages.len(), 1, "{} heard {:?}", script.name, messages.iter().map(label).collect::<Vec<_>>());
+        messages.remove(0)
+    }
+
+    /// Sends alice's INVITE, and gives the one that bob gets.
+    pub fn ring(&mut self, alice: &mut Script, bob: &mut Script, headers: &str, sdp: &str) -> Message {
+        let invite = alice.invite(bob.name, headers, sdp);
+        self.say(alice, &invite);
+        let invite = self.hear_one(bob);
+        bob.enter(&invite);
+        invite
+    }
+
+    /// Without control, so that nothing happens unless the test does it.
+    pub fn connect(&mut self, headers: [&str; 2]) -> Pair {
+        let [alice, bob] = ["alice", "bob"].map(|name| script(name, Service::McVideo));
+        let sdp = [alice.sdp(PORT, None), bob.sdp(PORT, None)];
+        self.connect_with([alice, bob], headers, [&sdp[0], &sdp[1]])
+    }
+
+    pub fn connect_with(&mut self, [mut alice, mut bob]: [Script; 2], headers: [&str; 2], sdp: [&str; 2]) -> Pair {
+        let invite = self.ring(&mut alice, &mut bob, headers[0], sdp[0]);
+        self.respond(&bob, &invite, "200 OK", headers[1], sdp[1]);
+        assert_eq!(self.hear_labels(&bob), ["ACK"]);
+        let ok = self.hear_one(&alice);
+        assert_eq!(label(&ok), "200");
+        alice.enter(&ok);
+        self.acknowledge(&mut alice);
+        Pair { alice, bob, invite, ok }
+    }
+}
+
+/// `BYE`, `200` or `403/107`.
+pub fn label(message: &Message) -> String {
+    let code = message.header(Name::Warning).and_then(|value| Warning::parse(value)?.code);
+    match (message.status(), code) {
+        (None, _) => message.method().to_string(),
+        (Some(status), None) if message.method() == Method::Cancel => format!("{} to CANCEL", status.0),
+        (Some(status), None) => status.0.to_string(),
+        (Some(status), Some(code)) => format!("{}/{}", status.0, code.0),
+    }
+}

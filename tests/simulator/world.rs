@@ -1,0 +1,345 @@
+//! The real cores (dispatch, calls, forwarding, clients) on a virtual clock and a seeded network.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use callout::internals::call::Input;
+use callout::internals::client::core::{self as client, Action, Agent, CallId, Channel, Device};
+use callout::internals::observe::{Counter, Counters};
+use callout::internals::relay::{Relay, Route, Table, Wake, worker_of};
+use callout::internals::server::dispatch::{Dispatcher, Output};
+use callout::internals::server::node::{Calls, Mailbox, Node, report_media};
+use callout::internals::server::registry::Handle;
+use callout::internals::server::runner::Runner;
+use callout::internals::sip::{Hop, Inbound};
+use callout::internals::time::{Moment, earliest};
+use callout::internals::{max_calls_of, media_ports_of};
+use callout::{CallOptions, ClientConfig, ClientError, Config, Event, Transport};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+pub const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 5060);
+pub const MOMENT: Duration = Duration::from_millis(20);
+const USERS: [&str; 6] = ["alice", "bob", "carol", "control", "dave", "erin"];
+const SHARDS: usize = 3;
+const WORKERS: usize = 2;
+const CLIENT_PORTS: [u16; 5] = [4000, 4001, 4002, 4003, 4004];
+
+/// `erin` may do nothing, and `frank` has no contact.
+const CONFIG: &str = r#"
+domain = "mc.example.org"
+[sip]
+listen = "udp://192.0.2.1:5060"
+trusted = "192.0.2.0/25"
+shards = 3
+[media]
+ports = "20000-20039"
+[calls]
+max-calls = 64
+[control]
+[profiles]
+responder = { allow-private-call = true, allow-private-call-participation = true, allow-automatic-commencement = true, allow-manual-commencement = true, max-private-call-duration = "2h" }
+dispatcher = { allow-private-call = true, allow-private-call-participation = true, allow-force-auto-answer = true, allow-automatic-commencement = true, priority = 200 }
+trainee = { allow-private-call = true, allow-private-call-participation = true, allow-manual-commencement = true, private-call-list = ["sip:control@mc.example.org", "sip:nobody@mc.example.org"] }
+guarded = { allow-private-call = true, allow-private-call-participation = true, incoming-private-call-list = ["sip:control@mc.example.org"], max-private-calls = 0, max-private-call-duration = "30m" }
+barred = {}
+[[users]]
+id = "sip:frank@mc.example.org"
+public-identity = "sip:frank@ims.example.org"
+profile = "responder"
+"#;
+const PROFILES: [&str; 6] = ["responder", "responder", "trainee", "dispatcher", "guarded", "barred"];
+
+#[derive(Clone, Debug)]
+pub struct Packet {
+    pub from: SocketAddr,
+    pub to: SocketAddr,
+    pub bytes: Vec<u8>,
+}
+
+/// Each probability applies to every packet.
+#[derive(Clone, Copy, Default)]
+pub struct Weather {
+    pub loss: f64,
+    pub duplication: f64,
+    pub reordering: f64,
+    /// Of a reordered packet, in milliseconds.
+    pub max_delay: u64,
+}
+
+pub struct World {
+    pub now: Moment,
+    pub random: StdRng,
+    pub weather: Weather,
+    pub node: Arc<Node>,
+    /// Everything that was sent, lost or not.
+    pub sent: Vec<Packet>,
+    /// What has arrived at addresses that have no client.
+    pub arrived: Vec<Packet>,
+    in_flight: BTreeMap<(Moment, usize), Packet>,
+    shards: Vec<Dispatcher>,
+    tables: Vec<Table>,
+    runners: BTreeMap<Handle, (usize, Runner)>,
+    mail: Mail,
+    clients: Vec<Client>,
+}
+
+type Mail = Arc<Mutex<VecDeque<(usize, Handle, Input)>>>;
+
+struct Postbox(Mail, usize, Handle);
+
+struct Client {
+    name: &'static str,
+    agent: Agent,
+    events: Vec<(CallId, Event)>,
+}
+
+pub fn address_of(name: &str) -> SocketAddr {
+    let number = USERS.iter().position(|user| *user == name).unwrap_or(USERS.len());
+    (Ipv4Addr::new(192, 0, 2, 10 + number as u8), 5060).into()
+}
+
+impl World {
+    pub fn new() -> Self {
+        Self::with(0, &[])
+    }
+
+    /// Each edit replaces a piece of the configuration.
+    pub fn with(seed: u64, edits: &[(&str, &str)]) -> Self {
+        let mut text = CONFIG.to_owned();
+        for (name, profile) in USERS.iter().zip(PROFILES) {
+            text += &format!(
+                "[[users]]\nid = 'sip:{name}@mc.example.org'\npublic-identity = 'sip:{name}@ims.example.org'\n\
+                 profile = '{profile}'\ncontact = 'sip:{name}@{}'\n",
+                address_of(name)
+            );
+        }
+        for (from, to) in edits {
+            assert!(text.contains(from), "the configuration has no {from}");
+            text = text.replacen(from, to, 1);
+        }
+        let config = Config::from_toml(&text).unwrap();
+        let pairs = media_ports_of(&config).step_by(2);
+        let (relay, tables) = Relay::new(pairs, (0..WORKERS).map(|_| Box::new(|| ()) as Wake).collect());
+        let calls = Calls::new(max_calls_of(&config));
+        let mut random = StdRng::seed_from_u64(seed);
+        let node = Arc::new(Node::new(config, calls, relay, Arc::<Counters>::default(), random.random()));
+        let shards =
+            (0..SHARDS).map(|shard| Dispatcher::new(node.clone(), shard, StdRng::from_rng(&mut random))).collect();
+        let (sent, arrived, in_flight, runners, mail, clients) = Default::default();
+        Self {
+            now: Moment::START,
+            random,
+            weather: Weather::default(),
+            node,
+            sent,
+            arrived,
+            in_flight,
+            shards,
+            tables,
+            runners,
+            mail,
+            clients,
+        }
+    }
+
+    pub fn add_client(&mut self, name: &'static str, change: impl FnOnce(&mut ClientConfig)) {
+        let mut config = ClientConfig::new(format!("sip:{name}@mc.example.org").parse().unwrap(), SERVER);
+        config.public_identity = format!("sip:{name}@ims.example.org").parse().unwrap();
+        change(&mut config);
+        let mut random = StdRng::from_rng(&mut self.random);
+        let device = Device::new(config, address_of(name), CLIENT_PORTS, Duration::ZERO, &mut random);
+        self.clients.push(Client { name, agent: Agent::new(device, random), events: Vec::new() });
+    }
+
+    pub fn place(&mut self, name: &str, options: CallOptions) -> CallId {
+        let now = self.now;
+        self.client(name).agent.place(now, &options).0
+    }
+
+    pub fn act(&mut self, name: &str, call: CallId, action: Action) -> Result<(), ClientError> {
+        let now = self.now;
+        let outcome = self.client(name).agent.act(now, call, action);
+        self.settle();
+        outcome
+    }
+
+    pub fn calls_of(&mut self, name: &str) -> Vec<CallId> {
+        let mut calls: Vec<_> = self.client(name).agent.calls().collect();
+        calls.sort();
+        calls
+    }
+
+    /// Those since it was last asked.
+    pub fn events(&mut self, name: &str) -> Vec<(CallId, Event)> {
+        std::mem::take(&mut self.client(name).events)
+    }
+
+    /// As if its battery had been pulled.
+    pub fn remove_client(&mut self, name: &str) {
+        self.clients.retain(|client| client.name != name);
+    }
+
+    pub fn send(&mut self, from: SocketAddr, to: SocketAddr, bytes: impl Into<Vec<u8>>) {
+        let (packet, Weather { loss, duplication, reordering, max_delay }) =
+            (Packet { from, to, bytes: bytes.into() }, self.weather);
+        let copies = usize::from(!self.random.random_bool(loss)) + usize::from(self.random.random_bool(duplication));
+        for copy in 0..copies {
+            let delay = if self.random.random_bool(reordering) { self.random.random_range(2..=max_delay) } else { 1 };
+            self.in_flight
+                .insert((self.now + Duration::from_millis(delay), self.sent.len() * 2 + copy), packet.clone());
+        }
+        self.sent.push(packet);
+    }
+
+    pub fn run(&mut self, duration: Duration) {
+        let until = self.now + duration;
+        self.settle();
+        let mut steps_at_one_time = 0;
+        while let Some(next) = self.next_moment().filter(|next| *next <= until) {
+            steps_at_one_time = if next <= self.now { steps_at_one_time + 1 } else { 0 };
+            assert!(steps_at_one_time < 10_000, "a timer spins");
+            self.now = self.now.max(next);
+            match self.in_flight.first_entry().filter(|entry| entry.key().0 <= self.now) {
+                Some(entry) => {
+                    let packet = entry.remove();
+                    self.deliver(packet);
+                }
+                None => self.expire_timers(),
+            }
+            self.settle();
+        }
+        self.now = until;
+    }
+
+    pub fn count(&self, counter: Counter) -> u64 {
+        self.node.counters.get(counter)
+    }
+
+    /// Waits for transactions to run out, and checks that nothing else remains either.
+    pub fn assert_nothing_is_left(&mut self) {
+        self.run(Duration::from_secs(100));
+        assert_eq!((self.runners.len(), self.node.calls.count(), self.node.invites.len()), (0, 0, 0), "calls");
+        assert_eq!(self.node.relay.streams(), 0, "ports");
+        assert!(self.node.directory.private_calls.is_empty(), "permits");
+        self.tables.iter_mut().for_each(Table::catch_up);
+        assert!(self.tables.iter().all(Table::is_empty), "forwarding tables");
+        assert_eq!(self.shards.iter().map(|shard| shard.transactions().count()).sum::<usize>(), 0, "transactions");
+        for Client { name, agent, .. } in &self.clients {
+            assert_eq!((agent.calls().len(), agent.transactions().count()), (0, 0), "calls and transactions of {name}");
+        }
+        assert_eq!(self.next_moment(), None, "timers");
+    }
+
+    fn client(&mut self, name: &str) -> &mut Client {
+        self.clients.iter_mut().find(|client| client.name == name).unwrap()
+    }
+
+    fn next_moment(&self) -> Option<Moment> {
+        let shards = self.shards.iter().map(Dispatcher::deadline);
+        let calls = self.runners.values().map(|(_, runner)| runner.deadline());
+        let clients = self.clients.iter().map(|client| client.agent.deadline());
+        earliest(shards.chain(calls).chain(clients).chain([self.in_flight.keys().next().map(|(at, _)| *at)]))
+    }
+
+    fn expire_timers(&mut self) {
+        self.shards.iter_mut().for_each(|shard| shard.handle_timeout(self.now));
+        self.clients.iter_mut().for_each(|client| client.agent.handle_timeout(self.now));
+        for (call, _) in
+            self.runners.iter().filter(|(_, (_, runner))| runner.deadline().is_some_and(|at| at <= self.now))
+        {
+            self.node.post(*call, Input::Timeout);
+        }
+    }
+
+    fn deliver(&mut self, packet: Packet) {
+        let Packet { from, to, ref bytes } = packet;
+        let inbound = || {
+            Inbound::parse(
+                bytes.clone().into(),
+                Hop { transport: Transport::Udp, local: to, remote: from, connection: None },
+            )
+        };
+        let client = self.clients.iter_mut().find(|client| address_of(client.name).ip() == to.ip());
+        match (client, CLIENT_PORTS.iter().position(|port| *port == to.port())) {
+            (Some(client), Some(channel)) => client.agent.handle_datagram(self.now, Channel::ALL[channel], from, bytes),
+            (Some(client), None) => client.agent.handle_inbound(self.now, inbound()),
+            _ if to == SERVER => {
+                let inbound = inbound();
+                self.shards[self.node.shards.of(inbound.call_id())].handle_inbound(self.now, inbound);
+            }
+            _ if to.ip() == SERVER.ip() => self.relay(&packet),
+            _ => self.arrived.push(packet),
+        }
+    }
+
+    fn relay(&mut self, Packet { from, to, bytes }: &Packet) {
+        let (table, node, mut routes) = (&mut self.tables[worker_of(to.port(), WORKERS)], &self.node, Vec::new());
+        table.catch_up();
+        let report = |owner, report: callout::internals::relay::Report<'_>| {
+            report_media(&node.calls, &node.counters, owner, report)
+        };
+        table.handle_packet(self.now, Route::new(to.port(), *from), bytes, |route| routes.push(route), report);
+        node.counters.absorb(&mut table.tally);
+        routes.into_iter().for_each(|route| self.send((SERVER.ip(), route.port).into(), route.peer(), &bytes[..]));
+    }
+
+    /// Does everything that takes no time.
+    fn settle(&mut self) {
+        loop {
+            (0..SHARDS).for_each(|shard| self.flush_shard(shard));
+            let Some((shard, call, input)) = self.mail.lock().unwrap().pop_front() else { break };
+            match self.runners.get_mut(&call) {
+                Some((_, runner)) => {
+                    if runner.step(&mut self.shards[shard], self.now, input).is_break() {
+                        self.runners.remove(&call);
+                    }
+                }
+                None => self.shards[shard].handle_leftover(self.now, input),
+            }
+        }
+        (0..self.clients.len()).for_each(|client| self.flush_client(client));
+    }
+
+    fn flush_shard(&mut self, shard: usize) {
+        while let Some(output) = self.shards[shard].poll(self.now) {
+            match output {
+                Output::Sip(transmit) => self.send(SERVER, transmit.hop.remote, transmit.bytes),
+                Output::Media(datagram) => {
+                    self.send((SERVER.ip(), datagram.route.port).into(), datagram.route.peer(), datagram.bytes)
+                }
+                Output::Start(runner) => {
+                    runner.publish(&self.shards[shard], Postbox(self.mail.clone(), shard, runner.handle()));
+                    self.node.post(runner.handle(), Input::Start);
+                    self.runners.insert(runner.handle(), (shard, runner));
+                }
+            }
+        }
+    }
+
+    fn flush_client(&mut self, index: usize) {
+        while let Some(output) = self.clients[index].agent.poll(self.now) {
+            match output {
+                client::Output::Sip(transmit) => self.send(transmit.hop.local, transmit.hop.remote, transmit.bytes),
+                client::Output::Media { channel, to, bytes } => {
+                    self.send(self.clients[index].agent.device().address(channel), to, bytes)
+                }
+                client::Output::Event(call, event) => self.clients[index].events.push((call, event)),
+                client::Output::Opened(..) | client::Output::Probed(_) => {}
+            }
+        }
+    }
+}
+
+impl Mailbox for Postbox {
+    fn post(&self, input: Input) {
+        self.0.lock().unwrap().push_back((self.1, self.2, input));
+    }
+
+    fn offer(&self, input: Input) -> bool {
+        self.post(input);
+        true
+    }
+}

@@ -1,0 +1,190 @@
+//! The subcommands, as a user runs them.
+
+use std::time::Duration;
+
+use callout::Clip;
+use nix::sys::signal::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::lab::{CLIP, Lab, free_ports, lab_config, start_in};
+use crate::script::{Script, wire};
+
+fn events_in(output: &str) -> Vec<Value> {
+    output.lines().map(|line| serde_json::from_str(line).unwrap_or_else(|_| panic!("not JSON: {line}"))).collect()
+}
+
+fn frames_of(file: impl AsRef<std::path::Path>) -> Vec<callout::Frame> {
+    Clip::h264(&std::fs::read(file).unwrap(), Duration::from_secs(1)).unwrap().frames().to_vec()
+}
+
+#[test]
+fn the_demo_needs_nothing_and_its_capture_decodes() {
+    let folder = TempDir::new().unwrap();
+    let output = start_in(folder.path(), "callout demo --pcap demo.pcap").finish(0);
+    for text in [
+        "- INVITE -",
+        "Receive Media Request",
+        "45 frames",
+        "identical, byte for byte",
+        "lacks allow-force-auto-answer",
+    ] {
+        assert!(output.contains(text), "no {text} in\n{output}");
+    }
+    let decoded = start_in(folder.path(), "callout decode demo.pcap").finish(0);
+    for text in [
+        "mcvideo-calling-user-id: sip:alice@mc.example.org",
+        "Media Transmission Notification (MCV1",
+        "    Transmitting User: sip:alice@mc.example.org",
+        ": 112 packets",
+        "= Warning 143: Your profile lacks allow-force-auto-answer.",
+    ] {
+        assert!(decoded.contains(text), "no {text} in\n{decoded}");
+    }
+    let capture = std::fs::read(folder.path().join("demo.pcap")).unwrap();
+    std::fs::write(folder.path().join("cut.pcap"), &capture[..5000]).unwrap();
+    let decoded = start_in(folder.path(), "callout decode cut.pcap").finish(1);
+    assert!(
+        decoded.contains("INVITE sip:mcvideo") && decoded.contains("error: cut.pcap: the capture is cut short"),
+        "{decoded}"
+    );
+}
+
+#[test]
+fn decode_reads_messages_as_sent_or_as_pasted_and_packets_in_hex() {
+    let folder = TempDir::new().unwrap();
+    let decode = |bytes: &[u8], status| {
+        std::fs::write(folder.path().join("input"), bytes).unwrap();
+        start_in(folder.path(), "callout decode input").finish(status)
+    };
+    let mut alice = Script::new("alice", "192.0.2.1:5060".parse().unwrap(), callout::Service::McPtt);
+    let sent = wire(&alice.invite("bob", "Subject: \x1b[2J\n", &alice.sdp(4000, Some("mc_queueing"))));
+    let pasted = String::from_utf8(sent.repeat(2)).unwrap().replace('\r', "");
+    for (output, count) in [(decode(&sent, 0), 1), (decode(pasted.as_bytes(), 0), 2)] {
+        assert_eq!(output.matches("session-type: private").count(), count, "{output}");
+        assert!(output.contains("MCPTT control: requests may queue") && !output.contains('\x1b'), "{output}");
+    }
+    let connect = decode(b"90 cc 00 04 00000001 4d435043 0105 01 7369703a 00\n", 0);
+    assert!(
+        connect.starts_with(
+            "Connect (MCPC from 0x00000001, acknowledgement required)\n    Session Identity: private, sip:"
+        ),
+        "{connect}"
+    );
+    assert!(decode(b"hello", 1).contains("it is not a pcap"));
+}
+
+#[test]
+fn init_writes_a_file_that_check_accepts_and_never_overwrites_one() {
+    let folder = TempDir::new().unwrap();
+    start_in(folder.path(), "callout init").finish(0);
+    assert!(start_in(folder.path(), "callout check").finish(0).starts_with("callout.toml is valid"));
+    std::fs::write(folder.path().join("callout.toml"), "domain = 'a'\n[sip]\nlisen = []").unwrap();
+    assert!(start_in(folder.path(), "callout init").finish(1).contains("exists already"));
+    for command in ["check callout.toml", "serve --config callout.toml"] {
+        let error = start_in(folder.path(), &format!("callout {command}")).finish(1);
+        assert_eq!(
+            error,
+            "error: callout.toml:3: sip.lisen is not a known key\n    | lisen = []\n    = did you mean listen?\n"
+        );
+    }
+}
+
+#[test]
+fn video_goes_from_call_to_answer_over_udp_and_tcp_with_one_json_event_a_line() {
+    for edits in [&[][..], &[(":5071", ":5071;transport=tcp"), (":5072", ":5072;transport=tcp")]] {
+        let lab = Lab::start(edits);
+        let answer = lab.answer("--save got.h264 --json");
+        let called = events_in(&lab.call("bob --send clip.h264 --fps 100 --json --pcap call.pcap").finish(0));
+        let answered = events_in(&answer.finish(0));
+        assert_eq!(frames_of(lab.path("got.h264")), frames_of(CLIP));
+
+        let names = |events: &[Value]| {
+            let names = events.iter().map(|event| event["event"].as_str().unwrap());
+            names.filter(|name| !["key-frame-requested", "watched"].contains(name)).collect::<Vec<_>>().join(" ")
+        };
+        assert_eq!(names(&called), "calling ringing connected granted released received ended");
+        assert_eq!(names(&answered), "ready incoming connected sender-started receiving sender-stopped received ended");
+        assert_eq!(
+            (&answered[1]["peer"], &answered[6]["video-frames"]),
+            (&"sip:alice@mc.example.org".into(), &45.into())
+        );
+        let transport = if edits.is_empty() { "UDP" } else { "TCP" };
+        assert!(lab.run("callout decode call.pcap").finish(0).contains(&format!("{transport}  BYE sip:mcvideo@")));
+    }
+}
+
+#[test]
+fn a_pull_call_and_a_call_without_control_carry_video_too() {
+    let lab = Lab::start(&[]);
+    let (send, save) = ("--send clip.h264 --fps 100", "--save got.h264");
+    for (answer, call) in
+        [(send.to_owned(), format!("--pull {save}")), (save.to_owned(), format!("--push --no-control {send}"))]
+    {
+        let answer = lab.answer(&answer);
+        lab.call(&format!("bob {call}")).finish(0);
+        answer.finish(0);
+        assert_eq!(frames_of(lab.path("got.h264")), frames_of(CLIP), "{call}");
+    }
+}
+
+#[test]
+fn a_refused_call_prints_the_status_the_warning_and_its_meaning() {
+    let mut lab = Lab::start(&[]);
+    let output = lab.call("bob --user carol").finish(3);
+    assert!(
+        output.contains("403 Forbidden, warning \"144 user not authorised to call this particular user\""),
+        "{output}"
+    );
+    assert!(output.contains("That user is not on your profile's private call list."), "{output}");
+    lab.server.wait_for("is not on the private-call-list of profile trainee (TS 24.281 10.2.2.3.1.1 step 11c)");
+
+    assert!(
+        lab.call("bob")
+            .finish(3)
+            .contains("480 Temporarily Unavailable, warning \"the called user's device cannot be reached")
+    );
+    let answer = lab.answer("--decline");
+    let ended = events_in(&lab.call("bob --auto --json").finish(3)).pop().unwrap();
+    assert_eq!((&ended["status"], &ended["warning"]), (&480.into(), &110.into()));
+    answer.finish(0);
+}
+
+#[test]
+fn a_mistake_is_named_before_anything_is_sent_or_overwritten() {
+    let folder = TempDir::new().unwrap();
+    for (name, content) in
+        [("lab.toml", &*lab_config(free_ports(6), &[])), ("a.h264", "kept"), ("a.awb", "#!AMR-WB\n\x44short")]
+    {
+        std::fs::write(folder.path().join(name), content).unwrap();
+    }
+    for (arguments, cause) in [
+        ("--save a.h264", "no server answers at 127.0.0.1:"),
+        ("--send a.h264", "a.h264: it is not H.264 in Annex B form; convert it with: ffmpeg"),
+        ("--send a.awb", "a.awb: the AMR-WB frame at byte 9 is damaged"),
+        ("--send a.h264 --save ./a.h264", "is named twice"),
+        ("--save a.mp4", "ends in .h264"),
+        ("--user zoe", "no user zoe; it has: alice, bob, carol, control"),
+        (&format!("--service mcptt --send {CLIP}"), "MCPTT carries speech only"),
+    ] {
+        let output = start_in(folder.path(), &format!("callout call bob --config lab.toml {arguments}")).finish(1);
+        assert!(output.contains(cause), "{output}");
+    }
+    assert_eq!(std::fs::read_to_string(folder.path().join("a.h264")).unwrap(), "kept");
+}
+
+#[test]
+fn an_interrupted_client_hangs_up_and_a_stopping_server_tells_both_parties() {
+    let lab = Lab::start(&[]);
+    let (answer, mut call) = (lab.answer(""), lab.call("bob"));
+    call.wait_for("Connected");
+    call.signal(Signal::SIGINT);
+    call.finish(0);
+    assert!(answer.finish(0).contains("the other side hung up"));
+
+    let (answer, mut call) = (lab.answer(""), lab.call("bob"));
+    call.wait_for("Connected");
+    lab.server.signal(Signal::SIGTERM);
+    assert!([answer.finish(0), call.finish(0)].iter().all(|output| output.contains("the server ended the call")));
+    assert!(lab.server.finish(0).contains("calls_active=0 streams=0 calls_connected=2"));
+}

@@ -1,0 +1,232 @@
+//! Starting programs, and a server with the lab's users on free ports.
+
+use std::io::{BufRead, BufReader, Read};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU16, Ordering};
+use std::sync::mpsc::{self, Receiver};
+use std::time::{Duration, Instant};
+
+use callout::internals::config::LAB;
+use callout::{Client, ClientConfig, Event, Events};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tempfile::TempDir;
+
+/// Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(40);
+pub const CLIP: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src/cli/demo/clip.h264");
+const USERS: [&str; 4] = ["control", "alice", "bob", "carol"];
+
+/// The first of `count` ports in a row, below those that the system hands out. It is even.
+pub fn free_ports(count: u16) -> u16 {
+    static NEXT: AtomicU16 = AtomicU16::new(0);
+    loop {
+        let offset = NEXT.fetch_add(count.next_multiple_of(2), Ordering::Relaxed);
+        let first = 10_000 + (offset + std::process::id() as u16 % 100 * 100) % 9_800;
+        let is_free = |port| UdpSocket::bind(loopback(port)).is_ok() && TcpListener::bind(loopback(port)).is_ok();
+        if (first..first + count).all(is_free) {
+            return first;
+        }
+    }
+}
+
+pub fn loopback(port: u16) -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, port).into()
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "still waiting until {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// Looks without binding, which could take the port from the program that wants it.
+pub fn wait_for_listener(protocol: &str, port: u16) {
+    let is_listed = |table: String| {
+        let table = std::fs::read_to_string(table).unwrap_or_default();
+        table
+            .lines()
+            .any(|row| row.split_whitespace().nth(1).is_some_and(|local| local.ends_with(&format!(":{port:04X}"))))
+    };
+    wait_until("the port is open", || {
+        is_listed(format!("/proc/net/{protocol}")) || is_listed(format!("/proc/net/{protocol}6"))
+    });
+}
+
+/// A running program, with both its outputs as one stream of lines. It is killed on drop.
+pub struct Program {
+    child: Child,
+    lines: Receiver<String>,
+    output: String,
+}
+
+impl Program {
+    pub fn start(command: &mut Command) -> Self {
+        let (reader, writer) = std::io::pipe().unwrap();
+        let child = command.stdin(Stdio::null()).stdout(writer.try_clone().unwrap()).stderr(writer).spawn();
+        let child = child.unwrap_or_else(|error| panic!("{command:?}: {error}"));
+        // The command holds the pipe open until it is given others.
+        command.stdout(Stdio::null()).stderr(Stdio::null());
+        Self { child, lines: lines_of(reader), output: String::new() }
+    }
+
+    /// The next line that holds `text`.
+    #[track_caller]
+    pub fn wait_for(&mut self, text: &str) -> String {
+        loop {
+            let Ok(line) = self.lines.recv_timeout(PATIENCE) else { panic!("no {text:?} in:\n{}", self.output) };
+            self.output.extend([&line, "\n"]);
+            if line.contains(text) {
+                return line;
+            }
+        }
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
+    }
+
+    pub fn open_files(&self) -> usize {
+        std::fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap().count()
+    }
+
+    /// Waits for it to exit with `status`, and gives all that it has printed.
+    #[track_caller]
+    pub fn finish(mut self, status: i32) -> String {
+        while let Ok(line) = self.lines.recv_timeout(PATIENCE) {
+            self.output.extend([&line, "\n"]);
+        }
+        wait_until(&format!("it exits, after:\n{}", self.output), || self.child.try_wait().unwrap().is_some());
+        assert_eq!(self.child.wait().unwrap().code(), Some(status), "{}", self.output);
+        std::mem::take(&mut self.output)
+    }
+}
+
+impl Drop for Program {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+fn lines_of(reader: impl Read + Send + 'static) -> Receiver<String> {
+    let (sender, lines) = mpsc::channel();
+    let mut read = BufReader::new(reader).split(b'\n').map_while(Result::ok);
+    std::thread::spawn(move || read.try_for_each(|line| sender.send(String::from_utf8_lossy(&line).into_owned())));
+    lines
+}
+
+/// Runs in `folder`. `arguments` are separated by spaces; `callout` is our binary.
+pub fn start_in(folder: &Path, arguments: &str) -> Program {
+    let mut words = arguments.split_whitespace();
+    let program = words.next().map(|name| if name == "callout" { env!("CARGO_BIN_EXE_callout") } else { name });
+    Program::start(Command::new(program.unwrap()).args(words).current_dir(folder))
+}
+
+pub struct Lab {
+    pub server: Program,
+    pub address: SocketAddr,
+    folder: TempDir,
+}
+
+/// The lab's configuration, with edits, on ports from `first` up.
+pub fn lab_config(first: u16, edits: &[(&str, &str)]) -> String {
+    let mut text = LAB.to_owned();
+    for (from, to) in edits {
+        assert!(text.contains(from), "the lab has no {from}");
+        text = text.replace(from, to);
+    }
+    let ports = [5060, 5070, 5071, 5072, 5073].into_iter().zip(first..);
+    let text = ports.fold(text, |text, (from, to)| text.replace(&format!(":{from}"), &format!(":{to}")));
+    text.replace("20000-20999", &format!("{}-{}", first + 6, first + Lab::PORTS - 1))
+}
+
+impl Lab {
+    pub const PORTS: u16 = 70;
+
+    pub fn start(edits: &[(&str, &str)]) -> Self {
+        let (folder, first) = (TempDir::new().unwrap(), free_ports(Self::PORTS));
+        std::fs::write(folder.path().join("lab.toml"), lab_config(first, edits)).unwrap();
+        std::fs::copy(CLIP, folder.path().join("clip.h264")).unwrap();
+        let mut server = start_in(folder.path(), "callout serve --config lab.toml");
+        server.wait_for("Serving");
+        Self { server, address: loopback(first), folder }
+    }
+
+    pub fn run(&self, arguments: &str) -> Program {
+        start_in(self.folder.path(), arguments)
+    }
+
+    /// `callout answer` as bob, once it is ready.
+    pub fn answer(&self, arguments: &str) -> Program {
+        let mut program = self.run(&format!("callout answer --config lab.toml --once {arguments}"));
+        program.wait_for("sip:bob@");
+        program
+    }
+
+    pub fn call(&self, arguments: &str) -> Program {
+        self.run(&format!("callout call --config lab.toml {arguments}"))
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn contact_of(&self, name: &str) -> SocketAddr {
+        contact_of(self.address, name)
+    }
+
+    pub fn client_config(&self, name: &str) -> ClientConfig {
+        client_config(self.address, name)
+    }
+
+    pub async fn connect(&self, name: &str) -> (Client, Events) {
+        Client::connect(self.client_config(name)).await.unwrap()
+    }
+
+    pub fn counter(&mut self, name: &str) -> u64 {
+        self.server.signal(Signal::SIGUSR1);
+        let line = self.server.wait_for("calls_active=");
+        line.split(' ').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('=')?.parse().ok()).unwrap()
+    }
+}
+
+pub fn contact_of(server: SocketAddr, name: &str) -> SocketAddr {
+    loopback(server.port() + 1 + USERS.iter().position(|user| *user == name).unwrap() as u16)
+}
+
+pub fn client_config(server: SocketAddr, name: &str) -> ClientConfig {
+    let mut config = ClientConfig::new(format!("sip:{name}@mc.example.org").parse().unwrap(), server);
+    config.public_identity = format!("sip:{name}@ims.example.org").parse().unwrap();
+    config.listen = Some(contact_of(server, name));
+    config
+}
+
+/// The next event that matches the pattern, with its call.
+macro_rules! until {
+    ($events:expr, $pattern:pat) => {
+        crate::lab::next_matching(&mut $events, stringify!($pattern), |event| matches!(event, $pattern)).await
+    };
+}
+pub(crate) use until;
+
+pub async fn next_matching(events: &mut Events, what: &str, matches: fn(&Event) -> bool) -> (callout::Call, Event) {
+    loop {
+        let next = tokio::time::timeout(PATIENCE, events.next()).await;
+        let (call, event) = next.unwrap_or_else(|_| panic!("no {what} came")).unwrap();
+        if matches(&event) {
+            return (call, event);
+        }
+        assert!(!matches!(event, Event::Ended(_)), "{event:?} came instead of {what}");
+    }
+}
+
+pub fn to(service: callout::Service, name: &str) -> callout::CallOptions {
+    let callee = format!("sip:{name}@mc.example.org").parse().unwrap();
+    callout::CallOptions::new(service, callee).answer_mode(callout::AnswerMode::Automatic)
+}

@@ -1,0 +1,15 @@
+//! The real binary on real sockets, and outside programs as its judges.
+
+mod lab;
+#[path = "../common/script.rs"]
+#[expect(dead_code, reason = "the simulator uses the rest")]
+mod script;
+mod wire_peer;
+
+mod commands;
+mod ffmpeg;
+mod library;
+mod server;
+mod sipp;
+mod tshark;
+mod xmllint;

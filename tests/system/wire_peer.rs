@@ -1,0 +1,73 @@
+//! A hand-written SIP peer on a real UDP socket.
+
+use std::net::{SocketAddr, UdpSocket};
+
+use callout::Service;
+use callout::internals::wire::sip::Message;
+
+use crate::lab::{Lab, PATIENCE};
+use crate::script::{Script, wire};
+
+pub struct WirePeer {
+    pub script: Script,
+    socket: UdpSocket,
+}
+
+pub fn bind(address: SocketAddr) -> UdpSocket {
+    let socket = UdpSocket::bind(address).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket
+}
+
+pub fn receive(socket: &UdpSocket) -> Vec<u8> {
+    let mut buffer = vec![0; 65_535];
+    let length = socket.recv(&mut buffer).unwrap();
+    buffer[..length].to_vec()
+}
+
+impl WirePeer {
+    pub fn new(lab: &Lab, name: &'static str) -> Self {
+        let socket = bind(lab.contact_of(name));
+        socket.connect(lab.address).unwrap();
+        Self { script: Script::new(name, lab.contact_of(name), Service::McVideo), socket }
+    }
+
+    pub fn say(&self, text: &str) {
+        self.socket.send(&wire(text)).unwrap();
+    }
+
+    pub fn request(&mut self, method: &str) {
+        let request = self.script.request(method, "", "");
+        self.say(&request);
+    }
+
+    pub fn respond(&self, request: &Message, status: &str, body: &str) {
+        self.say(&self.script.response(request, status, "", body));
+    }
+
+    /// The next message of the script's call whose start line begins so. For `INVITE`, of any call.
+    pub fn hear(&self, start: &str) -> Message {
+        let mut messages = std::iter::repeat_with(|| Message::parse(receive(&self.socket).into()).unwrap());
+        let is_ours = |message: &Message| start == "INVITE" || message.call_id() == self.script.call_id;
+        messages.find(|message| message.head().starts_with(start) && is_ours(message)).unwrap()
+    }
+
+    /// Gives the INVITE that the callee gets.
+    pub fn ring(&mut self, callee: &mut Self, sdp: &str) -> Message {
+        let invite = self.script.invite(callee.script.name, "", sdp);
+        self.say(&invite);
+        let invite = callee.hear("INVITE");
+        callee.script.enter(&invite);
+        invite
+    }
+
+    /// Gives the INVITE that the callee gets and the 200 that the caller gets.
+    pub fn connect(&mut self, callee: &mut Self, [offer, answer]: [&str; 2]) -> [Message; 2] {
+        let invite = self.ring(callee, offer);
+        callee.respond(&invite, "200 OK", answer);
+        let ok = self.hear("SIP/2.0 200");
+        self.script.enter(&ok);
+        self.request("ACK");
+        [invite, ok]
+    }
+}
