@@ -61,6 +61,10 @@ mod server;
 mod client;
 
 #[cfg(feature = "cli")]
+#[cfg_attr(not(feature = "internals"), expect(dead_code, reason = "the harness in perf/ uses the rest"))]
+mod load;
+
+#[cfg(feature = "cli")]
 mod cli;
 
 #[cfg(feature = "cli")]
@@ -93,6 +97,8 @@ pub mod internals {
 
     expose!(time wire sip directory control call observe config transport relay server client);
 
+    #[cfg(feature = "cli")]
+    expose!(load);
     #[cfg(feature = "cli")]
     pub use crate::cli::capture::Recorder;
 

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{ErrorKind, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::{Outcome, about, say};
@@ -16,7 +16,11 @@ pub struct Arguments {
 }
 
 pub fn run(Arguments { file }: &Arguments) -> Outcome {
-    match File::create_new(file).and_then(|mut created| created.write_all(config::LAB.as_bytes())) {
+    write(file, config::LAB)
+}
+
+pub fn write(file: &Path, configuration: &str) -> Outcome {
+    match File::create_new(file).and_then(|mut created| created.write_all(configuration.as_bytes())) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
             Err(about(file)("it exists already; name another file"))
         }

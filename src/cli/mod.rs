@@ -8,6 +8,7 @@ mod decode;
 mod demo;
 mod device;
 mod init;
+mod load;
 mod serve;
 
 use std::fmt::Display;
@@ -39,6 +40,8 @@ enum Command {
     Call(call::Arguments),
     /// Waits for calls and takes them
     Answer(answer::Arguments),
+    /// Drives a server with many calls, and reports how it has coped
+    Load(load::Arguments),
     /// Prints a capture or a message, with the MC bodies and control packets spelled out
     Decode(decode::Arguments),
 }
@@ -56,6 +59,7 @@ pub fn main() -> ExitCode {
         Command::Check(arguments) => check::run(&arguments),
         Command::Call(arguments) => block_on(call::run(arguments)),
         Command::Answer(arguments) => block_on(answer::run(arguments)),
+        Command::Load(arguments) => block_on(load::run(arguments)),
         Command::Decode(arguments) => decode::run(&arguments),
     };
     outcome.unwrap_or_else(|failure| {

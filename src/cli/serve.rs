@@ -37,7 +37,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
     let ports = &node.settings.media_ports;
     tracing::info!("the relay runs on {}", server.relay_backend());
     say(format_args!(
-        "Serving {} on {}; media on {} ports {}-{}",
+        "Serving {}\n  SIP    {}\n  media  {}, ports {}-{}",
         node.settings.domain,
         joined(server.listeners()),
         node.settings.media_address,
@@ -45,7 +45,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
         ports.end(),
     ));
     if arguments.config.is_none() {
-        say("This is the built-in lab, with the users alice, bob, carol and control. In two other terminals, try:");
+        say("This is the built-in lab, with the users alice, bob, carol and control.\nIn two other terminals, try:");
         say("    callout answer --user bob\n    callout call bob --user alice");
     }
     let counters = || format!("calls_active={} streams={} {}", node.calls.count(), node.relay.streams(), node.counters);

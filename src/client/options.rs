@@ -65,6 +65,21 @@ impl ClientConfig {
     }
 }
 
+#[cfg(feature = "server")]
+impl ClientConfig {
+    /// The client of a user in a server's configuration, if it has a contact.
+    pub(crate) fn of_fixed_position(config: &crate::config::Config, user: &crate::directory::User) -> Option<Self> {
+        let hop = user.contact.as_ref()?.hop;
+        Some(Self {
+            public_identity: user.public_identity.clone(),
+            domain: config.settings.domain.clone(),
+            transport: hop.transport,
+            listen: Some(hop.remote),
+            ..Self::new(user.id.clone(), hop.local)
+        })
+    }
+}
+
 /// Who may send in a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

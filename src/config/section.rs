@@ -42,7 +42,7 @@ impl<'a> Section<'a> {
             let place = if self.path.is_empty() {
                 "at the top".into()
             } else {
-                format!("to [{}]", self.path.trim_end_matches('.'))
+                format!("under {}", self.path.trim_end_matches('.'))
             };
             self.findings.problem(
                 self.offset,

@@ -50,6 +50,9 @@ fn exact_messages(bytes: &[u8]) -> Option<Vec<Message>> {
 
 /// An editor changes line endings, and with them the lengths. So here a message ends where the next begins.
 fn pasted_messages(text: &str) -> Result<Vec<Message>, Failure> {
+    if let Some(messages) = exact_messages(text.replace('\n', "\r\n").as_bytes()) {
+        return Ok(messages);
+    }
     let is_start = |line: &str| line.starts_with("SIP/2.0 ") || line.trim_end().ends_with(" SIP/2.0");
     let is_length =
         |line: &str| line.split_once(':').is_some_and(|(name, _)| Name::parse(name.trim()) == Name::ContentLength);

@@ -143,6 +143,8 @@ impl Conversation {
                 current.received[frame.track.index()] += 1;
                 return self.sinks.write(frame);
             }
+            // After a revocation, the user has been told already.
+            Event::Released if current.turn != Turn::Releasing => return Ok(()),
             Event::Ended(_) if current.is_connected => self.screen.show(current.summary()),
             _ => {}
         }
@@ -176,7 +178,7 @@ impl Conversation {
                 current.is_done = current.was_denied || matches!(self.source, Source::Clip(_));
                 self.has_failed |= current.is_done && !self.screen.has_keys();
             }
-            Event::Released if current.turn == Turn::Releasing => current.turn = Turn::Idle,
+            Event::Released => current.turn = Turn::Idle,
             Event::SenderStarted(sender) => current.senders.push(sender),
             Event::SenderStopped(sender) => {
                 current.senders.retain(|other| *other != sender);
@@ -274,7 +276,10 @@ impl Conversation {
                 let patience = if current.is_done { TRAILING_TIME } else { SILENCE_TIME };
                 current.turn_deadline = (!self.screen.has_keys()).then(|| Instant::now() + patience);
             }
-            Source::None => {}
+            Source::None => {
+                let words = "You have the turn but nothing to send: name a file or a stream with --send";
+                self.screen.show(Report::new("notice", words.to_owned(), json!({ "text": words })));
+            }
         }
     }
 
@@ -329,7 +334,7 @@ impl Conversation {
         states.extend(match current.turn {
             Turn::Idle | Turn::Releasing => states.is_empty().then(|| format!("nobody is {doing}ing")),
             Turn::Asking => Some("asking".to_owned()),
-            Turn::Queued(Some(position)) => Some(format!("you are number {position} in the queue")),
+            Turn::Queued(Some(position)) => Some(format!("queue position {position}")),
             Turn::Queued(None) => Some("you are in the queue".to_owned()),
             Turn::AwaitingViewer | Turn::Sending => Some(format!("YOU ARE {}ING", doing.to_uppercase())),
         });

@@ -182,11 +182,8 @@ pub fn client_config(config: &Config, name: &str) -> Result<ClientConfig, Failur
                 format!("the configuration has no user {name}; it has: {names}")
             },
         )?;
-    let contact = user.contact.as_ref().ok_or_else(|| format!("{} has no contact in the configuration", user.id))?;
-    let mut client = ClientConfig::new(user.id.clone(), contact.hop.local);
-    (client.public_identity, client.domain) = (user.public_identity.clone(), config.settings.domain.clone());
-    (client.transport, client.listen) = (contact.hop.transport, Some(contact.hop.remote));
-    Ok(client)
+    Ok(ClientConfig::of_fixed_position(config, user)
+        .ok_or_else(|| format!("{} has no contact in the configuration", user.id))?)
 }
 
 /// An MC ID from `sip:bob@domain`, `bob@domain` or `bob`.

@@ -1,0 +1,51 @@
+//! A whole call through the server's and two clients' cores, with no sockets.
+
+use std::hint::black_box;
+use std::time::Duration;
+
+use callout::internals::client::core::Action;
+use callout::{AnswerMode, CallOptions, Event, Service};
+use criterion::Criterion;
+
+#[path = "../../tests/simulator/world.rs"]
+#[expect(dead_code, reason = "the tests use the rest")]
+mod world;
+
+use world::{MOMENT, World};
+
+fn world() -> World {
+    let mut world = World::new();
+    ["alice", "bob"].into_iter().for_each(|name| world.add_client(name, |_| ()));
+    world
+}
+
+fn make_call(world: &mut World, service: Service) {
+    let callee = "sip:bob@mc.example.org".parse().unwrap();
+    let call =
+        world.place("alice", CallOptions::new(service, callee).answer_mode(AnswerMode::Automatic).request_to_send());
+    world.run(MOMENT);
+    world.act("alice", call, Action::HangUp).unwrap();
+    world.run(MOMENT);
+    assert!(world.events("alice").iter().any(|(_, event)| matches!(event, Event::Granted(_))));
+    black_box(world.events("bob"));
+}
+
+/// A client's INVITE, as it is on the wire.
+pub fn invite() -> Vec<u8> {
+    let mut world = world();
+    make_call(&mut world, Service::McVideo);
+    world.sent.remove(0).bytes
+}
+
+pub fn whole_call(criterion: &mut Criterion) {
+    for service in [Service::McVideo, Service::McPtt] {
+        let mut world = world();
+        criterion.bench_function(&format!("whole call/{service}, server and both clients"), |bencher| {
+            bencher.iter(|| {
+                make_call(&mut world, service);
+                world.run(Duration::from_secs(1));
+                world.sent.clear();
+            });
+        });
+    }
+}

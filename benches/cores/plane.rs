@@ -1,0 +1,123 @@
+//! The media plane: finding a call, arbitrating, and forwarding.
+
+use std::collections::VecDeque;
+use std::hint::black_box;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use callout::internals::call::{CALLEE, CALLER, MediaPlane, Peer};
+use callout::internals::control::Ssrcs;
+use callout::internals::control::server::{Arbiter, Context, Member, Plane, Policy};
+use callout::internals::relay::{CallMedia, Relay, Route, Table, WithOutbox};
+use callout::internals::server::registry::Registry;
+use callout::internals::time::Moment;
+use callout::internals::wire::control::{ControlMessage, Kind};
+use callout::internals::wire::rtp::{Header, Ssrc};
+use callout::internals::wire::sdp::{Direction, MediaKind};
+use callout::{Priority, Service};
+use criterion::Criterion;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+
+const CALLS: usize = 10_000;
+
+pub fn registry(criterion: &mut Criterion) {
+    let registry = Registry::new(2 * CALLS);
+    let slots: Vec<_> =
+        (0..CALLS).map(|number| registry.reserve().inspect(|slot| slot.publish(number)).unwrap()).collect();
+    let mut handles = slots.iter().map(|slot| slot.handle()).cycle();
+    for (name, writers) in [("registry/read", 0), ("registry/read while two threads add and remove calls", 2)] {
+        let is_done = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            for _ in 0..writers {
+                scope.spawn(|| {
+                    while !is_done.load(Ordering::Relaxed) {
+                        registry.reserve().unwrap().publish(0);
+                    }
+                });
+            }
+            criterion.bench_function(name, |bencher| {
+                bencher.iter(|| registry.read(handles.next().unwrap(), |call| *call.unwrap()))
+            });
+            is_done.store(true, Ordering::Relaxed);
+        });
+    }
+}
+
+fn relay() -> (Relay, Table) {
+    let (relay, mut tables) = Relay::new((20_000..21_000).step_by(2), vec![Box::new(|| ())]);
+    (relay, tables.remove(0))
+}
+
+/// A call with every stream connected, and the route of the caller's video.
+fn call(relay: &Relay, number: u32) -> (CallMedia, Route) {
+    let (mut media, mut routes) = (CallMedia::new(relay.clone(), number.into(), 2), Vec::new());
+    for (leg, kind) in [CALLER, CALLEE].into_iter().flat_map(|leg| MediaKind::ALL.map(|kind| (leg, kind))) {
+        let address = SocketAddr::from((
+            Ipv4Addr::from_bits(0x0a00_0000 + number * 2 + u32::from(leg.0)),
+            4000 + 2 * kind as u16,
+        ));
+        let peer = Peer { address, rtcp: None, signalling: address.ip(), direction: Direction::SendReceive };
+        let port = WithOutbox { media: &mut media, outbox: &mut VecDeque::new() }.connect(leg, kind, peer).unwrap();
+        routes.push(Route::new(port, address));
+    }
+    (media, routes[MediaKind::Video.index()])
+}
+
+pub fn arbitration(criterion: &mut Criterion) {
+    for (service, kinds) in [
+        (Service::McPtt, [Kind::FloorRequest, Kind::FloorRelease]),
+        (Service::McVideo, [Kind::TransmissionRequest, Kind::TransmissionEndRequest]),
+    ] {
+        let member = Member {
+            user: "sip:alice@mc.example.org".parse().unwrap(),
+            header_ssrc: Ssrc(1),
+            queueing: true,
+            max_priority: Priority(0),
+            may_send: true,
+            may_receive: true,
+            may_direct: false,
+            proposed: Ssrcs::default(),
+            max_streams: None,
+        };
+        let (relay, mut table) = relay();
+        let ((mut media, _), mut outbox, mut random) = (call(&relay, 0), VecDeque::new(), StdRng::seed_from_u64(0));
+        let (mut arbiter, policy) = (Arbiter::new(service, vec![member; 2]), Policy::default());
+        let datagrams = kinds.map(|kind| ControlMessage::new(kind).write(Ssrc(1)));
+        criterion.bench_function(&format!("arbitration/{service}, request and release"), |bencher| {
+            bencher.iter(|| {
+                let plane = &mut WithOutbox { media: &mut media, outbox: &mut outbox };
+                let context = &mut Context { now: Moment::START, random: &mut random, plane, policy: &policy };
+                datagrams.iter().for_each(|datagram| arbiter.handle_datagram(context, CALLER, black_box(datagram)));
+                assert!(outbox.drain(..).count() >= 4);
+                table.catch_up();
+            });
+        });
+    }
+}
+
+pub fn forwarding(criterion: &mut Criterion) {
+    let (relay, mut table) = relay();
+    let mut calls: Vec<_> = (0..CALLS as u32).map(|number| call(&relay, number)).collect();
+    for (media, _) in &mut calls {
+        let mut plane = WithOutbox { media, outbox: &mut VecDeque::new() };
+        plane.permit(CALLER, Ssrcs::default());
+        plane.open_path(CALLER, CALLEE);
+    }
+    table.catch_up();
+    let packet = Header { payload_type: 97, marker: false, sequence: 1, timestamp: 1, ssrc: Ssrc(1) }.write(&[0; 1188]);
+    let mut routes = calls.iter().map(|(_, route)| *route).cycle();
+    criterion.bench_function("forwarding/one packet among 10,000 calls", |bencher| {
+        bencher.iter(|| {
+            let mut destination = None;
+            table.handle_packet(
+                Moment::START,
+                routes.next().unwrap(),
+                black_box(&packet),
+                |to| destination = Some(to),
+                |_, _| (),
+            );
+            destination.unwrap()
+        });
+    });
+}

@@ -1,0 +1,107 @@
+//! Measuring signalling: our load generator against Callout, and SIPp against Kamailio with rtpengine.
+
+use std::time::Duration;
+
+use callout::Service;
+use callout::internals::load::{Generator, Plan};
+use callout::internals::transport::clock;
+use tempfile::TempDir;
+
+use crate::Result;
+use crate::process::{LOAD_CORE, Meter, Process};
+use crate::servers::{Callout, PEERS, Rtpengine, SIP, loopback, start_kamailio};
+
+pub const FOR_EVER: Duration = Duration::from_secs(3600);
+
+/// What some calls have cost.
+#[derive(Clone, Copy)]
+pub struct Cost {
+    pub microseconds_per_call: f64,
+    pub kilobytes_per_call: f64,
+}
+
+fn cost_of(meter: &Meter, calls: u32, make: impl FnOnce() -> Result<()>) -> Result<Cost> {
+    let (cpu, memory) = (meter.cpu(), meter.memory());
+    make()?;
+    Ok(Cost {
+        microseconds_per_call: (meter.cpu() - cpu).as_secs_f64() * 1e6 / f64::from(calls),
+        kilobytes_per_call: meter.memory().saturating_sub(memory) as f64 / 1000.0 / f64::from(calls),
+    })
+}
+
+/// MCVideo calls that ring, with a request to send, its grant, and the callee's request to receive.
+pub struct OurCalls {
+    pub server: Callout,
+    generator: Generator,
+    meter: Meter,
+    hold: Duration,
+}
+
+impl OurCalls {
+    pub fn new(devices: u32, rate: f64, hold: Duration) -> Result<Self> {
+        let server = Callout::start(devices, "")?;
+        let plan = Plan {
+            service: Service::McVideo,
+            calls_a_second: rate,
+            calls: 0,
+            hold,
+            media: None,
+            turn: None,
+            rings: true,
+        };
+        Ok(Self {
+            generator: Generator::new(plan, &server.config)?,
+            meter: Meter::of(&[&server.process]),
+            server,
+            hold,
+        })
+    }
+
+    pub fn make(&mut self, calls: u32) -> Result<Cost> {
+        let Self { generator, meter, hold, .. } = self;
+        let total = generator.statistics.offered + u64::from(calls);
+        cost_of(meter, calls, || {
+            generator.extend_to(total);
+            loop {
+                generator.run_until(clock::now() + Duration::from_millis(100));
+                let statistics = &generator.statistics;
+                if statistics.failed() > 0 {
+                    return Err(format!("calls have failed: {:?}", statistics.failures).into());
+                }
+                if total == if *hold == FOR_EVER { statistics.connected } else { statistics.completed } {
+                    return Ok(());
+                }
+            }
+        })
+    }
+}
+
+/// Calls that ring, with one stream and no XML.
+pub fn peers_calls(calls: u32, rate: f64, hold: Duration) -> Result<Cost> {
+    let (folder, rtpengine) = (TempDir::new()?, Rtpengine::start()?);
+    let kamailio = start_kamailio(&folder)?;
+    let sipp = |scenario: &str, port: u16, rest: &str| {
+        let own =
+            format!("-i 127.0.0.1 -p {port} -bind_local -mi 127.0.0.1 -mp {} -ci 127.0.0.1 -cp {}", port + 2, port + 8);
+        Process::start(
+            LOAD_CORE,
+            &format!("sipp -sf {PEERS}/{scenario}.xml {own} -nostdin -l 1000000 -buff_size 4000000 {rest}"),
+        )
+    };
+    let _callee = sipp("callee", 5080, "")?.listening_on(loopback(5080))?;
+    // Kamailio's children finish starting after its socket is open.
+    std::thread::sleep(Duration::from_secs(1));
+    let caller = || sipp("caller", 5070, &format!("{SIP} -r {rate} -m {calls} -d {}", hold.as_millis()));
+    let mut held = None;
+    cost_of(&Meter::of(&[&kamailio, &rtpengine.process]), calls, || {
+        if hold != FOR_EVER {
+            return caller()?.succeeds()?.then_some(()).ok_or("SIPp's calls have failed".into());
+        }
+        /// RTP and RTCP on each leg.
+        const SOCKETS: usize = 4;
+        let wanted = rtpengine.process.descriptors()? + SOCKETS * calls as usize;
+        held = Some(caller()?);
+        std::thread::sleep(Duration::from_secs_f64(f64::from(calls) / rate + 1.0));
+        (rtpengine.process.descriptors()? >= wanted).then_some(()).ok_or("rtpengine does not hold all the calls".into())
+    })
+}

@@ -1,0 +1,194 @@
+//! The comparisons. Each round measures both sides of each one, one right after the other.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use callout::internals::load::Profile;
+use clap::ValueEnum;
+
+use crate::calls::{FOR_EVER, OurCalls, peers_calls};
+use crate::media::{self, Bench, Relay, Sample};
+use crate::table::Goal::{self, AtLeast, AtMost};
+use crate::table::{Heading, Table};
+use crate::{Result, chart};
+
+const OURS: Relay = Relay::Callout("backend = 'io_uring'");
+const FALLBACK: Relay = Relay::Callout("backend = 'mmsg'");
+const WITHOUT_WINDOW: Relay = Relay::Callout("backend = 'io_uring'\nbatching-window = '0s'");
+const RTPENGINE: &str = "rtpengine";
+const BOTH_PEERS: &str = "Kamailio with rtpengine";
+/// A little over half of what the peers can do on one core.
+const CALL_RATE: f64 = 500.0;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// What to measure [default: everything, about five minutes a round]
+    comparisons: Vec<Comparison>,
+    #[arg(long, default_value = "5")]
+    rounds: u32,
+    /// One round with little load, only to see that everything runs
+    #[arg(long)]
+    smoke: bool,
+    /// Writes a chart of the ratios to this SVG file
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Comparison {
+    Voice,
+    Video,
+    PacedVideo,
+    /// The highest rates without loss, and the access time at half of that
+    Ceiling,
+    Call,
+    Memory,
+    /// 100,000 held calls against 10,000
+    Scale,
+}
+
+/// The share of the full load and time that a run uses.
+#[derive(Clone, Copy)]
+pub struct Effort(f64);
+
+impl Effort {
+    pub fn count(self, full: u32) -> u32 {
+        (f64::from(full) * self.0 * self.0).ceil() as u32
+    }
+
+    pub fn time(self, seconds: f64) -> Duration {
+        Duration::from_secs_f64(seconds * self.0)
+    }
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let (rounds, effort) = if arguments.smoke { (1, Effort(0.1)) } else { (arguments.rounds, Effort(1.0)) };
+    let comparisons =
+        if arguments.comparisons.is_empty() { Comparison::value_variants() } else { &arguments.comparisons };
+    let mut table = Table::default();
+    for round in 1..=rounds {
+        eprintln!("Round {round} of {rounds}");
+        for comparison in comparisons {
+            match comparison {
+                Comparison::Voice => voice(&mut table, effort),
+                Comparison::Video => video(&mut table, effort),
+                Comparison::PacedVideo => paced_video(&mut table, effort),
+                Comparison::Ceiling => ceilings(&mut table, effort),
+                Comparison::Call => call(&mut table, effort),
+                Comparison::Memory => memory(&mut table, effort),
+                Comparison::Scale => scale(&mut table, effort),
+            }?;
+        }
+    }
+    println!("{table}");
+    arguments.chart.iter().try_for_each(|file| Ok(std::fs::write(file, chart::draw(&table))?))
+}
+
+fn heading(work: &'static str, unit: &'static str, against: &'static str, goal: Goal) -> Heading {
+    Heading { work, unit, against, goal }
+}
+
+/// Adds a row for each of our relays against one sample of rtpengine, and gives our samples.
+fn per_packet(
+    table: &mut Table,
+    profile: Profile,
+    effort: Effort,
+    rows: &[(&'static str, Relay, Goal)],
+) -> Result<Vec<Sample>> {
+    let theirs = media::steady(Relay::Rtpengine, profile, effort)?.microseconds_per_packet()?;
+    let measure = |&(work, relay, goal)| {
+        let ours = media::steady(relay, profile, effort)?;
+        table.add(heading(work, "µs", RTPENGINE, goal), ours.microseconds_per_packet()?, theirs);
+        Ok(ours)
+    };
+    rows.iter().map(measure).collect()
+}
+
+fn voice(table: &mut Table, effort: Effort) -> Result<()> {
+    let rows = [
+        ("Voice, CPU per packet", OURS, AtMost(0.55)),
+        ("The same on the fallback", FALLBACK, Goal::None),
+        ("The same with no batching window", WITHOUT_WINDOW, Goal::None),
+    ];
+    let samples = per_packet(table, Profile::Voice, effort, &rows)?;
+    for (work, percent) in [("Voice, relay delay at p50", 50.0), ("Voice, relay delay at p95", 95.0)] {
+        let delay = |sample: &Sample| sample.packets.delay.percentile(percent).unwrap_or_default().as_secs_f64() * 1e6;
+        table.add(heading(work, "µs", "no batching window", Goal::None), delay(&samples[0]), delay(&samples[2]));
+    }
+    Ok(())
+}
+
+fn video(table: &mut Table, effort: Effort) -> Result<()> {
+    let rows =
+        [("Bursty video, CPU per packet", OURS, AtMost(0.5)), ("Bursty video on the fallback", FALLBACK, Goal::None)];
+    per_packet(table, Profile::Video, effort, &rows).map(drop)
+}
+
+fn paced_video(table: &mut Table, effort: Effort) -> Result<()> {
+    per_packet(table, Profile::PacedVideo, effort, &[("Video not in bursts, CPU per packet", OURS, Goal::None)])
+        .map(drop)
+}
+
+fn ceilings(table: &mut Table, effort: Effort) -> Result<()> {
+    for (work, access_work, profile) in [
+        ("Voice, highest rate without loss", "Floor access time at p95, at half that rate", Profile::Voice),
+        ("Video, highest rate without loss", "Transmission access time at p95, at half that rate", Profile::Video),
+    ] {
+        let (theirs, ours) =
+            (media::ceiling(Relay::Rtpengine, profile, effort)?, media::ceiling(OURS, profile, effort)?);
+        for (name, _) in
+            [("Callout", &ours), (RTPENGINE, &theirs)].into_iter().filter(|(_, ceiling)| ceiling.is_lower_bound)
+        {
+            table.note(format!("{work}: for {name}, the generator was the limit in at least one round."));
+        }
+        let [ours_rate, their_rate] =
+            [&ours, &theirs].map(|ceiling| f64::from(ceiling.flows) * profile.packets_a_second() / 1000.0);
+        table.add(heading(work, "k packets/s", RTPENGINE, AtLeast(1.8)), ours_rate, their_rate);
+
+        let mut bench = Bench::new(OURS, profile, Some(effort.time(2.0)))?;
+        bench.grow_to(ours.flows.div_ceil(2).max(1))?;
+        bench.take_call_statistics();
+        bench.sample(Duration::ZERO, effort.time(5.0));
+        let access = bench.take_call_statistics().access.percentile(95.0).ok_or("no request was granted")?;
+        table.add(
+            heading(access_work, "ms", "the budget of TS 22.179", AtMost(0.01)),
+            access.as_secs_f64() * 1000.0,
+            300.0,
+        );
+    }
+    Ok(())
+}
+
+fn call(table: &mut Table, effort: Effort) -> Result<()> {
+    let (calls, hold) = (effort.count(4000), effort.time(1.0));
+    let theirs = peers_calls(calls, CALL_RATE, hold)?.microseconds_per_call;
+    let ours = OurCalls::new(200, CALL_RATE, hold)?.make(calls)?.microseconds_per_call;
+    table.add(heading("A whole MCVideo private call, CPU", "µs", BOTH_PEERS, AtMost(0.25)), ours, theirs);
+    Ok(())
+}
+
+fn memory(table: &mut Table, effort: Effort) -> Result<()> {
+    // rtpengine needs four descriptors for each.
+    let calls = effort.count(4000);
+    let theirs = peers_calls(calls, CALL_RATE, FOR_EVER)?.kilobytes_per_call;
+    let ours = OurCalls::new(200, CALL_RATE, FOR_EVER)?.make(calls)?.kilobytes_per_call;
+    table.add(heading("Memory for each held call", "kB", BOTH_PEERS, AtMost(0.2)), ours, theirs);
+    Ok(())
+}
+
+fn scale(table: &mut Table, effort: Effort) -> Result<()> {
+    let mut calls = OurCalls::new(effort.count(2000), 2500.0, FOR_EVER)?;
+    let tenths = (0..10).map(|_| calls.make(effort.count(10_000))).collect::<Result<Vec<_>>>()?;
+    let (first, last, against) = (tenths[0], tenths[9], "the first 10,000");
+    let set_up = heading("Set-up CPU for the last 10,000 of 100,000 held calls", "µs", against, AtMost(1.2));
+    table.add(set_up, last.microseconds_per_call, first.microseconds_per_call);
+    let memory = tenths.iter().map(|tenth| tenth.kilobytes_per_call).sum::<f64>() / 10.0;
+    table.add(
+        heading("Memory for each of 100,000 held calls", "kB", against, AtMost(1.0)),
+        memory,
+        first.kilobytes_per_call,
+    );
+    let descriptors = heading("Descriptors with 100,000 held calls", "", "the usual limit", AtMost(1.0));
+    table.add(descriptors, calls.server.process.descriptors()? as f64, 20_000.0);
+    Ok(())
+}

@@ -1,0 +1,40 @@
+//! The logic behind `perf/compare` and `perf/profile`. The server under test runs on one core, and this
+//! program, with its load, on another.
+
+mod calls;
+mod chart;
+mod compare;
+mod media;
+mod process;
+mod profile;
+mod servers;
+mod table;
+
+use clap::Parser;
+
+/// The load runs in this process, so it gets the allocator of `callout load`.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+#[derive(Parser)]
+enum Command {
+    /// Measures Callout and its peers in turn, and prints ratios with their spread
+    Compare(compare::Arguments),
+    /// Records the server under a load, and writes a flame graph
+    Profile {
+        /// The arguments of `callout load`
+        load: Vec<String>,
+    },
+}
+
+fn main() -> Result<()> {
+    // cargo bench adds that argument.
+    let command = Command::parse_from(std::env::args().filter(|argument| argument != "--bench"));
+    process::isolate()?;
+    match command {
+        Command::Compare(arguments) => compare::run(&arguments),
+        Command::Profile { load } => profile::run(&load),
+    }
+}

@@ -1,0 +1,193 @@
+//! Measuring a relay: one pump drives Callout and rtpengine alike.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use callout::Service;
+use callout::internals::load::{Generator, MediaStatistics, Plan, Profile, Pump, Statistics, Target};
+use callout::internals::time::Moment;
+use callout::internals::transport::{bind_udp, clock};
+use callout::internals::wire::rtp::Ssrc;
+
+use crate::Result;
+use crate::compare::Effort;
+use crate::process::Meter;
+use crate::servers::{Callout, Rtpengine};
+
+/// Half of them send and half receive, each at an address of its own.
+const DEVICES: u32 = 100;
+/// Socket buffers hide overload for seconds, so a rate with a longer median delay counts as lossy.
+const MAX_MEDIAN_DELAY: Duration = Duration::from_millis(20);
+const DRAIN_TIME: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Copy)]
+pub enum Relay {
+    /// With lines for the `[media]` section.
+    Callout(&'static str),
+    Rtpengine,
+}
+
+/// A relay with flows through it.
+pub struct Bench {
+    driver: Driver,
+    profile: Profile,
+    meter: Meter,
+    flows: u32,
+}
+
+enum Driver {
+    Callout(Box<Generator>, #[expect(dead_code, reason = "it stops on drop")] Box<Callout>),
+    Rtpengine(Box<Pump>, Vec<SocketAddr>, Rtpengine),
+}
+
+pub struct Sample {
+    pub cpu: Duration,
+    pub packets: MediaStatistics,
+}
+
+impl Sample {
+    pub fn microseconds_per_packet(&self) -> Result<f64> {
+        let MediaStatistics { sent, received, .. } = self.packets;
+        if received < sent * 99 / 100 || received == 0 {
+            return Err(format!("only {received} of {sent} packets arrived").into());
+        }
+        Ok(self.cpu.as_secs_f64() * 1e6 / received as f64)
+    }
+
+    fn is_clean(&self) -> bool {
+        self.packets.lost() == 0 && self.packets.delay.percentile(50.0).is_some_and(|median| median < MAX_MEDIAN_DELAY)
+    }
+}
+
+impl Bench {
+    /// With `turn`, our callers let go and ask again that often.
+    pub fn new(relay: Relay, profile: Profile, turn: Option<Duration>) -> Result<Self> {
+        let (driver, meter) = match relay {
+            Relay::Callout(settings) => {
+                let server = Callout::start(DEVICES, settings)?;
+                let service = if profile == Profile::Voice { Service::McPtt } else { Service::McVideo };
+                let hold = Duration::from_secs(3600);
+                let plan =
+                    Plan { service, calls_a_second: 1000.0, calls: 0, hold, media: Some(profile), turn, rings: false };
+                let (generator, meter) = (Generator::new(plan, &server.config)?, Meter::of(&[&server.process]));
+                (Driver::Callout(generator.into(), server.into()), meter)
+            }
+            Relay::Rtpengine => {
+                let (server, mut pump, mut addresses) = (Rtpengine::start()?, Pump::new(profile)?, Vec::new());
+                for device in 0..DEVICES {
+                    let address = SocketAddr::from((Ipv4Addr::new(127, 1, 0, device as u8 + 1), 4000));
+                    pump.add_socket(bind_udp(address)?)?;
+                    addresses.push(address);
+                }
+                let meter = Meter::of(&[&server.process]);
+                (Driver::Rtpengine(pump.into(), addresses, server), meter)
+            }
+        };
+        Ok(Self { driver, profile, meter, flows: 0 })
+    }
+
+    pub fn grow_to(&mut self, flows: u32) -> Result<()> {
+        match &mut self.driver {
+            Driver::Callout(generator, _) => {
+                generator.extend_to(flows.into());
+                while generator.statistics.connected + generator.statistics.failed() < flows.into() {
+                    generator.run_until(clock::now() + Duration::from_millis(20));
+                }
+            }
+            Driver::Rtpengine(pump, addresses, server) => {
+                let codec =
+                    if self.profile == Profile::Voice { ("audio", "AMR-WB/16000/1") } else { ("video", "H264/90000") };
+                for flow in self.flows..flows {
+                    let socket = (flow * 2 % DEVICES) as usize;
+                    let address = server.connect(addresses[socket], addresses[socket + 1], codec)?;
+                    pump.start(
+                        clock::now(),
+                        Target { socket, address, ssrc: Ssrc(flow + 1), payload_type: 96, receivers: 1 },
+                    );
+                    pump.turn(clock::now());
+                }
+            }
+        }
+        self.flows = flows;
+        Ok(())
+    }
+
+    pub fn sample(&mut self, warm_up: Duration, duration: Duration) -> Sample {
+        let start = clock::now() + warm_up;
+        self.pump().measure(start..start + duration);
+        self.run_until(start);
+        let before = self.meter.cpu();
+        self.run_until(start + duration);
+        let cpu = self.meter.cpu() - before;
+        self.run_until(start + duration + DRAIN_TIME);
+        Sample { cpu, packets: self.pump().statistics.clone() }
+    }
+
+    /// Those of our calls, from now on.
+    pub fn take_call_statistics(&mut self) -> Statistics {
+        let Driver::Callout(generator, _) = &mut self.driver else { return Statistics::default() };
+        let taken = generator.statistics.clone();
+        generator.statistics.access = Default::default();
+        taken
+    }
+
+    fn run_until(&mut self, until: Moment) {
+        match &mut self.driver {
+            Driver::Callout(generator, _) => generator.run_until(until),
+            Driver::Rtpengine(pump, ..) => pump.run_until(until),
+        }
+    }
+
+    fn pump(&mut self) -> &mut Pump {
+        match &mut self.driver {
+            Driver::Callout(generator, _) => generator.pump.as_mut().expect("the plan has media"),
+            Driver::Rtpengine(pump, ..) => pump,
+        }
+    }
+}
+
+/// 50,000 packets a second of voice, or 27,000 of video.
+pub fn standard_flows(profile: Profile, effort: Effort) -> u32 {
+    effort.count(if profile == Profile::Voice { 1000 } else { 100 })
+}
+
+pub fn steady(relay: Relay, profile: Profile, effort: Effort) -> Result<Sample> {
+    let mut bench = Bench::new(relay, profile, None)?;
+    bench.grow_to(standard_flows(profile, effort))?;
+    // rtpengine learns its endpoints for the first three seconds.
+    Ok(bench.sample(effort.time(4.0), effort.time(3.0)))
+}
+
+pub struct Ceiling {
+    pub flows: u32,
+    /// The server had time to spare at the step that failed, so it is the generator that could do no more.
+    pub is_lower_bound: bool,
+}
+
+/// Ramps a fresh process up, since rtpengine keeps losing packets after one overload. A step that
+/// fails is tried once more, because the host steals time in bursts.
+pub fn ceiling(relay: Relay, profile: Profile, effort: Effort) -> Result<Ceiling> {
+    const STEP: f64 = 1.1;
+    const BUSY: f64 = 0.95;
+    let mut bench = Bench::new(relay, profile, None)?;
+    let (mut flows, duration) = (effort.count((40_000.0 / profile.packets_a_second()) as u32), effort.time(1.0));
+    let mut best = 0;
+    for step in 0..effort.count(40) {
+        bench.grow_to(flows)?;
+        let warm_up = effort.time(if step == 0 { 4.0 } else { 0.3 });
+        let sample = Some(bench.sample(warm_up, duration))
+            .filter(Sample::is_clean)
+            .unwrap_or_else(|| bench.sample(duration, duration));
+        if !sample.is_clean() {
+            let was_late = sample.packets.lateness.percentile(50.0).is_none_or(|median| median > MAX_MEDIAN_DELAY / 2);
+            return Ok(Ceiling {
+                flows: best,
+                is_lower_bound: was_late && sample.cpu.div_duration_f64(duration) < BUSY,
+            });
+        }
+        // Far from the limit, larger steps save time.
+        let step = if sample.cpu.div_duration_f64(duration) < 0.5 { STEP * STEP } else { STEP };
+        (best, flows) = (flows, (f64::from(flows) * step).ceil() as u32);
+    }
+    Ok(Ceiling { flows: best, is_lower_bound: true })
+}

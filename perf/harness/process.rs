@@ -1,0 +1,117 @@
+//! Programs on their cores, and what they use.
+
+use std::net::SocketAddr;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use callout::internals::load::usage;
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::Result;
+
+pub const SERVER_CORE: usize = 0;
+pub const LOAD_CORE: usize = 1;
+
+/// Moves to the load's core, in a namespace from which no packet can leave.
+pub fn isolate() -> Result<()> {
+    let routes = std::fs::read_to_string("/proc/net/route")?;
+    if routes.lines().skip(1).any(|route| !route.starts_with("lo\t")) {
+        return Err("this network namespace has more than loopback: use perf/compare or perf/profile".into());
+    }
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+    let mut cores = CpuSet::new();
+    cores.set(LOAD_CORE)?;
+    sched_setaffinity(Pid::from_raw(0), &cores).map_err(|error| format!("two cores are needed: {error}").into())
+}
+
+/// It is stopped on drop.
+pub struct Process(Child);
+
+impl Process {
+    /// The words of `command` are separated by spaces.
+    pub fn start(core: usize, command: &str) -> Result<Self> {
+        let mut taskset = Command::new("taskset");
+        taskset
+            .args(["-c", &core.to_string()])
+            .args(command.split_whitespace())
+            .stdin(Stdio::null())
+            .stdout(Stdio::null());
+        Ok(Self(taskset.spawn()?))
+    }
+
+    pub fn listening_on(mut self, address: SocketAddr) -> Result<Self> {
+        let (start, port) = (Instant::now(), format!(":{:04X} 00000000:0000", address.port()));
+        while !std::fs::read_to_string("/proc/net/udp")?.contains(&port) {
+            if self.0.try_wait()?.is_some() || start.elapsed() > Duration::from_secs(20) {
+                return Err(format!("nothing has come to listen on {address}").into());
+            }
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        Ok(self)
+    }
+
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+
+    pub fn succeeds(mut self) -> Result<bool> {
+        Ok(self.0.wait()?.success())
+    }
+
+    pub fn descriptors(&self) -> Result<usize> {
+        Ok(std::fs::read_dir(format!("/proc/{}/fd", self.id()))?.count())
+    }
+
+    pub fn interrupt(&self) {
+        let _ = kill(Pid::from_raw(self.id() as i32), Signal::SIGINT);
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if let Ok(None) = self.0.try_wait() {
+            family_of(self.id()).into_iter().for_each(|id| _ = kill(Pid::from_raw(id as i32), Signal::SIGKILL));
+            let _ = self.0.wait();
+        }
+    }
+}
+
+/// The processes of one server.
+pub struct Meter {
+    processes: Vec<u32>,
+    /// The kernel thread that does the network's work on the server's core when there is much of it.
+    softirq: Option<u32>,
+}
+
+impl Meter {
+    pub fn of(processes: &[&Process]) -> Self {
+        let name = format!("ksoftirqd/{SERVER_CORE}\n");
+        let softirq = all_processes()
+            .find(|id| std::fs::read_to_string(format!("/proc/{id}/comm")).is_ok_and(|comm| comm == name));
+        Self { processes: processes.iter().flat_map(|process| family_of(process.id())).collect(), softirq }
+    }
+
+    pub fn cpu(&self) -> Duration {
+        self.processes.iter().chain(&self.softirq).map(|id| usage::cpu(*id)).sum()
+    }
+
+    pub fn memory(&self) -> u64 {
+        self.processes.iter().map(|id| usage::memory(*id)).sum()
+    }
+}
+
+/// A process and its children.
+fn family_of(parent: u32) -> Vec<u32> {
+    let line = format!("\nPPid:\t{parent}\n");
+    let is_child =
+        |id: &u32| std::fs::read_to_string(format!("/proc/{id}/status")).is_ok_and(|status| status.contains(&line));
+    all_processes().filter(is_child).chain([parent]).collect()
+}
+
+fn all_processes() -> impl Iterator<Item = u32> {
+    std::fs::read_dir("/proc").into_iter().flatten().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+}

@@ -1,0 +1,100 @@
+//! Starting each server afresh.
+
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
+use std::time::Duration;
+
+use callout::Config;
+use callout::internals::load::lab_config;
+use tempfile::TempDir;
+
+use crate::Result;
+use crate::process::{Process, SERVER_CORE};
+
+pub const CALLOUT: &str = env!("CARGO_BIN_EXE_callout");
+pub const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/perf/peers");
+pub const SIP: SocketAddr = loopback(5060);
+const RTPENGINE_CONTROL: SocketAddr = loopback(2223);
+
+pub const fn loopback(port: u16) -> SocketAddr {
+    SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, port))
+}
+
+pub struct Callout {
+    pub process: Process,
+    pub config: Config,
+    pub folder: TempDir,
+}
+
+impl Callout {
+    /// `media` is lines for that section of the configuration.
+    pub fn start(devices: u32, media: &str) -> Result<Self> {
+        let text = lab_config(SIP, 20000..=20999, devices).replace("[media]\n", &format!("[media]\n{media}\n"));
+        let folder = TempDir::new()?;
+        let file = folder.path().join("load.toml");
+        std::fs::write(&file, &text)?;
+        let process = Process::start(SERVER_CORE, &format!("{CALLOUT} serve --log warn --config {}", file.display()))?;
+        Ok(Self { process: process.listening_on(SIP)?, config: Config::from_toml(&text)?, folder })
+    }
+}
+
+pub struct Rtpengine {
+    pub process: Process,
+    control: UdpSocket,
+    commands: u32,
+}
+
+impl Rtpengine {
+    pub fn start() -> Result<Self> {
+        let process = Process::start(SERVER_CORE, &format!("rtpengine --config-file {PEERS}/rtpengine.conf"))?;
+        let control = UdpSocket::bind(loopback(0))?;
+        control.connect(RTPENGINE_CONTROL)?;
+        control.set_read_timeout(Some(Duration::from_secs(10)))?;
+        Ok(Self { process: process.listening_on(RTPENGINE_CONTROL)?, control, commands: 0 })
+    }
+
+    /// Sets a call up, and gives the address to which `source` is to send. `codec` is `audio` or `video`
+    /// with the value of its rtpmap.
+    pub fn connect(
+        &mut self,
+        source: SocketAddr,
+        sink: SocketAddr,
+        (kind, rtpmap): (&str, &str),
+    ) -> Result<SocketAddr> {
+        let sdp = |end: SocketAddr| {
+            let (ip, port) = (end.ip(), end.port());
+            format!(
+                "v=0\r\no=- 1 1 IN IP4 {ip}\r\ns=-\r\nc=IN IP4 {ip}\r\nt=0 0\r\nm={kind} {port} RTP/AVP 96\r\na=rtpmap:96 {rtpmap}\r\n"
+            )
+        };
+        let call = self.commands.to_string();
+        self.command(&[("call-id", &call), ("command", "offer"), ("from-tag", "a"), ("sdp", &sdp(source))])?;
+        let answer = self.command(&[
+            ("call-id", &call),
+            ("command", "answer"),
+            ("from-tag", "a"),
+            ("sdp", &sdp(sink)),
+            ("to-tag", "b"),
+        ])?;
+        let port = answer.split_once(&format!("m={kind} ")).and_then(|(_, rest)| rest.split(' ').next()?.parse().ok());
+        Ok(loopback(port.ok_or_else(|| format!("rtpengine answered {answer}"))?))
+    }
+
+    /// A cookie and a bencoded dictionary.
+    fn command(&mut self, entries: &[(&str, &str)]) -> Result<String> {
+        self.commands += 1;
+        let strings = entries.iter().flat_map(|(key, value)| [key, value]).map(|text| format!("{}:{text}", text.len()));
+        self.control.send(format!("{} d{}e", self.commands, strings.collect::<String>()).as_bytes())?;
+        let mut reply = [0; 4096];
+        let length = self.control.recv(&mut reply)?;
+        Ok(String::from_utf8_lossy(&reply[..length]).into_owned())
+    }
+}
+
+/// With its default allocator it would be three times slower.
+pub fn start_kamailio(folder: &TempDir) -> Result<Process> {
+    let command = format!(
+        "/usr/sbin/kamailio -f {PEERS}/kamailio.cfg -DD -E -x tlsf -m 2048 -n 1 -Y {}",
+        folder.path().display()
+    );
+    Process::start(SERVER_CORE, &command)?.listening_on(SIP)
+}

@@ -1,0 +1,190 @@
+//! `callout load`
+
+mod report;
+
+use std::io::{BufRead, BufReader, IsTerminal, Write};
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitCode, Stdio};
+use std::time::Duration;
+
+use self::report::Report;
+use super::call::parse_service;
+use super::{Failure, Interruption, Outcome, init, say};
+use crate::config::Config;
+use crate::load::{Generator, Plan, Profile, lab_config, usage};
+use crate::transport::clock;
+use crate::wire::service::Service;
+use crate::wire::sip::DEFAULT_PORT;
+
+/// Calls failed, or packets were lost.
+const NOT_CLEAN: u8 = 3;
+const SLICE: Duration = Duration::from_millis(50);
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Calls a second
+    #[arg(short, long, default_value = "100", value_parser = parse_rate)]
+    rate: f64,
+    /// For how long to place calls
+    #[arg(short, long, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration)]
+    duration: Duration,
+    /// How many calls to place, instead of a duration
+    #[arg(short = 'n', long, conflicts_with = "duration")]
+    calls: Option<u64>,
+    /// How long each call lasts
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = humantime::parse_duration)]
+    hold: Duration,
+    /// mcvideo or mcptt [default: mcptt for voice, else mcvideo]
+    #[arg(short, long, value_parser = parse_service)]
+    service: Option<Service>,
+    /// What each caller sends [default: nothing]
+    #[arg(short, long, value_name = "PROFILE")]
+    media: Option<Profile>,
+    /// Lets go and asks to send again after this long [default: one turn for the whole call]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    turn: Option<Duration>,
+    /// Calls ring and are answered at once, instead of connecting automatically
+    #[arg(long)]
+    ring: bool,
+    /// Plays the users of this configuration against its running server [default: starts a server on loopback]
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// That server's process, to report its CPU time
+    #[arg(long, value_name = "PID", requires = "config")]
+    server_pid: Option<u32>,
+    /// Only writes a configuration for `callout serve` and --config
+    #[arg(long, value_name = "FILE", conflicts_with = "config")]
+    write_config: Option<PathBuf>,
+    /// How many devices that configuration has. Each can be in a few hundred calls
+    #[arg(long, default_value = "200", conflicts_with = "config", value_parser = clap::value_parser!(u32).range(2..=100_000))]
+    devices: u32,
+    /// Prints the report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(arguments: Arguments) -> Outcome {
+    if let Some(file) = &arguments.write_config {
+        let server = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT));
+        return init::write(file, &lab_config(server, 20000..=20999, arguments.devices));
+    }
+    let plan = arguments.plan()?;
+    let mut interruption = Interruption::listen()?;
+    let (config, own_server) = match &arguments.config {
+        Some(file) => (Config::load(file)?, None),
+        None => OwnServer::start(arguments.devices).map(|(config, server)| (config, Some(server)))?,
+    };
+    let server = own_server.as_ref().map(|server| server.0.id()).or(arguments.server_pid);
+    let mut generator = Generator::new(plan.clone(), &config)?;
+    let cpu = || (usage::cpu(std::process::id()), server.map(usage::cpu));
+    let (start, cpu_before) = (clock::now(), cpu());
+    let (mut shown_at, mut placing_time, mut interruptions) = (start, None, 0);
+    while !generator.is_finished() && interruptions < 2 {
+        generator.run_until(clock::now() + SLICE);
+        tokio::select! {
+            biased;
+            () = interruption.wait() => {
+                interruptions += 1;
+                generator.wind_down();
+            }
+            () = tokio::task::yield_now() => {}
+        }
+        let (now, statistics) = (clock::now(), &generator.statistics);
+        if placing_time.is_none() && (statistics.connected + statistics.failed() >= plan.calls || interruptions > 0) {
+            placing_time = Some(now.since(start));
+        }
+        if now.since(shown_at) >= PROGRESS_INTERVAL {
+            shown_at = now;
+            show_progress(now.since(start), &generator, &plan);
+        }
+    }
+    generator.pump.iter_mut().for_each(|pump| pump.read());
+    let (elapsed, cpu_after) = (clock::now().since(start), cpu());
+    let report = Report {
+        plan: &plan,
+        calls: &generator.statistics,
+        media: generator.pump.as_ref().map(|pump| &pump.statistics),
+        elapsed,
+        placing_time: placing_time.unwrap_or(elapsed),
+        own_cpu: cpu_after.0.saturating_sub(cpu_before.0),
+        server_cpu: cpu_after.1.zip(cpu_before.1).map(|(after, before)| after.saturating_sub(before)),
+    };
+    end_progress();
+    say(if arguments.json { report.to_json().to_string() } else { report.to_string() });
+    Ok(if report.is_clean() { ExitCode::SUCCESS } else { NOT_CLEAN.into() })
+}
+
+impl Arguments {
+    fn plan(&self) -> Result<Plan, Failure> {
+        let is_voice = self.media == Some(Profile::Voice);
+        let service = self.service.unwrap_or(if is_voice { Service::McPtt } else { Service::McVideo });
+        if service == Service::McPtt && self.media.is_some() && !is_voice {
+            return Err("MCPTT carries speech only; use --media voice, or --service mcvideo".into());
+        }
+        let calls = self.calls.unwrap_or((self.duration.as_secs_f64() * self.rate).ceil() as u64);
+        Ok(Plan {
+            service,
+            calls_a_second: self.rate,
+            calls,
+            hold: self.hold,
+            media: self.media,
+            turn: self.turn,
+            rings: self.ring,
+        })
+    }
+}
+
+/// `callout serve` as a child process, so that its CPU time can be told from ours.
+struct OwnServer(Child);
+
+impl OwnServer {
+    fn start(devices: u32) -> Result<(Config, Self), Failure> {
+        let address = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        let first_port = rand::random_range(21..32) * 1000;
+        let text = lab_config(address, first_port..=first_port + 999, devices);
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args(["serve", "--config", "/dev/stdin", "--log", "warn"]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        // Ctrl-C is for us, who then hang up in good order.
+        let mut server = Self(command.process_group(0).spawn()?);
+        server.0.stdin.take().map(|mut input| input.write_all(text.as_bytes())).transpose()?;
+        let banner = server.0.stdout.as_mut().and_then(|output| BufReader::new(output).lines().next());
+        banner.ok_or("the server did not start")??;
+        Ok((Config::from_toml(&text)?, server))
+    }
+}
+
+impl Drop for OwnServer {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+fn show_progress(elapsed: Duration, generator: &Generator, plan: &Plan) {
+    let statistics = &generator.statistics;
+    let (start, end) = if std::io::stderr().is_terminal() { ("\r\x1b[K", "") } else { ("", "\n") };
+    let packets =
+        generator.pump.as_ref().map(|pump| format!(", {} packets", pump.statistics.received)).unwrap_or_default();
+    let _ = write!(
+        std::io::stderr(),
+        "{start}{:4} s: {} of {} calls placed, {} up, {} failed{packets}{end}",
+        elapsed.as_secs(),
+        statistics.offered,
+        plan.calls,
+        generator.active_calls(),
+        statistics.failed(),
+    );
+}
+
+fn end_progress() {
+    if std::io::stderr().is_terminal() {
+        let _ = write!(std::io::stderr(), "\r\x1b[K");
+    }
+}
+
+fn parse_rate(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|rate| (0.01..=1e6).contains(rate)).ok_or("write a number from 0.01 to 1000000")
+}

@@ -1,0 +1,138 @@
+//! The result of a load, as a table and as JSON.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde_json::{Map, Value, json};
+
+use crate::load::{Latency, MediaStatistics, Plan, Statistics};
+
+const PERCENTILES: [f64; 3] = [50.0, 95.0, 99.0];
+/// A generator that is later than this for one call or packet in twenty has not offered the load asked of it.
+const MAX_LATENESS: Duration = Duration::from_millis(5);
+
+pub struct Report<'a> {
+    pub plan: &'a Plan,
+    pub calls: &'a Statistics,
+    pub media: Option<&'a MediaStatistics>,
+    pub elapsed: Duration,
+    /// Until the last call had connected or failed.
+    pub placing_time: Duration,
+    pub own_cpu: Duration,
+    pub server_cpu: Option<Duration>,
+}
+
+struct Row<'a> {
+    name: &'static str,
+    latency: &'a Latency,
+    /// At the 95th percentile (TS 22.179 6.15.3).
+    budget: Option<Duration>,
+}
+
+impl Report<'_> {
+    pub fn is_clean(&self) -> bool {
+        self.calls.completed == self.calls.offered && self.media.is_none_or(|media| media.lost() == 0)
+    }
+
+    pub fn to_json(&self) -> Value {
+        let latency = |row: Row<'_>| {
+            let mut values: Map<_, _> = PERCENTILES
+                .iter()
+                .map(|p| (format!("p{p}_ms"), json!(row.latency.percentile(*p).map(milliseconds))))
+                .collect();
+            values.extend([
+                ("budget_ms".into(), json!(row.budget.map(milliseconds))),
+                ("within_budget".into(), json!(row.is_within_budget())),
+            ]);
+            (row.name.replace([' ', '-'], "_"), Value::from(values))
+        };
+        json!({
+            "service": self.plan.service.names().prefix,
+            "seconds": self.elapsed.as_secs_f64(),
+            "calls": {
+                "offered": self.calls.offered,
+                "connected": self.calls.connected,
+                "completed": self.calls.completed,
+                "failed": self.calls.failed(),
+                "per_second": self.calls_a_second(),
+                "failures": self.calls.failures,
+            },
+            "packets": self.media.map(|media| json!({ "sent": media.sent, "received": media.received, "lost": media.lost() })),
+            "latency": self.rows().map(latency).collect::<Map<_, _>>(),
+            "cpu_seconds": { "generator": self.own_cpu.as_secs_f64(), "server": self.server_cpu.map(|cpu| cpu.as_secs_f64()) },
+            "generator_was_the_limit": self.lateness() > MAX_LATENESS,
+        })
+    }
+
+    fn rows(&self) -> impl Iterator<Item = Row<'_>> {
+        let row = |name, latency, budget: Option<u64>| Row { name, latency, budget: budget.map(Duration::from_millis) };
+        let rows = [
+            row("set-up", &self.calls.set_up, None),
+            row("access", &self.calls.access, Some(300)),
+            row("end-to-end access", &self.calls.end_to_end_access, Some(1000)),
+        ];
+        rows.into_iter().chain(self.media.map(|media| row("relay delay", &media.delay, None)))
+    }
+
+    fn calls_a_second(&self) -> f64 {
+        let planned = self.calls.offered as f64 / self.plan.calls_a_second;
+        self.calls.connected as f64 / self.placing_time.as_secs_f64().max(planned).max(f64::EPSILON)
+    }
+
+    fn lateness(&self) -> Duration {
+        let latenesses = [Some(&self.calls.lateness), self.media.map(|media| &media.lateness)];
+        latenesses.into_iter().flatten().filter_map(|lateness| lateness.percentile(95.0)).max().unwrap_or_default()
+    }
+}
+
+impl Row<'_> {
+    fn is_within_budget(&self) -> Option<bool> {
+        Some(self.latency.percentile(95.0)? <= self.budget?)
+    }
+}
+
+impl fmt::Display for Report<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Statistics { offered, connected, failures, .. } = self.calls;
+        let (service, rate, failed) = (self.plan.service, self.calls_a_second(), self.calls.failed());
+        writeln!(f, "{service} calls: {offered} offered, {connected} connected ({rate:.0} a second), {failed} failed")?;
+        failures.iter().try_for_each(|(cause, count)| writeln!(f, "{count:>10}  {cause}"))?;
+        if let Some(media) = self.media {
+            let share = 100.0 * media.lost() as f64 / media.sent.max(1) as f64;
+            writeln!(f, "Packets: {} sent, {} lost ({share:.3}%)", media.sent, media.lost())?;
+        }
+        writeln!(f, "\n{:<18}{:>10}{:>10}{:>10}   TS 22.179 budget at p95", "milliseconds", "p50", "p95", "p99")?;
+        for row in self.rows() {
+            let cell = |percent| {
+                row.latency.percentile(percent).map_or("-".into(), |value| format!("{:.3}", milliseconds(value)))
+            };
+            let [p50, p95, p99] = PERCENTILES.map(cell);
+            let verdict = |(budget, is_within)| {
+                format!("   {}, {}", milliseconds(budget), if is_within { "met" } else { "MISSED" })
+            };
+            writeln!(
+                f,
+                "{:<18}{p50:>10}{p95:>10}{p99:>10}{}",
+                row.name,
+                row.budget.zip(row.is_within_budget()).map(verdict).unwrap_or_default()
+            )?;
+        }
+        let share = |cpu: Duration| format!("{:.0}%", 100.0 * cpu.div_duration_f64(self.elapsed));
+        let server = self.server_cpu.map(|cpu| format!(", server {}", share(cpu))).unwrap_or_default();
+        write!(f, "\nCPU, of one core: generator {}{server}. ", share(self.own_cpu))?;
+        match self.lateness() {
+            late if late > MAX_LATENESS => {
+                write!(
+                    f,
+                    "THE GENERATOR WAS THE LIMIT: it ran {:.0} ms late at p95, and that is in the figures.",
+                    milliseconds(late)
+                )
+            }
+            _ => write!(f, "The generator kept up."),
+        }
+    }
+}
+
+fn milliseconds(duration: Duration) -> f64 {
+    duration.as_micros() as f64 / 1000.0
+}

@@ -1,0 +1,158 @@
+//! Many client cores and their sockets, behind one epoll.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use bytes::Bytes;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use nix::sys::socket::{MsgFlags, recv};
+
+use super::Pump;
+use crate::client::core::{Agent, CallId, Channel, Output};
+use crate::client::{ClientConfig, Event, Track, sockets};
+use crate::sip::{Hop, Inbound, Transport};
+use crate::time::Moment;
+use crate::transport::Listener;
+
+/// A device's sockets are those of its channels, and then that for SIP.
+const SIP: usize = Channel::ALL.len();
+const SOCKETS: usize = SIP + 1;
+
+pub struct Fleet {
+    devices: Vec<Device>,
+    epoll: Epoll,
+    ready: Vec<EpollEvent>,
+    buffer: Vec<u8>,
+    deadlines: BTreeSet<(Moment, usize)>,
+    /// What the devices have told, for the generator to take.
+    pub events: Vec<(usize, CallId, Event)>,
+    /// Whether the server has answered, once that is known.
+    pub is_server_there: Option<bool>,
+}
+
+struct Device {
+    agent: Agent,
+    /// `None` where the pump has it.
+    sockets: Vec<Option<UdpSocket>>,
+    sip: SocketAddr,
+    /// Its entry in `deadlines`, which may be earlier than need be.
+    deadline: Option<Moment>,
+}
+
+impl Fleet {
+    /// The pump gets each device's RTP socket for its track, under the device's number.
+    pub fn new(configs: Vec<ClientConfig>, mut pump: Option<(&mut Pump, Track)>) -> io::Result<Self> {
+        let (epoll, mut devices) = (Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, Vec::new());
+        for (number, config) in configs.into_iter().enumerate() {
+            let mut random = rand::make_rng();
+            let (device, opened) = sockets::open(config, &mut random).map_err(io::Error::other)?;
+            let Listener::Udp(sip) = opened.sip else {
+                return Err(io::Error::other("the load generator speaks SIP over UDP only"));
+            };
+            let address = sip.local_addr()?;
+            let mut sockets: Vec<_> = opened.media.into_iter().chain([sip]).map(Some).collect();
+            if let Some((pump, track)) = &mut pump {
+                sockets[Channel::Rtp(*track).index()].take().map(|rtp| pump.add_socket(rtp)).transpose()?;
+            }
+            for (slot, socket) in sockets.iter().enumerate().filter_map(|(slot, socket)| Some((slot, socket.as_ref()?)))
+            {
+                epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, (number * SOCKETS + slot) as u64))?;
+            }
+            devices.push(Device { agent: Agent::new(device, random), sockets, sip: address, deadline: None });
+        }
+        let (ready, buffer) = (vec![EpollEvent::empty(); 256], vec![0; u16::MAX.into()]);
+        Ok(Self {
+            devices,
+            epoll,
+            ready,
+            buffer,
+            deadlines: BTreeSet::new(),
+            events: Vec::new(),
+            is_server_there: None,
+        })
+    }
+
+    pub fn agent(&self, device: usize) -> &Agent {
+        &self.devices[device].agent
+    }
+
+    pub fn agents(&self) -> impl ExactSizeIterator<Item = &Agent> {
+        self.devices.iter().map(|device| &device.agent)
+    }
+
+    /// Acts on one device, and sends what comes of it.
+    pub fn with<R>(&mut self, now: Moment, number: usize, act: impl FnOnce(&mut Agent) -> R) -> R {
+        let result = act(&mut self.devices[number].agent);
+        self.flush(now, number);
+        result
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        self.deadlines.first().map(|(deadline, _)| *deadline)
+    }
+
+    /// Waits until something can be read or `wait` has passed, and gives the number of ready sockets.
+    pub fn wait(&mut self, wait: Duration) -> usize {
+        /// epoll counts in milliseconds, so a shorter wait is slept in steps.
+        const STEP: Duration = Duration::from_micros(100);
+        let whole = EpollTimeout::try_from(wait.as_millis() as u64).unwrap_or(EpollTimeout::MAX);
+        let ready = self.epoll.wait(&mut self.ready, whole).unwrap_or(0);
+        if ready == 0 && whole == EpollTimeout::ZERO && !wait.is_zero() {
+            std::thread::sleep(wait.min(STEP));
+        }
+        ready
+    }
+
+    /// Reads one datagram from each of the sockets that `wait` has found, and serves the timers.
+    pub fn turn(&mut self, now: Moment, ready: usize) {
+        for position in 0..ready {
+            let token = self.ready[position].data() as usize;
+            let (number, slot) = (token / SOCKETS, token % SOCKETS);
+            let Device { agent, sockets, sip, .. } = &mut self.devices[number];
+            let Some(Ok((length, remote))) = sockets[slot].as_ref().map(|socket| socket.recv_from(&mut self.buffer))
+            else {
+                sockets[slot].iter().for_each(discard_error);
+                continue;
+            };
+            let (datagram, hop) =
+                (&self.buffer[..length], Hop { transport: Transport::Udp, local: *sip, remote, connection: None });
+            match Channel::ALL.get(slot) {
+                Some(channel) => agent.handle_datagram(now, *channel, remote, datagram),
+                None => agent.handle_inbound(now, Inbound::parse(Bytes::copy_from_slice(datagram), hop)),
+            }
+            self.flush(now, number);
+        }
+        while let Some(&(deadline, number)) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now) {
+            self.deadlines.remove(&(deadline, number));
+            self.devices[number].deadline = None;
+            self.with(now, number, |agent| agent.handle_timeout(now));
+        }
+    }
+
+    fn flush(&mut self, now: Moment, number: usize) {
+        let Device { agent, sockets, deadline, .. } = &mut self.devices[number];
+        // Like any datagram, it may be lost.
+        let send = |slot: usize, bytes: &[u8], to| drop(sockets[slot].as_ref().map(|socket| socket.send_to(bytes, to)));
+        while let Some(output) = agent.poll(now) {
+            match output {
+                Output::Sip(transmit) => send(SIP, &transmit.bytes, transmit.hop.remote),
+                Output::Media { channel, to, bytes } => send(channel.index(), &bytes, to),
+                Output::Event(call, event) => self.events.push((number, call, event)),
+                Output::Probed(is_there) => self.is_server_there = Some(is_there),
+                Output::Opened(..) => {}
+            }
+        }
+        if let Some(next) = agent.deadline().filter(|next| deadline.is_none_or(|armed| *next < armed)) {
+            deadline.replace(next).map(|armed| self.deadlines.remove(&(armed, number)));
+            self.deadlines.insert((next, number));
+        }
+    }
+}
+
+/// An ICMP error keeps its socket ready until it is read. The transaction's timer will tell of it.
+fn discard_error(socket: &UdpSocket) {
+    let _ = recv(socket.as_raw_fd(), &mut [], MsgFlags::MSG_ERRQUEUE);
+}

@@ -1,0 +1,274 @@
+//! The script of every call: invite, ask to send, send, and hang up.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::io;
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::fleet::Fleet;
+use super::{Plan, Pump, Statistics, Target};
+use crate::client::core::{Action, CallId, MediaAction};
+use crate::client::{CallOptions, ClientConfig, EndReason, Event};
+use crate::config::Config;
+use crate::time::{Moment, earliest};
+use crate::transport::clock;
+use crate::wire::service::Service;
+use crate::wire::sip::AnswerMode;
+
+const CONNECT_TIME: Duration = Duration::from_secs(3);
+const VIEWER_TIME: Duration = Duration::from_secs(8);
+/// Between a turn's last packet and the message that ends it, so that the packet is not counted as lost.
+const TRAILING_TIME: Duration = Duration::from_millis(50);
+/// A generator that is behind must still serve the calls that it has.
+const MAX_CALLS_AT_ONCE: usize = 32;
+
+/// A caller's device and its call.
+type Key = (usize, CallId);
+
+pub struct Generator {
+    plan: Plan,
+    fleet: Fleet,
+    pub pump: Option<Pump>,
+    pub statistics: Statistics,
+    /// When a call was due, and its number. The later ones follow at the plan's rate.
+    schedule: (Moment, u64),
+    calls: HashMap<Key, Call>,
+    steps: BinaryHeap<Reverse<(Moment, Key, Step)>>,
+}
+
+struct Call {
+    due: Moment,
+    hang_up_at: Option<Moment>,
+    asked_at: Option<Moment>,
+    was_granted: bool,
+    /// When the latest grant came, until someone receives.
+    unwatched_since: Option<Moment>,
+    flow: Option<u64>,
+    has_failed: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Step {
+    ExpectViewer,
+    StopSending,
+    Release,
+    HangUp,
+}
+
+impl Generator {
+    /// Plays every user of `config` that has a contact: the first of each two calls the second.
+    pub fn new(plan: Plan, config: &Config) -> io::Result<Self> {
+        crate::server::raise_descriptor_limit();
+        let clients = config.users.iter().filter_map(|user| ClientConfig::of_fixed_position(config, user));
+        let clients: Vec<_> = clients.map(|client| ClientConfig { max_calls: usize::MAX, ..client }).collect();
+        let [ClientConfig { server, .. }, _, ..] = clients[..] else {
+            return Err(io::Error::other("the configuration needs at least two users with a contact"));
+        };
+        let mut pump = plan.media.map(Pump::new).transpose()?;
+        let mut fleet = Fleet::new(clients, pump.as_mut().zip(plan.media.map(|profile| profile.track())))?;
+
+        let start = clock::now();
+        fleet.with(start, 0, |agent| agent.probe(start));
+        while fleet.is_server_there.is_none() && clock::now().since(start) < CONNECT_TIME {
+            let ready = fleet.wait(Duration::from_millis(20));
+            fleet.turn(clock::now(), ready);
+        }
+        if fleet.is_server_there != Some(true) {
+            return Err(io::Error::other(format!("no server answers at {server}")));
+        }
+        let (statistics, calls, steps) = Default::default();
+        Ok(Self { plan, fleet, pump, statistics, schedule: (clock::now(), 0), calls, steps })
+    }
+
+    /// Offers this many calls in all, those still to come from now on.
+    pub fn extend_to(&mut self, calls: u64) {
+        (self.plan.calls, self.schedule) = (calls, (clock::now(), self.statistics.offered));
+    }
+
+    /// Offers no more calls, and hangs up those that are left, at the rate at which they were made.
+    pub fn wind_down(&mut self) {
+        self.plan.calls = self.statistics.offered;
+        let now = clock::now();
+        for (number, (key, call)) in self.calls.iter_mut().enumerate() {
+            let at = now + Duration::from_secs_f64(number as f64 / self.plan.calls_a_second.max(1000.0));
+            call.hang_up_at = Some(at);
+            self.steps.extend([(at, *key, Step::StopSending), (at + TRAILING_TIME, *key, Step::HangUp)].map(Reverse));
+        }
+    }
+
+    pub fn active_calls(&self) -> usize {
+        self.calls.len()
+    }
+
+    /// Every call has been offered and has ended, and its BYE has been answered.
+    pub fn is_finished(&self) -> bool {
+        self.next_call_due().is_none()
+            && self.calls.is_empty()
+            && self.fleet.agents().all(|agent| agent.calls().len() == 0 && !agent.transactions().is_awaiting())
+    }
+
+    pub fn run_until(&mut self, until: Moment) {
+        let mut ready = 0;
+        loop {
+            let now = clock::now();
+            self.fleet.turn(now, ready);
+            self.take_steps(now);
+            for _ in 0..MAX_CALLS_AT_ONCE {
+                let Some(due) = self.next_call_due().filter(|due| *due <= now) else { break };
+                self.place(due);
+            }
+            while !self.fleet.events.is_empty() {
+                for (device, call, event) in std::mem::take(&mut self.fleet.events) {
+                    self.handle_event(clock::now(), (device, call), event);
+                }
+            }
+            let media = self.pump.as_mut().map(|pump| pump.turn(now));
+            if now >= until {
+                return;
+            }
+            let next =
+                earliest([media, self.next_call_due(), self.fleet.deadline(), self.steps.peek().map(|step| step.0.0)]);
+            ready = self.fleet.wait(next.unwrap_or(until).min(until).since(clock::now()));
+        }
+    }
+
+    fn next_call_due(&self) -> Option<Moment> {
+        let ((start, first_call), number) = (self.schedule, self.statistics.offered);
+        (number < self.plan.calls)
+            .then(|| start + Duration::from_secs_f64((number - first_call) as f64 / self.plan.calls_a_second))
+    }
+
+    fn place(&mut self, due: Moment) {
+        let (now, caller) = (clock::now(), self.statistics.offered as usize % (self.fleet.agents().len() / 2) * 2);
+        let callee = self.fleet.agent(caller + 1).device().config.user.clone();
+        let mode = if self.plan.rings { AnswerMode::Manual } else { AnswerMode::Automatic };
+        let options = CallOptions::new(self.plan.service, callee).answer_mode(mode);
+        let (id, _) = self.fleet.with(now, caller, |agent| agent.place(now, &options));
+        self.calls.insert(
+            (caller, id),
+            Call {
+                due,
+                hang_up_at: None,
+                asked_at: None,
+                was_granted: false,
+                unwatched_since: None,
+                flow: None,
+                has_failed: false,
+            },
+        );
+        self.statistics.offered += 1;
+        self.statistics.lateness.record(now.since(due));
+    }
+
+    fn handle_event(&mut self, now: Moment, key: Key, event: Event) {
+        let Some(call) = self.calls.get_mut(&key) else {
+            if event == Event::Incoming(AnswerMode::Manual) {
+                self.act(now, key, Action::Answer);
+            }
+            return;
+        };
+        match event {
+            Event::Connected => {
+                self.statistics.connected += 1;
+                self.statistics.set_up.record(now.since(call.due));
+                call.hang_up_at.get_or_insert(now + self.plan.hold);
+                self.ask(now, key);
+            }
+            Event::Granted(_) => {
+                call.asked_at
+                    .take()
+                    .into_iter()
+                    .for_each(|asked_at| self.statistics.access.record(now.since(asked_at)));
+                if !std::mem::replace(&mut call.was_granted, true) {
+                    self.statistics.end_to_end_access.record(now.since(call.due));
+                }
+                match self.plan.service {
+                    Service::McPtt => self.start_turn(now, key),
+                    Service::McVideo => {
+                        call.unwatched_since = Some(now);
+                        self.steps.push(Reverse((now + VIEWER_TIME, key, Step::ExpectViewer)));
+                    }
+                }
+            }
+            Event::Watched(_) if call.unwatched_since.is_some() => self.start_turn(now, key),
+            Event::Released if !call.has_failed => self.ask(now, key),
+            Event::Denied(reason) => self.fail(now, key, format!("denied: {reason}")),
+            Event::Revoked(reason) => self.fail(now, key, format!("revoked: {reason}")),
+            Event::Ended(reason) => {
+                match reason {
+                    EndReason::HungUp => self.statistics.completed += u64::from(!call.has_failed),
+                    other => self.fail(now, key, other.to_string()),
+                }
+                self.stop_sending(key);
+                self.calls.remove(&key);
+            }
+            _ => {}
+        }
+    }
+
+    fn ask(&mut self, now: Moment, key: Key) {
+        self.calls.get_mut(&key).into_iter().for_each(|call| call.asked_at = Some(now));
+        self.act(now, key, Action::Media(MediaAction::Request(None)));
+    }
+
+    /// Sends until the turn or the call is over.
+    fn start_turn(&mut self, now: Moment, key @ (device, id): Key) {
+        let Some(call) = self.calls.get_mut(&key) else { return };
+        call.unwatched_since = None;
+        let hang_up_at = call.hang_up_at.unwrap_or(now).max(now);
+        let (end, step) = match self.plan.turn.map(|turn| now + turn) {
+            Some(end) if end < hang_up_at => (end, Step::Release),
+            _ => (hang_up_at, Step::HangUp),
+        };
+        let outlet = self.plan.media.and_then(|profile| self.fleet.agent(device).outlet(id, profile.track()).ok());
+        let Some(((address, sender), pump)) = outlet.zip(self.pump.as_mut()) else {
+            return self.steps.push(Reverse((end, key, step)));
+        };
+        let target = Target {
+            socket: device,
+            address,
+            ssrc: sender.ssrc,
+            payload_type: sender.payload().payload_type,
+            receivers: 1,
+        };
+        call.flow = Some(pump.start(now, target));
+        self.steps.extend([(end, key, Step::StopSending), (end + TRAILING_TIME, key, step)].map(Reverse));
+    }
+
+    fn take_steps(&mut self, now: Moment) {
+        while let Some(&Reverse((_, key, step))) = self.steps.peek().filter(|step| step.0.0 <= now) {
+            self.steps.pop();
+            match step {
+                Step::ExpectViewer => {
+                    let since = self.calls.get(&key).and_then(|call| call.unwatched_since);
+                    if since.is_some_and(|since| now.since(since) >= VIEWER_TIME) {
+                        self.fail(now, key, "nobody came to receive the video".into());
+                    }
+                }
+                Step::StopSending => self.stop_sending(key),
+                Step::Release => self.act(now, key, Action::Media(MediaAction::Release)),
+                Step::HangUp => self.act(now, key, Action::HangUp),
+            }
+        }
+    }
+
+    fn stop_sending(&mut self, key: Key) {
+        let flow = self.calls.get_mut(&key).and_then(|call| call.flow.take());
+        self.pump.as_mut().zip(flow).into_iter().for_each(|(pump, flow)| pump.stop(flow));
+    }
+
+    /// A call counts once, under the first thing that went wrong.
+    fn fail(&mut self, now: Moment, key: Key, cause: String) {
+        if self.calls.get_mut(&key).is_some_and(|call| !std::mem::replace(&mut call.has_failed, true)) {
+            *self.statistics.failures.entry(cause).or_default() += 1;
+            self.act(now, key, Action::HangUp);
+        }
+    }
+
+    /// If the call has ended meanwhile, an event says so.
+    fn act(&mut self, now: Moment, (device, id): Key, action: Action) {
+        let _ = self.fleet.with(now, device, |agent| agent.act(now, id, action));
+    }
+}

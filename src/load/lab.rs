@@ -1,0 +1,48 @@
+//! A server configuration with as many users as a load needs.
+
+use std::fmt::Write;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
+
+/// Every address from here up is on Linux's loopback interface.
+const FIRST_DEVICE: Ipv4Addr = Ipv4Addr::new(127, 1, 0, 1);
+
+/// Each device has an address of its own, and listens on the server's port there.
+pub fn lab_config(server: SocketAddr, media_ports: RangeInclusive<u16>, devices: u32) -> String {
+    let mut text = format!(
+        r#"# A lab for `callout load`, on loopback. Its timers are long enough to hold any call.
+domain = "mc.example.org"
+
+[sip]
+listen = ["udp://{server}"]
+trusted = ["127.0.0.0/8"]
+
+[media]
+ports = "{}-{}"
+
+[control]
+hang-time = "24h"
+talk-time = "24h"
+end-of-speech-time = "24h"
+
+[profiles.load]
+allow-private-call = true
+allow-private-call-participation = true
+allow-automatic-commencement = true
+allow-manual-commencement = true
+max-private-call-duration = "24h"
+"#,
+        media_ports.start(),
+        media_ports.end(),
+    );
+    for number in 0..devices {
+        let contact = SocketAddr::from((Ipv4Addr::from_bits(FIRST_DEVICE.to_bits() + number), server.port()));
+        // Writing to a String cannot fail.
+        let _ = write!(
+            text,
+            "\n[[users]]\nid = \"sip:user{number}@mc.example.org\"\npublic-identity = \"sip:user{number}@ims.example.org\"\n\
+             profile = \"load\"\ncontact = \"sip:user{number}@{contact}\"\n"
+        );
+    }
+    text
+}

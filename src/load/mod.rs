@@ -1,0 +1,34 @@
+//! The load generator: many real client cores on one thread, over real sockets.
+//!
+//! It is open loop. Calls and packets are due at fixed times whatever the server does, and every
+//! latency counts from the time at which its cause was due.
+
+mod fleet;
+mod generator;
+mod lab;
+mod pump;
+mod statistics;
+pub mod usage;
+
+use std::time::Duration;
+
+pub use self::generator::Generator;
+pub use self::lab::lab_config;
+pub use self::pump::{Profile, Pump, Target};
+pub use self::statistics::{Latency, MediaStatistics, Statistics};
+use crate::wire::service::Service;
+
+/// What load to offer.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub service: Service,
+    pub calls_a_second: f64,
+    pub calls: u64,
+    pub hold: Duration,
+    /// What each caller sends while it may.
+    pub media: Option<Profile>,
+    /// How long a caller sends before it lets go and asks again. `None` is the whole call.
+    pub turn: Option<Duration>,
+    /// Manual commencement, with its 180.
+    pub rings: bool,
+}

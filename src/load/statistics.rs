@@ -1,0 +1,67 @@
+//! What a load has measured.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use hdrhistogram::Histogram;
+
+#[derive(Clone, Debug, Default)]
+pub struct Statistics {
+    pub offered: u64,
+    pub connected: u64,
+    /// Those that ended as planned.
+    pub completed: u64,
+    /// By cause.
+    pub failures: BTreeMap<String, u64>,
+    /// From when a call was due to its 200.
+    pub set_up: Latency,
+    /// From a request to send to its grant: KPI 1 of TS 22.179 6.15.3.
+    pub access: Latency,
+    /// From when a call was due to its first grant: KPI 2.
+    pub end_to_end_access: Latency,
+    /// How late the generator itself was in placing calls.
+    pub lateness: Latency,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct MediaStatistics {
+    pub sent: u64,
+    pub received: u64,
+    /// From when a packet was due to its arrival in the receiver's socket.
+    pub delay: Latency,
+    /// How late the generator itself was in sending, which is part of the delay.
+    pub lateness: Latency,
+}
+
+#[derive(Clone, Debug)]
+pub struct Latency(Histogram<u64>);
+
+impl Statistics {
+    pub fn failed(&self) -> u64 {
+        self.failures.values().sum()
+    }
+}
+
+impl MediaStatistics {
+    pub fn lost(&self) -> u64 {
+        self.sent.saturating_sub(self.received)
+    }
+}
+
+impl Latency {
+    pub fn record(&mut self, latency: Duration) {
+        self.0.saturating_record(latency.as_micros() as u64);
+    }
+
+    /// `None` if nothing was recorded.
+    pub fn percentile(&self, percent: f64) -> Option<Duration> {
+        (!self.0.is_empty()).then(|| Duration::from_micros(self.0.value_at_percentile(percent)))
+    }
+}
+
+impl Default for Latency {
+    fn default() -> Self {
+        const TEN_MINUTES: u64 = 600_000_000;
+        Self(Histogram::new_with_max(TEN_MINUTES, 3).expect("the bounds are valid"))
+    }
+}
