@@ -16,6 +16,11 @@ impl Moment {
         Duration::from_micros(self.0.get().saturating_sub(earlier.0.get()))
     }
 
+    pub fn rounded_up_to(self, step: Duration) -> Self {
+        let rounded = self.0.get().checked_next_multiple_of(step.as_micros() as u64);
+        rounded.and_then(Self::from_bits).unwrap_or(self)
+    }
+
     /// Never zero, which stands for "no moment".
     pub fn to_bits(self) -> u64 {
         self.0.get()

@@ -12,6 +12,8 @@ use crate::process::{LOAD_CORE, Meter, Process};
 use crate::servers::{Callout, PEERS, Rtpengine, SIP, loopback, start_kamailio};
 
 pub const FOR_EVER: Duration = Duration::from_secs(3600);
+/// As in kamailio.cfg.
+const CALLEE_PORT: u16 = 5080;
 
 /// What some calls have cost.
 #[derive(Clone, Copy)]
@@ -29,7 +31,7 @@ fn cost_of(meter: &Meter, calls: u32, make: impl FnOnce() -> Result<()>) -> Resu
     })
 }
 
-/// MCVideo calls that ring, with a request to send, its grant, and the callee's request to receive.
+/// MCVideo calls that ring, with an implicit request to send, and the callee's request to receive.
 pub struct OurCalls {
     pub server: Callout,
     generator: Generator,
@@ -48,6 +50,7 @@ impl OurCalls {
             media: None,
             turn: None,
             rings: true,
+            is_implicit: true,
         };
         Ok(Self {
             generator: Generator::new(plan, &server.config)?,
@@ -77,31 +80,59 @@ impl OurCalls {
 }
 
 /// Calls that ring, with one stream and no XML.
-pub fn peers_calls(calls: u32, rate: f64, hold: Duration) -> Result<Cost> {
-    let (folder, rtpengine) = (TempDir::new()?, Rtpengine::start()?);
-    let kamailio = start_kamailio(&folder)?;
-    let sipp = |scenario: &str, port: u16, rest: &str| {
-        let own =
-            format!("-i 127.0.0.1 -p {port} -bind_local -mi 127.0.0.1 -mp {} -ci 127.0.0.1 -cp {}", port + 2, port + 8);
-        Process::start(
-            LOAD_CORE,
-            &format!("sipp -sf {PEERS}/{scenario}.xml {own} -nostdin -l 1000000 -buff_size 4000000 {rest}"),
-        )
-    };
-    let _callee = sipp("callee", 5080, "")?.listening_on(loopback(5080))?;
-    // Kamailio's children finish starting after its socket is open.
-    std::thread::sleep(Duration::from_secs(1));
-    let caller = || sipp("caller", 5070, &format!("{SIP} -r {rate} -m {calls} -d {}", hold.as_millis()));
-    let mut held = None;
-    cost_of(&Meter::of(&[&kamailio, &rtpengine.process]), calls, || {
-        if hold != FOR_EVER {
-            return caller()?.succeeds()?.then_some(()).ok_or("SIPp's calls have failed".into());
-        }
+pub struct PeersCalls {
+    /// The callee, and the callers that hold their calls.
+    sipps: Vec<Process>,
+    meter: Meter,
+    rtpengine: Rtpengine,
+    _kamailio: (Process, TempDir),
+    rate: f64,
+    hold: Duration,
+}
+
+impl PeersCalls {
+    pub fn new(rate: f64, hold: Duration) -> Result<Self> {
+        let (folder, rtpengine) = (TempDir::new()?, Rtpengine::start()?);
+        let kamailio = start_kamailio(&folder)?;
+        let sipps = vec![sipp("callee", CALLEE_PORT, "")?.listening_on(loopback(CALLEE_PORT))?];
+        // Kamailio starts its children after its socket is open.
+        std::thread::sleep(Duration::from_secs(1));
+        Ok(Self {
+            sipps,
+            meter: Meter::of(&[&kamailio, &rtpengine.process]),
+            rtpengine,
+            _kamailio: (kamailio, folder),
+            rate,
+            hold,
+        })
+    }
+
+    pub fn make(&mut self, calls: u32) -> Result<Cost> {
         /// RTP and RTCP on each leg.
         const SOCKETS: usize = 4;
+        let Self { sipps, meter, rtpengine, rate, hold, .. } = self;
         let wanted = rtpengine.process.descriptors()? + SOCKETS * calls as usize;
-        held = Some(caller()?);
-        std::thread::sleep(Duration::from_secs_f64(f64::from(calls) / rate + 1.0));
-        (rtpengine.process.descriptors()? >= wanted).then_some(()).ok_or("rtpengine does not hold all the calls".into())
-    })
+        cost_of(meter, calls, || {
+            let port = CALLEE_PORT + 10 * sipps.len() as u16;
+            let caller = sipp("caller", port, &format!("{SIP} -r {rate} -m {calls} -d {}", hold.as_millis()))?;
+            if *hold != FOR_EVER {
+                return caller.succeeds()?.then_some(()).ok_or("SIPp's calls have failed".into());
+            }
+            sipps.push(caller);
+            std::thread::sleep(Duration::from_secs_f64(f64::from(calls) / *rate + 1.0));
+            (rtpengine.process.descriptors()? >= wanted)
+                .then_some(())
+                .ok_or("rtpengine does not hold all the calls".into())
+        })
+    }
+}
+
+/// It takes the ten ports from `port` up.
+fn sipp(scenario: &str, port: u16, rest: &str) -> Result<Process> {
+    let own =
+        format!("-i 127.0.0.1 -p {port} -bind_local -mi 127.0.0.1 -mp {} -ci 127.0.0.1 -cp {}", port + 2, port + 8);
+    Process::start(
+        LOAD_CORE,
+        &format!("sipp -sf {PEERS}/{scenario}.xml {own} -nostdin -l 10000 -buff_size 4000000 {rest}"),
+    )
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use callout::internals::load::Profile;
 use clap::ValueEnum;
 
-use crate::calls::{FOR_EVER, OurCalls, peers_calls};
+use crate::calls::{Cost, FOR_EVER, OurCalls, PeersCalls};
 use crate::media::{self, Bench, Relay, Sample};
 use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::{Heading, Table};
@@ -17,8 +17,10 @@ const FALLBACK: Relay = Relay::Callout("backend = 'mmsg'");
 const WITHOUT_WINDOW: Relay = Relay::Callout("backend = 'io_uring'\nbatching-window = '0s'");
 const RTPENGINE: &str = "rtpengine";
 const BOTH_PEERS: &str = "Kamailio with rtpengine";
-/// A little over half of what the peers can do on one core.
-const CALL_RATE: f64 = 500.0;
+/// About three quarters of what the peers can do on one core.
+const CALL_RATE: f64 = 700.0;
+/// About three quarters of what we can.
+const OUR_CALL_RATE: f64 = 3000.0;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -159,20 +161,35 @@ fn ceilings(table: &mut Table, effort: Effort) -> Result<()> {
     Ok(())
 }
 
+/// The cost of some calls, after a few that take the server past what it does only once.
+fn warm(effort: Effort, mut make: impl FnMut(u32) -> Result<Cost>) -> Result<Cost> {
+    make(effort.count(500))?;
+    // rtpengine needs four descriptors for each.
+    make(effort.count(4000))
+}
+
 fn call(table: &mut Table, effort: Effort) -> Result<()> {
-    let (calls, hold) = (effort.count(4000), effort.time(1.0));
-    let theirs = peers_calls(calls, CALL_RATE, hold)?.microseconds_per_call;
-    let ours = OurCalls::new(200, CALL_RATE, hold)?.make(calls)?.microseconds_per_call;
-    table.add(heading("A whole MCVideo private call, CPU", "µs", BOTH_PEERS, AtMost(0.25)), ours, theirs);
+    let hold = effort.time(1.0);
+    let theirs = PeersCalls::new(CALL_RATE, hold).and_then(|mut calls| warm(effort, |count| calls.make(count)))?;
+    for (work, rate, goal) in [
+        ("A whole MCVideo private call, CPU", CALL_RATE, AtMost(0.25)),
+        ("The same with Callout as busy as they are", OUR_CALL_RATE, Goal::None),
+    ] {
+        let mut calls = OurCalls::new(200, rate, hold)?;
+        let ours = warm(effort, |count| calls.make((f64::from(count) * rate / CALL_RATE) as u32))?;
+        table.add(heading(work, "µs", BOTH_PEERS, goal), ours.microseconds_per_call, theirs.microseconds_per_call);
+    }
     Ok(())
 }
 
 fn memory(table: &mut Table, effort: Effort) -> Result<()> {
-    // rtpengine needs four descriptors for each.
-    let calls = effort.count(4000);
-    let theirs = peers_calls(calls, CALL_RATE, FOR_EVER)?.kilobytes_per_call;
-    let ours = OurCalls::new(200, CALL_RATE, FOR_EVER)?.make(calls)?.kilobytes_per_call;
-    table.add(heading("Memory for each held call", "kB", BOTH_PEERS, AtMost(0.2)), ours, theirs);
+    let theirs = PeersCalls::new(CALL_RATE, FOR_EVER).and_then(|mut calls| warm(effort, |count| calls.make(count)))?;
+    let ours = OurCalls::new(200, CALL_RATE, FOR_EVER).and_then(|mut calls| warm(effort, |count| calls.make(count)))?;
+    table.add(
+        heading("Memory for each held call", "kB", BOTH_PEERS, AtMost(0.2)),
+        ours.kilobytes_per_call,
+        theirs.kilobytes_per_call,
+    );
     Ok(())
 }
 

@@ -67,8 +67,16 @@ impl Bench {
                 let server = Callout::start(DEVICES, settings)?;
                 let service = if profile == Profile::Voice { Service::McPtt } else { Service::McVideo };
                 let hold = Duration::from_secs(3600);
-                let plan =
-                    Plan { service, calls_a_second: 1000.0, calls: 0, hold, media: Some(profile), turn, rings: false };
+                let plan = Plan {
+                    service,
+                    calls_a_second: 1000.0,
+                    calls: 0,
+                    hold,
+                    media: Some(profile),
+                    turn,
+                    rings: false,
+                    is_implicit: false,
+                };
                 let (generator, meter) = (Generator::new(plan, &server.config)?, Meter::of(&[&server.process]));
                 (Driver::Callout(generator.into(), server.into()), meter)
             }

@@ -8,7 +8,9 @@ use rand::RngExt;
 use super::{Context, Peer, Settings};
 use crate::sip::Leg;
 use crate::wire::multipart::Part;
-use crate::wire::sdp::{Codec, ControlParameters, Description, Media, MediaContent, MediaKind, Origin, Rtcp, SdpError};
+use crate::wire::sdp::{
+    Codec, ControlParameters, Description, Fields, Media, MediaContent, MediaKind, Origin, Rtcp, SdpError,
+};
 use crate::wire::service::Service;
 
 #[derive(Debug, thiserror::Error)]
@@ -96,11 +98,12 @@ pub fn offer(
     control: ControlParameters,
 ) -> Result<Description, MediaError> {
     let origin = origin(context);
-    let section = |(kind, media): (MediaKind, &Media)| {
+    let section = |(kind, media): (MediaKind, &Media)| -> Result<_, MediaError> {
         let port = context.media.reserve(leg, kind, expected).ok_or(MediaError::NoPort)?;
         Ok(anchored(media, SocketAddr::new(origin.address, port), media.rtcp, control))
     };
-    let media = callers.streams().map(section).collect::<Result<_, MediaError>>()?;
+    let mut media = Vec::with_capacity(callers.streams().count());
+    callers.streams().map(section).try_for_each(|section| section.map(|section| media.push(section)))?;
     Ok(Description { origin, lines: callers.lines.clone(), media })
 }
 
@@ -124,7 +127,8 @@ pub fn answer(
 pub fn check_reoffer(ours: &Description, offer: &Description, in_use: Ports) -> Result<(), MediaError> {
     let is_kept = |kind| {
         ours.stream(kind).zip(offer.stream(kind)).is_some_and(|(ours, offered)| {
-            ours.content.protocol == offered.content.protocol && common_formats(ours, offered).next().is_some()
+            ours.content.fields().protocol == offered.content.fields().protocol
+                && common_formats(ours, offered).next().is_some()
         })
     };
     let is_unchanged = offer.media.len() == ours.media.len()
@@ -142,16 +146,14 @@ pub fn reanswer(ours: &mut Description, offer: &Description, ports: Ports) {
         ours.rtcp = our_rtcp(offered.rtcp);
         ours.direction = offered.direction.reversed();
         let formats = common_formats(ours, offered).collect::<Vec<_>>().join(" ");
-        if formats != ours.content.formats {
-            ours.content = MediaContent { formats, ..MediaContent::clone(&ours.content) }.into();
-        }
+        ours.content = MediaContent::new(Fields { formats: &formats, ..ours.content.fields() });
     }
 }
 
 fn common_formats<'a>(ours: &'a Media, theirs: &'a Media) -> impl Iterator<Item = &'a str> {
     /// One for each payload type.
     const MAX_FORMATS: usize = 128;
-    let formats = |media: &'a Media| media.content.formats.split_ascii_whitespace().take(MAX_FORMATS);
+    let formats = |media: &'a Media| media.content.fields().formats.split_ascii_whitespace().take(MAX_FORMATS);
     formats(ours).filter(move |format| formats(theirs).any(|other| other == *format))
 }
 

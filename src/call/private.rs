@@ -1,6 +1,7 @@
 //! The life of a private call: two parties, from the INVITE to the callee until the release.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use rand::RngExt;
 
@@ -21,6 +22,9 @@ use crate::wire::xml::info::Info;
 
 /// A peer that keeps answering with an address that is taken gets no more offers than this.
 const MAX_PORT_CHANGES: u8 = 8;
+
+/// RFC 3261 17.2.1: no 100 is needed if another response comes within this time.
+const TRYING_DELAY: Duration = Duration::from_millis(200);
 
 type Sessions = [Session; 2];
 
@@ -51,6 +55,7 @@ struct Setup {
     invitation: Invitation,
     /// What we want in the header of the control messages that we receive.
     header_ssrc: Ssrc,
+    trying_at: Option<Moment>,
     ring_until: Option<Moment>,
     last_progress: Option<Status>,
 }
@@ -58,7 +63,8 @@ struct Setup {
 impl PrivateCall {
     pub fn new(invitation: Invitation, parties: [Party; 2]) -> Self {
         let service = invitation.service;
-        let setup = Setup { invitation, header_ssrc: Ssrc::default(), ring_until: None, last_progress: None };
+        let setup =
+            Setup { invitation, header_ssrc: Ssrc::default(), trying_at: None, ring_until: None, last_progress: None };
         let stage = Stage::Inviting(setup.into());
         Self { service, parties, ports: Default::default(), port_changes: 0, expires_at: None, stage }
     }
@@ -88,7 +94,7 @@ impl PrivateCall {
 
     pub fn deadline(&self) -> Option<Moment> {
         let stage = match &self.stage {
-            Stage::Inviting(setup) => setup.ring_until,
+            Stage::Inviting(setup) => earliest([setup.trying_at, setup.ring_until]),
             Stage::Arbitrated(arbiter) => arbiter.deadline(),
             Stage::Free { check_at, .. } => Some(*check_at),
         };
@@ -116,6 +122,7 @@ impl PrivateCall {
         let offer = anchor::offer(context, CALLEE, callee.hop().remote.ip(), callers, control).map_err(no_port)?;
 
         callee.invite(&mut context.sip(), offer, terminating::invite_content(&mut setup.invitation, user));
+        setup.trying_at = Some(context.now + TRYING_DELAY);
         setup.ring_until = Some(context.now + context.settings.ring_time);
         self.expires_at = controlling::max_duration(&self.parties).map(|duration| context.now + duration);
         Ok(())
@@ -171,6 +178,7 @@ impl PrivateCall {
         source: SocketAddr,
     ) {
         let (Stage::Inviting(setup), Some(status)) = (&mut self.stage, response.status()) else { return };
+        setup.trying_at = None;
         if setup.last_progress.replace(status) != Some(status) {
             let content =
                 self.with_identity(context, CALLEE, response, source, terminating::response_content(response));
@@ -283,7 +291,11 @@ impl PrivateCall {
                     Refusal::open(Status::TEMPORARILY_UNAVAILABLE, clause, "the called user did not answer").into()
                 );
             }
-            Stage::Inviting(_) => {}
+            Stage::Inviting(setup) => {
+                if now.expires(&mut setup.trying_at) {
+                    sessions[CALLER.index()].trying(&mut context.sip());
+                }
+            }
             _ if has_expired => return Err(Ending::PrivateCallTimer),
             Stage::Arbitrated(arbiter) => {
                 arbiter.handle_timeout(&mut context.control()).map_or(Ok(()), |Inactive| Err(Ending::Inactivity))?;

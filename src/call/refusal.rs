@@ -3,9 +3,9 @@
 use std::fmt;
 
 use crate::sip::Rejection;
-use crate::wire::printable;
 use crate::wire::service::Service;
 use crate::wire::sip::Status;
+use crate::wire::text::printable;
 use crate::wire::warning::WarningCode;
 
 /// A reason may quote its request.

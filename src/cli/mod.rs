@@ -20,7 +20,7 @@ use clap::Parser;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::config::{self, Config};
-use crate::wire::printable;
+use crate::wire::text::printable;
 
 /// A 3GPP Mission Critical server and client: MCVideo and MCPTT.
 ///

@@ -6,7 +6,7 @@ use std::fmt;
 use std::io;
 
 use super::text::Undecodable;
-use crate::wire::printable;
+use crate::wire::text::printable;
 
 /// The rest are most likely the same mistake again.
 const MAX_SHOWN: usize = 20;

@@ -145,6 +145,7 @@ impl Generator {
         let callee = self.fleet.agent(caller + 1).device().config.user.clone();
         let mode = if self.plan.rings { AnswerMode::Manual } else { AnswerMode::Automatic };
         let options = CallOptions::new(self.plan.service, callee).answer_mode(mode);
+        let options = if self.plan.is_implicit { options.request_to_send() } else { options };
         let (id, _) = self.fleet.with(now, caller, |agent| agent.place(now, &options));
         self.calls.insert(
             (caller, id),
@@ -174,7 +175,9 @@ impl Generator {
                 self.statistics.connected += 1;
                 self.statistics.set_up.record(now.since(call.due));
                 call.hang_up_at.get_or_insert(now + self.plan.hold);
-                self.ask(now, key);
+                if !self.plan.is_implicit {
+                    self.ask(now, key);
+                }
             }
             Event::Granted(_) => {
                 call.asked_at

@@ -31,4 +31,6 @@ pub struct Plan {
     pub turn: Option<Duration>,
     /// Manual commencement, with its 180.
     pub rings: bool,
+    /// The first request to send is in the INVITE.
+    pub is_implicit: bool,
 }

@@ -66,7 +66,7 @@ pub struct WithOutbox<'a> {
 impl CallMedia {
     pub fn new(relay: Relay, call: u64, legs: usize) -> Self {
         Self {
-            paths: Vec::new(),
+            paths: Vec::with_capacity(3 * legs),
             links: Vec::new(),
             legs: (0..legs).map(|_| LegMedia::default()).collect(),
             relay,

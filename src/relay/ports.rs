@@ -28,7 +28,7 @@ pub struct Ports {
     order: BTreeSet<Rank>,
     ranks: HashMap<u16, Rank>,
     turn: u64,
-    /// The peers' ports that are in use, by our port and their address.
+    /// The peers' ports that are in use, by our pair and their address.
     claims: HashMap<(u16, IpAddr), SmallVec<[u16; 4]>>,
     /// For each worker.
     ids: Vec<Ids>,
@@ -63,16 +63,13 @@ impl Ports {
     }
 
     pub fn fits(&self, port: u16, peer: &Peer) -> bool {
-        Route::all(port, peer).all(|route| {
-            self.claims.get(&(route.port, route.peer_ip)).is_none_or(|ports| !ports.contains(&route.peer_port))
-        })
+        claims_of(Route::all(port, peer))
+            .all(|(key, port)| self.claims.get(&key).is_none_or(|ports| !ports.contains(&port)))
     }
 
     /// Records a stream with a peer that [`Self::fits`].
     pub fn claim(&mut self, port: u16, peer: &Peer) -> StreamId {
-        for route in Route::all(port, peer) {
-            self.claims.entry((route.port, route.peer_ip)).or_default().push(route.peer_port);
-        }
+        claims_of(Route::all(port, peer)).for_each(|(key, port)| self.claims.entry(key).or_default().push(port));
         let ids = self.ids_for(port);
         ids.free.pop().unwrap_or_else(|| {
             ids.issued += 1;
@@ -81,9 +78,9 @@ impl Ports {
     }
 
     pub fn unclaim(&mut self, port: u16, id: StreamId, routes: impl Iterator<Item = Route>) {
-        for route in routes {
-            if let Entry::Occupied(mut claimed) = self.claims.entry((route.port, route.peer_ip)) {
-                claimed.get_mut().retain(|port| *port != route.peer_port);
+        for (key, peer_port) in claims_of(routes) {
+            if let Entry::Occupied(mut claimed) = self.claims.entry(key) {
+                claimed.get_mut().retain(|port| *port != peer_port);
                 if claimed.get().is_empty() {
                     claimed.remove();
                 }
@@ -108,4 +105,12 @@ impl Ports {
         *rank = Rank { leases: change(rank.leases), turn: self.turn, port };
         self.order.insert(*rank);
     }
+}
+
+/// An RTCP route counts as the route one port below it at both ends. For nearly every peer that is its RTP
+/// route, so one claim covers both.
+fn claims_of(routes: impl Iterator<Item = Route>) -> impl Iterator<Item = ((u16, IpAddr), u16)> {
+    let mut last = None;
+    let claims = routes.map(|route| ((route.port & !1, route.peer_ip), route.peer_port.wrapping_sub(route.port & 1)));
+    claims.filter(move |claim| last.replace(*claim) != Some(*claim))
 }

@@ -67,7 +67,7 @@ pub struct Flow {
     /// As the SDP has it.
     pub declared: Route,
     /// The source before the SDP changed. Its late packets must not latch.
-    pub former: Option<Route>,
+    pub former: Option<Box<Route>>,
     /// Zero, or the source's port with one of the two flags below.
     latch: AtomicU32,
 }
@@ -81,9 +81,9 @@ impl Stream {
         let flow = |declared: Route, was: Option<(&Self, &Flow)>| match was {
             // Only the direction has changed, so the NAT's mapping has not.
             Some((stream, was)) if was.declared == declared && stream.signalling == peer.signalling => {
-                Flow { declared, former: was.former, latch: was.latch.load(Relaxed).into() }
+                Flow { declared, former: was.former.clone(), latch: was.latch.load(Relaxed).into() }
             }
-            _ => Flow { declared, former: was.map(|(stream, was)| stream.route(was)), latch: 0.into() },
+            _ => Flow { declared, former: was.map(|(stream, was)| stream.route(was).into()), latch: 0.into() },
         };
         let carried = |field: fn(&Self) -> &AtomicU64| former.map_or(0, |former| field(former).load(Relaxed)).into();
         let former_rtcp = former.and_then(|former| Some((former, former.rtcp.as_ref()?)));

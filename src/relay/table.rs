@@ -147,7 +147,7 @@ impl Table {
         if !is_valid {
             return Err(Counter::DroppedInvalid);
         }
-        if known.is_none() && flow.former == Some(from) {
+        if known.is_none() && flow.former.as_deref() == Some(&from) {
             return Err(Counter::DroppedUnknownSource);
         }
         if !flow.is_latched() {

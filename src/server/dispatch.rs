@@ -17,7 +17,7 @@ use crate::observe::Counter;
 use crate::relay::Datagram;
 use crate::sip::{self, Command, Event, Inbound, Incoming, Leg, Rejection, Transactions, Transmit};
 use crate::time::Moment;
-use crate::wire::sip::{Content, Method, Status};
+use crate::wire::sip::{Method, Status};
 
 /// At four for each call and 32 s for each, room for 8,000 calls a second on one shard.
 const MAX_TRANSACTIONS: usize = 1 << 20;
@@ -121,8 +121,7 @@ impl Dispatcher {
         });
         match admitted {
             Ok(runner) => {
-                let trying = invite.respond(Status::TRYING, &Content::new());
-                self.transactions.execute(now, Some((runner.handle(), CALLER)), trying);
+                self.transactions.execute(now, Some((runner.handle(), CALLER)), Command::Adopt(invite.key));
                 Some(runner)
             }
             Err(refusal) => {

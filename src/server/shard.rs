@@ -21,6 +21,8 @@ use crate::transport::clock::{self, Alarm};
 use crate::transport::{Inbox, Listener, Network};
 
 pub const INBOX_LENGTH: usize = 4096;
+/// Under load a transaction expires every moment. Serving them in steps saves waking for each.
+const TIMER_STEP: Duration = Duration::from_millis(20);
 /// How long a stopping server waits for the answers to its BYEs: enough to repeat each once.
 const PARTING_TIME: Duration = Duration::from_millis(1200);
 
@@ -77,7 +79,7 @@ impl Shard {
                 None => break,
             }
         }
-        let deadline = self.dispatcher.borrow().deadline();
+        let deadline = self.dispatcher.borrow().deadline().map(|deadline| deadline.rounded_up_to(TIMER_STEP));
         if deadline.is_some_and(|deadline| self.armed.get().is_none_or(|armed| deadline < armed)) {
             self.armed.set(deadline);
             self.rearm.notify_one();

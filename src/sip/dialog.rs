@@ -43,8 +43,8 @@ impl Dialog {
     pub fn proposed(addressing: Addressing<'_>) -> Self {
         Self {
             call_id: addressing.call_id.into(),
-            local: format!("<{}>;tag={}", addressing.from, addressing.tag).into(),
-            remote: format!("<{}>", addressing.to).into(),
+            local: ["<", addressing.from, ">;tag=", addressing.tag].concat().into(),
+            remote: ["<", addressing.to, ">"].concat().into(),
             remote_target: addressing.target.into(),
             routes: Box::default(),
             local_cseq: 0,
@@ -59,7 +59,7 @@ impl Dialog {
         let from = request.header(Name::From).unwrap_or_default();
         Self {
             call_id: request.call_id().into(),
-            local: format!("{};tag={tag}", request.header(Name::To).unwrap_or_default()).into(),
+            local: [request.header(Name::To).unwrap_or_default(), ";tag=", tag].concat().into(),
             remote: from.into(),
             remote_target: target_of(request, from).into(),
             routes: request.list(Name::RecordRoute).map(Into::into).collect(),
@@ -149,7 +149,10 @@ impl Dialog {
         };
         // 12.2.1.1: a strict router takes the place of the Request-URI.
         let strict = first_route.filter(|uri| Uri::parse(uri).is_some_and(|uri| uri.parameters.get("lr").is_none()));
-        let mut head = format!(
+        let mut head = String::with_capacity(512);
+        // Writing to a String cannot fail.
+        let _ = write!(
+            head,
             "{method} {} SIP/2.0\r\nVia: SIP/2.0/{} {};branch={branch};rport\r\nMax-Forwards: 70\r\n\
              From: {}\r\nTo: {}\r\nCall-ID: {}\r\nCSeq: {} {method}\r\n",
             strict.unwrap_or(&self.remote_target),
@@ -166,7 +169,7 @@ impl Dialog {
         if strict.is_some() {
             let _ = write!(head, "Route: <{}>\r\n", self.remote_target);
         }
-        Transmit { hop, bytes: content.finish(&head) }
+        Transmit { hop, bytes: content.finish(&[&head]) }
     }
 }
 

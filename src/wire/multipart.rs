@@ -7,6 +7,7 @@ use bytes::Bytes;
 use memchr::memmem;
 
 use super::sip::{Message, Name, Parameters, end_of_head, unfold};
+use crate::wire::text::{cut, lines};
 
 pub const MULTIPART: &str = "multipart/mixed";
 const MAX_PARTS: usize = 16;
@@ -47,8 +48,8 @@ impl Part {
             _ => end_of_head(&bytes).unwrap_or(bytes.len()),
         };
         let mut part = Self::new("text/plain", bytes.slice(content_start..));
-        for line in unfold(&bytes[..content_start]).lines() {
-            let Some((name, value)) = line.split_once(':') else { continue };
+        for line in lines(&unfold(&bytes[..content_start])) {
+            let Some((name, value)) = cut(line, b':') else { continue };
             let name = name.trim_ascii();
             match Name::parse(name) {
                 Name::ContentType => part.content_type = value.trim_ascii().to_owned().into(),

@@ -21,6 +21,8 @@ pub struct Names {
     pub feature_tag: &'static str,
     pub icsi_tag: &'static str,
     pub info_type: &'static str,
+    /// The specifications also print it without its hyphen.
+    pub info_type_as_misprinted: &'static str,
     pub info_namespace: &'static str,
 }
 
@@ -31,6 +33,7 @@ const MCVIDEO: Names = Names {
     feature_tag: "+g.3gpp.mcvideo",
     icsi_tag: "+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcvideo\"",
     info_type: "application/vnd.3gpp.mcvideo-info+xml",
+    info_type_as_misprinted: "application/vnd.3gpp.mcvideoinfo+xml",
     info_namespace: "urn:3gpp:ns:mcvideoInfo:1.0",
 };
 
@@ -41,6 +44,7 @@ const MCPTT: Names = Names {
     feature_tag: "+g.3gpp.mcptt",
     icsi_tag: "+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\"",
     info_type: "application/vnd.3gpp.mcptt-info+xml",
+    info_type_as_misprinted: "application/vnd.3gpp.mcpttinfo+xml",
     info_namespace: "urn:3gpp:ns:mcpttInfo:1.0",
 };
 

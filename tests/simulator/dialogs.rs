@@ -76,6 +76,20 @@ fn our_cancel_waits_for_a_provisional_response() {
 }
 
 #[test]
+fn a_100_goes_to_the_caller_only_if_nothing_else_has_within_200_ms() {
+    let mut world = World::new();
+    ringing(&mut world);
+    world.run(SECOND);
+    assert!(!world.sent.iter().any(|packet| packet.bytes.starts_with(b"SIP/2.0 100")));
+
+    let (mut control, mut carol) = (script("control", McVideo), script("carol", McVideo));
+    let sdp = control.sdp(PORT, None);
+    world.ring(&mut control, &mut carol, "", &sdp);
+    world.run(SECOND / 5);
+    assert!(world.receive(control.address)[0].starts_with(b"SIP/2.0 100"));
+}
+
+#[test]
 fn a_repeated_invite_makes_one_call_even_after_its_transaction() {
     let mut world = patient_world();
     let mut again = script("alice", McVideo);

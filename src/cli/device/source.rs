@@ -85,7 +85,7 @@ fn listen(file: &Path, sdp: &str) -> Result<Source, Failure> {
     let mut tracks = Vec::new();
     for (track, media) in description.streams().filter_map(|(kind, media)| Some((Track::of(kind)?, media))) {
         let (payload, _) = Payload::choose(track, media)
-            .ok_or_else(|| about(file)(format!("its {} is not {}", media.content.name, track.codec())))?;
+            .ok_or_else(|| about(file)(format!("its {} is not {}", media.content.fields().name, track.codec())))?;
         let bind = |address: SocketAddr| {
             bind_udp(address)
                 .and_then(UdpSocket::from_std)

@@ -49,6 +49,9 @@ pub struct Arguments {
     /// Calls ring and are answered at once, instead of connecting automatically
     #[arg(long)]
     ring: bool,
+    /// Asks to send in the INVITE, so that the first turn has no access time of its own
+    #[arg(long)]
+    implicit: bool,
     /// Plays the users of this configuration against its running server [default: starts a server on loopback]
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -133,6 +136,7 @@ impl Arguments {
             media: self.media,
             turn: self.turn,
             rings: self.ring,
+            is_implicit: self.implicit,
         })
     }
 }

@@ -12,7 +12,7 @@ use crate::wire::amr::Packing;
 use crate::wire::multipart::Part;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{
-    Codec, ControlParameters, Description, Direction, Format, Media, MediaContent, MediaKind, Origin, Rtcp, SdpError,
+    Codec, ControlParameters, Description, Direction, Fields, Format, Media, MediaKind, Origin, Rtcp, SdpError,
 };
 use crate::wire::service::Service;
 
@@ -72,7 +72,7 @@ pub fn answer(device: &Device, service: Service, offer: &Description, random: &m
             let control = control_answer(device, offered.control, random);
             return Some(Media::control_channel(service, device.address(Channel::Control), control));
         };
-        let protocol = Some(&offered.content.protocol).filter(|protocol| protocol.starts_with("RTP/AVP"))?;
+        let protocol = Some(offered.content.fields().protocol).filter(|protocol| protocol.starts_with("RTP/AVP"))?;
         let (_, format) = Payload::choose(track, offered)?;
         // Those describe the offerer's stream, not ours.
         let kept = format.parameters.split(';').filter(|parameter| !parameter.trim().starts_with("sprop-"));
@@ -127,17 +127,11 @@ fn rtp_section(
         Track::Video => write!(lines, "a=rtcp-fb:{payload_type} nack pli\r\na=rtcp-fb:{payload_type} ccm fir\r\n"),
     };
     let _ = write!(lines, "a=ssrc:{} cname:{}\r\n", random.random::<u32>(), device.cname);
-    let content = MediaContent {
-        name: name.into(),
-        protocol: protocol.into(),
-        formats: payload_type.to_string(),
-        title: Some(title.into()),
-        lines,
-    };
-    Media::new(track.kind(), content, device.address(Channel::Rtp(track)))
+    let fields = Fields { name, protocol, formats: &payload_type.to_string(), title, lines: &lines };
+    Media::new(track.kind(), fields, device.address(Channel::Rtp(track)))
 }
 
 fn description(device: &Device, media: Vec<Media>, random: &mut StdRng) -> Description {
     let address = device.address(Channel::Control);
-    Description { origin: Origin { id: random.random(), version: 1, address: address.ip() }, lines: "".into(), media }
+    Description { origin: Origin { id: random.random(), version: 1, address: address.ip() }, lines: None, media }
 }

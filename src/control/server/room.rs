@@ -172,6 +172,10 @@ impl Room {
         let is_meant = |repeat: &Repeat| repeat.to == from && repeat.message.kind == kind && repeat.message.ack_wanted;
         if let Some(oldest) = self.repeats.iter().position(is_meant) {
             self.repeats.remove(oldest);
+            // Most calls spend most of their time with none.
+            if self.repeats.is_empty() {
+                self.repeats.shrink_to_fit();
+            }
         }
     }
 

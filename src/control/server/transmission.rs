@@ -41,6 +41,7 @@ impl Rules for Transmissions {
 
         context.plane.permit(request.member, ssrcs);
         room.deliver_grant(context, request.member, transmission.granted(context), delivery);
+        self.active.reserve_exact(1);
         self.active.push(transmission);
         self.announce(room, context, self.active.len() - 1);
         ssrcs

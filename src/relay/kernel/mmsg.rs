@@ -27,7 +27,7 @@ pub struct Mmsg {
     pieces: Vec<libc::iovec>,
     headers: Vec<libc::mmsghdr>,
     messages: Messages,
-    /// The last round found packets, and no backlog.
+    /// The last round forwarded packets, and found no backlog.
     should_gather: bool,
 }
 
@@ -105,6 +105,7 @@ impl Backend for Mmsg {
     }
 
     fn send(&mut self, batch: &Batch, failures: &mut Vec<Failure>) {
+        self.should_gather &= !batch.packets().is_empty();
         let headers = self.messages.build(batch, &self.memory);
         let mut run = 0;
         while run < headers.len() {

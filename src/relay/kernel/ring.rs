@@ -23,7 +23,7 @@ const SUBMISSIONS: u32 = 512;
 const BUFFER_GROUP: u16 = 0;
 /// This many completions end the window early.
 const FULL_BATCH: usize = 64;
-/// A minimum wait needs a longer one beside it, or an idle worker would wake after every window.
+/// A minimum wait needs a longer one beside it, or it is a plain timeout.
 const IDLE_WAIT: Duration = Duration::from_secs(5);
 
 /// A receive's user data is its port. No socket has port zero.
@@ -58,7 +58,7 @@ pub struct Ring {
     /// Receives that completed while we were sending.
     early: Vec<cqueue::Entry>,
     messages: Messages,
-    was_busy: bool,
+    has_forwarded: bool,
 }
 
 impl Ring {
@@ -94,7 +94,7 @@ impl Ring {
             disarmed,
             early: Vec::with_capacity(tuning.completions as usize),
             messages: Messages::with_capacity(buffers.into()),
-            was_busy: false,
+            has_forwarded: false,
         };
         let entries_at = this.entries.as_ptr().addr() as u64;
         // SAFETY: the entries are aligned and large enough, and `drop` unregisters them before they go.
@@ -132,21 +132,21 @@ impl Ring {
         }
     }
 
-    /// Waits until the window has passed and something has come, or a full batch has.
+    /// While media flows, waits until the window has passed and something has come, or a full batch has.
+    /// Otherwise the first packet ends the wait, which then needs no timer.
     fn wait(&mut self) -> io::Result<()> {
-        let features = self.ring.params();
-        let (wanted, least, most) =
-            match (self.window.is_zero() || !self.early.is_empty(), features.is_feature_min_timeout()) {
-                (true, _) => (usize::from(self.early.is_empty()), Duration::ZERO, IDLE_WAIT),
-                (false, true) => (FULL_BATCH, self.window, IDLE_WAIT),
-                // Before Linux 6.12, a window is a plain timeout, used while packets keep coming.
-                (false, false) if self.was_busy => (FULL_BATCH, Duration::ZERO, self.window),
-                (false, false) => (1, Duration::ZERO, IDLE_WAIT),
-            };
+        let (features, (idle_wait, window)) = (self.ring.params(), (IDLE_WAIT.into(), Timespec::from(self.window)));
+        let gathers = std::mem::take(&mut self.has_forwarded) && !self.window.is_zero() && self.early.is_empty();
+        let (wanted, arguments) = match (gathers, features.is_feature_min_timeout()) {
+            (false, _) => (usize::from(self.early.is_empty()), SubmitArgs::new()),
+            (true, true) => {
+                (FULL_BATCH, SubmitArgs::new().min_wait_usec(self.window.as_micros() as u32).timespec(&idle_wait))
+            }
+            // Before Linux 6.12, the wait ends with the window even if nothing has come.
+            (true, false) => (FULL_BATCH, SubmitArgs::new().timespec(&window)),
+        };
         // Otherwise an idle relay shows as a host that waits for its disks.
         let flags = if features.is_feature_no_iowait() { EnterFlags::NO_IOWAIT } else { EnterFlags::empty() };
-        let most = Timespec::from(most);
-        let arguments = SubmitArgs::new().min_wait_usec(least.as_micros() as u32).timespec(&most);
         match self.ring.submitter().submit_with_args_and_flags(wanted, &arguments, flags) {
             Err(error) if !is_passing(&error) && error.raw_os_error() != Some(libc::ETIME) => Err(error),
             _ => Ok(()),
@@ -176,7 +176,6 @@ impl Backend for Ring {
             let route = route_from(completion.user_data() as u16, message.name_data());
             received.extend(route.map(|route| Received { route, span }));
         }
-        self.was_busy = !received.is_empty();
         Ok(())
     }
 
@@ -185,7 +184,8 @@ impl Backend for Ring {
     }
 
     fn send(&mut self, batch: &Batch, failures: &mut Vec<Failure>) {
-        if batch.packets().is_empty() {
+        self.has_forwarded = !batch.packets().is_empty();
+        if !self.has_forwarded {
             return;
         }
         for ((run, header), packets) in (0..).zip(self.messages.build(batch, &self.memory)).zip(batch.runs()) {

@@ -124,6 +124,10 @@ impl Session {
         self.send_invite(context, content.into());
     }
 
+    pub fn trying(&self, context: &mut Context<'_>) {
+        self.respond_to_invite(context, Status::TRYING, &Content::new());
+    }
+
     /// Sends a provisional response.
     pub fn progress(&mut self, context: &mut Context<'_>, status: Status, content: Content) {
         let content = self.timer.add_to_provisional(self.with_route(content));

@@ -246,5 +246,5 @@ fn sibling(invite: &Bytes, method: Method, branch: Option<Branch>, to: Option<&s
         .copy(Name::CallId, &invite)
         .header(Name::CSeq, format_args!("{cseq} {method}"))
         .copy(Name::Route, &invite)
-        .finish(&format!("{method} {} SIP/2.0\r\n", invite.request_uri()))
+        .finish(&[method.as_str(), " ", invite.request_uri(), " SIP/2.0\r\n"])
 }

@@ -93,10 +93,7 @@ impl Incoming {
 
     /// A response that creates no dialog.
     pub fn respond(&self, status: Status, content: &Content) -> Command {
-        let head = match status {
-            Status::TRYING => ResponseHead::new(&self.message, self.source.remote, None),
-            _ => self.response_head(&format!("{:x}", self.key.0 as u32)),
-        };
+        let head = self.response_head(&format!("{:x}", self.key.0 as u32));
         Command::Respond { key: self.key, status, bytes: head.write(status, content) }
     }
 
@@ -117,6 +114,8 @@ pub enum Command {
         kind: RequestKind,
         transmit: Transmit,
     },
+    /// Becomes the owner of a request, to be told of its CANCEL, without responding yet.
+    Adopt(ServerKey),
     /// The first ACK of the 2xx that started our dialog.
     Acknowledge(Transmit),
     /// Gives up an INVITE that starts a dialog: CANCEL when that is allowed, and BYE if it succeeds
@@ -233,6 +232,7 @@ impl<Owner: Copy> Transactions<Owner> {
             Command::Request { branch, kind, transmit } => {
                 self.clients.start(now, owner, branch, kind, transmit, &mut self.outputs);
             }
+            Command::Adopt(key) => self.servers.adopt(key, owner),
             Command::Acknowledge(ack) => self.outputs.push_back(Output::Transmit(ack)),
             Command::Abandon(branch) => self.clients.abandon(now, branch, &mut self.outputs),
             Command::Dismiss(response) => self.clients.dismiss(now, &response, &mut self.outputs),

@@ -113,6 +113,10 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         }
     }
 
+    pub fn adopt(&mut self, key: ServerKey, owner: Option<Owner>) {
+        self.table.get(key).into_iter().for_each(|transaction| transaction.owner = owner);
+    }
+
     /// Gives the request back if there is nothing to wait for.
     pub fn hold_until_ack(&mut self, key: ServerKey, request: Held) -> Option<Held> {
         let Some(Transaction { state: State::Accepted(_, held), .. }) = self.table.get(key) else {

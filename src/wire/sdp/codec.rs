@@ -4,6 +4,7 @@ use std::fmt;
 
 use super::{Media, MediaKind};
 use crate::wire::service::Service;
+use crate::wire::text::cut;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Codec {
@@ -76,8 +77,9 @@ impl Media {
         let value_for = |name, format: &str| {
             self.attributes(name).find_map(|value| Some(value.strip_prefix(format)?.strip_prefix(' ')?.trim()))
         };
-        self.content.formats.split_ascii_whitespace().take(PAYLOAD_TYPES).filter_map(move |format| {
-            let encoding = value_for("rtpmap", format)?.split('/').next()?;
+        self.content.fields().formats.split_ascii_whitespace().take(PAYLOAD_TYPES).filter_map(move |format| {
+            let encoding =
+                value_for("rtpmap", format).map(|map| cut(map, b'/').map_or(map, |(encoding, _)| encoding))?;
             let payload_type = format.parse().ok().filter(|number| usize::from(*number) < PAYLOAD_TYPES)?;
             let parameters = value_for("fmtp", format).unwrap_or_default();
             encoding.eq_ignore_ascii_case(codec.encoding()).then_some(Format { payload_type, parameters })

@@ -1,10 +1,11 @@
 //! The `a=fmtp` line of the control channel (clause 14 of TS 24.581 and of TS 24.380).
 
-use std::fmt;
+use std::fmt::{self, Write};
 
 use crate::wire::control::Priority;
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
+use crate::wire::text::cut;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ControlParameters {
@@ -25,7 +26,7 @@ impl ControlParameters {
     /// The grammar separates parameters with a colon, its own example with a semicolon.
     pub(super) fn read(&mut self, fmtp: &str) {
         for parameter in fmtp.to_ascii_lowercase().split([' ', ';', ':']) {
-            let (name, value) = parameter.split_once('=').unwrap_or((parameter, ""));
+            let (name, value) = cut(parameter, b'=').unwrap_or((parameter, ""));
             let ssrc = || value.parse().ok().map(Ssrc);
             match name {
                 "mc_queueing" | "mc_queing" => self.queueing = true,
@@ -41,7 +42,7 @@ impl ControlParameters {
         }
     }
 
-    pub(super) fn write(&self, f: &mut fmt::Formatter<'_>, format: &str) -> fmt::Result {
+    pub(super) fn write(&self, f: &mut String, format: &str) -> fmt::Result {
         if *self == Self::default() {
             return Ok(());
         }

@@ -2,6 +2,7 @@
 //! the lines that a relay passes on without reading them.
 
 mod codec;
+mod content;
 mod control;
 mod read;
 mod write;
@@ -10,6 +11,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 pub use codec::{Codec, Format};
+pub use content::{Fields, MediaContent};
 pub use control::ControlParameters;
 pub use read::SdpError;
 
@@ -17,6 +19,7 @@ use super::multipart::{self, MultipartError, Part};
 use super::rtp::Ssrc;
 use super::service::Service;
 use super::sip::Message;
+use super::text::{cut, lines};
 
 pub const CONTENT_TYPE: &str = "application/sdp";
 
@@ -29,7 +32,7 @@ pub fn sdp_of(message: &Message) -> Result<Option<Part>, MultipartError> {
 pub struct Description {
     pub origin: Origin,
     /// Session-level lines to pass on, such as `a=key-mgmt`.
-    pub lines: Arc<str>,
+    pub lines: Option<Arc<str>>,
     pub media: Vec<Media>,
 }
 
@@ -46,24 +49,12 @@ pub struct Origin {
 pub struct Media {
     /// `None` for a section of a kind that no call uses.
     pub kind: Option<MediaKind>,
-    pub content: Arc<MediaContent>,
+    pub content: MediaContent,
     /// `None` if the stream is refused, or its address is not an IP address.
     pub address: Option<SocketAddr>,
     pub rtcp: Rtcp,
     pub direction: Direction,
     pub control: ControlParameters,
-}
-
-/// The part of a section that is the same on both sides of a relay.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct MediaContent {
-    pub name: String,
-    pub protocol: String,
-    pub formats: String,
-    /// The `i=` line, which must precede `c=`.
-    pub title: Option<String>,
-    /// Whole `b=` and `a=` lines, in their order.
-    pub lines: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -170,10 +161,10 @@ impl Description {
 }
 
 impl Media {
-    pub fn new(kind: MediaKind, content: MediaContent, address: SocketAddr) -> Self {
+    pub fn new(kind: MediaKind, fields: Fields<'_>, address: SocketAddr) -> Self {
         Self {
             kind: Some(kind),
-            content: content.into(),
+            content: MediaContent::new(fields),
             address: Some(address),
             rtcp: Rtcp::NextPort,
             direction: Direction::SendReceive,
@@ -182,14 +173,9 @@ impl Media {
     }
 
     pub fn control_channel(service: Service, address: SocketAddr, control: ControlParameters) -> Self {
-        let content = MediaContent {
-            name: "application".into(),
-            protocol: "udp".into(),
-            formats: service.names().title.into(),
-            title: None,
-            lines: String::new(),
-        };
-        Self { control, ..Self::new(MediaKind::Control, content, address) }
+        let fields =
+            Fields { name: "application", protocol: "udp", formats: service.names().title, ..Fields::default() };
+        Self { control, ..Self::new(MediaKind::Control, fields, address) }
     }
 
     /// The same section with port zero.
@@ -208,13 +194,14 @@ impl Media {
 
     /// The SSRC that the sender proposes with `a=ssrc` (RFC 5576).
     pub fn ssrc(&self) -> Option<Ssrc> {
-        self.attributes("ssrc").find_map(|value| value.split(' ').next()?.parse().ok().map(Ssrc))
+        self.attributes("ssrc")
+            .find_map(|value| cut(value, b' ').map_or(value, |(ssrc, _)| ssrc).parse().ok().map(Ssrc))
     }
 
     /// The value of each passed-on `a=name:value` line.
     fn attributes(&self, name: &str) -> impl Iterator<Item = &str> {
-        let lines = self.content.lines.lines();
-        lines.filter_map(move |line| line.strip_prefix("a=")?.strip_prefix(name)?.strip_prefix(':'))
+        lines(self.content.fields().lines)
+            .filter_map(move |line| line.strip_prefix("a=")?.strip_prefix(name)?.strip_prefix(':'))
     }
 }
 

@@ -1,146 +1,173 @@
-//! Reading a description.
+//! Reading a description. Lines may come in any order within their section, as they do from real devices.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use sdp_types::{Attribute, Bandwidth, Connection, Session};
-
-use super::{ControlParameters, Description, Direction, Media, MediaContent, MediaKind, Origin, Rtcp};
+use super::{ControlParameters, Description, Direction, Fields, Media, MediaContent, MediaKind, Origin, Rtcp};
 use crate::wire::service::Service;
+use crate::wire::text::{cut, lines};
 
 const MAX_SECTIONS: usize = 16;
 
-/// Attributes that describe one hop's transport, and so end at a relay.
-const HOP_ATTRIBUTES: [&str; 11] = [
-    "rtcp",
-    "rtcp-mux",
-    "rtcp-mux-only",
-    "candidate",
-    "remote-candidates",
-    "end-of-candidates",
-    "ice-ufrag",
-    "ice-pwd",
-    "ice-options",
-    "ice-lite",
-    "group",
-];
-
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SdpError {
-    #[error("malformed SDP: {0}")]
-    Syntax(String),
-    #[error("the SDP has more than {MAX_SECTIONS} media sections")]
-    TooManySections,
+    #[error("malformed SDP: it does not begin with v=0")]
+    Version,
+    #[error("malformed SDP: line {0} {1}")]
+    Line(usize, &'static str),
     #[error("malformed SDP: the {0} section has no c= line")]
     NoConnection(String),
+    #[error("the SDP has more than {MAX_SECTIONS} media sections")]
+    TooManySections,
+}
+
+/// The session's own lines, or those of one `m=` section.
+#[derive(Clone, Copy, Default)]
+struct Section<'a> {
+    fields: Fields<'a>,
+    kind: Option<MediaKind>,
+    port: u16,
+    /// The address of the `c=` line.
+    connection: Option<&'a str>,
+    direction: Option<Direction>,
+    is_multiplexed: bool,
+    /// The value of `a=rtcp`.
+    rtcp: Option<&'a str>,
+    control: ControlParameters,
+}
+
+/// The lines of a section that are passed on.
+struct Kept {
+    text: String,
+    /// They go before the others when the section ends.
+    bandwidths: String,
 }
 
 impl Description {
     /// Only `service`'s control channel is recognised as one.
     pub fn parse(service: Service, bytes: &[u8]) -> Result<Self, SdpError> {
-        let bytes = bytes.trim_ascii();
-        // The lines are written out again, so none may hide another.
-        if memchr::memchr_iter(b'\r', bytes).any(|at| bytes.get(at + 1) != Some(&b'\n')) {
-            return Err(SdpError::Syntax("a line holds a carriage return".into()));
+        let text =
+            str::from_utf8(bytes.trim_ascii()).map_or_else(|_| String::from_utf8_lossy(bytes.trim_ascii()), Into::into);
+        let mut lines = (1..).zip(lines(&text));
+        lines.next().filter(|(_, line)| line.trim_ascii() == "v=0").ok_or(SdpError::Version)?;
+        let mut kept = Kept { text: String::with_capacity(text.len()), bandwidths: String::new() };
+
+        let mut session = Section::default();
+        let mut next = session.read(&mut lines, &mut kept)?;
+        // A peer's origin decides nothing: changes are found by comparing the streams.
+        let origin = Origin { id: 0, version: 0, address: Ipv4Addr::UNSPECIFIED.into() };
+        let mut description = Self {
+            origin,
+            lines: (!kept.text.is_empty()).then(|| kept.text.as_str().into()),
+            media: Vec::with_capacity(3),
+        };
+        while let Some((number, value)) = next {
+            if description.media.len() == MAX_SECTIONS {
+                return Err(SdpError::TooManySections);
+            }
+            let mut section =
+                Section::begin(service, value).ok_or(SdpError::Line(number, "is not m=MEDIA PORT PROTOCOL FORMATS"))?;
+            next = section.read(&mut lines, &mut kept)?;
+            description.media.push(section.finish(&session, &kept.text)?);
         }
-        let session = Session::parse(bytes).map_err(|error| SdpError::Syntax(error.to_string()))?;
-        if session.medias.len() > MAX_SECTIONS {
-            return Err(SdpError::TooManySections);
+        Ok(description)
+    }
+}
+
+impl<'a> Section<'a> {
+    fn begin(service: Service, value: &'a str) -> Option<Self> {
+        let (name, rest) = cut(value, b' ')?;
+        let (ports, rest) = cut(rest.trim_ascii(), b' ')?;
+        let (protocol, formats) = cut(rest.trim_ascii(), b' ').unwrap_or((rest.trim_ascii(), ""));
+        let formats = formats.trim_ascii();
+        let kind = match name {
+            "audio" if protocol.starts_with("RTP/") => Some(MediaKind::Audio),
+            "video" if protocol.starts_with("RTP/") && service == Service::McVideo => Some(MediaKind::Video),
+            "application" if protocol.eq_ignore_ascii_case("udp") && Service::named(formats) == Some(service) => {
+                Some(MediaKind::Control)
+            }
+            _ => None,
+        };
+        let port = cut(ports, b'/').map_or(ports, |(first, _)| first).parse().ok()?;
+        Some(Self { fields: Fields { name, protocol, formats, ..Fields::default() }, kind, port, ..Self::default() })
+    }
+
+    /// Reads up to the next `m=` line, and gives its number and value.
+    fn read(
+        &mut self,
+        lines: &mut impl Iterator<Item = (usize, &'a str)>,
+        kept: &mut Kept,
+    ) -> Result<Option<(usize, &'a str)>, SdpError> {
+        kept.text.clear();
+        let mut next = None;
+        for (number, line) in lines.filter(|(_, line)| !line.is_empty()) {
+            let [letter @ b'a'..=b'z', b'=', ..] = *line.as_bytes() else {
+                return Err(SdpError::Line(number, "is not LETTER=VALUE"));
+            };
+            // The lines are written out again, so none may hide another.
+            if memchr::memchr(b'\r', line.as_bytes()).is_some() {
+                return Err(SdpError::Line(number, "holds a carriage return"));
+            }
+            let value = &line[2..];
+            match letter {
+                b'm' => {
+                    next = Some((number, value));
+                    break;
+                }
+                b'c' => {
+                    self.connection = Some(
+                        value
+                            .split_ascii_whitespace()
+                            .nth(2)
+                            .ok_or(SdpError::Line(number, "is not c=IN IP4 ADDRESS"))?,
+                    )
+                }
+                b'i' => self.fields.title = value,
+                b'b' => kept.bandwidths.extend([line, "\r\n"]),
+                b'a' if !self.take_attribute(value) => kept.text.extend([line, "\r\n"]),
+                _ => {}
+            }
         }
-        let direction = direction_in(&session.attributes).unwrap_or(Direction::SendReceive);
-        let sections = session.medias.into_iter();
-        let media = sections.map(|media| section(service, media, session.connection.as_ref(), direction));
-        Ok(Self {
-            // A peer's origin decides nothing: changes are found by comparing the streams.
-            origin: Origin { id: 0, version: 0, address: Ipv4Addr::UNSPECIFIED.into() },
-            lines: passed_on(&session.bandwidths, &session.attributes).into(),
-            media: media.collect::<Result<_, _>>()?,
+        kept.text.insert_str(0, &std::mem::take(&mut kept.bandwidths));
+        Ok(next)
+    }
+
+    /// Says whether the attribute ends here, rather than being passed on.
+    fn take_attribute(&mut self, attribute: &'a str) -> bool {
+        let (name, value) = cut(attribute, b':').unwrap_or((attribute.trim_ascii_end(), ""));
+        match name {
+            "fmtp" if self.kind == Some(MediaKind::Control) => self.control.read(value),
+            "rtcp" => self.rtcp = self.rtcp.or(Some(value)),
+            "rtcp-mux" => self.is_multiplexed = true,
+            // These describe one hop's transport too.
+            "rtcp-mux-only" | "candidate" | "remote-candidates" | "end-of-candidates" | "group" => {}
+            "ice-ufrag" | "ice-pwd" | "ice-options" | "ice-lite" => {}
+            _ => match Direction::ALL.into_iter().find(|direction| direction.attribute() == name) {
+                Some(direction) => self.direction = self.direction.or(Some(direction)),
+                None => return false,
+            },
+        }
+        true
+    }
+
+    fn finish(&self, session: &Self, lines: &str) -> Result<Media, SdpError> {
+        let address = match (self.port, self.connection.or(session.connection)) {
+            (0, _) => None,
+            (_, None) => return Err(SdpError::NoConnection(self.fields.name.to_owned())),
+            (port, Some(host)) => host.parse().ok().map(|ip| SocketAddr::new(ip, port)),
+        };
+        let explicit_rtcp = || {
+            let mut words = self.rtcp?.split_ascii_whitespace();
+            let port = words.next()?.parse().ok().filter(|port| *port != 0)?;
+            let ip: IpAddr = words.nth(2).map_or(Some(address?.ip()), |ip| ip.parse().ok())?;
+            Some(Rtcp::At(SocketAddr::new(ip, port)))
+        };
+        Ok(Media {
+            kind: self.kind,
+            address,
+            rtcp: if self.is_multiplexed { Rtcp::Multiplexed } else { explicit_rtcp().unwrap_or(Rtcp::NextPort) },
+            direction: self.direction.or(session.direction).unwrap_or(Direction::SendReceive),
+            control: self.control,
+            content: MediaContent::new(Fields { lines, ..self.fields }),
         })
     }
-}
-
-fn section(
-    service: Service,
-    mut media: sdp_types::Media,
-    session_connection: Option<&Connection>,
-    session_direction: Direction,
-) -> Result<Media, SdpError> {
-    let kind = kind_of(service, &media);
-    let address = match (media.port, media.connections.first().or(session_connection)) {
-        (0, _) => None,
-        (_, None) => return Err(SdpError::NoConnection(media.media)),
-        (port, Some(connection)) => {
-            connection.connection_address.trim().parse().ok().map(|ip| SocketAddr::new(ip, port))
-        }
-    };
-    let mut control = ControlParameters::default();
-    if kind == Some(MediaKind::Control) {
-        for fmtp in media.attributes.extract_if(.., |attribute| attribute.attribute == "fmtp") {
-            control.read(fmtp.value.as_deref().unwrap_or_default());
-        }
-    }
-    Ok(Media {
-        kind,
-        address,
-        rtcp: rtcp_of(&media, address),
-        direction: direction_in(&media.attributes).unwrap_or(session_direction),
-        control,
-        content: MediaContent {
-            lines: passed_on(&media.bandwidths, &media.attributes),
-            name: media.media,
-            protocol: media.proto,
-            formats: media.fmt,
-            title: media.media_title,
-        }
-        .into(),
-    })
-}
-
-fn kind_of(service: Service, media: &sdp_types::Media) -> Option<MediaKind> {
-    let is_rtp = media.proto.starts_with("RTP/");
-    let is_control = media.proto.eq_ignore_ascii_case("udp") && Service::named(media.fmt.trim()) == Some(service);
-    match media.media.as_str() {
-        "audio" if is_rtp => Some(MediaKind::Audio),
-        "video" if is_rtp && service == Service::McVideo => Some(MediaKind::Video),
-        "application" if is_control => Some(MediaKind::Control),
-        _ => None,
-    }
-}
-
-fn rtcp_of(media: &sdp_types::Media, rtp: Option<SocketAddr>) -> Rtcp {
-    if media.has_attribute("rtcp-mux") {
-        return Rtcp::Multiplexed;
-    }
-    let explicit = || {
-        let mut words = media.get_first_attribute_value("rtcp")??.split_ascii_whitespace();
-        let port = words.next()?.parse().ok().filter(|port| *port != 0)?;
-        let ip: IpAddr = words.nth(2).map_or(Some(rtp?.ip()), |ip| ip.parse().ok())?;
-        Some(Rtcp::At(SocketAddr::new(ip, port)))
-    };
-    explicit().unwrap_or(Rtcp::NextPort)
-}
-
-fn direction_in(attributes: &[Attribute]) -> Option<Direction> {
-    attributes.iter().find_map(as_direction)
-}
-
-fn as_direction(attribute: &Attribute) -> Option<Direction> {
-    Direction::ALL.into_iter().find(|direction| direction.attribute() == attribute.attribute)
-}
-
-fn passed_on(bandwidths: &[Bandwidth], attributes: &[Attribute]) -> String {
-    let mut lines = String::new();
-    for bandwidth in bandwidths {
-        lines.extend(["b=", &bandwidth.bwtype, ":", &bandwidth.bandwidth.to_string(), "\r\n"]);
-    }
-    for attribute in attributes {
-        if HOP_ATTRIBUTES.contains(&attribute.attribute.as_str()) || as_direction(attribute).is_some() {
-            continue;
-        }
-        lines.extend(["a=", &attribute.attribute]);
-        if let Some(value) = &attribute.value {
-            lines.extend([":", value]);
-        }
-        lines.push_str("\r\n");
-    }
-    lines
 }

@@ -9,6 +9,10 @@ const OFFER: &str = "v=0\r\no=x 1 1 IN IP4 192.0.2.1\r\ns=-\r\nc=IN IP4 192.0.2.
     a=rtcp-mux\r\na=sendrecv\r\na=ssrc:77 cname:a\r\n\
     m=application 4004 udp MCVideo\r\na=fmtp:MCVideo MC_Queueing:mc_priority=200;mc_granted;mc_new=1;mc_transmission_ssrc=5\r\n";
 
+fn text_of(description: &Description) -> String {
+    String::from_utf8(description.to_part().content.into()).unwrap()
+}
+
 fn offer() -> Description {
     Description::parse(Service::McVideo, OFFER.as_bytes()).unwrap()
 }
@@ -34,7 +38,7 @@ fn streams_codecs_and_control_parameters_are_found() {
 
 #[test]
 fn unknown_attributes_are_kept_in_order_and_those_of_one_hop_are_not() {
-    let text = offer().to_string();
+    let text = text_of(&offer());
     assert!(text.contains("b=AS:900\r\nt=0 0\r\na=key-mgmt:mikey AQ==\r\n"), "{text}");
     assert!(text.contains("a=rtcp-fb:97 nack\r\na=x-new\r\na=rtcp-fb:97 nack pli\r\n"), "{text}");
     assert!(text.ends_with("a=fmtp:MCVideo mc_queueing;mc_priority=200;mc_granted;mc_transmission_ssrc=5\r\n"));
@@ -47,11 +51,26 @@ fn the_version_rises_only_when_settling_changes_the_text() {
     offer.settle();
     offer.settle();
     assert_eq!(offer.origin.version, 1);
-    assert!(!offer.to_string().contains("mc_granted"));
+    assert!(!text_of(&offer).contains("mc_granted"));
 }
 
 #[test]
 fn push_to_talk_has_no_use_for_video_or_its_control_channel() {
     let offer = Description::parse(Service::McPtt, OFFER.as_bytes()).unwrap();
     assert_eq!(MediaKind::ALL.map(|kind| offer.position(kind)), [Some(0), None, None]);
+}
+
+#[test]
+fn each_fault_is_named_with_its_line() {
+    for (from, to, error) in [
+        ("v=0", "v=1", "malformed SDP: it does not begin with v=0"),
+        ("s=-", "nonsense", "malformed SDP: line 3 is not LETTER=VALUE"),
+        ("s=-", "a=x\rm=audio", "malformed SDP: line 3 holds a carriage return"),
+        ("c=IN IP4 192.0.2.1", "c=IN", "malformed SDP: line 4 is not c=IN IP4 ADDRESS"),
+        ("m=audio 4000", "m=audio 70000", "malformed SDP: line 9 is not m=MEDIA PORT PROTOCOL FORMATS"),
+        ("m=video", &"m=video 0 RTP/AVP 97\r\n".repeat(16), "the SDP has more than 16 media sections"),
+    ] {
+        let parsed = Description::parse(Service::McVideo, OFFER.replace(from, to).as_bytes());
+        assert_eq!(parsed.unwrap_err().to_string(), error);
+    }
 }

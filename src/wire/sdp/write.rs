@@ -1,41 +1,42 @@
 //! Writing a description. All our streams are on the address of its origin.
 
-use std::fmt;
+use std::fmt::{self, Write};
 
 use super::{CONTENT_TYPE, Description, Direction, Media, Origin, Rtcp};
 use crate::wire::multipart::Part;
 
 impl Description {
     pub fn to_part(&self) -> Part {
-        Part::new(CONTENT_TYPE, self.to_string())
+        let mut text = String::with_capacity(1024);
+        // Writing to a String cannot fail.
+        let _ = self.write(&mut text);
+        Part::new(CONTENT_TYPE, text)
     }
-}
 
-impl fmt::Display for Description {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    fn write(&self, f: &mut String) -> fmt::Result {
         let Origin { id, version, address } = self.origin;
         let family = if address.is_ipv4() { "IP4" } else { "IP6" };
         write!(f, "v=0\r\no=- {id} {version} IN {family} {address}\r\ns=-\r\nc=IN {family} {address}\r\n")?;
         // The t= line stands between the b= lines and the a= lines.
-        let lines = self.lines.split_inclusive('\n');
-        let bandwidths = lines.take_while(|line| line.starts_with("b=")).map(str::len).sum();
-        let (bandwidths, attributes) = self.lines.split_at(bandwidths);
-        write!(f, "{bandwidths}t=0 0\r\n{attributes}")?;
+        let lines = self.lines.as_deref().unwrap_or_default();
+        let bandwidths = lines.split_inclusive('\n').take_while(|line| line.starts_with("b=")).map(str::len).sum();
+        let (bandwidths, attributes) = lines.split_at(bandwidths);
+        f.extend([bandwidths, "t=0 0\r\n", attributes]);
         self.media.iter().try_for_each(|media| write_section(f, media))
     }
 }
 
-fn write_section(f: &mut fmt::Formatter<'_>, media: &Media) -> fmt::Result {
-    let content = &media.content;
+fn write_section(f: &mut String, media: &Media) -> fmt::Result {
+    let content = media.content.fields();
     let port = media.address.map_or(0, |address| address.port());
     write!(f, "m={} {port} {} {}\r\n", content.name, content.protocol, content.formats)?;
     if port == 0 {
         return Ok(());
     }
-    if let Some(title) = &content.title {
-        write!(f, "i={title}\r\n")?;
+    if !content.title.is_empty() {
+        f.extend(["i=", content.title, "\r\n"]);
     }
-    f.write_str(&content.lines)?;
+    f.write_str(content.lines)?;
     match media.rtcp {
         Rtcp::NextPort => {}
         Rtcp::At(address) => write!(f, "a=rtcp:{}\r\n", address.port())?,
@@ -44,5 +45,5 @@ fn write_section(f: &mut fmt::Formatter<'_>, media: &Media) -> fmt::Result {
     if media.direction != Direction::SendReceive {
         write!(f, "a={}\r\n", media.direction.attribute())?;
     }
-    media.control.write(f, &content.formats)
+    media.control.write(f, content.formats)
 }

@@ -4,6 +4,7 @@ use bytes::{Buf, Bytes, BytesMut};
 
 use super::message::end_of_head;
 use super::{Fault, MAX_MESSAGE_SIZE, Malformed, Message, Name};
+use crate::wire::text::cut;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Framed {
@@ -84,7 +85,7 @@ fn content_length(head: &[u8]) -> Result<usize, Fault> {
     let mut found = None;
     let mut lines = head.lines().skip(1);
     while let Some(line) = lines.next() {
-        let Some((name, value)) = line.split_once(':') else { continue };
+        let Some((name, value)) = cut(line, b':') else { continue };
         if Name::parse(name.trim_ascii_end()) != Name::ContentLength {
             continue;
         }

@@ -1,6 +1,7 @@
 //! The grammar inside header values: lists, parameters, addresses and Via.
 
 use super::uri::split_host_port;
+use crate::wire::text::cut;
 
 /// Splits at each `separator` that is outside quotes and angle brackets, and trims the items.
 pub fn split_list(text: &str, separator: u8) -> impl Iterator<Item = &str> {
@@ -45,7 +46,7 @@ pub struct Parameters<'a>(Option<&'a str>);
 impl<'a> Parameters<'a> {
     /// Splits a value from its parameters.
     pub fn split_off(text: &'a str) -> (&'a str, Self) {
-        match text.split_once(';') {
+        match cut(text, b';') {
             Some((value, parameters)) => (value.trim_ascii(), Self(Some(parameters))),
             None => (text.trim_ascii(), Self(None)),
         }
@@ -59,7 +60,7 @@ impl<'a> Parameters<'a> {
     /// The value without its quotes; empty for a parameter that has none.
     pub fn get(self, wanted: &str) -> Option<&'a str> {
         self.items().find_map(|item| {
-            let (name, value) = item.split_once('=').unwrap_or((item, ""));
+            let (name, value) = cut(item, b'=').unwrap_or((item, ""));
             let matches = name.trim_ascii().eq_ignore_ascii_case(wanted);
             matches.then(|| value.trim_ascii().trim_matches('"'))
         })

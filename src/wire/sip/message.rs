@@ -5,6 +5,7 @@ use bytes::Bytes;
 
 use super::header::{is_token, split_list};
 use super::{Method, Name, NameAddr, Status, Uri, Via};
+use crate::wire::text::{cut, lines};
 
 /// The largest message on any transport. It is also the largest UDP datagram.
 pub const MAX_MESSAGE_SIZE: usize = 65_535;
@@ -190,10 +191,10 @@ impl Message {
     }
 
     fn read_start_line(&mut self) -> Result<(), Fault> {
-        let line = self.head.lines().next().unwrap_or_default().trim_ascii();
-        let (first, rest) = line.split_once(' ').ok_or(Fault::StartLine)?;
+        let line = lines(&self.head).next().unwrap_or_default().trim_ascii();
+        let (first, rest) = cut(line, b' ').ok_or(Fault::StartLine)?;
         if first.eq_ignore_ascii_case("SIP/2.0") {
-            let (code, phrase) = rest.split_once(' ').unwrap_or((rest, &rest[rest.len()..]));
+            let (code, phrase) = cut(rest, b' ').unwrap_or((rest, &rest[rest.len()..]));
             let code = code.parse().ok().filter(|code| (100..700).contains(code));
             self.status = Some(Status(code.ok_or(Fault::StartLine)?));
             self.subject = Span::within(&self.head, phrase);
@@ -214,11 +215,11 @@ impl Message {
 
     fn index_headers(&mut self) -> Result<(), Fault> {
         let mut outcome = Ok(());
-        for line in self.head.lines().skip(1).filter(|line| !line.trim_ascii().is_empty()) {
+        for line in lines(&self.head).skip(1).filter(|line| !line.trim_ascii().is_empty()) {
             if self.headers.len() == MAX_HEADERS {
                 return Err(Fault::TooManyHeaders);
             }
-            match line.split_once(':') {
+            match cut(line, b':') {
                 Some((name, value)) => {
                     self.headers.push((Name::parse(name.trim_ascii()), Span::within(&self.head, value.trim_ascii())))
                 }
@@ -243,7 +244,7 @@ impl Message {
         let invalid = Fault::Invalid(Name::CSeq);
         let (number, method) = self.single(Name::CSeq)?.split_once([' ', '\t']).ok_or(invalid)?;
         let (cseq, method) = (number.parse().map_err(|_| invalid)?, method.trim_ascii());
-        if self.status.is_none() && self.head.split(' ').next() != Some(method) {
+        if self.status.is_none() && cut(&self.head, b' ').is_none_or(|(first, _)| first != method) {
             return Err(Fault::MethodMismatch);
         }
         self.method = Method::parse(method);
@@ -280,7 +281,15 @@ pub fn end_of_head(bytes: &[u8]) -> Option<usize> {
 /// Joins folded lines, and blanks any CR that ends no line, so that a value never holds either.
 pub fn unfold(head: &[u8]) -> String {
     let mut text = head.to_vec();
-    for at in memchr::memchr2_iter(b'\r', b'\n', head) {
+    // With no branch in it, the compiler makes this look at many bytes at once.
+    let is_odd = |(this, next): (&u8, &u8)| {
+        ((*this == b'\r') & (*next != b'\n')) | ((*this == b'\n') & ((*next == b' ') | (*next == b'\t')))
+    };
+    let is_regular = !head
+        .iter()
+        .zip(head.get(1..).unwrap_or_default())
+        .fold(head.ends_with(b"\r"), |found, pair| found | is_odd(pair));
+    for at in memchr::memchr2_iter(b'\r', b'\n', if is_regular { &[] } else { head }) {
         let line_break_stays = match head[at..] {
             [b'\r', b'\n', b' ' | b'\t', ..] | [b'\n', b' ' | b'\t', ..] => false,
             [b'\r', b'\n', ..] | [b'\n', ..] => true,

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use super::Parameters;
+use crate::wire::text::cut;
 
 pub const DEFAULT_PORT: u16 = 5060;
 
@@ -30,18 +31,18 @@ impl<'a> Uri<'a> {
         if text.bytes().any(|octet| octet <= b' ' || matches!(octet, b'<' | b'>' | b'"' | 0x7f)) {
             return None;
         }
-        let (scheme, rest) = text.split_once(':')?;
+        let (scheme, rest) = cut(text, b':')?;
         let scheme = Scheme::parse(scheme)?;
         if matches!(scheme, Scheme::Tel | Scheme::Other) {
             let parameters = Parameters::default();
             return Some(Self { scheme, user: Some(rest), host: "", port: None, parameters });
         }
         // The user part runs to the @, whatever it holds.
-        let (user, rest) = match rest.split_once('@') {
+        let (user, rest) = match cut(rest, b'@') {
             Some((user, rest)) => (user.split(':').next(), rest),
             None => (None, rest),
         };
-        let without_headers = rest.split_once('?').map_or(rest, |(before, _)| before);
+        let without_headers = cut(rest, b'?').map_or(rest, |(before, _)| before);
         let (host_port, parameters) = Parameters::split_off(without_headers);
         let (host, port) = split_host_port(host_port)?;
         Some(Self { scheme, user, host, port, parameters })

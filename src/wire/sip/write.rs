@@ -8,6 +8,7 @@ use bytes::Bytes;
 use super::uri::parse_ip;
 use super::{Message, Name, Status, Via};
 use crate::wire::multipart::{self, Part};
+use crate::wire::text::cut;
 
 /// What a procedure puts into a message: its own headers and bodies. The headers that identify the
 /// transaction and the dialog are added on sending.
@@ -23,6 +24,9 @@ impl Content {
     }
 
     pub fn header(mut self, name: Name, value: impl Display) -> Self {
+        if self.headers.capacity() == 0 {
+            self.headers.reserve(512);
+        }
         push_header(&mut self.headers, name, value);
         self
     }
@@ -49,11 +53,16 @@ impl Content {
     }
 
     /// The whole message, given its start line and identifying headers.
-    pub fn finish(&self, head: &str) -> Bytes {
+    pub fn finish(&self, head: &[&str]) -> Bytes {
         let body = multipart::join(&self.parts);
         let length = body.as_ref().map_or(0, |body| body.content.len());
-        let mut text = String::with_capacity(head.len() + self.headers.len() + length + 128);
-        text.push_str(head);
+        let mut text = String::with_capacity(
+            head.iter().map(|piece| piece.len()).sum::<usize>()
+                + self.headers.len()
+                + length
+                + if body.is_some() { 96 } else { 24 },
+        );
+        text.extend(head.iter().copied());
         text.push_str(&self.headers);
         if let Some(body) = &body {
             push_header(&mut text, Name::ContentType, &body.content_type);
@@ -95,7 +104,7 @@ impl ResponseHead {
     }
 
     pub fn write(&self, status: Status, content: &Content) -> Bytes {
-        content.finish(&format!("SIP/2.0 {status}\r\n{}", self.0))
+        content.finish(&["SIP/2.0 ", &status.0.to_string(), " ", status.phrase(), "\r\n", &self.0])
     }
 }
 
@@ -105,7 +114,7 @@ fn stamped(via: Via<'_>, source: SocketAddr) -> impl Display {
         f.write_str(via.sent)?;
         let wants_port = via.parameters.get("rport").is_some();
         for item in via.parameters.items() {
-            let name = item.split('=').next().unwrap_or_default().trim_ascii();
+            let name = cut(item, b'=').map_or(item, |(name, _)| name).trim_ascii();
             if !name.eq_ignore_ascii_case("rport") && !name.eq_ignore_ascii_case("received") {
                 write!(f, ";{item}")?;
             }

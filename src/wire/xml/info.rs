@@ -72,11 +72,9 @@ impl ReleaseReason {
 }
 
 impl Info {
-    /// Whether `part` is this service's info body. The specifications also print the type without
-    /// its hyphen.
+    /// Whether `part` is this service's info body.
     pub fn is_in(part: &Part, service: Service) -> bool {
-        let content_type = service.names().info_type;
-        part.is(content_type) || part.is(&content_type.replace("-info", "info"))
+        part.is(service.names().info_type) || part.is(service.names().info_type_as_misprinted)
     }
 
     pub fn parse(service: Service, bytes: &[u8]) -> Result<Self, XmlError> {

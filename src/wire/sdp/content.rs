@@ -1,0 +1,45 @@
+//! The part of a section that is the same on both sides of a relay.
+
+use std::sync::Arc;
+
+/// One shared string, since every leg of every call keeps its description.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MediaContent {
+    text: Arc<str>,
+    /// Of each field but the last.
+    ends: [u32; 4],
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Fields<'a> {
+    pub name: &'a str,
+    pub protocol: &'a str,
+    pub formats: &'a str,
+    /// The value of the `i=` line, or nothing.
+    pub title: &'a str,
+    /// Whole `b=` and `a=` lines, in their order.
+    pub lines: &'a str,
+}
+
+impl MediaContent {
+    pub fn new(Fields { name, protocol, formats, title, lines }: Fields<'_>) -> Self {
+        let mut end = 0;
+        let ends = [name, protocol, formats, title].map(|field| {
+            end += field.len() as u32;
+            end
+        });
+        Self { text: [name, protocol, formats, title, lines].concat().into(), ends }
+    }
+
+    #[inline]
+    pub fn fields(&self) -> Fields<'_> {
+        let ([name, protocol, formats, title], text) = (self.ends.map(|end| end as usize), &*self.text);
+        Fields {
+            name: &text[..name],
+            protocol: &text[name..protocol],
+            formats: &text[protocol..formats],
+            title: &text[formats..title],
+            lines: &text[title..],
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! Small things about text on the wire.
+
+/// `str::split_once` for one ASCII character. On the short strings of a header it is several times faster.
+#[inline]
+pub fn cut(text: &str, separator: u8) -> Option<(&str, &str)> {
+    let at = text.bytes().position(|octet| octet == separator)?;
+    Some((&text[..at], &text[at + 1..]))
+}
+
+/// `str::lines`, likewise.
+pub fn lines(text: &str) -> impl Iterator<Item = &str> {
+    let mut rest = text;
+    std::iter::from_fn(move || {
+        let end = memchr::memchr(b'\n', rest.as_bytes()).map_or(rest.len(), |at| at + 1);
+        let line;
+        (line, rest) = Some(rest).filter(|rest| !rest.is_empty())?.split_at(end);
+        Some(line.strip_suffix("\r\n").or(line.strip_suffix("\n")).unwrap_or(line))
+    })
+}
+
+/// A peer's text with nothing in it that a terminal or a log would act on.
+pub fn printable(text: &str) -> impl Iterator<Item = char> {
+    let steers_direction = |character| matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    text.chars().map(move |character| match character {
+        '\t' => ' ',
+        _ if character.is_control() || steers_direction(character) => char::REPLACEMENT_CHARACTER,
+        _ => character,
+    })
+}
