@@ -4,14 +4,14 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use callout::Service;
-use callout::internals::load::{Generator, MediaStatistics, Plan, Profile, Pump, Statistics, Target};
+use callout::internals::load::{Generator, Latency, MediaStatistics, Plan, Profile, Pump, Target};
 use callout::internals::time::Moment;
 use callout::internals::transport::{bind_udp, clock};
 use callout::internals::wire::rtp::Ssrc;
 
 use crate::Result;
 use crate::compare::Effort;
-use crate::process::Meter;
+use crate::process::{Meter, stolen_time};
 use crate::servers::{Callout, Rtpengine};
 
 /// Half of them send and half receive, each at an address of its own.
@@ -43,6 +43,8 @@ enum Driver {
 pub struct Sample {
     pub cpu: Duration,
     pub packets: MediaStatistics,
+    /// Of our calls.
+    pub access: Latency,
 }
 
 impl Sample {
@@ -120,23 +122,28 @@ impl Bench {
         Ok(())
     }
 
+    /// The host steals time in bursts of a tenth of a second. A sample that one has hit is taken again.
     pub fn sample(&mut self, warm_up: Duration, duration: Duration) -> Sample {
-        let start = clock::now() + warm_up;
-        self.pump().measure(start..start + duration);
-        self.run_until(start);
-        let before = self.meter.cpu();
-        self.run_until(start + duration);
-        let cpu = self.meter.cpu() - before;
-        self.run_until(start + duration + DRAIN_TIME);
-        Sample { cpu, packets: self.pump().statistics.clone() }
+        const ATTEMPTS: usize = 4;
+        self.run_until(clock::now() + warm_up);
+        let mut attempts = 0;
+        loop {
+            let (start, stolen, cpu) = (clock::now(), stolen_time(), self.meter.cpu());
+            self.pump().measure(start..start + duration);
+            self.take_access_times();
+            self.run_until(start + duration);
+            let (cpu, access) = (self.meter.cpu() - cpu, self.take_access_times());
+            self.run_until(start + duration + DRAIN_TIME);
+            attempts += 1;
+            if stolen_time() - stolen <= duration / 50 || attempts == ATTEMPTS {
+                return Sample { cpu, packets: self.pump().statistics.clone(), access };
+            }
+        }
     }
 
-    /// Those of our calls, from now on.
-    pub fn take_call_statistics(&mut self) -> Statistics {
-        let Driver::Callout(generator, _) = &mut self.driver else { return Statistics::default() };
-        let taken = generator.statistics.clone();
-        generator.statistics.access = Default::default();
-        taken
+    fn take_access_times(&mut self) -> Latency {
+        let Driver::Callout(generator, _) = &mut self.driver else { return Latency::default() };
+        std::mem::take(&mut generator.statistics.access)
     }
 
     fn run_until(&mut self, until: Moment) {
@@ -173,7 +180,7 @@ pub struct Ceiling {
 }
 
 /// Ramps a fresh process up, since rtpengine keeps losing packets after one overload. A step that
-/// fails is tried once more, because the host steals time in bursts.
+/// fails is tried once more.
 pub fn ceiling(relay: Relay, profile: Profile, effort: Effort) -> Result<Ceiling> {
     const STEP: f64 = 1.1;
     const BUSY: f64 = 0.95;

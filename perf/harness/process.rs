@@ -115,3 +115,10 @@ fn family_of(parent: u32) -> Vec<u32> {
 fn all_processes() -> impl Iterator<Item = u32> {
     std::fs::read_dir("/proc").into_iter().flatten().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
 }
+
+/// The time for which the host has run something else on one of our cores.
+pub fn stolen_time() -> Duration {
+    const TICK: Duration = Duration::from_millis(10);
+    let totals = std::fs::read_to_string("/proc/stat").unwrap_or_default();
+    TICK * totals.split_whitespace().nth(8).and_then(|ticks| ticks.parse().ok()).unwrap_or(0)
+}

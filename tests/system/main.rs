@@ -9,6 +9,7 @@ mod wire_peer;
 mod commands;
 mod ffmpeg;
 mod library;
+mod load;
 mod server;
 mod sipp;
 mod tshark;

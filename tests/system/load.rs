@@ -1,0 +1,37 @@
+//! `callout load`: that it counts rightly. How fast anything is, is for the benchmarks.
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::lab::{Lab, start_in};
+
+fn report_in(output: &str) -> Value {
+    serde_json::from_str(output.lines().last().unwrap()).unwrap()
+}
+
+#[test]
+fn it_starts_its_own_server_and_accounts_for_every_call_and_packet() {
+    for media in ["voice", "video", "paced-video"] {
+        let command =
+            format!("callout load --devices 4 --calls 4 --hold 1s --turn 400ms --ring --media {media} --json");
+        let report = report_in(&start_in(TempDir::new().unwrap().path(), &command).finish(0));
+        assert_eq!((&report["calls"]["completed"], &report["packets"]["lost"]), (&4.into(), &0.into()), "{report}");
+        assert!(report["packets"]["received"].as_u64() > Some(0), "{report}");
+        for latency in ["set_up", "access", "end_to_end_access", "relay_delay"] {
+            assert!(report["latency"][latency]["p99_ms"].as_f64() > Some(0.0), "{report}");
+        }
+        assert!(report["cpu_seconds"]["server"].as_f64() > Some(0.0), "{report}");
+    }
+}
+
+#[test]
+fn failures_are_counted_by_cause_and_set_the_exit_status() {
+    // alice calls bob, and carol, who may not ask for automatic commencement, calls control.
+    let lab = Lab::start(&[]);
+    let table = lab.run("callout load --config lab.toml --calls 6 --hold 0s --implicit").finish(3);
+    assert!(
+        table.contains("6 offered, 3 connected") && table.contains("3  refused with 403 Forbidden, warning \"125"),
+        "{table}"
+    );
+    assert!(table.contains("TS 22.179 budget"), "{table}");
+}
