@@ -8,11 +8,11 @@ use callout::{AnswerMode, Client, ClientConfig, Event, Track};
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut file = std::fs::File::create(std::env::args().nth(1).ok_or("name a file to write")?)?;
     let mut config = ClientConfig::new("sip:bob@mc.example.org".parse()?, "127.0.0.1:5060".parse()?);
-    config.listen = Some("127.0.0.1:5072".parse()?);
+    config.password = Some("bob-in-the-lab".into());
 
     let (client, mut events) = Client::connect(config).await?;
     println!("waiting for a call");
-    while let Some((call, event)) = events.next().await {
+    while let Some((call, event)) = events.next_in_call().await {
         match event {
             Event::Incoming(AnswerMode::Manual) => call.answer().await?,
             Event::Frame(frame) if frame.track == Track::Video => file.write_all(&frame.data)?,

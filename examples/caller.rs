@@ -9,11 +9,11 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let file = std::fs::read(std::env::args().nth(1).ok_or("name an H.264 file")?)?;
     let clip = Clip::h264(&file, Duration::from_secs(1) / 15)?;
     let mut config = ClientConfig::new("sip:alice@mc.example.org".parse()?, "127.0.0.1:5060".parse()?);
-    config.public_identity = "sip:alice@ims.example.org".parse()?;
+    config.password = Some("alice-in-the-lab".into());
 
     let (client, mut events) = Client::connect(config).await?;
     client.call(CallOptions::new(Service::McVideo, "sip:bob@mc.example.org".parse()?).request_to_send()).await?;
-    while let Some((call, event)) = events.next().await {
+    while let Some((call, event)) = events.next_in_call().await {
         match event {
             Event::Watched(_) => {
                 call.play(&clip).await?;

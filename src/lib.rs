@@ -7,10 +7,11 @@
 //! use callout::{CallOptions, Client, ClientConfig, Event, Service};
 //!
 //! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
-//! let config = ClientConfig::new("sip:alice@mc.example.org".parse()?, "127.0.0.1:5060".parse()?);
+//! let mut config = ClientConfig::new("sip:alice@mc.example.org".parse()?, "127.0.0.1:5060".parse()?);
+//! config.password = Some("alice-in-the-lab".into());
 //! let (client, mut events) = Client::connect(config).await?;
 //! client.call(CallOptions::new(Service::McPtt, "sip:bob@mc.example.org".parse()?)).await?;
-//! while let Some((call, event)) = events.next().await {
+//! while let Some((call, event)) = events.next_in_call().await {
 //!     match event {
 //!         Event::Connected => call.request_to_send().await?,
 //!         Event::Granted(_) => println!("talk now, with call.send or call.play"),
@@ -35,6 +36,8 @@ mod time;
 
 mod wire;
 
+mod security;
+
 mod sip;
 
 #[cfg(feature = "server")]
@@ -48,9 +51,15 @@ mod call;
 #[cfg(feature = "server")]
 mod observe;
 
+mod transport;
+
 #[cfg(feature = "server")]
 mod config;
-mod transport;
+
+#[cfg(feature = "server")]
+mod outbound;
+#[cfg(feature = "server")]
+mod store;
 
 #[cfg(feature = "server")]
 mod relay;
@@ -70,10 +79,11 @@ mod cli;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main as run_command_line;
-pub use client::{Call, CallKind, CallOptions, Client, ClientConfig, ClientError, Clip, ClipError};
-pub use client::{EndReason, Event, Events, Frame, Reason, Refusal, Sender, Track};
+pub use client::{Call, CallKind, CallOptions, Client, ClientConfig, ClientError, Clip, ClipError, TlsOptions};
+pub use client::{EndReason, Event, Events, Frame, Reason, Refusal, Sender, Track, Update};
 #[cfg(feature = "server")]
 pub use config::{Config, ConfigError};
+pub use security::digest::Secret;
 #[cfg(feature = "server")]
 pub use server::{Server, StartError};
 pub use sip::Transport;
@@ -95,7 +105,7 @@ pub mod internals {
         )*};
     }
 
-    expose!(time wire sip directory control call observe config transport relay server client);
+    expose!(time wire security sip directory control call observe transport config store relay server client);
 
     #[cfg(feature = "cli")]
     expose!(load);

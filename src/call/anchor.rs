@@ -1,7 +1,7 @@
 //! Offer and answer for a server that anchors media (6.3.2.1.1.1, 6.3.2.1.2.1): each side sees our
 //! addresses with the other side's formats and attributes.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use rand::RngExt;
 
@@ -9,7 +9,7 @@ use super::{Context, Peer, Settings};
 use crate::sip::Leg;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{
-    Codec, ControlParameters, Description, Fields, Media, MediaContent, MediaKind, Origin, Rtcp, SdpError,
+    Codec, ControlParameters, Description, Direction, Fields, Media, MediaContent, MediaKind, Origin, Rtcp, SdpError,
 };
 use crate::wire::service::Service;
 
@@ -29,21 +29,42 @@ pub enum MediaError {
     NoPort,
 }
 
-/// A peer's offer or answer, if a call can be made of it.
-pub fn read(service: Service, sdp: Option<&Part>, settings: &Settings) -> Result<Description, MediaError> {
-    let description = Description::parse(service, &sdp.ok_or(MediaError::Missing)?.content)?;
+/// A peer's offer or answer, if a call can be made of it. Within a call, `signalling` is where its SIP comes from.
+pub fn read(
+    service: Service,
+    sdp: Option<&Part>,
+    settings: &Settings,
+    signalling: Option<IpAddr>,
+) -> Result<Description, MediaError> {
+    let mut description = Description::parse(service, &sdp.ok_or(MediaError::Missing)?.content)?;
+    // RFC 3264 8.4: the old way to ask for hold.
+    for (media, signalling) in description.media.iter_mut().zip(signalling.iter().cycle()) {
+        if let Some(address) = media.address.as_mut().filter(|address| address.ip().is_unspecified()) {
+            address.set_ip(*signalling);
+            media.direction = if media.direction.sends() { Direction::SendOnly } else { Direction::Inactive };
+        }
+    }
     let codec = Codec::required_by(service);
     if description.stream(codec.kind()).is_none_or(|media| media.formats_of(codec).next().is_none()) {
         return Err(MediaError::NoCodec(codec));
     }
     let addresses = description.streams().flat_map(|(_, media)| [media.address, media.rtcp_address()]);
-    let unreachable = addresses.flatten().find(|address| !settings.may_relay_to(*address));
+    // Our description for a peer has one address.
+    let is_ipv4 = ip_of(&description).is_ipv4();
+    let unreachable =
+        addresses.flatten().find(|address| !settings.may_relay_to(*address) || address.is_ipv4() != is_ipv4);
     unreachable.map_or(Ok(description), |address| Err(MediaError::Unreachable(address)))
 }
 
-/// Our port for each kind of stream that a leg has.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Ports([Option<u16>; MediaKind::ALL.len()]);
+/// Our port for each kind of stream that a leg has, and the address that goes with them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ports([Option<u16>; MediaKind::ALL.len()], IpAddr);
+
+impl Default for Ports {
+    fn default() -> Self {
+        Self(Default::default(), Ipv4Addr::UNSPECIFIED.into())
+    }
+}
 
 impl Ports {
     /// Ties the streams of `theirs` that are `wanted` to the relay, and lets the leg's others go.
@@ -54,7 +75,7 @@ impl Ports {
         signalling: IpAddr,
         wanted: impl Fn(MediaKind) -> bool,
     ) -> Result<Self, MediaError> {
-        let mut ports = Self::default();
+        let mut ports = Self(Default::default(), context.settings.media_address_for(ip_of(theirs)));
         for kind in MediaKind::ALL {
             match theirs.stream(kind).filter(|_| wanted(kind)).and_then(|media| Peer::of(media, signalling)) {
                 Some(peer) => {
@@ -66,45 +87,59 @@ impl Ports {
         Ok(ports)
     }
 
+    /// Ports for the streams of the caller's offer, for someone at `expected`.
+    pub fn reserve(
+        context: &mut Context<'_>,
+        leg: Leg,
+        expected: IpAddr,
+        callers: &Description,
+    ) -> Result<Self, MediaError> {
+        let mut ports = Self::default();
+        for (kind, _) in callers.streams() {
+            ports.0[kind.index()] = Some(context.media.reserve(leg, kind, expected).ok_or(MediaError::NoPort)?);
+        }
+        Ok(ports)
+    }
+
     pub fn has(self, kind: MediaKind) -> bool {
         self.0[kind.index()].is_some()
     }
 
-    /// Whether a stream is on another port than `ours` says.
+    /// Whether a stream is somewhere else than `ours` says.
     pub fn have_moved_from(self, ours: &Description) -> bool {
-        let port_in_ours = |kind| ours.stream(kind)?.address.map(|address| address.port());
-        MediaKind::ALL.into_iter().any(|kind| self.has(kind) && self.0[kind.index()] != port_in_ours(kind))
+        MediaKind::ALL
+            .into_iter()
+            .any(|kind| self.has(kind) && self.address(kind) != ours.stream(kind).and_then(|media| media.address))
     }
 
     pub fn write_into(self, ours: &mut Description) {
+        ours.origin.address = self.1;
         for kind in MediaKind::ALL {
             if let Some(position) = ours.position(kind) {
-                ours.media[position].address = self.address(kind, ours.origin.address);
+                ours.media[position].address = self.address(kind);
             }
         }
     }
 
-    fn address(self, kind: MediaKind, ip: IpAddr) -> Option<SocketAddr> {
-        self.0[kind.index()].map(|port| SocketAddr::new(ip, port))
+    fn address(self, kind: MediaKind) -> Option<SocketAddr> {
+        self.0[kind.index()].map(|port| SocketAddr::new(self.1, port))
     }
 }
 
-/// Our offer to `leg`, from the streams of the caller's.
+/// Our offer to someone at `expected`, from the streams of the caller's.
 pub fn offer(
     context: &mut Context<'_>,
-    leg: Leg,
+    ports: Ports,
     expected: IpAddr,
     callers: &Description,
     control: ControlParameters,
-) -> Result<Description, MediaError> {
-    let origin = origin(context);
-    let section = |(kind, media): (MediaKind, &Media)| -> Result<_, MediaError> {
-        let port = context.media.reserve(leg, kind, expected).ok_or(MediaError::NoPort)?;
-        Ok(anchored(media, SocketAddr::new(origin.address, port), media.rtcp, control))
-    };
+) -> Description {
+    let ports = Ports(ports.0, context.settings.media_address_for(expected));
     let mut media = Vec::with_capacity(callers.streams().count());
-    callers.streams().map(section).try_for_each(|section| section.map(|section| media.push(section)))?;
-    Ok(Description { origin, lines: callers.lines.clone(), media })
+    media.extend(
+        callers.streams().filter_map(|(kind, media)| Some(anchored(media, ports.address(kind)?, media.rtcp, control))),
+    );
+    Description { origin: origin(context, ports), lines: callers.lines.clone(), media }
 }
 
 /// Our answer to `offer`: its sections in its order, with what the callee made of each.
@@ -115,9 +150,9 @@ pub fn answer(
     ports: Ports,
     control: ControlParameters,
 ) -> Description {
-    let origin = origin(context);
+    let origin = origin(context, ports);
     let section = |(kind, offered): (Option<MediaKind>, &Media)| {
-        let accepted = kind.and_then(|kind| callees.stream(kind).zip(ports.address(kind, origin.address)));
+        let accepted = kind.and_then(|kind| callees.stream(kind).zip(ports.address(kind)));
         accepted.map_or_else(|| offered.refused(), |(media, address)| anchored(media, address, offered.rtcp, control))
     };
     Description { origin, lines: callees.lines.clone(), media: offer.sections().map(section).collect() }
@@ -166,6 +201,13 @@ fn our_rtcp(theirs: Rtcp) -> Rtcp {
     if theirs == Rtcp::Multiplexed { Rtcp::Multiplexed } else { Rtcp::NextPort }
 }
 
-fn origin(context: &mut Context<'_>) -> Origin {
-    Origin { id: context.random.random(), version: 1, address: context.settings.media_address }
+fn origin(context: &mut Context<'_>, ports: Ports) -> Origin {
+    Origin { id: context.random.random(), version: 1, address: ports.1 }
+}
+
+fn ip_of(description: &Description) -> IpAddr {
+    description
+        .streams()
+        .find_map(|(_, media)| media.address)
+        .map_or(Ipv4Addr::UNSPECIFIED.into(), |address| address.ip())
 }

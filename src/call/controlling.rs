@@ -2,40 +2,39 @@
 
 use std::time::Duration;
 
-use super::CALLER;
 use super::invitation::{Invitation, Party};
+use super::{CALLER, Settings};
 use crate::control::Ssrcs;
 use crate::control::server::{Delivery, ImplicitRequest, Member};
-use crate::directory::{Right, User};
+use crate::directory::Right;
 use crate::sip::Leg;
 use crate::wire::control::Priority;
 use crate::wire::rtp::Ssrc;
-use crate::wire::sdp::{Codec, ControlParameters, Description, MediaKind};
+use crate::wire::sdp::{Codec, ControlParameters, Description, Direction, MediaKind};
 use crate::wire::service::Service;
 use crate::wire::xml::info::{Info, SessionType};
 
-/// 10.2.2.4.1 steps 1 and 3. The client ID is the caller's own business.
+/// 10.2.2.4.1 steps 1 and 3. Nothing else that the caller has claimed goes on unverified.
 pub fn address_to_callee(invitation: &mut Invitation) {
-    invitation.info = Info {
-        calling_user: Some(invitation.caller.clone()),
-        request_uri: Some(invitation.callee.clone()),
-        client_id: None,
-        release_reason: None,
-        ..std::mem::take(&mut invitation.info)
-    };
+    let Info { session_type, extensions, .. } = std::mem::take(&mut invitation.info);
+    let (calling_user, request_uri) = (Some(invitation.caller.clone()), Some(invitation.callee.clone()));
+    invitation.info = Info { session_type, calling_user, request_uri, extensions, ..Info::default() };
 }
 
 /// 10.2.2.4.1 step 9: the value of the private call timer.
-pub fn max_duration(parties: &[Party]) -> Option<Duration> {
-    parties.iter().filter_map(|party| party.user.profile.max_private_call_duration).min()
+pub fn max_duration(invitation: &Invitation, parties: &[Party], settings: &Settings) -> Option<Duration> {
+    let service = settings.of(invitation.service);
+    let limit =
+        if invitation.offer.control().is_some() { service.max_duration } else { service.max_duration_without_control };
+    parties.iter().filter_map(|party| party.profile.max_private_call_duration).chain(limit).min()
 }
 
 /// What we offer on a control channel (14.2 of TS 24.581 and of TS 24.380).
-pub fn control_offer(service: Service, user: &User, header_ssrc: Ssrc) -> ControlParameters {
+pub fn control_offer(service: Service, party: &Party, header_ssrc: Ssrc) -> ControlParameters {
     ControlParameters {
         queueing: true,
-        priority: above_default(user.profile.priority),
-        reception_priority: above_default(user.profile.reception_priority).filter(|_| service == Service::McVideo),
+        priority: above_default(party.profile.priority),
+        reception_priority: above_default(party.profile.reception_priority).filter(|_| service == Service::McVideo),
         header_ssrc: Some(header_ssrc),
         ..Default::default()
     }
@@ -45,7 +44,7 @@ pub fn control_offer(service: Service, user: &User, header_ssrc: Ssrc) -> Contro
 /// SSRCs of an implicit request that was granted.
 pub fn control_answer(
     service: Service,
-    user: &User,
+    party: &Party,
     offer: ControlParameters,
     header_ssrc: Ssrc,
     granted: Option<Ssrcs>,
@@ -53,8 +52,8 @@ pub fn control_answer(
     let capped = |offered: Option<Priority>, limit| above_default(offered?.min(limit));
     ControlParameters {
         queueing: offer.queueing,
-        priority: capped(offer.priority, user.profile.priority),
-        reception_priority: capped(offer.reception_priority, user.profile.reception_priority),
+        priority: capped(offer.priority, party.profile.priority),
+        reception_priority: capped(offer.reception_priority, party.profile.reception_priority),
         granted: offer.granted && granted.is_some(),
         implicit_request: granted.is_some(),
         audio_ssrc: granted.and_then(|ssrcs| ssrcs.audio),
@@ -71,7 +70,7 @@ pub fn implicit_request(offer: ControlParameters) -> Option<ImplicitRequest> {
 
 /// A party, on the terms of its own description. In a push call only the caller sends, in a pull call
 /// only the callee.
-pub fn member(invitation: &Invitation, leg: Leg, user: &User, theirs: &Description, our_ssrc: Ssrc) -> Member {
+pub fn member(invitation: &Invitation, leg: Leg, party: &Party, theirs: &Description, our_ssrc: Ssrc) -> Member {
     let (sends, receives) = match invitation.info.session_type {
         Some(SessionType::VideoPush) => (leg == CALLER, leg != CALLER),
         Some(SessionType::VideoPull) => (leg != CALLER, leg == CALLER),
@@ -81,15 +80,15 @@ pub fn member(invitation: &Invitation, leg: Leg, user: &User, theirs: &Descripti
     let control = theirs.control().unwrap_or_default();
     let proposed = |codec: Codec| theirs.stream(codec.kind())?.ssrc();
     Member {
-        user: user.id.clone(),
+        user: party.user.id.clone(),
         header_ssrc: control.header_ssrc.unwrap_or(our_ssrc),
         queueing: control.queueing,
-        max_priority: control.priority.unwrap_or_default().min(user.profile.priority),
-        may_send: sends && directions().any(|direction| direction.sends()),
-        may_receive: receives && directions().any(|direction| direction.receives()),
-        may_direct: user.profile.allows(Right::RevokeTransmit),
+        max_priority: control.priority.unwrap_or_default().min(party.profile.priority),
+        may_send: sends && directions().any(|direction| direction != Direction::ReceiveOnly),
+        may_receive: receives && directions().any(|direction| direction != Direction::SendOnly),
+        may_direct: party.profile.allows(Right::RevokeTransmit),
         proposed: Ssrcs { audio: proposed(Codec::AmrWb), video: proposed(Codec::H264) },
-        max_streams: user.profile.max_video_streams,
+        max_streams: party.profile.max_video_streams,
     }
 }
 

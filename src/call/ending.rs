@@ -50,7 +50,7 @@ impl fmt::Display for Ending {
             Self::Refused(refusal) => refusal.fmt(f),
             Self::Cancelled => f.write_str("the caller cancelled"),
             Self::HungUp(leg, _) => write!(f, "{} hung up", party(leg)),
-            Self::Lost(leg, Loss::NoAck) => write!(f, "{} did not acknowledge our 200", party(leg)),
+            Self::Lost(leg, Loss::NoAck) => write!(f, "{} did not acknowledge our response", party(leg)),
             Self::Lost(leg, Loss::SessionExpired) => write!(f, "the session with {} expired", party(leg)),
             Self::Lost(leg, Loss::RefreshFailed) => write!(f, "{} did not answer a session refresh", party(leg)),
             Self::Lost(leg, Loss::OfferRefused) => write!(f, "{} refused a change of port", party(leg)),

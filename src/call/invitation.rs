@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use crate::directory::{Permit, User};
+use crate::directory::{Permit, Profile, User};
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
@@ -37,6 +37,9 @@ pub enum Commencement {
 #[derive(Debug)]
 pub struct Party {
     pub user: Arc<User>,
+    pub profile: Arc<Profile>,
+    /// The one that it uses in this call.
+    pub public_identity: Identity,
     /// Counts the call against the user's limit until it is dropped.
     pub _permit: Option<Permit>,
 }

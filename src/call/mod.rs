@@ -7,15 +7,19 @@ mod anchor;
 mod controlling;
 mod ending;
 mod invitation;
+pub mod logon;
 mod media;
 mod originating;
 mod private;
 mod refusal;
 mod request;
+mod ringing;
+mod sessions;
 mod settings;
 mod terminating;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
 
 use rand::rngs::StdRng;
 
@@ -24,9 +28,10 @@ pub use self::media::{MediaPlane, Peer};
 use self::private::PrivateCall;
 pub use self::refusal::{Clause, Refusal};
 use self::request::Request;
-pub use self::settings::Settings;
-use crate::directory::{Contact, Directory};
-use crate::sip::{self, Addressing, Command, Event, Hop, Incoming, Leg, Refresher, Session};
+use self::sessions::Sessions;
+pub use self::settings::{MediaAddress, ServiceSettings, Settings};
+use crate::directory::Directory;
+use crate::sip::{self, Command, Event, Hop, Incoming, Leg, Refresher, Session};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -40,6 +45,16 @@ pub struct Context<'a> {
     pub random: &'a mut StdRng,
     pub commands: &'a mut Vec<(Leg, Command)>,
     pub media: &'a mut dyn MediaPlane,
+    pub settings: &'a Settings,
+    pub names: &'a dyn Names,
+}
+
+/// What is at hand for a request that belongs to no call yet.
+pub struct Desk<'a> {
+    pub now: Moment,
+    pub unix_time: Duration,
+    pub random: &'a mut StdRng,
+    pub directory: &'a Directory,
     pub settings: &'a Settings,
 }
 
@@ -64,71 +79,47 @@ pub enum Capacity {
 }
 
 /// A call that has passed every check.
-pub struct Admitted<'a> {
+pub struct Admitted {
     invitation: invitation::Invitation,
     parties: [invitation::Party; 2],
-    callee_contact: &'a Contact,
+    devices: Vec<terminating::Device>,
+    /// How later requests go to the caller.
+    way_back: Hop,
 }
 
-/// The identifiers by which messages find a call again.
-pub struct Naming {
-    /// Our tag on each leg.
-    pub tags: [String; 2],
-    /// The Call-ID towards the callee.
-    pub call_id: String,
+/// The identifiers by which messages find one call again.
+pub trait Names {
     /// The opaque part of the session identity.
-    pub session: String,
+    fn session(&self) -> String;
+    fn tag(&self, leg: Leg, random: &mut StdRng) -> String;
+    fn call_id(&self, random: &mut StdRng) -> String;
 }
 
-pub fn admit<'a>(
-    invite: &Incoming,
-    capacity: Capacity,
-    directory: &'a Directory,
-    settings: &Settings,
-) -> Result<Admitted<'a>, Refusal> {
-    let request = Request::read(invite, settings)?;
-    let (mut invitation, caller) = originating::originate(request, capacity, directory, settings)?;
+pub fn admit(invite: &Incoming, capacity: Capacity, desk: &mut Desk<'_>) -> Result<Admitted, Refusal> {
+    let request = Request::read(invite, desk)?;
+    let way_back = request.sender.way_back(invite);
+    let (mut invitation, caller) = originating::originate(request, capacity, desk)?;
     controlling::address_to_callee(&mut invitation);
-    let (callee, callee_contact) = terminating::terminate(&invitation, directory)?;
-    Ok(Admitted { invitation, parties: [caller, callee], callee_contact })
+    let (callee, devices) = terminating::terminate(&invitation, desk)?;
+    Ok(Admitted { invitation, parties: [caller, callee], devices, way_back })
 }
 
 pub struct Call {
     service: Service,
     /// Outside the core, so that the parties can still be told if the core panics.
-    sessions: [Session; 2],
+    sessions: Sessions,
     core: PrivateCall,
 }
 
 impl Call {
-    pub fn new(
-        invite: &Incoming,
-        admitted: Admitted<'_>,
-        naming: Naming,
-        settings: &Settings,
-    ) -> Result<Self, Refusal> {
-        let Admitted { invitation, parties, callee_contact } = admitted;
-        let service = invitation.service;
-        let prefix = service.names().prefix;
-        let focus =
-            |hop: Hop| format!("<{};gr={}>{};isfocus", hop.local_uri(prefix), naming.session, service.contact_tags());
-
-        let timer = (settings.session_interval, Refresher::Remote);
-        let caller = Session::incoming(CALLER, invite, &naming.tags[CALLER.index()], focus(invite.source), timer)
-            .map_err(|rejection| {
-                Refusal::new(rejection, originating::clause(service), "Session-Expires is below 90")
-            })?;
-        let contact = focus(callee_contact.hop);
-        let addressing = Addressing {
-            call_id: naming.call_id,
-            from: &format!("sip:{prefix}@{}", settings.domain),
-            tag: &naming.tags[CALLEE.index()],
-            to: parties[CALLEE.index()].user.public_identity.as_str(),
-            target: &callee_contact.uri,
-            hop: callee_contact.hop,
-        };
-        let callee = Session::outgoing(CALLEE, addressing, contact, settings.session_interval);
-        Ok(Self { service, sessions: [caller, callee], core: PrivateCall::new(invitation, parties) })
+    pub fn new(invite: &Incoming, admitted: Admitted, names: &dyn Names, desk: &mut Desk<'_>) -> Result<Self, Refusal> {
+        let Admitted { invitation, parties, devices, way_back } = admitted;
+        let (service, tag) = (invitation.service, names.tag(CALLER, desk.random));
+        let (contact, timer) = (focus(service, way_back, names), (desk.settings.session_interval, Refresher::Remote));
+        let caller = Session::incoming(CALLER, invite, way_back, &tag, contact, timer).map_err(|rejection| {
+            Refusal::new(rejection, originating::clause(service), "Session-Expires is below 90")
+        })?;
+        Ok(Self { service, sessions: Sessions::new(caller), core: PrivateCall::new(invitation, parties, devices) })
     }
 
     /// After an ending, the call must be dropped.
@@ -140,7 +131,7 @@ impl Call {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest(self.sessions.iter().map(Session::deadline).chain([self.core.deadline()]))
+        earliest(self.sessions.all().map(Session::deadline).chain([self.core.deadline()]))
     }
 
     pub fn service(&self) -> Service {
@@ -148,7 +139,7 @@ impl Call {
     }
 
     pub fn user(&self, leg: Leg) -> &Identity {
-        &self.core.user(leg).id
+        &self.core.party(leg).user.id
     }
 
     pub fn is_connected(&self) -> bool {
@@ -157,7 +148,7 @@ impl Call {
 
     /// 6.3.8.2: a private call is released for everyone.
     fn release(&mut self, context: &mut Context<'_>, ending: &Ending) {
-        let caller = &mut self.sessions[CALLER.index()];
+        let caller = &mut self.sessions.caller;
         let rejection = match ending {
             Ending::Refused(refusal) => Some(*refusal.rejection.clone()),
             Ending::Shutdown => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, ending)),
@@ -168,8 +159,13 @@ impl Call {
             caller.refuse(&mut context.sip(), status, &content);
         }
         let content = ending.content(self.service);
-        self.sessions.iter_mut().for_each(|session| session.end(&mut context.sip(), &content));
+        self.sessions.all_mut().for_each(|session| session.end(&mut context.sip(), &content));
     }
+}
+
+/// Our Contact: the session identity, as it is reached over this hop.
+fn focus(service: Service, hop: Hop, names: &dyn Names) -> String {
+    format!("<{};gr={}>{};isfocus", hop.local_uri(service.names().prefix), names.session(), service.contact_tags())
 }
 
 impl Context<'_> {
@@ -177,8 +173,8 @@ impl Context<'_> {
         sip::Context { now: self.now, random: self.random, commands: self.commands }
     }
 
-    fn control(&mut self) -> crate::control::server::Context<'_> {
-        let policy = &self.settings.control;
+    fn control(&mut self, service: Service) -> crate::control::server::Context<'_> {
+        let policy = &self.settings.of(service).control;
         crate::control::server::Context { now: self.now, random: self.random, plane: self.media, policy }
     }
 }

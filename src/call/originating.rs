@@ -2,17 +2,17 @@
 //! TS 24.379 11.1.1.3.1.1.
 
 use std::fmt::Display;
-use std::sync::Arc;
 
 use super::invitation::{Commencement, Invitation, Party};
+use super::logon::Sender;
 use super::request::Request;
-use super::{Capacity, Clause, Refusal, Settings, anchor};
-use crate::directory::{Directory, Permit, Right, User};
+use super::{Capacity, Clause, Desk, Refusal, Settings, anchor};
+use crate::directory::{Directory, Permit, Right};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content, Name, NameAddr, Status};
+use crate::wire::sip::{AnswerMode, Content, Name, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::SessionType;
 
@@ -21,17 +21,13 @@ const PRIORITY_NAMESPACES: [&str; 2] = ["mcpttp", "mcpttq"];
 const HIGHEST_PRIORITY: u8 = 15;
 const RETRY_AFTER_SECONDS: u32 = 5;
 
-pub fn originate(
-    request: Request<'_>,
-    capacity: Capacity,
-    directory: &Directory,
-    settings: &Settings,
-) -> Result<(Invitation, Party), Refusal> {
+pub fn originate(request: Request<'_>, capacity: Capacity, desk: &Desk<'_>) -> Result<(Invitation, Party), Refusal> {
     request.check_resource_priority()?;
     request.check_capacity(capacity)?;
-    let caller = request.determine_caller(directory)?;
+    let (mut party, settings) = (request.determine_caller(desk)?, desk.settings);
+    let caller = &party;
     request.determine_controlling_function(settings)?;
-    let permit = request.count_call(caller, directory)?;
+    let permit = request.count_call(caller, desk.directory)?;
     let callee = request.determine_called_party()?;
     request.authorise_private_call(caller)?;
     request.authorise_commencement(caller)?;
@@ -40,15 +36,23 @@ pub fn originate(
     let commencement = request.determine_commencement(caller)?;
 
     // 6.3.2.1.3, and steps 15 and 18.
-    let copied = [Name::AcceptContact, Name::RejectContact, Name::PAssertedIdentity, Name::ResourcePriority];
+    let copied = [Name::AcceptContact, Name::RejectContact, Name::ResourcePriority];
     let passed_on = copied.into_iter().fold(Content::new(), |content, name| content.copy(name, request.message));
+    let passed_on = match request.sender {
+        Sender::Asserted => passed_on.copy(Name::PAssertedIdentity, request.message),
+        Sender::Authenticated(_) => {
+            passed_on.header(Name::PAssertedIdentity, format_args!("<{}>", caller.public_identity))
+        }
+    };
     let lacks_tags = request.message.header(Name::AcceptContact).is_none();
     let passed_on = passed_on
         .headers(Name::AcceptContact, request.service.accept_contact().into_iter().filter(|_| lacks_tags))
         .parts(request.other_parts);
     let Request { service, info, .. } = request;
-    let invitation = Invitation { service, caller: caller.id.clone(), callee, commencement, info, offer, passed_on };
-    Ok((invitation, Party { user: caller.clone(), _permit: permit }))
+    let invitation =
+        Invitation { service, caller: caller.user.id.clone(), callee, commencement, info, offer, passed_on };
+    party._permit = permit;
+    Ok((invitation, party))
 }
 
 impl Request<'_> {
@@ -81,11 +85,13 @@ impl Request<'_> {
         }
     }
 
-    fn determine_caller<'d>(&self, directory: &'d Directory) -> Result<&'d Arc<User>, Refusal> {
-        let asserted = || self.message.list(Name::PAssertedIdentity).filter_map(NameAddr::parse);
-        asserted().find_map(|address| directory.bound_user(&address.uri.parse().ok()?)).ok_or_else(|| {
-            let reason = match asserted().next() {
-                Some(address) => format!("{} is not the public-identity of a user with a contact", address.uri),
+    fn determine_caller(&self, desk: &Desk<'_>) -> Result<Party, Refusal> {
+        let identities = self.sender.public_identities(self.message);
+        let party_for = |identity| desk.bound_party(self.service, identity, self.info.client_id.as_deref());
+        let is_the_sender = |party: &Party| self.sender.may_be(&party.user);
+        identities.iter().filter_map(party_for).find(is_the_sender).ok_or_else(|| {
+            let reason = match identities.first() {
+                Some(identity) => format!("{identity} is not logged on for {}", self.service),
                 None => "the request has no P-Asserted-Identity".to_owned(),
             };
             Refusal::coded(Status::NOT_FOUND, WarningCode::USER_UNKNOWN, self.step("4", "4"), reason)
@@ -113,12 +119,12 @@ impl Request<'_> {
     }
 
     /// TS 24.281 has no such step.
-    fn count_call(&self, caller: &User, directory: &Directory) -> Result<Option<Permit>, Refusal> {
+    fn count_call(&self, caller: &Party, directory: &Directory) -> Result<Option<Permit>, Refusal> {
         if self.service != Service::McPtt {
             return Ok(None);
         }
-        directory.private_calls.acquire(&caller.id, caller.profile.max_private_calls).map(Some).ok_or_else(|| {
-            let reason = format!("{} has reached max-private-calls of profile {}", caller.id, caller.profile.name);
+        directory.private_calls.acquire(&caller.user.id, caller.profile.max_private_calls).map(Some).ok_or_else(|| {
+            let reason = format!("{} has reached max-private-calls of profile {}", caller.user.id, caller.profile.name);
             Refusal::coded(Status::BUSY_HERE, WarningCode::TOO_MANY_PRIVATE_CALLS, self.step("", "6"), reason)
         })
     }
@@ -135,11 +141,11 @@ impl Request<'_> {
         Err(self.forbidden(WarningCode::NO_CALLED_PARTY, (step, "7"), reason))
     }
 
-    fn authorise_private_call(&self, caller: &User) -> Result<(), Refusal> {
+    fn authorise_private_call(&self, caller: &Party) -> Result<(), Refusal> {
         self.require(caller, Right::PrivateCall, WarningCode::NO_PRIVATE_CALLS, ("10", "8"))
     }
 
-    fn authorise_commencement(&self, caller: &User) -> Result<(), Refusal> {
+    fn authorise_commencement(&self, caller: &Party) -> Result<(), Refusal> {
         match self.mode_in(Name::AnswerMode) {
             Some(AnswerMode::Automatic) => {
                 self.require(caller, Right::AutomaticCommencement, WarningCode::NO_AUTOMATIC_COMMENCEMENT, ("11a", "9"))
@@ -151,7 +157,7 @@ impl Request<'_> {
         }
     }
 
-    fn authorise_callee(&self, caller: &User, callee: &Identity) -> Result<(), Refusal> {
+    fn authorise_callee(&self, caller: &Party, callee: &Identity) -> Result<(), Refusal> {
         let (profile, list) = (&caller.profile, &caller.profile.private_call_list);
         if list.is_empty() || list.contains(callee) || profile.allows(Right::PrivateCallToAnyUser) {
             return Ok(());
@@ -161,12 +167,12 @@ impl Request<'_> {
     }
 
     fn validate_media(&self, settings: &Settings) -> Result<Description, Refusal> {
-        anchor::read(self.service, self.sdp.as_ref(), settings)
+        anchor::read(self.service, self.sdp.as_ref(), settings, None)
             .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, self.step("12", "12"), error))
     }
 
     /// A Priv-Answer-Mode of Manual is dropped, and one of Auto takes the place of Answer-Mode.
-    fn determine_commencement(&self, caller: &User) -> Result<Commencement, Refusal> {
+    fn determine_commencement(&self, caller: &Party) -> Result<Commencement, Refusal> {
         if self.mode_in(Name::PrivAnswerMode) == Some(AnswerMode::Automatic) {
             self.require(caller, Right::ForceAutoAnswer, WarningCode::NO_FORCED_ANSWER, ("16b", "17"))?;
             return Ok(Commencement::Forced);
@@ -178,7 +184,7 @@ impl Request<'_> {
         self.message.header(name).and_then(AnswerMode::parse)
     }
 
-    fn require(&self, caller: &User, right: Right, code: WarningCode, steps: Steps) -> Result<(), Refusal> {
+    fn require(&self, caller: &Party, right: Right, code: WarningCode, steps: Steps) -> Result<(), Refusal> {
         match caller.profile.allows(right) {
             true => Ok(()),
             false => Err(self.forbidden(code, steps, format_args!("profile {} lacks {right}", caller.profile.name))),

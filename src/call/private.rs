@@ -7,15 +7,17 @@ use rand::RngExt;
 
 use super::anchor::{self, MediaError, Ports};
 use super::invitation::{Invitation, Party};
+use super::ringing::Ringing;
+use super::sessions::Sessions;
+use super::terminating::Device;
 use super::{CALLEE, CALLER, Context, Ending, Input, Refusal, controlling, originating, terminating};
 use crate::control::Ssrcs;
 use crate::control::server::{Arbiter, Inactive, Member};
-use crate::directory::User;
-use crate::sip::{Failure, Incoming, Leg, Rejection, Reoffer, Report, Session};
+use crate::sip::{Incoming, Leg, Rejection, Reoffer, Report, Session};
 use crate::time::{Moment, earliest};
-use crate::wire::multipart;
+use crate::wire::multipart::{self, Part};
 use crate::wire::rtp::Ssrc;
-use crate::wire::sdp::{Codec, Description, Direction, MediaKind, sdp_of};
+use crate::wire::sdp::{Codec, Description, Direction, MediaKind};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::xml::info::Info;
@@ -25,8 +27,6 @@ const MAX_PORT_CHANGES: u8 = 8;
 
 /// RFC 3261 17.2.1: no 100 is needed if another response comes within this time.
 const TRYING_DELAY: Duration = Duration::from_millis(200);
-
-type Sessions = [Session; 2];
 
 pub struct PrivateCall {
     service: Service,
@@ -55,16 +55,23 @@ struct Setup {
     invitation: Invitation,
     /// What we want in the header of the control messages that we receive.
     header_ssrc: Ssrc,
+    ringing: Ringing,
     trying_at: Option<Moment>,
     ring_until: Option<Moment>,
     last_progress: Option<Status>,
 }
 
 impl PrivateCall {
-    pub fn new(invitation: Invitation, parties: [Party; 2]) -> Self {
+    pub fn new(invitation: Invitation, parties: [Party; 2], devices: Vec<Device>) -> Self {
         let service = invitation.service;
-        let setup =
-            Setup { invitation, header_ssrc: Ssrc::default(), trying_at: None, ring_until: None, last_progress: None };
+        let setup = Setup {
+            invitation,
+            header_ssrc: Ssrc::default(),
+            ringing: Ringing::new(devices),
+            trying_at: None,
+            ring_until: None,
+            last_progress: None,
+        };
         let stage = Stage::Inviting(setup.into());
         Self { service, parties, ports: Default::default(), port_changes: 0, expires_at: None, stage }
     }
@@ -73,15 +80,15 @@ impl PrivateCall {
         match (input, &mut self.stage) {
             (Input::Start, _) => self.invite_callee(context, sessions)?,
             (Input::Sip(leg, event), _) => {
-                if let Some(report) = sessions[leg.index()].handle_event(&mut context.sip(), event) {
+                if let Some(report) = sessions.handle_event(&mut context.sip(), leg, event) {
                     self.handle_report(context, sessions, leg, report)?;
                 }
             }
             (Input::Control(leg, datagram), Stage::Arbitrated(arbiter)) => {
-                arbiter.handle_datagram(&mut context.control(), leg, &datagram);
+                arbiter.handle_datagram(&mut context.control(self.service), leg, &datagram);
             }
             (Input::UnpermittedMedia(leg), Stage::Arbitrated(arbiter)) => {
-                arbiter.handle_unpermitted_media(&mut context.control(), leg);
+                arbiter.handle_unpermitted_media(&mut context.control(self.service), leg);
             }
             (Input::Control(..) | Input::UnpermittedMedia(_), _) => {}
             (Input::Timeout, _) => self.handle_timeout(context, sessions)?,
@@ -94,15 +101,15 @@ impl PrivateCall {
 
     pub fn deadline(&self) -> Option<Moment> {
         let stage = match &self.stage {
-            Stage::Inviting(setup) => earliest([setup.trying_at, setup.ring_until]),
+            Stage::Inviting(setup) => earliest([setup.trying_at, setup.ring_until, setup.ringing.deadline()]),
             Stage::Arbitrated(arbiter) => arbiter.deadline(),
             Stage::Free { check_at, .. } => Some(*check_at),
         };
         earliest([self.expires_at, stage])
     }
 
-    pub fn user(&self, leg: Leg) -> &User {
-        &self.parties[leg.index()].user
+    pub fn party(&self, leg: Leg) -> &Party {
+        &self.parties[leg.index()]
     }
 
     pub fn is_connected(&self) -> bool {
@@ -110,24 +117,31 @@ impl PrivateCall {
     }
 
     /// 10.2.2.4.1 steps 7 to 9.
-    fn invite_callee(&mut self, context: &mut Context<'_>, [caller, callee]: &mut Sessions) -> Result<(), Ending> {
+    fn invite_callee(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
         let Stage::Inviting(setup) = &mut self.stage else { return Ok(()) };
-        let (service, user) = (self.service, &self.parties[CALLEE.index()].user);
+        let (service, callers) = (self.service, &setup.invitation.offer);
         let no_port = |error: MediaError| originating::lack_of_resources(service, &error.to_string());
-        let callers = &setup.invitation.offer;
-        self.ports[CALLER.index()] =
-            Ports::connect(context, CALLER, callers, caller.hop().remote.ip(), |_| true).map_err(no_port)?;
+        let expected = setup.ringing.likely_address().unwrap_or(sessions.caller.hop().remote.ip());
+        self.ports = [
+            Ports::connect(context, CALLER, callers, sessions.caller.hop().remote.ip(), |_| true).map_err(no_port)?,
+            Ports::reserve(context, CALLEE, expected, callers).map_err(no_port)?,
+        ];
         setup.header_ssrc = Ssrc(context.random.random());
-        let control = controlling::control_offer(service, user, setup.header_ssrc);
-        let offer = anchor::offer(context, CALLEE, callee.hop().remote.ip(), callers, control).map_err(no_port)?;
-
-        callee.invite(&mut context.sip(), offer, terminating::invite_content(&mut setup.invitation, user));
         setup.trying_at = Some(context.now + TRYING_DELAY);
         setup.ring_until = Some(context.now + context.settings.ring_time);
-        self.expires_at = controlling::max_duration(&self.parties).map(|duration| context.now + duration);
-        Ok(())
+        self.expires_at = controlling::max_duration(&setup.invitation, &self.parties, context.settings)
+            .map(|duration| context.now + duration);
+        self.ring(context, sessions)
     }
 
+    /// Invites the devices that are due, all with the same ports. The call fails when none is left.
+    fn ring(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
+        let Stage::Inviting(setup) = &mut self.stage else { return Ok(()) };
+        let control = controlling::control_offer(self.service, &self.parties[CALLEE.index()], setup.header_ssrc);
+        Ok(setup.ringing.advance(context, sessions, &setup.invitation, self.ports[CALLEE.index()], control)?)
+    }
+
+    /// `leg` is that of a session. Each of the callee's devices has its own.
     fn handle_report(
         &mut self,
         context: &mut Context<'_>,
@@ -135,54 +149,60 @@ impl PrivateCall {
         leg: Leg,
         report: Report,
     ) -> Result<(), Ending> {
-        match report {
-            Report::Progress(response, source) => self.relay_progress(context, sessions, &response, source),
-            Report::Answered(response, source) => self.connect(context, sessions, &response, source)?,
-            Report::Acknowledged => {}
-            Report::Reoffered(reoffer) => self.handle_reoffer(context, &mut sessions[leg.index()], leg, reoffer),
-            Report::Reanswered(sdp) => {
-                let answer = anchor::read(self.service, Some(&sdp), context.settings);
-                let followed =
-                    answer.and_then(|answer| self.follow_answer(context, &mut sessions[leg.index()], leg, &answer));
-                followed.map_err(|_| Ending::UnusableAnswer(leg))?;
+        let party = if leg == CALLER { CALLER } else { CALLEE };
+        match (report, &mut self.stage) {
+            (Report::Progress(response, source), _) => self.relay_progress(context, sessions, leg, &response, source),
+            (Report::Answered(response, sdp, source), Stage::Inviting(setup)) => {
+                setup
+                    .ringing
+                    .identity_on(leg)
+                    .into_iter()
+                    .for_each(|identity| self.parties[CALLEE.index()].public_identity = identity.clone());
+                sessions.keep_only(&mut context.sip(), leg);
+                self.connect(context, sessions, (&response, source), sdp)?;
             }
-            Report::Refused(response) => {
-                let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
-                return Err(terminating::refusal_by_callee(self.service, self.user(leg), &response, status).into());
+            (Report::Refused(response), Stage::Inviting(setup)) => {
+                setup.ringing.note_refusal(leg, self.service, &self.parties[CALLEE.index()].user, &response)?;
+                sessions.forget(leg);
+                self.ring(context, sessions)?;
             }
-            Report::Failed(failure) => {
-                let (status, cause) = match failure {
-                    Failure::Timeout => (Status::REQUEST_TIMEOUT, "the called user's device does not respond"),
-                    Failure::Unreachable => {
-                        (Status::TEMPORARILY_UNAVAILABLE, "the called user's device cannot be reached")
-                    }
-                };
-                let reason = format!("{cause} at {}", sessions[leg.index()].hop().remote);
-                return Err(
-                    Refusal::new(Rejection::because(status, cause), terminating::clause(self.service), reason).into()
-                );
+            (Report::Failed(failure), Stage::Inviting(setup)) => {
+                setup.ringing.note_failure(leg, self.service, failure);
+                sessions.forget(leg);
+                self.ring(context, sessions)?;
             }
-            Report::Cancelled => return Err(Ending::Cancelled),
-            Report::Bye(bye) => return Err(Ending::HungUp(leg, self.bye_content(context, leg, &bye))),
-            Report::Lost(loss) => return Err(Ending::Lost(leg, loss)),
+            (Report::Acknowledged | Report::Answered(..) | Report::Refused(_) | Report::Failed(_), _) => {}
+            (Report::Reoffered(reoffer), _) => self.handle_reoffer(context, sessions.of(party), party, reoffer),
+            (Report::Reanswered(sdp), _) => {
+                let session = sessions.of(party);
+                let answer = anchor::read(self.service, Some(&sdp), context.settings, Some(session.hop().remote.ip()));
+                answer
+                    .and_then(|answer| self.follow_answer(context, session, party, &answer))
+                    .map_err(|_| Ending::UnusableAnswer(party))?;
+            }
+            (Report::Cancelled, _) => return Err(Ending::Cancelled),
+            (Report::Bye(bye), _) => return Err(Ending::HungUp(party, self.bye_content(context, party, &bye))),
+            (Report::Lost(loss), _) => return Err(Ending::Lost(party, loss)),
         }
         Ok(())
     }
 
-    /// A forking core may bring many, and the caller needs each kind once.
+    /// Several devices may bring many, and the caller needs each kind once.
     fn relay_progress(
         &mut self,
         context: &mut Context<'_>,
-        [caller, _]: &mut Sessions,
+        sessions: &mut Sessions,
+        leg: Leg,
         response: &Message,
         source: SocketAddr,
     ) {
         let (Stage::Inviting(setup), Some(status)) = (&mut self.stage, response.status()) else { return };
-        setup.trying_at = None;
-        if setup.last_progress.replace(status) != Some(status) {
+        setup.ringing.note_response(leg);
+        if status != Status::TRYING && setup.last_progress.replace(status) != Some(status) {
+            setup.trying_at = None;
             let content =
                 self.with_identity(context, CALLEE, response, source, terminating::response_content(response));
-            caller.progress(&mut context.sip(), status, content);
+            sessions.caller.progress(&mut context.sip(), status, content);
         }
     }
 
@@ -191,44 +211,42 @@ impl PrivateCall {
         &mut self,
         context: &mut Context<'_>,
         sessions: &mut Sessions,
-        response: &Message,
-        source: SocketAddr,
+        (response, source): (&Message, SocketAddr),
+        sdp: Option<Part>,
     ) -> Result<(), Ending> {
-        let [caller, callee] = sessions;
         let service = self.service;
         let unusable = |error| {
             let cause = format_args!("in the called user's answer, {error}");
             Refusal::open(Status::NOT_ACCEPTABLE_HERE, terminating::clause(service), cause)
         };
-        let answer =
-            anchor::read(service, sdp_of(response).ok().flatten().as_ref(), context.settings).map_err(unusable)?;
-        self.ports[CALLEE.index()] = self.ports[CALLER.index()];
-        self.follow_answer(context, callee, CALLEE, &answer).map_err(unusable)?;
+        let answer = anchor::read(service, sdp.as_ref(), context.settings, None).map_err(unusable)?;
+        self.follow_answer(context, sessions.of(CALLEE), CALLEE, &answer).map_err(unusable)?;
         let Stage::Inviting(setup) = &self.stage else { return Ok(()) };
-        let (invitation, header_ssrc) = (&setup.invitation, setup.header_ssrc);
+        let (invitation, header_ssrc, caller) = (&setup.invitation, setup.header_ssrc, &mut sessions.caller);
         // The caller's streams that the callee has refused go.
         let accepted = |kind| self.ports[CALLEE.index()].has(kind);
         let ports =
             Ports::connect(context, CALLER, &invitation.offer, caller.hop().remote.ip(), accepted).map_err(unusable)?;
 
         let members = [(CALLER, &invitation.offer), (CALLEE, &answer)]
-            .map(|(leg, theirs)| controlling::member(invitation, leg, self.user(leg), theirs, header_ssrc));
+            .map(|(leg, theirs)| controlling::member(invitation, leg, self.party(leg), theirs, header_ssrc));
         let offered = invitation.offer.control().unwrap_or_default();
         let (arbiter, granted) = if ports.has(MediaKind::Control) {
             let mut arbiter = Arbiter::new(service, members.into());
-            let granted = arbiter.start(&mut context.control(), controlling::implicit_request(offered));
+            let granted = arbiter.start(&mut context.control(service), controlling::implicit_request(offered));
             (Some(arbiter), granted)
         } else {
             open_all_paths(context, &members);
             (None, None)
         };
-        let control = controlling::control_answer(service, self.user(CALLER), offered, header_ssrc, granted);
+        let control = controlling::control_answer(service, self.party(CALLER), offered, header_ssrc, granted);
         let ours = anchor::answer(context, &invitation.offer, &answer, ports, control);
         let content = self.with_identity(context, CALLEE, response, source, terminating::response_content(response));
         caller.accept(&mut context.sip(), ours, content);
         self.ports[CALLER.index()] = ports;
         let check_at = context.now + context.settings.media_timeout;
-        self.stage = arbiter.map_or(Stage::Free { check_at, agreed: directions(service, sessions) }, Stage::Arbitrated);
+        self.stage =
+            arbiter.map_or_else(|| Stage::Free { check_at, agreed: directions(service, sessions) }, Stage::Arbitrated);
         Ok(())
     }
 
@@ -253,10 +271,12 @@ impl PrivateCall {
 
     fn handle_reoffer(&mut self, context: &mut Context<'_>, session: &mut Session, leg: Leg, reoffer: Reoffer) {
         let Some(ours) = session.local_description() else { return };
-        let accepted = anchor::read(self.service, Some(&reoffer.sdp), context.settings).and_then(|offer| {
-            anchor::check_reoffer(ours, &offer, self.ports[leg.index()])?;
-            Ok((self.reconnect(context, leg, &offer, reoffer.source().remote)?, offer))
-        });
+        let accepted =
+            anchor::read(self.service, Some(&reoffer.sdp), context.settings, Some(reoffer.source().remote.ip()))
+                .and_then(|offer| {
+                    anchor::check_reoffer(ours, &offer, self.ports[leg.index()])?;
+                    Ok((self.reconnect(context, leg, &offer, reoffer.source().remote)?, offer))
+                });
         match accepted {
             Ok((ports, offer)) => {
                 session.accept_reoffer(&mut context.sip(), reoffer, |ours| anchor::reanswer(ours, &offer, ports))
@@ -293,12 +313,15 @@ impl PrivateCall {
             }
             Stage::Inviting(setup) => {
                 if now.expires(&mut setup.trying_at) {
-                    sessions[CALLER.index()].trying(&mut context.sip());
+                    sessions.caller.trying(&mut context.sip());
                 }
+                self.ring(context, sessions)?;
             }
             _ if has_expired => return Err(Ending::PrivateCallTimer),
             Stage::Arbitrated(arbiter) => {
-                arbiter.handle_timeout(&mut context.control()).map_or(Ok(()), |Inactive| Err(Ending::Inactivity))?;
+                arbiter
+                    .handle_timeout(&mut context.control(self.service))
+                    .map_or(Ok(()), |Inactive| Err(Ending::Inactivity))?;
             }
             Stage::Free { check_at, agreed } if *check_at <= now => {
                 let is_on_hold = directions(self.service, sessions) != *agreed;
@@ -308,10 +331,8 @@ impl PrivateCall {
             }
             Stage::Free { .. } => {}
         }
-        for leg in [CALLER, CALLEE] {
-            if let Some(report) = sessions[leg.index()].handle_timeout(&mut context.sip()) {
-                self.handle_report(context, sessions, leg, report)?;
-            }
+        while let Some((leg, report)) = sessions.handle_timeout(&mut context.sip()) {
+            self.handle_report(context, sessions, leg, report)?;
         }
         Ok(())
     }
@@ -335,7 +356,7 @@ impl PrivateCall {
         if context.settings.trusts(source.ip()) && message.header(Name::PAssertedIdentity).is_some() {
             return content.copy(Name::PAssertedIdentity, message);
         }
-        content.header(Name::PAssertedIdentity, format_args!("<{}>", self.user(leg).public_identity))
+        content.header(Name::PAssertedIdentity, format_args!("<{}>", self.party(leg).public_identity))
     }
 }
 
@@ -351,5 +372,6 @@ fn open_all_paths(context: &mut Context<'_>, members: &[Member; 2]) {
 /// The direction of the main stream in our description on each leg.
 fn directions(service: Service, sessions: &Sessions) -> [Option<Direction>; 2] {
     let kind = Codec::required_by(service).kind();
-    sessions.each_ref().map(|session| Some(session.local_description()?.stream(kind)?.direction))
+    let mut directions = sessions.all().map(|session| Some(session.local_description()?.stream(kind)?.direction));
+    [directions.next().flatten(), directions.next().flatten()]
 }

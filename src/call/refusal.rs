@@ -34,6 +34,15 @@ impl Refusal {
     pub fn open(status: Status, clause: Clause, cause: impl fmt::Display) -> Self {
         Self::new(Rejection::because(status, &cause), clause, cause)
     }
+
+    pub fn malformed(cause: impl fmt::Display) -> Self {
+        Self::open(Status::BAD_REQUEST, Clause::sip("21.4.1"), cause)
+    }
+
+    /// A digest challenge is a step of an ordinary exchange, not a failure.
+    pub fn is_challenge(&self) -> bool {
+        self.rejection.status == Status::UNAUTHORIZED && self.reason.is_empty()
+    }
 }
 
 impl fmt::Display for Refusal {

@@ -1,6 +1,7 @@
 //! Reading a client's INVITE: which service it is for, whether we believe its sender, and its bodies.
 
-use super::{Clause, Refusal, Settings};
+use super::logon::Sender;
+use super::{Clause, Desk, Refusal, Settings};
 use crate::sip::{Incoming, Rejection};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp;
@@ -13,6 +14,7 @@ use crate::wire::xml::resource_lists;
 pub struct Request<'a> {
     pub service: Service,
     pub message: &'a Message,
+    pub sender: Sender,
     pub info: Info,
     /// The entries of the resource-lists body.
     pub entries: Vec<String>,
@@ -21,12 +23,12 @@ pub struct Request<'a> {
 }
 
 impl<'a> Request<'a> {
-    pub fn read(invite: &'a Incoming, settings: &Settings) -> Result<Self, Refusal> {
-        let service = addressed_service(invite, settings)?;
+    pub fn read(invite: &'a Incoming, desk: &mut Desk<'_>) -> Result<Self, Refusal> {
+        let service = addressed_service(invite, desk.settings)?;
         check_hops(&invite.message)?;
-        check_source(invite, settings)?;
+        let sender = desk.identify(invite)?;
 
-        let malformed = |cause: String| Refusal::open(Status::BAD_REQUEST, Clause::sip("21.4.1"), cause);
+        let malformed = |cause: String| Refusal::malformed(cause);
         let prefix = service.names().prefix;
         let mut parts = multipart::parts_of(&invite.message).map_err(|error| malformed(error.to_string()))?;
         let info = multipart::take(&mut parts, |part| Info::is_in(part, service))
@@ -42,12 +44,12 @@ impl<'a> Request<'a> {
         let sdp = multipart::take(&mut parts, |part| part.is(sdp::CONTENT_TYPE));
         // The other service's info body would carry identities that nobody has verified.
         parts.retain(|part| !Service::ALL.into_iter().any(|service| Info::is_in(part, service)));
-        Ok(Self { service, message: &invite.message, info, entries, sdp, other_parts: parts })
+        Ok(Self { service, message: &invite.message, sender, info, entries, sdp, other_parts: parts })
     }
 }
 
 /// The public service identities are `sip:NAME@domain`. Test tools put our address for the domain.
-fn addressed_service(invite: &Incoming, settings: &Settings) -> Result<Service, Refusal> {
+pub fn addressed_service(invite: &Incoming, settings: &Settings) -> Result<Service, Refusal> {
     let target = invite.message.request_uri();
     let is_ours =
         |host: &str| host.eq_ignore_ascii_case(&settings.domain) || parse_ip(host) == Some(invite.source.local.ip());
@@ -72,13 +74,4 @@ fn check_hops(message: &Message) -> Result<(), Refusal> {
         Some(0) => Err(Refusal::open(Status::TOO_MANY_HOPS, Clause::sip("16.3"), "Max-Forwards is 0")),
         _ => Ok(()),
     }
-}
-
-fn check_source(invite: &Incoming, settings: &Settings) -> Result<(), Refusal> {
-    let source = invite.source.remote.ip();
-    if settings.trusts(source) {
-        return Ok(());
-    }
-    let rejection = Rejection::because(Status::FORBIDDEN, "identities are not accepted from this address");
-    Err(Refusal::new(rejection, Clause::sip("21.4.4"), format!("{source} is not in sip.trusted")))
 }

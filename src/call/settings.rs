@@ -7,6 +7,10 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use crate::control::server::Policy;
+use crate::directory::Contact;
+use crate::security::digest::Algorithm;
+use crate::security::token::Expectations;
+use crate::sip::Endpoint;
 use crate::wire::service::Service;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,14 +19,46 @@ pub struct Settings {
     /// The addresses whose P-Asserted-Identity is believed.
     pub trusted: Vec<IpNet>,
     pub session_interval: Duration,
-    pub media_address: IpAddr,
+    /// As peers know them.
+    pub listeners: Vec<Endpoint>,
+    /// Takes every new request but those to a device that has registered here.
+    pub outbound_proxy: Option<Contact>,
+    /// In the order in which they are offered.
+    pub digest_algorithms: Vec<Algorithm>,
+    pub tokens: Expectations,
+    /// At least one, and at most one of each IP version.
+    pub media_addresses: Vec<MediaAddress>,
     pub media_ports: RangeInclusive<u16>,
     /// The services for which this server is the controlling function of private calls.
     pub private_call_services: Vec<Service>,
     pub ring_time: Duration,
     /// How long a call without floor or transmission control may carry no packet.
     pub media_timeout: Duration,
+    pub services: [ServiceSettings; 2],
+}
+
+/// What the service configuration document sets (TS 24.484 8.4, 9.4).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ServiceSettings {
     pub control: Policy,
+    /// The private call timer, for a call with control and for one without. A profile may shorten it.
+    pub max_duration: Option<Duration>,
+    pub max_duration_without_control: Option<Duration>,
+    /// Where a profile has no limit of its own.
+    pub max_devices: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MediaAddress {
+    pub bound: IpAddr,
+    /// What goes into SDP.
+    pub advertised: IpAddr,
+}
+
+impl Default for ServiceSettings {
+    fn default() -> Self {
+        Self { control: Policy::default(), max_duration: None, max_duration_without_control: None, max_devices: 16 }
+    }
 }
 
 impl Settings {
@@ -30,13 +66,27 @@ impl Settings {
         self.trusted.iter().any(|network| network.contains(&address))
     }
 
+    pub fn of(&self, service: Service) -> &ServiceSettings {
+        &self.services[service.index()]
+    }
+
+    /// The address to offer to someone at `peer`.
+    pub fn media_address_for(&self, peer: IpAddr) -> IpAddr {
+        self.media_address_like(peer).unwrap_or(&self.media_addresses[0]).advertised
+    }
+
     /// Whether media may be sent there. Our own ports are ruled out, or a packet could circle for ever.
     pub fn may_relay_to(&self, peer: SocketAddr) -> bool {
         let ip = peer.ip();
-        let is_unicast = !ip.is_unspecified() && !ip.is_multicast() && ip != IpAddr::from([255; 4]);
-        let is_reachable = ip.is_ipv4() == self.media_address.is_ipv4()
-            && ip == ip.to_canonical()
-            && (!ip.is_loopback() || self.media_address.is_loopback());
-        is_unicast && is_reachable && !(ip == self.media_address && self.media_ports.contains(&peer.port()))
+        let is_unicast =
+            !ip.is_unspecified() && !ip.is_multicast() && ip != IpAddr::from([255; 4]) && ip == ip.to_canonical();
+        self.media_address_like(ip).is_some_and(|own| {
+            let is_ours = [own.bound, own.advertised].contains(&ip) && self.media_ports.contains(&peer.port());
+            is_unicast && !is_ours && (!ip.is_loopback() || own.bound.is_loopback())
+        })
+    }
+
+    fn media_address_like(&self, peer: IpAddr) -> Option<&MediaAddress> {
+        self.media_addresses.iter().find(|own| own.bound.is_ipv4() == peer.is_ipv4())
     }
 }

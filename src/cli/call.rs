@@ -39,7 +39,7 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> Outcome {
-    let mut device = Device::prepare(&arguments.device, "alice")?;
+    let mut device = Device::prepare(&arguments.device, "alice").await?;
     let kind = match (arguments.push, arguments.pull) {
         (true, _) => CallKind::VideoPush,
         (_, true) => CallKind::VideoPull,

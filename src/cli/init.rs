@@ -1,12 +1,16 @@
 //! `callout init`
 
-use std::fs::File;
+use std::fs::OpenOptions;
 use std::io::{ErrorKind, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::{Outcome, about, say};
 use crate::config;
+
+/// The built-in lab has none, so that it leaves no file behind.
+const STORE: &str = "\n# Who is logged on survives a restart in this file.\n[store]\npath = \"callout.store\"\n";
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -16,11 +20,18 @@ pub struct Arguments {
 }
 
 pub fn run(Arguments { file }: &Arguments) -> Outcome {
-    write(file, config::LAB)
+    write(file, &[config::LAB, STORE].concat())
 }
 
 pub fn write(file: &Path, configuration: &str) -> Outcome {
-    match File::create_new(file).and_then(|mut created| created.write_all(configuration.as_bytes())) {
+    // It holds passwords.
+    match OpenOptions::new()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(file)
+        .and_then(|mut created| created.write_all(configuration.as_bytes()))
+    {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
             Err(about(file)("it exists already; name another file"))
         }

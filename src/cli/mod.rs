@@ -8,6 +8,7 @@ mod decode;
 mod demo;
 mod device;
 mod init;
+mod keys;
 mod load;
 mod serve;
 
@@ -44,6 +45,9 @@ enum Command {
     Load(load::Arguments),
     /// Prints a capture or a message, with the MC bodies and control packets spelled out
     Decode(decode::Arguments),
+    /// Makes keys and access tokens for a lab, and password hashes
+    #[command(subcommand)]
+    Keys(keys::Command),
 }
 
 /// What went wrong, in words for the user.
@@ -61,6 +65,7 @@ pub fn main() -> ExitCode {
         Command::Answer(arguments) => block_on(answer::run(arguments)),
         Command::Load(arguments) => block_on(load::run(arguments)),
         Command::Decode(arguments) => decode::run(&arguments),
+        Command::Keys(command) => keys::run(command),
     };
     outcome.unwrap_or_else(|failure| {
         let _ = writeln!(std::io::stderr(), "error: {}", harmless(failure));

@@ -7,7 +7,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 use tracing_appender::non_blocking::NonBlockingBuilder;
 
-use super::check::joined;
+use super::check::{joined, media_of};
 use super::{Interruption, Outcome, load_config, say};
 use crate::server::Server;
 
@@ -19,7 +19,7 @@ pub struct Arguments {
     /// The configuration [default: a built-in lab on loopback]
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// How much to log: error, warn, info (every call) or debug
+    /// How much to log: error, warn, info (every call and refusal) or debug (log-ons too)
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log: LevelFilter,
 }
@@ -34,15 +34,12 @@ pub async fn run(arguments: Arguments) -> Outcome {
     let (mut interruption, mut inquiry) = (Interruption::listen()?, signal(SignalKind::user_defined1())?);
     let server = Server::start(config)?;
     let node = server.node().clone();
-    let ports = &node.settings.media_ports;
     tracing::info!("the relay runs on {}", server.relay_backend());
     say(format_args!(
-        "Serving {}\n  SIP    {}\n  media  {}, ports {}-{}",
+        "Serving {}\n  SIP    {}\n  media  {}",
         node.settings.domain,
         joined(server.listeners()),
-        node.settings.media_address,
-        ports.start(),
-        ports.end(),
+        media_of(&node.settings),
     ));
     if arguments.config.is_none() {
         say("This is the built-in lab, with the users alice, bob, carol and control.\nIn two other terminals, try:");

@@ -6,30 +6,39 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use tokio::sync::mpsc;
 
-use super::{Call, Event};
+use super::{Call, Event, Update};
 
 const FRAME_LIMIT: usize = 16 << 20;
 const LIMIT: usize = 2 * FRAME_LIMIT;
 
-/// The one stream of a client's events, each with its call.
+/// The one stream of a client's events.
 #[derive(Debug)]
 pub struct Events {
-    receiver: mpsc::UnboundedReceiver<(Call, Event)>,
+    receiver: mpsc::UnboundedReceiver<Update>,
     size: Arc<AtomicUsize>,
 }
 
 pub struct Backlog {
-    sender: mpsc::UnboundedSender<(Call, Event)>,
+    sender: mpsc::UnboundedSender<Update>,
     size: Arc<AtomicUsize>,
     dropped: usize,
 }
 
 impl Events {
-    /// The next event, or `None` once the client has closed. It is safe to cancel.
-    pub async fn next(&mut self) -> Option<(Call, Event)> {
-        let (call, event) = self.receiver.recv().await?;
-        self.size.fetch_sub(size_of_event(&event), Relaxed);
-        Some((call, event))
+    /// The next one, or `None` once the client has closed. It is safe to cancel.
+    pub async fn next(&mut self) -> Option<Update> {
+        let update = self.receiver.recv().await?;
+        self.size.fetch_sub(size_of_update(&update), Relaxed);
+        Some(update)
+    }
+
+    /// The same, passing over what concerns no call.
+    pub async fn next_in_call(&mut self) -> Option<(Call, Event)> {
+        loop {
+            if let Update::Call(call, event) = self.next().await? {
+                return Some((call, event));
+            }
+        }
     }
 }
 
@@ -39,22 +48,27 @@ impl Backlog {
         (Self { sender, size: size.clone(), dropped: 0 }, Events { receiver, size })
     }
 
-    pub fn push(&mut self, call: &Call, event: Event) {
-        let limit = if matches!(event, Event::Frame(_)) { FRAME_LIMIT } else { LIMIT };
+    pub fn push(&mut self, update: Update) {
+        let limit = if matches!(update, Update::Call(_, Event::Frame(_))) { FRAME_LIMIT } else { LIMIT };
         if self.size.load(Relaxed) > limit {
             self.dropped += 1;
             return;
         }
-        let lagged = Some(std::mem::take(&mut self.dropped)).filter(|dropped| *dropped > 0).map(Event::Lagged);
-        for event in lagged.into_iter().chain([event]) {
-            self.size.fetch_add(size_of_event(&event), Relaxed);
-            // A user who has dropped the stream wants none.
-            let _ = self.sender.send((call.clone(), event));
+        if let (Update::Call(call, _), 1..) = (&update, self.dropped) {
+            self.send(Update::Call(call.clone(), Event::Lagged(self.dropped)));
+            self.dropped = 0;
         }
+        self.send(update);
+    }
+
+    fn send(&self, update: Update) {
+        self.size.fetch_add(size_of_update(&update), Relaxed);
+        // A user who has dropped the stream wants none.
+        let _ = self.sender.send(update);
     }
 }
 
-fn size_of_event(event: &Event) -> usize {
+fn size_of_update(update: &Update) -> usize {
     const WITHOUT_DATA: usize = 256;
-    WITHOUT_DATA + if let Event::Frame(frame) = event { frame.data.len() } else { 0 }
+    WITHOUT_DATA + if let Update::Call(_, Event::Frame(frame)) = update { frame.data.len() } else { 0 }
 }

@@ -17,7 +17,8 @@ use tokio::task::JoinHandle;
 use super::backlog::Backlog;
 use super::core::{Action, Agent, CallId, Channel, Output, Particulars};
 use super::sockets::Sockets;
-use super::{Call, CallOptions, ClientError, Event};
+use super::{Call, CallOptions, ClientError, Event, Update};
+use crate::security::digest::Secret;
 use crate::sip::{Hop, Inbound, Transport};
 use crate::time::{Moment, earliest};
 use crate::transport::clock::{self, Alarm};
@@ -34,6 +35,7 @@ const PARTING_TIME: Duration = Duration::from_secs(2);
 pub enum Request {
     Place(CallOptions, oneshot::Sender<Call>),
     Act(CallId, Action, oneshot::Sender<Result<(), ClientError>>),
+    RenewToken(Secret),
 }
 
 /// A message or a packet that the client has sent or received.
@@ -54,7 +56,8 @@ pub struct Links {
     /// For the calls that the driver hands out.
     pub requester: mpsc::Sender<Request>,
     pub backlog: Backlog,
-    pub probed: Option<oneshot::Sender<bool>>,
+    /// Takes the outcome of the first log-on.
+    pub connected: Option<oneshot::Sender<Result<(), ClientError>>>,
     /// Fires when the client is closed or dropped.
     pub closed: oneshot::Receiver<()>,
     pub tap: Option<Tap>,
@@ -73,16 +76,22 @@ pub struct Driver {
     closing_until: Option<Moment>,
 }
 
-struct TappedInbox(mpsc::Sender<Inbound>, Option<Tap>);
+struct TappedInbox {
+    sender: mpsc::Sender<Inbound>,
+    tap: Option<Tap>,
+    server_name: String,
+}
 
 impl Driver {
     pub fn new(mut agent: Agent, sockets: Sockets, links: Links) -> io::Result<Self> {
         let (sender, inbox) = mpsc::channel(INBOX_LENGTH);
-        let network =
-            Network::new(std::slice::from_ref(&sockets.sip), MAX_CONNECTIONS, TappedInbox(sender, links.tap.clone()))?;
+        let config = &agent.device().config;
+        let server_name = config.tls.server_name.clone().unwrap_or_else(|| config.domain.clone());
+        let tapped = TappedInbox { sender, tap: links.tap.clone(), server_name };
+        let network = Network::new(std::slice::from_ref(&sockets.sip), sockets.tls, MAX_CONNECTIONS, tapped)?;
         let media = sockets.media.into_iter().map(UdpSocket::from_std).collect::<io::Result<_>>()?;
         let listener = tokio::spawn(network.clone().serve(sockets.sip));
-        agent.probe(clock::now());
+        agent.log_on(clock::now());
         let (buffer, calls, alarm) = (vec![0; MAX_DATAGRAM], HashMap::default(), Alarm::default());
         Ok(Self { agent, links, network, listener, inbox, media, buffer, calls, alarm, closing_until: None })
     }
@@ -110,14 +119,12 @@ impl Driver {
         }
         if self.closing_until.is_none() && Pin::new(&mut self.links.closed).poll(task).is_ready() {
             self.closing_until = Some(now + PARTING_TIME);
-        }
-        for id in self.closing_until.map(|_| self.agent.calls().collect::<Vec<_>>()).unwrap_or_default() {
-            let _ = self.agent.act(now, id, Action::HangUp);
+            self.agent.close(now);
         }
         self.agent.handle_timeout(now);
         self.flush(now);
 
-        if self.closing_until.is_some_and(|until| until <= now || !self.agent.transactions().is_awaiting()) {
+        if self.closing_until.is_some_and(|until| until <= now || !self.agent.is_awaiting()) {
             return Poll::Ready(());
         }
         if self.alarm.poll(task, earliest([self.agent.deadline(), self.closing_until])).is_ready() || is_busy {
@@ -148,6 +155,7 @@ impl Driver {
                 let _ = reply.send(self.open(id, particulars));
             }
             Request::Act(id, action, reply) => drop(reply.send(self.agent.act(now, id, action))),
+            Request::RenewToken(token) => self.agent.renew_token(now, token),
         }
     }
 
@@ -177,12 +185,16 @@ impl Driver {
                         .get(&id)
                         .into_iter()
                         .zip([event])
-                        .for_each(|(call, event)| self.links.backlog.push(call, event));
+                        .for_each(|(call, event)| self.links.backlog.push(Update::Call(call.clone(), event)));
                     if has_ended {
                         self.calls.remove(&id);
                     }
                 }
-                Output::Probed(is_there) => drop(self.links.probed.take().map(|probed| probed.send(is_there))),
+                Output::LogOn(outcome) => match self.links.connected.take() {
+                    Some(connected) => drop(connected.send(outcome)),
+                    None => self.links.backlog.push(outcome.map_or_else(Update::LoggedOff, |()| Update::LoggedOn)),
+                },
+                Output::Disconnect => self.network.close(),
             }
         }
     }
@@ -190,13 +202,17 @@ impl Driver {
 
 impl Inbox for TappedInbox {
     fn deliver(&self, bytes: Bytes, source: Hop) {
-        capture(&self.1, source.transport, source.remote, source.local, &bytes);
+        capture(&self.tap, source.transport, source.remote, source.local, &bytes);
         self.report(Inbound::parse(bytes, source));
     }
 
     fn report(&self, inbound: Inbound) {
         // Only a flood fills it.
-        let _ = self.0.try_send(inbound);
+        let _ = self.sender.try_send(inbound);
+    }
+
+    fn host_name_at(&self, _: SocketAddr) -> Option<String> {
+        Some(self.server_name.clone())
     }
 }
 

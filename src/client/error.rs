@@ -3,7 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 
-use super::Track;
+use super::{Refusal, Track};
 
 /// Why a client could not connect, or could not do what it was asked.
 #[derive(Debug, thiserror::Error)]
@@ -15,6 +15,12 @@ pub enum ClientError {
     /// Nothing answers at the server's address.
     #[error("no server answers at {0}")]
     NoServer(SocketAddr),
+    /// The connection could not be made or was lost, or the files for TLS cannot be used.
+    #[error("cannot connect to {0}: {1}")]
+    Connection(SocketAddr, String),
+    /// The server or the core has refused to log us on.
+    #[error("logging on was refused with {0}")]
+    Refused(Refusal),
     /// The call has ended, or the client has closed.
     #[error("the call has ended")]
     Ended,

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::{Call, ClientError};
 use crate::control::Subject;
 use crate::control::client as control;
 use crate::wire::h264;
@@ -12,6 +13,18 @@ use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sip::{AnswerMode, Message, Name};
 use crate::wire::warning::{Warning, WarningCode};
+
+/// Something that has happened to a client.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Update {
+    /// In one of its calls.
+    Call(Call, Event),
+    /// It is no longer logged on, and keeps trying. Calls in progress go on if they can.
+    LoggedOff(ClientError),
+    /// It is logged on again.
+    LoggedOn,
+}
 
 /// Something that has happened in a call. [`Event::Ended`] is always the last.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -164,7 +177,7 @@ pub enum EndReason {
     UnusableMedia,
 }
 
-/// A final response that refused a call.
+/// A final response that refused a call or a log-on.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
     status: u16,
@@ -191,6 +204,7 @@ impl Refusal {
     /// What the refusal means, in words for the user.
     pub fn meaning(&self) -> Option<&'static str> {
         self.warning.as_ref().and_then(|warning| warning.code?.meaning()).or(match self.status {
+            401 | 407 => Some("The server asks for a password, and has not been given one that it takes."),
             404 if self.warning.is_none() => Some("The user you called is unknown or has not logged on."),
             408 | 480 => Some("The person you called cannot take the call now."),
             486 | 600 => Some("The person you called is busy."),

@@ -11,8 +11,6 @@ pub mod media;
 mod options;
 pub mod sockets;
 
-use std::time::Duration;
-
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
@@ -23,15 +21,14 @@ use self::core::Agent;
 pub use self::driver::{Captured, Tap};
 use self::driver::{Driver, Links, Request};
 pub use self::error::ClientError;
-pub use self::event::{EndReason, Event, Frame, Reason, Refusal, Sender, Track};
+pub use self::event::{EndReason, Event, Frame, Reason, Refusal, Sender, Track, Update};
 pub use self::handle::Call;
-pub use self::options::{CallKind, CallOptions, ClientConfig};
+pub use self::options::{CallKind, CallOptions, ClientConfig, TlsOptions};
+use crate::security::digest::Secret;
 
 const REQUEST_QUEUE_LENGTH: usize = 64;
-/// Time for three repeats over UDP.
-const CONNECT_TIME: Duration = Duration::from_secs(5);
 
-/// One user's device. Dropping it hangs its calls up; [`Client::close`] also waits for that.
+/// One user's device. Dropping it hangs its calls up and logs off; [`Client::close`] also waits for that.
 #[derive(Debug)]
 pub struct Client {
     driver: mpsc::Sender<Request>,
@@ -40,7 +37,9 @@ pub struct Client {
 }
 
 impl Client {
-    /// Opens the sockets and checks that the server answers. It must be called within a tokio runtime.
+    /// Opens the sockets and logs on; a fixed position only checks that the server answers.
+    ///
+    /// From then on it stays logged on by itself. It must be called within a tokio runtime.
     pub async fn connect(config: ClientConfig) -> Result<(Self, Events), ClientError> {
         Self::connect_with_tap(config, None).await
     }
@@ -52,7 +51,12 @@ impl Client {
         call.await.map_err(|_| ClientError::Ended)
     }
 
-    /// Hangs every call up, and waits up to two seconds for the server to confirm it.
+    /// Logs on with this token from now on. Call it before the last one expires.
+    pub async fn renew_token(&self, token: impl Into<Secret>) -> Result<(), ClientError> {
+        self.driver.send(Request::RenewToken(token.into())).await.map_err(|_| ClientError::Ended)
+    }
+
+    /// Hangs every call up and logs off, and waits up to two seconds for the server to confirm it.
     pub async fn close(self) {
         drop(self.closer);
         let _ = self.task.await;
@@ -66,15 +70,17 @@ impl Client {
         let (device, sockets) = sockets::open(config, &mut random)?;
         let local = device.address(core::Channel::Control);
         let ((requester, requests), (backlog, events)) = (mpsc::channel(REQUEST_QUEUE_LENGTH), Backlog::new());
-        let ((probed, probe), (closer, closed)) = (oneshot::channel(), oneshot::channel());
-        let links = Links { requests, requester: requester.clone(), backlog, probed: Some(probed), closed, tap };
+        let ((connected, outcome), (closer, closed)) = (oneshot::channel(), oneshot::channel());
+        let links = Links { requests, requester: requester.clone(), backlog, connected: Some(connected), closed, tap };
         let driver = Driver::new(Agent::new(device, random), sockets, links)
             .map_err(|error| ClientError::Listen(local, error))?;
         let client = Self { driver: requester, closer, task: tokio::spawn(driver.run()) };
-        if let Ok(Ok(true)) = tokio::time::timeout(CONNECT_TIME, probe).await {
-            return Ok((client, events));
+        match outcome.await.unwrap_or(Err(ClientError::NoServer(server))) {
+            Ok(()) => Ok((client, events)),
+            Err(error) => {
+                client.close().await;
+                Err(error)
+            }
         }
-        client.close().await;
-        Err(ClientError::NoServer(server))
     }
 }

@@ -1,7 +1,9 @@
 //! What a user of the library chooses: who the client is, and what kind of call it makes.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 
+use crate::security::digest::Secret;
 use crate::sip::Transport;
 use crate::wire::amr::Packing;
 use crate::wire::control::Priority;
@@ -11,6 +13,9 @@ use crate::wire::sip::AnswerMode;
 use crate::wire::xml::info::SessionType;
 
 /// Who a [`Client`](super::Client) is, and where its server is.
+///
+/// With a password, a token or both, it logs on. With neither it is a fixed position, which asserts its own
+/// identity.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ClientConfig {
@@ -18,10 +23,22 @@ pub struct ClientConfig {
     pub user: Identity,
     /// The user's identity at the SIP layer. At first, the same as `user`.
     pub public_identity: Identity,
-    /// Where SIP is sent. Calls from any other host are refused.
+    /// For the server's registrar, or that of the IMS core.
+    pub password: Option<Secret>,
+    /// From the identity management server. Behind an IMS core it is needed.
+    pub access_token: Option<Secret>,
+    /// A `urn:uuid:` that stays with this installation. At first `None`, which is a new one each time.
+    pub client_id: Option<String>,
+    /// Those to log on for. At first both.
+    pub services: Vec<Service>,
+    /// Where SIP is sent: the server, or the IMS core. Calls from any other host are refused.
     pub server: SocketAddr,
+    /// Tried in turn when logging on there fails. They must be of the same IP version.
+    pub fallback_servers: Vec<SocketAddr>,
     /// At first, UDP.
     pub transport: Transport,
+    /// For [`Transport::Tls`].
+    pub tls: TlsOptions,
     /// The domain of the server's service identities. At first, that of `user`.
     pub domain: String,
     /// Where to listen for SIP: a fixed position's contact. At first `None`, which is any free port.
@@ -51,7 +68,13 @@ impl ClientConfig {
             public_identity: user.clone(),
             domain: user.domain().map_or_else(|| server.to_string(), str::to_owned),
             user,
+            password: None,
+            access_token: None,
+            client_id: None,
+            services: Service::ALL.into(),
             server,
+            fallback_servers: Vec::new(),
+            tls: TlsOptions::default(),
             transport: Transport::Udp,
             listen: None,
             answer_mode: AnswerMode::Automatic,
@@ -63,21 +86,48 @@ impl ClientConfig {
             max_calls: 16,
         }
     }
+
+    pub(crate) fn logs_on(&self) -> bool {
+        self.password.is_some() || self.access_token.is_some()
+    }
 }
 
 #[cfg(feature = "server")]
 impl ClientConfig {
-    /// The client of a user in a server's configuration, if it has a contact.
-    pub(crate) fn of_fixed_position(config: &crate::config::Config, user: &crate::directory::User) -> Option<Self> {
-        let hop = user.contact.as_ref()?.hop;
+    /// The client of a user in a server's configuration, with its password if that is in clear. A fixed
+    /// position listens at its contact.
+    pub(crate) fn of_user(config: &crate::config::Config, user: &crate::directory::User) -> Option<Self> {
+        use crate::security::digest::Password;
+
+        let listeners = &config.settings.listeners;
+        let fixed = user
+            .contact
+            .as_ref()
+            .and_then(|contact| contact.target.hop_to(contact.target.at(contact.target.ip()?), listeners));
+        let (transport, server) = fixed
+            .map(|hop| (hop.transport, hop.local))
+            .or(listeners.first().map(|own| (own.transport, own.address)))?;
         Some(Self {
             public_identity: user.public_identity.clone(),
+            password: if let Some(Password::Clear(password)) = &user.password { Some(password.clone()) } else { None },
             domain: config.settings.domain.clone(),
-            transport: hop.transport,
-            listen: Some(hop.remote),
-            ..Self::new(user.id.clone(), hop.local)
+            transport,
+            listen: fixed.map(|hop| hop.remote),
+            ..Self::new(user.id.clone(), server)
         })
     }
+}
+
+/// Whom a client believes over TLS, and what it shows. The files are PEM.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct TlsOptions {
+    /// The name in the server's certificate. At first `None`, which is the domain.
+    pub server_name: Option<String>,
+    /// The CA certificates. At first `None`, which is the system's.
+    pub ca_file: Option<PathBuf>,
+    /// Our certificate chain and its key, for a server that asks.
+    pub certificate_and_key_files: Option<(PathBuf, PathBuf)>,
 }
 
 /// Who may send in a call.
@@ -157,5 +207,9 @@ impl CallOptions {
     /// Asks for permission to send in the invitation itself, which saves a round trip.
     pub fn request_to_send(self) -> Self {
         Self { requests_to_send: true, ..self }
+    }
+
+    pub(super) fn has_implicit_request(&self) -> bool {
+        self.requests_to_send && self.has_control && self.kind != CallKind::VideoPull
     }
 }

@@ -2,17 +2,20 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use rand::rngs::StdRng;
 
 use super::core::{Channel, Device};
 use super::{ClientConfig, ClientError};
+use crate::sip::{Endpoint, Transport};
 use crate::time::Moment;
+use crate::transport::tls::{Authorities, ClientCertificates, OwnCertificate, Tls};
 use crate::transport::{Listener, bind_udp, clock};
 
 pub struct Sockets {
     pub sip: Listener,
+    pub tls: Tls,
     /// By channel.
     pub media: [UdpSocket; Channel::ALL.len()],
 }
@@ -25,15 +28,16 @@ pub fn open(config: ClientConfig, random: &mut StdRng) -> Result<(Device, Socket
             SocketAddr::new(ip, config.listen.map_or(0, |listen| listen.port()))
         }
     };
+    let tls = load_tls(&config).map_err(|cause| ClientError::Connection(config.server, cause))?;
     let open = || {
-        let sip = Listener::bind(config.transport, wanted)?;
+        let sip = Listener::bind(Endpoint { transport: config.transport, address: wanted }, wanted.ip())?;
         let ([speech, speech_rtcp], [video, video_rtcp]) = (bind_pair(wanted.ip())?, bind_pair(wanted.ip())?);
         let media = [speech, speech_rtcp, video, video_rtcp, bind_udp(SocketAddr::new(wanted.ip(), 0))?];
         let mut ports = [0; Channel::ALL.len()];
         for (port, socket) in ports.iter_mut().zip(&media) {
             *port = socket.local_addr()?.port();
         }
-        Ok((sip.address()?, ports, Sockets { sip, media }))
+        Ok((sip.bound.address, ports, Sockets { sip, tls, media }))
     };
     let (sip, ports, sockets) = open().map_err(|error| ClientError::Listen(wanted, error))?;
     Ok((Device::new(config, sip, ports, unix_time_at_start(), random), sockets))
@@ -55,7 +59,21 @@ pub fn bind_pair(ip: IpAddr) -> io::Result<[UdpSocket; 2]> {
 }
 
 pub fn unix_time_at_start() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(clock::now().since(Moment::START))
+    clock::unix_time().saturating_sub(clock::now().since(Moment::START))
+}
+
+fn load_tls(config: &ClientConfig) -> Result<Tls, String> {
+    if config.transport != Transport::Tls {
+        return Ok(Tls::default());
+    }
+    let own = config
+        .tls
+        .certificate_and_key_files
+        .as_ref()
+        .map(|(chain, key)| OwnCertificate::load(chain, key))
+        .transpose()?;
+    let authorities = config.tls.ca_file.as_deref().map(Authorities::load).transpose()?;
+    Tls::new(own, &authorities.unwrap_or_default(), &ClientCertificates::NotAsked)
 }
 
 /// The address that the routing table would send from. Nothing is sent.

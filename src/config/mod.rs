@@ -1,57 +1,58 @@
-//! The operator's configuration file.
+//! The operator's configuration: one TOML file, and the documents and spreadsheet that it names.
 
+mod access;
+mod documents;
+mod groups;
 mod problem;
 mod section;
 mod server;
+mod sheet;
 mod text;
 mod users;
 mod value;
 
-use std::fmt;
+use std::collections::HashSet;
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use toml::de::DeTable;
 
+pub use self::access::{KeySource, SafeUrl};
+use self::documents::Documents;
 pub use self::problem::ConfigError;
 use self::problem::Findings;
 use self::section::Section;
 pub use self::text::decode;
 use crate::call::Settings;
-use crate::directory::User;
-use crate::sip::Transport;
+use crate::directory::{Group, User};
+use crate::sip::{Endpoint, Target};
+use crate::transport::tls::{Authorities, Tls};
 
-/// The built-in lab, and what `callout init` writes.
+/// The built-in lab, and most of what `callout init` writes.
 pub const LAB: &str = include_str!("lab.toml");
 
 /// A checked configuration, from which a [`Server`](crate::Server) starts.
 #[derive(Clone, Debug)]
 pub struct Config {
     pub(crate) settings: Settings,
-    pub(crate) listeners: Vec<Listen>,
+    /// What to bind for each of the listeners in `settings`.
+    pub(crate) listeners: Vec<Endpoint>,
     pub(crate) limits: Limits,
     pub(crate) threads: Threads,
-    pub(crate) users: Vec<User>,
+    pub(crate) outside: Outside,
+    pub(crate) users: Vec<Arc<User>>,
+    pub(crate) groups: Vec<Group>,
     notices: Vec<String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Listen {
-    pub transport: Transport,
-    pub address: SocketAddr,
-}
-
-impl fmt::Display for Listen {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}://{}", self.transport.name(), self.address)
-    }
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     pub calls: usize,
     pub connections: usize,
+    /// From one address that is not trusted.
+    pub requests_a_second: u32,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -70,17 +71,31 @@ pub enum BackendChoice {
     Mmsg,
 }
 
+/// The files and services that a running server deals with. The cores know nothing of them.
+#[derive(Clone, Debug, Default)]
+pub struct Outside {
+    pub store: Option<PathBuf>,
+    pub keys: Option<KeySource>,
+    pub tls: Tls,
+    /// For the servers that we connect to.
+    pub authorities: Authorities,
+    pub host_names: Vec<Target>,
+    pub dns_servers: Vec<SocketAddr>,
+}
+
 impl Config {
-    /// Reads and checks a TOML file.
+    /// Reads and checks a TOML file, and the files that it names. Their paths start from its folder.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let name = path.as_ref().display().to_string();
-        let bytes = std::fs::read(path).map_err(|error| ConfigError::unreadable(&name, &error))?;
-        Self::read(&name, &decode(&bytes).map_err(|error| ConfigError::undecodable(&name, error))?)
+        let path = path.as_ref();
+        let remedy = format_args!("check the path, or write a starting file with: callout init {}", path.display());
+        let bytes = std::fs::read(path)
+            .map_err(|error| ConfigError::of_file(path, format_args!("cannot be read: {error}"), remedy))?;
+        Self::read(path, &decode(&bytes).map_err(|error| ConfigError::undecodable(path, error))?)
     }
 
-    /// Checks the text of such a file.
+    /// Checks the text of such a file. Its paths start from the current folder.
     pub fn from_toml(text: &str) -> Result<Self, ConfigError> {
-        Self::read("configuration", text)
+        Self::read(Path::new("configuration"), text)
     }
 
     /// What is worth knowing about the file but does not stop it from running, a line each.
@@ -88,15 +103,45 @@ impl Config {
         self.notices.iter().map(String::as_str)
     }
 
-    fn read(name: &str, text: &str) -> Result<Self, ConfigError> {
-        let findings = Findings::new(name, text);
+    fn read(file: &Path, text: &str) -> Result<Self, ConfigError> {
+        let findings = Findings::new(file, text);
         let document = DeTable::parse(text).map_err(|error| findings.syntax_error(&error))?;
         let mut root = Section::root(&findings, document.get_ref());
-        let (settings, listeners, limits, threads) = server::read(&mut root);
-        let users = users::read(&mut root, &listeners);
+        let mut import = root.section("import");
+        let mut documents =
+            import.path("documents").map(|folder| Documents::read(&folder, &findings)).unwrap_or_default();
+        let sheet = import.path("users");
+        import.finish();
+
+        let mut config = server::read(&mut root, &documents);
+        config.users = users::read(&mut root, sheet.as_deref(), &mut documents, &config.settings);
+        config.groups = groups::read(&mut root, documents.groups);
+        root.pass_over(&["admin", "aliases"]);
         root.finish();
-        let notices = findings.conclude()?;
-        Ok(Self { settings, listeners, limits, threads, users, notices })
+        config.outside.host_names = config.host_names();
+        config.note_who_is_shut_out(&findings);
+        Ok(Self { notices: findings.conclude()?, ..config })
+    }
+
+    fn host_names(&self) -> Vec<Target> {
+        let contacts = self.users.iter().flat_map(|user| &user.contact).chain(&self.settings.outbound_proxy);
+        let named = contacts.map(|contact| &contact.target).filter(|target| target.ip().is_none());
+        named.collect::<HashSet<_>>().into_iter().cloned().collect()
+    }
+
+    fn note_who_is_shut_out(&self, findings: &Findings<'_>) {
+        let takes_tokens = self.outside.keys.is_some() && !self.settings.trusted.is_empty();
+        let is_shut_out = |user: &&Arc<User>| user.password.is_none() && user.contact.is_none() && !takes_tokens;
+        if let count @ 1.. = self.users.iter().filter(is_shut_out).count() {
+            findings.notice(format!(
+                "users without a password or a contact can log on only with [tokens] and sip.trusted: there are {count}"
+            ));
+        }
+        if self.settings.trusted.is_empty()
+            && self.users.iter().any(|user| user.contact.is_some() && user.password.is_none())
+        {
+            findings.notice("sip.trusted is empty, so fixed positions without a password cannot call".into());
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::fmt;
-use std::io;
+use std::path::Path;
 
 use super::text::Undecodable;
 use crate::wire::text::printable;
@@ -14,40 +14,44 @@ const MAX_SHOWN: usize = 20;
 /// Why a configuration cannot be used. It displays as one entry for each mistake.
 #[derive(Clone, Debug)]
 pub struct ConfigError {
-    file: String,
     problems: Vec<Problem>,
     not_shown: usize,
 }
 
 #[derive(Clone, Debug)]
 struct Problem {
+    file: String,
     line: Option<(usize, String)>,
     what: String,
     remedy: String,
 }
 
 impl ConfigError {
-    pub(super) fn unreadable(file: &str, error: &io::Error) -> Self {
-        let remedy = format!("check the path, or write a starting file with: callout init {file}");
-        Self::single(file, Problem { line: None, what: format!("cannot be read: {error}"), remedy })
+    pub(super) fn of_file(file: &Path, what: impl fmt::Display, remedy: impl fmt::Display) -> Self {
+        Self { problems: vec![Problem::new(file, None, what, remedy)], not_shown: 0 }
     }
 
-    pub(super) fn undecodable(file: &str, Undecodable { line }: Undecodable) -> Self {
-        let (what, remedy) = ("the text is neither UTF-8 nor UTF-16".into(), "save the file as UTF-8".into());
-        Self::single(file, Problem { line: Some((line, String::new())), what, remedy })
+    pub(super) fn at_line(file: &Path, line: usize, what: impl fmt::Display, remedy: impl fmt::Display) -> Self {
+        Self { problems: vec![Problem::new(file, Some((line, String::new())), what, remedy)], not_shown: 0 }
     }
 
-    fn single(file: &str, problem: Problem) -> Self {
-        Self { file: file.to_owned(), problems: vec![problem], not_shown: 0 }
+    pub(super) fn undecodable(file: &Path, Undecodable { line }: Undecodable) -> Self {
+        Self::at_line(file, line, "the text is neither UTF-8 nor UTF-16", "save the file as UTF-8")
+    }
+}
+
+impl Problem {
+    fn new(file: &Path, line: Option<(usize, String)>, what: impl fmt::Display, remedy: impl fmt::Display) -> Self {
+        Self { file: file.display().to_string(), line, what: what.to_string(), remedy: remedy.to_string() }
     }
 }
 
 impl fmt::Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut lines = Vec::new();
-        for Problem { line, what, remedy } in &self.problems {
+        for Problem { file, line, what, remedy } in &self.problems {
             let place = line.as_ref().map(|(number, _)| format!(":{number}")).unwrap_or_default();
-            lines.push(format!("{}{place}: {what}", self.file));
+            lines.push(format!("{file}{place}: {what}"));
             lines.extend(line.iter().filter(|(_, text)| !text.is_empty()).map(|(_, text)| format!("    | {text}")));
             lines.push(format!("    = {remedy}"));
         }
@@ -60,8 +64,11 @@ impl std::error::Error for ConfigError {}
 
 /// What has been found while reading one file.
 pub struct Findings<'a> {
-    file: &'a str,
+    pub file: &'a Path,
     text: &'a str,
+    quotes_lines: bool,
+    /// Those of the files that this one names.
+    adopted: RefCell<Vec<ConfigError>>,
     /// By offset.
     problems: RefCell<Vec<(usize, String, String)>>,
     unused_keys: RefCell<BTreeSet<String>>,
@@ -69,8 +76,22 @@ pub struct Findings<'a> {
 }
 
 impl<'a> Findings<'a> {
-    pub fn new(file: &'a str, text: &'a str) -> Self {
-        Self { file, text, problems: RefCell::default(), unused_keys: RefCell::default(), notices: RefCell::default() }
+    pub fn new(file: &'a Path, text: &'a str) -> Self {
+        Self { quotes_lines: true, ..Self::without_quotes(file, text) }
+    }
+
+    /// For a file in which any line may hold a secret, or be very long.
+    pub fn without_quotes(file: &'a Path, text: &'a str) -> Self {
+        let (adopted, problems, unused_keys, notices) = Default::default();
+        Self { file, text, quotes_lines: false, adopted, problems, unused_keys, notices }
+    }
+
+    /// Takes over what another file's findings have concluded.
+    pub fn adopt(&self, outcome: Result<Vec<String>, ConfigError>) {
+        match outcome {
+            Ok(notices) => self.notices.borrow_mut().extend(notices),
+            Err(error) => self.adopted.borrow_mut().push(error),
+        }
     }
 
     pub fn problem(&self, offset: usize, what: impl fmt::Display, remedy: impl fmt::Display) {
@@ -95,22 +116,24 @@ impl<'a> Findings<'a> {
             }
         };
         let what = format!("this is not TOML: {}", error.message());
-        ConfigError::single(self.file, Problem { line, what, remedy: remedy.into() })
+        ConfigError { problems: vec![Problem::new(self.file, line, what, remedy)], not_shown: 0 }
     }
 
     /// The notices, if there was no problem.
     pub fn conclude(self) -> Result<Vec<String>, ConfigError> {
-        let mut found = self.problems.take();
-        if found.is_empty() {
+        let (mut found, adopted) = (self.problems.take(), self.adopted.take());
+        if found.is_empty() && adopted.is_empty() {
             let unused = Vec::from_iter(self.unused_keys.take()).join(", ");
             let unused = (!unused.is_empty()).then(|| format!("this version has no use for: {unused}"));
             return Ok(self.notices.take().into_iter().chain(unused).collect());
         }
         found.sort_by_key(|(offset, ..)| *offset);
-        let not_shown = found.len().saturating_sub(MAX_SHOWN);
-        let shown = found.into_iter().take(MAX_SHOWN);
-        let problems = shown.map(|(offset, what, remedy)| Problem { line: Some(self.line_at(offset)), what, remedy });
-        Err(ConfigError { file: self.file.to_owned(), problems: problems.collect(), not_shown })
+        let count = found.len() + adopted.iter().map(|error| error.problems.len() + error.not_shown).sum::<usize>();
+        let own = found
+            .into_iter()
+            .map(|(offset, what, remedy)| Problem::new(self.file, Some(self.line_at(offset)), what, remedy));
+        let problems = Vec::from_iter(adopted.into_iter().flat_map(|error| error.problems).chain(own).take(MAX_SHOWN));
+        Err(ConfigError { not_shown: count - problems.len(), problems })
     }
 
     fn line_at(&self, offset: usize) -> (usize, String) {
@@ -119,7 +142,12 @@ impl<'a> Findings<'a> {
         let index = memchr::memchr_iter(b'\n', before).count();
         let line = self.text.lines().nth(index).unwrap_or_default().trim();
         // An error may end up in a log or a ticket.
-        let quoted = if line.to_ascii_lowercase().contains("passw") { "" } else { line };
+        let quoted =
+            if !self.quotes_lines || ["passw", "pasw"].iter().any(|word| line.to_ascii_lowercase().contains(word)) {
+                ""
+            } else {
+                line
+            };
         (index + 1, quoted.chars().take(MAX_QUOTED).collect())
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use toml::Spanned;
@@ -25,6 +26,11 @@ impl<'a> Section<'a> {
         Self { findings, path: String::new(), offset: 0, table: Some(table), known: Vec::new() }
     }
 
+    /// A row of a spreadsheet.
+    pub fn row(findings: &'a Findings<'a>, table: &'a DeTable<'a>, offset: usize) -> Self {
+        Self { offset, ..Self::root(findings, table) }
+    }
+
     /// `None` if the key is absent, or if it is wrong and that has been reported.
     pub fn get<T: Value>(&mut self, key: &'static str) -> Option<T> {
         let value = self.value(key)?;
@@ -39,10 +45,10 @@ impl<'a> Section<'a> {
     /// Reports the key if it is missing, unless a misspelling of it is going to be.
     pub fn demand(&mut self, key: &'static str, example: &str) {
         if !self.keys().any(|present| is_near(present.get_ref(), key)) {
-            let place = if self.path.is_empty() {
-                "at the top".into()
-            } else {
-                format!("under {}", self.path.trim_end_matches('.'))
+            let place = match (self.path.trim_end_matches('.'), self.offset) {
+                ("", 0) => "at the top".into(),
+                ("", _) => "to this row".into(),
+                (section, _) => format!("under {section}"),
             };
             self.findings.problem(
                 self.offset,
@@ -50,6 +56,11 @@ impl<'a> Section<'a> {
                 format_args!("add {place}: {key} = {example}"),
             );
         }
+    }
+
+    /// It starts from the file's folder.
+    pub fn path(&mut self, key: &'static str) -> Option<PathBuf> {
+        Some(self.findings.file.parent()?.join(self.get::<String>(key)?))
     }
 
     /// A list, or one value that stands for a list of one.
@@ -185,7 +196,7 @@ pub fn nearest<'k>(word: &str, known: impl Iterator<Item = &'k str>) -> Option<&
     known.min_by_key(|known| distance(word, known))
 }
 
-fn is_near(word: &str, known: &str) -> bool {
+pub fn is_near(word: &str, known: &str) -> bool {
     word == known || distance(word, known) <= (known.len() / 3).max(1)
 }
 

@@ -1,66 +1,105 @@
-//! The sections about the server itself: `[sip]`, `[media]`, `[calls]` and `[control]`.
+//! The sections about the server itself: `[sip]`, `[media]`, `[calls]`, `[control]` and `[store]`.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZero;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use super::documents::Documents;
 use super::section::Section;
 use super::value::Domain;
-use super::{BackendChoice, Limits, Listen, Threads};
-use crate::call::Settings;
-use crate::control::server::Policy;
-use crate::sip::MIN_SESSION_INTERVAL;
+use super::{BackendChoice, Config, Limits, Outside, Threads, access};
+use crate::call::{MediaAddress, ServiceSettings, Settings};
+use crate::directory::Contact;
+use crate::security::digest::Algorithm;
+use crate::sip::{Endpoint, MIN_SESSION_INTERVAL, Transport};
 use crate::wire::control::{Priority, ReceptionMode, field};
 use crate::wire::service::Service;
+use crate::wire::sip::Uri;
 
 const SECOND: Duration = Duration::from_secs(1);
 const DAY: Duration = Duration::from_secs(24 * 3600);
 pub const TIMER: RangeInclusive<Duration> = SECOND..=DAY;
 const THREADS: RangeInclusive<usize> = 1..=256;
+/// The positions above it have other meanings.
+pub const MAX_QUEUE_SIZE: usize = 253;
 
-pub fn read(root: &mut Section<'_>) -> (Settings, Vec<Listen>, Limits, Threads) {
+/// All but the users and groups.
+pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     let domain = root.require("domain", "\"mc.example.org\"").map(|Domain(domain)| domain).unwrap_or_default();
-    let [mut sip, mut media, mut calls] = ["sip", "media", "calls"].map(|key| root.section(key));
-    let listeners = read_listeners(&mut sip);
+    let [mut sip, mut media, mut calls, mut store] = ["sip", "media", "calls", "store"].map(|key| root.section(key));
+    let (listeners, sip_advertised) = (read_listeners(&mut sip), read_addresses(&mut sip, "advertise"));
+    let advertise = |own: &Endpoint| Endpoint {
+        address: SocketAddr::new(known_as(own.address.ip(), &sip_advertised), own.address.port()),
+        ..*own
+    };
+    let (keys, tokens) = access::read_tokens(root.section("tokens"));
     let settings = Settings {
         domain,
         trusted: sip.list("trusted").unwrap_or_default(),
         session_interval: sip.duration("session-interval", MIN_SESSION_INTERVAL..=DAY).unwrap_or(1800 * SECOND),
-        media_address: read_media_address(&mut media, &listeners),
+        listeners: listeners.iter().map(advertise).collect(),
+        outbound_proxy: read_contact(&mut sip, "outbound-proxy", &listeners).map(as_loose_route),
+        digest_algorithms: sip.list("digest").filter(|list| !list.is_empty()).unwrap_or(Algorithm::ALL.into()),
+        tokens,
+        media_addresses: read_media_addresses(&mut media, &listeners, &sip_advertised),
         media_ports: media.get("ports").unwrap_or(20000..=20999),
         private_call_services: calls.list("services").unwrap_or(Service::ALL.into()),
         ring_time: calls.duration("ring-time", SECOND..=600 * SECOND).unwrap_or(60 * SECOND),
         media_timeout: calls.duration("media-timeout", TIMER).unwrap_or(60 * SECOND),
-        control: read_policy(root.section("control")),
+        services: read_services(root.section("control"), &mut calls, documents),
     };
-    if settings.trusted.is_empty() {
-        root.findings.notice("sip.trusted is empty, so every call will be refused".into());
-    }
     let limits = Limits {
         calls: calls.number("max-calls", 1..=10_000_000).unwrap_or(200_000),
         connections: sip.number("max-connections", 1..=1_000_000).unwrap_or(10_000),
+        requests_a_second: sip.number("max-request-rate", 1..=1_000_000).unwrap_or(500),
     };
+    let threads = read_threads(&mut sip, &mut media);
+    let (tls, authorities) =
+        access::read_tls(root.section("tls"), listeners.iter().any(|own| own.transport == Transport::Tls));
+    let dns_servers = sip.list("dns-servers").unwrap_or_default();
+    let outside = Outside { store: store.path("path"), keys, tls, authorities, dns_servers, host_names: Vec::new() };
+    [sip, media, calls, store].into_iter().for_each(Section::finish);
+    check_protection(root.section("protection"), documents);
+    Config { settings, listeners, limits, threads, outside, users: Vec::new(), groups: Vec::new(), notices: Vec::new() }
+}
+
+/// A URI that one of the listeners can reach, as far as can be told without DNS.
+pub fn read_contact(section: &mut Section<'_>, key: &'static str, listeners: &[Endpoint]) -> Option<Contact> {
+    let contact: Contact = section.get(key)?;
+    let (ip, host) = (contact.target.ip(), &contact.target.host);
+    let Some(transport) = contact.target.transport.or(ip.map(|_| Transport::Udp)) else { return Some(contact) };
+    let reaches =
+        |own: &Endpoint| own.transport == transport && ip.is_none_or(|ip| ip.is_ipv4() == own.address.is_ipv4());
+    if !listeners.is_empty() && !listeners.iter().any(reaches) {
+        let remedy = format_args!("add a {}:// address of the same IP version to sip.listen", transport.name());
+        section.reject(key, format_args!("needs {transport} to {host}, and no listener has that"), remedy);
+    }
+    Some(contact)
+}
+
+fn as_loose_route(proxy: Contact) -> Contact {
+    let is_loose = Uri::parse(&proxy.uri).is_some_and(|uri| uri.parameters.get("lr").is_some());
+    if is_loose { proxy } else { Contact { uri: proxy.uri + ";lr", ..proxy } }
+}
+
+fn read_threads(sip: &mut Section<'_>, media: &mut Section<'_>) -> Threads {
     let half_the_cores = (std::thread::available_parallelism().map_or(1, NonZero::get) / 2).clamp(1, 8);
     let backends =
         [("auto", BackendChoice::Automatic), ("io_uring", BackendChoice::IoUring), ("mmsg", BackendChoice::Mmsg)];
-    let threads = Threads {
+    Threads {
         shards: sip.number("shards", THREADS).unwrap_or(half_the_cores),
         workers: media.number("workers", THREADS).unwrap_or(half_the_cores),
         backend: media.choice("backend", &backends).unwrap_or(BackendChoice::Automatic),
         batching_window: media
             .duration("batching-window", Duration::ZERO..=Duration::from_millis(10))
             .unwrap_or(Duration::from_micros(200)),
-    };
-    [sip, media, calls].into_iter().for_each(Section::finish);
-    check_protection(root.section("protection"));
-    root.pass_over(&["admin", "store", "groups", "aliases"]);
-    (settings, listeners, limits, threads)
+    }
 }
 
-fn read_listeners(sip: &mut Section<'_>) -> Vec<Listen> {
+fn read_listeners(sip: &mut Section<'_>) -> Vec<Endpoint> {
     sip.demand("listen", "[\"udp://127.0.0.1:5060\"]");
-    let Some(listeners) = sip.list::<Listen>("listen") else { return Vec::new() };
+    let Some(listeners) = sip.list::<Endpoint>("listen") else { return Vec::new() };
     if listeners.is_empty() {
         sip.reject("listen", "is empty", "add an address such as \"udp://127.0.0.1:5060\"");
     }
@@ -76,44 +115,106 @@ fn read_listeners(sip: &mut Section<'_>) -> Vec<Listen> {
     listeners
 }
 
-fn read_media_address(media: &mut Section<'_>, listeners: &[Listen]) -> IpAddr {
-    let given = media.get::<IpAddr>("address");
-    if given.is_some_and(|address| address.is_unspecified() || address.is_multicast()) {
-        media.reject("address", "is not one host's address", "write this host's own address, which goes into SDP");
+/// At most one of each IP version.
+fn read_addresses(section: &mut Section<'_>, key: &'static str) -> Vec<IpAddr> {
+    let addresses: Vec<IpAddr> = section.list(key).unwrap_or_default();
+    if addresses.iter().any(|address| address.is_unspecified() || address.is_multicast()) {
+        section.reject(key, "is not one host's address", "write an address at which peers reach this host");
     }
-    given.or(listeners.first().map(|listener| listener.address.ip())).unwrap_or(Ipv4Addr::LOCALHOST.into())
+    if one_of_each_version(addresses.iter().copied()).len() < addresses.len() {
+        section.reject(key, "has two addresses of one IP version", "keep one IPv4 address and one IPv6 address");
+    }
+    addresses
 }
 
-fn read_policy(mut control: Section<'_>) -> Policy {
-    let default = Policy::default();
+fn one_of_each_version(addresses: impl Iterator<Item = IpAddr> + Clone) -> Vec<IpAddr> {
+    [true, false]
+        .into_iter()
+        .filter_map(|is_ipv4| addresses.clone().find(|address| address.is_ipv4() == is_ipv4))
+        .collect()
+}
+
+/// Nothing on loopback is reached from outside, so that keeps its own address.
+fn known_as(own: IpAddr, advertised: &[IpAddr]) -> IpAddr {
+    let stands_for_it =
+        |other: &IpAddr| other.is_ipv4() == own.is_ipv4() && (other.is_loopback() || !own.is_loopback());
+    advertised.iter().copied().find(stands_for_it).unwrap_or(own)
+}
+
+/// Unless it says otherwise, media is where SIP is.
+fn read_media_addresses(
+    media: &mut Section<'_>,
+    listeners: &[Endpoint],
+    sip_advertised: &[IpAddr],
+) -> Vec<MediaAddress> {
+    let (mut bound, advertised) = (read_addresses(media, "address"), read_addresses(media, "advertise"));
+    let sip_addresses = || listeners.iter().map(|own| own.address.ip());
+    if bound.is_empty() {
+        bound = one_of_each_version(sip_addresses().chain(listeners.is_empty().then_some(Ipv4Addr::LOCALHOST.into())));
+    }
+    let address = |bound| {
+        let inherited = if sip_addresses().any(|own| own == bound) { known_as(bound, sip_advertised) } else { bound };
+        MediaAddress {
+            bound,
+            advertised: advertised
+                .iter()
+                .copied()
+                .find(|other| other.is_ipv4() == bound.is_ipv4())
+                .unwrap_or(inherited),
+        }
+    };
+    bound.into_iter().map(address).collect()
+}
+
+/// A key holds for both services, and wins over their documents.
+fn read_services(mut control: Section<'_>, calls: &mut Section<'_>, documents: &Documents) -> [ServiceSettings; 2] {
+    let mut services = documents
+        .services
+        .each_ref()
+        .map(|document| document.as_ref().map(|document| document.settings.clone()).unwrap_or_default());
+    macro_rules! set {
+        ($($($field:ident).+ = $value:expr;)*) => {$(
+            if let Some(value) = $value {
+                services.iter_mut().for_each(|service| service.$($field).+ = value);
+            }
+        )*};
+    }
     let modes = [("manual", ReceptionMode::Manual), ("automatic", ReceptionMode::Automatic)];
     let video_ssrc_field = |id| if id == 24 { field::VIDEO_SSRC_AS_24 } else { field::VIDEO_SSRC };
-    let policy = Policy {
-        hang_time: control.duration("hang-time", TIMER).unwrap_or(default.hang_time),
-        reception_hang_time: control.duration("reception-hang-time", TIMER),
-        unwatched_time: control.duration("unwatched-time", TIMER).unwrap_or(default.unwatched_time),
-        end_of_speech_time: control.duration("end-of-speech-time", TIMER).unwrap_or(default.end_of_speech_time),
-        talk_time: control.duration("talk-time", TIMER).unwrap_or(default.talk_time),
-        grace_time: control.duration("grace-time", Duration::ZERO..=60 * SECOND).unwrap_or(default.grace_time),
-        video_senders: control.number("video-senders", 1..=64).unwrap_or(default.video_senders),
-        reception: control.choice("reception", &modes).unwrap_or(default.reception),
-        queue_size: control.number("queue-size", 0..=253).unwrap_or(default.queue_size),
-        pre_emptive_priority: control
-            .number("pre-emptive-priority", 1..=255)
-            .map_or(default.pre_emptive_priority, Priority),
-        video_ssrc_field: control
-            .number("video-ssrc-field", 23..=24)
-            .map_or(default.video_ssrc_field, video_ssrc_field),
-    };
+    set! {
+        max_devices = calls.number("max-devices", 1..=256);
+        control.hang_time = control.duration("hang-time", TIMER);
+        control.reception_hang_time = control.duration("reception-hang-time", TIMER).map(Some);
+        control.unwatched_time = control.duration("unwatched-time", TIMER);
+        control.end_of_speech_time = control.duration("end-of-speech-time", TIMER);
+        control.talk_time = control.duration("talk-time", TIMER);
+        control.grace_time = control.duration("grace-time", Duration::ZERO..=60 * SECOND);
+        control.video_senders = control.number("video-senders", 1..=64);
+        control.reception = control.choice("reception", &modes);
+        control.queue_size = control.number("queue-size", 0..=MAX_QUEUE_SIZE);
+        control.pre_emptive_priority = control.number("pre-emptive-priority", 1..=255).map(Priority);
+        control.video_ssrc_field = control.number("video-ssrc-field", 23..=24).map(video_ssrc_field);
+    }
     control.finish();
-    policy
+    services
 }
 
 /// An operator who asks for protection must not be left believing that there is any.
-fn check_protection(mut protection: Section<'_>) {
-    for key in ["confidentiality", "integrity"] {
-        if protection.get(key) == Some(true) {
-            protection.reject(key, "is true, but this version sends everything in clear", "write false");
+fn check_protection(mut protection: Section<'_>, documents: &Documents) {
+    for (position, key) in ["confidentiality", "integrity"].into_iter().enumerate() {
+        match (protection.get(key), documents.services.iter().flatten().find(|document| document.protection[position]))
+        {
+            (Some(true), _) => {
+                protection.reject(key, "is true, but this version sends everything in clear", "write false")
+            }
+            (None, Some(document)) => {
+                let what = format_args!(
+                    "is left on by {}, but this version sends everything in clear",
+                    document.file.display()
+                );
+                protection.reject(key, what, format_args!("add under [protection]: {key} = false"));
+            }
+            _ => {}
         }
     }
     protection.finish();

@@ -1,5 +1,7 @@
 //! Turning a file into text, however an editor has saved it.
 
+use encoding_rs::Encoding;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Undecodable {
     pub line: usize,
@@ -25,4 +27,29 @@ pub fn decode(bytes: &[u8]) -> Result<String, Undecodable> {
     // Some Windows tools still end a file with Ctrl-Z.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// The same, but for a code page: its letters become U+FFFD, which matters only where they are used.
+pub fn decode_with_gaps(bytes: &[u8]) -> Result<String, Undecodable> {
+    decode(bytes).or_else(|error| {
+        if bytes.contains(&0) { Err(error) } else { decode(String::from_utf8_lossy(bytes).as_bytes()) }
+    })
+}
+
+/// The same, but a code page is read as the declaration names it. An editor that converts a file leaves its
+/// declaration as it was, so that is the last resort.
+pub fn decode_xml(bytes: &[u8]) -> Result<String, Undecodable> {
+    decode(bytes).or_else(|error| {
+        let start = String::from_utf8_lossy(bytes.split(|octet| *octet == b'>').next().unwrap_or_default());
+        let label = start.split_once("encoding").and_then(|(_, rest)| rest.split(['"', '\'']).nth(1));
+        let encoding = label
+            .and_then(|label| Encoding::for_label(label.as_bytes()))
+            .filter(|encoding| encoding.is_ascii_compatible());
+        decode(
+            encoding
+                .and_then(|encoding| encoding.decode_without_bom_handling_and_without_replacement(bytes))
+                .ok_or(error)?
+                .as_bytes(),
+        )
+    })
 }

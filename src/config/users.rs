@@ -1,18 +1,22 @@
-//! The sections about people: `[profiles.NAME]` and `[[users]]`.
+//! People: `[profiles.NAME]`, and users from `[[users]]`, the spreadsheet and the documents.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::Listen;
+use super::documents::{Documents, UserProfiles};
 use super::section::{Section, nearest};
-use super::server::TIMER;
-use crate::directory::{Contact, Profile, Right, User};
-use crate::sip::{Hop, Transport};
+use super::server::{TIMER, read_contact};
+use super::sheet;
+use super::value::PasswordHashes;
+use crate::call::Settings;
+use crate::directory::{Profile, Right, User};
+use crate::security::digest::Password;
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
-use crate::wire::sip::{AnswerMode, Scheme, Uri};
+use crate::wire::sip::AnswerMode;
 
 /// Rights for kinds of call that this version does not make.
 const OTHER_RIGHTS: &[&str] = &[
@@ -30,40 +34,128 @@ const OTHER_RIGHTS: &[&str] = &[
     "max-group-calls",
 ];
 
-type Profiles<'a> = BTreeMap<&'a str, Arc<Profile>>;
+struct Roll<'a> {
+    settings: &'a Settings,
+    named_profiles: BTreeMap<&'a str, Arc<Profile>>,
+    /// Those of users that have not been read yet.
+    documents: &'a mut BTreeMap<Identity, UserProfiles>,
+    ids: HashSet<Identity>,
+    public_identities: HashSet<Identity>,
+    users: Vec<Arc<User>>,
+}
 
-pub fn read(root: &mut Section<'_>, listeners: &[Listen]) -> Vec<User> {
+pub fn read(
+    root: &mut Section<'_>,
+    sheet: Option<&Path>,
+    documents: &mut Documents,
+    settings: &Settings,
+) -> Vec<Arc<User>> {
     let sections = root.named_sections("profiles").into_iter();
-    let profiles: Profiles<'_> = sections.map(|(name, section)| (name, read_profile(name, section).into())).collect();
-    let (mut ids, mut public_identities) = (HashSet::default(), HashSet::default());
-    let mut users = Vec::new();
-    for mut section in root.repeated_sections("users") {
-        if let Some(user) = read_user(&mut section, &profiles, listeners) {
-            if !ids.insert(user.id.clone()) {
+    let named_profiles = sections.map(|(name, section)| (name, read_profile(name, section).into())).collect();
+    let (ids, public_identities, users) = Default::default();
+    let mut roll = Roll { settings, named_profiles, documents: &mut documents.profiles, ids, public_identities, users };
+    root.repeated_sections("users").for_each(|section| roll.add(section));
+    sheet.into_iter().for_each(|file| root.findings.adopt(sheet::read(file, |row| roll.add(row))));
+    let by_document_alone = |(id, profiles): (Identity, UserProfiles)| {
+        let (public_identity, profiles) = (id.clone(), profiles.map(Option::unwrap_or_default));
+        Arc::new(User {
+            id,
+            public_identity,
+            profiles,
+            password: None,
+            contact: None,
+            answer_mode: None,
+            designated_client: None,
+        })
+    };
+    // These come first, so that a public identity stays with the user who was given it by name.
+    std::mem::take(roll.documents).into_iter().map(by_document_alone).chain(roll.users).collect()
+}
+
+impl Roll<'_> {
+    fn add(&mut self, mut section: Section<'_>) {
+        if let Some(user) = self.read_user(&mut section) {
+            if !self.ids.insert(user.id.clone()) {
                 section.reject("id", format_args!("{} is an earlier user's too", user.id), "give each user its own");
-            } else if !public_identities.insert(user.public_identity.clone()) {
+            } else if !self.public_identities.insert(user.public_identity.clone()) {
                 let what = format_args!("{} is an earlier user's too", user.public_identity);
                 section.reject("public-identity", what, "give each user its own");
             }
-            users.push(user);
+            self.users.push(user.into());
         }
         section.finish();
     }
-    if let unbound @ 1.. = users.iter().filter(|user| user.contact.is_none()).count() {
-        root.findings.notice(format!("users without a contact can neither call nor be called: there are {unbound}"));
+
+    fn read_user(&mut self, section: &mut Section<'_>) -> Option<User> {
+        let id: Option<Identity> = section.require("id", "\"sip:alice@mc.example.org\"");
+        let public_identity = section.get("public-identity").or_else(|| id.clone());
+        let documents = id.as_ref().and_then(|id| self.documents.remove(id));
+        if documents.is_none() {
+            section.demand("profile", "\"responder\"");
+        }
+        let named = section.get::<String>("profile").and_then(|name| self.find_profile(section, &name));
+        let profiles = documents.unwrap_or_default().map(|own| own.unwrap_or_else(|| Vec::from_iter(named.clone())));
+        let (password, contact) =
+            (self.read_password(section), read_contact(section, "contact", &self.settings.listeners));
+        let modes = [("automatic", AnswerMode::Automatic), ("manual", AnswerMode::Manual)];
+        let (answer_mode, designated_client) =
+            (section.choice("answer-mode", &modes), section.get("designated-client"));
+        Some(User {
+            id: id?,
+            public_identity: public_identity?,
+            profiles,
+            password,
+            contact,
+            answer_mode,
+            designated_client,
+        })
     }
-    users
+
+    fn find_profile(&self, section: &Section<'_>, name: &str) -> Option<Arc<Profile>> {
+        let in_other_case = || {
+            self.named_profiles.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, profile)| profile)
+        };
+        let profile = self.named_profiles.get(name).or_else(in_other_case).cloned();
+        if profile.is_none() {
+            let other =
+                nearest(name, self.named_profiles.keys().copied()).map(|other| format!(", or write \"{other}\""));
+            let remedy = format_args!("add a section [profiles.{name}]{}", other.unwrap_or_default());
+            section.reject("profile", format_args!("names \"{name}\", which is not defined"), remedy);
+        }
+        profile
+    }
+
+    fn read_password(&self, section: &mut Section<'_>) -> Option<Password> {
+        let clear = section.get("password").map(Password::Clear);
+        let Some(PasswordHashes(hashed)) = section.get("password-hash") else { return clear };
+        if clear.is_some() {
+            section.reject("password-hash", "is given beside a password", "keep one of the two");
+        }
+        if let Some(lacking) =
+            self.settings.digest_algorithms.iter().find(|offered| hashed.hash(**offered, "", "").is_none())
+        {
+            let what = format_args!("has none for {}, which sip.digest offers", lacking.name());
+            section.reject(
+                "password-hash",
+                what,
+                "make both with callout keys hash, or offer only the other algorithm",
+            );
+        }
+        Some(hashed)
+    }
 }
 
 fn read_profile(name: &str, mut section: Section<'_>) -> Profile {
     let mut identities = |key| BTreeSet::from_iter(section.list::<Identity>(key).unwrap_or_default());
     let profile = Profile {
         name: name.to_owned(),
+        index: None,
         private_call_list: identities("private-call-list"),
         incoming_private_call_list: identities("incoming-private-call-list"),
         rights: Right::ALL.iter().copied().filter(|right| section.get(right.name()) == Some(true)).collect(),
         max_private_call_duration: section.duration("max-private-call-duration", TIMER),
         max_private_calls: section.number("max-private-calls", 0..=u32::MAX),
+        max_devices: section.number("max-devices", 0..=256),
         max_video_streams: section.number("max-video-streams", 0..=u32::MAX),
         priority: section.number("priority", 0..=255).map(Priority).unwrap_or_default(),
         reception_priority: section.number("reception-priority", 0..=255).map(Priority).unwrap_or_default(),
@@ -71,48 +163,4 @@ fn read_profile(name: &str, mut section: Section<'_>) -> Profile {
     section.pass_over(OTHER_RIGHTS);
     section.finish();
     profile
-}
-
-fn read_user(section: &mut Section<'_>, profiles: &Profiles<'_>, listeners: &[Listen]) -> Option<User> {
-    let id: Option<Identity> = section.require("id", "\"sip:alice@mc.example.org\"");
-    let public_identity = section.get("public-identity").or_else(|| id.clone());
-    let profile =
-        section.require::<String>("profile", "\"responder\"").and_then(|name| find_profile(section, profiles, &name));
-    let contact = section.get("contact").and_then(|uri| read_contact(section, uri, listeners));
-    let modes = [("automatic", AnswerMode::Automatic), ("manual", AnswerMode::Manual)];
-    let answer_mode = section.choice("answer-mode", &modes).unwrap_or(AnswerMode::Manual);
-    section.pass_over(&["password"]);
-    Some(User { id: id?, public_identity: public_identity?, profile: profile?, contact, answer_mode })
-}
-
-fn find_profile(section: &Section<'_>, profiles: &Profiles<'_>, name: &str) -> Option<Arc<Profile>> {
-    let profile = profiles.get(name).cloned();
-    if profile.is_none() {
-        let other = nearest(name, profiles.keys().copied()).map(|other| format!(", or write \"{other}\""));
-        let remedy = format_args!("add a section [profiles.{name}]{}", other.unwrap_or_default());
-        section.reject("profile", format_args!("names \"{name}\", which is not defined"), remedy);
-    }
-    profile
-}
-
-fn read_contact(section: &Section<'_>, uri: String, listeners: &[Listen]) -> Option<Contact> {
-    let target = Uri::parse(&uri).filter(|uri| uri.scheme == Scheme::Sip).and_then(|uri| {
-        Some((uri.address()?, uri.parameters.get("transport").map_or(Some(Transport::Udp), Transport::named)?))
-    });
-    let Some((remote, transport)) = target else {
-        let remedy = "write it like \"sip:control@192.0.2.20:5060\", with ;transport=tcp for TCP";
-        section.reject("contact", "is not a SIP URI with an IP address", remedy);
-        return None;
-    };
-    let usable = || listeners.iter().filter(|l| l.transport == transport && l.address.is_ipv4() == remote.is_ipv4());
-    let listener = usable().find(|l| l.address.ip().is_loopback() == remote.ip().is_loopback()).or(usable().next());
-    if listener.is_none() && !listeners.is_empty() {
-        let remedy = format_args!("add a {}:// address of the same IP version to sip.listen", transport.name());
-        section.reject(
-            "contact",
-            format_args!("needs {transport} to {}, and no listener has that", remote.ip()),
-            remedy,
-        );
-    }
-    Some(Contact { hop: Hop { transport, local: listener?.address, remote, connection: None }, uri })
 }

@@ -1,14 +1,15 @@
 //! The types of values in a file.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use ipnet::IpNet;
 use toml::de::DeValue;
 
-use super::Listen;
-use crate::sip::Transport;
+use crate::directory::Contact;
+use crate::security::digest::{Algorithm, Password, Secret};
+use crate::sip::{Endpoint, Target, Transport};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::{Uri, parse_ip};
@@ -27,6 +28,16 @@ impl Value for bool {
 
     fn read(value: &DeValue<'_>) -> Option<Self> {
         value.as_bool()
+    }
+}
+
+/// It is taken as it stands, spaces and all.
+impl Value for Secret {
+    const KIND: &str = "text of at least one character";
+    const EXAMPLE: &str = "\"this\", in quotes";
+
+    fn read(value: &DeValue<'_>) -> Option<Self> {
+        value.as_str().filter(|text| !text.is_empty()).map(Self::from)
     }
 }
 
@@ -56,15 +67,21 @@ macro_rules! from_text {
 
 pub struct Domain(pub String);
 
+pub struct PasswordHashes(pub Password);
+
 from_text! {
     String: "text", "\"this\", in quotes", |text| Some(text.to_owned());
     Domain: "a host name", "\"mc.example.org\"", domain;
     Duration: "a time with its unit", "\"30s\", \"30m\" or \"200us\"", |text| humantime::parse_duration(text).ok();
-    Identity: "a SIP URI with a user part", "\"sip:alice@mc.example.org\"", |text| text.parse().ok();
+    Identity: "a SIP URI with a user part", "\"sip:alice@mc.example.org\"", |text| Identity::parse_loosely(text).ok();
+    Contact: "a SIP URI", "\"sip:control@192.0.2.20:5060\", with ;transport=tcp for TCP", contact;
+    Algorithm: "a digest algorithm", "\"SHA-256\" or \"MD5\"", Algorithm::named;
+    PasswordHashes: "a password's hashes", "the line that this prints: callout keys hash USER", hashes;
+    SocketAddr: "an IP address, with or without a port", "\"192.0.2.53:53\"", |text| text.parse().ok().or_else(|| Some((parse_ip(text)?, 53).into()));
     Service: "a service", "\"mcvideo\" or \"mcptt\"", Service::named;
     IpAddr: "an IP address", "\"192.0.2.10\"", parse_ip;
     IpNet: "an IP address or network", "\"192.0.2.0/24\"", |text| text.parse().ok().or_else(|| Some(parse_ip(text)?.into()));
-    Listen: "a transport, an IP address and a port", "\"udp://192.0.2.10:5060\" or \"tcp://192.0.2.10:5060\"", listen;
+    Endpoint: "a transport, an IP address and a port", "\"udp://192.0.2.10:5060\", with udp, tcp or tls", listen;
     RangeInclusive<u16>: "a range of at least two ports", "\"20000-20999\"", ports;
 }
 
@@ -73,9 +90,22 @@ fn domain(text: &str) -> Option<Domain> {
     Uri::parse(&uri).filter(|uri| uri.host == text).map(|uri| Domain(uri.host.to_ascii_lowercase()))
 }
 
-fn listen(text: &str) -> Option<Listen> {
+fn contact(text: &str) -> Option<Contact> {
+    Some(Contact { target: Target::of(text)?, uri: text.to_owned() })
+}
+
+/// Each is known by its length.
+fn hashes(text: &str) -> Option<PasswordHashes> {
+    let read = |hash: &str| {
+        let algorithm = Algorithm::ALL.into_iter().find(|algorithm| algorithm.hash(&[]).len() == hash.len())?;
+        hash.bytes().all(|digit| digit.is_ascii_hexdigit()).then(|| (algorithm, hash.to_ascii_lowercase().into()))
+    };
+    text.split_whitespace().map(read).collect::<Option<_>>().map(|hashes| PasswordHashes(Password::Hashed(hashes)))
+}
+
+fn listen(text: &str) -> Option<Endpoint> {
     let (transport, address) = text.split_once("://")?;
-    Some(Listen { transport: Transport::named(transport)?, address: address.parse().ok()? })
+    Some(Endpoint { transport: Transport::named(transport)?, address: address.parse().ok()? })
 }
 
 /// It must hold an even port and the next, for RTP and RTCP.

@@ -1,50 +1,84 @@
 //! Who the users are, what they may do, and where they are reached.
 
+mod binding;
+mod group;
 mod permit;
 mod profile;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
+use dashmap::DashMap;
 use foldhash::HashMap;
 
+pub use self::binding::{Binding, Bindings, Published, Reach, Registration};
+pub use self::group::{Group, GroupKind};
 pub use self::permit::{CallCounts, Permit};
 pub use self::profile::{Profile, Right};
-use crate::sip::Hop;
+use crate::security::digest::Password;
+use crate::security::guard::Guard;
+use crate::security::token::KeyRing;
+use crate::sip::{Endpoint, Hop, Target};
 use crate::wire::identity::Identity;
+use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct User {
     /// The MCVideo ID and MCPTT ID.
     pub id: Identity,
-    /// The identity at the SIP layer.
+    /// The identity with which it registers here, or which a fixed position asserts.
     pub public_identity: Identity,
-    pub profile: Arc<Profile>,
+    /// For each service, the profiles that it may choose from. The first is its default.
+    pub profiles: [Vec<Arc<Profile>>; 2],
+    pub password: Option<Password>,
     /// A fixed position is always bound, for both services.
     pub contact: Option<Contact>,
-    /// How it wants a call delivered when the caller names no mode.
-    pub answer_mode: AnswerMode,
+    /// For a device that has published none.
+    pub answer_mode: Option<AnswerMode>,
+    /// The client ID of the device that takes its private calls while it is logged on.
+    pub designated_client: Option<String>,
 }
 
+/// A SIP URI to which requests are sent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Contact {
     pub uri: String,
-    pub hop: Hop,
+    pub target: Target,
 }
 
 pub struct Directory {
     by_id: HashMap<Identity, Arc<User>>,
     by_public_identity: HashMap<Identity, Arc<User>>,
+    pub has_passwords: bool,
+    pub bindings: Bindings,
     pub private_calls: CallCounts,
+    pub guard: Guard,
+    pub keys: KeyRing,
+    /// What DNS last said of the host names in the configuration, the most wanted first.
+    pub located: DashMap<Target, Vec<Endpoint>>,
+}
+
+impl User {
+    /// `None` if it has none for this service.
+    pub fn profile(&self, service: Service, index: Option<u8>) -> Option<&Arc<Profile>> {
+        let profiles = &self.profiles[service.index()];
+        profiles.iter().find(|profile| index.is_some() && profile.index == index).or(profiles.first())
+    }
 }
 
 impl Directory {
-    pub fn new(users: &[Arc<User>]) -> Self {
+    pub fn new(users: &[Arc<User>], secret: &[u8; 32]) -> Self {
         let index = |key: fn(&User) -> &Identity| users.iter().map(|user| (key(user).clone(), user.clone())).collect();
         Self {
             by_id: index(|user| &user.id),
             by_public_identity: index(|user| &user.public_identity),
+            has_passwords: users.iter().any(|user| user.password.is_some()),
+            bindings: Bindings::default(),
             private_calls: CallCounts::default(),
+            guard: Guard::new(secret),
+            keys: KeyRing::default(),
+            located: DashMap::new(),
         }
     }
 
@@ -52,8 +86,28 @@ impl Directory {
         self.by_id.get(id)
     }
 
-    /// The user to whom this public identity is bound.
-    pub fn bound_user(&self, public_identity: &Identity) -> Option<&Arc<User>> {
-        self.by_public_identity.get(public_identity).filter(|user| user.contact.is_some())
+    /// The user to whom the configuration gives this public identity.
+    pub fn owner_of(&self, public_identity: &Identity) -> Option<&Arc<User>> {
+        self.by_public_identity.get(public_identity)
+    }
+
+    /// RFC 5922 4: the name in the URI, not the one that SRV has given.
+    pub fn host_name_at(&self, remote: SocketAddr) -> Option<String> {
+        let found = self.located.iter().find(|entry| entry.iter().any(|endpoint| endpoint.address == remote));
+        found.map(|entry| entry.key().host.clone())
+    }
+
+    /// In the order in which to try them. A call never waits for DNS.
+    pub fn hops_to(&self, target: &Target, listeners: &[Endpoint]) -> Vec<Hop> {
+        match target.ip() {
+            Some(ip) => Vec::from_iter(target.hop_to(target.at(ip), listeners)),
+            None => self
+                .located
+                .get(target)
+                .iter()
+                .flat_map(|found| found.iter())
+                .filter_map(|found| target.hop_to(*found, listeners))
+                .collect(),
+        }
     }
 }

@@ -10,6 +10,8 @@ use crate::wire::identity::Identity;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Profile {
     pub name: String,
+    /// By which a device chooses among its user's profiles.
+    pub index: Option<u8>,
     pub rights: BTreeSet<Right>,
     /// Whom the user may call. An empty list restricts nothing.
     pub private_call_list: BTreeSet<Identity>,
@@ -17,6 +19,8 @@ pub struct Profile {
     pub incoming_private_call_list: BTreeSet<Identity>,
     pub max_private_call_duration: Option<Duration>,
     pub max_private_calls: Option<u32>,
+    /// Logged on at once, for each service.
+    pub max_devices: Option<u32>,
     pub max_video_streams: Option<u32>,
     pub priority: Priority,
     pub reception_priority: Priority,

@@ -15,7 +15,6 @@ use crate::client::core::{Agent, CallId, Channel, Output};
 use crate::client::{ClientConfig, Event, Track, sockets};
 use crate::sip::{Hop, Inbound, Transport};
 use crate::time::Moment;
-use crate::transport::Listener;
 
 /// A device's sockets are those of its channels, and then that for SIP.
 const SIP: usize = Channel::ALL.len();
@@ -49,7 +48,7 @@ impl Fleet {
         for (number, config) in configs.into_iter().enumerate() {
             let mut random = rand::make_rng();
             let (device, opened) = sockets::open(config, &mut random).map_err(io::Error::other)?;
-            let Listener::Udp(sip) = opened.sip else {
+            let Some(sip) = opened.sip.into_udp() else {
                 return Err(io::Error::other("the load generator speaks SIP over UDP only"));
             };
             let address = sip.local_addr()?;
@@ -117,8 +116,7 @@ impl Fleet {
                 sockets[slot].iter().for_each(discard_error);
                 continue;
             };
-            let (datagram, hop) =
-                (&self.buffer[..length], Hop { transport: Transport::Udp, local: *sip, remote, connection: None });
+            let (datagram, hop) = (&self.buffer[..length], Hop::new(Transport::Udp, *sip, remote));
             match Channel::ALL.get(slot) {
                 Some(channel) => agent.handle_datagram(now, *channel, remote, datagram),
                 None => agent.handle_inbound(now, Inbound::parse(Bytes::copy_from_slice(datagram), hop)),
@@ -141,8 +139,8 @@ impl Fleet {
                 Output::Sip(transmit) => send(SIP, &transmit.bytes, transmit.hop.remote),
                 Output::Media { channel, to, bytes } => send(channel.index(), &bytes, to),
                 Output::Event(call, event) => self.events.push((number, call, event)),
-                Output::Probed(is_there) => self.is_server_there = Some(is_there),
-                Output::Opened(..) => {}
+                Output::LogOn(outcome) => self.is_server_there = Some(outcome.is_ok()),
+                Output::Opened(..) | Output::Disconnect => {}
             }
         }
         if let Some(next) = agent.deadline().filter(|next| deadline.is_none_or(|armed| *next < armed)) {

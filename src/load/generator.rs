@@ -61,7 +61,11 @@ impl Generator {
     /// Plays every user of `config` that has a contact: the first of each two calls the second.
     pub fn new(plan: Plan, config: &Config) -> io::Result<Self> {
         crate::server::raise_descriptor_limit();
-        let clients = config.users.iter().filter_map(|user| ClientConfig::of_fixed_position(config, user));
+        let clients = config
+            .users
+            .iter()
+            .filter_map(|user| ClientConfig::of_user(config, user))
+            .filter(|client| client.listen.is_some());
         let clients: Vec<_> = clients.map(|client| ClientConfig { max_calls: usize::MAX, ..client }).collect();
         let [ClientConfig { server, .. }, _, ..] = clients[..] else {
             return Err(io::Error::other("the configuration needs at least two users with a contact"));
@@ -70,7 +74,7 @@ impl Generator {
         let mut fleet = Fleet::new(clients, pump.as_mut().zip(plan.media.map(|profile| profile.track())))?;
 
         let start = clock::now();
-        fleet.with(start, 0, |agent| agent.probe(start));
+        fleet.with(start, 0, |agent| agent.log_on(start));
         while fleet.is_server_there.is_none() && clock::now().since(start) < CONNECT_TIME {
             let ready = fleet.wait(Duration::from_millis(20));
             fleet.turn(clock::now(), ready);
@@ -106,7 +110,7 @@ impl Generator {
     pub fn is_finished(&self) -> bool {
         self.next_call_due().is_none()
             && self.calls.is_empty()
-            && self.fleet.agents().all(|agent| agent.calls().len() == 0 && !agent.transactions().is_awaiting())
+            && self.fleet.agents().all(|agent| agent.calls().len() == 0 && !agent.is_awaiting())
     }
 
     pub fn run_until(&mut self, until: Moment) {

@@ -18,6 +18,8 @@ counters! {
     CallsConnected = "calls_connected",
     CallsRefused = "calls_refused",
     CallsPanicked = "calls_panicked",
+    LogOnsRefused = "log_ons_refused",
+    SipRateLimited = "sip_rate_limited",
     SipMalformed = "sip_malformed",
     /// Dropped because a shard's inbox was full.
     SipShed = "sip_shed",

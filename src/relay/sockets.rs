@@ -14,18 +14,40 @@ const BIND_PAUSE: Duration = Duration::from_millis(20);
 
 pub struct Sockets {
     first_port: u16,
-    /// By port. A pair is here whole or not at all.
+    has_both_versions: bool,
+    /// By port, and with two addresses then by IP version. A pair is here for all addresses or for none.
     sockets: Vec<Option<UdpSocket>>,
+}
+
+/// Names one of the sockets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SocketId {
+    pub port: u16,
+    pub is_ipv6: bool,
+}
+
+impl SocketId {
+    pub fn to_bits(self) -> u64 {
+        u64::from(self.is_ipv6) << 16 | u64::from(self.port)
+    }
+
+    pub fn from_bits(bits: u64) -> Self {
+        Self { port: bits as u16, is_ipv6: bits >> 16 != 0 }
+    }
 }
 
 impl Sockets {
     /// Binds every even port of the range together with the next, passing over those that are in use.
-    pub fn bind(address: IpAddr, ports: &RangeInclusive<u16>) -> io::Result<Self> {
+    /// `addresses` has at most one of each IP version.
+    pub fn bind(addresses: &[IpAddr], ports: &RangeInclusive<u16>) -> io::Result<Self> {
+        let mut addresses = addresses.to_vec();
+        addresses.sort();
         let first_port = ports.start().saturating_add(ports.start() % 2);
         let pairs = (usize::from(*ports.end()) + 1).saturating_sub(first_port.into()) / 2;
-        let mut sockets = Self { first_port, sockets: (0..pairs * 2).map(|_| None).collect() };
+        let sockets = (0..pairs * 2 * addresses.len()).map(|_| None).collect();
+        let mut sockets = Self { first_port, has_both_versions: addresses.len() > 1, sockets };
         for attempt in 1..=BIND_ATTEMPTS {
-            if sockets.bind_missing(address)? || attempt == BIND_ATTEMPTS {
+            if sockets.bind_missing(&addresses)? || attempt == BIND_ATTEMPTS {
                 break;
             }
             std::thread::sleep(BIND_PAUSE);
@@ -38,11 +60,15 @@ impl Sockets {
 
     /// The even ports.
     pub fn pairs(&self) -> impl Iterator<Item = u16> {
-        self.iter().map(|(port, _)| port).step_by(2)
+        self.ids().filter(|id| id.port % 2 == 0 && !id.is_ipv6).map(|id| id.port)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (u16, &UdpSocket)> {
-        self.by_index().zip(self.first_port..=u16::MAX).filter_map(|(socket, port)| Some((port, socket?)))
+    /// With one address, its sockets answer to either IP version, and are listed under version 4.
+    pub fn ids(&self) -> impl Iterator<Item = SocketId> {
+        let versions = if self.has_both_versions { &[false, true][..] } else { &[false] };
+        let all = (self.first_port..=u16::MAX)
+            .flat_map(|port| versions.iter().map(move |&is_ipv6| SocketId { port, is_ipv6 }));
+        all.zip(self.by_index()).filter_map(|(id, socket)| socket.map(|_| id))
     }
 
     /// In the order of [`Self::index`].
@@ -50,26 +76,29 @@ impl Sockets {
         self.sockets.iter().map(Option::as_ref)
     }
 
-    pub fn index(&self, port: u16) -> usize {
-        port.wrapping_sub(self.first_port).into()
+    pub fn index(&self, id: SocketId) -> usize {
+        let position = usize::from(id.port.wrapping_sub(self.first_port));
+        if self.has_both_versions { position * 2 + usize::from(id.is_ipv6) } else { position }
     }
 
-    pub fn get(&self, port: u16) -> Option<&UdpSocket> {
-        self.sockets.get(self.index(port))?.as_ref()
+    pub fn get(&self, id: SocketId) -> Option<&UdpSocket> {
+        self.sockets.get(self.index(id))?.as_ref()
     }
 
     pub fn send(&self, route: Route, bytes: &[u8]) -> io::Result<()> {
-        self.get(route.port).ok_or(ErrorKind::NotFound)?.send_to(bytes, route.peer()).map(drop)
+        self.get(route.socket()).ok_or(ErrorKind::NotFound)?.send_to(bytes, route.peer()).map(drop)
     }
 
     /// Says whether all are bound now.
-    fn bind_missing(&mut self, address: IpAddr) -> io::Result<bool> {
+    fn bind_missing(&mut self, addresses: &[IpAddr]) -> io::Result<bool> {
         let mut is_complete = true;
-        let pairs = self.sockets.chunks_mut(2).zip((self.first_port..=u16::MAX).step_by(2));
-        for (pair, port) in pairs.filter(|(pair, _)| pair[0].is_none()) {
-            let bind = |port| bind_udp(SocketAddr::new(address, port));
-            match bind(port).and_then(|even| Ok((even, bind(port + 1)?))) {
-                Ok((even, odd)) => (pair[0], pair[1]) = (Some(even), Some(odd)),
+        let pairs = self.sockets.chunks_mut(2 * addresses.len()).zip((self.first_port..=u16::MAX).step_by(2));
+        for (pair, even) in pairs.filter(|(pair, _)| pair[0].is_none()) {
+            let wanted = [even, even + 1]
+                .into_iter()
+                .flat_map(|port| addresses.iter().map(move |ip| SocketAddr::new(*ip, port)));
+            match wanted.map(bind_udp).collect::<io::Result<Vec<_>>>() {
+                Ok(bound) => pair.iter_mut().zip(bound).for_each(|(place, socket)| *place = Some(socket)),
                 Err(error) if error.kind() == ErrorKind::AddrInUse => is_complete = false,
                 Err(error) => return Err(error),
             }

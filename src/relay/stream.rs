@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
+use super::sockets::SocketId;
 use crate::call::Peer;
 use crate::control::server::Activity;
 use crate::sip::Leg;
@@ -20,6 +21,10 @@ pub struct Route {
 impl Route {
     pub fn new(port: u16, peer: SocketAddr) -> Self {
         Self { port, peer_port: peer.port(), peer_ip: peer.ip() }
+    }
+
+    pub fn socket(self) -> SocketId {
+        SocketId { port: self.port, is_ipv6: self.peer_ip.is_ipv6() }
     }
 
     pub fn peer(self) -> SocketAddr {

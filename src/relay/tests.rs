@@ -48,7 +48,7 @@ impl Bench {
     }
 
     fn tuned(ip: IpAddr, tuning: Tuning) -> Self {
-        let sockets = Arc::new(Sockets::bind(ip, &free_ports(16)).unwrap());
+        let sockets = Arc::new(Sockets::bind(&[ip], &free_ports(16)).unwrap());
         let (relay, mut tables) = Relay::new(sockets.pairs(), vec![Box::new(|| ())]);
         let [source, sink] = [(); 2].map(|()| bind_udp(SocketAddr::new(ip, 0)).unwrap());
         sink.set_nonblocking(false).unwrap();
@@ -69,9 +69,9 @@ impl Bench {
         plane.open_path(CALLER, CALLEE);
         source.connect((ip, port)).unwrap();
 
-        let ports = sockets.iter().map(|(port, _)| port).collect();
+        let own = sockets.ids().collect();
         let (station, counters) =
-            (Station { sockets, ports, alarm: EventFd::new().unwrap().into(), tuning }, Arc::<Counters>::default());
+            (Station { sockets, own, alarm: EventFd::new().unwrap().into(), tuning }, Arc::<Counters>::default());
         let worker = Worker::new(station, tables.remove(0), counters.clone(), Arc::new(|_, _| ())).unwrap();
         Self { worker, counters, source, sink, _media: media }
     }
@@ -225,7 +225,7 @@ fn a_run_is_one_destination_one_size_and_within_the_kernels_limits() {
 fn ports_that_another_program_holds_are_passed_over() {
     let range = free_ports(8);
     let held = UdpSocket::bind((LOOPBACK, range.start() + 3)).unwrap();
-    let pairs: Vec<_> = Sockets::bind(LOOPBACK, &range).unwrap().pairs().collect();
+    let pairs: Vec<_> = Sockets::bind(&[LOOPBACK], &range).unwrap().pairs().collect();
     assert!(
         !pairs.contains(&(held.local_addr().unwrap().port() - 1)) && pairs.contains(&(range.start() + 4)),
         "{pairs:?}"

@@ -58,8 +58,8 @@ impl Workers {
         let mut workers = Self { threads: Vec::new(), stop: Arc::default(), backend: "" };
         let mut tuning = tuning;
         for (number, (table, alarm)) in tables.into_iter().zip(alarms).enumerate() {
-            let ports = sockets.iter().map(|(port, _)| port).filter(|port| worker_of(*port, tuning.workers) == number);
-            let station = Station { sockets: sockets.clone(), ports: ports.collect(), alarm: alarm.clone(), tuning };
+            let own = sockets.ids().filter(|id| worker_of(id.port, tuning.workers) == number).collect();
+            let station = Station { sockets: sockets.clone(), own, alarm: alarm.clone(), tuning };
             let (counters, report, stop) = (counters.clone(), report.clone(), workers.stop.clone());
             let (ready, readiness) = std::sync::mpsc::channel();
             // A ring belongs to the thread that made it.

@@ -2,22 +2,27 @@
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
+use std::net::IpAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use rand::RngExt;
 use rand::rngs::StdRng;
 
+use super::names::{self, CallNames};
 use super::node::Node;
 use super::registry::Handle;
 use super::runner::Runner;
-use crate::call::{self, CALLEE, CALLER, Call, Capacity, Clause, Input, Naming, Refusal};
+use crate::call::{self, CALLER, Call, Capacity, Clause, Desk, Input, Refusal, logon};
 use crate::observe::Counter;
 use crate::relay::Datagram;
-use crate::sip::{self, Command, Event, Inbound, Incoming, Leg, Rejection, Transactions, Transmit};
+use crate::sip::{
+    self, Command, ConnectionId, Event, Inbound, Incoming, Leg, Rejection, Transactions, Transmit, Transport,
+};
 use crate::time::Moment;
-use crate::wire::sip::{Method, Status};
+use crate::wire::identity::Identity;
+use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::warning::Warning;
 
 /// At four for each call and 32 s for each, room for 8,000 calls a second on one shard.
 const MAX_TRANSACTIONS: usize = 1 << 20;
@@ -27,7 +32,14 @@ pub enum Output {
     Media(Datagram),
     /// The host must give it a mailbox before it polls again, and then [`Input::Start`].
     Start(Runner),
+    /// The host must store these users' bindings, and then call [`Dispatcher::acknowledge`].
+    Store(Vec<Identity>, LogOn),
+    /// The peer on this connection has shown who it is.
+    Vouch(ConnectionId),
 }
+
+/// A log-on whose 200 waits for the store.
+pub struct LogOn(Box<Incoming>, Content);
 
 pub struct Dispatcher {
     pub(super) node: Arc<Node>,
@@ -37,20 +49,44 @@ pub struct Dispatcher {
     /// Where a call puts what it sends.
     pub(super) commands: Vec<(Leg, Command)>,
     pub(super) outbox: VecDeque<Datagram>,
+    vouched: Option<ConnectionId>,
 }
 
 impl Dispatcher {
     pub fn new(node: Arc<Node>, shard: usize, mut random: StdRng) -> Self {
-        let transactions = Transactions::new(MAX_TRANSACTIONS, &mut random);
-        Self { node, shard, random, transactions, commands: Vec::new(), outbox: VecDeque::new() }
+        let mut transactions = Transactions::new(MAX_TRANSACTIONS, &mut random);
+        if node.settings.listeners.iter().any(|listener| listener.transport == Transport::Tcp) {
+            transactions.send_large_requests_by_tcp();
+        }
+        Self { node, shard, random, transactions, commands: Vec::new(), outbox: VecDeque::new(), vouched: None }
     }
 
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
-        if let Inbound::Malformed(malformed, source) = &inbound {
-            self.node.counters.count(Counter::SipMalformed);
-            tracing::debug!("malformed SIP from {}: {}", source.remote, malformed.fault);
+        match &inbound {
+            Inbound::Malformed(malformed, source) => {
+                self.node.counters.count(Counter::SipMalformed);
+                tracing::debug!("malformed SIP from {}: {}", source.remote, malformed.fault);
+            }
+            Inbound::Message(request, source) if self.is_too_frequent(now, request, source.remote.ip()) => {
+                self.node.counters.count(Counter::SipRateLimited);
+                return self.transactions.reject(
+                    request,
+                    *source,
+                    Rejection::unavailable("too many requests from this address"),
+                );
+            }
+            _ => {}
         }
         self.transactions.handle_inbound(now, inbound);
+    }
+
+    /// A log-on that could not be stored still holds until the server stops: a full disk must not keep
+    /// users from calling.
+    pub fn acknowledge(&mut self, now: Moment, LogOn(request, content): LogOn, is_stored: bool) {
+        let warning = (!is_stored).then(|| Warning::plain("this log-on will not survive a restart"));
+        let content =
+            content.headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&self.node.settings.domain)));
+        self.transactions.execute(now, None, request.respond(Status::OK, &content));
     }
 
     pub fn handle_timeout(&mut self, now: Moment) {
@@ -66,13 +102,16 @@ impl Dispatcher {
 
     /// SIP comes before control messages, which mean nothing to a client until it has its 200.
     pub fn poll(&mut self, now: Moment) -> Option<Output> {
+        if let Some(connection) = self.vouched.take() {
+            return Some(Output::Vouch(connection));
+        }
         while let Some(output) = self.transactions.poll() {
             match output {
                 sip::Output::Transmit(transmit) => return Some(Output::Sip(transmit)),
                 sip::Output::Event((call, leg), event) => self.deliver(now, call, leg, event),
                 sip::Output::Request(request) => {
-                    if let Some(runner) = self.dispatch(now, request) {
-                        return Some(Output::Start(runner));
+                    if let Some(output) = self.dispatch(now, request) {
+                        return Some(output);
                     }
                 }
             }
@@ -95,11 +134,25 @@ impl Dispatcher {
         }
     }
 
-    fn dispatch(&mut self, now: Moment, request: Box<Incoming>) -> Option<Runner> {
+    /// What belongs to a call in progress is always served, and so is a trusted address.
+    fn is_too_frequent(&self, now: Moment, message: &Message, source: IpAddr) -> bool {
+        let node = &self.node;
+        let is_in_call =
+            |tag| names::read_tag(node, tag).is_some_and(|(call, _)| node.calls.read(call, |entry| entry.is_some()));
+        let is_spared = message.status().is_some()
+            || message.method() == Method::Ack
+            || node.settings.trusts(source)
+            || message.tag_of_to().is_some_and(is_in_call);
+        !is_spared && !node.request_rate.admits(now, source)
+    }
+
+    fn dispatch(&mut self, now: Moment, request: Box<Incoming>) -> Option<Output> {
         let message = &request.message;
-        let answer = match (sip::inspect(message), message.tag_of_to(), message.method()) {
+        let inspected = sip::inspect(message, request.source, &[Method::Register, Method::Publish]);
+        let answer = match (inspected, message.tag_of_to(), message.method()) {
             (Err(rejection), ..) => request.reject(rejection),
-            (Ok(()), Some(tag), _) => match self.read_tag(tag) {
+            (Ok(()), _, Method::Register | Method::Publish) => return self.handle_log_on(now, request),
+            (Ok(()), Some(tag), _) => match names::read_tag(&self.node, tag) {
                 Some((call, leg)) => {
                     self.deliver(now, call, leg, Event::Request(request));
                     return None;
@@ -114,63 +167,57 @@ impl Dispatcher {
         None
     }
 
-    fn handle_invite(&mut self, now: Moment, invite: &Incoming) -> Option<Runner> {
-        let admitted = catch_unwind(AssertUnwindSafe(|| self.admit(invite))).unwrap_or_else(|_| {
-            self.node.counters.count(Counter::CallsPanicked);
+    fn handle_log_on(&mut self, now: Moment, request: Box<Incoming>) -> Option<Output> {
+        let accepted = self.consider(now, &request, Counter::LogOnsRefused, |_, desk| logon::handle(&request, desk))?;
+        tracing::debug!(from = %request.source.remote, "{}", accepted.what);
+        accepted.ignored.iter().for_each(|refusal| self.note_refusal(&request, refusal, Counter::LogOnsRefused));
+        Some(Output::Store(accepted.changed, LogOn(request, accepted.content)))
+    }
+
+    fn handle_invite(&mut self, now: Moment, invite: &Incoming) -> Option<Output> {
+        let shard = self.shard;
+        let runner =
+            self.consider(now, invite, Counter::CallsRefused, |node, desk| admit(node, shard, invite, desk))?;
+        self.transactions.execute(now, Some((runner.handle(), CALLER)), Command::Adopt(invite.key));
+        Some(Output::Start(runner))
+    }
+
+    /// Runs a procedure on a request that belongs to no call. If it refuses or panics, answers so.
+    fn consider<T>(
+        &mut self,
+        now: Moment,
+        request: &Incoming,
+        refusals: Counter,
+        procedure: impl FnOnce(&Arc<Node>, &mut Desk<'_>) -> Result<T, Refusal>,
+    ) -> Option<T> {
+        let node = &self.node;
+        let (unix_time, random) = ((node.wall_clock)(now), &mut self.random);
+        let mut desk = Desk { now, unix_time, random, directory: &node.directory, settings: &node.settings };
+        let outcome = catch_unwind(AssertUnwindSafe(|| procedure(node, &mut desk))).unwrap_or_else(|_| {
+            node.counters.count(Counter::CallsPanicked);
             Err(Refusal::open(Status::SERVER_INTERNAL_ERROR, Clause::sip("21.5.1"), "an internal error"))
         });
-        match admitted {
-            Ok(runner) => {
-                self.transactions.execute(now, Some((runner.handle(), CALLER)), Command::Adopt(invite.key));
-                Some(runner)
+        match outcome {
+            Ok(accepted) => {
+                self.vouched = request.source.connection;
+                Some(accepted)
             }
             Err(refusal) => {
-                tracing::info!(from = %invite.source.remote, "refused with {refusal}");
-                self.node.counters.count(Counter::CallsRefused);
-                self.node.refusals.push(&refusal);
+                self.note_refusal(request, &refusal, refusals);
                 let (status, content) =
-                    (refusal.rejection.status, refusal.rejection.into_content(&self.node.settings.domain));
-                self.transactions.execute(now, None, invite.respond(status, &content));
+                    (refusal.rejection.status, refusal.rejection.into_content(&node.settings.domain));
+                self.transactions.execute(now, None, request.respond(status, &content));
                 None
             }
         }
     }
 
-    fn admit(&mut self, invite: &Incoming) -> Result<Runner, Refusal> {
-        let node = self.node.clone();
-        let key = node.shards.hasher.hash_one((invite.message.call_id(), invite.message.tag_of_from()));
-        if node.invites.contains(&key) {
-            return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
+    fn note_refusal(&self, request: &Incoming, refusal: &Refusal, counter: Counter) {
+        if !refusal.is_challenge() {
+            tracing::info!(from = %request.source.remote, "{} refused with {refusal}", request.message.method());
+            self.node.counters.count(counter);
+            self.node.refusals.push(refusal);
         }
-        if node.is_stopping.load(Ordering::Relaxed) {
-            return Err(Refusal::open(Status::SERVICE_UNAVAILABLE, Clause::sip("21.5.4"), "the server is stopping"));
-        }
-        let slot = node.calls.reserve();
-        let capacity = if slot.is_some() { Capacity::Available } else { Capacity::Exhausted };
-        let admitted = call::admit(invite, capacity, &node.directory, &node.settings)?;
-        let slot = slot.expect("no call is admitted without capacity");
-        let call = Call::new(invite, admitted, self.name(slot.handle()), &node.settings)?;
-        Ok(Runner::new(node.clone(), slot, key, call))
-    }
-
-    /// A tag leads back to its call and leg with no map. The session checks its unguessable part.
-    fn name(&mut self, call: Handle) -> Naming {
-        let session = format!("{:x}.{call:x}", self.node.epoch);
-        let tags = [CALLER, CALLEE].map(|Leg(leg)| format!("{session}.{leg}.{:x}", self.random.random::<u64>()));
-        let call_id = loop {
-            let candidate = format!("{:032x}", self.random.random::<u128>());
-            if self.node.shards.of(&candidate) == self.shard {
-                break candidate;
-            }
-        };
-        Naming { tags, call_id, session }
-    }
-
-    fn read_tag(&self, tag: &str) -> Option<(Handle, Leg)> {
-        let mut numbers = tag.split('.').map(|number| u64::from_str_radix(number, 16).ok());
-        let (epoch, call, leg) = (numbers.next()??, numbers.next()??, numbers.next()??);
-        let leg = [CALLER, CALLEE].into_iter().find(|known| u64::from(known.0) == leg)?;
-        (epoch == u64::from(self.node.epoch)).then_some((Handle::from_bits(call), leg))
     }
 
     fn deliver(&mut self, now: Moment, call: Handle, leg: Leg, event: Event) {
@@ -185,4 +232,20 @@ impl Dispatcher {
         });
         leftover.into_iter().for_each(|input| self.handle_leftover(now, input));
     }
+}
+
+fn admit(node: &Arc<Node>, shard: usize, invite: &Incoming, desk: &mut Desk<'_>) -> Result<Runner, Refusal> {
+    let key = node.shards.hasher.hash_one((invite.message.call_id(), invite.message.tag_of_from()));
+    if node.invites.contains(&key) {
+        return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
+    }
+    if node.is_stopping.load(Ordering::Relaxed) {
+        return Err(Refusal::open(Status::SERVICE_UNAVAILABLE, Clause::sip("21.5.4"), "the server is stopping"));
+    }
+    let slot = node.calls.reserve();
+    let capacity = if slot.is_some() { Capacity::Available } else { Capacity::Exhausted };
+    let admitted = call::admit(invite, capacity, desk)?;
+    let slot = slot.expect("no call is admitted without capacity");
+    let call = Call::new(invite, admitted, &CallNames { node, shard, call: slot.handle() }, desk)?;
+    Ok(Runner::new(node.clone(), slot, key, call))
 }

@@ -2,7 +2,9 @@
 
 mod actor;
 pub mod dispatch;
+mod names;
 pub mod node;
+mod rate;
 pub mod registry;
 pub mod runner;
 mod shard;
@@ -18,11 +20,14 @@ use tokio::sync::{mpsc, oneshot};
 
 use self::node::{Calls, Node};
 use self::shard::{INBOX_LENGTH, Plan, Router, Shard};
-use crate::config::{Config, Listen};
+use crate::config::Config;
 use crate::observe::Counters;
+use crate::outbound::Keepers;
 use crate::relay::{Sockets, Tuning, Workers};
-use crate::sip::Transport;
-use crate::transport::{Listener, Network};
+use crate::sip::{Endpoint, Transport};
+use crate::store::Store;
+use crate::transport::tls::Tls;
+use crate::transport::{Listener, Network, clock};
 
 /// A running server, on threads of its own. Dropping it ends its calls with BYE, and waits a moment for
 /// the answers.
@@ -34,9 +39,11 @@ use crate::transport::{Listener, Network};
 /// ```
 pub struct Server {
     node: Arc<Node>,
-    listeners: Vec<Listen>,
+    listeners: Vec<Endpoint>,
     shards: Vec<(oneshot::Sender<()>, JoinHandle<()>)>,
     workers: Workers,
+    store: Option<Store>,
+    _keepers: Keepers,
 }
 
 /// Why a server could not start.
@@ -53,15 +60,19 @@ impl Server {
     /// as it may.
     pub fn start(mut config: Config) -> Result<Self, StartError> {
         raise_descriptor_limit();
-        let (address, ports, threads) = (config.settings.media_address, &config.settings.media_ports, config.threads);
-        let bind_sip = |listen: &Listen| {
-            Listener::bind(listen.transport, listen.address)
-                .map_err(failed_to(format!("listen on {listen} (sip.listen)")))
+        let (settings, threads) = (&config.settings, config.threads);
+        let bind_sip = |(own, advertised): (&Endpoint, &Endpoint)| {
+            Listener::bind(*own, advertised.address.ip()).map_err(failed_to(format!("listen on {own} (sip.listen)")))
         };
-        let listeners = config.listeners.iter().map(bind_sip).collect::<Result<Vec<_>, _>>()?;
-        let what = format!("bind ports {}-{} on {address} (media.address, media.ports)", ports.start(), ports.end());
-        let sockets = Arc::new(Sockets::bind(address, ports).map_err(failed_to(what))?);
-        adopt_bound_addresses(&mut config, &listeners).map_err(failed_to("read a listener's address"))?;
+        let listeners =
+            config.listeners.iter().zip(&settings.listeners).map(bind_sip).collect::<Result<Vec<_>, _>>()?;
+        let (addresses, ports) =
+            (Vec::from_iter(settings.media_addresses.iter().map(|own| own.bound)), &settings.media_ports);
+        let what =
+            format!("bind ports {}-{} on {addresses:?} (media.address, media.ports)", ports.start(), ports.end());
+        let sockets = Arc::new(Sockets::bind(&addresses, ports).map_err(failed_to(what))?);
+        // With the ports that the system chose, wherever the configuration said 0.
+        config.settings.listeners = listeners.iter().map(|listener| listener.advertised).collect();
 
         let (calls, counters) = (Calls::new(config.limits.calls), Arc::<Counters>::default());
         let report = {
@@ -72,10 +83,22 @@ impl Server {
         let (workers, relay) =
             Workers::start(&sockets, tuning, &counters, Arc::new(report)).map_err(failed_to("start the relay"))?;
 
-        let (addresses, max_connections) = (config.listeners.clone(), config.limits.connections);
-        let node = Arc::new(Node::new(config, calls, relay, counters, rand::random()));
-        let mut server = Self { node, listeners: addresses, shards: Vec::new(), workers };
-        server.start_shards(listeners, &sockets, max_connections).map_err(failed_to("start the signalling threads"))?;
+        let (outside, max_connections) = (std::mem::take(&mut config.outside), config.limits.connections);
+        let node = Arc::new(Node::new(config, calls, relay, counters, |_| clock::unix_time(), &mut rand::make_rng()));
+        let open = |path: &std::path::PathBuf| {
+            let what = format!("use the store {} (store.path)", path.display());
+            Store::open(path, &node.directory, &node.settings.listeners)
+                .map_err(io::Error::other)
+                .map_err(failed_to(what))
+        };
+        let store = outside.store.as_ref().map(open).transpose()?;
+        let keepers = Keepers::start(&outside, &node.directory, &node.settings.listeners)
+            .map_err(failed_to("start looking up keys and host names"))?;
+        let bound = listeners.iter().map(|listener| listener.bound).collect();
+        let mut server = Self { node, listeners: bound, shards: Vec::new(), workers, store, _keepers: keepers };
+        server
+            .start_shards(listeners, &sockets, outside.tls, max_connections)
+            .map_err(failed_to("start the signalling threads"))?;
         Ok(server)
     }
 
@@ -94,7 +117,7 @@ impl Server {
         &self.node
     }
 
-    pub(crate) fn listeners(&self) -> &[Listen] {
+    pub(crate) fn listeners(&self) -> &[Endpoint] {
         &self.listeners
     }
 
@@ -106,19 +129,21 @@ impl Server {
         &mut self,
         listeners: Vec<Listener>,
         sockets: &Arc<Sockets>,
+        tls: Tls,
         max_connections: usize,
     ) -> io::Result<()> {
         let (node, count) = (&self.node, self.node.shards.count);
         let (inboxes, receivers): (_, Vec<_>) = (0..count).map(|_| mpsc::channel(INBOX_LENGTH)).unzip();
-        let router = Router { shards: node.shards.clone(), inboxes, counters: node.counters.clone() };
-        let network = Network::new(&listeners, max_connections, router)?;
+        let router = Router { node: node.clone(), inboxes };
+        let network = Network::new(&listeners, tls, max_connections, router)?;
         let mut shares: Vec<Vec<_>> = (0..count).map(|_| Vec::new()).collect();
         listeners.into_iter().enumerate().for_each(|(number, listener)| shares[number % count].push(listener));
 
         for (index, (inbox, listeners)) in receivers.into_iter().zip(shares).enumerate() {
             let (stopper, stop) = oneshot::channel();
             let (node, network, sockets) = (node.clone(), network.clone(), sockets.clone());
-            let plan = Plan { index, node, network, sockets, listeners, inbox, stop };
+            let store = self.store.as_ref().map(Store::writer);
+            let plan = Plan { index, node, network, sockets, store, listeners, inbox, stop };
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             let thread = std::thread::Builder::new().name(format!("shard-{index}")).spawn(move || {
                 let runtime = std::cell::Cell::new(Some(runtime));
@@ -145,18 +170,6 @@ pub(crate) fn raise_descriptor_limit() {
         // If this fails and matters, a bind says so.
         let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
     }
-}
-
-/// Puts the ports that the system chose wherever the configuration said 0.
-fn adopt_bound_addresses(config: &mut Config, bound: &[Listener]) -> io::Result<()> {
-    for (listener, bound) in config.listeners.iter_mut().zip(bound) {
-        let (given, actual) = (*listener, bound.address()?);
-        listener.address = actual;
-        let hops = config.users.iter_mut().filter_map(|user| Some(&mut user.contact.as_mut()?.hop));
-        hops.filter(|hop| (hop.transport, hop.local) == (given.transport, given.address))
-            .for_each(|hop| hop.local = actual);
-    }
-    Ok(())
 }
 
 fn failed_to(what: impl Into<String>) -> impl FnOnce(io::Error) -> StartError {

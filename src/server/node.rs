@@ -3,16 +3,21 @@
 use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
 use dashmap::DashSet;
 use foldhash::quality::FixedState;
+use rand::RngExt;
+use rand::rngs::StdRng;
 
+use super::rate::RequestRate;
 use super::registry::{Handle, Registry};
 use crate::call::{Input, Settings};
 use crate::config::Config;
 use crate::directory::Directory;
 use crate::observe::{Counter, Counters, RecentRefusals};
 use crate::relay::{Owner, Relay, Report};
+use crate::time::Moment;
 
 /// The way to a call's actor.
 pub trait Mailbox: Send + Sync {
@@ -34,7 +39,10 @@ pub struct Node {
     pub epoch: u32,
     pub shards: Shards,
     pub settings: Settings,
-    pub directory: Directory,
+    pub directory: Arc<Directory>,
+    pub request_rate: RequestRate,
+    /// Unix time. It is asked each time, since the host's clock may be set while we run.
+    pub wall_clock: fn(Moment) -> Duration,
     pub relay: Relay,
     pub calls: Arc<Calls>,
     /// A hash of the Call-ID and From tag of each call's INVITE.
@@ -45,13 +53,21 @@ pub struct Node {
 }
 
 impl Node {
-    /// `secret` is random, and keys the hashes of what peers choose.
-    pub fn new(config: Config, calls: Arc<Calls>, relay: Relay, counters: Arc<Counters>, secret: u64) -> Self {
-        let hasher = FixedState::with_seed(secret);
+    pub fn new(
+        config: Config,
+        calls: Arc<Calls>,
+        relay: Relay,
+        counters: Arc<Counters>,
+        wall_clock: fn(Moment) -> Duration,
+        random: &mut StdRng,
+    ) -> Self {
+        let hasher = FixedState::with_seed(random.random());
         Self {
-            epoch: hasher.hash_one("epoch") as u32,
+            epoch: random.random(),
             shards: Shards { count: config.threads.shards, hasher },
-            directory: Directory::new(&config.users.into_iter().map(Arc::new).collect::<Vec<_>>()),
+            directory: Directory::new(&config.users, &random.random()).into(),
+            request_rate: RequestRate::new(config.limits.requests_a_second, random.random()),
+            wall_clock,
             settings: config.settings,
             relay,
             calls,
@@ -68,7 +84,6 @@ impl Node {
 }
 
 /// Messages go to a shard by Call-ID: behind an IMS core they all come from one address.
-#[derive(Clone)]
 pub struct Shards {
     pub count: usize,
     pub hasher: FixedState,

@@ -4,6 +4,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::dispatch::Dispatcher;
+use super::names::CallNames;
 use super::node::{Entry, Mailbox, Node};
 use super::registry::{Handle, Slot};
 use crate::call::{CALLEE, CALLER, Call, Context, Ending, Input};
@@ -42,9 +43,10 @@ impl Runner {
     pub fn step(&mut self, dispatcher: &mut Dispatcher, now: Moment, input: Input) -> ControlFlow<()> {
         let Held { call, media, node, slot, .. } = &mut *self.0;
         let was_connected = call.is_connected();
-        let Dispatcher { random, commands, outbox, .. } = dispatcher;
+        let Dispatcher { random, commands, outbox, shard, .. } = dispatcher;
+        let names = &CallNames { node, shard: *shard, call: slot.handle() };
         let media = &mut WithOutbox { media, outbox };
-        let ending = call.handle(&mut Context { now, random, commands, media, settings: &node.settings }, input);
+        let ending = call.handle(&mut Context { now, random, commands, media, settings: &node.settings, names }, input);
         dispatcher.execute(now, slot.handle());
         if !was_connected && call.is_connected() {
             node.counters.count(Counter::CallsConnected);

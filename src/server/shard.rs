@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,15 +11,17 @@ use bytes::Bytes;
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::actor::CallActor;
-use super::dispatch::{Dispatcher, Output};
-use super::node::{Node, Shards};
+use super::dispatch::{Dispatcher, LogOn, Output};
+use super::node::Node;
 use crate::call::Input;
-use crate::observe::{Counter, Counters};
+use crate::observe::Counter;
 use crate::relay::Sockets;
 use crate::sip::{Hop, Inbound};
+use crate::store::Writer;
 use crate::time::Moment;
 use crate::transport::clock::{self, Alarm};
 use crate::transport::{Inbox, Listener, Network};
+use crate::wire::identity::Identity;
 
 pub const INBOX_LENGTH: usize = 4096;
 /// Under load a transaction expires every moment. Serving them in steps saves waking for each.
@@ -32,6 +35,7 @@ pub struct Plan {
     pub node: Arc<Node>,
     pub network: Arc<Network>,
     pub sockets: Arc<Sockets>,
+    pub store: Option<Writer>,
     pub listeners: Vec<Listener>,
     pub inbox: mpsc::Receiver<Inbound>,
     pub stop: oneshot::Receiver<()>,
@@ -42,6 +46,7 @@ pub struct Shard {
     node: Arc<Node>,
     network: Arc<Network>,
     sockets: Arc<Sockets>,
+    store: Option<Writer>,
     /// When the shard's task will next wake by itself.
     armed: Cell<Option<Moment>>,
     rearm: Notify,
@@ -49,19 +54,19 @@ pub struct Shard {
 
 /// Hands each message to the shard of its Call-ID.
 pub struct Router {
-    pub shards: Shards,
+    pub node: Arc<Node>,
     pub inboxes: Vec<mpsc::Sender<Inbound>>,
-    pub counters: Arc<Counters>,
 }
 
 impl Shard {
     /// Runs until the plan's `stop` fires, and then ends its calls.
-    pub async fn run(Plan { index, node, network, sockets, listeners, inbox, stop }: Plan) {
+    pub async fn run(Plan { index, node, network, sockets, store, listeners, inbox, stop }: Plan) {
         let dispatcher = Dispatcher::new(node.clone(), index, rand::make_rng()).into();
         for listener in listeners {
             actix::spawn(network.clone().serve(listener));
         }
-        let shard = Rc::new(Self { dispatcher, node, network, sockets, armed: Cell::new(None), rearm: Notify::new() });
+        let shard =
+            Rc::new(Self { dispatcher, node, network, sockets, store, armed: Cell::new(None), rearm: Notify::new() });
         actix::spawn(shard.clone().serve(inbox));
         let _ = stop.await;
         shard.part(index).await;
@@ -76,6 +81,8 @@ impl Shard {
                 Some(Output::Media(datagram)) if self.sockets.send(datagram.route, &datagram.bytes).is_ok() => {}
                 Some(Output::Media(_)) => self.node.counters.count(Counter::DroppedUnsent),
                 Some(Output::Start(runner)) => CallActor::spawn(self, runner),
+                Some(Output::Store(users, log_on)) => drop(actix::spawn(self.clone().store(users, log_on))),
+                Some(Output::Vouch(connection)) => self.network.vouch_for(connection),
                 None => break,
             }
         }
@@ -101,6 +108,15 @@ impl Shard {
             }
             self.flush(clock::now());
         }
+    }
+
+    async fn store(self: Rc<Self>, users: Vec<Identity>, log_on: LogOn) {
+        let is_stored = match self.store.as_ref().filter(|_| !users.is_empty()) {
+            Some(store) => store.save(users).await,
+            None => true,
+        };
+        self.dispatcher.borrow_mut().acknowledge(clock::now(), log_on, is_stored);
+        self.flush(clock::now());
     }
 
     async fn part(&self, index: usize) {
@@ -129,8 +145,12 @@ impl Inbox for Router {
     }
 
     fn report(&self, inbound: Inbound) {
-        if self.inboxes[self.shards.of(inbound.call_id())].try_send(inbound).is_err() {
-            self.counters.count(Counter::SipShed);
+        if self.inboxes[self.node.shards.of(inbound.call_id())].try_send(inbound).is_err() {
+            self.node.counters.count(Counter::SipShed);
         }
+    }
+
+    fn host_name_at(&self, remote: SocketAddr) -> Option<String> {
+        self.node.directory.host_name_at(remote)
     }
 }

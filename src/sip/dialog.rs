@@ -6,6 +6,9 @@ use super::transaction::Branch;
 use super::{Hop, Transmit};
 use crate::wire::sip::{Content, Message, Method, Name, NameAddr, Uri};
 
+/// For one INVITE, over all its forks.
+pub const MAX_PRACKS: u32 = 64;
+
 #[derive(Clone, Debug)]
 pub struct Dialog {
     call_id: Box<str>,
@@ -35,6 +38,8 @@ pub struct Addressing<'a> {
     pub tag: &'a str,
     pub to: &'a str,
     pub target: &'a str,
+    /// The values of Route.
+    pub routes: &'a [String],
     pub hop: Hop,
 }
 
@@ -46,7 +51,7 @@ impl Dialog {
             local: ["<", addressing.from, ">;tag=", addressing.tag].concat().into(),
             remote: ["<", addressing.to, ">"].concat().into(),
             remote_target: addressing.target.into(),
-            routes: Box::default(),
+            routes: addressing.routes.iter().map(|route| route.as_str().into()).collect(),
             local_cseq: 0,
             remote_cseq: None,
             hop: addressing.hop,
@@ -95,6 +100,28 @@ impl Dialog {
         self.stage = Stage::Placed;
     }
 
+    /// The next request in the early dialog of a provisional response. All forks share our sequence numbers.
+    pub fn early_request(&mut self, response: &Message, method: Method, branch: Branch, content: &Content) -> Transmit {
+        let mut early = self.clone();
+        early.confirm(response);
+        self.local_cseq += 1;
+        early.request(method, branch, content)
+    }
+
+    /// The ACK of a 2xx, which has the sequence number of its INVITE even if other requests have followed that.
+    pub fn acknowledgement(&mut self, response: &Message, branch: Branch) -> Transmit {
+        let latest = std::mem::replace(&mut self.local_cseq, response.cseq());
+        let ack = self.request(Method::Ack, branch, &Content::new());
+        self.local_cseq = latest;
+        ack
+    }
+
+    /// Passes over the sequence numbers that PRACKs may have had, for one who does not know them.
+    pub fn skipping_ahead(mut self) -> Self {
+        self.local_cseq = self.local_cseq.saturating_add(MAX_PRACKS);
+        self
+    }
+
     /// Whether we sent the request that made it.
     pub fn is_ours(&self) -> bool {
         self.stage != Stage::Taken
@@ -102,6 +129,11 @@ impl Dialog {
 
     pub fn hop(&self) -> Hop {
         self.hop
+    }
+
+    /// For requests outside a dialog that keep one Call-ID, as those of a registration do.
+    pub fn redirect(&mut self, hop: Hop) {
+        self.hop = hop;
     }
 
     pub fn local_tag(&self) -> &str {
@@ -135,7 +167,7 @@ impl Dialog {
 
     /// Requests go on the connection that the peer last used.
     pub fn note_source(&mut self, source: Hop) {
-        self.hop = source;
+        self.hop = Hop { routing: self.hop.routing, ..source };
     }
 
     /// The next request. An ACK keeps the sequence number of its INVITE.

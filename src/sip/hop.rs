@@ -1,11 +1,11 @@
 //! Where a SIP message comes from or goes to.
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use bytes::Bytes;
 
-use crate::wire::sip::{DEFAULT_PORT, Message, Uri};
+use crate::wire::sip::{DEFAULT_PORT, Message, Scheme, Uri, parse_ip};
 
 /// What carries SIP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -15,18 +15,25 @@ pub enum Transport {
     Udp,
     /// A connection.
     Tcp,
+    /// An encrypted connection.
+    Tls,
 }
 
 impl Transport {
     pub(crate) fn named(name: &str) -> Option<Self> {
-        [Self::Udp, Self::Tcp].into_iter().find(|transport| transport.name().eq_ignore_ascii_case(name))
+        [Self::Udp, Self::Tcp, Self::Tls].into_iter().find(|transport| transport.name().eq_ignore_ascii_case(name))
     }
 
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Udp => "udp",
             Self::Tcp => "tcp",
+            Self::Tls => "tls",
         }
+    }
+
+    pub(crate) fn default_port(self) -> u16 {
+        DEFAULT_PORT + u16::from(self == Self::Tls)
     }
 
     pub(crate) fn is_reliable(self) -> bool {
@@ -39,11 +46,12 @@ impl fmt::Display for Transport {
         f.write_str(match self {
             Self::Udp => "UDP",
             Self::Tcp => "TCP",
+            Self::Tls => "TLS",
         })
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ConnectionId(pub u32);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,25 +62,102 @@ pub struct Hop {
     pub remote: SocketAddr,
     /// A connection to use while it is open, rather than one to `remote`.
     pub connection: Option<ConnectionId>,
+    pub routing: Routing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Routing {
+    /// Nobody has named a transport, so a large request may go by TCP instead (RFC 3261 18.1.1).
+    Open,
+    Explicit,
+    /// Every request goes this very way, whatever address the peer gives: it may be behind a NAT (RFC 5626).
+    Flow,
+}
+
+/// A transport and an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Endpoint {
+    pub transport: Transport,
+    pub address: SocketAddr,
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}", self.transport.name(), self.address)
+    }
+}
+
+/// What a SIP URI says of where it points. RFC 3263 works out the rest.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Target {
+    pub host: String,
+    pub port: Option<u16>,
+    pub transport: Option<Transport>,
+}
+
+impl Target {
+    pub fn of(uri: &str) -> Option<Self> {
+        let uri = Uri::parse(uri)?;
+        let transport = match (uri.scheme, uri.parameters.get("transport")) {
+            (Scheme::Sips, _) => Some(Transport::Tls),
+            (Scheme::Sip, None) => None,
+            (Scheme::Sip, Some(name)) => Some(Transport::named(name)?),
+            (Scheme::Tel | Scheme::Other, _) => return None,
+        };
+        Some(Self { host: uri.host.to_ascii_lowercase(), port: uri.port, transport })
+    }
+
+    pub fn ip(&self) -> Option<IpAddr> {
+        parse_ip(&self.host)
+    }
+
+    /// At one of its host's addresses, where no SRV record says otherwise.
+    pub fn at(&self, ip: IpAddr) -> Endpoint {
+        let transport = self.transport.unwrap_or(Transport::Udp);
+        Endpoint { transport, address: SocketAddr::new(ip, self.port.unwrap_or(transport.default_port())) }
+    }
+
+    /// From the most fitting of our listeners, if any has the transport and the IP version.
+    pub fn hop_to(&self, Endpoint { transport, address: remote }: Endpoint, listeners: &[Endpoint]) -> Option<Hop> {
+        let usable =
+            || listeners.iter().filter(|own| own.transport == transport && own.address.is_ipv4() == remote.is_ipv4());
+        let own =
+            usable().find(|own| own.address.ip().is_loopback() == remote.ip().is_loopback()).or(usable().next())?;
+        let routing = if self.transport.is_some() { Routing::Explicit } else { Routing::Open };
+        Some(Hop { routing, ..Hop::new(transport, own.address, remote) })
+    }
 }
 
 impl Hop {
+    pub fn new(transport: Transport, local: SocketAddr, remote: SocketAddr) -> Self {
+        Self { transport, local, remote, connection: None, routing: Routing::Explicit }
+    }
+
+    pub fn as_flow(self) -> Self {
+        Self { routing: Routing::Flow, ..self }
+    }
+
     /// Where responses go, for a request that came over this hop (RFC 3261 18.2.2, RFC 3581).
     pub fn for_responses(mut self, request: &Message) -> Self {
         let symmetric = self.transport == Transport::Udp;
         if let Some(via) = request.top_via().filter(|via| !symmetric || via.parameters.get("rport").is_none()) {
-            self.remote.set_port(via.port.unwrap_or(DEFAULT_PORT));
+            self.remote.set_port(via.port.unwrap_or(self.transport.default_port()));
         }
         self
     }
 
-    /// The hop towards `uri`. What the URI leaves open, a host name included, stays as on this hop.
+    /// The hop towards `uri`. What the URI leaves open, a host name included, stays as on this hop, and
+    /// so does TLS.
     pub fn towards(self, uri: &str) -> Self {
-        let Some(uri) = Uri::parse(uri) else { return self };
-        let transport = uri.parameters.get("transport").and_then(Transport::named).unwrap_or(self.transport);
-        let remote = uri.address().filter(|address| address.is_ipv4() == self.local.is_ipv4());
+        let Some(target) = Some(uri).filter(|_| self.routing != Routing::Flow).and_then(Target::of) else {
+            return self;
+        };
+        let transport = target.transport.filter(|_| self.transport != Transport::Tls).unwrap_or(self.transport);
+        let ip = target.ip().filter(|ip| ip.is_ipv4() == self.local.is_ipv4());
+        let remote = ip.map_or(self.remote, |ip| SocketAddr::new(ip, target.port.unwrap_or(transport.default_port())));
         let connection = self.connection.filter(|_| transport == self.transport);
-        Self { transport, remote: remote.unwrap_or(self.remote), connection, ..self }
+        let routing = if target.transport.is_some() { Routing::Explicit } else { Routing::Open };
+        Self { transport, remote, connection, routing, ..self }
     }
 
     /// The URI at which `user` is reached over this hop.

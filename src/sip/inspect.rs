@@ -2,15 +2,16 @@
 
 use std::fmt::Display;
 
+use super::{Hop, Transport};
 use crate::wire::multipart::MULTIPART;
 use crate::wire::sdp;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method, Name, Parameters, Scheme, Status, Uri};
 use crate::wire::warning::{Warning, WarningCode};
-use crate::wire::xml::resource_lists;
+use crate::wire::xml::{poc_settings, resource_lists};
 
-pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE";
-const EXTENSIONS: [&str; 3] = ["timer", "resource-priority", "recipient-list-invite"];
+pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE, PRACK";
+const EXTENSIONS: [&str; 6] = ["timer", "100rel", "resource-priority", "recipient-list-invite", "path", "outbound"];
 
 /// A final response that is not a success.
 #[derive(Clone, Debug)]
@@ -31,6 +32,11 @@ impl Rejection {
         Self { warning: Some(Warning::plain(cause)), ..Self::new(status) }
     }
 
+    /// For a limit that has been reached.
+    pub fn unavailable(cause: impl Display) -> Self {
+        Self::because(Status::SERVICE_UNAVAILABLE, cause).header(Name::RetryAfter, 5)
+    }
+
     /// With one of the warnings of clause 4.4.
     pub fn coded(status: Status, code: WarningCode) -> Self {
         Self { warning: Some(code.into()), ..Self::new(status) }
@@ -40,14 +46,19 @@ impl Rejection {
         Self { content: self.content.header(name, value), ..self }
     }
 
+    pub fn headers(self, name: Name, values: impl IntoIterator<Item: Display>) -> Self {
+        Self { content: self.content.headers(name, values), ..self }
+    }
+
     pub fn into_content(self, agent: impl Display) -> Content {
         self.content.headers(Name::Warning, self.warning.as_ref().map(|warning| warning.sent_by(agent)))
     }
 }
 
-pub fn inspect(request: &Message) -> Result<(), Rejection> {
-    check_method(request)?;
-    check_scheme(request)?;
+/// `methods` are those that we take beyond the ones of a call.
+pub fn inspect(request: &Message, source: Hop, methods: &[Method]) -> Result<(), Rejection> {
+    check_method(request, methods)?;
+    check_scheme(request, source)?;
     check_extensions(request)?;
     check_body(request)?;
     check_accept(request)
@@ -63,22 +74,26 @@ pub fn capabilities() -> Content {
 
 fn accepted_types() -> impl Iterator<Item = &'static str> {
     let info_types = Service::ALL.map(|service| service.names().info_type);
-    [MULTIPART, sdp::CONTENT_TYPE, resource_lists::CONTENT_TYPE].into_iter().chain(info_types)
+    [MULTIPART, sdp::CONTENT_TYPE, resource_lists::CONTENT_TYPE, poc_settings::CONTENT_TYPE]
+        .into_iter()
+        .chain(info_types)
 }
 
-fn check_method(request: &Message) -> Result<(), Rejection> {
+fn check_method(request: &Message, others: &[Method]) -> Result<(), Rejection> {
     use Method::*;
     let status = match request.method() {
-        Invite | Ack | Cancel | Bye | Options | Update => return Ok(()),
+        Invite | Ack | Cancel | Bye | Options | Update | Prack => return Ok(()),
+        method if others.contains(&method) => return Ok(()),
         Other => Status::NOT_IMPLEMENTED,
         _ => Status::METHOD_NOT_ALLOWED,
     };
-    Err(Rejection::new(status).header(Name::Allow, ALLOW))
+    Err(Rejection::new(status).header(Name::Allow, ALLOW).headers(Name::Allow, others))
 }
 
-fn check_scheme(request: &Message) -> Result<(), Rejection> {
+fn check_scheme(request: &Message, source: Hop) -> Result<(), Rejection> {
     match Uri::parse(request.request_uri()).map(|uri| uri.scheme) {
         Some(Scheme::Sip | Scheme::Tel) => Ok(()),
+        Some(Scheme::Sips) if source.transport == Transport::Tls => Ok(()),
         _ => Err(Rejection::new(Status::UNSUPPORTED_URI_SCHEME)),
     }
 }
@@ -92,9 +107,9 @@ fn check_extensions(request: &Message) -> Result<(), Rejection> {
     Err(Rejection::new(Status::BAD_EXTENSION).header(Name::Unsupported, unknown.join(", ")))
 }
 
-/// A BYE ends its call whatever it carries.
+/// A BYE ends its call, and a REGISTER registers, whatever it carries.
 fn check_body(request: &Message) -> Result<(), Rejection> {
-    if request.body().is_empty() || request.method() == Method::Bye {
+    if request.body().is_empty() || matches!(request.method(), Method::Bye | Method::Register) {
         return Ok(());
     }
     let unsupported = || Rejection::new(Status::UNSUPPORTED_MEDIA_TYPE);

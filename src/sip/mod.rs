@@ -11,7 +11,7 @@ mod session_timer;
 mod transaction;
 
 pub use dialog::{Addressing, Dialog};
-pub use hop::{ConnectionId, Hop, Transmit, Transport};
+pub use hop::{ConnectionId, Endpoint, Hop, Routing, Target, Transmit, Transport};
 pub use inspect::{Rejection, capabilities, inspect};
 pub use session::{Context, Leg, Loss, Reoffer, Report, Session};
 pub use session_timer::{MIN_SESSION_INTERVAL, Refresher};

@@ -85,13 +85,14 @@ impl SessionTimer {
 
     pub fn add_to_request(&self, content: Content) -> Content {
         // The first request leaves the choice to the peer, as TS 24.281 recommends.
-        let refresher = match (self.expires_at, self.refresher) {
-            (None, _) => "",
-            (Some(_), Refresher::Local) => ";refresher=uac",
-            (Some(_), Refresher::Remote) => ";refresher=uas",
+        // It alone may have reliable responses, too.
+        let (supported, refresher) = match (self.expires_at, self.refresher) {
+            (None, _) => ("timer, 100rel", ""),
+            (Some(_), Refresher::Local) => ("timer", ";refresher=uac"),
+            (Some(_), Refresher::Remote) => ("timer", ";refresher=uas"),
         };
         content
-            .header(Name::Supported, "timer")
+            .header(Name::Supported, supported)
             .header(Name::SessionExpires, format_args!("{}{refresher}", self.interval.as_secs()))
             .headers(Name::MinSe, self.minimum.map(|minimum| minimum.as_secs()))
     }

@@ -3,7 +3,7 @@
 use std::pin::Pin;
 use std::sync::LazyLock;
 use std::task::{Context, Poll};
-use std::time::Instant;
+use std::time::{Duration, Instant, SystemTime};
 
 use tokio::time::Sleep;
 
@@ -13,6 +13,10 @@ static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 pub fn now() -> Moment {
     Moment::START + START.elapsed()
+}
+
+pub fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 pub fn instant(moment: Moment) -> tokio::time::Instant {

@@ -1,18 +1,21 @@
 //! SIP sockets, for the server and the client alike (RFC 3261 18).
 
 pub mod clock;
+mod connections;
 mod tcp;
+pub mod tls;
 mod udp;
 
 use std::io;
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use socket2::{Domain, Socket, Type};
 
-use self::tcp::Connections;
-use crate::sip::{Hop, Inbound, Transmit, Transport};
+use self::connections::Connections;
+use self::tls::Tls;
+use crate::sip::{ConnectionId, Endpoint, Hop, Inbound, Transmit, Transport};
 use crate::wire::sip::Message;
 
 /// Rides out a burst while a thread is off its core. The kernel may grant less (net.core.rmem_max).
@@ -24,53 +27,69 @@ pub trait Inbox: Send + Sync + 'static {
 
     /// For what did not arrive as a whole message.
     fn report(&self, inbound: Inbound);
+
+    /// The name that a TLS peer at this address must prove. Without one, it must prove the address.
+    fn host_name_at(&self, remote: SocketAddr) -> Option<String>;
 }
 
 /// A bound socket that does not receive yet.
-pub enum Listener {
-    Udp(UdpSocket),
-    Tcp(TcpListener),
+pub struct Listener {
+    socket: Bound,
+    pub bound: Endpoint,
+    /// What goes into Via and Contact.
+    pub advertised: Endpoint,
+}
+
+enum Bound {
+    Datagrams(UdpSocket),
+    Connections(TcpListener),
 }
 
 impl Listener {
-    pub fn bind(transport: Transport, address: SocketAddr) -> io::Result<Self> {
-        Ok(match transport {
-            Transport::Udp => Self::Udp(udp::bind(address)?),
-            Transport::Tcp => Self::Tcp(tcp::listen(address)?),
-        })
+    /// `advertised` is the address by which peers know it.
+    pub fn bind(Endpoint { transport, address }: Endpoint, advertised: IpAddr) -> io::Result<Self> {
+        let (address, socket) = match transport {
+            Transport::Udp => udp::bind(address).and_then(|udp| Ok((udp.local_addr()?, Bound::Datagrams(udp))))?,
+            _ => tcp::listen(address).and_then(|tcp| Ok((tcp.local_addr()?, Bound::Connections(tcp))))?,
+        };
+        let advertised = Endpoint { transport, address: SocketAddr::new(advertised, address.port()) };
+        Ok(Self { socket, bound: Endpoint { transport, address }, advertised })
     }
 
-    pub fn address(&self) -> io::Result<SocketAddr> {
-        match self {
-            Self::Udp(socket) => socket.local_addr(),
-            Self::Tcp(listener) => listener.local_addr(),
-        }
+    pub fn into_udp(self) -> Option<UdpSocket> {
+        if let Bound::Datagrams(socket) = self.socket { Some(socket) } else { None }
     }
 }
 
 /// Sends for any thread that runs tokio.
 pub struct Network {
+    /// These two are by advertised address.
     udp: Vec<(SocketAddr, UdpSocket)>,
+    bound_addresses: Vec<(IpAddr, IpAddr)>,
     connections: Connections,
+    tls: Tls,
     inbox: Box<dyn Inbox>,
 }
 
 impl Network {
-    pub fn new(listeners: &[Listener], max_connections: usize, inbox: impl Inbox) -> io::Result<Arc<Self>> {
+    pub fn new(listeners: &[Listener], tls: Tls, max_connections: usize, inbox: impl Inbox) -> io::Result<Arc<Self>> {
         let mut udp = Vec::new();
         for listener in listeners {
-            if let Listener::Udp(socket) = listener {
-                udp.push((socket.local_addr()?, socket.try_clone()?));
+            if let Bound::Datagrams(socket) = &listener.socket {
+                udp.push((listener.advertised.address, socket.try_clone()?));
             }
         }
-        Ok(Arc::new(Self { udp, connections: Connections::new(max_connections), inbox: Box::new(inbox) }))
+        let bound_addresses =
+            listeners.iter().map(|own| (own.advertised.address.ip(), own.bound.address.ip())).collect();
+        let (connections, inbox) = (Connections::new(max_connections), Box::new(inbox));
+        Ok(Arc::new(Self { udp, bound_addresses, connections, tls, inbox }))
     }
 
     /// Receives from a listener, for as long as it is polled.
-    pub async fn serve(self: Arc<Self>, listener: Listener) {
-        let outcome = match listener {
-            Listener::Udp(socket) => udp::receive(socket, &*self.inbox).await,
-            Listener::Tcp(listener) => tcp::accept(listener, self).await,
+    pub async fn serve(self: Arc<Self>, Listener { socket, advertised, .. }: Listener) {
+        let outcome = match socket {
+            Bound::Datagrams(socket) => udp::receive(socket, advertised.address, &*self.inbox).await,
+            Bound::Connections(listener) => tcp::accept(listener, advertised, self).await,
         };
         if let Err(error) = outcome {
             tracing::error!("a SIP listener has failed: {error}");
@@ -85,14 +104,23 @@ impl Network {
                 let is_sent = socket.is_some_and(|(_, socket)| udp::send(socket, &bytes, hop.remote).is_ok());
                 (!is_sent).then_some(bytes)
             }
-            Transport::Tcp => tcp::send(self, hop, bytes).err(),
+            Transport::Tcp | Transport::Tls => tcp::send(self, hop, bytes).err(),
         };
         unsent.into_iter().for_each(|bytes| give_back(&*self.inbox, bytes));
+    }
+
+    /// The peer has shown who it is, so its connection is not closed to make room for another.
+    pub fn vouch_for(&self, connection: ConnectionId) {
+        self.connections.vouch_for(connection);
     }
 
     /// Ends every connection once what is queued on it has been written.
     pub fn close(&self) {
         self.connections.close_all();
+    }
+
+    fn bound_address(&self, advertised: IpAddr) -> IpAddr {
+        self.bound_addresses.iter().find(|(known, _)| *known == advertised).map_or(advertised, |(_, bound)| *bound)
     }
 }
 

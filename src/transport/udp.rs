@@ -13,8 +13,9 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use super::{Inbox, bind_udp, give_back};
-use crate::sip::{Hop, Transport};
+use crate::sip::{Hop, Inbound, Transport};
 use crate::wire::sip::MAX_MESSAGE_SIZE;
+use crate::wire::stun;
 
 /// How many datagrams are read before other tasks have their turn.
 const BURST: usize = 32;
@@ -44,8 +45,7 @@ pub fn send(socket: &UdpSocket, bytes: &[u8], to: SocketAddr) -> io::Result<()> 
     }
 }
 
-pub async fn receive(socket: UdpSocket, inbox: &dyn Inbox) -> io::Result<()> {
-    let local = socket.local_addr()?;
+pub async fn receive(socket: UdpSocket, local: SocketAddr, inbox: &dyn Inbox) -> io::Result<()> {
     // tokio's own UdpSocket would also wake us after every send.
     #[expect(deprecated, reason = "it is unsound only for a type that can change its descriptor")]
     let socket = AsyncFd::with_interest(socket, Interest::READABLE | Interest::ERROR)?;
@@ -59,11 +59,8 @@ pub async fn receive(socket: UdpSocket, inbox: &dyn Inbox) -> io::Result<()> {
                 continue;
             }
             match socket.get_ref().recv_from(&mut buffer) {
-                // A keep-alive.
-                Ok((length, _)) if buffer[..length].trim_ascii().is_empty() => {}
                 Ok((length, remote)) => {
-                    let source = Hop { transport: Transport::Udp, local, remote, connection: None };
-                    inbox.deliver(Bytes::copy_from_slice(&buffer[..length]), source);
+                    handle(socket.get_ref(), &buffer[..length], Hop::new(Transport::Udp, local, remote), inbox)
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
                     is_drained = true;
@@ -77,6 +74,17 @@ pub async fn receive(socket: UdpSocket, inbox: &dyn Inbox) -> io::Result<()> {
             true => ready.clear_ready(),
             false => tokio::task::yield_now().await,
         }
+    }
+}
+
+/// Keep-alives are STUN or empty lines (RFC 5626 3.5).
+fn handle(socket: &UdpSocket, datagram: &[u8], source: Hop, inbox: &dyn Inbox) {
+    if let Some(answer) = stun::answer(datagram, source.remote) {
+        let _ = send(socket, &answer, source.remote);
+    } else if let Some(mapped) = stun::mapped_address(datagram) {
+        inbox.report(Inbound::Pong(source, Some(mapped)));
+    } else if !datagram.trim_ascii().is_empty() {
+        inbox.deliver(Bytes::copy_from_slice(datagram), source);
     }
 }
 

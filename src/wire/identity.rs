@@ -40,6 +40,12 @@ impl Identity {
         rest.split_once('@').map_or(rest, |(name, _)| name)
     }
 
+    /// Also reads `alice@example.org`, as people and some documents write it.
+    pub(crate) fn parse_loosely(text: &str) -> Result<Self, InvalidIdentity> {
+        let text = text.trim().trim_start_matches('<').trim_end_matches('>');
+        text.parse().or_else(|error| if text.contains(':') { Err(error) } else { format!("sip:{text}").parse() })
+    }
+
     pub(crate) fn domain(&self) -> Option<&str> {
         self.0.split_once('@').map(|(_, domain)| domain)
     }

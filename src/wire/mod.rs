@@ -11,6 +11,7 @@ pub mod rtp;
 pub mod sdp;
 pub mod service;
 pub mod sip;
+pub mod stun;
 pub mod text;
 pub mod warning;
 pub mod xml;

@@ -18,6 +18,9 @@ pub struct Names {
     /// The user part of the participating function's identity, and the prefix of XML names.
     pub prefix: &'static str,
     pub icsi: &'static str,
+    /// In an access token (TS 33.180 annex B).
+    pub scope: &'static str,
+    pub id_claim: &'static str,
     pub feature_tag: &'static str,
     pub icsi_tag: &'static str,
     pub info_type: &'static str,
@@ -30,6 +33,8 @@ const MCVIDEO: Names = Names {
     title: "MCVideo",
     prefix: "mcvideo",
     icsi: "urn:urn-7:3gpp-service.ims.icsi.mcvideo",
+    scope: "3gpp:mc:video_service",
+    id_claim: "mcvideo_id",
     feature_tag: "+g.3gpp.mcvideo",
     icsi_tag: "+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcvideo\"",
     info_type: "application/vnd.3gpp.mcvideo-info+xml",
@@ -41,6 +46,8 @@ const MCPTT: Names = Names {
     title: "MCPTT",
     prefix: "mcptt",
     icsi: "urn:urn-7:3gpp-service.ims.icsi.mcptt",
+    scope: "3gpp:mc:ptt_service",
+    id_claim: "mcptt_id",
     feature_tag: "+g.3gpp.mcptt",
     icsi_tag: "+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\"",
     info_type: "application/vnd.3gpp.mcptt-info+xml",
@@ -50,6 +57,10 @@ const MCPTT: Names = Names {
 
 impl Service {
     pub(crate) const ALL: [Self; 2] = [Self::McVideo, Self::McPtt];
+
+    pub(crate) fn index(self) -> usize {
+        self as usize
+    }
 
     pub(crate) fn names(self) -> &'static Names {
         match self {

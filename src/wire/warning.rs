@@ -25,6 +25,8 @@ macro_rules! codes {
 }
 
 codes! {
+    AUTHORISATION_FAILED = 101, "service authorisation failed",
+        "The server did not accept your access token.";
     NOT_A_FOCUS = 104, "isfocus not assigned",
         "The invitation did not come from a controlling function.";
     NO_PRIVATE_CALLS = 107, "user not authorised to make private calls",
@@ -42,7 +44,7 @@ codes! {
     CANNOT_BE_CALLED = 127, "user not authorised to be called in private call",
         "The profile of the person you called lacks allow-private-call-participation.";
     USER_UNKNOWN = 141, "user unknown to the participating function",
-        "The server has no binding for your public identity.";
+        "You are not logged on, or your log-on has expired.";
     NO_CONTROLLING_FUNCTION = 142, "unable to determine the controlling function",
         "The server does not host this kind of call for this service.";
     NO_FORCED_ANSWER = 143, "not authorised to force auto answer",
@@ -55,6 +57,10 @@ codes! {
         "The user you called is unknown or has not logged on.";
     CALLER_NOT_ALLOWED = 159, "user not authorised to be called by this originating user",
         "The person you called does not take private calls from you.";
+    TOO_MANY_MCPTT_DEVICES = 164, "maximum number of service authorizations reached",
+        "You are logged on with as many devices as you may. Log one off first.";
+    TOO_MANY_MCVIDEO_DEVICES = 166, "maximum number of service authorizations reached",
+        "You are logged on with as many devices as you may. Log one off first.";
 }
 
 impl WarningCode {

@@ -140,8 +140,6 @@ fn conformance_the_torture_messages_of_rfc_4475_and_rfc_5118_get_their_verdicts(
                 "either" => true,
                 "drop" => status.is_none(),
                 "accept" => Message::parse(bytes.into()).is_ok(),
-                // Without a registrar, its method is refused before its To is read.
-                _ if row[0] == "unksm2.dat" => status.as_deref() == Some("405"),
                 verdict => status.as_ref().is_some_and(|status| verdict.contains(status)),
             };
             wrong.extend((!is_right).then(|| format!("{} should be {}, and got {status:?}", row[0], row[2])));

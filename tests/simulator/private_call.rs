@@ -34,7 +34,7 @@ fn the_callee_is_invited_as_the_clauses_say() {
         (Name::ResourcePriority, "mcpttp.4"),
         (Name::AcceptContact, "*;+g.3gpp.mcvideo;require"),
         (Name::RejectContact, "*;x"),
-        (Name::Supported, "timer"),
+        (Name::Supported, "timer, 100rel"),
         (Name::SessionExpires, "1800"),
     ] {
         assert_eq!(invite.header(name), Some(value));

@@ -15,6 +15,7 @@ use callout::internals::server::registry::Handle;
 use callout::internals::server::runner::Runner;
 use callout::internals::sip::{Hop, Inbound};
 use callout::internals::time::{Moment, earliest};
+use callout::internals::wire::stun;
 use callout::internals::{max_calls_of, media_ports_of};
 use callout::{CallOptions, ClientConfig, ClientError, Config, Event, Transport};
 use rand::rngs::StdRng;
@@ -22,6 +23,8 @@ use rand::{RngExt, SeedableRng};
 
 pub const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 5060);
 pub const MOMENT: Duration = Duration::from_millis(20);
+/// At the start.
+pub const UNIX_TIME: Duration = Duration::from_secs(1_800_000_000);
 const USERS: [&str; 6] = ["alice", "bob", "carol", "control", "dave", "erin"];
 const SHARDS: usize = 3;
 const WORKERS: usize = 2;
@@ -94,6 +97,7 @@ struct Client {
     name: &'static str,
     agent: Agent,
     events: Vec<(CallId, Event)>,
+    log_ons: Vec<Result<(), String>>,
 }
 
 pub fn address_of(name: &str) -> SocketAddr {
@@ -125,7 +129,14 @@ impl World {
         let (relay, tables) = Relay::new(pairs, (0..WORKERS).map(|_| Box::new(|| ()) as Wake).collect());
         let calls = Calls::new(max_calls_of(&config));
         let mut random = StdRng::seed_from_u64(seed);
-        let node = Arc::new(Node::new(config, calls, relay, Arc::<Counters>::default(), random.random()));
+        let node = Arc::new(Node::new(
+            config,
+            calls,
+            relay,
+            Arc::<Counters>::default(),
+            |now| UNIX_TIME + now.since(Moment::START),
+            &mut random,
+        ));
         let shards =
             (0..SHARDS).map(|shard| Dispatcher::new(node.clone(), shard, StdRng::from_rng(&mut random))).collect();
         let (sent, arrived, in_flight, runners, mail, clients) = Default::default();
@@ -151,7 +162,30 @@ impl World {
         change(&mut config);
         let mut random = StdRng::from_rng(&mut self.random);
         let device = Device::new(config, address_of(name), CLIENT_PORTS, Duration::ZERO, &mut random);
-        self.clients.push(Client { name, agent: Agent::new(device, random), events: Vec::new() });
+        self.clients.push(Client { name, agent: Agent::new(device, random), events: Vec::new(), log_ons: Vec::new() });
+    }
+
+    /// Adds a client and gives the outcome of its log-on.
+    pub fn log_on(&mut self, name: &'static str, change: impl FnOnce(&mut ClientConfig)) -> Result<(), String> {
+        self.add_client(name, change);
+        self.with_agent(name, Agent::log_on);
+        for _ in 0..1000 {
+            self.run(MOMENT);
+            if let Some(outcome) = self.log_ons(name).pop() {
+                return outcome;
+            }
+        }
+        panic!("{name} was told nothing of its log-on");
+    }
+
+    /// The changes since it was last asked.
+    pub fn log_ons(&mut self, name: &str) -> Vec<Result<(), String>> {
+        std::mem::take(&mut self.client(name).log_ons)
+    }
+
+    pub fn with_agent(&mut self, name: &str, act: impl FnOnce(&mut Agent, Moment)) {
+        let now = self.now;
+        act(&mut self.client(name).agent, now);
     }
 
     pub fn place(&mut self, name: &str, options: CallOptions) -> CallId {
@@ -256,11 +290,13 @@ impl World {
 
     fn deliver(&mut self, packet: Packet) {
         let Packet { from, to, ref bytes } = packet;
-        let inbound = || {
-            Inbound::parse(
-                bytes.clone().into(),
-                Hop { transport: Transport::Udp, local: to, remote: from, connection: None },
-            )
+        let source = Hop::new(Transport::Udp, to, from);
+        if let Some(answer) = stun::answer(bytes, from).filter(|_| to == SERVER) {
+            return self.send(to, from, answer);
+        }
+        let inbound = || match stun::mapped_address(bytes) {
+            None => Inbound::parse(bytes.clone().into(), source),
+            mapped => Inbound::Pong(source, mapped),
         };
         let client = self.clients.iter_mut().find(|client| address_of(client.name).ip() == to.ip());
         match (client, CLIENT_PORTS.iter().position(|port| *port == to.port())) {
@@ -310,6 +346,8 @@ impl World {
                 Output::Media(datagram) => {
                     self.send((SERVER.ip(), datagram.route.port).into(), datagram.route.peer(), datagram.bytes)
                 }
+                Output::Store(_, log_on) => self.shards[shard].acknowledge(self.now, log_on, true),
+                Output::Vouch(_) => {}
                 Output::Start(runner) => {
                     runner.publish(&self.shards[shard], Postbox(self.mail.clone(), shard, runner.handle()));
                     self.node.post(runner.handle(), Input::Start);
@@ -327,7 +365,10 @@ impl World {
                     self.send(self.clients[index].agent.device().address(channel), to, bytes)
                 }
                 client::Output::Event(call, event) => self.clients[index].events.push((call, event)),
-                client::Output::Opened(..) | client::Output::Probed(_) => {}
+                client::Output::LogOn(outcome) => {
+                    self.clients[index].log_ons.push(outcome.map_err(|error| error.to_string()))
+                }
+                client::Output::Opened(..) | client::Output::Disconnect => {}
             }
         }
     }

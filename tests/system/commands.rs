@@ -1,21 +1,14 @@
 //! The subcommands, as a user runs them.
 
-use std::time::Duration;
-
-use callout::Clip;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::lab::{CLIP, Lab, free_ports, lab_config, start_in};
+use crate::lab::{CLIP, Lab, frames_of, free_ports, lab_config, start_in};
 use crate::script::{Script, wire};
 
 fn events_in(output: &str) -> Vec<Value> {
     output.lines().map(|line| serde_json::from_str(line).unwrap_or_else(|_| panic!("not JSON: {line}"))).collect()
-}
-
-fn frames_of(file: impl AsRef<std::path::Path>) -> Vec<callout::Frame> {
-    Clip::h264(&std::fs::read(file).unwrap(), Duration::from_secs(1)).unwrap().frames().to_vec()
 }
 
 #[test]
@@ -42,7 +35,7 @@ fn the_demo_needs_nothing_and_its_capture_decodes() {
         assert!(decoded.contains(text), "no {text} in\n{decoded}");
     }
     let capture = std::fs::read(folder.path().join("demo.pcap")).unwrap();
-    std::fs::write(folder.path().join("cut.pcap"), &capture[..5000]).unwrap();
+    std::fs::write(folder.path().join("cut.pcap"), &capture[..capture.len() / 2 + 1]).unwrap();
     let decoded = start_in(folder.path(), "callout decode cut.pcap").finish(1);
     assert!(
         decoded.contains("INVITE sip:mcvideo") && decoded.contains("error: cut.pcap: the capture is cut short"),
@@ -93,7 +86,7 @@ fn init_writes_a_file_that_check_accepts_and_never_overwrites_one() {
 #[test]
 fn video_goes_from_call_to_answer_over_udp_and_tcp_with_one_json_event_a_line() {
     for edits in [&[][..], &[(":5071", ":5071;transport=tcp"), (":5072", ":5072;transport=tcp")]] {
-        let lab = Lab::start(edits);
+        let lab = Lab::fixed(edits);
         let answer = lab.answer("--save got.h264 --json");
         let called = events_in(&lab.call("bob --send clip.h264 --fps 100 --json --pcap call.pcap").finish(0));
         let answered = events_in(&answer.finish(0));
@@ -130,7 +123,7 @@ fn a_pull_call_and_a_call_without_control_carry_video_too() {
 
 #[test]
 fn a_refused_call_prints_the_status_the_warning_and_its_meaning() {
-    let mut lab = Lab::start(&[]);
+    let mut lab = Lab::fixed(&[]);
     let output = lab.call("bob --user carol").finish(3);
     assert!(
         output.contains("403 Forbidden, warning \"144 user not authorised to call this particular user\""),

@@ -45,7 +45,7 @@ fn hashes(framemd5: &str) -> Vec<String> {
 #[ignore = "needs ffmpeg"]
 fn a_stream_from_ffmpeg_to_ffmpeg_decodes_the_same_on_both_back_ends() {
     for backend in ["io_uring", "mmsg"] {
-        let lab = Lab::start(&[("[media]", &format!("[media]\nbackend = '{backend}'"))]);
+        let lab = Lab::fixed(&[("[media]", &format!("[media]\nbackend = '{backend}'"))]);
         let (mut alice, mut bob) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "bob"));
         let (alices, bobs) = (free_ports(6), free_ports(6));
         let bobs_control = bind(loopback(bobs + 4));

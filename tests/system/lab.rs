@@ -63,6 +63,7 @@ pub struct Program {
     child: Child,
     lines: Receiver<String>,
     output: String,
+    last_signal: Signal,
 }
 
 impl Program {
@@ -72,7 +73,7 @@ impl Program {
         let child = child.unwrap_or_else(|error| panic!("{command:?}: {error}"));
         // The command holds the pipe open until it is given others.
         command.stdout(Stdio::null()).stderr(Stdio::null());
-        Self { child, lines: lines_of(reader), output: String::new() }
+        Self { child, lines: lines_of(reader), output: String::new(), last_signal: Signal::SIGKILL }
     }
 
     /// The next line that holds `text`.
@@ -89,6 +90,11 @@ impl Program {
 
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
+    }
+
+    /// For one that must end its own children.
+    pub fn stop_with(&mut self, signal: Signal) {
+        self.last_signal = signal;
     }
 
     pub fn open_files(&self) -> usize {
@@ -109,7 +115,9 @@ impl Program {
 
 impl Drop for Program {
     fn drop(&mut self) {
-        let _ = self.child.kill();
+        if let Ok(None) = self.child.try_wait() {
+            self.signal(self.last_signal);
+        }
         let _ = self.child.wait();
     }
 }
@@ -123,9 +131,10 @@ fn lines_of(reader: impl Read + Send + 'static) -> Receiver<String> {
 
 /// Runs in `folder`. `arguments` are separated by spaces; `callout` is our binary.
 pub fn start_in(folder: &Path, arguments: &str) -> Program {
-    let mut words = arguments.split_whitespace();
-    let program = words.next().map(|name| if name == "callout" { env!("CARGO_BIN_EXE_callout") } else { name });
-    Program::start(Command::new(program.unwrap()).args(words).current_dir(folder))
+    let mut words =
+        arguments.split_whitespace().map(|word| if word == "callout" { env!("CARGO_BIN_EXE_callout") } else { word });
+    let program = words.next().unwrap();
+    Program::start(Command::new(program).args(words).current_dir(folder))
 }
 
 pub struct Lab {
@@ -134,6 +143,13 @@ pub struct Lab {
     folder: TempDir,
 }
 
+/// Makes every user of the lab a fixed position.
+pub const FIXED: [(&str, &str); 3] = [
+    ("password = \"alice-in-the-lab\"", "contact = 'sip:alice@127.0.0.1:5071'"),
+    ("password = \"bob-in-the-lab\"", "contact = 'sip:bob@127.0.0.1:5072'"),
+    ("password = \"carol-in-the-lab\"", "contact = 'sip:carol@127.0.0.1:5073'"),
+];
+
 /// The lab's configuration, with edits, on ports from `first` up.
 pub fn lab_config(first: u16, edits: &[(&str, &str)]) -> String {
     let mut text = LAB.to_owned();
@@ -141,7 +157,7 @@ pub fn lab_config(first: u16, edits: &[(&str, &str)]) -> String {
         assert!(text.contains(from), "the lab has no {from}");
         text = text.replace(from, to);
     }
-    let ports = [5060, 5070, 5071, 5072, 5073].into_iter().zip(first..);
+    let ports = [5060, 5070, 5071, 5072, 5073, 5061].into_iter().zip(first..);
     let text = ports.fold(text, |text, (from, to)| text.replace(&format!(":{from}"), &format!(":{to}")));
     text.replace("20000-20999", &format!("{}-{}", first + 6, first + Lab::PORTS - 1))
 }
@@ -149,13 +165,42 @@ pub fn lab_config(first: u16, edits: &[(&str, &str)]) -> String {
 impl Lab {
     pub const PORTS: u16 = 70;
 
+    /// With fixed positions, which outside programs and hand-written peers can play.
+    pub fn fixed(edits: &[(&str, &str)]) -> Self {
+        Self::start(&[&FIXED, edits].concat())
+    }
+
     pub fn start(edits: &[(&str, &str)]) -> Self {
-        let (folder, first) = (TempDir::new().unwrap(), free_ports(Self::PORTS));
+        Self::start_in(TempDir::new().unwrap(), edits)
+    }
+
+    /// The folder may hold files that the edits name.
+    pub fn start_in(folder: TempDir, edits: &[(&str, &str)]) -> Self {
+        let first = free_ports(Self::PORTS);
         std::fs::write(folder.path().join("lab.toml"), lab_config(first, edits)).unwrap();
         std::fs::copy(CLIP, folder.path().join("clip.h264")).unwrap();
-        let mut server = start_in(folder.path(), "callout serve --config lab.toml");
-        server.wait_for("Serving");
-        Self { server, address: loopback(first), folder }
+        Self { server: serve_in(folder.path()), address: loopback(first), folder }
+    }
+
+    /// With SIGKILL.
+    pub fn kill(&mut self) {
+        self.server.child.kill().unwrap();
+        self.server.child.wait().unwrap();
+    }
+
+    pub fn restart(&mut self) {
+        self.kill();
+        self.server = serve_in(self.folder.path());
+    }
+
+    /// bob answers and saves what alice sends, each with these further arguments.
+    #[track_caller]
+    pub fn assert_video_crosses(&self, [alice, bob]: [&str; 2]) {
+        let mut callee = self.run(&format!("{bob} --once --save got.h264"));
+        callee.wait_for("is waiting for calls");
+        self.run(&format!("{alice} bob --auto --send clip.h264 --fps 100")).finish(0);
+        callee.finish(0);
+        assert_eq!(frames_of(self.path("got.h264")), frames_of(CLIP));
     }
 
     pub fn run(&self, arguments: &str) -> Program {
@@ -196,6 +241,16 @@ impl Lab {
     }
 }
 
+fn serve_in(folder: &Path) -> Program {
+    let mut server = start_in(folder, "callout serve --config lab.toml --log debug");
+    server.wait_for("Serving");
+    server
+}
+
+pub fn frames_of(file: impl AsRef<Path>) -> Vec<callout::Frame> {
+    callout::Clip::h264(&std::fs::read(file).unwrap(), Duration::ZERO).unwrap().frames().to_vec()
+}
+
 pub fn contact_of(server: SocketAddr, name: &str) -> SocketAddr {
     loopback(server.port() + 1 + USERS.iter().position(|user| *user == name).unwrap() as u16)
 }
@@ -203,7 +258,10 @@ pub fn contact_of(server: SocketAddr, name: &str) -> SocketAddr {
 pub fn client_config(server: SocketAddr, name: &str) -> ClientConfig {
     let mut config = ClientConfig::new(format!("sip:{name}@mc.example.org").parse().unwrap(), server);
     config.public_identity = format!("sip:{name}@ims.example.org").parse().unwrap();
-    config.listen = Some(contact_of(server, name));
+    match name {
+        "control" => config.listen = Some(contact_of(server, name)),
+        _ => config.password = Some(format!("{name}-in-the-lab").into()),
+    }
     config
 }
 
@@ -217,7 +275,7 @@ pub(crate) use until;
 
 pub async fn next_matching(events: &mut Events, what: &str, matches: fn(&Event) -> bool) -> (callout::Call, Event) {
     loop {
-        let next = tokio::time::timeout(PATIENCE, events.next()).await;
+        let next = tokio::time::timeout(PATIENCE, events.next_in_call()).await;
         let (call, event) = next.unwrap_or_else(|_| panic!("no {what} came")).unwrap();
         if matches(&event) {
             return (call, event);

@@ -65,7 +65,7 @@ async fn an_action_that_does_not_fit_says_why_and_a_dropped_client_hangs_up() {
     until!(bobs, Event::Ended(EndReason::RemoteHangUp));
     assert!(matches!(ringing.release().await, Err(ClientError::Ended)));
     until!(alices, Event::Ended(EndReason::HungUp));
-    assert!(alices.next().await.is_none());
+    assert!(alices.next_in_call().await.is_none());
 }
 
 #[tokio::test]

@@ -27,7 +27,7 @@ fn it_starts_its_own_server_and_accounts_for_every_call_and_packet() {
 #[test]
 fn failures_are_counted_by_cause_and_set_the_exit_status() {
     // alice calls bob, and carol, who may not ask for automatic commencement, calls control.
-    let lab = Lab::start(&[]);
+    let lab = Lab::fixed(&[]);
     let table = lab.run("callout load --config lab.toml --calls 6 --hold 0s --implicit").finish(3);
     assert!(
         table.contains("6 offered, 3 connected") && table.contains("3  refused with 403 Forbidden, warning \"125"),

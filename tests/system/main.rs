@@ -8,9 +8,14 @@ mod wire_peer;
 
 mod commands;
 mod ffmpeg;
+mod kamailio;
 mod library;
 mod load;
+mod networks;
+mod registrar;
 mod server;
 mod sipp;
+mod store;
+mod tls;
 mod tshark;
 mod xmllint;

@@ -14,7 +14,7 @@ const THREADS: [(&str, &str); 2] = [("[sip]", "[sip]\nshards = 3"), ("[media]", 
 #[test]
 fn several_shards_and_workers_carry_many_calls_on_shared_ports() {
     for backend in ["io_uring", "mmsg"] {
-        let mut lab = Lab::start(&[THREADS[0], THREADS[1], ("[media]", &format!("[media]\nbackend = '{backend}'"))]);
+        let mut lab = Lab::fixed(&[THREADS[0], THREADS[1], ("[media]", &format!("[media]\nbackend = '{backend}'"))]);
         let (mut alice, mut bob) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "bob"));
         let calls = (0..24).map(|number| {
             alice.script = Script::new("alice", alice.script.address, McVideo);
@@ -38,7 +38,7 @@ fn several_shards_and_workers_carry_many_calls_on_shared_ports() {
 
 #[test]
 fn a_thousand_calls_ended_each_way_leave_every_gauge_and_the_open_files_as_they_were() {
-    let mut lab = Lab::start(&[THREADS[0], ("[control]", "[calls]\nring-time = '1s'\n[control]")]);
+    let mut lab = Lab::fixed(&[THREADS[0], ("[control]", "[calls]\nring-time = '1s'\n[control]")]);
     let (mut alice, mut bob) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "bob"));
     let open_files = lab.server.open_files();
     for number in 0..4000 {
@@ -78,7 +78,7 @@ fn a_thousand_calls_ended_each_way_leave_every_gauge_and_the_open_files_as_they_
 
 #[test]
 fn a_connection_is_framed_however_it_is_cut_and_closed_when_its_framing_is_lost() {
-    let mut lab = Lab::start(&[]);
+    let mut lab = Lab::fixed(&[]);
     let mut stream = TcpStream::connect(lab.address).unwrap();
     stream.set_nodelay(true).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -105,7 +105,7 @@ fn a_connection_is_framed_however_it_is_cut_and_closed_when_its_framing_is_lost(
 
 #[test]
 fn a_second_server_on_the_same_ports_says_what_is_in_its_way() {
-    let lab = Lab::start(&[]);
+    let lab = Lab::fixed(&[]);
     let error = lab.run("callout serve --config lab.toml").finish(1);
     assert!(
         error.contains(&format!("cannot listen on udp://{} (sip.listen)", lab.address))
@@ -118,7 +118,7 @@ fn a_second_server_on_the_same_ports_says_what_is_in_its_way() {
 #[ignore = "needs strace"]
 fn a_host_that_refuses_io_uring_gets_one_warning_and_the_fallback() {
     for (errno, cause) in [("EPERM", "seccomp"), ("ENOSYS", "Linux 6.1"), ("ENOMEM", "ulimit -l")] {
-        let lab = Lab::start(&[]);
+        let lab = Lab::fixed(&[]);
         std::fs::write(lab.path("other.toml"), crate::lab::lab_config(free_ports(Lab::PORTS), &[THREADS[1]])).unwrap();
         let binary = env!("CARGO_BIN_EXE_callout");
         let strace = format!(

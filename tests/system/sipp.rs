@@ -9,7 +9,7 @@ const CALLS: u64 = 4;
 #[ignore = "needs SIPp"]
 fn sipp_calls_sipp_in_both_services_over_udp_and_tcp() {
     for (transport, mode) in [("udp", "u1"), ("tcp", "t1")] {
-        let mut lab = Lab::start(&[(":5072", &format!(":5072;transport={transport}"))]);
+        let mut lab = Lab::fixed(&[(":5072", &format!(":5072;transport={transport}"))]);
         for (service, title) in [("mcvideo", "MCVideo"), ("mcptt", "MCPTT")] {
             let sipp = |scenario, user, rest: &str| {
                 let (port, own) = (lab.contact_of(user).port(), free_ports(8));

@@ -22,7 +22,9 @@ async fn conformance_every_xml_body_of_a_call_is_valid() {
         let bodies = bodies.clone();
         let tap = move |Captured { bytes, .. }| {
             let parts = Message::parse(bytes).map(|message| parts_of(&message).unwrap()).unwrap_or_default();
-            let xml = parts.into_iter().filter(|part| part.content_type.ends_with("+xml"));
+            let xml = parts
+                .into_iter()
+                .filter(|part| part.content_type.ends_with("+xml") && !part.is("application/poc-settings+xml"));
             bodies.lock().unwrap().extend(xml.map(|part| (part.content_type, part.content)));
         };
         connect_with_tap(lab.client_config(name), Arc::new(tap)).await
@@ -42,7 +44,7 @@ async fn conformance_every_xml_body_of_a_call_is_valid() {
     }
 
     let bodies = bodies.lock().unwrap();
-    assert_eq!(bodies.len(), 4 + 4 + 2 + 1, "from alice, to bob, in BYE, and the list");
+    assert_eq!(bodies.len(), 4 + 4 + 4 + 2 + 1, "to log on, from alice, to bob, in BYE, and the list");
     for (content_type, content) in bodies.iter() {
         let schema = match &**content_type {
             "application/vnd.3gpp.mcvideo-info+xml" => "load-mcvideoinfo.xsd",

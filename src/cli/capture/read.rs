@@ -121,7 +121,7 @@ impl<Take: FnMut(Packet)> Frames<Take> {
         loop {
             match framer.poll() {
                 Ok(Some(Framed::Message(bytes))) => take(Transport::Tcp, ends, bytes),
-                Ok(Some(Framed::Ping)) => {}
+                Ok(Some(Framed::Ping | Framed::Pong)) => {}
                 Ok(None) => return Some(()),
                 Err(_) => *framer = Framer::default(),
             }

@@ -2,7 +2,7 @@
 
 mod ladder;
 
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use self::ladder::{Ladder, Side, Way};
 use super::capture::Recorder;
-use super::device::client_config;
+use super::device::in_configuration;
 use super::{Failure, Outcome, say};
 use crate::client::{CallOptions, Captured, Client, Clip, EndReason, Event, Events, Frame};
 use crate::config::{self, Config};
@@ -62,7 +62,7 @@ impl Stage {
         let mut config = lab_on_free_ports()?;
         let server = Server::start(config.clone())?;
         let address = server.sip_address(Transport::Udp).ok_or("the lab has no UDP listener")?;
-        config.users.iter_mut().flat_map(|user| &mut user.contact).for_each(|contact| contact.hop.local = address);
+        config.settings.listeners = server.listeners().to_vec();
         say(format_args!("The server listens on {address}, and relays media with {}.", server.relay_backend()));
 
         let ladder = Arc::<Mutex<Ladder>>::default();
@@ -75,9 +75,13 @@ impl Stage {
                 ladder.lock().unwrap_or_else(PoisonError::into_inner).add(side, way, &captured);
                 pcap.iter().for_each(|pcap| pcap(captured.clone()));
             };
-            Ok::<_, Failure>(Client::connect_with_tap(client_config(&config, name)?, Some(Arc::new(tap))).await?)
+            Ok::<_, Failure>(
+                Client::connect_with_tap(in_configuration(&config, name, None)?, Some(Arc::new(tap))).await?,
+            )
         };
         let (alice, bob) = (connect("alice", Side::Left).await?, connect("bob", Side::Right).await?);
+        say("alice and bob have logged on with their passwords.");
+        *ladder.lock().unwrap_or_else(PoisonError::into_inner) = Ladder::default();
         Ok(Self { server, alice, bob, ladder })
     }
 
@@ -111,7 +115,7 @@ impl Stage {
     async fn refused_call(&mut self) -> Result<bool, Failure> {
         say("\n2. alice tries to force bob's device to answer, which only a dispatcher may.\n");
         self.alice.0.call(CallOptions::new(Service::McVideo, BOB.parse()?).force_answer()).await?;
-        let event = self.alice.1.next().await.map(|(_, event)| event);
+        let event = self.alice.1.next_in_call().await.map(|(_, event)| event);
         self.show_ladder().await;
         let Some(Event::Ended(EndReason::Refused(refusal))) = event else {
             say("\n   The call was not refused, though it should have been.");
@@ -131,7 +135,7 @@ impl Stage {
 }
 
 async fn send(events: &mut Events, clip: &Clip) -> Result<(), Failure> {
-    while let Some((call, event)) = events.next().await {
+    while let Some((call, event)) = events.next_in_call().await {
         match event {
             Event::Watched(_) => {
                 call.play(clip).await?;
@@ -148,7 +152,7 @@ async fn send(events: &mut Events, clip: &Clip) -> Result<(), Failure> {
 
 async fn receive(events: &mut Events) -> Result<Vec<Frame>, Failure> {
     let mut frames = Vec::new();
-    while let Some((call, event)) = events.next().await {
+    while let Some((call, event)) = events.next_in_call().await {
         match event {
             Event::Incoming(AnswerMode::Manual) => call.answer().await?,
             Event::Frame(frame) => frames.push(frame),
@@ -161,12 +165,9 @@ async fn receive(events: &mut Events) -> Result<Vec<Frame>, Failure> {
 
 /// So that the demo runs beside anything else, the lab itself included.
 fn lab_on_free_ports() -> Result<Config, Failure> {
-    let held = [UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?, UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?];
     let first_media_port: u16 = rand::random_range(21_000..32_000);
     let lab = config::LAB
         .replace(":5060", ":0")
-        .replace(":5071", &format!(":{}", held[0].local_addr()?.port()))
-        .replace(":5072", &format!(":{}", held[1].local_addr()?.port()))
         .replace("20000-20999", &format!("{first_media_port}-{}", first_media_port + 40));
     Ok(Config::from_toml(&lab)?)
 }

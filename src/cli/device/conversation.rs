@@ -13,7 +13,9 @@ use super::screen::{Key, Screen};
 use super::sink::Sinks;
 use super::source::{Live, Source};
 use crate::cli::{Failure, Interruption, Outcome};
-use crate::client::{Call, CallKind, CallOptions, Client, ClientError, EndReason, Event, Events, Frame, Sender, Track};
+use crate::client::{
+    Call, CallKind, CallOptions, Client, ClientError, EndReason, Event, Events, Frame, Sender, Track, Update,
+};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
@@ -109,7 +111,17 @@ impl Conversation {
                 .and_then(|current| current.turn_deadline.into_iter().chain(current.hang_up_at).min());
             let key = tokio::select! {
                 event = events.next() => {
-                    let (call, event) = event.ok_or("the client has stopped")?;
+                    let (call, event) = match event.ok_or("the client has stopped")? {
+                        Update::Call(call, event) => (call, event),
+                        Update::LoggedOff(error) => {
+                            self.screen.show(Report::logged_off(&error));
+                            continue;
+                        }
+                        Update::LoggedOn => {
+                            self.screen.show(Report::new("logged-on", "Logged on again".to_owned(), json!({})));
+                            continue;
+                        }
+                    };
                     is_quitting |= matches!(event, Event::Ended(_)) && !matches!(self.role, Role::Callee { once: false, .. });
                     self.handle_event(call, event).await?;
                     continue;

@@ -1,5 +1,6 @@
 //! What `callout call` and `callout answer` share: who we are, the media, and the conversation.
 
+mod account;
 mod conversation;
 mod report;
 mod screen;
@@ -7,50 +8,24 @@ mod sink;
 mod source;
 
 use std::io::IsTerminal;
-use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use self::account::Account;
+pub use self::account::in_configuration;
 use self::conversation::Conversation;
 pub use self::conversation::{Response, Role};
 use self::screen::{Screen, Style};
 use self::sink::Sinks;
 use self::source::Source;
 use super::capture::Recorder;
-use super::check::joined;
-use super::{Failure, Outcome, load_config};
+use super::{Failure, Outcome};
 use crate::client::{Client, ClientConfig, ClientError, Track};
-use crate::config::Config;
-use crate::sip::Transport;
-use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
-use crate::wire::sip::DEFAULT_PORT;
 
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Arguments {
-    /// Who you are: an MC ID, or a name in the configuration [default: alice calls, bob answers]
-    #[arg(short, long, help_heading = "Account")]
-    user: Option<String>,
-    /// Takes the server and the user's addresses from a server's configuration [default: the built-in lab]
-    #[arg(short, long, value_name = "FILE", help_heading = "Account")]
-    config: Option<PathBuf>,
-    /// The server, if no configuration is at hand
-    #[arg(long, value_name = "HOST[:PORT]", help_heading = "Account", requires = "user", conflicts_with = "config")]
-    server: Option<String>,
-    /// Your identity at the SIP layer [default: the MC ID]
-    #[arg(long, value_name = "URI", help_heading = "Account")]
-    public_identity: Option<Identity>,
-    /// Where to listen for SIP: the address of your contact
-    #[arg(long, value_name = "ADDRESS:PORT", help_heading = "Account")]
-    listen: Option<SocketAddr>,
-    /// SIP over TCP
-    #[arg(long, help_heading = "Account")]
-    tcp: bool,
-    /// The highest priority to ask for [default: the highest that you have]
-    #[arg(long, value_name = "0-255", help_heading = "Account")]
-    priority: Option<u8>,
-
     /// What to send: an H.264 Annex B file, an .awb file (or one of each), or the SDP of a local RTP stream
     #[arg(long, value_name = "FILE", help_heading = "Media")]
     send: Vec<PathBuf>,
@@ -79,6 +54,9 @@ pub struct Arguments {
     /// Writes everything sent and received to this capture file
     #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
+
+    #[command(flatten)]
+    account: Account,
 }
 
 /// A client whose files have been checked, before it has touched the network or written anything.
@@ -90,21 +68,8 @@ pub struct Device<'a> {
 }
 
 impl<'a> Device<'a> {
-    pub fn prepare(arguments: &'a Arguments, default_user: &str) -> Result<Self, Failure> {
-        let user = arguments.user.as_deref().unwrap_or(default_user);
-        let mut config = match &arguments.server {
-            Some(server) => {
-                let user = user
-                    .parse()
-                    .map_err(|_| "with --server, --user is a whole MC ID such as sip:alice@mc.example.org")?;
-                ClientConfig::new(user, resolve(server)?)
-            }
-            None => client_config(&load_config(arguments.config.as_deref())?, user)?,
-        };
-        config.public_identity = arguments.public_identity.clone().unwrap_or(config.public_identity);
-        config.listen = arguments.listen.or(config.listen);
-        config.transport = if arguments.tcp { Transport::Tcp } else { config.transport };
-        config.max_priority = arguments.priority.map_or(config.max_priority, Priority);
+    pub async fn prepare(arguments: &'a Arguments, default_user: &str) -> Result<Self, Failure> {
+        let mut config = arguments.account.client_config(default_user).await?;
         config.max_calls = 1;
         arguments.check_outputs()?;
         let is_terminal = std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
@@ -145,9 +110,11 @@ impl<'a> Device<'a> {
         let (client, events) = Client::connect_with_tap(config, tap).await.map_err(with_remedy)?;
         let outcome = async {
             let sinks = Sinks::create(arguments)?;
-            Conversation::new(role, source, sinks, Screen::open(style)?, arguments.duration)
-                .run(&client, &user, events)
-                .await
+            let conversation = Conversation::new(role, source, sinks, Screen::open(style)?, arguments.duration);
+            tokio::select! {
+                outcome = conversation.run(&client, &user, events) => outcome,
+                never = follow_token(&client, arguments.account.token.as_deref()) => match never {},
+            }
         };
         let outcome = outcome.await;
         client.close().await;
@@ -160,7 +127,7 @@ impl Arguments {
     /// Nothing that we write may destroy what we read, or what else we write.
     fn check_outputs(&self) -> Result<(), Failure> {
         let resolved = |file: &Path| file.canonicalize().or_else(|_| std::path::absolute(file)).ok();
-        let mut named: Vec<_> = self.send.iter().chain(&self.config).map(|file| resolved(file)).collect();
+        let mut named: Vec<_> = self.send.iter().chain(self.account.files()).map(|file| resolved(file)).collect();
         for file in self.save.iter().chain(&self.video_out).chain(&self.speech_out).chain(&self.pcap) {
             if named.contains(&resolved(file)) {
                 return Err(format!("{} is named twice, and writing it would destroy the other", file.display()).into());
@@ -169,21 +136,6 @@ impl Arguments {
         }
         self.save.iter().try_for_each(|file| sink::track_of(file).map(drop))
     }
-}
-
-/// A fixed position's client, as its server's configuration describes it.
-pub fn client_config(config: &Config, name: &str) -> Result<ClientConfig, Failure> {
-    const NAMES_SHOWN: usize = 10;
-    let id = name.parse::<Identity>().ok();
-    let user =
-        config.users.iter().find(|user| id.as_ref().map_or(user.id.name() == name, |id| user.id == *id)).ok_or_else(
-            || {
-                let names = joined(config.users.iter().take(NAMES_SHOWN).map(|user| user.id.name()));
-                format!("the configuration has no user {name}; it has: {names}")
-            },
-        )?;
-    Ok(ClientConfig::of_fixed_position(config, user)
-        .ok_or_else(|| format!("{} has no contact in the configuration", user.id))?)
 }
 
 /// An MC ID from `sip:bob@domain`, `bob@domain` or `bob`.
@@ -196,11 +148,17 @@ pub fn identity(name: &str, domain: &str) -> Result<Identity, Failure> {
     whole.parse().map_err(|error| format!("{name} is {error}").into())
 }
 
-fn resolve(server: &str) -> Result<SocketAddr, Failure> {
-    let addresses =
-        server.to_socket_addrs().or_else(|_| (server.trim_matches(['[', ']']), DEFAULT_PORT).to_socket_addrs());
-    let mut addresses = addresses.map_err(|error| format!("--server {server}: {error}"))?;
-    addresses.next().ok_or_else(|| format!("--server {server} has no address").into())
+/// Whoever renews the token need only write the file again.
+async fn follow_token(client: &Client, file: Option<&Path>) -> std::convert::Infallible {
+    const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+    let Some(file) = file else { return std::future::pending().await };
+    let mut current = account::read_token(file).ok();
+    loop {
+        tokio::time::sleep(CHECK_INTERVAL).await;
+        if let Some(token) = account::read_token(file).ok().filter(|token| Some(token) != current.as_ref()) {
+            let _ = client.renew_token(current.insert(token).clone()).await;
+        }
+    }
 }
 
 fn parse_frame_rate(text: &str) -> Result<f64, &'static str> {
@@ -212,6 +170,12 @@ fn with_remedy(error: ClientError) -> Failure {
         ClientError::NoServer(_) => format!("{error}. Start one with: callout serve").into(),
         ClientError::Listen(_, cause) if cause.kind() == std::io::ErrorKind::AddrInUse => {
             format!("{error}. Is this user's client running already? Choose another with --user").into()
+        }
+        ClientError::Connection(_, cause) if cause.contains("refused") => {
+            format!("{error}. Start a server with: callout serve").into()
+        }
+        ClientError::Connection(_, cause) if cause.contains("UnknownIssuer") => {
+            format!("{error}. Name its CA with --ca").into()
         }
         _ => error.into(),
     }

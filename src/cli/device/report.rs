@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::client::{Call, CallKind, EndReason, Event, Sender, Track};
+use crate::client::{Call, CallKind, ClientError, EndReason, Event, Sender, Track};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
@@ -22,6 +22,14 @@ impl Report {
 
     pub fn calling(call: &Call) -> Self {
         Self::new("calling", format!("Calling {} ({})", name_of(call.peer()), kind_of(call)), particulars(call))
+    }
+
+    pub fn logged_off(error: &ClientError) -> Self {
+        Self::new(
+            "logged-off",
+            format!("Logged off, and trying again: {error}"),
+            json!({ "reason": error.to_string() }),
+        )
     }
 
     pub fn of(call: &Call, event: &Event) -> Self {

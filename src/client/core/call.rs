@@ -3,20 +3,20 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use rand::RngExt;
-
+use super::keep_alive::MediaKeepAlive;
+use super::logon::News;
 use super::plane::Plane;
-use super::{Action, CallId, Channel, Context, Device, offer};
+use super::{Action, CallId, Channel, Context, Device, LEG, offer};
 use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal, Track};
 use crate::control::Ssrcs;
 use crate::control::client::Opening;
-use crate::sip::{self, Addressing, Incoming, Leg, Refresher, Rejection, Reoffer, Report, Session};
+use crate::sip::{self, Addressing, Incoming, Refresher, Rejection, Reoffer, Report, Session};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::{self, Part};
-use crate::wire::sdp::{self, Codec, Description, sdp_of};
+use crate::wire::sdp::{self, Codec, Description};
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content, Message, Name, Status};
+use crate::wire::sip::{AnswerMode, Message, Method, Name, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::{Info, ReleaseReason};
 use crate::wire::xml::resource_lists;
@@ -24,7 +24,8 @@ use crate::wire::xml::resource_lists;
 const SESSION_INTERVAL: Duration = Duration::from_secs(1800);
 /// The server gives up long before; this covers a server that has gone.
 const RING_TIME: Duration = Duration::from_secs(11 * 60);
-const LEG: Leg = Leg(0);
+/// One by a core, one by the server, and one for a stale nonce.
+const MAX_CHALLENGES: u8 = 3;
 
 /// What does not change during a call.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,15 +40,13 @@ pub struct Call {
     service: Service,
     session: Session,
     stage: Stage,
+    keep_alive: MediaKeepAlive,
     /// Where the server's media comes from.
     pub sources: Vec<(Channel, SocketAddr)>,
 }
 
 enum Stage {
-    Calling {
-        requests_to_send: bool,
-        has_rung: bool,
-    },
+    Calling(Box<Attempt>),
     Ringing {
         ours: Box<Description>,
         theirs: Box<Description>,
@@ -60,35 +59,27 @@ enum Stage {
     Connected(Box<Plane>),
 }
 
+struct Attempt {
+    options: CallOptions,
+    has_rung: bool,
+    challenges: u8,
+    log_on: Renewal,
+}
+
+/// A server that has forgotten us gets one more try, once we have logged on again.
+enum Renewal {
+    Unneeded,
+    Awaited(Refusal),
+    Done,
+}
+
 impl Call {
     pub fn place(context: &mut Context<'_>, options: &CallOptions) -> Self {
-        let (device, service) = (context.device, options.service);
-        let config = &device.config;
-        let target = format!("sip:{}@{}", service.names().prefix, config.domain);
-        let addressing = Addressing {
-            call_id: format!("{:032x}", context.random.random::<u128>()),
-            from: config.public_identity.as_str(),
-            tag: &tag(context),
-            to: &target,
-            target: &target,
-            hop: device.hop,
-        };
-        let mut session = Session::outgoing(LEG, addressing, contact(device, service), SESSION_INTERVAL);
-        let info = Info {
-            session_type: Some(options.kind.session_type()),
-            client_id: Some(device.client_id.clone()),
-            ..Info::default()
-        };
-        let content = asserted_identity(device)
-            .headers(Name::AcceptContact, service.accept_contact())
-            .header(Name::PPreferredService, service.names().icsi)
-            .headers(Name::AnswerMode, options.answer_mode.map(AnswerMode::header_value))
-            .headers(Name::PrivAnswerMode, options.forces_answer.then(|| AnswerMode::Automatic.header_value()))
-            .parts([info.to_part(service), resource_lists::to_part([&options.callee])]);
-        let offer = offer::offer(device, options, context.random);
-        let requests_to_send = offer.control().is_some_and(|control| control.implicit_request);
-        session.invite(&mut context.sip(), offer, content);
-        Self { service, session, stage: Stage::Calling { requests_to_send, has_rung: false }, sources: Vec::new() }
+        let session = new_session(context, options.service);
+        let attempt = Attempt { options: options.clone(), has_rung: false, challenges: 0, log_on: Renewal::Unneeded };
+        let mut call = Self::new(options.service, session, Stage::Calling(attempt.into()));
+        call.invite(context);
+        call
     }
 
     /// Checks an invitation. [`Self::commence`] must follow.
@@ -113,10 +104,12 @@ impl Call {
         })?;
 
         let timer = (SESSION_INTERVAL, Refresher::Local);
-        let session = Session::incoming(LEG, invite, &tag(context), contact(context.device, service), timer)?;
+        let way_back = if context.device.config.logs_on() { context.device.hop } else { invite.source };
+        let session =
+            Session::incoming(LEG, invite, way_back, &context.new_tag(), contact(context.device, service), timer)?;
         let stage = Stage::Ringing { ours: ours.into(), theirs: theirs.into(), until: context.now + RING_TIME };
         let particulars = Particulars { service, kind, peer: info.calling_user, is_outgoing: false };
-        Ok((Self { service, session, stage, sources: Vec::new() }, particulars))
+        Ok((Self::new(service, session, stage), particulars))
     }
 
     /// 6.2.3.1.1 or 6.2.3.2.1.
@@ -131,7 +124,7 @@ impl Call {
         match mode {
             AnswerMode::Automatic => drop(self.answer(context)),
             AnswerMode::Manual => {
-                let content = asserted_identity(context.device);
+                let content = context.device.identity();
                 self.session.progress(&mut context.sip(), Status::RINGING, content);
             }
         }
@@ -158,6 +151,28 @@ impl Call {
         self.handle_report(context, report)
     }
 
+    pub fn awaits_log_on(&self) -> bool {
+        matches!(&self.stage, Stage::Calling(attempt) if matches!(attempt.log_on, Renewal::Awaited(_)))
+    }
+
+    pub fn follow_log_on(&mut self, context: &mut Context<'_>, news: News) -> Option<EndReason> {
+        match (&mut self.stage, news) {
+            (Stage::Calling(attempt), _) => {
+                let Renewal::Awaited(refusal) = &attempt.log_on else { return None };
+                if news == News::Failed {
+                    return Some(EndReason::Refused(refusal.clone()));
+                }
+                (attempt.log_on, attempt.challenges, self.session) =
+                    (Renewal::Done, 0, new_session(context, self.service));
+                self.invite(context);
+            }
+            // The server learns our new flow from any request in the dialog.
+            (_, News::NewFlow) => self.session.send_refresh(&mut context.sip()),
+            (_, News::Renewed | News::Failed) => {}
+        }
+        None
+    }
+
     pub fn handle_datagram(&mut self, context: &mut Context<'_>, channel: Channel, datagram: &[u8]) {
         self.confirm(context);
         if let Stage::Connected(plane) = &mut self.stage {
@@ -166,6 +181,7 @@ impl Call {
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<EndReason> {
+        self.keep_alive.handle_timeout(context, &self.sources);
         match &mut self.stage {
             Stage::Connected(plane) => plane.handle_timeout(context),
             Stage::Ringing { until, .. } if *until <= context.now => return Some(EndReason::Cancelled),
@@ -179,9 +195,9 @@ impl Call {
         let stage = match &self.stage {
             Stage::Connected(plane) => plane.deadline(),
             Stage::Ringing { until, .. } => Some(*until),
-            Stage::Calling { .. } | Stage::Answered { .. } => None,
+            Stage::Calling(_) | Stage::Answered { .. } => None,
         };
-        earliest([stage, self.session.deadline()])
+        earliest([stage, self.session.deadline(), self.keep_alive.deadline()])
     }
 
     pub fn plane(&self) -> Option<&Plane> {
@@ -192,24 +208,71 @@ impl Call {
         if let Stage::Connected(plane) = &mut self.stage {
             plane.finish_receivers(context, |_| true);
         }
-        let content = asserted_identity(context.device);
+        let content = context.device.identity();
         self.session.end(&mut context.sip(), &content);
         self.sources.clear();
         context.tell(Event::Ended(reason));
     }
 
+    fn new(service: Service, session: Session, stage: Stage) -> Self {
+        Self { service, session, stage, keep_alive: MediaKeepAlive::default(), sources: Vec::new() }
+    }
+
+    fn invite(&mut self, context: &mut Context<'_>) {
+        let Stage::Calling(attempt) = &self.stage else { return };
+        let (device, options, service) = (&*context.device, &attempt.options, self.service);
+        let info = Info {
+            session_type: Some(options.kind.session_type()),
+            client_id: Some(device.client_id.clone()),
+            ..Info::default()
+        };
+        let content = device
+            .identity()
+            .headers(Name::AcceptContact, service.accept_contact())
+            .header(Name::PPreferredService, service.names().icsi)
+            .headers(Name::AnswerMode, options.answer_mode.map(AnswerMode::header_value))
+            .headers(Name::PrivAnswerMode, options.forces_answer.then(|| AnswerMode::Automatic.header_value()))
+            .parts([info.to_part(service), resource_lists::to_part([&options.callee])]);
+        let (offer, target) = (offer::offer(device, options, context.random), device.service_identity(service));
+        let content = context.authorise(Method::Invite, &target, content);
+        self.session.invite(&mut context.sip(), offer, content);
+    }
+
+    fn handle_refusal(&mut self, context: &mut Context<'_>, response: &Message) -> Option<EndReason> {
+        let (refusal, config) = (Refusal::of(response), &context.device.config);
+        let Stage::Calling(attempt) = &mut self.stage else { return Some(EndReason::Refused(refusal)) };
+        let is_forgotten = refusal.warning_code() == Some(WarningCode::USER_UNKNOWN.0) && config.logs_on();
+        if attempt.challenges < MAX_CHALLENGES && context.authenticator.learn(config, response) {
+            attempt.challenges += 1;
+            self.invite(context);
+        } else if is_forgotten && matches!(attempt.log_on, Renewal::Unneeded) {
+            attempt.log_on = Renewal::Awaited(refusal);
+        } else {
+            return Some(EndReason::Refused(refusal));
+        }
+        None
+    }
+
+    /// The server's media is to come from where it says.
+    fn expect_media(&mut self, context: &mut Context<'_>, theirs: &Description) {
+        self.sources = sources_in(theirs);
+        self.keep_alive.start(context, &self.sources);
+    }
+
     fn answer(&mut self, context: &mut Context<'_>) -> Result<(), ClientError> {
         let Stage::Ringing { ours, theirs, .. } = &self.stage else { return Err(ClientError::NotRinging) };
-        let content = asserted_identity(context.device);
+        let content = context.device.identity();
         self.session.accept(&mut context.sip(), Description::clone(ours), content);
-        self.sources = sources_in(theirs);
-        self.stage = Stage::Answered { theirs: theirs.clone() };
+        let theirs = theirs.clone();
+        self.expect_media(context, &theirs);
+        self.stage = Stage::Answered { theirs };
         Ok(())
     }
 
     /// Anything from the server shows that it has our 200.
     fn confirm(&mut self, context: &mut Context<'_>) {
         if let (Stage::Answered { theirs }, Some(ours)) = (&self.stage, self.session.local_description()) {
+            self.keep_alive.start(context, &self.sources);
             self.stage =
                 Stage::Connected(Plane::new(context, self.service, ours, theirs, Opening::NotRequested).into());
         }
@@ -218,18 +281,17 @@ impl Call {
     fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Option<EndReason> {
         match report {
             Report::Progress(response, _) => {
-                if let (Stage::Calling { has_rung: has_rung @ false, .. }, Some(Status::RINGING)) =
-                    (&mut self.stage, response.status())
+                if let (Stage::Calling(attempt), Some(Status::RINGING)) = (&mut self.stage, response.status())
+                    && !std::mem::replace(&mut attempt.has_rung, true)
                 {
-                    *has_rung = true;
                     context.tell(Event::Ringing);
                 }
             }
-            Report::Answered(response, _) => return self.connect(context, &response).err(),
+            Report::Answered(_, sdp, _) => return self.connect(context, sdp).err(),
             Report::Acknowledged => self.confirm(context),
             Report::Reoffered(reoffer) => self.handle_reoffer(context, reoffer),
             Report::Reanswered(sdp) => return self.follow(context, &sdp).err(),
-            Report::Refused(response) => return Some(EndReason::Refused(Refusal::of(&response))),
+            Report::Refused(response) => return self.handle_refusal(context, &response),
             Report::Failed(_) | Report::Lost(_) => return Some(EndReason::ServerLost),
             Report::Cancelled => return Some(EndReason::Cancelled),
             Report::Bye(bye) => return Some(self.reason_in(&bye.message)),
@@ -237,21 +299,20 @@ impl Call {
         None
     }
 
-    fn connect(&mut self, context: &mut Context<'_>, response: &Message) -> Result<(), EndReason> {
-        let theirs = self.read(&sdp_of(response).ok().flatten().ok_or(EndReason::UnusableMedia)?)?;
-        let (Stage::Calling { requests_to_send, .. }, Some(ours)) = (&self.stage, self.session.local_description())
-        else {
+    fn connect(&mut self, context: &mut Context<'_>, sdp: Option<Part>) -> Result<(), EndReason> {
+        let theirs = self.read(&sdp.ok_or(EndReason::UnusableMedia)?)?;
+        self.expect_media(context, &theirs);
+        let (Stage::Calling(attempt), Some(ours)) = (&self.stage, self.session.local_description()) else {
             return Ok(());
         };
         let opening = match theirs.control().unwrap_or_default() {
-            _ if !requests_to_send => Opening::NotRequested,
+            _ if !attempt.options.has_implicit_request() => Opening::NotRequested,
             control if control.granted => {
                 Opening::Granted(Ssrcs { audio: control.audio_ssrc, video: control.video_ssrc })
             }
             control if control.implicit_request => Opening::Pending,
             _ => Opening::Ignored,
         };
-        self.sources = sources_in(&theirs);
         self.stage = Stage::Connected(Plane::new(context, self.service, ours, &theirs, opening).into());
         Ok(())
     }
@@ -282,7 +343,7 @@ impl Call {
         if let Stage::Connected(plane) = &mut self.stage {
             plane.redirect(&theirs);
         }
-        self.sources = sources_in(&theirs);
+        self.expect_media(context, &theirs);
         Ok(theirs)
     }
 
@@ -310,17 +371,15 @@ pub fn call_of_tag(tag: &str) -> Option<CallId> {
     u64::from_str_radix(tag.split_once('.')?.0, 16).ok().map(CallId)
 }
 
-fn tag(context: &mut Context<'_>) -> String {
-    format!("{:x}.{:x}", context.call.0, context.random.random::<u64>())
+fn new_session(context: &mut Context<'_>, service: Service) -> Session {
+    let (call_id, tag, device) = (context.new_call_id(), &context.new_tag(), &*context.device);
+    let (from, target) = (device.config.public_identity.as_str(), &device.service_identity(service));
+    let addressing = Addressing { call_id, from, tag, to: target, target, routes: &device.routes, hop: device.hop };
+    Session::outgoing(LEG, addressing, contact(device, service), SESSION_INTERVAL)
 }
 
 fn contact(device: &Device, service: Service) -> String {
     format!("<{}>{}", device.hop.local_uri(device.config.user.name()), service.contact_tags())
-}
-
-/// A fixed position is on a trusted address, and asserts its own identity.
-fn asserted_identity(device: &Device) -> Content {
-    Content::new().header(Name::PAssertedIdentity, format_args!("<{}>", device.config.public_identity))
 }
 
 fn sources_in(theirs: &Description) -> Vec<(Channel, SocketAddr)> {

@@ -3,7 +3,10 @@
 //! All of a device's calls share its five media sockets, and are told apart by the server's address
 //! and port, just as the server tells its streams apart by ours.
 
+mod authenticator;
 mod call;
+mod keep_alive;
+mod logon;
 mod offer;
 mod plane;
 
@@ -16,16 +19,20 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use smallvec::SmallVec;
 
+use self::authenticator::Authenticator;
 use self::call::Call;
 pub use self::call::Particulars;
+use self::logon::{LogOn, News};
 use super::media::Sender;
 use super::{CallOptions, ClientConfig, ClientError, EndReason, Event, Frame, Track};
-use crate::sip::{self, Addressing, Branch, Command, Dialog, Hop, Inbound, Incoming, Leg, Rejection, RequestKind};
+use crate::security::digest::Secret;
+use crate::sip::{self, Command, Hop, Inbound, Incoming, Leg, Rejection, Routing};
 use crate::sip::{Transactions, Transmit};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
 use crate::wire::rtp::Ssrc;
-use crate::wire::sip::{Content, Method, Status};
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Method, Name, Status};
 
 const MAX_TRANSACTIONS: usize = 1 << 16;
 /// Media can overtake the 200 that says where it comes from. So much of it is kept, for so long.
@@ -35,8 +42,9 @@ const EARLY_TIME: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct CallId(pub u64);
 
-/// Owns the transaction that asks whether the server is there.
-const PROBE: CallId = CallId(0);
+/// Owns the transactions of logging on.
+const NO_CALL: CallId = CallId(0);
+const LEG: Leg = Leg(0);
 
 /// One of a device's media sockets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -69,6 +77,9 @@ impl Channel {
 pub struct Device {
     pub config: ClientConfig,
     hop: Hop,
+    /// The Service-Route of our registration (RFC 3608).
+    routes: Vec<String>,
+    is_behind_nat: bool,
     /// By channel. Each RTCP port follows its RTP port.
     ports: [u16; Channel::ALL.len()],
     client_id: String,
@@ -85,15 +96,30 @@ impl Device {
         unix_time_at_start: Duration,
         random: &mut StdRng,
     ) -> Self {
-        let hop = Hop { transport: config.transport, local: sip, remote: config.server, connection: None };
+        let hop = Hop::new(config.transport, sip, config.server);
+        // A device that logs on has one way into the network, whatever address a Contact gives.
+        let hop = if config.logs_on() { hop.as_flow() } else { hop };
         let (a, b, c, d, e): (u32, u16, u16, u16, u64) = random.random();
-        let client_id = format!("urn:uuid:{a:08x}-{b:04x}-4{:03x}-{:04x}-{:012x}", c >> 4, 0x8000 | d >> 2, e >> 16);
+        let new_id = || format!("urn:uuid:{a:08x}-{b:04x}-4{:03x}-{:04x}-{:012x}", c >> 4, 0x8000 | d >> 2, e >> 16);
+        let client_id = config.client_id.clone().unwrap_or_else(new_id);
         // RFC 7022: a CNAME need not give the user away.
-        Self { config, hop, ports, client_id, cname: format!("{:016x}", random.random::<u64>()), unix_time_at_start }
+        let cname = format!("{:016x}", random.random::<u64>());
+        Self { config, hop, routes: Vec::new(), is_behind_nat: false, ports, client_id, cname, unix_time_at_start }
     }
 
     pub fn address(&self, channel: Channel) -> SocketAddr {
         SocketAddr::new(self.hop.local.ip(), self.ports[channel.index()])
+    }
+
+    /// The participating function.
+    fn service_identity(&self, service: Service) -> String {
+        format!("sip:{}@{}", service.names().prefix, self.config.domain)
+    }
+
+    /// A fixed position is on a trusted address, and asserts its own (RFC 3325).
+    fn identity(&self) -> Content {
+        let name = if self.config.logs_on() { Name::PPreferredIdentity } else { Name::PAssertedIdentity };
+        Content::new().header(name, format_args!("<{}>", self.config.public_identity))
     }
 }
 
@@ -127,14 +153,17 @@ pub enum Output {
     /// Comes before the call's first event.
     Opened(CallId, Particulars),
     Event(CallId, Event),
-    /// Whether the server has answered [`Agent::probe`].
-    Probed(bool),
+    /// The outcome of [`Agent::log_on`], and then each change.
+    LogOn(Result<(), ClientError>),
+    /// The connection is dead, and the next message is to open another.
+    Disconnect,
 }
 
 struct Context<'a> {
     now: Moment,
     call: CallId,
-    device: &'a Device,
+    device: &'a mut Device,
+    authenticator: &'a mut Authenticator,
     random: &'a mut StdRng,
     commands: &'a mut Vec<(Leg, Command)>,
     outputs: &'a mut VecDeque<Output>,
@@ -143,6 +172,19 @@ struct Context<'a> {
 impl Context<'_> {
     fn sip(&mut self) -> sip::Context<'_> {
         sip::Context { now: self.now, random: self.random, commands: self.commands }
+    }
+
+    fn new_tag(&mut self) -> String {
+        format!("{:x}.{:x}", self.call.0, self.random.random::<u64>())
+    }
+
+    fn new_call_id(&mut self) -> String {
+        format!("{:032x}", self.random.random::<u128>())
+    }
+
+    /// Adds what the last challenges have asked for.
+    fn authorise(&mut self, method: Method, uri: &str, content: Content) -> Content {
+        self.authenticator.sign(&self.device.config, method, uri, content, self.random)
     }
 
     fn tell(&mut self, event: Event) {
@@ -156,6 +198,9 @@ impl Context<'_> {
 
 pub struct Agent {
     device: Device,
+    authenticator: Authenticator,
+    /// It is taken out while it runs.
+    log_on: Option<Box<LogOn>>,
     random: StdRng,
     transactions: Transactions<CallId>,
     calls: HashMap<CallId, Box<Call>>,
@@ -171,10 +216,12 @@ impl Agent {
     pub fn new(device: Device, mut random: StdRng) -> Self {
         Self {
             device,
+            authenticator: Authenticator::default(),
+            log_on: None,
             transactions: Transactions::new(MAX_TRANSACTIONS, &mut random),
             random,
             calls: HashMap::default(),
-            last_call: PROBE,
+            last_call: NO_CALL,
             deadlines: BTreeSet::new(),
             by_source: HashMap::default(),
             early: VecDeque::new(),
@@ -187,15 +234,27 @@ impl Agent {
         &self.device
     }
 
-    /// Asks the server for its options, to learn whether it is there.
-    pub fn probe(&mut self, now: Moment) {
-        let (config, random) = (&self.device.config, &mut self.random);
-        let (target, tag) = (format!("sip:{}", config.domain), format!("{:x}", random.random::<u64>()));
-        let (call_id, from) = (format!("{:032x}", random.random::<u128>()), config.public_identity.as_str());
-        let addressing = Addressing { call_id, from, tag: &tag, to: &target, target: &target, hop: self.device.hop };
-        let branch = Branch::new(random);
-        let transmit = Dialog::proposed(addressing).request(Method::Options, branch, &Content::new());
-        self.transactions.execute(now, Some(PROBE), Command::Request { branch, kind: RequestKind::Other, transmit });
+    /// Logs on, and stays so. A fixed position only asks whether the server is there.
+    pub fn log_on(&mut self, now: Moment) {
+        self.log_on = Some(LogOn::start(&mut self.context(now, NO_CALL)).into());
+        self.execute(now, NO_CALL);
+    }
+
+    pub fn renew_token(&mut self, now: Moment, token: Secret) {
+        self.device.config.access_token = Some(token);
+        self.step_log_on(now, LogOn::renew);
+    }
+
+    /// Hangs every call up, and logs off.
+    pub fn close(&mut self, now: Moment) {
+        self.device.config.max_calls = 0;
+        self.step_all(now, |_, _| Some(EndReason::HungUp));
+        self.step_log_on(now, LogOn::leave);
+    }
+
+    /// Whether anything that we have sent still awaits its answer.
+    pub fn is_awaiting(&self) -> bool {
+        self.transactions.is_awaiting()
     }
 
     pub fn place(&mut self, now: Moment, options: &CallOptions) -> (CallId, Particulars) {
@@ -226,7 +285,15 @@ impl Agent {
     }
 
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
-        self.transactions.handle_inbound(now, inbound);
+        match inbound {
+            Inbound::Pong(source, mapped) if source.remote == self.device.hop.remote => {
+                self.step_log_on(now, |log_on, context| log_on.handle_pong(context, mapped))
+            }
+            Inbound::Closed(hop, cause) if hop.remote == self.device.hop.remote => {
+                self.step_log_on(now, |log_on, context| log_on.handle_closed(context, cause))
+            }
+            inbound => self.transactions.handle_inbound(now, inbound),
+        }
     }
 
     pub fn handle_datagram(&mut self, now: Moment, channel: Channel, source: SocketAddr, datagram: &[u8]) {
@@ -244,6 +311,7 @@ impl Agent {
 
     pub fn handle_timeout(&mut self, now: Moment) {
         self.transactions.handle_timeout(now);
+        self.step_log_on(now, LogOn::handle_timeout);
         while let Some(&(_, id)) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now) {
             self.step(now, id, Call::handle_timeout);
         }
@@ -252,10 +320,13 @@ impl Agent {
     pub fn poll(&mut self, now: Moment) -> Option<Output> {
         while let Some(output) = self.transactions.poll() {
             match output {
-                sip::Output::Transmit(transmit) => return Some(Output::Sip(transmit)),
+                // Unlike a server, we open a flow anew if it has gone.
+                sip::Output::Transmit(Transmit { hop, bytes }) => {
+                    return Some(Output::Sip(Transmit { hop: Hop { routing: Routing::Explicit, ..hop }, bytes }));
+                }
                 sip::Output::Request(request) => self.dispatch(now, request),
-                sip::Output::Event(PROBE, event) => {
-                    return Some(Output::Probed(matches!(event, sip::Event::Response { .. })));
+                sip::Output::Event(NO_CALL, event) => {
+                    self.step_log_on(now, |log_on, context| log_on.handle_event(context, event))
                 }
                 sip::Output::Event(id, event) => self.deliver(now, id, event),
             }
@@ -264,13 +335,15 @@ impl Agent {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest([self.transactions.deadline(), self.deadlines.first().map(|(deadline, _)| *deadline)])
+        let log_on = self.log_on.as_ref().and_then(|log_on| log_on.deadline());
+        earliest([self.transactions.deadline(), log_on, self.deadlines.first().map(|(deadline, _)| *deadline)])
     }
 
     pub fn calls(&self) -> impl ExactSizeIterator<Item = CallId> {
         self.calls.keys().copied()
     }
 
+    #[cfg(feature = "internals")]
     pub fn transactions(&self) -> &Transactions<CallId> {
         &self.transactions
     }
@@ -282,7 +355,11 @@ impl Agent {
 
     fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {
         let message = &request.message;
-        let answer = match (sip::inspect(message), message.tag_of_to().map(call::call_of_tag), message.method()) {
+        let answer = match (
+            sip::inspect(message, request.source, &[]),
+            message.tag_of_to().map(call::call_of_tag),
+            message.method(),
+        ) {
             (Err(rejection), ..) => request.reject(rejection),
             (Ok(()), Some(Some(id)), _) => return self.deliver(now, id, sip::Event::Request(request)),
             (Ok(()), None, Method::Invite) => match self.receive(now, &request) {
@@ -296,7 +373,7 @@ impl Agent {
     }
 
     fn receive(&mut self, now: Moment, invite: &Incoming) -> Result<(), Rejection> {
-        if invite.source.remote.ip() != self.device.config.server.ip() {
+        if invite.source.remote.ip() != self.device.hop.remote.ip() {
             return Err(Rejection::because(Status::FORBIDDEN, "calls are taken from this client's server only"));
         }
         if self.calls.len() >= self.device.config.max_calls {
@@ -315,9 +392,26 @@ impl Agent {
 
     fn deliver(&mut self, now: Moment, id: CallId, event: sip::Event) {
         if self.calls.contains_key(&id) {
-            return self.step(now, id, |call, context| call.handle_event(context, event));
+            self.step(now, id, |call, context| call.handle_event(context, event));
+            if self.calls.get(&id).is_some_and(|call| call.awaits_log_on()) {
+                self.step_log_on(now, LogOn::renew);
+            }
+            return;
         }
         event.unwanted().into_iter().for_each(|command| self.transactions.execute(now, None, command));
+    }
+
+    fn step_log_on(&mut self, now: Moment, step: impl FnOnce(&mut LogOn, &mut Context<'_>)) {
+        let Some(mut log_on) = self.log_on.take() else { return };
+        step(&mut log_on, &mut self.context(now, NO_CALL));
+        self.execute(now, NO_CALL);
+        let news = log_on.take_news();
+        self.log_on = Some(log_on);
+        news.into_iter().for_each(|news: News| self.step_all(now, |call, context| call.follow_log_on(context, news)));
+    }
+
+    fn step_all(&mut self, now: Moment, step: impl Fn(&mut Call, &mut Context<'_>) -> Option<EndReason>) {
+        BTreeSet::from_iter(self.calls()).into_iter().for_each(|id| self.step(now, id, &step));
     }
 
     /// Runs `step` on a call, and keeps the indexes true to what it has become.
@@ -362,7 +456,8 @@ impl Agent {
         Context {
             now,
             call,
-            device: &self.device,
+            device: &mut self.device,
+            authenticator: &mut self.authenticator,
             random: &mut self.random,
             commands: &mut self.commands,
             outputs: &mut self.outputs,

@@ -51,7 +51,7 @@ pub fn offer(device: &Device, options: &CallOptions, random: &mut StdRng) -> Des
         media.push(section(Track::Video, VIDEO_TYPE, VIDEO_PARAMETERS));
     }
     if options.has_control {
-        let requests = options.requests_to_send && direction.sends();
+        let requests = options.has_implicit_request();
         let control = ControlParameters {
             queueing: device.config.queueing,
             priority: Some(device.config.max_priority).filter(|priority| priority.0 > 0),

@@ -11,6 +11,7 @@ use super::messages::Messages;
 use super::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Failure, Received, Span, Station, blank_header, route_from};
 use crate::config::BackendChoice;
 use crate::relay::batch::Batch;
+use crate::relay::sockets::SocketId;
 
 /// No socket has port zero.
 const ALARM: u64 = 0;
@@ -35,8 +36,8 @@ impl Mmsg {
     pub fn new(station: Station) -> io::Result<Self> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         epoll.add(&*station.alarm, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, ALARM))?;
-        for (port, socket) in station.ports.iter().filter_map(|port| Some((*port, station.sockets.get(*port)?))) {
-            epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, port.into()))?;
+        for (id, socket) in station.own.iter().filter_map(|id| Some((*id, station.sockets.get(*id)?))) {
+            epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, id.to_bits()))?;
         }
         let buffers = usize::from(station.tuning.buffers);
         let mut memory = vec![0; buffers * BUFFER_SIZE];
@@ -73,8 +74,8 @@ impl Backend for Mmsg {
             ready => ready?,
         };
         let mut used = 0;
-        for port in self.ready[..ready].iter().map(|event| event.data() as u16) {
-            let (Some(socket), room @ 1..) = (self.station.sockets.get(port), self.pieces.len() - used) else {
+        for id in self.ready[..ready].iter().map(|event| SocketId::from_bits(event.data())) {
+            let (Some(socket), room @ 1..) = (self.station.sockets.get(id), self.pieces.len() - used) else {
                 continue;
             };
             let headers = &mut self.headers[used..][..room.min(MAX_BURST)];
@@ -92,7 +93,7 @@ impl Backend for Mmsg {
             for header in &mut headers[..count.max(0) as usize] {
                 header.msg_hdr.msg_namelen = ADDRESS_SIZE as _;
                 let span = Span::new(used * BUFFER_SIZE, header.msg_len as usize);
-                received.extend(route_from(port, &self.addresses[used]).map(|route| Received { route, span }));
+                received.extend(route_from(id.port, &self.addresses[used]).map(|route| Received { route, span }));
                 used += 1;
             }
         }
@@ -109,9 +110,9 @@ impl Backend for Mmsg {
         let headers = self.messages.build(batch, &self.memory);
         let mut run = 0;
         while run < headers.len() {
-            let port = batch.run(run)[0].route.port;
-            let count = (run..headers.len()).take_while(|next| batch.run(*next)[0].route.port == port).count();
-            let socket = self.station.sockets.get(port).map_or(-1, AsRawFd::as_raw_fd);
+            let id = batch.run(run)[0].route.socket();
+            let count = (run..headers.len()).take_while(|next| batch.run(*next)[0].route.socket() == id).count();
+            let socket = self.station.sockets.get(id).map_or(-1, AsRawFd::as_raw_fd);
             // SAFETY: `count` headers follow, and what they point at is unchanged since `build`.
             let sent =
                 unsafe { libc::sendmmsg(socket, headers[run..].as_mut_ptr(), count as _, libc::MSG_DONTWAIT as _) };

@@ -13,6 +13,7 @@ use nix::errno::Errno;
 use nix::sys::eventfd::EventFd;
 
 use super::batch::Batch;
+use super::sockets::SocketId;
 use super::{Route, Sockets, Tuning};
 use crate::config::BackendChoice;
 
@@ -25,7 +26,7 @@ const ADDRESS_SIZE: usize = size_of::<libc::sockaddr_in6>();
 pub struct Station {
     pub sockets: Arc<Sockets>,
     /// Those that are this worker's. It sends through all.
-    pub ports: Vec<u16>,
+    pub own: Vec<SocketId>,
     pub alarm: Arc<EventFd>,
     pub tuning: Tuning,
 }

@@ -18,6 +18,7 @@ use super::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Failure, Received, Span, Station
 use crate::config::BackendChoice;
 use crate::relay::Sockets;
 use crate::relay::batch::Batch;
+use crate::relay::sockets::SocketId;
 
 const SUBMISSIONS: u32 = 512;
 const BUFFER_GROUP: u16 = 0;
@@ -63,7 +64,7 @@ pub struct Ring {
 
 impl Ring {
     pub fn new(station: &Station) -> io::Result<Self> {
-        let Station { sockets, ports, alarm, tuning } = station;
+        let Station { sockets, own, alarm, tuning } = station;
         let buffers = tuning.buffers.min(Entries::COUNT as u16);
         let ring = IoUring::builder()
             .setup_single_issuer()
@@ -78,8 +79,8 @@ impl Ring {
         layout.msg_namelen = ADDRESS_SIZE as _;
         // SAFETY: an entry holds only integers, for which zero is a valid value.
         let entries = unsafe { Box::<[Entries]>::new_zeroed_slice(1).assume_init() }.into_vec();
-        let mut disarmed = Vec::with_capacity(ports.len() + 1);
-        disarmed.extend(ports.iter().map(|port| u64::from(*port)).chain([ALARM]));
+        let mut disarmed = Vec::with_capacity(own.len() + 1);
+        disarmed.extend(own.iter().map(|id| id.to_bits()).chain([ALARM]));
         let this = Self {
             ring,
             sockets: sockets.clone(),
@@ -122,8 +123,8 @@ impl Ring {
         for user_data in self.disarmed.drain(..) {
             let request = match user_data {
                 ALARM => opcode::PollAdd::new(Fd(self.alarm.as_raw_fd()), libc::POLLIN as _).multi(true).build(),
-                port => {
-                    let socket = Fixed(self.sockets.index(port as u16) as u32);
+                id => {
+                    let socket = Fixed(self.sockets.index(SocketId::from_bits(id)) as u32);
                     opcode::RecvMsgMulti::new(socket, self.layout.as_ptr(), BUFFER_GROUP).build()
                 }
             };
@@ -189,7 +190,7 @@ impl Backend for Ring {
             return;
         }
         for ((run, header), packets) in (0..).zip(self.messages.build(batch, &self.memory)).zip(batch.runs()) {
-            let socket = Fixed(self.sockets.index(packets[0].route.port) as u32);
+            let socket = Fixed(self.sockets.index(packets[0].route.socket()) as u32);
             let request =
                 opcode::SendMsg::new(socket, &raw const header.msg_hdr).flags(libc::MSG_DONTWAIT as _).build();
             let request = request.flags(squeue::Flags::SKIP_SUCCESS).user_data(SEND + run);

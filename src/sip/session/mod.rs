@@ -1,6 +1,7 @@
 //! One INVITE session, from either end: set-up, cancellation and release (RFC 3261 13 to 15).
 
 mod refresh;
+mod reliable;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -9,6 +10,7 @@ use rand::rngs::StdRng;
 
 use self::refresh::Exchanges;
 pub use self::refresh::Reoffer;
+use self::reliable::{Called, Calling};
 use super::dialog::Dialog;
 use super::inspect::ALLOW;
 use super::session_timer::SessionTimer;
@@ -16,8 +18,8 @@ use super::transaction::{Branch, RequestKind, ServerKey};
 use super::{Addressing, Command, Event, Failure, Hop, Incoming, Refresher, Rejection, capabilities};
 use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
-use crate::wire::sdp::Description;
-use crate::wire::sip::{Content, Message, Method, Name, ResponseHead, Status};
+use crate::wire::sdp::{Description, sdp_of};
+use crate::wire::sip::{Content, Message, Method, Name, Status};
 
 /// Tells the sessions of one call apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -41,7 +43,8 @@ pub struct Context<'a> {
 pub enum Report {
     /// A provisional response to our INVITE, and where it came from.
     Progress(Box<Message>, SocketAddr),
-    Answered(Box<Message>, SocketAddr),
+    /// With the SDP answer, which may have come earlier.
+    Answered(Box<Message>, Option<Part>, SocketAddr),
     /// The peer has acknowledged a 2xx of ours.
     Acknowledged,
     /// The peer offers anew; the owner must accept or refuse.
@@ -78,9 +81,8 @@ pub struct Session {
 }
 
 enum State {
-    /// The content is kept for a retry after 422.
-    Calling(Branch, Box<Content>),
-    Called(ServerKey, ResponseHead),
+    Calling(Box<Calling>),
+    Called(Box<Called>),
     Established(Exchanges),
     Ended,
 }
@@ -99,10 +101,12 @@ impl Session {
         }
     }
 
-    /// A session for an INVITE that awaits its answer. `refresher` is our wish for the session timer.
+    /// A session for an INVITE that awaits its answer. `source` is how later requests are to go, and
+    /// `refresher` our wish for the session timer.
     pub fn incoming(
         leg: Leg,
         invite: &Incoming,
+        source: Hop,
         tag: &str,
         contact: String,
         (interval, refresher): (Duration, Refresher),
@@ -110,18 +114,18 @@ impl Session {
         Ok(Self {
             leg,
             timer: SessionTimer::new(interval, refresher).negotiate(&invite.message)?,
-            dialog: Dialog::answering(&invite.message, invite.source, tag),
+            dialog: Dialog::answering(&invite.message, source, tag),
             contact: contact.into(),
             local: None,
             peer_allows_update: invite.message.lists(Name::Allow, Method::Update.as_str()),
-            state: State::Called(invite.key, invite.response_head(tag)),
+            state: State::Called(Called::new(invite, tag).into()),
         })
     }
 
     pub fn invite(&mut self, context: &mut Context<'_>, offer: Description, content: Content) {
         let content = self.with_contact(content).first_part(offer.to_part());
         self.local = Some(offer);
-        self.send_invite(context, content.into());
+        self.send_invite(context, content);
     }
 
     pub fn trying(&self, context: &mut Context<'_>) {
@@ -131,11 +135,12 @@ impl Session {
     /// Sends a provisional response.
     pub fn progress(&mut self, context: &mut Context<'_>, status: Status, content: Content) {
         let content = self.timer.add_to_provisional(self.with_route(content));
-        self.respond_to_invite(context, status, &content);
+        self.send_provisional(context, status, content);
     }
 
     pub fn accept(&mut self, context: &mut Context<'_>, answer: Description, content: Content) {
-        let State::Called(key, _) = self.state else { return };
+        let State::Called(called) = &self.state else { return };
+        let key = called.key;
         let content = self.timer.add_to_success(self.with_route(content)).first_part(answer.to_part());
         self.respond_to_invite(context, Status::OK, &content);
         self.local = Some(answer);
@@ -154,13 +159,17 @@ impl Session {
         let status = Status::SERVER_INTERNAL_ERROR;
         self.refuse(context, status, &Content::new());
         match std::mem::replace(&mut self.state, State::Ended) {
-            State::Calling(branch, _) => self.push(context, Command::Abandon(branch)),
+            State::Calling(calling) => self.push(context, Command::Abandon(calling.branch)),
             State::Established(exchanges) => {
                 let kind = exchanges.unacknowledged.map_or(RequestKind::Other, RequestKind::AfterAck);
                 self.send(context, Method::Bye, kind, content);
             }
             State::Called(..) | State::Ended => {}
         }
+    }
+
+    pub fn leg(&self) -> Leg {
+        self.leg
     }
 
     pub fn is_called(&self) -> bool {
@@ -177,8 +186,11 @@ impl Session {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        let State::Established(exchanges) = &self.state else { return None };
-        earliest([self.timer.deadline(), exchanges.retry_at])
+        match &self.state {
+            State::Established(exchanges) => earliest([self.timer.deadline(), exchanges.retry_at]),
+            State::Called(called) => called.deadline(),
+            State::Calling(_) | State::Ended => None,
+        }
     }
 
     pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event) -> Option<Report> {
@@ -186,10 +198,10 @@ impl Session {
             (State::Called(..) | State::Established(_), Event::Request(request)) => {
                 self.handle_request(context, request)
             }
-            (State::Calling(ours, _), Event::Response { branch, response, source }) if branch == *ours => {
+            (State::Calling(ours), Event::Response { branch, response, source }) if branch == ours.branch => {
                 self.handle_invite_response(context, response, source)
             }
-            (State::Calling(ours, _), Event::Failed { branch, failure }) if branch == *ours => {
+            (State::Calling(ours), Event::Failed { branch, failure }) if branch == ours.branch => {
                 self.state = State::Ended;
                 Some(Report::Failed(failure))
             }
@@ -209,23 +221,24 @@ impl Session {
     ) -> Option<Report> {
         let status = response.status()?;
         if status.is_provisional() {
-            return Some(Report::Progress(response, source));
+            return self.acknowledge_provisional(context, &response).then_some(Report::Progress(response, source));
         }
-        let State::Calling(branch, invite) = std::mem::replace(&mut self.state, State::Ended) else { return None };
+        let State::Calling(calling) = std::mem::replace(&mut self.state, State::Ended) else { return None };
         if status == Status::SESSION_INTERVAL_TOO_SMALL && self.timer.raise(&response) {
-            self.send_invite(context, invite);
+            self.send_invite(context, calling.content);
             return None;
         }
         if !status.is_success() {
             return Some(Report::Refused(response));
         }
         self.dialog.confirm(&response);
-        let ack = self.dialog.request(Method::Ack, branch.for_ack(), &Content::new());
+        let ack = self.dialog.acknowledgement(&response, calling.branch.for_ack());
         self.push(context, Command::Acknowledge(ack));
         self.timer.adopt(&response);
         self.peer_allows_update = response.lists(Name::Allow, Method::Update.as_str());
         self.establish(context.now, None);
-        Some(Report::Answered(response, source))
+        let sdp = sdp_of(&response).ok().flatten().or_else(|| calling.early_answer(&response));
+        Some(Report::Answered(response, sdp, source))
     }
 
     fn handle_request(&mut self, context: &mut Context<'_>, request: Box<Incoming>) -> Option<Report> {
@@ -241,6 +254,7 @@ impl Session {
             _ if !self.dialog.advance(&request.message) => (Status::SERVER_INTERNAL_ERROR, Content::new()),
             Method::Bye => return Some(self.handle_bye(context, request)),
             Method::Invite | Method::Update => return self.handle_refresh(context, request),
+            Method::Prack => return self.handle_prack(context, &request),
             _ => (Status::OK, capabilities()),
         };
         self.push(context, request.respond(status, &content));
@@ -271,10 +285,10 @@ impl Session {
         self.state = State::Established(Exchanges::new(unacknowledged));
     }
 
-    fn send_invite(&mut self, context: &mut Context<'_>, content: Box<Content>) {
-        let with_timer = self.timer.add_to_request(Content::clone(&content));
+    fn send_invite(&mut self, context: &mut Context<'_>, content: Content) {
+        let with_timer = self.timer.add_to_request(content.clone());
         let branch = self.send(context, Method::Invite, RequestKind::InitialInvite, &with_timer);
-        self.state = State::Calling(branch, content);
+        self.state = State::Calling(Calling::new(branch, content).into());
     }
 
     fn send(&mut self, context: &mut Context<'_>, method: Method, kind: RequestKind, content: &Content) -> Branch {
@@ -285,8 +299,8 @@ impl Session {
     }
 
     fn respond_to_invite(&self, context: &mut Context<'_>, status: Status, content: &Content) {
-        if let State::Called(key, head) = &self.state {
-            self.push(context, Command::Respond { key: *key, status, bytes: head.write(status, content) });
+        if let State::Called(called) = &self.state {
+            self.push(context, Command::Respond { key: called.key, status, bytes: called.head.write(status, content) });
         }
     }
 

@@ -77,7 +77,7 @@ impl Session {
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<Report> {
-        let State::Established(exchanges) = &mut self.state else { return None };
+        let State::Established(exchanges) = &mut self.state else { return self.repeat_provisional(context) };
         match (self.timer.poll(context.now), context.now.expires(&mut exchanges.retry_at)) {
             (Some(Due::Expiry), _) => return self.give_up(context, Loss::SessionExpired),
             (Some(Due::Refresh), _) | (_, true) => self.send_refresh(context),
@@ -87,6 +87,11 @@ impl Session {
     }
 
     pub(super) fn handle_refresh(&mut self, context: &mut Context<'_>, request: Box<Incoming>) -> Option<Report> {
+        // RFC 3311 5.2: in an early dialog, one without an offer changes nothing.
+        if self.is_called() && request.message.method() == Method::Update && request.message.body().is_empty() {
+            self.push(context, request.respond(Status::OK, &self.with_contact(Content::new())));
+            return None;
+        }
         match self.check_refresh(context, &request.message) {
             Ok((timer, Some(sdp))) => return Some(Report::Reoffered(Reoffer { sdp, request, timer })),
             Ok((timer, None)) => self.accept_refresh(context, &request, timer),
@@ -155,7 +160,7 @@ impl Session {
         self.push(context, request.respond(Status::OK, &content));
     }
 
-    fn send_refresh(&mut self, context: &mut Context<'_>) {
+    pub fn send_refresh(&mut self, context: &mut Context<'_>) {
         let State::Established(exchanges) = &mut self.state else { return };
         if exchanges.outstanding.is_some() || exchanges.answer_comes_in_ack {
             exchanges.retry_at = Some(context.now + Duration::from_secs(1));

@@ -4,6 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use bytes::Bytes;
 
+use super::large::{self, LargeRequests};
 use super::schedule::{RINGING_LIMIT, Schedule, T2, TIMEOUT, Table};
 use super::{Branch, Event, Failure, Output, Outputs, RequestKind};
 use crate::sip::dialog::Dialog;
@@ -21,6 +22,7 @@ pub enum Key {
 pub struct ClientTransactions<Owner> {
     pub table: Table<Key, Transaction<Owner>>,
     secret: u64,
+    pub large_requests: LargeRequests,
 }
 
 pub struct Transaction<Owner> {
@@ -28,6 +30,8 @@ pub struct Transaction<Owner> {
     /// `None` once nobody waits for the outcome.
     owner: Option<Owner>,
     kind: RequestKind,
+    /// It is on TCP only for its size.
+    may_fall_back: bool,
     state: State,
 }
 
@@ -42,7 +46,7 @@ enum State {
 
 impl<Owner: Copy> ClientTransactions<Owner> {
     pub fn new(secret: u64) -> Self {
-        Self { table: Table::new(), secret }
+        Self { table: Table::new(), secret, large_requests: LargeRequests::default() }
     }
 
     pub fn start(
@@ -54,8 +58,18 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         transmit: Transmit,
         outputs: &mut Outputs<Owner>,
     ) {
-        let transaction = Transaction { hop: transmit.hop, owner, kind, state: State::Calling(transmit.bytes.clone()) };
-        self.table.insert(Key::Request(branch), transaction.first_schedule(now), transaction);
+        let by_tcp = self.large_requests.by_tcp(now, &transmit);
+        let (may_fall_back, transmit) = (by_tcp.is_some(), by_tcp.unwrap_or(transmit));
+        let transaction = Transaction {
+            hop: transmit.hop,
+            owner,
+            kind,
+            may_fall_back,
+            state: State::Calling(transmit.bytes.clone()),
+        };
+        let schedule =
+            if may_fall_back { Schedule::ending(now + large::TCP_PATIENCE) } else { transaction.first_schedule(now) };
+        self.table.insert(Key::Request(branch), schedule, transaction);
         outputs.push_back(Output::Transmit(transmit));
     }
 
@@ -63,8 +77,12 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         let (Some(key), Some(status)) = (Key::of(&response), response.status()) else { return };
         let Some(transaction) = self.table.get(key) else { return };
         let owner = transaction.owner;
+        if std::mem::take(&mut transaction.may_fall_back) {
+            self.table.reschedule(key, |_| Schedule::ending(now + TIMEOUT));
+        }
+        let Some(transaction) = self.table.get(key) else { return };
         let is_news = match (transaction.is_invite(), status.is_provisional()) {
-            (_, true) => self.handle_provisional(now, key, outputs) && status != Status::TRYING,
+            (_, true) => self.handle_provisional(now, key, outputs),
             (true, false) => self.handle_invite_final(now, key, &response, outputs),
             // Repeats of the response will match nothing, which absorbs them as timer K would.
             (false, false) => self.table.remove(key).is_some(),
@@ -74,16 +92,21 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         }
     }
 
-    pub fn handle_undeliverable(&mut self, message: &Message, outputs: &mut Outputs<Owner>) {
-        if let Some(key) = Key::of(message).filter(|_| message.status().is_none() && message.method() != Method::Ack) {
-            self.fail(key, Failure::Unreachable, outputs);
+    pub fn handle_undeliverable(&mut self, now: Moment, message: &Message, outputs: &mut Outputs<Owner>) {
+        // The failure of an attempt by TCP may come after we have fallen back.
+        let is_current = |transaction: &mut Transaction<Owner>| {
+            message.top_via().is_some_and(|via| via.sent.starts_with(&format!("SIP/2.0/{}", transaction.hop.transport)))
+        };
+        let key = Key::of(message).filter(|_| message.status().is_none() && message.method() != Method::Ack);
+        if let Some(key) = key.filter(|key| self.table.get(*key).is_some_and(is_current)) {
+            self.fail(now, key, Failure::Unreachable, outputs);
         }
     }
 
     pub fn handle_timeout(&mut self, now: Moment, outputs: &mut Outputs<Owner>) {
         while let Some((key, schedule)) = self.table.next_due(now) {
             if schedule.has_ended(now) {
-                self.fail(key, Failure::Timeout, outputs);
+                self.fail(now, key, Failure::Timeout, outputs);
                 continue;
             }
             if let Some(Transaction { hop, state: State::Calling(bytes) | State::Proceeding(bytes), .. }) =
@@ -97,6 +120,9 @@ impl<Owner: Copy> ClientTransactions<Owner> {
 
     pub fn abandon(&mut self, now: Moment, branch: Branch, outputs: &mut Outputs<Owner>) {
         let Some(transaction) = self.table.get(Key::Request(branch)) else { return };
+        if !transaction.is_invite() {
+            return drop(self.table.remove(Key::Request(branch)));
+        }
         // 9.1: a CANCEL must wait for a provisional response.
         if transaction.owner.take().is_some() && matches!(transaction.state, State::Proceeding(_)) {
             self.cancel(now, branch, outputs);
@@ -112,7 +138,7 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         // The same for each repeat of the response, so that they share one BYE transaction.
         let branch = Branch(self.hash(response, Method::Bye));
         if self.table.get(Key::Request(branch)).is_none() {
-            let bye = dialog.request(Method::Bye, branch, &Content::new());
+            let bye = dialog.skipping_ahead().request(Method::Bye, branch, &Content::new());
             self.start(now, None, branch, RequestKind::Other, bye, outputs);
         }
     }
@@ -180,14 +206,29 @@ impl<Owner: Copy> ClientTransactions<Owner> {
             return;
         };
         let (hop, bytes) = (*hop, sibling(invite, Method::Cancel, None, None));
-        let cancel = Transaction { hop, owner: None, kind: RequestKind::Other, state: State::Calling(bytes.clone()) };
+        let cancel = Transaction {
+            hop,
+            owner: None,
+            kind: RequestKind::Other,
+            may_fall_back: false,
+            state: State::Calling(bytes.clone()),
+        };
         self.table.insert(Key::Cancel(branch), cancel.first_schedule(now), cancel);
         self.table.reschedule(Key::Request(branch), |_| Schedule::ending(now + TIMEOUT));
         outputs.push_back(Output::Transmit(Transmit { hop, bytes }));
     }
 
-    fn fail(&mut self, key: Key, failure: Failure, outputs: &mut Outputs<Owner>) {
-        let owner = self.table.remove(key).filter(Transaction::is_pending).and_then(|transaction| transaction.owner);
+    fn fail(&mut self, now: Moment, key: Key, failure: Failure, outputs: &mut Outputs<Owner>) {
+        let failed = self.table.remove(key).filter(Transaction::is_pending);
+        if let (
+            Some(Transaction { hop, owner, kind, may_fall_back: true, state: State::Calling(bytes) }),
+            Key::Request(branch),
+        ) = (&failed, key)
+        {
+            let by_udp = self.large_requests.by_udp(now, &Transmit { hop: *hop, bytes: bytes.clone() });
+            return self.start(now, *owner, branch, *kind, by_udp, outputs);
+        }
+        let owner = failed.and_then(|transaction| transaction.owner);
         if let (Some(owner), Key::Request(branch)) = (owner, key) {
             outputs.push_back(Output::Event(owner, Event::Failed { branch, failure }));
         }

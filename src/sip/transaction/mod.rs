@@ -5,6 +5,7 @@
 //! that nobody wants any more.
 
 mod client;
+mod large;
 mod schedule;
 mod server;
 
@@ -17,6 +18,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use self::client::ClientTransactions;
+pub use self::schedule::{T1, TIMEOUT};
 use self::server::ServerTransactions;
 use super::{Hop, Rejection, Transmit};
 use crate::time::{Moment, earliest};
@@ -31,6 +33,12 @@ pub enum Inbound {
     Malformed(Malformed, Hop),
     /// A message of ours that could not be sent.
     Undeliverable(Box<Message>),
+    /// The answer to a keep-alive, with the address that the peer saw if it was STUN.
+    Pong(Hop, Option<SocketAddr>),
+    /// A connection has ended, for this cause.
+    Closed(Hop, String),
+    /// It came on a connection for which there is no room.
+    Surplus(Box<Message>, Hop),
 }
 
 impl Inbound {
@@ -44,7 +52,7 @@ impl Inbound {
     pub fn call_id(&self) -> &str {
         match self {
             Self::Message(message, _) | Self::Undeliverable(message) => message.call_id(),
-            Self::Malformed(..) => "",
+            Self::Malformed(..) | Self::Pong(..) | Self::Closed(..) | Self::Surplus(..) => "",
         }
     }
 }
@@ -119,7 +127,7 @@ pub enum Command {
     /// The first ACK of the 2xx that started our dialog.
     Acknowledge(Transmit),
     /// Gives up an INVITE that starts a dialog: CANCEL when that is allowed, and BYE if it succeeds
-    /// all the same.
+    /// all the same. Any other request is just no longer repeated.
     Abandon(Branch),
     /// Acknowledges this 2xx, and ends the dialog that it created.
     Dismiss(Box<Message>),
@@ -202,6 +210,18 @@ impl<Owner: Copy> Transactions<Owner> {
         }
     }
 
+    /// For one who listens on TCP as well.
+    pub fn send_large_requests_by_tcp(&mut self) {
+        self.clients.large_requests.is_enabled = true;
+    }
+
+    /// Answers a request without a transaction.
+    pub fn reject(&mut self, request: &Message, source: Hop, rejection: Rejection) {
+        if request.status().is_none() && request.method() != Method::Ack {
+            self.outputs.push_back(reject_statelessly(request, source, rejection));
+        }
+    }
+
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
         match inbound {
             Inbound::Message(response, source) if response.status().is_some() => {
@@ -212,11 +232,13 @@ impl<Owner: Copy> Transactions<Owner> {
                 self.release(now, released);
             }
             Inbound::Malformed(Malformed { fault, request: Some(request) }, source) => {
-                let rejection = Rejection::because(fault.status(), fault);
-                self.outputs.push_back(reject_statelessly(&request, source, rejection));
+                self.reject(&request, source, Rejection::because(fault.status(), fault));
             }
-            Inbound::Malformed(..) => {}
-            Inbound::Undeliverable(message) => self.clients.handle_undeliverable(&message, &mut self.outputs),
+            Inbound::Surplus(request, source) => {
+                self.reject(&request, source, Rejection::unavailable("too many connections"))
+            }
+            Inbound::Malformed(..) | Inbound::Pong(..) | Inbound::Closed(..) => {}
+            Inbound::Undeliverable(message) => self.clients.handle_undeliverable(now, &message, &mut self.outputs),
         }
     }
 

@@ -8,7 +8,7 @@ use super::schedule::{RINGING_LIMIT, Schedule, T2, T4, TIMEOUT, Table};
 use super::{Branch, Event, Incoming, Output, Outputs, ServerKey, reject_statelessly};
 use crate::sip::{Hop, Rejection, Transmit};
 use crate::time::Moment;
-use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::sip::{Content, Message, Method, Status};
 
 /// A request that waits for an ACK.
 type Held = (Branch, Transmit);
@@ -66,8 +66,11 @@ impl<Owner: Copy> ServerTransactions<Owner> {
             }
             Some(known) => known.repeat(outputs),
             None if is_full => {
-                let busy = Rejection::because(Status::SERVICE_UNAVAILABLE, "too many transactions");
-                outputs.push_back(reject_statelessly(&request, source, busy.header(Name::RetryAfter, 5)));
+                outputs.push_back(reject_statelessly(
+                    &request,
+                    source,
+                    Rejection::unavailable("too many transactions"),
+                ));
             }
             None => {
                 let hop = source.for_responses(&request);

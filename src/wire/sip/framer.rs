@@ -11,7 +11,12 @@ pub enum Framed {
     Message(Bytes),
     /// A double CRLF, which asks for one CRLF back.
     Ping,
+    /// That one CRLF.
+    Pong,
 }
+
+pub const PING: &[u8] = b"\r\n\r\n";
+pub const PONG: &[u8] = b"\r\n";
 
 /// The stream cannot be read any further, since the next message's start is unknown.
 #[derive(Debug)]
@@ -26,12 +31,18 @@ pub struct Framer {
     size: Option<usize>,
     /// Line ends since the last message or ping.
     line_ends: u8,
+    awaits_pong: bool,
 }
 
 impl Framer {
     /// Where received bytes are to be appended.
     pub fn buffer(&mut self) -> &mut BytesMut {
         &mut self.buffer
+    }
+
+    /// Two pongs must not be taken for a ping.
+    pub fn note_ping_sent(&mut self) {
+        self.awaits_pong = true;
     }
 
     pub fn is_within_message(&self) -> bool {
@@ -41,6 +52,9 @@ impl Framer {
     pub fn poll(&mut self) -> Result<Option<Framed>, FramingError> {
         while let Some(&octet @ (b'\r' | b'\n')) = self.buffer.first() {
             self.buffer.advance(1);
+            if octet == b'\n' && std::mem::take(&mut self.awaits_pong) {
+                return Ok(Some(Framed::Pong));
+            }
             self.line_ends += u8::from(octet == b'\n');
             if self.line_ends == 2 {
                 self.line_ends = 0;
@@ -125,6 +139,16 @@ mod tests {
         for offset in 0..stream.len() {
             let (before, after) = stream.split_at(offset);
             assert_eq!(frame(&[before, after]).unwrap(), expected, "split at {offset}");
+        }
+    }
+
+    #[test]
+    fn a_pong_is_never_answered() {
+        let mut framer = Framer::default();
+        for _ in 0..2 {
+            framer.note_ping_sent();
+            framer.buffer().extend_from_slice(PONG);
+            assert_eq!((framer.poll().unwrap(), framer.poll().unwrap()), (Some(Framed::Pong), None));
         }
     }
 

@@ -1,5 +1,7 @@
 //! The grammar inside header values: lists, parameters, addresses and Via.
 
+use std::time::Duration;
+
 use super::uri::split_host_port;
 use crate::wire::text::cut;
 
@@ -32,6 +34,11 @@ fn find_unquoted(text: &str, wanted: u8) -> Option<usize> {
         }
         found
     })
+}
+
+pub fn seconds(text: &str) -> Option<Duration> {
+    let is_number = !text.is_empty() && text.bytes().all(|octet| octet.is_ascii_digit());
+    is_number.then(|| Duration::from_secs(text.parse().unwrap_or(u32::MAX).into()))
 }
 
 pub fn is_token(text: &str) -> bool {

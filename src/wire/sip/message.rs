@@ -1,9 +1,11 @@
 //! A received SIP message. Headers are indexed in one pass; the few that every message needs are
 //! decoded at once, and the rest stay text until someone asks.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 
-use super::header::{is_token, split_list};
+use super::header::{is_token, seconds, split_list};
 use super::{Method, Name, NameAddr, Status, Uri, Via};
 use crate::wire::text::{cut, lines};
 
@@ -175,6 +177,16 @@ impl Message {
     /// The items of a comma-separated header, over all its lines.
     pub fn list(&self, name: Name) -> impl Iterator<Item = &str> {
         self.headers(name).flat_map(|value| split_list(value, b',')).filter(|item| !item.is_empty())
+    }
+
+    /// The URI of From, To or the like.
+    pub fn uri_in(&self, name: Name) -> Option<&str> {
+        NameAddr::parse(self.list(name).next()?).map(|address| address.uri)
+    }
+
+    /// A header such as Expires. A number that is too large counts as the largest (RFC 3261 20.19).
+    pub fn seconds_in(&self, name: Name) -> Option<Duration> {
+        seconds(self.header(name)?.split([' ', ';', '(']).next()?)
     }
 
     pub fn lists(&self, name: Name, item: &str) -> bool {

@@ -7,8 +7,8 @@ mod names;
 mod uri;
 mod write;
 
-pub use framer::{Framed, Framer, FramingError};
-pub use header::{AnswerMode, NameAddr, Parameters, Via};
+pub use framer::{Framed, Framer, FramingError, PING, PONG};
+pub use header::{AnswerMode, NameAddr, Parameters, Via, seconds, split_list};
 pub use message::{Fault, MAX_MESSAGE_SIZE, Malformed, Message, end_of_head, unfold};
 pub use names::{Method, Name, Status};
 pub use uri::{DEFAULT_PORT, Scheme, Uri, parse_ip};

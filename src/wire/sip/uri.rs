@@ -1,6 +1,6 @@
 //! SIP URIs (RFC 3261 19.1), borrowed from the message that holds them.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr};
 
 use super::Parameters;
 use crate::wire::text::cut;
@@ -46,11 +46,6 @@ impl<'a> Uri<'a> {
         let (host_port, parameters) = Parameters::split_off(without_headers);
         let (host, port) = split_host_port(host_port)?;
         Some(Self { scheme, user, host, port, parameters })
-    }
-
-    /// Where the URI points, if its host is an IP address.
-    pub fn address(&self) -> Option<SocketAddr> {
-        Some(SocketAddr::new(parse_ip(self.host)?, self.port.unwrap_or(DEFAULT_PORT)))
     }
 }
 
@@ -108,9 +103,9 @@ mod tests {
 
     #[test]
     fn only_a_number_after_the_bracket_is_a_port() {
-        let address = |text| Uri::parse(text).and_then(|uri| uri.address()).map(|a| a.to_string());
-        assert_eq!(address("sip:[2001:db8::10:5070]").unwrap(), "[2001:db8::10:5070]:5060");
-        assert_eq!(address("sip:[2001:db8::10]:5070").unwrap(), "[2001:db8::10]:5070");
+        let address = |text| Uri::parse(text).map(|uri| (parse_ip(uri.host).unwrap().to_string(), uri.port)).unwrap();
+        assert_eq!(address("sip:[2001:db8::10:5070]"), ("2001:db8::10:5070".into(), None));
+        assert_eq!(address("sip:[2001:db8::10]:5070"), ("2001:db8::10".into(), Some(5070)));
         assert!(Uri::parse("sip:2001:db8::10").is_none());
         assert!(Uri::parse("sip:a@h:70000").is_none());
     }

@@ -3,26 +3,29 @@
 use quick_xml::escape::escape;
 use roxmltree::Node;
 
-use super::{DECLARATION, XmlError, name_in, push_text_element};
+use super::{DECLARATION, XmlError, boolean, name_in, push_text_element, text_in};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
 
 /// Members of `anyExt` that claim something which a server must verify before passing it on.
-const CLAIMS: [&str; 5] = [
-    "functional-alias-URI",
-    "called-functional-alias-URI",
-    "call-to-functional-alias-ind",
-    "adhoc-emergency-ind",
-    "adhoc-alert-ind",
-];
+const CLAIMS: [&str; 4] =
+    ["functional-alias-URI", "called-functional-alias-URI", "call-to-functional-alias-ind", "adhoc-alert-ind"];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Info {
+    pub access_token: Option<String>,
     pub session_type: Option<SessionType>,
     pub request_uri: Option<Identity>,
     pub calling_user: Option<Identity>,
+    pub emergency: Option<bool>,
+    pub alert: Option<bool>,
+    pub imminent_peril: Option<bool>,
+    pub associated_group: Option<Identity>,
     pub client_id: Option<String>,
+    pub multiple_devices: Option<bool>,
+    pub adhoc_emergency: Option<bool>,
+    pub participants_criteria: Option<String>,
     pub release_reason: Option<ReleaseReason>,
     /// The members of `anyExt` that we do not read, written out again, for a relay to keep.
     pub extensions: String,
@@ -77,6 +80,11 @@ impl Info {
         part.is(service.names().info_type) || part.is(service.names().info_type_as_misprinted)
     }
 
+    /// That of this service among a message's bodies, if there is one.
+    pub fn among(parts: &[Part], service: Service) -> Result<Option<Self>, XmlError> {
+        parts.iter().find(|part| Self::is_in(part, service)).map(|part| Self::parse(service, &part.content)).transpose()
+    }
+
     pub fn parse(service: Service, bytes: &[u8]) -> Result<Self, XmlError> {
         let (prefix, namespace) = (service.names().prefix, service.names().info_namespace);
         let document = super::parse(bytes, &[prefix, "info"].concat(), namespace)?;
@@ -94,6 +102,12 @@ impl Info {
                 Some("request-uri") => info.request_uri = identity(node)?,
                 Some("calling-user-id" | "calling-user-identity") => info.calling_user = identity(node)?,
                 Some("client-id") => info.client_id = Some(value(node)?.to_owned()),
+                Some("access-token") => info.access_token = Some(value(node)?.to_owned()),
+                Some("emergency-ind") => info.emergency = flag(node)?,
+                Some("alert-ind") => info.alert = flag(node)?,
+                Some("imminentperil-ind") => info.imminent_peril = flag(node)?,
+                Some("associated-group-id") => info.associated_group = identity(node)?,
+                Some("multiple-devices-ind") => info.multiple_devices = flag(node)?,
                 Some("anyExt") => info.read_extensions(node, namespace)?,
                 _ => {}
             }
@@ -105,25 +119,33 @@ impl Info {
         let (prefix, namespace) = (service.names().prefix, service.names().info_namespace);
         let mut xml = String::with_capacity(512);
         xml.extend([DECLARATION, "<", prefix, "info xmlns=\"", namespace, "\"><", prefix, "-Params>"]);
-        if let Some(session_type) = &self.session_type {
-            push_text_element(&mut xml, "session-type", session_type.as_str());
-        }
-        for (name, wrapper, text) in [
-            ("-request-uri", "URI", self.request_uri.as_ref().map(Identity::as_str)),
-            ("-calling-user-id", "URI", self.calling_user.as_ref().map(Identity::as_str)),
-            ("-client-id", "String", self.client_id.as_deref()),
-        ] {
-            let Some(text) = text else { continue };
-            xml.extend(["<", prefix, name, " type=\"Normal\">"]);
-            push_text_element(&mut xml, &[prefix, wrapper].concat(), text);
-            xml.extend(["</", prefix, name, ">"]);
-        }
-        if self.release_reason.is_some() || !self.extensions.is_empty() {
-            xml.push_str("<anyExt>");
-            if let Some(reason) = self.release_reason {
-                push_text_element(&mut xml, "release-reason", reason.as_str());
-            }
-            xml.extend([&self.extensions, "</anyExt>"]);
+        let (is_video, flag) = (service == Service::McVideo, |flag: Option<bool>| {
+            flag.map(|is_set| if is_set { "true" } else { "false" })
+        });
+        let mut writer = Writer { xml: &mut xml, prefix };
+        writer.wrapped(&[prefix, "-access-token"], "String", self.access_token.as_deref());
+        writer.plain("session-type", self.session_type.as_ref().map(SessionType::as_str));
+        writer.wrapped(&[prefix, "-request-uri"], "URI", self.request_uri.as_ref().map(Identity::as_str));
+        writer.wrapped(&[prefix, "-calling-user-id"], "URI", self.calling_user.as_ref().map(Identity::as_str));
+        writer.wrapped(&["emergency-ind"], "Boolean", flag(self.emergency));
+        writer.wrapped(&["alert-ind"], "Boolean", flag(self.alert));
+        writer.wrapped(&["imminentperil-ind"], "Boolean", flag(self.imminent_peril));
+        // From here on, the two schemas differ.
+        let group = self.associated_group.as_ref().map(Identity::as_str);
+        writer.plain("associated-group-id", group.filter(|_| is_video));
+        writer.wrapped(&["associated-group-id"], "URI", group.filter(|_| !is_video));
+        writer.wrapped(&[prefix, "-client-id"], "String", self.client_id.as_deref());
+        writer.wrapped(&["multiple-devices-ind"], "Boolean", flag(self.multiple_devices).filter(|_| is_video));
+
+        let mut extensions = String::new();
+        let mut writer = Writer { xml: &mut extensions, prefix };
+        writer.wrapped(&["multiple-devices-ind"], "Boolean", flag(self.multiple_devices).filter(|_| !is_video));
+        writer.plain("adhoc-emergency-ind", flag(self.adhoc_emergency));
+        let criteria = if is_video { "call-participants-criteria" } else { "call-participants-criterias" };
+        writer.plain(criteria, self.participants_criteria.as_deref());
+        writer.plain("release-reason", self.release_reason.map(ReleaseReason::as_str));
+        if !extensions.is_empty() || !self.extensions.is_empty() {
+            xml.extend(["<anyExt>", &extensions, &self.extensions, "</anyExt>"]);
         }
         xml.extend(["</", prefix, "-Params></", prefix, "info>"]);
         Part::new(service.names().info_type, xml)
@@ -133,6 +155,11 @@ impl Info {
         for node in any_ext.children().filter(Node::is_element) {
             match node.tag_name().name() {
                 "release-reason" => self.release_reason = ReleaseReason::parse(value(node)?),
+                "multiple-devices-ind" => self.multiple_devices = flag(node)?,
+                "adhoc-emergency-ind" => self.adhoc_emergency = flag(node)?,
+                "call-participants-criteria" | "call-participants-criterias" => {
+                    self.participants_criteria = Some(value(node)?.to_owned())
+                }
                 name if CLAIMS.contains(&name) => {}
                 _ => push_copy(&mut self.extensions, node, namespace)?,
             }
@@ -141,19 +168,42 @@ impl Info {
     }
 }
 
+struct Writer<'a> {
+    xml: &'a mut String,
+    prefix: &'a str,
+}
+
+impl Writer<'_> {
+    fn plain(&mut self, name: &str, text: Option<&str>) {
+        text.into_iter().for_each(|text| push_text_element(self.xml, name, text));
+    }
+
+    /// In the schema's contentType. The name comes in pieces.
+    fn wrapped(&mut self, name: &[&str], kind: &str, text: Option<&str>) {
+        let Some(text) = text else { return };
+        let name = name.concat();
+        self.xml.extend(["<", &name, " type=\"Normal\">"]);
+        push_text_element(self.xml, &[self.prefix, kind].concat(), text);
+        self.xml.extend(["</", &name, ">"]);
+    }
+}
+
 /// The text of an element, with or without the schema's wrapper around it.
 fn value<'a>(node: Node<'a, '_>) -> Result<&'a str, XmlError> {
     if node.attribute("type") == Some("Encrypted") {
         return Err(XmlError::Encrypted(node.tag_name().name().to_owned()));
     }
-    let texts = node.descendants().filter(Node::is_text).filter_map(|text| text.text());
-    Ok(texts.map(str::trim).find(|text| !text.is_empty()).unwrap_or_default())
+    Ok(text_in(node))
+}
+
+fn flag(node: Node<'_, '_>) -> Result<Option<bool>, XmlError> {
+    boolean(value(node)?).map(Some).ok_or_else(|| XmlError::Value(node.tag_name().name().to_owned()))
 }
 
 fn identity(node: Node<'_, '_>) -> Result<Option<Identity>, XmlError> {
     match value(node)? {
         "" => Ok(None),
-        text => text.parse().map(Some).map_err(|_| XmlError::Value(node.tag_name().name().to_owned())),
+        text => Identity::parse_loosely(text).map(Some).map_err(|_| XmlError::Value(node.tag_name().name().to_owned())),
     }
 }
 
@@ -199,6 +249,14 @@ mod tests {
     #[test]
     fn what_is_written_reads_back() {
         let info = Info {
+            access_token: Some("a.b.c".into()),
+            emergency: Some(true),
+            alert: Some(false),
+            imminent_peril: Some(false),
+            associated_group: "sip:g@h".parse().ok(),
+            multiple_devices: Some(true),
+            adhoc_emergency: Some(false),
+            participants_criteria: Some("a<b".into()),
             session_type: Some(SessionType::VideoPull),
             request_uri: "sip:a&b@h".parse().ok(),
             calling_user: "tel:+1".parse().ok(),
@@ -213,12 +271,60 @@ mod tests {
 
     #[test]
     fn the_deviations_of_real_clients_are_read() {
-        let xml = "\u{feff}\r\n<mcpttinfo><mcptt-Params>\n<mcptt-calling-user-identity> sip:a@h \
-            </mcptt-calling-user-identity><mcptt-request-uri>\n <mcpttString>sip:b@h</mcpttString>\n\
-            </mcptt-request-uri><unknown/><session-type> private </session-type></mcptt-Params></mcpttinfo>";
-        let info = Info::parse(Service::McPtt, xml.as_bytes()).unwrap();
-        assert_eq!(info.session_type, Some(SessionType::Private));
-        assert_eq!((info.calling_user, info.request_uri), ("sip:a@h".parse().ok(), "sip:b@h".parse().ok()));
+        let clean = Info {
+            calling_user: "tel:alice".parse().ok(),
+            request_uri: "sip:b@h".parse().ok(),
+            emergency: Some(true),
+            alert: Some(false),
+            imminent_peril: Some(true),
+            associated_group: "sip:g@h".parse().ok(),
+            client_id: Some("c".into()),
+            multiple_devices: Some(true),
+            adhoc_emergency: Some(true),
+            participants_criteria: Some("north".into()),
+            ..Info::default()
+        };
+        let text = String::from_utf8(clean.to_part(Service::McPtt).content.into()).unwrap();
+        let wrapped = |name: &str, kind: &str, value: &str| {
+            format!("<{name} type=\"Normal\"><mcptt{kind}>{value}</mcptt{kind}></{name}>")
+        };
+        let (alert, client) = (wrapped("alert-ind", "Boolean", "false"), wrapped("mcptt-client-id", "String", "c"));
+        let devices = wrapped("multiple-devices-ind", "Boolean", "true");
+        let deviations: [(&str, &[(&str, &str)]); 13] = [
+            (
+                "out of order",
+                &[(&client, ""), (&alert, ""), ("<emergency-ind", &format!("{client}{alert}<emergency-ind"))],
+            ),
+            ("alert-ind twice", &[(&alert, &alert.repeat(2))]),
+            ("no namespace or type", &[(" xmlns=\"urn:3gpp:ns:mcpttInfo:1.0\"", ""), (" type=\"Normal\"", "")]),
+            ("white space", &[("<mcpttURI>", "\r\n <mcpttURI>\n "), ("</mcpttBoolean>", " </mcpttBoolean>\n")]),
+            ("bare text", &[("<mcpttBoolean>", ""), ("</mcpttBoolean>", ""), ("<mcpttURI>", ""), ("</mcpttURI>", "")]),
+            ("a needless wrapper", &[("-ind>true</adhoc", "-ind><mcpttBoolean>1</mcpttBoolean></adhoc")]),
+            ("the wrong wrapper", &[("mcpttURI", "mcpttString")]),
+            (
+                "the other schema's names",
+                &[("criterias", "criteria"), (&devices, ""), ("<anyExt>", &format!("{devices}<anyExt>"))],
+            ),
+            ("the draft's name", &[("calling-user-id", "calling-user-identity")]),
+            ("no scheme", &[("sip:b@h", "b@h")]),
+            ("unused declarations", &[("<mcptt-Params>", "<mcptt-Params xmlns:xsi='urn:x' xml:lang=''><unknown/>")]),
+            (
+                "a prefix",
+                &[("</", "</m:"), ("><", "><m:"), ("m:/m:", "/m:"), ("<mcpttinfo xmlns", "<m:mcpttinfo xmlns:m")],
+            ),
+            (
+                "a loose declaration",
+                &[("<?xml version=\"1.0\" encoding=\"UTF-8\"?>", "\u{feff}\r\n<?xml version='1.0'?>")],
+            ),
+        ];
+        for (name, edits) in deviations {
+            let deviant = edits.iter().fold(text.clone(), |text, (from, to)| {
+                assert!(text.contains(from), "{name}: no {from}");
+                text.replace(from, to)
+            });
+            assert_eq!(Info::parse(Service::McPtt, deviant.as_bytes()).as_ref(), Ok(&clean), "{name}");
+        }
+        assert!(Info::is_in(&Part::new("application/vnd.3gpp.mcvideoinfo+xml", ""), Service::McVideo));
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! The XML bodies. They are written in schema order and read in any order, skipping the unknown.
 
 pub mod info;
+pub mod poc_settings;
 pub mod resource_lists;
 
 use quick_xml::escape::escape;
@@ -54,6 +55,20 @@ fn name_in<'a>(node: Node<'a, '_>, namespace: &str) -> Option<&'a str> {
     let name = node.tag_name();
     let belongs = name.namespace().is_none_or(|found| found == namespace || found.is_empty());
     (node.is_element() && belongs).then(|| name.name())
+}
+
+/// The first text within an element, so with or without a wrapper around it.
+pub fn text_in<'a>(node: Node<'a, '_>) -> &'a str {
+    let texts = node.descendants().filter(Node::is_text).filter_map(|text| text.text());
+    texts.map(str::trim).find(|text| !text.is_empty()).unwrap_or_default()
+}
+
+pub fn boolean(text: &str) -> Option<bool> {
+    let is_any = |words: [&str; 2]| words.iter().any(|word| word.eq_ignore_ascii_case(text));
+    [(["true", "1"], true), (["false", "0"], false)]
+        .into_iter()
+        .find(|(words, _)| is_any(*words))
+        .map(|(_, value)| value)
 }
 
 fn push_text_element(xml: &mut String, name: &str, text: &str) {

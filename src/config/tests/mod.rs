@@ -1,9 +1,16 @@
 use super::*;
-use crate::directory::Right;
+use crate::directory::{Profile, Right};
+use crate::wire::service::Service;
+
+mod imports;
 
 fn error_of(from: &str, to: &str) -> String {
     assert!(LAB.contains(from), "{from}");
-    Config::read("lab.toml", &LAB.replacen(from, to, 1)).unwrap_err().to_string()
+    Config::read(Path::new("lab.toml"), &LAB.replacen(from, to, 1)).unwrap_err().to_string()
+}
+
+fn profile(user: &User) -> &Profile {
+    user.profile(Service::McVideo, None).unwrap()
 }
 
 fn line_of(text: &str) -> usize {
@@ -16,10 +23,10 @@ fn the_lab_is_read_as_written() {
     assert_eq!(config.notices().count(), 0);
     assert_eq!(config.listeners[1].to_string(), "tcp://127.0.0.1:5060");
     let [alice, _, carol, control] = &config.users[..] else { panic!("four users") };
-    assert_eq!(alice.profile.max_private_call_duration, Some(Duration::from_secs(1800)));
-    assert!(control.profile.allows(Right::ForceAutoAnswer) && !alice.profile.allows(Right::ForceAutoAnswer));
-    assert_eq!(Vec::from_iter(&carol.profile.private_call_list), [&control.id]);
-    assert_eq!(control.contact.as_ref().unwrap().hop.remote.port(), 5070);
+    assert_eq!(profile(alice).max_private_call_duration, Some(Duration::from_secs(1800)));
+    assert!(profile(control).allows(Right::ForceAutoAnswer) && !profile(alice).allows(Right::ForceAutoAnswer));
+    assert_eq!(Vec::from_iter(&profile(carol).private_call_list), [&control.id]);
+    assert_eq!(control.contact.as_ref().unwrap().target.port, Some(5070));
 }
 
 #[test]
@@ -52,13 +59,19 @@ fn a_mistake_is_told_with_its_file_line_and_remedy() {
         ("127.0.0.1/32", "localhost", "not an IP address or network", "192.0.2.0/24"),
         ("profile = \"trainee\"", "profile = \"traine\"", "\"traine\", which is not defined", "or write \"trainee\""),
         ("id = \"sip:bob@mc", "id = \"sip:alice@MC", "is an earlier user's too", "its own"),
-        ("sip:bob@127.0.0.1:5072", "sip:bob@[::1]:5072", "needs UDP to ::1", "add a udp:// address"),
-        ("sip:bob@127.0.0.1:5072", "127.0.0.1:5072", "not a SIP URI with an IP address", "transport=tcp"),
+        ("127.0.0.1:5070", "[::1]:5070", "needs UDP to [::1]", "add a udp:// address"),
+        ("sip:control@127", "127", "not a SIP URI", "transport=tcp"),
         ("\"automatic\"", "\"auto\"", "not one of its choices", "\"automatic\" or \"manual\""),
         ("\"mc.example.org\"", "“mc.example.org”", "this is not TOML", "curly quotes"),
-        ("[control]", "[protection]\nintegrity = true\n[control]", "sends everything in clear", "write false"),
+        (
+            "password = \"bob-in-the-lab\"",
+            "password-hash = '0123456789abcdef0123456789abcdef'",
+            "has none for SHA-256",
+            "callout keys hash",
+        ),
+        ("integrity = false", "integrity = true", "sends everything in clear", "write false"),
     ] {
-        let (error, line) = (error_of(from, to), line_of(from) + to.matches("\nintegrity").count());
+        let (error, line) = (error_of(from, to), line_of(from));
         assert!(
             error.starts_with(&format!("lab.toml:{line}: ")) && error.contains(what) && error.contains(remedy),
             "{error}"

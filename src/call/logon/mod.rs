@@ -1,0 +1,166 @@
+//! Logging on and off: registration, service authorisation and service settings (clause 7 of TS 24.281
+//! and of TS 24.379).
+
+mod identify;
+mod publish;
+mod registrar;
+mod third_party;
+
+use std::sync::Arc;
+
+pub use self::identify::Sender;
+use super::invitation::Party;
+use super::{Clause, Desk, Refusal};
+use crate::directory::{Binding, User};
+use crate::security::token::TokenError;
+use crate::sip::{Incoming, Rejection};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::multipart::Part;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Method, Name, Status};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
+
+/// So that a binding's size is bounded.
+const MAX_CLIENT_ID_LENGTH: usize = 512;
+
+/// A request that is to get 200, once its changes have been stored.
+pub struct Accepted {
+    pub content: Content,
+    /// The users whose bindings have changed.
+    pub changed: Vec<Identity>,
+    /// For the log.
+    pub what: String,
+    /// Those that the sender is not told of.
+    pub ignored: Vec<Refusal>,
+}
+
+/// For REGISTER and PUBLISH.
+pub fn handle(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accepted, Refusal> {
+    let message = &request.message;
+    if message.method() == Method::Publish {
+        return desk.publish(request);
+    }
+    let is_third_party =
+        desk.settings.trusts(request.source.remote.ip()) && message.uri_in(Name::From) != message.uri_in(Name::To);
+    if is_third_party { desk.third_party_register(request) } else { desk.register(request) }
+}
+
+/// What a token has shown.
+struct Authorised {
+    user: Arc<User>,
+    until: Moment,
+}
+
+impl Desk<'_> {
+    /// The user who is bound to a public identity, with the profile that its device has chosen.
+    pub(super) fn bound_party(
+        &self,
+        service: Service,
+        public_identity: &Identity,
+        client_id: Option<&str>,
+    ) -> Option<Party> {
+        let (user, index) = match self.directory.owner_of(public_identity).filter(|user| user.contact.is_some()) {
+            Some(fixed_position) => (fixed_position, None),
+            None => {
+                let (user, bindings) = self.bindings_to(service, public_identity)?;
+                let own =
+                    bindings.iter().find(|binding| Some(&*binding.client_id) == client_id).unwrap_or(&bindings[0]);
+                (user, own.settings(self.now).and_then(|settings| settings.profile_index))
+            }
+        };
+        Some(Party {
+            user: user.clone(),
+            profile: user.profile(service, index)?.clone(),
+            public_identity: public_identity.clone(),
+            _permit: None,
+        })
+    }
+
+    /// There is at least one.
+    fn bindings_to(&self, service: Service, public_identity: &Identity) -> Option<(&Arc<User>, Vec<Binding>)> {
+        let user = self.directory.user(&self.directory.bindings.user_of(service, public_identity)?)?;
+        let mut bindings = self.directory.bindings.of(&user.id, self.now);
+        bindings.retain(|binding| binding.service == service && binding.public_identity == *public_identity);
+        (!bindings.is_empty()).then_some((user, bindings))
+    }
+
+    fn authorise(&self, service: Service, token: &str, clause: Clause) -> Result<Authorised, Refusal> {
+        let failed = |reason| Refusal::coded(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause, reason);
+        let grant = match self.directory.keys.current().verify(token, service, &self.settings.tokens, self.unix_time) {
+            Ok(grant) => grant,
+            Err(TokenError::UnknownKey) if self.directory.keys.ask_for_fresh() => {
+                let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "the issuer's keys are being fetched");
+                return Err(Refusal::new(
+                    rejection.header(Name::RetryAfter, 1),
+                    clause,
+                    "the token has a key that we have yet to fetch",
+                ));
+            }
+            Err(error) => return Err(failed(format!("the {service} token is refused: {error}"))),
+        };
+        let user = self.directory.user(&grant.user).filter(|user| user.profile(service, None).is_some());
+        let user = user.ok_or_else(|| failed(format!("{} is not a user of {service}", grant.user)))?;
+        Ok(Authorised { user: user.clone(), until: self.now + grant.time_left })
+    }
+
+    /// Adds a binding or renews it, keeping its settings. Gives the users whose bindings have changed:
+    /// a public identity has one user at a time, so another may have lost it.
+    fn bind(&self, user: &User, mut binding: Binding, clause: Clause) -> Result<Vec<Identity>, Refusal> {
+        if binding.client_id.len() > MAX_CLIENT_ID_LENGTH {
+            return Err(Refusal::malformed(format_args!("the client ID is longer than {MAX_CLIENT_ID_LENGTH} bytes")));
+        }
+        let (service, public_identity, bindings) =
+            (binding.service, binding.public_identity.clone(), &self.directory.bindings);
+        let limit = user
+            .profile(service, None)
+            .and_then(|profile| profile.max_devices)
+            .unwrap_or(self.settings.of(service).max_devices);
+        let former_user = bindings.user_of(service, &public_identity).filter(|former| *former != user.id);
+        bindings.change(&user.id, self.now, |bindings| {
+            let former = bindings
+                .extract_if(.., |known| known.service == service && known.client_id == binding.client_id)
+                .last();
+            if former.is_none() && bindings.iter().filter(|known| known.service == service).count() >= limit as usize {
+                let code = if service == Service::McPtt {
+                    WarningCode::TOO_MANY_MCPTT_DEVICES
+                } else {
+                    WarningCode::TOO_MANY_MCVIDEO_DEVICES
+                };
+                return Err(Refusal::coded(
+                    Status::BUSY_HERE,
+                    code,
+                    clause,
+                    format_args!("{} has max-devices logged on", user.id),
+                ));
+            }
+            binding.settings = former.and_then(|former| former.settings);
+            bindings.push(binding);
+            Ok(())
+        })?;
+        if let Some(former) = &former_user {
+            bindings.change(former, self.now, |bindings| {
+                bindings.retain(|known| known.service != service || known.public_identity != public_identity)
+            });
+        }
+        Ok([user.id.clone()].into_iter().chain(former_user).collect())
+    }
+
+    /// The info body that tells a device of its user's others, if there are any.
+    fn multiple_devices(&self, service: Service, user: &User) -> Option<Part> {
+        let count =
+            self.directory.bindings.of(&user.id, self.now).iter().filter(|binding| binding.service == service).count();
+        (count > 1).then(|| Info { multiple_devices: Some(true), ..Info::default() }.to_part(service))
+    }
+}
+
+fn info_among(parts: &[Part], service: Service) -> Result<Option<Info>, Refusal> {
+    Info::among(parts, service)
+        .map_err(|error| Refusal::malformed(format_args!("malformed {}-info body: {error}", service.names().prefix)))
+}
+
+fn address_of_record(request: &Incoming) -> Result<Identity, Refusal> {
+    let identity = request.message.uri_in(Name::To).and_then(|uri| uri.parse().ok());
+    identity.ok_or_else(|| Refusal::malformed("To is not a SIP or tel URI with a user part"))
+}

@@ -1,0 +1,176 @@
+//! PUBLISH of service settings (7.3.3 to 7.3.5, RFC 3903): with a token it logs on, and with an expiry of
+//! zero it logs off.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::{Accepted, Sender, info_among};
+use crate::call::request::addressed_service;
+use crate::call::{Clause, Desk, Refusal};
+use crate::directory::{Binding, Published, Reach, User};
+use crate::sip::{Incoming, Rejection};
+use crate::wire::identity::Identity;
+use crate::wire::multipart;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Name, Parameters, Status};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::poc_settings::{self, PocSettings};
+
+const DEFAULT_TIME: Duration = Duration::from_secs(3600);
+
+struct Publication<'a> {
+    request: &'a Incoming,
+    service: Service,
+    sender: Sender,
+    public_identities: Vec<Identity>,
+    info: Info,
+    settings: Option<PocSettings>,
+    time: Duration,
+}
+
+impl Desk<'_> {
+    pub(super) fn publish(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
+        let publication = self.read_publication(request)?;
+        let Publication { service, time, .. } = publication;
+        let mut changed = match publication.info.access_token.as_deref().filter(|_| !time.is_zero()) {
+            Some(token) => self.bind_by_token(&publication, token)?,
+            None => Vec::new(),
+        };
+        let (user, binding) = self.find_publisher(&publication)?;
+        let former = binding.settings(self.now);
+        let settings = match &publication.settings {
+            Some(settings) => (settings.answer_mode, settings.profile_index),
+            None => former.map(|former| (former.answer_mode, former.profile_index)).unwrap_or_default(),
+        };
+        let published = Published {
+            answer_mode: settings.0,
+            profile_index: settings.1,
+            entity_tag: self.random.random(),
+            expires_at: self.now + time,
+        };
+        let is_meant = |known: &Binding| known.service == service && known.client_id == binding.client_id;
+        self.directory.bindings.change(&user.id, self.now, |bindings| match time.is_zero() {
+            true => bindings.retain(|known| !is_meant(known)),
+            false => {
+                bindings.iter_mut().filter(|known| is_meant(known)).for_each(|known| known.settings = Some(published))
+            }
+        });
+        changed.extend((!changed.contains(&user.id)).then(|| user.id.clone()));
+
+        // A client refreshes by this time, so it must not outlast the token.
+        let granted = binding.token_expires_at.map_or(time, |expiry| time.min(expiry.since(self.now)));
+        let content = Content::new()
+            .header(Name::SipETag, format_args!("{:x}", published.entity_tag))
+            .header(Name::Expires, granted.as_secs())
+            .parts(self.multiple_devices(service, &user));
+        Ok(Accepted {
+            content,
+            changed,
+            ignored: Vec::new(),
+            what: format!("{} has logged {} for {service}", user.id, if time.is_zero() { "off" } else { "on" }),
+        })
+    }
+
+    fn read_publication<'a>(&mut self, request: &'a Incoming) -> Result<Publication<'a>, Refusal> {
+        let (message, service) = (&request.message, addressed_service(request, self.settings)?);
+        if message.header(Name::Event).is_none_or(|event| Parameters::split_off(event).0 != poc_settings::EVENT) {
+            let rejection = Rejection::new(Status::BAD_EVENT).header(Name::AllowEvents, poc_settings::EVENT);
+            return Err(Refusal::new(rejection, clause(service), "the event is not poc-settings"));
+        }
+        let sender = self.identify(request)?;
+        let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
+        let settings = parts
+            .iter()
+            .find(|part| part.is(poc_settings::CONTENT_TYPE))
+            .map(|part| PocSettings::parse(&part.content))
+            .transpose();
+        Ok(Publication {
+            request,
+            service,
+            public_identities: sender.public_identities(message),
+            sender,
+            info: info_among(&parts, service)?.unwrap_or_default(),
+            settings: settings
+                .map_err(|error| Refusal::malformed(format_args!("malformed poc-settings body: {error}")))?,
+            time: message.seconds_in(Name::Expires).unwrap_or(DEFAULT_TIME),
+        })
+    }
+
+    /// Steps 2 to 4 of 7.3.3.
+    fn bind_by_token(&self, publication: &Publication<'_>, token: &str) -> Result<Vec<Identity>, Refusal> {
+        let (service, source) = (publication.service, publication.request.source);
+        let failed =
+            |reason| Refusal::coded(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause(service), reason);
+        let authorised = self.authorise(service, token, clause(service))?;
+        let public_identity = match (&publication.sender, publication.public_identities.first()) {
+            // Its registration here has bound it already.
+            (Sender::Authenticated(user), _) if user.id == authorised.user.id => return Ok(Vec::new()),
+            (Sender::Authenticated(_), _) => return Err(failed("the token is another user's than the password")),
+            (Sender::Asserted, identity) => identity.ok_or_else(|| failed("the request has no P-Asserted-Identity"))?,
+        };
+        let client_id = publication.client_id().unwrap_or(public_identity.as_str());
+        // A third-party REGISTER has said better where the core takes requests.
+        let registered = self.bindings_to(service, public_identity).and_then(|(_, bindings)| {
+            bindings.into_iter().find(|known| &*known.client_id == client_id && matches!(known.reach, Reach::Core(_)))
+        });
+        let binding = Binding {
+            service,
+            client_id: client_id.into(),
+            public_identity: public_identity.clone(),
+            reach: registered
+                .map_or(Reach::Core(source.for_responses(&publication.request.message)), |known| known.reach),
+            expires_at: authorised.until.min(self.now + publication.time),
+            token_expires_at: Some(authorised.until),
+            settings: None,
+        };
+        self.bind(&authorised.user, binding, clause(service))
+    }
+
+    /// The binding that the request is about: by its entity tag, its client ID, or the way that it came.
+    fn find_publisher(&self, publication: &Publication<'_>) -> Result<(Arc<User>, Binding), Refusal> {
+        let (service, request) = (publication.service, publication.request);
+        let is_the_sender = |(user, _): &(&Arc<User>, _)| {
+            publication.sender.may_be(user)
+                && publication.info.request_uri.as_ref().is_none_or(|named| *named == user.id)
+        };
+        let found = publication
+            .public_identities
+            .iter()
+            .filter_map(|identity| self.bindings_to(service, identity))
+            .find(is_the_sender);
+        let (status, is_meant): (_, &dyn Fn(&Binding) -> bool) = match request.message.header(Name::SipIfMatch) {
+            Some(tag) => (Status::CONDITIONAL_REQUEST_FAILED, &move |binding| {
+                binding
+                    .settings(self.now)
+                    .is_some_and(|settings| u64::from_str_radix(tag, 16) == Ok(settings.entity_tag))
+            }),
+            None => (Status::NOT_FOUND, &|binding| {
+                let came_this_way = matches!(&binding.reach, Reach::Registered(registration) if registration.hop.remote == request.source.remote);
+                came_this_way || publication.client_id().is_none_or(|client_id| client_id == &*binding.client_id)
+            }),
+        };
+        let best = |bindings: Vec<Binding>| {
+            bindings
+                .into_iter()
+                .filter(is_meant)
+                .max_by_key(|binding| publication.client_id() == Some(&binding.client_id))
+        };
+        let publisher = found.and_then(|(user, bindings)| Some((user.clone(), best(bindings)?)));
+        publisher.ok_or_else(|| {
+            Refusal::new(Rejection::new(status), clause(service), "the settings are for no binding that we have")
+        })
+    }
+}
+
+impl Publication<'_> {
+    fn client_id(&self) -> Option<&str> {
+        self.info.client_id.as_deref().or(self.settings.as_ref().and_then(|settings| settings.client_id.as_deref()))
+    }
+}
+
+fn clause(service: Service) -> Clause {
+    Clause::of(service, "7.3.3", "7.3.3")
+}

@@ -1,0 +1,102 @@
+//! The third-party REGISTER of an IMS core (7.3.2; TS 24.229 5.4.1.7), which holds the client's own.
+
+use std::time::Duration;
+
+use super::{Accepted, address_of_record, info_among};
+use crate::call::{Clause, Desk, Refusal};
+use crate::directory::{Binding, Reach};
+use crate::sip::Incoming;
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::multipart;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Name};
+
+/// RFC 3261 10.2.1.1.
+const DEFAULT_TIME: Duration = Duration::from_secs(3600);
+
+impl Desk<'_> {
+    pub(super) fn third_party_register(&self, request: &Incoming) -> Result<Accepted, Refusal> {
+        let (message, public_identity) = (&request.message, address_of_record(request)?);
+        let time = message.seconds_in(Name::Expires).unwrap_or(DEFAULT_TIME);
+        let inner = client_register(message, &public_identity)?;
+        let parts = inner.as_ref().map_or(Ok(Vec::new()), multipart::parts_of).map_err(Refusal::malformed)?;
+        let hop = message.uri_in(Name::Contact).map_or(request.source, |core| request.source.towards(core));
+
+        let what =
+            format!("the core has {} {public_identity}", if time.is_zero() { "deregistered" } else { "registered" });
+        let mut accepted = Accepted {
+            content: Content::new().header(Name::Expires, time.as_secs()),
+            changed: Vec::new(),
+            what,
+            ignored: Vec::new(),
+        };
+        for service in Service::ALL {
+            let (info, clause) =
+                (info_among(&parts, service)?.unwrap_or_default(), Clause::of(service, "7.3.2", "7.3.2"));
+            let Some(token) = info.access_token.filter(|_| !time.is_zero()) else {
+                accepted.changed.extend(self.follow_registration(
+                    service,
+                    &public_identity,
+                    info.client_id.as_deref(),
+                    self.now + time,
+                ));
+                continue;
+            };
+            let bound = self.authorise(service, &token, clause).and_then(|authorised| {
+                let binding = Binding {
+                    service,
+                    client_id: info.client_id.as_deref().unwrap_or(public_identity.as_str()).into(),
+                    public_identity: public_identity.clone(),
+                    reach: Reach::Core(hop),
+                    expires_at: authorised.until.min(self.now + time),
+                    token_expires_at: Some(authorised.until),
+                    settings: None,
+                };
+                accepted.changed.extend(self.bind(&authorised.user, binding, clause)?);
+                Ok(self.multiple_devices(service, &authorised.user))
+            });
+            match bound {
+                Ok(others) => accepted.content = accepted.content.parts(others),
+                // The clause has no failure response, and a core may answer one by deregistering the user altogether.
+                Err(refusal) => accepted.ignored.push(refusal),
+            }
+        }
+        accepted.changed.dedup();
+        Ok(accepted)
+    }
+
+    /// Without a token, the registration still says how long the bindings to its identity last.
+    fn follow_registration(
+        &self,
+        service: Service,
+        public_identity: &Identity,
+        client_id: Option<&str>,
+        until: Moment,
+    ) -> Option<Identity> {
+        let (user, _) = self.bindings_to(service, public_identity)?;
+        let is_meant = |binding: &&mut Binding| {
+            (binding.service, &binding.public_identity) == (service, public_identity)
+                && matches!(binding.reach, Reach::Core(_))
+                && client_id.is_none_or(|client_id| client_id == &*binding.client_id)
+        };
+        self.directory.bindings.change(&user.id, self.now, |bindings| {
+            bindings
+                .iter_mut()
+                .filter(is_meant)
+                .for_each(|binding| binding.expires_at = until.min(binding.token_expires_at.unwrap_or(until)));
+        });
+        Some(user.id.clone())
+    }
+}
+
+/// Some cores send an earlier client's REGISTER when this one's is too large. That must bind nobody.
+fn client_register(outer: &Message, public_identity: &Identity) -> Result<Option<Message>, Refusal> {
+    let parts =
+        multipart::parts_of(outer).map_err(Refusal::malformed)?.into_iter().filter(|part| part.is("message/sip"));
+    let is_this_clients = |inner: &Message| {
+        inner.status().is_none()
+            && inner.uri_in(Name::To).and_then(|uri| uri.parse().ok()).as_ref() == Some(public_identity)
+    };
+    Ok(parts.filter_map(|part| Message::parse(part.content).ok()).find(is_this_clients))
+}

@@ -1,0 +1,139 @@
+//! Who a client of the command line is, and how it reaches its server.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use crate::cli::check::joined;
+use crate::cli::{Failure, about, load_config};
+use crate::client::ClientConfig;
+use crate::config::{Config, decode};
+use crate::outbound::dns::Locator;
+use crate::security::digest::Secret;
+use crate::sip::{Target, Transport};
+use crate::wire::control::Priority;
+use crate::wire::identity::Identity;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Account")]
+pub struct Account {
+    /// Who you are: an MC ID, or a name in the configuration [default: alice calls, bob answers]
+    #[arg(short, long)]
+    user: Option<String>,
+    /// Takes the server and the user's particulars from a server's configuration [default: the built-in lab]
+    #[arg(short, long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// The server or the IMS core, if no configuration is at hand. A name without a port is looked up by SRV
+    #[arg(long, value_name = "HOST[:PORT]", requires = "user", conflicts_with = "config")]
+    server: Option<String>,
+    /// Your identity at the SIP layer [default: the MC ID]
+    #[arg(long, value_name = "URI")]
+    public_identity: Option<Identity>,
+    /// Logs on with this password. Other users of the host can see an option, but not the variable
+    #[arg(long, env = "CALLOUT_PASSWORD", hide_env_values = true)]
+    password: Option<String>,
+    /// Logs on with the access token in this file, which is read again when it changes
+    #[arg(long, value_name = "FILE")]
+    pub token: Option<PathBuf>,
+    /// This device's lasting name, such as urn:uuid:… [default: a new one]
+    #[arg(long, value_name = "URN")]
+    client_id: Option<String>,
+    /// Where to listen for SIP: a fixed position's contact [default: any free port]
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    listen: Option<SocketAddr>,
+    /// SIP over TCP
+    #[arg(long)]
+    tcp: bool,
+    /// SIP over TLS
+    #[arg(long, conflicts_with = "tcp")]
+    tls: bool,
+    /// The CA certificates to check the server's by [default: the system's]
+    #[arg(long, value_name = "FILE", requires = "tls")]
+    ca: Option<PathBuf>,
+    /// Your certificate, for a server that asks for one
+    #[arg(long, value_name = "FILE", requires = "tls", requires = "key")]
+    certificate: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", requires = "certificate")]
+    key: Option<PathBuf>,
+    /// The highest priority to ask for [default: the highest that you have]
+    #[arg(long, value_name = "0-255")]
+    priority: Option<u8>,
+}
+
+impl Account {
+    pub async fn client_config(&self, default_user: &str) -> Result<ClientConfig, Failure> {
+        let user = self.user.as_deref().unwrap_or(default_user);
+        let transport = [(self.tcp, Transport::Tcp), (self.tls, Transport::Tls)]
+            .into_iter()
+            .find_map(|(is_chosen, transport)| is_chosen.then_some(transport));
+        let mut config = match &self.server {
+            Some(server) => at_server(user, server, transport.unwrap_or(Transport::Udp)).await?,
+            None => in_configuration(&load_config(self.config.as_deref())?, user, transport)?,
+        };
+        config.public_identity = self.public_identity.clone().unwrap_or(config.public_identity);
+        config.password = self.password.clone().map(Secret).or(config.password);
+        config.access_token = self.token.as_deref().map(read_token).transpose()?;
+        config.client_id = self.client_id.clone();
+        config.listen = self.listen.or(config.listen);
+        (config.tls.ca_file, config.tls.certificate_and_key_files) =
+            (self.ca.clone(), self.certificate.clone().zip(self.key.clone()));
+        config.max_priority = self.priority.map_or(config.max_priority, Priority);
+        Ok(config)
+    }
+
+    /// Those that it reads.
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        [&self.config, &self.token, &self.ca, &self.certificate, &self.key].into_iter().flatten()
+    }
+}
+
+/// A user's client, as its server's configuration describes it.
+pub fn in_configuration(config: &Config, name: &str, transport: Option<Transport>) -> Result<ClientConfig, Failure> {
+    const NAMES_SHOWN: usize = 10;
+    let id = name.parse::<Identity>().ok();
+    let user =
+        config.users.iter().find(|user| id.as_ref().map_or(user.id.name() == name, |id| user.id == *id)).ok_or_else(
+            || {
+                let names = joined(config.users.iter().take(NAMES_SHOWN).map(|user| user.id.name()));
+                format!("the configuration has no user {name}; it has: {names}")
+            },
+        )?;
+    let mut client = ClientConfig::of_user(config, user).ok_or("the configuration has no listener")?;
+    if let Some(transport) = transport.filter(|wanted| *wanted != client.transport) {
+        let listener = config.settings.listeners.iter().find(|own| own.transport == transport);
+        (client.transport, client.server) =
+            (transport, listener.ok_or(format!("the configuration has no {transport} listener"))?.address);
+    }
+    Ok(client)
+}
+
+pub fn read_token(file: &Path) -> Result<Secret, Failure> {
+    let text = decode(&std::fs::read(file).map_err(about(file))?).unwrap_or_default();
+    let token =
+        Some(text.trim()).filter(|token| !token.is_empty() && token.bytes().all(|octet| octet.is_ascii_graphic()));
+    token.map(Secret::from).ok_or_else(|| about(file)("it holds no token; make one with: callout keys token USER"))
+}
+
+async fn at_server(user: &str, server: &str, transport: Transport) -> Result<ClientConfig, Failure> {
+    let user = Identity::parse_loosely(user)
+        .map_err(|_| "with --server, --user is a whole MC ID such as sip:alice@mc.example.org")?;
+    let target = [format!("sip:{server}"), format!("sip:[{server}]")].into_iter().find_map(|uri| Target::of(&uri));
+    let target = Target {
+        transport: Some(transport),
+        ..target.ok_or_else(|| format!("--server {server} is not a host with or without a port"))?
+    };
+    let endpoints = match target.ip() {
+        Some(ip) => vec![target.at(ip)],
+        None => {
+            Locator::new(&[], vec![transport])?
+                .locate(&target)
+                .await
+                .map_err(|error| format!("--server {server}: {error}"))?
+                .endpoints
+        }
+    };
+    let mut config = ClientConfig::new(user, endpoints[0].address);
+    config.fallback_servers = endpoints[1..].iter().map(|endpoint| endpoint.address).collect();
+    (config.transport, config.tls.server_name) = (transport, target.ip().is_none().then_some(target.host));
+    Ok(config)
+}

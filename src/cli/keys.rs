@@ -1,0 +1,150 @@
+//! `callout keys`: signing keys and access tokens for a lab, and password hashes.
+
+use std::fs::{self, OpenOptions};
+use std::io::{IsTerminal, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair};
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
+use jsonwebtoken::{Algorithm, EncodingKey, Header};
+use rustls::pki_types::PrivatePkcs8KeyDer;
+use rustls::pki_types::pem::PemObject;
+use serde_json::{Value, json};
+
+use super::device::identity;
+use super::{Failure, Outcome, about, say};
+use crate::security::digest;
+use crate::transport::clock;
+use crate::wire::service::Service;
+
+const SIGNING_KEY: &str = "token-key.pem";
+const KEY_SET: &str = "token-keys.json";
+const LAB_DOMAIN: &str = "mc.example.org";
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Makes a key that signs access tokens, and the key set that the server checks them with
+    New {
+        /// Where to put token-key.pem and token-keys.json
+        #[arg(long, default_value = ".")]
+        folder: PathBuf,
+        /// Replaces the signing key. The set keeps the old one too, so its tokens stay good
+        #[arg(long)]
+        rotate: bool,
+    },
+    /// Prints an access token for both services. For development: a real one comes from an identity server
+    Token(TokenArguments),
+    /// Reads a password from standard input, and prints its hashes for the configuration
+    Hash {
+        /// The name with which the user logs on: the user part of its public identity
+        name: String,
+        /// The server's domain
+        #[arg(long, default_value = LAB_DOMAIN)]
+        domain: String,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct TokenArguments {
+    /// An MC ID such as sip:alice@mc.example.org, or just alice for that domain
+    user: String,
+    /// The signing key
+    #[arg(long, value_name = "FILE", default_value = SIGNING_KEY)]
+    key: PathBuf,
+    /// How long it is good for
+    #[arg(long, value_name = "TIME", default_value = "12h", value_parser = humantime::parse_duration)]
+    valid: Duration,
+    /// Its claim iss, for a server that has tokens.issuer
+    #[arg(long)]
+    issuer: Option<String>,
+    /// Its claim aud, for a server that has tokens.audience
+    #[arg(long)]
+    audience: Option<String>,
+}
+
+pub fn run(command: Command) -> Outcome {
+    match command {
+        Command::New { folder, rotate } => new(&folder.join(SIGNING_KEY), &folder.join(KEY_SET), rotate)?,
+        Command::Token(arguments) => say(token(arguments)?),
+        Command::Hash { name, domain } => hash(&name, &domain.to_ascii_lowercase())?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn new(key_file: &Path, set_file: &Path, rotate: bool) -> Result<(), Failure> {
+    let mut set: Value = match [key_file, set_file].into_iter().find(|file| file.exists()) {
+        _ if rotate => {
+            serde_json::from_slice(&fs::read(set_file).map_err(about(set_file))?).map_err(about(set_file))?
+        }
+        Some(file) => return Err(about(file)("it exists already; --rotate replaces the signing key")),
+        None => json!({ "keys": [] }),
+    };
+    let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)?;
+    set.get_mut("keys")
+        .and_then(Value::as_array_mut)
+        .ok_or_else(|| about(set_file)("it is not a JWK Set"))?
+        .push(public_key(&key));
+    let encoded = BASE64_STANDARD.encode(key.to_pkcs8v1()?);
+    let lines: Vec<_> = encoded.as_bytes().chunks(64).map(String::from_utf8_lossy).collect();
+    // The set first, so that no token is ever signed by a key that the server cannot know.
+    replace(set_file, 0o644, &format!("{set:#}\n"))?;
+    replace(
+        key_file,
+        0o600,
+        &format!("-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----\n", lines.join("\n")),
+    )?;
+    say(format_args!("Wrote {} and {}. The server's configuration needs:\n", key_file.display(), set_file.display()));
+    say(format_args!("[tokens]\nkeys = \"{KEY_SET}\"\n\nMake a token with: callout keys token alice > alice.jwt"));
+    Ok(())
+}
+
+/// A running server never sees half a file.
+fn replace(file: &Path, mode: u32, text: &str) -> Result<(), Failure> {
+    let unfinished = file.with_added_extension(format!("{:x}.new", rand::random::<u32>()));
+    let created = OpenOptions::new().write(true).create_new(true).mode(mode).open(&unfinished);
+    created
+        .and_then(|mut created| created.write_all(text.as_bytes()))
+        .and_then(|()| fs::rename(&unfinished, file))
+        .map_err(about(file))
+}
+
+/// As a JWK whose ID follows from the key.
+fn public_key(key: &EcdsaKeyPair) -> Value {
+    let point = &key.public_key().as_ref()[1..];
+    let [x, y] = [&point[..32], &point[32..]].map(|coordinate| BASE64_URL_SAFE_NO_PAD.encode(coordinate));
+    json!({ "kty": "EC", "crv": "P-256", "use": "sig", "alg": "ES256", "kid": digest::Algorithm::Sha256.hash(&[&x, &y])[..16], "x": x, "y": y })
+}
+
+fn token(TokenArguments { user, key: file, valid, issuer, audience }: TokenArguments) -> Result<String, Failure> {
+    let der = PrivatePkcs8KeyDer::from_pem_file(&file)
+        .map_err(|error| about(&file)(format!("{error}. Make a key with: callout keys new")))?;
+    let key = EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, der.secret_pkcs8_der())
+        .map_err(|_| about(&file)("it is not a P-256 key"))?;
+    let (user, now) = (identity(&user, LAB_DOMAIN)?.to_string(), clock::unix_time());
+    let scope = Service::ALL.map(|service| service.names().scope).join(" ");
+    let mut claims = json!({ "iat": now.as_secs(), "exp": now.saturating_add(valid).as_secs(), "scope": scope, "client_id": "callout" });
+    let ids = Service::ALL.map(|service| (service.names().id_claim, Some(user.clone())));
+    for (name, value) in ids.into_iter().chain([("iss", issuer), ("aud", audience)]) {
+        value.into_iter().for_each(|value| claims[name] = value.into());
+    }
+    let header = Header { kid: public_key(&key)["kid"].as_str().map(str::to_owned), ..Header::new(Algorithm::ES256) };
+    Ok(jsonwebtoken::encode(&header, &claims, &EncodingKey::from_ec_der(der.secret_pkcs8_der()))?)
+}
+
+fn hash(name: &str, domain: &str) -> Result<(), Failure> {
+    if std::io::stdin().is_terminal() {
+        eprint!("The password of {name} (it shows as you type): ");
+    }
+    let password = std::io::stdin()
+        .lines()
+        .next()
+        .transpose()?
+        .filter(|line| !line.is_empty())
+        .ok_or("no password came on standard input")?;
+    let hashes = digest::Algorithm::ALL.map(|algorithm| algorithm.hash(&[name, domain, &password]));
+    say(format_args!("password-hash = \"{}\"", hashes.join(" ")));
+    Ok(())
+}

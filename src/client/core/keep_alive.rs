@@ -1,0 +1,134 @@
+//! Holding a NAT's mappings open: that of the SIP flow (RFC 5626 4.4) and those of a call's media (RFC 6263).
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rand::RngExt;
+
+use super::{Channel, Context, Output};
+use crate::sip::{Hop, Routing, Transmit};
+use crate::time::Moment;
+use crate::wire::rtcp::Compound;
+use crate::wire::rtp::{Header, Ssrc};
+use crate::wire::sip::{Message, Name, PING};
+use crate::wire::stun;
+
+const UDP_INTERVAL: Duration = Duration::from_secs(25);
+const CONNECTION_INTERVAL: Duration = Duration::from_secs(90);
+const PONG_TIME: Duration = Duration::from_secs(2);
+/// So a flow is given up after ten seconds.
+const MAX_UNANSWERED: u8 = 5;
+
+/// The first ones come quickly: the server sends no media our way until one has got through.
+const MEDIA_INTERVALS: [Duration; 5] = [
+    Duration::from_millis(20),
+    Duration::from_millis(100),
+    Duration::from_millis(500),
+    Duration::from_secs(2),
+    Duration::from_secs(15),
+];
+const UNASSIGNED_PAYLOAD_TYPE: u8 = 20;
+
+pub struct FlowKeepAlive {
+    interval: Duration,
+    /// Only a registrar that has agreed to RFC 5626 is bound to answer.
+    expects_pongs: bool,
+    unanswered: u8,
+    /// Our address, as the server has last seen it.
+    mapped: Option<SocketAddr>,
+    due: Moment,
+}
+
+/// The flow has failed, or is another one now.
+pub struct FlowLost;
+
+impl FlowKeepAlive {
+    /// `registered` is the 200 to our REGISTER.
+    pub fn new(context: &mut Context<'_>, registered: &Message) -> Self {
+        let usual = if context.device.hop.transport.is_reliable() { CONNECTION_INTERVAL } else { UDP_INTERVAL };
+        let interval = registered.seconds_in(Name::FlowTimer).unwrap_or(usual).max(PONG_TIME);
+        let expects_pongs = registered.lists(Name::Require, "outbound");
+        Self { interval, expects_pongs, unanswered: 0, mapped: seen_as(registered), due: next_after(context, interval) }
+    }
+
+    pub fn deadline(&self) -> Moment {
+        self.due
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Result<(), FlowLost> {
+        if self.due > context.now {
+            return Ok(());
+        }
+        if self.unanswered == MAX_UNANSWERED {
+            return Err(FlowLost);
+        }
+        let hop = Hop { routing: Routing::Explicit, ..context.device.hop };
+        let is_stun = self.expects_pongs && !hop.transport.is_reliable();
+        if is_stun || self.unanswered == 0 {
+            let bytes = if is_stun { stun::request(context.random.random()).into() } else { Bytes::from_static(PING) };
+            context.outputs.push_back(Output::Sip(Transmit { hop, bytes }));
+        }
+        self.unanswered += u8::from(self.expects_pongs);
+        self.due = if self.expects_pongs { context.now + PONG_TIME } else { next_after(context, self.interval) };
+        Ok(())
+    }
+
+    pub fn handle_pong(&mut self, context: &mut Context<'_>, mapped: Option<SocketAddr>) -> Result<(), FlowLost> {
+        if std::mem::take(&mut self.unanswered) == 0 {
+            return Ok(());
+        }
+        self.due = next_after(context, self.interval);
+        if mapped.is_some_and(|mapped| *self.mapped.get_or_insert(mapped) != mapped) { Err(FlowLost) } else { Ok(()) }
+    }
+}
+
+/// Where the request that this answers came from, as the next hop saw it (RFC 3581).
+pub fn seen_as(response: &Message) -> Option<SocketAddr> {
+    let parameters = response.top_via()?.parameters;
+    Some(SocketAddr::new(
+        crate::wire::sip::parse_ip(parameters.get("received")?)?,
+        parameters.get("rport")?.parse().ok()?,
+    ))
+}
+
+fn next_after(context: &mut Context<'_>, interval: Duration) -> Moment {
+    context.now + interval.mul_f64(context.random.random_range(0.8..1.0))
+}
+
+/// It runs only behind a NAT.
+#[derive(Default)]
+pub struct MediaKeepAlive {
+    due: Option<Moment>,
+    sent: u16,
+}
+
+impl MediaKeepAlive {
+    pub fn start(&mut self, context: &mut Context<'_>, streams: &[(Channel, SocketAddr)]) {
+        *self = Self { due: context.device.is_behind_nat.then_some(context.now), sent: 0 };
+        self.handle_timeout(context, streams);
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        self.due
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>, streams: &[(Channel, SocketAddr)]) {
+        if !context.now.expires(&mut self.due) {
+            return;
+        }
+        let (ssrc, sequence) = (Ssrc::default(), self.sent);
+        for &(channel, to) in streams {
+            let bytes = match channel {
+                Channel::Rtp(_) => {
+                    Header { payload_type: UNASSIGNED_PAYLOAD_TYPE, marker: false, sequence, timestamp: 0, ssrc }
+                        .write(&[])
+                }
+                Channel::Rtcp(_) | Channel::Control => Compound::new(ssrc, &context.device.cname, None, &[]).finish(),
+            };
+            context.send(channel, to, bytes);
+        }
+        self.due = Some(context.now + MEDIA_INTERVALS[usize::from(self.sent).min(MEDIA_INTERVALS.len() - 1)]);
+        self.sent = self.sent.saturating_add(1);
+    }
+}

@@ -1,0 +1,318 @@
+//! Logging on and staying so. A round is one REGISTER and then a PUBLISH for each service. There is one
+//! at the start, before each expiry, and whenever the flow or the binding has been lost.
+
+mod requests;
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::keep_alive::{FlowKeepAlive, FlowLost, seen_as};
+use super::{Context, LEG, Output};
+use crate::client::{ClientError, Refusal};
+use crate::sip::{Branch, Command, Dialog, Event};
+use crate::time::{Moment, earliest};
+use crate::wire::service::Service;
+use crate::wire::sip::{Message, Name, Parameters, Status, seconds};
+
+const WANTED_TIME: Duration = Duration::from_secs(600);
+/// For an answer: time for three repeats over UDP, or for two if there is another server to try.
+const PATIENCE: Duration = Duration::from_secs(5);
+const PATIENCE_WITH_FALLBACK: Duration = Duration::from_secs(2);
+/// Challenges, and other responses that say how to ask better.
+const MAX_RETRIES: u8 = 4;
+const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+
+pub struct LogOn {
+    registration: Dialog,
+    entity_tags: [Option<String>; 2],
+    wanted_time: Duration,
+    state: State,
+    keep_alive: Option<FlowKeepAlive>,
+    /// What the user was last told.
+    is_on: Option<bool>,
+    /// Rounds in a row.
+    failures: u32,
+    has_new_flow: bool,
+    news: Option<News>,
+}
+
+/// How a round has ended, for the calls.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum News {
+    Renewed,
+    NewFlow,
+    Failed,
+}
+
+enum State {
+    Asking(Round),
+    RestingUntil(Moment),
+    Over,
+}
+
+#[derive(Default)]
+struct Round {
+    /// The first is the one in progress.
+    steps: VecDeque<Step>,
+    is_leaving: bool,
+    /// `None` while it pauses as a Retry-After has asked.
+    branch: Option<Branch>,
+    deadline: Option<Moment>,
+    retries: u8,
+    shortest_grant: Option<Duration>,
+    /// One service is enough, since a user need not have both.
+    has_service: bool,
+    refusal: Option<Refusal>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Step {
+    Probe,
+    Register,
+    Publish(Service),
+}
+
+impl LogOn {
+    pub fn start(context: &mut Context<'_>) -> Self {
+        let mut log_on = Self {
+            registration: requests::registration(context),
+            entity_tags: Default::default(),
+            wanted_time: WANTED_TIME,
+            state: State::RestingUntil(context.now),
+            keep_alive: None,
+            is_on: None,
+            failures: 0,
+            has_new_flow: false,
+            news: None,
+        };
+        log_on.renew(context);
+        log_on
+    }
+
+    /// Begins a round, unless one is in progress.
+    pub fn renew(&mut self, context: &mut Context<'_>) {
+        let (State::RestingUntil(_), config) = (&self.state, &context.device.config) else { return };
+        let steps = match config.logs_on() {
+            true => [Step::Register].into_iter().chain(config.services.iter().copied().map(Step::Publish)).collect(),
+            false => [Step::Probe].into(),
+        };
+        self.state = State::Asking(Round { steps, ..Round::default() });
+        self.ask(context);
+    }
+
+    pub fn leave(&mut self, context: &mut Context<'_>) {
+        self.stop_asking(context);
+        // We may be registered though no service has taken us.
+        if self.keep_alive.take().is_some() {
+            let published = Service::ALL.into_iter().filter(|service| self.entity_tags[service.index()].is_some());
+            let steps = published.map(Step::Publish).chain([Step::Register]).collect();
+            self.state = State::Asking(Round { steps, is_leaving: true, ..Round::default() });
+            self.ask(context);
+        }
+    }
+
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event) {
+        let State::Asking(Round { branch: Some(awaited), .. }) = self.state else { return };
+        match event {
+            Event::Response { branch, response, .. } if branch == awaited => self.handle_response(context, &response),
+            Event::Failed { branch, .. } if branch == awaited => self.lose_server(context, None),
+            _ => {}
+        }
+    }
+
+    pub fn handle_pong(&mut self, context: &mut Context<'_>, mapped: Option<SocketAddr>) {
+        if let Some(Err(FlowLost)) = self.keep_alive.as_mut().map(|keep_alive| keep_alive.handle_pong(context, mapped))
+        {
+            self.replace_flow(context);
+        }
+    }
+
+    pub fn handle_closed(&mut self, context: &mut Context<'_>, cause: String) {
+        match self.state {
+            State::Asking(_) => self.lose_server(context, Some(cause)),
+            _ if self.keep_alive.is_some() => self.replace_flow(context),
+            _ => {}
+        }
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+        match &self.state {
+            State::RestingUntil(due) if *due <= context.now => self.renew(context),
+            State::Asking(round) if round.deadline.is_some_and(|deadline| deadline <= context.now) => {
+                match round.branch {
+                    Some(_) => self.lose_server(context, None),
+                    None => self.ask(context),
+                }
+            }
+            _ => {}
+        }
+        if let Some(Err(FlowLost)) = self.keep_alive.as_mut().map(|keep_alive| keep_alive.handle_timeout(context)) {
+            context.outputs.push_back(Output::Disconnect);
+            (self.keep_alive, self.has_new_flow) = (None, true);
+            // Once the old connection has gone.
+            self.rest(context, Duration::ZERO);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        let own = match &self.state {
+            State::Asking(round) => round.deadline,
+            State::RestingUntil(due) => Some(*due),
+            State::Over => None,
+        };
+        earliest([own, self.keep_alive.as_ref().map(FlowKeepAlive::deadline)])
+    }
+
+    pub fn take_news(&mut self) -> Option<News> {
+        self.news.take()
+    }
+
+    /// Sends the round's first step, or ends the round.
+    fn ask(&mut self, context: &mut Context<'_>) {
+        let State::Asking(round) = &mut self.state else { return };
+        let time = if round.is_leaving { Duration::ZERO } else { self.wanted_time };
+        round.branch = Some(match round.steps.front() {
+            Some(Step::Probe) => requests::probe(context),
+            Some(Step::Register) => requests::register(context, &mut self.registration, time),
+            Some(&Step::Publish(service)) => {
+                requests::publish(context, service, self.entity_tags[service.index()].as_deref(), time)
+            }
+            None => return self.conclude(context),
+        });
+        let has_fallback = !context.device.config.fallback_servers.is_empty();
+        round.deadline = Some(context.now + if has_fallback { PATIENCE_WITH_FALLBACK } else { PATIENCE });
+    }
+
+    fn handle_response(&mut self, context: &mut Context<'_>, response: &Message) {
+        let (State::Asking(round), Some(status)) = (&mut self.state, response.status()) else { return };
+        let Some(&step) = round.steps.front().filter(|_| !status.is_provisional()) else { return };
+        context.device.is_behind_nat = seen_as(response).is_some_and(|seen| seen.ip() != context.device.hop.local.ip());
+        round.retries += 1;
+        let may_retry = round.retries <= MAX_RETRIES;
+        match (step, status) {
+            (Step::Probe, _) => round.has_service = true,
+            (Step::Register, _) if status.is_success() && !round.is_leaving => {
+                context.device.routes = response.list(Name::ServiceRoute).map(str::to_owned).collect();
+                self.keep_alive = Some(FlowKeepAlive::new(context, response));
+            }
+            (Step::Publish(service), _) if status.is_success() => {
+                (round.has_service, self.entity_tags[service.index()]) =
+                    (true, response.header(Name::SipETag).map(str::to_owned));
+            }
+            _ if status.is_success() => {}
+            _ if may_retry && context.authenticator.learn(&context.device.config, response) => {
+                return self.ask(context);
+            }
+            (Step::Publish(service), Status::CONDITIONAL_REQUEST_FAILED)
+                if self.entity_tags[service.index()].take().is_some() =>
+            {
+                return self.ask(context);
+            }
+            (_, Status::INTERVAL_TOO_BRIEF) if may_retry => {
+                self.wanted_time = self.wanted_time.max(response.seconds_in(Name::MinExpires).unwrap_or_default());
+                return self.ask(context);
+            }
+            (_, Status::SERVICE_UNAVAILABLE)
+                if may_retry && retry_after(response).is_some_and(|pause| pause <= SHORTEST_PAUSE) =>
+            {
+                return (round.branch, round.deadline) = (None, Some(context.now + SHORTEST_PAUSE));
+            }
+            (Step::Register, _) => {
+                return self.fail(context, ClientError::Refused(Refusal::of(response)), retry_after(response));
+            }
+            (Step::Publish(_), _) => drop(round.refusal.get_or_insert_with(|| Refusal::of(response))),
+        }
+        let granted = requests::granted_time(context.device, response).filter(|_| status.is_success());
+        (round.shortest_grant, round.retries) = (round.shortest_grant.into_iter().chain(granted).min(), 0);
+        round.steps.pop_front();
+        self.ask(context);
+    }
+
+    fn conclude(&mut self, context: &mut Context<'_>) {
+        let State::Asking(round) = &mut self.state else { return };
+        if let Some(refusal) = round.refusal.take().filter(|_| !round.has_service) {
+            return self.fail(context, ClientError::Refused(refusal), None);
+        }
+        if round.is_leaving {
+            return self.state = State::Over;
+        }
+        let pause = (round.shortest_grant.unwrap_or(self.wanted_time) / 2).max(SHORTEST_PAUSE);
+        self.state =
+            if context.device.config.logs_on() { State::RestingUntil(context.now + pause) } else { State::Over };
+        self.failures = 0;
+        self.news = Some(if std::mem::take(&mut self.has_new_flow) { News::NewFlow } else { News::Renewed });
+        self.tell(context, Ok(()));
+    }
+
+    /// A moment's pause keeps a server that closes every connection from making us spin.
+    fn replace_flow(&mut self, context: &mut Context<'_>) {
+        (self.keep_alive, self.has_new_flow) = (None, true);
+        let pause = Duration::from_millis(context.random.random_range(50..250));
+        self.rest(context, pause);
+    }
+
+    fn lose_server(&mut self, context: &mut Context<'_>, cause: Option<String>) {
+        context.outputs.push_back(Output::Disconnect);
+        (self.keep_alive, self.has_new_flow) = (None, self.is_on.is_some());
+        let server = context.device.hop.remote;
+        self.fail(
+            context,
+            cause.map_or(ClientError::NoServer(server), |cause| ClientError::Connection(server, cause)),
+            None,
+        );
+    }
+
+    /// Tries the next server at once, and pauses ever longer once all have been tried.
+    fn fail(&mut self, context: &mut Context<'_>, error: ClientError, retry_after: Option<Duration>) {
+        if matches!(self.state, State::Asking(Round { is_leaving: true, .. })) {
+            return self.stop_asking(context);
+        }
+        let (config, hop) = (&context.device.config, &mut context.device.hop);
+        let is_the_servers_fault = !matches!(&error, ClientError::Refused(refusal) if refusal.status() < 500);
+        let fallbacks = config
+            .fallback_servers
+            .iter()
+            .filter(|other| is_the_servers_fault && other.is_ipv4() == config.server.is_ipv4());
+        let servers = Vec::from_iter([&config.server].into_iter().chain(fallbacks));
+        if is_the_servers_fault {
+            hop.remote = *servers
+                [servers.iter().position(|server| **server == hop.remote).map_or(0, |at| (at + 1) % servers.len())];
+        }
+        self.failures += 1;
+        let (passes, untried) = (self.failures / servers.len() as u32, self.failures % servers.len() as u32);
+        if untried > 0 {
+            return self.rest(context, Duration::ZERO);
+        }
+        let pause =
+            (SHORTEST_PAUSE * (1 << passes.min(6))).min(LONGEST_PAUSE).mul_f64(context.random.random_range(0.5..1.0));
+        self.rest(context, pause.max(retry_after.unwrap_or_default().min(WANTED_TIME)));
+        self.news = Some(News::Failed);
+        self.tell(context, Err(error));
+    }
+
+    /// At least until the next turn of the clock, so that what has been put out is done first.
+    fn rest(&mut self, context: &mut Context<'_>, pause: Duration) {
+        self.stop_asking(context);
+        self.state = State::RestingUntil(context.now + pause.max(Duration::from_millis(1)));
+    }
+
+    fn stop_asking(&mut self, context: &mut Context<'_>) {
+        if let State::Asking(Round { branch: Some(branch), .. }) = std::mem::replace(&mut self.state, State::Over) {
+            context.commands.push((LEG, Command::Abandon(branch)));
+        }
+    }
+
+    fn tell(&mut self, context: &mut Context<'_>, outcome: Result<(), ClientError>) {
+        if self.is_on.replace(outcome.is_ok()) != Some(outcome.is_ok()) {
+            context.outputs.push_back(Output::LogOn(outcome));
+        }
+    }
+}
+
+fn retry_after(response: &Message) -> Option<Duration> {
+    seconds(Parameters::split_off(response.header(Name::RetryAfter)?).0.split('(').next()?.trim())
+}

@@ -1,0 +1,122 @@
+//! The sections about proving who one is: `[tls]` and `[tokens]`.
+
+use std::path::{Path, PathBuf};
+
+use super::section::Section;
+use super::text::decode;
+use crate::security::token::{Expectations, KeySet};
+use crate::transport::tls::{Authorities, ClientCertificates, OwnCertificate, Tls};
+use crate::wire::sip::parse_ip;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum KeySource {
+    File(PathBuf),
+    Issuer(SafeUrl),
+}
+
+/// One that nobody on the network can answer for: https, or http on loopback.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SafeUrl {
+    text: String,
+    is_loopback: bool,
+}
+
+impl KeySource {
+    pub fn read_file(file: &Path) -> Result<KeySet, String> {
+        let bytes = std::fs::read(file).map_err(|error| error.to_string());
+        let keys = bytes.and_then(|bytes| KeySet::parse(&decode(&bytes).map_err(|_| "it is not UTF-8")?));
+        keys.map_err(|error| format!("{}: {error}", file.display()))
+    }
+}
+
+impl SafeUrl {
+    pub fn parse(text: &str) -> Option<Self> {
+        let url: ureq::http::Uri = text.parse().ok()?;
+        let is_loopback =
+            url.host().is_some_and(|host| host == "localhost" || parse_ip(host).is_some_and(|ip| ip.is_loopback()));
+        matches!((url.scheme_str()?, is_loopback), ("https", _) | ("http", true))
+            .then(|| Self { text: text.into(), is_loopback })
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        self.is_loopback
+    }
+}
+
+pub fn read_tokens(mut tokens: Section<'_>) -> (Option<KeySource>, Expectations) {
+    let expectations = Expectations { issuer: tokens.get("issuer"), audience: tokens.get("audience") };
+    let source = match (tokens.path("keys"), &expectations.issuer) {
+        (Some(file), _) => {
+            if let Err(error) = KeySource::read_file(&file) {
+                tokens.reject(
+                    "keys",
+                    format_args!("cannot be used: {error}"),
+                    "name a JWK Set, or make one for a lab with: callout keys new",
+                );
+            }
+            Some(KeySource::File(file))
+        }
+        (None, Some(issuer)) => SafeUrl::parse(issuer).map(KeySource::Issuer).or_else(|| {
+            tokens.reject(
+                "issuer",
+                "is not an https URL",
+                "write it like \"https://idms.example.org\", or give its keys as tokens.keys",
+            );
+            None
+        }),
+        (None, None) => None,
+    };
+    tokens.finish();
+    (source, expectations)
+}
+
+/// Also gives those who vouch for the servers that we connect to.
+pub fn read_tls(mut section: Section<'_>, is_listening: bool) -> (Tls, Authorities) {
+    if is_listening {
+        section.demand("certificate", "\"server.pem\"");
+        section.demand("key", "\"server.key\"");
+    }
+    let own = section.path("certificate").zip(section.path("key")).and_then(|(chain, key)| {
+        let remedy = "name the certificate chain and its private key, both in PEM form";
+        OwnCertificate::load(&chain, &key)
+            .inspect_err(|error| section.reject("certificate", format_args!("cannot be used: {error}"), remedy))
+            .ok()
+    });
+    let [servers, clients] = ["ca", "client-ca"].map(|key| {
+        let loaded = Authorities::load(&section.path(key)?);
+        Some(
+            loaded
+                .inspect_err(|error| {
+                    section.reject(
+                        key,
+                        format_args!("cannot be used: {error}"),
+                        "name a file of CA certificates in PEM form",
+                    )
+                })
+                .unwrap_or_default(),
+        )
+    });
+    let clients = match (clients, section.get("require-client-certificate")) {
+        (Some(authorities), Some(true)) => ClientCertificates::Required(authorities),
+        (Some(authorities), _) => ClientCertificates::Optional(authorities),
+        (None, is_required) => {
+            if is_required == Some(true) {
+                section.demand("client-ca", "\"clients.pem\"");
+            }
+            ClientCertificates::NotAsked
+        }
+    };
+    let servers = servers.unwrap_or_default();
+    let tls = own.filter(|_| is_listening).map_or(Ok(Tls::default()), |own| Tls::new(Some(own), &servers, &clients));
+    let tls = tls
+        .inspect_err(|error| {
+            section.reject("client-ca", format_args!("cannot be used: {error}"), "name CA certificates")
+        })
+        .unwrap_or_default();
+    section.finish();
+    (tls, servers)
+}

@@ -1,0 +1,139 @@
+//! Finding values in a document by local name, in any letter case and at any depth: releases and vendors
+//! differ on where things stand.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+use std::time::Duration;
+
+use roxmltree::{Document, Node};
+
+use crate::config::problem::Findings;
+use crate::config::server::TIMER;
+use crate::wire::identity::Identity;
+use crate::wire::xml::{boolean, text_in};
+
+#[derive(Clone, Copy)]
+pub struct Element<'a> {
+    node: Node<'a, 'a>,
+    /// Where the document begins in its file.
+    start: usize,
+    findings: &'a Findings<'a>,
+}
+
+impl<'a> Element<'a> {
+    pub fn root(document: &'a Document<'a>, start: usize, findings: &'a Findings<'a>) -> Self {
+        Self { node: document.root_element(), start, findings }
+    }
+
+    /// In lower case.
+    pub fn name(self) -> String {
+        self.node.tag_name().name().to_lowercase()
+    }
+
+    pub fn namespace(self) -> &'a str {
+        self.node.tag_name().namespace().unwrap_or_default()
+    }
+
+    pub fn all(self, name: &str) -> impl Iterator<Item = Self> {
+        let found =
+            self.node.descendants().skip(1).filter(move |node| node.tag_name().name().eq_ignore_ascii_case(name));
+        found.map(move |node| Self { node, ..self })
+    }
+
+    /// The first that is reached through these names.
+    pub fn at(self, path: &[&str]) -> Option<Self> {
+        path.iter().try_fold(self, |element, name| element.all(name).next())
+    }
+
+    pub fn attribute(self, name: &str) -> Option<&'a str> {
+        self.node
+            .attributes()
+            .find(|attribute| attribute.name().eq_ignore_ascii_case(name))
+            .map(|attribute| attribute.value().trim())
+    }
+
+    pub fn text(self) -> &'a str {
+        text_in(self.node)
+    }
+
+    pub fn boolean(self) -> Option<bool> {
+        self.expect(boolean(self.text()), "true or false")
+    }
+
+    /// For one that says yes by being there.
+    pub fn flag(self) -> bool {
+        self.text().is_empty() || self.boolean() == Some(true)
+    }
+
+    pub fn number<T: FromStr + PartialOrd + Display>(self, range: RangeInclusive<T>) -> Option<T> {
+        let number = self.text().parse().ok().filter(|number| range.contains(number));
+        self.expect(number, format_args!("a number from {} to {}", range.start(), range.end()))
+    }
+
+    pub fn duration(self) -> Option<Duration> {
+        self.expect(
+            parse_duration(self.text()).filter(|duration| duration <= TIMER.end()),
+            "a time of up to a day, such as PT30S",
+        )
+    }
+
+    /// For a timer that zero would make useless, zero means "not set".
+    pub fn timer(self) -> Option<Duration> {
+        self.duration().filter(|duration| !duration.is_zero())
+    }
+
+    pub fn identity(self, text: &str) -> Option<Identity> {
+        self.expect(Identity::parse_loosely(text).ok(), "an identity such as sip:alice@mc.example.org")
+    }
+
+    pub fn expect<T>(self, value: Option<T>, kind: impl Display) -> Option<T> {
+        if value.is_none() {
+            self.reject(format_args!("does not hold {kind}"), "correct it");
+        }
+        value
+    }
+
+    pub fn reject(self, what: impl Display, remedy: impl Display) {
+        self.findings.problem(
+            self.start + self.node.range().start,
+            format_args!("<{}> {what}", self.node.tag_name().name()),
+            remedy,
+        );
+    }
+}
+
+/// An `xs:duration`. Years and months have no fixed length, so they must be zero.
+fn parse_duration(text: &str) -> Option<Duration> {
+    let text = text.to_ascii_uppercase();
+    let rest = text.strip_prefix('P').filter(|rest| rest.ends_with(['Y', 'M', 'D', 'H', 'S']))?;
+    let (date, time) = rest.split_once('T').unwrap_or((rest, ""));
+    let mut seconds = 0.0;
+    for (mut rest, units) in
+        [(date, [('Y', f64::MAX), ('M', f64::MAX), ('D', 86_400.0)]), (time, [('H', 3600.0), ('M', 60.0), ('S', 1.0)])]
+    {
+        for (unit, length) in units {
+            let Some((number, after)) = rest.split_once(unit) else { continue };
+            (seconds, rest) = (seconds + number.parse::<f64>().ok()? * length, after);
+        }
+        rest.is_empty().then_some(())?;
+    }
+    Duration::try_from_secs_f64(seconds).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_are_read_as_the_schema_writes_them() {
+        for (text, milliseconds) in
+            [("PT30S", 30_000), ("pt0.5s", 500), ("P0Y0M0DT1H2M3.000S", 3_723_000), ("P1D", 86_400_000)]
+        {
+            assert_eq!(parse_duration(text), Some(Duration::from_millis(milliseconds)), "{text}");
+        }
+        for text in ["30", "P", "PT", "P1M", "PT-1S", "PT1S2M", "P30S"] {
+            assert_eq!(parse_duration(text), None, "{text}");
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! A folder of the XML documents that operators already have: user profiles and service configuration
+//! (TS 24.484) and groups (TS 24.481). Each is known by its root, whatever its file is called.
+
+mod element;
+mod group;
+mod profile;
+mod service;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use roxmltree::Document;
+
+use self::element::Element;
+pub use self::profile::UserProfiles;
+pub use self::service::ServiceDocument;
+use super::ConfigError;
+use super::problem::Findings;
+use super::text::decode_xml;
+use crate::directory::Group;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+
+/// Also ends a loop of links.
+const MAX_FOLDER_DEPTH: usize = 8;
+
+#[derive(Default)]
+pub struct Documents {
+    pub profiles: BTreeMap<Identity, UserProfiles>,
+    pub services: [Option<ServiceDocument>; 2],
+    pub groups: Vec<Group>,
+}
+
+impl Documents {
+    /// What it finds wrong joins `findings`.
+    pub fn read(folder: &Path, findings: &Findings<'_>) -> Self {
+        let (mut documents, mut files) = (Self::default(), Vec::new());
+        if let Err(error) = list(folder, MAX_FOLDER_DEPTH, &mut files) {
+            findings.adopt(Err(ConfigError::of_file(
+                folder,
+                format_args!("cannot be read: {error}"),
+                "name a folder as import.documents",
+            )));
+        } else if files.is_empty() {
+            findings.notice(format!("{} holds no .xml file", folder.display()));
+        }
+        files.sort();
+        files.iter().for_each(|file| findings.adopt(documents.read_file(file)));
+        documents
+    }
+
+    fn read_file(&mut self, file: &Path) -> Result<Vec<String>, ConfigError> {
+        let bytes = std::fs::read(file).map_err(|error| {
+            ConfigError::of_file(file, format_args!("cannot be read: {error}"), "check its permissions")
+        })?;
+        let text = decode_xml(&bytes).map_err(|error| ConfigError::undecodable(file, error))?;
+        // Blank lines before the declaration are not XML, but editors leave them.
+        let (findings, start) = (Findings::without_quotes(file, &text), text.len() - text.trim_start().len());
+        let document = Document::parse(&text[start..]).map_err(|error| {
+            let line = text[..start].matches('\n').count() + error.pos().row as usize;
+            ConfigError::at_line(
+                file,
+                line,
+                format_args!("this is not XML that we read: {error}"),
+                "export the document again, without a DTD",
+            )
+        })?;
+        let root = Element::root(&document, start, &findings);
+        let service = Service::ALL.into_iter().find(|service| {
+            root.namespace().to_lowercase().contains(service.names().prefix)
+                || root.name().starts_with(service.names().prefix)
+        });
+        match (&*root.name(), service) {
+            ("mcvideo-user-profile" | "mcptt-user-profile", Some(service)) => {
+                profile::read(root, service, &mut self.profiles)
+            }
+            ("service-configuration-info", Some(service)) if self.services[service.index()].is_some() => {
+                root.reject(format_args!("is a second one for {service}"), "keep one of the two files");
+            }
+            ("service-configuration-info", Some(service)) => {
+                self.services[service.index()] = Some(service::read(root, service, file))
+            }
+            ("group", _) => group::read(root, &mut self.groups),
+            _ => findings.notice(format!(
+                "{} is no user profile, service configuration or group of MCVideo or MCPTT, and is passed over",
+                file.display()
+            )),
+        }
+        findings.conclude()
+    }
+}
+
+fn list(folder: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()> {
+    for entry in std::fs::read_dir(folder)? {
+        let path = entry?.path();
+        // Such as the ._ files of macOS.
+        let is_hidden = path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+        match path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("xml")) {
+            _ if is_hidden => {}
+            true => files.push(path),
+            false if depth > 0 && path.is_dir() => list(&path, depth - 1, files)?,
+            false => {}
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,68 @@
+//! User profile documents (TS 24.484 8.3 and 9.3).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::element::Element;
+use crate::directory::{Profile, Right};
+use crate::wire::control::Priority;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+
+/// For each service that has a document, those that are enabled, with the default first.
+pub type UserProfiles = [Option<Vec<Arc<Profile>>>; 2];
+
+pub fn read(root: Element<'_>, service: Service, users: &mut BTreeMap<Identity, UserProfiles>) {
+    let named = root.at(&[&format!("{service}UserID"), "uri-entry"]);
+    let id = named.map_or_else(
+        || root.identity(root.attribute("XUI-URI").unwrap_or_default()),
+        |entry| entry.identity(entry.text()),
+    );
+    let index = root
+        .attribute("user-profile-index")
+        .map_or(Some(0), |index| root.expect(index.parse().ok(), "a user-profile-index from 0 to 255"));
+    let (Some(id), Some(index)) = (id, index) else { return };
+    let profiles = users.entry(id.clone()).or_default()[service.index()].get_or_insert_default();
+    if profiles.iter().any(|known| known.index == Some(index)) {
+        return root.reject(
+            format_args!("is a second one for {id} with the index {index}"),
+            "remove one, or give it another user-profile-index",
+        );
+    }
+    let profile = read_profile(root, service, index);
+    if root.at(&["Status"]).and_then(Element::boolean) != Some(false) {
+        let is_default = root.at(&["Pre-selected-indication"]).is_some_and(Element::flag);
+        profiles.insert(if is_default { 0 } else { profiles.len() }, profile.into());
+    }
+}
+
+fn read_profile(root: Element<'_>, service: Service, index: u8) -> Profile {
+    let is_granted = |right: &Right| {
+        root.all("actions").flat_map(|actions| actions.all(right.name())).any(|found| found.boolean() == Some(true))
+    };
+    let limit = |name| root.at(&[name])?.number(0..=u32::MAX);
+    let name = root.at(&["ProfileName"]).map(Element::text).filter(|name| !name.is_empty());
+    Profile {
+        name: name.map_or_else(|| format!("{service} {index}"), str::to_owned),
+        index: Some(index),
+        rights: Right::ALL.iter().copied().filter(is_granted).collect(),
+        private_call_list: users_in(root.at(&["PrivateCallList"])),
+        incoming_private_call_list: users_in(root.at(&["IncomingPrivateCallList"])),
+        max_devices: limit("user-max-simultaneous-authorizations"),
+        max_video_streams: limit("MaxSimultaneousVideoStreams"),
+        priority: root
+            .at(&[&format!("{service}-group-call"), "Priority"])
+            .and_then(|found| found.number(0..=255))
+            .map(Priority)
+            .unwrap_or_default(),
+        ..Profile::default()
+    }
+}
+
+fn users_in(list: Option<Element<'_>>) -> BTreeSet<Identity> {
+    let entries = list
+        .into_iter()
+        .flat_map(|list| list.all("PrivateCallURI"))
+        .map(|found| found.at(&["uri-entry"]).unwrap_or(found));
+    entries.filter(|entry| !entry.text().is_empty()).filter_map(|entry| entry.identity(entry.text())).collect()
+}

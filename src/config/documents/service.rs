@@ -1,0 +1,51 @@
+//! Service configuration documents (TS 24.484 8.4 and 9.4).
+
+use std::path::{Path, PathBuf};
+
+use super::element::Element;
+use crate::call::ServiceSettings;
+use crate::config::server::MAX_QUEUE_SIZE;
+use crate::control::server::Policy;
+use crate::wire::service::Service;
+
+pub struct ServiceDocument {
+    pub file: PathBuf,
+    /// The defaults, with what the document changes.
+    pub settings: ServiceSettings,
+    /// Confidentiality and integrity. Each is on unless the document turns it off.
+    pub protection: [bool; 2],
+}
+
+pub fn read(root: Element<'_>, service: Service, file: &Path) -> ServiceDocument {
+    let find = |path: &[&str]| root.at(&["on-network"])?.at(path);
+    let timer = |path: &[&str]| find(path)?.timer();
+    let default = ServiceSettings::default();
+    let hang_time = if service == Service::McPtt {
+        timer(&["private-call", "hang-time"])
+    } else {
+        timer(&["private-call-hang-timer"])
+    };
+    let control = Policy {
+        hang_time: hang_time.unwrap_or(default.control.hang_time),
+        reception_hang_time: timer(&["reception-hang-time"]),
+        unwatched_time: timer(&["T11-stream-reception-idle"]).unwrap_or(default.control.unwatched_time),
+        end_of_speech_time: timer(&["T1-end-of-rtp-media"]).unwrap_or(default.control.end_of_speech_time),
+        talk_time: timer(&["transmit-time", "time-limit"]).unwrap_or(default.control.talk_time),
+        grace_time: find(&["T3-stop-talking-grace"]).and_then(Element::duration).unwrap_or(default.control.grace_time),
+        queue_size: find(&["floor-control-queue", "depth"])
+            .and_then(|depth| depth.number(0..=MAX_QUEUE_SIZE))
+            .unwrap_or(default.control.queue_size),
+        ..default.control
+    };
+    let settings = ServiceSettings {
+        control,
+        max_duration: timer(&["max-duration-with-floor-control"]),
+        max_duration_without_control: timer(&["max-duration-without-floor-control"]),
+        max_devices: find(&["max-simultaneous-authorizations"])
+            .and_then(|limit| limit.number(1..=u32::MAX))
+            .unwrap_or(default.max_devices),
+    };
+    let protection = ["confidentiality-protection", "integrity-protection"]
+        .map(|name| find(&[name]).and_then(Element::boolean).unwrap_or(true));
+    ServiceDocument { file: file.to_owned(), settings, protection }
+}

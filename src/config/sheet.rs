@@ -1,0 +1,121 @@
+//! Users as a spreadsheet saves them. Each row is read as if it were a `[[users]]` section.
+
+use std::borrow::Cow;
+use std::path::Path;
+
+use csv::{ReaderBuilder, StringRecord, Trim};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::ConfigError;
+use super::problem::Findings;
+use super::section::{Section, is_near};
+use super::text::decode_with_gaps;
+
+const DELIMITERS: [u8; 4] = *b",;\t|";
+/// Rows above the headings, such as a title.
+const MAX_TITLE_ROWS: usize = 20;
+const COLUMNS: [&str; 8] =
+    ["id", "public-identity", "profile", "password", "password-hash", "contact", "answer-mode", "designated-client"];
+
+/// Gives the notices.
+pub fn read(file: &Path, mut read_row: impl FnMut(Section<'_>)) -> Result<Vec<String>, ConfigError> {
+    let bytes = std::fs::read(file)
+        .map_err(|error| ConfigError::of_file(file, format_args!("cannot be read: {error}"), "check import.users"))?;
+    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
+        return Err(ConfigError::of_file(file, "is a workbook, not CSV", "save it as CSV UTF-8"));
+    }
+    let text = decode_with_gaps(&bytes).map_err(|error| ConfigError::undecodable(file, error))?;
+    let find_headings = |delimiter| {
+        let mut rows = rows(&text, delimiter);
+        let headings = rows.by_ref().take(MAX_TITLE_ROWS).find(|row| row.iter().any(|cell| as_key(cell) == "id"))?;
+        Some((headings, rows))
+    };
+    let remedy = format_args!("put a row of headings above the users, from: {}", COLUMNS.join(", "));
+    let (headings, rows) = DELIMITERS
+        .into_iter()
+        .find_map(find_headings)
+        .ok_or_else(|| ConfigError::of_file(file, "has no column headed id", remedy))?;
+
+    let findings = Findings::without_quotes(file, &text);
+    let columns = read_headings(&headings, offset_of(&headings, &text), &findings);
+    for row in rows.filter(|row| *row != headings) {
+        let (offset, mut table) = (offset_of(&row, &text), DeTable::new());
+        for (position, cell) in row.iter().enumerate().filter(|(_, cell)| !cell.is_empty()) {
+            match columns.get(position) {
+                None => findings.problem(
+                    offset,
+                    "the row has more cells than there are headings",
+                    "put quotes around a cell that holds the separator",
+                ),
+                Some(None) => {}
+                Some(Some(key)) if cell.contains(char::REPLACEMENT_CHARACTER) => {
+                    findings.problem(
+                        offset,
+                        format_args!("{key} is in a Windows code page, not UTF-8"),
+                        "save the file as CSV UTF-8",
+                    );
+                }
+                Some(Some(key)) => {
+                    table.insert(
+                        Spanned::new(offset..offset, Cow::from(*key)),
+                        Spanned::new(offset..offset, DeValue::String(cell.into())),
+                    );
+                }
+            }
+        }
+        if !table.is_empty() {
+            read_row(Section::row(&findings, &table, offset));
+        }
+    }
+    findings.conclude()
+}
+
+fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = StringRecord> {
+    let reader = ReaderBuilder::new()
+        .delimiter(delimiter)
+        .has_headers(false)
+        .flexible(true)
+        .trim(Trim::All)
+        .from_reader(text.as_bytes());
+    // Flexible reading of text in memory cannot fail.
+    reader.into_records().map_while(Result::ok).filter(|row| row.iter().any(|cell| !cell.is_empty()))
+}
+
+/// A sheet may hold other things too, such as names and stations. But a misspelt heading must not lose a column.
+fn read_headings(headings: &StringRecord, offset: usize, findings: &Findings<'_>) -> Vec<Option<&'static str>> {
+    let mut columns = Vec::new();
+    for heading in headings {
+        let key = as_key(heading);
+        let column = COLUMNS.into_iter().find(|known| *known == key);
+        match (column, COLUMNS.into_iter().skip(1).find(|known| is_near(&key, known))) {
+            (Some(_), _) if columns.contains(&column) => {
+                findings.problem(offset, format_args!("two columns are headed {key}"), "remove one")
+            }
+            (None, Some(near)) => findings.problem(
+                offset,
+                format_args!("the heading {heading} is not known"),
+                format_args!("did you mean {near}?"),
+            ),
+            (None, None) if !heading.is_empty() => findings.unused_key(format!("the column {heading}")),
+            _ => {}
+        }
+        columns.push(column);
+    }
+    columns
+}
+
+fn as_key(heading: &str) -> String {
+    heading
+        .split([' ', '_', '-', '\u{a0}'])
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join("-")
+        .to_lowercase()
+}
+
+/// The reader counts the blank lines before a row as part of it.
+fn offset_of(row: &StringRecord, text: &str) -> usize {
+    let start = row.position().map_or(0, |position| position.byte() as usize);
+    start + text.bytes().skip(start).take_while(|octet| *octet == b'\n').count()
+}

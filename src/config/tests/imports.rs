@@ -1,0 +1,227 @@
+//! The spreadsheet and the XML documents, however they were saved.
+
+use std::fmt::Write;
+
+use tempfile::TempDir;
+
+use super::*;
+use crate::directory::GroupKind;
+use crate::wire::control::Priority;
+
+const BASE: &str = "domain = 'mc.example.org'\n[sip]\nlisten = 'udp://127.0.0.1:5060'\n[profiles.responder]\nallow-private-call = true\n";
+const SHEET: &str = "id,public-identity,profile,password,answer-mode\n\
+    sip:alice@mc.example.org,sip:alice@ims.example.org,responder,\"pä,s;s\",automatic\n\
+    sip:bob@mc.example.org,,responder,secret,\n";
+
+const PROFILE: &str = r#"<?xml version="1.0" encoding="UTF-8"?>
+<mcvideo-user-profile xmlns="urn:3gpp:ns:mcvideo:user-profile:1.0" xmlns:p="urn:ietf:params:xml:ns:common-policy"
+    XUI-URI="sip:zoe@ims.example.org" user-profile-index="3">
+  <Status>true</Status>
+  <ProfileName>Zürich</ProfileName>
+  <Common index="1">
+    <MCVideoUserID><uri-entry>sip:zoe@mc.example.org</uri-entry></MCVideoUserID>
+    <PrivateCall>
+      <PrivateCallList><PrivateCallOnNetwork>
+        <PrivateCallURI><uri-entry>sip:yan@mc.example.org</uri-entry></PrivateCallURI>
+        <PrivateCallKMSURI><PrivateCallKMSURI><uri-entry>sip:kms@mc.example.org</uri-entry></PrivateCallKMSURI></PrivateCallKMSURI>
+      </PrivateCallOnNetwork></PrivateCallList>
+      <EmergencyCall><MCVideoPrivateRecipient><entry><uri-entry>sip:desk@mc.example.org</uri-entry></entry></MCVideoPrivateRecipient></EmergencyCall>
+    </PrivateCall>
+    <MCVideo-group-call><Priority>90</Priority></MCVideo-group-call>
+  </Common>
+  <OnNetwork index="1"><anyExt><user-max-simultaneous-authorizations>2</user-max-simultaneous-authorizations></anyExt></OnNetwork>
+  <p:ruleset><p:rule id="r"><p:actions>
+    <allow-private-call>true</allow-private-call>
+    <allow-force-auto-answer>false</allow-force-auto-answer>
+    <anyExt><allow-private-call-participation>true</allow-private-call-participation></anyExt>
+  </p:actions></p:rule></p:ruleset>
+</mcvideo-user-profile>"#;
+
+const SERVICE: &str = r#"<service-configuration-info xmlns="urn:3gpp:ns:mcpttServiceConfig:1.0">
+  <service-configuration-params domain="mc.example.org"><on-network>
+    <private-call><hang-time>PT45S</hang-time><max-duration-with-floor-control>PT5M</max-duration-with-floor-control></private-call>
+    <transmit-time><time-limit>PT1M</time-limit></transmit-time>
+    <signalling-protection><confidentiality-protection>false</confidentiality-protection><integrity-protection>false</integrity-protection></signalling-protection>
+  </on-network></service-configuration-params>
+</service-configuration-info>"#;
+
+const GROUP: &str = r#"<group xmlns="urn:oma:xml:poc:list-service" xmlns:m="urn:3gpp:ns:mcpttGroupInfo:1.0">
+  <list-service uri="sip:north@mc.example.org">
+    <list>
+      <entry uri="sip:zoe@ims.example.org"><m:mcvideo-mcvideo-id uri="sip:zoe@mc.example.org"/><m:on-network-required/></entry>
+      <entry uri="sip:yan@mc.example.org"/>
+    </list>
+    <m:mcvideo-on-network-invite-members>true</m:mcvideo-on-network-invite-members>
+    <m:on-network-maximum-duration>PT1H</m:on-network-maximum-duration>
+  </list-service>
+</group>"#;
+
+fn load(settings: &str, files: &[(&str, &[u8])]) -> Result<Config, String> {
+    let folder = TempDir::new().unwrap();
+    std::fs::create_dir(folder.path().join("xml")).unwrap();
+    for (name, bytes) in files.iter().chain([&("callout.toml", [BASE, settings].concat().as_bytes())]) {
+        std::fs::write(folder.path().join(name), bytes).unwrap();
+    }
+    Config::load(folder.path().join("callout.toml"))
+        .map_err(|error| error.to_string().replace(&format!("{}/", folder.path().display()), ""))
+}
+
+fn sheet(bytes: impl AsRef<[u8]>) -> Result<Vec<Arc<User>>, String> {
+    load("[import]\nusers = 'users.csv'", &[("users.csv", bytes.as_ref())]).map(|config| config.users)
+}
+
+fn document(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
+    load("[import]\ndocuments = 'xml'", &[("xml/a.XML", bytes.as_ref()), ("xml/._a.xml", b"\0\x05")])
+}
+
+fn as_editors_save(text: &str) -> [Vec<u8>; 4] {
+    let windows = text.replace('\n', "\r\n");
+    let utf16 = format!("\u{feff}{windows}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    [format!("\u{feff}{text}").into(), format!("\n\n{text}\n\n").into(), utf16, windows.into()]
+}
+
+fn in_code_page(text: &str) -> Vec<u8> {
+    encoding_rs::WINDOWS_1252.encode(text).0.into()
+}
+
+#[test]
+fn a_sheet_gives_the_same_users_as_toml_however_it_was_saved() {
+    let toml = "[[users]]\nid = 'sip:alice@mc.example.org'\npublic-identity = 'sip:alice@ims.example.org'\nprofile = 'responder'\npassword = 'pä,s;s'\nanswer-mode = 'automatic'\n\
+                [[users]]\nid = 'sip:bob@mc.example.org'\nprofile = 'responder'\npassword = 'secret'";
+    let expected = Ok(load(toml, &[]).unwrap().users);
+    let separated = |delimiter: &str| SHEET.replace(',', delimiter).replace(&format!("pä{delimiter}"), "pä,");
+    let typed = [
+        SHEET.to_owned(),
+        separated(";"),
+        separated("\t"),
+        format!("sep=;\nCrew list, north;;;;\n;;;;\n{}", separated(";").replace("\nsip:bob", "\n\n;;;;\nsip:bob")),
+        SHEET
+            .replace("id,public-identity,profile", "ID, Public Identity ,PROFILE")
+            .replace("responder,s", " Responder ,s")
+            .replace("automatic", "Automatic"),
+        SHEET.replace("sip:bob@mc", "bob@MC").replace('\n', ",,\n"),
+    ];
+    for bytes in typed.into_iter().map(String::into_bytes).chain(as_editors_save(SHEET)) {
+        assert_eq!(sheet(&bytes), expected, "{}", String::from_utf8_lossy(&bytes));
+    }
+}
+
+#[test]
+fn a_mistake_in_a_sheet_is_told_with_its_line_and_without_its_password() {
+    for (bytes, expected) in [
+        (in_code_page(SHEET), "users.csv:2: password is in a Windows code page"),
+        (
+            SHEET.replace("\nsip:bob@mc", "\n\nsip:alice@mc").into(),
+            "users.csv:4: id sip:alice@mc.example.org is an earlier user's too",
+        ),
+        (SHEET.replace("password", "pasword").into(), "users.csv:1: the heading pasword is not known"),
+        (SHEET.replace("secret,", "sec,re,t").into(), "users.csv:3: the row has more cells"),
+        (SHEET.replace("responder,s", ",s").into(), "users.csv:3: profile is missing"),
+        (SHEET.replace("id,", "user,").into(), "users.csv: has no column headed id"),
+        (b"PK\x03\x04".into(), "users.csv: is a workbook"),
+    ] {
+        let error = sheet(bytes).unwrap_err();
+        assert!(error.starts_with(expected) && !error.contains("secret"), "{error}");
+    }
+    assert_eq!(
+        sheet(in_code_page("id;profile;name\nsip:a@b;responder;Müller")).unwrap().len(),
+        1,
+        "in a column that is not used"
+    );
+}
+
+#[test]
+fn a_hundred_thousand_users_load() {
+    let mut text = "id,profile,password\n".to_owned();
+    (0..100_000).for_each(|number| writeln!(text, "sip:user{number}@mc.example.org,responder,{number}").unwrap());
+    assert_eq!(sheet(text).unwrap().len(), 100_000);
+}
+
+#[test]
+fn a_profile_document_gives_the_same_profile_as_toml_however_it_was_saved() {
+    let toml = "[profiles.'Zürich']\nallow-private-call = true\nallow-private-call-participation = true\nprivate-call-list = 'sip:yan@mc.example.org'\npriority = 90\nmax-devices = 2\n\
+                [[users]]\nid = 'sip:zoe@mc.example.org'\nprofile = 'Zürich'";
+    let expected = Profile { index: Some(3), ..profile(&load(toml, &[]).unwrap().users[0]).clone() };
+    let deviant = PROFILE
+        .replace("MCVideo-group-call", "mcvideo-group-call")
+        .replace("sip:yan", " yan")
+        .replace(">true<", ">\n TRUE <");
+    for bytes in as_editors_save(PROFILE)
+        .into_iter()
+        .chain([deviant.into(), in_code_page(&PROFILE.replace("UTF-8", "windows-1252"))])
+    {
+        let [zoe] = &document(bytes).unwrap().users[..] else { panic!("one user") };
+        assert_eq!(
+            (zoe.id.as_str(), profile(zoe), zoe.profile(Service::McPtt, None)),
+            ("sip:zoe@mc.example.org", &expected, None)
+        );
+    }
+}
+
+#[test]
+fn a_users_documents_win_for_their_service_and_a_disabled_one_leaves_it_none() {
+    let second = PROFILE
+        .replace("index=\"3\"", "index=\"4\"")
+        .replace("<Status>", "<Pre-selected-indication/><Status>")
+        .replace(">90<", ">7<");
+    let settings = "[import]\ndocuments = 'xml'\n[[users]]\nid = 'sip:zoe@mc.example.org'\nprofile = 'responder'";
+    let zoe =
+        load(settings, &[("xml/a.xml", PROFILE.as_bytes()), ("xml/b.xml", second.as_bytes())]).unwrap().users.remove(0);
+    assert_eq!(
+        [None, Some(3), Some(9)].map(|index| zoe.profile(Service::McVideo, index).unwrap().priority),
+        [7, 90, 7].map(Priority)
+    );
+    assert_eq!(zoe.profile(Service::McPtt, None).unwrap().name, "responder");
+    let zoe = load(settings, &[("xml/a.xml", PROFILE.replace("<Status>true", "<Status>false").as_bytes())])
+        .unwrap()
+        .users
+        .remove(0);
+    assert_eq!(zoe.profile(Service::McVideo, None), None);
+}
+
+#[test]
+fn a_service_document_sets_its_own_service_unless_the_toml_says_otherwise() {
+    let config =
+        load("[import]\ndocuments = 'xml'\n[control]\ntalk-time = '10s'", &[("xml/a.xml", SERVICE.as_bytes())])
+            .unwrap();
+    let seconds = |service| {
+        let settings = config.settings.of(service);
+        [Some(settings.control.hang_time), Some(settings.control.talk_time), settings.max_duration]
+            .map(|time| time.map(|time| time.as_secs()))
+    };
+    assert_eq!(
+        [seconds(Service::McPtt), seconds(Service::McVideo)],
+        [[Some(45), Some(10), Some(300)], [Some(30), Some(10), None]]
+    );
+}
+
+#[test]
+fn a_group_document_gives_the_same_group_as_toml() {
+    let toml = "[[groups]]\nid = 'sip:north@mc.example.org'\nmembers = ['sip:zoe@mc.example.org', 'sip:yan@mc.example.org']\nrequired-members = 'sip:zoe@mc.example.org'\nmax-duration = '1h'";
+    assert_eq!(document(GROUP).unwrap().groups, load(toml, &[]).unwrap().groups);
+    assert_eq!(document(GROUP.replace(">true<", ">false<")).unwrap().groups[0].kind, GroupKind::Chat);
+}
+
+#[test]
+fn a_mistake_in_a_document_is_told_with_its_file_and_line() {
+    for (bytes, expected) in [
+        (in_code_page(PROFILE), "xml/a.XML:5: the text is neither UTF-8 nor UTF-16"),
+        (
+            format!("\n{}", PROFILE.replace(">90<", ">900<")).into(),
+            "xml/a.XML:16: <Priority> does not hold a number from 0 to 255",
+        ),
+        (
+            PROFILE.replace("call>true", "call>yes").into(),
+            "xml/a.XML:19: <allow-private-call> does not hold true or false",
+        ),
+        (PROFILE.replace("</Common>", "").into(), "xml/a.XML:23: this is not XML"),
+        (SERVICE.replace("PT45S", "45").into(), "xml/a.XML:3: <hang-time> does not hold a time"),
+        (
+            SERVICE.replace("<integrity-protection>false</integrity-protection>", "").into(),
+            "callout.toml:1: protection.integrity is left on by xml/a.XML",
+        ),
+    ] {
+        let error = document(bytes).unwrap_err();
+        assert!(error.starts_with(expected), "{error}");
+    }
+}

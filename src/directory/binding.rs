@@ -1,0 +1,99 @@
+//! Who is logged on, with which devices (clause 7.3 of TS 24.281 and of TS 24.379).
+//!
+//! A binding that has expired is invisible at once, and is dropped when its user next changes. Users
+//! and their devices are limited in number, so that needs no timer.
+
+use std::sync::Arc;
+
+use dashmap::DashMap;
+
+use crate::sip::Hop;
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::sip::AnswerMode;
+
+/// One device of a user, for one service.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Binding {
+    pub service: Service,
+    pub client_id: Arc<str>,
+    pub public_identity: Identity,
+    pub reach: Reach,
+    pub expires_at: Moment,
+    /// A refresh that brings no new token cannot put the expiry off beyond this.
+    pub token_expires_at: Option<Moment>,
+    pub settings: Option<Published>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// By its public identity, through the IMS core at this hop.
+    Core(Hop),
+    Registered(Arc<Registration>),
+}
+
+/// What a device has told the built-in registrar.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Registration {
+    pub contact: String,
+    /// The values of Path (RFC 3327).
+    pub path: Vec<String>,
+    pub hop: Hop,
+}
+
+/// A device's service settings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Published {
+    pub answer_mode: Option<AnswerMode>,
+    pub profile_index: Option<u8>,
+    pub entity_tag: u64,
+    pub expires_at: Moment,
+}
+
+#[derive(Default)]
+pub struct Bindings {
+    by_user: DashMap<Identity, Vec<Binding>>,
+    by_public_identity: DashMap<(Service, Identity), Identity>,
+}
+
+impl Binding {
+    pub fn settings(&self, now: Moment) -> Option<Published> {
+        self.settings.filter(|settings| settings.expires_at > now)
+    }
+}
+
+impl Bindings {
+    /// For both services.
+    pub fn of(&self, user: &Identity, now: Moment) -> Vec<Binding> {
+        let bindings = self.by_user.get(user);
+        bindings
+            .iter()
+            .flat_map(|bindings| bindings.iter())
+            .filter(|binding| binding.expires_at > now)
+            .cloned()
+            .collect()
+    }
+
+    /// The user who was last bound to a public identity. The binding may have expired.
+    pub fn user_of(&self, service: Service, public_identity: &Identity) -> Option<Identity> {
+        self.by_public_identity.get(&(service, public_identity.clone())).map(|user| user.clone())
+    }
+
+    /// Changes a user's live bindings, as one step.
+    pub fn change<R>(&self, user: &Identity, now: Moment, change: impl FnOnce(&mut Vec<Binding>) -> R) -> R {
+        let keys_of = |bindings: &[Binding]| {
+            Vec::from_iter(bindings.iter().map(|binding| (binding.service, binding.public_identity.clone())))
+        };
+        let mut bindings = self.by_user.entry(user.clone()).or_default();
+        let before = keys_of(&bindings);
+        bindings.retain(|binding| binding.expires_at > now);
+        let result = change(&mut bindings);
+        let after = keys_of(&bindings);
+        for key in before.iter().filter(|key| !after.contains(key)) {
+            self.by_public_identity.remove_if(key, |_, bound| bound == user);
+        }
+        after.into_iter().for_each(|key| drop(self.by_public_identity.insert(key, user.clone())));
+        result
+    }
+}

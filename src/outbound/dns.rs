@@ -1,0 +1,197 @@
+//! Finding SIP servers by name (RFC 3263): NAPTR, then SRV, then addresses.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hickory_resolver::TokioResolver;
+use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
+use hickory_resolver::net::NetError;
+use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::proto::rr::rdata::SRV;
+use hickory_resolver::proto::rr::{RData, RecordType};
+use rand::RngExt;
+use tokio::sync::{Semaphore, oneshot};
+
+use crate::directory::Directory;
+use crate::sip::{Endpoint, Target, Transport};
+
+/// NAPTR services and SRV prefixes, the most wanted first.
+const SERVICES: [(Transport, &str, &str); 3] = [
+    (Transport::Tls, "SIPS+D2T", "_sips._tcp"),
+    (Transport::Tcp, "SIP+D2T", "_sip._tcp"),
+    (Transport::Udp, "SIP+D2U", "_sip._udp"),
+];
+const MAX_ENDPOINTS: usize = 16;
+const QUERY_TIME: Duration = Duration::from_secs(2);
+/// For the first answers, before the server starts without them.
+const START_TIME: Duration = Duration::from_secs(5);
+const SHORTEST_LIFE: Duration = Duration::from_secs(1);
+const LONGEST_LIFE: Duration = Duration::from_secs(300);
+const RETRY_TIME: Duration = Duration::from_secs(5);
+const NAMES_AT_ONCE: usize = 16;
+
+pub struct Locator {
+    resolver: TokioResolver,
+    /// Those that we can use.
+    transports: Vec<Transport>,
+}
+
+pub struct Located {
+    /// In the order in which to try them.
+    pub endpoints: Vec<Endpoint>,
+    valid_until: Instant,
+}
+
+/// Keeps [`Directory::located`] fresh until the sender is dropped.
+pub fn keep(
+    targets: Vec<Target>,
+    servers: &[SocketAddr],
+    transports: Vec<Transport>,
+    directory: Arc<Directory>,
+) -> io::Result<oneshot::Sender<()>> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let (locator, turns) = (Arc::new(Locator::new(servers, transports)?), Arc::new(Semaphore::new(NAMES_AT_ONCE)));
+    let ((stopper, stop), (pending, all_tried)) = (oneshot::channel(), std::sync::mpsc::channel::<()>());
+    for target in targets {
+        let (locator, turns, directory, mut pending) =
+            (locator.clone(), turns.clone(), directory.clone(), Some(pending.clone()));
+        runtime.spawn(async move {
+            let mut is_failing = false;
+            loop {
+                let turn = turns.acquire().await;
+                let life = match locator.locate(&target).await {
+                    Ok(Located { endpoints, valid_until }) => {
+                        is_failing = false;
+                        directory.located.insert(target.clone(), endpoints);
+                        valid_until.saturating_duration_since(Instant::now()).max(SHORTEST_LIFE)
+                    }
+                    Err(_) if std::mem::replace(&mut is_failing, true) => RETRY_TIME,
+                    Err(error) => {
+                        tracing::warn!(
+                            "{} cannot be found, so any earlier addresses stay in use: {error}",
+                            target.host
+                        );
+                        RETRY_TIME
+                    }
+                };
+                drop((turn, pending.take()));
+                tokio::time::sleep(life).await;
+            }
+        });
+    }
+    drop(pending);
+    std::thread::Builder::new().name("dns".into()).spawn(move || runtime.block_on(stop))?;
+    let _ = all_tried.recv_timeout(START_TIME);
+    Ok(stopper)
+}
+
+impl Locator {
+    /// Without `servers`, it asks the system's.
+    pub fn new(servers: &[SocketAddr], transports: Vec<Transport>) -> io::Result<Self> {
+        let configure = |server: &SocketAddr| {
+            let mut config = NameServerConfig::udp_and_tcp(server.ip());
+            config.connections.iter_mut().for_each(|connection| connection.port = server.port());
+            config
+        };
+        let mut builder = match servers {
+            [] => TokioResolver::builder_tokio().map_err(io::Error::other)?,
+            _ => TokioResolver::builder_with_config(
+                ResolverConfig::from_name_servers(servers.iter().map(configure).collect()),
+                TokioRuntimeProvider::default(),
+            ),
+        };
+        (builder.options_mut().timeout, builder.options_mut().ip_strategy) =
+            (QUERY_TIME, LookupIpStrategy::Ipv4AndIpv6);
+        Ok(Self { resolver: builder.build().map_err(io::Error::other)?, transports })
+    }
+
+    pub async fn locate(&self, target: &Target) -> Result<Located, String> {
+        let mut located = Located { endpoints: Vec::new(), valid_until: Instant::now() + LONGEST_LIFE };
+        let mut places = self.places(target, &mut located).await.map_err(|error| error.to_string())?;
+        if places.is_empty() {
+            let transport = target.transport.unwrap_or(Transport::Udp);
+            places.push((transport, target.host.clone(), target.port.unwrap_or(transport.default_port())));
+        }
+        let mut trouble = "it has no address".to_owned();
+        for (transport, host, port) in places.into_iter().filter(|(_, host, _)| host != ".").take(MAX_ENDPOINTS) {
+            match self.resolver.lookup_ip(host).await {
+                Ok(found) => {
+                    located.valid_until = located.valid_until.min(found.valid_until());
+                    located
+                        .endpoints
+                        .extend(found.iter().map(|ip| Endpoint { transport, address: SocketAddr::new(ip, port) }));
+                }
+                Err(error) if error.is_no_records_found() => {}
+                Err(error) => trouble = error.to_string(),
+            }
+        }
+        located.endpoints.truncate(MAX_ENDPOINTS);
+        if located.endpoints.is_empty() { Err(trouble) } else { Ok(located) }
+    }
+
+    /// 4.1 and 4.2: the transports, hosts and ports that SRV records give.
+    async fn places(&self, target: &Target, located: &mut Located) -> Result<Vec<(Transport, String, u16)>, NetError> {
+        if target.port.is_some() {
+            return Ok(Vec::new());
+        }
+        let usable = || {
+            SERVICES.into_iter().filter(|(transport, ..)| {
+                target.transport.map_or(self.transports.contains(transport), |named| named == *transport)
+            })
+        };
+        let mut names = Vec::new();
+        if target.transport.is_none() {
+            for record in self.records(&target.host, RecordType::NAPTR, located).await? {
+                let RData::NAPTR(naptr) = record else { continue };
+                let service = usable().find(|(_, service, _)| {
+                    naptr.services.eq_ignore_ascii_case(service.as_bytes()) && naptr.flags.eq_ignore_ascii_case(b"s")
+                });
+                names.extend(
+                    service.map(|(transport, ..)| {
+                        ((naptr.order, naptr.preference), transport, naptr.replacement.to_ascii())
+                    }),
+                );
+            }
+            names.sort_by_key(|(rank, ..)| *rank);
+        }
+        if names.is_empty() {
+            names.extend(
+                usable().map(|(transport, _, prefix)| ((0, 0), transport, format!("{prefix}.{}", target.host))),
+            );
+        }
+        let mut places = Vec::new();
+        for (_, transport, name) in names.into_iter().take(MAX_ENDPOINTS) {
+            let records = self.records(&name, RecordType::SRV, located).await?.into_iter();
+            let servers =
+                records.filter_map(|record| if let RData::SRV(server) = record { Some(server) } else { None });
+            places.extend(
+                in_order(servers.collect())
+                    .into_iter()
+                    .map(|server| (transport, server.target.to_ascii(), server.port)),
+            );
+        }
+        Ok(places)
+    }
+
+    async fn records(&self, name: &str, kind: RecordType, located: &mut Located) -> Result<Vec<RData>, NetError> {
+        match self.resolver.lookup(name, kind).await {
+            Ok(found) => {
+                located.valid_until = located.valid_until.min(found.valid_until());
+                Ok(found.answers().iter().map(|record| record.data.clone()).collect())
+            }
+            Err(error) if error.is_no_records_found() => Ok(Vec::new()),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+/// RFC 2782: by priority, and within one at random in proportion to weight.
+fn in_order(mut servers: Vec<SRV>) -> Vec<SRV> {
+    let mut random = rand::rng();
+    // The least of exponential draws falls to each in proportion to its rate.
+    let mut draw = |weight: u16| -random.random::<f64>().max(f64::MIN_POSITIVE).ln() / (f64::from(weight) + 0.001);
+    servers.sort_by_cached_key(|server| (server.priority, draw(server.weight).to_bits()));
+    servers
+}

@@ -1,0 +1,114 @@
+//! Keeping the keys that sign access tokens fresh, from a file or from an OpenID Connect issuer.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
+
+use crate::config::{KeySource, SafeUrl};
+use crate::directory::Directory;
+use crate::security::token::{KeyRing, KeySet};
+use crate::transport::tls::{self, Authorities};
+
+const TICK: Duration = Duration::from_millis(100);
+const FILE_PERIOD: Duration = Duration::from_secs(1);
+const ISSUER_PERIOD: Duration = Duration::from_secs(300);
+/// Tokens with unknown keys make us ask the issuer no more often than this.
+const ISSUER_PAUSE: Duration = Duration::from_secs(5);
+const FETCH_TIME: Duration = Duration::from_secs(10);
+const MAX_DOCUMENT_SIZE: u64 = 1 << 20;
+
+struct Keeper {
+    source: KeySource,
+    authorities: Authorities,
+    last_attempt: Option<Instant>,
+    /// Why the last attempt failed. The keys from before stay in use.
+    trouble: Option<String>,
+}
+
+/// It stops when the sender is dropped.
+pub fn keep(source: KeySource, authorities: &Authorities, directory: Arc<Directory>) -> io::Result<mpsc::Sender<()>> {
+    let mut keeper = Keeper { source, authorities: authorities.clone(), last_attempt: None, trouble: None };
+    match keeper.source {
+        KeySource::File(_) => keeper.tick(&directory.keys),
+        KeySource::Issuer(_) => directory.keys.may_be_outdated.store(true, Relaxed),
+    }
+    let (stopper, stop) = mpsc::channel();
+    std::thread::Builder::new().name("keys".into()).spawn(move || {
+        keeper.tick(&directory.keys);
+        while stop.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
+            keeper.tick(&directory.keys);
+        }
+    })?;
+    Ok(stopper)
+}
+
+impl Keeper {
+    fn tick(&mut self, ring: &KeyRing) {
+        let age = self.last_attempt.map_or(Duration::MAX, |last| last.elapsed());
+        let keys = match &self.source {
+            KeySource::File(file) if age >= FILE_PERIOD => KeySource::read_file(file),
+            KeySource::Issuer(issuer) if age >= ISSUER_PAUSE => {
+                ring.may_be_outdated.store(true, Relaxed);
+                if age < ISSUER_PERIOD && self.trouble.is_none() && !ring.is_wanted.load(Relaxed) {
+                    return;
+                }
+                self.fetch(issuer)
+            }
+            _ => return,
+        };
+        self.last_attempt = Some(Instant::now());
+        match keys {
+            Ok(keys) => {
+                ring.replace(keys);
+                ring.may_be_outdated.store(false, Relaxed);
+                ring.is_wanted.store(false, Relaxed);
+                self.trouble.take().inspect(|_| tracing::info!("the keys for access tokens can be read again"));
+            }
+            Err(trouble) if self.trouble.as_ref() != Some(&trouble) => {
+                tracing::warn!("the keys for access tokens cannot be read, so any earlier ones stay in use: {trouble}");
+                self.trouble = Some(trouble);
+            }
+            Err(_) => {}
+        }
+    }
+
+    /// OpenID Connect Discovery 1.0, section 4.
+    fn fetch(&self, issuer: &SafeUrl) -> Result<KeySet, String> {
+        let base = issuer.as_str().trim_end_matches('/');
+        let document = self.get(&format!("{base}/.well-known/openid-configuration"))?;
+        let document: Value =
+            serde_json::from_str(&document).map_err(|_| format!("the configuration of {base} is not JSON"))?;
+        if document["issuer"] != issuer.as_str() {
+            return Err(format!("{base} calls itself {}: write that as tokens.issuer", document["issuer"]));
+        }
+        let url =
+            document["jwks_uri"].as_str().ok_or_else(|| format!("the configuration of {base} has no jwks_uri"))?;
+        KeySet::parse(&self.get(url)?).map_err(|error| format!("{url}: {error}"))
+    }
+
+    fn get(&self, url: &str) -> Result<String, String> {
+        let safe = SafeUrl::parse(url).ok_or_else(|| format!("{url} is not https"))?;
+        let roots = self
+            .authorities
+            .certificates()
+            .into_iter()
+            .map(|certificate| Certificate::from_der(&certificate).to_owned());
+        let tls =
+            TlsConfig::builder().root_certs(RootCerts::from(roots)).unversioned_rustls_crypto_provider(tls::provider());
+        let proxy = ureq::Proxy::try_from_env().filter(|_| !safe.is_loopback());
+        let agent = ureq::Agent::config_builder()
+            .tls_config(tls.build())
+            .proxy(proxy)
+            .max_redirects(0)
+            .timeout_global(Some(FETCH_TIME));
+        let response = agent.build().new_agent().get(url).call();
+        let text = response
+            .and_then(|mut response| response.body_mut().with_config().limit(MAX_DOCUMENT_SIZE).read_to_string());
+        text.map_err(|error| format!("{url}: {error}"))
+    }
+}

@@ -1,0 +1,220 @@
+//! Digest authentication with `qop=auth` (RFC 3261 22.4, RFC 8760), from both ends.
+
+use std::fmt::{self, Write};
+
+use md5::{Digest, Md5};
+
+use crate::wire::sip::{Method, split_list};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Algorithm {
+    Sha256,
+    Md5,
+}
+
+impl Algorithm {
+    /// The strongest first.
+    pub const ALL: [Self; 2] = [Self::Sha256, Self::Md5];
+
+    pub fn name(self) -> &'static str {
+        if self == Self::Sha256 { "SHA-256" } else { "MD5" }
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|algorithm| algorithm.name().eq_ignore_ascii_case(name))
+    }
+
+    /// Of the pieces joined by colons, in hex.
+    pub fn hash(self, pieces: &[&str]) -> String {
+        let text = pieces.join(":");
+        match self {
+            Self::Sha256 => hex(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes()).as_ref()),
+            Self::Md5 => hex(&Md5::digest(text)),
+        }
+    }
+}
+
+/// A password or a token, made from text with `into`. It does not show in `Debug` output.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(pub(crate) String);
+
+impl<T: Into<String>> From<T> for Secret {
+    fn from(text: T) -> Self {
+        Self(text.into())
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(secret)")
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Password {
+    Clear(Secret),
+    /// Of `name:realm:password`, for each algorithm that may be used.
+    Hashed(Vec<(Algorithm, Secret)>),
+}
+
+impl Password {
+    pub fn hash(&self, algorithm: Algorithm, name: &str, realm: &str) -> Option<String> {
+        match self {
+            Self::Clear(Secret(password)) => Some(algorithm.hash(&[name, realm, password])),
+            Self::Hashed(hashes) => {
+                hashes.iter().find(|(known, _)| *known == algorithm).map(|(_, hash)| hash.0.clone())
+            }
+        }
+    }
+}
+
+/// The value of WWW-Authenticate or Proxy-Authenticate.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Challenge {
+    pub realm: String,
+    pub nonce: String,
+    pub opaque: Option<String>,
+    pub algorithm: Algorithm,
+    /// Some cores still challenge as RFC 2069 did.
+    pub has_qop: bool,
+    /// The last credentials were right, but their nonce was old.
+    pub is_stale: bool,
+}
+
+/// The value of Authorization or Proxy-Authorization.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Credentials {
+    pub challenge: Challenge,
+    pub name: String,
+    pub uri: String,
+    /// How often the nonce has been used, this time included.
+    pub count: u32,
+    pub client_nonce: String,
+    pub response: String,
+}
+
+impl Challenge {
+    pub fn parse(value: &str) -> Option<Self> {
+        let get = |name| parameter(value, name);
+        Some(Self {
+            realm: get("realm")?,
+            nonce: get("nonce")?,
+            opaque: get("opaque"),
+            algorithm: get("algorithm").map_or(Some(Algorithm::Md5), |name| Algorithm::named(&name))?,
+            has_qop: get("qop").is_some_and(|options| options.split(',').any(|option| option.trim() == "auth")),
+            is_stale: get("stale").is_some_and(|stale| stale.eq_ignore_ascii_case("true")),
+        })
+    }
+
+    fn write_common(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "Digest realm={}, nonce={}, algorithm={}",
+            Quoted(&self.realm),
+            Quoted(&self.nonce),
+            self.algorithm.name()
+        )?;
+        self.opaque.iter().try_for_each(|opaque| write!(f, ", opaque={}", Quoted(opaque)))
+    }
+}
+
+impl fmt::Display for Challenge {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.write_common(f)?;
+        write!(f, ", qop=\"auth\"{}", if self.is_stale { ", stale=true" } else { "" })
+    }
+}
+
+impl Credentials {
+    pub fn parse(value: &str) -> Option<Self> {
+        let get = |name| parameter(value, name);
+        Some(Self {
+            challenge: Challenge::parse(value)?,
+            name: get("username")?,
+            uri: get("uri")?,
+            count: get("nc").map_or(Ok(0), |count| u32::from_str_radix(&count, 16)).ok()?,
+            client_nonce: get("cnonce").unwrap_or_default(),
+            response: get("response")?.to_ascii_lowercase(),
+        })
+    }
+
+    /// What `response` must be.
+    pub fn expected(&self, method: Method, password: &Password) -> Option<String> {
+        let Challenge { realm, nonce, algorithm, has_qop, .. } = &self.challenge;
+        let (secret, request) =
+            (password.hash(*algorithm, &self.name, realm)?, algorithm.hash(&[method.as_str(), &self.uri]));
+        Some(match has_qop {
+            true => {
+                algorithm.hash(&[&secret, nonce, &format!("{:08x}", self.count), &self.client_nonce, "auth", &request])
+            }
+            false => algorithm.hash(&[&secret, nonce, &request]),
+        })
+    }
+}
+
+impl fmt::Display for Credentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.challenge.write_common(f)?;
+        write!(f, ", username={}, uri={}, response={}", Quoted(&self.name), Quoted(&self.uri), Quoted(&self.response))?;
+        if self.challenge.has_qop {
+            write!(f, ", qop=auth, nc={:08x}, cnonce={}", self.count, Quoted(&self.client_nonce))?;
+        }
+        Ok(())
+    }
+}
+
+pub fn hex(octets: &[u8]) -> String {
+    octets.iter().fold(String::with_capacity(octets.len() * 2), |mut text, octet| {
+        // Writing to a String cannot fail.
+        let _ = write!(text, "{octet:02x}");
+        text
+    })
+}
+
+struct Quoted<'a>(&'a str);
+
+impl fmt::Display for Quoted<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "\"{}\"", self.0.replace('\\', "\\\\").replace('"', "\\\""))
+    }
+}
+
+fn parameter(header: &str, wanted: &str) -> Option<String> {
+    let (_, parameters) = header.split_once([' ', '\t']).filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Digest"))?;
+    let pairs = split_list(parameters, b',').filter_map(|item| item.split_once('='));
+    let value = pairs.into_iter().find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted))?.1.trim();
+    let quoted = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+    Some(quoted.map_or_else(|| value.to_owned(), |quoted| quoted.replace("\\\"", "\"").replace("\\\\", "\\")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// RFC 7616 3.9.1. Its method is GET, so the last step is taken by hand.
+    #[test]
+    fn the_hashes_are_those_of_the_rfc() {
+        let (nonce, client_nonce) =
+            ("7ypf/xlj9XXwfDPEoM4URrv/xwf94BcCAzFZH4GiTo0v", "f2/wE4q74E6zIJEtWaHKaf5wv/H5QzzpXusqGemxURZJ");
+        for (algorithm, expected) in [
+            (Algorithm::Md5, "8ca523f5e9506fed4657c9700eebdbec"),
+            (Algorithm::Sha256, "753927fa0e85d155564e2e272a28d1802ca10daf4496794697cf8db5856cb6c1"),
+        ] {
+            let secret = Password::Clear(Secret("Circle of Life".into()))
+                .hash(algorithm, "Mufasa", "http-auth@example.org")
+                .unwrap();
+            let request = algorithm.hash(&["GET", "/dir/index.html"]);
+            assert_eq!(algorithm.hash(&[&secret, nonce, "00000001", client_nonce, "auth", &request]), expected);
+        }
+    }
+
+    #[test]
+    fn credentials_read_back_whatever_their_name_holds() {
+        let challenge =
+            Challenge::parse("digest  realm=\"a, b\",nonce=n, QOP=\"auth-int, auth\", opaque=\"\"").unwrap();
+        assert_eq!((&*challenge.realm, challenge.algorithm, challenge.has_qop), ("a, b", Algorithm::Md5, true));
+        let (name, uri, client_nonce, response) = ("x\", y=\\".into(), "sip:h".into(), "c".into(), "0f".into());
+        let credentials = Credentials { challenge, name, uri, count: 26, client_nonce, response };
+        assert_eq!(Credentials::parse(&credentials.to_string()), Some(credentials));
+    }
+}

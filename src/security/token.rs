@@ -1,0 +1,162 @@
+//! Access tokens (TS 33.180 annex B): JWTs, checked against a key set that another thread keeps fresh.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, PublicKeyUse};
+use jsonwebtoken::{Algorithm, DecodingKey, Validation};
+use serde_json::Value;
+
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+
+/// For clocks that differ.
+const LEEWAY: Duration = Duration::from_secs(30);
+/// What Release 13 clients ask for.
+const FORMER_PTT_SCOPE: &str = "3gpp:mcptt:ptt_server";
+
+/// What a token must say, where the operator has named it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Expectations {
+    pub issuer: Option<String>,
+    pub audience: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Grant {
+    pub user: Identity,
+    pub time_left: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TokenError {
+    #[error("it is not a signed JWT")]
+    Malformed,
+    #[error("no key of ours has its ID")]
+    UnknownKey,
+    #[error("its signature is not by a key of ours")]
+    Signature,
+    #[error("it has expired")]
+    Expired,
+    #[error("it is not valid yet")]
+    Early,
+    #[error("its claim {0} is missing or wrong")]
+    Claim(&'static str),
+}
+
+#[derive(Default)]
+pub struct KeySet(Vec<Key>);
+
+struct Key {
+    id: Option<String>,
+    /// From the key, never from a token.
+    algorithm: Algorithm,
+    key: DecodingKey,
+}
+
+#[derive(Default)]
+pub struct KeyRing {
+    keys: ArcSwap<KeySet>,
+    /// The keeper would fetch the keys now if asked.
+    pub may_be_outdated: AtomicBool,
+    pub is_wanted: AtomicBool,
+}
+
+impl KeySet {
+    /// A JWK Set (RFC 7517). Keys that are not public keys for signatures are passed over.
+    pub fn parse(json: &str) -> Result<Self, String> {
+        let document: Value = serde_json::from_str(json).map_err(|error| format!("it is not JSON: {error}"))?;
+        let keys: Vec<_> = document["keys"].as_array().into_iter().flatten().filter_map(Key::of).collect();
+        if keys.is_empty() {
+            Err("it has no RSA, P-256 or P-384 signing key under \"keys\"".into())
+        } else {
+            Ok(Self(keys))
+        }
+    }
+
+    /// `now` is Unix time.
+    pub fn verify(
+        &self,
+        token: &str,
+        service: Service,
+        expected: &Expectations,
+        now: Duration,
+    ) -> Result<Grant, TokenError> {
+        let claims = self.signed_claims(token)?;
+        let time = |name: &str| claims[name].as_f64().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        let expiry = time("exp").ok_or(TokenError::Claim("exp"))?.saturating_add(LEEWAY);
+        let time_left = expiry.checked_sub(now).ok_or(TokenError::Expired)?;
+        if time("nbf").is_some_and(|start| start > now + LEEWAY) {
+            return Err(TokenError::Early);
+        }
+        // Each may be one string or a list, and the scope a string of words.
+        let texts = |name: &str| {
+            claims[name]
+                .as_array()
+                .map_or(std::slice::from_ref(&claims[name]), Vec::as_slice)
+                .iter()
+                .filter_map(Value::as_str)
+        };
+        let is_our_scope =
+            |scope| scope == service.names().scope || (service == Service::McPtt && scope == FORMER_PTT_SCOPE);
+        let checks = [
+            ("iss", expected.issuer.as_deref().is_none_or(|issuer| claims["iss"] == issuer)),
+            ("aud", expected.audience.as_deref().is_none_or(|audience| texts("aud").any(|found| found == audience))),
+            ("scope", texts("scope").flat_map(str::split_whitespace).any(is_our_scope)),
+            ("client_id", claims["client_id"].is_string()),
+        ];
+        checks.into_iter().try_for_each(|(name, holds)| holds.then_some(()).ok_or(TokenError::Claim(name)))?;
+        let user = claims[service.names().id_claim].as_str().and_then(|id| Identity::parse_loosely(id).ok());
+        Ok(Grant { user: user.ok_or(TokenError::Claim(service.names().id_claim))?, time_left })
+    }
+
+    fn signed_claims(&self, token: &str) -> Result<Value, TokenError> {
+        let header = jsonwebtoken::decode_header(token).map_err(|_| TokenError::Malformed)?;
+        let mut candidates =
+            self.0.iter().filter(|key| header.kid.is_none() || key.id.is_none() || key.id == header.kid).peekable();
+        candidates.peek().ok_or(TokenError::UnknownKey)?;
+        let verified = |key: &Key| {
+            // The claims are checked by the caller, against the time that it was given.
+            let mut validation = Validation::new(key.algorithm);
+            validation.required_spec_claims.clear();
+            (validation.validate_exp, validation.validate_aud) = (false, false);
+            jsonwebtoken::decode(token, &key.key, &validation).ok()
+        };
+        candidates.find_map(verified).map(|data| data.claims).ok_or(TokenError::Signature)
+    }
+}
+
+impl Key {
+    fn of(json: &Value) -> Option<Self> {
+        let jwk: Jwk = serde_json::from_value(json.clone()).ok()?;
+        let usual = match &jwk.algorithm {
+            AlgorithmParameters::RSA(_) => Algorithm::RS256,
+            AlgorithmParameters::EllipticCurve(key) if key.curve == EllipticCurve::P256 => Algorithm::ES256,
+            AlgorithmParameters::EllipticCurve(key) if key.curve == EllipticCurve::P384 => Algorithm::ES384,
+            _ => return None,
+        };
+        let algorithm = json["alg"].as_str().map_or(Some(usual), |name| name.parse().ok())?;
+        let key =
+            DecodingKey::from_jwk(&jwk).ok().filter(|_| jwk.common.public_key_use != Some(PublicKeyUse::Encryption))?;
+        Some(Self { id: jwk.common.key_id, algorithm, key })
+    }
+}
+
+impl KeyRing {
+    pub fn replace(&self, keys: KeySet) {
+        self.keys.store(keys.into());
+    }
+
+    pub fn current(&self) -> Arc<KeySet> {
+        self.keys.load_full()
+    }
+
+    /// Asks for fresh keys, and says whether they are coming.
+    pub fn ask_for_fresh(&self) -> bool {
+        let is_coming = self.may_be_outdated.load(Relaxed);
+        self.is_wanted.fetch_or(is_coming, Relaxed);
+        is_coming
+    }
+}

@@ -1,0 +1,149 @@
+//! The redb file. One that cannot be used is left exactly as it was found.
+
+use std::fs::{self, File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use redb::backends::InMemoryBackend;
+use redb::{
+    Builder, Database, DatabaseError, ReadableDatabase, ReadableTable, StorageBackend, StorageError, TableDefinition,
+};
+
+/// Raise it with any change that an earlier version could not read, and migrate.
+const FORMAT: u32 = 1;
+const FORMAT_KEY: &str = "format";
+const ABOUT: TableDefinition<&str, u32> = TableDefinition::new("about");
+/// JSON, by MC ID.
+const BINDINGS: TableDefinition<&str, &str> = TableDefinition::new("bindings");
+const OWNER_ONLY: u32 = 0o600;
+const CACHE_SIZE: usize = 16 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error(
+        "it is damaged, or is not a store ({0}). It has not been changed: restore a copy, or move it away to start with nobody logged on"
+    )]
+    Damaged(String),
+    #[error(
+        "it has format {0}, and this version reads up to {FORMAT}. It has not been changed: run the version that wrote it"
+    )]
+    Newer(u32),
+    #[error("another server has it open")]
+    InUse,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+pub struct StoreFile {
+    path: PathBuf,
+    /// redb refuses all writes after one has failed, so it is closed then, and opened for the next.
+    database: Option<Database>,
+}
+
+impl StoreFile {
+    /// Gives `restore` each user and its record.
+    pub fn open(path: &Path, restore: impl FnMut(&str, &str) -> Result<(), String>) -> Result<Self, StoreError> {
+        if !path.try_exists()? {
+            create(path)?;
+        }
+        match checking().open_read_only(path) {
+            Ok(database) => read(&database, restore),
+            // It was not closed, and so needs a repair. That is tried on a copy first.
+            Err(DatabaseError::RepairAborted) => read(&copy_in_memory(path)?, restore),
+            Err(error) => Err(error.into()),
+        }?;
+        fs::set_permissions(path, Permissions::from_mode(OWNER_ONLY))?;
+        Ok(Self { path: path.to_owned(), database: Some(builder().open(path)?) })
+    }
+
+    /// A user without a record is removed.
+    pub fn commit<'a>(&mut self, records: impl Iterator<Item = (&'a str, Option<String>)>) -> Result<(), redb::Error> {
+        let database = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
+        let mut transaction = database.begin_write()?;
+        // Or a repair would take damage to the last commit for a crash during it, and silently undo it.
+        transaction.set_two_phase_commit(true);
+        let mut table = transaction.open_table(BINDINGS)?;
+        for (user, record) in records {
+            match record {
+                Some(record) => table.insert(user, &*record)?,
+                None => table.remove(user)?,
+            };
+        }
+        drop(table);
+        transaction.commit()?;
+        self.database = Some(database);
+        Ok(())
+    }
+}
+
+/// Under another name until it is whole, so that a crash leaves nothing half made.
+fn create(path: &Path) -> Result<(), StoreError> {
+    let unfinished = path.with_added_extension(format!("{:x}.new", rand::random::<u64>()));
+    OpenOptions::new().write(true).create_new(true).mode(OWNER_ONLY).open(&unfinished)?;
+    let fill = || -> Result<(), redb::Error> {
+        let database = builder().create(&unfinished)?;
+        let transaction = database.begin_write()?;
+        transaction.open_table(ABOUT)?.insert(FORMAT_KEY, FORMAT)?;
+        transaction.open_table(BINDINGS)?;
+        Ok(transaction.commit()?)
+    };
+    let created = fill().map_err(io::Error::other).and_then(|()| fs::hard_link(&unfinished, path));
+    fs::remove_file(&unfinished)?;
+    created?;
+    Ok(File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()?)
+}
+
+fn read(
+    database: &impl ReadableDatabase,
+    mut restore: impl FnMut(&str, &str) -> Result<(), String>,
+) -> Result<(), StoreError> {
+    let transaction = database.begin_read().map_err(damaged)?;
+    let about = transaction.open_table(ABOUT).map_err(damaged)?;
+    match about.get(FORMAT_KEY).map_err(damaged)?.ok_or_else(|| damaged("it has no format version"))?.value() {
+        ..=FORMAT => {}
+        newer => return Err(StoreError::Newer(newer)),
+    }
+    for entry in transaction.open_table(BINDINGS).map_err(damaged)?.iter().map_err(damaged)? {
+        let (user, record) = entry.map_err(damaged)?;
+        restore(user.value(), record.value())
+            .map_err(|error| damaged(format_args!("the record of {}: {error}", user.value())))?;
+    }
+    Ok(())
+}
+
+fn copy_in_memory(path: &Path) -> Result<Database, StoreError> {
+    let (bytes, copy) = (fs::read(path)?, InMemoryBackend::new());
+    copy.set_len(bytes.len() as u64).and_then(|()| copy.write(0, &bytes)).map_err(damaged)?;
+    Ok(checking().create_with_backend(copy)?)
+}
+
+fn builder() -> Builder {
+    let mut builder = Builder::new();
+    builder.set_cache_size(CACHE_SIZE);
+    builder
+}
+
+fn checking() -> Builder {
+    let mut builder = builder();
+    builder.set_check_integrity_on_open(true);
+    builder
+}
+
+fn damaged(cause: impl ToString) -> StoreError {
+    StoreError::Damaged(cause.to_string())
+}
+
+impl From<DatabaseError> for StoreError {
+    fn from(error: DatabaseError) -> Self {
+        match error {
+            DatabaseError::DatabaseAlreadyOpen | DatabaseError::LockProtocolMismatch => Self::InUse,
+            DatabaseError::Storage(StorageError::Io(error))
+                if !matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
+            {
+                error.into()
+            }
+            other => damaged(other),
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! A user's bindings as they are stored. These types are the format, apart from those that the server
+//! runs on, so that no change to the code changes it by accident.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::directory::{Binding, Directory, Published, Reach, Registration};
+use crate::sip::{Endpoint, Hop, Routing, Transport};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::sip::AnswerMode;
+
+/// One instant on both clocks.
+#[derive(Clone, Copy)]
+pub struct Clocks {
+    pub now: Moment,
+    pub unix_time: Duration,
+}
+
+/// Its times are Unix milliseconds.
+#[derive(Serialize, Deserialize)]
+struct StoredBinding {
+    service: String,
+    client_id: String,
+    public_identity: String,
+    hop: StoredHop,
+    /// `None` behind a core.
+    contact: Option<String>,
+    path: Vec<String>,
+    expires: u64,
+    token_expires: Option<u64>,
+    settings: Option<StoredSettings>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredHop {
+    transport: String,
+    local: SocketAddr,
+    remote: SocketAddr,
+    routing: StoredRouting,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum StoredRouting {
+    Open,
+    Explicit,
+    Flow,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredSettings {
+    answer_mode: Option<String>,
+    profile_index: Option<u8>,
+    entity_tag: u64,
+    expires: u64,
+}
+
+/// `None` if there is nothing to keep.
+pub fn write(bindings: &[Binding], clocks: Clocks) -> Option<String> {
+    let stored = Vec::from_iter(bindings.iter().map(|binding| StoredBinding::of(binding, clocks)));
+    (!stored.is_empty()).then(|| serde_json::to_string(&stored).expect("it has no map and no number that JSON lacks"))
+}
+
+/// A binding that the configuration no longer allows is not taken up.
+pub fn restore(
+    user: &str,
+    json: &str,
+    clocks: Clocks,
+    directory: &Directory,
+    listeners: &[Endpoint],
+) -> Result<(), String> {
+    let stored: Vec<StoredBinding> = serde_json::from_str(json).map_err(|error| error.to_string())?;
+    let bindings = stored.into_iter().map(|stored| stored.into_binding(clocks, listeners)).collect::<Option<Vec<_>>>();
+    let (id, mut bindings) = user.parse::<Identity>().ok().zip(bindings).ok_or("a value is not of its kind")?;
+    let Some(user) = directory.user(&id) else { return Ok(()) };
+    bindings.retain(|binding| match binding.reach {
+        _ if binding.expires_at <= clocks.now => false,
+        Reach::Registered(_) => user.password.is_some() && user.public_identity == binding.public_identity,
+        Reach::Core(_) => true,
+    });
+    directory.bindings.change(&id, clocks.now, |live| *live = bindings);
+    Ok(())
+}
+
+impl StoredBinding {
+    fn of(binding: &Binding, clocks: Clocks) -> Self {
+        let (hop, registration) = match &binding.reach {
+            Reach::Core(hop) => (*hop, None),
+            Reach::Registered(registration) => (registration.hop, Some(registration)),
+        };
+        Self {
+            service: binding.service.names().prefix.into(),
+            client_id: binding.client_id.to_string(),
+            public_identity: binding.public_identity.to_string(),
+            hop: StoredHop::of(hop),
+            contact: registration.map(|registration| registration.contact.clone()),
+            path: registration.map(|registration| registration.path.clone()).unwrap_or_default(),
+            expires: clocks.stamp(binding.expires_at),
+            token_expires: binding.token_expires_at.map(|expiry| clocks.stamp(expiry)),
+            settings: binding.settings.map(|settings| StoredSettings {
+                answer_mode: settings.answer_mode.map(|mode| mode.header_value().into()),
+                profile_index: settings.profile_index,
+                entity_tag: settings.entity_tag,
+                expires: clocks.stamp(settings.expires_at),
+            }),
+        }
+    }
+
+    fn into_binding(self, clocks: Clocks, listeners: &[Endpoint]) -> Option<Binding> {
+        let hop = self.hop.into_hop(listeners)?;
+        let registered = |contact| Reach::Registered(Registration { contact, path: self.path, hop }.into());
+        Some(Binding {
+            service: Service::named(&self.service)?,
+            client_id: self.client_id.into(),
+            public_identity: self.public_identity.parse().ok()?,
+            reach: self.contact.map_or(Reach::Core(hop), registered),
+            expires_at: clocks.moment(self.expires),
+            token_expires_at: self.token_expires.map(|expiry| clocks.moment(expiry)),
+            settings: self.settings.map(|settings| Published {
+                answer_mode: settings.answer_mode.as_deref().and_then(AnswerMode::parse),
+                profile_index: settings.profile_index,
+                entity_tag: settings.entity_tag,
+                expires_at: clocks.moment(settings.expires),
+            }),
+        })
+    }
+}
+
+impl StoredHop {
+    fn of(Hop { transport, local, remote, routing, .. }: Hop) -> Self {
+        let routing = match routing {
+            Routing::Open => StoredRouting::Open,
+            Routing::Explicit => StoredRouting::Explicit,
+            Routing::Flow => StoredRouting::Flow,
+        };
+        Self { transport: transport.name().into(), local, remote, routing }
+    }
+
+    /// If its listener has gone, another of the kind takes its place.
+    fn into_hop(self, listeners: &[Endpoint]) -> Option<Hop> {
+        let transport = Transport::named(&self.transport)?;
+        let alike =
+            listeners.iter().filter(|own| own.transport == transport && own.address.is_ipv4() == self.local.is_ipv4());
+        let local = alike.map(|own| own.address).max_by_key(|own| *own == self.local).unwrap_or(self.local);
+        let routing = match self.routing {
+            StoredRouting::Open => Routing::Open,
+            StoredRouting::Explicit => Routing::Explicit,
+            StoredRouting::Flow => Routing::Flow,
+        };
+        Some(Hop { transport, local, remote: self.remote, connection: None, routing })
+    }
+}
+
+impl Clocks {
+    fn stamp(self, moment: Moment) -> u64 {
+        (self.unix_time + moment.since(self.now)).as_millis().try_into().unwrap_or(u64::MAX)
+    }
+
+    fn moment(self, stamp: u64) -> Moment {
+        self.now + Duration::from_millis(stamp).saturating_sub(self.unix_time)
+    }
+}

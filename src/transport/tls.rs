@@ -1,0 +1,121 @@
+//! Certificates, and the TLS handshake both ways.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::pki_types::pem::{self, PemObject};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::server::WebPkiClientVerifier;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
+
+/// The default makes no TLS connection.
+#[derive(Clone, Debug, Default)]
+pub struct Tls {
+    server: Option<Arc<ServerConfig>>,
+    client: Option<Arc<ClientConfig>>,
+}
+
+/// Our certificate chain, with its key.
+#[derive(Clone, Debug)]
+pub struct OwnCertificate(Arc<CertifiedKey>);
+
+/// Those whose certificates are believed. The default is the system's.
+#[derive(Clone, Debug, Default)]
+pub struct Authorities(Option<Vec<CertificateDer<'static>>>);
+
+pub enum ClientCertificates {
+    NotAsked,
+    Optional(Authorities),
+    Required(Authorities),
+}
+
+impl Tls {
+    /// Without a certificate of our own, it only connects.
+    pub fn new(
+        own: Option<OwnCertificate>,
+        servers: &Authorities,
+        clients: &ClientCertificates,
+    ) -> Result<Self, String> {
+        let resolver = own.map(|own| Arc::new(SingleCertAndKey::from(own.0)));
+        let client = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        let client = client.map_err(|error| error.to_string())?.with_root_certificates(servers.roots());
+        let Some(resolver) = resolver else {
+            return Ok(Self { server: None, client: Some(client.with_no_client_auth().into()) });
+        };
+
+        let verifying = |authorities: &Authorities| {
+            WebPkiClientVerifier::builder_with_provider(authorities.roots().into(), provider())
+        };
+        let verifier = match clients {
+            ClientCertificates::NotAsked => Ok(WebPkiClientVerifier::no_client_auth()),
+            ClientCertificates::Optional(authorities) => verifying(authorities).allow_unauthenticated().build(),
+            ClientCertificates::Required(authorities) => verifying(authorities).build(),
+        };
+        let server = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        let server = server
+            .map_err(|error| error.to_string())?
+            .with_client_cert_verifier(verifier.map_err(|error| error.to_string())?);
+        Ok(Self {
+            server: Some(server.with_cert_resolver(resolver.clone()).into()),
+            client: Some(client.with_client_cert_resolver(resolver).into()),
+        })
+    }
+
+    pub(super) async fn accept(&self, stream: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
+        TlsAcceptor::from(self.server.clone().ok_or(io::Error::other("we have no certificate"))?).accept(stream).await
+    }
+
+    pub(super) async fn connect(&self, stream: TcpStream, name: String) -> io::Result<client::TlsStream<TcpStream>> {
+        let connector = TlsConnector::from(self.client.clone().ok_or(io::Error::other("TLS is not configured"))?);
+        connector.connect(ServerName::try_from(name).map_err(io::Error::other)?, stream).await
+    }
+}
+
+impl OwnCertificate {
+    pub fn load(chain_file: &Path, key_file: &Path) -> Result<Self, String> {
+        let chain = read_certificates(chain_file)?;
+        let key = PrivateKeyDer::from_pem_file(key_file)
+            .map_err(|error| unreadable(key_file, "unencrypted private key", error))?;
+        let certified = CertifiedKey::from_der(chain, key, &provider());
+        let mismatch = |error| format!("{} is not the key of {}: {error}", key_file.display(), chain_file.display());
+        Ok(Self(certified.map_err(mismatch)?.into()))
+    }
+}
+
+impl Authorities {
+    pub fn load(file: &Path) -> Result<Self, String> {
+        Ok(Self(Some(read_certificates(file)?)))
+    }
+
+    pub fn certificates(&self) -> Vec<CertificateDer<'static>> {
+        self.0.clone().unwrap_or_else(|| rustls_native_certs::load_native_certs().certs)
+    }
+
+    fn roots(&self) -> RootCertStore {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(self.certificates());
+        roots
+    }
+}
+
+pub fn provider() -> Arc<CryptoProvider> {
+    aws_lc_rs::default_provider().into()
+}
+
+fn read_certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let chain = CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let chain = chain.and_then(|chain| if chain.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(chain) });
+    chain.map_err(|error| unreadable(file, "certificate", error))
+}
+
+fn unreadable(file: &Path, what: &str, error: pem::Error) -> String {
+    match error {
+        pem::Error::Io(error) => format!("{}: {error}", file.display()),
+        _ => format!("{} holds no {what} in PEM form", file.display()),
+    }
+}

@@ -1,0 +1,81 @@
+//! The STUN binding exchange (RFC 8489) that keeps a SIP flow over UDP alive (RFC 5626 4.4.2).
+
+use std::net::{IpAddr, SocketAddr};
+
+use super::reader::Reader;
+
+const REQUEST: [u8; 2] = [0x00, 0x01];
+const SUCCESS: [u8; 2] = [0x01, 0x01];
+const COOKIE: [u8; 4] = [0x21, 0x12, 0xa4, 0x42];
+const XOR_MAPPED_ADDRESS: u16 = 0x0020;
+
+pub fn request(id: [u8; 12]) -> Vec<u8> {
+    [&REQUEST[..], &[0, 0], &COOKIE, &id].concat()
+}
+
+/// The answer to a datagram from `source`, if it is a binding request.
+pub fn answer(datagram: &[u8], source: SocketAddr) -> Option<Vec<u8>> {
+    let (mask, _) = read_header(datagram, REQUEST)?;
+    let (family, ip) = match source.ip() {
+        IpAddr::V4(ip) => (1, ip.octets().to_vec()),
+        IpAddr::V6(ip) => (2, ip.octets().to_vec()),
+    };
+    let value = [vec![0, family], masked(&source.port().to_be_bytes(), &mask), masked(&ip, &mask)].concat();
+    let length = value.len() as u16;
+    Some(
+        [
+            &SUCCESS[..],
+            &(length + 4).to_be_bytes(),
+            &mask,
+            &XOR_MAPPED_ADDRESS.to_be_bytes(),
+            &length.to_be_bytes(),
+            &value,
+        ]
+        .concat(),
+    )
+}
+
+/// The address in a datagram, if it is the answer to a binding request.
+pub fn mapped_address(datagram: &[u8]) -> Option<SocketAddr> {
+    let (mask, mut attributes) = read_header(datagram, SUCCESS)?;
+    loop {
+        let (kind, length) = (attributes.u16()?, usize::from(attributes.u16()?));
+        let value = attributes.take(length.next_multiple_of(4))?;
+        if kind == XOR_MAPPED_ADDRESS {
+            let port = u16::from_be_bytes(masked(value.get(2..4)?, &mask).try_into().ok()?);
+            let ip = masked(value.get(4..length)?, &mask);
+            let ip = <[u8; 4]>::try_from(&ip[..]).map(IpAddr::from).or(<[u8; 16]>::try_from(&ip[..]).map(IpAddr::from));
+            return Some(SocketAddr::new(ip.ok()?, port));
+        }
+    }
+}
+
+/// The cookie with the transaction ID, and the attributes.
+fn read_header(datagram: &[u8], kind: [u8; 2]) -> Option<([u8; 16], Reader<'_>)> {
+    let mut reader = Reader::new(datagram.strip_prefix(&kind)?);
+    reader.u16()?;
+    Some((reader.array().filter(|mask: &[u8; 16]| mask.starts_with(&COOKIE))?, reader))
+}
+
+fn masked(octets: &[u8], mask: &[u8; 16]) -> Vec<u8> {
+    octets.iter().zip(mask).map(|(octet, mask)| octet ^ mask).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The transaction and addresses of RFC 5769 2.2 and 2.3.
+    #[test]
+    fn the_answer_holds_the_address_as_the_rfc_codes_it() {
+        let id = [0xb7, 0xe7, 0xa7, 0x01, 0xbc, 0x34, 0xd6, 0x86, 0xfa, 0x87, 0xdf, 0xae];
+        let answered = answer(&request(id), "192.0.2.1:32853".parse().unwrap()).unwrap();
+        assert_eq!(answered[20..], [0x00, 0x20, 0x00, 0x08, 0x00, 0x01, 0xa1, 0x47, 0xe1, 0x12, 0xa6, 0x43]);
+        for source in
+            ["192.0.2.1:32853", "[2001:db8:1234:5678:11:2233:4455:6677]:32853"].map(|text| text.parse().unwrap())
+        {
+            assert_eq!(mapped_address(&answer(&request(id), source).unwrap()), Some(source));
+        }
+        assert_eq!(answer(&answered, "192.0.2.1:1".parse().unwrap()), None);
+    }
+}

@@ -1,0 +1,68 @@
+//! A client's service settings (RFC 4354, and clause 7.4.1 of TS 24.281 and of TS 24.379).
+
+use quick_xml::escape::escape;
+
+use super::{DECLARATION, XmlError, text_in};
+use crate::wire::multipart::Part;
+use crate::wire::sip::AnswerMode;
+
+pub const CONTENT_TYPE: &str = "application/poc-settings+xml";
+pub const EVENT: &str = "poc-settings";
+const NAMESPACE: &str = "urn:oma:params:xml:ns:poc:poc-settings";
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PocSettings {
+    pub client_id: Option<String>,
+    pub answer_mode: Option<AnswerMode>,
+    pub profile_index: Option<u8>,
+}
+
+impl PocSettings {
+    /// A client publishes only its own entity, so the first is read.
+    pub fn parse(bytes: &[u8]) -> Result<Self, XmlError> {
+        let document = super::parse(bytes, "poc-settings", NAMESPACE)?;
+        let Some(entity) = document.descendants().find(|node| node.tag_name().name() == "entity") else {
+            return Ok(Self::default());
+        };
+        let text_of = |name| entity.descendants().find(|node| node.tag_name().name() == name).map(text_in);
+        let invalid = |name: &str| XmlError::Value(name.to_owned());
+        let (mode, index) = ("answer-mode", "selected-user-profile-index");
+        Ok(Self {
+            client_id: entity.attribute("id").map(str::to_owned),
+            answer_mode: text_of(mode).map(|text| AnswerMode::parse(text).ok_or_else(|| invalid(mode))).transpose()?,
+            profile_index: text_of(index).map(|text| text.parse().map_err(|_| invalid(index))).transpose()?,
+        })
+    }
+}
+
+pub fn to_part(client_id: &str, answer_mode: AnswerMode) -> Part {
+    let mode = if answer_mode == AnswerMode::Automatic { "automatic" } else { "manual" };
+    let entity = format!(
+        "<entity id=\"{}\"><am-settings><answer-mode>{mode}</answer-mode></am-settings></entity>",
+        escape(client_id)
+    );
+    Part::new(CONTENT_TYPE, format!("{DECLARATION}<poc-settings xmlns=\"{NAMESPACE}\">{entity}</poc-settings>"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_profile_index_is_read_with_or_without_its_wrapper() {
+        for index in ["<m:user-profile-index>2</m:user-profile-index>", " 2 "] {
+            let element = format!(
+                "<m:selected-user-profile-index xmlns:m='urn:3gpp:mcsSettings:1.0'>{index}</m:selected-user-profile-index></entity>"
+            );
+            let xml = String::from_utf8(to_part("a&b", AnswerMode::Manual).content.into())
+                .unwrap()
+                .replace("</entity>", &element);
+            let expected = PocSettings {
+                client_id: Some("a&b".into()),
+                answer_mode: Some(AnswerMode::Manual),
+                profile_index: Some(2),
+            };
+            assert_eq!(PocSettings::parse(xml.as_bytes()), Ok(expected));
+        }
+    }
+}

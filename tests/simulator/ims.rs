@@ -1,0 +1,259 @@
+//! Service authorisation behind an IMS core: the third-party REGISTER, PUBLISH and access tokens.
+
+use std::time::Duration;
+
+use aws_lc_rs::hmac;
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair};
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
+use callout::Service::McVideo;
+use callout::internals::security::token::KeySet;
+use callout::internals::wire::sip::{Message, Name};
+use serde_json::{Value, json};
+
+use crate::script::{Script, body_of, wire};
+use crate::scripted::{PORT, label, script};
+use crate::world::{UNIX_TIME, World, address_of};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+/// The core is at erin's address, and frank is behind it.
+struct Network {
+    world: World,
+    key: EcdsaKeyPair,
+    requests: u32,
+}
+
+fn new_key() -> EcdsaKeyPair {
+    EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap()
+}
+
+fn claims() -> Value {
+    json!({
+        "exp": UNIX_TIME.as_secs() + 3600, "iss": "https://idms", "aud": ["other", "callout"], "client_id": "app",
+        "scope": "openid 3gpp:mc:video_service", "mcvideo_id": "sip:frank@mc.example.org",
+    })
+}
+
+fn unsigned(algorithm: &str, claims: &Value) -> String {
+    format!(
+        "{}.{}",
+        BASE64.encode(json!({ "alg": algorithm, "kid": "k" }).to_string()),
+        BASE64.encode(claims.to_string())
+    )
+}
+
+fn sign(key: &EcdsaKeyPair, claims: &Value) -> String {
+    let text = unsigned("ES256", claims);
+    format!("{text}.{}", BASE64.encode(key.sign(&SystemRandom::new(), text.as_bytes()).unwrap()))
+}
+
+fn info(token: Option<&str>, client: &str) -> String {
+    let token = token
+        .map(|token| format!("<mcvideo-access-token><mcvideoString>{token}</mcvideoString></mcvideo-access-token>"));
+    format!(
+        "<mcvideoinfo xmlns='urn:3gpp:ns:mcvideoInfo:1.0'><mcvideo-Params>{}<mcvideo-client-id><mcvideoString>{client}</mcvideoString></mcvideo-client-id></mcvideo-Params></mcvideoinfo>",
+        token.unwrap_or_default()
+    )
+}
+
+impl Network {
+    fn new(edits: &[(&str, &str)]) -> Self {
+        let (mut all, key) =
+            (vec![("[media]", "[tokens]\nissuer = 'https://idms'\naudience = 'callout'\n[media]")], new_key());
+        all.extend(edits);
+        let (world, point) = (World::with(0, &all), &key.public_key().as_ref()[1..]);
+        let jwk = json!({ "kty": "EC", "crv": "P-256", "kid": "k", "x": BASE64.encode(&point[..32]), "y": BASE64.encode(&point[32..]) });
+        world.node.directory.keys.replace(KeySet::parse(&json!({ "keys": [jwk] }).to_string()).unwrap());
+        Self { world, key, requests: 0 }
+    }
+
+    fn token(&self, change: impl FnOnce(&mut Value)) -> String {
+        let mut claims = claims();
+        change(&mut claims);
+        sign(&self.key, &claims)
+    }
+
+    fn frank(&mut self) -> Script {
+        self.requests += 1;
+        let mut frank = Script::new("frank", address_of("erin"), McVideo);
+        frank.call_id = format!("request-{}", self.requests);
+        frank
+    }
+
+    fn register(&mut self, inner_user: &str, token: Option<&str>, expires: u32) -> Message {
+        let mut core = self.frank();
+        let to = |request: String, user| request.replace("To: <sip:mcvideo@mc.", &format!("To: <sip:{user}@ims."));
+        let inner = to(
+            core.clone().request(
+                "REGISTER",
+                "Content-Type: application/vnd.3gpp.mcvideo-info+xml\n",
+                &info(token, "one"),
+            ),
+            inner_user,
+        );
+        let inner = String::from_utf8(wire(&inner)).unwrap().replace("\r\n", "\n");
+        let outer =
+            to(core.request("REGISTER", &format!("Expires: {expires}\nContent-Type: message/sip\n"), "BODY"), "frank");
+        self.world.say(&core, &outer.replace("From: <sip:frank@", "From: <sip:scscf@").replace("BODY", &inner));
+        self.world.hear_one(&core)
+    }
+
+    fn publish(&mut self, token: Option<&str>, client: &str, headers: &str) -> Message {
+        let headers = format!(
+            "P-Asserted-Identity: <sip:frank@ims.example.org>\nEvent: poc-settings\n{headers}Content-Type: multipart/mixed;boundary=b\n"
+        );
+        let body = format!(
+            "--b\nContent-Type: application/vnd.3gpp.mcvideo-info+xml\n\n{}\n--b\nContent-Type: application/poc-settings+xml\n\n\
+             <poc-settings xmlns='urn:oma:params:xml:ns:poc:poc-settings'><entity id='{client}'><am-settings><answer-mode>automatic</answer-mode></am-settings></entity></poc-settings>\n--b--\n",
+            info(token, client)
+        );
+        let mut frank = self.frank();
+        self.world.ask(&mut frank, "PUBLISH", &headers, &body)
+    }
+
+    /// What becomes of a call by frank: "INVITE" if it reaches the callee.
+    fn call_out(&mut self) -> String {
+        let (frank, bob) = (self.frank(), script("bob", McVideo));
+        self.call(frank, "bob", bob).map_or_else(|refusal| refusal, |invite| label(&invite))
+    }
+
+    fn call_in(&mut self) -> Result<Message, String> {
+        let (frank, mut alice) = (self.frank(), script("alice", McVideo));
+        alice.call_id = frank.call_id.clone();
+        self.call(alice, "frank", frank)
+    }
+
+    fn call(&mut self, mut caller: Script, name: &str, callee: Script) -> Result<Message, String> {
+        let invite = caller.invite(name, "", &caller.sdp(PORT, None));
+        self.world.say(&caller, &invite);
+        let reached = self.world.hear(&callee).pop();
+        reached.iter().for_each(|invite| self.world.respond(&callee, invite, "486 Busy", "", ""));
+        let refusal = label(&self.world.hear_one(&caller));
+        self.world.acknowledge(&mut caller);
+        self.world.arrived.clear();
+        reached.ok_or(refusal)
+    }
+}
+
+#[test]
+fn a_third_party_register_binds_until_it_expires_or_is_taken_back() {
+    let mut network = Network::new(&[]);
+    let token = network.token(|_| ());
+    assert_eq!((label(&network.register("frank", None, 600)), network.call_out()), ("200".into(), "404/141".into()));
+
+    assert_eq!(network.register("frank", Some(&token), 5).header(Name::Expires), Some("5"));
+    assert_eq!((network.call_out(), network.call_in().unwrap_err()), ("INVITE".into(), "480/146".into()));
+    network.world.run(SECOND * 5);
+    assert_eq!(network.call_out(), "404/141");
+
+    network.register("frank", Some(&token), 5);
+    network.register("frank", None, 600);
+    network.world.run(SECOND * 500);
+    assert_eq!(network.call_out(), "INVITE");
+    network.register("frank", None, 0);
+    assert_eq!(network.call_out(), "404/141");
+}
+
+#[test]
+fn another_clients_register_in_the_body_binds_nobody() {
+    let mut network = Network::new(&[]);
+    network.register("zoe", Some(&network.token(|_| ())), 600);
+    assert_eq!(network.call_out(), "404/141");
+}
+
+#[test]
+fn a_publish_logs_on_sets_the_answer_mode_and_logs_off() {
+    let mut network = Network::new(&[]);
+    let token = network.token(|_| ());
+    assert_eq!(label(&network.publish(None, "one", "")), "404");
+    let ok = network.publish(Some(&token), "one", "Expires: 4294967295\n");
+    assert_eq!(
+        (label(&ok), ok.header(Name::Expires), body_of(&ok)),
+        ("200".into(), Some("3629"), String::new()),
+        "until the token ends"
+    );
+    let invite = network.call_in().unwrap();
+    assert_eq!((invite.request_uri(), invite.header(Name::AnswerMode)), ("sip:frank@ims.example.org", Some("Auto")));
+
+    let if_match = format!("SIP-If-Match: {}\n", ok.header(Name::SipETag).unwrap());
+    assert_eq!([&if_match, &if_match].map(|headers| label(&network.publish(None, "one", headers))), ["200", "412"]);
+    assert!(body_of(&network.publish(Some(&token), "two", "")).contains("multiple-devices-ind"));
+    for (client, afterwards) in [("one", "INVITE"), ("two", "404/141")] {
+        assert_eq!(
+            (label(&network.publish(None, client, "Expires: 0\n")), network.call_out()),
+            ("200".into(), afterwards.into())
+        );
+    }
+}
+
+#[test]
+fn a_binding_ends_with_its_token_however_it_is_refreshed() {
+    let mut network = Network::new(&[]);
+    network.register("frank", Some(&network.token(|claims| claims["exp"] = (UNIX_TIME.as_secs() + 60).into())), 600);
+    network.register("frank", None, 600);
+    network.publish(None, "one", "");
+    network.world.run(SECOND * 91);
+    assert_eq!(network.call_out(), "404/141");
+}
+
+#[test]
+fn an_expired_unsigned_or_foreign_token_gets_nobody_in() {
+    let mut network = Network::new(&[]);
+    let good = network.token(|_| ());
+    let good_claims: Value = serde_json::from_slice(&BASE64.decode(good.split('.').nth(1).unwrap()).unwrap()).unwrap();
+    let by_public_key = unsigned("HS256", &good_claims);
+    let mac =
+        hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, network.key.public_key().as_ref()), by_public_key.as_bytes());
+    let with = |name: &str, value: Value| network.token(|claims| claims[name] = value);
+    let tokens = [
+        (with("exp", (UNIX_TIME.as_secs() - 31).into()), "it has expired"),
+        (with("exp", Value::Null), "claim exp"),
+        (with("nbf", (UNIX_TIME.as_secs() + 3000).into()), "not valid yet"),
+        (format!("{}.", unsigned("none", &good_claims)), "not a signed JWT"),
+        (format!("{}.", unsigned("ES256", &good_claims)), "signature"),
+        (format!("{by_public_key}.{}", BASE64.encode(mac)), "signature"),
+        (sign(&new_key(), &good_claims), "signature"),
+        (with("iss", "https://other".into()), "claim iss"),
+        (with("aud", "other".into()), "claim aud"),
+        (with("scope", "3gpp:mc:video_service_x 3gpp:mc:ptt_service".into()), "claim scope"),
+        (with("client_id", Value::Null), "claim client_id"),
+        (with("mcvideo_id", "sip:zoe@mc.example.org".into()), "is not a user"),
+    ];
+    for (token, cause) in tokens {
+        assert_eq!(label(&network.publish(Some(&token), "one", "")), "403/101", "{cause}");
+        assert!(
+            network.world.node.refusals.latest().unwrap().contains(cause),
+            "{cause}: {:?}",
+            network.world.node.refusals.latest()
+        );
+        network.register("frank", Some(&token), 600);
+        assert_eq!(network.call_out(), "404/141", "{cause}");
+    }
+    assert_eq!(label(&network.publish(Some(&good), "one", "")), "200");
+}
+
+#[test]
+fn a_good_token_from_an_address_that_is_not_trusted_gets_nobody_in() {
+    let mut network = Network::new(&[("192.0.2.0/25", "192.0.2.10")]);
+    let token = network.token(|_| ());
+    assert_eq!(
+        [network.register("frank", Some(&token), 600), network.publish(Some(&token), "one", "")]
+            .map(|response| label(&response)),
+        ["403", "403"]
+    );
+    assert_eq!(network.call_in().unwrap_err(), "480/146");
+}
+
+#[test]
+fn new_requests_go_by_the_outbound_proxy() {
+    let mut network = Network::new(&[("shards = 3", "shards = 3\noutbound-proxy = 'sip:192.0.2.77:5080'")]);
+    network.publish(Some(&network.token(|_| ())), "one", "");
+    let proxy = Script::new("proxy", "192.0.2.77:5080".parse().unwrap(), McVideo);
+    for (caller, callee, target) in
+        [("alice", "frank", "sip:frank@ims.example.org"), ("bob", "control", "sip:control@192.0.2.13:5060")]
+    {
+        let invite = network.call(script(caller, McVideo), callee, proxy.clone()).unwrap();
+        assert_eq!((invite.request_uri(), invite.header(Name::Route)), (target, Some("<sip:192.0.2.77:5080;lr>")));
+    }
+}

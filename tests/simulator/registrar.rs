@@ -1,0 +1,266 @@
+//! The built-in registrar, and real clients that log on at it.
+
+use std::time::Duration;
+
+use callout::Service::{McPtt, McVideo};
+use callout::internals::client::core::Agent;
+use callout::internals::observe::Counter;
+use callout::internals::wire::sip::{Message, Name};
+use callout::{AnswerMode, ClientConfig, EndReason, Event};
+use md5::{Digest, Md5};
+
+use crate::clients::to;
+use crate::script::{Script, body_of};
+use crate::scripted::{PORT, label, script};
+use crate::world::{MOMENT, SERVER, World, address_of};
+
+const SECOND: Duration = Duration::from_secs(1);
+pub const PASSWORDS: [(&str, &str); 2] = [
+    ("contact = 'sip:alice@192.0.2.10:5060'", "password = 'secret'"),
+    ("contact = 'sip:bob@192.0.2.11:5060'", "password = 'secret'"),
+];
+const NOBODY_TRUSTED: (&str, &str) = ("192.0.2.0/25", "192.0.2.13");
+
+pub fn world(edits: &[(&str, &str)]) -> World {
+    World::with(0, &[&PASSWORDS, &[NOBODY_TRUSTED][..], edits].concat())
+}
+
+pub fn with_password(config: &mut ClientConfig) {
+    config.password = Some("secret".into());
+}
+
+/// Worked out here, so that our digest is not judged by itself.
+fn authorization(challenge: &Message, method: &str, (name, password): (&str, &str), count: u32) -> String {
+    let md5 = |text: String| Md5::digest(text).iter().map(|octet| format!("{octet:02x}")).collect::<String>();
+    let nonce = challenge.header(Name::WwwAuthenticate).unwrap().split('"').nth(3).unwrap();
+    let (secret, request) = (md5(format!("{name}:mc.example.org:{password}")), md5(format!("{method}:sip:x")));
+    let response = md5(format!("{secret}:{nonce}:{count:08x}:c:auth:{request}"));
+    format!(
+        "Authorization: Digest username=\"{name}\",realm=\"mc.example.org\",nonce=\"{nonce}\",uri=\"sip:x\",qop=auth,nc={count:08x},cnonce=\"c\",response=\"{response}\"\n"
+    )
+}
+
+impl World {
+    fn register(&mut self, script: &mut Script, headers: &str) -> Message {
+        let request = script
+            .request("REGISTER", headers, "")
+            .replace("To: <sip:mcvideo@mc.", &format!("To: <sip:{}@ims.", script.name));
+        self.say(script, &request);
+        self.hear_one(script)
+    }
+
+    fn register_with(&mut self, script: &mut Script, password: &str, headers: &str) -> Message {
+        let challenge = self.register(script, "");
+        self.register(script, &(authorization(&challenge, "REGISTER", (script.name, password), 1) + headers))
+    }
+
+    /// How a call from a real client fares.
+    pub fn try_call(&mut self, caller: &str, callee: &str) -> String {
+        let call = self.place(caller, to(McPtt, callee).answer_mode(AnswerMode::Automatic));
+        self.run(SECOND * 3);
+        let outcome = self.events(caller).into_iter().find_map(|(id, event)| match event {
+            Event::Connected if id == call => Some("connected".to_owned()),
+            Event::Ended(EndReason::Refused(refusal)) if id == call => {
+                Some(format!("{}/{:?}", refusal.status(), refusal.warning_code()))
+            }
+            _ => None,
+        });
+        let _ = self.act(caller, call, callout::internals::client::core::Action::HangUp);
+        self.run(SECOND);
+        outcome.unwrap_or_default()
+    }
+
+    fn count_sent(&self, start: &str) -> usize {
+        self.sent.iter().filter(|packet| packet.bytes.starts_with(start.as_bytes())).count()
+    }
+}
+
+#[test]
+fn two_clients_and_the_server_are_a_whole_system_for_as_long_as_they_run() {
+    for digest in ["['SHA-256']", "['md5']"] {
+        let mut world = world(&[("shards = 3", &format!("shards = 3\ndigest = {digest}"))]);
+        assert_eq!([world.log_on("alice", with_password), world.log_on("bob", with_password)], [Ok(()), Ok(())]);
+        assert_eq!(world.try_call("alice", "bob"), "connected");
+        assert_eq!(world.count_sent("SIP/2.0 401"), 2, "only the first request of each is challenged");
+        world.run(SECOND * 3 * 3600);
+        assert_eq!(world.try_call("bob", "alice"), "connected");
+        assert_eq!(
+            (world.log_ons("alice"), world.count(Counter::LogOnsRefused), world.count(Counter::CallsRefused)),
+            (vec![], 0, 0)
+        );
+
+        world.with_agent("bob", Agent::close);
+        world.run(SECOND);
+        assert_eq!(world.try_call("alice", "bob"), "404/None");
+        world.with_agent("alice", Agent::close);
+        world.assert_nothing_is_left();
+    }
+}
+
+#[test]
+fn a_binding_that_is_not_refreshed_expires() {
+    let (mut world, mut alice) = (world(&[]), script("alice", McVideo));
+    let too_brief = world.register_with(&mut alice, "secret", "Expires: 59\n");
+    assert_eq!((label(&too_brief), too_brief.header(Name::MinExpires)), ("423".into(), Some("60")));
+    let ok = world.register_with(&mut alice, "secret", "Expires: 60\n");
+    assert_eq!(ok.header(Name::Contact), Some("<sip:alice@192.0.2.10:5060>;expires=60"));
+    world.run(SECOND * 60);
+    let challenge = world.register(&mut alice, "");
+    let invite =
+        alice.invite("control", &authorization(&challenge, "INVITE", ("alice", "secret"), 1), &alice.sdp(PORT, None));
+    world.say(&alice, &invite);
+    assert_eq!(world.hear_labels(&alice), ["404/141"]);
+}
+
+#[test]
+fn a_client_that_the_server_has_forgotten_logs_on_again_and_its_call_goes_through() {
+    let mut world = world(&[]);
+    assert_eq!([world.log_on("alice", with_password), world.log_on("bob", with_password)], [Ok(()), Ok(())]);
+    world.node.directory.bindings.change(&"sip:alice@mc.example.org".parse().unwrap(), world.now, Vec::clear);
+    assert_eq!(world.try_call("alice", "bob"), "connected");
+    assert_eq!(world.count_sent("SIP/2.0 404"), 1);
+}
+
+#[test]
+fn a_client_tells_when_it_has_lost_the_server_and_when_it_is_back() {
+    let mut world = world(&[]);
+    world.log_on("alice", with_password).unwrap();
+    world.weather.loss = 1.0;
+    world.run(SECOND * 600);
+    assert_eq!(world.log_ons("alice"), [Err(format!("no server answers at {SERVER}"))]);
+    assert!(world.count_sent("REGISTER") < 120, "it backs off");
+    world.weather.loss = 0.0;
+    world.run(SECOND * 36);
+    assert_eq!(world.log_ons("alice"), [Ok(())]);
+}
+
+#[test]
+fn a_client_goes_on_to_its_next_server() {
+    let mut world = world(&[]);
+    let start = world.now;
+    let outcome = world.log_on("alice", |config| {
+        with_password(config);
+        (config.server, config.fallback_servers) = ("192.0.2.99:5060".parse().unwrap(), vec![SERVER]);
+    });
+    assert!(outcome.is_ok() && world.now.since(start) < SECOND * 3);
+    world.log_on("bob", with_password).unwrap();
+    assert_eq!(world.try_call("bob", "alice"), "connected");
+}
+
+#[test]
+fn a_wrong_password_and_an_unknown_user_are_refused_alike() {
+    let mut world = world(&[]);
+    let wrong = world.log_on("alice", |config| config.password = Some("Secret".into()));
+    assert_eq!(wrong, Err("logging on was refused with 403 Forbidden, warning \"wrong user or password\"".into()));
+    assert_eq!(world.log_on("mallory", with_password), wrong);
+}
+
+#[test]
+fn a_replayed_digest_gets_nobody_in() {
+    let (mut world, mut alice) = (world(&[]), script("alice", McVideo));
+    let challenge = world.register(&mut alice, "");
+    let signed = |count| authorization(&challenge, "REGISTER", ("alice", "secret"), count);
+    assert_eq!(
+        [2, 1, 2, 1, 3].map(|count| label(&world.register(&mut alice, &signed(count)))),
+        ["200", "200", "401", "401", "200"]
+    );
+
+    let mut thief = Script::new("alice", address_of("carol"), McVideo);
+    thief.call_id = "stolen".into();
+    assert_eq!(label(&world.register(&mut thief, &signed(4))), "401", "from another address");
+    let invite = alice.invite("control", &signed(5), &alice.sdp(PORT, None));
+    world.say(&alice, &invite);
+    assert_eq!(world.hear_labels(&alice), ["403"], "for another method");
+}
+
+#[test]
+fn guessing_is_slowed_and_does_not_lock_the_user_out() {
+    let (mut world, mut alice) = (world(&[]), script("alice", McVideo));
+    assert_eq!(label(&world.register_with(&mut alice, "secret", "")), "200");
+    let mut guesser = Script::new("alice", address_of("carol"), McVideo);
+    guesser.call_id = "guesses".into();
+    let mut looked_at = 0;
+    for guess in 0..600 {
+        looked_at += usize::from(label(&world.register_with(&mut guesser, &guess.to_string(), "")) == "403");
+        world.run(SECOND);
+    }
+    assert!((10..20).contains(&looked_at), "{looked_at} guesses in ten minutes");
+    assert_eq!(
+        label(&world.register_with(&mut guesser, "secret", "")),
+        "503",
+        "nor is a right one told from a wrong one"
+    );
+    assert_eq!(label(&world.register_with(&mut alice, "secret", "")), "200");
+}
+
+#[test]
+fn a_forged_asserted_identity_or_calling_user_gets_nobody_in() {
+    let (mut world, control) = (world(&[]), script("control", McVideo));
+    let mut forger = Script::new("control", address_of("carol"), McVideo);
+    let invite = forger.invite("carol", "", &forger.sdp(PORT, None));
+    world.say(&forger, &invite);
+    assert_eq!(world.hear_labels(&forger), ["401"]);
+
+    let mut alice = script("alice", McVideo);
+    world.register_with(&mut alice, "secret", "");
+    let challenge = world.register(&mut alice, "");
+    let invite = alice
+        .invite("control", &authorization(&challenge, "INVITE", ("alice", "secret"), 1), &alice.sdp(PORT, None))
+        .replace("Identity: <sip:alice@", "Identity: <sip:dave@")
+        .replace(
+            "</session-type>",
+            "</session-type><mcvideo-calling-user-id>sip:dave@mc.example.org</mcvideo-calling-user-id>",
+        );
+    world.say(&alice, &invite);
+    let invite = world.hear_one(&control);
+    assert_eq!(invite.headers(Name::PAssertedIdentity).collect::<Vec<_>>(), ["<sip:alice@ims.example.org>"]);
+    assert!(body_of(&invite).contains("sip:alice@mc.example.org") && !body_of(&invite).contains("dave"));
+    assert_eq!(invite.header(Name::Authorization), None);
+}
+
+#[test]
+fn a_call_follows_the_path_of_a_trusted_proxy_and_otherwise_the_way_that_the_device_came() {
+    const HEADERS: &str = "Supported: path\nPath: <sip:192.0.2.77:5080;lr>\n";
+    for (proxy, next_hop) in [("control", "192.0.2.77:5080".parse().unwrap()), ("carol", address_of("carol"))] {
+        let mut world = world(&[
+            ("password = 'secret'", "password = 'secret'\nanswer-mode = 'manual'"),
+            ("\"192.0.2.13\"", "['192.0.2.13', '192.0.2.14']"),
+        ]);
+        let mut alice = Script::new("alice", address_of(proxy), McVideo);
+        assert_eq!(
+            world.register_with(&mut alice, "secret", HEADERS).header(Name::Path),
+            Some("<sip:192.0.2.77:5080;lr>")
+        );
+        let mut dave = script("dave", McVideo);
+        let invite = dave.invite("alice", "", &dave.sdp(PORT, None));
+        world.say(&dave, &invite);
+        let invite = world.hear_one(&Script::new("proxy", next_hop, McVideo));
+        assert_eq!(invite.header(Name::Route), Some("<sip:192.0.2.77:5080;lr>"));
+    }
+}
+
+#[test]
+fn a_flood_from_one_address_is_refused_by_name_and_spares_its_call_and_everyone_else() {
+    let mut world = world(&[("shards = 3", "shards = 3\nmax-request-rate = 10")]);
+    assert_eq!([world.log_on("alice", with_password), world.log_on("bob", with_password)], [Ok(()), Ok(())]);
+    let call = world.place("alice", to(McPtt, "bob").answer_mode(AnswerMode::Automatic));
+    world.run(SECOND * 5);
+    let flood = |world: &mut World, name| {
+        let mut script = script(name, McVideo);
+        (0..100)
+            .for_each(|_| world.send(script.address, SERVER, crate::script::wire(&script.request("OPTIONS", "", ""))));
+        world.run(MOMENT);
+    };
+    flood(&mut world, "alice");
+    flood(&mut world, "control");
+    assert_eq!(world.count(Counter::SipRateLimited), 80);
+    assert!(
+        world
+            .sent
+            .iter()
+            .any(|packet| String::from_utf8_lossy(&packet.bytes).contains("too many requests from this address"))
+    );
+    world.act("alice", call, callout::internals::client::core::Action::HangUp).unwrap();
+    world.run(MOMENT);
+    assert_eq!((world.node.calls.count(), world.try_call("bob", "alice")), (0, "connected".into()));
+}
