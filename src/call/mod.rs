@@ -56,6 +56,8 @@ pub struct Desk<'a> {
     pub random: &'a mut StdRng,
     pub directory: &'a Directory,
     pub settings: &'a Settings,
+    /// The user whose password the request has shown.
+    pub proven: Option<Identity>,
 }
 
 #[derive(Debug)]

@@ -1,5 +1,7 @@
 //! The terminating participating function (TS 24.281 10.2.2.3.2, TS 24.379 11.1.1.3.2).
 
+use std::sync::Arc;
+
 use super::invitation::{Commencement, Invitation, Party};
 use super::{Clause, Desk, Refusal};
 use crate::directory::{Binding, Contact, Reach, Right, User};
@@ -21,6 +23,8 @@ pub struct Device {
     pub hops: Vec<Hop>,
     answer_mode: AnswerMode,
     profile_index: Option<u8>,
+    /// Asks a core to ring this one alone.
+    instance: Option<Arc<str>>,
 }
 
 /// Gives the callee, and the devices that are to ring.
@@ -43,7 +47,11 @@ pub fn invite_content(invitation: &Invitation, device: &Device) -> Content {
         Commencement::Unspecified => (Name::AnswerMode, device.answer_mode),
     };
     let content = invitation.passed_on.clone().header(Name::PAssertedService, invitation.service.names().icsi);
-    content.header(name, mode.header_value()).first_part(invitation.info.to_part(invitation.service))
+    let instance = device.instance.as_ref().map(|id| format!("*;+sip.instance=\"<{id}>\";require;explicit"));
+    content
+        .headers(Name::AcceptContact, instance)
+        .header(name, mode.header_value())
+        .first_part(invitation.info.to_part(invitation.service))
 }
 
 /// What passes from the callee's response into ours: warnings, and every body but SDP.
@@ -117,7 +125,7 @@ fn choose_devices(user: &User, bindings: &[Binding], desk: &Desk<'_>) -> Vec<Dev
     if let Some(designated) =
         bindings.iter().filter(is_designated).find_map(|binding| Device::bound(user, binding, desk))
     {
-        return vec![designated];
+        return vec![Device { instance: user.designated_client.as_deref().map(Into::into), ..designated }];
     }
     let mut devices = Vec::from_iter(user.contact.as_ref().map(|contact| Device::fixed(user, contact, desk)));
     for device in bindings.iter().filter_map(|binding| Device::bound(user, binding, desk)) {
@@ -135,7 +143,15 @@ impl Device {
             .unwrap_or_else(|| (Vec::new(), desk.directory.hops_to(&contact.target, &desk.settings.listeners)));
         let (public_identity, answer_mode) =
             (user.public_identity.clone(), user.answer_mode.unwrap_or(AnswerMode::Manual));
-        Self { public_identity, request_uri: contact.uri.clone(), routes, hops, answer_mode, profile_index: None }
+        Self {
+            public_identity,
+            request_uri: contact.uri.clone(),
+            routes,
+            hops,
+            answer_mode,
+            profile_index: None,
+            instance: None,
+        }
     }
 
     /// `None` if its answer mode is not known.
@@ -146,13 +162,13 @@ impl Device {
             Reach::Registered(registration) => {
                 (registration.contact.clone(), (registration.path.clone(), vec![registration.hop]))
             }
-            Reach::Core(hop) => {
+            Reach::Core { hop, .. } => {
                 (binding.public_identity.to_string(), by_proxy(desk).unwrap_or_else(|| (Vec::new(), vec![*hop])))
             }
         };
         let (public_identity, profile_index) =
             (binding.public_identity.clone(), settings.and_then(|settings| settings.profile_index));
-        Some(Self { public_identity, request_uri, routes, hops, answer_mode, profile_index })
+        Some(Self { public_identity, request_uri, routes, hops, answer_mode, profile_index, instance: None })
     }
 }
 

@@ -29,7 +29,11 @@ pub struct Binding {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Reach {
     /// By its public identity, through the IMS core at this hop.
-    Core(Hop),
+    Core {
+        hop: Hop,
+        /// A third-party REGISTER has named the hop, and says how long the binding lasts. Otherwise PUBLISH does.
+        is_registered: bool,
+    },
     Registered(Arc<Registration>),
 }
 
@@ -58,6 +62,11 @@ pub struct Bindings {
 }
 
 impl Binding {
+    /// It cannot outlast its token.
+    pub fn last_until(&mut self, until: Moment) {
+        self.expires_at = until.min(self.token_expires_at.unwrap_or(until));
+    }
+
     pub fn settings(&self, now: Moment) -> Option<Published> {
         self.settings.filter(|settings| settings.expires_at > now)
     }

@@ -34,8 +34,8 @@ pub enum Output {
     Start(Runner),
     /// The host must store these users' bindings, and then call [`Dispatcher::acknowledge`].
     Store(Vec<Identity>, LogOn),
-    /// The peer on this connection has shown who it is.
-    Vouch(ConnectionId),
+    /// The peer on this connection has proved to be this user, or else is trusted.
+    Vouch(ConnectionId, Option<Identity>),
 }
 
 /// A log-on whose 200 waits for the store.
@@ -49,7 +49,7 @@ pub struct Dispatcher {
     /// Where a call puts what it sends.
     pub(super) commands: Vec<(Leg, Command)>,
     pub(super) outbox: VecDeque<Datagram>,
-    vouched: Option<ConnectionId>,
+    vouched: Option<Output>,
 }
 
 impl Dispatcher {
@@ -102,8 +102,8 @@ impl Dispatcher {
 
     /// SIP comes before control messages, which mean nothing to a client until it has its 200.
     pub fn poll(&mut self, now: Moment) -> Option<Output> {
-        if let Some(connection) = self.vouched.take() {
-            return Some(Output::Vouch(connection));
+        if self.vouched.is_some() {
+            return self.vouched.take();
         }
         while let Some(output) = self.transactions.poll() {
             match output {
@@ -134,16 +134,15 @@ impl Dispatcher {
         }
     }
 
-    /// What belongs to a call in progress is always served, and so is a trusted address.
+    /// What belongs to a call in progress has an allowance of its own, so that a flood cannot stop a BYE.
     fn is_too_frequent(&self, now: Moment, message: &Message, source: IpAddr) -> bool {
         let node = &self.node;
+        if message.status().is_some() || message.method() == Method::Ack || node.settings.trusts(source) {
+            return false;
+        }
         let is_in_call =
             |tag| names::read_tag(node, tag).is_some_and(|(call, _)| node.calls.read(call, |entry| entry.is_some()));
-        let is_spared = message.status().is_some()
-            || message.method() == Method::Ack
-            || node.settings.trusts(source)
-            || message.tag_of_to().is_some_and(is_in_call);
-        !is_spared && !node.request_rate.admits(now, source)
+        !node.request_rate.admits(now, source, message.tag_of_to().is_some_and(is_in_call))
     }
 
     fn dispatch(&mut self, now: Moment, request: Box<Incoming>) -> Option<Output> {
@@ -192,14 +191,15 @@ impl Dispatcher {
     ) -> Option<T> {
         let node = &self.node;
         let (unix_time, random) = ((node.wall_clock)(now), &mut self.random);
-        let mut desk = Desk { now, unix_time, random, directory: &node.directory, settings: &node.settings };
+        let mut desk =
+            Desk { now, unix_time, random, directory: &node.directory, settings: &node.settings, proven: None };
         let outcome = catch_unwind(AssertUnwindSafe(|| procedure(node, &mut desk))).unwrap_or_else(|_| {
             node.counters.count(Counter::CallsPanicked);
             Err(Refusal::open(Status::SERVER_INTERNAL_ERROR, Clause::sip("21.5.1"), "an internal error"))
         });
         match outcome {
             Ok(accepted) => {
-                self.vouched = request.source.connection;
+                self.vouched = request.source.connection.map(|connection| Output::Vouch(connection, desk.proven));
                 Some(accepted)
             }
             Err(refusal) => {

@@ -27,7 +27,7 @@ impl RequestRate {
         Self { interval: Duration::from_secs(1) / requests_a_second, hasher: FixedState::with_seed(secret), used_until }
     }
 
-    pub fn admits(&self, now: Moment, source: IpAddr) -> bool {
+    pub fn admits(&self, now: Moment, source: IpAddr, is_in_call: bool) -> bool {
         // One IPv6 host has a whole /64.
         let host = match source {
             IpAddr::V4(ip) => u64::from(ip.to_bits()),
@@ -37,6 +37,8 @@ impl RequestRate {
             let until = Moment::from_bits(bits).map_or(now, |until| until.max(now)) + self.interval;
             (until.since(now) <= BURST).then_some(until.to_bits())
         };
-        self.used_until[self.hasher.hash_one(host) as usize % BUCKETS].fetch_update(Relaxed, Relaxed, spend).is_ok()
+        self.used_until[self.hasher.hash_one((host, is_in_call)) as usize % BUCKETS]
+            .fetch_update(Relaxed, Relaxed, spend)
+            .is_ok()
     }
 }

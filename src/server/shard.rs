@@ -82,7 +82,7 @@ impl Shard {
                 Some(Output::Media(_)) => self.node.counters.count(Counter::DroppedUnsent),
                 Some(Output::Start(runner)) => CallActor::spawn(self, runner),
                 Some(Output::Store(users, log_on)) => drop(actix::spawn(self.clone().store(users, log_on))),
-                Some(Output::Vouch(connection)) => self.network.vouch_for(connection),
+                Some(Output::Vouch(connection, user)) => self.network.vouch_for(connection, user),
                 None => break,
             }
         }

@@ -30,6 +30,7 @@ struct StoredBinding {
     /// `None` behind a core.
     contact: Option<String>,
     path: Vec<String>,
+    is_registered_at_core: bool,
     expires: u64,
     token_expires: Option<u64>,
     settings: Option<StoredSettings>,
@@ -80,7 +81,7 @@ pub fn restore(
     bindings.retain(|binding| match binding.reach {
         _ if binding.expires_at <= clocks.now => false,
         Reach::Registered(_) => user.password.is_some() && user.public_identity == binding.public_identity,
-        Reach::Core(_) => true,
+        Reach::Core { .. } => true,
     });
     directory.bindings.change(&id, clocks.now, |live| *live = bindings);
     Ok(())
@@ -89,7 +90,7 @@ pub fn restore(
 impl StoredBinding {
     fn of(binding: &Binding, clocks: Clocks) -> Self {
         let (hop, registration) = match &binding.reach {
-            Reach::Core(hop) => (*hop, None),
+            Reach::Core { hop, .. } => (*hop, None),
             Reach::Registered(registration) => (registration.hop, Some(registration)),
         };
         Self {
@@ -99,6 +100,7 @@ impl StoredBinding {
             hop: StoredHop::of(hop),
             contact: registration.map(|registration| registration.contact.clone()),
             path: registration.map(|registration| registration.path.clone()).unwrap_or_default(),
+            is_registered_at_core: matches!(binding.reach, Reach::Core { is_registered: true, .. }),
             expires: clocks.stamp(binding.expires_at),
             token_expires: binding.token_expires_at.map(|expiry| clocks.stamp(expiry)),
             settings: binding.settings.map(|settings| StoredSettings {
@@ -117,7 +119,7 @@ impl StoredBinding {
             service: Service::named(&self.service)?,
             client_id: self.client_id.into(),
             public_identity: self.public_identity.parse().ok()?,
-            reach: self.contact.map_or(Reach::Core(hop), registered),
+            reach: self.contact.map_or(Reach::Core { hop, is_registered: self.is_registered_at_core }, registered),
             expires_at: clocks.moment(self.expires),
             token_expires_at: self.token_expires.map(|expiry| clocks.moment(expiry)),
             settings: self.settings.map(|settings| Published {

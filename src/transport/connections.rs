@@ -12,9 +12,11 @@ use foldhash::HashMap;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::sip::{ConnectionId, Hop, Routing, Transport};
+use crate::wire::identity::Identity;
 
 /// Messages that wait to be written. A core may carry thousands of calls on one connection.
 const QUEUE_LENGTH: usize = 1024;
+const FOR_EACH_USER: usize = 16;
 
 pub struct Connections(Mutex<Index>);
 
@@ -24,6 +26,7 @@ struct Index {
     open: HashMap<ConnectionId, Entry>,
     by_remote: HashMap<(Transport, SocketAddr), ConnectionId>,
     strangers: BTreeSet<ConnectionId>,
+    by_user: HashMap<Identity, Vec<ConnectionId>>,
     last_id: ConnectionId,
 }
 
@@ -77,8 +80,14 @@ impl Connections {
         index.open[&id].queue.try_send(bytes).map(|()| opening).map_err(|error| error.into_inner())
     }
 
-    pub fn vouch_for(&self, id: ConnectionId) {
-        self.index().strangers.remove(&id);
+    /// A user's older connections become strangers' again, so no user can take them all.
+    pub fn vouch_for(&self, id: ConnectionId, user: Option<Identity>) {
+        let Index { open, strangers, by_user, .. } = &mut *self.index();
+        let (true, Some(user)) = (strangers.remove(&id), user) else { return };
+        let own = by_user.entry(user).or_default();
+        own.retain(|id| open.contains_key(id));
+        own.push(id);
+        strangers.extend((own.len() > FOR_EACH_USER).then(|| own.remove(0)));
     }
 
     /// New requests to the peer's address are to open another connection.

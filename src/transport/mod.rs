@@ -16,6 +16,7 @@ use socket2::{Domain, Socket, Type};
 use self::connections::Connections;
 use self::tls::Tls;
 use crate::sip::{ConnectionId, Endpoint, Hop, Inbound, Transmit, Transport};
+use crate::wire::identity::Identity;
 use crate::wire::sip::Message;
 
 /// Rides out a burst while a thread is off its core. The kernel may grant less (net.core.rmem_max).
@@ -110,8 +111,8 @@ impl Network {
     }
 
     /// The peer has shown who it is, so its connection is not closed to make room for another.
-    pub fn vouch_for(&self, connection: ConnectionId) {
-        self.connections.vouch_for(connection);
+    pub fn vouch_for(&self, connection: ConnectionId, user: Option<Identity>) {
+        self.connections.vouch_for(connection, user);
     }
 
     /// Ends every connection once what is queued on it has been written.

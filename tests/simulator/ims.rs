@@ -188,6 +188,35 @@ fn a_publish_logs_on_sets_the_answer_mode_and_logs_off() {
 }
 
 #[test]
+fn a_publication_is_refreshed_without_its_token_but_does_not_outlast_a_registration() {
+    let mut network = Network::new(&[]);
+    let token = network.token(|_| ());
+    network.publish(Some(&token), "one", "Expires: 600\n");
+    for _ in 0..2 {
+        network.world.run(SECOND * 500);
+        assert_eq!(
+            (label(&network.publish(None, "one", "Expires: 600\n")), network.call_out()),
+            ("200".into(), "INVITE".into())
+        );
+    }
+    network.register("frank", Some(&token), 5);
+    network.publish(Some(&token), "one", "Expires: 4294967295\n");
+    network.world.run(SECOND * 5);
+    assert_eq!(network.call_out(), "404/141");
+}
+
+#[test]
+fn a_register_that_a_core_has_only_relayed_as_part_of_a_dialog_is_refused() {
+    let (mut network, mut forger) = (Network::new(&[]), Script::new("mallory", address_of("erin"), McVideo));
+    network.register("frank", Some(&network.token(|_| ())), 600);
+    let request = forger
+        .request("REGISTER", "Expires: 0\n", "")
+        .replace("To: <sip:mcvideo@mc.example.org>", "To: <sip:frank@ims.example.org>;tag=x");
+    network.world.say(&forger, &request);
+    assert_eq!((network.world.hear_labels(&forger), network.call_out()), (vec!["400".into()], "INVITE".into()));
+}
+
+#[test]
 fn a_binding_ends_with_its_token_however_it_is_refreshed() {
     let mut network = Network::new(&[]);
     network.register("frank", Some(&network.token(|claims| claims["exp"] = (UNIX_TIME.as_secs() + 60).into())), 600);

@@ -44,6 +44,7 @@ fn each_forks_reliable_response_gets_one_prack_and_its_early_answer_counts() {
     );
     assert_eq!(seen, [("PRACK".into(), "first", "7 1 INVITE", 2), ("PRACK".into(), "bob-tag", "7 1 INVITE", 3)]);
     pracks.iter().for_each(|prack| world.respond(&bob, prack, "200 OK", "", ""));
+    assert_eq!(label(&world.ask(&mut bob, "UPDATE", "", "")), "200");
 
     world.respond(&bob, &invite, "200 OK", "", "");
     let (ack, mut heard) = (world.hear_one(&bob), world.hear(&alice));

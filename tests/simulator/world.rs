@@ -347,7 +347,7 @@ impl World {
                     self.send((SERVER.ip(), datagram.route.port).into(), datagram.route.peer(), datagram.bytes)
                 }
                 Output::Store(_, log_on) => self.shards[shard].acknowledge(self.now, log_on, true),
-                Output::Vouch(_) => {}
+                Output::Vouch(..) => {}
                 Output::Start(runner) => {
                     runner.publish(&self.shards[shard], Postbox(self.mail.clone(), shard, runner.handle()));
                     self.node.post(runner.handle(), Input::Start);

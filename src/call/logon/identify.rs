@@ -91,7 +91,10 @@ impl Desk<'_> {
         let name = &credentials.name;
         let (rejection, reason) =
             match (self.directory.guard.check(self.now, source, message.method(), &credentials, known), user) {
-                (Ok(()), Some(user)) => return Ok(user),
+                (Ok(()), Some(user)) => {
+                    self.proven = Some(user.id.clone());
+                    return Ok(user);
+                }
                 (Err(Denial::Stale), _) => (self.challenge(request, true), String::new()),
                 (Err(Denial::Replayed), _) => {
                     (self.challenge(request, true), format!("the digest of {name} has been used before"))

@@ -54,9 +54,12 @@ impl Desk<'_> {
         let is_meant = |known: &Binding| known.service == service && known.client_id == binding.client_id;
         self.directory.bindings.change(&user.id, self.now, |bindings| match time.is_zero() {
             true => bindings.retain(|known| !is_meant(known)),
-            false => {
-                bindings.iter_mut().filter(|known| is_meant(known)).for_each(|known| known.settings = Some(published))
-            }
+            false => bindings.iter_mut().filter(|known| is_meant(known)).for_each(|known| {
+                known.settings = Some(published);
+                if let Reach::Core { is_registered: false, .. } = known.reach {
+                    known.last_until(published.expires_at);
+                }
+            }),
         });
         changed.extend((!changed.contains(&user.id)).then(|| user.id.clone()));
 
@@ -112,17 +115,23 @@ impl Desk<'_> {
             (Sender::Asserted, identity) => identity.ok_or_else(|| failed("the request has no P-Asserted-Identity"))?,
         };
         let client_id = publication.client_id().unwrap_or(public_identity.as_str());
-        // A third-party REGISTER has said better where the core takes requests.
+        // A third-party REGISTER has said better where the core takes requests, and for how long.
         let registered = self.bindings_to(service, public_identity).and_then(|(_, bindings)| {
-            bindings.into_iter().find(|known| &*known.client_id == client_id && matches!(known.reach, Reach::Core(_)))
+            bindings.into_iter().find(|known| {
+                &*known.client_id == client_id && matches!(known.reach, Reach::Core { is_registered: true, .. })
+            })
         });
         let binding = Binding {
             service,
             client_id: client_id.into(),
             public_identity: public_identity.clone(),
-            reach: registered
-                .map_or(Reach::Core(source.for_responses(&publication.request.message)), |known| known.reach),
-            expires_at: authorised.until.min(self.now + publication.time),
+            expires_at: authorised
+                .until
+                .min(registered.as_ref().map_or(self.now + publication.time, |known| known.expires_at)),
+            reach: registered.map_or(
+                Reach::Core { hop: source.for_responses(&publication.request.message), is_registered: false },
+                |known| known.reach,
+            ),
             token_expires_at: Some(authorised.until),
             settings: None,
         };
@@ -141,6 +150,7 @@ impl Desk<'_> {
             .iter()
             .filter_map(|identity| self.bindings_to(service, identity))
             .find(is_the_sender);
+        let came_this_way = |binding: &Binding| matches!(&binding.reach, Reach::Registered(registration) if registration.hop.remote == request.source.remote);
         let (status, is_meant): (_, &dyn Fn(&Binding) -> bool) = match request.message.header(Name::SipIfMatch) {
             Some(tag) => (Status::CONDITIONAL_REQUEST_FAILED, &move |binding| {
                 binding
@@ -148,15 +158,15 @@ impl Desk<'_> {
                     .is_some_and(|settings| u64::from_str_radix(tag, 16) == Ok(settings.entity_tag))
             }),
             None => (Status::NOT_FOUND, &|binding| {
-                let came_this_way = matches!(&binding.reach, Reach::Registered(registration) if registration.hop.remote == request.source.remote);
-                came_this_way || publication.client_id().is_none_or(|client_id| client_id == &*binding.client_id)
+                came_this_way(binding)
+                    || publication.client_id().is_none_or(|client_id| client_id == &*binding.client_id)
             }),
         };
         let best = |bindings: Vec<Binding>| {
             bindings
                 .into_iter()
                 .filter(is_meant)
-                .max_by_key(|binding| publication.client_id() == Some(&binding.client_id))
+                .max_by_key(|binding| (publication.client_id() == Some(&binding.client_id), came_this_way(binding)))
         };
         let publisher = found.and_then(|(user, bindings)| Some((user.clone(), best(bindings)?)));
         publisher.ok_or_else(|| {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Accepted, address_of_record, info_among};
 use crate::call::{Clause, Desk, Refusal};
 use crate::directory::{Binding, Reach};
-use crate::sip::Incoming;
+use crate::sip::{Hop, Incoming};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
@@ -18,6 +18,10 @@ const DEFAULT_TIME: Duration = Duration::from_secs(3600);
 impl Desk<'_> {
     pub(super) fn third_party_register(&self, request: &Incoming) -> Result<Accepted, Refusal> {
         let (message, public_identity) = (&request.message, address_of_record(request)?);
+        // A proxy passes on what looks like part of a dialog without asking who sent it.
+        if message.tag_of_to().is_some() {
+            return Err(Refusal::malformed("a third-party REGISTER has no To tag"));
+        }
         let time = message.seconds_in(Name::Expires).unwrap_or(DEFAULT_TIME);
         let inner = client_register(message, &public_identity)?;
         let parts = inner.as_ref().map_or(Ok(Vec::new()), multipart::parts_of).map_err(Refusal::malformed)?;
@@ -31,15 +35,16 @@ impl Desk<'_> {
             what,
             ignored: Vec::new(),
         };
-        for service in Service::ALL {
-            let (info, clause) =
-                (info_among(&parts, service)?.unwrap_or_default(), Clause::of(service, "7.3.2", "7.3.2"));
+        let infos = [info_among(&parts, Service::ALL[0])?, info_among(&parts, Service::ALL[1])?];
+        let client_id = infos.iter().flatten().find_map(|info| info.client_id.clone());
+        for (service, info) in Service::ALL.into_iter().zip(infos) {
+            let (info, clause) = (info.unwrap_or_default(), Clause::of(service, "7.3.2", "7.3.2"));
             let Some(token) = info.access_token.filter(|_| !time.is_zero()) else {
                 accepted.changed.extend(self.follow_registration(
                     service,
                     &public_identity,
-                    info.client_id.as_deref(),
-                    self.now + time,
+                    info.client_id.as_deref().or(client_id.as_deref()),
+                    (hop, self.now + time),
                 ));
                 continue;
             };
@@ -48,7 +53,7 @@ impl Desk<'_> {
                     service,
                     client_id: info.client_id.as_deref().unwrap_or(public_identity.as_str()).into(),
                     public_identity: public_identity.clone(),
-                    reach: Reach::Core(hop),
+                    reach: Reach::Core { hop, is_registered: true },
                     expires_at: authorised.until.min(self.now + time),
                     token_expires_at: Some(authorised.until),
                     settings: None,
@@ -72,19 +77,19 @@ impl Desk<'_> {
         service: Service,
         public_identity: &Identity,
         client_id: Option<&str>,
-        until: Moment,
+        (hop, until): (Hop, Moment),
     ) -> Option<Identity> {
         let (user, _) = self.bindings_to(service, public_identity)?;
         let is_meant = |binding: &&mut Binding| {
             (binding.service, &binding.public_identity) == (service, public_identity)
-                && matches!(binding.reach, Reach::Core(_))
+                && matches!(binding.reach, Reach::Core { .. })
                 && client_id.is_none_or(|client_id| client_id == &*binding.client_id)
         };
         self.directory.bindings.change(&user.id, self.now, |bindings| {
-            bindings
-                .iter_mut()
-                .filter(is_meant)
-                .for_each(|binding| binding.expires_at = until.min(binding.token_expires_at.unwrap_or(until)));
+            for binding in bindings.iter_mut().filter(is_meant) {
+                binding.reach = Reach::Core { hop, is_registered: true };
+                binding.last_until(until);
+            }
         });
         Some(user.id.clone())
     }

@@ -205,6 +205,15 @@ impl Session {
                 self.state = State::Ended;
                 Some(Report::Failed(failure))
             }
+            // RFC 3311 5.2: 481 would end the early dialog. We take no offer before the call is answered.
+            (State::Calling(_), Event::Request(update))
+                if update.message.method() == Method::Update
+                    && update.message.tag_of_to() == Some(self.dialog.local_tag()) =>
+            {
+                let status = if update.message.body().is_empty() { Status::OK } else { Status::NOT_ACCEPTABLE_HERE };
+                self.push(context, update.respond(status, &self.with_contact(Content::new())));
+                None
+            }
             (State::Established(_), event) => self.handle_exchange_event(context, event),
             (_, event) => {
                 context.commands.extend(event.unwanted().map(|command| (self.leg, command)));

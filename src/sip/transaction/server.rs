@@ -10,6 +10,9 @@ use crate::sip::{Hop, Rejection, Transmit};
 use crate::time::Moment;
 use crate::wire::sip::{Content, Message, Method, Status};
 
+/// A response repeats its request's headers, so anyone can make it large. Such a one is made anew for a repeat.
+const MAX_KEPT_FOR_STRANGERS: usize = 2048;
+
 /// A request that waits for an ACK.
 type Held = (Branch, Transmit);
 
@@ -106,7 +109,7 @@ impl<Owner: Copy> ServerTransactions<Owner> {
             // Repeated on any transport, since a later hop may be UDP (13.3.1.4).
             transaction.state = State::Accepted(bytes, None);
             self.table.reschedule(key, |_| Schedule::repeating(now, T2));
-        } else if is_invite || !is_reliable {
+        } else if (is_invite || !is_reliable) && (owner.is_some() || bytes.len() <= MAX_KEPT_FOR_STRANGERS) {
             transaction.state = State::Completed(bytes);
             let schedule = Schedule::repeating(now, T2);
             self.table
