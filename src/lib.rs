@@ -90,6 +90,7 @@ pub use sip::Transport;
 pub use wire::amr::Packing;
 pub use wire::control::Priority;
 pub use wire::identity::{Identity, InvalidIdentity};
+pub use wire::location::{InvalidLocation, Location};
 pub use wire::service::Service;
 pub use wire::sip::AnswerMode;
 

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use callout::internals::call::{CALLEE, CALLER, MediaPlane, Peer};
 use callout::internals::control::Ssrcs;
 use callout::internals::control::server::{Arbiter, Context, Member, Plane, Policy};
-use callout::internals::relay::{CallMedia, Relay, Route, Table, WithOutbox};
+use callout::internals::relay::{CallMedia, Relay, Route, Table, Topology, WithOutbox};
 use callout::internals::server::registry::Registry;
 use callout::internals::time::Moment;
 use callout::internals::wire::control::{ControlMessage, Kind};
@@ -51,12 +51,9 @@ fn relay() -> (Relay, Table) {
 
 /// A call with every stream connected, and the route of the caller's video.
 fn call(relay: &Relay, number: u32) -> (CallMedia, Route) {
-    let (mut media, mut routes) = (CallMedia::new(relay.clone(), number.into(), 2), Vec::new());
+    let (mut media, mut routes) = (CallMedia::new(relay.clone(), number.into(), Topology::Pair), Vec::new());
     for (leg, kind) in [CALLER, CALLEE].into_iter().flat_map(|leg| MediaKind::ALL.map(|kind| (leg, kind))) {
-        let address = SocketAddr::from((
-            Ipv4Addr::from_bits(0x0a00_0000 + number * 2 + u32::from(leg.0)),
-            4000 + 2 * kind as u16,
-        ));
+        let address = SocketAddr::from((Ipv4Addr::from_bits(0x0a00_0000 + number * 2 + leg.0), 4000 + 2 * kind as u16));
         let peer = Peer { address, rtcp: None, signalling: address.ip(), direction: Direction::SendReceive };
         let port = WithOutbox { media: &mut media, outbox: &mut VecDeque::new() }.connect(leg, kind, peer).unwrap();
         routes.push(Route::new(port, address));
@@ -82,7 +79,8 @@ pub fn arbitration(criterion: &mut Criterion) {
         };
         let (relay, mut table) = relay();
         let ((mut media, _), mut outbox, mut random) = (call(&relay, 0), VecDeque::new(), StdRng::seed_from_u64(0));
-        let (mut arbiter, policy) = (Arbiter::new(service, vec![member; 2]), Policy::default());
+        let (mut arbiter, policy) =
+            (Arbiter::new(service, [CALLER, CALLEE].map(|leg| (leg, member.clone()))), Policy::default());
         let datagrams = kinds.map(|kind| ControlMessage::new(kind).write(Ssrc(1)));
         criterion.bench_function(&format!("arbitration/{service}, request and release"), |bencher| {
             bencher.iter(|| {

@@ -31,6 +31,31 @@ fn cost_of(meter: &Meter, calls: u32, make: impl FnOnce() -> Result<()>) -> Resu
     })
 }
 
+/// The median times, in milliseconds, from the INVITE of an ad hoc call to its grant and to its last member's joining.
+pub fn group_set_up(members: u32, calls: u32) -> Result<[f64; 2]> {
+    let server = Callout::start(members + 1, "")?;
+    let plan = Plan {
+        service: Service::McVideo,
+        calls_a_second: 2.0,
+        calls: calls.into(),
+        group_size: members as usize + 1,
+        hold: Duration::from_millis(100),
+        media: None,
+        turn: None,
+        rings: false,
+        is_implicit: true,
+    };
+    let mut generator = Generator::new(plan, &server.config)?;
+    while !generator.is_finished() {
+        generator.run_until(clock::now() + Duration::from_millis(100));
+    }
+    let statistics = &generator.statistics;
+    let [granted, gathered] = [&statistics.end_to_end_access, &statistics.gathering]
+        .map(|times| times.percentile(50.0).filter(|_| statistics.failed() == 0));
+    let times = granted.zip(gathered).ok_or_else(|| format!("calls have failed: {:?}", statistics.failures))?;
+    Ok(<[_; 2]>::from(times).map(|time| time.as_secs_f64() * 1000.0))
+}
+
 /// MCVideo calls that ring, with an implicit request to send, and the callee's request to receive.
 pub struct OurCalls {
     pub server: Callout,
@@ -46,6 +71,7 @@ impl OurCalls {
             service: Service::McVideo,
             calls_a_second: rate,
             calls: 0,
+            group_size: 2,
             hold,
             media: None,
             turn: None,

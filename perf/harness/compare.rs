@@ -6,7 +6,7 @@ use std::time::Duration;
 use callout::internals::load::Profile;
 use clap::ValueEnum;
 
-use crate::calls::{Cost, FOR_EVER, OurCalls, PeersCalls};
+use crate::calls::{self, Cost, FOR_EVER, OurCalls, PeersCalls};
 use crate::media::{self, Bench, Relay, Sample};
 use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::{Heading, Table};
@@ -24,7 +24,7 @@ const OUR_CALL_RATE: f64 = 3000.0;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// What to measure [default: everything, about five minutes a round]
+    /// What to measure [default: everything, about seven minutes a round]
     comparisons: Vec<Comparison>,
     #[arg(long, default_value = "5")]
     rounds: u32,
@@ -47,6 +47,8 @@ enum Comparison {
     Memory,
     /// 100,000 held calls against 10,000
     Scale,
+    /// Set-up and fan-out, with 10, 100 and 1,000 members
+    Groups,
 }
 
 /// The share of the full load and time that a run uses.
@@ -78,6 +80,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 Comparison::Ceiling => ceilings(&mut table, effort),
                 Comparison::Call => call(&mut table, effort),
                 Comparison::Memory => memory(&mut table, effort),
+                Comparison::Groups => groups(&mut table, effort),
                 Comparison::Scale => scale(&mut table, effort),
             }?;
         }
@@ -86,8 +89,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     arguments.chart.iter().try_for_each(|file| Ok(std::fs::write(file, chart::draw(&table))?))
 }
 
-fn heading(work: &'static str, unit: &'static str, against: &'static str, goal: Goal) -> Heading {
-    Heading { work, unit, against, goal }
+fn heading(work: impl Into<String>, unit: &'static str, against: &'static str, goal: Goal) -> Heading {
+    Heading { work: work.into(), unit, against, goal }
 }
 
 /// Adds a row for each of our relays against one sample of rtpengine, and gives our samples.
@@ -129,6 +132,29 @@ fn video(table: &mut Table, effort: Effort) -> Result<()> {
 fn paced_video(table: &mut Table, effort: Effort) -> Result<()> {
     per_packet(table, Profile::PacedVideo, effort, &[("Video not in bursts, CPU per packet", OURS, Goal::None)])
         .map(drop)
+}
+
+fn groups(table: &mut Table, effort: Effort) -> Result<()> {
+    for (members, name) in [(10, "10"), (100, "100"), (1000, "1,000")] {
+        for (profile, work) in [
+            (Profile::Video, format!("Video to {name} viewers")),
+            (Profile::Voice, format!("Voice to {name} listeners")),
+        ] {
+            let [theirs, ours] = [Relay::Plain, OURS]
+                .map(|relay| media::fan_out(relay, profile, members, effort)?.microseconds_per_packet());
+            let goal = if profile == Profile::Video && members >= 100 { AtMost(0.4) } else { Goal::None };
+            table.add(heading(work + ", CPU per packet", "µs", "a plain epoll relay", goal), ours?, theirs?);
+        }
+        let times = calls::group_set_up(effort.count(members).max(2), effort.count(7))?;
+        for (until, time) in ["the caller may send", "all have joined"].into_iter().zip(times) {
+            table.add(
+                heading(format!("Ad hoc call to {name}, until {until}"), "ms", "the budget of TS 22.179", Goal::None),
+                time,
+                1000.0,
+            );
+        }
+    }
+    Ok(())
 }
 
 fn ceilings(table: &mut Table, effort: Effort) -> Result<()> {

@@ -5,6 +5,7 @@ mod calls;
 mod chart;
 mod compare;
 mod media;
+mod plain;
 mod process;
 mod profile;
 mod servers;
@@ -22,6 +23,9 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 enum Command {
     /// Measures Callout and its peers in turn, and prints ratios with their spread
     Compare(compare::Arguments),
+    /// The baseline for fan-out, which the comparison starts
+    #[command(hide = true)]
+    Plain(plain::Groups),
     /// Records the server under a load, and writes a flame graph
     Profile {
         /// The arguments of `callout load`
@@ -32,8 +36,11 @@ enum Command {
 fn main() -> Result<()> {
     // cargo bench adds that argument.
     let command = Command::parse_from(std::env::args().filter(|argument| argument != "--bench"));
-    process::isolate()?;
+    if !matches!(command, Command::Plain(_)) {
+        process::isolate()?;
+    }
     match command {
+        Command::Plain(groups) => plain::run(groups),
         Command::Compare(arguments) => compare::run(&arguments),
         Command::Profile { load } => profile::run(&load),
     }

@@ -1,6 +1,5 @@
 //! Measuring a relay: one pump drives Callout and rtpengine alike.
 
-use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use callout::Service;
@@ -11,11 +10,12 @@ use callout::internals::wire::rtp::Ssrc;
 
 use crate::Result;
 use crate::compare::Effort;
-use crate::process::{Meter, stolen_time};
+use crate::plain::{self, Groups, device_address};
+use crate::process::{Meter, Process, SERVER_CORE, stolen_time};
 use crate::servers::{Callout, Rtpengine};
 
 /// Half of them send and half receive, each at an address of its own.
-const DEVICES: u32 = 100;
+const PAIRS: Groups = Groups { count: 50, size: 2 };
 /// Socket buffers hide overload for seconds, so a rate with a longer median delay counts as lossy.
 const MAX_MEDIAN_DELAY: Duration = Duration::from_millis(20);
 const DRAIN_TIME: Duration = Duration::from_millis(200);
@@ -25,6 +25,7 @@ pub enum Relay {
     /// With lines for the `[media]` section.
     Callout(&'static str),
     Rtpengine,
+    Plain,
 }
 
 /// A relay with flows through it.
@@ -32,12 +33,14 @@ pub struct Bench {
     driver: Driver,
     profile: Profile,
     meter: Meter,
+    groups: Groups,
     flows: u32,
 }
 
 enum Driver {
     Callout(Box<Generator>, #[expect(dead_code, reason = "it stops on drop")] Box<Callout>),
-    Rtpengine(Box<Pump>, Vec<SocketAddr>, Rtpengine),
+    Rtpengine(Box<Pump>, Rtpengine),
+    Plain(Box<Pump>, #[expect(dead_code, reason = "it stops on drop")] Process),
 }
 
 pub struct Sample {
@@ -64,15 +67,26 @@ impl Sample {
 impl Bench {
     /// With `turn`, our callers let go and ask again that often.
     pub fn new(relay: Relay, profile: Profile, turn: Option<Duration>) -> Result<Self> {
+        Self::for_groups(relay, profile, turn, PAIRS)
+    }
+
+    fn for_groups(relay: Relay, profile: Profile, turn: Option<Duration>, groups: Groups) -> Result<Self> {
+        let own_pump = || -> Result<Box<Pump>> {
+            let mut pump = Pump::new(profile)?;
+            (0..groups.devices())
+                .try_for_each(|device| pump.add_socket(bind_udp(device_address(device))?).map(drop))?;
+            Ok(pump.into())
+        };
         let (driver, meter) = match relay {
             Relay::Callout(settings) => {
-                let server = Callout::start(DEVICES, settings)?;
+                let server = Callout::start(groups.devices(), settings)?;
                 let service = if profile == Profile::Voice { Service::McPtt } else { Service::McVideo };
                 let hold = Duration::from_secs(3600);
                 let plan = Plan {
                     service,
                     calls_a_second: 1000.0,
                     calls: 0,
+                    group_size: groups.size as usize,
                     hold,
                     media: Some(profile),
                     turn,
@@ -83,17 +97,19 @@ impl Bench {
                 (Driver::Callout(generator.into(), server.into()), meter)
             }
             Relay::Rtpengine => {
-                let (server, mut pump, mut addresses) = (Rtpengine::start()?, Pump::new(profile)?, Vec::new());
-                for device in 0..DEVICES {
-                    let address = SocketAddr::from((Ipv4Addr::new(127, 1, 0, device as u8 + 1), 4000));
-                    pump.add_socket(bind_udp(address)?)?;
-                    addresses.push(address);
-                }
+                let server = Rtpengine::start()?;
                 let meter = Meter::of(&[&server.process]);
-                (Driver::Rtpengine(pump.into(), addresses, server), meter)
+                (Driver::Rtpengine(own_pump()?, server), meter)
+            }
+            Relay::Plain => {
+                let command = format!("{} plain {} {}", std::env::current_exe()?.display(), groups.count, groups.size);
+                let server =
+                    Process::start(SERVER_CORE, &command)?.listening_on(plain::port_of(groups.devices() - 1))?;
+                let meter = Meter::of(&[&server]);
+                (Driver::Plain(own_pump()?, server), meter)
             }
         };
-        Ok(Self { driver, profile, meter, flows: 0 })
+        Ok(Self { driver, profile, meter, groups, flows: 0 })
     }
 
     pub fn grow_to(&mut self, flows: u32) -> Result<()> {
@@ -104,17 +120,32 @@ impl Bench {
                     generator.run_until(clock::now() + Duration::from_millis(20));
                 }
             }
-            Driver::Rtpengine(pump, addresses, server) => {
+            Driver::Rtpengine(pump, server) => {
                 let codec =
                     if self.profile == Profile::Voice { ("audio", "AMR-WB/16000/1") } else { ("video", "H264/90000") };
                 for flow in self.flows..flows {
-                    let socket = (flow * 2 % DEVICES) as usize;
-                    let address = server.connect(addresses[socket], addresses[socket + 1], codec)?;
+                    let sender = flow * 2 % self.groups.devices();
+                    let address = server.connect(device_address(sender), device_address(sender + 1), codec)?;
                     pump.start(
                         clock::now(),
-                        Target { socket, address, ssrc: Ssrc(flow + 1), payload_type: 96, receivers: 1 },
+                        Target {
+                            socket: sender as usize,
+                            address,
+                            ssrc: Ssrc(flow + 1),
+                            payload_type: 96,
+                            receivers: 1,
+                        },
                     );
                     pump.turn(clock::now());
+                }
+            }
+            Driver::Plain(pump, _) => {
+                for sender in (self.flows..flows).map(|flow| flow * self.groups.size) {
+                    let (address, receivers) = (plain::port_of(sender), self.groups.size - 1);
+                    pump.start(
+                        clock::now(),
+                        Target { socket: sender as usize, address, ssrc: Ssrc(sender), payload_type: 96, receivers },
+                    );
                 }
             }
         }
@@ -149,14 +180,14 @@ impl Bench {
     fn run_until(&mut self, until: Moment) {
         match &mut self.driver {
             Driver::Callout(generator, _) => generator.run_until(until),
-            Driver::Rtpengine(pump, ..) => pump.run_until(until),
+            Driver::Rtpengine(pump, _) | Driver::Plain(pump, _) => pump.run_until(until),
         }
     }
 
     fn pump(&mut self) -> &mut Pump {
         match &mut self.driver {
             Driver::Callout(generator, _) => generator.pump.as_mut().expect("the plan has media"),
-            Driver::Rtpengine(pump, ..) => pump,
+            Driver::Rtpengine(pump, _) | Driver::Plain(pump, _) => pump,
         }
     }
 }
@@ -171,6 +202,18 @@ pub fn steady(relay: Relay, profile: Profile, effort: Effort) -> Result<Sample> 
     bench.grow_to(standard_flows(profile, effort))?;
     // rtpengine learns its endpoints for the first three seconds.
     Ok(bench.sample(effort.time(4.0), effort.time(3.0)))
+}
+
+/// 1,000 receivers in all, or 300 of video. One group of 1,000 gets a third of the frames, since the baseline
+/// could not carry them all.
+pub fn fan_out(relay: Relay, profile: Profile, receivers: u32, effort: Effort) -> Result<Sample> {
+    let (in_all, receivers) =
+        (effort.count(if profile == Profile::Voice { 1000 } else { 300 }), effort.count(receivers).max(2));
+    let groups = Groups { count: in_all.div_ceil(receivers), size: receivers + 1 };
+    let mut bench = Bench::for_groups(relay, profile, None, groups)?;
+    bench.pump().frame_time *= (receivers / in_all).max(1);
+    bench.grow_to(groups.count)?;
+    Ok(bench.sample(effort.time(1.0).max(Duration::from_millis(500)), effort.time(3.0)))
 }
 
 pub struct Ceiling {

@@ -10,9 +10,8 @@ pub enum Goal {
     None,
 }
 
-#[derive(Clone, Copy)]
 pub struct Heading {
-    pub work: &'static str,
+    pub work: String,
     pub unit: &'static str,
     /// What our value is divided by.
     pub against: &'static str,
@@ -65,9 +64,9 @@ impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "| Work | Callout | Against | Ratio (least to greatest) | Target |\n|---|---|---|---|---|")?;
         for row in &self.rows {
-            let (Heading { work, unit, against, goal }, [least, median, greatest]) = (row.heading, row.ratio());
+            let (Heading { work, unit, against, goal }, [least, median, greatest]) = (&row.heading, row.ratio());
             let verdict = |is_met| if is_met { "met" } else { "**not met**" };
-            let goal = match goal {
+            let goal = match *goal {
                 Goal::AtMost(limit) => format!("≤ {limit:.2}, {}", verdict(median <= limit)),
                 Goal::AtLeast(limit) => format!("≥ {limit:.2}, {}", verdict(median >= limit)),
                 Goal::None => String::new(),

@@ -7,9 +7,11 @@ use rand::RngExt;
 
 use super::{Context, Peer, Settings};
 use crate::sip::Leg;
+use crate::wire::amr::Packing;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{
-    Codec, ControlParameters, Description, Direction, Fields, Media, MediaContent, MediaKind, Origin, Rtcp, SdpError,
+    Codec, ControlParameters, Description, Direction, Fields, Format, Media, MediaContent, MediaKind, Origin, Rtcp,
+    SdpError,
 };
 use crate::wire::service::Service;
 
@@ -23,6 +25,8 @@ pub enum MediaError {
     NoCodec(Codec),
     #[error("the SDP names {0}, to which media cannot be relayed")]
     Unreachable(SocketAddr),
+    #[error("a group call needs floor or transmission control")]
+    NoControl,
     #[error("only addresses, ports and directions can change during a call")]
     Changed,
     #[error("every media port already has a stream from that address and port")]
@@ -54,6 +58,37 @@ pub fn read(
     let unreachable =
         addresses.flatten().find(|address| !settings.may_relay_to(*address) || address.is_ipv4() != is_ipv4);
     unreachable.map_or(Ok(description), |address| Err(MediaError::Unreachable(address)))
+}
+
+pub fn read_for_group(service: Service, sdp: Option<&Part>, settings: &Settings) -> Result<Description, MediaError> {
+    Some(read(service, sdp, settings, None)?).filter(|offer| offer.control().is_some()).ok_or(MediaError::NoControl)
+}
+
+/// An offer's streams with one format each, as everyone in a group call is to use them.
+pub fn common_formats_of(offer: &Description) -> Description {
+    let narrowed = |(kind, media): (MediaKind, &Media)| {
+        let media = match Codec::of(kind) {
+            Some(codec) => media.narrowed_to(media.formats_of(codec).next()?.payload_type),
+            None => media.clone(),
+        };
+        Some(Media { direction: Direction::SendReceive, rtcp: Rtcp::NextPort, ..media })
+    };
+    Description {
+        origin: offer.origin,
+        lines: offer.lines.clone(),
+        media: offer.streams().filter_map(narrowed).collect(),
+    }
+}
+
+/// Whether an offer has each of those under the same number, and speech packed the same way.
+pub fn has_formats(offer: &Description, common: &Description) -> bool {
+    [Codec::H264, Codec::AmrWb].into_iter().all(|codec| {
+        let Some((ours, theirs)) = common.stream(codec.kind()).zip(offer.stream(codec.kind())) else { return true };
+        let essence = |format: Format<'_>| (format.payload_type, Packing::of(&format));
+        ours.formats_of(codec)
+            .map(essence)
+            .all(|ours| theirs.formats_of(codec).map(essence).any(|theirs| theirs == ours))
+    })
 }
 
 /// Our port for each kind of stream that a leg has, and the address that goes with them.

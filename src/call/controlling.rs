@@ -1,9 +1,9 @@
-//! The controlling function's decisions in a private call (TS 24.281 10.2.2.4, TS 24.379 11.1.1.4).
+//! The controlling function's decisions in a private call, and on any call's control channel (TS 24.281 10.2.2.4, TS 24.379 11.1.1.4).
 
 use std::time::Duration;
 
 use super::invitation::{Invitation, Party};
-use super::{CALLER, Settings};
+use super::{CALLER, Desk, Refusal, Settings};
 use crate::control::Ssrcs;
 use crate::control::server::{Delivery, ImplicitRequest, Member};
 use crate::directory::Right;
@@ -15,10 +15,22 @@ use crate::wire::service::Service;
 use crate::wire::xml::info::{Info, SessionType};
 
 /// 10.2.2.4.1 steps 1 and 3. Nothing else that the caller has claimed goes on unverified.
-pub fn address_to_callee(invitation: &mut Invitation) {
-    let Info { session_type, extensions, .. } = std::mem::take(&mut invitation.info);
+pub fn address_to_callee(invitation: &mut Invitation, desk: &Desk<'_>) -> Result<(), Refusal> {
+    invitation.callee = desk.resolve_callee(invitation.service, invitation.callee.clone(), &mut invitation.info)?;
+    let Info { session_type, alias, called_alias, end_to_end_security, extensions, .. } =
+        std::mem::take(&mut invitation.info);
     let (calling_user, request_uri) = (Some(invitation.caller.clone()), Some(invitation.callee.clone()));
-    invitation.info = Info { session_type, calling_user, request_uri, extensions, ..Info::default() };
+    invitation.info = Info {
+        session_type,
+        calling_user,
+        request_uri,
+        alias,
+        called_alias,
+        end_to_end_security,
+        extensions,
+        ..Info::default()
+    };
+    Ok(())
 }
 
 /// 10.2.2.4.1 step 9: the value of the private call timer.
@@ -63,19 +75,23 @@ pub fn control_answer(
 }
 
 /// The request to send that the caller's offer carries, if it does.
-pub fn implicit_request(offer: ControlParameters) -> Option<ImplicitRequest> {
+pub fn implicit_request(member: Leg, offer: ControlParameters) -> Option<ImplicitRequest> {
     let delivery = if offer.granted { Delivery::InAnswer } else { Delivery::Once };
-    offer.implicit_request.then_some(ImplicitRequest { member: CALLER, delivery })
+    offer.implicit_request.then_some(ImplicitRequest { member, delivery })
 }
 
-/// A party, on the terms of its own description. In a push call only the caller sends, in a pull call
-/// only the callee.
-pub fn member(invitation: &Invitation, leg: Leg, party: &Party, theirs: &Description, our_ssrc: Ssrc) -> Member {
-    let (sends, receives) = match invitation.info.session_type {
+/// Whether a party of a private call sends, and whether it receives. In a push call only the caller sends,
+/// in a pull call only the callee.
+pub fn role(invitation: &Invitation, leg: Leg) -> (bool, bool) {
+    match invitation.info.session_type {
         Some(SessionType::VideoPush) => (leg == CALLER, leg != CALLER),
         Some(SessionType::VideoPull) => (leg != CALLER, leg == CALLER),
         _ => (true, true),
-    };
+    }
+}
+
+/// A party, on the terms of its role and of its own description.
+pub fn member(party: &Party, theirs: &Description, our_ssrc: Ssrc, (sends, receives): (bool, bool)) -> Member {
     let directions = || MediaKind::RTP.into_iter().filter_map(|kind| Some(theirs.stream(kind)?.direction));
     let control = theirs.control().unwrap_or_default();
     let proposed = |codec: Codec| theirs.stream(codec.kind())?.ssrc();

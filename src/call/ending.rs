@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::group::Release;
 use super::{CALLER, Refusal};
 use crate::sip::{Leg, Loss};
 use crate::wire::service::Service;
@@ -18,6 +19,8 @@ pub enum Ending {
     /// A party's later answer left no call to be had.
     UnusableAnswer(Leg),
     PrivateCallTimer,
+    /// A group call, with what the BYEs are to carry.
+    Released(Release, Content),
     Inactivity,
     NoMedia,
     Shutdown,
@@ -28,7 +31,7 @@ impl Ending {
     /// What goes into our BYE.
     pub(super) fn content(&self, service: Service) -> Content {
         let release_reason = match self {
-            Self::HungUp(_, content) => return content.clone(),
+            Self::HungUp(_, content) | Self::Released(_, content) => return content.clone(),
             Self::PrivateCallTimer => ReleaseReason::PrivateCallExpiry,
             Self::Shutdown => ReleaseReason::AdministratorAction,
             _ => return Content::new(),
@@ -56,6 +59,7 @@ impl fmt::Display for Ending {
             Self::Lost(leg, Loss::OfferRefused) => write!(f, "{} refused a change of port", party(leg)),
             Self::UnusableAnswer(leg) => write!(f, "{} gave an SDP answer that cannot be used", party(leg)),
             Self::PrivateCallTimer => f.write_str("the private call timer expired"),
+            Self::Released(release, _) => release.fmt(f),
             Self::Inactivity => f.write_str("nobody sent or received for the hang time"),
             Self::NoMedia => f.write_str("no packet came for calls.media-timeout"),
             Self::Shutdown => f.write_str("the server is stopping"),

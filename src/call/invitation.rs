@@ -40,6 +40,8 @@ pub struct Party {
     pub profile: Arc<Profile>,
     /// The one that it uses in this call.
     pub public_identity: Identity,
+    /// The client ID of its binding.
+    pub client: Arc<str>,
     /// Counts the call against the user's limit until it is dropped.
     pub _permit: Option<Permit>,
 }

@@ -38,6 +38,9 @@ pub trait MediaPlane: Plane {
 
     fn disconnect(&mut self, leg: Leg, kind: MediaKind);
 
+    /// For a leg that has left, and that may no longer send.
+    fn remove(&mut self, leg: Leg);
+
     /// When anything last arrived on any stream.
     fn last_packet(&self) -> Option<Moment>;
 }

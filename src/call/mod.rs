@@ -1,63 +1,72 @@
 //! The participating and controlling procedures, without I/O.
 //!
-//! [`admit`] runs every check that can refuse a call, before anything is built for it. A [`Call`]
+//! The [`Desk`] runs every check that can refuse a call before anything is built for it. A [`Call`]
 //! then takes [`Input`]s until it gives an [`Ending`].
 
+mod alias;
 mod anchor;
 mod controlling;
+mod desk;
+mod device;
 mod ending;
+mod group;
 mod invitation;
-pub mod logon;
+mod logon;
 mod media;
 mod originating;
+mod presence;
 mod private;
 mod refusal;
 mod request;
 mod ringing;
 mod sessions;
 mod settings;
+mod streams;
 mod terminating;
 
+use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
 use rand::rngs::StdRng;
 
+pub use self::desk::{Accepted, Admitted, Capacity, Desk, PrivateCallPlan, Subscription};
 pub use self::ending::Ending;
+use self::group::{Crowd, GroupCall};
+pub use self::group::{Destination, Joining, Watcher};
 pub use self::media::{MediaPlane, Peer};
+pub use self::presence::Watchers;
 use self::private::PrivateCall;
 pub use self::refusal::{Clause, Refusal};
-use self::request::Request;
 use self::sessions::Sessions;
 pub use self::settings::{MediaAddress, ServiceSettings, Settings};
+use crate::control::server::Policy;
 use crate::directory::Directory;
 use crate::sip::{self, Command, Event, Hop, Incoming, Leg, Refresher, Session};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
+use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 use crate::wire::sip::Status;
 
+/// The parties of a private call.
 pub const CALLER: Leg = Leg(0);
 pub const CALLEE: Leg = Leg(1);
 
-pub struct Context<'a> {
-    pub now: Moment,
-    pub random: &'a mut StdRng,
-    pub commands: &'a mut Vec<(Leg, Command)>,
-    pub media: &'a mut dyn MediaPlane,
-    pub settings: &'a Settings,
-    pub names: &'a dyn Names,
-}
+/// RFC 3261 17.2.1: no 100 is needed if another response comes within this time.
+const TRYING_DELAY: Duration = Duration::from_millis(200);
 
-/// What is at hand for a request that belongs to no call yet.
-pub struct Desk<'a> {
+pub struct Context<'a> {
     pub now: Moment,
     pub unix_time: Duration,
     pub random: &'a mut StdRng,
+    pub commands: &'a mut Vec<(Leg, Command)>,
+    /// Those that have not ended the call, for the log.
+    pub refusals: &'a mut Vec<Refusal>,
+    pub media: &'a mut dyn MediaPlane,
     pub directory: &'a Directory,
     pub settings: &'a Settings,
-    /// The user whose password the request has shown.
-    pub proven: Option<Identity>,
+    pub names: &'a dyn Names,
 }
 
 #[derive(Debug)]
@@ -69,24 +78,15 @@ pub enum Input {
     UnpermittedMedia(Leg),
     Timeout,
     Shutdown,
+    /// This one and the next three are for group calls.
+    Join(Box<Joining>),
+    Watch(Box<Watcher>),
+    KeyFrameRequest(Leg, Ssrc),
+    /// A user's bindings or location.
+    Changed(Identity),
     /// Stands for a bug in the core.
     #[cfg(feature = "internals")]
     Panic,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Capacity {
-    Available,
-    Exhausted,
-}
-
-/// A call that has passed every check.
-pub struct Admitted {
-    invitation: invitation::Invitation,
-    parties: [invitation::Party; 2],
-    devices: Vec<terminating::Device>,
-    /// How later requests go to the caller.
-    way_back: Hop,
 }
 
 /// The identifiers by which messages find one call again.
@@ -95,73 +95,113 @@ pub trait Names {
     fn session(&self) -> String;
     fn tag(&self, leg: Leg, random: &mut StdRng) -> String;
     fn call_id(&self, random: &mut StdRng) -> String;
-}
-
-pub fn admit(invite: &Incoming, capacity: Capacity, desk: &mut Desk<'_>) -> Result<Admitted, Refusal> {
-    let request = Request::read(invite, desk)?;
-    let way_back = request.sender.way_back(invite);
-    let (mut invitation, caller) = originating::originate(request, capacity, desk)?;
-    controlling::address_to_callee(&mut invitation);
-    let (callee, devices) = terminating::terminate(&invitation, desk)?;
-    Ok(Admitted { invitation, parties: [caller, callee], devices, way_back })
+    /// The leg, marked for a dialog whose Call-ID a peer has chosen.
+    fn place(&self, leg: Leg, call_id: &str) -> Leg;
 }
 
 pub struct Call {
     service: Service,
-    /// Outside the core, so that the parties can still be told if the core panics.
-    sessions: Sessions,
-    core: PrivateCall,
+    body: Body,
+}
+
+/// The sessions are outside the core, so that the parties can still be told if the core panics.
+#[expect(clippy::large_enum_variant, reason = "most calls are private ones")]
+enum Body {
+    Private(Sessions, PrivateCall),
+    /// With the initiator's INVITE until the start.
+    Group(Crowd, Box<GroupCall>, Option<Box<Joining>>),
 }
 
 impl Call {
-    pub fn new(invite: &Incoming, admitted: Admitted, names: &dyn Names, desk: &mut Desk<'_>) -> Result<Self, Refusal> {
-        let Admitted { invitation, parties, devices, way_back } = admitted;
+    pub fn private(
+        invite: &Incoming,
+        plan: PrivateCallPlan,
+        names: &dyn Names,
+        desk: &mut Desk<'_>,
+    ) -> Result<Self, Refusal> {
+        let PrivateCallPlan { invitation, parties, devices, way_back } = plan;
         let (service, tag) = (invitation.service, names.tag(CALLER, desk.random));
         let (contact, timer) = (focus(service, way_back, names), (desk.settings.session_interval, Refresher::Remote));
         let caller = Session::incoming(CALLER, invite, way_back, &tag, contact, timer).map_err(|rejection| {
             Refusal::new(rejection, originating::clause(service), "Session-Expires is below 90")
         })?;
-        Ok(Self { service, sessions: Sessions::new(caller), core: PrivateCall::new(invitation, parties, devices) })
+        Ok(Self { service, body: Body::Private(Sessions::new(caller), PrivateCall::new(invitation, parties, devices)) })
+    }
+
+    /// Gives the INVITE back if it cannot start a call.
+    pub fn group(initiator: Box<Joining>, desk: &mut Desk<'_>) -> Result<Self, Box<Joining>> {
+        let Some(core) = GroupCall::new(&initiator.entrant, desk) else { return Err(initiator) };
+        Ok(Self {
+            service: initiator.entrant.service,
+            body: Body::Group(Crowd::default(), core.into(), Some(initiator)),
+        })
     }
 
     /// After an ending, the call must be dropped.
     pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Option<Ending> {
-        let step = AssertUnwindSafe(|| self.core.handle(context, &mut self.sessions, input));
+        let step = AssertUnwindSafe(|| match &mut self.body {
+            Body::Private(sessions, core) => core.handle(context, sessions, input),
+            Body::Group(crowd, core, initiator) => core
+                .handle(context, crowd, initiator.take().map_or(input, Input::Join))
+                .inspect_err(|_| core.close(context)),
+        });
         let ending = catch_unwind(step).unwrap_or(Err(Ending::Panic)).err()?;
         self.release(context, &ending);
         Some(ending)
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest(self.sessions.all().map(Session::deadline).chain([self.core.deadline()]))
-    }
-
-    pub fn service(&self) -> Service {
-        self.service
-    }
-
-    pub fn user(&self, leg: Leg) -> &Identity {
-        &self.core.party(leg).user.id
+        match &self.body {
+            Body::Private(sessions, core) => earliest(sessions.all().map(Session::deadline).chain([core.deadline()])),
+            Body::Group(crowd, core, _) => earliest([crowd.deadline(), core.deadline()]),
+        }
     }
 
     pub fn is_connected(&self) -> bool {
-        self.core.is_connected()
+        match &self.body {
+            Body::Private(_, core) => core.is_connected(),
+            Body::Group(_, core, _) => core.is_connected(),
+        }
     }
 
-    /// 6.3.8.2: a private call is released for everyone.
+    pub fn is_group(&self) -> bool {
+        matches!(self.body, Body::Group(..))
+    }
+
+    /// Whether it wants [`Input::Changed`] for every user.
+    pub fn has_criteria(&self) -> bool {
+        matches!(&self.body, Body::Group(_, core, _) if core.has_criteria())
+    }
+
+    /// 6.3.8: for everyone. A caller who still waits is told why.
     fn release(&mut self, context: &mut Context<'_>, ending: &Ending) {
-        let caller = &mut self.sessions.caller;
         let rejection = match ending {
             Ending::Refused(refusal) => Some(*refusal.rejection.clone()),
             Ending::Shutdown => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, ending)),
+            Ending::Released(..) => Some(sip::Rejection::because(Status::TEMPORARILY_UNAVAILABLE, ending)),
             _ => None,
         };
-        if let Some(rejection) = rejection {
-            let (status, content) = (rejection.status, rejection.into_content(&context.settings.domain));
-            caller.refuse(&mut context.sip(), status, &content);
-        }
+        let refusal = rejection.map(|rejection| (rejection.status, rejection.into_content(&context.settings.domain)));
         let content = ending.content(self.service);
-        self.sessions.all_mut().for_each(|session| session.end(&mut context.sip(), &content));
+        let end = |session: &mut Session| {
+            refusal.iter().for_each(|(status, content)| session.refuse(&mut context.sip(), *status, content));
+            session.end(&mut context.sip(), &content);
+        };
+        match &mut self.body {
+            Body::Private(sessions, _) => sessions.all_mut().for_each(end),
+            Body::Group(crowd, ..) => crowd.all_mut().for_each(end),
+        }
+    }
+}
+
+impl fmt::Display for Call {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.body {
+            Body::Private(_, core) => {
+                write!(f, "{} call from {} to {}", self.service, core.party(CALLER).user.id, core.party(CALLEE).user.id)
+            }
+            Body::Group(_, core, _) => core.fmt(f),
+        }
     }
 }
 
@@ -175,8 +215,12 @@ impl Context<'_> {
         sip::Context { now: self.now, random: self.random, commands: self.commands }
     }
 
-    fn control(&mut self, service: Service) -> crate::control::server::Context<'_> {
-        let policy = &self.settings.of(service).control;
+    fn control<'a>(&'a mut self, policy: &'a Policy) -> crate::control::server::Context<'a> {
         crate::control::server::Context { now: self.now, random: self.random, plane: self.media, policy }
+    }
+
+    fn desk(&mut self) -> Desk<'_> {
+        let Self { now, unix_time, directory, settings, .. } = *self;
+        Desk { now, unix_time, random: self.random, directory, settings, proven: None }
     }
 }

@@ -24,18 +24,35 @@ const RETRY_AFTER_SECONDS: u32 = 5;
 pub fn originate(request: Request<'_>, capacity: Capacity, desk: &Desk<'_>) -> Result<(Invitation, Party), Refusal> {
     request.check_resource_priority()?;
     request.check_capacity(capacity)?;
-    let (mut party, settings) = (request.determine_caller(desk)?, desk.settings);
+    let (mut party, settings) = (
+        desk.determine_sender(
+            request.service,
+            request.message,
+            &request.sender,
+            request.info.client_id.as_deref(),
+            request.step("4", "4"),
+        )?,
+        desk.settings,
+    );
     let caller = &party;
     request.determine_controlling_function(settings)?;
     let permit = request.count_call(caller, desk.directory)?;
     let callee = request.determine_called_party()?;
     request.authorise_private_call(caller)?;
     request.authorise_commencement(caller)?;
-    request.authorise_callee(caller, &callee)?;
+    // A caller whom a 300 has sent to an alias's holder may have only the alias on its list.
+    let by_alias = request
+        .info
+        .called_alias
+        .as_ref()
+        .filter(|alias| desk.directory.holders(desk.now, request.service, alias).contains(&callee));
+    request
+        .authorise_callee(caller, &callee)
+        .or_else(|refusal| request.authorise_callee(caller, by_alias.ok_or(refusal)?))?;
     let offer = request.validate_media(settings)?;
     let commencement = request.determine_commencement(caller)?;
 
-    // 6.3.2.1.3, and steps 15 and 18.
+    // 6.3.2.1.3, and steps 15 to 18.
     let copied = [Name::AcceptContact, Name::RejectContact, Name::ResourcePriority];
     let passed_on = copied.into_iter().fold(Content::new(), |content, name| content.copy(name, request.message));
     let passed_on = match request.sender {
@@ -48,7 +65,8 @@ pub fn originate(request: Request<'_>, capacity: Capacity, desk: &Desk<'_>) -> R
     let passed_on = passed_on
         .headers(Name::AcceptContact, request.service.accept_contact().into_iter().filter(|_| lacks_tags))
         .parts(request.other_parts);
-    let Request { service, info, .. } = request;
+    let Request { service, mut info, .. } = request;
+    info.alias = desk.active_alias(service, caller, info.alias);
     let invitation =
         Invitation { service, caller: caller.user.id.clone(), callee, commencement, info, offer, passed_on };
     party._permit = permit;
@@ -57,7 +75,7 @@ pub fn originate(request: Request<'_>, capacity: Capacity, desk: &Desk<'_>) -> R
 
 impl Request<'_> {
     /// RFC 4412 4.6.2: a priority that we do not know is ignored, unless it is required.
-    fn check_resource_priority(&self) -> Result<(), Refusal> {
+    pub(super) fn check_resource_priority(&self) -> Result<(), Refusal> {
         let is_known = |value: &str| {
             value.split_once('.').is_some_and(|(namespace, priority)| {
                 PRIORITY_NAMESPACES.iter().any(|known| known.eq_ignore_ascii_case(namespace))
@@ -81,28 +99,17 @@ impl Request<'_> {
     fn check_capacity(&self, capacity: Capacity) -> Result<(), Refusal> {
         match capacity {
             Capacity::Available => Ok(()),
-            Capacity::Exhausted => Err(lack_of_resources(self.service, "the server holds calls.max-calls calls")),
+            Capacity::Exhausted => {
+                Err(lack_of_resources(self.step("2", "2"), "the server holds calls.max-calls calls"))
+            }
         }
-    }
-
-    fn determine_caller(&self, desk: &Desk<'_>) -> Result<Party, Refusal> {
-        let identities = self.sender.public_identities(self.message);
-        let party_for = |identity| desk.bound_party(self.service, identity, self.info.client_id.as_deref());
-        let is_the_sender = |party: &Party| self.sender.may_be(&party.user);
-        identities.iter().filter_map(party_for).find(is_the_sender).ok_or_else(|| {
-            let reason = match identities.first() {
-                Some(identity) => format!("{identity} is not logged on for {}", self.service),
-                None => "the request has no P-Asserted-Identity".to_owned(),
-            };
-            Refusal::coded(Status::NOT_FOUND, WarningCode::USER_UNKNOWN, self.step("4", "4"), reason)
-        })
     }
 
     fn determine_controlling_function(&self, settings: &Settings) -> Result<(), Refusal> {
         let reason = match (&self.info.session_type, self.service) {
             (Some(SessionType::Private), _)
             | (Some(SessionType::VideoPush | SessionType::VideoPull), Service::McVideo) => {
-                if settings.private_call_services.contains(&self.service) {
+                if settings.hosted_services.contains(&self.service) {
                     return Ok(());
                 }
                 format!("calls.services leaves out {}", self.service)
@@ -207,8 +214,7 @@ pub fn clause(service: Service) -> Clause {
     Clause::of(service, "10.2.2.3.1.1", "11.1.1.3.1.1")
 }
 
-/// Step 2.
-pub fn lack_of_resources(service: Service, reason: &str) -> Refusal {
+pub fn lack_of_resources(clause: Clause, reason: &str) -> Refusal {
     let rejection = Rejection::because(Status::SERVER_INTERNAL_ERROR, "no resources for another call");
-    Refusal::new(rejection.header(Name::RetryAfter, RETRY_AFTER_SECONDS), clause(service).step("2"), reason)
+    Refusal::new(rejection.header(Name::RetryAfter, RETRY_AFTER_SECONDS), clause, reason)
 }

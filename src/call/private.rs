@@ -1,38 +1,31 @@
 //! The life of a private call: two parties, from the INVITE to the callee until the release.
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use rand::RngExt;
 
 use super::anchor::{self, MediaError, Ports};
+use super::device::Device;
 use super::invitation::{Invitation, Party};
 use super::ringing::Ringing;
 use super::sessions::Sessions;
-use super::terminating::Device;
-use super::{CALLEE, CALLER, Context, Ending, Input, Refusal, controlling, originating, terminating};
+use super::streams::Streams;
+use super::{CALLEE, CALLER, Context, Ending, Input, Refusal, TRYING_DELAY, controlling, originating, terminating};
 use crate::control::Ssrcs;
 use crate::control::server::{Arbiter, Inactive, Member};
-use crate::sip::{Incoming, Leg, Rejection, Reoffer, Report, Session};
+use crate::sip::{Incoming, Leg, Report};
 use crate::time::{Moment, earliest};
 use crate::wire::multipart::{self, Part};
 use crate::wire::rtp::Ssrc;
-use crate::wire::sdp::{Codec, Description, Direction, MediaKind};
+use crate::wire::sdp::{Codec, Direction, MediaKind};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::xml::info::Info;
 
-/// A peer that keeps answering with an address that is taken gets no more offers than this.
-const MAX_PORT_CHANGES: u8 = 8;
-
-/// RFC 3261 17.2.1: no 100 is needed if another response comes within this time.
-const TRYING_DELAY: Duration = Duration::from_millis(200);
-
 pub struct PrivateCall {
     service: Service,
     parties: [Party; 2],
-    ports: [Ports; 2],
-    port_changes: u8,
+    streams: [Streams; 2],
     /// The private call timer.
     expires_at: Option<Moment>,
     stage: Stage,
@@ -73,7 +66,13 @@ impl PrivateCall {
             last_progress: None,
         };
         let stage = Stage::Inviting(setup.into());
-        Self { service, parties, ports: Default::default(), port_changes: 0, expires_at: None, stage }
+        Self {
+            service,
+            parties,
+            streams: [CALLER, CALLEE].map(|leg| Streams::new(service, leg, Ports::default())),
+            expires_at: None,
+            stage,
+        }
     }
 
     pub fn handle(&mut self, context: &mut Context<'_>, sessions: &mut Sessions, input: Input) -> Result<(), Ending> {
@@ -85,12 +84,17 @@ impl PrivateCall {
                 }
             }
             (Input::Control(leg, datagram), Stage::Arbitrated(arbiter)) => {
-                arbiter.handle_datagram(&mut context.control(self.service), leg, &datagram);
+                arbiter.handle_datagram(
+                    &mut context.control(&context.settings.of(self.service).control),
+                    leg,
+                    &datagram,
+                );
             }
             (Input::UnpermittedMedia(leg), Stage::Arbitrated(arbiter)) => {
-                arbiter.handle_unpermitted_media(&mut context.control(self.service), leg);
+                arbiter.handle_unpermitted_media(&mut context.control(&context.settings.of(self.service).control), leg);
             }
             (Input::Control(..) | Input::UnpermittedMedia(_), _) => {}
+            (Input::Join(_) | Input::Watch(_) | Input::KeyFrameRequest(..) | Input::Changed(_), _) => {}
             (Input::Timeout, _) => self.handle_timeout(context, sessions)?,
             (Input::Shutdown, _) => return Err(Ending::Shutdown),
             #[cfg(feature = "internals")]
@@ -120,9 +124,11 @@ impl PrivateCall {
     fn invite_callee(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
         let Stage::Inviting(setup) = &mut self.stage else { return Ok(()) };
         let (service, callers) = (self.service, &setup.invitation.offer);
-        let no_port = |error: MediaError| originating::lack_of_resources(service, &error.to_string());
+        let no_port = |error: MediaError| {
+            originating::lack_of_resources(originating::clause(service).step("2"), &error.to_string())
+        };
         let expected = setup.ringing.likely_address().unwrap_or(sessions.caller.hop().remote.ip());
-        self.ports = [
+        [self.streams[CALLER.index()].ports, self.streams[CALLEE.index()].ports] = [
             Ports::connect(context, CALLER, callers, sessions.caller.hop().remote.ip(), |_| true).map_err(no_port)?,
             Ports::reserve(context, CALLEE, expected, callers).map_err(no_port)?,
         ];
@@ -138,7 +144,7 @@ impl PrivateCall {
     fn ring(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
         let Stage::Inviting(setup) = &mut self.stage else { return Ok(()) };
         let control = controlling::control_offer(self.service, &self.parties[CALLEE.index()], setup.header_ssrc);
-        Ok(setup.ringing.advance(context, sessions, &setup.invitation, self.ports[CALLEE.index()], control)?)
+        Ok(setup.ringing.advance(context, sessions, &setup.invitation, self.streams[CALLEE.index()].ports, control)?)
     }
 
     /// `leg` is that of a session. Each of the callee's devices has its own.
@@ -172,14 +178,13 @@ impl PrivateCall {
                 self.ring(context, sessions)?;
             }
             (Report::Acknowledged | Report::Answered(..) | Report::Refused(_) | Report::Failed(_), _) => {}
-            (Report::Reoffered(reoffer), _) => self.handle_reoffer(context, sessions.of(party), party, reoffer),
-            (Report::Reanswered(sdp), _) => {
-                let session = sessions.of(party);
-                let answer = anchor::read(self.service, Some(&sdp), context.settings, Some(session.hop().remote.ip()));
-                answer
-                    .and_then(|answer| self.follow_answer(context, session, party, &answer))
-                    .map_err(|_| Ending::UnusableAnswer(party))?;
+            (Report::ProposalRefused(_), _) => {}
+            (Report::Reoffered(reoffer), _) => {
+                _ = self.streams[party.index()].handle_reoffer(context, sessions.of(party), reoffer)
             }
+            (Report::Reanswered(sdp), _) => self.streams[party.index()]
+                .follow_later_answer(context, sessions.of(party), &sdp)
+                .map_err(|_| Ending::UnusableAnswer(party))?,
             (Report::Cancelled, _) => return Err(Ending::Cancelled),
             (Report::Bye(bye), _) => return Err(Ending::HungUp(party, self.bye_content(context, party, &bye))),
             (Report::Lost(loss), _) => return Err(Ending::Lost(party, loss)),
@@ -220,20 +225,24 @@ impl PrivateCall {
             Refusal::open(Status::NOT_ACCEPTABLE_HERE, terminating::clause(service), cause)
         };
         let answer = anchor::read(service, sdp.as_ref(), context.settings, None).map_err(unusable)?;
-        self.follow_answer(context, sessions.of(CALLEE), CALLEE, &answer).map_err(unusable)?;
+        self.streams[CALLEE.index()].follow_answer(context, sessions.of(CALLEE), &answer).map_err(unusable)?;
         let Stage::Inviting(setup) = &self.stage else { return Ok(()) };
         let (invitation, header_ssrc, caller) = (&setup.invitation, setup.header_ssrc, &mut sessions.caller);
         // The caller's streams that the callee has refused go.
-        let accepted = |kind| self.ports[CALLEE.index()].has(kind);
+        let accepted = |kind| self.streams[CALLEE.index()].ports.has(kind);
         let ports =
             Ports::connect(context, CALLER, &invitation.offer, caller.hop().remote.ip(), accepted).map_err(unusable)?;
 
-        let members = [(CALLER, &invitation.offer), (CALLEE, &answer)]
-            .map(|(leg, theirs)| controlling::member(invitation, leg, self.party(leg), theirs, header_ssrc));
+        let members = [(CALLER, &invitation.offer), (CALLEE, &answer)].map(|(leg, theirs)| {
+            controlling::member(self.party(leg), theirs, header_ssrc, controlling::role(invitation, leg))
+        });
         let offered = invitation.offer.control().unwrap_or_default();
         let (arbiter, granted) = if ports.has(MediaKind::Control) {
-            let mut arbiter = Arbiter::new(service, members.into());
-            let granted = arbiter.start(&mut context.control(service), controlling::implicit_request(offered));
+            let mut arbiter = Arbiter::new(service, [CALLER, CALLEE].into_iter().zip(members));
+            let granted = arbiter.start(
+                &mut context.control(&context.settings.of(service).control),
+                controlling::implicit_request(CALLER, offered),
+            );
             (Some(arbiter), granted)
         } else {
             open_all_paths(context, &members);
@@ -243,62 +252,11 @@ impl PrivateCall {
         let ours = anchor::answer(context, &invitation.offer, &answer, ports, control);
         let content = self.with_identity(context, CALLEE, response, source, terminating::response_content(response));
         caller.accept(&mut context.sip(), ours, content);
-        self.ports[CALLER.index()] = ports;
+        self.streams[CALLER.index()].ports = ports;
         let check_at = context.now + context.settings.media_timeout;
         self.stage =
             arbiter.map_or_else(|| Stage::Free { check_at, agreed: directions(service, sessions) }, Stage::Arbitrated);
         Ok(())
-    }
-
-    /// Points a leg's streams where its answer says. If that moves one of our ports, offers again.
-    fn follow_answer(
-        &mut self,
-        context: &mut Context<'_>,
-        session: &mut Session,
-        leg: Leg,
-        answer: &Description,
-    ) -> Result<(), MediaError> {
-        let ports = self.reconnect(context, leg, answer, session.hop().remote)?;
-        if session.local_description().is_some_and(|ours| ports.have_moved_from(ours)) {
-            self.port_changes += 1;
-            if self.port_changes > MAX_PORT_CHANGES {
-                return Err(MediaError::NoPort);
-            }
-            session.reoffer(&mut context.sip(), |ours| ports.write_into(ours));
-        }
-        Ok(())
-    }
-
-    fn handle_reoffer(&mut self, context: &mut Context<'_>, session: &mut Session, leg: Leg, reoffer: Reoffer) {
-        let Some(ours) = session.local_description() else { return };
-        let accepted =
-            anchor::read(self.service, Some(&reoffer.sdp), context.settings, Some(reoffer.source().remote.ip()))
-                .and_then(|offer| {
-                    anchor::check_reoffer(ours, &offer, self.ports[leg.index()])?;
-                    Ok((self.reconnect(context, leg, &offer, reoffer.source().remote)?, offer))
-                });
-        match accepted {
-            Ok((ports, offer)) => {
-                session.accept_reoffer(&mut context.sip(), reoffer, |ours| anchor::reanswer(ours, &offer, ports))
-            }
-            Err(error) => session.refuse_reoffer(
-                &mut context.sip(),
-                reoffer,
-                Rejection::because(Status::NOT_ACCEPTABLE_HERE, error),
-            ),
-        }
-    }
-
-    fn reconnect(
-        &mut self,
-        context: &mut Context<'_>,
-        leg: Leg,
-        theirs: &Description,
-        source: SocketAddr,
-    ) -> Result<Ports, MediaError> {
-        let in_use = self.ports[leg.index()];
-        self.ports[leg.index()] = Ports::connect(context, leg, theirs, source.ip(), |kind| in_use.has(kind))?;
-        Ok(self.ports[leg.index()])
     }
 
     fn handle_timeout(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
@@ -320,7 +278,7 @@ impl PrivateCall {
             _ if has_expired => return Err(Ending::PrivateCallTimer),
             Stage::Arbitrated(arbiter) => {
                 arbiter
-                    .handle_timeout(&mut context.control(self.service))
+                    .handle_timeout(&mut context.control(&context.settings.of(self.service).control))
                     .map_or(Ok(()), |Inactive| Err(Ending::Inactivity))?;
             }
             Stage::Free { check_at, agreed } if *check_at <= now => {

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use crate::sip::Rejection;
+use super::Settings;
+use crate::sip::{Command, Incoming, Rejection};
 use crate::wire::service::Service;
 use crate::wire::sip::Status;
 use crate::wire::text::printable;
@@ -30,6 +31,16 @@ impl Refusal {
         Self::new(Rejection::coded(status, code), clause, reason)
     }
 
+    /// The same, for one whose text names the service.
+    pub fn in_service(
+        status: Status,
+        (code, service): (WarningCode, Service),
+        clause: Clause,
+        reason: impl fmt::Display,
+    ) -> Self {
+        Self::new(Rejection { warning: Some(code.in_service(service)), ..Rejection::new(status) }, clause, reason)
+    }
+
     /// For a cause that the sender may know, and so is told in a Warning.
     pub fn open(status: Status, clause: Clause, cause: impl fmt::Display) -> Self {
         Self::new(Rejection::because(status, &cause), clause, cause)
@@ -39,9 +50,13 @@ impl Refusal {
         Self::open(Status::BAD_REQUEST, Clause::sip("21.4.1"), cause)
     }
 
-    /// A digest challenge is a step of an ordinary exchange, not a failure.
-    pub fn is_challenge(&self) -> bool {
-        self.rejection.status == Status::UNAUTHORIZED && self.reason.is_empty()
+    /// One without a reason is a step of an ordinary exchange, such as a digest challenge.
+    pub fn is_routine(&self) -> bool {
+        self.reason.is_empty()
+    }
+
+    pub fn answer(&self, request: &Incoming, settings: &Settings) -> Command {
+        request.respond(self.rejection.status, &self.rejection.clone().into_content(&settings.domain))
     }
 }
 

@@ -38,14 +38,19 @@ impl<'a> Request<'a> {
         if info.session_type.is_none() {
             return Err(malformed(format!("the {prefix}-info body has no session-type")));
         }
-        let entries = multipart::take(&mut parts, |part| part.is(resource_lists::CONTENT_TYPE))
-            .map_or(Ok(Vec::new()), |list| resource_lists::parse(&list.content))
-            .map_err(|error| malformed(format!("malformed resource-lists body: {error}")))?;
+        let entries = entries_among(&parts)?;
+        parts.retain(|part| !part.is(resource_lists::CONTENT_TYPE));
         let sdp = multipart::take(&mut parts, |part| part.is(sdp::CONTENT_TYPE));
         // The other service's info body would carry identities that nobody has verified.
         parts.retain(|part| !Service::ALL.into_iter().any(|service| Info::is_in(part, service)));
         Ok(Self { service, message: &invite.message, sender, info, entries, sdp, other_parts: parts })
     }
+}
+
+pub fn entries_among(parts: &[Part]) -> Result<Vec<String>, Refusal> {
+    let list = parts.iter().find(|part| part.is(resource_lists::CONTENT_TYPE));
+    list.map_or(Ok(Vec::new()), |list| resource_lists::parse(&list.content))
+        .map_err(|error| Refusal::malformed(format_args!("malformed resource-lists body: {error}")))
 }
 
 /// The public service identities are `sip:NAME@domain`. Test tools put our address for the domain.

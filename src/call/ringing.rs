@@ -4,12 +4,12 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::anchor::{self, Ports};
+use super::device::Device;
 use super::invitation::Invitation;
 use super::sessions::Sessions;
-use super::terminating::{self, Device};
-use super::{CALLER, Context, Refusal, focus};
+use super::{CALLER, Context, Refusal, terminating};
 use crate::directory::User;
-use crate::sip::{Addressing, Failure, Hop, Leg, Rejection, Session};
+use crate::sip::{Failure, Hop, Leg, Rejection};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::sdp::ControlParameters;
@@ -18,7 +18,7 @@ use crate::wire::sip::{Message, Name, Status};
 use crate::wire::warning::{Warning, WarningCode};
 
 /// A hop that is silent this long is given up if there is another: SIP's own 32 s would lose the call.
-const FAILOVER_TIME: Duration = Duration::from_secs(2);
+pub const FAILOVER_TIME: Duration = Duration::from_secs(2);
 
 pub struct Ringing {
     attempts: Vec<Attempt>,
@@ -51,7 +51,7 @@ impl Ringing {
 
     /// Where the callee's media will most likely come from.
     pub fn likely_address(&self) -> Option<IpAddr> {
-        self.attempts.iter().find_map(|attempt| attempt.device.hops.first()).map(|hop| hop.remote.ip())
+        self.attempts.iter().find_map(|attempt| attempt.device.hops.front()).map(|hop| hop.remote.ip())
     }
 
     pub fn identity_on(&mut self, leg: Leg) -> Option<&Identity> {
@@ -77,27 +77,13 @@ impl Ringing {
         for Attempt { device, current, fail_over_at } in
             self.attempts.iter_mut().filter(|attempt| attempt.current.is_none())
         {
+            let Some(hop) = device.hops.pop_front() else { continue };
             self.last_leg.0 += 1;
-            let (leg, hop) = *current.insert((self.last_leg, device.hops.remove(0)));
             *fail_over_at = (!device.hops.is_empty()).then(|| context.now + FAILOVER_TIME);
-            let addressing = Addressing {
-                call_id: context.names.call_id(context.random),
-                from: &["sip:", service.names().prefix, "@", &context.settings.domain].concat(),
-                tag: &context.names.tag(leg, context.random),
-                to: device.public_identity.as_str(),
-                target: &device.request_uri,
-                routes: &device.routes,
-                hop,
-            };
-            let mut session = Session::outgoing(
-                leg,
-                addressing,
-                focus(service, hop, context.names),
-                context.settings.session_interval,
-            );
             let offer = anchor::offer(context, ports, hop.remote.ip(), &invitation.offer, control);
-            session.invite(&mut context.sip(), offer, terminating::invite_content(invitation, device));
-            sessions.add(session);
+            let content =
+                device.invite_content(service, invitation.commencement, &invitation.info, invitation.passed_on.clone());
+            sessions.add(device.invite(context, service, *current.insert((self.last_leg, hop)), offer, content));
         }
         if !self.attempts.is_empty() {
             return Ok(());

@@ -7,10 +7,11 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use crate::control::server::Policy;
-use crate::directory::Contact;
+use crate::directory::{CallRules, Contact};
 use crate::security::digest::Algorithm;
 use crate::security::token::Expectations;
 use crate::sip::Endpoint;
+use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,8 +30,10 @@ pub struct Settings {
     /// At least one, and at most one of each IP version.
     pub media_addresses: Vec<MediaAddress>,
     pub media_ports: RangeInclusive<u16>,
-    /// The services for which this server is the controlling function of private calls.
-    pub private_call_services: Vec<Service>,
+    /// The services for which this server is the controlling function.
+    pub hosted_services: Vec<Service>,
+    /// Named in an ad hoc call that asks for end-to-end security.
+    pub preconfigured_group: Option<Identity>,
     pub ring_time: Duration,
     /// How long a call without floor or transmission control may carry no packet.
     pub media_timeout: Duration,
@@ -46,6 +49,8 @@ pub struct ServiceSettings {
     pub max_duration_without_control: Option<Duration>,
     /// Where a profile has no limit of its own.
     pub max_devices: u32,
+    /// `None` if there are no ad hoc calls. Their limit on participants leaves the initiator out.
+    pub adhoc: Option<CallRules>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,7 +62,13 @@ pub struct MediaAddress {
 
 impl Default for ServiceSettings {
     fn default() -> Self {
-        Self { control: Policy::default(), max_duration: None, max_duration_without_control: None, max_devices: 16 }
+        Self {
+            control: Policy::default(),
+            max_duration: None,
+            max_duration_without_control: None,
+            max_devices: 16,
+            adhoc: Some(CallRules { max_participants: 1000, ..CallRules::default() }),
+        }
     }
 }
 

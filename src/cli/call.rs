@@ -1,15 +1,41 @@
 //! `callout call`
 
-use super::Outcome;
 use super::device::{self, Device, Role};
+use super::{Failure, Outcome};
 use crate::client::{CallKind, CallOptions};
+use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Whom to call: an MC ID such as sip:bob@mc.example.org, or just bob
-    callee: String,
+    /// Whom to call: an MC ID such as sip:bob@mc.example.org, or just bob. Several make an ad hoc group call
+    #[arg(required_unless_present_any = ["group", "chat", "criteria", "rejoin", "to_alias"], conflicts_with = "target")]
+    callees: Vec<String>,
+    /// An ad hoc group call, even to one user
+    #[arg(long, group = "kind", requires = "callees", help_heading = "Groups")]
+    adhoc: bool,
+    /// An ad hoc group call to whoever meets these, such as near:48.85,2.35,500
+    #[arg(long, groups = ["target", "kind"], help_heading = "Groups")]
+    criteria: Option<String>,
+    /// Affiliates to this prearranged group, and calls it or joins its call
+    #[arg(long, groups = ["target", "kind"], help_heading = "Groups")]
+    group: Option<String>,
+    /// Joins this chat group's call
+    #[arg(long, value_name = "GROUP", groups = ["target", "kind"], help_heading = "Groups")]
+    chat: Option<String>,
+    /// Goes back into an ad hoc call, by the session that was shown when it connected
+    #[arg(long, value_name = "SESSION", groups = ["target", "kind"], help_heading = "Groups")]
+    rejoin: Option<String>,
+    /// Calls whoever holds this functional alias
+    #[arg(long, value_name = "ALIAS", group = "target", help_heading = "Groups")]
+    to_alias: Option<String>,
+    /// Only you send, and the call ends with your turn
+    #[arg(long, conflicts_with_all = ["chat", "rejoin"], help_heading = "Groups")]
+    broadcast: bool,
+    /// Hanging up ends your ad hoc call for everyone
+    #[arg(long, help_heading = "Groups")]
+    end_for_all: bool,
     /// mcvideo or mcptt [default: mcptt if all the media named is speech, else mcvideo]
     #[arg(short, long, value_parser = parse_service)]
     service: Option<Service>,
@@ -40,31 +66,71 @@ pub struct Arguments {
 
 pub async fn run(arguments: Arguments) -> Outcome {
     let mut device = Device::prepare(&arguments.device, "alice").await?;
-    let kind = match (arguments.push, arguments.pull) {
-        (true, _) => CallKind::VideoPush,
-        (_, true) => CallKind::VideoPull,
-        _ => CallKind::Private,
-    };
-    let is_speech = device.is_all_speech() && kind == CallKind::Private;
-    let service = arguments.service.unwrap_or(if is_speech { Service::McPtt } else { Service::McVideo });
-    if service == Service::McPtt && (kind != CallKind::Private || device.sends_video()) {
+    let is_one_way = arguments.push || arguments.pull;
+    let service = arguments.service.unwrap_or(if device.is_all_speech() && !is_one_way {
+        Service::McPtt
+    } else {
+        Service::McVideo
+    });
+    if service == Service::McPtt && (is_one_way || device.sends_video()) {
         return Err("MCPTT carries speech only; use --service mcvideo for video".into());
     }
     if arguments.octet_align {
         device.config.speech_packing = crate::Packing::OctetAligned;
     }
-    let callee = device::identity(&arguments.callee, &device.config.domain)?;
+    let options = arguments.target(service, &mut device)?;
     type Choice = fn(CallOptions) -> CallOptions;
-    let choices: [(bool, Choice); 5] = [
+    let choices: [(bool, Choice); 6] = [
         (arguments.auto, |options| options.answer_mode(AnswerMode::Automatic)),
         (arguments.manual, |options| options.answer_mode(AnswerMode::Manual)),
+        (arguments.broadcast, CallOptions::broadcast),
         (arguments.force, CallOptions::force_answer),
         (arguments.no_control, CallOptions::without_control),
         (device.sends_at_once(), CallOptions::request_to_send),
     ];
     let chosen = choices.into_iter().filter(|(is_chosen, _)| *is_chosen);
-    let options = chosen.fold(CallOptions::new(service, callee).kind(kind), |options, (_, choose)| choose(options));
-    device.run(Role::Caller(options)).await
+    let options = chosen.fold(options, |options, (_, choose)| choose(options));
+    let options = device.standing.aliases.first().cloned().into_iter().fold(options, CallOptions::as_alias);
+    device.run(Role::Caller { options, ends_for_all: arguments.end_for_all }).await
+}
+
+impl Arguments {
+    fn target(&self, service: Service, device: &mut Device<'_>) -> Result<CallOptions, Failure> {
+        let identity = |name: &String| device::identity(name, &device.config.domain);
+        let callees = self.callees.iter().map(identity).collect::<Result<Vec<_>, _>>()?;
+        let [group, chat, alias] =
+            [&self.group, &self.chat, &self.to_alias].map(|name| name.as_ref().map(identity).transpose());
+        let one_way = [(self.push, CallKind::VideoPush), (self.pull, CallKind::VideoPull)]
+            .into_iter()
+            .find_map(|(is_chosen, kind)| is_chosen.then_some(kind));
+        let private = match (group?, chat?, alias?, &callees[..]) {
+            (Some(group), ..) => {
+                device.standing.groups.push(group.clone());
+                return Ok(CallOptions::new(service, group).kind(CallKind::Prearranged));
+            }
+            (_, Some(group), ..) => return Ok(CallOptions::new(service, group).kind(CallKind::Chat)),
+            (_, _, Some(alias), _) => CallOptions::to_alias(service, alias),
+            (.., [callee]) if !self.adhoc => CallOptions::new(service, callee.clone()),
+            _ if one_way.is_some() => {
+                return Err("a push or pull call has one callee; to a group, send with --broadcast".into());
+            }
+            _ => return self.adhoc_target(service, callees),
+        };
+        if self.broadcast || self.end_for_all {
+            return Err("that option is for a group call: name several users, or give --adhoc or --group".into());
+        }
+        Ok(private.kind(one_way.unwrap_or(CallKind::Private)))
+    }
+
+    fn adhoc_target(&self, service: Service, callees: Vec<Identity>) -> Result<CallOptions, Failure> {
+        Ok(match (&self.rejoin, &self.criteria) {
+            (Some(session), _) => {
+                CallOptions::rejoin(service, session).ok_or("--rejoin takes a session, which begins with sip:")?
+            }
+            (_, Some(criteria)) => CallOptions::adhoc_by_criteria(service, criteria),
+            _ => CallOptions::adhoc(service, callees),
+        })
+    }
 }
 
 pub fn parse_service(name: &str) -> Result<Service, &'static str> {

@@ -45,7 +45,7 @@ pub fn run(Arguments { file }: &Arguments) -> Outcome {
         count(|user| user.contact.is_some())
     ));
     say(format_args!("  profiles  {}", joined(profiles.into_iter().take(PROFILES_SHOWN))));
-    say(format_args!("  groups    {}", config.groups.len()));
+    say(format_args!("  groups    {}\n  aliases   {}", config.groups.len(), config.aliases.len()));
     config.notices().for_each(|notice| say(format_args!("note: {notice}")));
     Ok(ExitCode::SUCCESS)
 }

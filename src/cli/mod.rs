@@ -37,7 +37,7 @@ enum Command {
     Init(init::Arguments),
     /// Checks a configuration
     Check(check::Arguments),
-    /// Calls a user
+    /// Calls a user or a group
     Call(call::Arguments),
     /// Waits for calls and takes them
     Answer(answer::Arguments),

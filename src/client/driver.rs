@@ -15,7 +15,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 use super::backlog::Backlog;
-use super::core::{Action, Agent, CallId, Channel, Output, Particulars};
+use super::core::{Action, Agent, CallId, Channel, Declaration, Output, Particulars, Ticket};
 use super::sockets::Sockets;
 use super::{Call, CallOptions, ClientError, Event, Update};
 use crate::security::digest::Secret;
@@ -23,6 +23,8 @@ use crate::sip::{Hop, Inbound, Transport};
 use crate::time::{Moment, earliest};
 use crate::transport::clock::{self, Alarm};
 use crate::transport::{Inbox, Network};
+use crate::wire::service::Service;
+use crate::wire::xml::presence::Topic;
 
 const INBOX_LENGTH: usize = 1024;
 const MAX_CONNECTIONS: usize = 16;
@@ -35,6 +37,7 @@ const PARTING_TIME: Duration = Duration::from_secs(2);
 pub enum Request {
     Place(CallOptions, oneshot::Sender<Call>),
     Act(CallId, Action, oneshot::Sender<Result<(), ClientError>>),
+    Declare(Service, Declaration, oneshot::Sender<Result<(), ClientError>>),
     RenewToken(Secret),
 }
 
@@ -72,6 +75,7 @@ pub struct Driver {
     media: Vec<UdpSocket>,
     buffer: Vec<u8>,
     calls: HashMap<CallId, Call>,
+    declarations: HashMap<Ticket, oneshot::Sender<Result<(), ClientError>>>,
     alarm: Alarm,
     closing_until: Option<Moment>,
 }
@@ -93,7 +97,19 @@ impl Driver {
         let listener = tokio::spawn(network.clone().serve(sockets.sip));
         agent.log_on(clock::now());
         let (buffer, calls, alarm) = (vec![0; MAX_DATAGRAM], HashMap::default(), Alarm::default());
-        Ok(Self { agent, links, network, listener, inbox, media, buffer, calls, alarm, closing_until: None })
+        Ok(Self {
+            agent,
+            links,
+            network,
+            listener,
+            inbox,
+            media,
+            buffer,
+            calls,
+            declarations: HashMap::default(),
+            alarm,
+            closing_until: None,
+        })
     }
 
     pub async fn run(mut self) {
@@ -155,6 +171,9 @@ impl Driver {
                 let _ = reply.send(self.open(id, particulars));
             }
             Request::Act(id, action, reply) => drop(reply.send(self.agent.act(now, id, action))),
+            Request::Declare(service, declaration, reply) => {
+                _ = self.declarations.insert(self.agent.declare(now, service, declaration), reply)
+            }
             Request::RenewToken(token) => self.agent.renew_token(now, token),
         }
     }
@@ -194,6 +213,16 @@ impl Driver {
                     Some(connected) => drop(connected.send(outcome)),
                     None => self.links.backlog.push(outcome.map_or_else(Update::LoggedOff, |()| Update::LoggedOn)),
                 },
+                Output::Identified(id, focus) => _ = self.calls.get(&id).map(|call| call.identify(focus)),
+                Output::Declared(ticket, outcome) => {
+                    _ = self.declarations.remove(&ticket).map(|reply| reply.send(outcome))
+                }
+                Output::Holdings(service, Topic::Groups, groups) => {
+                    self.links.backlog.push(Update::Affiliations(service, groups))
+                }
+                Output::Holdings(service, Topic::Aliases, aliases) => {
+                    self.links.backlog.push(Update::Aliases(service, aliases))
+                }
                 Output::Disconnect => self.network.close(),
             }
         }

@@ -18,8 +18,8 @@ pub enum ClientError {
     /// The connection could not be made or was lost, or the files for TLS cannot be used.
     #[error("cannot connect to {0}: {1}")]
     Connection(SocketAddr, String),
-    /// The server or the core has refused to log us on.
-    #[error("logging on was refused with {0}")]
+    /// The server or the core has refused to log us on, or to take what we declared.
+    #[error("refused with {0}")]
     Refused(Refusal),
     /// The call has ended, or the client has closed.
     #[error("the call has ended")]
@@ -30,6 +30,9 @@ pub enum ClientError {
     /// The call is not up yet.
     #[error("the call is not connected yet")]
     NotConnected,
+    /// Only an ad hoc call can be changed or ended for all, and only a group call followed.
+    #[error("that cannot be done in this kind of call")]
+    WrongKind,
     /// Frames may be sent only between `Granted` and `Revoked` or a release.
     #[error("we have no permission to send")]
     NotPermitted,

@@ -11,6 +11,7 @@ use crate::control::client as control;
 use crate::wire::h264;
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
+use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Message, Name};
 use crate::wire::warning::{Warning, WarningCode};
 
@@ -24,6 +25,11 @@ pub enum Update {
     LoggedOff(ClientError),
     /// It is logged on again.
     LoggedOn,
+    /// The groups to which this device is affiliated, after [`Client::affiliate`](super::Client::affiliate) and
+    /// whenever they change.
+    Affiliations(Service, Vec<Identity>),
+    /// The same for its active functional aliases.
+    Aliases(Service, Vec<Identity>),
 }
 
 /// Something that has happened in a call. [`Event::Ended`] is always the last.
@@ -65,6 +71,12 @@ pub enum Event {
     Loss(Track, u32),
     /// A viewer cannot decode our video until it gets a key frame.
     KeyFrameRequested,
+    /// A user is in the group call, we too. It comes only after [`Call::follow_participants`].
+    Joined(Identity),
+    /// One has left it.
+    Left(Identity),
+    /// The server has refused to change the participants, or to tell of them. The call goes on.
+    RequestRefused(Refusal),
     /// This many events were dropped, frames first, because they were not taken in time.
     Lagged(usize),
     /// The call is over.
@@ -92,12 +104,14 @@ pub struct Frame {
     /// When it is to be played: on sending, by any clock that runs on through the call; on receiving,
     /// from the first frame of its stream.
     pub time: Duration,
+    /// Whose it is, on receiving in a group call, where several may send at once.
+    pub sender: Option<Identity>,
 }
 
 impl Frame {
     /// A frame to send.
     pub fn new(track: Track, data: impl Into<Bytes>, time: Duration) -> Self {
-        Self { track, data: data.into(), time }
+        Self { track, data: data.into(), time, sender: None }
     }
 
     /// Whether a decoder can start here.
@@ -177,7 +191,7 @@ pub enum EndReason {
     UnusableMedia,
 }
 
-/// A final response that refused a call or a log-on.
+/// A final response that refused a request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
     status: u16,

@@ -1,15 +1,16 @@
 //! The handle through which a user acts on one call.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
-use super::core::{Action, CallId, MediaAction, Particulars};
+use super::core::{Action, CallId, Focus, GroupAction, MediaAction, Particulars};
 use super::driver::Request;
 use super::{CallKind, ClientError, Clip, Frame, Sender};
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
+use crate::wire::location::Location;
 use crate::wire::service::Service;
 
 /// A call. Clones are the same call, and dropping them does not end it.
@@ -23,13 +24,18 @@ pub struct Call(Arc<Shared>);
 struct Shared {
     id: CallId,
     particulars: Particulars,
+    focus: OnceLock<Focus>,
     began: Instant,
     driver: mpsc::Sender<Request>,
 }
 
 impl Call {
     pub(super) fn new(id: CallId, particulars: Particulars, driver: mpsc::Sender<Request>) -> Self {
-        Self(Arc::new(Shared { id, particulars, began: Instant::now(), driver }))
+        Self(Arc::new(Shared { id, particulars, focus: OnceLock::new(), began: Instant::now(), driver }))
+    }
+
+    pub(super) fn identify(&self, focus: Focus) {
+        let _ = self.0.focus.set(focus);
     }
 
     /// A number that no other call of this client has.
@@ -42,14 +48,40 @@ impl Call {
         self.0.particulars.service
     }
 
-    /// Private, push or pull.
+    /// Private, push, pull or one of the group calls.
     pub fn kind(&self) -> CallKind {
         self.0.particulars.kind
     }
 
-    /// The other party, unless the server withholds the caller.
+    /// The user or group that we called, or else the caller unless the server withholds it.
     pub fn peer(&self) -> Option<&Identity> {
         self.0.particulars.peer.as_ref()
+    }
+
+    /// The caller's functional alias, in a call to us.
+    pub fn caller_alias(&self) -> Option<&Identity> {
+        self.0.particulars.alias.as_ref()
+    }
+
+    /// Where the caller is, if a call to us has said.
+    pub fn caller_location(&self) -> Option<Location> {
+        self.0.particulars.location
+    }
+
+    /// The group of a group call. In a call that we made, it is known once that has connected.
+    pub fn group(&self) -> Option<&Identity> {
+        self.0.focus.get()?.group.as_ref()
+    }
+
+    /// A group call's session identity, for [`CallOptions::rejoin`](super::CallOptions::rejoin). It is known
+    /// when the group is.
+    pub fn session(&self) -> Option<&str> {
+        self.0.focus.get().map(|focus| &*focus.session)
+    }
+
+    /// Whether only the caller may send.
+    pub fn is_broadcast(&self) -> bool {
+        self.0.particulars.is_broadcast
     }
 
     /// Whether we made the call.
@@ -67,9 +99,34 @@ impl Call {
         self.act(Action::Decline).await
     }
 
-    /// Ends the call, whatever state it is in. One that has ended already stays so.
+    /// Ends the call, or leaves a group call, whatever state it is in. One that has ended already stays so.
     pub async fn hang_up(&self) {
         let _ = self.act(Action::HangUp).await;
+    }
+
+    /// Ends an ad hoc call for everyone. From anyone but its initiator, that is just leaving it.
+    pub async fn end_for_all(&self) -> Result<(), ClientError> {
+        self.act(Action::Group(GroupAction::EndForAll)).await
+    }
+
+    /// Invites more users to an ad hoc call, or ones who have left it.
+    pub async fn add(&self, users: impl IntoIterator<Item = Identity>) -> Result<(), ClientError> {
+        self.act(Action::Group(GroupAction::Add(users.into_iter().collect()))).await
+    }
+
+    /// Sends users away from an ad hoc call.
+    pub async fn remove(&self, users: impl IntoIterator<Item = Identity>) -> Result<(), ClientError> {
+        self.act(Action::Group(GroupAction::Remove(users.into_iter().collect()))).await
+    }
+
+    /// Makes an ad hoc call's participants those who meet these criteria.
+    pub async fn set_criteria(&self, criteria: impl Into<String>) -> Result<(), ClientError> {
+        self.act(Action::Group(GroupAction::SetCriteria(criteria.into()))).await
+    }
+
+    /// Asks to be told who is in a group call, by [`Event::Joined`](super::Event::Joined) and `Left`.
+    pub async fn follow_participants(&self) -> Result<(), ClientError> {
+        self.act(Action::Group(GroupAction::Follow)).await
     }
 
     /// Asks for the floor, or for permission to send video, at the highest priority that we have.

@@ -17,7 +17,7 @@ use tokio::task::JoinHandle;
 use self::backlog::Backlog;
 pub use self::backlog::Events;
 pub use self::clip::{Clip, ClipError};
-use self::core::Agent;
+use self::core::{Agent, Declaration};
 pub use self::driver::{Captured, Tap};
 use self::driver::{Driver, Links, Request};
 pub use self::error::ClientError;
@@ -25,6 +25,10 @@ pub use self::event::{EndReason, Event, Frame, Reason, Refusal, Sender, Track, U
 pub use self::handle::Call;
 pub use self::options::{CallKind, CallOptions, ClientConfig, TlsOptions};
 use crate::security::digest::Secret;
+use crate::wire::identity::Identity;
+use crate::wire::location::Location;
+use crate::wire::service::Service;
+use crate::wire::xml::presence::Topic;
 
 const REQUEST_QUEUE_LENGTH: usize = 64;
 
@@ -51,6 +55,51 @@ impl Client {
         call.await.map_err(|_| ClientError::Ended)
     }
 
+    /// Makes these the groups to which this device is affiliated, and keeps them so after logging on again.
+    /// The server leaves out any that the user may not have: [`Update::Affiliations`] tells what holds.
+    pub async fn affiliate(
+        &self,
+        service: Service,
+        groups: impl IntoIterator<Item = Identity>,
+    ) -> Result<(), ClientError> {
+        self.declare(
+            service,
+            Declaration::Holdings { topic: Topic::Groups, ids: groups.into_iter().collect(), takes_over: false },
+        )
+        .await
+    }
+
+    /// Makes these the device's active functional aliases. If it may not have one of them, nothing changes.
+    pub async fn activate_aliases(
+        &self,
+        service: Service,
+        aliases: impl IntoIterator<Item = Identity>,
+    ) -> Result<(), ClientError> {
+        self.declare(
+            service,
+            Declaration::Holdings { topic: Topic::Aliases, ids: aliases.into_iter().collect(), takes_over: false },
+        )
+        .await
+    }
+
+    /// The same, taking an alias from another user where that is allowed.
+    pub async fn take_over_aliases(
+        &self,
+        service: Service,
+        aliases: impl IntoIterator<Item = Identity>,
+    ) -> Result<(), ClientError> {
+        self.declare(
+            service,
+            Declaration::Holdings { topic: Topic::Aliases, ids: aliases.into_iter().collect(), takes_over: true },
+        )
+        .await
+    }
+
+    /// Tells the server where we are, for the group calls that we make and for others' criteria.
+    pub async fn report_location(&self, service: Service, location: Location) -> Result<(), ClientError> {
+        self.declare(service, Declaration::Location(location)).await
+    }
+
     /// Logs on with this token from now on. Call it before the last one expires.
     pub async fn renew_token(&self, token: impl Into<Secret>) -> Result<(), ClientError> {
         self.driver.send(Request::RenewToken(token.into())).await.map_err(|_| ClientError::Ended)
@@ -60,6 +109,12 @@ impl Client {
     pub async fn close(self) {
         drop(self.closer);
         let _ = self.task.await;
+    }
+
+    async fn declare(&self, service: Service, declaration: Declaration) -> Result<(), ClientError> {
+        let (reply, outcome) = oneshot::channel();
+        self.driver.send(Request::Declare(service, declaration, reply)).await.map_err(|_| ClientError::Ended)?;
+        outcome.await.unwrap_or(Err(ClientError::Ended))
     }
 
     pub(crate) async fn connect_with_tap(

@@ -9,7 +9,7 @@ use crate::wire::amr::Packing;
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
-use crate::wire::sip::AnswerMode;
+use crate::wire::sip::{AnswerMode, Uri};
 use crate::wire::xml::info::SessionType;
 
 /// Who a [`Client`](super::Client) is, and where its server is.
@@ -130,29 +130,45 @@ pub struct TlsOptions {
     pub certificate_and_key_files: Option<(PathBuf, PathBuf)>,
 }
 
-/// Who may send in a call.
+/// Who is in a call, and who may send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CallKind {
-    /// Either party.
+    /// Two parties, and either may send.
     Private,
     /// The caller alone. MCVideo only.
     VideoPush,
     /// The callee alone. MCVideo only.
     VideoPull,
+    /// Users whom the caller has chosen, by a list or by criteria.
+    Adhoc,
+    /// The affiliated members of a group, who are all invited.
+    Prearranged,
+    /// The members of a group, who each join when they like.
+    Chat,
 }
 
 impl CallKind {
+    /// Whether it may have more than two participants.
+    pub fn is_group(self) -> bool {
+        matches!(self, Self::Adhoc | Self::Prearranged | Self::Chat)
+    }
+
     pub(super) fn session_type(self) -> SessionType {
         match self {
             Self::Private => SessionType::Private,
             Self::VideoPush => SessionType::VideoPush,
             Self::VideoPull => SessionType::VideoPull,
+            Self::Adhoc => SessionType::Adhoc,
+            Self::Prearranged => SessionType::Prearranged,
+            Self::Chat => SessionType::Chat,
         }
     }
 
     pub(super) fn of(session_type: &SessionType) -> Option<Self> {
-        [Self::Private, Self::VideoPush, Self::VideoPull].into_iter().find(|kind| kind.session_type() == *session_type)
+        [Self::Private, Self::VideoPush, Self::VideoPull, Self::Adhoc, Self::Prearranged, Self::Chat]
+            .into_iter()
+            .find(|kind| kind.session_type() == *session_type)
     }
 }
 
@@ -161,7 +177,10 @@ impl CallKind {
 #[derive(Clone, Debug)]
 pub struct CallOptions {
     pub(super) service: Service,
-    pub(super) callee: Identity,
+    pub(super) target: Target,
+    pub(super) calls_alias: bool,
+    pub(super) alias: Option<Identity>,
+    pub(super) is_broadcast: bool,
     pub(super) kind: CallKind,
     pub(super) answer_mode: Option<AnswerMode>,
     pub(super) forces_answer: bool,
@@ -169,24 +188,56 @@ pub struct CallOptions {
     pub(super) requests_to_send: bool,
 }
 
+#[derive(Clone, Debug)]
+pub(super) enum Target {
+    One(Identity),
+    List(Vec<Identity>),
+    Criteria(String),
+    Session(String),
+}
+
 impl CallOptions {
-    /// A call to the user whose MC ID is `callee`.
+    /// A call to the user whose MC ID is `callee`, or with [`Self::kind`] to that group.
     pub fn new(service: Service, callee: Identity) -> Self {
-        let kind = CallKind::Private;
-        Self {
-            service,
-            callee,
-            kind,
-            answer_mode: None,
-            forces_answer: false,
-            has_control: true,
-            requests_to_send: false,
-        }
+        Self::to(service, CallKind::Private, Target::One(callee))
     }
 
-    /// Makes it a push or a pull call.
+    /// A private call to whoever holds a functional alias.
+    pub fn to_alias(service: Service, alias: Identity) -> Self {
+        Self { calls_alias: true, ..Self::new(service, alias) }
+    }
+
+    /// An ad hoc group call to these users. An alias stands for its holders.
+    pub fn adhoc(service: Service, users: impl IntoIterator<Item = Identity>) -> Self {
+        Self::to(service, CallKind::Adhoc, Target::List(users.into_iter().collect()))
+    }
+
+    /// An ad hoc group call to whoever meets criteria, in the server's language: `near:48.85,2.35,500`.
+    pub fn adhoc_by_criteria(service: Service, criteria: impl Into<String>) -> Self {
+        Self::to(service, CallKind::Adhoc, Target::Criteria(criteria.into()))
+    }
+
+    /// Back into an ad hoc call, by what [`Call::session`](super::Call::session) gave. `None` if that is no
+    /// SIP URI. A group's call is rejoined by calling the group.
+    pub fn rejoin(service: Service, session: &str) -> Option<Self> {
+        let is_uri = session.bytes().all(|octet| octet.is_ascii_graphic() && !b"<>\"".contains(&octet))
+            && Uri::parse(session).is_some();
+        is_uri.then(|| Self::to(service, CallKind::Adhoc, Target::Session(session.to_owned())))
+    }
+
+    /// Makes it a push or a pull call, or a call to a prearranged or a chat group.
     pub fn kind(self, kind: CallKind) -> Self {
         Self { kind, ..self }
+    }
+
+    /// An ad hoc or prearranged call in which only we send. It ends with our turn.
+    pub fn broadcast(self) -> Self {
+        Self { is_broadcast: true, ..self }
+    }
+
+    /// Shows the others this functional alias, if it is active for us.
+    pub fn as_alias(self, alias: Identity) -> Self {
+        Self { alias: Some(alias), ..self }
     }
 
     /// Asks for automatic or manual commencement.
@@ -207,6 +258,29 @@ impl CallOptions {
     /// Asks for permission to send in the invitation itself, which saves a round trip.
     pub fn request_to_send(self) -> Self {
         Self { requests_to_send: true, ..self }
+    }
+
+    pub(crate) fn service(&self) -> Service {
+        self.service
+    }
+
+    pub(super) fn callee(&self) -> Option<&Identity> {
+        if let Target::One(callee) = &self.target { Some(callee) } else { None }
+    }
+
+    fn to(service: Service, kind: CallKind, target: Target) -> Self {
+        Self {
+            service,
+            target,
+            calls_alias: false,
+            alias: None,
+            is_broadcast: false,
+            kind,
+            answer_mode: None,
+            forces_answer: false,
+            has_control: true,
+            requests_to_send: false,
+        }
     }
 
     pub(super) fn has_implicit_request(&self) -> bool {

@@ -1,10 +1,10 @@
-//! The `[[groups]]` sections.
+//! The `[[groups]]` and `[[aliases]]` sections.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::section::Section;
 use super::server::TIMER;
-use crate::directory::{Group, GroupKind};
+use crate::directory::{Alias, Allowed, CallRules, Group, GroupKind};
 use crate::wire::identity::Identity;
 
 /// They join those of the documents.
@@ -21,17 +21,65 @@ pub fn read(root: &mut Section<'_>, mut groups: Vec<Group>) -> Vec<Group> {
     groups
 }
 
+/// One that is named here as well as in a document is as it is here.
+pub fn read_aliases(root: &mut Section<'_>, of_documents: impl Iterator<Item = Alias>) -> Vec<Alias> {
+    let mut aliases = BTreeMap::new();
+    for mut section in root.repeated_sections("aliases") {
+        let (id, users) = (
+            section.require::<Identity>("id", "\"sip:incident-commander@mc.example.org\""),
+            section.list("users").unwrap_or_default(),
+        );
+        let (max_holders, may_be_taken_over) = (
+            section.number("max-holders", 1..=CallRules::MAX_PARTICIPANTS),
+            section.get("allow-takeover").unwrap_or(false),
+        );
+        if let Some(twin) =
+            id.and_then(|id| aliases.insert(id.clone(), Alias { id, users, max_holders, may_be_taken_over }))
+        {
+            section.reject("id", format_args!("{} is another alias's too", twin.id), "give each alias its own");
+        }
+        section.finish();
+    }
+    of_documents.for_each(|alias| _ = aliases.entry(alias.id.clone()).or_insert(alias));
+    aliases.into_values().collect()
+}
+
 fn read_group(section: &mut Section<'_>) -> Option<Group> {
     let id = section.require("id", "\"sip:fire-north@mc.example.org\"");
-    let kinds = [("prearranged", GroupKind::Prearranged), ("chat", GroupKind::Chat)];
     let members: Vec<Identity> = section.list("members").unwrap_or_default();
-    let required_members: Vec<Identity> = section.list("required-members").unwrap_or_default();
-    if let Some(stranger) = required_members.iter().find(|required| !members.contains(required)) {
-        section.reject("required-members", format_args!("names {stranger}, who is no member"), "add it to members");
-    }
-    let kind = section.choice("kind", &kinds).unwrap_or(GroupKind::Prearranged);
-    let is_disabled = section.get("disabled").unwrap_or(false);
-    let (max_duration, max_participants) =
-        (section.duration("max-duration", TIMER), section.number("max-participants", 2..=u32::MAX));
-    Some(Group { id: id?, kind, members, required_members, is_disabled, max_duration, max_participants })
+    let known = BTreeSet::from_iter(&members);
+    let mut some_members = |key| {
+        let named = BTreeSet::<Identity>::from_iter(section.list(key)?);
+        if let Some(stranger) = named.iter().find(|user| !known.contains(user)) {
+            section.reject(key, format_args!("names {stranger}, who is no member"), "add it to members");
+        }
+        Some(named)
+    };
+    let [initiators, joiners, watchers] =
+        ["initiators", "joiners", "watchers"].map(|key| some_members(key).map_or(Allowed::Members, Allowed::Only));
+    let (required_members, default, counts) =
+        (some_members("required-members").unwrap_or_default(), CallRules::default(), 1..=CallRules::MAX_PARTICIPANTS);
+    let rules = CallRules {
+        required_members,
+        required_time: section.duration("required-time", TIMER).unwrap_or(default.required_time),
+        abandons_without_required: section
+            .choice("without-required", &[("proceed", false), ("abandon", true)])
+            .unwrap_or(false),
+        answers_to_start: section.number("answers-to-start", counts.clone()).unwrap_or(default.answers_to_start),
+        min_affiliated: section.number("min-affiliated", counts),
+        max_participants: section
+            .number("max-participants", 2..=CallRules::MAX_PARTICIPANTS)
+            .unwrap_or(default.max_participants),
+        ends_with_initiator: section.get("ends-with-initiator").unwrap_or(false),
+        max_duration: section.duration("max-duration", TIMER),
+        hang_time: section.duration("hang-time", TIMER),
+        reception_hang_time: section.duration("reception-hang-time", TIMER),
+        video_senders: section.number("video-senders", 1..=64),
+    };
+    let kind = section
+        .choice("kind", &[("prearranged", GroupKind::Prearranged), ("chat", GroupKind::Chat)])
+        .unwrap_or(GroupKind::Prearranged);
+    let [is_disabled, is_preconfigured_only] =
+        ["disabled", "preconfigured-only"].map(|key| section.get(key).unwrap_or(false));
+    Some(Group { id: id?, kind, members, is_disabled, is_preconfigured_only, initiators, joiners, watchers, rules })
 }

@@ -26,7 +26,7 @@ use self::problem::Findings;
 use self::section::Section;
 pub use self::text::decode;
 use crate::call::Settings;
-use crate::directory::{Group, User};
+use crate::directory::{Alias, Group, User};
 use crate::sip::{Endpoint, Target};
 use crate::transport::tls::{Authorities, Tls};
 
@@ -44,6 +44,7 @@ pub struct Config {
     pub(crate) outside: Outside,
     pub(crate) users: Vec<Arc<User>>,
     pub(crate) groups: Vec<Group>,
+    pub(crate) aliases: Vec<Alias>,
     notices: Vec<String>,
 }
 
@@ -115,8 +116,13 @@ impl Config {
 
         let mut config = server::read(&mut root, &documents);
         config.users = users::read(&mut root, sheet.as_deref(), &mut documents, &config.settings);
+        config.aliases = groups::read_aliases(
+            &mut root,
+            documents.services.into_iter().flatten().flat_map(|document| document.aliases),
+        );
         config.groups = groups::read(&mut root, documents.groups);
-        root.pass_over(&["admin", "aliases"]);
+        config.note_strangers(&findings);
+        root.pass_over(&["admin"]);
         root.finish();
         config.outside.host_names = config.host_names();
         config.note_who_is_shut_out(&findings);
@@ -127,6 +133,23 @@ impl Config {
         let contacts = self.users.iter().flat_map(|user| &user.contact).chain(&self.settings.outbound_proxy);
         let named = contacts.map(|contact| &contact.target).filter(|target| target.ip().is_none());
         named.collect::<HashSet<_>>().into_iter().cloned().collect()
+    }
+
+    fn note_strangers(&self, findings: &Findings<'_>) {
+        let users = HashSet::<_>::from_iter(self.users.iter().map(|user| &user.id));
+        let lists = self
+            .groups
+            .iter()
+            .map(|group| (&group.id, &group.members))
+            .chain(self.aliases.iter().map(|alias| (&alias.id, &alias.users)));
+        let mut strangers = lists
+            .flat_map(|(id, listed)| listed.iter().filter(|user| !users.contains(user)).map(move |user| (id, user)));
+        if let Some((id, user)) = strangers.next() {
+            findings.notice(format!(
+                "{id} lists {user}, who is not a user; groups and aliases have {} such entries",
+                strangers.count() + 1
+            ));
+        }
     }
 
     fn note_who_is_shut_out(&self, findings: &Findings<'_>) {

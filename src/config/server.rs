@@ -1,4 +1,4 @@
-//! The sections about the server itself: `[sip]`, `[media]`, `[calls]`, `[control]` and `[store]`.
+//! The sections about the server itself: `[sip]`, `[media]`, `[calls]`, `[adhoc]`, `[control]` and `[store]`.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZero;
@@ -10,7 +10,7 @@ use super::section::Section;
 use super::value::Domain;
 use super::{BackendChoice, Config, Limits, Outside, Threads, access};
 use crate::call::{MediaAddress, ServiceSettings, Settings};
-use crate::directory::Contact;
+use crate::directory::{CallRules, Contact};
 use crate::security::digest::Algorithm;
 use crate::sip::{Endpoint, MIN_SESSION_INTERVAL, Transport};
 use crate::wire::control::{Priority, ReceptionMode, field};
@@ -27,7 +27,8 @@ pub const MAX_QUEUE_SIZE: usize = 253;
 /// All but the users and groups.
 pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     let domain = root.require("domain", "\"mc.example.org\"").map(|Domain(domain)| domain).unwrap_or_default();
-    let [mut sip, mut media, mut calls, mut store] = ["sip", "media", "calls", "store"].map(|key| root.section(key));
+    let [mut sip, mut media, mut calls, mut adhoc, mut store] =
+        ["sip", "media", "calls", "adhoc", "store"].map(|key| root.section(key));
     let (listeners, sip_advertised) = (read_listeners(&mut sip), read_addresses(&mut sip, "advertise"));
     let advertise = |own: &Endpoint| Endpoint {
         address: SocketAddr::new(known_as(own.address.ip(), &sip_advertised), own.address.port()),
@@ -44,10 +45,11 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         tokens,
         media_addresses: read_media_addresses(&mut media, &listeners, &sip_advertised),
         media_ports: media.get("ports").unwrap_or(20000..=20999),
-        private_call_services: calls.list("services").unwrap_or(Service::ALL.into()),
+        preconfigured_group: adhoc.get("preconfigured-group"),
+        hosted_services: calls.list("services").unwrap_or(Service::ALL.into()),
         ring_time: calls.duration("ring-time", SECOND..=600 * SECOND).unwrap_or(60 * SECOND),
         media_timeout: calls.duration("media-timeout", TIMER).unwrap_or(60 * SECOND),
-        services: read_services(root.section("control"), &mut calls, documents),
+        services: read_services(root.section("control"), &mut calls, &mut adhoc, documents),
     };
     let limits = Limits {
         calls: calls.number("max-calls", 1..=10_000_000).unwrap_or(200_000),
@@ -59,9 +61,19 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         access::read_tls(root.section("tls"), listeners.iter().any(|own| own.transport == Transport::Tls));
     let dns_servers = sip.list("dns-servers").unwrap_or_default();
     let outside = Outside { store: store.path("path"), keys, tls, authorities, dns_servers, host_names: Vec::new() };
-    [sip, media, calls, store].into_iter().for_each(Section::finish);
+    [sip, media, calls, adhoc, store].into_iter().for_each(Section::finish);
     check_protection(root.section("protection"), documents);
-    Config { settings, listeners, limits, threads, outside, users: Vec::new(), groups: Vec::new(), notices: Vec::new() }
+    Config {
+        settings,
+        listeners,
+        limits,
+        threads,
+        outside,
+        users: Vec::new(),
+        groups: Vec::new(),
+        aliases: Vec::new(),
+        notices: Vec::new(),
+    }
 }
 
 /// A URI that one of the listeners can reach, as far as can be told without DNS.
@@ -167,7 +179,12 @@ fn read_media_addresses(
 }
 
 /// A key holds for both services, and wins over their documents.
-fn read_services(mut control: Section<'_>, calls: &mut Section<'_>, documents: &Documents) -> [ServiceSettings; 2] {
+fn read_services(
+    mut control: Section<'_>,
+    calls: &mut Section<'_>,
+    adhoc: &mut Section<'_>,
+    documents: &Documents,
+) -> [ServiceSettings; 2] {
     let mut services = documents
         .services
         .each_ref()
@@ -196,6 +213,18 @@ fn read_services(mut control: Section<'_>, calls: &mut Section<'_>, documents: &
         control.video_ssrc_field = control.number("video-ssrc-field", 23..=24).map(video_ssrc_field);
     }
     control.finish();
+    let (is_enabled, max_participants) =
+        (adhoc.get("enabled"), adhoc.number("max-participants", 1..=CallRules::MAX_PARTICIPANTS));
+    let (max_duration, hang_time) = (adhoc.duration("max-duration", TIMER), adhoc.duration("hang-time", TIMER));
+    for service in &mut services {
+        let base = service.adhoc.take().or(ServiceSettings::default().adhoc.filter(|_| is_enabled == Some(true)));
+        service.adhoc = base.filter(|_| is_enabled != Some(false)).map(|base| CallRules {
+            max_participants: max_participants.unwrap_or(base.max_participants),
+            max_duration: max_duration.or(base.max_duration),
+            hang_time: hang_time.or(base.hang_time),
+            ..base
+        });
+    }
     services
 }
 

@@ -28,10 +28,7 @@ const OTHER_RIGHTS: &[&str] = &[
     "allow-cancel-imminent-peril",
     "allow-activate-emergency-alert",
     "allow-cancel-emergency-alert",
-    "allow-adhoc-group-call",
-    "allow-adhoc-group-call-participation",
     "emergency-private-recipient",
-    "max-group-calls",
 ];
 
 struct Roll<'a> {
@@ -152,9 +149,14 @@ fn read_profile(name: &str, mut section: Section<'_>) -> Profile {
         index: None,
         private_call_list: identities("private-call-list"),
         incoming_private_call_list: identities("incoming-private-call-list"),
+        implicit_affiliations: identities("implicit-affiliations"),
         rights: Right::ALL.iter().copied().filter(|right| section.get(right.name()) == Some(true)).collect(),
         max_private_call_duration: section.duration("max-private-call-duration", TIMER),
         max_private_calls: section.number("max-private-calls", 0..=u32::MAX),
+        max_group_calls: section.number("max-group-calls", 0..=u32::MAX),
+        max_affiliations: section.number("max-affiliations", 0..=u32::MAX),
+        barred_calls: section.list("barred-calls").unwrap_or_default(),
+        organisation: section.get("organisation"),
         max_devices: section.number("max-devices", 0..=256),
         max_video_streams: section.number("max-video-streams", 0..=u32::MAX),
         priority: section.number("priority", 0..=255).map(Priority).unwrap_or_default(),

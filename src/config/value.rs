@@ -13,6 +13,7 @@ use crate::sip::{Endpoint, Target, Transport};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::{Uri, parse_ip};
+use crate::wire::xml::info::SessionType;
 
 pub trait Value: Sized {
     /// Completes "KEY is not ...".
@@ -78,6 +79,7 @@ from_text! {
     Algorithm: "a digest algorithm", "\"SHA-256\" or \"MD5\"", Algorithm::named;
     PasswordHashes: "a password's hashes", "the line that this prints: callout keys hash USER", hashes;
     SocketAddr: "an IP address, with or without a port", "\"192.0.2.53:53\"", |text| text.parse().ok().or_else(|| Some((parse_ip(text)?, 53).into()));
+    SessionType: "a kind of group call", "\"adhoc\", \"prearranged\" or \"chat\"", group_call;
     Service: "a service", "\"mcvideo\" or \"mcptt\"", Service::named;
     IpAddr: "an IP address", "\"192.0.2.10\"", parse_ip;
     IpNet: "an IP address or network", "\"192.0.2.0/24\"", |text| text.parse().ok().or_else(|| Some(parse_ip(text)?.into()));
@@ -88,6 +90,12 @@ from_text! {
 fn domain(text: &str) -> Option<Domain> {
     let uri = format!("sip:service@{text}");
     Uri::parse(&uri).filter(|uri| uri.host == text).map(|uri| Domain(uri.host.to_ascii_lowercase()))
+}
+
+fn group_call(text: &str) -> Option<SessionType> {
+    [SessionType::Adhoc, SessionType::Prearranged, SessionType::Chat]
+        .into_iter()
+        .find(|kind| kind.as_str().eq_ignore_ascii_case(text))
 }
 
 fn contact(text: &str) -> Option<Contact> {

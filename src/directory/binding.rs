@@ -3,15 +3,17 @@
 //! A binding that has expired is invisible at once, and is dropped when its user next changes. Users
 //! and their devices are limited in number, so that needs no timer.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use dashmap::DashMap;
 
+use super::User;
 use crate::sip::Hop;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
+use crate::wire::xml::presence::Topic;
 
 /// One device of a user, for one service.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,6 +26,9 @@ pub struct Binding {
     /// A refresh that brings no new token cannot put the expiry off beyond this.
     pub token_expires_at: Option<Moment>,
     pub settings: Option<Published>,
+    /// By topic: its groups and its aliases, and the ID of the PUBLISH that last set them.
+    pub holdings: [Arc<[Identity]>; 2],
+    pub publications: [Option<Arc<str>>; 2],
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,6 +40,8 @@ pub enum Reach {
         is_registered: bool,
     },
     Registered(Arc<Registration>),
+    /// At its user's contact.
+    Fixed,
 }
 
 /// What a device has told the built-in registrar.
@@ -62,6 +69,43 @@ pub struct Bindings {
 }
 
 impl Binding {
+    /// The client ID of a fixed position.
+    pub const FIXED_CLIENT: &str = "fixed-position";
+
+    pub fn new(
+        service: Service,
+        client_id: Arc<str>,
+        public_identity: Identity,
+        reach: Reach,
+        expires_at: Moment,
+    ) -> Self {
+        let (holdings, publications) = Default::default();
+        Self {
+            service,
+            client_id,
+            public_identity,
+            reach,
+            expires_at,
+            token_expires_at: None,
+            settings: None,
+            holdings,
+            publications,
+        }
+    }
+
+    pub fn of_fixed_position(service: Service, user: &User, expires_at: Moment) -> Self {
+        Self::new(service, Self::fixed_client(), user.public_identity.clone(), Reach::Fixed, expires_at)
+    }
+
+    pub fn fixed_client() -> Arc<str> {
+        static SHARED: LazyLock<Arc<str>> = LazyLock::new(|| Binding::FIXED_CLIENT.into());
+        SHARED.clone()
+    }
+
+    pub fn held(&self, topic: Topic) -> &[Identity] {
+        &self.holdings[topic.index()]
+    }
+
     /// It cannot outlast its token.
     pub fn last_until(&mut self, until: Moment) {
         self.expires_at = until.min(self.token_expires_at.unwrap_or(until));

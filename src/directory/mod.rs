@@ -1,18 +1,19 @@
 //! Who the users are, what they may do, and where they are reached.
 
+mod affiliation;
 mod binding;
 mod group;
 mod permit;
 mod profile;
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use dashmap::DashMap;
 use foldhash::HashMap;
 
 pub use self::binding::{Binding, Bindings, Published, Reach, Registration};
-pub use self::group::{Group, GroupKind};
+pub use self::group::{Alias, Allowed, CallRules, Group, GroupKind};
 pub use self::permit::{CallCounts, Permit};
 pub use self::profile::{Profile, Right};
 use crate::security::digest::Password;
@@ -20,6 +21,7 @@ use crate::security::guard::Guard;
 use crate::security::token::KeyRing;
 use crate::sip::{Endpoint, Hop, Target};
 use crate::wire::identity::Identity;
+use crate::wire::location::Location;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
 
@@ -48,11 +50,22 @@ pub struct Contact {
 }
 
 pub struct Directory {
+    users: Vec<Arc<User>>,
+    groups: HashMap<Identity, Arc<Group>>,
+    /// By member.
+    memberships: HashMap<Identity, Vec<Arc<Group>>>,
+    aliases: HashMap<Identity, Alias>,
     by_id: HashMap<Identity, Arc<User>>,
     by_public_identity: HashMap<Identity, Arc<User>>,
     pub has_passwords: bool,
     pub bindings: Bindings,
+    /// Held while aliases change hands, so that a limit on holders is exact.
+    pub activating: Mutex<()>,
+    /// As each user has last reported it.
+    pub locations: DashMap<Identity, Location>,
     pub private_calls: CallCounts,
+    /// For each service.
+    pub group_calls: [CallCounts; 2],
     pub guard: Guard,
     pub keys: KeyRing,
     /// What DNS last said of the host names in the configuration, the most wanted first.
@@ -68,9 +81,21 @@ impl User {
 }
 
 impl Directory {
-    pub fn new(users: &[Arc<User>], secret: &[u8; 32]) -> Self {
+    pub fn new(users: &[Arc<User>], groups: Vec<Group>, aliases: Vec<Alias>, secret: &[u8; 32]) -> Self {
         let index = |key: fn(&User) -> &Identity| users.iter().map(|user| (key(user).clone(), user.clone())).collect();
+        let (groups, mut memberships) =
+            (Vec::from_iter(groups.into_iter().map(Arc::new)), HashMap::<_, Vec<_>>::default());
+        for group in &groups {
+            group.members.iter().for_each(|member| memberships.entry(member.clone()).or_default().push(group.clone()));
+        }
         Self {
+            users: users.to_vec(),
+            groups: groups.into_iter().map(|group| (group.id.clone(), group)).collect(),
+            memberships,
+            aliases: aliases.into_iter().map(|alias| (alias.id.clone(), alias)).collect(),
+            activating: Mutex::default(),
+            locations: DashMap::new(),
+            group_calls: Default::default(),
             by_id: index(|user| &user.id),
             by_public_identity: index(|user| &user.public_identity),
             has_passwords: users.iter().any(|user| user.password.is_some()),
@@ -80,6 +105,10 @@ impl Directory {
             keys: KeyRing::default(),
             located: DashMap::new(),
         }
+    }
+
+    pub fn users(&self) -> impl Iterator<Item = &Arc<User>> {
+        self.users.iter()
     }
 
     pub fn user(&self, id: &Identity) -> Option<&Arc<User>> {

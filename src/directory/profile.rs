@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
+use crate::wire::xml::info::SessionType;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Profile {
@@ -19,6 +20,13 @@ pub struct Profile {
     pub incoming_private_call_list: BTreeSet<Identity>,
     pub max_private_call_duration: Option<Duration>,
     pub max_private_calls: Option<u32>,
+    pub max_group_calls: Option<u32>,
+    pub max_affiliations: Option<u32>,
+    /// The groups to which each device is affiliated when it logs on.
+    pub implicit_affiliations: BTreeSet<Identity>,
+    /// Kinds of group call that local policy forbids.
+    pub barred_calls: Vec<SessionType>,
+    pub organisation: Option<String>,
     /// Logged on at once, for each service.
     pub max_devices: Option<u32>,
     pub max_video_streams: Option<u32>,
@@ -61,6 +69,12 @@ rights! {
     ManualCommencement = "allow-manual-commencement",
     ForceAutoAnswer = "allow-force-auto-answer",
     RevokeTransmit = "allow-revoke-transmit",
+    AdhocCall = "allow-adhoc-group-call",
+    AdhocParticipation = "allow-adhoc-group-call-participation",
+    ModifyAdhocCall = "allow-to-modify-adhoc-group-call-participants-info",
+    SeeAdhocParticipants = "allow-to-recv-adhoc-group-call-participants-info",
+    AffiliateOthers = "allow-request-to-affiliate-other-users",
+    TakeOverAlias = "allow-takeover-functional-alias-other-user",
 }
 
 impl fmt::Display for Right {

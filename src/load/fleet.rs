@@ -140,7 +140,11 @@ impl Fleet {
                 Output::Media { channel, to, bytes } => send(channel.index(), &bytes, to),
                 Output::Event(call, event) => self.events.push((number, call, event)),
                 Output::LogOn(outcome) => self.is_server_there = Some(outcome.is_ok()),
-                Output::Opened(..) | Output::Disconnect => {}
+                Output::Opened(..)
+                | Output::Identified(..)
+                | Output::Declared(..)
+                | Output::Holdings(..)
+                | Output::Disconnect => {}
             }
         }
         if let Some(next) = agent.deadline().filter(|next| deadline.is_none_or(|armed| *next < armed)) {

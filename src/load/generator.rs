@@ -9,11 +9,12 @@ use foldhash::HashMap;
 
 use super::fleet::Fleet;
 use super::{Plan, Pump, Statistics, Target};
-use crate::client::core::{Action, CallId, MediaAction};
+use crate::client::core::{Action, CallId, GroupAction, MediaAction};
 use crate::client::{CallOptions, ClientConfig, EndReason, Event};
 use crate::config::Config;
 use crate::time::{Moment, earliest};
 use crate::transport::clock;
+use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
 
@@ -35,6 +36,8 @@ pub struct Generator {
     /// When a call was due, and its number. The later ones follow at the plan's rate.
     schedule: (Moment, u64),
     calls: HashMap<Key, Call>,
+    /// By ad hoc group.
+    audiences: HashMap<Identity, Audience>,
     steps: BinaryHeap<Reverse<(Moment, Key, Step)>>,
 }
 
@@ -46,7 +49,17 @@ struct Call {
     /// When the latest grant came, until someone receives.
     unwatched_since: Option<Moment>,
     flow: Option<u64>,
+    group: Option<Identity>,
     has_failed: bool,
+}
+
+/// A group call's members. Its caller sends once all are there, so that every packet is due at each.
+#[derive(Default)]
+struct Audience {
+    caller: Option<Key>,
+    connected: usize,
+    /// In the present turn.
+    receiving: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -58,7 +71,7 @@ enum Step {
 }
 
 impl Generator {
-    /// Plays every user of `config` that has a contact: the first of each two calls the second.
+    /// Plays every user of `config` that has a contact: the first of each group calls the others.
     pub fn new(plan: Plan, config: &Config) -> io::Result<Self> {
         crate::server::raise_descriptor_limit();
         let clients = config
@@ -67,8 +80,11 @@ impl Generator {
             .filter_map(|user| ClientConfig::of_user(config, user))
             .filter(|client| client.listen.is_some());
         let clients: Vec<_> = clients.map(|client| ClientConfig { max_calls: usize::MAX, ..client }).collect();
-        let [ClientConfig { server, .. }, _, ..] = clients[..] else {
-            return Err(io::Error::other("the configuration needs at least two users with a contact"));
+        let Some(&ClientConfig { server, .. }) = clients.get(plan.group_size - 1) else {
+            return Err(io::Error::other(format!(
+                "the configuration needs at least {} users with a contact",
+                plan.group_size
+            )));
         };
         let mut pump = plan.media.map(Pump::new).transpose()?;
         let mut fleet = Fleet::new(clients, pump.as_mut().zip(plan.media.map(|profile| profile.track())))?;
@@ -82,8 +98,8 @@ impl Generator {
         if fleet.is_server_there != Some(true) {
             return Err(io::Error::other(format!("no server answers at {server}")));
         }
-        let (statistics, calls, steps) = Default::default();
-        Ok(Self { plan, fleet, pump, statistics, schedule: (clock::now(), 0), calls, steps })
+        let (statistics, calls, audiences, steps) = Default::default();
+        Ok(Self { plan, fleet, pump, statistics, schedule: (clock::now(), 0), calls, audiences, steps })
     }
 
     /// Offers this many calls in all, those still to come from now on.
@@ -145,10 +161,17 @@ impl Generator {
     }
 
     fn place(&mut self, due: Moment) {
-        let (now, caller) = (clock::now(), self.statistics.offered as usize % (self.fleet.agents().len() / 2) * 2);
-        let callee = self.fleet.agent(caller + 1).device().config.user.clone();
-        let mode = if self.plan.rings { AnswerMode::Manual } else { AnswerMode::Automatic };
-        let options = CallOptions::new(self.plan.service, callee).answer_mode(mode);
+        let (now, size) = (clock::now(), self.plan.group_size);
+        let caller = self.statistics.offered as usize % (self.fleet.agents().len() / size) * size;
+        let user = |device| self.fleet.agent(device).device().config.user.clone();
+        let options = match size {
+            2 => CallOptions::new(self.plan.service, user(caller + 1)).answer_mode(if self.plan.rings {
+                AnswerMode::Manual
+            } else {
+                AnswerMode::Automatic
+            }),
+            _ => CallOptions::adhoc(self.plan.service, (caller + 1..caller + size).map(user)),
+        };
         let options = if self.plan.is_implicit { options.request_to_send() } else { options };
         let (id, _) = self.fleet.with(now, caller, |agent| agent.place(now, &options));
         self.calls.insert(
@@ -160,6 +183,7 @@ impl Generator {
                 was_granted: false,
                 unwatched_since: None,
                 flow: None,
+                group: None,
                 has_failed: false,
             },
         );
@@ -168,17 +192,16 @@ impl Generator {
     }
 
     fn handle_event(&mut self, now: Moment, key: Key, event: Event) {
-        let Some(call) = self.calls.get_mut(&key) else {
-            if event == Event::Incoming(AnswerMode::Manual) {
-                self.act(now, key, Action::Answer);
-            }
-            return;
-        };
+        let Some(call) = self.calls.get_mut(&key) else { return self.handle_callees_event(now, key, &event) };
         match event {
             Event::Connected => {
                 self.statistics.connected += 1;
                 self.statistics.set_up.record(now.since(call.due));
                 call.hang_up_at.get_or_insert(now + self.plan.hold);
+                call.group = self.fleet.agent(key.0).group_of(key.1).cloned();
+                if let Some(group) = call.group.clone() {
+                    self.count_audience(now, group, |audience| audience.caller = Some(key));
+                }
                 if !self.plan.is_implicit {
                     self.ask(now, key);
                 }
@@ -191,15 +214,14 @@ impl Generator {
                 if !std::mem::replace(&mut call.was_granted, true) {
                     self.statistics.end_to_end_access.record(now.since(call.due));
                 }
-                match self.plan.service {
-                    Service::McPtt => self.start_turn(now, key),
-                    Service::McVideo => {
-                        call.unwatched_since = Some(now);
-                        self.steps.push(Reverse((now + VIEWER_TIME, key, Step::ExpectViewer)));
-                    }
+                if self.plan.service == Service::McPtt && call.group.is_none() {
+                    return self.start_turn(now, key);
                 }
+                call.unwatched_since = Some(now);
+                self.steps.push(Reverse((now + VIEWER_TIME, key, Step::ExpectViewer)));
+                call.group.clone().into_iter().for_each(|group| self.count_audience(now, group, |_| ()));
             }
-            Event::Watched(_) if call.unwatched_since.is_some() => self.start_turn(now, key),
+            Event::Watched(_) if call.unwatched_since.is_some() && call.group.is_none() => self.start_turn(now, key),
             Event::Released if !call.has_failed => self.ask(now, key),
             Event::Denied(reason) => self.fail(now, key, format!("denied: {reason}")),
             Event::Revoked(reason) => self.fail(now, key, format!("revoked: {reason}")),
@@ -209,10 +231,41 @@ impl Generator {
                     other => self.fail(now, key, other.to_string()),
                 }
                 self.stop_sending(key);
-                self.calls.remove(&key);
+                self.calls.remove(&key).and_then(|call| self.audiences.remove(&call.group?));
             }
             _ => {}
         }
+    }
+
+    fn handle_callees_event(&mut self, now: Moment, key @ (device, id): Key, event: &Event) {
+        match (event, self.fleet.agent(device).group_of(id).cloned()) {
+            (Event::Incoming(AnswerMode::Manual), _) => self.act(now, key, Action::Answer),
+            (Event::Connected, Some(group)) => self.count_audience(now, group, |audience| audience.connected += 1),
+            (Event::Receiving(_), Some(group)) => self.count_audience(now, group, |audience| audience.receiving += 1),
+            _ => {}
+        }
+    }
+
+    fn count_audience(&mut self, now: Moment, group: Identity, count: impl FnOnce(&mut Audience)) {
+        let (audience, members) = (self.audiences.entry(group).or_default(), self.plan.group_size - 1);
+        let is_gathered = |audience: &Audience| audience.caller.filter(|_| audience.connected == members);
+        let was_gathered = is_gathered(audience).is_some();
+        count(audience);
+        let Some((key, call)) = is_gathered(audience).and_then(|key| Some((key, self.calls.get(&key)?))) else {
+            return;
+        };
+        if !was_gathered {
+            self.statistics.gathering.record(now.since(call.due));
+        }
+        if call.unwatched_since.is_some() && (self.plan.service == Service::McPtt || audience.receiving >= members) {
+            audience.receiving = 0;
+            self.start_turn(now, key);
+        }
+    }
+
+    fn hang_up(&mut self, now: Moment, key: Key) {
+        let is_group = self.calls.get(&key).is_some_and(|call| call.group.is_some());
+        self.act(now, key, if is_group { Action::Group(GroupAction::EndForAll) } else { Action::HangUp });
     }
 
     fn ask(&mut self, now: Moment, key: Key) {
@@ -238,7 +291,7 @@ impl Generator {
             address,
             ssrc: sender.ssrc,
             payload_type: sender.payload().payload_type,
-            receivers: 1,
+            receivers: self.plan.group_size as u32 - 1,
         };
         call.flow = Some(pump.start(now, target));
         self.steps.extend([(end, key, Step::StopSending), (end + TRAILING_TIME, key, step)].map(Reverse));
@@ -251,12 +304,12 @@ impl Generator {
                 Step::ExpectViewer => {
                     let since = self.calls.get(&key).and_then(|call| call.unwatched_since);
                     if since.is_some_and(|since| now.since(since) >= VIEWER_TIME) {
-                        self.fail(now, key, "nobody came to receive the video".into());
+                        self.fail(now, key, "not every receiver came".into());
                     }
                 }
                 Step::StopSending => self.stop_sending(key),
                 Step::Release => self.act(now, key, Action::Media(MediaAction::Release)),
-                Step::HangUp => self.act(now, key, Action::HangUp),
+                Step::HangUp => self.hang_up(now, key),
             }
         }
     }
@@ -270,7 +323,7 @@ impl Generator {
     fn fail(&mut self, now: Moment, key: Key, cause: String) {
         if self.calls.get_mut(&key).is_some_and(|call| !std::mem::replace(&mut call.has_failed, true)) {
             *self.statistics.failures.entry(cause).or_default() += 1;
-            self.act(now, key, Action::HangUp);
+            self.hang_up(now, key);
         }
     }
 

@@ -25,7 +25,12 @@ hang-time = "24h"
 talk-time = "24h"
 end-of-speech-time = "24h"
 
+[adhoc]
+max-participants = 10000
+
 [profiles.load]
+allow-adhoc-group-call = true
+allow-adhoc-group-call-participation = true
 allow-private-call = true
 allow-private-call-participation = true
 allow-automatic-commencement = true
@@ -41,7 +46,7 @@ max-private-call-duration = "24h"
         let _ = write!(
             text,
             "\n[[users]]\nid = \"sip:user{number}@mc.example.org\"\npublic-identity = \"sip:user{number}@ims.example.org\"\n\
-             profile = \"load\"\ncontact = \"sip:user{number}@{contact}\"\n"
+             profile = \"load\"\ncontact = \"sip:user{number}@{contact}\"\nanswer-mode = \"automatic\"\n"
         );
     }
     text

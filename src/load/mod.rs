@@ -24,6 +24,8 @@ pub struct Plan {
     pub service: Service,
     pub calls_a_second: f64,
     pub calls: u64,
+    /// With the caller. More than two make an ad hoc group call.
+    pub group_size: usize,
     pub hold: Duration,
     /// What each caller sends while it may.
     pub media: Option<Profile>,

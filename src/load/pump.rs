@@ -80,6 +80,8 @@ struct Flow {
 
 pub struct Pump {
     profile: Profile,
+    /// The profile's, unless it is changed before the first flow.
+    pub frame_time: Duration,
     sockets: Vec<UdpSocket>,
     epoll: Epoll,
     flows: HashMap<u64, Flow>,
@@ -98,6 +100,7 @@ impl Pump {
     pub fn new(profile: Profile) -> io::Result<Self> {
         Ok(Self {
             profile,
+            frame_time: profile.frame_time(),
             sockets: Vec::new(),
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             flows: HashMap::default(),
@@ -124,7 +127,7 @@ impl Pump {
     pub fn start(&mut self, now: Moment, target: Target) -> u64 {
         const GOLDEN_RATIO: f64 = 0.618_033_988_749_895;
         self.last_flow += 1;
-        let period = self.profile.frame_time().as_micros() as u64;
+        let period = self.frame_time.as_micros() as u64;
         let phase = ((self.last_flow as f64 * GOLDEN_RATIO).fract() * period as f64) as u64;
         let frame_at = now + Duration::from_micros((phase + period - now.to_bits() % period) % period);
         self.flows.insert(self.last_flow, Flow { target, sequence: 0, frame_at, next_packet: 0 });
@@ -205,7 +208,7 @@ impl Pump {
 
         flow.next_packet = packets.end % sizes.len();
         if flow.next_packet == 0 {
-            flow.frame_at = flow.frame_at + self.profile.frame_time();
+            flow.frame_at = flow.frame_at + self.frame_time;
         }
         Some(flow.frame_at + PACING * flow.next_packet as u32)
     }

@@ -15,6 +15,8 @@ pub struct Statistics {
     pub failures: BTreeMap<String, u64>,
     /// From when a call was due to its 200.
     pub set_up: Latency,
+    /// From when a group call was due until its last member was in it.
+    pub gathering: Latency,
     /// From a request to send to its grant: KPI 1 of TS 22.179 6.15.3.
     pub access: Latency,
     /// From when a call was due to its first grant: KPI 2.

@@ -19,6 +19,7 @@ counters! {
     CallsRefused = "calls_refused",
     CallsPanicked = "calls_panicked",
     LogOnsRefused = "log_ons_refused",
+    SubscriptionsRefused = "subscriptions_refused",
     SipRateLimited = "sip_rate_limited",
     SipMalformed = "sip_malformed",
     /// Dropped because a shard's inbox was full.

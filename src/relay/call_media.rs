@@ -4,13 +4,15 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::Relay;
 use super::stream::{Owner, Route, Stream};
 use super::table::{Command, Gate, Lane};
 use crate::call::{MediaPlane, Peer};
 use crate::control::Ssrcs;
 use crate::control::server::{Activity, Plane};
-use crate::sip::Leg;
+use crate::sip::{Leg, LegMap};
 use crate::time::Moment;
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::Ssrc;
@@ -27,18 +29,28 @@ pub struct Datagram {
     pub bytes: Vec<u8>,
 }
 
-pub struct CallMedia {
-    /// Before the legs, so that paths close before their streams' ids are given back.
-    paths: Vec<Path>,
-    /// Who is sent whose RTP.
-    links: Vec<(Leg, Leg)>,
-    legs: Vec<LegMedia>,
-    relay: Relay,
-    call: u64,
+/// Where RTCP goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Topology {
+    /// Both ways, whoever may send.
+    Pair,
+    /// Only along with RTP. A viewer's requests for a key frame go to the call, which passes few on.
+    Crowd,
 }
 
+pub struct CallMedia {
+    legs: LegMap<LegMedia>,
+    relay: Relay,
+    call: u64,
+    topology: Topology,
+}
+
+/// A path is kept at its destination, so a listener comes and goes at no cost to the others.
 #[derive(Default)]
 struct LegMedia {
+    paths: Vec<Path>,
+    /// Those whose RTP it is sent.
+    sources: SmallVec<[Leg; 2]>,
     ports: [Option<Lease>; MediaKind::ALL.len()],
     permitted: Option<Ssrcs>,
 }
@@ -64,18 +76,20 @@ pub struct WithOutbox<'a> {
 }
 
 impl CallMedia {
-    pub fn new(relay: Relay, call: u64, legs: usize) -> Self {
-        Self {
-            paths: Vec::with_capacity(3 * legs),
-            links: Vec::new(),
-            legs: (0..legs).map(|_| LegMedia::default()).collect(),
-            relay,
-            call,
-        }
+    pub fn new(relay: Relay, call: u64, topology: Topology) -> Self {
+        Self { legs: LegMap::with_capacity(2), relay, call, topology }
+    }
+
+    fn leg(&mut self, leg: Leg) -> &mut LegMedia {
+        self.legs.get_or_insert_with(leg, LegMedia::default)
+    }
+
+    fn permitted(&self, leg: Leg) -> Option<Ssrcs> {
+        self.legs.get(leg)?.permitted
     }
 
     fn stream(&self, leg: Leg, kind: MediaKind) -> Option<&Arc<Stream>> {
-        self.legs[leg.index()].ports[kind.index()].as_ref()?.stream.as_ref()
+        self.legs.get(leg)?.ports[kind.index()].as_ref()?.stream.as_ref()
     }
 
     fn rtp_streams(&self, leg: Leg) -> impl Iterator<Item = &Arc<Stream>> {
@@ -85,40 +99,72 @@ impl CallMedia {
     fn open(&mut self, from: Leg, to: Leg, kind: MediaKind, lane: Lane) {
         let (Some(from), Some(to)) = (self.stream(from, kind).cloned(), self.stream(to, kind).cloned()) else { return };
         self.relay.send(from.port(), Command::Open { from: from.id, lane, to: to.clone() });
-        self.paths.push(Path { relay: self.relay.clone(), from, to, lane });
+        let (relay, leg) = (self.relay.clone(), to.owner.leg);
+        self.leg(leg).paths.push(Path { relay, from, to, lane });
     }
 
     fn set_gate(&self, stream: &Stream) {
-        let gate = self.legs[stream.owner.leg.index()].permitted.map_or(Gate::Shut, |ssrcs| {
+        let gate = self.permitted(stream.owner.leg).map_or(Gate::Shut, |ssrcs| {
             let ssrc = if stream.kind == MediaKind::Video { ssrcs.video } else { ssrcs.audio };
             ssrc.map_or(Gate::Any, Gate::Only)
         });
         self.relay.send(stream.port(), Command::SetGate(stream.id, gate));
     }
 
-    /// Gives a new stream the gate and the paths that its leg has. RTCP passes whoever may send.
+    /// The lanes that come and go with a sender's permission.
+    fn lanes(&self) -> &'static [Lane] {
+        if self.topology == Topology::Pair { &[Lane::Rtp] } else { &[Lane::Rtp, Lane::Rtcp] }
+    }
+
+    /// Gives a new stream the gate and the paths that its leg has.
     fn wire_up(&mut self, leg: Leg, kind: MediaKind) {
-        if self.legs[leg.index()].permitted.is_some() {
+        let mut links = Vec::from_iter(self.leg(leg).sources.iter().map(|source| (*source, leg)));
+        if self.permitted(leg).is_some() {
             self.stream(leg, kind).into_iter().for_each(|stream| self.set_gate(stream));
+            links.extend(
+                self.legs.iter().filter(|(_, other)| other.sources.contains(&leg)).map(|(other, _)| (leg, other)),
+            );
         }
-        for other in (0..self.legs.len() as u16).map(Leg).filter(|other| *other != leg) {
-            for (from, to) in [(leg, other), (other, leg)] {
-                self.open(from, to, kind, Lane::Rtcp);
-                if self.links.contains(&(from, to)) {
-                    self.open(from, to, kind, Lane::Rtp);
-                }
+        for (from, to) in links {
+            self.lanes().iter().for_each(|lane| self.open(from, to, kind, *lane));
+        }
+        if self.topology == Topology::Pair {
+            for other in self.legs.legs().filter(|other| *other != leg) {
+                self.open(leg, other, kind, Lane::Rtcp);
+                self.open(other, leg, kind, Lane::Rtcp);
             }
         }
     }
 
     fn take_lease(&mut self, leg: Leg, kind: MediaKind) -> Option<Lease> {
-        self.paths.retain(|path| path.from.kind != kind || (path.from.owner.leg != leg && path.to.owner.leg != leg));
-        self.legs[leg.index()].ports[kind.index()].take()
+        if self.topology == Topology::Pair || self.permitted(leg).is_some() {
+            self.legs
+                .values_mut()
+                .for_each(|other| other.paths.retain(|path| (path.from.owner.leg, path.from.kind) != (leg, kind)));
+        }
+        let own = self.legs.get_mut(leg)?;
+        own.paths.retain(|path| path.to.kind != kind);
+        own.ports[kind.index()].take()
     }
+}
 
-    fn close_links(&mut self, closes: impl Fn(Leg, Leg) -> bool) {
-        self.links.retain(|(from, to)| !closes(*from, *to));
-        self.paths.retain(|path| path.lane == Lane::Rtcp || !closes(path.from.owner.leg, path.to.owner.leg));
+impl LegMedia {
+    fn unlink(&mut self, source: Leg, lanes: &[Lane]) {
+        self.sources.retain(|other| *other != source);
+        self.paths.retain(|path| path.from.owner.leg != source || !lanes.contains(&path.lane));
+    }
+}
+
+impl Drop for CallMedia {
+    /// Paths close before their streams' ids are given back.
+    fn drop(&mut self) {
+        if self.topology == Topology::Crowd {
+            let mut plane = WithOutbox { media: self, outbox: &mut VecDeque::new() };
+            for leg in plane.media.legs.legs() {
+                plane.media.permitted(leg).into_iter().for_each(|_| plane.forbid(leg));
+            }
+        }
+        self.legs.values_mut().for_each(|leg| leg.paths.clear());
     }
 }
 
@@ -126,8 +172,7 @@ impl MediaPlane for WithOutbox<'_> {
     fn reserve(&mut self, leg: Leg, kind: MediaKind, expected: IpAddr) -> Option<u16> {
         self.disconnect(leg, kind);
         let port = self.media.relay.ports().lease(expected, None)?;
-        self.media.legs[leg.index()].ports[kind.index()] =
-            Some(Lease { relay: self.media.relay.clone(), port, stream: None });
+        self.media.leg(leg).ports[kind.index()] = Some(Lease { relay: self.media.relay.clone(), port, stream: None });
         Some(port)
     }
 
@@ -148,12 +193,19 @@ impl MediaPlane for WithOutbox<'_> {
             let port = kept.or_else(|| ports.lease(peer.address.ip(), Some(&peer)))?;
             (port, ports.claim(port, &peer))
         };
-        let stream = Arc::new(Stream::new(id, Owner { call: media.call, leg }, kind, port, &peer, former.as_deref()));
+        let stream = Arc::new(Stream::new(
+            id,
+            Owner { call: media.call, leg, topology: media.topology },
+            kind,
+            port,
+            &peer,
+            former.as_deref(),
+        ));
         media.relay.send(port, Command::Insert(stream.clone()));
         let lease = held.filter(|lease| lease.port == port);
         let mut lease = lease.unwrap_or_else(|| Lease { relay: media.relay.clone(), port, stream: None });
         lease.stream = Some(stream);
-        media.legs[leg.index()].ports[kind.index()] = Some(lease);
+        media.leg(leg).ports[kind.index()] = Some(lease);
         if kind != MediaKind::Control {
             media.wire_up(leg, kind);
         }
@@ -164,8 +216,13 @@ impl MediaPlane for WithOutbox<'_> {
         self.media.take_lease(leg, kind);
     }
 
+    fn remove(&mut self, leg: Leg) {
+        MediaKind::ALL.into_iter().for_each(|kind| self.disconnect(leg, kind));
+        self.media.legs.remove(leg);
+    }
+
     fn last_packet(&self) -> Option<Moment> {
-        let leases = self.media.legs.iter().flat_map(|leg| leg.ports.iter().flatten());
+        let leases = self.media.legs.iter().flat_map(|(_, leg)| leg.ports.iter().flatten());
         leases.filter_map(|lease| lease.stream.as_ref()?.last_packet()).max()
     }
 }
@@ -178,7 +235,7 @@ impl Plane for WithOutbox<'_> {
     }
 
     fn permit(&mut self, sender: Leg, ssrcs: Ssrcs) {
-        self.media.legs[sender.index()].permitted = Some(ssrcs);
+        self.media.leg(sender).permitted = Some(ssrcs);
         for stream in self.media.rtp_streams(sender) {
             stream.forget_media();
             self.media.set_gate(stream);
@@ -186,20 +243,29 @@ impl Plane for WithOutbox<'_> {
     }
 
     fn forbid(&mut self, sender: Leg) {
-        self.media.legs[sender.index()].permitted = None;
+        self.media.leg(sender).permitted = None;
         self.media.rtp_streams(sender).for_each(|stream| self.media.set_gate(stream));
-        self.media.close_links(|from, _| from == sender);
+        if self.media.topology == Topology::Crowd {
+            self.media
+                .rtp_streams(sender)
+                .for_each(|stream| self.media.relay.send(stream.port(), Command::CloseAll(stream.id)));
+        }
+        let lanes = self.media.lanes();
+        self.media.legs.values_mut().for_each(|leg| leg.unlink(sender, lanes));
     }
 
     fn open_path(&mut self, from: Leg, to: Leg) {
-        if !self.media.links.contains(&(from, to)) {
-            self.media.links.push((from, to));
-            MediaKind::RTP.into_iter().for_each(|kind| self.media.open(from, to, kind, Lane::Rtp));
+        if !self.media.leg(to).sources.contains(&from) {
+            self.media.leg(to).sources.push(from);
+            for lane in self.media.lanes() {
+                MediaKind::RTP.into_iter().for_each(|kind| self.media.open(from, to, kind, *lane));
+            }
         }
     }
 
     fn close_path(&mut self, from: Leg, to: Leg) {
-        self.media.close_links(|link_from, link_to| (link_from, link_to) == (from, to));
+        let lanes = self.media.lanes();
+        self.media.legs.get_mut(to).into_iter().for_each(|leg| leg.unlink(from, lanes));
     }
 
     fn request_key_frame(&mut self, sender: Leg, ssrc: Ssrc) {

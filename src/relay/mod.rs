@@ -18,7 +18,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crossbeam_channel::{Receiver, Sender};
 
-pub use self::call_media::{CallMedia, Datagram, WithOutbox};
+pub use self::call_media::{CallMedia, Datagram, Topology, WithOutbox};
 use self::ports::Ports;
 pub use self::sockets::Sockets;
 pub use self::stream::{Owner, Route};

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
+use super::Topology;
 use super::sockets::SocketId;
 use crate::call::Peer;
 use crate::control::server::Activity;
@@ -43,6 +44,7 @@ pub struct Owner {
     /// The call's handle in the registry.
     pub call: u64,
     pub leg: Leg,
+    pub topology: Topology,
 }
 
 /// A stream's place in its worker's table.

@@ -7,24 +7,36 @@ use std::time::Duration;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use super::Commands;
 use super::stream::{Flow, Owner, Route, Stream, StreamId};
+use super::{Commands, Topology};
 use crate::observe::{Counter, Tally};
 use crate::time::Moment;
+use crate::wire::rtcp::{self, Feedback};
 use crate::wire::rtp::{self, Class, Ssrc};
 use crate::wire::sdp::MediaKind;
 
 const THROTTLE_PERIOD: Duration = Duration::from_millis(250);
 /// In each period. Far more than a person can cause, and few enough not to slow an actor down.
 const CONTROL_PACKETS: u8 = 32;
+const KEY_FRAME_REQUESTS: u8 = 4;
 
 #[derive(Debug)]
 pub enum Command {
     Insert(Arc<Stream>),
     Remove(StreamId),
     SetGate(StreamId, Gate),
-    Open { from: StreamId, lane: Lane, to: Arc<Stream> },
-    Close { from: StreamId, lane: Lane, to: Arc<Stream> },
+    Open {
+        from: StreamId,
+        lane: Lane,
+        to: Arc<Stream>,
+    },
+    /// Spares closing each of many paths a search.
+    CloseAll(StreamId),
+    Close {
+        from: StreamId,
+        lane: Lane,
+        to: Arc<Stream>,
+    },
 }
 
 /// Which RTP of a source is accepted.
@@ -46,6 +58,7 @@ pub enum Lane {
 pub enum Report<'a> {
     Control(&'a [u8]),
     UnpermittedMedia,
+    KeyFrameRequest(Ssrc),
 }
 
 pub struct Table {
@@ -105,7 +118,15 @@ impl Table {
                 true => report(source.stream.owner, Report::Control(packet)),
                 false => self.tally.add(Counter::DroppedControlFlood, 1),
             },
-            Class::Rtcp => source.paths[Lane::Rtcp as usize].iter().for_each(|to| forward(to.rtcp_route())),
+            Class::Rtcp => {
+                source.paths[Lane::Rtcp as usize].iter().for_each(|to| forward(to.rtcp_route()));
+                if source.stream.owner.topology == Topology::Crowd
+                    && let Some(ssrc) = key_frame_request_in(packet)
+                    && source.may_report(now, KEY_FRAME_REQUESTS)
+                {
+                    report(source.stream.owner, Report::KeyFrameRequest(ssrc));
+                }
+            }
             Class::Media(ssrc) if source.gate == Gate::Any || source.gate == Gate::Only(ssrc) => {
                 source.stream.note_media(now);
                 source.paths[Lane::Rtp as usize]
@@ -177,6 +198,7 @@ impl Table {
             }
             Command::SetGate(id, gate) => self.change(id, |source| source.gate = gate),
             Command::Open { from, lane, to } => self.change(from, |source| source.paths[lane as usize].push(to)),
+            Command::CloseAll(id) => self.change(id, |source| source.paths = Default::default()),
             Command::Close { from, lane, to } => {
                 self.change(from, |source| source.paths[lane as usize].retain(|open| !Arc::ptr_eq(open, &to)));
             }
@@ -226,6 +248,12 @@ impl Source {
         }
         self.reports_left.checked_sub(1).map(|left| self.reports_left = left).is_some()
     }
+}
+
+fn key_frame_request_in(datagram: &[u8]) -> Option<Ssrc> {
+    rtcp::packets(datagram).find_map(|packet| {
+        if let Feedback::KeyFrameRequest { media } = packet.feedback()? { Some(media) } else { None }
+    })
 }
 
 /// The addresses from which a flow may latch: none once it has.

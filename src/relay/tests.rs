@@ -54,7 +54,7 @@ impl Bench {
         sink.set_nonblocking(false).unwrap();
         sink.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
 
-        let mut media = CallMedia::new(relay, 0, 2);
+        let mut media = CallMedia::new(relay, 0, super::Topology::Pair);
         let mut plane = WithOutbox { media: &mut media, outbox: &mut VecDeque::new() };
         let [port, _] = [(CALLER, &source), (CALLEE, &sink)].map(|(leg, socket)| {
             let peer = Peer {

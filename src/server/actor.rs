@@ -14,10 +14,6 @@ use super::shard::Shard;
 use crate::call::Input;
 use crate::transport::clock::{self, Alarm};
 
-/// actix does not bound a mailbox, so we count what the relay has queued. SIP needs no count: its shard
-/// shares the actor's thread, and yields to it after each batch.
-const MAX_OFFERED: u32 = 64;
-
 /// It never stops itself, since actix would drop its queued messages unanswered. When the call ends,
 /// its address leaves the registry, and actix stops it once the mailbox is empty.
 pub struct CallActor {
@@ -34,6 +30,8 @@ struct Counted(Arc<AtomicU32>);
 
 struct Address {
     actor: Addr<CallActor>,
+    /// actix does not bound a mailbox, so we count what other threads have queued. Its own shard needs no
+    /// count: that shares the actor's thread, and yields to it after each batch.
     offered: Arc<AtomicU32>,
 }
 
@@ -108,8 +106,8 @@ impl Mailbox for Address {
         self.actor.do_send(Letter { input, _counted: None });
     }
 
-    fn offer(&self, input: Input) -> bool {
-        let has_room = self.offered.fetch_add(1, Relaxed) < MAX_OFFERED;
+    fn offer(&self, input: Input, limit: u32) -> bool {
+        let has_room = self.offered.fetch_add(1, Relaxed) < limit;
         let counted = Counted(self.offered.clone());
         if has_room {
             self.actor.do_send(Letter { input, _counted: Some(counted) });

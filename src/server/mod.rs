@@ -139,11 +139,23 @@ impl Server {
         let mut shares: Vec<Vec<_>> = (0..count).map(|_| Vec::new()).collect();
         listeners.into_iter().enumerate().for_each(|(number, listener)| shares[number % count].push(listener));
 
-        for (index, (inbox, listeners)) in receivers.into_iter().zip(shares).enumerate() {
+        let (colleagues, work): (Vec<_>, Vec<_>) = (0..count).map(|_| mpsc::unbounded_channel()).unzip();
+        for (index, ((inbox, work), listeners)) in receivers.into_iter().zip(work).zip(shares).enumerate() {
             let (stopper, stop) = oneshot::channel();
             let (node, network, sockets) = (node.clone(), network.clone(), sockets.clone());
             let store = self.store.as_ref().map(Store::writer);
-            let plan = Plan { index, node, network, sockets, store, listeners, inbox, stop };
+            let plan = Plan {
+                index,
+                node,
+                network,
+                sockets,
+                store,
+                listeners,
+                inbox,
+                work,
+                colleagues: colleagues.clone(),
+                stop,
+            };
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             let thread = std::thread::Builder::new().name(format!("shard-{index}")).spawn(move || {
                 let runtime = std::cell::Cell::new(Some(runtime));

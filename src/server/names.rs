@@ -1,5 +1,6 @@
 //! The tags and Call-IDs that we make. A tag leads back to its call and leg with no map, and a Call-ID to
-//! the call's shard.
+//! the call's shard. A dialog that joins a group call has a Call-ID of its peer's choosing, and so may live on
+//! another shard, which its leg then names.
 
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -8,6 +9,8 @@ use super::node::Node;
 use super::registry::Handle;
 use crate::call::Names;
 use crate::sip::Leg;
+
+const SHARD_SHIFT: u32 = Leg::MAX_NUMBER.count_ones();
 
 pub struct CallNames<'a> {
     pub node: &'a Node,
@@ -25,6 +28,11 @@ impl Names for CallNames<'_> {
         format!("{:x}.{:x}.{leg:x}.{:x}", self.node.epoch, self.call, random.random::<u64>())
     }
 
+    fn place(&self, leg: Leg, call_id: &str) -> Leg {
+        let shard = self.node.shards.of(call_id);
+        if shard == self.shard { leg } else { Leg(leg.0 | ((shard as u32 + 1) << SHARD_SHIFT)) }
+    }
+
     fn call_id(&self, random: &mut StdRng) -> String {
         loop {
             let candidate = format!("{:032x}", random.random::<u128>());
@@ -35,8 +43,16 @@ impl Names for CallNames<'_> {
     }
 }
 
+/// `home` is that of the leg's call.
+pub fn shard_of(Leg(leg): Leg, home: usize) -> usize {
+    (leg >> SHARD_SHIFT).checked_sub(1).map_or(home, |shard| shard as usize)
+}
+
+pub fn read_session(node: &Node, session: &str) -> Option<Handle> {
+    let mut numbers = session.split('.').map(|number| u64::from_str_radix(number, 16).ok());
+    (numbers.next()?? == u64::from(node.epoch)).then_some(Handle::from_bits(numbers.next()??))
+}
+
 pub fn read_tag(node: &Node, tag: &str) -> Option<(Handle, Leg)> {
-    let mut numbers = tag.split('.').map(|number| u64::from_str_radix(number, 16).ok());
-    let (epoch, call, leg) = (numbers.next()??, numbers.next()??, numbers.next()??);
-    (epoch == u64::from(node.epoch)).then_some((Handle::from_bits(call), Leg(leg.try_into().ok()?)))
+    Some((read_session(node, tag)?, Leg(u32::from_str_radix(tag.split('.').nth(2)?, 16).ok()?)))
 }

@@ -5,31 +5,41 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use dashmap::DashSet;
+use dashmap::{DashMap, DashSet};
 use foldhash::quality::FixedState;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::rate::RequestRate;
 use super::registry::{Handle, Registry};
-use crate::call::{Input, Settings};
+use crate::call::{Desk, Input, Settings};
 use crate::config::Config;
-use crate::directory::Directory;
+use crate::directory::{CallRules, Directory};
 use crate::observe::{Counter, Counters, RecentRefusals};
 use crate::relay::{Owner, Relay, Report};
 use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
 
 /// The way to a call's actor.
 pub trait Mailbox: Send + Sync {
     fn post(&self, input: Input);
 
     /// For inputs that a peer can cause at will. Says whether there was room.
-    fn offer(&self, input: Input) -> bool;
+    fn offer(&self, input: Input, limit: u32) -> bool;
 }
 
 pub struct Entry {
     pub shard: usize,
+    pub is_group: bool,
     pub mailbox: Box<dyn Mailbox>,
+}
+
+impl Entry {
+    /// Every member of a group may answer one message at the same moment.
+    pub fn offer(&self, input: Input) -> bool {
+        self.mailbox.offer(input, if self.is_group { 4 * CallRules::MAX_PARTICIPANTS as u32 } else { 64 })
+    }
 }
 
 pub type Calls = Registry<Entry>;
@@ -45,8 +55,11 @@ pub struct Node {
     pub wall_clock: fn(Moment) -> Duration,
     pub relay: Relay,
     pub calls: Arc<Calls>,
-    /// A hash of the Call-ID and From tag of each call's INVITE.
+    /// A hash of the Call-ID and From tag of each private call's INVITE.
     pub invites: DashSet<u64>,
+    /// The running call of each prearranged or chat group.
+    pub group_calls: DashMap<(Service, Identity), Handle>,
+    pub calls_with_criteria: DashSet<Handle>,
     pub counters: Arc<Counters>,
     pub refusals: RecentRefusals,
     pub is_stopping: AtomicBool,
@@ -65,16 +78,29 @@ impl Node {
         Self {
             epoch: random.random(),
             shards: Shards { count: config.threads.shards, hasher },
-            directory: Directory::new(&config.users, &random.random()).into(),
+            directory: Directory::new(&config.users, config.groups, config.aliases, &random.random()).into(),
             request_rate: RequestRate::new(config.limits.requests_a_second, random.random()),
             wall_clock,
             settings: config.settings,
             relay,
             calls,
             invites: DashSet::new(),
+            group_calls: DashMap::new(),
+            calls_with_criteria: DashSet::new(),
             counters,
             refusals: RecentRefusals::default(),
             is_stopping: AtomicBool::new(false),
+        }
+    }
+
+    pub fn desk<'a>(&'a self, now: Moment, random: &'a mut StdRng) -> Desk<'a> {
+        Desk {
+            now,
+            unix_time: (self.wall_clock)(now),
+            random,
+            directory: &self.directory,
+            settings: &self.settings,
+            proven: None,
         }
     }
 
@@ -96,12 +122,13 @@ impl Shards {
 }
 
 /// Passes what a relay worker has seen to the call's actor.
-pub fn report_media(calls: &Calls, counters: &Counters, Owner { call, leg }: Owner, report: Report<'_>) {
+pub fn report_media(calls: &Calls, counters: &Counters, Owner { call, leg, .. }: Owner, report: Report<'_>) {
     let input = match report {
         Report::Control(datagram) => Input::Control(leg, datagram.to_vec()),
         Report::UnpermittedMedia => Input::UnpermittedMedia(leg),
+        Report::KeyFrameRequest(ssrc) => Input::KeyFrameRequest(leg, ssrc),
     };
-    if calls.read(Handle::from_bits(call), |entry| entry.is_some_and(|entry| !entry.mailbox.offer(input))) {
+    if calls.read(Handle::from_bits(call), |entry| entry.is_some_and(|entry| !entry.offer(input))) {
         counters.count(Counter::DroppedControlFlood);
     }
 }

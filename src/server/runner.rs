@@ -7,28 +7,39 @@ use super::dispatch::Dispatcher;
 use super::names::CallNames;
 use super::node::{Entry, Mailbox, Node};
 use super::registry::{Handle, Slot};
-use crate::call::{CALLEE, CALLER, Call, Context, Ending, Input};
+use crate::call::{Call, Context, Ending, Input, Refusal};
 use crate::observe::Counter;
-use crate::relay::{CallMedia, WithOutbox};
+use crate::relay::{CallMedia, Topology, WithOutbox};
 use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
 
 pub struct Runner(Box<Held>);
 
 struct Held {
     call: Call,
     media: CallMedia,
-    /// Its key in [`Node::invites`].
-    invite: u64,
+    index: Index,
     node: Arc<Node>,
     /// Last, so that a call that no longer counts holds nothing else either.
     slot: Slot<Entry>,
 }
 
+/// Where else the node has it listed.
+pub enum Index {
+    /// In [`Node::calls_with_criteria`], while it has any.
+    Adhoc,
+    /// In [`Node::invites`].
+    Invite(u64),
+    /// In [`Node::group_calls`].
+    Group((Service, Identity)),
+}
+
 impl Runner {
-    pub(super) fn new(node: Arc<Node>, slot: Slot<Entry>, invite: u64, call: Call) -> Self {
-        node.invites.insert(invite);
-        let media = CallMedia::new(node.relay.clone(), slot.handle().to_bits(), [CALLER, CALLEE].len());
-        Self(Box::new(Held { call, media, invite, node, slot }))
+    pub(super) fn new(node: Arc<Node>, slot: Slot<Entry>, index: Index, call: Call) -> Self {
+        let topology = if call.is_group() { Topology::Crowd } else { Topology::Pair };
+        let media = CallMedia::new(node.relay.clone(), slot.handle().to_bits(), topology);
+        Self(Box::new(Held { call, media, index, node, slot }))
     }
 
     pub fn handle(&self) -> Handle {
@@ -36,22 +47,48 @@ impl Runner {
     }
 
     pub fn publish(&self, dispatcher: &Dispatcher, mailbox: impl Mailbox + 'static) {
-        self.0.slot.publish(Entry { shard: dispatcher.shard, mailbox: Box::new(mailbox) });
+        self.0.slot.publish(Entry {
+            shard: dispatcher.shard,
+            is_group: self.0.call.is_group(),
+            mailbox: Box::new(mailbox),
+        });
     }
 
     /// After a break, the runner must be dropped.
     pub fn step(&mut self, dispatcher: &mut Dispatcher, now: Moment, input: Input) -> ControlFlow<()> {
         let Held { call, media, node, slot, .. } = &mut *self.0;
-        let was_connected = call.is_connected();
+        let (was_connected, had_criteria) =
+            (call.is_connected(), call.has_criteria() && !matches!(input, Input::Start));
         let Dispatcher { random, commands, outbox, shard, .. } = dispatcher;
         let names = &CallNames { node, shard: *shard, call: slot.handle() };
         let media = &mut WithOutbox { media, outbox };
-        let ending = call.handle(&mut Context { now, random, commands, media, settings: &node.settings, names }, input);
+        let (unix_time, directory, settings, mut refusals) =
+            ((node.wall_clock)(now), &node.directory, &node.settings, Vec::new());
+        let ending = call.handle(
+            &mut Context {
+                now,
+                unix_time,
+                random,
+                commands,
+                refusals: &mut refusals,
+                media,
+                directory,
+                settings,
+                names,
+            },
+            input,
+        );
+        match (had_criteria, call.has_criteria()) {
+            (false, true) => _ = node.calls_with_criteria.insert(slot.handle()),
+            (true, false) => _ = node.calls_with_criteria.remove(&slot.handle()),
+            _ => {}
+        }
         dispatcher.execute(now, slot.handle());
         if !was_connected && call.is_connected() {
             node.counters.count(Counter::CallsConnected);
             self.log(format_args!("connected"));
         }
+        refusals.iter().for_each(|refusal| self.record_refusal("has refused a request", refusal));
         ending.map_or(ControlFlow::Continue(()), |ending| {
             self.record(&ending);
             ControlFlow::Break(())
@@ -63,33 +100,32 @@ impl Runner {
     }
 
     fn record(&self, ending: &Ending) {
-        let node = &self.0.node;
         match ending {
-            Ending::Refused(refusal) => {
-                node.counters.count(Counter::CallsRefused);
-                node.refusals.push(refusal);
-                return self.log(format_args!("refused with {refusal}"));
-            }
-            Ending::Panic => node.counters.count(Counter::CallsPanicked),
+            Ending::Refused(refusal) => return self.record_refusal("refused", refusal),
+            Ending::Panic => self.0.node.counters.count(Counter::CallsPanicked),
             _ => {}
         }
         self.log(format_args!("ended: {ending}"));
     }
 
+    fn record_refusal(&self, what: &str, refusal: &Refusal) {
+        self.0.node.counters.count(Counter::CallsRefused);
+        self.0.node.refusals.push(refusal);
+        self.log(format_args!("{what} with {refusal}"));
+    }
+
     fn log(&self, what: std::fmt::Arguments<'_>) {
         let Held { call, node, slot, .. } = &*self.0;
-        tracing::info!(
-            call = format_args!("{:x}.{:x}", node.epoch, slot.handle()),
-            "{} call from {} to {} {what}",
-            call.service(),
-            call.user(CALLER),
-            call.user(CALLEE),
-        );
+        tracing::info!(call = format_args!("{:x}.{:x}", node.epoch, slot.handle()), "{call} {what}");
     }
 }
 
 impl Drop for Held {
     fn drop(&mut self) {
-        self.node.invites.remove(&self.invite);
+        match &self.index {
+            Index::Invite(key) => _ = self.node.invites.remove(key),
+            Index::Group(key) => _ = self.node.group_calls.remove(key),
+            Index::Adhoc => _ = self.node.calls_with_criteria.remove(&self.slot.handle()),
+        }
     }
 }

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::actor::CallActor;
-use super::dispatch::{Dispatcher, LogOn, Output};
+use super::dispatch::{Dispatcher, LogOn, Output, Work};
 use super::node::Node;
 use crate::call::Input;
 use crate::observe::Counter;
@@ -38,6 +38,9 @@ pub struct Plan {
     pub store: Option<Writer>,
     pub listeners: Vec<Listener>,
     pub inbox: mpsc::Receiver<Inbound>,
+    /// From the other shards, and to each. These are as bounded as the transactions that they serve.
+    pub work: mpsc::UnboundedReceiver<Work>,
+    pub colleagues: Vec<mpsc::UnboundedSender<Work>>,
     pub stop: oneshot::Receiver<()>,
 }
 
@@ -47,6 +50,7 @@ pub struct Shard {
     network: Arc<Network>,
     sockets: Arc<Sockets>,
     store: Option<Writer>,
+    colleagues: Vec<mpsc::UnboundedSender<Work>>,
     /// When the shard's task will next wake by itself.
     armed: Cell<Option<Moment>>,
     rearm: Notify,
@@ -60,14 +64,22 @@ pub struct Router {
 
 impl Shard {
     /// Runs until the plan's `stop` fires, and then ends its calls.
-    pub async fn run(Plan { index, node, network, sockets, store, listeners, inbox, stop }: Plan) {
+    pub async fn run(Plan { index, node, network, sockets, store, listeners, inbox, work, colleagues, stop }: Plan) {
         let dispatcher = Dispatcher::new(node.clone(), index, rand::make_rng()).into();
         for listener in listeners {
             actix::spawn(network.clone().serve(listener));
         }
-        let shard =
-            Rc::new(Self { dispatcher, node, network, sockets, store, armed: Cell::new(None), rearm: Notify::new() });
-        actix::spawn(shard.clone().serve(inbox));
+        let shard = Rc::new(Self {
+            dispatcher,
+            node,
+            network,
+            sockets,
+            store,
+            colleagues,
+            armed: Cell::new(None),
+            rearm: Notify::new(),
+        });
+        actix::spawn(shard.clone().serve(inbox, work));
         let _ = stop.await;
         shard.part(index).await;
     }
@@ -82,6 +94,8 @@ impl Shard {
                 Some(Output::Media(_)) => self.node.counters.count(Counter::DroppedUnsent),
                 Some(Output::Start(runner)) => CallActor::spawn(self, runner),
                 Some(Output::Store(users, log_on)) => drop(actix::spawn(self.clone().store(users, log_on))),
+                // A shard that has stopped has no more use for it.
+                Some(Output::Pass(shard, work)) => _ = self.colleagues[shard].send(work),
                 Some(Output::Vouch(connection, user)) => self.network.vouch_for(connection, user),
                 None => break,
             }
@@ -94,7 +108,7 @@ impl Shard {
     }
 
     /// tokio makes a task yield after 128 messages, which is when the actors have their turn.
-    async fn serve(self: Rc<Self>, mut inbox: mpsc::Receiver<Inbound>) {
+    async fn serve(self: Rc<Self>, mut inbox: mpsc::Receiver<Inbound>, mut work: mpsc::UnboundedReceiver<Work>) {
         let mut alarm = Alarm::default();
         loop {
             tokio::select! {
@@ -103,6 +117,7 @@ impl Shard {
                     self.armed.set(None);
                     self.dispatcher.borrow_mut().handle_timeout(clock::now());
                 }
+                Some(work) = work.recv() => self.dispatcher.borrow_mut().handle_work(clock::now(), work),
                 Some(inbound) = inbox.recv() => self.dispatcher.borrow_mut().handle_inbound(clock::now(), inbound),
                 () = self.rearm.notified() => continue,
             }
@@ -110,12 +125,12 @@ impl Shard {
         }
     }
 
-    async fn store(self: Rc<Self>, users: Vec<Identity>, log_on: LogOn) {
+    async fn store(self: Rc<Self>, users: Vec<Identity>, log_on: Option<LogOn>) {
         let is_stored = match self.store.as_ref().filter(|_| !users.is_empty()) {
             Some(store) => store.save(users).await,
             None => true,
         };
-        self.dispatcher.borrow_mut().acknowledge(clock::now(), log_on, is_stored);
+        log_on.into_iter().for_each(|log_on| self.dispatcher.borrow_mut().acknowledge(clock::now(), log_on, is_stored));
         self.flush(clock::now());
     }
 

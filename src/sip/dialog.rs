@@ -136,6 +136,19 @@ impl Dialog {
         self.hop = hop;
     }
 
+    pub fn call_id(&self) -> &str {
+        &self.call_id
+    }
+
+    pub fn remote_target(&self) -> &str {
+        &self.remote_target
+    }
+
+    /// Whether a response has made it a dialog.
+    pub fn is_confirmed(&self) -> bool {
+        self.stage != Stage::Proposed
+    }
+
     pub fn local_tag(&self) -> &str {
         tag_of(&self.local)
     }

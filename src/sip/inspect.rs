@@ -8,7 +8,7 @@ use crate::wire::sdp;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method, Name, Parameters, Scheme, Status, Uri};
 use crate::wire::warning::{Warning, WarningCode};
-use crate::wire::xml::{poc_settings, resource_lists};
+use crate::wire::xml::{conference, poc_settings, presence, resource_lists};
 
 pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE, PRACK";
 const EXTENSIONS: [&str; 6] = ["timer", "100rel", "resource-priority", "recipient-list-invite", "path", "outbound"];
@@ -73,10 +73,18 @@ pub fn capabilities() -> Content {
 }
 
 fn accepted_types() -> impl Iterator<Item = &'static str> {
-    let info_types = Service::ALL.map(|service| service.names().info_type);
-    [MULTIPART, sdp::CONTENT_TYPE, resource_lists::CONTENT_TYPE, poc_settings::CONTENT_TYPE]
-        .into_iter()
-        .chain(info_types)
+    let info_types =
+        Service::ALL.into_iter().flat_map(|service| [service.names().info_type, service.names().location_type]);
+    [
+        MULTIPART,
+        sdp::CONTENT_TYPE,
+        resource_lists::CONTENT_TYPE,
+        poc_settings::CONTENT_TYPE,
+        presence::CONTENT_TYPE,
+        conference::CONTENT_TYPE,
+    ]
+    .into_iter()
+    .chain(info_types)
 }
 
 fn check_method(request: &Message, others: &[Method]) -> Result<(), Rejection> {

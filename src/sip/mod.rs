@@ -6,6 +6,9 @@
 mod dialog;
 mod hop;
 mod inspect;
+mod leg;
+#[cfg(feature = "server")]
+mod notifier;
 mod session;
 mod session_timer;
 mod transaction;
@@ -13,6 +16,9 @@ mod transaction;
 pub use dialog::{Addressing, Dialog};
 pub use hop::{ConnectionId, Endpoint, Hop, Routing, Target, Transmit, Transport};
 pub use inspect::{Rejection, capabilities, inspect};
-pub use session::{Context, Leg, Loss, Reoffer, Report, Session};
+pub use leg::{Leg, LegMap};
+#[cfg(feature = "server")]
+pub use notifier::{Notice, Notifier, Subscribing};
+pub use session::{Context, Loss, Reoffer, Report, Session};
 pub use session_timer::{MIN_SESSION_INTERVAL, Refresher};
 pub use transaction::{Branch, Command, Event, Failure, Inbound, Incoming, Output, RequestKind, Transactions};

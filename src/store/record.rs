@@ -12,6 +12,7 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
+use crate::wire::xml::presence::Topic;
 
 /// One instant on both clocks.
 #[derive(Clone, Copy)]
@@ -26,7 +27,8 @@ struct StoredBinding {
     service: String,
     client_id: String,
     public_identity: String,
-    hop: StoredHop,
+    /// `None` for a fixed position.
+    hop: Option<StoredHop>,
     /// `None` behind a core.
     contact: Option<String>,
     path: Vec<String>,
@@ -34,6 +36,8 @@ struct StoredBinding {
     expires: u64,
     token_expires: Option<u64>,
     settings: Option<StoredSettings>,
+    groups: Vec<String>,
+    aliases: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -82,22 +86,30 @@ pub fn restore(
         _ if binding.expires_at <= clocks.now => false,
         Reach::Registered(_) => user.password.is_some() && user.public_identity == binding.public_identity,
         Reach::Core { .. } => true,
+        Reach::Fixed => user.contact.is_some(),
     });
+    for (holding, topic) in bindings.iter_mut().flat_map(|binding| binding.holdings.iter_mut().zip(Topic::ALL)) {
+        *holding = holding.iter().filter(|held| directory.may_have(&id, topic, held)).cloned().collect();
+    }
     directory.bindings.change(&id, clocks.now, |live| *live = bindings);
     Ok(())
 }
 
 impl StoredBinding {
     fn of(binding: &Binding, clocks: Clocks) -> Self {
+        let held = |topic| binding.held(topic).iter().map(Identity::to_string).collect();
         let (hop, registration) = match &binding.reach {
-            Reach::Core { hop, .. } => (*hop, None),
-            Reach::Registered(registration) => (registration.hop, Some(registration)),
+            Reach::Core { hop, .. } => (Some(*hop), None),
+            Reach::Fixed => (None, None),
+            Reach::Registered(registration) => (Some(registration.hop), Some(registration)),
         };
         Self {
             service: binding.service.names().prefix.into(),
             client_id: binding.client_id.to_string(),
             public_identity: binding.public_identity.to_string(),
-            hop: StoredHop::of(hop),
+            hop: hop.map(StoredHop::of),
+            groups: held(Topic::Groups),
+            aliases: held(Topic::Aliases),
             contact: registration.map(|registration| registration.contact.clone()),
             path: registration.map(|registration| registration.path.clone()).unwrap_or_default(),
             is_registered_at_core: matches!(binding.reach, Reach::Core { is_registered: true, .. }),
@@ -113,13 +125,24 @@ impl StoredBinding {
     }
 
     fn into_binding(self, clocks: Clocks, listeners: &[Endpoint]) -> Option<Binding> {
-        let hop = self.hop.into_hop(listeners)?;
-        let registered = |contact| Reach::Registered(Registration { contact, path: self.path, hop }.into());
+        let reach = match (self.hop, self.contact) {
+            (None, _) => Reach::Fixed,
+            (Some(hop), None) => {
+                Reach::Core { hop: hop.into_hop(listeners)?, is_registered: self.is_registered_at_core }
+            }
+            (Some(hop), Some(contact)) => {
+                Reach::Registered(Registration { contact, path: self.path, hop: hop.into_hop(listeners)? }.into())
+            }
+        };
+        let [groups, aliases] =
+            [self.groups, self.aliases].map(|ids| ids.iter().map(|id| id.parse().ok()).collect::<Option<_>>());
         Some(Binding {
+            holdings: [groups?, aliases?],
+            publications: Default::default(),
             service: Service::named(&self.service)?,
             client_id: self.client_id.into(),
             public_identity: self.public_identity.parse().ok()?,
-            reach: self.contact.map_or(Reach::Core { hop, is_registered: self.is_registered_at_core }, registered),
+            reach,
             expires_at: clocks.moment(self.expires),
             token_expires_at: self.token_expires.map(|expiry| clocks.moment(expiry)),
             settings: self.settings.map(|settings| Published {

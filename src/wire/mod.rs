@@ -4,6 +4,7 @@ pub mod amr;
 pub mod control;
 pub mod h264;
 pub mod identity;
+pub mod location;
 pub mod multipart;
 pub mod reader;
 pub mod rtcp;

@@ -27,6 +27,7 @@ pub struct Names {
     /// The specifications also print it without its hyphen.
     pub info_type_as_misprinted: &'static str,
     pub info_namespace: &'static str,
+    pub location_type: &'static str,
 }
 
 const MCVIDEO: Names = Names {
@@ -40,6 +41,7 @@ const MCVIDEO: Names = Names {
     info_type: "application/vnd.3gpp.mcvideo-info+xml",
     info_type_as_misprinted: "application/vnd.3gpp.mcvideoinfo+xml",
     info_namespace: "urn:3gpp:ns:mcvideoInfo:1.0",
+    location_type: "application/vnd.3gpp.mcvideo-location-info+xml",
 };
 
 const MCPTT: Names = Names {
@@ -53,6 +55,7 @@ const MCPTT: Names = Names {
     info_type: "application/vnd.3gpp.mcptt-info+xml",
     info_type_as_misprinted: "application/vnd.3gpp.mcpttinfo+xml",
     info_namespace: "urn:3gpp:ns:mcpttInfo:1.0",
+    location_type: "application/vnd.3gpp.mcptt-location-info+xml",
 };
 
 impl Service {
@@ -78,6 +81,11 @@ impl Service {
     pub(crate) fn accept_contact(self) -> [impl fmt::Display; 2] {
         let tags = [self.names().feature_tag, self.names().icsi_tag];
         tags.map(|tag| fmt::from_fn(move |f| write!(f, "*;{tag};require;explicit")))
+    }
+
+    /// The public service identity of its participating function.
+    pub(crate) fn identity_in(self, domain: &str) -> String {
+        ["sip:", self.names().prefix, "@", domain].concat()
     }
 
     /// The service called `name`, in any letter case.

@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Write};
 
+use super::service::Service;
+
 /// Keeps a refusal small however long the input that it quotes.
 const MAX_TEXT_CHARACTERS: usize = 200;
 
@@ -27,12 +29,46 @@ macro_rules! codes {
 codes! {
     AUTHORISATION_FAILED = 101, "service authorisation failed",
         "The server did not accept your access token.";
+    TOO_MANY_AFFILIATIONS = 102, "too many simultaneous affiliations",
+        "You are affiliated to as many groups as your profile allows. Leave one first.";
+    TOO_MANY_GROUP_CALLS = 103, "maximum simultaneous <S> group calls reached",
+        "You are in as many group calls as your profile allows. Leave one first.";
     NOT_A_FOCUS = 104, "isfocus not assigned",
         "The invitation did not come from a controlling function.";
+    NO_ROSTER_IN_BROADCAST = 105, "subscription not allowed in a broadcast group call",
+        "A broadcast call does not tell who is in it.";
     NO_PRIVATE_CALLS = 107, "user not authorised to make private calls",
         "Your profile lacks allow-private-call.";
+    NO_CHAT_CALLS = 108, "user not authorised to make chat group calls",
+        "Your profile bars chat group calls.";
+    NO_PREARRANGED_CALLS = 109, "user not authorised to make prearranged group calls",
+        "Your profile bars prearranged group calls.";
     DECLINED = 110, "user declined the call invitation",
         "The person you called declined.";
+    WITHOUT_REQUIRED_MEMBERS = 111, "group call proceeded without all required group members",
+        "A required member of the group has not answered.";
+    ABANDONED = 112, "group call abandoned due to required group members not part of the group session",
+        "A required member of the group has not answered.";
+    NO_SUCH_GROUP = 113, "group document does not exist",
+        "The server has no such group.";
+    GROUP_DISABLED = 115, "group is disabled",
+        "The operator has disabled that group.";
+    NOT_A_MEMBER = 116, "user is not part of the <S> group",
+        "You are not a member of that group.";
+    IS_PREARRANGED = 117, "the group identity indicated in the request is a prearranged group",
+        "That is a prearranged group. Call it as one.";
+    IS_CHAT = 118, "the group identity indicated in the request is a chat group",
+        "That is a chat group. Join it as one.";
+    MAY_NOT_INITIATE = 119, "user is not authorised to initiate the group call",
+        "You may not start a call in that group.";
+    NOT_AFFILIATED = 120, "user is not affiliated to this group",
+        "Affiliate to the group from this device first.";
+    MAY_NOT_JOIN = 121, "user is not authorised to join the group call",
+        "You may not join a call in that group.";
+    TOO_MANY_PARTICIPANTS = 122, "too many participants",
+        "The call has as many participants as the group allows.";
+    ALREADY_RUNNING = 123, "<S> session already exists",
+        "You have joined a call that was running.";
     TOO_MANY_PRIVATE_CALLS = 124, "maximum number of private calls reached",
         "You are in as many private calls as your profile allows. End one first.";
     NO_AUTOMATIC_COMMENCEMENT = 125,
@@ -43,6 +79,10 @@ codes! {
         "Your profile lacks allow-manual-commencement.";
     CANNOT_BE_CALLED = 127, "user not authorised to be called in private call",
         "The profile of the person you called lacks allow-private-call-participation.";
+    NO_SUCH_CALL = 137, "the indicated group call does not exist",
+        "That call has ended.";
+    NO_ROSTER = 138, "subscription of conference events not allowed",
+        "You may not see who is in that call.";
     USER_UNKNOWN = 141, "user unknown to the participating function",
         "You are not logged on, or your log-on has expired.";
     NO_CONTROLLING_FUNCTION = 142, "unable to determine the controlling function",
@@ -61,9 +101,30 @@ codes! {
         "You are logged on with as many devices as you may. Log one off first.";
     TOO_MANY_MCVIDEO_DEVICES = 166, "maximum number of service authorizations reached",
         "You are logged on with as many devices as you may. Log one off first.";
+    PRECONFIGURED_GROUP = 167, "call is not allowed on the preconfigured group",
+        "That group only lends its settings to others, and cannot be called.";
+    ADHOC_CALLS_BARRED = 184, "user not authorised to make adhoc group calls",
+        "Your profile bars ad hoc group calls.";
+    NO_ADHOC_CALLS = 185, "user is not authorised to initiate the adhoc group call",
+        "Your profile lacks allow-adhoc-group-call.";
+    ADHOC_CALLS_UNSUPPORTED = 186, "the <S> system do not support adhoc group call",
+        "The operator has turned ad hoc group calls off.";
+    NO_PARTICIPANTS = 187, "can't determine the adhoc group participants",
+        "The request named nobody to call, or nobody meets its criteria.";
+    MAY_NOT_TAKE_PART = 188, "user is not allowed to participate in adhoc group call",
+        "You were not invited to that call, or have been removed from it.";
+    TOO_MANY_INVITEES = 189, "maximum number of allowed adhoc group participants exceeded",
+        "That is more users than an ad hoc call may have.";
+    MAY_NOT_MODIFY = 190, "user is not authorised to initiate modify adhoc group call participants",
+        "Your profile lacks allow-to-modify-adhoc-group-call-participants-info.";
 }
 
 impl WarningCode {
+    /// Some phrases name their service.
+    pub fn in_service(self, service: Service) -> Warning {
+        Warning { code: Some(self), text: Warning::from(self).text.replace("<S>", service.names().title) }
+    }
+
     /// What the code means, in words for the user who was refused.
     pub fn meaning(self) -> Option<&'static str> {
         self.texts().map(|(_, meaning)| meaning)

@@ -44,18 +44,37 @@ impl Script {
     }
 
     pub fn invite(&mut self, callee: &str, headers: &str, sdp: &str) -> String {
-        let (name, prefix) = (self.name, prefix(self.service));
+        let parts = [self.info("<session-type>private</session-type>"), list(&[callee])];
+        self.with_parts("INVITE", &format!("Supported: timer\n{headers}"), sdp, &parts)
+    }
+
+    /// For a group call of any kind, which `parameters` of its info body say.
+    pub fn group_invite(&mut self, parameters: &str, headers: &str, sdp: &str, others: &[String]) -> String {
+        let prefix = prefix(self.service);
         let headers = format!(
-            "P-Asserted-Identity: <sip:{name}@ims.example.org>\nSupported: timer\n{headers}Content-Type: multipart/mixed;boundary=b\n"
+            "Supported: timer\nAccept-Contact: *;+g.3gpp.{prefix};require;explicit\n\
+             Accept-Contact: *;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.{prefix}\";require;explicit\n{headers}"
         );
-        let body = format!(
-            "--b\nContent-Type: application/sdp\n\n{sdp}\n--b\nContent-Type: application/vnd.3gpp.{prefix}-info+xml\n\n\
-             <{prefix}info xmlns=\"urn:3gpp:ns:{prefix}Info:1.0\"><{prefix}-Params><session-type>private</session-type>\
-             </{prefix}-Params></{prefix}info>\n--b\nContent-Type: application/resource-lists+xml\n\n\
-             <resource-lists xmlns=\"urn:ietf:params:xml:ns:resource-lists\"><list>\
-             <entry uri=\"sip:{callee}@mc.example.org\"/></list></resource-lists>\n--b--\n"
+        self.with_parts("INVITE", &headers, sdp, &[&[self.info(parameters)], others].concat())
+    }
+
+    /// A body part. `@` stands for the service's prefix in the name of an element.
+    pub fn info(&self, parameters: &str) -> String {
+        let prefix = prefix(self.service);
+        let parameters = parameters.replace("<@", &format!("<{prefix}")).replace("</@", &format!("</{prefix}"));
+        format!(
+            "Content-Type: application/vnd.3gpp.{prefix}-info+xml\n\n<{prefix}info xmlns=\"urn:3gpp:ns:{prefix}Info:1.0\">\
+             <{prefix}-Params>{parameters}</{prefix}-Params></{prefix}info>"
+        )
+    }
+
+    /// A request that asserts who it is from. `sdp` may be empty.
+    pub fn with_parts(&mut self, method: &str, headers: &str, sdp: &str, parts: &[String]) -> String {
+        let name = self.name;
+        let headers = format!(
+            "P-Asserted-Identity: <sip:{name}@ims.example.org>\n{headers}Content-Type: multipart/mixed;boundary=b\n"
         );
-        self.request("INVITE", &headers, &body)
+        self.request(method, &headers, &multipart(sdp, parts))
     }
 
     /// A body without a Content-Type among `headers` is SDP.
@@ -95,6 +114,20 @@ impl Script {
             }
         }
     }
+}
+
+pub fn multipart(sdp: &str, parts: &[String]) -> String {
+    let sdp = (!sdp.is_empty()).then(|| format!("Content-Type: application/sdp\n\n{sdp}"));
+    sdp.iter().chain(parts).map(|part| format!("--b\n{part}\n")).collect::<String>() + "--b--\n"
+}
+
+/// A body part.
+pub fn list(names: &[&str]) -> String {
+    let entries: String = names.iter().map(|name| format!("<entry uri=\"sip:{name}@mc.example.org\"/>")).collect();
+    format!(
+        "Content-Type: application/resource-lists+xml\n\n\
+         <resource-lists xmlns=\"urn:ietf:params:xml:ns:resource-lists\"><list>{entries}</list></resource-lists>"
+    )
 }
 
 /// The message as it goes on the wire: with CRLF, and the length that its body has by now.

@@ -22,15 +22,15 @@ const LIMITS: [(&str, &str); 3] = [
 const USERS: [&str; 4] = ["alice", "bob", "carol", "control"];
 
 #[derive(Default)]
-struct Totals {
-    connected: u64,
-    refused: u64,
-    grants: usize,
-    frames: usize,
+pub struct Totals {
+    pub connected: u64,
+    pub refused: u64,
+    pub grants: usize,
+    pub frames: usize,
 }
 
 /// Names the seed if its run panics.
-struct Seed(u64);
+pub struct Seed(pub u64);
 
 impl Drop for Seed {
     fn drop(&mut self) {
@@ -111,7 +111,7 @@ fn act_at_random(world: &mut World, step: u32) {
 }
 
 /// Each call ends exactly once, with nothing after that, and every frame is one that was sent.
-fn check_events(world: &mut World, name: &str, totals: &mut Totals) {
+pub fn check_events(world: &mut World, name: &str, totals: &mut Totals) {
     let mut has_ended = HashMap::new();
     for (call, event) in world.events(name) {
         assert_ne!(has_ended.insert(call, matches!(event, Event::Ended(_))), Some(true), "{event:?} after the end");

@@ -9,10 +9,10 @@ use callout::{AnswerMode, CallKind, CallOptions, ClientConfig, ClientError, Even
 
 use crate::world::{SERVER, Weather, World};
 
-const SECOND: Duration = Duration::from_secs(1);
-const A_WHILE: Duration = Duration::from_millis(100);
+pub const SECOND: Duration = Duration::from_secs(1);
+pub const A_WHILE: Duration = Duration::from_millis(100);
 /// Each client's first call.
-const CALL: CallId = CallId(1);
+pub const CALL: CallId = CallId(1);
 
 pub fn to(service: Service, callee: &str) -> CallOptions {
     CallOptions::new(service, format!("sip:{callee}@mc.example.org").parse().unwrap())
@@ -46,13 +46,13 @@ impl World {
         self.run(A_WHILE);
     }
 
-    fn media(&mut self, name: &str, action: MediaAction) {
+    pub fn media(&mut self, name: &str, action: MediaAction) {
         self.act(name, CALL, Action::Media(action)).unwrap();
         self.run(A_WHILE);
     }
 
     /// A client's new events, in short.
-    fn story(&mut self, name: &str) -> String {
+    pub fn story(&mut self, name: &str) -> String {
         let short = |(_, event): (CallId, Event)| match event {
             Event::Denied(reason) => format!("Denied({reason})"),
             Event::Revoked(reason) => format!("Revoked({reason})"),
@@ -63,7 +63,7 @@ impl World {
         self.events(name).into_iter().map(short).collect::<Vec<_>>().join(" ")
     }
 
-    fn frames(&mut self, name: &str) -> Vec<Frame> {
+    pub fn frames(&mut self, name: &str) -> Vec<Frame> {
         self.events(name)
             .into_iter()
             .filter_map(|(_, event)| if let Event::Frame(frame) = event { Some(frame) } else { None })
@@ -71,7 +71,7 @@ impl World {
     }
 
     /// Keeps the floor busy for a while.
-    fn talk(&mut self, name: &str, duration: Duration) {
+    pub fn talk(&mut self, name: &str, duration: Duration) {
         for number in 0..duration.as_secs() as u32 * 2 {
             let _ = self.act(name, CALL, Action::Media(MediaAction::Send(speech(number))));
             self.run(SECOND / 2);

@@ -10,6 +10,7 @@ mod chaos;
 mod clients;
 mod devices;
 mod dialogs;
+mod groups;
 mod ims;
 mod media;
 mod private_call;

@@ -131,7 +131,7 @@ fn the_variants_of_each_step_are_told_apart() {
         (&[Request("uri=\"sip:bob@", "uri=\"sip:nobody@")], "480/146"),
         (&[Request("P-Asserted-Identity", "P-Preferred-Identity")], "404/141"),
         (&[Request("Identity: <sip:alice@", "Identity: <tel:+1>, <sip:alice@")], "INVITE"),
-        (&[Request(">private<", ">chat<")], "404/142"),
+        (&[Request(">private<", ">ambient-viewing<")], "404/142"),
         (&[Request("H264", "VP8")], "488"),
         (&[Request("AMR-WB", "PCMU")], "INVITE"),
         (&[Request("INVITE sip:mcvideo@", "INVITE sip:bob@")], "404"),

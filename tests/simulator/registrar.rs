@@ -151,7 +151,7 @@ fn a_client_goes_on_to_its_next_server() {
 fn a_wrong_password_and_an_unknown_user_are_refused_alike() {
     let mut world = world(&[]);
     let wrong = world.log_on("alice", |config| config.password = Some("Secret".into()));
-    assert_eq!(wrong, Err("logging on was refused with 403 Forbidden, warning \"wrong user or password\"".into()));
+    assert_eq!(wrong, Err("refused with 403 Forbidden, warning \"wrong user or password\"".into()));
     assert_eq!(world.log_on("mallory", with_password), wrong);
 }
 

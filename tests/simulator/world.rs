@@ -9,7 +9,7 @@ use callout::internals::call::Input;
 use callout::internals::client::core::{self as client, Action, Agent, CallId, Channel, Device};
 use callout::internals::observe::{Counter, Counters};
 use callout::internals::relay::{Relay, Route, Table, Wake, worker_of};
-use callout::internals::server::dispatch::{Dispatcher, Output};
+use callout::internals::server::dispatch::{Dispatcher, Output, Work};
 use callout::internals::server::node::{Calls, Mailbox, Node, report_media};
 use callout::internals::server::registry::Handle;
 use callout::internals::server::runner::Runner;
@@ -25,7 +25,7 @@ pub const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 
 pub const MOMENT: Duration = Duration::from_millis(20);
 /// At the start.
 pub const UNIX_TIME: Duration = Duration::from_secs(1_800_000_000);
-const USERS: [&str; 6] = ["alice", "bob", "carol", "control", "dave", "erin"];
+pub const USERS: [&str; 6] = ["alice", "bob", "carol", "control", "dave", "erin"];
 const SHARDS: usize = 3;
 const WORKERS: usize = 2;
 const CLIENT_PORTS: [u16; 5] = [4000, 4001, 4002, 4003, 4004];
@@ -86,6 +86,7 @@ pub struct World {
     tables: Vec<Table>,
     runners: BTreeMap<Handle, (usize, Runner)>,
     mail: Mail,
+    work: VecDeque<(usize, Work)>,
     clients: Vec<Client>,
 }
 
@@ -98,6 +99,7 @@ struct Client {
     agent: Agent,
     events: Vec<(CallId, Event)>,
     log_ons: Vec<Result<(), String>>,
+    others: Vec<client::Output>,
 }
 
 pub fn address_of(name: &str) -> SocketAddr {
@@ -152,6 +154,7 @@ impl World {
             tables,
             runners,
             mail,
+            work: VecDeque::new(),
             clients,
         }
     }
@@ -162,7 +165,13 @@ impl World {
         change(&mut config);
         let mut random = StdRng::from_rng(&mut self.random);
         let device = Device::new(config, address_of(name), CLIENT_PORTS, Duration::ZERO, &mut random);
-        self.clients.push(Client { name, agent: Agent::new(device, random), events: Vec::new(), log_ons: Vec::new() });
+        self.clients.push(Client {
+            name,
+            agent: Agent::new(device, random),
+            events: Vec::new(),
+            log_ons: Vec::new(),
+            others: Vec::new(),
+        });
     }
 
     /// Adds a client and gives the outcome of its log-on.
@@ -181,6 +190,11 @@ impl World {
     /// The changes since it was last asked.
     pub fn log_ons(&mut self, name: &str) -> Vec<Result<(), String>> {
         std::mem::take(&mut self.client(name).log_ons)
+    }
+
+    /// What else its core has put out since it was last asked.
+    pub fn outputs(&mut self, name: &str) -> Vec<client::Output> {
+        std::mem::take(&mut self.client(name).others)
     }
 
     pub fn with_agent(&mut self, name: &str, act: impl FnOnce(&mut Agent, Moment)) {
@@ -257,7 +271,12 @@ impl World {
         self.run(Duration::from_secs(100));
         assert_eq!((self.runners.len(), self.node.calls.count(), self.node.invites.len()), (0, 0, 0), "calls");
         assert_eq!(self.node.relay.streams(), 0, "ports");
-        assert!(self.node.directory.private_calls.is_empty(), "permits");
+        let (node, directory) = (&self.node, &self.node.directory);
+        assert!(
+            directory.group_calls.iter().chain([&directory.private_calls]).all(|counts| counts.is_empty()),
+            "permits"
+        );
+        assert!(node.group_calls.is_empty() && node.calls_with_criteria.is_empty(), "indexes");
         self.tables.iter_mut().for_each(Table::catch_up);
         assert!(self.tables.iter().all(Table::is_empty), "forwarding tables");
         assert_eq!(self.shards.iter().map(|shard| shard.transactions().count()).sum::<usize>(), 0, "transactions");
@@ -326,6 +345,10 @@ impl World {
     fn settle(&mut self) {
         loop {
             (0..SHARDS).for_each(|shard| self.flush_shard(shard));
+            if let Some((shard, work)) = self.work.pop_front() {
+                self.shards[shard].handle_work(self.now, work);
+                continue;
+            }
             let Some((shard, call, input)) = self.mail.lock().unwrap().pop_front() else { break };
             match self.runners.get_mut(&call) {
                 Some((_, runner)) => {
@@ -346,7 +369,10 @@ impl World {
                 Output::Media(datagram) => {
                     self.send((SERVER.ip(), datagram.route.port).into(), datagram.route.peer(), datagram.bytes)
                 }
-                Output::Store(_, log_on) => self.shards[shard].acknowledge(self.now, log_on, true),
+                Output::Store(_, log_on) => {
+                    log_on.into_iter().for_each(|log_on| self.shards[shard].acknowledge(self.now, log_on, true))
+                }
+                Output::Pass(to, work) => self.work.push_back((to, work)),
                 Output::Vouch(..) => {}
                 Output::Start(runner) => {
                     runner.publish(&self.shards[shard], Postbox(self.mail.clone(), shard, runner.handle()));
@@ -368,7 +394,8 @@ impl World {
                 client::Output::LogOn(outcome) => {
                     self.clients[index].log_ons.push(outcome.map_err(|error| error.to_string()))
                 }
-                client::Output::Opened(..) | client::Output::Disconnect => {}
+                client::Output::Disconnect => {}
+                other => self.clients[index].others.push(other),
             }
         }
     }
@@ -379,7 +406,7 @@ impl Mailbox for Postbox {
         self.0.lock().unwrap().push_back((self.1, self.2, input));
     }
 
-    fn offer(&self, input: Input) -> bool {
+    fn offer(&self, input: Input, _: u32) -> bool {
         self.post(input);
         true
     }

@@ -7,7 +7,7 @@ use crate::lab::{Lab, Program, free_ports, loopback, wait_for_listener};
 use crate::script::media_address;
 use crate::wire_peer::{WirePeer, bind, receive};
 
-const FFMPEG: &str = "ffmpeg -nostdin -v error -y";
+pub const FFMPEG: &str = "ffmpeg -nostdin -v error -y";
 /// A frame of the speech below, with its header.
 const SPEECH_FRAME_SIZE: usize = 61;
 
@@ -18,7 +18,7 @@ impl Lab {
     }
 
     /// The hash of each decoded frame.
-    fn decode(&self, file: &str) -> Vec<String> {
+    pub fn decode(&self, file: &str) -> Vec<String> {
         hashes(&self.run(&format!("{FFMPEG} -i {file} -f framemd5 -")).finish(0))
     }
 

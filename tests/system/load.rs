@@ -35,3 +35,14 @@ fn failures_are_counted_by_cause_and_set_the_exit_status() {
     );
     assert!(table.contains("TS 22.179 budget"), "{table}");
 }
+
+#[test]
+fn in_groups_it_accounts_for_every_member_and_packet() {
+    for media in ["voice", "video"] {
+        let command = format!("callout load --devices 12 --group-size 6 --calls 2 --hold 1s --media {media} --json");
+        let report = report_in(&start_in(TempDir::new().unwrap().path(), &command).finish(0));
+        assert_eq!((&report["calls"]["completed"], &report["packets"]["lost"]), (&2.into(), &0.into()), "{report}");
+        assert!(report["packets"]["received"].as_u64().is_some_and(|count| count > 0 && count % 5 == 0), "{report}");
+        assert!(report["latency"]["all_joined"]["p99_ms"].as_f64() > Some(0.0), "{report}");
+    }
+}

@@ -8,6 +8,7 @@ mod wire_peer;
 
 mod commands;
 mod ffmpeg;
+mod groups;
 mod kamailio;
 mod library;
 mod load;

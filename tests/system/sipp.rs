@@ -1,30 +1,42 @@
-//! SIPp as caller and callee.
+//! SIPp as caller, callee and members.
 
-use crate::lab::{Lab, free_ports, wait_for_listener};
+use crate::lab::{Lab, Program, free_ports, wait_for_listener};
 
 const SCENARIOS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/sipp");
 const CALLS: u64 = 4;
 
-#[test]
-#[ignore = "needs SIPp"]
-fn sipp_calls_sipp_in_both_services_over_udp_and_tcp() {
+/// Each of `callees` plays the second scenario, and alice the first.
+fn play(scenarios: [&str; 2], callees: &[&str]) {
     for (transport, mode) in [("udp", "u1"), ("tcp", "t1")] {
-        let mut lab = Lab::fixed(&[(":5072", &format!(":5072;transport={transport}"))]);
+        let contacts = [":5072", ":5073"].map(|port| (port, format!("{port};transport={transport}")));
+        let mut lab = Lab::fixed(&contacts.each_ref().map(|(from, to)| (*from, &**to)));
         for (service, title) in [("mcvideo", "MCVideo"), ("mcptt", "MCPTT")] {
             let sipp = |scenario, user, rest: &str| {
                 let (port, own) = (lab.contact_of(user).port(), free_ports(8));
+                let (commands, control) = (own + 7, own + 4);
                 lab.run(&format!(
-                    "sipp -sf {SCENARIOS}/{scenario}.xml -t {mode} -i 127.0.0.1 -p {port} -bind_local -mi 127.0.0.1 -mp {own} \
-                     -ci 127.0.0.1 -cp {} -m {CALLS} -s {service} -key title {title} -key control {} -nostdin -timeout 20 -timeout_error {rest}",
-                    own + 7,
- own + 4,
+                    "sipp -sf {SCENARIOS}/{scenario}.xml -t {mode} -i 127.0.0.1 -p {port} -bind_local -mi 127.0.0.1 \
+                     -mp {own} -ci 127.0.0.1 -cp {commands} -m {CALLS} -s {service} -key title {title} \
+                     -key control {control} -key user {user} -nostdin -timeout 20 -timeout_error {rest}"
                 ))
             };
-            let callee = sipp("callee", "bob", "");
-            wait_for_listener(transport, lab.contact_of("bob").port());
-            sipp("caller", "alice", &lab.address.to_string()).finish(0);
-            callee.finish(0);
+            let waiting: Vec<Program> = callees.iter().map(|user| sipp(scenarios[1], user, "")).collect();
+            callees.iter().for_each(|user| wait_for_listener(transport, lab.contact_of(user).port()));
+            sipp(scenarios[0], "alice", &lab.address.to_string()).finish(0);
+            waiting.into_iter().for_each(|callee| drop(callee.finish(0)));
         }
         assert_eq!((lab.counter("calls_connected"), lab.counter("calls_active")), (2 * CALLS, 0));
     }
+}
+
+#[test]
+#[ignore = "needs SIPp"]
+fn sipp_calls_sipp_in_both_services_over_udp_and_tcp() {
+    play(["caller", "callee"], &["bob"]);
+}
+
+#[test]
+#[ignore = "needs SIPp"]
+fn sipp_plays_an_ad_hoc_caller_and_two_members() {
+    play(["adhoc-caller", "adhoc-member"], &["bob", "carol"]);
 }

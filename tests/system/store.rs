@@ -8,7 +8,7 @@ use redb::TableDefinition;
 
 use crate::lab::{Lab, PATIENCE, to, until};
 
-const STORE: (&str, &str) = ("[media]", "[store]\npath = 'state'\n[media]");
+pub const STORE: (&str, &str) = ("[media]", "[store]\npath = 'state'\n[media]");
 
 #[tokio::test]
 async fn acknowledged_bindings_and_settings_survive_kill_9() {

@@ -3,33 +3,63 @@
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
+use bytes::Bytes;
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::Captured;
 use callout::internals::connect_with_tap;
 use callout::internals::wire::multipart::parts_of;
 use callout::internals::wire::sip::Message;
-use callout::{CallKind, EndReason, Event};
+use callout::{CallKind, CallOptions, Client, EndReason, Event, Events};
 
+use crate::groups::id;
 use crate::lab::{Lab, to, until};
 
-#[tokio::test]
-#[ignore = "needs xmllint and CONFORMANCE_DATA"]
-async fn conformance_every_xml_body_of_a_call_is_valid() {
-    let schemas = std::path::absolute(std::env::var("CONFORMANCE_DATA").unwrap()).unwrap().join("xsd");
-    let lab = Lab::start(&[("\"30m\"", "\"1s\"")]);
-    let bodies = Arc::new(Mutex::new(BTreeSet::new()));
-    let connect = async |name| {
-        let bodies = bodies.clone();
+/// By content type.
+#[derive(Default)]
+struct Bodies(Arc<Mutex<BTreeSet<(String, Bytes)>>>);
+
+impl Bodies {
+    async fn connect(&self, lab: &Lab, name: &str) -> (Client, Events) {
+        let bodies = self.0.clone();
         let tap = move |Captured { bytes, .. }| {
             let parts = Message::parse(bytes).map(|message| parts_of(&message).unwrap()).unwrap_or_default();
             let xml = parts
                 .into_iter()
                 .filter(|part| part.content_type.ends_with("+xml") && !part.is("application/poc-settings+xml"));
-            bodies.lock().unwrap().extend(xml.map(|part| (part.content_type, part.content)));
+            bodies.lock().unwrap().extend(xml.map(|part| (part.content_type.to_string(), part.content)));
         };
         connect_with_tap(lab.client_config(name), Arc::new(tap)).await
-    };
-    let ((alice, mut events), _bob) = (connect("alice").await, connect("bob").await);
+    }
+
+    /// Gives the schema of each.
+    fn validate(&self, lab: &Lab) -> Vec<&'static str> {
+        let schemas = std::path::absolute(std::env::var("CONFORMANCE_DATA").unwrap()).unwrap().join("xsd");
+        let validate = |(content_type, content): &(String, Bytes)| {
+            let schema = match &**content_type {
+                "application/vnd.3gpp.mcvideo-info+xml" => "load-mcvideoinfo.xsd",
+                "application/vnd.3gpp.mcptt-info+xml" => "load-mcpttinfo.xsd",
+                "application/vnd.3gpp.mcptt-location-info+xml" => "mcpttlocation.xsd",
+                "application/conference-info+xml" => "conference.xsd",
+                "application/pidf+xml" => "load-mcvideo-pidf.xsd",
+                _ => "resourcelists.xsd",
+            };
+            // 3GPP names a tuple by a URN, whose colons the schema of PIDF does not allow.
+            let content = String::from_utf8_lossy(content).replace("<tuple id=\"urn:uuid:", "<tuple id=\"urn-uuid-");
+            std::fs::write(lab.path("body.xml"), content).unwrap();
+            let command = format!("xmllint --nonet --noout --schema {} body.xml", schemas.join(schema).display());
+            let verdict = lab.run(&command).finish(0);
+            assert!(verdict.ends_with("body.xml validates\n"), "{verdict}");
+            schema
+        };
+        self.0.lock().unwrap().iter().map(validate).collect()
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs xmllint and CONFORMANCE_DATA"]
+async fn conformance_every_xml_body_of_a_call_is_valid() {
+    let (lab, bodies) = (Lab::start(&[("\"30m\"", "\"1s\"")]), Bodies::default());
+    let ((alice, mut events), _bob) = (bodies.connect(&lab, "alice").await, bodies.connect(&lab, "bob").await);
     let calls = [
         to(McPtt, "bob"),
         to(McVideo, "bob"),
@@ -43,17 +73,29 @@ async fn conformance_every_xml_body_of_a_call_is_valid() {
         until!(events, Event::Ended(EndReason::DurationLimit));
     }
 
-    let bodies = bodies.lock().unwrap();
-    assert_eq!(bodies.len(), 4 + 4 + 4 + 2 + 1, "to log on, from alice, to bob, in BYE, and the list");
-    for (content_type, content) in bodies.iter() {
-        let schema = match &**content_type {
-            "application/vnd.3gpp.mcvideo-info+xml" => "load-mcvideoinfo.xsd",
-            "application/vnd.3gpp.mcptt-info+xml" => "load-mcpttinfo.xsd",
-            _ => "resourcelists.xsd",
-        };
-        std::fs::write(lab.path("body.xml"), content).unwrap();
-        let verdict =
-            lab.run(&format!("xmllint --nonet --noout --schema {} body.xml", schemas.join(schema).display())).finish(0);
-        assert!(verdict.ends_with("body.xml validates\n"), "{verdict}");
+    assert_eq!(bodies.validate(&lab).len(), 4 + 4 + 4 + 2 + 1, "to log on, from alice, to bob, in BYE, and the list");
+}
+
+#[tokio::test]
+#[ignore = "needs xmllint and CONFORMANCE_DATA"]
+async fn conformance_every_xml_body_about_groups_is_valid() {
+    let (lab, bodies) = (Lab::start(&[]), Bodies::default());
+    let ((alice, mut events), _bob) = (bodies.connect(&lab, "alice").await, bodies.connect(&lab, "bob").await);
+    alice.report_location(McPtt, "48.8584,-2.2945".parse().unwrap()).await.unwrap();
+    for service in [McVideo, McPtt] {
+        alice.affiliate(service, [id("fire-north")]).await.unwrap();
+        alice.activate_aliases(service, [id("incident-commander")]).await.unwrap();
+        let by_criteria = CallOptions::adhoc_by_criteria(service, "member:sip:fire-north@mc.example.org");
+        for options in [CallOptions::adhoc(service, [id("bob")]).as_alias(id("incident-commander")), by_criteria] {
+            let call = alice.call(options).await.unwrap();
+            until!(events, Event::Connected);
+            call.follow_participants().await.unwrap();
+            until!(events, Event::Joined(_));
+            call.end_for_all().await.unwrap();
+            until!(events, Event::Ended(_));
+        }
+        alice.call(CallOptions::adhoc(service, [id("bob")]).broadcast()).await.unwrap();
+        until!(events, Event::Connected);
     }
+    assert_eq!(BTreeSet::from_iter(bodies.validate(&lab)).len(), 6, "every schema has had its turn");
 }

@@ -9,6 +9,7 @@ mod third_party;
 use std::sync::Arc;
 
 pub use self::identify::Sender;
+pub(super) use super::Accepted;
 use super::invitation::Party;
 use super::{Clause, Desk, Refusal};
 use crate::directory::{Binding, User};
@@ -18,34 +19,13 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Method, Name, Status};
+use crate::wire::sip::{Message, Name, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
+use crate::wire::xml::presence::Topic;
 
 /// So that a binding's size is bounded.
 const MAX_CLIENT_ID_LENGTH: usize = 512;
-
-/// A request that is to get 200, once its changes have been stored.
-pub struct Accepted {
-    pub content: Content,
-    /// The users whose bindings have changed.
-    pub changed: Vec<Identity>,
-    /// For the log.
-    pub what: String,
-    /// Those that the sender is not told of.
-    pub ignored: Vec<Refusal>,
-}
-
-/// For REGISTER and PUBLISH.
-pub fn handle(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accepted, Refusal> {
-    let message = &request.message;
-    if message.method() == Method::Publish {
-        return desk.publish(request);
-    }
-    let is_third_party =
-        desk.settings.trusts(request.source.remote.ip()) && message.uri_in(Name::From) != message.uri_in(Name::To);
-    if is_third_party { desk.third_party_register(request) } else { desk.register(request) }
-}
 
 /// What a token has shown.
 struct Authorised {
@@ -54,26 +34,50 @@ struct Authorised {
 }
 
 impl Desk<'_> {
-    /// The user who is bound to a public identity, with the profile that its device has chosen.
-    pub(super) fn bound_party(
+    pub(super) fn take_registration(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
+        let message = &request.message;
+        let is_third_party =
+            self.settings.trusts(request.source.remote.ip()) && message.uri_in(Name::From) != message.uri_in(Name::To);
+        if is_third_party { self.third_party_register(request) } else { self.register(request) }
+    }
+
+    /// Who has sent a request, by the binding of its public identity.
+    pub(super) fn determine_sender(
         &self,
         service: Service,
-        public_identity: &Identity,
+        message: &Message,
+        sender: &Sender,
         client_id: Option<&str>,
-    ) -> Option<Party> {
-        let (user, index) = match self.directory.owner_of(public_identity).filter(|user| user.contact.is_some()) {
-            Some(fixed_position) => (fixed_position, None),
+        clause: Clause,
+    ) -> Result<Party, Refusal> {
+        let identities = sender.public_identities(message);
+        let mut parties = identities.iter().filter_map(|identity| self.bound_party(service, identity, client_id));
+        parties.find(|party| sender.may_be(&party.user)).ok_or_else(|| {
+            let reason = match identities.first() {
+                Some(identity) => format!("{identity} is not logged on for {service}"),
+                None => "the request has no P-Asserted-Identity".to_owned(),
+            };
+            Refusal::coded(Status::NOT_FOUND, WarningCode::USER_UNKNOWN, clause, reason)
+        })
+    }
+
+    /// With the profile that its device has chosen.
+    fn bound_party(&self, service: Service, public_identity: &Identity, client_id: Option<&str>) -> Option<Party> {
+        let (user, client, index) = match self.directory.owner_of(public_identity).filter(|user| user.contact.is_some())
+        {
+            Some(fixed_position) => (fixed_position, Binding::fixed_client(), None),
             None => {
                 let (user, bindings) = self.bindings_to(service, public_identity)?;
                 let own =
                     bindings.iter().find(|binding| Some(&*binding.client_id) == client_id).unwrap_or(&bindings[0]);
-                (user, own.settings(self.now).and_then(|settings| settings.profile_index))
+                (user, own.client_id.clone(), own.settings(self.now).and_then(|settings| settings.profile_index))
             }
         };
         Some(Party {
             user: user.clone(),
             profile: user.profile(service, index)?.clone(),
             public_identity: public_identity.clone(),
+            client,
             _permit: None,
         })
     }
@@ -105,7 +109,7 @@ impl Desk<'_> {
         Ok(Authorised { user: user.clone(), until: self.now + grant.time_left })
     }
 
-    /// Adds a binding or renews it, keeping its settings. Gives the users whose bindings have changed:
+    /// Adds a binding or renews it, keeping its settings, groups and aliases. Gives the users whose bindings have changed:
     /// a public identity has one user at a time, so another may have lost it.
     fn bind(&self, user: &User, mut binding: Binding, clause: Clause) -> Result<Vec<Identity>, Refusal> {
         if binding.client_id.len() > MAX_CLIENT_ID_LENGTH {
@@ -117,6 +121,7 @@ impl Desk<'_> {
             .profile(service, None)
             .and_then(|profile| profile.max_devices)
             .unwrap_or(self.settings.of(service).max_devices);
+        let implicit = user.profile(service, None).into_iter().flat_map(|profile| &profile.implicit_affiliations);
         let former_user = bindings.user_of(service, &public_identity).filter(|former| *former != user.id);
         bindings.change(&user.id, self.now, |bindings| {
             let former = bindings
@@ -135,7 +140,18 @@ impl Desk<'_> {
                     format_args!("{} has max-devices logged on", user.id),
                 ));
             }
-            binding.settings = former.and_then(|former| former.settings);
+            match former {
+                Some(former) => {
+                    (binding.settings, binding.holdings, binding.publications) =
+                        (former.settings, former.holdings, former.publications)
+                }
+                None => {
+                    binding.holdings[Topic::Groups.index()] = implicit
+                        .filter(|group| self.directory.may_have(&user.id, Topic::Groups, group))
+                        .cloned()
+                        .collect()
+                }
+            }
             bindings.push(binding);
             Ok(())
         })?;
@@ -155,7 +171,7 @@ impl Desk<'_> {
     }
 }
 
-fn info_among(parts: &[Part], service: Service) -> Result<Option<Info>, Refusal> {
+pub(super) fn info_among(parts: &[Part], service: Service) -> Result<Option<Info>, Refusal> {
     Info::among(parts, service)
         .map_err(|error| Refusal::malformed(format_args!("malformed {}-info body: {error}", service.names().prefix)))
 }

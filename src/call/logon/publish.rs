@@ -14,7 +14,7 @@ use crate::sip::{Incoming, Rejection};
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Name, Parameters, Status};
+use crate::wire::sip::{Content, Name, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::poc_settings::{self, PocSettings};
@@ -32,7 +32,7 @@ struct Publication<'a> {
 }
 
 impl Desk<'_> {
-    pub(super) fn publish(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
+    pub(in crate::call) fn publish_settings(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
         let publication = self.read_publication(request)?;
         let Publication { service, time, .. } = publication;
         let mut changed = match publication.info.access_token.as_deref().filter(|_| !time.is_zero()) {
@@ -70,19 +70,14 @@ impl Desk<'_> {
             .header(Name::Expires, granted.as_secs())
             .parts(self.multiple_devices(service, &user));
         Ok(Accepted {
-            content,
             changed,
-            ignored: Vec::new(),
             what: format!("{} has logged {} for {service}", user.id, if time.is_zero() { "off" } else { "on" }),
+            ..Accepted::new(content)
         })
     }
 
     fn read_publication<'a>(&mut self, request: &'a Incoming) -> Result<Publication<'a>, Refusal> {
         let (message, service) = (&request.message, addressed_service(request, self.settings)?);
-        if message.header(Name::Event).is_none_or(|event| Parameters::split_off(event).0 != poc_settings::EVENT) {
-            let rejection = Rejection::new(Status::BAD_EVENT).header(Name::AllowEvents, poc_settings::EVENT);
-            return Err(Refusal::new(rejection, clause(service), "the event is not poc-settings"));
-        }
         let sender = self.identify(request)?;
         let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
         let settings = parts
@@ -121,20 +116,16 @@ impl Desk<'_> {
                 &*known.client_id == client_id && matches!(known.reach, Reach::Core { is_registered: true, .. })
             })
         });
-        let binding = Binding {
-            service,
-            client_id: client_id.into(),
-            public_identity: public_identity.clone(),
-            expires_at: authorised
-                .until
-                .min(registered.as_ref().map_or(self.now + publication.time, |known| known.expires_at)),
-            reach: registered.map_or(
+        let (reach, until) = match registered {
+            Some(known) => (known.reach, known.expires_at),
+            None => (
                 Reach::Core { hop: source.for_responses(&publication.request.message), is_registered: false },
-                |known| known.reach,
+                self.now + publication.time,
             ),
-            token_expires_at: Some(authorised.until),
-            settings: None,
         };
+        let binding =
+            Binding::new(service, client_id.into(), public_identity.clone(), reach, until.min(authorised.until));
+        let binding = Binding { token_expires_at: Some(authorised.until), ..binding };
         self.bind(&authorised.user, binding, clause(service))
     }
 

@@ -53,7 +53,7 @@ impl Desk<'_> {
             .headers(Name::Path, message.headers(Name::Path).filter(|_| message.lists(Name::Supported, "path")))
             .headers(Name::Require, is_outbound.then_some("outbound"))
             .headers(Name::FlowTimer, is_outbound.then_some(keep_alive_seconds));
-        Ok(Accepted { content, changed, ignored: Vec::new(), what: format!("{} {what}", user.id) })
+        Ok(Accepted { changed, what: format!("{} {what}", user.id), ..Accepted::new(content) })
     }
 
     fn register_contact(
@@ -96,15 +96,13 @@ impl Desk<'_> {
             .into_iter()
             .filter(|service| (names_none || names(service)) && user.profile(*service, None).is_some())
         {
-            let binding = Binding {
+            let binding = Binding::new(
                 service,
-                client_id: client_id.clone(),
-                public_identity: user.public_identity.clone(),
-                reach: Reach::Registered(registration.clone()),
-                expires_at: self.now + time,
-                token_expires_at: None,
-                settings: None,
-            };
+                client_id.clone(),
+                user.public_identity.clone(),
+                Reach::Registered(registration.clone()),
+                self.now + time,
+            );
             changed.extend(self.bind(user, binding, CLAUSE)?);
         }
         Ok(changed)

@@ -29,12 +29,7 @@ impl Desk<'_> {
 
         let what =
             format!("the core has {} {public_identity}", if time.is_zero() { "deregistered" } else { "registered" });
-        let mut accepted = Accepted {
-            content: Content::new().header(Name::Expires, time.as_secs()),
-            changed: Vec::new(),
-            what,
-            ignored: Vec::new(),
-        };
+        let mut accepted = Accepted { what, ..Accepted::new(Content::new().header(Name::Expires, time.as_secs())) };
         let infos = [info_among(&parts, Service::ALL[0])?, info_among(&parts, Service::ALL[1])?];
         let client_id = infos.iter().flatten().find_map(|info| info.client_id.clone());
         for (service, info) in Service::ALL.into_iter().zip(infos) {
@@ -49,15 +44,18 @@ impl Desk<'_> {
                 continue;
             };
             let bound = self.authorise(service, &token, clause).and_then(|authorised| {
-                let binding = Binding {
+                let (client_id, reach) = (
+                    info.client_id.as_deref().unwrap_or(public_identity.as_str()),
+                    Reach::Core { hop, is_registered: true },
+                );
+                let binding = Binding::new(
                     service,
-                    client_id: info.client_id.as_deref().unwrap_or(public_identity.as_str()).into(),
-                    public_identity: public_identity.clone(),
-                    reach: Reach::Core { hop, is_registered: true },
-                    expires_at: authorised.until.min(self.now + time),
-                    token_expires_at: Some(authorised.until),
-                    settings: None,
-                };
+                    client_id.into(),
+                    public_identity.clone(),
+                    reach,
+                    authorised.until.min(self.now + time),
+                );
+                let binding = Binding { token_expires_at: Some(authorised.until), ..binding };
                 accepted.changed.extend(self.bind(&authorised.user, binding, clause)?);
                 Ok(self.multiple_devices(service, &authorised.user))
             });

@@ -6,6 +6,7 @@ mod report;
 mod screen;
 mod sink;
 mod source;
+mod standing;
 
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
@@ -18,6 +19,7 @@ pub use self::conversation::{Response, Role};
 use self::screen::{Screen, Style};
 use self::sink::Sinks;
 use self::source::Source;
+use self::standing::{Standing, StandingArguments};
 use super::capture::Recorder;
 use super::{Failure, Outcome};
 use crate::client::{Client, ClientConfig, ClientError, Track};
@@ -57,11 +59,14 @@ pub struct Arguments {
 
     #[command(flatten)]
     account: Account,
+    #[command(flatten)]
+    standing: StandingArguments,
 }
 
 /// A client whose files have been checked, before it has touched the network or written anything.
 pub struct Device<'a> {
     pub config: ClientConfig,
+    pub standing: Standing,
     arguments: &'a Arguments,
     source: Source,
     style: Style,
@@ -70,7 +75,8 @@ pub struct Device<'a> {
 impl<'a> Device<'a> {
     pub async fn prepare(arguments: &'a Arguments, default_user: &str) -> Result<Self, Failure> {
         let mut config = arguments.account.client_config(default_user).await?;
-        config.max_calls = 1;
+        // There is one file or player for video, so it watches one sender at a time.
+        (config.max_calls, config.receive_all) = (1, false);
         arguments.check_outputs()?;
         let is_terminal = std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
         let style = match (arguments.json, is_terminal) {
@@ -79,7 +85,7 @@ impl<'a> Device<'a> {
             _ => Style::Lines,
         };
         let source = Source::open(&arguments.send, Duration::from_secs_f64(1.0 / arguments.fps))?;
-        Ok(Self { config, arguments, source, style })
+        Ok(Self { standing: Standing::read(&arguments.standing, &config.domain)?, config, arguments, source, style })
     }
 
     pub fn is_interactive(&self) -> bool {
@@ -104,11 +110,14 @@ impl<'a> Device<'a> {
     }
 
     pub async fn run(self, role: Role) -> Outcome {
-        let Self { config, arguments, source, style } = self;
+        let Self { config, standing, arguments, source, style } = self;
         let recorder = arguments.pcap.as_deref().map(Recorder::create).transpose()?;
         let (user, tap) = (config.user.clone(), recorder.as_ref().map(Recorder::tap));
+        let services =
+            if let Role::Caller { options, .. } = &role { vec![options.service()] } else { config.services.clone() };
         let (client, events) = Client::connect_with_tap(config, tap).await.map_err(with_remedy)?;
         let outcome = async {
+            standing.declare(&client, &services).await?;
             let sinks = Sinks::create(arguments)?;
             let conversation = Conversation::new(role, source, sinks, Screen::open(style)?, arguments.duration);
             tokio::select! {
@@ -177,6 +186,7 @@ fn with_remedy(error: ClientError) -> Failure {
         ClientError::Connection(_, cause) if cause.contains("UnknownIssuer") => {
             format!("{error}. Name its CA with --ca").into()
         }
+        ClientError::Refused(_) => format!("logging on was {error}").into(),
         _ => error.into(),
     }
 }

@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::client::{Call, CallKind, ClientError, EndReason, Event, Sender, Track};
+use crate::cli::check::joined;
+use crate::client::{Call, CallKind, EndReason, Event, Refusal, Sender, Track, Update};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
@@ -21,15 +22,34 @@ impl Report {
     }
 
     pub fn calling(call: &Call) -> Self {
-        Self::new("calling", format!("Calling {} ({})", name_of(call.peer()), kind_of(call)), particulars(call))
+        Self::new(
+            "calling",
+            format!("Calling {} ({})", call.peer().map_or("a group", Identity::as_str), kind_of(call)),
+            particulars(call),
+        )
     }
 
-    pub fn logged_off(error: &ClientError) -> Self {
-        Self::new(
-            "logged-off",
-            format!("Logged off, and trying again: {error}"),
-            json!({ "reason": error.to_string() }),
-        )
+    /// For what concerns no call.
+    pub fn of_client(update: &Update) -> Option<Self> {
+        let listing = |event, title: &str, service: &Service, ids: &[Identity]| {
+            let words = format!("{title} for {service}: {}", if ids.is_empty() { "none".into() } else { joined(ids) });
+            Self::new(
+                event,
+                words,
+                json!({ "service": service.names().prefix, "ids": Vec::from_iter(ids.iter().map(Identity::as_str)) }),
+            )
+        };
+        Some(match update {
+            Update::Call(..) => return None,
+            Update::LoggedOff(error) => Self::new(
+                "logged-off",
+                format!("Logged off, and trying again: {error}"),
+                json!({ "reason": error.to_string() }),
+            ),
+            Update::LoggedOn => Self::new("logged-on", "Logged on again".to_owned(), json!({})),
+            Update::Affiliations(service, groups) => listing("affiliations", "Your groups", service, groups),
+            Update::Aliases(service, aliases) => listing("aliases", "Your aliases", service, aliases),
+        })
     }
 
     pub fn of(call: &Call, event: &Event) -> Self {
@@ -41,11 +61,39 @@ impl Report {
         let mut report = match event {
             Event::Incoming(mode) => {
                 let mut json = particulars(call);
+                let alias = call.caller_alias().map(|alias| format!(" as {alias}")).unwrap_or_default();
+                let place = call.caller_location().map(|place| format!(" at {place}")).unwrap_or_default();
+                let group = call
+                    .group()
+                    .filter(|_| call.kind() != CallKind::Adhoc)
+                    .map(|group| format!(" {group}"))
+                    .unwrap_or_default();
+                json["alias"] = call.caller_alias().map(Identity::as_str).into();
+                json["location"] = call.caller_location().map(|place| vec![place.latitude(), place.longitude()]).into();
                 json["ringing"] = (*mode == AnswerMode::Manual).into();
-                Self::new("incoming", format!("{} is calling ({})", name_of(call.peer()), kind_of(call)), json)
+                Self::new(
+                    "incoming",
+                    format!("{}{alias}{place} is calling{group} ({})", name_of(call.peer()), kind_of(call)),
+                    json,
+                )
             }
             Event::Ringing => plain("ringing", "Ringing"),
-            Event::Connected => plain("connected", "Connected"),
+            Event::Connected => {
+                let way_back = call
+                    .session()
+                    .filter(|_| call.kind() == CallKind::Adhoc)
+                    .map(|session| format!(". To come back later: --rejoin '{session}'"));
+                Self::new(
+                    "connected",
+                    format!("Connected{}", way_back.unwrap_or_default()),
+                    json!({ "group": call.group().map(Identity::as_str), "session": call.session() }),
+                )
+            }
+            Event::Joined(user) => {
+                Self::new("joined", format!("{user} is in the call"), json!({ "user": user.as_str() }))
+            }
+            Event::Left(user) => Self::new("left", format!("{user} has left"), json!({ "user": user.as_str() })),
+            Event::RequestRefused(refusal) => refused("request-refused", "A request was refused", refusal),
             Event::Granted(limit) => {
                 let seconds = limit.map(|limit| limit.as_secs());
                 let words = seconds.map(|seconds| format!(" for up to {seconds} s")).unwrap_or_default();
@@ -112,19 +160,21 @@ fn ended(reason: &EndReason) -> Report {
         EndReason::Administrator => "administrator",
         EndReason::ServerLost => "server-lost",
         EndReason::UnusableMedia => "unusable-media",
-        EndReason::Refused(refusal) => {
-            let meaning = refusal.meaning().map(|meaning| format!("\n{meaning}")).unwrap_or_default();
-            let json = json!({
-                "reason": "refused",
-                "status": refusal.status(),
-                "warning": refusal.warning_code(),
-                "text": refusal.warning_text(),
-                "meaning": refusal.meaning(),
-            });
-            return Report::new("ended", format!("Refused: {refusal}{meaning}"), json);
-        }
+        EndReason::Refused(refusal) => return refused("ended", "Refused", refusal),
     };
     Report::new("ended", format!("The call has ended: {reason}"), json!({ "reason": name }))
+}
+
+fn refused(event: &str, title: &str, refusal: &Refusal) -> Report {
+    let meaning = refusal.meaning().map(|meaning| format!("\n{meaning}")).unwrap_or_default();
+    let json = json!({
+        "reason": "refused",
+        "status": refusal.status(),
+        "warning": refusal.warning_code(),
+        "text": refusal.warning_text(),
+        "meaning": refusal.meaning(),
+    });
+    Report::new(event, format!("{title}: {refusal}{meaning}"), json)
 }
 
 pub fn name_of(user: Option<&Identity>) -> &str {
@@ -132,20 +182,34 @@ pub fn name_of(user: Option<&Identity>) -> &str {
 }
 
 fn kind_of(call: &Call) -> String {
-    match call.kind() {
-        CallKind::Private => call.service().to_string(),
-        CallKind::VideoPush => "MCVideo push".to_owned(),
-        CallKind::VideoPull => "MCVideo pull".to_owned(),
+    let kind = match call.kind() {
+        CallKind::Private => return call.service().to_string(),
+        CallKind::Adhoc => "ad hoc",
+        other => kind_name(other),
+    };
+    format!("{} {kind}{}", call.service(), if call.is_broadcast() { " broadcast" } else { "" })
+}
+
+fn kind_name(kind: CallKind) -> &'static str {
+    match kind {
+        CallKind::Private => "private",
+        CallKind::VideoPush => "push",
+        CallKind::VideoPull => "pull",
+        CallKind::Adhoc => "adhoc",
+        CallKind::Prearranged => "prearranged",
+        CallKind::Chat => "chat",
     }
 }
 
 fn particulars(call: &Call) -> Value {
-    let kind = match call.kind() {
-        CallKind::Private => "private",
-        CallKind::VideoPush => "push",
-        CallKind::VideoPull => "pull",
-    };
-    json!({ "call": call.id(), "peer": call.peer().map(Identity::as_str), "service": call.service().names().prefix, "kind": kind })
+    json!({
+        "call": call.id(),
+        "peer": call.peer().map(Identity::as_str),
+        "service": call.service().names().prefix,
+        "kind": kind_name(call.kind()),
+        "group": call.group().map(Identity::as_str),
+        "broadcast": call.is_broadcast(),
+    })
 }
 
 fn track_name(track: Track) -> &'static str {

@@ -18,12 +18,18 @@ pub enum Style {
     Json,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Key {
     Talk,
     Answer,
     HangUp,
     Quit,
+    EndForAll,
+    NextSender,
+    /// + or - and a name, so far. It is empty when that is given up.
+    Typing(String),
+    /// The same, with Enter.
+    Typed(String),
 }
 
 pub struct Screen {
@@ -96,10 +102,24 @@ impl Drop for Screen {
 }
 
 fn read_keys(keys: &mpsc::Sender<Key>) {
+    let mut line = String::new();
     while let Ok(event) = event::read() {
         let Some(pressed) = event.as_key_event().filter(|key| key.kind == KeyEventKind::Press) else { continue };
         let key = match (pressed.code, pressed.modifiers.contains(KeyModifiers::CONTROL)) {
-            (KeyCode::Char('c' | 'd'), true) | (KeyCode::Char('q' | 'Q'), _) => Key::Quit,
+            (KeyCode::Char('c' | 'd'), true) => Key::Quit,
+            (KeyCode::Enter, _) if !line.is_empty() => Key::Typed(std::mem::take(&mut line)),
+            (code, _) if !line.is_empty() || matches!(code, KeyCode::Char('+' | '-')) => {
+                match code {
+                    KeyCode::Char(character) => line.push(character),
+                    KeyCode::Backspace => _ = line.pop(),
+                    KeyCode::Esc => line.clear(),
+                    _ => {}
+                }
+                Key::Typing(line.clone())
+            }
+            (KeyCode::Char('q' | 'Q'), _) => Key::Quit,
+            (KeyCode::Char('e' | 'E'), _) => Key::EndForAll,
+            (KeyCode::Char('n' | 'N'), _) => Key::NextSender,
             (KeyCode::Char(' ' | 't' | 'T'), _) => Key::Talk,
             (KeyCode::Char('a' | 'A') | KeyCode::Enter, _) => Key::Answer,
             (KeyCode::Char('h' | 'H' | 'd' | 'D'), _) => Key::HangUp,

@@ -43,6 +43,9 @@ pub struct Arguments {
     /// What each caller sends [default: nothing]
     #[arg(short, long, value_name = "PROFILE")]
     media: Option<Profile>,
+    /// Participants in each call. More than two make it an ad hoc group call
+    #[arg(short, long, value_name = "SIZE", default_value = "2", value_parser = clap::value_parser!(u16).range(2..=1400))]
+    group_size: u16,
     /// Lets go and asks to send again after this long [default: one turn for the whole call]
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     turn: Option<Duration>,
@@ -72,13 +75,17 @@ pub struct Arguments {
 pub async fn run(arguments: Arguments) -> Outcome {
     if let Some(file) = &arguments.write_config {
         let server = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT));
-        return init::write(file, &lab_config(server, 20000..=20999, arguments.devices));
+        return init::write(
+            file,
+            &lab_config(server, 20000..=20999, arguments.devices.max(arguments.group_size.into())),
+        );
     }
     let plan = arguments.plan()?;
     let mut interruption = Interruption::listen()?;
     let (config, own_server) = match &arguments.config {
         Some(file) => (Config::load(file)?, None),
-        None => OwnServer::start(arguments.devices).map(|(config, server)| (config, Some(server)))?,
+        None => OwnServer::start(arguments.devices.max(arguments.group_size.into()))
+            .map(|(config, server)| (config, Some(server)))?,
     };
     let server = own_server.as_ref().map(|server| server.0.id()).or(arguments.server_pid);
     let mut generator = Generator::new(plan.clone(), &config)?;
@@ -127,11 +134,15 @@ impl Arguments {
         if service == Service::McPtt && self.media.is_some() && !is_voice {
             return Err("MCPTT carries speech only; use --media voice, or --service mcvideo".into());
         }
+        if self.ring && self.group_size > 2 {
+            return Err("--ring is for private calls: in a group call, each member's own answer mode holds".into());
+        }
         let calls = self.calls.unwrap_or((self.duration.as_secs_f64() * self.rate).ceil() as u64);
         Ok(Plan {
             service,
             calls_a_second: self.rate,
             calls,
+            group_size: self.group_size.into(),
             hold: self.hold,
             media: self.media,
             turn: self.turn,

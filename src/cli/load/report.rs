@@ -71,7 +71,8 @@ impl Report<'_> {
             row("access", &self.calls.access, Some(300)),
             row("end-to-end access", &self.calls.end_to_end_access, Some(1000)),
         ];
-        rows.into_iter().chain(self.media.map(|media| row("relay delay", &media.delay, None)))
+        let gathering = (self.plan.group_size > 2).then(|| row("all joined", &self.calls.gathering, None));
+        rows.into_iter().chain(gathering).chain(self.media.map(|media| row("relay delay", &media.delay, None)))
     }
 
     fn calls_a_second(&self) -> f64 {

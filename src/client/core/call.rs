@@ -3,29 +3,29 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::attempt::Attempt;
 use super::keep_alive::MediaKeepAlive;
 use super::logon::News;
 use super::plane::Plane;
-use super::{Action, CallId, Channel, Context, Device, LEG, offer};
+use super::roster::Roster;
+use super::{Action, CallId, Channel, Context, GroupAction, LEG, Output, SESSION_INTERVAL, offer};
 use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal, Track};
 use crate::control::Ssrcs;
 use crate::control::client::Opening;
-use crate::sip::{self, Addressing, Incoming, Refresher, Rejection, Reoffer, Report, Session};
+use crate::sip::{self, Incoming, Refresher, Rejection, Reoffer, Report, Session};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
+use crate::wire::location::Location;
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp::{self, Codec, Description};
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Message, Method, Name, Status};
+use crate::wire::sip::{AnswerMode, Message, Name, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::{Info, ReleaseReason};
-use crate::wire::xml::resource_lists;
+use crate::wire::xml::{location, resource_lists};
 
-const SESSION_INTERVAL: Duration = Duration::from_secs(1800);
 /// The server gives up long before; this covers a server that has gone.
 const RING_TIME: Duration = Duration::from_secs(11 * 60);
-/// One by a core, one by the server, and one for a stale nonce.
-const MAX_CHALLENGES: u8 = 3;
 
 /// What does not change during a call.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,10 +34,41 @@ pub struct Particulars {
     pub kind: CallKind,
     pub peer: Option<Identity>,
     pub is_outgoing: bool,
+    pub is_broadcast: bool,
+    /// These two are the caller's.
+    pub alias: Option<Identity>,
+    pub location: Option<Location>,
+}
+
+/// What names a group call.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Focus {
+    pub group: Option<Identity>,
+    pub session: String,
+}
+
+impl Particulars {
+    pub(super) fn of(options: &CallOptions) -> Self {
+        let CallOptions { service, kind, is_broadcast, .. } = *options;
+        Self {
+            service,
+            kind,
+            peer: options.callee().cloned(),
+            is_outgoing: true,
+            is_broadcast,
+            alias: None,
+            location: None,
+        }
+    }
 }
 
 pub struct Call {
     service: Service,
+    kind: CallKind,
+    /// It is a broadcast of ours.
+    ends_with_turn: bool,
+    pub focus: Option<Box<Focus>>,
+    roster: Option<Box<Roster>>,
     session: Session,
     stage: Stage,
     keep_alive: MediaKeepAlive,
@@ -59,27 +90,10 @@ enum Stage {
     Connected(Box<Plane>),
 }
 
-struct Attempt {
-    options: CallOptions,
-    has_rung: bool,
-    challenges: u8,
-    log_on: Renewal,
-}
-
-/// A server that has forgotten us gets one more try, once we have logged on again.
-enum Renewal {
-    Unneeded,
-    Awaited(Refusal),
-    Done,
-}
-
 impl Call {
     pub fn place(context: &mut Context<'_>, options: &CallOptions) -> Self {
-        let session = new_session(context, options.service);
-        let attempt = Attempt { options: options.clone(), has_rung: false, challenges: 0, log_on: Renewal::Unneeded };
-        let mut call = Self::new(options.service, session, Stage::Calling(attempt.into()));
-        call.invite(context);
-        call
+        let (attempt, session) = Attempt::start(context, options);
+        Self::new(&Particulars::of(options), session, Stage::Calling(attempt.into()))
     }
 
     /// Checks an invitation. [`Self::commence`] must follow.
@@ -93,7 +107,7 @@ impl Call {
         let info =
             Info::parse(service, &info.content).map_err(|error| malformed(format!("malformed info body: {error}")))?;
         let kind = info.session_type.as_ref().map_or(Some(CallKind::Private), CallKind::of);
-        let kind = kind.ok_or_else(|| unacceptable("this client takes private calls only".into()))?;
+        let kind = kind.ok_or_else(|| unacceptable("this client does not know that session type".into()))?;
         let sdp = parts
             .iter()
             .find(|part| part.is(sdp::CONTENT_TYPE))
@@ -106,14 +120,27 @@ impl Call {
         let timer = (SESSION_INTERVAL, Refresher::Local);
         let way_back = if context.device.config.logs_on() { context.device.hop } else { invite.source };
         let session =
-            Session::incoming(LEG, invite, way_back, &context.new_tag(), contact(context.device, service), timer)?;
+            Session::incoming(LEG, invite, way_back, &context.new_tag(), context.device.contact(service), timer)?;
         let stage = Stage::Ringing { ours: ours.into(), theirs: theirs.into(), until: context.now + RING_TIME };
-        let particulars = Particulars { service, kind, peer: info.calling_user, is_outgoing: false };
-        Ok((Self::new(service, session, stage), particulars))
+        let (location, is_broadcast) = (
+            location::Report::among(&parts, service).ok().flatten().and_then(|report| report.place),
+            info.broadcast == Some(true),
+        );
+        let particulars = Particulars {
+            service,
+            kind,
+            peer: info.calling_user,
+            is_outgoing: false,
+            is_broadcast,
+            alias: info.alias,
+            location,
+        };
+        Ok((Self::new(&particulars, session, stage), particulars))
     }
 
     /// 6.2.3.1.1 or 6.2.3.2.1.
     pub fn commence(&mut self, context: &mut Context<'_>, invite: &Message) {
+        self.identify(context, invite);
         let mode_in = |name| invite.header(name).and_then(AnswerMode::parse);
         let mode = match (mode_in(Name::PrivAnswerMode), context.device.config.answer_mode) {
             (Some(mode), _) => mode,
@@ -142,32 +169,32 @@ impl Call {
             (Action::Decline, _) => Err(ClientError::NotRinging),
             (Action::HangUp, _) => Ok(Some(EndReason::HungUp)),
             (Action::Media(action), Stage::Connected(plane)) => plane.act(context, action).map(|()| None),
-            (Action::Media(_), _) => Err(ClientError::NotConnected),
+            (Action::Group(action), Stage::Connected(_)) => self.act_on_group(context, action),
+            (Action::Media(_) | Action::Group(_), _) => Err(ClientError::NotConnected),
         }
     }
 
     pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::Event) -> Option<EndReason> {
+        if let Some(roster) = self.roster.as_mut().filter(|roster| roster.subscriber.owns(&event)) {
+            roster.handle_event(context, event);
+            return None;
+        }
         let report = self.session.handle_event(&mut context.sip(), event)?;
         self.handle_report(context, report)
     }
 
     pub fn awaits_log_on(&self) -> bool {
-        matches!(&self.stage, Stage::Calling(attempt) if matches!(attempt.log_on, Renewal::Awaited(_)))
+        matches!(&self.stage, Stage::Calling(attempt) if attempt.awaits_log_on())
     }
 
     pub fn follow_log_on(&mut self, context: &mut Context<'_>, news: News) -> Option<EndReason> {
         match (&mut self.stage, news) {
-            (Stage::Calling(attempt), _) => {
-                let Renewal::Awaited(refusal) = &attempt.log_on else { return None };
-                if news == News::Failed {
-                    return Some(EndReason::Refused(refusal.clone()));
-                }
-                (attempt.log_on, attempt.challenges, self.session) =
-                    (Renewal::Done, 0, new_session(context, self.service));
-                self.invite(context);
+            (Stage::Calling(attempt), _) => return attempt.follow_log_on(context, &mut self.session, news),
+            // The server learns our new flow from any request in a dialog.
+            (_, News::NewFlow) => {
+                self.session.send_refresh(&mut context.sip());
+                self.roster.iter_mut().for_each(|roster| roster.subscriber.refresh(context));
             }
-            // The server learns our new flow from any request in the dialog.
-            (_, News::NewFlow) => self.session.send_refresh(&mut context.sip()),
             (_, News::Renewed | News::Failed) => {}
         }
         None
@@ -182,6 +209,7 @@ impl Call {
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<EndReason> {
         self.keep_alive.handle_timeout(context, &self.sources);
+        self.roster.iter_mut().for_each(|roster| roster.handle_timeout(context));
         match &mut self.stage {
             Stage::Connected(plane) => plane.handle_timeout(context),
             Stage::Ringing { until, .. } if *until <= context.now => return Some(EndReason::Cancelled),
@@ -197,11 +225,21 @@ impl Call {
             Stage::Ringing { until, .. } => Some(*until),
             Stage::Calling(_) | Stage::Answered { .. } => None,
         };
-        earliest([stage, self.session.deadline(), self.keep_alive.deadline()])
+        earliest([
+            stage,
+            self.session.deadline(),
+            self.keep_alive.deadline(),
+            self.roster.as_ref().and_then(|roster| roster.deadline()),
+        ])
     }
 
     pub fn plane(&self) -> Option<&Plane> {
         if let Stage::Connected(plane) = &self.stage { Some(plane) } else { None }
+    }
+
+    /// TS 24.581 6.2.4: a broadcast is over with its one turn.
+    pub fn ending(&self) -> Option<EndReason> {
+        self.plane().filter(|plane| self.ends_with_turn && plane.has_had_turn).map(|_| EndReason::HungUp)
     }
 
     pub fn end(&mut self, context: &mut Context<'_>, reason: EndReason) {
@@ -214,43 +252,66 @@ impl Call {
         context.tell(Event::Ended(reason));
     }
 
-    fn new(service: Service, session: Session, stage: Stage) -> Self {
-        Self { service, session, stage, keep_alive: MediaKeepAlive::default(), sources: Vec::new() }
-    }
-
-    fn invite(&mut self, context: &mut Context<'_>) {
-        let Stage::Calling(attempt) = &self.stage else { return };
-        let (device, options, service) = (&*context.device, &attempt.options, self.service);
-        let info = Info {
-            session_type: Some(options.kind.session_type()),
-            client_id: Some(device.client_id.clone()),
-            ..Info::default()
-        };
-        let content = device
-            .identity()
-            .headers(Name::AcceptContact, service.accept_contact())
-            .header(Name::PPreferredService, service.names().icsi)
-            .headers(Name::AnswerMode, options.answer_mode.map(AnswerMode::header_value))
-            .headers(Name::PrivAnswerMode, options.forces_answer.then(|| AnswerMode::Automatic.header_value()))
-            .parts([info.to_part(service), resource_lists::to_part([&options.callee])]);
-        let (offer, target) = (offer::offer(device, options, context.random), device.service_identity(service));
-        let content = context.authorise(Method::Invite, &target, content);
-        self.session.invite(&mut context.sip(), offer, content);
-    }
-
-    fn handle_refusal(&mut self, context: &mut Context<'_>, response: &Message) -> Option<EndReason> {
-        let (refusal, config) = (Refusal::of(response), &context.device.config);
-        let Stage::Calling(attempt) = &mut self.stage else { return Some(EndReason::Refused(refusal)) };
-        let is_forgotten = refusal.warning_code() == Some(WarningCode::USER_UNKNOWN.0) && config.logs_on();
-        if attempt.challenges < MAX_CHALLENGES && context.authenticator.learn(config, response) {
-            attempt.challenges += 1;
-            self.invite(context);
-        } else if is_forgotten && matches!(attempt.log_on, Renewal::Unneeded) {
-            attempt.log_on = Renewal::Awaited(refusal);
-        } else {
-            return Some(EndReason::Refused(refusal));
+    fn new(particulars: &Particulars, session: Session, stage: Stage) -> Self {
+        let Particulars { service, kind, is_outgoing, is_broadcast, .. } = *particulars;
+        let (focus, roster, keep_alive, sources) = Default::default();
+        Self {
+            service,
+            kind,
+            ends_with_turn: is_outgoing && is_broadcast,
+            focus,
+            roster,
+            session,
+            stage,
+            keep_alive,
+            sources,
         }
-        None
+    }
+
+    /// From the server's INVITE, or its 200 to ours.
+    fn identify(&mut self, context: &mut Context<'_>, message: &Message) {
+        if self.kind.is_group() {
+            let group = self.info_in(message).and_then(|info| info.calling_group);
+            let focus = Focus { group, session: self.session.dialog().remote_target().to_owned() };
+            context.outputs.push_back(Output::Identified(context.call, focus.clone()));
+            self.focus = Some(focus.into());
+        }
+    }
+
+    fn act_on_group(
+        &mut self,
+        context: &mut Context<'_>,
+        action: GroupAction,
+    ) -> Result<Option<EndReason>, ClientError> {
+        let focus = self
+            .focus
+            .as_ref()
+            .filter(|_| self.kind == CallKind::Adhoc || matches!(action, GroupAction::Follow))
+            .ok_or(ClientError::WrongKind)?;
+        let list = |users: Vec<Identity>, method| {
+            Some(resource_lists::to_part(users.iter().map(|user| format!("{user};method={method}"))))
+        };
+        let (list, participants_criteria) = match action {
+            GroupAction::Add(users) => (list(users, "INVITE"), None),
+            GroupAction::Remove(users) => (list(users, "BYE"), None),
+            GroupAction::SetCriteria(criteria) => (None, Some(criteria)),
+            GroupAction::Follow => {
+                self.roster.get_or_insert_with(|| {
+                    Roster::follow(context, self.service, &focus.session, focus.group.clone()).into()
+                });
+                return Ok(None);
+            }
+            GroupAction::EndForAll => {
+                let content =
+                    context.device.identity().header(Name::Reason, "SIP;cause=200;text=\"User requested release\"");
+                self.session.end(&mut context.sip(), &content);
+                return Ok(Some(EndReason::HungUp));
+            }
+        };
+        let info = Info { session_type: Some(self.kind.session_type()), participants_criteria, ..Info::default() };
+        let content = context.device.identity().parts([info.to_part(self.service)].into_iter().chain(list));
+        self.session.propose(&mut context.sip(), content);
+        Ok(None)
     }
 
     /// The server's media is to come from where it says.
@@ -273,8 +334,9 @@ impl Call {
     fn confirm(&mut self, context: &mut Context<'_>) {
         if let (Stage::Answered { theirs }, Some(ours)) = (&self.stage, self.session.local_description()) {
             self.keep_alive.start(context, &self.sources);
-            self.stage =
-                Stage::Connected(Plane::new(context, self.service, ours, theirs, Opening::NotRequested).into());
+            self.stage = Stage::Connected(
+                Plane::new(context, (self.service, self.kind), ours, theirs, Opening::NotRequested).into(),
+            );
         }
     }
 
@@ -287,11 +349,18 @@ impl Call {
                     context.tell(Event::Ringing);
                 }
             }
-            Report::Answered(_, sdp, _) => return self.connect(context, sdp).err(),
+            Report::Answered(response, sdp, _) => {
+                self.identify(context, &response);
+                return self.connect(context, sdp).err();
+            }
+            Report::ProposalRefused(response) => context.tell(Event::RequestRefused(Refusal::of(&response))),
             Report::Acknowledged => self.confirm(context),
             Report::Reoffered(reoffer) => self.handle_reoffer(context, reoffer),
             Report::Reanswered(sdp) => return self.follow(context, &sdp).err(),
-            Report::Refused(response) => return self.handle_refusal(context, &response),
+            Report::Refused(response) => {
+                let Stage::Calling(attempt) = &mut self.stage else { return None };
+                return attempt.handle_refusal(context, &mut self.session, &response);
+            }
             Report::Failed(_) | Report::Lost(_) => return Some(EndReason::ServerLost),
             Report::Cancelled => return Some(EndReason::Cancelled),
             Report::Bye(bye) => return Some(self.reason_in(&bye.message)),
@@ -313,14 +382,14 @@ impl Call {
             control if control.implicit_request => Opening::Pending,
             _ => Opening::Ignored,
         };
-        self.stage = Stage::Connected(Plane::new(context, self.service, ours, &theirs, opening).into());
+        self.stage = Stage::Connected(Plane::new(context, (self.service, self.kind), ours, &theirs, opening).into());
         Ok(())
     }
 
     fn handle_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer) {
-        match self.follow(context, &reoffer.sdp) {
+        match reoffer.sdp.as_ref().map(|sdp| self.follow(context, sdp)).transpose() {
             Ok(theirs) => self.session.accept_reoffer(&mut context.sip(), reoffer, |ours| {
-                for (ours, offered) in ours.media.iter_mut().zip(&theirs.media) {
+                for (ours, offered) in ours.media.iter_mut().zip(theirs.iter().flat_map(|theirs| &theirs.media)) {
                     ours.address = ours.address.filter(|_| offered.address.is_some());
                     ours.direction = offered.direction.reversed();
                 }
@@ -355,10 +424,12 @@ impl Call {
         offer::read(self.service, sdp).ok().filter(has_codec).ok_or(EndReason::UnusableMedia)
     }
 
+    fn info_in(&self, message: &Message) -> Option<Info> {
+        Info::among(&multipart::parts_of(message).ok()?, self.service).ok()?
+    }
+
     fn reason_in(&self, bye: &Message) -> EndReason {
-        let info =
-            multipart::parts_of(bye).unwrap_or_default().into_iter().find(|part| Info::is_in(part, self.service));
-        match info.and_then(|info| Info::parse(self.service, &info.content).ok()?.release_reason) {
+        match self.info_in(bye).and_then(|info| info.release_reason) {
             Some(ReleaseReason::PrivateCallExpiry) => EndReason::DurationLimit,
             Some(ReleaseReason::AdministratorAction) => EndReason::Administrator,
             None => EndReason::RemoteHangUp,
@@ -369,17 +440,6 @@ impl Call {
 /// The call that one of our tags names.
 pub fn call_of_tag(tag: &str) -> Option<CallId> {
     u64::from_str_radix(tag.split_once('.')?.0, 16).ok().map(CallId)
-}
-
-fn new_session(context: &mut Context<'_>, service: Service) -> Session {
-    let (call_id, tag, device) = (context.new_call_id(), &context.new_tag(), &*context.device);
-    let (from, target) = (device.config.public_identity.as_str(), &device.service_identity(service));
-    let addressing = Addressing { call_id, from, tag, to: target, target, routes: &device.routes, hop: device.hop };
-    Session::outgoing(LEG, addressing, contact(device, service), SESSION_INTERVAL)
-}
-
-fn contact(device: &Device, service: Service) -> String {
-    format!("<{}>{}", device.hop.local_uri(device.config.user.name()), service.contact_tags())
 }
 
 fn sources_in(theirs: &Description) -> Vec<(Channel, SocketAddr)> {

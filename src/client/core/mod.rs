@@ -3,36 +3,47 @@
 //! All of a device's calls share its five media sockets, and are told apart by the server's address
 //! and port, just as the server tells its streams apart by ours.
 
+mod attempt;
 mod authenticator;
 mod call;
+mod context;
+mod device;
 mod keep_alive;
 mod logon;
 mod offer;
 mod plane;
+mod presence;
+mod roster;
+mod subscriber;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use rand::RngExt;
 use rand::rngs::StdRng;
 use smallvec::SmallVec;
 
 use self::authenticator::Authenticator;
 use self::call::Call;
-pub use self::call::Particulars;
+pub use self::call::{Focus, Particulars};
+use self::context::Context;
+pub use self::device::{Channel, Device};
 use self::logon::{LogOn, News};
+use self::presence::Presence;
+pub use self::presence::{Declaration, Ticket};
 use super::media::Sender;
-use super::{CallOptions, ClientConfig, ClientError, EndReason, Event, Frame, Track};
+use super::{CallOptions, ClientError, EndReason, Event, Frame, Track};
 use crate::security::digest::Secret;
 use crate::sip::{self, Command, Hop, Inbound, Incoming, Leg, Rejection, Routing};
 use crate::sip::{Transactions, Transmit};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
+use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Method, Name, Status};
+use crate::wire::sip::{Method, Status};
+use crate::wire::xml::presence::Topic;
 
 const MAX_TRANSACTIONS: usize = 1 << 16;
 /// Media can overtake the 200 that says where it comes from. So much of it is kept, for so long.
@@ -44,84 +55,12 @@ pub struct CallId(pub u64);
 
 /// Owns the transactions of logging on.
 const NO_CALL: CallId = CallId(0);
+/// Owns those about groups, aliases and the location.
+const PRESENCE: CallId = CallId(u64::MAX);
 const LEG: Leg = Leg(0);
-
-/// One of a device's media sockets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Channel {
-    Rtp(Track),
-    Rtcp(Track),
-    Control,
-}
-
-impl Channel {
-    /// In the order of their ports. RTP comes first, so that it is read before the message that ends it.
-    pub const ALL: [Self; 5] = [
-        Self::Rtp(Track::Speech),
-        Self::Rtcp(Track::Speech),
-        Self::Rtp(Track::Video),
-        Self::Rtcp(Track::Video),
-        Self::Control,
-    ];
-
-    pub fn index(self) -> usize {
-        match self {
-            Self::Rtp(track) => track.index() * 2,
-            Self::Rtcp(track) => track.index() * 2 + 1,
-            Self::Control => Track::ALL.len() * 2,
-        }
-    }
-}
-
-/// What all the calls of one client share.
-pub struct Device {
-    pub config: ClientConfig,
-    hop: Hop,
-    /// The Service-Route of our registration (RFC 3608).
-    routes: Vec<String>,
-    is_behind_nat: bool,
-    /// By channel. Each RTCP port follows its RTP port.
-    ports: [u16; Channel::ALL.len()],
-    client_id: String,
-    cname: String,
-    unix_time_at_start: Duration,
-}
-
-impl Device {
-    /// `unix_time_at_start` is the wall clock at [`Moment::START`].
-    pub fn new(
-        config: ClientConfig,
-        sip: SocketAddr,
-        ports: [u16; 5],
-        unix_time_at_start: Duration,
-        random: &mut StdRng,
-    ) -> Self {
-        let hop = Hop::new(config.transport, sip, config.server);
-        // A device that logs on has one way into the network, whatever address a Contact gives.
-        let hop = if config.logs_on() { hop.as_flow() } else { hop };
-        let (a, b, c, d, e): (u32, u16, u16, u16, u64) = random.random();
-        let new_id = || format!("urn:uuid:{a:08x}-{b:04x}-4{:03x}-{:04x}-{:012x}", c >> 4, 0x8000 | d >> 2, e >> 16);
-        let client_id = config.client_id.clone().unwrap_or_else(new_id);
-        // RFC 7022: a CNAME need not give the user away.
-        let cname = format!("{:016x}", random.random::<u64>());
-        Self { config, hop, routes: Vec::new(), is_behind_nat: false, ports, client_id, cname, unix_time_at_start }
-    }
-
-    pub fn address(&self, channel: Channel) -> SocketAddr {
-        SocketAddr::new(self.hop.local.ip(), self.ports[channel.index()])
-    }
-
-    /// The participating function.
-    fn service_identity(&self, service: Service) -> String {
-        format!("sip:{}@{}", service.names().prefix, self.config.domain)
-    }
-
-    /// A fixed position is on a trusted address, and asserts its own (RFC 3325).
-    fn identity(&self) -> Content {
-        let name = if self.config.logs_on() { Name::PPreferredIdentity } else { Name::PAssertedIdentity };
-        Content::new().header(name, format_args!("<{}>", self.config.public_identity))
-    }
-}
+const SESSION_INTERVAL: Duration = Duration::from_secs(1800);
+/// For one request: one by a core, one by the server, and one for a stale nonce.
+const MAX_CHALLENGES: u8 = 3;
 
 #[derive(Debug)]
 pub enum Action {
@@ -129,6 +68,16 @@ pub enum Action {
     Decline,
     HangUp,
     Media(MediaAction),
+    Group(GroupAction),
+}
+
+#[derive(Debug)]
+pub enum GroupAction {
+    EndForAll,
+    Add(Vec<Identity>),
+    Remove(Vec<Identity>),
+    SetCriteria(String),
+    Follow,
 }
 
 #[derive(Debug)]
@@ -152,55 +101,23 @@ pub enum Output {
     },
     /// Comes before the call's first event.
     Opened(CallId, Particulars),
+    /// For a group call, before it rings or connects.
+    Identified(CallId, Focus),
     Event(CallId, Event),
+    Declared(Ticket, Result<(), ClientError>),
+    Holdings(Service, Topic, Vec<Identity>),
     /// The outcome of [`Agent::log_on`], and then each change.
     LogOn(Result<(), ClientError>),
     /// The connection is dead, and the next message is to open another.
     Disconnect,
 }
 
-struct Context<'a> {
-    now: Moment,
-    call: CallId,
-    device: &'a mut Device,
-    authenticator: &'a mut Authenticator,
-    random: &'a mut StdRng,
-    commands: &'a mut Vec<(Leg, Command)>,
-    outputs: &'a mut VecDeque<Output>,
-}
-
-impl Context<'_> {
-    fn sip(&mut self) -> sip::Context<'_> {
-        sip::Context { now: self.now, random: self.random, commands: self.commands }
-    }
-
-    fn new_tag(&mut self) -> String {
-        format!("{:x}.{:x}", self.call.0, self.random.random::<u64>())
-    }
-
-    fn new_call_id(&mut self) -> String {
-        format!("{:032x}", self.random.random::<u128>())
-    }
-
-    /// Adds what the last challenges have asked for.
-    fn authorise(&mut self, method: Method, uri: &str, content: Content) -> Content {
-        self.authenticator.sign(&self.device.config, method, uri, content, self.random)
-    }
-
-    fn tell(&mut self, event: Event) {
-        self.outputs.push_back(Output::Event(self.call, event));
-    }
-
-    fn send(&mut self, channel: Channel, to: SocketAddr, bytes: Vec<u8>) {
-        self.outputs.push_back(Output::Media { channel, to, bytes });
-    }
-}
-
 pub struct Agent {
     device: Device,
     authenticator: Authenticator,
-    /// It is taken out while it runs.
+    /// These two are taken out while they run.
     log_on: Option<Box<LogOn>>,
+    presence: Option<Box<Presence>>,
     random: StdRng,
     transactions: Transactions<CallId>,
     calls: HashMap<CallId, Box<Call>>,
@@ -218,6 +135,7 @@ impl Agent {
             device,
             authenticator: Authenticator::default(),
             log_on: None,
+            presence: None,
             transactions: Transactions::new(MAX_TRANSACTIONS, &mut random),
             random,
             calls: HashMap::default(),
@@ -245,9 +163,13 @@ impl Agent {
         self.step_log_on(now, LogOn::renew);
     }
 
+    pub fn declare(&mut self, now: Moment, service: Service, declaration: Declaration) -> Ticket {
+        self.step_presence(now, |presence, context| presence.declare(context, service, declaration))
+    }
+
     /// Hangs every call up, and logs off.
     pub fn close(&mut self, now: Moment) {
-        self.device.config.max_calls = 0;
+        (self.device.config.max_calls, self.presence) = (0, None);
         self.step_all(now, |_, _| Some(EndReason::HungUp));
         self.step_log_on(now, LogOn::leave);
     }
@@ -262,15 +184,7 @@ impl Agent {
         let call = Call::place(&mut self.context(now, id), options);
         self.calls.insert(id, call.into());
         self.execute(now, id);
-        (
-            id,
-            Particulars {
-                service: options.service,
-                kind: options.kind,
-                peer: Some(options.callee.clone()),
-                is_outgoing: true,
-            },
-        )
+        (id, Particulars::of(options))
     }
 
     pub fn act(&mut self, now: Moment, id: CallId, action: Action) -> Result<(), ClientError> {
@@ -312,6 +226,9 @@ impl Agent {
     pub fn handle_timeout(&mut self, now: Moment) {
         self.transactions.handle_timeout(now);
         self.step_log_on(now, LogOn::handle_timeout);
+        if self.presence.is_some() {
+            self.step_presence(now, Presence::handle_timeout);
+        }
         while let Some(&(_, id)) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now) {
             self.step(now, id, Call::handle_timeout);
         }
@@ -336,7 +253,12 @@ impl Agent {
 
     pub fn deadline(&self) -> Option<Moment> {
         let log_on = self.log_on.as_ref().and_then(|log_on| log_on.deadline());
-        earliest([self.transactions.deadline(), log_on, self.deadlines.first().map(|(deadline, _)| *deadline)])
+        earliest([
+            self.transactions.deadline(),
+            log_on,
+            self.presence.as_ref().and_then(|presence| presence.deadline()),
+            self.deadlines.first().map(|(deadline, _)| *deadline),
+        ])
     }
 
     pub fn calls(&self) -> impl ExactSizeIterator<Item = CallId> {
@@ -348,6 +270,10 @@ impl Agent {
         &self.transactions
     }
 
+    pub fn group_of(&self, id: CallId) -> Option<&Identity> {
+        self.calls.get(&id)?.focus.as_ref()?.group.as_ref()
+    }
+
     /// Where a call's RTP goes and with what, for a caller that makes the packets itself.
     pub fn outlet(&self, id: CallId, track: Track) -> Result<(SocketAddr, &Sender), ClientError> {
         self.calls.get(&id).ok_or(ClientError::Ended)?.plane().ok_or(ClientError::NotConnected)?.outlet(track)
@@ -356,7 +282,7 @@ impl Agent {
     fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {
         let message = &request.message;
         let answer = match (
-            sip::inspect(message, request.source, &[]),
+            sip::inspect(message, request.source, &[Method::Notify]),
             message.tag_of_to().map(call::call_of_tag),
             message.method(),
         ) {
@@ -391,6 +317,10 @@ impl Agent {
     }
 
     fn deliver(&mut self, now: Moment, id: CallId, event: sip::Event) {
+        if id == PRESENCE && self.presence.is_some() {
+            let is_logging_on = self.log_on.as_ref().is_some_and(|log_on| log_on.is_asking());
+            return self.step_presence(now, |presence, context| presence.handle_event(context, event, is_logging_on));
+        }
         if self.calls.contains_key(&id) {
             self.step(now, id, |call, context| call.handle_event(context, event));
             if self.calls.get(&id).is_some_and(|call| call.awaits_log_on()) {
@@ -407,7 +337,18 @@ impl Agent {
         self.execute(now, NO_CALL);
         let news = log_on.take_news();
         self.log_on = Some(log_on);
+        if news.is_some_and(|news| news != News::Failed) && self.presence.is_some() {
+            self.step_presence(now, Presence::repeat);
+        }
         news.into_iter().for_each(|news: News| self.step_all(now, |call, context| call.follow_log_on(context, news)));
+    }
+
+    fn step_presence<R>(&mut self, now: Moment, step: impl FnOnce(&mut Presence, &mut Context<'_>) -> R) -> R {
+        let mut presence = self.presence.take().unwrap_or_default();
+        let result = step(&mut presence, &mut self.context(now, PRESENCE));
+        self.execute(now, PRESENCE);
+        self.presence = Some(presence);
+        result
     }
 
     fn step_all(&mut self, now: Moment, step: impl Fn(&mut Call, &mut Context<'_>) -> Option<EndReason>) {
@@ -420,7 +361,8 @@ impl Agent {
         call.deadline().map(|deadline| self.deadlines.remove(&(deadline, id)));
         let sources: SmallVec<[_; Channel::ALL.len()]> = call.sources.as_slice().into();
         let context = &mut self.context(now, id);
-        let has_ended = step(&mut call, context).map(|reason| call.end(context, reason)).is_some();
+        let has_ended =
+            step(&mut call, context).or_else(|| call.ending()).map(|reason| call.end(context, reason)).is_some();
         self.execute(now, id);
 
         let has_moved = *sources != *call.sources;

@@ -38,7 +38,7 @@ pub fn offer(device: &Device, options: &CallOptions, random: &mut StdRng) -> Des
         Packing::OctetAligned => "octet-align=1;mode-change-capability=2;max-red=0",
     };
     let direction = match options.kind {
-        CallKind::Private => Direction::SendReceive,
+        CallKind::Private | CallKind::Adhoc | CallKind::Prearranged | CallKind::Chat => Direction::SendReceive,
         CallKind::VideoPush => Direction::SendOnly,
         CallKind::VideoPull => Direction::ReceiveOnly,
     };

@@ -7,9 +7,9 @@ use rand::RngExt;
 
 use super::{Channel, Context, MediaAction};
 use crate::client::media::{Payload, Received, Receiver, Sender};
-use crate::client::{self, ClientError, Event, Frame, Reason, Track};
-use crate::control::Ssrcs;
+use crate::client::{self, CallKind, ClientError, Event, Frame, Reason, Track};
 use crate::control::client::{Notice, Opening, Output, Participant, Terms};
+use crate::control::{Ssrcs, Subject};
 use crate::time::{Moment, earliest};
 use crate::wire::control::QueuePosition;
 use crate::wire::rtcp::{self, Compound, Feedback};
@@ -29,7 +29,13 @@ pub struct Plane {
     /// It runs only while there is media to report on.
     report_at: Option<Moment>,
     key_frame_asked_at: Option<Moment>,
+    senders: Senders,
+    /// Our permission to send has come and gone.
+    pub has_had_turn: bool,
 }
+
+/// Those who send, in a group call. In a private call, frames need not say whose they are.
+struct Senders(Option<Vec<Subject>>);
 
 struct Control {
     participant: Participant,
@@ -49,7 +55,7 @@ impl Plane {
     /// Tells the user that the call is up.
     pub fn new(
         context: &mut Context<'_>,
-        service: Service,
+        (service, kind): (Service, CallKind),
         ours: &Description,
         theirs: &Description,
         opening: Opening,
@@ -84,7 +90,14 @@ impl Plane {
                 receivers: Vec::new(),
             }))
         });
-        let mut plane = Self { control, tracks, report_at: None, key_frame_asked_at: None };
+        let mut plane = Self {
+            control,
+            tracks,
+            report_at: None,
+            key_frame_asked_at: None,
+            senders: Senders(kind.is_group().then(Vec::new)),
+            has_had_turn: false,
+        };
         context.tell(Event::Connected);
         if plane.control.is_none() && Track::ALL.into_iter().any(|track| plane.outlet(track).is_ok()) {
             plane.grant_without_control(context);
@@ -194,7 +207,9 @@ impl Plane {
             for receiver in
                 stream.iter_mut().flat_map(|stream| stream.receivers.extract_if(.., |receiver| ends(receiver.ssrc)))
             {
-                receiver.finish(context.now, &mut |received| context.tell(event_of(track, received)));
+                let ssrc = receiver.ssrc;
+                receiver
+                    .finish(context.now, &mut |received| context.tell(self.senders.event_of(track, ssrc, received)));
             }
         }
     }
@@ -246,7 +261,8 @@ impl Plane {
     fn drain(&mut self, context: &mut Context<'_>) {
         for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
             for receiver in stream.iter_mut().flat_map(|stream| &mut stream.receivers) {
-                receiver.drain(context.now, &mut |received| context.tell(event_of(track, received)));
+                let ssrc = receiver.ssrc;
+                receiver.drain(context.now, &mut |received| context.tell(self.senders.event_of(track, ssrc, received)));
             }
         }
         self.ask_for_key_frames(context, Receiver::needs_key_frame);
@@ -295,6 +311,8 @@ impl Plane {
         if let Notice::SenderStopped(subject) | Notice::ReceptionEnded(subject, _) = &notice {
             self.finish_receivers(context, |ssrc| subject.ssrcs.contains(ssrc));
         }
+        self.senders.follow(&notice);
+        self.has_had_turn |= notice == Notice::Released;
         match notice {
             Notice::Granted { ssrcs, duration } => {
                 self.adopt(ssrcs);
@@ -330,9 +348,27 @@ impl Plane {
     }
 }
 
-fn event_of(track: Track, received: Received) -> Event {
-    match received {
-        Received::Frame(frame) => Event::Frame(frame),
-        Received::Lost(packets) => Event::Loss(track, packets),
+impl Senders {
+    fn follow(&mut self, notice: &Notice) {
+        match (&mut self.0, notice) {
+            (Some(senders), Notice::SenderStarted(subject)) => senders.push(subject.clone()),
+            (Some(senders), Notice::SenderStopped(subject)) => senders.retain(|sender| sender != subject),
+            _ => {}
+        }
+    }
+
+    /// A talker of an earlier release uses an SSRC of its own, but then there is only one.
+    fn event_of(&self, track: Track, ssrc: Ssrc, received: Received) -> Event {
+        let senders = self.0.as_deref().unwrap_or_default();
+        let sender = senders
+            .iter()
+            .find(|sender| sender.ssrcs.contains(ssrc))
+            .or(senders.first().filter(|_| senders.len() == 1));
+        match received {
+            Received::Frame(frame) => {
+                Event::Frame(Frame { sender: sender.and_then(|sender| sender.user.clone()), ..frame })
+            }
+            Received::Lost(packets) => Event::Loss(track, packets),
+        }
     }
 }

@@ -1,7 +1,9 @@
 //! Group documents (TS 24.481 7.2).
 
+use std::collections::BTreeSet;
+
 use super::element::Element;
-use crate::directory::{Group, GroupKind};
+use crate::directory::{Allowed, CallRules, Group, GroupKind};
 
 pub fn read(root: Element<'_>, groups: &mut Vec<Group>) {
     for list_service in root.all("list-service") {
@@ -17,7 +19,7 @@ pub fn read(root: Element<'_>, groups: &mut Vec<Group>) {
 fn read_group(group: Element<'_>) -> Option<Group> {
     // MCVideo has names of its own, though the prose of TS 24.281 quotes those of MCPTT.
     let setting = |name: &str| group.at(&[&format!("mcvideo-{name}")]).or_else(|| group.at(&[name]));
-    let (mut members, mut required_members) = (Vec::new(), Vec::new());
+    let (mut members, mut required_members) = (Vec::new(), BTreeSet::new());
     for entry in group.all("list").flat_map(|list| list.all("entry")) {
         let named = entry.at(&["mcvideo-mcvideo-id"]).unwrap_or(entry);
         let id = named.identity(named.attribute("uri").unwrap_or_default());
@@ -25,13 +27,51 @@ fn read_group(group: Element<'_>) -> Option<Group> {
         members.extend(id);
     }
     let invites = setting("on-network-invite-members").and_then(Element::boolean).unwrap_or(false);
+    let (timer, count) =
+        (|name| setting(name)?.timer(), |name, least| setting(name)?.number(least..=CallRules::MAX_PARTICIPANTS));
+    let (default, action) = (
+        CallRules::default(),
+        setting("on-network-action-upon-expiration-of-timeout-for-acknowledgement-of-required-members"),
+    );
+    let rules = CallRules {
+        required_members,
+        required_time: timer("on-network-timeout-for-acknowledgement-of-required-members")
+            .unwrap_or(default.required_time),
+        abandons_without_required: action.is_some_and(|action| action.text().eq_ignore_ascii_case("abandon")),
+        answers_to_start: count("on-network-minimum-number-to-start", 0).unwrap_or(0).max(default.answers_to_start),
+        min_affiliated: count("on-network-minimum-number-of-affiliated-members", 0),
+        max_participants: count("on-network-max-participant-count", 2).unwrap_or(default.max_participants),
+        ends_with_initiator: false,
+        max_duration: timer("on-network-maximum-duration"),
+        hang_time: timer("on-network-hang-timer"),
+        reception_hang_time: timer("on-network-reception-hang-timer"),
+        video_senders: setting("maximum-simultaneous-mcvideo-transmitting-group-members")
+            .and_then(|limit| limit.number(1..=64)),
+    };
     Some(Group {
         kind: if invites { GroupKind::Prearranged } else { GroupKind::Chat },
         members,
-        required_members,
         is_disabled: setting("on-network-disabled").is_some_and(Element::flag),
-        max_duration: setting("on-network-maximum-duration").and_then(Element::timer),
-        max_participants: setting("on-network-max-participant-count").and_then(|count| count.number(2..=u32::MAX)),
+        is_preconfigured_only: setting("preconfigured-group-use-only").is_some_and(Element::flag),
+        initiators: allowed(group, "allow-initiate-conference"),
+        joiners: allowed(group, "join-handling"),
+        watchers: allowed(group, "on-network-allow-conference-state"),
+        rules,
         id: group.identity(group.attribute("uri").unwrap_or_default())?,
     })
+}
+
+/// A rule that names nobody holds for every member.
+fn allowed(group: Element<'_>, action: &str) -> Allowed {
+    let grants = |rule: &Element<'_>| {
+        [&format!("mcvideo-{action}"), action]
+            .into_iter()
+            .any(|name| rule.all(name).any(|found| found.boolean() == Some(true)))
+    };
+    let mut users = BTreeSet::new();
+    for rule in group.all("rule").filter(grants) {
+        let Some(named) = rule.at(&["identity"]) else { return Allowed::Members };
+        users.extend(named.all("one").filter_map(|one| one.identity(one.attribute("id").unwrap_or_default())));
+    }
+    Allowed::Only(users)
 }

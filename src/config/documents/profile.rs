@@ -48,6 +48,14 @@ fn read_profile(root: Element<'_>, service: Service, index: u8) -> Profile {
         rights: Right::ALL.iter().copied().filter(is_granted).collect(),
         private_call_list: users_in(root.at(&["PrivateCallList"])),
         incoming_private_call_list: users_in(root.at(&["IncomingPrivateCallList"])),
+        max_group_calls: limit("MaxSimultaneousCallsN6"),
+        max_affiliations: limit("MaxAffiliationsN2"),
+        implicit_affiliations: root
+            .all("ImplicitAffiliations")
+            .flat_map(|list| list.all("uri-entry"))
+            .filter_map(|entry| entry.identity(entry.text()))
+            .collect(),
+        organisation: root.at(&["MissionCriticalOrganization"]).map(|name| name.text().to_owned()),
         max_devices: limit("user-max-simultaneous-authorizations"),
         max_video_streams: limit("MaxSimultaneousVideoStreams"),
         priority: root

@@ -6,12 +6,14 @@ use super::element::Element;
 use crate::call::ServiceSettings;
 use crate::config::server::MAX_QUEUE_SIZE;
 use crate::control::server::Policy;
+use crate::directory::{Alias, CallRules};
 use crate::wire::service::Service;
 
 pub struct ServiceDocument {
     pub file: PathBuf,
     /// The defaults, with what the document changes.
     pub settings: ServiceSettings,
+    pub aliases: Vec<Alias>,
     /// Confidentiality and integrity. Each is on unless the document turns it off.
     pub protection: [bool; 2],
 }
@@ -37,7 +39,18 @@ pub fn read(root: Element<'_>, service: Service, file: &Path) -> ServiceDocument
             .unwrap_or(default.control.queue_size),
         ..default.control
     };
+    let has_adhoc = find(&["allow-adhoc-group-call-support"]).and_then(Element::boolean) == Some(true);
+    let adhoc = default.adhoc.filter(|_| has_adhoc).map(|default| CallRules {
+        max_participants: find(&["max-no-participants"])
+            .and_then(|limit| limit.number(1..=CallRules::MAX_PARTICIPANTS))
+            .unwrap_or(default.max_participants),
+        max_duration: timer(&["adhoc-group-call", "max-duration-of-call"]),
+        hang_time: timer(&["adhoc-group-call", "hang-time"]),
+        ..default
+    });
+    let aliases = root.all("functional-alias-entry").filter_map(read_alias).collect();
     let settings = ServiceSettings {
+        adhoc,
         control,
         max_duration: timer(&["max-duration-with-floor-control"]),
         max_duration_without_control: timer(&["max-duration-without-floor-control"]),
@@ -47,5 +60,17 @@ pub fn read(root: Element<'_>, service: Service, file: &Path) -> ServiceDocument
     };
     let protection = ["confidentiality-protection", "integrity-protection"]
         .map(|name| find(&[name]).and_then(Element::boolean).unwrap_or(true));
-    ServiceDocument { file: file.to_owned(), settings, protection }
+    ServiceDocument { file: file.to_owned(), settings, aliases, protection }
+}
+
+fn read_alias(entry: Element<'_>) -> Option<Alias> {
+    let name = entry.expect(entry.at(&["functional-alias"]), "a <functional-alias>")?;
+    Some(Alias {
+        users: entry.all("uri-entry").filter_map(|user| user.identity(user.text())).collect(),
+        max_holders: entry
+            .at(&["max-simultaneous-activations"])
+            .and_then(|limit| limit.number(1..=CallRules::MAX_PARTICIPANTS)),
+        may_be_taken_over: entry.at(&["allow-takeover"]).and_then(Element::boolean) == Some(true),
+        id: name.identity(name.text())?,
+    })
 }

@@ -53,6 +53,13 @@ const GROUP: &str = r#"<group xmlns="urn:oma:xml:poc:list-service" xmlns:m="urn:
     </list>
     <m:mcvideo-on-network-invite-members>true</m:mcvideo-on-network-invite-members>
     <m:on-network-maximum-duration>PT1H</m:on-network-maximum-duration>
+    <p:ruleset xmlns:p="urn:ietf:params:xml:ns:common-policy">
+      <p:rule id="all"><p:conditions><is-list-member/></p:conditions><p:actions><join-handling>true</join-handling></p:actions></p:rule>
+      <p:rule id="lead">
+        <p:conditions><p:identity><p:one id="sip:yan@mc.example.org"/></p:identity></p:conditions>
+        <p:actions><allow-initiate-conference>true</allow-initiate-conference></p:actions>
+      </p:rule>
+    </p:ruleset>
   </list-service>
 </group>"#;
 
@@ -197,7 +204,7 @@ fn a_service_document_sets_its_own_service_unless_the_toml_says_otherwise() {
 
 #[test]
 fn a_group_document_gives_the_same_group_as_toml() {
-    let toml = "[[groups]]\nid = 'sip:north@mc.example.org'\nmembers = ['sip:zoe@mc.example.org', 'sip:yan@mc.example.org']\nrequired-members = 'sip:zoe@mc.example.org'\nmax-duration = '1h'";
+    let toml = "[[groups]]\nid = 'sip:north@mc.example.org'\nmembers = ['sip:zoe@mc.example.org', 'sip:yan@mc.example.org']\nrequired-members = 'sip:zoe@mc.example.org'\nmax-duration = '1h'\ninitiators = 'sip:yan@mc.example.org'\nwatchers = []";
     assert_eq!(document(GROUP).unwrap().groups, load(toml, &[]).unwrap().groups);
     assert_eq!(document(GROUP.replace(">true<", ">false<")).unwrap().groups[0].kind, GroupKind::Chat);
 }

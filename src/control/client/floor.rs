@@ -24,11 +24,18 @@ impl Listener {
         numbers.is_some_and(|(last, this)| last.wrapping_sub(this) < REPEAT_WINDOW)
     }
 
+    /// The user hears that the last talker has stopped before it hears of its own grant.
+    pub fn make_way_for(&mut self, shared: &mut Shared, now: Moment, message: &ControlMessage) {
+        if message.kind == Kind::FloorGranted {
+            self.set_talker(shared, now, None);
+        }
+    }
+
     pub fn handle_message(&mut self, shared: &mut Shared, now: Moment, message: &ControlMessage) {
         self.last_sequence = message.get(field::SEQUENCE).or(self.last_sequence);
         match message.kind {
             Kind::FloorTaken => self.set_talker(shared, now, Some(Subject::of(message))),
-            Kind::FloorIdle | Kind::FloorGranted => self.set_talker(shared, now, None),
+            Kind::FloorIdle => self.set_talker(shared, now, None),
             _ => {}
         }
     }

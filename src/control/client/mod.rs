@@ -158,8 +158,10 @@ impl Participant {
             if let Some(ack) = message.acknowledgement(Source::PARTICIPANT) {
                 self.shared.send(ack);
             }
-            if matches!(&self.others, Others::Floor(listener) if listener.has_seen(&message)) {
-                continue;
+            match &mut self.others {
+                Others::Floor(listener) if listener.has_seen(&message) => continue,
+                Others::Floor(listener) => listener.make_way_for(&mut self.shared, now, &message),
+                Others::Video(_) => {}
             }
             self.permission.handle_message(&mut self.shared, now, &message);
             match &mut self.others {

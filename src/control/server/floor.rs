@@ -55,6 +55,20 @@ impl Rules for Floor {
         }
     }
 
+    fn welcome(&mut self, room: &mut Room, context: &mut Context<'_>, member: Leg) {
+        let Some(talker) = &self.talker else { return };
+        if room.member(member).may_receive {
+            context.plane.open_path(talker.request.member, member);
+        }
+        talker.announce(room, context, [member]);
+    }
+
+    fn forget(&mut self, room: &mut Room, context: &mut Context<'_>, member: Leg) {
+        if self.senders().any(|talker| talker == member) {
+            self.free(room, context);
+        }
+    }
+
     fn handle_timeout(&mut self, room: &mut Room, context: &mut Context<'_>) -> Option<Inactive> {
         let now = context.now;
         let talker = self.talker.as_mut().filter(|talker| talker.deadline() <= now)?;
@@ -94,7 +108,7 @@ impl Floor {
                 talker.revoke(room, context, &Cause::PRE_EMPTED);
             }
         } else if stays {
-            room.send(context, request.member, &room.with_indicator(request.member, talker.granted(context)));
+            room.send(context, request.member, &room.with_indicator(context, request.member, talker.granted(context)));
         } else {
             room.refuse(context, request.member, &Cause::OTHER);
         }
@@ -138,7 +152,7 @@ impl Talker {
                 .with(field::SENDER, &room.member(self.request.member).user)
                 .with(field::PERMISSION_TO_REQUEST, &room.member(listener).may_send)
                 .with(field::SEQUENCE, &sequence);
-            let taken = room.with_indicator(listener, taken).with(field::AUDIO_SSRC, &self.ssrc);
+            let taken = room.with_indicator(context, listener, taken).with(field::AUDIO_SSRC, &self.ssrc);
             room.send_reliably(context, listener, self.request.member, taken);
         }
     }

@@ -3,6 +3,7 @@
 mod floor;
 mod queue;
 mod reception;
+mod repeats;
 mod room;
 mod transmission;
 
@@ -17,6 +18,7 @@ use self::transmission::Transmissions;
 use super::Ssrcs;
 use crate::sip::Leg;
 use crate::time::{Moment, earliest};
+use crate::wire::control::field::Indicator;
 use crate::wire::control::{ControlMessage, Field, Priority, Protocol, ReceptionMode, Source, field};
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
@@ -44,6 +46,8 @@ pub struct Policy {
     /// A request of at least this priority displaces a sender below it.
     pub pre_emptive_priority: Priority,
     pub video_ssrc_field: Field<Ssrc>,
+    /// What kind of call it is.
+    pub indicator: Indicator,
 }
 
 impl Default for Policy {
@@ -60,6 +64,7 @@ impl Default for Policy {
             queue_size: 10,
             pre_emptive_priority: Priority(200),
             video_ssrc_field: field::VIDEO_SSRC,
+            indicator: Indicator::NORMAL,
         }
     }
 }
@@ -145,6 +150,10 @@ enum Machine {
 trait Rules {
     fn grant(&mut self, room: &mut Room, context: &mut Context<'_>, request: Request, delivery: Delivery) -> Ssrcs;
     fn handle_message(&mut self, room: &mut Room, context: &mut Context<'_>, from: Leg, message: &ControlMessage);
+    /// Tells a newcomer how things stand, if anyone is sending.
+    fn welcome(&mut self, room: &mut Room, context: &mut Context<'_>, member: Leg);
+    /// For one that has left the room.
+    fn forget(&mut self, room: &mut Room, context: &mut Context<'_>, member: Leg);
     fn handle_timeout(&mut self, room: &mut Room, context: &mut Context<'_>) -> Option<Inactive>;
     fn deadline(&self) -> Option<Moment>;
     fn senders(&self) -> impl Iterator<Item = Leg>;
@@ -161,8 +170,7 @@ macro_rules! with_rules {
 }
 
 impl Arbiter {
-    /// Member `n` is on leg `n`.
-    pub fn new(service: Service, members: Vec<Member>) -> Self {
+    pub fn new(service: Service, members: impl IntoIterator<Item = (Leg, Member)>) -> Self {
         let machine = match service {
             Service::McPtt => Machine::Floor(Floor::default()),
             Service::McVideo => Machine::Transmissions(Transmissions::default()),
@@ -183,17 +191,37 @@ impl Arbiter {
         Some(with_rules!(&mut self.machine, rules => rules.grant(&mut self.room, context, request, implicit.delivery)))
     }
 
+    pub fn join(&mut self, context: &mut Context<'_>, leg: Leg, member: Member) {
+        self.room.seat(leg, member);
+        if self.senders().is_empty() {
+            self.room.send_idle(context, [leg]);
+        }
+        with_rules!(&mut self.machine, rules => rules.welcome(&mut self.room, context, leg));
+    }
+
+    pub fn leave(&mut self, context: &mut Context<'_>, leg: Leg) {
+        self.room.unseat(context, leg);
+        with_rules!(&mut self.machine, rules => rules.forget(&mut self.room, context, leg));
+    }
+
+    /// A viewer has lost the picture of the transmission with this SSRC.
+    pub fn handle_key_frame_request(&mut self, context: &mut Context<'_>, from: Leg, ssrc: Ssrc) {
+        if let Machine::Transmissions(transmissions) = &mut self.machine {
+            transmissions.handle_key_frame_request(context, from, ssrc);
+        }
+    }
+
     pub fn handle_datagram(&mut self, context: &mut Context<'_>, from: Leg, datagram: &[u8]) {
         /// Keeps one datagram from drawing a flood of answers.
         const MAX_MESSAGES: usize = 8;
         let protocol = self.room.protocol;
         let messages = ControlMessage::parse_all(datagram).filter(|(_, message)| message.kind.protocol() == protocol);
-        for (_, message) in messages.take(MAX_MESSAGES) {
+        for (_, message) in messages.take(if self.room.has(from) { MAX_MESSAGES } else { 0 }) {
             if let Some(ack) = message.acknowledgement(Source::CONTROLLING_FUNCTION) {
                 self.room.send(context, from, &ack);
             }
             match message.acknowledged() {
-                Some(kind) => self.room.handle_ack(from, kind),
+                Some(kind) => self.room.repeats.handle_ack(from, kind),
                 None => {
                     with_rules!(&mut self.machine, rules => rules.handle_message(&mut self.room, context, from, &message))
                 }
@@ -204,7 +232,7 @@ impl Arbiter {
     /// The relay has dropped RTP from a member that may not send.
     pub fn handle_unpermitted_media(&mut self, context: &mut Context<'_>, from: Leg) {
         let senders = self.senders();
-        if !senders.contains(&from) {
+        if self.room.has(from) && !senders.contains(&from) {
             self.room.warn_off(context, from, !senders.is_empty());
         }
     }

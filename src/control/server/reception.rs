@@ -3,13 +3,27 @@
 //! The standard repeats neither a notification nor its end. Ours ask for an Ack and are repeated,
 //! since a viewer that misses one would never see the stream.
 
+use std::time::Duration;
+
 use super::Context;
 use super::room::Room;
 use super::transmission::{Transmission, Transmissions};
 use crate::control::Subject;
 use crate::sip::Leg;
+use crate::time::Moment;
 use crate::wire::control::cause::Cause;
 use crate::wire::control::{ControlMessage, Kind, ReceptionMode, field};
+use crate::wire::rtp::Ssrc;
+
+/// However many viewers want one, a sender is asked for a key frame no more often than this.
+const KEY_FRAME_INTERVAL: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub struct KeyFrames {
+    asked_at: Option<Moment>,
+    /// For those who wanted one too soon after the last.
+    pub due: Option<Moment>,
+}
 
 impl Transmissions {
     /// Tells the others of a new transmission. In automatic mode they receive it at once.
@@ -18,10 +32,31 @@ impl Transmissions {
             self.active[index].unwatched_until = Some(context.now + context.policy.unwatched_time);
         }
         for member in room.others(self.active[index].request.member) {
-            if context.policy.reception == ReceptionMode::Automatic && self.check_viewer(room, member).is_ok() {
-                self.add_viewer(room, context, index, member);
-            }
-            self.active[index].notify(room, context, member);
+            self.introduce(room, context, index, member);
+        }
+    }
+
+    pub(super) fn introduce(&mut self, room: &mut Room, context: &mut Context<'_>, index: usize, member: Leg) {
+        if context.policy.reception == ReceptionMode::Automatic && self.check_viewer(room, member).is_ok() {
+            self.add_viewer(room, context, index, member);
+        }
+        self.active[index].notify(room, context, member);
+    }
+
+    pub(super) fn handle_key_frame_request(&mut self, context: &mut Context<'_>, from: Leg, ssrc: Ssrc) {
+        let is_meant = |transmission: &&mut Transmission| {
+            transmission.subject.ssrcs.contains(ssrc) && transmission.viewers.contains(from)
+        };
+        self.active.iter_mut().filter(is_meant).for_each(|transmission| transmission.ask_for_key_frame(context));
+    }
+
+    pub(super) fn remove_viewer(&mut self, context: &mut Context<'_>, index: usize, viewer: Leg) {
+        let transmission = &mut self.active[index];
+        if transmission.viewers.remove(viewer).is_some() {
+            context.plane.close_path(transmission.request.member, viewer);
+            transmission.unwatched_until =
+                transmission.viewers.is_empty().then(|| context.now + context.policy.unwatched_time);
+            self.restart_reception_timer(context);
         }
     }
 
@@ -45,7 +80,7 @@ impl Transmissions {
         let wanted = Subject::of(request);
         let found = self.find(&wanted).filter(|index| self.active[*index].request.member != from).ok_or(Cause::OTHER);
         let admitted = found.and_then(|index| {
-            if !self.active[index].viewers.contains(&from) {
+            if !self.active[index].viewers.contains(from) {
                 self.check_viewer(room, from)?;
                 self.add_viewer(room, context, index, from);
             }
@@ -71,16 +106,10 @@ impl Transmissions {
         request: &ControlMessage,
     ) {
         let mut subject = Subject::of(request);
-        if let Some(index) = self.find(&subject).filter(|index| self.active[*index].viewers.contains(&from)) {
-            let transmission = &mut self.active[index];
-            context.plane.close_path(transmission.request.member, from);
-            room.stop_repeats_to(from, transmission.request.member, Kind::ReceiveMediaResponse);
-            transmission.viewers.retain(|viewer| *viewer != from);
-            if transmission.viewers.is_empty() {
-                transmission.unwatched_until = Some(context.now + context.policy.unwatched_time);
-            }
-            subject = transmission.subject.clone();
-            self.restart_reception_timer(context);
+        if let Some(index) = self.find(&subject).filter(|index| self.active[*index].viewers.contains(from)) {
+            room.stop_repeats_to(from, self.active[index].request.member, Kind::ReceiveMediaResponse);
+            subject = self.active[index].subject.clone();
+            self.remove_viewer(context, index, from);
         }
         room.send(context, from, &subject.message(Kind::MediaReceptionEndResponse, context.policy.video_ssrc_field));
     }
@@ -93,7 +122,7 @@ impl Transmissions {
 
     fn check_viewer(&self, room: &Room, viewer: Leg) -> Result<(), Cause> {
         let member = room.member(viewer);
-        let streams = self.active.iter().filter(|transmission| transmission.viewers.contains(&viewer)).count();
+        let streams = self.active.iter().filter(|transmission| transmission.viewers.contains(viewer)).count();
         match member.max_streams {
             _ if !member.may_receive => Err(Cause::SEND_ONLY),
             Some(limit) if streams >= limit as usize => Err(Cause::TOO_MANY_STREAMS),
@@ -105,18 +134,18 @@ impl Transmissions {
         let transmission = &mut self.active[index];
         let sender = transmission.request.member;
         context.plane.open_path(sender, viewer);
-        transmission.viewers.push(viewer);
+        transmission.viewers.get_or_insert_with(viewer, || ());
         (transmission.unwatched_until, self.unreceived_until) = (None, None);
         // A viewer can decode nothing before a key frame.
-        transmission.subject.ssrcs.video.into_iter().for_each(|ssrc| context.plane.request_key_frame(sender, ssrc));
+        transmission.ask_for_key_frame(context);
         let watched =
             ControlMessage::new(Kind::MediaReceptionNotification).with(field::USER, &room.member(viewer).user);
-        room.send_reliably(
-            context,
-            sender,
-            sender,
-            transmission.subject.ssrcs.add_to(watched, context.policy.video_ssrc_field),
-        );
+        let watched = transmission.subject.ssrcs.add_to(watched, context.policy.video_ssrc_field);
+        // A sender waits only for its first viewer, and a crowd's Acks would drown its other messages.
+        match transmission.viewers.len() {
+            1 => room.send_reliably(context, sender, sender, watched),
+            _ => room.send(context, sender, &watched),
+        }
     }
 
     fn find(&self, subject: &Subject) -> Option<usize> {
@@ -125,13 +154,23 @@ impl Transmissions {
 }
 
 impl Transmission {
+    pub(super) fn ask_for_key_frame(&mut self, context: &mut Context<'_>) {
+        self.key_frames.due =
+            self.key_frames.asked_at.map(|last| last + KEY_FRAME_INTERVAL).filter(|next| *next > context.now);
+        if let (None, Some(ssrc)) = (self.key_frames.due, self.subject.ssrcs.video) {
+            self.key_frames.asked_at = Some(context.now);
+            context.plane.request_key_frame(self.request.member, ssrc);
+        }
+    }
+
     pub(super) fn notify(&self, room: &mut Room, context: &mut Context<'_>, to: Leg) {
-        let is_automatic = context.policy.reception == ReceptionMode::Automatic && self.viewers.contains(&to);
+        let is_automatic = context.policy.reception == ReceptionMode::Automatic && self.viewers.contains(to);
         let mode = if is_automatic { ReceptionMode::Automatic } else { ReceptionMode::Manual };
         let notification = self
             .message(Kind::MediaTransmissionNotification, context)
             .with(field::PERMISSION_TO_REQUEST, &room.member(to).may_send)
             .with(field::RECEPTION_MODE, &mode);
+        let notification = room.with_indicator(context, to, notification);
         room.send_reliably(context, to, self.request.member, notification);
     }
 }

@@ -1,22 +1,21 @@
 //! What floor control and transmission control have in common: the members, the rule for a request
-//! that must wait, the idle state, and messages that are repeated.
+//! that must wait, and the idle state.
 
 use std::time::Duration;
 
 use rand::RngExt;
 
 use super::queue::{Queue, Request};
+use super::repeats::{REPEAT_INTERVAL, Repeats};
 use super::{Context, Delivery, Inactive, Member};
 use crate::control::Ssrcs;
-use crate::sip::Leg;
+use crate::sip::{Leg, LegMap};
 use crate::time::{Moment, earliest};
 use crate::wire::control::cause::Cause;
 use crate::wire::control::field::{self, Indicator};
 use crate::wire::control::{ControlMessage, Kind, Priority, Protocol, QueuePosition};
 use crate::wire::rtp::Ssrc;
 
-/// T2, T3, T4 and T6 of TS 24.581; T7, T8 and T20 of TS 24.380.
-pub const REPEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// C4 and C6 of TS 24.581; C20 of TS 24.380.
 const SENDINGS: u8 = 3;
 pub const REVOKE_SENDINGS: u8 = 5;
@@ -55,25 +54,16 @@ const TRANSMISSION: &Vocabulary = &Vocabulary {
 
 pub struct Room {
     pub protocol: Protocol,
-    seats: Vec<Seat>,
+    seats: LegMap<Seat>,
     queue: Queue,
     sequence: u16,
-    repeats: Vec<Repeat>,
+    pub repeats: Repeats,
     idle: Option<Idle>,
 }
 
 struct Seat {
     member: Member,
     last_sent_until: Option<Moment>,
-}
-
-struct Repeat {
-    to: Leg,
-    /// The sender that the message is about.
-    subject: Leg,
-    message: ControlMessage,
-    at: Moment,
-    left: u8,
 }
 
 struct Idle {
@@ -92,9 +82,23 @@ pub enum Verdict {
 }
 
 impl Room {
-    pub fn new(protocol: Protocol, members: Vec<Member>) -> Self {
-        let seats = members.into_iter().map(|member| Seat { member, last_sent_until: None }).collect();
-        Self { protocol, seats, queue: Queue::default(), sequence: 0, repeats: Vec::new(), idle: None }
+    pub fn new(protocol: Protocol, members: impl IntoIterator<Item = (Leg, Member)>) -> Self {
+        let seats = members.into_iter().map(|(leg, member)| (leg, Seat { member, last_sent_until: None })).collect();
+        Self { protocol, seats, queue: Queue::default(), sequence: 0, repeats: Repeats::default(), idle: None }
+    }
+
+    pub fn seat(&mut self, leg: Leg, member: Member) {
+        self.seats.get_or_insert_with(leg, || Seat { member, last_sent_until: None });
+    }
+
+    pub fn unseat(&mut self, context: &mut Context<'_>, leg: Leg) {
+        self.withdraw(context, leg);
+        self.repeats.forget(leg);
+        self.seats.remove(leg);
+    }
+
+    pub fn has(&self, leg: Leg) -> bool {
+        self.seats.contains(leg)
     }
 
     pub fn words(&self) -> &'static Vocabulary {
@@ -102,11 +106,11 @@ impl Room {
     }
 
     pub fn member(&self, leg: Leg) -> &Member {
-        &self.seats[leg.index()].member
+        &self.seats.get(leg).expect("whoever leaves is forgotten by the queue and the rules").member
     }
 
     pub fn legs(&self) -> impl Iterator<Item = Leg> + use<> {
-        (0..self.seats.len() as u16).map(Leg)
+        self.seats.legs()
     }
 
     /// The members that are to hear of, or from, `sender`.
@@ -119,11 +123,14 @@ impl Room {
     }
 
     /// Floor messages always say what kind of call this is; in TS 24.581 a normal call need not.
-    pub fn with_indicator(&self, to: Leg, message: ControlMessage) -> ControlMessage {
-        match (self.protocol, self.member(to).queueing) {
-            (Protocol::Floor, true) => message.with(field::INDICATOR, &Indicator::NORMAL_WITH_QUEUEING),
-            (Protocol::Floor, false) => message.with(field::INDICATOR, &Indicator::NORMAL),
-            _ => message,
+    pub fn with_indicator(&self, context: &Context<'_>, to: Leg, message: ControlMessage) -> ControlMessage {
+        match (self.protocol, context.policy.indicator) {
+            (Protocol::Floor, indicator) if self.member(to).queueing => {
+                message.with(field::INDICATOR, &indicator.with_queueing())
+            }
+            (Protocol::Floor, indicator) => message.with(field::INDICATOR, &indicator),
+            (_, Indicator::NORMAL) => message,
+            (_, indicator) => message.with(field::INDICATOR, &indicator),
         }
     }
 
@@ -134,8 +141,8 @@ impl Room {
 
     pub fn deliver_grant(&mut self, context: &mut Context<'_>, to: Leg, granted: ControlMessage, delivery: Delivery) {
         self.idle = None;
-        self.stop_repeats(|subject, _| subject == to);
-        let granted = self.with_indicator(to, granted);
+        self.repeats.stop_about(to);
+        let granted = self.with_indicator(context, to, granted);
         match delivery {
             Delivery::InAnswer => {}
             Delivery::Once => self.send(context, to, &granted),
@@ -144,9 +151,9 @@ impl Room {
     }
 
     pub fn send_revoke(&mut self, context: &mut Context<'_>, to: Leg, message: ControlMessage) {
-        let granted = self.words().granted;
-        self.stop_repeats(|subject, kind| subject == to && kind == granted);
-        self.send_repeatedly(context, to, to, self.with_indicator(to, message), REVOKE_SENDINGS);
+        self.stop_repeats_to(to, to, self.words().granted);
+        let message = self.with_indicator(context, to, message);
+        self.send_repeatedly(context, to, to, message, REVOKE_SENDINGS);
     }
 
     pub fn revoked(&self, cause: &Cause) -> ControlMessage {
@@ -155,28 +162,11 @@ impl Room {
 
     pub fn refuse(&self, context: &mut Context<'_>, to: Leg, cause: &Cause) {
         let refusal = ControlMessage::new(self.words().refused).with(field::CAUSE, cause);
-        self.send(context, to, &self.with_indicator(to, refusal));
-    }
-
-    /// Stops repeating the messages for which `obsolete(subject, kind)` holds.
-    pub fn stop_repeats(&mut self, obsolete: impl Fn(Leg, Kind) -> bool) {
-        self.repeats.retain(|repeat| !obsolete(repeat.subject, repeat.message.kind));
+        self.send(context, to, &self.with_indicator(context, to, refusal));
     }
 
     pub fn stop_repeats_to(&mut self, to: Leg, subject: Leg, kind: Kind) {
-        self.repeats.retain(|repeat| (repeat.to, repeat.subject, repeat.message.kind) != (to, subject, kind));
-    }
-
-    /// An Ack names only a kind of message, so it counts for the oldest.
-    pub fn handle_ack(&mut self, from: Leg, kind: Kind) {
-        let is_meant = |repeat: &Repeat| repeat.to == from && repeat.message.kind == kind && repeat.message.ack_wanted;
-        if let Some(oldest) = self.repeats.iter().position(is_meant) {
-            self.repeats.remove(oldest);
-            // Most calls spend most of their time with none.
-            if self.repeats.is_empty() {
-                self.repeats.shrink_to_fit();
-            }
-        }
+        self.repeats.stop_to(to, |about, message| (about, message.kind) == (subject, kind));
     }
 
     /// The request in `message`, unless the member may not send at all and has been told so.
@@ -234,8 +224,8 @@ impl Room {
     /// Ends a member's permission, and gives the request that is next.
     pub fn vacate(&mut self, context: &mut Context<'_>, sender: Leg) -> Option<Request> {
         context.plane.forbid(sender);
-        self.stop_repeats(|subject, _| subject == sender);
-        self.seats[sender.index()].last_sent_until = Some(context.now);
+        self.repeats.stop_about(sender);
+        self.seats.get_mut(sender).into_iter().for_each(|seat| seat.last_sent_until = Some(context.now));
         let next = *self.queue.requests().first()?;
         self.withdraw(context, next.member);
         Some(next)
@@ -244,17 +234,17 @@ impl Room {
     pub fn tell_position(&self, context: &mut Context<'_>, to: Leg) {
         let info: (QueuePosition, Priority) = self.queue.position(to);
         let message = ControlMessage::new(self.words().position).with(field::QUEUE_INFO, &info);
-        self.send(context, to, &self.with_indicator(to, message));
+        self.send(context, to, &self.with_indicator(context, to, message));
     }
 
     /// "U: not permitted but sends media". In an idle call, only a former sender is told.
     pub fn warn_off(&mut self, context: &mut Context<'_>, member: Leg, is_taken: bool) {
-        let is_rogue = match self.seats[member.index()].last_sent_until {
+        let is_rogue = match self.seats.get(member).and_then(|seat| seat.last_sent_until) {
             Some(ended) => context.now.since(ended) > TRAILING_MEDIA,
             None => is_taken,
         };
         let revoked = self.words().revoked;
-        if is_rogue && !self.repeats.iter().any(|repeat| repeat.to == member && repeat.message.kind == revoked) {
+        if is_rogue && !self.repeats.has(member, revoked) {
             self.send_revoke(context, member, self.revoked(&Cause::NO_PERMISSION));
         }
     }
@@ -272,7 +262,7 @@ impl Room {
     pub fn send_idle(&mut self, context: &mut Context<'_>, to: impl IntoIterator<Item = Leg>) {
         let idle = ControlMessage::new(self.words().idle).with(field::SEQUENCE, &self.next_sequence());
         for leg in to {
-            self.send(context, leg, &self.with_indicator(leg, idle.clone()));
+            self.send(context, leg, &self.with_indicator(context, leg, idle.clone()));
         }
     }
 
@@ -307,7 +297,7 @@ impl Room {
 
     pub fn deadline(&self) -> Option<Moment> {
         let idle = self.idle.iter().flat_map(|idle| [idle.repeat_at, Some(idle.inactive_at)]);
-        earliest(self.repeats.iter().map(|repeat| Some(repeat.at)).chain(idle))
+        earliest(idle.chain([self.repeats.deadline()]))
     }
 
     fn send_repeatedly(
@@ -320,23 +310,17 @@ impl Room {
     ) {
         self.send(context, to, &message);
         self.stop_repeats_to(to, subject, message.kind);
-        self.repeats.push(Repeat { to, subject, message, at: context.now + REPEAT_INTERVAL, left: sendings - 1 });
+        self.repeats.add(context.now, to, subject, message, sendings - 1);
     }
 
     fn send_due_repeats(&mut self, context: &mut Context<'_>) {
-        let (granted, seats) = (self.words().granted, &self.seats);
-        self.repeats.retain_mut(|repeat| {
-            if repeat.at > context.now {
-                return true;
-            }
+        while let Some((to, message)) = self.repeats.next_due(context.now) {
             // Media is what acknowledges a grant.
-            if repeat.message.kind == granted && context.plane.activity(repeat.to).first.is_some() {
-                return false;
+            match message.kind == self.words().granted && context.plane.activity(to).first.is_some() {
+                true => self.stop_repeats_to(to, to, message.kind),
+                false => self.send(context, to, &message),
             }
-            context.plane.send_control(repeat.to, repeat.message.write(seats[repeat.to.index()].member.header_ssrc));
-            (repeat.at, repeat.left) = (context.now + REPEAT_INTERVAL, repeat.left - 1);
-            repeat.left > 0
-        });
+        }
     }
 
     fn tell_positions_from(&self, context: &mut Context<'_>, place: Option<usize>) {

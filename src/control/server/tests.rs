@@ -11,7 +11,7 @@ use super::*;
 use crate::wire::control::cause::Cause;
 use crate::wire::control::{Kind, QueuePosition};
 
-const MEMBERS: u16 = 6;
+const MEMBERS: u32 = 6;
 
 #[derive(Clone, Debug)]
 enum Step {
@@ -97,7 +97,7 @@ fn member(leg: Leg) -> Member {
 
 impl Bench {
     fn new(service: Service, members: Vec<Member>, policy: Policy) -> Self {
-        let (arbiter, random) = (Arbiter::new(service, members.clone()), StdRng::seed_from_u64(0));
+        let (arbiter, random) = (Arbiter::new(service, (0..).map(Leg).zip(members.clone())), StdRng::seed_from_u64(0));
         let (relay, asking, wanted) = Default::default();
         let mut bench = Self { service, members, arbiter, relay, policy, random, now: Moment::START, asking, wanted };
         bench.with(|arbiter, context| arbiter.start(context, None));
@@ -239,7 +239,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
 fn members() -> impl Strategy<Value = Vec<Member>> {
     let mostly = || prop::bool::weighted(0.8);
     let traits = (mostly(), mostly(), mostly(), prop::sample::select(&[0, 5, 255, 255][..]));
-    prop::collection::vec(traits, usize::from(MEMBERS)).prop_map(|traits| {
+    prop::collection::vec(traits, MEMBERS as usize).prop_map(|traits| {
         let with_traits = |((queueing, may_send, may_receive, priority), leg)| Member {
             queueing,
             may_send,

@@ -1,10 +1,12 @@
 //! The transmission control server (TS 24.581 6.3.4 and 6.3.5): who may send video.
 
 use super::queue::Request;
-use super::room::{REPEAT_INTERVAL, REVOKE_SENDINGS, Room, Verdict};
+use super::reception::KeyFrames;
+use super::repeats::REPEAT_INTERVAL;
+use super::room::{REVOKE_SENDINGS, Room, Verdict};
 use super::{Context, Delivery, Inactive, Rules};
 use crate::control::{Ssrcs, Subject};
-use crate::sip::Leg;
+use crate::sip::{Leg, LegMap};
 use crate::time::{Moment, earliest};
 use crate::wire::control::cause::Cause;
 use crate::wire::control::{ControlMessage, Kind, field};
@@ -21,7 +23,8 @@ pub struct Transmissions {
 pub struct Transmission {
     pub request: Request,
     pub subject: Subject,
-    pub viewers: Vec<Leg>,
+    pub viewers: LegMap<()>,
+    pub key_frames: KeyFrames,
     /// T11.
     pub unwatched_until: Option<Moment>,
     /// In "G: pending Transmission Revoke", when we stop waiting for the sender to end it.
@@ -36,8 +39,14 @@ impl Rules for Transmissions {
         taken.push(Ssrcs { audio, video: None });
         let ssrcs = Ssrcs { audio, video: Some(Room::choose_ssrc(context, member.proposed.video, &taken)) };
         let subject = Subject { user: Some(member.user.clone()), ssrcs };
-        let transmission =
-            Transmission { request, subject, viewers: Vec::new(), unwatched_until: None, revoked_until: None };
+        let transmission = Transmission {
+            request,
+            subject,
+            viewers: LegMap::default(),
+            key_frames: KeyFrames::default(),
+            unwatched_until: None,
+            revoked_until: None,
+        };
 
         context.plane.permit(request.member, ssrcs);
         room.deliver_grant(context, request.member, transmission.granted(context), delivery);
@@ -66,12 +75,24 @@ impl Rules for Transmissions {
         }
     }
 
+    fn welcome(&mut self, room: &mut Room, context: &mut Context<'_>, member: Leg) {
+        (0..self.active.len()).for_each(|index| self.introduce(room, context, index, member));
+    }
+
+    fn forget(&mut self, room: &mut Room, context: &mut Context<'_>, member: Leg) {
+        (0..self.active.len()).for_each(|index| self.remove_viewer(context, index, member));
+        self.sent_by(member).into_iter().for_each(|index| self.end(room, context, index));
+    }
+
     fn handle_timeout(&mut self, room: &mut Room, context: &mut Context<'_>) -> Option<Inactive> {
         let now = context.now;
         while let Some(index) = self.active.iter().position(|t| t.revoked_until.is_some_and(|until| until <= now)) {
             self.end(room, context, index);
         }
         for transmission in &mut self.active {
+            if now.expires(&mut transmission.key_frames.due) {
+                transmission.ask_for_key_frame(context);
+            }
             if now.expires(&mut transmission.unwatched_until) {
                 let end = transmission.message(Kind::TransmissionEndRequest, context);
                 transmission.revoke(room, context, end.with(field::CAUSE, &Cause::NO_RECEIVER));
@@ -84,8 +105,9 @@ impl Rules for Transmissions {
     }
 
     fn deadline(&self) -> Option<Moment> {
-        let timers =
-            self.active.iter().flat_map(|transmission| [transmission.unwatched_until, transmission.revoked_until]);
+        let timers = self.active.iter().flat_map(|transmission| {
+            [transmission.unwatched_until, transmission.revoked_until, transmission.key_frames.due]
+        });
         earliest(timers.chain([self.unreceived_until]))
     }
 
@@ -110,7 +132,7 @@ impl Transmissions {
                 room.refuse(context, from, &Cause::OTHER);
                 return false;
             }
-            Some(own) => room.send(context, from, &own.granted(context)),
+            Some(own) => room.send(context, from, &room.with_indicator(context, from, own.granted(context))),
             None if self.active.len() < context.policy.video_senders => {
                 self.grant(room, context, request, delivery);
             }

@@ -15,21 +15,11 @@ use super::dialog::Dialog;
 use super::inspect::ALLOW;
 use super::session_timer::SessionTimer;
 use super::transaction::{Branch, RequestKind, ServerKey};
-use super::{Addressing, Command, Event, Failure, Hop, Incoming, Refresher, Rejection, capabilities};
+use super::{Addressing, Command, Event, Failure, Hop, Incoming, Leg, Refresher, Rejection, capabilities};
 use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Description, sdp_of};
 use crate::wire::sip::{Content, Message, Method, Name, Status};
-
-/// Tells the sessions of one call apart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Leg(pub u16);
-
-impl Leg {
-    pub fn index(self) -> usize {
-        self.0.into()
-    }
-}
 
 /// What a session needs from its surroundings.
 pub struct Context<'a> {
@@ -51,6 +41,8 @@ pub enum Report {
     Reoffered(Reoffer),
     /// The SDP answer to a later offer of ours.
     Reanswered(Part),
+    /// The peer has refused what [`Session::propose`] sent. The session goes on.
+    ProposalRefused(Box<Message>),
     /// Our INVITE was refused. This report and those below end the session.
     Refused(Box<Message>),
     Failed(Failure),
@@ -172,6 +164,10 @@ impl Session {
         self.leg
     }
 
+    pub fn dialog(&self) -> &Dialog {
+        &self.dialog
+    }
+
     pub fn is_called(&self) -> bool {
         matches!(self.state, State::Called(..))
     }
@@ -264,7 +260,8 @@ impl Session {
             Method::Bye => return Some(self.handle_bye(context, request)),
             Method::Invite | Method::Update => return self.handle_refresh(context, request),
             Method::Prack => return self.handle_prack(context, &request),
-            _ => (Status::OK, capabilities()),
+            Method::Options => (Status::OK, capabilities()),
+            _ => (Status::METHOD_NOT_ALLOWED, capabilities()),
         };
         self.push(context, request.respond(status, &content));
         None

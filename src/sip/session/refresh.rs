@@ -21,6 +21,10 @@ pub(super) struct Exchanges {
     /// That 2xx carried an offer.
     answer_comes_in_ack: bool,
     outstanding: Option<(Branch, Method)>,
+    /// Each goes with a re-INVITE of its own.
+    proposals: Vec<Content>,
+    /// The first of them is in the outstanding request.
+    is_proposing: bool,
     /// Our description has changed, and the peer has not yet taken it.
     offer_owed: bool,
     pub retry_at: Option<Moment>,
@@ -28,14 +32,22 @@ pub(super) struct Exchanges {
 
 impl Exchanges {
     pub fn new(unacknowledged: Option<ServerKey>) -> Self {
-        Self { unacknowledged, answer_comes_in_ack: false, outstanding: None, offer_owed: false, retry_at: None }
+        Self {
+            unacknowledged,
+            answer_comes_in_ack: false,
+            outstanding: None,
+            proposals: Vec::new(),
+            is_proposing: false,
+            offer_owed: false,
+            retry_at: None,
+        }
     }
 }
 
-/// A later offer from the peer.
+/// A later offer from the peer, or other bodies in a re-INVITE or UPDATE.
 #[derive(Debug)]
 pub struct Reoffer {
-    pub sdp: Part,
+    pub sdp: Option<Part>,
     request: Box<Incoming>,
     timer: SessionTimer,
 }
@@ -43,6 +55,10 @@ pub struct Reoffer {
 impl Reoffer {
     pub fn source(&self) -> Hop {
         self.request.source
+    }
+
+    pub fn message(&self) -> &Message {
+        &self.request.message
     }
 }
 
@@ -54,6 +70,16 @@ impl Session {
         local.origin.version += 1;
         exchanges.offer_owed = true;
         self.send_refresh(context);
+    }
+
+    /// Offers our description again, together with other bodies.
+    pub fn propose(&mut self, context: &mut Context<'_>, content: Content) {
+        if let State::Established(exchanges) = &mut self.state {
+            exchanges.proposals.push(content);
+            if exchanges.outstanding.is_none() {
+                self.send_refresh(context);
+            }
+        }
     }
 
     /// Answers with our description, after `change`.
@@ -93,8 +119,8 @@ impl Session {
             return None;
         }
         match self.check_refresh(context, &request.message) {
-            Ok((timer, Some(sdp))) => return Some(Report::Reoffered(Reoffer { sdp, request, timer })),
-            Ok((timer, None)) => self.accept_refresh(context, &request, timer),
+            Ok((timer, _)) if request.message.body().is_empty() => self.accept_refresh(context, &request, timer),
+            Ok((timer, sdp)) => return Some(Report::Reoffered(Reoffer { sdp, request, timer })),
             Err(rejection) => self.push(context, request.reject(rejection)),
         }
         None
@@ -106,7 +132,14 @@ impl Session {
         match event {
             Event::Response { branch, response, .. } if !response.status()?.is_provisional() => {
                 let (_, method) = conclude(branch)?;
+                let is_to_be_repeated =
+                    matches!(response.status()?, Status::REQUEST_PENDING | Status::SESSION_INTERVAL_TOO_SMALL);
+                let is_settled = std::mem::take(&mut exchanges.is_proposing) && !is_to_be_repeated;
+                exchanges.proposals.drain(..usize::from(is_settled));
+                exchanges.retry_at = exchanges.retry_at.or(exchanges.proposals.first().map(|_| context.now));
+                let is_refused = is_settled && !response.status()?.is_success();
                 self.handle_refresh_response(context, method, &response)
+                    .or(is_refused.then_some(Report::ProposalRefused(response)))
             }
             Event::Failed { branch, .. } => {
                 conclude(branch)?;
@@ -166,11 +199,15 @@ impl Session {
             exchanges.retry_at = Some(context.now + Duration::from_secs(1));
             return;
         }
-        let (method, kind, sdp) = match self.peer_allows_update && !exchanges.offer_owed {
+        let proposal = exchanges.proposals.first().cloned();
+        exchanges.is_proposing = proposal.is_some();
+        let (method, kind, sdp) = match self.peer_allows_update && !exchanges.offer_owed && proposal.is_none() {
             true => (Method::Update, RequestKind::Other, None),
             false => (Method::Invite, RequestKind::ReInvite, self.local.as_ref().map(Description::to_part)),
         };
-        let content = self.timer.add_to_request(self.with_contact(Content::new())).parts(sdp);
+        let content = sdp
+            .into_iter()
+            .fold(self.timer.add_to_request(self.with_contact(proposal.unwrap_or_default())), Content::first_part);
         let branch = self.send(context, method, kind, &content);
         if let State::Established(exchanges) = &mut self.state {
             exchanges.outstanding = Some((branch, method));

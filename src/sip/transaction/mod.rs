@@ -87,7 +87,7 @@ impl fmt::Display for Branch {
 pub struct ServerKey(u64);
 
 /// A new request, which must be given a final response.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Incoming {
     pub key: ServerKey,
     pub message: Message,

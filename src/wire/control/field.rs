@@ -89,7 +89,11 @@ pub struct Indicator(pub u16);
 
 impl Indicator {
     pub const NORMAL: Self = Self(0x8000);
-    pub const NORMAL_WITH_QUEUEING: Self = Self(0x8400);
+    pub const BROADCAST: Self = Self(0x4000);
+
+    pub fn with_queueing(self) -> Self {
+        Self(self.0 | 0x0400)
+    }
 
     /// Dual floor or multi-talker: another's grant does not end ours.
     pub fn allows_several_talkers(self) -> bool {

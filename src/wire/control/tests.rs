@@ -89,7 +89,7 @@ fn floor_control_matches_the_worked_examples() {
     check(ack, TO_SERVER, "8acc0004 11111111 4d435054 0a020000 0c020100");
 
     let taken = new(Kind::FloorTaken).with(SENDER, &alice()).with(PERMISSION_TO_REQUEST, &true).with(SEQUENCE, &2);
-    let taken = taken.with(INDICATOR, &Indicator::NORMAL_WITH_QUEUEING).with(AUDIO_SSRC, &AUDIO);
+    let taken = taken.with(INDICATOR, &Indicator::NORMAL.with_queueing()).with(AUDIO_SSRC, &AUDIO);
     let fields = "05020001 08020002 0d028400 0e06a1a2 a3a40000";
     check(taken, TO_CLIENT, &format!("82cc000d 22222222 4d435054 {ALICE} {fields}"));
 

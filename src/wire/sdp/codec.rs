@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Media, MediaKind};
+use super::{Fields, Media, MediaContent, MediaKind};
 use crate::wire::service::Service;
 use crate::wire::text::cut;
 
@@ -19,6 +19,11 @@ impl Codec {
             Service::McVideo => Self::H264,
             Service::McPtt => Self::AmrWb,
         }
+    }
+
+    /// The one that a stream of this kind carries.
+    pub fn of(kind: MediaKind) -> Option<Self> {
+        [Self::H264, Self::AmrWb].into_iter().find(|codec| codec.kind() == kind)
     }
 
     pub fn kind(self) -> MediaKind {
@@ -71,6 +76,20 @@ impl<'a> Format<'a> {
 }
 
 impl Media {
+    /// The section with one payload type, and with no line about another or about one sender.
+    pub fn narrowed_to(&self, payload_type: u8) -> Self {
+        let (fields, formats) = (self.content.fields(), &payload_type.to_string());
+        let is_kept = |line: &&str| match line.strip_prefix("a=").and_then(|attribute| cut(attribute, b':')) {
+            Some(("rtpmap" | "fmtp" | "rtcp-fb" | "imageattr", value)) => {
+                value.split(' ').next().is_some_and(|format| format == formats || format == "*")
+            }
+            Some(("ssrc" | "ssrc-group", _)) => false,
+            _ => true,
+        };
+        let lines: String = fields.lines.split_inclusive('\n').filter(is_kept).collect();
+        Self { content: MediaContent::new(Fields { formats, lines: &lines, ..fields }), ..self.clone() }
+    }
+
     /// The payload types that carry `codec`, the most wanted first.
     pub fn formats_of(&self, codec: Codec) -> impl Iterator<Item = Format<'_>> {
         const PAYLOAD_TYPES: usize = 128;

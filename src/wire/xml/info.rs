@@ -9,8 +9,7 @@ use crate::wire::multipart::Part;
 use crate::wire::service::Service;
 
 /// Members of `anyExt` that claim something which a server must verify before passing it on.
-const CLAIMS: [&str; 4] =
-    ["functional-alias-URI", "called-functional-alias-URI", "call-to-functional-alias-ind", "adhoc-alert-ind"];
+const CLAIMS: [&str; 2] = ["adhoc-alert-ind", "adhoc-grp-emg-alert-grp-ind"];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Info {
@@ -18,14 +17,22 @@ pub struct Info {
     pub session_type: Option<SessionType>,
     pub request_uri: Option<Identity>,
     pub calling_user: Option<Identity>,
+    pub calling_group: Option<Identity>,
     pub emergency: Option<bool>,
     pub alert: Option<bool>,
     pub imminent_peril: Option<bool>,
+    pub broadcast: Option<bool>,
     pub associated_group: Option<Identity>,
     pub client_id: Option<String>,
     pub multiple_devices: Option<bool>,
     pub adhoc_emergency: Option<bool>,
     pub participants_criteria: Option<String>,
+    /// The caller's.
+    pub alias: Option<Identity>,
+    pub called_alias: Option<Identity>,
+    pub calls_alias: Option<bool>,
+    pub end_to_end_security: Option<bool>,
+    pub preconfigured_group: Option<Identity>,
     pub release_reason: Option<ReleaseReason>,
     /// The members of `anyExt` that we do not read, written out again, for a relay to keep.
     pub extensions: String,
@@ -36,12 +43,16 @@ pub enum SessionType {
     Private,
     VideoPush,
     VideoPull,
+    Adhoc,
+    Prearranged,
+    Chat,
     Other(String),
 }
 
 impl SessionType {
     fn parse(text: &str) -> Self {
-        let mut known = [Self::Private, Self::VideoPush, Self::VideoPull].into_iter();
+        let mut known =
+            [Self::Private, Self::VideoPush, Self::VideoPull, Self::Adhoc, Self::Prearranged, Self::Chat].into_iter();
         known.find(|kind| kind.as_str() == text).unwrap_or_else(|| Self::Other(text.to_owned()))
     }
 
@@ -50,6 +61,9 @@ impl SessionType {
             Self::Private => "private",
             Self::VideoPush => "one-to-one video push",
             Self::VideoPull => "one-to-one video pull",
+            Self::Adhoc => "adhoc",
+            Self::Prearranged => "prearranged",
+            Self::Chat => "chat",
             Self::Other(text) => text,
         }
     }
@@ -101,6 +115,8 @@ impl Info {
                 Some("session-type") => info.session_type = Some(SessionType::parse(value(node)?)),
                 Some("request-uri") => info.request_uri = identity(node)?,
                 Some("calling-user-id" | "calling-user-identity") => info.calling_user = identity(node)?,
+                Some("calling-group-id") => info.calling_group = identity(node)?,
+                Some("broadcast-ind") => info.broadcast = flag(node)?,
                 Some("client-id") => info.client_id = Some(value(node)?.to_owned()),
                 Some("access-token") => info.access_token = Some(value(node)?.to_owned()),
                 Some("emergency-ind") => info.emergency = flag(node)?,
@@ -127,9 +143,11 @@ impl Info {
         writer.plain("session-type", self.session_type.as_ref().map(SessionType::as_str));
         writer.wrapped(&[prefix, "-request-uri"], "URI", self.request_uri.as_ref().map(Identity::as_str));
         writer.wrapped(&[prefix, "-calling-user-id"], "URI", self.calling_user.as_ref().map(Identity::as_str));
+        writer.wrapped(&[prefix, "-calling-group-id"], "URI", self.calling_group.as_ref().map(Identity::as_str));
         writer.wrapped(&["emergency-ind"], "Boolean", flag(self.emergency));
         writer.wrapped(&["alert-ind"], "Boolean", flag(self.alert));
         writer.wrapped(&["imminentperil-ind"], "Boolean", flag(self.imminent_peril));
+        writer.plain("broadcast-ind", flag(self.broadcast));
         // From here on, the two schemas differ.
         let group = self.associated_group.as_ref().map(Identity::as_str);
         writer.plain("associated-group-id", group.filter(|_| is_video));
@@ -143,6 +161,11 @@ impl Info {
         writer.plain("adhoc-emergency-ind", flag(self.adhoc_emergency));
         let criteria = if is_video { "call-participants-criteria" } else { "call-participants-criterias" };
         writer.plain(criteria, self.participants_criteria.as_deref());
+        writer.wrapped(&["functional-alias-URI"], "URI", self.alias.as_ref().map(Identity::as_str));
+        writer.wrapped(&["called-functional-alias-URI"], "URI", self.called_alias.as_ref().map(Identity::as_str));
+        writer.plain("call-to-functional-alias-ind", flag(self.calls_alias));
+        writer.plain("end-to-end-security", flag(self.end_to_end_security));
+        writer.plain("preconfigured-group-id", self.preconfigured_group.as_ref().map(Identity::as_str));
         writer.plain("release-reason", self.release_reason.map(ReleaseReason::as_str));
         if !extensions.is_empty() || !self.extensions.is_empty() {
             xml.extend(["<anyExt>", &extensions, &self.extensions, "</anyExt>"]);
@@ -160,6 +183,11 @@ impl Info {
                 "call-participants-criteria" | "call-participants-criterias" => {
                     self.participants_criteria = Some(value(node)?.to_owned())
                 }
+                "functional-alias-URI" => self.alias = identity(node)?,
+                "called-functional-alias-URI" => self.called_alias = identity(node)?,
+                "call-to-functional-alias-ind" => self.calls_alias = flag(node)?,
+                "end-to-end-security" => self.end_to_end_security = flag(node)?,
+                "preconfigured-group-id" => self.preconfigured_group = identity(node)?,
                 name if CLAIMS.contains(&name) => {}
                 _ => push_copy(&mut self.extensions, node, namespace)?,
             }
@@ -250,6 +278,13 @@ mod tests {
     fn what_is_written_reads_back() {
         let info = Info {
             access_token: Some("a.b.c".into()),
+            calling_group: "sip:group@h".parse().ok(),
+            broadcast: Some(true),
+            alias: "sip:chief@h".parse().ok(),
+            called_alias: "sip:medic@h".parse().ok(),
+            calls_alias: Some(true),
+            end_to_end_security: Some(true),
+            preconfigured_group: "sip:keys@h".parse().ok(),
             emergency: Some(true),
             alert: Some(false),
             imminent_peril: Some(false),
@@ -330,7 +365,7 @@ mod tests {
     #[test]
     fn unknown_extensions_are_kept_and_unverified_claims_are_not() {
         let xml = "<v:mcvideoinfo xmlns:v='urn:3gpp:ns:mcvideoInfo:1.0' xmlns:x='urn:x'><v:mcvideo-Params>\
-            <v:anyExt><v:functional-alias-URI>sip:chief@h</v:functional-alias-URI>\
+            <v:anyExt><v:adhoc-alert-ind>true</v:adhoc-alert-ind>\
             <x:a x:b='&lt;'>1&amp;<v:c/></x:a></v:anyExt></v:mcvideo-Params></v:mcvideoinfo>";
         assert_eq!(
             Info::parse(Service::McVideo, xml.as_bytes()).unwrap().extensions,

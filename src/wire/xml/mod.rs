@@ -1,7 +1,10 @@
 //! The XML bodies. They are written in schema order and read in any order, skipping the unknown.
 
+pub mod conference;
 pub mod info;
+pub mod location;
 pub mod poc_settings;
+pub mod presence;
 pub mod resource_lists;
 
 use quick_xml::escape::escape;
@@ -55,6 +58,11 @@ fn name_in<'a>(node: Node<'a, '_>, namespace: &str) -> Option<&'a str> {
     let name = node.tag_name();
     let belongs = name.namespace().is_none_or(|found| found == namespace || found.is_empty());
     (node.is_element() && belongs).then(|| name.name())
+}
+
+/// The elements at or below `node` that have this local name.
+fn find<'a, 'input>(node: Node<'a, 'input>, name: &str) -> impl Iterator<Item = Node<'a, 'input>> {
+    node.descendants().filter(move |node| node.tag_name().name() == name)
 }
 
 /// The first text within an element, so with or without a wrapper around it.

@@ -2,7 +2,7 @@
 
 use quick_xml::escape::escape;
 
-use super::{DECLARATION, XmlError, text_in};
+use super::{DECLARATION, XmlError, find, text_in};
 use crate::wire::multipart::Part;
 use crate::wire::sip::AnswerMode;
 
@@ -21,10 +21,10 @@ impl PocSettings {
     /// A client publishes only its own entity, so the first is read.
     pub fn parse(bytes: &[u8]) -> Result<Self, XmlError> {
         let document = super::parse(bytes, "poc-settings", NAMESPACE)?;
-        let Some(entity) = document.descendants().find(|node| node.tag_name().name() == "entity") else {
+        let Some(entity) = find(document.root(), "entity").next() else {
             return Ok(Self::default());
         };
-        let text_of = |name| entity.descendants().find(|node| node.tag_name().name() == name).map(text_in);
+        let text_of = |name| find(entity, name).next().map(text_in);
         let invalid = |name: &str| XmlError::Value(name.to_owned());
         let (mode, index) = ("answer-mode", "selected-user-profile-index");
         Ok(Self {

@@ -3,7 +3,6 @@
 use quick_xml::escape::escape;
 
 use super::{DECLARATION, XmlError, name_in};
-use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 
 pub const CONTENT_TYPE: &str = "application/resource-lists+xml";
@@ -16,10 +15,10 @@ pub fn parse(bytes: &[u8]) -> Result<Vec<String>, XmlError> {
     entries.map(|entry| entry.attribute("uri").map(str::to_owned).ok_or(XmlError::Value("entry".into()))).collect()
 }
 
-pub fn to_part<'a>(users: impl IntoIterator<Item = &'a Identity>) -> Part {
+pub fn to_part(uris: impl IntoIterator<Item: ToString>) -> Part {
     let mut xml = format!("{DECLARATION}<resource-lists xmlns=\"{NAMESPACE}\"><list>");
-    for user in users {
-        xml.extend(["<entry uri=\"", &escape(user.as_str()), "\"/>"]);
+    for uri in uris {
+        xml.extend(["<entry uri=\"", &escape(uri.to_string()), "\"/>"]);
     }
     xml.push_str("</list></resource-lists>");
     let other_headers = "Content-Disposition: recipient-list\r\n".into();
@@ -29,6 +28,7 @@ pub fn to_part<'a>(users: impl IntoIterator<Item = &'a Identity>) -> Part {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::wire::identity::Identity;
 
     #[test]
     fn entries_are_counted_over_nested_lists() {

@@ -167,6 +167,10 @@ impl LogOn {
         earliest([own, self.keep_alive.as_ref().map(FlowKeepAlive::deadline)])
     }
 
+    pub fn is_asking(&self) -> bool {
+        matches!(self.state, State::Asking(_))
+    }
+
     pub fn take_news(&mut self) -> Option<News> {
         self.news.take()
     }

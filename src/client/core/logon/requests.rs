@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use crate::client::core::{Context, Device, LEG};
-use crate::sip::{Addressing, Branch, Command, Dialog, RequestKind};
+use crate::client::core::{Context, Device};
+use crate::sip::{Branch, Dialog};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method, Name, NameAddr, seconds};
 use crate::wire::xml::info::Info;
@@ -12,13 +12,13 @@ use crate::wire::xml::poc_settings;
 /// RFC 3261 10.2: all of a registration's requests have one Call-ID.
 pub fn registration(context: &mut Context<'_>) -> Dialog {
     let to = context.device.config.public_identity.clone();
-    outside_dialog(context, to.as_str(), &registrar(context.device))
+    context.outside_dialog(to.as_str(), &registrar(context.device))
 }
 
 pub fn probe(context: &mut Context<'_>) -> Branch {
     let target = format!("sip:{}", context.device.config.domain);
-    let mut dialog = outside_dialog(context, &target, &target);
-    send(context, &mut dialog, Method::Options, &target, Content::new())
+    let mut dialog = context.outside_dialog(&target, &target);
+    context.request(&mut dialog, Method::Options, Content::new())
 }
 
 pub fn register(context: &mut Context<'_>, registration: &mut Dialog, time: Duration) -> Branch {
@@ -27,7 +27,7 @@ pub fn register(context: &mut Context<'_>, registration: &mut Dialog, time: Dura
     let icsis = services.iter().map(|service| service.names().icsi.replace(':', "%3A")).collect::<Vec<_>>().join(",");
     let contact = format!(
         "<{}>;+sip.instance=\"<{}>\";reg-id=1;{tags};+g.3gpp.icsi-ref=\"{icsis}\"",
-        own_uri(device),
+        device.own_uri(),
         device.client_id
     );
     let infos =
@@ -38,7 +38,7 @@ pub fn register(context: &mut Context<'_>, registration: &mut Dialog, time: Dura
         .header(Name::Supported, "path, outbound")
         .parts(infos);
     registration.redirect(device.hop);
-    send(context, registration, Method::Register, &registrar(context.device), content)
+    context.request(registration, Method::Register, content)
 }
 
 /// With a token it authorises the service too, which shows what a REGISTER through a core cannot: whether
@@ -57,13 +57,13 @@ pub fn publish(context: &mut Context<'_>, service: Service, entity_tag: Option<&
         .header(Name::PPreferredService, service.names().icsi)
         .headers(Name::SipIfMatch, entity_tag)
         .parts([info.to_part(service), poc_settings::to_part(&device.client_id, device.config.answer_mode)]);
-    let mut dialog = outside_dialog(context, to.as_str(), &target);
-    send(context, &mut dialog, Method::Publish, &target, content)
+    let mut dialog = context.outside_dialog(to.as_str(), &target);
+    context.request(&mut dialog, Method::Publish, content)
 }
 
 /// The time that a 200 has granted: that of our own Contact, if it lists it.
 pub fn granted_time(device: &Device, response: &Message) -> Option<Duration> {
-    let own = response.list(Name::Contact).filter_map(NameAddr::parse).find(|contact| contact.uri == own_uri(device));
+    let own = response.list(Name::Contact).filter_map(NameAddr::parse).find(|contact| contact.uri == device.own_uri());
     own.and_then(|contact| seconds(contact.parameters.get("expires")?)).or(response.seconds_in(Name::Expires))
 }
 
@@ -72,23 +72,6 @@ fn info(device: &Device) -> Info {
     Info { access_token, client_id: Some(device.client_id.clone()), ..Info::default() }
 }
 
-fn own_uri(device: &Device) -> String {
-    device.hop.local_uri(device.config.user.name())
-}
-
 fn registrar(device: &Device) -> String {
     format!("sip:{}", device.config.public_identity.domain().unwrap_or(&device.config.domain))
-}
-
-fn outside_dialog(context: &mut Context<'_>, to: &str, target: &str) -> Dialog {
-    let (call_id, tag, device) = (context.new_call_id(), &context.new_tag(), &*context.device);
-    let from = device.config.public_identity.as_str();
-    Dialog::proposed(Addressing { call_id, from, tag, to, target, routes: &device.routes, hop: device.hop })
-}
-
-fn send(context: &mut Context<'_>, dialog: &mut Dialog, method: Method, target: &str, content: Content) -> Branch {
-    let branch = Branch::new(context.random);
-    let transmit = dialog.request(method, branch, &context.authorise(method, target, content));
-    context.commands.push((LEG, Command::Request { branch, kind: RequestKind::Other, transmit }));
-    branch
 }

@@ -1,5 +1,7 @@
 //! The loop of `callout call` and `callout answer`: events, keys and media in, actions out.
 
+mod status;
+
 use std::collections::VecDeque;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -8,7 +10,7 @@ use serde_json::json;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
-use super::report::{Report, name_of};
+use super::report::Report;
 use super::screen::{Key, Screen};
 use super::sink::Sinks;
 use super::source::{Live, Source};
@@ -24,6 +26,7 @@ use crate::wire::sip::AnswerMode;
 const CALL_FAILED: u8 = 3;
 /// Video waits this long for its first viewer. Not every server tells of one.
 const VIEWER_TIME: Duration = Duration::from_secs(2);
+const GATHERING_TIME: Duration = Duration::from_millis(200);
 /// Without keys, a live source that pauses this long gives up its turn.
 const SILENCE_TIME: Duration = Duration::from_secs(2);
 /// Lets a source's last packets reach the far end before the message that ends them.
@@ -32,7 +35,7 @@ const TRAILING_TIME: Duration = Duration::from_millis(100);
 const MAX_WAITING_FRAMES: usize = 256;
 
 pub enum Role {
-    Caller(CallOptions),
+    Caller { options: CallOptions, ends_for_all: bool },
     Callee { response: Response, once: bool },
 }
 
@@ -54,6 +57,8 @@ pub struct Conversation {
     /// Plays the clip.
     playback: JoinSet<Result<(), ClientError>>,
     has_failed: bool,
+    /// The line that the user is typing.
+    typing: String,
 }
 
 struct Current {
@@ -63,6 +68,7 @@ struct Current {
     /// When the turn moves on by itself.
     turn_deadline: Option<Instant>,
     waiting: VecDeque<Frame>,
+    /// The first is the one that we watch.
     senders: Vec<Sender>,
     /// What we had to send has been sent, or what we pulled has ended.
     is_done: bool,
@@ -85,13 +91,23 @@ enum Turn {
 
 impl Conversation {
     pub fn new(role: Role, source: Source, sinks: Sinks, screen: Screen, duration: Option<Duration>) -> Self {
-        Self { role, source, sinks, screen, duration, current: None, playback: JoinSet::new(), has_failed: false }
+        Self {
+            role,
+            source,
+            sinks,
+            screen,
+            duration,
+            current: None,
+            playback: JoinSet::new(),
+            has_failed: false,
+            typing: String::new(),
+        }
     }
 
     pub async fn run(mut self, client: &Client, user: &Identity, mut events: Events) -> Outcome {
         let mut interruption = Interruption::listen()?;
         match &self.role {
-            Role::Caller(options) => {
+            Role::Caller { options, .. } => {
                 let call = client.call(options.clone()).await?;
                 self.screen.show(Report::calling(&call));
                 self.current = Some(Current::new(call));
@@ -111,16 +127,10 @@ impl Conversation {
                 .and_then(|current| current.turn_deadline.into_iter().chain(current.hang_up_at).min());
             let key = tokio::select! {
                 event = events.next() => {
-                    let (call, event) = match event.ok_or("the client has stopped")? {
-                        Update::Call(call, event) => (call, event),
-                        Update::LoggedOff(error) => {
-                            self.screen.show(Report::logged_off(&error));
-                            continue;
-                        }
-                        Update::LoggedOn => {
-                            self.screen.show(Report::new("logged-on", "Logged on again".to_owned(), json!({})));
-                            continue;
-                        }
+                    let update = event.ok_or("the client has stopped")?;
+                    let Update::Call(call, event) = update else {
+                        Report::of_client(&update).into_iter().for_each(|report| self.screen.show(report));
+                        continue;
                     };
                     is_quitting |= matches!(event, Event::Ended(_)) && !matches!(self.role, Role::Callee { once: false, .. });
                     self.handle_event(call, event).await?;
@@ -142,15 +152,25 @@ impl Conversation {
                 () = interruption.wait() => Key::Quit,
             };
             is_quitting |= key == Key::Quit;
-            self.handle_key(key).await;
+            self.handle_key(key, user).await;
         }
-        Ok(if self.has_failed && matches!(self.role, Role::Caller(_)) { CALL_FAILED.into() } else { ExitCode::SUCCESS })
+        Ok(if self.has_failed && matches!(self.role, Role::Caller { .. }) {
+            CALL_FAILED.into()
+        } else {
+            ExitCode::SUCCESS
+        })
     }
 
     /// An action fails only if the call has just ended, and then an event says so.
     async fn handle_event(&mut self, call: Call, event: Event) -> Result<(), Failure> {
         let current = self.current.get_or_insert_with(|| Current::new(call.clone()));
         match &event {
+            Event::Frame(frame)
+                if frame.sender.is_some()
+                    && frame.sender.as_ref() != current.senders.first().and_then(Sender::user) =>
+            {
+                return Ok(());
+            }
             Event::Frame(frame) => {
                 current.received[frame.track.index()] += 1;
                 return self.sinks.write(frame);
@@ -170,6 +190,9 @@ impl Conversation {
             Event::Connected => {
                 (current.is_connected, current.hang_up_at) =
                     (true, self.duration.map(|duration| Instant::now() + duration));
+                if call.kind().is_group() && !call.is_broadcast() {
+                    let _ = call.follow_participants().await;
+                }
                 if matches!(self.source, Source::Clip(_)) && may_send(&call) {
                     self.ask().await;
                 }
@@ -177,10 +200,10 @@ impl Conversation {
             Event::Granted(_) if matches!(current.turn, Turn::Asking | Turn::Queued(_)) => {
                 (current.turn, current.turn_deadline) = (Turn::AwaitingViewer, Some(Instant::now() + VIEWER_TIME));
                 if call.service() == Service::McPtt {
-                    self.start_sending().await;
+                    self.start_soon().await;
                 }
             }
-            Event::Watched(_) | Event::KeyFrameRequested => self.start_sending().await,
+            Event::Watched(_) | Event::KeyFrameRequested => self.start_soon().await,
             Event::Queued(position) => current.turn = Turn::Queued(position),
             Event::Denied(_) | Event::Revoked(_) => {
                 self.playback.abort_all();
@@ -191,11 +214,17 @@ impl Conversation {
                 self.has_failed |= current.is_done && !self.screen.has_keys();
             }
             Event::Released => current.turn = Turn::Idle,
-            Event::SenderStarted(sender) => current.senders.push(sender),
+            Event::SenderStarted(sender) => {
+                current.senders.push(sender);
+                current.watch_first().await;
+            }
             Event::SenderStopped(sender) => {
+                if current.senders.first() == Some(&sender) {
+                    self.sinks.end_stream();
+                }
                 current.senders.retain(|other| *other != sender);
                 current.is_done |= !may_send(&call);
-                self.sinks.end_stream();
+                current.watch_first().await;
             }
             Event::Loss(track, packets) => {
                 current.lost += u64::from(packets);
@@ -214,11 +243,29 @@ impl Conversation {
         Ok(())
     }
 
-    async fn handle_key(&mut self, key: Key) {
-        let Some(current) = &self.current else { return };
+    async fn handle_key(&mut self, key: Key, user: &Identity) {
+        self.typing = if let Key::Typing(line) = &key { line.clone() } else { String::new() };
+        let Some(current) = &mut self.current else { return };
         match (key, current.turn) {
             (Key::Answer, _) => drop(current.call.answer().await),
-            (Key::HangUp | Key::Quit, _) => current.call.hang_up().await,
+            (Key::HangUp | Key::Quit, _) => self.hang_up().await,
+            (Key::EndForAll, _) => drop(current.call.end_for_all().await),
+            (Key::NextSender, _) if current.senders.len() > 1 => {
+                let _ = current.call.stop_receiving(&current.senders[0]).await;
+                current.senders.rotate_left(1);
+                self.sinks.end_stream();
+                current.watch_first().await;
+            }
+            (Key::NextSender | Key::Typing(_), _) => {}
+            (Key::Typed(line), _) => {
+                if let Err(error) = change_participants(&current.call, &line, user).await {
+                    self.screen.show(Report::new(
+                        "error",
+                        format!("{line}: {error}"),
+                        json!({ "text": error.to_string() }),
+                    ));
+                }
+            }
             (Key::Talk, _) if !current.is_connected => {}
             (Key::Talk, Turn::Idle | Turn::Releasing) => self.ask().await,
             (Key::Talk, _) => self.release().await,
@@ -255,7 +302,7 @@ impl Conversation {
     async fn handle_deadline(&mut self) {
         let Some(current) = &mut self.current else { return };
         if current.hang_up_at.take_if(|at| *at <= Instant::now()).is_some() {
-            return current.call.hang_up().await;
+            return self.hang_up().await;
         }
         match (current.turn_deadline.take(), current.turn) {
             (Some(_), Turn::AwaitingViewer) => self.start_sending().await,
@@ -268,6 +315,18 @@ impl Conversation {
         if let Some(current) = &mut self.current {
             (current.turn, current.turn_deadline, current.is_done) = (Turn::Asking, None, false);
             let _ = current.call.request_to_send().await;
+        }
+    }
+
+    /// The members of a group answer one after another, and those a moment behind are to get the start too.
+    async fn start_soon(&mut self) {
+        match self
+            .current
+            .as_mut()
+            .filter(|current| current.call.kind().is_group() && current.turn == Turn::AwaitingViewer)
+        {
+            Some(current) => current.turn_deadline = current.turn_deadline.min(Some(Instant::now() + GATHERING_TIME)),
+            None => self.start_sending().await,
         }
     }
 
@@ -319,44 +378,21 @@ impl Conversation {
 
     /// A caller that nobody attends stays only while there is something to send or to receive.
     async fn hang_up_if_done(&self) {
-        let is_unattended = matches!(self.role, Role::Caller(_)) && !self.screen.has_keys() && self.duration.is_none();
+        let is_unattended =
+            matches!(self.role, Role::Caller { .. }) && !self.screen.has_keys() && self.duration.is_none();
         if let Some(current) = self.current.as_ref().filter(|current| is_unattended && current.is_done)
             && current.turn == Turn::Idle
             && current.senders.is_empty()
         {
-            current.call.hang_up().await;
+            self.hang_up().await;
         }
     }
 
-    fn status(&self) -> String {
-        let Some(current) = &self.current else { return " Waiting for calls | q: quit ".to_owned() };
-        let (call, peer) = (&current.call, current.call.peer().map_or("someone", Identity::name));
-        let doing = if call.service() == Service::McPtt { "talk" } else { "send" };
-        if !current.is_connected {
-            return match call.is_outgoing() {
-                true => format!(" Calling {peer} | h: cancel "),
-                false => format!(" {peer} is calling | a: answer  d: decline  q: quit "),
-            };
+    async fn hang_up(&self) {
+        let Some(Current { call, .. }) = &self.current else { return };
+        if !matches!(self.role, Role::Caller { ends_for_all: true, .. }) || call.end_for_all().await.is_err() {
+            call.hang_up().await;
         }
-        let mut states: Vec<_> = current
-            .senders
-            .iter()
-            .map(|sender| format!("{} is {doing}ing", sender.user().map_or(name_of(None), Identity::name)))
-            .collect();
-        states.extend(match current.turn {
-            Turn::Idle | Turn::Releasing => states.is_empty().then(|| format!("nobody is {doing}ing")),
-            Turn::Asking => Some("asking".to_owned()),
-            Turn::Queued(Some(position)) => Some(format!("queue position {position}")),
-            Turn::Queued(None) => Some("you are in the queue".to_owned()),
-            Turn::AwaitingViewer | Turn::Sending => Some(format!("YOU ARE {}ING", doing.to_uppercase())),
-        });
-        let space = match current.turn {
-            _ if !may_send(call) => String::new(),
-            Turn::Idle | Turn::Releasing => format!("space: {doing}  "),
-            Turn::Asking | Turn::Queued(_) => "space: withdraw  ".to_owned(),
-            Turn::AwaitingViewer | Turn::Sending => "space: stop  ".to_owned(),
-        };
-        format!(" With {peer}: {} | {space}h: hang up ", states.join(", "))
     }
 }
 
@@ -377,6 +413,13 @@ impl Current {
         }
     }
 
+    /// Asking twice does no harm.
+    async fn watch_first(&self) {
+        if let Some(sender) = self.senders.first() {
+            let _ = self.call.start_receiving(sender).await;
+        }
+    }
+
     fn summary(&self) -> Report {
         let [speech, video] = Track::ALL.map(|track| self.received[track.index()]);
         let words = format!("Received {video} pictures and {speech} speech frames; {} packets were lost", self.lost);
@@ -385,10 +428,18 @@ impl Current {
     }
 }
 
+/// `line` is + or -, and names.
+async fn change_participants(call: &Call, line: &str, user: &Identity) -> Result<(), Failure> {
+    let names = line[1..].split([' ', ',']).filter(|name| !name.is_empty());
+    let users =
+        names.map(|name| super::identity(name, user.domain().unwrap_or_default())).collect::<Result<Vec<_>, _>>()?;
+    Ok(if line.starts_with('+') { call.add(users).await } else { call.remove(users).await }?)
+}
+
 fn may_send(call: &Call) -> bool {
     match call.kind() {
-        CallKind::Private => true,
         CallKind::VideoPush => call.is_outgoing(),
         CallKind::VideoPull => !call.is_outgoing(),
+        _ => call.is_outgoing() || !call.is_broadcast(),
     }
 }

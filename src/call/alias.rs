@@ -1,0 +1,50 @@
+//! Functional aliases in an invitation: the caller's own, and one that is called.
+
+use super::invitation::Party;
+use super::{Clause, Desk, Refusal};
+use crate::sip::Rejection;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Status};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::presence::Topic;
+
+impl Desk<'_> {
+    /// An alias goes on only while it is active for the user who claims it.
+    pub(super) fn active_alias(&self, service: Service, party: &Party, claimed: Option<Identity>) -> Option<Identity> {
+        claimed.filter(|alias| self.directory.has(self.now, (&party.user, None), service, Topic::Aliases, alias))
+    }
+
+    /// The user that a private call is for. A caller who says that it calls an alias is told the holder with
+    /// 300, and calls again. One who does not is put through.
+    pub(super) fn resolve_callee(
+        &self,
+        service: Service,
+        called: Identity,
+        info: &mut Info,
+    ) -> Result<Identity, Refusal> {
+        let (clause, holders) = (Clause::of(service, "10.2.2.4.2", "11.1.1.4.2"), |alias: &Identity| {
+            self.directory.holders(self.now, service, alias)
+        });
+        if info.calls_alias != Some(true) && self.directory.alias(&called).is_none() {
+            info.called_alias = info.called_alias.take().filter(|alias| holders(alias).contains(&called));
+            return Ok(called);
+        }
+        let Some(holder) = holders(&called).into_iter().next() else {
+            return Err(Refusal::coded(
+                Status::FORBIDDEN,
+                WarningCode::NO_CALLED_PARTY,
+                clause,
+                format_args!("nobody holds the alias {called}"),
+            ));
+        };
+        if info.calls_alias == Some(true) {
+            let content =
+                Content::new().parts([Info { request_uri: Some(holder), ..Info::default() }.to_part(service)]);
+            return Err(Refusal::new(Rejection { content, ..Rejection::new(Status::MULTIPLE_CHOICES) }, clause, ""));
+        }
+        info.called_alias = Some(called);
+        Ok(holder)
+    }
+}

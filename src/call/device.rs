@@ -1,0 +1,145 @@
+//! The devices at which a user is reached, and the INVITE to one (TS 24.281 6.3.2.2.3, 6.3.2.2.5, 6.3.2.2.6).
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::invitation::{Commencement, Party};
+use super::{Context, Desk, focus};
+use crate::directory::{Binding, Contact, Reach, User};
+use crate::sip::{Addressing, Hop, Leg, Session};
+use crate::wire::identity::Identity;
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+use crate::wire::sip::{AnswerMode, Content, Name};
+use crate::wire::xml::info::Info;
+
+/// One device, or all those that a core knows by one public identity.
+#[derive(Debug)]
+pub struct Device {
+    pub public_identity: Identity,
+    pub client: Arc<str>,
+    /// A core is asked to ring this one alone.
+    pub is_singled_out: bool,
+    /// In the order in which to try them.
+    pub hops: VecDeque<Hop>,
+    request_uri: String,
+    routes: Vec<String>,
+    answer_mode: AnswerMode,
+    profile_index: Option<u8>,
+}
+
+/// Those whose client ID is wanted, and whose answer mode is known.
+pub fn devices_of(user: &User, service: Service, is_wanted: impl Fn(&str) -> bool, desk: &Desk<'_>) -> Vec<Device> {
+    let fixed = user.contact.as_ref().filter(|_| is_wanted(Binding::FIXED_CLIENT));
+    let mut devices = Vec::from_iter(fixed.map(|contact| Device::fixed(user, contact, desk)));
+    let bindings = desk.directory.bindings.of(&user.id, desk.now).into_iter();
+    for device in bindings
+        .filter(|binding| binding.service == service && is_wanted(&binding.client_id))
+        .filter_map(|binding| Device::bound(user, binding, desk))
+    {
+        // A core forks to the devices that share a public identity.
+        if !devices.iter().any(|known| known.request_uri == device.request_uri && known.hops == device.hops) {
+            devices.push(device);
+        }
+    }
+    devices
+}
+
+impl Device {
+    /// `None` if the user has no profile for the service.
+    pub fn party(&self, user: &Arc<User>, service: Service) -> Option<Party> {
+        let profile = user.profile(service, self.profile_index)?.clone();
+        Some(Party {
+            user: user.clone(),
+            profile,
+            public_identity: self.public_identity.clone(),
+            client: self.client.clone(),
+            _permit: None,
+        })
+    }
+
+    /// The headers and bodies, but for the SDP.
+    pub fn invite_content(
+        &self,
+        service: Service,
+        commencement: Commencement,
+        info: &Info,
+        passed_on: Content,
+    ) -> Content {
+        let (name, mode) = match commencement {
+            Commencement::Forced => (Name::PrivAnswerMode, AnswerMode::Automatic),
+            Commencement::Requested(mode) => (Name::AnswerMode, mode),
+            Commencement::Unspecified => (Name::AnswerMode, self.answer_mode),
+        };
+        let instance = self.is_singled_out.then(|| format!("*;+sip.instance=\"<{}>\";require;explicit", self.client));
+        let content =
+            passed_on.header(Name::PAssertedService, service.names().icsi).headers(Name::AcceptContact, instance);
+        content.header(name, mode.header_value()).first_part(info.to_part(service))
+    }
+
+    pub fn invite(
+        &self,
+        context: &mut Context<'_>,
+        service: Service,
+        (leg, hop): (Leg, Hop),
+        offer: Description,
+        content: Content,
+    ) -> Session {
+        let addressing = Addressing {
+            call_id: context.names.call_id(context.random),
+            from: &service.identity_in(&context.settings.domain),
+            tag: &context.names.tag(leg, context.random),
+            to: self.public_identity.as_str(),
+            target: &self.request_uri,
+            routes: &self.routes,
+            hop,
+        };
+        let mut session =
+            Session::outgoing(leg, addressing, focus(service, hop, context.names), context.settings.session_interval);
+        session.invite(&mut context.sip(), offer, content);
+        session
+    }
+
+    fn fixed(user: &User, contact: &Contact, desk: &Desk<'_>) -> Self {
+        let (routes, hops) = by_proxy(desk)
+            .unwrap_or_else(|| (Vec::new(), desk.directory.hops_to(&contact.target, &desk.settings.listeners)));
+        Self {
+            public_identity: user.public_identity.clone(),
+            client: Binding::fixed_client(),
+            is_singled_out: false,
+            hops: hops.into(),
+            request_uri: contact.uri.clone(),
+            routes,
+            answer_mode: user.answer_mode.unwrap_or(AnswerMode::Manual),
+            profile_index: None,
+        }
+    }
+
+    fn bound(user: &User, binding: Binding, desk: &Desk<'_>) -> Option<Self> {
+        let settings = binding.settings(desk.now);
+        let (request_uri, (routes, hops)) = match &binding.reach {
+            Reach::Registered(registration) => {
+                (registration.contact.clone(), (registration.path.clone(), vec![registration.hop]))
+            }
+            Reach::Core { hop, .. } => {
+                (binding.public_identity.to_string(), by_proxy(desk).unwrap_or_else(|| (Vec::new(), vec![*hop])))
+            }
+            Reach::Fixed => return None,
+        };
+        Some(Self {
+            public_identity: binding.public_identity,
+            client: binding.client_id,
+            is_singled_out: false,
+            hops: hops.into(),
+            request_uri,
+            routes,
+            answer_mode: settings.and_then(|settings| settings.answer_mode).or(user.answer_mode)?,
+            profile_index: settings.and_then(|settings| settings.profile_index),
+        })
+    }
+}
+
+fn by_proxy(desk: &Desk<'_>) -> Option<(Vec<String>, Vec<Hop>)> {
+    let proxy = desk.settings.outbound_proxy.as_ref()?;
+    Some((vec![format!("<{}>", proxy.uri)], desk.directory.hops_to(&proxy.target, &desk.settings.listeners)))
+}

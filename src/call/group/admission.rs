@@ -1,0 +1,218 @@
+//! The checks on an INVITE for a group call that need no running call: those of the originating
+//! participating function (TS 24.281 22.3.2.1.1, 9.2.1.3.1.1, 9.2.2.3.1.1), then the controlling function's.
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use super::adhoc::Selection;
+use super::{Kind, clause};
+use crate::call::invitation::Party;
+use crate::call::presence::malformed_location;
+use crate::call::request::Request;
+use crate::call::{Capacity, Clause, Desk, Refusal, anchor, originating};
+use crate::directory::{Group, GroupKind, Right};
+use crate::sip::{Hop, Rejection};
+use crate::wire::identity::Identity;
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Name, Parameters, Status, Uri};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
+use crate::wire::xml::presence::Topic;
+
+/// A user who may start a group call or join one.
+#[derive(Debug)]
+pub struct Entrant {
+    pub service: Service,
+    pub destination: Destination,
+    /// Its bindings have changed by an implicit affiliation.
+    pub has_affiliated: bool,
+    pub(super) party: Party,
+    pub(super) way_back: Hop,
+    pub(super) offer: Description,
+    /// These two are for the members' invitations.
+    pub(super) info: Info,
+    pub(super) passed_on: Content,
+}
+
+#[derive(Debug)]
+pub enum Destination {
+    /// Its call, whether that is running or not.
+    Group(Arc<Group>),
+    NewAdhoc(Selection),
+    /// The opaque part of a session identity.
+    Session(String),
+}
+
+impl Entrant {
+    pub fn user(&self) -> &Identity {
+        &self.party.user.id
+    }
+}
+
+/// The numbers are those of the steps of 22.3.2.1.1. The other two clauses have the same checks.
+pub fn admit(
+    mut request: Request<'_>,
+    kind: Kind,
+    way_back: Hop,
+    capacity: Capacity,
+    desk: &Desk<'_>,
+) -> Result<Entrant, Refusal> {
+    let service = request.service;
+    let step = |number| match kind {
+        Kind::Adhoc => Clause::of(service, "22.3.2.1.1", "17.3.2.1.1").step(number),
+        Kind::Prearranged => Clause::of(service, "9.2.1.3.1.1", "10.1.1.3.1.1"),
+        Kind::Chat => Clause::of(service, "9.2.2.3.1.1", "10.1.2.3.1.1"),
+    };
+    request.check_resource_priority()?;
+    if capacity == Capacity::Exhausted {
+        return Err(originating::lack_of_resources(step("1"), "the server holds calls.max-calls calls"));
+    }
+    let mut party =
+        desk.determine_sender(service, request.message, &request.sender, request.info.client_id.as_deref(), step("3"))?;
+    check_local_policy(&party, kind, step("4"))?;
+    let offer = anchor::read_for_group(service, request.sdp.as_ref(), desk.settings)
+        .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, step("5"), error))?;
+    party._permit = Some(
+        desk.directory.group_calls[service.index()].acquire(&party.user.id, party.profile.max_group_calls).ok_or_else(
+            || {
+                let reason =
+                    format_args!("{} has reached max-group-calls of profile {}", party.user.id, party.profile.name);
+                Refusal::in_service(Status::BUSY_HERE, (WarningCode::TOO_MANY_GROUP_CALLS, service), step("6"), reason)
+            },
+        )?,
+    );
+    if !desk.settings.hosted_services.contains(&service) {
+        return Err(Refusal::coded(
+            Status::NOT_FOUND,
+            WarningCode::NO_CONTROLLING_FUNCTION,
+            step("8"),
+            format_args!("calls.services leaves out {service}"),
+        ));
+    }
+    let session = Uri::parse(request.message.request_uri()).and_then(|uri| uri.parameters.get("gr")).map(str::to_owned);
+    if kind == Kind::Adhoc && session.is_none() && !party.profile.allows(Right::AdhocCall) {
+        return Err(forbidden(
+            WarningCode::NO_ADHOC_CALLS,
+            step("9"),
+            format_args!("profile {} lacks {}", party.profile.name, Right::AdhocCall),
+        ));
+    }
+    let location = locate(&mut request, &party, &offer, desk)?;
+
+    check_feature_tags(&request, kind)?;
+    let (destination, has_affiliated) = match (kind, session) {
+        (Kind::Adhoc, Some(session)) => (Destination::Session(session), false),
+        (Kind::Adhoc, None) => (Destination::NewAdhoc(Selection::of(&request, &party, desk)?), false),
+        _ => {
+            let group = find_group(&request, kind, &party, desk)?;
+            let has_affiliated = check_affiliation(service, &group, &party, desk)?;
+            (Destination::Group(group), has_affiliated)
+        }
+    };
+    // Steps 10 to 17. Neither Answer-Mode nor Priv-Answer-Mode is among these.
+    let copied = [Name::AcceptContact, Name::RejectContact, Name::ResourcePriority];
+    let passed_on = copied
+        .into_iter()
+        .fold(Content::new(), |content, name| content.copy(name, request.message))
+        .parts(location.map(|report| report.body))
+        .parts(request.other_parts);
+    let Info { session_type, alias, broadcast, end_to_end_security, extensions, .. } = request.info;
+    let (calling_user, alias) = (Some(party.user.id.clone()), desk.active_alias(service, &party, alias));
+    let info =
+        Info { session_type, calling_user, alias, broadcast, end_to_end_security, extensions, ..Info::default() };
+    Ok(Entrant { service, destination, has_affiliated, party, way_back, offer, info, passed_on })
+}
+
+fn check_local_policy(party: &Party, kind: Kind, clause: Clause) -> Result<(), Refusal> {
+    let code = match kind {
+        _ if !party.profile.barred_calls.contains(&kind.session_type()) => return Ok(()),
+        Kind::Adhoc => WarningCode::ADHOC_CALLS_BARRED,
+        Kind::Prearranged => WarningCode::NO_PREARRANGED_CALLS,
+        Kind::Chat => WarningCode::NO_CHAT_CALLS,
+    };
+    Err(forbidden(code, clause, format_args!("profile {} has this kind in barred-calls", party.profile.name)))
+}
+
+/// Step 17: with an implicit request, the caller's own report or else its last one.
+fn locate(
+    request: &mut Request<'_>,
+    party: &Party,
+    offer: &Description,
+    desk: &Desk<'_>,
+) -> Result<Option<Report>, Refusal> {
+    let (service, locations) = (request.service, &desk.directory.locations);
+    let report = Report::among(&request.other_parts, service).map_err(malformed_location)?;
+    request.other_parts.retain(|part| !part.is(service.names().location_type));
+    report.as_ref().and_then(|report| locations.insert(party.user.id.clone(), report.place?));
+    let last = || locations.get(&party.user.id).map(|place| Report::of(service, *place));
+    Ok(report.or_else(last).filter(|_| offer.control().is_some_and(|control| control.implicit_request)))
+}
+
+fn check_feature_tags(request: &Request<'_>, kind: Kind) -> Result<(), Refusal> {
+    let (names, message) = (request.service.names(), request.message);
+    let parameters = |header| message.list(header).map(|value| Parameters::split_off(value).1);
+    let is_our_icsi =
+        |value: &str| value.replace("%3A", ":").replace("%3a", ":").split(',').any(|icsi| icsi.trim() == names.icsi);
+    let has_tags = parameters(Name::AcceptContact).any(|tags| tags.get(names.feature_tag).is_some())
+        && parameters(Name::AcceptContact).any(|tags| tags.get("+g.3gpp.icsi-ref").is_some_and(is_our_icsi));
+    let cause = match has_tags {
+        false => "Accept-Contact lacks the service's feature tag or its ICSI",
+        true if kind == Kind::Chat && parameters(Name::Contact).any(|tags| tags.get("isfocus").is_some()) => {
+            "the caller claims to be a focus"
+        }
+        true => return Ok(()),
+    };
+    Err(Refusal::open(Status::FORBIDDEN, clause(request.service, kind), cause))
+}
+
+fn find_group(request: &Request<'_>, kind: Kind, party: &Party, desk: &Desk<'_>) -> Result<Arc<Group>, Refusal> {
+    let (service, id) = (request.service, request.info.request_uri.as_ref());
+    let name = id.map_or("a request without request-uri", Identity::as_str);
+    let refusal = |status, code, reason: &str| {
+        Err(Refusal::in_service(status, (code, service), clause(service, kind), format_args!("{name} {reason}")))
+    };
+    match id.and_then(|id| desk.directory.group(id)) {
+        None => refusal(Status::NOT_FOUND, WarningCode::NO_SUCH_GROUP, "names no group"),
+        Some(group) if group.is_disabled => refusal(Status::FORBIDDEN, WarningCode::GROUP_DISABLED, "is disabled"),
+        Some(group) if !desk.directory.is_member(&party.user.id, &group.id) => {
+            refusal(Status::FORBIDDEN, WarningCode::NOT_A_MEMBER, &format!("has no member {}", party.user.id))
+        }
+        Some(group) if kind == Kind::Chat && group.kind != GroupKind::Chat => {
+            refusal(Status::NOT_FOUND, WarningCode::IS_PREARRANGED, "is a prearranged group")
+        }
+        Some(group) if kind != Kind::Chat && group.kind == GroupKind::Chat => {
+            refusal(Status::NOT_FOUND, WarningCode::IS_CHAT, "is a chat group")
+        }
+        Some(group) if group.is_preconfigured_only => {
+            refusal(Status::FORBIDDEN, WarningCode::PRECONFIGURED_GROUP, "is preconfigured-only")
+        }
+        Some(group) => Ok(group.clone()),
+    }
+}
+
+/// Says whether it has affiliated the caller, as joining a chat call does.
+fn check_affiliation(service: Service, group: &Group, party: &Party, desk: &Desk<'_>) -> Result<bool, Refusal> {
+    let (user, clause) = (&party.user.id, clause(service, group.kind.into()));
+    match group.kind {
+        _ if desk.directory.has(desk.now, (&party.user, Some(&party.client)), service, Topic::Groups, &group.id) => {
+            Ok(false)
+        }
+        GroupKind::Prearranged => Err(forbidden(
+            WarningCode::NOT_AFFILIATED,
+            clause,
+            format_args!("this device of {user} is not affiliated to {}", group.id),
+        )),
+        GroupKind::Chat if desk.affiliate_implicitly(service, party, &group.id) => Ok(true),
+        GroupKind::Chat => Err(Refusal::new(
+            Rejection::coded(Status::BUSY_HERE, WarningCode::TOO_MANY_AFFILIATIONS),
+            clause,
+            format_args!("{user} has reached max-affiliations"),
+        )),
+    }
+}
+
+pub(super) fn forbidden(code: WarningCode, clause: Clause, reason: impl Display) -> Refusal {
+    Refusal::coded(Status::FORBIDDEN, code, clause, reason)
+}

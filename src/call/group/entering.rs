@@ -1,0 +1,265 @@
+//! Those who come by themselves: the initiator, whoever joins or rejoins, and subscribers to the roster.
+
+use super::admission::{Destination, Entrant, forbidden};
+use super::crowd::Crowd;
+use super::{GroupCall, Kind, Participant, Purpose, Stage};
+use crate::call::anchor::{self, Ports};
+use crate::call::invitation::Party;
+use crate::call::streams::Streams;
+use crate::call::{Clause, Context, Desk, Ending, Refusal, controlling, focus, originating};
+use crate::control::Ssrcs;
+use crate::control::server::Member;
+use crate::directory::Right;
+use crate::sip::{Command, Incoming, Leg, Refresher, Session, Subscribing};
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Name, Status};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
+
+#[derive(Debug)]
+pub struct Joining {
+    pub invite: Box<Incoming>,
+    pub entrant: Entrant,
+}
+
+/// A SUBSCRIBE to a call's roster.
+#[derive(Debug)]
+pub struct Watcher {
+    pub service: Service,
+    /// The opaque part of the session identity.
+    pub session: String,
+    pub subscribing: Subscribing,
+    party: Party,
+}
+
+impl Joining {
+    /// For when there is no call to join.
+    pub fn no_such_call(&self) -> Refusal {
+        no_such_call(super::clause(self.entrant.service, Kind::Adhoc))
+    }
+}
+
+impl Watcher {
+    pub(in crate::call) fn admit(
+        service: Service,
+        session: String,
+        request: &Incoming,
+        desk: &mut Desk<'_>,
+    ) -> Result<Self, Refusal> {
+        let sender = desk.identify(request)?;
+        let party = desk.determine_sender(service, &request.message, &sender, None, watching_clause(service))?;
+        let subscribing = Subscribing {
+            request: request.clone().into(),
+            way_back: sender.way_back(request),
+            user: party.user.id.clone(),
+        };
+        Ok(Self { service, session, subscribing, party })
+    }
+
+    pub fn no_such_call(&self) -> Refusal {
+        no_such_call(watching_clause(self.service))
+    }
+}
+
+impl GroupCall {
+    pub(super) fn enter(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        Joining { invite, entrant }: Joining,
+    ) -> Result<(), Ending> {
+        let (leg, is_initiator) =
+            (self.new_leg(context, crowd, Some(invite.message.call_id())), matches!(self.stage, Stage::New));
+        let streams = match self
+            .authorise(crowd, &invite, &entrant)
+            .and_then(|()| self.seat(context, crowd, leg, &invite, &entrant))
+        {
+            Ok(streams) => streams,
+            Err(refusal) => {
+                context.media.remove(leg);
+                context.commands.push((leg, refusal.answer(&invite, context.settings)));
+                if is_initiator {
+                    return Err(refusal.into());
+                }
+                context.refusals.push(refusal);
+                return Ok(());
+            }
+        };
+        let Entrant { party, offer, destination, .. } = entrant;
+        // A device that comes again has lost its earlier leg, or was ringing.
+        let former =
+            self.devices.entry(party.user.id.clone()).or_default().insert(party.client.clone(), Some(leg)).flatten();
+        let participant = Participant { party, streams, is_owed_offer: !anchor::has_formats(&offer, &self.formats) };
+        if is_initiator && self.kind() != Kind::Chat {
+            self.gather(context, crowd, leg, participant, offer);
+            return Ok(());
+        }
+        let member = self.member(&participant.party, &offer);
+        let is_news = self.kind() == Kind::Prearranged && !matches!(destination, Destination::Session(_));
+        let warning = is_news.then(|| WarningCode::ALREADY_RUNNING.in_service(self.service));
+        let content = Content::new()
+            .headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&context.settings.domain)));
+        self.accept(context, crowd, (leg, &participant), &offer, None, content);
+        self.add_participant(context, leg, participant, member);
+        former.map_or(Ok(()), |former| self.replace(context, crowd, former))
+    }
+
+    pub(super) fn watch(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &Crowd,
+        Watcher { subscribing, party, .. }: Watcher,
+    ) {
+        let (request, user, clause) = (&subscribing.request, &party.user.id, watching_clause(self.service));
+        let leg = self.new_leg(context, crowd, Some(request.message.call_id()));
+        let has_right = match &self.purpose {
+            Purpose::Adhoc(_) => party.profile.allows(Right::SeeAdhocParticipants),
+            Purpose::Group(group) => group.watchers.includes(user),
+        };
+        let refusal = match (self.is_broadcast(), has_right, self.conference.is_present(user)) {
+            (true, ..) => Refusal::coded(
+                Status::TEMPORARILY_UNAVAILABLE,
+                WarningCode::NO_ROSTER_IN_BROADCAST,
+                clause,
+                "the call is a broadcast",
+            ),
+            (_, false, _) => {
+                forbidden(WarningCode::NO_ROSTER, clause, format_args!("{user} may not see who is in {}", self.id))
+            }
+            (.., false) => forbidden(WarningCode::NO_ROSTER, clause, format_args!("{user} is not in the call")),
+            _ => {
+                let contact = focus(self.service, subscribing.way_back, context.names);
+                return self.conference.subscribe(context, leg, subscribing, contact);
+            }
+        };
+        context.commands.push((leg, refusal.answer(request, context.settings)));
+        context.refusals.push(refusal);
+    }
+
+    /// In a broadcast only the initiator sends.
+    pub(super) fn member(&self, party: &Party, theirs: &Description) -> Member {
+        controlling::member(
+            party,
+            theirs,
+            self.header_ssrc,
+            (!self.is_broadcast() || party.user.id == self.initiator, true),
+        )
+    }
+
+    /// The 200 of 22.3.2.1.1. Its info body is our own, so it has no MKFC-GKTPs.
+    pub(super) fn accept(
+        &self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        (leg, participant): (Leg, &Participant),
+        offer: &Description,
+        granted: Option<Ssrcs>,
+        content: Content,
+    ) {
+        let control = controlling::control_answer(
+            self.service,
+            &participant.party,
+            offer.control().unwrap_or_default(),
+            self.header_ssrc,
+            granted,
+        );
+        let mut ours = anchor::answer(context, offer, &self.formats, participant.streams.ports, control);
+        ours.media
+            .iter_mut()
+            .zip(&offer.media)
+            .for_each(|(ours, offered)| ours.direction = offered.direction.reversed());
+        let info = Info {
+            session_type: Some(self.kind().session_type()),
+            calling_group: Some(self.id.clone()),
+            broadcast: self.info.broadcast,
+            ..Info::default()
+        };
+        let content = content
+            .header(Name::PAssertedIdentity, format_args!("<{}>", self.service.identity_in(&context.settings.domain)))
+            .parts([info.to_part(self.service)]);
+        crowd.with(leg, |session| session.accept(&mut context.sip(), ours, content));
+    }
+
+    fn authorise(&self, crowd: &Crowd, invite: &Incoming, entrant: &Entrant) -> Result<(), Refusal> {
+        let (Party { user, profile, client, .. }, clause) = (&entrant.party, self.clause());
+        let former = self.devices.get(&user.id).and_then(|devices| *devices.get(client)?);
+        if former
+            .and_then(|leg| crowd.get(leg))
+            .is_some_and(|session| session.dialog().call_id() == invite.message.call_id())
+        {
+            return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
+        }
+        let refusal = |code, reason| Err(forbidden(code, clause, format_args!("{} {reason} {}", user.id, self.id)));
+        match (&self.purpose, &entrant.destination, &self.stage) {
+            _ if entrant.service != self.service => Err(no_such_call(clause)),
+            (Purpose::Group(_), Destination::Session(_), _) => Err(no_such_call(clause)),
+            (Purpose::Adhoc(_), ..) if user.id == self.initiator => Ok(()),
+            (Purpose::Adhoc(selection), ..)
+                if selection.members.contains(&user.id) && profile.allows(Right::AdhocParticipation) =>
+            {
+                Ok(())
+            }
+            (Purpose::Adhoc(_), ..) => refusal(WarningCode::MAY_NOT_TAKE_PART, "is no member of"),
+            (Purpose::Group(group), _, Stage::New) if self.kind() == Kind::Prearranged => {
+                match group.initiators.includes(&user.id) {
+                    true => Ok(()),
+                    false => refusal(WarningCode::MAY_NOT_INITIATE, "is not among the initiators of"),
+                }
+            }
+            (Purpose::Group(group), ..) if !group.joiners.includes(&user.id) => {
+                refusal(WarningCode::MAY_NOT_JOIN, "is not among the joiners of")
+            }
+            (Purpose::Group(_), ..) if former.is_none() && self.is_full() => Err(Refusal::coded(
+                Status::BUSY_HERE,
+                WarningCode::TOO_MANY_PARTICIPANTS,
+                clause,
+                format_args!("{} has max-participants", self.id),
+            )),
+            (Purpose::Group(_), ..) => Ok(()),
+        }
+    }
+
+    /// Gives the entrant a session and ports.
+    fn seat(
+        &self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        leg: Leg,
+        invite: &Incoming,
+        entrant: &Entrant,
+    ) -> Result<Streams, Refusal> {
+        let (service, way_back, clause) = (self.service, entrant.way_back, self.clause());
+        let (tag, contact) = (context.names.tag(leg, context.random), focus(service, way_back, context.names));
+        let session = Session::incoming(
+            leg,
+            invite,
+            way_back,
+            &tag,
+            contact,
+            (context.settings.session_interval, Refresher::Remote),
+        );
+        let session = session.map_err(|rejection| Refusal::new(rejection, clause, "Session-Expires is below 90"))?;
+        let offered = anchor::common_formats_of(&entrant.offer);
+        let ports = Ports::connect(context, leg, &entrant.offer, way_back.remote.ip(), |kind| {
+            self.formats.stream(kind).and(offered.stream(kind)).is_some()
+        });
+        let ports = ports.map_err(|error| originating::lack_of_resources(clause, &error.to_string()))?;
+        context.commands.push((leg, Command::Adopt(invite.key)));
+        crowd.add(session);
+        Ok(Streams::new(service, leg, ports))
+    }
+}
+
+fn no_such_call(clause: Clause) -> Refusal {
+    Refusal::coded(
+        Status::NOT_FOUND,
+        WarningCode::NO_SUCH_CALL,
+        clause,
+        "the session identity is that of no running call of this kind",
+    )
+}
+
+fn watching_clause(service: Service) -> Clause {
+    Clause::of(service, "9.2.3.4.1", "10.1.3.4.1")
+}

@@ -1,0 +1,176 @@
+//! From the initiator's INVITE to its 200. That waits for a member's answer, and so does its grant: no
+//! word is lost, and no media need be held.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::crowd::Crowd;
+use super::{GroupCall, Participant, Purpose, Stage};
+use crate::call::{Context, Ending, Refusal, TRYING_DELAY, controlling};
+use crate::control::server::{Arbiter, Member};
+use crate::sip::Leg;
+use crate::time::{Moment, earliest};
+use crate::wire::identity::Identity;
+use crate::wire::sdp::Description;
+use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::warning::{Warning, WarningCode};
+
+pub struct Gathering {
+    pub caller: Leg,
+    participant: Participant,
+    offer: Description,
+    /// Those who have answered.
+    pub members: BTreeMap<Leg, Member>,
+    /// The required members who have been invited and may yet answer.
+    awaited: BTreeSet<Identity>,
+    lacks_required: bool,
+    /// TNG1.
+    await_until: Option<Moment>,
+    /// Not every member was invited, because of the limit.
+    pub is_cut: bool,
+    answer_state: Option<String>,
+    trying_at: Option<Moment>,
+    has_rung: bool,
+}
+
+impl Gathering {
+    pub fn note_ringing(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+        if !std::mem::replace(&mut self.has_rung, true) {
+            self.trying_at = None;
+            crowd.with(self.caller, |session| session.progress(&mut context.sip(), Status::RINGING, Content::new()));
+        }
+    }
+
+    pub fn note_answer_state(&mut self, response: &Message) {
+        self.answer_state = response.header(Name::PAnswerState).map(str::to_owned);
+    }
+
+    /// The user has answered, or else none of its devices will.
+    pub fn note_outcome(&mut self, user: &Identity, has_answered: bool) {
+        self.lacks_required |= self.awaited.remove(user) && !has_answered;
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+        if context.now.expires(&mut self.trying_at) {
+            crowd.with(self.caller, |session| session.trying(&mut context.sip()));
+        }
+        if context.now.expires(&mut self.await_until) {
+            self.lacks_required |= !std::mem::take(&mut self.awaited).is_empty();
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        earliest([self.trying_at, self.await_until])
+    }
+}
+
+impl GroupCall {
+    /// Invites the members, the required ones first.
+    pub(super) fn gather(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        caller: Leg,
+        participant: Participant,
+        offer: Description,
+    ) {
+        self.stage = Stage::Gathering(Box::new(Gathering {
+            caller,
+            participant,
+            offer,
+            members: BTreeMap::new(),
+            awaited: BTreeSet::new(),
+            lacks_required: false,
+            await_until: Some(context.now + self.rules.required_time)
+                .filter(|_| !self.rules.required_members.is_empty()),
+            is_cut: false,
+            answer_state: None,
+            trying_at: Some(context.now + TRYING_DELAY),
+            has_rung: false,
+        }));
+        let mut users = match &self.purpose {
+            Purpose::Adhoc(selection) => Vec::from_iter(selection.members.iter().cloned()),
+            Purpose::Group(group) => group.members.clone(),
+        };
+        users.sort_by_key(|user| !self.rules.required_members.contains(user));
+        for user in users {
+            let is_awaited =
+                self.invite_user(context, crowd, &user, false) && self.rules.required_members.contains(&user);
+            if let (Stage::Gathering(gathering), true) = (&mut self.stage, is_awaited && user != self.initiator) {
+                gathering.awaited.insert(user);
+            }
+        }
+    }
+
+    /// Answers the initiator, one way or the other, once that can be decided.
+    pub(super) fn start_if_gathered(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) -> Result<(), Ending> {
+        let (Stage::Gathering(gathering), clause) = (&self.stage, self.clause()) else { return Ok(()) };
+        if gathering.lacks_required && self.rules.abandons_without_required {
+            return Err(Refusal::coded(
+                Status::TEMPORARILY_UNAVAILABLE,
+                WarningCode::ABANDONED,
+                clause,
+                "a required member has not answered",
+            )
+            .into());
+        }
+        if self.size() < self.rules.answers_to_start {
+            let cause = if self.joined.is_empty() { "nobody has answered" } else { "too few members have answered" };
+            return Err(Refusal::open(Status::TEMPORARILY_UNAVAILABLE, clause, cause).into());
+        }
+        if self.joined.len() < self.rules.answers_to_start || !gathering.awaited.is_empty() {
+            return Ok(());
+        }
+        let Stage::Gathering(gathering) = std::mem::replace(&mut self.stage, Stage::New) else { return Ok(()) };
+        let Gathering { caller, participant, offer, mut members, lacks_required, is_cut, answer_state, .. } =
+            *gathering;
+        members.insert(caller, self.member(&participant.party, &offer));
+        let mut arbiter = Arbiter::new(self.service, members);
+        let granted = arbiter.start(
+            &mut context.control(&self.policy),
+            controlling::implicit_request(caller, offer.control().unwrap_or_default()),
+        );
+        self.stage = Stage::Running(arbiter);
+
+        let codes =
+            [(lacks_required, WarningCode::WITHOUT_REQUIRED_MEMBERS), (is_cut, WarningCode::TOO_MANY_PARTICIPANTS)];
+        let warnings = codes
+            .into_iter()
+            .filter(|(holds, _)| *holds)
+            .map(|(_, code)| Warning::from(code).sent_by(&context.settings.domain).to_string());
+        let content = Content::new().headers(Name::Warning, warnings).headers(Name::PAnswerState, answer_state);
+        self.accept(context, crowd, (caller, &participant), &offer, granted, content);
+        self.conference.enter(&participant.party.user.id);
+        self.joined.insert(caller, participant);
+        Ok(())
+    }
+
+    /// For one whose session is established.
+    pub(super) fn add_participant(
+        &mut self,
+        context: &mut Context<'_>,
+        leg: Leg,
+        participant: Participant,
+        member: Member,
+    ) {
+        match &mut self.stage {
+            Stage::New => {
+                let mut arbiter = Arbiter::new(self.service, [(leg, member)]);
+                arbiter.start(&mut context.control(&self.policy), None);
+                self.stage = Stage::Running(arbiter);
+            }
+            Stage::Gathering(gathering) => {
+                gathering.note_outcome(&participant.party.user.id, true);
+                gathering.members.insert(leg, member);
+            }
+            Stage::Running(arbiter) => arbiter.join(&mut context.control(&self.policy), leg, member),
+        }
+        self.conference.enter(&participant.party.user.id);
+        self.joined.insert(leg, participant);
+    }
+
+    /// Those who ring count, and so does an initiator who waits. An ad hoc call limits its users instead.
+    pub(super) fn is_full(&self) -> bool {
+        let waiting = usize::from(matches!(self.stage, Stage::Gathering(_)));
+        matches!(self.purpose, Purpose::Group(_)) && self.size() + waiting >= self.rules.max_participants
+    }
+}

@@ -1,0 +1,168 @@
+//! Inviting members (TS 24.281 22.4.2.1.1, 9.2.1.4.1), at the start and later.
+
+use super::crowd::Crowd;
+use super::{GroupCall, Participant, Purpose, Stage};
+use crate::call::anchor::{self, Ports};
+use crate::call::device::{Device, devices_of};
+use crate::call::invitation::{Commencement, Party};
+use crate::call::ringing::FAILOVER_TIME;
+use crate::call::streams::Streams;
+use crate::call::{Context, controlling};
+use crate::directory::Right;
+use crate::sip::Leg;
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::multipart::Part;
+use crate::wire::sip::{Message, Status};
+use crate::wire::xml::info::Info;
+use crate::wire::xml::presence::Topic;
+
+/// A device that rings.
+pub struct Invitee {
+    pub party: Party,
+    /// With the hops that have not been tried.
+    device: Device,
+    ports: Ports,
+    pub deadline: Moment,
+}
+
+impl GroupCall {
+    /// Invites the user's devices that are new to the call, or with `again` all that are not in it. Says
+    /// whether it has invited any.
+    pub(super) fn invite_user(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        id: &Identity,
+        again: bool,
+    ) -> bool {
+        let (service, directory, now) = (self.service, context.directory, context.now);
+        let Some(user) = directory.user(id) else { return false };
+        let is_wanted = |client: &str| match &self.purpose {
+            Purpose::Adhoc(_) => true,
+            Purpose::Group(group) => directory.has(now, (user, Some(client)), service, Topic::Groups, &group.id),
+        };
+        let mut has_invited = false;
+        for device in devices_of(user, service, is_wanted, &context.desk()) {
+            let known = self.devices.get(id).and_then(|devices| devices.get(&device.client));
+            let Some(mut party) =
+                device.party(user, service).filter(|_| known.is_none_or(|leg| again && leg.is_none()))
+            else {
+                continue;
+            };
+            if matches!(self.purpose, Purpose::Adhoc(_)) && !party.profile.allows(Right::AdhocParticipation) {
+                continue;
+            }
+            if self.is_full() {
+                if let Stage::Gathering(gathering) = &mut self.stage {
+                    gathering.is_cut = true;
+                }
+                break;
+            }
+            // One who is in as many calls as it may is busy.
+            party._permit = directory.group_calls[service.index()].acquire(id, party.profile.max_group_calls);
+            has_invited |= party._permit.is_some() && self.dial(context, crowd, party, device);
+        }
+        has_invited
+    }
+
+    pub(super) fn handle_progress(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        leg: Leg,
+        response: &Message,
+    ) {
+        // The hop is alive, so it is the one.
+        if let Some(invitee) = self.ringing.get_mut(&leg).filter(|invitee| !invitee.device.hops.is_empty()) {
+            invitee.device.hops.clear();
+            self.ring_deadlines.remove(&(invitee.deadline, leg));
+            invitee.deadline = context.now + context.settings.ring_time;
+            self.ring_deadlines.insert((invitee.deadline, leg));
+        }
+        if let (Stage::Gathering(gathering), Some(Status::RINGING)) = (&mut self.stage, response.status()) {
+            gathering.note_ringing(context, crowd);
+        }
+    }
+
+    pub(super) fn handle_answer(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        leg: Leg,
+        response: &Message,
+        sdp: Option<&Part>,
+    ) {
+        let Some(invitee) = self.ringing.get(&leg) else { return };
+        let mut streams = Streams::new(self.service, leg, invitee.ports);
+        let answer = anchor::read(self.service, sdp, context.settings, None).ok();
+        let usable = answer.filter(|answer| {
+            crowd.with(leg, |session| streams.follow_answer(context, session, answer).is_ok()) == Some(true)
+        });
+        let Some(answer) = usable else {
+            return self.handle_failure(context, crowd, leg, Some(Status::NOT_ACCEPTABLE_HERE));
+        };
+        let Some(Invitee { party, .. }) = self.stop_ringing(leg) else { return };
+        if let Stage::Gathering(gathering) = &mut self.stage {
+            gathering.note_answer_state(response);
+        }
+        let member = self.member(&party, &answer);
+        self.add_participant(context, leg, Participant { party, streams, is_owed_offer: false }, member);
+    }
+
+    /// Without a status, the device has not answered at all.
+    pub(super) fn handle_failure(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        leg: Leg,
+        status: Option<Status>,
+    ) {
+        let Some(Invitee { party, device, .. }) = self.stop_ringing(leg) else { return };
+        self.vacate(context, crowd, leg, &party);
+        let user = party.user.id.clone();
+        if status.is_none_or(|status| status == Status::SERVICE_UNAVAILABLE) {
+            self.dial(context, crowd, party, device);
+        }
+        let may_yet_answer = self.devices.get(&user).is_some_and(|devices| devices.values().any(Option::is_some));
+        if let (Stage::Gathering(gathering), false) = (&mut self.stage, may_yet_answer) {
+            gathering.note_outcome(&user, false);
+        }
+    }
+
+    pub(super) fn give_up_on_the_silent(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+        while let Some(&(_, leg)) = self.ring_deadlines.first().filter(|(deadline, _)| *deadline <= context.now) {
+            self.handle_failure(context, crowd, leg, None);
+        }
+    }
+
+    pub(super) fn stop_ringing(&mut self, leg: Leg) -> Option<Invitee> {
+        self.ringing.remove(&leg).inspect(|invitee| _ = self.ring_deadlines.remove(&(invitee.deadline, leg)))
+    }
+
+    /// By the device's next hop. Says whether it had one.
+    fn dial(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, party: Party, mut device: Device) -> bool {
+        let (leg, service) = (self.new_leg(context, crowd, None), self.service);
+        let Some(hop) = device.hops.pop_front() else { return false };
+        let Ok(ports) = Ports::reserve(context, leg, hop.remote.ip(), &self.formats) else {
+            context.media.remove(leg);
+            return false;
+        };
+        let offer = anchor::offer(
+            context,
+            ports,
+            hop.remote.ip(),
+            &self.formats,
+            controlling::control_offer(service, &party, self.header_ssrc),
+        );
+        let info = Info { request_uri: Some(party.user.id.clone()), ..self.info.clone() };
+        let content = device.invite_content(service, Commencement::Unspecified, &info, self.passed_on.clone());
+        crowd.add(device.invite(context, service, (leg, hop), offer, content));
+
+        let deadline = context.now + if device.hops.is_empty() { context.settings.ring_time } else { FAILOVER_TIME };
+        self.devices.entry(party.user.id.clone()).or_default().insert(party.client.clone(), Some(leg));
+        self.ring_deadlines.insert((deadline, leg));
+        self.ringing.insert(leg, Invitee { party, device, ports, deadline });
+        true
+    }
+}

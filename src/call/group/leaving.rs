@@ -1,0 +1,190 @@
+//! Leaving, being removed, and the release policy (TS 24.281 6.3.3.2.4 and 6.3.8.1).
+
+use std::fmt;
+
+use super::crowd::Crowd;
+use super::{GroupCall, Kind, Purpose, Stage};
+use crate::call::invitation::Party;
+use crate::call::{Context, Ending};
+use crate::sip::Leg;
+use crate::wire::identity::Identity;
+use crate::wire::multipart;
+use crate::wire::sip::{Content, Message, Name, Parameters};
+use crate::wire::xml::info::Info;
+use crate::wire::xml::presence::Topic;
+
+/// Of a user's devices that are not in the call, so many are remembered.
+const MAX_ABSENT_DEVICES: usize = 32;
+
+/// Why a group call is released for everyone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Release {
+    ByInitiator,
+    InitiatorLeft,
+    TooFewParticipants,
+    TooFewAffiliated,
+    Duration,
+}
+
+impl GroupCall {
+    /// The device's session has ended, by this BYE if there was one.
+    pub(super) fn leave(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        leg: Leg,
+        bye: Option<&Message>,
+    ) -> Result<(), Ending> {
+        if self.waiting_caller() == Some(leg) {
+            return Err(Ending::Cancelled);
+        }
+        let Some(user) = self.remove(context, crowd, leg) else { return Ok(()) };
+        // Step 4a: if this ends the call, its info body goes on to the others.
+        let parts = bye.and_then(|bye| multipart::parts_of(bye).ok()).unwrap_or_default();
+        let content = Content::new().parts(parts.into_iter().find(|part| Info::is_in(part, self.service)));
+        let release = match self.kind() {
+            _ if user != self.initiator => None,
+            Kind::Adhoc if bye.is_some_and(asks_for_release) => Some(Release::ByInitiator),
+            _ if self.conference.is_present(&user) => None,
+            kind if self.is_broadcast() || (kind == Kind::Prearranged && self.rules.ends_with_initiator) => {
+                Some(Release::InitiatorLeft)
+            }
+            _ => None,
+        };
+        release
+            .or(self.has_too_few_after_a_leave().then_some(Release::TooFewParticipants))
+            .map_or(Ok(()), |release| Err(Ending::Released(release, content)))
+    }
+
+    /// For a leg whose device has come again by another.
+    pub(super) fn replace(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, former: Leg) -> Result<(), Ending> {
+        if self.waiting_caller() == Some(former) {
+            return Err(Ending::Cancelled);
+        }
+        self.remove(context, crowd, former);
+        Ok(())
+    }
+
+    /// Sends away those of a user's devices for which `goes` holds. They may be invited afresh.
+    pub(super) fn dismiss_user(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        user: &Identity,
+        goes: impl Fn(&str) -> bool,
+    ) {
+        let caller = self.waiting_caller();
+        let Some(mut devices) = self.devices.remove(user) else { return };
+        let gone = Vec::from_iter(
+            devices
+                .extract_if(.., |client, leg| goes(client) && (leg.is_none() || *leg != caller))
+                .filter_map(|(_, leg)| leg),
+        );
+        self.devices.extend((!devices.is_empty()).then(|| (user.clone(), devices)));
+        gone.into_iter().for_each(|leg| drop(self.remove(context, crowd, leg)));
+    }
+
+    /// A user has logged on or off, moved, or changed its groups or aliases. In a prearranged call that
+    /// is late entry.
+    pub(super) fn follow_change(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        id: &Identity,
+    ) -> Result<(), Ending> {
+        let (Purpose::Group(group), Some(user)) = (&self.purpose, context.directory.user(id)) else {
+            self.track(context, crowd, id);
+            return Ok(());
+        };
+        let (group, directory, now, service, size) =
+            (group.clone(), context.directory, context.now, self.service, self.size());
+        let is_affiliated =
+            |user, client: Option<&str>| directory.has(now, (user, client), service, Topic::Groups, &group.id);
+        self.dismiss_user(context, crowd, id, |client| !is_affiliated(user, Some(client)));
+        let has_left = self.size() < size;
+        if self.kind() == Kind::Prearranged && !matches!(self.stage, Stage::New) {
+            self.invite_user(context, crowd, id, false);
+        }
+        let affiliated =
+            || group.members.iter().filter_map(|id| directory.user(id)).filter(|user| is_affiliated(user, None));
+        if self
+            .rules
+            .min_affiliated
+            .is_some_and(|least| !is_affiliated(user, None) && affiliated().take(least).count() < least)
+        {
+            return Err(Release::TooFewAffiliated.into());
+        }
+        if has_left && self.has_too_few_after_a_leave() { Err(Release::TooFewParticipants.into()) } else { Ok(()) }
+    }
+
+    /// A prearranged call is over when it has one participant and nobody rings, and any call when it has none.
+    pub(super) fn check_attendance(&self) -> Result<(), Ending> {
+        let least = if self.kind() == Kind::Prearranged { 2 } else { 1 };
+        if self.is_connected() && (self.joined.is_empty() || self.size() < least) {
+            Err(Release::TooFewParticipants.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Lets go of a leg's session and ports.
+    pub(super) fn vacate(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, party: &Party) {
+        crowd.remove(context, leg);
+        context.media.remove(leg);
+        let Some(devices) = self.devices.get_mut(&party.user.id) else { return };
+        devices.get_mut(&party.client).filter(|current| **current == Some(leg)).map(Option::take);
+        if devices.len() > MAX_ABSENT_DEVICES {
+            devices.retain(|_, leg| leg.is_some());
+        }
+    }
+
+    fn waiting_caller(&self) -> Option<Leg> {
+        if let Stage::Gathering(gathering) = &self.stage { Some(gathering.caller) } else { None }
+    }
+
+    /// The first to come to a chat call waits alone, but the last to stay does not. In an ad hoc call that one does.
+    fn has_too_few_after_a_leave(&self) -> bool {
+        self.is_connected() && self.kind() != Kind::Adhoc && self.size() < 2
+    }
+
+    /// Gives the user, if the leg had joined.
+    fn remove(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg) -> Option<Identity> {
+        if let Some(invitee) = self.stop_ringing(leg) {
+            self.vacate(context, crowd, leg, &invitee.party);
+        }
+        let party = self.joined.remove(&leg)?.party;
+        self.arbitrate(context, |arbiter, context| arbiter.leave(context, leg));
+        if let Stage::Gathering(gathering) = &mut self.stage {
+            gathering.members.remove(&leg);
+        }
+        self.vacate(context, crowd, leg, &party);
+        self.conference.leave(context, &party.user.id);
+        Some(party.user.id.clone())
+    }
+}
+
+/// TS 24.379 17.2.3.1.1: `Reason: SIP;cause=200;text="User requested release"`.
+fn asks_for_release(bye: &Message) -> bool {
+    bye.list(Name::Reason).map(Parameters::split_off).any(|(protocol, parameters)| {
+        protocol.eq_ignore_ascii_case("SIP")
+            && parameters.get("text").is_some_and(|text| text.eq_ignore_ascii_case("User requested release"))
+    })
+}
+
+impl From<Release> for Ending {
+    fn from(release: Release) -> Self {
+        Self::Released(release, Content::new())
+    }
+}
+
+impl fmt::Display for Release {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::ByInitiator => "the initiator released it for all",
+            Self::InitiatorLeft => "the initiator left",
+            Self::TooFewParticipants => "too few participants were left",
+            Self::TooFewAffiliated => "fewer members than min-affiliated were affiliated",
+            Self::Duration => "it reached its max-duration",
+        })
+    }
+}

@@ -1,0 +1,366 @@
+//! The controlling function of a group call: ad hoc, prearranged or chat (TS 24.281 22.4, 9.2.1.4, 9.2.2.4).
+//!
+//! Each device is a participant of its own, with its own session and ports, so none waits for another.
+
+mod adhoc;
+mod admission;
+mod conference;
+mod criteria;
+mod crowd;
+mod entering;
+mod gathering;
+mod inviting;
+mod leaving;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::sync::Arc;
+
+use rand::RngExt;
+
+use self::adhoc::Selection;
+pub use self::admission::{Destination, Entrant, admit};
+use self::conference::Conference;
+pub use self::crowd::Crowd;
+pub use self::entering::{Joining, Watcher};
+use self::gathering::Gathering;
+use self::inviting::Invitee;
+pub use self::leaving::Release;
+use super::invitation::Party;
+use super::streams::Streams;
+use super::{Clause, Context, Desk, Ending, Input, anchor};
+use crate::control::server::{Arbiter, Policy};
+use crate::directory::{CallRules, Group, GroupKind};
+use crate::sip::{Leg, Reoffer, Report};
+use crate::time::{Moment, earliest};
+use crate::wire::control::ReceptionMode;
+use crate::wire::control::field::Indicator;
+use crate::wire::identity::Identity;
+use crate::wire::rtp::Ssrc;
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Name};
+use crate::wire::xml::info::{Info, SessionType};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Adhoc,
+    Prearranged,
+    Chat,
+}
+
+pub struct GroupCall {
+    service: Service,
+    /// An ad hoc group's dies with its call.
+    id: Identity,
+    purpose: Purpose,
+    rules: CallRules,
+    policy: Policy,
+    initiator: Identity,
+    /// The formats that every participant uses, since RTP is forwarded byte for byte.
+    formats: Description,
+    /// These two go into every invitation.
+    info: Info,
+    passed_on: Content,
+    /// What we want in the header of the control messages that we receive.
+    header_ssrc: Ssrc,
+
+    joined: BTreeMap<Leg, Participant>,
+    ringing: BTreeMap<Leg, Invitee>,
+    ring_deadlines: BTreeSet<(Moment, Leg)>,
+    /// By user and client ID, each device that has been invited or has joined, with its leg while it has one.
+    devices: BTreeMap<Identity, BTreeMap<Arc<str>, Option<Leg>>>,
+    last_leg: u32,
+    conference: Conference,
+    /// TNG3, or the duration of an ad hoc call.
+    expires_at: Option<Moment>,
+    stage: Stage,
+}
+
+enum Purpose {
+    Adhoc(Selection),
+    Group(Arc<Group>),
+}
+
+enum Stage {
+    /// The initiator's INVITE is the first input.
+    New,
+    Gathering(Box<Gathering>),
+    Running(Arbiter),
+}
+
+struct Participant {
+    party: Party,
+    streams: Streams,
+    /// It has offered other formats than the call's, so it is offered those once it has sent its ACK.
+    is_owed_offer: bool,
+}
+
+impl GroupCall {
+    /// `None` for one who can only join.
+    pub fn new(initiator: &Entrant, desk: &mut Desk<'_>) -> Option<Self> {
+        let (service, settings) = (initiator.service, desk.settings.of(initiator.service));
+        let (id, purpose, rules) = match &initiator.destination {
+            Destination::Group(group) => (group.id.clone(), Purpose::Group(group.clone()), group.rules.clone()),
+            Destination::NewAdhoc(selection) => {
+                let id = format!("sip:adhoc-{:016x}@{}", desk.random.random::<u64>(), desk.settings.domain);
+                (id.parse().ok()?, Purpose::Adhoc(selection.clone()), settings.adhoc.clone()?)
+            }
+            Destination::Session(_) => return None,
+        };
+        // Whoever comes first to a chat group must not silence the others.
+        let is_broadcast = initiator.info.broadcast == Some(true) && purpose.kind() != Kind::Chat;
+        let policy = Policy {
+            hang_time: rules.hang_time.unwrap_or(settings.control.hang_time),
+            reception_hang_time: rules.reception_hang_time.or(settings.control.reception_hang_time),
+            video_senders: rules.video_senders.unwrap_or(settings.control.video_senders),
+            reception: if is_broadcast { ReceptionMode::Automatic } else { settings.control.reception },
+            indicator: if is_broadcast { Indicator::BROADCAST } else { Indicator::NORMAL },
+            ..settings.control.clone()
+        };
+        // 22.4.2.1.1 steps 3 and 4.
+        let focus = format!("<sip:{}-controlling@{}>", service.names().prefix, desk.settings.domain);
+        let lends_keys = purpose.kind() == Kind::Adhoc && initiator.info.end_to_end_security == Some(true);
+        let preconfigured_group = desk.settings.preconfigured_group.clone().filter(|_| lends_keys);
+        let (joined, ringing, ring_deadlines, devices) = Default::default();
+        Some(Self {
+            service,
+            conference: Conference::new(service, id.clone(), &focus),
+            info: Info {
+                calling_group: Some(id.clone()),
+                broadcast: is_broadcast.then_some(true),
+                preconfigured_group,
+                ..initiator.info.clone()
+            },
+            passed_on: initiator.passed_on.clone().header(Name::PAssertedIdentity, focus),
+            formats: anchor::common_formats_of(&initiator.offer),
+            initiator: initiator.user().clone(),
+            header_ssrc: Ssrc(desk.random.random()),
+            expires_at: rules.max_duration.map(|duration| desk.now + duration),
+            id,
+            purpose,
+            rules,
+            policy,
+            joined,
+            ringing,
+            ring_deadlines,
+            devices,
+            last_leg: 0,
+            stage: Stage::New,
+        })
+    }
+
+    pub fn handle(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, input: Input) -> Result<(), Ending> {
+        match input {
+            Input::Start => {}
+            Input::Join(joining) => self.enter(context, crowd, *joining)?,
+            Input::Watch(watcher) => self.watch(context, crowd, *watcher),
+            Input::Changed(user) => self.follow_change(context, crowd, &user)?,
+            Input::Sip(leg, event) if crowd.get(leg).is_none() => self.conference.handle_event(context, leg, event),
+            Input::Sip(leg, event) => {
+                if let Some(report) = crowd.handle_event(context, leg, event) {
+                    self.handle_report(context, crowd, leg, report)?;
+                }
+            }
+            Input::Control(leg, datagram) => {
+                self.arbitrate(context, |arbiter, context| arbiter.handle_datagram(context, leg, &datagram));
+            }
+            Input::UnpermittedMedia(leg) => {
+                self.arbitrate(context, |arbiter, context| arbiter.handle_unpermitted_media(context, leg));
+            }
+            Input::KeyFrameRequest(leg, ssrc) => {
+                self.arbitrate(context, |arbiter, context| arbiter.handle_key_frame_request(context, leg, ssrc));
+            }
+            Input::Timeout => self.handle_timeout(context, crowd)?,
+            Input::Shutdown => return Err(Ending::Shutdown),
+            #[cfg(feature = "internals")]
+            Input::Panic => panic!("a test asked this call to panic"),
+        }
+        self.start_if_gathered(context, crowd)?;
+        self.check_attendance()
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        let stage = match &self.stage {
+            Stage::New => None,
+            Stage::Gathering(gathering) => gathering.deadline(),
+            Stage::Running(arbiter) => arbiter.deadline(),
+        };
+        earliest([
+            stage,
+            self.expires_at,
+            self.ring_deadlines.first().map(|(deadline, _)| *deadline),
+            self.conference.deadline(),
+        ])
+    }
+
+    pub fn close(&mut self, context: &mut Context<'_>) {
+        self.conference.close(context);
+    }
+
+    pub fn is_connected(&self) -> bool {
+        matches!(self.stage, Stage::Running(_))
+    }
+
+    pub fn size(&self) -> usize {
+        self.joined.len() + self.ringing.len()
+    }
+
+    /// Whether it wants to hear of every user's changes.
+    pub fn has_criteria(&self) -> bool {
+        matches!(self.purpose, Purpose::Adhoc(Selection { criteria: Some(_), .. }))
+    }
+
+    fn handle_report(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        leg: Leg,
+        report: Report,
+    ) -> Result<(), Ending> {
+        match report {
+            Report::Progress(response, _) => self.handle_progress(context, crowd, leg, &response),
+            Report::Answered(response, sdp, _) => self.handle_answer(context, crowd, leg, &response, sdp.as_ref()),
+            Report::Refused(response) => self.handle_failure(context, crowd, leg, response.status()),
+            Report::Failed(_) => self.handle_failure(context, crowd, leg, None),
+            Report::Acknowledged => {
+                if self.joined.get_mut(&leg).is_some_and(|participant| std::mem::take(&mut participant.is_owed_offer)) {
+                    crowd.with(leg, |session| session.reoffer(&mut context.sip(), |_| ()));
+                }
+            }
+            Report::Reoffered(reoffer) => self.handle_reoffer(context, crowd, leg, reoffer),
+            Report::Reanswered(sdp) => {
+                let follow = |participant: &mut Participant| {
+                    crowd.with(leg, |session| participant.streams.follow_later_answer(context, session, &sdp))
+                };
+                if let Some(Err(_)) = self.joined.get_mut(&leg).and_then(follow) {
+                    self.leave(context, crowd, leg, None)?;
+                }
+            }
+            Report::ProposalRefused(_) => {}
+            Report::Bye(bye) => self.leave(context, crowd, leg, Some(&bye.message))?,
+            Report::Cancelled | Report::Lost(_) => self.leave(context, crowd, leg, None)?,
+        }
+        Ok(())
+    }
+
+    fn handle_reoffer(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, reoffer: Reoffer) {
+        let change = match self.read_change(context, leg, reoffer.message()) {
+            Ok(change) => change.map(|selection| (selection, adhoc::named_in(reoffer.message()))),
+            Err(refusal) => {
+                crowd.with(leg, |session| {
+                    session.refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone())
+                });
+                return context.refusals.push(refusal);
+            }
+        };
+        let take = |participant: &mut Participant| {
+            crowd.with(leg, |session| participant.streams.handle_reoffer(context, session, reoffer))
+        };
+        if let (Some(true), Some((selection, named))) = (self.joined.get_mut(&leg).and_then(take), change) {
+            self.select(context, crowd, selection, &named);
+        }
+    }
+
+    fn handle_timeout(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) -> Result<(), Ending> {
+        if context.now.expires(&mut self.expires_at) {
+            return Err(Release::Duration.into());
+        }
+        // A chat call may stay silent for as long as it likes.
+        if self.arbitrate(context, Arbiter::handle_timeout).flatten().is_some() && self.kind() != Kind::Chat {
+            return Err(Ending::Inactivity);
+        }
+        if let Stage::Gathering(gathering) = &mut self.stage {
+            gathering.handle_timeout(context, crowd);
+        }
+        self.give_up_on_the_silent(context, crowd);
+        while let Some((leg, report)) = crowd.handle_timeout(context) {
+            self.handle_report(context, crowd, leg, report)?;
+        }
+        self.conference.handle_timeout(context);
+        Ok(())
+    }
+
+    fn arbitrate<R>(
+        &mut self,
+        context: &mut Context<'_>,
+        act: impl FnOnce(&mut Arbiter, &mut crate::control::server::Context<'_>) -> R,
+    ) -> Option<R> {
+        let Stage::Running(arbiter) = &mut self.stage else { return None };
+        Some(act(arbiter, &mut context.control(&self.policy)))
+    }
+
+    /// A leg for a dialog with this Call-ID, or for one that we are to start.
+    fn new_leg(&mut self, context: &Context<'_>, crowd: &Crowd, call_id: Option<&str>) -> Leg {
+        loop {
+            self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
+            let leg = call_id.map_or(Leg(self.last_leg), |call_id| context.names.place(Leg(self.last_leg), call_id));
+            if crowd.get(leg).is_none() && !self.conference.has(leg) {
+                return leg;
+            }
+        }
+    }
+
+    fn kind(&self) -> Kind {
+        self.purpose.kind()
+    }
+
+    fn clause(&self) -> Clause {
+        clause(self.service, self.kind())
+    }
+
+    fn is_broadcast(&self) -> bool {
+        self.info.broadcast.is_some()
+    }
+}
+
+impl fmt::Display for GroupCall {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{} {} call from {} to {}",
+            self.service,
+            self.kind().session_type().as_str(),
+            self.initiator,
+            self.id
+        )
+    }
+}
+
+impl Purpose {
+    fn kind(&self) -> Kind {
+        match self {
+            Self::Adhoc(_) => Kind::Adhoc,
+            Self::Group(group) => group.kind.into(),
+        }
+    }
+}
+
+impl Kind {
+    pub fn of(session_type: &SessionType) -> Option<Self> {
+        [Self::Adhoc, Self::Prearranged, Self::Chat].into_iter().find(|kind| kind.session_type() == *session_type)
+    }
+
+    fn session_type(self) -> SessionType {
+        match self {
+            Self::Adhoc => SessionType::Adhoc,
+            Self::Prearranged => SessionType::Prearranged,
+            Self::Chat => SessionType::Chat,
+        }
+    }
+}
+
+impl From<GroupKind> for Kind {
+    fn from(kind: GroupKind) -> Self {
+        if kind == GroupKind::Chat { Self::Chat } else { Self::Prearranged }
+    }
+}
+
+/// That of the controlling function.
+fn clause(service: Service, kind: Kind) -> Clause {
+    match kind {
+        Kind::Adhoc => Clause::of(service, "22.4.2.2", "17.4.2.2"),
+        Kind::Prearranged => Clause::of(service, "9.2.1.4.2", "10.1.1.4.2"),
+        Kind::Chat => Clause::of(service, "9.2.2.4.1.1", "10.1.2.4.1.1"),
+    }
+}

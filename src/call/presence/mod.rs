@@ -1,0 +1,43 @@
+//! What a user tells of itself outside any call: its affiliations (TS 24.281 clause 8), its functional
+//! aliases (clause 20) and its location (clause 18).
+
+mod publish;
+mod watchers;
+
+pub use self::watchers::{Watch, Watchers};
+use super::Accepted;
+use super::request::addressed_service;
+use super::{Clause, Desk, Refusal};
+use crate::sip::{Incoming, Rejection};
+use crate::wire::multipart;
+use crate::wire::sip::{Content, Name, Status};
+use crate::wire::xml::location::Report;
+
+impl Desk<'_> {
+    /// For MESSAGE.
+    pub(super) fn take_location_report(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
+        let service = addressed_service(request, self.settings)?;
+        let (clause, sender) = (Clause::of(service, "18.2.4", "13.2.4"), self.identify(request)?);
+        let parts = multipart::parts_of(&request.message).map_err(Refusal::malformed)?;
+        let Some(report) = Report::among(&parts, service).map_err(malformed_location)? else {
+            let rejection =
+                Rejection::because(Status::UNSUPPORTED_MEDIA_TYPE, "a MESSAGE here must be a location report");
+            return Err(Refusal::new(
+                rejection.header(Name::Accept, service.names().location_type),
+                clause,
+                "the MESSAGE is no location report",
+            ));
+        };
+        let user = self.determine_sender(service, &request.message, &sender, None, clause)?.user.id.clone();
+        report.place.map(|place| self.directory.locations.insert(user.clone(), place));
+        Ok(Accepted {
+            what: format!("{user} has reported its location"),
+            moved: Some(user),
+            ..Accepted::new(Content::new())
+        })
+    }
+}
+
+pub(super) fn malformed_location(error: impl std::fmt::Display) -> Refusal {
+    Refusal::malformed(format_args!("malformed location-info body: {error}"))
+}

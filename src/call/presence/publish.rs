@@ -1,0 +1,214 @@
+//! PUBLISH of the whole set of groups or aliases that a device wants (TS 24.281 8.2.2.2.3 and 20.2.2.2.3).
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, PoisonError};
+use std::time::Duration;
+
+use rand::RngExt;
+
+use crate::call::invitation::Party;
+use crate::call::logon::{Accepted, info_among};
+use crate::call::request::addressed_service;
+use crate::call::{Clause, Desk, Refusal};
+use crate::directory::{Binding, Right, User};
+use crate::sip::{Incoming, Rejection};
+use crate::wire::identity::Identity;
+use crate::wire::multipart;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Name, Status};
+use crate::wire::xml::presence::{self, Statement, Topic};
+
+const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
+const MAX_ID_LENGTH: usize = 128;
+
+/// What one PUBLISH wants on one topic.
+struct Wish<'a> {
+    service: Service,
+    user: &'a User,
+    /// `None` is every device of the user.
+    client: Option<&'a str>,
+    ids: BTreeSet<Identity>,
+}
+
+impl Desk<'_> {
+    pub(in crate::call) fn publish_presence(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
+        let (message, service) = (&request.message, addressed_service(request, self.settings)?);
+        let (sender, parts) = (self.identify(request)?, multipart::parts_of(message).map_err(Refusal::malformed)?);
+        let info = info_among(&parts, service)?.unwrap_or_default();
+        let document = parts
+            .iter()
+            .find(|part| part.is(presence::CONTENT_TYPE))
+            .map(|part| presence::parse(&part.content))
+            .transpose();
+        let document = document.map_err(|error| Refusal::malformed(format_args!("malformed PIDF body: {error}")))?;
+        let named_client = document
+            .iter()
+            .flatten()
+            .flatten()
+            .flat_map(|statement| &statement.clients)
+            .map(|(client, _)| &**client)
+            .next();
+        let party = self.determine_sender(
+            service,
+            message,
+            &sender,
+            info.client_id.as_deref().or(named_client),
+            clause(service),
+        )?;
+        let user = self.served_user(service, &party, info.request_uri.as_ref())?;
+        let time =
+            message.seconds_in(Name::Expires).filter(|time| time.is_zero() || *time >= FOR_EVER).ok_or_else(|| {
+                let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Name::MinExpires, FOR_EVER.as_secs());
+                Refusal::new(rejection, clause(service), "Expires is neither 0 nor 4294967295")
+            })?;
+
+        let bindings = self.directory.bindings.of(&user.id, self.now);
+        let is_bound = |client: &&str| bindings.iter().any(|binding| &*binding.client_id == *client);
+        let client = if user.id == party.user.id { Some(&*party.client) } else { named_client.filter(is_bound) };
+        // Without a body it is a refresh, or else it leaves all groups.
+        let statements = document.clone().unwrap_or([time.is_zero().then(Statement::default), None]);
+        let mut changed = vec![user.id.clone()];
+        for (topic, statement) in
+            Topic::ALL.into_iter().zip(statements).filter_map(|(topic, statement)| Some((topic, statement?)))
+        {
+            let ids = statement.clients.iter().flat_map(|(_, ids)| ids).filter(|_| !time.is_zero()).cloned().collect();
+            let wish = Wish { service, user: &user, client, ids };
+            match topic {
+                Topic::Groups => self.affiliate(&wish),
+                Topic::Aliases => changed.extend(self.activate(&wish, &party, statement.takes_over)?),
+            }
+            let id = statement.id.filter(|id| id.len() <= MAX_ID_LENGTH).map(Arc::from);
+            self.change_devices(&wish, |binding| binding.publications[topic.index()] = id.clone());
+        }
+        let content = Content::new()
+            .header(Name::SipETag, format_args!("{:x}", self.random.random::<u64>()))
+            .header(Name::Expires, time.min(FOR_EVER).as_secs());
+        Ok(Accepted {
+            changed,
+            what: format!("{} has published its groups or aliases for {service}", user.id),
+            ..Accepted::new(content)
+        })
+    }
+
+    /// Affiliates one device to one more group, as joining a chat call does. Says whether the limit allows it.
+    pub(in crate::call) fn affiliate_implicitly(&self, service: Service, party: &Party, group: &Identity) -> bool {
+        let (user, client) = (&*party.user, Some(&*party.client));
+        let bindings = self.directory.bindings.of(&user.id, self.now).into_iter();
+        let own = bindings
+            .filter(|binding| binding.service == service && binding.client_id == party.client)
+            .flat_map(|binding| binding.held(Topic::Groups).to_vec());
+        self.affiliate(&Wish { service, user, client, ids: own.chain([group.clone()]).collect() });
+        self.directory.has(self.now, (user, client), service, Topic::Groups, group)
+    }
+
+    /// The user that a request is about, which is its sender unless that may act for others.
+    pub(super) fn served_user(
+        &self,
+        service: Service,
+        sender: &Party,
+        named: Option<&Identity>,
+    ) -> Result<Arc<User>, Refusal> {
+        let Some(other) = named.filter(|named| **named != sender.user.id) else { return Ok(sender.user.clone()) };
+        let refusal = |status, reason| Refusal::new(Rejection::new(status), clause(service), reason);
+        if !sender.profile.allows(Right::AffiliateOthers) {
+            return Err(refusal(
+                Status::FORBIDDEN,
+                format!("profile {} lacks {}", sender.profile.name, Right::AffiliateOthers),
+            ));
+        }
+        self.directory.user(other).cloned().ok_or_else(|| refusal(Status::NOT_FOUND, format!("{other} is not a user")))
+    }
+
+    /// What is not allowed or is beyond the limit is left out, with no error. What the user has comes first.
+    fn affiliate(&self, wish @ Wish { service, user, ids, .. }: &Wish<'_>) {
+        let limit = user
+            .profile(*service, None)
+            .and_then(|profile| profile.max_affiliations)
+            .map_or(usize::MAX, |limit| limit as usize);
+        self.directory.bindings.change(&user.id, self.now, |bindings| {
+            let stays = |binding: &Binding, id: &Identity| !wish.concerns(binding) || ids.contains(id);
+            let own = bindings.iter().filter(|binding| binding.service == *service);
+            let mut all = BTreeSet::from_iter(
+                own.flat_map(|binding| binding.held(Topic::Groups).iter().filter(move |id| stays(binding, id)))
+                    .cloned(),
+            );
+            let mut fits = |id: &&Identity| all.contains(*id) || (all.len() < limit && all.insert((*id).clone()));
+            let granted: Arc<[_]> = ids
+                .iter()
+                .filter(|id| self.directory.may_have(&user.id, Topic::Groups, id))
+                .filter(&mut fits)
+                .cloned()
+                .collect();
+            bindings
+                .iter_mut()
+                .filter(|binding| wish.concerns(binding))
+                .for_each(|binding| binding.holdings[Topic::Groups.index()] = granted.clone());
+        });
+    }
+
+    /// All or none. Gives the users who have lost one.
+    fn activate(
+        &self,
+        wish @ Wish { service, user, ids, .. }: &Wish<'_>,
+        sender: &Party,
+        takes_over: bool,
+    ) -> Result<Vec<Identity>, Refusal> {
+        let forbidden =
+            |cause: String| Refusal::open(Status::FORBIDDEN, Clause::of(*service, "20.2.2.2.3", "9A.2.2.2.3"), cause);
+        if user.id != sender.user.id {
+            return Err(forbidden("only its user can activate an alias".into()));
+        }
+        let _one_at_a_time = self.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut losses = Vec::new();
+        for id in ids {
+            let alias = self
+                .directory
+                .alias(id)
+                .filter(|alias| alias.users.contains(&user.id))
+                .ok_or_else(|| forbidden(format!("{id} is not an alias of yours")))?;
+            let mut others = self.directory.holders(self.now, *service, id);
+            others.retain(|holder| *holder != user.id);
+            if alias.max_holders.is_some_and(|limit| others.len() >= limit) {
+                let may_take_over =
+                    takes_over && alias.may_be_taken_over && sender.profile.allows(Right::TakeOverAlias);
+                losses.push((
+                    others
+                        .pop()
+                        .filter(|_| may_take_over)
+                        .ok_or_else(|| forbidden(format!("{id} is held by another user")))?,
+                    id,
+                ));
+            }
+        }
+        for (loser, id) in &losses {
+            self.directory.bindings.change(loser, self.now, |bindings| {
+                for binding in bindings.iter_mut().filter(|binding| binding.service == *service) {
+                    binding.holdings[Topic::Aliases.index()] =
+                        binding.held(Topic::Aliases).iter().filter(|held| held != id).cloned().collect();
+                }
+            });
+        }
+        self.change_devices(wish, |binding| binding.holdings[Topic::Aliases.index()] = ids.iter().cloned().collect());
+        Ok(losses.into_iter().map(|(loser, _)| loser).collect())
+    }
+
+    /// A fixed position gets a binding when it first needs somewhere to keep this.
+    fn change_devices(&self, wish: &Wish<'_>, change: impl FnMut(&mut Binding)) {
+        self.directory.bindings.change(&wish.user.id, self.now, |bindings| {
+            if wish.client == Some(Binding::FIXED_CLIENT) && !bindings.iter().any(|binding| wish.concerns(binding)) {
+                bindings.push(Binding::of_fixed_position(wish.service, wish.user, self.now + FOR_EVER));
+            }
+            bindings.iter_mut().filter(|binding| wish.concerns(binding)).for_each(change);
+        });
+    }
+}
+
+impl Wish<'_> {
+    fn concerns(&self, binding: &Binding) -> bool {
+        binding.service == self.service && self.client.is_none_or(|client| client == &*binding.client_id)
+    }
+}
+
+pub(super) fn clause(service: Service) -> Clause {
+    Clause::of(service, "8.2.2.2.3", "9.2.2.2.3")
+}

@@ -1,0 +1,153 @@
+//! Subscriptions to a user's affiliations and aliases (TS 24.281 8.2.2.2.4 and 8.2.2.2.5).
+
+use std::collections::BTreeMap;
+
+use super::publish::clause;
+use crate::call::logon::info_among;
+use crate::call::{Desk, Names, Refusal};
+use crate::directory::{Binding, Reach, User};
+use crate::sip::{self, Command, Event, Hop, Incoming, Leg, Notice, Notifier, Subscribing};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::multipart::{self, Part};
+use crate::wire::service::Service;
+use crate::wire::sip::Content;
+use crate::wire::xml::presence::{self, Statement, Topic};
+
+/// Those of one shard.
+#[derive(Default)]
+pub struct Watchers {
+    /// A subscription is filed under the user that it watches.
+    notifier: Notifier<Part>,
+    /// What each was last told.
+    told: BTreeMap<Leg, (Service, Part)>,
+    last_leg: u32,
+}
+
+/// What [`Watchers::accept`] needs beside the request.
+pub struct Watch {
+    service: Service,
+    watched: Identity,
+    way_back: Hop,
+}
+
+impl Notice for Part {
+    fn content(&self, _: &Identity, _: u32) -> Content {
+        Content::new().parts([self.clone()])
+    }
+}
+
+impl Desk<'_> {
+    pub(in crate::call) fn admit_watcher(&mut self, service: Service, request: &Incoming) -> Result<Watch, Refusal> {
+        let (sender, parts) =
+            (self.identify(request)?, multipart::parts_of(&request.message).map_err(Refusal::malformed)?);
+        let info = info_among(&parts, service)?.unwrap_or_default();
+        let party =
+            self.determine_sender(service, &request.message, &sender, info.client_id.as_deref(), clause(service))?;
+        Ok(Watch {
+            service,
+            watched: self.served_user(service, &party, info.request_uri.as_ref())?.id.clone(),
+            way_back: sender.way_back(request),
+        })
+    }
+
+    fn presence_of(&self, service: Service, user: &User) -> Part {
+        let mut bindings = self.directory.bindings.of(&user.id, self.now);
+        bindings.retain(|binding| binding.service == service);
+        if user.contact.is_some() && !bindings.iter().any(|binding| binding.reach == Reach::Fixed) {
+            bindings.push(Binding::of_fixed_position(service, user, self.now));
+        }
+        let statement = |topic: Topic| {
+            let of_client = |binding: &Binding| match (&binding.reach, topic) {
+                (Reach::Fixed, Topic::Groups) => {
+                    self.directory.groups_of(&user.id).iter().map(|group| group.id.clone()).collect()
+                }
+                _ => binding.held(topic).to_vec(),
+            };
+            let clients = bindings.iter().map(|binding| (binding.client_id.to_string(), of_client(binding))).collect();
+            let id = bindings
+                .iter()
+                .rev()
+                .find_map(|binding| binding.publications[topic.index()].as_deref())
+                .map(str::to_owned);
+            Some(Statement { clients, id, takes_over: false })
+        };
+        presence::to_part(service, &user.id, &Topic::ALL.map(statement), true)
+    }
+}
+
+impl Watchers {
+    pub fn accept(
+        &mut self,
+        desk: &mut Desk<'_>,
+        commands: &mut Vec<(Leg, Command)>,
+        names: &dyn Names,
+        request: Box<Incoming>,
+        watch: Watch,
+    ) {
+        let Watch { service, watched, way_back } = watch;
+        let legs = std::iter::repeat_with(|| {
+            self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
+            Leg(self.last_leg)
+        });
+        let Some(leg) = legs.take(Leg::MAX_NUMBER as usize).find(|leg| !self.notifier.has(*leg)) else { return };
+        let (tag, contact) = (names.tag(leg, desk.random), format!("<{}>", way_back.local_uri(service.names().prefix)));
+        self.notifier.accept(
+            &mut sip(desk, commands),
+            leg,
+            Subscribing { request, way_back, user: watched.clone() },
+            &tag,
+            contact,
+        );
+        self.tell(desk, commands, leg, (service, &watched), true);
+    }
+
+    pub fn handle_event(&mut self, desk: &mut Desk<'_>, commands: &mut Vec<(Leg, Command)>, leg: Leg, event: Event) {
+        let refreshed = self.notifier.handle_event(&mut sip(desk, commands), leg, event);
+        if let Some((user, service)) = refreshed.zip(self.told.get(&leg).map(|(service, _)| *service)) {
+            self.tell(desk, commands, leg, (service, &user), true);
+        }
+        self.forget_ended();
+    }
+
+    pub fn follow_change(&mut self, desk: &mut Desk<'_>, commands: &mut Vec<(Leg, Command)>, user: &Identity) {
+        for leg in self.notifier.of(user) {
+            let service = self.told.get(&leg).map(|(service, _)| *service);
+            service.into_iter().for_each(|service| self.tell(desk, commands, leg, (service, user), false));
+        }
+    }
+
+    pub fn handle_timeout(&mut self, desk: &mut Desk<'_>, commands: &mut Vec<(Leg, Command)>) {
+        self.notifier.handle_timeout(&mut sip(desk, commands));
+        self.forget_ended();
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        self.notifier.deadline()
+    }
+
+    fn tell(
+        &mut self,
+        desk: &mut Desk<'_>,
+        commands: &mut Vec<(Leg, Command)>,
+        leg: Leg,
+        (service, user): (Service, &Identity),
+        is_owed: bool,
+    ) {
+        let Some(document) = desk.directory.user(user).map(|user| desk.presence_of(service, user)) else { return };
+        if self.told.insert(leg, (service, document.clone())).is_none_or(|(_, former)| former != document) || is_owed {
+            self.notifier.restate(&mut sip(desk, commands), leg, [document]);
+        }
+    }
+
+    /// Once they are half of all, so that it costs little for each.
+    fn forget_ended(&mut self) {
+        if self.told.len() > 2 * self.notifier.count() {
+            self.told.retain(|leg, _| self.notifier.has(*leg));
+        }
+    }
+}
+
+fn sip<'a>(desk: &'a mut Desk<'_>, commands: &'a mut Vec<(Leg, Command)>) -> sip::Context<'a> {
+    sip::Context { now: desk.now, random: desk.random, commands }
+}

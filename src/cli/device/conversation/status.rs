@@ -1,0 +1,56 @@
+//! The line at the bottom of a terminal.
+
+use super::{Conversation, Turn, may_send};
+use crate::cli::device::report::name_of;
+use crate::client::CallKind;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+
+impl Conversation {
+    pub(super) fn status(&self) -> String {
+        let Some(current) = &self.current else { return " Waiting for calls | q: quit ".to_owned() };
+        if let Some((sign, names)) = self.typing.split_at_checked(1) {
+            return format!(
+                " {}: {names}_ | Enter: do it  Esc: never mind ",
+                if sign == "+" { "Add" } else { "Remove" }
+            );
+        }
+        let call = &current.call;
+        let peer = match call.kind() {
+            CallKind::Adhoc if current.is_connected || call.is_outgoing() => "the group",
+            _ => call.group().filter(|_| current.is_connected).or(call.peer()).map_or("someone", Identity::name),
+        };
+        let doing = if call.service() == Service::McPtt { "talk" } else { "send" };
+        if !current.is_connected {
+            return match call.is_outgoing() {
+                true => format!(" Calling {peer} | h: cancel "),
+                false => format!(" {peer} is calling | a: answer  d: decline  q: quit "),
+            };
+        }
+        let mut states: Vec<_> = current
+            .senders
+            .iter()
+            .map(|sender| format!("{} is {doing}ing", sender.user().map_or(name_of(None), Identity::name)))
+            .collect();
+        states.extend(match current.turn {
+            Turn::Idle | Turn::Releasing => states.is_empty().then(|| format!("nobody is {doing}ing")),
+            Turn::Asking => Some("asking".to_owned()),
+            Turn::Queued(Some(position)) => Some(format!("queue position {position}")),
+            Turn::Queued(None) => Some("you are in the queue".to_owned()),
+            Turn::AwaitingViewer | Turn::Sending => Some(format!("YOU ARE {}ING", doing.to_uppercase())),
+        });
+        let space = match current.turn {
+            _ if !may_send(call) => String::new(),
+            Turn::Idle | Turn::Releasing => format!("space: {doing}  "),
+            Turn::Asking | Turn::Queued(_) => "space: withdraw  ".to_owned(),
+            Turn::AwaitingViewer | Turn::Sending => "space: stop  ".to_owned(),
+        };
+        let next = if current.senders.len() > 1 { "n: next  " } else { "" };
+        let ending = match call.kind() {
+            CallKind::Adhoc if call.is_outgoing() => "+/-: users  h: leave  e: end",
+            kind if kind.is_group() => "h: leave",
+            _ => "h: hang up",
+        };
+        format!(" With {peer}: {} | {space}{next}{ending} ", states.join(", "))
+    }
+}

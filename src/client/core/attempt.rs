@@ -1,0 +1,129 @@
+//! An outgoing call until it is answered: its INVITE, and the refusals that call for another.
+
+use super::logon::News;
+use super::{Context, LEG, MAX_CHALLENGES, offer};
+use crate::client::options::Target;
+use crate::client::{CallKind, CallOptions, EndReason, Refusal};
+use crate::sip::{Addressing, Session};
+use crate::wire::identity::Identity;
+use crate::wire::multipart;
+use crate::wire::sip::{AnswerMode, Message, Method, Name, Status};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::resource_lists;
+
+pub struct Attempt {
+    pub options: CallOptions,
+    pub has_rung: bool,
+    challenges: u8,
+    log_on: Renewal,
+    /// Once the server has named the holder of the alias that we called.
+    holder: Option<Identity>,
+}
+
+/// A server that has forgotten us gets one more try, once we have logged on again.
+enum Renewal {
+    Unneeded,
+    Awaited(Refusal),
+    Done,
+}
+
+impl Attempt {
+    pub fn start(context: &mut Context<'_>, options: &CallOptions) -> (Self, Session) {
+        let attempt =
+            Self { options: options.clone(), has_rung: false, challenges: 0, log_on: Renewal::Unneeded, holder: None };
+        let session = attempt.invite_afresh(context);
+        (attempt, session)
+    }
+
+    pub fn awaits_log_on(&self) -> bool {
+        matches!(self.log_on, Renewal::Awaited(_))
+    }
+
+    pub fn follow_log_on(&mut self, context: &mut Context<'_>, session: &mut Session, news: News) -> Option<EndReason> {
+        let Renewal::Awaited(refusal) = &self.log_on else { return None };
+        if news == News::Failed {
+            return Some(EndReason::Refused(refusal.clone()));
+        }
+        (self.log_on, self.challenges, *session) = (Renewal::Done, 0, self.invite_afresh(context));
+        None
+    }
+
+    pub fn handle_refusal(
+        &mut self,
+        context: &mut Context<'_>,
+        session: &mut Session,
+        response: &Message,
+    ) -> Option<EndReason> {
+        let (refusal, config) = (Refusal::of(response), &context.device.config);
+        let is_forgotten = refusal.warning_code() == Some(WarningCode::USER_UNKNOWN.0) && config.logs_on();
+        let is_redirected =
+            response.status() == Some(Status::MULTIPLE_CHOICES) && self.options.calls_alias && self.holder.is_none();
+        let named = || Info::among(&multipart::parts_of(response).ok()?, self.options.service).ok()??.request_uri;
+        if self.challenges < MAX_CHALLENGES && context.authenticator.learn(config, response) {
+            self.challenges += 1;
+            self.invite(context, session);
+        } else if is_forgotten && matches!(self.log_on, Renewal::Unneeded) {
+            self.log_on = Renewal::Awaited(refusal);
+        } else if let Some(holder) = is_redirected.then(named).flatten() {
+            self.holder = Some(holder);
+            *session = self.invite_afresh(context);
+        } else {
+            return Some(EndReason::Refused(refusal));
+        }
+        None
+    }
+
+    fn invite_afresh(&self, context: &mut Context<'_>) -> Session {
+        let (call_id, tag, device, service) =
+            (context.new_call_id(), &context.new_tag(), &*context.device, self.options.service);
+        let target = &if let Target::Session(session) = &self.options.target {
+            session.clone()
+        } else {
+            device.service_identity(service)
+        };
+        let addressing = Addressing {
+            call_id,
+            from: device.config.public_identity.as_str(),
+            tag,
+            to: target,
+            target,
+            routes: &device.routes,
+            hop: device.hop,
+        };
+        let mut session = Session::outgoing(LEG, addressing, device.contact(service), super::SESSION_INTERVAL);
+        self.invite(context, &mut session);
+        session
+    }
+
+    fn invite(&self, context: &mut Context<'_>, session: &mut Session) {
+        let (device, options, service) = (&*context.device, &self.options, self.options.service);
+        let mut info = Info {
+            session_type: Some(options.kind.session_type()),
+            client_id: Some(device.client_id.clone()),
+            broadcast: options.is_broadcast.then_some(true),
+            alias: options.alias.clone(),
+            calls_alias: (options.calls_alias && self.holder.is_none()).then_some(true),
+            called_alias: self.holder.as_ref().and(options.callee().cloned()),
+            ..Info::default()
+        };
+        let mut list = None;
+        match (&options.target, options.kind) {
+            (Target::One(group), CallKind::Prearranged | CallKind::Chat) => info.request_uri = Some(group.clone()),
+            (Target::One(callee), _) => list = Some(resource_lists::to_part([self.holder.as_ref().unwrap_or(callee)])),
+            (Target::List(users), _) => list = Some(resource_lists::to_part(users)),
+            (Target::Criteria(criteria), _) => info.participants_criteria = Some(criteria.clone()),
+            (Target::Session(_), _) => {}
+        }
+        let content = device
+            .identity()
+            .headers(Name::AcceptContact, service.accept_contact())
+            .header(Name::PPreferredService, service.names().icsi)
+            .headers(Name::AnswerMode, options.answer_mode.map(AnswerMode::header_value))
+            .headers(Name::PrivAnswerMode, options.forces_answer.then(|| AnswerMode::Automatic.header_value()))
+            .parts([info.to_part(service)].into_iter().chain(list));
+        let offer = offer::offer(device, options, context.random);
+        let content = context.authorise(Method::Invite, session.dialog().remote_target(), content);
+        session.invite(&mut context.sip(), offer, content);
+    }
+}

@@ -1,0 +1,75 @@
+//! What each part of a client's core is given for one step.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+
+use rand::RngExt;
+use rand::rngs::StdRng;
+
+use super::authenticator::Authenticator;
+use super::{CallId, Channel, Device, LEG, Output};
+use crate::client::Event;
+use crate::sip::{self, Addressing, Branch, Command, Dialog, Leg, RequestKind};
+use crate::time::Moment;
+use crate::wire::sip::{Content, Method};
+
+pub struct Context<'a> {
+    pub now: Moment,
+    pub call: CallId,
+    pub device: &'a mut Device,
+    pub authenticator: &'a mut Authenticator,
+    pub random: &'a mut StdRng,
+    pub commands: &'a mut Vec<(Leg, Command)>,
+    pub outputs: &'a mut VecDeque<Output>,
+}
+
+impl Context<'_> {
+    pub fn sip(&mut self) -> sip::Context<'_> {
+        sip::Context { now: self.now, random: self.random, commands: self.commands }
+    }
+
+    pub fn new_tag(&mut self) -> String {
+        format!("{:x}.{:x}", self.call.0, self.random.random::<u64>())
+    }
+
+    pub fn new_call_id(&mut self) -> String {
+        format!("{:032x}", self.random.random::<u128>())
+    }
+
+    /// Adds what the last challenges have asked for.
+    pub fn authorise(&mut self, method: Method, uri: &str, content: Content) -> Content {
+        self.authenticator.sign(&self.device.config, method, uri, content, self.random)
+    }
+
+    /// For a request outside any dialog, or one that is to start one.
+    pub fn outside_dialog(&mut self, to: &str, target: &str) -> Dialog {
+        let (call_id, tag, device) = (self.new_call_id(), &self.new_tag(), &*self.device);
+        Dialog::proposed(Addressing {
+            call_id,
+            from: device.config.public_identity.as_str(),
+            tag,
+            to,
+            target,
+            routes: &device.routes,
+            hop: device.hop,
+        })
+    }
+
+    /// For any but an INVITE.
+    pub fn request(&mut self, dialog: &mut Dialog, method: Method, content: Content) -> Branch {
+        let (branch, content) = (Branch::new(self.random), self.authorise(method, dialog.remote_target(), content));
+        self.commands.push((
+            LEG,
+            Command::Request { branch, kind: RequestKind::Other, transmit: dialog.request(method, branch, &content) },
+        ));
+        branch
+    }
+
+    pub fn tell(&mut self, event: Event) {
+        self.outputs.push_back(Output::Event(self.call, event));
+    }
+
+    pub fn send(&mut self, channel: Channel, to: SocketAddr, bytes: Vec<u8>) {
+        self.outputs.push_back(Output::Media { channel, to, bytes });
+    }
+}

@@ -1,0 +1,97 @@
+//! Who a client is, and its sockets' addresses.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::rngs::StdRng;
+
+use crate::client::{ClientConfig, Track};
+use crate::sip::Hop;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Name};
+
+/// One of a device's media sockets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Channel {
+    Rtp(Track),
+    Rtcp(Track),
+    Control,
+}
+
+impl Channel {
+    /// In the order of their ports. RTP comes first, so that it is read before the message that ends it.
+    pub const ALL: [Self; 5] = [
+        Self::Rtp(Track::Speech),
+        Self::Rtcp(Track::Speech),
+        Self::Rtp(Track::Video),
+        Self::Rtcp(Track::Video),
+        Self::Control,
+    ];
+
+    pub fn index(self) -> usize {
+        match self {
+            Self::Rtp(track) => track.index() * 2,
+            Self::Rtcp(track) => track.index() * 2 + 1,
+            Self::Control => Track::ALL.len() * 2,
+        }
+    }
+}
+
+/// What all the calls of one client share.
+pub struct Device {
+    pub config: ClientConfig,
+    pub(super) hop: Hop,
+    /// The Service-Route of our registration (RFC 3608).
+    pub(super) routes: Vec<String>,
+    pub(super) is_behind_nat: bool,
+    /// By channel. Each RTCP port follows its RTP port.
+    ports: [u16; Channel::ALL.len()],
+    pub(super) client_id: String,
+    pub(super) cname: String,
+    pub(super) unix_time_at_start: Duration,
+}
+
+impl Device {
+    /// `unix_time_at_start` is the wall clock at [`Moment::START`].
+    pub fn new(
+        config: ClientConfig,
+        sip: SocketAddr,
+        ports: [u16; 5],
+        unix_time_at_start: Duration,
+        random: &mut StdRng,
+    ) -> Self {
+        let hop = Hop::new(config.transport, sip, config.server);
+        // A device that logs on has one way into the network, whatever address a Contact gives.
+        let hop = if config.logs_on() { hop.as_flow() } else { hop };
+        let (a, b, c, d, e): (u32, u16, u16, u16, u64) = random.random();
+        let new_id = || format!("urn:uuid:{a:08x}-{b:04x}-4{:03x}-{:04x}-{:012x}", c >> 4, 0x8000 | d >> 2, e >> 16);
+        let client_id = config.client_id.clone().unwrap_or_else(new_id);
+        // RFC 7022: a CNAME need not give the user away.
+        let cname = format!("{:016x}", random.random::<u64>());
+        Self { config, hop, routes: Vec::new(), is_behind_nat: false, ports, client_id, cname, unix_time_at_start }
+    }
+
+    pub fn address(&self, channel: Channel) -> SocketAddr {
+        SocketAddr::new(self.hop.local.ip(), self.ports[channel.index()])
+    }
+
+    /// The participating function.
+    pub(super) fn service_identity(&self, service: Service) -> String {
+        service.identity_in(&self.config.domain)
+    }
+
+    pub(super) fn own_uri(&self) -> String {
+        self.hop.local_uri(self.config.user.name())
+    }
+
+    pub(super) fn contact(&self, service: Service) -> String {
+        format!("<{}>{}", self.own_uri(), service.contact_tags())
+    }
+
+    /// A fixed position is on a trusted address, and asserts its own (RFC 3325).
+    pub(super) fn identity(&self) -> Content {
+        let name = if self.config.logs_on() { Name::PPreferredIdentity } else { Name::PAssertedIdentity };
+        Content::new().header(name, format_args!("<{}>", self.config.public_identity))
+    }
+}

@@ -1,0 +1,258 @@
+//! Telling the server our groups, aliases and location, and hearing what holds (TS 24.281 8.2.1, 20.2.1
+//! and 18.3.4). Requests go one at a time, so that a later one never overtakes an earlier.
+
+use std::collections::VecDeque;
+
+use super::subscriber::{Heard, Subscriber};
+use super::{Context, LEG, MAX_CHALLENGES, Output};
+use crate::client::{ClientError, Refusal};
+use crate::sip::{Branch, Event};
+use crate::time::{Moment, earliest};
+use crate::wire::identity::Identity;
+use crate::wire::location::Location;
+use crate::wire::multipart::Part;
+use crate::wire::service::Service;
+use crate::wire::sip::{Message, Method, Name};
+use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
+use crate::wire::xml::presence::{self, Statement, Topic};
+
+/// What a user declares for one service.
+#[derive(Clone, Debug)]
+pub enum Declaration {
+    Holdings { topic: Topic, ids: Vec<Identity>, takes_over: bool },
+    Location(Location),
+}
+
+/// Names a declaration, for its outcome.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Ticket(pub u64);
+
+#[derive(Default)]
+pub struct Presence {
+    /// The first is under way.
+    errands: VecDeque<Errand>,
+    under_way: Option<Branch>,
+    last_ticket: u64,
+    services: [Standing; 2],
+}
+
+struct Errand {
+    /// `None` for one that only repeats an earlier.
+    ticket: Option<Ticket>,
+    service: Service,
+    declaration: Declaration,
+    challenges: u8,
+}
+
+#[derive(Default)]
+struct Standing {
+    /// By topic, what to declare again after logging on. `None` until the user has declared anything.
+    wanted: [Option<Vec<Identity>>; 2],
+    /// What the user was last told.
+    told: [Option<Vec<Identity>>; 2],
+    location: Option<Location>,
+    subscriber: Option<Subscriber>,
+}
+
+impl Presence {
+    pub fn declare(&mut self, context: &mut Context<'_>, service: Service, declaration: Declaration) -> Ticket {
+        self.last_ticket += 1;
+        self.errands.push_back(Errand { ticket: Some(Ticket(self.last_ticket)), service, declaration, challenges: 0 });
+        self.send_next(context);
+        Ticket(self.last_ticket)
+    }
+
+    /// The server may have forgotten it all.
+    pub fn repeat(&mut self, context: &mut Context<'_>) {
+        // What waits is newer, and each later round of logging on repeats this anyway.
+        let is_behind = self.errands.iter().any(|errand| errand.ticket.is_none());
+        for (service, standing) in Service::ALL.into_iter().zip(&self.services).filter(|_| !is_behind) {
+            let holdings = Topic::ALL
+                .into_iter()
+                .zip(standing.wanted.clone())
+                .filter_map(|(topic, ids)| Some(Declaration::Holdings { topic, ids: ids?, takes_over: false }));
+            let is_replaced = |earlier: &Declaration| {
+                self.errands
+                    .iter()
+                    .any(|errand| errand.service == service && errand.declaration.topic() == earlier.topic())
+            };
+            let repeats = Vec::from_iter(
+                holdings
+                    .chain(standing.location.map(Declaration::Location))
+                    .filter(|declaration| !is_replaced(declaration)),
+            );
+            self.errands.extend(repeats.into_iter().map(|declaration| Errand {
+                ticket: None,
+                service,
+                declaration,
+                challenges: 0,
+            }));
+        }
+        self.send_next(context);
+    }
+
+    /// While `is_logging_on`, a NOTIFY may tell of a binding that has yet to get its groups back.
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event, is_logging_on: bool) {
+        let owner = Service::ALL.into_iter().find(|service| {
+            self.services[service.index()].subscriber.as_ref().is_some_and(|subscriber| subscriber.owns(&event))
+        });
+        match (owner, event) {
+            (Some(service), event) => {
+                let heard = self.services[service.index()]
+                    .subscriber
+                    .as_mut()
+                    .and_then(|subscriber| subscriber.handle_event(context, event));
+                if let (Some(Heard::Notice(parts)), false) = (heard, is_logging_on) {
+                    self.follow(context, service, &parts);
+                }
+            }
+            (None, Event::Response { branch, response, .. }) if self.under_way == Some(branch) => {
+                self.handle_response(context, &response)
+            }
+            (None, Event::Failed { branch, .. }) if self.under_way == Some(branch) => {
+                self.conclude(context, Err(ClientError::NoServer(context.device.hop.remote)))
+            }
+            (None, event) => context.commands.extend(event.unwanted().map(|command| (LEG, command))),
+        }
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+        self.services
+            .iter_mut()
+            .flat_map(|standing| &mut standing.subscriber)
+            .for_each(|subscriber| subscriber.handle_timeout(context));
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        earliest(self.services.iter().flat_map(|standing| &standing.subscriber).map(Subscriber::deadline))
+    }
+
+    fn send_next(&mut self, context: &mut Context<'_>) {
+        let Some(Errand { service, declaration, .. }) = self.errands.front().filter(|_| self.under_way.is_none())
+        else {
+            return;
+        };
+        let (device, target) = (&*context.device, context.device.service_identity(*service));
+        let content = device
+            .identity()
+            .header(Name::PPreferredService, service.names().icsi)
+            .parts([about_us(context, *service)]);
+        let (method, content) = match declaration {
+            Declaration::Location(place) => (
+                Method::Message,
+                content
+                    .headers(Name::AcceptContact, service.accept_contact())
+                    .parts([Report::of(*service, *place).body]),
+            ),
+            Declaration::Holdings { topic, ids, takes_over } => {
+                let statement = Statement {
+                    clients: vec![(device.client_id.clone(), ids.clone())],
+                    id: Some(self.last_ticket.to_string()),
+                    takes_over: *takes_over,
+                };
+                let document = presence::to_part(
+                    *service,
+                    &device.config.user,
+                    &Topic::ALL.map(|other| (other == *topic).then(|| statement.clone())),
+                    false,
+                );
+                (
+                    Method::Publish,
+                    content.header(Name::Event, presence::EVENT).header(Name::Expires, u32::MAX).parts([document]),
+                )
+            }
+        };
+        let mut dialog = context.outside_dialog(&target, &target);
+        self.under_way = Some(context.request(&mut dialog, method, content));
+    }
+
+    fn handle_response(&mut self, context: &mut Context<'_>, response: &Message) {
+        let (Some(errand), Some(status)) =
+            (self.errands.front_mut(), response.status().filter(|status| !status.is_provisional()))
+        else {
+            return;
+        };
+        errand.challenges += 1;
+        if errand.challenges <= MAX_CHALLENGES && context.authenticator.learn(&context.device.config, response) {
+            self.under_way = None;
+            return self.send_next(context);
+        }
+        self.conclude(
+            context,
+            if status.is_success() { Ok(()) } else { Err(ClientError::Refused(Refusal::of(response))) },
+        );
+    }
+
+    fn conclude(&mut self, context: &mut Context<'_>, outcome: Result<(), ClientError>) {
+        self.under_way = None;
+        let Some(Errand { ticket, service, declaration, .. }) = self.errands.pop_front() else { return };
+        let standing = &mut self.services[service.index()];
+        match declaration {
+            Declaration::Location(place) => standing.location = Some(place),
+            Declaration::Holdings { topic, ids, .. } => {
+                if outcome.is_ok() {
+                    standing.wanted[topic.index()] = Some(ids);
+                    // The user is to hear how it went, even if nothing has changed.
+                    standing.told[topic.index()].take_if(|_| ticket.is_some());
+                }
+                match &mut standing.subscriber {
+                    Some(subscriber) => subscriber.refresh(context),
+                    None => {
+                        let content = context
+                            .device
+                            .identity()
+                            .header(Name::Accept, presence::CONTENT_TYPE)
+                            .parts([about_us(context, service)]);
+                        standing.subscriber = Some(Subscriber::start(
+                            context,
+                            context.device.service_identity(service),
+                            presence::EVENT,
+                            content,
+                        ));
+                    }
+                }
+            }
+        }
+        context.outputs.extend(ticket.map(|ticket| Output::Declared(ticket, outcome)));
+        self.send_next(context);
+    }
+
+    fn follow(&mut self, context: &mut Context<'_>, service: Service, parts: &[Part]) {
+        let Some(Ok(document)) =
+            parts.iter().find(|part| part.is(presence::CONTENT_TYPE)).map(|part| presence::parse(&part.content))
+        else {
+            return;
+        };
+        let (standing, device) = (&mut self.services[service.index()], &*context.device);
+        for (topic, statement) in
+            Topic::ALL.into_iter().zip(document).filter_map(|(topic, statement)| Some((topic, statement?)))
+        {
+            let is_overtaken = self
+                .errands
+                .iter()
+                .any(|errand| errand.service == service && errand.declaration.topic() == Some(topic));
+            let Some(wanted) = standing.wanted[topic.index()].as_mut().filter(|_| !is_overtaken) else { continue };
+            // A fixed position has no client ID that the server knows.
+            let own = statement
+                .clients
+                .into_iter()
+                .filter(|(client, _)| *client == device.client_id || !device.config.logs_on());
+            *wanted = own.flat_map(|(_, ids)| ids).collect();
+            if standing.told[topic.index()].replace(wanted.clone()).as_ref() != Some(wanted) {
+                context.outputs.push_back(Output::Holdings(service, topic, wanted.clone()));
+            }
+        }
+    }
+}
+
+impl Declaration {
+    fn topic(&self) -> Option<Topic> {
+        if let Self::Holdings { topic, .. } = self { Some(*topic) } else { None }
+    }
+}
+
+fn about_us(context: &Context<'_>, service: Service) -> Part {
+    let (request_uri, client_id) = (Some(context.device.config.user.clone()), Some(context.device.client_id.clone()));
+    Info { request_uri, client_id, ..Info::default() }.to_part(service)
+}

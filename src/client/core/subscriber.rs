@@ -1,0 +1,117 @@
+//! One subscription, as its subscriber sees it (RFC 6665).
+
+use std::time::Duration;
+
+use super::{Context, LEG, MAX_CHALLENGES};
+use crate::client::Refusal;
+use crate::sip::{Branch, Dialog, Event};
+use crate::time::Moment;
+use crate::wire::multipart::{self, Part};
+use crate::wire::sip::{Content, Method, Name, Status};
+
+const SHORTEST: Duration = Duration::from_secs(2);
+
+pub struct Subscriber {
+    target: String,
+    /// What each SUBSCRIBE carries.
+    content: Content,
+    dialog: Dialog,
+    under_way: Option<Branch>,
+    challenges: u8,
+    refresh_at: Option<Moment>,
+}
+
+pub enum Heard {
+    /// The bodies of a NOTIFY.
+    Notice(Vec<Part>),
+    Refusal(Refusal),
+}
+
+impl Subscriber {
+    pub fn start(context: &mut Context<'_>, target: String, event: &str, content: Content) -> Self {
+        let content = content.header(Name::Event, event).header(Name::Expires, u32::MAX);
+        let content = content.header(Name::Contact, format_args!("<{}>", context.device.own_uri()));
+        let mut subscriber = Self {
+            dialog: context.outside_dialog(&target, &target),
+            target,
+            content,
+            under_way: None,
+            challenges: 0,
+            refresh_at: None,
+        };
+        subscriber.refresh(context);
+        subscriber
+    }
+
+    /// The notifier answers with the whole state.
+    pub fn refresh(&mut self, context: &mut Context<'_>) {
+        if self.under_way.is_none() {
+            self.dialog.redirect(context.device.hop);
+            self.under_way = Some(context.request(&mut self.dialog, Method::Subscribe, self.content.clone()));
+        }
+    }
+
+    pub fn owns(&self, event: &Event) -> bool {
+        match event {
+            Event::Request(request) => {
+                request.message.call_id() == self.dialog.call_id()
+                    && request.message.tag_of_to() == Some(self.dialog.local_tag())
+            }
+            Event::Response { branch, .. } | Event::Failed { branch, .. } => self.under_way == Some(*branch),
+            Event::Ack(_) | Event::Unacknowledged => false,
+        }
+    }
+
+    /// For an event that it owns. A NOTIFY may overtake the 200.
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event) -> Option<Heard> {
+        let response = match event {
+            Event::Request(notify) if notify.message.method() == Method::Notify => {
+                context.commands.push((LEG, notify.respond(Status::OK, &Content::new())));
+                return self
+                    .dialog
+                    .advance(&notify.message)
+                    .then(|| Heard::Notice(multipart::parts_of(&notify.message).unwrap_or_default()));
+            }
+            Event::Response { response, .. } if response.status()?.is_provisional() => return None,
+            Event::Response { response, .. } => response,
+            other => {
+                self.under_way.take_if(|_| matches!(other, Event::Failed { .. }));
+                context.commands.extend(other.unwanted().map(|command| (LEG, command)));
+                return None;
+            }
+        };
+        (self.under_way, self.challenges) = (None, self.challenges + 1);
+        match response.status()? {
+            status if status.is_success() => {
+                if !self.dialog.is_confirmed() {
+                    self.dialog.confirm(&response);
+                }
+                (self.challenges, self.refresh_at) =
+                    (0, response.seconds_in(Name::Expires).map(|time| context.now + (time / 2).max(SHORTEST)));
+                return None;
+            }
+            // The notifier has forgotten it.
+            Status::DOES_NOT_EXIST if self.dialog.is_confirmed() => {
+                self.dialog = context.outside_dialog(&self.target, &self.target)
+            }
+            _ if self.challenges <= MAX_CHALLENGES
+                && context.authenticator.learn(&context.device.config, &response) => {}
+            _ => {
+                self.challenges = 0;
+                return Some(Heard::Refusal(Refusal::of(&response)));
+            }
+        }
+        self.refresh(context);
+        None
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+        if context.now.expires(&mut self.refresh_at) {
+            self.refresh(context);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        self.refresh_at
+    }
+}

@@ -1,0 +1,66 @@
+//! Who is affiliated to which group, and who holds which functional alias. Both belong to a device's
+//! binding, and go with it.
+
+use std::sync::Arc;
+
+use super::{Alias, Binding, Directory, Group, User};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::xml::presence::Topic;
+
+impl Directory {
+    pub fn group(&self, id: &Identity) -> Option<&Arc<Group>> {
+        self.groups.get(id)
+    }
+
+    pub fn alias(&self, id: &Identity) -> Option<&Alias> {
+        self.aliases.get(id)
+    }
+
+    /// Those of which the user is a member.
+    pub fn groups_of(&self, user: &Identity) -> &[Arc<Group>] {
+        self.memberships.get(user).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn is_member(&self, user: &Identity, group: &Identity) -> bool {
+        self.groups_of(user).iter().any(|own| own.id == *group)
+    }
+
+    /// Whether the configuration lets the user affiliate to this group, or activate this alias.
+    pub fn may_have(&self, user: &Identity, topic: Topic, id: &Identity) -> bool {
+        match topic {
+            Topic::Groups => self.groups_of(user).iter().any(|own| own.id == *id && !own.is_disabled),
+            Topic::Aliases => self.alias(id).is_some_and(|alias| alias.users.contains(user)),
+        }
+    }
+
+    /// On any device, or on the one with this client ID. A fixed position is affiliated to all its groups.
+    pub fn has(
+        &self,
+        now: Moment,
+        (user, client): (&User, Option<&str>),
+        service: Service,
+        topic: Topic,
+        id: &Identity,
+    ) -> bool {
+        let is_meant =
+            |binding: &Binding| binding.service == service && client.is_none_or(|client| client == &*binding.client_id);
+        let is_fixed = user.contact.is_some() && client.is_none_or(|client| client == Binding::FIXED_CLIENT);
+        (is_fixed && topic == Topic::Groups && self.may_have(&user.id, topic, id))
+            || self
+                .bindings
+                .of(&user.id, now)
+                .iter()
+                .any(|binding| is_meant(binding) && binding.held(topic).contains(id))
+    }
+
+    /// In the order of the alias's users.
+    pub fn holders(&self, now: Moment, service: Service, alias: &Identity) -> Vec<Identity> {
+        let users = self.alias(alias).into_iter().flat_map(|alias| &alias.users).filter_map(|id| self.user(id));
+        users
+            .filter(|user| self.has(now, (user, None), service, Topic::Aliases, alias))
+            .map(|user| user.id.clone())
+            .collect()
+    }
+}

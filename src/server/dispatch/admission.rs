@@ -1,0 +1,205 @@
+//! Requests that start something: a log-on, a subscription, a new call, or a way into a group's call.
+
+use std::hash::BuildHasher;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use dashmap::Entry;
+
+use super::{Dispatcher, LogOn, Output, Work};
+use crate::call::{
+    Admitted, CALLER, Call, Capacity, Clause, Desk, Destination, Input, Joining, Refusal, Subscription, Watcher,
+};
+use crate::observe::Counter;
+use crate::server::names::{self, CallNames};
+use crate::server::node::Node;
+use crate::server::registry::Handle;
+use crate::server::runner::{Index, Runner};
+use crate::sip::{Command, Incoming, Rejection};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::sip::Status;
+
+enum Admission {
+    Private(Runner),
+    Group(Box<Joining>),
+}
+
+impl Dispatcher {
+    pub(super) fn handle_notice(&mut self, now: Moment, request: Box<Incoming>) {
+        let Some(accepted) = self.consider(now, &request, Counter::LogOnsRefused, |_, desk| desk.take_notice(&request))
+        else {
+            return;
+        };
+        tracing::debug!(from = %request.source.remote, "{}", accepted.what);
+        accepted.ignored.iter().for_each(|refusal| self.note_refusal(&request, refusal, Counter::LogOnsRefused));
+        let changed = accepted.changed.iter().cloned().chain(accepted.moved).collect();
+        self.outputs
+            .push_back(Output::Store(accepted.changed, Some(LogOn { request, content: accepted.content, changed })));
+    }
+
+    pub(super) fn handle_subscribe(&mut self, now: Moment, request: Box<Incoming>) {
+        match self.consider(now, &request, Counter::SubscriptionsRefused, |_, desk| desk.subscribe(&request)) {
+            Some(Subscription::Presence(watch)) => {
+                let node = self.node.clone();
+                let names = CallNames { node: &node, shard: self.shard, call: Handle::NONE };
+                self.with_watchers(now, |watchers, desk, commands| {
+                    watchers.accept(desk, commands, &names, request, watch)
+                });
+            }
+            Some(Subscription::Conference(watcher)) => self.watch(now, watcher),
+            None => {}
+        }
+    }
+
+    pub(super) fn handle_invite(&mut self, now: Moment, invite: &Incoming) {
+        let shard = self.shard;
+        match self.consider(now, invite, Counter::CallsRefused, |node, desk| admit(node, shard, invite, desk)) {
+            Some(Admission::Private(runner)) => {
+                self.transactions.execute(now, Some((runner.handle(), CALLER)), Command::Adopt(invite.key));
+                self.outputs.push_back(Output::Start(runner));
+            }
+            Some(Admission::Group(joining)) => {
+                // A call never waits for the store.
+                if let Some(user) = joining.entrant.has_affiliated.then(|| joining.entrant.user().clone()) {
+                    self.announce(&user);
+                    self.outputs.push_back(Output::Store(vec![user], None));
+                }
+                self.join(now, joining);
+            }
+            None => {}
+        }
+    }
+
+    /// Hands an entrant to its call, or starts that. One atomic insert decides who starts a group's.
+    pub(super) fn join(&mut self, now: Moment, joining: Box<Joining>) {
+        let node = self.node.clone();
+        let (running, vacancy) = match &joining.entrant.destination {
+            Destination::Session(session) => (names::read_session(&node, session), None),
+            Destination::NewAdhoc(_) => (None, None),
+            Destination::Group(group) => match node.group_calls.entry((joining.entrant.service, group.id.clone())) {
+                Entry::Occupied(entry) => (Some(*entry.get()), None),
+                Entry::Vacant(entry) => (None, Some(entry)),
+            },
+        };
+        if let Some(call) = running {
+            let busy = self.too_busy(&joining.invite);
+            return match self.offer(now, call, Input::Join(joining), busy) {
+                // That call is just starting or just ending.
+                Some(Input::Join(joining)) if matches!(joining.entrant.destination, Destination::Group(_)) => {
+                    self.outputs.push_back(Output::Pass(self.shard, Work::Join(joining)));
+                }
+                Some(Input::Join(joining)) => {
+                    self.refuse(now, &joining.invite, &joining.no_such_call(), Counter::CallsRefused)
+                }
+                _ => {}
+            };
+        }
+        let Some(slot) = node.calls.reserve().filter(|_| !node.is_stopping.load(Ordering::Relaxed)) else {
+            let refusal = Refusal::new(
+                Rejection::unavailable("no resources for another call"),
+                Clause::sip("21.5.4"),
+                "the server is full or stopping",
+            );
+            return self.refuse(now, &joining.invite, &refusal, Counter::CallsRefused);
+        };
+        match Call::group(joining, &mut node.desk(now, &mut self.random)) {
+            Ok(call) => {
+                let index =
+                    vacancy.map_or(Index::Adhoc, |entry| Index::Group(entry.insert(slot.handle()).key().clone()));
+                self.outputs.push_back(Output::Start(Runner::new(node.clone(), slot, index, call)));
+            }
+            Err(joining) => self.refuse(now, &joining.invite, &joining.no_such_call(), Counter::CallsRefused),
+        }
+    }
+
+    pub(super) fn watch(&mut self, now: Moment, watcher: Box<Watcher>) {
+        let busy = self.too_busy(&watcher.subscribing.request);
+        let call = names::read_session(&self.node, &watcher.session).unwrap_or(Handle::NONE);
+        if let Some(Input::Watch(watcher)) = self.offer(now, call, Input::Watch(watcher), busy) {
+            self.refuse(now, &watcher.subscribing.request, &watcher.no_such_call(), Counter::SubscriptionsRefused);
+        }
+    }
+
+    /// Tells the calls and the subscribers that a change of this user's may concern.
+    pub(super) fn announce(&mut self, user: &Identity) {
+        let node = &self.node;
+        let groups = node
+            .directory
+            .groups_of(user)
+            .iter()
+            .flat_map(|group| crate::Service::ALL.map(|service| (service, group.id.clone())));
+        let mut calls = Vec::from_iter(groups.filter_map(|key| node.group_calls.get(&key).map(|call| *call)));
+        calls.extend(node.calls_with_criteria.iter().map(|call| *call));
+        for call in calls {
+            node.calls.read(call, |entry| entry.map(|entry| entry.offer(Input::Changed(user.clone()))));
+        }
+        self.outputs.extend((0..node.shards.count).map(|shard| Output::Pass(shard, Work::Changed(user.clone()))));
+    }
+
+    /// Runs a procedure on a request that belongs to no call. If it refuses or panics, answers so.
+    fn consider<T>(
+        &mut self,
+        now: Moment,
+        request: &Incoming,
+        refusals: Counter,
+        procedure: impl FnOnce(&Arc<Node>, &mut Desk<'_>) -> Result<T, Refusal>,
+    ) -> Option<T> {
+        let node = &self.node;
+        let mut desk = node.desk(now, &mut self.random);
+        let outcome = catch_unwind(AssertUnwindSafe(|| procedure(node, &mut desk))).unwrap_or_else(|_| {
+            node.counters.count(Counter::CallsPanicked);
+            Err(Refusal::open(Status::SERVER_INTERNAL_ERROR, Clause::sip("21.5.1"), "an internal error"))
+        });
+        let vouch = request
+            .source
+            .connection
+            .filter(|_| outcome.is_ok())
+            .map(|connection| Output::Vouch(connection, desk.proven));
+        self.outputs.extend(vouch);
+        outcome.inspect_err(|refusal| self.refuse(now, request, refusal, refusals)).ok()
+    }
+
+    fn too_busy(&self, request: &Incoming) -> (usize, Command) {
+        (self.node.shards.of(request.message.call_id()), request.reject(Rejection::unavailable("the call is too busy")))
+    }
+
+    fn refuse(&mut self, now: Moment, request: &Incoming, refusal: &Refusal, counter: Counter) {
+        self.note_refusal(request, refusal, counter);
+        self.execute_at(
+            now,
+            self.node.shards.of(request.message.call_id()),
+            None,
+            refusal.answer(request, &self.node.settings),
+        );
+    }
+
+    fn note_refusal(&self, request: &Incoming, refusal: &Refusal, counter: Counter) {
+        if !refusal.is_routine() {
+            tracing::info!(from = %request.source.remote, "{} refused with {refusal}", request.message.method());
+            self.node.counters.count(counter);
+            self.node.refusals.push(refusal);
+        }
+    }
+}
+
+fn admit(node: &Arc<Node>, shard: usize, invite: &Incoming, desk: &mut Desk<'_>) -> Result<Admission, Refusal> {
+    let key = node.shards.hasher.hash_one((invite.message.call_id(), invite.message.tag_of_from()));
+    if node.invites.contains(&key) {
+        return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
+    }
+    if node.is_stopping.load(Ordering::Relaxed) {
+        return Err(Refusal::open(Status::SERVICE_UNAVAILABLE, Clause::sip("21.5.4"), "the server is stopping"));
+    }
+    let slot = node.calls.reserve();
+    match desk.admit(invite, if slot.is_some() { Capacity::Available } else { Capacity::Exhausted })? {
+        Admitted::Group(entrant) => Ok(Admission::Group(Joining { invite: invite.clone().into(), entrant }.into())),
+        Admitted::Private(plan) => {
+            let slot = slot.expect("no call is admitted without capacity");
+            let call = Call::private(invite, plan, &CallNames { node, shard, call: slot.handle() }, desk)?;
+            node.invites.insert(key);
+            Ok(Admission::Private(Runner::new(node.clone(), slot, Index::Invite(key), call)))
+        }
+    }
+}

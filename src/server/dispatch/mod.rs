@@ -1,0 +1,254 @@
+//! One shard's SIP, without I/O: transactions, and finding the call that a message belongs to.
+
+mod admission;
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use rand::rngs::StdRng;
+
+use super::names;
+use super::node::Node;
+use super::registry::Handle;
+use super::runner::Runner;
+use crate::call::{Desk, Input, Joining, Watchers};
+use crate::observe::Counter;
+use crate::relay::Datagram;
+use crate::sip::{
+    self, Command, ConnectionId, Event, Inbound, Incoming, Leg, Rejection, Transactions, Transmit, Transport,
+};
+use crate::time::{Moment, earliest};
+use crate::wire::identity::Identity;
+use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::warning::Warning;
+
+/// At four for each call and 32 s for each, room for 8,000 calls a second on one shard.
+const MAX_TRANSACTIONS: usize = 1 << 20;
+
+pub enum Output {
+    Sip(Transmit),
+    Media(Datagram),
+    /// The host must give it a mailbox before it polls again, and then [`Input::Start`].
+    Start(Runner),
+    /// The host must store these users' bindings, and then call [`Dispatcher::acknowledge`].
+    Store(Vec<Identity>, Option<LogOn>),
+    /// For [`Dispatcher::handle_work`] on this shard. It must be neither lost nor overtaken.
+    Pass(usize, Work),
+    /// The peer on this connection has proved to be this user, or else is trusted.
+    Vouch(ConnectionId, Option<Identity>),
+}
+
+pub enum Work {
+    /// For a transaction that lives there.
+    Execute(Option<(Handle, Leg)>, Command),
+    Join(Box<Joining>),
+    Changed(Identity),
+}
+
+/// A request whose 200 waits for the store.
+pub struct LogOn {
+    request: Box<Incoming>,
+    content: Content,
+    changed: Vec<Identity>,
+}
+
+pub struct Dispatcher {
+    pub(super) node: Arc<Node>,
+    pub(super) shard: usize,
+    pub(super) random: StdRng,
+    transactions: Transactions<(Handle, Leg)>,
+    /// Where a call puts what it sends.
+    pub(super) commands: Vec<(Leg, Command)>,
+    pub(super) outbox: VecDeque<Datagram>,
+    outputs: VecDeque<Output>,
+    /// Their transactions are owned by [`Handle::NONE`].
+    watchers: Watchers,
+}
+
+impl Dispatcher {
+    pub fn new(node: Arc<Node>, shard: usize, mut random: StdRng) -> Self {
+        let mut transactions = Transactions::new(MAX_TRANSACTIONS, &mut random);
+        if node.settings.listeners.iter().any(|listener| listener.transport == Transport::Tcp) {
+            transactions.send_large_requests_by_tcp();
+        }
+        Self {
+            node,
+            shard,
+            random,
+            transactions,
+            commands: Vec::new(),
+            outbox: VecDeque::new(),
+            outputs: VecDeque::new(),
+            watchers: Watchers::default(),
+        }
+    }
+
+    pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
+        match &inbound {
+            Inbound::Malformed(malformed, source) => {
+                self.node.counters.count(Counter::SipMalformed);
+                tracing::debug!("malformed SIP from {}: {}", source.remote, malformed.fault);
+            }
+            Inbound::Message(request, source) if self.is_too_frequent(now, request, source.remote.ip()) => {
+                self.node.counters.count(Counter::SipRateLimited);
+                return self.transactions.reject(
+                    request,
+                    *source,
+                    Rejection::unavailable("too many requests from this address"),
+                );
+            }
+            _ => {}
+        }
+        self.transactions.handle_inbound(now, inbound);
+    }
+
+    /// A log-on that could not be stored still holds until the server stops: a full disk must not keep
+    /// users from calling.
+    pub fn acknowledge(&mut self, now: Moment, LogOn { request, content, changed }: LogOn, is_stored: bool) {
+        let warning = (!is_stored).then(|| Warning::plain("this log-on will not survive a restart"));
+        let content =
+            content.headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&self.node.settings.domain)));
+        self.transactions.execute(now, None, request.respond(Status::OK, &content));
+        // After the 200, so that a client is logged on by the time it is invited.
+        changed.iter().for_each(|user| self.announce(user));
+    }
+
+    pub fn handle_work(&mut self, now: Moment, work: Work) {
+        match work {
+            Work::Execute(owner, command) => self.transactions.execute(now, owner, command),
+            Work::Join(joining) => self.join(now, joining),
+            Work::Changed(user) => {
+                self.with_watchers(now, |watchers, desk, commands| watchers.follow_change(desk, commands, &user))
+            }
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Moment) {
+        self.transactions.handle_timeout(now);
+        self.with_watchers(now, Watchers::handle_timeout);
+    }
+
+    /// For an input that was queued for a call when it ended.
+    pub fn handle_leftover(&mut self, now: Moment, input: Input) {
+        match input {
+            Input::Sip(leg, event) => event
+                .unwanted()
+                .into_iter()
+                .for_each(|command| self.execute_at(now, names::shard_of(leg, self.shard), None, command)),
+            Input::Join(joining) => self.join(now, joining),
+            Input::Watch(watcher) => self.watch(now, watcher),
+            _ => {}
+        }
+    }
+
+    /// SIP comes before control messages, which mean nothing to a client until it has its 200.
+    pub fn poll(&mut self, now: Moment) -> Option<Output> {
+        loop {
+            if let Some(output) = self.outputs.pop_front() {
+                return Some(output);
+            }
+            match self.transactions.poll() {
+                Some(sip::Output::Transmit(transmit)) => return Some(Output::Sip(transmit)),
+                Some(sip::Output::Event((call, leg), event)) => self.deliver(now, call, leg, event),
+                Some(sip::Output::Request(request)) => self.dispatch(now, request),
+                None => return self.outbox.pop_front().map(Output::Media),
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        earliest([self.transactions.deadline(), self.watchers.deadline()])
+    }
+
+    pub fn transactions(&self) -> &Transactions<(Handle, Leg)> {
+        &self.transactions
+    }
+
+    /// Carries out what a call has put into `commands`.
+    pub(super) fn execute(&mut self, now: Moment, call: Handle) {
+        let mut commands = std::mem::take(&mut self.commands);
+        commands.drain(..).for_each(|(leg, command)| {
+            self.execute_at(now, names::shard_of(leg, self.shard), Some((call, leg)), command)
+        });
+        self.commands = commands;
+    }
+
+    fn execute_at(&mut self, now: Moment, shard: usize, owner: Option<(Handle, Leg)>, command: Command) {
+        match shard == self.shard {
+            true => self.transactions.execute(now, owner, command),
+            false => self.outputs.push_back(Output::Pass(shard, Work::Execute(owner, command))),
+        }
+    }
+
+    fn with_watchers(&mut self, now: Moment, act: impl FnOnce(&mut Watchers, &mut Desk<'_>, &mut Vec<(Leg, Command)>)) {
+        act(&mut self.watchers, &mut self.node.desk(now, &mut self.random), &mut self.commands);
+        self.execute(now, Handle::NONE);
+    }
+
+    /// What belongs to a call in progress has an allowance of its own, so that a flood cannot stop a BYE.
+    fn is_too_frequent(&self, now: Moment, message: &Message, source: IpAddr) -> bool {
+        let node = &self.node;
+        if message.status().is_some() || message.method() == Method::Ack || node.settings.trusts(source) {
+            return false;
+        }
+        let is_in_call =
+            |tag| names::read_tag(node, tag).is_some_and(|(call, _)| node.calls.read(call, |entry| entry.is_some()));
+        !node.request_rate.admits(now, source, message.tag_of_to().is_some_and(is_in_call))
+    }
+
+    fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {
+        use Method::{Invite, Options, Publish, Register, Subscribe};
+        let message = &request.message;
+        let inspected = sip::inspect(message, request.source, &[Register, Publish, Subscribe, Method::Message]);
+        let answer =
+            match (inspected, message.tag_of_to().map(|tag| names::read_tag(&self.node, tag)), message.method()) {
+                (Err(rejection), ..) => request.reject(rejection),
+                (Ok(()), _, Register | Publish) | (Ok(()), None, Method::Message) => {
+                    return self.handle_notice(now, request);
+                }
+                (Ok(()), Some(Some((call, leg))), _) => return self.deliver(now, call, leg, Event::Request(request)),
+                (Ok(()), None, Invite) => return self.handle_invite(now, &request),
+                (Ok(()), None, Subscribe) => return self.handle_subscribe(now, request),
+                (Ok(()), None, Options) => request.respond(Status::OK, &sip::capabilities()),
+                (Ok(()), ..) => request.reject(Rejection::new(Status::DOES_NOT_EXIST)),
+            };
+        self.transactions.execute(now, None, answer);
+    }
+
+    fn deliver(&mut self, now: Moment, call: Handle, leg: Leg, event: Event) {
+        if call == Handle::NONE && leg.0 <= Leg::MAX_NUMBER {
+            return self
+                .with_watchers(now, |watchers, desk, commands| watchers.handle_event(desk, commands, leg, event));
+        }
+        let shard = self.shard;
+        // A leg has one shard, so a request on another is not part of it.
+        let answer = self.node.calls.read(call, |entry| {
+            match (entry.filter(|entry| names::shard_of(leg, entry.shard) == shard), event) {
+                (None, event) => event.unwanted(),
+                (Some(entry), Event::Request(request)) if entry.shard != shard => {
+                    let busy = request.reject(Rejection::unavailable("the call is too busy"));
+                    let is_taken = entry.is_group && entry.offer(Input::Sip(leg, Event::Request(request)));
+                    (!is_taken).then_some(busy)
+                }
+                (Some(entry), event) => {
+                    entry.mailbox.post(Input::Sip(leg, event));
+                    None
+                }
+            }
+        });
+        answer.into_iter().for_each(|command| self.transactions.execute(now, None, command));
+    }
+
+    /// Gives the input back if there is no such group call. If it has no room, that shard answers `busy`.
+    fn offer(&mut self, now: Moment, call: Handle, input: Input, (shard, busy): (usize, Command)) -> Option<Input> {
+        let outcome = self.node.calls.read(call, |entry| match entry.filter(|entry| entry.is_group) {
+            Some(entry) => Ok(entry.offer(input)),
+            None => Err(input),
+        });
+        if let Ok(false) = outcome {
+            self.execute_at(now, shard, None, busy);
+        }
+        outcome.err()
+    }
+}

@@ -1,0 +1,87 @@
+//! Telling the parts of one call apart.
+
+/// Names a session, a subscription or a participant within its call. A call uses no number twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Leg(pub u32);
+
+impl Leg {
+    /// The bits above it are the server's, to mark a leg with.
+    pub const MAX_NUMBER: u32 = (1 << 23) - 1;
+
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// A map in one sorted block, since most calls have two legs and there are very many calls.
+#[derive(Clone, Debug)]
+pub struct LegMap<T>(Vec<(Leg, T)>);
+
+impl<T> LegMap<T> {
+    pub fn with_capacity(legs: usize) -> Self {
+        Self(Vec::with_capacity(legs))
+    }
+
+    pub fn get(&self, leg: Leg) -> Option<&T> {
+        Some(&self.0[self.position(leg).ok()?].1)
+    }
+
+    pub fn get_mut(&mut self, leg: Leg) -> Option<&mut T> {
+        self.position(leg).ok().map(|position| &mut self.0[position].1)
+    }
+
+    pub fn contains(&self, leg: Leg) -> bool {
+        self.position(leg).is_ok()
+    }
+
+    pub fn get_or_insert_with(&mut self, leg: Leg, new: impl FnOnce() -> T) -> &mut T {
+        let position = self.position(leg).unwrap_or_else(|position| {
+            self.0.insert(position, (leg, new()));
+            position
+        });
+        &mut self.0[position].1
+    }
+
+    pub fn remove(&mut self, leg: Leg) -> Option<T> {
+        self.position(leg).ok().map(|position| self.0.remove(position).1)
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Leg, &T)> {
+        self.0.iter().map(|(leg, value)| (*leg, value))
+    }
+
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.0.iter_mut().map(|(_, value)| value)
+    }
+
+    /// A copy, so that the map may change meanwhile.
+    pub fn legs(&self) -> impl Iterator<Item = Leg> + use<T> {
+        smallvec::SmallVec::<[Leg; 4]>::from_iter(self.0.iter().map(|(leg, _)| *leg)).into_iter()
+    }
+
+    fn position(&self, leg: Leg) -> Result<usize, usize> {
+        self.0.binary_search_by_key(&leg, |(leg, _)| *leg)
+    }
+}
+
+impl<T> Default for LegMap<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T> FromIterator<(Leg, T)> for LegMap<T> {
+    fn from_iter<I: IntoIterator<Item = (Leg, T)>>(entries: I) -> Self {
+        let mut entries = Vec::from_iter(entries);
+        entries.sort_by_key(|(leg, _)| *leg);
+        Self(entries)
+    }
+}

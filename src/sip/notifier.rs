@@ -1,0 +1,230 @@
+//! Subscriptions as their notifier sees them (RFC 6665). Each has one NOTIFY under way at a time, so a
+//! slow subscriber delays only itself.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use super::{Branch, Command, Context, Dialog, Event, Hop, Incoming, Leg, RequestKind};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::sip::{Content, Method, Name, Status};
+
+const LONGEST: Duration = Duration::from_secs(3600);
+/// Beyond it, the user's oldest ends.
+const FOR_EACH_USER: usize = 32;
+
+/// What one NOTIFY is to say.
+pub trait Notice {
+    /// `version` counts those of the subscription, from 1.
+    fn content(&self, subscriber: &Identity, version: u32) -> Content;
+}
+
+/// A SUBSCRIBE that has passed every check.
+#[derive(Debug)]
+pub struct Subscribing {
+    pub request: Box<Incoming>,
+    pub way_back: Hop,
+    pub user: Identity,
+}
+
+pub struct Notifier<N> {
+    subscriptions: BTreeMap<Leg, Subscription<N>>,
+    by_user: BTreeMap<Identity, Vec<Leg>>,
+    expiries: BTreeSet<(Moment, Leg)>,
+}
+
+struct Subscription<N> {
+    dialog: Dialog,
+    user: Identity,
+    contact: String,
+    /// The value of its Event header.
+    event: String,
+    expires_at: Moment,
+    version: u32,
+    under_way: Option<Branch>,
+    waiting: VecDeque<N>,
+}
+
+impl<N: Notice> Notifier<N> {
+    /// Answers 200. [`Self::restate`] must follow.
+    pub fn accept(
+        &mut self,
+        context: &mut Context<'_>,
+        leg: Leg,
+        Subscribing { request, way_back, user }: Subscribing,
+        tag: &str,
+        contact: String,
+    ) {
+        let own = self.by_user.entry(user.clone()).or_default();
+        own.push(leg);
+        if let Some(oldest) = (own.len() > FOR_EACH_USER).then(|| own[0]) {
+            self.end(context, oldest, "rejected");
+        }
+        let (dialog, event) = (
+            Dialog::answering(&request.message, way_back, tag),
+            request.message.header(Name::Event).unwrap_or_default().into(),
+        );
+        self.subscriptions.insert(
+            leg,
+            Subscription {
+                dialog,
+                user,
+                contact,
+                event,
+                expires_at: context.now,
+                version: 0,
+                under_way: None,
+                waiting: VecDeque::new(),
+            },
+        );
+        self.grant(context, leg, &request);
+    }
+
+    /// Gives the subscriber, if it has refreshed. [`Self::restate`] must follow then.
+    pub fn handle_event(&mut self, context: &mut Context<'_>, leg: Leg, event: Event) -> Option<Identity> {
+        let Some(subscription) = self.subscriptions.get_mut(&leg) else {
+            context.commands.extend(event.unwanted().map(|command| (leg, command)));
+            return None;
+        };
+        match event {
+            Event::Request(request)
+                if request.message.method() == Method::Subscribe && subscription.dialog.holds(&request.message) =>
+            {
+                if !subscription.dialog.advance(&request.message) {
+                    context.commands.push((leg, request.respond(Status::SERVER_INTERNAL_ERROR, &Content::new())));
+                    return None;
+                }
+                subscription.dialog.refresh_target(&request.message);
+                subscription.dialog.note_source(request.source);
+                let user = subscription.user.clone();
+                self.grant(context, leg, &request);
+                return Some(user);
+            }
+            Event::Response { branch, response, .. } if subscription.under_way == Some(branch) => {
+                match response.status()? {
+                    status if status.is_provisional() => {}
+                    status if status.is_success() => {
+                        subscription.under_way = None;
+                        self.send_next(context, leg);
+                    }
+                    _ => drop(self.remove(leg)),
+                }
+            }
+            Event::Failed { .. } => drop(self.remove(leg)),
+            other => context.commands.extend(other.unwanted().map(|command| (leg, command))),
+        }
+        None
+    }
+
+    /// The whole state, which takes the place of whatever waits.
+    pub fn restate(&mut self, context: &mut Context<'_>, leg: Leg, notices: impl IntoIterator<Item = N>) {
+        self.subscriptions.get_mut(&leg).into_iter().for_each(|subscription| subscription.waiting.clear());
+        self.notify(context, leg, notices);
+    }
+
+    pub fn notify(&mut self, context: &mut Context<'_>, leg: Leg, notices: impl IntoIterator<Item = N>) {
+        if let Some(subscription) = self.subscriptions.get_mut(&leg) {
+            subscription.waiting.extend(notices);
+            self.send_next(context, leg);
+        }
+    }
+
+    /// With one of the reasons of RFC 6665 4.1.3.
+    pub fn end(&mut self, context: &mut Context<'_>, leg: Leg, reason: &str) {
+        if let Some(mut subscription) = self.remove(leg) {
+            subscription.send(context, leg, &format!("terminated;reason={reason}"), Content::new());
+        }
+    }
+
+    /// Each subscription, with how many notices wait for it.
+    pub fn backlogs(&self) -> Vec<(Leg, usize)> {
+        self.subscriptions.iter().map(|(leg, subscription)| (*leg, subscription.waiting.len())).collect()
+    }
+
+    pub fn of(&self, user: &Identity) -> Vec<Leg> {
+        self.by_user.get(user).cloned().unwrap_or_default()
+    }
+
+    pub fn has(&self, leg: Leg) -> bool {
+        self.subscriptions.contains_key(&leg)
+    }
+
+    pub fn count(&self) -> usize {
+        self.subscriptions.len()
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+        while let Some(&(_, leg)) = self.expiries.first().filter(|(expiry, _)| *expiry <= context.now) {
+            self.end(context, leg, "timeout");
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        self.expiries.first().map(|(expiry, _)| *expiry)
+    }
+
+    /// One that is for no time at all ends with its last notice instead of by its timer.
+    fn grant(&mut self, context: &mut Context<'_>, leg: Leg, request: &Incoming) {
+        let Some(subscription) = self.subscriptions.get_mut(&leg) else { return };
+        let time = request.message.seconds_in(Name::Expires).unwrap_or(LONGEST).min(LONGEST);
+        self.expiries.remove(&(subscription.expires_at, leg));
+        subscription.expires_at = context.now + time;
+        self.expiries.extend((!time.is_zero()).then_some((subscription.expires_at, leg)));
+        let content = Content::new()
+            .header(Name::Contact, &subscription.contact)
+            .header(Name::Expires, time.as_secs())
+            .copy(Name::RecordRoute, &request.message);
+        let bytes = request.response_head(subscription.dialog.local_tag()).write(Status::OK, &content);
+        context.commands.push((leg, Command::Respond { key: request.key, status: Status::OK, bytes }));
+    }
+
+    fn send_next(&mut self, context: &mut Context<'_>, leg: Leg) {
+        let Some(subscription) =
+            self.subscriptions.get_mut(&leg).filter(|subscription| subscription.under_way.is_none())
+        else {
+            return;
+        };
+        let Some(notice) = subscription.waiting.pop_front() else { return };
+        let left = subscription.expires_at.since(context.now);
+        let is_last = left.is_zero() && subscription.waiting.is_empty();
+        let state = if is_last {
+            "terminated;reason=timeout".into()
+        } else {
+            format!("active;expires={}", left.as_secs().max(1))
+        };
+        subscription.version += 1;
+        subscription.send(context, leg, &state, notice.content(&subscription.user, subscription.version));
+        if is_last {
+            self.remove(leg);
+        }
+    }
+
+    fn remove(&mut self, leg: Leg) -> Option<Subscription<N>> {
+        let subscription = self.subscriptions.remove(&leg)?;
+        self.expiries.remove(&(subscription.expires_at, leg));
+        let own = self.by_user.get_mut(&subscription.user)?;
+        own.retain(|other| *other != leg);
+        if own.is_empty() {
+            self.by_user.remove(&subscription.user);
+        }
+        Some(subscription)
+    }
+}
+
+impl<N> Default for Notifier<N> {
+    fn default() -> Self {
+        Self { subscriptions: BTreeMap::new(), by_user: BTreeMap::new(), expiries: BTreeSet::new() }
+    }
+}
+
+impl<N> Subscription<N> {
+    fn send(&mut self, context: &mut Context<'_>, leg: Leg, state: &str, content: Content) {
+        let content = content
+            .header(Name::Event, &self.event)
+            .header(Name::SubscriptionState, state)
+            .header(Name::Contact, &self.contact);
+        let branch = *self.under_way.insert(Branch::new(context.random));
+        let transmit = self.dialog.request(Method::Notify, branch, &content);
+        context.commands.push((leg, Command::Request { branch, kind: RequestKind::Other, transmit }));
+    }
+}

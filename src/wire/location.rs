@@ -1,0 +1,100 @@
+//! A place on the earth, as TS 23.032 codes it.
+
+use std::fmt;
+use std::str::FromStr;
+
+const SOUTH: u32 = 1 << 23;
+const TURN: u32 = 1 << 24;
+const EARTH_RADIUS_IN_METRES: f64 = 6_371_000.0;
+
+/// A latitude and a longitude, to about two metres.
+///
+/// ```
+/// let paris: callout::Location = "48.8566,2.3522".parse()?;
+/// assert!((paris.latitude() - 48.8566).abs() < 0.0001);
+/// # Ok::<(), callout::InvalidLocation>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Location {
+    latitude: u32,
+    longitude: u32,
+}
+
+/// Numbers that are not a [`Location`].
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("not a latitude and a longitude in degrees, such as 48.8566,2.3522")]
+#[non_exhaustive]
+pub struct InvalidLocation;
+
+impl Location {
+    /// In degrees, north and east being positive.
+    pub fn new(latitude: f64, longitude: f64) -> Result<Self, InvalidLocation> {
+        if !(latitude.abs() <= 90.0 && longitude.abs() <= 180.0) {
+            return Err(InvalidLocation);
+        }
+        let from_equator = ((latitude.abs() * f64::from(SOUTH) / 90.0) as u32).min(SOUTH - 1);
+        let longitude = (longitude * f64::from(TURN) / 360.0).floor() as i32 as u32 % TURN;
+        Ok(Self { latitude: from_equator | if latitude < 0.0 { SOUTH } else { 0 }, longitude })
+    }
+
+    /// In degrees north.
+    pub fn latitude(self) -> f64 {
+        f64::from(self.latitude % SOUTH) * if self.latitude < SOUTH { 90.0 } else { -90.0 } / f64::from(SOUTH)
+    }
+
+    /// In degrees east.
+    pub fn longitude(self) -> f64 {
+        f64::from((self.longitude << 8) as i32 >> 8) * 360.0 / f64::from(TURN)
+    }
+
+    /// Along a great circle.
+    pub(crate) fn metres_to(self, other: Self) -> f64 {
+        let haversine = |degrees: f64| (degrees.to_radians() / 2.0).sin().powi(2);
+        let narrowing = self.latitude().to_radians().cos() * other.latitude().to_radians().cos();
+        let chord =
+            haversine(other.latitude() - self.latitude()) + narrowing * haversine(other.longitude() - self.longitude());
+        2.0 * EARTH_RADIUS_IN_METRES * chord.sqrt().min(1.0).asin()
+    }
+
+    /// The latitude and the longitude, 24 bits each.
+    pub(crate) fn to_codes(self) -> [u32; 2] {
+        [self.latitude, self.longitude]
+    }
+
+    pub(crate) fn from_codes([latitude, longitude]: [u32; 2]) -> Option<Self> {
+        (latitude < TURN && longitude < TURN).then_some(Self { latitude, longitude })
+    }
+}
+
+impl FromStr for Location {
+    type Err = InvalidLocation;
+
+    fn from_str(text: &str) -> Result<Self, InvalidLocation> {
+        let (latitude, longitude) = text.split_once(',').ok_or(InvalidLocation)?;
+        let degrees = |text: &str| text.trim().parse().map_err(|_| InvalidLocation);
+        Self::new(degrees(latitude)?, degrees(longitude)?)
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.5},{:.5}", self.latitude(), self.longitude())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn places_are_coded_as_ts_23_032_says() {
+        let at = |text: &str| text.parse::<Location>().unwrap();
+        assert_eq!(
+            [at("-45,-90").to_codes(), at("48.8566, 2.3522").to_codes()],
+            [[12_582_912, 12_582_912], [4_553_765, 109_620]]
+        );
+        assert_eq!(at("-45,-90").to_string(), "-45.00000,-90.00000");
+        assert_eq!((at("48.8566,2.3522").metres_to(at("51.5074,-0.1278")) / 1000.0).round(), 344.0, "Paris to London");
+        assert!(["91,0", "0,181", "NaN,0", "1"].iter().all(|text| text.parse::<Location>().is_err()));
+    }
+}

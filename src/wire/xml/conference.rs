@@ -1,0 +1,62 @@
+//! Who is in a group call (RFC 4575).
+
+use quick_xml::escape::escape;
+
+use super::{DECLARATION, XmlError, find, text_in};
+use crate::wire::identity::Identity;
+use crate::wire::multipart::Part;
+
+pub const CONTENT_TYPE: &str = "application/conference-info+xml";
+pub const EVENT: &str = "conference";
+const NAMESPACE: &str = "urn:ietf:params:xml:ns:conference-info";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Roster {
+    /// Otherwise it lists changes.
+    pub is_full: bool,
+    /// Each with whether it is in the call.
+    pub users: Vec<(Identity, bool)>,
+}
+
+/// A roster that is written once, and sent to every subscriber with its own version.
+pub struct Written([String; 2]);
+
+impl Roster {
+    pub fn parse(bytes: &[u8]) -> Result<Self, XmlError> {
+        let document = super::parse(bytes, "conference-info", NAMESPACE)?;
+        let users = find(document.root(), "user").filter_map(|user| {
+            let mut statuses = find(user, "status").map(text_in).peekable();
+            let is_present = user.attribute("state") != Some("deleted")
+                && (statuses.peek().is_none() || statuses.any(|status| status == "connected"));
+            Some((Identity::parse_loosely(user.attribute("entity")?).ok()?, is_present))
+        });
+        Ok(Self { is_full: document.root_element().attribute("state") != Some("partial"), users: users.collect() })
+    }
+
+    pub fn write(&self, group: &Identity) -> Written {
+        let state = if self.is_full { "full" } else { "partial" };
+        let head = format!(
+            "{DECLARATION}<conference-info xmlns=\"{NAMESPACE}\" entity=\"{}\" state=\"{state}\" version=\"",
+            escape(group.as_str())
+        );
+        let user = |(user, is_present): &(Identity, bool)| match (escape(user.as_str()), is_present) {
+            (user, true) => format!(
+                "<user entity=\"{user}\"><endpoint entity=\"{user}\"><status>connected</status></endpoint></user>"
+            ),
+            (user, false) => format!("<user entity=\"{user}\" state=\"deleted\"/>"),
+        };
+        Written([
+            head,
+            format!(
+                "\"><users state=\"{state}\">{}</users></conference-info>",
+                self.users.iter().map(user).collect::<String>()
+            ),
+        ])
+    }
+}
+
+impl Written {
+    pub fn to_part(&self, version: u32) -> Part {
+        Part::new(CONTENT_TYPE, self.0.join(&*version.to_string()))
+    }
+}

@@ -1,0 +1,46 @@
+//! Location reports (annex F.3 of TS 24.281 and of TS 24.379).
+
+use super::{DECLARATION, XmlError, find, text_in};
+use crate::wire::location::Location;
+use crate::wire::multipart::Part;
+use crate::wire::service::Service;
+
+/// A body that has a `<Report>`. It may name cells alone.
+#[derive(Clone, Debug)]
+pub struct Report {
+    pub body: Part,
+    pub place: Option<Location>,
+}
+
+impl Report {
+    pub fn of(service: Service, place: Location) -> Self {
+        let [latitude, longitude] = place.to_codes();
+        let xml = format!(
+            "{DECLARATION}<location-info xmlns=\"{}\"><Report ReportType=\"NonEmergency\"><CurrentLocation><CurrentCoordinate>\
+             <longitude type=\"Normal\"><threebytes>{longitude}</threebytes></longitude>\
+             <latitude type=\"Normal\"><threebytes>{latitude}</threebytes></latitude>\
+             </CurrentCoordinate></CurrentLocation></Report></location-info>",
+            namespace(service)
+        );
+        Self { body: Part::new(service.names().location_type, xml), place: Some(place) }
+    }
+
+    pub fn among(parts: &[Part], service: Service) -> Result<Option<Self>, XmlError> {
+        let Some(body) = parts.iter().find(|part| part.is(service.names().location_type)) else { return Ok(None) };
+        let document = super::parse(&body.content, "location-info", &namespace(service))?;
+        let Some(report) = find(document.root(), "Report").next() else { return Ok(None) };
+        let place = find(report, "CurrentCoordinate").next().map(|coordinate| {
+            let [latitude, longitude] =
+                ["latitude", "longitude"].map(|name| text_in(find(coordinate, name).next()?).parse().ok());
+            Location::from_codes([latitude?, longitude?])
+        });
+        Ok(Some(Self {
+            body: body.clone(),
+            place: place.map(|place| place.ok_or(XmlError::Value("CurrentCoordinate".into()))).transpose()?,
+        }))
+    }
+}
+
+fn namespace(service: Service) -> String {
+    format!("urn:3gpp:ns:{}LocationInfo:1.0", service.names().prefix)
+}

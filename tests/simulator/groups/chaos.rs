@@ -1,0 +1,116 @@
+//! Random joining, leaving and sending over a bad network. Whatever happens, nothing may be left.
+
+use std::time::Duration;
+
+use callout::internals::client::core::{Action, Declaration, GroupAction, MediaAction, Output};
+use callout::internals::observe::Counter;
+use callout::{AnswerMode, CallOptions, Service};
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use super::{adhoc, crew, id, station, world_of};
+use crate::chaos::{Seed, Totals, check_events};
+use crate::clients::{picture, speech};
+use crate::world::{Weather, World};
+
+const SEEDS: u64 = 300;
+const USERS: [&str; 5] = ["alice", "bob", "carol", "control", "dave"];
+/// Without a limit, a chat call and one in which someone keeps sending rightly last for ever.
+const EDITS: [(&str, &str); 4] = [
+    ("[adhoc]", "[adhoc]\nmax-duration = '10m'"),
+    ("# crew", "max-duration = '10m'\nvideo-senders = 2"),
+    ("# station", "max-duration = '10m'\nmax-participants = 3"),
+    ("shards = 3", "shards = 3\nsession-interval = '90s'"),
+];
+
+#[test]
+fn joins_leaves_loss_and_competing_senders_leave_nothing() {
+    let mut totals = Totals::default();
+    (0..SEEDS).for_each(|seed| run(&Seed(seed), &mut totals));
+    // Otherwise the runs would prove little.
+    let Totals { connected, refused, grants, frames } = totals;
+    assert!(
+        connected > SEEDS * 2 && refused > SEEDS / 4 && grants > 1000 && frames > 1000,
+        "{connected} {refused} {grants} {frames}"
+    );
+}
+
+fn run(Seed(seed): &Seed, totals: &mut Totals) {
+    let mut world = world_of(*seed, &EDITS);
+    for name in USERS {
+        world.add_client(name, |config| {
+            config.answer_mode = if name == "dave" { AnswerMode::Manual } else { AnswerMode::Automatic }
+        });
+    }
+    world.weather = Weather { loss: 0.15, duplication: 0.2, reordering: 0.2, max_delay: 300 };
+    let service = if seed % 3 == 0 { Service::McPtt } else { Service::McVideo };
+    let mut sessions = Vec::new();
+    for step in 0..100 {
+        let name = *USERS.choose(&mut world.random).unwrap();
+        let session = |output| if let Output::Identified(_, focus) = output { Some(focus.session) } else { None };
+        sessions.extend(world.outputs(name).into_iter().filter_map(session));
+        match world.calls_of(name).choose(&mut world.random).filter(|_| world.random.random_bool(0.95)) {
+            Some(&call) => {
+                let action = choose_action(&mut world, step % 60);
+                // Most do not fit the state of the call.
+                let _ = world.act(name, call, action);
+            }
+            None => start_at_random(&mut world, name, service, &sessions),
+        }
+        let pause = *[0, 10, 100, 400, 1000].choose(&mut world.random).unwrap();
+        world.run(Duration::from_millis(pause));
+    }
+    // In half of the runs the calls must end by their own timers, and in some a device has vanished.
+    match seed % 4 {
+        0 | 1 => USERS.into_iter().for_each(|name| {
+            world.calls_of(name).into_iter().for_each(|call| drop(world.act(name, call, Action::HangUp)))
+        }),
+        2 => world.remove_client("carol"),
+        _ => {}
+    }
+    world.run(Duration::from_secs(15 * 60));
+    world.assert_nothing_is_left();
+
+    assert_eq!(world.count(Counter::CallsPanicked), 0);
+    totals.connected += world.count(Counter::CallsConnected);
+    totals.refused += world.count(Counter::CallsRefused);
+    ["alice", "bob", "control", "dave"].into_iter().for_each(|name| check_events(&mut world, name, totals));
+}
+
+fn start_at_random(world: &mut World, name: &str, service: Service, sessions: &[String]) {
+    let others = Vec::from_iter(USERS.sample(&mut world.random, 3).copied());
+    let options = match (world.random.random_range(0..12), sessions.last()) {
+        (0..3, _) => adhoc(service, &others),
+        (3, _) => {
+            CallOptions::adhoc_by_criteria(service, "alias:sip:chief@mc.example.org|member:sip:crew@mc.example.org")
+        }
+        (4..6, Some(session)) => CallOptions::rejoin(service, session).unwrap(),
+        (6, _) => crew(service).broadcast(),
+        (7..9, _) => station(service),
+        (9, _) => {
+            let declaration = Declaration::Location("1,1".parse().unwrap());
+            return world.with_agent(name, |agent, now| _ = agent.declare(now, service, declaration));
+        }
+        _ => crew(service),
+    };
+    let asks = world.random.random_bool(0.5);
+    world.place(name, if asks { options.request_to_send() } else { options });
+}
+
+fn choose_action(world: &mut World, step: u32) -> Action {
+    let other = vec![id(USERS.choose(&mut world.random).unwrap())];
+    match world.random.random_range(0..50) {
+        0 => Action::Decline,
+        1..4 => Action::HangUp,
+        4 => Action::Group(GroupAction::EndForAll),
+        5 => Action::Group(GroupAction::Add(other)),
+        6 => Action::Group(GroupAction::Remove(other)),
+        7..10 => Action::Group(GroupAction::Follow),
+        10..14 => Action::Answer,
+        14..24 => Action::Media(MediaAction::Request(None)),
+        24..27 => Action::Media(MediaAction::Release),
+        27 => Action::Media(MediaAction::AskForKeyFrame),
+        28..39 => Action::Media(MediaAction::Send(speech(step))),
+        _ => Action::Media(MediaAction::Send(picture(step / 10 * 10))),
+    }
+}

@@ -1,0 +1,73 @@
+//! That the traffic of a call grows as its group does, and no faster.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use callout::Service::{self, McPtt, McVideo};
+use callout::internals::wire::sip::{Method, Name};
+
+use super::adhoc::ADHOC;
+use super::world;
+use crate::clients::{A_WHILE, SECOND};
+use crate::script::{Script, body_of, list, wire};
+use crate::scripted::{PORT, label, script};
+use crate::world::SERVER;
+
+/// All answer within a second and subscribe at once. Gives how many packets the server has sent.
+fn gather(service: Service, size: u16) -> usize {
+    let members = Vec::from_iter((0..size).map(|number| {
+        let address = SocketAddr::from((Ipv4Addr::from_bits(0x0a00_0001 + u32::from(number)), 5060));
+        Script::new(format!("m{number}").leak(), address, service)
+    }));
+    let user = |Script { name, address, .. }: &Script| {
+        format!(
+            "[[users]]\nid = 'sip:{name}@mc.example.org'\npublic-identity = 'sip:{name}@ims.example.org'\n\
+             profile = 'responder'\ncontact = 'sip:{name}@{address}'\n"
+        )
+    };
+    let users = members.iter().map(user).collect::<String>() + "[[users]]";
+    let mut world = world(&[("[[users]]", &users), ("\"192.0.2.0/25\"", "['192.0.2.0/25', '10.0.0.0/8']")]);
+    let mut alice = script("alice", service);
+    let names = Vec::from_iter(members.iter().map(|member| member.name));
+    let invite =
+        alice.group_invite(ADHOC, "", &alice.sdp(PORT, Some("mc_granted;mc_implicit_request")), &[list(&names)]);
+    world.say(&alice, &invite);
+
+    let invites = Vec::from_iter(members.iter().map(|member| world.hear_one(member)));
+    for (member, invite) in members.iter().zip(&invites) {
+        world.send(
+            member.address,
+            SERVER,
+            wire(&member.response(invite, "200 OK", "", &member.sdp(PORT, Some("mc_queueing")))),
+        );
+        let session = invite.header(Name::Contact).unwrap()[1..].split('>').next().unwrap();
+        let subscribe =
+            member.clone().with_parts("SUBSCRIBE", "Event: conference\nExpires: 4294967295\n", "", &[member.info("")]);
+        let psi = format!("sip:{}@mc.example.org", service.to_string().to_lowercase());
+        world.send(member.address, SERVER, wire(&subscribe.replacen(&psi, session, 1)));
+        world.run(SECOND / 4 / u32::from(size));
+    }
+    let mut rosters = vec![String::new(); members.len()];
+    for _ in 0..25 {
+        for (member, roster) in members.iter().zip(&mut rosters) {
+            for message in world.hear(member) {
+                assert!(["ACK", "200", "NOTIFY"].contains(&&*label(&message)), "{}", label(&message));
+                if message.method() == Method::Notify {
+                    *roster += &body_of(&message);
+                    world.send(member.address, SERVER, wire(&member.response(&message, "200 OK", "", "")));
+                }
+            }
+        }
+        world.run(A_WHILE);
+    }
+    let everyone = usize::from(size) + 1;
+    assert!(rosters.iter().all(|roster| roster.matches("<user ").count() == everyone), "each hears of each once");
+    world.sent.iter().filter(|packet| packet.from.ip() == SERVER.ip()).count()
+}
+
+#[test]
+fn invitations_grants_and_notifications_are_in_proportion_to_the_group() {
+    for service in [McVideo, McPtt] {
+        let [small, large] = [20, 200].map(|size| gather(service, size));
+        assert!(small < 20 * 12 && large < 200 * 12, "{small} and {large} packets");
+    }
+}

@@ -1,0 +1,129 @@
+//! Affiliations and functional aliases.
+
+use callout::Service::{McPtt, McVideo};
+use callout::internals::client::core::{Agent, Declaration, Output};
+use callout::internals::wire::sip::Name;
+use callout::internals::wire::xml::presence::Topic;
+use callout::{CallOptions, Identity};
+
+use super::{CREW, DAVE_LOGS_ON, adhoc, crew, id, world, world_with_clients};
+use crate::clients::{A_WHILE, SECOND, to};
+use crate::registrar::with_password;
+use crate::script::body_of;
+use crate::scripted::{label, script};
+use crate::world::World;
+
+impl World {
+    /// What the client was last told that it holds.
+    fn holdings(&mut self, name: &str, wanted: Topic) -> Option<Vec<Identity>> {
+        self.outputs(name).into_iter().rev().find_map(|output| match output {
+            Output::Holdings(_, topic, ids) if topic == wanted => Some(ids),
+            _ => None,
+        })
+    }
+
+    fn is_refused(&mut self, name: &str) -> bool {
+        self.outputs(name).iter().any(|output| matches!(output, Output::Declared(_, Err(_))))
+    }
+}
+
+#[test]
+fn a_device_is_affiliated_only_to_its_groups_within_its_limit_and_until_it_logs_off() {
+    let mut world = world_with_clients(
+        &[DAVE_LOGS_ON, ("responder = { ", "responder = { max-affiliations = 1, ")],
+        &["alice", "bob"],
+        |_| (),
+    );
+    world.log_on("dave", with_password).unwrap();
+    world.hold("dave", McPtt, Topic::Groups, &["station", "nothing"]);
+    assert_eq!(world.holdings("dave", Topic::Groups), Some(vec![id("station")]));
+    world.hold("dave", McPtt, Topic::Groups, &["crew", "station"]);
+    assert_eq!(world.holdings("dave", Topic::Groups), Some(vec![id("station")]), "what it has comes first");
+    world.hold("dave", McPtt, Topic::Groups, &["crew"]);
+    world.dial("alice", crew(McVideo));
+    assert_eq!(world.calls_of("dave").len(), 0, "each service has its own");
+
+    world.with_agent("dave", Agent::close);
+    world.run(A_WHILE);
+    world.remove_client("dave");
+    world.log_on("dave", with_password).unwrap();
+    world.dial("alice", crew(McPtt));
+    assert_eq!(world.calls_of("dave").len(), 0);
+}
+
+#[test]
+fn implicit_affiliations_hold_from_log_on() {
+    let implicit = ("responder = { ", "responder = { implicit-affiliations = ['sip:crew@mc.example.org'], ");
+    let mut world = world_with_clients(&[DAVE_LOGS_ON, implicit], &["alice", "bob"], |_| ());
+    world.dial("alice", crew(McPtt));
+    world.log_on("dave", with_password).unwrap();
+    world.run(SECOND * 2);
+    assert_eq!(world.calls_of("dave").len(), 1, "by late entry");
+}
+
+#[test]
+fn a_hand_written_publish_is_followed_by_a_notify_and_needs_the_right_to_be_for_another() {
+    let right = ("dispatcher = { ", "dispatcher = { allow-request-to-affiliate-other-users = true, ");
+    let mut world = world(&[DAVE_LOGS_ON, right]);
+    world.log_on("dave", with_password).unwrap();
+    let about_dave = "<@-request-uri><@URI>sip:dave@mc.example.org</@URI></@-request-uri>";
+    let document = "Content-Type: application/pidf+xml\n\n<presence xmlns=\"urn:ietf:params:xml:ns:pidf\" \
+        xmlns:mc=\"urn:3gpp:ns:mcvideoPresInfo:1.0\" entity=\"sip:dave@mc.example.org\"><tuple id=\"any\"><status>\
+        <mc:affiliation group=\"sip:crew@mc.example.org\"/></status></tuple><mc:p-id>first</mc:p-id></presence>";
+    let ask = |world: &mut World, script: &mut crate::script::Script, method, expires: &str, parts: &[String]| {
+        let parts = [&[script.info(about_dave)], parts].concat();
+        let request = script.with_parts(method, &format!("Event: presence\nExpires: {expires}\n"), "", &parts);
+        world.say(script, &request);
+        world.hear(script)
+    };
+    let [mut alice, mut control] = ["alice", "control"].map(|name| script(name, McVideo));
+    assert_eq!(label(&ask(&mut world, &mut alice, "PUBLISH", "4294967295", &[document.into()])[0]), "403");
+    assert_eq!(label(&ask(&mut world, &mut alice, "SUBSCRIBE", "4294967295", &[])[0]), "403");
+    let too_brief = &ask(&mut world, &mut control, "PUBLISH", "3600", &[document.into()])[0];
+    assert_eq!((label(too_brief), too_brief.header(Name::MinExpires)), ("423".into(), Some("4294967295")));
+
+    for (method, parts, is_affiliated) in [("SUBSCRIBE", vec![], false), ("PUBLISH", vec![document.into()], true)] {
+        let mut heard = ask(&mut world, &mut control, method, "4294967295", &parts);
+        heard.sort_by_key(label);
+        assert_eq!(Vec::from_iter(heard.iter().map(label)), ["200", "NOTIFY"]);
+        let body = body_of(&heard[1]);
+        assert_eq!(
+            ["group=\"sip:crew@mc.example.org\" status=\"affiliated\"", ">first<"].map(|text| body.contains(text)),
+            [is_affiliated; 2]
+        );
+        world.respond(&control, &heard[1], "200 OK", "", "");
+    }
+}
+
+#[test]
+fn a_call_to_an_alias_reaches_whoever_holds_it() {
+    let by_hand = to(McPtt, "chief");
+    for options in [CallOptions::to_alias(McPtt, id("chief")), by_hand, adhoc(McPtt, &["chief"])] {
+        let mut world = world_with_clients(&[], &CREW, |_| ());
+        world.dial("carol", options.clone());
+        assert!(world.story("carol").contains("403 Forbidden, warning \"145"));
+        world.hold("bob", McPtt, Topic::Aliases, &["chief"]);
+        world.dial("carol", options);
+        assert_eq!(world.present(&CREW), "bob carol");
+    }
+}
+
+#[test]
+fn an_alias_has_its_own_users_and_is_taken_over_only_by_right() {
+    let right = ("responder = { ", "responder = { allow-takeover-functional-alias-other-user = true, ");
+    let [held, open] = ["max-holders = 1", "max-holders = 1\nallow-takeover = true"].map(|text| ("# chief", text));
+    for (edits, is_taken) in [(&[open, right][..], true), (&[open], false), (&[held, right], false)] {
+        let mut world = world_with_clients(edits, &CREW, |_| ());
+        for (name, is_refused) in [("carol", true), ("alice", false), ("bob", true)] {
+            world.hold(name, McPtt, Topic::Aliases, &["chief"]);
+            assert_eq!(world.is_refused(name), is_refused, "{name}");
+        }
+        world.declare(
+            "bob",
+            McPtt,
+            Declaration::Holdings { topic: Topic::Aliases, ids: vec![id("chief")], takes_over: true },
+        );
+        assert_eq!(world.is_refused("bob"), !is_taken);
+        assert_eq!(world.holdings("alice", Topic::Aliases), is_taken.then(Vec::new));
+    }
+}

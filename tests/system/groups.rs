@@ -1,0 +1,114 @@
+//! Group calls with real programs.
+
+use std::time::Duration;
+
+use callout::Service::{McPtt, McVideo};
+use callout::{CallKind, CallOptions, Event, Frame, Identity, Track};
+
+use crate::ffmpeg::FFMPEG;
+use crate::lab::{CLIP, Lab, Program, frames_of, to, until};
+
+const DAVE: (&str, &str) = (
+    "# A user with a contact",
+    "[[users]]\nid = 'sip:dave@mc.example.org'\nprofile = 'responder'\npassword = 'dave-in-the-lab'\n#",
+);
+const ONE_ORGANISATION: (&str, &str) =
+    ("allow-adhoc-group-call-participation", "organisation = 'fire'\nallow-adhoc-group-call-participation");
+
+pub fn id(name: &str) -> Identity {
+    format!("sip:{name}@mc.example.org").parse().unwrap()
+}
+
+impl Lab {
+    fn member(&self, name: &str, arguments: &str) -> Program {
+        let mut program =
+            self.run(&format!("callout answer --config lab.toml --user {name} --once --save {name}.h264 {arguments}"));
+        program.wait_for("is waiting for calls");
+        program
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs ffmpeg"]
+async fn three_members_decode_the_same_video_and_a_late_fourth_starts_at_the_key_frame_asked_for() {
+    let lab = Lab::start(&[DAVE, ONE_ORGANISATION]);
+    let source = "-f lavfi -i testsrc=size=320x240:rate=25:duration=2";
+    lab.run(&format!("{FFMPEG} {source} -pix_fmt yuv420p -c:v libx264 -g 1000 -bf 0 camera.h264")).finish(0);
+    let frames = frames_of(lab.path("camera.h264"));
+    assert_eq!(frames.iter().filter(|frame| frame.is_key_frame()).count(), 1);
+
+    let mut members = ["bob", "carol", "control"].map(|name| (name, lab.member(name, "")));
+    let (alice, mut events) = lab.connect("alice").await;
+    let call =
+        alice.call(CallOptions::adhoc_by_criteria(McVideo, "organisation:fire").request_to_send()).await.unwrap();
+    members.iter_mut().for_each(|(_, program)| drop(program.wait_for("Receiving")));
+    let mut times = (0..).map(|number| Duration::from_millis(40) * number);
+    let mut send = async |frames: &[Frame]| {
+        for (frame, time) in frames.iter().zip(&mut times) {
+            call.send(Frame::new(Track::Video, frame.data.clone(), time)).await.unwrap();
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    send(&frames[..40]).await;
+    while tokio::time::timeout(Duration::ZERO, events.next()).await.is_ok() {}
+
+    // No video flows now, so no viewer has a reason to ask.
+    let mut dave = lab.member("dave", "");
+    dave.wait_for("Receiving");
+    until!(events, Event::KeyFrameRequested);
+    send(&frames[40..]).await;
+    send(&frames).await;
+    call.end_for_all().await.unwrap();
+
+    let pictures = lab.decode("camera.h264");
+    for (name, program) in members {
+        program.finish(0);
+        assert_eq!(lab.decode(&format!("{name}.h264")), [&pictures[..]; 2].concat(), "{name}");
+    }
+    dave.finish(0);
+    assert_eq!(lab.decode("dave.h264"), pictures);
+}
+
+#[test]
+fn the_command_makes_each_kind_of_group_call() {
+    let lab = Lab::start(&[]);
+    for (standing, target) in [
+        ("", "bob control --end-for-all"),
+        ("--affiliate fire-north", "--group fire-north --broadcast"),
+        (
+            "--location 48.8584,2.2945",
+            "--criteria near:48.858,2.294,100|member:sip:fire-north@mc.example.org --end-for-all",
+        ),
+    ] {
+        let members = [("bob", standing), ("control", "")].map(|(name, arguments)| (name, lab.member(name, arguments)));
+        lab.call(&format!("{target} --send clip.h264 --fps 100")).finish(0);
+        for (name, program) in members {
+            program.finish(0);
+            assert_eq!(frames_of(lab.path(&format!("{name}.h264"))), frames_of(CLIP), "{name} in {target}");
+        }
+    }
+    let mut bob = lab.call("--user bob --chat station --save bob.h264");
+    bob.wait_for("Connected");
+    lab.call("--chat station --send clip.h264 --fps 100").finish(0);
+    bob.finish(0);
+    assert_eq!(frames_of(lab.path("bob.h264")), frames_of(CLIP));
+}
+
+#[tokio::test]
+async fn affiliations_and_aliases_survive_kill_9() {
+    let mut lab = Lab::start(&[crate::store::STORE]);
+    let ((alice, mut alices), (bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
+    for client in [&alice, &bob] {
+        client.affiliate(McPtt, [id("fire-north")]).await.unwrap();
+    }
+    bob.activate_aliases(McPtt, [id("incident-commander")]).await.unwrap();
+    lab.restart();
+
+    for options in
+        [to(McPtt, "fire-north").kind(CallKind::Prearranged), CallOptions::to_alias(McPtt, id("incident-commander"))]
+    {
+        alice.call(options).await.unwrap();
+        until!(bobs, Event::Connected);
+        until!(alices, Event::Connected);
+    }
+}
