@@ -26,9 +26,9 @@ pub fn device_address(device: u32) -> SocketAddr {
     (Ipv4Addr::from_bits(Ipv4Addr::new(127, 1, 0, 1).to_bits() + device), 4000).into()
 }
 
-/// The relay has a port for each device.
+/// The relay has a port for each device. They are not Callout's, whose io_uring lets go of them only some time after its exit.
 pub fn port_of(device: u32) -> SocketAddr {
-    loopback(20_000 + device as u16)
+    loopback(22_000 + device as u16)
 }
 
 pub fn run(groups: Groups) -> Result<()> {

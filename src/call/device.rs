@@ -28,21 +28,34 @@ pub struct Device {
     profile_index: Option<u8>,
 }
 
-/// Those whose client ID is wanted, and whose answer mode is known.
+/// Those whose client ID is wanted, for a call that one of them is to take.
 pub fn devices_of(user: &User, service: Service, is_wanted: impl Fn(&str) -> bool, desk: &Desk<'_>) -> Vec<Device> {
-    let fixed = user.contact.as_ref().filter(|_| is_wanted(Binding::FIXED_CLIENT));
-    let mut devices = Vec::from_iter(fixed.map(|contact| Device::fixed(user, contact, desk)));
-    let bindings = desk.directory.bindings.of(&user.id, desk.now).into_iter();
-    for device in bindings
-        .filter(|binding| binding.service == service && is_wanted(&binding.client_id))
-        .filter_map(|binding| Device::bound(user, binding, desk))
-    {
+    let mut devices = Vec::<Device>::new();
+    for device in all_devices(user, service, desk).filter(|device| is_wanted(&device.client)) {
         // A core forks to the devices that share a public identity.
-        if !devices.iter().any(|known| known.request_uri == device.request_uri && known.hops == device.hops) {
+        if !devices.iter().any(|known| known.is_reached_with(&device)) {
             devices.push(device);
         }
     }
     devices
+}
+
+/// For a call that each may take.
+pub fn each_device_of(user: &User, service: Service, desk: &Desk<'_>) -> Vec<Device> {
+    let mut devices = Vec::from_iter(all_devices(user, service, desk));
+    for own in 0..devices.len() {
+        devices[own].is_singled_out = devices.iter().filter(|other| other.is_reached_with(&devices[own])).count() > 1;
+    }
+    devices
+}
+
+/// Those whose answer mode is known.
+fn all_devices(user: &User, service: Service, desk: &Desk<'_>) -> impl Iterator<Item = Device> {
+    let bindings = desk.directory.bindings.of(&user.id, desk.now).into_iter();
+    let bound = bindings
+        .filter(move |binding| binding.service == service)
+        .filter_map(|binding| Device::bound(user, binding, desk));
+    user.contact.iter().map(|contact| Device::fixed(user, contact, desk)).chain(bound)
 }
 
 impl Device {
@@ -98,6 +111,10 @@ impl Device {
             Session::outgoing(leg, addressing, focus(service, hop, context.names), context.settings.session_interval);
         session.invite(&mut context.sip(), offer, content);
         session
+    }
+
+    fn is_reached_with(&self, other: &Self) -> bool {
+        self.request_uri == other.request_uri && self.hops == other.hops
     }
 
     fn fixed(user: &User, contact: &Contact, desk: &Desk<'_>) -> Self {

@@ -150,7 +150,7 @@ fn the_floor_passes_through_the_queue() {
         Err(ClientError::NotPermitted)
     ));
     world.media("alice", MediaAction::Release);
-    assert_eq!([world.story("alice"), world.story("bob")], ["Released SenderStarted", "Granted SenderStopped"]);
+    assert_eq!([world.story("alice"), world.story("bob")], ["Released SenderStarted", "SenderStopped Granted"]);
 }
 
 #[test]
@@ -166,7 +166,7 @@ fn without_queueing_a_request_is_denied_and_a_queued_grant_may_need_confirming()
         world.start("alice", to(McPtt, "bob").request_to_send());
         world.media("bob", MediaAction::Request(None));
         world.media("alice", MediaAction::Release);
-        assert!(world.story("bob").ends_with("GrantOffered SenderStopped"));
+        assert!(world.story("bob").ends_with("SenderStopped GrantOffered"));
         if confirms {
             world.media("bob", MediaAction::Request(None));
         }

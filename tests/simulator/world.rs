@@ -76,6 +76,8 @@ pub struct World {
     pub now: Moment,
     pub random: StdRng,
     pub weather: Weather,
+    /// Packets that hold this text are lost.
+    pub drops: Option<&'static str>,
     pub node: Arc<Node>,
     /// Everything that was sent, lost or not.
     pub sent: Vec<Packet>,
@@ -146,6 +148,7 @@ impl World {
             now: Moment::START,
             random,
             weather: Weather::default(),
+            drops: None,
             node,
             sent,
             arrived,
@@ -234,7 +237,8 @@ impl World {
         let (packet, Weather { loss, duplication, reordering, max_delay }) =
             (Packet { from, to, bytes: bytes.into() }, self.weather);
         let copies = usize::from(!self.random.random_bool(loss)) + usize::from(self.random.random_bool(duplication));
-        for copy in 0..copies {
+        let is_dropped = self.drops.is_some_and(|text| String::from_utf8_lossy(&packet.bytes).contains(text));
+        for copy in (0..copies).filter(|_| !is_dropped) {
             let delay = if self.random.random_bool(reordering) { self.random.random_range(2..=max_delay) } else { 1 };
             self.in_flight
                 .insert((self.now + Duration::from_millis(delay), self.sent.len() * 2 + copy), packet.clone());

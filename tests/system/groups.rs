@@ -21,9 +21,10 @@ pub fn id(name: &str) -> Identity {
 
 impl Lab {
     fn member(&self, name: &str, arguments: &str) -> Program {
-        let mut program =
-            self.run(&format!("callout answer --config lab.toml --user {name} --once --save {name}.h264 {arguments}"));
-        program.wait_for("is waiting for calls");
+        let mut program = self.run(&format!(
+            "callout answer --config lab.toml --user {name} --once --json --save {name}.h264 {arguments}"
+        ));
+        program.wait_for("\"ready\"");
         program
     }
 }
@@ -41,7 +42,7 @@ async fn three_members_decode_the_same_video_and_a_late_fourth_starts_at_the_key
     let (alice, mut events) = lab.connect("alice").await;
     let call =
         alice.call(CallOptions::adhoc_by_criteria(McVideo, "organisation:fire").request_to_send()).await.unwrap();
-    members.iter_mut().for_each(|(_, program)| drop(program.wait_for("Receiving")));
+    members.iter_mut().for_each(|(_, program)| drop(program.wait_for("\"receiving\"")));
     let mut times = (0..).map(|number| Duration::from_millis(40) * number);
     let mut send = async |frames: &[Frame]| {
         for (frame, time) in frames.iter().zip(&mut times) {
@@ -54,7 +55,7 @@ async fn three_members_decode_the_same_video_and_a_late_fourth_starts_at_the_key
 
     // No video flows now, so no viewer has a reason to ask.
     let mut dave = lab.member("dave", "");
-    dave.wait_for("Receiving");
+    dave.wait_for("\"receiving\"");
     until!(events, Event::KeyFrameRequested);
     send(&frames[40..]).await;
     send(&frames).await;

@@ -10,7 +10,7 @@ use crate::call::invitation::Party;
 use crate::call::presence::malformed_location;
 use crate::call::request::Request;
 use crate::call::{Capacity, Clause, Desk, Refusal, anchor, originating};
-use crate::directory::{Group, GroupKind, Right};
+use crate::directory::{Group, GroupKind, Permit, Right};
 use crate::sip::{Hop, Rejection};
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
@@ -29,6 +29,8 @@ pub struct Entrant {
     /// Its bindings have changed by an implicit affiliation.
     pub has_affiliated: bool,
     pub(super) party: Party,
+    /// `None` at the limit of group calls.
+    pub(super) permit: Option<Permit>,
     pub(super) way_back: Hop,
     pub(super) offer: Description,
     /// These two are for the members' invitations.
@@ -66,23 +68,21 @@ pub fn admit(
         Kind::Chat => Clause::of(service, "9.2.2.3.1.1", "10.1.2.3.1.1"),
     };
     request.check_resource_priority()?;
-    if capacity == Capacity::Exhausted {
+    let session = Uri::parse(request.message.request_uri()).and_then(|uri| uri.parameters.get("gr")).map(str::to_owned);
+    // Any other may find its call running, and then needs no room and perhaps no permit.
+    let is_new_call = kind == Kind::Adhoc && session.is_none();
+    if capacity == Capacity::Exhausted && is_new_call {
         return Err(originating::lack_of_resources(step("1"), "the server holds calls.max-calls calls"));
     }
-    let mut party =
+    let party =
         desk.determine_sender(service, request.message, &request.sender, request.info.client_id.as_deref(), step("3"))?;
     check_local_policy(&party, kind, step("4"))?;
     let offer = anchor::read_for_group(service, request.sdp.as_ref(), desk.settings)
         .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, step("5"), error))?;
-    party._permit = Some(
-        desk.directory.group_calls[service.index()].acquire(&party.user.id, party.profile.max_group_calls).ok_or_else(
-            || {
-                let reason =
-                    format_args!("{} has reached max-group-calls of profile {}", party.user.id, party.profile.name);
-                Refusal::in_service(Status::BUSY_HERE, (WarningCode::TOO_MANY_GROUP_CALLS, service), step("6"), reason)
-            },
-        )?,
-    );
+    let permit = desk.directory.group_calls[service.index()].acquire(&party.user.id, party.profile.max_group_calls);
+    if permit.is_none() && is_new_call {
+        return Err(too_many_calls(service, &party, step("6")));
+    }
     if !desk.settings.hosted_services.contains(&service) {
         return Err(Refusal::coded(
             Status::NOT_FOUND,
@@ -91,8 +91,7 @@ pub fn admit(
             format_args!("calls.services leaves out {service}"),
         ));
     }
-    let session = Uri::parse(request.message.request_uri()).and_then(|uri| uri.parameters.get("gr")).map(str::to_owned);
-    if kind == Kind::Adhoc && session.is_none() && !party.profile.allows(Right::AdhocCall) {
+    if is_new_call && !party.profile.allows(Right::AdhocCall) {
         return Err(forbidden(
             WarningCode::NO_ADHOC_CALLS,
             step("9"),
@@ -122,7 +121,12 @@ pub fn admit(
     let (calling_user, alias) = (Some(party.user.id.clone()), desk.active_alias(service, &party, alias));
     let info =
         Info { session_type, calling_user, alias, broadcast, end_to_end_security, extensions, ..Info::default() };
-    Ok(Entrant { service, destination, has_affiliated, party, way_back, offer, info, passed_on })
+    Ok(Entrant { service, destination, has_affiliated, party, permit, way_back, offer, info, passed_on })
+}
+
+pub(super) fn too_many_calls(service: Service, party: &Party, clause: Clause) -> Refusal {
+    let reason = format_args!("{} has reached max-group-calls of profile {}", party.user.id, party.profile.name);
+    Refusal::in_service(Status::BUSY_HERE, (WarningCode::TOO_MANY_GROUP_CALLS, service), clause, reason)
 }
 
 fn check_local_policy(party: &Party, kind: Kind, clause: Clause) -> Result<(), Refusal> {

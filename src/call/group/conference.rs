@@ -18,6 +18,8 @@ use crate::wire::xml::info::Info;
 
 /// Between two rounds of notifications.
 const GATHERING_TIME: Duration = Duration::from_secs(1);
+/// What TS 24.281 9.2.3 gives a NOTIFY by default.
+const NOTIFY_EXPIRES: u32 = 3600;
 /// So that a notification fits a SIP message, however long the identities.
 const USERS_ON_A_PAGE: usize = 100;
 /// A subscriber that is further behind than the whole roster and this gets the whole roster instead.
@@ -52,6 +54,7 @@ impl Notice for Arc<Page> {
             Info { request_uri: Some(subscriber.clone()), calling_group: Some(self.group.clone()), ..Info::default() };
         Content::new()
             .header(Name::PAssertedIdentity, &self.focus)
+            .header(Name::Expires, NOTIFY_EXPIRES)
             .parts([info.to_part(self.service), self.roster.to_part(version)])
     }
 }

@@ -1,6 +1,6 @@
 //! Those who come by themselves: the initiator, whoever joins or rejoins, and subscribers to the roster.
 
-use super::admission::{Destination, Entrant, forbidden};
+use super::admission::{Destination, Entrant, forbidden, too_many_calls};
 use super::crowd::Crowd;
 use super::{GroupCall, Kind, Participant, Purpose, Stage};
 use crate::call::anchor::{self, Ports};
@@ -9,7 +9,7 @@ use crate::call::streams::Streams;
 use crate::call::{Clause, Context, Desk, Ending, Refusal, controlling, focus, originating};
 use crate::control::Ssrcs;
 use crate::control::server::Member;
-use crate::directory::Right;
+use crate::directory::{Binding, Right};
 use crate::sip::{Command, Incoming, Leg, Refresher, Session, Subscribing};
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
@@ -34,6 +34,10 @@ pub struct Watcher {
 }
 
 impl Joining {
+    pub fn no_room(&self) -> Refusal {
+        originating::lack_of_resources(Clause::sip("21.5.1"), "the server holds calls.max-calls calls, or is stopping")
+    }
+
     /// For when there is no call to join.
     pub fn no_such_call(&self) -> Refusal {
         no_such_call(super::clause(self.entrant.service, Kind::Adhoc))
@@ -86,10 +90,11 @@ impl GroupCall {
                 return Ok(());
             }
         };
-        let Entrant { party, offer, destination, .. } = entrant;
+        let Entrant { party, permit, offer, destination, .. } = entrant;
+        let user = party.user.id.clone();
+        self.permits.extend(permit.map(|permit| (user.clone(), permit)));
         // A device that comes again has lost its earlier leg, or was ringing.
-        let former =
-            self.devices.entry(party.user.id.clone()).or_default().insert(party.client.clone(), Some(leg)).flatten();
+        let former = self.devices.entry(user.clone()).or_default().insert(party.client.clone(), Some(leg)).flatten();
         let participant = Participant { party, streams, is_owed_offer: !anchor::has_formats(&offer, &self.formats) };
         if is_initiator && self.kind() != Kind::Chat {
             self.gather(context, crowd, leg, participant, offer);
@@ -102,6 +107,12 @@ impl GroupCall {
             .headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&context.settings.domain)));
         self.accept(context, crowd, (leg, &participant), &offer, None, content);
         self.add_participant(context, leg, participant, member);
+        // Or a user could come again and again, each time as a new device.
+        let bindings = context.directory.bindings.of(&user, context.now);
+        let is_bound = |client: &str| {
+            client == Binding::FIXED_CLIENT || bindings.iter().any(|binding| &*binding.client_id == client)
+        };
+        self.dismiss_user(context, crowd, &user, |client| !is_bound(client));
         former.map_or(Ok(()), |former| self.replace(context, crowd, former))
     }
 
@@ -109,7 +120,7 @@ impl GroupCall {
         &mut self,
         context: &mut Context<'_>,
         crowd: &Crowd,
-        Watcher { subscribing, party, .. }: Watcher,
+        Watcher { service, subscribing, party, .. }: Watcher,
     ) {
         let (request, user, clause) = (&subscribing.request, &party.user.id, watching_clause(self.service));
         let leg = self.new_leg(context, crowd, Some(request.message.call_id()));
@@ -118,6 +129,7 @@ impl GroupCall {
             Purpose::Group(group) => group.watchers.includes(user),
         };
         let refusal = match (self.is_broadcast(), has_right, self.conference.is_present(user)) {
+            _ if service != self.service => no_such_call(clause),
             (true, ..) => Refusal::coded(
                 Status::TEMPORARILY_UNAVAILABLE,
                 WarningCode::NO_ROSTER_IN_BROADCAST,
@@ -189,6 +201,9 @@ impl GroupCall {
             .is_some_and(|session| session.dialog().call_id() == invite.message.call_id())
         {
             return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
+        }
+        if entrant.permit.is_none() && !self.permits.contains_key(&user.id) {
+            return Err(too_many_calls(entrant.service, &entrant.party, clause));
         }
         let refusal = |code, reason| Err(forbidden(code, clause, format_args!("{} {reason} {}", user.id, self.id)));
         match (&self.purpose, &entrant.destination, &self.stage) {

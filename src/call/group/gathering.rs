@@ -13,6 +13,7 @@ use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::xml::presence::Topic;
 
 pub struct Gathering {
     pub caller: Leg,
@@ -93,10 +94,17 @@ impl GroupCall {
         };
         users.sort_by_key(|user| !self.rules.required_members.contains(user));
         for user in users {
-            let is_awaited =
-                self.invite_user(context, crowd, &user, false) && self.rules.required_members.contains(&user);
-            if let (Stage::Gathering(gathering), true) = (&mut self.stage, is_awaited && user != self.initiator) {
-                gathering.awaited.insert(user);
+            let is_invited = self.invite_user(context, crowd, &user, false);
+            // Only one who is affiliated is required.
+            let is_required = user != self.initiator
+                && self.rules.required_members.contains(&user)
+                && context.directory.user(&user).is_some_and(|user| {
+                    context.directory.has(context.now, (user, None), self.service, Topic::Groups, &self.id)
+                });
+            match &mut self.stage {
+                Stage::Gathering(gathering) if is_required && is_invited => _ = gathering.awaited.insert(user),
+                Stage::Gathering(gathering) => gathering.lacks_required |= is_required,
+                _ => {}
             }
         }
     }

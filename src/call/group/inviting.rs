@@ -3,7 +3,7 @@
 use super::crowd::Crowd;
 use super::{GroupCall, Participant, Purpose, Stage};
 use crate::call::anchor::{self, Ports};
-use crate::call::device::{Device, devices_of};
+use crate::call::device::{Device, each_device_of};
 use crate::call::invitation::{Commencement, Party};
 use crate::call::ringing::FAILOVER_TIME;
 use crate::call::streams::Streams;
@@ -24,6 +24,7 @@ pub struct Invitee {
     device: Device,
     ports: Ports,
     pub deadline: Moment,
+    has_responded: bool,
 }
 
 impl GroupCall {
@@ -43,10 +44,13 @@ impl GroupCall {
             Purpose::Group(group) => directory.has(now, (user, Some(client)), service, Topic::Groups, &group.id),
         };
         let mut has_invited = false;
-        for device in devices_of(user, service, is_wanted, &context.desk()) {
+        for device in each_device_of(user, service, &context.desk())
+            .into_iter()
+            .filter(|device| is_wanted(&device.client))
+            .collect::<Vec<_>>()
+        {
             let known = self.devices.get(id).and_then(|devices| devices.get(&device.client));
-            let Some(mut party) =
-                device.party(user, service).filter(|_| known.is_none_or(|leg| again && leg.is_none()))
+            let Some(party) = device.party(user, service).filter(|_| known.is_none_or(|leg| again && leg.is_none()))
             else {
                 continue;
             };
@@ -59,9 +63,7 @@ impl GroupCall {
                 }
                 break;
             }
-            // One who is in as many calls as it may is busy.
-            party._permit = directory.group_calls[service.index()].acquire(id, party.profile.max_group_calls);
-            has_invited |= party._permit.is_some() && self.dial(context, crowd, party, device);
+            has_invited |= self.dial(context, crowd, party, device);
         }
         has_invited
     }
@@ -73,6 +75,10 @@ impl GroupCall {
         leg: Leg,
         response: &Message,
     ) {
+        self.ringing
+            .get_mut(&leg)
+            .into_iter()
+            .for_each(|invitee| invitee.has_responded |= response.status() != Some(Status::TRYING));
         // The hop is alive, so it is the one.
         if let Some(invitee) = self.ringing.get_mut(&leg).filter(|invitee| !invitee.device.hops.is_empty()) {
             invitee.device.hops.clear();
@@ -118,13 +124,16 @@ impl GroupCall {
         leg: Leg,
         status: Option<Status>,
     ) {
-        let Some(Invitee { party, device, .. }) = self.stop_ringing(leg) else { return };
+        let Some(Invitee { party, device, has_responded, .. }) = self.stop_ringing(leg) else { return };
         self.vacate(context, crowd, leg, &party);
         let user = party.user.id.clone();
+        if !has_responded && status.is_none_or(|status| status == Status::REQUEST_TIMEOUT) {
+            self.forget_unreachable(&user, &party.client);
+        }
         if status.is_none_or(|status| status == Status::SERVICE_UNAVAILABLE) {
             self.dial(context, crowd, party, device);
         }
-        let may_yet_answer = self.devices.get(&user).is_some_and(|devices| devices.values().any(Option::is_some));
+        let may_yet_answer = self.has_leg(&user);
         if let (Stage::Gathering(gathering), false) = (&mut self.stage, may_yet_answer) {
             gathering.note_outcome(&user, false);
         }
@@ -144,6 +153,12 @@ impl GroupCall {
     fn dial(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, party: Party, mut device: Device) -> bool {
         let (leg, service) = (self.new_leg(context, crowd, None), self.service);
         let Some(hop) = device.hops.pop_front() else { return false };
+        // One who is in as many calls as it may is busy.
+        let (user, counts) = (&party.user.id, &context.directory.group_calls[service.index()]);
+        let permit = (!self.permits.contains_key(user)).then(|| counts.acquire(user, party.profile.max_group_calls));
+        if matches!(permit, Some(None)) {
+            return false;
+        }
         let Ok(ports) = Ports::reserve(context, leg, hop.remote.ip(), &self.formats) else {
             context.media.remove(leg);
             return false;
@@ -161,8 +176,9 @@ impl GroupCall {
 
         let deadline = context.now + if device.hops.is_empty() { context.settings.ring_time } else { FAILOVER_TIME };
         self.devices.entry(party.user.id.clone()).or_default().insert(party.client.clone(), Some(leg));
+        self.permits.extend(permit.flatten().map(|permit| (party.user.id.clone(), permit)));
         self.ring_deadlines.insert((deadline, leg));
-        self.ringing.insert(leg, Invitee { party, device, ports, deadline });
+        self.ringing.insert(leg, Invitee { party, device, ports, deadline, has_responded: false });
         true
     }
 }

@@ -131,11 +131,24 @@ impl GroupCall {
     pub(super) fn vacate(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, party: &Party) {
         crowd.remove(context, leg);
         context.media.remove(leg);
-        let Some(devices) = self.devices.get_mut(&party.user.id) else { return };
-        devices.get_mut(&party.client).filter(|current| **current == Some(leg)).map(Option::take);
-        if devices.len() > MAX_ABSENT_DEVICES {
-            devices.retain(|_, leg| leg.is_some());
+        if let Some(devices) = self.devices.get_mut(&party.user.id) {
+            devices.get_mut(&party.client).filter(|current| **current == Some(leg)).map(Option::take);
+            if devices.len() > MAX_ABSENT_DEVICES {
+                devices.retain(|_, leg| leg.is_some());
+            }
         }
+        if !self.has_leg(&party.user.id) {
+            self.permits.remove(&party.user.id);
+        }
+    }
+
+    /// Unlike a device that has declined or left, it is invited again when it is next heard of.
+    pub(super) fn forget_unreachable(&mut self, user: &Identity, client: &str) {
+        self.devices.get_mut(user).map(|devices| devices.remove(client));
+    }
+
+    pub(super) fn has_leg(&self, user: &Identity) -> bool {
+        self.devices.get(user).is_some_and(|devices| devices.values().any(Option::is_some))
     }
 
     fn waiting_caller(&self) -> Option<Leg> {

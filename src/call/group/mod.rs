@@ -30,7 +30,7 @@ use super::invitation::Party;
 use super::streams::Streams;
 use super::{Clause, Context, Desk, Ending, Input, anchor};
 use crate::control::server::{Arbiter, Policy};
-use crate::directory::{CallRules, Group, GroupKind};
+use crate::directory::{CallRules, Group, GroupKind, Permit};
 use crate::sip::{Leg, Reoffer, Report};
 use crate::time::{Moment, earliest};
 use crate::wire::control::ReceptionMode;
@@ -70,6 +70,8 @@ pub struct GroupCall {
     ring_deadlines: BTreeSet<(Moment, Leg)>,
     /// By user and client ID, each device that has been invited or has joined, with its leg while it has one.
     devices: BTreeMap<Identity, BTreeMap<Arc<str>, Option<Leg>>>,
+    /// One for each user who has a leg.
+    permits: BTreeMap<Identity, Permit>,
     last_leg: u32,
     conference: Conference,
     /// TNG3, or the duration of an ad hoc call.
@@ -122,7 +124,7 @@ impl GroupCall {
         let focus = format!("<sip:{}-controlling@{}>", service.names().prefix, desk.settings.domain);
         let lends_keys = purpose.kind() == Kind::Adhoc && initiator.info.end_to_end_security == Some(true);
         let preconfigured_group = desk.settings.preconfigured_group.clone().filter(|_| lends_keys);
-        let (joined, ringing, ring_deadlines, devices) = Default::default();
+        let (joined, ringing, ring_deadlines, devices, permits) = Default::default();
         Some(Self {
             service,
             conference: Conference::new(service, id.clone(), &focus),
@@ -145,6 +147,7 @@ impl GroupCall {
             ringing,
             ring_deadlines,
             devices,
+            permits,
             last_leg: 0,
             stage: Stage::New,
         })
@@ -239,7 +242,13 @@ impl GroupCall {
             }
             Report::ProposalRefused(_) => {}
             Report::Bye(bye) => self.leave(context, crowd, leg, Some(&bye.message))?,
-            Report::Cancelled | Report::Lost(_) => self.leave(context, crowd, leg, None)?,
+            Report::Cancelled => self.leave(context, crowd, leg, None)?,
+            Report::Lost(_) => {
+                let device =
+                    self.joined.get(&leg).map(|Participant { party, .. }| (party.user.clone(), party.client.clone()));
+                self.leave(context, crowd, leg, None)?;
+                device.into_iter().for_each(|(user, client)| self.forget_unreachable(&user.id, &client));
+            }
         }
         Ok(())
     }

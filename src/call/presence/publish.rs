@@ -64,12 +64,16 @@ impl Desk<'_> {
 
         let bindings = self.directory.bindings.of(&user.id, self.now);
         let is_bound = |client: &&str| bindings.iter().any(|binding| &*binding.client_id == *client);
-        let client = if user.id == party.user.id { Some(&*party.client) } else { named_client.filter(is_bound) };
+        let client = if user.id == party.user.id { Some(&*party.client) } else { named_client };
+        if user.id != party.user.id && client.is_some_and(|client| !is_bound(&client)) {
+            return Err(Refusal::open(Status::NOT_FOUND, clause(service), "the tuple names no client of that user"));
+        }
         // Without a body it is a refresh, or else it leaves all groups.
         let statements = document.clone().unwrap_or([time.is_zero().then(Statement::default), None]);
         let mut changed = vec![user.id.clone()];
+        // Aliases first, since only they can be refused.
         for (topic, statement) in
-            Topic::ALL.into_iter().zip(statements).filter_map(|(topic, statement)| Some((topic, statement?)))
+            Topic::ALL.into_iter().zip(statements).rev().filter_map(|(topic, statement)| Some((topic, statement?)))
         {
             let ids = statement.clients.iter().flat_map(|(_, ids)| ids).filter(|_| !time.is_zero()).cloned().collect();
             let wish = Wish { service, user: &user, client, ids };

@@ -3,7 +3,7 @@
 
 use std::collections::VecDeque;
 
-use super::subscriber::{Heard, Subscriber};
+use super::subscriber::{Heard, RETRY_TIME, Subscriber, may_pass};
 use super::{Context, LEG, MAX_CHALLENGES, Output};
 use crate::client::{ClientError, Refusal};
 use crate::sip::{Branch, Event};
@@ -12,7 +12,7 @@ use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Method, Name};
+use crate::wire::sip::{Message, Method, Name, Status};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 use crate::wire::xml::presence::{self, Statement, Topic};
@@ -34,6 +34,8 @@ pub struct Presence {
     errands: VecDeque<Errand>,
     under_way: Option<Branch>,
     last_ticket: u64,
+    /// A repeat has failed. Until it is tried again, the server is not believed about what we hold.
+    retry_at: Option<Moment>,
     services: [Standing; 2],
 }
 
@@ -103,7 +105,7 @@ impl Presence {
                     .subscriber
                     .as_mut()
                     .and_then(|subscriber| subscriber.handle_event(context, event));
-                if let (Some(Heard::Notice(parts)), false) = (heard, is_logging_on) {
+                if let (Some(Heard::Notice(parts)), false) = (heard, is_logging_on || self.retry_at.is_some()) {
                     self.follow(context, service, &parts);
                 }
             }
@@ -122,10 +124,14 @@ impl Presence {
             .iter_mut()
             .flat_map(|standing| &mut standing.subscriber)
             .for_each(|subscriber| subscriber.handle_timeout(context));
+        if self.errands.is_empty() && context.now.expires(&mut self.retry_at) {
+            self.repeat(context);
+        }
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest(self.services.iter().flat_map(|standing| &standing.subscriber).map(Subscriber::deadline))
+        let refreshes = self.services.iter().flat_map(|standing| &standing.subscriber).map(Subscriber::deadline);
+        earliest(refreshes.chain([self.retry_at.filter(|_| self.errands.is_empty())]))
     }
 
     fn send_next(&mut self, context: &mut Context<'_>) {
@@ -187,6 +193,11 @@ impl Presence {
     fn conclude(&mut self, context: &mut Context<'_>, outcome: Result<(), ClientError>) {
         self.under_way = None;
         let Some(Errand { ticket, service, declaration, .. }) = self.errands.pop_front() else { return };
+        let is_final =
+            |error: &ClientError| matches!(error, ClientError::Refused(refusal) if !may_pass(Status(refusal.status())));
+        if ticket.is_none() && outcome.as_ref().is_err_and(|error| !is_final(error)) {
+            self.retry_at = Some(context.now + RETRY_TIME);
+        }
         let standing = &mut self.services[service.index()];
         match declaration {
             Declaration::Location(place) => standing.location = Some(place),

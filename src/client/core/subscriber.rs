@@ -7,9 +7,11 @@ use crate::client::Refusal;
 use crate::sip::{Branch, Dialog, Event};
 use crate::time::Moment;
 use crate::wire::multipart::{self, Part};
-use crate::wire::sip::{Content, Method, Name, Status};
+use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
 
 const SHORTEST: Duration = Duration::from_secs(2);
+/// After a failure that may pass.
+pub const RETRY_TIME: Duration = Duration::from_secs(10);
 
 pub struct Subscriber {
     target: String,
@@ -67,15 +69,19 @@ impl Subscriber {
         let response = match event {
             Event::Request(notify) if notify.message.method() == Method::Notify => {
                 context.commands.push((LEG, notify.respond(Status::OK, &Content::new())));
-                return self
-                    .dialog
-                    .advance(&notify.message)
-                    .then(|| Heard::Notice(multipart::parts_of(&notify.message).unwrap_or_default()));
+                let is_news = self.dialog.advance(&notify.message);
+                if is_news && may_be_renewed(&notify.message) {
+                    self.dialog = context.outside_dialog(&self.target, &self.target);
+                    (self.under_way, self.refresh_at) = (None, Some(context.now + SHORTEST));
+                }
+                return is_news.then(|| Heard::Notice(multipart::parts_of(&notify.message).unwrap_or_default()));
             }
             Event::Response { response, .. } if response.status()?.is_provisional() => return None,
             Event::Response { response, .. } => response,
             other => {
-                self.under_way.take_if(|_| matches!(other, Event::Failed { .. }));
+                if matches!(other, Event::Failed { .. }) {
+                    (self.under_way, self.refresh_at) = (None, Some(context.now + RETRY_TIME));
+                }
                 context.commands.extend(other.unwanted().map(|command| (LEG, command)));
                 return None;
             }
@@ -96,6 +102,10 @@ impl Subscriber {
             }
             _ if self.challenges <= MAX_CHALLENGES
                 && context.authenticator.learn(&context.device.config, &response) => {}
+            status if may_pass(status) => {
+                (self.challenges, self.refresh_at) = (0, Some(context.now + RETRY_TIME));
+                return None;
+            }
             _ => {
                 self.challenges = 0;
                 return Some(Heard::Refusal(Refusal::of(&response)));
@@ -114,4 +124,16 @@ impl Subscriber {
     pub fn deadline(&self) -> Option<Moment> {
         self.refresh_at
     }
+}
+
+pub fn may_pass(status: Status) -> bool {
+    [Status::REQUEST_TIMEOUT, Status::SERVER_INTERNAL_ERROR, Status::SERVICE_UNAVAILABLE].contains(&status)
+}
+
+/// RFC 6665 4.1.3: it has ended, for a reason that allows another.
+fn may_be_renewed(notify: &Message) -> bool {
+    notify.header(Name::SubscriptionState).map(Parameters::split_off).is_some_and(|(state, parameters)| {
+        state.eq_ignore_ascii_case("terminated")
+            && !matches!(parameters.get("reason"), Some("noresource" | "rejected" | "invariant"))
+    })
 }

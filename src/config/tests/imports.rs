@@ -27,9 +27,14 @@ const PROFILE: &str = r#"<?xml version="1.0" encoding="UTF-8"?>
       </PrivateCallOnNetwork></PrivateCallList>
       <EmergencyCall><MCVideoPrivateRecipient><entry><uri-entry>sip:desk@mc.example.org</uri-entry></entry></MCVideoPrivateRecipient></EmergencyCall>
     </PrivateCall>
-    <MCVideo-group-call><Priority>90</Priority></MCVideo-group-call>
+    <MCVideo-group-call><MaxSimultaneousCallsN6>5</MaxSimultaneousCallsN6><Priority>90</Priority></MCVideo-group-call>
+    <MissionCriticalOrganization>Fire &amp; Rescue</MissionCriticalOrganization>
   </Common>
-  <OnNetwork index="1"><anyExt><user-max-simultaneous-authorizations>2</user-max-simultaneous-authorizations></anyExt></OnNetwork>
+  <OnNetwork index="1">
+    <MaxAffiliationsN2>7</MaxAffiliationsN2>
+    <ImplicitAffiliations><entry><uri-entry>sip:north@mc.example.org</uri-entry></entry></ImplicitAffiliations>
+    <anyExt><user-max-simultaneous-authorizations>2</user-max-simultaneous-authorizations></anyExt>
+  </OnNetwork>
   <p:ruleset><p:rule id="r"><p:actions>
     <allow-private-call>true</allow-private-call>
     <allow-force-auto-answer>false</allow-force-auto-answer>
@@ -147,6 +152,7 @@ fn a_hundred_thousand_users_load() {
 #[test]
 fn a_profile_document_gives_the_same_profile_as_toml_however_it_was_saved() {
     let toml = "[profiles.'Zürich']\nallow-private-call = true\nallow-private-call-participation = true\nprivate-call-list = 'sip:yan@mc.example.org'\npriority = 90\nmax-devices = 2\n\
+                max-group-calls = 5\nmax-affiliations = 7\norganisation = 'Fire & Rescue'\nimplicit-affiliations = 'sip:north@mc.example.org'\n\
                 [[users]]\nid = 'sip:zoe@mc.example.org'\nprofile = 'Zürich'";
     let expected = Profile { index: Some(3), ..profile(&load(toml, &[]).unwrap().users[0]).clone() };
     let deviant = PROFILE
@@ -203,6 +209,24 @@ fn a_service_document_sets_its_own_service_unless_the_toml_says_otherwise() {
 }
 
 #[test]
+fn a_service_document_gives_the_same_aliases_and_ad_hoc_rules_as_toml() {
+    let extension = "<anyExt><adhoc-group-call><allow-adhoc-group-call-support>true</allow-adhoc-group-call-support>\
+        <max-no-participants>20</max-no-participants><max-duration-of-call>PT2H</max-duration-of-call></adhoc-group-call>\
+        <functional-alias-list><functional-alias-entry><functional-alias>sip:chief@mc.example.org</functional-alias>\
+        <max-simultaneous-activations>1</max-simultaneous-activations><allow-takeover>true</allow-takeover><mcptt-user-list>\
+        <entry><uri-entry>sip:zoe@mc.example.org</uri-entry></entry></mcptt-user-list></functional-alias-entry>\
+        </functional-alias-list></anyExt></on-network>";
+    let toml = "[adhoc]\nmax-participants = 20\nmax-duration = '2h'\n[[aliases]]\nid = 'sip:chief@mc.example.org'\n\
+        users = 'sip:zoe@mc.example.org'\nmax-holders = 1\nallow-takeover = true";
+    let of_groups = |config: Config| (config.settings.of(Service::McPtt).adhoc.clone(), config.aliases);
+    assert_eq!(
+        of_groups(document(SERVICE.replace("</on-network>", extension)).unwrap()),
+        of_groups(load(toml, &[]).unwrap())
+    );
+    assert_eq!(of_groups(document(SERVICE).unwrap()), (None, Vec::new()));
+}
+
+#[test]
 fn a_group_document_gives_the_same_group_as_toml() {
     let toml = "[[groups]]\nid = 'sip:north@mc.example.org'\nmembers = ['sip:zoe@mc.example.org', 'sip:yan@mc.example.org']\nrequired-members = 'sip:zoe@mc.example.org'\nmax-duration = '1h'\ninitiators = 'sip:yan@mc.example.org'\nwatchers = []";
     assert_eq!(document(GROUP).unwrap().groups, load(toml, &[]).unwrap().groups);
@@ -219,9 +243,9 @@ fn a_mistake_in_a_document_is_told_with_its_file_and_line() {
         ),
         (
             PROFILE.replace("call>true", "call>yes").into(),
-            "xml/a.XML:19: <allow-private-call> does not hold true or false",
+            "xml/a.XML:24: <allow-private-call> does not hold true or false",
         ),
-        (PROFILE.replace("</Common>", "").into(), "xml/a.XML:23: this is not XML"),
+        (PROFILE.replace("</Common>", "").into(), "xml/a.XML:28: this is not XML"),
         (SERVICE.replace("PT45S", "45").into(), "xml/a.XML:3: <hang-time> does not hold a time"),
         (
             SERVICE.replace("<integrity-protection>false</integrity-protection>", "").into(),

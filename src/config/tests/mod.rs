@@ -69,6 +69,9 @@ fn a_mistake_is_told_with_its_file_line_and_remedy() {
             "has none for SHA-256",
             "callout keys hash",
         ),
+        ("kind = \"chat\"", "kind = 'talk'", "not one of its choices", "\"prearranged\" or \"chat\""),
+        ("kind = \"chat\"", "joiners = 'sip:control@mc.example.org'", "who is no member", "add it to members"),
+        ("id = \"sip:station@", "id = \"sip:fire-north@", "is another group's too", "its own"),
         ("integrity = false", "integrity = true", "sends everything in clear", "write false"),
     ] {
         let (error, line) = (error_of(from, to), line_of(from));

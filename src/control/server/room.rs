@@ -23,6 +23,9 @@ pub const REVOKE_SENDINGS: u8 = 5;
 const IDLE_SENDINGS: u8 = 10;
 /// RTP may trail the message that ends it.
 const TRAILING_MEDIA: Duration = Duration::from_millis(500);
+/// A turn costs messages to everyone. So in a group a member gets four a second, after a burst of as many.
+const TURN_COST: Duration = Duration::from_millis(250);
+const TURN_CREDIT: Duration = Duration::from_secs(1);
 
 /// The messages that mean the same in both protocols.
 pub struct Vocabulary {
@@ -64,6 +67,14 @@ pub struct Room {
 struct Seat {
     member: Member,
     last_sent_until: Option<Moment>,
+    /// Each turn puts this off by `TURN_COST`.
+    rested_at: Moment,
+}
+
+impl Seat {
+    fn new(member: Member) -> Self {
+        Self { member, last_sent_until: None, rested_at: Moment::START }
+    }
 }
 
 struct Idle {
@@ -83,12 +94,12 @@ pub enum Verdict {
 
 impl Room {
     pub fn new(protocol: Protocol, members: impl IntoIterator<Item = (Leg, Member)>) -> Self {
-        let seats = members.into_iter().map(|(leg, member)| (leg, Seat { member, last_sent_until: None })).collect();
+        let seats = members.into_iter().map(|(leg, member)| (leg, Seat::new(member))).collect();
         Self { protocol, seats, queue: Queue::default(), sequence: 0, repeats: Repeats::default(), idle: None }
     }
 
     pub fn seat(&mut self, leg: Leg, member: Member) {
-        self.seats.get_or_insert_with(leg, || Seat { member, last_sent_until: None });
+        self.seats.get_or_insert_with(leg, || Seat::new(member));
     }
 
     pub fn unseat(&mut self, context: &mut Context<'_>, leg: Leg) {
@@ -169,12 +180,14 @@ impl Room {
         self.repeats.stop_to(to, |about, message| (about, message.kind) == (subject, kind));
     }
 
-    /// The request in `message`, unless the member may not send at all and has been told so.
+    /// The request in `message`, unless the member must rest, or may not send at all and has been told so.
     pub fn screen(&self, context: &mut Context<'_>, from: Leg, message: &ControlMessage) -> Option<Request> {
         let member = self.member(from);
         let cause = match (self.seats.len(), member.may_send) {
             (_, false) => Cause::RECEIVE_ONLY,
-            (..2, _) => Cause::ONLY_ONE_PARTICIPANT,
+            (0 | 1, _) => Cause::ONLY_ONE_PARTICIPANT,
+            // It will repeat its request.
+            (3.., _) if self.seats.get(from)?.rested_at > context.now + TURN_CREDIT => return None,
             _ => {
                 let priority = message.get(field::PRIORITY).unwrap_or_default().min(member.max_priority);
                 return Some(Request { member: from, priority });
@@ -225,7 +238,9 @@ impl Room {
     pub fn vacate(&mut self, context: &mut Context<'_>, sender: Leg) -> Option<Request> {
         context.plane.forbid(sender);
         self.repeats.stop_about(sender);
-        self.seats.get_mut(sender).into_iter().for_each(|seat| seat.last_sent_until = Some(context.now));
+        if let Some(seat) = self.seats.get_mut(sender) {
+            (seat.last_sent_until, seat.rested_at) = (Some(context.now), seat.rested_at.max(context.now) + TURN_COST);
+        }
         let next = *self.queue.requests().first()?;
         self.withdraw(context, next.member);
         Some(next)

@@ -84,7 +84,7 @@ fn user(leg: Leg) -> Identity {
 fn member(leg: Leg) -> Member {
     Member {
         user: user(leg),
-        header_ssrc: Ssrc(leg.0.into()),
+        header_ssrc: Ssrc(leg.0),
         queueing: true,
         max_priority: Priority(255),
         may_send: true,

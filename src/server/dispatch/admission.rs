@@ -97,12 +97,7 @@ impl Dispatcher {
             };
         }
         let Some(slot) = node.calls.reserve().filter(|_| !node.is_stopping.load(Ordering::Relaxed)) else {
-            let refusal = Refusal::new(
-                Rejection::unavailable("no resources for another call"),
-                Clause::sip("21.5.4"),
-                "the server is full or stopping",
-            );
-            return self.refuse(now, &joining.invite, &refusal, Counter::CallsRefused);
+            return self.refuse(now, &joining.invite, &joining.no_room(), Counter::CallsRefused);
         };
         match Call::group(joining, &mut node.desk(now, &mut self.random)) {
             Ok(call) => {

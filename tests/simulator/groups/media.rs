@@ -131,3 +131,18 @@ fn a_client_that_joins_with_another_packing_is_heard() {
     world.media("bob", MediaAction::Send(speech(3)));
     assert_eq!(Vec::from_iter(world.frames("alice").into_iter().map(|frame| frame.data)), [speech(3).data]);
 }
+
+#[test]
+fn one_who_keeps_taking_and_dropping_the_floor_is_slowed_down() {
+    let mut world = world_with_clients(&[], &CREW, |_| ());
+    world.dial("alice", crew(McPtt));
+    for _ in 0..100 {
+        for action in [MediaAction::Request(None), MediaAction::Release] {
+            // Some do not fit the state of the call.
+            let _ = world.act("alice", CALL, Action::Media(action));
+            world.run(MOMENT / 2);
+        }
+    }
+    let turns = world.story("bob").matches("SenderStarted").count();
+    assert!((5..=13).contains(&turns), "{turns} in two seconds");
+}

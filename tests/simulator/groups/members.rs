@@ -172,3 +172,36 @@ fn the_members_follow_the_criteria_as_users_move_and_as_they_are_changed() {
     assert_eq!(world.present(&CREW), "alice");
     world.assert_nothing_is_left();
 }
+
+#[test]
+fn a_subscription_to_the_roster_that_is_lost_is_made_again() {
+    let mut world = world(&[("[adhoc]", "[adhoc]\nhang-time = '5m'")]);
+    world.dial("alice", adhoc(McPtt, &["bob"]));
+    world.drops = Some("SUBSCRIBE");
+    world.manage("alice", GroupAction::Follow);
+    world.run(SECOND * 35);
+    world.drops = None;
+    world.run(SECOND * 10);
+    assert_eq!(world.roster_news("alice"), "+alice +bob");
+}
+
+#[test]
+fn a_user_who_keeps_coming_as_a_new_device_keeps_one_leg() {
+    let mut world = world_with_clients(&[DAVE_LOGS_ON], &["alice"], |_| ());
+    let mut streams = Vec::new();
+    for round in 0..4 {
+        world.log_on("dave", with_password).unwrap();
+        match round {
+            0 => world.dial("alice", adhoc(McPtt, &["dave"])),
+            _ => world.dial(
+                "dave",
+                CallOptions::rejoin(McPtt, &streams.first().map(|(session, _)| String::clone(session)).unwrap())
+                    .unwrap(),
+            ),
+        };
+        streams.push((world.session_of("dave"), world.node.relay.streams()));
+        world.remove_client("dave");
+        world.node.directory.bindings.change(&id("dave"), world.now, |bindings| bindings.clear());
+    }
+    assert!(streams.iter().all(|stream| *stream == streams[0]), "{streams:?}");
+}

@@ -70,6 +70,8 @@ fn a_hand_written_publish_is_followed_by_a_notify_and_needs_the_right_to_be_for_
     let document = "Content-Type: application/pidf+xml\n\n<presence xmlns=\"urn:ietf:params:xml:ns:pidf\" \
         xmlns:mc=\"urn:3gpp:ns:mcvideoPresInfo:1.0\" entity=\"sip:dave@mc.example.org\"><tuple id=\"any\"><status>\
         <mc:affiliation group=\"sip:crew@mc.example.org\"/></status></tuple><mc:p-id>first</mc:p-id></presence>";
+    let client = world.node.directory.bindings.of(&id("dave"), world.now)[0].client_id.to_string();
+    let (strangers, document) = (document.to_owned(), &*document.replace("any", &client));
     let ask = |world: &mut World, script: &mut crate::script::Script, method, expires: &str, parts: &[String]| {
         let parts = [&[script.info(about_dave)], parts].concat();
         let request = script.with_parts(method, &format!("Event: presence\nExpires: {expires}\n"), "", &parts);
@@ -79,6 +81,7 @@ fn a_hand_written_publish_is_followed_by_a_notify_and_needs_the_right_to_be_for_
     let [mut alice, mut control] = ["alice", "control"].map(|name| script(name, McVideo));
     assert_eq!(label(&ask(&mut world, &mut alice, "PUBLISH", "4294967295", &[document.into()])[0]), "403");
     assert_eq!(label(&ask(&mut world, &mut alice, "SUBSCRIBE", "4294967295", &[])[0]), "403");
+    assert_eq!(label(&ask(&mut world, &mut control, "PUBLISH", "4294967295", &[strangers])[0]), "404");
     let too_brief = &ask(&mut world, &mut control, "PUBLISH", "3600", &[document.into()])[0];
     assert_eq!((label(too_brief), too_brief.header(Name::MinExpires)), ("423".into(), Some("4294967295")));
 
@@ -126,4 +129,20 @@ fn an_alias_has_its_own_users_and_is_taken_over_only_by_right() {
         assert_eq!(world.is_refused("bob"), !is_taken);
         assert_eq!(world.holdings("alice", Topic::Aliases), is_taken.then(Vec::new));
     }
+}
+
+#[test]
+fn a_client_gets_its_groups_back_although_its_first_repeat_is_lost() {
+    let mut world = world_with_clients(&[DAVE_LOGS_ON], &["alice", "bob"], |_| ());
+    world.log_on("dave", with_password).unwrap();
+    world.hold("dave", McPtt, Topic::Groups, &["crew"]);
+    // The server forgets dave, who finds out by a 141.
+    world.node.directory.bindings.change(&id("dave"), world.now, |bindings| bindings.clear());
+    world.drops = Some("x0:affiliation group");
+    world.dial("dave", to(McPtt, "erin"));
+    world.run(SECOND * 35);
+    world.drops = None;
+    world.run(SECOND * 10);
+    world.dial("alice", crew(McPtt));
+    assert_eq!(world.calls_of("dave").len(), 1);
 }

@@ -1,7 +1,7 @@
 //! Calls to the groups of the configuration: prearranged, chat and broadcast.
 
 use callout::Service::{McPtt, McVideo};
-use callout::internals::client::core::{Action, GroupAction, MediaAction};
+use callout::internals::client::core::{Action, Declaration, GroupAction, MediaAction};
 use callout::internals::wire::xml::presence::Topic;
 use callout::{AnswerMode, CallKind, CallOptions};
 
@@ -180,4 +180,43 @@ fn in_a_broadcast_only_the_caller_sends_and_it_ends_with_its_turn() {
         world.does("alice", Action::Media(MediaAction::Release));
         assert_eq!(world.present(&CREW), "");
     }
+}
+
+#[test]
+fn a_device_that_could_not_be_reached_is_invited_when_it_is_next_heard_of() {
+    let mut world = world(&[("# crew", "hang-time = '5m'")]);
+    world.drops = Some("INVITE sip:carol");
+    world.dial("alice", crew(McPtt));
+    world.run(SECOND * 40);
+    world.drops = None;
+    assert_eq!(world.present(&CREW), "alice bob");
+    world.declare("carol", McPtt, Declaration::Location("1,1".parse().unwrap()));
+    assert_eq!(world.present(&CREW), "alice bob carol");
+}
+
+#[test]
+fn coming_back_into_a_call_needs_neither_room_nor_a_permit() {
+    let mut world =
+        world(&[("max-calls = 64", "max-calls = 1"), ("responder = { ", "responder = { max-group-calls = 1, ")]);
+    world.dial("alice", crew(McPtt));
+    world.remove_client("bob");
+    world.add_client("bob", |_| ());
+    world.dial("bob", crew(McPtt));
+    assert_eq!(world.story("bob"), "Connected");
+    world.dial("dave", station(McPtt));
+    assert!(world.story("dave").contains("500"));
+
+    let mut world = self::world(&[("responder = { ", "responder = { max-group-calls = 1, ")]);
+    world.dial("alice", crew(McPtt));
+    world.dial("bob", station(McPtt));
+    assert!(world.story("bob").contains("warning \"103"));
+}
+
+#[test]
+fn a_required_member_who_is_busy_counts_as_missing() {
+    let required = ("# crew", "required-members = ['sip:carol@mc.example.org']\nwithout-required = 'abandon'");
+    let mut world = world(&[required, ("responder = { ", "responder = { max-group-calls = 1, ")]);
+    world.dial("carol", station(McPtt));
+    world.dial("alice", crew(McPtt));
+    assert!(world.story("alice").contains("warning \"112"));
 }
