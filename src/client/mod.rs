@@ -62,11 +62,8 @@ impl Client {
         service: Service,
         groups: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
-        self.declare(
-            service,
-            Declaration::Holdings { topic: Topic::Groups, ids: groups.into_iter().collect(), takes_over: false },
-        )
-        .await
+        let ids = groups.into_iter().collect();
+        self.declare(service, Declaration::Holdings { topic: Topic::Groups, ids, takes_over: false }).await
     }
 
     /// Makes these the device's active functional aliases. If it may not have one of them, nothing changes.
@@ -75,11 +72,8 @@ impl Client {
         service: Service,
         aliases: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
-        self.declare(
-            service,
-            Declaration::Holdings { topic: Topic::Aliases, ids: aliases.into_iter().collect(), takes_over: false },
-        )
-        .await
+        let ids = aliases.into_iter().collect();
+        self.declare(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: false }).await
     }
 
     /// The same, taking an alias from another user where that is allowed.
@@ -88,11 +82,8 @@ impl Client {
         service: Service,
         aliases: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
-        self.declare(
-            service,
-            Declaration::Holdings { topic: Topic::Aliases, ids: aliases.into_iter().collect(), takes_over: true },
-        )
-        .await
+        let ids = aliases.into_iter().collect();
+        self.declare(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: true }).await
     }
 
     /// Tells the server where we are, for the group calls that we make and for others' criteria.

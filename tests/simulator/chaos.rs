@@ -62,9 +62,13 @@ fn run(Seed(seed): &Seed, totals: &mut Totals) {
         let pause = *[0, 10, 100, 400, 1500].choose(&mut world.random).unwrap();
         world.run(Duration::from_millis(pause));
     }
-    // In half of the runs the calls must end by their own timers, and in some a device has vanished.
+    wind_down(&mut world, *seed, &USERS, totals);
+}
+
+/// In half of the runs the calls must end by their own timers, and in some a device has vanished.
+pub fn wind_down(world: &mut World, seed: u64, users: &[&str], totals: &mut Totals) {
     match seed % 4 {
-        0 | 1 => USERS.into_iter().for_each(|name| {
+        0 | 1 => users.iter().for_each(|name| {
             world.calls_of(name).into_iter().for_each(|call| drop(world.act(name, call, Action::HangUp)))
         }),
         2 => world.remove_client("carol"),
@@ -76,7 +80,7 @@ fn run(Seed(seed): &Seed, totals: &mut Totals) {
     assert_eq!(world.count(Counter::CallsPanicked), 0);
     totals.connected += world.count(Counter::CallsConnected);
     totals.refused += world.count(Counter::CallsRefused);
-    ["alice", "bob", "control"].into_iter().for_each(|name| check_events(&mut world, name, totals));
+    users.iter().filter(|name| **name != "carol").for_each(|name| check_events(world, name, totals));
 }
 
 fn act_at_random(world: &mut World, step: u32) {
@@ -111,7 +115,7 @@ fn act_at_random(world: &mut World, step: u32) {
 }
 
 /// Each call ends exactly once, with nothing after that, and every frame is one that was sent.
-pub fn check_events(world: &mut World, name: &str, totals: &mut Totals) {
+fn check_events(world: &mut World, name: &str, totals: &mut Totals) {
     let mut has_ended = HashMap::new();
     for (call, event) in world.events(name) {
         assert_ne!(has_ended.insert(call, matches!(event, Event::Ended(_))), Some(true), "{event:?} after the end");

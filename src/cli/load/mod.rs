@@ -157,9 +157,10 @@ struct OwnServer(Child);
 
 impl OwnServer {
     fn start(devices: u32) -> Result<(Config, Self), Failure> {
-        let address = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
-        let first_port = rand::random_range(21..32) * 1000;
-        let text = lab_config(address, first_port..=first_port + 999, devices);
+        // An address of this process's own, so that no other server or load holds its ports. Process IDs have 22 bits.
+        let ip = Ipv4Addr::from_bits(Ipv4Addr::new(127, 128, 0, 0).to_bits() + std::process::id());
+        let port = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?.local_addr()?.port();
+        let text = lab_config((ip, port).into(), 21000..=21999, devices);
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["serve", "--config", "/dev/stdin", "--log", "warn"]).stdin(Stdio::piped()).stdout(Stdio::piped());
         // Ctrl-C is for us, who then hang up in good order.

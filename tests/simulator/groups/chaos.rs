@@ -3,13 +3,12 @@
 use std::time::Duration;
 
 use callout::internals::client::core::{Action, Declaration, GroupAction, MediaAction, Output};
-use callout::internals::observe::Counter;
 use callout::{AnswerMode, CallOptions, Service};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::{adhoc, crew, id, station, world_of};
-use crate::chaos::{Seed, Totals, check_events};
+use crate::chaos::{Seed, Totals, wind_down};
 use crate::clients::{picture, speech};
 use crate::world::{Weather, World};
 
@@ -60,21 +59,7 @@ fn run(Seed(seed): &Seed, totals: &mut Totals) {
         let pause = *[0, 10, 100, 400, 1000].choose(&mut world.random).unwrap();
         world.run(Duration::from_millis(pause));
     }
-    // In half of the runs the calls must end by their own timers, and in some a device has vanished.
-    match seed % 4 {
-        0 | 1 => USERS.into_iter().for_each(|name| {
-            world.calls_of(name).into_iter().for_each(|call| drop(world.act(name, call, Action::HangUp)))
-        }),
-        2 => world.remove_client("carol"),
-        _ => {}
-    }
-    world.run(Duration::from_secs(15 * 60));
-    world.assert_nothing_is_left();
-
-    assert_eq!(world.count(Counter::CallsPanicked), 0);
-    totals.connected += world.count(Counter::CallsConnected);
-    totals.refused += world.count(Counter::CallsRefused);
-    ["alice", "bob", "control", "dave"].into_iter().for_each(|name| check_events(&mut world, name, totals));
+    wind_down(&mut world, *seed, &USERS, totals);
 }
 
 fn start_at_random(world: &mut World, name: &str, service: Service, sessions: &[String]) {

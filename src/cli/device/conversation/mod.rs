@@ -21,6 +21,7 @@ use crate::client::{
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
+use crate::wire::warning::WarningCode;
 
 /// The exit status of a call that was refused, lost, or not allowed to send what it was given.
 const CALL_FAILED: u8 = 3;
@@ -177,6 +178,8 @@ impl Conversation {
             }
             // After a revocation, the user has been told already.
             Event::Released if current.turn != Turn::Releasing => return Ok(()),
+            // It is we who have asked for the roster, not the user.
+            Event::RequestRefused(refusal) if refusal.warning_code() == Some(WarningCode::NO_ROSTER.0) => return Ok(()),
             Event::Ended(_) if current.is_connected => self.screen.show(current.summary()),
             _ => {}
         }
