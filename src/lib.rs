@@ -79,6 +79,7 @@ mod cli;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main as run_command_line;
+pub use client::{Alert, AlertOptions, AlertState, CallState, EmergencyStates, InvalidDocument, PriorityState};
 pub use client::{Call, CallKind, CallOptions, Client, ClientConfig, ClientError, Clip, ClipError, TlsOptions};
 pub use client::{EndReason, Event, Events, Frame, Reason, Refusal, Sender, Track, Update};
 #[cfg(feature = "server")]
@@ -93,6 +94,7 @@ pub use wire::identity::{Identity, InvalidIdentity};
 pub use wire::location::{InvalidLocation, Location};
 pub use wire::service::Service;
 pub use wire::sip::AnswerMode;
+pub use wire::urgency::{Dscp, Urgency};
 
 /// The private modules, for this package's own tests and benchmarks. Anything here may change.
 #[cfg(feature = "internals")]
@@ -122,7 +124,7 @@ pub mod internals {
     }
 
     pub fn max_calls_of(config: &crate::Config) -> usize {
-        config.limits.calls
+        config.limits.slots()
     }
 
     pub fn node_of(server: &crate::Server) -> &std::sync::Arc<server::node::Node> {

@@ -5,6 +5,7 @@ use std::hint::black_box;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use callout::Urgency;
 use callout::internals::call::{CALLEE, CALLER, MediaPlane, Peer};
 use callout::internals::control::Ssrcs;
 use callout::internals::control::server::{Arbiter, Context, Member, Plane, Policy};
@@ -55,7 +56,9 @@ fn call(relay: &Relay, number: u32) -> (CallMedia, Route) {
     for (leg, kind) in [CALLER, CALLEE].into_iter().flat_map(|leg| MediaKind::ALL.map(|kind| (leg, kind))) {
         let address = SocketAddr::from((Ipv4Addr::from_bits(0x0a00_0000 + number * 2 + leg.0), 4000 + 2 * kind as u16));
         let peer = Peer { address, rtcp: None, signalling: address.ip(), direction: Direction::SendReceive };
-        let port = WithOutbox { media: &mut media, outbox: &mut VecDeque::new() }.connect(leg, kind, peer).unwrap();
+        let port = WithOutbox { media: &mut media, outbox: &mut VecDeque::new(), changed: &mut Vec::new() }
+            .connect(leg, kind, peer)
+            .unwrap();
         routes.push(Route::new(port, address));
     }
     (media, routes[MediaKind::Video.index()])
@@ -76,15 +79,18 @@ pub fn arbitration(criterion: &mut Criterion) {
             may_direct: false,
             proposed: Ssrcs::default(),
             max_streams: None,
+            urgency: Urgency::Normal,
         };
         let (relay, mut table) = relay();
         let ((mut media, _), mut outbox, mut random) = (call(&relay, 0), VecDeque::new(), StdRng::seed_from_u64(0));
-        let (mut arbiter, policy) =
-            (Arbiter::new(service, [CALLER, CALLEE].map(|leg| (leg, member.clone()))), Policy::default());
+        let (mut arbiter, policy) = (
+            Arbiter::new(service, Urgency::Normal, [CALLER, CALLEE].map(|leg| (leg, member.clone()))),
+            Policy::default(),
+        );
         let datagrams = kinds.map(|kind| ControlMessage::new(kind).write(Ssrc(1)));
         criterion.bench_function(&format!("arbitration/{service}, request and release"), |bencher| {
             bencher.iter(|| {
-                let plane = &mut WithOutbox { media: &mut media, outbox: &mut outbox };
+                let plane = &mut WithOutbox { media: &mut media, outbox: &mut outbox, changed: &mut Vec::new() };
                 let context = &mut Context { now: Moment::START, random: &mut random, plane, policy: &policy };
                 datagrams.iter().for_each(|datagram| arbiter.handle_datagram(context, CALLER, black_box(datagram)));
                 assert!(outbox.drain(..).count() >= 4);
@@ -98,7 +104,7 @@ pub fn forwarding(criterion: &mut Criterion) {
     let (relay, mut table) = relay();
     let mut calls: Vec<_> = (0..CALLS as u32).map(|number| call(&relay, number)).collect();
     for (media, _) in &mut calls {
-        let mut plane = WithOutbox { media, outbox: &mut VecDeque::new() };
+        let mut plane = WithOutbox { media, outbox: &mut VecDeque::new(), changed: &mut Vec::new() };
         plane.permit(CALLER, Ssrcs::default());
         plane.open_path(CALLER, CALLEE);
     }
@@ -112,7 +118,7 @@ pub fn forwarding(criterion: &mut Criterion) {
                 Moment::START,
                 routes.next().unwrap(),
                 black_box(&packet),
-                |to| destination = Some(to),
+                |to, _| destination = Some(to),
                 |_, _| (),
             );
             destination.unwrap()

@@ -1,21 +1,32 @@
 //! The controlling function's decisions in a private call, and on any call's control channel (TS 24.281 10.2.2.4, TS 24.379 11.1.1.4).
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::invitation::{Invitation, Party};
+use super::emergency::{Bulletin, Case, Claim, Ruling, Tidings, check_resource_priority};
+use super::invitation::{Emergency, Invitation, Party};
 use super::{CALLER, Desk, Refusal, Settings};
 use crate::control::Ssrcs;
 use crate::control::server::{Delivery, ImplicitRequest, Member};
-use crate::directory::Right;
+use crate::directory::Raised;
 use crate::sip::Leg;
 use crate::wire::control::Priority;
+use crate::wire::rights::{Alarm, Right, Scope};
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Codec, ControlParameters, Description, Direction, MediaKind};
 use crate::wire::service::Service;
+use crate::wire::sip::Name;
+use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::{Info, SessionType};
 
-/// 10.2.2.4.1 steps 1 and 3. Nothing else that the caller has claimed goes on unverified.
-pub fn address_to_callee(invitation: &mut Invitation, desk: &Desk<'_>) -> Result<(), Refusal> {
+/// 10.2.2.4.1 steps 1 to 3 and 6. Nothing else that the caller has claimed goes on unverified.
+pub fn address_to_callee(
+    invitation: &mut Invitation,
+    caller: &Party,
+    desk: &Desk<'_>,
+    tidings: &mut Tidings,
+) -> Result<(), Refusal> {
+    let claim = Claim::of_invite(invitation.service, &invitation.info)?;
     invitation.callee = desk.resolve_callee(invitation.service, invitation.callee.clone(), &mut invitation.info)?;
     let Info { session_type, alias, called_alias, end_to_end_security, extensions, .. } =
         std::mem::take(&mut invitation.info);
@@ -30,6 +41,39 @@ pub fn address_to_callee(invitation: &mut Invitation, desk: &Desk<'_>) -> Result
         extensions,
         ..Info::default()
     };
+    weigh_emergency(invitation, claim, caller, desk, tidings)
+}
+
+/// Steps 2 and 6.
+fn weigh_emergency(
+    invitation: &mut Invitation,
+    claim: Option<Claim>,
+    caller: &Party,
+    desk: &Desk<'_>,
+    tidings: &mut Tidings,
+) -> Result<(), Refusal> {
+    let (service, called_alias) = (invitation.service, invitation.info.called_alias.as_ref());
+    let case = Case { service, scope: Scope::Private, party: caller, target: &invitation.callee, called_alias };
+    let Ruling { granted, shortfall } = case.judge(claim, Urgency::Normal, desk)?;
+    // What is raised to one who is no user could never be cancelled. That call is refused in a moment.
+    if granted.is_some() && desk.directory.user(&invitation.callee).is_none() {
+        return Ok(());
+    }
+    let bulletin = granted.map(|claim| case.enact(claim, invitation.location.take(), desk, tidings).0);
+    let is_callers = |raised: &Arc<Raised>| raised.alarm == Alarm::Emergency && raised.user == caller.user.id;
+    let passed_on = std::mem::take(&mut invitation.passed_on);
+    let Some(raised) = case.standing(desk).into_iter().find(is_callers) else {
+        invitation.passed_on = passed_on.headers(Name::ResourcePriority, &invitation.resource_priority);
+        return check_resource_priority(service, &invitation.resource_priority, Urgency::Normal, desk.settings);
+    };
+    if let Some(Bulletin { info, .. }) = &bulletin {
+        let own = &mut invitation.info;
+        (own.emergency, own.alert, own.organisation) = (info.emergency, info.alert, info.organisation.clone());
+    }
+    let priority = desk.settings.of(service).resource_priorities.of(Urgency::Emergency);
+    let location = bulletin.as_ref().and_then(|bulletin| bulletin.location.clone());
+    invitation.passed_on = passed_on.header(Name::ResourcePriority, priority).parts(location);
+    invitation.emergency = Some(Emergency { raised, bulletin, shortfall }.into());
     Ok(())
 }
 
@@ -100,6 +144,7 @@ pub fn member(party: &Party, theirs: &Description, our_ssrc: Ssrc, (sends, recei
         header_ssrc: control.header_ssrc.unwrap_or(our_ssrc),
         queueing: control.queueing,
         max_priority: control.priority.unwrap_or_default().min(party.profile.priority),
+        urgency: Urgency::Normal,
         may_send: sends && directions().any(|direction| direction != Direction::ReceiveOnly),
         may_receive: receives && directions().any(|direction| direction != Direction::SendOnly),
         may_direct: party.profile.allows(Right::RevokeTransmit),

@@ -10,12 +10,13 @@ use super::group::{self, Entrant, Kind, Watcher};
 use super::invitation::{Invitation, Party};
 use super::presence::Watch;
 use super::request::{Request, addressed_service};
-use super::{Clause, Refusal, Settings, controlling, originating, terminating};
+use super::{Bulletin, Clause, Refusal, Settings, Tidings, controlling, originating, terminating};
 use crate::directory::Directory;
 use crate::sip::{Hop, Incoming, Rejection};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status, Uri};
+use crate::wire::urgency::Urgency;
 use crate::wire::xml::{conference, poc_settings, presence};
 
 pub struct Desk<'a> {
@@ -31,6 +32,7 @@ pub struct Desk<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Capacity {
     Available,
+    /// Only an emergency or an imminent peril may try.
     Exhausted,
 }
 
@@ -65,23 +67,39 @@ pub struct Accepted {
     pub what: String,
     /// Those that the sender is not told of.
     pub ignored: Vec<Refusal>,
+    /// These do not wait for the store.
+    pub tidings: Tidings,
+    /// It follows the 200.
+    pub receipt: Option<Bulletin>,
+}
+
+impl Admitted {
+    pub fn urgency(&self) -> Urgency {
+        match self {
+            Self::Private(plan) if plan.invitation.emergency.is_some() => Urgency::Emergency,
+            Self::Private(_) => Urgency::Normal,
+            Self::Group(entrant) => entrant.urgency,
+        }
+    }
 }
 
 impl Accepted {
     pub(super) fn new(content: Content) -> Self {
-        Self { content, changed: Vec::new(), moved: None, what: String::new(), ignored: Vec::new() }
+        let (changed, moved, what, ignored, tidings, receipt) = Default::default();
+        Self { content, changed, moved, what, ignored, tidings, receipt }
     }
 }
 
 impl Desk<'_> {
-    pub fn admit(&mut self, invite: &Incoming, capacity: Capacity) -> Result<Admitted, Refusal> {
+    /// An emergency is on record even if its callee cannot be reached, so there may be tidings after a refusal.
+    pub fn admit(&mut self, invite: &Incoming, capacity: Capacity, tidings: &mut Tidings) -> Result<Admitted, Refusal> {
         let request = Request::read(invite, self)?;
         let way_back = request.sender.way_back(invite);
         if let Some(kind) = request.info.session_type.as_ref().and_then(Kind::of) {
             return group::admit(request, kind, way_back, capacity, self).map(Admitted::Group);
         }
         let (mut invitation, caller) = originating::originate(request, capacity, self)?;
-        controlling::address_to_callee(&mut invitation, self)?;
+        controlling::address_to_callee(&mut invitation, &caller, self, tidings)?;
         let (callee, devices) = terminating::terminate(&invitation, self)?;
         Ok(Admitted::Private(PrivateCallPlan { invitation, parties: [caller, callee], devices, way_back }))
     }
@@ -90,7 +108,7 @@ impl Desk<'_> {
     pub fn take_notice(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
         match (request.message.method(), event_of(&request.message)) {
             (Method::Register, _) => self.take_registration(request),
-            (Method::Message, _) => self.take_location_report(request),
+            (Method::Message, _) => self.take_message(request),
             (_, poc_settings::EVENT) => self.publish_settings(request),
             (_, presence::EVENT) => self.publish_presence(request),
             _ => Err(bad_event([poc_settings::EVENT, presence::EVENT])),

@@ -1,16 +1,18 @@
-//! The devices at which a user is reached, and the INVITE to one (TS 24.281 6.3.2.2.3, 6.3.2.2.5, 6.3.2.2.6).
+//! The devices at which a user is reached, and the INVITE or MESSAGE to one (TS 24.281 6.3.2.2.3, 6.3.2.2.5, 6.3.2.2.6).
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use rand::RngExt;
+
 use super::invitation::{Commencement, Party};
-use super::{Context, Desk, focus};
+use super::{Context, Desk, Names, focus};
 use crate::directory::{Binding, Contact, Reach, User};
-use crate::sip::{Addressing, Hop, Leg, Session};
+use crate::sip::{Addressing, Branch, Command, Dialog, Hop, Leg, RequestKind, Session};
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content, Name};
+use crate::wire::sip::{AnswerMode, Content, Method, Name};
 use crate::wire::xml::info::Info;
 
 /// One device, or all those that a core knows by one public identity.
@@ -84,10 +86,7 @@ impl Device {
             Commencement::Requested(mode) => (Name::AnswerMode, mode),
             Commencement::Unspecified => (Name::AnswerMode, self.answer_mode),
         };
-        let instance = self.is_singled_out.then(|| format!("*;+sip.instance=\"<{}>\";require;explicit", self.client));
-        let content =
-            passed_on.header(Name::PAssertedService, service.names().icsi).headers(Name::AcceptContact, instance);
-        content.header(name, mode.header_value()).first_part(info.to_part(service))
+        self.addressed(service, passed_on).header(name, mode.header_value()).first_part(info.to_part(service))
     }
 
     pub fn invite(
@@ -98,19 +97,48 @@ impl Device {
         offer: Description,
         content: Content,
     ) -> Session {
-        let addressing = Addressing {
-            call_id: context.names.call_id(context.random),
-            from: &service.identity_in(&context.settings.domain),
-            tag: &context.names.tag(leg, context.random),
-            to: self.public_identity.as_str(),
-            target: &self.request_uri,
-            routes: &self.routes,
-            hop,
-        };
+        let (from, tag) = (service.identity_in(&context.settings.domain), context.names.tag(leg, context.random));
+        let addressing = self.addressing(context.names.call_id(context.random), (&from, &tag), hop);
         let mut session =
             Session::outgoing(leg, addressing, focus(service, hop, context.names), context.settings.session_interval);
         session.invite(&mut context.sip(), offer, content);
         session
+    }
+
+    /// By its first hop, if it has one.
+    pub fn message(
+        &self,
+        service: Service,
+        content: Content,
+        names: &dyn Names,
+        desk: &mut Desk<'_>,
+    ) -> Option<Command> {
+        let (from, tag) = (service.identity_in(&desk.settings.domain), format!("{:x}", desk.random.random::<u64>()));
+        let mut dialog =
+            Dialog::proposed(self.addressing(names.call_id(desk.random), (&from, &tag), *self.hops.front()?));
+        let content = content
+            .header(Name::PAssertedIdentity, format_args!("<{from}>"))
+            .headers(Name::AcceptContact, service.accept_contact());
+        let branch = Branch::new(desk.random);
+        let transmit = dialog.request(Method::Message, branch, &self.addressed(service, content));
+        Some(Command::Request { branch, kind: RequestKind::Other, transmit })
+    }
+
+    fn addressing<'a>(&'a self, call_id: String, (from, tag): (&'a str, &'a str), hop: Hop) -> Addressing<'a> {
+        Addressing {
+            call_id,
+            from,
+            tag,
+            to: self.public_identity.as_str(),
+            target: &self.request_uri,
+            routes: &self.routes,
+            hop,
+        }
+    }
+
+    fn addressed(&self, service: Service, content: Content) -> Content {
+        let instance = self.is_singled_out.then(|| format!("*;+sip.instance=\"<{}>\";require;explicit", self.client));
+        content.header(Name::PAssertedService, service.names().icsi).headers(Name::AcceptContact, instance)
     }
 
     fn is_reached_with(&self, other: &Self) -> bool {

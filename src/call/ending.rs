@@ -6,7 +6,7 @@ use super::group::Release;
 use super::{CALLER, Refusal};
 use crate::sip::{Leg, Loss};
 use crate::wire::service::Service;
-use crate::wire::sip::Content;
+use crate::wire::sip::{Content, Name};
 use crate::wire::xml::info::{Info, ReleaseReason};
 
 #[derive(Debug)]
@@ -23,6 +23,9 @@ pub enum Ending {
     Released(Release, Content),
     Inactivity,
     NoMedia,
+    /// By an emergency.
+    Displaced,
+    BearerLost(Leg),
     Shutdown,
     Panic,
 }
@@ -34,6 +37,8 @@ impl Ending {
             Self::HungUp(_, content) | Self::Released(_, content) => return content.clone(),
             Self::PrivateCallTimer => ReleaseReason::PrivateCallExpiry,
             Self::Shutdown => ReleaseReason::AdministratorAction,
+            // RFC 4411.
+            Self::Displaced => return Content::new().header(Name::Reason, "preemption;cause=1;text=\"UA Preemption\""),
             _ => return Content::new(),
         };
         Content::new().parts([Info { release_reason: Some(release_reason), ..Info::default() }.to_part(service)])
@@ -62,6 +67,8 @@ impl fmt::Display for Ending {
             Self::Released(release, _) => release.fmt(f),
             Self::Inactivity => f.write_str("nobody sent or received for the hang time"),
             Self::NoMedia => f.write_str("no packet came for calls.media-timeout"),
+            Self::Displaced => f.write_str("an emergency needed its room"),
+            Self::BearerLost(leg) => write!(f, "the PCF ended the bearer of {}", party(leg)),
             Self::Shutdown => f.write_str("the server is stopping"),
             Self::Panic => f.write_str("an internal error"),
         }

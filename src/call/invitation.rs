@@ -3,12 +3,14 @@
 
 use std::sync::Arc;
 
-use crate::directory::{Permit, Profile, User};
+use super::emergency::{Bulletin, Shortfall};
+use crate::directory::{Permit, Profile, Raised, User};
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Content};
 use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
 
 #[derive(Debug)]
 pub struct Invitation {
@@ -21,6 +23,20 @@ pub struct Invitation {
     pub offer: Description,
     /// The headers and bodies that pass through unchanged.
     pub passed_on: Content,
+    /// The values of the caller's Resource-Priority, for the controlling function to check.
+    pub resource_priority: Vec<String>,
+    /// In an emergency.
+    pub location: Option<Report>,
+    /// Once the controlling function has found one.
+    pub emergency: Option<Box<Emergency>>,
+}
+
+#[derive(Debug)]
+pub struct Emergency {
+    pub raised: Arc<Raised>,
+    /// `None` if it was raised before this call.
+    pub bulletin: Option<Bulletin>,
+    pub shortfall: Option<Box<Shortfall>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,4 +60,12 @@ pub struct Party {
     pub client: Arc<str>,
     /// Counts the call against the user's limit until it is dropped.
     pub _permit: Option<Permit>,
+}
+
+impl Party {
+    pub fn without_permit(&self) -> Self {
+        let (user, profile, public_identity, client) =
+            (self.user.clone(), self.profile.clone(), self.public_identity.clone(), self.client.clone());
+        Self { user, profile, public_identity, client, _permit: None }
+    }
 }

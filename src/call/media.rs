@@ -6,6 +6,7 @@ use crate::control::server::Plane;
 use crate::sip::Leg;
 use crate::time::Moment;
 use crate::wire::sdp::{Direction, Media, MediaKind};
+use crate::wire::urgency::Urgency;
 
 /// The far end of one stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +41,9 @@ pub trait MediaPlane: Plane {
 
     /// For a leg that has left, and that may no longer send.
     fn remove(&mut self, leg: Leg);
+
+    /// Marks what is sent from now on.
+    fn set_urgency(&mut self, urgency: Urgency);
 
     /// When anything last arrived on any stream.
     fn last_packet(&self) -> Option<Moment>;

@@ -8,6 +8,7 @@ mod anchor;
 mod controlling;
 mod desk;
 mod device;
+mod emergency;
 mod ending;
 mod group;
 mod invitation;
@@ -31,10 +32,12 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 
 pub use self::desk::{Accepted, Admitted, Capacity, Desk, PrivateCallPlan, Subscription};
+pub use self::emergency::{Bulletin, Tidings};
 pub use self::ending::Ending;
 use self::group::{Crowd, GroupCall};
 pub use self::group::{Destination, Joining, Watcher};
 pub use self::media::{MediaPlane, Peer};
+pub use self::originating::lack_of_resources;
 pub use self::presence::Watchers;
 use self::private::PrivateCall;
 pub use self::refusal::{Clause, Refusal};
@@ -44,10 +47,12 @@ use crate::control::server::Policy;
 use crate::directory::Directory;
 use crate::sip::{self, Command, Event, Hop, Incoming, Leg, Refresher, Session};
 use crate::time::{Moment, earliest};
+use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 use crate::wire::sip::Status;
+use crate::wire::urgency::Urgency;
 
 /// The parties of a private call.
 pub const CALLER: Leg = Leg(0);
@@ -63,6 +68,7 @@ pub struct Context<'a> {
     pub commands: &'a mut Vec<(Leg, Command)>,
     /// Those that have not ended the call, for the log.
     pub refusals: &'a mut Vec<Refusal>,
+    pub tidings: &'a mut Tidings,
     pub media: &'a mut dyn MediaPlane,
     pub directory: &'a Directory,
     pub settings: &'a Settings,
@@ -78,7 +84,12 @@ pub enum Input {
     UnpermittedMedia(Leg),
     Timeout,
     Shutdown,
-    /// This one and the next three are for group calls.
+    /// An emergency needs its room.
+    Displace,
+    /// The PCF has ended the bearers of a leg.
+    BearerLost(Leg),
+    /// This one and the next four are for group calls.
+    Bulletin(Box<Bulletin>),
     Join(Box<Joining>),
     Watch(Box<Watcher>),
     KeyFrameRequest(Leg, Ssrc),
@@ -164,6 +175,18 @@ impl Call {
         }
     }
 
+    pub fn service(&self) -> Service {
+        self.service
+    }
+
+    /// The lowest is the first to make way for an emergency.
+    pub fn rank(&self) -> (Urgency, Priority) {
+        match &self.body {
+            Body::Private(_, core) => (core.urgency(), core.priority()),
+            Body::Group(_, core, _) => (core.urgency(), core.priority()),
+        }
+    }
+
     pub fn is_group(&self) -> bool {
         matches!(self.body, Body::Group(..))
     }
@@ -178,7 +201,10 @@ impl Call {
         let rejection = match ending {
             Ending::Refused(refusal) => Some(*refusal.rejection.clone()),
             Ending::Shutdown => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, ending)),
-            Ending::Released(..) => Some(sip::Rejection::because(Status::TEMPORARILY_UNAVAILABLE, ending)),
+            Ending::Displaced => Some(*lack_of_resources(Clause::sip("21.5.1"), "").rejection),
+            Ending::Released(..) | Ending::BearerLost(_) => {
+                Some(sip::Rejection::because(Status::TEMPORARILY_UNAVAILABLE, ending))
+            }
             _ => None,
         };
         let refusal = rejection.map(|rejection| (rejection.status, rejection.into_content(&context.settings.domain)));
@@ -220,7 +246,11 @@ impl Context<'_> {
     }
 
     fn desk(&mut self) -> Desk<'_> {
+        self.desk_and_tidings().0
+    }
+
+    fn desk_and_tidings(&mut self) -> (Desk<'_>, &mut Tidings) {
         let Self { now, unix_time, directory, settings, .. } = *self;
-        Desk { now, unix_time, random: self.random, directory, settings, proven: None }
+        (Desk { now, unix_time, random: self.random, directory, settings, proven: None }, self.tidings)
     }
 }

@@ -7,22 +7,25 @@ use super::invitation::{Commencement, Invitation, Party};
 use super::logon::Sender;
 use super::request::Request;
 use super::{Capacity, Clause, Desk, Refusal, Settings, anchor};
-use crate::directory::{Directory, Permit, Right};
+use crate::directory::{Directory, Permit};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
+use crate::wire::rights::Right;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Content, Name, Status};
+use crate::wire::urgency::ResourcePriority;
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::SessionType;
 
-/// RFC 8101. MCVideo has none of its own.
-const PRIORITY_NAMESPACES: [&str; 2] = ["mcpttp", "mcpttq"];
-const HIGHEST_PRIORITY: u8 = 15;
 const RETRY_AFTER_SECONDS: u32 = 5;
 
-pub fn originate(request: Request<'_>, capacity: Capacity, desk: &Desk<'_>) -> Result<(Invitation, Party), Refusal> {
-    request.check_resource_priority()?;
+pub fn originate(
+    mut request: Request<'_>,
+    capacity: Capacity,
+    desk: &Desk<'_>,
+) -> Result<(Invitation, Party), Refusal> {
+    request.check_resource_priority(desk.settings)?;
     request.check_capacity(capacity)?;
     let (mut party, settings) = (
         desk.determine_sender(
@@ -53,7 +56,10 @@ pub fn originate(request: Request<'_>, capacity: Capacity, desk: &Desk<'_>) -> R
     let commencement = request.determine_commencement(caller)?;
 
     // 6.3.2.1.3, and steps 15 to 18.
-    let copied = [Name::AcceptContact, Name::RejectContact, Name::ResourcePriority];
+    let (copied, resource_priority) = ([Name::AcceptContact, Name::RejectContact], request.resource_priority());
+    let is_emergency = request.info.urgency().is_raised();
+    let location =
+        is_emergency.then(|| desk.locate(request.service, &caller.user.id, &mut request.other_parts)).flatten();
     let passed_on = copied.into_iter().fold(Content::new(), |content, name| content.copy(name, request.message));
     let passed_on = match request.sender {
         Sender::Asserted => passed_on.copy(Name::PAssertedIdentity, request.message),
@@ -67,19 +73,29 @@ pub fn originate(request: Request<'_>, capacity: Capacity, desk: &Desk<'_>) -> R
         .parts(request.other_parts);
     let Request { service, mut info, .. } = request;
     info.alias = desk.active_alias(service, caller, info.alias);
-    let invitation =
-        Invitation { service, caller: caller.user.id.clone(), callee, commencement, info, offer, passed_on };
+    let invitation = Invitation {
+        service,
+        caller: caller.user.id.clone(),
+        callee,
+        commencement,
+        info,
+        offer,
+        passed_on,
+        resource_priority,
+        location,
+        emergency: None,
+    };
     party._permit = permit;
     Ok((invitation, party))
 }
 
 impl Request<'_> {
     /// RFC 4412 4.6.2: a priority that we do not know is ignored, unless it is required.
-    pub(super) fn check_resource_priority(&self) -> Result<(), Refusal> {
+    pub(super) fn check_resource_priority(&self, settings: &Settings) -> Result<(), Refusal> {
         let is_known = |value: &str| {
-            value.split_once('.').is_some_and(|(namespace, priority)| {
-                PRIORITY_NAMESPACES.iter().any(|known| known.eq_ignore_ascii_case(namespace))
-                    && priority.parse().is_ok_and(|priority: u8| priority <= HIGHEST_PRIORITY)
+            ResourcePriority::parse(value).is_some_and(|value| {
+                ResourcePriority::NAMESPACES.contains(&&*value.namespace)
+                    || settings.of(self.service).resource_priorities.0.contains(&value)
             })
         };
         let values = || self.message.list(Name::ResourcePriority);
@@ -89,7 +105,8 @@ impl Request<'_> {
         {
             return Ok(());
         }
-        let accepted = PRIORITY_NAMESPACES.map(|name| (0..=HIGHEST_PRIORITY).map(move |n| format!("{name}.{n}")));
+        let accepted = ResourcePriority::NAMESPACES
+            .map(|name| (0..=ResourcePriority::HIGHEST_LEVEL).map(move |n| format!("{name}.{n}")));
         let accepted = accepted.into_iter().flatten().collect::<Vec<_>>().join(", ");
         let rejection =
             Rejection::new(Status::UNKNOWN_RESOURCE_PRIORITY).header(Name::AcceptResourcePriority, accepted);
@@ -98,10 +115,10 @@ impl Request<'_> {
 
     fn check_capacity(&self, capacity: Capacity) -> Result<(), Refusal> {
         match capacity {
-            Capacity::Available => Ok(()),
-            Capacity::Exhausted => {
+            Capacity::Exhausted if !self.claimed.is_raised() => {
                 Err(lack_of_resources(self.step("2", "2"), "the server holds calls.max-calls calls"))
             }
+            _ => Ok(()),
         }
     }
 
@@ -130,10 +147,15 @@ impl Request<'_> {
         if self.service != Service::McPtt {
             return Ok(None);
         }
-        directory.private_calls.acquire(&caller.user.id, caller.profile.max_private_calls).map(Some).ok_or_else(|| {
-            let reason = format!("{} has reached max-private-calls of profile {}", caller.user.id, caller.profile.name);
-            Refusal::coded(Status::BUSY_HERE, WarningCode::TOO_MANY_PRIVATE_CALLS, self.step("", "6"), reason)
-        })
+        directory
+            .private_calls
+            .acquire(&caller.user.id, self.limit(caller.profile.max_private_calls))
+            .map(Some)
+            .ok_or_else(|| {
+                let reason =
+                    format!("{} has reached max-private-calls of profile {}", caller.user.id, caller.profile.name);
+                Refusal::coded(Status::BUSY_HERE, WarningCode::TOO_MANY_PRIVATE_CALLS, self.step("", "6"), reason)
+            })
     }
 
     fn determine_called_party(&self) -> Result<Identity, Refusal> {

@@ -6,7 +6,8 @@ use crate::sip::{Incoming, Rejection};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp;
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Name, Status, Uri, parse_ip};
+use crate::wire::sip::{Message, Name, Parameters, Status, Uri, parse_ip};
+use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
 
@@ -16,6 +17,8 @@ pub struct Request<'a> {
     pub message: &'a Message,
     pub sender: Sender,
     pub info: Info,
+    /// By its body or its header. The controlling function refuses a claim that is not true.
+    pub claimed: Urgency,
     /// The entries of the resource-lists body.
     pub entries: Vec<String>,
     pub sdp: Option<Part>,
@@ -43,8 +46,28 @@ impl<'a> Request<'a> {
         let sdp = multipart::take(&mut parts, |part| part.is(sdp::CONTENT_TYPE));
         // The other service's info body would carry identities that nobody has verified.
         parts.retain(|part| !Service::ALL.into_iter().any(|service| Info::is_in(part, service)));
-        Ok(Self { service, message: &invite.message, sender, info, entries, sdp, other_parts: parts })
+        let asked =
+            desk.settings.of(service).resource_priorities.urgency_of(invite.message.list(Name::ResourcePriority));
+        let claimed = info.urgency().max(asked);
+        Ok(Self { service, message: &invite.message, sender, info, claimed, entries, sdp, other_parts: parts })
     }
+
+    pub fn resource_priority(&self) -> Vec<String> {
+        self.message.list(Name::ResourcePriority).map(str::to_owned).collect()
+    }
+
+    /// An urgent call is exempt from a limit on concurrent calls.
+    pub fn limit(&self, limit: Option<u32>) -> Option<u32> {
+        limit.filter(|_| !self.claimed.is_raised())
+    }
+}
+
+pub fn accepts_icsi(message: &Message, service: Service) -> bool {
+    let is_ours = |value: &str| {
+        value.replace("%3A", ":").replace("%3a", ":").split(',').any(|icsi| icsi.trim() == service.names().icsi)
+    };
+    let mut wishes = message.list(Name::AcceptContact).map(|value| Parameters::split_off(value).1);
+    wishes.any(|tags| tags.get("+g.3gpp.icsi-ref").is_some_and(is_ours))
 }
 
 pub fn entries_among(parts: &[Part]) -> Result<Vec<String>, Refusal> {

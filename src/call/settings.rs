@@ -13,6 +13,7 @@ use crate::security::token::Expectations;
 use crate::sip::Endpoint;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
+use crate::wire::urgency::{Dscp, ResourcePriorities};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -30,6 +31,7 @@ pub struct Settings {
     /// At least one, and at most one of each IP version.
     pub media_addresses: Vec<MediaAddress>,
     pub media_ports: RangeInclusive<u16>,
+    pub dscp: Dscp,
     /// The services for which this server is the controlling function.
     pub hosted_services: Vec<Service>,
     /// Named in an ad hoc call that asks for end-to-end security.
@@ -47,6 +49,10 @@ pub struct ServiceSettings {
     /// The private call timer, for a call with control and for one without. A profile may shorten it.
     pub max_duration: Option<Duration>,
     pub max_duration_without_control: Option<Duration>,
+    pub resource_priorities: ResourcePriorities,
+    /// TNG2. Without these two, an emergency stands until it is cancelled.
+    pub group_emergency_limit: Option<Duration>,
+    pub private_emergency_limit: Option<Duration>,
     /// Where a profile has no limit of its own.
     pub max_devices: u32,
     /// `None` if there are no ad hoc calls. Their limit on participants leaves the initiator out.
@@ -66,6 +72,9 @@ impl Default for ServiceSettings {
             control: Policy::default(),
             max_duration: None,
             max_duration_without_control: None,
+            resource_priorities: ResourcePriorities::default(),
+            group_emergency_limit: None,
+            private_emergency_limit: None,
             max_devices: 16,
             adhoc: Some(CallRules { max_participants: 1000, ..CallRules::default() }),
         }

@@ -2,13 +2,17 @@
 
 use std::net::IpAddr;
 
-use super::Context;
 use super::anchor::{self, MediaError, Ports};
-use crate::sip::{Leg, Rejection, Reoffer, Session};
-use crate::wire::multipart::Part;
-use crate::wire::sdp::Description;
+use super::emergency::{Case, Claim, Ruling, Shortfall, check_resource_priority};
+use super::logon::info_among;
+use super::{Clause, Context, Refusal};
+use crate::sip::{Leg, Reoffer, Session};
+use crate::wire::multipart::{self, Part};
+use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::service::Service;
-use crate::wire::sip::Status;
+use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::location::Report;
 
 /// A peer that keeps answering with an address that is taken gets no more offers than this.
 const MAX_PORT_CHANGES: u8 = 8;
@@ -19,6 +23,13 @@ pub struct Streams {
     leg: Leg,
     service: Service,
     port_changes: u8,
+}
+
+/// What an accepted re-INVITE has asked for, beside its offer.
+pub struct Petition {
+    pub granted: Option<Claim>,
+    pub report: Option<Report>,
+    pub requests_to_send: bool,
 }
 
 impl Streams {
@@ -54,26 +65,58 @@ impl Streams {
         self.follow_answer(context, session, &answer)
     }
 
-    /// Says whether it was accepted.
-    pub fn handle_reoffer(&mut self, context: &mut Context<'_>, session: &mut Session, reoffer: Reoffer) -> bool {
+    /// Answers a re-INVITE or UPDATE in a call that has this urgency. `None` if that was a refusal.
+    pub fn handle_reoffer(
+        &mut self,
+        context: &mut Context<'_>,
+        session: &mut Session,
+        reoffer: Reoffer,
+        case: &Case<'_>,
+        urgency: Urgency,
+    ) -> Option<Petition> {
         let source = reoffer.source().remote.ip();
-        let take = |(sdp, ours): (&Part, &Description)| {
-            let offer = anchor::read(self.service, Some(sdp), context.settings, Some(source))?;
-            anchor::check_reoffer(ours, &offer, self.ports)?;
-            Ok((self.reconnect(context, &offer, source)?, offer))
+        let unacceptable = |error: MediaError| Refusal::open(Status::NOT_ACCEPTABLE_HERE, Clause::sip("14.2"), error);
+        let mut take = || {
+            let offer = reoffer.sdp.as_ref().zip(session.local_description());
+            let offer = offer
+                .map(|(sdp, ours)| self.read_reoffer(context, sdp, ours, source))
+                .transpose()
+                .map_err(unacceptable)?;
+            let (ruling, report) = weigh(context, reoffer.message(), case, urgency)?;
+            let ports =
+                offer.as_ref().map(|offer| self.reconnect(context, offer, source)).transpose().map_err(unacceptable)?;
+            Ok::<_, Refusal>((offer.zip(ports), ruling, report))
         };
-        let taken: Result<_, MediaError> = reoffer.sdp.as_ref().zip(session.local_description()).map(take).transpose();
-        match &taken {
-            Ok(offer) => session.accept_reoffer(&mut context.sip(), reoffer, |ours| {
-                offer.iter().for_each(|(ports, offer)| anchor::reanswer(ours, offer, *ports))
-            }),
-            Err(error) => session.refuse_reoffer(
-                &mut context.sip(),
-                reoffer,
-                Rejection::because(Status::NOT_ACCEPTABLE_HERE, error),
-            ),
-        }
-        taken.is_ok()
+        let (offer, Ruling { granted, shortfall }, report) = match take() {
+            Ok(taken) => taken,
+            Err(refusal) => {
+                session.refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
+                context.refusals.push(refusal);
+                return None;
+            }
+        };
+        // TS 24.281 6.4: only one that raises the call can ask to send.
+        let requests_to_send = matches!(granted, Some(Claim::Raise { .. }))
+            && offer.as_ref().and_then(|(offer, _)| offer.control()).is_some_and(|control| control.implicit_request);
+        let content = Shortfall::warn(shortfall.as_deref(), Content::new(), &context.settings.domain);
+        session.accept_reoffer(&mut context.sip(), reoffer, content, |ours| {
+            offer.iter().for_each(|(offer, ports)| anchor::reanswer(ours, offer, *ports));
+            let control = ours.media.iter_mut().filter(|media| media.kind == Some(MediaKind::Control));
+            control.for_each(|media| media.control.implicit_request = requests_to_send);
+        });
+        shortfall.iter().for_each(|shortfall| shortfall.explain(context, session));
+        Some(Petition { granted, report, requests_to_send })
+    }
+
+    fn read_reoffer(
+        &self,
+        context: &Context<'_>,
+        sdp: &Part,
+        ours: &Description,
+        source: IpAddr,
+    ) -> Result<Description, MediaError> {
+        let offer = anchor::read(self.service, Some(sdp), context.settings, Some(source))?;
+        anchor::check_reoffer(ours, &offer, self.ports).map(|()| offer)
     }
 
     fn reconnect(
@@ -86,4 +129,19 @@ impl Streams {
         self.ports = Ports::connect(context, self.leg, theirs, signalling, |kind| in_use.has(kind))?;
         Ok(self.ports)
     }
+}
+
+fn weigh(
+    context: &mut Context<'_>,
+    request: &Message,
+    case: &Case<'_>,
+    urgency: Urgency,
+) -> Result<(Ruling, Option<Report>), Refusal> {
+    let (service, user, desk) = (case.service, &case.party.user.id, context.desk());
+    let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
+    let claim = Claim::of_reinvite(service, &info_among(&parts, service)?.unwrap_or_default(), user)?;
+    let ruling = case.judge(claim, urgency, &desk)?;
+    check_resource_priority(service, request.list(Name::ResourcePriority), ruling.urgency(urgency), desk.settings)?;
+    let report = matches!(ruling.granted, Some(Claim::Raise { .. })).then(|| desk.locate(service, user, &mut parts));
+    Ok((ruling, report.flatten()))
 }

@@ -3,9 +3,10 @@
 use super::device::{Device, devices_of};
 use super::invitation::{Invitation, Party};
 use super::{Clause, Desk, Refusal};
-use crate::directory::{Right, User};
+use crate::directory::User;
 use crate::sip::Rejection;
 use crate::wire::multipart;
+use crate::wire::rights::Right;
 use crate::wire::sdp;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};

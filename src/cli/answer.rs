@@ -1,7 +1,7 @@
 //! `callout answer`
 
 use super::Outcome;
-use super::device::{self, Device, Response, Role};
+use super::device::{self, Device, Purpose, Response, Role};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -31,5 +31,6 @@ pub async fn run(arguments: Arguments) -> Outcome {
     if response == Response::Decline {
         device.config.answer_mode = crate::AnswerMode::Manual;
     }
-    device.run(Role::Callee { response, once: arguments.once }).await
+    let (role, services) = (Role::Callee { response, once: arguments.once }, device.config.services.clone());
+    device.run(Purpose { alert: None, role: Some(role), services }).await
 }

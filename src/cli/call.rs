@@ -1,8 +1,9 @@
 //! `callout call`
 
-use super::device::{self, Device, Role};
+use super::device::{self, Device, Errand, Purpose, Role};
 use super::{Failure, Outcome};
-use crate::client::{CallKind, CallOptions};
+use crate::client::core::AlertAction;
+use crate::client::{AlertOptions, CallKind, CallOptions};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
@@ -10,7 +11,7 @@ use crate::wire::sip::AnswerMode;
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Whom to call: an MC ID such as sip:bob@mc.example.org, or just bob. Several make an ad hoc group call
-    #[arg(required_unless_present_any = ["group", "chat", "criteria", "rejoin", "to_alias"], conflicts_with = "target")]
+    #[arg(required_unless_present_any = ["group", "chat", "criteria", "rejoin", "to_alias", "alert_group"], conflicts_with = "target")]
     callees: Vec<String>,
     /// An ad hoc group call, even to one user
     #[arg(long, group = "kind", requires = "callees", help_heading = "Groups")]
@@ -36,6 +37,24 @@ pub struct Arguments {
     /// Hanging up ends your ad hoc call for everyone
     #[arg(long, help_heading = "Groups")]
     end_for_all: bool,
+    /// An emergency call
+    #[arg(long, help_heading = "Emergencies")]
+    emergency: bool,
+    /// An imminent peril group call
+    #[arg(long, conflicts_with_all = ["emergency", "alerting"], help_heading = "Emergencies")]
+    imminent_peril: bool,
+    /// Sends an emergency alert to the user or the group. Without --emergency, no call is made
+    #[arg(long, group = "alerting", conflicts_with_all = ["rejoin", "alert_group"], help_heading = "Emergencies")]
+    alert: bool,
+    /// Cancels that alert, and makes no call. With --emergency, the emergency is cancelled too
+    #[arg(long, group = "alerting", conflicts_with = "rejoin", help_heading = "Emergencies")]
+    cancel_alert: bool,
+    /// Whose alert to cancel [default: your own]
+    #[arg(long, value_name = "USER", requires = "cancel_alert", help_heading = "Emergencies")]
+    originated_by: Option<String>,
+    /// The ad hoc group of an alert, to call it or to cancel the alert
+    #[arg(long, value_name = "GROUP", groups = ["target", "kind"], help_heading = "Emergencies")]
+    alert_group: Option<String>,
     /// mcvideo or mcptt [default: mcptt if all the media named is speech, else mcvideo]
     #[arg(short, long, value_parser = parse_service)]
     service: Option<Service>,
@@ -79,8 +98,19 @@ pub async fn run(arguments: Arguments) -> Outcome {
         device.config.speech_packing = crate::Packing::OctetAligned;
     }
     let options = arguments.target(service, &mut device)?;
+    let is_adhoc = options.call_kind() == CallKind::Adhoc;
+    let has_errand = arguments.cancel_alert || (arguments.alert && (is_adhoc || !arguments.emergency));
+    let alert = has_errand.then(|| arguments.errand(&options, &device)).transpose()?;
+    if arguments.imminent_peril && !options.call_kind().is_group() {
+        return Err(
+            "only a group call can be an imminent peril: name several users, or give --adhoc, --group or --chat".into(),
+        );
+    }
     type Choice = fn(CallOptions) -> CallOptions;
-    let choices: [(bool, Choice); 6] = [
+    let choices: [(bool, Choice); 9] = [
+        (arguments.emergency, CallOptions::emergency),
+        (arguments.alert && !has_errand, CallOptions::emergency_with_alert),
+        (arguments.imminent_peril, CallOptions::imminent_peril),
         (arguments.auto, |options| options.answer_mode(AnswerMode::Automatic)),
         (arguments.manual, |options| options.answer_mode(AnswerMode::Manual)),
         (arguments.broadcast, CallOptions::broadcast),
@@ -91,15 +121,33 @@ pub async fn run(arguments: Arguments) -> Outcome {
     let chosen = choices.into_iter().filter(|(is_chosen, _)| *is_chosen);
     let options = chosen.fold(options, |options, (_, choose)| choose(options));
     let options = device.standing.aliases.first().cloned().into_iter().fold(options, CallOptions::as_alias);
-    device.run(Role::Caller { options, ends_for_all: arguments.end_for_all }).await
+    let makes_call = !arguments.cancel_alert && (arguments.emergency || !arguments.alert);
+    let role = makes_call.then_some(Role::Caller { options, ends_for_all: arguments.end_for_all });
+    device.run(Purpose { alert, role, services: vec![service] }).await
 }
 
 impl Arguments {
+    fn errand(&self, call: &CallOptions, device: &Device<'_>) -> Result<Errand, Failure> {
+        if self.to_alias.is_some() {
+            return Err("an alert without a call goes to a user or a group, not to an alias; add --emergency".into());
+        }
+        let owner =
+            self.originated_by.as_ref().map(|name| device::identity(name, &device.config.domain)).transpose()?;
+        let owner = owner.unwrap_or_else(|| device.config.user.clone());
+        let options = AlertOptions::like(call).originated_by(owner.clone());
+        let options = device.standing.aliases.first().cloned().into_iter().fold(options, AlertOptions::as_alias);
+        let options = if self.emergency { options.and_emergency() } else { options };
+        Ok(Errand { action: if self.alert { AlertAction::Raise } else { AlertAction::Cancel }, options, owner })
+    }
+
     fn target(&self, service: Service, device: &mut Device<'_>) -> Result<CallOptions, Failure> {
         let identity = |name: &String| device::identity(name, &device.config.domain);
         let callees = self.callees.iter().map(identity).collect::<Result<Vec<_>, _>>()?;
         let [group, chat, alias] =
             [&self.group, &self.chat, &self.to_alias].map(|name| name.as_ref().map(identity).transpose());
+        if let Some(group) = &self.alert_group {
+            return Ok(CallOptions::to_alert_group(service, identity(group)?));
+        }
         let one_way = [(self.push, CallKind::VideoPush), (self.pull, CallKind::VideoPull)]
             .into_iter()
             .find_map(|(is_chosen, kind)| is_chosen.then_some(kind));

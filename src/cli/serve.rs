@@ -45,7 +45,10 @@ pub async fn run(arguments: Arguments) -> Outcome {
         say("This is the built-in lab, with the users alice, bob, carol and control.\nIn two other terminals, try:");
         say("    callout answer --user bob\n    callout call bob --user alice");
     }
-    let counters = || format!("calls_active={} streams={} {}", node.calls.count(), node.relay.streams(), node.counters);
+    let counters = || {
+        let (calls, streams, alarms) = (node.calls.count(), node.relay.streams(), node.directory.emergencies.count());
+        format!("calls_active={calls} streams={streams} alarms_outstanding={alarms} {}", node.counters)
+    };
     loop {
         tokio::select! {
             () = interruption.wait() => break,

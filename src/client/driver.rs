@@ -15,13 +15,14 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 use super::backlog::Backlog;
-use super::core::{Action, Agent, CallId, Channel, Declaration, Output, Particulars, Ticket};
+use super::core::{Action, Agent, AlertAction, CallId, Channel, Declaration, Output, Particulars, Ticket};
 use super::sockets::Sockets;
-use super::{Call, CallOptions, ClientError, Event, Update};
+use super::{AlertOptions, Call, CallOptions, ClientError, Event, Update};
 use crate::security::digest::Secret;
 use crate::sip::{Hop, Inbound, Transport};
 use crate::time::{Moment, earliest};
 use crate::transport::clock::{self, Alarm};
+use crate::transport::marking::send_marked;
 use crate::transport::{Inbox, Network};
 use crate::wire::service::Service;
 use crate::wire::xml::presence::Topic;
@@ -35,9 +36,11 @@ const BURST: usize = 512;
 const PARTING_TIME: Duration = Duration::from_secs(2);
 
 pub enum Request {
-    Place(CallOptions, oneshot::Sender<Call>),
+    Place(CallOptions, oneshot::Sender<Result<Call, ClientError>>),
     Act(CallId, Action, oneshot::Sender<Result<(), ClientError>>),
     Declare(Service, Declaration, oneshot::Sender<Result<(), ClientError>>),
+    Alert(AlertAction, AlertOptions, oneshot::Sender<Result<(), ClientError>>),
+    ClearEmergencyState,
     RenewToken(Secret),
 }
 
@@ -92,7 +95,13 @@ impl Driver {
         let config = &agent.device().config;
         let server_name = config.tls.server_name.clone().unwrap_or_else(|| config.domain.clone());
         let tapped = TappedInbox { sender, tap: links.tap.clone(), server_name };
-        let network = Network::new(std::slice::from_ref(&sockets.sip), sockets.tls, MAX_CONNECTIONS, tapped)?;
+        let network = Network::new(
+            std::slice::from_ref(&sockets.sip),
+            sockets.tls,
+            config.dscp.of_signalling(),
+            MAX_CONNECTIONS,
+            tapped,
+        )?;
         let media = sockets.media.into_iter().map(UdpSocket::from_std).collect::<io::Result<_>>()?;
         let listener = tokio::spawn(network.clone().serve(sockets.sip));
         agent.log_on(clock::now());
@@ -167,13 +176,17 @@ impl Driver {
         // A user who no longer waits for the outcome still meant the request.
         match request {
             Request::Place(options, reply) => {
-                let (id, particulars) = self.agent.place(now, &options);
-                let _ = reply.send(self.open(id, particulars));
+                let placed = self.agent.place(now, &options);
+                let _ = reply.send(placed.map(|(id, particulars)| self.open(id, particulars)));
             }
             Request::Act(id, action, reply) => drop(reply.send(self.agent.act(now, id, action))),
             Request::Declare(service, declaration, reply) => {
                 _ = self.declarations.insert(self.agent.declare(now, service, declaration), reply)
             }
+            Request::Alert(action, options, reply) => {
+                _ = self.declarations.insert(self.agent.alert(now, action, options), reply)
+            }
+            Request::ClearEmergencyState => self.agent.clear_emergency_state(now),
             Request::RenewToken(token) => self.agent.renew_token(now, token),
         }
     }
@@ -192,19 +205,20 @@ impl Driver {
                     capture(&self.links.tap, transport, local, remote, &transmit.bytes);
                     self.network.send(transmit);
                 }
-                Output::Media { channel, to, bytes } => {
+                Output::Media { channel, to, bytes, urgency } => {
                     capture(&self.links.tap, Transport::Udp, self.agent.device().address(channel), to, &bytes);
+                    let class = urgency.is_raised().then(|| self.agent.device().config.dscp.of_media(urgency));
                     // Like any datagram, it may be lost.
-                    let _ = socket2::SockRef::from(&self.media[channel.index()]).send_to(&bytes, &to.into());
+                    let _ = send_marked(&self.media[channel.index()], class, &bytes, to);
                 }
                 Output::Opened(id, particulars) => drop(self.open(id, particulars)),
                 Output::Event(id, event) => {
                     let has_ended = matches!(event, Event::Ended(_));
-                    self.calls
-                        .get(&id)
-                        .into_iter()
-                        .zip([event])
-                        .for_each(|(call, event)| self.links.backlog.push(Update::Call(call.clone(), event)));
+                    let Some(call) = self.calls.get(&id) else { continue };
+                    if let Event::UrgencyChanged(urgency, _) = event {
+                        call.set_urgency(urgency);
+                    }
+                    self.links.backlog.push(Update::Call(call.clone(), event));
                     if has_ended {
                         self.calls.remove(&id);
                     }
@@ -223,6 +237,7 @@ impl Driver {
                 Output::Holdings(service, Topic::Aliases, aliases) => {
                     self.links.backlog.push(Update::Aliases(service, aliases))
                 }
+                Output::Update(update) => self.links.backlog.push(update),
                 Output::Disconnect => self.network.close(),
             }
         }

@@ -30,7 +30,17 @@ pub enum ClientError {
     /// The call is not up yet.
     #[error("the call is not connected yet")]
     NotConnected,
-    /// Only an ad hoc call can be changed or ended for all, and only a group call followed.
+    /// The user profile that the client was given does not allow it.
+    #[error("not allowed: {0}")]
+    NotAllowed(String),
+    /// There is nothing to cancel.
+    #[error("the call is neither an emergency nor an imminent peril")]
+    NotUrgent,
+    /// The server has yet to answer 32 earlier changes to the call.
+    #[error("too many requests are waiting for the server")]
+    TooManyRequests,
+    /// Only an ad hoc call can be changed or ended for all. Only a group call can be followed, or be an imminent
+    /// peril.
     #[error("that cannot be done in this kind of call")]
     WrongKind,
     /// Frames may be sent only between `Granted` and `Revoked` or a release.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Call, ClientError};
+use super::{Alert, Call, ClientError, EmergencyStates};
 use crate::control::Subject;
 use crate::control::client as control;
 use crate::wire::h264;
@@ -13,6 +13,7 @@ use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Message, Name};
+use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 
 /// Something that has happened to a client.
@@ -30,6 +31,24 @@ pub enum Update {
     Affiliations(Service, Vec<Identity>),
     /// The same for its active functional aliases.
     Aliases(Service, Vec<Identity>),
+    /// An emergency alert has been raised or cancelled, by MESSAGE or with a call.
+    Alert(Box<Alert>),
+    /// A group in whose call we are not has been raised, or is so no longer.
+    GroupUrgency {
+        /// MCVideo or MCPTT.
+        service: Service,
+        /// The group.
+        group: Identity,
+        /// What it has now.
+        urgency: Urgency,
+        /// `None` if its time has run out.
+        by: Option<Identity>,
+    },
+    /// The user's emergency state has been set or cleared. While it is set, each call that we make is an emergency
+    /// call if it may be one.
+    InEmergency(bool),
+    /// The state machines for a user or a group have moved. `None` is an ad hoc group that has no name yet.
+    States(Service, Option<Identity>, EmergencyStates),
 }
 
 /// Something that has happened in a call. [`Event::Ended`] is always the last.
@@ -75,7 +94,12 @@ pub enum Event {
     Joined(Identity),
     /// One has left it.
     Left(Identity),
-    /// The server has refused to change the participants, or to tell of them. The call goes on.
+    /// The call now has this urgency, by this user's doing if that is known. A call of ours that is urgent from
+    /// the start gives this just before `Connected`.
+    UrgencyChanged(Urgency, Option<Identity>),
+    /// The emergency was raised or cancelled, but not the alert that was to go with it.
+    AlertRefused,
+    /// The server has refused to change the urgency or the participants, or to tell of them. The call goes on.
     RequestRefused(Refusal),
     /// This many events were dropped, frames first, because they were not taken in time.
     Lagged(usize),
@@ -183,6 +207,9 @@ pub enum EndReason {
     /// An administrator ended it, or the server is stopping.
     #[error("the server ended the call")]
     Administrator,
+    /// An emergency needed its place.
+    #[error("the call has made way for an emergency")]
+    Preempted,
     /// The server cannot be reached, or has stopped answering.
     #[error("the server does not answer")]
     ServerLost,

@@ -1,17 +1,19 @@
 //! The handle through which a user acts on one call.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
-use super::core::{Action, CallId, Focus, GroupAction, MediaAction, Particulars};
+use super::core::{Action, CallId, Focus, GroupAction, MediaAction, Particulars, UrgencyAction};
 use super::driver::Request;
 use super::{CallKind, ClientError, Clip, Frame, Sender};
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::service::Service;
+use crate::wire::urgency::Urgency;
 
 /// A call. Clones are the same call, and dropping them does not end it.
 ///
@@ -25,17 +27,24 @@ struct Shared {
     id: CallId,
     particulars: Particulars,
     focus: OnceLock<Focus>,
+    /// Its index.
+    urgency: AtomicUsize,
     began: Instant,
     driver: mpsc::Sender<Request>,
 }
 
 impl Call {
     pub(super) fn new(id: CallId, particulars: Particulars, driver: mpsc::Sender<Request>) -> Self {
-        Self(Arc::new(Shared { id, particulars, focus: OnceLock::new(), began: Instant::now(), driver }))
+        let urgency = particulars.urgency.index().into();
+        Self(Arc::new(Shared { id, particulars, urgency, focus: OnceLock::new(), began: Instant::now(), driver }))
     }
 
     pub(super) fn identify(&self, focus: Focus) {
         let _ = self.0.focus.set(focus);
+    }
+
+    pub(super) fn set_urgency(&self, urgency: Urgency) {
+        self.0.urgency.store(urgency.index(), Relaxed);
     }
 
     /// A number that no other call of this client has.
@@ -87,6 +96,36 @@ impl Call {
     /// Whether we made the call.
     pub fn is_outgoing(&self) -> bool {
         self.0.particulars.is_outgoing
+    }
+
+    /// What the server has last confirmed. It may be ahead of the events that have been taken.
+    pub fn urgency(&self) -> Urgency {
+        Urgency::ALL[self.0.urgency.load(Relaxed)]
+    }
+
+    /// Makes it an emergency call.
+    pub async fn raise_emergency(&self) -> Result<(), ClientError> {
+        self.raise(Urgency::Emergency, false).await
+    }
+
+    /// The same, with an alert to the group or the other party.
+    pub async fn raise_emergency_with_alert(&self) -> Result<(), ClientError> {
+        self.raise(Urgency::Emergency, true).await
+    }
+
+    /// Makes a group call an imminent peril call.
+    pub async fn raise_imminent_peril(&self) -> Result<(), ClientError> {
+        self.raise(Urgency::ImminentPeril, false).await
+    }
+
+    /// Makes it an ordinary call again, whoever has raised it. An alert stays outstanding.
+    pub async fn cancel_urgency(&self) -> Result<(), ClientError> {
+        self.act(Action::Urgency(UrgencyAction::Cancel { alert_of: None })).await
+    }
+
+    /// Cancels the emergency, and with it the alert of this user: ourselves, or another.
+    pub async fn cancel_emergency_and_alert(&self, originated_by: Identity) -> Result<(), ClientError> {
+        self.act(Action::Urgency(UrgencyAction::Cancel { alert_of: Some(originated_by) })).await
     }
 
     /// Takes a call that is ringing.
@@ -178,6 +217,10 @@ impl Call {
         }
         sleep_until(start + clip.duration()).await;
         Ok(())
+    }
+
+    async fn raise(&self, urgency: Urgency, with_alert: bool) -> Result<(), ClientError> {
+        self.act(Action::Urgency(UrgencyAction::Raise { urgency, with_alert })).await
     }
 
     async fn act(&self, action: Action) -> Result<(), ClientError> {

@@ -1,8 +1,10 @@
 //! The client library: a core without I/O, and its tokio driver.
 
+mod alert;
 mod backlog;
 mod clip;
 pub mod core;
+mod documents;
 mod driver;
 mod error;
 mod event;
@@ -10,20 +12,24 @@ mod handle;
 pub mod media;
 mod options;
 pub mod sockets;
+pub mod states;
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
+pub use self::alert::{Alert, AlertOptions};
 use self::backlog::Backlog;
 pub use self::backlog::Events;
 pub use self::clip::{Clip, ClipError};
-use self::core::{Agent, Declaration};
+use self::core::{Agent, AlertAction, Declaration};
+pub use self::documents::InvalidDocument;
 pub use self::driver::{Captured, Tap};
 use self::driver::{Driver, Links, Request};
 pub use self::error::ClientError;
 pub use self::event::{EndReason, Event, Frame, Reason, Refusal, Sender, Track, Update};
 pub use self::handle::Call;
 pub use self::options::{CallKind, CallOptions, ClientConfig, TlsOptions};
+pub use self::states::{AlertState, CallState, EmergencyStates, PriorityState};
 use crate::security::digest::Secret;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
@@ -50,9 +56,23 @@ impl Client {
 
     /// Places a call. Whether it connects or is refused arrives as an [`Event`].
     pub async fn call(&self, options: CallOptions) -> Result<Call, ClientError> {
-        let (reply, call) = oneshot::channel();
-        self.driver.send(Request::Place(options, reply)).await.map_err(|_| ClientError::Ended)?;
-        call.await.map_err(|_| ClientError::Ended)
+        self.ask(|reply| Request::Place(options, reply)).await
+    }
+
+    /// Sends an emergency alert with our location, and sets the emergency state. The server's receipt follows as
+    /// an [`Update::Alert`].
+    pub async fn alert(&self, options: AlertOptions) -> Result<(), ClientError> {
+        self.ask(|reply| Request::Alert(AlertAction::Raise, options, reply)).await
+    }
+
+    /// Cancels an alert, and if it is our own clears the emergency state. A receipt follows here too.
+    pub async fn cancel_alert(&self, options: AlertOptions) -> Result<(), ClientError> {
+        self.ask(|reply| Request::Alert(AlertAction::Cancel, options, reply)).await
+    }
+
+    /// Makes our later calls ordinary again, after someone else has cancelled our emergency. It cancels nothing.
+    pub async fn clear_emergency_state(&self) -> Result<(), ClientError> {
+        self.driver.send(Request::ClearEmergencyState).await.map_err(|_| ClientError::Ended)
     }
 
     /// Makes these the groups to which this device is affiliated, and keeps them so after logging on again.
@@ -86,7 +106,7 @@ impl Client {
         self.declare(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: true }).await
     }
 
-    /// Tells the server where we are, for the group calls that we make and for others' criteria.
+    /// Tells the server where we are, for our alerts, for the group calls that we make and for others' criteria.
     pub async fn report_location(&self, service: Service, location: Location) -> Result<(), ClientError> {
         self.declare(service, Declaration::Location(location)).await
     }
@@ -103,8 +123,15 @@ impl Client {
     }
 
     async fn declare(&self, service: Service, declaration: Declaration) -> Result<(), ClientError> {
+        self.ask(|reply| Request::Declare(service, declaration, reply)).await
+    }
+
+    async fn ask<T>(
+        &self,
+        request: impl FnOnce(oneshot::Sender<Result<T, ClientError>>) -> Request,
+    ) -> Result<T, ClientError> {
         let (reply, outcome) = oneshot::channel();
-        self.driver.send(Request::Declare(service, declaration, reply)).await.map_err(|_| ClientError::Ended)?;
+        self.driver.send(request(reply)).await.map_err(|_| ClientError::Ended)?;
         outcome.await.unwrap_or(Err(ClientError::Ended))
     }
 

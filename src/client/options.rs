@@ -3,13 +3,17 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use super::documents::Documents;
 use crate::security::digest::Secret;
 use crate::sip::Transport;
 use crate::wire::amr::Packing;
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
+use crate::wire::location::Location;
+use crate::wire::rights::Scope;
 use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Uri};
+use crate::wire::urgency::{Dscp, Urgency};
 use crate::wire::xml::info::SessionType;
 
 /// Who a [`Client`](super::Client) is, and where its server is.
@@ -57,8 +61,14 @@ pub struct ClientConfig {
     pub receive_all: bool,
     /// How to offer speech. An answer follows its offer.
     pub speech_packing: Packing,
-    /// Beyond this many calls, a new one is answered as busy. At first 16.
+    /// Beyond this many calls, a new ordinary one is answered as busy. At first 16.
     pub max_calls: usize,
+    /// Where we are, for emergency calls and alerts, until [`Client::report_location`](super::Client::report_location)
+    /// says otherwise.
+    pub location: Option<Location>,
+    /// How our packets are marked.
+    pub dscp: Dscp,
+    pub(crate) documents: Documents,
 }
 
 impl ClientConfig {
@@ -84,6 +94,9 @@ impl ClientConfig {
             receive_all: true,
             speech_packing: Packing::default(),
             max_calls: 16,
+            location: None,
+            dscp: Dscp::default(),
+            documents: Documents::default(),
         }
     }
 
@@ -107,7 +120,11 @@ impl ClientConfig {
         let (transport, server) = fixed
             .map(|hop| (hop.transport, hop.local))
             .or(listeners.first().map(|own| (own.transport, own.address)))?;
+        let mut documents = Documents::default();
+        documents.priorities = Service::ALL.map(|service| config.settings.of(service).resource_priorities.clone());
         Some(Self {
+            documents,
+            dscp: config.settings.dscp,
             public_identity: user.public_identity.clone(),
             password: if let Some(Password::Clear(password)) = &user.password { Some(password.clone()) } else { None },
             domain: config.settings.domain.clone(),
@@ -154,6 +171,14 @@ impl CallKind {
         matches!(self, Self::Adhoc | Self::Prearranged | Self::Chat)
     }
 
+    pub(super) fn scope(self) -> Scope {
+        match self {
+            Self::Private | Self::VideoPush | Self::VideoPull => Scope::Private,
+            Self::Adhoc => Scope::Adhoc,
+            Self::Prearranged | Self::Chat => Scope::Group,
+        }
+    }
+
     pub(super) fn session_type(self) -> SessionType {
         match self {
             Self::Private => SessionType::Private,
@@ -186,6 +211,9 @@ pub struct CallOptions {
     pub(super) forces_answer: bool,
     pub(super) has_control: bool,
     pub(super) requests_to_send: bool,
+    pub(super) urgency: Urgency,
+    pub(super) with_alert: bool,
+    pub(super) calls_alert_group: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -215,6 +243,11 @@ impl CallOptions {
     /// An ad hoc group call to whoever meets criteria, in the server's language: `near:48.85,2.35,500`.
     pub fn adhoc_by_criteria(service: Service, criteria: impl Into<String>) -> Self {
         Self::to(service, CallKind::Adhoc, Target::Criteria(criteria.into()))
+    }
+
+    /// An ad hoc group call to those whom an ad hoc alert has reached, by its [`Alert::group`](super::Alert::group).
+    pub fn to_alert_group(service: Service, group: Identity) -> Self {
+        Self::adhoc(service, []).with_alert_group(group)
     }
 
     /// Back into an ad hoc call, by what [`Call::session`](super::Call::session) gave. `None` if that is no
@@ -260,8 +293,35 @@ impl CallOptions {
         Self { requests_to_send: true, ..self }
     }
 
-    pub(crate) fn service(&self) -> Service {
-        self.service
+    /// Makes it an emergency call, and sets the emergency state.
+    pub fn emergency(self) -> Self {
+        Self { urgency: Urgency::Emergency, ..self }
+    }
+
+    /// The same, with an alert to the group or the callee. An ad hoc alert is sent before its call instead.
+    pub fn emergency_with_alert(self) -> Self {
+        Self { with_alert: true, ..self.emergency() }
+    }
+
+    /// Makes a group call an imminent peril call.
+    pub fn imminent_peril(self) -> Self {
+        Self { urgency: Urgency::ImminentPeril, with_alert: false, ..self }
+    }
+
+    pub(crate) fn with_alert_group(self, group: Identity) -> Self {
+        Self { calls_alert_group: true, target: Target::One(group), ..self }
+    }
+
+    pub(crate) fn call_kind(&self) -> CallKind {
+        self.kind
+    }
+
+    pub(crate) fn has_alert(&self) -> bool {
+        self.with_alert
+    }
+
+    pub(crate) fn is_urgent(&self) -> bool {
+        self.urgency.is_raised()
     }
 
     pub(super) fn callee(&self) -> Option<&Identity> {
@@ -280,6 +340,9 @@ impl CallOptions {
             forces_answer: false,
             has_control: true,
             requests_to_send: false,
+            urgency: Urgency::Normal,
+            with_alert: false,
+            calls_alert_group: false,
         }
     }
 

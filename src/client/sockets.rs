@@ -10,8 +10,10 @@ use super::core::{Channel, Device};
 use super::{ClientConfig, ClientError};
 use crate::sip::{Endpoint, Transport};
 use crate::time::Moment;
+use crate::transport::marking::mark;
 use crate::transport::tls::{Authorities, ClientCertificates, OwnCertificate, Tls};
 use crate::transport::{Listener, bind_udp, clock};
+use crate::wire::urgency::Urgency;
 
 pub struct Sockets {
     pub sip: Listener,
@@ -35,6 +37,7 @@ pub fn open(config: ClientConfig, random: &mut StdRng) -> Result<(Device, Socket
         let media = [speech, speech_rtcp, video, video_rtcp, bind_udp(SocketAddr::new(wanted.ip(), 0))?];
         let mut ports = [0; Channel::ALL.len()];
         for (port, socket) in ports.iter_mut().zip(&media) {
+            mark(socket, wanted, config.dscp.of_media(Urgency::Normal))?;
             *port = socket.local_addr()?.port();
         }
         Ok((sip.bound.address, ports, Sockets { sip, tls, media }))

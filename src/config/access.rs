@@ -21,6 +21,13 @@ pub struct SafeUrl {
     is_loopback: bool,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TlsUse {
+    None,
+    Connects,
+    Listens,
+}
+
 impl KeySource {
     pub fn read_file(file: &Path) -> Result<KeySet, String> {
         let bytes = std::fs::read(file).map_err(|error| error.to_string());
@@ -31,7 +38,7 @@ impl KeySource {
 
 impl SafeUrl {
     pub fn parse(text: &str) -> Option<Self> {
-        let url: ureq::http::Uri = text.parse().ok()?;
+        let url: http::Uri = text.parse().ok()?;
         let is_loopback =
             url.host().is_some_and(|host| host == "localhost" || parse_ip(host).is_some_and(|ip| ip.is_loopback()));
         matches!((url.scheme_str()?, is_loopback), ("https", _) | ("http", true))
@@ -75,8 +82,8 @@ pub fn read_tokens(mut tokens: Section<'_>) -> (Option<KeySource>, Expectations)
 }
 
 /// Also gives those who vouch for the servers that we connect to.
-pub fn read_tls(mut section: Section<'_>, is_listening: bool) -> (Tls, Authorities) {
-    if is_listening {
+pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
+    if usage == TlsUse::Listens {
         section.demand("certificate", "\"server.pem\"");
         section.demand("key", "\"server.key\"");
     }
@@ -111,7 +118,7 @@ pub fn read_tls(mut section: Section<'_>, is_listening: bool) -> (Tls, Authoriti
         }
     };
     let servers = servers.unwrap_or_default();
-    let tls = own.filter(|_| is_listening).map_or(Ok(Tls::default()), |own| Tls::new(Some(own), &servers, &clients));
+    let tls = if usage == TlsUse::None { Ok(Tls::default()) } else { Tls::new(own, &servers, &clients) };
     let tls = tls
         .inspect_err(|error| {
             section.reject("client-ca", format_args!("cannot be used: {error}"), "name CA certificates")

@@ -55,8 +55,9 @@ fn read_group(section: &mut Section<'_>) -> Option<Group> {
         }
         Some(named)
     };
-    let [initiators, joiners, watchers] =
-        ["initiators", "joiners", "watchers"].map(|key| some_members(key).map_or(Allowed::Members, Allowed::Only));
+    let mut allowed = |key| some_members(key).map_or(Allowed::Members, Allowed::Only);
+    let [initiators, joiners, watchers] = ["initiators", "joiners", "watchers"].map(&mut allowed);
+    let raisers = ["alerters", "imminent-peril-callers", "emergency-callers"].map(allowed);
     let (required_members, default, counts) =
         (some_members("required-members").unwrap_or_default(), CallRules::default(), 1..=CallRules::MAX_PARTICIPANTS);
     let rules = CallRules {
@@ -81,5 +82,16 @@ fn read_group(section: &mut Section<'_>) -> Option<Group> {
         .unwrap_or(GroupKind::Prearranged);
     let [is_disabled, is_preconfigured_only] =
         ["disabled", "preconfigured-only"].map(|key| section.get(key).unwrap_or(false));
-    Some(Group { id: id?, kind, members, is_disabled, is_preconfigured_only, initiators, joiners, watchers, rules })
+    Some(Group {
+        id: id?,
+        kind,
+        members,
+        is_disabled,
+        is_preconfigured_only,
+        initiators,
+        joiners,
+        watchers,
+        raisers,
+        rules,
+    })
 }

@@ -3,6 +3,7 @@
 mod access;
 mod documents;
 mod groups;
+mod priority;
 mod problem;
 mod section;
 mod server;
@@ -21,10 +22,11 @@ use toml::de::DeTable;
 
 pub use self::access::{KeySource, SafeUrl};
 use self::documents::Documents;
+pub use self::priority::{PcfSettings, ServiceUrl};
 pub use self::problem::ConfigError;
 use self::problem::Findings;
 use self::section::Section;
-pub use self::text::decode;
+pub use self::text::{decode, decode_xml};
 use crate::call::Settings;
 use crate::directory::{Alias, Group, User};
 use crate::sip::{Endpoint, Target};
@@ -51,9 +53,21 @@ pub struct Config {
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     pub calls: usize,
+    /// Beyond those, for urgent calls.
+    pub reserved_calls: usize,
+    /// How long an ordinary request may wait before it is refused.
+    pub queue_delay: Duration,
     pub connections: usize,
     /// From one address that is not trusted.
     pub requests_a_second: u32,
+}
+
+impl Limits {
+    /// An emergency does not wait for the call that it displaces to end.
+    pub fn slots(self) -> usize {
+        const BEING_DISPLACED: usize = 1024;
+        self.calls + self.reserved_calls + BEING_DISPLACED
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -78,6 +92,7 @@ pub struct Outside {
     pub store: Option<PathBuf>,
     pub keys: Option<KeySource>,
     pub tls: Tls,
+    pub pcf: Option<PcfSettings>,
     /// For the servers that we connect to.
     pub authorities: Authorities,
     pub host_names: Vec<Target>,

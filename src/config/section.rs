@@ -58,6 +58,10 @@ impl<'a> Section<'a> {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.keys().next().is_none()
+    }
+
     /// It starts from the file's folder.
     pub fn path(&mut self, key: &'static str) -> Option<PathBuf> {
         Some(self.findings.file.parent()?.join(self.get::<String>(key)?))

@@ -5,10 +5,11 @@ use std::num::NonZero;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use super::access::TlsUse;
 use super::documents::Documents;
 use super::section::Section;
 use super::value::Domain;
-use super::{BackendChoice, Config, Limits, Outside, Threads, access};
+use super::{BackendChoice, Config, Limits, Outside, PcfSettings, Threads, access, priority};
 use crate::call::{MediaAddress, ServiceSettings, Settings};
 use crate::directory::{CallRules, Contact};
 use crate::security::digest::Algorithm;
@@ -35,7 +36,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         ..*own
     };
     let (keys, tokens) = access::read_tokens(root.section("tokens"));
-    let settings = Settings {
+    let mut settings = Settings {
         domain,
         trusted: sip.list("trusted").unwrap_or_default(),
         session_interval: sip.duration("session-interval", MIN_SESSION_INTERVAL..=DAY).unwrap_or(1800 * SECOND),
@@ -45,6 +46,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         tokens,
         media_addresses: read_media_addresses(&mut media, &listeners, &sip_advertised),
         media_ports: media.get("ports").unwrap_or(20000..=20999),
+        dscp: priority::read_dscp(root.section("dscp")),
         preconfigured_group: adhoc.get("preconfigured-group"),
         hosted_services: calls.list("services").unwrap_or(Service::ALL.into()),
         ring_time: calls.duration("ring-time", SECOND..=600 * SECOND).unwrap_or(60 * SECOND),
@@ -53,14 +55,27 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     };
     let limits = Limits {
         calls: calls.number("max-calls", 1..=10_000_000).unwrap_or(200_000),
+        reserved_calls: priority::read_emergency(root.section("emergency"), &mut settings.services),
+        queue_delay: sip
+            .duration("max-queue-delay", Duration::from_millis(1)..=30 * SECOND)
+            .unwrap_or(Duration::from_millis(200)),
         connections: sip.number("max-connections", 1..=1_000_000).unwrap_or(10_000),
         requests_a_second: sip.number("max-request-rate", 1..=1_000_000).unwrap_or(500),
     };
     let threads = read_threads(&mut sip, &mut media);
-    let (tls, authorities) =
-        access::read_tls(root.section("tls"), listeners.iter().any(|own| own.transport == Transport::Tls));
+    let pcf = priority::read_pcf(root.section("pcf"));
+    let [connects, is_notified] =
+        pcf.as_ref().map(|pcf| [pcf.url.is_secure, pcf.notify_url.is_secure]).unwrap_or_default();
+    let tls_use = match (is_notified || listeners.iter().any(|own| own.transport == Transport::Tls), connects) {
+        (true, _) => TlsUse::Listens,
+        (false, true) => TlsUse::Connects,
+        (false, false) => TlsUse::None,
+    };
+    let (tls, authorities) = access::read_tls(root.section("tls"), tls_use);
+    let pcf = pcf.map(|pcf| PcfSettings { tls: tls.for_http2(), ..pcf });
     let dns_servers = sip.list("dns-servers").unwrap_or_default();
-    let outside = Outside { store: store.path("path"), keys, tls, authorities, dns_servers, host_names: Vec::new() };
+    let outside =
+        Outside { store: store.path("path"), keys, tls, pcf, authorities, dns_servers, host_names: Vec::new() };
     [sip, media, calls, adhoc, store].into_iter().for_each(Section::finish);
     check_protection(root.section("protection"), documents);
     Config {

@@ -12,24 +12,12 @@ use super::server::{TIMER, read_contact};
 use super::sheet;
 use super::value::PasswordHashes;
 use crate::call::Settings;
-use crate::directory::{Profile, Right, User};
+use crate::directory::{Profile, User};
 use crate::security::digest::Password;
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
+use crate::wire::rights::{Right, Rights};
 use crate::wire::sip::AnswerMode;
-
-/// Rights for kinds of call that this version does not make.
-const OTHER_RIGHTS: &[&str] = &[
-    "allow-emergency-private-call",
-    "allow-cancel-private-emergency-call",
-    "allow-emergency-group-call",
-    "allow-cancel-group-emergency",
-    "allow-imminent-peril-call",
-    "allow-cancel-imminent-peril",
-    "allow-activate-emergency-alert",
-    "allow-cancel-emergency-alert",
-    "emergency-private-recipient",
-];
 
 struct Roll<'a> {
     settings: &'a Settings,
@@ -150,7 +138,10 @@ fn read_profile(name: &str, mut section: Section<'_>) -> Profile {
         private_call_list: identities("private-call-list"),
         incoming_private_call_list: identities("incoming-private-call-list"),
         implicit_affiliations: identities("implicit-affiliations"),
-        rights: Right::ALL.iter().copied().filter(|right| section.get(right.name()) == Some(true)).collect(),
+        rights: Rights {
+            granted: Right::ALL.iter().copied().filter(|right| section.get(right.name()) == Some(true)).collect(),
+            recipients: Rights::ADDRESSED.map(|(.., key)| section.get(key).unwrap_or_default()),
+        },
         max_private_call_duration: section.duration("max-private-call-duration", TIMER),
         max_private_calls: section.number("max-private-calls", 0..=u32::MAX),
         max_group_calls: section.number("max-group-calls", 0..=u32::MAX),
@@ -162,7 +153,6 @@ fn read_profile(name: &str, mut section: Section<'_>) -> Profile {
         priority: section.number("priority", 0..=255).map(Priority).unwrap_or_default(),
         reception_priority: section.number("reception-priority", 0..=255).map(Priority).unwrap_or_default(),
     };
-    section.pass_over(OTHER_RIGHTS);
     section.finish();
     profile
 }

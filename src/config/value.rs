@@ -7,12 +7,15 @@ use std::time::Duration;
 use ipnet::IpNet;
 use toml::de::DeValue;
 
+use super::ServiceUrl;
 use crate::directory::Contact;
 use crate::security::digest::{Algorithm, Password, Secret};
 use crate::sip::{Endpoint, Target, Transport};
 use crate::wire::identity::Identity;
+use crate::wire::rights::Recipient;
 use crate::wire::service::Service;
 use crate::wire::sip::{Uri, parse_ip};
+use crate::wire::urgency::ResourcePriority;
 use crate::wire::xml::info::SessionType;
 
 pub trait Value: Sized {
@@ -68,6 +71,8 @@ macro_rules! from_text {
 
 pub struct Domain(pub String);
 
+pub struct SocketAddress(pub SocketAddr);
+
 pub struct PasswordHashes(pub Password);
 
 from_text! {
@@ -79,6 +84,10 @@ from_text! {
     Algorithm: "a digest algorithm", "\"SHA-256\" or \"MD5\"", Algorithm::named;
     PasswordHashes: "a password's hashes", "the line that this prints: callout keys hash USER", hashes;
     SocketAddr: "an IP address, with or without a port", "\"192.0.2.53:53\"", |text| text.parse().ok().or_else(|| Some((parse_ip(text)?, 53).into()));
+    SocketAddress: "an IP address and a port", "\"192.0.2.10:7778\"", |text| text.parse().ok().map(SocketAddress);
+    ServiceUrl: "an http or https URL", "\"http://192.0.2.30:7777\"", ServiceUrl::parse;
+    ResourcePriority: "a namespace and a priority from 0 to 15", "\"mcpttp.15\"", ResourcePriority::parse;
+    Recipient: "\"any\" or an identity", "\"sip:control@mc.example.org\"", recipient;
     SessionType: "a kind of group call", "\"adhoc\", \"prearranged\" or \"chat\"", group_call;
     Service: "a service", "\"mcvideo\" or \"mcptt\"", Service::named;
     IpAddr: "an IP address", "\"192.0.2.10\"", parse_ip;
@@ -90,6 +99,14 @@ from_text! {
 fn domain(text: &str) -> Option<Domain> {
     let uri = format!("sip:service@{text}");
     Uri::parse(&uri).filter(|uri| uri.host == text).map(|uri| Domain(uri.host.to_ascii_lowercase()))
+}
+
+fn recipient(text: &str) -> Option<Recipient> {
+    if text.eq_ignore_ascii_case("any") {
+        Some(Recipient::Any)
+    } else {
+        Identity::parse_loosely(text).ok().map(Recipient::Only)
+    }
 }
 
 fn group_call(text: &str) -> Option<SessionType> {

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::wire::identity::Identity;
+use crate::wire::rights::Alarm;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Group {
@@ -17,6 +18,8 @@ pub struct Group {
     pub initiators: Allowed,
     pub joiners: Allowed,
     pub watchers: Allowed,
+    /// Who may raise each alarm, in the order of `Alarm::ALL`.
+    pub raisers: [Allowed; Alarm::ALL.len()],
     pub rules: CallRules,
 }
 

@@ -2,6 +2,7 @@
 
 mod affiliation;
 mod binding;
+mod emergency;
 mod group;
 mod permit;
 mod profile;
@@ -13,9 +14,10 @@ use dashmap::DashMap;
 use foldhash::HashMap;
 
 pub use self::binding::{Binding, Bindings, Published, Reach, Registration};
+pub use self::emergency::{Emergencies, Raised};
 pub use self::group::{Alias, Allowed, CallRules, Group, GroupKind};
 pub use self::permit::{CallCounts, Permit};
-pub use self::profile::{Profile, Right};
+pub use self::profile::Profile;
 use crate::security::digest::Password;
 use crate::security::guard::Guard;
 use crate::security::token::KeyRing;
@@ -63,6 +65,7 @@ pub struct Directory {
     pub activating: Mutex<()>,
     /// As each user has last reported it.
     pub locations: DashMap<Identity, Location>,
+    pub emergencies: Emergencies,
     pub private_calls: CallCounts,
     /// For each service.
     pub group_calls: [CallCounts; 2],
@@ -95,6 +98,7 @@ impl Directory {
             aliases: aliases.into_iter().map(|alias| (alias.id.clone(), alias)).collect(),
             activating: Mutex::default(),
             locations: DashMap::new(),
+            emergencies: Emergencies::default(),
             group_calls: Default::default(),
             by_id: index(|user| &user.id),
             by_public_identity: index(|user| &user.public_identity),

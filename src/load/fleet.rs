@@ -137,13 +137,14 @@ impl Fleet {
         while let Some(output) = agent.poll(now) {
             match output {
                 Output::Sip(transmit) => send(SIP, &transmit.bytes, transmit.hop.remote),
-                Output::Media { channel, to, bytes } => send(channel.index(), &bytes, to),
+                Output::Media { channel, to, bytes, .. } => send(channel.index(), &bytes, to),
                 Output::Event(call, event) => self.events.push((number, call, event)),
                 Output::LogOn(outcome) => self.is_server_there = Some(outcome.is_ok()),
                 Output::Opened(..)
                 | Output::Identified(..)
                 | Output::Declared(..)
                 | Output::Holdings(..)
+                | Output::Update(..)
                 | Output::Disconnect => {}
             }
         }

@@ -173,7 +173,12 @@ impl Generator {
             _ => CallOptions::adhoc(self.plan.service, (caller + 1..caller + size).map(user)),
         };
         let options = if self.plan.is_implicit { options.request_to_send() } else { options };
-        let (id, _) = self.fleet.with(now, caller, |agent| agent.place(now, &options));
+        let options = if self.plan.is_emergency { options.emergency() } else { options };
+        self.statistics.offered += 1;
+        let id = match self.fleet.with(now, caller, |agent| agent.place(now, &options)) {
+            Ok((id, _)) => id,
+            Err(error) => return *self.statistics.failures.entry(error.to_string()).or_default() += 1,
+        };
         self.calls.insert(
             (caller, id),
             Call {
@@ -187,7 +192,6 @@ impl Generator {
                 has_failed: false,
             },
         );
-        self.statistics.offered += 1;
         self.statistics.lateness.record(now.since(due));
     }
 

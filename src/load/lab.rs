@@ -35,6 +35,8 @@ allow-private-call = true
 allow-private-call-participation = true
 allow-automatic-commencement = true
 allow-manual-commencement = true
+allow-emergency-private-call = true
+allow-emergency-adhoc-group-call = true
 max-private-call-duration = "24h"
 "#,
         media_ports.start(),

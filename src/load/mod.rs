@@ -35,4 +35,5 @@ pub struct Plan {
     pub rings: bool,
     /// The first request to send is in the INVITE.
     pub is_implicit: bool,
+    pub is_emergency: bool,
 }

@@ -17,9 +17,14 @@ macro_rules! counters {
 counters! {
     CallsConnected = "calls_connected",
     CallsRefused = "calls_refused",
+    /// By an emergency.
+    CallsDisplaced = "calls_displaced",
     CallsPanicked = "calls_panicked",
     LogOnsRefused = "log_ons_refused",
     SubscriptionsRefused = "subscriptions_refused",
+    /// Refused under overload.
+    RequestsOverdue = "requests_overdue",
+    PcfFailures = "pcf_failures",
     SipRateLimited = "sip_rate_limited",
     SipMalformed = "sip_malformed",
     /// Dropped because a shard's inbox was full.

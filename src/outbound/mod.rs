@@ -1,8 +1,9 @@
-//! What we ask of other services: signing keys and DNS. Threads of their own keep the answers in the
-//! directory fresh, so no call waits for either.
+//! What we ask of other services: signing keys, DNS and bearers. Each has a thread of its own, so no call
+//! waits for any. The first two keep their answers fresh in the directory.
 
 pub mod dns;
 mod keys;
+pub mod pcf;
 
 use std::io;
 use std::sync::{Arc, mpsc};

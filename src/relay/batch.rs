@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::Route;
 use super::kernel::Span;
+use crate::wire::urgency::TrafficClass;
 
 /// The kernel's limits on one segmented send.
 const MAX_SEGMENTS: usize = 64;
@@ -12,6 +13,8 @@ const MAX_RUN_SIZE: usize = 65_000;
 #[derive(Clone, Copy, Debug)]
 pub struct Outgoing {
     pub route: Route,
+    /// `None` leaves it as its socket has it.
+    pub class: Option<TrafficClass>,
     /// Keeps one destination's packets in order through a sort that does not allocate.
     arrival: u32,
     pub span: Span,
@@ -32,8 +35,8 @@ impl Batch {
         self.runs.clear();
     }
 
-    pub fn push(&mut self, route: Route, span: Span) {
-        self.packets.push(Outgoing { route, arrival: self.packets.len() as u32, span });
+    pub fn push(&mut self, route: Route, class: Option<TrafficClass>, span: Span) {
+        self.packets.push(Outgoing { route, class, arrival: self.packets.len() as u32, span });
     }
 
     /// Forms the runs, in the order of our ports. With segmentation, a run is packets of one size and

@@ -17,6 +17,7 @@ use crate::time::Moment;
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::MediaKind;
+use crate::wire::urgency::Urgency;
 
 /// Who we are in the RTCP that we send ourselves.
 const OUR_SSRC: Ssrc = Ssrc(u32::from_be_bytes(*b"MCsv"));
@@ -26,6 +27,7 @@ const OUR_CNAME: &str = "server";
 #[derive(Debug)]
 pub struct Datagram {
     pub route: Route,
+    pub urgency: Urgency,
     pub bytes: Vec<u8>,
 }
 
@@ -43,6 +45,7 @@ pub struct CallMedia {
     relay: Relay,
     call: u64,
     topology: Topology,
+    urgency: Urgency,
 }
 
 /// A path is kept at its destination, so a listener comes and goes at no cost to the others.
@@ -73,11 +76,25 @@ struct Path {
 pub struct WithOutbox<'a> {
     pub media: &'a mut CallMedia,
     pub outbox: &'a mut VecDeque<Datagram>,
+    /// Gets each leg whose streams or class have changed.
+    pub changed: &'a mut Vec<Leg>,
 }
 
 impl CallMedia {
     pub fn new(relay: Relay, call: u64, topology: Topology) -> Self {
-        Self { legs: LegMap::with_capacity(2), relay, call, topology }
+        Self { legs: LegMap::with_capacity(2), relay, call, topology, urgency: Urgency::Normal }
+    }
+
+    /// By kind, the routes of a leg's RTP or control and of its RTCP, as its SDP has them.
+    pub fn routes_of(&self, leg: Leg) -> [[Option<Route>; 2]; MediaKind::ALL.len()] {
+        MediaKind::ALL.map(|kind| {
+            let mut flows = self.stream(leg, kind).into_iter().flat_map(|stream| stream.flows());
+            [flows.next(), flows.next()].map(|flow| Some(flow?.declared))
+        })
+    }
+
+    fn streams(&self) -> impl Iterator<Item = &Arc<Stream>> {
+        self.legs.iter().flat_map(|(_, leg)| leg.ports.iter().flatten()).filter_map(|lease| lease.stream.as_ref())
     }
 
     fn leg(&mut self, leg: Leg) -> &mut LegMedia {
@@ -159,7 +176,7 @@ impl Drop for CallMedia {
     /// Paths close before their streams' ids are given back.
     fn drop(&mut self) {
         if self.topology == Topology::Crowd {
-            let mut plane = WithOutbox { media: self, outbox: &mut VecDeque::new() };
+            let mut plane = WithOutbox { media: self, outbox: &mut VecDeque::new(), changed: &mut Vec::new() };
             for leg in plane.media.legs.legs() {
                 plane.media.permitted(leg).into_iter().for_each(|_| plane.forbid(leg));
             }
@@ -185,6 +202,7 @@ impl MediaPlane for WithOutbox<'_> {
         if let Some(stream) = media.stream(leg, kind).filter(is_unchanged) {
             return Some(stream.port());
         }
+        self.changed.push(leg);
         let mut held = media.take_lease(leg, kind);
         let former = held.as_mut().and_then(Lease::vacate);
         let (port, id) = {
@@ -201,6 +219,7 @@ impl MediaPlane for WithOutbox<'_> {
             &peer,
             former.as_deref(),
         ));
+        stream.set_urgency(media.urgency);
         media.relay.send(port, Command::Insert(stream.clone()));
         let lease = held.filter(|lease| lease.port == port);
         let mut lease = lease.unwrap_or_else(|| Lease { relay: media.relay.clone(), port, stream: None });
@@ -213,7 +232,7 @@ impl MediaPlane for WithOutbox<'_> {
     }
 
     fn disconnect(&mut self, leg: Leg, kind: MediaKind) {
-        self.media.take_lease(leg, kind);
+        self.changed.extend(self.media.take_lease(leg, kind).map(|_| leg));
     }
 
     fn remove(&mut self, leg: Leg) {
@@ -221,16 +240,22 @@ impl MediaPlane for WithOutbox<'_> {
         self.media.legs.remove(leg);
     }
 
+    fn set_urgency(&mut self, urgency: Urgency) {
+        if std::mem::replace(&mut self.media.urgency, urgency) != urgency {
+            self.media.streams().for_each(|stream| stream.set_urgency(urgency));
+            self.changed.extend(self.media.legs.legs());
+        }
+    }
+
     fn last_packet(&self) -> Option<Moment> {
-        let leases = self.media.legs.iter().flat_map(|(_, leg)| leg.ports.iter().flatten());
-        leases.filter_map(|lease| lease.stream.as_ref()?.last_packet()).max()
+        self.media.streams().filter_map(|stream| stream.last_packet()).max()
     }
 }
 
 impl Plane for WithOutbox<'_> {
     fn send_control(&mut self, to: Leg, bytes: Vec<u8>) {
         if let Some(stream) = self.media.stream(to, MediaKind::Control) {
-            self.outbox.push_back(Datagram { route: stream.main_route(), bytes });
+            self.outbox.push_back(Datagram { route: stream.main_route(), urgency: stream.urgency(), bytes });
         }
     }
 
@@ -271,7 +296,7 @@ impl Plane for WithOutbox<'_> {
     fn request_key_frame(&mut self, sender: Leg, ssrc: Ssrc) {
         if let Some(stream) = self.media.stream(sender, MediaKind::Video) {
             let bytes = Compound::new(OUR_SSRC, OUR_CNAME, None, &[]).key_frame_request(ssrc).finish();
-            self.outbox.push_back(Datagram { route: stream.rtcp_route(), bytes });
+            self.outbox.push_back(Datagram { route: stream.rtcp_route(), urgency: stream.urgency(), bytes });
         }
     }
 

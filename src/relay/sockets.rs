@@ -6,7 +6,8 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::Route;
-use crate::transport::bind_udp;
+use crate::transport::marking::{bind_marked, send_marked};
+use crate::wire::urgency::{Dscp, TrafficClass, Urgency};
 
 /// A dead process's ring lets go of its sockets a moment after the process has gone.
 const BIND_ATTEMPTS: u32 = 10;
@@ -15,6 +16,7 @@ const BIND_PAUSE: Duration = Duration::from_millis(20);
 pub struct Sockets {
     first_port: u16,
     has_both_versions: bool,
+    dscp: Dscp,
     /// By port, and with two addresses then by IP version. A pair is here for all addresses or for none.
     sockets: Vec<Option<UdpSocket>>,
 }
@@ -39,13 +41,13 @@ impl SocketId {
 impl Sockets {
     /// Binds every even port of the range together with the next, passing over those that are in use.
     /// `addresses` has at most one of each IP version.
-    pub fn bind(addresses: &[IpAddr], ports: &RangeInclusive<u16>) -> io::Result<Self> {
+    pub fn bind(addresses: &[IpAddr], ports: &RangeInclusive<u16>, dscp: Dscp) -> io::Result<Self> {
         let mut addresses = addresses.to_vec();
         addresses.sort();
         let first_port = ports.start().saturating_add(ports.start() % 2);
         let pairs = (usize::from(*ports.end()) + 1).saturating_sub(first_port.into()) / 2;
         let sockets = (0..pairs * 2 * addresses.len()).map(|_| None).collect();
-        let mut sockets = Self { first_port, has_both_versions: addresses.len() > 1, sockets };
+        let mut sockets = Self { first_port, has_both_versions: addresses.len() > 1, dscp, sockets };
         for attempt in 1..=BIND_ATTEMPTS {
             if sockets.bind_missing(&addresses)? || attempt == BIND_ATTEMPTS {
                 break;
@@ -85,8 +87,13 @@ impl Sockets {
         self.sockets.get(self.index(id))?.as_ref()
     }
 
-    pub fn send(&self, route: Route, bytes: &[u8]) -> io::Result<()> {
-        self.get(route.socket()).ok_or(ErrorKind::NotFound)?.send_to(bytes, route.peer()).map(drop)
+    /// Calls share sockets, so an urgent call's packets each carry their class. An ordinary call's is the socket's.
+    pub fn class_of(&self, urgency: Urgency) -> Option<TrafficClass> {
+        urgency.is_raised().then(|| self.dscp.of_media(urgency))
+    }
+
+    pub fn send(&self, route: Route, class: Option<TrafficClass>, bytes: &[u8]) -> io::Result<()> {
+        send_marked(self.get(route.socket()).ok_or(ErrorKind::NotFound)?, class, bytes, route.peer())
     }
 
     /// Says whether all are bound now.
@@ -97,7 +104,10 @@ impl Sockets {
             let wanted = [even, even + 1]
                 .into_iter()
                 .flat_map(|port| addresses.iter().map(move |ip| SocketAddr::new(*ip, port)));
-            match wanted.map(bind_udp).collect::<io::Result<Vec<_>>>() {
+            match wanted
+                .map(|address| bind_marked(address, self.dscp.of_media(Urgency::Normal)))
+                .collect::<io::Result<Vec<_>>>()
+            {
                 Ok(bound) => pair.iter_mut().zip(bound).for_each(|(place, socket)| *place = Some(socket)),
                 Err(error) if error.kind() == ErrorKind::AddrInUse => is_complete = false,
                 Err(error) => return Err(error),

@@ -1,7 +1,7 @@
 //! One stream of one leg, as its actor and the workers share it.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::Topology;
 use super::sockets::SocketId;
@@ -10,6 +10,7 @@ use crate::control::server::Activity;
 use crate::sip::Leg;
 use crate::time::Moment;
 use crate::wire::sdp::MediaKind;
+use crate::wire::urgency::Urgency;
 
 /// One of our ports and a peer's address: the key of what arrives, and the way for what leaves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -63,6 +64,8 @@ pub struct Stream {
     pub main: Flow,
     /// `None` if RTCP shares the main flow.
     pub rtcp: Option<Flow>,
+    /// That of its call, by its index.
+    urgency: AtomicU8,
     first_media: AtomicU64,
     last_media: AtomicU64,
     last_packet: AtomicU64,
@@ -102,6 +105,7 @@ impl Stream {
             receives: peer.direction.receives(),
             main: flow(Route::new(port, peer.address), former.map(|former| (former, &former.main))),
             rtcp: peer.rtcp.map(|rtcp| flow(Route::new(port + 1, rtcp), former_rtcp)),
+            urgency: 0.into(),
             first_media: carried(|stream| &stream.first_media),
             last_media: carried(|stream| &stream.last_media),
             last_packet: carried(|stream| &stream.last_packet),
@@ -136,6 +140,14 @@ impl Stream {
 
     pub fn rtcp_route(&self) -> Route {
         self.route(self.rtcp.as_ref().unwrap_or(&self.main))
+    }
+
+    pub fn urgency(&self) -> Urgency {
+        Urgency::ALL[usize::from(self.urgency.load(Relaxed))]
+    }
+
+    pub fn set_urgency(&self, urgency: Urgency) {
+        self.urgency.store(urgency.index() as u8, Relaxed);
     }
 
     pub fn note_packet(&self, now: Moment) {

@@ -14,6 +14,7 @@ use crate::time::Moment;
 use crate::wire::rtcp::{self, Feedback};
 use crate::wire::rtp::{self, Class, Ssrc};
 use crate::wire::sdp::MediaKind;
+use crate::wire::urgency::Urgency;
 
 const THROTTLE_PERIOD: Duration = Duration::from_millis(250);
 /// In each period. Far more than a person can cause, and few enough not to slow an actor down.
@@ -104,7 +105,7 @@ impl Table {
         now: Moment,
         from: Route,
         packet: &[u8],
-        mut forward: impl FnMut(Route),
+        mut forward: impl FnMut(Route, Urgency),
         report: impl FnOnce(Owner, Report<'_>),
     ) {
         let class = rtp::classify(packet);
@@ -119,7 +120,7 @@ impl Table {
                 false => self.tally.add(Counter::DroppedControlFlood, 1),
             },
             Class::Rtcp => {
-                source.paths[Lane::Rtcp as usize].iter().for_each(|to| forward(to.rtcp_route()));
+                source.paths[Lane::Rtcp as usize].iter().for_each(|to| forward(to.rtcp_route(), to.urgency()));
                 if source.stream.owner.topology == Topology::Crowd
                     && let Some(ssrc) = key_frame_request_in(packet)
                     && source.may_report(now, KEY_FRAME_REQUESTS)
@@ -132,7 +133,7 @@ impl Table {
                 source.paths[Lane::Rtp as usize]
                     .iter()
                     .filter(|to| to.receives)
-                    .for_each(|to| forward(to.main_route()));
+                    .for_each(|to| forward(to.main_route(), to.urgency()));
             }
             Class::Media(_) => {
                 self.tally.add(Counter::DroppedUnpermitted, 1);

@@ -18,6 +18,7 @@ use crate::control::server::Plane;
 use crate::observe::{Counter, Counters};
 use crate::transport::bind_udp;
 use crate::wire::sdp::{Direction, MediaKind};
+use crate::wire::urgency::Dscp;
 
 const BACKENDS: [BackendChoice; 2] = [BackendChoice::IoUring, BackendChoice::Mmsg];
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -48,14 +49,14 @@ impl Bench {
     }
 
     fn tuned(ip: IpAddr, tuning: Tuning) -> Self {
-        let sockets = Arc::new(Sockets::bind(&[ip], &free_ports(16)).unwrap());
+        let sockets = Arc::new(Sockets::bind(&[ip], &free_ports(16), Dscp::default()).unwrap());
         let (relay, mut tables) = Relay::new(sockets.pairs(), vec![Box::new(|| ())]);
         let [source, sink] = [(); 2].map(|()| bind_udp(SocketAddr::new(ip, 0)).unwrap());
         sink.set_nonblocking(false).unwrap();
         sink.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
 
         let mut media = CallMedia::new(relay, 0, super::Topology::Pair);
-        let mut plane = WithOutbox { media: &mut media, outbox: &mut VecDeque::new() };
+        let mut plane = WithOutbox { media: &mut media, outbox: &mut VecDeque::new(), changed: &mut Vec::new() };
         let [port, _] = [(CALLER, &source), (CALLEE, &sink)].map(|(leg, socket)| {
             let peer = Peer {
                 address: socket.local_addr().unwrap(),
@@ -195,7 +196,7 @@ fn a_send_that_the_kernel_refuses_is_reported_by_both_back_ends() {
         let (mut batch, mut failures) = (Batch::with_capacity(2), Vec::new());
         let port = bench.source.peer_addr().unwrap().port();
         for peer in [(LOOPBACK, 0).into(), bench.sink.local_addr().unwrap()] {
-            batch.push(Route::new(port, peer), Span::new(0, 20).unwrap());
+            batch.push(Route::new(port, peer), None, Span::new(0, 20).unwrap());
         }
         batch.group(true);
         bench.worker.backend.send(&batch, &mut failures);
@@ -208,9 +209,9 @@ fn a_send_that_the_kernel_refuses_is_reported_by_both_back_ends() {
 fn a_run_is_one_destination_one_size_and_within_the_kernels_limits() {
     let lengths = |packets: &[(u16, usize)], segmentation| {
         let mut batch = Batch::with_capacity(0);
-        packets
-            .iter()
-            .for_each(|(port, size)| batch.push(Route::new(2, (LOOPBACK, *port).into()), Span::new(0, *size).unwrap()));
+        packets.iter().for_each(|(port, size)| {
+            batch.push(Route::new(2, (LOOPBACK, *port).into()), None, Span::new(0, *size).unwrap())
+        });
         batch.group(segmentation);
         batch.runs().map(<[_]>::len).collect::<Vec<_>>()
     };
@@ -225,7 +226,7 @@ fn a_run_is_one_destination_one_size_and_within_the_kernels_limits() {
 fn ports_that_another_program_holds_are_passed_over() {
     let range = free_ports(8);
     let held = UdpSocket::bind((LOOPBACK, range.start() + 3)).unwrap();
-    let pairs: Vec<_> = Sockets::bind(&[LOOPBACK], &range).unwrap().pairs().collect();
+    let pairs: Vec<_> = Sockets::bind(&[LOOPBACK], &range, Dscp::default()).unwrap().pairs().collect();
     assert!(
         !pairs.contains(&(held.local_addr().unwrap().port() - 1)) && pairs.contains(&(range.start() + 4)),
         "{pairs:?}"

@@ -147,7 +147,7 @@ impl Worker {
         for &Received { route, span } in &self.received {
             match span {
                 Some(span) => {
-                    let forward = |to| self.batch.push(to, span);
+                    let forward = |to, urgency| self.batch.push(to, self.sockets.class_of(urgency), span);
                     self.table.handle_packet(now, route, self.backend.bytes(span), forward, &*self.report);
                 }
                 None => self.table.tally.add(Counter::DroppedOversized, 1),
@@ -176,7 +176,8 @@ impl Worker {
             if errno == Errno::EIO && std::mem::take(&mut self.segmentation) {
                 tracing::warn!("the network device cannot segment UDP: the relay sends packet by packet");
             }
-            let results = run.iter().map(|packet| self.sockets.send(packet.route, self.backend.bytes(packet.span)));
+            let results =
+                run.iter().map(|packet| self.sockets.send(packet.route, packet.class, self.backend.bytes(packet.span)));
             unsent += results.filter(Result::is_err).count();
         }
         unsent

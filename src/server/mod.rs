@@ -1,11 +1,13 @@
 //! The server: signalling shards with one actor for each call, beside the relay's workers.
 
 mod actor;
+mod bearers;
 pub mod dispatch;
 mod names;
 pub mod node;
 mod rate;
 pub mod registry;
+mod room;
 pub mod runner;
 mod shard;
 
@@ -20,9 +22,10 @@ use tokio::sync::{mpsc, oneshot};
 
 use self::node::{Calls, Node};
 use self::shard::{INBOX_LENGTH, Plan, Router, Shard};
-use crate::config::Config;
+use crate::config::{Config, PcfSettings};
 use crate::observe::Counters;
 use crate::outbound::Keepers;
+use crate::outbound::pcf::{Pcf, PcfThread};
 use crate::relay::{Sockets, Tuning, Workers};
 use crate::sip::{Endpoint, Transport};
 use crate::store::Store;
@@ -44,6 +47,7 @@ pub struct Server {
     workers: Workers,
     store: Option<Store>,
     _keepers: Keepers,
+    _pcf: Option<PcfThread>,
 }
 
 /// Why a server could not start.
@@ -70,11 +74,11 @@ impl Server {
             (Vec::from_iter(settings.media_addresses.iter().map(|own| own.bound)), &settings.media_ports);
         let what =
             format!("bind ports {}-{} on {addresses:?} (media.address, media.ports)", ports.start(), ports.end());
-        let sockets = Arc::new(Sockets::bind(&addresses, ports).map_err(failed_to(what))?);
+        let sockets = Arc::new(Sockets::bind(&addresses, ports, settings.dscp).map_err(failed_to(what))?);
         // With the ports that the system chose, wherever the configuration said 0.
         config.settings.listeners = listeners.iter().map(|listener| listener.advertised).collect();
 
-        let (calls, counters) = (Calls::new(config.limits.calls), Arc::<Counters>::default());
+        let (calls, counters) = (Calls::new(config.limits.slots()), Arc::<Counters>::default());
         let report = {
             let (calls, counters) = (calls.clone(), counters.clone());
             move |owner, report: crate::relay::Report<'_>| node::report_media(&calls, &counters, owner, report)
@@ -84,7 +88,15 @@ impl Server {
             Workers::start(&sockets, tuning, &counters, Arc::new(report)).map_err(failed_to("start the relay"))?;
 
         let (outside, max_connections) = (std::mem::take(&mut config.outside), config.limits.connections);
-        let node = Arc::new(Node::new(config, calls, relay, counters, |_| clock::unix_time(), &mut rand::make_rng()));
+        let start_pcf = |pcf: &PcfSettings| {
+            Pcf::start(pcf.clone(), counters.clone())
+                .map_err(failed_to(format!("listen on {} (pcf.notify-url, pcf.listen)", pcf.listen)))
+        };
+        let (pcf, pcf_thread) = outside.pcf.as_ref().map(start_pcf).transpose()?.unzip();
+        let node = Arc::new(Node {
+            pcf,
+            ..Node::new(config, calls, relay, counters, |_| clock::unix_time(), &mut rand::make_rng())
+        });
         let open = |path: &std::path::PathBuf| {
             let what = format!("use the store {} (store.path)", path.display());
             Store::open(path, &node.directory, &node.settings.listeners)
@@ -95,7 +107,8 @@ impl Server {
         let keepers = Keepers::start(&outside, &node.directory, &node.settings.listeners)
             .map_err(failed_to("start looking up keys and host names"))?;
         let bound = listeners.iter().map(|listener| listener.bound).collect();
-        let mut server = Self { node, listeners: bound, shards: Vec::new(), workers, store, _keepers: keepers };
+        let mut server =
+            Self { node, listeners: bound, shards: Vec::new(), workers, store, _keepers: keepers, _pcf: pcf_thread };
         server
             .start_shards(listeners, &sockets, outside.tls, max_connections)
             .map_err(failed_to("start the signalling threads"))?;
@@ -135,7 +148,7 @@ impl Server {
         let (node, count) = (&self.node, self.node.shards.count);
         let (inboxes, receivers): (_, Vec<_>) = (0..count).map(|_| mpsc::channel(INBOX_LENGTH)).unzip();
         let router = Router { node: node.clone(), inboxes };
-        let network = Network::new(&listeners, tls, max_connections, router)?;
+        let network = Network::new(&listeners, tls, node.settings.dscp.of_signalling(), max_connections, router)?;
         let mut shares: Vec<Vec<_>> = (0..count).map(|_| Vec::new()).collect();
         listeners.into_iter().enumerate().for_each(|(number, listener)| shares[number % count].push(listener));
 

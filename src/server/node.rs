@@ -12,10 +12,12 @@ use rand::rngs::StdRng;
 
 use super::rate::RequestRate;
 use super::registry::{Handle, Registry};
+use super::room::Rank;
 use crate::call::{Desk, Input, Settings};
-use crate::config::Config;
+use crate::config::{Config, Limits};
 use crate::directory::{CallRules, Directory};
 use crate::observe::{Counter, Counters, RecentRefusals};
+use crate::outbound::pcf::Pcf;
 use crate::relay::{Owner, Relay, Report};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -32,6 +34,7 @@ pub trait Mailbox: Send + Sync {
 pub struct Entry {
     pub shard: usize,
     pub is_group: bool,
+    pub rank: Rank,
     pub mailbox: Box<dyn Mailbox>,
 }
 
@@ -49,15 +52,17 @@ pub struct Node {
     pub epoch: u32,
     pub shards: Shards,
     pub settings: Settings,
+    pub limits: Limits,
     pub directory: Arc<Directory>,
     pub request_rate: RequestRate,
     /// Unix time. It is asked each time, since the host's clock may be set while we run.
     pub wall_clock: fn(Moment) -> Duration,
     pub relay: Relay,
+    pub pcf: Option<Pcf>,
     pub calls: Arc<Calls>,
     /// A hash of the Call-ID and From tag of each private call's INVITE.
     pub invites: DashSet<u64>,
-    /// The running call of each prearranged or chat group.
+    /// The running call of each group.
     pub group_calls: DashMap<(Service, Identity), Handle>,
     pub calls_with_criteria: DashSet<Handle>,
     pub counters: Arc<Counters>,
@@ -82,7 +87,9 @@ impl Node {
             request_rate: RequestRate::new(config.limits.requests_a_second, random.random()),
             wall_clock,
             settings: config.settings,
+            limits: config.limits,
             relay,
+            pcf: None,
             calls,
             invites: DashSet::new(),
             group_calls: DashMap::new(),

@@ -14,6 +14,14 @@ const BUCKETS: usize = 1 << 16;
 /// An address may use this much of its allowance at once.
 const BURST: Duration = Duration::from_secs(2);
 
+/// Each has an allowance of its own, so that a flood can stop neither a BYE nor an emergency.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Lane {
+    InCall,
+    Urgent,
+    Ordinary,
+}
+
 pub struct RequestRate {
     interval: Duration,
     hasher: FixedState,
@@ -27,7 +35,7 @@ impl RequestRate {
         Self { interval: Duration::from_secs(1) / requests_a_second, hasher: FixedState::with_seed(secret), used_until }
     }
 
-    pub fn admits(&self, now: Moment, source: IpAddr, is_in_call: bool) -> bool {
+    pub fn admits(&self, now: Moment, source: IpAddr, lane: Lane) -> bool {
         // One IPv6 host has a whole /64.
         let host = match source {
             IpAddr::V4(ip) => u64::from(ip.to_bits()),
@@ -37,7 +45,7 @@ impl RequestRate {
             let until = Moment::from_bits(bits).map_or(now, |until| until.max(now)) + self.interval;
             (until.since(now) <= BURST).then_some(until.to_bits())
         };
-        self.used_until[self.hasher.hash_one((host, is_in_call)) as usize % BUCKETS]
+        self.used_until[self.hasher.hash_one((host, lane)) as usize % BUCKETS]
             .fetch_update(Relaxed, Relaxed, spend)
             .is_ok()
     }

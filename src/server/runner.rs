@@ -3,11 +3,13 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use super::bearers::Bearers;
 use super::dispatch::Dispatcher;
 use super::names::CallNames;
 use super::node::{Entry, Mailbox, Node};
 use super::registry::{Handle, Slot};
-use crate::call::{Call, Context, Ending, Input, Refusal};
+use super::room::Rank;
+use crate::call::{Call, Context, Ending, Input, Refusal, Tidings};
 use crate::observe::Counter;
 use crate::relay::{CallMedia, Topology, WithOutbox};
 use crate::time::Moment;
@@ -19,6 +21,7 @@ pub struct Runner(Box<Held>);
 struct Held {
     call: Call,
     media: CallMedia,
+    bearers: Bearers,
     index: Index,
     node: Arc<Node>,
     /// Last, so that a call that no longer counts holds nothing else either.
@@ -27,11 +30,9 @@ struct Held {
 
 /// Where else the node has it listed.
 pub enum Index {
-    /// In [`Node::calls_with_criteria`], while it has any.
-    Adhoc,
     /// In [`Node::invites`].
     Invite(u64),
-    /// In [`Node::group_calls`].
+    /// In [`Node::group_calls`], and in [`Node::calls_with_criteria`] while it has any.
     Group((Service, Identity)),
 }
 
@@ -39,7 +40,7 @@ impl Runner {
     pub(super) fn new(node: Arc<Node>, slot: Slot<Entry>, index: Index, call: Call) -> Self {
         let topology = if call.is_group() { Topology::Crowd } else { Topology::Pair };
         let media = CallMedia::new(node.relay.clone(), slot.handle().to_bits(), topology);
-        Self(Box::new(Held { call, media, index, node, slot }))
+        Self(Box::new(Held { call, media, bearers: Bearers::default(), index, node, slot }))
     }
 
     pub fn handle(&self) -> Handle {
@@ -50,18 +51,20 @@ impl Runner {
         self.0.slot.publish(Entry {
             shard: dispatcher.shard,
             is_group: self.0.call.is_group(),
+            rank: Rank::new(self.0.call.rank()),
             mailbox: Box::new(mailbox),
         });
     }
 
     /// After a break, the runner must be dropped.
     pub fn step(&mut self, dispatcher: &mut Dispatcher, now: Moment, input: Input) -> ControlFlow<()> {
-        let Held { call, media, node, slot, .. } = &mut *self.0;
+        let Held { call, media, bearers, node, slot, .. } = &mut *self.0;
+        let (former_rank, mut tidings) = (call.rank(), Tidings::default());
         let (was_connected, had_criteria) =
             (call.is_connected(), call.has_criteria() && !matches!(input, Input::Start));
-        let Dispatcher { random, commands, outbox, shard, .. } = dispatcher;
+        let Dispatcher { random, commands, outbox, changed_legs, shard, .. } = dispatcher;
         let names = &CallNames { node, shard: *shard, call: slot.handle() };
-        let media = &mut WithOutbox { media, outbox };
+        let plane = &mut WithOutbox { media, outbox, changed: changed_legs };
         let (unix_time, directory, settings, mut refusals) =
             ((node.wall_clock)(now), &node.directory, &node.settings, Vec::new());
         let ending = call.handle(
@@ -71,7 +74,8 @@ impl Runner {
                 random,
                 commands,
                 refusals: &mut refusals,
-                media,
+                tidings: &mut tidings,
+                media: plane,
                 directory,
                 settings,
                 names,
@@ -83,7 +87,15 @@ impl Runner {
             (true, false) => _ = node.calls_with_criteria.remove(&slot.handle()),
             _ => {}
         }
+        if call.rank() != former_rank {
+            node.calls.read(slot.handle(), |entry| entry.map(|entry| entry.rank.set(call.rank())));
+        }
+        if ending.is_none() {
+            bearers.follow(node, (slot.handle(), call), media, changed_legs);
+        }
+        changed_legs.clear();
         dispatcher.execute(now, slot.handle());
+        dispatcher.spread(now, tidings);
         if !was_connected && call.is_connected() {
             node.counters.count(Counter::CallsConnected);
             self.log(format_args!("connected"));
@@ -124,8 +136,10 @@ impl Drop for Held {
     fn drop(&mut self) {
         match &self.index {
             Index::Invite(key) => _ = self.node.invites.remove(key),
-            Index::Group(key) => _ = self.node.group_calls.remove(key),
-            Index::Adhoc => _ = self.node.calls_with_criteria.remove(&self.slot.handle()),
+            Index::Group(key) => {
+                self.node.group_calls.remove(key);
+                self.node.calls_with_criteria.remove(&self.slot.handle());
+            }
         }
     }
 }

@@ -15,7 +15,7 @@ use super::dispatch::{Dispatcher, LogOn, Output, Work};
 use super::node::Node;
 use crate::call::Input;
 use crate::observe::Counter;
-use crate::relay::Sockets;
+use crate::relay::{Datagram, Sockets};
 use crate::sip::{Hop, Inbound};
 use crate::store::Writer;
 use crate::time::Moment;
@@ -24,6 +24,8 @@ use crate::transport::{Inbox, Listener, Network};
 use crate::wire::identity::Identity;
 
 pub const INBOX_LENGTH: usize = 4096;
+const ROUND_LENGTH: usize = 1024;
+const STARTS_IN_A_ROUND: usize = 8;
 /// Under load a transaction expires every moment. Serving them in steps saves waking for each.
 const TIMER_STEP: Duration = Duration::from_millis(20);
 /// How long a stopping server waits for the answers to its BYEs: enough to repeat each once.
@@ -90,7 +92,8 @@ impl Shard {
             let output = self.dispatcher.borrow_mut().poll(now);
             match output {
                 Some(Output::Sip(transmit)) => self.network.send(transmit),
-                Some(Output::Media(datagram)) if self.sockets.send(datagram.route, &datagram.bytes).is_ok() => {}
+                Some(Output::Media(Datagram { route, urgency, bytes }))
+                    if self.sockets.send(route, self.sockets.class_of(urgency), &bytes).is_ok() => {}
                 Some(Output::Media(_)) => self.node.counters.count(Counter::DroppedUnsent),
                 Some(Output::Start(runner)) => CallActor::spawn(self, runner),
                 Some(Output::Store(users, log_on)) => drop(actix::spawn(self.clone().store(users, log_on))),
@@ -107,10 +110,16 @@ impl Shard {
         }
     }
 
-    /// tokio makes a task yield after 128 messages, which is when the actors have their turn.
+    /// Each round takes in all that has arrived, and starts only a few ordinary things. The actors and the sockets
+    /// have their turn before the next, so under overload it is new calls that wait.
     async fn serve(self: Rc<Self>, mut inbox: mpsc::Receiver<Inbound>, mut work: mpsc::UnboundedReceiver<Work>) {
         let mut alarm = Alarm::default();
         loop {
+            self.flush(clock::now());
+            let has_waiting = self.dispatcher.borrow().has_waiting();
+            if has_waiting {
+                tokio::task::yield_now().await;
+            }
             tokio::select! {
                 biased;
                 () = poll_fn(|task| alarm.poll(task, self.armed.get())) => {
@@ -120,8 +129,16 @@ impl Shard {
                 Some(work) = work.recv() => self.dispatcher.borrow_mut().handle_work(clock::now(), work),
                 Some(inbound) = inbox.recv() => self.dispatcher.borrow_mut().handle_inbound(clock::now(), inbound),
                 () = self.rearm.notified() => continue,
+                () = std::future::ready(()), if has_waiting => {}
             }
-            self.flush(clock::now());
+            for work in std::iter::from_fn(|| work.try_recv().ok()).take(ROUND_LENGTH) {
+                self.dispatcher.borrow_mut().handle_work(clock::now(), work);
+            }
+            for inbound in std::iter::from_fn(|| inbox.try_recv().ok()).take(ROUND_LENGTH) {
+                self.flush(clock::now());
+                self.dispatcher.borrow_mut().handle_inbound(clock::now(), inbound);
+            }
+            self.dispatcher.borrow_mut().serve_waiting(clock::now(), STARTS_IN_A_ROUND);
         }
     }
 

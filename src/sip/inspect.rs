@@ -10,7 +10,7 @@ use crate::wire::sip::{Content, Message, Method, Name, Parameters, Scheme, Statu
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::{conference, poc_settings, presence, resource_lists};
 
-pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE, PRACK";
+pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE, PRACK, INFO";
 const EXTENSIONS: [&str; 6] = ["timer", "100rel", "resource-priority", "recipient-list-invite", "path", "outbound"];
 
 /// A final response that is not a success.
@@ -90,7 +90,7 @@ fn accepted_types() -> impl Iterator<Item = &'static str> {
 fn check_method(request: &Message, others: &[Method]) -> Result<(), Rejection> {
     use Method::*;
     let status = match request.method() {
-        Invite | Ack | Cancel | Bye | Options | Update | Prack => return Ok(()),
+        Invite | Ack | Cancel | Bye | Options | Update | Prack | Info => return Ok(()),
         method if others.contains(&method) => return Ok(()),
         Other => Status::NOT_IMPLEMENTED,
         _ => Status::METHOD_NOT_ALLOWED,

@@ -19,6 +19,6 @@ pub use inspect::{Rejection, capabilities, inspect};
 pub use leg::{Leg, LegMap};
 #[cfg(feature = "server")]
 pub use notifier::{Notice, Notifier, Subscribing};
-pub use session::{Context, Loss, Reoffer, Report, Session};
+pub use session::{Context, Loss, MAX_PROPOSALS, Reoffer, Report, Session};
 pub use session_timer::{MIN_SESSION_INTERVAL, Refresher};
 pub use transaction::{Branch, Command, Event, Failure, Inbound, Incoming, Output, RequestKind, Transactions};

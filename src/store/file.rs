@@ -1,5 +1,6 @@
 //! The redb file. One that cannot be used is left exactly as it was found.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
@@ -10,19 +11,19 @@ use redb::{
     Builder, Database, DatabaseError, ReadableDatabase, ReadableTable, StorageBackend, StorageError, TableDefinition,
 };
 
+use crate::wire::identity::Identity;
+
 /// Raise it with any change that an earlier version could not read, and migrate.
 const FORMAT: u32 = 1;
 const FORMAT_KEY: &str = "format";
 const ABOUT: TableDefinition<&str, u32> = TableDefinition::new("about");
-/// JSON, by MC ID.
-const BINDINGS: TableDefinition<&str, &str> = TableDefinition::new("bindings");
 const OWNER_ONLY: u32 = 0o600;
 const CACHE_SIZE: usize = 16 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error(
-        "it is damaged, or is not a store ({0}). It has not been changed: restore a copy, or move it away to start with nobody logged on"
+        "it is damaged, or is not a store ({0}). It has not been changed: restore a copy, or move it away to start with nobody logged on and no alert outstanding"
     )]
     Damaged(String),
     #[error(
@@ -35,6 +36,21 @@ pub enum StoreError {
     Io(#[from] io::Error),
 }
 
+/// Each holds JSON, by MC ID.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Table {
+    Bindings,
+    Alarms,
+}
+
+impl Table {
+    const ALL: [Self; 2] = [Self::Bindings, Self::Alarms];
+
+    fn definition(self) -> TableDefinition<'static, &'static str, &'static str> {
+        TableDefinition::new(if self == Self::Bindings { "bindings" } else { "alarms" })
+    }
+}
+
 pub struct StoreFile {
     path: PathBuf,
     /// redb refuses all writes after one has failed, so it is closed then, and opened for the next.
@@ -43,7 +59,7 @@ pub struct StoreFile {
 
 impl StoreFile {
     /// Gives `restore` each user and its record.
-    pub fn open(path: &Path, restore: impl FnMut(&str, &str) -> Result<(), String>) -> Result<Self, StoreError> {
+    pub fn open(path: &Path, restore: impl FnMut(Table, &str, &str) -> Result<(), String>) -> Result<Self, StoreError> {
         if !path.try_exists()? {
             create(path)?;
         }
@@ -58,19 +74,24 @@ impl StoreFile {
     }
 
     /// A user without a record is removed.
-    pub fn commit<'a>(&mut self, records: impl Iterator<Item = (&'a str, Option<String>)>) -> Result<(), redb::Error> {
+    pub fn commit(
+        &mut self,
+        users: &BTreeSet<Identity>,
+        record: impl Fn(Table, &Identity) -> Option<String>,
+    ) -> Result<(), redb::Error> {
         let database = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
         let mut transaction = database.begin_write()?;
         // Or a repair would take damage to the last commit for a crash during it, and silently undo it.
         transaction.set_two_phase_commit(true);
-        let mut table = transaction.open_table(BINDINGS)?;
-        for (user, record) in records {
-            match record {
-                Some(record) => table.insert(user, &*record)?,
-                None => table.remove(user)?,
-            };
+        for kind in Table::ALL {
+            let mut table = transaction.open_table(kind.definition())?;
+            for user in users {
+                match record(kind, user) {
+                    Some(record) => table.insert(user.as_str(), &*record)?,
+                    None => table.remove(user.as_str())?,
+                };
+            }
         }
-        drop(table);
         transaction.commit()?;
         self.database = Some(database);
         Ok(())
@@ -85,7 +106,7 @@ fn create(path: &Path) -> Result<(), StoreError> {
         let database = builder().create(&unfinished)?;
         let transaction = database.begin_write()?;
         transaction.open_table(ABOUT)?.insert(FORMAT_KEY, FORMAT)?;
-        transaction.open_table(BINDINGS)?;
+        Table::ALL.into_iter().try_for_each(|table| transaction.open_table(table.definition()).map(drop))?;
         Ok(transaction.commit()?)
     };
     let created = fill().map_err(io::Error::other).and_then(|()| fs::hard_link(&unfinished, path));
@@ -96,7 +117,7 @@ fn create(path: &Path) -> Result<(), StoreError> {
 
 fn read(
     database: &impl ReadableDatabase,
-    mut restore: impl FnMut(&str, &str) -> Result<(), String>,
+    mut restore: impl FnMut(Table, &str, &str) -> Result<(), String>,
 ) -> Result<(), StoreError> {
     let transaction = database.begin_read().map_err(damaged)?;
     let about = transaction.open_table(ABOUT).map_err(damaged)?;
@@ -104,10 +125,12 @@ fn read(
         ..=FORMAT => {}
         newer => return Err(StoreError::Newer(newer)),
     }
-    for entry in transaction.open_table(BINDINGS).map_err(damaged)?.iter().map_err(damaged)? {
-        let (user, record) = entry.map_err(damaged)?;
-        restore(user.value(), record.value())
-            .map_err(|error| damaged(format_args!("the record of {}: {error}", user.value())))?;
+    for table in Table::ALL {
+        for entry in transaction.open_table(table.definition()).map_err(damaged)?.iter().map_err(damaged)? {
+            let (user, record) = entry.map_err(damaged)?;
+            restore(table, user.value(), record.value())
+                .map_err(|error| damaged(format_args!("the record of {}: {error}", user.value())))?;
+        }
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! The embedded store. Calls read the directory in memory; this thread writes behind it, and only a
-//! log-on waits for it.
+//! log-on and the 200 to an alert wait for it.
 
+mod alarms;
 mod file;
 mod record;
 
@@ -12,7 +13,7 @@ use std::thread::JoinHandle;
 use tokio::sync::oneshot;
 
 pub use self::file::StoreError;
-use self::file::StoreFile;
+use self::file::{StoreFile, Table};
 use self::record::Clocks;
 use crate::directory::Directory;
 use crate::sip::Endpoint;
@@ -38,7 +39,10 @@ impl Store {
     /// Creates the file if there is none, and puts what it holds into `directory`.
     pub fn open(path: &Path, directory: &Arc<Directory>, listeners: &[Endpoint]) -> Result<Self, StoreError> {
         let clocks = Clocks { now: clock::now(), unix_time: clock::unix_time() };
-        let restore = |user: &str, json: &str| record::restore(user, json, clocks, directory, listeners);
+        let restore = |table, user: &str, json: &str| match table {
+            Table::Bindings => record::restore(user, json, clocks, directory, listeners),
+            Table::Alarms => alarms::restore(user, json, clocks, directory),
+        };
         let (file, directory) = (StoreFile::open(path, restore)?, directory.clone());
         let (sender, requests) = mpsc::channel();
         let thread = std::thread::Builder::new()
@@ -60,7 +64,7 @@ impl Drop for Store {
 }
 
 impl Writer {
-    /// Says whether the users' bindings, as they are now or later, are on the disk.
+    /// Says whether the users' bindings and alarms, as they are now or later, are on the disk.
     pub async fn save(&self, users: Vec<Identity>) -> bool {
         let (done, outcome) = oneshot::channel();
         self.0.send((users, done)).is_ok() && outcome.await == Ok(true)
@@ -74,12 +78,15 @@ fn write_behind(mut file: StoreFile, directory: &Directory, requests: &mpsc::Rec
         let (users, waiting): (Vec<_>, Vec<_>) = [first].into_iter().chain(requests.try_iter().take(MAX_BATCH)).unzip();
         unsaved.extend(users.into_iter().flatten());
         let clocks = Clocks { now: clock::now(), unix_time: clock::unix_time() };
-        let records =
-            unsaved.iter().map(|user| (user.as_str(), record::write(&directory.bindings.of(user, clocks.now), clocks)));
-        let outcome = file.commit(records);
+        let outcome = file.commit(&unsaved, |table, user| match table {
+            Table::Bindings => record::write(&directory.bindings.of(user, clocks.now), clocks),
+            Table::Alarms => alarms::write(user, directory, clocks),
+        });
         match (&outcome, std::mem::replace(&mut is_failing, outcome.is_err())) {
             (Err(error), false) => {
-                tracing::error!("the store cannot be written, so log-ons will not survive a restart: {error}")
+                tracing::error!(
+                    "the store cannot be written, so log-ons and alerts will not survive a restart: {error}"
+                )
             }
             (Ok(()), true) => tracing::info!("the store is written again"),
             _ => {}

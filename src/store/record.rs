@@ -181,11 +181,11 @@ impl StoredHop {
 }
 
 impl Clocks {
-    fn stamp(self, moment: Moment) -> u64 {
+    pub fn stamp(self, moment: Moment) -> u64 {
         (self.unix_time + moment.since(self.now)).as_millis().try_into().unwrap_or(u64::MAX)
     }
 
-    fn moment(self, stamp: u64) -> Moment {
+    pub fn moment(self, stamp: u64) -> Moment {
         self.now + Duration::from_millis(stamp).saturating_sub(self.unix_time)
     }
 }

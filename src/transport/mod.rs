@@ -2,6 +2,7 @@
 
 pub mod clock;
 mod connections;
+pub mod marking;
 mod tcp;
 pub mod tls;
 mod udp;
@@ -14,10 +15,12 @@ use bytes::Bytes;
 use socket2::{Domain, Socket, Type};
 
 use self::connections::Connections;
+pub use self::tcp::{Stream, listen};
 use self::tls::Tls;
 use crate::sip::{ConnectionId, Endpoint, Hop, Inbound, Transmit, Transport};
 use crate::wire::identity::Identity;
 use crate::wire::sip::Message;
+use crate::wire::urgency::TrafficClass;
 
 /// Rides out a burst while a thread is off its core. The kernel may grant less (net.core.rmem_max).
 const RECEIVE_BUFFER: usize = 4 << 20;
@@ -69,21 +72,29 @@ pub struct Network {
     bound_addresses: Vec<(IpAddr, IpAddr)>,
     connections: Connections,
     tls: Tls,
+    class: TrafficClass,
     inbox: Box<dyn Inbox>,
 }
 
 impl Network {
-    pub fn new(listeners: &[Listener], tls: Tls, max_connections: usize, inbox: impl Inbox) -> io::Result<Arc<Self>> {
+    pub fn new(
+        listeners: &[Listener],
+        tls: Tls,
+        class: TrafficClass,
+        max_connections: usize,
+        inbox: impl Inbox,
+    ) -> io::Result<Arc<Self>> {
         let mut udp = Vec::new();
         for listener in listeners {
             if let Bound::Datagrams(socket) = &listener.socket {
+                marking::mark(socket, listener.bound.address, class)?;
                 udp.push((listener.advertised.address, socket.try_clone()?));
             }
         }
         let bound_addresses =
             listeners.iter().map(|own| (own.advertised.address.ip(), own.bound.address.ip())).collect();
         let (connections, inbox) = (Connections::new(max_connections), Box::new(inbox));
-        Ok(Arc::new(Self { udp, bound_addresses, connections, tls, inbox }))
+        Ok(Arc::new(Self { udp, bound_addresses, connections, tls, class, inbox }))
     }
 
     /// Receives from a listener, for as long as it is polled.

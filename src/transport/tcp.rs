@@ -13,7 +13,7 @@ use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::connections::Opening;
-use super::{Network, give_back};
+use super::{Network, give_back, marking};
 use crate::sip::{Endpoint, Hop, Inbound, Transport};
 use crate::wire::sip::{Framed, Framer, FramingError, Message, PING, PONG};
 
@@ -105,6 +105,7 @@ impl Connection {
             None => self.connect().await?,
         };
         stream.set_nodelay(true)?;
+        marking::mark(&stream, remote, self.network.class)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_TIME))?;
         let Network { tls, inbox, .. } = &*self.network;
         Ok(match transport {

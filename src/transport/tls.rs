@@ -66,11 +66,19 @@ impl Tls {
         })
     }
 
-    pub(super) async fn accept(&self, stream: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
+    /// The same certificates, offering HTTP/2 alone.
+    pub fn for_http2(&self) -> Self {
+        let (mut server, mut client) = (self.server.as_deref().cloned(), self.client.as_deref().cloned());
+        server.iter_mut().for_each(|config| config.alpn_protocols = vec![b"h2".into()]);
+        client.iter_mut().for_each(|config| config.alpn_protocols = vec![b"h2".into()]);
+        Self { server: server.map(Arc::new), client: client.map(Arc::new) }
+    }
+
+    pub async fn accept(&self, stream: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
         TlsAcceptor::from(self.server.clone().ok_or(io::Error::other("we have no certificate"))?).accept(stream).await
     }
 
-    pub(super) async fn connect(&self, stream: TcpStream, name: String) -> io::Result<client::TlsStream<TcpStream>> {
+    pub async fn connect(&self, stream: TcpStream, name: String) -> io::Result<client::TlsStream<TcpStream>> {
         let connector = TlsConnector::from(self.client.clone().ok_or(io::Error::other("TLS is not configured"))?);
         connector.connect(ServerName::try_from(name).map_err(io::Error::other)?, stream).await
     }

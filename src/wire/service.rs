@@ -27,6 +27,8 @@ pub struct Names {
     /// The specifications also print it without its hyphen.
     pub info_type_as_misprinted: &'static str,
     pub info_namespace: &'static str,
+    /// RFC 6086.
+    pub info_package: &'static str,
     pub location_type: &'static str,
 }
 
@@ -41,6 +43,7 @@ const MCVIDEO: Names = Names {
     info_type: "application/vnd.3gpp.mcvideo-info+xml",
     info_type_as_misprinted: "application/vnd.3gpp.mcvideoinfo+xml",
     info_namespace: "urn:3gpp:ns:mcvideoInfo:1.0",
+    info_package: "g.3gpp.mcvideo-info",
     location_type: "application/vnd.3gpp.mcvideo-location-info+xml",
 };
 
@@ -55,6 +58,7 @@ const MCPTT: Names = Names {
     info_type: "application/vnd.3gpp.mcptt-info+xml",
     info_type_as_misprinted: "application/vnd.3gpp.mcpttinfo+xml",
     info_namespace: "urn:3gpp:ns:mcpttInfo:1.0",
+    info_package: "g.3gpp.mcptt-info",
     location_type: "application/vnd.3gpp.mcptt-location-info+xml",
 };
 

@@ -95,6 +95,10 @@ codes! {
         "The request did not name exactly one user to call.";
     NO_SERVICE_SETTINGS = 146, "T-PF unable to determine the service settings for the called user",
         "The user you called is unknown or has not logged on.";
+    INFO_PENDING = 149, "SIP INFO request pending",
+        "Only a part was granted: you may not raise or cancel that alert, or the group is in an emergency already.";
+    INVALID_COMBINATION = 150, "invalid combinations of data received in MIME body",
+        "The request asked for things that do not go together, such as imminent peril in a private call.";
     CALLER_NOT_ALLOWED = 159, "user not authorised to be called by this originating user",
         "The person you called does not take private calls from you.";
     TOO_MANY_MCPTT_DEVICES = 164, "maximum number of service authorizations reached",
@@ -103,6 +107,8 @@ codes! {
         "You are logged on with as many devices as you may. Log one off first.";
     PRECONFIGURED_GROUP = 167, "call is not allowed on the preconfigured group",
         "That group only lends its settings to others, and cannot be called.";
+    NO_ALERT_ON_PRECONFIGURED_GROUP = 168, "alert is not allowed on the preconfigured group",
+        "That group only lends its settings to others, and cannot be alerted.";
     ADHOC_CALLS_BARRED = 184, "user not authorised to make adhoc group calls",
         "Your profile bars ad hoc group calls.";
     NO_ADHOC_CALLS = 185, "user is not authorised to initiate the adhoc group call",

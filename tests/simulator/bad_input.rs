@@ -64,8 +64,9 @@ fn options_and_unknown_methods_are_answered() {
     let (mut world, mut alice) = (World::new(), script("alice", McVideo));
     let options = world.ask(&mut alice, "OPTIONS", "", "");
     assert!(label(&options) == "200" && options.lists(Name::Allow, "INVITE"));
-    let answers = ["INFO", "WAVE", "BYE", "CANCEL"].map(|method| label(&world.ask(&mut alice, method, "", "")));
-    assert_eq!(answers, ["405", "501", "481", "481 to CANCEL"]);
+    let answers =
+        ["REFER", "INFO", "WAVE", "BYE", "CANCEL"].map(|method| label(&world.ask(&mut alice, method, "", "")));
+    assert_eq!(answers, ["405", "481", "501", "481", "481 to CANCEL"]);
 }
 
 /// Damages the packets of real calls and plays them to the server and the clients, in mid-call.

@@ -57,6 +57,8 @@ impl World {
             Event::Denied(reason) => format!("Denied({reason})"),
             Event::Revoked(reason) => format!("Revoked({reason})"),
             Event::Ended(reason) => format!("Ended({reason})"),
+            Event::UrgencyChanged(urgency, _) => format!("{urgency:?}"),
+            Event::RequestRefused(refusal) => format!("RequestRefused({})", refusal.status()),
             Event::Queued(_) | Event::Incoming(_) | Event::Loss(..) => format!("{event:?}"),
             other => format!("{other:?}").split('(').next().unwrap().to_owned(),
         };

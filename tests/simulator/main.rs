@@ -10,6 +10,7 @@ mod chaos;
 mod clients;
 mod devices;
 mod dialogs;
+mod emergencies;
 mod groups;
 mod ims;
 mod media;

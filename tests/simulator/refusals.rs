@@ -120,7 +120,8 @@ fn the_variants_of_each_step_are_told_apart() {
         (&[FAULTS[4].0], "INVITE"),
         (&[Header("Priv-Answer-Mode: Manual\n")], "INVITE"),
         (&[Header("Resource-Priority: dsn.flash\n")], "INVITE"),
-        (&[Header("Require: resource-priority\nResource-Priority: dsn.flash, mcpttp.15\n")], "INVITE"),
+        (&[Header("Require: resource-priority\nResource-Priority: dsn.flash, mcpttp.0\n")], "INVITE"),
+        (&[Header("Resource-Priority: dsn.flash, mcpttp.15\n")], "403"),
         (&[listed, Config("caller = { ", "caller = { allow-private-call-to-any-user = true, ")], "INVITE"),
         (
             &[guarded, Config("callee = { ", "callee = { allow-to-receive-private-call-from-any-user = true, ")],

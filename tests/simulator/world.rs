@@ -78,6 +78,9 @@ pub struct World {
     pub weather: Weather,
     /// Packets that hold this text are lost.
     pub drops: Option<&'static str>,
+    /// How long the server takes over each ordinary request that starts something.
+    pub service_time: Duration,
+    busy_until: [Moment; SHARDS],
     pub node: Arc<Node>,
     /// Everything that was sent, lost or not.
     pub sent: Vec<Packet>,
@@ -149,6 +152,8 @@ impl World {
             random,
             weather: Weather::default(),
             drops: None,
+            service_time: Duration::ZERO,
+            busy_until: [Moment::START; SHARDS],
             node,
             sent,
             arrived,
@@ -207,7 +212,7 @@ impl World {
 
     pub fn place(&mut self, name: &str, options: CallOptions) -> CallId {
         let now = self.now;
-        self.client(name).agent.place(now, &options).0
+        self.client(name).agent.place(now, &options).unwrap().0
     }
 
     pub fn act(&mut self, name: &str, call: CallId, action: Action) -> Result<(), ClientError> {
@@ -295,7 +300,8 @@ impl World {
     }
 
     fn next_moment(&self) -> Option<Moment> {
-        let shards = self.shards.iter().map(Dispatcher::deadline);
+        let turns = self.shards.iter().zip(self.busy_until).map(|(shard, turn)| shard.has_waiting().then_some(turn));
+        let shards = self.shards.iter().map(Dispatcher::deadline).chain(turns);
         let calls = self.runners.values().map(|(_, runner)| runner.deadline());
         let clients = self.clients.iter().map(|client| client.agent.deadline());
         earliest(shards.chain(calls).chain(clients).chain([self.in_flight.keys().next().map(|(at, _)| *at)]))
@@ -340,7 +346,7 @@ impl World {
         let report = |owner, report: callout::internals::relay::Report<'_>| {
             report_media(&node.calls, &node.counters, owner, report)
         };
-        table.handle_packet(self.now, Route::new(to.port(), *from), bytes, |route| routes.push(route), report);
+        table.handle_packet(self.now, Route::new(to.port(), *from), bytes, |route, _| routes.push(route), report);
         node.counters.absorb(&mut table.tally);
         routes.into_iter().for_each(|route| self.send((SERVER.ip(), route.port).into(), route.peer(), &bytes[..]));
     }
@@ -348,7 +354,10 @@ impl World {
     /// Does everything that takes no time.
     fn settle(&mut self) {
         loop {
-            (0..SHARDS).for_each(|shard| self.flush_shard(shard));
+            for shard in 0..SHARDS {
+                self.serve_waiting(shard);
+                self.flush_shard(shard);
+            }
             if let Some((shard, work)) = self.work.pop_front() {
                 self.shards[shard].handle_work(self.now, work);
                 continue;
@@ -364,6 +373,13 @@ impl World {
             }
         }
         (0..self.clients.len()).for_each(|client| self.flush_client(client));
+    }
+
+    fn serve_waiting(&mut self, shard: usize) {
+        while self.shards[shard].has_waiting() && self.busy_until[shard] <= self.now {
+            self.shards[shard].serve_waiting(self.now, 1);
+            self.busy_until[shard] = self.now + self.service_time * SHARDS as u32;
+        }
     }
 
     fn flush_shard(&mut self, shard: usize) {
@@ -391,7 +407,7 @@ impl World {
         while let Some(output) = self.clients[index].agent.poll(self.now) {
             match output {
                 client::Output::Sip(transmit) => self.send(transmit.hop.local, transmit.hop.remote, transmit.bytes),
-                client::Output::Media { channel, to, bytes } => {
+                client::Output::Media { channel, to, bytes, .. } => {
                     self.send(self.clients[index].agent.device().address(channel), to, bytes)
                 }
                 client::Output::Event(call, event) => self.clients[index].events.push((call, event)),

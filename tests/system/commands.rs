@@ -179,5 +179,5 @@ fn an_interrupted_client_hangs_up_and_a_stopping_server_tells_both_parties() {
     call.wait_for("Connected");
     lab.server.signal(Signal::SIGTERM);
     assert!([answer.finish(0), call.finish(0)].iter().all(|output| output.contains("the server ended the call")));
-    assert!(lab.server.finish(0).contains("calls_active=0 streams=0 calls_connected=2"));
+    assert!(lab.server.finish(0).contains("calls_active=0 streams=0 alarms_outstanding=0 calls_connected=2"));
 }

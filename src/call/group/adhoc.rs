@@ -3,44 +3,46 @@
 
 use std::collections::BTreeSet;
 
+use rand::RngExt;
+
 use super::admission::forbidden;
 use super::criteria::Criteria;
 use super::crowd::Crowd;
 use super::{GroupCall, Kind, Purpose, clause};
 use crate::call::invitation::Party;
 use crate::call::logon::info_among;
-use crate::call::request::{Request, entries_among};
-use crate::call::{Context, Desk, Refusal};
-use crate::directory::Right;
-use crate::sip::Leg;
+use crate::call::request::entries_among;
+use crate::call::{Clause, Context, Desk, Refusal};
+use crate::directory::CallRules;
+use crate::sip::{Leg, Rejection};
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
+use crate::wire::rights::{Alarm, Right, Scope};
 use crate::wire::service::Service;
 use crate::wire::sip::{Message, Status, Uri};
 use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
 
 #[derive(Clone, Debug)]
 pub struct Selection {
     /// Those who are invited, and who may come back after leaving. The initiator is not among them.
-    pub(super) members: BTreeSet<Identity>,
+    pub(in crate::call) members: BTreeSet<Identity>,
     /// While there are any, the members follow them.
     pub(super) criteria: Option<Criteria>,
 }
 
 impl Selection {
     /// Steps 5 to 7 and 12.
-    pub(super) fn of(request: &Request<'_>, caller: &Party, desk: &Desk<'_>) -> Result<Self, Refusal> {
-        let (service, initiator) = (request.service, &caller.user.id);
-        let Some(rules) = &desk.settings.of(service).adhoc else {
-            return Err(Refusal::in_service(
-                Status::FORBIDDEN,
-                (WarningCode::ADHOC_CALLS_UNSUPPORTED, service),
-                clause(service, Kind::Adhoc),
-                "ad hoc calls are turned off",
-            ));
-        };
-        check_size(service, request.entries.len(), rules.max_participants)?;
-        let mut selection = match (&request.entries[..], &request.info.participants_criteria) {
+    pub(in crate::call) fn of(
+        service: Service,
+        entries: &[String],
+        info: &Info,
+        initiator: &Identity,
+        desk: &Desk<'_>,
+    ) -> Result<Self, Refusal> {
+        let rules = rules_of(service, desk)?;
+        check_size(service, entries.len(), rules.max_participants)?;
+        let mut selection = match (entries, &info.participants_criteria) {
             ([], Some(criteria)) => Self::by_criteria(service, criteria, desk)?,
             (entries, None) => {
                 Self { members: expand(service, entries.iter().map(String::as_str), desk)?, criteria: None }
@@ -52,6 +54,31 @@ impl Selection {
             return Err(undetermined(service, "the request is for nobody but its sender"));
         }
         check_size(service, selection.members.len(), rules.max_participants).map(|()| selection)
+    }
+
+    /// Steps 7A and 7B: those whom an ad hoc alert has reached, and the one who sent it.
+    pub(super) fn of_alert(
+        service: Service,
+        group: Option<&Identity>,
+        caller: &Party,
+        desk: &Desk<'_>,
+    ) -> Result<(Identity, Self), Refusal> {
+        let (clause, user) = (clause(service, Kind::Adhoc), &caller.user.id);
+        caller.profile.rights.require(Right::CallAlertGroup).map_err(|lack| {
+            let rejection = Rejection::because(Status::FORBIDDEN, "user not authorised to call the group of an alert");
+            Refusal::new(rejection, clause, format_args!("profile {} {lack}", caller.profile.name))
+        })?;
+        rules_of(service, desk)?;
+        let mut standing = group.into_iter().flat_map(|group| desk.directory.emergencies.on(service, group));
+        let alert = standing.find(|raised| (raised.alarm, raised.scope) == (Alarm::Alert, Scope::Adhoc));
+        let alert = alert.ok_or_else(|| undetermined(service, "request-uri names no outstanding ad hoc alert"))?;
+        let mut members = BTreeSet::from_iter(alert.audience.iter().chain([&alert.user]).cloned());
+        match members.remove(user) {
+            true => Ok((alert.target.clone(), Self { members, criteria: None })),
+            false => {
+                Err(forbidden(WarningCode::MAY_NOT_TAKE_PART, clause, format_args!("that alert was not for {user}")))
+            }
+        }
     }
 
     fn by_criteria(service: Service, text: &str, desk: &Desk<'_>) -> Result<Self, Refusal> {
@@ -147,6 +174,20 @@ impl GroupCall {
             self.invite_user(context, crowd, id, false);
         }
     }
+}
+
+pub fn new_adhoc_group(desk: &mut Desk<'_>) -> Result<Identity, Refusal> {
+    let id = format!("sip:adhoc-{:016x}@{}", desk.random.random::<u64>(), desk.settings.domain);
+    id.parse().map_err(|_| {
+        Refusal::open(Status::SERVER_INTERNAL_ERROR, Clause::sip("21.5.1"), "the domain is too long to name a group in")
+    })
+}
+
+fn rules_of<'a>(service: Service, desk: &Desk<'a>) -> Result<&'a CallRules, Refusal> {
+    let code = (WarningCode::ADHOC_CALLS_UNSUPPORTED, service);
+    let refusal =
+        || Refusal::in_service(Status::FORBIDDEN, code, clause(service, Kind::Adhoc), "ad hoc calls are turned off");
+    desk.settings.of(service).adhoc.as_ref().ok_or_else(refusal)
 }
 
 /// The users of a list that a re-INVITE names.

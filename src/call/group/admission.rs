@@ -4,18 +4,22 @@
 use std::fmt::Display;
 use std::sync::Arc;
 
-use super::adhoc::Selection;
+use super::adhoc::{Selection, new_adhoc_group};
+use super::urgency::case_of;
 use super::{Kind, clause};
+use crate::call::emergency::{Case, Claim, Ruling, check_resource_priority};
 use crate::call::invitation::Party;
 use crate::call::presence::malformed_location;
-use crate::call::request::Request;
+use crate::call::request::{Request, accepts_icsi};
 use crate::call::{Capacity, Clause, Desk, Refusal, anchor, originating};
-use crate::directory::{Group, GroupKind, Permit, Right};
+use crate::directory::{Group, GroupKind, Permit};
 use crate::sip::{Hop, Rejection};
 use crate::wire::identity::Identity;
+use crate::wire::rights::Right;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Name, Parameters, Status, Uri};
+use crate::wire::sip::{Content, Message, Name, Parameters, Status, Uri};
+use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
@@ -28,13 +32,17 @@ pub struct Entrant {
     pub destination: Destination,
     /// Its bindings have changed by an implicit affiliation.
     pub has_affiliated: bool,
+    /// What its call is to have. For one who rejoins by a session, only the call can verify that.
+    pub urgency: Urgency,
+    pub(super) claim: Option<Claim>,
     pub(super) party: Party,
     /// `None` at the limit of group calls.
     pub(super) permit: Option<Permit>,
     pub(super) way_back: Hop,
     pub(super) offer: Description,
-    /// These two are for the members' invitations.
+    /// These three are for the members' invitations.
     pub(super) info: Info,
+    pub(super) location: Option<Report>,
     pub(super) passed_on: Content,
 }
 
@@ -42,9 +50,20 @@ pub struct Entrant {
 pub enum Destination {
     /// Its call, whether that is running or not.
     Group(Arc<Group>),
-    NewAdhoc(Selection),
+    /// A new group, or that of an alert.
+    Adhoc(Identity, Selection),
     /// The opaque part of a session identity.
     Session(String),
+}
+
+impl Destination {
+    pub fn group(&self) -> Option<&Identity> {
+        match self {
+            Self::Group(group) => Some(&group.id),
+            Self::Adhoc(id, _) => Some(id),
+            Self::Session(_) => None,
+        }
+    }
 }
 
 impl Entrant {
@@ -59,7 +78,7 @@ pub fn admit(
     kind: Kind,
     way_back: Hop,
     capacity: Capacity,
-    desk: &Desk<'_>,
+    desk: &mut Desk<'_>,
 ) -> Result<Entrant, Refusal> {
     let service = request.service;
     let step = |number| match kind {
@@ -67,11 +86,11 @@ pub fn admit(
         Kind::Prearranged => Clause::of(service, "9.2.1.3.1.1", "10.1.1.3.1.1"),
         Kind::Chat => Clause::of(service, "9.2.2.3.1.1", "10.1.2.3.1.1"),
     };
-    request.check_resource_priority()?;
+    request.check_resource_priority(desk.settings)?;
     let session = Uri::parse(request.message.request_uri()).and_then(|uri| uri.parameters.get("gr")).map(str::to_owned);
     // Any other may find its call running, and then needs no room and perhaps no permit.
     let is_new_call = kind == Kind::Adhoc && session.is_none();
-    if capacity == Capacity::Exhausted && is_new_call {
+    if capacity == Capacity::Exhausted && is_new_call && !request.claimed.is_raised() {
         return Err(originating::lack_of_resources(step("1"), "the server holds calls.max-calls calls"));
     }
     let party =
@@ -79,7 +98,8 @@ pub fn admit(
     check_local_policy(&party, kind, step("4"))?;
     let offer = anchor::read_for_group(service, request.sdp.as_ref(), desk.settings)
         .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, step("5"), error))?;
-    let permit = desk.directory.group_calls[service.index()].acquire(&party.user.id, party.profile.max_group_calls);
+    let permit = desk.directory.group_calls[service.index()]
+        .acquire(&party.user.id, request.limit(party.profile.max_group_calls));
     if permit.is_none() && is_new_call {
         return Err(too_many_calls(service, &party, step("6")));
     }
@@ -101,27 +121,67 @@ pub fn admit(
     let location = locate(&mut request, &party, &offer, desk)?;
 
     check_feature_tags(&request, kind)?;
-    let (destination, has_affiliated) = match (kind, session) {
-        (Kind::Adhoc, Some(session)) => (Destination::Session(session), false),
-        (Kind::Adhoc, None) => (Destination::NewAdhoc(Selection::of(&request, &party, desk)?), false),
-        _ => {
-            let group = find_group(&request, kind, &party, desk)?;
-            let has_affiliated = check_affiliation(service, &group, &party, desk)?;
-            (Destination::Group(group), has_affiliated)
-        }
+    let claim = Claim::of_invite(service, &request.info)?;
+    let destination = match (kind, session) {
+        (Kind::Adhoc, Some(session)) => Destination::Session(session),
+        (Kind::Adhoc, None) => select(&request, &party, desk)?,
+        _ => Destination::Group(find_group(&request, kind, &party, desk)?),
+    };
+    let urgency = match destination.group() {
+        Some(group) => weigh(&case_of(service, kind, &party, group), claim.clone(), request.message, desk)?.1,
+        None => request.claimed,
+    };
+    let has_affiliated = match &destination {
+        Destination::Group(group) => check_affiliation(service, group, &party, claim.is_some(), desk)?,
+        _ => false,
     };
     // Steps 10 to 17. Neither Answer-Mode nor Priv-Answer-Mode is among these.
-    let copied = [Name::AcceptContact, Name::RejectContact, Name::ResourcePriority];
+    let copied = [Name::AcceptContact, Name::RejectContact];
     let passed_on = copied
         .into_iter()
         .fold(Content::new(), |content, name| content.copy(name, request.message))
-        .parts(location.map(|report| report.body))
         .parts(request.other_parts);
     let Info { session_type, alias, broadcast, end_to_end_security, extensions, .. } = request.info;
     let (calling_user, alias) = (Some(party.user.id.clone()), desk.active_alias(service, &party, alias));
     let info =
         Info { session_type, calling_user, alias, broadcast, end_to_end_security, extensions, ..Info::default() };
-    Ok(Entrant { service, destination, has_affiliated, party, permit, way_back, offer, info, passed_on })
+    Ok(Entrant {
+        service,
+        destination,
+        has_affiliated,
+        urgency,
+        claim,
+        party,
+        permit,
+        way_back,
+        offer,
+        info,
+        location,
+        passed_on,
+    })
+}
+
+/// Judges an INVITE's claim against its group's state, and gives the urgency that follows.
+pub(super) fn weigh(
+    case: &Case<'_>,
+    claim: Option<Claim>,
+    invite: &Message,
+    desk: &Desk<'_>,
+) -> Result<(Ruling, Urgency), Refusal> {
+    let current = desk.directory.emergencies.urgency_of(case.service, case.target);
+    let ruling = case.judge(claim, current, desk)?;
+    let urgency = ruling.urgency(current);
+    check_resource_priority(case.service, invite.list(Name::ResourcePriority), urgency, desk.settings)?;
+    Ok((ruling, urgency))
+}
+
+fn select(request: &Request<'_>, caller: &Party, desk: &mut Desk<'_>) -> Result<Destination, Refusal> {
+    let Request { service, entries, info, .. } = request;
+    let (id, selection) = match info.calls_alert_group {
+        Some(true) => Selection::of_alert(*service, info.request_uri.as_ref(), caller, desk)?,
+        _ => (new_adhoc_group(desk)?, Selection::of(*service, entries, info, &caller.user.id, desk)?),
+    };
+    Ok(Destination::Adhoc(id, selection))
 }
 
 pub(super) fn too_many_calls(service: Service, party: &Party, clause: Clause) -> Refusal {
@@ -139,28 +199,26 @@ fn check_local_policy(party: &Party, kind: Kind, clause: Clause) -> Result<(), R
     Err(forbidden(code, clause, format_args!("profile {} has this kind in barred-calls", party.profile.name)))
 }
 
-/// Step 17: with an implicit request, the caller's own report or else its last one.
+/// Step 17: with an implicit request or in an emergency, the caller's own report or else its last one.
 fn locate(
     request: &mut Request<'_>,
     party: &Party,
     offer: &Description,
     desk: &Desk<'_>,
 ) -> Result<Option<Report>, Refusal> {
-    let (service, locations) = (request.service, &desk.directory.locations);
-    let report = Report::among(&request.other_parts, service).map_err(malformed_location)?;
-    request.other_parts.retain(|part| !part.is(service.names().location_type));
-    report.as_ref().and_then(|report| locations.insert(party.user.id.clone(), report.place?));
-    let last = || locations.get(&party.user.id).map(|place| Report::of(service, *place));
-    Ok(report.or_else(last).filter(|_| offer.control().is_some_and(|control| control.implicit_request)))
+    let is_urgent = request.info.urgency().is_raised();
+    if !is_urgent {
+        Report::among(&request.other_parts, request.service).map_err(malformed_location)?;
+    }
+    let report = desk.locate(request.service, &party.user.id, &mut request.other_parts);
+    Ok(report.filter(|_| is_urgent || offer.control().is_some_and(|control| control.implicit_request)))
 }
 
 fn check_feature_tags(request: &Request<'_>, kind: Kind) -> Result<(), Refusal> {
     let (names, message) = (request.service.names(), request.message);
     let parameters = |header| message.list(header).map(|value| Parameters::split_off(value).1);
-    let is_our_icsi =
-        |value: &str| value.replace("%3A", ":").replace("%3a", ":").split(',').any(|icsi| icsi.trim() == names.icsi);
     let has_tags = parameters(Name::AcceptContact).any(|tags| tags.get(names.feature_tag).is_some())
-        && parameters(Name::AcceptContact).any(|tags| tags.get("+g.3gpp.icsi-ref").is_some_and(is_our_icsi));
+        && accepts_icsi(message, request.service);
     let cause = match has_tags {
         false => "Accept-Contact lacks the service's feature tag or its ICSI",
         true if kind == Kind::Chat && parameters(Name::Contact).any(|tags| tags.get("isfocus").is_some()) => {
@@ -196,20 +254,26 @@ fn find_group(request: &Request<'_>, kind: Kind, party: &Party, desk: &Desk<'_>)
     }
 }
 
-/// Says whether it has affiliated the caller, as joining a chat call does.
-fn check_affiliation(service: Service, group: &Group, party: &Party, desk: &Desk<'_>) -> Result<bool, Refusal> {
+/// Says whether it has affiliated the caller, as joining a chat call or raising an alarm does.
+fn check_affiliation(
+    service: Service,
+    group: &Group,
+    party: &Party,
+    is_urgent: bool,
+    desk: &Desk<'_>,
+) -> Result<bool, Refusal> {
     let (user, clause) = (&party.user.id, clause(service, group.kind.into()));
     match group.kind {
         _ if desk.directory.has(desk.now, (&party.user, Some(&party.client)), service, Topic::Groups, &group.id) => {
             Ok(false)
         }
-        GroupKind::Prearranged => Err(forbidden(
+        GroupKind::Prearranged if !is_urgent => Err(forbidden(
             WarningCode::NOT_AFFILIATED,
             clause,
             format_args!("this device of {user} is not affiliated to {}", group.id),
         )),
-        GroupKind::Chat if desk.affiliate_implicitly(service, party, &group.id) => Ok(true),
-        GroupKind::Chat => Err(Refusal::new(
+        _ if desk.affiliate_implicitly(service, party, &group.id) => Ok(true),
+        _ => Err(Refusal::new(
             Rejection::coded(Status::BUSY_HERE, WarningCode::TOO_MANY_AFFILIATIONS),
             clause,
             format_args!("{user} has reached max-affiliations"),

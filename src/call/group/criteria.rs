@@ -4,9 +4,10 @@
 use std::str::FromStr;
 
 use crate::call::Desk;
-use crate::directory::{Right, User};
+use crate::directory::User;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
+use crate::wire::rights::Right;
 use crate::wire::service::Service;
 use crate::wire::xml::presence::Topic;
 

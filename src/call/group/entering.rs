@@ -1,16 +1,19 @@
 //! Those who come by themselves: the initiator, whoever joins or rejoins, and subscribers to the roster.
 
-use super::admission::{Destination, Entrant, forbidden, too_many_calls};
+use super::admission::{Destination, Entrant, forbidden, too_many_calls, weigh};
 use super::crowd::Crowd;
+use super::urgency::case_of;
 use super::{GroupCall, Kind, Participant, Purpose, Stage};
 use crate::call::anchor::{self, Ports};
+use crate::call::emergency::{Ruling, Shortfall};
 use crate::call::invitation::Party;
 use crate::call::streams::Streams;
 use crate::call::{Clause, Context, Desk, Ending, Refusal, controlling, focus, originating};
 use crate::control::Ssrcs;
 use crate::control::server::Member;
-use crate::directory::{Binding, Right};
+use crate::directory::Binding;
 use crate::sip::{Command, Incoming, Leg, Refresher, Session, Subscribing};
+use crate::wire::rights::{Alarm, Right};
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name, Status};
@@ -75,11 +78,13 @@ impl GroupCall {
     ) -> Result<(), Ending> {
         let (leg, is_initiator) =
             (self.new_leg(context, crowd, Some(invite.message.call_id())), matches!(self.stage, Stage::New));
-        let streams = match self
+        let case = case_of(self.service, self.kind(), &entrant.party, &self.id);
+        let seated = self
             .authorise(crowd, &invite, &entrant)
-            .and_then(|()| self.seat(context, crowd, leg, &invite, &entrant))
-        {
-            Ok(streams) => streams,
+            .and_then(|()| weigh(&case, entrant.claim.clone(), &invite.message, &context.desk()))
+            .and_then(|(ruling, _)| Ok((ruling, self.seat(context, crowd, leg, &invite, &entrant)?)));
+        let (Ruling { granted, shortfall }, streams) = match seated {
+            Ok(seated) => seated,
             Err(refusal) => {
                 context.media.remove(leg);
                 context.commands.push((leg, refusal.answer(&invite, context.settings)));
@@ -90,14 +95,24 @@ impl GroupCall {
                 return Ok(());
             }
         };
-        let Entrant { party, permit, offer, destination, .. } = entrant;
+        let Entrant { party, permit, offer, destination, location, .. } = entrant;
         let user = party.user.id.clone();
         self.permits.extend(permit.map(|permit| (user.clone(), permit)));
         // A device that comes again has lost its earlier leg, or was ringing.
         let former = self.devices.entry(user.clone()).or_default().insert(party.client.clone(), Some(leg)).flatten();
-        let participant = Participant { party, streams, is_owed_offer: !anchor::has_formats(&offer, &self.formats) };
+        let change = granted.map(|claim| self.enact(context, &party, claim, location));
+        if is_initiator {
+            self.follow_state(context);
+            let is_ordinary =
+                |value: &&str| !context.settings.of(self.service).resource_priorities.urgency_of([value]).is_raised();
+            self.ordinary_priority =
+                invite.message.list(Name::ResourcePriority).filter(is_ordinary).map(str::to_owned).collect();
+        }
+        let participant =
+            Participant { party, streams, is_owed_offer: !anchor::has_formats(&offer, &self.formats), shortfall };
         if is_initiator && self.kind() != Kind::Chat {
             self.gather(context, crowd, leg, participant, offer);
+            change.into_iter().for_each(|change| self.spread(context, crowd, change, Some(leg)));
             return Ok(());
         }
         let member = self.member(&participant.party, &offer);
@@ -107,6 +122,7 @@ impl GroupCall {
             .headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&context.settings.domain)));
         self.accept(context, crowd, (leg, &participant), &offer, None, content);
         self.add_participant(context, leg, participant, member);
+        change.into_iter().for_each(|change| self.spread(context, crowd, change, Some(leg)));
         // Or a user could come again and again, each time as a new device.
         let bindings = context.directory.bindings.of(&user, context.now);
         let is_bound = |client: &str| {
@@ -151,12 +167,9 @@ impl GroupCall {
 
     /// In a broadcast only the initiator sends.
     pub(super) fn member(&self, party: &Party, theirs: &Description) -> Member {
-        controlling::member(
-            party,
-            theirs,
-            self.header_ssrc,
-            (!self.is_broadcast() || party.user.id == self.initiator, true),
-        )
+        let role = (!self.is_broadcast() || party.user.id == self.initiator, true);
+        let urgency = self.raisers.get(&party.user.id).copied().unwrap_or_default();
+        Member { urgency, ..controlling::member(party, theirs, self.header_ssrc, role) }
     }
 
     /// The 200 of 22.3.2.1.1. Its info body is our own, so it has no MKFC-GKTPs.
@@ -187,10 +200,17 @@ impl GroupCall {
             broadcast: self.info.broadcast,
             ..Info::default()
         };
-        let content = content
+        let info = Alarm::of(self.urgency)
+            .into_iter()
+            .fold(info, |info, alarm| info.indicating(alarm, self.kind().scope(), true));
+        let shortfall = participant.shortfall.as_deref();
+        let content = Shortfall::warn(shortfall, content, &context.settings.domain)
             .header(Name::PAssertedIdentity, format_args!("<{}>", self.service.identity_in(&context.settings.domain)))
             .parts([info.to_part(self.service)]);
-        crowd.with(leg, |session| session.accept(&mut context.sip(), ours, content));
+        crowd.with(leg, |session| {
+            session.accept(&mut context.sip(), ours, content);
+            shortfall.into_iter().for_each(|shortfall| shortfall.explain(context, session));
+        });
     }
 
     fn authorise(&self, crowd: &Crowd, invite: &Incoming, entrant: &Entrant) -> Result<(), Refusal> {
@@ -225,12 +245,14 @@ impl GroupCall {
             (Purpose::Group(group), ..) if !group.joiners.includes(&user.id) => {
                 refusal(WarningCode::MAY_NOT_JOIN, "is not among the joiners of")
             }
-            (Purpose::Group(_), ..) if former.is_none() && self.is_full() => Err(Refusal::coded(
-                Status::BUSY_HERE,
-                WarningCode::TOO_MANY_PARTICIPANTS,
-                clause,
-                format_args!("{} has max-participants", self.id),
-            )),
+            (Purpose::Group(_), ..) if former.is_none() && entrant.claim.is_none() && self.is_full() => {
+                Err(Refusal::coded(
+                    Status::BUSY_HERE,
+                    WarningCode::TOO_MANY_PARTICIPANTS,
+                    clause,
+                    format_args!("{} has max-participants", self.id),
+                ))
+            }
             (Purpose::Group(_), ..) => Ok(()),
         }
     }

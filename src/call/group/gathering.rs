@@ -12,6 +12,7 @@ use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::presence::Topic;
 
@@ -112,7 +113,10 @@ impl GroupCall {
     /// Answers the initiator, one way or the other, once that can be decided.
     pub(super) fn start_if_gathered(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) -> Result<(), Ending> {
         let (Stage::Gathering(gathering), clause) = (&self.stage, self.clause()) else { return Ok(()) };
-        if gathering.lacks_required && self.rules.abandons_without_required {
+        // An emergency starts with the first who answers.
+        let is_emergency = self.urgency == Urgency::Emergency;
+        let answers_to_start = if is_emergency { 1 } else { self.rules.answers_to_start };
+        if gathering.lacks_required && self.rules.abandons_without_required && !is_emergency {
             return Err(Refusal::coded(
                 Status::TEMPORARILY_UNAVAILABLE,
                 WarningCode::ABANDONED,
@@ -121,18 +125,18 @@ impl GroupCall {
             )
             .into());
         }
-        if self.size() < self.rules.answers_to_start {
+        if self.size() < answers_to_start {
             let cause = if self.joined.is_empty() { "nobody has answered" } else { "too few members have answered" };
             return Err(Refusal::open(Status::TEMPORARILY_UNAVAILABLE, clause, cause).into());
         }
-        if self.joined.len() < self.rules.answers_to_start || !gathering.awaited.is_empty() {
+        if self.joined.len() < answers_to_start || !(gathering.awaited.is_empty() || is_emergency) {
             return Ok(());
         }
         let Stage::Gathering(gathering) = std::mem::replace(&mut self.stage, Stage::New) else { return Ok(()) };
         let Gathering { caller, participant, offer, mut members, lacks_required, is_cut, answer_state, .. } =
             *gathering;
         members.insert(caller, self.member(&participant.party, &offer));
-        let mut arbiter = Arbiter::new(self.service, members);
+        let mut arbiter = Arbiter::new(self.service, self.urgency, members);
         let granted = arbiter.start(
             &mut context.control(&self.policy),
             controlling::implicit_request(caller, offer.control().unwrap_or_default()),
@@ -162,7 +166,7 @@ impl GroupCall {
     ) {
         match &mut self.stage {
             Stage::New => {
-                let mut arbiter = Arbiter::new(self.service, [(leg, member)]);
+                let mut arbiter = Arbiter::new(self.service, self.urgency, [(leg, member)]);
                 arbiter.start(&mut context.control(&self.policy), None);
                 self.stage = Stage::Running(arbiter);
             }

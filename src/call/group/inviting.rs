@@ -8,13 +8,13 @@ use crate::call::invitation::{Commencement, Party};
 use crate::call::ringing::FAILOVER_TIME;
 use crate::call::streams::Streams;
 use crate::call::{Context, controlling};
-use crate::directory::Right;
 use crate::sip::Leg;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
+use crate::wire::rights::Right;
 use crate::wire::sip::{Message, Status};
-use crate::wire::xml::info::Info;
+use crate::wire::urgency::Urgency;
 use crate::wire::xml::presence::Topic;
 
 /// A device that rings.
@@ -25,6 +25,8 @@ pub struct Invitee {
     ports: Ports,
     pub deadline: Moment,
     has_responded: bool,
+    /// As its invitation said.
+    urgency: Urgency,
 }
 
 impl GroupCall {
@@ -108,12 +110,18 @@ impl GroupCall {
         let Some(answer) = usable else {
             return self.handle_failure(context, crowd, leg, Some(Status::NOT_ACCEPTABLE_HERE));
         };
-        let Some(Invitee { party, .. }) = self.stop_ringing(leg) else { return };
+        let Some(Invitee { party, urgency, .. }) = self.stop_ringing(leg) else { return };
         if let Stage::Gathering(gathering) = &mut self.stage {
             gathering.note_answer_state(response);
         }
         let member = self.member(&party, &answer);
-        self.add_participant(context, leg, Participant { party, streams, is_owed_offer: false }, member);
+        self.add_participant(
+            context,
+            leg,
+            Participant { party, streams, is_owed_offer: false, shortfall: None },
+            member,
+        );
+        self.catch_up(context, crowd, leg, urgency);
     }
 
     /// Without a status, the device has not answered at all.
@@ -153,9 +161,10 @@ impl GroupCall {
     fn dial(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, party: Party, mut device: Device) -> bool {
         let (leg, service) = (self.new_leg(context, crowd, None), self.service);
         let Some(hop) = device.hops.pop_front() else { return false };
-        // One who is in as many calls as it may is busy.
+        // One who is in as many calls as it may is busy, unless this one is urgent.
+        let limit = party.profile.max_group_calls.filter(|_| !self.urgency.is_raised());
         let (user, counts) = (&party.user.id, &context.directory.group_calls[service.index()]);
-        let permit = (!self.permits.contains_key(user)).then(|| counts.acquire(user, party.profile.max_group_calls));
+        let permit = (!self.permits.contains_key(user)).then(|| counts.acquire(user, limit));
         if matches!(permit, Some(None)) {
             return false;
         }
@@ -170,15 +179,16 @@ impl GroupCall {
             &self.formats,
             controlling::control_offer(service, &party, self.header_ssrc),
         );
-        let info = Info { request_uri: Some(party.user.id.clone()), ..self.info.clone() };
-        let content = device.invite_content(service, Commencement::Unspecified, &info, self.passed_on.clone());
+        let (info, passed_on) = self.invitation_for(context, &party.user.id);
+        let content = device.invite_content(service, Commencement::Unspecified, &info, passed_on);
         crowd.add(device.invite(context, service, (leg, hop), offer, content));
 
         let deadline = context.now + if device.hops.is_empty() { context.settings.ring_time } else { FAILOVER_TIME };
         self.devices.entry(party.user.id.clone()).or_default().insert(party.client.clone(), Some(leg));
         self.permits.extend(permit.flatten().map(|permit| (party.user.id.clone(), permit)));
         self.ring_deadlines.insert((deadline, leg));
-        self.ringing.insert(leg, Invitee { party, device, ports, deadline, has_responded: false });
+        self.ringing
+            .insert(leg, Invitee { party, device, ports, deadline, has_responded: false, urgency: self.urgency });
         true
     }
 }

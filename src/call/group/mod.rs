@@ -11,6 +11,7 @@ mod entering;
 mod gathering;
 mod inviting;
 mod leaving;
+mod urgency;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -18,7 +19,7 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
-use self::adhoc::Selection;
+pub use self::adhoc::{Selection, new_adhoc_group};
 pub use self::admission::{Destination, Entrant, admit};
 use self::conference::Conference;
 pub use self::crowd::Crowd;
@@ -26,20 +27,26 @@ pub use self::entering::{Joining, Watcher};
 use self::gathering::Gathering;
 use self::inviting::Invitee;
 pub use self::leaving::Release;
+use self::urgency::case_of;
+use super::emergency::Shortfall;
 use super::invitation::Party;
-use super::streams::Streams;
+use super::streams::{Petition, Streams};
 use super::{Clause, Context, Desk, Ending, Input, anchor};
 use crate::control::server::{Arbiter, Policy};
-use crate::directory::{CallRules, Group, GroupKind, Permit};
+use crate::directory::{CallRules, Group, GroupKind, Permit, Raised};
 use crate::sip::{Leg, Reoffer, Report};
 use crate::time::{Moment, earliest};
+use crate::wire::control::Priority;
 use crate::wire::control::ReceptionMode;
 use crate::wire::control::field::Indicator;
 use crate::wire::identity::Identity;
+use crate::wire::multipart::Part;
+use crate::wire::rights::Scope;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name};
+use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::{Info, SessionType};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,9 +66,16 @@ pub struct GroupCall {
     initiator: Identity,
     /// The formats that every participant uses, since RTP is forwarded byte for byte.
     formats: Description,
-    /// These two go into every invitation.
+    /// These five go into every invitation: the initiator's, or those of the last who has raised an alarm.
     info: Info,
     passed_on: Content,
+    location: Option<Part>,
+    alert: Option<Arc<Raised>>,
+    ordinary_priority: Vec<String>,
+    urgency: Urgency,
+    raisers: BTreeMap<Identity, Urgency>,
+    /// The initiator's.
+    priority: Priority,
     /// What we want in the header of the control messages that we receive.
     header_ssrc: Ssrc,
 
@@ -96,6 +110,8 @@ struct Participant {
     streams: Streams,
     /// It has offered other formats than the call's, so it is offered those once it has sent its ACK.
     is_owed_offer: bool,
+    /// Until it has had its 200.
+    shortfall: Option<Box<Shortfall>>,
 }
 
 impl GroupCall {
@@ -104,9 +120,8 @@ impl GroupCall {
         let (service, settings) = (initiator.service, desk.settings.of(initiator.service));
         let (id, purpose, rules) = match &initiator.destination {
             Destination::Group(group) => (group.id.clone(), Purpose::Group(group.clone()), group.rules.clone()),
-            Destination::NewAdhoc(selection) => {
-                let id = format!("sip:adhoc-{:016x}@{}", desk.random.random::<u64>(), desk.settings.domain);
-                (id.parse().ok()?, Purpose::Adhoc(selection.clone()), settings.adhoc.clone()?)
+            Destination::Adhoc(id, selection) => {
+                (id.clone(), Purpose::Adhoc(selection.clone()), settings.adhoc.clone()?)
             }
             Destination::Session(_) => return None,
         };
@@ -124,7 +139,8 @@ impl GroupCall {
         let focus = format!("<sip:{}-controlling@{}>", service.names().prefix, desk.settings.domain);
         let lends_keys = purpose.kind() == Kind::Adhoc && initiator.info.end_to_end_security == Some(true);
         let preconfigured_group = desk.settings.preconfigured_group.clone().filter(|_| lends_keys);
-        let (joined, ringing, ring_deadlines, devices, permits) = Default::default();
+        let (joined, ringing, ring_deadlines, devices, permits, alert, ordinary_priority, urgency, raisers) =
+            Default::default();
         Some(Self {
             service,
             conference: Conference::new(service, id.clone(), &focus),
@@ -135,6 +151,12 @@ impl GroupCall {
                 ..initiator.info.clone()
             },
             passed_on: initiator.passed_on.clone().header(Name::PAssertedIdentity, focus),
+            location: initiator.location.clone().map(|report| report.body),
+            alert,
+            ordinary_priority,
+            urgency,
+            raisers,
+            priority: initiator.party.profile.priority,
             formats: anchor::common_formats_of(&initiator.offer),
             initiator: initiator.user().clone(),
             header_ssrc: Ssrc(desk.random.random()),
@@ -175,6 +197,10 @@ impl GroupCall {
                 self.arbitrate(context, |arbiter, context| arbiter.handle_key_frame_request(context, leg, ssrc));
             }
             Input::Timeout => self.handle_timeout(context, crowd)?,
+            Input::Bulletin(bulletin) => self.follow_bulletin(context, crowd, *bulletin),
+            Input::Displace | Input::BearerLost(_) if self.urgency == Urgency::Emergency => {}
+            Input::Displace => return Err(Ending::Displaced),
+            Input::BearerLost(leg) => self.leave(context, crowd, leg, None)?,
             Input::Shutdown => return Err(Ending::Shutdown),
             #[cfg(feature = "internals")]
             Input::Panic => panic!("a test asked this call to panic"),
@@ -199,6 +225,7 @@ impl GroupCall {
 
     pub fn close(&mut self, context: &mut Context<'_>) {
         self.conference.close(context);
+        self.end_adhoc_state(context);
     }
 
     pub fn is_connected(&self) -> bool {
@@ -232,7 +259,7 @@ impl GroupCall {
                 }
             }
             Report::Reoffered(reoffer) => self.handle_reoffer(context, crowd, leg, reoffer),
-            Report::Reanswered(sdp) => {
+            Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)) => {
                 let follow = |participant: &mut Participant| {
                     crowd.with(leg, |session| participant.streams.follow_later_answer(context, session, &sdp))
                 };
@@ -240,7 +267,7 @@ impl GroupCall {
                     self.leave(context, crowd, leg, None)?;
                 }
             }
-            Report::ProposalRefused(_) => {}
+            Report::ProposalRefused(_) | Report::ProposalAccepted(_, None) | Report::Informed(_) => {}
             Report::Bye(bye) => self.leave(context, crowd, leg, Some(&bye.message))?,
             Report::Cancelled => self.leave(context, crowd, leg, None)?,
             Report::Lost(_) => {
@@ -263,10 +290,20 @@ impl GroupCall {
                 return context.refusals.push(refusal);
             }
         };
-        let take = |participant: &mut Participant| {
-            crowd.with(leg, |session| participant.streams.handle_reoffer(context, session, reoffer))
-        };
-        if let (Some(true), Some((selection, named))) = (self.joined.get_mut(&leg).and_then(take), change) {
+        let (kind, Some(Participant { party, streams, .. })) = (self.kind(), self.joined.get_mut(&leg)) else { return };
+        let case = case_of(self.service, kind, party, &self.id);
+        let petition =
+            crowd.with(leg, |session| streams.handle_reoffer(context, session, reoffer, &case, self.urgency));
+        let Some(Petition { granted, report, requests_to_send }) = petition.flatten() else { return };
+        if let Some(claim) = granted {
+            let party = party.without_permit();
+            let change = self.enact(context, &party, claim, report);
+            self.spread(context, crowd, change, Some(leg));
+        }
+        if requests_to_send {
+            self.arbitrate(context, |arbiter, context| arbiter.request(context, leg));
+        }
+        if let Some((selection, named)) = change {
             self.select(context, crowd, selection, &named);
         }
     }
@@ -348,6 +385,10 @@ impl Purpose {
 impl Kind {
     pub fn of(session_type: &SessionType) -> Option<Self> {
         [Self::Adhoc, Self::Prearranged, Self::Chat].into_iter().find(|kind| kind.session_type() == *session_type)
+    }
+
+    fn scope(self) -> Scope {
+        if self == Self::Adhoc { Scope::Adhoc } else { Scope::Group }
     }
 
     fn session_type(self) -> SessionType {

@@ -6,22 +6,37 @@ mod watchers;
 
 pub use self::watchers::{Watch, Watchers};
 use super::Accepted;
+use super::logon::info_among;
 use super::request::addressed_service;
 use super::{Clause, Desk, Refusal};
 use crate::sip::{Incoming, Rejection};
 use crate::wire::multipart;
+use crate::wire::rights::Alarm;
 use crate::wire::sip::{Content, Name, Status};
+use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
 impl Desk<'_> {
-    /// For MESSAGE.
-    pub(super) fn take_location_report(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
+    /// A location report, or an alert.
+    pub(super) fn take_message(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
         let service = addressed_service(request, self.settings)?;
         let (clause, sender) = (Clause::of(service, "18.2.4", "13.2.4"), self.identify(request)?);
         let parts = multipart::parts_of(&request.message).map_err(Refusal::malformed)?;
+        let has_indication = |info: &Info| Alarm::ALL.into_iter().any(|alarm| info.indication(alarm).is_some());
+        // Some clients write an indication of false into everything, but a cancellation names what it is about.
+        let is_about_alert = |info: &Info| {
+            has_indication(info)
+                && (info.request_uri.is_some() || info.adhoc_alert.is_some() || info.alert == Some(true))
+        };
+        if let Some(info) = info_among(&parts, service)?.filter(is_about_alert) {
+            let party = self.determine_sender(service, &request.message, &sender, info.client_id.as_deref(), clause)?;
+            return self.take_alert(service, &party, &request.message, &info, parts);
+        }
         let Some(report) = Report::among(&parts, service).map_err(malformed_location)? else {
-            let rejection =
-                Rejection::because(Status::UNSUPPORTED_MEDIA_TYPE, "a MESSAGE here must be a location report");
+            let rejection = Rejection::because(
+                Status::UNSUPPORTED_MEDIA_TYPE,
+                "a MESSAGE here must be a location report or an alert",
+            );
             return Err(Refusal::new(
                 rejection.header(Name::Accept, service.names().location_type),
                 clause,

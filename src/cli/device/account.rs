@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use crate::cli::check::joined;
 use crate::cli::{Failure, about, load_config};
 use crate::client::ClientConfig;
-use crate::config::{Config, decode};
+use crate::config::{Config, decode, decode_xml};
 use crate::outbound::dns::Locator;
 use crate::security::digest::Secret;
 use crate::sip::{Target, Transport};
@@ -55,6 +55,9 @@ pub struct Account {
     /// Its private key
     #[arg(long, value_name = "FILE", requires = "certificate")]
     key: Option<PathBuf>,
+    /// Takes your emergency rights from a user profile document, or the priority values from a service configuration
+    #[arg(long, value_name = "FILE")]
+    document: Vec<PathBuf>,
     /// The highest priority to ask for [default: the highest that you have]
     #[arg(long, value_name = "0-255")]
     priority: Option<u8>,
@@ -78,12 +81,17 @@ impl Account {
         (config.tls.ca_file, config.tls.certificate_and_key_files) =
             (self.ca.clone(), self.certificate.clone().zip(self.key.clone()));
         config.max_priority = self.priority.map_or(config.max_priority, Priority);
+        for file in &self.document {
+            let text = decode_xml(&std::fs::read(file).map_err(about(file))?)
+                .map_err(|error| about(file)(format_args!("line {} is not text in its encoding", error.line)))?;
+            config.read_document(&text).map_err(about(file))?;
+        }
         Ok(config)
     }
 
     /// Those that it reads.
     pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
-        [&self.config, &self.token, &self.ca, &self.certificate, &self.key].into_iter().flatten()
+        [&self.config, &self.token, &self.ca, &self.certificate, &self.key].into_iter().flatten().chain(&self.document)
     }
 }
 

@@ -1,6 +1,7 @@
 //! What `callout call` and `callout answer` share: who we are, the media, and the conversation.
 
 mod account;
+mod alert;
 mod conversation;
 mod report;
 mod screen;
@@ -10,20 +11,34 @@ mod standing;
 
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::process::ExitCode;
 use std::time::Duration;
 
 use self::account::Account;
 pub use self::account::in_configuration;
-use self::conversation::Conversation;
+pub use self::alert::Errand;
+use self::conversation::{CALL_FAILED, Conversation};
 pub use self::conversation::{Response, Role};
 use self::screen::{Screen, Style};
 use self::sink::Sinks;
 use self::source::Source;
 use self::standing::{Standing, StandingArguments};
 use super::capture::Recorder;
-use super::{Failure, Outcome};
-use crate::client::{Client, ClientConfig, ClientError, Track};
+use super::{Failure, Outcome, harmless};
+use crate::client::{CallOptions, Client, ClientConfig, ClientError, Events, Track};
 use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+
+/// How long an emergency waits for our groups, aliases and location to be taken. They go on beside it.
+const URGENT_DECLARING_TIME: Duration = Duration::from_millis(300);
+
+/// What to do once logged on. With both, the call goes to the alert's ad hoc group.
+pub struct Purpose {
+    pub alert: Option<Errand>,
+    pub role: Option<Role>,
+    pub services: Vec<Service>,
+}
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -85,7 +100,9 @@ impl<'a> Device<'a> {
             _ => Style::Lines,
         };
         let source = Source::open(&arguments.send, Duration::from_secs_f64(1.0 / arguments.fps))?;
-        Ok(Self { standing: Standing::read(&arguments.standing, &config.domain)?, config, arguments, source, style })
+        let standing = Standing::read(&arguments.standing, &config.domain)?;
+        config.location = standing.location;
+        Ok(Self { standing, config, arguments, source, style })
     }
 
     pub fn is_interactive(&self) -> bool {
@@ -109,26 +126,54 @@ impl<'a> Device<'a> {
         !tracks.is_empty() && !tracks.contains(&Track::Video)
     }
 
-    pub async fn run(self, role: Role) -> Outcome {
-        let Self { config, standing, arguments, source, style } = self;
-        let recorder = arguments.pcap.as_deref().map(Recorder::create).transpose()?;
-        let (user, tap) = (config.user.clone(), recorder.as_ref().map(Recorder::tap));
-        let services =
-            if let Role::Caller { options, .. } = &role { vec![options.service()] } else { config.services.clone() };
-        let (client, events) = Client::connect_with_tap(config, tap).await.map_err(with_remedy)?;
-        let outcome = async {
-            standing.declare(&client, &services).await?;
-            let sinks = Sinks::create(arguments)?;
-            let conversation = Conversation::new(role, source, sinks, Screen::open(style)?, arguments.duration);
-            tokio::select! {
-                outcome = conversation.run(&client, &user, events) => outcome,
-                never = follow_token(&client, arguments.account.token.as_deref()) => match never {},
-            }
-        };
-        let outcome = outcome.await;
+    pub async fn run(self, purpose: Purpose) -> Outcome {
+        let recorder = self.arguments.pcap.as_deref().map(Recorder::create).transpose()?;
+        let tap = recorder.as_ref().map(Recorder::tap);
+        let (client, events) = Client::connect_with_tap(self.config.clone(), tap).await.map_err(with_remedy)?;
+        let outcome = self.pursue(purpose, &client, events).await;
         client.close().await;
         recorder.map(Recorder::finish).transpose()?;
         outcome
+    }
+
+    async fn pursue(self, purpose: Purpose, client: &Client, mut events: Events) -> Outcome {
+        let (Self { config, standing, arguments, source, style }, Purpose { alert, mut role, services }) =
+            (self, purpose);
+        let is_urgent = alert.is_some() || matches!(&role, Some(Role::Caller { options, .. }) if options.is_urgent());
+        let mut declaring = pin!(async {
+            if is_urgent && let Err(error) = standing.declare(client, &services).await {
+                eprintln!("warning: {}", harmless(error));
+            }
+        });
+        if !is_urgent {
+            standing.declare(client, &services).await?;
+        }
+        let has_declared = tokio::time::timeout(URGENT_DECLARING_TIME, &mut declaring).await.is_ok();
+        let background = async {
+            if !has_declared {
+                declaring.await;
+            }
+            follow_token(client, arguments.account.token.as_deref()).await
+        };
+        let foreground = async {
+            let (sinks, mut screen) = (Sinks::create(arguments)?, Screen::open(style)?);
+            if let Some(alert) = alert {
+                match (alert.run(client, &mut events, &mut screen).await, &mut role) {
+                    (Ok(receipt), Some(Role::Caller { options, .. })) => {
+                        let group = receipt.and_then(|receipt| receipt.group);
+                        *options = group.into_iter().fold(options.clone(), CallOptions::with_alert_group);
+                    }
+                    (Err(_), None) => return Ok(CALL_FAILED.into()),
+                    _ => {}
+                }
+            }
+            let Some(role) = role else { return Ok(ExitCode::SUCCESS) };
+            Conversation::new(role, source, sinks, screen, arguments.duration).run(client, &config.user, events).await
+        };
+        tokio::select! {
+            outcome = foreground => outcome,
+            never = background => match never {},
+        }
     }
 }
 

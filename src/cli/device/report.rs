@@ -3,10 +3,12 @@
 use serde_json::{Value, json};
 
 use crate::cli::check::joined;
-use crate::client::{Call, CallKind, EndReason, Event, Refusal, Sender, Track, Update};
+use crate::client::{Alert, Call, CallKind, ClientError, EndReason, Event, Refusal, Sender, Track, Update};
 use crate::wire::identity::Identity;
+use crate::wire::location::Location;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
+use crate::wire::urgency::Urgency;
 
 /// Something to tell the user.
 pub struct Report {
@@ -29,6 +31,13 @@ impl Report {
         )
     }
 
+    pub fn of_error(event: &str, error: &ClientError) -> Self {
+        match error {
+            ClientError::Refused(refusal) => refused(event, "Refused", refusal),
+            other => Self::new(event, format!("That has failed: {other}"), json!({ "text": other.to_string() })),
+        }
+    }
+
     /// For what concerns no call.
     pub fn of_client(update: &Update) -> Option<Self> {
         let listing = |event, title: &str, service: &Service, ids: &[Identity]| {
@@ -40,7 +49,14 @@ impl Report {
             )
         };
         Some(match update {
-            Update::Call(..) => return None,
+            Update::Call(..) | Update::States(..) => return None,
+            Update::Alert(alert) => alerted(alert),
+            Update::GroupUrgency { service, group, urgency, by } => {
+                let mut report = urgency_changed("group-urgency", group.as_str(), *urgency, by.as_ref());
+                (report.json["service"], report.json["group"]) = (service.names().prefix.into(), group.as_str().into());
+                report
+            }
+            Update::InEmergency(is_set) => Self::new("emergency-state", None, json!({ "set": is_set })),
             Update::LoggedOff(error) => Self::new(
                 "logged-off",
                 format!("Logged off, and trying again: {error}"),
@@ -69,11 +85,17 @@ impl Report {
                     .map(|group| format!(" {group}"))
                     .unwrap_or_default();
                 json["alias"] = call.caller_alias().map(Identity::as_str).into();
-                json["location"] = call.caller_location().map(|place| vec![place.latitude(), place.longitude()]).into();
+                json["location"] = degrees(call.caller_location());
+                json["urgency"] = call.urgency().name().into();
                 json["ringing"] = (*mode == AnswerMode::Manual).into();
                 Self::new(
                     "incoming",
-                    format!("{}{alias}{place} is calling{group} ({})", name_of(call.peer()), kind_of(call)),
+                    format!(
+                        "{}{}{alias}{place} is calling{group} ({})",
+                        banner(call.urgency()),
+                        name_of(call.peer()),
+                        kind_of(call)
+                    ),
                     json,
                 )
             }
@@ -93,6 +115,8 @@ impl Report {
                 Self::new("joined", format!("{user} is in the call"), json!({ "user": user.as_str() }))
             }
             Event::Left(user) => Self::new("left", format!("{user} has left"), json!({ "user": user.as_str() })),
+            Event::UrgencyChanged(urgency, by) => urgency_changed("urgency", "the call", *urgency, by.as_ref()),
+            Event::AlertRefused => plain("alert-refused", "The alert stays as it was: you have no right to change it"),
             Event::RequestRefused(refusal) => refused("request-refused", "A request was refused", refusal),
             Event::Granted(limit) => {
                 let seconds = limit.map(|limit| limit.as_secs());
@@ -151,6 +175,51 @@ impl Report {
     }
 }
 
+/// To go before a line. Empty for an ordinary call.
+pub fn banner(urgency: Urgency) -> String {
+    if urgency.is_raised() { format!("{}: ", urgency.to_string().to_uppercase()) } else { String::new() }
+}
+
+fn urgency_changed(event: &str, subject: &str, urgency: Urgency, by: Option<&Identity>) -> Report {
+    let words = match (urgency, by) {
+        (Urgency::Normal, Some(user)) => format!("{user} has made {subject} ordinary again"),
+        (Urgency::Normal, None) => format!("The server has made {subject} ordinary again"),
+        (_, Some(user)) => format!("{}{user} has raised {subject}", banner(urgency)),
+        (_, None) => format!("{}{subject} has been raised", banner(urgency)),
+    };
+    Report::new(event, words, json!({ "urgency": urgency.name(), "by": by.map(Identity::as_str) }))
+}
+
+fn alerted(alert: &Alert) -> Report {
+    let Alert { service, user, group, cancelled_by, alias, organisation, location, .. } = alert;
+    let phrase = |word: &str, what: Option<String>| what.map(|what| format!(" {word} {what}")).unwrap_or_default();
+    let to = phrase("to", group.as_ref().map(Identity::to_string));
+    let words = match cancelled_by {
+        Some(canceller) => format!("{canceller} has cancelled the alert of {user}{to}"),
+        None => format!(
+            "ALERT from {user}{}{}{}{to} ({service})",
+            phrase("as", alias.as_ref().map(Identity::to_string)),
+            phrase("of", organisation.clone()),
+            phrase("at", location.map(|place| place.to_string())),
+        ),
+    };
+    let [group, cancelled_by, alias] = [group, cancelled_by, alias].map(|id| id.as_ref().map(Identity::as_str));
+    let json = json!({
+        "service": service.names().prefix,
+        "user": user.as_str(),
+        "group": group,
+        "cancelled-by": cancelled_by,
+        "alias": alias,
+        "organisation": organisation,
+        "location": degrees(*location),
+    });
+    Report::new(if cancelled_by.is_some() { "alert-cancelled" } else { "alert" }, words, json)
+}
+
+fn degrees(place: Option<Location>) -> Value {
+    place.map(|place| vec![place.latitude(), place.longitude()]).into()
+}
+
 fn ended(reason: &EndReason) -> Report {
     let name = match reason {
         EndReason::HungUp => "hung-up",
@@ -158,6 +227,7 @@ fn ended(reason: &EndReason) -> Report {
         EndReason::Cancelled => "cancelled",
         EndReason::DurationLimit => "duration-limit",
         EndReason::Administrator => "administrator",
+        EndReason::Preempted => "preempted",
         EndReason::ServerLost => "server-lost",
         EndReason::UnusableMedia => "unusable-media",
         EndReason::Refused(refusal) => return refused("ended", "Refused", refusal),

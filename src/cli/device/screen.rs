@@ -26,6 +26,9 @@ pub enum Key {
     Quit,
     EndForAll,
     NextSender,
+    Emergency,
+    ImminentPeril,
+    Cancel,
     /// + or - and a name, so far. It is empty when that is given up.
     Typing(String),
     /// The same, with Enter.
@@ -119,6 +122,9 @@ fn read_keys(keys: &mpsc::Sender<Key>) {
             }
             (KeyCode::Char('q' | 'Q'), _) => Key::Quit,
             (KeyCode::Char('e' | 'E'), _) => Key::EndForAll,
+            (KeyCode::Char('!'), _) => Key::Emergency,
+            (KeyCode::Char('i' | 'I'), _) => Key::ImminentPeril,
+            (KeyCode::Char('c' | 'C'), _) => Key::Cancel,
             (KeyCode::Char('n' | 'N'), _) => Key::NextSender,
             (KeyCode::Char(' ' | 't' | 'T'), _) => Key::Talk,
             (KeyCode::Char('a' | 'A') | KeyCode::Enter, _) => Key::Answer,

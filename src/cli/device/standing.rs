@@ -19,7 +19,7 @@ pub struct StandingArguments {
     /// Takes it from another user if need be
     #[arg(long, requires = "alias")]
     take_over: bool,
-    /// Reports this place, in degrees
+    /// Reports this place, in degrees, and sends it with an emergency or an alert
     #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
     location: Option<Location>,
 }
@@ -28,7 +28,7 @@ pub struct Standing {
     pub groups: Vec<Identity>,
     pub aliases: Vec<Identity>,
     takes_over: bool,
-    location: Option<Location>,
+    pub location: Option<Location>,
 }
 
 impl Standing {

@@ -55,6 +55,9 @@ pub struct Arguments {
     /// Asks to send in the INVITE, so that the first turn has no access time of its own
     #[arg(long)]
     implicit: bool,
+    /// Makes emergency calls
+    #[arg(long)]
+    emergency: bool,
     /// Plays the users of this configuration against its running server [default: starts a server on loopback]
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -148,6 +151,7 @@ impl Arguments {
             turn: self.turn,
             rings: self.ring,
             is_implicit: self.implicit,
+            is_emergency: self.emergency,
         })
     }
 }

@@ -1,5 +1,6 @@
 //! An outgoing call until it is answered: its INVITE, and the refusals that call for another.
 
+use super::emergency::{Opening, Stake};
 use super::logon::News;
 use super::{Context, LEG, MAX_CHALLENGES, offer};
 use crate::client::options::Target;
@@ -15,10 +16,11 @@ use crate::wire::xml::resource_lists;
 pub struct Attempt {
     pub options: CallOptions,
     pub has_rung: bool,
+    pub opening: Opening,
     challenges: u8,
     log_on: Renewal,
     /// Once the server has named the holder of the alias that we called.
-    holder: Option<Identity>,
+    pub holder: Option<Identity>,
 }
 
 /// A server that has forgotten us gets one more try, once we have logged on again.
@@ -29,9 +31,15 @@ enum Renewal {
 }
 
 impl Attempt {
-    pub fn start(context: &mut Context<'_>, options: &CallOptions) -> (Self, Session) {
-        let attempt =
-            Self { options: options.clone(), has_rung: false, challenges: 0, log_on: Renewal::Unneeded, holder: None };
+    pub fn start(context: &mut Context<'_>, options: &CallOptions, opening: Opening) -> (Self, Session) {
+        let attempt = Self {
+            options: options.clone(),
+            has_rung: false,
+            opening,
+            challenges: 0,
+            log_on: Renewal::Unneeded,
+            holder: None,
+        };
         let session = attempt.invite_afresh(context);
         (attempt, session)
     }
@@ -53,6 +61,7 @@ impl Attempt {
         &mut self,
         context: &mut Context<'_>,
         session: &mut Session,
+        stake: &mut Stake,
         response: &Message,
     ) -> Option<EndReason> {
         let (refusal, config) = (Refusal::of(response), &context.device.config);
@@ -68,6 +77,8 @@ impl Attempt {
         } else if let Some(holder) = is_redirected.then(named).flatten() {
             self.holder = Some(holder);
             *session = self.invite_afresh(context);
+        } else if response.status() == Some(Status::FORBIDDEN) && stake.disinherit(context, &mut self.opening) {
+            (self.challenges, *session) = (0, self.invite_afresh(context));
         } else {
             return Some(EndReason::Refused(refusal));
         }
@@ -110,18 +121,23 @@ impl Attempt {
         let mut list = None;
         match (&options.target, options.kind) {
             (Target::One(group), CallKind::Prearranged | CallKind::Chat) => info.request_uri = Some(group.clone()),
+            (Target::One(group), CallKind::Adhoc) if options.calls_alert_group => {
+                (info.request_uri, info.calls_alert_group) = (Some(group.clone()), Some(true));
+            }
             (Target::One(callee), _) => list = Some(resource_lists::to_part([self.holder.as_ref().unwrap_or(callee)])),
             (Target::List(users), _) => list = Some(resource_lists::to_part(users)),
             (Target::Criteria(criteria), _) => info.participants_criteria = Some(criteria.clone()),
             (Target::Session(_), _) => {}
         }
+        let (info, of_urgency) = self.opening.express(context, service, options.kind, info);
         let content = device
             .identity()
             .headers(Name::AcceptContact, service.accept_contact())
             .header(Name::PPreferredService, service.names().icsi)
             .headers(Name::AnswerMode, options.answer_mode.map(AnswerMode::header_value))
             .headers(Name::PrivAnswerMode, options.forces_answer.then(|| AnswerMode::Automatic.header_value()))
-            .parts([info.to_part(service)].into_iter().chain(list));
+            .parts([info.to_part(service)].into_iter().chain(list))
+            .merge(of_urgency);
         let offer = offer::offer(device, options, context.random);
         let content = context.authorise(Method::Invite, session.dialog().remote_target(), content);
         session.invite(&mut context.sip(), offer, content);

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::attempt::Attempt;
+use super::emergency::{Stake, location_among};
 use super::keep_alive::MediaKeepAlive;
 use super::logon::News;
 use super::plane::Plane;
@@ -19,10 +20,11 @@ use crate::wire::location::Location;
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp::{self, Codec, Description};
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Message, Name, Status};
+use crate::wire::sip::{AnswerMode, Content, Message, Name, Parameters, Status};
+use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::{Info, ReleaseReason};
-use crate::wire::xml::{location, resource_lists};
+use crate::wire::xml::resource_lists;
 
 /// The server gives up long before; this covers a server that has gone.
 const RING_TIME: Duration = Duration::from_secs(11 * 60);
@@ -35,6 +37,8 @@ pub struct Particulars {
     pub peer: Option<Identity>,
     pub is_outgoing: bool,
     pub is_broadcast: bool,
+    /// What a call to us has at first.
+    pub urgency: Urgency,
     /// These two are the caller's.
     pub alias: Option<Identity>,
     pub location: Option<Location>,
@@ -56,6 +60,7 @@ impl Particulars {
             peer: options.callee().cloned(),
             is_outgoing: true,
             is_broadcast,
+            urgency: Urgency::Normal,
             alias: None,
             location: None,
         }
@@ -70,6 +75,7 @@ pub struct Call {
     pub focus: Option<Box<Focus>>,
     roster: Option<Box<Roster>>,
     session: Session,
+    pub stake: Stake,
     stage: Stage,
     keep_alive: MediaKeepAlive,
     /// Where the server's media comes from.
@@ -91,9 +97,12 @@ enum Stage {
 }
 
 impl Call {
-    pub fn place(context: &mut Context<'_>, options: &CallOptions) -> Self {
-        let (attempt, session) = Attempt::start(context, options);
-        Self::new(&Particulars::of(options), session, Stage::Calling(attempt.into()))
+    pub fn place(context: &mut Context<'_>, options: &CallOptions) -> Result<Self, ClientError> {
+        let counterpart = options.callee().filter(|_| options.kind != CallKind::Adhoc || options.calls_alert_group);
+        let mut stake = Stake::new(options.service, options.kind, counterpart.cloned());
+        let opening = stake.open(context, options)?;
+        let (attempt, session) = Attempt::start(context, options, opening);
+        Ok(Self::new(&Particulars::of(options), session, stake, Stage::Calling(attempt.into())))
     }
 
     /// Checks an invitation. [`Self::commence`] must follow.
@@ -122,24 +131,24 @@ impl Call {
         let session =
             Session::incoming(LEG, invite, way_back, &context.new_tag(), context.device.contact(service), timer)?;
         let stage = Stage::Ringing { ours: ours.into(), theirs: theirs.into(), until: context.now + RING_TIME };
-        let (location, is_broadcast) = (
-            location::Report::among(&parts, service).ok().flatten().and_then(|report| report.place),
-            info.broadcast == Some(true),
-        );
+        let stake =
+            Stake::new(service, kind, if kind.is_group() { &info.calling_group } else { &info.calling_user }.clone());
+        let priorities = &context.device.config.documents.priorities[service.index()];
         let particulars = Particulars {
             service,
             kind,
+            urgency: info.urgency().max(priorities.urgency_of(invite.message.list(Name::ResourcePriority))),
             peer: info.calling_user,
             is_outgoing: false,
-            is_broadcast,
+            is_broadcast: info.broadcast == Some(true),
             alias: info.alias,
-            location,
+            location: location_among(&parts, service),
         };
-        Ok((Self::new(&particulars, session, stage), particulars))
+        Ok((Self::new(&particulars, session, stake, stage), particulars))
     }
 
     /// 6.2.3.1.1 or 6.2.3.2.1.
-    pub fn commence(&mut self, context: &mut Context<'_>, invite: &Message) {
+    pub fn commence(&mut self, context: &mut Context<'_>, urgency: Urgency, invite: &Message) {
         self.identify(context, invite);
         let mode_in = |name| invite.header(name).and_then(AnswerMode::parse);
         let mode = match (mode_in(Name::PrivAnswerMode), context.device.config.answer_mode) {
@@ -148,6 +157,7 @@ impl Call {
             (None, AnswerMode::Manual) => AnswerMode::Manual,
         };
         context.tell(Event::Incoming(mode));
+        self.stake.receive(context, urgency, invite);
         match mode {
             AnswerMode::Automatic => drop(self.answer(context)),
             AnswerMode::Manual => {
@@ -170,7 +180,10 @@ impl Call {
             (Action::HangUp, _) => Ok(Some(EndReason::HungUp)),
             (Action::Media(action), Stage::Connected(plane)) => plane.act(context, action).map(|()| None),
             (Action::Group(action), Stage::Connected(_)) => self.act_on_group(context, action),
-            (Action::Media(_) | Action::Group(_), _) => Err(ClientError::NotConnected),
+            (Action::Urgency(action), Stage::Connected(_)) => {
+                self.stake.act(context, &mut self.session, self.kind, action).map(|()| None)
+            }
+            (Action::Media(_) | Action::Group(_) | Action::Urgency(_), _) => Err(ClientError::NotConnected),
         }
     }
 
@@ -243,16 +256,19 @@ impl Call {
     }
 
     pub fn end(&mut self, context: &mut Context<'_>, reason: EndReason) {
-        if let Stage::Connected(plane) = &mut self.stage {
-            plane.finish_receivers(context, |_| true);
+        match &mut self.stage {
+            Stage::Connected(plane) => plane.finish_receivers(context, |_| true),
+            Stage::Calling(attempt) => self.stake.withdraw(context, std::mem::take(&mut attempt.opening)),
+            Stage::Ringing { .. } | Stage::Answered { .. } => {}
         }
+        self.stake.release(context);
         let content = context.device.identity();
         self.session.end(&mut context.sip(), &content);
         self.sources.clear();
         context.tell(Event::Ended(reason));
     }
 
-    fn new(particulars: &Particulars, session: Session, stage: Stage) -> Self {
+    fn new(particulars: &Particulars, session: Session, stake: Stake, stage: Stage) -> Self {
         let Particulars { service, kind, is_outgoing, is_broadcast, .. } = *particulars;
         let (focus, roster, keep_alive, sources) = Default::default();
         Self {
@@ -262,6 +278,7 @@ impl Call {
             focus,
             roster,
             session,
+            stake,
             stage,
             keep_alive,
             sources,
@@ -310,8 +327,7 @@ impl Call {
         };
         let info = Info { session_type: Some(self.kind.session_type()), participants_criteria, ..Info::default() };
         let content = context.device.identity().parts([info.to_part(self.service)].into_iter().chain(list));
-        self.session.propose(&mut context.sip(), content);
-        Ok(None)
+        self.stake.propose(context, &mut self.session, content).map(|()| None)
     }
 
     /// The server's media is to come from where it says.
@@ -351,15 +367,27 @@ impl Call {
             }
             Report::Answered(response, sdp, _) => {
                 self.identify(context, &response);
+                if let Stage::Calling(attempt) = &mut self.stage {
+                    let named = self.focus.as_ref().and_then(|focus| focus.group.clone()).or(attempt.holder.clone());
+                    self.stake.connect(context, std::mem::take(&mut attempt.opening), named, &response);
+                }
                 return self.connect(context, sdp).err();
             }
-            Report::ProposalRefused(response) => context.tell(Event::RequestRefused(Refusal::of(&response))),
+            Report::ProposalAccepted(response, sdp) => {
+                self.stake.conclude(context, &response);
+                return self.follow(context, &sdp?).err();
+            }
+            Report::ProposalRefused(response) => {
+                self.stake.conclude(context, &response);
+                context.tell(Event::RequestRefused(Refusal::of(&response)));
+            }
+            Report::Informed(request) => self.stake.handle_info(context, &request.message),
             Report::Acknowledged => self.confirm(context),
             Report::Reoffered(reoffer) => self.handle_reoffer(context, reoffer),
             Report::Reanswered(sdp) => return self.follow(context, &sdp).err(),
             Report::Refused(response) => {
                 let Stage::Calling(attempt) = &mut self.stage else { return None };
-                return attempt.handle_refusal(context, &mut self.session, &response);
+                return attempt.handle_refusal(context, &mut self.session, &mut self.stake, &response);
             }
             Report::Failed(_) | Report::Lost(_) => return Some(EndReason::ServerLost),
             Report::Cancelled => return Some(EndReason::Cancelled),
@@ -387,8 +415,10 @@ impl Call {
     }
 
     fn handle_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer) {
-        match reoffer.sdp.as_ref().map(|sdp| self.follow(context, sdp)).transpose() {
-            Ok(theirs) => self.session.accept_reoffer(&mut context.sip(), reoffer, |ours| {
+        let followed = reoffer.sdp.as_ref().map(|sdp| self.follow(context, sdp)).transpose();
+        self.stake.handle_reinvite(context, reoffer.message());
+        match followed {
+            Ok(theirs) => self.session.accept_reoffer(&mut context.sip(), reoffer, Content::new(), |ours| {
                 for (ours, offered) in ours.media.iter_mut().zip(theirs.iter().flat_map(|theirs| &theirs.media)) {
                     ours.address = ours.address.filter(|_| offered.address.is_some());
                     ours.direction = offered.direction.reversed();
@@ -432,6 +462,7 @@ impl Call {
         match self.info_in(bye).and_then(|info| info.release_reason) {
             Some(ReleaseReason::PrivateCallExpiry) => EndReason::DurationLimit,
             Some(ReleaseReason::AdministratorAction) => EndReason::Administrator,
+            None if bye.list(Name::Reason).any(is_preemption) => EndReason::Preempted,
             None => EndReason::RemoteHangUp,
         }
     }
@@ -440,6 +471,11 @@ impl Call {
 /// The call that one of our tags names.
 pub fn call_of_tag(tag: &str) -> Option<CallId> {
     u64::from_str_radix(tag.split_once('.')?.0, 16).ok().map(CallId)
+}
+
+/// RFC 4411.
+fn is_preemption(reason: &str) -> bool {
+    Parameters::split_off(reason).0.eq_ignore_ascii_case("preemption")
 }
 
 fn sources_in(theirs: &Description) -> Vec<(Channel, SocketAddr)> {

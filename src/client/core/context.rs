@@ -12,10 +12,13 @@ use crate::client::Event;
 use crate::sip::{self, Addressing, Branch, Command, Dialog, Leg, RequestKind};
 use crate::time::Moment;
 use crate::wire::sip::{Content, Method};
+use crate::wire::urgency::Urgency;
 
 pub struct Context<'a> {
     pub now: Moment,
     pub call: CallId,
+    /// The call's, for marking its packets.
+    pub urgency: Urgency,
     pub device: &'a mut Device,
     pub authenticator: &'a mut Authenticator,
     pub random: &'a mut StdRng,
@@ -70,6 +73,6 @@ impl Context<'_> {
     }
 
     pub fn send(&mut self, channel: Channel, to: SocketAddr, bytes: Vec<u8>) {
-        self.outputs.push_back(Output::Media { channel, to, bytes });
+        self.outputs.push_back(Output::Media { channel, to, bytes, urgency: self.urgency });
     }
 }

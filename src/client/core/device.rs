@@ -6,6 +6,7 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
+use super::emergency::Memory;
 use crate::client::{ClientConfig, Track};
 use crate::sip::Hop;
 use crate::wire::service::Service;
@@ -48,6 +49,7 @@ pub struct Device {
     /// By channel. Each RTCP port follows its RTP port.
     ports: [u16; Channel::ALL.len()],
     pub(super) client_id: String,
+    pub(super) emergencies: Memory,
     pub(super) cname: String,
     pub(super) unix_time_at_start: Duration,
 }
@@ -69,7 +71,17 @@ impl Device {
         let client_id = config.client_id.clone().unwrap_or_else(new_id);
         // RFC 7022: a CNAME need not give the user away.
         let cname = format!("{:016x}", random.random::<u64>());
-        Self { config, hop, routes: Vec::new(), is_behind_nat: false, ports, client_id, cname, unix_time_at_start }
+        Self {
+            config,
+            hop,
+            routes: Vec::new(),
+            is_behind_nat: false,
+            ports,
+            client_id,
+            emergencies: Memory::default(),
+            cname,
+            unix_time_at_start,
+        }
     }
 
     pub fn address(&self, channel: Channel) -> SocketAddr {

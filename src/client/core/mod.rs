@@ -8,6 +8,7 @@ mod authenticator;
 mod call;
 mod context;
 mod device;
+mod emergency;
 mod keep_alive;
 mod logon;
 mod offer;
@@ -29,11 +30,13 @@ use self::call::Call;
 pub use self::call::{Focus, Particulars};
 use self::context::Context;
 pub use self::device::{Channel, Device};
+use self::emergency::Alerts;
+pub use self::emergency::{AlertAction, UrgencyAction};
 use self::logon::{LogOn, News};
+pub use self::presence::Declaration;
 use self::presence::Presence;
-pub use self::presence::{Declaration, Ticket};
 use super::media::Sender;
-use super::{CallOptions, ClientError, EndReason, Event, Frame, Track};
+use super::{AlertOptions, CallOptions, ClientError, EndReason, Event, Frame, Track, Update};
 use crate::security::digest::Secret;
 use crate::sip::{self, Command, Hop, Inbound, Incoming, Leg, Rejection, Routing};
 use crate::sip::{Transactions, Transmit};
@@ -42,7 +45,8 @@ use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
-use crate::wire::sip::{Method, Status};
+use crate::wire::sip::{Content, Method, Status};
+use crate::wire::urgency::Urgency;
 use crate::wire::xml::presence::Topic;
 
 const MAX_TRANSACTIONS: usize = 1 << 16;
@@ -53,10 +57,17 @@ const EARLY_TIME: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct CallId(pub u64);
 
+/// Names a declaration or an alert, for its outcome.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Ticket(pub u64);
+
 /// Owns the transactions of logging on.
 const NO_CALL: CallId = CallId(0);
 /// Owns those about groups, aliases and the location.
 const PRESENCE: CallId = CallId(u64::MAX);
+const ALERTS: CallId = CallId(u64::MAX - 1);
+/// How many urgent calls are taken beyond `max_calls`.
+const URGENT_RESERVE: usize = 16;
 const LEG: Leg = Leg(0);
 const SESSION_INTERVAL: Duration = Duration::from_secs(1800);
 /// For one request: one by a core, one by the server, and one for a stale nonce.
@@ -69,6 +80,7 @@ pub enum Action {
     HangUp,
     Media(MediaAction),
     Group(GroupAction),
+    Urgency(UrgencyAction),
 }
 
 #[derive(Debug)]
@@ -98,6 +110,7 @@ pub enum Output {
         channel: Channel,
         to: SocketAddr,
         bytes: Vec<u8>,
+        urgency: Urgency,
     },
     /// Comes before the call's first event.
     Opened(CallId, Particulars),
@@ -106,6 +119,8 @@ pub enum Output {
     Event(CallId, Event),
     Declared(Ticket, Result<(), ClientError>),
     Holdings(Service, Topic, Vec<Identity>),
+    /// About an alert, or an emergency state.
+    Update(Update),
     /// The outcome of [`Agent::log_on`], and then each change.
     LogOn(Result<(), ClientError>),
     /// The connection is dead, and the next message is to open another.
@@ -115,9 +130,11 @@ pub enum Output {
 pub struct Agent {
     device: Device,
     authenticator: Authenticator,
-    /// These two are taken out while they run.
+    /// These three are taken out while they run.
     log_on: Option<Box<LogOn>>,
     presence: Option<Box<Presence>>,
+    alerts: Option<Box<Alerts>>,
+    last_ticket: Ticket,
     random: StdRng,
     transactions: Transactions<CallId>,
     calls: HashMap<CallId, Box<Call>>,
@@ -136,6 +153,8 @@ impl Agent {
             authenticator: Authenticator::default(),
             log_on: None,
             presence: None,
+            alerts: None,
+            last_ticket: Ticket(0),
             transactions: Transactions::new(MAX_TRANSACTIONS, &mut random),
             random,
             calls: HashMap::default(),
@@ -164,7 +183,22 @@ impl Agent {
     }
 
     pub fn declare(&mut self, now: Moment, service: Service, declaration: Declaration) -> Ticket {
-        self.step_presence(now, |presence, context| presence.declare(context, service, declaration))
+        if let Declaration::Location(place) = declaration {
+            self.device.config.location = Some(place);
+        }
+        let ticket = self.next_ticket();
+        self.step_presence(now, |presence, context| presence.declare(context, ticket, service, declaration));
+        ticket
+    }
+
+    pub fn alert(&mut self, now: Moment, action: AlertAction, options: AlertOptions) -> Ticket {
+        let ticket = self.next_ticket();
+        self.step_alerts(now, |alerts, context| alerts.ask(context, ticket, action, options));
+        ticket
+    }
+
+    pub fn clear_emergency_state(&mut self, now: Moment) {
+        self.context(now, NO_CALL).set_emergency_state(false);
     }
 
     /// Hangs every call up, and logs off.
@@ -179,12 +213,12 @@ impl Agent {
         self.transactions.is_awaiting()
     }
 
-    pub fn place(&mut self, now: Moment, options: &CallOptions) -> (CallId, Particulars) {
+    pub fn place(&mut self, now: Moment, options: &CallOptions) -> Result<(CallId, Particulars), ClientError> {
         let id = self.next_id();
-        let call = Call::place(&mut self.context(now, id), options);
+        let call = Call::place(&mut self.context(now, id), options)?;
         self.calls.insert(id, call.into());
         self.execute(now, id);
-        (id, Particulars::of(options))
+        Ok((id, Particulars::of(options)))
     }
 
     pub fn act(&mut self, now: Moment, id: CallId, action: Action) -> Result<(), ClientError> {
@@ -282,12 +316,24 @@ impl Agent {
     fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {
         let message = &request.message;
         let answer = match (
-            sip::inspect(message, request.source, &[Method::Notify]),
+            sip::inspect(message, request.source, &[Method::Notify, Method::Message]),
             message.tag_of_to().map(call::call_of_tag),
             message.method(),
         ) {
             (Err(rejection), ..) => request.reject(rejection),
             (Ok(()), Some(Some(id)), _) => return self.deliver(now, id, sip::Event::Request(request)),
+            (Ok(()), None, Method::Invite | Method::Message)
+                if request.source.remote.ip() != self.device.hop.remote.ip() =>
+            {
+                request.reject(Rejection::because(Status::FORBIDDEN, "calls are taken from this client's server only"))
+            }
+            (Ok(()), None, Method::Message) => {
+                let in_call = Vec::from_iter(self.calls.values().map(|call| call.stake.counterpart.clone()));
+                match self.step_alerts(now, |alerts, context| alerts.receive(context, message, &in_call)) {
+                    Ok(()) => request.respond(Status::OK, &Content::new()),
+                    Err(rejection) => request.reject(rejection),
+                }
+            }
             (Ok(()), None, Method::Invite) => match self.receive(now, &request) {
                 Ok(()) => return,
                 Err(rejection) => request.reject(rejection),
@@ -299,18 +345,17 @@ impl Agent {
     }
 
     fn receive(&mut self, now: Moment, invite: &Incoming) -> Result<(), Rejection> {
-        if invite.source.remote.ip() != self.device.hop.remote.ip() {
-            return Err(Rejection::because(Status::FORBIDDEN, "calls are taken from this client's server only"));
-        }
-        if self.calls.len() >= self.device.config.max_calls {
-            return Err(Rejection::because(Status::BUSY_HERE, "the device has no room for another call"));
-        }
         let id = self.next_id();
         let (call, particulars) = Call::receive(&mut self.context(now, id), invite)?;
+        let (urgency, max_calls) = (particulars.urgency, self.device.config.max_calls);
+        let reserve = if urgency.is_raised() && max_calls > 0 { URGENT_RESERVE } else { 0 };
+        if self.calls.len() >= max_calls.saturating_add(reserve) {
+            return Err(Rejection::because(Status::BUSY_HERE, "the device has no room for another call"));
+        }
         self.calls.insert(id, call.into());
         self.outputs.push_back(Output::Opened(id, particulars));
         self.step(now, id, |call, context| {
-            call.commence(context, &invite.message);
+            call.commence(context, urgency, &invite.message);
             None
         });
         Ok(())
@@ -320,6 +365,13 @@ impl Agent {
         if id == PRESENCE && self.presence.is_some() {
             let is_logging_on = self.log_on.as_ref().is_some_and(|log_on| log_on.is_asking());
             return self.step_presence(now, |presence, context| presence.handle_event(context, event, is_logging_on));
+        }
+        if id == ALERTS {
+            self.step_alerts(now, |alerts, context| alerts.handle_event(context, event));
+            if self.alerts.as_ref().is_some_and(|alerts| alerts.awaits_log_on()) {
+                self.step_log_on(now, LogOn::renew);
+            }
+            return;
         }
         if self.calls.contains_key(&id) {
             self.step(now, id, |call, context| call.handle_event(context, event));
@@ -340,6 +392,9 @@ impl Agent {
         if news.is_some_and(|news| news != News::Failed) && self.presence.is_some() {
             self.step_presence(now, Presence::repeat);
         }
+        if let Some(news) = news.filter(|_| self.alerts.is_some()) {
+            self.step_alerts(now, |alerts, context| alerts.follow_log_on(context, news));
+        }
         news.into_iter().for_each(|news: News| self.step_all(now, |call, context| call.follow_log_on(context, news)));
     }
 
@@ -348,6 +403,14 @@ impl Agent {
         let result = step(&mut presence, &mut self.context(now, PRESENCE));
         self.execute(now, PRESENCE);
         self.presence = Some(presence);
+        result
+    }
+
+    fn step_alerts<R>(&mut self, now: Moment, step: impl FnOnce(&mut Alerts, &mut Context<'_>) -> R) -> R {
+        let mut alerts = self.alerts.take().unwrap_or_default();
+        let result = step(&mut alerts, &mut self.context(now, ALERTS));
+        self.execute(now, ALERTS);
+        self.alerts = Some(alerts);
         result
     }
 
@@ -360,7 +423,7 @@ impl Agent {
         let Some(mut call) = self.calls.remove(&id) else { return };
         call.deadline().map(|deadline| self.deadlines.remove(&(deadline, id)));
         let sources: SmallVec<[_; Channel::ALL.len()]> = call.sources.as_slice().into();
-        let context = &mut self.context(now, id);
+        let context = &mut Context { urgency: call.stake.urgency, ..self.context(now, id) };
         let has_ended =
             step(&mut call, context).or_else(|| call.ending()).map(|reason| call.end(context, reason)).is_some();
         self.execute(now, id);
@@ -398,6 +461,7 @@ impl Agent {
         Context {
             now,
             call,
+            urgency: Urgency::Normal,
             device: &mut self.device,
             authenticator: &mut self.authenticator,
             random: &mut self.random,
@@ -408,6 +472,11 @@ impl Agent {
 
     fn execute(&mut self, now: Moment, id: CallId) {
         self.commands.drain(..).for_each(|(_, command)| self.transactions.execute(now, Some(id), command));
+    }
+
+    fn next_ticket(&mut self) -> Ticket {
+        self.last_ticket.0 += 1;
+        self.last_ticket
     }
 
     fn next_id(&mut self) -> CallId {

@@ -65,6 +65,7 @@ impl Plane {
             let terms = Terms {
                 service,
                 user: config.user.clone(),
+                urgency: context.urgency,
                 queueing: ours.queueing && theirs.control.queueing,
                 max_priority: ours.priority.min(theirs.control.priority).unwrap_or_default(),
                 reception_priority: ours.reception_priority.min(theirs.control.reception_priority),
@@ -139,6 +140,7 @@ impl Plane {
 
     fn steer(&mut self, context: &mut Context<'_>, act: impl FnOnce(&mut Participant, Moment)) {
         if let Some(control) = &mut self.control {
+            control.participant.set_urgency(context.urgency);
             act(&mut control.participant, context.now);
             self.relay_control(context);
         }

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 
 use super::subscriber::{Heard, RETRY_TIME, Subscriber, may_pass};
-use super::{Context, LEG, MAX_CHALLENGES, Output};
+use super::{Context, LEG, MAX_CHALLENGES, Output, Ticket};
 use crate::client::{ClientError, Refusal};
 use crate::sip::{Branch, Event};
 use crate::time::{Moment, earliest};
@@ -23,10 +23,6 @@ pub enum Declaration {
     Holdings { topic: Topic, ids: Vec<Identity>, takes_over: bool },
     Location(Location),
 }
-
-/// Names a declaration, for its outcome.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Ticket(pub u64);
 
 #[derive(Default)]
 pub struct Presence {
@@ -58,11 +54,10 @@ struct Standing {
 }
 
 impl Presence {
-    pub fn declare(&mut self, context: &mut Context<'_>, service: Service, declaration: Declaration) -> Ticket {
-        self.last_ticket += 1;
-        self.errands.push_back(Errand { ticket: Some(Ticket(self.last_ticket)), service, declaration, challenges: 0 });
+    pub fn declare(&mut self, context: &mut Context<'_>, ticket: Ticket, service: Service, declaration: Declaration) {
+        self.last_ticket = ticket.0;
+        self.errands.push_back(Errand { ticket: Some(ticket), service, declaration, challenges: 0 });
         self.send_next(context);
-        Ticket(self.last_ticket)
     }
 
     /// The server may have forgotten it all.

@@ -1,5 +1,4 @@
-//! Finding values in a document by local name, in any letter case and at any depth: releases and vendors
-//! differ on where things stand.
+//! Reading the values of a document, and reporting those that are wrong.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -11,6 +10,7 @@ use roxmltree::{Document, Node};
 use crate::config::problem::Findings;
 use crate::config::server::TIMER;
 use crate::wire::identity::Identity;
+use crate::wire::xml::documents::{self, Flaw};
 use crate::wire::xml::{boolean, text_in};
 
 #[derive(Clone, Copy)]
@@ -31,26 +31,21 @@ impl<'a> Element<'a> {
         self.node.tag_name().name().to_lowercase()
     }
 
-    pub fn namespace(self) -> &'a str {
-        self.node.tag_name().namespace().unwrap_or_default()
-    }
-
     pub fn all(self, name: &str) -> impl Iterator<Item = Self> {
-        let found =
-            self.node.descendants().skip(1).filter(move |node| node.tag_name().name().eq_ignore_ascii_case(name));
-        found.map(move |node| Self { node, ..self })
+        documents::all(self.node, name).map(move |node| Self { node, ..self })
     }
 
-    /// The first that is reached through these names.
     pub fn at(self, path: &[&str]) -> Option<Self> {
-        path.iter().try_fold(self, |element, name| element.all(name).next())
+        documents::at(self.node, path).map(|node| Self { node, ..self })
     }
 
     pub fn attribute(self, name: &str) -> Option<&'a str> {
-        self.node
-            .attributes()
-            .find(|attribute| attribute.name().eq_ignore_ascii_case(name))
-            .map(|attribute| attribute.value().trim())
+        documents::attribute(self.node, name)
+    }
+
+    /// With one of the readers that the client shares.
+    pub fn read<T: Default>(self, read: impl FnOnce(Node<'a, 'a>) -> Result<T, Flaw<'a>>) -> T {
+        read(self.node).unwrap_or_else(|Flaw(node, kind)| Self { node, ..self }.expect(None, kind).unwrap_or_default())
     }
 
     pub fn text(self) -> &'a str {
@@ -58,7 +53,7 @@ impl<'a> Element<'a> {
     }
 
     pub fn boolean(self) -> Option<bool> {
-        self.expect(boolean(self.text()), "true or false")
+        self.expect(boolean(self.text()), documents::BOOLEAN)
     }
 
     /// For one that says yes by being there.
@@ -84,7 +79,7 @@ impl<'a> Element<'a> {
     }
 
     pub fn identity(self, text: &str) -> Option<Identity> {
-        self.expect(Identity::parse_loosely(text).ok(), "an identity such as sip:alice@mc.example.org")
+        self.expect(Identity::parse_loosely(text).ok(), documents::IDENTITY)
     }
 
     pub fn expect<T>(self, value: Option<T>, kind: impl Display) -> Option<T> {

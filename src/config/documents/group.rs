@@ -53,20 +53,24 @@ fn read_group(group: Element<'_>) -> Option<Group> {
         members,
         is_disabled: setting("on-network-disabled").is_some_and(Element::flag),
         is_preconfigured_only: setting("preconfigured-group-use-only").is_some_and(Element::flag),
-        initiators: allowed(group, "allow-initiate-conference"),
-        joiners: allowed(group, "join-handling"),
-        watchers: allowed(group, "on-network-allow-conference-state"),
+        initiators: allowed(group, &["allow-initiate-conference"]),
+        joiners: allowed(group, &["join-handling"]),
+        watchers: allowed(group, &["on-network-allow-conference-state"]),
+        raisers: [
+            allowed(group, &["allow-MCPTT-emergency-alert", "allow-MCVideo-emergency-alert", "allow-emergency-alert"]),
+            allowed(group, &["allow-imminent-peril-call"]),
+            allowed(group, &["allow-MCPTT-emergency-call", "allow-MCVideo-emergency-call", "allow-emergency-call"]),
+        ],
         rules,
         id: group.identity(group.attribute("uri").unwrap_or_default())?,
     })
 }
 
-/// A rule that names nobody holds for every member.
-fn allowed(group: Element<'_>, action: &str) -> Allowed {
+/// A rule that names nobody holds for every member. The action may go by several names.
+fn allowed(group: Element<'_>, action: &[&str]) -> Allowed {
     let grants = |rule: &Element<'_>| {
-        [&format!("mcvideo-{action}"), action]
-            .into_iter()
-            .any(|name| rule.all(name).any(|found| found.boolean() == Some(true)))
+        let mut names = action.iter().flat_map(|name| [format!("mcvideo-{name}"), (*name).to_owned()]);
+        names.any(|name| rule.all(&name).any(|found| found.boolean() == Some(true)))
     };
     let mut users = BTreeSet::new();
     for rule in group.all("rule").filter(grants) {

@@ -20,7 +20,7 @@ use super::problem::Findings;
 use super::text::decode_xml;
 use crate::directory::Group;
 use crate::wire::identity::Identity;
-use crate::wire::service::Service;
+use crate::wire::xml::documents::{Kind, recognise};
 
 /// Also ends a loop of links.
 const MAX_FOLDER_DEPTH: usize = 8;
@@ -67,21 +67,15 @@ impl Documents {
             )
         })?;
         let root = Element::root(&document, start, &findings);
-        let service = Service::ALL.into_iter().find(|service| {
-            root.namespace().to_lowercase().contains(service.names().prefix)
-                || root.name().starts_with(service.names().prefix)
-        });
-        match (&*root.name(), service) {
-            ("mcvideo-user-profile" | "mcptt-user-profile", Some(service)) => {
-                profile::read(root, service, &mut self.profiles)
-            }
-            ("service-configuration-info", Some(service)) if self.services[service.index()].is_some() => {
+        match recognise(document.root_element()) {
+            Some((Kind::UserProfile, service)) => profile::read(root, service, &mut self.profiles),
+            Some((Kind::ServiceConfiguration, service)) if self.services[service.index()].is_some() => {
                 root.reject(format_args!("is a second one for {service}"), "keep one of the two files");
             }
-            ("service-configuration-info", Some(service)) => {
+            Some((Kind::ServiceConfiguration, service)) => {
                 self.services[service.index()] = Some(service::read(root, service, file))
             }
-            ("group", _) => group::read(root, &mut self.groups),
+            None if root.name() == "group" => group::read(root, &mut self.groups),
             _ => findings.notice(format!(
                 "{} is no user profile, service configuration or group of MCVideo or MCPTT, and is passed over",
                 file.display()

@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::element::Element;
-use crate::directory::{Profile, Right};
+use crate::directory::Profile;
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
+use crate::wire::xml::documents;
 
 /// For each service that has a document, those that are enabled, with the default first.
 pub type UserProfiles = [Option<Vec<Arc<Profile>>>; 2];
@@ -37,15 +38,12 @@ pub fn read(root: Element<'_>, service: Service, users: &mut BTreeMap<Identity, 
 }
 
 fn read_profile(root: Element<'_>, service: Service, index: u8) -> Profile {
-    let is_granted = |right: &Right| {
-        root.all("actions").flat_map(|actions| actions.all(right.name())).any(|found| found.boolean() == Some(true))
-    };
     let limit = |name| root.at(&[name])?.number(0..=u32::MAX);
     let name = root.at(&["ProfileName"]).map(Element::text).filter(|name| !name.is_empty());
     Profile {
         name: name.map_or_else(|| format!("{service} {index}"), str::to_owned),
         index: Some(index),
-        rights: Right::ALL.iter().copied().filter(is_granted).collect(),
+        rights: root.read(|root| documents::rights(root, service)),
         private_call_list: users_in(root.at(&["PrivateCallList"])),
         incoming_private_call_list: users_in(root.at(&["IncomingPrivateCallList"])),
         max_group_calls: limit("MaxSimultaneousCallsN6"),

@@ -8,6 +8,7 @@ use crate::config::server::MAX_QUEUE_SIZE;
 use crate::control::server::Policy;
 use crate::directory::{Alias, CallRules};
 use crate::wire::service::Service;
+use crate::wire::xml::documents;
 
 pub struct ServiceDocument {
     pub file: PathBuf,
@@ -54,6 +55,9 @@ pub fn read(root: Element<'_>, service: Service, file: &Path) -> ServiceDocument
         control,
         max_duration: timer(&["max-duration-with-floor-control"]),
         max_duration_without_control: timer(&["max-duration-without-floor-control"]),
+        resource_priorities: root.read(documents::resource_priorities),
+        group_emergency_limit: timer(&["emergency-call", "group-time-limit"]),
+        private_emergency_limit: timer(&["emergency-call", "private-cancel-timeout"]),
         max_devices: find(&["max-simultaneous-authorizations"])
             .and_then(|limit| limit.number(1..=u32::MAX))
             .unwrap_or(default.max_devices),

@@ -25,12 +25,17 @@ const PROFILE: &str = r#"<?xml version="1.0" encoding="UTF-8"?>
         <PrivateCallURI><uri-entry>sip:yan@mc.example.org</uri-entry></PrivateCallURI>
         <PrivateCallKMSURI><PrivateCallKMSURI><uri-entry>sip:kms@mc.example.org</uri-entry></PrivateCallKMSURI></PrivateCallKMSURI>
       </PrivateCallOnNetwork></PrivateCallList>
-      <EmergencyCall><MCVideoPrivateRecipient><entry><uri-entry>sip:desk@mc.example.org</uri-entry></entry></MCVideoPrivateRecipient></EmergencyCall>
+      <EmergencyCall><MCVideoPrivateRecipient><entry entry-info="UsePreConfigured"><uri-entry>sip:desk@mc.example.org</uri-entry></entry></MCVideoPrivateRecipient></EmergencyCall>
     </PrivateCall>
-    <MCVideo-group-call><MaxSimultaneousCallsN6>5</MaxSimultaneousCallsN6><Priority>90</Priority></MCVideo-group-call>
+    <MCVideo-group-call><MaxSimultaneousCallsN6>5</MaxSimultaneousCallsN6><Priority>90</Priority>
+      <EmergencyCall><MCVideoGroupInitiation><entry entry-info="UseCurrentlySelectedGroup"/></MCVideoGroupInitiation></EmergencyCall>
+      <ImminentPerilCall><MCVideoGroupInitiation><entry entry-info="DedicatedGroup"><uri-entry>sip:north@mc.example.org</uri-entry></entry></MCVideoGroupInitiation></ImminentPerilCall>
+      <EmergencyAlert><entry entry-info="UseCurrentlySelectedGroup"/></EmergencyAlert>
+    </MCVideo-group-call>
     <MissionCriticalOrganization>Fire &amp; Rescue</MissionCriticalOrganization>
   </Common>
   <OnNetwork index="1">
+    <PrivateEmergencyAlert><entry entry-info="LocallyDetermined"/></PrivateEmergencyAlert>
     <MaxAffiliationsN2>7</MaxAffiliationsN2>
     <ImplicitAffiliations><entry><uri-entry>sip:north@mc.example.org</uri-entry></entry></ImplicitAffiliations>
     <anyExt><user-max-simultaneous-authorizations>2</user-max-simultaneous-authorizations></anyExt>
@@ -153,6 +158,7 @@ fn a_hundred_thousand_users_load() {
 fn a_profile_document_gives_the_same_profile_as_toml_however_it_was_saved() {
     let toml = "[profiles.'Zürich']\nallow-private-call = true\nallow-private-call-participation = true\nprivate-call-list = 'sip:yan@mc.example.org'\npriority = 90\nmax-devices = 2\n\
                 max-group-calls = 5\nmax-affiliations = 7\norganisation = 'Fire & Rescue'\nimplicit-affiliations = 'sip:north@mc.example.org'\n\
+                emergency-private-recipient = 'sip:desk@mc.example.org'\nimminent-peril-group = 'sip:north@mc.example.org'\n\
                 [[users]]\nid = 'sip:zoe@mc.example.org'\nprofile = 'Zürich'";
     let expected = Profile { index: Some(3), ..profile(&load(toml, &[]).unwrap().users[0]).clone() };
     let deviant = PROFILE
@@ -228,7 +234,7 @@ fn a_service_document_gives_the_same_aliases_and_ad_hoc_rules_as_toml() {
 
 #[test]
 fn a_group_document_gives_the_same_group_as_toml() {
-    let toml = "[[groups]]\nid = 'sip:north@mc.example.org'\nmembers = ['sip:zoe@mc.example.org', 'sip:yan@mc.example.org']\nrequired-members = 'sip:zoe@mc.example.org'\nmax-duration = '1h'\ninitiators = 'sip:yan@mc.example.org'\nwatchers = []";
+    let toml = "[[groups]]\nid = 'sip:north@mc.example.org'\nmembers = ['sip:zoe@mc.example.org', 'sip:yan@mc.example.org']\nrequired-members = 'sip:zoe@mc.example.org'\nmax-duration = '1h'\ninitiators = 'sip:yan@mc.example.org'\nwatchers = []\nalerters = []\nimminent-peril-callers = []\nemergency-callers = []";
     assert_eq!(document(GROUP).unwrap().groups, load(toml, &[]).unwrap().groups);
     assert_eq!(document(GROUP.replace(">true<", ">false<")).unwrap().groups[0].kind, GroupKind::Chat);
 }

@@ -1,5 +1,6 @@
 use super::*;
-use crate::directory::{Profile, Right};
+use crate::directory::Profile;
+use crate::wire::rights::Right;
 use crate::wire::service::Service;
 
 mod imports;

@@ -18,6 +18,7 @@ use crate::wire::control::{ControlMessage, Kind, Priority, Protocol, QueuePositi
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
+use crate::wire::urgency::Urgency;
 
 /// What signalling has settled.
 #[derive(Clone, Debug)]
@@ -27,6 +28,7 @@ pub struct Terms {
     pub queueing: bool,
     pub max_priority: Priority,
     pub reception_priority: Option<Priority>,
+    pub urgency: Urgency,
     /// Whether a grant from the queue waits for the user to ask again (T132).
     pub confirm_queued_grants: bool,
 }
@@ -114,6 +116,10 @@ impl Participant {
     pub fn request(&mut self, now: Moment, priority: Option<Priority>) {
         let max_priority = self.shared.terms.max_priority;
         self.permission.request(&mut self.shared, now, priority.unwrap_or(max_priority).min(max_priority));
+    }
+
+    pub fn set_urgency(&mut self, urgency: Urgency) {
+        self.shared.terms.urgency = urgency;
     }
 
     pub fn release(&mut self, now: Moment) {

@@ -186,7 +186,8 @@ impl Permission {
             return;
         }
         // A request that can be queued or can pre-empt will get an answer of its own.
-        let can_wait = shared.terms.queueing || shared.terms.max_priority > Priority(0);
+        let can_wait =
+            shared.terms.queueing || shared.terms.max_priority > Priority(0) || shared.terms.urgency.is_raised();
         match (&self.0, report.kind) {
             (State::PendingRequest(_), Kind::FloorTaken) if !can_wait => {
                 self.deny(shared, Some((Kind::FloorDeny, Cause::TAKEN)))
@@ -230,9 +231,10 @@ fn request(shared: &Shared, priority: Priority) -> ControlMessage {
     let with_priority =
         |kind| ControlMessage::new(kind).with_optional(field::PRIORITY, Some(&priority).filter(|p| p.0 > 0));
     match shared.terms.service {
-        Service::McVideo => with_priority(Kind::TransmissionRequest),
+        Service::McVideo => with_priority(Kind::TransmissionRequest)
+            .with_optional(field::INDICATOR, Some(&indicator(shared)).filter(|own| own.is_urgent())),
         Service::McPtt => with_priority(Kind::FloorRequest)
-            .with(field::INDICATOR, &Indicator::NORMAL)
+            .with(field::INDICATOR, &indicator(shared))
             .with(field::LOCATION, &NoLocation),
     }
 }
@@ -240,10 +242,14 @@ fn request(shared: &Shared, priority: Priority) -> ControlMessage {
 /// `kind` in MCVideo, where it names the transmission if there is one; Floor Release in MCPTT.
 fn end(shared: &Shared, kind: Kind, ssrcs: Option<Ssrcs>) -> ControlMessage {
     match (shared.terms.service, ssrcs) {
-        (Service::McPtt, _) => ControlMessage::new(Kind::FloorRelease).with(field::INDICATOR, &Indicator::NORMAL),
+        (Service::McPtt, _) => ControlMessage::new(Kind::FloorRelease).with(field::INDICATOR, &indicator(shared)),
         (Service::McVideo, None) => ControlMessage::new(kind),
         (Service::McVideo, Some(ssrcs)) => {
             Subject { user: Some(shared.terms.user.clone()), ssrcs }.message(kind, field::VIDEO_SSRC)
         }
     }
+}
+
+fn indicator(shared: &Shared) -> Indicator {
+    Indicator::NORMAL.with_urgency(shared.terms.urgency)
 }

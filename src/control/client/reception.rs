@@ -4,6 +4,7 @@ use super::retry::Retry;
 use super::{Notice, Reason, Shared, reason_in};
 use crate::control::Subject;
 use crate::time::{Moment, earliest};
+use crate::wire::control::field::Indicator;
 use crate::wire::control::{ControlMessage, Kind, ReceptionMode, field};
 use crate::wire::rtp::Ssrc;
 
@@ -95,8 +96,16 @@ impl Reception {
     }
 
     fn handle_notification(&mut self, shared: &mut Shared, subject: Subject, notification: &ControlMessage) {
+        let is_automatic = notification.get(field::RECEPTION_MODE) == Some(ReceptionMode::Automatic);
         match self.find(&subject) {
-            Some(index) if self.known[index].subject == subject => return,
+            Some(index) if self.known[index].subject == subject => {
+                // The call has become urgent since we were first told.
+                let is_sent = is_automatic && notification.get(field::INDICATOR).is_some_and(Indicator::is_urgent);
+                if is_sent && matches!(self.known[index].state, State::Available) {
+                    self.known[index].receive(shared);
+                }
+                return;
+            }
             // We have missed the end of this user's last transmission.
             Some(index) => self.forget(shared, index),
             None if self.known.len() == MAX_TRANSMISSIONS => self.forget(shared, 0),
@@ -104,7 +113,7 @@ impl Reception {
         }
         shared.tell(Notice::SenderStarted(subject.clone()));
         let mut stream = Stream { subject, state: State::Available };
-        if notification.get(field::RECEPTION_MODE) == Some(ReceptionMode::Automatic) {
+        if is_automatic {
             stream.receive(shared);
         }
         self.known.push(stream);

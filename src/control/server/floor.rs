@@ -42,11 +42,32 @@ impl Rules for Floor {
         Ssrcs { audio: Some(ssrc), video: None }
     }
 
+    fn request(&mut self, room: &mut Room, context: &mut Context<'_>, request: Request, delivery: Delivery) {
+        let Some(talker) = &mut self.talker else {
+            self.grant(room, context, request, delivery);
+            return;
+        };
+        let stays = talker.grace_until.is_none();
+        if talker.request.member != request.member {
+            if room.contend(context, request, stays.then_some(talker.request)) == Verdict::PreEmpt {
+                talker.revoke(room, context, &Cause::PRE_EMPTED);
+            }
+        } else if stays {
+            room.send(context, request.member, &room.with_indicator(context, request.member, talker.granted(context)));
+        } else {
+            room.refuse(context, request.member, &Cause::OTHER);
+        }
+    }
+
+    fn follow_urgency(&mut self, room: &mut Room, _: &mut Context<'_>) {
+        self.talker.iter_mut().for_each(|talker| talker.request.urgency = room.member(talker.request.member).urgency);
+    }
+
     fn handle_message(&mut self, room: &mut Room, context: &mut Context<'_>, from: Leg, message: &ControlMessage) {
         match message.kind {
             Kind::FloorRequest => {
                 if let Some(request) = room.screen(context, from, message) {
-                    self.handle_request(room, context, request);
+                    self.request(room, context, request, Delivery::Once);
                 }
             }
             Kind::FloorRelease => self.handle_release(room, context, from),
@@ -97,23 +118,6 @@ impl Rules for Floor {
 }
 
 impl Floor {
-    fn handle_request(&mut self, room: &mut Room, context: &mut Context<'_>, request: Request) {
-        let Some(talker) = &mut self.talker else {
-            self.grant(room, context, request, Delivery::Once);
-            return;
-        };
-        let stays = talker.grace_until.is_none();
-        if talker.request.member != request.member {
-            if room.contend(context, request, stays.then_some(talker.request.priority)) == Verdict::PreEmpt {
-                talker.revoke(room, context, &Cause::PRE_EMPTED);
-            }
-        } else if stays {
-            room.send(context, request.member, &room.with_indicator(context, request.member, talker.granted(context)));
-        } else {
-            room.refuse(context, request.member, &Cause::OTHER);
-        }
-    }
-
     fn handle_release(&mut self, room: &mut Room, context: &mut Context<'_>, from: Leg) {
         room.withdraw(context, from);
         match &self.talker {

@@ -23,6 +23,7 @@ use crate::wire::control::{ControlMessage, Field, Priority, Protocol, ReceptionM
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
+use crate::wire::urgency::Urgency;
 
 /// The operator's choices, where the standard leaves them to configuration or local policy.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -77,6 +78,8 @@ pub struct Member {
     pub header_ssrc: Ssrc,
     pub queueing: bool,
     pub max_priority: Priority,
+    /// What its own user has raised.
+    pub urgency: Urgency,
     pub may_send: bool,
     pub may_receive: bool,
     /// May start and stop another member's transmission.
@@ -149,6 +152,9 @@ enum Machine {
 /// What differs between the two protocols.
 trait Rules {
     fn grant(&mut self, room: &mut Room, context: &mut Context<'_>, request: Request, delivery: Delivery) -> Ssrcs;
+    fn request(&mut self, room: &mut Room, context: &mut Context<'_>, request: Request, delivery: Delivery);
+    /// The urgency of the call or of some of its members has changed.
+    fn follow_urgency(&mut self, room: &mut Room, context: &mut Context<'_>);
     fn handle_message(&mut self, room: &mut Room, context: &mut Context<'_>, from: Leg, message: &ControlMessage);
     /// Tells a newcomer how things stand, if anyone is sending.
     fn welcome(&mut self, room: &mut Room, context: &mut Context<'_>, member: Leg);
@@ -170,12 +176,12 @@ macro_rules! with_rules {
 }
 
 impl Arbiter {
-    pub fn new(service: Service, members: impl IntoIterator<Item = (Leg, Member)>) -> Self {
+    pub fn new(service: Service, urgency: Urgency, members: impl IntoIterator<Item = (Leg, Member)>) -> Self {
         let machine = match service {
             Service::McPtt => Machine::Floor(Floor::default()),
             Service::McVideo => Machine::Transmissions(Transmissions::default()),
         };
-        Self { room: Room::new(Protocol::of(service), members), machine }
+        Self { room: Room::new(Protocol::of(service), urgency, members), machine }
     }
 
     /// Gives the SSRCs to send with, if an implicit request is granted.
@@ -187,8 +193,25 @@ impl Arbiter {
             self.room.fall_idle(context);
             return None;
         };
-        let request = Request { member: implicit.member, priority: self.room.member(implicit.member).max_priority };
+        let request = self.room.request_of(implicit.member, Priority(u8::MAX));
         Some(with_rules!(&mut self.machine, rules => rules.grant(&mut self.room, context, request, implicit.delivery)))
+    }
+
+    /// For a call that has been raised or lowered. A request that waits is weighed again.
+    pub fn set_urgency(&mut self, context: &mut Context<'_>, call: Urgency, of_user: impl Fn(&Identity) -> Urgency) {
+        let outdated = self.room.set_urgency(call, of_user);
+        with_rules!(&mut self.machine, rules => rules.follow_urgency(&mut self.room, context));
+        for request in outdated {
+            with_rules!(&mut self.machine, rules => rules.request(&mut self.room, context, request, Delivery::Repeated));
+        }
+    }
+
+    /// The implicit request of a re-INVITE.
+    pub fn request(&mut self, context: &mut Context<'_>, member: Leg) {
+        if self.room.has(member) && self.room.member(member).may_send {
+            let request = self.room.request_of(member, Priority(u8::MAX));
+            with_rules!(&mut self.machine, rules => rules.request(&mut self.room, context, request, Delivery::Repeated));
+        }
     }
 
     pub fn join(&mut self, context: &mut Context<'_>, leg: Leg, member: Member) {

@@ -1,12 +1,21 @@
-//! Requests that wait, in order of priority and then of arrival.
+//! Requests that wait, in order of urgency, of priority and then of arrival.
 
 use crate::sip::Leg;
 use crate::wire::control::{Priority, QueuePosition};
+use crate::wire::urgency::Urgency;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request {
     pub member: Leg,
+    /// What signalling has authorised for the member, never what its message claims.
+    pub urgency: Urgency,
     pub priority: Priority,
+}
+
+impl Request {
+    pub fn rank(self) -> (Urgency, Priority) {
+        (self.urgency, self.priority)
+    }
 }
 
 #[derive(Default)]
@@ -16,9 +25,9 @@ impl Queue {
     /// Positions 254 and 255 have meanings of their own.
     pub const MAX_SIZE: usize = 253;
 
-    /// Puts the request behind all those of the same or higher priority, and gives its place.
+    /// Puts the request behind all those of the same or a higher rank, and gives its place.
     pub fn insert(&mut self, request: Request) -> usize {
-        let place = self.0.partition_point(|waiting| waiting.priority >= request.priority);
+        let place = self.0.partition_point(|waiting| waiting.rank() >= request.rank());
         self.0.insert(place, request);
         place
     }

@@ -28,7 +28,7 @@ pub struct KeyFrames {
 impl Transmissions {
     /// Tells the others of a new transmission. In automatic mode they receive it at once.
     pub(super) fn announce(&mut self, room: &mut Room, context: &mut Context<'_>, index: usize) {
-        if context.policy.reception == ReceptionMode::Manual {
+        if !is_automatic(room, context) {
             self.active[index].unwatched_until = Some(context.now + context.policy.unwatched_time);
         }
         for member in room.others(self.active[index].request.member) {
@@ -37,10 +37,40 @@ impl Transmissions {
     }
 
     pub(super) fn introduce(&mut self, room: &mut Room, context: &mut Context<'_>, index: usize, member: Leg) {
-        if context.policy.reception == ReceptionMode::Automatic && self.check_viewer(room, member).is_ok() {
+        if self.check_viewer(room, member) == Err(Cause::TOO_MANY_STREAMS) {
+            self.make_way_for(room, context, index, member);
+        }
+        if is_automatic(room, context) && self.check_viewer(room, member).is_ok() {
             self.add_viewer(room, context, index, member);
         }
         self.active[index].notify(room, context, member);
+    }
+
+    /// For a transmission that was running when its call became urgent.
+    pub(super) fn show_to_all(&mut self, room: &mut Room, context: &mut Context<'_>, index: usize) {
+        for member in room.others(self.active[index].request.member) {
+            if !self.active[index].viewers.contains(member) {
+                self.introduce(room, context, index, member);
+            }
+        }
+    }
+
+    /// A viewer at its limit loses a stream that is less urgent than this one.
+    fn make_way_for(&mut self, room: &mut Room, context: &mut Context<'_>, index: usize, viewer: Leg) {
+        let watched = (0..self.active.len()).filter(|other| self.active[*other].viewers.contains(viewer));
+        let weakest = watched.min_by_key(|other| self.active[*other].request.rank());
+        if let Some(other) =
+            weakest.filter(|other| self.active[*other].request.urgency < self.active[index].request.urgency)
+        {
+            self.remove_viewer(context, other, viewer);
+            let (sender, end) = (
+                self.active[other].request.member,
+                self.active[other].message(Kind::MediaReceptionEndRequest, context),
+            );
+            room.stop_repeats_to(viewer, sender, Kind::ReceiveMediaResponse);
+            room.stop_repeats_to(viewer, sender, Kind::MediaTransmissionNotification);
+            room.send(context, viewer, &end);
+        }
     }
 
     pub(super) fn handle_key_frame_request(&mut self, context: &mut Context<'_>, from: Leg, ssrc: Ssrc) {
@@ -164,8 +194,8 @@ impl Transmission {
     }
 
     pub(super) fn notify(&self, room: &mut Room, context: &mut Context<'_>, to: Leg) {
-        let is_automatic = context.policy.reception == ReceptionMode::Automatic && self.viewers.contains(to);
-        let mode = if is_automatic { ReceptionMode::Automatic } else { ReceptionMode::Manual };
+        let is_sent = is_automatic(room, context) && self.viewers.contains(to);
+        let mode = if is_sent { ReceptionMode::Automatic } else { ReceptionMode::Manual };
         let notification = self
             .message(Kind::MediaTransmissionNotification, context)
             .with(field::PERMISSION_TO_REQUEST, &room.member(to).may_send)
@@ -173,4 +203,8 @@ impl Transmission {
         let notification = room.with_indicator(context, to, notification);
         room.send_reliably(context, to, self.request.member, notification);
     }
+}
+
+fn is_automatic(room: &Room, context: &Context<'_>) -> bool {
+    context.policy.reception == ReceptionMode::Automatic || room.urgency.is_raised()
 }

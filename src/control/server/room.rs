@@ -14,7 +14,9 @@ use crate::time::{Moment, earliest};
 use crate::wire::control::cause::Cause;
 use crate::wire::control::field::{self, Indicator};
 use crate::wire::control::{ControlMessage, Kind, Priority, Protocol, QueuePosition};
+use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
+use crate::wire::urgency::Urgency;
 
 /// C4 and C6 of TS 24.581; C20 of TS 24.380.
 const SENDINGS: u8 = 3;
@@ -57,6 +59,7 @@ const TRANSMISSION: &Vocabulary = &Vocabulary {
 
 pub struct Room {
     pub protocol: Protocol,
+    pub urgency: Urgency,
     seats: LegMap<Seat>,
     queue: Queue,
     sequence: u16,
@@ -93,9 +96,9 @@ pub enum Verdict {
 }
 
 impl Room {
-    pub fn new(protocol: Protocol, members: impl IntoIterator<Item = (Leg, Member)>) -> Self {
+    pub fn new(protocol: Protocol, urgency: Urgency, members: impl IntoIterator<Item = (Leg, Member)>) -> Self {
         let seats = members.into_iter().map(|(leg, member)| (leg, Seat::new(member))).collect();
-        Self { protocol, seats, queue: Queue::default(), sequence: 0, repeats: Repeats::default(), idle: None }
+        Self { protocol, urgency, seats, queue: Queue::default(), sequence: 0, repeats: Repeats::default(), idle: None }
     }
 
     pub fn seat(&mut self, leg: Leg, member: Member) {
@@ -106,6 +109,20 @@ impl Room {
         self.withdraw(context, leg);
         self.repeats.forget(leg);
         self.seats.remove(leg);
+    }
+
+    /// Gives, as they now are, the waiting requests that this changes.
+    pub fn set_urgency(&mut self, call: Urgency, of_user: impl Fn(&Identity) -> Urgency) -> Vec<Request> {
+        self.urgency = call;
+        self.seats.values_mut().for_each(|seat| seat.member.urgency = of_user(&seat.member.user));
+        let changed = |old: &Request| Some(self.request_of(old.member, old.priority)).filter(|new| new != old);
+        self.queue.requests().iter().filter_map(changed).collect()
+    }
+
+    /// At no more than the member's own priority.
+    pub fn request_of(&self, leg: Leg, wanted: Priority) -> Request {
+        let member = self.member(leg);
+        Request { member: leg, urgency: member.urgency, priority: wanted.min(member.max_priority) }
     }
 
     pub fn has(&self, leg: Leg) -> bool {
@@ -135,7 +152,7 @@ impl Room {
 
     /// Floor messages always say what kind of call this is; in TS 24.581 a normal call need not.
     pub fn with_indicator(&self, context: &Context<'_>, to: Leg, message: ControlMessage) -> ControlMessage {
-        match (self.protocol, context.policy.indicator) {
+        match (self.protocol, context.policy.indicator.with_urgency(self.urgency)) {
             (Protocol::Floor, indicator) if self.member(to).queueing => {
                 message.with(field::INDICATOR, &indicator.with_queueing())
             }
@@ -188,27 +205,24 @@ impl Room {
             (0 | 1, _) => Cause::ONLY_ONE_PARTICIPANT,
             // It will repeat its request.
             (3.., _) if self.seats.get(from)?.rested_at > context.now + TURN_CREDIT => return None,
-            _ => {
-                let priority = message.get(field::PRIORITY).unwrap_or_default().min(member.max_priority);
-                return Some(Request { member: from, priority });
-            }
+            _ => return Some(self.request_of(from, message.get(field::PRIORITY).unwrap_or_default())),
         };
         self.refuse(context, from, &cause);
         None
     }
 
-    /// 6.3.5.4.4 of both specifications. `weakest` is the lowest priority among the senders that
+    /// 6.3.5.4.4 of both specifications. `weakest` is the lowest in rank among the senders that
     /// are not being revoked already.
-    pub fn contend(&mut self, context: &mut Context<'_>, request: Request, weakest: Option<Priority>) -> Verdict {
+    pub fn contend(&mut self, context: &mut Context<'_>, request: Request, weakest: Option<Request>) -> Verdict {
         if self.queue.requests().contains(&request) {
             self.tell_position_if_negotiated(context, request.member);
             return Verdict::Settled;
         }
         let former_place = self.queue.remove(request.member);
-        let is_pre_emptive = |priority| priority >= context.policy.pre_emptive_priority;
-        let pre_empts = is_pre_emptive(request.priority)
-            && weakest.is_none_or(|weakest| !is_pre_emptive(weakest))
-            && !self.queue.requests().iter().any(|waiting| is_pre_emptive(waiting.priority));
+        let strength = |request: Request| (request.urgency, request.priority >= context.policy.pre_emptive_priority);
+        let mut rivals = weakest.iter().chain(self.queue.requests());
+        let pre_empts =
+            strength(request) > (Urgency::Normal, false) && rivals.all(|rival| strength(*rival) < strength(request));
         let is_full = self.queue.requests().len() >= context.policy.queue_size.min(Queue::MAX_SIZE);
         let refusal = match (self.member(request.member).queueing, is_full) {
             _ if pre_empts => None,

@@ -92,12 +92,14 @@ fn member(leg: Leg) -> Member {
         may_direct: false,
         proposed: Ssrcs::default(),
         max_streams: None,
+        urgency: Urgency::Normal,
     }
 }
 
 impl Bench {
     fn new(service: Service, members: Vec<Member>, policy: Policy) -> Self {
-        let (arbiter, random) = (Arbiter::new(service, (0..).map(Leg).zip(members.clone())), StdRng::seed_from_u64(0));
+        let (arbiter, random) =
+            (Arbiter::new(service, Urgency::Normal, (0..).map(Leg).zip(members.clone())), StdRng::seed_from_u64(0));
         let (relay, asking, wanted) = Default::default();
         let mut bench = Self { service, members, arbiter, relay, policy, random, now: Moment::START, asking, wanted };
         bench.with(|arbiter, context| arbiter.start(context, None));

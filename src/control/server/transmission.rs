@@ -56,6 +56,27 @@ impl Rules for Transmissions {
         ssrcs
     }
 
+    fn request(&mut self, room: &mut Room, context: &mut Context<'_>, request: Request, delivery: Delivery) {
+        let from = request.member;
+        match self.sent_by(from).map(|index| &self.active[index]) {
+            Some(own) if own.revoked_until.is_some() => room.refuse(context, from, &Cause::OTHER),
+            Some(own) => room.send(context, from, &room.with_indicator(context, from, own.granted(context))),
+            None if self.active.len() < context.policy.video_senders => {
+                _ = self.grant(room, context, request, delivery)
+            }
+            None => self.contend(room, context, request),
+        }
+    }
+
+    fn follow_urgency(&mut self, room: &mut Room, context: &mut Context<'_>) {
+        for Transmission { request, .. } in &mut self.active {
+            request.urgency = room.member(request.member).urgency;
+        }
+        if room.urgency.is_raised() {
+            (0..self.active.len()).for_each(|index| self.show_to_all(room, context, index));
+        }
+    }
+
     fn handle_message(&mut self, room: &mut Room, context: &mut Context<'_>, from: Leg, message: &ControlMessage) {
         match message.kind {
             Kind::TransmissionRequest => drop(self.handle_request(room, context, from, message, Delivery::Once)),
@@ -127,29 +148,16 @@ impl Transmissions {
         delivery: Delivery,
     ) -> bool {
         let Some(request) = room.screen(context, from, message) else { return false };
-        match self.sent_by(from).map(|index| &self.active[index]) {
-            Some(own) if own.revoked_until.is_some() => {
-                room.refuse(context, from, &Cause::OTHER);
-                return false;
-            }
-            Some(own) => room.send(context, from, &room.with_indicator(context, from, own.granted(context))),
-            None if self.active.len() < context.policy.video_senders => {
-                self.grant(room, context, request, delivery);
-            }
-            None => {
-                self.contend(room, context, request);
-                return false;
-            }
-        }
-        true
+        self.request(room, context, request, delivery);
+        self.sent_by(from).is_some_and(|index| self.active[index].revoked_until.is_none())
     }
 
     fn contend(&mut self, room: &mut Room, context: &mut Context<'_>, request: Request) {
         // A place that is already being freed needs no second victim. Among equals the latest goes.
         let is_freeing = self.active.iter().any(|transmission| transmission.revoked_until.is_some());
-        let weakest = self.active.iter_mut().rev().min_by_key(|transmission| transmission.request.priority);
+        let weakest = self.active.iter_mut().rev().min_by_key(|transmission| transmission.request.rank());
         let weakest = weakest.filter(|_| !is_freeing);
-        let verdict = room.contend(context, request, weakest.as_ref().map(|weakest| weakest.request.priority));
+        let verdict = room.contend(context, request, weakest.as_ref().map(|weakest| weakest.request));
         if let (Verdict::PreEmpt, Some(weakest)) = (verdict, weakest) {
             weakest.revoke(room, context, room.revoked(&Cause::PRE_EMPTED));
         }

@@ -1,21 +1,31 @@
-//! A batch in the form that `sendmsg` takes, with UDP segmentation for runs of several packets.
+//! A batch in the form that `sendmsg` takes, with UDP segmentation for runs of several packets, and
+//! the traffic class of those that have one of their own.
+
+use std::mem::offset_of;
 
 use socket2::SockAddr;
 
 use super::blank_header;
-use crate::relay::batch::Batch;
+use crate::relay::batch::{Batch, Outgoing};
 
 pub struct Messages {
     headers: Vec<libc::mmsghdr>,
     pieces: Vec<libc::iovec>,
-    envelopes: Vec<(SockAddr, SegmentSize)>,
+    envelopes: Vec<(SockAddr, Controls)>,
 }
 
-/// A `UDP_SEGMENT` control message.
+/// Two control messages in a row, of which a send takes either, both or neither.
 #[repr(C)]
-struct SegmentSize {
+struct Controls {
+    segment_size: Control<u16>,
+    class: Control<libc::c_int>,
+}
+
+/// The header's alignment pads it as `CMSG_SPACE` does.
+#[repr(C)]
+struct Control<T> {
     header: libc::cmsghdr,
-    size: u16,
+    value: T,
 }
 
 impl Messages {
@@ -33,21 +43,23 @@ impl Messages {
             libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }
         }));
         self.envelopes.clear();
-        self.envelopes
-            .extend(batch.runs().map(|run| (run[0].route.peer().into(), SegmentSize::new(run[0].span.length))));
+        self.envelopes.extend(batch.runs().map(|run| (run[0].route.peer().into(), Controls::of(&run[0]))));
 
         let mut pieces = &self.pieces[..];
         self.headers.clear();
-        self.headers.extend(batch.runs().zip(&self.envelopes).map(|(run, (address, segment_size))| {
+        self.headers.extend(batch.runs().zip(&self.envelopes).map(|(run, (address, controls))| {
             let own;
             (own, pieces) = pieces.split_at(run.len());
             let mut message = blank_header();
             let header = &mut message.msg_hdr;
             (header.msg_name, header.msg_namelen) = (address.as_ptr().cast_mut().cast(), address.len());
             (header.msg_iov, header.msg_iovlen) = (own.as_ptr().cast_mut(), own.len() as _);
-            if run.len() > 1 {
-                header.msg_control = std::ptr::from_ref(segment_size).cast_mut().cast();
-                header.msg_controllen = size_of::<SegmentSize>() as _;
+            let (is_segmented, is_marked) = (run.len() > 1, run[0].class.is_some());
+            let skipped = if is_segmented { 0 } else { offset_of!(Controls, class) };
+            let end = if is_marked { size_of::<Controls>() } else { offset_of!(Controls, class) };
+            if skipped < end {
+                header.msg_control = std::ptr::from_ref(controls).wrapping_byte_add(skipped).cast_mut().cast();
+                header.msg_controllen = (end - skipped) as _;
             }
             message
         }));
@@ -55,12 +67,26 @@ impl Messages {
     }
 }
 
-impl SegmentSize {
-    fn new(size: u16) -> Self {
+impl Controls {
+    fn of(first: &Outgoing) -> Self {
+        let class_option = if first.route.peer_ip.is_ipv4() {
+            (libc::IPPROTO_IP, libc::IP_TOS)
+        } else {
+            (libc::IPPROTO_IPV6, libc::IPV6_TCLASS)
+        };
+        Self {
+            segment_size: Control::new((libc::SOL_UDP, libc::UDP_SEGMENT), first.span.length),
+            class: Control::new(class_option, first.class.map_or(0, |class| class.0.into())),
+        }
+    }
+}
+
+impl<T> Control<T> {
+    fn new(option: (libc::c_int, libc::c_int), value: T) -> Self {
         // SAFETY: it holds only integers, for which zero is a valid value.
         let mut header: libc::cmsghdr = unsafe { std::mem::zeroed() };
-        header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<u16>()) as _;
-        (header.cmsg_level, header.cmsg_type) = (libc::SOL_UDP, libc::UDP_SEGMENT);
-        Self { header, size }
+        header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<T>()) as _;
+        (header.cmsg_level, header.cmsg_type) = option;
+        Self { header, value }
     }
 }

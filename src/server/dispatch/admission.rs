@@ -7,9 +7,11 @@ use std::sync::atomic::Ordering;
 
 use dashmap::Entry;
 
+use super::triage::may_be_urgent;
 use super::{Dispatcher, LogOn, Output, Work};
 use crate::call::{
-    Admitted, CALLER, Call, Capacity, Clause, Desk, Destination, Input, Joining, Refusal, Subscription, Watcher,
+    Admitted, CALLER, Call, Clause, Desk, Destination, Input, Joining, Refusal, Subscription, Tidings, Watcher,
+    lack_of_resources,
 };
 use crate::observe::Counter;
 use crate::server::names::{self, CallNames};
@@ -35,8 +37,9 @@ impl Dispatcher {
         tracing::debug!(from = %request.source.remote, "{}", accepted.what);
         accepted.ignored.iter().for_each(|refusal| self.note_refusal(&request, refusal, Counter::LogOnsRefused));
         let changed = accepted.changed.iter().cloned().chain(accepted.moved).collect();
-        self.outputs
-            .push_back(Output::Store(accepted.changed, Some(LogOn { request, content: accepted.content, changed })));
+        let to_store = [accepted.changed, self.spread_unstored(now, accepted.tidings)].concat();
+        let log_on = LogOn { request, content: accepted.content, changed, receipt: accepted.receipt.map(Box::new) };
+        self.outputs.push_back(Output::Store(to_store, Some(log_on)));
     }
 
     pub(super) fn handle_subscribe(&mut self, now: Moment, request: Box<Incoming>) {
@@ -54,8 +57,13 @@ impl Dispatcher {
     }
 
     pub(super) fn handle_invite(&mut self, now: Moment, invite: &Incoming) {
-        let shard = self.shard;
-        match self.consider(now, invite, Counter::CallsRefused, |node, desk| admit(node, shard, invite, desk)) {
+        let (shard, mut tidings) = (self.shard, Tidings::default());
+        let has_jumped = self.lobby.is_overloaded(now) && may_be_urgent(&self.node, &invite.message, invite.source);
+        let admission = self.consider(now, invite, Counter::CallsRefused, |node, desk| {
+            admit(node, shard, (invite, has_jumped), desk, &mut tidings)
+        });
+        self.spread(now, tidings);
+        match admission {
             Some(Admission::Private(runner)) => {
                 self.transactions.execute(now, Some((runner.handle(), CALLER)), Command::Adopt(invite.key));
                 self.outputs.push_back(Output::Start(runner));
@@ -63,7 +71,7 @@ impl Dispatcher {
             Some(Admission::Group(joining)) => {
                 // A call never waits for the store.
                 if let Some(user) = joining.entrant.has_affiliated.then(|| joining.entrant.user().clone()) {
-                    self.announce(&user);
+                    self.announce(now, &user);
                     self.outputs.push_back(Output::Store(vec![user], None));
                 }
                 self.join(now, joining);
@@ -75,19 +83,18 @@ impl Dispatcher {
     /// Hands an entrant to its call, or starts that. One atomic insert decides who starts a group's.
     pub(super) fn join(&mut self, now: Moment, joining: Box<Joining>) {
         let node = self.node.clone();
-        let (running, vacancy) = match &joining.entrant.destination {
-            Destination::Session(session) => (names::read_session(&node, session), None),
-            Destination::NewAdhoc(_) => (None, None),
-            Destination::Group(group) => match node.group_calls.entry((joining.entrant.service, group.id.clone())) {
-                Entry::Occupied(entry) => (Some(*entry.get()), None),
-                Entry::Vacant(entry) => (None, Some(entry)),
-            },
+        let key = joining.entrant.destination.group().map(|group| (joining.entrant.service, group.clone()));
+        let (running, vacancy) = match (&joining.entrant.destination, key.map(|key| node.group_calls.entry(key))) {
+            (_, Some(Entry::Occupied(entry))) => (Some(*entry.get()), None),
+            (_, Some(Entry::Vacant(entry))) => (None, Some(entry)),
+            (Destination::Session(session), None) => (names::read_session(&node, session), None),
+            (_, None) => (None, None),
         };
         if let Some(call) = running {
             let busy = self.too_busy(&joining.invite);
             return match self.offer(now, call, Input::Join(joining), busy) {
                 // That call is just starting or just ending.
-                Some(Input::Join(joining)) if matches!(joining.entrant.destination, Destination::Group(_)) => {
+                Some(Input::Join(joining)) if joining.entrant.destination.group().is_some() => {
                     self.outputs.push_back(Output::Pass(self.shard, Work::Join(joining)));
                 }
                 Some(Input::Join(joining)) => {
@@ -96,13 +103,15 @@ impl Dispatcher {
                 _ => {}
             };
         }
-        let Some(slot) = node.calls.reserve().filter(|_| !node.is_stopping.load(Ordering::Relaxed)) else {
+        let Some(vacancy) = vacancy else {
+            return self.refuse(now, &joining.invite, &joining.no_such_call(), Counter::CallsRefused);
+        };
+        let Some(slot) = node.room_for(joining.entrant.urgency) else {
             return self.refuse(now, &joining.invite, &joining.no_room(), Counter::CallsRefused);
         };
         match Call::group(joining, &mut node.desk(now, &mut self.random)) {
             Ok(call) => {
-                let index =
-                    vacancy.map_or(Index::Adhoc, |entry| Index::Group(entry.insert(slot.handle()).key().clone()));
+                let index = Index::Group(vacancy.insert(slot.handle()).key().clone());
                 self.outputs.push_back(Output::Start(Runner::new(node.clone(), slot, index, call)));
             }
             Err(joining) => self.refuse(now, &joining.invite, &joining.no_such_call(), Counter::CallsRefused),
@@ -118,7 +127,8 @@ impl Dispatcher {
     }
 
     /// Tells the calls and the subscribers that a change of this user's may concern.
-    pub(super) fn announce(&mut self, user: &Identity) {
+    pub(super) fn announce(&mut self, now: Moment, user: &Identity) {
+        self.tell_of_outstanding_alerts(now, user);
         let node = &self.node;
         let groups = node
             .directory
@@ -179,7 +189,14 @@ impl Dispatcher {
     }
 }
 
-fn admit(node: &Arc<Node>, shard: usize, invite: &Incoming, desk: &mut Desk<'_>) -> Result<Admission, Refusal> {
+/// One that has jumped the queue of an overloaded server must turn out to be urgent.
+fn admit(
+    node: &Arc<Node>,
+    shard: usize,
+    (invite, has_jumped): (&Incoming, bool),
+    desk: &mut Desk<'_>,
+    tidings: &mut Tidings,
+) -> Result<Admission, Refusal> {
     let key = node.shards.hasher.hash_one((invite.message.call_id(), invite.message.tag_of_from()));
     if node.invites.contains(&key) {
         return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
@@ -187,11 +204,15 @@ fn admit(node: &Arc<Node>, shard: usize, invite: &Incoming, desk: &mut Desk<'_>)
     if node.is_stopping.load(Ordering::Relaxed) {
         return Err(Refusal::open(Status::SERVICE_UNAVAILABLE, Clause::sip("21.5.4"), "the server is stopping"));
     }
-    let slot = node.calls.reserve();
-    match desk.admit(invite, if slot.is_some() { Capacity::Available } else { Capacity::Exhausted })? {
+    let admitted = desk.admit(invite, node.capacity(), tidings)?;
+    let (urgency, no_room) = (admitted.urgency(), |reason| lack_of_resources(Clause::sip("21.5.1"), reason));
+    if has_jumped && !urgency.is_raised() {
+        return Err(no_room("the server is overloaded, and the call only looked like an emergency"));
+    }
+    match admitted {
         Admitted::Group(entrant) => Ok(Admission::Group(Joining { invite: invite.clone().into(), entrant }.into())),
         Admitted::Private(plan) => {
-            let slot = slot.expect("no call is admitted without capacity");
+            let slot = node.room_for(urgency).ok_or_else(|| no_room("the server holds as many calls as it may"))?;
             let call = Call::private(invite, plan, &CallNames { node, shard, call: slot.handle() }, desk)?;
             node.invites.insert(key);
             Ok(Admission::Private(Runner::new(node.clone(), slot, Index::Invite(key), call)))

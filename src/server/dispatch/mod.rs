@@ -1,26 +1,26 @@
 //! One shard's SIP, without I/O: transactions, and finding the call that a message belongs to.
 
 mod admission;
+mod lobby;
+mod tidings;
+mod triage;
 
 use std::collections::VecDeque;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use rand::rngs::StdRng;
 
+use self::lobby::Lobby;
 use super::names;
 use super::node::Node;
 use super::registry::Handle;
 use super::runner::Runner;
-use crate::call::{Desk, Input, Joining, Watchers};
-use crate::observe::Counter;
+use crate::call::{Bulletin, Desk, Input, Joining, Watchers};
 use crate::relay::Datagram;
-use crate::sip::{
-    self, Command, ConnectionId, Event, Inbound, Incoming, Leg, Rejection, Transactions, Transmit, Transport,
-};
+use crate::sip::{self, Command, ConnectionId, Event, Incoming, Leg, Rejection, Transactions, Transmit, Transport};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
-use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::sip::{Content, Method, Name, Status};
 use crate::wire::warning::Warning;
 
 /// At four for each call and 32 s for each, room for 8,000 calls a second on one shard.
@@ -31,7 +31,7 @@ pub enum Output {
     Media(Datagram),
     /// The host must give it a mailbox before it polls again, and then [`Input::Start`].
     Start(Runner),
-    /// The host must store these users' bindings, and then call [`Dispatcher::acknowledge`].
+    /// The host must store these users' bindings and alarms, and then call [`Dispatcher::acknowledge`].
     Store(Vec<Identity>, Option<LogOn>),
     /// For [`Dispatcher::handle_work`] on this shard. It must be neither lost nor overtaken.
     Pass(usize, Work),
@@ -51,6 +51,7 @@ pub struct LogOn {
     request: Box<Incoming>,
     content: Content,
     changed: Vec<Identity>,
+    receipt: Option<Box<Bulletin>>,
 }
 
 pub struct Dispatcher {
@@ -61,7 +62,9 @@ pub struct Dispatcher {
     /// Where a call puts what it sends.
     pub(super) commands: Vec<(Leg, Command)>,
     pub(super) outbox: VecDeque<Datagram>,
+    pub(super) changed_legs: Vec<Leg>,
     outputs: VecDeque<Output>,
+    lobby: Lobby,
     /// Their transactions are owned by [`Handle::NONE`].
     watchers: Watchers,
 }
@@ -73,6 +76,8 @@ impl Dispatcher {
             transactions.send_large_requests_by_tcp();
         }
         Self {
+            lobby: Lobby::new(node.limits.queue_delay),
+            changed_legs: Vec::new(),
             node,
             shard,
             random,
@@ -84,34 +89,16 @@ impl Dispatcher {
         }
     }
 
-    pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
-        match &inbound {
-            Inbound::Malformed(malformed, source) => {
-                self.node.counters.count(Counter::SipMalformed);
-                tracing::debug!("malformed SIP from {}: {}", source.remote, malformed.fault);
-            }
-            Inbound::Message(request, source) if self.is_too_frequent(now, request, source.remote.ip()) => {
-                self.node.counters.count(Counter::SipRateLimited);
-                return self.transactions.reject(
-                    request,
-                    *source,
-                    Rejection::unavailable("too many requests from this address"),
-                );
-            }
-            _ => {}
-        }
-        self.transactions.handle_inbound(now, inbound);
-    }
-
-    /// A log-on that could not be stored still holds until the server stops: a full disk must not keep
+    /// A log-on or an alert that could not be stored still holds until the server stops: a full disk must not keep
     /// users from calling.
-    pub fn acknowledge(&mut self, now: Moment, LogOn { request, content, changed }: LogOn, is_stored: bool) {
-        let warning = (!is_stored).then(|| Warning::plain("this log-on will not survive a restart"));
+    pub fn acknowledge(&mut self, now: Moment, LogOn { request, content, changed, receipt }: LogOn, is_stored: bool) {
+        let warning = (!is_stored).then(|| Warning::plain("this will not survive a restart"));
         let content =
             content.headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&self.node.settings.domain)));
         self.transactions.execute(now, None, request.respond(Status::OK, &content));
         // After the 200, so that a client is logged on by the time it is invited.
-        changed.iter().for_each(|user| self.announce(user));
+        changed.iter().for_each(|user| self.announce(now, user));
+        receipt.iter().for_each(|receipt| self.send_bulletin(now, receipt));
     }
 
     pub fn handle_work(&mut self, now: Moment, work: Work) {
@@ -127,6 +114,7 @@ impl Dispatcher {
     pub fn handle_timeout(&mut self, now: Moment) {
         self.transactions.handle_timeout(now);
         self.with_watchers(now, Watchers::handle_timeout);
+        self.end_lapsed(now);
     }
 
     /// For an input that was queued for a call when it ended.
@@ -137,6 +125,7 @@ impl Dispatcher {
                 .into_iter()
                 .for_each(|command| self.execute_at(now, names::shard_of(leg, self.shard), None, command)),
             Input::Join(joining) => self.join(now, joining),
+            Input::Bulletin(bulletin) => self.send_bulletin(now, &bulletin),
             Input::Watch(watcher) => self.watch(now, watcher),
             _ => {}
         }
@@ -158,7 +147,7 @@ impl Dispatcher {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest([self.transactions.deadline(), self.watchers.deadline()])
+        earliest([self.transactions.deadline(), self.watchers.deadline(), self.node.directory.emergencies.next_lapse()])
     }
 
     pub fn transactions(&self) -> &Transactions<(Handle, Leg)> {
@@ -184,17 +173,6 @@ impl Dispatcher {
     fn with_watchers(&mut self, now: Moment, act: impl FnOnce(&mut Watchers, &mut Desk<'_>, &mut Vec<(Leg, Command)>)) {
         act(&mut self.watchers, &mut self.node.desk(now, &mut self.random), &mut self.commands);
         self.execute(now, Handle::NONE);
-    }
-
-    /// What belongs to a call in progress has an allowance of its own, so that a flood cannot stop a BYE.
-    fn is_too_frequent(&self, now: Moment, message: &Message, source: IpAddr) -> bool {
-        let node = &self.node;
-        if message.status().is_some() || message.method() == Method::Ack || node.settings.trusts(source) {
-            return false;
-        }
-        let is_in_call =
-            |tag| names::read_tag(node, tag).is_some_and(|(call, _)| node.calls.read(call, |entry| entry.is_some()));
-        !node.request_rate.admits(now, source, message.tag_of_to().is_some_and(is_in_call))
     }
 
     fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {

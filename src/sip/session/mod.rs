@@ -9,7 +9,7 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 
 use self::refresh::Exchanges;
-pub use self::refresh::Reoffer;
+pub use self::refresh::{MAX_PROPOSALS, Reoffer};
 use self::reliable::{Called, Calling};
 use super::dialog::Dialog;
 use super::inspect::ALLOW;
@@ -19,7 +19,8 @@ use super::{Addressing, Command, Event, Failure, Hop, Incoming, Leg, Refresher, 
 use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Description, sdp_of};
-use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
 
 /// What a session needs from its surroundings.
 pub struct Context<'a> {
@@ -41,7 +42,11 @@ pub enum Report {
     Reoffered(Reoffer),
     /// The SDP answer to a later offer of ours.
     Reanswered(Part),
-    /// The peer has refused what [`Session::propose`] sent. The session goes on.
+    /// The peer has accepted what [`Session::propose`] sent, with this SDP answer.
+    ProposalAccepted(Box<Message>, Option<Part>),
+    /// An INFO of one of the services' packages, which has been answered.
+    Informed(Box<Incoming>),
+    /// The peer has refused a proposal. The session goes on.
     ProposalRefused(Box<Message>),
     /// Our INVITE was refused. This report and those below end the session.
     Refused(Box<Message>),
@@ -152,11 +157,17 @@ impl Session {
         self.refuse(context, status, &Content::new());
         match std::mem::replace(&mut self.state, State::Ended) {
             State::Calling(calling) => self.push(context, Command::Abandon(calling.branch)),
-            State::Established(exchanges) => {
-                let kind = exchanges.unacknowledged.map_or(RequestKind::Other, RequestKind::AfterAck);
-                self.send(context, Method::Bye, kind, content);
-            }
+            State::Established(exchanges) => _ = self.send(context, Method::Bye, exchanges.after_ack(), content),
             State::Called(..) | State::Ended => {}
+        }
+    }
+
+    /// Sends an INFO once our last 2xx has been acknowledged.
+    pub fn inform(&mut self, context: &mut Context<'_>, service: Service, body: Part) {
+        if let State::Established(exchanges) = &self.state {
+            let content = Content::new().header(Name::InfoPackage, service.names().info_package);
+            let body = Part { other_headers: "Content-Disposition: Info-Package\r\n".into(), ..body };
+            self.send(context, Method::Info, exchanges.after_ack(), &content.parts([body]));
         }
     }
 
@@ -260,6 +271,11 @@ impl Session {
             Method::Bye => return Some(self.handle_bye(context, request)),
             Method::Invite | Method::Update => return self.handle_refresh(context, request),
             Method::Prack => return self.handle_prack(context, &request),
+            Method::Info if is_of_our_package(&request.message) => {
+                self.push(context, request.respond(Status::OK, &Content::new()));
+                return Some(Report::Informed(request));
+            }
+            Method::Info => (Status::BAD_INFO_PACKAGE, Content::new().headers(Name::RecvInfo, info_packages())),
             Method::Options => (Status::OK, capabilities()),
             _ => (Status::METHOD_NOT_ALLOWED, capabilities()),
         };
@@ -322,4 +338,13 @@ impl Session {
     fn push(&self, context: &mut Context<'_>, command: Command) {
         context.commands.push((self.leg, command));
     }
+}
+
+fn info_packages() -> [&'static str; 2] {
+    Service::ALL.map(|service| service.names().info_package)
+}
+
+fn is_of_our_package(info: &Message) -> bool {
+    let (package, _) = Parameters::split_off(info.header(Name::InfoPackage).unwrap_or_default());
+    info_packages().iter().any(|known| known.eq_ignore_ascii_case(package))
 }

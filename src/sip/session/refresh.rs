@@ -14,6 +14,9 @@ use crate::wire::multipart::Part;
 use crate::wire::sdp::{Description, sdp_of};
 use crate::wire::sip::{Content, Message, Method, Name, Status};
 
+/// Beyond so many that wait, a new one takes the place of the last.
+pub const MAX_PROPOSALS: usize = 32;
+
 /// The exchanges in progress.
 pub(super) struct Exchanges {
     /// Our last 2xx to an INVITE, until its ACK.
@@ -25,6 +28,8 @@ pub(super) struct Exchanges {
     proposals: Vec<Content>,
     /// The first of them is in the outstanding request.
     is_proposing: bool,
+    /// It would have gone already, but must not overtake our 2xx.
+    awaits_ack: bool,
     /// Our description has changed, and the peer has not yet taken it.
     offer_owed: bool,
     pub retry_at: Option<Moment>,
@@ -38,9 +43,15 @@ impl Exchanges {
             outstanding: None,
             proposals: Vec::new(),
             is_proposing: false,
+            awaits_ack: false,
             offer_owed: false,
             retry_at: None,
         }
+    }
+
+    /// For a request that must not overtake our 2xx.
+    pub fn after_ack(&self) -> RequestKind {
+        self.unacknowledged.map_or(RequestKind::Other, RequestKind::AfterAck)
     }
 }
 
@@ -75,6 +86,7 @@ impl Session {
     /// Offers our description again, together with other bodies.
     pub fn propose(&mut self, context: &mut Context<'_>, content: Content) {
         if let State::Established(exchanges) = &mut self.state {
+            exchanges.proposals.truncate(MAX_PROPOSALS - 1);
             exchanges.proposals.push(content);
             if exchanges.outstanding.is_none() {
                 self.send_refresh(context);
@@ -82,11 +94,17 @@ impl Session {
         }
     }
 
-    /// Answers with our description, after `change`.
+    /// Whether the peer has yet to take one.
+    pub fn has_proposals(&self) -> bool {
+        matches!(&self.state, State::Established(exchanges) if !exchanges.proposals.is_empty())
+    }
+
+    /// Answers with `content` and our description, after `change`.
     pub fn accept_reoffer(
         &mut self,
         context: &mut Context<'_>,
         reoffer: Reoffer,
+        content: Content,
         change: impl FnOnce(&mut Description),
     ) {
         if let Some(local) = &mut self.local {
@@ -94,7 +112,8 @@ impl Session {
             change(local);
             local.origin.version += u32::from(*local != before);
         }
-        self.accept_refresh(context, &reoffer.request, reoffer.timer);
+        self.accept_refresh(context, &reoffer.request, reoffer.timer, content);
+        self.local.iter_mut().for_each(Description::settle);
     }
 
     /// The session goes on as it was.
@@ -119,7 +138,9 @@ impl Session {
             return None;
         }
         match self.check_refresh(context, &request.message) {
-            Ok((timer, _)) if request.message.body().is_empty() => self.accept_refresh(context, &request, timer),
+            Ok((timer, _)) if request.message.body().is_empty() => {
+                self.accept_refresh(context, &request, timer, Content::new())
+            }
             Ok((timer, sdp)) => return Some(Report::Reoffered(Reoffer { sdp, request, timer })),
             Err(rejection) => self.push(context, request.reject(rejection)),
         }
@@ -137,9 +158,13 @@ impl Session {
                 let is_settled = std::mem::take(&mut exchanges.is_proposing) && !is_to_be_repeated;
                 exchanges.proposals.drain(..usize::from(is_settled));
                 exchanges.retry_at = exchanges.retry_at.or(exchanges.proposals.first().map(|_| context.now));
-                let is_refused = is_settled && !response.status()?.is_success();
-                self.handle_refresh_response(context, method, &response)
-                    .or(is_refused.then_some(Report::ProposalRefused(response)))
+                let succeeded = response.status()?.is_success();
+                match self.handle_refresh_response(context, method, &response) {
+                    Some(Report::Reanswered(sdp)) if is_settled => Some(Report::ProposalAccepted(response, Some(sdp))),
+                    None if is_settled && succeeded => Some(Report::ProposalAccepted(response, None)),
+                    None if is_settled => Some(Report::ProposalRefused(response)),
+                    report => report,
+                }
             }
             Event::Failed { branch, .. } => {
                 conclude(branch)?;
@@ -147,6 +172,9 @@ impl Session {
             }
             Event::Ack(ack) => {
                 exchanges.unacknowledged = None;
+                if std::mem::take(&mut exchanges.awaits_ack) {
+                    exchanges.retry_at = Some(context.now);
+                }
                 let expected = std::mem::take(&mut exchanges.answer_comes_in_ack);
                 Some(sdp_of(&ack).ok().flatten().filter(|_| expected).map_or(Report::Acknowledged, Report::Reanswered))
             }
@@ -174,7 +202,7 @@ impl Session {
         Ok((self.timer.negotiate(request)?, sdp))
     }
 
-    fn accept_refresh(&mut self, context: &mut Context<'_>, request: &Incoming, timer: SessionTimer) {
+    fn accept_refresh(&mut self, context: &mut Context<'_>, request: &Incoming, timer: SessionTimer, content: Content) {
         let State::Established(exchanges) = &mut self.state else { return };
         let is_invite = request.message.method() == Method::Invite;
         let has_offer = matches!(sdp_of(&request.message), Ok(Some(_)));
@@ -189,13 +217,14 @@ impl Session {
         self.timer = timer;
         self.timer.restart(context.now);
         let sdp = self.local.as_ref().filter(|_| is_invite || has_offer).map(Description::to_part);
-        let content = self.timer.add_to_success(self.with_contact(Content::new())).parts(sdp);
+        let content = sdp.into_iter().fold(self.timer.add_to_success(self.with_contact(content)), Content::first_part);
         self.push(context, request.respond(Status::OK, &content));
     }
 
     pub fn send_refresh(&mut self, context: &mut Context<'_>) {
         let State::Established(exchanges) = &mut self.state else { return };
-        if exchanges.outstanding.is_some() || exchanges.answer_comes_in_ack {
+        exchanges.awaits_ack = exchanges.unacknowledged.is_some() && !exchanges.proposals.is_empty();
+        if exchanges.outstanding.is_some() || exchanges.answer_comes_in_ack || exchanges.awaits_ack {
             exchanges.retry_at = Some(context.now + Duration::from_secs(1));
             return;
         }

@@ -282,6 +282,16 @@ impl<Owner: Copy> Transactions<Owner> {
         self.servers.table.count() + self.clients.table.count()
     }
 
+    /// Whether the request is a repeat of one that has a transaction.
+    pub fn knows(&mut self, request: &Message) -> bool {
+        self.servers.knows(request)
+    }
+
+    /// Whether the room that is left must be kept for emergencies.
+    pub fn is_crowded(&self) -> bool {
+        self.servers.is_crowded()
+    }
+
     /// Whether anything of ours still awaits its answer, and so may have to be sent again.
     pub fn is_awaiting(&self) -> bool {
         self.clients.is_awaiting() || self.servers.is_awaiting()

@@ -55,10 +55,7 @@ impl<Owner: Copy> ServerTransactions<Owner> {
             return self.handle_ack(now, request, outputs);
         }
         let invite_branch = (method == Method::Invite).then(|| self.branch_of(&request));
-        let key = match method {
-            Method::Invite => self.invite_key(&request),
-            _ => ServerKey(self.hash((self.invite_key(&request), request.branch(), method))),
-        };
+        let key = self.key_of(&request);
         // Requests within a dialog have room of their own, so that a flood cannot stop a BYE.
         let limit = self.limit * if request.tag_of_to().is_some() { 2 } else { 1 };
         let is_full = self.table.count() >= limit;
@@ -160,6 +157,14 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         Some(held.map(|held| *held))
     }
 
+    pub fn knows(&mut self, request: &Message) -> bool {
+        self.table.get(self.key_of(request)).is_some()
+    }
+
+    pub fn is_crowded(&self) -> bool {
+        self.table.count() >= self.limit - self.limit / 8
+    }
+
     pub fn is_awaiting(&self) -> bool {
         self.table.transactions().any(|transaction| match transaction.state {
             State::Accepted(..) => true,
@@ -197,6 +202,13 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         };
         if let super::Command::Respond { key, status, bytes } = cancel.respond(status, &Content::new()) {
             self.respond(now, key, None, status, bytes, outputs);
+        }
+    }
+
+    fn key_of(&self, request: &Message) -> ServerKey {
+        match request.method() {
+            Method::Invite => self.invite_key(request),
+            method => ServerKey(self.hash((self.invite_key(request), request.branch(), method))),
         }
     }
 

@@ -7,6 +7,7 @@ use super::cause::Cause;
 use crate::wire::identity::Identity;
 use crate::wire::reader::Reader;
 use crate::wire::rtp::Ssrc;
+use crate::wire::urgency::Urgency;
 
 pub const PRIORITY: Field<Priority> = Field::new(0);
 /// In seconds.
@@ -90,6 +91,21 @@ pub struct Indicator(pub u16);
 impl Indicator {
     pub const NORMAL: Self = Self(0x8000);
     pub const BROADCAST: Self = Self(0x4000);
+
+    const EMERGENCY: u16 = 0x1000;
+    const IMMINENT_PERIL: u16 = 0x0800;
+
+    pub fn with_urgency(self, urgency: Urgency) -> Self {
+        match urgency {
+            Urgency::Normal => self,
+            Urgency::ImminentPeril => Self(self.0 & !Self::NORMAL.0 | Self::IMMINENT_PERIL),
+            Urgency::Emergency => Self(self.0 & !Self::NORMAL.0 | Self::EMERGENCY),
+        }
+    }
+
+    pub fn is_urgent(self) -> bool {
+        self.0 & (Self::EMERGENCY | Self::IMMINENT_PERIL) != 0
+    }
 
     pub fn with_queueing(self) -> Self {
         Self(self.0 | 0x0400)

@@ -46,6 +46,12 @@ impl Content {
         self
     }
 
+    /// Adds the headers and bodies of another after its own.
+    pub fn merge(mut self, other: Self) -> Self {
+        self.headers.push_str(&other.headers);
+        self.parts(other.parts)
+    }
+
     /// SDP goes before the other bodies (TS 24.281 6.5).
     pub fn first_part(mut self, part: Part) -> Self {
         self.parts.insert(0, part);

@@ -8,9 +8,6 @@ use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
 
-/// Members of `anyExt` that claim something which a server must verify before passing it on.
-const CLAIMS: [&str; 2] = ["adhoc-alert-ind", "adhoc-grp-emg-alert-grp-ind"];
-
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Info {
     pub access_token: Option<String>,
@@ -22,10 +19,18 @@ pub struct Info {
     pub alert: Option<bool>,
     pub imminent_peril: Option<bool>,
     pub broadcast: Option<bool>,
+    pub organisation: Option<String>,
     pub associated_group: Option<Identity>,
+    /// Whose alert is being cancelled.
+    pub originated_by: Option<Identity>,
     pub client_id: Option<String>,
+    pub alert_received: Option<bool>,
     pub multiple_devices: Option<bool>,
     pub adhoc_emergency: Option<bool>,
+    pub adhoc_alert: Option<bool>,
+    pub adhoc_alert_received: Option<bool>,
+    /// `request_uri` is the group of an ad hoc alert.
+    pub calls_alert_group: Option<bool>,
     pub participants_criteria: Option<String>,
     /// The caller's.
     pub alias: Option<Identity>,
@@ -122,6 +127,9 @@ impl Info {
                 Some("emergency-ind") => info.emergency = flag(node)?,
                 Some("alert-ind") => info.alert = flag(node)?,
                 Some("imminentperil-ind") => info.imminent_peril = flag(node)?,
+                Some("mc-org") => info.organisation = Some(value(node)?.to_owned()),
+                Some("originated-by") => info.originated_by = identity(node)?,
+                Some("alert-ind-rcvd") => info.alert_received = flag(node)?,
                 Some("associated-group-id") => info.associated_group = identity(node)?,
                 Some("multiple-devices-ind") => info.multiple_devices = flag(node)?,
                 Some("anyExt") => info.read_extensions(node, namespace)?,
@@ -148,17 +156,23 @@ impl Info {
         writer.wrapped(&["alert-ind"], "Boolean", flag(self.alert));
         writer.wrapped(&["imminentperil-ind"], "Boolean", flag(self.imminent_peril));
         writer.plain("broadcast-ind", flag(self.broadcast));
+        writer.plain("mc-org", self.organisation.as_deref());
         // From here on, the two schemas differ.
         let group = self.associated_group.as_ref().map(Identity::as_str);
         writer.plain("associated-group-id", group.filter(|_| is_video));
         writer.wrapped(&["associated-group-id"], "URI", group.filter(|_| !is_video));
+        writer.wrapped(&["originated-by"], "URI", self.originated_by.as_ref().map(Identity::as_str));
         writer.wrapped(&[prefix, "-client-id"], "String", self.client_id.as_deref());
+        writer.wrapped(&["alert-ind-rcvd"], "Boolean", flag(self.alert_received));
         writer.wrapped(&["multiple-devices-ind"], "Boolean", flag(self.multiple_devices).filter(|_| is_video));
 
         let mut extensions = String::new();
         let mut writer = Writer { xml: &mut extensions, prefix };
         writer.wrapped(&["multiple-devices-ind"], "Boolean", flag(self.multiple_devices).filter(|_| !is_video));
         writer.plain("adhoc-emergency-ind", flag(self.adhoc_emergency));
+        writer.plain("adhoc-alert-ind", flag(self.adhoc_alert));
+        writer.plain("adhoc-alert-ind-rcvd", flag(self.adhoc_alert_received));
+        writer.plain("adhoc-grp-emg-alert-grp-ind", flag(self.calls_alert_group));
         let criteria = if is_video { "call-participants-criteria" } else { "call-participants-criterias" };
         writer.plain(criteria, self.participants_criteria.as_deref());
         writer.wrapped(&["functional-alias-URI"], "URI", self.alias.as_ref().map(Identity::as_str));
@@ -188,7 +202,9 @@ impl Info {
                 "call-to-functional-alias-ind" => self.calls_alias = flag(node)?,
                 "end-to-end-security" => self.end_to_end_security = flag(node)?,
                 "preconfigured-group-id" => self.preconfigured_group = identity(node)?,
-                name if CLAIMS.contains(&name) => {}
+                "adhoc-alert-ind" => self.adhoc_alert = flag(node)?,
+                "adhoc-alert-ind-rcvd" => self.adhoc_alert_received = flag(node)?,
+                "adhoc-grp-emg-alert-grp-ind" => self.calls_alert_group = flag(node)?,
                 _ => push_copy(&mut self.extensions, node, namespace)?,
             }
         }
@@ -291,6 +307,12 @@ mod tests {
             associated_group: "sip:g@h".parse().ok(),
             multiple_devices: Some(true),
             adhoc_emergency: Some(false),
+            adhoc_alert: Some(true),
+            adhoc_alert_received: Some(true),
+            calls_alert_group: Some(true),
+            organisation: Some("Fire & Rescue".into()),
+            originated_by: "sip:o@h".parse().ok(),
+            alert_received: Some(true),
             participants_criteria: Some("a<b".into()),
             session_type: Some(SessionType::VideoPull),
             request_uri: "sip:a&b@h".parse().ok(),
@@ -363,7 +385,7 @@ mod tests {
     }
 
     #[test]
-    fn unknown_extensions_are_kept_and_unverified_claims_are_not() {
+    fn unknown_extensions_are_kept_apart_from_claims_that_must_be_verified() {
         let xml = "<v:mcvideoinfo xmlns:v='urn:3gpp:ns:mcvideoInfo:1.0' xmlns:x='urn:x'><v:mcvideo-Params>\
             <v:anyExt><v:adhoc-alert-ind>true</v:adhoc-alert-ind>\
             <x:a x:b='&lt;'>1&amp;<v:c/></x:a></v:anyExt></v:mcvideo-Params></v:mcvideoinfo>";

@@ -14,9 +14,17 @@ pub struct Report {
 
 impl Report {
     pub fn of(service: Service, place: Location) -> Self {
+        Self::of_type("NonEmergency", service, place)
+    }
+
+    pub fn of_emergency(service: Service, place: Location) -> Self {
+        Self::of_type("Emergency", service, place)
+    }
+
+    fn of_type(kind: &str, service: Service, place: Location) -> Self {
         let [latitude, longitude] = place.to_codes();
         let xml = format!(
-            "{DECLARATION}<location-info xmlns=\"{}\"><Report ReportType=\"NonEmergency\"><CurrentLocation><CurrentCoordinate>\
+            "{DECLARATION}<location-info xmlns=\"{}\"><Report ReportType=\"{kind}\"><CurrentLocation><CurrentCoordinate>\
              <longitude type=\"Normal\"><threebytes>{longitude}</threebytes></longitude>\
              <latitude type=\"Normal\"><threebytes>{latitude}</threebytes></latitude>\
              </CurrentCoordinate></CurrentLocation></Report></location-info>",

@@ -1,6 +1,8 @@
 //! The XML bodies. They are written in schema order and read in any order, skipping the unknown.
 
 pub mod conference;
+pub mod documents;
+mod indications;
 pub mod info;
 pub mod location;
 pub mod poc_settings;

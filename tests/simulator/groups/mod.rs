@@ -34,12 +34,12 @@ users = ['sip:alice@mc.example.org', 'sip:bob@mc.example.org']
 # chief
 [profiles]";
 /// The members of both groups. They are fixed positions, so they are affiliated until a test gives them passwords.
-const CREW: [&str; 4] = ["alice", "bob", "carol", "dave"];
+pub const CREW: [&str; 4] = ["alice", "bob", "carol", "dave"];
 /// Makes dave one who logs on.
-const DAVE_LOGS_ON: (&str, &str) = ("contact = 'sip:dave@192.0.2.14:5060'", "password = 'secret'");
+pub const DAVE_LOGS_ON: (&str, &str) = ("contact = 'sip:dave@192.0.2.14:5060'", "password = 'secret'");
 
 /// All answer automatically. All but erin and frank may take part in ad hoc calls, and control may change them.
-fn world_of(seed: u64, edits: &[(&str, &str)]) -> World {
+pub fn world_of(seed: u64, edits: &[(&str, &str)]) -> World {
     let responder = format!("responder = {{ {RIGHTS}, ");
     let dispatcher = format!("dispatcher = {{ {RIGHTS}, allow-to-modify-adhoc-group-call-participants-info = true, ");
     let own = [
@@ -65,31 +65,31 @@ fn world_with_clients(edits: &[(&str, &str)], names: &[&'static str], change: im
     world
 }
 
-fn id(name: &str) -> Identity {
+pub fn id(name: &str) -> Identity {
     format!("sip:{name}@mc.example.org").parse().unwrap()
 }
 
-fn adhoc(service: Service, names: &[&str]) -> CallOptions {
+pub fn adhoc(service: Service, names: &[&str]) -> CallOptions {
     CallOptions::adhoc(service, names.iter().map(|name| id(name)))
 }
 
-fn crew(service: Service) -> CallOptions {
+pub fn crew(service: Service) -> CallOptions {
     CallOptions::new(service, id("crew")).kind(CallKind::Prearranged)
 }
 
-fn station(service: Service) -> CallOptions {
+pub fn station(service: Service) -> CallOptions {
     to(service, "station").kind(CallKind::Chat)
 }
 
 impl World {
-    fn dial(&mut self, name: &str, options: CallOptions) -> CallId {
+    pub fn dial(&mut self, name: &str, options: CallOptions) -> CallId {
         let call = self.place(name, options);
         self.run(A_WHILE);
         call
     }
 
     /// In the client's latest call.
-    fn does(&mut self, name: &str, action: Action) {
+    pub fn does(&mut self, name: &str, action: Action) {
         let call = *self.calls_of(name).last().unwrap();
         self.act(name, call, action).unwrap();
         self.run(A_WHILE);
@@ -100,7 +100,7 @@ impl World {
     }
 
     /// Those of `names` who have a call.
-    fn present(&mut self, names: &[&str]) -> String {
+    pub fn present(&mut self, names: &[&str]) -> String {
         Vec::from_iter(names.iter().copied().filter(|name| !self.calls_of(name).is_empty())).join(" ")
     }
 
@@ -109,7 +109,7 @@ impl World {
         self.run(A_WHILE);
     }
 
-    fn hold(&mut self, name: &str, service: Service, topic: Topic, names: &[&str]) {
+    pub fn hold(&mut self, name: &str, service: Service, topic: Topic, names: &[&str]) {
         let ids = names.iter().map(|name| id(name)).collect();
         self.declare(name, service, Declaration::Holdings { topic, ids, takes_over: false });
     }

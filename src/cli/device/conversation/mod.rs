@@ -1,6 +1,7 @@
 //! The loop of `callout call` and `callout answer`: events, keys and media in, actions out.
 
 mod status;
+mod urgency;
 
 use std::collections::VecDeque;
 use std::process::ExitCode;
@@ -24,7 +25,7 @@ use crate::wire::sip::AnswerMode;
 use crate::wire::warning::WarningCode;
 
 /// The exit status of a call that was refused, lost, or not allowed to send what it was given.
-const CALL_FAILED: u8 = 3;
+pub const CALL_FAILED: u8 = 3;
 /// Video waits this long for its first viewer. Not every server tells of one.
 const VIEWER_TIME: Duration = Duration::from_secs(2);
 const GATHERING_TIME: Duration = Duration::from_millis(200);
@@ -71,6 +72,10 @@ struct Current {
     waiting: VecDeque<Frame>,
     /// The first is the one that we watch.
     senders: Vec<Sender>,
+    /// Who has made the call urgent.
+    raiser: Option<Identity>,
+    /// Whose alert goes with it.
+    alerter: Option<Identity>,
     /// What we had to send has been sent, or what we pulled has ended.
     is_done: bool,
     was_denied: bool,
@@ -111,7 +116,8 @@ impl Conversation {
             Role::Caller { options, .. } => {
                 let call = client.call(options.clone()).await?;
                 self.screen.show(Report::calling(&call));
-                self.current = Some(Current::new(call));
+                self.current =
+                    Some(Current { alerter: options.has_alert().then(|| user.clone()), ..Current::new(call) });
             }
             Role::Callee { .. } => self.screen.show(Report::new(
                 "ready",
@@ -130,9 +136,15 @@ impl Conversation {
                 event = events.next() => {
                     let update = event.ok_or("the client has stopped")?;
                     let Update::Call(call, event) = update else {
+                        if let Update::Alert(alert) = &update {
+                            self.note_alert(alert, user);
+                        }
                         Report::of_client(&update).into_iter().for_each(|report| self.screen.show(report));
                         continue;
                     };
+                    if !self.admit(&call, &event).await {
+                        continue;
+                    }
                     is_quitting |= matches!(event, Event::Ended(_)) && !matches!(self.role, Role::Callee { once: false, .. });
                     self.handle_event(call, event).await?;
                     continue;
@@ -164,7 +176,8 @@ impl Conversation {
 
     /// An action fails only if the call has just ended, and then an event says so.
     async fn handle_event(&mut self, call: Call, event: Event) -> Result<(), Failure> {
-        let current = self.current.get_or_insert_with(|| Current::new(call.clone()));
+        let response = self.response();
+        let Some(current) = &mut self.current else { return Ok(()) };
         match &event {
             Event::Frame(frame)
                 if frame.sender.is_some()
@@ -185,11 +198,14 @@ impl Conversation {
         }
         self.screen.show(Report::of(&call, &event));
         match event {
-            Event::Incoming(AnswerMode::Manual) => match self.role {
-                Role::Callee { response: Response::Answer, .. } => drop(call.answer().await),
-                Role::Callee { response: Response::Decline, .. } => drop(call.decline().await),
-                _ => {}
-            },
+            Event::Incoming(AnswerMode::Manual) if response == Response::Answer => drop(call.answer().await),
+            Event::Incoming(AnswerMode::Manual) if response == Response::Decline => drop(call.decline().await),
+            Event::UrgencyChanged(urgency, by) => {
+                current.raiser = by.filter(|_| urgency.is_raised());
+                if current.turn_to_raiser().await {
+                    self.sinks.end_stream();
+                }
+            }
             Event::Connected => {
                 (current.is_connected, current.hang_up_at) =
                     (true, self.duration.map(|duration| Instant::now() + duration));
@@ -219,6 +235,9 @@ impl Conversation {
             Event::Released => current.turn = Turn::Idle,
             Event::SenderStarted(sender) => {
                 current.senders.push(sender);
+                if current.turn_to_raiser().await {
+                    self.sinks.end_stream();
+                }
                 current.watch_first().await;
             }
             Event::SenderStopped(sender) => {
@@ -234,8 +253,10 @@ impl Conversation {
                 self.sinks.note_loss(track, packets)?;
             }
             Event::Ended(reason) => {
-                self.has_failed |=
-                    matches!(reason, EndReason::Refused(_) | EndReason::ServerLost | EndReason::UnusableMedia);
+                self.has_failed |= matches!(
+                    reason,
+                    EndReason::Refused(_) | EndReason::ServerLost | EndReason::UnusableMedia | EndReason::Preempted
+                );
                 self.playback.abort_all();
                 self.sinks.end_stream();
                 self.current = None;
@@ -252,6 +273,7 @@ impl Conversation {
         match (key, current.turn) {
             (Key::Answer, _) => drop(current.call.answer().await),
             (Key::HangUp | Key::Quit, _) => self.hang_up().await,
+            (key @ (Key::Emergency | Key::ImminentPeril | Key::Cancel), _) => self.change_urgency(key).await,
             (Key::EndForAll, _) => drop(current.call.end_for_all().await),
             (Key::NextSender, _) if current.senders.len() > 1 => {
                 let _ = current.call.stop_receiving(&current.senders[0]).await;
@@ -408,6 +430,8 @@ impl Current {
             turn_deadline: None,
             waiting: VecDeque::new(),
             senders: Vec::new(),
+            raiser: None,
+            alerter: None,
             is_done: false,
             was_denied: false,
             hang_up_at: None,

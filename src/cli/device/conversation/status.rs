@@ -1,7 +1,7 @@
 //! The line at the bottom of a terminal.
 
 use super::{Conversation, Turn, may_send};
-use crate::cli::device::report::name_of;
+use crate::cli::device::report::{banner, name_of};
 use crate::client::CallKind;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -21,10 +21,11 @@ impl Conversation {
             _ => call.group().filter(|_| current.is_connected).or(call.peer()).map_or("someone", Identity::name),
         };
         let doing = if call.service() == Service::McPtt { "talk" } else { "send" };
+        let banner = banner(call.urgency());
         if !current.is_connected {
             return match call.is_outgoing() {
                 true => format!(" Calling {peer} | h: cancel "),
-                false => format!(" {peer} is calling | a: answer  d: decline  q: quit "),
+                false => format!(" {banner}{peer} is calling | a: answer  d: decline  q: quit "),
             };
         }
         let mut states: Vec<_> = current
@@ -51,6 +52,7 @@ impl Conversation {
             kind if kind.is_group() => "h: leave",
             _ => "h: hang up",
         };
-        format!(" With {peer}: {} | {space}{next}{ending} ", states.join(", "))
+        let urgency = if call.urgency().is_raised() { "c: cancel" } else { "!: emergency" };
+        format!(" {banner}With {peer}: {} | {space}{next}{urgency}  {ending} ", states.join(", "))
     }
 }

@@ -1,11 +1,14 @@
 //! The life of a private call: two parties, from the INVITE to the callee until the release.
 
+mod urgency;
+
 use std::net::SocketAddr;
 
 use rand::RngExt;
 
 use super::anchor::{self, MediaError, Ports};
 use super::device::Device;
+use super::emergency::{Bulletin, Shortfall};
 use super::invitation::{Invitation, Party};
 use super::ringing::Ringing;
 use super::sessions::Sessions;
@@ -15,11 +18,13 @@ use crate::control::Ssrcs;
 use crate::control::server::{Arbiter, Inactive, Member};
 use crate::sip::{Incoming, Leg, Report};
 use crate::time::{Moment, earliest};
+use crate::wire::identity::Identity;
 use crate::wire::multipart::{self, Part};
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Codec, Direction, MediaKind};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 
 pub struct PrivateCall {
@@ -28,6 +33,10 @@ pub struct PrivateCall {
     streams: [Streams; 2],
     /// The private call timer.
     expires_at: Option<Moment>,
+    /// By each party.
+    raised: [Urgency; 2],
+    lapses_at: Option<Moment>,
+    called_alias: Option<Identity>,
     stage: Stage,
 }
 
@@ -56,7 +65,10 @@ struct Setup {
 
 impl PrivateCall {
     pub fn new(invitation: Invitation, parties: [Party; 2], devices: Vec<Device>) -> Self {
-        let service = invitation.service;
+        let (service, called_alias) = (invitation.service, invitation.info.called_alias.clone());
+        let emergency = invitation.emergency.as_ref().map(|emergency| &emergency.raised);
+        let (urgency, lapses_at) =
+            emergency.map(|raised| (raised.alarm.urgency(), raised.lapses_at)).unwrap_or_default();
         let setup = Setup {
             invitation,
             header_ssrc: Ssrc::default(),
@@ -71,6 +83,9 @@ impl PrivateCall {
             parties,
             streams: [CALLER, CALLEE].map(|leg| Streams::new(service, leg, Ports::default())),
             expires_at: None,
+            raised: [urgency, Urgency::Normal],
+            lapses_at,
+            called_alias,
             stage,
         }
     }
@@ -94,8 +109,14 @@ impl PrivateCall {
                 arbiter.handle_unpermitted_media(&mut context.control(&context.settings.of(self.service).control), leg);
             }
             (Input::Control(..) | Input::UnpermittedMedia(_), _) => {}
-            (Input::Join(_) | Input::Watch(_) | Input::KeyFrameRequest(..) | Input::Changed(_), _) => {}
+            (
+                Input::Bulletin(_) | Input::Join(_) | Input::Watch(_) | Input::KeyFrameRequest(..) | Input::Changed(_),
+                _,
+            ) => {}
             (Input::Timeout, _) => self.handle_timeout(context, sessions)?,
+            (Input::Displace | Input::BearerLost(_), _) if self.raised.contains(&Urgency::Emergency) => {}
+            (Input::Displace, _) => return Err(Ending::Displaced),
+            (Input::BearerLost(leg), _) => return Err(Ending::BearerLost(leg)),
             (Input::Shutdown, _) => return Err(Ending::Shutdown),
             #[cfg(feature = "internals")]
             (Input::Panic, _) => panic!("a test asked this call to panic"),
@@ -109,7 +130,7 @@ impl PrivateCall {
             Stage::Arbitrated(arbiter) => arbiter.deadline(),
             Stage::Free { check_at, .. } => Some(*check_at),
         };
-        earliest([self.expires_at, stage])
+        earliest([self.expires_at, self.lapses_at.filter(|_| self.is_connected()), stage])
     }
 
     pub fn party(&self, leg: Leg) -> &Party {
@@ -122,6 +143,7 @@ impl PrivateCall {
 
     /// 10.2.2.4.1 steps 7 to 9.
     fn invite_callee(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
+        context.media.set_urgency(self.urgency());
         let Stage::Inviting(setup) = &mut self.stage else { return Ok(()) };
         let (service, callers) = (self.service, &setup.invitation.offer);
         let no_port = |error: MediaError| {
@@ -178,11 +200,9 @@ impl PrivateCall {
                 self.ring(context, sessions)?;
             }
             (Report::Acknowledged | Report::Answered(..) | Report::Refused(_) | Report::Failed(_), _) => {}
-            (Report::ProposalRefused(_), _) => {}
-            (Report::Reoffered(reoffer), _) => {
-                _ = self.streams[party.index()].handle_reoffer(context, sessions.of(party), reoffer)
-            }
-            (Report::Reanswered(sdp), _) => self.streams[party.index()]
+            (Report::ProposalRefused(_) | Report::ProposalAccepted(_, None) | Report::Informed(_), _) => {}
+            (Report::Reoffered(reoffer), _) => self.handle_reoffer(context, sessions, party, reoffer),
+            (Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)), _) => self.streams[party.index()]
                 .follow_later_answer(context, sessions.of(party), &sdp)
                 .map_err(|_| Ending::UnusableAnswer(party))?,
             (Report::Cancelled, _) => return Err(Ending::Cancelled),
@@ -234,11 +254,12 @@ impl PrivateCall {
             Ports::connect(context, CALLER, &invitation.offer, caller.hop().remote.ip(), accepted).map_err(unusable)?;
 
         let members = [(CALLER, &invitation.offer), (CALLEE, &answer)].map(|(leg, theirs)| {
-            controlling::member(self.party(leg), theirs, header_ssrc, controlling::role(invitation, leg))
+            let member = controlling::member(self.party(leg), theirs, header_ssrc, controlling::role(invitation, leg));
+            Member { urgency: self.raised[leg.index()], ..member }
         });
         let offered = invitation.offer.control().unwrap_or_default();
         let (arbiter, granted) = if ports.has(MediaKind::Control) {
-            let mut arbiter = Arbiter::new(service, [CALLER, CALLEE].into_iter().zip(members));
+            let mut arbiter = Arbiter::new(service, self.urgency(), [CALLER, CALLEE].into_iter().zip(members));
             let granted = arbiter.start(
                 &mut context.control(&context.settings.of(service).control),
                 controlling::implicit_request(CALLER, offered),
@@ -251,7 +272,18 @@ impl PrivateCall {
         let control = controlling::control_answer(service, self.party(CALLER), offered, header_ssrc, granted);
         let ours = anchor::answer(context, &invitation.offer, &answer, ports, control);
         let content = self.with_identity(context, CALLEE, response, source, terminating::response_content(response));
+        let emergency = invitation.emergency.as_deref();
+        let shortfall = emergency.and_then(|emergency| emergency.shortfall.as_deref());
+        // A caller who has not asked for it must know, to be able to cancel it.
+        let reminder = emergency.filter(|emergency| emergency.bulletin.is_none());
+        let reminder = reminder.map(|_| Info { emergency: Some(true), ..Info::default() }.to_part(service));
+        let content = reminder
+            .into_iter()
+            .fold(Shortfall::warn(shortfall, content, &context.settings.domain), Content::first_part);
         caller.accept(&mut context.sip(), ours, content);
+        shortfall.into_iter().for_each(|shortfall| shortfall.explain(context, caller));
+        let bulletin = emergency.and_then(|emergency| emergency.bulletin.clone());
+        context.tidings.bulletins.extend(bulletin.map(|bulletin| Bulletin { in_call: self.users(), ..bulletin }));
         self.streams[CALLER.index()].ports = ports;
         let check_at = context.now + context.settings.media_timeout;
         self.stage =
@@ -262,6 +294,9 @@ impl PrivateCall {
     fn handle_timeout(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
         let now = context.now;
         let has_expired = now.expires(&mut self.expires_at);
+        if self.is_connected() && !has_expired && now.expires(&mut self.lapses_at) {
+            self.lapse(context, sessions);
+        }
         match &mut self.stage {
             Stage::Inviting(setup) if has_expired || setup.ring_until.is_some_and(|until| until <= now) => {
                 let clause = terminating::clause(self.service);

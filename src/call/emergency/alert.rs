@@ -1,0 +1,178 @@
+//! An alert by MESSAGE, and cancelling one (TS 24.281 11.2.3, TS 24.379 12.1.3 and 12.1A).
+
+use std::collections::BTreeSet;
+
+use super::{Audience, Bulletin, Case, claim};
+use crate::call::group::{Selection, new_adhoc_group};
+use crate::call::invitation::Party;
+use crate::call::request::{accepts_icsi, entries_among};
+use crate::call::{Accepted, Clause, Desk, Refusal};
+use crate::wire::identity::Identity;
+use crate::wire::multipart::Part;
+use crate::wire::rights::{Alarm, Scope};
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Status};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::presence::Topic;
+
+impl Desk<'_> {
+    /// For a MESSAGE whose info body has an indication.
+    pub(in crate::call) fn take_alert(
+        &mut self,
+        service: Service,
+        party: &Party,
+        message: &Message,
+        info: &Info,
+        parts: Vec<Part>,
+    ) -> Result<Accepted, Refusal> {
+        let clause = clause(service);
+        if !self.settings.hosted_services.contains(&service) {
+            let reason = format_args!("calls.services leaves out {service}");
+            return Err(Refusal::coded(Status::NOT_FOUND, WarningCode::NO_CONTROLLING_FUNCTION, clause, reason));
+        }
+        if !accepts_icsi(message, service) {
+            return Err(Refusal::open(Status::FORBIDDEN, clause, "Accept-Contact lacks the service's ICSI"));
+        }
+        let is_raising = info.indication(Alarm::Alert) == Some(true);
+        if !is_raising && info.urgency().is_raised() {
+            return Err(claim::invalid(service, "only a call can raise an emergency or an imminent peril"));
+        }
+        let (scope, target) = self.determine_target(service, party, info)?;
+        let case = Case { service, scope, party, target: &target, called_alias: None };
+        let mut accepted = Accepted {
+            what: format!("{} has sent an alert or its cancellation", party.user.id),
+            ..Accepted::new(Content::new())
+        };
+        let standing = match is_raising {
+            true => self.raise_alert(&case, info, parts, &mut accepted)?,
+            false => self.cancel_by_message(&case, info, &mut accepted)?,
+        };
+        // 6.3.3.1.19.
+        let (received, bulletin) = (Some(true), case.bulletin());
+        let (alert_received, adhoc_alert_received) =
+            if scope == Scope::Adhoc { (None, received) } else { (received, None) };
+        // Nothing else would say which private alert is meant.
+        let calling_group = Some(target.clone());
+        let info =
+            Info { alert_received, adhoc_alert_received, calling_group, client_id: info.client_id.clone(), ..standing };
+        accepted.receipt = Some(Bulletin { info, audience: Audience::Sender, ..bulletin });
+        Ok(accepted)
+    }
+
+    /// A user has one ad hoc alert at a time, so a second keeps the group of the first.
+    fn determine_target(&mut self, service: Service, party: &Party, info: &Info) -> Result<(Scope, Identity), Refusal> {
+        let directory = self.directory;
+        let own = directory.emergencies.raised_by(&party.user.id).into_iter();
+        let own_adhoc =
+            own.filter(|raised| (raised.service, raised.alarm, raised.scope) == (service, Alarm::Alert, Scope::Adhoc));
+        match (info.adhoc_alert, info.request_uri.clone()) {
+            (Some(true), _) | (Some(false), None) => {
+                let earlier = own_adhoc.map(|raised| raised.target.clone()).next();
+                Ok((Scope::Adhoc, earlier.map_or_else(|| new_adhoc_group(self), Ok)?))
+            }
+            (_, Some(id)) if directory.group(&id).is_some() => Ok((Scope::Group, id)),
+            (_, Some(id)) if directory.user(&id).is_some() => Ok((Scope::Private, id)),
+            (Some(false), Some(id)) => Ok((Scope::Adhoc, id)),
+            (_, Some(id)) if info.alert != Some(true) && !directory.emergencies.on(service, &id).is_empty() => {
+                Ok((Scope::Adhoc, id))
+            }
+            (_, id) => {
+                let reason =
+                    format_args!("{} names no group and no user", id.as_ref().map_or("request-uri", Identity::as_str));
+                Err(Refusal::coded(Status::NOT_FOUND, WarningCode::NO_SUCH_GROUP, clause(service), reason))
+            }
+        }
+    }
+
+    /// Gives what the receipt is to say.
+    fn raise_alert(
+        &self,
+        case: &Case<'_>,
+        info: &Info,
+        mut parts: Vec<Part>,
+        accepted: &mut Accepted,
+    ) -> Result<Info, Refusal> {
+        let (&Case { service, scope, party, target, .. }, user) = (case, &case.party.user.id);
+        let saying = |value| Info::default().indicating(Alarm::Alert, scope, value);
+        let refusal = |code, reason| {
+            Err(Refusal::coded(Status::FORBIDDEN, code, clause(service), format_args!("{target} {reason}")))
+        };
+        let group = self.directory.group(target);
+        match group {
+            Some(group) if group.is_disabled => return refusal(WarningCode::GROUP_DISABLED, "is disabled"),
+            Some(group) if group.is_preconfigured_only => {
+                return refusal(WarningCode::NO_ALERT_ON_PRECONFIGURED_GROUP, "is preconfigured-only");
+            }
+            _ => case.may_raise(Alarm::Alert, self).map_err(|reason| case.forbid(saying(false), reason))?,
+        }
+        if group.is_some() && !self.directory.is_member(user, target) {
+            return refusal(WarningCode::NOT_AFFILIATED, "does not have the sender as a member");
+        }
+        let (mut bulletin, mut audience) = (case.bulletin(), BTreeSet::new());
+        if scope == Scope::Adhoc {
+            audience = Selection::of(service, &entries_among(&parts)?, info, user, self)?.members;
+            audience.extend(case.standing(self).iter().flat_map(|earlier| &earlier.audience).cloned());
+            bulletin.audience = Audience::Users(audience.iter().chain([user]).cloned().collect());
+        }
+        // At max-affiliations the alert still goes out.
+        if group.is_some()
+            && !self.directory.has(self.now, (&party.user, Some(&party.client)), service, Topic::Groups, target)
+        {
+            accepted.changed.extend(self.affiliate_implicitly(service, party, target).then(|| user.clone()));
+        }
+        let report = self.locate(service, user, &mut parts);
+        let alert = case.raise(
+            Alarm::Alert,
+            report.as_ref().and_then(|report| report.place),
+            audience,
+            self,
+            &mut accepted.tidings,
+        );
+        let (organisation, alias) =
+            (party.profile.organisation.clone(), self.active_alias(service, party, info.alias.clone()));
+        let info = Info { organisation, alias, ..bulletin.info.clone() }.indicating(Alarm::Alert, scope, true);
+        accepted.tidings.bulletins.push(Bulletin {
+            info,
+            location: report.map(|report| report.body),
+            alert: Some(alert),
+            ..bulletin
+        });
+        Ok(saying(true))
+    }
+
+    /// Cancels what the sender may of what it asks, and gives how each stands. It is refused only if that is nothing.
+    fn cancel_by_message(&self, case: &Case<'_>, info: &Info, accepted: &mut Accepted) -> Result<Info, Refusal> {
+        let asked = Vec::from_iter(Alarm::ALL.into_iter().filter(|alarm| info.indication(*alarm).is_some()));
+        let (mut standing, mut refusals, mut bulletin) = (Info::default(), Vec::new(), case.bulletin());
+        let (mut has_cleared_alert, mut has_changed_state, tidings) = (false, false, &mut accepted.tidings);
+        for &alarm in &asked {
+            let refusal = case.may_cancel(alarm).err().filter(|_| alarm == Alarm::Alert || case.stands(alarm, self));
+            standing = standing.indicating(alarm, case.scope, refusal.is_some());
+            match refusal {
+                Some(reason) => refusals.push(reason),
+                None if alarm == Alarm::Alert => {
+                    let owner = info.originated_by.as_ref().unwrap_or(&case.party.user.id).clone();
+                    has_cleared_alert = case.clear_alert(owner, &mut bulletin, self, tidings);
+                }
+                None if case.clear(alarm, &case.cancelled(), self, tidings) => {
+                    (bulletin.info, has_changed_state) = (bulletin.info.indicating(alarm, case.scope, false), true);
+                }
+                None => {}
+            }
+        }
+        if refusals.len() == asked.len() {
+            return Err(case.forbid(standing, refusals.join("; ")));
+        }
+        match (has_changed_state && case.scope != Scope::Private, has_cleared_alert) {
+            (true, _) => tidings.for_calls.push(bulletin),
+            (false, true) => tidings.bulletins.push(bulletin),
+            (false, false) => {}
+        }
+        Ok(Info { originated_by: info.originated_by.clone(), ..standing })
+    }
+}
+
+fn clause(service: Service) -> Clause {
+    Clause::of(service, "11.2.3", "12.1.3")
+}

@@ -1,0 +1,154 @@
+//! Telling users of an alert or of a group's state by MESSAGE (TS 24.281 6.3.3.1.10 and 6.3.3.1.11).
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::{Fate, Tidings};
+use crate::call::device::each_device_of;
+use crate::call::{Desk, Names};
+use crate::directory::Raised;
+use crate::sip::Command;
+use crate::wire::identity::Identity;
+use crate::wire::multipart::Part;
+use crate::wire::rights::{Alarm, Scope};
+use crate::wire::service::Service;
+use crate::wire::sip::Content;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
+use crate::wire::xml::presence::Topic;
+
+#[derive(Clone, Debug)]
+pub struct Bulletin {
+    pub service: Service,
+    /// The group, or the user.
+    pub target: Identity,
+    pub(in crate::call) info: Info,
+    pub(in crate::call) location: Option<Part>,
+    /// The one that it announces. No device is told of that twice.
+    pub(in crate::call) alert: Option<Arc<Raised>>,
+    pub(in crate::call) audience: Audience,
+    /// Those who are told within a call instead.
+    pub(in crate::call) in_call: BTreeSet<Identity>,
+    /// The device that has caused it, by user and client ID.
+    pub(in crate::call) sender: Option<(Identity, Arc<str>)>,
+}
+
+/// Of a group's members, only the devices that are affiliated to it are told.
+#[derive(Clone, Debug)]
+pub enum Audience {
+    Members,
+    Users(BTreeSet<Identity>),
+    /// For a receipt.
+    Sender,
+}
+
+impl Bulletin {
+    pub(in crate::call) fn about(service: Service, scope: Scope, target: &Identity) -> Self {
+        let is_private = scope == Scope::Private;
+        Self {
+            service,
+            target: target.clone(),
+            info: Info { calling_group: (!is_private).then(|| target.clone()), ..Info::default() },
+            location: None,
+            alert: None,
+            audience: if is_private { Audience::Users([target.clone()].into()) } else { Audience::Members },
+            in_call: BTreeSet::new(),
+            sender: None,
+        }
+    }
+
+    /// Its bodies, for one user.
+    pub(in crate::call) fn parts_for(&self, user: &Identity) -> impl Iterator<Item = Part> + use<> {
+        let info = Info { request_uri: Some(user.clone()), ..self.info.clone() };
+        [info.to_part(self.service)].into_iter().chain(self.location.clone())
+    }
+}
+
+impl Desk<'_> {
+    /// The requests that carry it. Nobody waits for their responses.
+    pub fn deliver(&mut self, bulletin: &Bulletin, names: &dyn Names) -> Vec<Command> {
+        let (service, directory, mut commands) = (bulletin.service, self.directory, Vec::new());
+        let group = directory.group(&bulletin.target);
+        let users = match &bulletin.audience {
+            Audience::Members => Vec::from_iter(group.into_iter().flat_map(|group| &group.members)),
+            Audience::Users(users) => Vec::from_iter(users),
+            Audience::Sender => Vec::from_iter(bulletin.sender.iter().map(|(user, _)| user)),
+        };
+        for user in users.into_iter().filter_map(|id| directory.user(id)) {
+            let is_sender =
+                |client: &Arc<str>| bulletin.sender.as_ref().is_some_and(|own| (&own.0, &own.1) == (&user.id, client));
+            let is_affiliated = |client: &str| {
+                group.is_none_or(|group| {
+                    directory.has(self.now, (user, Some(client)), service, Topic::Groups, &group.id)
+                })
+            };
+            let mut devices = each_device_of(user, service, self);
+            if let Audience::Sender = bulletin.audience {
+                devices.retain(|device| is_sender(&device.client));
+            } else {
+                devices.retain(|device| is_affiliated(&device.client));
+                if let Some(alert) = &bulletin.alert {
+                    let untold = alert.tell(&user.id, devices.iter().map(|device| device.client.clone()).collect());
+                    devices.retain(|device| untold.contains(&device.client));
+                }
+                devices.retain(|device| !is_sender(&device.client) && !bulletin.in_call.contains(&user.id));
+            }
+            for device in devices {
+                commands.extend(device.message(
+                    service,
+                    Content::new().parts(bulletin.parts_for(&user.id)),
+                    names,
+                    self,
+                ));
+            }
+        }
+        commands
+    }
+
+    /// The alerts that a user may have missed, for when it has logged on or affiliated. Its own are among them, since
+    /// a device that has restarted knows nothing of those.
+    pub fn outstanding_for(&self, user: &Identity) -> Vec<Bulletin> {
+        let (directory, emergencies) = (self.directory, &self.directory.emergencies);
+        if emergencies.count() == 0 {
+            return Vec::new();
+        }
+        let concerns = directory.groups_of(user).iter().map(|group| &group.id).chain([user]);
+        let own_adhoc = emergencies.raised_by(user).into_iter().filter(|raised| raised.scope == Scope::Adhoc);
+        let alerts = concerns
+            .flat_map(|id| emergencies.concerning(id))
+            .chain(own_adhoc)
+            .filter(|raised| raised.alarm == Alarm::Alert);
+        alerts
+            .map(|alert| Bulletin { audience: Audience::Users([user.clone()].into()), ..self.bulletin_of(alert) })
+            .collect()
+    }
+
+    /// 6.3.3.1.15. A private call has a timer of its own.
+    pub fn end_lapsed(&self, tidings: &mut Tidings) {
+        let lapsed = self.directory.emergencies.take_lapsed(self.now);
+        let mut groups = BTreeSet::new();
+        for raised in lapsed.iter().filter(|raised| raised.scope != Scope::Private) {
+            if groups.insert((raised.service.index(), &raised.target)) {
+                let bulletin = Bulletin::about(raised.service, raised.scope, &raised.target);
+                tidings.for_calls.push(Bulletin {
+                    info: bulletin.info.clone().indicating(raised.alarm, raised.scope, false),
+                    ..bulletin
+                });
+            }
+        }
+        tidings.note(lapsed, &Fate::Lapsed);
+    }
+
+    fn bulletin_of(&self, alert: Arc<Raised>) -> Bulletin {
+        let bulletin = Bulletin::about(alert.service, alert.scope, &alert.target);
+        let profile = self.directory.user(&alert.user).and_then(|user| user.profile(alert.service, None));
+        let organisation = profile.and_then(|profile| profile.organisation.clone());
+        let info = Info { calling_user: Some(alert.user.clone()), organisation, ..bulletin.info.clone() };
+        Bulletin {
+            info: info.indicating(Alarm::Alert, alert.scope, true),
+            location: alert.location.map(|place| Report::of_emergency(alert.service, place).body),
+            alert: Some(alert),
+            ..bulletin
+        }
+    }
+}

@@ -1,0 +1,289 @@
+//! Judging one user's claim (TS 24.281 6.3.3.1.12), and carrying it out.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::{Audience, Bulletin, Claim, Fate, Tidings, claim};
+use crate::call::invitation::Party;
+use crate::call::{Clause, Context, Desk, Refusal};
+use crate::directory::Raised;
+use crate::sip::{Rejection, Session};
+use crate::wire::identity::Identity;
+use crate::wire::location::Location;
+use crate::wire::rights::{Alarm, Lack, Scope};
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Name, Status};
+use crate::wire::urgency::Urgency;
+use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
+
+pub struct Case<'a> {
+    pub service: Service,
+    pub scope: Scope,
+    pub party: &'a Party,
+    /// The group, or the other party.
+    pub target: &'a Identity,
+    /// The alias by which that party was called.
+    pub called_alias: Option<&'a Identity>,
+}
+
+#[derive(Debug, Default)]
+pub struct Ruling {
+    pub granted: Option<Claim>,
+    pub shortfall: Option<Box<Shortfall>>,
+}
+
+/// The part of a claim that is refused although its request succeeds (6.3.3.1.17).
+#[derive(Clone, Debug)]
+pub struct Shortfall {
+    service: Service,
+    info: Info,
+    reason: String,
+}
+
+impl Ruling {
+    /// That of a call that has `current`, once this is carried out.
+    pub fn urgency(&self, current: Urgency) -> Urgency {
+        match &self.granted {
+            Some(Claim::Raise { alarm, .. }) => alarm.urgency().max(current),
+            Some(Claim::Cancel { alarm, .. }) if alarm.urgency() == current => Urgency::Normal,
+            _ => current,
+        }
+    }
+}
+
+impl Shortfall {
+    /// For the 200.
+    pub fn warn(this: Option<&Self>, content: Content, domain: &str) -> Content {
+        let warning = this.map(|_| Warning::from(WarningCode::INFO_PENDING));
+        content.headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(domain)))
+    }
+
+    /// After the 200.
+    pub fn explain(&self, context: &mut Context<'_>, session: &mut Session) {
+        session.inform(&mut context.sip(), self.service, self.info.to_part(self.service));
+        context.refusals.push(Refusal::coded(
+            Status::OK,
+            WarningCode::INFO_PENDING,
+            clause(self.service),
+            &self.reason,
+        ));
+    }
+}
+
+impl Case<'_> {
+    /// `current` is the urgency that the call has.
+    pub fn judge(&self, claim: Option<Claim>, current: Urgency, desk: &Desk<'_>) -> Result<Ruling, Refusal> {
+        let saying = |alarm, value| Info::default().indicating(alarm, self.scope, value);
+        let shortfall = |info, reason| Box::new(Shortfall { service: self.service, info, reason });
+        match claim {
+            None => Ok(Ruling::default()),
+            Some(Claim::Raise { alarm: Alarm::ImminentPeril, .. }) if self.scope == Scope::Private => {
+                Err(claim::invalid(self.service, "it claims an imminent peril in a private call"))
+            }
+            Some(Claim::Raise { alarm, with_alert }) => {
+                let no_alert = (alarm == Alarm::Emergency && self.scope != Scope::Adhoc).then_some(false);
+                self.may_raise(alarm, desk)
+                    .map_err(|reason| self.forbid(Info { alert: no_alert, ..saying(alarm, false) }, reason))?;
+                if alarm.urgency() < current {
+                    let info = saying(alarm, false).indicating(Alarm::Emergency, self.scope, true);
+                    let reason = format!("{} is in an emergency already", self.target);
+                    return Ok(Ruling { granted: None, shortfall: Some(shortfall(info, reason)) });
+                }
+                let refusal = match self.scope {
+                    _ if !with_alert => None,
+                    Scope::Adhoc => Some("an ad hoc alert is sent by MESSAGE, before its call".to_owned()),
+                    _ => self.may_raise(Alarm::Alert, desk).err(),
+                };
+                Ok(Ruling {
+                    granted: Some(Claim::Raise { alarm, with_alert: with_alert && refusal.is_none() }),
+                    shortfall: refusal
+                        .map(|reason| shortfall(Info { alert: Some(false), ..saying(alarm, true) }, reason)),
+                })
+            }
+            Some(Claim::Cancel { alarm, alert_of }) => {
+                let refusal = alert_of.as_ref().and_then(|_| self.may_cancel(Alarm::Alert).err());
+                let alert = refusal.as_ref().map(|_| true);
+                if current == alarm.urgency() || self.stands(alarm, desk) {
+                    self.may_cancel(alarm)
+                        .map_err(|reason| self.forbid(Info { alert, ..saying(alarm, true) }, reason))?;
+                }
+                Ok(Ruling {
+                    granted: Some(Claim::Cancel { alarm, alert_of: alert_of.filter(|_| refusal.is_none()) }),
+                    shortfall: refusal.map(|reason| shortfall(Info { alert, ..Info::default() }, reason)),
+                })
+            }
+        }
+    }
+
+    /// Records a granted claim. Gives what the others are to be told, and whether that is news.
+    pub fn enact(
+        &self,
+        claim: Claim,
+        report: Option<Report>,
+        desk: &Desk<'_>,
+        tidings: &mut Tidings,
+    ) -> (Bulletin, bool) {
+        let mut bulletin = self.bulletin();
+        match claim {
+            Claim::Raise { alarm, with_alert } => {
+                let own = |alarm| {
+                    self.standing(desk)
+                        .into_iter()
+                        .find(|raised| raised.alarm == alarm && raised.user == self.party.user.id)
+                };
+                let (is_repeat, earlier_alert) = (own(alarm).is_some(), own(Alarm::Alert));
+                let is_news = !is_repeat || (with_alert && earlier_alert.is_none());
+                let place = report.as_ref().and_then(|report| report.place);
+                if alarm == Alarm::Emergency {
+                    self.clear(Alarm::ImminentPeril, &Fate::Superseded, desk, tidings);
+                }
+                // A private emergency's time starts anew.
+                if !is_repeat || self.scope == Scope::Private {
+                    self.raise(alarm, place, BTreeSet::new(), desk, tidings);
+                }
+                if with_alert {
+                    let alert = earlier_alert
+                        .unwrap_or_else(|| self.raise(Alarm::Alert, place, BTreeSet::new(), desk, tidings));
+                    (bulletin.alert, bulletin.info.organisation) =
+                        (Some(alert), self.party.profile.organisation.clone());
+                }
+                bulletin.info = bulletin.info.raising(alarm.urgency(), self.scope, with_alert);
+                (Bulletin { location: report.map(|report| report.body), ..bulletin }, is_news)
+            }
+            Claim::Cancel { alarm, alert_of } => {
+                let was_raised = self.clear(alarm, &self.cancelled(), desk, tidings);
+                let had_alert = alert_of.is_some_and(|owner| self.clear_alert(owner, &mut bulletin, desk, tidings));
+                bulletin.info = bulletin.info.indicating(alarm, self.scope, false);
+                (bulletin, was_raised || had_alert)
+            }
+        }
+    }
+
+    /// In a private call, those of both parties.
+    pub fn standing(&self, desk: &Desk<'_>) -> Vec<Arc<Raised>> {
+        let on = |target| desk.directory.emergencies.on(self.service, target);
+        let own = Some(&self.party.user.id).filter(|own| self.scope == Scope::Private && *own != self.target);
+        [self.target].into_iter().chain(own).flat_map(on).filter(|raised| self.covers(raised)).collect()
+    }
+
+    pub(super) fn stands(&self, alarm: Alarm, desk: &Desk<'_>) -> bool {
+        self.standing(desk).iter().any(|raised| raised.alarm == alarm)
+    }
+
+    pub(super) fn may_raise(&self, alarm: Alarm, desk: &Desk<'_>) -> Result<(), String> {
+        let names = [self.target].into_iter().chain(self.called_alias);
+        self.party.profile.rights.may_raise(alarm, self.scope, names).map_err(|lack| self.explain(lack))?;
+        let (user, group) =
+            (&self.party.user.id, desk.directory.group(self.target).filter(|_| self.scope == Scope::Group));
+        match group.is_none_or(|group| group.raisers[alarm as usize].includes(user)) {
+            true => Ok(()),
+            false => Err(format!("{} does not allow {user} an {alarm}", self.target)),
+        }
+    }
+
+    pub(super) fn may_cancel(&self, alarm: Alarm) -> Result<(), String> {
+        self.party.profile.rights.may_cancel(alarm, self.scope).map_err(|lack| self.explain(lack))
+    }
+
+    /// 6.3.3.1.13: the body says how things stand.
+    pub(super) fn forbid(&self, info: Info, reason: String) -> Refusal {
+        let rejection = Rejection::because(Status::FORBIDDEN, "user not authorised to raise or cancel this");
+        let content = Content::new().parts([info.to_part(self.service)]);
+        Refusal::new(Rejection { content, ..rejection }, clause(self.service), reason)
+    }
+
+    /// From this user to everyone else concerned, with nothing said yet.
+    pub(super) fn bulletin(&self) -> Bulletin {
+        let mut bulletin = Bulletin::about(self.service, self.scope, self.target);
+        bulletin.info.calling_user = Some(self.party.user.id.clone());
+        Bulletin { sender: Some((self.party.user.id.clone(), self.party.client.clone())), ..bulletin }
+    }
+
+    pub(super) fn raise(
+        &self,
+        alarm: Alarm,
+        location: Option<Location>,
+        audience: BTreeSet<Identity>,
+        desk: &Desk<'_>,
+        tidings: &mut Tidings,
+    ) -> Arc<Raised> {
+        let settings = desk.settings.of(self.service);
+        let lapses_at = match (alarm, self.scope) {
+            (Alarm::Alert, _) => None,
+            (_, Scope::Private) => settings.private_emergency_limit.map(|limit| desk.now + limit),
+            // TNG2 is the group's, and runs from the first who raised it.
+            _ => match self.standing(desk).iter().find(|raised| raised.alarm == alarm) {
+                Some(first) => first.lapses_at,
+                None => settings.group_emergency_limit.map(|limit| desk.now + limit),
+            },
+        };
+        let raised = desk.directory.emergencies.raise(Raised {
+            service: self.service,
+            alarm,
+            scope: self.scope,
+            user: self.party.user.id.clone(),
+            target: self.target.clone(),
+            since: desk.unix_time,
+            lapses_at,
+            location,
+            audience,
+            progress: Default::default(),
+        });
+        tidings.fates.push((raised.clone(), Fate::Raised));
+        raised
+    }
+
+    /// Whoever has raised it. Says whether it stood.
+    pub(super) fn clear(&self, alarm: Alarm, fate: &Fate, desk: &Desk<'_>, tidings: &mut Tidings) -> bool {
+        let goes = |raised: &Raised| raised.alarm == alarm && self.covers(raised);
+        let cleared = [self.target, &self.party.user.id]
+            .map(|target| desk.directory.emergencies.clear(self.service, target, goes));
+        tidings.note(cleared.concat(), fate)
+    }
+
+    /// Says so in the bulletin, which goes to those who had the alert. Says whether it stood.
+    pub(super) fn clear_alert(
+        &self,
+        owner: Identity,
+        bulletin: &mut Bulletin,
+        desk: &Desk<'_>,
+        tidings: &mut Tidings,
+    ) -> bool {
+        let sender = &self.party.user.id;
+        let target = if *self.target == owner { sender } else { self.target };
+        let cleared = desk
+            .directory
+            .emergencies
+            .clear(self.service, target, |raised| raised.alarm == Alarm::Alert && raised.user == owner);
+        if let Some(alert) = cleared.first().filter(|_| self.scope != Scope::Group) {
+            let parties = [&owner].into_iter().chain((self.scope == Scope::Private).then_some(target));
+            bulletin.audience = Audience::Users(alert.audience.iter().chain(parties).cloned().collect());
+        }
+        let originated_by = Some(owner).filter(|owner| owner != sender);
+        bulletin.info =
+            Info { originated_by, ..std::mem::take(&mut bulletin.info) }.indicating(Alarm::Alert, self.scope, false);
+        tidings.note(cleared, &self.cancelled())
+    }
+
+    pub(super) fn cancelled(&self) -> Fate {
+        Fate::CancelledBy(self.party.user.id.clone())
+    }
+
+    fn covers(&self, raised: &Raised) -> bool {
+        let (own, pair) = (&self.party.user.id, (&raised.user, &raised.target));
+        match self.scope {
+            Scope::Private => pair == (own, self.target) || pair == (self.target, own),
+            _ => raised.target == *self.target,
+        }
+    }
+
+    fn explain(&self, lack: Lack) -> String {
+        format!("profile {} {lack}", self.party.profile.name)
+    }
+}
+
+fn clause(service: Service) -> Clause {
+    Clause::of(service, "6.3.3.1.12", "6.3.3.1.13")
+}

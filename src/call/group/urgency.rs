@@ -1,0 +1,168 @@
+//! A group call follows its group's emergency and imminent peril states (TS 24.281 9.2.1.4.7, 9.2.1.4.8).
+
+use std::collections::BTreeSet;
+
+use super::crowd::Crowd;
+use super::{GroupCall, Kind, Purpose, Stage};
+use crate::call::Context;
+use crate::call::emergency::{Audience, Bulletin, Case, Claim, Fate};
+use crate::call::invitation::Party;
+use crate::sip::Leg;
+use crate::wire::control::Priority;
+use crate::wire::identity::Identity;
+use crate::wire::rights::{Alarm, Scope};
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Name};
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
+
+/// What the others have yet to be told.
+pub struct Change {
+    bulletin: Bulletin,
+    former: Urgency,
+    is_news: bool,
+}
+
+impl GroupCall {
+    pub fn urgency(&self) -> Urgency {
+        self.urgency
+    }
+
+    pub fn priority(&self) -> Priority {
+        self.priority
+    }
+
+    /// Records a participant's claim and takes on the state that follows.
+    pub(super) fn enact(
+        &mut self,
+        context: &mut Context<'_>,
+        party: &Party,
+        claim: Claim,
+        report: Option<Report>,
+    ) -> Change {
+        let (is_raising, (desk, tidings)) = (matches!(claim, Claim::Raise { .. }), context.desk_and_tidings());
+        let (bulletin, is_news) =
+            case_of(self.service, self.kind(), party, &self.id).enact(claim, report, &desk, tidings);
+        // Those who are invited from now on are to see whose emergency it is.
+        if is_raising {
+            if self.info.calling_user != bulletin.info.calling_user {
+                (self.info.calling_user, self.info.alias) = (bulletin.info.calling_user.clone(), None);
+            }
+            (self.info.organisation, self.location, self.alert) =
+                (bulletin.info.organisation.clone(), bulletin.location.clone(), bulletin.alert.clone());
+        }
+        Change { bulletin, former: self.follow_state(context), is_news }
+    }
+
+    /// For a state that was changed outside the call: by MESSAGE, or by TNG2.
+    pub(super) fn follow_bulletin(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, bulletin: Bulletin) {
+        let former = self.follow_state(context);
+        self.spread(context, crowd, Change { bulletin, former, is_news: true }, None);
+    }
+
+    /// Gives the urgency that it had.
+    pub(super) fn follow_state(&mut self, context: &mut Context<'_>) -> Urgency {
+        let standing = context.directory.emergencies.on(self.service, &self.id);
+        let raisers = standing.iter().filter(|raised| raised.alarm != Alarm::Alert);
+        self.raisers = raisers.map(|raised| (raised.user.clone(), raised.alarm.urgency())).collect();
+        let former = std::mem::replace(&mut self.urgency, self.raisers.values().copied().max().unwrap_or_default());
+        context.media.set_urgency(self.urgency);
+        let of_user = |user: &Identity| self.raisers.get(user).copied().unwrap_or_default();
+        match &mut self.stage {
+            Stage::New => {}
+            Stage::Gathering(gathering) => {
+                gathering.members.values_mut().for_each(|member| member.urgency = of_user(&member.user))
+            }
+            Stage::Running(arbiter) => arbiter.set_urgency(&mut context.control(&self.policy), self.urgency, of_user),
+        }
+        // TNG3 never runs beside TNG2, and then starts anew.
+        match (former == Urgency::Emergency, self.urgency == Urgency::Emergency) {
+            (_, true) => self.expires_at = None,
+            (true, false) => self.expires_at = self.rules.max_duration.map(|duration| context.now + duration),
+            (false, false) => {}
+        }
+        former
+    }
+
+    /// A change of state goes by re-INVITE to those who are in the call. All else goes by MESSAGE.
+    pub(super) fn spread(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, change: Change, from: Option<Leg>) {
+        let Change { mut bulletin, former, is_news } = change;
+        let (has_changed, scope) = (self.urgency != former, self.kind().scope());
+        if has_changed || self.urgency.is_raised() {
+            bulletin.info = self.restated(bulletin.info, former);
+        }
+        if has_changed {
+            // What is still on its way to the sender would be the last word.
+            let from = from.filter(|leg| crowd.with(*leg, |session| session.has_proposals()) != Some(true));
+            self.joined
+                .keys()
+                .filter(|leg| Some(**leg) != from)
+                .for_each(|leg| self.tell(context, crowd, *leg, &bulletin));
+            if let (Purpose::Group(group), true) = (&self.purpose, self.kind() == Kind::Chat && self.urgency > former) {
+                group.clone().members.iter().for_each(|member| _ = self.invite_user(context, crowd, member, true));
+            }
+            bulletin.in_call = self.users_in_call();
+        } else if scope == Scope::Adhoc && matches!(bulletin.audience, Audience::Members) {
+            bulletin.audience = Audience::Users(self.users_in_call());
+        }
+        context.tidings.bulletins.extend((has_changed || is_news).then_some(bulletin));
+    }
+
+    /// For one who was invited when the call had another urgency.
+    pub(super) fn catch_up(&self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, former: Urgency) {
+        if former != self.urgency {
+            let bulletin = Bulletin::about(self.service, self.kind().scope(), &self.id);
+            let info = Info { calling_user: self.info.calling_user.clone(), ..bulletin.info.clone() };
+            self.tell(context, crowd, leg, &Bulletin { info: self.restated(info, former), ..bulletin });
+        }
+    }
+
+    /// The headers and bodies of an invitation that depend on the urgency, and its info body.
+    pub(super) fn invitation_for(&self, context: &Context<'_>, user: &Identity) -> (Info, Content) {
+        let has_alert = self.alert.as_ref().is_some_and(|alert| alert.is_outstanding());
+        let info = Info { request_uri: Some(user.clone()), ..self.info.clone() };
+        let content = self.passed_on.clone().parts(self.location.clone());
+        let content = match self.urgency {
+            Urgency::Normal => content.headers(Name::ResourcePriority, &self.ordinary_priority),
+            urgency => content
+                .header(Name::ResourcePriority, context.settings.of(self.service).resource_priorities.of(urgency)),
+        };
+        (info.raising(self.urgency, self.kind().scope(), has_alert), content)
+    }
+
+    /// An ad hoc group dies with its call, and then nobody could cancel its state.
+    pub(super) fn end_adhoc_state(&self, context: &mut Context<'_>) {
+        if self.kind() == Kind::Adhoc {
+            let ended =
+                context.directory.emergencies.clear(self.service, &self.id, |raised| raised.alarm != Alarm::Alert);
+            context.tidings.note(ended, &Fate::CallEnded);
+        }
+    }
+
+    /// As things now stand, since one change may have overtaken another.
+    fn restated(&self, info: Info, former: Urgency) -> Info {
+        let info = Info { emergency: None, adhoc_emergency: None, imminent_peril: None, ..info };
+        let alarm = Alarm::of(self.urgency).or(Alarm::of(former));
+        alarm
+            .into_iter()
+            .fold(info, |info, alarm| info.indicating(alarm, self.kind().scope(), self.urgency.is_raised()))
+    }
+
+    fn tell(&self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, bulletin: &Bulletin) {
+        let Some(participant) = self.joined.get(&leg) else { return };
+        let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
+        let content = Content::new()
+            .header(Name::ResourcePriority, priority)
+            .parts(bulletin.parts_for(&participant.party.user.id));
+        crowd.with(leg, |session| session.propose(&mut context.sip(), content));
+    }
+
+    fn users_in_call(&self) -> BTreeSet<Identity> {
+        self.devices.keys().filter(|user| self.has_leg(user)).cloned().collect()
+    }
+}
+
+pub fn case_of<'a>(service: Service, kind: Kind, party: &'a Party, group: &'a Identity) -> Case<'a> {
+    Case { service, scope: kind.scope(), party, target: group, called_alias: None }
+}

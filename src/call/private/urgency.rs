@@ -1,0 +1,106 @@
+//! Raising and cancelling an emergency within a private call (TS 24.281 10.2.2.4.3 and 10.2.2.4.4).
+
+use std::collections::BTreeSet;
+
+use super::{PrivateCall, Stage};
+use crate::call::emergency::{Bulletin, Case, Claim};
+use crate::call::sessions::Sessions;
+use crate::call::streams::Petition;
+use crate::call::{CALLEE, CALLER, Context};
+use crate::sip::{Leg, Reoffer};
+use crate::wire::control::Priority;
+use crate::wire::identity::Identity;
+use crate::wire::rights::{Alarm, Scope};
+use crate::wire::sip::{Content, Name};
+use crate::wire::urgency::Urgency;
+
+impl PrivateCall {
+    pub fn urgency(&self) -> Urgency {
+        self.raised[0].max(self.raised[1])
+    }
+
+    pub fn priority(&self) -> Priority {
+        self.party(CALLER).profile.priority.max(self.party(CALLEE).profile.priority)
+    }
+
+    /// The 200 does not wait for the other party's: one who cannot be reached must not hold an emergency up.
+    pub(super) fn handle_reoffer(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        from: Leg,
+        reoffer: Reoffer,
+    ) {
+        let (to, former) = (if from == CALLER { CALLEE } else { CALLER }, self.urgency());
+        let case = Case {
+            service: self.service,
+            scope: Scope::Private,
+            party: &self.parties[from.index()],
+            target: &self.parties[to.index()].user.id,
+            called_alias: self.called_alias.as_ref().filter(|_| from == CALLER),
+        };
+        let petition = self.streams[from.index()].handle_reoffer(context, sessions.of(from), reoffer, &case, former);
+        let Some(Petition { granted: Some(claim), report, requests_to_send }) = petition else { return };
+        let (desk, tidings) = context.desk_and_tidings();
+        let (bulletin, is_news) = case.enact(claim.clone(), report, &desk, tidings);
+        match claim {
+            Claim::Raise { alarm, .. } => {
+                self.raised[from.index()] = alarm.urgency();
+                self.lapses_at =
+                    context.settings.of(self.service).private_emergency_limit.map(|limit| context.now + limit);
+            }
+            Claim::Cancel { alarm: Alarm::Emergency, .. } => (self.raised, self.lapses_at) = Default::default(),
+            Claim::Cancel { .. } => return,
+        }
+        self.apply_urgency(context);
+        // What is still on its way to the sender would be the last word.
+        if self.urgency() != former && sessions.of(from).has_proposals() {
+            self.tell(context, sessions, from, &bulletin);
+        }
+        if is_news || self.urgency() != former {
+            self.tell(context, sessions, to, &bulletin);
+            context.tidings.bulletins.push(Bulletin { in_call: self.users(), ..bulletin });
+        }
+        if let (Stage::Arbitrated(arbiter), true) = (&mut self.stage, requests_to_send) {
+            arbiter.request(&mut context.control(&context.settings.of(self.service).control), from);
+        }
+    }
+
+    /// The emergency has reached its time limit.
+    pub(super) fn lapse(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) {
+        self.raised = Default::default();
+        self.apply_urgency(context);
+        for leg in [CALLER, CALLEE] {
+            let mut bulletin = Bulletin::about(self.service, Scope::Private, &self.party(leg).user.id);
+            bulletin.info.emergency = Some(false);
+            self.tell(context, sessions, leg, &bulletin);
+        }
+    }
+
+    pub(super) fn users(&self) -> BTreeSet<Identity> {
+        self.parties.iter().map(|party| party.user.id.clone()).collect()
+    }
+
+    fn apply_urgency(&mut self, context: &mut Context<'_>) {
+        let (urgency, parties) = (self.urgency(), self.parties.iter().zip(self.raised));
+        context.media.set_urgency(urgency);
+        if let Stage::Arbitrated(arbiter) = &mut self.stage {
+            let of_user = |user: &_| {
+                parties
+                    .clone()
+                    .filter(|(party, _)| party.user.id == *user)
+                    .map(|(_, own)| own)
+                    .max()
+                    .unwrap_or_default()
+            };
+            arbiter.set_urgency(&mut context.control(&context.settings.of(self.service).control), urgency, of_user);
+        }
+    }
+
+    fn tell(&self, context: &mut Context<'_>, sessions: &mut Sessions, leg: Leg, bulletin: &Bulletin) {
+        let priority = context.settings.of(self.service).resource_priorities.of(self.urgency());
+        let content =
+            Content::new().header(Name::ResourcePriority, priority).parts(bulletin.parts_for(&self.party(leg).user.id));
+        sessions.of(leg).propose(&mut context.sip(), content);
+    }
+}

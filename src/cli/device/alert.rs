@@ -1,0 +1,55 @@
+//! Sending or cancelling an alert from the command line, and waiting for its receipt.
+
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::report::Report;
+use super::screen::Screen;
+use crate::client::core::AlertAction;
+use crate::client::{Alert, AlertOptions, Client, ClientError, Events, Update};
+use crate::wire::identity::Identity;
+
+/// An emergency call that is to follow waits no longer than this.
+const RECEIPT_TIME: Duration = Duration::from_secs(2);
+
+pub struct Errand {
+    pub action: AlertAction,
+    pub options: AlertOptions,
+    /// Whose alert it is.
+    pub owner: Identity,
+}
+
+impl Errand {
+    /// Gives the receipt, if one comes. A refusal has been shown.
+    pub async fn run(
+        &self,
+        client: &Client,
+        events: &mut Events,
+        screen: &mut Screen,
+    ) -> Result<Option<Box<Alert>>, ClientError> {
+        let is_raising = self.action == AlertAction::Raise;
+        let options = self.options.clone();
+        let outcome = if is_raising { client.alert(options).await } else { client.cancel_alert(options).await };
+        outcome.inspect_err(|error| screen.show(Report::of_error("alert-refused", error)))?;
+        let receipt = async {
+            while let Some(update) = events.next().await {
+                Report::of_client(&update).into_iter().for_each(|report| screen.show(report));
+                match update {
+                    Update::Alert(alert) if alert.user == self.owner && alert.cancelled_by.is_none() == is_raising => {
+                        return Some(alert);
+                    }
+                    Update::Call(call, _) => call.hang_up().await,
+                    _ => {}
+                }
+            }
+            None
+        };
+        let receipt = tokio::time::timeout(RECEIPT_TIME, receipt).await.ok().flatten();
+        if receipt.is_none() {
+            let words = "The server has accepted it, but has sent no receipt for it";
+            screen.show(Report::new("notice", words.to_owned(), json!({ "text": words })));
+        }
+        Ok(receipt)
+    }
+}

@@ -1,0 +1,101 @@
+//! The sections about urgency: `[emergency]`, `[dscp]` and `[pcf]`.
+
+use std::net::SocketAddr;
+
+use super::section::Section;
+use super::server::TIMER;
+use super::value::SocketAddress;
+use crate::call::ServiceSettings;
+use crate::transport::tls::Tls;
+use crate::wire::sip::parse_ip;
+use crate::wire::urgency::{Dscp, Urgency};
+
+#[derive(Clone, Debug)]
+pub struct PcfSettings {
+    /// The API root.
+    pub url: ServiceUrl,
+    /// Where the PCF reaches us, and what we bind for that.
+    pub notify_url: ServiceUrl,
+    pub listen: SocketAddr,
+    pub dnn: Option<String>,
+    pub video_kilobits: u32,
+    pub tls: Tls,
+}
+
+#[derive(Clone, Debug)]
+pub struct ServiceUrl {
+    /// The scheme and the authority.
+    pub origin: String,
+    /// With no slash at its end.
+    pub path: String,
+    pub host: String,
+    pub port: u16,
+    pub is_secure: bool,
+}
+
+impl ServiceUrl {
+    pub fn parse(text: &str) -> Option<Self> {
+        let url: http::Uri = text.parse().ok()?;
+        let (scheme, authority) =
+            (url.scheme_str().filter(|scheme| ["http", "https"].contains(scheme))?, url.authority()?);
+        let (host, is_secure) = (authority.host(), scheme == "https");
+        let port = match authority.as_str().strip_prefix(host).filter(|_| !host.is_empty() && url.query().is_none())? {
+            "" => {
+                if is_secure {
+                    443
+                } else {
+                    80
+                }
+            }
+            _ => authority.port_u16().filter(|port| *port > 0)?,
+        };
+        let (origin, path) = (format!("{scheme}://{authority}"), url.path().trim_end_matches('/').to_owned());
+        Some(Self { origin, path, host: host.trim_matches(['[', ']']).to_owned(), port, is_secure })
+    }
+}
+
+/// A key holds for both services, and wins over their documents. Gives the number of reserved calls.
+pub fn read_emergency(mut section: Section<'_>, services: &mut [ServiceSettings; 2]) -> usize {
+    let values = ["normal-resource-priority", "imminent-peril-resource-priority", "emergency-resource-priority"]
+        .map(|key| section.get(key));
+    let [group_limit, private_limit] =
+        ["group-time-limit", "private-time-limit"].map(|key| section.duration(key, TIMER));
+    for service in services {
+        for (own, value) in service.resource_priorities.0.iter_mut().zip(values.clone()) {
+            *own = value.unwrap_or_else(|| own.clone());
+        }
+        service.group_emergency_limit = group_limit.or(service.group_emergency_limit);
+        service.private_emergency_limit = private_limit.or(service.private_emergency_limit);
+    }
+    let reserved = section.number("reserved-calls", 0..=1_000_000).unwrap_or(1000);
+    section.finish();
+    reserved
+}
+
+pub fn read_dscp(mut section: Section<'_>) -> Dscp {
+    let mut dscp = Dscp::default();
+    let keys = Urgency::ALL.map(Urgency::name).into_iter().chain(["signalling"]);
+    for (key, own) in keys.zip([&mut dscp.normal, &mut dscp.imminent_peril, &mut dscp.emergency, &mut dscp.signalling])
+    {
+        *own = section.number(key, 0..=Dscp::HIGHEST).unwrap_or(*own);
+    }
+    section.finish();
+    dscp
+}
+
+/// Its TLS is yet to be filled in.
+pub fn read_pcf(mut section: Section<'_>) -> Option<PcfSettings> {
+    if section.is_empty() {
+        return None;
+    }
+    let url = section.require("url", "\"http://pcf.example.org:7777\"");
+    let notify_url: Option<ServiceUrl> = section.require("notify-url", "\"http://192.0.2.10:7778\"");
+    let own = notify_url.as_ref().and_then(|url| Some(SocketAddr::new(parse_ip(&url.host)?, url.port)));
+    if notify_url.is_some() && own.is_none() {
+        section.demand("listen", "\"192.0.2.10:7778\"");
+    }
+    let listen = section.get("listen").map(|SocketAddress(address)| address).or(own);
+    let (dnn, video_kilobits) = (section.get("dnn"), section.number("video-kilobits", 1..=1_000_000).unwrap_or(2500));
+    section.finish();
+    Some(PcfSettings { url: url?, notify_url: notify_url?, listen: listen?, dnn, video_kilobits, tls: Tls::default() })
+}

@@ -1,0 +1,102 @@
+//! The PCF's request to terminate a session (TS 29.514 4.2.5.3). Only the PCF knows a session's URI.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use h2::RecvStream;
+use h2::server::SendResponse;
+use http::header::CONTENT_TYPE;
+use http::{Method, Request, Response, StatusCode};
+use serde_json::{Value, json};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use super::{Shared, read_body};
+use crate::transport::Stream;
+use crate::wire::text::printable;
+
+const MAX_CONNECTIONS: usize = 64;
+const MAX_STREAMS: u32 = 100;
+const MAX_HEADERS_SIZE: u32 = 16 << 10;
+/// For a handshake, and for a request's body.
+const PATIENCE: Duration = Duration::from_secs(5);
+const IDLE_TIME: Duration = Duration::from_secs(60);
+
+pub(super) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
+    const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(place) = places.clone().acquire_owned().await {
+        let Ok((stream, remote)) = listener.accept().await else {
+            tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+            continue;
+        };
+        let shared = shared.clone();
+        tokio::spawn(async move {
+            let outcome = converse(stream, &shared).await;
+            outcome.unwrap_or_else(|error| {
+                tracing::debug!("the connection from {remote} to pcf.listen has ended: {error}")
+            });
+            drop(place);
+        });
+    }
+}
+
+async fn converse(tcp: TcpStream, shared: &Arc<Shared>) -> io::Result<()> {
+    let stream: Box<dyn Stream> = match shared.settings.notify_url.is_secure {
+        true => Box::new(timeout(PATIENCE, shared.settings.tls.accept(tcp)).await??),
+        false => Box::new(tcp),
+    };
+    let handshake = h2::server::Builder::new()
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_header_list_size(MAX_HEADERS_SIZE)
+        .handshake(stream);
+    let (mut connection, mut requests) =
+        (timeout(PATIENCE, handshake).await?.map_err(io::Error::other)?, JoinSet::new());
+    while let Some((request, responder)) =
+        timeout(IDLE_TIME, connection.accept()).await?.transpose().map_err(io::Error::other)?
+    {
+        while requests.try_join_next().is_some() {}
+        requests.spawn(answer(request, responder, shared.clone()));
+    }
+    Ok(())
+}
+
+async fn answer(
+    request: Request<RecvStream>,
+    mut responder: SendResponse<Bytes>,
+    shared: Arc<Shared>,
+) -> Result<(), h2::Error> {
+    let mut response = Response::new(());
+    let Err((status, detail)) = terminate(request, &shared).await else {
+        *response.status_mut() = StatusCode::NO_CONTENT;
+        return responder.send_response(response, true).map(drop);
+    };
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, http::HeaderValue::from_static("application/problem+json"));
+    let problem = json!({ "status": status.as_u16(), "detail": detail });
+    responder.send_response(response, false)?.send_data(problem.to_string().into(), true)
+}
+
+async fn terminate(request: Request<RecvStream>, shared: &Shared) -> Result<(), (StatusCode, &'static str)> {
+    let (head, body) = request.into_parts();
+    let body = timeout(PATIENCE, read_body(body)).await.ok().and_then(Result::ok).unwrap_or_default();
+    let token = head
+        .uri
+        .path()
+        .strip_suffix("/terminate")
+        .and_then(|rest| u128::from_str_radix(rest.rsplit('/').next()?, 16).ok());
+    let session = token.and_then(|token| shared.terminations.get(&token)).map(|session| session.clone());
+    let session = session.ok_or((StatusCode::NOT_FOUND, "no session has this URI"))?;
+    if head.method != Method::POST {
+        return Err((StatusCode::METHOD_NOT_ALLOWED, "it takes POST"));
+    }
+    let info: Value = serde_json::from_slice(&body).unwrap_or_default();
+    let cause = info["termCause"].as_str().ok_or((StatusCode::BAD_REQUEST, "the body is no TerminationInfo"))?;
+    tracing::info!("the PCF has ended a session: {}", printable(cause).take(100).collect::<String>());
+    session.notify_one();
+    Ok(())
+}

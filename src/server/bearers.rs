@@ -1,0 +1,45 @@
+//! Keeping the PCF's sessions in step with a call's streams and its urgency.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::node::Node;
+use super::registry::Handle;
+use crate::call::{Call, Input};
+use crate::outbound::pcf::{AppSession, Bearer, Flow};
+use crate::relay::{CallMedia, Route};
+use crate::sip::{Leg, LegMap};
+
+/// One for each leg that has streams. Each is deleted when it is dropped.
+#[derive(Default)]
+pub struct Bearers(LegMap<AppSession>);
+
+impl Bearers {
+    pub fn follow(&mut self, node: &Node, (handle, call): (Handle, &Call), media: &CallMedia, changed: &mut Vec<Leg>) {
+        let Some(pcf) = &node.pcf else { return };
+        changed.sort();
+        changed.dedup();
+        let (service, (urgency, _)) = (call.service(), call.rank());
+        let flow = |route: Route| Flow {
+            server: SocketAddr::new(node.settings.media_address_for(route.peer_ip), route.port),
+            device: route.peer(),
+        };
+        for &leg in &*changed {
+            let flows = media.routes_of(leg).map(|routes| routes.map(|route| route.map(flow)));
+            let Some(device) = flows.iter().flatten().flatten().next().map(|first| first.device.ip()) else {
+                self.0.remove(leg);
+                continue;
+            };
+            let priority = node.settings.of(service).resource_priorities.of(urgency).clone();
+            let bearer = Bearer { service, urgency, priority, device, flows };
+            if let Some(session) = self.0.get(leg) {
+                session.update(bearer);
+                continue;
+            }
+            let calls = Arc::clone(&node.calls);
+            let on_termination =
+                move || _ = calls.read(handle, |entry| entry.map(|entry| entry.mailbox.post(Input::BearerLost(leg))));
+            self.0.get_or_insert_with(leg, || pcf.open(bearer, on_termination));
+        }
+    }
+}

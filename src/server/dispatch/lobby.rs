@@ -1,0 +1,82 @@
+//! Overload control. Requests that would start something ordinary wait here, behind all other work, and are
+//! refused once they have waited too long. So the server takes on as much as it can finish, and no more.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::sip::Hop;
+use crate::time::Moment;
+use crate::wire::sip::{Message, Method};
+
+/// For each queue, in bytes.
+const MAX_SIZE: usize = 16 << 20;
+/// An overload is over when nothing has been refused for this long.
+const CALM_TIME: Duration = Duration::from_secs(1);
+
+pub struct Lobby {
+    /// Calls, and all else. Neither can starve the other: an emergency may need a log-on first.
+    queues: [Queue; 2],
+    patience: Duration,
+    last_refusal: Option<Moment>,
+}
+
+#[derive(Default)]
+struct Queue {
+    waiting: VecDeque<Waiting>,
+    size: usize,
+}
+
+pub struct Waiting {
+    pub request: Box<Message>,
+    pub source: Hop,
+    since: Moment,
+}
+
+impl Lobby {
+    pub fn new(patience: Duration) -> Self {
+        Self { queues: Default::default(), patience, last_refusal: None }
+    }
+
+    pub fn push(&mut self, now: Moment, request: Box<Message>, source: Hop) {
+        let queue = &mut self.queues[usize::from(request.method() != Method::Invite)];
+        queue.size += size_of(&request);
+        queue.waiting.push_back(Waiting { request, source, since: now });
+    }
+
+    /// One that has waited too long, or for which there is no room.
+    pub fn pop_overdue(&mut self, now: Moment) -> Option<Waiting> {
+        let is_overdue = |queue: &&mut Queue| {
+            queue.size > MAX_SIZE || queue.waiting.front().is_some_and(|first| now.since(first.since) > self.patience)
+        };
+        self.queues.iter_mut().find(is_overdue)?.pop()
+    }
+
+    /// The first of each queue.
+    pub fn pop_next(&mut self) -> impl Iterator<Item = Waiting> + use<> {
+        self.queues.each_mut().map(Queue::pop).into_iter().flatten()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.queues.iter().all(|queue| queue.waiting.is_empty())
+    }
+
+    pub fn note_refusal(&mut self, now: Moment) {
+        self.last_refusal = Some(now);
+    }
+
+    pub fn is_overloaded(&self, now: Moment) -> bool {
+        self.last_refusal.is_some_and(|last| now.since(last) < CALM_TIME)
+    }
+}
+
+impl Queue {
+    fn pop(&mut self) -> Option<Waiting> {
+        self.waiting.pop_front().inspect(|first| self.size -= size_of(&first.request))
+    }
+}
+
+/// It keeps the bytes that arrived, and a copy of their head.
+fn size_of(request: &Message) -> usize {
+    const OVERHEAD: usize = 512;
+    OVERHEAD + 2 * request.head().len() + request.body().len()
+}

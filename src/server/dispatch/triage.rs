@@ -1,0 +1,127 @@
+//! Sorting what arrives, before any body is read: what belongs to a call or may be an emergency goes first.
+
+use super::Dispatcher;
+use super::lobby::Waiting;
+use crate::call::{Clause, lack_of_resources};
+use crate::directory::User;
+use crate::observe::Counter;
+use crate::server::names;
+use crate::server::node::Node;
+use crate::server::rate::Lane;
+use crate::sip::{Hop, Inbound, Rejection};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::sip::{Message, Method, Name, NameAddr};
+use crate::wire::xml::info::Info;
+
+impl Dispatcher {
+    /// The host must go on to call [`Self::serve_waiting`].
+    pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
+        match inbound {
+            Inbound::Message(request, source) if request.status().is_none() && request.method() != Method::Ack => {
+                self.sort(now, request, source)
+            }
+            inbound => {
+                if let Inbound::Malformed(malformed, source) = &inbound {
+                    self.node.counters.count(Counter::SipMalformed);
+                    tracing::debug!("malformed SIP from {}: {}", source.remote, malformed.fault);
+                }
+                self.transactions.handle_inbound(now, inbound);
+            }
+        }
+    }
+
+    /// Refuses the ordinary requests that have waited too long, and takes up to `count` of each kind.
+    pub fn serve_waiting(&mut self, now: Moment, count: usize) {
+        self.refuse_overdue(now);
+        for _ in 0..count {
+            for waiting in self.lobby.pop_next() {
+                match self.transactions.is_crowded() {
+                    true => self.shed(now, waiting),
+                    false => self.transactions.handle_inbound(now, Inbound::Message(waiting.request, waiting.source)),
+                }
+            }
+        }
+    }
+
+    pub fn has_waiting(&self) -> bool {
+        !self.lobby.is_empty()
+    }
+
+    fn sort(&mut self, now: Moment, request: Box<Message>, source: Hop) {
+        let node = &self.node;
+        let is_live =
+            |tag| names::read_tag(node, tag).is_some_and(|(call, _)| node.calls.read(call, |entry| entry.is_some()));
+        let lane = match request.tag_of_to() {
+            Some(tag) if is_live(tag) => Lane::InCall,
+            None if may_be_urgent(node, &request, source) => Lane::Urgent,
+            _ => Lane::Ordinary,
+        };
+        if !node.settings.trusts(source.remote.ip()) && !node.request_rate.admits(now, source.remote.ip(), lane) {
+            node.counters.count(Counter::SipRateLimited);
+            return self.transactions.reject(
+                &request,
+                source,
+                Rejection::unavailable("too many requests from this address"),
+            );
+        }
+        // A core whose probe failed would stop sending us emergencies too.
+        let is_probe = request.method() == Method::Options && !self.transactions.is_crowded();
+        if lane == Lane::Ordinary && request.tag_of_to().is_none() && request.method() != Method::Cancel && !is_probe {
+            self.lobby.push(now, request, source);
+            self.refuse_overdue(now);
+        } else {
+            self.transactions.handle_inbound(now, Inbound::Message(request, source));
+        }
+    }
+
+    fn refuse_overdue(&mut self, now: Moment) {
+        while let Some(waiting) = self.lobby.pop_overdue(now) {
+            self.shed(now, waiting);
+        }
+    }
+
+    /// Without a transaction, so that a refusal leaves nothing behind.
+    fn shed(&mut self, now: Moment, Waiting { request, source, .. }: Waiting) {
+        if self.transactions.knows(&request) {
+            return self.transactions.handle_inbound(now, Inbound::Message(request, source));
+        }
+        if !self.lobby.is_overloaded(now) {
+            tracing::warn!("shard {} is overloaded, and refuses ordinary requests", self.shard);
+        }
+        self.lobby.note_refusal(now);
+        self.node.counters.count(Counter::RequestsOverdue);
+        let rejection = match request.method() {
+            Method::Invite => *lack_of_resources(Clause::sip("21.5.1"), "").rejection,
+            _ => Rejection::unavailable("the server is overloaded"),
+        };
+        self.transactions.reject(&request, source, rejection);
+    }
+}
+
+/// By its Resource-Priority or the look of its body, and by the profile of whom it says that it is from. All of
+/// that is verified later.
+pub fn may_be_urgent(node: &Node, request: &Message, source: Hop) -> bool {
+    let by_header = |service| {
+        node.settings.of(service).resource_priorities.urgency_of(request.list(Name::ResourcePriority)).is_raised()
+    };
+    let claims = match request.method() {
+        Method::Invite => Service::ALL.into_iter().any(by_header) || Info::may_raise_alarm(request.body()),
+        Method::Message => Info::may_raise_alarm(request.body()),
+        _ => false,
+    };
+    let is_asserted = || node.settings.trusts(source.remote.ip()) && request.header(Name::PAssertedIdentity).is_some();
+    claims && {
+        let values = request.list(if is_asserted() { Name::PAssertedIdentity } else { Name::From });
+        values.filter_map(|value| NameAddr::parse(value)?.uri.parse().ok()).any(|identity| has_a_right(node, &identity))
+    }
+}
+
+fn has_a_right(node: &Node, identity: &Identity) -> bool {
+    let directory = &node.directory;
+    let bound =
+        Service::ALL.into_iter().filter_map(|service| directory.user(&directory.bindings.user_of(service, identity)?));
+    let may_raise = |user: &User| user.profiles.iter().flatten().any(|profile| profile.rights.may_raise_any());
+    directory.owner_of(identity).into_iter().chain(directory.user(identity)).chain(bound).any(|user| may_raise(user))
+}

@@ -1,0 +1,91 @@
+//! The emergencies and alerts that a user has raised, as they are stored.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::record::Clocks;
+use crate::directory::{Directory, Raised};
+use crate::wire::identity::Identity;
+use crate::wire::location::Location;
+use crate::wire::rights::{Alarm, Scope};
+use crate::wire::service::Service;
+
+const ALARMS: [(Alarm, &str); 3] =
+    [(Alarm::Alert, "alert"), (Alarm::ImminentPeril, "imminent-peril"), (Alarm::Emergency, "emergency")];
+const SCOPES: [(Scope, &str); 3] = [(Scope::Private, "private"), (Scope::Group, "group"), (Scope::Adhoc, "adhoc")];
+
+/// Its times are Unix milliseconds.
+#[derive(Serialize, Deserialize)]
+struct StoredAlarm {
+    service: String,
+    alarm: String,
+    scope: String,
+    target: String,
+    since: u64,
+    lapses: Option<u64>,
+    /// The latitude and the longitude, as TS 23.032 codes them.
+    location: Option<[u32; 2]>,
+    audience: Vec<String>,
+}
+
+/// `None` if there is nothing to keep. The state of an ad hoc call ends with that call, and so is left out.
+pub fn write(user: &Identity, directory: &Directory, clocks: Clocks) -> Option<String> {
+    let raised = directory.emergencies.raised_by(user);
+    let lasting = raised.iter().filter(|raised| raised.scope != Scope::Adhoc || raised.alarm == Alarm::Alert);
+    let stored = Vec::from_iter(lasting.map(|raised| StoredAlarm::of(raised, clocks)));
+    (!stored.is_empty()).then(|| serde_json::to_string(&stored).expect("it has no map and no number that JSON lacks"))
+}
+
+/// One stands even if its user has left the configuration, since those who were alerted must be able to cancel it.
+pub fn restore(user: &str, json: &str, clocks: Clocks, directory: &Directory) -> Result<(), String> {
+    let stored: Vec<StoredAlarm> = serde_json::from_str(json).map_err(|error| error.to_string())?;
+    for stored in stored {
+        let raised = stored.into_raised(user, clocks).ok_or("a value is not of its kind")?;
+        if raised.scope == Scope::Adhoc
+            || directory.group(&raised.target).is_some()
+            || directory.user(&raised.target).is_some()
+        {
+            tracing::warn!("the {} is outstanding", directory.emergencies.raise(raised));
+        }
+    }
+    Ok(())
+}
+
+impl StoredAlarm {
+    fn of(raised: &Raised, clocks: Clocks) -> Self {
+        Self {
+            service: raised.service.names().prefix.into(),
+            alarm: name_in(ALARMS, raised.alarm),
+            scope: name_in(SCOPES, raised.scope),
+            target: raised.target.to_string(),
+            since: raised.since.as_millis().try_into().unwrap_or(u64::MAX),
+            lapses: raised.lapses_at.map(|at| clocks.stamp(at)),
+            location: raised.location.map(Location::to_codes),
+            audience: raised.audience.iter().map(Identity::to_string).collect(),
+        }
+    }
+
+    fn into_raised(self, user: &str, clocks: Clocks) -> Option<Raised> {
+        Some(Raised {
+            service: Service::named(&self.service)?,
+            alarm: named_in(ALARMS, &self.alarm)?,
+            scope: named_in(SCOPES, &self.scope)?,
+            user: user.parse().ok()?,
+            target: self.target.parse().ok()?,
+            since: Duration::from_millis(self.since),
+            lapses_at: self.lapses.map(|stamp| clocks.moment(stamp)),
+            location: self.location.and_then(Location::from_codes),
+            audience: self.audience.iter().map(|id| id.parse().ok()).collect::<Option<_>>()?,
+            progress: Default::default(),
+        })
+    }
+}
+
+fn name_in<T: PartialEq>(names: [(T, &str); 3], value: T) -> String {
+    names.into_iter().filter(|(own, _)| *own == value).map(|(_, name)| name).collect()
+}
+
+fn named_in<T>(names: [(T, &str); 3], name: &str) -> Option<T> {
+    names.into_iter().find(|(_, own)| *own == name).map(|(value, _)| value)
+}

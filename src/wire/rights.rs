@@ -1,0 +1,202 @@
+//! The rights of a user profile (TS 24.484 8.3 and 9.3). Server and client judge an emergency by the same rules
+//! (TS 24.281 6.3.3.1.12 and 6.2.8.3.1).
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use super::identity::Identity;
+use super::urgency::Urgency;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Rights {
+    pub granted: BTreeSet<Right>,
+    /// In the order of [`Rights::ADDRESSED`].
+    pub recipients: [Recipient; Self::ADDRESSED.len()],
+}
+
+/// To whom an alarm may go.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Recipient {
+    /// `LocallyDetermined` or `UseCurrentlySelectedGroup`.
+    #[default]
+    Any,
+    /// `UsePreConfigured` or `DedicatedGroup`.
+    Only(Identity),
+    /// The document has no such entry.
+    Nobody,
+}
+
+/// What a user can raise.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Alarm {
+    Alert,
+    ImminentPeril,
+    Emergency,
+}
+
+/// Whom an alarm is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Scope {
+    Private,
+    Group,
+    Adhoc,
+}
+
+/// What an INVITE asks for. Its alarm is an emergency or an imminent peril. Only an emergency comes or goes with an
+/// alert.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Claim {
+    Raise { alarm: Alarm, with_alert: bool },
+    Cancel { alarm: Alarm, alert_of: Option<Identity> },
+}
+
+/// Completes "the profile ...".
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Lack {
+    #[error("lacks {0}")]
+    Right(Right),
+    #[error("does not have this one as its {0}")]
+    Recipient(&'static str),
+    #[error("cannot allow imminent peril in a private call")]
+    NoSuchRight,
+}
+
+impl Rights {
+    /// The alarms whose recipient a profile sets, with the key that sets it in the configuration.
+    pub const ADDRESSED: [(Alarm, Scope, &str); 5] = [
+        (Alarm::Emergency, Scope::Private, "emergency-private-recipient"),
+        (Alarm::Alert, Scope::Private, "alert-private-recipient"),
+        (Alarm::Emergency, Scope::Group, "emergency-group"),
+        (Alarm::ImminentPeril, Scope::Group, "imminent-peril-group"),
+        (Alarm::Alert, Scope::Group, "alert-group"),
+    ];
+
+    pub fn require(&self, right: Right) -> Result<(), Lack> {
+        if self.granted.contains(&right) { Ok(()) } else { Err(Lack::Right(right)) }
+    }
+
+    /// The recipient may go by several names, as a user and by an alias.
+    pub fn may_raise<'a>(
+        &self,
+        alarm: Alarm,
+        scope: Scope,
+        names: impl IntoIterator<Item = &'a Identity>,
+    ) -> Result<(), Lack> {
+        self.require(alarm.right_to_raise(scope)?)?;
+        let mut entries = Self::ADDRESSED.into_iter().zip(&self.recipients);
+        match entries.find(|((own_alarm, own_scope, _), _)| (*own_alarm, *own_scope) == (alarm, scope)) {
+            None | Some((_, Recipient::Any)) => Ok(()),
+            Some((_, Recipient::Only(only))) if names.into_iter().any(|name| name == only) => Ok(()),
+            Some(((.., key), _)) => Err(Lack::Recipient(key)),
+        }
+    }
+
+    pub fn may_cancel(&self, alarm: Alarm, scope: Scope) -> Result<(), Lack> {
+        self.require(match (alarm, scope) {
+            (Alarm::Alert, Scope::Adhoc) => Right::CancelAdhocAlert,
+            (Alarm::Alert, _) => Right::CancelAlert,
+            (Alarm::ImminentPeril, _) => Right::CancelImminentPeril,
+            (Alarm::Emergency, Scope::Private) => Right::CancelPrivateEmergency,
+            (Alarm::Emergency, _) => Right::CancelGroupEmergency,
+        })
+    }
+
+    pub fn may_raise_any(&self) -> bool {
+        let scopes = [Scope::Private, Scope::Group, Scope::Adhoc];
+        let mut rights = Alarm::ALL.into_iter().flat_map(|alarm| scopes.map(|scope| alarm.right_to_raise(scope)));
+        rights.any(|right| right.is_ok_and(|right| self.granted.contains(&right)))
+    }
+}
+
+impl Alarm {
+    pub const ALL: [Self; 3] = [Self::Alert, Self::ImminentPeril, Self::Emergency];
+
+    /// `None` for an ordinary call.
+    pub fn of(urgency: Urgency) -> Option<Self> {
+        Self::ALL.into_iter().find(|alarm| urgency.is_raised() && alarm.urgency() == urgency)
+    }
+
+    /// What it makes of a call. An alert leaves one as it is.
+    pub fn urgency(self) -> Urgency {
+        match self {
+            Self::Alert => Urgency::Normal,
+            Self::ImminentPeril => Urgency::ImminentPeril,
+            Self::Emergency => Urgency::Emergency,
+        }
+    }
+
+    fn right_to_raise(self, scope: Scope) -> Result<Right, Lack> {
+        Ok(match (self, scope) {
+            (Self::Alert, Scope::Adhoc) => Right::AdhocAlert,
+            (Self::Alert, _) => Right::Alert,
+            (Self::ImminentPeril, Scope::Private) => return Err(Lack::NoSuchRight),
+            (Self::ImminentPeril, Scope::Group) => Right::ImminentPerilCall,
+            (Self::ImminentPeril, Scope::Adhoc) => Right::ImminentPerilAdhocCall,
+            (Self::Emergency, Scope::Private) => Right::EmergencyPrivateCall,
+            (Self::Emergency, Scope::Group) => Right::EmergencyGroupCall,
+            (Self::Emergency, Scope::Adhoc) => Right::EmergencyAdhocCall,
+        })
+    }
+}
+
+impl fmt::Display for Alarm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if *self == Self::Alert { f.write_str("emergency alert") } else { self.urgency().fmt(f) }
+    }
+}
+
+macro_rules! rights {
+    ($($right:ident = $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub enum Right {
+            $($right,)*
+        }
+
+        impl Right {
+            pub const ALL: &[Self] = &[$(Self::$right,)*];
+
+            /// Its name in TS 24.484, and in the configuration.
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$right => $name,)*
+                }
+            }
+        }
+    };
+}
+
+rights! {
+    PrivateCall = "allow-private-call",
+    PrivateCallParticipation = "allow-private-call-participation",
+    PrivateCallToAnyUser = "allow-private-call-to-any-user",
+    PrivateCallFromAnyUser = "allow-to-receive-private-call-from-any-user",
+    AutomaticCommencement = "allow-automatic-commencement",
+    ManualCommencement = "allow-manual-commencement",
+    ForceAutoAnswer = "allow-force-auto-answer",
+    RevokeTransmit = "allow-revoke-transmit",
+    AdhocCall = "allow-adhoc-group-call",
+    AdhocParticipation = "allow-adhoc-group-call-participation",
+    ModifyAdhocCall = "allow-to-modify-adhoc-group-call-participants-info",
+    SeeAdhocParticipants = "allow-to-recv-adhoc-group-call-participants-info",
+    AffiliateOthers = "allow-request-to-affiliate-other-users",
+    TakeOverAlias = "allow-takeover-functional-alias-other-user",
+    EmergencyPrivateCall = "allow-emergency-private-call",
+    CancelPrivateEmergency = "allow-cancel-private-emergency-call",
+    EmergencyGroupCall = "allow-emergency-group-call",
+    CancelGroupEmergency = "allow-cancel-group-emergency",
+    ImminentPerilCall = "allow-imminent-peril-call",
+    CancelImminentPeril = "allow-cancel-imminent-peril",
+    Alert = "allow-activate-emergency-alert",
+    CancelAlert = "allow-cancel-emergency-alert",
+    EmergencyAdhocCall = "allow-emergency-adhoc-group-call",
+    ImminentPerilAdhocCall = "allow-imminent-peril-adhoc-group-call",
+    AdhocAlert = "allow-activate-adhoc-group-emergency-alert",
+    CancelAdhocAlert = "allow-cancel-adhoc-group-emergency-alert",
+    CallAlertGroup = "allow-to-setup-adhoc-group-call-using-emergency-alert-adhoc-group",
+}
+
+impl fmt::Display for Right {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}

@@ -1,0 +1,138 @@
+//! How urgent a call is, and how that is said to the network: by Resource-Priority and by DSCP.
+
+use std::fmt;
+use std::sync::Arc;
+
+/// The class of a call. A later one goes before an earlier.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Urgency {
+    /// An ordinary call.
+    #[default]
+    Normal,
+    /// Someone is about to be in danger. For group calls only.
+    ImminentPeril,
+    /// A life is in danger.
+    Emergency,
+}
+
+/// A value of that header, such as `mcpttp.15` (RFC 4412, RFC 8101).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ResourcePriority {
+    pub namespace: Arc<str>,
+    pub level: u8,
+}
+
+/// By urgency.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ResourcePriorities(pub [ResourcePriority; Urgency::ALL.len()]);
+
+/// The code points (RFC 2474) with which packets are marked, each from 0 to 63.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Dscp {
+    /// For an ordinary call's media and control. At first 34, AF41.
+    pub normal: u8,
+    /// At first 44, VOICE-ADMIT.
+    pub imminent_peril: u8,
+    /// At first 46, EF.
+    pub emergency: u8,
+    /// For SIP. At first 40, CS5.
+    pub signalling: u8,
+}
+
+/// The IPv4 type of service or IPv6 traffic class that carries a code point.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TrafficClass(pub u8);
+
+impl Urgency {
+    pub(crate) const ALL: [Self; 3] = [Self::Normal, Self::ImminentPeril, Self::Emergency];
+
+    pub(crate) fn index(self) -> usize {
+        self as usize
+    }
+
+    /// As in keys of the configuration, and in JSON.
+    pub(crate) fn name(self) -> &'static str {
+        ["normal", "imminent-peril", "emergency"][self.index()]
+    }
+
+    pub(crate) fn is_raised(self) -> bool {
+        self != Self::Normal
+    }
+}
+
+impl fmt::Display for Urgency {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name().replace('-', " "))
+    }
+}
+
+impl ResourcePriority {
+    /// MCVideo has none of its own.
+    pub const NAMESPACES: [&str; 2] = ["mcpttp", "mcpttq"];
+    pub const HIGHEST_LEVEL: u8 = 15;
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let (namespace, level) = text.trim().split_once('.')?;
+        let is_token = !namespace.is_empty() && namespace.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'-');
+        let level = level.parse().ok().filter(|level| is_token && *level <= Self::HIGHEST_LEVEL)?;
+        Some(Self { namespace: namespace.to_ascii_lowercase().into(), level })
+    }
+}
+
+impl fmt::Display for ResourcePriority {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}", self.namespace, self.level)
+    }
+}
+
+impl ResourcePriorities {
+    pub fn of(&self, urgency: Urgency) -> &ResourcePriority {
+        &self.0[urgency.index()]
+    }
+
+    /// What a header's values ask for. One that two classes share asks for the lower.
+    pub fn urgency_of(&self, values: impl IntoIterator<Item: AsRef<str>>) -> Urgency {
+        let class = |value: ResourcePriority| Urgency::ALL.into_iter().find(|urgency| *self.of(*urgency) == value);
+        values.into_iter().filter_map(|value| class(ResourcePriority::parse(value.as_ref())?)).max().unwrap_or_default()
+    }
+}
+
+impl Default for ResourcePriorities {
+    fn default() -> Self {
+        Self([0, 10, 15].map(|level| ResourcePriority { namespace: ResourcePriority::NAMESPACES[0].into(), level }))
+    }
+}
+
+impl Dscp {
+    pub(crate) const HIGHEST: u8 = 63;
+
+    pub(crate) fn of_media(self, urgency: Urgency) -> TrafficClass {
+        TrafficClass([self.normal, self.imminent_peril, self.emergency][urgency.index()] << 2)
+    }
+
+    pub(crate) fn of_signalling(self) -> TrafficClass {
+        TrafficClass(self.signalling << 2)
+    }
+}
+
+impl Default for Dscp {
+    fn default() -> Self {
+        Self { normal: 34, imminent_peril: 44, emergency: 46, signalling: 40 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_header_asks_for_the_highest_class_that_it_names() {
+        let mut priorities = ResourcePriorities::default();
+        assert_eq!(priorities.urgency_of(["wps.3", "MCPTTP.10", "mcpttp.0"]), Urgency::ImminentPeril);
+        assert_eq!(priorities.urgency_of(["mcpttq.15", "mcpttp.16", "mcpttp", "."]), Urgency::Normal);
+        priorities.0[1] = priorities.0[2].clone();
+        assert_eq!(priorities.urgency_of(["mcpttp.15"]), Urgency::ImminentPeril);
+    }
+}

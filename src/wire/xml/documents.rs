@@ -1,0 +1,97 @@
+//! What both server and client take from user profile and service configuration documents (TS 24.484).
+//! Names are matched in any letter case and at any depth: releases and vendors differ on where things stand.
+
+use roxmltree::Node;
+
+use super::{boolean, text_in};
+use crate::wire::identity::Identity;
+use crate::wire::rights::{Alarm, Recipient, Right, Rights, Scope};
+use crate::wire::service::Service;
+use crate::wire::urgency::{ResourcePriorities, ResourcePriority, Urgency};
+
+pub const IDENTITY: &str = "an identity such as sip:alice@mc.example.org";
+pub const BOOLEAN: &str = "true or false";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    UserProfile,
+    ServiceConfiguration,
+}
+
+/// An element, and what it should hold.
+pub struct Flaw<'a>(pub Node<'a, 'a>, pub &'static str);
+
+/// By its root, whatever its file is called.
+pub fn recognise(root: Node<'_, '_>) -> Option<(Kind, Service)> {
+    let [name, namespace] =
+        [Some(root.tag_name().name()), root.tag_name().namespace()].map(|text| text.unwrap_or_default().to_lowercase());
+    let is_named =
+        |service: &Service| namespace.contains(service.names().prefix) || name.starts_with(service.names().prefix);
+    let kind = match &*name {
+        "mcvideo-user-profile" | "mcptt-user-profile" => Kind::UserProfile,
+        "service-configuration-info" => Kind::ServiceConfiguration,
+        _ => return None,
+    };
+    Some((kind, Service::ALL.into_iter().find(is_named)?))
+}
+
+pub fn all<'a>(node: Node<'a, 'a>, name: &str) -> impl Iterator<Item = Node<'a, 'a>> {
+    node.descendants().skip(1).filter(move |node| node.tag_name().name().eq_ignore_ascii_case(name))
+}
+
+/// The first that is reached through these names.
+pub fn at<'a>(node: Node<'a, 'a>, path: &[&str]) -> Option<Node<'a, 'a>> {
+    path.iter().try_fold(node, |node, name| all(node, name).next())
+}
+
+pub fn attribute<'a>(node: Node<'a, 'a>, name: &str) -> Option<&'a str> {
+    node.attributes().find(|attribute| attribute.name().eq_ignore_ascii_case(name)).map(|found| found.value().trim())
+}
+
+pub fn rights<'a>(profile: Node<'a, 'a>, service: Service) -> Result<Rights, Flaw<'a>> {
+    let mut rights = Rights::default();
+    for right in Right::ALL {
+        for found in all(profile, "actions").flat_map(|actions| all(actions, right.name())) {
+            rights.granted.extend(boolean(text_in(found)).ok_or(Flaw(found, BOOLEAN))?.then_some(*right));
+        }
+    }
+    let group_call = &format!("{service}-group-call");
+    for (recipient, (alarm, scope, _)) in rights.recipients.iter_mut().zip(Rights::ADDRESSED) {
+        let path: &[&str] = match (alarm, scope) {
+            (Alarm::Alert, Scope::Private) => &["PrivateEmergencyAlert", "entry"],
+            (_, Scope::Private) => &["PrivateCall", "EmergencyCall", "entry"],
+            (Alarm::Alert, _) => &[group_call, "EmergencyAlert", "entry"],
+            (Alarm::ImminentPeril, _) => &[group_call, "ImminentPerilCall", "entry"],
+            (Alarm::Emergency, _) => &[group_call, "EmergencyCall", "entry"],
+        };
+        *recipient = at(profile, path).map_or(Ok(Recipient::Nobody), read_recipient)?;
+    }
+    Ok(rights)
+}
+
+/// One that the document leaves out keeps its default.
+pub fn resource_priorities<'a>(configuration: Node<'a, 'a>) -> Result<ResourcePriorities, Flaw<'a>> {
+    let mut priorities = ResourcePriorities::default();
+    for (urgency, priority) in Urgency::ALL.into_iter().zip(&mut priorities.0) {
+        let Some(found) = at(configuration, &["on-network", &format!("{}-resource-priority", urgency.name())]) else {
+            continue;
+        };
+        let parts = ["resource-priority-namespace", "resource-priority-priority"]
+            .map(|name| at(found, &[name]).map_or("", text_in));
+        *priority = ResourcePriority::parse(&parts.join("."))
+            .ok_or(Flaw(found, "a namespace such as mcpttp, and a priority from 0 to 15"))?;
+    }
+    Ok(priorities)
+}
+
+fn read_recipient<'a>(entry: Node<'a, 'a>) -> Result<Recipient, Flaw<'a>> {
+    let named = at(entry, &["uri-entry"]).filter(|named| !text_in(*named).is_empty());
+    match (&*attribute(entry, "entry-info").unwrap_or_default().to_lowercase(), named) {
+        ("locallydetermined" | "usecurrentlyselectedgroup", _) => Ok(Recipient::Any),
+        ("usepreconfigured" | "dedicatedgroup", Some(named)) => {
+            Identity::parse_loosely(text_in(named)).map(Recipient::Only).map_err(|_| Flaw(named, IDENTITY))
+        }
+        ("usepreconfigured" | "dedicatedgroup" | "", _) => Ok(Recipient::Nobody),
+        _ => Err(Flaw(entry, "an entry-info such as LocallyDetermined or UsePreConfigured")),
+    }
+}

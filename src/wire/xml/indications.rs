@@ -1,0 +1,75 @@
+//! The elements of an info body that raise and cancel an alarm. Ad hoc groups have two of their own.
+
+use memchr::memmem;
+
+use super::info::Info;
+use crate::wire::rights::{Alarm, Scope};
+use crate::wire::urgency::Urgency;
+
+impl Info {
+    /// Under either of its names. `Some(false)` cancels.
+    pub fn indication(&self, alarm: Alarm) -> Option<bool> {
+        match alarm {
+            Alarm::Alert => self.alert.max(self.adhoc_alert),
+            Alarm::ImminentPeril => self.imminent_peril,
+            Alarm::Emergency => self.emergency.max(self.adhoc_emergency),
+        }
+    }
+
+    pub fn indicating(mut self, alarm: Alarm, scope: Scope, value: impl Into<Option<bool>>) -> Self {
+        *match (alarm, scope) {
+            (Alarm::Alert, Scope::Adhoc) => &mut self.adhoc_alert,
+            (Alarm::Alert, _) => &mut self.alert,
+            (Alarm::ImminentPeril, _) => &mut self.imminent_peril,
+            (Alarm::Emergency, Scope::Adhoc) => &mut self.adhoc_emergency,
+            (Alarm::Emergency, _) => &mut self.emergency,
+        } = value.into();
+        self
+    }
+
+    /// Says that a call has this urgency. Outside an ad hoc call, an emergency always says whether it has an alert.
+    pub fn raising(self, urgency: Urgency, scope: Scope, with_alert: bool) -> Self {
+        let alert = (urgency == Urgency::Emergency && (with_alert || scope != Scope::Adhoc)).then_some(with_alert);
+        Alarm::of(urgency).into_iter().fold(Self { alert, ..self }, |info, alarm| info.indicating(alarm, scope, true))
+    }
+
+    pub fn urgency(&self) -> Urgency {
+        let raised = Alarm::ALL.into_iter().filter(|alarm| self.indication(*alarm) == Some(true));
+        raised.map(Alarm::urgency).max().unwrap_or_default()
+    }
+
+    /// Whether a body has an indication that is not plainly false. It is not parsed, and may be encrypted.
+    pub fn may_raise_alarm(body: &[u8]) -> bool {
+        /// Enough for an element's attributes and its wrapper.
+        const REACH: usize = 200;
+        const NAMES: [&[u8]; 3] = [b"emergency", b"imminentperil", b"alert"];
+        memmem::find_iter(body, b"-ind").any(|at| {
+            let (before, after) = (&body[..at], &body[at..body.len().min(at + REACH)]);
+            let tag = before.iter().rev().take(REACH).take_while(|octet| **octet != b'<');
+            let opens_indication = NAMES.iter().any(|name| before.ends_with(name)) && tag.last() != Some(&b'/');
+            let content = &after[..memmem::find(after, b"</").unwrap_or(after.len())];
+            let value = content.rsplit(|octet| *octet == b'>').next().unwrap_or_default().trim_ascii();
+            opens_indication && !value.eq_ignore_ascii_case(b"false") && value != b"0"
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_claim_is_seen_without_parsing_even_if_it_is_encrypted() {
+        for (body, expected) in [
+            ("<emergency-ind type='Normal'><mcpttBoolean>true</mcpttBoolean></emergency-ind>", true),
+            ("<m:adhoc-emergency-ind>1</m:adhoc-emergency-ind>", true),
+            ("<alert-ind>false</alert-ind><imminentperil-ind>&#116;rue</imminentperil-ind>", true),
+            ("<alert-ind type='Encrypted'><EncryptedData><CipherValue>ZmFsc2U=</CipherValue>", true),
+            ("<emergency-ind type='Normal'>\n<mcpttBoolean> false </mcpttBoolean>\n</emergency-ind>", false),
+            ("<m:alert-ind>0</m:alert-ind><broadcast-ind>true</broadcast-ind>", false),
+            ("-ind", false),
+        ] {
+            assert_eq!(Info::may_raise_alarm(body.as_bytes()), expected, "{body}");
+        }
+    }
+}

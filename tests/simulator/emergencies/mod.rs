@@ -1,0 +1,131 @@
+//! Emergencies, imminent perils and alerts, and the priority that they get.
+
+mod alerts;
+mod chaos;
+mod groups;
+mod overload;
+mod private;
+mod rights;
+
+use callout::internals::client::core::{Action, AlertAction, Output, UrgencyAction};
+use callout::internals::wire::sip::{Message, Name};
+use callout::{AlertOptions, ClientError, EmergencyStates, Identity, Update, Urgency};
+
+use crate::clients::A_WHILE;
+use crate::groups::{id, world_of};
+use crate::world::{SERVER, World, address_of};
+
+const TO_RAISE: [&str; 8] = [
+    "allow-emergency-private-call",
+    "allow-emergency-group-call",
+    "allow-imminent-peril-call",
+    "allow-activate-emergency-alert",
+    "allow-emergency-adhoc-group-call",
+    "allow-imminent-peril-adhoc-group-call",
+    "allow-activate-adhoc-group-emergency-alert",
+    "allow-to-setup-adhoc-group-call-using-emergency-alert-adhoc-group",
+];
+const TO_CANCEL: [&str; 5] = [
+    "allow-cancel-private-emergency-call",
+    "allow-cancel-group-emergency",
+    "allow-cancel-imminent-peril",
+    "allow-cancel-emergency-alert",
+    "allow-cancel-adhoc-group-emergency-alert",
+];
+const PLACE: &str = "48.8584,2.2945";
+
+/// Responders may raise and cancel everything, and control may only cancel. No client has been added.
+fn bare_world(seed: u64, edits: &[(&str, &str)]) -> World {
+    let granting = |rights: &[&str]| rights.iter().map(|right| format!("{right} = true, ")).collect::<String>();
+    let responder = format!("responder = {{ organisation = 'Fire', {}{}", granting(&TO_RAISE), granting(&TO_CANCEL));
+    let dispatcher = format!("dispatcher = {{ {}", granting(&TO_CANCEL));
+    let own = [("responder = { ", &*responder), ("dispatcher = { ", &dispatcher), ("[media]", "[emergency]\n[media]")];
+    world_of(seed, &[&own, edits].concat())
+}
+
+fn world(edits: &[(&str, &str)], names: &[&'static str]) -> World {
+    let mut world = bare_world(0, edits);
+    names.iter().for_each(|name| world.add_client(name, |config| config.location = PLACE.parse().ok()));
+    world
+}
+
+/// The same, but that responders lack one right.
+fn world_without(right: &str, names: &[&'static str]) -> World {
+    world(&[(&format!("{right} = true, "), "")], names)
+}
+
+fn raise(urgency: Urgency, with_alert: bool) -> Action {
+    Action::Urgency(UrgencyAction::Raise { urgency, with_alert })
+}
+
+fn cancel(alert_of: Option<&str>) -> Action {
+    Action::Urgency(UrgencyAction::Cancel { alert_of: alert_of.map(id) })
+}
+
+impl World {
+    fn alert(&mut self, name: &str, action: AlertAction, options: AlertOptions) {
+        self.with_agent(name, |agent, now| _ = agent.alert(now, action, options));
+        self.run(A_WHILE);
+    }
+
+    /// What a client has been told outside its calls since it was last asked, in short.
+    fn news(&mut self, name: &str) -> Vec<String> {
+        let short = |output| match output {
+            Output::Update(Update::States(_, _, states)) => Some(spell(states)),
+            Output::Update(Update::InEmergency(is_set)) => Some(if is_set { "set" } else { "clear" }.to_owned()),
+            Output::Update(Update::GroupUrgency { urgency, group, .. }) => {
+                Some(format!("{} is {urgency}", name_of(&group)))
+            }
+            Output::Update(Update::Alert(alert)) => Some(match (&alert.cancelled_by, alert.location) {
+                (Some(user), _) => format!("{} cancels {}", name_of(user), name_of(&alert.user)),
+                (None, place) => {
+                    format!("alert of {}{}", name_of(&alert.user), if place.is_some() { " with place" } else { "" })
+                }
+            }),
+            Output::Declared(_, Err(ClientError::Refused(refusal))) => Some(match refusal.warning_code() {
+                Some(code) => format!("{}/{code}", refusal.status()),
+                None => refusal.status().to_string(),
+            }),
+            Output::Declared(_, Err(error)) => Some(error.to_string()),
+            _ => None,
+        };
+        self.outputs(name).into_iter().filter_map(short).collect()
+    }
+
+    fn forget(&mut self, names: &[&str]) {
+        names.iter().for_each(|name| drop((self.outputs(name), self.events(name))));
+        self.sent.clear();
+    }
+
+    /// What the server remembers.
+    fn outstanding(&self) -> Vec<String> {
+        let all = self.node.directory.emergencies.all();
+        all.iter().map(|raised| format!("{} of {}", raised.alarm, name_of(&raised.user))).collect()
+    }
+
+    /// The Resource-Priority of each INVITE that a user has been sent, and of each that it has sent.
+    fn priorities(&self, name: &str) -> [String; 2] {
+        [(SERVER, address_of(name)), (address_of(name), SERVER)].map(|ends| {
+            let packets = self
+                .sent
+                .iter()
+                .filter(|packet| (packet.from, packet.to) == ends && packet.bytes.starts_with(b"INVITE"));
+            let invites = packets.map(|packet| Message::parse(packet.bytes.clone().into()).unwrap());
+            Vec::from_iter(invites.map(|invite| invite.header(Name::ResourcePriority).unwrap_or("-").to_owned()))
+                .join(" ")
+        })
+    }
+}
+
+/// Those that are not in their first state, with the standard's numbers.
+fn spell(EmergencyStates { mvepc, mvepp, mvpea, mvegc, mveg, mvigc, mvig, mvea, .. }: EmergencyStates) -> String {
+    let names = ["MVEPC", "MVEPP", "MVPEA", "MVEGC", "MVEG", "MVIGC", "MVIG", "MVEA"];
+    let numbers = [mvepc as u8, mvepp as u8, mvpea as u8, mvegc as u8, mveg as u8, mvigc as u8, mvig as u8, mvea as u8];
+    let moved = names.into_iter().zip(numbers).filter(|(_, number)| *number > 0);
+    let words = Vec::from_iter(moved.map(|(name, number)| format!("{name}{}", number + 1)));
+    if words.is_empty() { "none".to_owned() } else { words.join(" ") }
+}
+
+fn name_of(id: &Identity) -> &str {
+    id.as_str().trim_start_matches("sip:").trim_end_matches("@mc.example.org")
+}

@@ -1,0 +1,143 @@
+//! The rules of overload, on a server that takes a set time over each ordinary call.
+
+use std::time::Duration;
+
+use callout::Service::McPtt;
+use callout::internals::client::core::{Action, MediaAction};
+use callout::internals::observe::Counter;
+use callout::internals::wire::sip::Name;
+use callout::{AnswerMode, CallOptions, EndReason, Event};
+
+use super::{bare_world, world};
+use crate::clients::{A_WHILE, CALL, SECOND, speech, to};
+use crate::groups::{CREW, crew, id};
+use crate::script::{list, wire};
+use crate::scripted::{PORT, label, script};
+use crate::world::{SERVER, USERS, World};
+
+const SERVICE_TIME: Duration = Duration::from_millis(10);
+/// Calls a second.
+const PEAK: u32 = 100;
+
+fn call(callee: &str) -> CallOptions {
+    to(McPtt, callee).answer_mode(AnswerMode::Automatic)
+}
+
+fn busy_world() -> World {
+    let edits = [("max-calls = 64", "max-calls = 1000"), ("[control]", "[control]\ntalk-time = '1h'")];
+    let mut world = bare_world(0, &edits);
+    USERS[..5].iter().for_each(|name| world.add_client(name, |config| config.max_calls = 1000));
+    world.service_time = SERVICE_TIME;
+    world
+}
+
+/// Hangs up what has connected. Gives how many have, and how many were refused.
+fn settle_up(world: &mut World, name: &str) -> [u32; 2] {
+    let mut counts = [0; 2];
+    for (call, event) in world.events(name) {
+        match event {
+            Event::Connected => counts[0] += u32::from(world.act(name, call, Action::HangUp).is_ok()),
+            Event::Ended(EndReason::Refused(refusal)) if refusal.status() == 500 => counts[1] += 1,
+            Event::Ended(reason) => assert_eq!(reason, EndReason::HungUp),
+            _ => {}
+        }
+    }
+    counts
+}
+
+/// For a second, control offers ordinary calls, alice ten emergencies, and carol talks to dave.
+fn offer(world: &mut World, second: u32, rate: u32) -> [[u32; 2]; 2] {
+    let mut counts = [[0; 2]; 2];
+    for number in 0..rate {
+        world.place("control", call("bob"));
+        if number % (rate / 10) == 0 {
+            world.place("alice", call("bob").emergency());
+        }
+        if number % (rate / 50) == 0 {
+            let frame = speech(second * 50 + number / (rate / 50));
+            world.act("carol", CALL, Action::Media(MediaAction::Send(frame))).unwrap();
+        }
+        world.run(SECOND / rate);
+        for (total, name) in counts.iter_mut().zip(["control", "alice"]) {
+            let [connected, refused] = settle_up(world, name);
+            *total = [total[0] + connected, total[1] + refused];
+        }
+    }
+    counts
+}
+
+#[test]
+fn at_twice_and_five_times_the_peak_every_emergency_connects_and_service_recovers() {
+    for factor in [2, 5] {
+        let mut world = busy_world();
+        world.dial("carol", call("dave").request_to_send());
+        let seconds = Vec::from_iter((0..4).map(|second| offer(&mut world, second, PEAK * factor)));
+        for [[connected, refused], [emergencies, lost]] in &seconds[1..] {
+            assert!(*connected >= PEAK * 8 / 10 && *refused >= PEAK * (factor - 1) * 9 / 10, "{seconds:?}");
+            assert_eq!((*emergencies, *lost), (10, 0));
+        }
+        offer(&mut world, 4, PEAK / 2);
+        assert_eq!(offer(&mut world, 5, PEAK / 2)[0][1], 0, "refused after the overload");
+        world.run(A_WHILE);
+        assert_eq!(world.frames("dave").len(), 6 * 50);
+    }
+}
+
+#[test]
+fn a_claim_in_the_body_alone_goes_first_and_one_without_the_right_buys_nothing() {
+    let claim = "<emergency-ind>true</emergency-ind>";
+    for (name, header, indication, expected) in [
+        ("frank", "", claim, "200"),
+        ("frank", "Resource-Priority: mcpttp.15\n", "", "403"),
+        ("frank", "", "", "500"),
+        ("erin", "Resource-Priority: mcpttp.15\n", claim, "500"),
+    ] {
+        let contact = ("profile = \"responder\"", "profile = 'responder'\ncontact = 'sip:frank@192.0.2.16:5060'");
+        let (mut world, mut caller) = (world(&[contact], &["control", "bob"]), script(name, McPtt));
+        world.service_time = SECOND;
+        (0..12).for_each(|_| _ = world.place("control", call("bob")));
+        world.run(A_WHILE);
+        let parts = [caller.info(&format!("<session-type>private</session-type>{indication}")), list(&["bob"])];
+        let invite =
+            caller.with_parts("INVITE", &format!("Answer-Mode: Auto\n{header}"), &caller.sdp(PORT, None), &parts);
+        world.send(caller.address, SERVER, wire(&invite));
+        world.run(if expected == "500" { SECOND * 4 } else { A_WHILE });
+        let response = world.hear(&caller).remove(0);
+        assert_eq!(
+            (&*label(&response), response.header(Name::RetryAfter).is_some()),
+            (expected, expected == "500"),
+            "{name} {header}"
+        );
+    }
+}
+
+#[test]
+fn an_emergency_has_a_reserve_and_then_displaces_the_lowest_call() {
+    let edits = [("max-calls = 64", "max-calls = 2"), ("[emergency]", "[emergency]\nreserved-calls = 1")];
+    let mut world = world(&edits, &USERS[..5]);
+    world.dial("control", call("dave"));
+    world.dial("carol", call("dave"));
+    world.dial("bob", call("dave"));
+    assert!(world.story("bob").starts_with("Ended(refused with 500"));
+    world.forget(&USERS[..5]);
+    for (callee, displaced) in [("bob", ""), ("carol", "carol"), ("dave", "control")] {
+        world.dial("alice", call(callee).emergency());
+        assert_eq!(world.story("alice"), "Emergency Connected");
+        let has_made_way = |name: &&str| world.story(name).contains("Ended(the call has made way for an emergency)");
+        assert_eq!(String::from_iter(["carol", "control"].into_iter().filter(has_made_way)), displaced);
+    }
+    assert_eq!(world.count(Counter::CallsDisplaced), 2);
+    world.dial("bob", CallOptions::adhoc(McPtt, [id("carol")]).emergency());
+    assert_eq!(world.calls_of("alice").len(), 3, "no emergency makes way for another");
+}
+
+#[test]
+fn an_imminent_peril_has_the_reserve_but_displaces_nothing() {
+    for (reserve, expected) in [(1, "alice bob carol dave"), (0, "carol dave")] {
+        let setting = format!("[emergency]\nreserved-calls = {reserve}");
+        let mut world = world(&[("max-calls = 64", "max-calls = 1"), ("[emergency]", &setting)], &CREW);
+        world.dial("carol", call("dave"));
+        world.dial("alice", crew(McPtt).imminent_peril());
+        assert_eq!((world.present(&CREW), world.count(Counter::CallsDisplaced)), (expected.to_owned(), 0));
+    }
+}

@@ -1,0 +1,212 @@
+//! The emergency private call, and the transitions of TS 24.281 6.2.8.3.
+
+use callout::Service::{McPtt, McVideo};
+use callout::Urgency::Emergency;
+use callout::internals::client::core::{Action, Agent, MediaAction};
+use callout::{AnswerMode, CallOptions, ClientError, Service};
+
+use super::{cancel, raise, world, world_without};
+use crate::clients::{A_WHILE, CALL, SECOND, to};
+use crate::script::{body_of, list};
+use crate::scripted::{PORT, label, script};
+use crate::world::World;
+
+const PAIR: [&str; 2] = ["alice", "bob"];
+
+fn to_bob(service: Service) -> CallOptions {
+    to(service, "bob").answer_mode(AnswerMode::Automatic)
+}
+
+fn in_call(mut world: World, options: CallOptions) -> World {
+    world.dial("alice", options);
+    assert_eq!(world.present(&PAIR), "alice bob");
+    world.forget(&PAIR);
+    world
+}
+
+#[test]
+fn a_call_starts_as_an_emergency_with_or_without_an_alert() {
+    for service in [McVideo, McPtt] {
+        let mut world = world(&[], &PAIR);
+        world.dial("alice", to_bob(service).emergency());
+        assert_eq!(world.news("alice"), ["set", "MVEPC2 MVEPP4", "MVEPC3 MVEPP2"]);
+        assert_eq!(world.news("bob"), ["MVEPP2"]);
+        assert_eq!(world.story("alice"), "Emergency Connected");
+        assert_eq!((&*world.priorities("alice")[1], &*world.priorities("bob")[0]), ("mcpttp.15", "mcpttp.15"));
+        assert_eq!(world.outstanding(), ["emergency of alice"]);
+
+        let mut world = self::world(&[], &PAIR);
+        world.dial("alice", to_bob(service).emergency_with_alert());
+        assert_eq!(world.news("alice"), ["set", "MVEPC2 MVEPP4 MVPEA2", "MVEPC3 MVEPP2 MVPEA3"]);
+        assert_eq!(world.news("bob"), ["MVEPP2", "alert of alice with place"]);
+        assert_eq!(world.outstanding(), ["emergency of alice", "emergency alert of alice"]);
+    }
+}
+
+#[test]
+fn either_party_upgrades_and_cancels() {
+    for (service, [raiser, other]) in [(McVideo, PAIR), (McPtt, ["bob", "alice"])] {
+        let mut world = in_call(world(&[], &PAIR), to_bob(service));
+        assert!(matches!(world.act(raiser, CALL, cancel(None)), Err(ClientError::NotUrgent)));
+        world.does(raiser, raise(Emergency, false));
+        world.does(raiser, cancel(None));
+        assert_eq!(world.news(raiser), ["set", "MVEPC2 MVEPP4", "MVEPC3 MVEPP2", "clear", "MVEPC3 MVEPP3", "none"]);
+        assert_eq!(world.news(other), ["MVEPP2", "none"]);
+        assert_eq!([world.story(raiser), world.story(other)], ["Emergency Normal"; 2]);
+        assert_eq!([&world.priorities(raiser)[1], &world.priorities(other)[0]], ["mcpttp.15 mcpttp.0"; 2]);
+        assert_eq!(world.outstanding(), [""; 0]);
+        world.does(other, Action::HangUp);
+        world.assert_nothing_is_left();
+    }
+}
+
+#[test]
+fn a_cancellation_that_follows_its_upgrade_at_once_leaves_an_ordinary_call() {
+    let mut world = in_call(world(&[], &PAIR), to_bob(McPtt));
+    world.act("alice", CALL, raise(Emergency, false)).unwrap();
+    world.does("alice", cancel(None));
+    assert_eq!(world.news("alice"), ["set", "MVEPC2 MVEPP4", "clear", "MVEPC2 MVEPP3", "MVEPC3 MVEPP3", "none"]);
+    assert_eq!((world.news("bob").pop().unwrap(), world.outstanding().len()), ("none".to_owned(), 0));
+}
+
+#[test]
+fn cancelling_the_call_alone_leaves_the_alert_and_the_emergency_state() {
+    let mut world = in_call(world(&[], &PAIR), to_bob(McVideo).emergency_with_alert());
+    world.does("alice", cancel(None));
+    assert_eq!(world.news("alice"), ["MVEPC3 MVEPP3 MVPEA3", "MVPEA3"]);
+    assert_eq!(world.outstanding(), ["emergency alert of alice"]);
+}
+
+#[test]
+fn the_alert_is_cancelled_with_the_call() {
+    let mut world = in_call(world(&[], &PAIR), to_bob(McVideo).emergency_with_alert());
+    world.does("alice", cancel(Some("alice")));
+    assert_eq!(world.news("alice"), ["clear", "MVEPC3 MVEPP3 MVPEA4", "none"]);
+    assert_eq!(world.news("bob"), ["none", "alice cancels alice"]);
+    assert_eq!(world.outstanding(), [""; 0]);
+}
+
+#[test]
+fn the_other_party_cancels_with_originated_by_and_only_the_raiser_clears_its_emergency_state() {
+    let mut world = in_call(world(&[], &PAIR), to_bob(McVideo).emergency_with_alert());
+    world.does("bob", cancel(Some("alice")));
+    assert_eq!(world.news("bob"), ["MVEPP3", "none"]);
+    assert_eq!(world.news("alice"), ["MVPEA3", "none", "bob cancels alice"]);
+    assert_eq!(world.outstanding(), [""; 0]);
+
+    world.does("alice", Action::HangUp);
+    world.dial("alice", to_bob(McVideo));
+    assert_eq!(world.outstanding(), ["emergency of alice"], "a call in the emergency state is an emergency");
+    world.does("bob", cancel(None));
+    world.does("alice", Action::HangUp);
+    world.with_agent("alice", Agent::clear_emergency_state);
+    world.dial("alice", to_bob(McVideo));
+    assert_eq!((world.present(&PAIR), world.outstanding().len()), ("alice bob".to_owned(), 0));
+}
+
+#[test]
+fn a_refused_or_abandoned_call_goes_back_to_the_first_states() {
+    let expected = ["set", "MVEPC2 MVEPP4 MVPEA2", "none"];
+    let mut world = world_without("allow-emergency-private-call", &PAIR);
+    world.dial("alice", to_bob(McVideo).emergency_with_alert());
+    assert!(world.story("alice").starts_with("Ended(refused with 403"));
+    assert_eq!((world.news("alice"), world.outstanding().len()), (expected.map(String::from).to_vec(), 0));
+    world.dial("alice", to_bob(McVideo));
+    assert_eq!(world.story("alice"), "Connected", "the emergency state must not cost an ordinary call");
+
+    let mut world = self::world(&[], &PAIR);
+    world.dial("alice", to(McVideo, "bob").answer_mode(AnswerMode::Manual).emergency_with_alert());
+    world.does("alice", Action::HangUp);
+    assert_eq!(world.news("alice"), expected);
+}
+
+#[test]
+fn a_refused_upgrade_or_cancellation_leaves_the_call_as_it_was() {
+    let mut world = in_call(world_without("allow-emergency-private-call", &PAIR), to_bob(McPtt));
+    world.does("alice", raise(Emergency, true));
+    assert_eq!(world.news("alice"), ["set", "MVEPC2 MVEPP4 MVPEA2", "none"]);
+    assert_eq!([world.story("alice"), world.story("bob")], ["RequestRefused(403)", ""]);
+
+    let without = world_without("allow-cancel-private-emergency-call", &PAIR);
+    let mut world = in_call(without, to_bob(McPtt).emergency_with_alert());
+    world.does("alice", cancel(Some("alice")));
+    assert_eq!(world.news("alice"), ["clear", "MVEPC3 MVEPP3 MVPEA4", "MVEPC3 MVEPP2 MVPEA3"]);
+    assert_eq!([world.story("alice"), world.story("bob")], ["RequestRefused(403)", ""]);
+    assert_eq!(world.outstanding().len(), 2);
+}
+
+#[test]
+fn warning_149_keeps_the_alert_pending_until_its_info() {
+    let mut world = world_without("allow-activate-emergency-alert", &PAIR);
+    world.dial("alice", to_bob(McVideo).emergency_with_alert());
+    assert_eq!(world.news("alice"), ["set", "MVEPC2 MVEPP4 MVPEA2", "MVEPC3 MVEPP2 MVPEA2", "MVEPC3 MVEPP2"]);
+    assert_eq!(world.story("alice"), "Emergency Connected AlertRefused");
+    assert_eq!((world.news("bob"), world.outstanding()), (vec!["MVEPP2".into()], vec!["emergency of alice".into()]));
+
+    let without = world_without("allow-cancel-emergency-alert", &PAIR);
+    let mut world = in_call(without, to_bob(McPtt).emergency_with_alert());
+    world.does("alice", cancel(Some("alice")));
+    assert_eq!(world.news("alice"), ["clear", "MVEPC3 MVEPP3 MVPEA4", "MVPEA4", "MVPEA3"]);
+    assert_eq!(world.story("alice"), "Normal AlertRefused");
+    assert_eq!(world.outstanding(), ["emergency alert of alice"]);
+}
+
+#[test]
+fn the_info_waits_for_the_ack_and_names_its_package() {
+    let mut world = world_without("allow-activate-emergency-alert", &["bob"]);
+    let mut alice = script("alice", McPtt);
+    let info = alice
+        .info("<session-type>private</session-type><emergency-ind>true</emergency-ind><alert-ind>true</alert-ind>");
+    let invite = alice.with_parts("INVITE", "Answer-Mode: Auto\n", &alice.sdp(PORT, None), &[info, list(&["bob"])]);
+    world.say(&alice, &invite);
+    let ok = world.hear_one(&alice);
+    assert_eq!(label(&ok), "200/149");
+    alice.enter(&ok);
+    world.acknowledge(&mut alice);
+    let info = world.hear_one(&alice);
+    assert!(label(&info) == "INFO" && info.head().contains("Info-Package: g.3gpp.mcptt-info"), "{}", info.head());
+    assert!(body_of(&info).contains("<mcpttBoolean>false</mcpttBoolean></alert-ind>"), "{}", body_of(&info));
+}
+
+#[test]
+fn an_emergency_outlives_its_call_until_it_is_cancelled_or_lapses() {
+    let limit = ("[emergency]", "[emergency]\nprivate-time-limit = '10s'");
+    let mut world = in_call(world(&[limit], &PAIR), to_bob(McPtt).emergency());
+    world.does("bob", Action::HangUp);
+    assert_eq!([world.news("alice"), world.news("bob")], [["MVEPP2"], ["none"]]);
+    world.remove_client("alice");
+    world.add_client("alice", |_| ());
+    world.dial("alice", to_bob(McPtt));
+    assert_eq!(world.story("alice"), "Emergency Connected", "a device that has forgotten is told");
+    world.run(SECOND * 10);
+    assert_eq!((world.story("alice"), world.outstanding().len()), ("Normal".to_owned(), 0));
+}
+
+#[test]
+fn an_emergency_takes_the_floor_even_from_a_dispatcher() {
+    for service in [McVideo, McPtt] {
+        let mut world = world(&[("[control]", "[control]\nvideo-senders = 1")], &["control", "bob"]);
+        world.dial("control", to_bob(service).request_to_send());
+        world.does("bob", raise(Emergency, false));
+        world.forget(&["control", "bob"]);
+        world.media("bob", MediaAction::Request(None));
+        world.run(A_WHILE * 20);
+        let [control, bob] = ["control", "bob"].map(|name| world.story(name));
+        assert!(control.starts_with("Revoked") && bob.contains("Granted"), "{service}: {control} / {bob}");
+        world.media("control", MediaAction::Request(None));
+        assert!(!world.story("bob").contains("Revoked"));
+    }
+}
+
+#[test]
+fn an_emergency_is_exempt_from_the_limits_on_concurrent_calls() {
+    let mut world = world(&[("responder = { ", "responder = { max-private-calls = 1, ")], &["alice", "carol"]);
+    world.add_client("bob", |config| config.max_calls = 1);
+    world.dial("carol", to_bob(McPtt));
+    for service in [McVideo, McPtt] {
+        world.dial("alice", to_bob(service));
+        assert!(world.story("alice").starts_with("Ended(refused"), "{service}");
+    }
+    world.dial("alice", to_bob(McPtt).emergency());
+    assert_eq!(world.story("alice"), "Emergency Connected");
+}
