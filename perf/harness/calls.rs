@@ -44,6 +44,7 @@ pub fn group_set_up(members: u32, calls: u32) -> Result<[f64; 2]> {
         turn: None,
         rings: false,
         is_implicit: true,
+        is_emergency: false,
     };
     let mut generator = Generator::new(plan, &server.config)?;
     while !generator.is_finished() {
@@ -77,6 +78,7 @@ impl OurCalls {
             turn: None,
             rings: true,
             is_implicit: true,
+            is_emergency: false,
         };
         Ok(Self {
             generator: Generator::new(plan, &server.config)?,

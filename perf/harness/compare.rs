@@ -10,7 +10,7 @@ use crate::calls::{self, Cost, FOR_EVER, OurCalls, PeersCalls};
 use crate::media::{self, Bench, Relay, Sample};
 use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::{Heading, Table};
-use crate::{Result, chart};
+use crate::{Result, chart, overload};
 
 const OURS: Relay = Relay::Callout("backend = 'io_uring'");
 const FALLBACK: Relay = Relay::Callout("backend = 'mmsg'");
@@ -24,7 +24,7 @@ const OUR_CALL_RATE: f64 = 3000.0;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// What to measure [default: everything, about seven minutes a round]
+    /// What to measure [default: everything, about ten minutes a round]
     comparisons: Vec<Comparison>,
     #[arg(long, default_value = "5")]
     rounds: u32,
@@ -49,6 +49,8 @@ enum Comparison {
     Scale,
     /// Set-up and fan-out, with 10, 100 and 1,000 members
     Groups,
+    /// Twice and five times the highest call rate, for a minute each
+    Overload,
 }
 
 /// The share of the full load and time that a run uses.
@@ -58,6 +60,10 @@ pub struct Effort(f64);
 impl Effort {
     pub fn count(self, full: u32) -> u32 {
         (f64::from(full) * self.0 * self.0).ceil() as u32
+    }
+
+    pub fn is_smoke(self) -> bool {
+        self.0 < 1.0
     }
 
     pub fn time(self, seconds: f64) -> Duration {
@@ -81,6 +87,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 Comparison::Call => call(&mut table, effort),
                 Comparison::Memory => memory(&mut table, effort),
                 Comparison::Groups => groups(&mut table, effort),
+                Comparison::Overload => overload::compare(&mut table, effort),
                 Comparison::Scale => scale(&mut table, effort),
             }?;
         }
@@ -89,7 +96,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     arguments.chart.iter().try_for_each(|file| Ok(std::fs::write(file, chart::draw(&table))?))
 }
 
-fn heading(work: impl Into<String>, unit: &'static str, against: &'static str, goal: Goal) -> Heading {
+pub fn heading(work: impl Into<String>, unit: &'static str, against: &'static str, goal: Goal) -> Heading {
     Heading { work: work.into(), unit, against, goal }
 }
 

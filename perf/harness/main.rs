@@ -4,7 +4,9 @@
 mod calls;
 mod chart;
 mod compare;
+mod flood;
 mod media;
+mod overload;
 mod plain;
 mod process;
 mod profile;

@@ -92,6 +92,7 @@ impl Bench {
                     turn,
                     rings: false,
                     is_implicit: false,
+                    is_emergency: false,
                 };
                 let (generator, meter) = (Generator::new(plan, &server.config)?, Meter::of(&[&server.process]));
                 (Driver::Callout(generator.into(), server.into()), meter)

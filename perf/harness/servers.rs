@@ -1,6 +1,7 @@
 //! Starting each server afresh.
 
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use callout::Config;
@@ -13,6 +14,7 @@ use crate::process::{Process, SERVER_CORE};
 pub const CALLOUT: &str = env!("CARGO_BIN_EXE_callout");
 pub const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/perf/peers");
 pub const SIP: SocketAddr = loopback(5060);
+pub const MEDIA_PORTS: RangeInclusive<u16> = 20000..=20999;
 const RTPENGINE_CONTROL: SocketAddr = loopback(2223);
 
 pub const fn loopback(port: u16) -> SocketAddr {
@@ -28,11 +30,14 @@ pub struct Callout {
 impl Callout {
     /// `media` is lines for that section of the configuration.
     pub fn start(devices: u32, media: &str) -> Result<Self> {
-        let text = lab_config(SIP, 20000..=20999, devices).replace("[media]\n", &format!("[media]\n{media}\n"));
+        Self::with(lab_config(SIP, MEDIA_PORTS, devices).replace("[media]\n", &format!("[media]\n{media}\n")))
+    }
+
+    pub fn with(text: String) -> Result<Self> {
         let folder = TempDir::new()?;
         let file = folder.path().join("load.toml");
         std::fs::write(&file, &text)?;
-        let process = Process::start(SERVER_CORE, &format!("{CALLOUT} serve --log warn --config {}", file.display()))?;
+        let process = Process::start(SERVER_CORE, &format!("{CALLOUT} serve --log error --config {}", file.display()))?;
         Ok(Self { process: process.listening_on(SIP)?, config: Config::from_toml(&text)?, folder })
     }
 }

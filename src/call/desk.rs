@@ -107,7 +107,9 @@ impl Desk<'_> {
     /// For REGISTER, PUBLISH and MESSAGE.
     pub fn take_notice(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
         match (request.message.method(), event_of(&request.message)) {
-            (Method::Register, _) => self.take_registration(request),
+            (Method::Register, _) => self
+                .take_registration(request)
+                .inspect(|accepted| accepted.changed.iter().for_each(|user| self.doubt_telling(user))),
             (Method::Message, _) => self.take_message(request),
             (_, poc_settings::EVENT) => self.publish_settings(request),
             (_, presence::EVENT) => self.publish_presence(request),

@@ -61,7 +61,7 @@ pub struct ClientConfig {
     pub receive_all: bool,
     /// How to offer speech. An answer follows its offer.
     pub speech_packing: Packing,
-    /// Beyond this many calls, a new ordinary one is answered as busy. At first 16.
+    /// Beyond this many calls, a new one is answered as busy. Less urgent ones do not count. At first 16.
     pub max_calls: usize,
     /// Where we are, for emergency calls and alerts, until [`Client::report_location`](super::Client::report_location)
     /// says otherwise.

@@ -71,6 +71,10 @@ impl Raised {
         clients.retain(|client| !before.contains(client));
         clients
     }
+
+    pub fn forget_telling(&self, user: &Identity) {
+        self.progress.told.lock().unwrap_or_else(PoisonError::into_inner).remove(user);
+    }
 }
 
 impl fmt::Display for Raised {

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::actor::CallActor;
-use super::dispatch::{Dispatcher, LogOn, Output, Work};
+use super::dispatch::{Dispatcher, LogOn, Output, Work, may_be_urgent};
 use super::node::Node;
 use crate::call::Input;
 use crate::observe::Counter;
@@ -177,7 +177,11 @@ impl Inbox for Router {
     }
 
     fn report(&self, inbound: Inbound) {
-        if self.inboxes[self.node.shards.of(inbound.call_id())].try_send(inbound).is_err() {
+        let inbox = &self.inboxes[self.node.shards.of(inbound.call_id())];
+        // Over TCP nobody would repeat what is dropped, so the last quarter is for calls in progress and emergencies.
+        let must_yield = inbox.capacity() < INBOX_LENGTH / 4
+            && matches!(&inbound, Inbound::Message(message, source) if message.tag_of_to().is_none() && !may_be_urgent(&self.node, message, *source));
+        if must_yield || inbox.try_send(inbound).is_err() {
             self.node.counters.count(Counter::SipShed);
         }
     }

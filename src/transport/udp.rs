@@ -17,8 +17,7 @@ use crate::sip::{Hop, Inbound, Transport};
 use crate::wire::sip::MAX_MESSAGE_SIZE;
 use crate::wire::stun;
 
-/// How many datagrams are read before other tasks have their turn. It is enough to empty the socket even
-/// under overload, since the kernel would drop an emergency as readily as anything else.
+/// Enough that under overload reading keeps up, and it is the server that chooses what to refuse, not the kernel.
 const BURST: usize = 512;
 
 pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {

@@ -1,5 +1,6 @@
 //! Starting programs, and a server with the lab's users on free ports.
 
+use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use callout::internals::config::LAB;
 use callout::{Client, ClientConfig, Event, Events};
+use nix::pty::{OpenptyResult, openpty};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
@@ -74,6 +76,17 @@ impl Program {
         // The command holds the pipe open until it is given others.
         command.stdout(Stdio::null()).stderr(Stdio::null());
         Self { child, lines: lines_of(reader), output: String::new(), last_signal: Signal::SIGKILL }
+    }
+
+    /// On a terminal, whose keyboard is given too.
+    pub fn on_terminal(command: &mut Command) -> (Self, File) {
+        let OpenptyResult { master, slave } = openpty(None, None).unwrap();
+        let [input, output, errors] = [(); 3].map(|()| slave.try_clone().unwrap());
+        let (child, keyboard) =
+            (command.stdin(input).stdout(output).stderr(errors).spawn().unwrap(), File::from(master));
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+        let lines = lines_of(keyboard.try_clone().unwrap());
+        (Self { child, lines, output: String::new(), last_signal: Signal::SIGKILL }, keyboard)
     }
 
     /// The next line that holds `text`.
@@ -157,6 +170,8 @@ pub fn lab_config(first: u16, edits: &[(&str, &str)]) -> String {
         assert!(text.contains(from), "the lab has no {from}");
         text = text.replace(from, to);
     }
+    // A host that is busy with other tests is not overloaded.
+    let text = text.replace("[sip]", "[sip]\nmax-queue-delay = '10s'");
     let ports = [5060, 5070, 5071, 5072, 5073, 5061].into_iter().zip(first..);
     let text = ports.fold(text, |text, (from, to)| text.replace(&format!(":{from}"), &format!(":{to}")));
     text.replace("20000-20999", &format!("{}-{}", first + 6, first + Lab::PORTS - 1))

@@ -7,12 +7,15 @@ mod script;
 mod wire_peer;
 
 mod commands;
+mod dscp;
+mod emergencies;
 mod ffmpeg;
 mod groups;
 mod kamailio;
 mod library;
 mod load;
 mod networks;
+mod pcf;
 mod registrar;
 mod server;
 mod sipp;

@@ -16,7 +16,7 @@ fn play(scenarios: [&str; 2], callees: &[&str]) {
                 let (commands, control) = (own + 7, own + 4);
                 lab.run(&format!(
                     "sipp -sf {SCENARIOS}/{scenario}.xml -t {mode} -i 127.0.0.1 -p {port} -bind_local -mi 127.0.0.1 \
-                     -mp {own} -ci 127.0.0.1 -cp {commands} -m {CALLS} -s {service} -key title {title} \
+                     -mp {own} -ci 127.0.0.1 -cp {commands} -m {CALLS} -l 1 -s {service} -key title {title} \
                      -key control {control} -key user {user} -nostdin -timeout 20 -timeout_error {rest}"
                 ))
             };
@@ -26,6 +26,7 @@ fn play(scenarios: [&str; 2], callees: &[&str]) {
             waiting.into_iter().for_each(|callee| drop(callee.finish(0)));
         }
         assert_eq!((lab.counter("calls_connected"), lab.counter("calls_active")), (2 * CALLS, 0));
+        assert_eq!(lab.counter("alarms_outstanding"), 0);
     }
 }
 
@@ -39,4 +40,10 @@ fn sipp_calls_sipp_in_both_services_over_udp_and_tcp() {
 #[ignore = "needs SIPp"]
 fn sipp_plays_an_ad_hoc_caller_and_two_members() {
     play(["adhoc-caller", "adhoc-member"], &["bob", "carol"]);
+}
+
+#[test]
+#[ignore = "needs SIPp"]
+fn sipp_upgrades_a_call_to_an_emergency_and_cancels_it() {
+    play(["emergency-caller", "emergency-callee"], &["bob"]);
 }

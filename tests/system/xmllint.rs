@@ -9,8 +9,9 @@ use callout::internals::client::Captured;
 use callout::internals::connect_with_tap;
 use callout::internals::wire::multipart::parts_of;
 use callout::internals::wire::sip::Message;
-use callout::{CallKind, CallOptions, Client, EndReason, Event, Events};
+use callout::{AlertOptions, CallKind, CallOptions, Client, EndReason, Event, Events, Urgency};
 
+use crate::emergencies::next_alert;
 use crate::groups::id;
 use crate::lab::{Lab, to, until};
 
@@ -98,4 +99,43 @@ async fn conformance_every_xml_body_about_groups_is_valid() {
         until!(events, Event::Connected);
     }
     assert_eq!(BTreeSet::from_iter(bodies.validate(&lab)).len(), 6, "every schema has had its turn");
+}
+
+#[tokio::test]
+#[ignore = "needs xmllint and CONFORMANCE_DATA"]
+async fn conformance_every_xml_body_about_emergencies_is_valid() {
+    let organisation = ("[profiles.responder]", "[profiles.responder]\norganisation = 'Fire & Rescue'");
+    let (lab, bodies) = (Lab::start(&[organisation]), Bodies::default());
+    let ((alice, mut alices), (bob, mut bobs)) =
+        (bodies.connect(&lab, "alice").await, bodies.connect(&lab, "bob").await);
+    for service in [McPtt, McVideo] {
+        bob.affiliate(service, [id("fire-north")]).await.unwrap();
+        let adhoc = AlertOptions::adhoc(service, [id("bob")]);
+        for options in [AlertOptions::to_group(service, id("fire-north")), adhoc.clone()] {
+            alice.alert(options.clone()).await.unwrap();
+            next_alert(&mut bobs).await;
+            alice.cancel_alert(options).await.unwrap();
+            next_alert(&mut bobs).await;
+        }
+        alice.alert(adhoc).await.unwrap();
+        let group = next_alert(&mut bobs).await.group.unwrap();
+        let station = CallOptions::new(service, id("fire-north")).kind(CallKind::Prearranged).imminent_peril();
+        for options in [
+            to(service, "bob").emergency_with_alert(),
+            CallOptions::to_alert_group(service, group).emergency(),
+            station,
+        ] {
+            let call = alice.call(options).await.unwrap();
+            let (answered, _) = until!(bobs, Event::Connected);
+            answered.cancel_emergency_and_alert(id("alice")).await.unwrap();
+            until!(alices, Event::UrgencyChanged(Urgency::Normal, _));
+            answered.hang_up().await;
+            call.hang_up().await;
+            until!(alices, Event::Ended(_));
+            until!(bobs, Event::Ended(_));
+        }
+    }
+    alice.report_location(McPtt, "1,2".parse().unwrap()).await.unwrap();
+    alice.alert(AlertOptions::to_user(McPtt, id("bob"))).await.unwrap();
+    assert!(bodies.validate(&lab).len() > 50);
 }

@@ -13,7 +13,7 @@ use crate::wire::multipart::Part;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
 use crate::wire::sip::Content;
-use crate::wire::xml::info::Info;
+use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::location::Report;
 use crate::wire::xml::presence::Topic;
 
@@ -89,7 +89,7 @@ impl Desk<'_> {
                 devices.retain(|device| is_affiliated(&device.client));
                 if let Some(alert) = &bulletin.alert {
                     let untold = alert.tell(&user.id, devices.iter().map(|device| device.client.clone()).collect());
-                    devices.retain(|device| untold.contains(&device.client));
+                    devices.retain(|device| untold.contains(&device.client) || bulletin.info.urgency().is_raised());
                 }
                 devices.retain(|device| !is_sender(&device.client) && !bulletin.in_call.contains(&user.id));
             }
@@ -108,18 +108,33 @@ impl Desk<'_> {
     /// The alerts that a user may have missed, for when it has logged on or affiliated. Its own are among them, since
     /// a device that has restarted knows nothing of those.
     pub fn outstanding_for(&self, user: &Identity) -> Vec<Bulletin> {
+        let bulletin_of = |alert: Arc<Raised>| {
+            let own_target = (alert.scope == Scope::Private && alert.user == *user).then(|| alert.target.clone());
+            let mut bulletin = Bulletin { audience: Audience::Users([user.clone()].into()), ..self.bulletin_of(alert) };
+            if own_target.is_some() {
+                (bulletin.info.session_type, bulletin.info.calling_group) = (Some(SessionType::Private), own_target);
+            }
+            bulletin
+        };
+        self.alerts_for(user).into_iter().map(bulletin_of).collect()
+    }
+
+    /// A device that registers may have restarted, or been out of reach when it was told.
+    pub fn doubt_telling(&self, user: &Identity) {
+        self.alerts_for(user).iter().for_each(|alert| alert.forget_telling(user));
+    }
+
+    fn alerts_for(&self, user: &Identity) -> Vec<Arc<Raised>> {
         let (directory, emergencies) = (self.directory, &self.directory.emergencies);
         if emergencies.count() == 0 {
             return Vec::new();
         }
         let concerns = directory.groups_of(user).iter().map(|group| &group.id).chain([user]);
-        let own_adhoc = emergencies.raised_by(user).into_iter().filter(|raised| raised.scope == Scope::Adhoc);
-        let alerts = concerns
+        let own = emergencies.raised_by(user).into_iter().filter(|raised| raised.scope != Scope::Group);
+        concerns
             .flat_map(|id| emergencies.concerning(id))
-            .chain(own_adhoc)
-            .filter(|raised| raised.alarm == Alarm::Alert);
-        alerts
-            .map(|alert| Bulletin { audience: Audience::Users([user.clone()].into()), ..self.bulletin_of(alert) })
+            .chain(own)
+            .filter(|raised| raised.alarm == Alarm::Alert)
             .collect()
     }
 

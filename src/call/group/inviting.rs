@@ -26,7 +26,7 @@ pub struct Invitee {
     pub deadline: Moment,
     has_responded: bool,
     /// As its invitation said.
-    urgency: Urgency,
+    pub urgency: Urgency,
 }
 
 impl GroupCall {

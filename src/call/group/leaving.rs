@@ -45,7 +45,7 @@ impl GroupCall {
         let release = match self.kind() {
             _ if user != self.initiator => None,
             Kind::Adhoc if bye.is_some_and(asks_for_release) => Some(Release::ByInitiator),
-            _ if self.conference.is_present(&user) => None,
+            _ if self.conference.is_present(&user) || self.raisers.keys().any(|raiser| *raiser != user) => None,
             kind if self.is_broadcast() || (kind == Kind::Prearranged && self.rules.ends_with_initiator) => {
                 Some(Release::InitiatorLeft)
             }

@@ -102,7 +102,10 @@ impl GroupCall {
             if let (Purpose::Group(group), true) = (&self.purpose, self.kind() == Kind::Chat && self.urgency > former) {
                 group.clone().members.iter().for_each(|member| _ = self.invite_user(context, crowd, member, true));
             }
-            bulletin.in_call = self.users_in_call();
+            let invited =
+                self.ringing.values().filter(|invitee| invitee.urgency == self.urgency).map(|invitee| &invitee.party);
+            let parties = self.joined.values().map(|participant| &participant.party).chain(invited);
+            bulletin.in_call = parties.map(|party| party.user.id.clone()).collect();
         } else if scope == Scope::Adhoc && matches!(bulletin.audience, Audience::Members) {
             bulletin.audience = Audience::Users(self.users_in_call());
         }

@@ -246,6 +246,11 @@ impl Call {
         ])
     }
 
+    /// Its urgency, or that which it has asked for.
+    pub fn rank(&self) -> Urgency {
+        if let Stage::Calling(attempt) = &self.stage { attempt.opening.urgency } else { self.stake.urgency }
+    }
+
     pub fn plane(&self) -> Option<&Plane> {
         if let Stage::Connected(plane) = &self.stage { Some(plane) } else { None }
     }

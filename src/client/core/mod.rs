@@ -66,8 +66,6 @@ const NO_CALL: CallId = CallId(0);
 /// Owns those about groups, aliases and the location.
 const PRESENCE: CallId = CallId(u64::MAX);
 const ALERTS: CallId = CallId(u64::MAX - 1);
-/// How many urgent calls are taken beyond `max_calls`.
-const URGENT_RESERVE: usize = 16;
 const LEG: Leg = Leg(0);
 const SESSION_INTERVAL: Duration = Duration::from_secs(1800);
 /// For one request: one by a core, one by the server, and one for a stale nonce.
@@ -348,8 +346,10 @@ impl Agent {
         let id = self.next_id();
         let (call, particulars) = Call::receive(&mut self.context(now, id), invite)?;
         let (urgency, max_calls) = (particulars.urgency, self.device.config.max_calls);
-        let reserve = if urgency.is_raised() && max_calls > 0 { URGENT_RESERVE } else { 0 };
-        if self.calls.len() >= max_calls.saturating_add(reserve) {
+        // Only the calls that are at least as urgent stand in its way.
+        if self.calls.len() >= max_calls
+            && self.calls.values().filter(|call| call.rank() >= urgency).count() >= max_calls
+        {
             return Err(Rejection::because(Status::BUSY_HERE, "the device has no room for another call"));
         }
         self.calls.insert(id, call.into());

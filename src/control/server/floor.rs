@@ -154,7 +154,7 @@ impl Talker {
         for listener in to {
             let taken = ControlMessage::new(Kind::FloorTaken)
                 .with(field::SENDER, &room.member(self.request.member).user)
-                .with(field::PERMISSION_TO_REQUEST, &room.member(listener).may_send)
+                .with(field::PERMISSION_TO_REQUEST, &room.member(listener).may_ask())
                 .with(field::SEQUENCE, &sequence);
             let taken = room.with_indicator(context, listener, taken).with(field::AUDIO_SSRC, &self.ssrc);
             room.send_reliably(context, listener, self.request.member, taken);

@@ -90,6 +90,13 @@ pub struct Member {
     pub max_streams: Option<u32>,
 }
 
+impl Member {
+    /// One who has raised the call is heard even in a broadcast.
+    fn may_ask(&self) -> bool {
+        self.may_send || self.urgency.is_raised()
+    }
+}
+
 /// When a sender's RTP has arrived since it was permitted.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Activity {
@@ -189,7 +196,7 @@ impl Arbiter {
         if let Machine::Transmissions(transmissions) = &mut self.machine {
             transmissions.restart_reception_timer(context);
         }
-        let Some(implicit) = implicit.filter(|implicit| self.room.member(implicit.member).may_send) else {
+        let Some(implicit) = implicit.filter(|implicit| self.room.member(implicit.member).may_ask()) else {
             self.room.fall_idle(context);
             return None;
         };
@@ -208,7 +215,7 @@ impl Arbiter {
 
     /// The implicit request of a re-INVITE.
     pub fn request(&mut self, context: &mut Context<'_>, member: Leg) {
-        if self.room.has(member) && self.room.member(member).may_send {
+        if self.room.has(member) && self.room.member(member).may_ask() {
             let request = self.room.request_of(member, Priority(u8::MAX));
             with_rules!(&mut self.machine, rules => rules.request(&mut self.room, context, request, Delivery::Repeated));
         }

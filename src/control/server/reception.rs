@@ -198,7 +198,7 @@ impl Transmission {
         let mode = if is_sent { ReceptionMode::Automatic } else { ReceptionMode::Manual };
         let notification = self
             .message(Kind::MediaTransmissionNotification, context)
-            .with(field::PERMISSION_TO_REQUEST, &room.member(to).may_send)
+            .with(field::PERMISSION_TO_REQUEST, &room.member(to).may_ask())
             .with(field::RECEPTION_MODE, &mode);
         let notification = room.with_indicator(context, to, notification);
         room.send_reliably(context, to, self.request.member, notification);

@@ -200,7 +200,7 @@ impl Room {
     /// The request in `message`, unless the member must rest, or may not send at all and has been told so.
     pub fn screen(&self, context: &mut Context<'_>, from: Leg, message: &ControlMessage) -> Option<Request> {
         let member = self.member(from);
-        let cause = match (self.seats.len(), member.may_send) {
+        let cause = match (self.seats.len(), member.may_ask()) {
             (_, false) => Cause::RECEIVE_ONLY,
             (0 | 1, _) => Cause::ONLY_ONE_PARTICIPANT,
             // It will repeat its request.

@@ -72,7 +72,10 @@ impl Pcf {
     pub fn start(settings: PcfSettings, counters: Arc<Counters>) -> io::Result<(Self, PcfThread)> {
         let listener = transport::listen(settings.listen)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
+        let listener = {
+            let _entered = runtime.enter();
+            tokio::net::TcpListener::from_std(listener)?
+        };
         let shared =
             Arc::new(Shared { client: Client::new(&settings, counters), settings, terminations: DashMap::new() });
         let ((sender, openings), (stopper, stop)) = (mpsc::unbounded_channel(), oneshot::channel());

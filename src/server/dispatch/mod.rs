@@ -11,6 +11,7 @@ use std::sync::Arc;
 use rand::rngs::StdRng;
 
 use self::lobby::Lobby;
+pub use self::triage::may_be_urgent;
 use super::names;
 use super::node::Node;
 use super::registry::Handle;

@@ -1,10 +1,7 @@
 //! The timers of transactions, and the table that keeps them in order.
 
-use std::collections::BTreeSet;
-use std::hash::Hash;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
-
-use foldhash::HashMap;
 
 use crate::time::Moment;
 
@@ -59,13 +56,14 @@ impl Schedule {
 
 /// Transactions by key. Each has a deadline, so none can stay for ever.
 pub struct Table<Key, Transaction> {
-    entries: HashMap<Key, (Schedule, Transaction)>,
+    /// Not a hash table: growing one of a million entries would stall the shard until its socket overflows.
+    entries: BTreeMap<Key, (Schedule, Transaction)>,
     deadlines: BTreeSet<(Moment, Key)>,
 }
 
-impl<Key: Copy + Ord + Hash, Transaction> Table<Key, Transaction> {
+impl<Key: Copy + Ord, Transaction> Table<Key, Transaction> {
     pub fn new() -> Self {
-        Self { entries: HashMap::default(), deadlines: BTreeSet::new() }
+        Self { entries: BTreeMap::new(), deadlines: BTreeSet::new() }
     }
 
     pub fn insert(&mut self, key: Key, schedule: Schedule, transaction: Transaction) {

@@ -145,3 +145,33 @@ fn an_ad_hoc_alert_is_cancelled_without_naming_its_group() {
     assert_eq!(world.news("dave"), ["alert of alice with place", "alice cancels alice"]);
     assert_eq!(world.news("alice").into_iter().rev().take(2).collect::<Vec<_>>(), ["alice cancels alice", "none"]);
 }
+
+#[test]
+fn a_device_that_has_restarted_or_was_out_of_reach_is_told_again() {
+    let mut world = world(&[DAVE_LOGS_ON], &CREW[..3]);
+    let restart = |world: &mut World| {
+        world.remove_client("dave");
+        let own = |config: &mut callout::ClientConfig| {
+            (config.password, config.client_id) = (Some("secret".into()), Some("urn:uuid:dave".into()))
+        };
+        world.log_on("dave", own).unwrap();
+        world.run(SECOND);
+    };
+    restart(&mut world);
+    world.alert("dave", Raise, AlertOptions::to_user(McPtt, id("bob")));
+    world.remove_client("dave");
+    world.alert("alice", Raise, AlertOptions::to_user(McPtt, id("dave")));
+    world.run(SECOND * 40);
+    restart(&mut world);
+    assert_eq!(world.news("dave"), ["alert of alice with place", "MVPEA3", "alert of dave"]);
+}
+
+#[test]
+fn an_earlier_alert_does_not_hide_the_emergency_that_follows_it() {
+    let mut world = world(&[], &CREW);
+    world.dial("bob", crew(McPtt).emergency());
+    world.alert("alice", Raise, to_crew(McPtt));
+    world.forget(&CREW);
+    world.does("alice", super::raise(callout::Urgency::Emergency, true));
+    assert_eq!(world.news("carol")[0], "crew is emergency");
+}

@@ -176,3 +176,22 @@ fn an_emergency_is_exempt_from_the_limit_on_group_calls() {
     world.dial("alice", crew(McPtt).emergency());
     assert_eq!((world.calls_of("alice").len(), world.calls_of("bob").len()), (2, 2));
 }
+
+#[test]
+fn one_who_raises_a_broadcast_is_heard_and_outlasts_it() {
+    let mut world = in_call(world(&[], &CREW), crew(McPtt).broadcast().request_to_send());
+    world.does("bob", raise(Emergency, false));
+    world.media("bob", MediaAction::Request(None));
+    world.run(SECOND * 2);
+    assert!(world.story("bob").contains("Granted"));
+    assert_eq!(world.present(&CREW[1..]), "bob carol dave");
+}
+
+#[test]
+fn a_member_who_still_rings_is_sent_the_alert() {
+    let mut world = world(&[], &CREW[..3]);
+    world.add_client("dave", |config| config.answer_mode = callout::AnswerMode::Manual);
+    let mut world = in_call(world, crew(McPtt));
+    world.does("alice", raise(Emergency, true));
+    assert_eq!(world.news("dave"), ["alert of alice with place"]);
+}

@@ -209,4 +209,7 @@ fn an_emergency_is_exempt_from_the_limits_on_concurrent_calls() {
     }
     world.dial("alice", to_bob(McPtt).emergency());
     assert_eq!(world.story("alice"), "Emergency Connected");
+    world.forget(&["carol"]);
+    world.dial("carol", to_bob(McPtt).emergency());
+    assert!(world.story("carol").contains("486"), "a device for one call cannot take two emergencies");
 }

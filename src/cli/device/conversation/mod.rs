@@ -467,6 +467,6 @@ fn may_send(call: &Call) -> bool {
     match call.kind() {
         CallKind::VideoPush => call.is_outgoing(),
         CallKind::VideoPull => !call.is_outgoing(),
-        _ => call.is_outgoing() || !call.is_broadcast(),
+        _ => call.is_outgoing() || !call.is_broadcast() || call.urgency().is_raised(),
     }
 }

@@ -15,7 +15,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Message, Method, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
-use crate::wire::xml::info::Info;
+use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::resource_lists;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -140,6 +140,9 @@ impl Alerts {
         match (self.last.as_ref().filter(is_meant).filter(|_| is_receipt(info)), info.calling_group.clone()) {
             (Some(last), _) => last.clone(),
             (None, None) => Counterpart { service, scope: Scope::Private, id: info.calling_user.clone() },
+            (None, id) if info.session_type == Some(SessionType::Private) => {
+                Counterpart { service, scope: Scope::Private, id }
+            }
             (None, id) => Counterpart { service, scope: if is_adhoc { Scope::Adhoc } else { Scope::Group }, id },
         }
     }

@@ -39,7 +39,7 @@ pub struct Stake {
 #[derive(Default)]
 pub struct Opening {
     claim: Option<Claim>,
-    urgency: Urgency,
+    pub urgency: Urgency,
     /// The user has asked for an ordinary call, which the emergency state or the group's has raised.
     is_inherited: bool,
 }

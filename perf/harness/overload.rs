@@ -1,0 +1,157 @@
+//! Twice and five times the highest call rate, with emergency calls and running calls beside them.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use callout::internals::load::{Generator, MediaStatistics, Plan, Profile, Statistics, lab_config};
+use callout::internals::transport::clock;
+use callout::{Config, Service};
+
+use crate::Result;
+use crate::calls::FOR_EVER;
+use crate::compare::{Effort, heading};
+use crate::flood::Flood;
+use crate::process::Meter;
+use crate::servers::{Callout, MEDIA_PORTS, SIP};
+use crate::table::Goal::{self, AtLeast, AtMost};
+use crate::table::Table;
+
+/// Before and after the overload, and where the search for the peak begins.
+const CALM_RATE: u32 = 3000;
+const RUNNING_CALLS: u32 = 20;
+const EMERGENCY_PAIRS: u32 = 10;
+const EMERGENCIES_A_SECOND: f64 = 10.0;
+
+/// What an overload has done to the ordinary calls and to the server.
+struct Outcome {
+    /// These two are calls a second.
+    offered: f64,
+    connected: f64,
+    /// Megabytes, after two thirds of the time and at its end. Transactions pile up for the first 32 s.
+    memory: [f64; 2],
+    recovery: Duration,
+}
+
+pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
+    let talkers = lab_config(SIP, MEDIA_PORTS, 2 * RUNNING_CALLS);
+    let raisers = lab_config(SIP, MEDIA_PORTS, 2 * EMERGENCY_PAIRS)
+        .replace("sip:user", "sip:raiser")
+        .replace("@127.1.", "@127.3.");
+    let text = [&talkers, &raisers[raisers.find("[[users]]").unwrap_or_default()..], &Flood::users()].concat();
+    let run = |rate| run(&text, [&talkers, &raisers], rate, effort);
+    let estimate = Callout::with(text.clone()).and_then(|_server| estimate_peak(effort))?;
+    let peak = run(estimate)?.0.connected;
+    for (factor, name, goal) in [(2.0, "twice", AtLeast(0.8)), (5.0, "five times", Goal::None)] {
+        let (outcome, calls, media) = run(factor * peak)?;
+        if outcome.offered < 0.98 * factor * peak {
+            table.note(format!("At {name} the peak, the generator was the limit in at least one round."));
+        }
+        let mut add = |work: &str, unit, against, goal, [ours, other]: [f64; 2]| {
+            table.add(heading(format!("At {name} the peak: {work}"), unit, against, goal), ours, other)
+        };
+        let set_up = calls.set_up.percentile(99.0).ok_or("no emergency call has connected")?;
+        add("ordinary calls that connect", "a second", "the peak", goal, [outcome.connected, peak]);
+        add("emergency calls completed", "", "offered", AtLeast(1.0), [calls.completed as f64, calls.offered as f64]);
+        add("their set-up at p99", "ms", "the budget of TS 22.179", Goal::None, [set_up.as_secs_f64() * 1e3, 1e3]);
+        add("packets of running calls delivered", "", "sent", AtLeast(1.0), [media.received as f64, media.sent as f64]);
+        add("memory after 60 s", "MB", "after 40 s", AtMost(1.1), [outcome.memory[1], outcome.memory[0]]);
+        add("time until service is normal", "ms", "allowed", AtMost(1.0), [outcome.recovery.as_secs_f64() * 1e3, 2e3]);
+    }
+    Ok(())
+}
+
+/// Offers `rate` to a new server. Also gives what the emergency calls and the running calls have seen.
+fn run(
+    config: &str,
+    [talkers, raisers]: [&str; 2],
+    rate: f64,
+    effort: Effort,
+) -> Result<(Outcome, Statistics, MediaStatistics)> {
+    let (server, is_over) = (Callout::with(config.to_owned())?, AtomicBool::new(false));
+    let (outcome, others) = std::thread::scope(|scope| {
+        let others = [(talkers, running_calls()), (raisers, emergency_calls())];
+        let others = others.map(|(config, plan)| scope.spawn(|| beside(config, plan, &is_over)));
+        let outcome = overload(&server, rate, effort);
+        is_over.store(true, Relaxed);
+        (outcome, others.map(|other| other.join()))
+    });
+    let [talk, emergencies] = others.map(|joined| joined.unwrap_or(Err("a generator has panicked".into())));
+    Ok((outcome?, emergencies?.0, talk?.1))
+}
+
+/// Raises the rate by a twentieth at a time until more than one call in a hundred is left over, twice in a row.
+fn estimate_peak(effort: Effort) -> Result<f64> {
+    let (mut flood, time) = (Flood::new()?, effort.time(2.0));
+    let (mut rate, mut highest, mut failures) = (f64::from(effort.count(CALM_RATE)).max(300.0), 0.0, 0);
+    while failures < 2 && (highest == 0.0 || !effort.is_smoke()) {
+        let tally = flood.offer(rate, time);
+        match tally.connected as f64 >= 0.99 * tally.offered as f64 - 2.0 || effort.is_smoke() && tally.connected > 0 {
+            true => {
+                (highest, rate, failures) =
+                    (tally.connected.min(tally.offered) as f64 / time.as_secs_f64(), rate * 1.05, 0)
+            }
+            false => failures += 1,
+        }
+    }
+    if highest > 0.0 { Ok(highest) } else { Err(format!("the server cannot take even {rate} calls a second").into()) }
+}
+
+fn overload(server: &Callout, rate: f64, effort: Effort) -> Result<Outcome> {
+    let (mut flood, meter) = (Flood::new()?, Meter::of(&[&server.process]));
+    let calm_rate = f64::from(effort.count(CALM_RATE)).max(100.0);
+    flood.offer(calm_rate, effort.time(3.0));
+    let times = [40.0, 20.0].map(|seconds| effort.time(seconds * if effort.is_smoke() { 0.2 } else { 1.0 }));
+    let parts = times.map(|time| (flood.offer(rate, time), meter.memory() as f64 / 1e6));
+    let end = Instant::now();
+    let after = flood.offer(calm_rate, effort.time(5.0));
+    let rate = |counts: [u64; 2]| counts.iter().sum::<u64>() as f64 / times.iter().sum::<Duration>().as_secs_f64();
+    Ok(Outcome {
+        offered: rate(parts.map(|(tally, _)| tally.offered)),
+        connected: rate(parts.map(|(tally, _)| tally.connected)),
+        memory: parts.map(|(_, memory)| memory),
+        recovery: after.last_trouble.map(|at| at.saturating_duration_since(end)).unwrap_or_default(),
+    })
+}
+
+/// Real clients, until the overload is over.
+fn beside(
+    config: &str,
+    plan: Plan,
+    is_over: &AtomicBool,
+) -> std::result::Result<(Statistics, MediaStatistics), String> {
+    const SLICE: Duration = Duration::from_millis(50);
+    let config = Config::from_toml(config).map_err(|error| error.to_string())?;
+    let mut generator = Generator::new(plan, &config).map_err(|error| error.to_string())?;
+    while !is_over.load(Relaxed) {
+        generator.run_until(clock::now() + SLICE);
+    }
+    generator.wind_down();
+    while !generator.is_finished() {
+        generator.run_until(clock::now() + SLICE);
+    }
+    let media = generator.pump.map(|mut pump| {
+        pump.read();
+        pump.statistics
+    });
+    Ok((generator.statistics, media.unwrap_or_default()))
+}
+
+fn running_calls() -> Plan {
+    let (calls, media) = (RUNNING_CALLS.into(), Some(Profile::Voice));
+    Plan { calls_a_second: 1000.0, calls, hold: FOR_EVER, media, is_emergency: false, ..emergency_calls() }
+}
+
+fn emergency_calls() -> Plan {
+    Plan {
+        service: Service::McPtt,
+        calls_a_second: EMERGENCIES_A_SECOND,
+        calls: u64::MAX,
+        group_size: 2,
+        hold: Duration::from_millis(500),
+        media: None,
+        turn: None,
+        rings: false,
+        is_implicit: true,
+        is_emergency: true,
+    }
+}
