@@ -251,7 +251,7 @@ fn a_mistake_in_a_document_is_told_with_its_file_and_line() {
             PROFILE.replace("call>true", "call>yes").into(),
             "xml/a.XML:29: <allow-private-call> does not hold true or false",
         ),
-        (PROFILE.replace("</Common>", "").into(), "xml/a.XML:28: this is not XML"),
+        (PROFILE.replace("</Common>", "").into(), "xml/a.XML:33: this is not XML"),
         (SERVICE.replace("PT45S", "45").into(), "xml/a.XML:3: <hang-time> does not hold a time"),
         (
             SERVICE.replace("<integrity-protection>false</integrity-protection>", "").into(),
