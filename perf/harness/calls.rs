@@ -45,6 +45,7 @@ pub fn group_set_up(members: u32, calls: u32) -> Result<[f64; 2]> {
         rings: false,
         is_implicit: true,
         is_emergency: false,
+        pre_established: 0,
     };
     let mut generator = Generator::new(plan, &server.config)?;
     while !generator.is_finished() {
@@ -79,6 +80,7 @@ impl OurCalls {
             rings: true,
             is_implicit: true,
             is_emergency: false,
+            pre_established: 0,
         };
         Ok(Self {
             generator: Generator::new(plan, &server.config)?,

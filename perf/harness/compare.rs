@@ -10,7 +10,7 @@ use crate::calls::{self, Cost, FOR_EVER, OurCalls, PeersCalls};
 use crate::media::{self, Bench, Relay, Sample};
 use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::{Heading, Table};
-use crate::{Result, chart, overload};
+use crate::{Result, chart, overload, sessions};
 
 const OURS: Relay = Relay::Callout("backend = 'io_uring'");
 const FALLBACK: Relay = Relay::Callout("backend = 'mmsg'");
@@ -24,7 +24,7 @@ const OUR_CALL_RATE: f64 = 3000.0;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// What to measure [default: everything, about ten minutes a round]
+    /// What to measure [default: everything, about twelve minutes a round]
     comparisons: Vec<Comparison>,
     #[arg(long, default_value = "5")]
     rounds: u32,
@@ -51,6 +51,8 @@ enum Comparison {
     Groups,
     /// Twice and five times the highest call rate, for a minute each
     Overload,
+    /// Set-up on pre-established sessions, and 100,000 idle ones
+    Sessions,
 }
 
 /// The share of the full load and time that a run uses.
@@ -88,6 +90,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 Comparison::Memory => memory(&mut table, effort),
                 Comparison::Groups => groups(&mut table, effort),
                 Comparison::Overload => overload::compare(&mut table, effort),
+                Comparison::Sessions => sessions::compare(&mut table, effort),
                 Comparison::Scale => scale(&mut table, effort),
             }?;
         }

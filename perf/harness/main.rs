@@ -11,6 +11,7 @@ mod plain;
 mod process;
 mod profile;
 mod servers;
+mod sessions;
 mod table;
 
 use clap::Parser;

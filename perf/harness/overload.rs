@@ -40,7 +40,8 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
     let text = [&talkers, &raisers[raisers.find("[[users]]").unwrap_or_default()..], &Flood::users()].concat();
     let run = |rate| run(&text, [&talkers, &raisers], rate, effort);
     let estimate = Callout::with(text.clone()).and_then(|_server| estimate_peak(effort))?;
-    let peak = run(estimate)?.0.connected;
+    // A little more, so that it is the server that sets the peak.
+    let peak = run(1.05 * estimate)?.0.connected;
     for (factor, name, goal) in [(2.0, "twice", AtLeast(0.8)), (5.0, "five times", Goal::None)] {
         let (outcome, calls, media) = run(factor * peak)?;
         if outcome.offered < 0.98 * factor * peak {
@@ -153,5 +154,6 @@ fn emergency_calls() -> Plan {
         rings: false,
         is_implicit: true,
         is_emergency: true,
+        pre_established: 0,
     }
 }

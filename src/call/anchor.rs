@@ -25,7 +25,7 @@ pub enum MediaError {
     NoCodec(Codec),
     #[error("the SDP names {0}, to which media cannot be relayed")]
     Unreachable(SocketAddr),
-    #[error("a group call needs floor or transmission control")]
+    #[error("a group call or a pre-established session needs floor or transmission control")]
     NoControl,
     #[error("only addresses, ports and directions can change during a call")]
     Changed,
@@ -134,6 +134,12 @@ impl Ports {
             ports.0[kind.index()] = Some(context.media.reserve(leg, kind, expected).ok_or(MediaError::NoPort)?);
         }
         Ok(ports)
+    }
+
+    /// Those of a pre-established session, for the streams of a call.
+    pub fn lent(ours: &Description, call: &Description) -> Self {
+        let port = |kind| call.stream(kind).and(ours.stream(kind)?.address).map(|address| address.port());
+        Self(MediaKind::ALL.map(port), ours.origin.address)
     }
 
     pub fn has(self, kind: MediaKind) -> bool {

@@ -8,6 +8,7 @@ use rand::rngs::StdRng;
 use super::device::Device;
 use super::group::{self, Entrant, Kind, Watcher};
 use super::invitation::{Invitation, Party};
+use super::preestablished::{Berths, Loan};
 use super::presence::Watch;
 use super::request::{Request, addressed_service};
 use super::{Bulletin, Clause, Refusal, Settings, Tidings, controlling, originating, terminating};
@@ -24,6 +25,7 @@ pub struct Desk<'a> {
     pub unix_time: Duration,
     pub random: &'a mut StdRng,
     pub directory: &'a Directory,
+    pub berths: &'a Berths,
     pub settings: &'a Settings,
     /// The user whose password the request has shown.
     pub proven: Option<Identity>,
@@ -48,6 +50,8 @@ pub struct PrivateCallPlan {
     pub(super) devices: Vec<Device>,
     /// How later requests go to the caller.
     pub(super) way_back: Hop,
+    /// In a call by REFER.
+    pub(super) loan: Option<Loan>,
 }
 
 /// A SUBSCRIBE that has passed.
@@ -101,7 +105,7 @@ impl Desk<'_> {
         let (mut invitation, caller) = originating::originate(request, capacity, self)?;
         controlling::address_to_callee(&mut invitation, &caller, self, tidings)?;
         let (callee, devices) = terminating::terminate(&invitation, self)?;
-        Ok(Admitted::Private(PrivateCallPlan { invitation, parties: [caller, callee], devices, way_back }))
+        Ok(Admitted::Private(PrivateCallPlan { invitation, parties: [caller, callee], devices, way_back, loan: None }))
     }
 
     /// For REGISTER, PUBLISH and MESSAGE.

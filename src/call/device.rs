@@ -6,6 +6,8 @@ use std::sync::Arc;
 use rand::RngExt;
 
 use super::invitation::{Commencement, Party};
+use super::link::Link;
+use super::preestablished::Loan;
 use super::{Context, Desk, Names, focus};
 use crate::directory::{Binding, Contact, Reach, User};
 use crate::sip::{Addressing, Branch, Command, Dialog, Hop, Leg, RequestKind, Session};
@@ -13,7 +15,7 @@ use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Content, Method, Name};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::info::{Info, SessionType};
 
 /// One device, or all those that a core knows by one public identity.
 #[derive(Debug)]
@@ -28,6 +30,15 @@ pub struct Device {
     routes: Vec<String>,
     answer_mode: AnswerMode,
     profile_index: Option<u8>,
+    /// Its pre-established session has had its chance, or is not to have one.
+    pub is_on_demand: bool,
+}
+
+/// How a call comes to a device (6.3.2.2.5 and 6.3.2.2.6).
+pub enum Approach {
+    /// With the value of Replaces, if it takes the place of a pre-established session.
+    Invite(Option<String>),
+    Session(Loan, AnswerMode),
 }
 
 /// Those whose client ID is wanted, for a call that one of them is to take.
@@ -73,6 +84,31 @@ impl Device {
         })
     }
 
+    /// Only its first invitation may use a session, so that one which has died costs no call.
+    pub fn approach(
+        &mut self,
+        context: &Context<'_>,
+        (service, party): (Service, &Party),
+        commencement: Commencement,
+        (info, offer): (&Info, &Description),
+    ) -> Approach {
+        let is_first = !std::mem::replace(&mut self.is_on_demand, true);
+        let Some(loan) = is_first.then(|| context.berths.lend(service, party, offer)).flatten() else {
+            return Approach::Invite(None);
+        };
+        // Connect cannot say these.
+        let is_plain = info.broadcast.is_none()
+            && !matches!(info.session_type, Some(SessionType::VideoPush | SessionType::VideoPull));
+        match (commencement, self.answer_mode) {
+            _ if info.urgency().is_raised() => Approach::Invite(Some(loan.berth.replaces())),
+            (Commencement::Forced | Commencement::ForcedManual(_), _) => Approach::Invite(Some(loan.berth.replaces())),
+            // Only the device can weigh that wish against its user's setting.
+            (Commencement::Requested(AnswerMode::Automatic), AnswerMode::Manual) => Approach::Invite(None),
+            _ if !is_plain => Approach::Invite(None),
+            (Commencement::Requested(mode), _) | (Commencement::Unspecified, mode) => Approach::Session(loan, mode),
+        }
+    }
+
     /// The headers and bodies, but for the SDP.
     pub fn invite_content(
         &self,
@@ -81,12 +117,16 @@ impl Device {
         info: &Info,
         passed_on: Content,
     ) -> Content {
-        let (name, mode) = match commencement {
-            Commencement::Forced => (Name::PrivAnswerMode, AnswerMode::Automatic),
-            Commencement::Requested(mode) => (Name::AnswerMode, mode),
-            Commencement::Unspecified => (Name::AnswerMode, self.answer_mode),
+        let (privileged, ordinary) = match commencement {
+            Commencement::Forced => (Some(AnswerMode::Automatic), None),
+            Commencement::ForcedManual(mode) => (Some(AnswerMode::Manual), mode),
+            Commencement::Requested(mode) => (None, Some(mode)),
+            Commencement::Unspecified => (None, Some(self.answer_mode)),
         };
-        self.addressed(service, passed_on).header(name, mode.header_value()).first_part(info.to_part(service))
+        self.addressed(service, passed_on)
+            .headers(Name::PrivAnswerMode, privileged.map(AnswerMode::header_value))
+            .headers(Name::AnswerMode, ordinary.map(AnswerMode::header_value))
+            .first_part(info.to_part(service))
     }
 
     pub fn invite(
@@ -96,13 +136,13 @@ impl Device {
         (leg, hop): (Leg, Hop),
         offer: Description,
         content: Content,
-    ) -> Session {
+    ) -> Link {
         let (from, tag) = (service.identity_in(&context.settings.domain), context.names.tag(leg, context.random));
         let addressing = self.addressing(context.names.call_id(context.random), (&from, &tag), hop);
         let mut session =
             Session::outgoing(leg, addressing, focus(service, hop, context.names), context.settings.session_interval);
         session.invite(&mut context.sip(), offer, content);
-        session
+        Link::OnDemand(session)
     }
 
     /// By its first hop, if it has one.
@@ -152,6 +192,7 @@ impl Device {
             public_identity: user.public_identity.clone(),
             client: Binding::fixed_client(),
             is_singled_out: false,
+            is_on_demand: false,
             hops: hops.into(),
             request_uri: contact.uri.clone(),
             routes,
@@ -175,6 +216,7 @@ impl Device {
             public_identity: binding.public_identity,
             client: binding.client_id,
             is_singled_out: false,
+            is_on_demand: false,
             hops: hops.into(),
             request_uri,
             routes,

@@ -5,6 +5,7 @@ use std::fmt;
 use super::group::Release;
 use super::{CALLER, Refusal};
 use crate::sip::{Leg, Loss};
+use crate::wire::control::session::cause;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name};
 use crate::wire::xml::info::{Info, ReleaseReason};
@@ -26,11 +27,26 @@ pub enum Ending {
     /// By an emergency.
     Displaced,
     BearerLost(Leg),
+    /// A pre-established session, by a newer one.
+    Superseded,
     Shutdown,
     Panic,
 }
 
 impl Ending {
+    /// What goes into our Disconnect.
+    pub(super) fn reason_cause(&self) -> Option<u16> {
+        Some(match self {
+            Self::Inactivity | Self::NoMedia => cause::INACTIVITY,
+            Self::Released(Release::TooFewParticipants, _) => cause::TOO_FEW_PARTICIPANTS,
+            Self::Released(Release::TooFewAffiliated, _) => cause::TOO_FEW_AFFILIATED,
+            Self::Released(Release::Duration, _) => cause::GROUP_CALL_TIMER,
+            Self::PrivateCallTimer => cause::PRIVATE_CALL_TIMER,
+            Self::BearerLost(_) => cause::BEARER_FAILED,
+            _ => return None,
+        })
+    }
+
     /// What goes into our BYE.
     pub(super) fn content(&self, service: Service) -> Content {
         let release_reason = match self {
@@ -69,6 +85,7 @@ impl fmt::Display for Ending {
             Self::NoMedia => f.write_str("no packet came for calls.media-timeout"),
             Self::Displaced => f.write_str("an emergency needed its room"),
             Self::BearerLost(leg) => write!(f, "the PCF ended the bearer of {}", party(leg)),
+            Self::Superseded => f.write_str("its user has too many"),
             Self::Shutdown => f.write_str("the server is stopping"),
             Self::Panic => f.write_str("an internal error"),
         }

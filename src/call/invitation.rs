@@ -47,6 +47,8 @@ pub enum Commencement {
     Requested(AnswerMode),
     /// `Priv-Answer-Mode: Auto`.
     Forced,
+    /// `Priv-Answer-Mode: Manual`, and any `Answer-Mode`.
+    ForcedManual(Option<AnswerMode>),
 }
 
 /// A user in a call, as its participating function knows it.

@@ -1,10 +1,13 @@
 //! What a call asks of the relay, beyond what its arbiter does.
 
+use std::any::Any;
 use std::net::{IpAddr, SocketAddr};
 
+use super::Lender;
 use crate::control::server::Plane;
 use crate::sip::Leg;
 use crate::time::Moment;
+use crate::wire::control::session::Epoch;
 use crate::wire::sdp::{Direction, Media, MediaKind};
 use crate::wire::urgency::Urgency;
 
@@ -28,6 +31,9 @@ impl Peer {
     }
 }
 
+/// The RTP ports of a pre-established session, with their streams. Only the relay knows what is inside.
+pub type Kit = Box<dyn Any + Send>;
+
 /// Each leg has at most one stream of each kind.
 pub trait MediaPlane: Plane {
     /// Our port for a stream that we offer to someone at `expected`.
@@ -38,6 +44,12 @@ pub trait MediaPlane: Plane {
     fn connect(&mut self, leg: Leg, kind: MediaKind, peer: Peer) -> Option<u16>;
 
     fn disconnect(&mut self, leg: Leg, kind: MediaKind);
+
+    /// Takes a leg's RTP streams out, still latched.
+    fn pack(&mut self, leg: Leg) -> Kit;
+
+    /// Makes them those of `leg`. A lender carries the leg's control messages, and gets the kit back when the leg goes.
+    fn unpack(&mut self, leg: Leg, kit: Kit, epoch: Epoch, lender: Option<Lender>);
 
     /// For a leg that has left, and that may no longer send.
     fn remove(&mut self, leg: Leg);

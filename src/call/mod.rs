@@ -12,9 +12,11 @@ mod emergency;
 mod ending;
 mod group;
 mod invitation;
+mod link;
 mod logon;
 mod media;
 mod originating;
+mod preestablished;
 mod presence;
 mod private;
 mod refusal;
@@ -27,6 +29,7 @@ mod terminating;
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::rngs::StdRng;
@@ -36,8 +39,11 @@ pub use self::emergency::{Bulletin, Tidings};
 pub use self::ending::Ending;
 use self::group::{Crowd, GroupCall};
 pub use self::group::{Destination, Joining, Watcher};
-pub use self::media::{MediaPlane, Peer};
+use self::link::Link;
+pub use self::media::{Kit, MediaPlane, Peer};
 pub use self::originating::lack_of_resources;
+pub use self::preestablished::{Berth, Berths, Lender, Lent, MAX_SESSIONS_OF_ONE_USER, Opening, Order, Post, Referred};
+use self::preestablished::{Keeper, Subject};
 pub use self::presence::Watchers;
 use self::private::PrivateCall;
 pub use self::refusal::{Clause, Refusal};
@@ -45,7 +51,7 @@ use self::sessions::Sessions;
 pub use self::settings::{MediaAddress, ServiceSettings, Settings};
 use crate::control::server::Policy;
 use crate::directory::Directory;
-use crate::sip::{self, Command, Event, Hop, Incoming, Leg, Refresher, Session};
+use crate::sip::{self, Command, Event, Hop, Incoming, Leg, Refresher, Report, Session};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
@@ -53,6 +59,7 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 use crate::wire::sip::Status;
 use crate::wire::urgency::Urgency;
+use crate::wire::xml::info::SessionType;
 
 /// The parties of a private call.
 pub const CALLER: Leg = Leg(0);
@@ -71,6 +78,7 @@ pub struct Context<'a> {
     pub tidings: &'a mut Tidings,
     pub media: &'a mut dyn MediaPlane,
     pub directory: &'a Directory,
+    pub berths: &'a Berths,
     pub settings: &'a Settings,
     pub names: &'a dyn Names,
 }
@@ -79,6 +87,10 @@ pub struct Context<'a> {
 pub enum Input {
     Start,
     Sip(Leg, Event),
+    /// From the keeper of the pre-established session that a leg has borrowed.
+    Lent(Leg, Box<Report>),
+    /// For a keeper.
+    Order(Box<Order>),
     Control(Leg, Vec<u8>),
     /// The relay has dropped RTP from a leg that may not send.
     UnpermittedMedia(Leg),
@@ -108,8 +120,11 @@ pub trait Names {
     fn call_id(&self, random: &mut StdRng) -> String;
     /// The leg, marked for a dialog whose Call-ID a peer has chosen.
     fn place(&self, leg: Leg, call_id: &str) -> Leg;
+    /// How other actors reach this one.
+    fn post(&self) -> Post;
 }
 
+/// Or a pre-established session, which runs in the same way.
 pub struct Call {
     service: Service,
     body: Body,
@@ -121,6 +136,7 @@ enum Body {
     Private(Sessions, PrivateCall),
     /// With the initiator's INVITE until the start.
     Group(Crowd, Box<GroupCall>, Option<Box<Joining>>),
+    Session(Box<Keeper>),
 }
 
 impl Call {
@@ -130,13 +146,22 @@ impl Call {
         names: &dyn Names,
         desk: &mut Desk<'_>,
     ) -> Result<Self, Refusal> {
-        let PrivateCallPlan { invitation, parties, devices, way_back } = plan;
+        let PrivateCallPlan { invitation, parties, devices, way_back, loan } = plan;
+        if let Some(loan) = loan {
+            let subject = Subject { session_type: SessionType::Private, group: None };
+            let caller = Link::Lent(Lent::for_caller((CALLER, loan), subject, (invite, desk.now), names).into());
+            let (service, core) = (invitation.service, PrivateCall::new(invitation, parties, devices));
+            return Ok(Self { service, body: Body::Private(Sessions::new(caller), core) });
+        }
         let (service, tag) = (invitation.service, names.tag(CALLER, desk.random));
         let (contact, timer) = (focus(service, way_back, names), (desk.settings.session_interval, Refresher::Remote));
         let caller = Session::incoming(CALLER, invite, way_back, &tag, contact, timer).map_err(|rejection| {
             Refusal::new(rejection, originating::clause(service), "Session-Expires is below 90")
         })?;
-        Ok(Self { service, body: Body::Private(Sessions::new(caller), PrivateCall::new(invitation, parties, devices)) })
+        Ok(Self {
+            service,
+            body: Body::Private(Sessions::new(Link::OnDemand(caller)), PrivateCall::new(invitation, parties, devices)),
+        })
     }
 
     /// Gives the INVITE back if it cannot start a call.
@@ -148,6 +173,21 @@ impl Call {
         })
     }
 
+    pub fn session(
+        invite: &Incoming,
+        opening: Opening,
+        names: &dyn Names,
+        desk: &mut Desk<'_>,
+    ) -> Result<Self, Refusal> {
+        let keeper = Keeper::new(invite, opening, names, desk)?;
+        Ok(Self { service: keeper.berth.service, body: Body::Session(keeper.into()) })
+    }
+
+    /// `None` for a real call.
+    pub fn berth(&self) -> Option<&Arc<Berth>> {
+        if let Body::Session(keeper) = &self.body { Some(&keeper.berth) } else { None }
+    }
+
     /// After an ending, the call must be dropped.
     pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Option<Ending> {
         let step = AssertUnwindSafe(|| match &mut self.body {
@@ -155,6 +195,7 @@ impl Call {
             Body::Group(crowd, core, initiator) => core
                 .handle(context, crowd, initiator.take().map_or(input, Input::Join))
                 .inspect_err(|_| core.close(context)),
+            Body::Session(keeper) => keeper.handle(context, input),
         });
         let ending = catch_unwind(step).unwrap_or(Err(Ending::Panic)).err()?;
         self.release(context, &ending);
@@ -163,8 +204,9 @@ impl Call {
 
     pub fn deadline(&self) -> Option<Moment> {
         match &self.body {
-            Body::Private(sessions, core) => earliest(sessions.all().map(Session::deadline).chain([core.deadline()])),
+            Body::Private(sessions, core) => earliest(sessions.all().map(Link::deadline).chain([core.deadline()])),
             Body::Group(crowd, core, _) => earliest([crowd.deadline(), core.deadline()]),
+            Body::Session(keeper) => keeper.deadline(),
         }
     }
 
@@ -172,6 +214,7 @@ impl Call {
         match &self.body {
             Body::Private(_, core) => core.is_connected(),
             Body::Group(_, core, _) => core.is_connected(),
+            Body::Session(_) => false,
         }
     }
 
@@ -184,6 +227,8 @@ impl Call {
         match &self.body {
             Body::Private(_, core) => (core.urgency(), core.priority()),
             Body::Group(_, core, _) => (core.urgency(), core.priority()),
+            // Ending it would make no room.
+            Body::Session(_) => (Urgency::Emergency, Priority::default()),
         }
     }
 
@@ -209,13 +254,18 @@ impl Call {
         };
         let refusal = rejection.map(|rejection| (rejection.status, rejection.into_content(&context.settings.domain)));
         let content = ending.content(self.service);
-        let end = |session: &mut Session| {
-            refusal.iter().for_each(|(status, content)| session.refuse(&mut context.sip(), *status, content));
-            session.end(&mut context.sip(), &content);
+        let end = |link: &mut Link, context: &mut Context<'_>| {
+            refusal.iter().for_each(|(status, content)| link.refuse(&mut context.sip(), *status, content));
+            link.end(&mut context.sip(), &content, Some(ending));
         };
         match &mut self.body {
-            Body::Private(sessions, _) => sessions.all_mut().for_each(end),
-            Body::Group(crowd, ..) => crowd.all_mut().for_each(end),
+            Body::Private(sessions, _) => sessions.all_mut().for_each(|link| end(link, context)),
+            Body::Group(crowd, ..) => crowd.all_mut().for_each(|link| end(link, context)),
+            Body::Session(keeper) => {
+                let session = keeper.close(context);
+                refusal.iter().for_each(|(status, content)| session.refuse(&mut context.sip(), *status, content));
+                session.end(&mut context.sip(), &content);
+            }
         }
     }
 }
@@ -227,13 +277,19 @@ impl fmt::Display for Call {
                 write!(f, "{} call from {} to {}", self.service, core.party(CALLER).user.id, core.party(CALLEE).user.id)
             }
             Body::Group(_, core, _) => core.fmt(f),
+            Body::Session(keeper) => keeper.fmt(f),
         }
     }
 }
 
-/// Our Contact: the session identity, as it is reached over this hop.
+/// Our Contact.
 fn focus(service: Service, hop: Hop, names: &dyn Names) -> String {
-    format!("<{};gr={}>{};isfocus", hop.local_uri(service.names().prefix), names.session(), service.contact_tags())
+    format!("<{}>{};isfocus", session_identity(service, hop, names), service.contact_tags())
+}
+
+/// As it is reached over this hop.
+fn session_identity(service: Service, hop: Hop, names: &dyn Names) -> String {
+    format!("{};gr={}", hop.local_uri(service.names().prefix), names.session())
 }
 
 impl Context<'_> {
@@ -250,7 +306,7 @@ impl Context<'_> {
     }
 
     fn desk_and_tidings(&mut self) -> (Desk<'_>, &mut Tidings) {
-        let Self { now, unix_time, directory, settings, .. } = *self;
-        (Desk { now, unix_time, random: self.random, directory, settings, proven: None }, self.tidings)
+        let Self { now, unix_time, directory, berths, settings, .. } = *self;
+        (Desk { now, unix_time, random: self.random, directory, berths, settings, proven: None }, self.tidings)
     }
 }

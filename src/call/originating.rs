@@ -1,11 +1,11 @@
-//! The originating participating function: the on-demand private call of TS 24.281 10.2.2.3.1.1 and
-//! TS 24.379 11.1.1.3.1.1.
+//! The originating participating function: the private call of TS 24.281 10.2.2.3.1 and TS 24.379 11.1.1.3.1,
+//! on demand and by REFER.
 
 use std::fmt::Display;
 
 use super::invitation::{Commencement, Invitation, Party};
 use super::logon::Sender;
-use super::request::Request;
+use super::request::{Manner, Request};
 use super::{Capacity, Clause, Desk, Refusal, Settings, anchor};
 use crate::directory::{Directory, Permit};
 use crate::sip::Rejection;
@@ -33,7 +33,7 @@ pub fn originate(
             request.message,
             &request.sender,
             request.info.client_id.as_deref(),
-            request.step("4", "4"),
+            request.step(("4", "4", "3")),
         )?,
         desk.settings,
     );
@@ -43,6 +43,11 @@ pub fn originate(
     let callee = request.determine_called_party()?;
     request.authorise_private_call(caller)?;
     request.authorise_commencement(caller)?;
+    // A REFER has this check before that of the callee, and an INVITE after.
+    let commencement = request.determine_commencement(caller);
+    if let (Manner::Refer, Err(refusal)) = (request.manner, &commencement) {
+        return Err(refusal.clone());
+    }
     // A caller whom a 300 has sent to an alias's holder may have only the alias on its list.
     let by_alias = request
         .info
@@ -53,7 +58,7 @@ pub fn originate(
         .authorise_callee(caller, &callee)
         .or_else(|refusal| request.authorise_callee(caller, by_alias.ok_or(refusal)?))?;
     let offer = request.validate_media(settings)?;
-    let commencement = request.determine_commencement(caller)?;
+    let commencement = commencement?;
 
     // 6.3.2.1.3, and steps 15 to 18.
     let (copied, resource_priority) = ([Name::AcceptContact, Name::RejectContact], request.resource_priority());
@@ -110,13 +115,17 @@ impl Request<'_> {
         let accepted = accepted.into_iter().flatten().collect::<Vec<_>>().join(", ");
         let rejection =
             Rejection::new(Status::UNKNOWN_RESOURCE_PRIORITY).header(Name::AcceptResourcePriority, accepted);
-        Err(Refusal::new(rejection, self.step("1", "1"), "the required Resource-Priority is not mcpttp or mcpttq"))
+        Err(Refusal::new(
+            rejection,
+            self.step(("1", "1", "1")),
+            "the required Resource-Priority is not mcpttp or mcpttq",
+        ))
     }
 
     fn check_capacity(&self, capacity: Capacity) -> Result<(), Refusal> {
         match capacity {
             Capacity::Exhausted if !self.claimed.is_raised() => {
-                Err(lack_of_resources(self.step("2", "2"), "the server holds calls.max-calls calls"))
+                Err(lack_of_resources(self.step(("2", "2", "1")), "the server holds calls.max-calls calls"))
             }
             _ => Ok(()),
         }
@@ -139,7 +148,7 @@ impl Request<'_> {
                 )
             }
         };
-        Err(Refusal::coded(Status::NOT_FOUND, WarningCode::NO_CONTROLLING_FUNCTION, self.step("7", "5"), reason))
+        Err(Refusal::coded(Status::NOT_FOUND, WarningCode::NO_CONTROLLING_FUNCTION, self.step(("7", "5", "8")), reason))
     }
 
     /// TS 24.281 has no such step.
@@ -154,7 +163,7 @@ impl Request<'_> {
             .ok_or_else(|| {
                 let reason =
                     format!("{} has reached max-private-calls of profile {}", caller.user.id, caller.profile.name);
-                Refusal::coded(Status::BUSY_HERE, WarningCode::TOO_MANY_PRIVATE_CALLS, self.step("", "6"), reason)
+                Refusal::coded(Status::BUSY_HERE, WarningCode::TOO_MANY_PRIVATE_CALLS, self.step(("", "6", "")), reason)
             })
     }
 
@@ -167,21 +176,27 @@ impl Request<'_> {
             [] => ("8", "the request has no resource list with an entry".to_owned()),
             entries => ("9", format!("the resource list has {} entries", entries.len())),
         };
-        Err(self.forbidden(WarningCode::NO_CALLED_PARTY, (step, "7"), reason))
+        Err(self.forbidden(WarningCode::NO_CALLED_PARTY, (step, "7", "4"), reason))
     }
 
     fn authorise_private_call(&self, caller: &Party) -> Result<(), Refusal> {
-        self.require(caller, Right::PrivateCall, WarningCode::NO_PRIVATE_CALLS, ("10", "8"))
+        self.require(caller, Right::PrivateCall, WarningCode::NO_PRIVATE_CALLS, ("10", "8", "9"))
     }
 
     fn authorise_commencement(&self, caller: &Party) -> Result<(), Refusal> {
         match self.mode_in(Name::AnswerMode) {
-            Some(AnswerMode::Automatic) => {
-                self.require(caller, Right::AutomaticCommencement, WarningCode::NO_AUTOMATIC_COMMENCEMENT, ("11a", "9"))
-            }
-            Some(AnswerMode::Manual) => {
-                self.require(caller, Right::ManualCommencement, WarningCode::NO_MANUAL_COMMENCEMENT, ("11b", "10"))
-            }
+            Some(AnswerMode::Automatic) => self.require(
+                caller,
+                Right::AutomaticCommencement,
+                WarningCode::NO_AUTOMATIC_COMMENCEMENT,
+                ("11a", "9", "10a"),
+            ),
+            Some(AnswerMode::Manual) => self.require(
+                caller,
+                Right::ManualCommencement,
+                WarningCode::NO_MANUAL_COMMENCEMENT,
+                ("11b", "10", "10b"),
+            ),
             None => Ok(()),
         }
     }
@@ -192,19 +207,23 @@ impl Request<'_> {
             return Ok(());
         }
         let reason = format!("{callee} is not on the private-call-list of profile {}", profile.name);
-        Err(self.forbidden(WarningCode::CALLEE_NOT_ALLOWED, ("11c", "11"), reason))
+        Err(self.forbidden(WarningCode::CALLEE_NOT_ALLOWED, ("11c", "11", "10d"), reason))
     }
 
     fn validate_media(&self, settings: &Settings) -> Result<Description, Refusal> {
         anchor::read(self.service, self.sdp.as_ref(), settings, None)
-            .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, self.step("12", "12"), error))
+            .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, self.step(("12", "12", "14")), error))
     }
 
-    /// A Priv-Answer-Mode of Manual is dropped, and one of Auto takes the place of Answer-Mode.
+    /// A Priv-Answer-Mode of Manual is dropped from an INVITE and copied from a REFER. One of Auto takes the place of
+    /// Answer-Mode.
     fn determine_commencement(&self, caller: &Party) -> Result<Commencement, Refusal> {
         if self.mode_in(Name::PrivAnswerMode) == Some(AnswerMode::Automatic) {
-            self.require(caller, Right::ForceAutoAnswer, WarningCode::NO_FORCED_ANSWER, ("16b", "17"))?;
+            self.require(caller, Right::ForceAutoAnswer, WarningCode::NO_FORCED_ANSWER, ("16b", "17", "10c"))?;
             return Ok(Commencement::Forced);
+        }
+        if self.manner == Manner::Refer && self.mode_in(Name::PrivAnswerMode).is_some() {
+            return Ok(Commencement::ForcedManual(self.mode_in(Name::AnswerMode)));
         }
         Ok(self.mode_in(Name::AnswerMode).map_or(Commencement::Unspecified, Commencement::Requested))
     }
@@ -220,20 +239,26 @@ impl Request<'_> {
         }
     }
 
-    fn forbidden(&self, code: WarningCode, (mcvideo, mcptt): Steps, reason: impl Display) -> Refusal {
-        Refusal::coded(Status::FORBIDDEN, code, self.step(mcvideo, mcptt), reason)
+    fn forbidden(&self, code: WarningCode, steps: Steps, reason: impl Display) -> Refusal {
+        Refusal::coded(Status::FORBIDDEN, code, self.step(steps), reason)
     }
 
-    fn step(&self, mcvideo: &'static str, mcptt: &'static str) -> Clause {
-        clause(self.service).step(if self.service == Service::McVideo { mcvideo } else { mcptt })
+    fn step(&self, (mcvideo, mcptt, by_refer): Steps) -> Clause {
+        let clause = self.manner.private_clause(self.service);
+        match (self.manner, self.service) {
+            (Manner::OnDemand, Service::McVideo) => clause.step(mcvideo),
+            (Manner::OnDemand, Service::McPtt) => clause.step(mcptt),
+            (Manner::Refer, Service::McVideo) => clause.step(by_refer),
+            (Manner::Refer, Service::McPtt) => clause,
+        }
     }
 }
 
-/// The number of a step in TS 24.281 and in TS 24.379.
-type Steps = (&'static str, &'static str);
+/// The number of a step in TS 24.281, in TS 24.379, and in the clause of TS 24.281 for a REFER.
+type Steps = (&'static str, &'static str, &'static str);
 
 pub fn clause(service: Service) -> Clause {
-    Clause::of(service, "10.2.2.3.1.1", "11.1.1.3.1.1")
+    Manner::OnDemand.private_clause(service)
 }
 
 pub fn lack_of_resources(clause: Clause, reason: &str) -> Refusal {

@@ -13,6 +13,7 @@ use crate::wire::xml::resource_lists;
 
 /// A "SIP INVITE request for originating participating function".
 pub struct Request<'a> {
+    pub manner: Manner,
     pub service: Service,
     pub message: &'a Message,
     pub sender: Sender,
@@ -23,6 +24,22 @@ pub struct Request<'a> {
     pub entries: Vec<String>,
     pub sdp: Option<Part>,
     pub other_parts: Vec<Part>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Manner {
+    OnDemand,
+    /// On a pre-established session.
+    Refer,
+}
+
+impl Manner {
+    pub fn private_clause(self, service: Service) -> Clause {
+        match self {
+            Self::OnDemand => Clause::of(service, "10.2.2.3.1.1", "11.1.1.3.1.1"),
+            Self::Refer => Clause::of(service, "10.2.2.3.1.2", "11.1.1.3.1.2"),
+        }
+    }
 }
 
 impl<'a> Request<'a> {
@@ -49,7 +66,17 @@ impl<'a> Request<'a> {
         let asked =
             desk.settings.of(service).resource_priorities.urgency_of(invite.message.list(Name::ResourcePriority));
         let claimed = info.urgency().max(asked);
-        Ok(Self { service, message: &invite.message, sender, info, claimed, entries, sdp, other_parts: parts })
+        Ok(Self {
+            manner: Manner::OnDemand,
+            service,
+            message: &invite.message,
+            sender,
+            info,
+            claimed,
+            entries,
+            sdp,
+            other_parts: parts,
+        })
     }
 
     pub fn resource_priority(&self) -> Vec<String> {
@@ -76,17 +103,21 @@ pub fn entries_among(parts: &[Part]) -> Result<Vec<String>, Refusal> {
         .map_err(|error| Refusal::malformed(format_args!("malformed resource-lists body: {error}")))
 }
 
-/// The public service identities are `sip:NAME@domain`. Test tools put our address for the domain.
-pub fn addressed_service(invite: &Incoming, settings: &Settings) -> Result<Service, Refusal> {
-    let target = invite.message.request_uri();
+/// The public service identities are `sip:SERVICE@domain` and `sip:SERVICE-FUNCTION@domain`. Test tools put our
+/// address for the domain.
+pub fn addressed_function<'a>(request: &'a Incoming, settings: &Settings) -> Option<(Service, Option<&'a str>)> {
     let is_ours =
-        |host: &str| host.eq_ignore_ascii_case(&settings.domain) || parse_ip(host) == Some(invite.source.local.ip());
-    let name = Uri::parse(target).filter(|uri| is_ours(uri.host)).and_then(|uri| uri.user).unwrap_or_default();
+        |host: &str| host.eq_ignore_ascii_case(&settings.domain) || parse_ip(host) == Some(request.source.local.ip());
+    let name = Uri::parse(request.message.request_uri()).filter(|uri| is_ours(uri.host))?.user?;
     let (service, function) = name.split_once('-').map_or((name, None), |(service, rest)| (service, Some(rest)));
-    let clause = Clause::sip("8.2.2.1");
-    match (Service::named(service), function) {
-        (Some(service), None) => Ok(service),
-        (Some(_), Some("controlling" | "terminating")) => {
+    Some((Service::named(service)?, function))
+}
+
+pub fn addressed_service(invite: &Incoming, settings: &Settings) -> Result<Service, Refusal> {
+    let (target, clause) = (invite.message.request_uri(), Clause::sip("8.2.2.1"));
+    match addressed_function(invite, settings) {
+        Some((service, None)) => Ok(service),
+        Some((_, Some("controlling" | "terminating"))) => {
             Err(Refusal::open(Status::FORBIDDEN, clause, "this function answers partner servers only"))
         }
         _ => {

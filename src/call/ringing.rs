@@ -4,10 +4,12 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::anchor::{self, Ports};
-use super::device::Device;
-use super::invitation::Invitation;
+use super::device::{Approach, Device};
+use super::invitation::{Invitation, Party};
+use super::link::Link;
+use super::preestablished::{Lent, Subject};
 use super::sessions::Sessions;
-use super::{CALLER, Context, Refusal, terminating};
+use super::{CALLEE, CALLER, Context, Refusal, originating, terminating};
 use crate::directory::User;
 use crate::sip::{Failure, Hop, Leg, Rejection};
 use crate::time::{Moment, earliest};
@@ -16,6 +18,7 @@ use crate::wire::sdp::ControlParameters;
 use crate::wire::service::Service;
 use crate::wire::sip::{Message, Name, Status};
 use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::xml::info::SessionType;
 
 /// A hop that is silent this long is given up if there is another: SIP's own 32 s would lose the call.
 pub const FAILOVER_TIME: Duration = Duration::from_secs(2);
@@ -33,6 +36,8 @@ struct Attempt {
     /// `None` when the next hop is due.
     current: Option<(Leg, Hop)>,
     fail_over_at: Option<Moment>,
+    /// It relies on a pre-established session, and so has not used up its hop.
+    has_fallback: bool,
 }
 
 /// A device's own word says more than the failure to reach another.
@@ -43,14 +48,19 @@ enum Weight {
 }
 
 impl Ringing {
-    pub fn new(devices: Vec<Device>) -> Self {
-        let attempts =
-            devices.into_iter().map(|device| Attempt { device, current: None, fail_over_at: None }).collect();
+    pub fn new(mut devices: Vec<Device>) -> Self {
+        // Those that ring together share their ports.
+        let is_shared = devices.len() > 1;
+        devices.iter_mut().for_each(|device| device.is_on_demand = is_shared);
+        let attempts = devices
+            .into_iter()
+            .map(|device| Attempt { device, current: None, fail_over_at: None, has_fallback: false })
+            .collect();
         Self { attempts, last_leg: CALLER, outcome: None }
     }
 
     /// Where the callee's media will most likely come from.
-    pub fn likely_address(&self) -> Option<IpAddr> {
+    fn likely_address(&self) -> Option<IpAddr> {
         self.attempts.iter().find_map(|attempt| attempt.device.hops.front()).map(|hop| hop.remote.ip())
     }
 
@@ -63,8 +73,8 @@ impl Ringing {
         &mut self,
         context: &mut Context<'_>,
         sessions: &mut Sessions,
-        invitation: &Invitation,
-        ports: Ports,
+        (invitation, callee): (&Invitation, &Party),
+        ports: &mut Ports,
         control: ControlParameters,
     ) -> Result<(), Refusal> {
         let service = invitation.service;
@@ -74,16 +84,46 @@ impl Ringing {
             }
         }
         self.attempts.retain(|attempt| attempt.current.is_some() || !attempt.device.hops.is_empty());
-        for Attempt { device, current, fail_over_at } in
+        let expected = self.likely_address().unwrap_or(sessions.caller.hop().remote.ip());
+        for Attempt { device, current, fail_over_at, has_fallback } in
             self.attempts.iter_mut().filter(|attempt| attempt.current.is_none())
         {
-            let Some(hop) = device.hops.pop_front() else { continue };
+            let Some(&hop) = device.hops.front() else { continue };
+            let Invitation { commencement, info, offer, passed_on, caller, .. } = invitation;
             self.last_leg.0 += 1;
-            *fail_over_at = (!device.hops.is_empty()).then(|| context.now + FAILOVER_TIME);
-            let offer = anchor::offer(context, ports, hop.remote.ip(), &invitation.offer, control);
-            let content =
-                device.invite_content(service, invitation.commencement, &invitation.info, invitation.passed_on.clone());
-            sessions.add(device.invite(context, service, *current.insert((self.last_leg, hop)), offer, content));
+            let (leg, _) = *current.insert((self.last_leg, hop));
+            if std::mem::take(has_fallback) {
+                context.media.remove(CALLEE);
+                *ports = Ports::default();
+            }
+            let replaces = match device.approach(context, (service, callee), *commencement, (info, offer)) {
+                Approach::Invite(replaces) => replaces,
+                // As the only attempt and the first, it has the number of the callee's media.
+                Approach::Session(loan, mode) => {
+                    let subject = Subject { session_type: SessionType::Private, group: None };
+                    let content = passed_on.clone().first_part(info.to_part(service));
+                    let lent = Lent::for_callee(context, (leg, loan), (subject, caller), offer, (mode, content));
+                    (*ports, *has_fallback) = (Ports::lent(&lent.local, offer), true);
+                    sessions.add(Link::Lent(lent.into()));
+                    continue;
+                }
+            };
+            if *ports == Ports::default() {
+                *ports = Ports::reserve(context, CALLEE, expected, offer).map_err(|error| {
+                    originating::lack_of_resources(originating::clause(service).step("2"), &error.to_string())
+                })?;
+            }
+            *has_fallback = replaces.is_some();
+            device.hops.drain(..usize::from(!*has_fallback));
+            *fail_over_at = (!device.hops.is_empty() && !*has_fallback).then(|| context.now + FAILOVER_TIME);
+            let content = device.invite_content(
+                service,
+                *commencement,
+                info,
+                passed_on.clone().headers(Name::Replaces, replaces),
+            );
+            let offer = anchor::offer(context, *ports, hop.remote.ip(), offer, control);
+            sessions.add(device.invite(context, service, (leg, hop), offer, content));
         }
         if !self.attempts.is_empty() {
             return Ok(());
@@ -114,7 +154,7 @@ impl Ringing {
         if has_declined || status >= Status::BUSY_EVERYWHERE {
             return Err(refusal);
         }
-        if let Some(attempt) = self.on(leg).filter(|_| status != Status::SERVICE_UNAVAILABLE) {
+        if let Some(attempt) = self.on(leg).filter(|attempt| !may_try_again(status, attempt.has_fallback)) {
             attempt.device.hops.clear();
         }
         self.conclude(leg, Weight::Answered, refusal);
@@ -141,6 +181,12 @@ impl Ringing {
     fn on(&mut self, leg: Leg) -> Option<&mut Attempt> {
         self.attempts.iter_mut().find(|attempt| attempt.current.is_some_and(|(current, _)| current == leg))
     }
+}
+
+/// A device that has lost its pre-established session answers Replaces with 481.
+pub fn may_try_again(status: Status, has_fallback: bool) -> bool {
+    status == Status::SERVICE_UNAVAILABLE
+        || (has_fallback && matches!(status, Status::DOES_NOT_EXIST | Status::BAD_EXTENSION))
 }
 
 fn unreached(service: Service, failure: Failure, place: impl std::fmt::Display) -> Refusal {

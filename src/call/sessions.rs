@@ -2,43 +2,44 @@
 //! one of them answers.
 
 use super::CALLER;
-use crate::sip::{Context, Event, Leg, Report, Session};
+use super::link::{Link, Signal};
+use crate::sip::{Context, Leg, Report};
 use crate::wire::sip::Content;
 
 pub struct Sessions {
-    pub caller: Session,
-    callees: Vec<Session>,
+    pub caller: Link,
+    callees: Vec<Link>,
 }
 
 impl Sessions {
-    pub fn new(caller: Session) -> Self {
+    pub fn new(caller: Link) -> Self {
         Self { caller, callees: Vec::new() }
     }
 
-    pub fn add(&mut self, callee: Session) {
+    pub fn add(&mut self, callee: Link) {
         self.callees.reserve_exact(1);
         self.callees.push(callee);
     }
 
     /// The session with a party of a call that has been answered.
-    pub fn of(&mut self, party: Leg) -> &mut Session {
+    pub fn of(&mut self, party: Leg) -> &mut Link {
         self.callees.first_mut().filter(|_| party != CALLER).unwrap_or(&mut self.caller)
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &Session> {
+    pub fn all(&self) -> impl Iterator<Item = &Link> {
         std::iter::once(&self.caller).chain(&self.callees)
     }
 
-    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut Session> {
+    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut Link> {
         std::iter::once(&mut self.caller).chain(&mut self.callees)
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, leg: Leg, event: Event) -> Option<Report> {
+    pub fn handle_signal(&mut self, context: &mut Context<'_>, leg: Leg, signal: Signal) -> Option<Report> {
         let Some(session) = self.all_mut().find(|session| session.leg() == leg) else {
-            context.commands.extend(event.unwanted().map(|command| (leg, command)));
+            signal.discard(context, leg);
             return None;
         };
-        session.handle_event(context, event)
+        session.handle_signal(context, signal)
     }
 
     /// Up to the first session that has something to report.
@@ -64,6 +65,6 @@ impl Sessions {
     fn end_callees(&mut self, context: &mut Context<'_>, ends: impl Fn(Leg) -> bool) {
         self.callees
             .extract_if(.., |session| ends(session.leg()))
-            .for_each(|mut session| session.end(context, &Content::new()));
+            .for_each(|mut session| session.end(context, &Content::new(), None));
     }
 }

@@ -4,9 +4,10 @@ use std::net::IpAddr;
 
 use super::anchor::{self, MediaError, Ports};
 use super::emergency::{Case, Claim, Ruling, Shortfall, check_resource_priority};
+use super::link::Link;
 use super::logon::info_among;
 use super::{Clause, Context, Refusal};
-use crate::sip::{Leg, Reoffer, Session};
+use crate::sip::{Leg, Reoffer};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::service::Service;
@@ -41,7 +42,7 @@ impl Streams {
     pub fn follow_answer(
         &mut self,
         context: &mut Context<'_>,
-        session: &mut Session,
+        session: &mut Link,
         answer: &Description,
     ) -> Result<(), MediaError> {
         let ports = self.reconnect(context, answer, session.hop().remote.ip())?;
@@ -58,7 +59,7 @@ impl Streams {
     pub fn follow_later_answer(
         &mut self,
         context: &mut Context<'_>,
-        session: &mut Session,
+        session: &mut Link,
         sdp: &Part,
     ) -> Result<(), MediaError> {
         let answer = anchor::read(self.service, Some(sdp), context.settings, Some(session.hop().remote.ip()))?;
@@ -69,7 +70,7 @@ impl Streams {
     pub fn handle_reoffer(
         &mut self,
         context: &mut Context<'_>,
-        session: &mut Session,
+        session: &mut Link,
         reoffer: Reoffer,
         case: &Case<'_>,
         urgency: Urgency,

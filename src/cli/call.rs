@@ -94,6 +94,9 @@ pub async fn run(arguments: Arguments) -> Outcome {
     if service == Service::McPtt && (is_one_way || device.sends_video()) {
         return Err("MCPTT carries speech only; use --service mcvideo for video".into());
     }
+    if device.config.pre_established > 0 {
+        device.config.services = vec![service];
+    }
     if arguments.octet_align {
         device.config.speech_packing = crate::Packing::OctetAligned;
     }

@@ -46,8 +46,12 @@ pub async fn run(arguments: Arguments) -> Outcome {
         say("    callout answer --user bob\n    callout call bob --user alice");
     }
     let counters = || {
-        let (calls, streams, alarms) = (node.calls.count(), node.relay.streams(), node.directory.emergencies.count());
-        format!("calls_active={calls} streams={streams} alarms_outstanding={alarms} {}", node.counters)
+        let (calls, streams, alarms) = (node.active_calls(), node.relay.streams(), node.directory.emergencies.count());
+        let sessions = node.berths.count();
+        format!(
+            "calls_active={calls} streams={streams} alarms_outstanding={alarms} {} pre_established={sessions}",
+            node.counters
+        )
     };
     loop {
         tokio::select! {

@@ -80,6 +80,7 @@ pub struct Driver {
     calls: HashMap<CallId, Call>,
     declarations: HashMap<Ticket, oneshot::Sender<Result<(), ClientError>>>,
     alarm: Alarm,
+    has_logged_on: bool,
     closing_until: Option<Moment>,
 }
 
@@ -117,6 +118,7 @@ impl Driver {
             calls,
             declarations: HashMap::default(),
             alarm,
+            has_logged_on: false,
             closing_until: None,
         })
     }
@@ -148,6 +150,11 @@ impl Driver {
         }
         self.agent.handle_timeout(now);
         self.flush(now);
+        // So that the first call finds its session.
+        if let Some(connected) = self.links.connected.take_if(|_| self.has_logged_on && !self.agent.is_opening_lines())
+        {
+            let _ = connected.send(Ok(()));
+        }
 
         if self.closing_until.is_some_and(|until| until <= now || !self.agent.is_awaiting()) {
             return Poll::Ready(());
@@ -223,6 +230,7 @@ impl Driver {
                         self.calls.remove(&id);
                     }
                 }
+                Output::LogOn(Ok(())) if self.links.connected.is_some() => self.has_logged_on = true,
                 Output::LogOn(outcome) => match self.links.connected.take() {
                     Some(connected) => drop(connected.send(outcome)),
                     None => self.links.backlog.push(outcome.map_or_else(Update::LoggedOff, |()| Update::LoggedOn)),

@@ -12,7 +12,7 @@ use crate::wire::h264;
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Message, Name};
+use crate::wire::sip::{AnswerMode, Message, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 
@@ -31,6 +31,10 @@ pub enum Update {
     Affiliations(Service, Vec<Identity>),
     /// The same for its active functional aliases.
     Aliases(Service, Vec<Identity>),
+    /// A pre-established session is ready for calls.
+    SessionReady(Service),
+    /// One has ended or was refused. Calls are made on demand until the client has made another.
+    SessionLost(Service, EndReason),
     /// An emergency alert has been raised or cancelled, by MESSAGE or with a call.
     Alert(Box<Alert>),
     /// A group in whose call we are not has been raised, or is so no longer.
@@ -253,6 +257,11 @@ impl Refusal {
             500 | 503 => Some("The server cannot take the call now. Try again shortly."),
             _ => None,
         })
+    }
+
+    /// For one that has come by Disconnect, which has no status.
+    pub(super) fn new(status: Status, warning: Option<Warning>) -> Self {
+        Self { status: status.0, phrase: status.phrase().to_owned(), warning }
     }
 
     pub(super) fn of(response: &Message) -> Self {

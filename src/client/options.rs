@@ -63,6 +63,9 @@ pub struct ClientConfig {
     pub speech_packing: Packing,
     /// Beyond this many calls, a new one is answered as busy. Less urgent ones do not count. At first 16.
     pub max_calls: usize,
+    /// How many pre-established sessions to keep for each of the services, each for one call at a time. At first
+    /// none. The server keeps up to 64 for one user.
+    pub pre_established: usize,
     /// Where we are, for emergency calls and alerts, until [`Client::report_location`](super::Client::report_location)
     /// says otherwise.
     pub location: Option<Location>,
@@ -94,6 +97,7 @@ impl ClientConfig {
             receive_all: true,
             speech_packing: Packing::default(),
             max_calls: 16,
+            pre_established: 0,
             location: None,
             dscp: Dscp::default(),
             documents: Documents::default(),

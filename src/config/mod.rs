@@ -55,6 +55,7 @@ pub struct Limits {
     pub calls: usize,
     /// Beyond those, for urgent calls.
     pub reserved_calls: usize,
+    pub pre_established: usize,
     /// How long an ordinary request may wait before it is refused.
     pub queue_delay: Duration,
     pub connections: usize,
@@ -66,7 +67,7 @@ impl Limits {
     /// An emergency does not wait for the call that it displaces to end.
     pub fn slots(self) -> usize {
         const BEING_DISPLACED: usize = 1024;
-        self.calls + self.reserved_calls + BEING_DISPLACED
+        self.calls + self.reserved_calls + self.pre_established + BEING_DISPLACED
     }
 }
 

@@ -55,6 +55,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     };
     let limits = Limits {
         calls: calls.number("max-calls", 1..=10_000_000).unwrap_or(200_000),
+        pre_established: calls.number("max-pre-established", 0..=10_000_000).unwrap_or(200_000),
         reserved_calls: priority::read_emergency(root.section("emergency"), &mut settings.services),
         queue_delay: sip
             .duration("max-queue-delay", Duration::from_millis(1)..=30 * SECOND)

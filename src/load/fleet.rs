@@ -15,6 +15,7 @@ use crate::client::core::{Agent, CallId, Channel, Output};
 use crate::client::{ClientConfig, Event, Track, sockets};
 use crate::sip::{Hop, Inbound, Transport};
 use crate::time::Moment;
+use crate::transport::clock;
 
 /// A device's sockets are those of its channels, and then that for SIP.
 const SIP: usize = Channel::ALL.len();
@@ -87,6 +88,17 @@ impl Fleet {
         let result = act(&mut self.devices[number].agent);
         self.flush(now, number);
         result
+    }
+
+    /// One device after another, or the server would take them for an overload.
+    pub fn open_lines(&mut self) {
+        for device in 0..self.devices.len() {
+            self.with(clock::now(), device, |agent| agent.open_lines(clock::now()));
+            while self.agent(device).is_opening_lines() {
+                let ready = self.wait(Duration::from_millis(20));
+                self.turn(clock::now(), ready);
+            }
+        }
     }
 
     pub fn deadline(&self) -> Option<Moment> {

@@ -79,7 +79,14 @@ impl Generator {
             .iter()
             .filter_map(|user| ClientConfig::of_user(config, user))
             .filter(|client| client.listen.is_some());
-        let clients: Vec<_> = clients.map(|client| ClientConfig { max_calls: usize::MAX, ..client }).collect();
+        let clients: Vec<_> = clients
+            .map(|client| ClientConfig {
+                max_calls: usize::MAX,
+                pre_established: plan.pre_established,
+                services: vec![plan.service],
+                ..client
+            })
+            .collect();
         let Some(&ClientConfig { server, .. }) = clients.get(plan.group_size - 1) else {
             return Err(io::Error::other(format!(
                 "the configuration needs at least {} users with a contact",
@@ -97,6 +104,9 @@ impl Generator {
         }
         if fleet.is_server_there != Some(true) {
             return Err(io::Error::other(format!("no server answers at {server}")));
+        }
+        if plan.pre_established > 0 {
+            fleet.open_lines();
         }
         let (statistics, calls, audiences, steps) = Default::default();
         Ok(Self { plan, fleet, pump, statistics, schedule: (clock::now(), 0), calls, audiences, steps })
@@ -118,6 +128,20 @@ impl Generator {
         }
     }
 
+    /// Releases the pre-established sessions, which a server would otherwise keep until they expire.
+    pub fn close(&mut self) {
+        let pause = Duration::from_micros(100) * self.plan.pre_established as u32;
+        let devices = self.fleet.agents().len();
+        for device in (0..devices).filter(|_| pause > Duration::ZERO) {
+            self.fleet.with(clock::now(), device, |agent| agent.close(clock::now()));
+            self.run_until(clock::now() + pause);
+        }
+    }
+
+    pub fn free_sessions(&self) -> usize {
+        self.fleet.agents().map(|agent| agent.free_lines()).sum()
+    }
+
     pub fn active_calls(&self) -> usize {
         self.calls.len()
     }
@@ -126,7 +150,7 @@ impl Generator {
     pub fn is_finished(&self) -> bool {
         self.next_call_due().is_none()
             && self.calls.is_empty()
-            && self.fleet.agents().all(|agent| agent.calls().len() == 0 && !agent.is_awaiting())
+            && self.fleet.agents().all(|agent| agent.calls().next().is_none() && !agent.is_awaiting())
     }
 
     pub fn run_until(&mut self, until: Moment) {
@@ -198,6 +222,9 @@ impl Generator {
     fn handle_event(&mut self, now: Moment, key: Key, event: Event) {
         let Some(call) = self.calls.get_mut(&key) else { return self.handle_callees_event(now, key, &event) };
         match event {
+            Event::Connected if self.plan.pre_established > 0 && !self.fleet.agent(key.0).is_on_line(key.1) => {
+                self.fail(now, key, "no pre-established session was free".into())
+            }
             Event::Connected => {
                 self.statistics.connected += 1;
                 self.statistics.set_up.record(now.since(call.due));

@@ -36,4 +36,6 @@ pub struct Plan {
     /// The first request to send is in the INVITE.
     pub is_implicit: bool,
     pub is_emergency: bool,
+    /// How many sessions each device keeps. With any, a call that finds none free counts as failed.
+    pub pre_established: usize,
 }

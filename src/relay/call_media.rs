@@ -9,11 +9,12 @@ use smallvec::SmallVec;
 use super::Relay;
 use super::stream::{Owner, Route, Stream};
 use super::table::{Command, Gate, Lane};
-use crate::call::{MediaPlane, Peer};
+use crate::call::{Kit, Lender, MediaPlane, Peer};
 use crate::control::Ssrcs;
 use crate::control::server::{Activity, Plane};
 use crate::sip::{Leg, LegMap};
 use crate::time::Moment;
+use crate::wire::control::session::Epoch;
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::MediaKind;
@@ -56,7 +57,18 @@ struct LegMedia {
     sources: SmallVec<[Leg; 2]>,
     ports: [Option<Lease>; MediaKind::ALL.len()],
     permitted: Option<Ssrcs>,
+    borrowed: Option<Box<Borrowed>>,
 }
+
+/// A leg whose ports are those of a pre-established session, which keeps the control stream for itself.
+struct Borrowed {
+    lender: Lender,
+    /// Those for which this call has no use.
+    unused: RtpLeases,
+}
+
+/// What a [`Kit`] holds.
+type RtpLeases = [Option<Lease>; MediaKind::RTP.len()];
 
 /// A pair of ports, and the stream on it once the peer is known.
 struct Lease {
@@ -99,6 +111,10 @@ impl CallMedia {
 
     fn leg(&mut self, leg: Leg) -> &mut LegMedia {
         self.legs.get_or_insert_with(leg, LegMedia::default)
+    }
+
+    fn lender(&self, leg: Leg) -> Option<&Lender> {
+        Some(&self.legs.get(leg)?.borrowed.as_ref()?.lender)
     }
 
     fn permitted(&self, leg: Leg) -> Option<Ssrcs> {
@@ -172,6 +188,17 @@ impl LegMedia {
     }
 }
 
+impl Drop for LegMedia {
+    fn drop(&mut self) {
+        if let Some(Borrowed { lender, mut unused }) = self.borrowed.take().map(|borrowed| *borrowed) {
+            self.paths.clear();
+            let leases: RtpLeases =
+                MediaKind::RTP.map(|kind| self.ports[kind.index()].take().or(unused[kind.index()].take()));
+            lender.give_back(Box::new(leases));
+        }
+    }
+}
+
 impl Drop for CallMedia {
     /// Paths close before their streams' ids are given back.
     fn drop(&mut self) {
@@ -195,6 +222,9 @@ impl MediaPlane for WithOutbox<'_> {
 
     fn connect(&mut self, leg: Leg, kind: MediaKind, peer: Peer) -> Option<u16> {
         let media = &mut *self.media;
+        if let Some(lender) = media.lender(leg).filter(|_| kind == MediaKind::Control) {
+            return lender.control_port;
+        }
         let is_unchanged = |stream: &&Arc<Stream>| {
             stream.flows().map(|flow| flow.declared).eq(Route::all(stream.port(), &peer))
                 && stream.receives == peer.direction.receives()
@@ -232,7 +262,36 @@ impl MediaPlane for WithOutbox<'_> {
     }
 
     fn disconnect(&mut self, leg: Leg, kind: MediaKind) {
-        self.changed.extend(self.media.take_lease(leg, kind).map(|_| leg));
+        let Some(lease) = self.media.take_lease(leg, kind) else { return };
+        self.changed.push(leg);
+        if let Some(borrowed) = &mut self.media.leg(leg).borrowed {
+            borrowed.unused[kind.index()] = Some(lease);
+        }
+    }
+
+    fn pack(&mut self, leg: Leg) -> Kit {
+        let leases: RtpLeases = MediaKind::RTP.map(|kind| self.media.take_lease(leg, kind));
+        Box::new(leases)
+    }
+
+    fn unpack(&mut self, leg: Leg, kit: Kit, epoch: Epoch, lender: Option<Lender>) {
+        let media = &mut *self.media;
+        let owner = Owner { call: media.call, leg, topology: media.topology };
+        lender.iter().for_each(|lender| lender.set_urgency(media.urgency));
+        media.leg(leg).borrowed = lender.map(|lender| Borrowed { lender, unused: Default::default() }.into());
+        for mut lease in kit.downcast::<RtpLeases>().into_iter().flat_map(|leases| *leases).flatten() {
+            // A new stream starts with its gate shut and without paths, whatever the last owner has left.
+            let Some(stream) = lease.stream.take().map(|former| Arc::new(former.handed_to(owner, epoch))) else {
+                continue;
+            };
+            stream.set_urgency(media.urgency);
+            media.relay.send(lease.port, Command::Remove(stream.id));
+            media.relay.send(lease.port, Command::Insert(stream.clone()));
+            let kind = lease.stream.insert(stream).kind;
+            media.leg(leg).ports[kind.index()] = Some(lease);
+            media.wire_up(leg, kind);
+        }
+        self.changed.push(leg);
     }
 
     fn remove(&mut self, leg: Leg) {
@@ -243,6 +302,11 @@ impl MediaPlane for WithOutbox<'_> {
     fn set_urgency(&mut self, urgency: Urgency) {
         if std::mem::replace(&mut self.media.urgency, urgency) != urgency {
             self.media.streams().for_each(|stream| stream.set_urgency(urgency));
+            self.media
+                .legs
+                .legs()
+                .filter_map(|leg| self.media.lender(leg))
+                .for_each(|lender| lender.set_urgency(urgency));
             self.changed.extend(self.media.legs.legs());
         }
     }
@@ -254,7 +318,9 @@ impl MediaPlane for WithOutbox<'_> {
 
 impl Plane for WithOutbox<'_> {
     fn send_control(&mut self, to: Leg, bytes: Vec<u8>) {
-        if let Some(stream) = self.media.stream(to, MediaKind::Control) {
+        if let Some(lender) = self.media.lender(to) {
+            lender.send_control(bytes);
+        } else if let Some(stream) = self.media.stream(to, MediaKind::Control) {
             self.outbox.push_back(Datagram { route: stream.main_route(), urgency: stream.urgency(), bytes });
         }
     }

@@ -9,7 +9,8 @@ use crate::call::Peer;
 use crate::control::server::Activity;
 use crate::sip::Leg;
 use crate::time::Moment;
-use crate::wire::sdp::MediaKind;
+use crate::wire::control::session::Epoch;
+use crate::wire::sdp::{Direction, MediaKind};
 use crate::wire::urgency::Urgency;
 
 /// One of our ports and a peer's address: the key of what arrives, and the way for what leaves.
@@ -64,6 +65,8 @@ pub struct Stream {
     pub main: Flow,
     /// `None` if RTCP shares the main flow.
     pub rtcp: Option<Flow>,
+    /// On a pre-established session: what an earlier call has sent is dropped.
+    pub epoch: Option<Epoch>,
     /// That of its call, by its index.
     urgency: AtomicU8,
     first_media: AtomicU64,
@@ -105,11 +108,23 @@ impl Stream {
             receives: peer.direction.receives(),
             main: flow(Route::new(port, peer.address), former.map(|former| (former, &former.main))),
             rtcp: peer.rtcp.map(|rtcp| flow(Route::new(port + 1, rtcp), former_rtcp)),
+            epoch: former.and_then(|former| former.epoch),
             urgency: 0.into(),
             first_media: carried(|stream| &stream.first_media),
             last_media: carried(|stream| &stream.last_media),
             last_packet: carried(|stream| &stream.last_packet),
         }
+    }
+
+    /// The same flows, latched as they are, for another owner.
+    pub fn handed_to(&self, owner: Owner, epoch: Epoch) -> Self {
+        let direction = if self.receives { Direction::SendReceive } else { Direction::SendOnly };
+        let rtcp = self.rtcp.as_ref().map(|flow| flow.declared.peer());
+        let peer = Peer { address: self.main.declared.peer(), rtcp, signalling: self.signalling, direction };
+        let stream =
+            Self { epoch: Some(epoch), ..Self::new(self.id, owner, self.kind, self.port(), &peer, Some(self)) };
+        stream.forget_media();
+        stream
     }
 
     pub fn port(&self) -> u16 {

@@ -128,6 +128,9 @@ impl Table {
                     report(source.stream.owner, Report::KeyFrameRequest(ssrc));
                 }
             }
+            Class::Media(ssrc) if source.stream.epoch.is_some_and(|epoch| epoch.is_after(ssrc)) => {
+                self.tally.add(Counter::DroppedUnpermitted, 1)
+            }
             Class::Media(ssrc) if source.gate == Gate::Any || source.gate == Gate::Only(ssrc) => {
                 source.stream.note_media(now);
                 source.paths[Lane::Rtp as usize]

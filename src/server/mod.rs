@@ -123,7 +123,7 @@ impl Server {
 
     /// How many calls are ringing or connected.
     pub fn calls(&self) -> usize {
-        self.node.calls.count()
+        self.node.active_calls()
     }
 
     pub(crate) fn node(&self) -> &Arc<Node> {

@@ -2,13 +2,16 @@
 //! the call's shard. A dialog that joins a group call has a Call-ID of its peer's choosing, and so may live on
 //! another shard, which its leg then names.
 
+use std::sync::Arc;
+
 use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::node::Node;
 use super::registry::Handle;
-use crate::call::Names;
+use crate::call::{Berth, Names, Post};
 use crate::sip::Leg;
+use crate::wire::sip::{Message, Uri};
 
 const SHARD_SHIFT: u32 = Leg::MAX_NUMBER.count_ones();
 
@@ -33,6 +36,11 @@ impl Names for CallNames<'_> {
         if shard == self.shard { leg } else { Leg(leg.0 | ((shard as u32 + 1) << SHARD_SHIFT)) }
     }
 
+    fn post(&self) -> Post {
+        let (calls, call) = (self.node.calls.clone(), self.call);
+        Box::new(move |input| _ = calls.read(call, |entry| entry.map(|entry| entry.mailbox.post(input))))
+    }
+
     fn call_id(&self, random: &mut StdRng) -> String {
         loop {
             let candidate = format!("{:032x}", random.random::<u128>());
@@ -55,4 +63,10 @@ pub fn read_session(node: &Node, session: &str) -> Option<Handle> {
 
 pub fn read_tag(node: &Node, tag: &str) -> Option<(Handle, Leg)> {
     Some((read_session(node, tag)?, Leg(u32::from_str_radix(tag.split('.').nth(2)?, 16).ok()?)))
+}
+
+/// That of the pre-established session to which a REFER is sent.
+pub fn berth_of(node: &Node, refer: &Message) -> Option<Arc<Berth>> {
+    let session = read_session(node, Uri::parse(refer.request_uri())?.parameters.get("gr")?)?;
+    node.calls.read(session, |entry| entry?.berth.clone())
 }

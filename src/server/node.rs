@@ -13,7 +13,7 @@ use rand::rngs::StdRng;
 use super::rate::RequestRate;
 use super::registry::{Handle, Registry};
 use super::room::Rank;
-use crate::call::{Desk, Input, Settings};
+use crate::call::{Berth, Berths, Desk, Input, Settings};
 use crate::config::{Config, Limits};
 use crate::directory::{CallRules, Directory};
 use crate::observe::{Counter, Counters, RecentRefusals};
@@ -34,6 +34,8 @@ pub trait Mailbox: Send + Sync {
 pub struct Entry {
     pub shard: usize,
     pub is_group: bool,
+    /// That of a pre-established session, which is no call.
+    pub berth: Option<Arc<Berth>>,
     pub rank: Rank,
     pub mailbox: Box<dyn Mailbox>,
 }
@@ -54,6 +56,7 @@ pub struct Node {
     pub settings: Settings,
     pub limits: Limits,
     pub directory: Arc<Directory>,
+    pub berths: Berths,
     pub request_rate: RequestRate,
     /// Unix time. It is asked each time, since the host's clock may be set while we run.
     pub wall_clock: fn(Moment) -> Duration,
@@ -85,6 +88,7 @@ impl Node {
             shards: Shards { count: config.threads.shards, hasher },
             directory: Directory::new(&config.users, config.groups, config.aliases, &random.random()).into(),
             request_rate: RequestRate::new(config.limits.requests_a_second, random.random()),
+            berths: Berths::default(),
             wall_clock,
             settings: config.settings,
             limits: config.limits,
@@ -106,9 +110,15 @@ impl Node {
             unix_time: (self.wall_clock)(now),
             random,
             directory: &self.directory,
+            berths: &self.berths,
             settings: &self.settings,
             proven: None,
         }
+    }
+
+    /// The registry holds the pre-established sessions too.
+    pub fn active_calls(&self) -> usize {
+        self.calls.count().saturating_sub(self.berths.count())
     }
 
     pub fn post(&self, call: Handle, input: Input) {

@@ -32,14 +32,14 @@ impl Rank {
 
 impl Node {
     pub fn capacity(&self) -> Capacity {
-        if self.calls.count() < self.limits.calls { Capacity::Available } else { Capacity::Exhausted }
+        if self.active_calls() < self.limits.calls { Capacity::Available } else { Capacity::Exhausted }
     }
 
     /// The urgency must have been verified.
     pub fn room_for(&self, urgency: Urgency) -> Option<Slot<Entry>> {
         let slot = self.calls.reserve().filter(|_| !self.is_stopping.load(Relaxed))?;
         let limit = self.limits.calls + if urgency.is_raised() { self.limits.reserved_calls } else { 0 };
-        (self.calls.count() <= limit || (urgency == Urgency::Emergency && self.displace_lowest())).then_some(slot)
+        (self.active_calls() <= limit || (urgency == Urgency::Emergency && self.displace_lowest())).then_some(slot)
     }
 
     /// Says whether there was one. It does not wait for that call to end.

@@ -51,6 +51,7 @@ impl Runner {
         self.0.slot.publish(Entry {
             shard: dispatcher.shard,
             is_group: self.0.call.is_group(),
+            berth: self.0.call.berth().cloned(),
             rank: Rank::new(self.0.call.rank()),
             mailbox: Box::new(mailbox),
         });
@@ -77,6 +78,7 @@ impl Runner {
                 tidings: &mut tidings,
                 media: plane,
                 directory,
+                berths: &node.berths,
                 settings,
                 names,
             },
@@ -90,7 +92,7 @@ impl Runner {
         if call.rank() != former_rank {
             node.calls.read(slot.handle(), |entry| entry.map(|entry| entry.rank.set(call.rank())));
         }
-        if ending.is_none() {
+        if ending.is_none() && call.berth().is_none() {
             bearers.follow(node, (slot.handle(), call), media, changed_legs);
         }
         changed_legs.clear();

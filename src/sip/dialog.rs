@@ -153,6 +153,10 @@ impl Dialog {
         tag_of(&self.local)
     }
 
+    pub fn remote_tag(&self) -> &str {
+        tag_of(&self.remote)
+    }
+
     pub fn routes(&self) -> impl Iterator<Item = &str> {
         self.routes.iter().map(|route| &**route)
     }

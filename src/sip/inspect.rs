@@ -11,7 +11,18 @@ use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::{conference, poc_settings, presence, resource_lists};
 
 pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE, PRACK, INFO";
-const EXTENSIONS: [&str; 6] = ["timer", "100rel", "resource-priority", "recipient-list-invite", "path", "outbound"];
+const EXTENSIONS: [&str; 10] = [
+    "timer",
+    "100rel",
+    "resource-priority",
+    "recipient-list-invite",
+    "path",
+    "outbound",
+    "norefersub",
+    "multiple-refer",
+    "tdialog",
+    "replaces",
+];
 
 /// A final response that is not a success.
 #[derive(Clone, Debug)]
@@ -115,9 +126,9 @@ fn check_extensions(request: &Message) -> Result<(), Rejection> {
     Err(Rejection::new(Status::BAD_EXTENSION).header(Name::Unsupported, unknown.join(", ")))
 }
 
-/// A BYE ends its call, and a REGISTER registers, whatever it carries.
+/// A BYE ends its call, and a REGISTER registers, whatever it carries. A REFER has a refusal of its own.
 fn check_body(request: &Message) -> Result<(), Rejection> {
-    if request.body().is_empty() || matches!(request.method(), Method::Bye | Method::Register) {
+    if request.body().is_empty() || matches!(request.method(), Method::Bye | Method::Register | Method::Refer) {
         return Ok(());
     }
     let unsupported = || Rejection::new(Status::UNSUPPORTED_MEDIA_TYPE);

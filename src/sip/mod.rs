@@ -21,4 +21,6 @@ pub use leg::{Leg, LegMap};
 pub use notifier::{Notice, Notifier, Subscribing};
 pub use session::{Context, Loss, MAX_PROPOSALS, Reoffer, Report, Session};
 pub use session_timer::{MIN_SESSION_INTERVAL, Refresher};
-pub use transaction::{Branch, Command, Event, Failure, Inbound, Incoming, Output, RequestKind, Transactions};
+pub use transaction::{
+    Branch, Command, Event, Failure, Inbound, Incoming, Output, RequestKind, T1, TIMEOUT, Transactions,
+};

@@ -7,6 +7,7 @@ pub mod identity;
 pub mod location;
 pub mod multipart;
 pub mod reader;
+pub mod referral;
 pub mod rights;
 pub mod rtcp;
 pub mod rtp;

@@ -72,13 +72,17 @@ pub fn parts_of(message: &Message) -> Result<Vec<Part>, MultipartError> {
         return Ok(Vec::new());
     }
     let content_type = message.header(Name::ContentType).ok_or(MultipartError::NoContentType)?;
+    parts_in(content_type, message.body())
+}
+
+pub fn parts_in(content_type: &str, body: &Bytes) -> Result<Vec<Part>, MultipartError> {
     let (media_type, parameters) = Parameters::split_off(content_type);
     if !media_type.eq_ignore_ascii_case(MULTIPART) {
         let content_type = content_type.to_owned().into();
-        return Ok(vec![Part { content_type, ..Part::new("", message.body().clone()) }]);
+        return Ok(vec![Part { content_type, ..Part::new("", body.clone()) }]);
     }
     let boundary = parameters.get("boundary").filter(|boundary| !boundary.is_empty());
-    split(message.body(), boundary.ok_or(MultipartError::NoBoundary)?)
+    split(body, boundary.ok_or(MultipartError::NoBoundary)?)
 }
 
 /// Removes and returns the first part that is `wanted`, and drops any others that are.

@@ -27,6 +27,8 @@ macro_rules! codes {
 }
 
 codes! {
+    NOT_AUTHORISED = 100, "function not allowed due to user authorisation",
+        "The server does not allow you that.";
     AUTHORISATION_FAILED = 101, "service authorisation failed",
         "The server did not accept your access token.";
     TOO_MANY_AFFILIATIONS = 102, "too many simultaneous affiliations",
@@ -157,13 +159,18 @@ impl Warning {
         while let Some(character) = characters.next() {
             text.extend(if character == '\\' { characters.next() } else { Some(character) });
         }
+        Some(Self::of_text(text))
+    }
+
+    /// From what stands between the quotes.
+    pub fn of_text(text: String) -> Self {
         let (digits, phrase) = text.split_once(' ').unwrap_or((&text, ""));
-        Some(match digits.parse() {
+        match digits.parse() {
             Ok(code @ 100..=999) if digits.len() == 3 => {
                 Self { code: Some(WarningCode(code)), text: phrase.to_owned() }
             }
             _ => Self { code: None, text },
-        })
+        }
     }
 
     /// The header's value, as `agent` sends it.

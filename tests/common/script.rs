@@ -26,6 +26,12 @@ impl Script {
         Self { name, address, service, call_id: format!("{name}-call"), local, remote, target, cseq: 0, branches: 0 }
     }
 
+    /// For a new dialog or request, to another URI.
+    pub fn towards(&self, target: &str, call_id: &str) -> Self {
+        let (target, remote, call_id) = (target.to_owned(), format!("<{target}>"), call_id.to_owned());
+        Self { target, remote, call_id, ..Self::new(self.name, self.address, self.service) }
+    }
+
     /// Audio is on `port`, video two higher and control four higher.
     pub fn sdp(&self, port: u16, control: Option<&str>) -> String {
         let (ip, title) = (self.address.ip(), self.service);

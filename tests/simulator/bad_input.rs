@@ -65,7 +65,7 @@ fn options_and_unknown_methods_are_answered() {
     let options = world.ask(&mut alice, "OPTIONS", "", "");
     assert!(label(&options) == "200" && options.lists(Name::Allow, "INVITE"));
     let answers =
-        ["REFER", "INFO", "WAVE", "BYE", "CANCEL"].map(|method| label(&world.ask(&mut alice, method, "", "")));
+        ["NOTIFY", "INFO", "WAVE", "BYE", "CANCEL"].map(|method| label(&world.ask(&mut alice, method, "", "")));
     assert_eq!(answers, ["405", "481", "501", "481", "481 to CANCEL"]);
 }
 

@@ -55,6 +55,9 @@ fn a_thousand_seeds_with_loss_duplication_and_reordering_leave_nothing() {
 fn run(Seed(seed): &Seed, totals: &mut Totals) {
     let mut world =
         World::with(*seed, &[LIMITS[0], LIMITS[1], LIMITS[2], ("shards = 3", "shards = 3\nsession-interval = '90s'")]);
+    if seed % 5 < 2 {
+        world.use_sessions();
+    }
     USERS.into_iter().for_each(|name| world.add_client(name, |_| ()));
     world.weather = Weather { loss: 0.2, duplication: 0.2, reordering: 0.2, max_delay: 300 };
     for step in 0..60 {
@@ -75,6 +78,7 @@ pub fn wind_down(world: &mut World, seed: u64, users: &[&str], totals: &mut Tota
         _ => {}
     }
     world.run(Duration::from_secs(15 * 60));
+    world.release_sessions();
     world.assert_nothing_is_left();
 
     assert_eq!(world.count(Counter::CallsPanicked), 0);

@@ -14,6 +14,7 @@ mod emergencies;
 mod groups;
 mod ims;
 mod media;
+mod pre_established;
 mod private_call;
 mod real_sip;
 mod refusals;

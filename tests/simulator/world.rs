@@ -41,6 +41,7 @@ shards = 3
 ports = "20000-20039"
 [calls]
 max-calls = 64
+max-pre-established = 100
 [control]
 [profiles]
 responder = { allow-private-call = true, allow-private-call-participation = true, allow-automatic-commencement = true, allow-manual-commencement = true, max-private-call-duration = "2h" }
@@ -81,6 +82,7 @@ pub struct World {
     /// How long the server takes over each ordinary request that starts something.
     pub service_time: Duration,
     busy_until: [Moment; SHARDS],
+    sessions: usize,
     pub node: Arc<Node>,
     /// Everything that was sent, lost or not.
     pub sent: Vec<Packet>,
@@ -154,6 +156,7 @@ impl World {
             drops: None,
             service_time: Duration::ZERO,
             busy_until: [Moment::START; SHARDS],
+            sessions: 0,
             node,
             sent,
             arrived,
@@ -170,6 +173,7 @@ impl World {
     pub fn add_client(&mut self, name: &'static str, change: impl FnOnce(&mut ClientConfig)) {
         let mut config = ClientConfig::new(format!("sip:{name}@mc.example.org").parse().unwrap(), SERVER);
         config.public_identity = format!("sip:{name}@ims.example.org").parse().unwrap();
+        config.pre_established = self.sessions;
         change(&mut config);
         let mut random = StdRng::from_rng(&mut self.random);
         let device = Device::new(config, address_of(name), CLIENT_PORTS, Duration::ZERO, &mut random);
@@ -180,6 +184,10 @@ impl World {
             log_ons: Vec::new(),
             others: Vec::new(),
         });
+        if self.sessions > 0 {
+            self.with_agent(name, Agent::open_lines);
+            self.run(MOMENT);
+        }
     }
 
     /// Adds a client and gives the outcome of its log-on.
@@ -275,6 +283,24 @@ impl World {
         self.node.counters.get(counter)
     }
 
+    /// Gives every client that is added from now on a pre-established session for each service.
+    pub fn use_sessions(&mut self) {
+        self.sessions = 1;
+    }
+
+    /// Once no call is left. Those of a client that has gone must expire.
+    pub fn release_sessions(&mut self) {
+        if self.sessions > 0 {
+            self.run(Duration::from_secs(100));
+            assert_eq!(
+                (self.node.active_calls(), self.clients.iter().flat_map(|client| client.agent.calls()).count()),
+                (0, 0)
+            );
+            self.clients.iter_mut().for_each(|client| client.agent.close(self.now));
+            self.run(Duration::from_secs(1800));
+        }
+    }
+
     /// Waits for transactions to run out, and checks that nothing else remains either.
     pub fn assert_nothing_is_left(&mut self) {
         self.run(Duration::from_secs(100));
@@ -290,7 +316,11 @@ impl World {
         assert!(self.tables.iter().all(Table::is_empty), "forwarding tables");
         assert_eq!(self.shards.iter().map(|shard| shard.transactions().count()).sum::<usize>(), 0, "transactions");
         for Client { name, agent, .. } in &self.clients {
-            assert_eq!((agent.calls().len(), agent.transactions().count()), (0, 0), "calls and transactions of {name}");
+            assert_eq!(
+                (agent.calls().count(), agent.transactions().count()),
+                (0, 0),
+                "calls and transactions of {name}"
+            );
         }
         assert_eq!(self.next_moment(), None, "timers");
     }

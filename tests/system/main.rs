@@ -16,6 +16,7 @@ mod library;
 mod load;
 mod networks;
 mod pcf;
+mod pre_established;
 mod registrar;
 mod server;
 mod sipp;

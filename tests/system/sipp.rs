@@ -47,3 +47,9 @@ fn sipp_plays_an_ad_hoc_caller_and_two_members() {
 fn sipp_upgrades_a_call_to_an_emergency_and_cancels_it() {
     play(["emergency-caller", "emergency-callee"], &["bob"]);
 }
+
+#[test]
+#[ignore = "needs SIPp"]
+fn sipp_calls_by_refer_on_a_pre_established_session() {
+    play(["refer-caller", "callee"], &["bob"]);
+}

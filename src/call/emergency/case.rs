@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use super::{Audience, Bulletin, Claim, Fate, Tidings, claim};
 use crate::call::invitation::Party;
+use crate::call::link::Link;
 use crate::call::{Clause, Context, Desk, Refusal};
 use crate::directory::Raised;
-use crate::sip::{Rejection, Session};
+use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::rights::{Alarm, Lack, Scope};
@@ -61,7 +62,7 @@ impl Shortfall {
     }
 
     /// After the 200.
-    pub fn explain(&self, context: &mut Context<'_>, session: &mut Session) {
+    pub fn explain(&self, context: &mut Context<'_>, session: &mut Link) {
         session.inform(&mut context.sip(), self.service, self.info.to_part(self.service));
         context.refusals.push(Refusal::coded(
             Status::OK,

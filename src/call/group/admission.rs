@@ -9,8 +9,9 @@ use super::urgency::case_of;
 use super::{Kind, clause};
 use crate::call::emergency::{Case, Claim, Ruling, check_resource_priority};
 use crate::call::invitation::Party;
+use crate::call::preestablished::Loan;
 use crate::call::presence::malformed_location;
-use crate::call::request::{Request, accepts_icsi};
+use crate::call::request::{Manner, Request, accepts_icsi};
 use crate::call::{Capacity, Clause, Desk, Refusal, anchor, originating};
 use crate::directory::{Group, GroupKind, Permit};
 use crate::sip::{Hop, Rejection};
@@ -34,6 +35,8 @@ pub struct Entrant {
     pub has_affiliated: bool,
     /// What its call is to have. For one who rejoins by a session, only the call can verify that.
     pub urgency: Urgency,
+    /// If it comes by REFER.
+    pub(in crate::call) loan: Option<Loan>,
     pub(super) claim: Option<Claim>,
     pub(super) party: Party,
     /// `None` at the limit of group calls.
@@ -72,7 +75,7 @@ impl Entrant {
     }
 }
 
-/// The numbers are those of the steps of 22.3.2.1.1. The other two clauses have the same checks.
+/// The numbers are those of the steps of 22.3.2.1.1, and of 22.3.2.2.1 for a REFER. The other clauses have the same checks.
 pub fn admit(
     mut request: Request<'_>,
     kind: Kind,
@@ -81,40 +84,47 @@ pub fn admit(
     desk: &mut Desk<'_>,
 ) -> Result<Entrant, Refusal> {
     let service = request.service;
-    let step = |number| match kind {
-        Kind::Adhoc => Clause::of(service, "22.3.2.1.1", "17.3.2.1.1").step(number),
-        Kind::Prearranged => Clause::of(service, "9.2.1.3.1.1", "10.1.1.3.1.1"),
-        Kind::Chat => Clause::of(service, "9.2.2.3.1.1", "10.1.2.3.1.1"),
+    let manner = request.manner;
+    let step = |on_demand, by_refer| match (kind, manner) {
+        (Kind::Adhoc, Manner::OnDemand) => Clause::of(service, "22.3.2.1.1", "17.3.2.1.1").step(on_demand),
+        (Kind::Adhoc, Manner::Refer) => Clause::of(service, "22.3.2.2.1", "17.3.2.2.1").step(by_refer),
+        (Kind::Prearranged, _) => Clause::of(service, "9.2.1.3.1", "10.1.1.3.1"),
+        (Kind::Chat, _) => Clause::of(service, "9.2.2.3.1", "10.1.2.3.1"),
     };
     request.check_resource_priority(desk.settings)?;
     let session = Uri::parse(request.message.request_uri()).and_then(|uri| uri.parameters.get("gr")).map(str::to_owned);
     // Any other may find its call running, and then needs no room and perhaps no permit.
     let is_new_call = kind == Kind::Adhoc && session.is_none();
     if capacity == Capacity::Exhausted && is_new_call && !request.claimed.is_raised() {
-        return Err(originating::lack_of_resources(step("1"), "the server holds calls.max-calls calls"));
+        return Err(originating::lack_of_resources(step("1", "1"), "the server holds calls.max-calls calls"));
     }
-    let party =
-        desk.determine_sender(service, request.message, &request.sender, request.info.client_id.as_deref(), step("3"))?;
-    check_local_policy(&party, kind, step("4"))?;
+    let party = desk.determine_sender(
+        service,
+        request.message,
+        &request.sender,
+        request.info.client_id.as_deref(),
+        step("3", "3"),
+    )?;
+    check_local_policy(&party, kind, step("4", "4"))?;
     let offer = anchor::read_for_group(service, request.sdp.as_ref(), desk.settings)
-        .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, step("5"), error))?;
+        .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, step("5", "12"), error))?;
     let permit = desk.directory.group_calls[service.index()]
         .acquire(&party.user.id, request.limit(party.profile.max_group_calls));
     if permit.is_none() && is_new_call {
-        return Err(too_many_calls(service, &party, step("6")));
+        return Err(too_many_calls(service, &party, step("6", "5")));
     }
     if !desk.settings.hosted_services.contains(&service) {
         return Err(Refusal::coded(
             Status::NOT_FOUND,
             WarningCode::NO_CONTROLLING_FUNCTION,
-            step("8"),
+            step("8", "7"),
             format_args!("calls.services leaves out {service}"),
         ));
     }
     if is_new_call && !party.profile.allows(Right::AdhocCall) {
         return Err(forbidden(
             WarningCode::NO_ADHOC_CALLS,
-            step("9"),
+            step("9", "8"),
             format_args!("profile {} lacks {}", party.profile.name, Right::AdhocCall),
         ));
     }
@@ -150,6 +160,7 @@ pub fn admit(
         destination,
         has_affiliated,
         urgency,
+        loan: None,
         claim,
         party,
         permit,

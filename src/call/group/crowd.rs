@@ -3,27 +3,28 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::call::Context;
-use crate::sip::{Event, Leg, Report, Session};
+use crate::call::link::{Link, Signal};
+use crate::sip::{Leg, Report};
 use crate::time::Moment;
 use crate::wire::sip::Content;
 
 #[derive(Default)]
 pub struct Crowd {
-    sessions: BTreeMap<Leg, Session>,
+    sessions: BTreeMap<Leg, Link>,
     deadlines: BTreeSet<(Moment, Leg)>,
 }
 
 impl Crowd {
-    pub fn add(&mut self, session: Session) {
+    pub fn add(&mut self, session: Link) {
         self.deadlines.extend(session.deadline().map(|deadline| (deadline, session.leg())));
         self.sessions.insert(session.leg(), session);
     }
 
-    pub fn get(&self, leg: Leg) -> Option<&Session> {
+    pub fn get(&self, leg: Leg) -> Option<&Link> {
         self.sessions.get(&leg)
     }
 
-    pub fn with<R>(&mut self, leg: Leg, act: impl FnOnce(&mut Session) -> R) -> Option<R> {
+    pub fn with<R>(&mut self, leg: Leg, act: impl FnOnce(&mut Link) -> R) -> Option<R> {
         let session = self.sessions.get_mut(&leg)?;
         session.deadline().map(|deadline| self.deadlines.remove(&(deadline, leg)));
         let result = act(session);
@@ -33,12 +34,12 @@ impl Crowd {
 
     /// Ends the session, unless it has ended.
     pub fn remove(&mut self, context: &mut Context<'_>, leg: Leg) {
-        self.with(leg, |session| session.end(&mut context.sip(), &Content::new()));
+        self.with(leg, |session| session.end(&mut context.sip(), &Content::new(), None));
         self.sessions.remove(&leg);
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, leg: Leg, event: Event) -> Option<Report> {
-        self.with(leg, |session| session.handle_event(&mut context.sip(), event))?
+    pub fn handle_signal(&mut self, context: &mut Context<'_>, leg: Leg, signal: Signal) -> Option<Report> {
+        self.with(leg, |session| session.handle_signal(&mut context.sip(), signal))?
     }
 
     /// Up to the first session that has something to report.
@@ -56,7 +57,7 @@ impl Crowd {
     }
 
     /// For the end of the call.
-    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut Session> {
+    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut Link> {
         self.sessions.values_mut()
     }
 }

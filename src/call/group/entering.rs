@@ -7,6 +7,8 @@ use super::{GroupCall, Kind, Participant, Purpose, Stage};
 use crate::call::anchor::{self, Ports};
 use crate::call::emergency::{Ruling, Shortfall};
 use crate::call::invitation::Party;
+use crate::call::link::Link;
+use crate::call::preestablished::{Lent, Loan};
 use crate::call::streams::Streams;
 use crate::call::{Clause, Context, Desk, Ending, Refusal, controlling, focus, originating};
 use crate::control::Ssrcs;
@@ -74,15 +76,16 @@ impl GroupCall {
         &mut self,
         context: &mut Context<'_>,
         crowd: &mut Crowd,
-        Joining { invite, entrant }: Joining,
+        Joining { invite, mut entrant }: Joining,
     ) -> Result<(), Ending> {
         let (leg, is_initiator) =
             (self.new_leg(context, crowd, Some(invite.message.call_id())), matches!(self.stage, Stage::New));
+        let loan = entrant.loan.take();
         let case = case_of(self.service, self.kind(), &entrant.party, &self.id);
         let seated = self
             .authorise(crowd, &invite, &entrant)
             .and_then(|()| weigh(&case, entrant.claim.clone(), &invite.message, &context.desk()))
-            .and_then(|(ruling, _)| Ok((ruling, self.seat(context, crowd, leg, &invite, &entrant)?)));
+            .and_then(|(ruling, _)| Ok((ruling, self.seat(context, crowd, (leg, loan), &invite, &entrant)?)));
         let (Ruling { granted, shortfall }, streams) = match seated {
             Ok(seated) => seated,
             Err(refusal) => {
@@ -217,7 +220,7 @@ impl GroupCall {
         let (Party { user, profile, client, .. }, clause) = (&entrant.party, self.clause());
         let former = self.devices.get(&user.id).and_then(|devices| *devices.get(client)?);
         if former
-            .and_then(|leg| crowd.get(leg))
+            .and_then(|leg| crowd.get(leg)?.session())
             .is_some_and(|session| session.dialog().call_id() == invite.message.call_id())
         {
             return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
@@ -262,28 +265,34 @@ impl GroupCall {
         &self,
         context: &mut Context<'_>,
         crowd: &mut Crowd,
-        leg: Leg,
+        (leg, loan): (Leg, Option<Loan>),
         invite: &Incoming,
         entrant: &Entrant,
     ) -> Result<Streams, Refusal> {
         let (service, way_back, clause) = (self.service, entrant.way_back, self.clause());
-        let (tag, contact) = (context.names.tag(leg, context.random), focus(service, way_back, context.names));
-        let session = Session::incoming(
-            leg,
-            invite,
-            way_back,
-            &tag,
-            contact,
-            (context.settings.session_interval, Refresher::Remote),
-        );
-        let session = session.map_err(|rejection| Refusal::new(rejection, clause, "Session-Expires is below 90"))?;
+        let link = if let Some(loan) = loan {
+            let mut lent = Lent::for_caller((leg, loan), self.subject(), (invite, context.now), context.names);
+            lent.attach(context);
+            Link::Lent(lent.into())
+        } else {
+            let (tag, contact) = (context.names.tag(leg, context.random), focus(service, way_back, context.names));
+            let session = Session::incoming(
+                leg,
+                invite,
+                way_back,
+                &tag,
+                contact,
+                (context.settings.session_interval, Refresher::Remote),
+            );
+            Link::OnDemand(session.map_err(|rejection| Refusal::new(rejection, clause, "Session-Expires is below 90"))?)
+        };
         let offered = anchor::common_formats_of(&entrant.offer);
         let ports = Ports::connect(context, leg, &entrant.offer, way_back.remote.ip(), |kind| {
             self.formats.stream(kind).and(offered.stream(kind)).is_some()
         });
         let ports = ports.map_err(|error| originating::lack_of_resources(clause, &error.to_string()))?;
         context.commands.push((leg, Command::Adopt(invite.key)));
-        crowd.add(session);
+        crowd.add(link);
         Ok(Streams::new(service, leg, ports))
     }
 }

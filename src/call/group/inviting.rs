@@ -3,9 +3,11 @@
 use super::crowd::Crowd;
 use super::{GroupCall, Participant, Purpose, Stage};
 use crate::call::anchor::{self, Ports};
-use crate::call::device::{Device, each_device_of};
+use crate::call::device::{Approach, Device, each_device_of};
 use crate::call::invitation::{Commencement, Party};
-use crate::call::ringing::FAILOVER_TIME;
+use crate::call::link::Link;
+use crate::call::preestablished::Lent;
+use crate::call::ringing::{FAILOVER_TIME, may_try_again};
 use crate::call::streams::Streams;
 use crate::call::{Context, controlling};
 use crate::sip::Leg;
@@ -13,7 +15,7 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::Right;
-use crate::wire::sip::{Message, Status};
+use crate::wire::sip::{Message, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::presence::Topic;
 
@@ -25,6 +27,8 @@ pub struct Invitee {
     ports: Ports,
     pub deadline: Moment,
     has_responded: bool,
+    /// It relies on a pre-established session, and so has not used up its hop.
+    has_fallback: bool,
     /// As its invitation said.
     pub urgency: Urgency,
 }
@@ -82,7 +86,9 @@ impl GroupCall {
             .into_iter()
             .for_each(|invitee| invitee.has_responded |= response.status() != Some(Status::TRYING));
         // The hop is alive, so it is the one.
-        if let Some(invitee) = self.ringing.get_mut(&leg).filter(|invitee| !invitee.device.hops.is_empty()) {
+        if let Some(invitee) =
+            self.ringing.get_mut(&leg).filter(|invitee| !invitee.device.hops.is_empty() && !invitee.has_fallback)
+        {
             invitee.device.hops.clear();
             self.ring_deadlines.remove(&(invitee.deadline, leg));
             invitee.deadline = context.now + context.settings.ring_time;
@@ -132,13 +138,14 @@ impl GroupCall {
         leg: Leg,
         status: Option<Status>,
     ) {
-        let Some(Invitee { party, device, has_responded, .. }) = self.stop_ringing(leg) else { return };
+        let Some(Invitee { party, device, has_responded, has_fallback, .. }) = self.stop_ringing(leg) else { return };
         self.vacate(context, crowd, leg, &party);
         let user = party.user.id.clone();
         if !has_responded && status.is_none_or(|status| status == Status::REQUEST_TIMEOUT) {
             self.forget_unreachable(&user, &party.client);
         }
-        if status.is_none_or(|status| status == Status::SERVICE_UNAVAILABLE) {
+        // One that has rung for all its time is not to ring again.
+        if status.map_or(!(has_fallback && has_responded), |status| may_try_again(status, has_fallback)) {
             self.dial(context, crowd, party, device);
         }
         let may_yet_answer = self.has_leg(&user);
@@ -160,7 +167,7 @@ impl GroupCall {
     /// By the device's next hop. Says whether it had one.
     fn dial(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, party: Party, mut device: Device) -> bool {
         let (leg, service) = (self.new_leg(context, crowd, None), self.service);
-        let Some(hop) = device.hops.pop_front() else { return false };
+        let Some(&hop) = device.hops.front() else { return false };
         // One who is in as many calls as it may is busy, unless this one is urgent.
         let limit = party.profile.max_group_calls.filter(|_| !self.urgency.is_raised());
         let (user, counts) = (&party.user.id, &context.directory.group_calls[service.index()]);
@@ -168,27 +175,45 @@ impl GroupCall {
         if matches!(permit, Some(None)) {
             return false;
         }
-        let Ok(ports) = Ports::reserve(context, leg, hop.remote.ip(), &self.formats) else {
-            context.media.remove(leg);
-            return false;
-        };
-        let offer = anchor::offer(
-            context,
-            ports,
-            hop.remote.ip(),
-            &self.formats,
-            controlling::control_offer(service, &party, self.header_ssrc),
-        );
         let (info, passed_on) = self.invitation_for(context, &party.user.id);
-        let content = device.invite_content(service, Commencement::Unspecified, &info, passed_on);
-        crowd.add(device.invite(context, service, (leg, hop), offer, content));
+        let approach = device.approach(context, (service, &party), Commencement::Unspecified, (&info, &self.formats));
+        let has_fallback = !matches!(approach, Approach::Invite(None));
+        device.hops.drain(..usize::from(!has_fallback));
+        let (link, ports) = match approach {
+            Approach::Session(loan, mode) => {
+                let subject = (self.subject(), info.calling_user.as_ref().unwrap_or(&self.initiator));
+                let content = passed_on.first_part(info.to_part(service));
+                let lent = Lent::for_callee(context, (leg, loan), subject, &self.formats, (mode, content));
+                let ports = Ports::lent(&lent.local, &self.formats);
+                (Link::Lent(lent.into()), ports)
+            }
+            Approach::Invite(replaces) => {
+                let Ok(ports) = Ports::reserve(context, leg, hop.remote.ip(), &self.formats) else {
+                    context.media.remove(leg);
+                    return false;
+                };
+                let control = controlling::control_offer(service, &party, self.header_ssrc);
+                let offer = anchor::offer(context, ports, hop.remote.ip(), &self.formats, control);
+                let content = device.invite_content(
+                    service,
+                    Commencement::Unspecified,
+                    &info,
+                    passed_on.headers(Name::Replaces, replaces),
+                );
+                (device.invite(context, service, (leg, hop), offer, content), ports)
+            }
+        };
+        crowd.add(link);
 
-        let deadline = context.now + if device.hops.is_empty() { context.settings.ring_time } else { FAILOVER_TIME };
+        let deadline = context.now
+            + if device.hops.is_empty() || has_fallback { context.settings.ring_time } else { FAILOVER_TIME };
         self.devices.entry(party.user.id.clone()).or_default().insert(party.client.clone(), Some(leg));
         self.permits.extend(permit.flatten().map(|permit| (party.user.id.clone(), permit)));
         self.ring_deadlines.insert((deadline, leg));
-        self.ringing
-            .insert(leg, Invitee { party, device, ports, deadline, has_responded: false, urgency: self.urgency });
+        self.ringing.insert(
+            leg,
+            Invitee { party, device, ports, deadline, has_responded: false, has_fallback, urgency: self.urgency },
+        );
         true
     }
 }

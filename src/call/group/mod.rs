@@ -30,6 +30,8 @@ pub use self::leaving::Release;
 use self::urgency::case_of;
 use super::emergency::Shortfall;
 use super::invitation::Party;
+use super::link::Signal;
+use super::preestablished::Subject;
 use super::streams::{Petition, Streams};
 use super::{Clause, Context, Desk, Ending, Input, anchor};
 use crate::control::server::{Arbiter, Policy};
@@ -177,16 +179,13 @@ impl GroupCall {
 
     pub fn handle(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, input: Input) -> Result<(), Ending> {
         match input {
-            Input::Start => {}
+            Input::Start | Input::Order(_) => {}
             Input::Join(joining) => self.enter(context, crowd, *joining)?,
             Input::Watch(watcher) => self.watch(context, crowd, *watcher),
             Input::Changed(user) => self.follow_change(context, crowd, &user)?,
             Input::Sip(leg, event) if crowd.get(leg).is_none() => self.conference.handle_event(context, leg, event),
-            Input::Sip(leg, event) => {
-                if let Some(report) = crowd.handle_event(context, leg, event) {
-                    self.handle_report(context, crowd, leg, report)?;
-                }
-            }
+            Input::Sip(leg, event) => self.handle_signal(context, crowd, leg, Signal::Sip(event))?,
+            Input::Lent(leg, report) => self.handle_signal(context, crowd, leg, Signal::Keeper(report))?,
             Input::Control(leg, datagram) => {
                 self.arbitrate(context, |arbiter, context| arbiter.handle_datagram(context, leg, &datagram));
             }
@@ -241,6 +240,18 @@ impl GroupCall {
         matches!(self.purpose, Purpose::Adhoc(Selection { criteria: Some(_), .. }))
     }
 
+    fn handle_signal(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        leg: Leg,
+        signal: Signal,
+    ) -> Result<(), Ending> {
+        crowd
+            .handle_signal(context, leg, signal)
+            .map_or(Ok(()), |report| self.handle_report(context, crowd, leg, report))
+    }
+
     fn handle_report(
         &mut self,
         context: &mut Context<'_>,
@@ -267,7 +278,10 @@ impl GroupCall {
                     self.leave(context, crowd, leg, None)?;
                 }
             }
-            Report::ProposalRefused(_) | Report::ProposalAccepted(_, None) | Report::Informed(_) => {}
+            Report::ProposalRefused(_)
+            | Report::ProposalAccepted(_, None)
+            | Report::Informed(_)
+            | Report::ReofferWithdrawn => {}
             Report::Bye(bye) => self.leave(context, crowd, leg, Some(&bye.message))?,
             Report::Cancelled => self.leave(context, crowd, leg, None)?,
             Report::Lost(_) => {
@@ -349,6 +363,10 @@ impl GroupCall {
 
     fn kind(&self) -> Kind {
         self.purpose.kind()
+    }
+
+    fn subject(&self) -> Subject {
+        Subject { session_type: self.kind().session_type(), group: Some(self.id.clone()) }
     }
 
     fn clause(&self) -> Clause {

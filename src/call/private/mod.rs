@@ -10,6 +10,7 @@ use super::anchor::{self, MediaError, Ports};
 use super::device::Device;
 use super::emergency::{Bulletin, Shortfall};
 use super::invitation::{Invitation, Party};
+use super::link::{Link, Signal};
 use super::ringing::Ringing;
 use super::sessions::Sessions;
 use super::streams::Streams;
@@ -93,11 +94,8 @@ impl PrivateCall {
     pub fn handle(&mut self, context: &mut Context<'_>, sessions: &mut Sessions, input: Input) -> Result<(), Ending> {
         match (input, &mut self.stage) {
             (Input::Start, _) => self.invite_callee(context, sessions)?,
-            (Input::Sip(leg, event), _) => {
-                if let Some(report) = sessions.handle_event(&mut context.sip(), leg, event) {
-                    self.handle_report(context, sessions, leg, report)?;
-                }
-            }
+            (Input::Sip(leg, event), _) => self.handle_signal(context, sessions, leg, Signal::Sip(event))?,
+            (Input::Lent(leg, report), _) => self.handle_signal(context, sessions, leg, Signal::Keeper(report))?,
             (Input::Control(leg, datagram), Stage::Arbitrated(arbiter)) => {
                 arbiter.handle_datagram(
                     &mut context.control(&context.settings.of(self.service).control),
@@ -108,7 +106,7 @@ impl PrivateCall {
             (Input::UnpermittedMedia(leg), Stage::Arbitrated(arbiter)) => {
                 arbiter.handle_unpermitted_media(&mut context.control(&context.settings.of(self.service).control), leg);
             }
-            (Input::Control(..) | Input::UnpermittedMedia(_), _) => {}
+            (Input::Control(..) | Input::UnpermittedMedia(_) | Input::Order(_), _) => {}
             (
                 Input::Bulletin(_) | Input::Join(_) | Input::Watch(_) | Input::KeyFrameRequest(..) | Input::Changed(_),
                 _,
@@ -149,11 +147,13 @@ impl PrivateCall {
         let no_port = |error: MediaError| {
             originating::lack_of_resources(originating::clause(service).step("2"), &error.to_string())
         };
-        let expected = setup.ringing.likely_address().unwrap_or(sessions.caller.hop().remote.ip());
-        [self.streams[CALLER.index()].ports, self.streams[CALLEE.index()].ports] = [
-            Ports::connect(context, CALLER, callers, sessions.caller.hop().remote.ip(), |_| true).map_err(no_port)?,
-            Ports::reserve(context, CALLEE, expected, callers).map_err(no_port)?,
-        ];
+        if let Link::Lent(caller) = &mut sessions.caller {
+            caller.attach(context);
+            // 10.2.2.3.1.2 steps 12 and 13.
+            caller.answer_refer(&mut context.sip(), Content::new());
+        }
+        self.streams[CALLER.index()].ports =
+            Ports::connect(context, CALLER, callers, sessions.caller.hop().remote.ip(), |_| true).map_err(no_port)?;
         setup.header_ssrc = Ssrc(context.random.random());
         setup.trying_at = Some(context.now + TRYING_DELAY);
         setup.ring_until = Some(context.now + context.settings.ring_time);
@@ -166,7 +166,24 @@ impl PrivateCall {
     fn ring(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
         let Stage::Inviting(setup) = &mut self.stage else { return Ok(()) };
         let control = controlling::control_offer(self.service, &self.parties[CALLEE.index()], setup.header_ssrc);
-        Ok(setup.ringing.advance(context, sessions, &setup.invitation, self.streams[CALLEE.index()].ports, control)?)
+        Ok(setup.ringing.advance(
+            context,
+            sessions,
+            (&setup.invitation, &self.parties[CALLEE.index()]),
+            &mut self.streams[CALLEE.index()].ports,
+            control,
+        )?)
+    }
+
+    fn handle_signal(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        leg: Leg,
+        signal: Signal,
+    ) -> Result<(), Ending> {
+        let report = sessions.handle_signal(&mut context.sip(), leg, signal);
+        report.map_or(Ok(()), |report| self.handle_report(context, sessions, leg, report))
     }
 
     /// `leg` is that of a session. Each of the callee's devices has its own.
@@ -200,7 +217,13 @@ impl PrivateCall {
                 self.ring(context, sessions)?;
             }
             (Report::Acknowledged | Report::Answered(..) | Report::Refused(_) | Report::Failed(_), _) => {}
-            (Report::ProposalRefused(_) | Report::ProposalAccepted(_, None) | Report::Informed(_), _) => {}
+            (
+                Report::ProposalRefused(_)
+                | Report::ProposalAccepted(_, None)
+                | Report::Informed(_)
+                | Report::ReofferWithdrawn,
+                _,
+            ) => {}
             (Report::Reoffered(reoffer), _) => self.handle_reoffer(context, sessions, party, reoffer),
             (Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)), _) => self.streams[party.index()]
                 .follow_later_answer(context, sessions.of(party), &sdp)

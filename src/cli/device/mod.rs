@@ -65,6 +65,9 @@ pub struct Arguments {
     /// Hangs up this long after connecting, such as 30s
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     duration: Option<Duration>,
+    /// Keeps a session with the server ready, so that a call starts with one message
+    #[arg(long)]
+    pre_established: bool,
     /// Prints one event a line, as JSON
     #[arg(long)]
     json: bool,
@@ -92,6 +95,7 @@ impl<'a> Device<'a> {
         let mut config = arguments.account.client_config(default_user).await?;
         // There is one file or player for video, so it watches one sender at a time.
         (config.max_calls, config.receive_all) = (1, false);
+        config.pre_established = arguments.pre_established.into();
         arguments.check_outputs()?;
         let is_terminal = std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
         let style = match (arguments.json, is_terminal) {

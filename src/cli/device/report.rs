@@ -56,6 +56,16 @@ impl Report {
                 (report.json["service"], report.json["group"]) = (service.names().prefix.into(), group.as_str().into());
                 report
             }
+            Update::SessionReady(service) => Self::new(
+                "session-ready",
+                format!("A pre-established {service} session is ready"),
+                json!({ "service": service.names().prefix }),
+            ),
+            Update::SessionLost(service, reason) => Self::new(
+                "session-lost",
+                format!("No pre-established {service} session, and trying again: {reason}"),
+                json!({ "service": service.names().prefix, "reason": reason.to_string() }),
+            ),
             Update::InEmergency(is_set) => Self::new("emergency-state", None, json!({ "set": is_set })),
             Update::LoggedOff(error) => Self::new(
                 "logged-off",

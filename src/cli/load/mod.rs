@@ -12,6 +12,7 @@ use std::time::Duration;
 use self::report::Report;
 use super::call::parse_service;
 use super::{Failure, Interruption, Outcome, init, say};
+use crate::call::MAX_SESSIONS_OF_ONE_USER;
 use crate::config::Config;
 use crate::load::{Generator, Plan, Profile, lab_config, usage};
 use crate::transport::clock;
@@ -58,6 +59,9 @@ pub struct Arguments {
     /// Makes emergency calls
     #[arg(long)]
     emergency: bool,
+    /// Makes the calls on pre-established sessions
+    #[arg(long, conflicts_with = "emergency")]
+    pre_established: bool,
     /// Plays the users of this configuration against its running server [default: starts a server on loopback]
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -83,13 +87,16 @@ pub async fn run(arguments: Arguments) -> Outcome {
             &lab_config(server, 20000..=20999, arguments.devices.max(arguments.group_size.into())),
         );
     }
-    let plan = arguments.plan()?;
+    let mut plan = arguments.plan()?;
     let mut interruption = Interruption::listen()?;
     let (config, own_server) = match &arguments.config {
         Some(file) => (Config::load(file)?, None),
         None => OwnServer::start(arguments.devices.max(arguments.group_size.into()))
             .map(|(config, server)| (config, Some(server)))?,
     };
+    if arguments.pre_established {
+        plan.pre_established = sessions_for(&plan, &config)?;
+    }
     let server = own_server.as_ref().map(|server| server.0.id()).or(arguments.server_pid);
     let mut generator = Generator::new(plan.clone(), &config)?;
     let cpu = || (usage::cpu(std::process::id()), server.map(usage::cpu));
@@ -127,7 +134,9 @@ pub async fn run(arguments: Arguments) -> Outcome {
     };
     end_progress();
     say(if arguments.json { report.to_json().to_string() } else { report.to_string() });
-    Ok(if report.is_clean() { ExitCode::SUCCESS } else { NOT_CLEAN.into() })
+    let is_clean = report.is_clean();
+    generator.close();
+    Ok(if is_clean { ExitCode::SUCCESS } else { NOT_CLEAN.into() })
 }
 
 impl Arguments {
@@ -152,6 +161,7 @@ impl Arguments {
             rings: self.ring,
             is_implicit: self.implicit,
             is_emergency: self.emergency,
+            pre_established: 0,
         })
     }
 }
@@ -180,6 +190,20 @@ impl Drop for OwnServer {
     fn drop(&mut self) {
         let _ = self.0.kill();
         let _ = self.0.wait();
+    }
+}
+
+/// Enough for each device's calls at once, and for one that is still ending.
+fn sessions_for(plan: &Plan, config: &Config) -> Result<usize, Failure> {
+    const SLACK: Duration = Duration::from_millis(500);
+    let callers = (config.users.iter().filter(|user| user.contact.is_some()).count() / plan.group_size).max(1);
+    let at_once = (plan.calls_a_second * (plan.hold + SLACK).as_secs_f64()).min(plan.calls as f64);
+    match (at_once / callers as f64).ceil() as usize + 1 {
+        sessions @ ..=MAX_SESSIONS_OF_ONE_USER => Ok(sessions),
+        sessions => Err(format!(
+            "each device would need {sessions} sessions, and may have {MAX_SESSIONS_OF_ONE_USER}: give more --devices"
+        )
+        .into()),
     }
 }
 

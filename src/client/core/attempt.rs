@@ -2,10 +2,10 @@
 
 use super::emergency::{Opening, Stake};
 use super::logon::News;
-use super::{Context, LEG, MAX_CHALLENGES, offer};
+use super::{Context, Device, MAX_CHALLENGES, offer};
 use crate::client::options::Target;
 use crate::client::{CallKind, CallOptions, EndReason, Refusal};
-use crate::sip::{Addressing, Session};
+use crate::sip::Session;
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
 use crate::wire::sip::{AnswerMode, Message, Method, Name, Status};
@@ -86,23 +86,11 @@ impl Attempt {
     }
 
     fn invite_afresh(&self, context: &mut Context<'_>) -> Session {
-        let (call_id, tag, device, service) =
-            (context.new_call_id(), &context.new_tag(), &*context.device, self.options.service);
-        let target = &if let Target::Session(session) = &self.options.target {
-            session.clone()
-        } else {
-            device.service_identity(service)
+        let target = match &self.options.target {
+            Target::Session(session) => session.clone(),
+            _ => context.device.service_identity(self.options.service),
         };
-        let addressing = Addressing {
-            call_id,
-            from: device.config.public_identity.as_str(),
-            tag,
-            to: target,
-            target,
-            routes: &device.routes,
-            hop: device.hop,
-        };
-        let mut session = Session::outgoing(LEG, addressing, device.contact(service), super::SESSION_INTERVAL);
+        let mut session = context.outgoing_session(self.options.service, &target);
         self.invite(context, &mut session);
         session
     }
@@ -110,36 +98,53 @@ impl Attempt {
     fn invite(&self, context: &mut Context<'_>, session: &mut Session) {
         let (device, options, service) = (&*context.device, &self.options, self.options.service);
         let mut info = Info {
-            session_type: Some(options.kind.session_type()),
-            client_id: Some(device.client_id.clone()),
-            broadcast: options.is_broadcast.then_some(true),
-            alias: options.alias.clone(),
             calls_alias: (options.calls_alias && self.holder.is_none()).then_some(true),
             called_alias: self.holder.as_ref().and(options.callee().cloned()),
-            ..Info::default()
+            ..info_for(options, device)
         };
         let mut list = None;
         match (&options.target, options.kind) {
             (Target::One(group), CallKind::Prearranged | CallKind::Chat) => info.request_uri = Some(group.clone()),
-            (Target::One(group), CallKind::Adhoc) if options.calls_alert_group => {
-                (info.request_uri, info.calls_alert_group) = (Some(group.clone()), Some(true));
-            }
+            (Target::One(group), _) if options.calls_alert_group => info.request_uri = Some(group.clone()),
             (Target::One(callee), _) => list = Some(resource_lists::to_part([self.holder.as_ref().unwrap_or(callee)])),
             (Target::List(users), _) => list = Some(resource_lists::to_part(users)),
-            (Target::Criteria(criteria), _) => info.participants_criteria = Some(criteria.clone()),
-            (Target::Session(_), _) => {}
+            (Target::Criteria(_) | Target::Session(_), _) => {}
         }
         let (info, of_urgency) = self.opening.express(context, service, options.kind, info);
-        let content = device
-            .identity()
-            .headers(Name::AcceptContact, service.accept_contact())
+        let content = wishes_in(options)
+            .fold(device.identity(), |content, (name, value)| content.header(name, value))
             .header(Name::PPreferredService, service.names().icsi)
-            .headers(Name::AnswerMode, options.answer_mode.map(AnswerMode::header_value))
-            .headers(Name::PrivAnswerMode, options.forces_answer.then(|| AnswerMode::Automatic.header_value()))
             .parts([info.to_part(service)].into_iter().chain(list))
             .merge(of_urgency);
         let offer = offer::offer(device, options, context.random);
         let content = context.authorise(Method::Invite, session.dialog().remote_target(), content);
         session.invite(&mut context.sip(), offer, content);
     }
+}
+
+/// What an INVITE and a REFER have alike.
+pub fn info_for(options: &CallOptions, device: &Device) -> Info {
+    Info {
+        session_type: Some(options.kind.session_type()),
+        client_id: Some(device.client_id.clone()),
+        broadcast: options.is_broadcast.then_some(true),
+        alias: options.alias.clone(),
+        calls_alert_group: options.calls_alert_group.then_some(true),
+        participants_criteria: if let Target::Criteria(criteria) = &options.target {
+            Some(criteria.clone())
+        } else {
+            None
+        },
+        ..Info::default()
+    }
+}
+
+/// The headers that say which device is to take the call, and how.
+pub fn wishes_in(options: &CallOptions) -> impl Iterator<Item = (Name, String)> {
+    let modes = [
+        (Name::AnswerMode, options.answer_mode),
+        (Name::PrivAnswerMode, options.forces_answer.then_some(AnswerMode::Automatic)),
+    ];
+    let modes = modes.into_iter().filter_map(|(name, mode)| Some((name, mode?.header_value().to_owned())));
+    options.service.accept_contact().into_iter().map(|value| (Name::AcceptContact, value.to_string())).chain(modes)
 }

@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::attempt::Attempt;
-use super::emergency::{Stake, location_among};
+use super::emergency::Stake;
 use super::keep_alive::MediaKeepAlive;
 use super::logon::News;
+use super::particulars::{Focus, Particulars};
 use super::plane::Plane;
 use super::roster::Roster;
 use super::{Action, CallId, Channel, Context, GroupAction, LEG, Output, SESSION_INTERVAL, offer};
@@ -16,7 +17,6 @@ use crate::control::client::Opening;
 use crate::sip::{self, Incoming, Refresher, Rejection, Reoffer, Report, Session};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
-use crate::wire::location::Location;
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp::{self, Codec, Description};
 use crate::wire::service::Service;
@@ -29,52 +29,18 @@ use crate::wire::xml::resource_lists;
 /// The server gives up long before; this covers a server that has gone.
 const RING_TIME: Duration = Duration::from_secs(11 * 60);
 
-/// What does not change during a call.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Particulars {
-    pub service: Service,
-    pub kind: CallKind,
-    pub peer: Option<Identity>,
-    pub is_outgoing: bool,
-    pub is_broadcast: bool,
-    /// What a call to us has at first.
-    pub urgency: Urgency,
-    /// These two are the caller's.
-    pub alias: Option<Identity>,
-    pub location: Option<Location>,
-}
-
-/// What names a group call.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Focus {
-    pub group: Option<Identity>,
-    pub session: String,
-}
-
-impl Particulars {
-    pub(super) fn of(options: &CallOptions) -> Self {
-        let CallOptions { service, kind, is_broadcast, .. } = *options;
-        Self {
-            service,
-            kind,
-            peer: options.callee().cloned(),
-            is_outgoing: true,
-            is_broadcast,
-            urgency: Urgency::Normal,
-            alias: None,
-            location: None,
-        }
-    }
-}
+pub const RELEASE_FOR_ALL: &str = "SIP;cause=200;text=\"User requested release\"";
 
 pub struct Call {
     service: Service,
-    kind: CallKind,
+    pub kind: CallKind,
     /// It is a broadcast of ours.
     ends_with_turn: bool,
     pub focus: Option<Box<Focus>>,
     roster: Option<Box<Roster>>,
-    session: Session,
+    pub session: Session,
+    /// The Call-ID of the pre-established session whose place it takes.
+    replaces: Option<Box<str>>,
     pub stake: Stake,
     stage: Stage,
     keep_alive: MediaKeepAlive,
@@ -93,13 +59,14 @@ enum Stage {
     Answered {
         theirs: Box<Description>,
     },
+    /// On a pre-established session, until the Connect or this time.
+    Waiting(Moment),
     Connected(Box<Plane>),
 }
 
 impl Call {
     pub fn place(context: &mut Context<'_>, options: &CallOptions) -> Result<Self, ClientError> {
-        let counterpart = options.callee().filter(|_| options.kind != CallKind::Adhoc || options.calls_alert_group);
-        let mut stake = Stake::new(options.service, options.kind, counterpart.cloned());
+        let mut stake = Stake::of(options);
         let opening = stake.open(context, options)?;
         let (attempt, session) = Attempt::start(context, options, opening);
         Ok(Self::new(&Particulars::of(options), session, stake, Stage::Calling(attempt.into())))
@@ -108,15 +75,8 @@ impl Call {
     /// Checks an invitation. [`Self::commence`] must follow.
     pub fn receive(context: &mut Context<'_>, invite: &Incoming) -> Result<(Self, Particulars), Rejection> {
         let unacceptable = |cause: String| Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause);
-        let malformed = |cause: String| Rejection::because(Status::BAD_REQUEST, cause);
-        let parts = multipart::parts_of(&invite.message).map_err(|error| malformed(error.to_string()))?;
-        let info_of = |service| parts.iter().find(|part| Info::is_in(part, service)).map(|part| (service, part));
-        let (service, info) =
-            Service::ALL.into_iter().find_map(info_of).ok_or_else(|| unacceptable("this is not an MC call".into()))?;
-        let info =
-            Info::parse(service, &info.content).map_err(|error| malformed(format!("malformed info body: {error}")))?;
-        let kind = info.session_type.as_ref().map_or(Some(CallKind::Private), CallKind::of);
-        let kind = kind.ok_or_else(|| unacceptable("this client does not know that session type".into()))?;
+        let (particulars, group, parts) = Particulars::read(context, &invite.message)?;
+        let service = particulars.service;
         let sdp = parts
             .iter()
             .find(|part| part.is(sdp::CONTENT_TYPE))
@@ -131,20 +91,28 @@ impl Call {
         let session =
             Session::incoming(LEG, invite, way_back, &context.new_tag(), context.device.contact(service), timer)?;
         let stage = Stage::Ringing { ours: ours.into(), theirs: theirs.into(), until: context.now + RING_TIME };
-        let stake =
-            Stake::new(service, kind, if kind.is_group() { &info.calling_group } else { &info.calling_user }.clone());
-        let priorities = &context.device.config.documents.priorities[service.index()];
-        let particulars = Particulars {
-            service,
-            kind,
-            urgency: info.urgency().max(priorities.urgency_of(invite.message.list(Name::ResourcePriority))),
-            peer: info.calling_user,
-            is_outgoing: false,
-            is_broadcast: info.broadcast == Some(true),
-            alias: info.alias,
-            location: location_among(&parts, service),
-        };
-        Ok((Self::new(&particulars, session, stake, stage), particulars))
+        let replaces = invite.message.header(Name::Replaces).map(|value| Parameters::split_off(value).0.into());
+        Ok((Self { replaces, ..Self::new(&particulars, session, particulars.stake(group), stage) }, particulars))
+    }
+
+    /// It has the use of a pre-established session until [`Self::finish`].
+    pub fn on_line(context: &Context<'_>, particulars: &Particulars, session: Session, stake: Stake) -> Self {
+        Self::new(particulars, session, stake, Stage::Waiting(context.now + RING_TIME))
+    }
+
+    pub fn connect_on_line(
+        &mut self,
+        context: &mut Context<'_>,
+        ours: &Description,
+        theirs: &Description,
+        opening: Opening,
+    ) {
+        self.stage = Stage::Connected(Plane::new(context, (self.service, self.kind), ours, theirs, opening).into());
+    }
+
+    /// 6.2.3.1.1 step 9: once we have answered.
+    pub fn take_replaced(&mut self) -> Option<Box<str>> {
+        self.replaces.take_if(|_| !matches!(self.stage, Stage::Ringing { .. }))
     }
 
     /// 6.2.3.1.1 or 6.2.3.2.1.
@@ -171,8 +139,7 @@ impl Call {
         match (action, &mut self.stage) {
             (Action::Answer, _) => self.answer(context).map(|()| None),
             (Action::Decline | Action::HangUp, Stage::Ringing { .. }) => {
-                let declined = Rejection::coded(Status::TEMPORARILY_UNAVAILABLE, WarningCode::DECLINED);
-                let content = declined.into_content(context.device.hop.local);
+                let content = declined().into_content(context.device.hop.local);
                 self.session.refuse(&mut context.sip(), Status::TEMPORARILY_UNAVAILABLE, &content);
                 Ok(Some(EndReason::HungUp))
             }
@@ -188,12 +155,16 @@ impl Call {
     }
 
     pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::Event) -> Option<EndReason> {
+        let report = self.report_of(context, event)?;
+        self.handle_report(context, report)
+    }
+
+    pub fn report_of(&mut self, context: &mut Context<'_>, event: sip::Event) -> Option<Report> {
         if let Some(roster) = self.roster.as_mut().filter(|roster| roster.subscriber.owns(&event)) {
             roster.handle_event(context, event);
             return None;
         }
-        let report = self.session.handle_event(&mut context.sip(), event)?;
-        self.handle_report(context, report)
+        self.session.handle_event(&mut context.sip(), event)
     }
 
     pub fn awaits_log_on(&self) -> bool {
@@ -226,6 +197,7 @@ impl Call {
         match &mut self.stage {
             Stage::Connected(plane) => plane.handle_timeout(context),
             Stage::Ringing { until, .. } if *until <= context.now => return Some(EndReason::Cancelled),
+            Stage::Waiting(until) if *until <= context.now => return Some(EndReason::ServerLost),
             _ => {}
         }
         let report = self.session.handle_timeout(&mut context.sip())?;
@@ -235,7 +207,7 @@ impl Call {
     pub fn deadline(&self) -> Option<Moment> {
         let stage = match &self.stage {
             Stage::Connected(plane) => plane.deadline(),
-            Stage::Ringing { until, .. } => Some(*until),
+            Stage::Ringing { until, .. } | Stage::Waiting(until) => Some(*until),
             Stage::Calling(_) | Stage::Answered { .. } => None,
         };
         earliest([
@@ -261,14 +233,19 @@ impl Call {
     }
 
     pub fn end(&mut self, context: &mut Context<'_>, reason: EndReason) {
+        let content = context.device.identity();
+        self.session.end(&mut context.sip(), &content);
+        self.finish(context, reason);
+    }
+
+    /// Leaves the session as it is.
+    pub fn finish(&mut self, context: &mut Context<'_>, reason: EndReason) {
         match &mut self.stage {
             Stage::Connected(plane) => plane.finish_receivers(context, |_| true),
             Stage::Calling(attempt) => self.stake.withdraw(context, std::mem::take(&mut attempt.opening)),
-            Stage::Ringing { .. } | Stage::Answered { .. } => {}
+            Stage::Ringing { .. } | Stage::Answered { .. } | Stage::Waiting(_) => {}
         }
         self.stake.release(context);
-        let content = context.device.identity();
-        self.session.end(&mut context.sip(), &content);
         self.sources.clear();
         context.tell(Event::Ended(reason));
     }
@@ -283,6 +260,7 @@ impl Call {
             focus,
             roster,
             session,
+            replaces: None,
             stake,
             stage,
             keep_alive,
@@ -293,8 +271,14 @@ impl Call {
     /// From the server's INVITE, or its 200 to ours.
     fn identify(&mut self, context: &mut Context<'_>, message: &Message) {
         if self.kind.is_group() {
-            let group = self.info_in(message).and_then(|info| info.calling_group);
-            let focus = Focus { group, session: self.session.dialog().remote_target().to_owned() };
+            let group = self.group_in(message);
+            self.set_focus(context, Focus { group, session: self.session.dialog().remote_target().to_owned() });
+        }
+    }
+
+    pub fn set_focus(&mut self, context: &mut Context<'_>, focus: Focus) {
+        if self.kind.is_group() {
+            self.stake.name(focus.group.clone().filter(|_| matches!(self.stage, Stage::Waiting(_))));
             context.outputs.push_back(Output::Identified(context.call, focus.clone()));
             self.focus = Some(focus.into());
         }
@@ -324,8 +308,7 @@ impl Call {
                 return Ok(None);
             }
             GroupAction::EndForAll => {
-                let content =
-                    context.device.identity().header(Name::Reason, "SIP;cause=200;text=\"User requested release\"");
+                let content = context.device.identity().header(Name::Reason, RELEASE_FOR_ALL);
                 self.session.end(&mut context.sip(), &content);
                 return Ok(Some(EndReason::HungUp));
             }
@@ -361,7 +344,7 @@ impl Call {
         }
     }
 
-    fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Option<EndReason> {
+    pub fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Option<EndReason> {
         match report {
             Report::Progress(response, _) => {
                 if let (Stage::Calling(attempt), Some(Status::RINGING)) = (&mut self.stage, response.status())
@@ -387,6 +370,7 @@ impl Call {
                 context.tell(Event::RequestRefused(Refusal::of(&response)));
             }
             Report::Informed(request) => self.stake.handle_info(context, &request.message),
+            Report::ReofferWithdrawn => return Some(EndReason::Cancelled),
             Report::Acknowledged => self.confirm(context),
             Report::Reoffered(reoffer) => self.handle_reoffer(context, reoffer),
             Report::Reanswered(sdp) => return self.follow(context, &sdp).err(),
@@ -396,7 +380,7 @@ impl Call {
             }
             Report::Failed(_) | Report::Lost(_) => return Some(EndReason::ServerLost),
             Report::Cancelled => return Some(EndReason::Cancelled),
-            Report::Bye(bye) => return Some(self.reason_in(&bye.message)),
+            Report::Bye(bye) => return Some(reason_in(&bye.message, self.service)),
         }
         None
     }
@@ -459,18 +443,26 @@ impl Call {
         offer::read(self.service, sdp).ok().filter(has_codec).ok_or(EndReason::UnusableMedia)
     }
 
-    fn info_in(&self, message: &Message) -> Option<Info> {
-        Info::among(&multipart::parts_of(message).ok()?, self.service).ok()?
+    pub fn group_in(&self, message: &Message) -> Option<Identity> {
+        info_in(message, self.service)?.calling_group
     }
+}
 
-    fn reason_in(&self, bye: &Message) -> EndReason {
-        match self.info_in(bye).and_then(|info| info.release_reason) {
-            Some(ReleaseReason::PrivateCallExpiry) => EndReason::DurationLimit,
-            Some(ReleaseReason::AdministratorAction) => EndReason::Administrator,
-            None if bye.list(Name::Reason).any(is_preemption) => EndReason::Preempted,
-            None => EndReason::RemoteHangUp,
-        }
+pub fn info_in(message: &Message, service: Service) -> Option<Info> {
+    Info::among(&multipart::parts_of(message).ok()?, service).ok()?
+}
+
+pub fn reason_in(bye: &Message, service: Service) -> EndReason {
+    match info_in(bye, service).and_then(|info| info.release_reason) {
+        Some(ReleaseReason::PrivateCallExpiry) => EndReason::DurationLimit,
+        Some(ReleaseReason::AdministratorAction) => EndReason::Administrator,
+        None if bye.list(Name::Reason).any(is_preemption) => EndReason::Preempted,
+        None => EndReason::RemoteHangUp,
     }
+}
+
+pub fn declined() -> Rejection {
+    Rejection::coded(Status::TEMPORARILY_UNAVAILABLE, WarningCode::DECLINED)
 }
 
 /// The call that one of our tags names.
@@ -483,7 +475,7 @@ fn is_preemption(reason: &str) -> bool {
     Parameters::split_off(reason).0.eq_ignore_ascii_case("preemption")
 }
 
-fn sources_in(theirs: &Description) -> Vec<(Channel, SocketAddr)> {
+pub fn sources_in(theirs: &Description) -> Vec<(Channel, SocketAddr)> {
     let of_stream = |(kind, media): (_, &sdp::Media)| match Track::of(kind) {
         Some(track) => [
             media.address.map(|rtp| (Channel::Rtp(track), rtp)),

@@ -7,10 +7,11 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::authenticator::Authenticator;
-use super::{CallId, Channel, Device, LEG, Output};
+use super::{CallId, Channel, Device, LEG, Output, SESSION_INTERVAL};
 use crate::client::Event;
-use crate::sip::{self, Addressing, Branch, Command, Dialog, Leg, RequestKind};
+use crate::sip::{self, Addressing, Branch, Command, Dialog, Leg, RequestKind, Session};
 use crate::time::Moment;
+use crate::wire::service::Service;
 use crate::wire::sip::{Content, Method};
 use crate::wire::urgency::Urgency;
 
@@ -19,6 +20,7 @@ pub struct Context<'a> {
     pub call: CallId,
     /// The call's, for marking its packets.
     pub urgency: Urgency,
+    pub last_call: &'a mut CallId,
     pub device: &'a mut Device,
     pub authenticator: &'a mut Authenticator,
     pub random: &'a mut StdRng,
@@ -35,6 +37,11 @@ impl Context<'_> {
         format!("{:x}.{:x}", self.call.0, self.random.random::<u64>())
     }
 
+    pub fn next_call(&mut self) -> CallId {
+        self.last_call.0 += 1;
+        *self.last_call
+    }
+
     pub fn new_call_id(&mut self) -> String {
         format!("{:032x}", self.random.random::<u128>())
     }
@@ -46,16 +53,18 @@ impl Context<'_> {
 
     /// For a request outside any dialog, or one that is to start one.
     pub fn outside_dialog(&mut self, to: &str, target: &str) -> Dialog {
-        let (call_id, tag, device) = (self.new_call_id(), &self.new_tag(), &*self.device);
-        Dialog::proposed(Addressing {
-            call_id,
-            from: device.config.public_identity.as_str(),
-            tag,
-            to,
-            target,
-            routes: &device.routes,
-            hop: device.hop,
-        })
+        let (call_id, tag) = (self.new_call_id(), self.new_tag());
+        Dialog::proposed(self.addressing(call_id, &tag, to, target))
+    }
+
+    pub fn outgoing_session(&mut self, service: Service, target: &str) -> Session {
+        let (call_id, tag) = (self.new_call_id(), self.new_tag());
+        Session::outgoing(
+            LEG,
+            self.addressing(call_id, &tag, target, target),
+            self.device.contact(service),
+            SESSION_INTERVAL,
+        )
     }
 
     /// For any but an INVITE.
@@ -74,5 +83,10 @@ impl Context<'_> {
 
     pub fn send(&mut self, channel: Channel, to: SocketAddr, bytes: Vec<u8>) {
         self.outputs.push_back(Output::Media { channel, to, bytes, urgency: self.urgency });
+    }
+
+    fn addressing<'a>(&'a self, call_id: String, tag: &'a str, to: &'a str, target: &'a str) -> Addressing<'a> {
+        let Device { config, routes, hop, .. } = &*self.device;
+        Addressing { call_id, from: config.public_identity.as_str(), tag, to, target, routes, hop: *hop }
     }
 }

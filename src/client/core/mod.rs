@@ -10,14 +10,17 @@ mod context;
 mod device;
 mod emergency;
 mod keep_alive;
+mod line;
+mod lines;
 mod logon;
 mod offer;
+mod particulars;
 mod plane;
 mod presence;
 mod roster;
 mod subscriber;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -27,12 +30,13 @@ use smallvec::SmallVec;
 
 use self::authenticator::Authenticator;
 use self::call::Call;
-pub use self::call::{Focus, Particulars};
 use self::context::Context;
 pub use self::device::{Channel, Device};
 use self::emergency::Alerts;
 pub use self::emergency::{AlertAction, UrgencyAction};
+use self::line::Line;
 use self::logon::{LogOn, News};
+pub use self::particulars::{Focus, Particulars};
 pub use self::presence::Declaration;
 use self::presence::Presence;
 use super::media::Sender;
@@ -65,6 +69,7 @@ pub struct Ticket(pub u64);
 const NO_CALL: CallId = CallId(0);
 /// Owns those about groups, aliases and the location.
 const PRESENCE: CallId = CallId(u64::MAX);
+/// The pre-established sessions have the numbers below it.
 const ALERTS: CallId = CallId(u64::MAX - 1);
 const LEG: Leg = Leg(0);
 const SESSION_INTERVAL: Duration = Duration::from_secs(1800);
@@ -125,6 +130,8 @@ pub enum Output {
     Disconnect,
 }
 
+type Sources = SmallVec<[(Channel, SocketAddr); Channel::ALL.len()]>;
+
 pub struct Agent {
     device: Device,
     authenticator: Authenticator,
@@ -135,7 +142,11 @@ pub struct Agent {
     last_ticket: Ticket,
     random: StdRng,
     transactions: Transactions<CallId>,
+    /// Those on demand.
     calls: HashMap<CallId, Box<Call>>,
+    lines: BTreeMap<CallId, Box<Line>>,
+    /// The line of each other call.
+    on_lines: HashMap<CallId, CallId>,
     last_call: CallId,
     deadlines: BTreeSet<(Moment, CallId)>,
     by_source: HashMap<(Channel, SocketAddr), CallId>,
@@ -146,6 +157,13 @@ pub struct Agent {
 
 impl Agent {
     pub fn new(device: Device, mut random: StdRng) -> Self {
+        let services = device
+            .config
+            .services
+            .iter()
+            .flat_map(|service| std::iter::repeat_n(*service, device.config.pre_established));
+        let ids = (0..ALERTS.0).rev().map(CallId);
+        let lines = ids.zip(services).map(|(id, service)| (id, Line::new(id, service).into())).collect();
         Self {
             device,
             authenticator: Authenticator::default(),
@@ -156,6 +174,8 @@ impl Agent {
             transactions: Transactions::new(MAX_TRANSACTIONS, &mut random),
             random,
             calls: HashMap::default(),
+            lines,
+            on_lines: HashMap::default(),
             last_call: NO_CALL,
             deadlines: BTreeSet::new(),
             by_source: HashMap::default(),
@@ -203,6 +223,8 @@ impl Agent {
     pub fn close(&mut self, now: Moment) {
         (self.device.config.max_calls, self.presence) = (0, None);
         self.step_all(now, |_, _| Some(EndReason::HungUp));
+        self.step_lines(now, |line, context| line.close(context, EndReason::HungUp));
+        self.lines.clear();
         self.step_log_on(now, LogOn::leave);
     }
 
@@ -213,14 +235,18 @@ impl Agent {
 
     pub fn place(&mut self, now: Moment, options: &CallOptions) -> Result<(CallId, Particulars), ClientError> {
         let id = self.next_id();
-        let call = Call::place(&mut self.context(now, id), options)?;
-        self.calls.insert(id, call.into());
-        self.execute(now, id);
+        if !self.place_on_line(now, id, options) {
+            self.place_on_demand(now, id, options)?;
+        }
         Ok((id, Particulars::of(options)))
     }
 
     pub fn act(&mut self, now: Moment, id: CallId, action: Action) -> Result<(), ClientError> {
         let mut outcome = Err(ClientError::Ended);
+        if let Some(&line) = self.on_lines.get(&id) {
+            self.step_line(now, line, |line, context, _| outcome = line.act(context, action));
+            return outcome;
+        }
         self.step(now, id, |call, context| {
             let acted = call.act(context, action);
             let ending = acted.as_ref().ok().cloned().flatten();
@@ -249,6 +275,10 @@ impl Agent {
             }
             return self.early.extend((!self.calls.is_empty()).then(|| (now, channel, source, datagram.to_vec())));
         };
+        if self.lines.contains_key(&id) {
+            return self
+                .step_line(now, id, |line, context, room| line.handle_datagram(context, channel, datagram, room));
+        }
         self.step(now, id, |call, context| {
             call.handle_datagram(context, channel, datagram);
             None
@@ -263,6 +293,7 @@ impl Agent {
         }
         while let Some(&(_, id)) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now) {
             self.step(now, id, Call::handle_timeout);
+            self.step_line(now, id, |line, context, _| line.handle_timeout(context));
         }
     }
 
@@ -293,8 +324,8 @@ impl Agent {
         ])
     }
 
-    pub fn calls(&self) -> impl ExactSizeIterator<Item = CallId> {
-        self.calls.keys().copied()
+    pub fn calls(&self) -> impl Iterator<Item = CallId> {
+        self.calls.keys().chain(self.on_lines.keys()).copied()
     }
 
     #[cfg(feature = "internals")]
@@ -303,12 +334,19 @@ impl Agent {
     }
 
     pub fn group_of(&self, id: CallId) -> Option<&Identity> {
-        self.calls.get(&id)?.focus.as_ref()?.group.as_ref()
+        self.call(id)?.focus.as_ref()?.group.as_ref()
     }
 
     /// Where a call's RTP goes and with what, for a caller that makes the packets itself.
     pub fn outlet(&self, id: CallId, track: Track) -> Result<(SocketAddr, &Sender), ClientError> {
-        self.calls.get(&id).ok_or(ClientError::Ended)?.plane().ok_or(ClientError::NotConnected)?.outlet(track)
+        self.call(id).ok_or(ClientError::Ended)?.plane().ok_or(ClientError::NotConnected)?.outlet(track)
+    }
+
+    fn place_on_demand(&mut self, now: Moment, id: CallId, options: &CallOptions) -> Result<(), ClientError> {
+        let call = Call::place(&mut self.context(now, id), options)?;
+        self.calls.insert(id, call.into());
+        self.execute(now, id);
+        Ok(())
     }
 
     fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {
@@ -326,7 +364,7 @@ impl Agent {
                 request.reject(Rejection::because(Status::FORBIDDEN, "calls are taken from this client's server only"))
             }
             (Ok(()), None, Method::Message) => {
-                let in_call = Vec::from_iter(self.calls.values().map(|call| call.stake.counterpart.clone()));
+                let in_call = Vec::from_iter(self.all_calls().map(|call| call.stake.counterpart.clone()));
                 match self.step_alerts(now, |alerts, context| alerts.receive(context, message, &in_call)) {
                     Ok(()) => request.respond(Status::OK, &Content::new()),
                     Err(rejection) => request.reject(rejection),
@@ -347,8 +385,8 @@ impl Agent {
         let (call, particulars) = Call::receive(&mut self.context(now, id), invite)?;
         let (urgency, max_calls) = (particulars.urgency, self.device.config.max_calls);
         // Only the calls that are at least as urgent stand in its way.
-        if self.calls.len() >= max_calls
-            && self.calls.values().filter(|call| call.rank() >= urgency).count() >= max_calls
+        if self.calls.len() + self.on_lines.len() >= max_calls
+            && self.all_calls().filter(|call| call.rank() >= urgency).count() >= max_calls
         {
             return Err(Rejection::because(Status::BUSY_HERE, "the device has no room for another call"));
         }
@@ -373,6 +411,9 @@ impl Agent {
             }
             return;
         }
+        if let Some(line) = self.line_of(id) {
+            return self.step_line(now, line, |line, context, room| line.handle_event(context, event, room));
+        }
         if self.calls.contains_key(&id) {
             self.step(now, id, |call, context| call.handle_event(context, event));
             if self.calls.get(&id).is_some_and(|call| call.awaits_log_on()) {
@@ -395,6 +436,7 @@ impl Agent {
         if let Some(news) = news.filter(|_| self.alerts.is_some()) {
             self.step_alerts(now, |alerts, context| alerts.follow_log_on(context, news));
         }
+        news.into_iter().for_each(|news| self.step_lines(now, |line, context| line.follow_log_on(context, news)));
         news.into_iter().for_each(|news: News| self.step_all(now, |call, context| call.follow_log_on(context, news)));
     }
 
@@ -422,22 +464,13 @@ impl Agent {
     fn step(&mut self, now: Moment, id: CallId, step: impl FnOnce(&mut Call, &mut Context<'_>) -> Option<EndReason>) {
         let Some(mut call) = self.calls.remove(&id) else { return };
         call.deadline().map(|deadline| self.deadlines.remove(&(deadline, id)));
-        let sources: SmallVec<[_; Channel::ALL.len()]> = call.sources.as_slice().into();
+        let sources = Sources::from_slice(&call.sources);
         let context = &mut Context { urgency: call.stake.urgency, ..self.context(now, id) };
         let has_ended =
             step(&mut call, context).or_else(|| call.ending()).map(|reason| call.end(context, reason)).is_some();
         self.execute(now, id);
 
-        let has_moved = *sources != *call.sources;
-        if has_moved {
-            // A later call may have been given the same port already.
-            for source in sources {
-                if self.by_source.get(&source) == Some(&id) {
-                    self.by_source.remove(&source);
-                }
-            }
-            self.by_source.extend(call.sources.iter().map(|source| (*source, id)));
-        }
+        let (has_moved, replaced) = (self.move_sources(id, &sources, &call.sources), call.take_replaced());
         if !has_ended {
             self.deadlines.extend(call.deadline().map(|deadline| (deadline, id)));
             self.calls.insert(id, call);
@@ -445,6 +478,29 @@ impl Agent {
         if has_moved && !has_ended {
             self.replay_early_datagrams(now);
         }
+        if let Some(call_id) = replaced {
+            self.step_lines(now, |line, context| line.yield_if(context, &call_id));
+        }
+    }
+
+    /// Says whether they differ.
+    fn move_sources(
+        &mut self,
+        id: CallId,
+        former: &[(Channel, SocketAddr)],
+        current: &[(Channel, SocketAddr)],
+    ) -> bool {
+        let has_moved = former != current;
+        if has_moved {
+            // A later call may have been given the same port already.
+            for source in former {
+                if self.by_source.get(source) == Some(&id) {
+                    self.by_source.remove(source);
+                }
+            }
+            self.by_source.extend(current.iter().map(|source| (*source, id)));
+        }
+        has_moved
     }
 
     fn replay_early_datagrams(&mut self, now: Moment) {
@@ -462,6 +518,7 @@ impl Agent {
             now,
             call,
             urgency: Urgency::Normal,
+            last_call: &mut self.last_call,
             device: &mut self.device,
             authenticator: &mut self.authenticator,
             random: &mut self.random,

@@ -10,8 +10,8 @@ use dashmap::Entry;
 use super::triage::may_be_urgent;
 use super::{Dispatcher, LogOn, Output, Work};
 use crate::call::{
-    Admitted, CALLER, Call, Clause, Desk, Destination, Input, Joining, Refusal, Subscription, Tidings, Watcher,
-    lack_of_resources,
+    Admitted, CALLER, Call, Clause, Desk, Destination, Input, Joining, Lent, Opening, Order, Referred, Refusal,
+    Subscription, Tidings, Watcher, lack_of_resources,
 };
 use crate::observe::Counter;
 use crate::server::names::{self, CallNames};
@@ -21,9 +21,10 @@ use crate::server::runner::{Index, Runner};
 use crate::sip::{Command, Incoming, Rejection};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
-use crate::wire::sip::Status;
+use crate::wire::sip::{Content, Name, Status};
 
 enum Admission {
+    /// Or a pre-established session.
     Private(Runner),
     Group(Box<Joining>),
 }
@@ -63,6 +64,32 @@ impl Dispatcher {
             admit(node, shard, (invite, has_jumped), desk, &mut tidings)
         });
         self.spread(now, tidings);
+        self.start(now, invite, admission);
+    }
+
+    pub(super) fn handle_refer(&mut self, now: Moment, refer: Box<Incoming>) {
+        let (shard, mut tidings, berth) = (self.shard, Tidings::default(), names::berth_of(&self.node, &refer.message));
+        let has_jumped = self.lobby.is_overloaded(now) && may_be_urgent(&self.node, &refer.message, refer.source);
+        let referred = self.consider(now, &refer, Counter::CallsRefused, |node, desk| {
+            match desk.refer(&refer, berth, node.capacity(), &mut tidings)? {
+                Referred::Call(admitted) => make_room(node, shard, (&refer, has_jumped), admitted, desk).map(Ok),
+                other => Ok(Err(other)),
+            }
+        });
+        self.spread(now, tidings);
+        match referred {
+            Some(Err(Referred::Leave(berth))) => berth.order(Order::Leave(refer)),
+            Some(Err(Referred::Failed(loan, refusal))) => {
+                self.note_refusal(&refer, &refusal, Counter::CallsRefused);
+                let accepted = refer.respond(Status::OK, &Content::new().header(Name::ReferSub, false));
+                self.transactions.execute(now, None, accepted);
+                Lent::fail(loan, &refusal);
+            }
+            referred => self.start(now, &refer, referred.and_then(Result::ok)),
+        }
+    }
+
+    fn start(&mut self, now: Moment, invite: &Incoming, admission: Option<Admission>) {
         match admission {
             Some(Admission::Private(runner)) => {
                 self.transactions.execute(now, Some((runner.handle(), CALLER)), Command::Adopt(invite.key));
@@ -189,7 +216,6 @@ impl Dispatcher {
     }
 }
 
-/// One that has jumped the queue of an overloaded server must turn out to be urgent.
 fn admit(
     node: &Arc<Node>,
     shard: usize,
@@ -197,15 +223,33 @@ fn admit(
     desk: &mut Desk<'_>,
     tidings: &mut Tidings,
 ) -> Result<Admission, Refusal> {
-    let key = node.shards.hasher.hash_one((invite.message.call_id(), invite.message.tag_of_from()));
+    let key = key_of(node, invite);
     if node.invites.contains(&key) {
         return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
     }
     if node.is_stopping.load(Ordering::Relaxed) {
         return Err(Refusal::open(Status::SERVICE_UNAVAILABLE, Clause::sip("21.5.4"), "the server is stopping"));
     }
-    let admitted = desk.admit(invite, node.capacity(), tidings)?;
-    let (urgency, no_room) = (admitted.urgency(), |reason| lack_of_resources(Clause::sip("21.5.1"), reason));
+    let Some(opening) = Opening::admit(invite, desk).transpose()? else {
+        let admitted = desk.admit(invite, node.capacity(), tidings)?;
+        return make_room(node, shard, (invite, has_jumped), admitted, desk);
+    };
+    let slot = node.calls.reserve().filter(|_| node.berths.count() < node.limits.pre_established && !has_jumped);
+    let slot = slot.ok_or_else(|| no_room("the server is overloaded, or holds calls.max-pre-established sessions"))?;
+    let session = Call::session(invite, opening, &CallNames { node, shard, call: slot.handle() }, desk)?;
+    node.invites.insert(key);
+    Ok(Admission::Private(Runner::new(node.clone(), slot, Index::Invite(key), session)))
+}
+
+/// One that has jumped the queue of an overloaded server must turn out to be urgent.
+fn make_room(
+    node: &Arc<Node>,
+    shard: usize,
+    (invite, has_jumped): (&Incoming, bool),
+    admitted: Admitted,
+    desk: &mut Desk<'_>,
+) -> Result<Admission, Refusal> {
+    let (urgency, key) = (admitted.urgency(), key_of(node, invite));
     if has_jumped && !urgency.is_raised() {
         return Err(no_room("the server is overloaded, and the call only looked like an emergency"));
     }
@@ -218,4 +262,12 @@ fn admit(
             Ok(Admission::Private(Runner::new(node.clone(), slot, Index::Invite(key), call)))
         }
     }
+}
+
+fn key_of(node: &Node, request: &Incoming) -> u64 {
+    node.shards.hasher.hash_one((request.message.call_id(), request.message.tag_of_from()))
+}
+
+fn no_room(reason: &str) -> Refusal {
+    lack_of_resources(Clause::sip("21.5.1"), reason)
 }

@@ -38,7 +38,7 @@ impl Lobby {
     }
 
     pub fn push(&mut self, now: Moment, request: Box<Message>, source: Hop) {
-        let queue = &mut self.queues[usize::from(request.method() != Method::Invite)];
+        let queue = &mut self.queues[usize::from(!matches!(request.method(), Method::Invite | Method::Refer))];
         queue.size += size_of(&request);
         queue.waiting.push_back(Waiting { request, source, since: now });
     }

@@ -177,15 +177,16 @@ impl Dispatcher {
     }
 
     fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {
-        use Method::{Invite, Options, Publish, Register, Subscribe};
+        use Method::{Invite, Options, Publish, Refer, Register, Subscribe};
         let message = &request.message;
-        let inspected = sip::inspect(message, request.source, &[Register, Publish, Subscribe, Method::Message]);
+        let inspected = sip::inspect(message, request.source, &[Register, Publish, Subscribe, Method::Message, Refer]);
         let answer =
             match (inspected, message.tag_of_to().map(|tag| names::read_tag(&self.node, tag)), message.method()) {
                 (Err(rejection), ..) => request.reject(rejection),
                 (Ok(()), _, Register | Publish) | (Ok(()), None, Method::Message) => {
                     return self.handle_notice(now, request);
                 }
+                (Ok(()), _, Refer) => return self.handle_refer(now, request),
                 (Ok(()), Some(Some((call, leg))), _) => return self.deliver(now, call, leg, Event::Request(request)),
                 (Ok(()), None, Invite) => return self.handle_invite(now, &request),
                 (Ok(()), None, Subscribe) => return self.handle_subscribe(now, request),

@@ -11,6 +11,7 @@ use crate::server::rate::Lane;
 use crate::sip::{Hop, Inbound, Rejection};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
+use crate::wire::referral::session_to_leave;
 use crate::wire::service::Service;
 use crate::wire::sip::{Message, Method, Name, NameAddr};
 use crate::wire::xml::info::Info;
@@ -55,6 +56,7 @@ impl Dispatcher {
             |tag| names::read_tag(node, tag).is_some_and(|(call, _)| node.calls.read(call, |entry| entry.is_some()));
         let lane = match request.tag_of_to() {
             Some(tag) if is_live(tag) => Lane::InCall,
+            None if is_leaving(node, &request) => Lane::InCall,
             None if may_be_urgent(node, &request, source) => Lane::Urgent,
             _ => Lane::Ordinary,
         };
@@ -93,7 +95,7 @@ impl Dispatcher {
         self.lobby.note_refusal(now);
         self.node.counters.count(Counter::RequestsOverdue);
         let rejection = match request.method() {
-            Method::Invite => *lack_of_resources(Clause::sip("21.5.1"), "").rejection,
+            Method::Invite | Method::Refer => *lack_of_resources(Clause::sip("21.5.1"), "").rejection,
             _ => Rejection::unavailable("the server is overloaded"),
         };
         self.transactions.reject(&request, source, rejection);
@@ -107,7 +109,9 @@ pub fn may_be_urgent(node: &Node, request: &Message, source: Hop) -> bool {
         node.settings.of(service).resource_priorities.urgency_of(request.list(Name::ResourcePriority)).is_raised()
     };
     let claims = match request.method() {
-        Method::Invite => Service::ALL.into_iter().any(by_header) || Info::may_raise_alarm(request.body()),
+        Method::Invite | Method::Refer => {
+            Service::ALL.into_iter().any(by_header) || Info::may_raise_alarm(request.body())
+        }
         Method::Message => Info::may_raise_alarm(request.body()),
         _ => false,
     };
@@ -116,6 +120,14 @@ pub fn may_be_urgent(node: &Node, request: &Message, source: Hop) -> bool {
         let values = request.list(if is_asserted() { Name::PAssertedIdentity } else { Name::From });
         values.filter_map(|value| NameAddr::parse(value)?.uri.parse().ok()).any(|identity| has_a_right(node, &identity))
     }
+}
+
+/// The Target-Dialog cannot be guessed.
+fn is_leaving(node: &Node, request: &Message) -> bool {
+    let is_own = |dialog| names::berth_of(node, request).is_some_and(|berth| berth.is_dialog(dialog));
+    request.method() == Method::Refer
+        && session_to_leave(request).is_some()
+        && request.header(Name::TargetDialog).is_some_and(is_own)
 }
 
 fn has_a_right(node: &Node, identity: &Identity) -> bool {

@@ -40,6 +40,8 @@ pub enum Report {
     Acknowledged,
     /// The peer offers anew; the owner must accept or refuse.
     Reoffered(Reoffer),
+    /// The peer has cancelled an offer that the owner had deferred.
+    ReofferWithdrawn,
     /// The SDP answer to a later offer of ours.
     Reanswered(Part),
     /// The peer has accepted what [`Session::propose`] sent, with this SDP answer.
@@ -155,6 +157,7 @@ impl Session {
     pub fn end(&mut self, context: &mut Context<'_>, content: &Content) {
         let status = Status::SERVER_INTERNAL_ERROR;
         self.refuse(context, status, &Content::new());
+        self.terminate_deferred(context);
         match std::mem::replace(&mut self.state, State::Ended) {
             State::Calling(calling) => self.push(context, Command::Abandon(calling.branch)),
             State::Established(exchanges) => _ = self.send(context, Method::Bye, exchanges.after_ack(), content),
@@ -177,6 +180,10 @@ impl Session {
 
     pub fn dialog(&self) -> &Dialog {
         &self.dialog
+    }
+
+    pub fn is_established(&self) -> bool {
+        matches!(self.state, State::Established(_))
     }
 
     pub fn is_called(&self) -> bool {
@@ -263,7 +270,7 @@ impl Session {
             let head = request.response_head(self.dialog.local_tag());
             let bytes = head.write(Status::OK, &Content::new());
             self.push(context, Command::Respond { key: request.key, status: Status::OK, bytes });
-            return self.terminate_invite(context);
+            return self.terminate_invite(context).or_else(|| self.handle_late_cancel(context, &request.message));
         }
         let (status, content) = match method {
             _ if !self.dialog.holds(&request.message) => (Status::DOES_NOT_EXIST, Content::new()),
@@ -288,6 +295,7 @@ impl Session {
         if let Some(cancelled) = self.terminate_invite(context) {
             return cancelled;
         }
+        self.terminate_deferred(context);
         if let State::Established(Exchanges { unacknowledged: Some(key), .. }) = self.state {
             self.push(context, Command::Confirm(key));
         }

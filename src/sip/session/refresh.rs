@@ -28,6 +28,10 @@ pub(super) struct Exchanges {
     proposals: Vec<Content>,
     /// The first of them is in the outstanding request.
     is_proposing: bool,
+    /// It is not to be repeated.
+    is_withdrawn: bool,
+    /// The peer's, which the owner has yet to answer.
+    pub deferred: Option<Box<Reoffer>>,
     /// It would have gone already, but must not overtake our 2xx.
     awaits_ack: bool,
     /// Our description has changed, and the peer has not yet taken it.
@@ -43,6 +47,8 @@ impl Exchanges {
             outstanding: None,
             proposals: Vec::new(),
             is_proposing: false,
+            is_withdrawn: false,
+            deferred: None,
             awaits_ack: false,
             offer_owed: false,
             retry_at: None,
@@ -56,7 +62,7 @@ impl Exchanges {
 }
 
 /// A later offer from the peer, or other bodies in a re-INVITE or UPDATE.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Reoffer {
     pub sdp: Option<Part>,
     request: Box<Incoming>,
@@ -92,6 +98,43 @@ impl Session {
                 self.send_refresh(context);
             }
         }
+    }
+
+    /// Forgets those that wait, and cancels the one that is on its way.
+    pub fn withdraw_proposals(&mut self, context: &mut Context<'_>) {
+        let State::Established(exchanges) = &mut self.state else { return };
+        exchanges.proposals.truncate(exchanges.is_proposing.into());
+        exchanges.is_withdrawn = exchanges.is_proposing;
+        if let Some((branch, _)) = exchanges.outstanding.filter(|_| exchanges.is_proposing) {
+            self.push(context, Command::Withdraw(branch));
+        }
+    }
+
+    /// Keeps an offer that cannot be answered at once. A CANCEL for it gives [`Report::ReofferWithdrawn`].
+    pub fn defer(&mut self, context: &mut Context<'_>, reoffer: Reoffer, progress: Option<Status>) {
+        let request = &reoffer.request;
+        let content = self.with_contact(Content::new());
+        self.push(context, progress.map_or(Command::Adopt(request.key), |status| request.respond(status, &content)));
+        if let State::Established(exchanges) = &mut self.state {
+            exchanges.deferred = Some(reoffer.into());
+        }
+    }
+
+    pub fn take_deferred(&mut self) -> Option<Reoffer> {
+        let State::Established(exchanges) = &mut self.state else { return None };
+        exchanges.deferred.take().map(|reoffer| *reoffer)
+    }
+
+    /// Says whether there was one.
+    pub fn terminate_deferred(&mut self, context: &mut Context<'_>) -> bool {
+        let terminated = Rejection::new(Status::REQUEST_TERMINATED);
+        self.take_deferred().map(|reoffer| self.refuse_reoffer(context, reoffer, terminated)).is_some()
+    }
+
+    pub(super) fn handle_late_cancel(&mut self, context: &mut Context<'_>, cancel: &Message) -> Option<Report> {
+        let State::Established(Exchanges { deferred: Some(reoffer), .. }) = &self.state else { return None };
+        (reoffer.message().cseq() == cancel.cseq() && self.terminate_deferred(context))
+            .then_some(Report::ReofferWithdrawn)
     }
 
     /// Whether the peer has yet to take one.
@@ -153,8 +196,8 @@ impl Session {
         match event {
             Event::Response { branch, response, .. } if !response.status()?.is_provisional() => {
                 let (_, method) = conclude(branch)?;
-                let is_to_be_repeated =
-                    matches!(response.status()?, Status::REQUEST_PENDING | Status::SESSION_INTERVAL_TOO_SMALL);
+                let is_to_be_repeated = !std::mem::take(&mut exchanges.is_withdrawn)
+                    && matches!(response.status()?, Status::REQUEST_PENDING | Status::SESSION_INTERVAL_TOO_SMALL);
                 let is_settled = std::mem::take(&mut exchanges.is_proposing) && !is_to_be_repeated;
                 exchanges.proposals.drain(..usize::from(is_settled));
                 exchanges.retry_at = exchanges.retry_at.or(exchanges.proposals.first().map(|_| context.now));
@@ -179,6 +222,11 @@ impl Session {
                 Some(sdp_of(&ack).ok().flatten().filter(|_| expected).map_or(Report::Acknowledged, Report::Reanswered))
             }
             Event::Unacknowledged => self.give_up(context, Loss::NoAck),
+            Event::Response { branch, response, source }
+                if exchanges.outstanding.is_some_and(|(ours, _)| ours == branch) =>
+            {
+                exchanges.is_proposing.then_some(Report::Progress(response, source))
+            }
             Event::Response { .. } | Event::Request(_) => None,
         }
     }
@@ -188,8 +236,8 @@ impl Session {
         context: &mut Context<'_>,
         request: &Message,
     ) -> Result<(SessionTimer, Option<Part>), Rejection> {
-        // 14.2: the first INVITE still awaits our answer.
-        let State::Established(exchanges) = &self.state else {
+        // 14.2: an earlier INVITE still awaits our answer.
+        let State::Established(exchanges @ Exchanges { deferred: None, .. }) = &self.state else {
             let too_early = Rejection::new(Status::SERVER_INTERNAL_ERROR);
             return Err(too_early.header(Name::RetryAfter, context.random.random_range(0..=10)));
         };
@@ -224,7 +272,11 @@ impl Session {
     pub fn send_refresh(&mut self, context: &mut Context<'_>) {
         let State::Established(exchanges) = &mut self.state else { return };
         exchanges.awaits_ack = exchanges.unacknowledged.is_some() && !exchanges.proposals.is_empty();
-        if exchanges.outstanding.is_some() || exchanges.answer_comes_in_ack || exchanges.awaits_ack {
+        if exchanges.outstanding.is_some()
+            || exchanges.answer_comes_in_ack
+            || exchanges.awaits_ack
+            || exchanges.deferred.is_some()
+        {
             exchanges.retry_at = Some(context.now + Duration::from_secs(1));
             return;
         }

@@ -32,6 +32,7 @@ pub struct Transaction<Owner> {
     kind: RequestKind,
     /// It is on TCP only for its size.
     may_fall_back: bool,
+    is_withdrawn: bool,
     state: State,
 }
 
@@ -65,6 +66,7 @@ impl<Owner: Copy> ClientTransactions<Owner> {
             owner,
             kind,
             may_fall_back,
+            is_withdrawn: false,
             state: State::Calling(transmit.bytes.clone()),
         };
         let schedule =
@@ -82,7 +84,7 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         }
         let Some(transaction) = self.table.get(key) else { return };
         let is_news = match (transaction.is_invite(), status.is_provisional()) {
-            (_, true) => self.handle_provisional(now, key, outputs),
+            (_, true) => self.handle_provisional(now, key, status, outputs),
             (true, false) => self.handle_invite_final(now, key, &response, outputs),
             // Repeats of the response will match nothing, which absorbs them as timer K would.
             (false, false) => self.table.remove(key).is_some(),
@@ -129,6 +131,11 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         }
     }
 
+    pub fn withdraw(&mut self, now: Moment, branch: Branch, outputs: &mut Outputs<Owner>) {
+        self.table.get(Key::Request(branch)).into_iter().for_each(|transaction| transaction.is_withdrawn = true);
+        self.cancel(now, branch, outputs);
+    }
+
     pub fn dismiss(&mut self, now: Moment, response: &Message, outputs: &mut Outputs<Owner>) {
         let transaction = Key::of(response).and_then(|key| self.table.get(key));
         let Some(&mut Transaction { hop, kind: RequestKind::InitialInvite, .. }) = transaction else { return };
@@ -148,11 +155,18 @@ impl<Owner: Copy> ClientTransactions<Owner> {
     }
 
     /// Says whether the transaction is still pending.
-    fn handle_provisional(&mut self, now: Moment, key: Key, outputs: &mut Outputs<Owner>) -> bool {
+    fn handle_provisional(&mut self, now: Moment, key: Key, status: Status, outputs: &mut Outputs<Owner>) -> bool {
         let Some(transaction) = self.table.get(key) else { return false };
-        let State::Calling(request) = &transaction.state else { return transaction.is_pending() };
+        let (is_pending, is_withdrawn) = (transaction.is_pending(), transaction.is_withdrawn);
+        // A call on a pre-established session rings by re-INVITE.
+        if transaction.kind == RequestKind::ReInvite && status == Status::RINGING && is_pending && !is_withdrawn {
+            self.table.reschedule(key, |_| Schedule::ending(now + RINGING_LIMIT));
+        }
+        let Some(transaction) = self.table.get(key) else { return false };
+        let State::Calling(request) = &transaction.state else { return is_pending };
         transaction.state = State::Proceeding(request.clone());
         match (transaction.kind, transaction.owner, key) {
+            (.., Key::Request(branch)) if is_withdrawn => self.cancel(now, branch, outputs),
             (RequestKind::InitialInvite, None, Key::Request(branch)) => self.cancel(now, branch, outputs),
             (RequestKind::InitialInvite, ..) => self.table.reschedule(key, |_| Schedule::ending(now + RINGING_LIMIT)),
             (RequestKind::ReInvite, ..) => self.table.reschedule(key, Schedule::without_repeats),
@@ -211,6 +225,7 @@ impl<Owner: Copy> ClientTransactions<Owner> {
             owner: None,
             kind: RequestKind::Other,
             may_fall_back: false,
+            is_withdrawn: false,
             state: State::Calling(bytes.clone()),
         };
         self.table.insert(Key::Cancel(branch), cancel.first_schedule(now), cancel);
@@ -221,7 +236,7 @@ impl<Owner: Copy> ClientTransactions<Owner> {
     fn fail(&mut self, now: Moment, key: Key, failure: Failure, outputs: &mut Outputs<Owner>) {
         let failed = self.table.remove(key).filter(Transaction::is_pending);
         if let (
-            Some(Transaction { hop, owner, kind, may_fall_back: true, state: State::Calling(bytes) }),
+            Some(Transaction { hop, owner, kind, may_fall_back: true, state: State::Calling(bytes), .. }),
             Key::Request(branch),
         ) = (&failed, key)
         {

@@ -129,6 +129,8 @@ pub enum Command {
     /// Gives up an INVITE that starts a dialog: CANCEL when that is allowed, and BYE if it succeeds
     /// all the same. Any other request is just no longer repeated.
     Abandon(Branch),
+    /// Sends CANCEL for a re-INVITE, when that is allowed. Its owner still gets the final response.
+    Withdraw(Branch),
     /// Acknowledges this 2xx, and ends the dialog that it created.
     Dismiss(Box<Message>),
     /// The 2xx of this transaction has evidently arrived, though its ACK has not.
@@ -257,6 +259,7 @@ impl<Owner: Copy> Transactions<Owner> {
             Command::Adopt(key) => self.servers.adopt(key, owner),
             Command::Acknowledge(ack) => self.outputs.push_back(Output::Transmit(ack)),
             Command::Abandon(branch) => self.clients.abandon(now, branch, &mut self.outputs),
+            Command::Withdraw(branch) => self.clients.withdraw(now, branch, &mut self.outputs),
             Command::Dismiss(response) => self.clients.dismiss(now, &response, &mut self.outputs),
             Command::Confirm(key) => drop(self.servers.confirm(key)),
         }

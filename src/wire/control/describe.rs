@@ -127,7 +127,7 @@ fn session_definition(id: u8) -> Option<(&'static str, Shape)> {
 
 impl Shape {
     fn spell(self, kind: Kind, value: &[u8]) -> Option<String> {
-        const SESSIONS: &[&str] = &["no session type", "private", "unknown", "prearranged", "chat"];
+        const SESSIONS: &[&str] = &["no session type", "private", "unknown", "prearranged", "chat", "ad hoc"];
         const LOCATIONS: &[&str] = &[
             "not provided",
             "ECGI",

@@ -45,7 +45,7 @@ pub struct Field<T> {
 }
 
 impl<T> Field<T> {
-    const fn new(id: u8) -> Self {
+    pub(super) const fn new(id: u8) -> Self {
         Self { id, value: PhantomData }
     }
 }

@@ -6,6 +6,7 @@ pub mod cause;
 mod describe;
 pub mod field;
 mod kind;
+pub mod session;
 
 pub use field::{Field, Priority, QueuePosition, ReceptionMode, Source, Value};
 pub use kind::{Kind, Protocol};

@@ -183,6 +183,14 @@ impl Media {
         Self { address: None, ..self.clone() }
     }
 
+    /// With this in the place of any that it names.
+    pub fn with_ssrc(&self, Ssrc(ssrc): Ssrc) -> Self {
+        let fields = self.content.fields();
+        let others: String = fields.lines.split_inclusive('\n').filter(|line| !line.starts_with("a=ssrc")).collect();
+        let lines = &format!("{others}a=ssrc:{ssrc} cname:{ssrc:08x}\r\n");
+        Self { content: MediaContent::new(Fields { lines, ..fields }), ..self.clone() }
+    }
+
     pub fn rtcp_address(&self) -> Option<SocketAddr> {
         let rtp = self.address?;
         match self.rtcp {

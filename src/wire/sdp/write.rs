@@ -1,6 +1,7 @@
 //! Writing a description. All our streams are on the address of its origin.
 
 use std::fmt::{self, Write};
+use std::net::IpAddr;
 
 use super::{CONTENT_TYPE, Description, Direction, Media, Origin, Rtcp};
 use crate::wire::multipart::Part;
@@ -15,18 +16,18 @@ impl Description {
 
     fn write(&self, f: &mut String) -> fmt::Result {
         let Origin { id, version, address } = self.origin;
-        let family = if address.is_ipv4() { "IP4" } else { "IP6" };
+        let family = family_of(address);
         write!(f, "v=0\r\no=- {id} {version} IN {family} {address}\r\ns=-\r\nc=IN {family} {address}\r\n")?;
         // The t= line stands between the b= lines and the a= lines.
         let lines = self.lines.as_deref().unwrap_or_default();
         let bandwidths = lines.split_inclusive('\n').take_while(|line| line.starts_with("b=")).map(str::len).sum();
         let (bandwidths, attributes) = lines.split_at(bandwidths);
         f.extend([bandwidths, "t=0 0\r\n", attributes]);
-        self.media.iter().try_for_each(|media| write_section(f, media))
+        self.media.iter().try_for_each(|media| write_section(f, media, address))
     }
 }
 
-fn write_section(f: &mut String, media: &Media) -> fmt::Result {
+fn write_section(f: &mut String, media: &Media, session: IpAddr) -> fmt::Result {
     let content = media.content.fields();
     let port = media.address.map_or(0, |address| address.port());
     write!(f, "m={} {port} {} {}\r\n", content.name, content.protocol, content.formats)?;
@@ -36,9 +37,15 @@ fn write_section(f: &mut String, media: &Media) -> fmt::Result {
     if !content.title.is_empty() {
         f.extend(["i=", content.title, "\r\n"]);
     }
+    if let Some(own) = media.address.map(|address| address.ip()).filter(|own| *own != session) {
+        write!(f, "c=IN {} {own}\r\n", family_of(own))?;
+    }
     f.write_str(content.lines)?;
     match media.rtcp {
         Rtcp::NextPort => {}
+        Rtcp::At(address) if media.address.is_some_and(|own| own.ip() != address.ip()) => {
+            write!(f, "a=rtcp:{} IN {} {}\r\n", address.port(), family_of(address.ip()), address.ip())?
+        }
         Rtcp::At(address) => write!(f, "a=rtcp:{}\r\n", address.port())?,
         Rtcp::Multiplexed => f.write_str("a=rtcp-mux\r\n")?,
     }
@@ -46,4 +53,8 @@ fn write_section(f: &mut String, media: &Media) -> fmt::Result {
         write!(f, "a={}\r\n", media.direction.attribute())?;
     }
     media.control.write(f, content.formats)
+}
+
+fn family_of(address: IpAddr) -> &'static str {
+    if address.is_ipv4() { "IP4" } else { "IP6" }
 }

@@ -46,6 +46,14 @@ impl Content {
         self
     }
 
+    pub fn value_of(&self, name: Name) -> Option<&str> {
+        self.headers.lines().find_map(|line| line.strip_prefix(name.as_str())?.strip_prefix(": "))
+    }
+
+    pub fn bodies(&self) -> &[Part] {
+        &self.parts
+    }
+
     /// Adds the headers and bodies of another after its own.
     pub fn merge(mut self, other: Self) -> Self {
         self.headers.push_str(&other.headers);

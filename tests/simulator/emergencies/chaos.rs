@@ -28,6 +28,9 @@ fn crossing_upgrades_and_cancellations_end_in_agreement() {
 
 fn run(Seed(seed): &Seed) -> Urgency {
     let mut world = bare_world(*seed, &[("[control]", "[control]\nhang-time = '1h'")]);
+    if seed % 5 < 2 {
+        world.use_sessions();
+    }
     CREW.iter().for_each(|name| world.add_client(name, |_| ()));
     let service = [McVideo, McPtt][*seed as usize % 2];
     let (options, names) = match seed % 3 {
@@ -60,6 +63,7 @@ fn run(Seed(seed): &Seed) -> Urgency {
         assert!(!world.outputs(name).iter().any(|output| matches!(output, Output::Declared(_, Err(_)))), "{name}");
     }
     names.iter().for_each(|name| _ = world.act(name, CALL, Action::HangUp));
+    world.release_sessions();
     world.assert_nothing_is_left();
     urgency
 }

@@ -35,7 +35,7 @@ const TO_CANCEL: [&str; 5] = [
 const PLACE: &str = "48.8584,2.2945";
 
 /// Responders may raise and cancel everything, and control may only cancel. No client has been added.
-fn bare_world(seed: u64, edits: &[(&str, &str)]) -> World {
+pub fn bare_world(seed: u64, edits: &[(&str, &str)]) -> World {
     let granting = |rights: &[&str]| rights.iter().map(|right| format!("{right} = true, ")).collect::<String>();
     let responder = format!("responder = {{ organisation = 'Fire', {}{}", granting(&TO_RAISE), granting(&TO_CANCEL));
     let dispatcher = format!("dispatcher = {{ {}", granting(&TO_CANCEL));
@@ -54,11 +54,11 @@ fn world_without(right: &str, names: &[&'static str]) -> World {
     world(&[(&format!("{right} = true, "), "")], names)
 }
 
-fn raise(urgency: Urgency, with_alert: bool) -> Action {
+pub fn raise(urgency: Urgency, with_alert: bool) -> Action {
     Action::Urgency(UrgencyAction::Raise { urgency, with_alert })
 }
 
-fn cancel(alert_of: Option<&str>) -> Action {
+pub fn cancel(alert_of: Option<&str>) -> Action {
     Action::Urgency(UrgencyAction::Cancel { alert_of: alert_of.map(id) })
 }
 

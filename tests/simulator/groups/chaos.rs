@@ -36,6 +36,9 @@ fn joins_leaves_loss_and_competing_senders_leave_nothing() {
 
 fn run(Seed(seed): &Seed, totals: &mut Totals) {
     let mut world = world_of(*seed, &EDITS);
+    if seed % 5 < 2 {
+        world.use_sessions();
+    }
     for name in USERS {
         world.add_client(name, |config| {
             config.answer_mode = if name == "dave" { AnswerMode::Manual } else { AnswerMode::Automatic }

@@ -114,7 +114,7 @@ impl World {
         self.declare(name, service, Declaration::Holdings { topic, ids, takes_over: false });
     }
 
-    fn session_of(&mut self, name: &str) -> String {
+    pub fn session_of(&mut self, name: &str) -> String {
         let session = |output| if let Output::Identified(_, focus) = output { Some(focus.session) } else { None };
         self.outputs(name).into_iter().filter_map(session).next_back().unwrap()
     }

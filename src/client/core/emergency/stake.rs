@@ -63,6 +63,21 @@ impl Stake {
         }
     }
 
+    pub fn of(options: &CallOptions) -> Self {
+        let counterpart = options.callee().filter(|_| options.kind != CallKind::Adhoc || options.calls_alert_group);
+        Self::new(options.service, options.kind, counterpart.cloned())
+    }
+
+    /// Whether a call of ours would inherit no urgency.
+    pub fn is_calm(&self, context: &Context<'_>) -> bool {
+        !context.device.emergencies.is_in_emergency && !context.states_of(&self.counterpart).urgency().is_raised()
+    }
+
+    /// For an ad hoc group that has had no name so far.
+    pub fn name(&mut self, group: Option<Identity>) {
+        self.counterpart.id = self.counterpart.id.take().or(group);
+    }
+
     /// 6.2.8.3.2 and 6.2.8.3.3.
     pub fn open(&mut self, context: &mut Context<'_>, options: &CallOptions) -> Result<Opening, ClientError> {
         let is_inherited = !options.urgency.is_raised();

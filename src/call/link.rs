@@ -1,0 +1,172 @@
+//! How a call speaks to one device: by a SIP session of its own, or through a pre-established one.
+
+use super::Ending;
+use super::preestablished::{Lent, Order};
+use crate::sip::{Context, Event, Hop, Leg, Rejection, Reoffer, Report, Session};
+use crate::time::Moment;
+use crate::wire::multipart::Part;
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Status};
+
+/// The methods are those of [`Session`].
+#[expect(clippy::large_enum_variant, reason = "a box would cost every call on demand an allocation")]
+pub enum Link {
+    OnDemand(Session),
+    Lent(Box<Lent>),
+}
+
+/// What comes from a device.
+#[derive(Debug)]
+pub enum Signal {
+    Sip(Event),
+    Keeper(Box<Report>),
+}
+
+impl Link {
+    pub fn trying(&self, context: &mut Context<'_>) {
+        match self {
+            Self::OnDemand(session) => session.trying(context),
+            Self::Lent(lent) => lent.trying(context),
+        }
+    }
+
+    /// One who has called by REFER is sent none.
+    pub fn progress(&mut self, context: &mut Context<'_>, status: Status, content: Content) {
+        match self {
+            Self::OnDemand(session) => session.progress(context, status, content),
+            Self::Lent(lent) => lent.trying(context),
+        }
+    }
+
+    pub fn accept(&mut self, context: &mut Context<'_>, answer: Description, content: Content) {
+        match self {
+            Self::OnDemand(session) => session.accept(context, answer, content),
+            Self::Lent(lent) => lent.accept(context, answer, content),
+        }
+    }
+
+    pub fn refuse(&mut self, context: &mut Context<'_>, status: Status, content: &Content) {
+        match self {
+            Self::OnDemand(session) => session.refuse(context, status, content),
+            Self::Lent(lent) => lent.refuse(context, status, content),
+        }
+    }
+
+    /// `ending` is that of the whole call.
+    pub fn end(&mut self, context: &mut Context<'_>, content: &Content, ending: Option<&Ending>) {
+        match self {
+            Self::OnDemand(session) => session.end(context, content),
+            Self::Lent(lent) => lent.end(context, ending),
+        }
+    }
+
+    pub fn inform(&mut self, context: &mut Context<'_>, service: Service, body: Part) {
+        match self {
+            Self::OnDemand(session) => session.inform(context, service, body),
+            Self::Lent(lent) => lent.order(Order::Inform(body)),
+        }
+    }
+
+    pub fn propose(&mut self, context: &mut Context<'_>, content: Content) {
+        match self {
+            Self::OnDemand(session) => session.propose(context, content),
+            Self::Lent(lent) => lent.propose(content),
+        }
+    }
+
+    pub fn has_proposals(&self) -> bool {
+        match self {
+            Self::OnDemand(session) => session.has_proposals(),
+            Self::Lent(lent) => lent.proposals > 0,
+        }
+    }
+
+    pub fn reoffer(&mut self, context: &mut Context<'_>, change: impl FnOnce(&mut Description)) {
+        match self {
+            Self::OnDemand(session) => session.reoffer(context, change),
+            Self::Lent(lent) => {
+                change(&mut lent.local);
+                lent.order(Order::Reoffer(lent.local.clone()));
+            }
+        }
+    }
+
+    pub fn accept_reoffer(
+        &mut self,
+        context: &mut Context<'_>,
+        reoffer: Reoffer,
+        content: Content,
+        change: impl FnOnce(&mut Description),
+    ) {
+        match self {
+            Self::OnDemand(session) => session.accept_reoffer(context, reoffer, content, change),
+            Self::Lent(lent) => {
+                change(&mut lent.local);
+                lent.order(Order::Accept(content, lent.local.clone()));
+                lent.local.settle();
+            }
+        }
+    }
+
+    pub fn refuse_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer, rejection: Rejection) {
+        match self {
+            Self::OnDemand(session) => session.refuse_reoffer(context, reoffer, rejection),
+            Self::Lent(lent) => lent.order(Order::Refuse(rejection)),
+        }
+    }
+
+    pub fn handle_signal(&mut self, context: &mut Context<'_>, signal: Signal) -> Option<Report> {
+        match (self, signal) {
+            (Self::OnDemand(session), Signal::Sip(event)) => session.handle_event(context, event),
+            (Self::Lent(lent), Signal::Keeper(report)) => lent.translate(context, *report),
+            (link, signal) => {
+                signal.discard(context, link.leg());
+                None
+            }
+        }
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<Report> {
+        let Self::OnDemand(session) = self else { return None };
+        session.handle_timeout(context)
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        self.session()?.deadline()
+    }
+
+    pub fn leg(&self) -> Leg {
+        match self {
+            Self::OnDemand(session) => session.leg(),
+            Self::Lent(lent) => lent.leg,
+        }
+    }
+
+    pub fn hop(&self) -> Hop {
+        match self {
+            Self::OnDemand(session) => session.hop(),
+            Self::Lent(lent) => lent.hop,
+        }
+    }
+
+    pub fn local_description(&self) -> Option<&Description> {
+        match self {
+            Self::OnDemand(session) => session.local_description(),
+            Self::Lent(lent) => Some(&lent.local),
+        }
+    }
+
+    pub fn session(&self) -> Option<&Session> {
+        if let Self::OnDemand(session) = self { Some(session) } else { None }
+    }
+}
+
+impl Signal {
+    /// For one whose link has gone.
+    pub fn discard(self, context: &mut Context<'_>, leg: Leg) {
+        if let Self::Sip(event) = self {
+            context.commands.extend(event.unwanted().map(|command| (leg, command)));
+        }
+    }
+}

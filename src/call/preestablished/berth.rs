@@ -1,0 +1,256 @@
+//! The part of a session that calls on other threads share with its keeper.
+
+use std::fmt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use dashmap::DashMap;
+
+use super::terms::Terms;
+use crate::call::Input;
+use crate::call::invitation::Party;
+use crate::call::media::Kit;
+use crate::sip::{Dialog, Incoming, Leg, Loss, Rejection, Report};
+use crate::wire::control::ControlMessage;
+use crate::wire::identity::Identity;
+use crate::wire::multipart::Part;
+use crate::wire::sdp::{Description, MediaKind};
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Parameters};
+use crate::wire::urgency::Urgency;
+
+/// Beyond this many, a user's oldest is released.
+pub const MAX_SESSIONS_OF_ONE_USER: usize = 64;
+
+/// The way to an actor. It neither waits nor loses anything.
+pub type Post = Box<dyn Fn(Input) + Send + Sync>;
+
+/// What a keeper is told, by the call that has its loan unless said otherwise.
+#[derive(Debug)]
+pub enum Order {
+    Begin,
+    Connect(ControlMessage),
+    /// By re-INVITE, and with this Connect once the user has answered.
+    Ring(Content, ControlMessage),
+    Control(Vec<u8>),
+    Mark(Urgency),
+    Propose(Content),
+    Reoffer(Description),
+    Inform(Part),
+    /// These two answer the device's re-INVITE.
+    Accept(Content, Description),
+    Refuse(Rejection),
+    /// It is sent when the ports are back, so that the device's next REFER finds them.
+    Disconnect(ControlMessage),
+    Return(Kit),
+    /// From a shard: the device's REFER with the method BYE.
+    Leave(Box<Incoming>),
+    /// From the keeper of one session too many.
+    Evict,
+}
+
+pub struct Berth {
+    pub service: Service,
+    pub party: Party,
+    /// Our Contact.
+    pub uri: Box<str>,
+    call_id: Box<str>,
+    /// Ours and the device's.
+    tags: [Box<str>; 2],
+    keeper: Post,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    stock: Option<Box<Stock>>,
+    /// The device may not know yet that its last call is over.
+    is_closing: bool,
+    is_gone: bool,
+    borrower: Option<(Leg, Post)>,
+}
+
+pub struct Stock {
+    pub kit: Kit,
+    pub terms: Terms,
+}
+
+/// The right to the session's next call. Dropped unused, it goes back.
+pub struct Loan {
+    pub berth: Arc<Berth>,
+    stock: Option<Box<Stock>>,
+}
+
+/// What the relay has of a loan.
+pub struct Lender {
+    pub control_port: Option<u16>,
+    berth: Arc<Berth>,
+}
+
+/// By user, oldest first.
+#[derive(Default)]
+pub struct Berths {
+    by_user: DashMap<Identity, Vec<Arc<Berth>>>,
+    /// Spares a server without any the lookup.
+    count: AtomicUsize,
+}
+
+impl Berth {
+    pub fn new(service: Service, party: Party, uri: String, dialog: &Dialog, keeper: Post) -> Self {
+        let (call_id, tags) = (dialog.call_id().into(), [dialog.local_tag(), dialog.remote_tag()].map(Into::into));
+        Self { service, party, uri: uri.into(), call_id, tags, keeper, state: Mutex::default() }
+    }
+
+    /// RFC 4538 names the tags as the recipient sees them, and some clients swap them.
+    pub fn is_dialog(&self, target_dialog: &str) -> bool {
+        let (call_id, parameters) = Parameters::split_off(target_dialog);
+        let (named, [ours, theirs]) = (
+            ["local-tag", "remote-tag"].map(|name| parameters.get(name)),
+            self.tags.each_ref().map(|tag| Some(&**tag)),
+        );
+        call_id == &*self.call_id && (named == [ours, theirs] || named == [theirs, ours])
+    }
+
+    /// The value of that header, for the device (RFC 3891).
+    pub fn replaces(&self) -> String {
+        format!("{};to-tag={};from-tag={}", self.call_id, self.tags[1], self.tags[0])
+    }
+
+    pub fn order(&self, order: Order) {
+        (self.keeper)(Input::Order(order.into()));
+    }
+
+    /// For the device's own call. That it asks shows that it knows the last to be over.
+    pub fn lend_to_caller(self: &Arc<Self>) -> Option<Loan> {
+        let stock = self.state().stock.take();
+        stock.map(|stock| Loan { berth: self.clone(), stock: Some(stock) })
+    }
+
+    #[cfg(feature = "internals")]
+    pub fn is_free(&self) -> bool {
+        let state = self.state();
+        state.stock.is_some() && !state.is_closing
+    }
+
+    pub(super) fn stock(&self, stock: Stock) {
+        self.state().stock = Some(stock.into());
+    }
+
+    pub(super) fn unstock(&self) -> Option<Box<Stock>> {
+        self.state().stock.take()
+    }
+
+    pub(super) fn set_closing(&self, is_closing: bool) {
+        self.state().is_closing = is_closing;
+    }
+
+    pub(super) fn tell(&self, input: impl FnOnce(Leg) -> Input) {
+        self.state().borrower.iter().zip([input]).for_each(|((leg, post), input)| post(input(*leg)));
+    }
+
+    pub(super) fn report(&self, report: Report) {
+        self.tell(|leg| Input::Lent(leg, report.into()));
+    }
+
+    /// The last that the call hears of the device.
+    pub(super) fn dismiss_borrower(&self, report: Option<Report>) {
+        let borrower = self.state().borrower.take();
+        borrower.zip(report).into_iter().for_each(|((leg, post), report)| post(Input::Lent(leg, report.into())));
+    }
+
+    fn lend_to_callee(self: &Arc<Self>, offer: &Description) -> Option<Loan> {
+        let mut state = self.state();
+        let is_free = !state.is_closing;
+        let stock = state.stock.take_if(|stock| is_free && stock.terms.suit(offer))?;
+        Some(Loan { berth: self.clone(), stock: Some(stock) })
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Loan {
+    pub fn terms(&self) -> &Terms {
+        &self.stock.as_ref().expect("it is taken only as the loan ends").terms
+    }
+
+    /// From now on the keeper reports to the borrower. The kit must go back through the lender.
+    pub(super) fn attach(mut self, borrower: Option<(Leg, Post)>) -> (Stock, Lender) {
+        let (stock, berth) = (*self.stock.take().expect("it is taken only as the loan ends"), self.berth.clone());
+        let is_gone = {
+            let mut state = berth.state();
+            state.borrower = borrower;
+            state.is_gone
+        };
+        if is_gone {
+            berth.dismiss_borrower(Some(Report::Lost(Loss::SessionExpired)));
+        }
+        berth.order(Order::Begin);
+        let control = stock.terms.ours.stream(MediaKind::Control);
+        let control_port = control.and_then(|media| media.address).map(|address| address.port());
+        (stock, Lender { control_port, berth })
+    }
+}
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        let mut state = self.berth.state();
+        if self.stock.is_some() && !state.is_gone {
+            state.stock = self.stock.take();
+        }
+    }
+}
+
+impl fmt::Debug for Loan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Loan({})", self.berth.uri)
+    }
+}
+
+impl Lender {
+    pub fn send_control(&self, bytes: Vec<u8>) {
+        self.berth.order(Order::Control(bytes));
+    }
+
+    pub fn set_urgency(&self, urgency: Urgency) {
+        self.berth.order(Order::Mark(urgency));
+    }
+
+    pub fn give_back(self, kit: Kit) {
+        self.berth.order(Order::Return(kit));
+    }
+}
+
+impl Berths {
+    pub fn count(&self) -> usize {
+        self.count.load(Relaxed)
+    }
+
+    /// A free session of this device that suits the offer. The newest comes first, since a device that has
+    /// restarted leaves its old ones behind.
+    pub fn lend(&self, service: Service, party: &Party, offer: &Description) -> Option<Loan> {
+        let berths = (self.count() > 0).then(|| self.by_user.get(&party.user.id))??;
+        let own = berths.iter().rev().filter(|berth| (berth.service, &berth.party.client) == (service, &party.client));
+        own.into_iter().find_map(|berth| berth.lend_to_callee(offer))
+    }
+
+    pub(super) fn insert(&self, berth: Arc<Berth>) {
+        self.count.fetch_add(1, Relaxed);
+        let mut berths = self.by_user.entry(berth.party.user.id.clone()).or_default();
+        berths.push(berth);
+        if berths.len() > MAX_SESSIONS_OF_ONE_USER {
+            berths.remove(0).order(Order::Evict);
+        }
+    }
+
+    pub(super) fn remove(&self, berth: &Arc<Berth>) {
+        self.count.fetch_sub(1, Relaxed);
+        self.by_user.remove_if_mut(&berth.party.user.id, |_, berths| {
+            berths.retain(|other| !Arc::ptr_eq(other, berth));
+            berths.is_empty()
+        });
+        let mut state = berth.state();
+        (state.stock, state.is_gone) = (None, true);
+    }
+}

@@ -1,0 +1,432 @@
+//! The participating function's side of one session: its dialog, and the machine of TS 24.380 9.3.2.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::berth::{Berth, Order, Stock};
+use super::clause;
+use super::lent::{disconnect, stand_in};
+use super::terms::{Terms, merge};
+use crate::call::anchor::{self, MediaError, Ports};
+use crate::call::invitation::Party;
+use crate::call::logon::info_among;
+use crate::call::request::addressed_function;
+use crate::call::{Context, Desk, Ending, Input, Names, Peer, Refusal, controlling, lack_of_resources};
+use crate::sip::{Hop, Incoming, Leg, Loss, Refresher, Rejection, Reoffer, Report, Session};
+use crate::time::{Moment, earliest};
+use crate::wire::control::session::{self, Epoch, SessionIdentity, cause, code};
+use crate::wire::control::{ControlMessage, Kind};
+use crate::wire::multipart::{self, Part};
+use crate::wire::referral::session_to_leave;
+use crate::wire::rtp::Ssrc;
+use crate::wire::sdp::{Description, MediaKind, sdp_of};
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Name, Status, Uri};
+use crate::wire::urgency::Urgency;
+use crate::wire::warning::WarningCode;
+
+const LEG: Leg = Leg(0);
+/// T55 and T56, and C55 and C56. The standard's three tries, two seconds apart, would make one lost packet cost
+/// more than the session saves.
+const REPEAT_TIME: Duration = Duration::from_millis(250);
+const MAX_TRIES: u8 = 16;
+/// Control messages that wait for the Acknowledgement.
+const MAX_HELD: usize = 64;
+
+/// An INVITE for a session that has passed.
+pub struct Opening {
+    service: Service,
+    party: Party,
+    offer: Description,
+    way_back: Hop,
+}
+
+pub struct Keeper {
+    pub berth: Arc<Berth>,
+    session: Session,
+    theirs: Description,
+    /// That of the call that is attached or closing, or else of the last.
+    epoch: Epoch,
+    /// The RTP streams are with us, and neither in the berth nor with a call.
+    holds_kit: bool,
+    /// A Connect or a Disconnect that awaits its Acknowledgement.
+    repeat: Option<Box<Repeat>>,
+    call: Option<Box<Attached>>,
+}
+
+struct Repeat {
+    message: ControlMessage,
+    due: Moment,
+    tries: u8,
+}
+
+#[derive(Default)]
+struct Attached {
+    identity: Option<SessionIdentity>,
+    /// The Connect of a call that rings.
+    after_answer: Option<ControlMessage>,
+    is_acknowledged: bool,
+    held: Vec<Vec<u8>>,
+    farewell: Option<ControlMessage>,
+    /// It gets its 200 when the ports are back.
+    leave: Option<Box<Incoming>>,
+}
+
+impl Opening {
+    /// `None` for an INVITE to any other identity.
+    pub fn admit(invite: &Incoming, desk: &mut Desk<'_>) -> Option<Result<Self, Refusal>> {
+        let (service, _) =
+            addressed_function(invite, desk.settings).filter(|(_, name)| *name == Some(super::FUNCTION))?;
+        Some(Self::check(service, invite, desk))
+    }
+
+    fn check(service: Service, invite: &Incoming, desk: &mut Desk<'_>) -> Result<Self, Refusal> {
+        let (sender, message) = (desk.identify(invite)?, &invite.message);
+        let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
+        let client = info_among(&parts, service)?.and_then(|info| info.client_id);
+        let party =
+            desk.determine_sender(service, message, &sender, client.as_deref(), clause()).map_err(|unknown| {
+                Refusal::coded(Status::FORBIDDEN, WarningCode::NOT_AUTHORISED, clause(), unknown.reason)
+            })?;
+        // Connect needs the control channel.
+        let offer = anchor::read_for_group(service, sdp_of(message).ok().flatten().as_ref(), desk.settings)
+            .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause(), error))?;
+        Ok(Self { service, party, offer, way_back: sender.way_back(invite) })
+    }
+}
+
+impl Keeper {
+    pub fn new(invite: &Incoming, opening: Opening, names: &dyn Names, desk: &mut Desk<'_>) -> Result<Self, Refusal> {
+        let Opening { service, party, offer, way_back } = opening;
+        let name = format!("{}-{}", service.names().prefix, super::FUNCTION);
+        let uri = format!("{};gr={}", way_back.local_uri(&name), names.session());
+        let (tag, contact) = (names.tag(LEG, desk.random), format!("<{uri}>{}", service.contact_tags()));
+        let session = Session::incoming(
+            LEG,
+            invite,
+            way_back,
+            &tag,
+            contact,
+            (desk.settings.session_interval, Refresher::Remote),
+        )
+        .map_err(|rejection| Refusal::new(rejection, clause(), "Session-Expires is below 90"))?;
+        let berth = Arc::new(Berth::new(service, party, uri, session.dialog(), names.post()));
+        desk.berths.insert(berth.clone());
+        let epoch = Epoch::of(Ssrc(desk.random.random()));
+        Ok(Self { berth, session, theirs: offer, epoch, holds_kit: true, repeat: None, call: None })
+    }
+
+    pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Result<(), Ending> {
+        match input {
+            Input::Start => self.establish(context)?,
+            Input::Sip(_, event) => {
+                let report = self.session.handle_event(&mut context.sip(), event);
+                report.map_or(Ok(()), |report| self.handle_report(context, report))?;
+            }
+            Input::Control(_, datagram) => self.handle_datagram(context, datagram),
+            Input::Order(order) => self.obey(context, *order)?,
+            Input::Timeout => self.handle_timeout(context)?,
+            Input::Shutdown => return Err(Ending::Shutdown),
+            _ => {}
+        }
+        self.restock(context)
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        earliest([self.session.deadline(), self.repeat.as_ref().map(|repeat| repeat.due)])
+    }
+
+    /// Any call is released too.
+    pub fn close(&mut self, context: &mut Context<'_>) -> &mut Session {
+        context.berths.remove(&self.berth);
+        self.berth.dismiss_borrower(Some(Report::Lost(Loss::SessionExpired)));
+        self.call.take().and_then(|call| call.leave).into_iter().for_each(|leave| confirm(context, &leave));
+        &mut self.session
+    }
+
+    fn establish(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
+        let answer = self.answer(context, &self.theirs, self.session.hop().remote.ip());
+        let (service, answer) =
+            (self.berth.service, answer.map_err(|error| lack_of_resources(clause(), &error.to_string()))?);
+        let identity = format!("<sip:{}-{}@{}>", service.names().prefix, super::FUNCTION, context.settings.domain);
+        let content = Content::new().header(Name::PAssertedIdentity, identity).header(Name::Supported, "norefersub");
+        self.session.accept(&mut context.sip(), answer, content);
+        Ok(())
+    }
+
+    /// With one format for each stream, which every call on the session then has.
+    fn answer(
+        &self,
+        context: &mut Context<'_>,
+        offer: &Description,
+        source: IpAddr,
+    ) -> Result<Description, MediaError> {
+        let (formats, offered) = (anchor::common_formats_of(offer), offer.control().unwrap_or_default());
+        let ports = Ports::connect(context, LEG, offer, source, |kind| formats.stream(kind).is_some())?;
+        let ssrc = Ssrc(context.random.random());
+        let mut control = controlling::control_answer(self.berth.service, &self.berth.party, offered, ssrc, None);
+        // Otherwise each call has its own.
+        control.header_ssrc = offered.header_ssrc.map(|_| ssrc);
+        let mut answer = anchor::answer(context, offer, &formats, ports, control);
+        answer
+            .media
+            .iter_mut()
+            .zip(&offer.media)
+            .for_each(|(ours, offered)| ours.direction = offered.direction.reversed());
+        Ok(answer)
+    }
+
+    /// A re-INVITE of the last call that is still on its way must not be taken for one of the next.
+    fn restock(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
+        let Some(ours) = self.session.local_description().filter(|_| self.holds_kit && !self.session.has_proposals())
+        else {
+            return Ok(());
+        };
+        let (hop, ours) = (self.session.hop(), ours.clone());
+        let ports = Ports::connect(context, LEG, &self.theirs, hop.remote.ip(), |kind| ours.stream(kind).is_some());
+        if ports.is_ok_and(|ports| !ports.have_moved_from(&ours)) {
+            let terms = Terms { hop, ours, theirs: self.theirs.clone(), epoch: self.epoch.next() };
+            self.berth.stock(Stock { kit: context.media.pack(LEG), terms });
+            self.holds_kit = false;
+            return Ok(());
+        }
+        Err(Ending::UnusableAnswer(LEG))
+    }
+
+    fn obey(&mut self, context: &mut Context<'_>, order: Order) -> Result<(), Ending> {
+        match (order, &mut self.call) {
+            (Order::Evict, _) => return Err(Ending::Superseded),
+            (Order::Leave(refer), _) => self.leave(context, refer),
+            (Order::Begin, call) => (*call, self.repeat, self.epoch) = (Some(Box::default()), None, self.epoch.next()),
+            (Order::Return(kit), _) => {
+                context.media.unpack(LEG, kit, self.epoch, None);
+                self.detach(context)?;
+            }
+            (Order::Mark(urgency), _) => context.media.set_urgency(urgency),
+            (_, None) => {}
+            (Order::Disconnect(message), Some(call)) => call.farewell = Some(message),
+            (_, Some(call)) if call.leave.is_some() => {}
+            (Order::Connect(message), Some(call)) => {
+                call.identity = message.get(session::SESSION_IDENTITY);
+                self.send(context, message, 0);
+            }
+            (Order::Ring(content, message), Some(call)) => {
+                (call.identity, call.after_answer) = (message.get(session::SESSION_IDENTITY), Some(message));
+                self.session.propose(&mut context.sip(), content);
+            }
+            (Order::Control(bytes), Some(call)) if call.is_acknowledged => context.media.send_control(LEG, bytes),
+            (Order::Control(bytes), Some(call)) => call.held.extend((call.held.len() < MAX_HELD).then_some(bytes)),
+            (Order::Propose(content), _) => self.session.propose(&mut context.sip(), content),
+            (Order::Reoffer(calls), _) => self.session.reoffer(&mut context.sip(), |ours| merge(ours, &calls)),
+            (Order::Inform(body), _) => self.session.inform(&mut context.sip(), self.berth.service, body),
+            (Order::Accept(content, calls), _) => {
+                let Some(reoffer) = self.session.take_deferred() else { return Ok(()) };
+                reoffer.sdp.iter().try_for_each(|sdp| self.follow(context, sdp))?;
+                self.session.accept_reoffer(&mut context.sip(), reoffer, content, |ours| merge(ours, &calls));
+            }
+            (Order::Refuse(rejection), _) => {
+                if let Some(reoffer) = self.session.take_deferred() {
+                    self.session.refuse_reoffer(&mut context.sip(), reoffer, rejection);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Before its Connect a device knows no identity of its call, and names the session instead.
+    fn leave(&mut self, context: &mut Context<'_>, refer: Box<Incoming>) {
+        let opaque = |uri: Option<Uri<'_>>| uri.and_then(|uri| uri.parameters.get("gr")).map(str::to_owned);
+        let named = opaque(session_to_leave(&refer.message));
+        let is_meant = |identity: &SessionIdentity| {
+            [&identity.uri, &*self.berth.uri].into_iter().any(|uri| opaque(Uri::parse(uri)) == named)
+        };
+        match self.call.as_mut().filter(|call| call.leave.is_none() && call.identity.as_ref().is_none_or(is_meant)) {
+            Some(call) => {
+                (call.leave, self.repeat) = (Some(refer.clone()), None);
+                self.berth.dismiss_borrower(Some(Report::Bye(refer)));
+            }
+            None => confirm(context, &refer),
+        }
+    }
+
+    /// The call has let go.
+    fn detach(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
+        let Attached { farewell, leave, .. } = *self.call.take().unwrap_or_default();
+        (self.holds_kit, self.repeat) = (true, None);
+        self.berth.dismiss_borrower(None);
+        self.session.terminate_deferred(&mut context.sip());
+        self.session.withdraw_proposals(&mut context.sip());
+        context.media.set_urgency(Urgency::Normal);
+        let farewell = farewell.filter(|_| leave.is_none());
+        self.berth.set_closing(farewell.is_some());
+        self.restock(context)?;
+        leave.iter().for_each(|leave| confirm(context, leave));
+        farewell.into_iter().for_each(|message| self.send(context, message, 0));
+        Ok(())
+    }
+
+    fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Result<(), Ending> {
+        if let Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)) = &report {
+            self.follow(context, sdp)?;
+        }
+        let is_ringing = self.call.as_ref().is_some_and(|call| call.after_answer.is_some());
+        match report {
+            Report::Bye(bye) => {
+                self.berth.dismiss_borrower(Some(Report::Bye(bye)));
+                return Err(Ending::HungUp(LEG, Content::new()));
+            }
+            Report::Lost(loss) => return Err(Ending::Lost(LEG, loss)),
+            Report::Cancelled => return Err(Ending::Cancelled),
+            Report::Reoffered(reoffer) if self.call.is_none() => self.modify(context, reoffer),
+            Report::Reoffered(reoffer) => {
+                self.session.defer(&mut context.sip(), reoffer.clone(), None);
+                self.berth.report(Report::Reoffered(reoffer));
+            }
+            Report::ProposalAccepted(_, sdp) if is_ringing => {
+                sdp.into_iter().for_each(|sdp| self.berth.report(Report::Reanswered(sdp)));
+                let connect = self.call.as_mut().and_then(|call| call.after_answer.take());
+                connect.into_iter().for_each(|connect| self.send(context, connect, 0));
+            }
+            Report::ProposalRefused(response) if is_ringing => {
+                self.berth.dismiss_borrower(Some(Report::Refused(response)))
+            }
+            Report::Acknowledged => {}
+            _ if self.call.is_none() => {}
+            report => self.berth.report(report),
+        }
+        Ok(())
+    }
+
+    /// 8.3.2: between calls, the device may offer anything that a new session could have.
+    fn modify(&mut self, context: &mut Context<'_>, reoffer: Reoffer) {
+        let (service, source) = (self.berth.service, reoffer.source().remote.ip());
+        let info = multipart::parts_of(reoffer.message()).ok().and_then(|parts| info_among(&parts, service).ok()?);
+        let rejection = if info.is_some_and(|info| info.urgency().is_raised()) {
+            Rejection::because(Status::FORBIDDEN, "the session has no call")
+        } else if let Some(Stock { kit, .. }) = self.berth.unstock().map(|stock| *stock) {
+            context.media.unpack(LEG, kit, self.epoch, None);
+            self.holds_kit = true;
+            match self.renegotiate(context, reoffer.sdp.as_ref(), source) {
+                Ok(answer) => {
+                    let change =
+                        |ours: &mut Description| answer.into_iter().for_each(|answer| ours.media = answer.media);
+                    return self.session.accept_reoffer(&mut context.sip(), reoffer, Content::new(), change);
+                }
+                Err(error) => Rejection::because(Status::NOT_ACCEPTABLE_HERE, error),
+            }
+        } else {
+            Rejection::new(Status::REQUEST_PENDING)
+        };
+        self.session.refuse_reoffer(&mut context.sip(), reoffer, rejection);
+    }
+
+    fn renegotiate(
+        &mut self,
+        context: &mut Context<'_>,
+        sdp: Option<&Part>,
+        source: IpAddr,
+    ) -> Result<Option<Description>, MediaError> {
+        if sdp.is_none() {
+            return Ok(None);
+        }
+        let offer = anchor::read_for_group(self.berth.service, sdp, context.settings)?;
+        let answer = self.answer(context, &offer, source)?;
+        self.theirs = offer;
+        Ok(Some(answer))
+    }
+
+    /// Takes a description of the device's during a call. That has the RTP streams, and moves them itself.
+    fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<(), Ending> {
+        let source = self.session.hop().remote.ip();
+        let theirs = anchor::read(self.berth.service, Some(sdp), context.settings, Some(source)).ok();
+        let theirs = theirs.filter(|theirs| theirs.control().is_some()).ok_or(Ending::UnusableAnswer(LEG))?;
+        let peer = theirs.stream(MediaKind::Control).and_then(|media| Peer::of(media, source));
+        peer.and_then(|peer| context.media.connect(LEG, MediaKind::Control, peer))
+            .ok_or(Ending::UnusableAnswer(LEG))?;
+        let has_moved = MediaKind::RTP.into_iter().any(|kind| self.theirs.stream(kind) != theirs.stream(kind));
+        self.theirs = theirs;
+        if let Some(stock) = has_moved.then(|| self.berth.unstock()).flatten() {
+            context.media.unpack(LEG, stock.kit, self.epoch, None);
+            self.holds_kit = true;
+        }
+        Ok(())
+    }
+
+    fn handle_datagram(&mut self, context: &mut Context<'_>, datagram: Vec<u8>) {
+        let is_disconnecting = self.call.is_none();
+        let is_stale =
+            |ssrc: Ssrc| self.epoch.is_after(ssrc) || (is_disconnecting && ssrc == self.epoch.ssrc(MediaKind::Control));
+        let Some((_, message)) = ControlMessage::parse_all(&datagram).next().filter(|(ssrc, _)| !is_stale(*ssrc))
+        else {
+            return;
+        };
+        let is_connecting = self.repeat.is_some() && !is_disconnecting;
+        match message.get(session::REASON_CODE).filter(|_| message.kind == Kind::Acknowledgement) {
+            Some(_) if is_disconnecting => self.finish_closing(),
+            Some(code::ACCEPTED) if is_connecting => self.confirm_connect(context),
+            Some(code) if is_connecting => self.handle_rejection(code),
+            Some(_) => {}
+            None if self.call.as_ref().is_some_and(|call| call.is_acknowledged) => {
+                self.berth.tell(|leg| Input::Control(leg, datagram))
+            }
+            None => {}
+        }
+    }
+
+    fn confirm_connect(&mut self, context: &mut Context<'_>) {
+        let Some(call) = &mut self.call else { return };
+        (call.is_acknowledged, self.repeat) = (true, None);
+        std::mem::take(&mut call.held).into_iter().for_each(|bytes| context.media.send_control(LEG, bytes));
+        self.berth.report(Report::Acknowledged);
+    }
+
+    fn handle_rejection(&mut self, code: u16) {
+        let Some(call) = &mut self.call else { return };
+        let with_cause =
+            |identity| disconnect(identity).with_optional(session::REASON_CAUSE, cause::of_code(code).as_ref());
+        (call.farewell, self.repeat) = (call.identity.as_ref().map(with_cause), None);
+        let status = if code == code::BUSY { Status::BUSY_HERE } else { Status::TEMPORARILY_UNAVAILABLE };
+        self.berth.dismiss_borrower(Some(Report::Refused(stand_in(status))));
+    }
+
+    fn finish_closing(&mut self) {
+        self.repeat = None;
+        self.berth.set_closing(false);
+    }
+
+    fn handle_timeout(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
+        match self.repeat.take_if(|repeat| repeat.due <= context.now).map(|repeat| *repeat) {
+            Some(Repeat { message, tries, .. }) if tries < MAX_TRIES => self.send(context, message, tries),
+            // The session would fail the next call too.
+            Some(_) if self.call.is_some() => return Err(Ending::Lost(LEG, Loss::NoAck)),
+            Some(_) => self.finish_closing(),
+            None => {}
+        }
+        let report = self.session.handle_timeout(&mut context.sip());
+        report.map_or(Ok(()), |report| self.handle_report(context, report))
+    }
+
+    fn send(&mut self, context: &mut Context<'_>, message: ControlMessage, tries: u8) {
+        let own =
+            if message.kind == Kind::Connect { self.epoch.ssrc(MediaKind::Control) } else { self.epoch.farewell() };
+        let ssrc = self.theirs.control().and_then(|control| control.header_ssrc).unwrap_or(own);
+        context.media.send_control(LEG, message.write(ssrc));
+        self.repeat = Some(Repeat { message, due: context.now + REPEAT_TIME, tries: tries + 1 }.into());
+    }
+}
+
+impl fmt::Display for Keeper {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} pre-established session of {}", self.berth.service, self.berth.party.user.id)
+    }
+}
+
+/// The REFER's transaction may live on another shard.
+fn confirm(context: &mut Context<'_>, refer: &Incoming) {
+    let leg = context.names.place(LEG, refer.message.call_id());
+    context.commands.push((leg, refer.respond(Status::OK, &Content::new().header(Name::ReferSub, false))));
+}

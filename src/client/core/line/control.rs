@@ -1,0 +1,169 @@
+//! What comes on a session's media ports: Connect and Disconnect, and the packets of the call between them.
+
+use super::past::Key;
+use super::{Line, Phase, Room};
+use crate::client::core::{Channel, Context, Focus, Particulars};
+use crate::client::options::Target;
+use crate::client::{CallKind, CallOptions, EndReason, Event, Refusal};
+use crate::control::client::Opening;
+use crate::wire::control::session::{self, Epoch, SessionIdentity, cause, code};
+use crate::wire::control::{ControlMessage, Kind, field};
+use crate::wire::rtp::{self, Class, Ssrc};
+use crate::wire::sdp::MediaKind;
+use crate::wire::sip::{AnswerMode, Status};
+use crate::wire::warning::{Warning, WarningCode};
+
+/// What stands for a caller who is withheld.
+const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
+
+impl Line {
+    pub fn handle_datagram(&mut self, context: &mut Context<'_>, channel: Channel, datagram: &[u8], room: Room) {
+        let control = (channel == Channel::Control).then(|| ControlMessage::parse_all(datagram).next()).flatten();
+        if let Some((ssrc, message)) =
+            control.as_ref().filter(|(_, message)| matches!(message.kind, Kind::Connect | Kind::Disconnect))
+        {
+            return self.handle_call_control(context, *ssrc, message, room);
+        }
+        let Some(running) = &mut self.running else { return };
+        let Phase::Connected(Key { epoch, .. }) = running.phase else { return };
+        match (control, rtp::classify(datagram)) {
+            (Some((ssrc, _)), _) if epoch.is_after(ssrc) => return,
+            (Some((_, message)), _) => [message.get(field::AUDIO_SSRC), message.video_ssrc()]
+                .into_iter()
+                .flatten()
+                .for_each(|ssrc| self.past.note_sender(ssrc)),
+            (None, Class::Media(ssrc)) if !self.past.admits(context.now, ssrc) => return,
+            (None, _) => {}
+        }
+        running.call.handle_datagram(context, channel, datagram);
+        self.settle(context, None);
+    }
+
+    fn handle_call_control(&mut self, context: &mut Context<'_>, ssrc: Ssrc, message: &ControlMessage, room: Room) {
+        let Some(SessionIdentity { session_type, uri }) = message.get(session::SESSION_IDENTITY) else { return };
+        let key = Key { identity: uri, epoch: Epoch::of(ssrc) };
+        let is_current =
+            matches!(self.running.as_deref().map(|running| &running.phase), Some(Phase::Connected(own)) if *own == key);
+        let is_repeat = self.past.has(context.now, &key) || (is_current && message.kind == Kind::Connect);
+        // The server sends nothing else until it has this, so it goes before our own first request.
+        let acknowledge = |line: &Self, context: &mut Context<'_>, code| line.acknowledge(context, ssrc, message, code);
+        match message.kind {
+            _ if is_repeat => acknowledge(self, context, code::ACCEPTED),
+            Kind::Connect => match self.find_call(context, message, session_type.as_ref().and_then(CallKind::of), room)
+            {
+                Ok(()) => {
+                    acknowledge(self, context, code::ACCEPTED);
+                    self.connect(context, key, message);
+                }
+                Err(code) => acknowledge(self, context, code),
+            },
+            // It may be that of an earlier call. It will be repeated, and by then the response has named ours.
+            _ if self.awaits_response() && !is_current => {}
+            _ => {
+                acknowledge(self, context, code::ACCEPTED);
+                let running = self.running.as_ref().filter(|running| match running.phase {
+                    Phase::Connected(_) => is_current,
+                    _ => running.identity.as_ref().is_none_or(|own| *own == key.identity),
+                });
+                if let Some(reason) = running.map(|running| reason_for(message, &running.phase)) {
+                    self.finish_call(context, reason);
+                }
+                self.past.add(context.now, key);
+            }
+        }
+    }
+
+    /// Makes the call that this Connect means the running one, or gives the code with which to refuse it.
+    fn find_call(
+        &mut self,
+        context: &mut Context<'_>,
+        connect: &ControlMessage,
+        kind: Option<CallKind>,
+        room: Room,
+    ) -> Result<(), u16> {
+        let caller = connect.get(session::INVITING_USER);
+        match self.running.as_ref().map(|running| &running.phase) {
+            Some(Phase::Answered) => return Ok(()),
+            Some(Phase::Referring(_)) if caller.is_none() => return Ok(()),
+            // That of a call which we have given up.
+            _ if caller.is_none() => return Err(code::NOT_ACCEPTED),
+            _ => {}
+        }
+        if !self.make_way(context) && room == Room::None
+            || self.session.as_ref().is_none_or(|session| session.has_proposals())
+        {
+            return Err(code::BUSY);
+        }
+        let group = connect.get(session::GROUP);
+        let kind = kind.unwrap_or(if group.is_some() { CallKind::Adhoc } else { CallKind::Private });
+        let particulars =
+            Particulars::incoming(self.service, kind, caller.filter(|caller| caller.as_str() != ANONYMOUS));
+        let stake = particulars.stake(group);
+        self.begin(context, particulars, stake, Phase::Ringing);
+        Ok(())
+    }
+
+    fn connect(&mut self, context: &mut Context<'_>, key: Key, connect: &ControlMessage) {
+        let (Some(running), Some(mut theirs)) = (&mut self.running, self.theirs.clone()) else { return };
+        let Some(mut ours) = running.call.session.local_description().cloned() else { return };
+        for media in &mut ours.media {
+            match media.kind {
+                Some(MediaKind::Control) => media.control.header_ssrc = Some(key.epoch.ssrc(MediaKind::Control)),
+                Some(kind) => *media = media.with_ssrc(key.epoch.ssrc(kind)),
+                None => {}
+            }
+        }
+        if connect.get(session::MEDIA_STREAMS).is_some_and(|streams| streams.control == 0) {
+            theirs.media.retain(|media| media.kind != Some(MediaKind::Control));
+        }
+        running.identity = Some(key.identity.clone());
+        running.call.set_focus(context, Focus { group: connect.get(session::GROUP), session: key.identity.clone() });
+        let opening = match std::mem::replace(&mut running.phase, Phase::Connected(key)) {
+            Phase::Referring(options) => opening_of(&options, connect),
+            Phase::Ringing => {
+                context.tell(Event::Incoming(AnswerMode::Automatic));
+                Opening::NotRequested
+            }
+            _ => Opening::NotRequested,
+        };
+        running.call.connect_on_line(context, &ours, &theirs, opening);
+    }
+
+    /// With the SSRC of the message, so that the server knows which one is meant.
+    fn acknowledge(&self, context: &mut Context<'_>, ssrc: Ssrc, message: &ControlMessage, code: u16) {
+        let server = self.theirs.as_ref().and_then(|theirs| theirs.stream(MediaKind::Control));
+        if let Some((address, wanted)) =
+            server.and_then(|media| Some((media.address?, media.control.header_ssrc))).filter(|_| message.ack_wanted)
+        {
+            let acknowledgement = ControlMessage::new(Kind::Acknowledgement).with(session::REASON_CODE, &code);
+            context.send(Channel::Control, address, acknowledgement.write(wanted.unwrap_or(ssrc)));
+        }
+    }
+}
+
+/// The request of one who joins a running call is not taken up.
+fn opening_of(options: &CallOptions, connect: &ControlMessage) -> Opening {
+    let has_joined = options.kind == CallKind::Chat
+        || matches!(options.target, Target::Session(_))
+        || warning_in(connect).and_then(|warning| warning.code) == Some(WarningCode::ALREADY_RUNNING);
+    match (options.has_implicit_request(), has_joined) {
+        (false, _) => Opening::NotRequested,
+        (true, true) => Opening::Ignored,
+        (true, false) => Opening::Pending,
+    }
+}
+
+fn reason_for(disconnect: &ControlMessage, phase: &Phase) -> EndReason {
+    let refused = |status| EndReason::Refused(Refusal::new(status, warning_in(disconnect)));
+    match (phase, disconnect.get(session::REASON_CAUSE)) {
+        (Phase::Referring(_), Some(cause::BUSY)) => refused(Status::BUSY_HERE),
+        (Phase::Referring(_), _) => refused(Status::TEMPORARILY_UNAVAILABLE),
+        (Phase::Ringing | Phase::Answered, _) => EndReason::Cancelled,
+        (Phase::Connected(_), Some(cause::PRIVATE_CALL_TIMER)) => EndReason::DurationLimit,
+        (Phase::Connected(_), _) => EndReason::RemoteHangUp,
+    }
+}
+
+fn warning_in(message: &ControlMessage) -> Option<Warning> {
+    message.get(session::WARNING_TEXT).map(Warning::of_text)
+}

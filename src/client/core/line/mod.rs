@@ -1,0 +1,356 @@
+//! A pre-established session of ours, and the one call at a time that it carries (TS 24.379 clause 8,
+//! TS 24.380 9.2.2).
+
+mod control;
+mod past;
+mod refer;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use self::past::{Key, Past};
+use self::refer::Refer;
+use super::call::{self, Call};
+use super::emergency::Stake;
+use super::keep_alive::MediaKeepAlive;
+use super::logon::News;
+use super::{Action, CallId, Channel, Context, GroupAction, LEG, MAX_CHALLENGES, Output, Particulars, offer};
+use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal, Update};
+use crate::sip::{self, Rejection, Reoffer, Report, Session};
+use crate::time::{Moment, earliest};
+use crate::wire::multipart::Part;
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+use crate::wire::sip::{AnswerMode, Content, Method, Name, Status};
+use crate::wire::xml::info::Info;
+
+/// Before another session is asked for. It doubles with each failure in a row.
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const MAX_DOUBLINGS: u8 = 8;
+
+pub struct Line {
+    /// It is in the tag of its dialog.
+    id: CallId,
+    pub service: Service,
+    /// `None` while there is none, and while the call has it.
+    session: Option<Session>,
+    pub running: Option<Box<Running>>,
+    /// The server's description, once it has answered.
+    theirs: Option<Description>,
+    pub sources: Vec<(Channel, SocketAddr)>,
+    keep_alive: MediaKeepAlive,
+    open_at: Option<Moment>,
+    challenges: u8,
+    failures: u8,
+    refer: Option<Box<Refer>>,
+    past: Past,
+    /// A call of ours that is to be made on demand after all.
+    pub handover: Option<Box<(CallId, CallOptions)>>,
+}
+
+pub struct Running {
+    pub id: CallId,
+    pub call: Call,
+    phase: Phase,
+    /// The call's session identity, once that is known.
+    identity: Option<String>,
+}
+
+enum Phase {
+    Referring(Box<CallOptions>),
+    Ringing,
+    /// We have answered the re-INVITE, and await the Connect.
+    Answered,
+    Connected(Key),
+}
+
+/// Whether the device may take one more call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Room {
+    Left,
+    None,
+}
+
+impl Line {
+    pub fn new(id: CallId, service: Service) -> Self {
+        let (session, running, theirs, sources, keep_alive, open_at, challenges, failures, refer, past, handover) =
+            Default::default();
+        Self {
+            id,
+            service,
+            session,
+            running,
+            theirs,
+            sources,
+            keep_alive,
+            open_at,
+            challenges,
+            failures,
+            refer,
+            past,
+            handover,
+        }
+    }
+
+    /// Its first INVITE awaits the answer.
+    pub fn is_opening(&self) -> bool {
+        self.session.is_some() && self.theirs.is_none() && self.failures == 0
+    }
+
+    pub fn is_free(&self) -> bool {
+        self.theirs.is_some()
+            && self.refer.is_none()
+            && self.session.as_ref().is_some_and(|session| !session.has_proposals())
+    }
+
+    /// For the session that an INVITE has replaced. One that has got a call meanwhile stays.
+    pub fn yield_if(&mut self, context: &mut Context<'_>, call_id: &str) {
+        if self.session.as_ref().is_some_and(|session| session.dialog().call_id() == call_id) {
+            self.lose(context, EndReason::Preempted);
+        }
+    }
+
+    /// Asks for the session, unless there is one.
+    pub fn open(&mut self, context: &mut Context<'_>) {
+        if self.session().is_some() {
+            return;
+        }
+        let target = format!("sip:{}-session@{}", self.service.names().prefix, context.device.config.domain);
+        context.call = self.id;
+        let session = context.outgoing_session(self.service, &target);
+        (self.session, self.open_at, self.challenges) = (Some(session), None, 0);
+        self.invite(context);
+    }
+
+    pub fn follow_log_on(&mut self, context: &mut Context<'_>, news: News) {
+        match (&mut self.running, &mut self.session) {
+            _ if news == News::Failed => {}
+            (Some(running), _) => _ = running.call.follow_log_on(context, news),
+            // The server has latched to the old mappings.
+            (_, Some(_)) if news == News::NewFlow => self.lose(context, EndReason::HungUp),
+            // It finds out whether the server has restarted.
+            (_, Some(session)) => session.send_refresh(&mut context.sip()),
+            (None, None) => self.open(context),
+        }
+    }
+
+    /// Ends the session and its call, and asks for another in a moment.
+    pub fn lose(&mut self, context: &mut Context<'_>, reason: EndReason) {
+        self.close(context, reason.clone());
+        self.open_at = Some(context.now + FIRST_PAUSE * (1 << self.failures.min(MAX_DOUBLINGS)));
+        self.failures = self.failures.saturating_add(1);
+        context.outputs.push_back(Output::Update(Update::SessionLost(self.service, reason)));
+    }
+
+    pub fn close(&mut self, context: &mut Context<'_>, reason: EndReason) {
+        self.finish_call(context, reason);
+        let content = context.device.identity();
+        self.session.take().into_iter().for_each(|mut session| session.end(&mut context.sip(), &content));
+        self.abandon_refer(context);
+        (self.theirs, self.sources, self.keep_alive, self.open_at) = Default::default();
+    }
+
+    pub fn act(&mut self, context: &mut Context<'_>, action: Action) -> Result<(), ClientError> {
+        let running = self.running.as_mut().ok_or(ClientError::Ended)?;
+        let session = &mut running.call.session;
+        match (action, &running.phase) {
+            (Action::Answer, Phase::Ringing) => {
+                let (reoffer, content) =
+                    (session.take_deferred().ok_or(ClientError::NotRinging)?, context.device.identity());
+                session.accept_reoffer(&mut context.sip(), reoffer, content, |_| ());
+                running.phase = Phase::Answered;
+            }
+            (Action::Decline | Action::HangUp, Phase::Ringing) => {
+                session
+                    .take_deferred()
+                    .into_iter()
+                    .for_each(|reoffer| session.refuse_reoffer(&mut context.sip(), reoffer, call::declined()));
+                self.finish_call(context, EndReason::HungUp);
+            }
+            (Action::Group(GroupAction::EndForAll), Phase::Connected(_)) if running.call.kind == CallKind::Adhoc => {
+                self.leave(context, EndReason::HungUp, Content::new().header(Name::Reason, call::RELEASE_FOR_ALL));
+            }
+            (action, _) => {
+                let ending = running.call.act(context, action)?;
+                self.settle(context, ending);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::Event, room: Room) {
+        let report = match (&mut self.running, &mut self.session) {
+            _ if self.refer.as_ref().is_some_and(|refer| refer.owns(&event)) => {
+                return self.conclude_refer(context, event);
+            }
+            (Some(running), _) => running.call.report_of(context, event),
+            (_, Some(session)) => session.handle_event(&mut context.sip(), event),
+            (None, None) => return context.commands.extend(event.unwanted().map(|command| (LEG, command))),
+        };
+        report.into_iter().for_each(|report| self.handle_report(context, report, room));
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+        self.keep_alive.handle_timeout(context, &self.sources);
+        if context.now.expires(&mut self.open_at) {
+            self.open(context);
+        }
+        if let Some(report) = self.session().and_then(|session| session.handle_timeout(&mut context.sip())) {
+            self.handle_report(context, report, Room::None);
+        }
+        let ending = self.running.as_mut().and_then(|running| running.call.handle_timeout(context));
+        self.settle(context, ending);
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        let call = self.running.as_ref().and_then(|running| running.call.deadline());
+        earliest([call, self.session.as_ref().and_then(Session::deadline), self.open_at, self.keep_alive.deadline()])
+    }
+
+    fn session(&mut self) -> Option<&mut Session> {
+        self.running.as_mut().map(|running| &mut running.call.session).or(self.session.as_mut())
+    }
+
+    fn invite(&mut self, context: &mut Context<'_>) {
+        let (Some(session), service, device) = (&mut self.session, self.service, &*context.device) else { return };
+        let info = Info { client_id: Some(device.client_id.clone()), ..Info::default() };
+        let content = device
+            .identity()
+            .headers(Name::AcceptContact, service.accept_contact())
+            .header(Name::PPreferredService, service.names().icsi)
+            .header(Name::Supported, "norefersub, replaces")
+            .parts([info.to_part(service)]);
+        let mut offer = offer::offer(device, &CallOptions::adhoc(service, []), context.random);
+        // So that the server gives each call one of its own.
+        offer.media.iter_mut().for_each(|media| media.control.header_ssrc = None);
+        let content = context.authorise(Method::Invite, session.dialog().remote_target(), content);
+        session.invite(&mut context.sip(), offer, content);
+    }
+
+    fn handle_report(&mut self, context: &mut Context<'_>, report: Report, room: Room) {
+        if let Report::Answered(_, Some(sdp), _)
+        | Report::Reanswered(sdp)
+        | Report::ProposalAccepted(_, Some(sdp))
+        | Report::Reoffered(Reoffer { sdp: Some(sdp), .. }) = &report
+        {
+            self.follow(context, sdp);
+        }
+        match report {
+            Report::Answered(..) if self.theirs.is_none() => self.lose(context, EndReason::UnusableMedia),
+            Report::Answered(..) => {
+                self.failures = 0;
+                context.outputs.push_back(Output::Update(Update::SessionReady(self.service)));
+            }
+            Report::Refused(response)
+                if self.challenges < MAX_CHALLENGES
+                    && context.authenticator.learn(&context.device.config, &response) =>
+            {
+                self.challenges += 1;
+                self.invite(context);
+            }
+            Report::Refused(response) => self.lose(context, EndReason::Refused(Refusal::of(&response))),
+            Report::Failed(_) | Report::Lost(_) => self.lose(context, EndReason::ServerLost),
+            Report::Bye(bye) => self.lose(context, call::reason_in(&bye.message, self.service)),
+            Report::ReofferWithdrawn => self.finish_call(context, EndReason::Cancelled),
+            Report::Reoffered(reoffer) if is_invitation(&reoffer, self.service) => self.ring(context, reoffer, room),
+            report => match (&mut self.running, &mut self.session, report) {
+                (Some(running), _, report) => {
+                    let ending = running.call.handle_report(context, report);
+                    self.settle(context, ending);
+                }
+                (_, Some(session), Report::Reoffered(reoffer)) => {
+                    session.accept_reoffer(&mut context.sip(), reoffer, Content::new(), |_| ())
+                }
+                _ => {}
+            },
+        }
+    }
+
+    /// One that lacks the control channel is of no use, and is passed over.
+    fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) {
+        let Some(theirs) = offer::read(self.service, sdp).ok().filter(|theirs| theirs.control().is_some()) else {
+            return;
+        };
+        let sources = call::sources_in(&theirs);
+        if sources != self.sources {
+            self.sources = sources;
+            self.keep_alive.start(context, &self.sources);
+        }
+        self.theirs = Some(theirs);
+    }
+
+    /// 6.3.2.2.6.3.
+    fn ring(&mut self, context: &mut Context<'_>, reoffer: Reoffer, room: Room) {
+        let room = if self.make_way(context) { Room::Left } else { room };
+        let read = Particulars::read(context, reoffer.message());
+        let Some(session) = &mut self.session else { return };
+        match read {
+            Ok((particulars, group, _)) if room == Room::Left => {
+                session.defer(&mut context.sip(), reoffer, Some(Status::RINGING));
+                let stake = particulars.stake(group);
+                self.begin(context, particulars, stake, Phase::Ringing);
+                context.tell(Event::Incoming(AnswerMode::Manual));
+            }
+            Ok(_) => session.refuse_reoffer(&mut context.sip(), reoffer, Rejection::new(Status::BUSY_HERE)),
+            Err(rejection) => session.refuse_reoffer(&mut context.sip(), reoffer, rejection),
+        }
+    }
+
+    /// A call to us gets its number here.
+    fn begin(&mut self, context: &mut Context<'_>, particulars: Particulars, stake: Stake, phase: Phase) {
+        let Some(session) = self.session.take() else { return };
+        let call = Call::on_line(context, &particulars, session, stake);
+        if !particulars.is_outgoing {
+            context.call = context.next_call();
+            context.outputs.push_back(Output::Opened(context.call, particulars));
+        }
+        self.running = Some(Running { id: context.call, call, phase, identity: None }.into());
+    }
+
+    /// The server has given the session to another call. Says whether one has ended for that.
+    fn make_way(&mut self, context: &mut Context<'_>) -> bool {
+        self.hand_over(context);
+        let has_call = self.running.is_some();
+        self.finish_call(context, EndReason::RemoteHangUp);
+        has_call
+    }
+
+    /// For a call whose REFER cannot succeed.
+    fn hand_over(&mut self, context: &mut Context<'_>) {
+        let is_referring = |running: &mut Box<Running>| matches!(running.phase, Phase::Referring(_));
+        if let Some(Running { id, call, phase: Phase::Referring(options), .. }) =
+            self.running.take_if(is_referring).map(|running| *running)
+        {
+            self.abandon_refer(context);
+            (self.session, self.handover) = (Some(call.session), Some((id, *options).into()));
+        }
+    }
+
+    /// After any step of the call.
+    fn settle(&mut self, context: &mut Context<'_>, ending: Option<EndReason>) {
+        if let Some(reason) = ending.or_else(|| self.running.as_ref()?.call.ending()) {
+            self.leave(context, reason, Content::new());
+        }
+    }
+
+    /// Tells the user, and not the server.
+    fn finish_call(&mut self, context: &mut Context<'_>, reason: EndReason) {
+        let Some(Running { mut call, phase, .. }) = self.running.take().map(|running| *running) else { return };
+        call.finish(context, reason);
+        call.session.terminate_deferred(&mut context.sip());
+        call.session.withdraw_proposals(&mut context.sip());
+        match phase {
+            Phase::Referring(_) => self.abandon_refer(context),
+            Phase::Connected(key) => self.past.add(context.now, key),
+            Phase::Ringing | Phase::Answered => {}
+        }
+        self.past.retire_senders(context.now);
+        self.session = Some(call.session);
+    }
+}
+
+/// Any other re-INVITE belongs to the call that is running, or to none.
+fn is_invitation(reoffer: &Reoffer, service: Service) -> bool {
+    let info = call::info_in(reoffer.message(), service);
+    info.is_some_and(|info| info.session_type.is_some() && info.calling_user.is_some())
+}

@@ -1,0 +1,139 @@
+//! Starting a call and leaving one, each by a REFER outside the session's dialog.
+
+use super::{Line, Phase};
+use crate::client::core::attempt::{info_for, wishes_in};
+use crate::client::core::emergency::Stake;
+use crate::client::core::{Context, LEG, MAX_CHALLENGES, Particulars, offer};
+use crate::client::options::Target;
+use crate::client::{CallKind, CallOptions, EndReason, Refusal};
+use crate::sip::{Branch, Command, Event};
+use crate::wire::referral::Referral;
+use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::warning::WarningCode;
+
+pub struct Refer {
+    branch: Branch,
+    /// Kept for a challenge.
+    content: Content,
+    challenges: u8,
+    purpose: Purpose,
+    has_progress: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    Start,
+    Leave,
+}
+
+impl Refer {
+    pub fn owns(&self, event: &Event) -> bool {
+        matches!(event, Event::Response { branch, .. } | Event::Failed { branch, .. } if *branch == self.branch)
+    }
+}
+
+impl Line {
+    /// Connect and Disconnect cannot tell how an emergency, an alias or a one-way call has fared.
+    pub fn can_carry(context: &Context<'_>, options: &CallOptions) -> bool {
+        let is_one_way = matches!(options.kind, CallKind::VideoPush | CallKind::VideoPull);
+        !options.is_urgent() && !options.calls_alias && !is_one_way && Stake::of(options).is_calm(context)
+    }
+
+    pub fn place(&mut self, context: &mut Context<'_>, options: &CallOptions) {
+        let targets = match &options.target {
+            Target::One(id) => vec![id.to_string()],
+            Target::List(users) => users.iter().map(ToString::to_string).collect(),
+            Target::Session(session) => vec![session.clone()],
+            Target::Criteria(_) => Vec::new(),
+        };
+        let differs = options.has_implicit_request() || !options.has_control;
+        let sdp = differs.then(|| offer::offer(context.device, options, context.random).to_part());
+        let parts = sdp.into_iter().chain([info_for(options, context.device).to_part(self.service)]).collect();
+        let referral = Referral { targets, headers: wishes_in(options).collect(), parts };
+        let content = referral.to_content(&format!("{}@{}", context.call.0, context.device.config.domain));
+        self.begin(context, Particulars::of(options), Stake::of(options), Phase::Referring(options.clone().into()));
+        self.send_refer(context, content, Purpose::Start, 0);
+    }
+
+    /// Ends the call and keeps the session. Until the call has an identity, the session's stands for it.
+    pub(super) fn leave(&mut self, context: &mut Context<'_>, reason: EndReason, content: Content) {
+        let identity = self.running.as_mut().and_then(|running| running.identity.take());
+        self.finish_call(context, reason);
+        let Some(session) = &self.session else { return };
+        let target = identity.as_deref().unwrap_or(session.dialog().remote_target());
+        let content = content.header(Name::ReferTo, format_args!("<{target};method=BYE>"));
+        self.send_refer(context, content, Purpose::Leave, 0);
+    }
+
+    /// Whether the REFER that starts our call has no final response yet.
+    pub(super) fn awaits_response(&self) -> bool {
+        self.refer.as_ref().is_some_and(|refer| refer.purpose == Purpose::Start)
+    }
+
+    pub(super) fn abandon_refer(&mut self, context: &mut Context<'_>) {
+        context.commands.extend(self.refer.take().map(|refer| (LEG, Command::Abandon(refer.branch))));
+    }
+
+    pub(super) fn conclude_refer(&mut self, context: &mut Context<'_>, event: Event) {
+        let Some(mut refer) = self.refer.take() else { return };
+        let Event::Response { response, .. } = event else {
+            // A group call may ring for longer than a REFER can wait. Connect or Disconnect will come.
+            return if !refer.has_progress {
+                self.lose(context, EndReason::ServerLost)
+            };
+        };
+        let (status, refusal) = (response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR), Refusal::of(&response));
+        if status.is_provisional() {
+            refer.has_progress = true;
+            self.refer = Some(refer);
+        } else if status.is_success() {
+            self.note_acceptance(context, &refer, &response);
+        } else if refer.challenges < MAX_CHALLENGES && context.authenticator.learn(&context.device.config, &response) {
+            self.send_refer(context, refer.content, refer.purpose, refer.challenges + 1);
+        } else if refer.purpose == Purpose::Leave || is_session_useless(status, &refusal) {
+            self.hand_over(context);
+            self.lose(context, EndReason::Refused(refusal));
+        } else if status == Status::BUSY_HERE && refusal.warning_code().is_none() {
+            self.hand_over(context);
+        } else {
+            self.finish_call(context, EndReason::Refused(refusal));
+        }
+    }
+
+    fn note_acceptance(&mut self, context: &mut Context<'_>, refer: &Refer, response: &Message) {
+        let Some(running) = self.running.as_mut().filter(|_| refer.purpose == Purpose::Start) else { return };
+        let own = running.call.session.dialog().remote_target();
+        let identity = response.uri_in(Name::Contact).filter(|uri| *uri != own).map(str::to_owned);
+        running.identity = running.identity.take().or(identity);
+        running.call.stake.name(running.call.group_in(response));
+        // The group may be in an emergency.
+        running.call.stake.handle_reinvite(context, response);
+    }
+
+    fn send_refer(&mut self, context: &mut Context<'_>, content: Content, purpose: Purpose, challenges: u8) {
+        let icsi = self.service.names().icsi;
+        let Some(dialog) = self.session().map(|session| session.dialog()) else { return };
+        let target_dialog =
+            format!("{};local-tag={};remote-tag={}", dialog.call_id(), dialog.remote_tag(), dialog.local_tag());
+        let whole = context
+            .device
+            .identity()
+            .header(Name::TargetDialog, target_dialog)
+            .header(Name::ReferSub, false)
+            .header(Name::Supported, "norefersub")
+            .header(Name::PPreferredService, icsi)
+            .header(Name::Contact, format_args!("<{}>", context.device.own_uri()))
+            .merge(content.clone());
+        let mut dialog = context.outside_dialog(dialog.remote_target(), dialog.remote_target());
+        let branch = context.request(&mut dialog, Method::Refer, whole);
+        self.refer = Some(Refer { branch, content, challenges, purpose, has_progress: false }.into());
+    }
+}
+
+/// The server has restarted, has forgotten us, or takes no REFER.
+fn is_session_useless(status: Status, refusal: &Refusal) -> bool {
+    matches!(
+        status,
+        Status::DOES_NOT_EXIST | Status::METHOD_NOT_ALLOWED | Status::BAD_EXTENSION | Status::NOT_IMPLEMENTED
+    ) || refusal.warning_code() == Some(WarningCode::USER_UNKNOWN.0)
+}

@@ -1,0 +1,94 @@
+//! What a user is told of a call when it begins.
+
+use super::Context;
+use super::emergency::{Stake, location_among};
+use crate::client::{CallKind, CallOptions};
+use crate::sip::Rejection;
+use crate::wire::identity::Identity;
+use crate::wire::location::Location;
+use crate::wire::multipart::{self, Part};
+use crate::wire::service::Service;
+use crate::wire::sip::{Message, Name, Status};
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::info::Info;
+
+/// What does not change during a call.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Particulars {
+    pub service: Service,
+    pub kind: CallKind,
+    pub peer: Option<Identity>,
+    pub is_outgoing: bool,
+    pub is_broadcast: bool,
+    /// What a call to us has at first.
+    pub urgency: Urgency,
+    /// These two are the caller's.
+    pub alias: Option<Identity>,
+    pub location: Option<Location>,
+}
+
+/// What names a group call.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Focus {
+    pub group: Option<Identity>,
+    pub session: String,
+}
+
+impl Particulars {
+    pub(super) fn of(options: &CallOptions) -> Self {
+        let CallOptions { service, kind, is_broadcast, .. } = *options;
+        Self {
+            service,
+            kind,
+            peer: options.callee().cloned(),
+            is_outgoing: true,
+            is_broadcast,
+            urgency: Urgency::Normal,
+            alias: None,
+            location: None,
+        }
+    }
+
+    /// For a call to us, of which the server may have said little.
+    pub(super) fn incoming(service: Service, kind: CallKind, peer: Option<Identity>) -> Self {
+        Self {
+            service,
+            kind,
+            peer,
+            is_outgoing: false,
+            is_broadcast: false,
+            urgency: Urgency::Normal,
+            alias: None,
+            location: None,
+        }
+    }
+
+    /// From an INVITE, or the re-INVITE of a pre-established session. Also gives its group and its bodies.
+    pub(super) fn read(
+        context: &Context<'_>,
+        invite: &Message,
+    ) -> Result<(Self, Option<Identity>, Vec<Part>), Rejection> {
+        let unacceptable = |cause| Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause);
+        let malformed = |cause: String| Rejection::because(Status::BAD_REQUEST, cause);
+        let parts = multipart::parts_of(invite).map_err(|error| malformed(error.to_string()))?;
+        let info_of = |service| Some((service, Info::among(&parts, service).transpose()?));
+        let (service, info) =
+            Service::ALL.into_iter().find_map(info_of).ok_or_else(|| unacceptable("this is not an MC call"))?;
+        let info = info.map_err(|error| malformed(format!("malformed info body: {error}")))?;
+        let kind = info.session_type.as_ref().map_or(Some(CallKind::Private), CallKind::of);
+        let kind = kind.ok_or_else(|| unacceptable("this client does not know that session type"))?;
+        let priorities = &context.device.config.documents.priorities[service.index()];
+        let particulars = Self {
+            urgency: info.urgency().max(priorities.urgency_of(invite.list(Name::ResourcePriority))),
+            is_broadcast: info.broadcast == Some(true),
+            alias: info.alias,
+            location: location_among(&parts, service),
+            ..Self::incoming(service, kind, info.calling_user)
+        };
+        Ok((particulars, info.calling_group, parts))
+    }
+
+    pub(super) fn stake(&self, group: Option<Identity>) -> Stake {
+        Stake::new(self.service, self.kind, if self.kind.is_group() { group } else { self.peer.clone() })
+    }
+}

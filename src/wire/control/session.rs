@@ -1,0 +1,129 @@
+//! The fields of Connect, Disconnect and Acknowledgement (TS 24.380 8.3.3). MCVideo has none of its own, and
+//! uses these.
+
+use super::{Field, Value};
+use crate::wire::identity::Identity;
+use crate::wire::rtp::Ssrc;
+use crate::wire::sdp::MediaKind;
+use crate::wire::xml::info::SessionType;
+
+pub const MEDIA_STREAMS: Field<MediaStreams> = Field::new(0);
+pub const SESSION_IDENTITY: Field<SessionIdentity> = Field::new(1);
+pub const WARNING_TEXT: Field<String> = Field::new(2);
+pub const GROUP: Field<Identity> = Field::new(3);
+/// True is confirmed.
+pub const ANSWER_STATE: Field<bool> = Field::new(4);
+pub const INVITING_USER: Field<Identity> = Field::new(5);
+pub const REASON_CODE: Field<u16> = Field::new(6);
+pub const REASON_CAUSE: Field<u16> = Field::new(7);
+
+pub mod code {
+    pub const ACCEPTED: u16 = 0;
+    pub const BUSY: u16 = 1;
+    pub const NOT_ACCEPTED: u16 = 2;
+}
+
+pub mod cause {
+    pub const BUSY: u16 = 0;
+    pub const INACTIVITY: u16 = 4;
+    pub const TOO_FEW_PARTICIPANTS: u16 = 5;
+    pub const TOO_FEW_AFFILIATED: u16 = 6;
+    pub const GROUP_CALL_TIMER: u16 = 7;
+    pub const PRIVATE_CALL_TIMER: u16 = 8;
+    pub const BEARER_FAILED: u16 = 9;
+
+    /// That of the Disconnect which answers a refusing Acknowledgement.
+    pub fn of_code(code: u16) -> Option<u16> {
+        match code {
+            super::code::BUSY => Some(BUSY),
+            3..=5 => Some(code - 2),
+            _ => None,
+        }
+    }
+}
+
+/// The number for an ad hoc call is our own: we know of none in the standard.
+const SESSION_TYPES: [(u8, SessionType); 4] =
+    [(1, SessionType::Private), (3, SessionType::Prearranged), (4, SessionType::Chat), (5, SessionType::Adhoc)];
+
+/// Sections of the SDP, counted from 1. Control is 0 in a call without it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MediaStreams {
+    pub main: u8,
+    pub control: u8,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SessionIdentity {
+    pub session_type: Option<SessionType>,
+    pub uri: String,
+}
+
+/// The four SSRCs of one call on a pre-established session. Each call has the next four, so that a late packet
+/// of an earlier one is known by its SSRC alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Epoch(u32);
+
+impl Epoch {
+    const SIZE: u32 = 4;
+    /// So many calls back. A longer memory would more often catch a peer that has chosen its own SSRC.
+    const REMEMBERED: u32 = 64;
+
+    pub fn of(Ssrc(number): Ssrc) -> Self {
+        Self(number - number % Self::SIZE)
+    }
+
+    pub fn next(self) -> Self {
+        Self(self.0.wrapping_add(Self::SIZE))
+    }
+
+    /// For control, that in the header of Connect and of all that follows.
+    pub fn ssrc(self, kind: MediaKind) -> Ssrc {
+        Ssrc(self.0 + [1, 2, 0][kind.index()])
+    }
+
+    /// That in the header of Disconnect.
+    pub fn farewell(self) -> Ssrc {
+        Ssrc(self.0 + 3)
+    }
+
+    pub fn is_after(self, Ssrc(number): Ssrc) -> bool {
+        (1..=Self::SIZE * Self::REMEMBERED).contains(&self.0.wrapping_sub(number))
+    }
+}
+
+impl Value for MediaStreams {
+    fn read(value: &[u8]) -> Option<Self> {
+        value.first_chunk().map(|&[main, control]| Self { main, control })
+    }
+
+    fn write(&self, value: &mut Vec<u8>) {
+        value.extend([self.main, self.control]);
+    }
+}
+
+impl Value for SessionIdentity {
+    fn read(value: &[u8]) -> Option<Self> {
+        let (number, uri) = value.split_first()?;
+        let session_type = SESSION_TYPES.into_iter().find(|(own, _)| own == number).map(|(_, kind)| kind);
+        // It goes into Refer-To.
+        let uri = String::read(uri).filter(|uri| crate::wire::sip::Uri::parse(uri).is_some())?;
+        Some(Self { session_type, uri })
+    }
+
+    fn write(&self, value: &mut Vec<u8>) {
+        let known = SESSION_TYPES.into_iter().find(|(_, kind)| Some(kind) == self.session_type.as_ref());
+        value.push(known.map_or(0, |(number, _)| number));
+        self.uri.write(value);
+    }
+}
+
+impl Value for String {
+    fn read(value: &[u8]) -> Option<Self> {
+        Some(String::from_utf8_lossy(value).trim_end_matches('\0').to_owned())
+    }
+
+    fn write(&self, value: &mut Vec<u8>) {
+        value.extend_from_slice(self.as_bytes());
+    }
+}

@@ -1,0 +1,125 @@
+//! What a REFER on a pre-established session asks for (RFC 5368). The headers and bodies of the INVITE that it
+//! stands for are escaped into the URIs of a resource list.
+
+use bytes::Bytes;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+
+use super::multipart::{self, MULTIPART, MultipartError, Part};
+use super::service::Service;
+use super::sip::{Content, Message, Name, Uri};
+use super::xml::{XmlError, resource_lists};
+
+/// All but the `hnv-unreserved` and `unreserved` of RFC 3261.
+const ESCAPED: &AsciiSet = &{
+    let (mut set, kept, mut index) = (NON_ALPHANUMERIC.remove(b'-'), b"_.!~*'()[]/?:+$", 0);
+    while index < kept.len() {
+        (set, index) = (set.remove(kept[index]), index + 1);
+    }
+    set
+};
+/// Those that a URI may set. Any other could speak for the network.
+const HEADERS: [Name; 4] = [Name::AcceptContact, Name::RejectContact, Name::AnswerMode, Name::PrivAnswerMode];
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Referral {
+    /// The entries, without their headers.
+    pub targets: Vec<String>,
+    /// These two are those of the first entry that has a body.
+    pub headers: Vec<(Name, String)>,
+    pub parts: Vec<Part>,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ReferralError {
+    #[error("Refer-To has no cid URL")]
+    NoContentId,
+    #[error("no body has the Content-ID that Refer-To names")]
+    NoSuchBody,
+    #[error("a header in an entry's URI is wrongly escaped")]
+    Escaping,
+    #[error(transparent)]
+    Multipart(#[from] MultipartError),
+    #[error("malformed resource-lists body: {0}")]
+    List(#[from] XmlError),
+}
+
+impl Referral {
+    pub fn read(refer: &Message, service: Service) -> Result<Self, ReferralError> {
+        let url = refer.uri_in(Name::ReferTo).and_then(|uri| uri.split_once(':'));
+        let (_, id) = url.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("cid")).ok_or(ReferralError::NoContentId)?;
+        let id = percent_decode_str(id).decode_utf8_lossy();
+        let is_meant = |value: &str| value.trim().trim_matches(['<', '>']) == id;
+        let has_id = |part: &Part| {
+            let mut headers = part.other_headers.lines().filter_map(|line| line.split_once(':'));
+            headers.any(|(name, value)| Name::parse(name.trim()) == Name::ContentId && is_meant(value))
+        };
+        let mut others = multipart::parts_of(refer)?;
+        let mut parts = match multipart::take(&mut others, has_id) {
+            Some(part) => multipart::parts_in(&part.content_type, &part.content)?,
+            None if refer.header(Name::ContentId).is_some_and(is_meant) => std::mem::take(&mut others),
+            None => return Err(ReferralError::NoSuchBody),
+        };
+        let list = multipart::take(&mut parts, |part| part.is(resource_lists::CONTENT_TYPE));
+        let mut referral = Self::default();
+        for entry in list.map_or(Ok(Vec::new()), |list| resource_lists::parse(&list.content))? {
+            // The user part may have a question mark of its own.
+            let host = entry.find('@').unwrap_or(0);
+            let (target, headers) = entry.split_at(entry[host..].find('?').map_or(entry.len(), |at| host + at));
+            if referral.parts.is_empty() && !headers.is_empty() {
+                referral.unescape(&headers[1..], service)?;
+            }
+            referral.targets.push(target.to_owned());
+        }
+        referral.parts.extend(parts.into_iter().chain(others));
+        Ok(referral)
+    }
+
+    /// The headers and the body of the REFER. Without targets, the bodies go as they are.
+    pub fn to_content(&self, content_id: &str) -> Content {
+        let content = Content::new()
+            .header(Name::ReferTo, format_args!("<cid:{content_id}>"))
+            .header(Name::Require, "multiple-refer")
+            .header(Name::ContentId, format_args!("<{content_id}>"));
+        let (Some((first, rest)), Some(body)) = (self.targets.split_first(), multipart::join(&self.parts)) else {
+            let content = self.headers.iter().fold(content, |content, (name, value)| content.header(*name, value));
+            return content.parts(self.parts.clone());
+        };
+        let headers = self.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
+        let headers =
+            headers.chain([(Name::ContentType.as_str(), body.content_type.as_bytes()), ("body", &body.content[..])]);
+        let escaped = Vec::from_iter(headers.map(|(name, value)| format!("{name}={}", percent_encode(value, ESCAPED))));
+        content.parts([resource_lists::to_part([&format!("{first}?{}", escaped.join("&"))].into_iter().chain(rest))])
+    }
+
+    fn unescape(&mut self, text: &str, service: Service) -> Result<(), ReferralError> {
+        let (mut headers, mut content_type, mut body) = (Vec::new(), None, Bytes::new());
+        for pair in text.split('&') {
+            let (name, value) = pair.split_once('=').ok_or(ReferralError::Escaping)?;
+            let value = Vec::from_iter(percent_decode_str(value));
+            if name.eq_ignore_ascii_case("body") {
+                body = value.into();
+                continue;
+            }
+            let value = String::from_utf8(value).ok().filter(|value| !value.contains(char::is_control));
+            match (Name::parse(name), value.ok_or(ReferralError::Escaping)?) {
+                (Name::ContentType, value) => content_type = Some(value),
+                (name, value) => headers.extend(HEADERS.contains(&name).then_some((name, value))),
+            }
+        }
+        let first_line =
+            String::from_utf8_lossy(body.trim_ascii_start().split(u8::is_ascii_whitespace).next().unwrap_or_default());
+        let content_type = content_type.unwrap_or_else(|| match first_line.strip_prefix("--") {
+            Some(boundary) => format!("{MULTIPART};boundary=\"{boundary}\""),
+            None => service.names().info_type.to_owned(),
+        });
+        (self.headers, self.parts) =
+            (headers, if body.is_empty() { Vec::new() } else { multipart::parts_in(&content_type, &body)? });
+        Ok(())
+    }
+}
+
+/// The session that a REFER asks to leave, if that is what it asks.
+pub fn session_to_leave(refer: &Message) -> Option<Uri<'_>> {
+    let uri = Uri::parse(refer.uri_in(Name::ReferTo)?)?;
+    uri.parameters.get("method").is_some_and(|method| method.eq_ignore_ascii_case("BYE")).then_some(uri)
+}

@@ -1,0 +1,158 @@
+//! Pre-established sessions, and the calls on them.
+
+mod calls;
+mod endurance;
+mod referrals;
+mod sessions;
+
+use callout::Service;
+use callout::internals::client::core::Agent;
+use callout::internals::wire::control::{ControlMessage, Kind, session};
+use callout::internals::wire::rtp::Ssrc;
+use callout::internals::wire::sip::{Message, Name};
+
+use crate::clients::A_WHILE;
+use crate::emergencies::bare_world;
+use crate::script::{Script, media_address};
+use crate::scripted::{PORT, label, script};
+use crate::world::{MOMENT, World, address_of};
+
+/// Clients with one session each, and clients with none.
+fn world(edits: &[(&str, &str)], service: Service, with: &[&'static str], without: &[&'static str]) -> World {
+    let mut world = bare_world(0, edits);
+    world.add_lines(service, with);
+    without.iter().for_each(|name| world.add_client(name, |_| ()));
+    world
+}
+
+/// A session that a test plays by hand.
+struct Line {
+    dialog: Script,
+    ok: Message,
+    refers: u32,
+}
+
+impl World {
+    fn add_lines(&mut self, service: Service, names: &[&'static str]) {
+        for name in names {
+            self.log_on(name, |config| (config.pre_established, config.services) = (1, vec![service])).unwrap();
+        }
+        self.run(A_WHILE);
+        self.sent.clear();
+    }
+
+    /// The methods of the requests that a user has sent and been sent, but for ACK.
+    fn requests_of(&self, name: &str) -> String {
+        let own = self.sent.iter().filter(|packet| [packet.from, packet.to].contains(&address_of(name)));
+        let messages = own.filter_map(|packet| Message::parse(packet.bytes.clone().into()).ok());
+        let labels = messages.filter(|message| message.status().is_none() && label(message) != "ACK").map(|request| {
+            let is_again = label(&request) == "INVITE" && request.tag_of_to().is_some();
+            if is_again { "re-INVITE".to_owned() } else { label(&request) }
+        });
+        labels.collect::<Vec<_>>().join(" ")
+    }
+
+    fn close_all(&mut self, names: &[&str]) {
+        names.iter().for_each(|name| self.with_agent(name, Agent::close));
+        self.assert_nothing_is_left();
+        assert_eq!(self.node.berths.count(), 0);
+    }
+
+    fn ask_for_session(
+        &mut self,
+        name: &'static str,
+        service: Service,
+        change: impl Fn(String) -> String,
+    ) -> (Script, Message) {
+        let target = format!("sip:{}-session@mc.example.org", service.to_string().to_lowercase());
+        let mut dialog = script(name, service).towards(&target, &format!("{name}-session-{}", self.sent.len()));
+        let headers = format!("P-Asserted-Identity: <sip:{name}@ims.example.org>\nSupported: timer\n");
+        let invite = dialog.request("INVITE", &headers, &dialog.sdp(PORT, Some("mc_queueing")));
+        self.say(&dialog, &change(invite));
+        let response = self.hear_one(&dialog);
+        (dialog, response)
+    }
+
+    fn line(&mut self, name: &'static str, service: Service) -> Line {
+        let (mut dialog, ok) = self.ask_for_session(name, service, |invite| invite);
+        assert_eq!(label(&ok), "200");
+        dialog.enter(&ok);
+        self.acknowledge(&mut dialog);
+        Line { dialog, ok, refers: 0 }
+    }
+}
+
+impl Line {
+    /// A REFER with these further headers.
+    fn request(&mut self, headers: &str, body: &str) -> String {
+        self.refers += 1;
+        let Self { dialog, ok, refers } = self;
+        let (name, call_id, tag) = (dialog.name, &dialog.call_id, ok.tag_of_to().unwrap());
+        let headers = format!(
+            "P-Asserted-Identity: <sip:{name}@ims.example.org>\nRefer-Sub: false\nSupported: norefersub\n\
+             Target-Dialog: {call_id};local-tag={tag};remote-tag={name}-tag\n{headers}"
+        );
+        dialog
+            .towards(ok.uri_in(Name::Contact).unwrap(), &format!("{call_id}-{refers}"))
+            .request("REFER", &headers, body)
+    }
+
+    /// Each entry is a name and the headers of its URI. The first gets the info body.
+    fn refer(&mut self, entries: &[(&str, &str)], parameters: &str) -> String {
+        let info = self.dialog.info(parameters);
+        let (content_type, xml) = info.strip_prefix("Content-Type: ").unwrap().split_once("\n\n").unwrap();
+        let body = format!("Content-Type={}&amp;body={}", escape(content_type), escape(xml));
+        let entry = |(number, (name, headers)): (usize, &(&str, &str))| match number {
+            0 => format!("<entry uri=\"sip:{name}@mc.example.org?{headers}{body}\"/>"),
+            _ => format!("<entry uri=\"sip:{name}@mc.example.org\"/>"),
+        };
+        let entries: String = entries.iter().enumerate().map(entry).collect();
+        let list = format!(
+            "<resource-lists xmlns=\"urn:ietf:params:xml:ns:resource-lists\"><list>{entries}</list></resource-lists>"
+        );
+        let headers = "Refer-To: <cid:list@example.org>\nRequire: multiple-refer\nContent-ID: <list@example.org>\n\
+                       Content-Type: application/resource-lists+xml\n";
+        self.request(headers, &list)
+    }
+
+    fn call(&mut self, callee: &str) -> String {
+        self.refer(&[(callee, "")], PRIVATE)
+    }
+
+    fn leave(&mut self, identity: &str) -> String {
+        self.request(&format!("Refer-To: <{identity};method=BYE>\n"), "")
+    }
+
+    /// The responses that come at once.
+    fn send(&self, world: &mut World, request: &str) -> String {
+        world.say(&self.dialog, request);
+        world.hear_labels(&self.dialog).join(" ")
+    }
+
+    /// What has come on the control channel.
+    fn control(&self, world: &mut World) -> Vec<ControlMessage> {
+        let packets = world.receive((self.dialog.address.ip(), PORT + 4).into());
+        packets.iter().flat_map(|packet| ControlMessage::parse_all(packet).map(|(_, message)| message)).collect()
+    }
+
+    fn kinds(&self, world: &mut World) -> Vec<Kind> {
+        self.control(world).iter().map(|message| message.kind).collect()
+    }
+
+    fn acknowledge(&self, world: &mut World, code: u16) {
+        let packet = ControlMessage::new(Kind::Acknowledgement).with(session::REASON_CODE, &code).write(Ssrc(7));
+        world.send((self.dialog.address.ip(), PORT + 4).into(), media_address(&self.ok, "application"), packet);
+        world.run(MOMENT);
+    }
+}
+
+const PRIVATE: &str = "<session-type>private</session-type>";
+const ADHOC: &str = "<session-type>adhoc</session-type>";
+
+fn escape(text: &str) -> String {
+    text.bytes()
+        .map(
+            |octet| if octet.is_ascii_alphanumeric() { char::from(octet).to_string() } else { format!("%{octet:02X}") },
+        )
+        .collect()
+}

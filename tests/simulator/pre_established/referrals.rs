@@ -1,0 +1,293 @@
+//! The steps of TS 24.281 10.2.2.3.1.2 and 22.3.2.2.1.
+
+use callout::Service::{self, McPtt, McVideo};
+use callout::internals::wire::control::Kind::{Connect, Disconnect};
+use callout::internals::wire::control::session;
+use callout::internals::wire::sip::{Message, Name};
+
+use super::{ADHOC, Line, PRIVATE, escape, world};
+use crate::clients::{A_WHILE, SECOND, to};
+use crate::groups::{DAVE_LOGS_ON, id};
+use crate::script::{Script, body_of};
+use crate::scripted::{PORT, label, script};
+use crate::world::World;
+
+type Edit = (&'static str, &'static str);
+
+/// Something wrong with the configuration, or with the REFER.
+#[derive(Clone, Copy)]
+enum Fault {
+    Config(Edit),
+    Request(Edit),
+    /// Another call has the only place.
+    Full,
+    /// The caller is in as many group calls as it may be.
+    Busy,
+}
+use Fault::*;
+
+const UNKNOWN: Fault = Request(("Identity: <sip:alice@", "Identity: <sip:stranger@"));
+const NOT_HOSTED: Fault = Config(("[calls]", "[calls]\nservices = []"));
+const FORCED: Fault = Request(("example.org?", "example.org?Priv-Answer-Mode=Auto&amp;"));
+
+/// In the order of the steps.
+const PRIVATE_FAULTS: [(Fault, &str); 8] = [
+    (Full, "500"),
+    (UNKNOWN, "404/141"),
+    (Request(("cid:list@", "cid:other@")), "403/145"),
+    (NOT_HOSTED, "404/142"),
+    (Config(("allow-private-call = true", "allow-private-call = false")), "403/107"),
+    (Config(("allow-automatic-commencement = true", "allow-automatic-commencement = false")), "403/125"),
+    (FORCED, "403/143"),
+    (Config(("responder = { ", "responder = { private-call-list = 'sip:carol@mc.example.org', ")), "403/144"),
+];
+const ADHOC_FAULTS: [(Fault, &str); 6] = [
+    (Full, "500"),
+    (UNKNOWN, "404/141"),
+    (Config(("responder = { ", "responder = { barred-calls = 'adhoc', ")), "403/184"),
+    (Busy, "486/103"),
+    (NOT_HOSTED, "404/142"),
+    (Config(("allow-adhoc-group-call = true", "allow-adhoc-group-call = false")), "403/185"),
+];
+
+fn outcome(service: Service, parameters: &str, faults: &[Fault]) -> String {
+    let edit = |fault: &Fault| match fault {
+        Config(edit) => Some(*edit),
+        Full => Some(("max-calls = 64", "max-calls = 1")),
+        Busy => Some(("responder = { ", "responder = { max-group-calls = 0, ")),
+        Request(_) => None,
+    };
+    let mut world = world(&Vec::from_iter(faults.iter().filter_map(edit)), service, &[], &["bob"]);
+    let _slot = faults.iter().any(|fault| matches!(fault, Full)).then(|| world.node.calls.reserve());
+    let mut line = world.line("alice", service);
+    let refer = line.refer(&[("bob", "Answer-Mode=Auto&amp;")], parameters);
+    let edited = faults
+        .iter()
+        .fold(refer, |text, fault| if let Request((from, to)) = fault { text.replacen(from, to, 1) } else { text });
+    line.send(&mut world, &edited)
+}
+
+#[test]
+fn each_refusal_comes_alone_and_before_all_later_ones() {
+    for service in [McVideo, McPtt] {
+        for (parameters, steps) in [(PRIVATE, &PRIVATE_FAULTS[..]), (ADHOC, &ADHOC_FAULTS)] {
+            assert_eq!(outcome(service, parameters, &[]), "200");
+            for (number, (fault, expected)) in steps.iter().enumerate() {
+                let later = Vec::from_iter(steps[number..].iter().map(|(fault, _)| *fault));
+                assert_eq!(
+                    [outcome(service, parameters, &[*fault]), outcome(service, parameters, &later)],
+                    [*expected; 2]
+                );
+            }
+        }
+    }
+    let no_manual = Config(("allow-manual-commencement = true", "allow-manual-commencement = false"));
+    assert_eq!(outcome(McVideo, PRIVATE, &[no_manual, Request(("Mode=Auto", "Mode=Manual")), FORCED]), "403/126");
+}
+
+#[test]
+fn a_bad_refer_is_refused_and_the_session_stays_usable() {
+    let mut world = world(&[], McVideo, &[], &["bob"]);
+    let mut line = world.line("alice", McVideo);
+    let info = escape("<mcvideoinfo");
+    let twice = info.replace('%', "%25");
+    let target = line.ok.uri_in(Name::Contact).unwrap().to_owned();
+    for (from, to, expected) in [
+        ("Refer-To: <cid:list@example.org>", "Refer-To: <sip:bob@mc.example.org>", "403/145"),
+        ("Refer-To:", "Subject:", "403/145"),
+        ("application/resource-lists+xml", "text/plain", "403/145"),
+        ("</list>", "", "403/145"),
+        ("&amp;body", "&body", "403/145"),
+        ("&amp;body=", "&amp;body", "403/145"),
+        (&info, &twice, "403/145"),
+        ("example.org?", "example.org?Answer-Mode=Auto%0D%0AP-Asserted-Identity:x&amp;", "403/145"),
+        ("</list>", "<entry uri='sip:carol@mc.example.org'/></list>", "403/145"),
+        ("%3Eprivate%3C", "%3Eone-to-one%20video%20push%3C", "403/145"),
+        (&target, &format!("{target}7"), "481"),
+        ("remote-tag=alice-tag", "remote-tag=other", "481"),
+        ("Identity: <sip:alice@", "Identity: <sip:bob@", "403"),
+    ] {
+        let refer = line.call("bob");
+        assert!(refer.contains(from), "{from}");
+        assert_eq!(line.send(&mut world, &refer.replacen(from, to, 1)), expected, "{to}");
+    }
+    assert_eq!(line.control(&mut world).len(), 0);
+    let tag = line.ok.tag_of_to().unwrap().to_owned();
+    let swapped = line
+        .call("bob")
+        .replace(&format!("local-tag={tag};remote-tag=alice-tag"), &format!("local-tag=alice-tag;remote-tag={tag}"));
+    assert_eq!((&*line.send(&mut world, &swapped), line.kinds(&mut world)), ("200", vec![Connect]));
+    let second = line.call("carol");
+    assert_eq!(line.send(&mut world, &second), "486");
+}
+
+/// Gives the INVITE that bob gets, and what alice has heard by then.
+fn ring(world: &mut World, line: &Line, refer: &str) -> (Script, Message, String) {
+    let heard = line.send(world, refer);
+    let mut bob = script("bob", line.dialog.service);
+    let invite = world.hear_one(&bob);
+    bob.enter(&invite);
+    (bob, invite, heard)
+}
+
+#[test]
+fn a_private_refer_is_answered_at_once_and_hears_of_the_rest_on_the_control_channel() {
+    for (status, kind, cause) in
+        [("200 OK", Connect, None), ("486 Busy Here", Disconnect, Some(0)), ("603 Decline", Disconnect, None)]
+    {
+        let mut world = world(&[], McVideo, &[], &[]);
+        let mut line = world.line("alice", McVideo);
+        let refer = line.call("bob");
+        world.say(&line.dialog, &refer);
+        assert_eq!(world.hear_one(&line.dialog).header(Name::ReferSub), Some("false"));
+        let bob = script("bob", McVideo);
+        let invite = world.hear_one(&bob);
+        world.respond(&bob, &invite, "180 Ringing", "", "");
+        world.respond(&bob, &invite, status, "", &bob.sdp(PORT, Some("mc_queueing")));
+        let message = line.control(&mut world).remove(0);
+        assert_eq!(
+            (message.kind, message.get(session::REASON_CAUSE), world.hear_labels(&line.dialog).len()),
+            (kind, cause, 0)
+        );
+    }
+    let mut world = world(&[], McVideo, &[], &[]);
+    let mut line = world.line("alice", McVideo);
+    let refer = line.call("erin");
+    assert_eq!(line.send(&mut world, &refer), "200");
+    assert!(line.control(&mut world)[0].get(session::WARNING_TEXT).unwrap().starts_with("127 "));
+}
+
+#[test]
+fn the_invite_has_the_mode_headers_the_priority_and_an_active_alias() {
+    let may_force = ("responder = { ", "responder = { allow-force-auto-answer = true, ");
+    for (headers, expected) in [
+        ("Priv-Answer-Mode=Manual&amp;Answer-Mode=Auto&amp;", [Some("Manual"), Some("Auto")]),
+        ("Priv-Answer-Mode=Auto&amp;Answer-Mode=Manual&amp;", [Some("Auto"), None]),
+        ("Answer-Mode=Manual&amp;P-Asserted-Identity=%3Csip:control@ims.example.org%3E&amp;", [None, Some("Manual")]),
+    ] {
+        let mut world = world(&[may_force], McVideo, &[], &[]);
+        let mut line = world.line("alice", McVideo);
+        let refer =
+            line.refer(&[("bob", headers)], PRIVATE).replace("Refer-Sub", "Resource-Priority: mcpttp.0\nRefer-Sub");
+        let (_, invite, _) = ring(&mut world, &line, &refer);
+        assert_eq!([Name::PrivAnswerMode, Name::AnswerMode].map(|name| invite.header(name)), expected);
+        assert_eq!(invite.header(Name::ResourcePriority), Some("mcpttp.0"));
+        assert_eq!(Vec::from_iter(invite.headers(Name::PAssertedIdentity)), ["<sip:alice@ims.example.org>"]);
+    }
+    for is_active in [false, true] {
+        let mut world = world(&[], McVideo, &[], &["alice"]);
+        world.hold(
+            "alice",
+            McVideo,
+            callout::internals::wire::xml::presence::Topic::Aliases,
+            &["chief"][..is_active.into()],
+        );
+        world.remove_client("alice");
+        let mut line = world.line("alice", McVideo);
+        let refer = line.refer(
+            &[("bob", "")],
+            &format!("{PRIVATE}<anyExt><functional-alias-URI>{}</functional-alias-URI></anyExt>", id("chief")),
+        );
+        assert_eq!(body_of(&ring(&mut world, &line, &refer).1).contains("sip:chief@"), is_active);
+    }
+}
+
+#[test]
+fn an_ad_hoc_refer_is_answered_with_the_outcome_and_passes_no_mode_on() {
+    for (status, expected, kinds) in [("200 OK", "200", &[Connect][..]), ("486 Busy Here", "480", &[])] {
+        let mut world = world(&[], McVideo, &[], &[]);
+        let mut line = world.line("alice", McVideo);
+        let refer = line.refer(&[("bob", "Priv-Answer-Mode=Auto&amp;Answer-Mode=Manual&amp;")], ADHOC);
+        let (bob, invite, heard) =
+            ring(&mut world, &line, &refer.replace("Refer-Sub", "Resource-Priority: mcpttp.0\nRefer-Sub"));
+        assert_eq!(
+            [Name::PrivAnswerMode, Name::AnswerMode, Name::ResourcePriority].map(|name| invite.header(name)),
+            [None, Some("Auto"), Some("mcpttp.0")]
+        );
+        world.respond(&bob, &invite, "180 Ringing", "", "");
+        assert_eq!((heard, world.hear_labels(&line.dialog).len()), (String::new(), 0));
+        world.respond(&bob, &invite, status, "", &bob.sdp(PORT, Some("mc_queueing")));
+        let response = world.hear_one(&line.dialog);
+        assert_eq!((&*label(&response), &line.kinds(&mut world)[..]), (expected, kinds));
+        assert_eq!(body_of(&response).contains("calling-group-id"), expected == "200");
+    }
+}
+
+#[test]
+fn an_ad_hoc_refer_may_carry_criteria_a_location_and_a_request_to_send() {
+    for asks in [false, true] {
+        let mut world = world(&[], McPtt, &[], &[]);
+        let mut line = world.line("alice", McPtt);
+        let criteria = format!(
+            "{ADHOC}<anyExt><call-participants-criteria>member:{}</call-participants-criteria></anyExt>",
+            id("crew")
+        );
+        let place = callout::internals::wire::xml::location::Report::of(McPtt, "1,2".parse().unwrap()).body;
+        let place = format!(
+            "Content-Type: {}\n\n{}",
+            place.content_type,
+            String::from_utf8_lossy(&place.content).replace("\r", "")
+        );
+        let sdp = line.dialog.sdp(PORT, Some(if asks { "mc_implicit_request" } else { "mc_queueing" }));
+        let body = crate::script::multipart(&sdp, &[line.dialog.info(&criteria), place]);
+        let refer =
+            line.request("Refer-To: <cid:a@b>\nContent-ID: <a@b>\nContent-Type: multipart/mixed;boundary=b\n", &body);
+        assert_eq!(body_of(&ring(&mut world, &line, &refer).1).contains("location-info"), asks);
+    }
+}
+
+#[test]
+fn an_ad_hoc_refer_calls_the_group_of_an_alert() {
+    let mut world = world(&[], McPtt, &[], &["alice", "bob", "carol"]);
+    let options = callout::AlertOptions::adhoc(McPtt, [id("carol")]);
+    world.with_agent("alice", |agent, now| {
+        _ = agent.alert(now, callout::internals::client::core::AlertAction::Raise, options)
+    });
+    world.run(A_WHILE);
+    world.remove_client("alice");
+    let group = world.node.directory.emergencies.all()[0].target.to_string();
+    let mut line = world.line("alice", McPtt);
+    let parameters = format!("{ADHOC}<anyExt><adhoc-grp-emg-alert-grp-ind>true</adhoc-grp-emg-alert-grp-ind></anyExt>");
+    let refer = line.refer(&[(&group[4..group.find('@').unwrap()], "")], &parameters);
+    assert_eq!((&*line.send(&mut world, &refer), &*world.present(&["bob", "carol"])), ("200", "carol"));
+}
+
+#[test]
+fn a_group_refer_meets_the_groups_own_checks() {
+    for (group, kind, expected) in [
+        ("crew", "prearranged", "200"),
+        ("station", "chat", "200"),
+        ("crew", "chat", "404/117"),
+        ("none", "chat", "404/113"),
+    ] {
+        let mut world = world(&[DAVE_LOGS_ON], McPtt, &[], &["bob"]);
+        let mut line = world.line("alice", McPtt);
+        let refer = line.refer(&[(group, "")], &format!("<session-type>{kind}</session-type>"));
+        assert_eq!(line.send(&mut world, &refer), expected);
+        assert_eq!(
+            line.control(&mut world).first().and_then(|connect| connect.get(session::GROUP)),
+            (expected == "200").then(|| id(group))
+        );
+    }
+}
+
+#[test]
+fn leaving_by_refer_keeps_the_session_and_a_late_one_spares_the_next_call() {
+    let mut world = world(&[], McPtt, &[], &["bob"]);
+    let mut line = world.line("alice", McPtt);
+    let refer = line.call("bob");
+    line.send(&mut world, &refer);
+    let identity = line.control(&mut world)[0].get(session::SESSION_IDENTITY).unwrap().uri;
+    line.acknowledge(&mut world, 0);
+    let leave = line.leave(&identity);
+    assert_eq!(line.send(&mut world, &leave), "200");
+    world.run(SECOND);
+    assert!(
+        world.story("bob").ends_with("Ended(the other side hung up)") && !line.kinds(&mut world).contains(&Disconnect)
+    );
+
+    world.dial("bob", to(McPtt, "alice"));
+    line.acknowledge(&mut world, 0);
+    let leave = line.leave(&identity);
+    assert_eq!((&*line.send(&mut world, &leave), &*world.story("bob")), ("200", "Connected"));
+}
