@@ -255,13 +255,15 @@ impl Keeper {
 
     /// The call has let go.
     fn detach(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
-        let Attached { farewell, leave, .. } = *self.call.take().unwrap_or_default();
+        let Attached { identity, is_acknowledged, farewell, leave, .. } = *self.call.take().unwrap_or_default();
         (self.holds_kit, self.repeat) = (true, None);
         self.berth.dismiss_borrower(None);
         self.session.terminate_deferred(&mut context.sip());
         self.session.withdraw_proposals(&mut context.sip());
         context.media.set_urgency(Urgency::Normal);
-        let farewell = farewell.filter(|_| leave.is_none());
+        // A Connect that is still on its way would start the call anew.
+        let farewell =
+            if leave.is_some() { identity.filter(|_| !is_acknowledged).as_ref().map(disconnect) } else { farewell };
         self.berth.set_closing(farewell.is_some());
         self.restock(context)?;
         leave.iter().for_each(|leave| confirm(context, leave));
@@ -366,7 +368,10 @@ impl Keeper {
         };
         let is_connecting = self.repeat.is_some() && !is_disconnecting;
         match message.get(session::REASON_CODE).filter(|_| message.kind == Kind::Acknowledgement) {
-            Some(_) if is_disconnecting => self.finish_closing(),
+            Some(_) if is_disconnecting => {
+                self.repeat = None;
+                self.berth.set_closing(false);
+            }
             Some(code::ACCEPTED) if is_connecting => self.confirm_connect(context),
             Some(code) if is_connecting => self.handle_rejection(code),
             Some(_) => {}
@@ -393,17 +398,11 @@ impl Keeper {
         self.berth.dismiss_borrower(Some(Report::Refused(stand_in(status))));
     }
 
-    fn finish_closing(&mut self) {
-        self.repeat = None;
-        self.berth.set_closing(false);
-    }
-
     fn handle_timeout(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
         match self.repeat.take_if(|repeat| repeat.due <= context.now).map(|repeat| *repeat) {
             Some(Repeat { message, tries, .. }) if tries < MAX_TRIES => self.send(context, message, tries),
-            // The session would fail the next call too.
-            Some(_) if self.call.is_some() => return Err(Ending::Lost(LEG, Loss::NoAck)),
-            Some(_) => self.finish_closing(),
+            // It would fail the next call too, or leave the device in one that is over.
+            Some(_) => return Err(Ending::Lost(LEG, Loss::NoAck)),
             None => {}
         }
         let report = self.session.handle_timeout(&mut context.sip());

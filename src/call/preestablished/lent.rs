@@ -10,7 +10,7 @@ use crate::wire::control::session::{self, MediaStreams, SessionIdentity, cause};
 use crate::wire::control::{ControlMessage, Kind};
 use crate::wire::identity::Identity;
 use crate::wire::sdp::{Codec, Description, MediaKind};
-use crate::wire::sip::{AnswerMode, Content, Message, Name, Status};
+use crate::wire::sip::{AnswerMode, Content, Message, Method, Name, Status};
 use crate::wire::warning::Warning;
 use crate::wire::xml::info::{Info, SessionType};
 
@@ -168,6 +168,9 @@ impl Lent {
                 None
             }
             (State::Calling(_), report @ (Report::Progress(..) | Report::Refused(_))) => Some(report),
+            (State::Calling(_), Report::Bye(leave)) if leave.message.method() == Method::Refer => {
+                Some(Report::Refused(stand_in(Status::TEMPORARILY_UNAVAILABLE)))
+            }
             (State::Calling(_), _) if is_last => Some(Report::Failed(sip::Failure::Unreachable)),
             (State::Called(_), _) if is_last => {
                 self.respond(context, Status::REQUEST_TERMINATED, &Content::new());

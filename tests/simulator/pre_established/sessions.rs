@@ -98,8 +98,7 @@ fn connect_is_repeated_until_it_is_acknowledged_and_the_floor_waits_for_that() {
     let farewells = line.control(&mut world);
     assert!(farewells.len() == 16 && farewells.iter().all(|message| message.kind == Disconnect));
     assert_eq!(farewells[0].get(session::SESSION_IDENTITY), connects[0].get(session::SESSION_IDENTITY));
-    world.dial("bob", to(McPtt, "alice"));
-    assert_eq!(line.kinds(&mut world), [Connect], "the session is free again");
+    assert_eq!((&*world.hear_labels(&line.dialog)[0], world.node.berths.count()), ("BYE", 0));
 }
 
 #[test]
@@ -174,4 +173,14 @@ fn a_manual_call_rings_by_reinvite_and_an_emergency_replaces_the_session() {
     world.run(A_WHILE);
     let again = world.hear(&line.dialog).pop().unwrap();
     assert!(label(&again) == "INVITE" && again.header(Name::Replaces).is_none(), "a lost session costs no emergency");
+}
+
+#[test]
+fn one_who_leaves_before_its_connect_is_acknowledged_gets_a_disconnect_too() {
+    let mut world = world(&[], McPtt, &[], &["bob"]);
+    let mut line = world.line("alice", McPtt);
+    world.dial("bob", to(McPtt, "alice"));
+    let own = line.ok.uri_in(Name::Contact).unwrap().to_owned();
+    let leave = line.leave(&own);
+    assert_eq!((&*line.send(&mut world, &leave), line.kinds(&mut world)), ("200", vec![Connect, Disconnect]));
 }
