@@ -98,6 +98,7 @@ impl Device {
         };
         // Connect cannot say these.
         let is_plain = info.broadcast.is_none()
+            && !offer.has_key()
             && !matches!(info.session_type, Some(SessionType::VideoPush | SessionType::VideoPull));
         match (commencement, self.answer_mode) {
             _ if info.urgency().is_raised() => Approach::Invite(Some(loan.berth.replaces())),

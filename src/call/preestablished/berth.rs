@@ -12,6 +12,7 @@ use crate::call::invitation::Party;
 use crate::call::media::Kit;
 use crate::sip::{Dialog, Incoming, Leg, Loss, Rejection, Report};
 use crate::wire::control::ControlMessage;
+use crate::wire::control::session::SessionIdentity;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Description, MediaKind};
@@ -28,7 +29,7 @@ pub type Post = Box<dyn Fn(Input) + Send + Sync>;
 /// What a keeper is told, by the call that has its loan unless said otherwise.
 #[derive(Debug)]
 pub enum Order {
-    Begin,
+    Begin(SessionIdentity),
     Connect(ControlMessage),
     /// By re-INVITE, and with this Connect once the user has answered.
     Ring(Content, ControlMessage),
@@ -176,7 +177,7 @@ impl Loan {
     }
 
     /// From now on the keeper reports to the borrower. The kit must go back through the lender.
-    pub(super) fn attach(mut self, borrower: Option<(Leg, Post)>) -> (Stock, Lender) {
+    pub(super) fn attach(mut self, identity: SessionIdentity, borrower: Option<(Leg, Post)>) -> (Stock, Lender) {
         let (stock, berth) = (*self.stock.take().expect("it is taken only as the loan ends"), self.berth.clone());
         let is_gone = {
             let mut state = berth.state();
@@ -186,7 +187,7 @@ impl Loan {
         if is_gone {
             berth.dismiss_borrower(Some(Report::Lost(Loss::SessionExpired)));
         }
-        berth.order(Order::Begin);
+        berth.order(Order::Begin(identity));
         let control = stock.terms.ours.stream(MediaKind::Control);
         let control_port = control.and_then(|media| media.address).map(|address| address.port());
         (stock, Lender { control_port, berth })

@@ -34,6 +34,8 @@ const LEG: Leg = Leg(0);
 /// more than the session saves.
 const REPEAT_TIME: Duration = Duration::from_millis(250);
 const MAX_TRIES: u8 = 16;
+/// SIP's own 32 s would lose the call, which can still come on demand.
+const RINGING_PATIENCE: Duration = Duration::from_secs(8);
 /// Control messages that wait for the Acknowledgement.
 const MAX_HELD: usize = 64;
 
@@ -64,9 +66,12 @@ struct Repeat {
     tries: u8,
 }
 
-#[derive(Default)]
 struct Attached {
-    identity: Option<SessionIdentity>,
+    identity: SessionIdentity,
+    /// When a device that has not begun to ring is given up.
+    ring_by: Option<Moment>,
+    /// It has called, and so is ready for what follows its Connect.
+    is_expecting: bool,
     /// The Connect of a call that rings.
     after_answer: Option<ControlMessage>,
     is_acknowledged: bool,
@@ -74,6 +79,13 @@ struct Attached {
     farewell: Option<ControlMessage>,
     /// It gets its 200 when the ports are back.
     leave: Option<Box<Incoming>>,
+}
+
+impl Attached {
+    fn new(identity: SessionIdentity) -> Self {
+        let (ring_by, is_expecting, after_answer, is_acknowledged, held, farewell, leave) = Default::default();
+        Self { identity, ring_by, is_expecting, after_answer, is_acknowledged, held, farewell, leave }
+    }
 }
 
 impl Opening {
@@ -137,7 +149,11 @@ impl Keeper {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest([self.session.deadline(), self.repeat.as_ref().map(|repeat| repeat.due)])
+        earliest([
+            self.session.deadline(),
+            self.repeat.as_ref().map(|repeat| repeat.due),
+            self.call.as_ref().and_then(|call| call.ring_by),
+        ])
     }
 
     /// Any call is released too.
@@ -201,7 +217,9 @@ impl Keeper {
         match (order, &mut self.call) {
             (Order::Evict, _) => return Err(Ending::Superseded),
             (Order::Leave(refer), _) => self.leave(context, refer),
-            (Order::Begin, call) => (*call, self.repeat, self.epoch) = (Some(Box::default()), None, self.epoch.next()),
+            (Order::Begin(identity), call) => {
+                (*call, self.repeat, self.epoch) = (Some(Attached::new(identity).into()), None, self.epoch.next())
+            }
             (Order::Return(kit), _) => {
                 context.media.unpack(LEG, kit, self.epoch, None);
                 self.detach(context)?;
@@ -211,15 +229,23 @@ impl Keeper {
             (Order::Disconnect(message), Some(call)) => call.farewell = Some(message),
             (_, Some(call)) if call.leave.is_some() => {}
             (Order::Connect(message), Some(call)) => {
-                call.identity = message.get(session::SESSION_IDENTITY);
+                call.is_expecting = message.get(session::INVITING_USER).is_none();
+                // Its grant need not wait a round trip. If this Connect is lost, it all goes again.
+                let early = if call.is_expecting { call.held.clone() } else { Vec::new() };
                 self.send(context, message, 0);
+                early.into_iter().for_each(|bytes| context.media.send_control(LEG, bytes));
             }
             (Order::Ring(content, message), Some(call)) => {
-                (call.identity, call.after_answer) = (message.get(session::SESSION_IDENTITY), Some(message));
+                (call.ring_by, call.after_answer) = (Some(context.now + RINGING_PATIENCE), Some(message));
                 self.session.propose(&mut context.sip(), content);
             }
             (Order::Control(bytes), Some(call)) if call.is_acknowledged => context.media.send_control(LEG, bytes),
-            (Order::Control(bytes), Some(call)) => call.held.extend((call.held.len() < MAX_HELD).then_some(bytes)),
+            (Order::Control(bytes), Some(call)) => {
+                call.held.extend((call.held.len() < MAX_HELD).then(|| bytes.clone()));
+                if call.is_expecting {
+                    context.media.send_control(LEG, bytes);
+                }
+            }
             (Order::Propose(content), _) => self.session.propose(&mut context.sip(), content),
             (Order::Reoffer(calls), _) => self.session.reoffer(&mut context.sip(), |ours| merge(ours, &calls)),
             (Order::Inform(body), _) => self.session.inform(&mut context.sip(), self.berth.service, body),
@@ -239,12 +265,8 @@ impl Keeper {
 
     /// Before its Connect a device knows no identity of its call, and names the session instead.
     fn leave(&mut self, context: &mut Context<'_>, refer: Box<Incoming>) {
-        let opaque = |uri: Option<Uri<'_>>| uri.and_then(|uri| uri.parameters.get("gr")).map(str::to_owned);
-        let named = opaque(session_to_leave(&refer.message));
-        let is_meant = |identity: &SessionIdentity| {
-            [&identity.uri, &*self.berth.uri].into_iter().any(|uri| opaque(Uri::parse(uri)) == named)
-        };
-        match self.call.as_mut().filter(|call| call.leave.is_none() && call.identity.as_ref().is_none_or(is_meant)) {
+        let is_meant = |call: &Attached| names(&refer, &call.identity.uri) || names(&refer, &self.berth.uri);
+        match self.call.as_mut().filter(|call| call.leave.is_none() && is_meant(call)) {
             Some(call) => {
                 (call.leave, self.repeat) = (Some(refer.clone()), None);
                 self.berth.dismiss_borrower(Some(Report::Bye(refer)));
@@ -255,15 +277,18 @@ impl Keeper {
 
     /// The call has let go.
     fn detach(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
-        let Attached { identity, is_acknowledged, farewell, leave, .. } = *self.call.take().unwrap_or_default();
+        let Some(Attached { identity, is_acknowledged, farewell, leave, .. }) = self.call.take().map(|call| *call)
+        else {
+            return Ok(());
+        };
         (self.holds_kit, self.repeat) = (true, None);
         self.berth.dismiss_borrower(None);
         self.session.terminate_deferred(&mut context.sip());
         self.session.withdraw_proposals(&mut context.sip());
         context.media.set_urgency(Urgency::Normal);
-        // A Connect that is still on its way would start the call anew.
-        let farewell =
-            if leave.is_some() { identity.filter(|_| !is_acknowledged).as_ref().map(disconnect) } else { farewell };
+        // The device may have been given a Connect since it sent that REFER.
+        let is_sure = |leave: &Incoming| is_acknowledged && names(leave, &identity.uri);
+        let farewell = leave.as_deref().map_or(farewell, |leave| (!is_sure(leave)).then(|| disconnect(&identity)));
         self.berth.set_closing(farewell.is_some());
         self.restock(context)?;
         leave.iter().for_each(|leave| confirm(context, leave));
@@ -274,6 +299,11 @@ impl Keeper {
     fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Result<(), Ending> {
         if let Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)) = &report {
             self.follow(context, sdp)?;
+        }
+        if let (Some(call), Report::Progress(..) | Report::ProposalAccepted(..) | Report::ProposalRefused(_)) =
+            (&mut self.call, &report)
+        {
+            call.ring_by = None;
         }
         let is_ringing = self.call.as_ref().is_some_and(|call| call.after_answer.is_some());
         match report {
@@ -345,7 +375,14 @@ impl Keeper {
     fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<(), Ending> {
         let source = self.session.hop().remote.ip();
         let theirs = anchor::read(self.berth.service, Some(sdp), context.settings, Some(source)).ok();
-        let theirs = theirs.filter(|theirs| theirs.control().is_some()).ok_or(Ending::UnusableAnswer(LEG))?;
+        let mut theirs = theirs.filter(|theirs| theirs.control().is_some()).ok_or(Ending::UnusableAnswer(LEG))?;
+        // One call's request to send is not the session's.
+        let always_asks = self.theirs.control().is_some_and(|control| control.implicit_request);
+        theirs
+            .media
+            .iter_mut()
+            .filter(|media| media.kind == Some(MediaKind::Control))
+            .for_each(|media| media.control.implicit_request = always_asks);
         let peer = theirs.stream(MediaKind::Control).and_then(|media| Peer::of(media, source));
         peer.and_then(|peer| context.media.connect(LEG, MediaKind::Control, peer))
             .ok_or(Ending::UnusableAnswer(LEG))?;
@@ -384,21 +421,27 @@ impl Keeper {
 
     fn confirm_connect(&mut self, context: &mut Context<'_>) {
         let Some(call) = &mut self.call else { return };
-        (call.is_acknowledged, self.repeat) = (true, None);
-        std::mem::take(&mut call.held).into_iter().for_each(|bytes| context.media.send_control(LEG, bytes));
+        let has_had_them = self.repeat.take().is_some_and(|repeat| repeat.tries == 1) && call.is_expecting;
+        call.is_acknowledged = true;
+        std::mem::take(&mut call.held)
+            .into_iter()
+            .filter(|_| !has_had_them)
+            .for_each(|bytes| context.media.send_control(LEG, bytes));
         self.berth.report(Report::Acknowledged);
     }
 
     fn handle_rejection(&mut self, code: u16) {
         let Some(call) = &mut self.call else { return };
-        let with_cause =
-            |identity| disconnect(identity).with_optional(session::REASON_CAUSE, cause::of_code(code).as_ref());
-        (call.farewell, self.repeat) = (call.identity.as_ref().map(with_cause), None);
+        let farewell = disconnect(&call.identity).with_optional(session::REASON_CAUSE, cause::of_code(code).as_ref());
+        (call.farewell, self.repeat) = (Some(farewell), None);
         let status = if code == code::BUSY { Status::BUSY_HERE } else { Status::TEMPORARILY_UNAVAILABLE };
         self.berth.dismiss_borrower(Some(Report::Refused(stand_in(status))));
     }
 
     fn handle_timeout(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
+        if self.call.as_mut().is_some_and(|call| context.now.expires(&mut call.ring_by)) {
+            return Err(Ending::Lost(LEG, Loss::NoAck));
+        }
         match self.repeat.take_if(|repeat| repeat.due <= context.now).map(|repeat| *repeat) {
             Some(Repeat { message, tries, .. }) if tries < MAX_TRIES => self.send(context, message, tries),
             // It would fail the next call too, or leave the device in one that is over.
@@ -422,6 +465,12 @@ impl fmt::Display for Keeper {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} pre-established session of {}", self.berth.service, self.berth.party.user.id)
     }
+}
+
+/// Whether a REFER asks to leave what has this URI, by whichever address that is reached.
+fn names(leave: &Incoming, uri: &str) -> bool {
+    let [named, own] = [session_to_leave(&leave.message), Uri::parse(uri)].map(|uri| uri?.parameters.get("gr"));
+    named == own
 }
 
 /// The REFER's transaction may live on another shard.

@@ -59,7 +59,7 @@ impl Lent {
     /// Gives the leg the session's ports.
     pub fn attach(&mut self, context: &mut Context<'_>) {
         if let Some(loan) = self.loan.take() {
-            let (stock, lender) = loan.attach(Some((self.leg, context.names.post())));
+            let (stock, lender) = loan.attach(self.identity.clone(), Some((self.leg, context.names.post())));
             context.media.unpack(self.leg, stock.kit, stock.terms.epoch, Some(lender));
         }
     }
@@ -86,9 +86,9 @@ impl Lent {
 
     /// For a call that its controlling function has refused after the 200 to its REFER.
     pub fn fail(loan: Loan, refusal: &Refusal) {
-        let (berth, (stock, lender)) = (loan.berth.clone(), loan.attach(None));
+        let berth = loan.berth.clone();
         let identity = SessionIdentity { session_type: Some(SessionType::Private), uri: berth.uri.to_string() };
-        let rejection = &refusal.rejection;
+        let ((stock, lender), rejection) = (loan.attach(identity.clone(), None), &refusal.rejection);
         berth.order(Order::Disconnect(refusing(&identity, rejection.status, rejection.warning.clone())));
         lender.give_back(stock.kit);
     }

@@ -16,7 +16,7 @@ pub struct Terms {
 
 impl Terms {
     /// The device's side of the next call: one format for each stream, and that call's SSRCs. Of `wishes`, the SDP
-    /// of a REFER, only the choice of streams and the request to send count.
+    /// of a REFER, only the choice of streams, the request to send and a key count.
     pub fn description(&self, wishes: Option<&Description>) -> Description {
         let section = |(kind, media): (Option<MediaKind>, &Media)| {
             let kind = kind.filter(|kind| self.ours.stream(*kind).is_some())?;
@@ -31,7 +31,8 @@ impl Terms {
             Some(media.narrowed_to(media.formats_of(codec).next()?.payload_type).with_ssrc(self.epoch.ssrc(kind)))
         };
         let media = self.theirs.sections().map(|own| section(own).unwrap_or_else(|| own.1.refused())).collect();
-        Description { media, ..self.theirs.clone() }
+        let lines = wishes.filter(|wishes| wishes.has_key()).unwrap_or(&self.theirs).lines.clone();
+        Description { media, lines, origin: self.theirs.origin }
     }
 
     /// Whether a call with this offer can come on the session. RTP is forwarded byte for byte, so the formats must agree.

@@ -498,7 +498,12 @@ impl Agent {
                     self.by_source.remove(source);
                 }
             }
-            self.by_source.extend(current.iter().map(|source| (*source, id)));
+            // The server moves a call that it has offered a session's port.
+            for source in current {
+                if self.by_source.get(source).is_none_or(|owner| !self.lines.contains_key(owner)) {
+                    self.by_source.insert(*source, id);
+                }
+            }
         }
         has_moved
     }

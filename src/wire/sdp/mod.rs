@@ -148,6 +148,12 @@ impl Description {
         self.stream(MediaKind::Control).map(|media| media.control)
     }
 
+    /// Whether it carries a key for end-to-end security (RFC 4567).
+    pub fn has_key(&self) -> bool {
+        let sections = self.media.iter().map(|media| media.content.fields().lines);
+        self.lines.as_deref().into_iter().chain(sections).any(|lines| lines.contains("a=key-mgmt"))
+    }
+
     /// Drops the parameters that belong to the first exchange alone (TS 24.581 14.5). The version
     /// rises exactly when the text changes.
     pub fn settle(&mut self) {

@@ -189,3 +189,35 @@ fn a_client_that_logs_on_has_a_session_and_replaces_one_that_it_has_lost() {
         ("Ended(you hung up) Incoming(Automatic) Connected", "")
     );
 }
+
+#[test]
+fn a_hang_up_does_not_overtake_its_own_refer() {
+    for options in [to(McPtt, "bob"), adhoc(McPtt, &["bob"])] {
+        let mut world = world(&[], McPtt, &["alice"], &["bob", "carol"]);
+        world.drops = Some("multiple-refer");
+        world.dial("alice", options);
+        world.does("alice", Action::HangUp);
+        assert_eq!(world.requests_of("alice"), "REFER");
+        world.drops = None;
+        world.dial("alice", to(McPtt, "carol"));
+        world.run(SECOND);
+        assert_eq!(world.take_turn(McPtt, "alice", &["bob", "carol"]), [0, 3]);
+        world.close_all(&["alice", "bob", "carol"]);
+    }
+}
+
+#[test]
+fn the_grant_follows_the_connect_at_once_and_again_if_that_was_lost() {
+    let mut world = world(&[], McPtt, &PAIR, &[]);
+    world.place("alice", to(McPtt, "bob").request_to_send());
+    // Four packets, one after another.
+    world.run(SECOND / 1000 * 4);
+    assert_eq!(world.story("alice"), "Connected Granted");
+
+    let mut world = self::world(&[], McPtt, &["alice"], &["bob"]);
+    world.drops = Some("MCPC");
+    world.dial("alice", to(McPtt, "bob").request_to_send());
+    world.drops = None;
+    world.run(A_WHILE * 2);
+    assert_eq!(world.story("alice"), "Connected Granted");
+}

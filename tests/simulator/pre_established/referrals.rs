@@ -1,7 +1,7 @@
 //! The steps of TS 24.281 10.2.2.3.1.2 and 22.3.2.2.1.
 
 use callout::Service::{self, McPtt, McVideo};
-use callout::internals::wire::control::Kind::{Connect, Disconnect};
+use callout::internals::wire::control::Kind::{Connect, Disconnect, TransmissionIdle};
 use callout::internals::wire::control::session;
 use callout::internals::wire::sip::{Message, Name};
 
@@ -116,7 +116,7 @@ fn a_bad_refer_is_refused_and_the_session_stays_usable() {
     let swapped = line
         .call("bob")
         .replace(&format!("local-tag={tag};remote-tag=alice-tag"), &format!("local-tag=alice-tag;remote-tag={tag}"));
-    assert_eq!((&*line.send(&mut world, &swapped), line.kinds(&mut world)), ("200", vec![Connect]));
+    assert_eq!((&*line.send(&mut world, &swapped), line.kinds(&mut world)), ("200", vec![Connect, TransmissionIdle]));
     let second = line.call("carol");
     assert_eq!(line.send(&mut world, &second), "486");
 }
@@ -194,7 +194,9 @@ fn the_invite_has_the_mode_headers_the_priority_and_an_active_alias() {
 
 #[test]
 fn an_ad_hoc_refer_is_answered_with_the_outcome_and_passes_no_mode_on() {
-    for (status, expected, kinds) in [("200 OK", "200", &[Connect][..]), ("486 Busy Here", "480", &[])] {
+    for (status, expected, kinds) in
+        [("200 OK", "200", &[Connect, TransmissionIdle][..]), ("486 Busy Here", "480", &[])]
+    {
         let mut world = world(&[], McVideo, &[], &[]);
         let mut line = world.line("alice", McVideo);
         let refer = line.refer(&[("bob", "Priv-Answer-Mode=Auto&amp;Answer-Mode=Manual&amp;")], ADHOC);
@@ -290,4 +292,9 @@ fn leaving_by_refer_keeps_the_session_and_a_late_one_spares_the_next_call() {
     line.acknowledge(&mut world, 0);
     let leave = line.leave(&identity);
     assert_eq!((&*line.send(&mut world, &leave), &*world.story("bob")), ("200", "Connected"));
+
+    world.does("bob", callout::internals::client::core::Action::HangUp);
+    let (refer, leave) = (line.refer(&[("bob", "Answer-Mode=Manual&amp;")], PRIVATE), line.leave(&identity));
+    assert_eq!([line.send(&mut world, &refer), line.send(&mut world, &leave)], ["200"; 2]);
+    assert_eq!(world.present(&["bob"]), "bob", "nor one that still rings");
 }

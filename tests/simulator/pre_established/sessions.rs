@@ -184,3 +184,22 @@ fn one_who_leaves_before_its_connect_is_acknowledged_gets_a_disconnect_too() {
     let leave = line.leave(&own);
     assert_eq!((&*line.send(&mut world, &leave), line.kinds(&mut world)), ("200", vec![Connect, Disconnect]));
 }
+
+#[test]
+fn a_session_that_does_not_ring_is_given_up_in_time_for_an_invite() {
+    let mut world = world(&[], McPtt, &[], &["bob"]);
+    let line = world.line("alice", McPtt);
+    world.dial("bob", to(McPtt, "alice").answer_mode(callout::AnswerMode::Manual));
+    world.run(SECOND * 8);
+    assert!(world.hear(&line.dialog).iter().any(|message| label(message) == "INVITE" && message.tag_of_to().is_none()));
+}
+
+#[test]
+fn a_call_with_a_key_comes_on_demand() {
+    let mut world = world(&[], McPtt, &[], &[]);
+    let (line, mut bob) = (world.line("alice", McPtt), crate::scripted::script("bob", McPtt));
+    let sdp = bob.sdp(PORT, Some("mc_queueing")).replace("t=0 0", "t=0 0\na=key-mgmt:mikey AQID");
+    let invite = bob.invite("alice", "", &sdp);
+    world.say(&bob, &invite);
+    assert!(body_of(&world.hear_one(&line.dialog)).contains("a=key-mgmt:mikey AQID"));
+}

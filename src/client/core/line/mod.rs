@@ -309,19 +309,19 @@ impl Line {
 
     /// The server has given the session to another call. Says whether one has ended for that.
     fn make_way(&mut self, context: &mut Context<'_>) -> bool {
-        self.hand_over(context);
+        self.hand_over();
         let has_call = self.running.is_some();
         self.finish_call(context, EndReason::RemoteHangUp);
         has_call
     }
 
     /// For a call whose REFER cannot succeed.
-    fn hand_over(&mut self, context: &mut Context<'_>) {
+    fn hand_over(&mut self) {
         let is_referring = |running: &mut Box<Running>| matches!(running.phase, Phase::Referring(_));
         if let Some(Running { id, call, phase: Phase::Referring(options), .. }) =
             self.running.take_if(is_referring).map(|running| *running)
         {
-            self.abandon_refer(context);
+            self.regret_refer();
             (self.session, self.handover) = (Some(call.session), Some((id, *options).into()));
         }
     }
@@ -339,10 +339,11 @@ impl Line {
         call.finish(context, reason);
         call.session.terminate_deferred(&mut context.sip());
         call.session.withdraw_proposals(&mut context.sip());
-        match phase {
-            Phase::Referring(_) => self.abandon_refer(context),
-            Phase::Connected(key) => self.past.add(context.now, key),
-            Phase::Ringing | Phase::Answered => {}
+        if let Phase::Connected(key) = phase {
+            self.past.add(context.now, key);
+        }
+        if self.awaits_response() {
+            self.abandon_refer(context);
         }
         self.past.retire_senders(context.now);
         self.session = Some(call.session);

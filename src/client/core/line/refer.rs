@@ -23,6 +23,8 @@ pub struct Refer {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Purpose {
     Start,
+    /// It was to start a call that is no longer wanted. A REFER to leave that could overtake it, and so waits.
+    Regretted,
     Leave,
 }
 
@@ -58,9 +60,28 @@ impl Line {
     /// Ends the call and keeps the session. Until the call has an identity, the session's stands for it.
     pub(super) fn leave(&mut self, context: &mut Context<'_>, reason: EndReason, content: Content) {
         let identity = self.running.as_mut().and_then(|running| running.identity.take());
+        let must_wait = identity.is_none()
+            && self.refer.as_ref().is_some_and(|refer| refer.purpose == Purpose::Start && !refer.has_progress);
+        if must_wait {
+            self.regret_refer();
+        }
         self.finish_call(context, reason);
-        let Some(session) = &self.session else { return };
-        let target = identity.as_deref().unwrap_or(session.dialog().remote_target());
+        if !must_wait {
+            self.send_leave(context, identity.as_deref(), content);
+        }
+    }
+
+    pub(super) fn regret_refer(&mut self) {
+        self.refer
+            .iter_mut()
+            .filter(|refer| refer.purpose == Purpose::Start)
+            .for_each(|refer| refer.purpose = Purpose::Regretted);
+    }
+
+    fn send_leave(&mut self, context: &mut Context<'_>, identity: Option<&str>, content: Content) {
+        self.abandon_refer(context);
+        let Some(session) = self.session() else { return };
+        let target = identity.unwrap_or(session.dialog().remote_target());
         let content = content.header(Name::ReferTo, format_args!("<{target};method=BYE>"));
         self.send_refer(context, content, Purpose::Leave, 0);
     }
@@ -83,7 +104,12 @@ impl Line {
             };
         };
         let (status, refusal) = (response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR), Refusal::of(&response));
-        if status.is_provisional() {
+        if refer.purpose == Purpose::Regretted {
+            if status.is_provisional() || status.is_success() {
+                self.refer = Some(refer);
+                self.send_leave(context, response.uri_in(Name::Contact), Content::new());
+            }
+        } else if status.is_provisional() {
             refer.has_progress = true;
             self.refer = Some(refer);
         } else if status.is_success() {
@@ -91,10 +117,10 @@ impl Line {
         } else if refer.challenges < MAX_CHALLENGES && context.authenticator.learn(&context.device.config, &response) {
             self.send_refer(context, refer.content, refer.purpose, refer.challenges + 1);
         } else if refer.purpose == Purpose::Leave || is_session_useless(status, &refusal) {
-            self.hand_over(context);
+            self.hand_over();
             self.lose(context, EndReason::Refused(refusal));
         } else if status == Status::BUSY_HERE && refusal.warning_code().is_none() {
-            self.hand_over(context);
+            self.hand_over();
         } else {
             self.finish_call(context, EndReason::Refused(refusal));
         }
