@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use callout::{CallOptions, Client, ClientConfig, Clip, Event, Service};
+use callout::{CallOptions, Client, ClientConfig, Clip, Event, Keys, Service};
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -10,6 +10,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let clip = Clip::h264(&file, Duration::from_secs(1) / 15)?;
     let mut config = ClientConfig::new("sip:alice@mc.example.org".parse()?, "127.0.0.1:5060".parse()?);
     config.password = Some("alice-in-the-lab".into());
+    config.keys = Some(Keys::of_lab(&config.user)?);
 
     let (client, mut events) = Client::connect(config).await?;
     client.call(CallOptions::new(Service::McVideo, "sip:bob@mc.example.org".parse()?).request_to_send()).await?;

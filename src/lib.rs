@@ -4,11 +4,12 @@
 //! A [`Client`] places and takes calls, and tells of everything in one stream of [`Events`]:
 //!
 //! ```no_run
-//! use callout::{CallOptions, Client, ClientConfig, Event, Service};
+//! use callout::{CallOptions, Client, ClientConfig, Event, Keys, Service};
 //!
 //! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
 //! let mut config = ClientConfig::new("sip:alice@mc.example.org".parse()?, "127.0.0.1:5060".parse()?);
 //! config.password = Some("alice-in-the-lab".into());
+//! config.keys = Some(Keys::load("keys/users/alice@mc.example.org")?);
 //! let (client, mut events) = Client::connect(config).await?;
 //! client.call(CallOptions::new(Service::McPtt, "sip:bob@mc.example.org".parse()?)).await?;
 //! while let Some((call, event)) = events.next_in_call().await {
@@ -51,6 +52,7 @@ mod call;
 #[cfg(feature = "server")]
 mod observe;
 
+mod keys;
 mod transport;
 
 #[cfg(feature = "server")]
@@ -82,8 +84,10 @@ pub use cli::main as run_command_line;
 pub use client::{Alert, AlertOptions, AlertState, CallState, EmergencyStates, InvalidDocument, PriorityState};
 pub use client::{Call, CallKind, CallOptions, Client, ClientConfig, ClientError, Clip, ClipError, TlsOptions};
 pub use client::{EndReason, Event, Events, Frame, Reason, Refusal, Sender, Track, Update};
+pub use client::{MediaProtection, Protection};
 #[cfg(feature = "server")]
 pub use config::{Config, ConfigError};
+pub use keys::{InvalidKeys, Keys};
 pub use security::digest::Secret;
 #[cfg(feature = "server")]
 pub use server::{Server, StartError};
@@ -108,7 +112,7 @@ pub mod internals {
         )*};
     }
 
-    expose!(time wire security sip directory control call observe transport config store relay server client);
+    expose!(time wire security sip directory control call observe keys transport config store relay server client);
 
     #[cfg(feature = "cli")]
     expose!(load);
@@ -121,6 +125,27 @@ pub mod internals {
 
     pub fn media_ports_of(config: &crate::Config) -> std::ops::RangeInclusive<u16> {
         config.settings.media_ports.clone()
+    }
+
+    /// With whatever keys it lacks made by the lab's KMS, as of this Unix time.
+    pub fn config_with_keys(file: &std::path::Path, text: &str, unix_time: std::time::Duration) -> crate::Config {
+        crate::Config::with_lab_keys(file, text, unix_time, 1).unwrap_or_else(|error| panic!("{error}"))
+    }
+
+    pub fn keys_of(config: &crate::Config) -> Option<crate::Keys> {
+        config.outside.own_keys.clone()
+    }
+
+    /// With the keys that the lab's KMS has made.
+    pub fn clients_of(config: &crate::Config) -> impl Iterator<Item = crate::ClientConfig> {
+        config.users.iter().filter_map(|user| {
+            let keys = config.key_folder_of(&user.id).and_then(|folder| crate::Keys::load(folder).ok());
+            Some(crate::ClientConfig { keys, ..crate::ClientConfig::of_user(config, user)? })
+        })
+    }
+
+    pub fn ring_of(keys: &crate::Keys) -> &security::mikey::KeyRing {
+        &keys.ring
     }
 
     pub fn max_calls_of(config: &crate::Config) -> usize {

@@ -45,6 +45,7 @@ pub fn group_set_up(members: u32, calls: u32) -> Result<[f64; 2]> {
         rings: false,
         is_implicit: true,
         is_emergency: false,
+        is_end_to_end: false,
         pre_established: 0,
     };
     let mut generator = Generator::new(plan, &server.config)?;
@@ -68,7 +69,10 @@ pub struct OurCalls {
 
 impl OurCalls {
     pub fn new(devices: u32, rate: f64, hold: Duration) -> Result<Self> {
-        let server = Callout::start(devices, "")?;
+        Self::on(Callout::start(devices, "")?, rate, hold, false)
+    }
+
+    pub fn on(server: Callout, rate: f64, hold: Duration, is_end_to_end: bool) -> Result<Self> {
         let plan = Plan {
             service: Service::McVideo,
             calls_a_second: rate,
@@ -80,6 +84,7 @@ impl OurCalls {
             rings: true,
             is_implicit: true,
             is_emergency: false,
+            is_end_to_end,
             pre_established: 0,
         };
         Ok(Self {

@@ -10,7 +10,7 @@ use crate::calls::{self, Cost, FOR_EVER, OurCalls, PeersCalls};
 use crate::media::{self, Bench, Relay, Sample};
 use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::{Heading, Table};
-use crate::{Result, chart, overload, sessions};
+use crate::{Result, chart, overload, protection, sessions};
 
 const OURS: Relay = Relay::Callout("backend = 'io_uring'");
 const FALLBACK: Relay = Relay::Callout("backend = 'mmsg'");
@@ -18,7 +18,7 @@ const WITHOUT_WINDOW: Relay = Relay::Callout("backend = 'io_uring'\nbatching-win
 const RTPENGINE: &str = "rtpengine";
 const BOTH_PEERS: &str = "Kamailio with rtpengine";
 /// About three quarters of what the peers can do on one core.
-const CALL_RATE: f64 = 700.0;
+pub const CALL_RATE: f64 = 700.0;
 /// About three quarters of what we can.
 const OUR_CALL_RATE: f64 = 3000.0;
 
@@ -53,6 +53,8 @@ enum Comparison {
     Overload,
     /// Set-up on pre-established sessions, and 100,000 idle ones
     Sessions,
+    /// A protected call against a clear one, and a burst of log-ons with keys
+    Protection,
 }
 
 /// The share of the full load and time that a run uses.
@@ -91,6 +93,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 Comparison::Groups => groups(&mut table, effort),
                 Comparison::Overload => overload::compare(&mut table, effort),
                 Comparison::Sessions => sessions::compare(&mut table, effort),
+                Comparison::Protection => protection::compare(&mut table, effort),
                 Comparison::Scale => scale(&mut table, effort),
             }?;
         }

@@ -10,6 +10,7 @@ mod overload;
 mod plain;
 mod process;
 mod profile;
+mod protection;
 mod servers;
 mod sessions;
 mod table;

@@ -93,6 +93,7 @@ impl Bench {
                     rings: false,
                     is_implicit: false,
                     is_emergency: false,
+                    is_end_to_end: false,
                     pre_established: 0,
                 };
                 let (generator, meter) = (Generator::new(plan, &server.config)?, Meter::of(&[&server.process]));

@@ -154,6 +154,7 @@ fn emergency_calls() -> Plan {
         rings: false,
         is_implicit: true,
         is_emergency: true,
+        is_end_to_end: false,
         pre_established: 0,
     }
 }

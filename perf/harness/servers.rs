@@ -5,7 +5,9 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use callout::Config;
+use callout::internals::config_with_keys;
 use callout::internals::load::lab_config;
+use callout::internals::transport::clock;
 use tempfile::TempDir;
 
 use crate::Result;
@@ -37,8 +39,9 @@ impl Callout {
         let folder = TempDir::new()?;
         let file = folder.path().join("load.toml");
         std::fs::write(&file, &text)?;
+        let config = config_with_keys(&file, &text, clock::unix_time());
         let process = Process::start(SERVER_CORE, &format!("{CALLOUT} serve --log error --config {}", file.display()))?;
-        Ok(Self { process: process.listening_on(SIP)?, config: Config::from_toml(&text)?, folder })
+        Ok(Self { process: process.listening_on(SIP)?, config, folder })
     }
 }
 

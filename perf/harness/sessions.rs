@@ -74,6 +74,7 @@ fn plan(service: Service) -> Plan {
         rings: false,
         is_implicit: true,
         is_emergency: false,
+        is_end_to_end: false,
         pre_established: 0,
     }
 }

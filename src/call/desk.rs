@@ -8,6 +8,7 @@ use rand::rngs::StdRng;
 use super::device::Device;
 use super::group::{self, Entrant, Kind, Watcher};
 use super::invitation::{Invitation, Party};
+use super::logon::Uploaded;
 use super::preestablished::{Berths, Loan};
 use super::presence::Watch;
 use super::request::{Request, addressed_service};
@@ -29,6 +30,8 @@ pub struct Desk<'a> {
     pub settings: &'a Settings,
     /// The user whose password the request has shown.
     pub proven: Option<Identity>,
+    /// The keys that it has brought.
+    pub uploads: Vec<Uploaded>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -10,7 +10,9 @@ use super::link::Link;
 use super::preestablished::Loan;
 use super::{Context, Desk, Names, focus};
 use crate::directory::{Binding, Contact, Reach, User};
+use crate::security::hop::Shield;
 use crate::sip::{Addressing, Branch, Command, Dialog, Hop, Leg, RequestKind, Session};
+use crate::wire::control::LONGEST_FIELD;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
@@ -28,6 +30,7 @@ pub struct Device {
     pub hops: VecDeque<Hop>,
     request_uri: String,
     routes: Vec<String>,
+    shield: Shield,
     answer_mode: AnswerMode,
     profile_index: Option<u8>,
     /// Its pre-established session has had its chance, or is not to have one.
@@ -62,13 +65,13 @@ pub fn each_device_of(user: &User, service: Service, desk: &Desk<'_>) -> Vec<Dev
     devices
 }
 
-/// Those whose answer mode is known.
+/// Those whose answer mode is known, and that have a key if they need one.
 fn all_devices(user: &User, service: Service, desk: &Desk<'_>) -> impl Iterator<Item = Device> {
     let bindings = desk.directory.bindings.of(&user.id, desk.now).into_iter();
     let bound = bindings
         .filter(move |binding| binding.service == service)
         .filter_map(|binding| Device::bound(user, binding, desk));
-    user.contact.iter().map(|contact| Device::fixed(user, contact, desk)).chain(bound)
+    user.contact.iter().filter_map(|contact| Device::fixed(user, contact, desk)).chain(bound)
 }
 
 impl Device {
@@ -98,7 +101,8 @@ impl Device {
         };
         // Connect cannot say these.
         let is_plain = info.broadcast.is_none()
-            && !offer.has_key()
+            && info.preconfigured_group.is_none()
+            && offer.key_message().is_none_or(|message| message.len() <= LONGEST_FIELD)
             && !matches!(info.session_type, Some(SessionType::VideoPush | SessionType::VideoPull));
         match (commencement, self.answer_mode) {
             _ if info.urgency().is_raised() => Approach::Invite(Some(loan.berth.replaces())),
@@ -173,6 +177,7 @@ impl Device {
             to: self.public_identity.as_str(),
             target: &self.request_uri,
             routes: &self.routes,
+            shield: self.shield.clone(),
             hop,
         }
     }
@@ -186,10 +191,11 @@ impl Device {
         self.request_uri == other.request_uri && self.hops == other.hops
     }
 
-    fn fixed(user: &User, contact: &Contact, desk: &Desk<'_>) -> Self {
+    fn fixed(user: &User, contact: &Contact, desk: &Desk<'_>) -> Option<Self> {
         let (routes, hops) = by_proxy(desk)
             .unwrap_or_else(|| (Vec::new(), desk.directory.hops_to(&contact.target, &desk.settings.listeners)));
-        Self {
+        Some(Self {
+            shield: desk.shield_of(user, None)?,
             public_identity: user.public_identity.clone(),
             client: Binding::fixed_client(),
             is_singled_out: false,
@@ -199,7 +205,7 @@ impl Device {
             routes,
             answer_mode: user.answer_mode.unwrap_or(AnswerMode::Manual),
             profile_index: None,
-        }
+        })
     }
 
     fn bound(user: &User, binding: Binding, desk: &Desk<'_>) -> Option<Self> {
@@ -214,6 +220,7 @@ impl Device {
             Reach::Fixed => return None,
         };
         Some(Self {
+            shield: desk.shield_of(user, Some(&binding))?,
             public_identity: binding.public_identity,
             client: binding.client_id,
             is_singled_out: false,

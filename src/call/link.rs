@@ -2,6 +2,7 @@
 
 use super::Ending;
 use super::preestablished::{Lent, Order};
+use crate::security::hop::Srtcp;
 use crate::sip::{Context, Event, Hop, Leg, Rejection, Reoffer, Report, Session};
 use crate::time::Moment;
 use crate::wire::multipart::Part;
@@ -147,6 +148,13 @@ impl Link {
         match self {
             Self::OnDemand(session) => session.hop(),
             Self::Lent(lent) => lent.hop,
+        }
+    }
+
+    pub fn srtcp(&self, service: Service) -> Option<Srtcp> {
+        match self {
+            Self::OnDemand(session) => session.dialog().shield.srtcp(service),
+            Self::Lent(lent) => lent.berth.shield.srtcp(service),
         }
     }
 

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::Lender;
 use crate::control::server::Plane;
+use crate::security::hop::Srtcp;
 use crate::sip::Leg;
 use crate::time::Moment;
 use crate::wire::control::session::Epoch;
@@ -36,6 +37,9 @@ pub type Kit = Box<dyn Any + Send>;
 
 /// Each leg has at most one stream of each kind.
 pub trait MediaPlane: Plane {
+    /// For the RTCP and the control packets of the streams that are connected from now on.
+    fn protect(&mut self, leg: Leg, srtcp: Option<Srtcp>);
+
     /// Our port for a stream that we offer to someone at `expected`.
     fn reserve(&mut self, leg: Leg, kind: MediaKind, expected: IpAddr) -> Option<u16>;
 

@@ -40,6 +40,7 @@ pub use self::ending::Ending;
 use self::group::{Crowd, GroupCall};
 pub use self::group::{Destination, Joining, Watcher};
 use self::link::Link;
+pub use self::logon::{Uids, Upload, too_busy};
 pub use self::media::{Kit, MediaPlane, Peer};
 pub use self::originating::lack_of_resources;
 pub use self::preestablished::{Berth, Berths, Lender, Lent, MAX_SESSIONS_OF_ONE_USER, Opening, Order, Post, Referred};
@@ -48,7 +49,7 @@ pub use self::presence::Watchers;
 use self::private::PrivateCall;
 pub use self::refusal::{Clause, Refusal};
 use self::sessions::Sessions;
-pub use self::settings::{MediaAddress, ServiceSettings, Settings};
+pub use self::settings::{MediaAddress, Protection, ServiceSettings, Settings};
 use crate::control::server::Policy;
 use crate::directory::Directory;
 use crate::sip::{self, Command, Event, Hop, Incoming, Leg, Refresher, Report, Session};
@@ -307,6 +308,18 @@ impl Context<'_> {
 
     fn desk_and_tidings(&mut self) -> (Desk<'_>, &mut Tidings) {
         let Self { now, unix_time, directory, berths, settings, .. } = *self;
-        (Desk { now, unix_time, random: self.random, directory, berths, settings, proven: None }, self.tidings)
+        (
+            Desk {
+                now,
+                unix_time,
+                random: self.random,
+                directory,
+                berths,
+                settings,
+                proven: None,
+                uploads: Vec::new(),
+            },
+            self.tidings,
+        )
     }
 }

@@ -83,6 +83,10 @@ impl Clause {
         Self { document: "RFC 3261", number, step: None }
     }
 
+    pub const fn security(number: &'static str) -> Self {
+        Self { document: "TS 33.180", number, step: None }
+    }
+
     /// A clause by its number in TS 24.281 and in TS 24.379.
     pub fn of(service: Service, mcvideo: &'static str, mcptt: &'static str) -> Self {
         match service {

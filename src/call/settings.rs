@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use crate::control::server::Policy;
 use crate::directory::{CallRules, Contact};
 use crate::security::digest::Algorithm;
+use crate::security::hop::Switches;
 use crate::security::token::Expectations;
 use crate::sip::Endpoint;
 use crate::wire::identity::Identity;
@@ -28,6 +29,7 @@ pub struct Settings {
     /// In the order in which they are offered.
     pub digest_algorithms: Vec<Algorithm>,
     pub tokens: Expectations,
+    pub protection: Protection,
     /// At least one, and at most one of each IP version.
     pub media_addresses: Vec<MediaAddress>,
     pub media_ports: RangeInclusive<u16>,
@@ -40,6 +42,15 @@ pub struct Settings {
     /// How long a call without floor or transmission control may carry no packet.
     pub media_timeout: Duration,
     pub services: [ServiceSettings; 2],
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Protection {
+    pub switches: Switches,
+    /// The MDSI, to which clients encrypt their keys.
+    pub identity: String,
+    /// It may have keys with every switch off, and then takes what is protected and what is not.
+    pub has_keys: bool,
 }
 
 /// What the service configuration document sets (TS 24.484 8.4, 9.4).

@@ -45,6 +45,7 @@ impl Streams {
         session: &mut Link,
         answer: &Description,
     ) -> Result<(), MediaError> {
+        context.media.protect(self.leg, session.srtcp(self.service));
         let ports = self.reconnect(context, answer, session.hop().remote.ip())?;
         if session.local_description().is_some_and(|ours| ports.have_moved_from(ours)) {
             self.port_changes += 1;

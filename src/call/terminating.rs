@@ -79,7 +79,7 @@ fn find_devices(invitation: &Invitation, desk: &Desk<'_>) -> Result<(Party, Vec<
     }
     let first = devices.first().ok_or_else(|| {
         match desk.directory.bindings.of(callee, desk.now).iter().any(|binding| binding.service == *service) {
-            true => refusal(false, "has published no answer mode"),
+            true => refusal(false, "has published no answer mode, or uploaded no key"),
             false => refusal(true, "is not logged on"),
         }
     })?;

@@ -6,8 +6,10 @@ use std::process::ExitCode;
 
 use super::{Outcome, say};
 use crate::call::Settings;
-use crate::config::{Config, KeySource};
+use crate::config::{Config, KeySource, date};
 use crate::directory::User;
+use crate::security::hop::Switches;
+use crate::transport::clock;
 
 const PROFILES_SHOWN: usize = 20;
 
@@ -36,6 +38,7 @@ pub fn run(Arguments { file }: &Arguments) -> Outcome {
     say(format_args!("  SIP       {}", joined(&settings.listeners)));
     say(format_args!("  trusted   {}", joined(&settings.trusted)));
     say(format_args!("  media     {}", media_of(settings)));
+    say(format_args!("  protects  {}", protection_of(&config)));
     say(format_args!("  tokens    {keys}"));
     say(format_args!("  store     {store}"));
     say(format_args!(
@@ -48,6 +51,19 @@ pub fn run(Arguments { file }: &Arguments) -> Outcome {
     say(format_args!("  groups    {}\n  aliases   {}", config.groups.len(), config.aliases.len()));
     config.notices().for_each(|notice| say(format_args!("note: {notice}")));
     Ok(ExitCode::SUCCESS)
+}
+
+fn protection_of(Config { settings, outside, .. }: &Config) -> String {
+    let Switches { confidentiality, integrity, control } = settings.protection.switches;
+    let switches =
+        [(confidentiality, "XML confidentiality"), (integrity, "XML integrity"), (control, "control packets")];
+    let what = joined(switches.into_iter().filter_map(|(is_on, name)| is_on.then_some(name)));
+    let until = outside
+        .own_keys
+        .as_ref()
+        .and_then(|keys| keys.ring.check(&settings.protection.identity, clock::unix_time()).ok());
+    let keys = until.map(|until| format!("; the keys in {} last until {}", outside.key_folder.display(), date(until)));
+    format!("{}{}", if what.is_empty() { "nothing" } else { &what }, keys.unwrap_or_default())
 }
 
 pub fn media_of(Settings { media_addresses, media_ports, .. }: &Settings) -> String {

@@ -6,10 +6,12 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use super::kms::PERIODS_AHEAD;
 use super::{Outcome, about, say};
-use crate::config;
+use crate::config::{self, Config};
+use crate::transport::clock;
 
-/// The built-in lab has none, so that it leaves no file behind.
+/// The built-in lab has none, so that it starts afresh each time.
 const STORE: &str = "\n# Who is logged on survives a restart in this file.\n[store]\npath = \"callout.store\"\n";
 
 #[derive(clap::Args)]
@@ -37,6 +39,12 @@ pub fn write(file: &Path, configuration: &str) -> Outcome {
         }
         written => written.map_err(about(file)),
     }?;
+    // Or a second try would find the file in its way.
+    let config = Config::with_lab_keys(file, configuration, clock::unix_time(), PERIODS_AHEAD)
+        .inspect_err(|_| drop(std::fs::remove_file(file)))?;
+    if let Some(folder) = config.outside.key_folder.parent().filter(|_| config.outside.own_keys.is_some()) {
+        say(format_args!("Made keys for a lab in {}.", folder.display()));
+    }
     say(format_args!("Wrote {0}. Run it with: callout serve --config {0}", file.display()));
     Ok(ExitCode::SUCCESS)
 }

@@ -1,8 +1,7 @@
-//! `callout keys`: signing keys and access tokens for a lab, and password hashes.
+//! `callout keys`: keys and access tokens for a lab, and password hashes.
 
-use std::fs::{self, OpenOptions};
-use std::io::{IsTerminal, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::fs;
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
@@ -15,8 +14,10 @@ use rustls::pki_types::pem::PemObject;
 use serde_json::{Value, json};
 
 use super::device::identity;
-use super::{Failure, Outcome, about, say};
+use super::{Failure, Outcome, about, kms, say};
+use crate::keys::write_whole;
 use crate::security::digest;
+use crate::security::key::Purpose;
 use crate::transport::clock;
 use crate::wire::service::Service;
 
@@ -26,6 +27,29 @@ const LAB_DOMAIN: &str = "mc.example.org";
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    /// Issues the keys that a configuration's server, users and groups lack. For labs: real ones come from a KMS
+    Issue(kms::Arguments),
+    /// Gives a group a new key. Its members keep the earlier ones for receiving
+    Group {
+        /// Its ID, or the name before the @
+        group: String,
+        #[command(flatten)]
+        kms: kms::Arguments,
+    },
+    /// Replaces the key of a fixed position
+    Fixed {
+        /// Its MC ID, or the name before the @
+        user: String,
+        #[command(flatten)]
+        kms: kms::Arguments,
+    },
+    /// Makes a key (SPK) between this server and another
+    Spk {
+        /// The other server's identity, such as sip:mc-server@partner.example.org
+        partner: String,
+        #[command(flatten)]
+        kms: kms::Arguments,
+    },
     /// Makes a key that signs access tokens, and the key set that the server checks them with
     New {
         /// Where to put token-key.pem and token-keys.json
@@ -67,6 +91,10 @@ pub struct TokenArguments {
 
 pub fn run(command: Command) -> Outcome {
     match command {
+        Command::Issue(arguments) => kms::issue(&arguments, None)?,
+        Command::Group { group, kms } => kms::issue(&kms, Some((Purpose::Group, &group)))?,
+        Command::Fixed { user, kms } => kms::issue(&kms, Some((Purpose::Client, &user)))?,
+        Command::Spk { partner, kms } => kms::issue(&kms, Some((Purpose::Servers, &partner)))?,
         Command::New { folder, rotate } => new(&folder.join(SIGNING_KEY), &folder.join(KEY_SET), rotate)?,
         Command::Token(arguments) => say(token(arguments)?),
         Command::Hash { name, domain } => hash(&name, &domain.to_ascii_lowercase())?,
@@ -101,14 +129,8 @@ fn new(key_file: &Path, set_file: &Path, rotate: bool) -> Result<(), Failure> {
     Ok(())
 }
 
-/// A running server never sees half a file.
 fn replace(file: &Path, mode: u32, text: &str) -> Result<(), Failure> {
-    let unfinished = file.with_added_extension(format!("{:x}.new", rand::random::<u32>()));
-    let created = OpenOptions::new().write(true).create_new(true).mode(mode).open(&unfinished);
-    created
-        .and_then(|mut created| created.write_all(text.as_bytes()))
-        .and_then(|()| fs::rename(&unfinished, file))
-        .map_err(about(file))
+    write_whole(file, mode, text).map_err(about(file))
 }
 
 /// As a JWK whose ID follows from the key.

@@ -9,6 +9,7 @@ mod demo;
 mod device;
 mod init;
 mod keys;
+mod kms;
 mod load;
 mod serve;
 
@@ -20,7 +21,9 @@ use std::process::ExitCode;
 use clap::Parser;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use crate::config::{self, Config};
+use crate::config::{self, Config, KeyCheck};
+use crate::keys::lab_folder;
+use crate::transport::clock;
 use crate::wire::text::printable;
 
 /// A 3GPP Mission Critical server and client: MCVideo and MCPTT.
@@ -77,9 +80,14 @@ fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
 }
 
-/// The file, or else the built-in lab.
-fn load_config(file: Option<&Path>) -> Result<Config, Failure> {
-    Ok(file.map_or_else(|| Config::from_toml(config::LAB), Config::load)?)
+/// The file, or else the built-in lab, which gets whatever keys it lacks.
+fn load_config(file: Option<&Path>, check: KeyCheck) -> Result<Config, Failure> {
+    match file {
+        Some(file) => Ok(Config::load_with(file, check)?),
+        None => {
+            Config::with_lab_keys(&lab_folder()?.join("lab.toml"), config::LAB, clock::unix_time(), kms::PERIODS_AHEAD)
+        }
+    }
 }
 
 /// Prints lines that may hold a peer's text. A reader that has gone, such as `head`, is no error.

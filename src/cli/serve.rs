@@ -9,7 +9,9 @@ use tracing_appender::non_blocking::NonBlockingBuilder;
 
 use super::check::{joined, media_of};
 use super::{Interruption, Outcome, load_config, say};
+use crate::config::KeyCheck;
 use crate::server::Server;
+use crate::transport::clock;
 
 /// Beyond this many waiting lines the log drops them, so that a slow reader never holds a call up.
 const LOG_QUEUE_LENGTH: usize = 8192;
@@ -25,7 +27,7 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> Outcome {
-    let config = load_config(arguments.config.as_deref())?;
+    let config = load_config(arguments.config.as_deref(), KeyCheck::At(clock::unix_time()))?;
     let (log, _flush_on_drop) =
         NonBlockingBuilder::default().buffered_lines_limit(LOG_QUEUE_LENGTH).finish(std::io::stderr());
     tracing_subscriber::fmt().with_writer(log).with_max_level(arguments.log).with_target(false).init();

@@ -18,6 +18,7 @@ use super::backlog::Backlog;
 use super::core::{Action, Agent, AlertAction, CallId, Channel, Declaration, Output, Particulars, Ticket};
 use super::sockets::Sockets;
 use super::{AlertOptions, Call, CallOptions, ClientError, Event, Update};
+use crate::keys::Keys;
 use crate::security::digest::Secret;
 use crate::sip::{Hop, Inbound, Transport};
 use crate::time::{Moment, earliest};
@@ -42,6 +43,7 @@ pub enum Request {
     Alert(AlertAction, AlertOptions, oneshot::Sender<Result<(), ClientError>>),
     ClearEmergencyState,
     RenewToken(Secret),
+    RenewKeys(Keys),
 }
 
 /// A message or a packet that the client has sent or received.
@@ -52,6 +54,8 @@ pub struct Captured {
     pub source: SocketAddr,
     pub destination: SocketAddr,
     pub bytes: Bytes,
+    /// What SRTCP holds. It is for showing, and never for a file.
+    pub clear: Option<Vec<u8>>,
 }
 
 pub type Tap = Arc<dyn Fn(Captured) + Send + Sync>;
@@ -171,11 +175,18 @@ impl Driver {
         match socket.try_recv_from(&mut self.buffer) {
             Ok((length, source)) => {
                 let datagram = &self.buffer[..length];
-                capture(&self.links.tap, Transport::Udp, source, self.agent.device().address(channel), datagram);
+                self.capture_media(source, self.agent.device().address(channel), datagram);
                 self.agent.handle_datagram(now, channel, source, datagram);
                 true
             }
             Err(_) => socket.poll_recv_ready(task).is_ready(),
+        }
+    }
+
+    fn capture_media(&self, source: SocketAddr, destination: SocketAddr, datagram: &[u8]) {
+        if let Some(tap) = &self.links.tap {
+            let (bytes, clear) = (Bytes::copy_from_slice(datagram), self.agent.device().peek(datagram));
+            tap(Captured { at: clock::now(), transport: Transport::Udp, source, destination, bytes, clear });
         }
     }
 
@@ -195,6 +206,7 @@ impl Driver {
             }
             Request::ClearEmergencyState => self.agent.clear_emergency_state(now),
             Request::RenewToken(token) => self.agent.renew_token(now, token),
+            Request::RenewKeys(keys) => self.agent.renew_keys(keys),
         }
     }
 
@@ -213,7 +225,7 @@ impl Driver {
                     self.network.send(transmit);
                 }
                 Output::Media { channel, to, bytes, urgency } => {
-                    capture(&self.links.tap, Transport::Udp, self.agent.device().address(channel), to, &bytes);
+                    self.capture_media(self.agent.device().address(channel), to, &bytes);
                     let class = urgency.is_raised().then(|| self.agent.device().config.dscp.of_media(urgency));
                     // Like any datagram, it may be lost.
                     let _ = send_marked(&self.media[channel.index()], class, &bytes, to);
@@ -236,6 +248,7 @@ impl Driver {
                     None => self.links.backlog.push(outcome.map_or_else(Update::LoggedOff, |()| Update::LoggedOn)),
                 },
                 Output::Identified(id, focus) => _ = self.calls.get(&id).map(|call| call.identify(focus)),
+                Output::EndToEnd(id) => _ = self.calls.get(&id).map(Call::set_end_to_end),
                 Output::Declared(ticket, outcome) => {
                     _ = self.declarations.remove(&ticket).map(|reply| reply.send(outcome))
                 }
@@ -270,6 +283,13 @@ impl Inbox for TappedInbox {
 
 fn capture(tap: &Option<Tap>, transport: Transport, source: SocketAddr, destination: SocketAddr, bytes: &[u8]) {
     if let Some(tap) = tap {
-        tap(Captured { at: clock::now(), transport, source, destination, bytes: Bytes::copy_from_slice(bytes) });
+        tap(Captured {
+            at: clock::now(),
+            transport,
+            source,
+            destination,
+            bytes: Bytes::copy_from_slice(bytes),
+            clear: None,
+        });
     }
 }

@@ -21,6 +21,9 @@ pub enum ClientError {
     /// The server or the core has refused to log us on, or to take what we declared.
     #[error("refused with {0}")]
     Refused(Refusal),
+    /// A key that protection calls for is missing or cannot be used.
+    #[error("a key is lacking: {0}")]
+    NoKey(String),
     /// The call has ended, or the client has closed.
     #[error("the call has ended")]
     Ended,
@@ -52,4 +55,10 @@ pub enum ClientError {
     /// The data is not what its track carries.
     #[error("the frame is not an H.264 access unit in Annex B form, or not one AMR-WB frame")]
     MalformedFrame,
+}
+
+impl ClientError {
+    pub(super) fn no_key(cause: impl std::fmt::Display) -> Self {
+        Self::NoKey(cause.to_string())
+    }
 }

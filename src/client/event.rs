@@ -220,6 +220,9 @@ pub enum EndReason {
     /// The other side's SDP has nothing that we can use.
     #[error("the other side's media cannot be used")]
     UnusableMedia,
+    /// Its media is protected with a key that we lack or cannot open.
+    #[error("a key is lacking: {0}")]
+    NoKey(String),
 }
 
 /// A final response that refused a request.
@@ -257,6 +260,12 @@ impl Refusal {
             500 | 503 => Some("The server cannot take the call now. Try again shortly."),
             _ => None,
         })
+    }
+
+    /// Whether logging on again would help: the server has lost our binding, or our key with it.
+    pub(super) fn shows_us_forgotten(&self) -> bool {
+        let codes = [WarningCode::USER_UNKNOWN, WarningCode::INTEGRITY_CHECK_FAILED, WarningCode::CANNOT_DECRYPT];
+        self.warning.as_ref().and_then(|warning| warning.code).is_some_and(|code| codes.contains(&code))
     }
 
     /// For one that has come by Disconnect, which has no status.

@@ -1,6 +1,6 @@
 //! The handle through which a user acts on one call.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use tokio::sync::{mpsc, oneshot};
@@ -29,6 +29,7 @@ struct Shared {
     focus: OnceLock<Focus>,
     /// Its index.
     urgency: AtomicUsize,
+    is_end_to_end: AtomicBool,
     began: Instant,
     driver: mpsc::Sender<Request>,
 }
@@ -36,7 +37,8 @@ struct Shared {
 impl Call {
     pub(super) fn new(id: CallId, particulars: Particulars, driver: mpsc::Sender<Request>) -> Self {
         let urgency = particulars.urgency.index().into();
-        Self(Arc::new(Shared { id, particulars, urgency, focus: OnceLock::new(), began: Instant::now(), driver }))
+        let (focus, is_end_to_end) = Default::default();
+        Self(Arc::new(Shared { id, particulars, urgency, focus, is_end_to_end, began: Instant::now(), driver }))
     }
 
     pub(super) fn identify(&self, focus: Focus) {
@@ -45,6 +47,10 @@ impl Call {
 
     pub(super) fn set_urgency(&self, urgency: Urgency) {
         self.0.urgency.store(urgency.index(), Relaxed);
+    }
+
+    pub(super) fn set_end_to_end(&self) {
+        self.0.is_end_to_end.store(true, Relaxed);
     }
 
     /// A number that no other call of this client has.
@@ -91,6 +97,11 @@ impl Call {
     /// Whether only the caller may send.
     pub fn is_broadcast(&self) -> bool {
         self.0.particulars.is_broadcast
+    }
+
+    /// Whether its media is protected so that no server can read it. It is known once the call has connected.
+    pub fn is_end_to_end(&self) -> bool {
+        self.0.is_end_to_end.load(Relaxed)
     }
 
     /// Whether we made the call.

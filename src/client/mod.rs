@@ -11,6 +11,7 @@ mod event;
 mod handle;
 pub mod media;
 mod options;
+pub mod protection;
 pub mod sockets;
 pub mod states;
 
@@ -29,7 +30,9 @@ pub use self::error::ClientError;
 pub use self::event::{EndReason, Event, Frame, Reason, Refusal, Sender, Track, Update};
 pub use self::handle::Call;
 pub use self::options::{CallKind, CallOptions, ClientConfig, TlsOptions};
+pub use self::protection::{MediaProtection, Protection};
 pub use self::states::{AlertState, CallState, EmergencyStates, PriorityState};
+use crate::keys::Keys;
 use crate::security::digest::Secret;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
@@ -114,6 +117,11 @@ impl Client {
     /// Logs on with this token from now on. Call it before the last one expires.
     pub async fn renew_token(&self, token: impl Into<Secret>) -> Result<(), ClientError> {
         self.driver.send(Request::RenewToken(token.into())).await.map_err(|_| ClientError::Ended)
+    }
+
+    /// Uses these keys from now on. Call it when a key period or a group has new ones. Calls in progress keep theirs.
+    pub async fn renew_keys(&self, keys: Keys) -> Result<(), ClientError> {
+        self.driver.send(Request::RenewKeys(keys)).await.map_err(|_| ClientError::Ended)
     }
 
     /// Hangs every call up and logs off, and waits up to two seconds for the server to confirm it.

@@ -3,7 +3,9 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use super::Protection;
 use super::documents::Documents;
+use crate::keys::Keys;
 use crate::security::digest::Secret;
 use crate::sip::Transport;
 use crate::wire::amr::Packing;
@@ -31,6 +33,10 @@ pub struct ClientConfig {
     pub password: Option<Secret>,
     /// From the identity management server. Behind an IMS core it is needed.
     pub access_token: Option<Secret>,
+    /// From the key management server. They are needed unless `protection` is [`Protection::off`].
+    pub keys: Option<Keys>,
+    /// What is protected.
+    pub protection: Protection,
     /// A `urn:uuid:` that stays with this installation. At first `None`, which is a new one each time.
     pub client_id: Option<String>,
     /// Those to log on for. At first both.
@@ -83,6 +89,8 @@ impl ClientConfig {
             user,
             password: None,
             access_token: None,
+            keys: None,
+            protection: Protection::default(),
             client_id: None,
             services: Service::ALL.into(),
             server,
@@ -112,7 +120,7 @@ impl ClientConfig {
 #[cfg(feature = "server")]
 impl ClientConfig {
     /// The client of a user in a server's configuration, with its password if that is in clear. A fixed
-    /// position listens at its contact.
+    /// position listens at its contact. Its keys are not read.
     pub(crate) fn of_user(config: &crate::config::Config, user: &crate::directory::User) -> Option<Self> {
         use crate::security::digest::Password;
 
@@ -126,8 +134,17 @@ impl ClientConfig {
             .or(listeners.first().map(|own| (own.transport, own.address)))?;
         let mut documents = Documents::default();
         documents.priorities = Service::ALL.map(|service| config.settings.of(service).resource_priorities.clone());
+        let crate::call::Protection { switches, ref identity, has_keys } = config.settings.protection;
+        let protection = Protection {
+            confidentiality: switches.confidentiality,
+            integrity: switches.integrity,
+            control: Some(switches.control),
+            server_identity: identity.parse().ok(),
+            ..if has_keys { Protection::default() } else { Protection::off() }
+        };
         Some(Self {
             documents,
+            protection,
             dscp: config.settings.dscp,
             public_identity: user.public_identity.clone(),
             password: if let Some(Password::Clear(password)) = &user.password { Some(password.clone()) } else { None },

@@ -7,6 +7,7 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 
 use super::core::{Channel, Device};
+use super::protection::check_keys;
 use super::{ClientConfig, ClientError};
 use crate::sip::{Endpoint, Transport};
 use crate::time::Moment;
@@ -23,6 +24,7 @@ pub struct Sockets {
 }
 
 pub fn open(config: ClientConfig, random: &mut StdRng) -> Result<(Device, Sockets), ClientError> {
+    let key = check_keys(&config, clock::unix_time())?;
     let wanted = match config.listen.filter(|listen| !listen.ip().is_unspecified()) {
         Some(listen) => listen,
         None => {
@@ -43,7 +45,7 @@ pub fn open(config: ClientConfig, random: &mut StdRng) -> Result<(Device, Socket
         Ok((sip.bound.address, ports, Sockets { sip, tls, media }))
     };
     let (sip, ports, sockets) = open().map_err(|error| ClientError::Listen(wanted, error))?;
-    Ok((Device::new(config, sip, ports, unix_time_at_start(), random), sockets))
+    Ok((Device::new(config, key, sip, ports, unix_time_at_start(), random), sockets))
 }
 
 /// A free even port and the next.

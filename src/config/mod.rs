@@ -5,6 +5,7 @@ mod documents;
 mod groups;
 mod priority;
 mod problem;
+mod protection;
 mod section;
 mod server;
 mod sheet;
@@ -25,11 +26,14 @@ use self::documents::Documents;
 pub use self::priority::{PcfSettings, ServiceUrl};
 pub use self::problem::ConfigError;
 use self::problem::Findings;
+pub use self::protection::{KeyCheck, date};
 use self::section::Section;
 pub use self::text::{decode, decode_xml};
 use crate::call::Settings;
 use crate::directory::{Alias, Group, User};
+use crate::keys::Keys;
 use crate::sip::{Endpoint, Target};
+use crate::transport::clock;
 use crate::transport::tls::{Authorities, Tls};
 
 /// The built-in lab, and most of what `callout init` writes.
@@ -61,6 +65,8 @@ pub struct Limits {
     pub connections: usize,
     /// From one address that is not trusted.
     pub requests_a_second: u32,
+    /// The keys that clients have sent, and that have yet to be opened.
+    pub waiting_uploads: usize,
 }
 
 impl Limits {
@@ -75,6 +81,8 @@ impl Limits {
 pub struct Threads {
     pub shards: usize,
     pub workers: usize,
+    /// They open the keys that clients send.
+    pub openers: usize,
     pub backend: BackendChoice,
     pub batching_window: Duration,
 }
@@ -91,7 +99,10 @@ pub enum BackendChoice {
 #[derive(Clone, Debug, Default)]
 pub struct Outside {
     pub store: Option<PathBuf>,
+    /// Those that sign tokens.
     pub keys: Option<KeySource>,
+    pub key_folder: PathBuf,
+    pub own_keys: Option<Keys>,
     pub tls: Tls,
     pub pcf: Option<PcfSettings>,
     /// For the servers that we connect to.
@@ -103,16 +114,19 @@ pub struct Outside {
 impl Config {
     /// Reads and checks a TOML file, and the files that it names. Their paths start from its folder.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let path = path.as_ref();
+        Self::load_with(path.as_ref(), KeyCheck::At(clock::unix_time()))
+    }
+
+    pub(crate) fn load_with(path: &Path, check: KeyCheck) -> Result<Self, ConfigError> {
         let remedy = format_args!("check the path, or write a starting file with: callout init {}", path.display());
         let bytes = std::fs::read(path)
             .map_err(|error| ConfigError::of_file(path, format_args!("cannot be read: {error}"), remedy))?;
-        Self::read(path, &decode(&bytes).map_err(|error| ConfigError::undecodable(path, error))?)
+        Self::read(path, &decode(&bytes).map_err(|error| ConfigError::undecodable(path, error))?, check)
     }
 
     /// Checks the text of such a file. Its paths start from the current folder.
     pub fn from_toml(text: &str) -> Result<Self, ConfigError> {
-        Self::read(Path::new("configuration"), text)
+        Self::read(Path::new("configuration"), text, KeyCheck::At(clock::unix_time()))
     }
 
     /// What is worth knowing about the file but does not stop it from running, a line each.
@@ -120,7 +134,8 @@ impl Config {
         self.notices.iter().map(String::as_str)
     }
 
-    fn read(file: &Path, text: &str) -> Result<Self, ConfigError> {
+    /// The paths in the text start from the folder of `file`.
+    pub(crate) fn read(file: &Path, text: &str, check: KeyCheck) -> Result<Self, ConfigError> {
         let findings = Findings::new(file, text);
         let document = DeTable::parse(text).map_err(|error| findings.syntax_error(&error))?;
         let mut root = Section::root(&findings, document.get_ref());
@@ -132,6 +147,7 @@ impl Config {
 
         let mut config = server::read(&mut root, &documents);
         config.users = users::read(&mut root, sheet.as_deref(), &mut documents, &config.settings);
+        protection::read(root.section("protection"), &documents, &mut config, check);
         config.aliases = groups::read_aliases(
             &mut root,
             documents.services.into_iter().flatten().flat_map(|document| document.aliases),

@@ -25,7 +25,7 @@ const THREADS: RangeInclusive<usize> = 1..=256;
 /// The positions above it have other meanings.
 pub const MAX_QUEUE_SIZE: usize = 253;
 
-/// All but the users and groups.
+/// All but the users, the groups and protection.
 pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     let domain = root.require("domain", "\"mc.example.org\"").map(|Domain(domain)| domain).unwrap_or_default();
     let [mut sip, mut media, mut calls, mut adhoc, mut store] =
@@ -44,6 +44,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         outbound_proxy: read_contact(&mut sip, "outbound-proxy", &listeners).map(as_loose_route),
         digest_algorithms: sip.list("digest").filter(|list| !list.is_empty()).unwrap_or(Algorithm::ALL.into()),
         tokens,
+        protection: Default::default(),
         media_addresses: read_media_addresses(&mut media, &listeners, &sip_advertised),
         media_ports: media.get("ports").unwrap_or(20000..=20999),
         dscp: priority::read_dscp(root.section("dscp")),
@@ -62,6 +63,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
             .unwrap_or(Duration::from_millis(200)),
         connections: sip.number("max-connections", 1..=1_000_000).unwrap_or(10_000),
         requests_a_second: sip.number("max-request-rate", 1..=1_000_000).unwrap_or(500),
+        waiting_uploads: 0,
     };
     let threads = read_threads(&mut sip, &mut media);
     let pcf = priority::read_pcf(root.section("pcf"));
@@ -75,10 +77,8 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     let (tls, authorities) = access::read_tls(root.section("tls"), tls_use);
     let pcf = pcf.map(|pcf| PcfSettings { tls: tls.for_http2(), ..pcf });
     let dns_servers = sip.list("dns-servers").unwrap_or_default();
-    let outside =
-        Outside { store: store.path("path"), keys, tls, pcf, authorities, dns_servers, host_names: Vec::new() };
+    let outside = Outside { store: store.path("path"), keys, tls, pcf, authorities, dns_servers, ..Outside::default() };
     [sip, media, calls, adhoc, store].into_iter().for_each(Section::finish);
-    check_protection(root.section("protection"), documents);
     Config {
         settings,
         listeners,
@@ -118,6 +118,7 @@ fn read_threads(sip: &mut Section<'_>, media: &mut Section<'_>) -> Threads {
     Threads {
         shards: sip.number("shards", THREADS).unwrap_or(half_the_cores),
         workers: media.number("workers", THREADS).unwrap_or(half_the_cores),
+        openers: 0,
         backend: media.choice("backend", &backends).unwrap_or(BackendChoice::Automatic),
         batching_window: media
             .duration("batching-window", Duration::ZERO..=Duration::from_millis(10))
@@ -242,25 +243,4 @@ fn read_services(
         });
     }
     services
-}
-
-/// An operator who asks for protection must not be left believing that there is any.
-fn check_protection(mut protection: Section<'_>, documents: &Documents) {
-    for (position, key) in ["confidentiality", "integrity"].into_iter().enumerate() {
-        match (protection.get(key), documents.services.iter().flatten().find(|document| document.protection[position]))
-        {
-            (Some(true), _) => {
-                protection.reject(key, "is true, but this version sends everything in clear", "write false")
-            }
-            (None, Some(document)) => {
-                let what = format_args!(
-                    "is left on by {}, but this version sends everything in clear",
-                    document.file.display()
-                );
-                protection.reject(key, what, format_args!("add under [protection]: {key} = false"));
-            }
-            _ => {}
-        }
-    }
-    protection.finish();
 }

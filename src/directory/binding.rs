@@ -8,6 +8,7 @@ use std::sync::{Arc, LazyLock};
 use dashmap::DashMap;
 
 use super::User;
+use crate::security::hop::Shield;
 use crate::sip::Hop;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -26,6 +27,8 @@ pub struct Binding {
     /// A refresh that brings no new token cannot put the expiry off beyond this.
     pub token_expires_at: Option<Moment>,
     pub settings: Option<Published>,
+    /// With the key that it has uploaded.
+    pub shield: Shield,
     /// By topic: its groups and its aliases, and the ID of the PUBLISH that last set them.
     pub holdings: [Arc<[Identity]>; 2],
     pub publications: [Option<Arc<str>>; 2],
@@ -88,6 +91,7 @@ impl Binding {
             expires_at,
             token_expires_at: None,
             settings: None,
+            shield: Shield::default(),
             holdings,
             publications,
         }

@@ -20,6 +20,8 @@ pub use self::permit::{CallCounts, Permit};
 pub use self::profile::Profile;
 use crate::security::digest::Password;
 use crate::security::guard::Guard;
+use crate::security::hop::Shield;
+use crate::security::mikey::Replays;
 use crate::security::token::KeyRing;
 use crate::sip::{Endpoint, Hop, Target};
 use crate::wire::identity::Identity;
@@ -71,6 +73,11 @@ pub struct Directory {
     pub group_calls: [CallCounts; 2],
     pub guard: Guard,
     pub keys: KeyRing,
+    /// For the users whose keys are configured, not uploaded.
+    pub shields: DashMap<Identity, Shield>,
+    pub used_uploads: Mutex<Replays>,
+    /// By the identity that has sent them.
+    pub waiting_uploads: CallCounts,
     /// What DNS last said of the host names in the configuration, the most wanted first.
     pub located: DashMap<Target, Vec<Endpoint>>,
 }
@@ -107,6 +114,9 @@ impl Directory {
             private_calls: CallCounts::default(),
             guard: Guard::new(secret),
             keys: KeyRing::default(),
+            shields: DashMap::new(),
+            used_uploads: Mutex::default(),
+            waiting_uploads: CallCounts::default(),
             located: DashMap::new(),
         }
     }

@@ -31,6 +31,7 @@ pub struct Fleet {
     pub events: Vec<(usize, CallId, Event)>,
     /// Whether the server has answered, once that is known.
     pub is_server_there: Option<bool>,
+    pub log_ons: usize,
 }
 
 struct Device {
@@ -72,6 +73,7 @@ impl Fleet {
             deadlines: BTreeSet::new(),
             events: Vec::new(),
             is_server_there: None,
+            log_ons: 0,
         })
     }
 
@@ -88,6 +90,11 @@ impl Fleet {
         let result = act(&mut self.devices[number].agent);
         self.flush(now, number);
         result
+    }
+
+    /// Each makes its key now, and sends nothing until it is next acted on.
+    pub fn prepare_log_ons(&mut self, start: Moment) {
+        self.devices.iter_mut().for_each(|device| device.agent.log_on(start));
     }
 
     /// One device after another, or the server would take them for an overload.
@@ -151,9 +158,13 @@ impl Fleet {
                 Output::Sip(transmit) => send(SIP, &transmit.bytes, transmit.hop.remote),
                 Output::Media { channel, to, bytes, .. } => send(channel.index(), &bytes, to),
                 Output::Event(call, event) => self.events.push((number, call, event)),
-                Output::LogOn(outcome) => self.is_server_there = Some(outcome.is_ok()),
+                Output::LogOn(outcome) => {
+                    self.is_server_there = Some(outcome.is_ok());
+                    self.log_ons += usize::from(outcome.is_ok());
+                }
                 Output::Opened(..)
                 | Output::Identified(..)
+                | Output::EndToEnd(_)
                 | Output::Declared(..)
                 | Output::Holdings(..)
                 | Output::Update(..)

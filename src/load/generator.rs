@@ -11,7 +11,9 @@ use super::fleet::Fleet;
 use super::{Plan, Pump, Statistics, Target};
 use crate::client::core::{Action, CallId, GroupAction, MediaAction};
 use crate::client::{CallOptions, ClientConfig, EndReason, Event};
+use crate::client::{MediaProtection, Protection};
 use crate::config::Config;
+use crate::keys::Keys;
 use crate::time::{Moment, earliest};
 use crate::transport::clock;
 use crate::wire::identity::Identity;
@@ -79,14 +81,18 @@ impl Generator {
             .iter()
             .filter_map(|user| ClientConfig::of_user(config, user))
             .filter(|client| client.listen.is_some());
-        let clients: Vec<_> = clients
-            .map(|client| ClientConfig {
+        let media = if plan.is_end_to_end { MediaProtection::Required } else { MediaProtection::Off };
+        let clients = clients.map(|client| {
+            Ok(ClientConfig {
                 max_calls: usize::MAX,
                 pre_established: plan.pre_established,
                 services: vec![plan.service],
+                keys: config.key_folder_of(&client.user).map(Keys::load).transpose().map_err(io::Error::other)?,
+                protection: Protection { media, ..client.protection.clone() },
                 ..client
             })
-            .collect();
+        });
+        let clients = clients.collect::<io::Result<Vec<_>>>()?;
         let Some(&ClientConfig { server, .. }) = clients.get(plan.group_size - 1) else {
             return Err(io::Error::other(format!(
                 "the configuration needs at least {} users with a contact",

@@ -7,6 +7,13 @@ use std::ops::RangeInclusive;
 /// Every address from here up is on Linux's loopback interface.
 const FIRST_DEVICE: Ipv4Addr = Ipv4Addr::new(127, 1, 0, 1);
 
+const CLEAR: &str = "[protection]\nconfidentiality = false\nintegrity = false\n";
+
+/// The same lab with everything protected.
+pub fn protected(lab: &str) -> String {
+    lab.replace(CLEAR, "")
+}
+
 /// Each device has an address of its own, and listens on the server's port there.
 pub fn lab_config(server: SocketAddr, media_ports: RangeInclusive<u16>, devices: u32) -> String {
     let mut text = format!(
@@ -25,8 +32,10 @@ hang-time = "24h"
 talk-time = "24h"
 end-of-speech-time = "24h"
 
+{CLEAR}
 [adhoc]
 max-participants = 10000
+preconfigured-group = "sip:adhoc-keys@mc.example.org"
 
 [profiles.load]
 allow-adhoc-group-call = true

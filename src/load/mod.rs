@@ -12,8 +12,9 @@ pub mod usage;
 
 use std::time::Duration;
 
+pub use self::fleet::Fleet;
 pub use self::generator::Generator;
-pub use self::lab::lab_config;
+pub use self::lab::{lab_config, protected};
 pub use self::pump::{Profile, Pump, Target};
 pub use self::statistics::{Latency, MediaStatistics, Statistics};
 use crate::wire::service::Service;
@@ -36,6 +37,8 @@ pub struct Plan {
     /// The first request to send is in the INVITE.
     pub is_implicit: bool,
     pub is_emergency: bool,
+    /// Each call has a key for its media. The packets themselves are made up, and not encrypted.
+    pub is_end_to_end: bool,
     /// How many sessions each device keeps. With any, a call that finds none free counts as failed.
     pub pre_established: usize,
 }

@@ -35,6 +35,8 @@ counters! {
     DroppedUnpermitted = "dropped_unpermitted",
     /// Neither RTP nor RTCP, or on the port of the other.
     DroppedInvalid = "dropped_invalid",
+    /// SRTCP that is forged, damaged or repeated, or RTCP in clear on a protected hop.
+    DroppedUnauthentic = "dropped_unauthentic",
     DroppedOversized = "dropped_oversized",
     DroppedControlFlood = "dropped_control_flood",
     /// The kernel would not take it.

@@ -12,6 +12,7 @@ use super::table::{Command, Gate, Lane};
 use crate::call::{Kit, Lender, MediaPlane, Peer};
 use crate::control::Ssrcs;
 use crate::control::server::{Activity, Plane};
+use crate::security::hop::Srtcp;
 use crate::sip::{Leg, LegMap};
 use crate::time::Moment;
 use crate::wire::control::session::Epoch;
@@ -58,6 +59,7 @@ struct LegMedia {
     ports: [Option<Lease>; MediaKind::ALL.len()],
     permitted: Option<Ssrcs>,
     borrowed: Option<Box<Borrowed>>,
+    srtcp: Option<Srtcp>,
 }
 
 /// A leg whose ports are those of a pre-established session, which keeps the control stream for itself.
@@ -213,6 +215,10 @@ impl Drop for CallMedia {
 }
 
 impl MediaPlane for WithOutbox<'_> {
+    fn protect(&mut self, leg: Leg, srtcp: Option<Srtcp>) {
+        self.media.leg(leg).srtcp = srtcp;
+    }
+
     fn reserve(&mut self, leg: Leg, kind: MediaKind, expected: IpAddr) -> Option<u16> {
         self.disconnect(leg, kind);
         let port = self.media.relay.ports().lease(expected, None)?;
@@ -241,14 +247,10 @@ impl MediaPlane for WithOutbox<'_> {
             let port = kept.or_else(|| ports.lease(peer.address.ip(), Some(&peer)))?;
             (port, ports.claim(port, &peer))
         };
-        let stream = Arc::new(Stream::new(
-            id,
-            Owner { call: media.call, leg, topology: media.topology },
-            kind,
-            port,
-            &peer,
-            former.as_deref(),
-        ));
+        let owner = Owner { call: media.call, leg, topology: media.topology };
+        let mut stream = Stream::new(id, owner, kind, port, &peer, former.as_deref());
+        stream.srtcp = media.leg(leg).srtcp.clone();
+        let stream = Arc::new(stream);
         stream.set_urgency(media.urgency);
         media.relay.send(port, Command::Insert(stream.clone()));
         let lease = held.filter(|lease| lease.port == port);
@@ -321,7 +323,7 @@ impl Plane for WithOutbox<'_> {
         if let Some(lender) = self.media.lender(to) {
             lender.send_control(bytes);
         } else if let Some(stream) = self.media.stream(to, MediaKind::Control) {
-            self.outbox.push_back(Datagram { route: stream.main_route(), urgency: stream.urgency(), bytes });
+            self.outbox.extend(stream.datagram(bytes));
         }
     }
 
@@ -362,7 +364,7 @@ impl Plane for WithOutbox<'_> {
     fn request_key_frame(&mut self, sender: Leg, ssrc: Ssrc) {
         if let Some(stream) = self.media.stream(sender, MediaKind::Video) {
             let bytes = Compound::new(OUR_SSRC, OUR_CNAME, None, &[]).key_frame_request(ssrc).finish();
-            self.outbox.push_back(Datagram { route: stream.rtcp_route(), urgency: stream.urgency(), bytes });
+            self.outbox.extend(stream.datagram(bytes));
         }
     }
 

@@ -3,10 +3,11 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use super::Topology;
 use super::sockets::SocketId;
+use super::{Datagram, Topology};
 use crate::call::Peer;
 use crate::control::server::Activity;
+use crate::security::hop::Srtcp;
 use crate::sip::Leg;
 use crate::time::Moment;
 use crate::wire::control::session::Epoch;
@@ -67,6 +68,8 @@ pub struct Stream {
     pub rtcp: Option<Flow>,
     /// On a pre-established session: what an earlier call has sent is dropped.
     pub epoch: Option<Epoch>,
+    /// For its RTCP or its control packets.
+    pub srtcp: Option<Srtcp>,
     /// That of its call, by its index.
     urgency: AtomicU8,
     first_media: AtomicU64,
@@ -109,6 +112,7 @@ impl Stream {
             main: flow(Route::new(port, peer.address), former.map(|former| (former, &former.main))),
             rtcp: peer.rtcp.map(|rtcp| flow(Route::new(port + 1, rtcp), former_rtcp)),
             epoch: former.and_then(|former| former.epoch),
+            srtcp: former.and_then(|former| former.srtcp.clone()),
             urgency: 0.into(),
             first_media: carried(|stream| &stream.first_media),
             last_media: carried(|stream| &stream.last_media),
@@ -155,6 +159,15 @@ impl Stream {
 
     pub fn rtcp_route(&self) -> Route {
         self.route(self.rtcp.as_ref().unwrap_or(&self.main))
+    }
+
+    /// RTCP or a control packet, as it is to leave. `None` if its key has no index left.
+    pub fn datagram(&self, clear: Vec<u8>) -> Option<Datagram> {
+        let bytes = match &self.srtcp {
+            Some(srtcp) => srtcp.seal(&clear)?,
+            None => clear,
+        };
+        Some(Datagram { route: self.rtcp_route(), urgency: self.urgency(), bytes })
     }
 
     pub fn urgency(&self) -> Urgency {

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use super::stream::{Flow, Owner, Route, Stream, StreamId};
-use super::{Commands, Topology};
+use super::{Commands, Datagram, Topology};
 use crate::observe::{Counter, Tally};
 use crate::time::Moment;
 use crate::wire::rtcp::{self, Feedback};
@@ -20,6 +20,8 @@ const THROTTLE_PERIOD: Duration = Duration::from_millis(250);
 /// In each period. Far more than a person can cause, and few enough not to slow an actor down.
 const CONTROL_PACKETS: u8 = 32;
 const KEY_FRAME_REQUESTS: u8 = 4;
+/// Each costs its receivers an SRTCP index, so one member must not be able to use up the others' keys.
+const RESEALED_PACKETS: u8 = 8;
 
 #[derive(Debug)]
 pub enum Command {
@@ -68,6 +70,8 @@ pub struct Table {
     by_route: HashMap<Route, StreamId>,
     /// The streams that may still latch, by a route whose peer port is zero.
     unlatched: HashMap<Route, Candidates>,
+    /// RTCP that has changed its protection on the way. The worker must send it.
+    pub resealed: Vec<Datagram>,
     pub tally: Tally,
 }
 
@@ -76,7 +80,12 @@ struct Source {
     gate: Gate,
     /// For each lane.
     paths: [SmallVec<[Arc<Stream>; 1]>; 2],
-    reports_left: u8,
+    reports: Throttle,
+    reseals: Throttle,
+}
+
+struct Throttle {
+    left: u8,
     period_ends: Moment,
 }
 
@@ -90,7 +99,7 @@ struct Candidates {
 impl Table {
     pub(super) fn new(commands: Commands) -> Self {
         let (by_route, unlatched) = Default::default();
-        Self { commands, sources: Vec::new(), by_route, unlatched, tally: Tally::default() }
+        Self { commands, sources: Vec::new(), by_route, unlatched, resealed: Vec::new(), tally: Tally::default() }
     }
 
     /// Applies the commands that are waiting.
@@ -109,21 +118,32 @@ impl Table {
         report: impl FnOnce(Owner, Report<'_>),
     ) {
         let class = rtp::classify(packet);
-        let source = match self.identify(from, class) {
-            Ok(id) => self.sources[id.0 as usize].as_mut().expect("routes are removed with their source"),
+        let (id, clear) = match self.identify(from, class, packet) {
+            Ok(identified) => identified,
             Err(cause) => return self.tally.add(cause, 1),
         };
+        let source = self.sources[id.0 as usize].as_mut().expect("routes are removed with their source");
+        let packet = clear.as_deref().unwrap_or(packet);
         source.stream.note_packet(now);
         match class {
-            Class::Rtcp if source.stream.kind == MediaKind::Control => match source.may_report(now, CONTROL_PACKETS) {
-                true => report(source.stream.owner, Report::Control(packet)),
-                false => self.tally.add(Counter::DroppedControlFlood, 1),
-            },
+            Class::Rtcp if source.stream.kind == MediaKind::Control => {
+                match source.reports.admits(now, CONTROL_PACKETS) {
+                    true => report(source.stream.owner, Report::Control(packet)),
+                    false => self.tally.add(Counter::DroppedControlFlood, 1),
+                }
+            }
             Class::Rtcp => {
-                source.paths[Lane::Rtcp as usize].iter().for_each(|to| forward(to.rtcp_route(), to.urgency()));
+                let paths = &source.paths[Lane::Rtcp as usize];
+                if clear.is_none() && paths.iter().all(|to| to.srtcp.is_none()) {
+                    paths.iter().for_each(|to| forward(to.rtcp_route(), to.urgency()));
+                } else if source.reseals.admits(now, RESEALED_PACKETS) {
+                    self.resealed.extend(paths.iter().filter_map(|to| to.datagram(packet.into())));
+                } else {
+                    self.tally.add(Counter::DroppedControlFlood, 1);
+                }
                 if source.stream.owner.topology == Topology::Crowd
                     && let Some(ssrc) = key_frame_request_in(packet)
-                    && source.may_report(now, KEY_FRAME_REQUESTS)
+                    && source.reports.admits(now, KEY_FRAME_REQUESTS)
                 {
                     report(source.stream.owner, Report::KeyFrameRequest(ssrc));
                 }
@@ -140,7 +160,7 @@ impl Table {
             }
             Class::Media(_) => {
                 self.tally.add(Counter::DroppedUnpermitted, 1);
-                if source.may_report(now, 1) {
+                if source.reports.admits(now, 1) {
                     report(source.stream.owner, Report::UnpermittedMedia);
                 }
             }
@@ -153,8 +173,8 @@ impl Table {
         self.by_route.is_empty() && self.unlatched.is_empty() && self.sources.iter().all(Option::is_none)
     }
 
-    /// The stream that a valid packet belongs to, which latches if it has not yet.
-    fn identify(&mut self, from: Route, class: Class) -> Result<StreamId, Counter> {
+    /// The stream that a valid packet belongs to, which latches if it has not yet. SRTCP is given in clear.
+    fn identify(&mut self, from: Route, class: Class, packet: &[u8]) -> Result<(StreamId, Option<Vec<u8>>), Counter> {
         let known = self.by_route.get(&from).copied();
         let sole_candidate = || {
             let candidates = self.unlatched.get(&Route { peer_port: 0, ..from })?;
@@ -175,6 +195,10 @@ impl Table {
         if known.is_none() && flow.former.as_deref() == Some(&from) {
             return Err(Counter::DroppedUnknownSource);
         }
+        let clear = match &stream.srtcp {
+            Some(srtcp) if class == Class::Rtcp => Some(srtcp.open(packet).ok_or(Counter::DroppedUnauthentic)?),
+            _ => None,
+        };
         if !flow.is_latched() {
             let stream = stream.clone();
             let flow = stream.flow_on(from.port);
@@ -182,7 +206,7 @@ impl Table {
             flow.latch_to(from);
             self.index(&stream, flow);
         }
-        Ok(id)
+        Ok((id, clear))
     }
 
     fn apply(&mut self, command: Command) {
@@ -192,7 +216,7 @@ impl Table {
                 let place = stream.id.0 as usize;
                 self.sources.resize_with(self.sources.len().max(place + 1), || None);
                 let paths = Default::default();
-                let source = Source { stream, gate: Gate::Shut, paths, reports_left: 0, period_ends: Moment::START };
+                let source = Source { stream, gate: Gate::Shut, paths, reports: Throttle::NEW, reseals: Throttle::NEW };
                 self.sources[place] = Some(source);
             }
             Command::Remove(id) => {
@@ -245,12 +269,14 @@ impl Table {
     }
 }
 
-impl Source {
-    fn may_report(&mut self, now: Moment, in_each_period: u8) -> bool {
+impl Throttle {
+    const NEW: Self = Self { left: 0, period_ends: Moment::START };
+
+    fn admits(&mut self, now: Moment, in_each_period: u8) -> bool {
         if self.period_ends <= now {
-            (self.reports_left, self.period_ends) = (in_each_period, now + THROTTLE_PERIOD);
+            (self.left, self.period_ends) = (in_each_period, now + THROTTLE_PERIOD);
         }
-        self.reports_left.checked_sub(1).map(|left| self.reports_left = left).is_some()
+        self.left.checked_sub(1).map(|left| self.left = left).is_some()
     }
 }
 

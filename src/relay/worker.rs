@@ -11,7 +11,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::batch::Batch;
 use super::kernel::{self, Backend, Failure, Received, Station};
-use super::{Owner, Relay, Report, Sockets, Table, Wake, worker_of};
+use super::{Datagram, Owner, Relay, Report, Sockets, Table, Wake, worker_of};
 use crate::config::BackendChoice;
 use crate::observe::{Counter, Counters};
 use crate::transport::clock;
@@ -159,6 +159,10 @@ impl Worker {
         let unsent = self.recover();
         self.table.tally.add(Counter::DroppedUnsent, unsent);
         self.table.tally.add(Counter::PacketsForwarded, self.batch.packets().len() - unsent);
+        for Datagram { route, urgency, bytes } in self.table.resealed.drain(..) {
+            let is_sent = self.sockets.send(route, self.sockets.class_of(urgency), &bytes).is_ok();
+            self.table.tally.add(if is_sent { Counter::PacketsForwarded } else { Counter::DroppedUnsent }, 1);
+        }
         self.counters.absorb(&mut self.table.tally);
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! Digest authentication with `qop=auth` (RFC 3261 22.4, RFC 8760), from both ends.
 
-use std::fmt::{self, Write};
+use std::fmt;
 
 use md5::{Digest, Md5};
 
@@ -28,8 +28,10 @@ impl Algorithm {
     pub fn hash(self, pieces: &[&str]) -> String {
         let text = pieces.join(":");
         match self {
-            Self::Sha256 => hex(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes()).as_ref()),
-            Self::Md5 => hex(&Md5::digest(text)),
+            Self::Sha256 => {
+                hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes()).as_ref())
+            }
+            Self::Md5 => hex::encode(Md5::digest(text)),
         }
     }
 }
@@ -41,6 +43,12 @@ pub struct Secret(pub(crate) String);
 impl<T: Into<String>> From<T> for Secret {
     fn from(text: T) -> Self {
         Self(text.into())
+    }
+}
+
+impl Drop for Secret {
+    fn drop(&mut self) {
+        zeroize::Zeroize::zeroize(&mut self.0);
     }
 }
 
@@ -161,14 +169,6 @@ impl fmt::Display for Credentials {
         }
         Ok(())
     }
-}
-
-pub fn hex(octets: &[u8]) -> String {
-    octets.iter().fold(String::with_capacity(octets.len() * 2), |mut text, octet| {
-        // Writing to a String cannot fail.
-        let _ = write!(text, "{octet:02x}");
-        text
-    })
 }
 
 struct Quoted<'a>(&'a str);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use aws_lc_rs::{constant_time, hmac};
 use dashmap::DashMap;
 
-use super::digest::{Credentials, Password, hex};
+use super::digest::{Credentials, Password};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sip::Method;
@@ -69,7 +69,10 @@ impl Guard {
     /// It is good from `source` alone.
     pub fn nonce(&self, now: Moment, random: u64, source: IpAddr) -> String {
         let stamp = format!("{:x}.{random:x}", now.to_bits());
-        format!("{stamp}.{}", hex(&hmac::sign(&self.key, format!("{stamp}.{source}").as_bytes()).as_ref()[..16]))
+        format!(
+            "{stamp}.{}",
+            hex::encode(&hmac::sign(&self.key, format!("{stamp}.{source}").as_bytes()).as_ref()[..16])
+        )
     }
 
     /// `user` is `None` for one that does not exist, which is denied as a wrong password is.

@@ -5,6 +5,7 @@ mod bearers;
 pub mod dispatch;
 mod names;
 pub mod node;
+mod openers;
 mod rate;
 pub mod registry;
 mod room;
@@ -22,14 +23,13 @@ use tokio::sync::{mpsc, oneshot};
 
 use self::node::{Calls, Node};
 use self::shard::{INBOX_LENGTH, Plan, Router, Shard};
-use crate::config::{Config, PcfSettings};
+use crate::config::{Config, Outside, PcfSettings};
 use crate::observe::Counters;
 use crate::outbound::Keepers;
 use crate::outbound::pcf::{Pcf, PcfThread};
 use crate::relay::{Sockets, Tuning, Workers};
 use crate::sip::{Endpoint, Transport};
 use crate::store::Store;
-use crate::transport::tls::Tls;
 use crate::transport::{Listener, Network, clock};
 
 /// A running server, on threads of its own. Dropping it ends its calls with BYE, and waits a moment for
@@ -44,6 +44,7 @@ pub struct Server {
     node: Arc<Node>,
     listeners: Vec<Endpoint>,
     shards: Vec<(oneshot::Sender<()>, JoinHandle<()>)>,
+    openers: Vec<JoinHandle<()>>,
     workers: Workers,
     store: Option<Store>,
     _keepers: Keepers,
@@ -97,20 +98,28 @@ impl Server {
             pcf,
             ..Node::new(config, calls, relay, counters, |_| clock::unix_time(), &mut rand::make_rng())
         });
+        let configured = outside.own_keys.iter().try_for_each(|keys| node.take_configured_keys(keys));
+        configured.map_err(io::Error::other).map_err(failed_to("reserve SRTCP indexes (protection.keys)"))?;
         let open = |path: &std::path::PathBuf| {
             let what = format!("use the store {} (store.path)", path.display());
-            Store::open(path, &node.directory, &node.settings.listeners)
-                .map_err(io::Error::other)
-                .map_err(failed_to(what))
+            Store::open(path, &node.directory, &node.settings).map_err(io::Error::other).map_err(failed_to(what))
         };
         let store = outside.store.as_ref().map(open).transpose()?;
         let keepers = Keepers::start(&outside, &node.directory, &node.settings.listeners)
             .map_err(failed_to("start looking up keys and host names"))?;
         let bound = listeners.iter().map(|listener| listener.bound).collect();
-        let mut server =
-            Self { node, listeners: bound, shards: Vec::new(), workers, store, _keepers: keepers, _pcf: pcf_thread };
+        let mut server = Self {
+            node,
+            listeners: bound,
+            shards: Vec::new(),
+            openers: Vec::new(),
+            workers,
+            store,
+            _keepers: keepers,
+            _pcf: pcf_thread,
+        };
         server
-            .start_shards(listeners, &sockets, outside.tls, max_connections)
+            .start_shards(listeners, &sockets, outside, (max_connections, threads.openers))
             .map_err(failed_to("start the signalling threads"))?;
         Ok(server)
     }
@@ -142,8 +151,8 @@ impl Server {
         &mut self,
         listeners: Vec<Listener>,
         sockets: &Arc<Sockets>,
-        tls: Tls,
-        max_connections: usize,
+        Outside { tls, own_keys, .. }: Outside,
+        (max_connections, opener_count): (usize, usize),
     ) -> io::Result<()> {
         let (node, count) = (&self.node, self.node.shards.count);
         let (inboxes, receivers): (_, Vec<_>) = (0..count).map(|_| mpsc::channel(INBOX_LENGTH)).unzip();
@@ -153,6 +162,8 @@ impl Server {
         listeners.into_iter().enumerate().for_each(|(number, listener)| shares[number % count].push(listener));
 
         let (colleagues, work): (Vec<_>, Vec<_>) = (0..count).map(|_| mpsc::unbounded_channel()).unzip();
+        let (openers, threads) = openers::start(node, own_keys.as_ref(), opener_count, &colleagues)?;
+        self.openers = threads;
         for (index, ((inbox, work), listeners)) in receivers.into_iter().zip(work).zip(shares).enumerate() {
             let (stopper, stop) = oneshot::channel();
             let (node, network, sockets) = (node.clone(), network.clone(), sockets.clone());
@@ -163,6 +174,7 @@ impl Server {
                 network,
                 sockets,
                 store,
+                openers: openers.clone(),
                 listeners,
                 inbox,
                 work,
@@ -186,7 +198,7 @@ impl Drop for Server {
         self.node.is_stopping.store(true, Ordering::Relaxed);
         let (stoppers, threads): (Vec<_>, Vec<_>) = self.shards.drain(..).unzip();
         drop(stoppers);
-        threads.into_iter().for_each(|thread| drop(thread.join()));
+        threads.into_iter().chain(self.openers.drain(..)).for_each(|thread| drop(thread.join()));
     }
 }
 

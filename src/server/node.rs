@@ -16,9 +16,12 @@ use super::room::Rank;
 use crate::call::{Berth, Berths, Desk, Input, Settings};
 use crate::config::{Config, Limits};
 use crate::directory::{CallRules, Directory};
+use crate::keys::{InvalidKeys, Keys};
 use crate::observe::{Counter, Counters, RecentRefusals};
 use crate::outbound::pcf::Pcf;
 use crate::relay::{Owner, Relay, Report};
+use crate::security::hop::{End, Shield};
+use crate::security::key::Purpose;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -113,7 +116,20 @@ impl Node {
             berths: &self.berths,
             settings: &self.settings,
             proven: None,
+            uploads: Vec::new(),
         }
+    }
+
+    /// Those of the users who upload none.
+    pub fn take_configured_keys(&self, keys: &Keys) -> Result<(), InvalidKeys> {
+        let owners =
+            keys.ring.shared.iter().filter(|shared| shared.purpose == Purpose::Client).map(|shared| &shared.owner);
+        for user in owners.filter(|user| self.directory.user(user).is_some()) {
+            let shield =
+                keys.configured_key(user, End::Server)?.map(|key| Shield::new(self.settings.protection.switches, key));
+            shield.map(|shield| self.directory.shields.insert(user.clone(), shield));
+        }
+        Ok(())
     }
 
     /// The registry holds the pre-established sessions too.

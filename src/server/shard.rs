@@ -13,6 +13,7 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use super::actor::CallActor;
 use super::dispatch::{Dispatcher, LogOn, Output, Work, may_be_urgent};
 use super::node::Node;
+use super::openers;
 use crate::call::Input;
 use crate::observe::Counter;
 use crate::relay::{Datagram, Sockets};
@@ -38,6 +39,7 @@ pub struct Plan {
     pub network: Arc<Network>,
     pub sockets: Arc<Sockets>,
     pub store: Option<Writer>,
+    pub openers: openers::Queue,
     pub listeners: Vec<Listener>,
     pub inbox: mpsc::Receiver<Inbound>,
     /// From the other shards, and to each. These are as bounded as the transactions that they serve.
@@ -52,6 +54,7 @@ pub struct Shard {
     network: Arc<Network>,
     sockets: Arc<Sockets>,
     store: Option<Writer>,
+    openers: openers::Queue,
     colleagues: Vec<mpsc::UnboundedSender<Work>>,
     /// When the shard's task will next wake by itself.
     armed: Cell<Option<Moment>>,
@@ -66,7 +69,9 @@ pub struct Router {
 
 impl Shard {
     /// Runs until the plan's `stop` fires, and then ends its calls.
-    pub async fn run(Plan { index, node, network, sockets, store, listeners, inbox, work, colleagues, stop }: Plan) {
+    pub async fn run(
+        Plan { index, node, network, sockets, store, openers, listeners, inbox, work, colleagues, stop }: Plan,
+    ) {
         let dispatcher = Dispatcher::new(node.clone(), index, rand::make_rng()).into();
         for listener in listeners {
             actix::spawn(network.clone().serve(listener));
@@ -77,6 +82,7 @@ impl Shard {
             network,
             sockets,
             store,
+            openers,
             colleagues,
             armed: Cell::new(None),
             rearm: Notify::new(),
@@ -99,6 +105,11 @@ impl Shard {
                 Some(Output::Store(users, log_on)) => drop(actix::spawn(self.clone().store(users, log_on))),
                 // A shard that has stopped has no more use for it.
                 Some(Output::Pass(shard, work)) => _ = self.colleagues[shard].send(work),
+                Some(Output::Open(waiting)) => {
+                    if let Err(refused) = self.openers.try_send(waiting) {
+                        self.dispatcher.borrow_mut().handle_work(now, Work::Resume(refused.into_inner()));
+                    }
+                }
                 Some(Output::Vouch(connection, user)) => self.network.vouch_for(connection, user),
                 None => break,
             }

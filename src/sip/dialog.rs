@@ -3,7 +3,8 @@
 use std::fmt::Write;
 
 use super::transaction::Branch;
-use super::{Hop, Transmit};
+use super::{Hop, Incoming, Transmit};
+use crate::security::hop::Shield;
 use crate::wire::sip::{Content, Message, Method, Name, NameAddr, Uri};
 
 /// For one INVITE, over all its forks.
@@ -20,6 +21,7 @@ pub struct Dialog {
     local_cseq: u32,
     remote_cseq: Option<u32>,
     hop: Hop,
+    pub shield: Shield,
     stage: Stage,
 }
 
@@ -41,6 +43,7 @@ pub struct Addressing<'a> {
     /// The values of Route.
     pub routes: &'a [String],
     pub hop: Hop,
+    pub shield: Shield,
 }
 
 impl Dialog {
@@ -55,12 +58,13 @@ impl Dialog {
             local_cseq: 0,
             remote_cseq: None,
             hop: addressing.hop,
+            shield: addressing.shield,
             stage: Stage::Proposed,
         }
     }
 
     /// The dialog that we create by answering `request` with `tag` (12.1.1).
-    pub fn answering(request: &Message, source: Hop, tag: &str) -> Self {
+    pub fn answering(Incoming { message: request, shield, .. }: &Incoming, source: Hop, tag: &str) -> Self {
         let from = request.header(Name::From).unwrap_or_default();
         Self {
             call_id: request.call_id().into(),
@@ -71,6 +75,7 @@ impl Dialog {
             local_cseq: 0,
             remote_cseq: Some(request.cseq()),
             hop: source,
+            shield: shield.clone(),
             stage: Stage::Taken,
         }
     }
@@ -89,6 +94,7 @@ impl Dialog {
             local_cseq: response.cseq(),
             remote_cseq: None,
             hop,
+            shield: Shield::default(),
             stage: Stage::Placed,
         }
     }
@@ -218,7 +224,7 @@ impl Dialog {
         if strict.is_some() {
             let _ = write!(head, "Route: <{}>\r\n", self.remote_target);
         }
-        Transmit { hop, bytes: content.finish(&[&head]) }
+        Transmit { hop, bytes: self.shield.seal(content).finish(&[&head]) }
     }
 }
 

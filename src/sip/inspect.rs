@@ -3,12 +3,13 @@
 use std::fmt::Display;
 
 use super::{Hop, Transport};
+use crate::security::xml::SIGNATURES_TYPE;
 use crate::wire::multipart::MULTIPART;
-use crate::wire::sdp;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method, Name, Parameters, Scheme, Status, Uri};
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::{conference, poc_settings, presence, resource_lists};
+use crate::wire::{mikey, sdp};
 
 pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE, PRACK, INFO";
 const EXTENSIONS: [&str; 10] = [
@@ -93,6 +94,8 @@ fn accepted_types() -> impl Iterator<Item = &'static str> {
         poc_settings::CONTENT_TYPE,
         presence::CONTENT_TYPE,
         conference::CONTENT_TYPE,
+        mikey::CONTENT_TYPE,
+        SIGNATURES_TYPE,
     ]
     .into_iter()
     .chain(info_types)

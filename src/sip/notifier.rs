@@ -61,7 +61,7 @@ impl<N: Notice> Notifier<N> {
             self.end(context, oldest, "rejected");
         }
         let (dialog, event) = (
-            Dialog::answering(&request.message, way_back, tag),
+            Dialog::answering(&request, way_back, tag),
             request.message.header(Name::Event).unwrap_or_default().into(),
         );
         self.subscriptions.insert(

@@ -3,6 +3,7 @@
 
 mod alarms;
 mod file;
+mod key;
 mod record;
 
 use std::collections::BTreeSet;
@@ -15,8 +16,8 @@ use tokio::sync::oneshot;
 pub use self::file::StoreError;
 use self::file::{StoreFile, Table};
 use self::record::Clocks;
-use crate::directory::Directory;
-use crate::sip::Endpoint;
+use crate::call::Settings;
+use crate::directory::{Binding, Directory};
 use crate::transport::clock;
 use crate::wire::identity::Identity;
 
@@ -37,13 +38,21 @@ type Request = (Vec<Identity>, oneshot::Sender<bool>);
 
 impl Store {
     /// Creates the file if there is none, and puts what it holds into `directory`.
-    pub fn open(path: &Path, directory: &Arc<Directory>, listeners: &[Endpoint]) -> Result<Self, StoreError> {
+    pub fn open(path: &Path, directory: &Arc<Directory>, settings: &Settings) -> Result<Self, StoreError> {
         let clocks = Clocks { now: clock::now(), unix_time: clock::unix_time() };
-        let restore = |table, user: &str, json: &str| match table {
-            Table::Bindings => record::restore(user, json, clocks, directory, listeners),
+        let restore = |table, start, user: &str, json: &str| match table {
+            Table::Bindings => record::restore(user, json, (clocks, start), directory, settings),
             Table::Alarms => alarms::restore(user, json, clocks, directory),
         };
-        let (file, directory) = (StoreFile::open(path, restore)?, directory.clone());
+        let (mut file, directory) = (StoreFile::open(path, restore)?, directory.clone());
+        // The count reserves this start's SRTCP indexes under every stored key.
+        if let Err(error) = file.count_start() {
+            tracing::error!("the store cannot be written, so every client must send its key again: {error}");
+            let forget = |bindings: &mut Vec<Binding>| {
+                bindings.iter_mut().for_each(|binding| binding.shield = Default::default())
+            };
+            directory.users().for_each(|user| directory.bindings.change(&user.id, clocks.now, forget));
+        }
         let (sender, requests) = mpsc::channel();
         let thread = std::thread::Builder::new()
             .name("store".into())
@@ -78,8 +87,9 @@ fn write_behind(mut file: StoreFile, directory: &Directory, requests: &mpsc::Rec
         let (users, waiting): (Vec<_>, Vec<_>) = [first].into_iter().chain(requests.try_iter().take(MAX_BATCH)).unzip();
         unsaved.extend(users.into_iter().flatten());
         let clocks = Clocks { now: clock::now(), unix_time: clock::unix_time() };
+        let start = file.starts;
         let outcome = file.commit(&unsaved, |table, user| match table {
-            Table::Bindings => record::write(&directory.bindings.of(user, clocks.now), clocks),
+            Table::Bindings => record::write(&directory.bindings.of(user, clocks.now), clocks, start),
             Table::Alarms => alarms::write(user, directory, clocks),
         });
         match (&outcome, std::mem::replace(&mut is_failing, outcome.is_err())) {

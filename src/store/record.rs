@@ -6,7 +6,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::key::StoredKey;
+use crate::call::Settings;
 use crate::directory::{Binding, Directory, Published, Reach, Registration};
+use crate::security::hop::Shield;
 use crate::sip::{Endpoint, Hop, Routing, Transport};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -38,6 +41,7 @@ struct StoredBinding {
     settings: Option<StoredSettings>,
     groups: Vec<String>,
     aliases: Vec<String>,
+    key: Option<StoredKey>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -65,8 +69,8 @@ struct StoredSettings {
 }
 
 /// `None` if there is nothing to keep.
-pub fn write(bindings: &[Binding], clocks: Clocks) -> Option<String> {
-    let stored = Vec::from_iter(bindings.iter().map(|binding| StoredBinding::of(binding, clocks)));
+pub fn write(bindings: &[Binding], clocks: Clocks, start: u32) -> Option<String> {
+    let stored = Vec::from_iter(bindings.iter().map(|binding| StoredBinding::of(binding, clocks, start)));
     (!stored.is_empty()).then(|| serde_json::to_string(&stored).expect("it has no map and no number that JSON lacks"))
 }
 
@@ -74,12 +78,18 @@ pub fn write(bindings: &[Binding], clocks: Clocks) -> Option<String> {
 pub fn restore(
     user: &str,
     json: &str,
-    clocks: Clocks,
+    (clocks, start): (Clocks, u32),
     directory: &Directory,
-    listeners: &[Endpoint],
+    settings: &Settings,
 ) -> Result<(), String> {
     let stored: Vec<StoredBinding> = serde_json::from_str(json).map_err(|error| error.to_string())?;
-    let bindings = stored.into_iter().map(|stored| stored.into_binding(clocks, listeners)).collect::<Option<Vec<_>>>();
+    let mut keys = Vec::new();
+    let bindings = stored.into_iter().map(|stored| {
+        let key = stored.key.as_ref().and_then(|key| key.restore(user, start, &mut keys));
+        let shield = key.map(|key| Shield::new(settings.protection.switches, key)).unwrap_or_default();
+        Some(Binding { shield, ..stored.into_binding(clocks, &settings.listeners)? })
+    });
+    let bindings = bindings.collect::<Option<Vec<_>>>();
     let (id, mut bindings) = user.parse::<Identity>().ok().zip(bindings).ok_or("a value is not of its kind")?;
     let Some(user) = directory.user(&id) else { return Ok(()) };
     bindings.retain(|binding| match binding.reach {
@@ -96,7 +106,7 @@ pub fn restore(
 }
 
 impl StoredBinding {
-    fn of(binding: &Binding, clocks: Clocks) -> Self {
+    fn of(binding: &Binding, clocks: Clocks, start: u32) -> Self {
         let held = |topic| binding.held(topic).iter().map(Identity::to_string).collect();
         let (hop, registration) = match &binding.reach {
             Reach::Core { hop, .. } => (Some(*hop), None),
@@ -108,6 +118,7 @@ impl StoredBinding {
             client_id: binding.client_id.to_string(),
             public_identity: binding.public_identity.to_string(),
             hop: hop.map(StoredHop::of),
+            key: binding.shield.key().map(|key| StoredKey::of(&key, start)),
             groups: held(Topic::Groups),
             aliases: held(Topic::Aliases),
             contact: registration.map(|registration| registration.contact.clone()),
@@ -139,6 +150,7 @@ impl StoredBinding {
         Some(Binding {
             holdings: [groups?, aliases?],
             publications: Default::default(),
+            shield: Shield::default(),
             service: Service::named(&self.service)?,
             client_id: self.client_id.into(),
             public_identity: self.public_identity.parse().ok()?,

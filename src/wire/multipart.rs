@@ -41,6 +41,16 @@ impl Part {
         Parameters::split_off(&self.content_type).0.eq_ignore_ascii_case(media_type)
     }
 
+    /// Without its angle brackets.
+    pub fn content_id(&self) -> Option<&str> {
+        self.other_headers.lines().find_map(content_id_in)
+    }
+
+    pub fn set_content_id(&mut self, id: &str) {
+        let others = self.other_headers.split_inclusive('\n').filter(|line| content_id_in(line).is_none());
+        self.other_headers = others.chain(["Content-ID: <", id, ">\r\n"]).collect::<String>().into();
+    }
+
     fn parse(bytes: Bytes) -> Self {
         let content_start = match bytes[..] {
             [b'\r', b'\n', ..] => 2,
@@ -66,8 +76,16 @@ impl Part {
     }
 }
 
+fn content_id_in(line: &str) -> Option<&str> {
+    let (name, value) = cut(line, b':')?;
+    (Name::parse(name.trim_ascii()) == Name::ContentId).then(|| value.trim_ascii().trim_matches(['<', '>']))
+}
+
 /// The bodies of a message: none, one, or the parts of a multipart.
 pub fn parts_of(message: &Message) -> Result<Vec<Part>, MultipartError> {
+    if let Some(parts) = message.replaced_bodies() {
+        return Ok(parts.to_vec());
+    }
     if message.body().is_empty() {
         return Ok(Vec::new());
     }

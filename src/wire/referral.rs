@@ -49,10 +49,7 @@ impl Referral {
         let (_, id) = url.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("cid")).ok_or(ReferralError::NoContentId)?;
         let id = percent_decode_str(id).decode_utf8_lossy();
         let is_meant = |value: &str| value.trim().trim_matches(['<', '>']) == id;
-        let has_id = |part: &Part| {
-            let mut headers = part.other_headers.lines().filter_map(|line| line.split_once(':'));
-            headers.any(|(name, value)| Name::parse(name.trim()) == Name::ContentId && is_meant(value))
-        };
+        let has_id = |part: &Part| part.content_id() == Some(&id);
         let mut others = multipart::parts_of(refer)?;
         let mut parts = match multipart::take(&mut others, has_id) {
             Some(part) => multipart::parts_in(&part.content_type, &part.content)?,

@@ -81,10 +81,16 @@ codes! {
         "Your profile lacks allow-manual-commencement.";
     CANNOT_BE_CALLED = 127, "user not authorised to be called in private call",
         "The profile of the person you called lacks allow-private-call-participation.";
+    KEY_MESSAGE_REFUSED = 136, "authentication of the MIKEY-SAKKE I_MESSAGE failed",
+        "The other end could not take your key. Both need keys from a KMS that they know, and clocks that agree.";
     NO_SUCH_CALL = 137, "the indicated group call does not exist",
         "That call has ended.";
     NO_ROSTER = 138, "subscription of conference events not allowed",
         "You may not see who is in that call.";
+    INTEGRITY_CHECK_FAILED = 139, "integrity protection check failed",
+        "The request was not signed with a key that the other end knows. A protected server needs a client with keys.";
+    CANNOT_DECRYPT = 140, "unable to decrypt XML content",
+        "The request was not encrypted with a key that the other end knows. A protected server needs a client with keys.";
     USER_UNKNOWN = 141, "user unknown to the participating function",
         "You are not logged on, or your log-on has expired.";
     NO_CONTROLLING_FUNCTION = 142, "unable to determine the controlling function",

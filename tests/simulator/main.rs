@@ -16,6 +16,7 @@ mod ims;
 mod media;
 mod pre_established;
 mod private_call;
+mod protection;
 mod real_sip;
 mod refusals;
 mod registrar;

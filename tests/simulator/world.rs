@@ -5,21 +5,23 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use callout::internals::call::Input;
+use callout::internals::call::{Input, Uids};
 use callout::internals::client::core::{self as client, Action, Agent, CallId, Channel, Device};
+use callout::internals::client::protection::check_keys;
 use callout::internals::observe::{Counter, Counters};
 use callout::internals::relay::{Relay, Route, Table, Wake, worker_of};
-use callout::internals::server::dispatch::{Dispatcher, Output, Work};
+use callout::internals::server::dispatch::{Dispatcher, Output, Waiting, Work};
 use callout::internals::server::node::{Calls, Mailbox, Node, report_media};
 use callout::internals::server::registry::Handle;
 use callout::internals::server::runner::Runner;
 use callout::internals::sip::{Hop, Inbound};
 use callout::internals::time::{Moment, earliest};
 use callout::internals::wire::stun;
-use callout::internals::{max_calls_of, media_ports_of};
-use callout::{CallOptions, ClientConfig, ClientError, Config, Event, Transport};
+use callout::internals::{config_with_keys, keys_of, max_calls_of, media_ports_of, ring_of};
+use callout::{CallOptions, ClientConfig, ClientError, Event, Keys, Protection, Transport};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+use tempfile::TempDir;
 
 pub const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 5060);
 pub const MOMENT: Duration = Duration::from_millis(20);
@@ -43,6 +45,9 @@ ports = "20000-20039"
 max-calls = 64
 max-pre-established = 100
 [control]
+[protection]
+confidentiality = false
+integrity = false
 [profiles]
 responder = { allow-private-call = true, allow-private-call-participation = true, allow-automatic-commencement = true, allow-manual-commencement = true, max-private-call-duration = "2h" }
 dispatcher = { allow-private-call = true, allow-private-call-participation = true, allow-force-auto-answer = true, allow-automatic-commencement = true, priority = 200 }
@@ -54,6 +59,8 @@ id = "sip:frank@mc.example.org"
 public-identity = "sip:frank@ims.example.org"
 profile = "responder"
 "#;
+/// The edit that turns protection on. Every client is then given its keys.
+pub const PROTECTED: (&str, &str) = ("confidentiality = false\nintegrity = false", "");
 const PROFILES: [&str; 6] = ["responder", "responder", "trainee", "dispatcher", "guarded", "barred"];
 
 #[derive(Clone, Debug)]
@@ -83,6 +90,12 @@ pub struct World {
     pub service_time: Duration,
     busy_until: [Moment; SHARDS],
     sessions: usize,
+    /// Stands for that of the configuration.
+    pub folder: TempDir,
+    text: String,
+    keys: Option<Keys>,
+    /// While it is set, the keys that clients send wait here.
+    pub unopened: Option<Vec<Waiting>>,
     pub node: Arc<Node>,
     /// Everything that was sent, lost or not.
     pub sent: Vec<Packet>,
@@ -133,11 +146,15 @@ impl World {
             assert!(text.contains(from), "the configuration has no {from}");
             text = text.replacen(from, to, 1);
         }
-        let config = Config::from_toml(&text).unwrap();
+        Self::of(&text, TempDir::new().unwrap(), StdRng::seed_from_u64(seed))
+    }
+
+    fn of(text: &str, folder: TempDir, mut random: StdRng) -> Self {
+        let config = config_with_keys(&folder.path().join("callout.toml"), text, UNIX_TIME);
+        let keys = keys_of(&config);
         let pairs = media_ports_of(&config).step_by(2);
         let (relay, tables) = Relay::new(pairs, (0..WORKERS).map(|_| Box::new(|| ()) as Wake).collect());
         let calls = Calls::new(max_calls_of(&config));
-        let mut random = StdRng::seed_from_u64(seed);
         let node = Arc::new(Node::new(
             config,
             calls,
@@ -146,6 +163,7 @@ impl World {
             |now| UNIX_TIME + now.since(Moment::START),
             &mut random,
         ));
+        keys.iter().for_each(|keys| node.take_configured_keys(keys).unwrap());
         let shards =
             (0..SHARDS).map(|shard| Dispatcher::new(node.clone(), shard, StdRng::from_rng(&mut random))).collect();
         let (sent, arrived, in_flight, runners, mail, clients) = Default::default();
@@ -157,6 +175,10 @@ impl World {
             service_time: Duration::ZERO,
             busy_until: [Moment::START; SHARDS],
             sessions: 0,
+            folder,
+            keys,
+            unopened: None,
+            text: text.into(),
             node,
             sent,
             arrived,
@@ -170,13 +192,34 @@ impl World {
         }
     }
 
+    /// The server loses all that it knew. The clients go on.
+    pub fn restart(&mut self) {
+        let folder = std::mem::replace(&mut self.folder, TempDir::new().unwrap());
+        let new = Self::of(&self.text, folder, StdRng::from_rng(&mut self.random));
+        *self = Self { now: self.now, clients: std::mem::take(&mut self.clients), ..new };
+    }
+
+    pub fn keys_of(&self, name: &str) -> Keys {
+        Keys::load(self.folder.path().join(format!("keys/users/{name}@mc.example.org"))).unwrap()
+    }
+
+    /// Opens the keys that have waited, and from now on opens them at once.
+    pub fn open_keys(&mut self) {
+        self.unopened.take().into_iter().flatten().for_each(|waiting| self.open(waiting.into()));
+    }
+
     pub fn add_client(&mut self, name: &'static str, change: impl FnOnce(&mut ClientConfig)) {
         let mut config = ClientConfig::new(format!("sip:{name}@mc.example.org").parse().unwrap(), SERVER);
         config.public_identity = format!("sip:{name}@ims.example.org").parse().unwrap();
         config.pre_established = self.sessions;
+        match self.keys {
+            Some(_) => config.keys = Some(self.keys_of(name)),
+            None => config.protection = Protection::off(),
+        }
         change(&mut config);
+        let key = check_keys(&config, UNIX_TIME + self.now.since(Moment::START)).unwrap();
         let mut random = StdRng::from_rng(&mut self.random);
-        let device = Device::new(config, address_of(name), CLIENT_PORTS, Duration::ZERO, &mut random);
+        let device = Device::new(config, key, address_of(name), CLIENT_PORTS, UNIX_TIME, &mut random);
         self.clients.push(Client {
             name,
             agent: Agent::new(device, random),
@@ -378,7 +421,10 @@ impl World {
         };
         table.handle_packet(self.now, Route::new(to.port(), *from), bytes, |route, _| routes.push(route), report);
         node.counters.absorb(&mut table.tally);
-        routes.into_iter().for_each(|route| self.send((SERVER.ip(), route.port).into(), route.peer(), &bytes[..]));
+        let resealed = std::mem::take(&mut table.resealed).into_iter().map(|datagram| (datagram.route, datagram.bytes));
+        for (route, bytes) in routes.into_iter().map(|route| (route, bytes.clone())).chain(resealed) {
+            self.send((SERVER.ip(), route.port).into(), route.peer(), bytes);
+        }
     }
 
     /// Does everything that takes no time.
@@ -423,6 +469,10 @@ impl World {
                     log_on.into_iter().for_each(|log_on| self.shards[shard].acknowledge(self.now, log_on, true))
                 }
                 Output::Pass(to, work) => self.work.push_back((to, work)),
+                Output::Open(waiting) => match &mut self.unopened {
+                    Some(unopened) => unopened.push(*waiting),
+                    None => self.open(waiting),
+                },
                 Output::Vouch(..) => {}
                 Output::Start(runner) => {
                     runner.publish(&self.shards[shard], Postbox(self.mail.clone(), shard, runner.handle()));
@@ -431,6 +481,12 @@ impl World {
                 }
             }
         }
+    }
+
+    fn open(&mut self, mut waiting: Box<Waiting>) {
+        let ring = ring_of(self.keys.as_ref().unwrap());
+        waiting.upload.open(ring, &self.node.directory, &self.node.settings, &mut Uids::default());
+        self.work.push_back((waiting.shard, Work::Resume(waiting)));
     }
 
     fn flush_client(&mut self, index: usize) {

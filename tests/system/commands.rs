@@ -4,7 +4,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::lab::{CLIP, Lab, frames_of, free_ports, lab_config, start_in};
+use crate::lab::{CLEAR, CLIP, Lab, frames_of, free_ports, lab_config, start_in};
 use crate::script::{Script, wire};
 
 fn events_in(output: &str) -> Vec<Value> {
@@ -24,6 +24,9 @@ fn the_demo_needs_nothing_and_its_capture_decodes() {
     ] {
         assert!(output.contains(text), "no {text} in\n{output}");
     }
+    let decoded = start_in(folder.path(), "callout decode demo.pcap").finish(0);
+    assert!(decoded.contains("RTP/SAVP") && !decoded.contains("sip:alice@mc."), "{decoded}");
+    start_in(folder.path(), "callout demo --clear --pcap demo.pcap").finish(0);
     let decoded = start_in(folder.path(), "callout decode demo.pcap").finish(0);
     for text in [
         "mcvideo-calling-user-id: sip:alice@mc.example.org",
@@ -72,7 +75,7 @@ fn init_writes_a_file_that_check_accepts_and_never_overwrites_one() {
     let folder = TempDir::new().unwrap();
     start_in(folder.path(), "callout init").finish(0);
     assert!(start_in(folder.path(), "callout check").finish(0).starts_with("callout.toml is valid"));
-    std::fs::write(folder.path().join("callout.toml"), "domain = 'a'\n[sip]\nlisen = []").unwrap();
+    std::fs::write(folder.path().join("callout.toml"), "domain = 'mc.example.org'\n[sip]\nlisen = []").unwrap();
     assert!(start_in(folder.path(), "callout init").finish(1).contains("exists already"));
     for command in ["check callout.toml", "serve --config callout.toml"] {
         let error = start_in(folder.path(), &format!("callout {command}")).finish(1);
@@ -147,7 +150,7 @@ fn a_refused_call_prints_the_status_the_warning_and_its_meaning() {
 fn a_mistake_is_named_before_anything_is_sent_or_overwritten() {
     let folder = TempDir::new().unwrap();
     for (name, content) in
-        [("lab.toml", &*lab_config(free_ports(6), &[])), ("a.h264", "kept"), ("a.awb", "#!AMR-WB\n\x44short")]
+        [("lab.toml", &*lab_config(free_ports(6), &[CLEAR])), ("a.h264", "kept"), ("a.awb", "#!AMR-WB\n\x44short")]
     {
         std::fs::write(folder.path().join(name), content).unwrap();
     }

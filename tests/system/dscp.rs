@@ -8,7 +8,7 @@ use callout::Service::McPtt;
 use callout::{CallKind, CallOptions, Client, Event, Frame, Track, Urgency};
 
 use crate::groups::id;
-use crate::lab::{Lab, Program, start_in, until};
+use crate::lab::{CLEAR, Lab, Program, start_in, until};
 
 const TEST: &str = "dscp::a_capture_shows_the_dscp_change_on_ipv4_and_ipv6";
 const INSIDE: &str = "CALLOUT_TEST_HAS_OWN_NETWORK";
@@ -25,7 +25,7 @@ async fn a_capture_shows_the_dscp_change_on_ipv4_and_ipv6() {
     start_in("/".as_ref(), "ip link set lo up").finish(0);
     for backend in ["io_uring", "mmsg"] {
         let backend = format!("backend = '{backend}'");
-        let lab = Lab::start(&[("tcp://127.0.0.1", "udp://[::1]"), ("address = \"127.0.0.1\"", &backend)]);
+        let lab = Lab::start(&[CLEAR, ("tcp://127.0.0.1", "udp://[::1]"), ("address = \"127.0.0.1\"", &backend)]);
         for server in [lab.address, (Ipv6Addr::LOCALHOST, lab.address.port()).into()] {
             check(&lab, server).await;
         }

@@ -10,7 +10,7 @@ use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
 use callout::internals::config::LAB;
-use callout::{Client, ClientConfig, Event, Events};
+use callout::{Client, ClientConfig, Event, Events, Keys, Protection};
 use nix::pty::{OpenptyResult, openpty};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -147,7 +147,7 @@ pub fn start_in(folder: &Path, arguments: &str) -> Program {
     let mut words =
         arguments.split_whitespace().map(|word| if word == "callout" { env!("CARGO_BIN_EXE_callout") } else { word });
     let program = words.next().unwrap();
-    Program::start(Command::new(program).args(words).current_dir(folder))
+    Program::start(Command::new(program).args(words).current_dir(folder).env("XDG_STATE_HOME", folder))
 }
 
 pub struct Lab {
@@ -155,6 +155,10 @@ pub struct Lab {
     pub address: SocketAddr,
     folder: TempDir,
 }
+
+/// For outside programs and hand-written peers, which have no keys.
+pub const CLEAR: (&str, &str) =
+    ("confidentiality = true\nintegrity = true\nkeys = \"keys/server\"", "confidentiality = false\nintegrity = false");
 
 /// Makes every user of the lab a fixed position.
 pub const FIXED: [(&str, &str); 3] = [
@@ -180,9 +184,9 @@ pub fn lab_config(first: u16, edits: &[(&str, &str)]) -> String {
 impl Lab {
     pub const PORTS: u16 = 70;
 
-    /// With fixed positions, which outside programs and hand-written peers can play.
+    /// In clear and with fixed positions, which outside programs and hand-written peers can play.
     pub fn fixed(edits: &[(&str, &str)]) -> Self {
-        Self::start(&[&FIXED, edits].concat())
+        Self::start(&[&FIXED[..], &[CLEAR], edits].concat())
     }
 
     pub fn start(edits: &[(&str, &str)]) -> Self {
@@ -194,6 +198,9 @@ impl Lab {
         let first = free_ports(Self::PORTS);
         std::fs::write(folder.path().join("lab.toml"), lab_config(first, edits)).unwrap();
         std::fs::copy(CLIP, folder.path().join("clip.h264")).unwrap();
+        if !edits.contains(&CLEAR) {
+            issue_keys(folder.path());
+        }
         Self { server: serve_in(folder.path()), address: loopback(first), folder }
     }
 
@@ -242,7 +249,12 @@ impl Lab {
     }
 
     pub fn client_config(&self, name: &str) -> ClientConfig {
-        client_config(self.address, name)
+        let mut config = client_config(self.address, name);
+        if self.path("keys/server").exists() {
+            config.keys = Some(Keys::load(self.path(&keys_of(name))).unwrap());
+            config.protection = Protection::default();
+        }
+        config
     }
 
     pub async fn connect(&self, name: &str) -> (Client, Events) {
@@ -254,6 +266,11 @@ impl Lab {
         let line = self.server.wait_for("calls_active=");
         line.split(' ').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('=')?.parse().ok()).unwrap()
     }
+}
+
+/// For the folder's `lab.toml`.
+pub fn issue_keys(folder: &Path) {
+    start_in(folder, "callout keys issue --config lab.toml --periods 1").finish(0);
 }
 
 fn serve_in(folder: &Path) -> Program {
@@ -270,9 +287,16 @@ pub fn contact_of(server: SocketAddr, name: &str) -> SocketAddr {
     loopback(server.port() + 1 + USERS.iter().position(|user| *user == name).unwrap() as u16)
 }
 
+/// From the lab's folder.
+pub fn keys_of(name: &str) -> String {
+    format!("keys/users/{name}@mc.example.org")
+}
+
+/// In clear.
 pub fn client_config(server: SocketAddr, name: &str) -> ClientConfig {
     let mut config = ClientConfig::new(format!("sip:{name}@mc.example.org").parse().unwrap(), server);
     config.public_identity = format!("sip:{name}@ims.example.org").parse().unwrap();
+    config.protection = Protection::off();
     match name {
         "control" => config.listen = Some(contact_of(server, name)),
         _ => config.password = Some(format!("{name}-in-the-lab").into()),

@@ -7,7 +7,7 @@ use callout::internals::call::Input;
 use callout::internals::node_of;
 use callout::{Client, ClientError, Config, EndReason, Event, Frame, Server, Track};
 
-use crate::lab::{Lab, client_config, free_ports, lab_config, loopback, to, until};
+use crate::lab::{CLEAR, Lab, client_config, free_ports, lab_config, loopback, to, until};
 
 fn speech() -> Frame {
     Frame::new(Track::Speech, &[0x4c, 1, 2, 3, 4, 5][..], Duration::ZERO)
@@ -16,9 +16,10 @@ fn speech() -> Frame {
 #[tokio::test]
 async fn a_panic_in_one_actor_ends_that_call_alone() {
     let address = loopback(free_ports(Lab::PORTS));
-    let server =
-        Server::start(Config::from_toml(&lab_config(address.port(), &[("[sip]", "[sip]\nshards = 1")])).unwrap())
-            .unwrap();
+    let server = Server::start(
+        Config::from_toml(&lab_config(address.port(), &[("[sip]", "[sip]\nshards = 1"), CLEAR])).unwrap(),
+    )
+    .unwrap();
     let connect = async |name| Client::connect(client_config(address, name)).await.unwrap();
     let (mut alice, mut bob, mut control, mut carol) =
         (connect("alice").await, connect("bob").await, connect("control").await, connect("carol").await);

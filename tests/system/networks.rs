@@ -8,7 +8,9 @@ use callout::internals::config::LAB;
 use callout::{Client, ClientError, Event, Transport};
 use tempfile::TempDir;
 
-use crate::lab::{CLIP, Lab, PATIENCE, frames_of, free_ports, start_in, to, until, wait_for_listener};
+use crate::lab::{
+    CLIP, Lab, PATIENCE, frames_of, free_ports, issue_keys, keys_of, start_in, to, until, wait_for_listener,
+};
 use crate::script::{Script, wire};
 use crate::wire_peer::WirePeer;
 
@@ -23,6 +25,7 @@ fn a_call_crosses_real_nats_in_front_of_both_clients_and_the_server() {
             .replace("[sip]", "[sip]\nadvertise = '198.51.100.1'");
         std::fs::write(folder.path().join("lab.toml"), config.replace("20000-20999", "20000-20019")).unwrap();
         std::fs::copy(CLIP, folder.path().join("clip.h264")).unwrap();
+        issue_keys(folder.path());
         let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/nat.sh");
         start_in(
             folder.path(),
@@ -42,8 +45,9 @@ fn a_call_runs_over_ipv6_and_between_the_two_versions() {
         ]);
         let at = |command: &str, name: &str, host: &str| {
             format!(
-                "callout {command} --server {host}:{} --user {name}@mc.example.org --password {name}-in-the-lab",
-                lab.address.port()
+                "callout {command} --server {host}:{} --user {name}@mc.example.org --password {name}-in-the-lab --keys {}",
+                lab.address.port(),
+                keys_of(name)
             )
         };
         for [alice, bob] in [["[::1]", "[::1]"], ["[::1]", "127.0.0.1"], ["127.0.0.1", "[::1]"]] {

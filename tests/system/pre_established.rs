@@ -15,7 +15,7 @@ fn video_crosses_in_all_four_pairings_on_several_shards_and_workers() {
             .map(|(command, option)| format!("callout {command} -c lab.toml --pcap {command}.pcap {option}"));
         lab.assert_video_crosses([&commands[0], &commands[1]]);
         let [called, answered] =
-            ["call", "answer"].map(|name| lab.run(&format!("callout decode {name}.pcap")).finish(0));
+            ["call", "answer"].map(|name| lab.run(&format!("callout decode -c lab.toml {name}.pcap")).finish(0));
         let seen = [called.contains("REFER sip:"), answered.contains("Inviting User")];
         assert_eq!(seen, [alice, bob].map(|option| !option.is_empty()), "{called}{answered}");
     }

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use callout::Service::McVideo;
 
-use crate::lab::{Lab, PATIENCE, free_ports, loopback, wait_until};
+use crate::lab::{CLEAR, Lab, PATIENCE, free_ports, loopback, wait_until};
 use crate::script::{Script, media_address, rtp, wire};
 use crate::wire_peer::{WirePeer, bind, receive};
 
@@ -119,7 +119,8 @@ fn a_second_server_on_the_same_ports_says_what_is_in_its_way() {
 fn a_host_that_refuses_io_uring_gets_one_warning_and_the_fallback() {
     for (errno, cause) in [("EPERM", "seccomp"), ("ENOSYS", "Linux 6.1"), ("ENOMEM", "ulimit -l")] {
         let lab = Lab::fixed(&[]);
-        std::fs::write(lab.path("other.toml"), crate::lab::lab_config(free_ports(Lab::PORTS), &[THREADS[1]])).unwrap();
+        std::fs::write(lab.path("other.toml"), crate::lab::lab_config(free_ports(Lab::PORTS), &[THREADS[1], CLEAR]))
+            .unwrap();
         let binary = env!("CARGO_BIN_EXE_callout");
         let strace = format!(
             "strace -D -f -qq -o /dev/null -e trace=io_uring_setup -e inject=io_uring_setup:error={errno} {binary}"

@@ -9,7 +9,7 @@ use callout::internals::wire::sip::Name;
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::lab::{Lab, free_ports, loopback, start_in, wait_for_listener, wait_until};
+use crate::lab::{CLEAR, Lab, free_ports, loopback, start_in, wait_for_listener, wait_until};
 use crate::script::{Script, wire};
 use crate::wire_peer::WirePeer;
 
@@ -63,6 +63,7 @@ fn openssl_speaks_with_us_as_a_client_and_as_a_server() {
     let lab = Lab::start_in(
         certificates(),
         &[
+            &[CLEAR],
             &crate::lab::FIXED[..],
             &[LISTEN, (":5072", ":5072;transport=tls"), ("[media]", &format!("{CERTIFICATE}[media]"))],
         ]
@@ -139,8 +140,10 @@ fn keys_come_from_an_issuer_over_https_and_follow_its_rotation_while_calls_go_on
     let web =
         start_in(&place, &format!("openssl s_server -WWW -accept 127.0.0.1:{port} -cert server.pem -key server.key"));
     wait_for_listener("tcp", port);
-    let lab =
-        Lab::start_in(folder, &[("[media]", &format!("[tls]\nca = 'ca.pem'\n[tokens]\nissuer = '{issuer}'\n[media]"))]);
+    let lab = Lab::start_in(
+        folder,
+        &[CLEAR, ("[media]", &format!("[tls]\nca = 'ca.pem'\n[tokens]\nissuer = '{issuer}'\n[media]"))],
+    );
 
     let mut carol = WirePeer::new(&lab, "carol");
     let mut publish = |token: &str| {

@@ -8,7 +8,7 @@ use callout::Service::McPtt;
 use callout::internals::{Recorder, connect_with_tap};
 use callout::{Event, Frame, Priority, Track};
 
-use crate::lab::{Lab, Program, to, until};
+use crate::lab::{CLEAR, Lab, Program, to, until};
 
 const FIELDS: [&str; 12] = [
     "priority",
@@ -62,7 +62,7 @@ async fn capture(lab: &Lab) {
 #[tokio::test]
 #[ignore = "needs tshark"]
 async fn tshark_reads_every_floor_message_with_the_values_meant() {
-    let lab = Lab::start(&[]);
+    let lab = Lab::start(&[CLEAR]);
     capture(&lab).await;
     let tshark = |arguments: &str| {
         let output = Program::start(

@@ -13,7 +13,7 @@ use callout::{AlertOptions, CallKind, CallOptions, Client, EndReason, Event, Eve
 
 use crate::emergencies::next_alert;
 use crate::groups::id;
-use crate::lab::{Lab, to, until};
+use crate::lab::{CLEAR, Lab, to, until};
 
 /// By content type.
 #[derive(Default)]
@@ -59,7 +59,7 @@ impl Bodies {
 #[tokio::test]
 #[ignore = "needs xmllint and CONFORMANCE_DATA"]
 async fn conformance_every_xml_body_of_a_call_is_valid() {
-    let (lab, bodies) = (Lab::start(&[("\"30m\"", "\"1s\"")]), Bodies::default());
+    let (lab, bodies) = (Lab::start(&[CLEAR, ("\"30m\"", "\"1s\"")]), Bodies::default());
     let ((alice, mut events), _bob) = (bodies.connect(&lab, "alice").await, bodies.connect(&lab, "bob").await);
     let calls = [
         to(McPtt, "bob"),
@@ -80,7 +80,7 @@ async fn conformance_every_xml_body_of_a_call_is_valid() {
 #[tokio::test]
 #[ignore = "needs xmllint and CONFORMANCE_DATA"]
 async fn conformance_every_xml_body_about_groups_is_valid() {
-    let (lab, bodies) = (Lab::start(&[]), Bodies::default());
+    let (lab, bodies) = (Lab::start(&[CLEAR]), Bodies::default());
     let ((alice, mut events), _bob) = (bodies.connect(&lab, "alice").await, bodies.connect(&lab, "bob").await);
     alice.report_location(McPtt, "48.8584,-2.2945".parse().unwrap()).await.unwrap();
     for service in [McVideo, McPtt] {
@@ -105,7 +105,7 @@ async fn conformance_every_xml_body_about_groups_is_valid() {
 #[ignore = "needs xmllint and CONFORMANCE_DATA"]
 async fn conformance_every_xml_body_about_emergencies_is_valid() {
     let organisation = ("[profiles.responder]", "[profiles.responder]\norganisation = 'Fire & Rescue'");
-    let (lab, bodies) = (Lab::start(&[organisation]), Bodies::default());
+    let (lab, bodies) = (Lab::start(&[CLEAR, organisation]), Bodies::default());
     let ((alice, mut alices), (bob, mut bobs)) =
         (bodies.connect(&lab, "alice").await, bodies.connect(&lab, "bob").await);
     for service in [McPtt, McVideo] {

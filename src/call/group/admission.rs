@@ -128,6 +128,10 @@ pub fn admit(
             format_args!("profile {} lacks {}", party.profile.name, Right::AdhocCall),
         ));
     }
+    if is_new_call && offer.is_secure() && desk.settings.preconfigured_group.is_none() {
+        let rejection = Rejection::because(Status::NOT_ACCEPTABLE_HERE, "there is no group key for ad hoc calls");
+        return Err(Refusal::new(rejection, clause(service, kind), "adhoc.preconfigured-group is not set"));
+    }
     let location = locate(&mut request, &party, &offer, desk)?;
 
     check_feature_tags(&request, kind)?;

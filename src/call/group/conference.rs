@@ -20,8 +20,8 @@ use crate::wire::xml::info::Info;
 const GATHERING_TIME: Duration = Duration::from_secs(1);
 /// What TS 24.281 9.2.3 gives a NOTIFY by default.
 const NOTIFY_EXPIRES: u32 = 3600;
-/// So that a notification fits a SIP message, however long the identities.
-const USERS_ON_A_PAGE: usize = 100;
+/// So that a notification fits a SIP message, however long the identities and even if they are encrypted.
+const USERS_ON_A_PAGE: usize = 64;
 /// A subscriber that is further behind than the whole roster and this gets the whole roster instead.
 const MAX_BACKLOG: usize = 8;
 

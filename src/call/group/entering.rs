@@ -201,6 +201,7 @@ impl GroupCall {
             session_type: Some(self.kind().session_type()),
             calling_group: Some(self.id.clone()),
             broadcast: self.info.broadcast,
+            preconfigured_group: self.info.preconfigured_group.clone(),
             ..Info::default()
         };
         let info = Alarm::of(self.urgency)
@@ -227,6 +228,11 @@ impl GroupCall {
         }
         if entrant.permit.is_none() && !self.permits.contains_key(&user.id) {
             return Err(too_many_calls(entrant.service, &entrant.party, clause));
+        }
+        // RTP is forwarded byte for byte.
+        if entrant.offer.is_secure() != self.formats.is_secure() {
+            let cause = if self.formats.is_secure() { "is protected end to end" } else { "is in clear" };
+            return Err(Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause, format_args!("the call's media {cause}")));
         }
         let refusal = |code, reason| Err(forbidden(code, clause, format_args!("{} {reason} {}", user.id, self.id)));
         match (&self.purpose, &entrant.destination, &self.stage) {
@@ -286,6 +292,7 @@ impl GroupCall {
             );
             Link::OnDemand(session.map_err(|rejection| Refusal::new(rejection, clause, "Session-Expires is below 90"))?)
         };
+        context.media.protect(leg, link.srtcp(service));
         let offered = anchor::common_formats_of(&entrant.offer);
         let ports = Ports::connect(context, leg, &entrant.offer, way_back.remote.ip(), |kind| {
             self.formats.stream(kind).and(offered.stream(kind)).is_some()

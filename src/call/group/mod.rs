@@ -139,7 +139,8 @@ impl GroupCall {
         };
         // 22.4.2.1.1 steps 3 and 4.
         let focus = format!("<sip:{}-controlling@{}>", service.names().prefix, desk.settings.domain);
-        let lends_keys = purpose.kind() == Kind::Adhoc && initiator.info.end_to_end_security == Some(true);
+        let wants_keys = initiator.info.end_to_end_security == Some(true) || initiator.offer.is_secure();
+        let lends_keys = purpose.kind() == Kind::Adhoc && wants_keys;
         let preconfigured_group = desk.settings.preconfigured_group.clone().filter(|_| lends_keys);
         let (joined, ringing, ring_deadlines, devices, permits, alert, ordinary_priority, urgency, raisers) =
             Default::default();

@@ -70,6 +70,9 @@ impl Desk<'_> {
         claimed: Option<Arc<User>>,
     ) -> Result<Arc<User>, Refusal> {
         let (message, source, clause) = (&request.message, request.source.remote.ip(), Clause::sip("22.4"));
+        if let Some(user) = claimed.as_ref().filter(|user| self.proven.as_ref() == Some(&user.id)) {
+            return Ok(user.clone());
+        }
         if !self.directory.has_passwords {
             let rejection = Rejection::because(Status::FORBIDDEN, "identities are not accepted from this address");
             return Err(Refusal::new(

@@ -4,11 +4,14 @@
 mod identify;
 mod publish;
 mod registrar;
+mod shields;
 mod third_party;
+mod upload;
 
 use std::sync::Arc;
 
 pub use self::identify::Sender;
+pub use self::upload::{Uids, Upload, Uploaded, too_busy};
 pub(super) use super::Accepted;
 use super::invitation::Party;
 use super::{Clause, Desk, Refusal};
@@ -19,7 +22,7 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Name, Status};
+use crate::wire::sip::{Message, Method, Name, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
@@ -35,10 +38,14 @@ struct Authorised {
 
 impl Desk<'_> {
     pub(super) fn take_registration(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
+        if self.is_third_party(request) { self.third_party_register(request) } else { self.register(request) }
+    }
+
+    pub fn is_third_party(&self, request: &Incoming) -> bool {
         let message = &request.message;
-        let is_third_party =
-            self.settings.trusts(request.source.remote.ip()) && message.uri_in(Name::From) != message.uri_in(Name::To);
-        if is_third_party { self.third_party_register(request) } else { self.register(request) }
+        message.method() == Method::Register
+            && self.settings.trusts(request.source.remote.ip())
+            && message.uri_in(Name::From) != message.uri_in(Name::To)
     }
 
     /// Who has sent a request, by the binding of its public identity.
@@ -109,7 +116,7 @@ impl Desk<'_> {
         Ok(Authorised { user: user.clone(), until: self.now + grant.time_left })
     }
 
-    /// Adds a binding or renews it, keeping its settings, groups and aliases. Gives the users whose bindings have changed:
+    /// Adds a binding or renews it, keeping its settings, key, groups and aliases. Gives the users whose bindings have changed:
     /// a public identity has one user at a time, so another may have lost it.
     fn bind(&self, user: &User, mut binding: Binding, clause: Clause) -> Result<Vec<Identity>, Refusal> {
         if binding.client_id.len() > MAX_CLIENT_ID_LENGTH {
@@ -142,8 +149,8 @@ impl Desk<'_> {
             }
             match former {
                 Some(former) => {
-                    (binding.settings, binding.holdings, binding.publications) =
-                        (former.settings, former.holdings, former.publications)
+                    (binding.settings, binding.shield, binding.holdings, binding.publications) =
+                        (former.settings, former.shield, former.holdings, former.publications)
                 }
                 None => {
                     binding.holdings[Topic::Groups.index()] = implicit

@@ -10,6 +10,8 @@ use super::{Accepted, Sender, info_among};
 use crate::call::request::addressed_service;
 use crate::call::{Clause, Desk, Refusal};
 use crate::directory::{Binding, Published, Reach, User};
+use crate::security::key::KeyId;
+use crate::security::xml::key_named_in;
 use crate::sip::{Incoming, Rejection};
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
@@ -40,6 +42,9 @@ impl Desk<'_> {
             None => Vec::new(),
         };
         let (user, binding) = self.find_publisher(&publication)?;
+        if !time.is_zero() {
+            self.take_key(&user, (service, &binding.client_id), publication.key())?;
+        }
         let former = binding.settings(self.now);
         let settings = match &publication.settings {
             Some(settings) => (settings.answer_mode, settings.profile_index),
@@ -103,6 +108,7 @@ impl Desk<'_> {
         let failed =
             |reason| Refusal::coded(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause(service), reason);
         let authorised = self.authorise(service, token, clause(service))?;
+        self.key_for(&authorised.user, service, publication.key())?;
         let public_identity = match (&publication.sender, publication.public_identities.first()) {
             // Its registration here has bound it already.
             (Sender::Authenticated(user), _) if user.id == authorised.user.id => return Ok(Vec::new()),
@@ -167,6 +173,10 @@ impl Desk<'_> {
 }
 
 impl Publication<'_> {
+    fn key(&self) -> Option<KeyId> {
+        key_named_in(self.request.message.body())
+    }
+
     fn client_id(&self) -> Option<&str> {
         self.info.client_id.as_deref().or(self.settings.as_ref().and_then(|settings| settings.client_id.as_deref()))
     }

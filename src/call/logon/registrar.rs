@@ -5,11 +5,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::shields::key_of_info;
 use super::{Accepted, address_of_record};
 use crate::call::{Clause, Desk, Refusal};
 use crate::directory::{Binding, Reach, Registration, User};
 use crate::sip::{Incoming, Rejection, Transport};
 use crate::wire::identity::Identity;
+use crate::wire::multipart;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name, NameAddr, Status, Uri, seconds};
 
@@ -91,6 +93,8 @@ impl Desk<'_> {
 
         let names = |service: &Service| contact.parameters.get(service.names().feature_tag).is_some();
         let names_none = !Service::ALL.iter().any(names);
+        let parts = multipart::parts_of(&request.message).ok().filter(|_| !self.uploads.is_empty());
+        let opened = parts.map(|parts| self.open_registered(request, parts)).transpose()?.unwrap_or_default();
         let mut changed = Vec::new();
         for service in Service::ALL
             .into_iter()
@@ -103,7 +107,10 @@ impl Desk<'_> {
                 Reach::Registered(registration.clone()),
                 self.now + time,
             );
+            let key = key_of_info(&opened, service);
+            self.key_for(user, service, key)?;
             changed.extend(self.bind(user, binding, CLAUSE)?);
+            self.take_key(user, (service, &client_id), key)?;
         }
         Ok(changed)
     }

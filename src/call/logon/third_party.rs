@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::shields::key_of_info;
 use super::{Accepted, address_of_record, info_among};
 use crate::call::{Clause, Desk, Refusal};
 use crate::directory::{Binding, Reach};
@@ -30,6 +31,16 @@ impl Desk<'_> {
         let what =
             format!("the core has {} {public_identity}", if time.is_zero() { "deregistered" } else { "registered" });
         let mut accepted = Accepted { what, ..Accepted::new(Content::new().header(Name::Expires, time.as_secs())) };
+        let opened = match self.open_registered(request, parts) {
+            Ok(opened) => opened,
+            // It has logged off and its key has gone. The identity's other devices must stay.
+            Err(_) if time.is_zero() => return Ok(accepted),
+            Err(refusal) => {
+                accepted.ignored.push(refusal);
+                Vec::new()
+            }
+        };
+        let parts = Vec::from_iter(opened.iter().map(|opened| opened.part.clone()));
         let infos = [info_among(&parts, Service::ALL[0])?, info_among(&parts, Service::ALL[1])?];
         let client_id = infos.iter().flatten().find_map(|info| info.client_id.clone());
         for (service, info) in Service::ALL.into_iter().zip(infos) {
@@ -56,7 +67,10 @@ impl Desk<'_> {
                     authorised.until.min(self.now + time),
                 );
                 let binding = Binding { token_expires_at: Some(authorised.until), ..binding };
+                let key = key_of_info(&opened, service);
+                self.key_for(&authorised.user, service, key)?;
                 accepted.changed.extend(self.bind(&authorised.user, binding, clause)?);
+                self.take_key(&authorised.user, (service, client_id), key)?;
                 Ok(self.multiple_devices(service, &authorised.user))
             });
             match bound {
@@ -94,7 +108,7 @@ impl Desk<'_> {
 }
 
 /// Some cores send an earlier client's REGISTER when this one's is too large. That must bind nobody.
-fn client_register(outer: &Message, public_identity: &Identity) -> Result<Option<Message>, Refusal> {
+pub(super) fn client_register(outer: &Message, public_identity: &Identity) -> Result<Option<Message>, Refusal> {
     let parts =
         multipart::parts_of(outer).map_err(Refusal::malformed)?.into_iter().filter(|part| part.is("message/sip"));
     let is_this_clients = |inner: &Message| {

@@ -10,6 +10,7 @@ use super::terms::Terms;
 use crate::call::Input;
 use crate::call::invitation::Party;
 use crate::call::media::Kit;
+use crate::security::hop::Shield;
 use crate::sip::{Dialog, Incoming, Leg, Loss, Rejection, Report};
 use crate::wire::control::ControlMessage;
 use crate::wire::control::session::SessionIdentity;
@@ -53,6 +54,7 @@ pub enum Order {
 pub struct Berth {
     pub service: Service,
     pub party: Party,
+    pub shield: Shield,
     /// Our Contact.
     pub uri: Box<str>,
     call_id: Box<str>,
@@ -99,7 +101,16 @@ pub struct Berths {
 impl Berth {
     pub fn new(service: Service, party: Party, uri: String, dialog: &Dialog, keeper: Post) -> Self {
         let (call_id, tags) = (dialog.call_id().into(), [dialog.local_tag(), dialog.remote_tag()].map(Into::into));
-        Self { service, party, uri: uri.into(), call_id, tags, keeper, state: Mutex::default() }
+        Self {
+            service,
+            party,
+            shield: dialog.shield.clone(),
+            uri: uri.into(),
+            call_id,
+            tags,
+            keeper,
+            state: Mutex::default(),
+        }
     }
 
     /// RFC 4538 names the tags as the recipient sees them, and some clients swap them.

@@ -165,6 +165,7 @@ impl Keeper {
     }
 
     fn establish(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
+        context.media.protect(LEG, self.berth.shield.srtcp(self.berth.service));
         let answer = self.answer(context, &self.theirs, self.session.hop().remote.ip());
         let (service, answer) =
             (self.berth.service, answer.map_err(|error| lack_of_resources(clause(), &error.to_string()))?);
@@ -434,7 +435,11 @@ impl Keeper {
         let Some(call) = &mut self.call else { return };
         let farewell = disconnect(&call.identity).with_optional(session::REASON_CAUSE, cause::of_code(code).as_ref());
         (call.farewell, self.repeat) = (Some(farewell), None);
-        let status = if code == code::BUSY { Status::BUSY_HERE } else { Status::TEMPORARILY_UNAVAILABLE };
+        let status = match code {
+            code::BUSY => Status::BUSY_HERE,
+            code::KEY_MESSAGE_REFUSED => Status::NOT_ACCEPTABLE_HERE,
+            _ => Status::TEMPORARILY_UNAVAILABLE,
+        };
         self.berth.dismiss_borrower(Some(Report::Refused(stand_in(status))));
     }
 

@@ -26,7 +26,7 @@ pub struct Lent {
     pub hop: Hop,
     /// Our description, as this call sees it.
     pub local: Description,
-    berth: Arc<Berth>,
+    pub berth: Arc<Berth>,
     /// Until it is attached.
     loan: Option<Loan>,
     identity: SessionIdentity,
@@ -76,6 +76,7 @@ impl Lent {
         let mut lent = Self::new((leg, loan), subject, State::Calling(answer), context.names);
         lent.attach(context);
         let connect = lent.connect(offer).with(session::INVITING_USER, caller);
+        let connect = connect.with_optional(session::KEY_MESSAGE, offer.key_message().as_ref());
         lent.berth.order(if mode == AnswerMode::Automatic {
             Order::Connect(connect)
         } else {

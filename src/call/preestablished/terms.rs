@@ -16,7 +16,7 @@ pub struct Terms {
 
 impl Terms {
     /// The device's side of the next call: one format for each stream, and that call's SSRCs. Of `wishes`, the SDP
-    /// of a REFER, only the choice of streams, the request to send and a key count.
+    /// of a REFER, only the choice of streams, the request to send and their protection count.
     pub fn description(&self, wishes: Option<&Description>) -> Description {
         let section = |(kind, media): (Option<MediaKind>, &Media)| {
             let kind = kind.filter(|kind| self.ours.stream(*kind).is_some())?;
@@ -28,17 +28,27 @@ impl Terms {
                 (media.control.implicit_request, media.control.granted) = (wish.control.implicit_request, false);
                 return Some(media);
             };
-            Some(media.narrowed_to(media.formats_of(codec).next()?.payload_type).with_ssrc(self.epoch.ssrc(kind)))
+            let media =
+                media.narrowed_to(media.formats_of(codec).next()?.payload_type).with_ssrc(self.epoch.ssrc(kind));
+            Some(if wish.is_secure() == media.is_secure() {
+                media
+            } else {
+                media.with_protocol(wish.content.fields().protocol)
+            })
         };
         let media = self.theirs.sections().map(|own| section(own).unwrap_or_else(|| own.1.refused())).collect();
-        let lines = wishes.filter(|wishes| wishes.has_key()).unwrap_or(&self.theirs).lines.clone();
-        Description { media, lines, origin: self.theirs.origin }
+        let mut description = Description { media, lines: self.theirs.lines.clone(), origin: self.theirs.origin };
+        wishes.and_then(Description::key_message).into_iter().for_each(|message| description.set_key_message(&message));
+        description
     }
 
     /// Whether a call with this offer can come on the session. RTP is forwarded byte for byte, so the formats must agree.
+    /// And only the session tells a device whether a group call is protected.
     pub fn suit(&self, offer: &Description) -> bool {
         let own = self.description(None);
-        offer.streams().all(|(kind, _)| own.stream(kind).is_some()) && anchor::has_formats(offer, &own)
+        offer.streams().all(|(kind, _)| own.stream(kind).is_some())
+            && offer.is_secure() == own.is_secure()
+            && anchor::has_formats(offer, &own)
     }
 }
 

@@ -152,6 +152,7 @@ impl PrivateCall {
             // 10.2.2.3.1.2 steps 12 and 13.
             caller.answer_refer(&mut context.sip(), Content::new());
         }
+        context.media.protect(CALLER, sessions.caller.srtcp(service));
         self.streams[CALLER.index()].ports =
             Ports::connect(context, CALLER, callers, sessions.caller.hop().remote.ip(), |_| true).map_err(no_port)?;
         setup.header_ssrc = Ssrc(context.random.random());

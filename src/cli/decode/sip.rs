@@ -2,6 +2,9 @@
 
 use roxmltree::{Document, Node};
 
+use crate::security::key::KeyId;
+use crate::security::xml::{is_xml, key_named_in};
+use crate::wire::mikey::{self, Signed};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp::{self, ControlParameters, Description};
 use crate::wire::service::Service;
@@ -44,6 +47,9 @@ fn describe_part(part: &Part, lines: &mut Vec<String>) {
 fn outline(node: Node<'_, '_>, depth: usize, lines: &mut Vec<String>) {
     const MAX_DEPTH: usize = 32;
     let children = || node.children().filter(Node::is_element);
+    if node.attribute("type") == Some("Encrypted") {
+        return lines.push(format!("{}{}: (encrypted)", "   ".repeat(depth), node.tag_name().name()));
+    }
     let is_wrapper = node.attribute("type") == Some("Normal") && children().count() == 1;
     let holder = children().next().filter(|_| is_wrapper).unwrap_or(node);
     let mut line = format!("{}{}", "   ".repeat(depth), node.tag_name().name());
@@ -61,6 +67,15 @@ fn outline(node: Node<'_, '_>, depth: usize, lines: &mut Vec<String>) {
 }
 
 fn meaning_of(part: &Part) -> Option<String> {
+    if part.is(mikey::CONTENT_TYPE) {
+        let bytes = mikey::unarmoured(&part.content);
+        let Some(Signed { message, .. }) = Signed::parse(&bytes) else { return Some("Malformed I_MESSAGE".into()) };
+        let [from, to] = [message.initiator, message.responder].map(|party| party.uri.unwrap_or("a hidden identity"));
+        return Some(format!("The key {}, from {from} to {to}", KeyId(message.key_id)));
+    }
+    if let Some(key) = key_named_in(&part.content).filter(|_| is_xml(part)) {
+        return Some(format!("Protected under key {key}"));
+    }
     if part.is(resource_lists::CONTENT_TYPE) {
         return resource_lists::parse(&part.content).err().map(|error| format!("Malformed: {error}"));
     }

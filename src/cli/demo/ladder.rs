@@ -40,7 +40,7 @@ enum Label {
 pub struct Ladder(Vec<Rung>);
 
 impl Ladder {
-    pub fn add(&mut self, side: Side, way: Way, Captured { at, bytes, .. }: &Captured) {
+    pub fn add(&mut self, side: Side, way: Way, Captured { at, bytes, clear, .. }: &Captured) {
         let mut add = |label| self.0.push(Rung { at: *at, side, way, label });
         match rtp::classify(bytes) {
             Class::Media(_) => {
@@ -56,6 +56,7 @@ impl Ladder {
                 }
             }
             Class::Rtcp => {
+                let bytes = clear.as_deref().unwrap_or(bytes);
                 let messages = ControlMessage::parse_all(bytes).filter(|(_, message)| message.acknowledged().is_none());
                 messages.for_each(|(_, message)| add(Label::Message(message.kind.to_string())));
                 if rtcp::packets(bytes)

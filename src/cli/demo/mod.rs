@@ -3,7 +3,7 @@
 mod ladder;
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -14,8 +14,10 @@ use super::device::in_configuration;
 use super::{Failure, Outcome, say};
 use crate::client::{CallOptions, Captured, Client, Clip, EndReason, Event, Events, Frame};
 use crate::config::{self, Config};
+use crate::keys::Keys;
 use crate::server::Server;
 use crate::sip::Transport;
+use crate::transport::clock;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
 
@@ -35,6 +37,9 @@ pub struct Arguments {
     /// Also writes everything that the clients send and receive to this capture file
     #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
+    /// Protects nothing, so that the capture can be read
+    #[arg(long)]
+    clear: bool,
 }
 
 struct Stage {
@@ -46,7 +51,7 @@ struct Stage {
 
 pub async fn run(arguments: Arguments) -> Outcome {
     let recorder = arguments.pcap.as_deref().map(Recorder::create).transpose()?;
-    let mut stage = Stage::set(recorder.as_ref()).await?;
+    let mut stage = Stage::set(&arguments, recorder.as_ref()).await?;
     let scenes = async { Ok::<_, Failure>(stage.video_call().await? & stage.refused_call().await?) };
     let went_well =
         tokio::time::timeout(TIME_LIMIT, scenes).await.map_err(|_| "the calls did not finish in time")??;
@@ -58,8 +63,12 @@ pub async fn run(arguments: Arguments) -> Outcome {
 }
 
 impl Stage {
-    async fn set(recorder: Option<&Recorder>) -> Result<Self, Failure> {
-        let mut config = lab_on_free_ports()?;
+    async fn set(arguments: &Arguments, recorder: Option<&Recorder>) -> Result<Self, Failure> {
+        let keys = tempfile::tempdir()?;
+        let mut config = lab_on_free_ports(keys.path())?;
+        if arguments.clear {
+            (config.settings.protection.switches, config.settings.protection.has_keys) = Default::default();
+        }
         let server = Server::start(config.clone())?;
         let address = server.sip_address(Transport::Udp).ok_or("the lab has no UDP listener")?;
         config.settings.listeners = server.listeners().to_vec();
@@ -75,12 +84,15 @@ impl Stage {
                 ladder.lock().unwrap_or_else(PoisonError::into_inner).add(side, way, &captured);
                 pcap.iter().for_each(|pcap| pcap(captured.clone()));
             };
-            Ok::<_, Failure>(
-                Client::connect_with_tap(in_configuration(&config, name, None)?, Some(Arc::new(tap))).await?,
-            )
+            let mut client = in_configuration(&config, name, None)?;
+            client.keys = config.key_folder_of(&client.user).map(Keys::load).transpose()?;
+            Ok::<_, Failure>(Client::connect_with_tap(client, Some(Arc::new(tap))).await?)
         };
         let (alice, bob) = (connect("alice", Side::Left).await?, connect("bob", Side::Right).await?);
         say("alice and bob have logged on with their passwords.");
+        if !arguments.clear {
+            say("Each has sent the server a key for its XML and control packets. Media is encrypted from end to end.");
+        }
         *ladder.lock().unwrap_or_else(PoisonError::into_inner) = Ladder::default();
         Ok(Self { server, alice, bob, ladder })
     }
@@ -164,10 +176,10 @@ async fn receive(events: &mut Events) -> Result<Vec<Frame>, Failure> {
 }
 
 /// So that the demo runs beside anything else, the lab itself included.
-fn lab_on_free_ports() -> Result<Config, Failure> {
+fn lab_on_free_ports(folder: &Path) -> Result<Config, Failure> {
     let first_media_port: u16 = rand::random_range(21_000..32_000);
     let lab = config::LAB
         .replace(":5060", ":0")
         .replace("20000-20999", &format!("{first_media_port}-{}", first_media_port + 40));
-    Ok(Config::from_toml(&lab)?)
+    Config::with_lab_keys(&folder.join("lab.toml"), &lab, clock::unix_time(), 1)
 }

@@ -5,13 +5,17 @@ use std::path::{Path, PathBuf};
 
 use crate::cli::check::joined;
 use crate::cli::{Failure, about, load_config};
-use crate::client::ClientConfig;
-use crate::config::{Config, decode, decode_xml};
+use crate::client::{ClientConfig, MediaProtection, Protection};
+use crate::config::{Config, KeyCheck, decode, decode_xml};
+use crate::keys::Keys;
 use crate::outbound::dns::Locator;
 use crate::security::digest::Secret;
 use crate::sip::{Target, Transport};
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
+
+pub const KEYS_REMEDY: &str =
+    "Name your keys with --keys; `callout keys issue` makes them for a lab. For a server in clear, give --clear";
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Account")]
@@ -55,7 +59,22 @@ pub struct Account {
     /// Its private key
     #[arg(long, value_name = "FILE", requires = "certificate")]
     key: Option<PathBuf>,
-    /// Takes your emergency rights from a user profile document, or the priority values from a service configuration
+    /// Your keys from the KMS [default: those that `callout keys issue` has put beside the configuration]
+    #[arg(long, value_name = "FOLDER")]
+    keys: Option<PathBuf>,
+    /// Whether a call's media must be protected from end to end [default: unless-emergency]
+    #[arg(long, value_name = "WHEN")]
+    media_protection: Option<MediaProtection>,
+    /// Protects neither XML nor control packets, for a server that does not. Without --keys, media neither
+    #[arg(long)]
+    clear: bool,
+    /// The identity under which the server has its keys [default: sip:mc-server@ and the domain]
+    #[arg(long, value_name = "URI")]
+    server_identity: Option<Identity>,
+    /// The KMS of the users whom you call, unless a --document names one [default: your own]
+    #[arg(long, value_name = "URI")]
+    kms: Option<String>,
+    /// A user profile, a service configuration or a UE initial configuration, for its rights, priorities and KMS URIs
     #[arg(long, value_name = "FILE")]
     document: Vec<PathBuf>,
     /// The highest priority to ask for [default: the highest that you have]
@@ -69,9 +88,14 @@ impl Account {
         let transport = [(self.tcp, Transport::Tcp), (self.tls, Transport::Tls)]
             .into_iter()
             .find_map(|(is_chosen, transport)| is_chosen.then_some(transport));
-        let mut config = match &self.server {
-            Some(server) => at_server(user, server, transport.unwrap_or(Transport::Udp)).await?,
-            None => in_configuration(&load_config(self.config.as_deref())?, user, transport)?,
+        let (mut config, issued) = match &self.server {
+            Some(server) => (at_server(user, server, transport.unwrap_or(Transport::Udp)).await?, None),
+            None => {
+                let servers = load_config(self.config.as_deref(), KeyCheck::Skipped)?;
+                let config = in_configuration(&servers, user, transport)?;
+                let issued = servers.key_folder_of(&config.user);
+                (config, issued)
+            }
         };
         config.public_identity = self.public_identity.clone().unwrap_or(config.public_identity);
         config.password = self.password.clone().map(Secret).or(config.password);
@@ -86,7 +110,23 @@ impl Account {
                 .map_err(|error| about(file)(format_args!("line {} is not text in its encoding", error.line)))?;
             config.read_document(&text).map_err(about(file))?;
         }
+        self.protect(&mut config, issued)?;
         Ok(config)
+    }
+
+    fn protect(&self, config: &mut ClientConfig, issued: Option<PathBuf>) -> Result<(), Failure> {
+        let protection = &mut config.protection;
+        if self.clear {
+            *protection = Protection::off();
+        }
+        let usual = if self.keys.is_some() { MediaProtection::default() } else { protection.media };
+        protection.media = self.media_protection.unwrap_or(usual);
+        protection.server_identity = self.server_identity.clone().or(protection.server_identity.take());
+        protection.kms = self.kms.clone();
+        let is_on = protection.switches().any() || protection.media != MediaProtection::Off;
+        let keys = self.keys.clone().or(issued).filter(|_| is_on).map(Keys::load).transpose();
+        config.keys = keys.map_err(|error| format!("{error}. {KEYS_REMEDY}"))?;
+        Ok(())
     }
 
     /// Those that it reads.

@@ -27,11 +27,13 @@ use self::standing::{Standing, StandingArguments};
 use super::capture::Recorder;
 use super::{Failure, Outcome, harmless};
 use crate::client::{CallOptions, Client, ClientConfig, ClientError, Events, Track};
+use crate::keys::Keys;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 
 /// How long an emergency waits for our groups, aliases and location to be taken. They go on beside it.
 const URGENT_DECLARING_TIME: Duration = Duration::from_millis(300);
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What to do once logged on. With both, the call goes to the alert's ad hoc group.
 pub struct Purpose {
@@ -157,7 +159,10 @@ impl<'a> Device<'a> {
             if !has_declared {
                 declaring.await;
             }
-            follow_token(client, arguments.account.token.as_deref()).await
+            tokio::select! {
+            never = follow_token(client, arguments.account.token.as_deref()) => never,
+            never = follow_keys(client, config.keys.as_ref()) => never,
+            }
         };
         let foreground = async {
             let (sinks, mut screen) = (Sinks::create(arguments)?, Screen::open(style)?);
@@ -208,13 +213,27 @@ pub fn identity(name: &str, domain: &str) -> Result<Identity, Failure> {
 
 /// Whoever renews the token need only write the file again.
 async fn follow_token(client: &Client, file: Option<&Path>) -> std::convert::Infallible {
-    const CHECK_INTERVAL: Duration = Duration::from_secs(1);
     let Some(file) = file else { return std::future::pending().await };
     let mut current = account::read_token(file).ok();
     loop {
         tokio::time::sleep(CHECK_INTERVAL).await;
         if let Some(token) = account::read_token(file).ok().filter(|token| Some(token) != current.as_ref()) {
             let _ = client.renew_token(current.insert(token).clone()).await;
+        }
+    }
+}
+
+/// The same for the keys of a new period or a group. Files are replaced whole, which changes their folder.
+async fn follow_keys(client: &Client, keys: Option<&Keys>) -> std::convert::Infallible {
+    let Some(Keys { folder, .. }) = keys else { return std::future::pending().await };
+    let changed_at = || folder.metadata().and_then(|folder| folder.modified()).ok();
+    let mut known = changed_at();
+    loop {
+        tokio::time::sleep(CHECK_INTERVAL).await;
+        let latest = changed_at();
+        if let Some(Ok(keys)) = (latest != known).then(|| Keys::load(folder)) {
+            known = latest;
+            let _ = client.renew_keys(keys).await;
         }
     }
 }
@@ -235,6 +254,7 @@ fn with_remedy(error: ClientError) -> Failure {
         ClientError::Connection(_, cause) if cause.contains("UnknownIssuer") => {
             format!("{error}. Name its CA with --ca").into()
         }
+        ClientError::NoKey(_) => format!("{error}. {}", account::KEYS_REMEDY).into(),
         ClientError::Refused(_) => format!("logging on was {error}").into(),
         _ => error.into(),
     }

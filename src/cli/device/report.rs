@@ -117,8 +117,12 @@ impl Report {
                     .map(|session| format!(". To come back later: --rejoin '{session}'"));
                 Self::new(
                     "connected",
-                    format!("Connected{}", way_back.unwrap_or_default()),
-                    json!({ "group": call.group().map(Identity::as_str), "session": call.session() }),
+                    format!(
+                        "Connected{}{}",
+                        if call.is_end_to_end() { ", encrypted from end to end" } else { ", with media in clear" },
+                        way_back.unwrap_or_default()
+                    ),
+                    json!({ "group": call.group().map(Identity::as_str), "session": call.session(), "end_to_end": call.is_end_to_end() }),
                 )
             }
             Event::Joined(user) => {
@@ -240,6 +244,7 @@ fn ended(reason: &EndReason) -> Report {
         EndReason::Preempted => "preempted",
         EndReason::ServerLost => "server-lost",
         EndReason::UnusableMedia => "unusable-media",
+        EndReason::NoKey(_) => "no-key",
         EndReason::Refused(refusal) => return refused("ended", "Refused", refusal),
     };
     Report::new("ended", format!("The call has ended: {reason}"), json!({ "reason": name }))

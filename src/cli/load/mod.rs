@@ -4,17 +4,20 @@ mod report;
 
 use std::io::{BufRead, BufReader, IsTerminal, Write};
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::ops::RangeInclusive;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitCode, Stdio};
 use std::time::Duration;
 
+use tempfile::TempDir;
+
 use self::report::Report;
 use super::call::parse_service;
 use super::{Failure, Interruption, Outcome, init, say};
 use crate::call::MAX_SESSIONS_OF_ONE_USER;
-use crate::config::Config;
-use crate::load::{Generator, Plan, Profile, lab_config, usage};
+use crate::config::{Config, KeyCheck};
+use crate::load::{Generator, Plan, Profile, lab_config, protected, usage};
 use crate::transport::clock;
 use crate::wire::service::Service;
 use crate::wire::sip::DEFAULT_PORT;
@@ -62,6 +65,12 @@ pub struct Arguments {
     /// Makes the calls on pre-established sessions
     #[arg(long, conflicts_with = "emergency")]
     pre_established: bool,
+    /// Protects XML and control packets on the server that is started or written. With --config, that file decides
+    #[arg(long, conflicts_with = "config")]
+    protected: bool,
+    /// Also gives each call a key for its media, which costs this program some milliseconds a private call
+    #[arg(long)]
+    end_to_end: bool,
     /// Plays the users of this configuration against its running server [default: starts a server on loopback]
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -82,22 +91,18 @@ pub struct Arguments {
 pub async fn run(arguments: Arguments) -> Outcome {
     if let Some(file) = &arguments.write_config {
         let server = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT));
-        return init::write(
-            file,
-            &lab_config(server, 20000..=20999, arguments.devices.max(arguments.group_size.into())),
-        );
+        return init::write(file, &arguments.lab(server, 20000..=20999));
     }
     let mut plan = arguments.plan()?;
     let mut interruption = Interruption::listen()?;
     let (config, own_server) = match &arguments.config {
-        Some(file) => (Config::load(file)?, None),
-        None => OwnServer::start(arguments.devices.max(arguments.group_size.into()))
-            .map(|(config, server)| (config, Some(server)))?,
+        Some(file) => (Config::load_with(file, KeyCheck::Skipped)?, None),
+        None => OwnServer::start(&arguments).map(|(config, server)| (config, Some(server)))?,
     };
     if arguments.pre_established {
         plan.pre_established = sessions_for(&plan, &config)?;
     }
-    let server = own_server.as_ref().map(|server| server.0.id()).or(arguments.server_pid);
+    let server = own_server.as_ref().map(|server| server.process.id()).or(arguments.server_pid);
     let mut generator = Generator::new(plan.clone(), &config)?;
     let cpu = || (usage::cpu(std::process::id()), server.map(usage::cpu));
     let (start, cpu_before) = (clock::now(), cpu());
@@ -140,6 +145,11 @@ pub async fn run(arguments: Arguments) -> Outcome {
 }
 
 impl Arguments {
+    fn lab(&self, server: SocketAddr, media_ports: RangeInclusive<u16>) -> String {
+        let lab = lab_config(server, media_ports, self.devices.max(self.group_size.into()));
+        if self.protected || self.end_to_end { protected(&lab) } else { lab }
+    }
+
     fn plan(&self) -> Result<Plan, Failure> {
         let is_voice = self.media == Some(Profile::Voice);
         let service = self.service.unwrap_or(if is_voice { Service::McPtt } else { Service::McVideo });
@@ -161,35 +171,41 @@ impl Arguments {
             rings: self.ring,
             is_implicit: self.implicit,
             is_emergency: self.emergency,
+            is_end_to_end: self.end_to_end,
             pre_established: 0,
         })
     }
 }
 
 /// `callout serve` as a child process, so that its CPU time can be told from ours.
-struct OwnServer(Child);
+struct OwnServer {
+    process: Child,
+    _folder: TempDir,
+}
 
 impl OwnServer {
-    fn start(devices: u32) -> Result<(Config, Self), Failure> {
+    fn start(arguments: &Arguments) -> Result<(Config, Self), Failure> {
         // An address of this process's own, so that no other server or load holds its ports. Process IDs have 22 bits.
         let ip = Ipv4Addr::from_bits(Ipv4Addr::new(127, 128, 0, 0).to_bits() + std::process::id());
         let port = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?.local_addr()?.port();
-        let text = lab_config((ip, port).into(), 21000..=21999, devices);
+        let (text, _folder) = (arguments.lab((ip, port).into(), 21000..=21999), tempfile::tempdir()?);
+        let file = _folder.path().join("load.toml");
+        let config = Config::with_lab_keys(&file, &text, clock::unix_time(), 1)?;
+        std::fs::write(&file, text)?;
         let mut command = Command::new(std::env::current_exe()?);
-        command.args(["serve", "--config", "/dev/stdin", "--log", "warn"]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        command.args(["serve", "--log", "warn", "--config"]).arg(file).stdin(Stdio::null()).stdout(Stdio::piped());
         // Ctrl-C is for us, who then hang up in good order.
-        let mut server = Self(command.process_group(0).spawn()?);
-        server.0.stdin.take().map(|mut input| input.write_all(text.as_bytes())).transpose()?;
-        let banner = server.0.stdout.as_mut().and_then(|output| BufReader::new(output).lines().next());
+        let mut server = Self { process: command.process_group(0).spawn()?, _folder };
+        let banner = server.process.stdout.as_mut().and_then(|output| BufReader::new(output).lines().next());
         banner.ok_or("the server did not start")??;
-        Ok((Config::from_toml(&text)?, server))
+        Ok((config, server))
     }
 }
 
 impl Drop for OwnServer {
     fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
+        let _ = self.process.kill();
+        let _ = self.process.wait();
     }
 }
 

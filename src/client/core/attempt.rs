@@ -1,6 +1,7 @@
 //! An outgoing call until it is answered: its INVITE, and the refusals that call for another.
 
 use super::emergency::{Opening, Stake};
+use super::keying::Keying;
 use super::logon::News;
 use super::{Context, Device, MAX_CHALLENGES, offer};
 use crate::client::options::Target;
@@ -9,7 +10,6 @@ use crate::sip::Session;
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
 use crate::wire::sip::{AnswerMode, Message, Method, Name, Status};
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
 
@@ -17,6 +17,7 @@ pub struct Attempt {
     pub options: CallOptions,
     pub has_rung: bool,
     pub opening: Opening,
+    pub keying: Keying,
     challenges: u8,
     log_on: Renewal,
     /// Once the server has named the holder of the alias that we called.
@@ -31,11 +32,17 @@ enum Renewal {
 }
 
 impl Attempt {
-    pub fn start(context: &mut Context<'_>, options: &CallOptions, opening: Opening) -> (Self, Session) {
+    pub fn start(
+        context: &mut Context<'_>,
+        options: &CallOptions,
+        opening: Opening,
+        keying: Keying,
+    ) -> (Self, Session) {
         let attempt = Self {
             options: options.clone(),
             has_rung: false,
             opening,
+            keying,
             challenges: 0,
             log_on: Renewal::Unneeded,
             holder: None,
@@ -53,8 +60,8 @@ impl Attempt {
         if news == News::Failed {
             return Some(EndReason::Refused(refusal.clone()));
         }
-        (self.log_on, self.challenges, *session) = (Renewal::Done, 0, self.invite_afresh(context));
-        None
+        self.log_on = Renewal::Done;
+        self.start_again(context, session)
     }
 
     pub fn handle_refusal(
@@ -65,9 +72,10 @@ impl Attempt {
         response: &Message,
     ) -> Option<EndReason> {
         let (refusal, config) = (Refusal::of(response), &context.device.config);
-        let is_forgotten = refusal.warning_code() == Some(WarningCode::USER_UNKNOWN.0) && config.logs_on();
+        let is_forgotten = refusal.shows_us_forgotten() && config.logs_on();
         let is_redirected =
             response.status() == Some(Status::MULTIPLE_CHOICES) && self.options.calls_alias && self.holder.is_none();
+        let may_go_in_clear = self.keying.is_secure() && config.protection.media.allows_clear(self.opening.urgency);
         let named = || Info::among(&multipart::parts_of(response).ok()?, self.options.service).ok()??.request_uri;
         if self.challenges < MAX_CHALLENGES && context.authenticator.learn(config, response) {
             self.challenges += 1;
@@ -76,12 +84,25 @@ impl Attempt {
             self.log_on = Renewal::Awaited(refusal);
         } else if let Some(holder) = is_redirected.then(named).flatten() {
             self.holder = Some(holder);
-            *session = self.invite_afresh(context);
+            return self.start_again(context, session);
         } else if response.status() == Some(Status::FORBIDDEN) && stake.disinherit(context, &mut self.opening) {
-            (self.challenges, *session) = (0, self.invite_afresh(context));
+            return self.start_again(context, session);
+        } else if response.status() == Some(Status::NOT_ACCEPTABLE_HERE) && may_go_in_clear {
+            (self.challenges, self.keying) = (0, Keying::Clear);
+            *session = self.invite_afresh(context);
         } else {
             return Some(EndReason::Refused(refusal));
         }
+        None
+    }
+
+    /// With a new key, since the callee or the urgency may be another.
+    fn start_again(&mut self, context: &mut Context<'_>, session: &mut Session) -> Option<EndReason> {
+        match Keying::choose(context, &self.options, self.holder.as_ref(), self.opening.urgency) {
+            Ok(keying) => (self.challenges, self.keying) = (0, keying),
+            Err(error) => return Some(error.ending()),
+        }
+        *session = self.invite_afresh(context);
         None
     }
 
@@ -100,6 +121,7 @@ impl Attempt {
         let mut info = Info {
             calls_alias: (options.calls_alias && self.holder.is_none()).then_some(true),
             called_alias: self.holder.as_ref().and(options.callee().cloned()),
+            end_to_end_security: (options.kind == CallKind::Adhoc && self.keying.is_secure()).then_some(true),
             ..info_for(options, device)
         };
         let mut list = None;
@@ -116,7 +138,7 @@ impl Attempt {
             .header(Name::PPreferredService, service.names().icsi)
             .parts([info.to_part(service)].into_iter().chain(list))
             .merge(of_urgency);
-        let offer = offer::offer(device, options, context.random);
+        let offer = self.keying.apply(offer::offer(device, options, context.random));
         let content = context.authorise(Method::Invite, session.dialog().remote_target(), content);
         session.invite(&mut context.sip(), offer, content);
     }

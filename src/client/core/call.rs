@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::attempt::Attempt;
 use super::emergency::Stake;
 use super::keep_alive::MediaKeepAlive;
+use super::keying::{Cipher, Keying, KeyingError, Offered};
 use super::logon::News;
 use super::particulars::{Focus, Particulars};
 use super::plane::Plane;
@@ -32,7 +33,7 @@ const RING_TIME: Duration = Duration::from_secs(11 * 60);
 pub const RELEASE_FOR_ALL: &str = "SIP;cause=200;text=\"User requested release\"";
 
 pub struct Call {
-    service: Service,
+    pub service: Service,
     pub kind: CallKind,
     /// It is a broadcast of ours.
     ends_with_turn: bool,
@@ -42,6 +43,8 @@ pub struct Call {
     /// The Call-ID of the pre-established session whose place it takes.
     replaces: Option<Box<str>>,
     pub stake: Stake,
+    /// Until its plane takes it.
+    pub cipher: Cipher,
     stage: Stage,
     keep_alive: MediaKeepAlive,
     /// Where the server's media comes from.
@@ -68,7 +71,14 @@ impl Call {
     pub fn place(context: &mut Context<'_>, options: &CallOptions) -> Result<Self, ClientError> {
         let mut stake = Stake::of(options);
         let opening = stake.open(context, options)?;
-        let (attempt, session) = Attempt::start(context, options, opening);
+        let keying = match Keying::choose(context, options, None, opening.urgency) {
+            Ok(keying) => keying,
+            Err(error) => {
+                stake.withdraw(context, opening);
+                return Err(ClientError::no_key(error));
+            }
+        };
+        let (attempt, session) = Attempt::start(context, options, opening, keying);
         Ok(Self::new(&Particulars::of(options), session, stake, Stage::Calling(attempt.into())))
     }
 
@@ -86,13 +96,25 @@ impl Call {
             unacceptable(format!("the SDP has no usable stream with {}", Codec::required_by(service)))
         })?;
 
+        let lender = Info::among(&parts, service).ok().flatten().and_then(|info| info.preconfigured_group);
+        let stake = particulars.stake(group);
+        let offered = match theirs.is_secure() {
+            true => Offered::secure(
+                particulars.kind,
+                lender.as_ref().filter(|_| particulars.kind.is_group()).or(stake.counterpart.id.as_ref()),
+                theirs.key_message(),
+            ),
+            false => Offered::Clear,
+        };
+        let cipher = offered.cipher(context, service, particulars.urgency).map_err(|error| error.rejection())?;
+
         let timer = (SESSION_INTERVAL, Refresher::Local);
         let way_back = if context.device.config.logs_on() { context.device.hop } else { invite.source };
         let session =
             Session::incoming(LEG, invite, way_back, &context.new_tag(), context.device.contact(service), timer)?;
         let stage = Stage::Ringing { ours: ours.into(), theirs: theirs.into(), until: context.now + RING_TIME };
         let replaces = invite.message.header(Name::Replaces).map(|value| Parameters::split_off(value).0.into());
-        Ok((Self { replaces, ..Self::new(&particulars, session, particulars.stake(group), stage) }, particulars))
+        Ok((Self { replaces, cipher, ..Self::new(&particulars, session, stake, stage) }, particulars))
     }
 
     /// It has the use of a pre-established session until [`Self::finish`].
@@ -107,7 +129,9 @@ impl Call {
         theirs: &Description,
         opening: Opening,
     ) {
-        self.stage = Stage::Connected(Plane::new(context, (self.service, self.kind), ours, theirs, opening).into());
+        self.stage = Stage::Connected(
+            Plane::new(context, (self.service, self.kind), [ours, theirs], self.cipher.take(), opening).into(),
+        );
     }
 
     /// 6.2.3.1.1 step 9: once we have answered.
@@ -192,7 +216,7 @@ impl Call {
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<EndReason> {
-        self.keep_alive.handle_timeout(context, &self.sources);
+        self.keep_alive.handle_timeout(context, self.service, &self.sources);
         self.roster.iter_mut().for_each(|roster| roster.handle_timeout(context));
         match &mut self.stage {
             Stage::Connected(plane) => plane.handle_timeout(context),
@@ -261,6 +285,7 @@ impl Call {
             roster,
             session,
             replaces: None,
+            cipher: None,
             stake,
             stage,
             keep_alive,
@@ -321,7 +346,7 @@ impl Call {
     /// The server's media is to come from where it says.
     fn expect_media(&mut self, context: &mut Context<'_>, theirs: &Description) {
         self.sources = sources_in(theirs);
-        self.keep_alive.start(context, &self.sources);
+        self.keep_alive.start(context, self.service, &self.sources);
     }
 
     fn answer(&mut self, context: &mut Context<'_>) -> Result<(), ClientError> {
@@ -337,9 +362,16 @@ impl Call {
     /// Anything from the server shows that it has our 200.
     fn confirm(&mut self, context: &mut Context<'_>) {
         if let (Stage::Answered { theirs }, Some(ours)) = (&self.stage, self.session.local_description()) {
-            self.keep_alive.start(context, &self.sources);
+            self.keep_alive.start(context, self.service, &self.sources);
             self.stage = Stage::Connected(
-                Plane::new(context, (self.service, self.kind), ours, theirs, Opening::NotRequested).into(),
+                Plane::new(
+                    context,
+                    (self.service, self.kind),
+                    [ours, theirs],
+                    self.cipher.take(),
+                    Opening::NotRequested,
+                )
+                .into(),
             );
         }
     }
@@ -359,7 +391,7 @@ impl Call {
                     let named = self.focus.as_ref().and_then(|focus| focus.group.clone()).or(attempt.holder.clone());
                     self.stake.connect(context, std::mem::take(&mut attempt.opening), named, &response);
                 }
-                return self.connect(context, sdp).err();
+                return self.connect(context, &response, sdp).err();
             }
             Report::ProposalAccepted(response, sdp) => {
                 self.stake.conclude(context, &response);
@@ -385,7 +417,7 @@ impl Call {
         None
     }
 
-    fn connect(&mut self, context: &mut Context<'_>, sdp: Option<Part>) -> Result<(), EndReason> {
+    fn connect(&mut self, context: &mut Context<'_>, response: &Message, sdp: Option<Part>) -> Result<(), EndReason> {
         let theirs = self.read(&sdp.ok_or(EndReason::UnusableMedia)?)?;
         self.expect_media(context, &theirs);
         let (Stage::Calling(attempt), Some(ours)) = (&self.stage, self.session.local_description()) else {
@@ -399,7 +431,13 @@ impl Call {
             control if control.implicit_request => Opening::Pending,
             _ => Opening::Ignored,
         };
-        self.stage = Stage::Connected(Plane::new(context, (self.service, self.kind), ours, &theirs, opening).into());
+        if theirs.is_secure() != attempt.keying.is_secure() {
+            return Err(EndReason::UnusableMedia);
+        }
+        let lender = self.kind.is_group().then(|| info_in(response, self.service)?.preconfigured_group).flatten();
+        let cipher = attempt.keying.cipher(context, self.service, lender.as_ref()).map_err(KeyingError::ending)?;
+        self.stage =
+            Stage::Connected(Plane::new(context, (self.service, self.kind), [ours, &theirs], cipher, opening).into());
         Ok(())
     }
 

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -31,6 +32,10 @@ pub struct Context<'a> {
 impl Context<'_> {
     pub fn sip(&mut self) -> sip::Context<'_> {
         sip::Context { now: self.now, random: self.random, commands: self.commands }
+    }
+
+    pub fn unix_time(&self) -> Duration {
+        self.device.unix_time_at_start + self.now.since(Moment::START)
     }
 
     pub fn new_tag(&mut self) -> String {
@@ -81,12 +86,16 @@ impl Context<'_> {
         self.outputs.push_back(Output::Event(self.call, event));
     }
 
-    pub fn send(&mut self, channel: Channel, to: SocketAddr, bytes: Vec<u8>) {
-        self.outputs.push_back(Output::Media { channel, to, bytes, urgency: self.urgency });
+    /// RTCP and control packets get the hop's protection here. RTP has the call's already.
+    pub fn send(&mut self, service: Service, channel: Channel, to: SocketAddr, bytes: Vec<u8>) {
+        let srtcp = (!matches!(channel, Channel::Rtp(_))).then(|| self.device.vault.shield.srtcp(service)).flatten();
+        let bytes = if let Some(srtcp) = srtcp { srtcp.seal(&bytes) } else { Some(bytes) };
+        self.outputs.extend(bytes.map(|bytes| Output::Media { channel, to, bytes, urgency: self.urgency }));
     }
 
     fn addressing<'a>(&'a self, call_id: String, tag: &'a str, to: &'a str, target: &'a str) -> Addressing<'a> {
-        let Device { config, routes, hop, .. } = &*self.device;
-        Addressing { call_id, from: config.public_identity.as_str(), tag, to, target, routes, hop: *hop }
+        let Device { config, routes, hop, vault, .. } = &*self.device;
+        let shield = vault.shield.clone();
+        Addressing { call_id, from: config.public_identity.as_str(), tag, to, target, routes, hop: *hop, shield }
     }
 }

@@ -1,13 +1,16 @@
 //! Who a client is, and its sockets' addresses.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::emergency::Memory;
+use super::vault::Vault;
 use crate::client::{ClientConfig, Track};
+use crate::security::hop::HopKey;
 use crate::sip::Hop;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name};
@@ -50,6 +53,7 @@ pub struct Device {
     ports: [u16; Channel::ALL.len()],
     pub(super) client_id: String,
     pub(super) emergencies: Memory,
+    pub(super) vault: Vault,
     pub(super) cname: String,
     pub(super) unix_time_at_start: Duration,
 }
@@ -58,6 +62,7 @@ impl Device {
     /// `unix_time_at_start` is the wall clock at [`Moment::START`].
     pub fn new(
         config: ClientConfig,
+        configured_key: Option<Arc<HopKey>>,
         sip: SocketAddr,
         ports: [u16; 5],
         unix_time_at_start: Duration,
@@ -72,6 +77,7 @@ impl Device {
         // RFC 7022: a CNAME need not give the user away.
         let cname = format!("{:016x}", random.random::<u64>());
         Self {
+            vault: Vault::new(&config, configured_key, random),
             config,
             hop,
             routes: Vec::new(),
@@ -86,6 +92,11 @@ impl Device {
 
     pub fn address(&self, channel: Channel) -> SocketAddr {
         SocketAddr::new(self.hop.local.ip(), self.ports[channel.index()])
+    }
+
+    /// What an SRTCP packet of our hop holds, whichever way it goes.
+    pub fn peek(&self, packet: &[u8]) -> Option<Vec<u8>> {
+        Service::ALL.into_iter().find_map(|service| self.vault.shield.srtcp(service)?.peek(packet))
     }
 
     /// The participating function.

@@ -11,6 +11,7 @@ use crate::sip::{Hop, Routing, Transmit};
 use crate::time::Moment;
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Header, Ssrc};
+use crate::wire::service::Service;
 use crate::wire::sip::{Message, Name, PING};
 use crate::wire::stun;
 
@@ -104,16 +105,16 @@ pub struct MediaKeepAlive {
 }
 
 impl MediaKeepAlive {
-    pub fn start(&mut self, context: &mut Context<'_>, streams: &[(Channel, SocketAddr)]) {
+    pub fn start(&mut self, context: &mut Context<'_>, service: Service, streams: &[(Channel, SocketAddr)]) {
         *self = Self { due: context.device.is_behind_nat.then_some(context.now), sent: 0 };
-        self.handle_timeout(context, streams);
+        self.handle_timeout(context, service, streams);
     }
 
     pub fn deadline(&self) -> Option<Moment> {
         self.due
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>, streams: &[(Channel, SocketAddr)]) {
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>, service: Service, streams: &[(Channel, SocketAddr)]) {
         if !context.now.expires(&mut self.due) {
             return;
         }
@@ -126,7 +127,7 @@ impl MediaKeepAlive {
                 }
                 Channel::Rtcp(_) | Channel::Control => Compound::new(ssrc, &context.device.cname, None, &[]).finish(),
             };
-            context.send(channel, to, bytes);
+            context.send(service, channel, to, bytes);
         }
         self.due = Some(context.now + MEDIA_INTERVALS[usize::from(self.sent).min(MEDIA_INTERVALS.len() - 1)]);
         self.sent = self.sent.saturating_add(1);

@@ -2,8 +2,8 @@
 
 use super::call::Call;
 use super::line::{Line, Room};
-use super::{Agent, CallId, Context};
-use crate::client::CallOptions;
+use super::{Agent, CallId, Context, Output};
+use crate::client::{CallOptions, EndReason, Event};
 use crate::time::Moment;
 
 impl Agent {
@@ -46,11 +46,12 @@ impl Agent {
         let free =
             self.lines.iter().find(|(_, line)| line.service == options.service && line.is_free()).map(|(own, _)| *own);
         let Some(own) = free.filter(|_| Line::can_carry(&self.context(now, id), options)) else { return false };
+        let mut is_placed = false;
         self.step_line(now, own, |line, context, _| {
             context.call = id;
-            line.place(context, options);
+            is_placed = line.place(context, options).is_some();
         });
-        true
+        is_placed
     }
 
     pub(super) fn step_lines(&mut self, now: Moment, step: impl Fn(&mut Line, &mut Context<'_>)) {
@@ -84,8 +85,10 @@ impl Agent {
         let handover = line.handover.take();
         self.lines.insert(id, line);
         if let Some((call, options)) = handover.map(|handover| *handover) {
-            self.place_on_demand(now, call, &options)
-                .expect("only an urgent call can lack a right, and none goes by REFER");
+            // Only an urgent call can lack a right, and none goes by REFER. So it is a key that has run out since.
+            let failure = self.place_on_demand(now, call, &options).err();
+            self.outputs
+                .extend(failure.map(|error| Output::Event(call, Event::Ended(EndReason::NoKey(error.to_string())))));
         }
     }
 }

@@ -9,7 +9,9 @@ mod call;
 mod context;
 mod device;
 mod emergency;
+mod inbound;
 mod keep_alive;
+mod keying;
 mod line;
 mod lines;
 mod logon;
@@ -19,6 +21,7 @@ mod plane;
 mod presence;
 mod roster;
 mod subscriber;
+mod vault;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
@@ -41,22 +44,19 @@ pub use self::presence::Declaration;
 use self::presence::Presence;
 use super::media::Sender;
 use super::{AlertOptions, CallOptions, ClientError, EndReason, Event, Frame, Track, Update};
+use crate::keys::Keys;
 use crate::security::digest::Secret;
-use crate::sip::{self, Command, Hop, Inbound, Incoming, Leg, Rejection, Routing};
+use crate::sip::{self, Command, Hop, Leg, Routing};
 use crate::sip::{Transactions, Transmit};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Method, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::presence::Topic;
 
 const MAX_TRANSACTIONS: usize = 1 << 16;
-/// Media can overtake the 200 that says where it comes from. So much of it is kept, for so long.
-const MAX_EARLY_DATAGRAMS: usize = 64;
-const EARLY_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct CallId(pub u64);
@@ -119,6 +119,8 @@ pub enum Output {
     Opened(CallId, Particulars),
     /// For a group call, before it rings or connects.
     Identified(CallId, Focus),
+    /// Its media is protected. It comes just before `Connected`.
+    EndToEnd(CallId),
     Event(CallId, Event),
     Declared(Ticket, Result<(), ClientError>),
     Holdings(Service, Topic, Vec<Identity>),
@@ -200,6 +202,10 @@ impl Agent {
         self.step_log_on(now, LogOn::renew);
     }
 
+    pub fn renew_keys(&mut self, keys: Keys) {
+        self.device.config.keys = Some(keys);
+    }
+
     pub fn declare(&mut self, now: Moment, service: Service, declaration: Declaration) -> Ticket {
         if let Declaration::Location(place) = declaration {
             self.device.config.location = Some(place);
@@ -256,35 +262,6 @@ impl Agent {
         outcome
     }
 
-    pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
-        match inbound {
-            Inbound::Pong(source, mapped) if source.remote == self.device.hop.remote => {
-                self.step_log_on(now, |log_on, context| log_on.handle_pong(context, mapped))
-            }
-            Inbound::Closed(hop, cause) if hop.remote == self.device.hop.remote => {
-                self.step_log_on(now, |log_on, context| log_on.handle_closed(context, cause))
-            }
-            inbound => self.transactions.handle_inbound(now, inbound),
-        }
-    }
-
-    pub fn handle_datagram(&mut self, now: Moment, channel: Channel, source: SocketAddr, datagram: &[u8]) {
-        let Some(&id) = self.by_source.get(&(channel, source)) else {
-            if self.early.len() == MAX_EARLY_DATAGRAMS {
-                self.early.pop_front();
-            }
-            return self.early.extend((!self.calls.is_empty()).then(|| (now, channel, source, datagram.to_vec())));
-        };
-        if self.lines.contains_key(&id) {
-            return self
-                .step_line(now, id, |line, context, room| line.handle_datagram(context, channel, datagram, room));
-        }
-        self.step(now, id, |call, context| {
-            call.handle_datagram(context, channel, datagram);
-            None
-        });
-    }
-
     pub fn handle_timeout(&mut self, now: Moment) {
         self.transactions.handle_timeout(now);
         self.step_log_on(now, LogOn::handle_timeout);
@@ -305,9 +282,6 @@ impl Agent {
                     return Some(Output::Sip(Transmit { hop: Hop { routing: Routing::Explicit, ..hop }, bytes }));
                 }
                 sip::Output::Request(request) => self.dispatch(now, request),
-                sip::Output::Event(NO_CALL, event) => {
-                    self.step_log_on(now, |log_on, context| log_on.handle_event(context, event))
-                }
                 sip::Output::Event(id, event) => self.deliver(now, id, event),
             }
         }
@@ -347,81 +321,6 @@ impl Agent {
         self.calls.insert(id, call.into());
         self.execute(now, id);
         Ok(())
-    }
-
-    fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {
-        let message = &request.message;
-        let answer = match (
-            sip::inspect(message, request.source, &[Method::Notify, Method::Message]),
-            message.tag_of_to().map(call::call_of_tag),
-            message.method(),
-        ) {
-            (Err(rejection), ..) => request.reject(rejection),
-            (Ok(()), Some(Some(id)), _) => return self.deliver(now, id, sip::Event::Request(request)),
-            (Ok(()), None, Method::Invite | Method::Message)
-                if request.source.remote.ip() != self.device.hop.remote.ip() =>
-            {
-                request.reject(Rejection::because(Status::FORBIDDEN, "calls are taken from this client's server only"))
-            }
-            (Ok(()), None, Method::Message) => {
-                let in_call = Vec::from_iter(self.all_calls().map(|call| call.stake.counterpart.clone()));
-                match self.step_alerts(now, |alerts, context| alerts.receive(context, message, &in_call)) {
-                    Ok(()) => request.respond(Status::OK, &Content::new()),
-                    Err(rejection) => request.reject(rejection),
-                }
-            }
-            (Ok(()), None, Method::Invite) => match self.receive(now, &request) {
-                Ok(()) => return,
-                Err(rejection) => request.reject(rejection),
-            },
-            (Ok(()), None, Method::Options) => request.respond(Status::OK, &sip::capabilities()),
-            (Ok(()), ..) => request.reject(Rejection::new(Status::DOES_NOT_EXIST)),
-        };
-        self.transactions.execute(now, None, answer);
-    }
-
-    fn receive(&mut self, now: Moment, invite: &Incoming) -> Result<(), Rejection> {
-        let id = self.next_id();
-        let (call, particulars) = Call::receive(&mut self.context(now, id), invite)?;
-        let (urgency, max_calls) = (particulars.urgency, self.device.config.max_calls);
-        // Only the calls that are at least as urgent stand in its way.
-        if self.calls.len() + self.on_lines.len() >= max_calls
-            && self.all_calls().filter(|call| call.rank() >= urgency).count() >= max_calls
-        {
-            return Err(Rejection::because(Status::BUSY_HERE, "the device has no room for another call"));
-        }
-        self.calls.insert(id, call.into());
-        self.outputs.push_back(Output::Opened(id, particulars));
-        self.step(now, id, |call, context| {
-            call.commence(context, urgency, &invite.message);
-            None
-        });
-        Ok(())
-    }
-
-    fn deliver(&mut self, now: Moment, id: CallId, event: sip::Event) {
-        if id == PRESENCE && self.presence.is_some() {
-            let is_logging_on = self.log_on.as_ref().is_some_and(|log_on| log_on.is_asking());
-            return self.step_presence(now, |presence, context| presence.handle_event(context, event, is_logging_on));
-        }
-        if id == ALERTS {
-            self.step_alerts(now, |alerts, context| alerts.handle_event(context, event));
-            if self.alerts.as_ref().is_some_and(|alerts| alerts.awaits_log_on()) {
-                self.step_log_on(now, LogOn::renew);
-            }
-            return;
-        }
-        if let Some(line) = self.line_of(id) {
-            return self.step_line(now, line, |line, context, room| line.handle_event(context, event, room));
-        }
-        if self.calls.contains_key(&id) {
-            self.step(now, id, |call, context| call.handle_event(context, event));
-            if self.calls.get(&id).is_some_and(|call| call.awaits_log_on()) {
-                self.step_log_on(now, LogOn::renew);
-            }
-            return;
-        }
-        event.unwanted().into_iter().for_each(|command| self.transactions.execute(now, None, command));
     }
 
     fn step_log_on(&mut self, now: Moment, step: impl FnOnce(&mut LogOn, &mut Context<'_>)) {
@@ -506,16 +405,6 @@ impl Agent {
             }
         }
         has_moved
-    }
-
-    fn replay_early_datagrams(&mut self, now: Moment) {
-        for (at, channel, source, datagram) in std::mem::take(&mut self.early) {
-            match (now.since(at) < EARLY_TIME, self.by_source.contains_key(&(channel, source))) {
-                (true, true) => self.handle_datagram(now, channel, source, &datagram),
-                (true, false) => self.early.push_back((at, channel, source, datagram)),
-                (false, _) => {}
-            }
-        }
     }
 
     fn context(&mut self, now: Moment, call: CallId) -> Context<'_> {

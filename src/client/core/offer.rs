@@ -12,7 +12,8 @@ use crate::wire::amr::Packing;
 use crate::wire::multipart::Part;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{
-    Codec, ControlParameters, Description, Direction, Fields, Format, Media, MediaKind, Origin, Rtcp, SdpError,
+    CLEAR_RTP, Codec, ControlParameters, Description, Direction, Fields, Format, Media, MediaKind, Origin, Rtcp,
+    SECURE_RTP, SdpError,
 };
 use crate::wire::service::Service;
 
@@ -44,7 +45,7 @@ pub fn offer(device: &Device, options: &CallOptions, random: &mut StdRng) -> Des
     };
     let mut section = |track, payload_type, parameters| {
         let format = Format { payload_type, parameters };
-        Media { direction, ..rtp_section(device, options.service, track, "RTP/AVP", format, random) }
+        Media { direction, ..rtp_section(device, options.service, track, CLEAR_RTP, format, random) }
     };
     let mut media = vec![section(Track::Speech, SPEECH_TYPE, speech)];
     if options.service == Service::McVideo {
@@ -72,7 +73,9 @@ pub fn answer(device: &Device, service: Service, offer: &Description, random: &m
             let control = control_answer(device, offered.control, random);
             return Some(Media::control_channel(service, device.address(Channel::Control), control));
         };
-        let protocol = Some(offered.content.fields().protocol).filter(|protocol| protocol.starts_with("RTP/AVP"))?;
+        // One key protects all of a call's streams or none.
+        let profile = if offer.is_secure() { SECURE_RTP } else { CLEAR_RTP };
+        let protocol = Some(offered.content.fields().protocol).filter(|protocol| protocol.starts_with(profile))?;
         let (_, format) = Payload::choose(track, offered)?;
         // Those describe the offerer's stream, not ours.
         let kept = format.parameters.split(';').filter(|parameter| !parameter.trim().starts_with("sprop-"));

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 
+use super::keying::Cipher;
 use super::{Channel, Context, MediaAction};
 use crate::client::media::{Payload, Received, Receiver, Sender};
 use crate::client::{self, CallKind, ClientError, Event, Frame, Reason, Track};
@@ -24,6 +25,8 @@ const KEY_FRAME_INTERVAL: Duration = Duration::from_millis(500);
 const MAX_RECEIVERS: usize = 8;
 
 pub struct Plane {
+    service: Service,
+    cipher: Cipher,
     control: Option<Control>,
     tracks: [Option<Box<Stream>>; Track::ALL.len()],
     /// It runs only while there is media to report on.
@@ -56,8 +59,8 @@ impl Plane {
     pub fn new(
         context: &mut Context<'_>,
         (service, kind): (Service, CallKind),
-        ours: &Description,
-        theirs: &Description,
+        [ours, theirs]: [&Description; 2],
+        cipher: Cipher,
         opening: Opening,
     ) -> Self {
         let config = &context.device.config;
@@ -91,7 +94,10 @@ impl Plane {
                 receivers: Vec::new(),
             }))
         });
+        context.outputs.extend(cipher.is_some().then_some(super::Output::EndToEnd(context.call)));
         let mut plane = Self {
+            service,
+            cipher,
             control,
             tracks,
             report_at: None,
@@ -159,7 +165,8 @@ impl Plane {
         let (to, _) = self.outlet(frame.track)?;
         let stream = self.tracks[frame.track.index()].as_mut().ok_or(ClientError::NoTrack(frame.track))?;
         for packet in stream.sender.packetise(context.now, frame).ok_or(ClientError::MalformedFrame)? {
-            context.send(Channel::Rtp(frame.track), to, packet);
+            let packet = if let Some(cipher) = &mut self.cipher { cipher.seal(&packet) } else { Some(packet) };
+            packet.into_iter().for_each(|packet| context.send(self.service, Channel::Rtp(frame.track), to, packet));
         }
         self.start_reporting(context);
         Ok(())
@@ -183,7 +190,7 @@ impl Plane {
         {
             let request =
                 Compound::new(stream.sender.ssrc, &context.device.cname, None, &[]).key_frame_request(receiver.ssrc);
-            context.send(Channel::Rtcp(Track::Video), *to, request.finish());
+            context.send(self.service, Channel::Rtcp(Track::Video), *to, request.finish());
             self.key_frame_asked_at = Some(context.now);
         }
     }
@@ -228,7 +235,9 @@ impl Plane {
     }
 
     fn handle_rtp(&mut self, context: &mut Context<'_>, track: Track, datagram: &[u8]) {
-        let Some((header, payload)) = Header::parse(datagram) else { return };
+        let opened = self.cipher.as_mut().map(|cipher| cipher.open(datagram));
+        let packet = opened.as_ref().map_or(Some(datagram), Option::as_deref);
+        let Some((header, payload)) = packet.and_then(Header::parse) else { return };
         let mut is_admitted = true;
         self.steer(context, |participant, now| is_admitted = participant.admit_media(now, header.ssrc));
         let Some(stream) = self.tracks[track.index()].as_mut().filter(|_| is_admitted) else { return };
@@ -279,11 +288,11 @@ impl Plane {
         let (now, mut has_reported) = (context.now, false);
         for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
             let Some((to, stream)) = stream.as_mut().and_then(|stream| Some((stream.rtcp?, stream))) else { continue };
-            let sent = stream.sender.report(now, context.device.unix_time_at_start + now.since(Moment::START));
+            let sent = stream.sender.report(now, context.unix_time());
             let received: Vec<_> = stream.receivers.iter_mut().filter_map(|receiver| receiver.report(now)).collect();
             if sent.is_some() || !received.is_empty() {
                 let report = Compound::new(stream.sender.ssrc, &context.device.cname, sent, &received);
-                context.send(Channel::Rtcp(track), to, report.finish());
+                context.send(self.service, Channel::Rtcp(track), to, report.finish());
                 has_reported = true;
             }
         }
@@ -299,7 +308,7 @@ impl Plane {
         {
             match output {
                 Output::Send(message) => {
-                    context.send(Channel::Control, control.server, message.write(control.header_ssrc))
+                    context.send(self.service, Channel::Control, control.server, message.write(control.header_ssrc))
                 }
                 Output::Notice(notice) => {
                     let event = self.follow(context, notice);

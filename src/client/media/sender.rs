@@ -7,6 +7,7 @@ use rand::{Rng, RngExt};
 use super::{Layout, Payload};
 use crate::client::Frame;
 use crate::time::Moment;
+use crate::wire::mikey::NTP_ERA_TO_UNIX;
 use crate::wire::rtcp::SenderInfo;
 use crate::wire::rtp::{Header, Ssrc};
 use crate::wire::{amr, h264};
@@ -28,7 +29,8 @@ pub struct Sender {
 
 impl Sender {
     pub fn new(ssrc: Ssrc, payload: Payload, random: &mut impl Rng) -> Self {
-        let (sequence, first_timestamp) = random.random();
+        // RFC 3711 3.3.1: an SRTP receiver that missed the start would also miss an early rollover.
+        let (sequence, first_timestamp) = (random.random_range(0..u16::MAX / 2), random.random());
         Self { ssrc, payload, sequence, first_timestamp, packets: 0, octets: 0, packets_reported: 0, last: None }
     }
 
@@ -63,7 +65,6 @@ impl Sender {
 
     /// `None` if nothing has been sent since the last.
     pub fn report(&mut self, now: Moment, unix_time: Duration) -> Option<SenderInfo> {
-        const NTP_ERA_TO_UNIX: Duration = Duration::from_secs(2_208_988_800);
         let has_sent = std::mem::replace(&mut self.packets_reported, self.packets) != self.packets;
         let (time, sent_at) = self.last.filter(|_| has_sent)?;
         let ntp_time = (((unix_time + NTP_ERA_TO_UNIX).as_nanos() << 32) / 1_000_000_000) as u64;

@@ -73,7 +73,7 @@ impl Documents {
                 root.reject(format_args!("is a second one for {service}"), "keep one of the two files");
             }
             Some((Kind::ServiceConfiguration, service)) => {
-                self.services[service.index()] = Some(service::read(root, service, file))
+                self.services[service.index()] = Some(service::read(root, service))
             }
             None if root.name() == "group" => group::read(root, &mut self.groups),
             _ => findings.notice(format!(

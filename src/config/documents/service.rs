@@ -1,7 +1,5 @@
 //! Service configuration documents (TS 24.484 8.4 and 9.4).
 
-use std::path::{Path, PathBuf};
-
 use super::element::Element;
 use crate::call::ServiceSettings;
 use crate::config::server::MAX_QUEUE_SIZE;
@@ -11,7 +9,6 @@ use crate::wire::service::Service;
 use crate::wire::xml::documents;
 
 pub struct ServiceDocument {
-    pub file: PathBuf,
     /// The defaults, with what the document changes.
     pub settings: ServiceSettings,
     pub aliases: Vec<Alias>,
@@ -19,7 +16,7 @@ pub struct ServiceDocument {
     pub protection: [bool; 2],
 }
 
-pub fn read(root: Element<'_>, service: Service, file: &Path) -> ServiceDocument {
+pub fn read(root: Element<'_>, service: Service) -> ServiceDocument {
     let find = |path: &[&str]| root.at(&["on-network"])?.at(path);
     let timer = |path: &[&str]| find(path)?.timer();
     let default = ServiceSettings::default();
@@ -64,7 +61,7 @@ pub fn read(root: Element<'_>, service: Service, file: &Path) -> ServiceDocument
     };
     let protection = ["confidentiality-protection", "integrity-protection"]
         .map(|name| find(&[name]).and_then(Element::boolean).unwrap_or(true));
-    ServiceDocument { file: file.to_owned(), settings, aliases, protection }
+    ServiceDocument { settings, aliases, protection }
 }
 
 fn read_alias(entry: Element<'_>) -> Option<Alias> {

@@ -79,7 +79,7 @@ fn load(settings: &str, files: &[(&str, &[u8])]) -> Result<Config, String> {
     for (name, bytes) in files.iter().chain([&("callout.toml", [BASE, settings].concat().as_bytes())]) {
         std::fs::write(folder.path().join(name), bytes).unwrap();
     }
-    Config::load(folder.path().join("callout.toml"))
+    Config::load_with(&folder.path().join("callout.toml"), crate::config::KeyCheck::Skipped)
         .map_err(|error| error.to_string().replace(&format!("{}/", folder.path().display()), ""))
 }
 
@@ -253,10 +253,6 @@ fn a_mistake_in_a_document_is_told_with_its_file_and_line() {
         ),
         (PROFILE.replace("</Common>", "").into(), "xml/a.XML:33: this is not XML"),
         (SERVICE.replace("PT45S", "45").into(), "xml/a.XML:3: <hang-time> does not hold a time"),
-        (
-            SERVICE.replace("<integrity-protection>false</integrity-protection>", "").into(),
-            "callout.toml:1: protection.integrity is left on by xml/a.XML",
-        ),
     ] {
         let error = document(bytes).unwrap_err();
         assert!(error.starts_with(expected), "{error}");

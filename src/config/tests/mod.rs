@@ -7,7 +7,7 @@ mod imports;
 
 fn error_of(from: &str, to: &str) -> String {
     assert!(LAB.contains(from), "{from}");
-    Config::read(Path::new("lab.toml"), &LAB.replacen(from, to, 1)).unwrap_err().to_string()
+    Config::read(Path::new("lab.toml"), &LAB.replacen(from, to, 1), KeyCheck::Skipped).unwrap_err().to_string()
 }
 
 fn profile(user: &User) -> &Profile {
@@ -20,7 +20,7 @@ fn line_of(text: &str) -> usize {
 
 #[test]
 fn the_lab_is_read_as_written() {
-    let config = Config::from_toml(LAB).unwrap();
+    let config = Config::read(Path::new("lab.toml"), LAB, KeyCheck::Skipped).unwrap();
     assert_eq!(config.notices().count(), 0);
     assert_eq!(config.listeners[1].to_string(), "tcp://127.0.0.1:5060");
     let [alice, _, carol, control] = &config.users[..] else { panic!("four users") };
@@ -73,7 +73,7 @@ fn a_mistake_is_told_with_its_file_line_and_remedy() {
         ("kind = \"chat\"", "kind = 'talk'", "not one of its choices", "\"prearranged\" or \"chat\""),
         ("kind = \"chat\"", "joiners = 'sip:control@mc.example.org'", "who is no member", "add it to members"),
         ("id = \"sip:station@", "id = \"sip:fire-north@", "is another group's too", "its own"),
-        ("integrity = false", "integrity = true", "sends everything in clear", "write false"),
+        ("integrity = true", "integrity = 1", "is not true or false", "without quotes"),
     ] {
         let (error, line) = (error_of(from, to), line_of(from));
         assert!(
@@ -89,7 +89,7 @@ fn all_mistakes_are_told_at_once_and_no_password_is() {
         Config::from_toml("[sip]\nshards = 0\n[[users]]\npasword = 1\npassword = 'x\n").unwrap_err().to_string();
     assert!(error.starts_with("configuration:5: ") && !error.contains("'x"), "{error}");
     let error = Config::from_toml("[sip]\nshards = 0\n[[users]]\n").unwrap_err().to_string();
-    assert_eq!(error.matches("configuration:").count(), 5, "{error}");
+    assert_eq!(error.matches("configuration:").count(), 6, "{error}");
 }
 
 #[test]

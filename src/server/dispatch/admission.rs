@@ -11,7 +11,7 @@ use super::triage::may_be_urgent;
 use super::{Dispatcher, LogOn, Output, Work};
 use crate::call::{
     Admitted, CALLER, Call, Clause, Desk, Destination, Input, Joining, Lent, Opening, Order, Referred, Refusal,
-    Subscription, Tidings, Watcher, lack_of_resources,
+    Subscription, Tidings, Upload, Watcher, lack_of_resources,
 };
 use crate::observe::Counter;
 use crate::server::names::{self, CallNames};
@@ -30,9 +30,17 @@ enum Admission {
 }
 
 impl Dispatcher {
-    pub(super) fn handle_notice(&mut self, now: Moment, request: Box<Incoming>) {
-        let Some(accepted) = self.consider(now, &request, Counter::LogOnsRefused, |_, desk| desk.take_notice(&request))
-        else {
+    pub(super) fn handle_notice(&mut self, now: Moment, mut request: Box<Incoming>, upload: Option<Upload>) {
+        let mut desk = self.node.desk(now, &mut self.random);
+        if let Err(refusal) = upload.map_or(Ok(()), |upload| desk.receive_upload(upload)) {
+            return self.refuse_upload(now, request, &refusal);
+        }
+        let opened = desk.open_notice(&mut request);
+        let (proven, uploads) = (desk.proven, desk.uploads);
+        let Some(accepted) = self.consider(now, &request, Counter::LogOnsRefused, |_, desk| {
+            (desk.proven, desk.uploads) = (proven, uploads);
+            opened.and_then(|()| desk.take_notice(&request))
+        }) else {
             return;
         };
         tracing::debug!(from = %request.source.remote, "{}", accepted.what);
@@ -197,7 +205,7 @@ impl Dispatcher {
         (self.node.shards.of(request.message.call_id()), request.reject(Rejection::unavailable("the call is too busy")))
     }
 
-    fn refuse(&mut self, now: Moment, request: &Incoming, refusal: &Refusal, counter: Counter) {
+    pub(super) fn refuse(&mut self, now: Moment, request: &Incoming, refusal: &Refusal, counter: Counter) {
         self.note_refusal(request, refusal, counter);
         self.execute_at(
             now,
@@ -207,7 +215,7 @@ impl Dispatcher {
         );
     }
 
-    fn note_refusal(&self, request: &Incoming, refusal: &Refusal, counter: Counter) {
+    pub(super) fn note_refusal(&self, request: &Incoming, refusal: &Refusal, counter: Counter) {
         if !refusal.is_routine() {
             tracing::info!(from = %request.source.remote, "{} refused with {refusal}", request.message.method());
             self.node.counters.count(counter);

@@ -2,6 +2,7 @@
 
 mod admission;
 mod lobby;
+mod protection;
 mod tidings;
 mod triage;
 
@@ -11,6 +12,7 @@ use std::sync::Arc;
 use rand::rngs::StdRng;
 
 use self::lobby::Lobby;
+pub use self::protection::Waiting;
 pub use self::triage::may_be_urgent;
 use super::names;
 use super::node::Node;
@@ -36,6 +38,8 @@ pub enum Output {
     Store(Vec<Identity>, Option<LogOn>),
     /// For [`Dispatcher::handle_work`] on this shard. It must be neither lost nor overtaken.
     Pass(usize, Work),
+    /// The host must open the key on another thread if it can, and hand it back as [`Work::Resume`].
+    Open(Box<Waiting>),
     /// The peer on this connection has proved to be this user, or else is trusted.
     Vouch(ConnectionId, Option<Identity>),
 }
@@ -45,6 +49,7 @@ pub enum Work {
     Execute(Option<(Handle, Leg)>, Command),
     Join(Box<Joining>),
     Changed(Identity),
+    Resume(Box<Waiting>),
 }
 
 /// A request whose 200 waits for the store.
@@ -106,6 +111,7 @@ impl Dispatcher {
         match work {
             Work::Execute(owner, command) => self.transactions.execute(now, owner, command),
             Work::Join(joining) => self.join(now, joining),
+            Work::Resume(waiting) => self.resume_log_on(now, *waiting),
             Work::Changed(user) => {
                 self.with_watchers(now, |watchers, desk, commands| watchers.follow_change(desk, commands, &user))
             }
@@ -183,17 +189,23 @@ impl Dispatcher {
         let answer =
             match (inspected, message.tag_of_to().map(|tag| names::read_tag(&self.node, tag)), message.method()) {
                 (Err(rejection), ..) => request.reject(rejection),
-                (Ok(()), _, Register | Publish) | (Ok(()), None, Method::Message) => {
-                    return self.handle_notice(now, request);
-                }
-                (Ok(()), _, Refer) => return self.handle_refer(now, request),
+                (Ok(()), _, Register | Publish) => return self.handle_log_on(now, request),
+                (Ok(()), None, Method::Message) => return self.handle_notice(now, request, None),
+                (Ok(()), _, Refer) | (Ok(()), None, Invite | Subscribe) => return self.begin(now, request),
                 (Ok(()), Some(Some((call, leg))), _) => return self.deliver(now, call, leg, Event::Request(request)),
-                (Ok(()), None, Invite) => return self.handle_invite(now, &request),
-                (Ok(()), None, Subscribe) => return self.handle_subscribe(now, request),
                 (Ok(()), None, Options) => request.respond(Status::OK, &sip::capabilities()),
                 (Ok(()), ..) => request.reject(Rejection::new(Status::DOES_NOT_EXIST)),
             };
         self.transactions.execute(now, None, answer);
+    }
+
+    fn begin(&mut self, now: Moment, request: Box<Incoming>) {
+        let Some(request) = self.open(now, request) else { return };
+        match request.message.method() {
+            Method::Refer => self.handle_refer(now, request),
+            Method::Subscribe => self.handle_subscribe(now, request),
+            _ => self.handle_invite(now, &request),
+        }
     }
 
     fn deliver(&mut self, now: Moment, call: Handle, leg: Leg, event: Event) {

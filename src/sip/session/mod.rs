@@ -113,7 +113,7 @@ impl Session {
         Ok(Self {
             leg,
             timer: SessionTimer::new(interval, refresher).negotiate(&invite.message)?,
-            dialog: Dialog::answering(&invite.message, source, tag),
+            dialog: Dialog::answering(invite, source, tag),
             contact: contact.into(),
             local: None,
             peer_allows_update: invite.message.lists(Name::Allow, Method::Update.as_str()),
@@ -207,7 +207,11 @@ impl Session {
         }
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event) -> Option<Report> {
+    pub fn handle_event(&mut self, context: &mut Context<'_>, mut event: Event) -> Option<Report> {
+        // One that fails loses its bodies. An answer that has no SDP then ends its session.
+        if let Event::Response { response: message, .. } | Event::Ack(message) = &mut event {
+            let _ = self.dialog.shield.open(message);
+        }
         match (&self.state, event) {
             (State::Called(..) | State::Established(_), Event::Request(request)) => {
                 self.handle_request(context, request)
@@ -264,8 +268,15 @@ impl Session {
         Some(Report::Answered(response, sdp, source))
     }
 
-    fn handle_request(&mut self, context: &mut Context<'_>, request: Box<Incoming>) -> Option<Report> {
+    fn handle_request(&mut self, context: &mut Context<'_>, mut request: Box<Incoming>) -> Option<Report> {
         let method = request.message.method();
+        // Before its sequence number counts. A BYE would do as well without its body, so it only loses that.
+        if let Some(rejection) =
+            request.open(&self.dialog.shield).err().filter(|_| !matches!(method, Method::Bye | Method::Cancel))
+        {
+            self.push(context, request.reject(rejection));
+            return None;
+        }
         if method == Method::Cancel {
             let head = request.response_head(self.dialog.local_tag());
             let bytes = head.write(Status::OK, &Content::new());
@@ -330,7 +341,8 @@ impl Session {
 
     fn respond_to_invite(&self, context: &mut Context<'_>, status: Status, content: &Content) {
         if let State::Called(called) = &self.state {
-            self.push(context, Command::Respond { key: called.key, status, bytes: called.head.write(status, content) });
+            let bytes = called.head.write(status, &self.dialog.shield.seal(content));
+            self.push(context, Command::Respond { key: called.key, status, bytes });
         }
     }
 

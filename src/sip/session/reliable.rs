@@ -120,7 +120,8 @@ impl Session {
         let rseq = *called
             .last_rseq
             .insert(called.last_rseq.map_or_else(|| context.random.random_range(1..1 << 30), |last| last + 1));
-        let bytes = called.head.write(status, &content.header(Name::Require, "100rel").header(Name::RSeq, rseq));
+        let content = content.header(Name::Require, "100rel").header(Name::RSeq, rseq);
+        let bytes = called.head.write(status, &self.dialog.shield.seal(&content));
         called.unacknowledged =
             Some(Unacknowledged { status, bytes: bytes.clone(), repeat_at: context.now + T1, interval: T1 });
         context.commands.push((self.leg, Command::Respond { key: called.key, status, bytes }));

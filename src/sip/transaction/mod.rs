@@ -21,6 +21,7 @@ use self::client::ClientTransactions;
 pub use self::schedule::{T1, TIMEOUT};
 use self::server::ServerTransactions;
 use super::{Hop, Rejection, Transmit};
+use crate::security::hop::Shield;
 use crate::time::{Moment, earliest};
 use crate::wire::sip::{Content, Malformed, Message, Method, ResponseHead, Status};
 
@@ -92,9 +93,17 @@ pub struct Incoming {
     pub key: ServerKey,
     pub message: Message,
     pub source: Hop,
+    /// That of its hop, once someone has opened it.
+    pub shield: Shield,
 }
 
 impl Incoming {
+    /// Its responses, and any dialog that it starts, are protected in the same way.
+    pub fn open(&mut self, shield: &Shield) -> Result<(), Rejection> {
+        self.shield = shield.clone();
+        shield.open(&mut self.message).map_err(|breach| Rejection::coded(Status::FORBIDDEN, breach.code()))
+    }
+
     pub fn response_head(&self, tag: &str) -> ResponseHead {
         ResponseHead::new(&self.message, self.source.remote, Some(tag))
     }
@@ -102,7 +111,7 @@ impl Incoming {
     /// A response that creates no dialog.
     pub fn respond(&self, status: Status, content: &Content) -> Command {
         let head = self.response_head(&format!("{:x}", self.key.0 as u32));
-        Command::Respond { key: self.key, status, bytes: head.write(status, content) }
+        Command::Respond { key: self.key, status, bytes: head.write(status, &self.shield.seal(content)) }
     }
 
     pub fn reject(&self, rejection: Rejection) -> Command {

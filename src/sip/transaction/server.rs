@@ -36,6 +36,8 @@ enum State {
     Accepted(Bytes, Option<Box<Held>>),
     /// Only absorbs repeats.
     Confirmed,
+    /// The same, after a refusal.
+    Dismissed,
 }
 
 impl<Owner: Copy> ServerTransactions<Owner> {
@@ -59,6 +61,10 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         // Requests within a dialog have room of their own, so that a flood cannot stop a BYE.
         let limit = self.limit * if request.tag_of_to().is_some() { 2 } else { 1 };
         let is_full = self.table.count() >= limit;
+        // A damaged or forged copy that has come first must not stand in the way of the real one.
+        if self.table.get(key).is_some_and(|known| known.invite_branch != invite_branch && known.was_refused()) {
+            self.table.remove(key);
+        }
         match self.table.get(key) {
             // RFC 3261 8.2.2.2: the same request has come by two ways.
             Some(known) if known.invite_branch != invite_branch => {
@@ -77,7 +83,7 @@ impl<Owner: Copy> ServerTransactions<Owner> {
                 let patience = if method == Method::Invite { RINGING_LIMIT } else { TIMEOUT };
                 let transaction = Transaction { hop, owner: None, invite_branch, state: State::Proceeding(None) };
                 self.table.insert(key, Schedule::ending(now + patience), transaction);
-                let incoming = Box::new(Incoming { key, message: *request, source });
+                let incoming = Box::new(Incoming { key, message: *request, source, shield: Default::default() });
                 match method {
                     Method::Cancel => self.handle_cancel(now, incoming, outputs),
                     _ => outputs.push_back(Output::Request(incoming)),
@@ -169,7 +175,7 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         self.table.transactions().any(|transaction| match transaction.state {
             State::Accepted(..) => true,
             State::Completed(_) => transaction.invite_branch.is_some(),
-            State::Proceeding(_) | State::Confirmed => false,
+            State::Proceeding(_) | State::Confirmed | State::Dismissed => false,
         })
     }
 
@@ -178,7 +184,7 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         let transaction = self.table.get(key)?;
         match transaction.state {
             State::Completed(_) => {
-                transaction.state = State::Confirmed;
+                transaction.state = State::Dismissed;
                 self.table.reschedule(key, |_| Schedule::ending(now + T4));
                 None
             }
@@ -186,7 +192,7 @@ impl<Owner: Copy> ServerTransactions<Owner> {
                 outputs.extend(transaction.owner.map(|owner| Output::Event(owner, Event::Ack(ack))));
                 self.confirm(key)
             }
-            State::Proceeding(_) | State::Confirmed => None,
+            State::Proceeding(_) | State::Confirmed | State::Dismissed => None,
         }
     }
 
@@ -228,6 +234,11 @@ impl<Owner: Copy> ServerTransactions<Owner> {
 }
 
 impl<Owner> Transaction<Owner> {
+    /// For an INVITE.
+    fn was_refused(&self) -> bool {
+        matches!(self.state, State::Completed(_) | State::Dismissed)
+    }
+
     /// Answers a repeat of the request.
     fn repeat(&self, outputs: &mut Outputs<Owner>) {
         if let State::Proceeding(Some(bytes)) | State::Completed(bytes) | State::Accepted(bytes, _) = &self.state {

@@ -36,7 +36,7 @@ impl ControlMessage {
                 Some((name, shape)) => (name.to_owned(), shape),
                 None => (format!("Unknown field {id}"), Shape::Octets),
             };
-            (name, shape.spell(self.kind, value).unwrap_or_else(|| format!("malformed: {}", hex(value))))
+            (name, shape.spell(self.kind, value).unwrap_or_else(|| format!("malformed: {}", hex::encode(value))))
         })
     }
 }
@@ -159,13 +159,13 @@ impl Shape {
                 (QueuePosition(position), Priority(priority)) => format!("position {position}, priority {priority}"),
             },
             Self::Indicator => indicator(reader.u16()?),
-            Self::Location => {
-                format!("{} {}", choice(LOCATIONS, reader.u8()?.into()), hex(reader.rest())).trim_end().to_owned()
-            }
+            Self::Location => format!("{} {}", choice(LOCATIONS, reader.u8()?.into()), hex::encode(reader.rest()))
+                .trim_end()
+                .to_owned(),
             Self::FlowControl => if reader.u8()? & 0x80 == 0 { "stop" } else { "resume" }.to_owned(),
             Self::MediaStreams => format!("audio line {}, control line {}", reader.u8()?, reader.u8()?),
             Self::SessionIdentity => format!("{}, {}", choice(SESSIONS, reader.u8()?.into()), text(reader.rest())),
-            Self::Octets => hex(value),
+            Self::Octets => hex::encode(value),
         })
     }
 }
@@ -196,8 +196,4 @@ fn list(count: u8, mut next: impl FnMut() -> Option<String>) -> Option<String> {
 
 fn text(value: &[u8]) -> String {
     String::from_utf8_lossy(value).trim_end_matches('\0').to_owned()
-}
-
-fn hex(value: &[u8]) -> String {
-    value.iter().map(|octet| format!("{octet:02x}")).collect()
 }

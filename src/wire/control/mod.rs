@@ -18,6 +18,8 @@ use super::rtp::Ssrc;
 const ACK_WANTED: u8 = 0x10;
 /// From this id up, a field's length takes two octets.
 const FIRST_LONG_FIELD: u8 = 192;
+/// Of those, so that a packet stays within what a relay receives.
+pub const LONGEST_FIELD: usize = 1400;
 
 /// Fields stay encoded until asked for, so an unknown or malformed one costs nothing else.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -59,10 +61,12 @@ impl ControlMessage {
 
     pub fn with<T: Value>(mut self, field: Field<T>, value: &T) -> Self {
         let start = self.fields.len();
-        self.fields.extend([field.id, 0]);
+        let (header, longest) = if field.id < FIRST_LONG_FIELD { (2, u8::MAX.into()) } else { (3, LONGEST_FIELD) };
+        self.fields.extend(&[field.id, 0, 0][..header]);
         value.write(&mut self.fields);
-        self.fields.truncate(start + 2 + usize::from(u8::MAX));
-        self.fields[start + 1] = (self.fields.len() - start - 2) as u8;
+        self.fields.truncate(start + header + longest);
+        let length = ((self.fields.len() - start - header) as u16).to_be_bytes();
+        self.fields[start + 1..start + header].copy_from_slice(&length[3 - header..]);
         self.fields.resize(self.fields.len().next_multiple_of(4), 0);
         self
     }

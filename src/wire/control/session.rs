@@ -16,11 +16,14 @@ pub const ANSWER_STATE: Field<bool> = Field::new(4);
 pub const INVITING_USER: Field<Identity> = Field::new(5);
 pub const REASON_CODE: Field<u16> = Field::new(6);
 pub const REASON_CAUSE: Field<u16> = Field::new(7);
+/// The I_MESSAGE with the key of a private call.
+pub const KEY_MESSAGE: Field<Vec<u8>> = Field::new(192);
 
 pub mod code {
     pub const ACCEPTED: u16 = 0;
     pub const BUSY: u16 = 1;
     pub const NOT_ACCEPTED: u16 = 2;
+    pub const KEY_MESSAGE_REFUSED: u16 = 3;
 }
 
 pub mod cause {
@@ -125,5 +128,15 @@ impl Value for String {
 
     fn write(&self, value: &mut Vec<u8>) {
         value.extend_from_slice(self.as_bytes());
+    }
+}
+
+impl Value for Vec<u8> {
+    fn read(value: &[u8]) -> Option<Self> {
+        Some(value.into())
+    }
+
+    fn write(&self, value: &mut Vec<u8>) {
+        value.extend_from_slice(self);
     }
 }

@@ -10,6 +10,7 @@ mod write;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 pub use codec::{Codec, Format};
 pub use content::{Fields, MediaContent};
 pub use control::ControlParameters;
@@ -19,9 +20,12 @@ use super::multipart::{self, MultipartError, Part};
 use super::rtp::Ssrc;
 use super::service::Service;
 use super::sip::Message;
-use super::text::{cut, lines};
+use super::text::{cut, from_base64, lines};
 
 pub const CONTENT_TYPE: &str = "application/sdp";
+pub const CLEAR_RTP: &str = "RTP/AVP";
+pub const SECURE_RTP: &str = "RTP/SAVP";
+const KEY_LINE: &str = "a=key-mgmt:mikey ";
 
 /// The SDP among a message's bodies.
 pub fn sdp_of(message: &Message) -> Result<Option<Part>, MultipartError> {
@@ -148,10 +152,23 @@ impl Description {
         self.stream(MediaKind::Control).map(|media| media.control)
     }
 
-    /// Whether it carries a key for end-to-end security (RFC 4567).
-    pub fn has_key(&self) -> bool {
+    /// The I_MESSAGE that it carries, for the session or for any stream (RFC 4567).
+    pub fn key_message(&self) -> Option<Vec<u8>> {
         let sections = self.media.iter().map(|media| media.content.fields().lines);
-        self.lines.as_deref().into_iter().chain(sections).any(|lines| lines.contains("a=key-mgmt"))
+        let mut all = self.lines.as_deref().into_iter().chain(sections).flat_map(lines);
+        all.find_map(|line| from_base64(line.strip_prefix(KEY_LINE)?))
+    }
+
+    pub fn set_key_message(&mut self, message: &[u8]) {
+        let others =
+            self.lines.iter().flat_map(|text| text.split_inclusive('\n')).filter(|line| !line.starts_with(KEY_LINE));
+        self.lines =
+            Some(others.chain([KEY_LINE, &BASE64_STANDARD.encode(message), "\r\n"]).collect::<String>().into());
+    }
+
+    /// Whether its RTP is protected end to end.
+    pub fn is_secure(&self) -> bool {
+        self.streams().any(|(_, media)| media.is_secure())
     }
 
     /// Drops the parameters that belong to the first exchange alone (TS 24.581 14.5). The version
@@ -182,6 +199,15 @@ impl Media {
         let fields =
             Fields { name: "application", protocol: "udp", formats: service.names().title, ..Fields::default() };
         Self { control, ..Self::new(MediaKind::Control, fields, address) }
+    }
+
+    pub fn is_secure(&self) -> bool {
+        self.content.fields().protocol.starts_with(SECURE_RTP)
+    }
+
+    pub fn with_protocol(&self, protocol: &str) -> Self {
+        let fields = Fields { protocol, ..self.content.fields() };
+        Self { content: MediaContent::new(fields), ..self.clone() }
     }
 
     /// The same section with port zero.

@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::header::{is_token, seconds, split_list};
 use super::{Method, Name, NameAddr, Status, Uri, Via};
+use crate::wire::multipart::Part;
 use crate::wire::text::{cut, lines};
 
 /// The largest message on any transport. It is also the largest UDP datagram.
@@ -18,6 +19,8 @@ pub struct Message {
     /// The start line and the headers, unfolded.
     head: String,
     body: Bytes,
+    /// What the body holds once its protection is off.
+    replaced_bodies: Option<Box<[Part]>>,
     headers: Vec<(Name, Span)>,
     status: Option<Status>,
     method: Method,
@@ -82,6 +85,7 @@ impl Message {
         let mut message = Self {
             head: unfold(&bytes[..body_start]),
             body: bytes.slice(body_start..),
+            replaced_bodies: None,
             headers: Vec::with_capacity(24),
             status: None,
             method: Method::Other,
@@ -159,8 +163,17 @@ impl Message {
         self.head.trim_end()
     }
 
+    /// As it came.
     pub fn body(&self) -> &Bytes {
         &self.body
+    }
+
+    pub fn replace_bodies(&mut self, parts: Vec<Part>) {
+        self.replaced_bodies = Some(parts.into());
+    }
+
+    pub fn replaced_bodies(&self) -> Option<&[Part]> {
+        self.replaced_bodies.as_deref()
     }
 
     /// The value of the first line with this name.

@@ -54,6 +54,10 @@ impl Content {
         &self.parts
     }
 
+    pub fn with_bodies(&self, parts: Vec<Part>) -> Self {
+        Self { headers: self.headers.clone(), parts }
+    }
+
     /// Adds the headers and bodies of another after its own.
     pub fn merge(mut self, other: Self) -> Self {
         self.headers.push_str(&other.headers);

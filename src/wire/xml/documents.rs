@@ -84,6 +84,37 @@ pub fn resource_priorities<'a>(configuration: Node<'a, 'a>) -> Result<ResourcePr
     Ok(priorities)
 }
 
+/// Confidentiality and integrity, where the document speaks of them.
+pub fn protection<'a>(configuration: Node<'a, 'a>) -> Result<[Option<bool>; 2], Flaw<'a>> {
+    let read = |name| {
+        let found = at(configuration, &["on-network", name]);
+        found.map(|found| boolean(text_in(found)).ok_or(Flaw(found, BOOLEAN))).transpose()
+    };
+    Ok([read("confidentiality-protection")?, read("integrity-protection")?])
+}
+
+/// Each contact's `PrivateCallKMSURI` stands within its `PrivateCallURI` or after it, depending on the release.
+pub fn kms_of_contacts<'a>(profile: Node<'a, 'a>) -> impl Iterator<Item = (Identity, String)> {
+    const CONTACT: &str = "PrivateCallURI";
+    let is_named = |node: &Node<'_, '_>, name: &str| node.tag_name().name().eq_ignore_ascii_case(name);
+    let uri_in = |entry| text_in(at(entry, &["uri-entry"]).unwrap_or(entry));
+    all(profile, CONTACT).filter_map(move |contact| {
+        let own = contact.next_siblings().take_while(|node| *node == contact || !is_named(node, CONTACT));
+        let kms = own.flat_map(|node| node.descendants()).find(|node| is_named(node, "PrivateCallKMSURI"));
+        let kms = kms.map(uri_in).filter(|uri| !uri.is_empty())?;
+        Some((Identity::parse_loosely(uri_in(contact)).ok()?, kms.to_owned()))
+    })
+}
+
+pub fn is_initial_configuration(root: Node<'_, '_>) -> bool {
+    root.tag_name().name().to_lowercase().ends_with("ue-initial-configuration")
+}
+
+pub fn default_kms<'a>(initial_configuration: Node<'a, 'a>) -> Option<String> {
+    let kms = at(initial_configuration, &["on-network", "App-Server-Info", "kms"]).map(text_in);
+    kms.filter(|uri| !uri.is_empty()).map(str::to_owned)
+}
+
 fn read_recipient<'a>(entry: Node<'a, 'a>) -> Result<Recipient, Flaw<'a>> {
     let named = at(entry, &["uri-entry"]).filter(|named| !text_in(*named).is_empty());
     match (&*attribute(entry, "entry-info").unwrap_or_default().to_lowercase(), named) {

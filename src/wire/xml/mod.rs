@@ -12,7 +12,7 @@ pub mod resource_lists;
 use quick_xml::escape::escape;
 use roxmltree::{Document, Node, ParsingOptions};
 
-const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n";
+pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n";
 const MAX_NODES: u32 = 8192;
 const MAX_DEPTH: usize = 32;
 
@@ -32,12 +32,21 @@ pub enum XmlError {
     Root(String),
     #[error("<{0}> has an invalid value")]
     Value(String),
-    #[error("<{0}> is encrypted, and no key is configured")]
+    #[error("<{0}> is marked as encrypted, and holds no EncryptedData")]
     Encrypted(String),
 }
 
 /// Parses a document whose root must be `root`, in `namespace` or in none.
 fn parse<'a>(bytes: &'a [u8], root: &str, namespace: &str) -> Result<Document<'a>, XmlError> {
+    let document = parse_any(bytes)?;
+    if name_in(document.root_element(), namespace) != Some(root) {
+        return Err(XmlError::Root(root.to_owned()));
+    }
+    Ok(document)
+}
+
+/// Within the limits that hold for all that comes from the network.
+pub fn parse_any(bytes: &[u8]) -> Result<Document<'_>, XmlError> {
     let text = str::from_utf8(bytes).map_err(|_| XmlError::Encoding)?;
     let options = ParsingOptions { allow_dtd: false, nodes_limit: MAX_NODES, ..Default::default() };
     let text = text.trim_start_matches('\u{feff}').trim_ascii();
@@ -48,9 +57,6 @@ fn parse<'a>(bytes: &'a [u8], root: &str, namespace: &str) -> Result<Document<'a
     })?;
     if document.descendants().any(|node| node.ancestors().nth(MAX_DEPTH + 1).is_some()) {
         return Err(XmlError::TooDeep);
-    }
-    if name_in(document.root_element(), namespace) != Some(root) {
-        return Err(XmlError::Root(root.to_owned()));
     }
     Ok(document)
 }

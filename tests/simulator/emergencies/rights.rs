@@ -199,5 +199,5 @@ fn the_priority_values_come_from_the_service_configuration() {
 
     let error = |xml: &str| ClientConfig::new(id("alice"), SERVER).read_document(xml).unwrap_err().to_string();
     assert!(error(&service.replace(">7<", ">16<")).starts_with("line 1: <emergency-resource-priority> should have"));
-    assert!(error("<group/>").contains("neither") && error("<a>").contains("malformed"));
+    assert!(error("<group/>").contains("is no user profile") && error("<a>").contains("malformed"));
 }

@@ -103,7 +103,7 @@ fn connect_is_repeated_until_it_is_acknowledged_and_the_floor_waits_for_that() {
 
 #[test]
 fn a_refused_connect_is_followed_by_a_disconnect_with_its_cause() {
-    for (code, cause, status) in [(1, Some(0), "486"), (2, None, "480"), (3, Some(1), "480"), (5, Some(3), "480")] {
+    for (code, cause, status) in [(1, Some(0), "486"), (2, None, "480"), (3, Some(1), "488"), (5, Some(3), "480")] {
         let mut world = world(&[], McVideo, &[], &["bob"]);
         let line = world.line("alice", McVideo);
         world.dial("bob", to(McVideo, "alice"));
@@ -195,10 +195,13 @@ fn a_session_that_does_not_ring_is_given_up_in_time_for_an_invite() {
 }
 
 #[test]
-fn a_call_with_a_key_comes_on_demand() {
+fn a_protected_call_to_a_session_in_clear_comes_on_demand() {
     let mut world = world(&[], McPtt, &[], &[]);
     let (line, mut bob) = (world.line("alice", McPtt), crate::scripted::script("bob", McPtt));
-    let sdp = bob.sdp(PORT, Some("mc_queueing")).replace("t=0 0", "t=0 0\na=key-mgmt:mikey AQID");
+    let sdp = bob
+        .sdp(PORT, Some("mc_queueing"))
+        .replace("t=0 0", "t=0 0\na=key-mgmt:mikey AQID")
+        .replace("RTP/AVP", "RTP/SAVP");
     let invite = bob.invite("alice", "", &sdp);
     world.say(&bob, &invite);
     assert!(body_of(&world.hear_one(&line.dialog)).contains("a=key-mgmt:mikey AQID"));

@@ -14,7 +14,6 @@ use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
 use crate::wire::sip::{Message, Method, Name, Status};
 use crate::wire::urgency::Urgency;
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::resource_lists;
 
@@ -189,10 +188,7 @@ impl Alerts {
         } else if errand.challenges < MAX_CHALLENGES && context.authenticator.learn(config, response) {
             errand.challenges += 1;
             self.send_first(context);
-        } else if refusal.warning_code() == Some(WarningCode::USER_UNKNOWN.0)
-            && config.logs_on()
-            && errand.forgotten.is_none()
-        {
+        } else if refusal.shows_us_forgotten() && config.logs_on() && errand.forgotten.is_none() {
             (errand.forgotten, errand.challenges, self.under_way) = (Some(refusal), 0, None);
         } else {
             self.conclude(context, Err(ClientError::Refused(refusal)));

@@ -36,7 +36,7 @@ pub struct Counterpart {
     service: Service,
     scope: Scope,
     /// `None` until the server has named an ad hoc group.
-    id: Option<Identity>,
+    pub id: Option<Identity>,
 }
 
 impl Context<'_> {

@@ -2,6 +2,8 @@
 
 use super::past::Key;
 use super::{Line, Phase, Room};
+use crate::client::core::call::Call;
+use crate::client::core::keying::{KeyingError, Offered};
 use crate::client::core::{Channel, Context, Focus, Particulars};
 use crate::client::options::Target;
 use crate::client::{CallKind, CallOptions, EndReason, Event, Refusal};
@@ -9,7 +11,7 @@ use crate::control::client::Opening;
 use crate::wire::control::session::{self, Epoch, SessionIdentity, cause, code};
 use crate::wire::control::{ControlMessage, Kind, field};
 use crate::wire::rtp::{self, Class, Ssrc};
-use crate::wire::sdp::MediaKind;
+use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{AnswerMode, Status};
 use crate::wire::warning::{Warning, WarningCode};
 
@@ -49,7 +51,9 @@ impl Line {
         let acknowledge = |line: &Self, context: &mut Context<'_>, code| line.acknowledge(context, ssrc, message, code);
         match message.kind {
             _ if is_repeat => acknowledge(self, context, code::ACCEPTED),
-            Kind::Connect => match self.find_call(context, message, session_type.as_ref().and_then(CallKind::of), room)
+            Kind::Connect => match self
+                .find_call(context, message, session_type.as_ref().and_then(CallKind::of), room)
+                .and_then(|()| self.take_key(context, message))
             {
                 Ok(()) => {
                     acknowledge(self, context, code::ACCEPTED);
@@ -103,6 +107,19 @@ impl Line {
         Ok(())
     }
 
+    /// For a call to us. It is protected if its session is.
+    fn take_key(&mut self, context: &mut Context<'_>, connect: &ControlMessage) -> Result<(), u16> {
+        let running = self.running.as_mut().filter(|running| !matches!(running.phase, Phase::Referring(_)));
+        let is_secure = |call: &&mut Call| call.session.local_description().is_some_and(Description::is_secure);
+        let Some(call) = running.map(|running| &mut running.call).filter(is_secure) else { return Ok(()) };
+        let offered = Offered::secure(call.kind, call.stake.counterpart.id.as_ref(), connect.get(session::KEY_MESSAGE));
+        let taken = offered.cipher(context, self.service, call.stake.urgency).map(|cipher| call.cipher = cipher);
+        taken.map_err(KeyingError::ending).map_err(|reason| {
+            self.finish_call(context, reason);
+            code::KEY_MESSAGE_REFUSED
+        })
+    }
+
     fn connect(&mut self, context: &mut Context<'_>, key: Key, connect: &ControlMessage) {
         let (Some(running), Some(mut theirs)) = (&mut self.running, self.theirs.clone()) else { return };
         let Some(mut ours) = running.call.session.local_description().cloned() else { return };
@@ -136,7 +153,7 @@ impl Line {
             server.and_then(|media| Some((media.address?, media.control.header_ssrc))).filter(|_| message.ack_wanted)
         {
             let acknowledgement = ControlMessage::new(Kind::Acknowledgement).with(session::REASON_CODE, &code);
-            context.send(Channel::Control, address, acknowledgement.write(wanted.unwrap_or(ssrc)));
+            context.send(self.service, Channel::Control, address, acknowledgement.write(wanted.unwrap_or(ssrc)));
         }
     }
 }

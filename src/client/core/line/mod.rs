@@ -13,6 +13,7 @@ use self::refer::Refer;
 use super::call::{self, Call};
 use super::emergency::Stake;
 use super::keep_alive::MediaKeepAlive;
+use super::keying::{Keying, ring_for_media};
 use super::logon::News;
 use super::{Action, CallId, Channel, Context, GroupAction, LEG, MAX_CHALLENGES, Output, Particulars, offer};
 use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal, Update};
@@ -191,7 +192,7 @@ impl Line {
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
-        self.keep_alive.handle_timeout(context, &self.sources);
+        self.keep_alive.handle_timeout(context, self.service, &self.sources);
         if context.now.expires(&mut self.open_at) {
             self.open(context);
         }
@@ -220,7 +221,9 @@ impl Line {
             .header(Name::PPreferredService, service.names().icsi)
             .header(Name::Supported, "norefersub, replaces")
             .parts([info.to_part(service)]);
-        let mut offer = offer::offer(device, &CallOptions::adhoc(service, []), context.random);
+        // It carries no key, and says only whether the calls on it are protected.
+        let keying = ring_for_media(&device.config).map_or(Keying::Clear, |_| Keying::Group(None));
+        let mut offer = keying.apply(offer::offer(device, &CallOptions::adhoc(service, []), context.random));
         // So that the server gives each call one of its own.
         offer.media.iter_mut().for_each(|media| media.control.header_ssrc = None);
         let content = context.authorise(Method::Invite, session.dialog().remote_target(), content);
@@ -274,7 +277,7 @@ impl Line {
         let sources = call::sources_in(&theirs);
         if sources != self.sources {
             self.sources = sources;
-            self.keep_alive.start(context, &self.sources);
+            self.keep_alive.start(context, self.service, &self.sources);
         }
         self.theirs = Some(theirs);
     }

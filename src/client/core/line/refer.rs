@@ -3,13 +3,14 @@
 use super::{Line, Phase};
 use crate::client::core::attempt::{info_for, wishes_in};
 use crate::client::core::emergency::Stake;
+use crate::client::core::keying::{Keying, ring_for_media};
 use crate::client::core::{Context, LEG, MAX_CHALLENGES, Particulars, offer};
 use crate::client::options::Target;
-use crate::client::{CallKind, CallOptions, EndReason, Refusal};
+use crate::client::{CallKind, CallOptions, EndReason, MediaProtection, Refusal};
 use crate::sip::{Branch, Command, Event};
 use crate::wire::referral::Referral;
 use crate::wire::sip::{Content, Message, Method, Name, Status};
-use crate::wire::warning::WarningCode;
+use crate::wire::urgency::Urgency;
 
 pub struct Refer {
     branch: Branch,
@@ -35,26 +36,42 @@ impl Refer {
 }
 
 impl Line {
-    /// Connect and Disconnect cannot tell how an emergency, an alias or a one-way call has fared.
+    /// Connect and Disconnect cannot tell how an emergency, an alias or a one-way call has fared,
+    /// whose key an ad hoc call has, or that a call should be tried again in clear.
     pub fn can_carry(context: &Context<'_>, options: &CallOptions) -> bool {
         let is_one_way = matches!(options.kind, CallKind::VideoPush | CallKind::VideoPull);
-        !options.is_urgent() && !options.calls_alias && !is_one_way && Stake::of(options).is_calm(context)
+        let config = &context.device.config;
+        let is_key_unsure = ring_for_media(config).is_some()
+            && (options.kind == CallKind::Adhoc || config.protection.media == MediaProtection::Preferred);
+        !options.is_urgent()
+            && !options.calls_alias
+            && !is_one_way
+            && !is_key_unsure
+            && Stake::of(options).is_calm(context)
     }
 
-    pub fn place(&mut self, context: &mut Context<'_>, options: &CallOptions) {
+    /// `None` if the call cannot be protected as the session is.
+    pub fn place(&mut self, context: &mut Context<'_>, options: &CallOptions) -> Option<()> {
+        let is_secure = ring_for_media(&context.device.config).is_some();
+        let keying = Keying::choose(context, options, None, Urgency::Normal)
+            .ok()
+            .filter(|keying| keying.is_secure() == is_secure)?;
+        let cipher = keying.cipher(context, self.service, None).ok()?;
         let targets = match &options.target {
             Target::One(id) => vec![id.to_string()],
             Target::List(users) => users.iter().map(ToString::to_string).collect(),
             Target::Session(session) => vec![session.clone()],
             Target::Criteria(_) => Vec::new(),
         };
-        let differs = options.has_implicit_request() || !options.has_control;
-        let sdp = differs.then(|| offer::offer(context.device, options, context.random).to_part());
+        let differs = options.has_implicit_request() || !options.has_control || matches!(keying, Keying::Private(..));
+        let sdp = differs.then(|| keying.apply(offer::offer(context.device, options, context.random)).to_part());
         let parts = sdp.into_iter().chain([info_for(options, context.device).to_part(self.service)]).collect();
         let referral = Referral { targets, headers: wishes_in(options).collect(), parts };
         let content = referral.to_content(&format!("{}@{}", context.call.0, context.device.config.domain));
         self.begin(context, Particulars::of(options), Stake::of(options), Phase::Referring(options.clone().into()));
+        self.running.as_mut()?.call.cipher = cipher;
         self.send_refer(context, content, Purpose::Start, 0);
+        Some(())
     }
 
     /// Ends the call and keeps the session. Until the call has an identity, the session's stands for it.
@@ -161,5 +178,5 @@ fn is_session_useless(status: Status, refusal: &Refusal) -> bool {
     matches!(
         status,
         Status::DOES_NOT_EXIST | Status::METHOD_NOT_ALLOWED | Status::BAD_EXTENSION | Status::NOT_IMPLEMENTED
-    ) || refusal.warning_code() == Some(WarningCode::USER_UNKNOWN.0)
+    ) || refusal.shows_us_forgotten()
 }

@@ -10,6 +10,7 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::keep_alive::{FlowKeepAlive, FlowLost, seen_as};
+use super::vault::Upload;
 use super::{Context, LEG, Output};
 use crate::client::{ClientError, Refusal};
 use crate::sip::{Branch, Command, Dialog, Event};
@@ -67,6 +68,8 @@ struct Round {
     /// One service is enough, since a user need not have both.
     has_service: bool,
     refusal: Option<Refusal>,
+    /// Each of its PUBLISH requests carries it.
+    upload: Option<Box<Upload>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -100,8 +103,7 @@ impl LogOn {
             true => [Step::Register].into_iter().chain(config.services.iter().copied().map(Step::Publish)).collect(),
             false => [Step::Probe].into(),
         };
-        self.state = State::Asking(Round { steps, ..Round::default() });
-        self.ask(context);
+        self.begin(context, steps);
     }
 
     pub fn leave(&mut self, context: &mut Context<'_>) {
@@ -175,6 +177,15 @@ impl LogOn {
         self.news.take()
     }
 
+    fn begin(&mut self, context: &mut Context<'_>, steps: VecDeque<Step>) {
+        let upload = match Upload::if_due(context) {
+            Ok(upload) => upload.map(Box::new),
+            Err(error) => return self.fail(context, error, None),
+        };
+        self.state = State::Asking(Round { steps, upload, ..Round::default() });
+        self.ask(context);
+    }
+
     /// Sends the round's first step, or ends the round.
     fn ask(&mut self, context: &mut Context<'_>) {
         let State::Asking(round) = &mut self.state else { return };
@@ -183,7 +194,9 @@ impl LogOn {
             Some(Step::Probe) => requests::probe(context),
             Some(Step::Register) => requests::register(context, &mut self.registration, time),
             Some(&Step::Publish(service)) => {
-                requests::publish(context, service, self.entity_tags[service.index()].as_deref(), time)
+                // A 412 after a restart would use the I_MESSAGE up.
+                let entity_tag = self.entity_tags[service.index()].as_deref().filter(|_| round.upload.is_none());
+                requests::publish(context, service, entity_tag, round.upload.as_deref(), time)
             }
             None => return self.conclude(context),
         });
@@ -225,6 +238,19 @@ impl LogOn {
             {
                 return (round.branch, round.deadline) = (None, Some(context.now + SHORTEST_PAUSE));
             }
+            (Step::Publish(_), _)
+                if round.upload.is_none()
+                    && !round.is_leaving
+                    && Refusal::of(response).shows_us_forgotten()
+                    && context.device.vault.forget() =>
+            {
+                let steps = context.device.config.services.iter().copied().map(Step::Publish).collect();
+                return self.begin(context, steps);
+            }
+            // Or one service would be left with the old key.
+            (Step::Publish(_), Status::SERVICE_UNAVAILABLE) if round.upload.is_some() => {
+                return self.fail(context, ClientError::Refused(Refusal::of(response)), retry_after(response));
+            }
             (Step::Register, _) => {
                 return self.fail(context, ClientError::Refused(Refusal::of(response)), retry_after(response));
             }
@@ -244,6 +270,7 @@ impl LogOn {
         if round.is_leaving {
             return self.state = State::Over;
         }
+        round.upload.take().into_iter().for_each(|upload| context.device.vault.accept(context.now, *upload));
         let pause = (round.shortest_grant.unwrap_or(self.wanted_time) / 2).max(SHORTEST_PAUSE);
         self.state =
             if context.device.config.logs_on() { State::RestingUntil(context.now + pause) } else { State::Over };
@@ -276,7 +303,10 @@ impl LogOn {
             return self.stop_asking(context);
         }
         let (config, hop) = (&context.device.config, &mut context.device.hop);
-        let is_the_servers_fault = !matches!(&error, ClientError::Refused(refusal) if refusal.status() < 500);
+        let is_the_servers_fault = match &error {
+            ClientError::Refused(refusal) => refusal.status() >= 500,
+            other => !matches!(other, ClientError::NoKey(_)),
+        };
         let fallbacks = config
             .fallback_servers
             .iter()

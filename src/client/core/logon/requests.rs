@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::client::core::vault::Upload;
 use crate::client::core::{Context, Device};
 use crate::sip::{Branch, Dialog};
 use crate::wire::service::Service;
@@ -30,8 +31,9 @@ pub fn register(context: &mut Context<'_>, registration: &mut Dialog, time: Dura
         device.own_uri(),
         device.client_id
     );
-    let infos =
-        services.iter().filter(|_| device.config.access_token.is_some()).map(|service| info(device).to_part(*service));
+    // A key goes with the PUBLISH, whose response says whether it was taken.
+    let has_bodies = device.config.access_token.is_some() && device.vault.is_known_to_server();
+    let infos = services.iter().filter(|_| has_bodies).map(|service| info(device).to_part(*service));
     let content = Content::new()
         .header(Name::Contact, contact)
         .header(Name::Expires, time.as_secs())
@@ -43,7 +45,13 @@ pub fn register(context: &mut Context<'_>, registration: &mut Dialog, time: Dura
 
 /// With a token it authorises the service too, which shows what a REGISTER through a core cannot: whether
 /// the token was taken.
-pub fn publish(context: &mut Context<'_>, service: Service, entity_tag: Option<&str>, time: Duration) -> Branch {
+pub fn publish(
+    context: &mut Context<'_>,
+    service: Service,
+    entity_tag: Option<&str>,
+    upload: Option<&Upload>,
+    time: Duration,
+) -> Branch {
     let device = &*context.device;
     let (to, target) = (device.config.public_identity.clone(), device.service_identity(service));
     let info = Info {
@@ -56,8 +64,15 @@ pub fn publish(context: &mut Context<'_>, service: Service, entity_tag: Option<&
         .header(Name::Expires, time.as_secs())
         .header(Name::PPreferredService, service.names().icsi)
         .headers(Name::SipIfMatch, entity_tag)
-        .parts([info.to_part(service), poc_settings::to_part(&device.client_id, device.config.answer_mode)]);
+        .parts(
+            [info.to_part(service), poc_settings::to_part(&device.client_id, device.config.answer_mode)]
+                .into_iter()
+                .chain(upload.map(|upload| upload.body.clone())),
+        );
     let mut dialog = context.outside_dialog(to.as_str(), &target);
+    if let Some(upload) = upload {
+        dialog.shield = upload.shield.clone();
+    }
     context.request(&mut dialog, Method::Publish, content)
 }
 

@@ -1,0 +1,164 @@
+//! The key that a client sends as it logs on (TS 33.180 5.4). Opening it takes milliseconds, so the request waits
+//! while another thread does that, and is then taken up again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+
+use super::address_of_record;
+use super::third_party::client_register;
+use crate::call::{Clause, Desk, Refusal, Settings};
+use crate::directory::{Directory, Permit};
+use crate::security::hop::{End, HopKey, Indexes, Origin};
+use crate::security::key::{Key, Purpose};
+use crate::security::mikey::kms::{Certificate, Uid};
+use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, screen};
+use crate::sip::{Incoming, Rejection};
+use crate::wire::identity::Identity;
+use crate::wire::mikey::{self, Signed};
+use crate::wire::multipart;
+use crate::wire::service::Service;
+use crate::wire::sip::{Method, Name, Status};
+use crate::wire::warning::WarningCode;
+
+/// So that one user cannot fill the queue.
+const MAX_WAITING_OF_ONE_SENDER: u32 = 4;
+const CLAUSE: Clause = Clause::security("5.4");
+
+/// The I_MESSAGEs of one request: at most one for each service.
+pub struct Upload {
+    /// The user whose password the request has shown. A digest is good only once.
+    pub proven: Option<Identity>,
+    messages: Vec<(Bytes, Fingerprint)>,
+    opened: Vec<Result<(Identity, Key), MikeyError>>,
+    _permit: Permit,
+}
+
+/// A key that is not yet any binding's.
+pub struct Uploaded {
+    pub(super) user: Identity,
+    pub(super) key: Arc<HopKey>,
+    pub(super) fingerprint: Fingerprint,
+}
+
+/// Whom each UID stands for, for the clients that hide their identities. By KMS and period.
+#[derive(Default)]
+pub struct Uids(Vec<((String, u64), HashMap<Uid, Identity>)>);
+
+impl Desk<'_> {
+    /// For a REGISTER or a PUBLISH. Its sender is authenticated first, so that strangers cause no work.
+    pub fn find_upload(&mut self, request: &Incoming) -> Result<Option<Upload>, Refusal> {
+        let parts = match self.is_third_party(request) {
+            true => client_register(&request.message, &address_of_record(request)?)?
+                .map(|inner| multipart::parts_of(&inner)),
+            false => Some(multipart::parts_of(&request.message)),
+        };
+        let mut parts = parts.and_then(Result::ok).unwrap_or_default();
+        parts.retain(|part| part.is(mikey::CONTENT_TYPE));
+        if parts.is_empty() {
+            return Ok(None);
+        }
+        match request.message.method() {
+            Method::Register if self.is_third_party(request) => {}
+            Method::Register => _ = self.authenticate(request, self.claimant(&address_of_record(request)?))?,
+            _ => _ = self.identify(request)?,
+        }
+        if !self.settings.protection.has_keys {
+            return Err(refused_key(MikeyError::NoKeySet(self.settings.protection.identity.clone())));
+        }
+        let screened = parts.iter().take(Service::ALL.len()).map(|part| {
+            let bytes = Bytes::copy_from_slice(&mikey::unarmoured(&part.content));
+            let fingerprint = Fingerprint::of(&screen(&bytes, Purpose::Client, self.unix_time)?);
+            Ok((bytes, fingerprint))
+        });
+        let messages = screened.collect::<Result<Vec<_>, _>>().map_err(refused_key)?;
+        // A client that brings one key to both services has it opened once.
+        let known = messages.iter().map(|(_, fingerprint)| self.held(request, *fingerprint).map(Ok)).collect();
+        let sender = self.claimed_identities(request).into_iter().next();
+        let permit =
+            sender.and_then(|sender| self.directory.waiting_uploads.acquire(&sender, Some(MAX_WAITING_OF_ONE_SENDER)));
+        let _permit = permit.ok_or_else(|| too_busy("its sender has too many keys waiting to be opened"))?;
+        Ok(Some(Upload { proven: self.proven.clone(), messages, opened: Option::unwrap_or_default(known), _permit }))
+    }
+
+    /// For an upload that has been opened.
+    pub fn receive_upload(&mut self, upload: Upload) -> Result<(), Refusal> {
+        self.proven = upload.proven;
+        for ((_, fingerprint), opened) in upload.messages.into_iter().zip(upload.opened) {
+            let (user, key) = opened.map_err(refused_key)?;
+            // A key that comes again must keep its count of indexes.
+            let own = self.directory.bindings.of(&user, self.now);
+            let held = own.iter().filter_map(|binding| binding.shield.key_named(key.id)).find(|held| held.key == key);
+            let key = held.unwrap_or_else(|| {
+                let indexes = Indexes::new(End::block_for_upload(self.unix_time), None);
+                HopKey::new(key, user.as_str(), End::Server, Origin::Uploaded(fingerprint), indexes)
+            });
+            self.uploads.push(Uploaded { user, key, fingerprint });
+        }
+        Ok(())
+    }
+
+    fn held(&self, request: &Incoming, message: Fingerprint) -> Option<(Identity, Key)> {
+        self.claimed_users(request).into_iter().find_map(|user| {
+            let mut keys =
+                self.directory.bindings.of(&user.id, self.now).into_iter().filter_map(|binding| binding.shield.key());
+            keys.find(|held| held.origin == Origin::Uploaded(message)).map(|held| (user.id.clone(), held.key.clone()))
+        })
+    }
+}
+
+impl Upload {
+    pub fn is_opened(&self) -> bool {
+        !self.opened.is_empty()
+    }
+
+    /// Whether newer files might have helped.
+    pub fn has_lacked_keys(&self) -> bool {
+        self.opened.iter().any(|opened| matches!(opened, Err(MikeyError::NoKeySet(_) | MikeyError::NoCertificate(_))))
+    }
+
+    pub fn open(&mut self, ring: &KeyRing, directory: &Directory, settings: &Settings, uids: &mut Uids) {
+        let mut open = |bytes: &Bytes| {
+            let signed = Signed::parse(bytes).ok_or(MikeyError::Malformed)?;
+            let (initiator, unix_time) = (signed.message.initiator, signed.message.unix_time);
+            let user = match initiator.uri {
+                Some(uri) => Identity::parse_loosely(uri).ok().filter(|id| directory.user(id).is_some()),
+                None => uids.find(ring.certificate(initiator.kms)?, unix_time, initiator.uid, directory),
+            };
+            let user = user.ok_or(MikeyError::Initiator)?;
+            ring.unwrap(&signed, Some(user.as_str()), &settings.protection.identity).map(|key| (user, key))
+        };
+        self.opened = self.messages.iter().map(|(bytes, _)| open(bytes)).collect();
+    }
+}
+
+impl Uids {
+    const MAX_TABLES: usize = 8;
+
+    fn find(
+        &mut self,
+        kms: &Certificate,
+        unix_time: Duration,
+        uid: Option<&[u8]>,
+        directory: &Directory,
+    ) -> Option<Identity> {
+        let table = (kms.uri.clone(), kms.calendar.period_at(unix_time));
+        if self.0.iter().all(|(known, _)| *known != table) {
+            let uids = directory.users().map(|user| (kms.uid(user.id.as_str(), table.1), user.id.clone()));
+            self.0.truncate(Self::MAX_TABLES - 1);
+            self.0.insert(0, (table.clone(), uids.collect()));
+        }
+        self.0.iter().find(|(known, _)| *known == table)?.1.get(uid?).cloned()
+    }
+}
+
+pub fn too_busy(reason: &str) -> Refusal {
+    let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "too many log-ons at once");
+    Refusal::new(rejection.header(Name::RetryAfter, 1), CLAUSE, reason)
+}
+
+pub(super) fn refused_key(error: MikeyError) -> Refusal {
+    Refusal::coded(Status::FORBIDDEN, WarningCode::KEY_MESSAGE_REFUSED, CLAUSE, error)
+}

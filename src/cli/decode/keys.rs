@@ -1,0 +1,62 @@
+//! Opening a capture with its server's keys. Media stays shut, since the server has no key for that.
+
+use std::collections::HashMap;
+
+use crate::config::Config;
+use crate::security::hop::{End, HopKey, Indexes, Origin, Shield, Switches};
+use crate::security::key::{Key, KeyId, Purpose};
+use crate::security::srtp::last_word;
+use crate::security::xml::{Breach, key_named_in};
+use crate::wire::identity::Identity;
+use crate::wire::mikey::{self, Signed};
+use crate::wire::multipart;
+use crate::wire::service::Service;
+use crate::wire::sip::Message;
+
+#[derive(Default)]
+pub struct Opener {
+    config: Option<Config>,
+    shields: HashMap<KeyId, Shield>,
+}
+
+impl Opener {
+    pub fn new(config: Config) -> Self {
+        let mut opener = Self::default();
+        let configured = config.outside.own_keys.iter().flat_map(|keys| &keys.ring.shared);
+        configured
+            .filter(|shared| shared.purpose == Purpose::Client)
+            .for_each(|shared| opener.learn(shared.key.clone(), &shared.owner));
+        Self { config: Some(config), ..opener }
+    }
+
+    /// Takes up any key that the message sends. `None` if it is not under a key that we know.
+    pub fn open_bodies(&mut self, message: &Message) -> Option<Result<Message, Breach>> {
+        for part in multipart::parts_of(message).ok()?.iter().filter(|part| part.is(mikey::CONTENT_TYPE)) {
+            self.uploaded(&mikey::unarmoured(&part.content)).into_iter().for_each(|(key, user)| self.learn(key, &user));
+        }
+        let (shield, mut opened) = (self.shields.get(&key_named_in(message.body())?)?, message.clone());
+        Some(shield.open_demanding(&mut opened, Switches::default()).map(|()| opened))
+    }
+
+    pub fn open_srtcp(&self, packet: &[u8]) -> Option<Vec<u8>> {
+        let shield = self.shields.get(&KeyId(last_word(packet)?.1))?;
+        Service::ALL.into_iter().find_map(|service| shield.srtcp(service)?.peek(packet))
+    }
+
+    fn uploaded(&self, bytes: &[u8]) -> Option<(Key, Identity)> {
+        let (config, signed) = (self.config.as_ref()?, Signed::parse(bytes)?);
+        let (ring, sender) = (&config.outside.own_keys.as_ref()?.ring, signed.message.initiator);
+        let kms = ring.certificate(sender.kms).ok()?;
+        let user = config.users.iter().map(|user| user.id.as_str()).position(|user| {
+            sender.uri == Some(user) || sender.uid == Some(&kms.uid_at(user, signed.message.unix_time))
+        });
+        let user = &config.users[user?].id;
+        Some((ring.unwrap(&signed, Some(user.as_str()), &config.settings.protection.identity).ok()?, user.clone()))
+    }
+
+    /// It has no index to send with.
+    fn learn(&mut self, key: Key, user: &Identity) {
+        let key = HopKey::new(key, user.as_str(), End::Server, Origin::Configured, Indexes::new(0..0, None));
+        self.shields.insert(key.key.id, Shield::new(Switches::ON, key));
+    }
+}

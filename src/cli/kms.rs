@@ -1,0 +1,81 @@
+//! The subcommands of `callout keys` that play a key management server for a lab.
+
+use std::num::NonZero;
+use std::path::PathBuf;
+
+use super::device::identity;
+use super::{Failure, about, say};
+use crate::config::{Config, KeyCheck, date};
+use crate::keys::{LabKms, Roll};
+use crate::security::key::Purpose;
+use crate::transport::clock;
+
+/// A year, at the usual period.
+pub const PERIODS_AHEAD: u32 = 12;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The server's configuration, which names the users and the groups
+    #[arg(short, long, value_name = "FILE", default_value = "callout.toml")]
+    config: PathBuf,
+    /// For how many key periods after the present one
+    #[arg(long, value_name = "COUNT", default_value_t = PERIODS_AHEAD, value_parser = clap::value_parser!(u32).range(..=1000))]
+    periods: u32,
+    /// The key period, for a KMS that is new [default: 30days]
+    #[arg(long, value_name = "TIME", value_parser = parse_period)]
+    period: Option<NonZero<u64>>,
+}
+
+/// Issues whatever is missing, after replacing one key if that is asked for.
+pub fn issue(arguments: &Arguments, renewal: Option<(Purpose, &str)>) -> Result<(), Failure> {
+    let file = &arguments.config;
+    let config = Config::load_with(file, KeyCheck::Skipped)?;
+    let roll = config.roll().ok_or_else(|| about(file)("protection.identity is not an identity"))?;
+    let renewal = renewal
+        .map(|(purpose, name)| identity(name, &config.settings.domain).map(|owner| (purpose, owner)))
+        .transpose()?;
+    let Roll { servers_folder, users, groups, fixed_positions, .. } = roll.clone();
+    match &renewal {
+        Some((Purpose::Group, id)) if groups.iter().all(|(known, _)| known != id) => {
+            return Err(about(file)(format_args!("it has no group {id}")));
+        }
+        Some((Purpose::Client, id)) if !fixed_positions.contains(id) => {
+            return Err(about(file)(format_args!("it has no fixed position {id}")));
+        }
+        _ => {}
+    }
+    let mut kms = LabKms::open(roll, arguments.period.unwrap_or(LabKms::USUAL_PERIOD))?;
+    if let Some(period) =
+        Some(kms.calendar().period).filter(|period| arguments.period.is_some_and(|wanted| wanted != *period))
+    {
+        return Err(format!(
+            "this KMS has a key period of {period} s, which cannot change: remove its folder for a new one"
+        )
+        .into());
+    }
+    renewal.iter().for_each(|(purpose, owner)| kms.renew(*purpose, owner));
+    let until = kms.issue(clock::unix_time(), arguments.periods)?;
+    say(format_args!("These keys are for a lab, and last until {}.", date(until)));
+    say(format_args!("  the server  {}", servers_folder.display()));
+    say(format_args!(
+        "  {:<10}  {}, a folder each",
+        format!("{} users", users.len()),
+        servers_folder.with_file_name("users").display()
+    ));
+    match renewal {
+        Some((Purpose::Servers, partner)) => {
+            say(format_args!("Give {partner} the file {}", kms.file_for_partner(&partner).display()))
+        }
+        Some((Purpose::Group, group)) => say(format_args!("{group} has a new key. Give each member its folder again.")),
+        Some((_, user)) => {
+            say(format_args!("{user} has a new key. Give it its folder again, and restart it and the server."))
+        }
+        None => {}
+    }
+    Ok(())
+}
+
+fn parse_period(text: &str) -> Result<NonZero<u64>, &'static str> {
+    let time = humantime::parse_duration(text).ok().filter(|time| time.subsec_nanos() == 0 && time.as_secs() < 1 << 32);
+    time.and_then(|time| NonZero::new(time.as_secs())).ok_or("write a time in whole seconds, such as 30days")
+}

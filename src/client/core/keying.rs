@@ -1,0 +1,165 @@
+//! Which key protects a call's media from end to end (TS 33.180 7.2 to 7.4).
+
+use super::Context;
+use crate::client::{CallKind, CallOptions, ClientConfig, EndReason, MediaProtection};
+use crate::security::key::{Key, Purpose};
+use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, screen};
+use crate::security::srtp::{MediaCipher, Role};
+use crate::sip::Rejection;
+use crate::wire::identity::Identity;
+use crate::wire::sdp::{Description, MediaKind, SECURE_RTP};
+use crate::wire::service::Service;
+use crate::wire::sip::Status;
+use crate::wire::urgency::Urgency;
+use crate::wire::warning::WarningCode;
+
+/// `None` for a call in clear.
+pub type Cipher = Option<Box<MediaCipher>>;
+
+/// What a call of ours offers.
+pub enum Keying {
+    Clear,
+    /// With its I_MESSAGE.
+    Private(Key, Vec<u8>),
+    /// Without a group, the answer names the one whose key an ad hoc call borrows.
+    Group(Option<Identity>),
+}
+
+/// What a call to us has said of its key.
+pub enum Offered<'a> {
+    Clear,
+    Private { message: Option<Vec<u8>>, caller: Option<&'a Identity> },
+    Group(Option<&'a Identity>),
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum KeyingError {
+    #[error("the call's media is in clear, and this client requires it to be protected")]
+    Clear,
+    #[error("this client does not protect media")]
+    Off,
+    #[error("there is no key of the group {0}")]
+    NoGroupKey(Identity),
+    #[error("there is no group key for an ad hoc call")]
+    NoLender,
+    #[error(transparent)]
+    Mikey(#[from] MikeyError),
+}
+
+impl Keying {
+    /// `holder` is the user behind an alias.
+    pub fn choose(
+        context: &mut Context<'_>,
+        options: &CallOptions,
+        holder: Option<&Identity>,
+        urgency: Urgency,
+    ) -> Result<Self, KeyingError> {
+        let may_be_clear = context.device.config.protection.media.allows_clear(urgency);
+        Self::protecting(context, options, holder)
+            .or_else(|error| if may_be_clear { Ok(Self::Clear) } else { Err(error) })
+    }
+
+    pub fn is_secure(&self) -> bool {
+        !matches!(self, Self::Clear)
+    }
+
+    pub fn apply(&self, mut offer: Description) -> Description {
+        if self.is_secure() {
+            let streams = offer.media.iter_mut().filter(|media| media.kind != Some(MediaKind::Control));
+            streams.for_each(|media| *media = media.with_protocol(SECURE_RTP));
+        }
+        if let Self::Private(_, message) = self {
+            offer.set_key_message(message);
+        }
+        offer
+    }
+
+    /// `lender` is the answer's `preconfigured-group-id`.
+    pub fn cipher(
+        &self,
+        context: &mut Context<'_>,
+        service: Service,
+        lender: Option<&Identity>,
+    ) -> Result<Cipher, KeyingError> {
+        match self {
+            Self::Clear => Ok(None),
+            Self::Private(key, _) => Ok(Some(MediaCipher::private(service, key, Role::Caller).into())),
+            Self::Group(group) => Offered::Group(lender.or(group.as_ref())).cipher(context, service, Urgency::Normal),
+        }
+    }
+
+    fn protecting(
+        context: &mut Context<'_>,
+        options: &CallOptions,
+        holder: Option<&Identity>,
+    ) -> Result<Self, KeyingError> {
+        let (config, unix_time) = (&context.device.config, context.unix_time());
+        let ring = ring_for_media(config).ok_or(KeyingError::Off)?;
+        match holder.or(options.callee()).filter(|_| options.kind != CallKind::Adhoc) {
+            None if ring.shared.iter().any(|shared| shared.purpose == Purpose::Group) => Ok(Self::Group(None)),
+            None => Err(KeyingError::NoLender),
+            Some(group) if options.kind.is_group() => match ring.shared(Purpose::Group, group).next() {
+                Some(_) => Ok(Self::Group(Some(group.clone()))),
+                None => Err(KeyingError::NoGroupKey(group.clone())),
+            },
+            Some(callee) => {
+                let (key, to) = (
+                    Key::new(Purpose::PrivateCall, context.random),
+                    (callee.as_str(), config.kms_of(options.service, callee)),
+                );
+                let message =
+                    ring.wrap(&key, config.user.as_str(), to, config.protection.naming(), unix_time, context.random)?;
+                Ok(Self::Private(key, message))
+            }
+        }
+    }
+}
+
+impl<'a> Offered<'a> {
+    /// `party` is the caller of a private call, or the group whose key a group call uses.
+    pub fn secure(kind: CallKind, party: Option<&'a Identity>, message: Option<Vec<u8>>) -> Self {
+        if kind.is_group() { Self::Group(party) } else { Self::Private { message, caller: party } }
+    }
+
+    pub fn cipher(self, context: &mut Context<'_>, service: Service, urgency: Urgency) -> Result<Cipher, KeyingError> {
+        let (unix_time, device) = (context.unix_time(), &mut *context.device);
+        let (user, ring) = (device.config.user.as_str(), ring_for_media(&device.config).ok_or(KeyingError::Off));
+        let cipher = match self {
+            Self::Clear if device.config.protection.media.allows_clear(urgency) => return Ok(None),
+            Self::Clear => return Err(KeyingError::Clear),
+            Self::Group(group) => {
+                let (ring, group) = (ring?, group.ok_or(KeyingError::NoLender)?);
+                let keys = ring.shared(Purpose::Group, group).cloned().collect();
+                MediaCipher::group(service, keys, user, context.random)
+                    .ok_or_else(|| KeyingError::NoGroupKey(group.clone()))?
+            }
+            Self::Private { message, caller } => {
+                let (ring, message, replays) = (ring?, message.unwrap_or_default(), &mut device.vault.replays);
+                let signed = screen(&message, Purpose::PrivateCall, unix_time)?;
+                replays.check(Fingerprint::of(&signed), service)?;
+                let key = ring.unwrap(&signed, caller.map(Identity::as_str), user)?;
+                replays.record(Fingerprint::of(&signed), service, unix_time)?;
+                MediaCipher::private(service, &key, Role::Callee)
+            }
+        };
+        Ok(Some(cipher.into()))
+    }
+}
+
+impl KeyingError {
+    pub fn rejection(&self) -> Rejection {
+        match self {
+            Self::Mikey(_) => Rejection::coded(Status::NOT_ACCEPTABLE_HERE, WarningCode::KEY_MESSAGE_REFUSED),
+            other => Rejection::because(Status::NOT_ACCEPTABLE_HERE, other),
+        }
+    }
+
+    pub fn ending(self) -> EndReason {
+        EndReason::NoKey(self.to_string())
+    }
+}
+
+/// `None` if this client's calls are in clear.
+pub fn ring_for_media(config: &ClientConfig) -> Option<&KeyRing> {
+    config.keys.as_ref().filter(|_| config.protection.media != MediaProtection::Off).map(|keys| &*keys.ring)
+}

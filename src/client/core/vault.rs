@@ -1,0 +1,118 @@
+//! The key of a client's hop to its server, and the sending of a new one (TS 33.180 5.4). Both services share it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+
+use super::Context;
+use crate::client::{ClientConfig, ClientError};
+use crate::security::hop::{End, HopKey, Indexes, Origin, Shield};
+use crate::security::key::{Key, Purpose};
+use crate::security::mikey::Replays;
+use crate::time::Moment;
+use crate::wire::mikey;
+use crate::wire::multipart::Part;
+
+const LIFETIME: Duration = Duration::from_secs(24 * 3600);
+
+pub struct Vault {
+    pub shield: Shield,
+    standing: Standing,
+    /// The I_MESSAGEs of the private calls that we have taken.
+    pub replays: Replays,
+}
+
+enum Standing {
+    /// The hop is in clear, or its key is configured.
+    Settled,
+    /// The server has no key of ours.
+    Unknown,
+    Accepted {
+        until: Moment,
+        period: u64,
+    },
+}
+
+/// A key on its way to the server.
+pub struct Upload {
+    pub body: Part,
+    /// For the requests that carry it.
+    pub shield: Shield,
+    period: u64,
+}
+
+impl Vault {
+    /// Until the server has a key, we send under one that nobody has, and so never in clear.
+    pub fn new(config: &ClientConfig, configured: Option<Arc<HopKey>>, random: &mut StdRng) -> Self {
+        let switches = config.protection.switches();
+        let (shield, standing) = match configured {
+            _ if !switches.any() => (Shield::default(), Standing::Settled),
+            Some(key) => (Shield::new(switches, key), Standing::Settled),
+            None => (Shield::new(switches, new_key(config, random)), Standing::Unknown),
+        };
+        Self { shield, standing, replays: Replays::default() }
+    }
+
+    pub fn is_known_to_server(&self) -> bool {
+        !matches!(self.standing, Standing::Unknown)
+    }
+
+    /// For when the server has lost our key. Says whether another can be sent.
+    pub fn forget(&mut self) -> bool {
+        let uploads = !matches!(self.standing, Standing::Settled);
+        if uploads {
+            self.standing = Standing::Unknown;
+        }
+        uploads
+    }
+
+    pub fn accept(&mut self, now: Moment, Upload { shield, period, .. }: Upload) {
+        shield.key().into_iter().for_each(|key| self.shield.switch_to(key));
+        self.standing = Standing::Accepted { until: now + LIFETIME, period };
+    }
+}
+
+impl Upload {
+    /// `None` if the present key will do, or has to since we have no key set for this period.
+    pub fn if_due(context: &mut Context<'_>) -> Result<Option<Self>, ClientError> {
+        let (unix_time, config, vault) = (context.unix_time(), &context.device.config, &context.device.vault);
+        let Some(keys) = config.keys.as_ref().filter(|_| !matches!(vault.standing, Standing::Settled)) else {
+            return Ok(None);
+        };
+        let period = match (keys.ring.key_set(config.user.as_str(), unix_time), &vault.standing) {
+            (Ok((_, set)), Standing::Accepted { until, period }) if set.period == *period && context.now < *until => {
+                if !vault.shield.key().is_some_and(|key| key.indexes.are_running_out()) {
+                    return Ok(None);
+                }
+                set.period
+            }
+            (Ok((_, set)), _) => set.period,
+            (Err(_), Standing::Accepted { .. }) => return Ok(None),
+            (Err(error), _) => return Err(ClientError::no_key(error)),
+        };
+        let (key, server) = (new_key(config, context.random), config.server_identity());
+        let message = keys
+            .ring
+            .wrap(
+                &key.key,
+                config.user.as_str(),
+                (&server, None),
+                config.protection.naming(),
+                unix_time,
+                context.random,
+            )
+            .map_err(ClientError::no_key)?;
+        match vault.is_known_to_server() {
+            true => vault.shield.expect(key.clone()),
+            false => vault.shield.switch_to(key.clone()),
+        }
+        let shield = Shield::new(config.protection.switches(), key);
+        Ok(Some(Self { body: Part::new(mikey::CONTENT_TYPE, message), shield, period }))
+    }
+}
+
+fn new_key(config: &ClientConfig, random: &mut StdRng) -> Arc<HopKey> {
+    let (key, indexes) = (Key::new(Purpose::Client, random), Indexes::new(End::Client.range(), None));
+    HopKey::new(key, config.user.as_str(), End::Client, Origin::Own, indexes)
+}

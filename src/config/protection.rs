@@ -1,0 +1,134 @@
+//! The section `[protection]`, and the keys that it calls for.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
+
+use super::Config;
+use super::documents::Documents;
+use super::section::Section;
+use crate::call::Protection;
+use crate::keys::{Keys, LabKms, Roll, SERVER_FOLDER};
+use crate::security::hop::Switches;
+use crate::security::key::Purpose;
+use crate::security::mikey::default_server_identity;
+use crate::wire::identity::Identity;
+
+/// So much warning is given before the last key set ends.
+const NOTICE_TIME: Duration = Duration::from_secs(14 * 24 * 3600);
+
+/// Whether a server's own keys are read with its configuration.
+#[derive(Clone, Copy, Debug)]
+pub enum KeyCheck {
+    /// As of this Unix time.
+    At(Duration),
+    /// For a client, and for making them.
+    Skipped,
+}
+
+pub fn read(mut section: Section<'_>, documents: &Documents, config: &mut Config, check: KeyCheck) {
+    let by_documents = |position: usize| {
+        let mut documents = documents.services.iter().flatten().peekable();
+        documents.peek().is_none() || documents.any(|document| document.protection[position])
+    };
+    let [confidentiality, integrity] = [(0, "confidentiality"), (1, "integrity")]
+        .map(|(position, key)| section.get(key).unwrap_or(by_documents(position)));
+    let switches = Switches {
+        confidentiality,
+        integrity,
+        control: section.get("control").unwrap_or(confidentiality || integrity),
+    };
+    let identity = section.get::<Identity>("identity").map(|identity| identity.to_string());
+    let identity = identity.unwrap_or_else(|| default_server_identity(&config.settings.domain));
+    let named = section.path("keys");
+    config.settings.protection = Protection { switches, identity, has_keys: switches.any() || named.is_some() };
+    config.threads.openers = section.number("threads", 1..=256).unwrap_or(config.threads.shards);
+    config.limits.waiting_uploads = section.number("max-waiting", 1..=100_000).unwrap_or(256 * config.threads.openers);
+    config.outside.key_folder = named.unwrap_or_else(|| section.findings.file.with_file_name(SERVER_FOLDER));
+
+    if let (true, KeyCheck::At(unix_time)) = (config.settings.protection.has_keys, check) {
+        match load(config, unix_time) {
+            Ok((keys, until)) => {
+                if until < unix_time + NOTICE_TIME {
+                    section
+                        .findings
+                        .notice(format!("the server's last key set ends at {}: get the next ones", date(until)));
+                }
+                config.outside.own_keys = Some(keys);
+            }
+            Err(cause) => {
+                section.reject("keys", format_args!("cannot be used: {cause}"), remedy(section.findings.file))
+            }
+        }
+    }
+    section.finish();
+}
+
+pub fn date(unix_time: Duration) -> impl std::fmt::Display {
+    /// The last second that has a year of four digits.
+    const LATEST: Duration = Duration::from_secs(253_402_300_799);
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + unix_time.min(LATEST))
+}
+
+impl Config {
+    /// `None` if the server's identity is not one. Everyone gets the keys of a preconfigured group that has no members.
+    pub(crate) fn roll(&self) -> Option<Roll> {
+        let users = Vec::from_iter(self.users.iter().map(|user| user.id.clone()));
+        let mut groups =
+            Vec::from_iter(self.groups.iter().map(|group| (group.id.clone(), group.members.iter().cloned().collect())));
+        let lent = self.settings.preconfigured_group.clone().filter(|lent| groups.iter().all(|(id, _)| id != lent));
+        groups.extend(lent.map(|id| (id, BTreeSet::from_iter(users.iter().cloned()))));
+        Some(Roll {
+            servers_folder: self.outside.key_folder.clone(),
+            server: self.settings.protection.identity.parse().ok()?,
+            fixed_positions: self.fixed_positions().cloned().collect(),
+            users,
+            groups,
+        })
+    }
+
+    /// Has the lab's KMS make whatever keys the text calls for, and then reads it.
+    pub(crate) fn with_lab_keys(
+        file: &Path,
+        text: &str,
+        unix_time: Duration,
+        periods_ahead: u32,
+    ) -> Result<Self, Box<dyn std::error::Error>> {
+        let bare = Self::read(file, text, KeyCheck::Skipped)?;
+        if let Some(roll) = bare.roll().filter(|_| bare.settings.protection.has_keys) {
+            LabKms::open(roll, LabKms::USUAL_PERIOD)?.issue(unix_time, periods_ahead)?;
+        }
+        Ok(Self::read(file, text, KeyCheck::At(unix_time))?)
+    }
+
+    /// Where the lab's KMS has put a user's keys, if the server has any.
+    pub(crate) fn key_folder_of(&self, user: &Identity) -> Option<PathBuf> {
+        self.settings.protection.has_keys.then(|| crate::keys::folder_of_user(&self.outside.key_folder, user))
+    }
+
+    fn fixed_positions(&self) -> impl Iterator<Item = &Identity> {
+        self.users.iter().filter(|user| user.contact.is_some()).map(|user| &user.id)
+    }
+}
+
+/// Also gives the time at which its key sets end.
+fn load(config: &Config, unix_time: Duration) -> Result<(Keys, Duration), Box<dyn std::error::Error>> {
+    let (keys, Protection { switches, identity, .. }) =
+        (Keys::load(&config.outside.key_folder)?, &config.settings.protection);
+    let in_folder = |cause: String| format!("{}: {cause}", keys.folder.display());
+    let until = keys.ring.check(identity, unix_time).map_err(|error| in_folder(error.to_string()))?;
+    let known =
+        BTreeSet::from_iter(keys.ring.shared.iter().filter(|key| key.purpose == Purpose::Client).map(|key| &key.owner));
+    if let Some(user) = config.fixed_positions().find(|user| switches.any() && !known.contains(user)) {
+        return Err(in_folder(format!("there is no key for the fixed position {user}")).into());
+    }
+    Ok((keys, until))
+}
+
+fn remedy(file: &Path) -> String {
+    format!(
+        "put the files of your KMS there, or make keys for a lab with: callout keys issue --config {} \
+         (to run in clear, write under [protection]: confidentiality = false and integrity = false)",
+        file.display()
+    )
+}

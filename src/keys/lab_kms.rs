@@ -1,0 +1,159 @@
+//! A key management server for labs: one file of secrets, from which it fills a folder for each party.
+
+use std::collections::BTreeSet;
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, Write};
+use std::num::NonZero;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::{InvalidKeys, about, explain, file_name, files_in, folder_of_user, parse, read_text};
+use crate::security::key::{Key, Purpose};
+use crate::security::mikey::documents::Writer;
+use crate::security::mikey::kms::{Calendar, Kms};
+use crate::security::mikey::{KeyRing, SharedKey, eccsi, sakke};
+use crate::wire::identity::Identity;
+
+const SECRETS: &str = "kms.xml";
+const OWNER_ONLY: u32 = 0o600;
+
+/// Who is to have keys.
+#[derive(Clone, Debug)]
+pub struct Roll {
+    /// The KMS and the users have theirs beside it.
+    pub servers_folder: PathBuf,
+    pub server: Identity,
+    pub users: Vec<Identity>,
+    pub fixed_positions: BTreeSet<Identity>,
+    /// With their members.
+    pub groups: Vec<(Identity, BTreeSet<Identity>)>,
+}
+
+pub struct LabKms {
+    roll: Roll,
+    kms: Kms,
+    /// The latest come last.
+    shared: Vec<SharedKey>,
+    _lock: File,
+}
+
+impl LabKms {
+    pub const USUAL_PERIOD: NonZero<u64> = NonZero::new(30 * 24 * 3600).unwrap();
+
+    /// Makes one with this key period, if there is none.
+    pub fn open(roll: Roll, period: NonZero<u64>) -> Result<Self, InvalidKeys> {
+        let (folder, file) = (&roll.servers_folder, roll.servers_folder.with_file_name(SECRETS));
+        let lock = make_folder(folder).and_then(|()| File::open(folder)).and_then(|lock| lock.lock().map(|()| lock));
+        let (_lock, mut ring) = (lock.map_err(about(folder))?, KeyRing::default());
+        let kms = if file.try_exists().map_err(about(&file))? {
+            let text = read_text(&file)?;
+            let document = parse(&file, &text)?;
+            let read = ring.read_keys(document.root()).and_then(|()| Kms::read(document.root()));
+            read.map_err(|flaw| explain(&file, flaw))?
+        } else if files_in(folder)?.is_empty() {
+            let (uri, random) = (format!("kms.{}", roll.server.domain().unwrap_or("invalid")), &mut rand::rng());
+            Kms::new(uri, Calendar { period, offset: 0 }, sakke::MasterKey::new(random), eccsi::MasterKey::new(random))
+        } else {
+            let cause = format_args!("it has the keys of another KMS, whose secrets are not in {}", file.display());
+            return Err(about(folder)(cause));
+        };
+        Ok(Self { roll, kms, shared: ring.shared, _lock })
+    }
+
+    pub fn calendar(&self) -> Calendar {
+        self.kms.certificate.calendar
+    }
+
+    /// A group keeps its earlier keys, for the members who have yet to get this one. Any other loses them.
+    pub fn renew(&mut self, purpose: Purpose, owner: &Identity) {
+        self.shared.retain(|known| purpose == Purpose::Group || (known.purpose, &known.owner) != (purpose, owner));
+        self.shared.push(SharedKey { purpose, owner: owner.clone(), key: Key::new(purpose, &mut rand::rng()) });
+    }
+
+    /// Writes whatever is missing, for the last period, this one and so many more. Gives the end of those.
+    pub fn issue(&mut self, unix_time: Duration, periods_ahead: u32) -> Result<Duration, InvalidKeys> {
+        let held = BTreeSet::from_iter(self.shared.iter().map(|known| (known.purpose as u8, known.owner.clone())));
+        let fixed = self.roll.fixed_positions.iter().map(|user| (Purpose::Client, user.clone()));
+        let wanted = Vec::from_iter(fixed.chain(self.roll.groups.iter().map(|(id, _)| (Purpose::Group, id.clone()))));
+        for (purpose, owner) in
+            wanted.into_iter().filter(|(purpose, owner)| !held.contains(&(*purpose as u8, owner.clone())))
+        {
+            self.shared.push(SharedKey { purpose, owner, key: Key::new(purpose, &mut rand::rng()) });
+        }
+        // First, so that nothing is handed out which the KMS does not know.
+        write(&self.roll.servers_folder.with_file_name(SECRETS), |file| {
+            file.kms(&self.kms);
+            self.shared.iter().for_each(|key| file.shared(key));
+        })?;
+
+        let present = self.calendar().period_at(unix_time);
+        let periods = present.saturating_sub(1)..present + u64::from(periods_ahead) + 1;
+        let Roll { servers_folder, server, users, fixed_positions, groups } = &self.roll;
+        let is_hops = |key: &SharedKey| key.purpose == Purpose::Client && fixed_positions.contains(&key.owner);
+        self.fill(servers_folder, server, periods.clone(), |key| is_hops(key) || key.purpose == Purpose::Servers)?;
+        for user in users {
+            let own =
+                BTreeSet::from_iter(groups.iter().filter(|(_, members)| members.contains(user)).map(|(id, _)| id));
+            let is_own = |key: &SharedKey| match key.purpose {
+                Purpose::Group => own.contains(&key.owner),
+                _ => key.owner == *user && is_hops(key),
+            };
+            self.fill(&folder_of_user(servers_folder, user), user, periods.clone(), is_own)?;
+        }
+        for spk in self.shared.iter().filter(|key| key.purpose == Purpose::Servers) {
+            let theirs = SharedKey { owner: server.clone(), ..spk.clone() };
+            write(&self.file_for_partner(&spk.owner), |file| file.shared(&theirs))?;
+        }
+        Ok(self.calendar().start_of(periods.end))
+    }
+
+    /// The SPK as the other server is to have it.
+    pub fn file_for_partner(&self, partner: &Identity) -> PathBuf {
+        self.roll.servers_folder.with_file_name("partners").join(file_name(partner) + ".xml")
+    }
+
+    fn fill(
+        &self,
+        folder: &Path,
+        party: &Identity,
+        periods: std::ops::Range<u64>,
+        is_own: impl Fn(&SharedKey) -> bool,
+    ) -> Result<(), InvalidKeys> {
+        write(&folder.join("certificate.xml"), |file| file.certificate(&self.kms.certificate))?;
+        write(&folder.join("shared-keys.xml"), |file| {
+            self.shared.iter().filter(|key| is_own(key)).for_each(|key| file.shared(key))
+        })?;
+        for period in periods {
+            let uid = self.kms.certificate.uid(party.as_str(), period);
+            let file = folder.join(format!("key-set-{period}-{}.xml", hex::encode(&uid[..4])));
+            if let Some(set) =
+                (!file.exists()).then(|| self.kms.issue(party.as_str(), period, &mut rand::rng())).flatten()
+            {
+                write(&file, |file| file.key_set(&self.kms.certificate, &set))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A running server never sees half a file.
+pub fn write_whole(file: &Path, mode: u32, text: &str) -> io::Result<()> {
+    let unfinished = file.with_added_extension(format!("{:x}.new", rand::random::<u32>()));
+    OpenOptions::new().write(true).create_new(true).mode(mode).open(&unfinished)?.write_all(text.as_bytes())?;
+    fs::rename(&unfinished, file)
+}
+
+fn write(file: &Path, fill: impl FnOnce(&mut Writer)) -> Result<(), InvalidKeys> {
+    let mut writer = Writer::default();
+    fill(&mut writer);
+    let text = writer.finish();
+    if read_text(file).is_ok_and(|present| present == text) {
+        return Ok(());
+    }
+    file.parent().map_or(Ok(()), make_folder).and_then(|()| write_whole(file, OWNER_ONLY, &text)).map_err(about(file))
+}
+
+fn make_folder(folder: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)
+}

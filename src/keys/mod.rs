@@ -1,0 +1,118 @@
+//! Keys on the disk: one folder for each party.
+
+#[cfg(feature = "server")]
+mod lab_kms;
+mod ledger;
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{env, fs};
+
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use roxmltree::{Document, Node};
+use zeroize::Zeroizing;
+
+#[cfg(feature = "server")]
+pub use self::lab_kms::{LabKms, Roll, write_whole};
+use crate::security::hop::{End, HopKey, Origin};
+use crate::security::key::Purpose;
+use crate::security::mikey::KeyRing;
+use crate::wire::identity::Identity;
+use crate::wire::xml::documents::Flaw;
+
+/// Where a server's keys are, from its configuration file, unless that says otherwise.
+pub const SERVER_FOLDER: &str = "keys/server";
+
+/// What a key management server has given one user: certificates, key sets and group keys.
+///
+/// Clones share them. They do not show in `Debug` output, and are wiped when the last clone is dropped.
+#[derive(Clone, Debug)]
+pub struct Keys {
+    pub(crate) ring: Arc<KeyRing>,
+    pub(crate) folder: PathBuf,
+}
+
+/// Why keys cannot be used. It names the file.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct InvalidKeys(String);
+
+impl Keys {
+    /// Reads every `.xml` file in a folder.
+    pub fn load(folder: impl AsRef<Path>) -> Result<Self, InvalidKeys> {
+        let (folder, mut ring) = (folder.as_ref(), KeyRing::default());
+        let files = files_in(folder)?;
+        let texts = files.iter().map(|file| read_text(file)).collect::<Result<Vec<_>, _>>()?;
+        let documents = files.iter().zip(&texts).map(|(file, text)| Ok((file, parse(file, text)?)));
+        let documents = documents.collect::<Result<Vec<_>, _>>()?;
+        for (file, document) in &documents {
+            ring.read_certificates(document.root()).map_err(|flaw| explain(file, flaw))?;
+        }
+        for (file, document) in &documents {
+            ring.read_keys(document.root()).map_err(|flaw| explain(file, flaw))?;
+        }
+        match ring.key_sets.is_empty() && ring.shared.is_empty() {
+            true => Err(about(folder)("no .xml file in it holds a key")),
+            false => Ok(Self { ring: ring.into(), folder: folder.into() }),
+        }
+    }
+
+    /// Those that `callout serve` has made for a user of its built-in lab.
+    pub fn of_lab(user: &Identity) -> Result<Self, InvalidKeys> {
+        Self::load(folder_of_user(&lab_folder()?.join(SERVER_FOLDER), user))
+    }
+
+    /// The key of a user who uploads none, with a first block of SRTCP indexes reserved in this folder.
+    pub(crate) fn configured_key(&self, user: &Identity, end: End) -> Result<Option<Arc<HopKey>>, InvalidKeys> {
+        let Some(key) = self.ring.shared(Purpose::Client, user).next() else { return Ok(None) };
+        let indexes = ledger::open(&self.folder, key.id, end)?;
+        Ok(Some(HopKey::new(key.clone(), user.as_str(), end, Origin::Configured, indexes)))
+    }
+}
+
+/// What stands for the folder of the built-in lab's configuration.
+pub fn lab_folder() -> Result<PathBuf, InvalidKeys> {
+    let state = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
+    let state = state.or_else(|| Some(env::home_dir()?.join(".local/state")));
+    let nowhere = || InvalidKeys("the lab has nowhere to keep its keys: set XDG_STATE_HOME to a folder".into());
+    Ok(state.ok_or_else(nowhere)?.join("callout"))
+}
+
+/// Where the lab's KMS puts a user's keys: beside the server's.
+pub fn folder_of_user(servers: &Path, user: &Identity) -> PathBuf {
+    servers.with_file_name("users").join(file_name(user))
+}
+
+fn file_name(id: &Identity) -> String {
+    const ESCAPED: &AsciiSet = &CONTROLS.add(b'/').add(b'%');
+    let name = id.as_str().strip_prefix("sip:").unwrap_or(id.as_str());
+    utf8_percent_encode(name, ESCAPED).to_string()
+}
+
+fn files_in(folder: &Path) -> Result<Vec<PathBuf>, InvalidKeys> {
+    let entries = fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    let mut files: Vec<PathBuf> = entries.map_err(about(folder))?;
+    let is_hidden = |file: &Path| file.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+    files.retain(|file| file.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("xml")) && !is_hidden(file));
+    files.sort();
+    Ok(files)
+}
+
+fn read_text(file: &Path) -> Result<Zeroizing<String>, InvalidKeys> {
+    fs::read_to_string(file).map(Zeroizing::new).map_err(about(file))
+}
+
+/// The parser's own words may quote the file.
+fn parse<'a>(file: &Path, text: &'a str) -> Result<Document<'a>, InvalidKeys> {
+    Document::parse(text).map_err(|error| about(file)(format_args!("malformed XML at line {}", error.pos().row)))
+}
+
+fn explain(file: &Path, Flaw(node, expected): Flaw<'_>) -> InvalidKeys {
+    let line = |node: Node<'_, '_>| node.document().text_pos_at(node.range().start).row;
+    about(file)(format_args!("line {}: <{}> should have {expected}", line(node), node.tag_name().name()))
+}
+
+fn about<E: Display>(file: &Path) -> impl FnOnce(E) -> InvalidKeys {
+    move |error| InvalidKeys(format!("{}: {error}", file.display()))
+}

@@ -1,0 +1,128 @@
+//! The 128-bit keys of TS 33.180, and what is derived from them.
+
+use std::fmt;
+
+use aws_lc_rs::{constant_time, hmac};
+use rand::{CryptoRng, RngExt};
+use zeroize::Zeroizing;
+
+pub type Secret128 = Zeroizing<[u8; 16]>;
+
+/// The top four bits of a key's identifier (annex G).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// The GMK.
+    Group = 0,
+    /// The PCK.
+    PrivateCall = 1,
+    /// The CSK.
+    Client = 2,
+    /// The SPK.
+    Servers = 3,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct KeyId(pub u32);
+
+#[derive(Clone)]
+pub struct Key {
+    pub id: KeyId,
+    pub secret: Secret128,
+    /// The RAND of its I_MESSAGE, which goes into every SRTP key.
+    pub rand: Vec<u8>,
+}
+
+/// The FC of TS 33.220 annex B.
+#[derive(Clone, Copy, Debug)]
+pub enum Derivation {
+    UserSalt = 0x50,
+    XmlEncryption = 0x51,
+    XmlSigning = 0x52,
+}
+
+impl KeyId {
+    const RANDOM_BITS: u32 = 28;
+    const RANDOM_PART: u32 = (1 << Self::RANDOM_BITS) - 1;
+
+    pub fn is_for(self, purpose: Purpose) -> bool {
+        self.0 >> Self::RANDOM_BITS == purpose as u32
+    }
+
+    pub fn octets(self) -> [u8; 4] {
+        self.0.to_be_bytes()
+    }
+}
+
+impl Key {
+    pub fn new(purpose: Purpose, random: &mut impl CryptoRng) -> Self {
+        let id = KeyId((purpose as u32) << KeyId::RANDOM_BITS | random.random::<u32>() & KeyId::RANDOM_PART);
+        Self { id, secret: Zeroizing::new(random.random()), rand: random.random::<[u8; 16]>().into() }
+    }
+
+    pub fn derive(&self, derivation: Derivation, parameters: &[&[u8]]) -> Secret128 {
+        kdf(&self.secret, derivation as u8, parameters)
+    }
+
+    /// A member's GUK-ID. Given a key that bears that, it gives the GMK-ID back.
+    pub fn id_for_member(&self, user: &str) -> KeyId {
+        let [.., a, b, c, d] = *self.derive(Derivation::UserSalt, &[user.as_bytes()]);
+        KeyId(self.id.0 ^ u32::from_be_bytes([a, b, c, d]) & KeyId::RANDOM_PART)
+    }
+
+    /// The SRTP master key and master salt of one crypto session (RFC 3830 4.1.3).
+    pub fn srtp_master(&self, session: u8, bundle: KeyId) -> (Secret128, Zeroizing<[u8; 12]>) {
+        const TEK: u32 = 0x2AD0_1C64;
+        const SALT: u32 = 0x39A2_C14B;
+        let key = hmac::Key::new(hmac::HMAC_SHA256, &*self.secret);
+        let prf = |constant: u32, output: &mut [u8]| {
+            let label = [&constant.to_be_bytes()[..], &[session], &bundle.octets(), &self.rand].concat();
+            let input = Zeroizing::new([hmac::sign(&key, &label).as_ref(), &label].concat());
+            output.copy_from_slice(&hmac::sign(&key, &input).as_ref()[..output.len()]);
+        };
+        let (mut master, mut salt) = (Secret128::default(), Zeroizing::new([0; 12]));
+        prf(TEK, &mut *master);
+        prf(SALT, &mut *salt);
+        (master, salt)
+    }
+}
+
+/// TS 33.220 annex B, cut to its last 128 bits.
+pub fn kdf(key: &[u8; 16], code: u8, parameters: &[&[u8]]) -> Secret128 {
+    let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), &with_lengths(code, parameters));
+    let mut derived = Secret128::default();
+    derived.copy_from_slice(&tag.as_ref()[16..]);
+    derived
+}
+
+/// The code, and each parameter followed by its length.
+pub fn with_lengths(code: u8, parameters: &[&[u8]]) -> Vec<u8> {
+    parameters.iter().fold(vec![code], |mut input, parameter| {
+        input.extend(parameter.iter().chain(&(parameter.len() as u16).to_be_bytes()));
+        input
+    })
+}
+
+pub fn sha256(pieces: &[&[u8]]) -> [u8; 32] {
+    let mut context = aws_lc_rs::digest::Context::new(&aws_lc_rs::digest::SHA256);
+    pieces.iter().for_each(|piece| context.update(piece));
+    context.finish().as_ref().try_into().expect("SHA-256 gives 32 octets")
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        let is_same_secret = constant_time::verify_slices_are_equal(&*self.secret, &*other.secret).is_ok();
+        is_same_secret && (self.id, &self.rand) == (other.id, &other.rand)
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Key({})", self.id)
+    }
+}
+
+impl fmt::Display for KeyId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:08x}", self.0)
+    }
+}

@@ -1,0 +1,200 @@
+//! Keys as XML. Certificates and key sets have the elements of a KMS's responses (TS 33.180 D.3), so those can
+//! be used as they come. The elements for shared keys and for a lab's master secrets are our own.
+
+use std::fmt::Write;
+
+use quick_xml::escape::escape;
+use roxmltree::Node;
+use zeroize::Zeroizing;
+
+use super::kms::{Calendar, Certificate, KeySet, Kms};
+use super::{KeyRing, SharedKey, eccsi, sakke};
+use crate::security::key::{Key, KeyId, Purpose};
+use crate::wire::identity::Identity;
+use crate::wire::xml::documents::{Flaw, IDENTITY, all, at};
+use crate::wire::xml::text_in;
+
+const NAMESPACE: &str = "urn:3gpp:ns:mcsecKMSInterface:1.0";
+/// Identities are hashed as annex F.2.1 says.
+const USER_ID_FORMAT: &str = "2";
+/// With the elements of the key and of its owner.
+const SHARED: [(Purpose, &str, &str); 3] = [
+    (Purpose::Group, "GroupKey", "GroupUri"),
+    (Purpose::Client, "ClientServerKey", "UserUri"),
+    (Purpose::Servers, "SignallingProtectionKey", "PartnerUri"),
+];
+
+/// A file of keys that is being written.
+pub struct Writer(Zeroizing<String>);
+
+impl KeyRing {
+    /// The certificates of all files must be read before their other keys.
+    pub fn read_certificates<'a>(&mut self, document: Node<'a, 'a>) -> Result<(), Flaw<'a>> {
+        for node in all(document, "KmsCertificate") {
+            let certificate = read_certificate(node)?;
+            match self.certificate(&certificate.uri) {
+                Ok(known) if *known != certificate => return Err(Flaw(node, "the same keys as the other of this KMS")),
+                Ok(_) => {}
+                Err(_) => self.certificates.push(certificate),
+            }
+        }
+        Ok(())
+    }
+
+    pub fn read_keys<'a>(&mut self, document: Node<'a, 'a>) -> Result<(), Flaw<'a>> {
+        for node in all(document, "KmsKeySet") {
+            self.key_sets.push(self.read_key_set(node)?);
+        }
+        for (purpose, name, owner) in SHARED {
+            for node in all(document, name) {
+                let owner = value(node, owner, IDENTITY, |text| Identity::parse_loosely(text).ok())?;
+                self.shared.push(SharedKey { purpose, owner, key: read_key(node, purpose)? });
+            }
+        }
+        Ok(())
+    }
+
+    fn read_key_set<'a>(&self, node: Node<'a, 'a>) -> Result<KeySet, Flaw<'a>> {
+        let kms = value(node, "KmsUri", "a KmsUri whose certificate is at hand", |uri| self.certificate(uri).ok())?;
+        let user = value(node, "UserUri", "a UserUri", Some)?;
+        let period = value(node, "KeyPeriodNo", "a number as its KeyPeriodNo", |text| text.parse::<u32>().ok())?.into();
+        let uid = kms.uid(user, period);
+        let decryption = octets(node, "UserDecryptKey", "a UserDecryptKey: a point of 257 octets, in hex", |octets| {
+            sakke::ReceiverKey::from_octets(octets, &kms.encryption, &uid)
+        })?;
+        const SIGNING: &str = "a UserSigningKeySSK of 32 octets and a UserPubTokenPVT of 65, in hex";
+        let token = octets(node, "UserPubTokenPVT", SIGNING, |octets| Some(octets.to_vec()))?;
+        let signing = octets(node, "UserSigningKeySSK", SIGNING, |ssk| eccsi::SigningKey::from_octets(ssk, &token))?;
+        Ok(KeySet { kms: kms.uri.clone(), user: user.into(), period, decryption, signing })
+    }
+}
+
+impl Kms {
+    pub fn read<'a>(document: Node<'a, 'a>) -> Result<Self, Flaw<'a>> {
+        const WHOLE: &str = "a KmsCertificate, and the KmsSecrets that belong to it";
+        let root = document.first_element_child().unwrap_or(document);
+        let certificate = read_certificate(at(document, &["KmsCertificate"]).ok_or(Flaw(root, WHOLE))?)?;
+        let decryption = octets(root, "MasterDecryptKey", WHOLE, sakke::MasterKey::from_octets)?;
+        let signing = octets(root, "MasterSigningKey", WHOLE, eccsi::MasterKey::from_octets)?;
+        let kms = Self::new(certificate.uri.clone(), certificate.calendar, decryption, signing);
+        (kms.certificate == certificate).then_some(kms).ok_or(Flaw(root, WHOLE))
+    }
+}
+
+impl Default for Writer {
+    fn default() -> Self {
+        /// So that it leaves no copy behind by growing, for any usual file.
+        const ROOM: usize = 32 * 1024;
+        let mut text = Zeroizing::new(String::with_capacity(ROOM));
+        text.extend(["<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<Keys xmlns=\"", NAMESPACE, "\">\n"]);
+        Self(text)
+    }
+}
+
+impl Writer {
+    pub fn certificate(&mut self, Certificate { uri, calendar, encryption, authentication }: &Certificate) {
+        let [period, offset] = [calendar.period.get(), calendar.offset].map(|number| number.to_string());
+        let texts = [
+            ("KmsUri", &**uri),
+            ("UserIdFormat", USER_ID_FORMAT),
+            ("UserKeyPeriod", &period),
+            ("UserKeyOffset", &offset),
+        ];
+        self.element(
+            "KmsCertificate",
+            &texts,
+            &[("PubEncKey", &encryption.octets()), ("PubAuthKey", &authentication.octets())],
+        );
+    }
+
+    pub fn key_set(&mut self, kms: &Certificate, set: &KeySet) {
+        let (uid, (ssk, pvt)) = (hex::encode(kms.uid(&set.user, set.period)), set.signing.octets());
+        self.element(
+            "KmsKeySet",
+            &[("KmsUri", &set.kms), ("UserUri", &set.user), ("UserID", &uid), ("KeyPeriodNo", &set.period.to_string())],
+            &[("UserDecryptKey", &set.decryption.octets()), ("UserSigningKeySSK", &ssk), ("UserPubTokenPVT", &pvt)],
+        );
+    }
+
+    pub fn shared(&mut self, SharedKey { purpose, owner, key }: &SharedKey) {
+        for (_, name, owners) in SHARED.into_iter().filter(|(own, ..)| own == purpose) {
+            let values = [("KeyId", &key.id.octets()[..]), ("Key", &*key.secret), ("Rand", &key.rand)];
+            self.element(name, &[(owners, owner.as_str())], &values);
+        }
+    }
+
+    pub fn kms(&mut self, kms: &Kms) {
+        self.certificate(&kms.certificate);
+        let (decryption, signing) = (kms.decryption.octets(), kms.signing.octets());
+        self.element("KmsSecrets", &[], &[("MasterDecryptKey", &decryption), ("MasterSigningKey", &signing)]);
+    }
+
+    pub fn finish(mut self) -> Zeroizing<String> {
+        self.0.push_str("</Keys>\n");
+        self.0
+    }
+
+    fn element(&mut self, name: &str, texts: &[(&str, &str)], binaries: &[(&str, &[u8])]) {
+        let texts = texts.iter().map(|(name, text)| (name, Zeroizing::new(escape(*text).into_owned())));
+        let binaries = binaries.iter().map(|(name, octets)| (name, Zeroizing::new(hex::encode(octets))));
+        // Writing to a String cannot fail.
+        let _ = writeln!(self.0, "  <{name}>");
+        texts.chain(binaries).for_each(|(name, text)| _ = writeln!(self.0, "    <{name}>{}</{name}>", *text));
+        let _ = writeln!(self.0, "  </{name}>");
+    }
+}
+
+fn read_certificate<'a>(node: Node<'a, 'a>) -> Result<Certificate, Flaw<'a>> {
+    value(node, "UserIdFormat", "the UserIdFormat 2", |format| (format == USER_ID_FORMAT).then_some(()))?;
+    Ok(Certificate {
+        uri: value(node, "KmsUri", "a KmsUri", Some)?.into(),
+        calendar: Calendar {
+            period: value(node, "UserKeyPeriod", "seconds as its UserKeyPeriod", |text| text.parse().ok())?,
+            offset: value(node, "UserKeyOffset", "seconds as its UserKeyOffset", |text| text.parse().ok())?,
+        },
+        encryption: octets(
+            node,
+            "PubEncKey",
+            "a PubEncKey: a point of 257 octets, in hex",
+            sakke::PublicKey::from_octets,
+        )?,
+        authentication: octets(
+            node,
+            "PubAuthKey",
+            "a PubAuthKey: a point of 65 octets, in hex",
+            eccsi::PublicKey::from_octets,
+        )?,
+    })
+}
+
+fn read_key<'a>(node: Node<'a, 'a>, purpose: Purpose) -> Result<Key, Flaw<'a>> {
+    const ID: &str = "a KeyId of 8 hex digits, the first of which is 0 for a group, 2 for a client and 3 for servers";
+    let id = |octets: &[u8]| Some(KeyId(u32::from_be_bytes(octets.try_into().ok()?))).filter(|id| id.is_for(purpose));
+    let sixteen = |octets: &[u8]| <[u8; 16]>::try_from(octets).ok();
+    Ok(Key {
+        id: octets(node, "KeyId", ID, id)?,
+        secret: octets(node, "Key", "a Key of 32 hex digits", sixteen)?.into(),
+        rand: octets(node, "Rand", "a Rand of 32 hex digits", sixteen)?.into(),
+    })
+}
+
+fn value<'a, T>(
+    parent: Node<'a, 'a>,
+    name: &str,
+    expected: &'static str,
+    read: impl FnOnce(&'a str) -> Option<T>,
+) -> Result<T, Flaw<'a>> {
+    at(parent, &[name]).map(text_in).filter(|text| !text.is_empty()).and_then(read).ok_or(Flaw(parent, expected))
+}
+
+fn octets<'a, T>(
+    parent: Node<'a, 'a>,
+    name: &str,
+    expected: &'static str,
+    read: impl FnOnce(&[u8]) -> Option<T>,
+) -> Result<T, Flaw<'a>> {
+    value(parent, name, expected, |text| {
+        let digits = Zeroizing::new(text.replace(char::is_whitespace, ""));
+        read(&Zeroizing::new(hex::decode(&*digits).ok()?))
+    })
+}

@@ -1,0 +1,139 @@
+//! ECCSI (RFC 6507) on P-256: signatures that are verified by the signer's identity.
+
+use p256::elliptic_curve::PrimeField;
+use p256::elliptic_curve::ops::Reduce;
+use p256::elliptic_curve::point::AffineCoordinates;
+use p256::elliptic_curve::sec1::{FromSec1Point, ToSec1Point};
+use p256::{AffinePoint, FieldBytes, ProjectivePoint, Scalar};
+use rand::{CryptoRng, RngExt};
+use zeroize::Zeroizing;
+
+use crate::security::key::sha256;
+
+const POINT_SIZE: usize = 65;
+/// r, s and the PVT.
+pub const SIGNATURE_SIZE: usize = 64 + POINT_SIZE;
+
+/// The KSAK.
+pub struct MasterKey(Zeroizing<Scalar>);
+
+/// The KPAK.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PublicKey(ProjectivePoint);
+
+/// The SSK, and its PVT.
+pub struct SigningKey {
+    secret: Zeroizing<Scalar>,
+    token: ProjectivePoint,
+}
+
+/// A secret that is used once: v or j.
+pub struct Ephemeral(Zeroizing<Scalar>);
+
+impl Ephemeral {
+    pub fn new(random: &mut impl CryptoRng) -> Self {
+        loop {
+            if let Some(drawn) = Self::from_octets(&*Zeroizing::new(random.random::<[u8; 32]>())) {
+                return drawn;
+            }
+        }
+    }
+
+    pub fn from_octets(octets: &[u8]) -> Option<Self> {
+        secret(octets).map(Self)
+    }
+}
+
+impl MasterKey {
+    pub fn new(random: &mut impl CryptoRng) -> Self {
+        Self(Ephemeral::new(random).0)
+    }
+
+    pub fn from_octets(octets: &[u8]) -> Option<Self> {
+        secret(octets).map(Self)
+    }
+
+    pub fn octets(&self) -> Zeroizing<Vec<u8>> {
+        self.0.to_repr().to_vec().into()
+    }
+
+    pub fn public_key(&self) -> PublicKey {
+        PublicKey(ProjectivePoint::GENERATOR * *self.0)
+    }
+
+    /// 5.1.1. `None` if another v must be drawn.
+    pub fn issue(&self, public: &PublicKey, id: &[u8], Ephemeral(v): &Ephemeral) -> Option<SigningKey> {
+        let token = ProjectivePoint::GENERATOR * **v;
+        let hs = reduced(public.hash_for(id, &token));
+        let secret = Zeroizing::new(*self.0 + hs * **v);
+        (hs != Scalar::ZERO && *secret != Scalar::ZERO).then_some(SigningKey { secret, token })
+    }
+}
+
+impl PublicKey {
+    pub fn from_octets(octets: &[u8]) -> Option<Self> {
+        point(octets).map(Self)
+    }
+
+    pub fn octets(&self) -> Vec<u8> {
+        encoded(&self.0)
+    }
+
+    /// 5.1.2.
+    pub fn has_issued(&self, id: &[u8], key: &SigningKey) -> bool {
+        ProjectivePoint::GENERATOR * *key.secret == self.0 + key.token * reduced(self.hash_for(id, &key.token))
+    }
+
+    /// 5.2.2.
+    pub fn verifies(&self, id: &[u8], message: &[u8], signature: &[u8]) -> bool {
+        let parts =
+            signature.split_first_chunk::<32>().and_then(|(r, rest)| Some((r, rest.split_first_chunk::<32>()?)));
+        let Some((r, (s, Some(token)))) = parts.map(|(r, (s, token))| (r, (s, point(token)))) else { return false };
+        let hs = self.hash_for(id, &token);
+        let (he, y) = (reduced(sha256(&[&hs, r, message])), token * reduced(hs) + self.0);
+        let j = ProjectivePoint::GENERATOR * (he * reduced(*s)) + y * (reduced(*r) * reduced(*s));
+        *r != [0; 32] && j.to_affine().x()[..] == r[..]
+    }
+
+    /// HS.
+    fn hash_for(&self, id: &[u8], token: &ProjectivePoint) -> [u8; 32] {
+        sha256(&[&encoded(&ProjectivePoint::GENERATOR), &self.octets(), id, &encoded(token)])
+    }
+}
+
+impl SigningKey {
+    pub fn from_octets(ssk: &[u8], pvt: &[u8]) -> Option<Self> {
+        Some(Self { secret: secret(ssk)?, token: point(pvt)? })
+    }
+
+    /// The SSK and the PVT.
+    pub fn octets(&self) -> (Zeroizing<Vec<u8>>, Vec<u8>) {
+        (self.secret.to_repr().to_vec().into(), encoded(&self.token))
+    }
+
+    /// 5.2.1. `None` if another j must be drawn.
+    pub fn sign(&self, public: &PublicKey, id: &[u8], message: &[u8], Ephemeral(j): &Ephemeral) -> Option<Vec<u8>> {
+        let r: [u8; 32] = (ProjectivePoint::GENERATOR * **j).to_affine().x().into();
+        let he = reduced(sha256(&[&public.hash_for(id, &self.token), &r, message]));
+        let inverse = Zeroizing::new((he + reduced(r) * *self.secret).invert().into_option()?);
+        Some([&r[..], &(*inverse * **j).to_repr(), &encoded(&self.token)].concat())
+    }
+}
+
+fn secret(octets: &[u8]) -> Option<Zeroizing<Scalar>> {
+    let scalar = Scalar::from_repr(FieldBytes::try_from(octets).ok()?).into_option()?;
+    (scalar != Scalar::ZERO).then(|| Zeroizing::new(scalar))
+}
+
+fn reduced(octets: [u8; 32]) -> Scalar {
+    Scalar::reduce(&FieldBytes::from(octets))
+}
+
+/// `None` unless it is on the curve.
+fn point(octets: &[u8]) -> Option<ProjectivePoint> {
+    AffinePoint::from_sec1_bytes(octets).ok().filter(|_| octets.len() == POINT_SIZE).map(Into::into)
+}
+
+fn encoded(point: &ProjectivePoint) -> Vec<u8> {
+    point.to_affine().to_sec1_point(false).as_bytes().to_vec()
+}

@@ -1,0 +1,180 @@
+//! MIKEY-SAKKE (RFC 6509; TS 33.180 annex E): one message carries a key, encrypted to its receiver's identity
+//! and signed by its sender's.
+
+pub mod documents;
+pub mod eccsi;
+pub mod kms;
+mod replays;
+pub mod sakke;
+
+use std::time::Duration;
+
+use rand::CryptoRng;
+
+use self::eccsi::Ephemeral;
+use self::kms::{Certificate, KeySet};
+pub use self::replays::{Fingerprint, Replays};
+use super::key::{Key, KeyId, Purpose};
+use crate::wire::identity::Identity;
+use crate::wire::mikey::{IMessage, Party, Signed};
+
+/// All the keys that one party has been given.
+#[derive(Default)]
+pub struct KeyRing {
+    pub certificates: Vec<Certificate>,
+    pub key_sets: Vec<KeySet>,
+    /// In the order of their files.
+    pub shared: Vec<SharedKey>,
+}
+
+/// A key that no protocol has carried: a group's, a fixed position's, or one between two servers.
+#[derive(Clone, Debug)]
+pub struct SharedKey {
+    pub purpose: Purpose,
+    /// The group, the user or the partner.
+    pub owner: Identity,
+    pub key: Key,
+}
+
+/// Whether an I_MESSAGE has its parties' URIs, or only their UIDs (annex E.7).
+#[derive(Clone, Copy, Debug)]
+pub enum Naming {
+    Open,
+    Hidden,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum MikeyError {
+    #[error("there is no certificate of the KMS {0}")]
+    NoCertificate(String),
+    #[error("there is no key set of {0} for this key period")]
+    NoKeySet(String),
+    #[error("the key set of {0} does not belong to the certificate of its KMS")]
+    InvalidKeySet(String),
+    #[error("the certificate of the KMS {0} has an unusable PubEncKey")]
+    InvalidCertificate(String),
+    #[error("the I_MESSAGE is missing or malformed")]
+    Malformed,
+    #[error("the I_MESSAGE has a key for another purpose")]
+    Purpose,
+    #[error("the I_MESSAGE is from another user")]
+    Initiator,
+    #[error("the I_MESSAGE is for another identity")]
+    Responder,
+    #[error("the I_MESSAGE is more than five minutes from our clock")]
+    Stale,
+    #[error("the I_MESSAGE has been used before")]
+    Replayed,
+    #[error("the signature of the I_MESSAGE is wrong")]
+    Signature,
+    #[error("the key in the I_MESSAGE cannot be decrypted")]
+    Encapsulation,
+}
+
+/// A server's MDSI, unless it is given another.
+pub fn default_server_identity(domain: &str) -> String {
+    format!("sip:mc-server@{domain}")
+}
+
+/// The checks that cost nothing. [`KeyRing::unwrap`] and [`Replays::record`] must follow.
+pub fn screen(bytes: &[u8], purpose: Purpose, unix_time: Duration) -> Result<Signed<'_>, MikeyError> {
+    let signed = Signed::parse(bytes).ok_or(MikeyError::Malformed)?;
+    match &signed.message {
+        message if !KeyId(message.key_id).is_for(purpose) => Err(MikeyError::Purpose),
+        message if message.unix_time.abs_diff(unix_time) > replays::MAX_SKEW => Err(MikeyError::Stale),
+        _ => Ok(signed),
+    }
+}
+
+impl KeyRing {
+    pub fn certificate(&self, kms: &str) -> Result<&Certificate, MikeyError> {
+        self.certificates.iter().find(|known| known.uri == kms).ok_or_else(|| MikeyError::NoCertificate(kms.into()))
+    }
+
+    pub fn key_set(&self, user: &str, unix_time: Duration) -> Result<(&Certificate, &KeySet), MikeyError> {
+        let own = self.key_sets.iter().filter(|set| set.user == user);
+        let mut own = own.filter_map(|set| Some((self.certificate(&set.kms).ok()?, set)));
+        let current = own.find(|(certificate, set)| certificate.calendar.period_at(unix_time) == set.period);
+        current.ok_or_else(|| MikeyError::NoKeySet(user.into()))
+    }
+
+    /// Validates the present key set, and gives the Unix time up to which there is one for every period.
+    pub fn check(&self, user: &str, unix_time: Duration) -> Result<Duration, MikeyError> {
+        let (certificate, set) = self.key_set(user, unix_time)?;
+        if !certificate.has_issued(set) {
+            return Err(MikeyError::InvalidKeySet(user.into()));
+        }
+        let ends = (1..=self.key_sets.len() as u64).map(|later| certificate.calendar.start_of(set.period + later));
+        Ok(ends.clone().find(|end| self.key_set(user, *end).is_err()).or(ends.last()).unwrap_or(unix_time))
+    }
+
+    /// The last comes first.
+    pub fn shared<'a>(&'a self, purpose: Purpose, owner: &Identity) -> impl Iterator<Item = &'a Key> {
+        let own = self.shared.iter().rev().filter(move |shared| (shared.purpose, &shared.owner) == (purpose, owner));
+        own.map(|shared| &shared.key)
+    }
+
+    /// The I_MESSAGE that takes `key` to a user of that KMS, or else of our own.
+    pub fn wrap(
+        &self,
+        key: &Key,
+        from: &str,
+        (to, kms): (&str, Option<&str>),
+        naming: Naming,
+        unix_time: Duration,
+        random: &mut impl CryptoRng,
+    ) -> Result<Vec<u8>, MikeyError> {
+        let (ours, set) = self.key_set(from, unix_time)?;
+        let theirs = kms.map_or(Ok(ours), |kms| self.certificate(kms))?;
+        let (uid, their_uid) = (ours.uid(from, set.period), theirs.uid_at(to, unix_time));
+        let encapsulated = theirs.encryption.encapsulate(&their_uid, &key.secret);
+        let party = |uri, uid, kms| match naming {
+            Naming::Open => Party { uri: Some(uri), uid: None, kms },
+            Naming::Hidden => Party { uri: None, uid: Some(uid), kms },
+        };
+        let message = IMessage {
+            key_id: key.id.0,
+            unix_time,
+            rand: &key.rand,
+            initiator: party(from, &uid[..], &ours.uri),
+            responder: party(to, &their_uid[..], &theirs.uri),
+            encapsulated: &encapsulated.ok_or_else(|| MikeyError::InvalidCertificate(theirs.uri.clone()))?,
+        };
+        let covered = message.write();
+        loop {
+            if let Some(signature) = set.signing.sign(&ours.authentication, &uid, &covered, &Ephemeral::new(random)) {
+                return Ok([covered, signature].concat());
+            }
+        }
+    }
+
+    /// The costly decryption comes last, so that a forger cannot cause it. Without `from`, any user of a known KMS
+    /// may have signed.
+    pub fn unwrap(&self, signed: &Signed<'_>, from: Option<&str>, to: &str) -> Result<Key, MikeyError> {
+        let IMessage { key_id, unix_time, rand, initiator, responder, encapsulated } = signed.message;
+        let (theirs, (ours, set)) = (self.certificate(initiator.kms)?, self.key_set(to, unix_time)?);
+        let named = from.or(initiator.uri).map(|from| theirs.uid_at(from, unix_time));
+        let their_uid = named.or_else(|| initiator.uid?.try_into().ok()).ok_or(MikeyError::Initiator)?;
+        let is = |party: Party<'_>, certificate: &Certificate, uid: &[u8]| {
+            party.uri.is_none_or(|uri| certificate.uid_at(uri, unix_time) == uid)
+                && party.uid.is_none_or(|own| own == uid)
+        };
+        if !is(initiator, theirs, &their_uid) {
+            return Err(MikeyError::Initiator);
+        }
+        if !is(responder, ours, &ours.uid(to, set.period)) {
+            return Err(MikeyError::Responder);
+        }
+        if !theirs.authentication.verifies(&their_uid, signed.covered, signed.signature) {
+            return Err(MikeyError::Signature);
+        }
+        let secret = set.decryption.decapsulate(encapsulated).ok_or(MikeyError::Encapsulation)?;
+        Ok(Key { id: KeyId(key_id), secret, rand: rand.into() })
+    }
+}
+
+impl std::fmt::Debug for KeyRing {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "KeyRing({} key sets, {} shared keys)", self.key_sets.len(), self.shared.len())
+    }
+}

@@ -1,0 +1,50 @@
+//! An I_MESSAGE is good once, and only near its own time (RFC 3830 5.4).
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::MikeyError;
+use crate::security::key::sha256;
+use crate::wire::mikey::Signed;
+use crate::wire::service::Service;
+
+pub const MAX_SKEW: Duration = Duration::from_secs(300);
+const MAX_REMEMBERED: usize = 1 << 20;
+
+/// Of what is signed: a signature can be changed and stay valid.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Fingerprint {
+    unix_time: Duration,
+    digest: [u8; 32],
+}
+
+#[derive(Default)]
+pub struct Replays {
+    seen: BTreeSet<(Fingerprint, usize)>,
+    /// Nothing up to this time is taken, since it may have been forgotten.
+    horizon: Duration,
+}
+
+impl Fingerprint {
+    pub fn of(signed: &Signed<'_>) -> Self {
+        Self { unix_time: signed.message.unix_time, digest: sha256(&[signed.covered]) }
+    }
+}
+
+impl Replays {
+    pub fn check(&self, message: Fingerprint, service: Service) -> Result<(), MikeyError> {
+        let is_new = message.unix_time > self.horizon && !self.seen.contains(&(message, service.index()));
+        is_new.then_some(()).ok_or(MikeyError::Replayed)
+    }
+
+    /// For a message that has been verified. A client may bring one key to both services.
+    pub fn record(&mut self, message: Fingerprint, service: Service, unix_time: Duration) -> Result<(), MikeyError> {
+        while self.seen.first().is_some_and(|(oldest, _)| oldest.unix_time + MAX_SKEW * 2 < unix_time) {
+            self.seen.pop_first();
+        }
+        if self.seen.len() == MAX_REMEMBERED {
+            self.horizon = self.seen.pop_first().map_or(self.horizon, |(oldest, _)| oldest.unix_time);
+        }
+        self.check(message, service).map(|()| _ = self.seen.insert((message, service.index())))
+    }
+}

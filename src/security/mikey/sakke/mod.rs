@@ -1,0 +1,148 @@
+//! SAKKE (RFC 6508): a 128-bit secret, encrypted to its receiver's identity.
+
+mod comb;
+mod curve;
+mod pairing;
+
+use std::sync::{LazyLock, OnceLock};
+
+use crypto_bigint::U1024;
+use rand::CryptoRng;
+use zeroize::Zeroizing;
+
+use self::comb::{Comb, Group};
+use self::curve::{Affine, ORDER, POINT_SIZE, Point, Ratio, Scalar};
+use self::pairing::Lines;
+use crate::security::key::{Secret128, sha256};
+
+static BASE: LazyLock<Comb<Point>> = LazyLock::new(|| Comb::new(Affine::base().into()));
+static G: LazyLock<Comb<Ratio>> = LazyLock::new(|| Comb::new(Ratio::base()));
+
+/// z.
+pub struct MasterKey(Zeroizing<Scalar>);
+
+/// Z.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PublicKey(Affine);
+
+/// The RSK of one identity.
+pub struct ReceiverKey {
+    point: Zeroizing<Affine>,
+    public: PublicKey,
+    id: Vec<u8>,
+    /// Made at the first use, since most keys are for other periods. `None` if the key is degenerate.
+    tables: OnceLock<Option<(Lines, Comb<Point>)>>,
+}
+
+impl MasterKey {
+    pub fn new(random: &mut impl CryptoRng) -> Self {
+        let mut octets = Zeroizing::new([0; U1024::BYTES]);
+        loop {
+            random.fill_bytes(&mut *octets);
+            if let Some(key) = Self::from_octets(&*octets) {
+                return key;
+            }
+        }
+    }
+
+    pub fn from_octets(octets: &[u8]) -> Option<Self> {
+        let number = integer(octets).filter(|number| *number > U1024::ONE && *number < ORDER)?;
+        Some(Self(Scalar::new(&number).into()))
+    }
+
+    pub fn octets(&self) -> Zeroizing<Vec<u8>> {
+        self.0.retrieve().to_be_bytes().to_vec().into()
+    }
+
+    pub fn public_key(&self) -> PublicKey {
+        PublicKey(BASE.times(&Zeroizing::new(self.0.retrieve())).to_affine().expect("z is no multiple of q"))
+    }
+
+    /// 6.1.1.
+    pub fn issue(&self, public: &PublicKey, id: &[u8]) -> Option<ReceiverKey> {
+        let inverse = Zeroizing::new((Scalar::new(&integer(id)?) + *self.0).invert().into_option()?.retrieve());
+        Some(ReceiverKey::new(BASE.times(&inverse).to_affine()?, public, id))
+    }
+}
+
+impl PublicKey {
+    pub fn from_octets(octets: &[u8]) -> Option<Self> {
+        Affine::from_octets(octets).map(Self)
+    }
+
+    pub fn octets(&self) -> Vec<u8> {
+        self.0.octets()
+    }
+
+    /// 6.2.1: R, and then H. `None` if this key is degenerate.
+    pub fn encapsulate(&self, id: &[u8], secret: &Secret128) -> Option<Vec<u8>> {
+        let r = blinding(secret, id);
+        let point = Comb::new(self.point_of(id)?).times(&r).to_affine()?;
+        Some([&point.octets()[..], &masked(secret, &G.times(&r))?[..]].concat())
+    }
+
+    /// [b]P + Z.
+    fn point_of(&self, id: &[u8]) -> Option<Point> {
+        Some(BASE.times(&integer(id)?).combine(&self.0.into()))
+    }
+}
+
+impl ReceiverKey {
+    pub fn from_octets(octets: &[u8], public: &PublicKey, id: &[u8]) -> Option<Self> {
+        Some(Self::new(Affine::from_octets(octets)?, public, id))
+    }
+
+    pub fn octets(&self) -> Zeroizing<Vec<u8>> {
+        self.point.octets().into()
+    }
+
+    /// 6.1.2.
+    pub fn is_valid(&self) -> bool {
+        let paired = || self.tables()?.0.pair_with(&self.public.point_of(&self.id)?.to_affine()?).value();
+        paired() == Ratio::base().value()
+    }
+
+    /// 6.2.2. An R that is not of order q fails the last check, like any other that was not made for this secret.
+    pub fn decapsulate(&self, data: &[u8]) -> Option<Secret128> {
+        let (point, hint) = data.split_at_checked(POINT_SIZE)?;
+        let (point, hint, (lines, own)) = (Affine::from_octets(point)?, hint.try_into().ok()?, self.tables()?);
+        let secret = masked(hint, &lines.pair_with(&point))?;
+        (own.times(&blinding(&secret, &self.id)).to_affine()? == point).then_some(secret)
+    }
+
+    fn new(point: Affine, public: &PublicKey, id: &[u8]) -> Self {
+        Self { point: point.into(), public: *public, id: id.into(), tables: OnceLock::new() }
+    }
+
+    fn tables(&self) -> Option<&(Lines, Comb<Point>)> {
+        self.tables
+            .get_or_init(|| Some((Lines::new(&self.point)?, Comb::new(self.public.point_of(&self.id)?))))
+            .as_ref()
+    }
+}
+
+/// r.
+fn blinding(secret: &[u8; 16], id: &[u8]) -> Zeroizing<U1024> {
+    Scalar::new(&U1024::from_be_slice(&*hash_to_range::<{ U1024::BYTES }>(&[secret, id]))).retrieve().into()
+}
+
+fn masked(value: &[u8; 16], shared: &Ratio) -> Option<Secret128> {
+    let mask = hash_to_range::<32>(&[&shared.value()?.to_be_bytes()]);
+    Some(Zeroizing::new(std::array::from_fn(|at| value[at] ^ mask[16 + at])))
+}
+
+/// HashToIntegerRange of 5.1, before its reduction.
+fn hash_to_range<const SIZE: usize>(pieces: &[&[u8]]) -> Zeroizing<[u8; SIZE]> {
+    let (digest, mut link, mut output) = (Zeroizing::new(sha256(pieces)), [0; 32], Zeroizing::new([0; SIZE]));
+    for block in output.chunks_exact_mut(32) {
+        link = sha256(&[&link]);
+        block.copy_from_slice(&sha256(&[&link, &*digest]));
+    }
+    output
+}
+
+fn integer(octets: &[u8]) -> Option<U1024> {
+    let mut padded = Zeroizing::new([0; U1024::BYTES]);
+    padded[U1024::BYTES.checked_sub(octets.len())?..].copy_from_slice(octets);
+    Some(U1024::from_be_slice(&*padded))
+}

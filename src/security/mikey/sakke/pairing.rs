@@ -1,0 +1,68 @@
+//! The Tate-Lichtenbaum pairing (RFC 6508 3.2).
+//!
+//! It is symmetric on the points of order q, so the receiver's key can take the place of the point that
+//! Miller's loop walks. That walk is then made once, and each message costs only the evaluation of its lines.
+
+use crypto_bigint::U1024;
+use zeroize::Zeroizing;
+
+use super::comb::Group;
+use super::curve::{Affine, Field, ORDER, Point, Ratio, triple};
+
+/// For each step, the slope l and l·Cx − Cy.
+pub struct Lines(Zeroizing<Vec<[Field; 2]>>);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Step {
+    Double,
+    Add,
+}
+
+impl Lines {
+    /// `None` for a point of a small order.
+    pub fn new(own: &Affine) -> Option<Self> {
+        let (start, count) = (Point::from(*own), steps().count());
+        // The RFC's slopes, with z multiplied in. One inversion serves all the denominators.
+        let (mut lines, mut denominators) = (secrets(count), secrets(count));
+        steps().fold(start, |point @ Point { x, y, z }, step| {
+            let (rise, run, next) = match step {
+                Step::Double => (triple(x.square() - z.square()), (y * z).double(), point.twice()),
+                Step::Add => (y - own.y * z, x - own.x * z, point.combine(&start)),
+            };
+            lines.push([rise * z, rise * x - y * run]);
+            denominators.push(run * z);
+            next
+        });
+        let mut products = secrets(count);
+        let product = denominators.iter().fold(Field::ONE, |product, denominator| {
+            products.push(product);
+            product * denominator
+        });
+        let mut inverse = product.invert().into_option()?;
+        for ((line, denominator), earlier) in lines.iter_mut().zip(&*denominators).zip(&*products).rev() {
+            let own = inverse * earlier;
+            (*line, inverse) = (line.map(|term| term * own), inverse * denominator);
+        }
+        Some(Self(lines))
+    }
+
+    pub fn pair_with(&self, other: &Affine) -> Ratio {
+        let value = steps().zip(&*self.0).fold(Ratio::IDENTITY, |value, (step, [slope, offset])| {
+            let line = Ratio { real: *slope * other.x + offset, imaginary: other.y };
+            if step == Step::Double { value.twice() } else { value }.combine(&line)
+        });
+        value.twice().twice()
+    }
+}
+
+/// By the bits of q − 1 after its first.
+fn steps() -> impl Iterator<Item = Step> {
+    let bits = ORDER.wrapping_sub(&U1024::ONE);
+    let of_bit = move |bit| [Step::Double, Step::Add].into_iter().take(1 + usize::from(bits.bit_vartime(bit)));
+    (0..bits.bit_width_vartime() - 1).rev().flat_map(of_bit)
+}
+
+/// It never grows, and so leaves no copy behind.
+fn secrets<T: zeroize::Zeroize>(count: usize) -> Zeroizing<Vec<T>> {
+    Zeroizing::new(Vec::with_capacity(count))
+}

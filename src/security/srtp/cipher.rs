@@ -1,0 +1,128 @@
+//! AEAD_AES_128_GCM for RTP and RTCP (RFC 7714). Whatever follows the tag or the index is the caller's.
+
+use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use aws_lc_rs::cipher::{AES_128, EncryptingKey, EncryptionContext, UnboundCipherKey};
+use zeroize::Zeroizing;
+
+use crate::security::key::{Key, KeyId};
+use crate::wire::rtp::Ssrc;
+
+const RTP_HEADER_SIZE: usize = 12;
+const RTCP_HEADER_SIZE: usize = 8;
+/// The E flag, above the SRTCP index.
+const ENCRYPTED: u32 = 1 << 31;
+
+/// By the label of its key in RFC 3711 4.3. That of its salt is two more.
+#[derive(Clone, Copy)]
+pub enum Traffic {
+    Rtp = 0,
+    Rtcp = 3,
+}
+
+pub struct Cipher {
+    key: LessSafeKey,
+    salt: Zeroizing<[u8; 12]>,
+}
+
+impl Cipher {
+    pub fn new(key: &[u8; 16], salt: &[u8; 12]) -> Self {
+        Self { key: aes_gcm(key), salt: Zeroizing::new(*salt) }
+    }
+
+    /// For one crypto session of TS 33.180 table E.1.3-1.
+    pub fn derive(key: &Key, session: u8, bundle: KeyId, traffic: Traffic) -> Self {
+        let (master, master_salt) = key.srtp_master(session, bundle);
+        let counter_mode =
+            UnboundCipherKey::new(&AES_128, &*master).and_then(EncryptingKey::ctr).expect("it has 128 bits");
+        let key_stream = |label: u8, output: &mut [u8]| {
+            let mut block = [0; 16];
+            block[..12].copy_from_slice(&*master_salt);
+            block[7] ^= label;
+            counter_mode
+                .less_safe_encrypt(output, EncryptionContext::Iv128(block.into()))
+                .expect("CTR takes any length");
+        };
+        let (mut key, mut salt) = (Zeroizing::new([0; 16]), Zeroizing::new([0; 12]));
+        key_stream(traffic as u8, &mut *key);
+        key_stream(traffic as u8 + 2, &mut *salt);
+        Self::new(&key, &salt)
+    }
+
+    /// `index` is the rollover counter and the sequence number.
+    pub fn seal_rtp(&self, packet: &[u8], index: u64) -> Option<Vec<u8>> {
+        let (header, payload) = packet.split_at_checked(rtp_header_size(packet)?)?;
+        self.seal(self.nonce(rtp_position(header)?.0, index), header, payload, header)
+    }
+
+    pub fn open_rtp(&self, packet: &[u8], index: u64) -> Option<Vec<u8>> {
+        let (header, sealed) = packet.split_at_checked(rtp_header_size(packet)?)?;
+        self.open(self.nonce(rtp_position(header)?.0, index), header, sealed, header)
+    }
+
+    pub fn seal_rtcp(&self, packet: &[u8], index: u32) -> Option<Vec<u8>> {
+        let (header, rest) = packet.split_at_checked(RTCP_HEADER_SIZE)?;
+        let (trailer, nonce) = ((ENCRYPTED | index).to_be_bytes(), self.nonce(rtcp_ssrc(header)?, index.into()));
+        let mut sealed = self.seal(nonce, header, rest, &[header, &trailer].concat())?;
+        sealed.extend(trailer);
+        Some(sealed)
+    }
+
+    /// Also gives its index. One that is only authenticated is taken too.
+    pub fn open_rtcp(&self, packet: &[u8]) -> Option<(Vec<u8>, u32)> {
+        let (body, trailer) = packet.split_last_chunk::<4>()?;
+        let (index, is_encrypted) = (u32::from_be_bytes(*trailer) & !ENCRYPTED, trailer[0] & 0x80 != 0);
+        let clear_size = if is_encrypted { RTCP_HEADER_SIZE } else { body.len().checked_sub(AES_128_GCM.tag_len())? };
+        let (clear, sealed) = body.split_at_checked(clear_size)?;
+        let nonce = self.nonce(rtcp_ssrc(clear)?, index.into());
+        Some((self.open(nonce, clear, sealed, &[clear, trailer].concat())?, index))
+    }
+
+    fn seal(&self, nonce: Nonce, clear: &[u8], secret: &[u8], associated: &[u8]) -> Option<Vec<u8>> {
+        /// The tag and the longest trailer.
+        const GROWTH: usize = 28;
+        let mut packet = Vec::with_capacity(clear.len() + secret.len() + GROWTH);
+        packet.extend_from_slice(clear);
+        packet.extend_from_slice(secret);
+        let tag = self.key.seal_in_place_separate_tag(nonce, Aad::from(associated), &mut packet[clear.len()..]).ok()?;
+        packet.extend_from_slice(tag.as_ref());
+        Some(packet)
+    }
+
+    fn open(&self, nonce: Nonce, clear: &[u8], sealed: &[u8], associated: &[u8]) -> Option<Vec<u8>> {
+        let mut packet = [clear, sealed].concat();
+        let size = self.key.open_in_place(nonce, Aad::from(associated), &mut packet[clear.len()..]).ok()?.len();
+        packet.truncate(clear.len() + size);
+        Some(packet)
+    }
+
+    fn nonce(&self, Ssrc(ssrc): Ssrc, index: u64) -> Nonce {
+        let place = (u128::from(ssrc) << 48 | u128::from(index & ((1 << 48) - 1))).to_be_bytes();
+        Nonce::assume_unique_for_key(std::array::from_fn(|at| self.salt[at] ^ place[4 + at]))
+    }
+}
+
+pub fn aes_gcm(key: &[u8; 16]) -> LessSafeKey {
+    LessSafeKey::new(UnboundKey::new(&AES_128_GCM, key).expect("it has 128 bits"))
+}
+
+/// Its SSRC and its sequence number.
+pub fn rtp_position(packet: &[u8]) -> Option<(Ssrc, u16)> {
+    let [_, _, high, low, _, _, _, _, ssrc @ ..] = *packet.first_chunk::<RTP_HEADER_SIZE>()?;
+    Some((Ssrc(u32::from_be_bytes(ssrc)), u16::from_be_bytes([high, low])))
+}
+
+pub fn rtcp_ssrc(packet: &[u8]) -> Option<Ssrc> {
+    let [_, _, _, _, ssrc @ ..] = *packet.first_chunk::<RTCP_HEADER_SIZE>()?;
+    Some(Ssrc(u32::from_be_bytes(ssrc)))
+}
+
+/// With its CSRCs and its extension.
+fn rtp_header_size(packet: &[u8]) -> Option<usize> {
+    let first = packet.first()?;
+    let size = RTP_HEADER_SIZE + 4 * usize::from(first & 0x0f);
+    if first & 0x10 == 0 {
+        return Some(size);
+    }
+    let [_, _, words @ ..] = *packet.get(size..)?.first_chunk::<4>()?;
+    Some(size + 4 + 4 * usize::from(u16::from_be_bytes(words)))
+}

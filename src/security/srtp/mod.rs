@@ -1,0 +1,140 @@
+//! A call's RTP, protected end to end (TS 33.180 7.4 and 7.5).
+
+mod cipher;
+mod window;
+
+use foldhash::HashMap;
+use rand::{CryptoRng, RngExt};
+
+pub use self::cipher::{Cipher, Traffic, aes_gcm, rtcp_ssrc};
+pub use self::window::Windows;
+use super::key::{Key, KeyId};
+use crate::wire::rtp::Ssrc;
+use crate::wire::service::Service;
+
+/// The rollovers that a receiver in a private call may have missed, since no packet tells them.
+const MISSED_ROLLOVERS: u64 = 2;
+const MAX_SENDERS: usize = 64;
+
+/// Who sends under a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Caller,
+    Callee,
+    Member,
+    /// RTCP, either way.
+    Hop,
+}
+
+impl Role {
+    /// Its CS-ID, by table E.1.3-1.
+    pub fn crypto_session(self, service: Service) -> u8 {
+        let [mcptt, mcvideo] = match self {
+            Self::Caller => [0, 2],
+            Self::Callee => [1, 3],
+            Self::Member => [4, 5],
+            Self::Hop => [6, 8],
+        };
+        if service == Service::McPtt { mcptt } else { mcvideo }
+    }
+}
+
+/// One participant's side of one call.
+pub struct MediaCipher {
+    ours: Cipher,
+    mki: Vec<u8>,
+    /// For each SSRC of ours. An index that does not rise is never sealed, whichever SSRCs a server gives us.
+    last_sent: HashMap<Ssrc, u64>,
+    first_rollover: u32,
+    others: Others,
+    windows: Windows<(KeyId, Ssrc)>,
+}
+
+enum Others {
+    Peer(KeyId, Cipher),
+    /// Each sends under a key of its own, which its MKI names. The latest come last.
+    Members {
+        service: Service,
+        keys: Vec<Key>,
+        heard: Vec<([KeyId; 2], Cipher)>,
+    },
+}
+
+impl MediaCipher {
+    pub fn private(service: Service, key: &Key, role: Role) -> Self {
+        let other = if role == Role::Caller { Role::Callee } else { Role::Caller };
+        let [ours, theirs] =
+            [role, other].map(|role| Cipher::derive(key, role.crypto_session(service), key.id, Traffic::Rtp));
+        Self::new(ours, key.id.octets().into(), 0, Others::Peer(key.id, theirs))
+    }
+
+    /// It sends under the first of the group's keys, and takes any. `None` if there is none.
+    pub fn group(service: Service, keys: Vec<Key>, user: &str, random: &mut impl CryptoRng) -> Option<Self> {
+        let (key, own) = keys.first().map(|key| (key, key.id_for_member(user)))?;
+        let ours = Cipher::derive(key, Role::Member.crypto_session(service), own, Traffic::Rtp);
+        let mki = [key.id.octets(), own.octets()].concat();
+        // The key outlives the call and the server may choose the SSRC, so it is this that keeps calls apart.
+        let first_rollover = random.random_range(0..u32::MAX / 2);
+        Some(Self::new(ours, mki, first_rollover, Others::Members { service, keys, heard: Vec::new() }))
+    }
+
+    pub fn seal(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
+        let (ssrc, sequence) = cipher::rtp_position(packet)?;
+        let last = self.last_sent.get(&ssrc).copied();
+        let first = u64::from(self.first_rollover) << 16 | u64::from(sequence);
+        let index = last.map_or(Some(first), |last| Some(nearest(last, sequence)).filter(|index| *index > last))?;
+        self.last_sent.insert(ssrc, index);
+        let mut sealed = self.ours.seal_rtp(packet, index)?;
+        sealed.extend(&self.mki);
+        if let Others::Members { .. } = self.others {
+            sealed.extend(((index >> 16) as u32).to_be_bytes());
+        }
+        Some(sealed)
+    }
+
+    /// `None` for one that is forged, damaged or repeated.
+    pub fn open(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
+        let ((ssrc, sequence), (rest, last)) = (cipher::rtp_position(packet)?, last_word(packet)?);
+        let (sender, index, clear) = match &mut self.others {
+            Others::Peer(id, cipher) if KeyId(last) == *id => {
+                let likely =
+                    self.windows.of(&(*id, ssrc)).map_or(sequence.into(), |seen| nearest(seen.highest, sequence));
+                let mut indexes = (0..=MISSED_ROLLOVERS).map(|missed| likely + (missed << 16));
+                indexes.find_map(|index| Some((*id, index, cipher.open_rtp(rest, index)?)))?
+            }
+            Others::Peer(..) => return None,
+            Others::Members { service, keys, heard } => {
+                let (rest, member) = last_word(rest)?;
+                let (sealed, group) = last_word(rest)?;
+                let (mki, index) = ([group, member].map(KeyId), u64::from(last) << 16 | u64::from(sequence));
+                let clear = match heard.iter().find(|(known, _)| *known == mki) {
+                    Some((_, cipher)) => cipher.open_rtp(sealed, index)?,
+                    None => {
+                        let key = keys.iter().find(|key| key.id == mki[0])?;
+                        let cipher = Cipher::derive(key, Role::Member.crypto_session(*service), mki[1], Traffic::Rtp);
+                        let clear = cipher.open_rtp(sealed, index)?;
+                        heard.drain(..usize::from(heard.len() == MAX_SENDERS));
+                        heard.push((mki, cipher));
+                        clear
+                    }
+                };
+                (mki[1], index, clear)
+            }
+        };
+        self.windows.admit((sender, ssrc), index, drop).then_some(clear)
+    }
+
+    fn new(ours: Cipher, mki: Vec<u8>, first_rollover: u32, others: Others) -> Self {
+        Self { ours, mki, last_sent: HashMap::default(), first_rollover, others, windows: Windows::default() }
+    }
+}
+
+pub fn last_word(packet: &[u8]) -> Option<(&[u8], u32)> {
+    packet.split_last_chunk().map(|(rest, word)| (rest, u32::from_be_bytes(*word)))
+}
+
+/// The index with this sequence number that is nearest to another (RFC 3711 3.3.1).
+fn nearest(known: u64, sequence: u16) -> u64 {
+    let distance = sequence.wrapping_sub(known as u16).cast_signed();
+    known.checked_add_signed(distance.into()).unwrap_or(sequence.into())
+}

@@ -1,0 +1,55 @@
+//! Which packets have been seen (RFC 3711 3.3.2).
+
+use std::collections::VecDeque;
+
+/// The highest index, and a bit for it and for each of those before it.
+#[derive(Clone, Copy, Debug)]
+pub struct Window {
+    pub highest: u64,
+    seen: u128,
+}
+
+/// For the sources that were heard last, the latest first.
+#[derive(Debug)]
+pub struct Windows<S>(VecDeque<(S, Window)>);
+
+impl Window {
+    /// Says whether it is new.
+    fn admit(&mut self, index: u64) -> bool {
+        let shifted = |bits: u128, by: u64| by.try_into().ok().and_then(|by| bits.checked_shl(by)).unwrap_or(0);
+        if index > self.highest {
+            *self = Self { highest: index, seen: shifted(self.seen, index - self.highest) };
+        }
+        let bit = shifted(1, self.highest - index) & !self.seen;
+        self.seen |= bit;
+        bit != 0
+    }
+}
+
+impl<S: PartialEq> Windows<S> {
+    const MAX_SOURCES: usize = 64;
+
+    pub fn of(&self, source: &S) -> Option<Window> {
+        self.0.iter().find(|(known, _)| known == source).map(|(_, window)| *window)
+    }
+
+    /// For a packet that is authentic. Says whether it is new, and tells of a source that has made way.
+    pub fn admit(&mut self, source: S, index: u64, forget: impl FnOnce(Window)) -> bool {
+        match self.0.iter().position(|(known, _)| *known == source) {
+            Some(position) if !self.0[position].1.admit(index) => return false,
+            Some(position) => self.0.remove(position).into_iter().for_each(|entry| self.0.push_front(entry)),
+            None => {
+                let oldest = self.0.len().checked_sub(Self::MAX_SOURCES).and_then(|_| self.0.pop_back());
+                oldest.into_iter().zip([forget]).for_each(|((_, window), forget)| forget(window));
+                self.0.push_front((source, Window { highest: index, seen: 1 }));
+            }
+        }
+        true
+    }
+}
+
+impl<S> Default for Windows<S> {
+    fn default() -> Self {
+        Self(VecDeque::new())
+    }
+}

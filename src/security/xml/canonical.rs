@@ -1,0 +1,94 @@
+//! Canonical XML 1.0 and its exclusive form, as far as a `SignedInfo` needs them: its elements are all of one
+//! namespace, and its attributes of none.
+
+use roxmltree::Node;
+
+use super::signature::NAMESPACE;
+
+pub const INCLUSIVE: &str = "http://www.w3.org/TR/2001/REC-xml-c14n-20010315";
+const EXCLUSIVE: &str = "http://www.w3.org/2001/10/xml-exc-c14n#";
+/// Each element looks through those of its ancestors.
+const MAX_NAMESPACES: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    Inclusive,
+    Exclusive,
+}
+
+/// A prefix and its URI. The default namespace has the empty prefix.
+type Declaration<'a> = (&'a str, &'a str);
+
+impl Form {
+    pub fn named(algorithm: &str) -> Option<Self> {
+        match algorithm {
+            // Version 1.1 differs only in the xml: attributes.
+            INCLUSIVE | "http://www.w3.org/2006/12/xml-c14n11" => Some(Self::Inclusive),
+            EXCLUSIVE => Some(Self::Exclusive),
+            _ => None,
+        }
+    }
+}
+
+/// `None` for what is beyond that subset.
+pub fn write(element: Node<'_, '_>, form: Form) -> Option<String> {
+    let mut text = String::with_capacity(element.range().len() + 256);
+    push_element(&mut text, element, form, &[("", "")])?;
+    Some(text)
+}
+
+/// `outer` is what its ancestors have written, the nearest first.
+fn push_element<'a>(text: &mut String, node: Node<'a, '_>, form: Form, outer: &[Declaration<'a>]) -> Option<()> {
+    let tag = node.document().input_text().get(node.range().start + 1..)?;
+    let name = tag.split([' ', '\t', '\r', '\n', '/', '>']).next()?;
+    let own_prefix = name.split_once(':').map_or("", |(prefix, _)| prefix);
+    let is_within_subset = node.tag_name().namespace() == Some(NAMESPACE)
+        && node.namespaces().len() <= MAX_NAMESPACES
+        && node.attributes().all(|attribute| attribute.namespace().is_none());
+    let in_scope =
+        is_within_subset.then(|| node.namespaces())?.map(|declared| (declared.name().unwrap_or(""), declared.uri()));
+    let mut declarations = Vec::from_iter(in_scope.filter(|own @ (prefix, _)| {
+        let is_wanted = *prefix != "xml" && (form == Form::Inclusive || *prefix == own_prefix);
+        is_wanted && outer.iter().find(|(known, _)| known == prefix) != Some(own)
+    }));
+    let mut attributes = Vec::from_iter(node.attributes().map(|attribute| (attribute.name(), attribute.value())));
+    declarations.sort_unstable();
+    attributes.sort_unstable();
+
+    text.extend(["<", name]);
+    let declared =
+        declarations.iter().map(|(prefix, uri)| (if prefix.is_empty() { " xmlns" } else { " xmlns:" }, *prefix, *uri));
+    for (lead, name, value) in declared.chain(attributes.into_iter().map(|(name, value)| (" ", name, value))) {
+        text.extend([lead, name, "=\""]);
+        push_escaped(text, value, ['&', '<', '"', '\t', '\n', '\r']);
+        text.push('"');
+    }
+    text.push('>');
+    declarations.extend(outer);
+    for child in node.children().filter(|child| !child.is_comment()) {
+        match child.is_text() {
+            true => push_escaped(text, child.text()?, ['&', '<', '>', '\r']),
+            false => push_element(text, child, form, &declarations)?,
+        }
+    }
+    text.extend(["</", name, ">"]);
+    Some(())
+}
+
+fn push_escaped<const N: usize>(text: &mut String, value: &str, escaped: [char; N]) {
+    let mut copied = 0;
+    for (at, letter) in value.match_indices(escaped) {
+        let reference = match letter {
+            "&" => "&amp;",
+            "<" => "&lt;",
+            ">" => "&gt;",
+            "\"" => "&quot;",
+            "\t" => "&#x9;",
+            "\n" => "&#xA;",
+            _ => "&#xD;",
+        };
+        text.extend([&value[copied..at], reference]);
+        copied = at + 1;
+    }
+    text.push_str(&value[copied..]);
+}

@@ -1,0 +1,190 @@
+//! Encrypted elements (XML Encryption 1.1) and URI attributes (TS 33.180 9.3.4). All else keeps its octets.
+
+use std::ops::Range;
+
+use aws_lc_rs::aead::{Aad, NONCE_LEN, Nonce};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use memchr::memmem;
+use quick_xml::escape::escape;
+use roxmltree::{Attribute, Node};
+
+use super::sensitive::{self, Secrecy};
+use super::{Breach, XmlKeys, child, key_name_in, keys_named, signature};
+use crate::security::key::KeyId;
+use crate::wire::text::from_base64;
+use crate::wire::xml::{parse_any, text_in};
+
+const NAMESPACE: &str = "http://www.w3.org/2001/04/xmlenc#";
+const ELEMENT: &str = "EncryptedData";
+const ALGORITHM: &str = "http://www.w3.org/2009/xmlenc11#aes128-gcm";
+const URI_ALGORITHM: &str = "128-aes-gcm";
+/// What marks a URI as encrypted.
+const URI_DOMAIN: &str = "@mc1-encryption.3gppnetwork.org";
+
+/// A document, and what is to take the place of some of its pieces. They come in the document's order.
+struct Edited<'a> {
+    source: &'a str,
+    copied: usize,
+    text: String,
+}
+
+pub fn is_in(body: &[u8]) -> bool {
+    memmem::find(body, ELEMENT.as_bytes()).is_some() || memmem::find(body, URI_DOMAIN.as_bytes()).is_some()
+}
+
+/// `None` if it is not well formed.
+pub fn encrypt(keys: &XmlKeys, xml: &[u8]) -> Option<Bytes> {
+    let document = parse_any(xml).ok()?;
+    let mut edited = Edited::new(document.input_text());
+    for node in document.descendants().filter(Node::is_element) {
+        if edited.has_passed(node) {
+            continue;
+        }
+        let content = sensitive::of_element(node).and_then(|_| content_of(node));
+        for attribute in node.attributes() {
+            if sensitive::of_attribute(node, &attribute).is_some() {
+                edited.set(&attribute, &encrypted_uri(keys, attribute.value())?)?;
+            } else if attribute.name() == "type" && content.is_some() {
+                edited.set(&attribute, "Encrypted")?;
+            }
+        }
+        if let Some(content) = content {
+            let (nonce, sealed) = seal(keys, edited.source.get(content.clone())?)?;
+            let (name, value) = (&*keys.name, &BASE64_STANDARD.encode([&nonce[..], &sealed].concat()));
+            let element = format!(
+                "<{ELEMENT} xmlns=\"{NAMESPACE}\" Type=\"{NAMESPACE}Content\"><EncryptionMethod Algorithm=\"{ALGORITHM}\"/>\
+                 <ds:KeyInfo xmlns:ds=\"{}\"><ds:KeyName>{name}</ds:KeyName></ds:KeyInfo>\
+                 <CipherData><CipherValue>{value}</CipherValue></CipherData></{ELEMENT}>",
+                signature::NAMESPACE
+            );
+            edited.replace(content, &element)?;
+        }
+    }
+    Some(edited.finish())
+}
+
+/// Decrypts whatever is encrypted, wherever it is. Whoever reads the result applies the usual limits to it.
+pub fn decrypt(keys: &[&XmlKeys], xml: &Bytes, is_demanded: bool) -> Result<(Bytes, Option<KeyId>), Breach> {
+    // One that cannot be parsed is refused by its reader, with the cause.
+    let Some(Ok(document)) = (is_demanded || is_in(xml)).then(|| parse_any(xml)) else {
+        return Ok((xml.clone(), None));
+    };
+    let (mut edited, mut key) = (Edited::new(document.input_text()), None);
+    for node in document.descendants().filter(Node::is_element) {
+        if edited.has_passed(node) {
+            continue;
+        }
+        let breach = |node: Node<'_, '_>, what| Breach::Confidentiality(node.tag_name().name().into(), what);
+        let failure =
+            || breach(node.parent_element().filter(|_| is_ciphertext(node)).unwrap_or(node), "cannot be decrypted");
+        let is_required = |secrecy| is_demanded && secrecy == Some(Secrecy::Required);
+        if is_ciphertext(node) {
+            let (id, clear) = decrypted_element(keys, node).ok_or_else(failure)?;
+            key = edited.replace(node.range(), &clear).map(|()| Some(id)).ok_or_else(failure)?;
+            continue;
+        }
+        let is_clear =
+            |child: Node<'_, '_>| if child.is_element() { !is_ciphertext(child) } else { !text_in(child).is_empty() };
+        if is_required(sensitive::of_element(node)) && node.children().any(is_clear) {
+            return Err(breach(node, "is not encrypted"));
+        }
+        for attribute in node.attributes() {
+            if let Some(uri) = attribute.value().trim().strip_suffix(URI_DOMAIN) {
+                let (id, clear) = decrypted_uri(keys, uri).ok_or_else(failure)?;
+                key = edited.set(&attribute, &escape(&clear)).map(|()| Some(id)).ok_or_else(failure)?;
+            } else if is_required(sensitive::of_attribute(node, &attribute)) {
+                return Err(breach(node, "has a URI that is not encrypted"));
+            } else if attribute.name() == "type" && node.children().any(is_ciphertext) {
+                edited.set(&attribute, "Normal").ok_or_else(failure)?;
+            }
+        }
+    }
+    Ok((edited.finish(), key))
+}
+
+fn is_ciphertext(node: Node<'_, '_>) -> bool {
+    node.has_tag_name((NAMESPACE, ELEMENT))
+}
+
+fn encrypted_uri(keys: &XmlKeys, uri: &str) -> Option<String> {
+    let (nonce, sealed) = seal(keys, uri)?;
+    let [nonce, sealed] = [&nonce[..], &sealed].map(|octets| BASE64_STANDARD.encode(octets));
+    Some(format!("sip:{sealed};iv={nonce};key-id={};alg={URI_ALGORITHM}{URI_DOMAIN}", keys.name))
+}
+
+fn decrypted_uri(keys: &[&XmlKeys], uri: &str) -> Option<(KeyId, String)> {
+    let uri = percent_encoding::percent_decode_str(uri).decode_utf8().ok()?;
+    let (sealed, parameters) = uri.split_once(':')?.1.split_once(';')?;
+    let parameter = |name| parameters.split(';').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
+    parameter("alg").is_none_or(|algorithm| algorithm.eq_ignore_ascii_case(URI_ALGORITHM)).then_some(())?;
+    open(keys, parameter("key-id"), &from_base64(parameter("iv")?)?, &from_base64(sealed)?)
+}
+
+fn decrypted_element(keys: &[&XmlKeys], node: Node<'_, '_>) -> Option<(KeyId, String)> {
+    child(node, "EncryptionMethod")
+        .is_none_or(|method| method.attribute("Algorithm") == Some(ALGORITHM))
+        .then_some(())?;
+    let value = from_base64(text_in(child(child(node, "CipherData")?, "CipherValue")?))?;
+    let (nonce, sealed) = value.split_at_checked(NONCE_LEN)?;
+    open(keys, key_name_in(node), nonce, sealed)
+}
+
+fn seal(keys: &XmlKeys, text: &str) -> Option<([u8; NONCE_LEN], Vec<u8>)> {
+    let (nonce, mut sealed) = (rand::random(), text.as_bytes().to_vec());
+    keys.encryption.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut sealed).ok()?;
+    Some((nonce, sealed))
+}
+
+fn open(keys: &[&XmlKeys], name: Option<&str>, nonce: &[u8], sealed: &[u8]) -> Option<(KeyId, String)> {
+    keys_named(keys, name).find_map(|key| {
+        let (nonce, mut octets) = (Nonce::try_assume_unique_for_key(nonce).ok()?, sealed.to_vec());
+        let size = key.encryption.open_in_place(nonce, Aad::empty(), &mut octets).ok()?.len();
+        octets.truncate(size);
+        Some((key.id, String::from_utf8(octets).ok()?))
+    })
+}
+
+/// What stands between its tags, unless that is nothing.
+fn content_of(node: Node<'_, '_>) -> Option<Range<usize>> {
+    let (whole, mut quote) = (node.range(), None);
+    let text = node.document().input_text().get(whole.clone()).filter(|_| node.has_children())?;
+    let closes_tag = |letter| {
+        match (quote, letter) {
+            (None, '"' | '\'') => quote = Some(letter),
+            (Some(open), _) if open == letter => quote = None,
+            _ => {}
+        }
+        quote.is_none() && letter == '>'
+    };
+    Some(whole.start + text.find(closes_tag)? + 1..whole.start + text.rfind("</")?)
+}
+
+impl<'a> Edited<'a> {
+    fn new(source: &'a str) -> Self {
+        Self { source, copied: 0, text: String::with_capacity(source.len().max(2048)) }
+    }
+
+    /// Whether it was within something that has been replaced.
+    fn has_passed(&self, node: Node<'_, '_>) -> bool {
+        node.range().start < self.copied
+    }
+
+    fn replace(&mut self, piece: Range<usize>, by: &str) -> Option<()> {
+        self.text.extend([self.source.get(self.copied..piece.start)?, by]);
+        self.copied = piece.end;
+        Some(())
+    }
+
+    /// The value must be escaped for either kind of quote.
+    fn set(&mut self, attribute: &Attribute<'_, '_>, value: &str) -> Option<()> {
+        let whole = attribute.range();
+        let quote = self.source.get(whole.clone())?.find(['"', '\''])?;
+        self.replace(whole.start + quote + 1..whole.end - 1, value)
+    }
+
+    fn finish(mut self) -> Bytes {
+        self.text.push_str(&self.source[self.copied..]);
+        self.text.into()
+    }
+}

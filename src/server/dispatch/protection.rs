@@ -1,0 +1,60 @@
+//! The edge at which requests lose their protection, and at which a log-on waits for its key to be opened.
+
+use super::{Dispatcher, Output};
+use crate::call::{Refusal, Upload, too_busy};
+use crate::observe::Counter;
+use crate::sip::Incoming;
+use crate::time::Moment;
+use crate::wire::sip::{Method, Status};
+
+/// A log-on that has brought a key.
+pub struct Waiting {
+    pub upload: Upload,
+    pub shard: usize,
+    pub since: Moment,
+    request: Box<Incoming>,
+}
+
+impl Dispatcher {
+    /// `None` if it has been refused.
+    pub(super) fn open(&mut self, now: Moment, mut request: Box<Incoming>) -> Option<Box<Incoming>> {
+        let opened = self.node.desk(now, &mut self.random).open(&mut request);
+        let counter = match request.message.method() {
+            Method::Invite | Method::Refer => Counter::CallsRefused,
+            Method::Subscribe => Counter::SubscriptionsRefused,
+            _ => Counter::LogOnsRefused,
+        };
+        opened.inspect_err(|refusal| self.refuse(now, &request, refusal, counter)).ok().map(|()| request)
+    }
+
+    pub(super) fn handle_log_on(&mut self, now: Moment, request: Box<Incoming>) {
+        let found = self.node.desk(now, &mut self.random).find_upload(&request);
+        match found {
+            Ok(None) => self.handle_notice(now, request, None),
+            Ok(Some(upload)) if upload.is_opened() => self.handle_notice(now, request, Some(upload)),
+            Ok(Some(upload)) => {
+                self.outputs.push_back(Output::Open(Waiting { upload, shard: self.shard, since: now, request }.into()))
+            }
+            Err(refusal) => self.refuse_upload(now, request, &refusal),
+        }
+    }
+
+    /// If its key has not been opened, there was no time for that.
+    pub(super) fn resume_log_on(&mut self, now: Moment, Waiting { upload, request, .. }: Waiting) {
+        match upload.is_opened() {
+            true => self.handle_notice(now, request, Some(upload)),
+            false => self.refuse_upload(now, request, &too_busy("too many keys are waiting to be opened")),
+        }
+    }
+
+    /// A core may deregister a user whose third-party REGISTER fails, so that one goes on without its key.
+    pub(super) fn refuse_upload(&mut self, now: Moment, request: Box<Incoming>, refusal: &Refusal) {
+        if refusal.rejection.status == Status::FORBIDDEN
+            && self.node.desk(now, &mut self.random).is_third_party(&request)
+        {
+            self.note_refusal(&request, refusal, Counter::LogOnsRefused);
+            return self.handle_notice(now, request, None);
+        }
+        self.refuse(now, &request, refusal, Counter::LogOnsRefused);
+    }
+}

@@ -1,0 +1,78 @@
+//! The threads that open the keys which clients send. They yield to signalling and media, and their queue is bounded.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender};
+use tokio::sync::mpsc::UnboundedSender;
+
+use super::dispatch::{Waiting, Work};
+use super::node::Node;
+use crate::call::Uids;
+use crate::keys::Keys;
+use crate::time::Moment;
+use crate::transport::clock;
+
+/// About a tenth of a core that signalling and media want all of: an emergency may need a log-on first.
+const NICENESS: i32 = 10;
+/// After this its client has given up.
+const PATIENCE: Duration = Duration::from_secs(4);
+const RELOAD_INTERVAL: Duration = Duration::from_secs(2);
+
+/// The threads end when every clone has gone.
+pub type Queue = Sender<Box<Waiting>>;
+
+struct Opener {
+    node: Arc<Node>,
+    keys: Keys,
+    reloaded_at: Option<Moment>,
+    uids: Uids,
+}
+
+/// Without keys there are no threads, and the queue takes nothing.
+pub fn start(
+    node: &Arc<Node>,
+    keys: Option<&Keys>,
+    count: usize,
+    shards: &[UnboundedSender<Work>],
+) -> io::Result<(Queue, Vec<JoinHandle<()>>)> {
+    let (queue, waiting) = crossbeam_channel::bounded(node.limits.waiting_uploads);
+    let spawn = |(number, keys): (usize, &Keys)| {
+        let opener = Opener { node: node.clone(), keys: keys.clone(), reloaded_at: None, uids: Uids::default() };
+        let (waiting, shards) = (waiting.clone(), shards.to_vec());
+        std::thread::Builder::new().name(format!("keys-{number}")).spawn(move || opener.run(&waiting, &shards))
+    };
+    Ok((queue, (0..count).zip(keys.into_iter().cycle()).map(spawn).collect::<io::Result<_>>()?))
+}
+
+impl Opener {
+    fn run(mut self, queue: &Receiver<Box<Waiting>>, shards: &[UnboundedSender<Work>]) {
+        // On Linux it is this thread's alone. Where it is refused, log-ons only compete on equal terms.
+        let _ = rustix::process::nice(NICENESS);
+        for mut waiting in queue {
+            let shard = &shards[waiting.shard];
+            if clock::now().since(waiting.since) < PATIENCE && !shard.is_closed() {
+                let _ = catch_unwind(AssertUnwindSafe(|| self.open(&mut waiting)));
+            }
+            // A shard that has stopped has no more use for it.
+            let _ = shard.send(Work::Resume(waiting));
+        }
+    }
+
+    /// The key sets of later periods are taken up without a restart.
+    fn open(&mut self, Waiting { upload, .. }: &mut Waiting) {
+        let (node, now) = (&self.node, clock::now());
+        upload.open(&self.keys.ring, &node.directory, &node.settings, &mut self.uids);
+        if upload.has_lacked_keys() && self.reloaded_at.is_none_or(|at| now.since(at) >= RELOAD_INTERVAL) {
+            self.reloaded_at = Some(now);
+            match Keys::load(&self.keys.folder) {
+                Ok(keys) => self.keys = keys,
+                Err(error) => return tracing::warn!("the keys cannot be read again: {error}"),
+            }
+            upload.open(&self.keys.ring, &node.directory, &node.settings, &mut self.uids);
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! Each kind of call, with its keys and without them.
+
+use std::collections::BTreeSet;
+
+use callout::MediaProtection::{self, Off, Preferred, Required, UnlessEmergency};
+use callout::Service::{McPtt, McVideo};
+use callout::internals::client::core::{Action, MediaAction};
+use callout::internals::observe::Counter;
+use callout::internals::wire::mikey::Signed;
+use callout::internals::wire::rtp::{self, Class};
+use callout::internals::wire::sdp::{Description, sdp_of};
+use callout::internals::wire::sip::Message;
+use callout::internals::wire::xml::presence::Topic;
+use callout::{AnswerMode, CallOptions, ClientConfig};
+
+use super::{bare, world};
+use crate::clients::{A_WHILE, SECOND, picture, to};
+use crate::emergencies::bare_world;
+use crate::groups::{adhoc, crew, id, station};
+use crate::world::{PROTECTED, SERVER, Weather, World};
+
+fn with(media: MediaProtection) -> impl Fn(&mut ClientConfig) {
+    move |config| config.protection.media = media
+}
+
+impl World {
+    fn hang_up(&mut self, names: &[&str]) {
+        for name in names {
+            self.calls_of(name).into_iter().for_each(|call| self.act(name, call, Action::HangUp).unwrap());
+            self.run(A_WHILE);
+        }
+        names.iter().for_each(|name| drop(self.events(name)));
+    }
+
+    fn offer_of(&self, name: &str) -> Description {
+        let invite = Message::parse(self.last_sent(name, "INVITE").bytes.into()).unwrap();
+        Description::parse(McPtt, &sdp_of(&invite).unwrap().unwrap().content).unwrap()
+    }
+
+    fn refusal_of(&mut self, name: &str, options: CallOptions) -> String {
+        let mut refusal = String::new();
+        self.with_agent(name, |agent, now| refusal = agent.place(now, &options).unwrap_err().to_string());
+        refusal
+    }
+}
+
+#[test]
+fn every_kind_of_call_is_protected_from_end_to_end_on_demand_and_on_sessions() {
+    for (service, sessions) in [(McPtt, 0), (McVideo, 0), (McPtt, 1), (McVideo, 1)] {
+        let names = ["alice", "bob", "carol"];
+        let mut world = world(&names, |config| config.pre_established = sessions);
+        ["alice", "bob"].into_iter().for_each(|name| world.hold(name, service, Topic::Groups, &["crew", "station"]));
+        world.hold("bob", service, Topic::Aliases, &["chief"]);
+        for (options, others, is_on_line) in [
+            (to(service, "bob"), &["bob"][..], true),
+            (to(service, "carol").answer_mode(AnswerMode::Manual), &["carol"], true),
+            (CallOptions::to_alias(service, id("chief")), &["bob"], false),
+            (crew(service), &["bob", "carol"], true),
+            (adhoc(service, &["bob", "carol"]), &["bob", "carol"], false),
+            (station(service), &["bob"], true),
+            (to(service, "bob").emergency(), &["bob"], false),
+        ] {
+            let (what, call) = (format!("{options:?}"), world.dial("alice", options));
+            if what.contains("Chat") {
+                world.dial("bob", station(service));
+            } else if what.contains("Manual") {
+                world.does("carol", Action::Answer);
+            }
+            world.with_agent("alice", |agent, _| {
+                assert_eq!(agent.is_on_line(call), is_on_line && sessions > 0, "{what}")
+            });
+            assert!(others.iter().chain(&["alice"]).all(|name| world.was_end_to_end(name)), "{what}");
+            world.assert_heard("alice", others);
+            world.assert_heard(others[0], &["alice"]);
+            world.hang_up(&names);
+            world.run(SECOND * 40);
+        }
+        assert_eq!(world.count(Counter::DroppedUnauthentic), 0);
+    }
+}
+
+#[test]
+fn the_server_forwards_media_untouched_and_no_index_comes_twice_under_one_key() {
+    let mut world = world(&["alice", "bob"], |_| ());
+    world.weather = Weather { duplication: 0.1, ..Weather::default() };
+    for service in [McVideo, McPtt, McVideo] {
+        world.dial("alice", to(service, "bob"));
+        world.assert_heard("alice", &["bob"]);
+        world.run(SECOND * 10);
+        world.hang_up(&["alice", "bob"]);
+    }
+    let of =
+        |is_wanted: fn(Class) -> bool| world.sent.iter().filter(move |packet| is_wanted(rtp::classify(&packet.bytes)));
+    let (from_alice, to_bob): (Vec<_>, Vec<_>) =
+        of(|class| matches!(class, Class::Media(_))).partition(|packet| packet.to.ip() == SERVER.ip());
+    let [from_alice, to_bob] =
+        [from_alice, to_bob].map(|packets| BTreeSet::from_iter(packets.into_iter().map(|packet| &packet.bytes)));
+    assert!(from_alice.len() == 9 && from_alice == to_bob);
+    let trailers =
+        Vec::from_iter(of(|class| class == Class::Rtcp).map(|packet| packet.bytes.last_chunk::<8>().unwrap()));
+    assert!(trailers.len() > 40 && BTreeSet::from_iter(&trailers).len() == trailers.len());
+}
+
+#[test]
+fn reports_and_key_frame_requests_cross_from_one_key_to_the_other() {
+    let mut world = world(&["alice", "bob"], |_| ());
+    world.dial("alice", to(McVideo, "bob").request_to_send());
+    world.does("alice", Action::Media(MediaAction::Send(picture(0))));
+    assert_eq!(world.frames("bob")[0].data, picture(0).data);
+    world.run(SECOND);
+    world.events("alice");
+    world.does("bob", Action::Media(MediaAction::AskForKeyFrame));
+    assert_eq!(world.story("alice"), "KeyFrameRequested");
+}
+
+#[test]
+fn a_call_goes_in_clear_only_where_both_parties_allow_it() {
+    for (caller, callee, is_emergency, expected) in [
+        (UnlessEmergency, Off, false, "488"),
+        (Off, UnlessEmergency, false, "488"),
+        (UnlessEmergency, Off, true, "clear"),
+        (Off, UnlessEmergency, true, "clear"),
+        (Required, Off, true, "488"),
+        (Off, Required, true, "488"),
+        (Preferred, Off, false, "clear"),
+        (Off, Preferred, false, "clear"),
+        (Preferred, Required, false, "protected"),
+    ] {
+        for sessions in [0, 1] {
+            let mut world = bare(&[]);
+            for (name, media) in [("alice", caller), ("bob", callee)] {
+                world.arrive(name, |config| (config.protection.media, config.pre_established) = (media, sessions));
+            }
+            world.dial("alice", if is_emergency { to(McPtt, "bob").emergency() } else { to(McPtt, "bob") });
+            let (story, case) = (world.story("alice"), format!("{caller:?} to {callee:?}, {is_emergency}, {sessions}"));
+            if expected == "488" {
+                assert!(story.contains("Ended(refused") && world.calls_of("bob").is_empty(), "{case}: {story}");
+                continue;
+            }
+            assert!(story.ends_with("Connected"), "{case}: {story}");
+            assert_eq!(["alice", "bob"].map(|name| world.was_end_to_end(name)), [expected == "protected"; 2], "{case}");
+            world.assert_heard("alice", &["bob"]);
+        }
+    }
+}
+
+#[test]
+fn a_callee_with_the_keys_of_another_kms_refuses_and_an_emergency_still_connects() {
+    for sessions in [0, 1] {
+        let (mut world, elsewhere) = (world(&["alice", "bob"], |config| config.pre_established = sessions), bare(&[]));
+        world.with_agent("bob", |agent, _| agent.renew_keys(elsewhere.keys_of("bob")));
+        world.dial("alice", to(McPtt, "bob"));
+        let story = world.story("alice");
+        assert!(
+            story.contains(if sessions == 0 { "488 Not Acceptable Here, warning \"136" } else { "refused" }),
+            "{story}"
+        );
+        assert_eq!(world.present(&["alice", "bob"]), "");
+        world.dial("alice", to(McPtt, "bob").emergency());
+        assert!(!world.was_end_to_end("alice"));
+        world.assert_heard("alice", &["bob"]);
+    }
+}
+
+#[test]
+fn a_group_call_needs_the_groups_key() {
+    let mut world = world(&["alice", "control"], with(Required));
+    assert_eq!(
+        world.refusal_of("control", crew(McPtt)),
+        "a key is lacking: there is no key of the group sip:crew@mc.example.org"
+    );
+
+    let mut world = bare_world(0, &[PROTECTED]);
+    ["alice", "bob"].into_iter().for_each(|name| world.add_client(name, |_| ()));
+    world.dial("alice", adhoc(McPtt, &["bob"]));
+    assert!(world.story("alice").contains("there is no group key for ad hoc calls"));
+    world.dial("alice", adhoc(McPtt, &["bob"]).emergency());
+    world.assert_heard("alice", &["bob"]);
+}
+
+#[test]
+fn the_callees_kms_is_looked_up_in_the_profile_the_initial_configuration_and_the_clients_settings() {
+    const ENTRY: &str = "<PrivateCallURI><uri-entry>sip:bob@mc.example.org</uri-entry></PrivateCallURI>";
+    const KMS: &str = "<PrivateCallKMSURI><PrivateCallKMSURI><uri-entry>profile.kms</uri-entry></PrivateCallKMSURI></PrivateCallKMSURI>";
+    const INITIAL: &str = "<mcptt-UE-initial-configuration><on-network><App-Server-Info><kms>initial.kms</kms></App-Server-Info></on-network></mcptt-UE-initial-configuration>";
+    let profile =
+        |list: String| format!("<mcptt-user-profile><PrivateCallList>{list}</PrivateCallList></mcptt-user-profile>");
+    let [named, empty, anothers] = [
+        format!("{ENTRY}<anyExt>{KMS}</anyExt>"),
+        format!("{ENTRY}{}", KMS.replace("profile.kms", "")),
+        format!("{ENTRY}{}{KMS}", ENTRY.replace("bob", "carol")),
+    ]
+    .map(profile);
+    for (documents, settings, expected) in [
+        (&[&named, INITIAL][..], 2, "profile.kms"),
+        (&[&empty, INITIAL], 2, "initial.kms"),
+        (&[&anothers], 2, "bobs.kms"),
+        (&[], 1, "usual.kms"),
+    ] {
+        let mut world = world(&["alice"], |config| {
+            documents.iter().for_each(|xml| config.read_document(xml).unwrap());
+            config.protection.kms = Some("usual.kms".into());
+            config.protection.kms_of_users.extend((settings == 2).then(|| (id("bob"), "bobs.kms".into())));
+        });
+        assert_eq!(
+            world.refusal_of("alice", to(McPtt, "bob")),
+            format!("a key is lacking: there is no certificate of the KMS {expected}")
+        );
+    }
+}
+
+#[test]
+fn a_call_reaches_a_user_of_another_kms() {
+    let (mut world, elsewhere) =
+        (bare(&[]), bare(&[("[protection]", "[protection]\nidentity = 'sip:server@partner.example.org'")]));
+    let folder = |world: &World, name: &str| world.folder.path().join(format!("keys/users/{name}@mc.example.org"));
+    let [alices, bobs] = [folder(&world, "alice"), folder(&elsewhere, "bob")];
+    for (from, to) in [(&alices, &bobs), (&bobs, &alices)] {
+        std::fs::copy(from.join("certificate.xml"), to.join("partner.xml")).unwrap();
+    }
+    world.arrive("alice", |config| config.protection.kms = Some("kms.partner.example.org".into()));
+    world.arrive("bob", |_| ());
+    world.with_agent("bob", |agent, _| agent.renew_keys(elsewhere.keys_of("bob")));
+    world.dial("alice", to(McPtt, "bob"));
+    let message = world.offer_of("alice").key_message().unwrap();
+    assert_eq!(Signed::parse(&message).unwrap().message.responder.kms, "kms.partner.example.org");
+    world.assert_heard("alice", &["bob"]);
+}

@@ -1,0 +1,141 @@
+//! The client's key: sending it, losing it and changing it.
+
+use std::time::Duration;
+
+use callout::Protection;
+use callout::Service::{McPtt, McVideo};
+use callout::internals::client::core::Agent;
+use callout::internals::keys::LabKms;
+use callout::internals::observe::Counter;
+use callout::internals::security::mikey::kms::Calendar;
+use callout::internals::time::Moment;
+
+use super::{bare, world};
+use crate::clients::{SECOND, to};
+use crate::registrar::with_password;
+use crate::world::{UNIX_TIME, World};
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+impl World {
+    fn run_until_period(&mut self, later: u64, before: Duration) {
+        let calendar = Calendar { period: LabKms::USUAL_PERIOD, offset: 0 };
+        let start = calendar.start_of(calendar.period_at(UNIX_TIME) + later);
+        self.run(start - before - UNIX_TIME - self.now.since(Moment::START));
+    }
+}
+
+#[test]
+fn one_key_serves_both_services_and_lasts_a_day() {
+    let mut world = world(&["alice", "bob"], |_| ());
+    world.run(HOUR * 23);
+    assert_eq!(world.uploads_of("alice"), 1);
+    world.run(HOUR * 2);
+    assert_eq!(
+        (world.uploads_of("alice"), world.log_ons("alice").len(), world.count(Counter::LogOnsRefused)),
+        (2, 0, 0)
+    );
+    for service in [McPtt, McVideo] {
+        world.dial("alice", to(service, "bob"));
+        world.assert_heard("alice", &["bob"]);
+    }
+}
+
+#[test]
+fn a_call_outlasts_the_change_of_key_period() {
+    let mut world = bare(&[("[control]", "[control]\nhang-time = '1h'")]);
+    world.run_until_period(1, SECOND * 100);
+    ["alice", "bob"].into_iter().for_each(|name| world.arrive(name, |_| ()));
+    world.dial("alice", to(McPtt, "bob"));
+    for _ in 0..40 {
+        world.assert_heard("alice", &["bob"]);
+        world.run(SECOND * 10);
+    }
+    assert_eq!([world.uploads_of("alice"), world.uploads_of("bob")], [2, 2]);
+    world.dial("bob", to(McVideo, "alice"));
+    world.assert_heard("bob", &["alice"]);
+    assert_eq!(world.count(Counter::DroppedUnauthentic), 0);
+}
+
+#[test]
+fn a_client_whose_key_sets_have_ended_keeps_its_key_and_can_raise_an_emergency() {
+    let mut world = bare(&[]);
+    world.run_until_period(2, SECOND * 100);
+    ["alice", "bob"].into_iter().for_each(|name| world.arrive(name, |_| ()));
+    world.run(HOUR);
+    assert_eq!((world.uploads_of("alice"), world.log_ons("alice").len()), (1, 0));
+    world.dial("alice", to(McPtt, "bob").emergency());
+    world.assert_heard("alice", &["bob"]);
+}
+
+#[test]
+fn a_server_that_has_lost_the_key_gets_another_and_the_call_goes_through() {
+    let mut world = world(&["alice", "carol"], |_| ());
+    world.restart();
+    world.dial("alice", to(McPtt, "carol").emergency());
+    assert_eq!(world.uploads_of("alice"), 1);
+    assert!(world.was_end_to_end("alice"));
+    world.assert_heard("alice", &["carol"]);
+}
+
+#[test]
+fn calls_go_on_while_a_key_waits_to_be_opened_and_nobody_is_called_without_one() {
+    let mut world = world(&["alice", "carol"], |_| ());
+    world.unopened = Some(Vec::new());
+    world.add_client("bob", with_password);
+    world.with_agent("bob", Agent::log_on);
+    world.run(SECOND);
+    world.dial("alice", to(McPtt, "bob"));
+    assert!(world.story("alice").starts_with("Ended(refused with 4") && world.calls_of("bob").is_empty());
+    world.dial("alice", to(McPtt, "carol"));
+    world.assert_heard("alice", &["carol"]);
+    assert_eq!((world.log_ons("bob").len(), world.unopened.as_ref().unwrap().len()), (0, 1));
+    world.open_keys();
+    world.run(SECOND);
+    assert_eq!(world.log_ons("bob"), [Ok(())]);
+}
+
+#[test]
+fn a_client_that_lacks_a_protection_or_has_the_wrong_keys_is_told_which() {
+    let elsewhere = bare(&[]);
+    let refusal = |change: &dyn Fn(&mut callout::ClientConfig)| {
+        let change =
+            |config: &mut _| [&with_password as &dyn Fn(&mut _), change].iter().for_each(|change| change(config));
+        bare(&[]).log_on("alice", change).unwrap_err()
+    };
+    for (error, expected) in [
+        (refusal(&|config| config.protection = Protection::off()), "403 Forbidden, warning \"139"),
+        (refusal(&|config| config.protection.integrity = false), "403 Forbidden, warning \"139"),
+        (refusal(&|config| config.protection.confidentiality = false), "403 Forbidden, warning \"140"),
+        (refusal(&|config| config.keys = Some(elsewhere.keys_of("alice"))), "403 Forbidden, warning \"136"),
+        (
+            refusal(&|config| config.protection.server_identity = "sip:other@mc.example.org".parse().ok()),
+            "403 Forbidden, warning \"136",
+        ),
+    ] {
+        assert!(error.contains(expected), "{error}");
+    }
+}
+
+#[test]
+fn each_switch_works_alone() {
+    for switches in [[true, false, false], [false, true, false], [false, false, true]] {
+        let [confidentiality, integrity, control] = switches;
+        let lines =
+            format!("[protection]\nconfidentiality = {confidentiality}\nintegrity = {integrity}\ncontrol = {control}");
+        let mut world = bare(&[("[protection]", &lines)]);
+        for name in ["alice", "carol"] {
+            world.arrive(name, |config| {
+                let protection = &mut config.protection;
+                (protection.confidentiality, protection.integrity, protection.control) =
+                    (confidentiality, integrity, Some(control));
+            });
+        }
+        world.dial("alice", to(McPtt, "carol"));
+        world.assert_heard("alice", &["carol"]);
+        let has =
+            |text: &str| world.sent.iter().any(|packet| memchr::memmem::find(&packet.bytes, text.as_bytes()).is_some());
+        let shows_control = world.sent.iter().any(|packet| packet.bytes.get(8..12) == Some(b"MCPT"));
+        assert_eq!([has("EncryptedData"), has("SignatureValue"), !shows_control], switches);
+    }
+}
