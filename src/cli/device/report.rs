@@ -122,7 +122,7 @@ impl Report {
                         if call.is_end_to_end() { ", encrypted from end to end" } else { ", with media in clear" },
                         way_back.unwrap_or_default()
                     ),
-                    json!({ "group": call.group().map(Identity::as_str), "session": call.session(), "end_to_end": call.is_end_to_end() }),
+                    json!({ "group": call.group().map(Identity::as_str), "session": call.session(), "end-to-end": call.is_end_to_end() }),
                 )
             }
             Event::Joined(user) => {
