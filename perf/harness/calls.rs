@@ -95,6 +95,11 @@ impl OurCalls {
         })
     }
 
+    /// In milliseconds.
+    pub fn median_set_up(&self) -> f64 {
+        self.generator.statistics.set_up.percentile(50.0).unwrap_or_default().as_secs_f64() * 1000.0
+    }
+
     pub fn make(&mut self, calls: u32) -> Result<Cost> {
         let Self { generator, meter, hold, .. } = self;
         let total = generator.statistics.offered + u64::from(calls);

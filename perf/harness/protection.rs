@@ -18,29 +18,30 @@ use crate::table::Table;
 
 const IN_CLEAR: &str = "in clear";
 /// The one thread of the generator makes and opens every call's key.
-const END_TO_END_RATE: f64 = 40.0;
+const END_TO_END_RATE: f64 = 15.0;
 const RUNNING_CALLS: u32 = 20;
 /// They all fit in the server's queue.
-const BURST: u32 = 250;
+const BURST: u32 = 200;
 const SLICE: Duration = Duration::from_millis(10);
 
 pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
-    let clear = lab_config(SIP, MEDIA_PORTS, effort.count(200).max(2));
+    let clear = lab_config(SIP, MEDIA_PORTS, effort.count(100).max(2));
     for (work, rate, is_end_to_end) in [
         ("A whole private call with protected XML and control, CPU", CALL_RATE, false),
-        ("The same with a key for its media too, at 40 calls a second", END_TO_END_RATE, true),
+        ("The same with a key for its media too, at 15 calls a second", END_TO_END_RATE, true),
     ] {
-        let cost = |text: String, is_end_to_end| -> Result<f64> {
+        let cost = |text: String, is_end_to_end| -> Result<[f64; 2]> {
             let rate = if effort.is_smoke() { 5.0 } else { rate };
             let mut calls = OurCalls::on(Callout::with(text)?, rate, effort.time(1.0), is_end_to_end)?;
             calls.make(effort.count(rate as u32 * 3))?;
-            Ok(calls.make(effort.count(rate as u32 * 8))?.microseconds_per_call)
+            Ok([calls.make(effort.count(rate as u32 * 8))?.microseconds_per_call, calls.median_set_up()])
         };
-        table.add(
-            heading(work, "µs", IN_CLEAR, AtMost(1.5)),
-            cost(protected(&clear), is_end_to_end)?,
-            cost(clear.clone(), false)?,
-        );
+        let ([ours, set_up], [other, _]) = (cost(protected(&clear), is_end_to_end)?, cost(clear.clone(), false)?);
+        table.add(heading(work, "µs", IN_CLEAR, AtMost(1.5)), ours, other);
+        if is_end_to_end {
+            let work = "Its set-up, in which the clients make and open that key";
+            table.add(heading(work, "ms", "the budget of TS 22.179", Goal::None), set_up, 1000.0);
+        }
     }
     let lab = lab_config(SIP, MEDIA_PORTS, 2 * RUNNING_CALLS) + &newcomers(effort.count(BURST));
     let (ours, other) = (burst(protected(&lab), effort)?, burst(lab, effort)?);

@@ -140,7 +140,7 @@ impl Desk<'_> {
     }
 }
 
-fn event_of(request: &Message) -> &str {
+pub(super) fn event_of(request: &Message) -> &str {
     Parameters::split_off(request.header(Name::Event).unwrap_or_default()).0
 }
 

@@ -16,7 +16,7 @@ use tokio::task::JoinHandle;
 
 use super::backlog::Backlog;
 use super::core::{Action, Agent, AlertAction, CallId, Channel, Declaration, Output, Particulars, Ticket};
-use super::sockets::Sockets;
+use super::sockets::{Sockets, unix_time_at_start};
 use super::{AlertOptions, Call, CallOptions, ClientError, Event, Update};
 use crate::keys::Keys;
 use crate::security::digest::Secret;
@@ -137,6 +137,7 @@ impl Driver {
 
     fn poll(&mut self, task: &mut Context<'_>) -> Poll<()> {
         let now = clock::now();
+        self.agent.follow_wall_clock(unix_time_at_start());
         // Media first: what ends a stream or a call must not overtake the packets before it.
         let mut is_busy = false;
         for channel in Channel::ALL {

@@ -345,6 +345,10 @@ impl CallOptions {
         self.urgency.is_raised()
     }
 
+    pub(super) fn starts_adhoc_call(&self) -> bool {
+        self.kind == CallKind::Adhoc && !matches!(self.target, Target::Session(_))
+    }
+
     pub(super) fn callee(&self) -> Option<&Identity> {
         if let Target::One(callee) = &self.target { Some(callee) } else { None }
     }

@@ -20,7 +20,7 @@ pub use self::permit::{CallCounts, Permit};
 pub use self::profile::Profile;
 use crate::security::digest::Password;
 use crate::security::guard::Guard;
-use crate::security::hop::Shield;
+use crate::security::hop::{Shield, WeakShield};
 use crate::security::mikey::Replays;
 use crate::security::token::KeyRing;
 use crate::sip::{Endpoint, Hop, Target};
@@ -75,6 +75,8 @@ pub struct Directory {
     pub keys: KeyRing,
     /// For the users whose keys are configured, not uploaded.
     pub shields: DashMap<Identity, Shield>,
+    /// By service and client. A call can outlive its device's binding, and must follow the key of the next.
+    pub shields_in_use: DashMap<Identity, Vec<(Service, Box<str>, WeakShield)>>,
     pub used_uploads: Mutex<Replays>,
     /// By the identity that has sent them.
     pub waiting_uploads: CallCounts,
@@ -115,6 +117,7 @@ impl Directory {
             guard: Guard::new(secret),
             keys: KeyRing::default(),
             shields: DashMap::new(),
+            shields_in_use: DashMap::new(),
             used_uploads: Mutex::default(),
             waiting_uploads: CallCounts::default(),
             located: DashMap::new(),

@@ -46,7 +46,9 @@ impl Ledger {
         file.lock()?;
         let mut text = String::new();
         file.read_to_string(&mut text)?;
-        let start = if text.is_empty() { Some(self.all.start) } else { text.trim().parse().ok() };
+        // At random, so that a file that has been lost is unlikely to bring the same ones again.
+        let anew = || rand::random_range(self.all.start..self.all.start.midpoint(self.all.end));
+        let start = if text.is_empty() { Some(anew()) } else { text.trim().parse().ok() };
         let size = self.next_size.load(Relaxed);
         let block = start.filter(|start| self.all.contains(start)).map(|start| start..self.all.end.min(start + size));
         let block = block

@@ -61,6 +61,7 @@ profile = "responder"
 "#;
 /// The edit that turns protection on. Every client is then given its keys.
 pub const PROTECTED: (&str, &str) = ("confidentiality = false\nintegrity = false", "");
+pub const LENDER: (&str, &str) = ("[adhoc]", "[adhoc]\npreconfigured-group = 'sip:keys@mc.example.org'");
 const PROFILES: [&str; 6] = ["responder", "responder", "trainee", "dispatcher", "guarded", "barred"];
 
 #[derive(Clone, Debug)]
@@ -122,6 +123,11 @@ struct Client {
     others: Vec<client::Output>,
 }
 
+/// Only a few in a run of seeds, since keys are slow to make.
+pub fn is_protected(seed: u64) -> bool {
+    seed % 47 == 7
+}
+
 pub fn address_of(name: &str) -> SocketAddr {
     let number = USERS.iter().position(|user| *user == name).unwrap_or(USERS.len());
     (Ipv4Addr::new(192, 0, 2, 10 + number as u8), 5060).into()
@@ -145,6 +151,9 @@ impl World {
         for (from, to) in edits {
             assert!(text.contains(from), "the configuration has no {from}");
             text = text.replacen(from, to, 1);
+        }
+        if is_protected(seed) {
+            text = text.replace(PROTECTED.0, PROTECTED.1).replace(LENDER.0, LENDER.1);
         }
         Self::of(&text, TempDir::new().unwrap(), StdRng::seed_from_u64(seed))
     }

@@ -5,7 +5,7 @@ use super::crowd::Crowd;
 use super::urgency::case_of;
 use super::{GroupCall, Kind, Participant, Purpose, Stage};
 use crate::call::anchor::{self, Ports};
-use crate::call::emergency::{Ruling, Shortfall};
+use crate::call::emergency::{Claim, Ruling, Shortfall};
 use crate::call::invitation::Party;
 use crate::call::link::Link;
 use crate::call::preestablished::{Lent, Loan};
@@ -14,7 +14,7 @@ use crate::call::{Clause, Context, Desk, Ending, Refusal, controlling, focus, or
 use crate::control::Ssrcs;
 use crate::control::server::Member;
 use crate::directory::Binding;
-use crate::sip::{Command, Incoming, Leg, Refresher, Session, Subscribing};
+use crate::sip::{Command, Incoming, Leg, Refresher, Rejection, Session, Subscribing};
 use crate::wire::rights::{Alarm, Right};
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
@@ -85,7 +85,12 @@ impl GroupCall {
         let seated = self
             .authorise(crowd, &invite, &entrant)
             .and_then(|()| weigh(&case, entrant.claim.clone(), &invite.message, &context.desk()))
-            .and_then(|(ruling, _)| Ok((ruling, self.seat(context, crowd, (leg, loan), &invite, &entrant)?)));
+            .and_then(|(ruling, _)| {
+                if entrant.offer.is_secure() != self.formats.is_secure() {
+                    return Err(self.refuse_protection(context, crowd, &entrant, ruling.granted));
+                }
+                Ok((ruling, self.seat(context, crowd, (leg, loan), &invite, &entrant)?))
+            });
         let (Ruling { granted, shortfall }, streams) = match seated {
             Ok(seated) => seated,
             Err(refusal) => {
@@ -229,11 +234,6 @@ impl GroupCall {
         if entrant.permit.is_none() && !self.permits.contains_key(&user.id) {
             return Err(too_many_calls(entrant.service, &entrant.party, clause));
         }
-        // RTP is forwarded byte for byte.
-        if entrant.offer.is_secure() != self.formats.is_secure() {
-            let cause = if self.formats.is_secure() { "is protected end to end" } else { "is in clear" };
-            return Err(Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause, format_args!("the call's media {cause}")));
-        }
         let refusal = |code, reason| Err(forbidden(code, clause, format_args!("{} {reason} {}", user.id, self.id)));
         match (&self.purpose, &entrant.destination, &self.stage) {
             _ if entrant.service != self.service => Err(no_such_call(clause)),
@@ -264,6 +264,30 @@ impl GroupCall {
             }
             (Purpose::Group(_), ..) => Ok(()),
         }
+    }
+
+    /// RTP is forwarded byte for byte, so one who lacks the call's key cannot join. Its emergency is still told.
+    fn refuse_protection(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        entrant: &Entrant,
+        granted: Option<Claim>,
+    ) -> Refusal {
+        if let Some(claim @ Claim::Raise { .. }) = granted.filter(|_| self.formats.is_secure()) {
+            let change = self.enact(context, &entrant.party, claim, entrant.location.clone());
+            self.spread(context, crowd, change, None);
+        }
+        let cause =
+            if self.formats.is_secure() { "the call's media is protected" } else { "the call's media is in clear" };
+        // So that a client knows whether to come again in clear.
+        let info = Alarm::of(self.urgency).map(|alarm| Info::default().indicating(alarm, self.kind().scope(), true));
+        let content = Content::new().parts(info.map(|info| info.to_part(self.service)));
+        Refusal::new(
+            Rejection { content, ..Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause) },
+            self.clause(),
+            cause,
+        )
     }
 
     /// Gives the entrant a session and ports.

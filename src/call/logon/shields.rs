@@ -108,11 +108,14 @@ impl Desk<'_> {
             used.record(upload.fingerprint, service, self.unix_time).map_err(refused_key)?;
         }
         self.directory.bindings.change(&user.id, self.now, |bindings| {
+            // Two shards may have opened one key at once, and it must have one count of indexes.
+            let mut held = bindings.iter().filter_map(|binding| binding.shield.key_named(key.key.id));
+            let key = held.find(|held| held.key == key.key).unwrap_or(key);
             for binding in
                 bindings.iter_mut().filter(|binding| (binding.service, &*binding.client_id) == (service, client))
             {
                 match binding.shield.key() {
-                    None => binding.shield = Shield::new(self.settings.protection.switches, key.clone()),
+                    None => binding.shield = self.shield_for_binding(user, (service, client), key.clone()),
                     // A late request under its former key.
                     Some(_) if upload.is_none() && binding.shield.key_named(key.key.id).is_some() => {}
                     Some(_) => binding.shield.switch_to(key.clone()),
@@ -120,6 +123,19 @@ impl Desk<'_> {
             }
         });
         Ok(())
+    }
+
+    fn shield_for_binding(&self, user: &User, device: (Service, &str), key: Arc<HopKey>) -> Shield {
+        let mut in_use = self.directory.shields_in_use.entry(user.id.clone()).or_default();
+        in_use.retain(|(.., shield)| shield.upgrade().is_some());
+        let former = in_use.iter().find(|(service, client, _)| (*service, &**client) == device);
+        if let Some(shield) = former.and_then(|(.., shield)| shield.upgrade()) {
+            shield.switch_to(shield.key_named(key.key.id).filter(|held| held.key == key.key).unwrap_or(key));
+            return shield;
+        }
+        let shield = Shield::new(self.settings.protection.switches, key);
+        in_use.push((device.0, device.1.into(), shield.downgrade()));
+        shield
     }
 
     /// Those that a request claims to be from.

@@ -9,6 +9,7 @@ use foldhash::HashMap;
 
 use super::address_of_record;
 use super::third_party::client_register;
+use crate::call::desk::event_of;
 use crate::call::{Clause, Desk, Refusal, Settings};
 use crate::directory::{Directory, Permit};
 use crate::security::hop::{End, HopKey, Indexes, Origin};
@@ -22,6 +23,7 @@ use crate::wire::multipart;
 use crate::wire::service::Service;
 use crate::wire::sip::{Method, Name, Status};
 use crate::wire::warning::WarningCode;
+use crate::wire::xml::poc_settings;
 
 /// So that one user cannot fill the queue.
 const MAX_WAITING_OF_ONE_SENDER: u32 = 4;
@@ -57,7 +59,11 @@ impl Desk<'_> {
         };
         let mut parts = parts.and_then(Result::ok).unwrap_or_default();
         parts.retain(|part| part.is(mikey::CONTENT_TYPE));
-        if parts.is_empty() {
+        // Any other PUBLISH would be opened under a key whose owner nobody checks.
+        if parts.is_empty()
+            || request.message.method() == Method::Publish
+                && !event_of(&request.message).eq_ignore_ascii_case(poc_settings::EVENT)
+        {
             return Ok(None);
         }
         match request.message.method() {

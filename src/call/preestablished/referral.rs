@@ -10,6 +10,7 @@ use crate::call::desk::{Admitted, PrivateCallPlan};
 use crate::call::group::{self, Kind};
 use crate::call::request::{Manner, Request};
 use crate::call::{Capacity, Clause, Desk, Refusal, Tidings, controlling, lack_of_resources, originating, terminating};
+use crate::security::hop::Switches;
 use crate::sip::Incoming;
 use crate::wire::multipart::{self, Part};
 use crate::wire::referral::{Referral, session_to_leave};
@@ -46,7 +47,7 @@ impl Desk<'_> {
             })?;
         let (service, is_leaving) = (berth.service, session_to_leave(message).is_some());
         let step = |number| Manner::Refer.private_clause(service).step(number);
-        let call = read(message, service, step("4"));
+        let call = read(refer, service, step("4"));
         let asked = self.settings.of(service).resource_priorities.urgency_of(message.list(Name::ResourcePriority));
         let claimed = call.as_ref().map_or(Urgency::Normal, |(info, _)| info.urgency()).max(asked);
         let may_join = call
@@ -109,8 +110,12 @@ impl Desk<'_> {
 }
 
 /// Takes the info body out of the rest.
-fn read(refer: &Message, service: Service, clause: Clause) -> Result<(Info, Referral), Refusal> {
-    let mut referral = Referral::read(refer, service).map_err(|error| no_called_party(clause, error))?;
+fn read(refer: &Incoming, service: Service, clause: Clause) -> Result<(Info, Referral), Refusal> {
+    let mut referral = Referral::read(&refer.message, service).map_err(|error| no_called_party(clause, error))?;
+    // Those in a URI are under the list's protection, and may have their own too.
+    let opened = refer.shield.open_parts(referral.parts, Switches::default());
+    let opened = opened.map_err(|breach| Refusal::coded(Status::FORBIDDEN, breach.code(), clause, breach))?;
+    referral.parts = opened.into_iter().map(|opened| opened.part).collect();
     let info = Info::among(&referral.parts, service)
         .map_err(|error| no_called_party(clause, format_args!("malformed info body: {error}")))?;
     referral.parts.retain(|part: &Part| !Service::ALL.into_iter().any(|service| Info::is_in(part, service)));

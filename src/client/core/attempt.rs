@@ -1,5 +1,6 @@
 //! An outgoing call until it is answered: its INVITE, and the refusals that call for another.
 
+use super::call::info_in;
 use super::emergency::{Opening, Stake};
 use super::keying::Keying;
 use super::logon::News;
@@ -8,8 +9,8 @@ use crate::client::options::Target;
 use crate::client::{CallKind, CallOptions, EndReason, Refusal};
 use crate::sip::Session;
 use crate::wire::identity::Identity;
-use crate::wire::multipart;
 use crate::wire::sip::{AnswerMode, Message, Method, Name, Status};
+use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
 
@@ -20,6 +21,7 @@ pub struct Attempt {
     pub keying: Keying,
     challenges: u8,
     log_on: Renewal,
+    delays: u8,
     /// Once the server has named the holder of the alias that we called.
     pub holder: Option<Identity>,
 }
@@ -45,6 +47,7 @@ impl Attempt {
             keying,
             challenges: 0,
             log_on: Renewal::Unneeded,
+            delays: 0,
             holder: None,
         };
         let session = attempt.invite_afresh(context);
@@ -57,7 +60,10 @@ impl Attempt {
 
     pub fn follow_log_on(&mut self, context: &mut Context<'_>, session: &mut Session, news: News) -> Option<EndReason> {
         let Renewal::Awaited(refusal) = &self.log_on else { return None };
-        if news == News::Failed {
+        if self.opening.urgency.is_raised() && news.is_worth_waiting(&mut self.delays) {
+            return None;
+        }
+        if news.is_failure() {
             return Some(EndReason::Refused(refusal.clone()));
         }
         self.log_on = Renewal::Done;
@@ -75,25 +81,35 @@ impl Attempt {
         let is_forgotten = refusal.shows_us_forgotten() && config.logs_on();
         let is_redirected =
             response.status() == Some(Status::MULTIPLE_CHOICES) && self.options.calls_alias && self.holder.is_none();
-        let may_go_in_clear = self.keying.is_secure() && config.protection.media.allows_clear(self.opening.urgency);
-        let named = || Info::among(&multipart::parts_of(response).ok()?, self.options.service).ok()??.request_uri;
+        let info = info_in(response, self.options.service).unwrap_or_default();
+        // The call that we would join may be an emergency.
+        let may_go_in_clear = self.may_go_in_clear(context, info.urgency());
         if self.challenges < MAX_CHALLENGES && context.authenticator.learn(config, response) {
             self.challenges += 1;
             self.invite(context, session);
         } else if is_forgotten && matches!(self.log_on, Renewal::Unneeded) {
             self.log_on = Renewal::Awaited(refusal);
-        } else if let Some(holder) = is_redirected.then(named).flatten() {
+        } else if let Some(holder) = info.request_uri.filter(|_| is_redirected) {
             self.holder = Some(holder);
             return self.start_again(context, session);
         } else if response.status() == Some(Status::FORBIDDEN) && stake.disinherit(context, &mut self.opening) {
             return self.start_again(context, session);
         } else if response.status() == Some(Status::NOT_ACCEPTABLE_HERE) && may_go_in_clear {
-            (self.challenges, self.keying) = (0, Keying::Clear);
-            *session = self.invite_afresh(context);
+            self.go_in_clear(context, session);
         } else {
             return Some(EndReason::Refused(refusal));
         }
         None
+    }
+
+    pub fn may_go_in_clear(&self, context: &Context<'_>, urgency: Urgency) -> bool {
+        self.keying.is_secure()
+            && context.device.config.protection.media.allows_clear(self.opening.urgency.max(urgency))
+    }
+
+    pub fn go_in_clear(&mut self, context: &mut Context<'_>, session: &mut Session) {
+        (self.challenges, self.keying) = (0, Keying::Clear);
+        *session = self.invite_afresh(context);
     }
 
     /// With a new key, since the callee or the urgency may be another.

@@ -203,7 +203,7 @@ impl Call {
                 self.session.send_refresh(&mut context.sip());
                 self.roster.iter_mut().for_each(|roster| roster.subscriber.refresh(context));
             }
-            (_, News::Renewed | News::Failed) => {}
+            (_, News::Renewed | News::Delayed | News::Failed) => {}
         }
         None
     }
@@ -386,12 +386,15 @@ impl Call {
                 }
             }
             Report::Answered(response, sdp, _) => {
+                if let Err(error) = self.take_cipher(context, &response) {
+                    return self.lack_key(context, error);
+                }
                 self.identify(context, &response);
                 if let Stage::Calling(attempt) = &mut self.stage {
                     let named = self.focus.as_ref().and_then(|focus| focus.group.clone()).or(attempt.holder.clone());
                     self.stake.connect(context, std::mem::take(&mut attempt.opening), named, &response);
                 }
-                return self.connect(context, &response, sdp).err();
+                return self.connect(context, sdp).err();
             }
             Report::ProposalAccepted(response, sdp) => {
                 self.stake.conclude(context, &response);
@@ -417,7 +420,27 @@ impl Call {
         None
     }
 
-    fn connect(&mut self, context: &mut Context<'_>, response: &Message, sdp: Option<Part>) -> Result<(), EndReason> {
+    fn take_cipher(&mut self, context: &mut Context<'_>, answer: &Message) -> Result<(), KeyingError> {
+        if let Stage::Calling(attempt) = &self.stage {
+            let lender = self.kind.is_group().then(|| info_in(answer, self.service)?.preconfigured_group).flatten();
+            self.cipher = attempt.keying.cipher(context, self.service, lender.as_ref())?;
+        }
+        Ok(())
+    }
+
+    /// The server has lent an ad hoc call the key of a group that is not ours.
+    fn lack_key(&mut self, context: &mut Context<'_>, error: KeyingError) -> Option<EndReason> {
+        let Stage::Calling(attempt) = &mut self.stage else { return Some(error.ending()) };
+        let content = context.device.identity().header(Name::Reason, RELEASE_FOR_ALL);
+        if !attempt.options.starts_adhoc_call() || !attempt.may_go_in_clear(context, Urgency::Normal) {
+            return Some(error.ending());
+        }
+        self.session.end(&mut context.sip(), &content);
+        attempt.go_in_clear(context, &mut self.session);
+        None
+    }
+
+    fn connect(&mut self, context: &mut Context<'_>, sdp: Option<Part>) -> Result<(), EndReason> {
         let theirs = self.read(&sdp.ok_or(EndReason::UnusableMedia)?)?;
         self.expect_media(context, &theirs);
         let (Stage::Calling(attempt), Some(ours)) = (&self.stage, self.session.local_description()) else {
@@ -434,10 +457,9 @@ impl Call {
         if theirs.is_secure() != attempt.keying.is_secure() {
             return Err(EndReason::UnusableMedia);
         }
-        let lender = self.kind.is_group().then(|| info_in(response, self.service)?.preconfigured_group).flatten();
-        let cipher = attempt.keying.cipher(context, self.service, lender.as_ref()).map_err(KeyingError::ending)?;
-        self.stage =
-            Stage::Connected(Plane::new(context, (self.service, self.kind), [ours, &theirs], cipher, opening).into());
+        self.stage = Stage::Connected(
+            Plane::new(context, (self.service, self.kind), [ours, &theirs], self.cipher.take(), opening).into(),
+        );
         Ok(())
     }
 

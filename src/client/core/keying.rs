@@ -150,6 +150,8 @@ impl KeyingError {
     pub fn rejection(&self) -> Rejection {
         match self {
             Self::Mikey(_) => Rejection::coded(Status::NOT_ACCEPTABLE_HERE, WarningCode::KEY_MESSAGE_REFUSED),
+            // A Warning is not encrypted.
+            Self::NoGroupKey(_) => Rejection::because(Status::NOT_ACCEPTABLE_HERE, "this client lacks the group's key"),
             other => Rejection::because(Status::NOT_ACCEPTABLE_HERE, other),
         }
     }

@@ -202,6 +202,11 @@ impl Agent {
         self.step_log_on(now, LogOn::renew);
     }
 
+    /// A device that sleeps, or whose clock is set, would otherwise date its keys wrongly.
+    pub fn follow_wall_clock(&mut self, unix_time_at_start: Duration) {
+        self.device.unix_time_at_start = unix_time_at_start;
+    }
+
     pub fn renew_keys(&mut self, keys: Keys) {
         self.device.config.keys = Some(keys);
     }
@@ -329,7 +334,7 @@ impl Agent {
         self.execute(now, NO_CALL);
         let news = log_on.take_news();
         self.log_on = Some(log_on);
-        if news.is_some_and(|news| news != News::Failed) && self.presence.is_some() {
+        if news.is_some_and(|news| !news.is_failure()) && self.presence.is_some() {
             self.step_presence(now, Presence::repeat);
         }
         if let Some(news) = news.filter(|_| self.alerts.is_some()) {

@@ -15,10 +15,14 @@ use crate::wire::mikey;
 use crate::wire::multipart::Part;
 
 const LIFETIME: Duration = Duration::from_secs(24 * 3600);
+/// A key is sent again for so long. See [`End::block_for_upload`].
+const OFFERING_TIME: Duration = Duration::from_secs(300);
 
 pub struct Vault {
     pub shield: Shield,
     standing: Standing,
+    /// One service may have taken it in a round that then failed, so the next round sends the same.
+    offered: Option<(Moment, Arc<HopKey>)>,
     /// The I_MESSAGEs of the private calls that we have taken.
     pub replays: Replays,
 }
@@ -51,7 +55,7 @@ impl Vault {
             Some(key) => (Shield::new(switches, key), Standing::Settled),
             None => (Shield::new(switches, new_key(config, random)), Standing::Unknown),
         };
-        Self { shield, standing, replays: Replays::default() }
+        Self { shield, standing, offered: None, replays: Replays::default() }
     }
 
     pub fn is_known_to_server(&self) -> bool {
@@ -69,14 +73,14 @@ impl Vault {
 
     pub fn accept(&mut self, now: Moment, Upload { shield, period, .. }: Upload) {
         shield.key().into_iter().for_each(|key| self.shield.switch_to(key));
-        self.standing = Standing::Accepted { until: now + LIFETIME, period };
+        (self.standing, self.offered) = (Standing::Accepted { until: now + LIFETIME, period }, None);
     }
 }
 
 impl Upload {
     /// `None` if the present key will do, or has to since we have no key set for this period.
     pub fn if_due(context: &mut Context<'_>) -> Result<Option<Self>, ClientError> {
-        let (unix_time, config, vault) = (context.unix_time(), &context.device.config, &context.device.vault);
+        let (unix_time, config, vault) = (context.unix_time(), &context.device.config, &mut context.device.vault);
         let Some(keys) = config.keys.as_ref().filter(|_| !matches!(vault.standing, Standing::Settled)) else {
             return Ok(None);
         };
@@ -91,7 +95,9 @@ impl Upload {
             (Err(_), Standing::Accepted { .. }) => return Ok(None),
             (Err(error), _) => return Err(ClientError::no_key(error)),
         };
-        let (key, server) = (new_key(config, context.random), config.server_identity());
+        vault.offered.take_if(|(since, _)| context.now.since(*since) >= OFFERING_TIME);
+        let (_, key) = vault.offered.get_or_insert_with(|| (context.now, new_key(config, context.random))).clone();
+        let server = config.server_identity();
         let message = keys
             .ring
             .wrap(

@@ -3,7 +3,7 @@
 mod indexes;
 
 use std::fmt;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, Weak};
 
 pub use self::indexes::{End, Indexes};
 use super::key::{Key, KeyId};
@@ -55,6 +55,9 @@ struct Heard {
 #[derive(Clone, Default)]
 pub struct Shield(Option<Arc<Armour>>);
 
+/// It finds a shield again for as long as any call or session has that.
+pub struct WeakShield(Weak<Armour>);
+
 struct Armour {
     switches: Switches,
     /// The key to send with, and another that is still taken or already is.
@@ -104,6 +107,10 @@ impl Shield {
         Self(Some(Armour { switches, keys: [key.clone(), key].into() }.into()))
     }
 
+    pub fn downgrade(&self) -> WeakShield {
+        WeakShield(self.0.as_ref().map(Arc::downgrade).unwrap_or_default())
+    }
+
     /// The one that it sends with.
     pub fn key(&self) -> Option<Arc<HopKey>> {
         self.keys().map(|[key, _]| key)
@@ -133,7 +140,13 @@ impl Shield {
 
     /// The bodies as they are to leave.
     pub fn seal<'a>(&self, content: &'a Content) -> std::borrow::Cow<'a, Content> {
-        match content.bodies().iter().any(xml::is_xml).then(|| self.key()).flatten() {
+        match content
+            .bodies()
+            .iter()
+            .any(|part| xml::is_xml(part) || part.is(multipart::MULTIPART))
+            .then(|| self.key())
+            .flatten()
+        {
             Some(key) => std::borrow::Cow::Owned(content.with_bodies(key.xml.seal(content.bodies(), self.switches()))),
             None => std::borrow::Cow::Borrowed(content),
         }
@@ -177,6 +190,12 @@ impl Shield {
         if let Some(armour) = &self.0 {
             change(&mut armour.keys.write().unwrap_or_else(PoisonError::into_inner));
         }
+    }
+}
+
+impl WeakShield {
+    pub fn upgrade(&self) -> Option<Shield> {
+        self.0.upgrade().map(|armour| Shield(Some(armour)))
     }
 }
 

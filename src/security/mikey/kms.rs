@@ -20,7 +20,7 @@ pub struct Calendar {
     pub offset: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq)]
 pub struct Certificate {
     pub uri: String,
     pub calendar: Calendar,

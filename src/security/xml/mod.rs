@@ -67,11 +67,18 @@ impl XmlKeys {
         }
     }
 
-    /// A body that is passed on and cannot be read is left out, since nobody knows what it holds.
+    /// A body that is passed on and cannot be read is left out, since nobody knows what it holds. Those within
+    /// a multipart body are taken out of it.
     pub fn seal(&self, parts: &[Part], switches: Switches) -> Vec<Part> {
-        let encrypted = parts.iter().filter_map(|part| match is_xml(part) && switches.confidentiality {
-            true => Some(Part { content: encryption::encrypt(self, &part.content)?, ..part.clone() }),
-            false => Some(part.clone()),
+        let flat = parts.iter().flat_map(|part| match part.is(MULTIPART) {
+            true => multipart::parts_in(&part.content_type, &part.content).unwrap_or_default(),
+            false => vec![part.clone()],
+        });
+        let encrypted = flat.filter(|part| !part.is(MULTIPART)).filter_map(|part| {
+            match is_xml(&part) && switches.confidentiality {
+                true => Some(Part { content: encryption::encrypt(self, &part.content)?, ..part }),
+                false => Some(part),
+            }
         });
         let mut parts = Vec::from_iter(encrypted);
         if switches.integrity {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use callout::internals::client::core::{Action, Declaration, GroupAction, MediaAction, Output};
-use callout::{AnswerMode, CallOptions, Service};
+use callout::{AnswerMode, CallOptions, MediaProtection, Service};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
@@ -41,7 +41,11 @@ fn run(Seed(seed): &Seed, totals: &mut Totals) {
     }
     for name in USERS {
         world.add_client(name, |config| {
-            config.answer_mode = if name == "dave" { AnswerMode::Manual } else { AnswerMode::Automatic }
+            config.answer_mode = if name == "dave" { AnswerMode::Manual } else { AnswerMode::Automatic };
+            // It is in neither group, so it lacks their keys.
+            if name == "control" {
+                config.protection.media = MediaProtection::Preferred;
+            }
         });
     }
     world.weather = Weather { loss: 0.15, duplication: 0.2, reordering: 0.2, max_delay: 300 };

@@ -11,7 +11,7 @@ use crate::chaos::Seed;
 use crate::clients::{SECOND, to};
 use crate::emergencies::bare_world;
 use crate::groups::{adhoc, crew};
-use crate::world::{Weather, World};
+use crate::world::{Weather, World, is_protected};
 
 const SEEDS: u64 = 6;
 const CALLS: u8 = 100;
@@ -20,7 +20,7 @@ const STEP: Duration = Duration::from_millis(20);
 
 #[test]
 fn a_session_carries_a_hundred_calls_and_no_packet_of_one_reaches_the_next() {
-    (0..SEEDS).for_each(|seed| run(&Seed(seed)));
+    (0..SEEDS).chain((0..).find(|seed| is_protected(*seed))).for_each(|seed| run(&Seed(seed)));
 }
 
 fn run(Seed(seed): &Seed) {
@@ -35,7 +35,8 @@ fn run(Seed(seed): &Seed) {
         let options = match world.random.random_range(0..5) {
             0 => to(service, callee).answer_mode(AnswerMode::Manual),
             1 => to(service, callee).without_control(),
-            2 => adhoc(service, &[callee]),
+            // A protected one is made on demand.
+            2 if !is_protected(*seed) => adhoc(service, &[callee]),
             3 => crew(service),
             _ => to(service, callee),
         };

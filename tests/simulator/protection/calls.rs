@@ -11,11 +11,11 @@ use callout::internals::wire::rtp::{self, Class};
 use callout::internals::wire::sdp::{Description, sdp_of};
 use callout::internals::wire::sip::Message;
 use callout::internals::wire::xml::presence::Topic;
-use callout::{AnswerMode, CallOptions, ClientConfig};
+use callout::{AnswerMode, CallOptions, ClientConfig, Urgency};
 
 use super::{bare, world};
 use crate::clients::{A_WHILE, SECOND, picture, to};
-use crate::emergencies::bare_world;
+use crate::emergencies::{bare_world, raise};
 use crate::groups::{adhoc, crew, id, station};
 use crate::world::{PROTECTED, SERVER, Weather, World};
 
@@ -126,7 +126,7 @@ fn a_call_goes_in_clear_only_where_both_parties_allow_it() {
         (Off, Preferred, false, "clear"),
         (Preferred, Required, false, "protected"),
     ] {
-        for sessions in [0, 1] {
+        for sessions in 0..=usize::from(caller != Required && callee != Required) {
             let mut world = bare(&[]);
             for (name, media) in [("alice", caller), ("bob", callee)] {
                 world.arrive(name, |config| (config.protection.media, config.pre_established) = (media, sessions));
@@ -225,4 +225,43 @@ fn a_call_reaches_a_user_of_another_kms() {
     let message = world.offer_of("alice").key_message().unwrap();
     assert_eq!(Signed::parse(&message).unwrap().message.responder.kms, "kms.partner.example.org");
     world.assert_heard("alice", &["bob"]);
+}
+
+#[test]
+fn an_emergency_reaches_a_group_whose_call_has_other_protection() {
+    let mut world = bare(&[]);
+    [("carol", UnlessEmergency), ("dave", Off)].into_iter().for_each(|(name, media)| world.arrive(name, with(media)));
+    world.dial("carol", station(McPtt));
+    world.dial("dave", station(McPtt).emergency());
+    assert!(world.story("dave").contains("488 Not Acceptable Here, warning \"the call's media is protected"));
+    assert_eq!(world.story("carol"), "Connected Emergency");
+
+    let mut world = bare(&[("[control]", "[control]\nhang-time = '1h'")]);
+    world.arrive("dave", with(Off));
+    world.dial("dave", station(McPtt));
+    world.arrive("carol", |_| ());
+    world.dial("carol", station(McPtt));
+    assert!(world.story("carol").contains("488"));
+    world.remove_client("carol");
+    world.does("dave", raise(Urgency::Emergency, false));
+    world.run(SECOND * 40);
+    world.arrive("carol", |_| ());
+    world.dial("carol", station(McPtt));
+    assert_eq!(world.story("carol"), "Emergency Connected");
+    world.assert_heard("dave", &["carol"]);
+    assert!(!world.sent.iter().any(|packet| memchr::memmem::find(&packet.bytes, b"station@").is_some()));
+}
+
+#[test]
+fn an_adhoc_emergency_whose_caller_lacks_the_lent_key_goes_in_clear() {
+    let members = "[[groups]]\nid = 'sip:keys@mc.example.org'\nmembers = ['sip:dave@mc.example.org']\n[[aliases]]";
+    let mut world = bare(&[("[[aliases]]", members)]);
+    ["carol", "dave"].into_iter().for_each(|name| world.arrive(name, |_| ()));
+    world.dial("carol", adhoc(McPtt, &["dave"]));
+    assert_eq!(world.story("carol"), "Ended(a key is lacking: there is no key of the group sip:keys@mc.example.org)");
+    world.hang_up(&["dave"]);
+    world.dial("carol", adhoc(McPtt, &["dave"]).emergency());
+    assert_eq!(world.story("carol"), "Emergency Connected");
+    assert_eq!(world.calls_of("dave").len(), 1);
+    world.assert_heard("carol", &["dave"]);
 }

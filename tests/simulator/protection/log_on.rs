@@ -139,3 +139,61 @@ fn each_switch_works_alone() {
         assert_eq!([has("EncryptedData"), has("SignatureValue"), !shows_control], switches);
     }
 }
+
+#[test]
+fn a_change_of_key_that_reaches_one_service_only_leaves_its_calls_running() {
+    let mut world = bare(&[("[control]", "[control]\nhang-time = '1h'")]);
+    world.run_until_period(1, SECOND * 100);
+    let services = vec![McPtt, McVideo];
+    world.arrive("alice", |config| config.services = services);
+    world.arrive("carol", |_| ());
+    world.dial("alice", to(McPtt, "carol"));
+    world.drops = Some("PUBLISH sip:mcvideo");
+    world.run(SECOND * 295);
+    for _ in 0..20 {
+        world.assert_heard("alice", &["carol"]);
+    }
+    assert!(world.uploads_of("alice") > 2);
+    world.drops = None;
+    world.run(SECOND * 40);
+    world.assert_heard("carol", &["alice"]);
+    assert_eq!((world.log_ons("alice").pop(), world.count(Counter::DroppedUnauthentic)), (Some(Ok(())), 0));
+}
+
+#[test]
+fn a_new_key_that_the_server_cannot_open_leaves_the_old_one_in_use() {
+    let (mut world, elsewhere) = (world(&["alice", "carol"], |_| ()), bare(&[]));
+    world.with_agent("alice", |agent, _| agent.renew_keys(elsewhere.keys_of("alice")));
+    world.run(HOUR * 24 + SECOND * 1000);
+    assert!(world.uploads_of("alice") > 1 && world.log_ons("alice").is_empty());
+    let own = world.keys_of("alice");
+    world.with_agent("alice", |agent, _| agent.renew_keys(own));
+    world.dial("carol", to(McPtt, "alice"));
+    world.assert_heard("carol", &["alice"]);
+}
+
+#[test]
+fn an_emergency_waits_for_a_server_that_is_slow_to_take_its_key() {
+    let mut world = world(&["alice", "carol"], |_| ());
+    world.restart();
+    world.unopened = Some(Vec::new());
+    world.dial("alice", to(McPtt, "carol").emergency());
+    world.run(SECOND * 12);
+    assert!(matches!(&world.log_ons("alice")[..], [Err(_)]));
+    world.open_keys();
+    world.run(SECOND * 20);
+    world.assert_heard("alice", &["carol"]);
+}
+
+#[test]
+fn a_call_follows_the_key_of_a_binding_that_has_lapsed_and_been_made_anew() {
+    let mut world = bare(&[("[control]", "[control]\nhang-time = '1h'")]);
+    ["alice", "carol"].into_iter().for_each(|name| world.arrive(name, |_| ()));
+    world.dial("alice", to(McPtt, "carol"));
+    world.drops = Some("REGISTER sip");
+    world.run(SECOND * 700);
+    world.drops = None;
+    world.run(SECOND * 40);
+    assert_eq!(world.uploads_of("alice"), 2);
+    world.assert_heard("alice", &["carol"]);
+}

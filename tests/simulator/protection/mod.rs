@@ -17,9 +17,7 @@ use crate::clients::{A_WHILE, speech};
 use crate::emergencies::bare_world;
 use crate::registrar::{PASSWORDS, with_password};
 use crate::scripted::label;
-use crate::world::{PROTECTED, Packet, World, address_of};
-
-const LENDER: (&str, &str) = ("[adhoc]", "[adhoc]\npreconfigured-group = 'sip:keys@mc.example.org'");
+use crate::world::{LENDER, PROTECTED, Packet, World, address_of};
 
 /// alice and bob log on and send their keys. The others are fixed positions with configured ones.
 fn bare(edits: &[(&str, &str)]) -> World {

@@ -9,6 +9,7 @@ use callout::internals::security::xml::SIGNATURES_TYPE;
 use callout::internals::wire::multipart::{self, Part};
 use callout::internals::wire::rtp::{self, Class};
 use callout::internals::wire::sip::Message;
+use callout::internals::wire::xml::presence::Topic;
 
 use super::{bare, world};
 use crate::clients::{A_WHILE, SECOND, speech, to};
@@ -238,4 +239,15 @@ fn replayed_changed_and_clear_packets_are_dropped() {
     assert_eq!((world.story("carol"), world.story("dave")), Default::default());
     assert_eq!(world.count(Counter::DroppedUnauthentic), 4);
     world.assert_heard("dave", &["carol"]);
+}
+
+#[test]
+fn a_key_that_comes_with_a_presence_document_does_not_open_it() {
+    let mut world = world(&["alice", "carol"], |_| ());
+    let parts_in = |packet: Packet| multipart::parts_of(&Message::parse(packet.bytes.into()).unwrap()).unwrap();
+    let mut upload = parts_in(world.last_sent("alice", "PUBLISH"));
+    upload.retain(|part| part.is("application/mikey"));
+    ["alice", "carol"].into_iter().for_each(|name| world.hold(name, McPtt, Topic::Groups, &["crew"]));
+    let alices = [parts_in(world.last_sent("alice", "PUBLISH")), upload].concat();
+    assert_eq!(world.forge(&world.last_sent("carol", "PUBLISH"), |parts| *parts = alices), "403/139");
 }

@@ -39,11 +39,12 @@ struct Errand {
     challenges: u8,
     /// The server had forgotten us, and gets one more try once we have logged on again.
     forgotten: Option<Refusal>,
+    delays: u8,
 }
 
 impl Alerts {
     pub fn ask(&mut self, context: &mut Context<'_>, ticket: Ticket, action: AlertAction, options: AlertOptions) {
-        let errand = Errand { ticket, action, options, challenges: 0, forgotten: None };
+        let errand = Errand { ticket, action, options, challenges: 0, forgotten: None, delays: 0 };
         if let Err(error) = errand.check(context) {
             return context.outputs.push_back(Output::Declared(ticket, Err(error)));
         }
@@ -63,8 +64,10 @@ impl Alerts {
     }
 
     pub fn follow_log_on(&mut self, context: &mut Context<'_>, news: News) {
-        match self.errands.front().and_then(|errand| errand.forgotten.clone()).filter(|_| self.awaits_log_on()) {
-            Some(refusal) if news == News::Failed => self.conclude(context, Err(ClientError::Refused(refusal))),
+        let Some(errand) = self.errands.front_mut().filter(|_| self.under_way.is_none()) else { return };
+        match errand.forgotten.clone() {
+            Some(_) if news.is_worth_waiting(&mut errand.delays) => {}
+            Some(refusal) if news.is_failure() => self.conclude(context, Err(ClientError::Refused(refusal))),
             Some(_) => self.send_first(context),
             None => {}
         }

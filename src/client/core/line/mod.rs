@@ -125,7 +125,7 @@ impl Line {
 
     pub fn follow_log_on(&mut self, context: &mut Context<'_>, news: News) {
         match (&mut self.running, &mut self.session) {
-            _ if news == News::Failed => {}
+            _ if news.is_failure() => {}
             (Some(running), _) => _ = running.call.follow_log_on(context, news),
             // The server has latched to the old mappings.
             (_, Some(_)) if news == News::NewFlow => self.lose(context, EndReason::HungUp),

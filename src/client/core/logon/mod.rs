@@ -17,6 +17,7 @@ use crate::sip::{Branch, Command, Dialog, Event};
 use crate::time::{Moment, earliest};
 use crate::wire::service::Service;
 use crate::wire::sip::{Message, Name, Parameters, Status, seconds};
+use crate::wire::warning::WarningCode;
 
 const WANTED_TIME: Duration = Duration::from_secs(600);
 /// For an answer: time for three repeats over UDP, or for two if there is another server to try.
@@ -46,7 +47,25 @@ pub struct LogOn {
 pub enum News {
     Renewed,
     NewFlow,
+    /// The server is busy or away, and will be asked again.
+    Delayed,
     Failed,
+}
+
+impl News {
+    /// The rounds that an emergency waits through, which take half a minute or so.
+    const URGENT_PATIENCE: u8 = 4;
+
+    pub fn is_failure(self) -> bool {
+        matches!(self, Self::Delayed | Self::Failed)
+    }
+
+    /// For an emergency that awaits a log-on, and has waited through so many rounds.
+    pub fn is_worth_waiting(self, delays: &mut u8) -> bool {
+        let is_worth = self == Self::Delayed && *delays < Self::URGENT_PATIENCE;
+        *delays += u8::from(is_worth);
+        is_worth
+    }
 }
 
 enum State {
@@ -247,6 +266,14 @@ impl LogOn {
                 let steps = context.device.config.services.iter().copied().map(Step::Publish).collect();
                 return self.begin(context, steps);
             }
+            // The server may lack this period's keys. The old one will do meanwhile.
+            (Step::Publish(_), Status::FORBIDDEN)
+                if Refusal::of(response).warning_code() == Some(WarningCode::KEY_MESSAGE_REFUSED.0)
+                    && context.device.vault.is_known_to_server()
+                    && round.upload.take().is_some() =>
+            {
+                return self.ask(context);
+            }
             // Or one service would be left with the old key.
             (Step::Publish(_), Status::SERVICE_UNAVAILABLE) if round.upload.is_some() => {
                 return self.fail(context, ClientError::Refused(Refusal::of(response)), retry_after(response));
@@ -324,7 +351,7 @@ impl LogOn {
         let pause =
             (SHORTEST_PAUSE * (1 << passes.min(6))).min(LONGEST_PAUSE).mul_f64(context.random.random_range(0.5..1.0));
         self.rest(context, pause.max(retry_after.unwrap_or_default().min(WANTED_TIME)));
-        self.news = Some(News::Failed);
+        self.news = Some(if is_the_servers_fault { News::Delayed } else { News::Failed });
         self.tell(context, Err(error));
     }
 

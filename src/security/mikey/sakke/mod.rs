@@ -4,7 +4,7 @@ mod comb;
 mod curve;
 mod pairing;
 
-use std::sync::{LazyLock, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use crypto_bigint::U1024;
 use rand::CryptoRng;
@@ -22,8 +22,12 @@ static G: LazyLock<Comb<Ratio>> = LazyLock::new(|| Comb::new(Ratio::base()));
 pub struct MasterKey(Zeroizing<Scalar>);
 
 /// Z.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PublicKey(Affine);
+#[derive(Clone)]
+pub struct PublicKey {
+    point: Affine,
+    /// Made at the first use, and then good for every identity.
+    multiples: Arc<OnceLock<Comb<Point>>>,
+}
 
 /// The RSK of one identity.
 pub struct ReceiverKey {
@@ -55,7 +59,7 @@ impl MasterKey {
     }
 
     pub fn public_key(&self) -> PublicKey {
-        PublicKey(BASE.times(&Zeroizing::new(self.0.retrieve())).to_affine().expect("z is no multiple of q"))
+        PublicKey::new(BASE.times(&Zeroizing::new(self.0.retrieve())).to_affine().expect("z is no multiple of q"))
     }
 
     /// 6.1.1.
@@ -67,23 +71,36 @@ impl MasterKey {
 
 impl PublicKey {
     pub fn from_octets(octets: &[u8]) -> Option<Self> {
-        Affine::from_octets(octets).map(Self)
+        Affine::from_octets(octets).map(Self::new)
     }
 
     pub fn octets(&self) -> Vec<u8> {
-        self.0.octets()
+        self.point.octets()
     }
 
     /// 6.2.1: R, and then H. `None` if this key is degenerate.
     pub fn encapsulate(&self, id: &[u8], secret: &Secret128) -> Option<Vec<u8>> {
         let r = blinding(secret, id);
-        let point = Comb::new(self.point_of(id)?).times(&r).to_affine()?;
+        // [r]([b]P + Z) is [rb]P + [r]Z, whose tables serve all identities.
+        let rb = Zeroizing::new((Scalar::new(&r) * Scalar::new(&integer(id)?)).retrieve());
+        let rz = self.multiples.get_or_init(|| Comb::new(self.point.into())).times(&r);
+        let point = BASE.times(&rb).combine(&rz).to_affine()?;
         Some([&point.octets()[..], &masked(secret, &G.times(&r))?[..]].concat())
     }
 
     /// [b]P + Z.
     fn point_of(&self, id: &[u8]) -> Option<Point> {
-        Some(BASE.times(&integer(id)?).combine(&self.0.into()))
+        Some(BASE.times(&integer(id)?).combine(&self.point.into()))
+    }
+
+    fn new(point: Affine) -> Self {
+        Self { point, multiples: Arc::default() }
+    }
+}
+
+impl PartialEq for PublicKey {
+    fn eq(&self, other: &Self) -> bool {
+        self.point == other.point
     }
 }
 
@@ -111,7 +128,7 @@ impl ReceiverKey {
     }
 
     fn new(point: Affine, public: &PublicKey, id: &[u8]) -> Self {
-        Self { point: point.into(), public: *public, id: id.into(), tables: OnceLock::new() }
+        Self { point: point.into(), public: public.clone(), id: id.into(), tables: OnceLock::new() }
     }
 
     fn tables(&self) -> Option<&(Lines, Comb<Point>)> {
