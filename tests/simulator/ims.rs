@@ -5,15 +5,21 @@ use std::time::Duration;
 use aws_lc_rs::hmac;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair};
-use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use callout::Service::McVideo;
+use callout::internals::ring_of;
+use callout::internals::security::hop::Switches;
+use callout::internals::security::key::{Key, Purpose};
+use callout::internals::security::mikey::Naming;
 use callout::internals::security::token::KeySet;
+use callout::internals::security::xml::XmlKeys;
+use callout::internals::wire::multipart::{self, Part};
 use callout::internals::wire::sip::{Message, Name};
 use serde_json::{Value, json};
 
 use crate::script::{Script, body_of, wire};
 use crate::scripted::{PORT, label, script};
-use crate::world::{UNIX_TIME, World, address_of};
+use crate::world::{MOMENT, PROTECTED, SERVER, UNIX_TIME, World, address_of};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -79,6 +85,14 @@ impl Network {
         let mut frank = Script::new("frank", address_of("erin"), McVideo);
         frank.call_id = format!("request-{}", self.requests);
         frank
+    }
+
+    /// A request of frank's, whose body keeps its octets.
+    fn exactly(&mut self, method: &str, headers: &str, (content_type, body): (String, String)) -> String {
+        let head = self.frank().request(method, &format!("{headers}Content-Type: {content_type}\n"), "");
+        let head =
+            head.replace("[length]", &body.len().to_string()).replace("To: <sip:mcvideo@mc.", "To: <sip:frank@ims.");
+        head.replace('\n', "\r\n") + &body
     }
 
     fn register(&mut self, inner_user: &str, token: Option<&str>, expires: u32) -> Message {
@@ -285,4 +299,39 @@ fn new_requests_go_by_the_outbound_proxy() {
         let invite = network.call(script(caller, McVideo), callee, proxy.clone()).unwrap();
         assert_eq!((invite.request_uri(), invite.header(Name::Route)), (target, Some("<sip:192.0.2.77:5080;lr>")));
     }
+}
+
+/// As other vendors' clients may: with its identities in clear, and in base64.
+#[test]
+fn a_key_may_come_in_the_register_that_a_core_passes_on() {
+    const FRANK: &str = "sip:frank@mc.example.org";
+    let mut network = Network::new(&[PROTECTED]);
+    let (keys, token) = (network.world.keys_of("frank"), network.token(|_| ()));
+    let key = Key::new(Purpose::Client, &mut network.world.random);
+    let server = ("sip:mc-server@mc.example.org", None);
+    let message = ring_of(&keys).wrap(&key, FRANK, server, Naming::Open, UNIX_TIME, &mut network.world.random).unwrap();
+    let sealed = |parts: &[Part]| {
+        let body = multipart::join(&XmlKeys::new(&key, FRANK).seal(parts, Switches::ON)).unwrap();
+        (body.content_type.to_string(), String::from_utf8(body.content.into()).unwrap())
+    };
+    let send = |network: &mut Network, request: String| {
+        network.world.send(address_of("erin"), SERVER, request.replacen("From: <sip:frank@", "From: <sip:scscf@", 1));
+        network.world.run(MOMENT);
+        label(&network.world.hear_one(&script("erin", McVideo)))
+    };
+    let info_with = |token| Part::new("application/vnd.3gpp.mcvideo-info+xml", info(token, "one"));
+    let publish = |network: &mut Network| {
+        let settings = "<poc-settings xmlns='urn:oma:params:xml:ns:poc:poc-settings'><entity id='one'/></poc-settings>";
+        let body = sealed(&[info_with(None), Part::new("application/poc-settings+xml", settings)]);
+        let request =
+            network.exactly("PUBLISH", "P-Asserted-Identity: <sip:frank@ims.example.org>\nEvent: poc-settings\n", body);
+        send(network, request)
+    };
+    assert_eq!(publish(&mut network), "403/139");
+
+    let body = sealed(&[info_with(Some(&token)), Part::new("application/mikey", BASE64_STANDARD.encode(message))]);
+    let inner = network.exactly("REGISTER", "", body);
+    let outer = network.exactly("REGISTER", "Expires: 600\n", ("message/sip".into(), inner));
+    assert_eq!(send(&mut network, outer), "200");
+    assert_eq!(publish(&mut network), "200");
 }
