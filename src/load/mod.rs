@@ -12,6 +12,7 @@ pub mod usage;
 
 use std::time::Duration;
 
+#[cfg(feature = "internals")]
 pub use self::fleet::Fleet;
 pub use self::generator::Generator;
 pub use self::lab::{lab_config, protected};

@@ -11,8 +11,6 @@ use zeroize::Zeroizing;
 use crate::security::key::sha256;
 
 const POINT_SIZE: usize = 65;
-/// r, s and the PVT.
-pub const SIGNATURE_SIZE: usize = 64 + POINT_SIZE;
 
 /// The KSAK.
 pub struct MasterKey(Zeroizing<Scalar>);

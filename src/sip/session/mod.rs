@@ -182,10 +182,6 @@ impl Session {
         &self.dialog
     }
 
-    pub fn is_established(&self) -> bool {
-        matches!(self.state, State::Established(_))
-    }
-
     pub fn is_called(&self) -> bool {
         matches!(self.state, State::Called(..))
     }
