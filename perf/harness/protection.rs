@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use callout::Service;
 use callout::internals::clients_of;
-use callout::internals::load::{Fleet, Generator, Plan, Profile, lab_config, protected};
+use callout::internals::load::{Fleet, Generator, Plan, Profile, protected};
 use callout::internals::time::Moment;
 use callout::internals::transport::clock;
 
 use crate::Result;
 use crate::calls::{FOR_EVER, OurCalls};
 use crate::compare::{CALL_RATE, Effort, heading};
-use crate::servers::{Callout, MEDIA_PORTS, SIP};
+use crate::servers::{Callout, patient_lab};
 use crate::table::Goal::{self, AtMost};
 use crate::table::Table;
 
@@ -25,7 +25,7 @@ const BURST: u32 = 200;
 const SLICE: Duration = Duration::from_millis(10);
 
 pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
-    let clear = lab_config(SIP, MEDIA_PORTS, effort.count(100).max(2));
+    let clear = patient_lab(effort.count(100).max(2));
     for (work, rate, is_end_to_end) in [
         ("A whole private call with protected XML and control, CPU", CALL_RATE, false),
         ("The same with a key for its media too, at 15 calls a second", END_TO_END_RATE, true),
@@ -43,7 +43,7 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
             table.add(heading(work, "ms", "the budget of TS 22.179", Goal::None), set_up, 1000.0);
         }
     }
-    let lab = lab_config(SIP, MEDIA_PORTS, 2 * RUNNING_CALLS) + &newcomers(effort.count(BURST));
+    let lab = patient_lab(2 * RUNNING_CALLS) + &newcomers(effort.count(BURST));
     let (ours, other) = (burst(protected(&lab), effort)?, burst(lab, effort)?);
     table.add(
         heading("Protected log-ons", "a second", IN_CLEAR, Goal::None),

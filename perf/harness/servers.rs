@@ -32,7 +32,7 @@ pub struct Callout {
 impl Callout {
     /// `media` is lines for that section of the configuration.
     pub fn start(devices: u32, media: &str) -> Result<Self> {
-        Self::with(lab_config(SIP, MEDIA_PORTS, devices).replace("[media]\n", &format!("[media]\n{media}\n")))
+        Self::with(patient_lab(devices).replace("[media]\n", &format!("[media]\n{media}\n")))
     }
 
     pub fn with(text: String) -> Result<Self> {
@@ -43,6 +43,11 @@ impl Callout {
         let process = Process::start(SERVER_CORE, &format!("{CALLOUT} serve --log error --config {}", file.display()))?;
         Ok(Self { process: process.listening_on(SIP)?, config, folder })
     }
+}
+
+/// It refuses nothing for having waited, so that a pause of the host does not end a measurement.
+pub fn patient_lab(devices: u32) -> String {
+    lab_config(SIP, MEDIA_PORTS, devices).replace("[sip]\n", "[sip]\nmax-queue-delay = '10s'\n")
 }
 
 pub struct Rtpengine {
