@@ -24,7 +24,7 @@ const OUR_CALL_RATE: f64 = 3000.0;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// What to measure [default: everything, about twelve minutes a round]
+    /// What to measure [default: everything, about fourteen minutes a round]
     comparisons: Vec<Comparison>,
     #[arg(long, default_value = "5")]
     rounds: u32,
