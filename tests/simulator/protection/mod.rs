@@ -2,6 +2,7 @@
 
 mod calls;
 mod log_on;
+mod nesting;
 mod tampering;
 mod vectors;
 

@@ -55,12 +55,13 @@ const FORGERIES: [(&str, Forgery); 5] = [
 
 impl World {
     /// Sends a request again as a new transaction, with changed bodies, and gives its final response.
-    fn forge(&mut self, Packet { from, to, bytes }: &Packet, change: impl FnOnce(&mut Vec<Part>)) -> String {
+    pub(super) fn forge(&mut self, Packet { from, to, bytes }: &Packet, change: impl FnOnce(&mut Vec<Part>)) -> String {
         let request = Message::parse(bytes.clone().into()).unwrap();
         let mut parts = multipart::parts_of(&request).unwrap();
         change(&mut parts);
         let (body, unique) = (multipart::join(&parts).unwrap(), format!("forged{}", self.sent.len()));
-        let kept = request.head().lines().filter(|line| !line.is_empty() && !line.starts_with("Content-"));
+        let is_rewritten = |line: &str| ["Content-Type:", "Content-Length:"].iter().any(|name| line.starts_with(name));
+        let kept = request.head().lines().filter(|line| !line.is_empty() && !is_rewritten(line));
         let mut head =
             kept.map(|line| format!("{line}\r\n")).collect::<String>().replace("z9hG4bK", &format!("z9hG4bK{unique}"));
         if request.tag_of_to().is_none() {
