@@ -22,8 +22,6 @@ pub fn run(load: &[String]) -> Result<()> {
     let server = Callout::start(DEVICES, "")?;
     let id = server.process.id().to_string();
     let config = server.folder.path().join("load.toml");
-    // perf misses the threads that begin while it attaches. After one call they are all there.
-    Command::new(CALLOUT).args(["load", "--calls", "1", "--hold", "0s", "--config"]).arg(&config).output()?;
     let perf = Process::start(LOAD_CORE, &format!("perf record --quiet -F 4999 -g -p {id} -o {}", data.display()))?;
     Command::new(CALLOUT).args(["load", "--server-pid", &id, "--config"]).arg(config).args(load).status()?;
     perf.interrupt();
