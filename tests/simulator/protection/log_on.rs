@@ -202,14 +202,15 @@ fn a_call_follows_the_key_of_a_binding_that_has_lapsed_and_been_made_anew() {
 fn a_client_whose_clock_is_wrong_logs_on_once_it_has_been_set() {
     let mut world = bare(&[]);
     world.add_client("alice", with_password);
-    for (clock, is_refused) in [(UNIX_TIME - HOUR, true), (UNIX_TIME, false)] {
+    let mut log_on_at = |clock| {
         world.with_agent("alice", |agent, now| {
             agent.follow_wall_clock(clock);
             agent.log_on(now);
         });
         world.run(SECOND);
-        let outcomes = world.log_ons("alice");
-        let refusals = Vec::from_iter(outcomes.iter().map(|it| it.as_ref().is_err_and(|error| error.contains("136"))));
-        assert_eq!((refusals, outcomes.contains(&Ok(()))), (vec![is_refused], !is_refused), "{outcomes:?}");
-    }
+        world.log_ons("alice")
+    };
+    let refused = log_on_at(UNIX_TIME - HOUR);
+    assert!(matches!(&refused[..], [Err(error)] if error.contains("136")), "{refused:?}");
+    assert_eq!(log_on_at(UNIX_TIME), [Ok(())]);
 }
