@@ -81,7 +81,7 @@ impl Service {
         fmt::from_fn(move |f| write!(f, ";{};{}", self.names().feature_tag, self.names().icsi_tag))
     }
 
-    /// The two values of Accept-Contact that ask for this service.
+    /// The two values of Accept-Contact (RFC 3841) that ask for this service: its feature tag and its ICSI.
     pub(crate) fn accept_contact(self) -> [impl fmt::Display; 2] {
         let tags = [self.names().feature_tag, self.names().icsi_tag];
         tags.map(|tag| fmt::from_fn(move |f| write!(f, "*;{tag};require;explicit")))
