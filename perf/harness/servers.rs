@@ -42,23 +42,27 @@ impl Callout {
         let config = config_with_keys(&file, &text, clock::unix_time());
         let process = Process::start(SERVER_CORE, &format!("{CALLOUT} serve --log error --config {}", file.display()))?;
         let process = process.listening_on(SIP)?;
-        wait_for_an_answer().map_err(|error| format!("the server does not answer OPTIONS: {error}"))?;
+        wait_for_an_answer()?;
         Ok(Self { process, config, folder })
     }
 }
 
 /// The server binds its port first and starts the thread that answers last. perf misses threads that begin while
 /// it attaches.
-fn wait_for_an_answer() -> std::io::Result<()> {
+fn wait_for_an_answer() -> Result<()> {
     let socket = UdpSocket::bind(loopback(0))?;
     let own = socket.local_addr()?;
     let options = format!(
         "OPTIONS sip:{SIP} SIP/2.0\r\nVia: SIP/2.0/UDP {own};branch=z9hG4bKready\r\nMax-Forwards: 70\r\n\
          From: <sip:{own}>;tag=ready\r\nTo: <sip:{SIP}>\r\nCall-ID: ready\r\nCSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n"
     );
-    socket.set_read_timeout(Some(Duration::from_secs(20)))?;
-    socket.send_to(options.as_bytes(), SIP)?;
-    socket.recv(&mut [0]).map(drop)
+    socket.set_read_timeout(Some(Duration::from_millis(100)))?;
+    // It is repeated, since the port may still be that of a peer which has just been stopped.
+    let ask = || socket.send_to(options.as_bytes(), SIP).and_then(|_| socket.recv(&mut [0]));
+    match (0..200).any(|_| ask().is_ok()) {
+        true => Ok(()),
+        false => Err("the server does not answer OPTIONS".into()),
+    }
 }
 
 /// It refuses nothing for having waited, so that a pause of the host does not end a measurement.
