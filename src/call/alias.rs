@@ -1,7 +1,10 @@
 //! Functional aliases in an invitation: the caller's own, and one that is called.
 
+use std::sync::Arc;
+
 use super::invitation::Party;
 use super::{Clause, Desk, Refusal};
+use crate::directory::Function;
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -13,7 +16,17 @@ use crate::wire::xml::presence::Topic;
 impl Desk<'_> {
     /// An alias goes on only while it is active for the user who claims it.
     pub(super) fn active_alias(&self, service: Service, party: &Party, claimed: Option<Identity>) -> Option<Identity> {
-        claimed.filter(|alias| self.directory.has(self.now, (&party.user, None), service, Topic::Aliases, alias))
+        let (partners, home) = (&self.directory.partners, self.directory.partners.home_of(&party.user.id));
+        // That of a partner's user is on its system's word, if the alias is that system's too.
+        let is_vouched_for = |alias: &Identity| {
+            home.zip(partners.with(Function::Controlling, alias)).is_some_and(|(home, owner)| Arc::ptr_eq(home, owner))
+        };
+        let is_held = |alias: &Identity| {
+            self.directory.has(self.now, (&party.user, None), service, Topic::Aliases, alias)
+                && !(self.directory.is_left_to_partner(alias)
+                    && self.directory.awaits_partner(&party.user.id, service, alias))
+        };
+        claimed.filter(|alias| is_vouched_for(alias) || is_held(alias))
     }
 
     /// The user that a private call is for. A caller who says that it calls an alias is told the holder with

@@ -226,6 +226,16 @@ pub fn reanswer(ours: &mut Description, offer: &Description, ports: Ports) {
     }
 }
 
+/// Takes an offer's formats for the streams that have none in common with it.
+pub fn adopt_formats(ours: &mut Description, offer: &Description) {
+    for ours in ours.media.iter_mut().filter(|ours| ours.address.is_some()) {
+        let offered = ours.kind.and_then(|kind| offer.stream(kind));
+        if let Some(offered) = offered.filter(|offered| common_formats(ours, offered).next().is_none()) {
+            ours.content = offered.content.clone();
+        }
+    }
+}
+
 fn common_formats<'a>(ours: &'a Media, theirs: &'a Media) -> impl Iterator<Item = &'a str> {
     /// One for each payload type.
     const MAX_FORMATS: usize = 128;

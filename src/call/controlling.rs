@@ -56,7 +56,7 @@ fn weigh_emergency(
     let case = Case { service, scope: Scope::Private, party: caller, target: &invitation.callee, called_alias };
     let Ruling { granted, shortfall } = case.judge(claim, Urgency::Normal, desk)?;
     // What is raised to one who is no user could never be cancelled. That call is refused in a moment.
-    if granted.is_some() && desk.directory.user(&invitation.callee).is_none() {
+    if granted.is_some() && desk.directory.user_or_visitor(&invitation.callee).is_none() {
         return Ok(());
     }
     let bulletin = granted.map(|claim| case.enact(claim, invitation.location.take(), desk, tidings).0);

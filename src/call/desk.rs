@@ -9,15 +9,17 @@ use super::device::Device;
 use super::group::{self, Entrant, Kind, Watcher};
 use super::invitation::{Invitation, Party};
 use super::logon::Uploaded;
+use super::originating::Originated;
 use super::preestablished::{Berths, Loan};
 use super::presence::Watch;
-use super::request::{Request, addressed_service};
+use super::request::{Request, addressed_service, check_role};
+use super::{BridgePlan, Forward};
 use super::{Bulletin, Clause, Refusal, Settings, Tidings, controlling, originating, terminating};
 use crate::directory::Directory;
 use crate::sip::{Hop, Incoming, Rejection};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
-use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status, Uri};
+use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::{conference, poc_settings, presence};
 
@@ -43,8 +45,15 @@ pub enum Capacity {
 
 /// An INVITE that has passed.
 pub enum Admitted {
-    Private(PrivateCallPlan),
+    TwoSided(Plan),
     Group(Entrant),
+}
+
+/// For a call that one INVITE makes, and that nobody joins.
+#[expect(clippy::large_enum_variant, reason = "most are private calls")]
+pub enum Plan {
+    Private(PrivateCallPlan),
+    Bridged(Box<BridgePlan>),
 }
 
 pub struct PrivateCallPlan {
@@ -61,6 +70,8 @@ pub struct PrivateCallPlan {
 pub enum Subscription {
     Presence(Watch),
     Conference(Box<Watcher>),
+    /// With the way back to the subscriber.
+    Forwarded(Box<Forward>, Hop),
 }
 
 /// A request that is to get 200, once its changes have been stored.
@@ -78,41 +89,107 @@ pub struct Accepted {
     pub tidings: Tidings,
     /// It follows the 200.
     pub receipt: Option<Bulletin>,
+    /// If so, the response is not ours to give.
+    pub forward: Option<Box<Forward>>,
 }
 
 impl Admitted {
     pub fn urgency(&self) -> Urgency {
         match self {
-            Self::Private(plan) if plan.invitation.emergency.is_some() => Urgency::Emergency,
-            Self::Private(_) => Urgency::Normal,
+            Self::TwoSided(Plan::Private(plan)) if plan.invitation.emergency.is_some() => Urgency::Emergency,
+            Self::TwoSided(Plan::Private(_)) => Urgency::Normal,
             Self::Group(entrant) => entrant.urgency,
+            Self::TwoSided(Plan::Bridged(plan)) => plan.urgency,
         }
+    }
+
+    /// The caller, if it has been affiliated to the group on the way.
+    pub fn affiliated(&self) -> Option<Identity> {
+        match self {
+            Self::TwoSided(Plan::Private(_)) => None,
+            Self::Group(entrant) => entrant.has_affiliated.then(|| entrant.user().clone()),
+            Self::TwoSided(Plan::Bridged(plan)) => plan.has_affiliated.then(|| plan.invitation.caller.clone()),
+        }
+    }
+
+    pub(super) fn with_loan(mut self, loan: Loan) -> Self {
+        *match &mut self {
+            Self::TwoSided(Plan::Private(plan)) => &mut plan.loan,
+            Self::Group(entrant) => &mut entrant.loan,
+            Self::TwoSided(Plan::Bridged(plan)) => &mut plan.loan,
+        } = Some(loan);
+        self
+    }
+}
+
+impl From<BridgePlan> for Admitted {
+    fn from(plan: BridgePlan) -> Self {
+        Self::TwoSided(Plan::Bridged(plan.into()))
     }
 }
 
 impl Accepted {
     pub(super) fn new(content: Content) -> Self {
-        let (changed, moved, what, ignored, tidings, receipt) = Default::default();
-        Self { content, changed, moved, what, ignored, tidings, receipt }
+        let (changed, moved, what, ignored, tidings, receipt, forward) = Default::default();
+        Self { content, changed, moved, what, ignored, tidings, receipt, forward }
+    }
+
+    pub(super) fn forwarding(forward: Forward) -> Self {
+        let what = format!("a request goes on to {}", forward.to.request_uri());
+        Self { what, forward: Some(forward.into()), ..Self::new(Content::new()) }
     }
 }
 
 impl Desk<'_> {
     /// An emergency is on record even if its callee cannot be reached, so there may be tidings after a refusal.
     pub fn admit(&mut self, invite: &Incoming, capacity: Capacity, tidings: &mut Tidings) -> Result<Admitted, Refusal> {
+        if let Some(visit) = self.receive(invite)? {
+            return self.admit_visit(visit, capacity, tidings);
+        }
         let request = Request::read(invite, self)?;
         let way_back = request.sender.way_back(invite);
+        self.admit_request(request, way_back, capacity, tidings)
+    }
+
+    pub(super) fn admit_request(
+        &mut self,
+        request: Request<'_>,
+        way_back: Hop,
+        capacity: Capacity,
+        tidings: &mut Tidings,
+    ) -> Result<Admitted, Refusal> {
         if let Some(kind) = request.info.session_type.as_ref().and_then(Kind::of) {
-            return group::admit(request, kind, way_back, capacity, self).map(Admitted::Group);
+            return group::admit(request, kind, way_back, capacity, self);
         }
-        let (mut invitation, caller) = originating::originate(request, capacity, self)?;
+        let invite = request.message;
+        self.place_private_call(originating::originate(request, capacity, self)?, (invite, way_back), tidings)
+    }
+
+    /// The controlling and terminating steps, or the way to the server that takes them.
+    pub(super) fn place_private_call(
+        &self,
+        Originated { mut invitation, caller, controller }: Originated,
+        (invite, way_back): (&Message, Hop),
+        tidings: &mut Tidings,
+    ) -> Result<Admitted, Refusal> {
+        if let Some(controller) = controller {
+            let entries = [invitation.callee.to_string()];
+            return self
+                .forward_invitation((invitation, caller), (invite, &entries), controller, way_back)
+                .map(Admitted::from);
+        }
         controlling::address_to_callee(&mut invitation, &caller, self, tidings)?;
         let (callee, devices) = terminating::terminate(&invitation, self)?;
-        Ok(Admitted::Private(PrivateCallPlan { invitation, parties: [caller, callee], devices, way_back, loan: None }))
+        let plan = PrivateCallPlan { invitation, parties: [caller, callee], devices, way_back, loan: None };
+        Ok(Admitted::TwoSided(Plan::Private(plan)))
     }
 
     /// For REGISTER, PUBLISH and MESSAGE.
     pub fn take_notice(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
+        if let Some(visit) = self.receive(request)? {
+            return self.take_visit(visit);
+        }
+        check_role(self)?;
         match (request.message.method(), event_of(&request.message)) {
             (Method::Register, _) => self
                 .take_registration(request)
@@ -125,15 +202,20 @@ impl Desk<'_> {
     }
 
     pub fn subscribe(&mut self, request: &Incoming) -> Result<Subscription, Refusal> {
-        let service = addressed_service(request, self.settings)?;
+        if let Some(visit) = self.receive(request)? {
+            return self.subscribe_visitor(visit);
+        }
+        let service = addressed_service(request, self)?;
         match event_of(&request.message) {
             presence::EVENT => self.admit_watcher(service, request).map(Subscription::Presence),
             conference::EVENT => {
-                let session = Uri::parse(request.message.request_uri())
-                    .and_then(|uri| uri.parameters.get("gr"))
-                    .unwrap_or_default();
-                Watcher::admit(service, session.to_owned(), request, self)
-                    .map(|watcher| Subscription::Conference(watcher.into()))
+                let sender = self.identify(request)?;
+                let watcher = Watcher::admit(service, request, &sender, self)?;
+                let Some(session) = self.directory.sessions.find(&watcher.session) else {
+                    return Ok(Subscription::Conference(watcher.into()));
+                };
+                let forward = self.forward_subscription((service, &watcher.party), &request.message, session)?;
+                Ok(Subscription::Forwarded(forward.into(), watcher.subscribing.way_back))
             }
             _ => Err(bad_event([presence::EVENT, conference::EVENT])),
         }

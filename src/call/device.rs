@@ -1,37 +1,41 @@
 //! The devices at which a user is reached, and the INVITE or MESSAGE to one (TS 24.281 6.3.2.2.3, 6.3.2.2.5, 6.3.2.2.6).
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
-
-use rand::RngExt;
 
 use super::invitation::{Commencement, Party};
 use super::link::Link;
+use super::partner::exported_client;
 use super::preestablished::Loan;
-use super::{Context, Desk, Names, focus};
-use crate::directory::{Binding, Contact, Reach, User};
+use super::{Context, Desk, Names, focus, plain_contact};
+use crate::directory::{Binding, Contact, Function, Partner, Reach, User};
 use crate::security::hop::Shield;
-use crate::sip::{Addressing, Branch, Command, Dialog, Hop, Leg, RequestKind, Session};
+use crate::sip::{Addressing, Command, Dialog, Hop, Leg, ServerId, Session};
 use crate::wire::control::LONGEST_FIELD;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Content, Method, Name};
 use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::xml::presence::Topic;
 
-/// One device, or all those that a core knows by one public identity.
+/// One device, or all those that a core knows by one public identity, or the function of another server that stands
+/// in their place.
 #[derive(Debug)]
 pub struct Device {
     pub public_identity: Identity,
     pub client: Arc<str>,
-    /// A core is asked to ring this one alone.
-    pub is_singled_out: bool,
+    /// The client ID by which a core or a partner is asked to ring this one alone.
+    instance: Option<Arc<str>>,
     /// In the order in which to try them.
     pub hops: VecDeque<Hop>,
     request_uri: String,
     routes: Vec<String>,
     shield: Shield,
-    answer_mode: AnswerMode,
+    /// `None` for a server.
+    answer_mode: Option<AnswerMode>,
+    server: Option<ServerId>,
+    function: Option<Function>,
     profile_index: Option<u8>,
     /// Its pre-established session has had its chance, or is not to have one.
     pub is_on_demand: bool,
@@ -56,12 +60,32 @@ pub fn devices_of(user: &User, service: Service, is_wanted: impl Fn(&str) -> boo
     devices
 }
 
-/// For a call that each may take.
-pub fn each_device_of(user: &User, service: Service, desk: &Desk<'_>) -> Vec<Device> {
+/// For a call that each may take: those that are affiliated to the group, or without one all.
+pub fn each_device_of(user: &User, service: Service, group: Option<&Identity>, desk: &Desk<'_>) -> Vec<Device> {
+    let is_affiliated = |client: &str| {
+        group.is_none_or(|group| desk.directory.has(desk.now, (user, Some(client)), service, Topic::Groups, group))
+    };
+    if let Some(partner) = desk.directory.partners.home_of(&user.id) {
+        let bindings = desk.directory.bindings.of(&user.id, desk.now).into_iter().filter(|it| it.service == service);
+        let known = bindings.filter(|it| group.is_some() || it.reach == Reach::Partner { is_logged_on: true });
+        let mut clients = BTreeSet::from_iter(known.map(|binding| binding.client_id));
+        // Where we know of no device, its own server chooses among them.
+        clients.extend((user.contact.is_some() || clients.is_empty()).then(Binding::fixed_client));
+        clients.retain(|client| is_affiliated(client));
+        let device = |client: &Arc<str>| Device {
+            client: client.clone(),
+            instance: (clients.len() > 1).then(|| exported_client(&user.id, client).into()),
+            ..Device::of_partner((partner, Function::Terminating), service, &user.public_identity, desk)
+        };
+        return clients.iter().map(device).collect();
+    }
     let mut devices = Vec::from_iter(all_devices(user, service, desk));
     for own in 0..devices.len() {
-        devices[own].is_singled_out = devices.iter().filter(|other| other.is_reached_with(&devices[own])).count() > 1;
+        if devices.iter().filter(|other| other.is_reached_with(&devices[own])).count() > 1 {
+            devices[own].single_out();
+        }
     }
+    devices.retain(|device| is_affiliated(&device.client));
     devices
 }
 
@@ -75,6 +99,39 @@ fn all_devices(user: &User, service: Service, desk: &Desk<'_>) -> impl Iterator<
 }
 
 impl Device {
+    pub fn of_partner(
+        (partner, function): (&Partner, Function),
+        service: Service,
+        user: &Identity,
+        desk: &Desk<'_>,
+    ) -> Self {
+        let request_uri = partner.identity_of(function, service).to_owned();
+        Self { function: Some(function), request_uri, ..Self::at(partner.server, user.clone(), desk) }
+    }
+
+    /// The server itself, whatever functions it has.
+    pub fn of_server(server: ServerId, desk: &Desk<'_>) -> Option<Self> {
+        let device = Self::at(server, desk.settings.protection.identity.parse().ok()?, desk);
+        Some(Self { routes: Vec::new(), ..device })
+    }
+
+    pub fn server(&self) -> Option<ServerId> {
+        self.server
+    }
+
+    pub fn request_uri(&self) -> &str {
+        &self.request_uri
+    }
+
+    /// It is still reached by the same hops.
+    pub fn retarget(&mut self, uri: &str) {
+        uri.clone_into(&mut self.request_uri);
+    }
+
+    pub fn single_out(&mut self) {
+        self.instance = Some(self.client.clone());
+    }
+
     /// `None` if the user has no profile for the service.
     pub fn party(&self, user: &Arc<User>, service: Service) -> Option<Party> {
         let profile = user.profile(service, self.profile_index)?.clone();
@@ -91,12 +148,15 @@ impl Device {
     pub fn approach(
         &mut self,
         context: &Context<'_>,
-        (service, party): (Service, &Party),
+        (service, party): (Service, Option<&Party>),
         commencement: Commencement,
         (info, offer): (&Info, &Description),
     ) -> Approach {
         let is_first = !std::mem::replace(&mut self.is_on_demand, true);
-        let Some(loan) = is_first.then(|| context.berths.lend(service, party, offer)).flatten() else {
+        let own_mode = self.answer_mode.filter(|_| is_first);
+        let Some((own_mode, loan)) =
+            own_mode.and_then(|mode| Some((mode, context.berths.lend(service, party?, offer)?)))
+        else {
             return Approach::Invite(None);
         };
         // Connect cannot say these.
@@ -104,7 +164,7 @@ impl Device {
             && info.preconfigured_group.is_none()
             && offer.key_message().is_none_or(|message| message.len() <= LONGEST_FIELD)
             && !matches!(info.session_type, Some(SessionType::VideoPush | SessionType::VideoPull));
-        match (commencement, self.answer_mode) {
+        match (commencement, own_mode) {
             _ if info.urgency().is_raised() => Approach::Invite(Some(loan.berth.replaces())),
             (Commencement::Forced | Commencement::ForcedManual(_), _) => Approach::Invite(Some(loan.berth.replaces())),
             // Only the device can weigh that wish against its user's setting.
@@ -126,7 +186,7 @@ impl Device {
             Commencement::Forced => (Some(AnswerMode::Automatic), None),
             Commencement::ForcedManual(mode) => (Some(AnswerMode::Manual), mode),
             Commencement::Requested(mode) => (None, Some(mode)),
-            Commencement::Unspecified => (None, Some(self.answer_mode)),
+            Commencement::Unspecified => (None, self.answer_mode),
         };
         self.addressed(service, passed_on)
             .headers(Name::PrivAnswerMode, privileged.map(AnswerMode::header_value))
@@ -144,13 +204,21 @@ impl Device {
     ) -> Link {
         let (from, tag) = (service.identity_in(&context.settings.domain), context.names.tag(leg, context.random));
         let addressing = self.addressing(context.names.call_id(context.random), (&from, &tag), hop);
-        let mut session =
-            Session::outgoing(leg, addressing, focus(service, hop, context.names), context.settings.session_interval);
+        let contact = match self.function {
+            Some(Function::Controlling) => plain_contact(service, hop),
+            _ => focus(service, hop, context.names),
+        };
+        let mut session = Session::outgoing(leg, addressing, contact, context.settings.session_interval);
         session.invite(&mut context.sip(), offer, content);
         Link::OnDemand(session)
     }
 
-    /// By its first hop, if it has one.
+    /// For a request that is no INVITE, by its first hop if it has one.
+    pub fn dialog(&self, service: Service, leg: Leg, names: &dyn Names, desk: &mut Desk<'_>) -> Option<Dialog> {
+        let (from, tag) = (service.identity_in(&desk.settings.domain), names.tag(leg, desk.random));
+        Some(Dialog::proposed(self.addressing(names.call_id(desk.random), (&from, &tag), *self.hops.front()?)))
+    }
+
     pub fn message(
         &self,
         service: Service,
@@ -158,15 +226,31 @@ impl Device {
         names: &dyn Names,
         desk: &mut Desk<'_>,
     ) -> Option<Command> {
-        let (from, tag) = (service.identity_in(&desk.settings.domain), format!("{:x}", desk.random.random::<u64>()));
-        let mut dialog =
-            Dialog::proposed(self.addressing(names.call_id(desk.random), (&from, &tag), *self.hops.front()?));
-        let content = content
-            .header(Name::PAssertedIdentity, format_args!("<{from}>"))
-            .headers(Name::AcceptContact, service.accept_contact());
-        let branch = Branch::new(desk.random);
-        let transmit = dialog.request(Method::Message, branch, &self.addressed(service, content));
-        Some(Command::Request { branch, kind: RequestKind::Other, transmit })
+        let content = self.addressed(service, desk.asserted(service, content));
+        Some(self.dialog(service, Leg(0), names, desk)?.command(Method::Message, &content, desk.random).1)
+    }
+
+    pub fn addressed(&self, service: Service, content: Content) -> Content {
+        let instance = self.instance.as_ref().map(|client| format!("*;+sip.instance=\"<{client}>\";require;explicit"));
+        content.header(Name::PAssertedService, service.names().icsi).headers(Name::AcceptContact, instance)
+    }
+
+    fn at(id: ServerId, public_identity: Identity, desk: &Desk<'_>) -> Self {
+        let server = desk.directory.partners.server(id);
+        Self {
+            public_identity,
+            client: Binding::fixed_client(),
+            instance: None,
+            hops: desk.directory.hops_to_server(id, &desk.settings.listeners).into(),
+            request_uri: server.route.uri.clone(),
+            routes: vec![format!("<{}>", server.route.uri)],
+            shield: server.shield(),
+            answer_mode: None,
+            server: Some(id),
+            function: None,
+            profile_index: None,
+            is_on_demand: true,
+        }
     }
 
     fn addressing<'a>(&'a self, call_id: String, (from, tag): (&'a str, &'a str), hop: Hop) -> Addressing<'a> {
@@ -174,17 +258,13 @@ impl Device {
             call_id,
             from,
             tag,
-            to: self.public_identity.as_str(),
+            // Between servers an MC ID travels in the protected bodies alone.
+            to: if self.server.is_some() { &self.request_uri } else { self.public_identity.as_str() },
             target: &self.request_uri,
             routes: &self.routes,
             shield: self.shield.clone(),
             hop,
         }
-    }
-
-    fn addressed(&self, service: Service, content: Content) -> Content {
-        let instance = self.is_singled_out.then(|| format!("*;+sip.instance=\"<{}>\";require;explicit", self.client));
-        content.header(Name::PAssertedService, service.names().icsi).headers(Name::AcceptContact, instance)
     }
 
     fn is_reached_with(&self, other: &Self) -> bool {
@@ -198,12 +278,14 @@ impl Device {
             shield: desk.shield_of(user, None)?,
             public_identity: user.public_identity.clone(),
             client: Binding::fixed_client(),
-            is_singled_out: false,
+            instance: None,
+            server: None,
+            function: None,
             is_on_demand: false,
             hops: hops.into(),
             request_uri: contact.uri.clone(),
             routes,
-            answer_mode: user.answer_mode.unwrap_or(AnswerMode::Manual),
+            answer_mode: user.answer_mode.or(Some(AnswerMode::Manual)),
             profile_index: None,
         })
     }
@@ -217,18 +299,20 @@ impl Device {
             Reach::Core { hop, .. } => {
                 (binding.public_identity.to_string(), by_proxy(desk).unwrap_or_else(|| (Vec::new(), vec![*hop])))
             }
-            Reach::Fixed => return None,
+            Reach::Fixed | Reach::Partner { .. } => return None,
         };
         Some(Self {
             shield: desk.shield_of(user, Some(&binding))?,
             public_identity: binding.public_identity,
             client: binding.client_id,
-            is_singled_out: false,
+            instance: None,
+            server: None,
+            function: None,
             is_on_demand: false,
             hops: hops.into(),
             request_uri,
             routes,
-            answer_mode: settings.and_then(|settings| settings.answer_mode).or(user.answer_mode)?,
+            answer_mode: Some(settings.and_then(|settings| settings.answer_mode).or(user.answer_mode)?),
             profile_index: settings.and_then(|settings| settings.profile_index),
         })
     }

@@ -35,13 +35,19 @@ pub enum Ending {
 
 impl Ending {
     /// What goes into our Disconnect.
-    pub(super) fn reason_cause(&self) -> Option<u16> {
+    pub(super) fn reason_cause(&self, service: Service) -> Option<u16> {
         Some(match self {
             Self::Inactivity | Self::NoMedia => cause::INACTIVITY,
             Self::Released(Release::TooFewParticipants, _) => cause::TOO_FEW_PARTICIPANTS,
             Self::Released(Release::TooFewAffiliated, _) => cause::TOO_FEW_AFFILIATED,
             Self::Released(Release::Duration, _) => cause::GROUP_CALL_TIMER,
             Self::PrivateCallTimer => cause::PRIVATE_CALL_TIMER,
+            // Of a call that another server controls.
+            Self::HungUp(_, bye)
+                if Info::among(bye.bodies(), service).ok()??.release_reason? == ReleaseReason::PrivateCallExpiry =>
+            {
+                cause::PRIVATE_CALL_TIMER
+            }
             Self::BearerLost(_) => cause::BEARER_FAILED,
             _ => return None,
         })

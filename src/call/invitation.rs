@@ -8,7 +8,8 @@ use crate::directory::{Permit, Profile, Raised, User};
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content};
+use crate::wire::sip::{AnswerMode, Content, Message, Name};
+use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
@@ -64,7 +65,38 @@ pub struct Party {
     pub _permit: Option<Permit>,
 }
 
+impl Invitation {
+    pub fn new(service: Service, [caller, callee]: [Identity; 2], info: Info, offer: Description) -> Self {
+        let (passed_on, resource_priority, location, emergency) = Default::default();
+        let commencement = Commencement::Unspecified;
+        Self { service, caller, callee, commencement, info, offer, passed_on, resource_priority, location, emergency }
+    }
+
+    pub fn urgency(&self) -> Urgency {
+        if self.emergency.is_some() { Urgency::Emergency } else { self.info.urgency() }
+    }
+}
+
+impl Commencement {
+    /// As a request has it.
+    pub fn of(request: &Message) -> Self {
+        match [Name::PrivAnswerMode, Name::AnswerMode].map(|name| request.header(name).and_then(AnswerMode::parse)) {
+            [Some(AnswerMode::Automatic), _] => Self::Forced,
+            [Some(AnswerMode::Manual), mode] => Self::ForcedManual(mode),
+            [None, mode] => mode.map_or(Self::Unspecified, Self::Requested),
+        }
+    }
+}
+
 impl Party {
+    /// Adds the P-Asserted-Identity of its message if we believe that, and else the one that we know.
+    pub fn identify(&self, message: &Message, is_believed: bool, content: Content) -> Content {
+        if is_believed && message.header(Name::PAssertedIdentity).is_some() {
+            return content.copy(Name::PAssertedIdentity, message);
+        }
+        content.header(Name::PAssertedIdentity, format_args!("<{}>", self.public_identity))
+    }
+
     pub fn without_permit(&self) -> Self {
         let (user, profile, public_identity, client) =
             (self.user.clone(), self.profile.clone(), self.public_identity.clone(), self.client.clone());

@@ -1,10 +1,11 @@
 //! How a call speaks to one device: by a SIP session of its own, or through a pre-established one.
 
-use super::Ending;
-use super::preestablished::{Lent, Order};
+use super::preestablished::{Lent, Loan, Order, Subject};
+use super::{CALLER, Desk, Ending, MediaPlane, Names, Refusal, focus, originating};
 use crate::security::hop::Srtcp;
-use crate::sip::{Context, Event, Hop, Leg, Rejection, Reoffer, Report, Session};
+use crate::sip::{Context, Event, Hop, Incoming, Leg, Refresher, Rejection, Reoffer, Report, Session};
 use crate::time::Moment;
+use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
@@ -25,6 +26,44 @@ pub enum Signal {
 }
 
 impl Link {
+    /// That with the caller of a call that has two sides.
+    pub fn to_caller(
+        (service, invite, way_back): (Service, &Incoming, Hop),
+        loan: Option<(Loan, Subject)>,
+        contact: String,
+        names: &dyn Names,
+        desk: &mut Desk<'_>,
+    ) -> Result<Self, Refusal> {
+        if let Some((loan, subject)) = loan {
+            return Ok(Self::Lent(Lent::for_caller((CALLER, loan), subject, (invite, desk.now), names).into()));
+        }
+        let (tag, timer) = (names.tag(CALLER, desk.random), (desk.settings.session_interval, Refresher::Remote));
+        let session = Session::incoming(CALLER, invite, way_back, &tag, contact, timer);
+        let too_brief =
+            |rejection| Refusal::new(rejection, originating::clause(service), "Session-Expires is below 90");
+        session.map(Self::OnDemand).map_err(too_brief)
+    }
+
+    /// Tells the relay what kind of hop the streams of `leg` are on, before they are connected.
+    pub fn prepare(&self, media: &mut dyn MediaPlane, leg: Leg, service: Service) {
+        media.protect(leg, self.srtcp(service));
+        self.hop().server.into_iter().for_each(|_| media.pin(leg));
+    }
+
+    /// The same for one whose INVITE we are yet to answer. Its ACK must release what is held.
+    pub fn prepare_as_caller(&self, context: &mut super::Context<'_>, service: Service) {
+        self.prepare(context.media, self.leg(), service);
+        context.media.hold_control(self.leg());
+    }
+
+    /// Gives a caller who has not been answered another session identity, and its group.
+    pub fn rename(&mut self, service: Service, names: &dyn Names, group: Option<&Identity>) {
+        match self {
+            Self::OnDemand(session) => session.set_contact(focus(service, session.hop(), names)),
+            Self::Lent(lent) => lent.rename(names, group),
+        }
+    }
+
     pub fn trying(&self, context: &mut Context<'_>) {
         match self {
             Self::OnDemand(session) => session.trying(context),
@@ -73,6 +112,26 @@ impl Link {
         match self {
             Self::OnDemand(session) => session.propose(context, content),
             Self::Lent(lent) => lent.propose(content),
+        }
+    }
+
+    /// For a server, which has no pre-established session.
+    pub fn amend(&mut self, change: impl FnOnce(&mut Description)) {
+        if let Self::OnDemand(session) = self {
+            session.amend(change);
+        }
+    }
+
+    /// [`Self::resume`] must come before its answer. A keeper defers every one by itself.
+    pub fn defer(&mut self, context: &mut Context<'_>, reoffer: &Reoffer) {
+        if let Self::OnDemand(session) = self {
+            session.defer(context, reoffer.clone(), None);
+        }
+    }
+
+    pub fn resume(&mut self) {
+        if let Self::OnDemand(session) = self {
+            session.take_deferred();
         }
     }
 
@@ -151,7 +210,7 @@ impl Link {
         }
     }
 
-    pub fn srtcp(&self, service: Service) -> Option<Srtcp> {
+    fn srtcp(&self, service: Service) -> Option<Srtcp> {
         match self {
             Self::OnDemand(session) => session.dialog().shield.srtcp(service),
             Self::Lent(lent) => lent.berth.shield.srtcp(service),

@@ -40,6 +40,14 @@ pub trait MediaPlane: Plane {
     /// For the RTCP and the control packets of the streams that are connected from now on.
     fn protect(&mut self, leg: Leg, srtcp: Option<Srtcp>);
 
+    /// The leg is another server's, which has many calls at one address and no NAT. So its streams never latch.
+    fn pin(&mut self, leg: Leg);
+
+    /// A server can take no control message before it has our answer, so they wait until it has acknowledged that.
+    fn hold_control(&mut self, leg: Leg);
+
+    fn release_control(&mut self, leg: Leg);
+
     /// Our port for a stream that we offer to someone at `expected`.
     fn reserve(&mut self, leg: Leg, kind: MediaKind, expected: IpAddr) -> Option<u16>;
 

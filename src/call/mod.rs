@@ -5,7 +5,9 @@
 
 mod alias;
 mod anchor;
+mod bridge;
 mod controlling;
+mod courier;
 mod desk;
 mod device;
 mod emergency;
@@ -16,6 +18,7 @@ mod link;
 mod logon;
 mod media;
 mod originating;
+mod partner;
 mod preestablished;
 mod presence;
 mod private;
@@ -34,7 +37,11 @@ use std::time::Duration;
 
 use rand::rngs::StdRng;
 
-pub use self::desk::{Accepted, Admitted, Capacity, Desk, PrivateCallPlan, Subscription};
+use self::bridge::Bridge;
+pub use self::bridge::BridgePlan;
+pub use self::courier::{Courier, News, Round};
+use self::desk::PrivateCallPlan;
+pub use self::desk::{Accepted, Admitted, Capacity, Desk, Plan, Subscription};
 pub use self::emergency::{Bulletin, Tidings};
 pub use self::ending::Ending;
 use self::group::{Crowd, GroupCall};
@@ -43,6 +50,7 @@ use self::link::Link;
 pub use self::logon::{Uids, Upload, too_busy};
 pub use self::media::{Kit, MediaPlane, Peer};
 pub use self::originating::lack_of_resources;
+pub use self::partner::Forward;
 pub use self::preestablished::{Berth, Berths, Lender, Lent, MAX_SESSIONS_OF_ONE_USER, Opening, Order, Post, Referred};
 use self::preestablished::{Keeper, Subject};
 pub use self::presence::Watchers;
@@ -52,7 +60,7 @@ use self::sessions::Sessions;
 pub use self::settings::{MediaAddress, Protection, ServiceSettings, Settings};
 use crate::control::server::Policy;
 use crate::directory::Directory;
-use crate::sip::{self, Command, Event, Hop, Incoming, Leg, Refresher, Report, Session};
+use crate::sip::{self, Command, Event, Hop, Incoming, Leg, Report};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
@@ -60,7 +68,6 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 use crate::wire::sip::Status;
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::info::SessionType;
 
 /// The parties of a private call.
 pub const CALLER: Leg = Leg(0);
@@ -135,34 +142,33 @@ pub struct Call {
 #[expect(clippy::large_enum_variant, reason = "most calls are private ones")]
 enum Body {
     Private(Sessions, PrivateCall),
+    Bridged(Sessions, Box<Bridge>),
     /// With the initiator's INVITE until the start.
     Group(Crowd, Box<GroupCall>, Option<Box<Joining>>),
     Session(Box<Keeper>),
 }
 
 impl Call {
-    pub fn private(
+    pub fn two_sided(invite: &Incoming, plan: Plan, names: &dyn Names, desk: &mut Desk<'_>) -> Result<Self, Refusal> {
+        match plan {
+            Plan::Private(plan) => Self::private(invite, plan, names, desk),
+            Plan::Bridged(plan) => {
+                let (service, (caller, bridge)) = (plan.invitation.service, plan.carry_out(invite, names, desk)?);
+                Ok(Self { service, body: Body::Bridged(Sessions::new(caller), bridge.into()) })
+            }
+        }
+    }
+
+    fn private(
         invite: &Incoming,
         plan: PrivateCallPlan,
         names: &dyn Names,
         desk: &mut Desk<'_>,
     ) -> Result<Self, Refusal> {
         let PrivateCallPlan { invitation, parties, devices, way_back, loan } = plan;
-        if let Some(loan) = loan {
-            let subject = Subject { session_type: SessionType::Private, group: None };
-            let caller = Link::Lent(Lent::for_caller((CALLER, loan), subject, (invite, desk.now), names).into());
-            let (service, core) = (invitation.service, PrivateCall::new(invitation, parties, devices));
-            return Ok(Self { service, body: Body::Private(Sessions::new(caller), core) });
-        }
-        let (service, tag) = (invitation.service, names.tag(CALLER, desk.random));
-        let (contact, timer) = (focus(service, way_back, names), (desk.settings.session_interval, Refresher::Remote));
-        let caller = Session::incoming(CALLER, invite, way_back, &tag, contact, timer).map_err(|rejection| {
-            Refusal::new(rejection, originating::clause(service), "Session-Expires is below 90")
-        })?;
-        Ok(Self {
-            service,
-            body: Body::Private(Sessions::new(Link::OnDemand(caller)), PrivateCall::new(invitation, parties, devices)),
-        })
+        let (service, loan) = (invitation.service, loan.map(|loan| (loan, Subject::of(&invitation.info, None))));
+        let caller = Link::to_caller((service, invite, way_back), loan, focus(service, way_back, names), names, desk)?;
+        Ok(Self { service, body: Body::Private(Sessions::new(caller), PrivateCall::new(invitation, parties, devices)) })
     }
 
     /// Gives the INVITE back if it cannot start a call.
@@ -193,6 +199,7 @@ impl Call {
     pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Option<Ending> {
         let step = AssertUnwindSafe(|| match &mut self.body {
             Body::Private(sessions, core) => core.handle(context, sessions, input),
+            Body::Bridged(sessions, core) => core.handle(context, sessions, input),
             Body::Group(crowd, core, initiator) => core
                 .handle(context, crowd, initiator.take().map_or(input, Input::Join))
                 .inspect_err(|_| core.close(context)),
@@ -206,6 +213,7 @@ impl Call {
     pub fn deadline(&self) -> Option<Moment> {
         match &self.body {
             Body::Private(sessions, core) => earliest(sessions.all().map(Link::deadline).chain([core.deadline()])),
+            Body::Bridged(sessions, core) => earliest(sessions.all().map(Link::deadline).chain([core.deadline()])),
             Body::Group(crowd, core, _) => earliest([crowd.deadline(), core.deadline()]),
             Body::Session(keeper) => keeper.deadline(),
         }
@@ -214,6 +222,7 @@ impl Call {
     pub fn is_connected(&self) -> bool {
         match &self.body {
             Body::Private(_, core) => core.is_connected(),
+            Body::Bridged(_, core) => core.is_connected(),
             Body::Group(_, core, _) => core.is_connected(),
             Body::Session(_) => false,
         }
@@ -227,6 +236,7 @@ impl Call {
     pub fn rank(&self) -> (Urgency, Priority) {
         match &self.body {
             Body::Private(_, core) => (core.urgency(), core.priority()),
+            Body::Bridged(_, core) => core.rank(),
             Body::Group(_, core, _) => (core.urgency(), core.priority()),
             // Ending it would make no room.
             Body::Session(_) => (Urgency::Emergency, Priority::default()),
@@ -235,6 +245,10 @@ impl Call {
 
     pub fn is_group(&self) -> bool {
         matches!(self.body, Body::Group(..))
+    }
+
+    pub fn is_at_gateway(&self) -> bool {
+        matches!(&self.body, Body::Bridged(_, core) if core.is_gateway())
     }
 
     /// Whether it wants [`Input::Changed`] for every user.
@@ -260,7 +274,9 @@ impl Call {
             link.end(&mut context.sip(), &content, Some(ending));
         };
         match &mut self.body {
-            Body::Private(sessions, _) => sessions.all_mut().for_each(|link| end(link, context)),
+            Body::Private(sessions, _) | Body::Bridged(sessions, _) => {
+                sessions.all_mut().for_each(|link| end(link, context))
+            }
             Body::Group(crowd, ..) => crowd.all_mut().for_each(|link| end(link, context)),
             Body::Session(keeper) => {
                 let session = keeper.close(context);
@@ -277,13 +293,19 @@ impl fmt::Display for Call {
             Body::Private(_, core) => {
                 write!(f, "{} call from {} to {}", self.service, core.party(CALLER).user.id, core.party(CALLEE).user.id)
             }
+            Body::Bridged(_, core) => core.fmt(f),
             Body::Group(_, core, _) => core.fmt(f),
             Body::Session(keeper) => keeper.fmt(f),
         }
     }
 }
 
-/// Our Contact.
+/// Our Contact towards a controlling function.
+fn plain_contact(service: Service, hop: Hop) -> String {
+    format!("<{}>{}", hop.local_uri(service.names().prefix), service.contact_tags())
+}
+
+/// Our Contact towards anyone else.
 fn focus(service: Service, hop: Hop, names: &dyn Names) -> String {
     format!("<{}>{};isfocus", session_identity(service, hop, names), service.contact_tags())
 }
@@ -300,6 +322,24 @@ impl Context<'_> {
 
     fn control<'a>(&'a mut self, policy: &'a Policy) -> crate::control::server::Context<'a> {
         crate::control::server::Context { now: self.now, random: self.random, plane: self.media, policy }
+    }
+
+    fn with_names<'a>(&'a mut self, names: &'a dyn Names) -> Context<'a> {
+        let Self { now, unix_time, directory, berths, settings, .. } = *self;
+        let Self { random, commands, refusals, tidings, media, .. } = self;
+        Context {
+            now,
+            unix_time,
+            random,
+            commands,
+            refusals,
+            tidings,
+            media: *media,
+            directory,
+            berths,
+            settings,
+            names,
+        }
     }
 
     fn desk(&mut self) -> Desk<'_> {

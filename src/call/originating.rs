@@ -3,28 +3,33 @@
 
 use std::fmt::Display;
 
+use super::anchor::MediaError;
 use super::invitation::{Commencement, Invitation, Party};
-use super::logon::Sender;
+use super::partner::{Controller, no_such_function};
 use super::request::{Manner, Request};
 use super::{Capacity, Clause, Desk, Refusal, Settings, anchor};
-use crate::directory::{Directory, Permit};
+use crate::directory::{Directory, Function, Permit};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content, Name, Status};
+use crate::wire::sip::{AnswerMode, Name, Status};
 use crate::wire::urgency::ResourcePriority;
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::SessionType;
 
 const RETRY_AFTER_SECONDS: u32 = 5;
 
-pub fn originate(
-    mut request: Request<'_>,
-    capacity: Capacity,
-    desk: &Desk<'_>,
-) -> Result<(Invitation, Party), Refusal> {
+pub struct Originated {
+    pub invitation: Invitation,
+    pub caller: Party,
+    /// `None` if it is this node.
+    pub controller: Option<Controller>,
+}
+
+/// The controlling function makes the same checks of a partner's request, by the profile that it has for the caller.
+pub fn originate(mut request: Request<'_>, capacity: Capacity, desk: &Desk<'_>) -> Result<Originated, Refusal> {
     request.check_resource_priority(desk.settings)?;
     request.check_capacity(capacity)?;
     let (mut party, settings) = (
@@ -38,7 +43,7 @@ pub fn originate(
         desk.settings,
     );
     let caller = &party;
-    request.determine_controlling_function(settings)?;
+    let controller = request.determine_controlling_function(caller, desk)?;
     let permit = request.count_call(caller, desk.directory)?;
     let callee = request.determine_called_party()?;
     request.authorise_private_call(caller)?;
@@ -61,19 +66,13 @@ pub fn originate(
     let commencement = commencement?;
 
     // 6.3.2.1.3, and steps 15 to 18.
-    let (copied, resource_priority) = ([Name::AcceptContact, Name::RejectContact], request.resource_priority());
+    let resource_priority = request.resource_priority();
     let is_emergency = request.info.urgency().is_raised();
     let location =
         is_emergency.then(|| desk.locate(request.service, &caller.user.id, &mut request.other_parts)).flatten();
-    let passed_on = copied.into_iter().fold(Content::new(), |content, name| content.copy(name, request.message));
-    let passed_on = match request.sender {
-        Sender::Asserted => passed_on.copy(Name::PAssertedIdentity, request.message),
-        Sender::Authenticated(_) => {
-            passed_on.header(Name::PAssertedIdentity, format_args!("<{}>", caller.public_identity))
-        }
-    };
     let lacks_tags = request.message.header(Name::AcceptContact).is_none();
-    let passed_on = passed_on
+    let passed_on = request
+        .headers_passed_on(caller)
         .headers(Name::AcceptContact, request.service.accept_contact().into_iter().filter(|_| lacks_tags))
         .parts(request.other_parts);
     let Request { service, mut info, .. } = request;
@@ -91,7 +90,7 @@ pub fn originate(
         emergency: None,
     };
     party._permit = permit;
-    Ok((invitation, party))
+    Ok(Originated { invitation, caller: party, controller })
 }
 
 impl Request<'_> {
@@ -131,12 +130,19 @@ impl Request<'_> {
         }
     }
 
-    fn determine_controlling_function(&self, settings: &Settings) -> Result<(), Refusal> {
+    fn determine_controlling_function(&self, caller: &Party, desk: &Desk<'_>) -> Result<Option<Controller>, Refusal> {
+        let clause = self.step(("7", "5", "8"));
         let reason = match (&self.info.session_type, self.service) {
             (Some(SessionType::Private), _)
             | (Some(SessionType::VideoPush | SessionType::VideoPull), Service::McVideo) => {
-                if settings.hosted_services.contains(&self.service) {
-                    return Ok(());
+                if desk.settings.hosted_services.contains(&self.service) {
+                    // Only the system that has an alias knows its holder.
+                    let alias = self
+                        .entries
+                        .first()
+                        .filter(|_| self.info.calls_alias == Some(true))
+                        .and_then(|it| it.parse().ok());
+                    return self.find_controller(alias.as_ref().unwrap_or(&caller.user.id), clause, desk);
                 }
                 format!("calls.services leaves out {}", self.service)
             }
@@ -148,7 +154,20 @@ impl Request<'_> {
                 )
             }
         };
-        Err(Refusal::coded(Status::NOT_FOUND, WarningCode::NO_CONTROLLING_FUNCTION, self.step(("7", "5", "8")), reason))
+        Err(no_such_function(clause, reason))
+    }
+
+    /// That of a user or a group. What a partner has sent us is ours to control, or to refuse.
+    pub(super) fn find_controller(
+        &self,
+        id: &Identity,
+        clause: Clause,
+        desk: &Desk<'_>,
+    ) -> Result<Option<Controller>, Refusal> {
+        if self.is_from_partner() {
+            return Ok(None);
+        }
+        Ok(desk.find(Function::Controlling, id, clause)?.map(Controller::of))
     }
 
     /// TS 24.281 has no such step.
@@ -218,14 +237,16 @@ impl Request<'_> {
     /// A Priv-Answer-Mode of Manual is dropped from an INVITE and copied from a REFER. One of Auto takes the place of
     /// Answer-Mode.
     fn determine_commencement(&self, caller: &Party) -> Result<Commencement, Refusal> {
-        if self.mode_in(Name::PrivAnswerMode) == Some(AnswerMode::Automatic) {
-            self.require(caller, Right::ForceAutoAnswer, WarningCode::NO_FORCED_ANSWER, ("16b", "17", "10c"))?;
-            return Ok(Commencement::Forced);
+        match Commencement::of(self.message) {
+            Commencement::Forced => {
+                self.require(caller, Right::ForceAutoAnswer, WarningCode::NO_FORCED_ANSWER, ("16b", "17", "10c"))?;
+                Ok(Commencement::Forced)
+            }
+            Commencement::ForcedManual(mode) if self.manner == Manner::OnDemand && !self.is_from_partner() => {
+                Ok(mode.map_or(Commencement::Unspecified, Commencement::Requested))
+            }
+            other => Ok(other),
         }
-        if self.manner == Manner::Refer && self.mode_in(Name::PrivAnswerMode).is_some() {
-            return Ok(Commencement::ForcedManual(self.mode_in(Name::AnswerMode)));
-        }
-        Ok(self.mode_in(Name::AnswerMode).map_or(Commencement::Unspecified, Commencement::Requested))
     }
 
     fn mode_in(&self, name: Name) -> Option<AnswerMode> {
@@ -259,6 +280,10 @@ type Steps = (&'static str, &'static str, &'static str);
 
 pub fn clause(service: Service) -> Clause {
     Manner::OnDemand.private_clause(service)
+}
+
+pub fn no_port(service: Service, error: &MediaError) -> Refusal {
+    lack_of_resources(clause(service).step("2"), &error.to_string())
 }
 
 pub fn lack_of_resources(clause: Clause, reason: &str) -> Refusal {

@@ -1,12 +1,14 @@
 //! Reading a client's INVITE: which service it is for, whether we believe its sender, and its bodies.
 
-use super::logon::Sender;
+use super::invitation::Party;
+use super::logon::{Sender, info_among};
 use super::{Clause, Desk, Refusal, Settings};
+use crate::directory::Function;
 use crate::sip::{Incoming, Rejection};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp;
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Name, Parameters, Status, Uri, parse_ip};
+use crate::wire::sip::{Content, Message, Name, NameAddr, Parameters, Status, Uri, parse_ip};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
@@ -44,39 +46,42 @@ impl Manner {
 
 impl<'a> Request<'a> {
     pub fn read(invite: &'a Incoming, desk: &mut Desk<'_>) -> Result<Self, Refusal> {
-        let service = addressed_service(invite, desk.settings)?;
+        let service = addressed_service(invite, desk)?;
         check_hops(&invite.message)?;
         let sender = desk.identify(invite)?;
+        Self::of(&invite.message, service, sender, bodies_of(&invite.message, service)?, desk.settings)
+    }
 
-        let malformed = |cause: String| Refusal::malformed(cause);
-        let prefix = service.names().prefix;
-        let mut parts = multipart::parts_of(&invite.message).map_err(|error| malformed(error.to_string()))?;
-        let info = multipart::take(&mut parts, |part| Info::is_in(part, service))
-            .ok_or_else(|| malformed(format!("the request has no {prefix}-info body")))?;
-        let info = Info::parse(service, &info.content)
-            .map_err(|error| malformed(format!("malformed {prefix}-info body: {error}")))?;
+    pub fn of(
+        message: &'a Message,
+        service: Service,
+        sender: Sender,
+        (info, mut parts): (Info, Vec<Part>),
+        settings: &Settings,
+    ) -> Result<Self, Refusal> {
         if info.session_type.is_none() {
-            return Err(malformed(format!("the {prefix}-info body has no session-type")));
+            return Err(Refusal::malformed(format_args!(
+                "the {}-info body has no session-type",
+                service.names().prefix
+            )));
         }
         let entries = entries_among(&parts)?;
         parts.retain(|part| !part.is(resource_lists::CONTENT_TYPE));
         let sdp = multipart::take(&mut parts, |part| part.is(sdp::CONTENT_TYPE));
-        // The other service's info body would carry identities that nobody has verified.
-        parts.retain(|part| !Service::ALL.into_iter().any(|service| Info::is_in(part, service)));
-        let asked =
-            desk.settings.of(service).resource_priorities.urgency_of(invite.message.list(Name::ResourcePriority));
+        let asked = settings.of(service).resource_priorities.urgency_of(message.list(Name::ResourcePriority));
         let claimed = info.urgency().max(asked);
-        Ok(Self {
-            manner: Manner::OnDemand,
-            service,
-            message: &invite.message,
-            sender,
-            info,
-            claimed,
-            entries,
-            sdp,
-            other_parts: parts,
-        })
+        Ok(Self { manner: Manner::OnDemand, service, message, sender, info, claimed, entries, sdp, other_parts: parts })
+    }
+
+    /// Whether a partner's participating function has sent it, to our controlling function.
+    pub fn is_from_partner(&self) -> bool {
+        matches!(self.sender, Sender::Partner { .. })
+    }
+
+    /// 6.3.2.1.3: the caller's identity and its preferences, for the next function.
+    pub fn headers_passed_on(&self, caller: &Party) -> Content {
+        let content = Content::new().copy(Name::AcceptContact, self.message).copy(Name::RejectContact, self.message);
+        caller.identify(self.message, !matches!(self.sender, Sender::Authenticated(_)), content)
     }
 
     pub fn resource_priority(&self) -> Vec<String> {
@@ -87,6 +92,25 @@ impl<'a> Request<'a> {
     pub fn limit(&self, limit: Option<u32>) -> Option<u32> {
         limit.filter(|_| !self.claimed.is_raised())
     }
+}
+
+/// The info body, which there must be, and the others.
+pub fn bodies_of(request: &Message, service: Service) -> Result<(Info, Vec<Part>), Refusal> {
+    let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
+    let missing = || Refusal::malformed(format_args!("the request has no {}-info body", service.names().prefix));
+    let info = info_among(&parts, service)?.ok_or_else(missing)?;
+    // The other service's info body would carry identities that nobody has verified.
+    parts.retain(|part| !Service::ALL.into_iter().any(|service| Info::is_in(part, service)));
+    Ok((info, parts))
+}
+
+/// The opaque part of the session identity that is its Request-URI.
+pub fn session_in(request: &Message) -> Option<&str> {
+    Uri::parse(request.request_uri())?.parameters.get("gr")
+}
+
+pub fn claims_focus(request: &Message) -> bool {
+    request.list(Name::Contact).filter_map(NameAddr::parse).any(|contact| contact.parameters.get("isfocus").is_some())
 }
 
 pub fn accepts_icsi(message: &Message, service: Service) -> bool {
@@ -108,18 +132,21 @@ pub fn entries_among(parts: &[Part]) -> Result<Vec<String>, Refusal> {
 pub fn addressed_function<'a>(request: &'a Incoming, settings: &Settings) -> Option<(Service, Option<&'a str>)> {
     let is_ours =
         |host: &str| host.eq_ignore_ascii_case(&settings.domain) || parse_ip(host) == Some(request.source.local.ip());
-    let name = Uri::parse(request.message.request_uri()).filter(|uri| is_ours(uri.host))?.user?;
+    function_named(Uri::parse(request.message.request_uri()).filter(|uri| is_ours(uri.host))?.user?)
+}
+
+pub fn function_named(name: &str) -> Option<(Service, Option<&str>)> {
     let (service, function) = name.split_once('-').map_or((name, None), |(service, rest)| (service, Some(rest)));
     Some((Service::named(service)?, function))
 }
 
-pub fn addressed_service(invite: &Incoming, settings: &Settings) -> Result<Service, Refusal> {
-    let (target, clause) = (invite.message.request_uri(), Clause::sip("8.2.2.1"));
+/// For a request of a client's.
+pub fn addressed_service(invite: &Incoming, desk: &Desk<'_>) -> Result<Service, Refusal> {
+    let (target, clause, settings) = (invite.message.request_uri(), Clause::sip("8.2.2.1"), desk.settings);
+    check_role(desk)?;
     match addressed_function(invite, settings) {
         Some((service, None)) => Ok(service),
-        Some((_, Some("controlling" | "terminating"))) => {
-            Err(Refusal::open(Status::FORBIDDEN, clause, "this function answers partner servers only"))
-        }
+        Some((_, Some(name))) if Function::named(name).is_some() => Err(partners_only()),
         _ => {
             let cause = format!("no such service: call sip:mcvideo@{0} or sip:mcptt@{0}", settings.domain);
             Err(Refusal::new(Rejection::because(Status::NOT_FOUND, cause), clause, format!("{target} is not served")))
@@ -127,8 +154,17 @@ pub fn addressed_service(invite: &Incoming, settings: &Settings) -> Result<Servi
     }
 }
 
+pub fn partners_only() -> Refusal {
+    Refusal::open(Status::FORBIDDEN, Clause::sip("8.2.2.1"), "this function answers partner servers only")
+}
+
+/// Only a participating function has clients.
+pub fn check_role(desk: &Desk<'_>) -> Result<(), Refusal> {
+    if desk.directory.partners.own_role.has(Function::Terminating) { Ok(()) } else { Err(partners_only()) }
+}
+
 /// RFC 7332: a back-to-back user agent takes part in loop detection.
-fn check_hops(message: &Message) -> Result<(), Refusal> {
+pub fn check_hops(message: &Message) -> Result<(), Refusal> {
     match message.header(Name::MaxForwards).and_then(|hops| hops.parse::<u32>().ok()) {
         Some(0) => Err(Refusal::open(Status::TOO_MANY_HOPS, Clause::sip("16.3"), "Max-Forwards is 0")),
         _ => Ok(()),

@@ -1,16 +1,16 @@
 //! Ringing all of the callee's devices at once, each by the first of its hops that works (RFC 3263 4.3).
 
+use std::fmt::Display;
 use std::net::IpAddr;
-use std::time::Duration;
 
 use super::anchor::{self, Ports};
 use super::device::{Approach, Device};
 use super::invitation::{Invitation, Party};
 use super::link::Link;
+use super::partner::{patience, suspect, unresponsive};
 use super::preestablished::{Lent, Subject};
 use super::sessions::Sessions;
 use super::{CALLEE, CALLER, Context, Refusal, originating, terminating};
-use crate::directory::User;
 use crate::sip::{Failure, Hop, Leg, Rejection};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
@@ -18,10 +18,6 @@ use crate::wire::sdp::ControlParameters;
 use crate::wire::service::Service;
 use crate::wire::sip::{Message, Name, Status};
 use crate::wire::warning::{Warning, WarningCode};
-use crate::wire::xml::info::SessionType;
-
-/// A hop that is silent this long is given up if there is another: SIP's own 32 s would lose the call.
-pub const FAILOVER_TIME: Duration = Duration::from_secs(2);
 
 pub struct Ringing {
     attempts: Vec<Attempt>,
@@ -59,6 +55,11 @@ impl Ringing {
         Self { attempts, last_leg: CALLER, outcome: None }
     }
 
+    /// With others, after a redirection.
+    pub fn start_again(&mut self, devices: Vec<Device>) {
+        *self = Self { last_leg: self.last_leg, ..Self::new(devices) };
+    }
+
     /// Where the callee's media will most likely come from.
     fn likely_address(&self) -> Option<IpAddr> {
         self.attempts.iter().find_map(|attempt| attempt.device.hops.front()).map(|hop| hop.remote.ip())
@@ -73,15 +74,15 @@ impl Ringing {
         &mut self,
         context: &mut Context<'_>,
         sessions: &mut Sessions,
-        (invitation, callee): (&Invitation, &Party),
+        (invitation, callee): (&Invitation, Option<&Party>),
         ports: &mut Ports,
         control: ControlParameters,
     ) -> Result<(), Refusal> {
         let service = invitation.service;
-        for attempt in &mut self.attempts {
-            if let Some((leg, _)) = attempt.current.take_if(|_| context.now.expires(&mut attempt.fail_over_at)) {
-                sessions.give_up(&mut context.sip(), leg);
-            }
+        let is_overdue = |attempt: &&Attempt| attempt.fail_over_at.is_some_and(|at| at <= context.now);
+        for (leg, _) in Vec::from_iter(self.attempts.iter().filter(is_overdue).filter_map(|attempt| attempt.current)) {
+            sessions.give_up(&mut context.sip(), leg);
+            self.note_failure(context, leg, service, Failure::Timeout);
         }
         self.attempts.retain(|attempt| attempt.current.is_some() || !attempt.device.hops.is_empty());
         let expected = self.likely_address().unwrap_or(sessions.caller.hop().remote.ip());
@@ -100,7 +101,7 @@ impl Ringing {
                 Approach::Invite(replaces) => replaces,
                 // As the only attempt and the first, it has the number of the callee's media.
                 Approach::Session(loan, mode) => {
-                    let subject = Subject { session_type: SessionType::Private, group: None };
+                    let subject = Subject::of(info, info.calling_group.as_ref());
                     let content = passed_on.clone().first_part(info.to_part(service));
                     let lent = Lent::for_callee(context, (leg, loan), (subject, caller), offer, (mode, content));
                     (*ports, *has_fallback) = (Ports::lent(&lent.local, offer), true);
@@ -109,13 +110,14 @@ impl Ringing {
                 }
             };
             if *ports == Ports::default() {
-                *ports = Ports::reserve(context, CALLEE, expected, offer).map_err(|error| {
-                    originating::lack_of_resources(originating::clause(service).step("2"), &error.to_string())
-                })?;
+                *ports = Ports::reserve(context, CALLEE, expected, offer)
+                    .map_err(|error| originating::no_port(service, &error))?;
             }
             *has_fallback = replaces.is_some();
             device.hops.drain(..usize::from(!*has_fallback));
-            *fail_over_at = (!device.hops.is_empty() && !*has_fallback).then(|| context.now + FAILOVER_TIME);
+            let has_next_hop = !device.hops.is_empty() && !*has_fallback;
+            *fail_over_at =
+                patience(context.directory, hop, has_next_hop, invitation.urgency()).map(|time| context.now + time);
             let content = device.invite_content(
                 service,
                 *commencement,
@@ -142,7 +144,7 @@ impl Ringing {
         &mut self,
         leg: Leg,
         service: Service,
-        callee: &User,
+        callee: &dyn Display,
         response: &Message,
     ) -> Result<(), Refusal> {
         let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
@@ -161,10 +163,14 @@ impl Ringing {
         Ok(())
     }
 
-    pub fn note_failure(&mut self, leg: Leg, service: Service, failure: Failure) {
-        if let Some((_, hop)) = self.on(leg).and_then(|attempt| attempt.current) {
-            self.conclude(leg, Weight::Unreached, unreached(service, failure, hop.remote));
-        }
+    pub fn note_failure(&mut self, context: &Context<'_>, leg: Leg, service: Service, failure: Failure) {
+        let Some(Attempt { current: Some((_, hop)), device, .. }) = self.on(leg) else { return };
+        suspect(context.directory, context.now, *hop);
+        let refusal = match hop.server {
+            Some(server) => unresponsive(context.directory, server, (service, device.request_uri())),
+            None => unreached(service, failure, hop.remote),
+        };
+        self.conclude(leg, Weight::Unreached, refusal);
     }
 
     pub fn deadline(&self) -> Option<Moment> {
@@ -189,7 +195,7 @@ pub fn may_try_again(status: Status, has_fallback: bool) -> bool {
         || (has_fallback && matches!(status, Status::DOES_NOT_EXIST | Status::BAD_EXTENSION))
 }
 
-fn unreached(service: Service, failure: Failure, place: impl std::fmt::Display) -> Refusal {
+fn unreached(service: Service, failure: Failure, place: impl Display) -> Refusal {
     let (status, cause) = match failure {
         Failure::Timeout => (Status::REQUEST_TIMEOUT, "the called user's device does not respond"),
         Failure::Unreachable => (Status::TEMPORARILY_UNAVAILABLE, "the called user's device cannot be reached"),

@@ -45,7 +45,7 @@ impl Streams {
         session: &mut Link,
         answer: &Description,
     ) -> Result<(), MediaError> {
-        context.media.protect(self.leg, session.srtcp(self.service));
+        session.prepare(context.media, self.leg, self.service);
         let ports = self.reconnect(context, answer, session.hop().remote.ip())?;
         if session.local_description().is_some_and(|ours| ports.have_moved_from(ours)) {
             self.port_changes += 1;
@@ -121,7 +121,7 @@ impl Streams {
         anchor::check_reoffer(ours, &offer, self.ports).map(|()| offer)
     }
 
-    fn reconnect(
+    pub fn reconnect(
         &mut self,
         context: &mut Context<'_>,
         theirs: &Description,

@@ -1,9 +1,12 @@
 //! The terminating participating function (TS 24.281 10.2.2.3.2, TS 24.379 11.1.1.3.2).
 
+use std::fmt::Display;
+
+use super::anchor::MediaError;
 use super::device::{Device, devices_of};
 use super::invitation::{Invitation, Party};
 use super::{Clause, Desk, Refusal};
-use crate::directory::User;
+use crate::directory::{Function, Partner, Traffic};
 use crate::sip::Rejection;
 use crate::wire::multipart;
 use crate::wire::rights::Right;
@@ -14,6 +17,9 @@ use crate::wire::warning::{Warning, WarningCode};
 
 /// Gives the callee, and the devices that are to ring.
 pub fn terminate(invitation: &Invitation, desk: &Desk<'_>) -> Result<(Party, Vec<Device>), Refusal> {
+    if let Some(partner) = desk.find(Function::Terminating, &invitation.callee, clause(invitation.service))? {
+        return hand_over(invitation, partner, desk);
+    }
     let (mut callee, devices) = find_devices(invitation, desk)?;
     authorise_participation(invitation, &callee)?;
     authorise_caller(invitation, &callee)?;
@@ -34,8 +40,16 @@ pub fn response_content(response: &Message) -> Content {
 }
 
 /// The callee's failure response, as the caller is to get it.
-pub fn refusal_by_callee(service: Service, callee: &User, response: &Message, status: Status) -> Refusal {
-    let relayed = match status {
+pub fn refusal_by_callee(service: Service, callee: &dyn Display, response: &Message, status: Status) -> Refusal {
+    let warning = response.list(Name::Warning).find_map(Warning::parse);
+    let warning = warning.map(|warning| format!(" \"{warning}\"")).unwrap_or_default();
+    let content = response_content(response).copy(Name::RetryAfter, response);
+    let reason = format!("{callee} answered {}{warning}", status.0);
+    Refusal::new(Rejection { content, ..Rejection::new(relayed_status(status)) }, clause(service), reason)
+}
+
+pub fn relayed_status(status: Status) -> Status {
+    match status {
         // RFC 3261 16.7: the caller would take it that this server is unavailable.
         Status::SERVICE_UNAVAILABLE => Status::SERVER_INTERNAL_ERROR,
         // These ask something of the callee's own hop, which the caller cannot give.
@@ -44,16 +58,29 @@ pub fn refusal_by_callee(service: Service, callee: &User, response: &Message, st
         }
         _ if status.is_redirection() => Status::TEMPORARILY_UNAVAILABLE,
         _ => status,
-    };
-    let warning = response.list(Name::Warning).find_map(Warning::parse);
-    let warning = warning.map(|warning| format!(" \"{warning}\"")).unwrap_or_default();
-    let content = response_content(response).copy(Name::RetryAfter, response);
-    let reason = format!("{} answered {}{warning}", callee.id, status.0);
-    Refusal::new(Rejection { content, ..Rejection::new(relayed) }, clause(service), reason)
+    }
+}
+
+pub fn no_answer(service: Service) -> Refusal {
+    Refusal::open(Status::TEMPORARILY_UNAVAILABLE, clause(service), "the called user did not answer")
+}
+
+pub fn unusable_answer(service: Service, error: &MediaError) -> Refusal {
+    Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause(service), format_args!("in the called user's answer, {error}"))
 }
 
 pub fn clause(service: Service) -> Clause {
     Clause::of(service, "10.2.2.3.2", "11.1.1.3.2")
+}
+
+/// 10.2.2.4.1 step 4: the callee's own server makes the checks, and finds its devices.
+fn hand_over(invitation: &Invitation, partner: &Partner, desk: &Desk<'_>) -> Result<(Party, Vec<Device>), Refusal> {
+    let (service, callee) = (invitation.service, &invitation.callee);
+    let user = desk.directory.user(callee).filter(|user| user.profile(service, None).is_some());
+    let user = user.cloned().unwrap_or_else(|| partner.visitor(callee));
+    let (function, kind) = ((partner, Function::Terminating), (service, Some(Traffic::PrivateCalls)));
+    let device = desk.reach(function, kind, &user.public_identity, invitation.urgency())?;
+    Ok((device.party(&user, service).expect("a visitor has a profile for each service"), vec![device]))
 }
 
 /// A user without a binding has no settings either. MCVideo looks for the settings first, MCPTT for
@@ -73,7 +100,7 @@ fn find_devices(invitation: &Invitation, desk: &Desk<'_>) -> Result<(Party, Vec<
     let designated =
         user.designated_client.as_deref().map(|id| devices_of(user, *service, |client| client == id, desk));
     let mut devices = designated.unwrap_or_default();
-    devices.iter_mut().for_each(|device| device.is_singled_out = true);
+    devices.iter_mut().for_each(Device::single_out);
     if devices.is_empty() {
         devices = devices_of(user, *service, |_| true, desk);
     }

@@ -3,6 +3,7 @@
 mod access;
 mod documents;
 mod groups;
+mod partners;
 mod priority;
 mod problem;
 mod protection;
@@ -30,7 +31,7 @@ pub use self::protection::{KeyCheck, date};
 use self::section::Section;
 pub use self::text::{decode, decode_xml};
 use crate::call::Settings;
-use crate::directory::{Alias, Group, User};
+use crate::directory::{Alias, Function, Group, Partners, User};
 use crate::keys::Keys;
 use crate::sip::{Endpoint, Target};
 use crate::transport::clock;
@@ -51,6 +52,7 @@ pub struct Config {
     pub(crate) users: Vec<Arc<User>>,
     pub(crate) groups: Vec<Group>,
     pub(crate) aliases: Vec<Alias>,
+    pub(crate) partners: Partners,
     notices: Vec<String>,
 }
 
@@ -146,13 +148,20 @@ impl Config {
         import.finish();
 
         let mut config = server::read(&mut root, &documents);
-        config.users = users::read(&mut root, sheet.as_deref(), &mut documents, &config.settings);
-        protection::read(root.section("protection"), &documents, &mut config, check);
+        let (profiles, mut protection) = (users::read_profiles(&mut root), root.section("protection"));
+        config.users = users::read(&mut root, sheet.as_deref(), &mut documents, (&config.settings, &profiles));
+        protection::read(&mut protection, &documents, &mut config);
+        let between_servers =
+            documents.services.iter().flatten().filter_map(|document| document.protects_servers).max();
+        let between_servers = between_servers.unwrap_or(config.settings.protection.switches.any());
+        config.partners = partners::read(&mut root, &config, &profiles, between_servers);
+        protection::read_keys(protection, &mut config, check);
         config.aliases = groups::read_aliases(
             &mut root,
             documents.services.into_iter().flatten().flat_map(|document| document.aliases),
         );
         config.groups = groups::read(&mut root, documents.groups);
+        config.add_visitors();
         config.note_strangers(&findings);
         root.pass_over(&["admin"]);
         root.finish();
@@ -161,8 +170,27 @@ impl Config {
         Ok(Self { notices: findings.conclude()?, ..config })
     }
 
+    /// Those for whom this node is the participating function.
+    pub(crate) fn served_users(&self) -> impl Iterator<Item = &Arc<User>> {
+        let serves = self.partners.own_role.has(Function::Terminating);
+        self.users.iter().filter(move |user| serves && self.partners.home_of(&user.id).is_none())
+    }
+
+    /// The partners' users whom a group or an alias lists.
+    fn add_visitors(&mut self) {
+        let mut known = HashSet::<_>::from_iter(self.users.iter().map(|user| user.id.clone()));
+        let listed = self
+            .groups
+            .iter()
+            .flat_map(|group| &group.members)
+            .chain(self.aliases.iter().flat_map(|alias| &alias.users));
+        let visitors = listed.filter_map(|id| Some(self.partners.home_of(id)?.visitor(id)));
+        self.users.extend(visitors.filter(|visitor| known.insert(visitor.id.clone())));
+    }
+
     fn host_names(&self) -> Vec<Target> {
-        let contacts = self.users.iter().flat_map(|user| &user.contact).chain(&self.settings.outbound_proxy);
+        let routes = self.partners.servers.iter().map(|server| &server.route).chain(&self.settings.outbound_proxy);
+        let contacts = self.served_users().flat_map(|user| &user.contact).chain(routes);
         let named = contacts.map(|contact| &contact.target).filter(|target| target.ip().is_none());
         named.collect::<HashSet<_>>().into_iter().cloned().collect()
     }
@@ -187,13 +215,13 @@ impl Config {
     fn note_who_is_shut_out(&self, findings: &Findings<'_>) {
         let takes_tokens = self.outside.keys.is_some() && !self.settings.trusted.is_empty();
         let is_shut_out = |user: &&Arc<User>| user.password.is_none() && user.contact.is_none() && !takes_tokens;
-        if let count @ 1.. = self.users.iter().filter(is_shut_out).count() {
+        if let count @ 1.. = self.served_users().filter(is_shut_out).count() {
             findings.notice(format!(
                 "users without a password or a contact can log on only with [tokens] and sip.trusted: there are {count}"
             ));
         }
         if self.settings.trusted.is_empty()
-            && self.users.iter().any(|user| user.contact.is_some() && user.password.is_none())
+            && self.served_users().any(|user| user.contact.is_some() && user.password.is_none())
         {
             findings.notice("sip.trusted is empty, so fixed positions without a password cannot call".into());
         }

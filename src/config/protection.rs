@@ -8,6 +8,7 @@ use super::Config;
 use super::documents::Documents;
 use super::section::Section;
 use crate::call::Protection;
+use crate::directory::Function;
 use crate::keys::{Keys, LabKms, Roll, SERVER_FOLDER};
 use crate::security::hop::Switches;
 use crate::security::key::Purpose;
@@ -26,7 +27,7 @@ pub enum KeyCheck {
     Skipped,
 }
 
-pub fn read(mut section: Section<'_>, documents: &Documents, config: &mut Config, check: KeyCheck) {
+pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Config) {
     let by_documents = |position: usize| {
         let mut documents = documents.services.iter().flatten().peekable();
         documents.peek().is_none() || documents.any(|document| document.protection[position])
@@ -45,11 +46,16 @@ pub fn read(mut section: Section<'_>, documents: &Documents, config: &mut Config
     config.threads.openers = section.number("threads", 1..=256).unwrap_or(config.threads.shards);
     config.limits.waiting_uploads = section.number("max-waiting", 1..=100_000).unwrap_or(256 * config.threads.openers);
     config.outside.key_folder = named.unwrap_or_else(|| section.findings.file.with_file_name(SERVER_FOLDER));
+}
 
-    if let (true, KeyCheck::At(unix_time)) = (config.settings.protection.has_keys, check) {
+/// Once the users and the partners are known.
+pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
+    let has_spks = config.partners.servers.iter().any(|server| server.protection.is_some());
+    config.settings.protection.has_keys &= config.partners.own_role.has(Function::Terminating);
+    if let (true, KeyCheck::At(unix_time)) = (config.settings.protection.has_keys || has_spks, check) {
         match load(config, unix_time) {
             Ok((keys, until)) => {
-                if until < unix_time + NOTICE_TIME {
+                if let Some(until) = until.filter(|until| *until < unix_time + NOTICE_TIME) {
                     section
                         .findings
                         .notice(format!("the server's last key set ends at {}: get the next ones", date(until)));
@@ -57,7 +63,7 @@ pub fn read(mut section: Section<'_>, documents: &Documents, config: &mut Config
                 config.outside.own_keys = Some(keys);
             }
             Err(cause) => {
-                section.reject("keys", format_args!("cannot be used: {cause}"), remedy(section.findings.file))
+                section.reject("keys", format_args!("cannot be used: {cause}"), remedy(section.findings.file, config))
             }
         }
     }
@@ -107,16 +113,20 @@ impl Config {
     }
 
     fn fixed_positions(&self) -> impl Iterator<Item = &Identity> {
-        self.users.iter().filter(|user| user.contact.is_some()).map(|user| &user.id)
+        self.served_users().filter(|user| user.contact.is_some()).map(|user| &user.id)
     }
 }
 
-/// Also gives the time at which its key sets end.
-fn load(config: &Config, unix_time: Duration) -> Result<(Keys, Duration), Box<dyn std::error::Error>> {
-    let (keys, Protection { switches, identity, .. }) =
+/// Also gives the time at which its key sets end, if it has clients that need them.
+fn load(config: &Config, unix_time: Duration) -> Result<(Keys, Option<Duration>), Box<dyn std::error::Error>> {
+    let (keys, Protection { switches, identity, has_keys }) =
         (Keys::load(&config.outside.key_folder)?, &config.settings.protection);
     let in_folder = |cause: String| format!("{}: {cause}", keys.folder.display());
-    let until = keys.ring.check(identity, unix_time).map_err(|error| in_folder(error.to_string()))?;
+    let until = has_keys.then(|| keys.ring.check(identity, unix_time)).transpose();
+    let until = until.map_err(|error| in_folder(error.to_string()))?;
+    if let Some(partner) = partner_without_key(config, Some(&keys)) {
+        return Err(in_folder(format!("there is no SPK for {partner}")).into());
+    }
     let known =
         BTreeSet::from_iter(keys.ring.shared.iter().filter(|key| key.purpose == Purpose::Client).map(|key| &key.owner));
     if let Some(user) = config.fixed_positions().find(|user| switches.any() && !known.contains(user)) {
@@ -125,7 +135,19 @@ fn load(config: &Config, unix_time: Duration) -> Result<(Keys, Duration), Box<dy
     Ok((keys, until))
 }
 
-fn remedy(file: &Path) -> String {
+fn partner_without_key<'a>(config: &'a Config, keys: Option<&Keys>) -> Option<&'a Identity> {
+    let mut wanted = config.partners.servers.iter().filter_map(|server| Some(&server.protection.as_ref()?.identity));
+    wanted.find(|partner| keys.is_none_or(|keys| keys.ring.shared(Purpose::Servers, partner).next().is_none()))
+}
+
+fn remedy(file: &Path, config: &Config) -> String {
+    if let Some(partner) = partner_without_key(config, Keys::load(&config.outside.key_folder).ok().as_ref()) {
+        return format!(
+            "put the SPK that {partner} has made for you there, or make one with: callout keys spk {partner} --config {} \
+             (to run that hop in clear, write under its partner: protect-signalling = false)",
+            file.display()
+        );
+    }
     format!(
         "put the files of your KMS there, or make keys for a lab with: callout keys issue --config {} \
          (to run in clear, write under [protection]: confidentiality = false and integrity = false)",

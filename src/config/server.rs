@@ -16,7 +16,6 @@ use crate::security::digest::Algorithm;
 use crate::sip::{Endpoint, MIN_SESSION_INTERVAL, Transport};
 use crate::wire::control::{Priority, ReceptionMode, field};
 use crate::wire::service::Service;
-use crate::wire::sip::Uri;
 
 const SECOND: Duration = Duration::from_secs(1);
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -41,7 +40,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         trusted: sip.list("trusted").unwrap_or_default(),
         session_interval: sip.duration("session-interval", MIN_SESSION_INTERVAL..=DAY).unwrap_or(1800 * SECOND),
         listeners: listeners.iter().map(advertise).collect(),
-        outbound_proxy: read_contact(&mut sip, "outbound-proxy", &listeners).map(as_loose_route),
+        outbound_proxy: read_contact(&mut sip, "outbound-proxy", &listeners).map(Contact::into_loose_route),
         digest_algorithms: sip.list("digest").filter(|list| !list.is_empty()).unwrap_or(Algorithm::ALL.into()),
         tokens,
         protection: Default::default(),
@@ -88,6 +87,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         users: Vec::new(),
         groups: Vec::new(),
         aliases: Vec::new(),
+        partners: Default::default(),
         notices: Vec::new(),
     }
 }
@@ -104,11 +104,6 @@ pub fn read_contact(section: &mut Section<'_>, key: &'static str, listeners: &[E
         section.reject(key, format_args!("needs {transport} to {host}, and no listener has that"), remedy);
     }
     Some(contact)
-}
-
-fn as_loose_route(proxy: Contact) -> Contact {
-    let is_loose = Uri::parse(&proxy.uri).is_some_and(|uri| uri.parameters.get("lr").is_some());
-    if is_loose { proxy } else { Contact { uri: proxy.uri + ";lr", ..proxy } }
 }
 
 fn read_threads(sip: &mut Section<'_>, media: &mut Section<'_>) -> Threads {

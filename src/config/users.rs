@@ -19,9 +19,11 @@ use crate::wire::identity::Identity;
 use crate::wire::rights::{Right, Rights};
 use crate::wire::sip::AnswerMode;
 
+pub type Profiles<'a> = BTreeMap<&'a str, Arc<Profile>>;
+
 struct Roll<'a> {
     settings: &'a Settings,
-    named_profiles: BTreeMap<&'a str, Arc<Profile>>,
+    named_profiles: &'a Profiles<'a>,
     /// Those of users that have not been read yet.
     documents: &'a mut BTreeMap<Identity, UserProfiles>,
     ids: HashSet<Identity>,
@@ -29,30 +31,23 @@ struct Roll<'a> {
     users: Vec<Arc<User>>,
 }
 
+pub fn read_profiles<'a>(root: &mut Section<'a>) -> Profiles<'a> {
+    let sections = root.named_sections("profiles").into_iter();
+    sections.map(|(name, section)| (name, read_profile(name, section).into())).collect()
+}
+
 pub fn read(
     root: &mut Section<'_>,
     sheet: Option<&Path>,
     documents: &mut Documents,
-    settings: &Settings,
+    (settings, named_profiles): (&Settings, &Profiles<'_>),
 ) -> Vec<Arc<User>> {
-    let sections = root.named_sections("profiles").into_iter();
-    let named_profiles = sections.map(|(name, section)| (name, read_profile(name, section).into())).collect();
     let (ids, public_identities, users) = Default::default();
     let mut roll = Roll { settings, named_profiles, documents: &mut documents.profiles, ids, public_identities, users };
     root.repeated_sections("users").for_each(|section| roll.add(section));
     sheet.into_iter().for_each(|file| root.findings.adopt(sheet::read(file, |row| roll.add(row))));
-    let by_document_alone = |(id, profiles): (Identity, UserProfiles)| {
-        let (public_identity, profiles) = (id.clone(), profiles.map(Option::unwrap_or_default));
-        Arc::new(User {
-            id,
-            public_identity,
-            profiles,
-            password: None,
-            contact: None,
-            answer_mode: None,
-            designated_client: None,
-        })
-    };
+    let by_document_alone =
+        |(id, profiles): (Identity, UserProfiles)| Arc::new(User::bare(id, profiles.map(Option::unwrap_or_default)));
     // These come first, so that a public identity stays with the user who was given it by name.
     std::mem::take(roll.documents).into_iter().map(by_document_alone).chain(roll.users).collect()
 }
@@ -78,7 +73,7 @@ impl Roll<'_> {
         if documents.is_none() {
             section.demand("profile", "\"responder\"");
         }
-        let named = section.get::<String>("profile").and_then(|name| self.find_profile(section, &name));
+        let named = section.get::<String>("profile").and_then(|name| find_profile(self.named_profiles, section, &name));
         let profiles = documents.unwrap_or_default().map(|own| own.unwrap_or_else(|| Vec::from_iter(named.clone())));
         let (password, contact) =
             (self.read_password(section), read_contact(section, "contact", &self.settings.listeners));
@@ -94,20 +89,6 @@ impl Roll<'_> {
             answer_mode,
             designated_client,
         })
-    }
-
-    fn find_profile(&self, section: &Section<'_>, name: &str) -> Option<Arc<Profile>> {
-        let in_other_case = || {
-            self.named_profiles.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, profile)| profile)
-        };
-        let profile = self.named_profiles.get(name).or_else(in_other_case).cloned();
-        if profile.is_none() {
-            let other =
-                nearest(name, self.named_profiles.keys().copied()).map(|other| format!(", or write \"{other}\""));
-            let remedy = format_args!("add a section [profiles.{name}]{}", other.unwrap_or_default());
-            section.reject("profile", format_args!("names \"{name}\", which is not defined"), remedy);
-        }
-        profile
     }
 
     fn read_password(&self, section: &mut Section<'_>) -> Option<Password> {
@@ -128,6 +109,18 @@ impl Roll<'_> {
         }
         Some(hashed)
     }
+}
+
+pub fn find_profile(profiles: &Profiles<'_>, section: &Section<'_>, name: &str) -> Option<Arc<Profile>> {
+    let in_other_case =
+        || profiles.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, profile)| profile);
+    let profile = profiles.get(name).or_else(in_other_case).cloned();
+    if profile.is_none() {
+        let other = nearest(name, profiles.keys().copied()).map(|other| format!(", or write \"{other}\""));
+        let remedy = format_args!("add a section [profiles.{name}]{}", other.unwrap_or_default());
+        section.reject("profile", format_args!("names \"{name}\", which is not defined"), remedy);
+    }
+    profile
 }
 
 fn read_profile(name: &str, mut section: Section<'_>) -> Profile {

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use toml::de::DeValue;
 
 use super::ServiceUrl;
-use crate::directory::Contact;
+use crate::directory::{Contact, Traffic};
 use crate::security::digest::{Algorithm, Password, Secret};
 use crate::sip::{Endpoint, Target, Transport};
 use crate::wire::identity::Identity;
@@ -89,6 +89,8 @@ from_text! {
     ResourcePriority: "a namespace and a priority from 0 to 15", "\"mcpttp.15\"", ResourcePriority::parse;
     Recipient: "\"any\" or an identity", "\"sip:control@mc.example.org\"", recipient;
     SessionType: "a kind of group call", "\"adhoc\", \"prearranged\" or \"chat\"", group_call;
+    Traffic: "a kind of traffic", "\"private-calls\", \"group-calls\", \"adhoc-calls\" or \"alerts\"",
+        |text| Traffic::ALL.into_iter().find(|kind| kind.name().eq_ignore_ascii_case(text));
     Service: "a service", "\"mcvideo\" or \"mcptt\"", Service::named;
     IpAddr: "an IP address", "\"192.0.2.10\"", parse_ip;
     IpNet: "an IP address or network", "\"192.0.2.0/24\"", |text| text.parse().ok().or_else(|| Some(parse_ip(text)?.into()));

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::{Alias, Binding, Directory, Group, User};
+use super::{Alias, Binding, Directory, Function, Group, User};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -27,8 +27,35 @@ impl Directory {
         self.groups_of(user).iter().any(|own| own.id == *group)
     }
 
-    /// Whether the configuration lets the user affiliate to this group, or activate this alias.
+    /// Whether the user may affiliate to this group, or activate this alias. Of a partner's, that one decides later.
     pub fn may_have(&self, user: &Identity, topic: Topic, id: &Identity) -> bool {
+        self.is_listed(user, topic, id) || self.is_left_to_partner(id)
+    }
+
+    /// Whether only a partner knows what it is.
+    pub fn is_left_to_partner(&self, id: &Identity) -> bool {
+        self.partners.with(Function::Controlling, id).is_some() && self.group(id).is_none() && self.alias(id).is_none()
+    }
+
+    /// Notes what a partner has said of a user's hold on its group or alias. Says whether that is a change.
+    pub fn confirm(&self, user: &Identity, (service, id): (Service, &Identity), is_held: bool) -> bool {
+        let (mut own, key) = (self.confirmed.entry(user.clone()).or_default(), (service, id.clone()));
+        if is_held { own.insert(key) } else { own.remove(&key) }
+    }
+
+    pub fn awaits_partner(&self, user: &Identity, service: Service, id: &Identity) -> bool {
+        self.partners.with(Function::Controlling, id).is_some()
+            && !self.confirmed.get(user).is_some_and(|own| own.contains(&(service, id.clone())))
+    }
+
+    /// Those of the configuration, and the partners' groups among its implicit affiliations.
+    pub fn groups_of_fixed_position(&self, user: &User, service: Service) -> Vec<Identity> {
+        let implicit = user.profile(service, None).into_iter().flat_map(|profile| &profile.implicit_affiliations);
+        let listed = self.groups_of(&user.id).iter().filter(|group| !group.is_disabled).map(|group| &group.id);
+        listed.chain(implicit.filter(|group| self.is_left_to_partner(group))).cloned().collect()
+    }
+
+    fn is_listed(&self, user: &Identity, topic: Topic, id: &Identity) -> bool {
         match topic {
             Topic::Groups => self.groups_of(user).iter().any(|own| own.id == *id && !own.is_disabled),
             Topic::Aliases => self.alias(id).is_some_and(|alias| alias.users.contains(user)),
@@ -47,7 +74,7 @@ impl Directory {
         let is_meant =
             |binding: &Binding| binding.service == service && client.is_none_or(|client| client == &*binding.client_id);
         let is_fixed = user.contact.is_some() && client.is_none_or(|client| client == Binding::FIXED_CLIENT);
-        (is_fixed && topic == Topic::Groups && self.may_have(&user.id, topic, id))
+        (is_fixed && topic == Topic::Groups && self.groups_of_fixed_position(user, service).contains(id))
             || self
                 .bindings
                 .of(&user.id, now)

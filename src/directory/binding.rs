@@ -32,6 +32,8 @@ pub struct Binding {
     /// By topic: its groups and its aliases, and the ID of the PUBLISH that last set them.
     pub holdings: [Arc<[Identity]>; 2],
     pub publications: [Option<Arc<str>>; 2],
+    /// It has asked for its aliases even if another user holds them.
+    pub takes_over: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,6 +47,11 @@ pub enum Reach {
     Registered(Arc<Registration>),
     /// At its user's contact.
     Fixed,
+    /// Through its user's participating function, which is another server and has told us of it.
+    Partner {
+        /// Otherwise it is known only by what it holds, and its user may have other devices.
+        is_logged_on: bool,
+    },
 }
 
 /// What a device has told the built-in registrar.
@@ -94,6 +101,7 @@ impl Binding {
             shield: Shield::default(),
             holdings,
             publications,
+            takes_over: false,
         }
     }
 
@@ -135,6 +143,16 @@ impl Bindings {
     /// The user who was last bound to a public identity. The binding may have expired.
     pub fn user_of(&self, service: Service, public_identity: &Identity) -> Option<Identity> {
         self.by_public_identity.get(&(service, public_identity.clone())).map(|user| user.clone())
+    }
+
+    /// Takes a group or an alias from all of a user's devices.
+    pub fn release(&self, user: &Identity, now: Moment, (service, topic): (Service, Topic), id: &Identity) {
+        self.change(user, now, |bindings| {
+            for binding in bindings.iter_mut().filter(|binding| binding.service == service) {
+                binding.holdings[topic.index()] =
+                    binding.held(topic).iter().filter(|held| *held != id).cloned().collect();
+            }
+        });
     }
 
     /// Changes a user's live bindings, as one step.

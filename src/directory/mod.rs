@@ -4,9 +4,13 @@ mod affiliation;
 mod binding;
 mod emergency;
 mod group;
+mod health;
+mod mapping;
+mod partner;
 mod permit;
 mod profile;
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
@@ -16,18 +20,20 @@ use foldhash::HashMap;
 pub use self::binding::{Binding, Bindings, Published, Reach, Registration};
 pub use self::emergency::{Emergencies, Raised};
 pub use self::group::{Alias, Allowed, CallRules, Group, GroupKind};
-pub use self::permit::{CallCounts, Permit};
+pub use self::mapping::{MappedSession, Mappings};
+pub use self::partner::{Function, HopProtection, Partner, Partners, Proof, Role, Server, Traffic};
+pub use self::permit::{CallCounts, Passage, Passages, Permit, Seat, Seats};
 pub use self::profile::Profile;
 use crate::security::digest::Password;
 use crate::security::guard::Guard;
 use crate::security::hop::{Shield, WeakShield};
 use crate::security::mikey::Replays;
 use crate::security::token::KeyRing;
-use crate::sip::{Endpoint, Hop, Target};
+use crate::sip::{Endpoint, Hop, ServerId, Target};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::service::Service;
-use crate::wire::sip::AnswerMode;
+use crate::wire::sip::{AnswerMode, Uri};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct User {
@@ -62,6 +68,12 @@ pub struct Directory {
     by_id: HashMap<Identity, Arc<User>>,
     by_public_identity: HashMap<Identity, Arc<User>>,
     pub has_passwords: bool,
+    pub partners: Partners,
+    pub sessions: Mappings,
+    /// By user, its groups and aliases that their partners have confirmed.
+    confirmed: DashMap<Identity, BTreeSet<(Service, Identity)>>,
+    pub seats: Seats,
+    pub passages: Passages,
     pub bindings: Bindings,
     /// Held while aliases change hands, so that a limit on holders is exact.
     pub activating: Mutex<()>,
@@ -85,6 +97,12 @@ pub struct Directory {
 }
 
 impl User {
+    /// One of whom nothing else is known.
+    pub fn bare(id: Identity, profiles: [Vec<Arc<Profile>>; 2]) -> Self {
+        let (password, contact, answer_mode, designated_client) = Default::default();
+        Self { public_identity: id.clone(), id, profiles, password, contact, answer_mode, designated_client }
+    }
+
     /// `None` if it has none for this service.
     pub fn profile(&self, service: Service, index: Option<u8>) -> Option<&Arc<Profile>> {
         let profiles = &self.profiles[service.index()];
@@ -92,8 +110,21 @@ impl User {
     }
 }
 
+impl Contact {
+    pub fn into_loose_route(self) -> Self {
+        let is_loose = Uri::parse(&self.uri).is_some_and(|uri| uri.parameters.get("lr").is_some());
+        if is_loose { self } else { Self { uri: self.uri + ";lr", ..self } }
+    }
+}
+
 impl Directory {
-    pub fn new(users: &[Arc<User>], groups: Vec<Group>, aliases: Vec<Alias>, secret: &[u8; 32]) -> Self {
+    pub fn new(
+        users: &[Arc<User>],
+        groups: Vec<Group>,
+        aliases: Vec<Alias>,
+        partners: Partners,
+        secret: &[u8; 32],
+    ) -> Self {
         let index = |key: fn(&User) -> &Identity| users.iter().map(|user| (key(user).clone(), user.clone())).collect();
         let (groups, mut memberships) =
             (Vec::from_iter(groups.into_iter().map(Arc::new)), HashMap::<_, Vec<_>>::default());
@@ -112,6 +143,11 @@ impl Directory {
             by_id: index(|user| &user.id),
             by_public_identity: index(|user| &user.public_identity),
             has_passwords: users.iter().any(|user| user.password.is_some()),
+            partners,
+            sessions: Mappings::new(secret),
+            confirmed: DashMap::new(),
+            seats: Seats::default(),
+            passages: Passages::default(),
             bindings: Bindings::default(),
             private_calls: CallCounts::default(),
             guard: Guard::new(secret),
@@ -132,6 +168,25 @@ impl Directory {
         self.by_id.get(id)
     }
 
+    /// Any user of a partner is one, though the configuration may not name it.
+    pub fn user_or_visitor(&self, id: &Identity) -> Option<Arc<User>> {
+        self.user(id).cloned().or_else(|| Some(self.partners.home_of(id)?.visitor(id)))
+    }
+
+    /// Whether it could be found here: it is in our domain or in none, or the configuration names it.
+    pub fn covers(&self, id: &Identity) -> bool {
+        id.domain().is_none_or(|domain| domain == self.partners.own_domain)
+            || self.user(id).is_some()
+            || self.group(id).is_some()
+            || self.alias(id).is_some()
+    }
+
+    /// In the order in which to try them.
+    pub fn hops_to_server(&self, server: ServerId, listeners: &[Endpoint]) -> Vec<Hop> {
+        let hops = self.hops_to(&self.partners.server(server).route.target, listeners);
+        hops.into_iter().map(|hop| Hop { server: Some(server), ..hop }).collect()
+    }
+
     /// The user to whom the configuration gives this public identity.
     pub fn owner_of(&self, public_identity: &Identity) -> Option<&Arc<User>> {
         self.by_public_identity.get(public_identity)
@@ -139,6 +194,15 @@ impl Directory {
 
     /// RFC 5922 4: the name in the URI, not the one that SRV has given.
     pub fn host_name_at(&self, remote: SocketAddr) -> Option<String> {
+        for Server { route: Contact { target, .. }, proof, .. } in &self.partners.servers {
+            let is_there = match target.ip() {
+                Some(ip) => target.at(ip).address == remote,
+                None => self.located.get(target).is_some_and(|found| found.iter().any(|it| it.address == remote)),
+            };
+            if let (true, Proof::Certificate(name)) = (is_there, proof) {
+                return Some(name.clone());
+            }
+        }
         let found = self.located.iter().find(|entry| entry.iter().any(|endpoint| endpoint.address == remote));
         found.map(|entry| entry.key().host.clone())
     }

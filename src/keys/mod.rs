@@ -69,6 +69,15 @@ impl Keys {
         let indexes = ledger::open(&self.folder, key.id, end)?;
         Ok(Some(HopKey::new(key.clone(), user.as_str(), end, Origin::Configured, indexes)))
     }
+
+    /// The same for the SPK that we share with another server, which knows us as `ours`.
+    pub(crate) fn key_with_server(&self, ours: &str, theirs: &Identity) -> Result<Arc<HopKey>, InvalidKeys> {
+        let identities = [ours, theirs.as_str()];
+        let key = self.ring.shared(Purpose::Servers, theirs).next();
+        let key = key.ok_or_else(|| about(&self.folder)(format_args!("there is no SPK for {theirs}")))?;
+        let indexes = ledger::open(&self.folder, key.id, End::between(identities))?;
+        Ok(HopKey::between_servers(key.clone(), identities, indexes))
+    }
 }
 
 /// What stands for the folder of the built-in lab's configuration.

@@ -25,6 +25,8 @@ counters! {
     /// Refused under overload.
     RequestsOverdue = "requests_overdue",
     PcfFailures = "pcf_failures",
+    /// How often one was found to be down.
+    PartnersLost = "partners_lost",
     SipRateLimited = "sip_rate_limited",
     SipMalformed = "sip_malformed",
     /// Dropped because a shard's inbox was full.

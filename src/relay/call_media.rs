@@ -24,6 +24,7 @@ use crate::wire::urgency::Urgency;
 /// Who we are in the RTCP that we send ourselves.
 const OUR_SSRC: Ssrc = Ssrc(u32::from_be_bytes(*b"MCsv"));
 const OUR_CNAME: &str = "server";
+const MAX_HELD_CONTROL: usize = 128;
 
 /// A packet of the server's own.
 #[derive(Debug)]
@@ -40,6 +41,8 @@ pub enum Topology {
     Pair,
     /// Only along with RTP. A viewer's requests for a key frame go to the call, which passes few on.
     Crowd,
+    /// As in a pair, and without the addresses that it may name.
+    Gateway,
 }
 
 pub struct CallMedia {
@@ -60,6 +63,12 @@ struct LegMedia {
     permitted: Option<Ssrcs>,
     borrowed: Option<Box<Borrowed>>,
     srtcp: Option<Srtcp>,
+    server: Option<Box<ServerLeg>>,
+}
+
+#[derive(Default)]
+struct ServerLeg {
+    held_control: Option<Vec<Vec<u8>>>,
 }
 
 /// A leg whose ports are those of a pre-established session, which keeps the control stream for itself.
@@ -99,10 +108,11 @@ impl CallMedia {
         Self { legs: LegMap::with_capacity(2), relay, call, topology, urgency: Urgency::Normal }
     }
 
-    /// By kind, the routes of a leg's RTP or control and of its RTCP, as its SDP has them.
+    /// By kind, the routes of a device's RTP or control and of its RTCP, as its SDP has them.
     pub fn routes_of(&self, leg: Leg) -> [[Option<Route>; 2]; MediaKind::ALL.len()] {
+        let is_device = self.legs.get(leg).is_some_and(|own| own.server.is_none());
         MediaKind::ALL.map(|kind| {
-            let mut flows = self.stream(leg, kind).into_iter().flat_map(|stream| stream.flows());
+            let mut flows = self.stream(leg, kind).filter(|_| is_device).into_iter().flat_map(|stream| stream.flows());
             [flows.next(), flows.next()].map(|flow| Some(flow?.declared))
         })
     }
@@ -113,6 +123,10 @@ impl CallMedia {
 
     fn leg(&mut self, leg: Leg) -> &mut LegMedia {
         self.legs.get_or_insert_with(leg, LegMedia::default)
+    }
+
+    fn held_control(&mut self, leg: Leg) -> Option<&mut Option<Vec<Vec<u8>>>> {
+        Some(&mut self.legs.get_mut(leg)?.server.as_mut()?.held_control)
     }
 
     fn lender(&self, leg: Leg) -> Option<&Lender> {
@@ -148,7 +162,7 @@ impl CallMedia {
 
     /// The lanes that come and go with a sender's permission.
     fn lanes(&self) -> &'static [Lane] {
-        if self.topology == Topology::Pair { &[Lane::Rtp] } else { &[Lane::Rtp, Lane::Rtcp] }
+        if self.topology != Topology::Crowd { &[Lane::Rtp] } else { &[Lane::Rtp, Lane::Rtcp] }
     }
 
     /// Gives a new stream the gate and the paths that its leg has.
@@ -163,7 +177,7 @@ impl CallMedia {
         for (from, to) in links {
             self.lanes().iter().for_each(|lane| self.open(from, to, kind, *lane));
         }
-        if self.topology == Topology::Pair {
+        if self.topology != Topology::Crowd {
             for other in self.legs.legs().filter(|other| *other != leg) {
                 self.open(leg, other, kind, Lane::Rtcp);
                 self.open(other, leg, kind, Lane::Rtcp);
@@ -172,7 +186,7 @@ impl CallMedia {
     }
 
     fn take_lease(&mut self, leg: Leg, kind: MediaKind) -> Option<Lease> {
-        if self.topology == Topology::Pair || self.permitted(leg).is_some() {
+        if self.topology != Topology::Crowd || self.permitted(leg).is_some() {
             self.legs
                 .values_mut()
                 .for_each(|other| other.paths.retain(|path| (path.from.owner.leg, path.from.kind) != (leg, kind)));
@@ -219,6 +233,19 @@ impl MediaPlane for WithOutbox<'_> {
         self.media.leg(leg).srtcp = srtcp;
     }
 
+    fn pin(&mut self, leg: Leg) {
+        self.media.leg(leg).server.get_or_insert_default();
+    }
+
+    fn hold_control(&mut self, leg: Leg) {
+        self.media.held_control(leg).map(Option::get_or_insert_default);
+    }
+
+    fn release_control(&mut self, leg: Leg) {
+        let held = self.media.held_control(leg).and_then(Option::take);
+        held.into_iter().flatten().for_each(|bytes| self.send_control(leg, bytes));
+    }
+
     fn reserve(&mut self, leg: Leg, kind: MediaKind, expected: IpAddr) -> Option<u16> {
         self.disconnect(leg, kind);
         let port = self.media.relay.ports().lease(expected, None)?;
@@ -250,6 +277,9 @@ impl MediaPlane for WithOutbox<'_> {
         let owner = Owner { call: media.call, leg, topology: media.topology };
         let mut stream = Stream::new(id, owner, kind, port, &peer, former.as_deref());
         stream.srtcp = media.leg(leg).srtcp.clone();
+        if media.leg(leg).server.is_some() {
+            stream.flows().for_each(|flow| flow.latch_to(flow.declared));
+        }
         let stream = Arc::new(stream);
         stream.set_urgency(media.urgency);
         media.relay.send(port, Command::Insert(stream.clone()));
@@ -322,6 +352,8 @@ impl Plane for WithOutbox<'_> {
     fn send_control(&mut self, to: Leg, bytes: Vec<u8>) {
         if let Some(lender) = self.media.lender(to) {
             lender.send_control(bytes);
+        } else if let Some(Some(held)) = self.media.held_control(to) {
+            held.extend((held.len() < MAX_HELD_CONTROL).then_some(bytes));
         } else if let Some(stream) = self.media.stream(to, MediaKind::Control) {
             self.outbox.extend(stream.datagram(bytes));
         }

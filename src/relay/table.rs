@@ -70,7 +70,7 @@ pub struct Table {
     by_route: HashMap<Route, StreamId>,
     /// The streams that may still latch, by a route whose peer port is zero.
     unlatched: HashMap<Route, Candidates>,
-    /// RTCP that has changed its protection on the way. The worker must send it.
+    /// RTCP that has changed on the way. The worker must send it.
     pub resealed: Vec<Datagram>,
     pub tally: Tally,
 }
@@ -134,10 +134,15 @@ impl Table {
             }
             Class::Rtcp => {
                 let paths = &source.paths[Lane::Rtcp as usize];
-                if clear.is_none() && paths.iter().all(|to| to.srtcp.is_none()) {
+                let is_hiding = source.stream.owner.topology == Topology::Gateway;
+                if clear.is_none() && !is_hiding && paths.iter().all(|to| to.srtcp.is_none()) {
                     paths.iter().for_each(|to| forward(to.rtcp_route(), to.urgency()));
                 } else if source.reseals.admits(now, RESEALED_PACKETS) {
-                    self.resealed.extend(paths.iter().filter_map(|to| to.datagram(packet.into())));
+                    let mut packet = packet.to_vec();
+                    if is_hiding {
+                        rtcp::mask_descriptions(&mut packet);
+                    }
+                    self.resealed.extend(paths.iter().filter_map(|to| to.datagram(packet.clone())));
                 } else {
                     self.tally.add(Counter::DroppedControlFlood, 1);
                 }

@@ -15,7 +15,7 @@ use super::registry::{Handle, Registry};
 use super::room::Rank;
 use crate::call::{Berth, Berths, Desk, Input, Settings};
 use crate::config::{Config, Limits};
-use crate::directory::{CallRules, Directory};
+use crate::directory::{CallRules, Directory, HopProtection};
 use crate::keys::{InvalidKeys, Keys};
 use crate::observe::{Counter, Counters, RecentRefusals};
 use crate::outbound::pcf::Pcf;
@@ -89,7 +89,8 @@ impl Node {
         Self {
             epoch: random.random(),
             shards: Shards { count: config.threads.shards, hasher },
-            directory: Directory::new(&config.users, config.groups, config.aliases, &random.random()).into(),
+            directory: Directory::new(&config.users, config.groups, config.aliases, config.partners, &random.random())
+                .into(),
             request_rate: RequestRate::new(config.limits.requests_a_second, random.random()),
             berths: Berths::default(),
             wall_clock,
@@ -120,7 +121,7 @@ impl Node {
         }
     }
 
-    /// Those of the users who upload none.
+    /// Those of the users who upload none, and of the other servers.
     pub fn take_configured_keys(&self, keys: &Keys) -> Result<(), InvalidKeys> {
         let owners =
             keys.ring.shared.iter().filter(|shared| shared.purpose == Purpose::Client).map(|shared| &shared.owner);
@@ -128,6 +129,11 @@ impl Node {
             let shield =
                 keys.configured_key(user, End::Server)?.map(|key| Shield::new(self.settings.protection.switches, key));
             shield.map(|shield| self.directory.shields.insert(user.clone(), shield));
+        }
+        for server in &self.directory.partners.servers {
+            if let Some(HopProtection { switches, identity, known_as }) = &server.protection {
+                let _ = server.shield.set(Shield::new(*switches, keys.key_with_server(known_as, identity)?));
+            }
         }
         Ok(())
     }

@@ -15,6 +15,8 @@ pub struct Handle {
 impl Handle {
     /// That of no call.
     pub const NONE: Self = Self { slot: u32::MAX, generation: 0 };
+    /// It owns the transactions of a shard's courier.
+    pub const COURIER: Self = Self { slot: u32::MAX, generation: 1 };
 
     pub fn to_bits(self) -> u64 {
         u64::from(self.generation) << 32 | u64::from(self.slot)

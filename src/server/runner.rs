@@ -38,7 +38,11 @@ pub enum Index {
 
 impl Runner {
     pub(super) fn new(node: Arc<Node>, slot: Slot<Entry>, index: Index, call: Call) -> Self {
-        let topology = if call.is_group() { Topology::Crowd } else { Topology::Pair };
+        let topology = match (call.is_group(), call.is_at_gateway()) {
+            (true, _) => Topology::Crowd,
+            (_, true) => Topology::Gateway,
+            _ => Topology::Pair,
+        };
         let media = CallMedia::new(node.relay.clone(), slot.handle().to_bits(), topology);
         Self(Box::new(Held { call, media, bearers: Bearers::default(), index, node, slot }))
     }
@@ -115,6 +119,7 @@ impl Runner {
 
     fn record(&self, ending: &Ending) {
         match ending {
+            Ending::Refused(refusal) if refusal.is_routine() => return,
             Ending::Refused(refusal) => return self.record_refusal("refused", refusal),
             Ending::Panic => self.0.node.counters.count(Counter::CallsPanicked),
             _ => {}

@@ -17,7 +17,7 @@ use super::openers;
 use crate::call::Input;
 use crate::observe::Counter;
 use crate::relay::{Datagram, Sockets};
-use crate::sip::{Hop, Inbound};
+use crate::sip::{Hop, Inbound, ServerId};
 use crate::store::Writer;
 use crate::time::Moment;
 use crate::transport::clock::{self, Alarm};
@@ -199,5 +199,9 @@ impl Inbox for Router {
 
     fn host_name_at(&self, remote: SocketAddr) -> Option<String> {
         self.node.directory.host_name_at(remote)
+    }
+
+    fn server_certified(&self, has_name: &dyn Fn(&str) -> bool) -> Option<ServerId> {
+        self.node.directory.partners.certified(has_name)
     }
 }

@@ -2,7 +2,9 @@
 
 use std::fmt::Write;
 
-use super::transaction::Branch;
+use rand::rngs::StdRng;
+
+use super::transaction::{Branch, Command, RequestKind};
 use super::{Hop, Incoming, Transmit};
 use crate::security::hop::Shield;
 use crate::wire::sip::{Content, Message, Method, Name, NameAddr, Uri};
@@ -190,7 +192,13 @@ impl Dialog {
 
     /// Requests go on the connection that the peer last used.
     pub fn note_source(&mut self, source: Hop) {
-        self.hop = Hop { routing: self.hop.routing, ..source };
+        self.hop = Hop { routing: self.hop.routing, server: self.hop.server, ..source };
+    }
+
+    /// The next request that is no INVITE, with the branch by which its response is known.
+    pub fn command(&mut self, method: Method, content: &Content, random: &mut StdRng) -> (Branch, Command) {
+        let branch = Branch::new(random);
+        (branch, Command::Request { branch, kind: RequestKind::Other, transmit: self.request(method, branch, content) })
     }
 
     /// The next request. An ACK keeps the sequence number of its INVITE.
@@ -204,11 +212,14 @@ impl Dialog {
         };
         // 12.2.1.1: a strict router takes the place of the Request-URI.
         let strict = first_route.filter(|uri| Uri::parse(uri).is_some_and(|uri| uri.parameters.get("lr").is_none()));
+        // RFC 7332: a request that is passed on brings its own count.
+        let is_counted = self.hop.server.is_some() && content.value_of(Name::MaxForwards).is_some();
+        let max_forwards = if is_counted { "" } else { "Max-Forwards: 70\r\n" };
         let mut head = String::with_capacity(512);
         // Writing to a String cannot fail.
         let _ = write!(
             head,
-            "{method} {} SIP/2.0\r\nVia: SIP/2.0/{} {};branch={branch};rport\r\nMax-Forwards: 70\r\n\
+            "{method} {} SIP/2.0\r\nVia: SIP/2.0/{} {};branch={branch};rport\r\n{max_forwards}\
              From: {}\r\nTo: {}\r\nCall-ID: {}\r\nCSeq: {} {method}\r\n",
             strict.unwrap_or(&self.remote_target),
             hop.transport,

@@ -54,6 +54,10 @@ impl fmt::Display for Transport {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ConnectionId(pub u32);
 
+/// One of the other servers that the configuration names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ServerId(pub u8);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hop {
     pub transport: Transport,
@@ -63,6 +67,8 @@ pub struct Hop {
     /// A connection to use while it is open, rather than one to `remote`.
     pub connection: Option<ConnectionId>,
     pub routing: Routing,
+    /// `None` unless the far end is one, and has shown that if it is the sender.
+    pub server: Option<ServerId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -130,7 +136,7 @@ impl Target {
 
 impl Hop {
     pub fn new(transport: Transport, local: SocketAddr, remote: SocketAddr) -> Self {
-        Self { transport, local, remote, connection: None, routing: Routing::Explicit }
+        Self { transport, local, remote, connection: None, routing: Routing::Explicit, server: None }
     }
 
     pub fn as_flow(self) -> Self {

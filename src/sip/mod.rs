@@ -14,7 +14,7 @@ mod session_timer;
 mod transaction;
 
 pub use dialog::{Addressing, Dialog};
-pub use hop::{ConnectionId, Endpoint, Hop, Routing, Target, Transmit, Transport};
+pub use hop::{ConnectionId, Endpoint, Hop, Routing, ServerId, Target, Transmit, Transport};
 pub use inspect::{Rejection, capabilities, inspect};
 pub use leg::{Leg, LegMap};
 #[cfg(feature = "server")]

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use super::{Branch, Command, Context, Dialog, Event, Hop, Incoming, Leg, RequestKind};
+use super::{Branch, Command, Context, Dialog, Event, Hop, Incoming, Leg};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Content, Method, Name, Status};
@@ -223,8 +223,8 @@ impl<N> Subscription<N> {
             .header(Name::Event, &self.event)
             .header(Name::SubscriptionState, state)
             .header(Name::Contact, &self.contact);
-        let branch = *self.under_way.insert(Branch::new(context.random));
-        let transmit = self.dialog.request(Method::Notify, branch, &content);
-        context.commands.push((leg, Command::Request { branch, kind: RequestKind::Other, transmit }));
+        let (branch, command) = self.dialog.command(Method::Notify, &content, context.random);
+        self.under_way = Some(branch);
+        context.commands.push((leg, command));
     }
 }

@@ -44,7 +44,7 @@ pub fn restore(user: &str, json: &str, clocks: Clocks, directory: &Directory) ->
         let raised = stored.into_raised(user, clocks).ok_or("a value is not of its kind")?;
         if raised.scope == Scope::Adhoc
             || directory.group(&raised.target).is_some()
-            || directory.user(&raised.target).is_some()
+            || directory.user_or_visitor(&raised.target).is_some()
         {
             tracing::warn!("the {} is outstanding", directory.emergencies.raise(raised));
         }

@@ -30,12 +30,15 @@ struct StoredBinding {
     service: String,
     client_id: String,
     public_identity: String,
-    /// `None` for a fixed position.
+    /// `None` for a fixed position, and for a device of another server's user.
     hop: Option<StoredHop>,
     /// `None` behind a core.
     contact: Option<String>,
     path: Vec<String>,
     is_registered_at_core: bool,
+    /// For a device of another server's user: whether that has said that it is logged on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    at_partner: Option<bool>,
     expires: u64,
     token_expires: Option<u64>,
     settings: Option<StoredSettings>,
@@ -97,6 +100,7 @@ pub fn restore(
         Reach::Registered(_) => user.password.is_some() && user.public_identity == binding.public_identity,
         Reach::Core { .. } => true,
         Reach::Fixed => user.contact.is_some(),
+        Reach::Partner { .. } => directory.partners.home_of(&id).is_some(),
     });
     for (holding, topic) in bindings.iter_mut().flat_map(|binding| binding.holdings.iter_mut().zip(Topic::ALL)) {
         *holding = holding.iter().filter(|held| directory.may_have(&id, topic, held)).cloned().collect();
@@ -110,7 +114,7 @@ impl StoredBinding {
         let held = |topic| binding.held(topic).iter().map(Identity::to_string).collect();
         let (hop, registration) = match &binding.reach {
             Reach::Core { hop, .. } => (Some(*hop), None),
-            Reach::Fixed => (None, None),
+            Reach::Fixed | Reach::Partner { .. } => (None, None),
             Reach::Registered(registration) => (Some(registration.hop), Some(registration)),
         };
         Self {
@@ -124,6 +128,7 @@ impl StoredBinding {
             contact: registration.map(|registration| registration.contact.clone()),
             path: registration.map(|registration| registration.path.clone()).unwrap_or_default(),
             is_registered_at_core: matches!(binding.reach, Reach::Core { is_registered: true, .. }),
+            at_partner: if let Reach::Partner { is_logged_on } = binding.reach { Some(is_logged_on) } else { None },
             expires: clocks.stamp(binding.expires_at),
             token_expires: binding.token_expires_at.map(|expiry| clocks.stamp(expiry)),
             settings: binding.settings.map(|settings| StoredSettings {
@@ -137,7 +142,7 @@ impl StoredBinding {
 
     fn into_binding(self, clocks: Clocks, listeners: &[Endpoint]) -> Option<Binding> {
         let reach = match (self.hop, self.contact) {
-            (None, _) => Reach::Fixed,
+            (None, _) => self.at_partner.map_or(Reach::Fixed, |is_logged_on| Reach::Partner { is_logged_on }),
             (Some(hop), None) => {
                 Reach::Core { hop: hop.into_hop(listeners)?, is_registered: self.is_registered_at_core }
             }
@@ -150,6 +155,7 @@ impl StoredBinding {
         Some(Binding {
             holdings: [groups?, aliases?],
             publications: Default::default(),
+            takes_over: false,
             shield: Shield::default(),
             service: Service::named(&self.service)?,
             client_id: self.client_id.into(),
@@ -188,7 +194,7 @@ impl StoredHop {
             StoredRouting::Explicit => Routing::Explicit,
             StoredRouting::Flow => Routing::Flow,
         };
-        Some(Hop { transport, local, remote: self.remote, connection: None, routing })
+        Some(Hop { routing, ..Hop::new(transport, local, self.remote) })
     }
 }
 

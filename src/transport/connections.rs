@@ -132,7 +132,8 @@ impl Index {
         self.last_id.0 = self.last_id.0.checked_add(1).unwrap_or(1);
         self.open.insert(self.last_id, Entry { queue: sender, evict });
         self.by_remote.insert((hop.transport, hop.remote), self.last_id);
-        let hop = Hop { connection: Some(self.last_id), routing: Routing::Explicit, ..hop };
+        // What comes back on it must show for itself whom it is from.
+        let hop = Hop { connection: Some(self.last_id), routing: Routing::Explicit, server: None, ..hop };
         Opening { hop, queue, evicted, is_surplus }
     }
 }

@@ -17,7 +17,7 @@ use socket2::{Domain, Socket, Type};
 use self::connections::Connections;
 pub use self::tcp::{Stream, listen};
 use self::tls::Tls;
-use crate::sip::{ConnectionId, Endpoint, Hop, Inbound, Transmit, Transport};
+use crate::sip::{ConnectionId, Endpoint, Hop, Inbound, ServerId, Transmit, Transport};
 use crate::wire::identity::Identity;
 use crate::wire::sip::Message;
 use crate::wire::urgency::TrafficClass;
@@ -34,6 +34,11 @@ pub trait Inbox: Send + Sync + 'static {
 
     /// The name that a TLS peer at this address must prove. Without one, it must prove the address.
     fn host_name_at(&self, remote: SocketAddr) -> Option<String>;
+
+    /// The server that a peer is, whose verified certificate has the names for which `has_name` holds.
+    fn server_certified(&self, _has_name: &dyn Fn(&str) -> bool) -> Option<ServerId> {
+        None
+    }
 }
 
 /// A bound socket that does not receive yet.

@@ -11,8 +11,10 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, sleep_until, timeout};
+use tokio_rustls::TlsStream;
 
 use super::connections::Opening;
+use super::tls::peer_has_name;
 use super::{Network, give_back, marking};
 use crate::sip::{Endpoint, Hop, Inbound, Transport};
 use crate::wire::sip::{Framed, Framer, FramingError, Message, PING, PONG};
@@ -98,7 +100,7 @@ impl Connection {
         timeout(LAST_WORD_TIME, stream.shutdown()).await?
     }
 
-    async fn open(&self, accepted: Option<TcpStream>) -> io::Result<Box<dyn Stream>> {
+    async fn open(&mut self, accepted: Option<TcpStream>) -> io::Result<Box<dyn Stream>> {
         let (Hop { transport, remote, .. }, is_theirs) = (self.hop, accepted.is_some());
         let stream = match accepted {
             Some(stream) => stream,
@@ -108,13 +110,15 @@ impl Connection {
         marking::mark(&stream, remote, self.network.class)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_TIME))?;
         let Network { tls, inbox, .. } = &*self.network;
-        Ok(match transport {
-            Transport::Tls if is_theirs => Box::new(tls.accept(stream).await?),
+        let stream = match transport {
+            Transport::Tls if is_theirs => TlsStream::from(tls.accept(stream).await?),
             Transport::Tls => {
-                Box::new(tls.connect(stream, inbox.host_name_at(remote).unwrap_or(remote.ip().to_string())).await?)
+                tls.connect(stream, inbox.host_name_at(remote).unwrap_or(remote.ip().to_string())).await?.into()
             }
-            _ => Box::new(stream),
-        })
+            _ => return Ok(Box::new(stream)),
+        };
+        self.hop.server = inbox.server_certified(&|name| peer_has_name(&stream, name));
+        Ok(Box::new(stream))
     }
 
     /// From the listener's address, which is the one that the peer knows us by.

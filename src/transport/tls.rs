@@ -4,20 +4,22 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use rustls::client::verify_server_name;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::server::WebPkiClientVerifier;
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
-use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
+use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream, client, server};
 
 /// The default makes no TLS connection.
 #[derive(Clone, Debug, Default)]
 pub struct Tls {
     server: Option<Arc<ServerConfig>>,
     client: Option<Arc<ClientConfig>>,
+    asks_for_certificates: bool,
 }
 
 /// Our certificate chain, with its key.
@@ -45,7 +47,7 @@ impl Tls {
         let client = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
         let client = client.map_err(|error| error.to_string())?.with_root_certificates(servers.roots());
         let Some(resolver) = resolver else {
-            return Ok(Self { server: None, client: Some(client.with_no_client_auth().into()) });
+            return Ok(Self { client: Some(client.with_no_client_auth().into()), ..Self::default() });
         };
 
         let verifying = |authorities: &Authorities| {
@@ -63,7 +65,12 @@ impl Tls {
         Ok(Self {
             server: Some(server.with_cert_resolver(resolver.clone()).into()),
             client: Some(client.with_client_cert_resolver(resolver).into()),
+            asks_for_certificates: !matches!(clients, ClientCertificates::NotAsked),
         })
+    }
+
+    pub fn asks_for_certificates(&self) -> bool {
+        self.asks_for_certificates
     }
 
     /// The same certificates, offering HTTP/2 alone.
@@ -71,7 +78,7 @@ impl Tls {
         let (mut server, mut client) = (self.server.as_deref().cloned(), self.client.as_deref().cloned());
         server.iter_mut().for_each(|config| config.alpn_protocols = vec![b"h2".into()]);
         client.iter_mut().for_each(|config| config.alpn_protocols = vec![b"h2".into()]);
-        Self { server: server.map(Arc::new), client: client.map(Arc::new) }
+        Self { server: server.map(Arc::new), client: client.map(Arc::new), ..*self }
     }
 
     pub async fn accept(&self, stream: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
@@ -109,6 +116,15 @@ impl Authorities {
         roots.add_parsable_certificates(self.certificates());
         roots
     }
+}
+
+/// The handshake has verified any certificate that the peer has shown.
+pub fn peer_has_name(stream: &TlsStream<TcpStream>, name: &str) -> bool {
+    let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+    let certificate = certificate.and_then(|certificate| ParsedCertificate::try_from(certificate).ok());
+    certificate
+        .zip(ServerName::try_from(name).ok())
+        .is_some_and(|(shown, name)| verify_server_name(&shown, &name).is_ok())
 }
 
 pub fn provider() -> Arc<CryptoProvider> {

@@ -5,6 +5,7 @@ pub mod control;
 pub mod h264;
 pub mod identity;
 pub mod location;
+pub mod mask;
 pub mod mikey;
 pub mod multipart;
 pub mod reader;

@@ -1,5 +1,6 @@
 //! RTCP: reports (RFC 3550 6.4) and key frame requests (RFC 4585 6.3.1, RFC 5104 4.3.1).
 
+use super::mask::mask_addresses;
 use super::reader::Reader;
 use super::rtp::Ssrc;
 
@@ -29,6 +30,40 @@ pub fn packets(datagram: &[u8]) -> impl Iterator<Item = Packet<'_>> {
         let (packet_type, words) = (reader.u8()?, reader.u16()?);
         Some(Packet { packet_type, count: first & 0x1f, body: reader.take(usize::from(words) * 4)? })
     })
+}
+
+/// For a participating function, whose two sides have each named the SSRC that they want (TS 24.581 6.4).
+pub fn set_sender(datagram: &mut [u8], Ssrc(ssrc): Ssrc) {
+    for_each_body(datagram, APPLICATION, |body| {
+        body.iter_mut().zip(ssrc.to_be_bytes()).for_each(|(old, new)| *old = new)
+    });
+}
+
+/// A CNAME is often `user@address`.
+pub fn mask_descriptions(datagram: &mut [u8]) {
+    for_each_body(datagram, SOURCE_DESCRIPTION, |body| {
+        const SSRC_SIZE: usize = 4;
+        let mut at = SSRC_SIZE;
+        while let Some(&[item, length]) = body.get(at..at + 2) {
+            if item == 0 {
+                at = (at + 1).next_multiple_of(4) + SSRC_SIZE;
+                continue;
+            }
+            let end = body.len().min(at + 2 + usize::from(length));
+            mask_addresses(&mut body[at + 2..end]);
+            at = end;
+        }
+    });
+}
+
+fn for_each_body(datagram: &mut [u8], packet_type: u8, mut change: impl FnMut(&mut [u8])) {
+    let mut end = 0;
+    for (own_type, length) in Vec::from_iter(packets(datagram).map(|packet| (packet.packet_type, packet.body.len()))) {
+        end += 4 + length;
+        if own_type == packet_type {
+            change(&mut datagram[end - length..end]);
+        }
+    }
 }
 
 /// Appends a packet, padding its body to whole words.

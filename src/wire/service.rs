@@ -3,7 +3,7 @@
 use std::fmt;
 
 /// A Mission Critical service.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Service {
     /// Video with sound (TS 24.281, TS 24.581).

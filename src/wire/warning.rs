@@ -94,7 +94,7 @@ codes! {
     USER_UNKNOWN = 141, "user unknown to the participating function",
         "You are not logged on, or your log-on has expired.";
     NO_CONTROLLING_FUNCTION = 142, "unable to determine the controlling function",
-        "The server does not host this kind of call for this service.";
+        "The server does not host this kind of call, or knows no system that has that user or group.";
     NO_FORCED_ANSWER = 143, "not authorised to force auto answer",
         "Your profile lacks allow-force-auto-answer.";
     CALLEE_NOT_ALLOWED = 144, "user not authorised to call this particular user",
@@ -117,6 +117,10 @@ codes! {
         "That group only lends its settings to others, and cannot be called.";
     NO_ALERT_ON_PRECONFIGURED_GROUP = 168, "alert is not allowed on the preconfigured group",
         "That group only lends its settings to others, and cannot be alerted.";
+    NOT_AUTHORISED_WITH_PARTNER = 179, "service not authorized with the interconnected system",
+        "Your operator does not allow that with the other system.";
+    NOT_AUTHORISED_BY_PARTNER = 180, "service not authorized by the interconnected system",
+        "The other system does not allow that from yours.";
     ADHOC_CALLS_BARRED = 184, "user not authorised to make adhoc group calls",
         "Your profile bars ad hoc group calls.";
     NO_ADHOC_CALLS = 185, "user is not authorised to initiate the adhoc group call",

@@ -1,5 +1,7 @@
 //! Most of the server's and the client's behaviour, on a virtual clock.
 
+mod host;
+mod layouts;
 #[path = "../common/script.rs"]
 mod script;
 mod scripted;

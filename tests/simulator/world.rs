@@ -1,35 +1,32 @@
 //! The real cores (dispatch, calls, forwarding, clients) on a virtual clock and a seeded network.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
-use callout::internals::call::{Input, Uids};
 use callout::internals::client::core::{self as client, Action, Agent, CallId, Channel, Device};
 use callout::internals::client::protection::check_keys;
-use callout::internals::observe::{Counter, Counters};
-use callout::internals::relay::{Relay, Route, Table, Wake, worker_of};
-use callout::internals::server::dispatch::{Dispatcher, Output, Waiting, Work};
-use callout::internals::server::node::{Calls, Mailbox, Node, report_media};
-use callout::internals::server::registry::Handle;
-use callout::internals::server::runner::Runner;
+use callout::internals::observe::Counter;
+use callout::internals::server::dispatch::Waiting;
+use callout::internals::server::node::Node;
 use callout::internals::sip::{Hop, Inbound};
 use callout::internals::time::{Moment, earliest};
 use callout::internals::wire::stun;
-use callout::internals::{config_with_keys, keys_of, max_calls_of, media_ports_of, ring_of};
 use callout::{CallOptions, ClientConfig, ClientError, Event, Keys, Protection, Transport};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
+
+use crate::host::{Host, Site};
+use crate::layouts::Layout;
 
 pub const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 5060);
 pub const MOMENT: Duration = Duration::from_millis(20);
 /// At the start.
 pub const UNIX_TIME: Duration = Duration::from_secs(1_800_000_000);
 pub const USERS: [&str; 6] = ["alice", "bob", "carol", "control", "dave", "erin"];
-const SHARDS: usize = 3;
-const WORKERS: usize = 2;
+
 const CLIENT_PORTS: [u16; 5] = [4000, 4001, 4002, 4003, 4004];
 
 /// `erin` may do nothing, and `frank` has no contact.
@@ -89,31 +86,24 @@ pub struct World {
     pub drops: Option<&'static str>,
     /// How long the server takes over each ordinary request that starts something.
     pub service_time: Duration,
-    busy_until: [Moment; SHARDS],
+
     sessions: usize,
     /// Stands for that of the configuration.
     pub folder: TempDir,
-    text: String,
-    keys: Option<Keys>,
+
     /// While it is set, the keys that clients send wait here.
     pub unopened: Option<Vec<Waiting>>,
+    /// The first server, to which the clients talk, and the last. On one node they are the same.
     pub node: Arc<Node>,
+    pub controller: Arc<Node>,
+    pub hosts: Vec<Host>,
     /// Everything that was sent, lost or not.
     pub sent: Vec<Packet>,
     /// What has arrived at addresses that have no client.
     pub arrived: Vec<Packet>,
     in_flight: BTreeMap<(Moment, usize), Packet>,
-    shards: Vec<Dispatcher>,
-    tables: Vec<Table>,
-    runners: BTreeMap<Handle, (usize, Runner)>,
-    mail: Mail,
-    work: VecDeque<(usize, Work)>,
     clients: Vec<Client>,
 }
-
-type Mail = Arc<Mutex<VecDeque<(usize, Handle, Input)>>>;
-
-struct Postbox(Mail, usize, Handle);
 
 struct Client {
     name: &'static str,
@@ -155,56 +145,37 @@ impl World {
         if is_protected(seed) {
             text = text.replace(PROTECTED.0, PROTECTED.1).replace(LENDER.0, LENDER.1);
         }
-        Self::of(&text, TempDir::new().unwrap(), StdRng::seed_from_u64(seed))
+        let folder = TempDir::new().unwrap();
+        Self::of(Layout::current().sites(folder.path(), &text), folder, StdRng::seed_from_u64(seed))
     }
 
-    fn of(text: &str, folder: TempDir, mut random: StdRng) -> Self {
-        let config = config_with_keys(&folder.path().join("callout.toml"), text, UNIX_TIME);
-        let keys = keys_of(&config);
-        let pairs = media_ports_of(&config).step_by(2);
-        let (relay, tables) = Relay::new(pairs, (0..WORKERS).map(|_| Box::new(|| ()) as Wake).collect());
-        let calls = Calls::new(max_calls_of(&config));
-        let node = Arc::new(Node::new(
-            config,
-            calls,
-            relay,
-            Arc::<Counters>::default(),
-            |now| UNIX_TIME + now.since(Moment::START),
-            &mut random,
-        ));
-        keys.iter().for_each(|keys| node.take_configured_keys(keys).unwrap());
-        let shards =
-            (0..SHARDS).map(|shard| Dispatcher::new(node.clone(), shard, StdRng::from_rng(&mut random))).collect();
-        let (sent, arrived, in_flight, runners, mail, clients) = Default::default();
+    pub fn of(sites: Vec<Site>, folder: TempDir, mut random: StdRng) -> Self {
+        let hosts = Vec::from_iter(sites.into_iter().map(|site| Host::start(site, &mut random)));
+        let (sent, arrived, in_flight, clients) = Default::default();
         Self {
             now: Moment::START,
             random,
             weather: Weather::default(),
             drops: None,
             service_time: Duration::ZERO,
-            busy_until: [Moment::START; SHARDS],
             sessions: 0,
             folder,
-            keys,
             unopened: None,
-            text: text.into(),
-            node,
+            node: hosts[0].node.clone(),
+            controller: hosts[hosts.len() - 1].node.clone(),
+            hosts,
             sent,
             arrived,
             in_flight,
-            shards,
-            tables,
-            runners,
-            mail,
-            work: VecDeque::new(),
             clients,
         }
     }
 
-    /// The server loses all that it knew. The clients go on.
+    /// The servers lose all that they knew. The clients go on.
     pub fn restart(&mut self) {
         let folder = std::mem::replace(&mut self.folder, TempDir::new().unwrap());
-        let new = Self::of(&self.text, folder, StdRng::from_rng(&mut self.random));
+        let sites = self.hosts.iter().map(|host| host.site.clone()).collect();
+        let new = Self::of(sites, folder, StdRng::from_rng(&mut self.random));
         *self = Self { now: self.now, clients: std::mem::take(&mut self.clients), ..new };
     }
 
@@ -214,16 +185,16 @@ impl World {
 
     /// Opens the keys that have waited, and from now on opens them at once.
     pub fn open_keys(&mut self) {
-        self.unopened.take().into_iter().flatten().for_each(|waiting| self.open(waiting.into()));
+        self.unopened.take().into_iter().flatten().for_each(|waiting| self.hosts[0].open(waiting.into()));
     }
 
     pub fn add_client(&mut self, name: &'static str, change: impl FnOnce(&mut ClientConfig)) {
         let mut config = ClientConfig::new(format!("sip:{name}@mc.example.org").parse().unwrap(), SERVER);
         config.public_identity = format!("sip:{name}@ims.example.org").parse().unwrap();
         config.pre_established = self.sessions;
-        match self.keys {
-            Some(_) => config.keys = Some(self.keys_of(name)),
-            None => config.protection = Protection::off(),
+        match self.node.settings.protection.has_keys {
+            true => config.keys = Some(self.keys_of(name)),
+            false => config.protection = Protection::off(),
         }
         change(&mut config);
         let key = check_keys(&config, UNIX_TIME + self.now.since(Moment::START)).unwrap();
@@ -331,8 +302,10 @@ impl World {
         self.now = until;
     }
 
+    /// Over all servers, but for the calls that have connected: each server counts its own part of those.
     pub fn count(&self, counter: Counter) -> u64 {
-        self.node.counters.get(counter)
+        let hosts = self.hosts.iter().rev().take(if counter == Counter::CallsConnected { 1 } else { usize::MAX });
+        hosts.map(|host| host.node.counters.get(counter)).sum()
     }
 
     /// Gives every client that is added from now on a pre-established session for each service.
@@ -356,17 +329,7 @@ impl World {
     /// Waits for transactions to run out, and checks that nothing else remains either.
     pub fn assert_nothing_is_left(&mut self) {
         self.run(Duration::from_secs(100));
-        assert_eq!((self.runners.len(), self.node.calls.count(), self.node.invites.len()), (0, 0, 0), "calls");
-        assert_eq!(self.node.relay.streams(), 0, "ports");
-        let (node, directory) = (&self.node, &self.node.directory);
-        assert!(
-            directory.group_calls.iter().chain([&directory.private_calls]).all(|counts| counts.is_empty()),
-            "permits"
-        );
-        assert!(node.group_calls.is_empty() && node.calls_with_criteria.is_empty(), "indexes");
-        self.tables.iter_mut().for_each(Table::catch_up);
-        assert!(self.tables.iter().all(Table::is_empty), "forwarding tables");
-        assert_eq!(self.shards.iter().map(|shard| shard.transactions().count()).sum::<usize>(), 0, "transactions");
+        self.hosts.iter_mut().for_each(Host::assert_nothing_is_left);
         for Client { name, agent, .. } in &self.clients {
             assert_eq!(
                 (agent.calls().count(), agent.transactions().count()),
@@ -382,27 +345,25 @@ impl World {
     }
 
     fn next_moment(&self) -> Option<Moment> {
-        let turns = self.shards.iter().zip(self.busy_until).map(|(shard, turn)| shard.has_waiting().then_some(turn));
-        let shards = self.shards.iter().map(Dispatcher::deadline).chain(turns);
-        let calls = self.runners.values().map(|(_, runner)| runner.deadline());
         let clients = self.clients.iter().map(|client| client.agent.deadline());
-        earliest(shards.chain(calls).chain(clients).chain([self.in_flight.keys().next().map(|(at, _)| *at)]))
+        earliest(
+            self.hosts.iter().map(Host::next_moment).chain(clients).chain([self
+                .in_flight
+                .keys()
+                .next()
+                .map(|(at, _)| *at)]),
+        )
     }
 
     fn expire_timers(&mut self) {
-        self.shards.iter_mut().for_each(|shard| shard.handle_timeout(self.now));
+        self.hosts.iter_mut().for_each(|host| host.expire_timers(self.now));
         self.clients.iter_mut().for_each(|client| client.agent.handle_timeout(self.now));
-        for (call, _) in
-            self.runners.iter().filter(|(_, (_, runner))| runner.deadline().is_some_and(|at| at <= self.now))
-        {
-            self.node.post(*call, Input::Timeout);
-        }
     }
 
     fn deliver(&mut self, packet: Packet) {
         let Packet { from, to, ref bytes } = packet;
         let source = Hop::new(Transport::Udp, to, from);
-        if let Some(answer) = stun::answer(bytes, from).filter(|_| to == SERVER) {
+        if let Some(answer) = stun::answer(bytes, from).filter(|_| self.hosts.iter().any(|host| host.address == to)) {
             return self.send(to, from, answer);
         }
         let inbound = || match stun::mapped_address(bytes) {
@@ -410,92 +371,28 @@ impl World {
             mapped => Inbound::Pong(source, mapped),
         };
         let client = self.clients.iter_mut().find(|client| address_of(client.name).ip() == to.ip());
-        match (client, CLIENT_PORTS.iter().position(|port| *port == to.port())) {
-            (Some(client), Some(channel)) => client.agent.handle_datagram(self.now, Channel::ALL[channel], from, bytes),
-            (Some(client), None) => client.agent.handle_inbound(self.now, inbound()),
-            _ if to == SERVER => {
-                let inbound = inbound();
-                self.shards[self.node.shards.of(inbound.call_id())].handle_inbound(self.now, inbound);
+        let host = self.hosts.iter_mut().find(|host| host.address.ip() == to.ip());
+        match (client, CLIENT_PORTS.iter().position(|port| *port == to.port()), host) {
+            (Some(client), Some(channel), _) => {
+                client.agent.handle_datagram(self.now, Channel::ALL[channel], from, bytes)
             }
-            _ if to.ip() == SERVER.ip() => self.relay(&packet),
+            (Some(client), None, _) => client.agent.handle_inbound(self.now, inbound()),
+            (.., Some(host)) if host.is_cut_off => {}
+            (.., Some(host)) if host.address == to => host.handle_inbound(self.now, inbound()),
+            (.., Some(host)) => host.relay(self.now, &packet),
             _ => self.arrived.push(packet),
-        }
-    }
-
-    fn relay(&mut self, Packet { from, to, bytes }: &Packet) {
-        let (table, node, mut routes) = (&mut self.tables[worker_of(to.port(), WORKERS)], &self.node, Vec::new());
-        table.catch_up();
-        let report = |owner, report: callout::internals::relay::Report<'_>| {
-            report_media(&node.calls, &node.counters, owner, report)
-        };
-        table.handle_packet(self.now, Route::new(to.port(), *from), bytes, |route, _| routes.push(route), report);
-        node.counters.absorb(&mut table.tally);
-        let resealed = std::mem::take(&mut table.resealed).into_iter().map(|datagram| (datagram.route, datagram.bytes));
-        for (route, bytes) in routes.into_iter().map(|route| (route, bytes.clone())).chain(resealed) {
-            self.send((SERVER.ip(), route.port).into(), route.peer(), bytes);
         }
     }
 
     /// Does everything that takes no time.
     fn settle(&mut self) {
-        loop {
-            for shard in 0..SHARDS {
-                self.serve_waiting(shard);
-                self.flush_shard(shard);
-            }
-            if let Some((shard, work)) = self.work.pop_front() {
-                self.shards[shard].handle_work(self.now, work);
-                continue;
-            }
-            let Some((shard, call, input)) = self.mail.lock().unwrap().pop_front() else { break };
-            match self.runners.get_mut(&call) {
-                Some((_, runner)) => {
-                    if runner.step(&mut self.shards[shard], self.now, input).is_break() {
-                        self.runners.remove(&call);
-                    }
-                }
-                None => self.shards[shard].handle_leftover(self.now, input),
-            }
+        for place in 0..self.hosts.len() {
+            let host = &mut self.hosts[place];
+            host.settle(self.now, if place == 0 { self.service_time } else { Duration::ZERO }, &mut self.unopened);
+            let (packets, is_heard) = (std::mem::take(&mut host.outbox), !host.is_cut_off);
+            packets.into_iter().filter(|_| is_heard).for_each(|Packet { from, to, bytes }| self.send(from, to, bytes));
         }
         (0..self.clients.len()).for_each(|client| self.flush_client(client));
-    }
-
-    fn serve_waiting(&mut self, shard: usize) {
-        while self.shards[shard].has_waiting() && self.busy_until[shard] <= self.now {
-            self.shards[shard].serve_waiting(self.now, 1);
-            self.busy_until[shard] = self.now + self.service_time * SHARDS as u32;
-        }
-    }
-
-    fn flush_shard(&mut self, shard: usize) {
-        while let Some(output) = self.shards[shard].poll(self.now) {
-            match output {
-                Output::Sip(transmit) => self.send(SERVER, transmit.hop.remote, transmit.bytes),
-                Output::Media(datagram) => {
-                    self.send((SERVER.ip(), datagram.route.port).into(), datagram.route.peer(), datagram.bytes)
-                }
-                Output::Store(_, log_on) => {
-                    log_on.into_iter().for_each(|log_on| self.shards[shard].acknowledge(self.now, log_on, true))
-                }
-                Output::Pass(to, work) => self.work.push_back((to, work)),
-                Output::Open(waiting) => match &mut self.unopened {
-                    Some(unopened) => unopened.push(*waiting),
-                    None => self.open(waiting),
-                },
-                Output::Vouch(..) => {}
-                Output::Start(runner) => {
-                    runner.publish(&self.shards[shard], Postbox(self.mail.clone(), shard, runner.handle()));
-                    self.node.post(runner.handle(), Input::Start);
-                    self.runners.insert(runner.handle(), (shard, runner));
-                }
-            }
-        }
-    }
-
-    fn open(&mut self, mut waiting: Box<Waiting>) {
-        let ring = ring_of(self.keys.as_ref().unwrap());
-        waiting.upload.open(ring, &self.node.directory, &self.node.settings, &mut Uids::default());
-        self.work.push_back((waiting.shard, Work::Resume(waiting)));
     }
 
     fn flush_client(&mut self, index: usize) {
@@ -513,16 +410,5 @@ impl World {
                 other => self.clients[index].others.push(other),
             }
         }
-    }
-}
-
-impl Mailbox for Postbox {
-    fn post(&self, input: Input) {
-        self.0.lock().unwrap().push_back((self.1, self.2, input));
-    }
-
-    fn offer(&self, input: Input, _: u32) -> bool {
-        self.post(input);
-        true
     }
 }

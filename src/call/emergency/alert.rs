@@ -5,6 +5,8 @@ use std::collections::BTreeSet;
 use super::{Audience, Bulletin, Case, claim};
 use crate::call::group::{Selection, new_adhoc_group};
 use crate::call::invitation::Party;
+use crate::call::logon::Sender;
+use crate::call::partner::no_such_function;
 use crate::call::request::{accepts_icsi, entries_among};
 use crate::call::{Accepted, Clause, Desk, Refusal};
 use crate::wire::identity::Identity;
@@ -13,23 +15,22 @@ use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Status};
 use crate::wire::warning::WarningCode;
-use crate::wire::xml::info::Info;
+use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::presence::Topic;
 
 impl Desk<'_> {
     /// For a MESSAGE whose info body has an indication.
     pub(in crate::call) fn take_alert(
         &mut self,
-        service: Service,
+        (service, sender): (Service, &Sender),
         party: &Party,
         message: &Message,
-        info: &Info,
+        info: Info,
         parts: Vec<Part>,
     ) -> Result<Accepted, Refusal> {
         let clause = clause(service);
         if !self.settings.hosted_services.contains(&service) {
-            let reason = format_args!("calls.services leaves out {service}");
-            return Err(Refusal::coded(Status::NOT_FOUND, WarningCode::NO_CONTROLLING_FUNCTION, clause, reason));
+            return Err(no_such_function(clause, format_args!("calls.services leaves out {service}")));
         }
         if !accepts_icsi(message, service) {
             return Err(Refusal::open(Status::FORBIDDEN, clause, "Accept-Contact lacks the service's ICSI"));
@@ -38,6 +39,12 @@ impl Desk<'_> {
         if !is_raising && info.urgency().is_raised() {
             return Err(claim::invalid(service, "only a call can raise an emergency or an imminent peril"));
         }
+        if !matches!(sender, Sender::Partner { .. })
+            && let Some(controller) = self.controller_of_alert(service, party, &info, clause)?
+        {
+            return self.forward_alert((service, party), (message, info, parts), &controller);
+        }
+        let info = &info;
         let (scope, target) = self.determine_target(service, party, info)?;
         let case = Case { service, scope, party, target: &target, called_alias: None };
         let mut accepted = Accepted {
@@ -73,6 +80,11 @@ impl Desk<'_> {
             }
             (_, Some(id)) if directory.group(&id).is_some() => Ok((Scope::Group, id)),
             (_, Some(id)) if directory.user(&id).is_some() => Ok((Scope::Private, id)),
+            (_, Some(id))
+                if info.session_type == Some(SessionType::Private) && directory.partners.home_of(&id).is_some() =>
+            {
+                Ok((Scope::Private, id))
+            }
             (Some(false), Some(id)) => Ok((Scope::Adhoc, id)),
             (_, Some(id)) if info.alert != Some(true) && !directory.emergencies.on(service, &id).is_empty() => {
                 Ok((Scope::Adhoc, id))
@@ -170,6 +182,26 @@ impl Desk<'_> {
             (false, false) => {}
         }
         Ok(Info { originated_by: info.originated_by.clone(), ..standing })
+    }
+}
+
+impl Case<'_> {
+    /// For an alert that another server is to keep: the body without what its sender may not cancel.
+    pub(in crate::call) fn vouch_for_alert(&self, info: Info, desk: &Desk<'_>) -> Result<Info, Refusal> {
+        if info.indication(Alarm::Alert) == Some(true) {
+            let refused = Info::default().indicating(Alarm::Alert, self.scope, false);
+            return self.may_raise(Alarm::Alert, desk).map(|()| info).map_err(|reason| self.forbid(refused, reason));
+        }
+        let asked = Vec::from_iter(Alarm::ALL.into_iter().filter(|alarm| info.indication(*alarm).is_some()));
+        let (lacking, reasons): (Vec<_>, Vec<_>) =
+            asked.iter().filter_map(|alarm| Some((*alarm, self.may_cancel(*alarm).err()?))).unzip();
+        let saying = |info, value: Option<bool>| {
+            lacking.iter().fold(info, |info: Info, alarm| info.indicating(*alarm, self.scope, value))
+        };
+        match lacking.len() == asked.len() {
+            true => Err(self.forbid(saying(Info::default(), Some(true)), reasons.join("; "))),
+            false => Ok(saying(info, None)),
+        }
     }
 }
 

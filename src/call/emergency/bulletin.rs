@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::{Fate, Tidings};
-use crate::call::device::each_device_of;
+use crate::call::device::{Device, each_device_of};
 use crate::call::{Desk, Names};
-use crate::directory::Raised;
-use crate::sip::Command;
+use crate::directory::{Function, Raised, Traffic, User};
+use crate::sip::{Command, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::{Alarm, Scope};
@@ -15,7 +15,6 @@ use crate::wire::service::Service;
 use crate::wire::sip::Content;
 use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::location::Report;
-use crate::wire::xml::presence::Topic;
 
 #[derive(Clone, Debug)]
 pub struct Bulletin {
@@ -40,6 +39,17 @@ pub enum Audience {
     Users(BTreeSet<Identity>),
     /// For a receipt.
     Sender,
+    /// The devices of one user, which another server's controlling function has meant.
+    Devices(Identity, Vec<Arc<str>>),
+}
+
+/// A MESSAGE that is ready to leave.
+pub struct Letter {
+    pub command: Command,
+    /// If it is for another server.
+    pub server: Option<ServerId>,
+    /// The user, if it tells of an alert.
+    pub alerted: Option<Identity>,
 }
 
 impl Bulletin {
@@ -57,6 +67,16 @@ impl Bulletin {
         }
     }
 
+    pub(in crate::call) fn for_devices(
+        service: Service,
+        (user, clients): (Identity, Vec<Arc<str>>),
+        info: Info,
+        location: Option<Part>,
+    ) -> Self {
+        let bulletin = Self::about(service, Scope::Private, &user);
+        Self { info, location, audience: Audience::Devices(user, clients), ..bulletin }
+    }
+
     /// Its bodies, for one user.
     pub(in crate::call) fn parts_for(&self, user: &Identity) -> impl Iterator<Item = Part> + use<> {
         let info = Info { request_uri: Some(user.clone()), ..self.info.clone() };
@@ -65,44 +85,55 @@ impl Bulletin {
 }
 
 impl Desk<'_> {
-    /// The requests that carry it. Nobody waits for their responses.
-    pub fn deliver(&mut self, bulletin: &Bulletin, names: &dyn Names) -> Vec<Command> {
-        let (service, directory, mut commands) = (bulletin.service, self.directory, Vec::new());
-        let group = directory.group(&bulletin.target);
+    /// The requests that carry it. No procedure waits for their responses.
+    pub fn deliver(&mut self, bulletin: &Bulletin, names: &dyn Names) -> Vec<Letter> {
+        let (service, directory, mut letters) = (bulletin.service, self.directory, Vec::new());
         let users = match &bulletin.audience {
-            Audience::Members => Vec::from_iter(group.into_iter().flat_map(|group| &group.members)),
+            Audience::Members => {
+                Vec::from_iter(directory.group(&bulletin.target).into_iter().flat_map(|group| &group.members))
+            }
             Audience::Users(users) => Vec::from_iter(users),
             Audience::Sender => Vec::from_iter(bulletin.sender.iter().map(|(user, _)| user)),
+            Audience::Devices(user, _) => vec![user],
         };
-        for user in users.into_iter().filter_map(|id| directory.user(id)) {
-            let is_sender =
-                |client: &Arc<str>| bulletin.sender.as_ref().is_some_and(|own| (&own.0, &own.1) == (&user.id, client));
-            let is_affiliated = |client: &str| {
-                group.is_none_or(|group| {
-                    directory.has(self.now, (user, Some(client)), service, Topic::Groups, &group.id)
-                })
-            };
-            let mut devices = each_device_of(user, service, self);
-            if let Audience::Sender = bulletin.audience {
-                devices.retain(|device| is_sender(&device.client));
-            } else {
-                devices.retain(|device| is_affiliated(&device.client));
+        for user in users.into_iter().filter_map(|id| directory.user_or_visitor(id)) {
+            for device in self.devices_to_tell(bulletin, &user) {
+                let command = device.message(service, Content::new().parts(bulletin.parts_for(&user.id)), names, self);
+                let alerted = bulletin.alert.as_ref().map(|_| user.id.clone());
+                letters.extend(command.map(|command| Letter { command, server: device.server(), alerted }));
+            }
+        }
+        letters
+    }
+
+    fn devices_to_tell(&self, bulletin: &Bulletin, user: &User) -> Vec<Device> {
+        let (service, home) = (bulletin.service, self.directory.partners.home_of(&user.id));
+        let is_sender =
+            |client: &Arc<str>| bulletin.sender.as_ref().is_some_and(|own| (&own.0, &own.1) == (&user.id, client));
+        let group = self.directory.group(&bulletin.target).map(|group| &group.id);
+        match (&bulletin.audience, home) {
+            (_, Some(partner)) if !partner.allows(service, Some(Traffic::Alerts)) => Vec::new(),
+            // The receipt names the client.
+            (Audience::Sender, Some(partner)) => {
+                vec![Device::of_partner((partner, Function::Terminating), service, &user.id, self)]
+            }
+            (Audience::Sender, None) => {
+                each_device_of(user, service, None, self).into_iter().filter(|it| is_sender(&it.client)).collect()
+            }
+            (Audience::Devices(_, clients), _) => each_device_of(user, service, None, self)
+                .into_iter()
+                .filter(|it| clients.contains(&it.client))
+                .collect(),
+            (Audience::Members | Audience::Users(_), _) => {
+                let mut devices = each_device_of(user, service, group, self);
                 if let Some(alert) = &bulletin.alert {
                     let untold = alert.tell(&user.id, devices.iter().map(|device| device.client.clone()).collect());
                     devices.retain(|device| untold.contains(&device.client) || bulletin.info.urgency().is_raised());
                 }
                 devices.retain(|device| !is_sender(&device.client) && !bulletin.in_call.contains(&user.id));
-            }
-            for device in devices {
-                commands.extend(device.message(
-                    service,
-                    Content::new().parts(bulletin.parts_for(&user.id)),
-                    names,
-                    self,
-                ));
+                devices
             }
         }
-        commands
     }
 
     /// The alerts that a user may have missed, for when it has logged on or affiliated. Its own are among them, since

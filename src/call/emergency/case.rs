@@ -19,6 +19,9 @@ use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
+/// A partner may name any number of users, and each could raise some.
+const MAX_WITH_VISITORS: usize = 100_000;
+
 pub struct Case<'a> {
     pub service: Service,
     pub scope: Scope,
@@ -162,6 +165,11 @@ impl Case<'_> {
         }
     }
 
+    /// What its user could be in, by its own doing or another's.
+    pub fn highest_urgency(&self) -> Urgency {
+        if self.party.profile.rights.may_raise_any() { Urgency::Emergency } else { Urgency::Normal }
+    }
+
     /// In a private call, those of both parties.
     pub fn standing(&self, desk: &Desk<'_>) -> Vec<Arc<Raised>> {
         let on = |target| desk.directory.emergencies.on(self.service, target);
@@ -176,6 +184,12 @@ impl Case<'_> {
     pub(super) fn may_raise(&self, alarm: Alarm, desk: &Desk<'_>) -> Result<(), String> {
         let names = [self.target].into_iter().chain(self.called_alias);
         self.party.profile.rights.may_raise(alarm, self.scope, names).map_err(|lack| self.explain(lack))?;
+        if desk.directory.emergencies.count() >= MAX_WITH_VISITORS && desk.directory.user(&self.party.user.id).is_none()
+        {
+            return Err(format!(
+                "{MAX_WITH_VISITORS} alarms stand, so those of users who are not configured are refused"
+            ));
+        }
         let (user, group) =
             (&self.party.user.id, desk.directory.group(self.target).filter(|_| self.scope == Scope::Group));
         match group.is_none_or(|group| group.raisers[alarm as usize].includes(user)) {

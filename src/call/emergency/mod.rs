@@ -10,7 +10,7 @@ mod claim;
 use std::fmt;
 use std::sync::Arc;
 
-pub use self::bulletin::{Audience, Bulletin};
+pub use self::bulletin::{Audience, Bulletin, Letter};
 pub use self::case::{Case, Ruling, Shortfall};
 use super::{Clause, Desk, Refusal, Settings};
 use crate::directory::Raised;
@@ -73,8 +73,15 @@ impl Desk<'_> {
     pub(super) fn locate(&self, service: Service, user: &Identity, parts: &mut Vec<Part>) -> Option<Report> {
         let (report, locations) = (Report::among(parts, service).ok().flatten(), &self.directory.locations);
         parts.retain(|part| !part.is(service.names().location_type));
-        report.as_ref().and_then(|report| locations.insert(user.clone(), report.place?));
+        report.iter().for_each(|report| self.note_location(user, report));
         report.or_else(|| locations.get(user).map(|place| Report::of(service, *place)))
+    }
+
+    /// A partner may name any number of users, so only those of the configuration are kept.
+    pub(super) fn note_location(&self, user: &Identity, report: &Report) {
+        if let Some(place) = report.place.filter(|_| self.directory.user(user).is_some()) {
+            self.directory.locations.insert(user.clone(), place);
+        }
     }
 }
 

@@ -8,18 +8,19 @@ use super::adhoc::{Selection, new_adhoc_group};
 use super::urgency::case_of;
 use super::{Kind, clause};
 use crate::call::emergency::{Case, Claim, Ruling, check_resource_priority};
-use crate::call::invitation::Party;
+use crate::call::invitation::{Invitation, Party};
+use crate::call::partner::{Controller, no_such_function};
 use crate::call::preestablished::Loan;
 use crate::call::presence::malformed_location;
-use crate::call::request::{Manner, Request, accepts_icsi};
-use crate::call::{Capacity, Clause, Desk, Refusal, anchor, originating};
+use crate::call::request::{Manner, Request, accepts_icsi, claims_focus, session_in};
+use crate::call::{Admitted, BridgePlan, Capacity, Clause, Desk, Refusal, anchor, originating};
 use crate::directory::{Group, GroupKind, Permit};
 use crate::sip::{Hop, Rejection};
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name, Parameters, Status, Uri};
+use crate::wire::sip::{Content, Message, Name, Parameters, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
@@ -82,7 +83,7 @@ pub fn admit(
     way_back: Hop,
     capacity: Capacity,
     desk: &mut Desk<'_>,
-) -> Result<Entrant, Refusal> {
+) -> Result<Admitted, Refusal> {
     let service = request.service;
     let manner = request.manner;
     let step = |on_demand, by_refer| match (kind, manner) {
@@ -92,7 +93,7 @@ pub fn admit(
         (Kind::Chat, _) => Clause::of(service, "9.2.2.3.1", "10.1.2.3.1"),
     };
     request.check_resource_priority(desk.settings)?;
-    let session = Uri::parse(request.message.request_uri()).and_then(|uri| uri.parameters.get("gr")).map(str::to_owned);
+    let session = session_in(request.message).map(str::to_owned);
     // Any other may find its call running, and then needs no room and perhaps no permit.
     let is_new_call = kind == Kind::Adhoc && session.is_none();
     if capacity == Capacity::Exhausted && is_new_call && !request.claimed.is_raised() {
@@ -114,19 +115,32 @@ pub fn admit(
         return Err(too_many_calls(service, &party, step("6", "5")));
     }
     if !desk.settings.hosted_services.contains(&service) {
-        return Err(Refusal::coded(
-            Status::NOT_FOUND,
-            WarningCode::NO_CONTROLLING_FUNCTION,
-            step("8", "7"),
-            format_args!("calls.services leaves out {service}"),
-        ));
+        return Err(no_such_function(step("8", "7"), format_args!("calls.services leaves out {service}")));
     }
+    let group = request
+        .info
+        .request_uri
+        .clone()
+        .filter(|_| kind != Kind::Adhoc || request.info.calls_alert_group == Some(true));
+    let controller = match (kind, &session) {
+        (Kind::Adhoc, Some(_)) => Controller::of_session(request.message, desk).filter(|_| !request.is_from_partner()),
+        _ => request.find_controller(group.as_ref().unwrap_or(&party.user.id), step("8", "7"), desk)?,
+    };
     if is_new_call && !party.profile.allows(Right::AdhocCall) {
         return Err(forbidden(
             WarningCode::NO_ADHOC_CALLS,
             step("9", "8"),
             format_args!("profile {} lacks {}", party.profile.name, Right::AdhocCall),
         ));
+    }
+    if let Some(controller) = controller {
+        let location = locate(&mut request, &party, &offer, desk)?;
+        let invitation = Invitation {
+            location,
+            ..Invitation::new(service, [&party.user.id; 2].map(Clone::clone), Info::default(), offer)
+        };
+        let party = Party { _permit: permit, ..party };
+        return forward(request, (invitation, party), (controller, group), way_back, desk).map(Admitted::from);
     }
     if is_new_call && offer.is_secure() && desk.settings.preconfigured_group.is_none() {
         let rejection = Rejection::because(Status::NOT_ACCEPTABLE_HERE, "there is no group key for ad hoc calls");
@@ -159,7 +173,7 @@ pub fn admit(
     let (calling_user, alias) = (Some(party.user.id.clone()), desk.active_alias(service, &party, alias));
     let info =
         Info { session_type, calling_user, alias, broadcast, end_to_end_security, extensions, ..Info::default() };
-    Ok(Entrant {
+    Ok(Admitted::Group(Entrant {
         service,
         destination,
         has_affiliated,
@@ -173,7 +187,38 @@ pub fn admit(
         info,
         location,
         passed_on,
-    })
+    }))
+}
+
+/// The rest of the participating function's steps, for a controlling function in another server.
+fn forward(
+    request: Request<'_>,
+    (mut invitation, mut party): (Invitation, Party),
+    (controller, group): (Controller, Option<Identity>),
+    way_back: Hop,
+    desk: &Desk<'_>,
+) -> Result<BridgePlan, Refusal> {
+    let (service, kind) =
+        (request.service, request.info.session_type.as_ref().and_then(Kind::of).unwrap_or(Kind::Adhoc));
+    let (group, mut seat) = (controller.session.as_ref().map(|session| session.group.clone()).or(group), None);
+    if let Some(group) = &group {
+        let taken = desk.directory.seats.take((service, [party.user.id.clone(), group.clone()]), party._permit.take());
+        seat = Some(taken.ok_or_else(|| too_many_calls(service, &party, clause(service, kind)))?);
+        invitation.callee = group.clone();
+    }
+    let (caller, affiliates) = (
+        party.without_permit(),
+        kind == Kind::Chat || (kind == Kind::Prearranged && request.info.urgency().is_raised()),
+    );
+    (invitation.resource_priority, invitation.passed_on) =
+        (request.resource_priority(), request.headers_passed_on(&party).parts(request.other_parts));
+    invitation.info = request.info;
+    let plan =
+        desk.forward_invitation((invitation, party), (request.message, &request.entries), controller, way_back)?;
+    match group.filter(|_| affiliates).and_then(|group| desk.affiliate_ahead(service, &caller, &group)) {
+        Some(false) => Err(too_many_affiliations(&caller, clause(service, kind))),
+        outcome => Ok(BridgePlan { seat, has_affiliated: outcome.is_some(), ..plan }),
+    }
 }
 
 /// Judges an INVITE's claim against its group's state, and gives the urgency that follows.
@@ -199,7 +244,7 @@ fn select(request: &Request<'_>, caller: &Party, desk: &mut Desk<'_>) -> Result<
     Ok(Destination::Adhoc(id, selection))
 }
 
-pub(super) fn too_many_calls(service: Service, party: &Party, clause: Clause) -> Refusal {
+pub fn too_many_calls(service: Service, party: &Party, clause: Clause) -> Refusal {
     let reason = format_args!("{} has reached max-group-calls of profile {}", party.user.id, party.profile.name);
     Refusal::in_service(Status::BUSY_HERE, (WarningCode::TOO_MANY_GROUP_CALLS, service), clause, reason)
 }
@@ -236,9 +281,7 @@ fn check_feature_tags(request: &Request<'_>, kind: Kind) -> Result<(), Refusal> 
         && accepts_icsi(message, request.service);
     let cause = match has_tags {
         false => "Accept-Contact lacks the service's feature tag or its ICSI",
-        true if kind == Kind::Chat && parameters(Name::Contact).any(|tags| tags.get("isfocus").is_some()) => {
-            "the caller claims to be a focus"
-        }
+        true if kind == Kind::Chat && claims_focus(message) => "the caller claims to be a focus",
         true => return Ok(()),
     };
     Err(Refusal::open(Status::FORBIDDEN, clause(request.service, kind), cause))
@@ -288,12 +331,13 @@ fn check_affiliation(
             format_args!("this device of {user} is not affiliated to {}", group.id),
         )),
         _ if desk.affiliate_implicitly(service, party, &group.id) => Ok(true),
-        _ => Err(Refusal::new(
-            Rejection::coded(Status::BUSY_HERE, WarningCode::TOO_MANY_AFFILIATIONS),
-            clause,
-            format_args!("{user} has reached max-affiliations"),
-        )),
+        _ => Err(too_many_affiliations(party, clause)),
     }
+}
+
+fn too_many_affiliations(party: &Party, clause: Clause) -> Refusal {
+    let reason = format_args!("{} has reached max-affiliations", party.user.id);
+    Refusal::coded(Status::BUSY_HERE, WarningCode::TOO_MANY_AFFILIATIONS, clause, reason)
 }
 
 pub(super) fn forbidden(code: WarningCode, clause: Clause, reason: impl Display) -> Refusal {

@@ -8,12 +8,14 @@ use crate::call::anchor::{self, Ports};
 use crate::call::emergency::{Claim, Ruling, Shortfall};
 use crate::call::invitation::Party;
 use crate::call::link::Link;
+use crate::call::logon::Sender;
 use crate::call::preestablished::{Lent, Loan};
+use crate::call::request::session_in;
 use crate::call::streams::Streams;
 use crate::call::{Clause, Context, Desk, Ending, Refusal, controlling, focus, originating};
 use crate::control::Ssrcs;
 use crate::control::server::Member;
-use crate::directory::Binding;
+use crate::directory::{Binding, Function};
 use crate::sip::{Command, Incoming, Leg, Refresher, Rejection, Session, Subscribing};
 use crate::wire::rights::{Alarm, Right};
 use crate::wire::sdp::Description;
@@ -35,7 +37,7 @@ pub struct Watcher {
     /// The opaque part of the session identity.
     pub session: String,
     pub subscribing: Subscribing,
-    party: Party,
+    pub(in crate::call) party: Party,
 }
 
 impl Joining {
@@ -52,12 +54,12 @@ impl Joining {
 impl Watcher {
     pub(in crate::call) fn admit(
         service: Service,
-        session: String,
         request: &Incoming,
-        desk: &mut Desk<'_>,
+        sender: &Sender,
+        desk: &Desk<'_>,
     ) -> Result<Self, Refusal> {
-        let sender = desk.identify(request)?;
-        let party = desk.determine_sender(service, &request.message, &sender, None, watching_clause(service))?;
+        let session = session_in(&request.message).unwrap_or_default().to_owned();
+        let party = desk.determine_sender(service, &request.message, sender, None, watching_clause(service))?;
         let subscribing = Subscribing {
             request: request.clone().into(),
             way_back: sender.way_back(request),
@@ -213,8 +215,12 @@ impl GroupCall {
             .into_iter()
             .fold(info, |info, alarm| info.indicating(alarm, self.kind().scope(), true));
         let shortfall = participant.shortfall.as_deref();
+        let own = match crowd.get(leg).and_then(|link| link.hop().server) {
+            Some(_) => Function::Controlling.identity_in(self.service, &context.settings.domain),
+            None => self.service.identity_in(&context.settings.domain),
+        };
         let content = Shortfall::warn(shortfall, content, &context.settings.domain)
-            .header(Name::PAssertedIdentity, format_args!("<{}>", self.service.identity_in(&context.settings.domain)))
+            .header(Name::PAssertedIdentity, format_args!("<{own}>"))
             .parts([info.to_part(self.service)]);
         crowd.with(leg, |session| {
             session.accept(&mut context.sip(), ours, content);
@@ -316,7 +322,7 @@ impl GroupCall {
             );
             Link::OnDemand(session.map_err(|rejection| Refusal::new(rejection, clause, "Session-Expires is below 90"))?)
         };
-        context.media.protect(leg, link.srtcp(service));
+        link.prepare_as_caller(context, service);
         let offered = anchor::common_formats_of(&entrant.offer);
         let ports = Ports::connect(context, leg, &entrant.offer, way_back.remote.ip(), |kind| {
             self.formats.stream(kind).and(offered.stream(kind)).is_some()

@@ -6,10 +6,12 @@ use crate::call::anchor::{self, Ports};
 use crate::call::device::{Approach, Device, each_device_of};
 use crate::call::invitation::{Commencement, Party};
 use crate::call::link::Link;
+use crate::call::partner::{patience, suspect};
 use crate::call::preestablished::Lent;
-use crate::call::ringing::{FAILOVER_TIME, may_try_again};
+use crate::call::ringing::may_try_again;
 use crate::call::streams::Streams;
 use crate::call::{Context, controlling};
+use crate::directory::Traffic;
 use crate::sip::Leg;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -17,7 +19,6 @@ use crate::wire::multipart::Part;
 use crate::wire::rights::Right;
 use crate::wire::sip::{Message, Name, Status};
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::presence::Topic;
 
 /// A device that rings.
 pub struct Invitee {
@@ -27,6 +28,8 @@ pub struct Invitee {
     ports: Ports,
     pub deadline: Moment,
     has_responded: bool,
+    /// Its deadline is that for any response at all.
+    is_on_probation: bool,
     /// It relies on a pre-established session, and so has not used up its hop.
     has_fallback: bool,
     /// As its invitation said.
@@ -43,18 +46,17 @@ impl GroupCall {
         id: &Identity,
         again: bool,
     ) -> bool {
-        let (service, directory, now) = (self.service, context.directory, context.now);
-        let Some(user) = directory.user(id) else { return false };
-        let is_wanted = |client: &str| match &self.purpose {
-            Purpose::Adhoc(_) => true,
-            Purpose::Group(group) => directory.has(now, (user, Some(client)), service, Topic::Groups, &group.id),
+        let (service, desk) = (self.service, context.desk());
+        let (group, traffic) = match &self.purpose {
+            Purpose::Adhoc(_) => (None, Traffic::AdhocCalls),
+            Purpose::Group(group) => (Some(&group.id), Traffic::GroupCalls),
         };
+        let home = desk.directory.partners.home_of(id);
+        let is_within_reach =
+            home.is_none_or(|partner| desk.may_reach(partner, (service, Some(traffic)), self.urgency).is_ok());
+        let Some(user) = &desk.directory.user_or_visitor(id).filter(|_| is_within_reach) else { return false };
         let mut has_invited = false;
-        for device in each_device_of(user, service, &context.desk())
-            .into_iter()
-            .filter(|device| is_wanted(&device.client))
-            .collect::<Vec<_>>()
-        {
+        for device in each_device_of(user, service, group, &desk) {
             let known = self.devices.get(id).and_then(|devices| devices.get(&device.client));
             let Some(party) = device.party(user, service).filter(|_| known.is_none_or(|leg| again && leg.is_none()))
             else {
@@ -86,9 +88,8 @@ impl GroupCall {
             .into_iter()
             .for_each(|invitee| invitee.has_responded |= response.status() != Some(Status::TRYING));
         // The hop is alive, so it is the one.
-        if let Some(invitee) =
-            self.ringing.get_mut(&leg).filter(|invitee| !invitee.device.hops.is_empty() && !invitee.has_fallback)
-        {
+        if let Some(invitee) = self.ringing.get_mut(&leg).filter(|invitee| invitee.is_on_probation) {
+            invitee.is_on_probation = false;
             invitee.device.hops.clear();
             self.ring_deadlines.remove(&(invitee.deadline, leg));
             invitee.deadline = context.now + context.settings.ring_time;
@@ -139,9 +140,14 @@ impl GroupCall {
         status: Option<Status>,
     ) {
         let Some(Invitee { party, device, has_responded, has_fallback, .. }) = self.stop_ringing(leg) else { return };
+        if let Some(link) = crowd.get(leg).filter(|_| status.is_none() && !has_responded) {
+            suspect(context.directory, context.now, link.hop());
+        }
         self.vacate(context, crowd, leg, &party);
         let user = party.user.id.clone();
-        if !has_responded && status.is_none_or(|status| status == Status::REQUEST_TIMEOUT) {
+        if !has_responded
+            && status.is_none_or(|status| matches!(status, Status::REQUEST_TIMEOUT | Status::SERVER_TIMEOUT))
+        {
             self.forget_unreachable(&user, &party.client);
         }
         // One that has rung for all its time is not to ring again.
@@ -176,7 +182,8 @@ impl GroupCall {
             return false;
         }
         let (info, passed_on) = self.invitation_for(context, &party.user.id);
-        let approach = device.approach(context, (service, &party), Commencement::Unspecified, (&info, &self.formats));
+        let approach =
+            device.approach(context, (service, Some(&party)), Commencement::Unspecified, (&info, &self.formats));
         let has_fallback = !matches!(approach, Approach::Invite(None));
         device.hops.drain(..usize::from(!has_fallback));
         let (link, ports) = match approach {
@@ -205,14 +212,24 @@ impl GroupCall {
         };
         crowd.add(link);
 
-        let deadline = context.now
-            + if device.hops.is_empty() || has_fallback { context.settings.ring_time } else { FAILOVER_TIME };
+        let probation = patience(context.directory, hop, !device.hops.is_empty() && !has_fallback, self.urgency);
+        let (deadline, is_on_probation) =
+            (context.now + probation.unwrap_or(context.settings.ring_time), probation.is_some());
         self.devices.entry(party.user.id.clone()).or_default().insert(party.client.clone(), Some(leg));
         self.permits.extend(permit.flatten().map(|permit| (party.user.id.clone(), permit)));
         self.ring_deadlines.insert((deadline, leg));
         self.ringing.insert(
             leg,
-            Invitee { party, device, ports, deadline, has_responded: false, has_fallback, urgency: self.urgency },
+            Invitee {
+                party,
+                device,
+                ports,
+                deadline,
+                has_responded: false,
+                is_on_probation,
+                has_fallback,
+                urgency: self.urgency,
+            },
         );
         true
     }

@@ -20,7 +20,7 @@ use std::sync::Arc;
 use rand::RngExt;
 
 pub use self::adhoc::{Selection, new_adhoc_group};
-pub use self::admission::{Destination, Entrant, admit};
+pub use self::admission::{Destination, Entrant, admit, too_many_calls};
 use self::conference::Conference;
 pub use self::crowd::Crowd;
 pub use self::entering::{Joining, Watcher};
@@ -35,7 +35,7 @@ use super::preestablished::Subject;
 use super::streams::{Petition, Streams};
 use super::{Clause, Context, Desk, Ending, Input, anchor};
 use crate::control::server::{Arbiter, Policy};
-use crate::directory::{CallRules, Group, GroupKind, Permit, Raised};
+use crate::directory::{CallRules, Function, Group, GroupKind, Permit, Raised};
 use crate::sip::{Leg, Reoffer, Report};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
@@ -138,7 +138,7 @@ impl GroupCall {
             ..settings.control.clone()
         };
         // 22.4.2.1.1 steps 3 and 4.
-        let focus = format!("<sip:{}-controlling@{}>", service.names().prefix, desk.settings.domain);
+        let focus = format!("<{}>", Function::Controlling.identity_in(service, &desk.settings.domain));
         let wants_keys = initiator.info.end_to_end_security == Some(true) || initiator.offer.is_secure();
         let lends_keys = purpose.kind() == Kind::Adhoc && wants_keys;
         let preconfigured_group = desk.settings.preconfigured_group.clone().filter(|_| lends_keys);
@@ -266,6 +266,7 @@ impl GroupCall {
             Report::Refused(response) => self.handle_failure(context, crowd, leg, response.status()),
             Report::Failed(_) => self.handle_failure(context, crowd, leg, None),
             Report::Acknowledged => {
+                context.media.release_control(leg);
                 if self.joined.get_mut(&leg).is_some_and(|participant| std::mem::take(&mut participant.is_owed_offer)) {
                     crowd.with(leg, |session| session.reoffer(&mut context.sip(), |_| ()));
                 }

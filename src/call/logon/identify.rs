@@ -16,6 +16,11 @@ pub enum Sender {
     /// Its P-Asserted-Identity is believed.
     Asserted,
     Authenticated(Arc<User>),
+    /// Its participating function has named it, and may speak for it.
+    Partner {
+        user: Identity,
+        client: Arc<str>,
+    },
 }
 
 impl Sender {
@@ -26,6 +31,7 @@ impl Sender {
                 .filter_map(|value| NameAddr::parse(value)?.uri.parse().ok())
                 .collect(),
             Self::Authenticated(user) => vec![user.public_identity.clone()],
+            Self::Partner { .. } => Vec::new(),
         }
     }
 
@@ -59,7 +65,7 @@ impl Desk<'_> {
         self.directory
             .owner_of(identity)
             .or(self.directory.user(identity))
-            .filter(|user| user.password.is_some())
+            .filter(|user| user.password.is_some() && self.directory.partners.home_of(&user.id).is_none())
             .cloned()
     }
 

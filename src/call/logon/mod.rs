@@ -28,7 +28,7 @@ use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
 /// So that a binding's size is bounded.
-const MAX_CLIENT_ID_LENGTH: usize = 512;
+pub const MAX_CLIENT_ID_LENGTH: usize = 512;
 
 /// What a token has shown.
 struct Authorised {
@@ -57,9 +57,19 @@ impl Desk<'_> {
         client_id: Option<&str>,
         clause: Clause,
     ) -> Result<Party, Refusal> {
+        if let Sender::Partner { user, client } = sender {
+            let party = |user: Arc<User>| {
+                let (profile, public_identity) = (user.profile(service, None)?.clone(), user.public_identity.clone());
+                Some(Party { user, profile, public_identity, client: client.clone(), _permit: None })
+            };
+            let reason = format_args!("{user} has no profile for {service} here");
+            let party = self.directory.user_or_visitor(user).and_then(party);
+            return party.ok_or_else(|| Refusal::coded(Status::FORBIDDEN, WarningCode::NOT_AUTHORISED, clause, reason));
+        }
         let identities = sender.public_identities(message);
         let mut parties = identities.iter().filter_map(|identity| self.bound_party(service, identity, client_id));
-        parties.find(|party| sender.may_be(&party.user)).ok_or_else(|| {
+        let is_served = |user: &User| self.directory.partners.home_of(&user.id).is_none();
+        parties.find(|party| sender.may_be(&party.user) && is_served(&party.user)).ok_or_else(|| {
             let reason = match identities.first() {
                 Some(identity) => format!("{identity} is not logged on for {service}"),
                 None => "the request has no P-Asserted-Identity".to_owned(),
@@ -111,7 +121,9 @@ impl Desk<'_> {
             }
             Err(error) => return Err(failed(format!("the {service} token is refused: {error}"))),
         };
-        let user = self.directory.user(&grant.user).filter(|user| user.profile(service, None).is_some());
+        let user = self.directory.user(&grant.user).filter(|user| {
+            user.profile(service, None).is_some() && self.directory.partners.home_of(&user.id).is_none()
+        });
         let user = user.ok_or_else(|| failed(format!("{} is not a user of {service}", grant.user)))?;
         Ok(Authorised { user: user.clone(), until: self.now + grant.time_left })
     }

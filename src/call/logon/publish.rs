@@ -82,7 +82,7 @@ impl Desk<'_> {
     }
 
     fn read_publication<'a>(&mut self, request: &'a Incoming) -> Result<Publication<'a>, Refusal> {
-        let (message, service) = (&request.message, addressed_service(request, self.settings)?);
+        let (message, service) = (&request.message, addressed_service(request, self)?);
         let sender = self.identify(request)?;
         let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
         let settings = parts
@@ -113,7 +113,7 @@ impl Desk<'_> {
             // Its registration here has bound it already.
             (Sender::Authenticated(user), _) if user.id == authorised.user.id => return Ok(Vec::new()),
             (Sender::Authenticated(_), _) => return Err(failed("the token is another user's than the password")),
-            (Sender::Asserted, identity) => identity.ok_or_else(|| failed("the request has no P-Asserted-Identity"))?,
+            (_, identity) => identity.ok_or_else(|| failed("the request has no P-Asserted-Identity"))?,
         };
         let client_id = publication.client_id().unwrap_or(public_identity.as_str());
         // A third-party REGISTER has said better where the core takes requests, and for how long.

@@ -3,7 +3,7 @@
 use std::sync::{Arc, PoisonError};
 
 use super::upload::refused_key;
-use crate::call::request::addressed_function;
+use crate::call::request::{addressed_function, check_role, partners_only};
 use crate::call::{Clause, Desk, Refusal};
 use crate::directory::{Binding, Reach, User};
 use crate::security::hop::{HopKey, Shield};
@@ -21,6 +21,11 @@ use crate::wire::xml::info::Info;
 impl Desk<'_> {
     /// Verifies and decrypts a request that belongs to no session. Who has sent it is checked after.
     pub fn open(&self, request: &mut Incoming) -> Result<(), Refusal> {
+        if self.partner_function(request).is_some() {
+            request.shield = self.directory.partners.server(request.source.server.ok_or_else(partners_only)?).shield();
+            return request.shield.open(&mut request.message).map_err(|breach| breached(request, &breach));
+        }
+        check_role(self)?;
         let switches = self.settings.protection.switches;
         request.shield = self.shield_for(request);
         request.shield.open_demanding(&mut request.message, switches).map_err(|breach| breached(request, &breach))?;

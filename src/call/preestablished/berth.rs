@@ -31,6 +31,7 @@ pub type Post = Box<dyn Fn(Input) + Send + Sync>;
 #[derive(Debug)]
 pub enum Order {
     Begin(SessionIdentity),
+    Rename(SessionIdentity),
     Connect(ControlMessage),
     /// By re-INVITE, and with this Connect once the user has answered.
     Ring(Content, ControlMessage),

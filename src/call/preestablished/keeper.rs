@@ -227,6 +227,7 @@ impl Keeper {
             }
             (Order::Mark(urgency), _) => context.media.set_urgency(urgency),
             (_, None) => {}
+            (Order::Rename(identity), Some(call)) => call.identity = identity,
             (Order::Disconnect(message), Some(call)) => call.farewell = Some(message),
             (_, Some(call)) if call.leave.is_some() => {}
             (Order::Connect(message), Some(call)) => {

@@ -21,6 +21,14 @@ pub struct Subject {
     pub group: Option<Identity>,
 }
 
+impl Subject {
+    /// Of an invitation that goes on a session.
+    pub fn of(info: &Info, group: Option<&Identity>) -> Self {
+        let session_type = info.session_type.clone().unwrap_or(SessionType::Private);
+        Self { group: group.filter(|_| session_type != SessionType::Private).cloned(), session_type }
+    }
+}
+
 pub struct Lent {
     pub leg: Leg,
     pub hop: Hop,
@@ -94,6 +102,14 @@ impl Lent {
         lender.give_back(stock.kit);
     }
 
+    /// Only while its REFER waits, since the 200 to that names the call.
+    pub fn rename(&mut self, names: &dyn Names, group: Option<&Identity>) {
+        if let State::Called(Some(_)) = self.state {
+            (self.identity.uri, self.group) = (session_identity(self.berth.service, self.hop, names), group.cloned());
+            self.order(Order::Rename(self.identity.clone()));
+        }
+    }
+
     /// The 200 to the REFER, if it still waits. It names the call, so that the device can leave it.
     pub fn answer_refer(&mut self, context: &mut sip::Context<'_>, content: Content) {
         let content =
@@ -136,7 +152,7 @@ impl Lent {
     pub fn end(&mut self, context: &mut sip::Context<'_>, ending: Option<&Ending>) {
         self.refuse(context, Status::SERVER_INTERNAL_ERROR, &Content::new());
         if !matches!(std::mem::replace(&mut self.state, State::Ended), State::Ended) {
-            let cause = ending.and_then(Ending::reason_cause);
+            let cause = ending.and_then(|ending| ending.reason_cause(self.berth.service));
             self.berth.order(Order::Disconnect(
                 disconnect(&self.identity).with_optional(session::REASON_CAUSE, cause.as_ref()),
             ));

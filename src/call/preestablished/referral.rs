@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use super::berth::{Berth, Loan};
 use super::clause;
-use crate::call::desk::{Admitted, PrivateCallPlan};
+use crate::call::desk::Admitted;
 use crate::call::group::{self, Kind};
 use crate::call::request::{Manner, Request};
-use crate::call::{Capacity, Clause, Desk, Refusal, Tidings, controlling, lack_of_resources, originating, terminating};
+use crate::call::{Capacity, Clause, Desk, Refusal, Tidings, lack_of_resources, originating};
 use crate::security::hop::Switches;
 use crate::sip::Incoming;
 use crate::wire::multipart::{self, Part};
@@ -88,20 +88,11 @@ impl Desk<'_> {
         };
         let way_back = loan.terms().hop;
         if let Some(kind) = kind {
-            let mut entrant = group::admit(request, kind, way_back, capacity, self)?;
-            entrant.loan = Some(loan);
-            return Ok(Referred::Call(Admitted::Group(entrant)));
+            return Ok(Referred::Call(group::admit(request, kind, way_back, capacity, self)?.with_loan(loan)));
         }
         let calls_alias = request.info.calls_alias == Some(true);
-        let (mut invitation, caller) = originating::originate(request, capacity, self)?;
-        let outcome = controlling::address_to_callee(&mut invitation, &caller, self, tidings)
-            .and_then(|()| terminating::terminate(&invitation, self));
-        match outcome {
-            Ok((callee, devices)) => {
-                let plan =
-                    PrivateCallPlan { invitation, parties: [caller, callee], devices, way_back, loan: Some(loan) };
-                Ok(Referred::Call(Admitted::Private(plan)))
-            }
+        match self.place_private_call(originating::originate(request, capacity, self)?, (&invite, way_back), tidings) {
+            Ok(admitted) => Ok(Referred::Call(admitted.with_loan(loan))),
             // The caller needs the 300 that names the holder.
             Err(refusal) if calls_alias => Err(refusal),
             Err(refusal) => Ok(Referred::Failed(loan, refusal)),
@@ -158,7 +149,7 @@ fn address(
 /// Its head alone. The service is that of the session, so its tags need not be repeated.
 fn invite_for(refer: &Message, target: &str, headers: &[(Name, String)], service: Service) -> Option<Message> {
     use Name::*;
-    let own = [Via, From, To, CallId, PAssertedIdentity, ResourcePriority, Require];
+    let own = [Via, MaxForwards, From, To, CallId, PAssertedIdentity, ResourcePriority, Require];
     let content =
         own.into_iter().fold(Content::new().header(CSeq, "1 INVITE"), |content, name| content.copy(name, refer));
     let lacks_tags = !headers.iter().any(|(name, _)| *name == AcceptContact);

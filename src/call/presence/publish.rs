@@ -19,7 +19,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name, Status};
 use crate::wire::xml::presence::{self, Statement, Topic};
 
-const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
+pub const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
 const MAX_ID_LENGTH: usize = 128;
 
 /// What one PUBLISH wants on one topic.
@@ -33,7 +33,7 @@ struct Wish<'a> {
 
 impl Desk<'_> {
     pub(in crate::call) fn publish_presence(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
-        let (message, service) = (&request.message, addressed_service(request, self.settings)?);
+        let (message, service) = (&request.message, addressed_service(request, self)?);
         let (sender, parts) = (self.identify(request)?, multipart::parts_of(message).map_err(Refusal::malformed)?);
         let info = info_among(&parts, service)?.unwrap_or_default();
         let document = parts
@@ -98,6 +98,16 @@ impl Desk<'_> {
     /// Affiliates one device to one more group, as joining a chat call does. Says whether the limit allows it.
     pub(in crate::call) fn affiliate_implicitly(&self, service: Service, party: &Party, group: &Identity) -> bool {
         let (user, client) = (&*party.user, Some(&*party.client));
+        // Its own server has held it to its limit.
+        if self.directory.partners.home_of(&user.id).is_some() {
+            self.change_visitor((service, user), std::slice::from_ref(&party.client), |binding| {
+                if binding.client_id == party.client {
+                    binding.holdings[Topic::Groups.index()] =
+                        binding.held(Topic::Groups).iter().chain([group]).cloned().collect();
+                }
+            });
+            return true;
+        }
         let bindings = self.directory.bindings.of(&user.id, self.now).into_iter();
         let own = bindings
             .filter(|binding| binding.service == service && binding.client_id == party.client)
@@ -126,6 +136,7 @@ impl Desk<'_> {
 
     /// What is not allowed or is beyond the limit is left out, with no error. What the user has comes first.
     fn affiliate(&self, wish @ Wish { service, user, ids, .. }: &Wish<'_>) {
+        self.change_devices(wish, |_| ());
         let limit = user
             .profile(*service, None)
             .and_then(|profile| profile.max_affiliations)
@@ -158,43 +169,40 @@ impl Desk<'_> {
         sender: &Party,
         takes_over: bool,
     ) -> Result<Vec<Identity>, Refusal> {
-        let forbidden =
-            |cause: String| Refusal::open(Status::FORBIDDEN, Clause::of(*service, "20.2.2.2.3", "9A.2.2.2.3"), cause);
         if user.id != sender.user.id {
-            return Err(forbidden("only its user can activate an alias".into()));
+            return Err(refused_alias(*service, "only its user can activate an alias".into()));
         }
         let _one_at_a_time = self.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut losses = Vec::new();
-        for id in ids {
-            let alias = self
-                .directory
-                .alias(id)
-                .filter(|alias| alias.users.contains(&user.id))
-                .ok_or_else(|| forbidden(format!("{id} is not an alias of yours")))?;
-            let mut others = self.directory.holders(self.now, *service, id);
-            others.retain(|holder| *holder != user.id);
-            if alias.max_holders.is_some_and(|limit| others.len() >= limit) {
-                let may_take_over =
-                    takes_over && alias.may_be_taken_over && sender.profile.allows(Right::TakeOverAlias);
-                losses.push((
-                    others
-                        .pop()
-                        .filter(|_| may_take_over)
-                        .ok_or_else(|| forbidden(format!("{id} is held by another user")))?,
-                    id,
-                ));
-            }
+        let (takes_over, mut losses) = (takes_over && sender.profile.allows(Right::TakeOverAlias), Vec::new());
+        for id in ids.iter().filter(|id| !self.directory.is_left_to_partner(id)) {
+            losses.extend(self.contest_alias(*service, &user.id, id, takes_over)?.map(|loser| (loser, id)));
         }
-        for (loser, id) in &losses {
-            self.directory.bindings.change(loser, self.now, |bindings| {
-                for binding in bindings.iter_mut().filter(|binding| binding.service == *service) {
-                    binding.holdings[Topic::Aliases.index()] =
-                        binding.held(Topic::Aliases).iter().filter(|held| held != id).cloned().collect();
-                }
-            });
-        }
-        self.change_devices(wish, |binding| binding.holdings[Topic::Aliases.index()] = ids.iter().cloned().collect());
+        losses
+            .iter()
+            .for_each(|(loser, id)| self.directory.bindings.release(loser, self.now, (*service, Topic::Aliases), id));
+        self.change_devices(wish, |binding| {
+            (binding.holdings[Topic::Aliases.index()], binding.takes_over) = (ids.iter().cloned().collect(), takes_over)
+        });
         Ok(losses.into_iter().map(|(loser, _)| loser).collect())
+    }
+
+    /// Whether a user may have an alias, and who loses it then.
+    pub(in crate::call) fn contest_alias(
+        &self,
+        service: Service,
+        user: &Identity,
+        id: &Identity,
+        takes_over: bool,
+    ) -> Result<Option<Identity>, Refusal> {
+        let alias = self.directory.alias(id).filter(|alias| alias.users.contains(user));
+        let alias = alias.ok_or_else(|| refused_alias(service, format!("{id} is not an alias of yours")))?;
+        let mut others = self.directory.holders(self.now, service, id);
+        others.retain(|holder| holder != user);
+        match alias.max_holders.is_some_and(|limit| others.len() >= limit) {
+            false => Ok(None),
+            true if takes_over && alias.may_be_taken_over => Ok(others.pop()),
+            true => Err(refused_alias(service, format!("{id} is held by another user"))),
+        }
     }
 
     /// A fixed position gets a binding when it first needs somewhere to keep this.
@@ -216,4 +224,8 @@ impl Wish<'_> {
 
 pub(super) fn clause(service: Service) -> Clause {
     Clause::of(service, "8.2.2.2.3", "9.2.2.2.3")
+}
+
+fn refused_alias(service: Service, cause: String) -> Refusal {
+    Refusal::open(Status::FORBIDDEN, Clause::of(service, "20.2.2.2.3", "9A.2.2.2.3"), cause)
 }

@@ -1,6 +1,6 @@
 //! Subscriptions to a user's affiliations and aliases (TS 24.281 8.2.2.2.4 and 8.2.2.2.5).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::publish::clause;
 use crate::call::logon::info_among;
@@ -60,17 +60,21 @@ impl Desk<'_> {
         let statement = |topic: Topic| {
             let of_client = |binding: &Binding| match (&binding.reach, topic) {
                 (Reach::Fixed, Topic::Groups) => {
-                    self.directory.groups_of(&user.id).iter().map(|group| group.id.clone()).collect()
+                    let groups = self.directory.groups_of_fixed_position(user, service).into_iter();
+                    Vec::from_iter(BTreeSet::from_iter(groups.chain(binding.held(topic).to_vec())))
                 }
                 _ => binding.held(topic).to_vec(),
             };
-            let clients = bindings.iter().map(|binding| (binding.client_id.to_string(), of_client(binding))).collect();
+            let clients: Vec<_> =
+                bindings.iter().map(|binding| (binding.client_id.to_string(), of_client(binding))).collect();
             let id = bindings
                 .iter()
                 .rev()
                 .find_map(|binding| binding.publications[topic.index()].as_deref())
                 .map(str::to_owned);
-            Some(Statement { clients, id, takes_over: false })
+            let held = clients.iter().flat_map(|(_, ids)| ids);
+            let unsettled = held.filter(|id| self.directory.awaits_partner(&user.id, service, id)).cloned().collect();
+            Some(Statement { clients, id, unsettled, takes_over: false })
         };
         presence::to_part(service, &user.id, &Topic::ALL.map(statement), true)
     }

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 
 use rand::RngExt;
 
-use super::anchor::{self, MediaError, Ports};
+use super::anchor::{self, Ports};
 use super::device::Device;
 use super::emergency::{Bulletin, Shortfall};
 use super::invitation::{Invitation, Party};
@@ -14,7 +14,7 @@ use super::link::{Link, Signal};
 use super::ringing::Ringing;
 use super::sessions::Sessions;
 use super::streams::Streams;
-use super::{CALLEE, CALLER, Context, Ending, Input, Refusal, TRYING_DELAY, controlling, originating, terminating};
+use super::{CALLEE, CALLER, Context, Ending, Input, TRYING_DELAY, controlling, originating, terminating};
 use crate::control::Ssrcs;
 use crate::control::server::{Arbiter, Inactive, Member};
 use crate::sip::{Incoming, Leg, Report};
@@ -24,7 +24,7 @@ use crate::wire::multipart::{self, Part};
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Codec, Direction, MediaKind};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Content, Message, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 
@@ -144,17 +144,15 @@ impl PrivateCall {
         context.media.set_urgency(self.urgency());
         let Stage::Inviting(setup) = &mut self.stage else { return Ok(()) };
         let (service, callers) = (self.service, &setup.invitation.offer);
-        let no_port = |error: MediaError| {
-            originating::lack_of_resources(originating::clause(service).step("2"), &error.to_string())
-        };
         if let Link::Lent(caller) = &mut sessions.caller {
             caller.attach(context);
             // 10.2.2.3.1.2 steps 12 and 13.
             caller.answer_refer(&mut context.sip(), Content::new());
         }
-        context.media.protect(CALLER, sessions.caller.srtcp(service));
+        sessions.caller.prepare_as_caller(context, service);
         self.streams[CALLER.index()].ports =
-            Ports::connect(context, CALLER, callers, sessions.caller.hop().remote.ip(), |_| true).map_err(no_port)?;
+            Ports::connect(context, CALLER, callers, sessions.caller.hop().remote.ip(), |_| true)
+                .map_err(|error| originating::no_port(service, &error))?;
         setup.header_ssrc = Ssrc(context.random.random());
         setup.trying_at = Some(context.now + TRYING_DELAY);
         setup.ring_until = Some(context.now + context.settings.ring_time);
@@ -170,7 +168,7 @@ impl PrivateCall {
         Ok(setup.ringing.advance(
             context,
             sessions,
-            (&setup.invitation, &self.parties[CALLEE.index()]),
+            (&setup.invitation, Some(&self.parties[CALLEE.index()])),
             &mut self.streams[CALLEE.index()].ports,
             control,
         )?)
@@ -208,16 +206,17 @@ impl PrivateCall {
                 self.connect(context, sessions, (&response, source), sdp)?;
             }
             (Report::Refused(response), Stage::Inviting(setup)) => {
-                setup.ringing.note_refusal(leg, self.service, &self.parties[CALLEE.index()].user, &response)?;
+                setup.ringing.note_refusal(leg, self.service, &self.parties[CALLEE.index()].user.id, &response)?;
                 sessions.forget(leg);
                 self.ring(context, sessions)?;
             }
             (Report::Failed(failure), Stage::Inviting(setup)) => {
-                setup.ringing.note_failure(leg, self.service, failure);
+                setup.ringing.note_failure(context, leg, self.service, failure);
                 sessions.forget(leg);
                 self.ring(context, sessions)?;
             }
-            (Report::Acknowledged | Report::Answered(..) | Report::Refused(_) | Report::Failed(_), _) => {}
+            (Report::Acknowledged, _) => context.media.release_control(party),
+            (Report::Answered(..) | Report::Refused(_) | Report::Failed(_), _) => {}
             (
                 Report::ProposalRefused(_)
                 | Report::ProposalAccepted(_, None)
@@ -264,10 +263,7 @@ impl PrivateCall {
         sdp: Option<Part>,
     ) -> Result<(), Ending> {
         let service = self.service;
-        let unusable = |error| {
-            let cause = format_args!("in the called user's answer, {error}");
-            Refusal::open(Status::NOT_ACCEPTABLE_HERE, terminating::clause(service), cause)
-        };
+        let unusable = |error| terminating::unusable_answer(service, &error);
         let answer = anchor::read(service, sdp.as_ref(), context.settings, None).map_err(unusable)?;
         self.streams[CALLEE.index()].follow_answer(context, sessions.of(CALLEE), &answer).map_err(unusable)?;
         let Stage::Inviting(setup) = &self.stage else { return Ok(()) };
@@ -323,10 +319,7 @@ impl PrivateCall {
         }
         match &mut self.stage {
             Stage::Inviting(setup) if has_expired || setup.ring_until.is_some_and(|until| until <= now) => {
-                let clause = terminating::clause(self.service);
-                return Err(
-                    Refusal::open(Status::TEMPORARILY_UNAVAILABLE, clause, "the called user did not answer").into()
-                );
+                return Err(terminating::no_answer(self.service).into());
             }
             Stage::Inviting(setup) => {
                 if now.expires(&mut setup.trying_at) {
@@ -361,7 +354,6 @@ impl PrivateCall {
         self.with_identity(context, leg, &bye.message, bye.source.remote, Content::new().parts(info))
     }
 
-    /// The P-Asserted-Identity as received if we believe it, else the one that we know.
     fn with_identity(
         &self,
         context: &Context<'_>,
@@ -370,10 +362,8 @@ impl PrivateCall {
         source: SocketAddr,
         content: Content,
     ) -> Content {
-        if context.settings.trusts(source.ip()) && message.header(Name::PAssertedIdentity).is_some() {
-            return content.copy(Name::PAssertedIdentity, message);
-        }
-        content.header(Name::PAssertedIdentity, format_args!("<{}>", self.party(leg).public_identity))
+        let is_from_partner = context.directory.partners.home_of(&self.party(leg).user.id).is_some();
+        self.party(leg).identify(message, is_from_partner || context.settings.trusts(source.ip()), content)
     }
 }
 

@@ -151,6 +151,7 @@ impl Presence {
                     clients: vec![(device.client_id.clone(), ids.clone())],
                     id: Some(self.last_ticket.to_string()),
                     takes_over: *takes_over,
+                    unsettled: Vec::new(),
                 };
                 let document = presence::to_part(
                     *service,
@@ -245,8 +246,9 @@ impl Presence {
                 .into_iter()
                 .filter(|(client, _)| *client == device.client_id || !device.config.logs_on());
             *wanted = own.flat_map(|(_, ids)| ids).collect();
-            if standing.told[topic.index()].replace(wanted.clone()).as_ref() != Some(wanted) {
-                context.outputs.push_back(Output::Holdings(service, topic, wanted.clone()));
+            let held = Vec::from_iter(wanted.iter().filter(|id| !statement.unsettled.contains(id)).cloned());
+            if standing.told[topic.index()].replace(held.clone()).as_ref() != Some(&held) {
+                context.outputs.push_back(Output::Holdings(service, topic, held));
             }
         }
     }

@@ -14,6 +14,7 @@ pub struct ServiceDocument {
     pub aliases: Vec<Alias>,
     /// Confidentiality and integrity. Each is on unless the document turns it off.
     pub protection: [bool; 2],
+    pub protects_servers: Option<bool>,
 }
 
 pub fn read(root: Element<'_>, service: Service) -> ServiceDocument {
@@ -61,7 +62,8 @@ pub fn read(root: Element<'_>, service: Service) -> ServiceDocument {
     };
     let protection = ["confidentiality-protection", "integrity-protection"]
         .map(|name| find(&[name]).and_then(Element::boolean).unwrap_or(true));
-    ServiceDocument { settings, aliases, protection }
+    let protects_servers = find(&["allow-signalling-protection"]).and_then(Element::boolean);
+    ServiceDocument { settings, aliases, protection, protects_servers }
 }
 
 fn read_alias(entry: Element<'_>) -> Option<Alias> {

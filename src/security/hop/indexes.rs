@@ -30,6 +30,11 @@ struct Stock {
 }
 
 impl End {
+    /// Ours, of two servers: the one whose identity sorts first counts as a client does.
+    pub fn between([ours, theirs]: [&str; 2]) -> Self {
+        if ours < theirs { Self::Client } else { Self::Server }
+    }
+
     pub fn range(self) -> Range<u32> {
         match self {
             Self::Client => COUNTED_BY_KEY..1 << 30,

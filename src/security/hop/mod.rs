@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, Weak};
 pub use self::indexes::{End, Indexes};
 use super::key::{Key, KeyId};
 use super::mikey::Fingerprint;
-use super::srtp::{Cipher, Role, Traffic, Windows, last_word, rtcp_ssrc};
+use super::srtp::{Cipher, Role, Traffic, WideWindow, Windows, last_word, rtcp_ssrc};
 use super::xml::{self, Breach, Opened, XmlKeys};
 use crate::wire::multipart::{self, Part};
 use crate::wire::rtp::Ssrc;
@@ -29,6 +29,8 @@ pub struct HopKey {
     pub indexes: Arc<Indexes>,
     end: End,
     xml: XmlKeys,
+    /// Under an SPK, each direction has its own.
+    their_xml: Option<Box<XmlKeys>>,
     /// By service.
     ciphers: [OnceLock<Cipher>; 2],
     heard: Mutex<Heard>,
@@ -49,6 +51,8 @@ struct Heard {
     windows: Windows<(Service, Ssrc)>,
     /// The highest index of the sources that have been forgotten.
     floor: u64,
+    /// Under an SPK, which has too many sources for those.
+    by_key: Option<WideWindow>,
 }
 
 /// What a hop's dialogs and streams share, so that they all follow a change of key. The default protects nothing.
@@ -80,7 +84,15 @@ impl HopKey {
     /// `user` is the client's, at both ends.
     pub fn new(key: Key, user: &str, end: End, origin: Origin, indexes: Arc<Indexes>) -> Arc<Self> {
         let (xml, ciphers, heard) = (XmlKeys::new(&key, user), Default::default(), Mutex::default());
-        Self { key, origin, indexes, end, xml, ciphers, heard }.into()
+        Self { key, origin, indexes, end, xml, their_xml: None, ciphers, heard }.into()
+    }
+
+    /// An SPK, with our identity and the other server's.
+    pub fn between_servers(key: Key, identities: [&str; 2], indexes: Arc<Indexes>) -> Arc<Self> {
+        let ([xml, theirs], end) = (identities.map(|sender| XmlKeys::new(&key, sender)), End::between(identities));
+        let heard = Heard { by_key: Some(WideWindow::default()), ..Heard::default() }.into();
+        let (origin, their_xml) = (Origin::Configured, Some(theirs.into()));
+        Self { key, origin, indexes, end, xml, their_xml, ciphers: Default::default(), heard }.into()
     }
 
     pub fn is_named_in(&self, body: &[u8]) -> bool {
@@ -94,8 +106,11 @@ impl HopKey {
 
     /// What was heard lasts as long as the key, or a packet of one call could be played into the next.
     fn is_new(&self, source: (Service, Ssrc), index: u32) -> bool {
-        let Heard { windows, floor } = &mut *self.heard.lock().unwrap_or_else(PoisonError::into_inner);
+        let Heard { windows, floor, by_key } = &mut *self.heard.lock().unwrap_or_else(PoisonError::into_inner);
         let is_reflected = self.end == End::Server && End::Server.range().contains(&index);
+        if let Some(window) = by_key.as_mut().filter(|_| index >= indexes::COUNTED_BY_KEY) {
+            return !is_reflected && window.admit(index);
+        }
         let is_forgotten =
             index >= indexes::COUNTED_BY_KEY && u64::from(index) <= *floor && windows.of(&source).is_none();
         !is_reflected && !is_forgotten && windows.admit(source, index.into(), |old| *floor = old.highest.max(*floor))
@@ -173,7 +188,9 @@ impl Shield {
 
     pub fn open_parts(&self, parts: Vec<Part>, switches: Switches) -> Result<Vec<Opened>, Breach> {
         match &self.keys() {
-            Some([current, other]) => xml::open(parts, &[&current.xml, &other.xml], switches),
+            Some(keys) => {
+                xml::open(parts, &keys.each_ref().map(|key| key.their_xml.as_deref().unwrap_or(&key.xml)), switches)
+            }
             None => xml::open(parts, &[], switches),
         }
     }

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use rand::{CryptoRng, RngExt};
 
 pub use self::cipher::{Cipher, Traffic, aes_gcm, rtcp_ssrc};
-pub use self::window::Windows;
+pub use self::window::{WideWindow, Windows};
 use super::key::{Key, KeyId};
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;

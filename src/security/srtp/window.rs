@@ -53,3 +53,44 @@ impl<S> Default for Windows<S> {
         Self(VecDeque::new())
     }
 }
+
+/// For a sender that counts all its sources as one, and whose threads and sockets reorder them widely.
+pub struct WideWindow {
+    highest: u32,
+    /// A ring: an index has the bit of its remainder.
+    seen: Box<[u64]>,
+}
+
+impl WideWindow {
+    const WORDS: u32 = 1024;
+
+    /// Says whether it is new.
+    pub fn admit(&mut self, index: u32) -> bool {
+        let (word, newest) = (index / u64::BITS, self.highest / u64::BITS);
+        for passed in (newest + 1..=word).take(Self::WORDS as usize) {
+            self.seen[(passed % Self::WORDS) as usize] = 0;
+        }
+        self.highest = self.highest.max(index);
+        let (bits, bit) = (&mut self.seen[(word % Self::WORDS) as usize], 1 << (index % u64::BITS));
+        newest.saturating_sub(word) < Self::WORDS && std::mem::replace(bits, *bits | bit) & bit == 0
+    }
+}
+
+impl Default for WideWindow {
+    fn default() -> Self {
+        Self { highest: 0, seen: vec![0; Self::WORDS as usize].into() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wide_window_takes_each_index_once_and_none_that_is_too_old() {
+        let mut window = WideWindow::default();
+        let admitted =
+            [100_000, 40_000, 100_000, 40_000, 30_000, 165_536, 100_001, 165_535].map(|index| window.admit(index));
+        assert_eq!(admitted, [true, true, false, false, false, true, false, true]);
+    }
+}

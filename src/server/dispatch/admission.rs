@@ -23,9 +23,12 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Content, Name, Status};
 
-enum Admission {
-    /// Or a pre-established session.
-    Private(Runner),
+/// With the caller, if it has been affiliated on the way.
+struct Admission(Start, Option<Identity>);
+
+enum Start {
+    /// A call with two sides, or a pre-established session.
+    Own(Runner),
     Group(Box<Joining>),
 }
 
@@ -45,6 +48,11 @@ impl Dispatcher {
         };
         tracing::debug!(from = %request.source.remote, "{}", accepted.what);
         accepted.ignored.iter().for_each(|refusal| self.note_refusal(&request, refusal, Counter::LogOnsRefused));
+        if let Some(forward) = accepted.forward {
+            accepted.changed.into_iter().for_each(|user| self.announce_unasked(now, user));
+            let way_back = request.source;
+            return self.with_courier(now, |courier, round| courier.forward(round, request, way_back, *forward));
+        }
         let changed = accepted.changed.iter().cloned().chain(accepted.moved).collect();
         let to_store = [accepted.changed, self.spread_unstored(now, accepted.tidings)].concat();
         let log_on = LogOn { request, content: accepted.content, changed, receipt: accepted.receipt.map(Box::new) };
@@ -61,6 +69,9 @@ impl Dispatcher {
                 });
             }
             Some(Subscription::Conference(watcher)) => self.watch(now, watcher),
+            Some(Subscription::Forwarded(forward, way_back)) => {
+                self.with_courier(now, |courier, round| courier.forward(round, request, way_back, *forward))
+            }
             None => {}
         }
     }
@@ -98,21 +109,21 @@ impl Dispatcher {
     }
 
     fn start(&mut self, now: Moment, invite: &Incoming, admission: Option<Admission>) {
-        match admission {
-            Some(Admission::Private(runner)) => {
+        let Some(Admission(start, affiliated)) = admission else { return };
+        affiliated.into_iter().for_each(|user| self.announce_unasked(now, user));
+        match start {
+            Start::Own(runner) => {
                 self.transactions.execute(now, Some((runner.handle(), CALLER)), Command::Adopt(invite.key));
                 self.outputs.push_back(Output::Start(runner));
             }
-            Some(Admission::Group(joining)) => {
-                // A call never waits for the store.
-                if let Some(user) = joining.entrant.has_affiliated.then(|| joining.entrant.user().clone()) {
-                    self.announce(now, &user);
-                    self.outputs.push_back(Output::Store(vec![user], None));
-                }
-                self.join(now, joining);
-            }
-            None => {}
+            Start::Group(joining) => self.join(now, joining),
         }
+    }
+
+    /// For a change of a user's bindings whose being stored nobody waits for.
+    pub(super) fn announce_unasked(&mut self, now: Moment, user: Identity) {
+        self.announce(now, &user);
+        self.outputs.push_back(Output::Store(vec![user], None));
     }
 
     /// Hands an entrant to its call, or starts that. One atomic insert decides who starts a group's.
@@ -246,7 +257,7 @@ fn admit(
     let slot = slot.ok_or_else(|| no_room("the server is overloaded, or holds calls.max-pre-established sessions"))?;
     let session = Call::session(invite, opening, &CallNames { node, shard, call: slot.handle() }, desk)?;
     node.invites.insert(key);
-    Ok(Admission::Private(Runner::new(node.clone(), slot, Index::Invite(key), session)))
+    Ok(Admission(Start::Own(Runner::new(node.clone(), slot, Index::Invite(key), session)), None))
 }
 
 /// One that has jumped the queue of an overloaded server must turn out to be urgent.
@@ -261,15 +272,17 @@ fn make_room(
     if has_jumped && !urgency.is_raised() {
         return Err(no_room("the server is overloaded, and the call only looked like an emergency"));
     }
-    match admitted {
-        Admitted::Group(entrant) => Ok(Admission::Group(Joining { invite: invite.clone().into(), entrant }.into())),
-        Admitted::Private(plan) => {
-            let slot = node.room_for(urgency).ok_or_else(|| no_room("the server holds as many calls as it may"))?;
-            let call = Call::private(invite, plan, &CallNames { node, shard, call: slot.handle() }, desk)?;
-            node.invites.insert(key);
-            Ok(Admission::Private(Runner::new(node.clone(), slot, Index::Invite(key), call)))
+    let affiliated = admitted.affiliated();
+    let plan = match admitted {
+        Admitted::Group(entrant) => {
+            return Ok(Admission(Start::Group(Joining { invite: invite.clone().into(), entrant }.into()), affiliated));
         }
-    }
+        Admitted::TwoSided(plan) => plan,
+    };
+    let slot = node.room_for(urgency).ok_or_else(|| no_room("the server holds as many calls as it may"))?;
+    let call = Call::two_sided(invite, plan, &CallNames { node, shard, call: slot.handle() }, desk)?;
+    node.invites.insert(key);
+    Ok(Admission(Start::Own(Runner::new(node.clone(), slot, Index::Invite(key), call)), affiliated))
 }
 
 fn key_of(node: &Node, request: &Incoming) -> u64 {

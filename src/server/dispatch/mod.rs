@@ -2,6 +2,7 @@
 
 mod admission;
 mod lobby;
+mod partners;
 mod protection;
 mod tidings;
 mod triage;
@@ -18,9 +19,11 @@ use super::names;
 use super::node::Node;
 use super::registry::Handle;
 use super::runner::Runner;
-use crate::call::{Bulletin, Desk, Input, Joining, Watchers};
+use crate::call::{Bulletin, Courier, Desk, Input, Joining, Watchers};
 use crate::relay::Datagram;
-use crate::sip::{self, Command, ConnectionId, Event, Incoming, Leg, Rejection, Transactions, Transmit, Transport};
+use crate::sip::{
+    self, Command, ConnectionId, Event, Incoming, Leg, Rejection, ServerId, Transactions, Transmit, Transport,
+};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Content, Method, Name, Status};
@@ -49,6 +52,7 @@ pub enum Work {
     Execute(Option<(Handle, Leg)>, Command),
     Join(Box<Joining>),
     Changed(Identity),
+    PartnerBack(ServerId),
     Resume(Box<Waiting>),
 }
 
@@ -73,6 +77,7 @@ pub struct Dispatcher {
     lobby: Lobby,
     /// Their transactions are owned by [`Handle::NONE`].
     watchers: Watchers,
+    courier: Courier,
 }
 
 impl Dispatcher {
@@ -81,7 +86,7 @@ impl Dispatcher {
         if node.settings.listeners.iter().any(|listener| listener.transport == Transport::Tcp) {
             transactions.send_large_requests_by_tcp();
         }
-        Self {
+        let mut dispatcher = Self {
             lobby: Lobby::new(node.limits.queue_delay),
             changed_legs: Vec::new(),
             node,
@@ -92,7 +97,10 @@ impl Dispatcher {
             outbox: VecDeque::new(),
             outputs: VecDeque::new(),
             watchers: Watchers::default(),
-        }
+            courier: Courier::default(),
+        };
+        dispatcher.publish_anew(Moment::START, None);
+        dispatcher
     }
 
     /// A log-on or an alert that could not be stored still holds until the server stops: a full disk must not keep
@@ -113,14 +121,19 @@ impl Dispatcher {
             Work::Join(joining) => self.join(now, joining),
             Work::Resume(waiting) => self.resume_log_on(now, *waiting),
             Work::Changed(user) => {
-                self.with_watchers(now, |watchers, desk, commands| watchers.follow_change(desk, commands, &user))
+                self.with_watchers(now, |watchers, desk, commands| watchers.follow_change(desk, commands, &user));
+                if self.node.shards.of(user.as_str()) == self.shard {
+                    self.with_courier(now, |courier, round| courier.follow_change(round, &user));
+                }
             }
+            Work::PartnerBack(server) => self.publish_anew(now, Some(server)),
         }
     }
 
     pub fn handle_timeout(&mut self, now: Moment) {
         self.transactions.handle_timeout(now);
         self.with_watchers(now, Watchers::handle_timeout);
+        self.with_courier(now, Courier::handle_timeout);
         self.end_lapsed(now);
     }
 
@@ -154,7 +167,12 @@ impl Dispatcher {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest([self.transactions.deadline(), self.watchers.deadline(), self.node.directory.emergencies.next_lapse()])
+        earliest([
+            self.transactions.deadline(),
+            self.watchers.deadline(),
+            self.node.directory.emergencies.next_lapse(),
+            self.courier_deadline(),
+        ])
     }
 
     pub fn transactions(&self) -> &Transactions<(Handle, Leg)> {
@@ -185,7 +203,13 @@ impl Dispatcher {
     fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {
         use Method::{Invite, Options, Publish, Refer, Register, Subscribe};
         let message = &request.message;
-        let inspected = sip::inspect(message, request.source, &[Register, Publish, Subscribe, Method::Message, Refer]);
+        let methods = [Register, Publish, Subscribe, Method::Message, Refer, Method::Notify];
+        // Only a partner notifies us.
+        let inspected = sip::inspect(
+            message,
+            request.source,
+            &methods[..methods.len() - usize::from(self.node.directory.partners.all.is_empty())],
+        );
         let answer =
             match (inspected, message.tag_of_to().map(|tag| names::read_tag(&self.node, tag)), message.method()) {
                 (Err(rejection), ..) => request.reject(rejection),
@@ -212,6 +236,9 @@ impl Dispatcher {
         if call == Handle::NONE && leg.0 <= Leg::MAX_NUMBER {
             return self
                 .with_watchers(now, |watchers, desk, commands| watchers.handle_event(desk, commands, leg, event));
+        }
+        if call == Handle::COURIER && leg.0 <= Leg::MAX_NUMBER {
+            return self.with_courier(now, |courier, round| courier.handle_event(round, leg, event));
         }
         let shard = self.shard;
         // A leg has one shard, so a request on another is not part of it.

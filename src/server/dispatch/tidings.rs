@@ -42,8 +42,11 @@ impl Dispatcher {
 
     pub(super) fn send_bulletin(&mut self, now: Moment, bulletin: &Bulletin) {
         let names = CallNames { node: &self.node, shard: self.shard, call: Handle::NONE };
-        for command in self.node.desk(now, &mut self.random).deliver(bulletin, &names) {
-            self.transactions.execute(now, None, command);
+        for letter in self.node.desk(now, &mut self.random).deliver(bulletin, &names) {
+            match letter.server {
+                Some(_) => self.with_courier(now, |courier, round| courier.post(round, letter)),
+                None => self.transactions.execute(now, None, letter.command),
+            }
         }
     }
 

@@ -52,6 +52,7 @@ impl Dispatcher {
 
     fn sort(&mut self, now: Moment, request: Box<Message>, source: Hop) {
         let node = &self.node;
+        let source = Hop { server: node.directory.partners.recognise(source), ..source };
         let is_live =
             |tag| names::read_tag(node, tag).is_some_and(|(call, _)| node.calls.read(call, |entry| entry.is_some()));
         let lane = match request.tag_of_to() {
@@ -60,7 +61,8 @@ impl Dispatcher {
             None if may_be_urgent(node, &request, source) => Lane::Urgent,
             _ => Lane::Ordinary,
         };
-        if !node.settings.trusts(source.remote.ip()) && !node.request_rate.admits(now, source.remote.ip(), lane) {
+        let is_exempt = source.server.is_some() || node.settings.trusts(source.remote.ip());
+        if !is_exempt && !node.request_rate.admits(now, source.remote.ip(), lane) {
             node.counters.count(Counter::SipRateLimited);
             return self.transactions.reject(
                 &request,
@@ -116,10 +118,11 @@ pub fn may_be_urgent(node: &Node, request: &Message, source: Hop) -> bool {
         _ => false,
     };
     let is_asserted = || node.settings.trusts(source.remote.ip()) && request.header(Name::PAssertedIdentity).is_some();
-    claims && {
+    let may_claim = || {
         let values = request.list(if is_asserted() { Name::PAssertedIdentity } else { Name::From });
         values.filter_map(|value| NameAddr::parse(value)?.uri.parse().ok()).any(|identity| has_a_right(node, &identity))
-    }
+    };
+    claims && (node.directory.partners.recognise(source).is_some() || may_claim())
 }
 
 /// The Target-Dialog cannot be guessed.

@@ -174,6 +174,10 @@ impl Session {
         }
     }
 
+    pub fn set_contact(&mut self, contact: String) {
+        self.contact = contact.into();
+    }
+
     pub fn leg(&self) -> Leg {
         self.leg
     }

@@ -89,6 +89,15 @@ impl Session {
         self.send_refresh(context);
     }
 
+    /// Changes our description for whichever offer comes next.
+    pub fn amend(&mut self, change: impl FnOnce(&mut Description)) {
+        if let Some(local) = &mut self.local {
+            let before = local.clone();
+            change(local);
+            local.origin.version += u32::from(*local != before);
+        }
+    }
+
     /// Offers our description again, together with other bodies.
     pub fn propose(&mut self, context: &mut Context<'_>, content: Content) {
         if let State::Established(exchanges) = &mut self.state {
@@ -150,11 +159,7 @@ impl Session {
         content: Content,
         change: impl FnOnce(&mut Description),
     ) {
-        if let Some(local) = &mut self.local {
-            let before = local.clone();
-            change(local);
-            local.origin.version += u32::from(*local != before);
-        }
+        self.amend(change);
         self.accept_refresh(context, &reoffer.request, reoffer.timer, content);
         self.local.iter_mut().for_each(Description::settle);
     }

@@ -16,6 +16,7 @@ pub use content::{Fields, MediaContent};
 pub use control::ControlParameters;
 pub use read::SdpError;
 
+use super::mask::masked;
 use super::multipart::{self, MultipartError, Part};
 use super::rtp::Ssrc;
 use super::service::Service;
@@ -169,6 +170,16 @@ impl Description {
     /// Whether its RTP is protected end to end.
     pub fn is_secure(&self) -> bool {
         self.streams().any(|(_, media)| media.is_secure())
+    }
+
+    /// Hides the addresses in the lines that are passed on.
+    pub fn mask(&mut self) {
+        self.lines = self.lines.as_deref().map(|lines| masked(lines).into());
+        for media in &mut self.media {
+            let fields = media.content.fields();
+            media.content =
+                MediaContent::new(Fields { title: &masked(fields.title), lines: &masked(fields.lines), ..fields });
+        }
     }
 
     /// Drops the parameters that belong to the first exchange alone (TS 24.581 14.5). The version

@@ -58,6 +58,18 @@ impl Content {
         Self { headers: self.headers.clone(), parts }
     }
 
+    /// With each header's value as `change` makes it.
+    pub fn with_values(&self, change: impl Fn(Name, &str) -> String) -> Self {
+        let lines = self
+            .headers
+            .lines()
+            .filter_map(|line| line.split_once(": "))
+            .map(|(name, value)| (Name::parse(name), value));
+        lines
+            .fold(Self::new(), |content, (name, value)| content.header(name, change(name, value)))
+            .parts(self.parts.clone())
+    }
+
     /// Adds the headers and bodies of another after its own.
     pub fn merge(mut self, other: Self) -> Self {
         self.headers.push_str(&other.headers);

@@ -38,6 +38,15 @@ impl Info {
         raised.map(Alarm::urgency).max().unwrap_or_default()
     }
 
+    /// What it says of the urgency of a call or a group that had `former`, if anything.
+    pub fn urgency_stated(&self, former: Urgency) -> Option<Urgency> {
+        match [Alarm::Emergency, Alarm::ImminentPeril].map(|alarm| self.indication(alarm)) {
+            [None, None] => None,
+            [None, Some(false)] if former == Urgency::Emergency => Some(former),
+            _ => Some(self.urgency()),
+        }
+    }
+
     /// Whether a body has an indication that is not plainly false. It is not parsed, and may be encrypted.
     pub fn may_raise_alarm(body: &[u8]) -> bool {
         /// Enough for an element's attributes and its wrapper.

@@ -3,7 +3,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Counterpart, location_among, urgency_stated};
+use super::{Counterpart, location_among};
 use crate::client::core::logon::News;
 use crate::client::core::{Context, LEG, MAX_CHALLENGES, Output, Ticket};
 use crate::client::options::Target;
@@ -107,7 +107,7 @@ impl Alerts {
         }
         let former = context.states_of(&about).urgency();
         let is_in_call = in_call.iter().any(|other| (other.service, &other.id) == (service, &about.id));
-        if let Some(urgency) = urgency_stated(&info, former).filter(|urgency| !is_in_call || *urgency == former) {
+        if let Some(urgency) = info.urgency_stated(former).filter(|urgency| !is_in_call || *urgency == former) {
             context.change(&about, |machines| machines.follow(urgency));
             // Each further user who raises a group is news.
             if let (Some(group), true) = (
@@ -154,7 +154,9 @@ impl Alerts {
         let (&AlertOptions { service, scope, .. }, is_raising) = (options, *action == AlertAction::Raise);
         let (alias, client_id) = (options.alias.clone(), Some(context.device.client_id.clone()));
         let originated_by = options.originated_by.clone().filter(|_| !errand.is_own(context));
-        let mut info = Info { alias, client_id, originated_by, ..Info::default() }
+        // A server cannot tell another system's user from its group.
+        let session_type = (scope == Scope::Private).then_some(SessionType::Private);
+        let mut info = Info { session_type, alias, client_id, originated_by, ..Info::default() }
             .indicating(Alarm::Alert, scope, is_raising)
             .indicating(Alarm::Emergency, scope, (options.cancels_emergency && !is_raising).then_some(false));
         let mut list = None;

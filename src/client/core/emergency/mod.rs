@@ -15,7 +15,7 @@ use crate::wire::location::Location;
 use crate::wire::multipart::Part;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
+
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
@@ -96,15 +96,6 @@ impl Context<'_> {
     /// 6.2.9.1.
     fn location_for_emergency(&self, service: Service) -> Option<Part> {
         self.device.config.location.map(|place| Report::of_emergency(service, place).body)
-    }
-}
-
-/// What a body says that a call or a group now has, if it says so. It had `former`.
-fn urgency_stated(info: &Info, former: Urgency) -> Option<Urgency> {
-    match [Alarm::Emergency, Alarm::ImminentPeril].map(|alarm| info.indication(alarm)) {
-        [None, None] => None,
-        [None, Some(false)] if former == Urgency::Emergency => Some(former),
-        _ => Some(info.urgency()),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Counterpart, location_among, urgency_stated};
+use super::{Counterpart, location_among};
 use crate::client::core::Context;
 use crate::client::states::{Acceptance, Machines};
 use crate::client::{CallKind, CallOptions, ClientError, Event};
@@ -187,7 +187,7 @@ impl Stake {
         let priorities = &context.device.config.documents.priorities[self.counterpart.service.index()];
         let by_header =
             request.header(Name::ResourcePriority).map(|_| priorities.urgency_of(request.list(Name::ResourcePriority)));
-        if let Some(urgency) = urgency_stated(&info, by_header.unwrap_or(self.urgency)) {
+        if let Some(urgency) = info.urgency_stated(by_header.unwrap_or(self.urgency)) {
             self.step(context, info.calling_user.clone(), |machines| machines.follow(urgency));
         }
         context.hear_alert(&self.counterpart, &info, location_among(&parts, self.counterpart.service));

@@ -1,0 +1,287 @@
+//! re-INVITEs across a bridge. The user's waits for the controlling function's verdict. That function's own is
+//! answered at once and then passed on, so the two can never wait for each other.
+
+use super::{Bridge, opposite};
+use crate::call::anchor::{self, MediaError};
+use crate::call::emergency::{Case, Claim, Shortfall};
+use crate::call::logon::info_among;
+use crate::call::partner::Vouched;
+use crate::call::sessions::Sessions;
+use crate::call::{CALLER, Clause, Context, Ending, Refusal, terminating};
+use crate::sip::{Leg, Rejection, Reoffer};
+use crate::wire::multipart::{self, Part};
+use crate::wire::sdp::{self, Description, MediaKind};
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::info::Info;
+
+/// The user's re-INVITEs that have gone on.
+#[derive(Default)]
+pub struct Petitions {
+    /// The last, unless it has been cancelled.
+    waiting: Option<Box<Petition>>,
+    unanswered: usize,
+}
+
+struct Petition {
+    reoffer: Reoffer,
+    offer: Option<Description>,
+    info: Option<Info>,
+    shortfall: Option<Box<Shortfall>>,
+}
+
+impl Petitions {
+    pub fn withdraw(&mut self) {
+        self.waiting = None;
+    }
+}
+
+impl Bridge {
+    pub(super) fn handle_reoffer(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        side: Leg,
+        reoffer: Reoffer,
+    ) {
+        let outcome = match side == self.focus_side() {
+            true => self.follow_focus(context, sessions, &reoffer),
+            false => self.petition(context, sessions, &reoffer),
+        };
+        if let Err(refusal) = outcome {
+            sessions.of(side).refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
+            context.refusals.push(refusal);
+        }
+    }
+
+    pub(super) fn follow_later_answer(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        side: Leg,
+        sdp: &Part,
+    ) -> Result<(), Ending> {
+        let followed = self.streams[side.index()].follow_later_answer(context, sessions.of(side), sdp);
+        followed.map_err(|_| Ending::UnusableAnswer(side))
+    }
+
+    /// For the final response to a re-INVITE of ours.
+    pub(super) fn conclude_petition(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        from: Leg,
+        response: &Message,
+    ) {
+        if from != self.focus_side() {
+            return;
+        }
+        self.petitions.unanswered = self.petitions.unanswered.saturating_sub(1);
+        let is_last = self.petitions.unanswered == 0;
+        let Some(petition) = self.petitions.waiting.take_if(|_| is_last) else { return };
+        let (side, status) = (opposite(from), response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR));
+        sessions.of(side).resume();
+        if status.is_success() {
+            let answer = sdp::sdp_of(response)
+                .ok()
+                .flatten()
+                .and_then(|sdp| Description::parse(self.service, &sdp.content).ok());
+            let may_send = answer.and_then(|answer| answer.control()).is_some_and(|control| control.implicit_request);
+            let content = self.shown(context, terminating::response_content(response));
+            self.grant(context, sessions, *petition, (content, may_send));
+        } else {
+            let refusal = terminating::refusal_by_callee(self.service, &self.focus.partner, response, status);
+            let rejection = Rejection { content: self.shown(context, refusal.rejection.content), ..*refusal.rejection };
+            sessions.of(side).refuse_reoffer(&mut context.sip(), petition.reoffer, rejection);
+        }
+        // Our offer goes back to what the user has now.
+        if let Some(agreed) = sessions.of(side).local_description().cloned() {
+            sessions.of(from).amend(|ours| {
+                set_directions(ours, &agreed, |direction| direction.reversed());
+                set_request_to_send(ours, false);
+            });
+        }
+    }
+
+    fn follow_focus(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        reoffer: &Reoffer,
+    ) -> Result<(), Refusal> {
+        let (side, (info, parts)) = (self.focus_side(), bodies_of(reoffer.message(), self.service)?);
+        // It moves one who has joined a group call to the formats of the others.
+        let offer = self.read_offer(context, sessions, side, reoffer, anchor::adopt_formats)?;
+        let source = reoffer.source().remote.ip();
+        let ports = offer.as_ref().map(|offer| self.streams[side.index()].reconnect(context, offer, source));
+        let offer = offer.zip(ports.transpose().map_err(unacceptable)?);
+        sessions.of(side).accept_reoffer(&mut context.sip(), reoffer.clone(), Content::new(), |ours| {
+            if let Some((offer, ports)) = &offer {
+                anchor::adopt_formats(ours, offer);
+                anchor::reanswer(ours, offer, *ports);
+            }
+        });
+        let mirror = |ours: &mut Description| {
+            if let Some((offer, _)) = &offer {
+                anchor::adopt_formats(ours, offer);
+                set_directions(ours, offer, |direction| direction);
+            }
+        };
+        let user = sessions.of(opposite(side));
+        if info.is_none() && parts.is_empty() {
+            user.reoffer(&mut context.sip(), mirror);
+            return Ok(());
+        }
+        info.iter().for_each(|info| self.follow_urgency(context, info));
+        let content = self.content_of(context, reoffer.message(), (info.as_ref(), parts));
+        user.propose(&mut context.sip(), content);
+        Ok(())
+    }
+
+    fn petition(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        reoffer: &Reoffer,
+    ) -> Result<(), Refusal> {
+        let (side, request) = (opposite(self.focus_side()), reoffer.message());
+        let offer = self.read_offer(context, sessions, side, reoffer, |_, _| ())?;
+        let (info, mut parts) = bodies_of(request, self.service)?;
+        let is_only_moving =
+            info.is_none() && parts.is_empty() && request.header(Name::ResourcePriority).is_none() && {
+                let agreed = sessions.of(side).local_description().zip(offer.as_ref());
+                agreed.is_none_or(|(ours, offer)| {
+                    ours.streams()
+                        .all(|(kind, own)| offer.stream(kind).is_none_or(|it| it.direction == own.direction.reversed()))
+                })
+            };
+        let mut petition = Petition { reoffer: reoffer.clone(), offer, info, shortfall: None };
+        if is_only_moving {
+            self.grant(context, sessions, petition, (Content::new(), false));
+            return Ok(());
+        }
+        if let Some(party) = self.user() {
+            let (service, desk, info) = (self.service, context.desk(), petition.info.take().unwrap_or_default());
+            let target = &self.parties[if side == CALLER || !self.is_private() { 1 } else { 0 }];
+            let called_alias = self.called_alias.as_ref().filter(|_| side == CALLER);
+            let case = Case { service, scope: self.traffic.scope(), party, target, called_alias };
+            let claim = Claim::of_reinvite(service, &info, &party.user.id)?;
+            let is_raising = matches!(claim, Some(Claim::Raise { .. }));
+            let Vouched { info, shortfall } = desk.vouch(&case, (claim, info), self.urgency)?;
+            let report = is_raising.then(|| desk.locate(service, &party.user.id, &mut parts)).flatten();
+            parts.extend(report.map(|report| report.body));
+            (petition.info, petition.shortfall) = (Some(info), shortfall);
+        }
+        let (content, focus) =
+            (self.content_of(context, request, (petition.info.as_ref(), parts)), sessions.of(opposite(side)));
+        if let Some(offer) = &petition.offer {
+            focus.amend(|ours| {
+                set_directions(ours, offer, |direction| direction);
+                set_request_to_send(ours, offer.control().is_some_and(|control| control.implicit_request));
+            });
+        }
+        focus.propose(&mut context.sip(), content);
+        sessions.of(side).defer(&mut context.sip(), reoffer);
+        self.petitions = Petitions { waiting: Some(petition.into()), unanswered: self.petitions.unanswered + 1 };
+        Ok(())
+    }
+
+    /// Answers the user with 200.
+    fn grant(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        petition: Petition,
+        (content, may_send): (Content, bool),
+    ) {
+        let (Petition { reoffer, offer, info, shortfall }, side) = (petition, opposite(self.focus_side()));
+        let (user, source) = (sessions.of(side), reoffer.source().remote.ip());
+        let offer = match offer
+            .map(|offer| self.streams[side.index()].reconnect(context, &offer, source).map(|ports| (offer, ports)))
+        {
+            Some(Err(error)) => {
+                return user.refuse_reoffer(&mut context.sip(), reoffer, *unacceptable(error).rejection);
+            }
+            offer => offer.and_then(Result::ok),
+        };
+        let content = Shortfall::warn(shortfall.as_deref(), content, &context.settings.domain);
+        user.accept_reoffer(&mut context.sip(), reoffer, content, |ours| {
+            offer.iter().for_each(|(offer, ports)| anchor::reanswer(ours, offer, *ports));
+            set_request_to_send(ours, may_send);
+        });
+        shortfall.iter().for_each(|shortfall| shortfall.explain(context, user));
+        let former = self.urgency;
+        // An imminent peril does not end an emergency.
+        let stated = info.filter(|info| info.urgency() != Urgency::ImminentPeril || former != Urgency::Emergency);
+        stated.iter().for_each(|info| self.follow_urgency(context, info));
+        // What is still on its way to the user would be the last word.
+        if let Some(info) = stated.filter(|_| self.urgency != former && user.has_proposals()) {
+            let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
+            let calling_group = (!self.is_private()).then(|| self.parties[1].clone());
+            let info = Info { calling_group, client_id: None, ..info };
+            user.propose(
+                &mut context.sip(),
+                Content::new().header(Name::ResourcePriority, priority).parts([info.to_part(self.service)]),
+            );
+        }
+    }
+
+    /// It must fit our description on that side, once `prepare` has changed a copy of that.
+    fn read_offer(
+        &self,
+        context: &Context<'_>,
+        sessions: &mut Sessions,
+        side: Leg,
+        reoffer: &Reoffer,
+        prepare: fn(&mut Description, &Description),
+    ) -> Result<Option<Description>, Refusal> {
+        let Some((sdp, mut ours)) = reoffer.sdp.as_ref().zip(sessions.of(side).local_description().cloned()) else {
+            return Ok(None);
+        };
+        let mut offer = anchor::read(self.service, Some(sdp), context.settings, Some(reoffer.source().remote.ip()))
+            .map_err(unacceptable)?;
+        if self.is_gateway() {
+            offer.mask();
+        }
+        prepare(&mut ours, &offer);
+        anchor::check_reoffer(&ours, &offer, self.streams[side.index()].ports).map_err(unacceptable)?;
+        Ok(Some(offer))
+    }
+
+    fn content_of(
+        &self,
+        context: &Context<'_>,
+        request: &Message,
+        (info, parts): (Option<&Info>, Vec<Part>),
+    ) -> Content {
+        let content = self.shown(context, Content::new().copy(Name::ResourcePriority, request));
+        content.parts(info.map(|info| info.to_part(self.service))).parts(parts)
+    }
+}
+
+/// The info body, and the others but for SDP.
+fn bodies_of(request: &Message, service: Service) -> Result<(Option<Info>, Vec<Part>), Refusal> {
+    let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
+    let info = info_among(&parts, service)?;
+    parts.retain(|part| {
+        !part.is(sdp::CONTENT_TYPE) && !Service::ALL.into_iter().any(|service| Info::is_in(part, service))
+    });
+    Ok((info, parts))
+}
+
+fn set_directions(ours: &mut Description, other: &Description, turn: fn(sdp::Direction) -> sdp::Direction) {
+    for media in ours.media.iter_mut().filter(|media| media.address.is_some()) {
+        media.direction =
+            media.kind.and_then(|kind| other.stream(kind)).map_or(media.direction, |other| turn(other.direction));
+    }
+}
+
+fn set_request_to_send(ours: &mut Description, is_asked: bool) {
+    let control = ours.media.iter_mut().filter(|media| media.kind == Some(MediaKind::Control));
+    control.for_each(|media| media.control.implicit_request = is_asked);
+}
+
+fn unacceptable(error: MediaError) -> Refusal {
+    Refusal::open(Status::NOT_ACCEPTABLE_HERE, Clause::sip("14.2"), error)
+}

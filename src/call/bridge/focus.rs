@@ -1,0 +1,63 @@
+//! The controlling function of a bridged call, and our session identity that is mapped to its own.
+
+use std::sync::Arc;
+
+use rand::rngs::StdRng;
+
+use crate::call::{Names, Post};
+use crate::directory::{Directory, MappedSession, Partner};
+use crate::sip::Leg;
+use crate::wire::identity::Identity;
+use crate::wire::sip::{Message, Name};
+
+pub struct Focus {
+    pub(super) partner: Arc<Partner>,
+    /// The opaque part of ours, once it has named its own.
+    name: Option<String>,
+    /// Only a group call is rejoined and subscribed to.
+    _kept: Option<Arc<MappedSession>>,
+}
+
+pub struct MappedNames<'a>(&'a dyn Names, Option<&'a str>);
+
+impl Focus {
+    pub fn unknown(partner: Arc<Partner>) -> Self {
+        Self { partner, name: None, _kept: None }
+    }
+
+    /// By the Contact of its INVITE or its response.
+    pub fn of(partner: Arc<Partner>, message: &Message, group: Option<&Identity>, directory: &Directory) -> Self {
+        let Some(uri) = message.uri_in(Name::Contact) else { return Self::unknown(partner) };
+        let session =
+            group.map(|group| MappedSession { partner: partner.clone(), uri: uri.into(), group: group.clone() });
+        let (name, _kept) =
+            (directory.sessions.name_for(&partner, uri), session.and_then(|it| directory.sessions.keep(it)));
+        Self { partner, name: Some(name), _kept }
+    }
+
+    pub(super) fn names<'a>(&'a self, own: &'a dyn Names) -> MappedNames<'a> {
+        MappedNames(own, self.name.as_deref())
+    }
+}
+
+impl Names for MappedNames<'_> {
+    fn session(&self) -> String {
+        self.1.map_or_else(|| self.0.session(), str::to_owned)
+    }
+
+    fn tag(&self, leg: Leg, random: &mut StdRng) -> String {
+        self.0.tag(leg, random)
+    }
+
+    fn call_id(&self, random: &mut StdRng) -> String {
+        self.0.call_id(random)
+    }
+
+    fn place(&self, leg: Leg, call_id: &str) -> Leg {
+        self.0.place(leg, call_id)
+    }
+
+    fn post(&self) -> Post {
+        self.0.post()
+    }
+}

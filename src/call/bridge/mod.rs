@@ -1,0 +1,236 @@
+//! One party's way to a call that another server controls. A participating function or a gateway anchors its media
+//! and passes everything on, and decides nothing about who may send (TS 24.581 6.4).
+
+mod exchange;
+mod focus;
+mod plan;
+mod setup;
+
+use std::fmt;
+use std::net::SocketAddr;
+
+use self::exchange::Petitions;
+pub use self::focus::Focus;
+pub use self::plan::{BridgePlan, Station};
+use self::setup::Setup;
+use super::invitation::Party;
+use super::link::Signal;
+use super::partner::hide;
+use super::sessions::Sessions;
+use super::streams::Streams;
+use super::{CALLEE, CALLER, Context, Ending, Input};
+use crate::directory::{Function, Seat, Traffic};
+use crate::sip::{Incoming, Leg, Report};
+use crate::time::Moment;
+use crate::wire::control::{ControlMessage, Priority, Protocol};
+use crate::wire::identity::Identity;
+use crate::wire::mask::masked;
+use crate::wire::rtp::Ssrc;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Name};
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::info::Info;
+use crate::wire::{multipart, rtcp};
+
+pub struct Bridge {
+    service: Service,
+    station: Station,
+    traffic: Traffic,
+    /// The caller, and the callee or the group.
+    parties: [Identity; 2],
+    called_alias: Option<Identity>,
+    focus: Focus,
+    seat: Option<Seat>,
+    urgency: Urgency,
+    streams: [Streams; 2],
+    /// What each side wants in the header of its control messages.
+    header_ssrcs: [Option<Ssrc>; 2],
+    /// Until the callee has answered.
+    setup: Option<Box<Setup>>,
+    petitions: Petitions,
+}
+
+impl Bridge {
+    pub fn handle(&mut self, context: &mut Context<'_>, sessions: &mut Sessions, input: Input) -> Result<(), Ending> {
+        let outcome = match input {
+            Input::Start => self.start(context, sessions),
+            Input::Sip(leg, event) => self.handle_signal(context, sessions, leg, Signal::Sip(event)),
+            Input::Lent(leg, report) => self.handle_signal(context, sessions, leg, Signal::Keeper(report)),
+            Input::Control(leg, datagram) => {
+                self.relay_control(context, leg, datagram);
+                Ok(())
+            }
+            Input::Timeout => self.handle_timeout(context, sessions),
+            Input::Displace | Input::BearerLost(_) if self.urgency == Urgency::Emergency => Ok(()),
+            Input::Displace => Err(Ending::Displaced),
+            Input::BearerLost(leg) => Err(Ending::BearerLost(leg)),
+            Input::Shutdown => Err(Ending::Shutdown),
+            #[cfg(feature = "internals")]
+            Input::Panic => panic!("a test asked this call to panic"),
+            _ => Ok(()),
+        };
+        outcome.map_err(|ending| self.told(context, ending))
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        self.setup.as_ref()?.deadline()
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.setup.is_none()
+    }
+
+    pub fn is_gateway(&self) -> bool {
+        matches!(self.station, Station::Gateway(_))
+    }
+
+    pub fn rank(&self) -> (Urgency, Priority) {
+        (self.urgency, self.user().map(|party| party.profile.priority).unwrap_or_default())
+    }
+
+    fn handle_signal(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        leg: Leg,
+        signal: Signal,
+    ) -> Result<(), Ending> {
+        let report = sessions.handle_signal(&mut context.sip(), leg, signal);
+        report.map_or(Ok(()), |report| self.handle_report(context, sessions, leg, report))
+    }
+
+    fn handle_report(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        leg: Leg,
+        report: Report,
+    ) -> Result<(), Ending> {
+        let side = if leg == CALLER { CALLER } else { CALLEE };
+        match report {
+            Report::Progress(response, source) => self.relay_progress(context, sessions, leg, (&response, source)),
+            Report::Answered(response, sdp, source) => {
+                self.connect(context, sessions, leg, (&response, source), sdp)?
+            }
+            Report::Refused(response) => self.handle_refusal(context, sessions, leg, &response)?,
+            Report::Failed(failure) => self.handle_failure(context, sessions, leg, failure)?,
+            Report::Acknowledged => context.media.release_control(side),
+            Report::Reoffered(reoffer) => self.handle_reoffer(context, sessions, side, reoffer),
+            Report::ReofferWithdrawn => self.petitions.withdraw(),
+            Report::Reanswered(sdp) => self.follow_later_answer(context, sessions, side, &sdp)?,
+            Report::ProposalAccepted(response, sdp) => {
+                sdp.iter().try_for_each(|sdp| self.follow_later_answer(context, sessions, side, sdp))?;
+                self.conclude_petition(context, sessions, side, &response);
+            }
+            Report::ProposalRefused(response) => self.conclude_petition(context, sessions, side, &response),
+            Report::Informed(request) => {
+                if let Some(body) = self.info_body_of(&request.message).filter(|_| side == self.focus_side()) {
+                    sessions.of(opposite(side)).inform(&mut context.sip(), self.service, body);
+                }
+            }
+            Report::Cancelled => return Err(Ending::Cancelled),
+            Report::Bye(bye) => return Err(Ending::HungUp(side, self.bye_content(context, side, &bye))),
+            Report::Lost(loss) => return Err(Ending::Lost(side, loss)),
+        }
+        Ok(())
+    }
+
+    fn handle_timeout(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
+        self.keep_ringing(context, sessions)?;
+        while let Some((leg, report)) = sessions.handle_timeout(&mut context.sip()) {
+            self.handle_report(context, sessions, leg, report)?;
+        }
+        Ok(())
+    }
+
+    /// The call control of a pre-established session is for one hop alone.
+    fn relay_control(&self, context: &mut Context<'_>, from: Leg, mut datagram: Vec<u8>) {
+        if ControlMessage::parse_all(&datagram).all(|(_, message)| message.kind.protocol() != Protocol::Session) {
+            let to = opposite(from);
+            self.header_ssrcs[to.index()].into_iter().for_each(|ssrc| rtcp::set_sender(&mut datagram, ssrc));
+            context.media.send_control(to, datagram);
+        }
+    }
+
+    /// 6.3.2.1.5 and 6.3.2.2.8.1. Reason says whether an ad hoc call is to end for all.
+    fn bye_content(&self, context: &Context<'_>, side: Leg, bye: &Incoming) -> Content {
+        let content = Content::new().copy(Name::Reason, &bye.message).parts(self.info_body_of(&bye.message));
+        self.with_identity(context, side, (&bye.message, bye.source.remote), content)
+    }
+
+    /// A server's P-Asserted-Identity goes on as it is. A device's does if we believe it.
+    fn with_identity(
+        &self,
+        context: &Context<'_>,
+        side: Leg,
+        (message, source): (&Message, SocketAddr),
+        content: Content,
+    ) -> Content {
+        match self.user().filter(|_| side != self.focus_side()) {
+            Some(party) => party.identify(message, context.settings.trusts(source.ip()), content),
+            None => content.copy(Name::PAssertedIdentity, message),
+        }
+    }
+
+    /// As the other side may see it.
+    fn shown(&self, context: &Context<'_>, content: Content) -> Content {
+        if self.is_gateway() { hide(&content, &context.settings.domain) } else { content }
+    }
+
+    fn told(&self, context: &Context<'_>, ending: Ending) -> Ending {
+        match ending {
+            Ending::HungUp(side, content) => Ending::HungUp(side, self.shown(context, content)),
+            Ending::Refused(mut refusal) if self.is_gateway() => {
+                refusal.rejection.content = hide(&refusal.rejection.content, &context.settings.domain);
+                refusal.rejection.warning.iter_mut().for_each(|warning| warning.text = masked(&warning.text));
+                refusal.into()
+            }
+            other => other,
+        }
+    }
+
+    fn follow_urgency(&mut self, context: &mut Context<'_>, info: &Info) {
+        self.urgency = info.urgency_stated(self.urgency).unwrap_or(self.urgency);
+        context.media.set_urgency(self.urgency);
+    }
+
+    fn info_body_of(&self, message: &Message) -> Option<multipart::Part> {
+        multipart::parts_of(message).ok()?.into_iter().find(|part| Info::is_in(part, self.service))
+    }
+
+    fn info_of(&self, message: &Message) -> Option<Info> {
+        Info::parse(self.service, &self.info_body_of(message)?.content).ok()
+    }
+
+    fn is_private(&self) -> bool {
+        self.traffic == Traffic::PrivateCalls
+    }
+
+    /// `None` at a gateway.
+    fn user(&self) -> Option<&Party> {
+        match &self.station {
+            Station::Originating(party) | Station::Terminating(party) => Some(party),
+            Station::Gateway(_) => None,
+        }
+    }
+
+    /// The side on which the controlling function is.
+    fn focus_side(&self) -> Leg {
+        if self.station.called_function() == Function::Controlling { CALLEE } else { CALLER }
+    }
+}
+
+impl fmt::Display for Bridge {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [caller, callee] = &self.parties;
+        write!(f, "{} leg of a call from {caller}", self.service)?;
+        if callee != caller {
+            write!(f, " to {callee}")?;
+        }
+        write!(f, ", controlled by {},", self.focus.partner)
+    }
+}
+
+fn opposite(side: Leg) -> Leg {
+    if side == CALLER { CALLEE } else { CALLER }
+}

@@ -1,0 +1,292 @@
+//! From the caller's INVITE to its 200, with any redirection on the way.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Bridge, Focus, Station};
+use crate::call::anchor::{self, Ports};
+use crate::call::device::Device;
+use crate::call::emergency::Shortfall;
+use crate::call::invitation::Invitation;
+use crate::call::link::Link;
+use crate::call::partner::{no_such_function, traffic_of};
+use crate::call::ringing::Ringing;
+use crate::call::sessions::Sessions;
+use crate::call::{CALLEE, CALLER, Clause, Context, Ending, Refusal, TRYING_DELAY, originating, terminating};
+use crate::control::Ssrcs;
+use crate::directory::{Function, Partner, Passage, Traffic};
+use crate::sip::{Failure, Leg, Rejection, Target};
+use crate::time::{Moment, earliest};
+use crate::wire::multipart::Part;
+use crate::wire::sdp::{ControlParameters, Description};
+use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::xml::info::Info;
+
+const MAX_REDIRECTIONS: u8 = 3;
+/// Beyond calls.ring-time, so that it is the controlling function that gives a call up.
+const RINGING_MARGIN: Duration = Duration::from_secs(5);
+
+pub struct Setup {
+    invitation: Invitation,
+    ringing: Ringing,
+    shortfall: Option<Box<Shortfall>>,
+    _passage: Option<Passage>,
+    redirections: u8,
+    trying_at: Option<Moment>,
+    ring_until: Option<Moment>,
+    last_progress: Option<Status>,
+}
+
+impl Setup {
+    pub fn new(
+        invitation: Invitation,
+        devices: Vec<Device>,
+        shortfall: Option<Box<Shortfall>>,
+        passage: Option<Passage>,
+    ) -> Self {
+        let (redirections, trying_at, ring_until, last_progress) = Default::default();
+        let ringing = Ringing::new(devices);
+        Self { invitation, ringing, shortfall, _passage: passage, redirections, trying_at, ring_until, last_progress }
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        earliest([self.trying_at, self.ring_until, self.ringing.deadline()])
+    }
+}
+
+impl Bridge {
+    pub(super) fn start(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
+        context.media.set_urgency(self.urgency);
+        let Some(setup) = &mut self.setup else { return Ok(()) };
+        if let Link::Lent(caller) = &mut sessions.caller {
+            caller.attach(context);
+            // 10.2.2.3.1.2 steps 12 and 13. Any other REFER gets the controlling function's response.
+            if self.traffic == Traffic::PrivateCalls && setup.invitation.info.calls_alias != Some(true) {
+                caller.answer_refer(&mut context.sip(), Content::new());
+            }
+        }
+        sessions.caller.prepare_as_caller(context, self.service);
+        let ports =
+            Ports::connect(context, CALLER, &setup.invitation.offer, sessions.caller.hop().remote.ip(), |_| true);
+        self.streams[CALLER.index()].ports = ports.map_err(|error| originating::no_port(self.service, &error))?;
+        setup.trying_at = Some(context.now + TRYING_DELAY);
+        setup.ring_until = Some(context.now + context.settings.ring_time + RINGING_MARGIN);
+        self.keep_ringing(context, sessions)
+    }
+
+    /// Sends whatever is due. The call fails when nobody is left to invite.
+    pub(super) fn keep_ringing(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
+        let Some(control) = self.setup.as_ref().map(|setup| self.control_from(CALLER, &setup.invitation.offer)) else {
+            return Ok(());
+        };
+        let Self { setup: Some(setup), station, focus, streams, .. } = self else { return Ok(()) };
+        if context.now.expires(&mut setup.ring_until) {
+            return Err(terminating::no_answer(self.service).into());
+        }
+        if context.now.expires(&mut setup.trying_at) {
+            sessions.caller.trying(&mut context.sip());
+        }
+        let (names, callee) =
+            (focus.names(context.names), if let Station::Terminating(party) = station { Some(&*party) } else { None });
+        let ports = &mut streams[CALLEE.index()].ports;
+        Ok(setup.ringing.advance(
+            &mut context.with_names(&names),
+            sessions,
+            (&setup.invitation, callee),
+            ports,
+            control,
+        )?)
+    }
+
+    pub(super) fn relay_progress(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        leg: Leg,
+        (response, source): (&Message, SocketAddr),
+    ) {
+        let (Some(setup), Some(status)) = (&mut self.setup, response.status()) else { return };
+        setup.ringing.note_response(leg);
+        if status != Status::TRYING && setup.last_progress.replace(status) != Some(status) {
+            setup.trying_at = None;
+            self.map_session(context, sessions, response);
+            let content =
+                self.with_identity(context, CALLEE, (response, source), terminating::response_content(response));
+            let content = self.shown(context, content);
+            sessions.caller.progress(&mut context.sip(), status, content);
+        }
+    }
+
+    pub(super) fn handle_refusal(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        leg: Leg,
+        response: &Message,
+    ) -> Result<(), Ending> {
+        let (is_from_focus, Some(setup)) = (self.focus_side() == CALLEE, &mut self.setup) else { return Ok(()) };
+        sessions.forget(leg);
+        match (response.status(), &self.station) {
+            (Some(Status::MOVED_TEMPORARILY), Station::Originating(_)) => self.redirect(context, response)?,
+            // A 300 names an alias's holder to the caller, and a 302 is for its participating function to follow.
+            (Some(status @ (Status::MULTIPLE_CHOICES | Status::MOVED_TEMPORARILY)), _) if is_from_focus => {
+                let contacts = response.headers(Name::Contact).filter(|_| status == Status::MOVED_TEMPORARILY);
+                let content = terminating::response_content(response).headers(Name::Contact, contacts);
+                return Err(Refusal::new(
+                    Rejection { content, ..Rejection::new(status) },
+                    self.redirection_clause(),
+                    "",
+                )
+                .into());
+            }
+            _ if is_from_focus => setup.ringing.note_refusal(leg, self.service, &self.focus.partner, response)?,
+            _ => setup.ringing.note_refusal(leg, self.service, &self.parties[CALLEE.index()], response)?,
+        }
+        self.keep_ringing(context, sessions)
+    }
+
+    pub(super) fn handle_failure(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        leg: Leg,
+        failure: Failure,
+    ) -> Result<(), Ending> {
+        let Some(setup) = &mut self.setup else { return Ok(()) };
+        setup.ringing.note_failure(context, leg, self.service, failure);
+        sessions.forget(leg);
+        self.keep_ringing(context, sessions)
+    }
+
+    /// The callee has answered: opens the paths both ways, and answers the caller.
+    pub(super) fn connect(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        leg: Leg,
+        (response, source): (&Message, SocketAddr),
+        sdp: Option<Part>,
+    ) -> Result<(), Ending> {
+        let (service, Some(mut setup)) = (self.service, self.setup.take()) else { return Ok(()) };
+        if let (Station::Terminating(party), Some(identity)) = (&mut self.station, setup.ringing.identity_on(leg)) {
+            party.public_identity = identity.clone();
+        }
+        sessions.keep_only(&mut context.sip(), leg);
+        let unusable = |error| terminating::unusable_answer(service, &error);
+        let (offer, mut answer) =
+            (&setup.invitation.offer, anchor::read(service, sdp.as_ref(), context.settings, None).map_err(unusable)?);
+        if self.is_gateway() {
+            answer.mask();
+        }
+        self.streams[CALLEE.index()].follow_answer(context, sessions.of(CALLEE), &answer).map_err(unusable)?;
+        let accepted = |kind| self.streams[CALLEE.index()].ports.has(kind);
+        let ports =
+            Ports::connect(context, CALLER, offer, sessions.caller.hop().remote.ip(), accepted).map_err(unusable)?;
+        self.streams[CALLER.index()].ports = ports;
+        self.header_ssrcs[CALLEE.index()] = answer.control().and_then(|control| control.header_ssrc);
+        for (from, to) in [(CALLER, CALLEE), (CALLEE, CALLER)] {
+            context.media.permit(from, Ssrcs::default());
+            context.media.open_path(from, to);
+        }
+
+        let info = self.info_of(response).filter(|_| self.focus_side() == CALLEE);
+        self.take_group(context, info.as_ref());
+        self.map_session(context, sessions, response);
+        let content = self.success_content(context, (response, source), info);
+        let (ours, shortfall) = (
+            anchor::answer(context, offer, &answer, ports, self.control_from(CALLEE, &answer)),
+            setup.shortfall.as_deref(),
+        );
+        let content = Shortfall::warn(shortfall, self.shown(context, content), &context.settings.domain);
+        sessions.caller.accept(&mut context.sip(), ours, content);
+        shortfall.into_iter().for_each(|shortfall| shortfall.explain(context, &mut sessions.caller));
+        Ok(())
+    }
+
+    /// What one side has said of the control channel, as the other is to hear it. A user's priority is its profile's
+    /// at most.
+    fn control_from(&self, side: Leg, theirs: &Description) -> ControlParameters {
+        let mut control = theirs.control().unwrap_or_default();
+        if let Some(profile) = self.user().filter(|_| side != self.focus_side()).map(|party| &party.profile) {
+            control.priority = control.priority.map(|asked| asked.min(profile.priority));
+            control.reception_priority = control.reception_priority.map(|asked| asked.min(profile.reception_priority));
+        }
+        control
+    }
+
+    /// The 200 of a group call names its group, which for an ad hoc call is news, and gives its urgency.
+    fn take_group(&mut self, context: &mut Context<'_>, info: Option<&Info>) {
+        let Some(info) = info else { return };
+        self.follow_urgency(context, info);
+        let Some(group) = info.calling_group.clone().filter(|_| !self.is_private()) else { return };
+        if let (Station::Originating(party), None) = (&mut self.station, &self.seat) {
+            self.seat = context
+                .directory
+                .seats
+                .take((self.service, [party.user.id.clone(), group.clone()]), party._permit.take());
+        }
+        self.parties[CALLEE.index()] = group;
+    }
+
+    fn map_session(&mut self, context: &mut Context<'_>, sessions: &mut Sessions, response: &Message) {
+        if self.focus_side() == CALLEE {
+            let is_lasting = !self.is_private() && response.status().is_some_and(Status::is_success);
+            let group = is_lasting.then_some(&self.parties[CALLEE.index()]);
+            self.focus = Focus::of(self.focus.partner.clone(), response, group, context.directory);
+            sessions.caller.rename(self.service, &self.focus.names(context.names), group);
+        }
+    }
+
+    /// 22.3.2.1.1: the 200 of a group call has our identity, and an info body without MKFC-GKTPs.
+    fn success_content(&self, context: &Context<'_>, response: (&Message, SocketAddr), info: Option<Info>) -> Content {
+        let content = terminating::response_content(response.0);
+        if !matches!(self.station, Station::Originating(_)) || self.is_private() {
+            return self.with_identity(context, CALLEE, response, content);
+        }
+        let content = content.with_bodies(Vec::from_iter(info.map(|info| info.to_part(self.service))));
+        content
+            .header(Name::PAssertedIdentity, format_args!("<{}>", self.service.identity_in(&context.settings.domain)))
+    }
+
+    /// 6.3.2.1.8. Steps 2 to 9 and 11 hold of the first INVITE, which is sent again.
+    fn redirect(&mut self, context: &mut Context<'_>, response: &Message) -> Result<(), Refusal> {
+        let (clause, info, Some(setup)) = (self.redirection_clause(), self.info_of(response), &mut self.setup) else {
+            return Ok(());
+        };
+        let named =
+            response.uri_in(Name::Contact).zip(info.and_then(|info| Some((info.request_uri?, info.session_type))));
+        let (contact, (request_uri, session_type)) = named.ok_or_else(|| {
+            no_such_function(clause, format_args!("the 302 of {} lacks a Contact or a request-uri", self.focus.partner))
+        })?;
+        setup.redirections += 1;
+        if setup.redirections > MAX_REDIRECTIONS {
+            let cause = format_args!("the call has been redirected more than {MAX_REDIRECTIONS} times");
+            return Err(Refusal::open(Status::LOOP_DETECTED, clause, cause));
+        }
+        let is_there = |partner: &&Arc<Partner>| {
+            let route = &context.directory.partners.server(partner.server).route.target;
+            let is_at = |target: Target| partner.has_domain(&target.host) || target.host == route.host;
+            partner.role.has(Function::Controlling)
+                && (partner.identity_of(Function::Controlling, self.service) == contact
+                    || Target::of(contact).is_some_and(is_at))
+        };
+        let partner = context.directory.partners.all.iter().find(is_there);
+        let partner = partner
+            .ok_or_else(|| no_such_function(clause, format_args!("a 302 names {contact}, which is no partner")))?;
+
+        let info = &mut setup.invitation.info;
+        (info.request_uri, info.session_type) = (Some(request_uri), session_type.or(info.session_type.take()));
+        self.traffic = traffic_of(info);
+        let (function, kind) = ((&**partner, Function::Controlling), (self.service, Some(self.traffic)));
+        let mut device = context.desk().reach(function, kind, &setup.invitation.caller, self.urgency)?;
+        device.retarget(contact);
+        setup.ringing.start_again(vec![device]);
+        self.focus = Focus::unknown(partner.clone());
+        Ok(())
+    }
+
+    fn redirection_clause(&self) -> Clause {
+        Clause::of(self.service, "6.3.2.1.8", "6.3.2.1.10")
+    }
+}

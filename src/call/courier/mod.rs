@@ -1,0 +1,260 @@
+//! One shard's requests to other servers that belong to no call: those that it passes on, alerts, what it
+//! publishes of its users, and its probes.
+
+mod publisher;
+mod relay;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use self::publisher::{Publication, Publisher};
+use self::relay::Relay;
+use super::device::Device;
+use super::emergency::Letter;
+use super::partner::Forward;
+use super::{Desk, Names};
+use crate::directory::Function;
+use crate::sip::{Branch, Command, Event, Hop, Incoming, Leg, Rejection, ServerId};
+use crate::time::{Moment, earliest};
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Method, Status};
+
+/// Of each kind and for each server, so that one that is slow takes no room from the others.
+const MAX_UNDER_WAY: usize = 1 << 15;
+/// After a partner has failed to take something that must reach it.
+const RETRY_TIME: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub struct Courier {
+    errands: Errands,
+    publisher: Publisher,
+    /// The users whose alerts have not arrived.
+    missed: BTreeSet<Identity>,
+    retell_at: Option<Moment>,
+}
+
+/// What a courier needs, and where it puts what the host is to do.
+pub struct Round<'a, 'b> {
+    pub desk: &'a mut Desk<'b>,
+    pub names: &'a dyn Names,
+    pub commands: &'a mut Vec<(Leg, Command)>,
+    pub news: Vec<News>,
+}
+
+pub enum News {
+    /// A partner has confirmed or refused one of this user's groups or aliases.
+    Changed(Identity),
+    /// It is to be told of its outstanding alerts again.
+    Missed(Identity),
+    Down(ServerId),
+    /// Every shard is to call [`Courier::publish_anew`].
+    Back(ServerId),
+}
+
+#[derive(Default)]
+struct Errands {
+    by_leg: BTreeMap<Leg, (ServerId, Errand)>,
+    /// By server, and whether they are subscriptions.
+    counts: BTreeMap<(ServerId, bool), usize>,
+    deadlines: BTreeSet<(Moment, Leg)>,
+    last_leg: u32,
+}
+
+enum Errand {
+    Relay(Box<Relay>),
+    /// With the user, if it tells of an alert.
+    Letter(Option<Identity>),
+    Publication(Box<Publication>),
+    /// With the hops that are left to try.
+    Probe(Branch, Moment, Box<Device>),
+}
+
+impl Courier {
+    pub fn forward(&mut self, round: &mut Round<'_, '_>, request: Box<Incoming>, way_back: Hop, forward: Forward) {
+        let (leg, is_lasting) = (self.errands.new_leg(), request.message.method() == Method::Subscribe);
+        match forward.to.server().filter(|server| self.errands.has_room(*server, is_lasting)) {
+            Some(server) => {
+                let relay = Relay::start(round, (leg, server), (request, way_back), forward);
+                relay.into_iter().for_each(|relay| self.errands.insert(leg, server, Errand::Relay(relay.into())));
+            }
+            None => {
+                round.commands.push((leg, request.reject(Rejection::unavailable("too much waits for that partner"))))
+            }
+        }
+    }
+
+    /// One for which there is no room still goes, and is only not sent again.
+    pub fn post(&mut self, round: &mut Round<'_, '_>, Letter { command, server, alerted }: Letter) {
+        let leg = self.errands.new_leg();
+        round.commands.push((leg, command));
+        if let Some(server) = server.filter(|server| self.errands.has_room(*server, false)) {
+            self.errands.insert(leg, server, Errand::Letter(alerted));
+        }
+    }
+
+    /// For a user of this shard's whose bindings or location may have changed.
+    pub fn follow_change(&mut self, round: &mut Round<'_, '_>, user: &Identity) {
+        self.publisher.follow_change(round.desk, user);
+        self.publisher.send_due(round, &mut self.errands);
+    }
+
+    /// At the start for all servers, and for one that may have restarted.
+    pub fn publish_anew(&mut self, desk: &Desk<'_>, server: Option<ServerId>, is_own: impl Fn(&Identity) -> bool) {
+        if desk.directory.partners.own_role.has(Function::Terminating) {
+            self.publisher.start_again(desk, server, is_own);
+        }
+    }
+
+    pub fn handle_event(&mut self, round: &mut Round<'_, '_>, leg: Leg, event: Event) {
+        let Some((server, errand)) = self.errands.remove(leg) else {
+            return round.commands.extend(event.unwanted().map(|command| (leg, command)));
+        };
+        match (errand, event) {
+            (Errand::Relay(mut relay), event) => {
+                if relay.handle_event(round, event).is_continue() {
+                    self.errands.insert(leg, server, Errand::Relay(relay));
+                }
+            }
+            (errand, Event::Response { response, .. }) if response.status().is_some_and(|it| !it.is_provisional()) => {
+                self.conclude(round, server, errand, Some(&response))
+            }
+            (errand, Event::Failed { .. }) => self.conclude(round, server, errand, None),
+            (errand, event) => {
+                round.commands.extend(event.unwanted().map(|command| (leg, command)));
+                self.errands.insert(leg, server, errand);
+            }
+        }
+    }
+
+    pub fn handle_timeout(&mut self, round: &mut Round<'_, '_>) {
+        let (now, partners) = (round.desk.now, &round.desk.directory.partners);
+        while let Some(&(_, leg)) = self.errands.deadlines.first().filter(|(deadline, _)| *deadline <= now) {
+            if let Some((server, probe @ Errand::Probe(branch, ..))) = self.errands.remove(leg) {
+                round.commands.push((leg, Command::Abandon(branch)));
+                self.conclude(round, server, probe, None);
+            }
+        }
+        for (server, _) in partners.servers().filter(|(_, server)| server.health.take_probe(now)) {
+            self.probe(round, server, Device::of_server(server, round.desk));
+        }
+        if now.expires(&mut self.retell_at) {
+            round.news.extend(std::mem::take(&mut self.missed).into_iter().map(News::Missed));
+        }
+        self.publisher.send_due(round, &mut self.errands);
+    }
+
+    /// The probes that are due are the host's to watch, since any call may make one so.
+    pub fn deadline(&self) -> Option<Moment> {
+        earliest([
+            self.errands.deadlines.first().map(|(deadline, _)| *deadline),
+            self.retell_at,
+            self.publisher.deadline(),
+        ])
+    }
+
+    fn conclude(&mut self, round: &mut Round<'_, '_>, server: ServerId, errand: Errand, response: Option<&Message>) {
+        let (now, status) = (round.desk.now, response.and_then(Message::status));
+        if status.is_none() {
+            round.desk.directory.partners.server(server).health.suspect(now);
+        }
+        match errand {
+            Errand::Probe(.., device) if status.is_none_or(|status| status == Status::SERVICE_UNAVAILABLE) => {
+                self.probe(round, server, Some(*device))
+            }
+            Errand::Probe(..) => report_health(round, server, true),
+            Errand::Letter(Some(user)) if may_pass(status) => {
+                self.missed.insert(user);
+                self.retell_at.get_or_insert(now + RETRY_TIME);
+            }
+            Errand::Publication(publication) => {
+                self.publisher.conclude(round, *publication, response);
+                self.publisher.send_due(round, &mut self.errands);
+            }
+            Errand::Letter(_) | Errand::Relay(_) => {}
+        }
+    }
+
+    /// By its next hop. It is down if there is none.
+    fn probe(&mut self, round: &mut Round<'_, '_>, server: ServerId, device: Option<Device>) {
+        let leg = self.errands.new_leg();
+        let sent = device.and_then(|device| {
+            Some((round.send(leg, (&device, Service::McPtt), Method::Options, Content::new())?, device))
+        });
+        let Some((branch, mut device)) = sent else { return report_health(round, server, false) };
+        device.hops.pop_front();
+        let until = round.desk.now + round.desk.directory.partners.server(server).response_time;
+        self.errands.insert(leg, server, Errand::Probe(branch, until, device.into()));
+    }
+}
+
+impl Round<'_, '_> {
+    /// `None` if it has no hop.
+    fn send(
+        &mut self,
+        leg: Leg,
+        (to, service): (&Device, Service),
+        method: Method,
+        content: Content,
+    ) -> Option<Branch> {
+        let mut dialog = to.dialog(service, leg, self.names, self.desk)?;
+        let (branch, command) = dialog.command(method, &content, self.desk.random);
+        self.commands.push((leg, command));
+        Some(branch)
+    }
+}
+
+impl Errands {
+    fn new_leg(&mut self) -> Leg {
+        loop {
+            self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
+            if !self.by_leg.contains_key(&Leg(self.last_leg)) {
+                return Leg(self.last_leg);
+            }
+        }
+    }
+
+    fn has_room(&self, server: ServerId, is_lasting: bool) -> bool {
+        let is_full = self.by_leg.len() >= Leg::MAX_NUMBER as usize / 2;
+        !is_full && self.counts.get(&(server, is_lasting)).is_none_or(|count| *count < MAX_UNDER_WAY)
+    }
+
+    fn insert(&mut self, leg: Leg, server: ServerId, errand: Errand) {
+        *self.counts.entry((server, errand.is_lasting())).or_default() += 1;
+        self.deadlines.extend(errand.deadline().map(|deadline| (deadline, leg)));
+        self.by_leg.insert(leg, (server, errand));
+    }
+
+    fn remove(&mut self, leg: Leg) -> Option<(ServerId, Errand)> {
+        let (server, errand) = self.by_leg.remove(&leg)?;
+        self.counts.entry((server, errand.is_lasting())).and_modify(|count| *count -= 1);
+        errand.deadline().map(|deadline| self.deadlines.remove(&(deadline, leg)));
+        Some((server, errand))
+    }
+}
+
+impl Errand {
+    fn is_lasting(&self) -> bool {
+        matches!(self, Self::Relay(relay) if relay.expires_at.is_some())
+    }
+
+    /// Any other ends with its transaction.
+    fn deadline(&self) -> Option<Moment> {
+        match self {
+            Self::Relay(relay) => relay.expires_at,
+            Self::Probe(_, until, _) => Some(*until),
+            Self::Letter(_) | Self::Publication(_) => None,
+        }
+    }
+}
+
+fn report_health(round: &mut Round<'_, '_>, server: ServerId, has_answered: bool) {
+    if round.desk.directory.partners.server(server).health.conclude(round.desk.now, has_answered) {
+        round.news.push(if has_answered { News::Back(server) } else { News::Down(server) });
+    }
+}
+
+/// Whether a request with this outcome is worth sending again.
+fn may_pass(status: Option<Status>) -> bool {
+    status.is_none_or(|status| status == Status::REQUEST_TIMEOUT || (500..600).contains(&status.0))
+}

@@ -1,0 +1,147 @@
+//! The terminating participating function, for a controlling function in another server (TS 24.281 6.3.2.2).
+
+use std::sync::Arc;
+
+use super::exported_client;
+use super::routing::no_such_function;
+use super::visit::Visit;
+use crate::call::bridge::{BridgePlan, Focus, Station};
+use crate::call::device::{Device, each_device_of};
+use crate::call::emergency::Bulletin;
+use crate::call::group::too_many_calls;
+use crate::call::invitation::{Commencement, Invitation, Party};
+use crate::call::logon::Sender;
+use crate::call::request::claims_focus;
+use crate::call::{Accepted, Desk, Refusal, anchor, terminating};
+use crate::directory::{Binding, Function, Seat, Traffic, User};
+use crate::sip::Rejection;
+use crate::wire::identity::Identity;
+use crate::wire::rights::Right;
+use crate::wire::sip::{Content, Message, Name, Parameters, Status};
+use crate::wire::urgency::Urgency;
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
+
+const INSTANCE: &str = "+sip.instance";
+
+impl Desk<'_> {
+    pub(super) fn terminate_for_partner(&self, visit: Visit<'_>) -> Result<BridgePlan, Refusal> {
+        let (service, message, way_back) = (visit.service, &visit.request.message, visit.request.source);
+        let (clause, traffic, partner) = (terminating::clause(service), visit.traffic, visit.partner.clone());
+        if !claims_focus(message) {
+            return Err(Refusal::coded(
+                Status::FORBIDDEN,
+                WarningCode::NOT_A_FOCUS,
+                clause,
+                "its Contact lacks isfocus",
+            ));
+        }
+        let callee = self.addressee(&visit)?;
+        let request = visit.into_request(Sender::Asserted, self)?;
+        let offer = anchor::read(service, request.sdp.as_ref(), self.settings, None)
+            .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause, error))?;
+        let passed_on = Content::new()
+            .headers(Name::AcceptContact, message.list(Name::AcceptContact).filter(|wish| instance_in(wish).is_none()))
+            .copy(Name::RejectContact, message)
+            .copy(Name::PAssertedIdentity, message)
+            .copy(Name::ResourcePriority, message)
+            .parts(request.other_parts);
+        let focus = Focus::of(partner, message, request.info.calling_group.as_ref(), self.directory);
+        let caller = request.info.calling_user.clone().or(request.info.calling_group.clone()).unwrap_or(callee.clone());
+        let invitation = Invitation {
+            commencement: Commencement::of(message),
+            passed_on,
+            ..Invitation::new(service, [caller, callee], request.info, offer)
+        };
+        let (party, devices, seat) = match traffic {
+            Some(Traffic::PrivateCalls) => {
+                terminating::terminate(&invitation, self).map(|(party, devices)| (party, devices, None))?
+            }
+            _ => self.find_member(&invitation, message, (traffic == Some(Traffic::AdhocCalls), request.claimed))?,
+        };
+        let plan = BridgePlan::new(invitation, Station::Terminating(party), (devices, way_back), focus);
+        Ok(BridgePlan { urgency: request.claimed, seat, ..plan })
+    }
+
+    /// An alert, a receipt or a group's state. Its 200 does not wait for the devices.
+    pub(super) fn deliver_for_partner(&self, visit: Visit<'_>) -> Result<Accepted, Refusal> {
+        let (id, Visit { service, request, mut info, other_parts, .. }) = (self.addressee(&visit)?, visit);
+        let unknown = || {
+            let reason = format_args!("{id} is not logged on");
+            Refusal::new(Rejection::new(Status::NOT_FOUND), terminating::clause(service), reason)
+        };
+        let user = self.directory.user(&id).ok_or_else(unknown)?;
+        let named = info.client_id.as_deref().or(instance_of(&request.message));
+        // It may be an ad hoc group, or the other party of a private alert.
+        let affiliated = named.is_none().then(|| each_device_of(user, service, info.calling_group.as_ref(), self));
+        let devices = affiliated.filter(|devices| !devices.is_empty());
+        let devices = devices.unwrap_or_else(|| only(each_device_of(user, service, None, self), user, named));
+        let clients: Vec<Arc<str>> = devices.into_iter().map(|device| device.client).collect();
+        if clients.is_empty() {
+            return Err(unknown());
+        }
+        // A fixed position knows itself by an ID that we have not kept.
+        info.client_id.take_if(|_| &*clients[0] == Binding::FIXED_CLIENT);
+        let location = other_parts.into_iter().find(|part| part.is(service.names().location_type));
+        let mut accepted =
+            Accepted { what: format!("{id} has had a MESSAGE from a partner"), ..Accepted::new(Content::new()) };
+        accepted.tidings.bulletins.push(Bulletin::for_devices(service, (id, clients), info, location));
+        Ok(accepted)
+    }
+
+    /// This node passes nothing on from one partner to another.
+    fn addressee(
+        &self,
+        Visit { service, info: Info { request_uri, .. }, .. }: &Visit<'_>,
+    ) -> Result<Identity, Refusal> {
+        let clause = terminating::clause(*service);
+        let id = request_uri.clone().ok_or_else(|| {
+            Refusal::coded(Status::FORBIDDEN, WarningCode::NO_CALLED_PARTY, clause, "the info body has no request-uri")
+        })?;
+        match self.find(Function::Terminating, &id, clause)? {
+            Some(partner) => Err(no_such_function(clause, format_args!("{id} is a user of {partner}"))),
+            None => Ok(id),
+        }
+    }
+
+    /// 9.2.1.3.2 and 22.3.2.1.2.
+    fn find_member(
+        &self,
+        Invitation { service, callee, info, .. }: &Invitation,
+        invite: &Message,
+        (is_adhoc, urgency): (bool, Urgency),
+    ) -> Result<(Party, Vec<Device>, Option<Seat>), Refusal> {
+        let (service, clause) = (*service, terminating::clause(*service));
+        let absent = || {
+            let reason = format_args!("{callee} has no device that is logged on for this group");
+            Refusal::coded(Status::TEMPORARILY_UNAVAILABLE, WarningCode::NO_SERVICE_SETTINGS, clause, reason)
+        };
+        let (user, group) = self.directory.user(callee).zip(info.calling_group.as_ref()).ok_or_else(absent)?;
+        let devices =
+            only(each_device_of(user, service, (!is_adhoc).then_some(group), self), user, instance_of(invite));
+        let party = devices.first().and_then(|device| device.party(user, service)).ok_or_else(absent)?;
+        if is_adhoc && !party.profile.allows(Right::AdhocParticipation) {
+            let reason = format_args!("profile {} lacks {}", party.profile.name, Right::AdhocParticipation);
+            return Err(Refusal::coded(Status::FORBIDDEN, WarningCode::MAY_NOT_TAKE_PART, clause, reason));
+        }
+        let limit = party.profile.max_group_calls.filter(|_| !urgency.is_raised());
+        let permit = self.directory.group_calls[service.index()].acquire(callee, limit);
+        let seat = self.directory.seats.take((service, [callee.clone(), group.clone()]), permit);
+        let seat = seat.ok_or_else(|| too_many_calls(service, &party, clause))?;
+        Ok((party, devices, Some(seat)))
+    }
+}
+
+/// All of them, unless the partner has named a client.
+fn only(mut devices: Vec<Device>, user: &User, named: Option<&str>) -> Vec<Device> {
+    devices.retain(|device| named.is_none_or(|named| named == exported_client(&user.id, &device.client)));
+    devices
+}
+
+fn instance_of(request: &Message) -> Option<&str> {
+    request.list(Name::AcceptContact).find_map(instance_in)
+}
+
+fn instance_in(accept_contact: &str) -> Option<&str> {
+    Parameters::split_off(accept_contact).1.get(INSTANCE).map(|id| id.trim_matches(['<', '>']))
+}

@@ -1,0 +1,220 @@
+//! The originating participating function, once it has found the controlling function in another server
+//! (TS 24.281 6.3.2.1.3).
+
+use std::sync::Arc;
+
+use super::{Forward, counted_down, exported_client, traffic_of};
+use crate::call::bridge::{BridgePlan, Focus, Station};
+use crate::call::emergency::{Case, Claim, Ruling, Shortfall};
+use crate::call::invitation::{Invitation, Party};
+use crate::call::request::{entries_among, session_in};
+use crate::call::{Accepted, Clause, Desk, Refusal};
+use crate::directory::{Function, MappedSession, Partner, Traffic};
+use crate::sip::Hop;
+use crate::wire::identity::Identity;
+use crate::wire::multipart::Part;
+use crate::wire::rights::{Alarm, Scope};
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Name};
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::xml::presence::Topic;
+use crate::wire::xml::resource_lists;
+
+/// A controlling function that is not this node's.
+pub struct Controller {
+    pub partner: Arc<Partner>,
+    /// If the request is for a call that is running there.
+    pub session: Option<Arc<MappedSession>>,
+}
+
+/// A request's info body, with as much of its claim as its sender's profile allows.
+pub struct Vouched {
+    pub info: Info,
+    pub shortfall: Option<Box<Shortfall>>,
+}
+
+impl Controller {
+    pub fn of(partner: &Arc<Partner>) -> Self {
+        Self { partner: partner.clone(), session: None }
+    }
+
+    /// `None` unless the Request-URI is a session identity that stands for another server's.
+    pub fn of_session(request: &Message, desk: &Desk<'_>) -> Option<Self> {
+        let session = desk.directory.sessions.find(session_in(request)?)?;
+        Some(Self { partner: session.partner.clone(), session: Some(session) })
+    }
+}
+
+impl Desk<'_> {
+    /// Another system does not have our users' profiles, so a claim is judged here first. `current` is the urgency
+    /// of the call.
+    pub(in crate::call) fn vouch(
+        &self,
+        case: &Case<'_>,
+        (claim, info): (Option<Claim>, Info),
+        current: Urgency,
+    ) -> Result<Vouched, Refusal> {
+        // Only the controlling function knows whether a greater alarm stands.
+        let current = if let Some(Claim::Raise { .. }) = claim { Urgency::Normal } else { current };
+        let Ruling { granted, shortfall } = case.judge(claim, current, self)?;
+        let info = match granted.filter(|_| shortfall.is_some()) {
+            Some(Claim::Raise { .. }) => Info { alert: Some(false), adhoc_alert: None, ..info },
+            Some(Claim::Cancel { .. }) => Info { alert: None, adhoc_alert: None, originated_by: None, ..info },
+            None => info,
+        };
+        Ok(Vouched { info: self.on_behalf_of(case.service, case.party, info), shortfall })
+    }
+
+    /// The callee of a group call's invitation is its group, or the caller while it has none.
+    pub(in crate::call) fn forward_invitation(
+        &self,
+        (mut invitation, party): (Invitation, Party),
+        (request, entries): (&Message, &[String]),
+        Controller { partner, session }: Controller,
+        way_back: Hop,
+    ) -> Result<BridgePlan, Refusal> {
+        let (service, info) = (invitation.service, std::mem::take(&mut invitation.info));
+        let (traffic, called_alias) = (traffic_of(&info), info.called_alias.clone());
+        let case = Case {
+            service,
+            scope: traffic.scope(),
+            party: &party,
+            target: &invitation.callee,
+            called_alias: called_alias.as_ref(),
+        };
+        let Vouched { info, shortfall } =
+            self.vouch(&case, (Claim::of_invite(service, &info)?, info), Urgency::Normal)?;
+        // The header alone may be true, of a group that is in an emergency. It gets the reserve, and displaces nothing.
+        let asked = self.settings.of(service).resource_priorities.urgency_of(&invitation.resource_priority);
+        let urgency = info.urgency().max(asked.min(Urgency::ImminentPeril).min(case.highest_urgency()));
+
+        let mut device =
+            self.reach((&partner, Function::Controlling), (service, Some(traffic)), &party.user.id, urgency)?;
+        session.iter().for_each(|session| device.retarget(&session.uri));
+        let list = (!entries.is_empty()).then(|| resource_lists::to_part(entries));
+        invitation.passed_on = counted_down(std::mem::take(&mut invitation.passed_on), request)
+            .headers(Name::ResourcePriority, &invitation.resource_priority)
+            .parts(list.into_iter().chain(invitation.location.take().map(|report| report.body)));
+        let (invitation, focus) = (Invitation { info, ..invitation }, Focus::unknown(partner));
+        let plan = BridgePlan::new(invitation, Station::Originating(party), (vec![device], way_back), focus);
+        Ok(BridgePlan { urgency, shortfall, ..plan })
+    }
+
+    /// The partner that keeps the alert which a MESSAGE raises or cancels, if we do not.
+    pub(in crate::call) fn controller_of_alert(
+        &self,
+        service: Service,
+        sender: &Party,
+        info: &Info,
+        clause: Clause,
+    ) -> Result<Option<Controller>, Refusal> {
+        let owner = info.originated_by.as_ref().unwrap_or(&sender.user.id);
+        let emergencies = &self.directory.emergencies;
+        let stands_here = || {
+            emergencies
+                .raised_by(owner)
+                .iter()
+                .any(|raised| (raised.service, raised.scope) == (service, Scope::Private))
+        };
+        let keeper = match (&info.request_uri, self.scope_of_alert(info)) {
+            (Some(group), Scope::Group) => group,
+            (Some(group), Scope::Adhoc) if info.adhoc_alert != Some(true) => group,
+            (_, Scope::Private) if info.alert != Some(true) && stands_here() => return Ok(None),
+            // It was raised in a call that the other party had made.
+            (Some(other), Scope::Private)
+                if info.alert != Some(true) && self.directory.partners.own_role.has(Function::Controlling) =>
+            {
+                other
+            }
+            _ => owner,
+        };
+        Ok(self.find(Function::Controlling, keeper, clause)?.map(Controller::of))
+    }
+
+    /// TS 24.281 11.2.2.1.
+    pub(in crate::call) fn forward_alert(
+        &self,
+        (service, party): (Service, &Party),
+        (request, info, mut parts): (&Message, Info, Vec<Part>),
+        controller: &Controller,
+    ) -> Result<Accepted, Refusal> {
+        let (user, scope) = (&party.user.id, self.scope_of_alert(&info));
+        let target = info.request_uri.clone().unwrap_or_else(|| user.clone());
+        let info = Case { service, scope, party, target: &target, called_alias: None }.vouch_for_alert(info, self)?;
+        let function = (&*controller.partner, Function::Controlling);
+        let to = self.reach(function, (service, Some(Traffic::Alerts)), user, Urgency::Emergency)?;
+        let is_raising = info.indication(Alarm::Alert) == Some(true);
+        let has_affiliated =
+            is_raising && scope == Scope::Group && self.affiliate_ahead(service, party, &target) == Some(true);
+        let report = self.locate(service, user, &mut parts).filter(|_| is_raising);
+        let entries = entries_among(&parts)?;
+        let content = counted_down(Content::new(), request)
+            .copy(Name::ResourcePriority, request)
+            .parts([self.on_behalf_of(service, party, info).to_part(service)])
+            .parts((!entries.is_empty()).then(|| resource_lists::to_part(entries)))
+            .parts(report.map(|report| report.body));
+        let forward = Forward { service, to, content: self.asserted(service, content), session: None, passage: None };
+        Ok(Accepted { changed: Vec::from_iter(has_affiliated.then(|| user.clone())), ..Accepted::forwarding(forward) })
+    }
+
+    /// TS 24.281 9.2.3.3.
+    pub(in crate::call) fn forward_subscription(
+        &self,
+        (service, party): (Service, &Party),
+        request: &Message,
+        session: Arc<MappedSession>,
+    ) -> Result<Forward, Refusal> {
+        let mut to =
+            self.reach((&session.partner, Function::Controlling), (service, None), &party.user.id, Urgency::Normal)?;
+        to.retarget(&session.uri);
+        let info =
+            self.on_behalf_of(service, party, Info { request_uri: Some(session.group.clone()), ..Info::default() });
+        let copied = [Name::Event, Name::Expires, Name::Accept].into_iter();
+        let content = copied.fold(counted_down(Content::new(), request), |content, name| content.copy(name, request));
+        let content = self.asserted(service, content.parts([info.to_part(service)]));
+        Ok(Forward { service, to, content, session: Some(session), passage: None })
+    }
+
+    /// Affiliates a device that is about to need it. `None` if there is nothing to do, and false at its limit.
+    pub(in crate::call) fn affiliate_ahead(&self, service: Service, party: &Party, group: &Identity) -> Option<bool> {
+        let is_affiliated =
+            self.directory.has(self.now, (&party.user, Some(&party.client)), service, Topic::Groups, group);
+        (!is_affiliated && self.directory.may_have(&party.user.id, Topic::Groups, group))
+            .then(|| self.affiliate_implicitly(service, party, group))
+    }
+
+    /// For a request of our own that is no INVITE.
+    pub(in crate::call) fn asserted(&self, service: Service, content: Content) -> Content {
+        content
+            .header(Name::PAssertedIdentity, format_args!("<{}>", service.identity_in(&self.settings.domain)))
+            .headers(Name::AcceptContact, service.accept_contact())
+    }
+
+    /// Without what only a server may say.
+    pub(in crate::call) fn on_behalf_of(&self, service: Service, party: &Party, info: Info) -> Info {
+        Info {
+            calling_user: Some(party.user.id.clone()),
+            client_id: Some(exported_client(&party.user.id, &party.client)),
+            alias: self.active_alias(service, party, info.alias),
+            access_token: None,
+            calling_group: None,
+            organisation: None,
+            alert_received: None,
+            adhoc_alert_received: None,
+            multiple_devices: None,
+            preconfigured_group: None,
+            release_reason: None,
+            ..info
+        }
+    }
+
+    fn scope_of_alert(&self, info: &Info) -> Scope {
+        let is_for_user = info.request_uri.as_ref().is_some_and(|target| self.directory.user(target).is_some());
+        match info.adhoc_alert {
+            Some(_) => Scope::Adhoc,
+            None if is_for_user || info.session_type == Some(SessionType::Private) => Scope::Private,
+            None => Scope::Group,
+        }
+    }
+}

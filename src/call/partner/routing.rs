@@ -1,0 +1,109 @@
+//! Finding the server that has a function, and whether a request may and can go there.
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::call::device::Device;
+use crate::call::{Clause, Desk, Refusal};
+use crate::directory::{Directory, Function, Partner, Traffic};
+use crate::sip::{Hop, Rejection, ServerId};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::sip::{Status, Uri};
+use crate::wire::urgency::Urgency;
+use crate::wire::warning::WarningCode;
+
+/// A hop that is silent this long is given up if there is another: SIP's own 32 s would lose the call.
+const FAILOVER_TIME: Duration = Duration::from_secs(2);
+
+impl<'a> Desk<'a> {
+    /// The partner that has a function for this user or group, or `None` if this node has it.
+    pub(in crate::call) fn find(
+        &self,
+        function: Function,
+        id: &Identity,
+        clause: Clause,
+    ) -> Result<Option<&'a Arc<Partner>>, Refusal> {
+        let partners = &self.directory.partners;
+        match partners.with(function, id) {
+            None if !(partners.own_role.has(function) && self.directory.covers(id)) => {
+                Err(no_such_function(clause, format_args!("no partner has the {} function of {id}", function.name())))
+            }
+            partner => Ok(partner),
+        }
+    }
+
+    /// What is urgent is tried even on a server that seems to be down.
+    pub(in crate::call) fn may_reach(
+        &self,
+        partner: &Partner,
+        (service, traffic): (Service, Option<Traffic>),
+        urgency: Urgency,
+    ) -> Result<(), Refusal> {
+        check_policy(partner, (service, traffic), WarningCode::NOT_AUTHORISED_WITH_PARTNER)?;
+        if self.directory.partners.server(partner.server).health.is_down() && !urgency.is_raised() {
+            let target = partner.identity_of(Function::Controlling, service);
+            return Err(unresponsive(self.directory, partner.server, (service, target)));
+        }
+        Ok(())
+    }
+
+    /// The way to one of a partner's functions, on behalf of a user.
+    pub(in crate::call) fn reach(
+        &self,
+        (partner, function): (&Partner, Function),
+        (service, traffic): (Service, Option<Traffic>),
+        user: &Identity,
+        urgency: Urgency,
+    ) -> Result<Device, Refusal> {
+        self.may_reach(partner, (service, traffic), urgency)?;
+        Ok(Device::of_partner((partner, function), service, user, self))
+    }
+}
+
+pub(super) fn check_policy(
+    partner: &Partner,
+    (service, traffic): (Service, Option<Traffic>),
+    code: WarningCode,
+) -> Result<(), Refusal> {
+    if partner.allows(service, traffic) {
+        return Ok(());
+    }
+    let reason = match traffic.filter(|_| partner.allows(service, None)) {
+        Some(traffic) => format!("partners.{}.allow leaves out {}", partner.name, traffic.name()),
+        None => format!("partners.{}.services leaves out {service}", partner.name),
+    };
+    Err(Refusal::coded(Status::FORBIDDEN, code, clause(service), reason))
+}
+
+pub fn no_such_function(clause: Clause, reason: impl Display) -> Refusal {
+    Refusal::coded(Status::NOT_FOUND, WarningCode::NO_CONTROLLING_FUNCTION, clause, reason)
+}
+
+/// Not 503, from which a client would take it that this server is unavailable.
+pub fn unresponsive(directory: &Directory, server: ServerId, (service, target): (Service, &str)) -> Refusal {
+    let (server, host) = (directory.partners.server(server), Uri::parse(target).map_or(target, |uri| uri.host));
+    let rejection = Rejection::because(Status::SERVER_TIMEOUT, format_args!("the server for {host} does not respond"));
+    Refusal::new(
+        rejection,
+        clause(service),
+        format_args!("partner {} does not respond at {}", server.name, server.route.uri),
+    )
+}
+
+/// How long an INVITE over this hop may go without any response, if that is less than SIP allows.
+pub fn patience(directory: &Directory, hop: Hop, has_next_hop: bool, urgency: Urgency) -> Option<Duration> {
+    let of_server = hop.server.filter(|_| !urgency.is_raised()).map(|id| directory.partners.server(id).response_time);
+    of_server.into_iter().chain(has_next_hop.then_some(FAILOVER_TIME)).min()
+}
+
+/// For a hop on which a request has had no response.
+pub fn suspect(directory: &Directory, now: Moment, hop: Hop) {
+    hop.server.into_iter().for_each(|server| directory.partners.server(server).health.suspect(now));
+}
+
+pub(super) fn clause(service: Service) -> Clause {
+    Clause::of(service, "6.9", "6.8")
+}

@@ -1,0 +1,202 @@
+//! `role`, and the `[partners.NAME]` sections.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::Config;
+use super::section::Section;
+use super::server::read_contact;
+use super::users::{Profiles, find_profile};
+use super::value::Domain;
+use crate::directory::{Contact, Function, HopProtection, Partner, Partners, Profile, Proof, Role, Server, Traffic};
+use crate::security::hop::Switches;
+use crate::security::mikey::default_server_identity;
+use crate::sip::{ServerId, Transport};
+use crate::wire::identity::Identity;
+use crate::wire::rights::{Right, Rights};
+use crate::wire::service::Service;
+
+const MAX_SERVERS: usize = 255;
+const FUNCTION_KEYS: [[&str; 2]; 2] =
+    [["mcvideo-controlling", "mcptt-controlling"], ["mcvideo-terminating", "mcptt-terminating"]];
+/// A partner's users have every right but these, which give power over ours, unless it is given a profile.
+const WITHHELD: [Right; 4] =
+    [Right::ForceAutoAnswer, Right::RevokeTransmit, Right::AffiliateOthers, Right::TakeOverAlias];
+
+/// `is_protected` is what holds for a hop whose section is silent.
+pub fn read(root: &mut Section<'_>, config: &Config, profiles: &Profiles<'_>, is_protected: bool) -> Partners {
+    let own_role = root.choice("role", &Role::NAMED).unwrap_or_default();
+    let mut partners = Partners { own_role, own_domain: config.settings.domain.clone(), ..Partners::default() };
+    let (mut sections, mut servers) = (root.named_sections("partners"), BTreeMap::new());
+    let gateways = Vec::from_iter(sections.iter_mut().map(|(_, section)| section.get::<String>("via")));
+    for ((name, section), _) in sections.iter_mut().zip(&gateways).filter(|(_, via)| via.is_none()) {
+        let server = read_server(name, section, config, is_protected);
+        server.iter().for_each(|server| check_server(section, server, &partners, config));
+        servers.insert(*name, ServerId(partners.servers.len().min(MAX_SERVERS) as u8));
+        partners.servers.extend(server);
+    }
+    for ((name, mut section), via) in sections.into_iter().zip(gateways) {
+        let server = servers.get(via.as_deref().unwrap_or(name)).copied();
+        if server.is_none() {
+            section.reject("via", "names no partner that has a route", "name the gateway's own [partners.NAME]");
+        }
+        let partner = read_partner(name, &mut section, server.unwrap_or(ServerId(0)), profiles);
+        check_partner(&section, &partner, &partners);
+        partners.all.push(partner.into());
+        section.finish();
+    }
+    check_role(root, &partners);
+    partners
+}
+
+fn read_server(name: &str, section: &mut Section<'_>, config: &Config, is_protected: bool) -> Option<Server> {
+    section.demand("route", "\"sip:192.0.2.50:5060\", or via = \"NAME\" if it is behind a gateway");
+    let route = read_contact(section, "route", &config.settings.listeners);
+    let proof = read_proof(section, route.as_ref());
+    let response_time = section.duration("response-time", Duration::from_millis(500)..=Duration::from_secs(32));
+    let protection = read_protection(section, config, is_protected);
+    Some(Server {
+        name: name.to_owned(),
+        route: route?.into_loose_route(),
+        proof: proof?,
+        response_time: response_time.unwrap_or(Duration::from_secs(4)),
+        protection,
+        shield: Default::default(),
+        health: Default::default(),
+    })
+}
+
+fn read_proof(section: &mut Section<'_>, route: Option<&Contact>) -> Option<Proof> {
+    let (addresses, name) = (section.list::<IpNet>("addresses"), section.get("certificate-name"));
+    let target = &route?.target;
+    match (name, addresses, target.ip()) {
+        (Some(_), Some(_), _) => section.reject("addresses", "is given beside certificate-name", "keep one of the two"),
+        (Some(Domain(name)), ..) if target.transport == Some(Transport::Tls) => return Some(Proof::Certificate(name)),
+        (Some(_), ..) => section.reject("route", "must use TLS beside certificate-name", "add ;transport=tls"),
+        (None, Some(addresses), _) => return Some(Proof::Addresses(addresses)),
+        (None, None, Some(ip)) => return Some(Proof::Addresses(vec![ip.into()])),
+        (None, None, None) => {
+            section.reject("route", "is a host name, which proves nothing", "add addresses or certificate-name")
+        }
+    }
+    None
+}
+
+fn read_protection(section: &mut Section<'_>, config: &Config, is_protected: bool) -> Option<HopProtection> {
+    let signalling = section.get("protect-signalling").unwrap_or(is_protected);
+    let control = section.get("protect-control").unwrap_or(signalling);
+    let (identity, known_as) = (section.get::<Identity>("identity"), section.get::<Identity>("known-as"));
+    let domain = section.list("domains").unwrap_or_default().into_iter().next();
+    let identity = identity.or_else(|| domain.and_then(|Domain(domain)| default_server_identity(&domain).parse().ok()));
+    let known_as = known_as.map_or_else(|| config.settings.protection.identity.clone(), |own| own.to_string());
+    let switches =
+        Some(Switches { confidentiality: signalling, integrity: signalling, control }).filter(|it| it.any())?;
+    match identity {
+        Some(identity) if identity.as_str() != known_as => return Some(HopProtection { switches, identity, known_as }),
+        Some(_) => section.reject("identity", "is this server's too", "give each server its own protection.identity"),
+        None => section.demand("identity", "\"sip:gateway@mc.example.org\", which is its protection.identity"),
+    }
+    None
+}
+
+fn check_server(section: &Section<'_>, server: &Server, earlier: &Partners, config: &Config) {
+    let overlaps = |others: &[IpNet]| {
+        let Proof::Addresses(own) = &server.proof else { return false };
+        own.iter().any(|own| others.iter().any(|other| own.contains(other) || other.contains(own)))
+    };
+    if overlaps(&config.settings.trusted) {
+        let what = "has an address within sip.trusted, so a user behind the core could pass for this partner";
+        section.reject("route", what, "narrow sip.trusted, or use certificate-name");
+    }
+    if matches!(server.proof, Proof::Certificate(_)) && !config.outside.tls.asks_for_certificates() {
+        section.reject("certificate-name", "needs peers to be asked for certificates", "set tls.client-ca");
+    }
+    let key_of = |server: &Server| server.protection.as_ref().map(|protection| protection.identity.clone());
+    for other in &earlier.servers {
+        let is_twin = match (&other.proof, &server.proof) {
+            (Proof::Certificate(theirs), Proof::Certificate(own)) => theirs == own,
+            (Proof::Addresses(theirs), _) => overlaps(theirs),
+            _ => false,
+        };
+        if is_twin || key_of(server).is_some_and(|own| Some(own) == key_of(other)) {
+            let what = format_args!("has the address, certificate-name or identity of partners.{}", other.name);
+            section.reject("route", what, format_args!("if it is behind that one, write via = \"{}\"", other.name));
+        }
+    }
+    if earlier.servers.len() == MAX_SERVERS {
+        section.reject("route", format_args!("is one more than {MAX_SERVERS}"), "put some partners behind a gateway");
+    }
+}
+
+fn read_partner(name: &str, section: &mut Section<'_>, server: ServerId, profiles: &Profiles<'_>) -> Partner {
+    let role = section.choice("role", &Role::NAMED).unwrap_or_default();
+    if role != Role::Gateway {
+        section.demand("domains", "[\"police.example.org\"]");
+    }
+    let domains = Vec::from_iter(section.list("domains").into_iter().flatten().map(|Domain(domain)| domain));
+    let identities = ["users", "groups"].into_iter().flat_map(|key| section.list(key).unwrap_or_default()).collect();
+    let functions = Function::ALL.map(|function| {
+        Service::ALL.map(|service| {
+            let named = section.get::<Contact>(FUNCTION_KEYS[function as usize][service.index()]);
+            named.map_or_else(|| function.identity_in(service, domains.first().map_or("", String::as_str)), |it| it.uri)
+        })
+    });
+    let profile = section.get::<String>("profile").and_then(|name| find_profile(profiles, section, &name));
+    Partner {
+        name: name.to_owned(),
+        server,
+        role,
+        domains,
+        identities,
+        functions,
+        services: section.list("services").unwrap_or(Service::ALL.into()),
+        allowed: section.list("allow").unwrap_or(Traffic::ALL.into()),
+        profile: profile.unwrap_or_else(|| usual_profile(name)),
+        is_inside: section.get("inside").unwrap_or(false),
+    }
+}
+
+fn usual_profile(partner: &str) -> Arc<Profile> {
+    let granted = BTreeSet::from_iter(Right::ALL.iter().copied().filter(|right| !WITHHELD.contains(right)));
+    let rights = Rights { granted, ..Rights::default() };
+    Profile { name: format!("of partner {partner}"), rights, ..Profile::default() }.into()
+}
+
+fn check_partner(section: &Section<'_>, partner: &Partner, earlier: &Partners) {
+    if partner.is_inside && earlier.own_role != Role::Gateway {
+        section.reject("inside", "is for a gateway's partners", "remove it, or write at the top: role = \"gateway\"");
+    }
+    let shares_function =
+        |other: &&Arc<Partner>| Function::ALL.iter().any(|it| other.role.has(*it) && partner.role.has(*it));
+    for other in earlier.all.iter().filter(shares_function) {
+        if let Some(id) = partner.identities.intersection(&other.identities).next() {
+            section.reject("domains", format_args!("has {id}, as {other} has"), "name it in one of the two");
+        }
+        let are_alike = partner.identities.is_empty() && other.identities.is_empty();
+        if let Some(domain) = partner.domains.iter().find(|domain| are_alike && other.has_domain(domain)) {
+            let remedy = "give them different roles, or name the users or groups of one";
+            section.reject("domains", format_args!("has {domain}, as {other} has"), remedy);
+        }
+    }
+}
+
+/// A node that lacks a function needs someone who has it.
+fn check_role(root: &Section<'_>, Partners { own_role, own_domain, all, .. }: &Partners) {
+    let has = |function| all.iter().any(|partner| partner.role.has(function) && partner.has_domain(own_domain));
+    let remedy = match own_role {
+        Role::Participating if !has(Function::Controlling) => {
+            format!("add [partners.NAME] with role = \"controlling\" and domains = \"{own_domain}\"")
+        }
+        Role::Controlling if !all.iter().any(|partner| partner.role.has(Function::Terminating)) => {
+            "add [partners.NAME] with role = \"participating\"".into()
+        }
+        Role::Gateway if [true, false].iter().any(|side| all.iter().all(|partner| partner.is_inside != *side)) => {
+            "add [partners.NAME] for each side, with inside = true for your own servers".into()
+        }
+        _ => return,
+    };
+    root.reject("role", format_args!("is {}, and a partner for that is missing", own_role.name()), remedy);
+}

@@ -1,0 +1,237 @@
+//! The other servers and systems with which this node works, and which of them has which function.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::health::Health;
+use super::{Contact, Profile, User};
+use crate::security::hop::{Shield, Switches};
+use crate::sip::{Hop, ServerId};
+use crate::wire::identity::Identity;
+use crate::wire::rights::Scope;
+use crate::wire::service::Service;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Role {
+    #[default]
+    Both,
+    Participating,
+    Controlling,
+    Gateway,
+}
+
+/// Those that one server addresses in another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Function {
+    Controlling,
+    /// The participating function of a user who is called.
+    Terminating,
+}
+
+/// What policy allows or forbids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Traffic {
+    PrivateCalls,
+    /// Prearranged and chat calls, and affiliation.
+    GroupCalls,
+    AdhocCalls,
+    Alerts,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Partners {
+    pub own_role: Role,
+    pub own_domain: String,
+    pub all: Vec<Arc<Partner>>,
+    /// By their IDs.
+    pub servers: Vec<Server>,
+}
+
+#[derive(Debug)]
+pub struct Partner {
+    pub name: String,
+    /// Itself, or the gateway in front of it.
+    pub server: ServerId,
+    pub role: Role,
+    pub domains: Vec<String>,
+    /// Users and groups that it has whatever their domain.
+    pub identities: BTreeSet<Identity>,
+    /// Its public service identities, by function and service.
+    pub functions: [[String; 2]; 2],
+    pub services: Vec<Service>,
+    pub allowed: Vec<Traffic>,
+    /// For those of its users who have none here.
+    pub profile: Arc<Profile>,
+    /// For a gateway: it is on the side that is hidden.
+    pub is_inside: bool,
+}
+
+/// The far end of a hop.
+#[derive(Clone, Debug)]
+pub struct Server {
+    pub name: String,
+    pub route: Contact,
+    pub proof: Proof,
+    /// How long it may take to respond at all.
+    pub response_time: Duration,
+    /// `None` if nothing on the hop is protected.
+    pub protection: Option<HopProtection>,
+    pub shield: OnceLock<Shield>,
+    pub health: Health,
+}
+
+/// How a server shows who it is.
+#[derive(Clone, Debug)]
+pub enum Proof {
+    Addresses(Vec<IpNet>),
+    /// A name in its certificate.
+    Certificate(String),
+}
+
+#[derive(Clone, Debug)]
+pub struct HopProtection {
+    pub switches: Switches,
+    /// The SPK is filed under it.
+    pub identity: Identity,
+    /// Ours, as that server has it.
+    pub known_as: String,
+}
+
+impl Role {
+    pub const NAMED: [(&str, Self); 4] = [
+        ("both", Self::Both),
+        ("participating", Self::Participating),
+        ("controlling", Self::Controlling),
+        ("gateway", Self::Gateway),
+    ];
+
+    pub fn has(self, function: Function) -> bool {
+        matches!(
+            (self, function),
+            (Self::Both, _) | (Self::Participating, Function::Terminating) | (Self::Controlling, Function::Controlling)
+        )
+    }
+
+    pub fn name(self) -> &'static str {
+        Self::NAMED[self as usize].0
+    }
+}
+
+impl Function {
+    pub const ALL: [Self; 2] = [Self::Controlling, Self::Terminating];
+
+    /// As it ends the name in a public service identity.
+    pub fn name(self) -> &'static str {
+        ["controlling", "terminating"][self as usize]
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|function| function.name() == name)
+    }
+
+    /// Unless the configuration gives another.
+    pub fn identity_in(self, service: Service, domain: &str) -> String {
+        format!("sip:{}-{}@{domain}", service.names().prefix, self.name())
+    }
+}
+
+impl Traffic {
+    pub const ALL: [Self; 4] = [Self::PrivateCalls, Self::GroupCalls, Self::AdhocCalls, Self::Alerts];
+
+    pub fn name(self) -> &'static str {
+        ["private-calls", "group-calls", "adhoc-calls", "alerts"][self as usize]
+    }
+
+    /// That of an alarm in such a call.
+    pub fn scope(self) -> Scope {
+        match self {
+            Self::PrivateCalls => Scope::Private,
+            Self::AdhocCalls => Scope::Adhoc,
+            Self::GroupCalls | Self::Alerts => Scope::Group,
+        }
+    }
+}
+
+impl Partners {
+    /// The partner that has this function for a user or a group. `None` if that is this node, or nobody.
+    pub fn with(&self, function: Function, id: &Identity) -> Option<&Arc<Partner>> {
+        let is_ours = self.own_role.has(function) && id.domain() == Some(&self.own_domain);
+        Self::best(self.all.iter(), function, id).filter(|partner| !is_ours || partner.identities.contains(id))
+    }
+
+    /// One that names it comes before one that has its domain.
+    pub fn best<'a>(
+        among: impl Iterator<Item = &'a Arc<Partner>> + Clone,
+        function: Function,
+        id: &Identity,
+    ) -> Option<&'a Arc<Partner>> {
+        let mut able = among.filter(|partner| partner.role.has(function));
+        let naming = able.clone().find(|partner| partner.identities.contains(id));
+        naming.or_else(|| able.find(|partner| id.domain().is_some_and(|domain| partner.has_domain(domain))))
+    }
+
+    /// The participating function of a user who is not served here.
+    pub fn home_of(&self, user: &Identity) -> Option<&Arc<Partner>> {
+        self.with(Function::Terminating, user)
+    }
+
+    pub fn server(&self, ServerId(number): ServerId) -> &Server {
+        &self.servers[usize::from(number)]
+    }
+
+    pub fn servers(&self) -> impl Iterator<Item = (ServerId, &Server)> {
+        (0..=u8::MAX).map(ServerId).zip(&self.servers)
+    }
+
+    /// The server from which a message has come, by its certificate or its address.
+    pub fn recognise(&self, source: Hop) -> Option<ServerId> {
+        let by_address = || self.servers().find(|(_, server)| server.is_at(source.remote.ip())).map(|(id, _)| id);
+        source.server.or_else(by_address)
+    }
+
+    pub fn certified(&self, has_name: impl Fn(&str) -> bool) -> Option<ServerId> {
+        let is_it = |server: &Server| matches!(&server.proof, Proof::Certificate(name) if has_name(name));
+        self.servers().find(|(_, server)| is_it(server)).map(|(id, _)| id)
+    }
+}
+
+impl Partner {
+    pub fn has_domain(&self, domain: &str) -> bool {
+        self.domains.iter().any(|own| own.eq_ignore_ascii_case(domain))
+    }
+
+    pub fn identity_of(&self, function: Function, service: Service) -> &str {
+        &self.functions[function as usize][service.index()]
+    }
+
+    /// What is no kind of traffic needs only the service.
+    pub fn allows(&self, service: Service, traffic: Option<Traffic>) -> bool {
+        self.services.contains(&service) && traffic.is_none_or(|traffic| self.allowed.contains(&traffic))
+    }
+
+    /// One of its users whom the configuration does not describe.
+    pub fn visitor(&self, id: &Identity) -> Arc<User> {
+        Arc::new(User::bare(id.clone(), Service::ALL.map(|_| vec![self.profile.clone()])))
+    }
+}
+
+impl fmt::Display for Partner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "partner {}", self.name)
+    }
+}
+
+impl Server {
+    pub fn shield(&self) -> Shield {
+        self.shield.get().cloned().unwrap_or_default()
+    }
+
+    fn is_at(&self, address: IpAddr) -> bool {
+        matches!(&self.proof, Proof::Addresses(networks) if networks.iter().any(|network| network.contains(&address)))
+    }
+}

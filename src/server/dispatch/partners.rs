@@ -1,0 +1,52 @@
+//! Running the shard's courier, and what follows from its news.
+
+use super::{Dispatcher, Output, Work};
+use crate::call::{Courier, News, Round};
+use crate::observe::Counter;
+use crate::server::names::CallNames;
+use crate::server::registry::Handle;
+use crate::sip::ServerId;
+use crate::time::{Moment, earliest};
+
+impl Dispatcher {
+    pub(super) fn with_courier(&mut self, now: Moment, act: impl FnOnce(&mut Courier, &mut Round<'_, '_>)) {
+        let names = &CallNames { node: &self.node, shard: self.shard, call: Handle::COURIER };
+        let desk = &mut self.node.desk(now, &mut self.random);
+        let mut round = Round { desk, names, commands: &mut self.commands, news: Vec::new() };
+        act(&mut self.courier, &mut round);
+        let news = round.news;
+        self.execute(now, Handle::COURIER);
+        news.into_iter().for_each(|news| self.follow_news(now, news));
+    }
+
+    /// Each user is published by one shard.
+    pub(super) fn publish_anew(&mut self, now: Moment, server: Option<ServerId>) {
+        let (desk, shards) = (self.node.desk(now, &mut self.random), &self.node.shards);
+        self.courier.publish_anew(&desk, server, |user| shards.of(user.as_str()) == self.shard);
+    }
+
+    pub(super) fn courier_deadline(&self) -> Option<Moment> {
+        let probes = self.node.directory.partners.servers.iter().map(|server| server.health.next_probe());
+        earliest(probes.chain([self.courier.deadline()]))
+    }
+
+    fn follow_news(&mut self, now: Moment, news: News) {
+        let partners = &self.node.directory.partners;
+        match news {
+            News::Changed(user) => self.announce_unasked(now, user),
+            News::Missed(user) => {
+                self.node.desk(now, &mut self.random).doubt_telling(&user);
+                self.tell_of_outstanding_alerts(now, &user);
+            }
+            News::Down(server) => {
+                tracing::warn!("partner {} is down: only urgent requests go to it", partners.server(server).name);
+                self.node.counters.count(Counter::PartnersLost);
+            }
+            News::Back(server) => {
+                tracing::warn!("partner {} is back", partners.server(server).name);
+                self.outputs
+                    .extend((0..self.node.shards.count).map(|shard| Output::Pass(shard, Work::PartnerBack(server))));
+            }
+        }
+    }
+}

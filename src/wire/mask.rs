@@ -1,0 +1,52 @@
+//! Hiding IP addresses in text that a gateway passes on.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::ops::Range;
+
+/// The text keeps its length, so that this also serves within a packet.
+pub fn mask_addresses(text: &mut [u8]) {
+    let is_ipv6 = |word: &str| word.len() > 3 && word.parse::<Ipv6Addr>().is_ok();
+    mask_words(
+        text,
+        |octet| octet.is_ascii_alphanumeric() || b":.".contains(&octet),
+        |word| {
+            // It may follow the name of an attribute.
+            let starts = std::iter::once(0).chain(word.find(':').map(|colon| colon + 1));
+            starts.map(|start| start..word.len()).find(|address| is_ipv6(&word[address.clone()]))
+        },
+    );
+    mask_words(
+        text,
+        |octet| octet.is_ascii_digit() || octet == b'.',
+        |word| word.trim_matches('.').parse::<Ipv4Addr>().ok().map(|_| 0..word.len()),
+    );
+}
+
+pub fn masked(text: &str) -> String {
+    let mut octets = text.as_bytes().to_vec();
+    mask_addresses(&mut octets);
+    String::from_utf8_lossy(&octets).into_owned()
+}
+
+fn mask_words(text: &mut [u8], is_in_word: fn(u8) -> bool, find: impl Fn(&str) -> Option<Range<usize>>) {
+    for word in text.split_mut(|octet| !is_in_word(*octet)) {
+        let address = str::from_utf8(word).ok().and_then(&find).unwrap_or_default();
+        word[address].iter_mut().filter(|octet| octet.is_ascii_hexdigit()).for_each(|digit| *digit = b'x');
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_go_and_all_else_stays() {
+        assert_eq!(masked("at 10.1.2.3:4000, or a@192.0.2.10."), "at xx.x.x.x:4000, or a@xxx.x.x.xx.");
+        assert_eq!(
+            masked("cname:fd00::1 [fd00::a]:5060 ::ffff:10.0.0.1"),
+            "cname:xxxx::x [xxxx::x]:5060 ::xxxx:xx.x.x.x"
+        );
+        let other = "a=fmtp:97 profile-level-id=42e01f;x=1.2.3 é sip:a@b.example.org 12:30";
+        assert_eq!(masked(other), other);
+    }
+}

@@ -1,0 +1,190 @@
+//! One server of the simulated world: its shards, calls and forwarding tables.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use callout::Keys;
+use callout::internals::call::{Input, Uids};
+use callout::internals::observe::Counters;
+use callout::internals::relay::{Relay, Report, Route, Table, Wake, worker_of};
+use callout::internals::server::dispatch::{Dispatcher, Output, Waiting, Work};
+use callout::internals::server::node::{Calls, Mailbox, Node, report_media};
+use callout::internals::server::registry::Handle;
+use callout::internals::server::runner::Runner;
+use callout::internals::sip::Inbound;
+use callout::internals::time::{Moment, earliest};
+use callout::internals::{config_with_keys, keys_of, max_calls_of, media_ports_of, ring_of};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+
+use crate::world::{Packet, UNIX_TIME};
+
+const SHARDS: usize = 3;
+const WORKERS: usize = 2;
+
+/// What a server is started from.
+#[derive(Clone)]
+pub struct Site {
+    /// Stands for that of the configuration.
+    pub folder: PathBuf,
+    pub text: String,
+}
+
+pub struct Host {
+    pub site: Site,
+    pub address: SocketAddr,
+    pub node: Arc<Node>,
+    pub keys: Option<Keys>,
+    /// It neither hears nor is heard.
+    pub is_cut_off: bool,
+    /// What it has sent since the world last took that.
+    pub outbox: Vec<Packet>,
+    busy_until: [Moment; SHARDS],
+    shards: Vec<Dispatcher>,
+    tables: Vec<Table>,
+    runners: BTreeMap<Handle, (usize, Runner)>,
+    mail: Mail,
+    work: VecDeque<(usize, Work)>,
+}
+
+type Mail = Arc<Mutex<VecDeque<(usize, Handle, Input)>>>;
+
+struct Postbox(Mail, usize, Handle);
+
+impl Host {
+    pub fn start(site: Site, random: &mut StdRng) -> Self {
+        let config = config_with_keys(&site.folder.join("callout.toml"), &site.text, UNIX_TIME);
+        let (keys, pairs, calls) =
+            (keys_of(&config), media_ports_of(&config).step_by(2), Calls::new(max_calls_of(&config)));
+        let (relay, tables) = Relay::new(pairs, (0..WORKERS).map(|_| Box::new(|| ()) as Wake).collect());
+        let wall_clock = |now: Moment| UNIX_TIME + now.since(Moment::START);
+        let node = Arc::new(Node::new(config, calls, relay, Arc::<Counters>::default(), wall_clock, random));
+        keys.iter().for_each(|keys| node.take_configured_keys(keys).unwrap());
+        let shards = (0..SHARDS).map(|shard| Dispatcher::new(node.clone(), shard, StdRng::from_rng(random))).collect();
+        let (is_cut_off, outbox, runners, mail, work) = Default::default();
+        let (address, busy_until) = (node.settings.listeners[0].address, [Moment::START; SHARDS]);
+        Self { site, address, node, keys, is_cut_off, outbox, busy_until, shards, tables, runners, mail, work }
+    }
+
+    pub fn next_moment(&self) -> Option<Moment> {
+        let turns = self.shards.iter().zip(self.busy_until).map(|(shard, turn)| shard.has_waiting().then_some(turn));
+        let calls = self.runners.values().map(|(_, runner)| runner.deadline());
+        earliest(self.shards.iter().map(Dispatcher::deadline).chain(turns).chain(calls))
+    }
+
+    pub fn expire_timers(&mut self, now: Moment) {
+        self.shards.iter_mut().for_each(|shard| shard.handle_timeout(now));
+        for (call, _) in self.runners.iter().filter(|(_, (_, runner))| runner.deadline().is_some_and(|at| at <= now)) {
+            self.node.post(*call, Input::Timeout);
+        }
+    }
+
+    pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
+        self.shards[self.node.shards.of(inbound.call_id())].handle_inbound(now, inbound);
+    }
+
+    pub fn relay(&mut self, now: Moment, Packet { from, to, bytes }: &Packet) {
+        let (table, node, mut routes) = (&mut self.tables[worker_of(to.port(), WORKERS)], &self.node, Vec::new());
+        table.catch_up();
+        let report = |owner, report: Report<'_>| report_media(&node.calls, &node.counters, owner, report);
+        table.handle_packet(now, Route::new(to.port(), *from), bytes, |route, _| routes.push(route), report);
+        node.counters.absorb(&mut table.tally);
+        let resealed = std::mem::take(&mut table.resealed).into_iter().map(|datagram| (datagram.route, datagram.bytes));
+        for (route, bytes) in routes.into_iter().map(|route| (route, bytes.clone())).chain(resealed) {
+            self.send_media(route, bytes);
+        }
+    }
+
+    /// Does everything that takes no time. A new request takes `service_time`, and a key waits in any `unopened`.
+    pub fn settle(&mut self, now: Moment, service_time: Duration, unopened: &mut Option<Vec<Waiting>>) {
+        loop {
+            for shard in 0..SHARDS {
+                while self.shards[shard].has_waiting() && self.busy_until[shard] <= now {
+                    self.shards[shard].serve_waiting(now, 1);
+                    self.busy_until[shard] = now + service_time * SHARDS as u32;
+                }
+                self.flush_shard(now, shard, unopened);
+            }
+            if let Some((shard, work)) = self.work.pop_front() {
+                self.shards[shard].handle_work(now, work);
+                continue;
+            }
+            let Some((shard, call, input)) = self.mail.lock().unwrap().pop_front() else { break };
+            match self.runners.get_mut(&call) {
+                Some((_, runner)) => {
+                    if runner.step(&mut self.shards[shard], now, input).is_break() {
+                        self.runners.remove(&call);
+                    }
+                }
+                None => self.shards[shard].handle_leftover(now, input),
+            }
+        }
+    }
+
+    pub fn open(&mut self, mut waiting: Box<Waiting>) {
+        let ring = ring_of(self.keys.as_ref().unwrap());
+        waiting.upload.open(ring, &self.node.directory, &self.node.settings, &mut Uids::default());
+        self.work.push_back((waiting.shard, Work::Resume(waiting)));
+    }
+
+    pub fn assert_nothing_is_left(&mut self) {
+        let (node, directory, at) = (&self.node, &self.node.directory, self.address);
+        assert_eq!((self.runners.len(), node.calls.count(), node.invites.len()), (0, 0, 0), "calls at {at}");
+        assert_eq!(node.relay.streams(), 0, "ports at {at}");
+        let mut permits = directory.group_calls.iter().chain([&directory.private_calls]);
+        assert!(permits.all(|counts| counts.is_empty()), "permits at {at}");
+        assert!(node.group_calls.is_empty() && node.calls_with_criteria.is_empty(), "indexes at {at}");
+        self.tables.iter_mut().for_each(Table::catch_up);
+        assert!(self.tables.iter().all(Table::is_empty), "forwarding tables at {at}");
+        assert_eq!(
+            self.shards.iter().map(|shard| shard.transactions().count()).sum::<usize>(),
+            0,
+            "transactions at {at}"
+        );
+    }
+
+    fn flush_shard(&mut self, now: Moment, shard: usize, unopened: &mut Option<Vec<Waiting>>) {
+        while let Some(output) = self.shards[shard].poll(now) {
+            match output {
+                Output::Sip(transmit) => self.outbox.push(Packet {
+                    from: self.address,
+                    to: transmit.hop.remote,
+                    bytes: transmit.bytes.into(),
+                }),
+                Output::Media(datagram) => self.send_media(datagram.route, datagram.bytes),
+                Output::Store(_, log_on) => {
+                    log_on.into_iter().for_each(|log_on| self.shards[shard].acknowledge(now, log_on, true))
+                }
+                Output::Pass(to, work) => self.work.push_back((to, work)),
+                Output::Open(waiting) => match unopened {
+                    Some(unopened) => unopened.push(*waiting),
+                    None => self.open(waiting),
+                },
+                Output::Vouch(..) => {}
+                Output::Start(runner) => {
+                    runner.publish(&self.shards[shard], Postbox(self.mail.clone(), shard, runner.handle()));
+                    self.node.post(runner.handle(), Input::Start);
+                    self.runners.insert(runner.handle(), (shard, runner));
+                }
+            }
+        }
+    }
+
+    fn send_media(&mut self, route: Route, bytes: Vec<u8>) {
+        self.outbox.push(Packet { from: (self.address.ip(), route.port).into(), to: route.peer(), bytes });
+    }
+}
+
+impl Mailbox for Postbox {
+    fn post(&self, input: Input) {
+        self.0.lock().unwrap().push_back((self.1, self.2, input));
+    }
+
+    fn offer(&self, input: Input, _: u32) -> bool {
+        self.post(input);
+        true
+    }
+}

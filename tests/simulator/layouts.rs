@@ -1,0 +1,132 @@
+//! The same scenarios on more than one server. The clients always talk to the first, which serves them all. In a
+//! layout other than one node, another server controls every call.
+
+use std::path::Path;
+use std::process::Command;
+
+use callout::internals::config_with_keys;
+use toml::{Table, Value};
+
+use crate::host::Site;
+use crate::world::UNIX_TIME;
+
+const VARIABLE: &str = "SIMULATOR_LAYOUT";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layout {
+    OneNode,
+    /// A participating node and a controlling node.
+    Apart,
+    /// The controlling node is another system's, and each system has a gateway.
+    Gateways,
+}
+
+/// The scenarios that run on one node alone, and why.
+const ONE_NODE_ONLY: &[(&str, &str)] =
+    &[("layouts::", "they start the others"), ("partners::", "they have servers of their own")];
+
+impl Layout {
+    pub fn current() -> Self {
+        let Ok(name) = std::env::var(VARIABLE) else { return Self::OneNode };
+        let named =
+            [Self::Apart, Self::Gateways].into_iter().find(|layout| format!("{layout:?}").eq_ignore_ascii_case(&name));
+        named.unwrap_or_else(|| panic!("{VARIABLE} is neither apart nor gateways"))
+    }
+
+    /// From the configuration of one node. The controlling one comes last.
+    pub fn sites(self, folder: &Path, text: &str) -> Vec<Site> {
+        let (names, domain): (&[&str], _) = match self {
+            Self::OneNode => return vec![Site { folder: folder.into(), text: text.into() }],
+            Self::Apart => (&["participating", "controlling"], "mc.example.org"),
+            Self::Gateways => (&["participating", "exit", "entry", "controlling"], "partner.example.org"),
+        };
+        // The lab's KMS must have a folder before any other key is put there.
+        config_with_keys(&folder.join("callout.toml"), text, UNIX_TIME);
+        let (whole, last) = (text.parse::<Table>().unwrap(), names.len() - 1);
+        let is_protected = whole["protection"].get("integrity") != Some(&Value::Boolean(false));
+        let address =
+            |place: usize| if place == 0 { "192.0.2.1:5060".into() } else { format!("198.51.100.{place}:5060") };
+        let identity =
+            |place: usize| format!("sip:{}@mc.example.org", if place == 0 { "mc-server" } else { names[place] });
+        let site = |(place, name): (usize, &&str)| {
+            let (is_gateway, is_abroad) = (![0, last].contains(&place), place > last / 2);
+            let mut config = if is_gateway { Table::new() } else { whole.clone() };
+            let folder = if place == 0 { folder.into() } else { folder.join(name) };
+            config.insert("role".into(), if is_gateway { "gateway" } else { name }.into());
+            if place > 0 {
+                config.insert("domain".into(), if is_abroad { domain } else { "mc.example.org" }.into());
+                config.insert(
+                    "sip".into(),
+                    format!("listen = 'udp://{}'\nshards = 3", address(place)).parse::<Table>().unwrap().into(),
+                );
+                config.insert(
+                    "protection".into(),
+                    format!("identity = '{}'", identity(place)).parse::<Table>().unwrap().into(),
+                );
+                config.remove("tokens");
+            }
+            // Any other node holds each leg of a group call as a call.
+            if place < last
+                && config.get("calls").is_none_or(|calls| calls.get("max-calls") == Some(&Value::Integer(64)))
+            {
+                config
+                    .entry("calls")
+                    .or_insert(Table::new().into())
+                    .as_table_mut()
+                    .unwrap()
+                    .insert("max-calls".into(), 3000.into());
+            }
+            let mut partners = String::new();
+            for other in [place.checked_sub(1), Some(place + 1).filter(|next| *next <= last)].into_iter().flatten() {
+                let functions = match other < place {
+                    true => "role = 'participating'\ndomains = 'mc.example.org'".to_owned(),
+                    false => format!("role = 'controlling'\ndomains = ['{domain}', 'mc.example.org']"),
+                };
+                let is_inside = is_gateway && [0, last].contains(&other);
+                partners += &format!(
+                    "[partners.{}]\n{functions}\nroute = 'sip:{}'\nidentity = '{}'\nprotect-signalling = {is_protected}\ninside = {is_inside}\n",
+                    names[other],
+                    address(other),
+                    identity(other)
+                );
+                is_protected.then(|| share_key(&folder, &identity(other), place + other));
+            }
+            Site { folder, text: format!("{config}\n{partners}") }
+        };
+        names.iter().enumerate().map(site).collect()
+    }
+
+    /// Runs this very program again.
+    fn run_scenarios(self) {
+        let mut scenarios = Command::new(std::env::current_exe().unwrap());
+        scenarios.env(VARIABLE, format!("{self:?}")).args(ONE_NODE_ONLY.iter().flat_map(|(name, _)| ["--skip", name]));
+        let output = scenarios.output().unwrap();
+        let report = String::from_utf8_lossy(&output.stdout);
+        assert!(
+            output.status.success() && report.matches("... ok").count() > 200,
+            "with {VARIABLE}={self:?}:\n{report}"
+        );
+    }
+}
+
+/// Gives a server the SPK for a partner. Both ends make the same from one number.
+pub fn share_key(folder: &Path, partner: &str, number: usize) {
+    let folder = folder.join("keys/server");
+    let key = format!(
+        "<Keys><SignallingProtectionKey><PartnerUri>{partner}</PartnerUri><KeyId>3{number:07x}</KeyId>\
+         <Key>{number:032x}</Key><Rand>{number:032x}</Rand></SignallingProtectionKey></Keys>"
+    );
+    std::fs::create_dir_all(&folder)
+        .and_then(|()| std::fs::write(folder.join(format!("spk-{number}.xml")), key))
+        .unwrap();
+}
+
+#[test]
+fn the_scenarios_pass_with_participating_and_controlling_apart() {
+    Layout::Apart.run_scenarios();
+}
+
+#[test]
+fn the_scenarios_pass_with_two_systems_joined_by_two_gateways() {
+    Layout::Gateways.run_scenarios();
+}
