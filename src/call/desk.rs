@@ -19,6 +19,7 @@ use crate::directory::Directory;
 use crate::sip::{Hop, Incoming, Rejection};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
+use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::{conference, poc_settings, presence};
@@ -193,7 +194,7 @@ impl Desk<'_> {
         match (request.message.method(), event_of(&request.message)) {
             (Method::Register, _) => self
                 .take_registration(request)
-                .inspect(|accepted| accepted.changed.iter().for_each(|user| self.doubt_telling(user))),
+                .inspect(|accepted| accepted.changed.iter().for_each(|user| self.doubt_telling(user, &Service::ALL))),
             (Method::Message, _) => self.take_message(request),
             (_, poc_settings::EVENT) => self.publish_settings(request),
             (_, presence::EVENT) => self.publish_presence(request),

@@ -66,11 +66,12 @@ pub fn each_device_of(user: &User, service: Service, group: Option<&Identity>, d
         group.is_none_or(|group| desk.directory.has(desk.now, (user, Some(client)), service, Topic::Groups, group))
     };
     if let Some(partner) = desk.directory.partners.home_of(&user.id) {
-        let bindings = desk.directory.bindings.of(&user.id, desk.now).into_iter().filter(|it| it.service == service);
-        let known = bindings.filter(|it| group.is_some() || it.reach == Reach::Partner { is_logged_on: true });
-        let mut clients = BTreeSet::from_iter(known.map(|binding| binding.client_id));
+        let mut known = desk.directory.bindings.of(&user.id, desk.now);
+        known.retain(|binding| group.is_some() || binding.reach == Reach::Partner { is_logged_on: true });
         // Where we know of no device, its own server chooses among them.
-        clients.extend((user.contact.is_some() || clients.is_empty()).then(Binding::fixed_client));
+        let any = (user.contact.is_some() || known.is_empty()).then(Binding::fixed_client);
+        let mut clients =
+            BTreeSet::from_iter(known.into_iter().filter(|it| it.service == service).map(|it| it.client_id).chain(any));
         clients.retain(|client| is_affiliated(client));
         let device = |client: &Arc<str>| Device {
             client: client.clone(),

@@ -50,10 +50,14 @@ impl Link {
         self.hop().server.into_iter().for_each(|_| media.pin(leg));
     }
 
-    /// The same for one whose INVITE we are yet to answer. Its ACK must release what is held.
+    /// The same for one whose INVITE we are yet to answer. Its ACK must release what is held. A server gets its 100 at
+    /// once, since it is timing us and cannot cancel without.
     pub fn prepare_as_caller(&self, context: &mut super::Context<'_>, service: Service) {
         self.prepare(context.media, self.leg(), service);
-        context.media.hold_control(self.leg());
+        if self.hop().server.is_some() {
+            context.media.hold_control(self.leg());
+            self.trying(&mut context.sip());
+        }
     }
 
     /// Gives a caller who has not been answered another session identity, and its group.

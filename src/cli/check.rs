@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use super::{Outcome, say};
 use crate::call::Settings;
 use crate::config::{Config, KeySource, date};
-use crate::directory::User;
+use crate::directory::{Partner, Partners, Proof, User};
 use crate::security::hop::Switches;
 use crate::transport::clock;
 
@@ -22,7 +23,10 @@ pub struct Arguments {
 
 pub fn run(Arguments { file }: &Arguments) -> Outcome {
     let config = Config::load(file)?;
-    let (settings, outside, users) = (&config.settings, &config.outside, &config.users);
+    let (settings, outside) = (&config.settings, &config.outside);
+    let is_ours =
+        |user: &&Arc<User>| user.id.domain() == Some(&settings.domain) || config.partners.home_of(&user.id).is_none();
+    let users = Vec::from_iter(config.users.iter().filter(is_ours));
     let profiles =
         BTreeSet::from_iter(users.iter().flat_map(|user| user.profiles.iter().flatten()).map(|profile| &profile.name));
     let count = |has: fn(&User) -> bool| users.iter().filter(|user| has(user)).count();
@@ -35,6 +39,7 @@ pub fn run(Arguments { file }: &Arguments) -> Outcome {
         outside.store.as_ref().map_or("none, so a restart logs everyone off".into(), |path| path.to_string_lossy());
     say(format_args!("{} is valid.", file.display()));
     say(format_args!("  domain    {}", settings.domain));
+    say(format_args!("  role      {}", config.partners.own_role.name()));
     say(format_args!("  SIP       {}", joined(&settings.listeners)));
     say(format_args!("  trusted   {}", joined(&settings.trusted)));
     say(format_args!("  media     {}", media_of(settings)));
@@ -49,8 +54,27 @@ pub fn run(Arguments { file }: &Arguments) -> Outcome {
     ));
     say(format_args!("  profiles  {}", joined(profiles.into_iter().take(PROFILES_SHOWN))));
     say(format_args!("  groups    {}\n  aliases   {}", config.groups.len(), config.aliases.len()));
+    config
+        .partners
+        .all
+        .iter()
+        .for_each(|partner| say(format_args!("  partner   {}", describe(partner, &config.partners))));
     config.notices().for_each(|notice| say(format_args!("note: {notice}")));
     Ok(ExitCode::SUCCESS)
+}
+
+fn describe(partner: &Partner, partners: &Partners) -> String {
+    let server = partners.server(partner.server);
+    let what = if partner.domains.is_empty() { partner.role.name().to_owned() } else { joined(&partner.domains) };
+    if server.name != partner.name {
+        return format!("{}: {what}, via {}", partner.name, server.name);
+    }
+    let proof = match &server.proof {
+        Proof::Addresses(_) => "its address",
+        Proof::Certificate(_) => "its certificate",
+    };
+    let protection = if server.protection.is_some() { "protected" } else { "in clear" };
+    format!("{}: {what}, at {}, known by {proof}, {protection}", partner.name, server.route.uri)
 }
 
 fn protection_of(Config { settings, outside, .. }: &Config) -> String {

@@ -278,7 +278,7 @@ impl MediaPlane for WithOutbox<'_> {
         let mut stream = Stream::new(id, owner, kind, port, &peer, former.as_deref());
         stream.srtcp = media.leg(leg).srtcp.clone();
         if media.leg(leg).server.is_some() {
-            stream.flows().for_each(|flow| flow.latch_to(flow.declared));
+            stream.pin();
         }
         let stream = Arc::new(stream);
         stream.set_urgency(media.urgency);

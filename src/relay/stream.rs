@@ -63,6 +63,8 @@ pub struct Stream {
     pub signalling: IpAddr,
     /// Whether the peer wants to be sent RTP.
     pub receives: bool,
+    /// Its peer is another server.
+    pub is_pinned: bool,
     pub main: Flow,
     /// `None` if RTCP shares the main flow.
     pub rtcp: Option<Flow>,
@@ -109,6 +111,7 @@ impl Stream {
             kind,
             signalling: peer.signalling,
             receives: peer.direction.receives(),
+            is_pinned: false,
             main: flow(Route::new(port, peer.address), former.map(|former| (former, &former.main))),
             rtcp: peer.rtcp.map(|rtcp| flow(Route::new(port + 1, rtcp), former_rtcp)),
             epoch: former.and_then(|former| former.epoch),
@@ -129,6 +132,12 @@ impl Stream {
             Self { epoch: Some(epoch), ..Self::new(self.id, owner, self.kind, self.port(), &peer, Some(self)) };
         stream.forget_media();
         stream
+    }
+
+    /// It counts as latched where its SDP says.
+    pub fn pin(&mut self) {
+        self.is_pinned = true;
+        self.flows().for_each(|flow| flow.latch_to(flow.declared));
     }
 
     pub fn port(&self) -> u16 {

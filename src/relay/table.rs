@@ -19,6 +19,8 @@ use crate::wire::urgency::Urgency;
 const THROTTLE_PERIOD: Duration = Duration::from_millis(250);
 /// In each period. Far more than a person can cause, and few enough not to slow an actor down.
 const CONTROL_PACKETS: u8 = 32;
+/// A controlling function tells of every sender.
+const CONTROL_PACKETS_OF_SERVER: u8 = 128;
 const KEY_FRAME_REQUESTS: u8 = 4;
 /// Each costs its receivers an SRTCP index, so one member must not be able to use up the others' keys.
 const RESEALED_PACKETS: u8 = 8;
@@ -127,7 +129,8 @@ impl Table {
         source.stream.note_packet(now);
         match class {
             Class::Rtcp if source.stream.kind == MediaKind::Control => {
-                match source.reports.admits(now, CONTROL_PACKETS) {
+                let allowance = if source.stream.is_pinned { CONTROL_PACKETS_OF_SERVER } else { CONTROL_PACKETS };
+                match source.reports.admits(now, allowance) {
                     true => report(source.stream.owner, Report::Control(packet)),
                     false => self.tally.add(Counter::DroppedControlFlood, 1),
                 }

@@ -175,6 +175,19 @@ mod tests {
     use super::*;
 
     #[test]
+    fn only_descriptions_are_masked_and_only_application_packets_get_the_sender() {
+        let written = |name: &str, sender: u8| {
+            let mut datagram = Compound::new(Ssrc(1), name, None, &[]).finish();
+            push_packet(&mut datagram, APPLICATION, 0, &[&[0, 0, 0, sender], b"MCPT", b"10.0.0.1"]);
+            datagram
+        };
+        let mut datagram = written("a@10.0.0.1", 1);
+        mask_descriptions(&mut datagram);
+        set_sender(&mut datagram, Ssrc(9));
+        assert_eq!(datagram, written("a@xx.x.x.x", 9));
+    }
+
+    #[test]
     fn a_key_frame_request_has_the_layout_of_the_rfcs() {
         let datagram = Compound::new(Ssrc(1), "ab", None, &[]).key_frame_request(Ssrc(2)).finish();
         let expected: [&[u8]; 3] = [

@@ -57,7 +57,7 @@ fn a_487_that_comes_twice_after_the_call_gets_two_acks() {
     let mut world = World::new();
     let (mut alice, bob, invite) = ringing(&mut world);
     cancel(&mut world, &mut alice, &bob);
-    assert_eq!(world.node.calls.count(), 0);
+    assert_eq!(world.controller.calls.count(), 0);
     (0..2).for_each(|_| world.respond(&bob, &invite, "487 Terminated", "", ""));
     assert_eq!(world.hear_labels(&bob), ["ACK", "ACK"]);
 }
@@ -100,7 +100,7 @@ fn a_repeated_invite_makes_one_call_even_after_its_transaction() {
     world.run(SECOND * 40);
     world.say(&alice, &invite);
     assert_eq!((world.hear_labels(&alice), world.hear_labels(&bob)), (vec!["482".into()], vec![]));
-    assert_eq!(world.node.calls.count(), 1);
+    assert_eq!(world.controller.calls.count(), 1);
 }
 
 #[test]
@@ -134,7 +134,7 @@ fn a_second_forks_200_is_acknowledged_and_hung_up() {
     let fork = script("fork", McVideo);
     world.respond(&fork, &invite, "200 OK", "", &fork.sdp(PORT, None));
     assert_eq!((world.hear_labels(&fork), world.hear_labels(&bob)), (vec!["ACK".into(), "BYE".into()], vec![]));
-    assert_eq!(world.node.calls.count(), 1);
+    assert_eq!(world.controller.calls.count(), 1);
 }
 
 #[test]
@@ -148,7 +148,7 @@ fn a_bye_with_guessed_tags_ends_no_call() {
         world.say(&alice, &bye);
         assert_eq!(world.hear_labels(&alice), ["481"], "{to}");
     }
-    assert_eq!((world.node.calls.count(), world.hear_labels(&bob).len()), (1, 0));
+    assert_eq!((world.controller.calls.count(), world.hear_labels(&bob).len()), (1, 0));
 }
 
 #[test]
@@ -188,7 +188,7 @@ fn a_session_lives_while_it_is_refreshed_and_ends_when_it_is_not() {
         }
     }
     world.run(SECOND * 59);
-    assert_eq!(world.node.calls.count(), 1);
+    assert_eq!(world.controller.calls.count(), 1);
     world.run(SECOND);
     assert_eq!([world.hear_labels(&alice), world.hear_labels(&bob)], [["BYE"], ["BYE"]]);
 }
@@ -242,7 +242,7 @@ fn glare_gets_491_and_our_retry_waits_as_the_owner_of_the_call_id() {
         assert_eq!((label(&retry), retry.cseq()), ("INVITE".into(), 3));
         world.respond(&bob, &retry, "200 OK", "", &sdp);
         world.run(SECOND * 40);
-        assert_eq!(world.node.calls.count(), 1);
+        assert_eq!(world.controller.calls.count(), 1);
     }
 }
 

@@ -22,8 +22,22 @@ pub enum Layout {
 }
 
 /// The scenarios that run on one node alone, and why.
-const ONE_NODE_ONLY: &[(&str, &str)] =
-    &[("layouts::", "they start the others"), ("partners::", "they have servers of their own")];
+const ONE_NODE_ONLY: &[(&str, &str)] = &[
+    ("layouts::", "they start the others"),
+    ("partners::", "they have servers of their own"),
+    ("the_grant_follows_the_connect_at_once", "it counts the hops of one node"),
+    ("a_100_goes_to_the_caller_only_if", "it looks at every packet, and a server gets its 100 at once"),
+    ("a_claim_in_the_body_alone_goes_first", "it is about the order of one node's queue and checks"),
+    ("each_switch_works_alone", "it looks at every packet, and a hop between servers has switches of its own"),
+    (
+        "a_hand_written_publish_is_followed_by_a_notify",
+        "the first NOTIFY says affiliating, until the group's server confirms",
+    ),
+];
+
+/// These spell out the domain of the controlling function.
+const ONE_SYSTEM_ONLY: &[&str] =
+    &["each_member_is_invited_by_the_controlling_function", "an_ad_hoc_refer_calls_the_group_of_an_alert"];
 
 impl Layout {
     pub fn current() -> Self {
@@ -33,6 +47,11 @@ impl Layout {
         named.unwrap_or_else(|| panic!("{VARIABLE} is neither apart nor gateways"))
     }
 
+    /// Of a number of seeds, or of what they add up to. More servers make each run slower.
+    pub fn share_of(count: u64) -> u64 {
+        if Self::current() == Self::OneNode { count } else { count.div_ceil(4) }
+    }
+
     /// From the configuration of one node. The controlling one comes last.
     pub fn sites(self, folder: &Path, text: &str) -> Vec<Site> {
         let (names, domain): (&[&str], _) = match self {
@@ -40,10 +59,14 @@ impl Layout {
             Self::Apart => (&["participating", "controlling"], "mc.example.org"),
             Self::Gateways => (&["participating", "exit", "entry", "controlling"], "partner.example.org"),
         };
-        // The lab's KMS must have a folder before any other key is put there.
-        config_with_keys(&folder.join("callout.toml"), text, UNIX_TIME);
+
         let (whole, last) = (text.parse::<Table>().unwrap(), names.len() - 1);
-        let is_protected = whole["protection"].get("integrity") != Some(&Value::Boolean(false));
+        let is_protected =
+            ["confidentiality", "integrity"].iter().any(|key| whole["protection"].get(key) != Some(&false.into()));
+        if is_protected {
+            // The lab's KMS must have made its folder before any other key is put there.
+            config_with_keys(&folder.join("callout.toml"), text, UNIX_TIME);
+        }
         let address =
             |place: usize| if place == 0 { "192.0.2.1:5060".into() } else { format!("198.51.100.{place}:5060") };
         let identity =
@@ -55,26 +78,19 @@ impl Layout {
             config.insert("role".into(), if is_gateway { "gateway" } else { name }.into());
             if place > 0 {
                 config.insert("domain".into(), if is_abroad { domain } else { "mc.example.org" }.into());
-                config.insert(
-                    "sip".into(),
-                    format!("listen = 'udp://{}'\nshards = 3", address(place)).parse::<Table>().unwrap().into(),
-                );
-                config.insert(
-                    "protection".into(),
-                    format!("identity = '{}'", identity(place)).parse::<Table>().unwrap().into(),
-                );
+                config.insert("sip".into(), table(&format!("listen = 'udp://{}'\nshards = 3", address(place))));
+                config.insert("protection".into(), table(&format!("identity = '{}'", identity(place))));
+                config.insert("media".into(), table("ports = '20000-20159'"));
                 config.remove("tokens");
             }
             // Any other node holds each leg of a group call as a call.
-            if place < last
-                && config.get("calls").is_none_or(|calls| calls.get("max-calls") == Some(&Value::Integer(64)))
-            {
+            if place < last {
                 config
                     .entry("calls")
-                    .or_insert(Table::new().into())
+                    .or_insert(table("max-pre-established = 0"))
                     .as_table_mut()
                     .unwrap()
-                    .insert("max-calls".into(), 3000.into());
+                    .insert("max-calls".into(), 500.into());
             }
             let mut partners = String::new();
             for other in [place.checked_sub(1), Some(place + 1).filter(|next| *next <= last)].into_iter().flatten() {
@@ -99,7 +115,9 @@ impl Layout {
     /// Runs this very program again.
     fn run_scenarios(self) {
         let mut scenarios = Command::new(std::env::current_exe().unwrap());
-        scenarios.env(VARIABLE, format!("{self:?}")).args(ONE_NODE_ONLY.iter().flat_map(|(name, _)| ["--skip", name]));
+        let skipped =
+            ONE_NODE_ONLY.iter().map(|(name, _)| name).chain(ONE_SYSTEM_ONLY.iter().filter(|_| self == Self::Gateways));
+        scenarios.env(VARIABLE, format!("{self:?}")).args(skipped.flat_map(|name| ["--skip", name]));
         let output = scenarios.output().unwrap();
         let report = String::from_utf8_lossy(&output.stdout);
         assert!(
@@ -107,6 +125,10 @@ impl Layout {
             "with {VARIABLE}={self:?}:\n{report}"
         );
     }
+}
+
+fn table(text: &str) -> Value {
+    text.parse::<Table>().unwrap().into()
 }
 
 /// Gives a server the SPK for a partner. Both ends make the same from one number.

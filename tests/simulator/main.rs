@@ -16,6 +16,7 @@ mod emergencies;
 mod groups;
 mod ims;
 mod media;
+mod partners;
 mod pre_established;
 mod private_call;
 mod protection;

@@ -161,7 +161,7 @@ fn calls_share_ports_and_are_told_apart_by_the_peers_address() {
     for (from, to, expected) in calls {
         assert_eq!(world.trace(from, to, &rtp(1, 1, 50)), [expected]);
     }
-    assert_eq!(world.node.relay.streams(), 8);
+    assert_eq!(world.controller.relay.streams(), 8);
 }
 
 /// The callee's media is at another address than its SIP, so the first offer cannot avoid the clash.

@@ -203,7 +203,7 @@ fn the_answer_has_the_offers_sections_in_order() {
         sections,
         [("audio", false), ("image", false), ("video", true), ("application", true), ("audio", false)]
     );
-    assert_eq!(world.node.relay.streams(), 4);
+    assert_eq!(world.controller.relay.streams(), 4);
 }
 
 #[test]
@@ -213,7 +213,7 @@ fn a_call_without_control_ends_a_minute_after_its_last_packet() {
     world.run(SECOND * 50);
     world.send((alice.address.ip(), PORT).into(), media_address(&ok, "audio"), rtp(1, 1, 40));
     world.run(SECOND * 59);
-    assert_eq!(world.node.calls.count(), 1);
+    assert_eq!(world.controller.calls.count(), 1);
     world.run(SECOND + MOMENT);
     assert_eq!([world.hear_labels(&alice), world.hear_labels(&bob)], [["BYE"], ["BYE"]]);
 }
@@ -222,15 +222,15 @@ fn a_call_without_control_ends_a_minute_after_its_last_packet() {
 fn a_panic_ends_its_own_call_with_bye_to_both_and_no_other() {
     let mut world = World::new();
     let first = world.connect(["", ""]);
-    let victim = world.node.calls.handles().next().unwrap();
+    let victim = world.controller.calls.handles().next().unwrap();
     let [control, carol] = ["control", "carol"].map(|name| script(name, McVideo));
     let sdp = [control.sdp(PORT, None), carol.sdp(PORT, None)];
     let mut second = world.connect_with([control, carol], ["", ""], [&sdp[0], &sdp[1]]);
 
-    world.node.post(victim, Input::Panic);
+    world.controller.post(victim, Input::Panic);
     world.run(MOMENT);
     assert_eq!([world.hear_labels(&first.alice), world.hear_labels(&first.bob)], [["BYE"], ["BYE"]]);
-    assert_eq!((world.count(Counter::CallsPanicked), world.node.calls.count()), (1, 1));
+    assert_eq!((world.count(Counter::CallsPanicked), world.controller.calls.count()), (1, 1));
     assert_eq!(label(&world.ask(&mut second.alice, "BYE", "", "")), "200");
     world.assert_nothing_is_left();
 }

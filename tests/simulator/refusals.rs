@@ -62,7 +62,7 @@ fn outcome(service: Service, faults: &[Fault]) -> String {
         }
     }
     let mut world = World::with(0, &edits);
-    let place = faults.iter().any(|fault| matches!(fault, Full)).then(|| world.node.calls.reserve());
+    let place = faults.iter().any(|fault| matches!(fault, Full)).then(|| world.take_the_last_place());
     let (mut alice, bob) = (script("alice", service), script("bob", service));
     let mut invite =
         alice.invite("bob", &format!("Answer-Mode: Auto\n{headers}"), &alice.sdp(PORT, Some("mc_queueing")));

@@ -262,5 +262,5 @@ fn a_flood_from_one_address_is_refused_by_name_and_spares_its_call_and_everyone_
     );
     world.act("alice", call, callout::internals::client::core::Action::HangUp).unwrap();
     world.run(MOMENT);
-    assert_eq!((world.node.calls.count(), world.try_call("bob", "alice")), (0, "connected".into()));
+    assert_eq!((world.controller.calls.count(), world.try_call("bob", "alice")), (0, "connected".into()));
 }

@@ -9,7 +9,8 @@ use callout::internals::client::core::{self as client, Action, Agent, CallId, Ch
 use callout::internals::client::protection::check_keys;
 use callout::internals::observe::Counter;
 use callout::internals::server::dispatch::Waiting;
-use callout::internals::server::node::Node;
+use callout::internals::server::node::{Entry, Node};
+use callout::internals::server::registry::Slot;
 use callout::internals::sip::{Hop, Inbound};
 use callout::internals::time::{Moment, earliest};
 use callout::internals::wire::stun;
@@ -84,7 +85,7 @@ pub struct World {
     pub weather: Weather,
     /// Packets that hold this text are lost.
     pub drops: Option<&'static str>,
-    /// How long the server takes over each ordinary request that starts something.
+    /// How long the controlling server takes over each ordinary request that starts something.
     pub service_time: Duration,
 
     sessions: usize,
@@ -152,7 +153,7 @@ impl World {
     pub fn of(sites: Vec<Site>, folder: TempDir, mut random: StdRng) -> Self {
         let hosts = Vec::from_iter(sites.into_iter().map(|site| Host::start(site, &mut random)));
         let (sent, arrived, in_flight, clients) = Default::default();
-        Self {
+        let mut world = Self {
             now: Moment::START,
             random,
             weather: Weather::default(),
@@ -168,7 +169,14 @@ impl World {
             arrived,
             in_flight,
             clients,
+        };
+        // They tell each other of their fixed positions.
+        while world.hosts.len() > 1
+            && std::mem::take(&mut world.sent).len() + usize::from(world.now == Moment::START) > 0
+        {
+            world.run(MOMENT);
         }
+        world
     }
 
     /// The servers lose all that they knew. The clients go on.
@@ -272,6 +280,10 @@ impl World {
     pub fn send(&mut self, from: SocketAddr, to: SocketAddr, bytes: impl Into<Vec<u8>>) {
         let (packet, Weather { loss, duplication, reordering, max_delay }) =
             (Packet { from, to, bytes: bytes.into() }, self.weather);
+        // A call crosses up to six links between servers.
+        let is_backbone = [from, to].iter().all(|end| self.hosts.iter().any(|host| host.address.ip() == end.ip()));
+        let [loss, duplication, reordering] =
+            [loss, duplication, reordering].map(|it| if is_backbone { it / 6.0 } else { it });
         let copies = usize::from(!self.random.random_bool(loss)) + usize::from(self.random.random_bool(duplication));
         let is_dropped = self.drops.is_some_and(|text| String::from_utf8_lossy(&packet.bytes).contains(text));
         for copy in (0..copies).filter(|_| !is_dropped) {
@@ -306,6 +318,12 @@ impl World {
     pub fn count(&self, counter: Counter) -> u64 {
         let hosts = self.hosts.iter().rev().take(if counter == Counter::CallsConnected { 1 } else { usize::MAX });
         hosts.map(|host| host.node.counters.get(counter)).sum()
+    }
+
+    /// Where max-calls is 1. A node that controls no call has more places, and loses all of those too.
+    pub fn take_the_last_place(&self) -> Vec<Slot<Entry>> {
+        let places = |node: &Node| Vec::from_iter((0..node.limits.calls).filter_map(|_| node.calls.reserve()));
+        self.hosts.iter().flat_map(|host| places(&host.node)).collect()
     }
 
     /// Gives every client that is added from now on a pre-established session for each service.
@@ -387,8 +405,9 @@ impl World {
     /// Does everything that takes no time.
     fn settle(&mut self) {
         for place in 0..self.hosts.len() {
+            let service_time = if place + 1 == self.hosts.len() { self.service_time } else { Duration::ZERO };
             let host = &mut self.hosts[place];
-            host.settle(self.now, if place == 0 { self.service_time } else { Duration::ZERO }, &mut self.unopened);
+            host.settle(self.now, service_time, &mut self.unopened);
             let (packets, is_heard) = (std::mem::take(&mut host.outbox), !host.is_cut_off);
             packets.into_iter().filter(|_| is_heard).for_each(|Packet { from, to, bytes }| self.send(from, to, bytes));
         }

@@ -1,28 +1,20 @@
 //! The code points on the wire, as tshark captures them in a network namespace of the test's own.
 
 use std::net::{Ipv6Addr, SocketAddr};
-use std::process::Command;
 use std::time::Duration;
 
 use callout::Service::McPtt;
 use callout::{CallKind, CallOptions, Client, Event, Frame, Track, Urgency};
 
 use crate::groups::id;
-use crate::lab::{CLEAR, Lab, Program, start_in, until};
-
-const TEST: &str = "dscp::a_capture_shows_the_dscp_change_on_ipv4_and_ipv6";
-const INSIDE: &str = "CALLOUT_TEST_HAS_OWN_NETWORK";
+use crate::lab::{CLEAR, Lab, has_own_network, until};
 
 #[tokio::test]
 #[ignore = "needs tshark, iproute2 and namespaces"]
 async fn a_capture_shows_the_dscp_change_on_ipv4_and_ipv6() {
-    if std::env::var_os(INSIDE).is_none() {
-        let mut command = Command::new("unshare");
-        command.args(["--map-root-user", "--net", "--pid", "--kill-child"]).arg(std::env::current_exe().unwrap());
-        let output = Program::start(command.args(["--exact", TEST, "--ignored"]).env(INSIDE, "1")).finish(0);
-        return assert!(output.contains("1 passed"), "{output}");
+    if !has_own_network() {
+        return;
     }
-    start_in("/".as_ref(), "ip link set lo up").finish(0);
     for backend in ["io_uring", "mmsg"] {
         let backend = format!("backend = '{backend}'");
         let lab = Lab::start(&[CLEAR, ("tcp://127.0.0.1", "udp://[::1]"), ("address = \"127.0.0.1\"", &backend)]);

@@ -150,6 +150,21 @@ pub fn start_in(folder: &Path, arguments: &str) -> Program {
     Program::start(Command::new(program).args(words).current_dir(folder).env("XDG_STATE_HOME", folder))
 }
 
+/// False once the calling test has passed in a process and a network namespace of its own, where this is true.
+pub fn has_own_network() -> bool {
+    const INSIDE: &str = "CALLOUT_TEST_HAS_OWN_NETWORK";
+    if std::env::var_os(INSIDE).is_some() {
+        start_in("/".as_ref(), "ip link set lo up").finish(0);
+        return true;
+    }
+    let (mut command, test) = (Command::new("unshare"), std::thread::current());
+    command.args(["--map-root-user", "--net", "--pid", "--kill-child"]).arg(std::env::current_exe().unwrap());
+    let output =
+        Program::start(command.args(["--exact", test.name().unwrap(), "--ignored"]).env(INSIDE, "1")).finish(0);
+    assert!(output.contains("1 passed"), "{output}");
+    false
+}
+
 pub struct Lab {
     pub server: Program,
     pub address: SocketAddr,

@@ -16,6 +16,7 @@ mod library;
 mod libsrtp;
 mod load;
 mod networks;
+mod partners;
 mod pcf;
 mod pre_established;
 mod protection;

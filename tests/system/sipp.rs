@@ -2,7 +2,7 @@
 
 use crate::lab::{Lab, Program, free_ports, wait_for_listener};
 
-const SCENARIOS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/sipp");
+pub const SCENARIOS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/sipp");
 const CALLS: u64 = 4;
 
 /// Each of `callees` plays the second scenario, and alice the first.

@@ -17,15 +17,22 @@ const LISTEN: (&str, &str) = ("tcp://127.0.0.1:5060", "tls://127.0.0.1:5061");
 const CERTIFICATE: &str = "[tls]\ncertificate = 'server.pem'\nkey = 'server.key'\nca = 'ca.pem'\n";
 
 /// `ca` signs `server` and `device`, and `stranger` signs itself.
-fn certificates() -> TempDir {
+pub fn certificates() -> TempDir {
     let folder = TempDir::new().unwrap();
-    let signed = "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:false -addext subjectAltName=DNS:mc.example.org,IP:127.0.0.1";
-    for (name, options) in [("ca", ""), ("stranger", ""), ("server", signed), ("device", signed)] {
-        let request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
-        start_in(folder.path(), &format!("{request} -subj /CN={name} -keyout {name}.key -out {name}.pem {options}"))
-            .finish(0);
-    }
+    ["ca", "stranger"].into_iter().for_each(|name| make_certificate(folder.path(), name, ""));
+    ["server", "device"].into_iter().for_each(|name| certify(folder.path(), name, "DNS:mc.example.org,IP:127.0.0.1"));
     folder
+}
+
+/// By the folder's `ca`.
+pub fn certify(folder: &Path, name: &str, subjects: &str) {
+    let signed = "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:false";
+    make_certificate(folder, name, &format!("{signed} -addext subjectAltName={subjects}"));
+}
+
+fn make_certificate(folder: &Path, name: &str, options: &str) {
+    let request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
+    start_in(folder, &format!("{request} -subj /CN={name} -keyout {name}.key -out {name}.pem {options}")).finish(0);
 }
 
 fn shell(folder: &Path, script: &str) -> Vec<u8> {

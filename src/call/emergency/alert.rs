@@ -141,6 +141,8 @@ impl Desk<'_> {
             self,
             &mut accepted.tidings,
         );
+        // Its receipt tells it.
+        alert.tell(user, vec![party.client.clone()]);
         let (organisation, alias) =
             (party.profile.organisation.clone(), self.active_alias(service, party, info.alias.clone()));
         let info = Info { organisation, alias, ..bulletin.info.clone() }.indicating(Alarm::Alert, scope, true);

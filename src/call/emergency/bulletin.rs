@@ -151,8 +151,11 @@ impl Desk<'_> {
     }
 
     /// A device that registers may have restarted, or been out of reach when it was told.
-    pub fn doubt_telling(&self, user: &Identity) {
-        self.alerts_for(user).iter().for_each(|alert| alert.forget_telling(user));
+    pub fn doubt_telling(&self, user: &Identity, services: &[Service]) {
+        self.alerts_for(user)
+            .iter()
+            .filter(|alert| services.contains(&alert.service))
+            .for_each(|alert| alert.forget_telling(user));
     }
 
     fn alerts_for(&self, user: &Identity) -> Vec<Arc<Raised>> {

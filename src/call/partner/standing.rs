@@ -127,7 +127,9 @@ impl Desk<'_> {
             }
             binding.reach = Reach::Partner { is_logged_on };
         });
-        self.doubt_telling(&user.id);
+        if clients.iter().any(|client| &**client != Binding::FIXED_CLIENT) {
+            self.doubt_telling(&user.id, &[service]);
+        }
     }
 
     fn set_holders(&self, user: (Service, &User), (topic, id): (Topic, &Identity), clients: &[Arc<str>]) {

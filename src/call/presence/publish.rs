@@ -149,12 +149,11 @@ impl Desk<'_> {
                     .cloned(),
             );
             let mut fits = |id: &&Identity| all.contains(*id) || (all.len() < limit && all.insert((*id).clone()));
-            let granted: Arc<[_]> = ids
-                .iter()
-                .filter(|id| self.directory.may_have(&user.id, Topic::Groups, id))
-                .filter(&mut fits)
-                .cloned()
-                .collect();
+            let mut allowed =
+                Vec::from_iter(ids.iter().filter(|id| self.directory.may_have(&user.id, Topic::Groups, id)));
+            // What a partner may yet refuse comes last.
+            allowed.sort_by_key(|id| self.directory.is_left_to_partner(id));
+            let granted: Arc<[_]> = allowed.into_iter().filter(&mut fits).cloned().collect();
             bindings
                 .iter_mut()
                 .filter(|binding| wish.concerns(binding))

@@ -4,6 +4,7 @@ use crate::wire::rights::Right;
 use crate::wire::service::Service;
 
 mod imports;
+mod partners;
 
 fn error_of(from: &str, to: &str) -> String {
     assert!(LAB.contains(from), "{from}");

@@ -203,23 +203,21 @@ impl Dispatcher {
     fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {
         use Method::{Invite, Options, Publish, Refer, Register, Subscribe};
         let message = &request.message;
-        let methods = [Register, Publish, Subscribe, Method::Message, Refer, Method::Notify];
-        // Only a partner notifies us.
-        let inspected = sip::inspect(
-            message,
-            request.source,
-            &methods[..methods.len() - usize::from(self.node.directory.partners.all.is_empty())],
-        );
-        let answer =
-            match (inspected, message.tag_of_to().map(|tag| names::read_tag(&self.node, tag)), message.method()) {
-                (Err(rejection), ..) => request.reject(rejection),
-                (Ok(()), _, Register | Publish) => return self.handle_log_on(now, request),
-                (Ok(()), None, Method::Message) => return self.handle_notice(now, request, None),
-                (Ok(()), _, Refer) | (Ok(()), None, Invite | Subscribe) => return self.begin(now, request),
-                (Ok(()), Some(Some((call, leg))), _) => return self.deliver(now, call, leg, Event::Request(request)),
-                (Ok(()), None, Options) => request.respond(Status::OK, &sip::capabilities()),
-                (Ok(()), ..) => request.reject(Rejection::new(Status::DOES_NOT_EXIST)),
-            };
+        let owner = message.tag_of_to().map(|tag| names::read_tag(&self.node, tag));
+        let methods: &[_] = match owner {
+            Some(Some((Handle::COURIER, _))) => &[Subscribe, Method::Notify],
+            _ => &[Register, Publish, Subscribe, Method::Message, Refer],
+        };
+        let inspected = sip::inspect(message, request.source, methods);
+        let answer = match (inspected, owner, message.method()) {
+            (Err(rejection), ..) => request.reject(rejection),
+            (Ok(()), _, Register | Publish) => return self.handle_log_on(now, request),
+            (Ok(()), None, Method::Message) => return self.handle_notice(now, request, None),
+            (Ok(()), _, Refer) | (Ok(()), None, Invite | Subscribe) => return self.begin(now, request),
+            (Ok(()), Some(Some((call, leg))), _) => return self.deliver(now, call, leg, Event::Request(request)),
+            (Ok(()), None, Options) => request.respond(Status::OK, &sip::capabilities()),
+            (Ok(()), ..) => request.reject(Rejection::new(Status::DOES_NOT_EXIST)),
+        };
         self.transactions.execute(now, None, answer);
     }
 

@@ -7,6 +7,7 @@ use crate::server::names::CallNames;
 use crate::server::registry::Handle;
 use crate::sip::ServerId;
 use crate::time::{Moment, earliest};
+use crate::wire::service::Service;
 
 impl Dispatcher {
     pub(super) fn with_courier(&mut self, now: Moment, act: impl FnOnce(&mut Courier, &mut Round<'_, '_>)) {
@@ -35,7 +36,7 @@ impl Dispatcher {
         match news {
             News::Changed(user) => self.announce_unasked(now, user),
             News::Missed(user) => {
-                self.node.desk(now, &mut self.random).doubt_telling(&user);
+                self.node.desk(now, &mut self.random).doubt_telling(&user, &Service::ALL);
                 self.tell_of_outstanding_alerts(now, &user);
             }
             News::Down(server) => {

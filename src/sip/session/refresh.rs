@@ -276,7 +276,8 @@ impl Session {
 
     pub fn send_refresh(&mut self, context: &mut Context<'_>) {
         let State::Established(exchanges) = &mut self.state else { return };
-        exchanges.awaits_ack = exchanges.unacknowledged.is_some() && !exchanges.proposals.is_empty();
+        exchanges.awaits_ack =
+            exchanges.unacknowledged.is_some() && (exchanges.offer_owed || !exchanges.proposals.is_empty());
         if exchanges.outstanding.is_some()
             || exchanges.answer_comes_in_ack
             || exchanges.awaits_ack

@@ -14,16 +14,18 @@ use super::{bare_world, cancel, raise};
 use crate::chaos::Seed;
 use crate::clients::{CALL, SECOND, to};
 use crate::groups::{CREW, adhoc, crew, id};
+use crate::layouts::Layout;
 use crate::world::{Weather, World};
 
 const SEEDS: u64 = 120;
 
 #[test]
 fn crossing_upgrades_and_cancellations_end_in_agreement() {
+    let seeds = Layout::share_of(SEEDS);
     let mut endings = BTreeMap::new();
-    (0..SEEDS).for_each(|seed| *endings.entry(run(&Seed(seed))).or_insert(0) += 1);
+    (0..seeds).for_each(|seed| *endings.entry(run(&Seed(seed))).or_insert(0) += 1);
     // Otherwise the runs would prove little.
-    assert!(endings.len() == 3 && endings.values().all(|count| *count > SEEDS / 30), "{endings:?}");
+    assert!(endings.len() == 3 && endings.values().all(|count| *count > seeds / 30), "{endings:?}");
 }
 
 fn run(Seed(seed): &Seed) -> Urgency {
@@ -49,7 +51,7 @@ fn run(Seed(seed): &Seed) -> Urgency {
     world.weather = Weather::default();
     world.run(SECOND * 60);
 
-    let raised = world.node.directory.emergencies.all();
+    let raised = world.controller.directory.emergencies.all();
     let in_call = raised.iter().filter(|raised| seed % 3 == 1 || raised.target != id("crew"));
     let urgency = in_call.map(|raised| raised.alarm.urgency()).max().unwrap_or_default();
     assert_eq!(world.present(names), names.join(" "));

@@ -63,13 +63,13 @@ pub fn cancel(alert_of: Option<&str>) -> Action {
 }
 
 impl World {
-    fn alert(&mut self, name: &str, action: AlertAction, options: AlertOptions) {
+    pub fn alert(&mut self, name: &str, action: AlertAction, options: AlertOptions) {
         self.with_agent(name, |agent, now| _ = agent.alert(now, action, options));
         self.run(A_WHILE);
     }
 
     /// What a client has been told outside its calls since it was last asked, in short.
-    fn news(&mut self, name: &str) -> Vec<String> {
+    pub fn news(&mut self, name: &str) -> Vec<String> {
         let short = |output| match output {
             Output::Update(Update::States(_, _, states)) => Some(spell(states)),
             Output::Update(Update::InEmergency(is_set)) => Some(if is_set { "set" } else { "clear" }.to_owned()),
@@ -92,7 +92,7 @@ impl World {
         self.outputs(name).into_iter().filter_map(short).collect()
     }
 
-    fn forget(&mut self, names: &[&str]) {
+    pub fn forget(&mut self, names: &[&str]) {
         names.iter().for_each(|name| drop((self.outputs(name), self.events(name))));
         self.sent.clear();
     }
@@ -127,5 +127,5 @@ fn spell(EmergencyStates { mvepc, mvepp, mvpea, mvegc, mveg, mvigc, mvig, mvea, 
 }
 
 fn name_of(id: &Identity) -> &str {
-    id.as_str().trim_start_matches("sip:").trim_end_matches("@mc.example.org")
+    id.as_str().trim_start_matches("sip:").split('@').next().unwrap()
 }

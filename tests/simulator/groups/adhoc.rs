@@ -62,7 +62,7 @@ fn outcome(service: Service, faults: &[Fault]) -> String {
         }
     }
     let mut world = world(&edits);
-    let place = faults.iter().any(|fault| matches!(fault, Full)).then(|| world.node.calls.reserve());
+    let place = faults.iter().any(|fault| matches!(fault, Full)).then(|| world.take_the_last_place());
     world.say(&alice, &invite);
     let heard = [world.hear_labels(&alice), world.hear_labels(&bob)].concat().join(" ");
     drop(place);

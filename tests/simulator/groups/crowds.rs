@@ -61,7 +61,7 @@ fn gather(service: Service, size: u16) -> usize {
     }
     let everyone = usize::from(size) + 1;
     assert!(rosters.iter().all(|roster| roster.matches("<user ").count() == everyone), "each hears of each once");
-    world.sent.iter().filter(|packet| packet.from.ip() == SERVER.ip()).count()
+    world.sent.iter().filter(|packet| packet.from.ip() == world.controller.settings.listeners[0].address.ip()).count()
 }
 
 #[test]

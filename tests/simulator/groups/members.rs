@@ -16,7 +16,7 @@ fn world(edits: &[(&str, &str)]) -> World {
 
 impl World {
     /// As `+bob -carol`.
-    pub(super) fn roster_news(&mut self, name: &str) -> String {
+    pub fn roster_news(&mut self, name: &str) -> String {
         let short = |user: callout::Identity| user.as_str()[4..].split('@').next().unwrap().to_owned();
         let news = self.events(name).into_iter().filter_map(|(_, event)| match event {
             Event::Joined(user) => Some(format!("+{}", short(user))),
@@ -199,7 +199,7 @@ fn a_user_who_keeps_coming_as_a_new_device_keeps_one_leg() {
                     .unwrap(),
             ),
         };
-        streams.push((world.session_of("dave"), world.node.relay.streams()));
+        streams.push((world.session_of("dave"), world.controller.relay.streams()));
         world.remove_client("dave");
         world.node.directory.bindings.change(&id("dave"), world.now, |bindings| bindings.clear());
     }

@@ -95,7 +95,7 @@ impl World {
         self.run(A_WHILE);
     }
 
-    fn manage(&mut self, name: &str, action: GroupAction) {
+    pub fn manage(&mut self, name: &str, action: GroupAction) {
         self.does(name, Action::Group(action));
     }
 
@@ -104,7 +104,7 @@ impl World {
         Vec::from_iter(names.iter().copied().filter(|name| !self.calls_of(name).is_empty())).join(" ")
     }
 
-    fn declare(&mut self, name: &str, service: Service, declaration: Declaration) {
+    pub fn declare(&mut self, name: &str, service: Service, declaration: Declaration) {
         self.with_agent(name, |agent, now| _ = agent.declare(now, service, declaration));
         self.run(A_WHILE);
     }

@@ -15,7 +15,7 @@ use crate::world::World;
 
 impl World {
     /// What the client was last told that it holds.
-    fn holdings(&mut self, name: &str, wanted: Topic) -> Option<Vec<Identity>> {
+    pub fn holdings(&mut self, name: &str, wanted: Topic) -> Option<Vec<Identity>> {
         self.outputs(name).into_iter().rev().find_map(|output| match output {
             Output::Holdings(_, topic, ids) if topic == wanted => Some(ids),
             _ => None,

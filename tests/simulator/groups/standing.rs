@@ -74,7 +74,7 @@ fn the_affiliated_are_invited_and_one_who_affiliates_later_enters_late() {
         world.hold("bob", service, Topic::Aliases, &["chief"]);
         assert_eq!(world.present(&CREW), "alice carol");
         world.dial("bob", crew(service));
-        assert_eq!((world.present(&CREW), world.node.calls.count()), ("alice bob carol".into(), 1));
+        assert_eq!((world.present(&CREW), world.controller.calls.count()), ("alice bob carol".into(), 1));
     }
 }
 
@@ -83,7 +83,7 @@ fn two_who_call_a_group_at_once_meet_in_one_call() {
     let mut world = world(&[]);
     world.place("alice", crew(McPtt));
     world.dial("bob", crew(McPtt));
-    assert_eq!((CREW.map(|name| world.calls_of(name).len()), world.node.calls.count()), ([1, 1, 1, 0], 1));
+    assert_eq!((CREW.map(|name| world.calls_of(name).len()), world.controller.calls.count()), ([1, 1, 1, 0], 1));
 }
 
 #[test]

@@ -58,7 +58,7 @@ fn outcome(service: Service, parameters: &str, faults: &[Fault]) -> String {
         Request(_) => None,
     };
     let mut world = world(&Vec::from_iter(faults.iter().filter_map(edit)), service, &[], &["bob"]);
-    let _slot = faults.iter().any(|fault| matches!(fault, Full)).then(|| world.node.calls.reserve());
+    let _slot = faults.iter().any(|fault| matches!(fault, Full)).then(|| world.take_the_last_place());
     let mut line = world.line("alice", service);
     let refer = line.refer(&[("bob", "Answer-Mode=Auto&amp;")], parameters);
     let edited = faults
@@ -247,7 +247,7 @@ fn an_ad_hoc_refer_calls_the_group_of_an_alert() {
     });
     world.run(A_WHILE);
     world.remove_client("alice");
-    let group = world.node.directory.emergencies.all()[0].target.to_string();
+    let group = world.controller.directory.emergencies.all()[0].target.to_string();
     let mut line = world.line("alice", McPtt);
     let parameters = format!("{ADHOC}<anyExt><adhoc-grp-emg-alert-grp-ind>true</adhoc-grp-emg-alert-grp-ind></anyExt>");
     let refer = line.refer(&[(&group[4..group.find('@').unwrap()], "")], &parameters);

@@ -1,0 +1,183 @@
+//! Hand-written servers of another vendor, and others who pose as such.
+
+use callout::Service::{self, McPtt, McVideo};
+use callout::internals::wire::sip::{Message, Name};
+
+use super::Joint::Direct;
+use super::Place::{Fire, Police};
+use super::servers;
+use crate::script::{Script, body_of, list, multipart};
+use crate::scripted::{PORT, label, script};
+use crate::world::World;
+
+const RAIL: &str = "198.51.100.2:5060";
+const PUBLIC_ALICE: (&str, &str) = ("profile = ", "public-identity = 'sip:alice@ims.example.org'\nprofile = ");
+
+/// Fire's server alone, with police and rail for partners.
+fn world() -> World {
+    let rail = format!("[partners.rail]\ndomains = 'rail.example.org'\nroute = 'sip:{RAIL}'\n[partners.other]");
+    servers(Direct, &[Fire], &[(Fire, "[partners.other]", &rail), (Fire, PUBLIC_ALICE.0, PUBLIC_ALICE.1)])
+}
+
+fn police(service: Service) -> Script {
+    Script::new("police", Police.address().parse().unwrap(), service)
+}
+
+fn rail(service: Service) -> Script {
+    Script::new("rail", RAIL.parse().unwrap(), service)
+}
+
+fn uri(element: &str, value: &str) -> String {
+    format!("<@-{element} type=\"Normal\"><@URI>{value}</@URI></@-{element}>")
+}
+
+fn as_focus(message: &str) -> String {
+    message.replacen(":5060>\n", ":5060>;isfocus\n", 1)
+}
+
+/// A private call for alice, as a participating function or a controlling function sends it.
+fn invitation(server: &Script, function: &str, caller: &str) -> String {
+    let mut server = server.towards(&format!("sip:mcptt-{function}@mc.example.org"), "foreign");
+    let (callee, caller) = (uri("request-uri", "sip:alice@mc.example.org"), uri("calling-user-id", caller));
+    let (info, sdp) = (format!("<session-type>private</session-type>{callee}{caller}"), server.sdp(PORT, None));
+    match function {
+        "terminating" => as_focus(&server.group_invite(&info, "", &sdp, &[])),
+        _ => server.group_invite(&info, "", &sdp, &[list(&["alice"])]),
+    }
+}
+
+/// alice calls a group of the police's, and this gives the INVITE to its controlling function.
+fn call_patrol(world: &mut World, alice: &mut Script) -> Message {
+    let info = format!("<session-type>chat</session-type>{}", uri("request-uri", "sip:patrol@police.example.org"));
+    let invite = alice.group_invite(&info, "Reject-Contact: *;automata\n", &alice.sdp(PORT, Some("mc_queueing")), &[]);
+    world.say(alice, &invite);
+    invite_to(world, &police(alice.service))
+}
+
+/// Its PUBLISH requests are accepted meanwhile.
+fn invite_to(world: &mut World, server: &Script) -> Message {
+    let heard = world.hear(server);
+    heard.iter().filter(|it| label(it) == "PUBLISH").for_each(|it| world.respond(server, it, "200 OK", "", ""));
+    heard.into_iter().find(|message| label(message) == "INVITE").unwrap()
+}
+
+fn redirect(world: &mut World, server: &Script, invite: &Message, contact: &str, parameters: &str) {
+    let (headers, body) = ("Content-Type: multipart/mixed;boundary=b\n", multipart("", &[server.info(parameters)]));
+    let response = server.response(invite, "302 Moved Temporarily", headers, &body);
+    world.say(server, &response.replace(&format!("sip:{}@{}", server.name, server.address), contact));
+}
+
+#[test]
+fn the_functions_answer_partners_alone_and_each_for_its_own_domains() {
+    let stranger = Script::new("stranger", "203.0.113.99:5060".parse().unwrap(), McPtt);
+    for (function, sender, caller, expected) in [
+        ("terminating", police(McPtt), "sip:bob@police.example.org", "INVITE"),
+        ("controlling", police(McPtt), "sip:bob@police.example.org", "INVITE"),
+        ("terminating", stranger.clone(), "sip:bob@police.example.org", "403"),
+        ("controlling", stranger, "sip:bob@police.example.org", "403"),
+        // She is behind the trusted core.
+        ("terminating", script("carol", McPtt), "sip:carol@mc.example.org", "403"),
+        ("controlling", script("carol", McPtt), "sip:bob@police.example.org", "403"),
+        ("terminating", rail(McPtt), "sip:bob@police.example.org", "403"),
+        ("controlling", rail(McPtt), "sip:bob@police.example.org", "403"),
+        ("terminating", police(McPtt), "sip:carol@mc.example.org", "403"),
+        ("controlling", police(McPtt), "sip:carol@mc.example.org", "403"),
+    ] {
+        let mut world = world();
+        world.say(&sender, &invitation(&sender, function, caller));
+        let heard = [world.hear_labels(&sender), world.hear_labels(&script("alice", McPtt))].concat();
+        assert_eq!(heard, [expected], "{} to {function} for {caller}", sender.name);
+    }
+}
+
+#[test]
+fn an_invitation_without_isfocus_or_without_hops_left_is_refused() {
+    for (from, to, expected) in [(";isfocus", "", "403/104"), ("Max-Forwards: 70", "Max-Forwards: 0", "483")] {
+        let (mut world, police) = (world(), police(McPtt));
+        world.say(&police, &invitation(&police, "terminating", "sip:bob@police.example.org").replace(from, to));
+        assert_eq!(world.hear_labels(&police), [expected]);
+    }
+}
+
+#[test]
+fn a_302_is_followed_step_by_step() {
+    for service in [McVideo, McPtt] {
+        let (mut world, mut alice, prefix) = (world(), script("alice", service), service.to_string().to_lowercase());
+        let first = call_patrol(&mut world, &mut alice);
+        assert_eq!(first.request_uri(), format!("sip:{prefix}-controlling@police.example.org"));
+        let moved =
+            format!("<session-type>prearranged</session-type>{}", uri("request-uri", "sip:joint@rail.example.org"));
+        redirect(&mut world, &police(service), &first, "sip:regroup@rail.example.org", &moved);
+        assert_eq!((world.hear_labels(&police(service)), world.hear(&alice).len()), (vec!["ACK".to_owned()], 0));
+
+        let second = invite_to(&mut world, &rail(service));
+        let (all, body) = (|name| Vec::from_iter(second.headers(name)).join(","), body_of(&second));
+        assert_eq!(second.request_uri(), "sip:regroup@rail.example.org");
+        for (step, text, expected) in [
+            (2, all(Name::AcceptContact), format!("*;+g.3gpp.{prefix};require;explicit,*;+g.3gpp.icsi-ref=")),
+            (2, all(Name::RejectContact), "*;automata".into()),
+            (3, all(Name::SessionExpires) + "$", "1800$".into()),
+            (4, all(Name::Supported), "timer".into()),
+            (5, all(Name::PAssertedIdentity), "<sip:alice@ims.example.org>".into()),
+            (6, all(Name::Contact), format!(";+g.3gpp.{prefix}")),
+            (7, all(Name::Contact), format!("+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.{prefix}\"")),
+            (8, all(Name::PAssertedService), format!("urn:urn-7:3gpp-service.ims.icsi.{prefix}")),
+            (10, body.clone(), format!("request-uri type=\"Normal\"><{prefix}URI>sip:joint@rail.example.org<")),
+            (11, body.clone(), format!("calling-user-id type=\"Normal\"><{prefix}URI>sip:alice@mc.example.org<")),
+            (12, body.clone(), "<session-type>prearranged<".into()),
+        ] {
+            assert!(text.contains(&expected), "step {step}: {text}");
+        }
+    }
+}
+
+#[test]
+fn a_302_leads_only_to_partners_and_only_three_times() {
+    let moved = uri("request-uri", "sip:joint@police.example.org");
+    for (contact, parameters, times, expected) in [
+        ("sip:next@police.example.org", &*moved, 4, "482"),
+        ("sip:next@203.0.113.99", &moved, 1, "404/142"),
+        ("sip:next@elsewhere.example.org", &moved, 1, "404/142"),
+        ("sip:next@police.example.org", "", 1, "404/142"),
+    ] {
+        let (mut world, mut alice, police) = (world(), script("alice", McPtt), police(McPtt));
+        let mut invite = call_patrol(&mut world, &mut alice);
+        for time in 1..=times {
+            redirect(&mut world, &police, &invite, contact, parameters);
+            if time < times {
+                invite = invite_to(&mut world, &police);
+            }
+        }
+        assert_eq!(world.hear_labels(&alice), [expected], "{contact}");
+        assert!(world.sent.iter().all(|packet| !packet.to.to_string().starts_with("203.")));
+    }
+}
+
+#[test]
+fn the_session_identity_is_mapped_and_a_warning_and_a_byes_info_body_are_passed_on() {
+    let (mut world, mut alice, mut police) = (world(), script("alice", McVideo), police(McVideo));
+    let invite = call_patrol(&mut world, &mut alice);
+    police.enter(&invite);
+    let headers = "Warning: 399 police.example.org \"123 MCVideo session already exists\"\n";
+    world.say(&police, &as_focus(&police.response(&invite, "200 OK", headers, &police.sdp(PORT, Some("mc_queueing")))));
+    let ok = world.hear_one(&alice);
+    let contact = ok.header(Name::Contact).unwrap();
+    assert!(contact.contains("@192.0.2.1") && contact.contains(";isfocus"), "{contact}");
+    assert_eq!(
+        (label(&ok), ok.header(Name::PAssertedIdentity)),
+        ("200/123".into(), Some("<sip:mcvideo@mc.example.org>"))
+    );
+    assert!(!body_of(&ok).contains("198.51.100."), "the media is anchored");
+    alice.enter(&ok);
+    world.acknowledge(&mut alice);
+
+    let reason = police.info("<anyExt><release-reason>private-call-expiry</release-reason></anyExt>");
+    let bye = police.with_parts("BYE", "", "", &[reason]);
+    world.say(&police, &bye);
+    let bye = world.hear_one(&alice);
+    assert!(
+        label(&bye) == "BYE" && body_of(&bye).contains("<release-reason>private-call-expiry<"),
+        "{}",
+        body_of(&bye)
+    );
+}

@@ -1,0 +1,187 @@
+//! Two systems, each with users of its own. Fire has alice and carol, and police has bob and dave.
+
+mod calls;
+mod foreign;
+mod gateways;
+mod outages;
+
+use std::collections::BTreeSet;
+
+use callout::internals::client::core::{Action, Declaration};
+use callout::internals::wire::xml::presence::Topic;
+use callout::{CallOptions, Identity, Service};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use tempfile::TempDir;
+
+use crate::clients::SECOND;
+use crate::host::{Host, Site};
+use crate::world::{World, address_of};
+
+const EVERYONE: [&str; 4] = ["alice", "bob", "carol", "dave"];
+
+const COMMON: &str = "
+[protection]
+confidentiality = false
+integrity = false
+[media]
+ports = '20000-20199'
+[sip]
+shards = 3
+";
+const PROFILE: &str = "
+trusted = '192.0.2.8/29'
+[profiles.responder]
+allow-private-call = true
+allow-private-call-participation = true
+allow-automatic-commencement = true
+allow-manual-commencement = true
+allow-adhoc-group-call = true
+allow-adhoc-group-call-participation = true
+allow-to-recv-adhoc-group-call-participants-info = true
+allow-emergency-private-call = true
+allow-cancel-private-emergency-call = true
+allow-emergency-group-call = true
+allow-cancel-group-emergency = true
+allow-activate-emergency-alert = true
+allow-cancel-emergency-alert = true
+";
+const CREW: &str = "
+[[groups]]
+id = 'sip:crew@mc.example.org'
+kind = 'prearranged'
+members = ['sip:alice@mc.example.org', 'sip:carol@mc.example.org', 'sip:bob@police.example.org']
+";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Place {
+    Fire,
+    FireGateway,
+    PoliceGateway,
+    Police,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Joint {
+    Direct,
+    Gateways,
+}
+
+const JOINTS: [Joint; 2] = [Joint::Direct, Joint::Gateways];
+
+impl Place {
+    fn address(self) -> String {
+        ["192.0.2.1:5060", "203.0.113.1:5060", "203.0.113.2:5060", "198.51.100.1:5060"][self as usize].to_owned()
+    }
+
+    fn domain(self) -> &'static str {
+        if matches!(self, Self::Fire | Self::FireGateway) { "mc.example.org" } else { "police.example.org" }
+    }
+
+    fn of(user: &str) -> Self {
+        if ["bob", "dave"].contains(&user) { Self::Police } else { Self::Fire }
+    }
+
+    /// Each names the other system `other`. A gateway names its own `inside`.
+    fn config(self, joint: Joint) -> String {
+        let (role, other, next, inside) = match (self, joint) {
+            (Self::Fire, Joint::Direct) => ("both", Self::Police, Self::Police, None),
+            (Self::Police, Joint::Direct) => ("both", Self::Fire, Self::Fire, None),
+            (Self::Fire, _) => ("both", Self::Police, Self::FireGateway, None),
+            (Self::Police, _) => ("both", Self::Fire, Self::PoliceGateway, None),
+            (Self::FireGateway, _) => ("gateway", Self::Police, Self::PoliceGateway, Some(Self::Fire)),
+            (Self::PoliceGateway, _) => ("gateway", Self::Fire, Self::FireGateway, Some(Self::Police)),
+        };
+        let partner = |name, system: Self, next: Self| {
+            format!("[partners.{name}]\ndomains = '{}'\nroute = 'sip:{}'\n", system.domain(), next.address())
+        };
+        let user = |name| {
+            format!(
+                "[[users]]\nid = '{}'\nprofile = 'responder'\nanswer-mode = 'automatic'\ncontact = 'sip:{name}@{}'\n",
+                id(name),
+                address_of(name)
+            )
+        };
+        let own = match inside {
+            Some(inside) => partner("inside", inside, inside) + "inside = true\n",
+            None => {
+                let users = EVERYONE.into_iter().filter(|name| Self::of(name) == self).map(user);
+                [PROFILE, &users.collect::<String>(), if self == Self::Fire { CREW } else { "" }].concat()
+            }
+        };
+        let (domain, address, other) = (self.domain(), self.address(), partner("other", other, next));
+        format!("role = '{role}'\ndomain = '{domain}'{COMMON}listen = 'udp://{address}'\n{own}{other}")
+    }
+}
+
+/// Each edit replaces a piece of one server's configuration.
+fn servers(joint: Joint, places: &[Place], edits: &[(Place, &str, &str)]) -> World {
+    let folder = TempDir::new().unwrap();
+    let site = |place: &Place| {
+        let text = edits.iter().filter(|(at, ..)| at == place).fold(place.config(joint), |text, (_, from, to)| {
+            assert!(text.contains(from), "{place:?} has no {from}");
+            text.replacen(from, to, 1)
+        });
+        Site { folder: folder.path().into(), text }
+    };
+    World::of(places.iter().map(site).collect(), folder, StdRng::seed_from_u64(0))
+}
+
+/// With no client yet.
+fn bare_systems(joint: Joint, edits: &[(Place, &str, &str)]) -> World {
+    match joint {
+        Joint::Direct => servers(joint, &[Place::Fire, Place::Police], edits),
+        Joint::Gateways => {
+            servers(joint, &[Place::Fire, Place::FireGateway, Place::PoliceGateway, Place::Police], edits)
+        }
+    }
+}
+
+fn systems(joint: Joint, edits: &[(Place, &str, &str)]) -> World {
+    let mut world = bare_systems(joint, edits);
+    EVERYONE.into_iter().for_each(|name| world.add_citizen(name));
+    world
+}
+
+fn id(name: &str) -> Identity {
+    format!("sip:{name}@{}", Place::of(name).domain()).parse().unwrap()
+}
+
+fn to(service: Service, name: &str) -> CallOptions {
+    CallOptions::new(service, id(name)).answer_mode(callout::AnswerMode::Automatic)
+}
+
+impl World {
+    /// A client of its own system's server.
+    fn add_citizen(&mut self, name: &'static str) {
+        self.add_client(name, |config| {
+            (config.user, config.public_identity) = (id(name), id(name));
+            (config.server, config.domain) =
+                (Place::of(name).address().parse().unwrap(), Place::of(name).domain().into());
+        });
+    }
+
+    fn join_crew(&mut self, name: &str, service: Service) {
+        let ids = vec![id("crew")];
+        self.declare(name, service, Declaration::Holdings { topic: Topic::Groups, ids, takes_over: false });
+    }
+
+    /// In the servers, once everyone has hung up. A subscription to affiliations may go on.
+    fn assert_calls_leave_nothing(&mut self) {
+        for name in EVERYONE {
+            for call in self.calls_of(name) {
+                let _ = self.act(name, call, Action::HangUp);
+            }
+        }
+        self.run(SECOND * 100);
+        self.hosts.iter_mut().for_each(Host::assert_nothing_is_left);
+    }
+
+    /// The methods of the requests that one server has sent to another since `sent` was cleared.
+    fn methods_between(&self, from: Place, to: Place) -> String {
+        let ends = [from, to].map(|place| place.address().parse().unwrap());
+        let packets = self.sent.iter().filter(|packet| [packet.from, packet.to] == ends);
+        let words = packets.map(|packet| String::from_utf8_lossy(&packet.bytes).split(' ').next().unwrap().to_owned());
+        Vec::from_iter(BTreeSet::from_iter(words.filter(|word| word != "SIP/2.0"))).join(" ")
+    }
+}

@@ -1,0 +1,223 @@
+//! The two systems of docs/partners.md as real processes, and SIPp as another vendor's servers.
+
+use std::path::Path;
+use std::process::Command;
+
+use callout::Service::{McPtt, McVideo};
+use callout::{AnswerMode, CallKind, CallOptions, EndReason, Event, Identity, Service};
+use nix::sys::signal::Signal;
+use tempfile::TempDir;
+
+use crate::lab::{
+    CLEAR, CLIP, Lab, Program, frames_of, free_ports, has_own_network, start_in, until, wait_for_listener,
+};
+use crate::sipp::SCENARIOS;
+use crate::store::STORE;
+
+const SERVERS: [&str; 4] = ["fire", "fire-gateway", "police-gateway", "police"];
+const INNER_NETWORKS: [&str; 2] = ["127.0.1.", "127.0.3."];
+
+struct TwoSystems {
+    _servers: Vec<Program>,
+    folder: TempDir,
+}
+
+impl TwoSystems {
+    /// Each edit replaces a piece of one server's configuration. The folder may hold files that the edits name.
+    fn start(folder: TempDir, edits: &[(&str, &str, &str)]) -> Self {
+        let docs = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/two-systems/.");
+        Program::start(Command::new("cp").args(["-R", docs]).arg(folder.path())).finish(0);
+        std::fs::copy(CLIP, folder.path().join("clip.h264")).unwrap();
+        for (server, from, to) in edits {
+            let file = folder.path().join(server).join("callout.toml");
+            let text = std::fs::read_to_string(&file).unwrap();
+            assert!(text.contains(from), "{server} has no {from}");
+            std::fs::write(file, text.replacen(from, to, 1)).unwrap();
+        }
+        let binaries = Path::new(env!("CARGO_BIN_EXE_callout")).parent().unwrap();
+        let path = format!("{}:{}", binaries.display(), std::env::var("PATH").unwrap());
+        Program::start(Command::new("sh").arg("make-keys").current_dir(folder.path()).env("PATH", path)).finish(0);
+        let serve = |name| {
+            let mut server = start_in(folder.path(), &format!("callout serve --config {name}/callout.toml"));
+            server.wait_for("Serving");
+            server
+        };
+        Self { _servers: SERVERS.map(serve).into(), folder }
+    }
+
+    fn run(&self, arguments: &str) -> Program {
+        start_in(self.folder.path(), arguments)
+    }
+
+    /// The commands of the docs.
+    fn assert_ad_hoc_video_crosses(&self) {
+        let members = [("police", "bob"), ("fire", "carol")].map(|(system, name)| {
+            let mut member = self
+                .run(&format!("callout answer --config {system}/callout.toml --user {name} --once --save {name}.h264"));
+            member.wait_for("is waiting for calls");
+            (name, member)
+        });
+        let call = "callout call --config fire/callout.toml --user alice --adhoc bob@police.example.org carol --send clip.h264";
+        self.run(&format!("{call} --fps 100")).finish(0);
+        for (name, member) in members {
+            let output = member.finish(0);
+            assert!(output.contains("end to end"), "{output}");
+            assert_eq!(frames_of(self.folder.path().join(format!("{name}.h264"))), frames_of(CLIP), "{name}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs tshark, iproute2 and namespaces"]
+fn a_protected_ad_hoc_video_call_spans_two_systems_and_shows_no_inner_address() {
+    if !has_own_network() {
+        return;
+    }
+    let systems = TwoSystems::start(TempDir::new().unwrap(), &[]);
+    let mut capture = systems.run("tshark -i lo -f udp -n -l -P -w all.pcap");
+    capture.wait_for("Capture started");
+    systems.assert_ad_hoc_video_crosses();
+    while !capture.wait_for("Request: BYE").contains("127.0.2.1 → 127.0.2.2") {}
+    capture.signal(Signal::SIGINT);
+    capture.finish(0);
+
+    let payloads = |filter: &str| {
+        let output = systems.run(&format!("tshark -r all.pcap -n -Y {filter} -T fields -e udp.payload")).finish(0);
+        Vec::from_iter(output.lines().filter_map(|line| hex::decode(line).ok()))
+    };
+    let count = |packets: &[Vec<u8>], text: &[u8]| {
+        packets.iter().filter(|packet| packet.windows(text.len()).any(|window| window == text)).count()
+    };
+    let (between, inside) =
+        (payloads("ip.addr==127.0.2.1&&ip.addr==127.0.2.2"), payloads("ip.addr==127.0.2.1&&ip.addr==127.0.1.1"));
+    let frames = frames_of(CLIP);
+    assert!(count(&between, b"INVITE sip:") > 0 && between.len() > frames.len(), "the call has passed here");
+    assert!(count(&inside, INNER_NETWORKS[0].as_bytes()) > 0, "an address is found where there is one");
+    for secret in INNER_NETWORKS
+        .map(str::as_bytes)
+        .into_iter()
+        .chain([&b"sip:bob@police.example.org<"[..], &frames[0].data[100..116]])
+    {
+        assert_eq!(count(&between, secret), 0, "{}", String::from_utf8_lossy(secret));
+    }
+    assert!(
+        payloads("(ip.addr==127.0.1.0/24&&ip.addr==127.0.2.2)||(ip.addr==127.0.3.0/24&&ip.addr==127.0.2.1)").is_empty()
+    );
+}
+
+#[test]
+#[ignore = "needs OpenSSL, iproute2 and namespaces"]
+fn gateways_know_each_other_by_mutual_tls_and_another_certificate_gets_403() {
+    if !has_own_network() {
+        return;
+    }
+    for fires_name in ["gateway.fire.example.org", "gateway.rail.example.org"] {
+        let folder = crate::tls::certificates();
+        let mut edits = Vec::new();
+        for (server, name, own, other, partner) in [
+            ("fire-gateway", fires_name, "127.0.2.1", "127.0.2.2", "police"),
+            ("police-gateway", "gateway.police.example.org", "127.0.2.2", "127.0.2.1", "fire"),
+        ] {
+            crate::tls::certify(folder.path(), server, &format!("DNS:{name}"));
+            let tls = format!(
+                "listen = ['udp://{own}:5060', 'tls://{own}:5061']\n\
+                 [tls]\ncertificate = '../{server}.pem'\nkey = '../{server}.key'\nca = '../ca.pem'\nclient-ca = '../ca.pem'"
+            );
+            let route =
+                format!("route = 'sip:{other}:5061;transport=tls'\ncertificate-name = 'gateway.{partner}.example.org'");
+            edits.push((server, format!("listen = \"udp://{own}:5060\""), tls));
+            edits.push((server, format!("route = \"sip:{other}:5060\""), route));
+        }
+        let systems = TwoSystems::start(
+            folder,
+            &Vec::from_iter(edits.iter().map(|(server, from, to)| (*server, &**from, &**to))),
+        );
+        if fires_name.contains("fire") {
+            systems.assert_ad_hoc_video_crosses();
+            continue;
+        }
+        let call = |system, user, callee| {
+            systems
+                .run(&format!("callout call --config {system}/callout.toml --user {user} --adhoc {callee}"))
+                .finish(3)
+        };
+        let output = call("fire", "alice", "bob@police.example.org");
+        assert!(output.contains("403"), "{output}");
+    }
+}
+
+fn id(text: &str) -> Identity {
+    format!("sip:{text}.example.org").parse().unwrap()
+}
+
+/// The lab in clear, with police at 127.0.0.2 and rail at 127.0.0.3, both on `port`. dave is in fire-north.
+fn lab_with_partners(port: u16) -> Lab {
+    let partner = |(name, host)| {
+        format!("[partners.{name}]\ndomains = '{name}.example.org'\nroute = 'sip:127.0.0.{host}:{port}'\n")
+    };
+    let partners = [("police", 2), ("rail", 3)].map(partner).concat() + "[adhoc]";
+    Lab::start(&[
+        CLEAR,
+        STORE,
+        ("[adhoc]", &partners),
+        ("\"sip:control@mc.example.org\"]\n\n[[groups]]", "'sip:dave@police.example.org']\n[[groups]]"),
+    ])
+}
+
+fn sipp(lab: &Lab, scenario: &str, (host, port): (u8, u16), service: Service, rest: &str) -> Program {
+    let (own, prefix) = (free_ports(8), service.to_string().to_lowercase());
+    let (commands, control) = (own + 7, own + 4);
+    let program = lab.run(&format!(
+        "sipp -sf {SCENARIOS}/{scenario}.xml -i 127.0.0.{host} -p {port} -bind_local -mi 127.0.0.{host} -mp {own} -ci 127.0.0.1 \
+         -cp {commands} -s {prefix} -key title {service} -key control {control} -nostdin -timeout 20 -timeout_error {rest}"
+    ));
+    if !rest.contains(':') {
+        wait_for_listener("udp", commands);
+    }
+    program
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs SIPp"]
+async fn sipp_plays_a_controlling_function_that_redirects_and_the_one_that_it_names() {
+    for service in [McVideo, McPtt] {
+        let port = free_ports(1);
+        let lab = lab_with_partners(port);
+        let police = sipp(&lab, "controlling-redirects", (2, port), service, "-m 2");
+        let rail = sipp(&lab, "controlling-answers", (3, port), service, "-m 1");
+        let (alice, mut events) = lab.connect("alice").await;
+        alice.affiliate(service, [id("patrol@police")]).await.unwrap();
+        alice.call(CallOptions::new(service, id("patrol@police")).kind(CallKind::Prearranged)).await.unwrap();
+        let (call, _) = until!(events, Event::Connected);
+        assert!(call.session().unwrap().contains(&format!("@{}", lab.address)), "{:?}", call.session());
+        assert!(matches!(until!(events, Event::Ended(_)).1, Event::Ended(EndReason::RemoteHangUp)));
+        [police, rail].into_iter().for_each(|server| drop(server.finish(0)));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs SIPp"]
+async fn sipp_plays_a_participating_function_whose_affiliation_outlives_our_restart() {
+    for service in [McVideo, McPtt] {
+        let port = free_ports(1);
+        let mut lab = lab_with_partners(port);
+        let (alice, mut events) = lab.connect("alice").await;
+        alice.affiliate(service, [id("fire-north@mc")]).await.unwrap();
+        sipp(&lab, "participating-originates", (2, port), service, &format!("-m 1 {}", lab.address)).finish(0);
+        let (call, _) = until!(events, Event::Connected);
+        assert_eq!(call.peer(), Some(&id("dave@police")));
+        until!(events, Event::Ended(_));
+
+        // Its acknowledgement shows that what came before it is stored.
+        lab.connect("carol").await.0.close().await;
+        lab.restart();
+        let police = sipp(&lab, "participating-terminates", (2, port), service, "-m 2");
+        let group = CallOptions::new(service, id("fire-north@mc")).kind(CallKind::Prearranged);
+        for options in [group, CallOptions::new(service, id("dave@police")).answer_mode(AnswerMode::Automatic)] {
+            alice.call(options).await.unwrap();
+            until!(events, Event::Connected).0.hang_up().await;
+            until!(events, Event::Ended(_));
+        }
+        police.finish(0);
+    }
+}
