@@ -10,7 +10,6 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use crate::clients::{picture, speech, to};
-use crate::layouts::Layout;
 use crate::world::{Weather, World};
 
 const SEEDS: u64 = 1000;
@@ -43,13 +42,12 @@ impl Drop for Seed {
 
 #[test]
 fn a_thousand_seeds_with_loss_duplication_and_reordering_leave_nothing() {
-    let seeds = Layout::share_of(SEEDS);
     let mut totals = Totals::default();
-    (0..seeds).for_each(|seed| run(&Seed(seed), &mut totals));
+    (0..SEEDS).for_each(|seed| run(&Seed(seed), &mut totals));
     // Otherwise the runs would prove little.
     let Totals { connected, refused, grants, frames } = totals;
     assert!(
-        connected > seeds && refused > seeds / 2 && grants.min(frames) as u64 > Layout::share_of(1000),
+        connected > SEEDS && refused > SEEDS / 2 && grants.min(frames) > 1000,
         "{connected} {refused} {grants} {frames}"
     );
 }

@@ -47,11 +47,6 @@ impl Layout {
         named.unwrap_or_else(|| panic!("{VARIABLE} is neither apart nor gateways"))
     }
 
-    /// Of a number of seeds, or of what they add up to. More servers make each run slower.
-    pub fn share_of(count: u64) -> u64 {
-        if Self::current() == Self::OneNode { count } else { count.div_ceil(4) }
-    }
-
     /// From the configuration of one node. The controlling one comes last.
     pub fn sites(self, folder: &Path, text: &str) -> Vec<Site> {
         let (names, domain): (&[&str], _) = match self {

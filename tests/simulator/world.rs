@@ -280,7 +280,7 @@ impl World {
     pub fn send(&mut self, from: SocketAddr, to: SocketAddr, bytes: impl Into<Vec<u8>>) {
         let (packet, Weather { loss, duplication, reordering, max_delay }) =
             (Packet { from, to, bytes: bytes.into() }, self.weather);
-        // A call crosses up to six links between servers.
+        // A packet crosses up to six links between servers, which together are as bad as one to a client.
         let is_backbone = [from, to].iter().all(|end| self.hosts.iter().any(|host| host.address.ip() == end.ip()));
         let [loss, duplication, reordering] =
             [loss, duplication, reordering].map(|it| if is_backbone { it / 6.0 } else { it });

@@ -13,6 +13,7 @@ use crate::lab::{
 };
 use crate::sipp::SCENARIOS;
 use crate::store::STORE;
+use crate::tls::{certificates, certify};
 
 const SERVERS: [&str; 4] = ["fire", "fire-gateway", "police-gateway", "police"];
 const INNER_NETWORKS: [&str; 2] = ["127.0.1.", "127.0.3."];
@@ -36,7 +37,10 @@ impl TwoSystems {
         }
         let binaries = Path::new(env!("CARGO_BIN_EXE_callout")).parent().unwrap();
         let path = format!("{}:{}", binaries.display(), std::env::var("PATH").unwrap());
-        Program::start(Command::new("sh").arg("make-keys").current_dir(folder.path()).env("PATH", path)).finish(0);
+        Program::start(
+            Command::new("sh").args(["make-keys", "--periods", "1"]).current_dir(folder.path()).env("PATH", path),
+        )
+        .finish(0);
         let serve = |name| {
             let mut server = start_in(folder.path(), &format!("callout serve --config {name}/callout.toml"));
             server.wait_for("Serving");
@@ -105,44 +109,45 @@ fn a_protected_ad_hoc_video_call_spans_two_systems_and_shows_no_inner_address() 
     );
 }
 
+/// With the gateways joined by mutual TLS. Police expects fire's to be gateway.fire.example.org.
+fn systems_over_tls(fires_name: &str) -> TwoSystems {
+    let (folder, mut edits) = (certificates(), Vec::new());
+    for (server, name, own, other, partner) in [
+        ("fire-gateway", fires_name, "127.0.2.1", "127.0.2.2", "police"),
+        ("police-gateway", "gateway.police.example.org", "127.0.2.2", "127.0.2.1", "fire"),
+    ] {
+        certify(folder.path(), server, &format!("DNS:{name}"));
+        let tls = format!(
+            "listen = ['udp://{own}:5060', 'tls://{own}:5061']\n\
+             [tls]\ncertificate = '../{server}.pem'\nkey = '../{server}.key'\nca = '../ca.pem'\nclient-ca = '../ca.pem'"
+        );
+        let route =
+            format!("route = 'sip:{other}:5061;transport=tls'\ncertificate-name = 'gateway.{partner}.example.org'");
+        edits.push((server, format!("listen = \"udp://{own}:5060\""), tls));
+        edits.push((server, format!("route = \"sip:{other}:5060\""), route));
+    }
+    TwoSystems::start(folder, &Vec::from_iter(edits.iter().map(|(server, from, to)| (*server, &**from, &**to))))
+}
+
 #[test]
 #[ignore = "needs OpenSSL, iproute2 and namespaces"]
-fn gateways_know_each_other_by_mutual_tls_and_another_certificate_gets_403() {
+fn gateways_know_each_other_by_mutual_tls() {
+    if has_own_network() {
+        systems_over_tls("gateway.fire.example.org").assert_ad_hoc_video_crosses();
+    }
+}
+
+#[test]
+#[ignore = "needs OpenSSL, iproute2 and namespaces"]
+fn a_gateway_with_another_name_from_the_same_ca_can_neither_call_nor_be_called() {
     if !has_own_network() {
         return;
     }
-    for fires_name in ["gateway.fire.example.org", "gateway.rail.example.org"] {
-        let folder = crate::tls::certificates();
-        let mut edits = Vec::new();
-        for (server, name, own, other, partner) in [
-            ("fire-gateway", fires_name, "127.0.2.1", "127.0.2.2", "police"),
-            ("police-gateway", "gateway.police.example.org", "127.0.2.2", "127.0.2.1", "fire"),
-        ] {
-            crate::tls::certify(folder.path(), server, &format!("DNS:{name}"));
-            let tls = format!(
-                "listen = ['udp://{own}:5060', 'tls://{own}:5061']\n\
-                 [tls]\ncertificate = '../{server}.pem'\nkey = '../{server}.key'\nca = '../ca.pem'\nclient-ca = '../ca.pem'"
-            );
-            let route =
-                format!("route = 'sip:{other}:5061;transport=tls'\ncertificate-name = 'gateway.{partner}.example.org'");
-            edits.push((server, format!("listen = \"udp://{own}:5060\""), tls));
-            edits.push((server, format!("route = \"sip:{other}:5060\""), route));
-        }
-        let systems = TwoSystems::start(
-            folder,
-            &Vec::from_iter(edits.iter().map(|(server, from, to)| (*server, &**from, &**to))),
-        );
-        if fires_name.contains("fire") {
-            systems.assert_ad_hoc_video_crosses();
-            continue;
-        }
-        let call = |system, user, callee| {
-            systems
-                .run(&format!("callout call --config {system}/callout.toml --user {user} --adhoc {callee}"))
-                .finish(3)
-        };
-        let output = call("fire", "alice", "bob@police.example.org");
-        assert!(output.contains("403"), "{output}");
+    let systems = systems_over_tls("gateway.rail.example.org");
+    for (system, user, callee, status) in [("fire", "alice", "bob@police", 403), ("police", "bob", "alice@fire", 504)] {
+        let call = format!("callout call --config {system}/callout.toml --user {user} {callee}.example.org");
+        let output = systems.run(&format!("{call} --media-protection off")).finish(3);
+        assert!(output.contains(&format!("Refused: {status}")), "{output}");
     }
 }
 

@@ -10,6 +10,7 @@ use crate::call::sessions::Sessions;
 use crate::call::{CALLER, Clause, Context, Ending, Refusal, terminating};
 use crate::sip::{Leg, Rejection, Reoffer};
 use crate::wire::multipart::{self, Part};
+use crate::wire::rights::Alarm;
 use crate::wire::sdp::{self, Description, MediaKind};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
@@ -212,14 +213,18 @@ impl Bridge {
         });
         shortfall.iter().for_each(|shortfall| shortfall.explain(context, user));
         let former = self.urgency;
-        // An imminent peril does not end an emergency.
-        let stated = info.filter(|info| info.urgency() != Urgency::ImminentPeril || former != Urgency::Emergency);
+        // An imminent peril does not end an emergency, and a cancellation ends only what it names.
+        let stated = info.filter(|info| match info.urgency() {
+            Urgency::Normal => Alarm::of(former).is_some_and(|alarm| info.indication(alarm) == Some(false)),
+            raised => raised >= former,
+        });
         stated.iter().for_each(|info| self.follow_urgency(context, info));
         // What is still on its way to the user would be the last word.
         if let Some(info) = stated.filter(|_| self.urgency != former && user.has_proposals()) {
             let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
             let calling_group = (!self.is_private()).then(|| self.parties[1].clone());
-            let info = Info { calling_group, client_id: None, ..info };
+            // With a session type it would be a new call on a pre-established session.
+            let info = Info { calling_group, client_id: None, session_type: None, ..info };
             user.propose(
                 &mut context.sip(),
                 Content::new().header(Name::ResourcePriority, priority).parts([info.to_part(self.service)]),

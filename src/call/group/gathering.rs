@@ -32,6 +32,8 @@ pub struct Gathering {
     answer_state: Option<String>,
     trying_at: Option<Moment>,
     has_rung: bool,
+    /// Why a partner could not be reached, which the caller is told if nobody else has rung.
+    obstacle: Option<Refusal>,
 }
 
 impl Gathering {
@@ -88,6 +90,7 @@ impl GroupCall {
             answer_state: None,
             trying_at: Some(context.now + TRYING_DELAY),
             has_rung: false,
+            obstacle: None,
         }));
         let mut users = match &self.purpose {
             Purpose::Adhoc(selection) => Vec::from_iter(selection.members.iter().cloned()),
@@ -110,6 +113,12 @@ impl GroupCall {
         }
     }
 
+    pub(super) fn note_obstacle(&mut self, refusal: Refusal) {
+        if let Stage::Gathering(gathering) = &mut self.stage {
+            gathering.obstacle = Some(refusal);
+        }
+    }
+
     /// Answers the initiator, one way or the other, once that can be decided.
     pub(super) fn start_if_gathered(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) -> Result<(), Ending> {
         let (Stage::Gathering(gathering), clause) = (&self.stage, self.clause()) else { return Ok(()) };
@@ -127,7 +136,10 @@ impl GroupCall {
         }
         if self.size() < answers_to_start {
             let cause = if self.joined.is_empty() { "nobody has answered" } else { "too few members have answered" };
-            return Err(Refusal::open(Status::TEMPORARILY_UNAVAILABLE, clause, cause).into());
+            let obstacle = gathering.obstacle.clone().filter(|_| self.joined.is_empty() && !gathering.has_rung);
+            return Err(obstacle
+                .unwrap_or_else(|| Refusal::open(Status::TEMPORARILY_UNAVAILABLE, clause, cause))
+                .into());
         }
         if self.joined.len() < answers_to_start || !(gathering.awaited.is_empty() || is_emergency) {
             return Ok(());

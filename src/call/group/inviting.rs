@@ -6,11 +6,11 @@ use crate::call::anchor::{self, Ports};
 use crate::call::device::{Approach, Device, each_device_of};
 use crate::call::invitation::{Commencement, Party};
 use crate::call::link::Link;
-use crate::call::partner::{patience, suspect};
+use crate::call::partner::{is_about_the_way, patience, suspect, unresponsive};
 use crate::call::preestablished::Lent;
 use crate::call::ringing::may_try_again;
 use crate::call::streams::Streams;
-use crate::call::{Context, controlling};
+use crate::call::{Context, controlling, terminating};
 use crate::directory::Traffic;
 use crate::sip::Leg;
 use crate::time::Moment;
@@ -52,9 +52,12 @@ impl GroupCall {
             Purpose::Group(group) => (Some(&group.id), Traffic::GroupCalls),
         };
         let home = desk.directory.partners.home_of(id);
-        let is_within_reach =
-            home.is_none_or(|partner| desk.may_reach(partner, (service, Some(traffic)), self.urgency).is_ok());
-        let Some(user) = &desk.directory.user_or_visitor(id).filter(|_| is_within_reach) else { return false };
+        if let Some(Err(refusal)) = home.map(|partner| desk.may_reach(partner, (service, Some(traffic)), self.urgency))
+        {
+            self.note_obstacle(refusal);
+            return false;
+        }
+        let Some(user) = &desk.directory.user_or_visitor(id) else { return false };
         let mut has_invited = false;
         for device in each_device_of(user, service, group, &desk) {
             let known = self.devices.get(id).and_then(|devices| devices.get(&device.client));
@@ -131,6 +134,20 @@ impl GroupCall {
         self.catch_up(context, crowd, leg, urgency);
     }
 
+    pub(super) fn handle_refusal(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        leg: Leg,
+        response: &Message,
+    ) {
+        let is_from_server = crowd.get(leg).is_some_and(|link| link.hop().server.is_some());
+        if let Some(status) = response.status().filter(|_| is_from_server && is_about_the_way(response)) {
+            self.note_obstacle(terminating::refusal_by_callee(self.service, &"a partner", response, status));
+        }
+        self.handle_failure(context, crowd, leg, response.status());
+    }
+
     /// Without a status, the device has not answered at all.
     pub(super) fn handle_failure(
         &mut self,
@@ -139,9 +156,15 @@ impl GroupCall {
         leg: Leg,
         status: Option<Status>,
     ) {
-        let Some(Invitee { party, device, has_responded, has_fallback, .. }) = self.stop_ringing(leg) else { return };
-        if let Some(link) = crowd.get(leg).filter(|_| status.is_none() && !has_responded) {
-            suspect(context.directory, context.now, link.hop());
+        let Some(Invitee { party, device, has_responded, has_fallback, is_on_probation, .. }) = self.stop_ringing(leg)
+        else {
+            return;
+        };
+        if let Some(hop) = crowd.get(leg).map(Link::hop).filter(|_| status.is_none() && !has_responded) {
+            suspect(context.directory, context.now, hop);
+            if let Some(server) = hop.server.filter(|_| is_on_probation) {
+                self.note_obstacle(unresponsive(context.directory, server, (self.service, party.user.id.as_str())));
+            }
         }
         self.vacate(context, crowd, leg, &party);
         let user = party.user.id.clone();

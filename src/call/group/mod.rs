@@ -263,7 +263,7 @@ impl GroupCall {
         match report {
             Report::Progress(response, _) => self.handle_progress(context, crowd, leg, &response),
             Report::Answered(response, sdp, _) => self.handle_answer(context, crowd, leg, &response, sdp.as_ref()),
-            Report::Refused(response) => self.handle_failure(context, crowd, leg, response.status()),
+            Report::Refused(response) => self.handle_refusal(context, crowd, leg, &response),
             Report::Failed(_) => self.handle_failure(context, crowd, leg, None),
             Report::Acknowledged => {
                 context.media.release_control(leg);

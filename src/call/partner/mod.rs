@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 pub use self::gateway::hide;
 pub use self::outward::{Controller, Vouched};
-pub use self::routing::{no_such_function, patience, suspect, unresponsive};
+pub use self::routing::{is_about_the_way, no_such_function, patience, suspect, unresponsive};
 use super::device::Device;
 use crate::directory::{Binding, MappedSession, Passage, Traffic};
 use crate::security::key::sha256;

@@ -11,9 +11,9 @@ use crate::sip::{Hop, Rejection, ServerId};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
-use crate::wire::sip::{Status, Uri};
+use crate::wire::sip::{Message, Name, Status, Uri};
 use crate::wire::urgency::Urgency;
-use crate::wire::warning::WarningCode;
+use crate::wire::warning::{Warning, WarningCode};
 
 /// A hop that is silent this long is given up if there is another: SIP's own 32 s would lose the call.
 const FAILOVER_TIME: Duration = Duration::from_secs(2);
@@ -91,6 +91,17 @@ pub fn unresponsive(directory: &Directory, server: ServerId, (service, target): 
         clause(service),
         format_args!("partner {} does not respond at {}", server.name, server.route.uri),
     )
+}
+
+/// Whether a server's refusal concerns the way to a user, and not that user.
+pub fn is_about_the_way(response: &Message) -> bool {
+    const CODES: [WarningCode; 3] = [
+        WarningCode::NO_CONTROLLING_FUNCTION,
+        WarningCode::NOT_AUTHORISED_WITH_PARTNER,
+        WarningCode::NOT_AUTHORISED_BY_PARTNER,
+    ];
+    matches!(response.status(), Some(Status::SERVER_TIMEOUT | Status::LOOP_DETECTED))
+        || response.list(Name::Warning).filter_map(|it| Warning::parse(it)?.code).any(|code| CODES.contains(&code))
 }
 
 /// How long an INVITE over this hop may go without any response, if that is less than SIP allows.

@@ -14,18 +14,16 @@ use super::{bare_world, cancel, raise};
 use crate::chaos::Seed;
 use crate::clients::{CALL, SECOND, to};
 use crate::groups::{CREW, adhoc, crew, id};
-use crate::layouts::Layout;
 use crate::world::{Weather, World};
 
 const SEEDS: u64 = 120;
 
 #[test]
 fn crossing_upgrades_and_cancellations_end_in_agreement() {
-    let seeds = Layout::share_of(SEEDS);
     let mut endings = BTreeMap::new();
-    (0..seeds).for_each(|seed| *endings.entry(run(&Seed(seed))).or_insert(0) += 1);
+    (0..SEEDS).for_each(|seed| *endings.entry(run(&Seed(seed))).or_insert(0) += 1);
     // Otherwise the runs would prove little.
-    assert!(endings.len() == 3 && endings.values().all(|count| *count > seeds / 30), "{endings:?}");
+    assert!(endings.len() == 3 && endings.values().all(|count| *count > SEEDS / 30), "{endings:?}");
 }
 
 fn run(Seed(seed): &Seed) -> Urgency {

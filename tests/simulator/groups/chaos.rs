@@ -10,7 +10,6 @@ use rand::seq::IndexedRandom;
 use super::{adhoc, crew, id, station, world_of};
 use crate::chaos::{Seed, Totals, wind_down};
 use crate::clients::{picture, speech};
-use crate::layouts::Layout;
 use crate::world::{Weather, World};
 
 const SEEDS: u64 = 300;
@@ -25,13 +24,12 @@ const EDITS: [(&str, &str); 4] = [
 
 #[test]
 fn joins_leaves_loss_and_competing_senders_leave_nothing() {
-    let seeds = Layout::share_of(SEEDS);
     let mut totals = Totals::default();
-    (0..seeds).for_each(|seed| run(&Seed(seed), &mut totals));
+    (0..SEEDS).for_each(|seed| run(&Seed(seed), &mut totals));
     // Otherwise the runs would prove little.
     let Totals { connected, refused, grants, frames } = totals;
     assert!(
-        connected > seeds * 2 && refused > seeds / 4 && grants.min(frames) as u64 > Layout::share_of(1000),
+        connected > SEEDS * 2 && refused > SEEDS / 4 && grants.min(frames) > 1000,
         "{connected} {refused} {grants} {frames}"
     );
 }

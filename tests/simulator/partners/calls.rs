@@ -7,7 +7,7 @@ use callout::{AlertOptions, CallOptions, Identity, Urgency};
 
 use super::Place::{Fire, Police};
 use super::{EVERYONE, JOINTS, bare_systems, id, systems, to};
-use crate::clients::{picture, speech};
+use crate::clients::{SECOND, picture, speech};
 use crate::emergencies::{cancel, raise};
 use crate::groups::crew;
 use crate::world::World;
@@ -79,7 +79,8 @@ fn an_ad_hoc_call_has_members_and_a_roster_in_both_systems() {
         assert!(session.contains("@198.51.100.1"), "the identity is that of his own server: {session}");
         world.does("dave", Action::HangUp);
         world.dial("dave", CallOptions::rejoin(McVideo, &session).unwrap());
-        assert_eq!(world.roster_news("bob"), "-dave +dave");
+        world.run(SECOND);
+        assert_eq!(world.roster_news("bob"), "-dave +dave", "{joint:?}");
         world.manage("alice", GroupAction::EndForAll);
         assert_eq!(world.present(&EVERYONE), "");
         world.assert_nothing_is_left();

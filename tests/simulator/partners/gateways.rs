@@ -6,7 +6,7 @@ use callout::{AlertOptions, CallOptions};
 
 use super::Joint::{Direct, Gateways};
 use super::Place::{Fire, FireGateway, Police, PoliceGateway};
-use super::{EVERYONE, id, systems, to};
+use super::{id, systems, to};
 use crate::clients::{SECOND, picture};
 use crate::groups::crew;
 
@@ -14,16 +14,19 @@ const OTHER: &str = "[partners.other]";
 
 #[test]
 fn policy_refuses_with_179_on_the_way_out_and_with_180_on_the_way_in() {
-    for limit in ["allow = ['adhoc-calls']", "services = 'mcvideo'"] {
+    for (limit, allowed) in [("allow = ['group-calls']", crew(McVideo)), ("services = 'mcvideo'", to(McVideo, "bob"))] {
         for (joint, place, code) in
             [(Gateways, FireGateway, 179), (Gateways, PoliceGateway, 180), (Direct, Fire, 179), (Direct, Police, 180)]
         {
             let mut world = systems(joint, &[(place, OTHER, &format!("{OTHER}\n{limit}"))]);
-            world.dial("alice", to(McPtt, "bob"));
-            let story = world.story("alice");
-            assert!(story.contains(&format!("403 Forbidden, warning \"{code} ")), "{place:?}: {story}");
-            world.dial("alice", CallOptions::adhoc(McVideo, [id("bob")]));
-            assert_eq!(world.present(&EVERYONE), "alice bob");
+            for options in [to(McPtt, "bob"), CallOptions::adhoc(McPtt, [id("bob")])] {
+                world.dial("alice", options);
+                let story = world.story("alice");
+                assert!(story.contains(&format!("403 Forbidden, warning \"{code} ")), "{place:?}: {story}");
+            }
+            world.join_crew("bob", McVideo);
+            world.dial("alice", allowed.clone());
+            assert_eq!(world.present(&["alice", "bob"]), "alice bob");
             world.assert_calls_leave_nothing();
         }
     }

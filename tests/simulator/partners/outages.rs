@@ -1,9 +1,9 @@
 //! A partner that is down.
 
-use callout::AlertOptions;
 use callout::Service::McPtt;
 use callout::internals::client::core::{Action, AlertAction};
 use callout::internals::observe::Counter;
+use callout::{AlertOptions, CallOptions};
 
 use super::Joint::Direct;
 use super::Place::{Fire, Police};
@@ -33,8 +33,10 @@ fn its_calls_fail_at_once_and_no_other_suffers_until_a_probe_finds_it_back() {
         let mut world = systems(joint, &[]);
         world.join_crew("bob", McPtt);
         lose_police(&mut world);
-        world.dial("alice", to(McPtt, "bob"));
-        assert!(world.story("alice").contains(SILENT), "{joint:?}");
+        for options in [to(McPtt, "bob"), CallOptions::adhoc(McPtt, [id("bob")])] {
+            world.dial("alice", options);
+            assert!(world.story("alice").contains(SILENT), "{joint:?}");
+        }
         world.dial("alice", crew(McPtt).request_to_send());
         assert_eq!([world.story("alice"), world.present(&EVERYONE)], ["Connected Granted", "alice carol"]);
         world.does("alice", Action::HangUp);

@@ -45,7 +45,8 @@ fn run(Seed(seed): &Seed) {
         frames += call.frames;
     }
     assert_eq!(on_both_lines, CALLS);
-    assert!(frames > 5 * usize::from(CALLS), "{frames}");
+    // More servers leave less of each short turn for media.
+    assert!(frames > 5 * usize::from(CALLS) / world.hosts.len(), "{frames}");
     let is_loss = |output: &Output| matches!(output, Output::Update(Update::SessionLost(..)));
     assert!(USERS.iter().all(|name| !world.outputs(name).iter().any(is_loss)));
     world.weather = Weather::default();
