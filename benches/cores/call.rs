@@ -7,6 +7,11 @@ use callout::internals::client::core::Action;
 use callout::{AnswerMode, CallOptions, Event, Service};
 use criterion::Criterion;
 
+#[path = "../../tests/simulator/host.rs"]
+mod host;
+#[path = "../../tests/simulator/layouts.rs"]
+#[expect(dead_code, reason = "the tests use the rest")]
+mod layouts;
 #[path = "../../tests/simulator/world.rs"]
 #[expect(dead_code, reason = "the tests use the rest")]
 mod world;

@@ -20,7 +20,7 @@ use callout::internals::{config_with_keys, keys_of, max_calls_of, media_ports_of
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use crate::world::{Packet, UNIX_TIME};
+use super::world::{Packet, UNIX_TIME};
 
 const SHARDS: usize = 3;
 const WORKERS: usize = 2;

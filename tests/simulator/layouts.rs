@@ -7,8 +7,8 @@ use std::process::Command;
 use callout::internals::config_with_keys;
 use toml::{Table, Value};
 
-use crate::host::Site;
-use crate::world::UNIX_TIME;
+use super::host::Site;
+use super::world::UNIX_TIME;
 
 const VARIABLE: &str = "SIMULATOR_LAYOUT";
 

@@ -19,8 +19,8 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
-use crate::host::{Host, Site};
-use crate::layouts::Layout;
+use super::host::{Host, Site};
+use super::layouts::Layout;
 
 pub const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 5060);
 pub const MOMENT: Duration = Duration::from_millis(20);
