@@ -21,7 +21,7 @@ use crate::wire::xml::presence::Topic;
 
 /// One device, or all those that a core knows by one public identity, or the function of another server that stands
 /// in their place.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Device {
     pub public_identity: Identity,
     pub client: Arc<str>,

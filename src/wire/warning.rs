@@ -3,6 +3,7 @@
 use std::fmt::{self, Write};
 
 use super::service::Service;
+use crate::wire::sip::{Message, Name};
 
 /// Keeps a refusal small however long the input that it quotes.
 const MAX_TEXT_CHARACTERS: usize = 200;
@@ -157,6 +158,10 @@ pub struct Warning {
 }
 
 impl Warning {
+    pub fn codes_of(response: &Message) -> impl Iterator<Item = WarningCode> {
+        response.list(Name::Warning).filter_map(|value| Warning::parse(value)?.code)
+    }
+
     /// An ordinary RFC 3261 warning, with no 3GPP code.
     pub fn plain(text: impl fmt::Display) -> Self {
         Self { code: None, text: text.to_string() }

@@ -8,7 +8,7 @@ use super::{Bridge, Focus, Station};
 use crate::call::anchor::{self, Ports};
 use crate::call::device::Device;
 use crate::call::emergency::Shortfall;
-use crate::call::invitation::Invitation;
+use crate::call::invitation::{Invitation, Party};
 use crate::call::link::Link;
 use crate::call::partner::{no_such_function, traffic_of};
 use crate::call::ringing::Ringing;
@@ -21,9 +21,14 @@ use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{ControlParameters, Description};
 use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::info::Info;
+use crate::wire::xml::presence::Topic;
 
 const MAX_REDIRECTIONS: u8 = 3;
+/// Before each new try of an INVITE that has overtaken its caller's affiliation.
+const AFFILIATION_WAITS: [Duration; 3] =
+    [Duration::from_millis(100), Duration::from_millis(600), Duration::from_millis(1200)];
 /// Beyond calls.ring-time, so that it is the controlling function that gives a call up.
 const RINGING_MARGIN: Duration = Duration::from_secs(5);
 
@@ -33,6 +38,10 @@ pub struct Setup {
     shortfall: Option<Box<Shortfall>>,
     _passage: Option<Passage>,
     redirections: u8,
+    /// The first one that was invited, until a redirection.
+    first_device: Option<Device>,
+    waits: &'static [Duration],
+    again_at: Option<Moment>,
     trying_at: Option<Moment>,
     ring_until: Option<Moment>,
     last_progress: Option<Status>,
@@ -45,13 +54,37 @@ impl Setup {
         shortfall: Option<Box<Shortfall>>,
         passage: Option<Passage>,
     ) -> Self {
-        let (redirections, trying_at, ring_until, last_progress) = Default::default();
-        let ringing = Ringing::new(devices);
-        Self { invitation, ringing, shortfall, _passage: passage, redirections, trying_at, ring_until, last_progress }
+        let (redirections, again_at, trying_at, ring_until, last_progress) = Default::default();
+        let (first_device, ringing) = (devices.first().cloned(), Ringing::new(devices));
+        Self {
+            invitation,
+            ringing,
+            shortfall,
+            _passage: passage,
+            redirections,
+            first_device,
+            waits: &AFFILIATION_WAITS,
+            again_at,
+            trying_at,
+            ring_until,
+            last_progress,
+        }
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest([self.trying_at, self.ring_until, self.ringing.deadline()])
+        earliest([self.trying_at, self.ring_until, self.again_at, self.ringing.deadline()])
+    }
+
+    /// A client may call as soon as we have taken its affiliation, which reaches the group's server by another way.
+    /// Says whether the INVITE will be sent again for that reason.
+    fn await_affiliation(&mut self, context: &Context<'_>, party: &Party, response: &Message) -> bool {
+        let (invitation, device) = (&self.invitation, (&*party.user, Some(&*party.client)));
+        let is_early = Warning::codes_of(response).any(|code| code == WarningCode::NOT_AFFILIATED)
+            && context.directory.has(context.now, device, invitation.service, Topic::Groups, &invitation.callee);
+        let (true, Some(first), [wait, later @ ..]) = (is_early, &self.first_device, self.waits) else { return false };
+        self.ringing.start_again(vec![first.clone()]);
+        (self.again_at, self.waits) = (Some(context.now + *wait), later);
+        true
     }
 }
 
@@ -86,6 +119,9 @@ impl Bridge {
         }
         if context.now.expires(&mut setup.trying_at) {
             sessions.caller.trying(&mut context.sip());
+        }
+        if setup.again_at.is_some() && !context.now.expires(&mut setup.again_at) {
+            return Ok(());
         }
         let (names, callee) =
             (focus.names(context.names), if let Station::Terminating(party) = station { Some(&*party) } else { None });
@@ -129,6 +165,7 @@ impl Bridge {
         sessions.forget(leg);
         match (response.status(), &self.station) {
             (Some(Status::MOVED_TEMPORARILY), Station::Originating(_)) => self.redirect(context, response)?,
+            (_, Station::Originating(party)) if setup.await_affiliation(context, party, response) => {}
             // A 300 names an alias's holder to the caller, and a 302 is for its participating function to follow.
             (Some(status @ (Status::MULTIPLE_CHOICES | Status::MOVED_TEMPORARILY)), _) if is_from_focus => {
                 let contacts = response.headers(Name::Contact).filter(|_| status == Status::MOVED_TEMPORARILY);
@@ -259,7 +296,7 @@ impl Bridge {
         let (contact, (request_uri, session_type)) = named.ok_or_else(|| {
             no_such_function(clause, format_args!("the 302 of {} lacks a Contact or a request-uri", self.focus.partner))
         })?;
-        setup.redirections += 1;
+        (setup.redirections, setup.first_device) = (setup.redirections + 1, None);
         if setup.redirections > MAX_REDIRECTIONS {
             let cause = format_args!("the call has been redirected more than {MAX_REDIRECTIONS} times");
             return Err(Refusal::open(Status::LOOP_DETECTED, clause, cause));

@@ -111,13 +111,10 @@ impl Publisher {
     }
 
     pub fn conclude(&mut self, round: &mut Round<'_, '_>, publication: Publication, response: Option<&Message>) {
-        let codes = response
-            .into_iter()
-            .flat_map(|response| response.list(Name::Warning))
-            .filter_map(|it| Warning::parse(it)?.code);
         // A wrong key is the operator's to mend, and must not cost the users their groups meanwhile.
-        let is_unread = codes
+        let is_unread = response
             .into_iter()
+            .flat_map(Warning::codes_of)
             .any(|code| [WarningCode::INTEGRITY_CHECK_FAILED, WarningCode::CANNOT_DECRYPT].contains(&code));
         if let Some(lane) = self.lanes.get_mut(&publication.partner.name) {
             lane.conclude(round, publication, response.and_then(Message::status).filter(|_| !is_unread));

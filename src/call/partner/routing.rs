@@ -11,7 +11,7 @@ use crate::sip::{Hop, Rejection, ServerId};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Name, Status, Uri};
+use crate::wire::sip::{Message, Status, Uri};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 
@@ -101,7 +101,7 @@ pub fn is_about_the_way(response: &Message) -> bool {
         WarningCode::NOT_AUTHORISED_BY_PARTNER,
     ];
     matches!(response.status(), Some(Status::SERVER_TIMEOUT | Status::LOOP_DETECTED))
-        || response.list(Name::Warning).filter_map(|it| Warning::parse(it)?.code).any(|code| CODES.contains(&code))
+        || Warning::codes_of(response).any(|code| CODES.contains(&code))
 }
 
 /// How long an INVITE over this hop may go without any response, if that is less than SIP allows.

@@ -112,6 +112,22 @@ fn a_member_affiliates_to_the_other_systems_group_and_a_stranger_cannot() {
 }
 
 #[test]
+fn a_call_that_overtakes_its_callers_affiliation_waits_for_it() {
+    for joint in JOINTS {
+        let mut world = systems(joint, &[]);
+        // Only the PUBLISH between the servers has this.
+        world.drops = Some("entity=\"sip:crew@");
+        world.join_crew("bob", McPtt);
+        world.dial("bob", crew(McPtt));
+        assert_eq!(world.story("bob"), "", "{joint:?}");
+        world.drops = None;
+        world.run(SECOND * 2);
+        assert_eq!(world.story("bob"), "Connected", "{joint:?}");
+        world.assert_calls_leave_nothing();
+    }
+}
+
+#[test]
 fn an_emergency_is_raised_and_cancelled_from_either_side() {
     for joint in JOINTS {
         for [raiser, other] in [["alice", "bob"], ["bob", "alice"]] {
