@@ -69,6 +69,9 @@ mod relay;
 #[cfg(feature = "server")]
 mod server;
 
+#[cfg(feature = "cli")]
+mod admin;
+
 mod client;
 
 #[cfg(feature = "cli")]

@@ -8,6 +8,7 @@ use callout::{AnswerMode, CallOptions, Event, Service};
 use criterion::Criterion;
 
 #[path = "../../tests/simulator/host.rs"]
+#[expect(dead_code, reason = "the tests use the rest")]
 mod host;
 #[path = "../../tests/simulator/layouts.rs"]
 #[expect(dead_code, reason = "the tests use the rest")]

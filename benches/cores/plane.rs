@@ -56,9 +56,14 @@ fn call(relay: &Relay, number: u32) -> (CallMedia, Route) {
     for (leg, kind) in [CALLER, CALLEE].into_iter().flat_map(|leg| MediaKind::ALL.map(|kind| (leg, kind))) {
         let address = SocketAddr::from((Ipv4Addr::from_bits(0x0a00_0000 + number * 2 + leg.0), 4000 + 2 * kind as u16));
         let peer = Peer { address, rtcp: None, signalling: address.ip(), direction: Direction::SendReceive };
-        let port = WithOutbox { media: &mut media, outbox: &mut VecDeque::new(), changed: &mut Vec::new() }
-            .connect(leg, kind, peer)
-            .unwrap();
+        let port = WithOutbox {
+            media: &mut media,
+            outbox: &mut VecDeque::new(),
+            changed: &mut Vec::new(),
+            spoken: &mut Vec::new(),
+        }
+        .connect(leg, kind, peer)
+        .unwrap();
         routes.push(Route::new(port, address));
     }
     (media, routes[MediaKind::Video.index()])
@@ -90,7 +95,12 @@ pub fn arbitration(criterion: &mut Criterion) {
         let datagrams = kinds.map(|kind| ControlMessage::new(kind).write(Ssrc(1)));
         criterion.bench_function(&format!("arbitration/{service}, request and release"), |bencher| {
             bencher.iter(|| {
-                let plane = &mut WithOutbox { media: &mut media, outbox: &mut outbox, changed: &mut Vec::new() };
+                let plane = &mut WithOutbox {
+                    media: &mut media,
+                    outbox: &mut outbox,
+                    changed: &mut Vec::new(),
+                    spoken: &mut Vec::new(),
+                };
                 let context = &mut Context { now: Moment::START, random: &mut random, plane, policy: &policy };
                 datagrams.iter().for_each(|datagram| arbiter.handle_datagram(context, CALLER, black_box(datagram)));
                 assert!(outbox.drain(..).count() >= 4);
@@ -104,7 +114,8 @@ pub fn forwarding(criterion: &mut Criterion) {
     let (relay, mut table) = relay();
     let mut calls: Vec<_> = (0..CALLS as u32).map(|number| call(&relay, number)).collect();
     for (media, _) in &mut calls {
-        let mut plane = WithOutbox { media, outbox: &mut VecDeque::new(), changed: &mut Vec::new() };
+        let mut plane =
+            WithOutbox { media, outbox: &mut VecDeque::new(), changed: &mut Vec::new(), spoken: &mut Vec::new() };
         plane.permit(CALLER, Ssrcs::default());
         plane.open_path(CALLER, CALLEE);
     }

@@ -245,7 +245,7 @@ impl Device {
             hops: desk.directory.hops_to_server(id, &desk.settings.listeners).into(),
             request_uri: server.route.uri.clone(),
             routes: vec![format!("<{}>", server.route.uri)],
-            shield: server.shield(),
+            shield: server.shield.clone(),
             answer_mode: None,
             server: Some(id),
             function: None,

@@ -29,8 +29,14 @@ pub enum Ending {
     BearerLost(Leg),
     /// A pre-established session, by a newer one.
     Superseded,
-    Shutdown,
+    Stopped(Stop),
     Panic,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    Shutdown,
+    Operator,
 }
 
 impl Ending {
@@ -58,7 +64,7 @@ impl Ending {
         let release_reason = match self {
             Self::HungUp(_, content) | Self::Released(_, content) => return content.clone(),
             Self::PrivateCallTimer => ReleaseReason::PrivateCallExpiry,
-            Self::Shutdown => ReleaseReason::AdministratorAction,
+            Self::Stopped(_) => ReleaseReason::AdministratorAction,
             // RFC 4411.
             Self::Displaced => return Content::new().header(Name::Reason, "preemption;cause=1;text=\"UA Preemption\""),
             _ => return Content::new(),
@@ -92,7 +98,8 @@ impl fmt::Display for Ending {
             Self::Displaced => f.write_str("an emergency needed its room"),
             Self::BearerLost(leg) => write!(f, "the PCF ended the bearer of {}", party(leg)),
             Self::Superseded => f.write_str("its user has too many"),
-            Self::Shutdown => f.write_str("the server is stopping"),
+            Self::Stopped(Stop::Shutdown) => f.write_str("the server is stopping"),
+            Self::Stopped(Stop::Operator) => f.write_str("an operator ended it"),
             Self::Panic => f.write_str("an internal error"),
         }
     }

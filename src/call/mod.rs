@@ -28,6 +28,7 @@ mod ringing;
 mod sessions;
 mod settings;
 mod streams;
+mod summary;
 mod terminating;
 
 use std::fmt;
@@ -43,7 +44,7 @@ pub use self::courier::{Courier, News, Round};
 use self::desk::PrivateCallPlan;
 pub use self::desk::{Accepted, Admitted, Capacity, Desk, Plan, Subscription};
 pub use self::emergency::{Bulletin, Tidings};
-pub use self::ending::Ending;
+pub use self::ending::{Ending, Stop};
 use self::group::{Crowd, GroupCall};
 pub use self::group::{Destination, Joining, Watcher};
 use self::link::Link;
@@ -58,6 +59,7 @@ use self::private::PrivateCall;
 pub use self::refusal::{Clause, Refusal};
 use self::sessions::Sessions;
 pub use self::settings::{MediaAddress, Protection, ServiceSettings, Settings};
+pub use self::summary::{Attendee, CallKind, Heading};
 use crate::control::server::Policy;
 use crate::directory::Directory;
 use crate::sip::{self, Command, Event, Hop, Incoming, Leg, Report};
@@ -103,7 +105,7 @@ pub enum Input {
     /// The relay has dropped RTP from a leg that may not send.
     UnpermittedMedia(Leg),
     Timeout,
-    Shutdown,
+    Stop(Stop),
     /// An emergency needs its room.
     Displace,
     /// The PCF has ended the bearers of a leg.
@@ -122,6 +124,8 @@ pub enum Input {
 
 /// The identifiers by which messages find one call again.
 pub trait Names {
+    /// Its handle in the registry.
+    fn number(&self) -> u64;
     /// The opaque part of the session identity.
     fn session(&self) -> String;
     fn tag(&self, leg: Leg, random: &mut StdRng) -> String;
@@ -260,9 +264,9 @@ impl Call {
     fn release(&mut self, context: &mut Context<'_>, ending: &Ending) {
         let rejection = match ending {
             Ending::Refused(refusal) => Some(*refusal.rejection.clone()),
-            Ending::Shutdown => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, ending)),
+            Ending::Stopped(Stop::Shutdown) => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, ending)),
             Ending::Displaced => Some(*lack_of_resources(Clause::sip("21.5.1"), "").rejection),
-            Ending::Released(..) | Ending::BearerLost(_) => {
+            Ending::Released(..) | Ending::BearerLost(_) | Ending::Stopped(Stop::Operator) => {
                 Some(sip::Rejection::because(Status::TEMPORARILY_UNAVAILABLE, ending))
             }
             _ => None,

@@ -4,7 +4,7 @@ use super::invitation::Party;
 use super::logon::{Sender, info_among};
 use super::{Clause, Desk, Refusal, Settings};
 use crate::directory::Function;
-use crate::sip::{Incoming, Rejection};
+use crate::sip::{Hop, Incoming, Rejection};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp;
 use crate::wire::service::Service;
@@ -130,9 +130,16 @@ pub fn entries_among(parts: &[Part]) -> Result<Vec<String>, Refusal> {
 /// The public service identities are `sip:SERVICE@domain` and `sip:SERVICE-FUNCTION@domain`. Test tools put our
 /// address for the domain.
 pub fn addressed_function<'a>(request: &'a Incoming, settings: &Settings) -> Option<(Service, Option<&'a str>)> {
-    let is_ours =
-        |host: &str| host.eq_ignore_ascii_case(&settings.domain) || parse_ip(host) == Some(request.source.local.ip());
-    function_named(Uri::parse(request.message.request_uri()).filter(|uri| is_ours(uri.host))?.user?)
+    addressed_function_of(&request.message, request.source, settings)
+}
+
+pub fn addressed_function_of<'a>(
+    request: &'a Message,
+    source: Hop,
+    settings: &Settings,
+) -> Option<(Service, Option<&'a str>)> {
+    let is_ours = |host: &str| host.eq_ignore_ascii_case(&settings.domain) || parse_ip(host) == Some(source.local.ip());
+    function_named(Uri::parse(request.request_uri()).filter(|uri| is_ours(uri.host))?.user?)
 }
 
 pub fn function_named(name: &str) -> Option<(Service, Option<&str>)> {

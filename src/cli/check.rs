@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::{Outcome, say};
 use crate::call::Settings;
-use crate::config::{Config, KeySource, date};
+use crate::config::{AdminSettings, Config, KeySource, Operation, date};
 use crate::directory::{Partner, Partners, Proof, User};
 use crate::security::hop::Switches;
 use crate::transport::clock;
@@ -46,6 +46,12 @@ pub fn run(Arguments { file }: &Arguments) -> Outcome {
     say(format_args!("  protects  {}", protection_of(&config)));
     say(format_args!("  tokens    {keys}"));
     say(format_args!("  store     {store}"));
+    let Operation { admin, records, hep, .. } = &config.operation;
+    let (address, guard) =
+        (admin.listen.unwrap_or(AdminSettings::USUAL_ADDRESS), if admin.token.is_some() { "with" } else { "without" });
+    say(if admin.is_enabled { format!("  admin     {address}, {guard} a token") } else { "  admin     none".into() });
+    records.iter().for_each(|path| say(format_args!("  records   {}", path.display())));
+    hep.iter().for_each(|hep| say(format_args!("  HEP       {}", hep.collector)));
     say(format_args!(
         "  users     {}: {} with a password, {} fixed",
         users.len(),

@@ -11,8 +11,10 @@ use super::{Outcome, about, say};
 use crate::config::{self, Config};
 use crate::transport::clock;
 
-/// The built-in lab has none, so that it starts afresh each time.
-const STORE: &str = "\n# Who is logged on survives a restart in this file.\n[store]\npath = \"callout.store\"\n";
+/// The built-in lab has neither, so that it starts afresh each time.
+const STORE: &str =
+    "\n# Log-ons, alerts and added users survive a restart in this file.\n[store]\npath = \"callout.store\"\n";
+const RECORDS: &str = "\n# A line of JSON for each call.\n[records]\npath = \"calls.jsonl\"\n";
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -22,7 +24,7 @@ pub struct Arguments {
 }
 
 pub fn run(Arguments { file }: &Arguments) -> Outcome {
-    write(file, &[config::LAB, STORE].concat())
+    write(file, &[config::LAB, STORE, RECORDS].concat())
 }
 
 pub fn write(file: &Path, configuration: &str) -> Outcome {

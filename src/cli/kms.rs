@@ -4,7 +4,7 @@ use std::num::NonZero;
 use std::path::PathBuf;
 
 use super::device::identity;
-use super::{Failure, about, say};
+use super::{Failure, about, ctl, say};
 use crate::config::{Config, KeyCheck, date};
 use crate::keys::{LabKms, Roll};
 use crate::security::key::Purpose;
@@ -24,12 +24,18 @@ pub struct Arguments {
     /// The key period, for a KMS that is new [default: 30days]
     #[arg(long, value_name = "TIME", value_parser = parse_period)]
     period: Option<NonZero<u64>>,
+    /// Also for the users and groups that have been added to the running server, which is asked for them
+    #[arg(long)]
+    added: bool,
 }
 
 /// Issues whatever is missing, after replacing one key if that is asked for.
 pub fn issue(arguments: &Arguments, renewal: Option<(Purpose, &str)>) -> Result<(), Failure> {
     let file = &arguments.config;
-    let config = Config::load_with(file, KeyCheck::Skipped)?;
+    let mut config = Config::load_with(file, KeyCheck::Skipped)?;
+    if arguments.added {
+        ctl::join_added(file, &mut config)?;
+    }
     let roll = config.roll().ok_or_else(|| about(file)("protection.identity is not an identity"))?;
     let renewal = renewal
         .map(|(purpose, name)| identity(name, &config.settings.domain).map(|owner| (purpose, owner)))
@@ -68,7 +74,7 @@ pub fn issue(arguments: &Arguments, renewal: Option<(Purpose, &str)>) -> Result<
         }
         Some((Purpose::Group, group)) => say(format_args!("{group} has a new key. Give each member its folder again.")),
         Some((_, user)) => {
-            say(format_args!("{user} has a new key. Give it its folder again, and restart it and the server."))
+            say(format_args!("{user} has a new key. Give it its folder again, restart it, and reload the server."))
         }
         None => {}
     }

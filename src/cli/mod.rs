@@ -4,6 +4,7 @@ mod answer;
 mod call;
 pub mod capture;
 mod check;
+mod ctl;
 mod decode;
 mod demo;
 mod device;
@@ -11,6 +12,7 @@ mod init;
 mod keys;
 mod kms;
 mod load;
+mod manual;
 mod serve;
 
 use std::fmt::Display;
@@ -36,6 +38,8 @@ enum Command {
     Demo(demo::Arguments),
     /// Runs the server
     Serve(serve::Arguments),
+    /// Looks into and steers a running server
+    Ctl(ctl::Arguments),
     /// Writes a commented starting configuration
     Init(init::Arguments),
     /// Checks a configuration
@@ -51,6 +55,10 @@ enum Command {
     /// Makes keys and access tokens for a lab, and password hashes
     #[command(subcommand)]
     Keys(keys::Command),
+    /// Prints the manual page, for man
+    Manual,
+    /// Prints a script with which a shell completes these commands
+    Completions { shell: clap_complete::Shell },
 }
 
 /// What went wrong, in words for the user.
@@ -62,6 +70,9 @@ pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Demo(arguments) => block_on(demo::run(arguments)),
         Command::Serve(arguments) => block_on(serve::run(arguments)),
+        Command::Ctl(arguments) => ctl::run(arguments),
+        Command::Manual => manual::manual(),
+        Command::Completions { shell } => manual::completions(shell),
         Command::Init(arguments) => init::run(&arguments),
         Command::Check(arguments) => check::run(&arguments),
         Command::Call(arguments) => block_on(call::run(arguments)),

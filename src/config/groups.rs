@@ -44,7 +44,7 @@ pub fn read_aliases(root: &mut Section<'_>, of_documents: impl Iterator<Item = A
     aliases.into_values().collect()
 }
 
-fn read_group(section: &mut Section<'_>) -> Option<Group> {
+pub fn read_group(section: &mut Section<'_>) -> Option<Group> {
     let id = section.require("id", "\"sip:fire-north@mc.example.org\"");
     let members: Vec<Identity> = section.list("members").unwrap_or_default();
     let known = BTreeSet::from_iter(&members);

@@ -1,12 +1,15 @@
 //! The operator's configuration: one TOML file, and the documents and spreadsheet that it names.
 
 mod access;
+mod added;
 mod documents;
 mod groups;
+mod operation;
 mod partners;
 mod priority;
 mod problem;
 mod protection;
+mod restart;
 mod section;
 mod server;
 mod sheet;
@@ -23,7 +26,9 @@ use std::time::Duration;
 use toml::de::DeTable;
 
 pub use self::access::{KeySource, SafeUrl};
+pub use self::added::Definition;
 use self::documents::Documents;
+pub use self::operation::{AdminSettings, HepSettings, LogFormat, LogSettings, Operation};
 pub use self::priority::{PcfSettings, ServiceUrl};
 pub use self::problem::ConfigError;
 use self::problem::Findings;
@@ -31,9 +36,9 @@ pub use self::protection::{KeyCheck, date};
 use self::section::Section;
 pub use self::text::{decode, decode_xml};
 use crate::call::Settings;
-use crate::directory::{Alias, Function, Group, Partners, User};
+use crate::directory::{Alias, Group, Partners, User};
 use crate::keys::Keys;
-use crate::sip::{Endpoint, Target};
+use crate::sip::Endpoint;
 use crate::transport::clock;
 use crate::transport::tls::{Authorities, Tls};
 
@@ -49,10 +54,15 @@ pub struct Config {
     pub(crate) limits: Limits,
     pub(crate) threads: Threads,
     pub(crate) outside: Outside,
+    pub(crate) operation: Operation,
     pub(crate) users: Vec<Arc<User>>,
     pub(crate) groups: Vec<Group>,
     pub(crate) aliases: Vec<Alias>,
     pub(crate) partners: Partners,
+    /// `None` for one that was given as text.
+    pub(crate) file: Option<PathBuf>,
+    profiles: users::Profiles,
+    fixed: restart::Fixed,
     notices: Vec<String>,
 }
 
@@ -109,7 +119,6 @@ pub struct Outside {
     pub pcf: Option<PcfSettings>,
     /// For the servers that we connect to.
     pub authorities: Authorities,
-    pub host_names: Vec<Target>,
     pub dns_servers: Vec<SocketAddr>,
 }
 
@@ -120,10 +129,7 @@ impl Config {
     }
 
     pub(crate) fn load_with(path: &Path, check: KeyCheck) -> Result<Self, ConfigError> {
-        let remedy = format_args!("check the path, or write a starting file with: callout init {}", path.display());
-        let bytes = std::fs::read(path)
-            .map_err(|error| ConfigError::of_file(path, format_args!("cannot be read: {error}"), remedy))?;
-        Self::read(path, &decode(&bytes).map_err(|error| ConfigError::undecodable(path, error))?, check)
+        Ok(Self { file: Some(path.into()), ..Self::read(path, &read_text(path)?, check)? })
     }
 
     /// Checks the text of such a file. Its paths start from the current folder.
@@ -161,38 +167,17 @@ impl Config {
             documents.services.into_iter().flatten().flat_map(|document| document.aliases),
         );
         config.groups = groups::read(&mut root, documents.groups);
-        config.add_visitors();
+        add_visitors(&mut config.users, (&config.groups, &config.aliases), &config.partners);
         config.note_strangers(&findings);
-        root.pass_over(&["admin"]);
+        (config.profiles, config.fixed) = (profiles, restart::Fixed::of(document.get_ref()));
         root.finish();
-        config.outside.host_names = config.host_names();
         config.note_who_is_shut_out(&findings);
         Ok(Self { notices: findings.conclude()?, ..config })
     }
 
     /// Those for whom this node is the participating function.
     pub(crate) fn served_users(&self) -> impl Iterator<Item = &Arc<User>> {
-        let serves = self.partners.own_role.has(Function::Terminating);
-        self.users.iter().filter(move |user| serves && self.partners.home_of(&user.id).is_none())
-    }
-
-    /// The partners' users whom a group or an alias lists.
-    fn add_visitors(&mut self) {
-        let mut known = HashSet::<_>::from_iter(self.users.iter().map(|user| user.id.clone()));
-        let listed = self
-            .groups
-            .iter()
-            .flat_map(|group| &group.members)
-            .chain(self.aliases.iter().flat_map(|alias| &alias.users));
-        let visitors = listed.filter_map(|id| Some(self.partners.home_of(id)?.visitor(id)));
-        self.users.extend(visitors.filter(|visitor| known.insert(visitor.id.clone())));
-    }
-
-    fn host_names(&self) -> Vec<Target> {
-        let routes = self.partners.servers.iter().map(|server| &server.route).chain(&self.settings.outbound_proxy);
-        let contacts = self.served_users().flat_map(|user| &user.contact).chain(routes);
-        let named = contacts.map(|contact| &contact.target).filter(|target| target.ip().is_none());
-        named.collect::<HashSet<_>>().into_iter().cloned().collect()
+        self.users.iter().filter(|user| self.partners.serves(&user.id))
     }
 
     fn note_strangers(&self, findings: &Findings<'_>) {
@@ -225,6 +210,23 @@ impl Config {
         {
             findings.notice("sip.trusted is empty, so fixed positions without a password cannot call".into());
         }
+    }
+}
+
+fn read_text(path: &Path) -> Result<String, ConfigError> {
+    let remedy = format_args!("check the path, or write a starting file with: callout init {}", path.display());
+    let bytes = std::fs::read(path)
+        .map_err(|error| ConfigError::of_file(path, format_args!("cannot be read: {error}"), remedy))?;
+    decode(&bytes).map_err(|error| ConfigError::undecodable(path, error))
+}
+
+/// The partners' users whom a group or an alias lists.
+pub fn add_visitors(users: &mut Vec<Arc<User>>, (groups, aliases): (&[Group], &[Alias]), partners: &Partners) {
+    let listed = groups.iter().flat_map(|group| &group.members).chain(aliases.iter().flat_map(|alias| &alias.users));
+    let mut visitors = listed.filter_map(|id| Some(partners.home_of(id)?.visitor(id))).peekable();
+    if visitors.peek().is_some() {
+        let mut known = HashSet::<_>::from_iter(users.iter().map(|user| user.id.clone()));
+        users.extend(visitors.filter(|visitor| known.insert(visitor.id.clone())));
     }
 }
 

@@ -27,7 +27,7 @@ const WITHHELD: [Right; 4] =
     [Right::ForceAutoAnswer, Right::RevokeTransmit, Right::AffiliateOthers, Right::TakeOverAlias];
 
 /// `is_protected` is what holds for a hop whose section is silent.
-pub fn read(root: &mut Section<'_>, config: &Config, profiles: &Profiles<'_>, is_protected: bool) -> Partners {
+pub fn read(root: &mut Section<'_>, config: &Config, profiles: &Profiles, is_protected: bool) -> Partners {
     let own_role = root.choice("role", &Role::NAMED).unwrap_or_default();
     let mut partners = Partners { own_role, own_domain: config.settings.domain.clone(), ..Partners::default() };
     let (mut sections, mut servers) = (root.named_sections("partners"), BTreeMap::new());
@@ -66,6 +66,7 @@ fn read_server(name: &str, section: &mut Section<'_>, config: &Config, is_protec
         protection,
         shield: Default::default(),
         health: Default::default(),
+        is_retired: false,
     })
 }
 
@@ -131,7 +132,7 @@ fn check_server(section: &Section<'_>, server: &Server, earlier: &Partners, conf
     }
 }
 
-fn read_partner(name: &str, section: &mut Section<'_>, server: ServerId, profiles: &Profiles<'_>) -> Partner {
+fn read_partner(name: &str, section: &mut Section<'_>, server: ServerId, profiles: &Profiles) -> Partner {
     let role = section.choice("role", &Role::NAMED).unwrap_or_default();
     if role != Role::Gateway {
         section.demand("domains", "[\"police.example.org\"]");

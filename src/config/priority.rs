@@ -6,7 +6,6 @@ use super::section::Section;
 use super::server::TIMER;
 use super::value::SocketAddress;
 use crate::call::ServiceSettings;
-use crate::transport::tls::Tls;
 use crate::wire::sip::parse_ip;
 use crate::wire::urgency::{Dscp, Urgency};
 
@@ -19,7 +18,6 @@ pub struct PcfSettings {
     pub listen: SocketAddr,
     pub dnn: Option<String>,
     pub video_kilobits: u32,
-    pub tls: Tls,
 }
 
 #[derive(Clone, Debug)]
@@ -83,7 +81,6 @@ pub fn read_dscp(mut section: Section<'_>) -> Dscp {
     dscp
 }
 
-/// Its TLS is yet to be filled in.
 pub fn read_pcf(mut section: Section<'_>) -> Option<PcfSettings> {
     if section.is_empty() {
         return None;
@@ -97,5 +94,5 @@ pub fn read_pcf(mut section: Section<'_>) -> Option<PcfSettings> {
     let listen = section.get("listen").map(|SocketAddress(address)| address).or(own);
     let (dnn, video_kilobits) = (section.get("dnn"), section.number("video-kilobits", 1..=1_000_000).unwrap_or(2500));
     section.finish();
-    Some(PcfSettings { url: url?, notify_url: notify_url?, listen: listen?, dnn, video_kilobits, tls: Tls::default() })
+    Some(PcfSettings { url: url?, notify_url: notify_url?, listen: listen?, dnn, video_kilobits })
 }

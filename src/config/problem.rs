@@ -27,6 +27,11 @@ struct Problem {
 }
 
 impl ConfigError {
+    /// Without files and lines, for what came from neither.
+    pub(super) fn in_short(&self) -> String {
+        Vec::from_iter(self.problems.iter().map(|problem| format!("{}: {}", problem.what, problem.remedy))).join("; ")
+    }
+
     pub(super) fn of_file(file: &Path, what: impl fmt::Display, remedy: impl fmt::Display) -> Self {
         Self { problems: vec![Problem::new(file, None, what, remedy)], not_shown: 0 }
     }
@@ -142,12 +147,10 @@ impl<'a> Findings<'a> {
         let index = memchr::memchr_iter(b'\n', before).count();
         let line = self.text.lines().nth(index).unwrap_or_default().trim();
         // An error may end up in a log or a ticket.
-        let quoted =
-            if !self.quotes_lines || ["passw", "pasw"].iter().any(|word| line.to_ascii_lowercase().contains(word)) {
-                ""
-            } else {
-                line
-            };
+        let lower = line.to_ascii_lowercase();
+        let is_secret = ["passw", "pasw"].iter().any(|word| lower.contains(word))
+            || lower.split('=').next().is_some_and(|key| key.contains("token"));
+        let quoted = if self.quotes_lines && !is_secret { line } else { "" };
         (index + 1, quoted.chars().take(MAX_QUOTED).collect())
     }
 }

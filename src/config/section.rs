@@ -80,6 +80,8 @@ impl<'a> Section<'a> {
         key: &'static str,
         range: RangeInclusive<T>,
     ) -> Option<T> {
+        #[cfg(test)]
+        super::tests::note_key(&self.path, key, Some([range.start(), range.end()].map(T::to_string)));
         let number = T::try_from(self.get::<i64>(key)?).ok().filter(|number| range.contains(number));
         if number.is_none() {
             self.reject(
@@ -92,6 +94,8 @@ impl<'a> Section<'a> {
     }
 
     pub fn duration(&mut self, key: &'static str, range: RangeInclusive<Duration>) -> Option<Duration> {
+        #[cfg(test)]
+        super::tests::note_key(&self.path, key, Some([range.start(), range.end()].map(|limit| format!("{limit:?}"))));
         let duration = Some(self.get(key)?).filter(|duration| range.contains(duration));
         if duration.is_none() {
             let [least, most] = [range.start(), range.end()].map(|limit| humantime::format_duration(*limit));
@@ -109,15 +113,6 @@ impl<'a> Section<'a> {
             self.reject(key, "is not one of its choices", format_args!("write {}", names.join(" or ")));
         }
         chosen
-    }
-
-    /// Accepts keys whose feature this version lacks, and has them named in a notice.
-    pub fn pass_over(&mut self, keys: &[&'static str]) {
-        for key in keys {
-            if self.value(key).is_some() {
-                self.findings.unused_key((*key).to_owned());
-            }
-        }
     }
 
     pub fn section(&mut self, key: &'static str) -> Self {
@@ -172,6 +167,8 @@ impl<'a> Section<'a> {
     }
 
     fn value(&mut self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {
+        #[cfg(test)]
+        super::tests::note_key(&self.path, key, None);
         self.known.push(key);
         self.table?.get(key)
     }

@@ -9,7 +9,7 @@ use super::access::TlsUse;
 use super::documents::Documents;
 use super::section::Section;
 use super::value::Domain;
-use super::{BackendChoice, Config, Limits, Outside, PcfSettings, Threads, access, priority};
+use super::{BackendChoice, Config, Limits, Outside, Threads, access, operation, priority};
 use crate::call::{MediaAddress, ServiceSettings, Settings};
 use crate::directory::{CallRules, Contact};
 use crate::security::digest::Algorithm;
@@ -74,9 +74,9 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         (false, false) => TlsUse::None,
     };
     let (tls, authorities) = access::read_tls(root.section("tls"), tls_use);
-    let pcf = pcf.map(|pcf| PcfSettings { tls: tls.for_http2(), ..pcf });
     let dns_servers = sip.list("dns-servers").unwrap_or_default();
     let outside = Outside { store: store.path("path"), keys, tls, pcf, authorities, dns_servers, ..Outside::default() };
+    let operation = operation::read(root, &mut calls);
     [sip, media, calls, adhoc, store].into_iter().for_each(Section::finish);
     Config {
         settings,
@@ -84,10 +84,14 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         limits,
         threads,
         outside,
+        operation,
         users: Vec::new(),
         groups: Vec::new(),
         aliases: Vec::new(),
         partners: Default::default(),
+        file: None,
+        profiles: Default::default(),
+        fixed: Default::default(),
         notices: Vec::new(),
     }
 }

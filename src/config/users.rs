@@ -19,11 +19,11 @@ use crate::wire::identity::Identity;
 use crate::wire::rights::{Right, Rights};
 use crate::wire::sip::AnswerMode;
 
-pub type Profiles<'a> = BTreeMap<&'a str, Arc<Profile>>;
+pub type Profiles = BTreeMap<String, Arc<Profile>>;
 
 struct Roll<'a> {
     settings: &'a Settings,
-    named_profiles: &'a Profiles<'a>,
+    named_profiles: &'a Profiles,
     /// Those of users that have not been read yet.
     documents: &'a mut BTreeMap<Identity, UserProfiles>,
     ids: HashSet<Identity>,
@@ -31,16 +31,16 @@ struct Roll<'a> {
     users: Vec<Arc<User>>,
 }
 
-pub fn read_profiles<'a>(root: &mut Section<'a>) -> Profiles<'a> {
+pub fn read_profiles(root: &mut Section<'_>) -> Profiles {
     let sections = root.named_sections("profiles").into_iter();
-    sections.map(|(name, section)| (name, read_profile(name, section).into())).collect()
+    sections.map(|(name, section)| (name.to_owned(), read_profile(name, section).into())).collect()
 }
 
 pub fn read(
     root: &mut Section<'_>,
     sheet: Option<&Path>,
     documents: &mut Documents,
-    (settings, named_profiles): (&Settings, &Profiles<'_>),
+    (settings, named_profiles): (&Settings, &Profiles),
 ) -> Vec<Arc<User>> {
     let (ids, public_identities, users) = Default::default();
     let mut roll = Roll { settings, named_profiles, documents: &mut documents.profiles, ids, public_identities, users };
@@ -50,6 +50,12 @@ pub fn read(
         |(id, profiles): (Identity, UserProfiles)| Arc::new(User::bare(id, profiles.map(Option::unwrap_or_default)));
     // These come first, so that a public identity stays with the user who was given it by name.
     std::mem::take(roll.documents).into_iter().map(by_document_alone).chain(roll.users).collect()
+}
+
+/// One that is in no file.
+pub fn read_one(section: &mut Section<'_>, settings: &Settings, named_profiles: &Profiles) -> Option<User> {
+    let (ids, public_identities, users) = Default::default();
+    Roll { settings, named_profiles, documents: &mut BTreeMap::new(), ids, public_identities, users }.read_user(section)
 }
 
 impl Roll<'_> {
@@ -111,12 +117,12 @@ impl Roll<'_> {
     }
 }
 
-pub fn find_profile(profiles: &Profiles<'_>, section: &Section<'_>, name: &str) -> Option<Arc<Profile>> {
+pub fn find_profile(profiles: &Profiles, section: &Section<'_>, name: &str) -> Option<Arc<Profile>> {
     let in_other_case =
         || profiles.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, profile)| profile);
     let profile = profiles.get(name).or_else(in_other_case).cloned();
     if profile.is_none() {
-        let other = nearest(name, profiles.keys().copied()).map(|other| format!(", or write \"{other}\""));
+        let other = nearest(name, profiles.keys().map(String::as_str)).map(|other| format!(", or write \"{other}\""));
         let remedy = format_args!("add a section [profiles.{name}]{}", other.unwrap_or_default());
         section.reject("profile", format_args!("names \"{name}\", which is not defined"), remedy);
     }

@@ -140,6 +140,11 @@ impl Bindings {
             .collect()
     }
 
+    /// Those who have had a binding. It may have expired.
+    pub fn users(&self) -> Vec<Identity> {
+        self.by_user.iter().map(|entry| entry.key().clone()).collect()
+    }
+
     /// The user who was last bound to a public identity. The binding may have expired.
     pub fn user_of(&self, service: Service, public_identity: &Identity) -> Option<Identity> {
         self.by_public_identity.get(&(service, public_identity.clone())).map(|user| user.clone())
@@ -169,6 +174,8 @@ impl Bindings {
             self.by_public_identity.remove_if(key, |_, bound| bound == user);
         }
         after.into_iter().for_each(|key| drop(self.by_public_identity.insert(key, user.clone())));
+        drop(bindings);
+        self.by_user.remove_if(user, |_, bindings| bindings.is_empty());
         result
     }
 }

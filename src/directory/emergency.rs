@@ -151,7 +151,6 @@ impl Emergencies {
         self.look_up(|board| &board.by_user, user)
     }
 
-    #[cfg(feature = "internals")]
     pub fn all(&self) -> Vec<Arc<Raised>> {
         self.board().all.values().cloned().collect()
     }

@@ -5,33 +5,30 @@ mod binding;
 mod emergency;
 mod group;
 mod health;
+mod live;
 mod mapping;
 mod partner;
 mod permit;
 mod profile;
+mod succession;
 
-use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex};
+use std::ops::Deref;
+use std::sync::Arc;
 
-use dashmap::DashMap;
 use foldhash::HashMap;
 
 pub use self::binding::{Binding, Bindings, Published, Reach, Registration};
 pub use self::emergency::{Emergencies, Raised};
 pub use self::group::{Alias, Allowed, CallRules, Group, GroupKind};
+pub use self::live::Live;
 pub use self::mapping::{MappedSession, Mappings};
 pub use self::partner::{Function, HopProtection, Partner, Partners, Proof, Role, Server, Traffic};
 pub use self::permit::{CallCounts, Passage, Passages, Permit, Seat, Seats};
 pub use self::profile::Profile;
 use crate::security::digest::Password;
-use crate::security::guard::Guard;
-use crate::security::hop::{Shield, WeakShield};
-use crate::security::mikey::Replays;
-use crate::security::token::KeyRing;
 use crate::sip::{Endpoint, Hop, ServerId, Target};
 use crate::wire::identity::Identity;
-use crate::wire::location::Location;
 use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Uri};
 
@@ -59,6 +56,7 @@ pub struct Contact {
     pub target: Target,
 }
 
+/// What the operator has configured. It never changes: a reload makes another, with the same [`Live`] part.
 pub struct Directory {
     users: Vec<Arc<User>>,
     groups: HashMap<Identity, Arc<Group>>,
@@ -69,31 +67,7 @@ pub struct Directory {
     by_public_identity: HashMap<Identity, Arc<User>>,
     pub has_passwords: bool,
     pub partners: Partners,
-    pub sessions: Mappings,
-    /// By user, its groups and aliases that their partners have confirmed.
-    confirmed: DashMap<Identity, BTreeSet<(Service, Identity)>>,
-    pub seats: Seats,
-    pub passages: Passages,
-    pub bindings: Bindings,
-    /// Held while aliases change hands, so that a limit on holders is exact.
-    pub activating: Mutex<()>,
-    /// As each user has last reported it.
-    pub locations: DashMap<Identity, Location>,
-    pub emergencies: Emergencies,
-    pub private_calls: CallCounts,
-    /// For each service.
-    pub group_calls: [CallCounts; 2],
-    pub guard: Guard,
-    pub keys: KeyRing,
-    /// For the users whose keys are configured, not uploaded.
-    pub shields: DashMap<Identity, Shield>,
-    /// By service and client. A call can outlive its device's binding, and must follow the key of the next.
-    pub shields_in_use: DashMap<Identity, Vec<(Service, Box<str>, WeakShield)>>,
-    pub used_uploads: Mutex<Replays>,
-    /// By the identity that has sent them.
-    pub waiting_uploads: CallCounts,
-    /// What DNS last said of the host names in the configuration, the most wanted first.
-    pub located: DashMap<Target, Vec<Endpoint>>,
+    live: Arc<Live>,
 }
 
 impl User {
@@ -119,11 +93,11 @@ impl Contact {
 
 impl Directory {
     pub fn new(
-        users: &[Arc<User>],
+        users: Vec<Arc<User>>,
         groups: Vec<Group>,
         aliases: Vec<Alias>,
         partners: Partners,
-        secret: &[u8; 32],
+        live: Arc<Live>,
     ) -> Self {
         let index = |key: fn(&User) -> &Identity| users.iter().map(|user| (key(user).clone(), user.clone())).collect();
         let (groups, mut memberships) =
@@ -132,35 +106,27 @@ impl Directory {
             group.members.iter().for_each(|member| memberships.entry(member.clone()).or_default().push(group.clone()));
         }
         Self {
-            users: users.to_vec(),
             groups: groups.into_iter().map(|group| (group.id.clone(), group)).collect(),
             memberships,
             aliases: aliases.into_iter().map(|alias| (alias.id.clone(), alias)).collect(),
-            activating: Mutex::default(),
-            locations: DashMap::new(),
-            emergencies: Emergencies::default(),
-            group_calls: Default::default(),
             by_id: index(|user| &user.id),
             by_public_identity: index(|user| &user.public_identity),
             has_passwords: users.iter().any(|user| user.password.is_some()),
+            users,
             partners,
-            sessions: Mappings::new(secret),
-            confirmed: DashMap::new(),
-            seats: Seats::default(),
-            passages: Passages::default(),
-            bindings: Bindings::default(),
-            private_calls: CallCounts::default(),
-            guard: Guard::new(secret),
-            keys: KeyRing::default(),
-            shields: DashMap::new(),
-            shields_in_use: DashMap::new(),
-            used_uploads: Mutex::default(),
-            waiting_uploads: CallCounts::default(),
-            located: DashMap::new(),
+            live,
         }
     }
 
-    pub fn users(&self) -> impl Iterator<Item = &Arc<User>> {
+    pub fn live(&self) -> &Arc<Live> {
+        &self.live
+    }
+
+    pub fn groups(&self) -> impl ExactSizeIterator<Item = &Arc<Group>> {
+        self.groups.values()
+    }
+
+    pub fn users(&self) -> impl ExactSizeIterator<Item = &Arc<User>> {
         self.users.iter()
     }
 
@@ -194,7 +160,7 @@ impl Directory {
 
     /// RFC 5922 4: the name in the URI, not the one that SRV has given.
     pub fn host_name_at(&self, remote: SocketAddr) -> Option<String> {
-        for Server { route: Contact { target, .. }, proof, .. } in &self.partners.servers {
+        for Server { route: Contact { target, .. }, proof, .. } in self.partners.servers().map(|(_, server)| server) {
             let is_there = match target.ip() {
                 Some(ip) => target.at(ip).address == remote,
                 None => self.located.get(target).is_some_and(|found| found.iter().any(|it| it.address == remote)),
@@ -219,5 +185,13 @@ impl Directory {
                 .filter_map(|found| target.hop_to(*found, listeners))
                 .collect(),
         }
+    }
+}
+
+impl Deref for Directory {
+    type Target = Live;
+
+    fn deref(&self) -> &Live {
+        &self.live
     }
 }

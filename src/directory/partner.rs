@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fmt;
 use std::net::IpAddr;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -52,7 +52,7 @@ pub struct Partners {
     pub servers: Vec<Server>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Partner {
     pub name: String,
     /// Itself, or the gateway in front of it.
@@ -81,19 +81,21 @@ pub struct Server {
     pub response_time: Duration,
     /// `None` if nothing on the hop is protected.
     pub protection: Option<HopProtection>,
-    pub shield: OnceLock<Shield>,
+    pub shield: Shield,
     pub health: Health,
+    /// A reload has removed it.
+    pub is_retired: bool,
 }
 
 /// How a server shows who it is.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Proof {
     Addresses(Vec<IpNet>),
     /// A name in its certificate.
     Certificate(String),
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct HopProtection {
     pub switches: Switches,
     /// The SPK is filed under it.
@@ -180,18 +182,23 @@ impl Partners {
         self.with(Function::Terminating, user)
     }
 
+    /// Whether this node is its participating function.
+    pub fn serves(&self, user: &Identity) -> bool {
+        self.own_role.has(Function::Terminating) && self.home_of(user).is_none()
+    }
+
     pub fn server(&self, ServerId(number): ServerId) -> &Server {
         &self.servers[usize::from(number)]
     }
 
     pub fn servers(&self) -> impl Iterator<Item = (ServerId, &Server)> {
-        (0..=u8::MAX).map(ServerId).zip(&self.servers)
+        (0..=u8::MAX).map(ServerId).zip(&self.servers).filter(|(_, server)| !server.is_retired)
     }
 
     /// The server from which a message has come, by its certificate or its address.
     pub fn recognise(&self, source: Hop) -> Option<ServerId> {
         let by_address = || self.servers().find(|(_, server)| server.is_at(source.remote.ip())).map(|(id, _)| id);
-        source.server.or_else(by_address)
+        source.server.filter(|id| !self.server(*id).is_retired).or_else(by_address)
     }
 
     pub fn certified(&self, has_name: impl Fn(&str) -> bool) -> Option<ServerId> {
@@ -227,10 +234,6 @@ impl fmt::Display for Partner {
 }
 
 impl Server {
-    pub fn shield(&self) -> Shield {
-        self.shield.get().cloned().unwrap_or_default()
-    }
-
     fn is_at(&self, address: IpAddr) -> bool {
         matches!(&self.proof, Proof::Addresses(networks) if networks.iter().any(|network| network.contains(&address)))
     }

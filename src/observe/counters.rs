@@ -20,11 +20,25 @@ counters! {
     /// By an emergency.
     CallsDisplaced = "calls_displaced",
     CallsPanicked = "calls_panicked",
+    /// These five count each call once, by how it has ended.
+    EndedCompleted = "ended_completed",
+    EndedCancelled = "ended_cancelled",
+    EndedRefused = "ended_refused",
+    EndedLost = "ended_lost",
+    EndedStopped = "ended_stopped",
+    /// Refused or lost.
+    UrgentCallsFailed = "urgent_calls_failed",
     LogOnsRefused = "log_ons_refused",
     SubscriptionsRefused = "subscriptions_refused",
     /// Refused under overload.
     RequestsOverdue = "requests_overdue",
     PcfFailures = "pcf_failures",
+    StoreFailures = "store_failures",
+    RecordsWritten = "records_written",
+    RecordsLost = "records_lost",
+    RecordsFailures = "records_failures",
+    HepSent = "hep_sent",
+    HepLost = "hep_lost",
     /// How often one was found to be down.
     PartnersLost = "partners_lost",
     SipRateLimited = "sip_rate_limited",
@@ -45,6 +59,9 @@ counters! {
     DroppedUnsent = "dropped_unsent",
 }
 
+/// The log is the process's, and begins before any server.
+pub static LOG_LINES_LOST: AtomicU64 = AtomicU64::new(0);
+
 /// Shared by all threads.
 #[derive(Debug, Default)]
 pub struct Counters([AtomicU64; NAMES.len()]);
@@ -58,7 +75,10 @@ impl Counters {
         self.0[counter as usize].fetch_add(1, Relaxed);
     }
 
-    #[cfg(feature = "internals")]
+    pub fn add(&self, counter: Counter, count: usize) {
+        self.0[counter as usize].fetch_add(count as u64, Relaxed);
+    }
+
     pub fn get(&self, counter: Counter) -> u64 {
         self.0[counter as usize].load(Relaxed)
     }

@@ -1,27 +1,114 @@
-//! What the server has done, for an operator to look at.
+//! What the server has done, for an operator to look at. It is all in memory and all bounded: others write it out.
 
 mod counters;
+mod histogram;
+mod history;
+mod ladder;
+mod record;
+mod spool;
+mod story;
+mod troubles;
 
-use std::collections::VecDeque;
-use std::sync::{Mutex, PoisonError};
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
-pub use self::counters::{Counter, Counters, Tally};
-use crate::call::Refusal;
+pub use self::counters::{Counter, Counters, LOG_LINES_LOST, Tally};
+pub use self::histogram::Histogram;
+pub use self::history::History;
+pub use self::ladder::{Direction, Ladder, Party, Step, What};
+pub use self::record::CallRecord;
+pub use self::spool::Spool;
+pub use self::story::{CallId, End, Outcome, Progress, Story, timestamp};
+pub use self::troubles::{Trouble, Troubles};
+use crate::call::{CallKind, Refusal};
+use crate::sip::Hop;
+use crate::wire::sip::Status;
+use crate::wire::warning::WarningCode;
 
-/// The last few refusals, with their reasons.
+/// A peer chooses the status with which it refuses, and must not be able to make any number of series.
+const MAX_KINDS_OF_REFUSAL: usize = 256;
+
 #[derive(Default)]
-pub struct RecentRefusals(Mutex<VecDeque<String>>);
+pub struct Observer {
+    pub counters: Arc<Counters>,
+    pub history: History,
+    pub troubles: Troubles,
+    /// Of the calls that were answered at once, and of those that rang.
+    pub set_up_times: [Histogram; 2],
+    pub access_times: Histogram,
+    pub queue_delays: Histogram,
+    /// These two are `None` unless they are configured.
+    pub records: Option<Arc<Spool<Arc<Story>>>>,
+    pub captures: Option<Arc<Spool<Capture>>>,
+    refusals: Mutex<BTreeMap<RefusalKind, u64>>,
+}
 
-impl RecentRefusals {
-    const KEPT: usize = 32;
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RefusalKind {
+    /// `"call"`, `"log-on"` or `"other"`.
+    pub request: &'static str,
+    pub status: u16,
+    pub warning: Option<WarningCode>,
+}
 
-    pub fn push(&self, refusal: &Refusal) {
-        let mut recent = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        recent.truncate(Self::KEPT - 1);
-        recent.push_front(refusal.to_string());
+/// A copy of one SIP message.
+pub struct Capture {
+    pub unix_time: Duration,
+    pub direction: Direction,
+    pub hop: Hop,
+    pub bytes: bytes::Bytes,
+    pub call: Option<CallId>,
+}
+
+impl Observer {
+    pub fn new(counters: Arc<Counters>, keeps_records: bool, captures: bool) -> Self {
+        /// A record takes about a kilobyte while it waits.
+        const WAITING_RECORDS: usize = 100_000;
+        const WAITING_CAPTURE_BYTES: usize = 16 << 20;
+        Self {
+            counters,
+            records: keeps_records.then(|| Spool::new(WAITING_RECORDS).into()),
+            captures: captures.then(|| Spool::new(WAITING_CAPTURE_BYTES).into()),
+            ..Self::default()
+        }
     }
 
-    pub fn latest(&self) -> Option<String> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).front().cloned()
+    /// For a call that has ended, or a request that has been refused.
+    pub fn conclude(&self, story: Arc<Story>, end: End) {
+        let (kind, outcome) = (story.heading.kind, end.outcome);
+        end.refusal.iter().for_each(|refusal| self.count_refusal(kind, refusal));
+        story.close(end);
+        if kind.is_call() {
+            self.counters.count(outcome.counter());
+            if story.urgency().is_raised() && matches!(outcome, Outcome::Refused | Outcome::Lost) {
+                self.counters.count(Counter::UrgentCallsFailed);
+            }
+            if self.records.as_ref().is_some_and(|records| !records.push(story.clone(), 1)) {
+                self.counters.count(Counter::RecordsLost);
+            }
+        }
+        self.history.file(story, outcome);
     }
+
+    pub fn refusals(&self) -> Vec<(RefusalKind, u64)> {
+        lock(&self.refusals).iter().map(|(kind, count)| (*kind, *count)).collect()
+    }
+
+    fn count_refusal(&self, kind: CallKind, Refusal { rejection, .. }: &Refusal) {
+        let request = match kind {
+            CallKind::LogOn => "log-on",
+            CallKind::OtherRequest => "other",
+            _ => "call",
+        };
+        let (Status(status), mut counts) = (rejection.status, lock(&self.refusals));
+        let exact = RefusalKind { request, status, warning: rejection.warning.as_ref().and_then(|it| it.code) };
+        let has_room = counts.len() < MAX_KINDS_OF_REFUSAL || counts.contains_key(&exact);
+        let kind = if has_room { exact } else { RefusalKind { request, status: status / 100 * 100, warning: None } };
+        *counts.entry(kind).or_default() += 1;
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

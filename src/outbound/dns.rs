@@ -14,7 +14,7 @@ use hickory_resolver::proto::rr::{RData, RecordType};
 use rand::RngExt;
 use tokio::sync::{Semaphore, oneshot};
 
-use crate::directory::Directory;
+use crate::directory::Live;
 use crate::sip::{Endpoint, Target, Transport};
 
 /// NAPTR services and SRV prefixes, the most wanted first.
@@ -44,12 +44,12 @@ pub struct Located {
     valid_until: Instant,
 }
 
-/// Keeps [`Directory::located`] fresh until the sender is dropped.
+/// Keeps [`Live::located`] fresh until the sender is dropped.
 pub fn keep(
     targets: Vec<Target>,
     servers: &[SocketAddr],
     transports: Vec<Transport>,
-    directory: Arc<Directory>,
+    directory: Arc<Live>,
 ) -> io::Result<oneshot::Sender<()>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (locator, turns) = (Arc::new(Locator::new(servers, transports)?), Arc::new(Semaphore::new(NAMES_AT_ONCE)));

@@ -7,10 +7,12 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
+use ureq::config::ConfigBuilder;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
+use ureq::typestate::AgentScope;
 
 use crate::config::{KeySource, SafeUrl};
-use crate::directory::Directory;
+use crate::directory::Live;
 use crate::security::token::{KeyRing, KeySet};
 use crate::transport::tls::{self, Authorities};
 
@@ -31,7 +33,7 @@ struct Keeper {
 }
 
 /// It stops when the sender is dropped.
-pub fn keep(source: KeySource, authorities: &Authorities, directory: Arc<Directory>) -> io::Result<mpsc::Sender<()>> {
+pub fn keep(source: KeySource, authorities: &Authorities, directory: Arc<Live>) -> io::Result<mpsc::Sender<()>> {
     let mut keeper = Keeper { source, authorities: authorities.clone(), last_attempt: None, trouble: None };
     match keeper.source {
         KeySource::File(_) => keeper.tick(&directory.keys),
@@ -93,22 +95,19 @@ impl Keeper {
 
     fn get(&self, url: &str) -> Result<String, String> {
         let safe = SafeUrl::parse(url).ok_or_else(|| format!("{url} is not https"))?;
-        let roots = self
-            .authorities
-            .certificates()
-            .into_iter()
-            .map(|certificate| Certificate::from_der(&certificate).to_owned());
-        let tls =
-            TlsConfig::builder().root_certs(RootCerts::from(roots)).unversioned_rustls_crypto_provider(tls::provider());
         let proxy = ureq::Proxy::try_from_env().filter(|_| !safe.is_loopback());
-        let agent = ureq::Agent::config_builder()
-            .tls_config(tls.build())
-            .proxy(proxy)
-            .max_redirects(0)
-            .timeout_global(Some(FETCH_TIME));
-        let response = agent.build().new_agent().get(url).call();
+        let response = http_agent(&self.authorities, FETCH_TIME).proxy(proxy).build().new_agent().get(url).call();
         let text = response
             .and_then(|mut response| response.body_mut().with_config().limit(MAX_DOCUMENT_SIZE).read_to_string());
         text.map_err(|error| format!("{url}: {error}"))
     }
+}
+
+/// It follows no redirection.
+pub fn http_agent(authorities: &Authorities, patience: Duration) -> ConfigBuilder<AgentScope> {
+    let roots =
+        authorities.certificates().into_iter().map(|certificate| Certificate::from_der(&certificate).to_owned());
+    let tls =
+        TlsConfig::builder().root_certs(RootCerts::from(roots)).unversioned_rustls_crypto_provider(tls::provider());
+    ureq::Agent::config_builder().tls_config(tls.build()).max_redirects(0).timeout_global(Some(patience))
 }

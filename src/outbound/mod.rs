@@ -1,33 +1,59 @@
-//! What we ask of other services: signing keys, DNS and bearers. Each has a thread of its own, so no call
-//! waits for any. The first two keep their answers fresh in the directory.
+//! What we ask of other services (signing keys, DNS and bearers), and what we give them (call records and copies of
+//! SIP). Each has a thread of its own, so no call waits for any. The first two keep their answers fresh in the directory.
 
 pub mod dns;
+pub mod hep;
 mod keys;
 pub mod pcf;
+pub mod records;
+mod spooler;
 
+use std::collections::HashSet;
 use std::io;
+use std::net::SocketAddr;
 use std::sync::{Arc, mpsc};
 
 use tokio::sync::oneshot;
 
+pub use self::keys::http_agent;
+pub use self::spooler::Spooler;
 use crate::config::Outside;
-use crate::directory::Directory;
-use crate::sip::Endpoint;
+use crate::directory::Live;
+use crate::sip::{Endpoint, Target, Transport};
 
 /// The threads stop soon after this is dropped.
 pub struct Keepers {
     _keys: Option<mpsc::Sender<()>>,
     _dns: Option<oneshot::Sender<()>>,
+    host_names: HashSet<Target>,
+    dns_servers: Vec<SocketAddr>,
+    transports: Vec<Transport>,
+    directory: Arc<Live>,
 }
 
 impl Keepers {
-    pub fn start(outside: &Outside, directory: &Arc<Directory>, listeners: &[Endpoint]) -> io::Result<Self> {
+    /// It looks up no names yet.
+    pub fn start(outside: &Outside, directory: &Arc<Live>, listeners: &[Endpoint]) -> io::Result<Self> {
         let keep_keys = |source| keys::keep(source, &outside.authorities, directory.clone());
-        let transports = listeners.iter().map(|listener| listener.transport).collect();
-        let keep_names = || dns::keep(outside.host_names.clone(), &outside.dns_servers, transports, directory.clone());
         Ok(Self {
             _keys: outside.keys.clone().map(keep_keys).transpose()?,
-            _dns: (!outside.host_names.is_empty()).then(keep_names).transpose()?,
+            _dns: None,
+            host_names: HashSet::new(),
+            dns_servers: outside.dns_servers.clone(),
+            transports: listeners.iter().map(|listener| listener.transport).collect(),
+            directory: directory.clone(),
         })
+    }
+
+    /// From now on it keeps these fresh. It waits a moment for their first answers.
+    pub fn look_up(&mut self, names: HashSet<Target>) -> io::Result<()> {
+        if names != self.host_names {
+            let (wanted, transports) = (Vec::from_iter(names.iter().cloned()), self.transports.clone());
+            let keep = || dns::keep(wanted, &self.dns_servers, transports, self.directory.clone());
+            self._dns = (!names.is_empty()).then(keep).transpose()?;
+            self.directory.located.retain(|name, _| names.contains(name));
+            self.host_names = names;
+        }
+        Ok(())
     }
 }

@@ -16,6 +16,7 @@ use crate::security::hop::Srtcp;
 use crate::sip::{Leg, LegMap};
 use crate::time::Moment;
 use crate::wire::control::session::Epoch;
+use crate::wire::control::{ControlMessage, Kind};
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::MediaKind;
@@ -101,6 +102,8 @@ pub struct WithOutbox<'a> {
     pub outbox: &'a mut VecDeque<Datagram>,
     /// Gets each leg whose streams or class have changed.
     pub changed: &'a mut Vec<Leg>,
+    /// Gets each control message, for the call's ladder.
+    pub spoken: &'a mut Vec<(Leg, Kind)>,
 }
 
 impl CallMedia {
@@ -219,7 +222,12 @@ impl Drop for CallMedia {
     /// Paths close before their streams' ids are given back.
     fn drop(&mut self) {
         if self.topology == Topology::Crowd {
-            let mut plane = WithOutbox { media: self, outbox: &mut VecDeque::new(), changed: &mut Vec::new() };
+            let mut plane = WithOutbox {
+                media: self,
+                outbox: &mut VecDeque::new(),
+                changed: &mut Vec::new(),
+                spoken: &mut Vec::new(),
+            };
             for leg in plane.media.legs.legs() {
                 plane.media.permitted(leg).into_iter().for_each(|_| plane.forbid(leg));
             }
@@ -351,10 +359,12 @@ impl MediaPlane for WithOutbox<'_> {
 impl Plane for WithOutbox<'_> {
     fn send_control(&mut self, to: Leg, bytes: Vec<u8>) {
         if let Some(lender) = self.media.lender(to) {
+            self.spoken.extend(ControlMessage::kind_in(&bytes).map(|kind| (to, kind)));
             lender.send_control(bytes);
         } else if let Some(Some(held)) = self.media.held_control(to) {
             held.extend((held.len() < MAX_HELD_CONTROL).then_some(bytes));
         } else if let Some(stream) = self.media.stream(to, MediaKind::Control) {
+            self.spoken.extend(ControlMessage::kind_in(&bytes).map(|kind| (to, kind)));
             self.outbox.extend(stream.datagram(bytes));
         }
     }

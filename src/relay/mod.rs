@@ -17,6 +17,7 @@ mod worker;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crossbeam_channel::{Receiver, Sender};
+use tokio::sync::mpsc::UnboundedSender;
 
 pub use self::call_media::{CallMedia, Datagram, Topology, WithOutbox};
 use self::ports::Ports;
@@ -57,6 +58,20 @@ impl Relay {
     /// How many streams hold a port.
     pub fn streams(&self) -> usize {
         self.ports().leases()
+    }
+
+    /// How many pairs have a stream, and how many there are.
+    pub fn port_pairs(&self) -> [usize; 2] {
+        self.ports().pairs()
+    }
+
+    /// Each worker answers once. Gives their number.
+    pub fn ping(&self, answer: &UnboundedSender<()>) -> usize {
+        for (queue, wake) in &self.0.queues {
+            let _ = queue.send(Command::Ping(answer.clone()));
+            wake();
+        }
+        self.0.queues.len()
     }
 
     fn ports(&self) -> MutexGuard<'_, Ports> {

@@ -93,6 +93,10 @@ impl Ports {
         self.order.iter().map(|rank| rank.leases as usize).sum()
     }
 
+    pub fn pairs(&self) -> [usize; 2] {
+        [self.order.iter().filter(|rank| rank.leases > 0).count(), self.order.len()]
+    }
+
     fn ids_for(&mut self, port: u16) -> &mut Ids {
         let worker = worker_of(port, self.ids.len());
         &mut self.ids[worker]

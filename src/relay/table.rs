@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use smallvec::SmallVec;
+use tokio::sync::mpsc::UnboundedSender;
 
 use super::stream::{Flow, Owner, Route, Stream, StreamId};
 use super::{Commands, Datagram, Topology};
@@ -29,6 +30,7 @@ const RESEALED_PACKETS: u8 = 8;
 pub enum Command {
     Insert(Arc<Stream>),
     Remove(StreamId),
+    Ping(UnboundedSender<()>),
     SetGate(StreamId, Gate),
     Open {
         from: StreamId,
@@ -232,6 +234,7 @@ impl Table {
                     stream.flows().for_each(|flow| self.unindex(&stream, flow));
                 }
             }
+            Command::Ping(answer) => _ = answer.send(()),
             Command::SetGate(id, gate) => self.change(id, |source| source.gate = gate),
             Command::Open { from, lane, to } => self.change(from, |source| source.paths[lane as usize].push(to)),
             Command::CloseAll(id) => self.change(id, |source| source.paths = Default::default()),

@@ -56,7 +56,12 @@ impl Bench {
         sink.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
 
         let mut media = CallMedia::new(relay, 0, super::Topology::Pair);
-        let mut plane = WithOutbox { media: &mut media, outbox: &mut VecDeque::new(), changed: &mut Vec::new() };
+        let mut plane = WithOutbox {
+            media: &mut media,
+            outbox: &mut VecDeque::new(),
+            changed: &mut Vec::new(),
+            spoken: &mut Vec::new(),
+        };
         let [port, _] = [(CALLER, &source), (CALLEE, &sink)].map(|(leg, socket)| {
             let peer = Peer {
                 address: socket.local_addr().unwrap(),

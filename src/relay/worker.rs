@@ -40,7 +40,7 @@ pub type Reporter = Arc<dyn Fn(Owner, Report<'_>) + Send + Sync>;
 pub struct Workers {
     threads: Vec<(JoinHandle<()>, Arc<EventFd>)>,
     stop: Arc<AtomicBool>,
-    backend: &'static str,
+    backend: (BackendChoice, &'static str),
 }
 
 impl Workers {
@@ -55,7 +55,7 @@ impl Workers {
         let wakes = alarms.iter().cloned().map(|alarm| Box::new(move || ring(&alarm)) as Wake);
         let (relay, tables) = Relay::new(sockets.pairs(), wakes.collect());
 
-        let mut workers = Self { threads: Vec::new(), stop: Arc::default(), backend: "" };
+        let mut workers = Self { threads: Vec::new(), stop: Arc::default(), backend: (tuning.backend, "") };
         let mut tuning = tuning;
         for (number, (table, alarm)) in tables.into_iter().zip(alarms).enumerate() {
             let own = sockets.ids().filter(|id| worker_of(id.port, tuning.workers) == number).collect();
@@ -75,12 +75,12 @@ impl Workers {
             let (kind, name) = readiness.recv().map_err(io::Error::other)??;
             // Once one has fallen back, the others need not say so again.
             tuning.backend = if kind == BackendChoice::Mmsg { kind } else { tuning.backend };
-            workers.backend = name;
+            workers.backend = (kind, name);
         }
         Ok((workers, relay))
     }
 
-    pub fn backend(&self) -> &'static str {
+    pub fn backend(&self) -> (BackendChoice, &'static str) {
         self.backend
     }
 }

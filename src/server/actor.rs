@@ -8,11 +8,13 @@ use std::task::{self, Poll};
 
 use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
 
-use super::node::Mailbox;
+use super::node::{Inquiry, Mailbox};
 use super::runner::Runner;
 use super::shard::Shard;
 use crate::call::Input;
+use crate::time::Moment;
 use crate::transport::clock::{self, Alarm};
+use crate::wire::control::{ControlMessage, Kind};
 
 /// It never stops itself, since actix would drop its queued messages unanswered. When the call ends,
 /// its address leaves the registry, and actix stops it once the mailbox is empty.
@@ -23,6 +25,8 @@ pub struct CallActor {
 
 struct Letter {
     input: Input,
+    /// When it was posted, if it is a request to send.
+    asked_at: Option<Moment>,
     _counted: Option<Counted>,
 }
 
@@ -72,6 +76,14 @@ impl Actor for CallActor {
     }
 }
 
+impl Letter {
+    fn new(input: Input, _counted: Option<Counted>) -> Self {
+        let kind = if let Input::Control(_, datagram) = &input { ControlMessage::kind_in(datagram) } else { None };
+        let asked_at = matches!(kind, Some(Kind::FloorRequest | Kind::TransmissionRequest)).then(clock::now);
+        Self { input, asked_at, _counted }
+    }
+}
+
 impl Message for Letter {
     type Result = ();
 }
@@ -80,7 +92,23 @@ impl Handler<Letter> for CallActor {
     type Result = ();
 
     fn handle(&mut self, letter: Letter, _: &mut Context<Self>) {
+        let arbitrates = self.runner.as_ref().is_some_and(|runner| runner.call().arbitrates());
         self.step(letter.input);
+        if let Some(asked_at) = letter.asked_at.filter(|_| arbitrates) {
+            self.shard.node.observer.access_times.observe(clock::now().since(asked_at));
+        }
+    }
+}
+
+impl Message for Inquiry {
+    type Result = ();
+}
+
+impl Handler<Inquiry> for CallActor {
+    type Result = ();
+
+    fn handle(&mut self, Inquiry { limit, answer }: Inquiry, _: &mut Context<Self>) {
+        self.runner.as_ref().map(|runner| answer.send(runner.call().attendees(limit)));
     }
 }
 
@@ -103,14 +131,18 @@ impl ActorFuture<CallActor> for Timer {
 
 impl Mailbox for Address {
     fn post(&self, input: Input) {
-        self.actor.do_send(Letter { input, _counted: None });
+        self.actor.do_send(Letter::new(input, None));
+    }
+
+    fn inquire(&self, inquiry: Inquiry) {
+        self.actor.do_send(inquiry);
     }
 
     fn offer(&self, input: Input, limit: u32) -> bool {
         let has_room = self.offered.fetch_add(1, Relaxed) < limit;
         let counted = Counted(self.offered.clone());
         if has_room {
-            self.actor.do_send(Letter { input, _counted: Some(counted) });
+            self.actor.do_send(Letter::new(input, Some(counted)));
         }
         has_room
     }

@@ -2,6 +2,7 @@
 
 mod actor;
 mod bearers;
+mod chronicle;
 pub mod dispatch;
 mod names;
 pub mod node;
@@ -11,6 +12,7 @@ pub mod registry;
 mod room;
 pub mod runner;
 mod shard;
+pub mod steward;
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -21,19 +23,23 @@ use std::thread::JoinHandle;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::sync::{mpsc, oneshot};
 
+use self::dispatch::Work;
 use self::node::{Calls, Node};
 use self::shard::{INBOX_LENGTH, Plan, Router, Shard};
-use crate::config::{Config, Outside, PcfSettings};
-use crate::observe::Counters;
-use crate::outbound::Keepers;
+use self::steward::Steward;
+use crate::config::{BackendChoice, Config, Operation, PcfSettings};
+use crate::keys::Keys;
+use crate::observe::{Counters, Observer};
 use crate::outbound::pcf::{Pcf, PcfThread};
+use crate::outbound::{Keepers, Spooler, hep, records};
 use crate::relay::{Sockets, Tuning, Workers};
 use crate::sip::{Endpoint, Transport};
-use crate::store::Store;
+use crate::store::{Contents, Store, StoreError};
+use crate::transport::tls::CurrentTls;
 use crate::transport::{Listener, Network, clock};
 
 /// A running server, on threads of its own. Dropping it ends its calls with BYE, and waits a moment for
-/// the answers.
+/// the answers. `[admin]` and `[log]` are for `callout serve`, and mean nothing here.
 ///
 /// ```no_run
 /// let server = callout::Server::start(callout::Config::load("callout.toml")?)?;
@@ -42,12 +48,14 @@ use crate::transport::{Listener, Network, clock};
 /// ```
 pub struct Server {
     node: Arc<Node>,
+    steward: Arc<Steward>,
     listeners: Vec<Endpoint>,
+    colleagues: Vec<mpsc::UnboundedSender<Work>>,
     shards: Vec<(oneshot::Sender<()>, JoinHandle<()>)>,
     openers: Vec<JoinHandle<()>>,
     workers: Workers,
     store: Option<Store>,
-    _keepers: Keepers,
+    _spoolers: Vec<Spooler>,
     _pcf: Option<PcfThread>,
 }
 
@@ -88,38 +96,33 @@ impl Server {
         let (workers, relay) =
             Workers::start(&sockets, tuning, &counters, Arc::new(report)).map_err(failed_to("start the relay"))?;
 
+        let (files, tls) = (config.clone(), CurrentTls::from(config.outside.tls.clone()));
         let (outside, max_connections) = (std::mem::take(&mut config.outside), config.limits.connections);
         let start_pcf = |pcf: &PcfSettings| {
-            Pcf::start(pcf.clone(), counters.clone())
+            Pcf::start(pcf.clone(), tls.clone(), counters.clone())
                 .map_err(failed_to(format!("listen on {} (pcf.notify-url, pcf.listen)", pcf.listen)))
         };
         let (pcf, pcf_thread) = outside.pcf.as_ref().map(start_pcf).transpose()?.unzip();
-        let node = Arc::new(Node {
-            pcf,
-            ..Node::new(config, calls, relay, counters, |_| clock::unix_time(), &mut rand::make_rng())
-        });
-        let configured = outside.own_keys.iter().try_for_each(|keys| node.take_configured_keys(keys));
-        configured.map_err(io::Error::other).map_err(failed_to("reserve SRTCP indexes (protection.keys)"))?;
-        let open = |path: &std::path::PathBuf| {
-            let what = format!("use the store {} (store.path)", path.display());
-            Store::open(path, &node.directory, &node.settings).map_err(io::Error::other).map_err(failed_to(what))
-        };
-        let store = outside.store.as_ref().map(open).transpose()?;
-        let keepers = Keepers::start(&outside, &node.directory, &node.settings.listeners)
-            .map_err(failed_to("start looking up keys and host names"))?;
-        let bound = listeners.iter().map(|listener| listener.bound).collect();
+        let mut node = Node::new(config, calls, relay, counters, |_| clock::unix_time(), &mut rand::make_rng());
+        node.pcf = pcf;
+        let node = Arc::new(node);
+        let spoolers = start_spoolers(&files.operation, &node.observer)?;
+        let (colleagues, work): (Vec<_>, Vec<_>) = (0..node.shards.count).map(|_| mpsc::unbounded_channel()).unzip();
+        let (steward, store) = restore(&node, &colleagues, files, tls.clone())?;
         let mut server = Self {
             node,
-            listeners: bound,
+            steward: steward.into(),
+            listeners: listeners.iter().map(|listener| listener.bound).collect(),
+            colleagues,
             shards: Vec::new(),
             openers: Vec::new(),
             workers,
             store,
-            _keepers: keepers,
+            _spoolers: spoolers,
             _pcf: pcf_thread,
         };
         server
-            .start_shards(listeners, &sockets, outside, (max_connections, threads.openers))
+            .start_shards((listeners, work), &sockets, (tls, outside.own_keys), (max_connections, threads.openers))
             .map_err(failed_to("start the signalling threads"))?;
         Ok(server)
     }
@@ -143,15 +146,31 @@ impl Server {
         &self.listeners
     }
 
-    pub(crate) fn relay_backend(&self) -> &'static str {
+    pub(crate) fn relay_backend(&self) -> (BackendChoice, &'static str) {
         self.workers.backend()
+    }
+
+    pub(crate) fn steward(&self) -> &Arc<Steward> {
+        &self.steward
+    }
+
+    /// Says whether every shard and every worker has answered. It waits for one that is stuck.
+    pub(crate) async fn ping(&self) -> bool {
+        let (answer, mut answers) = mpsc::unbounded_channel();
+        self.colleagues.iter().for_each(|shard| _ = shard.send(Work::Ping(answer.clone())));
+        let mut missing = self.colleagues.len() + self.node.relay.ping(&answer);
+        drop(answer);
+        while answers.recv().await.is_some() {
+            missing -= 1;
+        }
+        missing == 0
     }
 
     fn start_shards(
         &mut self,
-        listeners: Vec<Listener>,
+        (listeners, work): (Vec<Listener>, Vec<mpsc::UnboundedReceiver<Work>>),
         sockets: &Arc<Sockets>,
-        Outside { tls, own_keys, .. }: Outside,
+        (tls, own_keys): (CurrentTls, Option<Keys>),
         (max_connections, opener_count): (usize, usize),
     ) -> io::Result<()> {
         let (node, count) = (&self.node, self.node.shards.count);
@@ -161,8 +180,7 @@ impl Server {
         let mut shares: Vec<Vec<_>> = (0..count).map(|_| Vec::new()).collect();
         listeners.into_iter().enumerate().for_each(|(number, listener)| shares[number % count].push(listener));
 
-        let (colleagues, work): (Vec<_>, Vec<_>) = (0..count).map(|_| mpsc::unbounded_channel()).unzip();
-        let (openers, threads) = openers::start(node, own_keys.as_ref(), opener_count, &colleagues)?;
+        let (openers, threads) = openers::start(node, own_keys.as_ref(), opener_count, &self.colleagues)?;
         self.openers = threads;
         for (index, ((inbox, work), listeners)) in receivers.into_iter().zip(work).zip(shares).enumerate() {
             let (stopper, stop) = oneshot::channel();
@@ -178,7 +196,7 @@ impl Server {
                 listeners,
                 inbox,
                 work,
-                colleagues: colleagues.clone(),
+                colleagues: self.colleagues.clone(),
                 stop,
             };
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -199,7 +217,43 @@ impl Drop for Server {
         let (stoppers, threads): (Vec<_>, Vec<_>) = self.shards.drain(..).unzip();
         drop(stoppers);
         threads.into_iter().chain(self.openers.drain(..)).for_each(|thread| drop(thread.join()));
+        self.steward.set_store(None);
     }
+}
+
+/// Gives the node its keys, and all that the store has kept.
+fn restore(
+    node: &Arc<Node>,
+    shards: &[mpsc::UnboundedSender<Work>],
+    files: Config,
+    tls: CurrentTls,
+) -> Result<(Steward, Option<Store>), StartError> {
+    let path = files.outside.store.clone();
+    let unusable = |error: StoreError| {
+        let what = format!("use the store {} (store.path)", path.as_deref().unwrap_or("".as_ref()).display());
+        failed_to(what)(io::Error::other(error))
+    };
+    let contents = path.as_deref().map(Contents::read).transpose().map_err(unusable)?;
+    let keepers = Keepers::start(&files.outside, node.directory().live(), &node.settings.listeners)
+        .map_err(failed_to("start looking up keys"))?;
+    let steward =
+        Steward::new((node.clone(), shards.to_vec()), (files, contents.as_ref()), tls, keepers).map_err(unusable)?;
+    steward.begin().map_err(io::Error::other).map_err(failed_to("take up the users and the partners"))?;
+    let open = |contents| Store::open(contents, (&node.directory(), &node.settings), node.observer.clone());
+    let store = contents.map(open).transpose().map_err(unusable)?;
+    steward.set_store(store.as_ref().map(Store::writer));
+    Ok((steward, store))
+}
+
+fn start_spoolers(operation: &Operation, observer: &Arc<Observer>) -> Result<Vec<Spooler>, StartError> {
+    let records = operation.records.as_ref().zip(observer.records.clone()).map(|(path, spool)| {
+        records::start(path, spool, observer.clone())
+            .map_err(failed_to(format!("write {} (records.path)", path.display())))
+    });
+    let captures = operation.hep.clone().zip(observer.captures.clone());
+    let captures =
+        captures.map(|(settings, spool)| hep::start(settings, spool, observer.clone()).map_err(failed_to("start HEP")));
+    records.into_iter().chain(captures).collect()
 }
 
 pub(crate) fn raise_descriptor_limit() {
@@ -209,7 +263,7 @@ pub(crate) fn raise_descriptor_limit() {
     }
 }
 
-fn failed_to(what: impl Into<String>) -> impl FnOnce(io::Error) -> StartError {
+pub(crate) fn failed_to(what: impl Into<String>) -> impl FnOnce(io::Error) -> StartError {
     |source| {
         let remedy = match source.kind() {
             ErrorKind::AddrInUse => ". Stop the program that has it, or choose another",

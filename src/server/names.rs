@@ -22,8 +22,12 @@ pub struct CallNames<'a> {
 }
 
 impl Names for CallNames<'_> {
+    fn number(&self) -> u64 {
+        self.call.to_bits()
+    }
+
     fn session(&self) -> String {
-        format!("{:x}.{:x}", self.node.epoch, self.call)
+        self.node.id_of(self.call).to_string()
     }
 
     /// The session checks the last part, which cannot be guessed.
@@ -57,8 +61,7 @@ pub fn shard_of(Leg(leg): Leg, home: usize) -> usize {
 }
 
 pub fn read_session(node: &Node, session: &str) -> Option<Handle> {
-    let mut numbers = session.split('.').map(|number| u64::from_str_radix(number, 16).ok());
-    (numbers.next()?? == u64::from(node.epoch)).then_some(Handle::from_bits(numbers.next()??))
+    node.handle_of(session.parse().ok()?)
 }
 
 pub fn read_tag(node: &Node, tag: &str) -> Option<(Handle, Leg)> {

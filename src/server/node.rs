@@ -2,26 +2,26 @@
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
+use arc_swap::{ArcSwap, Guard};
 use dashmap::{DashMap, DashSet};
 use foldhash::quality::FixedState;
 use rand::RngExt;
 use rand::rngs::StdRng;
+use tokio::sync::oneshot;
 
 use super::rate::RequestRate;
 use super::registry::{Handle, Registry};
 use super::room::Rank;
-use crate::call::{Berth, Berths, Desk, Input, Settings};
+use crate::call::{Attendee, Berth, Berths, Desk, Input, Settings};
 use crate::config::{Config, Limits};
-use crate::directory::{CallRules, Directory, HopProtection};
-use crate::keys::{InvalidKeys, Keys};
-use crate::observe::{Counter, Counters, RecentRefusals};
+use crate::directory::{CallRules, Directory, Live};
+use crate::observe::{CallId, Counter, Counters, Observer, Story};
 use crate::outbound::pcf::Pcf;
 use crate::relay::{Owner, Relay, Report};
-use crate::security::hop::{End, Shield};
-use crate::security::key::Purpose;
+use crate::sip::Leg;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -32,6 +32,15 @@ pub trait Mailbox: Send + Sync {
 
     /// For inputs that a peer can cause at will. Says whether there was room.
     fn offer(&self, input: Input, limit: u32) -> bool;
+
+    /// A call that has ended drops it.
+    fn inquire(&self, _: Inquiry) {}
+}
+
+/// Asks a call who is in it.
+pub struct Inquiry {
+    pub limit: usize,
+    pub answer: oneshot::Sender<(Vec<Attendee>, usize)>,
 }
 
 pub struct Entry {
@@ -40,6 +49,8 @@ pub struct Entry {
     /// That of a pre-established session, which is no call.
     pub berth: Option<Arc<Berth>>,
     pub rank: Rank,
+    /// `None` for a pre-established session.
+    pub story: Option<Arc<Story>>,
     pub mailbox: Box<dyn Mailbox>,
 }
 
@@ -58,7 +69,8 @@ pub struct Node {
     pub shards: Shards,
     pub settings: Settings,
     pub limits: Limits,
-    pub directory: Arc<Directory>,
+    /// A reload swaps it whole.
+    pub(super) directory: Arc<ArcSwap<Directory>>,
     pub berths: Berths,
     pub request_rate: RequestRate,
     /// Unix time. It is asked each time, since the host's clock may be set while we run.
@@ -72,8 +84,12 @@ pub struct Node {
     pub group_calls: DashMap<(Service, Identity), Handle>,
     pub calls_with_criteria: DashSet<Handle>,
     pub counters: Arc<Counters>,
-    pub refusals: RecentRefusals,
+    pub observer: Arc<Observer>,
+    /// It takes only urgent calls.
+    pub is_draining: AtomicBool,
+    /// It takes none.
     pub is_stopping: AtomicBool,
+    last_refusal: AtomicU32,
 }
 
 impl Node {
@@ -85,12 +101,15 @@ impl Node {
         wall_clock: fn(Moment) -> Duration,
         random: &mut StdRng,
     ) -> Self {
+        let observer =
+            Observer::new(counters.clone(), config.operation.records.is_some(), config.operation.hep.is_some());
         let hasher = FixedState::with_seed(random.random());
+        let (epoch, live) = (random.random(), Live::new(&random.random()).into());
+        let directory = Directory::new(config.users, config.groups, config.aliases, config.partners, live);
         Self {
-            epoch: random.random(),
+            epoch,
             shards: Shards { count: config.threads.shards, hasher },
-            directory: Directory::new(&config.users, config.groups, config.aliases, config.partners, &random.random())
-                .into(),
+            directory: ArcSwap::from_pointee(directory).into(),
             request_rate: RequestRate::new(config.limits.requests_a_second, random.random()),
             berths: Berths::default(),
             wall_clock,
@@ -103,17 +122,23 @@ impl Node {
             group_calls: DashMap::new(),
             calls_with_criteria: DashSet::new(),
             counters,
-            refusals: RecentRefusals::default(),
+            observer: observer.into(),
+            is_draining: AtomicBool::new(false),
+            last_refusal: AtomicU32::new(0),
             is_stopping: AtomicBool::new(false),
         }
     }
 
-    pub fn desk<'a>(&'a self, now: Moment, random: &'a mut StdRng) -> Desk<'a> {
+    pub fn directory(&self) -> Guard<Arc<Directory>> {
+        self.directory.load()
+    }
+
+    pub fn desk<'a>(&'a self, directory: &'a Directory, now: Moment, random: &'a mut StdRng) -> Desk<'a> {
         Desk {
             now,
             unix_time: (self.wall_clock)(now),
             random,
-            directory: &self.directory,
+            directory,
             berths: &self.berths,
             settings: &self.settings,
             proven: None,
@@ -121,21 +146,28 @@ impl Node {
         }
     }
 
-    /// Those of the users who upload none, and of the other servers.
-    pub fn take_configured_keys(&self, keys: &Keys) -> Result<(), InvalidKeys> {
-        let owners =
-            keys.ring.shared.iter().filter(|shared| shared.purpose == Purpose::Client).map(|shared| &shared.owner);
-        for user in owners.filter(|user| self.directory.user(user).is_some()) {
-            let shield =
-                keys.configured_key(user, End::Server)?.map(|key| Shield::new(self.settings.protection.switches, key));
-            shield.map(|shield| self.directory.shields.insert(user.clone(), shield));
-        }
-        for server in &self.directory.partners.servers {
-            if let Some(HopProtection { switches, identity, known_as }) = &server.protection {
-                let _ = server.shield.set(Shield::new(*switches, keys.key_with_server(known_as, identity)?));
-            }
-        }
-        Ok(())
+    pub fn id_of(&self, call: Handle) -> CallId {
+        CallId { epoch: self.epoch, number: call.to_bits() }
+    }
+
+    /// `None` for one of another start.
+    pub fn handle_of(&self, id: CallId) -> Option<Handle> {
+        (id.epoch == self.epoch).then_some(Handle::from_bits(id.number))
+    }
+
+    pub(super) fn name_refusal(&self) -> Handle {
+        Handle::of_refusal(self.last_refusal.fetch_add(1, Relaxed))
+    }
+
+    /// Of a call that runs, or that is still remembered.
+    pub fn story_of(&self, call: Handle) -> Option<Arc<Story>> {
+        self.calls.read(call, |entry| entry?.story.clone()).or_else(|| self.observer.history.find(call.to_bits()))
+    }
+
+    /// The call that has a pre-established session or had it last, and the leg there.
+    pub fn borrower_of(&self, session: Handle) -> Option<(Arc<Story>, Leg)> {
+        let (number, leg) = self.calls.read(session, |entry| entry?.berth.as_ref()?.last_call())?;
+        Some((self.story_of(Handle::from_bits(number))?, leg))
     }
 
     /// The registry holds the pre-established sessions too.

@@ -65,14 +65,14 @@ impl Opener {
     /// The key sets of later periods are taken up without a restart.
     fn open(&mut self, Waiting { upload, .. }: &mut Waiting) {
         let (node, now) = (&self.node, clock::now());
-        upload.open(&self.keys.ring, &node.directory, &node.settings, &mut self.uids);
+        upload.open(&self.keys.ring, &node.directory(), &node.settings, &mut self.uids);
         if upload.has_lacked_keys() && self.reloaded_at.is_none_or(|at| now.since(at) >= RELOAD_INTERVAL) {
             self.reloaded_at = Some(now);
             match Keys::load(&self.keys.folder) {
                 Ok(keys) => self.keys = keys,
                 Err(error) => return tracing::warn!("the keys cannot be read again: {error}"),
             }
-            upload.open(&self.keys.ring, &node.directory, &node.settings, &mut self.uids);
+            upload.open(&self.keys.ring, &node.directory(), &node.settings, &mut self.uids);
         }
     }
 }

@@ -18,6 +18,11 @@ impl Handle {
     /// It owns the transactions of a shard's courier.
     pub const COURIER: Self = Self { slot: u32::MAX, generation: 1 };
 
+    /// Names a refused request, which has no slot.
+    pub fn of_refusal(number: u32) -> Self {
+        Self { slot: u32::MAX - 1, generation: number }
+    }
+
     pub fn to_bits(self) -> u64 {
         u64::from(self.generation) << 32 | u64::from(self.slot)
     }
@@ -79,6 +84,12 @@ impl<T> Registry<T> {
     pub fn handles(&self) -> impl Iterator<Item = Handle> {
         let used = self.vacancies().used as usize;
         self.slots[..used].iter().filter_map(|slot| slot.load().as_deref().map(|(handle, _)| *handle))
+    }
+
+    /// What `pick` finds in each entry.
+    pub fn collect<R>(&self, mut pick: impl FnMut(&T) -> Option<R>) -> Vec<R> {
+        let used = self.vacancies().used as usize;
+        self.slots[..used].iter().filter_map(|slot| pick(&slot.load().as_deref()?.1)).collect()
     }
 
     pub fn count(&self) -> usize {

@@ -1,13 +1,15 @@
 //! Whether there is room for one more call: an urgent one has a reserve, and beyond that an emergency displaces
 //! the lowest call.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::node::{Entry, Node};
 use super::registry::{Handle, Slot};
-use crate::call::{Capacity, Input};
+use crate::call::{Capacity, Clause, Input, Refusal, lack_of_resources};
 use crate::observe::Counter;
 use crate::wire::control::Priority;
+use crate::wire::sip::Status;
 use crate::wire::urgency::Urgency;
 
 /// A call's urgency and priority as one number, which other threads read.
@@ -36,10 +38,38 @@ impl Node {
     }
 
     /// The urgency must have been verified.
-    pub fn room_for(&self, urgency: Urgency) -> Option<Slot<Entry>> {
-        let slot = self.calls.reserve().filter(|_| !self.is_stopping.load(Relaxed))?;
+    pub fn room_for(&self, urgency: Urgency) -> Result<Slot<Entry>, Refusal> {
         let limit = self.limits.calls + if urgency.is_raised() { self.limits.reserved_calls } else { 0 };
-        (self.active_calls() <= limit || (urgency == Urgency::Emergency && self.displace_lowest())).then_some(slot)
+        let has_room =
+            |_: &_| self.active_calls() <= limit || (urgency == Urgency::Emergency && self.displace_lowest());
+        let slot = self.calls.reserve();
+        // After the slot has been taken, so that a drain which has seen no call is seen here.
+        self.check_open(urgency)?;
+        slot.filter(has_room)
+            .ok_or_else(|| lack_of_resources(Clause::sip("21.5.1"), "the server holds as many calls as it may"))
+    }
+
+    /// Its 503 has no Retry-After, for which a proxy would hold emergencies back too (RFC 3261 21.5.4).
+    pub fn check_open(&self, urgency: Urgency) -> Result<(), Refusal> {
+        let cause = match (self.is_stopping.load(SeqCst), self.is_draining.load(SeqCst) && !urgency.is_raised()) {
+            (true, _) => "the server is stopping",
+            (_, true) => "the server is draining, and takes only emergencies",
+            _ => return Ok(()),
+        };
+        Err(Refusal::open(Status::SERVICE_UNAVAILABLE, Clause::sip("21.5.4"), cause))
+    }
+
+    /// Says whether it has no call, and will take none.
+    pub fn close_if_idle(&self) -> bool {
+        let is_idle = || self.active_calls() == 0;
+        if !is_idle() {
+            return false;
+        }
+        self.is_stopping.store(true, SeqCst);
+        // An emergency may have come in between.
+        let is_closed = is_idle();
+        self.is_stopping.store(is_closed, SeqCst);
+        is_closed
     }
 
     /// Says whether there was one. It does not wait for that call to end.

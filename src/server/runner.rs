@@ -4,13 +4,14 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::bearers::Bearers;
+use super::chronicle::Chronicle;
 use super::dispatch::Dispatcher;
 use super::names::CallNames;
 use super::node::{Entry, Mailbox, Node};
 use super::registry::{Handle, Slot};
 use super::room::Rank;
-use crate::call::{Call, Context, Ending, Input, Refusal, Tidings};
-use crate::observe::Counter;
+use crate::call::{Call, Context, Input, Tidings};
+use crate::observe::Story;
 use crate::relay::{CallMedia, Topology, WithOutbox};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -22,6 +23,8 @@ struct Held {
     call: Call,
     media: CallMedia,
     bearers: Bearers,
+    /// `None` for a pre-established session.
+    story: Option<Arc<Story>>,
     index: Index,
     node: Arc<Node>,
     /// Last, so that a call that no longer counts holds nothing else either.
@@ -37,14 +40,14 @@ pub enum Index {
 }
 
 impl Runner {
-    pub(super) fn new(node: Arc<Node>, slot: Slot<Entry>, index: Index, call: Call) -> Self {
+    pub(super) fn new(node: Arc<Node>, slot: Slot<Entry>, index: Index, call: Call, story: Option<Arc<Story>>) -> Self {
         let topology = match (call.is_group(), call.is_at_gateway()) {
             (true, _) => Topology::Crowd,
             (_, true) => Topology::Gateway,
             _ => Topology::Pair,
         };
         let media = CallMedia::new(node.relay.clone(), slot.handle().to_bits(), topology);
-        Self(Box::new(Held { call, media, bearers: Bearers::default(), index, node, slot }))
+        Self(Box::new(Held { call, media, bearers: Bearers::default(), story, index, node, slot }))
     }
 
     pub fn handle(&self) -> Handle {
@@ -57,21 +60,23 @@ impl Runner {
             is_group: self.0.call.is_group(),
             berth: self.0.call.berth().cloned(),
             rank: Rank::new(self.0.call.rank()),
+            story: self.0.story.clone(),
             mailbox: Box::new(mailbox),
         });
     }
 
     /// After a break, the runner must be dropped.
     pub fn step(&mut self, dispatcher: &mut Dispatcher, now: Moment, input: Input) -> ControlFlow<()> {
+        let joiner = self.chronicle(now).note_input(&input);
         let Held { call, media, bearers, node, slot, .. } = &mut *self.0;
         let (former_rank, mut tidings) = (call.rank(), Tidings::default());
         let (was_connected, had_criteria) =
             (call.is_connected(), call.has_criteria() && !matches!(input, Input::Start));
-        let Dispatcher { random, commands, outbox, changed_legs, shard, .. } = dispatcher;
+        let Dispatcher { random, commands, outbox, changed_legs, spoken, shard, directory, .. } = dispatcher;
         let names = &CallNames { node, shard: *shard, call: slot.handle() };
-        let plane = &mut WithOutbox { media, outbox, changed: changed_legs };
+        let plane = &mut WithOutbox { media, outbox, changed: changed_legs, spoken };
         let (unix_time, directory, settings, mut refusals) =
-            ((node.wall_clock)(now), &node.directory, &node.settings, Vec::new());
+            ((node.wall_clock)(now), directory.load(), &node.settings, Vec::new());
         let ending = call.handle(
             &mut Context {
                 now,
@@ -99,43 +104,29 @@ impl Runner {
         if ending.is_none() && call.berth().is_none() {
             bearers.follow(node, (slot.handle(), call), media, changed_legs);
         }
-        changed_legs.clear();
-        dispatcher.execute(now, slot.handle());
+        let (handle, chronicle) = (slot.handle(), self.chronicle(now));
+        chronicle.note_step(dispatcher, (was_connected, former_rank.0));
+        dispatcher.changed_legs.clear();
+        dispatcher.execute(now, handle);
         dispatcher.spread(now, tidings);
-        if !was_connected && call.is_connected() {
-            node.counters.count(Counter::CallsConnected);
-            self.log(format_args!("connected"));
-        }
-        refusals.iter().for_each(|refusal| self.record_refusal("has refused a request", refusal));
+        refusals.iter().for_each(|refusal| chronicle.note_refusal(refusal, joiner.as_deref()));
         ending.map_or(ControlFlow::Continue(()), |ending| {
-            self.record(&ending);
+            chronicle.note_ending(&ending);
             ControlFlow::Break(())
         })
+    }
+
+    pub fn call(&self) -> &Call {
+        &self.0.call
     }
 
     pub fn deadline(&self) -> Option<Moment> {
         self.0.call.deadline()
     }
 
-    fn record(&self, ending: &Ending) {
-        match ending {
-            Ending::Refused(refusal) if refusal.is_routine() => return,
-            Ending::Refused(refusal) => return self.record_refusal("refused", refusal),
-            Ending::Panic => self.0.node.counters.count(Counter::CallsPanicked),
-            _ => {}
-        }
-        self.log(format_args!("ended: {ending}"));
-    }
-
-    fn record_refusal(&self, what: &str, refusal: &Refusal) {
-        self.0.node.counters.count(Counter::CallsRefused);
-        self.0.node.refusals.push(refusal);
-        self.log(format_args!("{what} with {refusal}"));
-    }
-
-    fn log(&self, what: std::fmt::Arguments<'_>) {
-        let Held { call, node, slot, .. } = &*self.0;
-        tracing::info!(call = format_args!("{:x}.{:x}", node.epoch, slot.handle()), "{call} {what}");
+    fn chronicle(&self, now: Moment) -> Chronicle<'_> {
+        let Held { call, story, node, slot, .. } = &*self.0;
+        Chronicle { node, handle: slot.handle(), call, story: story.as_ref(), now }
     }
 }
 

@@ -14,7 +14,7 @@ use super::actor::CallActor;
 use super::dispatch::{Dispatcher, LogOn, Output, Work, may_be_urgent};
 use super::node::Node;
 use super::openers;
-use crate::call::Input;
+use crate::call::{Input, Stop};
 use crate::observe::Counter;
 use crate::relay::{Datagram, Sockets};
 use crate::sip::{Hop, Inbound, ServerId};
@@ -50,7 +50,7 @@ pub struct Plan {
 
 pub struct Shard {
     pub dispatcher: RefCell<Dispatcher>,
-    node: Arc<Node>,
+    pub node: Arc<Node>,
     network: Arc<Network>,
     sockets: Arc<Sockets>,
     store: Option<Writer>,
@@ -168,7 +168,7 @@ impl Shard {
         for call in
             calls.handles().filter(|call| calls.read(*call, |entry| entry.is_some_and(|entry| entry.shard == index)))
         {
-            self.node.post(call, Input::Shutdown);
+            self.node.post(call, Input::Stop(Stop::Shutdown));
         }
         // Another shard's answers may come through this one's listener, so all wait for all calls.
         let until = clock::now() + PARTING_TIME;
@@ -198,10 +198,10 @@ impl Inbox for Router {
     }
 
     fn host_name_at(&self, remote: SocketAddr) -> Option<String> {
-        self.node.directory.host_name_at(remote)
+        self.node.directory().host_name_at(remote)
     }
 
     fn server_certified(&self, has_name: &dyn Fn(&str) -> bool) -> Option<ServerId> {
-        self.node.directory.partners.certified(has_name)
+        self.node.directory().partners.certified(has_name)
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::record::Clocks;
-use crate::directory::{Directory, Raised};
+use crate::directory::{Directory, Live, Raised};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::rights::{Alarm, Scope};
@@ -30,7 +30,7 @@ struct StoredAlarm {
 }
 
 /// `None` if there is nothing to keep. The state of an ad hoc call ends with that call, and so is left out.
-pub fn write(user: &Identity, directory: &Directory, clocks: Clocks) -> Option<String> {
+pub fn write(user: &Identity, directory: &Live, clocks: Clocks) -> Option<String> {
     let raised = directory.emergencies.raised_by(user);
     let lasting = raised.iter().filter(|raised| raised.scope != Scope::Adhoc || raised.alarm == Alarm::Alert);
     let stored = Vec::from_iter(lasting.map(|raised| StoredAlarm::of(raised, clocks)));

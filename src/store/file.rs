@@ -1,6 +1,5 @@
 //! The redb file. One that cannot be used is left exactly as it was found.
 
-use std::collections::BTreeSet;
 use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
@@ -9,7 +8,7 @@ use std::path::{Path, PathBuf};
 use redb::backends::InMemoryBackend;
 use redb::{
     Builder, Database, DatabaseError, ReadableDatabase, ReadableTable, StorageBackend, StorageError, TableDefinition,
-    WriteTransaction,
+    TableError, WriteTransaction,
 };
 use zeroize::Zeroizing;
 
@@ -26,7 +25,7 @@ const CACHE_SIZE: usize = 16 << 20;
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error(
-        "it is damaged, or is not a store ({0}). It has not been changed: restore a copy, or move it away to start with nobody logged on and no alert outstanding"
+        "it is damaged, or is not a store ({0}). It has not been changed: restore a copy, or move it away to start with nobody logged on, no alert outstanding and no added user"
     )]
     Damaged(String),
     #[error(
@@ -44,13 +43,50 @@ pub enum StoreError {
 pub enum Table {
     Bindings,
     Alarms,
+    /// These two have what was added through the API.
+    Users,
+    Groups,
 }
 
 impl Table {
-    const ALL: [Self; 2] = [Self::Bindings, Self::Alarms];
+    const ALL: [Self; 4] = [Self::Bindings, Self::Alarms, Self::Users, Self::Groups];
 
     fn definition(self) -> TableDefinition<'static, &'static str, &'static str> {
-        TableDefinition::new(if self == Self::Bindings { "bindings" } else { "alarms" })
+        TableDefinition::new(["bindings", "alarms", "users", "groups"][self as usize])
+    }
+}
+
+/// All that a file holds. Reading it has changed nothing.
+pub struct Contents {
+    path: PathBuf,
+    /// How many servers have started on it.
+    pub starts: u32,
+    rows: [Vec<(String, Zeroizing<String>)>; Table::ALL.len()],
+}
+
+impl Contents {
+    /// Creates the file if there is none.
+    pub fn read(path: &Path) -> Result<Self, StoreError> {
+        if !path.try_exists()? {
+            create(path)?;
+        }
+        match checking().open_read_only(path) {
+            Ok(database) => read(&database, path),
+            // It was not closed, and so needs a repair. That is tried on a copy first.
+            Err(DatabaseError::RepairAborted) => read(&copy_in_memory(path)?, path),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Gives `restore` each ID and its record.
+    pub fn restore<T>(
+        &self,
+        table: Table,
+        mut restore: impl FnMut(&str, &str) -> Result<T, String>,
+    ) -> Result<Vec<T>, StoreError> {
+        let rows = self.rows[table as usize].iter();
+        rows.map(|(id, json)| restore(id, json).map_err(|error| damaged(format_args!("the record of {id}: {error}"))))
+            .collect()
     }
 }
 
@@ -63,22 +99,9 @@ pub struct StoreFile {
 }
 
 impl StoreFile {
-    /// Gives `restore` the number of this start, and each user and its record.
-    pub fn open(
-        path: &Path,
-        restore: impl FnMut(Table, u32, &str, &str) -> Result<(), String>,
-    ) -> Result<Self, StoreError> {
-        if !path.try_exists()? {
-            create(path)?;
-        }
-        let starts = match checking().open_read_only(path) {
-            Ok(database) => read(&database, restore),
-            // It was not closed, and so needs a repair. That is tried on a copy first.
-            Err(DatabaseError::RepairAborted) => read(&copy_in_memory(path)?, restore),
-            Err(error) => Err(error.into()),
-        }?;
-        fs::set_permissions(path, Permissions::from_mode(OWNER_ONLY))?;
-        Ok(Self { path: path.to_owned(), database: Some(builder().open(path)?), starts })
+    pub fn open(Contents { path, starts, .. }: Contents) -> Result<Self, StoreError> {
+        fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
+        Ok(Self { database: Some(builder().open(&path)?), path, starts })
     }
 
     pub fn count_start(&mut self) -> Result<(), redb::Error> {
@@ -88,19 +111,20 @@ impl StoreFile {
         Ok(())
     }
 
-    /// A user without a record is removed.
-    pub fn commit(
+    /// An ID without a record is removed.
+    pub fn commit<'a>(
         &mut self,
-        users: &BTreeSet<Identity>,
+        tables: &[Table],
+        ids: impl Iterator<Item = &'a Identity> + Clone,
         record: impl Fn(Table, &Identity) -> Option<String>,
     ) -> Result<(), redb::Error> {
         self.write(|transaction| {
-            for kind in Table::ALL {
+            for &kind in tables {
                 let mut table = transaction.open_table(kind.definition())?;
-                for user in users {
-                    match record(kind, user).map(Zeroizing::new) {
-                        Some(record) => table.insert(user.as_str(), &**record)?,
-                        None => table.remove(user.as_str())?,
+                for id in ids.clone() {
+                    match record(kind, id).map(Zeroizing::new) {
+                        Some(record) => table.insert(id.as_str(), &**record)?,
+                        None => table.remove(id.as_str())?,
                     };
                 }
             }
@@ -137,11 +161,7 @@ fn create(path: &Path) -> Result<(), StoreError> {
     Ok(File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()?)
 }
 
-/// Gives the number of earlier starts.
-fn read(
-    database: &impl ReadableDatabase,
-    mut restore: impl FnMut(Table, u32, &str, &str) -> Result<(), String>,
-) -> Result<u32, StoreError> {
+fn read(database: &impl ReadableDatabase, path: &Path) -> Result<Contents, StoreError> {
     let transaction = database.begin_read().map_err(damaged)?;
     let about = transaction.open_table(ABOUT).map_err(damaged)?;
     match about.get(FORMAT_KEY).map_err(damaged)?.ok_or_else(|| damaged("it has no format version"))?.value() {
@@ -149,14 +169,19 @@ fn read(
         newer => return Err(StoreError::Newer(newer)),
     }
     let starts = about.get(STARTS_KEY).map_err(damaged)?.map_or(0, |starts| starts.value());
-    for table in Table::ALL {
-        for entry in transaction.open_table(table.definition()).map_err(damaged)?.iter().map_err(damaged)? {
-            let (user, record) = entry.map_err(damaged)?;
-            restore(table, starts.saturating_add(1), user.value(), record.value())
-                .map_err(|error| damaged(format_args!("the record of {}: {error}", user.value())))?;
+    let mut contents = Contents { path: path.into(), starts, rows: Default::default() };
+    for kind in Table::ALL {
+        let table = match transaction.open_table(kind.definition()) {
+            // It is made when it is first written.
+            Err(TableError::TableDoesNotExist(_)) if matches!(kind, Table::Users | Table::Groups) => continue,
+            table => table.map_err(damaged)?,
+        };
+        for entry in table.iter().map_err(damaged)? {
+            let (id, record) = entry.map_err(damaged)?;
+            contents.rows[kind as usize].push((id.value().into(), record.value().to_owned().into()));
         }
     }
-    Ok(starts)
+    Ok(contents)
 }
 
 fn copy_in_memory(path: &Path) -> Result<Database, StoreError> {

@@ -94,17 +94,8 @@ pub fn restore(
     });
     let bindings = bindings.collect::<Option<Vec<_>>>();
     let (id, mut bindings) = user.parse::<Identity>().ok().zip(bindings).ok_or("a value is not of its kind")?;
-    let Some(user) = directory.user(&id) else { return Ok(()) };
-    bindings.retain(|binding| match binding.reach {
-        _ if binding.expires_at <= clocks.now => false,
-        Reach::Registered(_) => user.password.is_some() && user.public_identity == binding.public_identity,
-        Reach::Core { .. } => true,
-        Reach::Fixed => user.contact.is_some(),
-        Reach::Partner { .. } => directory.partners.home_of(&id).is_some(),
-    });
-    for (holding, topic) in bindings.iter_mut().flat_map(|binding| binding.holdings.iter_mut().zip(Topic::ALL)) {
-        *holding = holding.iter().filter(|held| directory.may_have(&id, topic, held)).cloned().collect();
-    }
+    bindings.retain(|binding| binding.expires_at > clocks.now);
+    directory.keep_allowed(&id, &mut bindings);
     directory.bindings.change(&id, clocks.now, |live| *live = bindings);
     Ok(())
 }

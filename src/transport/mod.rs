@@ -16,7 +16,7 @@ use socket2::{Domain, Socket, Type};
 
 use self::connections::Connections;
 pub use self::tcp::{Stream, listen};
-use self::tls::Tls;
+use self::tls::CurrentTls;
 use crate::sip::{ConnectionId, Endpoint, Hop, Inbound, ServerId, Transmit, Transport};
 use crate::wire::identity::Identity;
 use crate::wire::sip::Message;
@@ -76,7 +76,7 @@ pub struct Network {
     udp: Vec<(SocketAddr, UdpSocket)>,
     bound_addresses: Vec<(IpAddr, IpAddr)>,
     connections: Connections,
-    tls: Tls,
+    tls: CurrentTls,
     class: TrafficClass,
     inbox: Box<dyn Inbox>,
 }
@@ -84,7 +84,7 @@ pub struct Network {
 impl Network {
     pub fn new(
         listeners: &[Listener],
-        tls: Tls,
+        tls: impl Into<CurrentTls>,
         class: TrafficClass,
         max_connections: usize,
         inbox: impl Inbox,
@@ -99,7 +99,7 @@ impl Network {
         let bound_addresses =
             listeners.iter().map(|own| (own.advertised.address.ip(), own.bound.address.ip())).collect();
         let (connections, inbox) = (Connections::new(max_connections), Box::new(inbox));
-        Ok(Arc::new(Self { udp, bound_addresses, connections, tls, class, inbox }))
+        Ok(Arc::new(Self { udp, bound_addresses, connections, tls: tls.into(), class, inbox }))
     }
 
     /// Receives from a listener, for as long as it is polled.

@@ -109,7 +109,7 @@ impl Connection {
         stream.set_nodelay(true)?;
         marking::mark(&stream, remote, self.network.class)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_TIME))?;
-        let Network { tls, inbox, .. } = &*self.network;
+        let (tls, inbox) = (self.network.tls.get(), &self.network.inbox);
         let stream = match transport {
             Transport::Tls if is_theirs => TlsStream::from(tls.accept(stream).await?),
             Transport::Tls => {

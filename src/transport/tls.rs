@@ -2,7 +2,7 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError, RwLock};
 
 use rustls::client::verify_server_name;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
@@ -21,6 +21,10 @@ pub struct Tls {
     client: Option<Arc<ClientConfig>>,
     asks_for_certificates: bool,
 }
+
+/// Its clones all follow a reload. A connection keeps what it was opened with.
+#[derive(Clone, Debug, Default)]
+pub struct CurrentTls(Arc<RwLock<Tls>>);
 
 /// Our certificate chain, with its key.
 #[derive(Clone, Debug)]
@@ -88,6 +92,22 @@ impl Tls {
     pub async fn connect(&self, stream: TcpStream, name: String) -> io::Result<client::TlsStream<TcpStream>> {
         let connector = TlsConnector::from(self.client.clone().ok_or(io::Error::other("TLS is not configured"))?);
         connector.connect(ServerName::try_from(name).map_err(io::Error::other)?, stream).await
+    }
+}
+
+impl CurrentTls {
+    pub fn get(&self) -> Tls {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub fn replace(&self, tls: Tls) {
+        *self.0.write().unwrap_or_else(PoisonError::into_inner) = tls;
+    }
+}
+
+impl From<Tls> for CurrentTls {
+    fn from(tls: Tls) -> Self {
+        Self(RwLock::new(tls).into())
     }
 }
 

@@ -139,6 +139,14 @@ impl Alarm {
     }
 }
 
+impl Lack {
+    /// The right that a reason in these words names.
+    pub fn right_in(reason: &str) -> Option<Right> {
+        let named = reason.split_once("lacks ")?.1.split(|it: char| !it.is_ascii_alphanumeric() && it != '-').next()?;
+        Right::ALL.iter().copied().find(|right| right.name() == named)
+    }
+}
+
 impl fmt::Display for Alarm {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if *self == Self::Alert { f.write_str("emergency alert") } else { self.urgency().fmt(f) }

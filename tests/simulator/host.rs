@@ -14,6 +14,7 @@ use callout::internals::server::dispatch::{Dispatcher, Output, Waiting, Work};
 use callout::internals::server::node::{Calls, Mailbox, Node, report_media};
 use callout::internals::server::registry::Handle;
 use callout::internals::server::runner::Runner;
+use callout::internals::server::steward::take_up;
 use callout::internals::sip::Inbound;
 use callout::internals::time::{Moment, earliest};
 use callout::internals::{config_with_keys, keys_of, max_calls_of, media_ports_of, ring_of};
@@ -61,8 +62,8 @@ impl Host {
             (keys_of(&config), media_ports_of(&config).step_by(2), Calls::new(max_calls_of(&config)));
         let (relay, tables) = Relay::new(pairs, (0..WORKERS).map(|_| Box::new(|| ()) as Wake).collect());
         let wall_clock = |now: Moment| UNIX_TIME + now.since(Moment::START);
-        let node = Arc::new(Node::new(config, calls, relay, Arc::<Counters>::default(), wall_clock, random));
-        keys.iter().for_each(|keys| node.take_configured_keys(keys).unwrap());
+        let node = Arc::new(Node::new(config.clone(), calls, relay, Arc::<Counters>::default(), wall_clock, random));
+        let _ = take_up(&node, &config, Moment::START);
         let shards = (0..SHARDS).map(|shard| Dispatcher::new(node.clone(), shard, StdRng::from_rng(random))).collect();
         let (is_cut_off, outbox, runners, mail, work) = Default::default();
         let (address, busy_until) = (node.settings.listeners[0].address, [Moment::START; SHARDS]);
@@ -124,14 +125,18 @@ impl Host {
         }
     }
 
+    pub fn tell_every_shard(&mut self, news: impl Fn() -> Vec<Work>) {
+        (0..SHARDS).for_each(|shard| self.work.extend(news().into_iter().map(|work| (shard, work))));
+    }
+
     pub fn open(&mut self, mut waiting: Box<Waiting>) {
         let ring = ring_of(self.keys.as_ref().unwrap());
-        waiting.upload.open(ring, &self.node.directory, &self.node.settings, &mut Uids::default());
+        waiting.upload.open(ring, &self.node.directory(), &self.node.settings, &mut Uids::default());
         self.work.push_back((waiting.shard, Work::Resume(waiting)));
     }
 
     pub fn assert_nothing_is_left(&mut self) {
-        let (node, directory, at) = (&self.node, &self.node.directory, self.address);
+        let (node, directory, at) = (&self.node, &self.node.directory(), self.address);
         assert_eq!((self.runners.len(), node.calls.count(), node.invites.len()), (0, 0, 0), "calls at {at}");
         assert_eq!(node.relay.streams(), 0, "ports at {at}");
         let mut permits = directory.group_calls.iter().chain([&directory.private_calls]);

@@ -70,7 +70,7 @@ impl Network {
         all.extend(edits);
         let (world, point) = (World::with(0, &all), &key.public_key().as_ref()[1..]);
         let jwk = json!({ "kty": "EC", "crv": "P-256", "kid": "k", "x": BASE64.encode(&point[..32]), "y": BASE64.encode(&point[32..]) });
-        world.node.directory.keys.replace(KeySet::parse(&json!({ "keys": [jwk] }).to_string()).unwrap());
+        world.node.directory().keys.replace(KeySet::parse(&json!({ "keys": [jwk] }).to_string()).unwrap());
         Self { world, key, requests: 0 }
     }
 
@@ -266,9 +266,9 @@ fn an_expired_unsigned_or_foreign_token_gets_nobody_in() {
     for (token, cause) in tokens {
         assert_eq!(label(&network.publish(Some(&token), "one", "")), "403/101", "{cause}");
         assert!(
-            network.world.node.refusals.latest().unwrap().contains(cause),
+            network.world.node.observer.history.latest_refusal().unwrap().contains(cause),
             "{cause}: {:?}",
-            network.world.node.refusals.latest()
+            network.world.node.observer.history.latest_refusal()
         );
         network.register("frank", Some(&token), 600);
         assert_eq!(network.call_out(), "404/141", "{cause}");

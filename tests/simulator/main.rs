@@ -23,3 +23,4 @@ mod protection;
 mod real_sip;
 mod refusals;
 mod registrar;
+mod stories;

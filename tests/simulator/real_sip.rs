@@ -127,7 +127,7 @@ fn a_host_that_is_silent_or_unavailable_is_passed_over_for_the_next() {
     let hosts = ["192.0.2.21:5060", "192.0.2.22:5060", "192.0.2.23:5060"]
         .map(|address| Script::new("bob", address.parse().unwrap(), McVideo));
     let found = hosts.iter().map(|host| Endpoint { transport: Transport::Udp, address: host.address });
-    world.node.directory.located.insert(Target::of("sip:consoles.example.org").unwrap(), found.collect());
+    world.node.directory().located.insert(Target::of("sip:consoles.example.org").unwrap(), found.collect());
     let invite = alice.invite("bob", "", &alice.sdp(PORT, None));
     world.say(&alice, &invite);
     world.run(SECOND * 2);

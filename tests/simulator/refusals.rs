@@ -160,7 +160,7 @@ fn the_reason_goes_to_the_operator_and_not_on_the_wire() {
     );
     assert!(!response.head().contains("trainee"));
     assert_eq!(
-        world.node.refusals.latest().unwrap(),
+        world.node.observer.history.latest_refusal().unwrap(),
         "403 Forbidden, warning 125: profile trainee lacks allow-automatic-commencement (TS 24.281 10.2.2.3.1.1 step 11a)"
     );
 }

@@ -116,7 +116,7 @@ fn a_binding_that_is_not_refreshed_expires() {
 fn a_client_that_the_server_has_forgotten_logs_on_again_and_its_call_goes_through() {
     let mut world = world(&[]);
     assert_eq!([world.log_on("alice", with_password), world.log_on("bob", with_password)], [Ok(()), Ok(())]);
-    world.node.directory.bindings.change(&"sip:alice@mc.example.org".parse().unwrap(), world.now, Vec::clear);
+    world.node.directory().bindings.change(&"sip:alice@mc.example.org".parse().unwrap(), world.now, Vec::clear);
     assert_eq!(world.try_call("alice", "bob"), "connected");
     assert_eq!(world.count_sent("SIP/2.0 404"), 1);
 }

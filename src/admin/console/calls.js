@@ -247,7 +247,11 @@ function turnTo(cursors) {
 async function refresh(signal) {
   const query = { limit: PAGE_SIZE, search: search.value.trim(), after: view.cursors.at(-1) };
   view.page = await (view.name === "alerts" ? fetchAlerts(query, signal) : fetchCalls(view.name, query, signal));
-  if (view.isChanging) rows.replaceChildren();
+  if (view.isChanging) {
+    rows.replaceChildren();
+    // On a small screen, the pager is far below the first row.
+    if (pager.contains(document.activeElement)) tabs.scrollIntoView({ block: "nearest" });
+  }
   view.isChanging = false;
   view.failure = "";
   draw();

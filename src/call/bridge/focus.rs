@@ -41,6 +41,10 @@ impl Focus {
 }
 
 impl Names for MappedNames<'_> {
+    fn number(&self) -> u64 {
+        self.0.number()
+    }
+
     fn session(&self) -> String {
         self.1.map_or_else(|| self.0.session(), str::to_owned)
     }

@@ -18,7 +18,7 @@ use super::link::Signal;
 use super::partner::hide;
 use super::sessions::Sessions;
 use super::streams::Streams;
-use super::{CALLEE, CALLER, Context, Ending, Input};
+use super::{CALLEE, CALLER, CallKind, Context, Ending, Input};
 use crate::directory::{Function, Seat, Traffic};
 use crate::sip::{Incoming, Leg, Report};
 use crate::time::Moment;
@@ -36,6 +36,7 @@ pub struct Bridge {
     service: Service,
     station: Station,
     traffic: Traffic,
+    kind: CallKind,
     /// The caller, and the callee or the group.
     parties: [Identity; 2],
     called_alias: Option<Identity>,
@@ -64,7 +65,7 @@ impl Bridge {
             Input::Displace | Input::BearerLost(_) if self.urgency == Urgency::Emergency => Ok(()),
             Input::Displace => Err(Ending::Displaced),
             Input::BearerLost(leg) => Err(Ending::BearerLost(leg)),
-            Input::Shutdown => Err(Ending::Shutdown),
+            Input::Stop(stop) => Err(Ending::Stopped(stop)),
             #[cfg(feature = "internals")]
             Input::Panic => panic!("a test asked this call to panic"),
             _ => Ok(()),
@@ -82,6 +83,14 @@ impl Bridge {
 
     pub fn is_gateway(&self) -> bool {
         matches!(self.station, Station::Gateway(_))
+    }
+
+    pub fn parties(&self) -> &[Identity; 2] {
+        &self.parties
+    }
+
+    pub fn kind(&self) -> CallKind {
+        self.kind
     }
 
     pub fn rank(&self) -> (Urgency, Priority) {

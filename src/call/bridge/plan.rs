@@ -2,6 +2,7 @@
 
 use super::setup::Setup;
 use super::{Bridge, Focus};
+use crate::call::CallKind;
 use crate::call::anchor::Ports;
 use crate::call::device::Device;
 use crate::call::emergency::Shortfall;
@@ -79,6 +80,7 @@ impl BridgePlan {
             service,
             station,
             traffic: traffic_of(info),
+            kind: info.session_type.as_ref().map_or(CallKind::Unknown, CallKind::of),
             parties: [invitation.caller.clone(), invitation.callee.clone()],
             called_alias: info.called_alias.clone(),
             focus: self.focus,

@@ -82,6 +82,8 @@ impl Publisher {
 
     pub fn start_again(&mut self, desk: &Desk<'_>, server: Option<ServerId>, is_own: impl Fn(&Identity) -> bool) {
         let partners = &desk.directory.partners;
+        self.lanes
+            .retain(|name, _| partners.all.iter().any(|it| it.name == *name && it.role.has(Function::Controlling)));
         let is_meant = |partner: &&Arc<Partner>| {
             partner.role.has(Function::Controlling) && server.is_none_or(|it| it == partner.server)
         };
@@ -89,6 +91,7 @@ impl Publisher {
             let (told, waiting, under_way) = Default::default();
             let new = Lane { partner: partner.clone(), told, waiting, under_way, paused_until: Moment::START };
             let lane = self.lanes.entry(partner.name.clone()).or_insert(new);
+            lane.partner = partner.clone();
             lane.told.values_mut().flat_map(BTreeMap::values_mut).for_each(|fact| *fact = None);
             let served =
                 desk.directory.users().map(|user| &user.id).filter(|id| is_own(id) && partners.home_of(id).is_none());
@@ -133,7 +136,8 @@ impl Lane {
 
     /// The first thing of this user's that differs from what has been told.
     fn next_for(&self, desk: &Desk<'_>, user: &Identity) -> Option<Publication> {
-        let (facts, told) = (self.facts_of(desk, desk.directory.user(user)?), self.told.get(user));
+        let facts = desk.directory.user(user).map(|user| self.facts_of(desk, user)).unwrap_or_default();
+        let told = self.told.get(user);
         let is_news =
             |(subject, fact): &(&Subject, &Fact)| told.and_then(|told| told.get(*subject)?.as_ref()) != Some(*fact);
         let new = facts.iter().find(is_news).map(|(subject, fact)| (subject, Some(fact.clone())));
@@ -145,7 +149,7 @@ impl Lane {
     fn facts_of(&self, desk: &Desk<'_>, user: &User) -> BTreeMap<Subject, Fact> {
         let directory = desk.directory;
         let is_partners = |id: &Identity| {
-            directory.partners.with(Function::Controlling, id).is_some_and(|it| Arc::ptr_eq(it, &self.partner))
+            directory.partners.with(Function::Controlling, id).is_some_and(|it| it.name == self.partner.name)
         };
         let mut devices = BTreeMap::<Subject, Vec<DeviceFact>>::new();
         for service in Service::ALL {

@@ -41,10 +41,6 @@ pub struct Watcher {
 }
 
 impl Joining {
-    pub fn no_room(&self) -> Refusal {
-        originating::lack_of_resources(Clause::sip("21.5.1"), "the server holds calls.max-calls calls, or is stopping")
-    }
-
     /// For when there is no call to join.
     pub fn no_such_call(&self) -> Refusal {
         no_such_call(super::clause(self.entrant.service, Kind::Adhoc))

@@ -18,7 +18,7 @@ use crate::wire::xml::presence::Topic;
 
 pub struct Gathering {
     pub caller: Leg,
-    participant: Participant,
+    pub participant: Participant,
     offer: Description,
     /// Those who have answered.
     pub members: BTreeMap<Leg, Member>,

@@ -4,6 +4,7 @@
 
 mod adhoc;
 mod admission;
+mod attendance;
 mod conference;
 mod criteria;
 mod crowd;
@@ -201,7 +202,7 @@ impl GroupCall {
             Input::Displace | Input::BearerLost(_) if self.urgency == Urgency::Emergency => {}
             Input::Displace => return Err(Ending::Displaced),
             Input::BearerLost(leg) => self.leave(context, crowd, leg, None)?,
-            Input::Shutdown => return Err(Ending::Shutdown),
+            Input::Stop(stop) => return Err(Ending::Stopped(stop)),
             #[cfg(feature = "internals")]
             Input::Panic => panic!("a test asked this call to panic"),
         }

@@ -97,7 +97,11 @@ impl Desk<'_> {
         };
         let user = claimed.filter(|user| is_name_of(user, &credentials.name));
         let known = user.as_ref().and_then(|user| Some((&user.id, user.password.as_ref()?)));
-        let name = &credentials.name;
+        // With a domain, so that a log that hides identities knows it for one.
+        let name = std::fmt::from_fn(|f| match credentials.name.contains('@') {
+            true => f.write_str(&credentials.name),
+            false => write!(f, "{}@{}", credentials.name, self.settings.domain),
+        });
         let (rejection, reason) =
             match (self.directory.guard.check(self.now, source, message.method(), &credentials, known), user) {
                 (Ok(()), Some(user)) => {

@@ -22,7 +22,8 @@ impl Desk<'_> {
     /// Verifies and decrypts a request that belongs to no session. Who has sent it is checked after.
     pub fn open(&self, request: &mut Incoming) -> Result<(), Refusal> {
         if self.partner_function(request).is_some() {
-            request.shield = self.directory.partners.server(request.source.server.ok_or_else(partners_only)?).shield();
+            request.shield =
+                self.directory.partners.server(request.source.server.ok_or_else(partners_only)?).shield.clone();
             return request.shield.open(&mut request.message).map_err(|breach| breached(request, &breach));
         }
         check_role(self)?;

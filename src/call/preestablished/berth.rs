@@ -72,6 +72,7 @@ struct State {
     is_closing: bool,
     is_gone: bool,
     borrower: Option<(Leg, Post)>,
+    last_call: Option<(u64, Leg)>,
 }
 
 pub struct Stock {
@@ -143,6 +144,15 @@ impl Berth {
     pub fn is_free(&self) -> bool {
         let state = self.state();
         state.stock.is_some() && !state.is_closing
+    }
+
+    /// The number and the leg of the call that has it, or that had it last.
+    pub fn last_call(&self) -> Option<(u64, Leg)> {
+        self.state().last_call
+    }
+
+    pub(super) fn note_call(&self, number: u64, leg: Leg) {
+        self.state().last_call = Some((number, leg));
     }
 
     pub(super) fn stock(&self, stock: Stock) {

@@ -142,7 +142,7 @@ impl Keeper {
             Input::Control(_, datagram) => self.handle_datagram(context, datagram),
             Input::Order(order) => self.obey(context, *order)?,
             Input::Timeout => self.handle_timeout(context)?,
-            Input::Shutdown => return Err(Ending::Shutdown),
+            Input::Stop(stop) => return Err(Ending::Stopped(stop)),
             _ => {}
         }
         self.restock(context)

@@ -67,6 +67,7 @@ impl Lent {
     /// Gives the leg the session's ports.
     pub fn attach(&mut self, context: &mut Context<'_>) {
         if let Some(loan) = self.loan.take() {
+            self.berth.note_call(context.names.number(), self.leg);
             let (stock, lender) = loan.attach(self.identity.clone(), Some((self.leg, context.names.post())));
             context.media.unpack(self.leg, stock.kit, stock.terms.epoch, Some(lender));
         }

@@ -115,7 +115,7 @@ impl PrivateCall {
             (Input::Displace | Input::BearerLost(_), _) if self.raised.contains(&Urgency::Emergency) => {}
             (Input::Displace, _) => return Err(Ending::Displaced),
             (Input::BearerLost(leg), _) => return Err(Ending::BearerLost(leg)),
-            (Input::Shutdown, _) => return Err(Ending::Shutdown),
+            (Input::Stop(stop), _) => return Err(Ending::Stopped(stop)),
             #[cfg(feature = "internals")]
             (Input::Panic, _) => panic!("a test asked this call to panic"),
         }
@@ -137,6 +137,10 @@ impl PrivateCall {
 
     pub fn is_connected(&self) -> bool {
         !matches!(self.stage, Stage::Inviting(_))
+    }
+
+    pub fn senders(&self) -> Vec<Leg> {
+        if let Stage::Arbitrated(arbiter) = &self.stage { arbiter.senders() } else { Vec::new() }
     }
 
     /// 10.2.2.4.1 steps 7 to 9.

@@ -72,7 +72,7 @@ impl Stage {
         let server = Server::start(config.clone())?;
         let address = server.sip_address(Transport::Udp).ok_or("the lab has no UDP listener")?;
         config.settings.listeners = server.listeners().to_vec();
-        say(format_args!("The server listens on {address}, and relays media with {}.", server.relay_backend()));
+        say(format_args!("The server listens on {address}, and relays media with {}.", server.relay_backend().1));
 
         let ladder = Arc::<Mutex<Ladder>>::default();
         let connect = async |name, side| {
@@ -134,7 +134,10 @@ impl Stage {
             return Ok(false);
         };
         say(format_args!("\n   alice is told:  {refusal}"));
-        say(format_args!("   the log says:   {}", self.server.node().refusals.latest().unwrap_or_default()));
+        say(format_args!(
+            "   the log says:   {}",
+            self.server.node().observer.history.latest_refusal().unwrap_or_default()
+        ));
         Ok(true)
     }
 

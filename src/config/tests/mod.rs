@@ -4,7 +4,11 @@ use crate::wire::rights::Right;
 use crate::wire::service::Service;
 
 mod imports;
+mod manual;
+mod operation;
 mod partners;
+
+pub use self::manual::note_key;
 
 fn error_of(from: &str, to: &str) -> String {
     assert!(LAB.contains(from), "{from}");

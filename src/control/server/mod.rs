@@ -276,7 +276,7 @@ impl Arbiter {
         earliest([self.room.deadline(), with_rules!(&self.machine, rules => rules.deadline())])
     }
 
-    fn senders(&self) -> Vec<Leg> {
+    pub fn senders(&self) -> Vec<Leg> {
         with_rules!(&self.machine, rules => rules.senders().collect())
     }
 }

@@ -47,7 +47,7 @@ pub(super) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
 
 async fn converse(tcp: TcpStream, shared: &Arc<Shared>) -> io::Result<()> {
     let stream: Box<dyn Stream> = match shared.settings.notify_url.is_secure {
-        true => Box::new(timeout(PATIENCE, shared.settings.tls.accept(tcp)).await??),
+        true => Box::new(timeout(PATIENCE, shared.tls.get().for_http2().accept(tcp)).await??),
         false => Box::new(tcp),
     };
     let handshake = h2::server::Builder::new()

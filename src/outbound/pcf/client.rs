@@ -18,7 +18,7 @@ use super::read_body;
 use crate::config::{PcfSettings, ServiceUrl};
 use crate::observe::{Counter, Counters};
 use crate::transport::Stream;
-use crate::transport::tls::Tls;
+use crate::transport::tls::CurrentTls;
 use crate::wire::text::printable;
 use crate::wire::urgency::Urgency;
 
@@ -29,7 +29,7 @@ const MAX_REQUESTS: usize = 50;
 
 pub struct Client {
     url: ServiceUrl,
-    tls: Tls,
+    tls: CurrentTls,
     connection: Mutex<Connection>,
     turns: [Semaphore; 2],
     is_failing: AtomicBool,
@@ -52,10 +52,10 @@ pub enum Failure {
 }
 
 impl Client {
-    pub fn new(settings: &PcfSettings, counters: Arc<Counters>) -> Self {
+    pub fn new(settings: &PcfSettings, tls: CurrentTls, counters: Arc<Counters>) -> Self {
         Self {
             url: settings.url.clone(),
-            tls: settings.tls.clone(),
+            tls,
             connection: Connection::None.into(),
             turns: [(); 2].map(|()| Semaphore::new(MAX_REQUESTS)),
             is_failing: false.into(),
@@ -148,7 +148,7 @@ impl Client {
         let tcp = TcpStream::connect((&*self.url.host, self.url.port)).await?;
         tcp.set_nodelay(true)?;
         let stream: Box<dyn Stream> = if self.url.is_secure {
-            Box::new(self.tls.connect(tcp, self.url.host.clone()).await?)
+            Box::new(self.tls.get().for_http2().connect(tcp, self.url.host.clone()).await?)
         } else {
             Box::new(tcp)
         };

@@ -22,6 +22,7 @@ use self::client::Client;
 use crate::config::PcfSettings;
 use crate::observe::Counters;
 use crate::transport;
+use crate::transport::tls::CurrentTls;
 use crate::wire::sdp::MediaKind;
 use crate::wire::service::Service;
 use crate::wire::urgency::{ResourcePriority, Urgency};
@@ -63,21 +64,26 @@ struct Opening {
 
 struct Shared {
     settings: PcfSettings,
+    tls: CurrentTls,
     client: Client,
     /// By the unguessable part of a session's notification URI.
     terminations: DashMap<u128, Arc<Notify>>,
 }
 
 impl Pcf {
-    pub fn start(settings: PcfSettings, counters: Arc<Counters>) -> io::Result<(Self, PcfThread)> {
+    pub fn start(settings: PcfSettings, tls: CurrentTls, counters: Arc<Counters>) -> io::Result<(Self, PcfThread)> {
         let listener = transport::listen(settings.listen)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let listener = {
             let _entered = runtime.enter();
             tokio::net::TcpListener::from_std(listener)?
         };
-        let shared =
-            Arc::new(Shared { client: Client::new(&settings, counters), settings, terminations: DashMap::new() });
+        let shared = Arc::new(Shared {
+            client: Client::new(&settings, tls.clone(), counters),
+            settings,
+            tls,
+            terminations: DashMap::new(),
+        });
         let ((sender, openings), (stopper, stop)) = (mpsc::unbounded_channel(), oneshot::channel());
         let thread = std::thread::Builder::new().name("pcf".into()).spawn(move || {
             runtime.spawn(callback::serve(listener, shared.clone()));

@@ -3,7 +3,6 @@
 use std::hash::BuildHasher;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use dashmap::Entry;
 
@@ -13,15 +12,16 @@ use crate::call::{
     Admitted, CALLER, Call, Clause, Desk, Destination, Input, Joining, Lent, Opening, Order, Referred, Refusal,
     Subscription, Tidings, Upload, Watcher, lack_of_resources,
 };
-use crate::observe::Counter;
+use crate::observe::{Counter, Ladder, Party, Story};
 use crate::server::names::{self, CallNames};
 use crate::server::node::Node;
 use crate::server::registry::Handle;
 use crate::server::runner::{Index, Runner};
-use crate::sip::{Command, Incoming, Rejection};
+use crate::sip::{Command, Hop, Incoming, Rejection};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
-use crate::wire::sip::{Content, Name, Status};
+use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::urgency::Urgency;
 
 /// With the caller, if it has been affiliated on the way.
 struct Admission(Start, Option<Identity>);
@@ -34,7 +34,7 @@ enum Start {
 
 impl Dispatcher {
     pub(super) fn handle_notice(&mut self, now: Moment, mut request: Box<Incoming>, upload: Option<Upload>) {
-        let mut desk = self.node.desk(now, &mut self.random);
+        let mut desk = self.node.desk(self.directory.load(), now, &mut self.random);
         if let Err(refusal) = upload.map_or(Ok(()), |upload| desk.receive_upload(upload)) {
             return self.refuse_upload(now, request, &refusal);
         }
@@ -47,7 +47,7 @@ impl Dispatcher {
             return;
         };
         tracing::debug!(from = %request.source.remote, "{}", accepted.what);
-        accepted.ignored.iter().for_each(|refusal| self.note_refusal(&request, refusal, Counter::LogOnsRefused));
+        accepted.ignored.iter().for_each(|refusal| self.note_refusal(now, &request, refusal, Counter::LogOnsRefused));
         if let Some(forward) = accepted.forward {
             accepted.changed.into_iter().for_each(|user| self.announce_unasked(now, user));
             let way_back = request.source;
@@ -97,9 +97,15 @@ impl Dispatcher {
         });
         self.spread(now, tidings);
         match referred {
-            Some(Err(Referred::Leave(berth))) => berth.order(Order::Leave(refer)),
+            Some(Err(Referred::Leave(berth))) => {
+                if let Some((call, leg)) = berth.last_call().map(|(number, leg)| (Handle::from_bits(number), leg)) {
+                    let party = self.node.story_of(call).and_then(|story| story.progress().ladder.party_on(leg));
+                    party.into_iter().for_each(|party| self.witness.introduce(&self.node, &refer.message, call, party));
+                }
+                berth.order(Order::Leave(refer))
+            }
             Some(Err(Referred::Failed(loan, refusal))) => {
-                self.note_refusal(&refer, &refusal, Counter::CallsRefused);
+                self.note_refusal(now, &refer, &refusal, Counter::CallsRefused);
                 let accepted = refer.respond(Status::OK, &Content::new().header(Name::ReferSub, false));
                 self.transactions.execute(now, None, accepted);
                 Lent::fail(loan, &refusal);
@@ -113,6 +119,7 @@ impl Dispatcher {
         affiliated.into_iter().for_each(|user| self.announce_unasked(now, user));
         match start {
             Start::Own(runner) => {
+                self.witness.introduce(&self.node, &invite.message, runner.handle(), Party::CALLER);
                 self.transactions.execute(now, Some((runner.handle(), CALLER)), Command::Adopt(invite.key));
                 self.outputs.push_back(Output::Start(runner));
             }
@@ -137,6 +144,11 @@ impl Dispatcher {
             (_, None) => (None, None),
         };
         if let Some(call) = running {
+            if let Some(story) = node.calls.read(call, |entry| entry?.story.clone()) {
+                let party = story.progress().ladder.seat(joining.entrant.user(), None);
+                self.witness.introduce(&node, &joining.invite.message, call, party);
+            }
+
             let busy = self.too_busy(&joining.invite);
             return match self.offer(now, call, Input::Join(joining), busy) {
                 // That call is just starting or just ending.
@@ -152,13 +164,18 @@ impl Dispatcher {
         let Some(vacancy) = vacancy else {
             return self.refuse(now, &joining.invite, &joining.no_such_call(), Counter::CallsRefused);
         };
-        let Some(slot) = node.room_for(joining.entrant.urgency) else {
-            return self.refuse(now, &joining.invite, &joining.no_room(), Counter::CallsRefused);
+        let slot = match node.room_for(joining.entrant.urgency) {
+            Ok(slot) => slot,
+            Err(refusal) => return self.refuse(now, &joining.invite, &refusal, Counter::CallsRefused),
         };
-        match Call::group(joining, &mut node.desk(now, &mut self.random)) {
+        match Call::group(joining, &mut node.desk(self.directory.load(), now, &mut self.random)) {
             Ok(call) => {
-                let index = Index::Group(vacancy.insert(slot.handle()).key().clone());
-                self.outputs.push_back(Output::Start(Runner::new(node.clone(), slot, index, call)));
+                let (handle, first) = (slot.handle(), call.first_request());
+                first.iter().for_each(|invite| self.witness.introduce(&node, &invite.message, handle, Party::CALLER));
+                let story =
+                    first.and_then(|invite| open_story(&node, now, (handle, &call), (&invite.message, invite.source)));
+                let index = Index::Group(vacancy.insert(handle).key().clone());
+                self.outputs.push_back(Output::Start(Runner::new(node.clone(), slot, index, call, story)));
             }
             Err(joining) => self.refuse(now, &joining.invite, &joining.no_such_call(), Counter::CallsRefused),
         }
@@ -176,8 +193,8 @@ impl Dispatcher {
     pub(super) fn announce(&mut self, now: Moment, user: &Identity) {
         self.tell_of_outstanding_alerts(now, user);
         let node = &self.node;
-        let groups = node
-            .directory
+        let directory = node.directory();
+        let groups = directory
             .groups_of(user)
             .iter()
             .flat_map(|group| crate::Service::ALL.map(|service| (service, group.id.clone())));
@@ -198,7 +215,7 @@ impl Dispatcher {
         procedure: impl FnOnce(&Arc<Node>, &mut Desk<'_>) -> Result<T, Refusal>,
     ) -> Option<T> {
         let node = &self.node;
-        let mut desk = node.desk(now, &mut self.random);
+        let mut desk = node.desk(self.directory.load(), now, &mut self.random);
         let outcome = catch_unwind(AssertUnwindSafe(|| procedure(node, &mut desk))).unwrap_or_else(|_| {
             node.counters.count(Counter::CallsPanicked);
             Err(Refusal::open(Status::SERVER_INTERNAL_ERROR, Clause::sip("21.5.1"), "an internal error"))
@@ -215,24 +232,6 @@ impl Dispatcher {
     fn too_busy(&self, request: &Incoming) -> (usize, Command) {
         (self.node.shards.of(request.message.call_id()), request.reject(Rejection::unavailable("the call is too busy")))
     }
-
-    pub(super) fn refuse(&mut self, now: Moment, request: &Incoming, refusal: &Refusal, counter: Counter) {
-        self.note_refusal(request, refusal, counter);
-        self.execute_at(
-            now,
-            self.node.shards.of(request.message.call_id()),
-            None,
-            refusal.answer(request, &self.node.settings),
-        );
-    }
-
-    pub(super) fn note_refusal(&self, request: &Incoming, refusal: &Refusal, counter: Counter) {
-        if !refusal.is_routine() {
-            tracing::info!(from = %request.source.remote, "{} refused with {refusal}", request.message.method());
-            self.node.counters.count(counter);
-            self.node.refusals.push(refusal);
-        }
-    }
 }
 
 fn admit(
@@ -246,18 +245,16 @@ fn admit(
     if node.invites.contains(&key) {
         return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
     }
-    if node.is_stopping.load(Ordering::Relaxed) {
-        return Err(Refusal::open(Status::SERVICE_UNAVAILABLE, Clause::sip("21.5.4"), "the server is stopping"));
-    }
     let Some(opening) = Opening::admit(invite, desk).transpose()? else {
         let admitted = desk.admit(invite, node.capacity(), tidings)?;
         return make_room(node, shard, (invite, has_jumped), admitted, desk);
     };
+    node.check_open(Urgency::Normal)?;
     let slot = node.calls.reserve().filter(|_| node.berths.count() < node.limits.pre_established && !has_jumped);
     let slot = slot.ok_or_else(|| no_room("the server is overloaded, or holds calls.max-pre-established sessions"))?;
     let session = Call::session(invite, opening, &CallNames { node, shard, call: slot.handle() }, desk)?;
     node.invites.insert(key);
-    Ok(Admission(Start::Own(Runner::new(node.clone(), slot, Index::Invite(key), session)), None))
+    Ok(Admission(Start::Own(Runner::new(node.clone(), slot, Index::Invite(key), session, None)), None))
 }
 
 /// One that has jumped the queue of an overloaded server must turn out to be urgent.
@@ -279,10 +276,25 @@ fn make_room(
         }
         Admitted::TwoSided(plan) => plan,
     };
-    let slot = node.room_for(urgency).ok_or_else(|| no_room("the server holds as many calls as it may"))?;
+    let slot = node.room_for(urgency)?;
     let call = Call::two_sided(invite, plan, &CallNames { node, shard, call: slot.handle() }, desk)?;
     node.invites.insert(key);
-    Ok(Admission(Start::Own(Runner::new(node.clone(), slot, Index::Invite(key), call)), affiliated))
+    let story = open_story(node, desk.now, (slot.handle(), &call), (&invite.message, invite.source));
+    Ok(Admission(Start::Own(Runner::new(node.clone(), slot, Index::Invite(key), call, story)), affiliated))
+}
+
+fn open_story(
+    node: &Node,
+    now: Moment,
+    (handle, call): (Handle, &Call),
+    (request, source): (&Message, Hop),
+) -> Option<Arc<Story>> {
+    let story =
+        Story::new(node.id_of(handle), call.heading(request, source)?, call.rank().0, (now, (node.wall_clock)(now)));
+    if let Some(initiator) = story.heading.from.clone().filter(|_| call.is_group()) {
+        story.progress().ladder = Ladder::of_group(initiator);
+    }
+    Some(story.into())
 }
 
 fn key_of(node: &Node, request: &Incoming) -> u64 {

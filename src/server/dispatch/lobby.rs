@@ -29,7 +29,7 @@ struct Queue {
 pub struct Waiting {
     pub request: Box<Message>,
     pub source: Hop,
-    since: Moment,
+    pub since: Moment,
 }
 
 impl Lobby {

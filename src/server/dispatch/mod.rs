@@ -4,27 +4,34 @@ mod admission;
 mod lobby;
 mod partners;
 mod protection;
+mod refusals;
 mod tidings;
 mod triage;
+mod witness;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use arc_swap::{ArcSwap, Cache};
 use rand::rngs::StdRng;
+use tokio::sync::mpsc::UnboundedSender;
 
 use self::lobby::Lobby;
 pub use self::protection::Waiting;
 pub use self::triage::may_be_urgent;
+use self::witness::Witness;
 use super::names;
 use super::node::Node;
 use super::registry::Handle;
 use super::runner::Runner;
 use crate::call::{Bulletin, Courier, Desk, Input, Joining, Watchers};
+use crate::directory::Directory;
 use crate::relay::Datagram;
 use crate::sip::{
     self, Command, ConnectionId, Event, Incoming, Leg, Rejection, ServerId, Transactions, Transmit, Transport,
 };
 use crate::time::{Moment, earliest};
+use crate::wire::control::Kind;
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Content, Method, Name, Status};
 use crate::wire::warning::Warning;
@@ -53,7 +60,11 @@ pub enum Work {
     Join(Box<Joining>),
     Changed(Identity),
     PartnerBack(ServerId),
+    /// A reload has changed the partners.
+    NewPartners,
     Resume(Box<Waiting>),
+    /// Shows that the shard is alive.
+    Ping(UnboundedSender<()>),
 }
 
 /// A request whose 200 waits for the store.
@@ -66,6 +77,10 @@ pub struct LogOn {
 
 pub struct Dispatcher {
     pub(super) node: Arc<Node>,
+    /// The node's present one.
+    pub(super) directory: Cache<Arc<ArcSwap<Directory>>, Arc<Directory>>,
+    pub(super) witness: Witness,
+    last_sample: Option<Moment>,
     pub(super) shard: usize,
     pub(super) random: StdRng,
     transactions: Transactions<(Handle, Leg)>,
@@ -73,6 +88,7 @@ pub struct Dispatcher {
     pub(super) commands: Vec<(Leg, Command)>,
     pub(super) outbox: VecDeque<Datagram>,
     pub(super) changed_legs: Vec<Leg>,
+    pub(super) spoken: Vec<(Leg, Kind)>,
     outputs: VecDeque<Output>,
     lobby: Lobby,
     /// Their transactions are owned by [`Handle::NONE`].
@@ -89,6 +105,10 @@ impl Dispatcher {
         let mut dispatcher = Self {
             lobby: Lobby::new(node.limits.queue_delay),
             changed_legs: Vec::new(),
+            spoken: Vec::new(),
+            directory: Cache::new(node.directory.clone()),
+            witness: Witness::default(),
+            last_sample: None,
             node,
             shard,
             random,
@@ -126,6 +146,8 @@ impl Dispatcher {
                     self.with_courier(now, |courier, round| courier.follow_change(round, &user));
                 }
             }
+            Work::Ping(answer) => _ = answer.send(()),
+            Work::NewPartners => self.publish_anew(now, None),
             Work::PartnerBack(server) => self.publish_anew(now, Some(server)),
         }
     }
@@ -158,9 +180,16 @@ impl Dispatcher {
                 return Some(output);
             }
             match self.transactions.poll() {
-                Some(sip::Output::Transmit(transmit)) => return Some(Output::Sip(transmit)),
+                Some(sip::Output::Transmit(transmit)) => {
+                    self.witness.see_sent(&self.node, now, &transmit);
+                    return Some(Output::Sip(transmit));
+                }
                 Some(sip::Output::Event((call, leg), event)) => self.deliver(now, call, leg, event),
                 Some(sip::Output::Request(request)) => self.dispatch(now, request),
+                None if self.outbox.is_empty() => {
+                    self.witness.settle(&self.node);
+                    return None;
+                }
                 None => return self.outbox.pop_front().map(Output::Media),
             }
         }
@@ -170,7 +199,7 @@ impl Dispatcher {
         earliest([
             self.transactions.deadline(),
             self.watchers.deadline(),
-            self.node.directory.emergencies.next_lapse(),
+            self.node.directory().emergencies.next_lapse(),
             self.courier_deadline(),
         ])
     }
@@ -196,7 +225,7 @@ impl Dispatcher {
     }
 
     fn with_watchers(&mut self, now: Moment, act: impl FnOnce(&mut Watchers, &mut Desk<'_>, &mut Vec<(Leg, Command)>)) {
-        act(&mut self.watchers, &mut self.node.desk(now, &mut self.random), &mut self.commands);
+        act(&mut self.watchers, &mut self.node.desk(self.directory.load(), now, &mut self.random), &mut self.commands);
         self.execute(now, Handle::NONE);
     }
 

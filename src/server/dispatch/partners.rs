@@ -12,7 +12,7 @@ use crate::wire::service::Service;
 impl Dispatcher {
     pub(super) fn with_courier(&mut self, now: Moment, act: impl FnOnce(&mut Courier, &mut Round<'_, '_>)) {
         let names = &CallNames { node: &self.node, shard: self.shard, call: Handle::COURIER };
-        let desk = &mut self.node.desk(now, &mut self.random);
+        let desk = &mut self.node.desk(self.directory.load(), now, &mut self.random);
         let mut round = Round { desk, names, commands: &mut self.commands, news: Vec::new() };
         act(&mut self.courier, &mut round);
         let news = round.news;
@@ -22,21 +22,22 @@ impl Dispatcher {
 
     /// Each user is published by one shard.
     pub(super) fn publish_anew(&mut self, now: Moment, server: Option<ServerId>) {
-        let (desk, shards) = (self.node.desk(now, &mut self.random), &self.node.shards);
+        let (desk, shards) = (self.node.desk(self.directory.load(), now, &mut self.random), &self.node.shards);
         self.courier.publish_anew(&desk, server, |user| shards.of(user.as_str()) == self.shard);
     }
 
     pub(super) fn courier_deadline(&self) -> Option<Moment> {
-        let probes = self.node.directory.partners.servers.iter().map(|server| server.health.next_probe());
+        let directory = self.node.directory();
+        let probes = directory.partners.servers().map(|(_, server)| server.health.next_probe());
         earliest(probes.chain([self.courier.deadline()]))
     }
 
     fn follow_news(&mut self, now: Moment, news: News) {
-        let partners = &self.node.directory.partners;
+        let partners = &self.node.directory().partners;
         match news {
             News::Changed(user) => self.announce_unasked(now, user),
             News::Missed(user) => {
-                self.node.desk(now, &mut self.random).doubt_telling(&user, &Service::ALL);
+                self.node.desk(self.directory.load(), now, &mut self.random).doubt_telling(&user, &Service::ALL);
                 self.tell_of_outstanding_alerts(now, &user);
             }
             News::Down(server) => {

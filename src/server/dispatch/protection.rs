@@ -18,7 +18,7 @@ pub struct Waiting {
 impl Dispatcher {
     /// `None` if it has been refused.
     pub(super) fn open(&mut self, now: Moment, mut request: Box<Incoming>) -> Option<Box<Incoming>> {
-        let opened = self.node.desk(now, &mut self.random).open(&mut request);
+        let opened = self.node.desk(self.directory.load(), now, &mut self.random).open(&mut request);
         let counter = match request.message.method() {
             Method::Invite | Method::Refer => Counter::CallsRefused,
             Method::Subscribe => Counter::SubscriptionsRefused,
@@ -28,7 +28,7 @@ impl Dispatcher {
     }
 
     pub(super) fn handle_log_on(&mut self, now: Moment, request: Box<Incoming>) {
-        let found = self.node.desk(now, &mut self.random).find_upload(&request);
+        let found = self.node.desk(self.directory.load(), now, &mut self.random).find_upload(&request);
         match found {
             Ok(None) => self.handle_notice(now, request, None),
             Ok(Some(upload)) if upload.is_opened() => self.handle_notice(now, request, Some(upload)),
@@ -50,9 +50,9 @@ impl Dispatcher {
     /// A core may deregister a user whose third-party REGISTER fails, so that one goes on without its key.
     pub(super) fn refuse_upload(&mut self, now: Moment, request: Box<Incoming>, refusal: &Refusal) {
         if refusal.rejection.status == Status::FORBIDDEN
-            && self.node.desk(now, &mut self.random).is_third_party(&request)
+            && self.node.desk(self.directory.load(), now, &mut self.random).is_third_party(&request)
         {
-            self.note_refusal(&request, refusal, Counter::LogOnsRefused);
+            self.note_refusal(now, &request, refusal, Counter::LogOnsRefused);
             return self.handle_notice(now, request, None);
         }
         self.refuse(now, &request, refusal, Counter::LogOnsRefused);

@@ -42,7 +42,7 @@ impl Dispatcher {
 
     pub(super) fn send_bulletin(&mut self, now: Moment, bulletin: &Bulletin) {
         let names = CallNames { node: &self.node, shard: self.shard, call: Handle::NONE };
-        for letter in self.node.desk(now, &mut self.random).deliver(bulletin, &names) {
+        for letter in self.node.desk(self.directory.load(), now, &mut self.random).deliver(bulletin, &names) {
             match letter.server {
                 Some(_) => self.with_courier(now, |courier, round| courier.post(round, letter)),
                 None => self.transactions.execute(now, None, letter.command),
@@ -51,14 +51,14 @@ impl Dispatcher {
     }
 
     pub(super) fn tell_of_outstanding_alerts(&mut self, now: Moment, user: &Identity) {
-        let bulletins = self.node.desk(now, &mut self.random).outstanding_for(user);
+        let bulletins = self.node.desk(self.directory.load(), now, &mut self.random).outstanding_for(user);
         bulletins.iter().for_each(|bulletin| self.send_bulletin(now, bulletin));
     }
 
     /// Every shard watches for this, and the first to come takes each.
     pub(super) fn end_lapsed(&mut self, now: Moment) {
         let mut tidings = Tidings::default();
-        self.node.desk(now, &mut self.random).end_lapsed(&mut tidings);
+        self.node.desk(self.directory.load(), now, &mut self.random).end_lapsed(&mut tidings);
         self.spread(now, tidings);
     }
 }

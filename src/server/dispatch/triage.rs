@@ -1,8 +1,10 @@
 //! Sorting what arrives, before any body is read: what belongs to a call or may be an emergency goes first.
 
+use std::time::Duration;
+
 use super::Dispatcher;
 use super::lobby::Waiting;
-use crate::call::{Clause, lack_of_resources};
+use crate::call::{Clause, Refusal, lack_of_resources};
 use crate::directory::User;
 use crate::observe::Counter;
 use crate::server::names;
@@ -23,6 +25,7 @@ impl Dispatcher {
             Inbound::Message(request, source) if request.status().is_none() && request.method() != Method::Ack => {
                 self.sort(now, request, source)
             }
+            Inbound::Message(message, source) => self.take_in(now, message, source),
             inbound => {
                 if let Inbound::Malformed(malformed, source) = &inbound {
                     self.node.counters.count(Counter::SipMalformed);
@@ -40,7 +43,10 @@ impl Dispatcher {
             for waiting in self.lobby.pop_next() {
                 match self.transactions.is_crowded() {
                     true => self.shed(now, waiting),
-                    false => self.transactions.handle_inbound(now, Inbound::Message(waiting.request, waiting.source)),
+                    false => {
+                        self.node.observer.queue_delays.observe(now.since(waiting.since));
+                        self.take_in(now, waiting.request, waiting.source)
+                    }
                 }
             }
         }
@@ -52,7 +58,7 @@ impl Dispatcher {
 
     fn sort(&mut self, now: Moment, request: Box<Message>, source: Hop) {
         let node = &self.node;
-        let source = Hop { server: node.directory.partners.recognise(source), ..source };
+        let source = Hop { server: node.directory().partners.recognise(source), ..source };
         let is_live =
             |tag| names::read_tag(node, tag).is_some_and(|(call, _)| node.calls.read(call, |entry| entry.is_some()));
         let lane = match request.tag_of_to() {
@@ -64,11 +70,13 @@ impl Dispatcher {
         let is_exempt = source.server.is_some() || node.settings.trusts(source.remote.ip());
         if !is_exempt && !node.request_rate.admits(now, source.remote.ip(), lane) {
             node.counters.count(Counter::SipRateLimited);
-            return self.transactions.reject(
-                &request,
-                source,
-                Rejection::unavailable("too many requests from this address"),
+            let cause = "too many requests from this address";
+            let refusal = Refusal::new(
+                Rejection::unavailable(cause),
+                Clause::sip("21.5.4"),
+                format_args!("{cause} (sip.max-request-rate)"),
             );
+            return self.turn_away(now, &request, source, refusal);
         }
         // A core whose probe failed would stop sending us emergencies too.
         let is_probe = request.method() == Method::Options && !self.transactions.is_crowded();
@@ -76,7 +84,7 @@ impl Dispatcher {
             self.lobby.push(now, request, source);
             self.refuse_overdue(now);
         } else {
-            self.transactions.handle_inbound(now, Inbound::Message(request, source));
+            self.take_in(now, request, source);
         }
     }
 
@@ -89,18 +97,35 @@ impl Dispatcher {
     /// Without a transaction, so that a refusal leaves nothing behind.
     fn shed(&mut self, now: Moment, Waiting { request, source, .. }: Waiting) {
         if self.transactions.knows(&request) {
-            return self.transactions.handle_inbound(now, Inbound::Message(request, source));
+            return self.take_in(now, request, source);
         }
         if !self.lobby.is_overloaded(now) {
             tracing::warn!("shard {} is overloaded, and refuses ordinary requests", self.shard);
         }
         self.lobby.note_refusal(now);
         self.node.counters.count(Counter::RequestsOverdue);
-        let rejection = match request.method() {
-            Method::Invite | Method::Refer => *lack_of_resources(Clause::sip("21.5.1"), "").rejection,
-            _ => Rejection::unavailable("the server is overloaded"),
+        let (cause, clause) = ("the server is overloaded", Clause::sip("21.5.4"));
+        let refusal = match request.method() {
+            Method::Invite | Method::Refer => lack_of_resources(Clause::sip("21.5.1"), cause),
+            _ => Refusal::new(Rejection::unavailable(cause), clause, cause),
         };
-        self.transactions.reject(&request, source, rejection);
+        self.turn_away(now, &request, source, refusal);
+    }
+
+    fn take_in(&mut self, now: Moment, message: Box<Message>, source: Hop) {
+        self.witness.see_received(&self.node, now, &message, source);
+        self.transactions.handle_inbound(now, Inbound::Message(message, source));
+    }
+
+    /// Only a sample of these is put on record, since there is no time for more.
+    fn turn_away(&mut self, now: Moment, request: &Message, source: Hop, refusal: Refusal) {
+        const SAMPLE_PERIOD: Duration = Duration::from_millis(100);
+        self.witness.see_received(&self.node, now, request, source);
+        if self.last_sample.is_none_or(|last| now.since(last) >= SAMPLE_PERIOD) {
+            self.last_sample = Some(now);
+            self.file_refusal(now, (request, source), &refusal);
+        }
+        self.transactions.reject(request, source, *refusal.rejection);
     }
 }
 
@@ -122,7 +147,7 @@ pub fn may_be_urgent(node: &Node, request: &Message, source: Hop) -> bool {
         let values = request.list(if is_asserted() { Name::PAssertedIdentity } else { Name::From });
         values.filter_map(|value| NameAddr::parse(value)?.uri.parse().ok()).any(|identity| has_a_right(node, &identity))
     };
-    claims && (node.directory.partners.recognise(source).is_some() || may_claim())
+    claims && (node.directory().partners.recognise(source).is_some() || may_claim())
 }
 
 /// The Target-Dialog cannot be guessed.
@@ -134,7 +159,7 @@ fn is_leaving(node: &Node, request: &Message) -> bool {
 }
 
 fn has_a_right(node: &Node, identity: &Identity) -> bool {
-    let directory = &node.directory;
+    let directory = node.directory();
     let bound =
         Service::ALL.into_iter().filter_map(|service| directory.user(&directory.bindings.user_of(service, identity)?));
     let may_raise = |user: &User| user.profiles.iter().flatten().any(|profile| profile.rights.may_raise_any());

@@ -47,6 +47,11 @@ impl ControlMessage {
         })
     }
 
+    /// That of the first known message of a datagram.
+    pub fn kind_in(datagram: &[u8]) -> Option<Kind> {
+        Self::parse_all(datagram).next().map(|(_, message)| message.kind)
+    }
+
     pub fn write(&self, ssrc: Ssrc) -> Vec<u8> {
         let subtype = self.kind.subtype() | if self.ack_wanted { ACK_WANTED } else { 0 };
         let mut datagram = Vec::with_capacity(12 + self.fields.len());

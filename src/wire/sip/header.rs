@@ -93,6 +93,16 @@ impl<'a> NameAddr<'a> {
         (uri.contains(':') && !uri.contains('"')).then_some(Self { uri, parameters })
     }
 
+    /// Without its quotes and escapes.
+    pub fn display_name(text: &str) -> Option<String> {
+        let name = text[..find_unquoted(text, b'<')?].trim_ascii();
+        let mut characters = name.strip_prefix('"').and_then(|name| name.strip_suffix('"')).unwrap_or(name).chars();
+        let unescaped = std::iter::from_fn(|| {
+            characters.next().and_then(|it| if it == '\\' { characters.next() } else { Some(it) })
+        });
+        Some(String::from_iter(unescaped)).filter(|name| !name.is_empty())
+    }
+
     pub fn tag(&self) -> Option<&'a str> {
         self.parameters.get("tag").filter(|tag| !tag.is_empty())
     }

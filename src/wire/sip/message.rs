@@ -163,6 +163,11 @@ impl Message {
         self.head.trim_end()
     }
 
+    /// As it came, but for any folded line.
+    pub fn to_bytes(&self) -> Bytes {
+        [self.head.as_bytes(), &self.body].concat().into()
+    }
+
     /// As it came.
     pub fn body(&self) -> &Bytes {
         &self.body

@@ -1,6 +1,7 @@
 //! SIP messages (RFC 3261): reading, framing and writing.
 
 mod framer;
+mod glance;
 mod header;
 mod message;
 mod names;
@@ -8,6 +9,7 @@ mod uri;
 mod write;
 
 pub use framer::{Framed, Framer, FramingError, PING, PONG};
+pub use glance::Glance;
 pub use header::{AnswerMode, NameAddr, Parameters, Via, seconds, split_list};
 pub use message::{Fault, MAX_MESSAGE_SIZE, Malformed, Message, end_of_head, unfold};
 pub use names::{Method, Name, Status};

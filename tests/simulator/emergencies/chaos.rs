@@ -49,7 +49,7 @@ fn run(Seed(seed): &Seed) -> Urgency {
     world.weather = Weather::default();
     world.run(SECOND * 60);
 
-    let raised = world.controller.directory.emergencies.all();
+    let raised = world.controller.directory().emergencies.all();
     let in_call = raised.iter().filter(|raised| seed % 3 == 1 || raised.target != id("crew"));
     let urgency = in_call.map(|raised| raised.alarm.urgency()).max().unwrap_or_default();
     assert_eq!(world.present(names), names.join(" "));

@@ -99,7 +99,7 @@ impl World {
 
     /// What the server remembers.
     fn outstanding(&self) -> Vec<String> {
-        let all = self.controller.directory.emergencies.all();
+        let all = self.controller.directory().emergencies.all();
         all.iter().map(|raised| format!("{} of {}", raised.alarm, name_of(&raised.user))).collect()
     }
 

@@ -53,7 +53,7 @@ fn an_ad_hoc_alert_its_call_and_its_cancellation_need_theirs() {
 
     let mut world = world_without("allow-to-setup-adhoc-group-call-using-emergency-alert-adhoc-group", &CREW);
     world.alert("alice", AlertAction::Raise, options());
-    let group = world.controller.directory.emergencies.all()[0].target.clone();
+    let group = world.controller.directory().emergencies.all()[0].target.clone();
     world.dial("alice", CallOptions::to_alert_group(McPtt, group).emergency());
     assert!(world.story("alice").starts_with("Ended(refused with 403"));
 }

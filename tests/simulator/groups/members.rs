@@ -201,7 +201,7 @@ fn a_user_who_keeps_coming_as_a_new_device_keeps_one_leg() {
         };
         streams.push((world.session_of("dave"), world.controller.relay.streams()));
         world.remove_client("dave");
-        world.node.directory.bindings.change(&id("dave"), world.now, |bindings| bindings.clear());
+        world.node.directory().bindings.change(&id("dave"), world.now, |bindings| bindings.clear());
     }
     assert!(streams.iter().all(|stream| *stream == streams[0]), "{streams:?}");
 }

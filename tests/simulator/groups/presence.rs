@@ -70,7 +70,7 @@ fn a_hand_written_publish_is_followed_by_a_notify_and_needs_the_right_to_be_for_
     let document = "Content-Type: application/pidf+xml\n\n<presence xmlns=\"urn:ietf:params:xml:ns:pidf\" \
         xmlns:mc=\"urn:3gpp:ns:mcvideoPresInfo:1.0\" entity=\"sip:dave@mc.example.org\"><tuple id=\"any\"><status>\
         <mc:affiliation group=\"sip:crew@mc.example.org\"/></status></tuple><mc:p-id>first</mc:p-id></presence>";
-    let client = world.node.directory.bindings.of(&id("dave"), world.now)[0].client_id.to_string();
+    let client = world.node.directory().bindings.of(&id("dave"), world.now)[0].client_id.to_string();
     let (strangers, document) = (document.to_owned(), &*document.replace("any", &client));
     let ask = |world: &mut World, script: &mut crate::script::Script, method, expires: &str, parts: &[String]| {
         let parts = [&[script.info(about_dave)], parts].concat();
@@ -137,7 +137,7 @@ fn a_client_gets_its_groups_back_although_its_first_repeat_is_lost() {
     world.log_on("dave", with_password).unwrap();
     world.hold("dave", McPtt, Topic::Groups, &["crew"]);
     // The server forgets dave, who finds out by a 141.
-    world.node.directory.bindings.change(&id("dave"), world.now, |bindings| bindings.clear());
+    world.node.directory().bindings.change(&id("dave"), world.now, |bindings| bindings.clear());
     world.drops = Some("x0:affiliation group");
     world.dial("dave", to(McPtt, "erin"));
     world.run(SECOND * 35);

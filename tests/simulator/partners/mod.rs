@@ -4,6 +4,7 @@ mod calls;
 mod foreign;
 mod gateways;
 mod outages;
+mod reloads;
 
 use std::collections::BTreeSet;
 

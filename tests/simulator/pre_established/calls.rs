@@ -2,6 +2,7 @@
 
 use callout::Service::{McPtt, McVideo};
 use callout::Urgency::Emergency;
+use callout::internals::call::{Input, Stop};
 use callout::internals::client::core::{Action, GroupAction, MediaAction};
 use callout::{AnswerMode, CallKind, CallOptions, Service};
 
@@ -174,7 +175,7 @@ fn a_client_that_logs_on_has_a_session_and_replaces_one_that_it_has_lost() {
     world.run(A_WHILE);
     assert_eq!(world.node.berths.count(), 2, "one for each service");
     world.drops = Some("BYE");
-    world.node.calls.handles().for_each(|session| world.node.post(session, callout::internals::call::Input::Shutdown));
+    world.node.calls.handles().for_each(|session| world.node.post(session, Input::Stop(Stop::Shutdown)));
     world.run(SECOND * 40);
     world.drops = None;
     world.sent.clear();

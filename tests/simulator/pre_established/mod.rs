@@ -33,7 +33,7 @@ struct Line {
 }
 
 impl World {
-    fn add_lines(&mut self, service: Service, names: &[&'static str]) {
+    pub fn add_lines(&mut self, service: Service, names: &[&'static str]) {
         for name in names {
             self.log_on(name, |config| (config.pre_established, config.services) = (1, vec![service])).unwrap();
         }

@@ -247,7 +247,7 @@ fn an_ad_hoc_refer_calls_the_group_of_an_alert() {
     });
     world.run(A_WHILE);
     world.remove_client("alice");
-    let group = world.controller.directory.emergencies.all()[0].target.to_string();
+    let group = world.controller.directory().emergencies.all()[0].target.to_string();
     let mut line = world.line("alice", McPtt);
     let parameters = format!("{ADHOC}<anyExt><adhoc-grp-emg-alert-grp-ind>true</adhoc-grp-emg-alert-grp-ind></anyExt>");
     let refer = line.refer(&[(&group[4..group.find('@').unwrap()], "")], &parameters);

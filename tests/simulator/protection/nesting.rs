@@ -12,7 +12,7 @@ use crate::groups::id;
 use crate::world::World;
 
 fn shield_of(world: &World, fixed_position: &str) -> Shield {
-    world.node.directory.shields.get(&id(fixed_position)).unwrap().clone()
+    world.node.directory().shields.get(&id(fixed_position)).unwrap().clone()
 }
 
 fn sealed(shield: &Shield, parts: Vec<Part>) -> Vec<Part> {

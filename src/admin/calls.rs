@@ -1,0 +1,269 @@
+//! Listing, inspecting and ending calls.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::rejection::PathRejection;
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout_at};
+use utoipa::{IntoParams, ToSchema};
+
+use super::error::{ApiError, Problem};
+use super::page::{Page, Paging, Search};
+use super::{Admin, Answer, Asked};
+use crate::call::{Attendee, Input, Stop};
+use crate::directory::CallRules;
+use crate::observe::{CallRecord, Direction, Outcome, Party, Progress, Story, What};
+use crate::server::node::{Inquiry, Node};
+use crate::server::registry::Handle;
+use crate::wire::identity::Identity;
+
+const PARTICIPANTS_IN_A_LIST: usize = 6;
+/// After this a call is shown without its participants.
+const INQUIRY_TIME: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum Listed {
+    #[default]
+    Active,
+    Refused,
+    Ended,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Which {
+    /// Those that run, the latest that were refused, or the latest others.
+    #[param(inline)]
+    state: Option<Listed>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Insistence {
+    /// Ends it even if it is an emergency or an imminent peril.
+    force: Option<bool>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Call {
+    #[serde(flatten)]
+    record: CallRecord,
+    /// `ringing`, `connected`, `ended` or `refused`.
+    state: &'static str,
+    participant_count: usize,
+    /// Senders first. A list has the first six.
+    participants: Vec<Participant>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Participant {
+    user: String,
+    /// `ringing`, `joined`, or `left` once the call has ended.
+    state: &'static str,
+    /// It has the floor, or leave to send video. Only the node that controls the call knows.
+    is_sending: bool,
+    /// Where its SIP goes.
+    #[schema(required)]
+    address: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct CallInDetail {
+    #[serde(flatten)]
+    call: Call,
+    ladder: Ladder,
+    /// The text of a request that was refused before it had a call.
+    #[schema(required)]
+    request: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Ladder {
+    /// The columns beside the server's. The first is the caller.
+    parties: Vec<String>,
+    steps: Vec<Step>,
+    /// How many steps are left out.
+    omitted: u32,
+    /// The step before which they are.
+    omitted_at: usize,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Step {
+    /// Since `started`.
+    at_ms: f64,
+    party: usize,
+    /// `in` to the server, or `out`.
+    direction: &'static str,
+    /// `sip`, or `control` for floor, transmission and call control.
+    protocol: &'static str,
+    label: String,
+    is_failure: bool,
+}
+
+type Attendance = (Vec<Attendee>, usize);
+
+/// Lists calls
+///
+/// Those that run come most urgent first, and then newest first. The others come newest first.
+#[utoipa::path(get, path = "/api/v1/calls", operation_id = "list_calls", tag = "calls", params(Which, Paging), responses(
+    (status = OK, body = Page<Call>), (status = "4XX", body = Problem),
+))]
+pub async fn list(State(admin): State<Arc<Admin>>, which: Asked<Which>, paging: Asked<Paging>) -> Answer<Page<Call>> {
+    let (listed, Query(paging)) = (which?.state.unwrap_or_default(), paging?);
+    let page = admin.scan(move |admin| paging.cut(find(&admin.node, listed, &paging.search()))).await??;
+    let inquiries = Vec::from_iter(page.items.iter().map(|story| inquire(&admin.node, story, PARTICIPANTS_IN_A_LIST)));
+    let mut calls = Vec::new();
+    for (story, attendance) in page.items.iter().zip(inquiries) {
+        let attendance = attendance.await;
+        calls.push(Call::of(story, &story.progress(), attendance, PARTICIPANTS_IN_A_LIST));
+    }
+    Ok(Json(page.map(|_| calls)))
+}
+
+/// Shows a call, with its ladder
+#[utoipa::path(get, path = "/api/v1/calls/{id}", operation_id = "get_call", tag = "calls", params(("id" = String, Path)), responses(
+    (status = OK, body = CallInDetail), (status = "4XX", body = Problem),
+))]
+pub async fn inspect(State(admin): State<Arc<Admin>>, id: Result<Path<String>, PathRejection>) -> Answer<CallInDetail> {
+    let story = story_named(&admin.node, &id?)?;
+    let attendance = inquire(&admin.node, &story, CallRules::MAX_PARTICIPANTS).await;
+    let progress = story.progress();
+    Ok(Json(CallInDetail {
+        call: Call::of(&story, &progress, attendance, usize::MAX),
+        ladder: Ladder::of(&story, &progress),
+        request: progress.end.as_ref().and_then(|end| end.request.clone()),
+    }))
+}
+
+/// Ends a call with BYE
+#[utoipa::path(delete, path = "/api/v1/calls/{id}", operation_id = "end_call", tag = "calls", params(("id" = String, Path), Insistence), responses(
+    (status = NO_CONTENT, description = "It has ended"),
+    (status = CONFLICT, body = Problem, description = "It is urgent, and force is not true"),
+    (status = "4XX", body = Problem),
+))]
+pub async fn end(
+    State(admin): State<Arc<Admin>>,
+    id: Result<Path<String>, PathRejection>,
+    insistence: Asked<Insistence>,
+) -> Result<StatusCode, ApiError> {
+    let (story, is_forced) = (story_named(&admin.node, &id?)?, insistence?.force == Some(true));
+    if story.progress().end.is_some() {
+        return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("the call {} has ended already", story.id)));
+    }
+    if story.urgency().is_raised() && !is_forced {
+        let words = format_args!("{} is an {} call, and is ended only by force", story.id, story.urgency());
+        return Err(ApiError::new(StatusCode::CONFLICT, words));
+    }
+    admin.node.post(Handle::from_bits(story.id.number), Input::Stop(Stop::Operator));
+    // It is behind the stop in the call's mailbox.
+    inquire(&admin.node, &story, 0).await;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+fn story_named(node: &Node, id: &str) -> Result<Arc<Story>, ApiError> {
+    let story = id.parse().ok().and_then(|id| node.story_of(node.handle_of(id)?));
+    story.ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "there is no such call, or it has been forgotten"))
+}
+
+/// With keys that are least for what is to come first.
+fn find(node: &Node, listed: Listed, search: &Search) -> Vec<([u64; 3], Arc<Story>)> {
+    let is_wanted = |story: &&Arc<Story>| {
+        let heading = &story.heading;
+        let identities = [&heading.from, &heading.to].into_iter().flatten().map(Identity::as_str);
+        search.is_in_any(identities.chain(heading.from_name.as_deref()).chain([&*heading.sip_call_id]))
+            || search.is_in_any([&*story.id.to_string()])
+            || story
+                .progress()
+                .joined
+                .as_ref()
+                .is_some_and(|joined| search.is_in_any(joined.0.iter().map(Identity::as_str)))
+    };
+    if listed == Listed::Active {
+        return node.calls.collect(|entry| {
+            let story = entry.story.as_ref().filter(is_wanted)?;
+            Some(([!(story.urgency().index() as u64), !story.started.to_bits(), story.id.number], story.clone()))
+        });
+    }
+    let with_key = |story: &Arc<Story>| {
+        let (at, outcome) = story.progress().end.as_ref().map(|end| (end.at, end.outcome))?;
+        ((outcome == Outcome::Refused) == (listed == Listed::Refused))
+            .then(|| ([0, !at.to_bits(), story.id.number], story.clone()))
+    };
+    node.observer.history.all().iter().filter(is_wanted).filter_map(with_key).collect()
+}
+
+/// The call is asked at once, not when this is awaited.
+fn inquire(node: &Node, story: &Story, limit: usize) -> impl Future<Output = Option<Attendance>> + use<> {
+    let ((answer, answered), deadline) = (oneshot::channel(), Instant::now() + INQUIRY_TIME);
+    node.calls.read(Handle::from_bits(story.id.number), |entry| {
+        entry.map(|it| it.mailbox.inquire(Inquiry { limit, answer }))
+    });
+    async move { timeout_at(deadline, answered).await.ok()?.ok() }
+}
+
+impl Call {
+    fn of(story: &Story, progress: &Progress, attendance: Option<Attendance>, limit: usize) -> Self {
+        let state = match (&progress.end, progress.connected) {
+            (Some(end), _) if end.outcome == Outcome::Refused => "refused",
+            (Some(_), _) => "ended",
+            (None, Some(_)) => "connected",
+            (None, None) => "ringing",
+        };
+        let (participants, participant_count) = match attendance {
+            _ if progress.end.is_some() => {
+                let left = |user: &Identity| Participant {
+                    user: user.to_string(),
+                    state: "left",
+                    is_sending: false,
+                    address: None,
+                };
+                let users = story.participants(progress);
+                (users.iter().take(limit).map(left).collect(), users.len())
+            }
+            Some((attendees, count)) => (attendees.into_iter().map(Participant::of).collect(), count),
+            None => Default::default(),
+        };
+        Self { record: CallRecord::of(story, progress), state, participant_count, participants }
+    }
+}
+
+impl Participant {
+    fn of(Attendee { user, has_joined, is_sending, address }: Attendee) -> Self {
+        let state = if has_joined { "joined" } else { "ringing" };
+        Self { user: user.to_string(), state, is_sending, address: address.map(|address| address.to_string()) }
+    }
+}
+
+impl Ladder {
+    fn of(story: &Story, progress: &Progress) -> Self {
+        let (heading, ladder) = (&story.heading, &progress.ladder);
+        let has = |party| ladder.steps().iter().any(|step| step.party == party);
+        let parties = match ladder.members() {
+            Some(members) => {
+                members.iter().map(Identity::to_string).chain(has(Party::OTHERS).then(|| "others".into())).collect()
+            }
+            None => {
+                let caller = heading.from.as_ref().map_or_else(|| heading.source.to_string(), Identity::to_string);
+                let callee = heading.to.as_ref().map_or("the callee", Identity::as_str);
+                [caller].into_iter().chain(has(Party::CALLEE).then(|| callee.into())).collect()
+            }
+        };
+        let steps = ladder.steps().iter().map(|step| Step {
+            at_ms: (f64::from(step.seconds) * 1e6).round() / 1e3,
+            party: step.party.0.into(),
+            direction: if step.direction == Direction::In { "in" } else { "out" },
+            protocol: if matches!(step.what, What::Control(_)) { "control" } else { "sip" },
+            label: step.what.to_string(),
+            is_failure: step.what.is_failure(),
+        });
+        let (omitted, omitted_at) = ladder.gap();
+        Self { parties, steps: steps.collect(), omitted, omitted_at }
+    }
+}

@@ -1,0 +1,66 @@
+//! Why a request to the API has failed.
+
+use axum::Json;
+use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::server::steward::Rejected;
+
+pub struct ApiError(StatusCode, String);
+
+#[derive(Serialize, ToSchema)]
+pub struct Problem {
+    /// The cause, in plain words.
+    error: String,
+}
+
+impl ApiError {
+    pub fn new(status: StatusCode, words: impl ToString) -> Self {
+        Self(status, words.to_string())
+    }
+
+    pub fn internal() -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "an internal error")
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        (self.0, Json(Problem { error: self.1 })).into_response()
+    }
+}
+
+impl From<Rejected> for ApiError {
+    fn from(rejected: Rejected) -> Self {
+        let status = match rejected {
+            Rejected::File(_) | Rejected::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            Rejected::Conflict(_) => StatusCode::CONFLICT,
+            Rejected::Unknown(..) => StatusCode::NOT_FOUND,
+            Rejected::Store(_) => StatusCode::INSUFFICIENT_STORAGE,
+        };
+        Self::new(status, rejected)
+    }
+}
+
+macro_rules! from_rejection {
+    ($($rejection:ty),*) => {$(
+        impl From<$rejection> for ApiError {
+            fn from(rejection: $rejection) -> Self {
+                Self(rejection.status(), rejection.body_text())
+            }
+        }
+    )*};
+}
+
+from_rejection!(JsonRejection, PathRejection, QueryRejection);
+
+pub async fn no_such_route() -> ApiError {
+    ApiError::new(StatusCode::NOT_FOUND, "there is no such route: /openapi.json lists them")
+}
+
+pub async fn no_such_method() -> ApiError {
+    ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method: /openapi.json lists them")
+}

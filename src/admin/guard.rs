@@ -1,0 +1,66 @@
+//! Who may use the API. Above all not a page from elsewhere that is open in the operator's browser.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use axum::extract::{Request, State};
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+
+use super::Admin;
+use super::error::ApiError;
+use crate::security::digest::Secret;
+use crate::security::key::sha256;
+use crate::wire::sip::parse_ip;
+
+/// For the body to arrive, and for a reload.
+const REQUEST_TIME: Duration = Duration::from_secs(60);
+const CONFINEMENT: [(&str, &str); 5] = [
+    ("content-security-policy", "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"),
+    ("cross-origin-resource-policy", "same-origin"),
+    ("x-content-type-options", "nosniff"),
+    ("referrer-policy", "same-origin"),
+    ("cache-control", "no-store"),
+];
+
+pub async fn authorise(State(admin): State<Arc<Admin>>, request: Request, next: Next) -> Response {
+    match &admin.token {
+        // No browser adds it by itself, and without CORS no other page can.
+        Some(token) if !bears(request.headers(), token) => {
+            let error = ApiError::new(StatusCode::UNAUTHORIZED, "the token is missing or wrong");
+            ([(header::WWW_AUTHENTICATE, "Bearer")], error).into_response()
+        }
+        None if !is_local(request.headers()) => {
+            let words = "without admin.token, only programs on this host and the console at a loopback address may ask";
+            ApiError::new(StatusCode::FORBIDDEN, words).into_response()
+        }
+        _ => next.run(request).await,
+    }
+}
+
+pub async fn confine(request: Request, next: Next) -> Response {
+    let late = |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the request has taken too long").into_response();
+    let mut response = tokio::time::timeout(REQUEST_TIME, next.run(request)).await.unwrap_or_else(late);
+    for (name, value) in CONFINEMENT {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+fn bears(headers: &HeaderMap, token: &Secret) -> bool {
+    let shown = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+    let shown = shown.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer")).map_or("", |(_, shown)| shown.trim());
+    verify_slices_are_equal(&sha256(&[shown.as_bytes()]), &sha256(&[token.0.as_bytes()])).is_ok()
+}
+
+/// Host tells of a page whose own name has been pointed at loopback. The other two tell of one that asks across.
+fn is_local(headers: &HeaderMap) -> bool {
+    let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+    let Some(host) = text("host").and_then(|host| host.parse::<Authority>().ok()) else { return false };
+    (host.host().eq_ignore_ascii_case("localhost") || parse_ip(host.host()).is_some_and(|ip| ip.is_loopback()))
+        && text("origin").is_none_or(|origin| origin.strip_prefix("http://") == Some(host.as_str()))
+        && text("sec-fetch-site").is_none_or(|site| ["same-origin", "none"].contains(&site))
+}

@@ -1,0 +1,54 @@
+//! The admin socket and its connections, which are limited in number.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::AbortHandle;
+use tokio::time::sleep;
+
+use super::Admin;
+use crate::transport;
+
+/// At the limit the oldest is closed, so that idle ones cannot keep a health check out.
+const MAX_CONNECTIONS: usize = 128;
+/// For the head of a request, and between requests.
+const IDLE_TIME: Duration = Duration::from_secs(20);
+const MAX_HEAD_SIZE: usize = 64 << 10;
+
+pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    TcpListener::from_std(transport::listen(address)?)
+}
+
+pub async fn serve(listener: TcpListener, admin: Arc<Admin>) {
+    const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+    tokio::spawn(super::load::keep_sampling(admin.clone()));
+    let (router, mut open) = (super::router(admin), VecDeque::<AbortHandle>::new());
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            sleep(PAUSE_AFTER_ERROR).await;
+            continue;
+        };
+        open.retain(|connection| !connection.is_finished());
+        if open.len() == MAX_CONNECTIONS {
+            open.pop_front().iter().for_each(AbortHandle::abort);
+        }
+        open.push_back(tokio::spawn(converse(stream, router.clone())).abort_handle());
+    }
+}
+
+async fn converse(stream: TcpStream, router: Router) {
+    let _ = stream.set_nodelay(true);
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIME).max_buf_size(MAX_HEAD_SIZE);
+    if let Err(error) = builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)).await {
+        tracing::trace!("a connection to admin.listen has ended: {error}");
+    }
+}

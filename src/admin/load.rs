@@ -1,0 +1,78 @@
+//! The load of the last few minutes, for the console's charts.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, PoisonError};
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Admin;
+use super::error::Problem;
+use super::metrics::PACKET_DROPS;
+use crate::observe::{Counter, timestamp};
+use crate::transport::clock;
+
+const PERIOD: Duration = Duration::from_secs(1);
+const KEPT: usize = 300;
+
+#[derive(Clone, Default, Serialize, ToSchema)]
+pub struct Load {
+    /// One a second for five minutes, oldest first.
+    #[schema(value_type = Vec<Sample>)]
+    samples: VecDeque<Sample>,
+}
+
+/// Its counts are those within its second.
+#[derive(Clone, Serialize, ToSchema)]
+struct Sample {
+    #[schema(format = DateTime)]
+    time: String,
+    calls_active: usize,
+    calls_connected: u64,
+    calls_refused: u64,
+    packets_forwarded: u64,
+    packets_dropped: u64,
+    /// The mean, of ordinary requests.
+    queue_delay_ms: f64,
+}
+
+/// Gives the recent load
+#[utoipa::path(get, path = "/api/v1/load", operation_id = "get_load", tag = "server", responses(
+    (status = OK, body = Load), (status = "4XX", body = Problem),
+))]
+pub async fn samples(State(admin): State<Arc<Admin>>) -> Json<Load> {
+    Json(admin.load.lock().unwrap_or_else(PoisonError::into_inner).clone())
+}
+
+pub async fn keep_sampling(admin: Arc<Admin>) {
+    let (node, mut before) = (&admin.node, [0; 6]);
+    loop {
+        tokio::time::sleep(PERIOD).await;
+        let (count, delays) = (|counter| node.counters.get(counter), &node.observer.queue_delays);
+        let totals = [
+            count(Counter::CallsConnected),
+            count(Counter::CallsRefused) + count(Counter::RequestsOverdue),
+            count(Counter::PacketsForwarded),
+            PACKET_DROPS.iter().map(|(_, counter)| count(*counter)).sum(),
+            delays.count(),
+            delays.sum().as_micros() as u64,
+        ];
+        let [calls_connected, calls_refused, packets_forwarded, packets_dropped, waits, waited] =
+            std::array::from_fn(|index| totals[index].saturating_sub(before[index]));
+        before = totals;
+        let samples = &mut admin.load.lock().unwrap_or_else(PoisonError::into_inner).samples;
+        samples.drain(..samples.len().saturating_sub(KEPT - 1));
+        samples.push_back(Sample {
+            time: timestamp(clock::unix_time()),
+            calls_active: node.active_calls(),
+            calls_connected,
+            calls_refused,
+            packets_forwarded,
+            packets_dropped,
+            queue_delay_ms: (waited / waits.max(1)) as f64 / 1e3,
+        });
+    }
+}

@@ -1,0 +1,212 @@
+//! The Prometheus metrics. They are read from the server's own counts at each scrape.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use axum::extract::State;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+
+use super::Admin;
+use super::error::{ApiError, Problem};
+use super::process::urgent_calls;
+use crate::observe::{Counter, Histogram, LOG_LINES_LOST, Outcome, RefusalKind, Trouble};
+use crate::wire::warning::WarningCode;
+
+pub const PACKET_DROPS: [(&str, Counter); 7] = [
+    ("unknown_source", Counter::DroppedUnknownSource),
+    ("unpermitted", Counter::DroppedUnpermitted),
+    ("invalid", Counter::DroppedInvalid),
+    ("unauthentic", Counter::DroppedUnauthentic),
+    ("oversized", Counter::DroppedOversized),
+    ("control_flood", Counter::DroppedControlFlood),
+    ("unsent", Counter::DroppedUnsent),
+];
+const SIP_DROPS: [(&str, Counter); 4] = [
+    ("overdue", Counter::RequestsOverdue),
+    ("rate_limited", Counter::SipRateLimited),
+    ("malformed", Counter::SipMalformed),
+    ("shed", Counter::SipShed),
+];
+const PLAIN_COUNTERS: [(&str, Counter, &str); 11] = [
+    ("calls_connected", Counter::CallsConnected, "Calls that have connected."),
+    ("calls_displaced", Counter::CallsDisplaced, "Calls that were ended to make room for an emergency."),
+    ("calls_panicked", Counter::CallsPanicked, "Calls and requests that were ended by an internal error."),
+    (
+        "urgent_calls_failed",
+        Counter::UrgentCallsFailed,
+        "Emergency and imminent peril calls that were refused or lost.",
+    ),
+    ("packets_forwarded", Counter::PacketsForwarded, "Media packets sent on."),
+    ("pcf_failures", Counter::PcfFailures, "Requests to the PCF that have failed."),
+    ("partners_lost", Counter::PartnersLost, "Times that a partner was found to be down."),
+    ("store_failures", Counter::StoreFailures, "Writes to the store that have failed."),
+    ("records_failures", Counter::RecordsFailures, "Writes of call records that have failed. They are tried again."),
+    ("records_written", Counter::RecordsWritten, "Call records written."),
+    ("hep_sent", Counter::HepSent, "SIP messages sent to the HEP collector."),
+];
+
+type Labels = Vec<(&'static str, String)>;
+
+/// The values of one scrape.
+#[derive(Debug, Default)]
+struct Scrape(Vec<Family>);
+
+#[derive(Debug)]
+struct Family {
+    name: String,
+    help: &'static str,
+    kind: MetricType,
+    series: Vec<(Labels, Value)>,
+}
+
+#[derive(Debug)]
+enum Value {
+    Count(u64),
+    Histogram { seconds: f64, buckets: Vec<(f64, u64)> },
+}
+
+/// Gives the metrics, in the Prometheus text format
+#[utoipa::path(get, path = "/metrics", operation_id = "get_metrics", tag = "probes", responses(
+    (status = OK, body = String), (status = "4XX", body = Problem),
+))]
+pub async fn scrape(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, ApiError> {
+    let (mut registry, mut text) = (Registry::default(), String::new());
+    registry.register_collector(Box::new(admin.scan(Scrape::of).await?));
+    prometheus_text::encode(&mut text, &registry).map_err(|_| ApiError::internal())?;
+    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
+}
+
+impl Scrape {
+    fn of(admin: &Admin) -> Self {
+        let mut scrape = Self::default();
+        scrape.add_gauges(admin);
+        scrape.add_counters(admin);
+        let observer = &admin.node.observer;
+        let set_up =
+            ["false", "true"].into_iter().zip(&observer.set_up_times).map(|(rang, times)| (label("rang", rang), times));
+        scrape.histograms("call_setup_seconds", "From a call's admission until it connects.", set_up);
+        let help = "From the arrival of a request to talk or send until its answer has left.";
+        scrape.histograms("access_seconds", help, [(Labels::new(), &observer.access_times)]);
+        let help = "How long ordinary requests have waited for their turn.";
+        scrape.histograms("queue_delay_seconds", help, [(Labels::new(), &observer.queue_delays)]);
+        scrape
+    }
+
+    fn add_gauges(&mut self, admin: &Admin) {
+        let (node, directory) = (&admin.node, admin.node.directory());
+        let ([used_pairs, pairs], troubles) = (node.relay.port_pairs(), &node.observer.troubles);
+        for (name, value, help) in [
+            ("calls_active", node.active_calls(), "Calls that are ringing or connected."),
+            ("calls_urgent", urgent_calls(node), "Emergency and imminent peril calls among them."),
+            ("calls_limit", node.limits.calls, "The setting calls.max-calls."),
+            ("pre_established_sessions", node.berths.count(), "Pre-established sessions."),
+            (
+                "alerts_outstanding",
+                directory.emergencies.count(),
+                "Alerts, imminent perils and emergencies that stand.",
+            ),
+            ("media_streams", node.relay.streams(), "Streams that hold a port."),
+            ("media_port_pairs", pairs, "Pairs of media ports that are bound."),
+            ("media_port_pairs_used", used_pairs, "Those that have a stream. Once all have, streams share them."),
+            ("users", directory.users().len(), "Users, from the files and the API."),
+            ("ready", (admin.is_alive() && !admin.is_draining()).into(), "Whether it takes ordinary calls."),
+            ("start_time_seconds", admin.started.as_secs() as usize, "When it started, in Unix time."),
+            ("config_last_reload_successful", (!troubles.has(Trouble::Reload)).into(), "0 after a refused reload."),
+        ] {
+            self.add(MetricType::Gauge, name, help, [(Labels::new(), value as u64)]);
+        }
+        let partners =
+            directory.partners.servers().map(|(_, it)| (label("partner", &it.name), (!it.health.is_down()).into()));
+        self.add(MetricType::Gauge, "partner_up", "Whether a partner server answers.", partners);
+        let outputs = [("store", Trouble::Store), ("records", Trouble::Records), ("hep", Trouble::Hep)];
+        let outputs = outputs.map(|(name, trouble)| (label("output", name), troubles.has(trouble).into()));
+        self.add(MetricType::Gauge, "output_failing", "Whether the last writes to an output have failed.", outputs);
+        self.add(
+            MetricType::Gauge,
+            "relay_backend_info",
+            "What moves the media.",
+            [(label("backend", admin.backend), 1)],
+        );
+        self.add(MetricType::Gauge, "build_info", "The version.", [(label("version", env!("CARGO_PKG_VERSION")), 1)]);
+    }
+
+    fn add_counters(&mut self, admin: &Admin) {
+        let (count, kind) = (|counter| admin.node.counters.get(counter), MetricType::Counter);
+        for (name, counter, help) in PLAIN_COUNTERS {
+            self.add(kind, name, help, [(Labels::new(), count(counter))]);
+        }
+        let by = |key| move |(name, counter)| (label(key, name), count(counter));
+        let outcomes = Outcome::ALL.map(|outcome| (outcome.name(), outcome.counter()));
+        self.add(kind, "calls_ended", "Calls that have ended or were refused.", outcomes.map(by("outcome")));
+        self.add(kind, "packets_dropped", "Media and control packets dropped.", PACKET_DROPS.map(by("cause")));
+        self.add(kind, "sip_dropped", "SIP messages turned away unread.", SIP_DROPS.map(by("cause")));
+        let lost = [("records", Counter::RecordsLost), ("hep", Counter::HepLost)].map(by("output"));
+        let lost = lost.into_iter().chain([(label("output", "log"), LOG_LINES_LOST.load(Relaxed))]);
+        self.add(kind, "output_lost", "Records, HEP packets and log lines that could not be written.", lost);
+        let refusals =
+            admin.node.observer.refusals().into_iter().map(|(RefusalKind { request, status, warning }, count)| {
+                let warning = warning.map_or("none".into(), |WarningCode(code)| code.to_string());
+                (vec![("request", request.into()), ("status", status.to_string()), ("warning", warning)], count)
+            });
+        self.add(kind, "refusals", "Requests refused, by SIP status and 3GPP warning.", refusals);
+    }
+
+    fn add(
+        &mut self,
+        kind: MetricType,
+        name: &str,
+        help: &'static str,
+        series: impl IntoIterator<Item = (Labels, u64)>,
+    ) {
+        let series = series.into_iter().map(|(labels, count)| (labels, Value::Count(count))).collect();
+        self.0.push(Family { name: format!("callout_{name}"), help, kind, series });
+    }
+
+    fn histograms<'a>(
+        &mut self,
+        name: &str,
+        help: &'static str,
+        series: impl IntoIterator<Item = (Labels, &'a Histogram)>,
+    ) {
+        let value = |times: &Histogram| Value::Histogram {
+            seconds: times.sum().as_secs_f64(),
+            buckets: times.buckets().into(),
+        };
+        let series = series.into_iter().map(|(labels, times)| (labels, value(times))).collect();
+        self.0.push(Family { name: format!("callout_{name}"), help, kind: MetricType::Histogram, series });
+    }
+}
+
+impl Collector for Scrape {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        for Family { name, help, kind, series } in &self.0 {
+            let mut family = encoder.encode_descriptor(name, help, None, *kind)?;
+            for (labels, value) in series {
+                let mut metric = family.encode_family(labels)?;
+                match (value, kind) {
+                    (Value::Count(count), MetricType::Counter) => {
+                        metric.encode_counter::<NoLabelSet, _, u64>(count, None)
+                    }
+                    (Value::Count(count), _) => metric.encode_gauge(count),
+                    (Value::Histogram { seconds, buckets }, _) => metric.encode_histogram::<NoLabelSet>(
+                        *seconds,
+                        buckets.iter().map(|(_, count)| count).sum(),
+                        buckets,
+                        None,
+                    ),
+                }?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn label(name: &'static str, value: &str) -> Labels {
+    vec![(name, value.to_owned())]
+}

@@ -1,0 +1,255 @@
+//! Users and groups: listing all, and adding, changing and removing those that are in no file.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::rejection::{JsonRejection, PathRejection};
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::error::{ApiError, Problem};
+use super::page::{Page, Paging};
+use super::{Admin, Answer, Asked};
+use crate::config::Definition;
+use crate::directory::{Directory, GroupKind};
+use crate::server::steward::{Edit, Entity, Rejected};
+use crate::transport::clock;
+use crate::wire::identity::Identity;
+use crate::wire::sip::AnswerMode;
+
+type Named = Result<Path<Id>, PathRejection>;
+type Body = Result<Json<Definition>, JsonRejection>;
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Path)]
+pub struct Id {
+    /// Such as `sip:alice@mc.example.org`, with any `/`, `?` or `%` escaped.
+    id: String,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct User {
+    id: String,
+    /// `file` for one that is read-only here, or `api`.
+    source: &'static str,
+    public_identity: String,
+    profiles: Vec<String>,
+    has_password: bool,
+    /// That of a fixed position.
+    #[schema(required)]
+    contact: Option<String>,
+    /// `automatic` or `manual`.
+    #[schema(required)]
+    answer_mode: Option<&'static str>,
+    #[schema(required)]
+    designated_client: Option<String>,
+    /// One for each device and service.
+    binding_count: usize,
+    groups: Vec<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Group {
+    id: String,
+    /// `file` for one that is read-only here, or `api`.
+    source: &'static str,
+    /// `prearranged` or `chat`.
+    kind: &'static str,
+    is_disabled: bool,
+    members: Vec<String>,
+    /// The keys with which it was added. Null for one from a file.
+    #[schema(required, value_type = Option<Object>)]
+    definition: Option<Definition>,
+}
+
+trait Shown: Sized + Send + 'static {
+    const ENTITY: Entity;
+
+    fn ids(directory: &Directory) -> impl Iterator<Item = &Identity>;
+    fn of(directory: &Directory, id: &Identity, definition: Option<Definition>) -> Option<Self>;
+}
+
+impl Shown for User {
+    const ENTITY: Entity = Entity::User;
+
+    fn ids(directory: &Directory) -> impl Iterator<Item = &Identity> {
+        directory.users().map(|user| &user.id)
+    }
+
+    fn of(directory: &Directory, id: &Identity, definition: Option<Definition>) -> Option<Self> {
+        let user = directory.user(id)?;
+        let profiles = BTreeSet::from_iter(user.profiles.iter().flatten().map(|profile| profile.name.clone()));
+        Some(Self {
+            id: id.to_string(),
+            source: source_of(definition.as_ref()),
+            public_identity: user.public_identity.to_string(),
+            profiles: profiles.into_iter().collect(),
+            has_password: user.password.is_some(),
+            contact: user.contact.as_ref().map(|contact| contact.uri.clone()),
+            answer_mode: user
+                .answer_mode
+                .map(|mode| if mode == AnswerMode::Automatic { "automatic" } else { "manual" }),
+            designated_client: user.designated_client.clone(),
+            binding_count: directory.bindings.of(id, clock::now()).len(),
+            groups: directory.groups_of(id).iter().map(|group| group.id.to_string()).collect(),
+        })
+    }
+}
+
+impl Shown for Group {
+    const ENTITY: Entity = Entity::Group;
+
+    fn ids(directory: &Directory) -> impl Iterator<Item = &Identity> {
+        directory.groups().map(|group| &group.id)
+    }
+
+    fn of(directory: &Directory, id: &Identity, definition: Option<Definition>) -> Option<Self> {
+        let group = directory.group(id)?;
+        Some(Self {
+            id: id.to_string(),
+            source: source_of(definition.as_ref()),
+            kind: if group.kind == GroupKind::Chat { "chat" } else { "prearranged" },
+            is_disabled: group.is_disabled,
+            members: group.members.iter().map(Identity::to_string).collect(),
+            definition,
+        })
+    }
+}
+
+/// Lists users
+#[utoipa::path(get, path = "/api/v1/users", operation_id = "list_users", tag = "users", params(Paging), responses(
+    (status = OK, body = Page<User>), (status = "4XX", body = Problem),
+))]
+pub async fn users(State(admin): State<Arc<Admin>>, paging: Asked<Paging>) -> Answer<Page<User>> {
+    list(&admin, paging?.0).await
+}
+
+/// Shows a user
+#[utoipa::path(get, path = "/api/v1/users/{id}", operation_id = "get_user", tag = "users", params(Id), responses(
+    (status = OK, body = User), (status = "4XX", body = Problem),
+))]
+pub async fn user(State(admin): State<Arc<Admin>>, id: Named) -> Answer<User> {
+    show(&admin, identity(&id?.id)?).await
+}
+
+/// Adds a user, which is kept in the store
+///
+/// The body has the keys of `[[users]]` in the configuration.
+#[utoipa::path(post, path = "/api/v1/users", operation_id = "add_user", tag = "users", request_body = Object, responses(
+    (status = CREATED, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+))]
+pub async fn add_user(State(admin): State<Arc<Admin>>, body: Body) -> Result<(StatusCode, Json<User>), ApiError> {
+    Ok((StatusCode::CREATED, add(&admin, body?.0).await?))
+}
+
+/// Changes a user that was added
+///
+/// The body has the keys that are to change. Null takes a key away.
+#[utoipa::path(patch, path = "/api/v1/users/{id}", operation_id = "change_user", tag = "users", params(Id), request_body = Object, responses(
+    (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+))]
+pub async fn change_user(State(admin): State<Arc<Admin>>, id: Named, body: Body) -> Answer<User> {
+    edit_and_show(&admin, identity(&id?.id)?, Edit::Change(body?.0)).await
+}
+
+/// Removes a user that was added. Its running calls go on
+#[utoipa::path(delete, path = "/api/v1/users/{id}", operation_id = "remove_user", tag = "users", params(Id), responses(
+    (status = NO_CONTENT, description = "It has gone"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+))]
+pub async fn remove_user(State(admin): State<Arc<Admin>>, id: Named) -> Result<StatusCode, ApiError> {
+    remove(&admin, Entity::User, identity(&id?.id)?).await
+}
+
+/// Lists groups
+#[utoipa::path(get, path = "/api/v1/groups", operation_id = "list_groups", tag = "groups", params(Paging), responses(
+    (status = OK, body = Page<Group>), (status = "4XX", body = Problem),
+))]
+pub async fn groups(State(admin): State<Arc<Admin>>, paging: Asked<Paging>) -> Answer<Page<Group>> {
+    list(&admin, paging?.0).await
+}
+
+/// Shows a group
+#[utoipa::path(get, path = "/api/v1/groups/{id}", operation_id = "get_group", tag = "groups", params(Id), responses(
+    (status = OK, body = Group), (status = "4XX", body = Problem),
+))]
+pub async fn group(State(admin): State<Arc<Admin>>, id: Named) -> Answer<Group> {
+    show(&admin, identity(&id?.id)?).await
+}
+
+/// Adds a group, which is kept in the store
+///
+/// The body has the keys of `[[groups]]` in the configuration.
+#[utoipa::path(post, path = "/api/v1/groups", operation_id = "add_group", tag = "groups", request_body = Object, responses(
+    (status = CREATED, body = Group), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+))]
+pub async fn add_group(State(admin): State<Arc<Admin>>, body: Body) -> Result<(StatusCode, Json<Group>), ApiError> {
+    Ok((StatusCode::CREATED, add(&admin, body?.0).await?))
+}
+
+/// Changes a group that was added
+///
+/// The body has the keys that are to change. Null takes a key away.
+#[utoipa::path(patch, path = "/api/v1/groups/{id}", operation_id = "change_group", tag = "groups", params(Id), request_body = Object, responses(
+    (status = OK, body = Group), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+))]
+pub async fn change_group(State(admin): State<Arc<Admin>>, id: Named, body: Body) -> Answer<Group> {
+    edit_and_show(&admin, identity(&id?.id)?, Edit::Change(body?.0)).await
+}
+
+/// Removes a group that was added. Its running calls go on
+#[utoipa::path(delete, path = "/api/v1/groups/{id}", operation_id = "remove_group", tag = "groups", params(Id), responses(
+    (status = NO_CONTENT, description = "It has gone"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+))]
+pub async fn remove_group(State(admin): State<Arc<Admin>>, id: Named) -> Result<StatusCode, ApiError> {
+    remove(&admin, Entity::Group, identity(&id?.id)?).await
+}
+
+async fn list<T: Shown>(admin: &Arc<Admin>, paging: Paging) -> Answer<Page<T>> {
+    let work = move |admin: &Admin| {
+        let (directory, search) = (admin.node.directory().clone(), paging.search());
+        let found = T::ids(&directory).filter(|id| search.is_in_any([id.as_str()]));
+        Ok(Json(
+            paging.cut(found.map(|id| (id.to_string(), id)).collect())?.map(|ids| describe(admin, &directory, &ids)),
+        ))
+    };
+    admin.scan(work).await?
+}
+
+async fn show<T: Shown>(admin: &Arc<Admin>, id: Identity) -> Answer<T> {
+    let work = move |admin: &Admin| {
+        describe(admin, &admin.node.directory(), &[&id]).pop().ok_or(Rejected::Unknown(T::ENTITY, id))
+    };
+    Ok(Json(admin.scan(work).await??))
+}
+
+async fn add<T: Shown>(admin: &Arc<Admin>, definition: Definition) -> Answer<T> {
+    let id = identity(definition.get("id").and_then(|id| id.as_str()).unwrap_or_default())?;
+    edit_and_show(admin, id, Edit::Add(definition)).await
+}
+
+async fn edit_and_show<T: Shown>(admin: &Arc<Admin>, id: Identity, edit: Edit) -> Answer<T> {
+    let edited = id.clone();
+    admin.block(move |admin| admin.steward.edit(T::ENTITY, &edited, edit)).await??;
+    show(admin, id).await
+}
+
+async fn remove(admin: &Arc<Admin>, entity: Entity, id: Identity) -> Result<StatusCode, ApiError> {
+    admin.block(move |admin| admin.steward.edit(entity, &id, Edit::Remove)).await??;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+fn describe<T: Shown>(admin: &Admin, directory: &Directory, ids: &[&Identity]) -> Vec<T> {
+    let definitions = admin.steward.definitions(T::ENTITY, ids.iter().copied());
+    ids.iter().zip(definitions).filter_map(|(id, definition)| T::of(directory, id, definition)).collect()
+}
+
+fn identity(text: &str) -> Result<Identity, ApiError> {
+    Identity::parse_loosely(text).map_err(|error| Rejected::Invalid(format!("id is {error}")).into())
+}
+
+fn source_of(definition: Option<&Definition>) -> &'static str {
+    if definition.is_some() { "api" } else { "file" }
+}

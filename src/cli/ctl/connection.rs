@@ -1,0 +1,108 @@
+//! Finding a server's admin API, and asking it.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::Value;
+use ureq::http::{Method, Request, StatusCode};
+
+use crate::cli::Failure;
+use crate::config::AdminSettings;
+use crate::outbound::http_agent;
+use crate::security::digest::Secret;
+use crate::transport::tls::Authorities;
+
+const USUAL_FILES: [&str; 2] = ["callout.toml", "/etc/callout/callout.toml"];
+const TOKEN_VARIABLE: &str = "CALLOUT_ADMIN_TOKEN";
+const PATIENCE: Duration = Duration::from_secs(70);
+/// A page of a thousand large groups.
+const MAX_ANSWER_SIZE: u64 = 1 << 30;
+
+#[derive(clap::Args)]
+pub struct Where {
+    /// The server's configuration, for its [admin] [default: callout.toml or /etc/callout/callout.toml, if there is one]
+    #[arg(short, long, value_name = "FILE", global = true)]
+    config: Option<PathBuf>,
+    /// The server's admin address instead, such as http://127.0.0.1:8080
+    #[arg(long, global = true, conflicts_with = "config")]
+    url: Option<String>,
+    /// A file with the token [default: the variable CALLOUT_ADMIN_TOKEN, or the configuration's]
+    #[arg(long, value_name = "FILE", global = true)]
+    token_file: Option<PathBuf>,
+}
+
+pub struct Connection {
+    agent: ureq::Agent,
+    url: String,
+    token: Option<Secret>,
+}
+
+impl Where {
+    pub fn of(config: &Path) -> Self {
+        Self { config: Some(config.into()), url: None, token_file: None }
+    }
+}
+
+impl Connection {
+    pub fn to(Where { config, url, token_file }: Where) -> Result<Self, Failure> {
+        let usual = || USUAL_FILES.into_iter().map(PathBuf::from).find(|file| Path::exists(file));
+        let file = config.or_else(usual).filter(|_| url.is_none());
+        let settings = file.as_deref().map(AdminSettings::load).transpose()?;
+        if let Some(file) = file.filter(|_| settings.as_ref().is_some_and(|settings| !settings.is_enabled)) {
+            return Err(format!("{}: admin.enabled is false", file.display()).into());
+        }
+        let (listen, configured) = settings.map(|settings| (settings.listen, settings.token)).unwrap_or_default();
+        let url = match url {
+            Some(url) if url.contains("://") => url.trim_end_matches('/').into(),
+            Some(address) => format!("http://{address}"),
+            None => format!("http://{}", reachable(listen.unwrap_or(AdminSettings::USUAL_ADDRESS))),
+        };
+        let given = token_file.as_deref().map(AdminSettings::read_token).transpose()?;
+        let token = given.or_else(|| std::env::var(TOKEN_VARIABLE).ok().map(Secret::from)).or(configured);
+        let agent = http_agent(&Authorities::default(), PATIENCE).proxy(None).http_status_as_error(false);
+        Ok(Self { agent: agent.build().new_agent(), url, token })
+    }
+
+    pub fn get(&self, path: &str) -> Result<Value, Failure> {
+        self.ask(Method::GET, path, None)
+    }
+
+    /// Null for an answer without a body.
+    pub fn ask(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Value, Failure> {
+        let request = Request::builder().method(method).uri(format!("{}/api/v1/{path}", self.url));
+        let request = self
+            .token
+            .iter()
+            .fold(request, |request, token| request.header("authorization", format!("Bearer {}", token.0)));
+        let request =
+            request.header("content-type", "application/json").body(body.map(Value::to_string).unwrap_or_default());
+        let unreachable = |error| format!("no server answers at {}: {error}. Name it with --config or --url", self.url);
+        let mut response =
+            self.agent.run(request.map_err(|error| format!("{}: {error}", self.url))?).map_err(unreachable)?;
+        let text = response.body_mut().with_config().limit(MAX_ANSWER_SIZE).read_to_string().map_err(unreachable)?;
+        match (response.status(), serde_json::from_str::<Value>(&text)) {
+            (StatusCode::NO_CONTENT, _) => Ok(Value::Null),
+            (StatusCode::UNAUTHORIZED, _) => {
+                Err(format!("the token is missing or wrong: give it with --config, --token-file or {TOKEN_VARIABLE}")
+                    .into())
+            }
+            (status, Ok(answer)) if status.is_success() => Ok(answer),
+            (_, Ok(answer)) if answer["error"].is_string() => Err(answer["error"].as_str().unwrap_or_default().into()),
+            (status, _) => Err(format!("what answers at {} with {status} is not Callout's admin API", self.url).into()),
+        }
+    }
+}
+
+pub fn escaped(text: &str) -> String {
+    utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
+}
+
+fn reachable(address: SocketAddr) -> SocketAddr {
+    match address {
+        _ if !address.ip().is_unspecified() => address,
+        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, address.port()).into(),
+        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, address.port()).into(),
+    }
+}

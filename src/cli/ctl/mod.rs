@@ -1,0 +1,203 @@
+//! `callout ctl`: the admin API from a terminal.
+
+mod connection;
+mod display;
+mod settings;
+
+use std::num::NonZero;
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::Subcommand;
+use serde_json::{Value, json};
+use ureq::http::Method;
+
+use self::connection::{Connection, Where, escaped};
+use self::settings::Setting;
+use super::device::identity;
+use super::{Failure, Outcome, say};
+use crate::config::Config;
+use crate::directory::User;
+
+const MAX_PAGE: usize = 1000;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    server: Where,
+    /// Prints what the API gives, in place of tables
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Says how the server is
+    Status,
+    /// Lists the calls that run, emergencies first
+    Calls {
+        /// The latest refusals instead
+        #[arg(long, conflicts_with = "ended")]
+        refused: bool,
+        /// The latest calls that have ended instead
+        #[arg(long)]
+        ended: bool,
+        #[command(flatten)]
+        list: List,
+    },
+    /// Shows a call or a refusal: its reason, its participants and its messages
+    Show {
+        /// The call's ID
+        id: String,
+    },
+    /// Ends a call with BYE
+    End {
+        /// The call's ID
+        id: String,
+        /// Even if it is an emergency or an imminent peril
+        #[arg(long)]
+        force: bool,
+    },
+    /// Lists the outstanding alerts, imminent perils and emergencies
+    Alerts(List),
+    /// Lists the devices that are logged on
+    Bindings(List),
+    /// Lists the users
+    Users(List),
+    /// Lists the groups
+    Groups(List),
+    /// Shows, adds, changes or removes a user
+    #[command(subcommand)]
+    User(Edit),
+    /// Shows, adds, changes or removes a group
+    #[command(subcommand)]
+    Group(Edit),
+    /// Has the server read its users, profiles, groups, partners and certificates again
+    Reload,
+    /// Has the server take only emergencies, and exit when its calls have ended
+    Drain,
+}
+
+#[derive(clap::Args)]
+struct List {
+    /// Only those in whose identities or names this occurs
+    search: Option<String>,
+    /// How many at most
+    #[arg(long, value_name = "COUNT", default_value = "50")]
+    limit: NonZero<usize>,
+    /// However many there are
+    #[arg(long, conflicts_with = "limit")]
+    all: bool,
+}
+
+#[derive(Subcommand)]
+enum Edit {
+    /// Shows one
+    Show(Name),
+    /// Adds one, which the server keeps in its store
+    Add(Change),
+    /// Changes one that was added
+    Change(Change),
+    /// Removes one that was added. Its running calls go on
+    Remove(Name),
+}
+
+#[derive(clap::Args)]
+struct Name {
+    /// Its ID, or the name before the @
+    name: String,
+}
+
+#[derive(clap::Args)]
+struct Change {
+    #[command(flatten)]
+    name: Name,
+    /// Keys of the configuration, such as profile=responder or members=alice,bob. KEY= takes one away, and
+    /// password=- reads standard input
+    #[arg(value_name = "KEY=VALUE")]
+    settings: Vec<Setting>,
+}
+
+pub fn run(Arguments { server, json, action }: Arguments) -> Outcome {
+    let api = Connection::to(server)?;
+    let (answer, display): (Value, fn(&Value) -> String) = match action {
+        Action::Status => (api.get("status")?, display::particulars),
+        Action::Calls { refused: true, list, .. } => (list.fetch(&api, "calls?state=refused&")?, display::past_calls),
+        Action::Calls { ended: true, list, .. } => (list.fetch(&api, "calls?state=ended&")?, display::past_calls),
+        Action::Calls { list, .. } => (list.fetch(&api, "calls?")?, display::calls),
+        Action::Show { id } => (api.get(&format!("calls/{}", escaped(&id)))?, display::call),
+        Action::End { id, force } => {
+            let path = format!("calls/{}", escaped(&id));
+            let hint = |error: Failure| error.to_string().replace("only by force", "only with --force");
+            api.ask(Method::DELETE, &format!("{path}?force={force}"), None).map_err(hint)?;
+            (api.get(&path)?, |_| "The call has ended.".into())
+        }
+        Action::Alerts(list) => (list.fetch(&api, "alerts?")?, display::alerts),
+        Action::Bindings(list) => (list.fetch(&api, "bindings?")?, display::bindings),
+        Action::Users(list) => (list.fetch(&api, "users?")?, display::users),
+        Action::Groups(list) => (list.fetch(&api, "groups?")?, display::groups),
+        Action::User(edit) => (edit.carry_out(&api, "users")?, display::particulars),
+        Action::Group(edit) => (edit.carry_out(&api, "groups")?, display::particulars),
+        Action::Reload => (api.ask(Method::POST, "reload", None)?, display::reloaded),
+        Action::Drain => (api.ask(Method::POST, "drain", None)?, display::draining),
+    };
+    say(if json { format!("{answer:#}") } else { display(&answer) });
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Gives a configuration the users and groups that have been added to its running server, as far as keys need them.
+pub fn join_added(file: &Path, config: &mut Config) -> Result<(), Failure> {
+    let (api, all) = (Connection::to(Where::of(file))?, List { search: None, limit: NonZero::<usize>::MIN, all: true });
+    let [users, groups] = [all.fetch(&api, "users?")?, all.fetch(&api, "groups?")?];
+    let added = |page: &Value| {
+        Vec::from_iter(page["items"].as_array().into_iter().flatten().filter(|it| it["source"] == "api").cloned())
+    };
+    for user in added(&users) {
+        config.users.push(User::bare(user["id"].as_str().unwrap_or_default().parse()?, Default::default()).into());
+    }
+    for group in added(&groups) {
+        config.groups.push(Config::read_group(&serde_json::from_value(group["definition"].clone())?)?);
+    }
+    Ok(())
+}
+
+impl List {
+    /// As one page. `path` ends where another parameter can follow.
+    fn fetch(&self, api: &Connection, path: &str) -> Result<Value, Failure> {
+        let (limit, mut items, mut after) =
+            (if self.all { usize::MAX } else { self.limit.get() }, Vec::new(), String::new());
+        let search = escaped(self.search.as_deref().unwrap_or_default());
+        loop {
+            let mut page =
+                api.get(&format!("{path}search={search}&limit={}{after}", MAX_PAGE.min(limit - items.len())))?;
+            items.append(page.get_mut("items").and_then(Value::as_array_mut).ok_or("the server has given no list")?);
+            match page["next"].as_str() {
+                Some(next) if items.len() < limit => after = format!("&after={}", escaped(next)),
+                _ => return Ok(json!({ "items": items, "total": page["total"], "next": page["next"] })),
+            }
+        }
+    }
+}
+
+impl Edit {
+    fn carry_out(&self, api: &Connection, collection: &str) -> Result<Value, Failure> {
+        let (Self::Show(Name { name })
+        | Self::Remove(Name { name })
+        | Self::Add(Change { name: Name { name }, .. })
+        | Self::Change(Change { name: Name { name }, .. })) = self;
+        let status = api.get("status")?;
+        let domain = status["domain"].as_str().unwrap_or_default();
+        let id = identity(name, domain)?;
+        let path = format!("{collection}/{}", escaped(id.as_str()));
+        let body =
+            |change: &Change| settings::definition(&id, &change.settings, (collection == "groups").then_some(domain));
+        match self {
+            Self::Show(_) => api.get(&path),
+            Self::Add(change) => api.ask(Method::POST, collection, Some(&body(change)?)),
+            Self::Change(change) => api.ask(Method::PATCH, &path, Some(&body(change)?)),
+            Self::Remove(_) => api.ask(Method::DELETE, &path, None).map(|_| json!({ "removed": id.as_str() })),
+        }
+    }
+}

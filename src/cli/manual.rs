@@ -1,0 +1,53 @@
+//! `callout manual` and `callout completions`
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::CommandFactory;
+use clap_complete::Shell;
+use clap_mangen::Man;
+
+use super::{Command, Outcome, say};
+
+const LAST_SECTIONS: &str = r".SH SIGNALS
+\fBcallout serve\fR reloads on SIGHUP, drains on SIGTERM, ends its calls at once on SIGINT, and prints its counters on SIGUSR1.
+.SH FILES
+The package has its configuration in \fI/etc/callout/callout.toml\fR.";
+
+/// One page, with a section for each subcommand.
+pub fn manual() -> Outcome {
+    let (mut command, mut page) = (Command::command().disable_help_subcommand(true), Vec::new());
+    command.build();
+    let man = Man::new(command.clone());
+    man.render_title(&mut page)?;
+    man.render_name_section(&mut page)?;
+    man.render_synopsis_section(&mut page)?;
+    man.render_description_section(&mut page)?;
+    command.get_subcommands().try_for_each(|subcommand| describe(subcommand, &mut page))?;
+    say(format_args!("{}{LAST_SECTIONS}", String::from_utf8(page)?));
+    Ok(ExitCode::SUCCESS)
+}
+
+pub fn completions(shell: Shell) -> Outcome {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "callout", &mut script);
+    let _ = std::io::stdout().write_all(&script);
+    Ok(ExitCode::SUCCESS)
+}
+
+fn describe(command: &clap::Command, page: &mut Vec<u8>) -> std::io::Result<()> {
+    let (man, mut own) = (Man::new(command.clone()), Vec::new());
+    man.render_synopsis_section(&mut own)?;
+    man.render_description_section(&mut own)?;
+    man.render_options_section(&mut own)?;
+    writeln!(page, ".SH \"{}\"", command.get_bin_name().unwrap_or_default().to_uppercase())?;
+    // Its sections become paragraphs, and the page has the quoting preamble already.
+    for line in
+        String::from_utf8_lossy(&own).lines().filter(|line| !line.starts_with(".ie ") && !line.starts_with(".el "))
+    {
+        if line != ".SH SYNOPSIS" && line != ".SH OPTIONS" {
+            writeln!(page, "{}", if line.starts_with(".SH ") { ".PP" } else { line })?;
+        }
+    }
+    command.get_subcommands().try_for_each(|subcommand| describe(subcommand, page))
+}

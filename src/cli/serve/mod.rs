@@ -1,0 +1,169 @@
+//! `callout serve`: the server, with its signals, its admin listener and what it tells systemd.
+
+mod log;
+mod redact;
+
+use std::convert::Infallible;
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use sd_notify::NotifyState;
+use tokio::net::TcpListener;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::time::{sleep, timeout};
+use tracing::level_filters::LevelFilter;
+
+use super::check::{joined, media_of};
+use super::{Failure, Outcome, load_config, say};
+use crate::admin::{self, Admin};
+use crate::config::{AdminSettings, KeyCheck, LogSettings, Operation};
+use crate::server::node::Node;
+use crate::server::{Server, failed_to};
+use crate::transport::clock;
+
+const PULSE_PERIOD: Duration = Duration::from_secs(1);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The configuration [default: a built-in lab on loopback]
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// How much to log: error, warn, info (every call and refusal) or debug (log-ons too) [default: log.level]
+    #[arg(long, value_name = "LEVEL")]
+    log: Option<LevelFilter>,
+}
+
+pub async fn run(arguments: Arguments) -> Outcome {
+    // First of all, since any of them would end a process that is still starting.
+    let kinds = [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup(), SignalKind::user_defined1()];
+    let [interrupt, terminate, hangup, inquiry] = kinds.map(signal);
+    let (mut interrupt, terminate, hangup, inquiry) = (interrupt?, terminate?, hangup?, inquiry?);
+    let config = load_config(arguments.config.as_deref(), KeyCheck::At(clock::unix_time()))?;
+    let Operation { admin: settings, log, drain_time, .. } = config.operation.clone();
+    let _flush_on_drop = log::start(LogSettings { level: arguments.log.unwrap_or(log.level), ..log });
+    config.notices().for_each(|notice| tracing::warn!("{notice}"));
+
+    let server = Server::start(config)?;
+    let (node, listener) = (server.node().clone(), listen(&settings)?);
+    let admin = Admin::new(&server, settings.token);
+    tracing::info!("the relay runs on {}", server.relay_backend().1);
+    greet(&server, listener.as_ref(), arguments.config.is_none())?;
+    listener.map(|listener| tokio::spawn(admin::serve(listener, admin.clone())));
+    notify(&[NotifyState::Ready]);
+    tokio::select! {
+        _ = interrupt.recv() => {}
+        () = drain(&node, &admin, terminate, drain_time) => {}
+        never = keep_pulse(&server, &admin) => match never {},
+        never = keep_reloading(&server, hangup) => match never {},
+        never = keep_reporting(&node, inquiry) => match never {},
+    }
+    notify(&[NotifyState::Stopping]);
+    // On another thread, so that the answer to a request to drain still leaves.
+    tokio::task::spawn_blocking(|| drop(server)).await?;
+    say(counters(&node));
+    Ok(ExitCode::SUCCESS)
+}
+
+fn listen(settings: &AdminSettings) -> Result<Option<TcpListener>, Failure> {
+    let address = settings.listen.unwrap_or(AdminSettings::USUAL_ADDRESS);
+    match settings.is_enabled.then(|| admin::bind(address)).transpose() {
+        Err(error) if settings.listen.is_none() && error.kind() == ErrorKind::AddrInUse => {
+            tracing::warn!("another program has {address}, so there is no console, API or metrics: set admin.listen");
+            Ok(None)
+        }
+        bound => Ok(bound.map_err(failed_to(format!("listen on {address} (admin.listen)")))?),
+    }
+}
+
+fn greet(server: &Server, listener: Option<&TcpListener>, is_lab: bool) -> std::io::Result<()> {
+    let settings = &server.node().settings;
+    let console =
+        listener.map(TcpListener::local_addr).transpose()?.map(|address| format!("\n  console  http://{address}/"));
+    say(format_args!(
+        "Serving {}\n  SIP      {}\n  media    {}{}",
+        settings.domain,
+        joined(server.listeners()),
+        media_of(settings),
+        console.unwrap_or_default(),
+    ));
+    if is_lab {
+        say("This is the built-in lab, with the users alice, bob, carol and control.\nIn two other terminals, try:");
+        say("    callout answer --user bob\n    callout call bob --user alice");
+    }
+    Ok(())
+}
+
+/// Waits for SIGTERM or the API, and then until the last call, the time or a second SIGTERM.
+async fn drain(node: &Node, admin: &Admin, mut terminate: Signal, time: Duration) {
+    const CHECK_PERIOD: Duration = Duration::from_millis(10);
+    /// For the BYEs, the last records and the store.
+    const CLOSING_TIME: Duration = Duration::from_secs(10);
+    tokio::select! {
+        _ = terminate.recv() => admin.drain(),
+        () = admin.wait_for_drain() => {}
+    }
+    let longest = humantime::format_duration(time);
+    tracing::info!(
+        "draining: {} calls have up to {longest} to end, and only emergencies are taken",
+        node.active_calls()
+    );
+    let extension = format!("EXTEND_TIMEOUT_USEC={}", (time + CLOSING_TIME).as_micros());
+    notify(&[NotifyState::Stopping, NotifyState::Custom(&extension)]);
+    let idleness = async {
+        while !node.close_if_idle() {
+            sleep(CHECK_PERIOD).await;
+        }
+    };
+    tokio::select! {
+        _ = terminate.recv() => {}
+        outcome = timeout(time, idleness) => if outcome.is_err() {
+            tracing::warn!("calls.drain-time is over, so {} calls get BYE", node.active_calls());
+        }
+    }
+}
+
+/// The watchdog is fed only while every shard and every worker answers.
+async fn keep_pulse(server: &Server, admin: &Admin) -> Infallible {
+    let watchdog = sd_notify::watchdog_enabled();
+    loop {
+        if server.ping().await {
+            admin.note_pulse();
+            watchdog.inspect(|_| notify(&[NotifyState::Watchdog]));
+        }
+        sleep(watchdog.map_or(PULSE_PERIOD, |limit| PULSE_PERIOD.min(limit / 3))).await;
+    }
+}
+
+async fn keep_reloading(server: &Server, mut hangup: Signal) -> Infallible {
+    loop {
+        hangup.recv().await;
+        notify(&Vec::from_iter([NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now())));
+        let steward = Arc::clone(server.steward());
+        // It logs how it has gone.
+        let _ = tokio::task::spawn_blocking(move || steward.reload()).await;
+        notify(&[NotifyState::Ready]);
+    }
+}
+
+async fn keep_reporting(node: &Node, mut inquiry: Signal) -> Infallible {
+    loop {
+        inquiry.recv().await;
+        say(counters(node));
+    }
+}
+
+fn counters(node: &Node) -> String {
+    let (calls, streams, alarms) = (node.active_calls(), node.relay.streams(), node.directory().emergencies.count());
+    let (counters, sessions) = (&node.counters, node.berths.count());
+    format!("calls_active={calls} streams={streams} alarms_outstanding={alarms} {counters} pre_established={sessions}")
+}
+
+/// It does nothing unless systemd has started us.
+fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        tracing::debug!("systemd cannot be notified: {error}");
+    }
+}

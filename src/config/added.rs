@@ -1,0 +1,34 @@
+//! Users and groups that are added while the server runs. They have the keys of `[[users]]` and `[[groups]]`, as JSON,
+//! and are checked by the same code.
+
+use std::path::Path;
+
+use toml::de::DeTable;
+
+use super::problem::Findings;
+use super::section::Section;
+use super::{Config, groups, users};
+use crate::directory::{Group, User};
+
+pub type Definition = serde_json::Map<String, serde_json::Value>;
+
+impl Config {
+    pub(crate) fn read_user(&self, definition: &Definition) -> Result<User, String> {
+        read(definition, |section| users::read_one(section, &self.settings, &self.profiles))
+    }
+
+    pub(crate) fn read_group(definition: &Definition) -> Result<Group, String> {
+        read(definition, groups::read_group)
+    }
+}
+
+fn read<T>(definition: &Definition, read: impl FnOnce(&mut Section<'_>) -> Option<T>) -> Result<T, String> {
+    let text = toml::to_string(definition).map_err(|_| "a list holds null, or a number is too large")?;
+    let (findings, table) = (Findings::without_quotes(Path::new(""), &text), DeTable::parse(&text));
+    let table = table.map_err(|error| error.message().to_owned())?;
+    let mut section = Section::root(&findings, table.get_ref());
+    let value = read(&mut section);
+    section.finish();
+    findings.conclude().map_err(|error| error.in_short())?;
+    value.ok_or_else(|| "id is missing".into())
+}

@@ -1,0 +1,137 @@
+//! The sections about running the server: `[admin]`, `[log]`, `[records]` and `[hep]`.
+
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use toml::de::DeTable;
+use tracing::level_filters::LevelFilter;
+
+use super::problem::Findings;
+use super::section::Section;
+use super::value::SocketAddress;
+use super::{ConfigError, decode, read_text};
+use crate::security::digest::Secret;
+
+const MIN_TOKEN_LENGTH: usize = 16;
+const LEVELS: [(&str, LevelFilter); 4] = [
+    ("error", LevelFilter::ERROR),
+    ("warn", LevelFilter::WARN),
+    ("info", LevelFilter::INFO),
+    ("debug", LevelFilter::DEBUG),
+];
+
+#[derive(Clone, Debug)]
+pub struct Operation {
+    pub admin: AdminSettings,
+    pub log: LogSettings,
+    pub records: Option<PathBuf>,
+    pub hep: Option<HepSettings>,
+    pub drain_time: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub struct AdminSettings {
+    pub is_enabled: bool,
+    /// `None` for [`Self::USUAL_ADDRESS`], which a server does without if another program has it.
+    pub listen: Option<SocketAddr>,
+    pub token: Option<Secret>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct LogSettings {
+    pub level: LevelFilter,
+    pub format: LogFormat,
+    pub redacts: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Clone, Debug)]
+pub struct HepSettings {
+    pub collector: SocketAddr,
+    pub agent: u32,
+    pub password: Option<Secret>,
+}
+
+impl AdminSettings {
+    pub const USUAL_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 8080));
+
+    /// That section alone, so that a server can be reached while the rest of its file is being mended.
+    pub fn load(file: &Path) -> Result<Self, ConfigError> {
+        let text = read_text(file)?;
+        let findings = Findings::new(file, &text);
+        let document = DeTable::parse(&text).map_err(|error| findings.syntax_error(&error))?;
+        let settings = read_admin(Section::root(&findings, document.get_ref()).section("admin"));
+        findings.conclude().map(|_| settings)
+    }
+
+    pub fn read_token(file: &Path) -> Result<Secret, String> {
+        let bytes = std::fs::read(file).map_err(|error| format!("{}: {error}", file.display()))?;
+        Ok(decode(&bytes).map_err(|_| format!("{} is not text", file.display()))?.trim().into())
+    }
+}
+
+pub fn read(root: &mut Section<'_>, calls: &mut Section<'_>) -> Operation {
+    let [admin, mut log, mut records, hep] = ["admin", "log", "records", "hep"].map(|key| root.section(key));
+    let formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
+    let operation = Operation {
+        admin: read_admin(admin),
+        log: LogSettings {
+            level: log.choice("level", &LEVELS).unwrap_or(LevelFilter::INFO),
+            format: log.choice("format", &formats).unwrap_or(LogFormat::Text),
+            redacts: log.get("redact").unwrap_or(false),
+        },
+        records: records.path("path"),
+        hep: read_hep(hep),
+        drain_time: calls
+            .duration("drain-time", Duration::ZERO..=*super::server::TIMER.end())
+            .unwrap_or(Duration::from_secs(120)),
+    };
+    [log, records].into_iter().for_each(Section::finish);
+    operation
+}
+
+fn read_admin(mut section: Section<'_>) -> AdminSettings {
+    const MAKE_ONE: &str = "make one with: openssl rand -hex 32";
+    let listen = section.get("listen").map(|SocketAddress(address)| address);
+    let (written, file) = (section.get::<Secret>("token"), section.path("token-file"));
+    let key = if file.is_some() { "token-file" } else { "token" };
+    let token = match (written, file) {
+        (Some(_), Some(_)) => Err("is given beside a token".into()),
+        (None, Some(file)) => AdminSettings::read_token(&file).map(Some).map_err(|it| format!("cannot be used: {it}")),
+        (written, None) => Ok(written),
+    };
+    let is_fit = |token: &str| token.len() >= MIN_TOKEN_LENGTH && token.bytes().all(|it| it.is_ascii_graphic());
+    match &token {
+        Err(fault) => section.reject(key, fault, "give one token, here or in a file that this user can read"),
+        Ok(Some(token)) if !is_fit(&token.0) => section.reject(
+            key,
+            format_args!("needs {MIN_TOKEN_LENGTH} or more ASCII characters and no space"),
+            MAKE_ONE,
+        ),
+        Ok(None) if listen.is_some_and(|address| !address.ip().is_loopback()) => section.reject(
+            "listen",
+            "is not on loopback, and there is no token",
+            format_args!("add admin.token or admin.token-file; {MAKE_ONE}"),
+        ),
+        Ok(_) => {}
+    }
+    let is_enabled = section.get("enabled").unwrap_or(true);
+    section.finish();
+    AdminSettings { is_enabled, listen, token: token.unwrap_or_default() }
+}
+
+fn read_hep(mut section: Section<'_>) -> Option<HepSettings> {
+    if !section.is_empty() {
+        section.demand("collector", "\"192.0.2.40:9060\"");
+    }
+    let collector = section.get("collector").map(|SocketAddress(address)| address);
+    let (agent, password) = (section.number("agent-id", 0..=u32::MAX).unwrap_or(2001), section.get("password"));
+    section.finish();
+    Some(HepSettings { collector: collector?, agent, password })
+}

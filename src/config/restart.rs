@@ -1,0 +1,69 @@
+//! The settings that a reload cannot change.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use toml::de::{DeTable, DeValue};
+
+use super::Config;
+
+const RELOADED: [&str; 7] = ["aliases", "groups", "import", "partners", "profiles", "tls", "users"];
+/// Users and partners are checked against these, so what a file says of them is wrong under the former values.
+const PREMISES: [&str; 4] = ["domain", "role", "sip.trusted", "protection."];
+
+/// Every other key that a file sets, with its value.
+#[derive(Clone, Debug, Default)]
+pub struct Fixed(BTreeMap<String, String>);
+
+impl Fixed {
+    pub fn of(root: &DeTable<'_>) -> Self {
+        let mut fixed = BTreeMap::new();
+        for (key, value) in root.iter().filter(|(key, _)| !RELOADED.contains(&&**key.get_ref())) {
+            match value.get_ref().as_table() {
+                Some(section) => fixed
+                    .extend(section.iter().map(|(inner, value)| (format!("{key}.{inner}"), plain(value.get_ref())))),
+                None => _ = fixed.insert(key.to_string(), plain(value.get_ref())),
+            }
+        }
+        Self(fixed)
+    }
+}
+
+impl Config {
+    pub(crate) fn without_people(&self) -> Self {
+        Self { users: Vec::new(), groups: Vec::new(), ..self.clone() }
+    }
+
+    /// Names what differs from the configuration with which the server has started, and so waits for a restart.
+    /// Those are an error without which the rest cannot be taken up either.
+    pub(crate) fn needing_restart(&self, started: &Self) -> Result<Vec<String>, Vec<String>> {
+        let (new, old) = (&self.fixed.0, &started.fixed.0);
+        let keys = new.keys().chain(old.keys()).filter(|key| new.get(*key) != old.get(*key));
+        let mut names = BTreeSet::from_iter(keys.cloned());
+        if names.is_empty() && self.settings.services != started.settings.services {
+            names.insert("the service configuration documents".into());
+        }
+        if self.settings.protection != started.settings.protection && !names.iter().any(|name| is_premise(name)) {
+            names.insert("protection.confidentiality or integrity, as the documents set them".into());
+        }
+        if self.operation.admin.token != started.operation.admin.token && !names.contains("admin.token") {
+            names.insert("admin.token-file".into());
+        }
+        match Vec::from_iter(names.iter().filter(|name| is_premise(name)).cloned()) {
+            premises if premises.is_empty() => Ok(names.into_iter().collect()),
+            premises => Err(premises),
+        }
+    }
+}
+
+fn is_premise(name: &str) -> bool {
+    PREMISES.iter().any(|premise| name.starts_with(premise))
+}
+
+/// The same however it is quoted and spaced, and for one value as for a list of one.
+fn plain(value: &DeValue<'_>) -> String {
+    match value {
+        DeValue::Array(items) => Vec::from_iter(items.iter().map(|item| plain(item.get_ref()))).join("\n"),
+        DeValue::String(text) => text.to_string(),
+        other => format!("{other:?}"),
+    }
+}

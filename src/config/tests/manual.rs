@@ -1,0 +1,109 @@
+//! docs/configuration.md against the code that reads a file: its keys, their ranges and their defaults.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use crate::config::{Config, KeyCheck};
+
+const MANUAL: &str = include_str!("../../../docs/configuration.md");
+/// It has every section that is read only if it is there.
+const FULL: &str = "
+domain = 'mc.example.org'
+sip.listen = 'udp://127.0.0.1:5060'
+pcf = { url = 'http://192.0.2.30:7777', notify-url = 'http://127.0.0.1:7778' }
+hep.collector = '127.0.0.1:9060'
+partners.NAME = { domains = 'police.example.org', route = 'sip:192.0.2.50' }
+profiles.NAME = {}
+users = [{ id = 'sip:alice@mc.example.org', profile = 'NAME' }]
+groups = [{ id = 'sip:crew@mc.example.org' }]
+aliases = [{ id = 'sip:chief@mc.example.org' }]
+";
+
+type Range = [String; 2];
+
+thread_local! {
+    static ASKED: RefCell<BTreeMap<String, Option<Range>>> = RefCell::default();
+}
+
+pub fn note_key(path: &str, key: &str, range: Option<Range>) {
+    ASKED.with_borrow_mut(|asked| {
+        let known = asked.entry(format!("{path}{key}")).or_default();
+        *known = range.or(known.take());
+    });
+}
+
+struct Documented {
+    default: String,
+    range: Option<Range>,
+}
+
+/// A row may have several keys. Its cells then have one entry for all, or one for each.
+fn documented() -> BTreeMap<String, Documented> {
+    let table = MANUAL.lines().skip_while(|line| !line.starts_with("| Key |")).skip(2);
+    let (mut section, mut keys) = (String::new(), BTreeMap::new());
+    for row in table.take_while(|line| line.starts_with('|')) {
+        let cells = Vec::from_iter(row.split('|').skip(1).map(str::trim));
+        if cells[0].starts_with("**") {
+            section = format!("{}.", cells[0].trim_matches(['*', '`', '[', ']']));
+            continue;
+        }
+        let names = Vec::from_iter(cells[0].split(", ").map(|name| name.trim_matches('`')));
+        let entry = |cell: &str, position: usize| {
+            let split = ["; ", ", "].into_iter().map(|separator| Vec::from_iter(cell.split(separator)));
+            split.into_iter().find(|entries| entries.len() == names.len()).map_or(cell, |it| it[position]).to_owned()
+        };
+        for (position, name) in names.iter().enumerate() {
+            let range = entry(cells[2], position).split_once(" to ").map(|(least, most)| [least, most].map(as_in_code));
+            let known =
+                keys.insert(format!("{section}{name}"), Documented { default: entry(cells[1], position), range });
+            assert!(known.is_none(), "{section}{name} is there twice");
+        }
+    }
+    keys
+}
+
+fn as_in_code(limit: &str) -> String {
+    match humantime::parse_duration(limit) {
+        Ok(time) if limit.ends_with(char::is_alphabetic) => format!("{time:?}"),
+        _ => limit.replace(',', ""),
+    }
+}
+
+fn read(table: &toml::Table) -> String {
+    let config = Config::read(Path::new("full.toml"), &table.to_string(), KeyCheck::Skipped);
+    format!("{:?}", Config { fixed: Default::default(), ..config.unwrap_or_else(|error| panic!("{error}")) })
+}
+
+#[test]
+fn it_has_every_key_with_its_range_and_no_other() {
+    read(&FULL.parse().unwrap());
+    let (mut asked, documented) = (ASKED.take(), documented());
+    let sections = BTreeSet::from_iter(asked.keys().filter_map(|key| Some(key.split_once('.')?.0.to_owned())));
+    asked.retain(|key, _| !sections.contains(key));
+    let [asked, documented] =
+        [BTreeSet::from_iter(asked), documented.into_iter().map(|(key, entry)| (key, entry.range)).collect()];
+    let [missing, surplus] = [asked.difference(&documented), documented.difference(&asked)].map(Vec::from_iter);
+    assert!(missing.is_empty() && surplus.is_empty(), "the code has {missing:?}, and the manual {surplus:?}");
+}
+
+#[test]
+fn writing_a_default_as_it_is_given_changes_nothing() {
+    let (full, mut checked) = (FULL.parse::<toml::Table>().unwrap(), 0);
+    for (key, Documented { default, .. }) in documented() {
+        let literal =
+            if default.starts_with('`') { default.trim_matches('`').into() } else { default.replace(',', "") };
+        // Others are described in words.
+        let Ok(value) = literal.parse::<toml::Value>() else { continue };
+        let (mut changed, mut path) = (full.clone(), Vec::from_iter(key.split('.')));
+        let name = path.pop().unwrap();
+        let section = path.into_iter().fold(&mut changed, |table, name| {
+            let value = table.entry(name).or_insert(toml::Table::new().into());
+            if value.is_array() { &mut value[0] } else { value }.as_table_mut().unwrap()
+        });
+        section.insert(name.into(), value);
+        assert!(read(&changed) == read(&full), "{key} is not {default} by default");
+        checked += 1;
+    }
+    assert!(checked > 80, "only {checked} defaults could be read");
+}

@@ -1,0 +1,106 @@
+//! What one configuration keeps of the last, over a reload or a restart.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::{Binding, Directory, Partner, Partners, Reach, Server, User};
+use crate::security::digest::Algorithm;
+use crate::sip::ServerId;
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::xml::presence::Topic;
+
+#[derive(Debug, thiserror::Error)]
+#[error("there have been more than 256 partner servers since the start, so this change needs a restart")]
+pub struct OutOfServerIds;
+
+impl Directory {
+    /// Drops those of a user's bindings, groups and aliases that this configuration does not allow.
+    pub fn keep_allowed(&self, id: &Identity, bindings: &mut Vec<Binding>) {
+        let Some(user) = self.user(id) else { return bindings.clear() };
+        bindings.retain(|binding| match binding.reach {
+            Reach::Registered(_) => user.password.is_some() && user.public_identity == binding.public_identity,
+            Reach::Core { .. } => true,
+            Reach::Fixed => user.contact.is_some(),
+            Reach::Partner { .. } => self.partners.home_of(id).is_some(),
+        });
+        for (holding, topic) in bindings.iter_mut().flat_map(|binding| binding.holdings.iter_mut().zip(Topic::ALL)) {
+            *holding = holding.iter().filter(|held| self.may_have(id, topic, held)).cloned().collect();
+        }
+    }
+
+    /// Brings the bindings into line with this configuration. Gives the users whose bindings have changed, and the
+    /// fixed positions that may have other groups now.
+    pub fn take_over_from(&self, former: &Self, now: Moment) -> Vec<Identity> {
+        let has_same_partners = self.partners.is_like(&former.partners);
+        let (has_same_aliases, mut changed) = (self.aliases == former.aliases, BTreeSet::new());
+        for id in former.users().chain(self.users().filter(|user| former.user(&user.id).is_none())).map(|it| &it.id) {
+            let (old, new) = (former.user(id), self.user(id));
+            let [old_groups, new_groups] = [former, self]
+                .map(|directory| directory.groups_of(id).iter().map(|group| (&group.id, group.is_disabled)));
+            let is_same = has_same_partners && old == new && old_groups.eq(new_groups);
+            if is_same && has_same_aliases {
+                continue;
+            }
+            let must_log_on_again = old.zip(new).is_some_and(|(old, new)| !self.have_one_password(old, new));
+            let has_changed = self.bindings.change(id, now, |bindings| {
+                let before = bindings.clone();
+                bindings.retain(|binding| !(must_log_on_again && matches!(binding.reach, Reach::Registered(_))));
+                self.keep_allowed(id, bindings);
+                *bindings != before
+            });
+            if has_changed || (!is_same && new.is_some_and(|user| user.contact.is_some())) {
+                changed.insert(id.clone());
+            }
+            if new.is_none() {
+                self.locations.remove(id);
+            }
+        }
+        changed.into_iter().collect()
+    }
+
+    /// Though one of them may have it as hashes.
+    fn have_one_password(&self, old: &User, new: &User) -> bool {
+        let hash = |user: &User, algorithm| {
+            user.password.as_ref()?.hash(algorithm, user.public_identity.name(), &self.partners.own_domain)
+        };
+        let agree = |algorithm| hash(old, algorithm).is_some_and(|old| Some(old) == hash(new, algorithm));
+        old.password == new.password || Algorithm::ALL.into_iter().any(agree)
+    }
+}
+
+impl Partners {
+    /// Hops and connections hold servers' IDs. So a server keeps its ID for as long as it keeps its name and its
+    /// proof, and one that has gone keeps its place for the calls that it still has.
+    pub fn succeeding(mut self, former: &Self) -> Result<Self, OutOfServerIds> {
+        let retire = |old: &Server| Server { is_retired: true, ..old.clone() };
+        let (mut servers, mut ids) = (Vec::from_iter(former.servers.iter().map(retire)), Vec::new());
+        for mut new in std::mem::take(&mut self.servers) {
+            let known = servers.iter().position(|old| (&old.name, &old.proof) == (&new.name, &new.proof));
+            ids.push(ServerId(known.unwrap_or(servers.len()).try_into().map_err(|_| OutOfServerIds)?));
+            let Some(place) = known else {
+                servers.push(new);
+                continue;
+            };
+            let old = &former.servers[place];
+            if !old.is_retired {
+                new.health = old.health.shared();
+            }
+            if new.protection == old.protection {
+                new.shield = old.shield.clone();
+            }
+            servers[place] = new;
+        }
+        let renumber = |partner: &Arc<Partner>| {
+            let new = Partner { server: ids[usize::from(partner.server.0)], ..Partner::clone(partner) };
+            former.all.iter().find(|old| ***old == new).cloned().unwrap_or_else(|| new.into())
+        };
+        Ok(Self { all: self.all.iter().map(renumber).collect(), servers, ..self })
+    }
+
+    /// Whether both send everyone's requests the same way.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let routes = [self, other].map(|it| Vec::from_iter(it.servers().map(|(id, server)| (id, &server.route))));
+        self.all == other.all && routes[0] == routes[1]
+    }
+}

@@ -1,0 +1,52 @@
+//! How long something takes, counted without a lock.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+/// In microseconds. The budgets of TS 22.179, 300 ms and 1 s, are among them.
+const BOUNDS: [u64; 16] = [
+    100,
+    250,
+    500,
+    1_000,
+    2_500,
+    5_000,
+    10_000,
+    25_000,
+    50_000,
+    100_000,
+    300_000,
+    1_000_000,
+    3_000_000,
+    10_000_000,
+    30_000_000,
+    u64::MAX,
+];
+
+#[derive(Debug, Default)]
+pub struct Histogram {
+    counts: [AtomicU64; BOUNDS.len()],
+    microseconds: AtomicU64,
+}
+
+impl Histogram {
+    pub fn observe(&self, time: Duration) {
+        let time = time.as_micros().try_into().unwrap_or(u64::MAX);
+        self.counts[BOUNDS.partition_point(|bound| *bound < time)].fetch_add(1, Relaxed);
+        self.microseconds.fetch_add(time, Relaxed);
+    }
+
+    /// Each with its upper bound in seconds, and what lies between that and the one before. The last has no bound.
+    pub fn buckets(&self) -> [(f64, u64); BOUNDS.len()] {
+        let seconds = |bound| if bound == u64::MAX { f64::MAX } else { bound as f64 / 1e6 };
+        std::array::from_fn(|index| (seconds(BOUNDS[index]), self.counts[index].load(Relaxed)))
+    }
+
+    pub fn count(&self) -> u64 {
+        self.counts.iter().map(|count| count.load(Relaxed)).sum()
+    }
+
+    pub fn sum(&self) -> Duration {
+        Duration::from_micros(self.microseconds.load(Relaxed))
+    }
+}

@@ -1,0 +1,65 @@
+//! The latest calls that have ended, and the latest refusals.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
+
+use foldhash::HashMap;
+
+use super::{Outcome, Story, lock};
+
+/// On each shelf.
+const KEPT: usize = 500;
+
+#[derive(Default)]
+pub struct History(Mutex<Shelves>);
+
+#[derive(Default)]
+struct Shelves {
+    by_shelf: [VecDeque<Arc<Story>>; 4],
+    by_number: HashMap<u64, Arc<Story>>,
+    latest_refusal: Option<Arc<Story>>,
+}
+
+/// So that calls which go well cannot push out one that has failed, nor a flood of refusals an emergency.
+enum Shelf {
+    Urgent,
+    Failed,
+    Fine,
+    NoCall,
+}
+
+impl History {
+    pub(super) fn file(&self, story: Arc<Story>, outcome: Outcome) {
+        let shelf = match outcome {
+            _ if story.urgency().is_raised() => Shelf::Urgent,
+            _ if !story.heading.kind.is_call() => Shelf::NoCall,
+            Outcome::Refused | Outcome::Lost | Outcome::Stopped => Shelf::Failed,
+            Outcome::Completed | Outcome::Cancelled => Shelf::Fine,
+        };
+        let Shelves { by_shelf, by_number, latest_refusal } = &mut *lock(&self.0);
+        let shelf = &mut by_shelf[shelf as usize];
+        if let Some(oldest) = (shelf.len() == KEPT).then(|| shelf.pop_front()).flatten() {
+            by_number.remove(&oldest.id.number);
+        }
+        if outcome == Outcome::Refused {
+            *latest_refusal = Some(story.clone());
+        }
+        by_number.insert(story.id.number, story.clone());
+        shelf.push_back(story);
+    }
+
+    pub fn find(&self, number: u64) -> Option<Arc<Story>> {
+        lock(&self.0).by_number.get(&number).cloned()
+    }
+
+    /// In no order.
+    pub fn all(&self) -> Vec<Arc<Story>> {
+        lock(&self.0).by_number.values().cloned().collect()
+    }
+
+    /// In the words of the log.
+    pub fn latest_refusal(&self) -> Option<String> {
+        let story = lock(&self.0).latest_refusal.clone()?;
+        Some(story.progress().end.as_ref()?.refusal.as_ref()?.to_string())
+    }
+}

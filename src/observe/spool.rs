@@ -1,0 +1,32 @@
+//! What waits to be written out. Adding wakes nobody: the writer comes by itself, and takes all.
+
+use std::sync::Mutex;
+
+use super::lock;
+
+pub struct Spool<T> {
+    capacity: usize,
+    /// With the sum of their weights.
+    waiting: Mutex<(Vec<T>, usize)>,
+}
+
+impl<T> Spool<T> {
+    pub fn new(capacity: usize) -> Self {
+        Self { capacity, waiting: Mutex::default() }
+    }
+
+    /// Says whether there was room.
+    pub fn push(&self, item: T, weight: usize) -> bool {
+        let (items, load) = &mut *lock(&self.waiting);
+        let has_room = *load + weight <= self.capacity;
+        if has_room {
+            items.push(item);
+            *load += weight;
+        }
+        has_room
+    }
+
+    pub fn take(&self) -> Vec<T> {
+        std::mem::take(&mut *lock(&self.waiting)).0
+    }
+}

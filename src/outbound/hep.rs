@@ -1,0 +1,166 @@
+//! Sending a copy of each SIP message to a collector such as Homer, as HEP3 over UDP.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Spooler;
+use crate::config::HepSettings;
+use crate::observe::{Capture, Counter, Direction, Observer, Spool, Trouble};
+use crate::time::Moment;
+use crate::transport::clock;
+
+const PERIOD: Duration = Duration::from_millis(20);
+/// Only some sends learn that a collector is dead, so it counts as back after so many and so long without a failure.
+const CALM_PACKETS: u32 = 16;
+const CALM_TIME: Duration = Duration::from_secs(5);
+const MAX_PACKET_SIZE: usize = 65_507;
+const CHUNK_HEADER_SIZE: usize = 6;
+
+/// The generic chunk types, whose vendor is 0.
+#[derive(Clone, Copy)]
+enum Chunk {
+    IpFamily = 0x01,
+    IpProtocol = 0x02,
+    Ipv4Source = 0x03,
+    Ipv4Destination = 0x04,
+    Ipv6Source = 0x05,
+    Ipv6Destination = 0x06,
+    SourcePort = 0x07,
+    DestinationPort = 0x08,
+    Seconds = 0x09,
+    Microseconds = 0x0a,
+    PayloadType = 0x0b,
+    Agent = 0x0c,
+    Password = 0x0e,
+    Payload = 0x0f,
+    CorrelationId = 0x11,
+}
+
+struct Exporter {
+    settings: HepSettings,
+    socket: Option<UdpSocket>,
+    spool: Arc<Spool<Capture>>,
+    observer: Arc<Observer>,
+    /// During a trouble: the last failure, and how many have been sent since.
+    calm: Option<(Moment, u32)>,
+}
+
+pub fn start(settings: HepSettings, spool: Arc<Spool<Capture>>, observer: Arc<Observer>) -> io::Result<Spooler> {
+    let mut exporter = Exporter { settings, socket: None, spool, observer, calm: None };
+    Spooler::start("hep", PERIOD, move |_| exporter.spool.take().iter().for_each(|capture| exporter.export(capture)))
+}
+
+impl Exporter {
+    fn export(&mut self, capture: &Capture) {
+        let outcome = self.send(&packet(capture, &self.settings));
+        let (Observer { counters, troubles, .. }, now) = (&*self.observer, clock::now());
+        counters.count(if outcome.is_ok() { Counter::HepSent } else { Counter::HepLost });
+        match outcome {
+            Err(error) => {
+                self.calm = Some((now, 0));
+                let words = format!("the HEP collector at {} takes no packets: {error}", self.settings.collector);
+                troubles.report(Trouble::Hep, Err(words));
+            }
+            Ok(()) => {
+                self.calm.iter_mut().for_each(|(_, sent)| *sent += 1);
+                if self.calm.take_if(|(since, sent)| now.since(*since) >= CALM_TIME && *sent >= CALM_PACKETS).is_some()
+                {
+                    troubles.report(Trouble::Hep, Ok(()));
+                }
+            }
+        }
+    }
+
+    /// It is connected, so that an ICMP error comes back to it.
+    fn send(&mut self, packet: &[u8]) -> io::Result<()> {
+        let socket = match &mut self.socket {
+            Some(socket) => socket,
+            none => {
+                let collector = self.settings.collector;
+                let any = if collector.is_ipv4() {
+                    IpAddr::from(Ipv4Addr::UNSPECIFIED)
+                } else {
+                    Ipv6Addr::UNSPECIFIED.into()
+                };
+                let socket = UdpSocket::bind((any, 0))?;
+                socket.connect(collector)?;
+                none.insert(socket)
+            }
+        };
+        socket.send(packet).map(drop)
+    }
+}
+
+fn packet(Capture { unix_time, direction, hop, bytes, call }: &Capture, settings: &HepSettings) -> Vec<u8> {
+    const SIP: u8 = 1;
+    let (source, destination) =
+        if *direction == Direction::In { (hop.remote, hop.local) } else { (hop.local, hop.remote) };
+    let mut packet = Vec::with_capacity(bytes.len() + 192);
+    packet.extend(b"HEP3\0\0");
+    let mut push = |chunk: Chunk, value: &[u8]| {
+        // A message of the largest size loses its last few bytes.
+        let value = &value[..value.len().min(MAX_PACKET_SIZE.saturating_sub(packet.len() + CHUNK_HEADER_SIZE))];
+        packet.extend([0, chunk as u16, (CHUNK_HEADER_SIZE + value.len()) as u16].map(u16::to_be_bytes).as_flattened());
+        packet.extend(value);
+    };
+    // The families and protocols have the numbers that Linux gives them.
+    let is_ipv4 = source.is_ipv4() && destination.is_ipv4();
+    push(Chunk::IpFamily, &[if is_ipv4 { 2 } else { 10 }]);
+    push(Chunk::IpProtocol, &[if hop.transport.is_reliable() { 6 } else { 17 }]);
+    let mut push_address = |address: SocketAddr, [ipv4, ipv6, port]: [Chunk; 3]| {
+        match address.ip() {
+            IpAddr::V4(ip) if is_ipv4 => push(ipv4, &ip.octets()),
+            IpAddr::V4(ip) => push(ipv6, &ip.to_ipv6_mapped().octets()),
+            IpAddr::V6(ip) => push(ipv6, &ip.octets()),
+        }
+        push(port, &address.port().to_be_bytes());
+    };
+    push_address(source, [Chunk::Ipv4Source, Chunk::Ipv6Source, Chunk::SourcePort]);
+    push_address(destination, [Chunk::Ipv4Destination, Chunk::Ipv6Destination, Chunk::DestinationPort]);
+    push(Chunk::Seconds, &(unix_time.as_secs() as u32).to_be_bytes());
+    push(Chunk::Microseconds, &unix_time.subsec_micros().to_be_bytes());
+    push(Chunk::PayloadType, &[SIP]);
+    push(Chunk::Agent, &settings.agent.to_be_bytes());
+    settings.password.iter().for_each(|password| push(Chunk::Password, password.0.as_bytes()));
+    call.iter().for_each(|call| push(Chunk::CorrelationId, call.to_string().as_bytes()));
+    push(Chunk::Payload, bytes);
+    let length = (packet.len() as u16).to_be_bytes();
+    packet[4..6].copy_from_slice(&length);
+    packet
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sip::{Hop, Transport};
+
+    fn packet_between(remote: &str, local: &str, bytes: &[u8]) -> Vec<u8> {
+        let capture = Capture {
+            unix_time: Duration::from_millis(1_313_440_459_120),
+            direction: Direction::In,
+            hop: Hop::new(Transport::Udp, local.parse().unwrap(), remote.parse().unwrap()),
+            bytes: bytes.to_vec().into(),
+            call: None,
+        };
+        packet(&capture, &HepSettings { collector: capture.hop.local, agent: 228, password: None })
+    }
+
+    /// Revision 37 of the HEP3 specification. Chunks may come in any order, and ours has each port after its address.
+    #[test]
+    fn the_example_of_the_specification_is_reproduced() {
+        let example = "48455033 0071 00000001000702 00000002000711 00000003000ad4ca0001 0000000700082eea \
+            00000004000a527400d3 00000008000813c4 00000009000a4e4982cb 0000000a000a0001d4c0 0000000b000701 \
+            0000000c000a000000e4 0000000f0014494e56495445207369703a626f62";
+        let packet = packet_between("212.202.0.1:12010", "82.116.0.211:5060", b"INVITE sip:bob");
+        assert_eq!(hex::encode(packet), example.replace(' ', ""));
+    }
+
+    #[test]
+    fn the_largest_message_over_ipv6_still_fits_a_datagram() {
+        let packet = packet_between("[2001:db8::1]:1", "[2001:db8::2]:2", &[b'x'; 65_535]);
+        let start = "48455033 ffe3 0000000100070a 00000002000711 00000005001620010db8000000000000000000000001";
+        assert!(packet.len() == MAX_PACKET_SIZE && hex::encode(packet).starts_with(&start.replace(' ', "")));
+    }
+}

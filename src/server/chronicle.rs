@@ -1,0 +1,127 @@
+//! Putting what a running call does on record: in its story, the counters and the log.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::dispatch::Dispatcher;
+use super::node::Node;
+use super::registry::Handle;
+use crate::call::{Call, CallKind, Ending, Heading, Input, Refusal};
+use crate::observe::{Counter, Direction, End, Party, Story, What};
+use crate::sip::Leg;
+use crate::time::Moment;
+use crate::wire::control::{ControlMessage, Kind, Protocol};
+use crate::wire::sip::Method;
+use crate::wire::urgency::Urgency;
+
+pub struct Chronicle<'a> {
+    pub node: &'a Node,
+    pub handle: Handle,
+    pub call: &'a Call,
+    /// `None` for a pre-established session.
+    pub story: Option<&'a Arc<Story>>,
+    pub now: Moment,
+}
+
+/// One who asks to join a group call. If that is refused, it is a call of its own that has failed.
+pub struct Joiner(Heading, Urgency, Method);
+
+impl Chronicle<'_> {
+    pub fn note_input(&self, input: &Input) -> Option<Box<Joiner>> {
+        match input {
+            Input::Control(leg, datagram) => {
+                let kind = ControlMessage::kind_in(datagram)?;
+                let (story, leg) = self.owner_of_control(*leg, kind)?;
+                story.note(self.now, |ladder| ladder.party_on(leg), Direction::In, What::Control(kind));
+                None
+            }
+            Input::Join(joining) => {
+                let (request, entrant) = (&joining.invite, &joining.entrant);
+                let heading = self.call.heading(&request.message, request.source)?;
+                let heading = Heading { from: Some(entrant.user().clone()), ..heading };
+                Some(Joiner(heading, entrant.urgency, request.message.method()).into())
+            }
+            _ => None,
+        }
+    }
+
+    /// Before the dispatcher has sent what the step has given it.
+    pub fn note_step(&self, dispatcher: &mut Dispatcher, (was_connected, former_urgency): (bool, Urgency)) {
+        for (leg, kind) in dispatcher.spoken.drain(..) {
+            if let Some((story, leg)) = self.owner_of_control(leg, kind) {
+                dispatcher.witness.hear_spoken(story, self.now, leg, kind);
+            }
+        }
+        let Some(story) = self.story else { return };
+        if self.call.is_group() {
+            let mut progress = story.progress();
+            for leg in dispatcher.commands.iter().map(|(leg, _)| *leg).chain(dispatcher.changed_legs.iter().copied()) {
+                let Some(attendee) = self.call.attendee_on(leg) else { continue };
+                progress.ladder.seat(&attendee.user, Some(leg));
+                if attendee.has_joined {
+                    progress.note_joined(attendee.user);
+                }
+            }
+        }
+        if self.call.rank().0 != former_urgency {
+            story.set_urgency(self.call.rank().0);
+        }
+        if !was_connected && self.call.is_connected() {
+            let mut progress = story.progress();
+            progress.connected = Some(self.now);
+            self.node.observer.set_up_times[usize::from(progress.has_rung)].observe(self.now.since(story.started));
+            self.node.counters.count(Counter::CallsConnected);
+            self.log(format_args!("connected"));
+        }
+    }
+
+    /// For one that has not ended the call.
+    pub fn note_refusal(&self, refusal: &Refusal, joiner: Option<&Joiner>) {
+        self.node.counters.count(Counter::CallsRefused);
+        self.log(format_args!("has refused a request with {refusal}"));
+        let Some(call) = self.story else { return };
+        let (heading, urgency) = match joiner {
+            Some(Joiner(heading, urgency, _)) => (heading.clone(), *urgency),
+            None => (Heading { kind: CallKind::OtherRequest, ..call.heading.clone() }, Urgency::Normal),
+        };
+        let id = self.node.id_of(self.node.name_refusal());
+        let story = Story::new(id, heading, urgency, (self.now, call.unix_time_at(self.now)));
+        if let Some(&Joiner(.., method)) = joiner {
+            let answer = What::Response(method, refusal.rejection.status);
+            for (direction, what) in [(Direction::In, What::Request(method)), (Direction::Out, answer)] {
+                story.note(self.now, |_| Some(Party::CALLER), direction, what);
+            }
+        }
+        self.node.observer.conclude(story.into(), End { part_of: Some(call.id), ..End::of_refusal(self.now, refusal) });
+    }
+
+    pub fn note_ending(&self, ending: &Ending) {
+        match ending {
+            Ending::Refused(refusal) if refusal.is_routine() => return,
+            Ending::Refused(refusal) => {
+                self.node.counters.count(Counter::CallsRefused);
+                self.log(format_args!("refused with {refusal}"));
+            }
+            _ => {
+                self.node.counters.add(Counter::CallsPanicked, matches!(ending, Ending::Panic).into());
+                self.log(format_args!("ended: {ending}"));
+            }
+        }
+        if let Some(story) = self.story {
+            self.node.observer.conclude(story.clone(), End::of(self.now, ending, self.call.is_connected()));
+        }
+    }
+
+    /// A pre-established session has only its own protocol to add to its call's ladder: it passes the rest on.
+    fn owner_of_control(&self, leg: Leg, kind: Kind) -> Option<(Arc<Story>, Leg)> {
+        match self.story {
+            Some(story) => Some((story.clone(), leg)),
+            None if kind.protocol() == Protocol::Session => self.node.borrower_of(self.handle),
+            None => None,
+        }
+    }
+
+    fn log(&self, what: fmt::Arguments<'_>) {
+        tracing::info!(call = %self.node.id_of(self.handle), "{} {what}", self.call);
+    }
+}

@@ -1,0 +1,56 @@
+//! Refusing a request that has no call, and putting that on record.
+
+use super::{Dispatcher, may_be_urgent};
+use crate::call::Refusal;
+use crate::observe::{Counter, End, Party, Story};
+use crate::sip::{Hop, Incoming};
+use crate::time::Moment;
+use crate::wire::sip::{Message, Method};
+use crate::wire::text::{cut, lines, printable};
+use crate::wire::urgency::Urgency;
+
+const MAX_QUOTED_BYTES: usize = 4096;
+
+impl Dispatcher {
+    pub(super) fn refuse(&mut self, now: Moment, request: &Incoming, refusal: &Refusal, counter: Counter) {
+        self.note_refusal(now, request, refusal, counter);
+        let shard = self.node.shards.of(request.message.call_id());
+        self.execute_at(now, shard, None, refusal.answer(request, &self.node.settings));
+    }
+
+    pub(super) fn note_refusal(&mut self, now: Moment, request: &Incoming, refusal: &Refusal, counter: Counter) {
+        if !refusal.is_routine() {
+            self.node.counters.count(counter);
+            self.file_refusal(now, (&request.message, request.source), refusal);
+        }
+    }
+
+    pub(super) fn file_refusal(&mut self, now: Moment, (request, source): (&Message, Hop), refusal: &Refusal) {
+        let (node, handle) = (&self.node, self.node.name_refusal());
+        let desk = node.desk(self.directory.load(), now, &mut self.random);
+        let (heading, claimed) = desk.heading_of(request, source);
+        let urgency =
+            if claimed.is_raised() && may_be_urgent(node, request, source) { claimed } else { Urgency::Normal };
+        let story = Story::new(node.id_of(handle), heading, urgency, (now, desk.unix_time));
+        tracing::info!(call = %story.id, from = %source.remote, "{} refused with {refusal}", request.method());
+        self.witness.introduce(node, request, handle, Party::CALLER);
+        node.observer.conclude(story.into(), End { request: Some(quote(request)), ..End::of_refusal(now, refusal) });
+    }
+}
+
+/// Without a digest, and without any body that could hold an access token.
+fn quote(request: &Message) -> String {
+    let is_secret = |line: &&str| {
+        cut(line, b':').is_some_and(|(name, _)| name.trim_end().to_ascii_lowercase().ends_with("authorization"))
+    };
+    let body = if matches!(request.method(), Method::Invite | Method::Refer) { &request.body()[..] } else { &[] };
+    let body = String::from_utf8_lossy(&body[..body.len().min(MAX_QUOTED_BYTES)]);
+    let mut text = String::new();
+    for line in lines(request.head()).filter(|line| !is_secret(line)).chain([""]).chain(lines(&body)) {
+        text.extend(printable(line).take(MAX_QUOTED_BYTES).chain(['\n']));
+        if text.len() >= MAX_QUOTED_BYTES {
+            break;
+        }
+    }
+    text[..text.floor_char_boundary(MAX_QUOTED_BYTES)].into()
+}

@@ -1,0 +1,194 @@
+//! The users and groups that have been added through the API. Where a file has the same ID, the file holds.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use foldhash::HashSet;
+use serde_json::Value;
+
+use super::Rejected;
+use crate::config::{Config, Definition, add_visitors};
+use crate::directory::{Group, Partners, User};
+use crate::security::key::Purpose;
+use crate::store::{Contents, StoreError, Table};
+use crate::wire::identity::Identity;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Entity {
+    User,
+    Group,
+}
+
+pub enum Edit {
+    Add(Definition),
+    /// A null takes its key away (RFC 7396).
+    Change(Definition),
+    Remove,
+}
+
+#[derive(Clone, Default)]
+pub struct Added([BTreeMap<Identity, Arc<Entry>>; 2]);
+
+struct Entry {
+    definition: Definition,
+    /// As the present files let it be read.
+    meaning: Result<Meaning, String>,
+}
+
+enum Meaning {
+    User(Arc<User>),
+    Group(Box<Group>),
+}
+
+impl Added {
+    pub fn restore(stored: &Contents, files: &Config) -> Result<Self, StoreError> {
+        let [users, groups] = Entity::ALL.map(|entity| {
+            stored.restore(entity.table(), |id, json| {
+                let definition = serde_json::from_str(json).map_err(|error| error.to_string())?;
+                Ok((id.parse::<Identity>().map_err(|error| error.to_string())?, Entry::read(entity, definition, files)))
+            })
+        });
+        Ok(Self([users?, groups?].map(BTreeMap::from_iter)))
+    }
+
+    pub fn read_again(&self, files: &Config) -> Self {
+        Self(Entity::ALL.map(|entity| {
+            let entries = self.0[entity as usize].iter();
+            entries.map(|(id, entry)| (id.clone(), Entry::read(entity, entry.definition.clone(), files))).collect()
+        }))
+    }
+
+    pub fn definition(&self, entity: Entity, id: &Identity) -> Option<&Definition> {
+        Some(&self.0[entity as usize].get(id)?.definition)
+    }
+
+    pub fn edit(&mut self, (entity, id): (Entity, &Identity), edit: Edit, files: &Config) -> Result<(), Rejected> {
+        let (is_in_files, known) = (entity.ids_in(files).contains(id), self.definition(entity, id).cloned());
+        let mut definition = match (edit, known) {
+            // One that a file has come to overshadow can still be cleared away.
+            (Edit::Remove, Some(_)) => {
+                self.0[entity as usize].remove(id);
+                return Ok(());
+            }
+            _ if is_in_files => {
+                return Err(Rejected::Conflict(format!(
+                    "the {entity} {id} is from the files: change it there, and reload"
+                )));
+            }
+            (Edit::Add(_), Some(_)) => return Err(Rejected::Conflict(format!("the {entity} {id} exists already"))),
+            (Edit::Add(definition), None) => definition,
+            (Edit::Change(changes), Some(known)) => merge(known, changes),
+            (Edit::Change(_) | Edit::Remove, None) => return Err(Rejected::Unknown(entity, id.clone())),
+        };
+        definition.retain(|_, value| !value.is_null());
+        let named = definition.insert("id".into(), id.as_str().into());
+        if named
+            .is_some_and(|named| named.as_str().and_then(|it| Identity::parse_loosely(it).ok()).as_ref() != Some(id))
+        {
+            return Err(Rejected::Invalid(format!("id cannot change: add the new {entity}, and remove the old")));
+        }
+        let entry = Entry::read(entity, definition, files);
+        entry.meaning.as_ref().map_err(|fault| Rejected::Invalid(fault.clone()))?;
+        self.0[entity as usize].insert(id.clone(), entry);
+        Ok(())
+    }
+
+    /// With those of the files. Also says why any has been left out.
+    pub fn join(&self, files: &Config, partners: &Partners) -> (Vec<Arc<User>>, Vec<Group>, Vec<String>) {
+        let (mut users, mut groups, mut faults) = (files.users.clone(), files.groups.clone(), Vec::new());
+        let mut public_identities = HashSet::<_>::from_iter(files.users.iter().map(|user| &user.public_identity));
+        for entity in Entity::ALL.into_iter().filter(|entity| !self.0[*entity as usize].is_empty()) {
+            let of_files = entity.ids_in(files);
+            for (id, entry) in self.0[entity as usize].iter().filter(|(id, _)| !of_files.contains(id)) {
+                let mut refuse =
+                    |fault: &dyn fmt::Display| faults.push(format!("the added {entity} {id} does not fit: {fault}"));
+                match &entry.meaning {
+                    Err(fault) => refuse(fault),
+                    Ok(Meaning::User(user)) if !public_identities.insert(&user.public_identity) => {
+                        refuse(&format_args!("public-identity {} is another user's too", user.public_identity))
+                    }
+                    Ok(Meaning::User(user)) => users.push(user.clone()),
+                    Ok(Meaning::Group(group)) => groups.push(Group::clone(group)),
+                }
+            }
+        }
+        add_visitors(&mut users, (&groups[files.groups.len()..], &[]), partners);
+        (users, groups, faults)
+    }
+
+    pub fn overshadowed(&self, files: &Config) -> Vec<String> {
+        let of = |entity: Entity| {
+            let of_files = entity.ids_in(files);
+            let ids = self.0[entity as usize].keys().filter(move |id| of_files.contains(id));
+            ids.map(move |id| format!("the {entity} {id} is in the files too, and is as they say"))
+        };
+        Entity::ALL.into_iter().flat_map(of).collect()
+    }
+}
+
+impl Entry {
+    fn read(entity: Entity, definition: Definition, files: &Config) -> Arc<Self> {
+        let meaning = match entity {
+            Entity::User => read_user(&definition, files).map(|user| Meaning::User(user.into())),
+            Entity::Group => Config::read_group(&definition).map(|group| Meaning::Group(group.into())),
+        };
+        Self { definition, meaning }.into()
+    }
+}
+
+impl Entity {
+    const ALL: [Self; 2] = [Self::User, Self::Group];
+
+    pub(super) fn table(self) -> Table {
+        if self == Self::User { Table::Users } else { Table::Groups }
+    }
+
+    pub(super) fn ids_in(self, files: &Config) -> HashSet<&Identity> {
+        match self {
+            Self::User => files.users.iter().map(|user| &user.id).collect(),
+            Self::Group => files.groups.iter().map(|group| &group.id).collect(),
+        }
+    }
+}
+
+impl fmt::Display for Entity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if *self == Self::User { "user" } else { "group" })
+    }
+}
+
+impl Edit {
+    pub(super) fn past_tense(&self) -> &'static str {
+        match self {
+            Self::Add(_) => "added",
+            Self::Change(_) => "changed",
+            Self::Remove => "removed",
+        }
+    }
+}
+
+fn read_user(definition: &Definition, files: &Config) -> Result<User, String> {
+    let user = files.read_user(definition)?;
+    let needs_key =
+        user.contact.is_some() && files.settings.protection.switches.any() && files.partners.serves(&user.id);
+    let has_key =
+        files.outside.own_keys.iter().any(|keys| keys.ring.shared(Purpose::Client, &user.id).next().is_some());
+    if needs_key && !has_key {
+        let folder = files.outside.key_folder.display();
+        return Err(format!(
+            "contact makes it a fixed position, and it has no key: put that into {folder}, and reload"
+        ));
+    }
+    Ok(user)
+}
+
+/// A new password in either form takes the place of the old in either.
+fn merge(mut known: Definition, changes: Definition) -> Definition {
+    const PASSWORDS: [&str; 2] = ["password", "password-hash"];
+    if PASSWORDS.iter().any(|key| changes.get(*key).is_some_and(Value::is_string)) {
+        known.retain(|key, _| !PASSWORDS.contains(&key.as_str()));
+    }
+    known.extend(changes);
+    known
+}
