@@ -170,7 +170,7 @@ fn a_mistake_is_named_before_anything_is_sent_or_overwritten() {
 }
 
 #[test]
-fn an_interrupted_client_hangs_up_and_a_stopping_server_tells_both_parties() {
+fn an_interrupted_client_hangs_up_and_an_interrupted_server_tells_both_parties() {
     let lab = Lab::start(&[]);
     let (answer, mut call) = (lab.answer(""), lab.call("bob"));
     call.wait_for("Connected");
@@ -180,7 +180,7 @@ fn an_interrupted_client_hangs_up_and_a_stopping_server_tells_both_parties() {
 
     let (answer, mut call) = (lab.answer(""), lab.call("bob"));
     call.wait_for("Connected");
-    lab.server.signal(Signal::SIGTERM);
+    lab.server.signal(Signal::SIGINT);
     assert!([answer.finish(0), call.finish(0)].iter().all(|output| output.contains("the server ended the call")));
     assert!(lab.server.finish(0).contains("calls_active=0 streams=0 alarms_outstanding=0 calls_connected=2"));
 }

@@ -19,6 +19,8 @@ use tempfile::TempDir;
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(40);
 pub const CLIP: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src/cli/demo/clip.h264");
+/// From the first. It is a TCP port, so it may be one of the media ports.
+const ADMIN_PORT: u16 = 6;
 const USERS: [&str; 4] = ["control", "alice", "bob", "carol"];
 
 /// The first of `count` ports in a row, below those that the system hands out. It is even.
@@ -168,6 +170,7 @@ pub fn has_own_network() -> bool {
 pub struct Lab {
     pub server: Program,
     pub address: SocketAddr,
+    pub admin: SocketAddr,
     folder: TempDir,
 }
 
@@ -191,6 +194,8 @@ pub fn lab_config(first: u16, edits: &[(&str, &str)]) -> String {
     }
     // A host that is busy with other tests is not overloaded.
     let text = text.replace("[sip]", "[sip]\nmax-queue-delay = '10s'");
+    let text = text.replace("# listen = \"127.0.0.1:8080\"", "listen = \"127.0.0.1:8080\"");
+    let text = text.replace(":8080", &format!(":{}", first + ADMIN_PORT));
     let ports = [5060, 5070, 5071, 5072, 5073, 5061].into_iter().zip(first..);
     let text = ports.fold(text, |text, (from, to)| text.replace(&format!(":{from}"), &format!(":{to}")));
     text.replace("20000-20999", &format!("{}-{}", first + 6, first + Lab::PORTS - 1))
@@ -216,7 +221,7 @@ impl Lab {
         if !edits.contains(&CLEAR) {
             issue_keys(folder.path());
         }
-        Self { server: serve_in(folder.path()), address: loopback(first), folder }
+        Self { server: serve_in(folder.path()), address: loopback(first), admin: loopback(first + ADMIN_PORT), folder }
     }
 
     /// With SIGKILL.

@@ -1,12 +1,16 @@
 //! The real binary on real sockets, and outside programs as its judges.
 
+mod api;
+mod browser;
 mod lab;
 #[path = "../common/script.rs"]
 #[expect(dead_code, reason = "the simulator uses the rest")]
 mod script;
 mod wire_peer;
 
+mod admin;
 mod commands;
+mod console;
 mod dscp;
 mod emergencies;
 mod ffmpeg;
@@ -14,8 +18,11 @@ mod groups;
 mod kamailio;
 mod library;
 mod libsrtp;
+mod lifecycle;
 mod load;
 mod networks;
+mod outputs;
+mod packaging;
 mod partners;
 mod pcf;
 mod pre_established;

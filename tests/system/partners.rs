@@ -2,9 +2,11 @@
 
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
 
 use callout::Service::{McPtt, McVideo};
-use callout::{AnswerMode, CallKind, CallOptions, EndReason, Event, Identity, Service};
+use callout::internals::clients_of;
+use callout::{AnswerMode, CallKind, CallOptions, Client, Clip, Config, EndReason, Event, Identity, Service};
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
@@ -53,22 +55,53 @@ impl TwoSystems {
         start_in(self.folder.path(), arguments)
     }
 
+    fn answer(&self, system: &str, name: &str, options: &str) -> Program {
+        let config = format!("--config {system}/callout.toml --user {name}");
+        let mut member = self.run(&format!("callout answer {config} --once --save {name}.h264 {options}"));
+        member.wait_for(if options.is_empty() { "is waiting for calls" } else { "\"ready\"" });
+        member
+    }
+
+    #[track_caller]
+    fn assert_has_the_clip(&self, name: &str) {
+        assert!(frames_of(self.folder.path().join(format!("{name}.h264"))) == frames_of(CLIP), "{name}");
+    }
+
     /// The commands of the docs.
     fn assert_ad_hoc_video_crosses(&self) {
-        let members = [("police", "bob"), ("fire", "carol")].map(|(system, name)| {
-            let mut member = self
-                .run(&format!("callout answer --config {system}/callout.toml --user {name} --once --save {name}.h264"));
-            member.wait_for("is waiting for calls");
-            (name, member)
-        });
-        let call = "callout call --config fire/callout.toml --user alice --adhoc bob@police.example.org carol --send clip.h264";
+        let bob = self.answer("police", "bob", "");
+        let call =
+            "callout call --config fire/callout.toml --user alice --adhoc bob@police.example.org --send clip.h264";
         self.run(&format!("{call} --fps 100")).finish(0);
-        for (name, member) in members {
-            let output = member.finish(0);
-            assert!(output.contains("end to end"), "{output}");
-            assert_eq!(frames_of(self.folder.path().join(format!("{name}.h264"))), frames_of(CLIP), "{name}");
-        }
+        let output = bob.finish(0);
+        assert!(output.contains("end to end"), "{output}");
+        self.assert_has_the_clip("bob");
     }
+}
+
+/// The call starts with the first answer, so alice holds her video back until both are watching.
+#[test]
+#[ignore = "needs iproute2 and namespaces"]
+fn members_in_both_systems_see_the_same_protected_video() {
+    if !has_own_network() {
+        return;
+    }
+    let systems = TwoSystems::start(TempDir::new().unwrap(), &[]);
+    let mut members =
+        [("police", "bob"), ("fire", "carol")].map(|(system, name)| systems.answer(system, name, "--json"));
+    let fire = Config::load(systems.folder.path().join("fire/callout.toml")).unwrap();
+    let alice = clients_of(&fire).find(|client| client.user.as_str().starts_with("sip:alice@")).unwrap();
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let (alice, _events) = Client::connect(alice).await.unwrap();
+        let others = ["sip:bob@police.example.org", "sip:carol@fire.example.org"].map(|id| id.parse().unwrap());
+        let call = alice.call(CallOptions::adhoc(McVideo, others).request_to_send()).await.unwrap();
+        members.iter_mut().for_each(|member| drop(member.wait_for("\"receiving\"")));
+        assert!(call.is_end_to_end());
+        call.play(&Clip::h264(&std::fs::read(CLIP).unwrap(), Duration::from_millis(20)).unwrap()).await.unwrap();
+        call.end_for_all().await.unwrap();
+        members.into_iter().for_each(|member| drop(member.finish(0)));
+    });
+    ["bob", "carol"].into_iter().for_each(|name| systems.assert_has_the_clip(name));
 }
 
 #[test]

@@ -13,8 +13,8 @@ use crate::lab::{CLEAR, Lab, free_ports, loopback, start_in, wait_for_listener, 
 use crate::script::{Script, wire};
 use crate::wire_peer::WirePeer;
 
-const LISTEN: (&str, &str) = ("tcp://127.0.0.1:5060", "tls://127.0.0.1:5061");
-const CERTIFICATE: &str = "[tls]\ncertificate = 'server.pem'\nkey = 'server.key'\nca = 'ca.pem'\n";
+pub const LISTEN: (&str, &str) = ("tcp://127.0.0.1:5060", "tls://127.0.0.1:5061");
+pub const CERTIFICATE: &str = "[tls]\ncertificate = 'server.pem'\nkey = 'server.key'\nca = 'ca.pem'\n";
 
 /// `ca` signs `server` and `device`, and `stranger` signs itself.
 pub fn certificates() -> TempDir {

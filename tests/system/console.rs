@@ -1,0 +1,275 @@
+//! The web console in a real browser, against the real server.
+
+use crate::browser::{Browser, DOWN, ENTER, ESCAPE};
+use crate::lab::{Lab, Program};
+use crate::wire_peer::WirePeer;
+
+const ROW: &str = "#rows tbody tr";
+const FIRST_ROW: &str = "#rows tbody tr:first-child";
+const MARKUP: &str = "<img src=x onerror=alert(1)><b>Chief</b>";
+
+fn open_console(lab: &Lab) -> Browser {
+    let browser = Browser::start();
+    browser.open(&format!("http://{}/", lab.admin));
+    browser
+}
+
+/// bob and alice, who are connected until they are dropped.
+fn connect(lab: &Lab, arguments: &str) -> [Program; 2] {
+    let (bob, mut alice) = (lab.answer(""), lab.call(&format!("bob {arguments}")));
+    alice.wait_for("Connected");
+    [bob, alice]
+}
+
+/// The server refuses it: a trainee may not ask for automatic commencement.
+fn call_as_trainee(lab: &Lab) {
+    lab.call("control --user carol --auto").finish(3);
+}
+
+fn invite(caller: &mut WirePeer, callee: &str, display_name: &str) {
+    let sdp = caller.script.sdp(40_000, None);
+    let invite = caller.script.invite(callee, "", &sdp);
+    caller.say(&invite.replacen("From: ", &format!("From: \"{display_name}\" "), 1));
+}
+
+fn ring(caller: &mut WirePeer, callee: &WirePeer, display_name: &str) {
+    invite(caller, callee.script.name, display_name);
+    callee.respond(&callee.hear("INVITE"), "180 Ringing", "");
+}
+
+#[track_caller]
+fn assert_no_complaints(browser: &Browser) {
+    assert_eq!(browser.complaints(), [""; 0]);
+}
+
+/// The server's clock is on the page, so this waits for two polls.
+fn wait_for_polls(browser: &Browser) {
+    let clock = "document.querySelector('#server time').textContent";
+    for _ in 0..2 {
+        browser.wait_until(&format!("{clock} !== {}", browser.evaluate(clock)));
+    }
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn a_call_appears_with_its_participants_and_sender_and_can_be_ended() {
+    let lab = Lab::start(&[]);
+    let browser = open_console(&lab);
+    browser.wait_for("#rows", "No call is running");
+    let [bob, alice] = connect(&lab, "--send clip.h264 --fps 1");
+    browser.wait_for("#rows .chip.sending", "alice");
+    browser.wait_for("#rows .chip.joined", "bob");
+    browser.wait_for("#charts figure", "Active calls1");
+
+    browser.click(ROW, "alice → bob");
+    browser.wait_for(".ladder .control", "Media Transmission Notification to bob");
+    // The address alone leads to the call.
+    browser.reload();
+    assert!(browser.wait_for(".participants li", "alice").ends_with("sending"));
+
+    browser.click("#detail button", "End");
+    browser.click("dialog button", "Keep the call");
+    wait_for_polls(&browser);
+    browser.wait_for("#detail header", "connected for");
+    browser.click("#detail button", "End");
+    browser.click("dialog button", "End the call");
+    assert!(bob.finish(0).contains("the server ended the call"));
+    drop(alice);
+    browser.wait_for(".reason", "Why it ended");
+    browser.wait_for(".ladder", "BYE to bob");
+    browser.wait_for("#rows", "No call is running");
+    browser.click("#tabs a", "Ended");
+    browser.wait_for(ROW, "stopped");
+    assert_no_complaints(&browser);
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn why_a_call_failed_is_answered_in_two_clicks() {
+    let lab = Lab::start(&[]);
+    call_as_trainee(&lab);
+    let browser = open_console(&lab);
+    browser.click("#tabs a", "Refused");
+    browser.click(ROW, "carol → control");
+
+    let reason = browser.wait_for(".reason", "Profile trainee lacks allow-automatic-commencement");
+    assert!(reason.contains("403 Forbidden") && reason.contains("Warning125"), "{reason}");
+    browser.wait_for(".reason dd code", "allow-automatic-commencement");
+    browser.wait_for(".reason dd", "TS 24.281 10.2.2.3.1.1 step 11a");
+    browser.wait_for(".ladder .rightwards", "INVITE from carol");
+    browser.wait_for(".ladder .leftwards.failure", "403 Forbidden to carol");
+    browser.wait_until("[...document.querySelectorAll('.arrow')].every(arrow => arrow.offsetWidth > 100)");
+    assert_no_complaints(&browser);
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn markup_from_the_network_stays_text() {
+    let lab = Lab::fixed(&[]);
+    let [mut alice, bob, mut carol] = ["alice", "bob", "carol"].map(|name| WirePeer::new(&lab, name));
+    ring(&mut alice, &bob, MARKUP);
+    invite(&mut carol, "bob", MARKUP);
+    carol.hear("SIP/2.0 403");
+
+    let browser = open_console(&lab);
+    for (list, caller) in [("Active", "alice"), ("Refused", "carol")] {
+        browser.click("#tabs a", list);
+        assert!(browser.wait_for(ROW, &format!("{caller} → bob")).contains(MARKUP));
+        browser.click(ROW, caller);
+        browser.wait_for("#detail dd", MARKUP);
+        assert_eq!(browser.evaluate("document.querySelectorAll('main img, main b').length"), 0);
+    }
+    browser.wait_for("#detail pre", MARKUP);
+    assert_no_complaints(&browser);
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn an_emergency_comes_first_is_never_hidden_and_is_harder_to_end() {
+    let lab = Lab::fixed(&[]);
+    let [bob, _alice] = connect(&lab, "--emergency --alert --location 48.8584,2.2945");
+    // It is newer, and would otherwise be first.
+    ring(&mut WirePeer::new(&lab, "carol"), &WirePeer::new(&lab, "control"), "Carol");
+    let browser = open_console(&lab);
+    browser.wait_for(ROW, "carol → control");
+    assert!(browser.wait_for(FIRST_ROW, "alice → bob").starts_with("Emergency"));
+    browser.wait_until("document.title.startsWith('EMERGENCY')");
+
+    browser.click("#tabs a", "Alerts");
+    browser.wait_for(ROW, "48.858");
+    browser.press("/nobody");
+    browser.wait_for("#rows", "No match");
+    browser.wait_for("#emergencies li", "48.858");
+    browser.click("#emergencies a", "alice → bob");
+
+    browser.click("#detail button", "End");
+    browser.wait_for("dialog h2", "End this emergency call?");
+    browser.wait_for("dialog button:disabled", "End the call");
+    browser.click("dialog label", "I understand");
+    browser.click("dialog button", "End the call");
+    assert!(bob.finish(0).contains("the server ended the call"));
+    assert_no_complaints(&browser);
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn the_keyboard_is_enough_and_polling_leaves_focus_and_selection_alone() {
+    let lab = Lab::start(&[]);
+    let [bob, _alice] = connect(&lab, "");
+    lab.call("bob --user carol").finish(3);
+    call_as_trainee(&lab);
+    let browser = open_console(&lab);
+    browser.tab_to("#tabs a", "Refused");
+    browser.press(ENTER);
+    browser.tab_to("#rows a", "carol → control");
+    browser.press(DOWN);
+
+    browser.evaluate("getSelection().selectAllChildren(document.activeElement.closest('tr').querySelector('.what'))");
+    call_as_trainee(&lab);
+    browser.wait_for("#pager", "3 in all");
+    browser.wait_until("getSelection().toString().includes('private-call-list')");
+    browser.press(ENTER);
+    browser.wait_for("#detail:focus .reason", "private-call-list");
+    browser.press(ESCAPE);
+    browser.wait_for("#rows a:focus", "carol → bob");
+
+    browser.tab_to("#tabs a", "Active");
+    browser.press(ENTER);
+    browser.tab_to("#rows a", "alice → bob");
+    browser.press(ENTER);
+    browser.tab_to("#detail button", "End");
+    browser.press(ENTER);
+    browser.wait_for("dialog button:focus", "Keep the call");
+    browser.tab_to("dialog button", "End the call");
+    browser.press(ENTER);
+    assert!(bob.finish(0).contains("the server ended the call"));
+    browser.wait_for("#detail:focus .reason", "Why it ended");
+    assert_no_complaints(&browser);
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn a_long_list_has_pages_and_a_search() {
+    let lab = Lab::fixed(&[]);
+    let mut carol = WirePeer::new(&lab, "carol");
+    for number in 1..=52 {
+        carol.script.call_id = format!("call-{number}");
+        invite(&mut carol, "bob", &format!("Unit {number}."));
+        carol.hear("SIP/2.0 403");
+    }
+    let browser = open_console(&lab);
+    browser.click("#tabs a", "Refused");
+    browser.wait_for(FIRST_ROW, "Unit 52.");
+    browser.click("#pager button", "Next");
+    browser.wait_for(FIRST_ROW, "Unit 2.");
+    browser.wait_for("#pager", "Page 2 · 52 in all");
+    browser.press("/unit 37");
+    browser.wait_for(FIRST_ROW, "Unit 37.");
+    browser.wait_for("#pager", "Page 1 · 1 found");
+    assert_no_complaints(&browser);
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn it_asks_for_the_token_and_keeps_it_for_the_tab() {
+    let lab = Lab::start(&[("[admin]", "[admin]\ntoken = 'the-token-of-the-lab'")]);
+    let browser = open_console(&lab);
+    browser.wait_for("#sign-in:focus-within", "asks for its token");
+    browser.press(&format!("another-token{ENTER}"));
+    browser.wait_for("#sign-in:focus-within", "does not accept that token");
+    browser.press(&format!("the-token-of-the-lab{ENTER}"));
+    browser.wait_for("#rows", "No call is running");
+    let complaints = browser.complaints();
+    assert!(complaints.len() == 2 && complaints.iter().all(|line| line.contains("status of 401")), "{complaints:?}");
+
+    browser.reload();
+    browser.wait_for("#rows", "No call is running");
+    assert_eq!(browser.evaluate("localStorage.length + document.cookie.length"), 0);
+    assert_no_complaints(&browser);
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn nothing_overflows_at_the_width_of_a_phone() {
+    let lab = Lab::fixed(&[]);
+    let _emergency = connect(&lab, "--emergency --alert --location 48.8584,2.2945");
+    let mut carol = WirePeer::new(&lab, "carol");
+    invite(&mut carol, &"w".repeat(60), &"W".repeat(200));
+    carol.hear("SIP/2.0 4");
+    let browser = open_console(&lab);
+    browser.resize(375, 667);
+    let assert_fits = || {
+        let overflowing = "[...document.querySelectorAll('html, #rows, #detail, #emergencies')]
+            .filter(box => box.scrollWidth > box.clientWidth).map(box => box.id)";
+        assert_eq!(browser.evaluate(overflowing), serde_json::json!([]));
+    };
+    for (list, text) in [("Alerts", "48.858"), ("Active", "alice → bob"), ("Refused", "WWW")] {
+        browser.click("#tabs a", list);
+        browser.wait_for(&format!("table[aria-label={list}]"), text);
+        assert_fits();
+        if list != "Alerts" {
+            browser.click(ROW, text);
+            browser.wait_for(".ladder", "INVITE");
+            assert_fits();
+            browser.click("#detail button", "Close");
+        }
+    }
+    assert_no_complaints(&browser);
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn it_says_when_the_server_is_gone_and_recovers_by_itself() {
+    let mut lab = Lab::start(&[]);
+    let _call = connect(&lab, "");
+    let browser = open_console(&lab);
+    browser.wait_for(ROW, "alice → bob");
+    lab.kill();
+    assert!(browser.wait_for("#unreachable", "The server cannot be reached").contains("stale"));
+    browser.wait_for(ROW, "alice → bob");
+    lab.restart();
+    browser.wait_for("#rows", "No call is running");
+    browser.wait_for("body:not(.stale) #server", "serving");
+    let complaints = browser.complaints();
+    assert!(complaints.iter().all(|line| line.contains("net::ERR_")), "{complaints:?}");
+}
