@@ -21,11 +21,16 @@ const T1: Duration = Duration::from_millis(500);
 const MAX_REPEATS: u32 = 6;
 /// A call that takes longer has not had normal service.
 const SLOW: Duration = Duration::from_millis(50);
+/// The time that TS 22.179 gives a call to connect.
+const QUICK: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tally {
     pub offered: u64,
     pub connected: u64,
+    pub refused: u64,
+    /// The refusals that have had a Retry-After, and have come within [`QUICK`].
+    pub refused_well: u64,
     /// When the last call that was refused or slow had been offered.
     pub last_trouble: Option<Instant>,
 }
@@ -135,6 +140,9 @@ impl Flood {
             self.tally.last_trouble = self.tally.last_trouble.max(Some(call.offered_at));
         }
         if !is_connected {
+            self.tally.refused += 1;
+            self.tally.refused_well +=
+                u64::from(header(message, "Retry-After").is_some() && now - call.offered_at < QUICK);
             return self.calls.remove(&number).map(drop);
         }
         (call.bye, call.due) = (Some(request("BYE", "bye", 2)), now + HOLD);

@@ -12,7 +12,7 @@ use crate::calls::FOR_EVER;
 use crate::compare::{Effort, heading};
 use crate::flood::Flood;
 use crate::process::Meter;
-use crate::servers::{Callout, MEDIA_PORTS, SIP};
+use crate::servers::{ADMIN, Callout, MEDIA_PORTS, SIP};
 use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::Table;
 
@@ -30,6 +30,10 @@ struct Outcome {
     /// Megabytes, after two thirds of the time and at its end. Transactions pile up for the first 32 s.
     memory: [f64; 2],
     recovery: Duration,
+    /// Those that were quick and had a Retry-After, and all.
+    refusals: [f64; 2],
+    /// Those that were answered with 200 in time, and all.
+    health_checks: [f64; 2],
 }
 
 pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
@@ -42,6 +46,7 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
     let estimate = Callout::with(text.clone()).and_then(|_server| estimate_peak(effort))?;
     // A little more, so that it is the server that sets the peak.
     let peak = run(1.05 * estimate)?.0.connected;
+    let calm_delay = Callout::with(text.clone()).and_then(|_server| delay_in_calm(&talkers, effort))?;
     for (factor, name, goal) in [(2.0, "twice", AtLeast(0.8)), (5.0, "five times", Goal::None)] {
         let (outcome, calls, media) = run(factor * peak)?;
         if outcome.offered < 0.98 * factor * peak {
@@ -55,6 +60,9 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
         add("emergency calls completed", "", "offered", AtLeast(1.0), [calls.completed as f64, calls.offered as f64]);
         add("their set-up at p99", "ms", "the budget of TS 22.179", Goal::None, [set_up.as_secs_f64() * 1e3, 1e3]);
         add("packets of running calls delivered", "", "sent", AtLeast(1.0), [media.received as f64, media.sent as f64]);
+        add("their delay at p95", "ms", "with no other calls", Goal::None, [delay_of(&media)?, calm_delay]);
+        add("refusals within a second, with Retry-After", "", "all", AtLeast(0.99), outcome.refusals);
+        add("health checks answered within a second", "", "all", AtLeast(1.0), outcome.health_checks);
         add("memory after 60 s", "MB", "after 40 s", AtMost(1.1), [outcome.memory[1], outcome.memory[0]]);
         add("time until service is normal", "ms", "allowed", AtMost(1.0), [outcome.recovery.as_secs_f64() * 1e3, 2e3]);
     }
@@ -72,9 +80,11 @@ fn run(
     let (outcome, others) = std::thread::scope(|scope| {
         let others = [(talkers, running_calls()), (raisers, emergency_calls())];
         let others = others.map(|(config, plan)| scope.spawn(|| beside(config, plan, &is_over)));
+        let prober = scope.spawn(|| check_health(&is_over));
         let outcome = overload(&server, rate, effort);
         is_over.store(true, Relaxed);
-        (outcome, others.map(|other| other.join()))
+        let health_checks = prober.join().unwrap_or_default();
+        (outcome.map(|outcome| Outcome { health_checks, ..outcome }), others.map(|other| other.join()))
     });
     let [talk, emergencies] = others.map(|joined| joined.unwrap_or(Err("a generator has panicked".into())));
     Ok((outcome?, emergencies?.0, talk?.1))
@@ -111,7 +121,41 @@ fn overload(server: &Callout, rate: f64, effort: Effort) -> Result<Outcome> {
         connected: rate(parts.map(|(tally, _)| tally.connected)),
         memory: parts.map(|(_, memory)| memory),
         recovery: after.last_trouble.map(|at| at.saturating_duration_since(end)).unwrap_or_default(),
+        refusals: parts
+            .iter()
+            .fold([0.0; 2], |[well, all], (tally, _)| [well + tally.refused_well as f64, all + tally.refused as f64]),
+        health_checks: Default::default(),
     })
+}
+
+/// Ten times a second, each on a new connection, until the overload is over.
+fn check_health(is_over: &AtomicBool) -> [f64; 2] {
+    let agent =
+        ureq::Agent::config_builder().proxy(None).max_idle_connections(0).timeout_global(Some(Duration::from_secs(1)));
+    let (agent, [mut answered, mut all]) = (agent.build().new_agent(), [0.0; 2]);
+    while !is_over.load(Relaxed) {
+        answered += f64::from(agent.get(format!("http://{ADMIN}/healthz")).call().is_ok());
+        all += 1.0;
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    [answered, all]
+}
+
+fn delay_in_calm(talkers: &str, effort: Effort) -> Result<f64> {
+    let is_over = AtomicBool::new(false);
+    let (_, media) = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            std::thread::sleep(effort.time(5.0));
+            is_over.store(true, Relaxed);
+        });
+        beside(talkers, running_calls(), &is_over)
+    })?;
+    delay_of(&media)
+}
+
+/// In milliseconds.
+fn delay_of(media: &MediaStatistics) -> Result<f64> {
+    Ok(media.delay.percentile(95.0).ok_or("no packet has arrived")?.as_secs_f64() * 1e3)
 }
 
 /// Real clients, until the overload is over.

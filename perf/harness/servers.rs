@@ -16,6 +16,7 @@ use crate::process::{Process, SERVER_CORE};
 pub const CALLOUT: &str = env!("CARGO_BIN_EXE_callout");
 pub const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/perf/peers");
 pub const SIP: SocketAddr = loopback(5060);
+pub const ADMIN: SocketAddr = loopback(8080);
 pub const MEDIA_PORTS: RangeInclusive<u16> = 20000..=20999;
 const RTPENGINE_CONTROL: SocketAddr = loopback(2223);
 
@@ -35,7 +36,9 @@ impl Callout {
         Self::with(patient_lab(devices).replace("[media]\n", &format!("[media]\n{media}\n")))
     }
 
+    /// It writes call records, and has its admin listener, as an operator's would.
     pub fn with(text: String) -> Result<Self> {
+        let text = format!("{text}\n[records]\npath = 'calls.jsonl'\n[admin]\nlisten = '{ADMIN}'\n");
         let folder = TempDir::new()?;
         let file = folder.path().join("load.toml");
         std::fs::write(&file, &text)?;
