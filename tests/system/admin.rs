@@ -123,6 +123,8 @@ async fn added_users_and_groups_work_at_once_and_survive_kill_9() {
     let dave =
         lab.ctl("user change dave profile=responder public-identity=dave@ims.example.org password=dave-in-the-lab", 0);
     assert!(dave.contains("responder") && !dave.contains("in-the-lab"), "{dave}");
+    assert!(lab.ctl("user change dave public-identity=david@ims.example.org", 1).contains("give the password again"));
+    assert!(memchr::memmem::find(&std::fs::read(lab.path("state")).unwrap(), b"dave-in-the-lab").is_none());
     lab.ctl("group add night members=alice,dave kind=chat max-participants=2", 0);
     lab.run("callout keys issue --config lab.toml --periods 1 --added").finish(0);
     lab.restart();

@@ -10,6 +10,7 @@ use serde_json::Value;
 use super::Rejected;
 use crate::config::{Config, Definition, add_visitors};
 use crate::directory::{Group, Partners, User};
+use crate::security::digest::Algorithm;
 use crate::security::key::Purpose;
 use crate::store::{Contents, StoreError, Table};
 use crate::wire::identity::Identity;
@@ -88,8 +89,11 @@ impl Added {
         {
             return Err(Rejected::Invalid(format!("id cannot change: add the new {entity}, and remove the old")));
         }
-        let entry = Entry::read(entity, definition, files);
-        entry.meaning.as_ref().map_err(|fault| Rejected::Invalid(fault.clone()))?;
+        let entry = Entry::admit(entity, definition, files)?;
+        if self.0[entity as usize].get(id).is_some_and(|former| entry.has_outdated_hash_of(former)) {
+            let words = "a password's hash is made from the name in public-identity, so give the password again";
+            return Err(Rejected::Invalid(words.into()));
+        }
         self.0[entity as usize].insert(id.clone(), entry);
         Ok(())
     }
@@ -134,6 +138,27 @@ impl Entry {
             Entity::Group => Config::read_group(&definition).map(|group| Meaning::Group(group.into())),
         };
         Self { definition, meaning }.into()
+    }
+
+    /// A new one, which must be right. Of a password it keeps only the hashes.
+    fn admit(entity: Entity, mut definition: Definition, files: &Config) -> Result<Arc<Self>, Rejected> {
+        let entry = Self::read(entity, definition.clone(), files);
+        let user = match entry.meaning.as_ref().map_err(|fault| Rejected::Invalid(fault.clone()))? {
+            Meaning::User(user) if definition.remove("password").is_some() => user,
+            _ => return Ok(entry),
+        };
+        let hash =
+            |algorithm| user.password.as_ref()?.hash(algorithm, user.public_identity.name(), &files.settings.domain);
+        let hashes = Vec::from_iter(Algorithm::ALL.into_iter().filter_map(hash));
+        definition.insert("password-hash".into(), hashes.join(" ").into());
+        Ok(Self::read(entity, definition, files))
+    }
+
+    fn has_outdated_hash_of(&self, former: &Self) -> bool {
+        let (Ok(Meaning::User(new)), Ok(Meaning::User(old))) = (&self.meaning, &former.meaning) else { return false };
+        new.password.is_some()
+            && new.password == old.password
+            && new.public_identity.name() != old.public_identity.name()
     }
 }
 
