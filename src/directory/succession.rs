@@ -30,7 +30,7 @@ impl Directory {
     }
 
     /// Brings the bindings into line with this configuration. Gives the users whose bindings have changed, and the
-    /// fixed positions that may have other groups now.
+    /// fixed positions that have come or gone, or may have other groups now.
     pub fn take_over_from(&self, former: &Self, now: Moment) -> Vec<Identity> {
         let has_same_partners = self.partners.is_like(&former.partners);
         let (has_same_aliases, mut changed) = (self.aliases == former.aliases, BTreeSet::new());
@@ -49,7 +49,7 @@ impl Directory {
                 self.keep_allowed(id, bindings);
                 *bindings != before
             });
-            if has_changed || (!is_same && new.is_some_and(|user| user.contact.is_some())) {
+            if has_changed || (!is_same && old.into_iter().chain(new).any(|user| user.contact.is_some())) {
                 changed.insert(id.clone());
             }
             if new.is_none() {

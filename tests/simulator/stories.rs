@@ -49,7 +49,10 @@ fn a_ladder_has_sip_and_control_in_the_order_of_the_wire_and_the_answer_to_the_l
         column(story, Party::CALLER),
         ">INVITE <200 OK <Floor Idle >ACK >Floor Request <Floor Granted >BYE <200 OK (BYE)"
     );
-    assert_eq!(column(story, Party::CALLEE), "<INVITE >200 OK <ACK <Floor Idle <Floor Taken <BYE >200 OK (BYE)");
+    assert_eq!(
+        column(story, Party::CALLEE),
+        "<INVITE >200 OK <ACK <Floor Idle <Floor Taken >Floor Ack <BYE >200 OK (BYE)"
+    );
     assert_eq!(outcome(story), Outcome::Completed);
     for packet in world.sent.iter().filter(|packet| packet.from == SERVER) {
         let (message, glance) =
@@ -70,7 +73,7 @@ fn a_callee_that_is_silent_shows_as_repeats() {
         column(story, Party::CALLEE).starts_with("<INVITE <INVITE <INVITE")
             && !column(story, Party::CALLEE).contains('>')
     );
-    assert_eq!(column(story, Party::CALLER), ">INVITE <100 Trying <480 Temporarily Unavailable >ACK");
+    assert_eq!(column(story, Party::CALLER), ">INVITE <100 Trying <408 Request Timeout >ACK");
     assert_eq!(outcome(story), Outcome::Refused);
 }
 
