@@ -33,7 +33,7 @@ pub struct Operation {
 #[derive(Clone, Debug)]
 pub struct AdminSettings {
     pub is_enabled: bool,
-    /// `None` for [`Self::USUAL_ADDRESS`], which a server does without if another program has it.
+    /// `None` for [`Self::USUAL_ADDRESS`], which a server does without if it cannot be had.
     pub listen: Option<SocketAddr>,
     pub token: Option<Secret>,
 }

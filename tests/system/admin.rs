@@ -29,11 +29,12 @@ fn the_openapi_document_is_current() {
 #[tokio::test(flavor = "multi_thread")]
 async fn calls_are_listed_by_pages_with_emergencies_first_and_can_be_ended() {
     let lab = Lab::start(&[("max-private-calls = 4", ""), ("[control]", "[control]\nend-of-speech-time = '1h'")]);
-    let ((alice, mut alices), (_bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
+    let ((alice, mut alices), (bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
     alice.call(to(McPtt, "bob").emergency().request_to_send()).await.unwrap();
     until!(alices, Event::Granted(_));
+    // Any call of alice's to bob would inherit her emergency.
     for _ in 0..4 {
-        alice.call(to(McPtt, "bob")).await.unwrap();
+        bob.call(to(McPtt, "alice")).await.unwrap();
         until!(alices, Event::Connected);
     }
     let (mut calls, mut after) = (Vec::new(), String::new());

@@ -31,7 +31,7 @@ fn baresip_registers_and_logs_off_with_a_password_that_the_server_knows_only_as_
         lab.server.wait_for(if verdict == "200 OK" {
             "sip:alice@mc.example.org has logged off"
         } else {
-            "alice has given a wrong password"
+            "alice@mc.example.org has given a wrong password"
         });
     }
 }

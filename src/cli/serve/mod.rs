@@ -4,7 +4,6 @@ mod log;
 mod redact;
 
 use std::convert::Infallible;
-use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -70,8 +69,10 @@ pub async fn run(arguments: Arguments) -> Outcome {
 fn listen(settings: &AdminSettings) -> Result<Option<TcpListener>, Failure> {
     let address = settings.listen.unwrap_or(AdminSettings::USUAL_ADDRESS);
     match settings.is_enabled.then(|| admin::bind(address)).transpose() {
-        Err(error) if settings.listen.is_none() && error.kind() == ErrorKind::AddrInUse => {
-            tracing::warn!("another program has {address}, so there is no console, API or metrics: set admin.listen");
+        Err(error) if settings.listen.is_none() => {
+            tracing::warn!(
+                "there is no console, API or metrics, since {address} cannot be had ({error}): set admin.listen"
+            );
             Ok(None)
         }
         bound => Ok(bound.map_err(failed_to(format!("listen on {address} (admin.listen)")))?),
