@@ -37,6 +37,9 @@ mod time;
 
 mod wire;
 
+#[cfg(feature = "server")]
+mod saved;
+
 mod security;
 
 mod sip;
@@ -115,7 +118,7 @@ pub mod internals {
         )*};
     }
 
-    expose!(time wire security sip directory control call observe keys transport config store relay server client);
+    expose!(time wire saved security sip directory control call observe keys transport config store relay server client);
 
     #[cfg(feature = "cli")]
     expose!(load);

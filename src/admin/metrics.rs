@@ -33,7 +33,8 @@ const SIP_DROPS: [(&str, Counter); 4] = [
     ("malformed", Counter::SipMalformed),
     ("shed", Counter::SipShed),
 ];
-const PLAIN_COUNTERS: [(&str, Counter, &str); 11] = [
+const PLAIN_COUNTERS: [(&str, Counter, &str); 12] = [
+    ("calls_resumed", Counter::CallsResumed, "Calls that were taken up again after the last restart."),
     ("calls_connected", Counter::CallsConnected, "Calls that have connected."),
     ("calls_displaced", Counter::CallsDisplaced, "Calls that were ended to make room for an emergency."),
     ("calls_panicked", Counter::CallsPanicked, "Calls and requests that were ended by an internal error."),

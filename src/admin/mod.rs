@@ -1,5 +1,6 @@
 //! The operator's side of a running server, over HTTP: the API, the console, health and metrics.
 
+mod backup;
 mod calls;
 mod console;
 mod error;
@@ -17,20 +18,21 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use axum::extract::Query;
 use axum::extract::rejection::QueryRejection;
+use axum::extract::{DefaultBodyLimit, Query};
 use axum::routing::get;
 use axum::{Json, Router, middleware};
 use tokio::sync::{Notify, Semaphore};
 use utoipa::OpenApi;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
-use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::router::{OpenApiRouter, UtoipaMethodRouterExt};
 use utoipa_axum::routes;
 
 use self::error::ApiError;
 pub use self::listener::{bind, serve};
 use self::load::Load;
 use crate::config::BackendChoice;
+use crate::observe::Trouble;
 use crate::security::digest::Secret;
 use crate::server::Server;
 use crate::server::node::Node;
@@ -58,6 +60,7 @@ pub struct Admin {
     load: Mutex<Load>,
     scans: Arc<Semaphore>,
     drain_begins: Notify,
+    suspension_begins: Notify,
 }
 
 #[derive(OpenApi)]
@@ -79,6 +82,7 @@ impl Admin {
             load: Mutex::default(),
             scans: Semaphore::new(SCANS_AT_ONCE).into(),
             drain_begins: Notify::new(),
+            suspension_begins: Notify::new(),
         })
     }
 
@@ -94,6 +98,21 @@ impl Admin {
 
     pub async fn wait_for_drain(&self) {
         self.drain_begins.notified().await;
+    }
+
+    /// It is refused if the calls would be lost.
+    pub fn suspend(&self) -> Result<(), &'static str> {
+        match (self.node.saves_calls, self.node.observer.troubles.has(Trouble::Store)) {
+            (false, _) => return Err("this server saves no calls: it needs store.path, and store.save-calls"),
+            (_, true) => return Err("the store cannot be written, so the calls would be lost"),
+            _ => self.node.is_draining.store(true, SeqCst),
+        }
+        self.suspension_begins.notify_one();
+        Ok(())
+    }
+
+    pub async fn wait_for_suspension(&self) {
+        self.suspension_begins.notified().await;
     }
 
     fn is_alive(&self) -> bool {
@@ -129,6 +148,8 @@ fn router(admin: Arc<Admin>) -> Router {
         .routes(routes!(load::samples))
         .routes(routes!(process::reload))
         .routes(routes!(process::drain))
+        .routes(routes!(process::suspend))
+        .routes(routes!(backup::export, backup::import).layer(DefaultBodyLimit::max(backup::MAX_SIZE)))
         .routes(routes!(calls::list))
         .routes(routes!(calls::inspect, calls::end))
         .routes(routes!(presence::alerts))

@@ -1,4 +1,4 @@
-//! The server as a whole: how it is, and reloading and draining it.
+//! The server as a whole: how it is, and reloading, draining and suspending it.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use axum::http::StatusCode;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::error::Problem;
+use super::error::{ApiError, Problem};
 use super::{Admin, Answer};
 use crate::observe::timestamp;
 use crate::server::node::Node;
@@ -75,6 +75,17 @@ pub async fn reload(State(admin): State<Arc<Admin>>) -> Answer<Reloaded> {
 pub async fn drain(State(admin): State<Arc<Admin>>) -> (StatusCode, Json<Status>) {
     admin.drain();
     (StatusCode::ACCEPTED, Json(Status::of(&admin)))
+}
+
+/// Saves the calls and exits, for the next start to resume them, as on SIGUSR2
+///
+/// It first waits for any urgent call that rings.
+#[utoipa::path(post, path = "/api/v1/suspend", tag = "server", responses(
+    (status = ACCEPTED, body = Status), (status = "4XX", body = Problem, description = "The calls could not be saved"),
+))]
+pub async fn suspend(State(admin): State<Arc<Admin>>) -> Result<(StatusCode, Json<Status>), ApiError> {
+    admin.suspend().map_err(|cause| ApiError::new(StatusCode::CONFLICT, cause))?;
+    Ok((StatusCode::ACCEPTED, Json(Status::of(&admin))))
 }
 
 /// Says whether every thread is at work

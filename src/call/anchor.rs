@@ -93,7 +93,7 @@ pub fn has_formats(offer: &Description, common: &Description) -> bool {
 
 /// Our port for each kind of stream that a leg has, and the address that goes with them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ports([Option<u16>; MediaKind::ALL.len()], IpAddr);
+pub struct Ports(pub(super) [Option<u16>; MediaKind::ALL.len()], pub(super) IpAddr);
 
 impl Default for Ports {
     fn default() -> Self {

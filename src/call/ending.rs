@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::Unfit;
 use super::group::Release;
 use super::{CALLER, Refusal};
 use crate::sip::{Leg, Loss};
@@ -30,6 +31,8 @@ pub enum Ending {
     /// A pre-established session, by a newer one.
     Superseded,
     Stopped(Stop),
+    /// It was saved, and could not be taken up again.
+    NotResumed(Unfit),
     Panic,
 }
 
@@ -90,6 +93,8 @@ impl fmt::Display for Ending {
             Self::Lost(leg, Loss::SessionExpired) => write!(f, "the session with {} expired", party(leg)),
             Self::Lost(leg, Loss::RefreshFailed) => write!(f, "{} did not answer a session refresh", party(leg)),
             Self::Lost(leg, Loss::OfferRefused) => write!(f, "{} refused a change of port", party(leg)),
+            Self::Lost(leg, Loss::Forgotten) => write!(f, "{} had left by the time of the restart", party(leg)),
+            Self::NotResumed(unfit) => write!(f, "it could not be resumed after the restart: {unfit}"),
             Self::UnusableAnswer(leg) => write!(f, "{} gave an SDP answer that cannot be used", party(leg)),
             Self::PrivateCallTimer => f.write_str("the private call timer expired"),
             Self::Released(release, _) => release.fmt(f),

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::Lender;
 use crate::control::server::Plane;
+use crate::saved;
 use crate::security::hop::Srtcp;
 use crate::sip::Leg;
 use crate::time::Moment;
@@ -29,6 +30,16 @@ impl Peer {
         let address = media.address?;
         let rtcp = media.rtcp_address().filter(|rtcp| *rtcp != address && media.kind != Some(MediaKind::Control));
         Some(Self { address, rtcp, signalling, direction: media.direction })
+    }
+
+    pub fn save(self, kind: MediaKind, port: u16, latched: [Option<SocketAddr>; 2]) -> saved::Stream {
+        let (Self { address: peer, rtcp, signalling, direction }, kind) = (self, saved::StreamKind::of(kind));
+        saved::Stream { kind, port, peer, rtcp, signalling, receives: direction.receives(), latched }
+    }
+
+    pub fn resume(&saved::Stream { peer, rtcp, signalling, receives, .. }: &saved::Stream) -> Self {
+        let direction = if receives { Direction::SendReceive } else { Direction::SendOnly };
+        Self { address: peer, rtcp, signalling, direction }
     }
 }
 
@@ -71,4 +82,8 @@ pub trait MediaPlane: Plane {
 
     /// When anything last arrived on any stream.
     fn last_packet(&self) -> Option<Moment>;
+    fn save(&self, leg: Leg) -> Vec<saved::Stream>;
+    fn save_kit(&self, kit: &Kit) -> Vec<saved::Stream>;
+    /// Connects a stream on the very port that it had, latched as it was. Says whether that could be had.
+    fn resume(&mut self, leg: Leg, stream: &saved::Stream) -> bool;
 }

@@ -25,6 +25,7 @@ mod private;
 mod refusal;
 mod request;
 mod ringing;
+mod saving;
 mod sessions;
 mod settings;
 mod streams;
@@ -57,6 +58,7 @@ use self::preestablished::{Keeper, Subject};
 pub use self::presence::Watchers;
 use self::private::PrivateCall;
 pub use self::refusal::{Clause, Refusal};
+pub use self::saving::Unfit;
 use self::sessions::Sessions;
 pub use self::settings::{MediaAddress, Protection, ServiceSettings, Settings};
 pub use self::summary::{Attendee, CallKind, Heading};
@@ -104,7 +106,12 @@ pub enum Input {
     Control(Leg, Vec<u8>),
     /// The relay has dropped RTP from a leg that may not send.
     UnpermittedMedia(Leg),
+    /// A stream of this leg has latched to another address than its SDP has, which must be saved.
+    Latched(Leg),
     Timeout,
+    /// These two are for whoever runs the call. The second saves it for the next process, and stills it.
+    Save,
+    Suspend,
     Stop(Stop),
     /// An emergency needs its room.
     Displace,

@@ -38,6 +38,10 @@ impl Streams {
         Self { ports, leg, service, port_changes: 0 }
     }
 
+    pub fn leg(&self) -> Leg {
+        self.leg
+    }
+
     /// Points them where an answer says. If that moves one of our ports, offers again.
     pub fn follow_answer(
         &mut self,

@@ -85,6 +85,16 @@ impl CallKind {
         }
     }
 
+    pub fn name(self) -> &'static str {
+        ["private", "adhoc", "prearranged", "chat", "call", "log-on", "request"][self as usize]
+    }
+
+    /// Of a call.
+    pub fn named(name: &str) -> Self {
+        let known = [Self::Private, Self::Adhoc, Self::Prearranged, Self::Chat];
+        known.into_iter().find(|kind| kind.name() == name).unwrap_or(Self::Unknown)
+    }
+
     pub fn is_call(self) -> bool {
         !matches!(self, Self::LogOn | Self::OtherRequest)
     }

@@ -111,6 +111,7 @@ pub enum BackendChoice {
 #[derive(Clone, Debug, Default)]
 pub struct Outside {
     pub store: Option<PathBuf>,
+    pub saves_calls: bool,
     /// Those that sign tokens.
     pub keys: Option<KeySource>,
     pub key_folder: PathBuf,
@@ -213,7 +214,7 @@ impl Config {
     }
 }
 
-fn read_text(path: &Path) -> Result<String, ConfigError> {
+pub fn read_text(path: &Path) -> Result<String, ConfigError> {
     let remedy = format_args!("check the path, or write a starting file with: callout init {}", path.display());
     let bytes = std::fs::read(path)
         .map_err(|error| ConfigError::of_file(path, format_args!("cannot be read: {error}"), remedy))?;

@@ -75,7 +75,17 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     };
     let (tls, authorities) = access::read_tls(root.section("tls"), tls_use);
     let dns_servers = sip.list("dns-servers").unwrap_or_default();
-    let outside = Outside { store: store.path("path"), keys, tls, pcf, authorities, dns_servers, ..Outside::default() };
+    let saves_calls = store.get("save-calls").unwrap_or(true);
+    let outside = Outside {
+        store: store.path("path"),
+        saves_calls,
+        keys,
+        tls,
+        pcf,
+        authorities,
+        dns_servers,
+        ..Outside::default()
+    };
     let operation = operation::read(root, &mut calls);
     [sip, media, calls, adhoc, store].into_iter().for_each(Section::finish);
     Config {

@@ -64,6 +64,11 @@ impl Raised {
         !self.progress.is_cleared.load(Relaxed)
     }
 
+    /// The state of an ad hoc call does, since its group dies with it.
+    pub fn lasts_only_with_its_call(&self) -> bool {
+        self.scope == Scope::Adhoc && self.alarm != Alarm::Alert
+    }
+
     /// Notes that a user's present devices know of it, and gives those that did not.
     pub fn tell(&self, user: &Identity, mut clients: Vec<Arc<str>>) -> Vec<Arc<str>> {
         let mut told = self.progress.told.lock().unwrap_or_else(PoisonError::into_inner);

@@ -45,8 +45,13 @@ impl Mappings {
     /// It is kept at least as long as what this gives.
     pub fn keep(&self, session: MappedSession) -> Option<Arc<MappedSession>> {
         let name = (session.uri.len() <= MAX_URI_LENGTH).then(|| self.name_for(&session.partner, &session.uri))?;
+        Some(self.keep_as(name, session))
+    }
+
+    /// Under the name that an earlier process has given it.
+    pub fn keep_as(&self, name: String, session: MappedSession) -> Arc<MappedSession> {
         let kept = match self.by_name.entry(name.clone()) {
-            Entry::Occupied(known) => return Some(known.get().clone()),
+            Entry::Occupied(known) => return known.get().clone(),
             Entry::Vacant(vacancy) => vacancy.insert(session.into()).clone(),
         };
         let mut order = self.order.lock().unwrap_or_else(PoisonError::into_inner);
@@ -57,6 +62,6 @@ impl Mappings {
             let held = order.pop_front().filter(is_held);
             order.extend(held);
         }
-        Some(kept)
+        kept
     }
 }

@@ -19,6 +19,8 @@ counters! {
     CallsRefused = "calls_refused",
     /// By an emergency.
     CallsDisplaced = "calls_displaced",
+    /// Of an earlier process.
+    CallsResumed = "calls_resumed",
     CallsPanicked = "calls_panicked",
     /// These five count each call once, by how it has ended.
     EndedCompleted = "ended_completed",
@@ -63,12 +65,24 @@ counters! {
 pub static LOG_LINES_LOST: AtomicU64 = AtomicU64::new(0);
 
 /// Shared by all threads.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Counters([AtomicU64; NAMES.len()]);
 
 /// One thread's counts, so that a packet costs no atomic operation.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Tally([u64; NAMES.len()]);
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self([const { AtomicU64::new(0) }; NAMES.len()])
+    }
+}
+
+impl Default for Tally {
+    fn default() -> Self {
+        Self([0; NAMES.len()])
+    }
+}
 
 impl Counters {
     pub fn count(&self, counter: Counter) {

@@ -4,7 +4,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Outcome, Progress, Story, timestamp};
-use crate::call::{CallKind, Refusal};
+use crate::call::Refusal;
 use crate::wire::identity::Identity;
 use crate::wire::rights::Lack;
 use crate::wire::warning::WarningCode;
@@ -85,7 +85,7 @@ impl CallRecord {
         Self {
             id: story.id.to_string(),
             service: heading.service.map(|service| service.names().prefix),
-            kind: name_of(heading.kind),
+            kind: heading.kind.name(),
             urgency: story.urgency().name(),
             from: heading.from.as_ref().map(Identity::to_string),
             from_name: heading.from_name.as_deref().map(str::to_owned),
@@ -121,16 +121,4 @@ impl RefusalRecord {
 
 fn harmless(text: &str) -> String {
     crate::wire::text::printable(text).take(MAX_WARNING_CHARACTERS).collect()
-}
-
-fn name_of(kind: CallKind) -> &'static str {
-    match kind {
-        CallKind::Private => "private",
-        CallKind::Adhoc => "adhoc",
-        CallKind::Prearranged => "prearranged",
-        CallKind::Chat => "chat",
-        CallKind::Unknown => "call",
-        CallKind::LogOn => "log-on",
-        CallKind::OtherRequest => "request",
-    }
 }

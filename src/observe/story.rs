@@ -8,9 +8,11 @@ use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::{Counter, Direction, Ladder, Party, Step, What, lock};
-use crate::call::{Ending, Heading, Refusal};
+use crate::call::{CallKind, Ending, Heading, Refusal};
+use crate::saved::{self, Clocks, Stamp};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
+use crate::wire::service::Service;
 use crate::wire::sip::{Method, Status};
 use crate::wire::urgency::Urgency;
 
@@ -19,7 +21,7 @@ const AFTERMATH: Duration = Duration::from_secs(5);
 const MAX_JOINED: usize = 20_000;
 
 /// It names a call in the log, the records, HEP and the API. Our SIP tags begin with it too.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct CallId {
     pub epoch: u32,
     pub number: u64,
@@ -77,6 +79,35 @@ impl Story {
         let clock_offset = unix_time.saturating_sub(now.since(Moment::START)).as_micros() as u64;
         let progress = Mutex::new(Progress { highest_urgency: urgency, ..Progress::default() });
         Self { id, heading, started: now, clock_offset, urgency: (urgency.index() as u8).into(), progress }
+    }
+
+    pub fn save(&self) -> saved::Story {
+        let (heading, progress) = (&self.heading, self.progress());
+        saved::Story {
+            kind: heading.kind.name().into(),
+            from: heading.from.clone(),
+            from_name: heading.from_name.clone(),
+            to: heading.to.clone(),
+            sip_call_id: heading.sip_call_id.clone(),
+            source: heading.source,
+            started: Stamp::of(self.unix_time_at(self.started)),
+            connected: progress.connected.map(|at| Stamp::of(self.unix_time_at(at))),
+            highest_urgency: progress.highest_urgency,
+            joined: progress.joined.iter().flat_map(|joined| joined.0.iter().cloned()).collect(),
+        }
+    }
+
+    /// Its ladder begins anew.
+    pub fn resume(id: CallId, service: Service, saved: saved::Story, clocks: Clocks) -> Self {
+        let saved::Story { kind, from, from_name, to, sip_call_id, source, started, .. } = saved;
+        let heading =
+            Heading { service: Some(service), kind: CallKind::named(&kind), from, from_name, to, sip_call_id, source };
+        let story = Self::new(id, heading, saved.highest_urgency, (clocks.moment(started), started.unix_time()));
+        let mut progress = story.progress();
+        progress.connected = saved.connected.map(|stamp| clocks.moment(stamp));
+        saved.joined.into_iter().for_each(|user| progress.note_joined(user));
+        drop(progress);
+        story
     }
 
     pub fn progress(&self) -> MutexGuard<'_, Progress> {
@@ -143,9 +174,12 @@ impl End {
     pub fn of(at: Moment, ending: &Ending, has_connected: bool) -> Self {
         let outcome = match ending {
             Ending::Refused(refusal) => return Self::of_refusal(at, refusal),
-            Ending::Lost(..) | Ending::UnusableAnswer(_) | Ending::NoMedia | Ending::BearerLost(_) | Ending::Panic => {
-                Outcome::Lost
-            }
+            Ending::Lost(..)
+            | Ending::UnusableAnswer(_)
+            | Ending::NoMedia
+            | Ending::BearerLost(_)
+            | Ending::NotResumed(_)
+            | Ending::Panic => Outcome::Lost,
             Ending::Displaced | Ending::Superseded | Ending::Stopped(_) => Outcome::Stopped,
             _ if has_connected => Outcome::Completed,
             _ => Outcome::Cancelled,

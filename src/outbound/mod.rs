@@ -16,7 +16,7 @@ use std::sync::{Arc, mpsc};
 use tokio::sync::oneshot;
 
 pub use self::keys::http_agent;
-pub use self::spooler::Spooler;
+pub use self::spooler::{Prod, Spooler};
 use crate::config::Outside;
 use crate::directory::Live;
 use crate::sip::{Endpoint, Target, Transport};

@@ -2,9 +2,9 @@
 //!
 //! The file is opened anew for each batch, so it may be renamed, removed or truncated at any time.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::fs::{File, OpenOptions};
-use std::io::{self, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use super::Spooler;
 use super::spooler::Round;
-use crate::observe::{CallRecord, Counter, Observer, Spool, Story, Trouble};
+use crate::observe::{CallId, CallRecord, Counter, Observer, Spool, Story, Trouble};
 use crate::wire::identity::Identity;
 
 const PERIOD: Duration = Duration::from_millis(200);
@@ -41,6 +41,20 @@ pub fn start(path: &Path, spool: Arc<Spool<Arc<Story>>>, observer: Arc<Observer>
     open(path)?;
     let mut recorder = Recorder { path: path.into(), spool, observer, unwritten: VecDeque::new() };
     Spooler::start("records", PERIOD, move |round| recorder.write(round))
+}
+
+/// Those near the end of the file. A call that is among them has ended, though a crash may have left it saved.
+pub fn latest_ids(path: &Path) -> io::Result<HashSet<CallId>> {
+    /// Tens of thousands of records.
+    const TAIL: u64 = 16 << 20;
+    let (mut file, mut tail) = (File::open(path)?, Vec::new());
+    file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(TAIL)))?;
+    file.take(TAIL).read_to_end(&mut tail)?;
+    let id_in = |line: &[u8]| {
+        let rest = line.strip_prefix(br#"{"id":""#).filter(|_| line.ends_with(b"]}"))?;
+        str::from_utf8(&rest[..memchr::memchr(b'"', rest)?]).ok()?.parse().ok()
+    };
+    Ok(tail.split(|octet| *octet == b'\n').filter_map(id_in).collect())
 }
 
 impl Recorder {

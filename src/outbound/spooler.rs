@@ -9,26 +9,45 @@ use std::time::Duration;
 const LAST_ROUND_TIME: Duration = Duration::from_secs(2);
 
 /// Dropping it makes one last round.
+/// Every [`Prod`] must have gone by then.
 pub struct Spooler {
-    stopper: Option<mpsc::Sender<()>>,
+    stopper: Option<Prod>,
     stopped: Mutex<mpsc::Receiver<()>>,
 }
 
+/// Asks for a round now.
+#[derive(Clone)]
+pub struct Prod(mpsc::SyncSender<mpsc::Sender<()>>);
+
+impl Prod {
+    /// But not for long, since its disk may hang.
+    pub fn wait_for_round(&self) {
+        const PATIENCE: Duration = Duration::from_millis(50);
+        let (asker, done) = mpsc::channel();
+        let _ = self.0.try_send(asker).map(|()| done.recv_timeout(PATIENCE));
+    }
+}
+
 impl Spooler {
+    pub fn prod(&self) -> Option<Prod> {
+        self.stopper.clone()
+    }
+
     pub(super) fn start(
         name: &str,
         period: Duration,
         mut round: impl FnMut(Round) + Send + 'static,
     ) -> io::Result<Self> {
-        let ((stopper, stop), (running, stopped)) = (mpsc::channel(), mpsc::channel());
+        let ((stopper, stop), (running, stopped)) = (mpsc::sync_channel(1), mpsc::channel());
         std::thread::Builder::new().name(name.into()).spawn(move || {
-            while stop.recv_timeout(period) == Err(RecvTimeoutError::Timeout) {
+            while let asker @ (Ok(_) | Err(RecvTimeoutError::Timeout)) = stop.recv_timeout(period) {
                 round(Round::Usual);
+                drop(asker);
             }
             round(Round::Last);
             drop(running);
         })?;
-        Ok(Self { stopper: Some(stopper), stopped: stopped.into() })
+        Ok(Self { stopper: Some(Prod(stopper)), stopped: stopped.into() })
     }
 }
 

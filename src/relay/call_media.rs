@@ -1,7 +1,7 @@
 //! A call's ports, streams and paths, each a handle that lets go on drop.
 
 use std::collections::VecDeque;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -12,6 +12,7 @@ use super::table::{Command, Gate, Lane};
 use crate::call::{Kit, Lender, MediaPlane, Peer};
 use crate::control::Ssrcs;
 use crate::control::server::{Activity, Plane};
+use crate::saved;
 use crate::security::hop::Srtcp;
 use crate::sip::{Leg, LegMap};
 use crate::time::Moment;
@@ -188,6 +189,38 @@ impl CallMedia {
         }
     }
 
+    /// Makes a new stream, on the port that the leg has for it if the peer fits there.
+    fn tie(&mut self, leg: Leg, kind: MediaKind, peer: Peer, latched: [Option<SocketAddr>; 2]) -> Option<u16> {
+        let mut held = self.take_lease(leg, kind);
+        let former = held.as_mut().and_then(Lease::vacate);
+        let (port, id) = {
+            let mut ports = self.relay.ports();
+            let kept = held.as_ref().map(|lease| lease.port).filter(|port| ports.fits(*port, &peer));
+            let port = kept.or_else(|| ports.lease(peer.address.ip(), Some(&peer)))?;
+            (port, ports.claim(port, &peer))
+        };
+        let owner = Owner { call: self.call, leg, topology: self.topology };
+        let mut stream = Stream::new(id, owner, kind, port, &peer, former.as_deref());
+        stream.srtcp = self.leg(leg).srtcp.clone();
+        if self.leg(leg).server.is_some() {
+            stream.pin();
+        }
+        for (flow, source) in stream.flows().zip(latched) {
+            source.into_iter().for_each(|source| flow.latch_to(Route::new(flow.declared.port, source)));
+        }
+        let stream = Arc::new(stream);
+        stream.set_urgency(self.urgency);
+        self.relay.send(port, Command::Insert(stream.clone()));
+        let lease = held.filter(|lease| lease.port == port);
+        let mut lease = lease.unwrap_or_else(|| Lease { relay: self.relay.clone(), port, stream: None });
+        lease.stream = Some(stream);
+        self.leg(leg).ports[kind.index()] = Some(lease);
+        if kind != MediaKind::Control {
+            self.wire_up(leg, kind);
+        }
+        Some(port)
+    }
+
     fn take_lease(&mut self, leg: Leg, kind: MediaKind) -> Option<Lease> {
         if self.topology != Topology::Crowd || self.permitted(leg).is_some() {
             self.legs
@@ -274,31 +307,7 @@ impl MediaPlane for WithOutbox<'_> {
             return Some(stream.port());
         }
         self.changed.push(leg);
-        let mut held = media.take_lease(leg, kind);
-        let former = held.as_mut().and_then(Lease::vacate);
-        let (port, id) = {
-            let mut ports = media.relay.ports();
-            let kept = held.as_ref().map(|lease| lease.port).filter(|port| ports.fits(*port, &peer));
-            let port = kept.or_else(|| ports.lease(peer.address.ip(), Some(&peer)))?;
-            (port, ports.claim(port, &peer))
-        };
-        let owner = Owner { call: media.call, leg, topology: media.topology };
-        let mut stream = Stream::new(id, owner, kind, port, &peer, former.as_deref());
-        stream.srtcp = media.leg(leg).srtcp.clone();
-        if media.leg(leg).server.is_some() {
-            stream.pin();
-        }
-        let stream = Arc::new(stream);
-        stream.set_urgency(media.urgency);
-        media.relay.send(port, Command::Insert(stream.clone()));
-        let lease = held.filter(|lease| lease.port == port);
-        let mut lease = lease.unwrap_or_else(|| Lease { relay: media.relay.clone(), port, stream: None });
-        lease.stream = Some(stream);
-        media.leg(leg).ports[kind.index()] = Some(lease);
-        if kind != MediaKind::Control {
-            media.wire_up(leg, kind);
-        }
-        Some(port)
+        media.tie(leg, kind, peer, [None; 2])
     }
 
     fn disconnect(&mut self, leg: Leg, kind: MediaKind) {
@@ -353,6 +362,28 @@ impl MediaPlane for WithOutbox<'_> {
 
     fn last_packet(&self) -> Option<Moment> {
         self.media.streams().filter_map(|stream| stream.last_packet()).max()
+    }
+
+    fn save(&self, leg: Leg) -> Vec<saved::Stream> {
+        MediaKind::ALL.into_iter().filter_map(|kind| Some(self.media.stream(leg, kind)?.save())).collect()
+    }
+
+    fn save_kit(&self, kit: &Kit) -> Vec<saved::Stream> {
+        let leases = kit.downcast_ref::<RtpLeases>().into_iter().flatten().flatten();
+        leases.filter_map(|lease| Some(lease.stream.as_ref()?.save())).collect()
+    }
+
+    fn resume(&mut self, leg: Leg, saved: &saved::Stream) -> bool {
+        let (media, kind, port) = (&mut *self.media, saved.kind.read(), saved.port);
+        if media.stream(leg, kind).is_none_or(|lent| lent.port() != port) {
+            if !media.relay.ports().lease_again(port) {
+                return false;
+            }
+            drop(media.take_lease(leg, kind));
+            media.leg(leg).ports[kind.index()] = Some(Lease { relay: media.relay.clone(), port, stream: None });
+        }
+        self.changed.push(leg);
+        media.tie(leg, kind, Peer::resume(saved), saved.latched) == Some(port)
     }
 }
 

@@ -65,6 +65,11 @@ impl Relay {
         self.ports().pairs()
     }
 
+    /// It is off while calls are resumed, when a packet for a stream that is yet to come could latch another.
+    pub fn set_latching(&self, may_latch: bool) {
+        self.0.queues.iter().for_each(|(queue, _)| _ = queue.send(Command::SetLatching(may_latch)));
+    }
+
     /// Each worker answers once. Gives their number.
     pub fn ping(&self, answer: &UnboundedSender<()>) -> usize {
         for (queue, wake) in &self.0.queues {

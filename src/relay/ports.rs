@@ -58,6 +58,12 @@ impl Ports {
         Some(port)
     }
 
+    /// That very pair, if it is one of ours.
+    pub fn lease_again(&mut self, port: u16) -> bool {
+        self.rerank(port, |leases| leases + 1);
+        self.ranks.contains_key(&port)
+    }
+
     pub fn release(&mut self, port: u16) {
         self.rerank(port, |leases| leases - 1);
     }

@@ -7,6 +7,7 @@ use super::sockets::SocketId;
 use super::{Datagram, Topology};
 use crate::call::Peer;
 use crate::control::server::Activity;
+use crate::saved;
 use crate::security::hop::Srtcp;
 use crate::sip::Leg;
 use crate::time::Moment;
@@ -125,13 +126,22 @@ impl Stream {
 
     /// The same flows, latched as they are, for another owner.
     pub fn handed_to(&self, owner: Owner, epoch: Epoch) -> Self {
-        let direction = if self.receives { Direction::SendReceive } else { Direction::SendOnly };
-        let rtcp = self.rtcp.as_ref().map(|flow| flow.declared.peer());
-        let peer = Peer { address: self.main.declared.peer(), rtcp, signalling: self.signalling, direction };
+        let peer = self.peer();
         let stream =
             Self { epoch: Some(epoch), ..Self::new(self.id, owner, self.kind, self.port(), &peer, Some(self)) };
         stream.forget_media();
         stream
+    }
+
+    pub fn save(&self) -> saved::Stream {
+        let source = |flow: Option<&Flow>| flow.filter(|flow| flow.is_latched()).map(|flow| self.route(flow).peer());
+        self.peer().save(self.kind, self.port(), [Some(&self.main), self.rtcp.as_ref()].map(source))
+    }
+
+    fn peer(&self) -> Peer {
+        let direction = if self.receives { Direction::SendReceive } else { Direction::SendOnly };
+        let rtcp = self.rtcp.as_ref().map(|flow| flow.declared.peer());
+        Peer { address: self.main.declared.peer(), rtcp, signalling: self.signalling, direction }
     }
 
     /// It counts as latched where its SDP says.

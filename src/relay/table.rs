@@ -32,6 +32,7 @@ pub enum Command {
     Remove(StreamId),
     Ping(UnboundedSender<()>),
     SetGate(StreamId, Gate),
+    SetLatching(bool),
     Open {
         from: StreamId,
         lane: Lane,
@@ -66,6 +67,8 @@ pub enum Report<'a> {
     Control(&'a [u8]),
     UnpermittedMedia,
     KeyFrameRequest(Ssrc),
+    /// To another address than the SDP has.
+    Latched,
 }
 
 pub struct Table {
@@ -74,6 +77,7 @@ pub struct Table {
     by_route: HashMap<Route, StreamId>,
     /// The streams that may still latch, by a route whose peer port is zero.
     unlatched: HashMap<Route, Candidates>,
+    may_latch: bool,
     /// RTCP that has changed on the way. The worker must send it.
     pub resealed: Vec<Datagram>,
     pub tally: Tally,
@@ -103,7 +107,15 @@ struct Candidates {
 impl Table {
     pub(super) fn new(commands: Commands) -> Self {
         let (by_route, unlatched) = Default::default();
-        Self { commands, sources: Vec::new(), by_route, unlatched, resealed: Vec::new(), tally: Tally::default() }
+        Self {
+            commands,
+            sources: Vec::new(),
+            by_route,
+            unlatched,
+            may_latch: true,
+            resealed: Vec::new(),
+            tally: Tally::default(),
+        }
     }
 
     /// Applies the commands that are waiting.
@@ -119,10 +131,10 @@ impl Table {
         from: Route,
         packet: &[u8],
         mut forward: impl FnMut(Route, Urgency),
-        report: impl FnOnce(Owner, Report<'_>),
+        mut report: impl FnMut(Owner, Report<'_>),
     ) {
         let class = rtp::classify(packet);
-        let (id, clear) = match self.identify(from, class, packet) {
+        let (id, clear) = match self.identify(from, class, packet, &mut report) {
             Ok(identified) => identified,
             Err(cause) => return self.tally.add(cause, 1),
         };
@@ -184,11 +196,17 @@ impl Table {
     }
 
     /// The stream that a valid packet belongs to, which latches if it has not yet. SRTCP is given in clear.
-    fn identify(&mut self, from: Route, class: Class, packet: &[u8]) -> Result<(StreamId, Option<Vec<u8>>), Counter> {
+    fn identify(
+        &mut self,
+        from: Route,
+        class: Class,
+        packet: &[u8],
+        report: &mut impl FnMut(Owner, Report<'_>),
+    ) -> Result<(StreamId, Option<Vec<u8>>), Counter> {
         let known = self.by_route.get(&from).copied();
         let sole_candidate = || {
             let candidates = self.unlatched.get(&Route { peer_port: 0, ..from })?;
-            (candidates.count == 1 && from.peer_port != 0).then_some(StreamId(candidates.sum_of_ids))
+            (self.may_latch && candidates.count == 1 && from.peer_port != 0).then_some(StreamId(candidates.sum_of_ids))
         };
         let id = known.or_else(sole_candidate).ok_or(Counter::DroppedUnknownSource)?;
         let stream = &self.source(id).ok_or(Counter::DroppedUnknownSource)?.stream;
@@ -215,6 +233,9 @@ impl Table {
             self.unindex(&stream, flow);
             flow.latch_to(from);
             self.index(&stream, flow);
+            if from != flow.declared {
+                report(stream.owner, Report::Latched);
+            }
         }
         Ok((id, clear))
     }
@@ -235,6 +256,7 @@ impl Table {
                 }
             }
             Command::Ping(answer) => _ = answer.send(()),
+            Command::SetLatching(may_latch) => self.may_latch = may_latch,
             Command::SetGate(id, gate) => self.change(id, |source| source.gate = gate),
             Command::Open { from, lane, to } => self.change(from, |source| source.paths[lane as usize].push(to)),
             Command::CloseAll(id) => self.change(id, |source| source.paths = Default::default()),

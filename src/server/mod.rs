@@ -4,6 +4,7 @@ mod actor;
 mod bearers;
 mod chronicle;
 pub mod dispatch;
+pub mod inheritance;
 mod names;
 pub mod node;
 mod openers;
@@ -15,7 +16,9 @@ mod shard;
 pub mod steward;
 
 use std::io::{self, ErrorKind};
+use std::mem::take;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
@@ -24,15 +27,17 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::sync::{mpsc, oneshot};
 
 use self::dispatch::Work;
+use self::inheritance::Inheritance;
 use self::node::{Calls, Node};
-use self::shard::{INBOX_LENGTH, Plan, Router, Shard};
+use self::shard::{INBOX_LENGTH, Meeting, Plan, Router, Shard};
 use self::steward::Steward;
 use crate::config::{BackendChoice, Config, Operation, PcfSettings};
 use crate::keys::Keys;
 use crate::observe::{Counters, Observer};
 use crate::outbound::pcf::{Pcf, PcfThread};
-use crate::outbound::{Keepers, Spooler, hep, records};
+use crate::outbound::{Keepers, Prod, Spooler, hep, records};
 use crate::relay::{Sockets, Tuning, Workers};
+use crate::saved;
 use crate::sip::{Endpoint, Transport};
 use crate::store::{Contents, Store, StoreError};
 use crate::transport::tls::CurrentTls;
@@ -87,7 +92,11 @@ impl Server {
         // With the ports that the system chose, wherever the configuration said 0.
         config.settings.listeners = listeners.iter().map(|listener| listener.advertised).collect();
 
-        let (calls, counters) = (Calls::new(config.limits.slots()), Arc::<Counters>::default());
+        let store_path = config.outside.store.as_deref();
+        let mut contents = store_path.map(Contents::read).transpose().map_err(unusable(store_path))?;
+        let (heirs, dropped) = contents.as_mut().map(|contents| sift_calls(contents, &config)).unwrap_or_default();
+        let slots = config.limits.slots().max(Inheritance::slots_for(&heirs));
+        let (calls, counters) = (Calls::new(slots), Arc::<Counters>::default());
         let report = {
             let (calls, counters) = (calls.clone(), counters.clone());
             move |owner, report: crate::relay::Report<'_>| node::report_media(&calls, &counters, owner, report)
@@ -97,18 +106,21 @@ impl Server {
             Workers::start(&sockets, tuning, &counters, Arc::new(report)).map_err(failed_to("start the relay"))?;
 
         let (files, tls) = (config.clone(), CurrentTls::from(config.outside.tls.clone()));
-        let (outside, max_connections) = (std::mem::take(&mut config.outside), config.limits.connections);
+        let (outside, max_connections) = (take(&mut config.outside), config.limits.connections);
         let start_pcf = |pcf: &PcfSettings| {
             Pcf::start(pcf.clone(), tls.clone(), counters.clone())
                 .map_err(failed_to(format!("listen on {} (pcf.notify-url, pcf.listen)", pcf.listen)))
         };
         let (pcf, pcf_thread) = outside.pcf.as_ref().map(start_pcf).transpose()?.unzip();
         let mut node = Node::new(config, calls, relay, counters, |_| clock::unix_time(), &mut rand::make_rng());
-        node.pcf = pcf;
+        (node.pcf, node.saves_calls) = (pcf, outside.store.is_some() && outside.saves_calls);
+        node.relay.set_latching(false);
+        let (resumed, inheritance) = (heirs.iter().map(|call| call.number).collect(), node.inherit(heirs));
         let node = Arc::new(node);
-        let spoolers = start_spoolers(&files.operation, &node.observer)?;
+        let (spoolers, recorder) = start_spoolers(&files.operation, &node.observer)?;
         let (colleagues, work): (Vec<_>, Vec<_>) = (0..node.shards.count).map(|_| mpsc::unbounded_channel()).unzip();
-        let (steward, store) = restore(&node, &colleagues, files, tls.clone())?;
+        let (steward, store) =
+            restore((&node, &colleagues), (files, tls.clone()), (contents, recorder), [resumed, dropped])?;
         let mut server = Self {
             node,
             steward: steward.into(),
@@ -122,7 +134,12 @@ impl Server {
             _pcf: pcf_thread,
         };
         server
-            .start_shards((listeners, work), &sockets, (tls, outside.own_keys), (max_connections, threads.openers))
+            .start_shards(
+                (listeners, work, inheritance),
+                &sockets,
+                (tls, outside.own_keys),
+                (max_connections, threads.openers),
+            )
             .map_err(failed_to("start the signalling threads"))?;
         Ok(server)
     }
@@ -168,7 +185,7 @@ impl Server {
 
     fn start_shards(
         &mut self,
-        (listeners, work): (Vec<Listener>, Vec<mpsc::UnboundedReceiver<Work>>),
+        (listeners, work, inheritance): (Vec<Listener>, Vec<mpsc::UnboundedReceiver<Work>>, Vec<Inheritance>),
         sockets: &Arc<Sockets>,
         (tls, own_keys): (CurrentTls, Option<Keys>),
         (max_connections, opener_count): (usize, usize),
@@ -182,7 +199,10 @@ impl Server {
 
         let (openers, threads) = openers::start(node, own_keys.as_ref(), opener_count, &self.colleagues)?;
         self.openers = threads;
-        for (index, ((inbox, work), listeners)) in receivers.into_iter().zip(work).zip(shares).enumerate() {
+        let (meetings, shares) = ([Meeting::new(), Meeting::new()], shares.into_iter().zip(inheritance));
+        for (index, ((inbox, work), (listeners, inheritance))) in
+            receivers.into_iter().zip(work).zip(shares).enumerate()
+        {
             let (stopper, stop) = oneshot::channel();
             let (node, network, sockets) = (node.clone(), network.clone(), sockets.clone());
             let store = self.store.as_ref().map(Store::writer);
@@ -198,6 +218,8 @@ impl Server {
                 work,
                 colleagues: self.colleagues.clone(),
                 stop,
+                inheritance,
+                meetings: meetings.clone(),
             };
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             let thread = std::thread::Builder::new().name(format!("shard-{index}")).spawn(move || {
@@ -221,31 +243,56 @@ impl Drop for Server {
     }
 }
 
-/// Gives the node its keys, and all that the store has kept.
+/// The saved calls that are to be resumed, and the numbers of the others.
+fn sift_calls(contents: &mut Contents, config: &Config) -> (Vec<saved::Call>, Vec<u64>) {
+    /// No configuration allows as many.
+    const MAX_SLOTS: usize = 1 << 25;
+    let (mut calls, mut dropped) = (take(&mut contents.calls.readable), take(&mut contents.calls.unreadable));
+    if !dropped.is_empty() {
+        tracing::error!("{} saved calls cannot be read, and are lost", dropped.len());
+    }
+    let records = config.operation.records.as_deref().filter(|_| !calls.is_empty());
+    let recorded = records.and_then(|path| records::latest_ids(path).ok()).unwrap_or_default();
+    let goes = |call: &mut saved::Call| {
+        !config.outside.saves_calls
+            || recorded.contains(&inheritance::id_of(call))
+            || Inheritance::slots_for(std::slice::from_ref(call)) > MAX_SLOTS
+    };
+    dropped.extend(calls.extract_if(.., goes).map(|call| call.number));
+    if !calls.is_empty() {
+        tracing::info!("{} calls and pre-established sessions are resumed", calls.len());
+    }
+    (calls, dropped)
+}
+
+/// Gives the node its keys, and all that the store has kept but for the calls.
 fn restore(
-    node: &Arc<Node>,
-    shards: &[mpsc::UnboundedSender<Work>],
-    files: Config,
-    tls: CurrentTls,
+    (node, shards): (&Arc<Node>, &[mpsc::UnboundedSender<Work>]),
+    (files, tls): (Config, CurrentTls),
+    (contents, recorder): (Option<Contents>, Option<Prod>),
+    calls: [Vec<u64>; 2],
 ) -> Result<(Steward, Option<Store>), StartError> {
     let path = files.outside.store.clone();
-    let unusable = |error: StoreError| {
-        let what = format!("use the store {} (store.path)", path.as_deref().unwrap_or("".as_ref()).display());
-        failed_to(what)(io::Error::other(error))
-    };
-    let contents = path.as_deref().map(Contents::read).transpose().map_err(unusable)?;
+    let unusable = unusable(path.as_deref());
     let keepers = Keepers::start(&files.outside, node.directory().live(), &node.settings.listeners)
         .map_err(failed_to("start looking up keys"))?;
     let steward =
-        Steward::new((node.clone(), shards.to_vec()), (files, contents.as_ref()), tls, keepers).map_err(unusable)?;
+        Steward::new((node.clone(), shards.to_vec()), (files, contents.as_ref()), tls, keepers).map_err(&unusable)?;
     steward.begin().map_err(io::Error::other).map_err(failed_to("take up the users and the partners"))?;
-    let open = |contents| Store::open(contents, (&node.directory(), &node.settings), node.observer.clone());
+    let open =
+        |contents| Store::open(contents, (&node.directory(), &node.settings), (node.observer.clone(), recorder), calls);
     let store = contents.map(open).transpose().map_err(unusable)?;
     steward.set_store(store.as_ref().map(Store::writer));
     Ok((steward, store))
 }
 
-fn start_spoolers(operation: &Operation, observer: &Arc<Observer>) -> Result<Vec<Spooler>, StartError> {
+fn unusable(store: Option<&Path>) -> impl Fn(StoreError) -> StartError + use<> {
+    let what = format!("use the store {} (store.path)", store.unwrap_or("".as_ref()).display());
+    move |error| failed_to(what.clone())(io::Error::other(error))
+}
+
+/// With the way to have the records written.
+fn start_spoolers(operation: &Operation, observer: &Arc<Observer>) -> Result<(Vec<Spooler>, Option<Prod>), StartError> {
     let records = operation.records.as_ref().zip(observer.records.clone()).map(|(path, spool)| {
         records::start(path, spool, observer.clone())
             .map_err(failed_to(format!("write {} (records.path)", path.display())))
@@ -253,7 +300,9 @@ fn start_spoolers(operation: &Operation, observer: &Arc<Observer>) -> Result<Vec
     let captures = operation.hep.clone().zip(observer.captures.clone());
     let captures =
         captures.map(|(settings, spool)| hep::start(settings, spool, observer.clone()).map_err(failed_to("start HEP")));
-    records.into_iter().chain(captures).collect()
+    let (records, captures) = (records.transpose()?, captures.transpose()?);
+    let recorder = records.as_ref().and_then(Spooler::prod);
+    Ok((records.into_iter().chain(captures).collect(), recorder))
 }
 
 pub(crate) fn raise_descriptor_limit() {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::node::Node;
+use super::node::{Node, Shards};
 use super::registry::Handle;
 use crate::call::{Berth, Names, Post};
 use crate::sip::Leg;
@@ -32,7 +32,7 @@ impl Names for CallNames<'_> {
 
     /// The session checks the last part, which cannot be guessed.
     fn tag(&self, Leg(leg): Leg, random: &mut StdRng) -> String {
-        format!("{:x}.{:x}.{leg:x}.{:x}", self.node.epoch, self.call, random.random::<u64>())
+        format!("{}.{leg:x}.{:x}", self.node.id_of(self.call), random.random::<u64>())
     }
 
     fn place(&self, leg: Leg, call_id: &str) -> Leg {
@@ -55,9 +55,11 @@ impl Names for CallNames<'_> {
     }
 }
 
-/// `home` is that of the leg's call.
-pub fn shard_of(Leg(leg): Leg, home: usize) -> usize {
-    (leg >> SHARD_SHIFT).checked_sub(1).map_or(home, |shard| shard as usize)
+impl Shards {
+    /// `home` is that of the leg's call. A resumed leg may name more shards than there are now.
+    pub fn of_leg(&self, Leg(leg): Leg, home: usize) -> usize {
+        (leg >> SHARD_SHIFT).checked_sub(1).map_or(home, |shard| shard as usize % self.count)
+    }
 }
 
 pub fn read_session(node: &Node, session: &str) -> Option<Handle> {

@@ -2,11 +2,12 @@
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
 use dashmap::{DashMap, DashSet};
+use foldhash::HashMap;
 use foldhash::quality::FixedState;
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -65,7 +66,10 @@ pub type Calls = Registry<Entry>;
 
 pub struct Node {
     /// Tells this start from every other.
-    pub epoch: u32,
+    epoch: u32,
+    /// By number, those of the calls that began before it.
+    pub(super) epochs: HashMap<u64, u32>,
+    pub saves_calls: bool,
     pub shards: Shards,
     pub settings: Settings,
     pub limits: Limits,
@@ -89,6 +93,9 @@ pub struct Node {
     pub is_draining: AtomicBool,
     /// It takes none.
     pub is_stopping: AtomicBool,
+    /// It leaves its calls to the next process, and so many have been saved for that.
+    pub is_suspending: AtomicBool,
+    pub suspended: AtomicUsize,
     last_refusal: AtomicU32,
 }
 
@@ -108,7 +115,11 @@ impl Node {
         let directory = Directory::new(config.users, config.groups, config.aliases, config.partners, live);
         Self {
             epoch,
-            shards: Shards { count: config.threads.shards, hasher },
+            shards: Shards { count: config.threads.shards, hasher, inherited: HashMap::default() },
+            epochs: HashMap::default(),
+            saves_calls: false,
+            is_suspending: AtomicBool::new(false),
+            suspended: AtomicUsize::new(0),
             directory: ArcSwap::from_pointee(directory).into(),
             request_rate: RequestRate::new(config.limits.requests_a_second, random.random()),
             berths: Berths::default(),
@@ -147,12 +158,17 @@ impl Node {
     }
 
     pub fn id_of(&self, call: Handle) -> CallId {
-        CallId { epoch: self.epoch, number: call.to_bits() }
+        let number = call.to_bits();
+        CallId { epoch: self.epochs.get(&number).copied().unwrap_or(self.epoch), number }
     }
 
-    /// `None` for one of another start.
+    /// `None` for one of another start that has not been resumed.
     pub fn handle_of(&self, id: CallId) -> Option<Handle> {
-        (id.epoch == self.epoch).then_some(Handle::from_bits(id.number))
+        Some(Handle::from_bits(id.number)).filter(|call| self.id_of(*call) == id)
+    }
+
+    pub(super) fn key_of_invite(&self, call_id: &str, from_tag: &str) -> u64 {
+        self.shards.hasher.hash_one((call_id, from_tag))
     }
 
     pub(super) fn name_refusal(&self) -> Handle {
@@ -184,11 +200,14 @@ impl Node {
 pub struct Shards {
     pub count: usize,
     pub hasher: FixedState,
+    /// By the hash of their Call-IDs, the dialogs of the calls that have been resumed.
+    pub(super) inherited: HashMap<u64, u16>,
 }
 
 impl Shards {
     pub fn of(&self, call_id: &str) -> usize {
-        (self.hasher.hash_one(call_id) % self.count as u64) as usize
+        let hash = self.hasher.hash_one(call_id);
+        self.inherited.get(&hash).map_or((hash % self.count as u64) as usize, |shard| usize::from(*shard))
     }
 }
 
@@ -196,6 +215,7 @@ impl Shards {
 pub fn report_media(calls: &Calls, counters: &Counters, Owner { call, leg, .. }: Owner, report: Report<'_>) {
     let input = match report {
         Report::Control(datagram) => Input::Control(leg, datagram.to_vec()),
+        Report::Latched => Input::Latched(leg),
         Report::UnpermittedMedia => Input::UnpermittedMedia(leg),
         Report::KeyFrameRequest(ssrc) => Input::KeyFrameRequest(leg, ssrc),
     };

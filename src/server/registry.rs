@@ -1,6 +1,6 @@
 //! The calls of a node, in a fixed table of generation-tagged slots. Reading takes no lock.
 
-use std::fmt;
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arc_swap::ArcSwapOption;
@@ -23,18 +23,16 @@ impl Handle {
         Self { slot: u32::MAX - 1, generation: number }
     }
 
+    pub fn slot(self) -> usize {
+        self.slot as usize
+    }
+
     pub fn to_bits(self) -> u64 {
         u64::from(self.generation) << 32 | u64::from(self.slot)
     }
 
     pub fn from_bits(bits: u64) -> Self {
         Self { slot: bits as u32, generation: (bits >> 32) as u32 }
-    }
-}
-
-impl fmt::LowerHex for Handle {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.to_bits().fmt(f)
     }
 }
 
@@ -73,6 +71,20 @@ impl<T> Registry<T> {
             None => return None,
         };
         Some(Slot { registry: self.clone(), handle })
+    }
+
+    /// Those very slots, of a registry that has had none taken. `None` for one that cannot be had.
+    pub fn reserve_again(self: &Arc<Self>, handles: impl Iterator<Item = Handle>) -> Vec<Option<Slot<T>>> {
+        let mut taken = BTreeSet::new();
+        let mut take = |handle: Handle| {
+            (handle.slot() < self.slots.len() && taken.insert(handle.slot))
+                .then(|| Slot { registry: self.clone(), handle })
+        };
+        let slots = handles.map(&mut take).collect();
+        let used = taken.last().map_or(0, |last| last + 1);
+        let between = (0..used).rev().filter(|slot| !taken.contains(slot));
+        *self.vacancies() = Vacancies { returned: between.map(|slot| Handle { slot, generation: 0 }).collect(), used };
+        slots
     }
 
     pub fn read<R>(&self, handle: Handle, read: impl FnOnce(Option<&T>) -> R) -> R {

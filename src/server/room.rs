@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use super::node::{Entry, Node};
 use super::registry::{Handle, Slot};
 use crate::call::{Capacity, Clause, Input, Refusal, lack_of_resources};
-use crate::observe::Counter;
+use crate::observe::{Counter, Story};
 use crate::wire::control::Priority;
 use crate::wire::sip::Status;
 use crate::wire::urgency::Urgency;
@@ -70,6 +70,12 @@ impl Node {
         let is_closed = is_idle();
         self.is_stopping.store(is_closed, SeqCst);
         is_closed
+    }
+
+    /// Whether an emergency or an imminent peril call has yet to connect, and so could not be saved.
+    pub fn has_urgent_call_ringing(&self) -> bool {
+        let rings = |story: &Story| story.urgency().is_raised() && story.progress().connected.is_none();
+        !self.calls.collect(|entry| rings(entry.story.as_ref()?).then_some(())).is_empty()
     }
 
     /// Says whether there was one. It does not wait for that call to end.

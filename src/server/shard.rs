@@ -5,13 +5,16 @@ use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
+use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::actor::CallActor;
 use super::dispatch::{Dispatcher, LogOn, Output, Work, may_be_urgent};
+use super::inheritance::Inheritance;
 use super::node::Node;
 use super::openers;
 use crate::call::{Input, Stop};
@@ -32,6 +35,10 @@ const TIMER_STEP: Duration = Duration::from_millis(20);
 /// How long a stopping server waits for the answers to its BYEs: enough to repeat each once.
 const PARTING_TIME: Duration = Duration::from_millis(1200);
 
+/// The same for one that suspends its calls, which hear no answer meanwhile; and how long it gives them to be saved.
+const SUSPENDING_TIME: Duration = Duration::from_millis(50);
+const SAVING_TIME: Duration = Duration::from_secs(30);
+
 /// What a shard's thread is given.
 pub struct Plan {
     pub index: usize,
@@ -46,6 +53,25 @@ pub struct Plan {
     pub work: mpsc::UnboundedReceiver<Work>,
     pub colleagues: Vec<mpsc::UnboundedSender<Work>>,
     pub stop: oneshot::Receiver<()>,
+    pub inheritance: Inheritance,
+    /// After the sessions have been resumed, and after the calls.
+    pub meetings: [Meeting; 2],
+}
+
+/// A point that every shard must reach before any goes on. One that could not be started holds nobody up.
+#[derive(Clone)]
+pub struct Meeting(Sender<()>, Receiver<()>);
+
+impl Meeting {
+    pub fn new() -> Self {
+        let (absent, all_there) = crossbeam_channel::bounded(0);
+        Self(absent, all_there)
+    }
+
+    fn attend(self) {
+        drop(self.0);
+        let _ = self.1.recv();
+    }
 }
 
 pub struct Shard {
@@ -68,9 +94,23 @@ pub struct Router {
 }
 
 impl Shard {
-    /// Runs until the plan's `stop` fires, and then ends its calls.
+    /// Runs until the plan's `stop` fires, and then ends or suspends its calls.
     pub async fn run(
-        Plan { index, node, network, sockets, store, openers, listeners, inbox, work, colleagues, stop }: Plan,
+        Plan {
+            index,
+            node,
+            network,
+            sockets,
+            store,
+            openers,
+            listeners,
+            inbox,
+            work,
+            colleagues,
+            stop,
+            inheritance,
+            meetings,
+        }: Plan,
     ) {
         let dispatcher = Dispatcher::new(node.clone(), index, rand::make_rng()).into();
         for listener in listeners {
@@ -87,6 +127,17 @@ impl Shard {
             armed: Cell::new(None),
             rearm: Notify::new(),
         });
+        // No task runs before this one waits, so nothing arrives until every call is back.
+        for (heirs, meeting) in [inheritance.sessions, inheritance.calls].into_iter().zip(meetings) {
+            for heir in heirs {
+                shard.dispatcher.borrow_mut().resume(clock::now(), heir);
+                shard.flush(clock::now());
+            }
+            meeting.attend();
+        }
+        if index == 0 {
+            shard.dispatcher.borrow_mut().conclude_resuming(clock::now());
+        }
         actix::spawn(shard.clone().serve(inbox, work));
         let _ = stop.await;
         shard.part(index).await;
@@ -103,6 +154,7 @@ impl Shard {
                 Some(Output::Media(_)) => self.node.counters.count(Counter::DroppedUnsent),
                 Some(Output::Start(runner)) => CallActor::spawn(self, runner),
                 Some(Output::Store(users, log_on)) => drop(actix::spawn(self.clone().store(users, log_on))),
+                Some(Output::Save(call, change)) => _ = self.store.as_ref().map(|store| store.save_call(call, change)),
                 // A shard that has stopped has no more use for it.
                 Some(Output::Pass(shard, work)) => _ = self.colleagues[shard].send(work),
                 Some(Output::Open(waiting)) => {
@@ -164,18 +216,19 @@ impl Shard {
 
     async fn part(&self, index: usize) {
         const CHECK_INTERVAL: Duration = Duration::from_millis(5);
-        let calls = &self.node.calls;
+        let (calls, suspends) = (&self.node.calls, self.node.is_suspending.load(SeqCst));
         for call in
             calls.handles().filter(|call| calls.read(*call, |entry| entry.is_some_and(|entry| entry.shard == index)))
         {
-            self.node.post(call, Input::Stop(Stop::Shutdown));
+            self.node.post(call, if suspends { Input::Suspend } else { Input::Stop(Stop::Shutdown) });
         }
         // Another shard's answers may come through this one's listener, so all wait for all calls.
-        let until = clock::now() + PARTING_TIME;
+        let until = clock::now() + if suspends { SUSPENDING_TIME } else { PARTING_TIME };
         loop {
             tokio::time::sleep(CHECK_INTERVAL).await;
-            let is_done = calls.count() == 0 && !self.dispatcher.borrow().transactions().is_awaiting();
-            if is_done || clock::now() >= until {
+            let are_all_done = calls.count() == self.node.suspended.load(SeqCst);
+            let is_late = clock::now() >= if are_all_done || !suspends { until } else { until + SAVING_TIME };
+            if is_late || (are_all_done && !self.dispatcher.borrow().transactions().is_awaiting()) {
                 break;
             }
         }

@@ -6,6 +6,8 @@ use rand::rngs::StdRng;
 
 use super::transaction::{Branch, Command, RequestKind};
 use super::{Hop, Incoming, Transmit};
+#[cfg(feature = "server")]
+use crate::saved;
 use crate::security::hop::Shield;
 use crate::wire::sip::{Content, Message, Method, Name, NameAddr, Uri};
 
@@ -236,6 +238,41 @@ impl Dialog {
             let _ = write!(head, "Route: <{}>\r\n", self.remote_target);
         }
         Transmit { hop, bytes: self.shield.seal(content).finish(&[&head]) }
+    }
+}
+
+#[cfg(feature = "server")]
+impl Dialog {
+    pub fn save(&self, way: saved::Way) -> saved::Dialog {
+        saved::Dialog {
+            call_id: self.call_id.clone(),
+            local: self.local.clone(),
+            remote: self.remote.clone(),
+            target: self.remote_target.clone(),
+            routes: self.routes.clone(),
+            local_cseq: self.local_cseq,
+            remote_cseq: self.remote_cseq,
+            is_ours: self.is_ours(),
+            way,
+        }
+    }
+
+    pub fn resume(saved: &saved::Dialog, hop: Hop, shield: Shield) -> Self {
+        /// Past any request that was sent but not saved. 12.2.2 allows the gap.
+        const CSEQ_STEP: u32 = 1000;
+        Self {
+            call_id: saved.call_id.clone(),
+            local: saved.local.clone(),
+            remote: saved.remote.clone(),
+            remote_target: saved.target.clone(),
+            routes: saved.routes.clone(),
+            local_cseq: saved.local_cseq.saturating_add(CSEQ_STEP),
+            // No transaction is left to answer a repeat of the peer's last request, so that is taken anew.
+            remote_cseq: saved.remote_cseq.and_then(|last| last.checked_sub(1)),
+            hop,
+            shield,
+            stage: if saved.is_ours { Stage::Placed } else { Stage::Taken },
+        }
     }
 }
 

@@ -5,6 +5,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use bytes::Bytes;
 
+#[cfg(feature = "server")]
+use crate::saved;
 use crate::wire::sip::{DEFAULT_PORT, Message, Scheme, Uri, parse_ip};
 
 /// What carries SIP.
@@ -172,6 +174,32 @@ impl Hop {
             Transport::Udp => format!("sip:{user}@{}", self.local),
             other => format!("sip:{user}@{};transport={}", self.local, other.name()),
         }
+    }
+}
+
+#[cfg(feature = "server")]
+impl Hop {
+    pub fn save(self) -> saved::Hop {
+        let routing = match self.routing {
+            Routing::Open => saved::Routing::Open,
+            Routing::Explicit => saved::Routing::Explicit,
+            Routing::Flow => saved::Routing::Flow,
+        };
+        saved::Hop { transport: self.transport.name().into(), local: self.local, remote: self.remote, routing }
+    }
+
+    /// If its listener has gone, another of the kind takes its place.
+    pub fn resume(saved: &saved::Hop, listeners: &[Endpoint]) -> Option<Self> {
+        let transport = Transport::named(&saved.transport)?;
+        let alike =
+            listeners.iter().filter(|own| own.transport == transport && own.address.is_ipv4() == saved.local.is_ipv4());
+        let local = alike.map(|own| own.address).max_by_key(|own| *own == saved.local).unwrap_or(saved.local);
+        let routing = match saved.routing {
+            saved::Routing::Open => Routing::Open,
+            saved::Routing::Explicit => Routing::Explicit,
+            saved::Routing::Flow => Routing::Flow,
+        };
+        Some(Self { routing, ..Self::new(transport, local, saved.remote) })
     }
 }
 

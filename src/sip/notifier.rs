@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use super::{Branch, Command, Context, Dialog, Event, Hop, Incoming, Leg};
+use crate::saved::{self, Clocks};
+use crate::security::hop::Shield;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Content, Method, Name, Status};
@@ -151,6 +153,42 @@ impl<N: Notice> Notifier<N> {
 
     pub fn count(&self) -> usize {
         self.subscriptions.len()
+    }
+
+    pub fn save(
+        &self,
+        leg: Leg,
+        clocks: Clocks,
+        way: impl FnOnce(&Dialog) -> saved::Way,
+    ) -> Option<saved::Subscription> {
+        let Subscription { dialog, user, contact, event, expires_at, version, .. } = self.subscriptions.get(&leg)?;
+        Some(saved::Subscription {
+            dialog: dialog.save(way(dialog)),
+            user: user.clone(),
+            contact: contact.clone(),
+            event: event.clone(),
+            expires: clocks.stamp(*expires_at),
+            version: *version,
+        })
+    }
+
+    /// [`Self::restate`] must follow.
+    pub fn resume(&mut self, leg: Leg, saved: &saved::Subscription, (hop, shield): (Hop, Shield), clocks: Clocks) {
+        /// Past any notice that was sent but not saved.
+        const VERSION_STEP: u32 = 1000;
+        let subscription = Subscription {
+            dialog: Dialog::resume(&saved.dialog, hop, shield),
+            user: saved.user.clone(),
+            contact: saved.contact.clone(),
+            event: saved.event.clone(),
+            expires_at: clocks.moment(saved.expires),
+            version: saved.version.saturating_add(VERSION_STEP),
+            under_way: None,
+            waiting: VecDeque::new(),
+        };
+        self.by_user.entry(saved.user.clone()).or_default().push(leg);
+        self.expiries.insert((subscription.expires_at, leg));
+        self.subscriptions.insert(leg, subscription);
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) {

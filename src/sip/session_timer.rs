@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use super::Rejection;
+#[cfg(feature = "server")]
+use crate::saved::{self, Clocks};
 use crate::time::{Moment, earliest};
 use crate::wire::sip::{Content, Message, Name, Parameters, Status};
 
@@ -131,6 +133,36 @@ impl SessionTimer {
             return Some(Due::Expiry);
         }
         now.expires(&mut self.refresh_at).then_some(Due::Refresh)
+    }
+}
+
+#[cfg(feature = "server")]
+impl SessionTimer {
+    pub fn save(&self, clocks: Clocks) -> saved::SessionTimer {
+        saved::SessionTimer {
+            seconds: self.interval.as_secs(),
+            min_seconds: self.minimum.map(|minimum| minimum.as_secs()),
+            is_ours_to_refresh: self.refresher == Refresher::Local,
+            is_known_to_peer: self.peer_supports_timer,
+            refresh: self.refresh_at.map(|at| clocks.stamp(at)),
+            expires: self.expires_at.map(|at| clocks.stamp(at)),
+        }
+    }
+
+    pub fn resume(saved: &saved::SessionTimer, clocks: Clocks) -> Self {
+        let seconds = |seconds| Duration::from_secs(seconds).min(MAX_SESSION_INTERVAL);
+        Self {
+            interval: seconds(saved.seconds),
+            minimum: saved.min_seconds.map(seconds),
+            refresher: if saved.is_ours_to_refresh { Refresher::Local } else { Refresher::Remote },
+            peer_supports_timer: saved.is_known_to_peer,
+            // Without a time, its refresh was under way.
+            refresh_at: saved
+                .refresh
+                .map(|stamp| clocks.moment(stamp))
+                .or(saved.is_ours_to_refresh.then_some(clocks.now)),
+            expires_at: saved.expires.map(|stamp| clocks.moment(stamp)),
+        }
     }
 }
 

@@ -1,11 +1,9 @@
 //! The emergencies and alerts that a user has raised, as they are stored.
 
-use std::time::Duration;
-
 use serde::{Deserialize, Serialize};
 
-use super::record::Clocks;
 use crate::directory::{Directory, Live, Raised};
+use crate::saved::{Clocks, Stamp};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::rights::{Alarm, Scope};
@@ -15,41 +13,43 @@ const ALARMS: [(Alarm, &str); 3] =
     [(Alarm::Alert, "alert"), (Alarm::ImminentPeril, "imminent-peril"), (Alarm::Emergency, "emergency")];
 const SCOPES: [(Scope, &str); 3] = [(Scope::Private, "private"), (Scope::Group, "group"), (Scope::Adhoc, "adhoc")];
 
-/// Its times are Unix milliseconds.
 #[derive(Serialize, Deserialize)]
 struct StoredAlarm {
     service: String,
     alarm: String,
     scope: String,
     target: String,
-    since: u64,
-    lapses: Option<u64>,
+    since: Stamp,
+    lapses: Option<Stamp>,
     /// The latitude and the longitude, as TS 23.032 codes them.
     location: Option<[u32; 2]>,
     audience: Vec<String>,
 }
 
-/// `None` if there is nothing to keep. The state of an ad hoc call ends with that call, and so is left out.
+/// `None` if there is nothing to keep.
 pub fn write(user: &Identity, directory: &Live, clocks: Clocks) -> Option<String> {
     let raised = directory.emergencies.raised_by(user);
-    let lasting = raised.iter().filter(|raised| raised.scope != Scope::Adhoc || raised.alarm == Alarm::Alert);
-    let stored = Vec::from_iter(lasting.map(|raised| StoredAlarm::of(raised, clocks)));
+    let stored = Vec::from_iter(raised.iter().map(|raised| StoredAlarm::of(raised, clocks)));
     (!stored.is_empty()).then(|| serde_json::to_string(&stored).expect("it has no map and no number that JSON lacks"))
 }
 
-/// One stands even if its user has left the configuration, since those who were alerted must be able to cancel it.
-pub fn restore(user: &str, json: &str, clocks: Clocks, directory: &Directory) -> Result<(), String> {
+pub fn read(user: &str, json: &str, clocks: Clocks) -> Result<Vec<Raised>, String> {
     let stored: Vec<StoredAlarm> = serde_json::from_str(json).map_err(|error| error.to_string())?;
-    for stored in stored {
-        let raised = stored.into_raised(user, clocks).ok_or("a value is not of its kind")?;
-        if raised.scope == Scope::Adhoc
-            || directory.group(&raised.target).is_some()
-            || directory.user_or_visitor(&raised.target).is_some()
-        {
-            tracing::warn!("the {} is outstanding", directory.emergencies.raise(raised));
-        }
+    let raised = stored.into_iter().map(|stored| stored.into_raised(user, clocks));
+    Ok(raised.collect::<Option<_>>().ok_or("a value is not of its kind")?)
+}
+
+/// One stands even if its user has left the configuration, since those who were alerted must be able to cancel it. Says
+/// whether it does.
+pub fn take_up(raised: Raised, directory: &Directory) -> bool {
+    let has_target = raised.scope == Scope::Adhoc
+        || directory.group(&raised.target).is_some()
+        || directory.user_or_visitor(&raised.target).is_some();
+    if has_target {
+        let raised = directory.emergencies.raise(raised);
+        tracing::warn!("the {raised} is outstanding");
     }
-    Ok(())
+    has_target
 }
 
 impl StoredAlarm {
@@ -59,7 +59,7 @@ impl StoredAlarm {
             alarm: name_in(ALARMS, raised.alarm),
             scope: name_in(SCOPES, raised.scope),
             target: raised.target.to_string(),
-            since: raised.since.as_millis().try_into().unwrap_or(u64::MAX),
+            since: Stamp::of(raised.since),
             lapses: raised.lapses_at.map(|at| clocks.stamp(at)),
             location: raised.location.map(Location::to_codes),
             audience: raised.audience.iter().map(Identity::to_string).collect(),
@@ -73,7 +73,7 @@ impl StoredAlarm {
             scope: named_in(SCOPES, &self.scope)?,
             user: user.parse().ok()?,
             target: self.target.parse().ok()?,
-            since: Duration::from_millis(self.since),
+            since: self.since.unix_time(),
             lapses_at: self.lapses.map(|stamp| clocks.moment(stamp)),
             location: self.location.and_then(Location::from_codes),
             audience: self.audience.iter().map(|id| id.parse().ok()).collect::<Option<_>>()?,

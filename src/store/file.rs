@@ -12,6 +12,8 @@ use redb::{
 };
 use zeroize::Zeroizing;
 
+use super::backlog::Batch;
+use super::calls::{self, SavedCalls};
 use crate::wire::identity::Identity;
 
 /// Raise it with any change that an earlier version could not read, and migrate.
@@ -20,7 +22,8 @@ const FORMAT_KEY: &str = "format";
 const STARTS_KEY: &str = "starts";
 const ABOUT: TableDefinition<&str, u32> = TableDefinition::new("about");
 const OWNER_ONLY: u32 = 0o600;
-const CACHE_SIZE: usize = 16 << 20;
+/// It is only written after the start, and the kernel has its pages too.
+const CACHE_SIZE: usize = 1 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -56,11 +59,19 @@ impl Table {
     }
 }
 
+pub struct Row {
+    pub table: Table,
+    pub id: Identity,
+    /// `None` removes it.
+    pub json: Option<String>,
+}
+
 /// All that a file holds. Reading it has changed nothing.
 pub struct Contents {
     path: PathBuf,
     /// How many servers have started on it.
     pub starts: u32,
+    pub calls: SavedCalls,
     rows: [Vec<(String, Zeroizing<String>)>; Table::ALL.len()],
 }
 
@@ -111,24 +122,17 @@ impl StoreFile {
         Ok(())
     }
 
-    /// An ID without a record is removed.
-    pub fn commit<'a>(
-        &mut self,
-        tables: &[Table],
-        ids: impl Iterator<Item = &'a Identity> + Clone,
-        record: impl Fn(Table, &Identity) -> Option<String>,
-    ) -> Result<(), redb::Error> {
+    pub fn commit(&mut self, rows: impl Iterator<Item = Row>, batch: &Batch) -> Result<(), redb::Error> {
         self.write(|transaction| {
-            for &kind in tables {
-                let mut table = transaction.open_table(kind.definition())?;
-                for id in ids.clone() {
-                    match record(kind, id).map(Zeroizing::new) {
-                        Some(record) => table.insert(id.as_str(), &**record)?,
-                        None => table.remove(id.as_str())?,
-                    };
-                }
+            let tables = Table::ALL.into_iter().map(|table| transaction.open_table(table.definition()));
+            let mut tables = tables.collect::<Result<Vec<_>, _>>()?;
+            for Row { table, id, json } in rows {
+                match json.map(Zeroizing::new) {
+                    Some(json) => tables[table as usize].insert(id.as_str(), &**json)?,
+                    None => tables[table as usize].remove(id.as_str())?,
+                };
             }
-            Ok(())
+            calls::write(transaction, batch)
         })
     }
 
@@ -169,7 +173,8 @@ fn read(database: &impl ReadableDatabase, path: &Path) -> Result<Contents, Store
         newer => return Err(StoreError::Newer(newer)),
     }
     let starts = about.get(STARTS_KEY).map_err(damaged)?.map_or(0, |starts| starts.value());
-    let mut contents = Contents { path: path.into(), starts, rows: Default::default() };
+    let calls = calls::read(&transaction).map_err(damaged)?;
+    let mut contents = Contents { path: path.into(), starts, calls, rows: Default::default() };
     for kind in Table::ALL {
         let table = match transaction.open_table(kind.definition()) {
             // It is made when it is first written.

@@ -1,37 +1,26 @@
 //! A user's bindings as they are stored. These types are the format, apart from those that the server
 //! runs on, so that no change to the code changes it by accident.
 
-use std::net::SocketAddr;
-use std::time::Duration;
-
 use serde::{Deserialize, Serialize};
 
 use super::key::StoredKey;
 use crate::call::Settings;
 use crate::directory::{Binding, Directory, Published, Reach, Registration};
+use crate::saved::{self, Clocks, Stamp};
 use crate::security::hop::Shield;
-use crate::sip::{Endpoint, Hop, Routing, Transport};
-use crate::time::Moment;
+use crate::sip::{Endpoint, Hop};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
 use crate::wire::xml::presence::Topic;
 
-/// One instant on both clocks.
-#[derive(Clone, Copy)]
-pub struct Clocks {
-    pub now: Moment,
-    pub unix_time: Duration,
-}
-
-/// Its times are Unix milliseconds.
 #[derive(Serialize, Deserialize)]
 struct StoredBinding {
     service: String,
     client_id: String,
     public_identity: String,
     /// `None` for a fixed position, and for a device of another server's user.
-    hop: Option<StoredHop>,
+    hop: Option<saved::Hop>,
     /// `None` behind a core.
     contact: Option<String>,
     path: Vec<String>,
@@ -39,8 +28,8 @@ struct StoredBinding {
     /// For a device of another server's user: whether that has said that it is logged on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     at_partner: Option<bool>,
-    expires: u64,
-    token_expires: Option<u64>,
+    expires: Stamp,
+    token_expires: Option<Stamp>,
     settings: Option<StoredSettings>,
     groups: Vec<String>,
     aliases: Vec<String>,
@@ -48,27 +37,11 @@ struct StoredBinding {
 }
 
 #[derive(Serialize, Deserialize)]
-struct StoredHop {
-    transport: String,
-    local: SocketAddr,
-    remote: SocketAddr,
-    routing: StoredRouting,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum StoredRouting {
-    Open,
-    Explicit,
-    Flow,
-}
-
-#[derive(Serialize, Deserialize)]
 struct StoredSettings {
     answer_mode: Option<String>,
     profile_index: Option<u8>,
     entity_tag: u64,
-    expires: u64,
+    expires: Stamp,
 }
 
 /// `None` if there is nothing to keep.
@@ -77,14 +50,12 @@ pub fn write(bindings: &[Binding], clocks: Clocks, start: u32) -> Option<String>
     (!stored.is_empty()).then(|| serde_json::to_string(&stored).expect("it has no map and no number that JSON lacks"))
 }
 
-/// A binding that the configuration no longer allows is not taken up.
-pub fn restore(
+pub fn read(
     user: &str,
     json: &str,
     (clocks, start): (Clocks, u32),
-    directory: &Directory,
     settings: &Settings,
-) -> Result<(), String> {
+) -> Result<(Identity, Vec<Binding>), String> {
     let stored: Vec<StoredBinding> = serde_json::from_str(json).map_err(|error| error.to_string())?;
     let mut keys = Vec::new();
     let bindings = stored.into_iter().map(|stored| {
@@ -93,11 +64,16 @@ pub fn restore(
         Some(Binding { shield, ..stored.into_binding(clocks, &settings.listeners)? })
     });
     let bindings = bindings.collect::<Option<Vec<_>>>();
-    let (id, mut bindings) = user.parse::<Identity>().ok().zip(bindings).ok_or("a value is not of its kind")?;
+    Ok(user.parse::<Identity>().ok().zip(bindings).ok_or("a value is not of its kind")?)
+}
+
+/// A binding that the configuration no longer allows is not taken up. Says whether any is.
+pub fn take_up(user: &Identity, mut bindings: Vec<Binding>, directory: &Directory, clocks: Clocks) -> bool {
     bindings.retain(|binding| binding.expires_at > clocks.now);
-    directory.keep_allowed(&id, &mut bindings);
-    directory.bindings.change(&id, clocks.now, |live| *live = bindings);
-    Ok(())
+    directory.keep_allowed(user, &mut bindings);
+    let has_any = !bindings.is_empty();
+    directory.bindings.change(user, clocks.now, |live| *live = bindings);
+    has_any
 }
 
 impl StoredBinding {
@@ -112,7 +88,7 @@ impl StoredBinding {
             service: binding.service.names().prefix.into(),
             client_id: binding.client_id.to_string(),
             public_identity: binding.public_identity.to_string(),
-            hop: hop.map(StoredHop::of),
+            hop: hop.map(Hop::save),
             key: binding.shield.key().map(|key| StoredKey::of(&key, start)),
             groups: held(Topic::Groups),
             aliases: held(Topic::Aliases),
@@ -135,10 +111,10 @@ impl StoredBinding {
         let reach = match (self.hop, self.contact) {
             (None, _) => self.at_partner.map_or(Reach::Fixed, |is_logged_on| Reach::Partner { is_logged_on }),
             (Some(hop), None) => {
-                Reach::Core { hop: hop.into_hop(listeners)?, is_registered: self.is_registered_at_core }
+                Reach::Core { hop: Hop::resume(&hop, listeners)?, is_registered: self.is_registered_at_core }
             }
             (Some(hop), Some(contact)) => {
-                Reach::Registered(Registration { contact, path: self.path, hop: hop.into_hop(listeners)? }.into())
+                Reach::Registered(Registration { contact, path: self.path, hop: Hop::resume(&hop, listeners)? }.into())
             }
         };
         let [groups, aliases] =
@@ -161,40 +137,5 @@ impl StoredBinding {
                 expires_at: clocks.moment(settings.expires),
             }),
         })
-    }
-}
-
-impl StoredHop {
-    fn of(Hop { transport, local, remote, routing, .. }: Hop) -> Self {
-        let routing = match routing {
-            Routing::Open => StoredRouting::Open,
-            Routing::Explicit => StoredRouting::Explicit,
-            Routing::Flow => StoredRouting::Flow,
-        };
-        Self { transport: transport.name().into(), local, remote, routing }
-    }
-
-    /// If its listener has gone, another of the kind takes its place.
-    fn into_hop(self, listeners: &[Endpoint]) -> Option<Hop> {
-        let transport = Transport::named(&self.transport)?;
-        let alike =
-            listeners.iter().filter(|own| own.transport == transport && own.address.is_ipv4() == self.local.is_ipv4());
-        let local = alike.map(|own| own.address).max_by_key(|own| *own == self.local).unwrap_or(self.local);
-        let routing = match self.routing {
-            StoredRouting::Open => Routing::Open,
-            StoredRouting::Explicit => Routing::Explicit,
-            StoredRouting::Flow => Routing::Flow,
-        };
-        Some(Hop { routing, ..Hop::new(transport, local, self.remote) })
-    }
-}
-
-impl Clocks {
-    pub fn stamp(self, moment: Moment) -> u64 {
-        (self.unix_time + moment.since(self.now)).as_millis().try_into().unwrap_or(u64::MAX)
-    }
-
-    pub fn moment(self, stamp: u64) -> Moment {
-        self.now + Duration::from_millis(stamp).saturating_sub(self.unix_time)
     }
 }

@@ -9,10 +9,13 @@ use tokio::time::Sleep;
 
 use crate::time::Moment;
 
+/// So that a resumed call can have begun before this process.
+const HEAD_START: Duration = Duration::from_secs(366 * 24 * 3600);
+
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 pub fn now() -> Moment {
-    Moment::START + START.elapsed()
+    Moment::START + HEAD_START + START.elapsed()
 }
 
 pub fn unix_time() -> Duration {
@@ -20,7 +23,7 @@ pub fn unix_time() -> Duration {
 }
 
 pub fn instant(moment: Moment) -> tokio::time::Instant {
-    (*START + moment.since(Moment::START)).into()
+    (*START + moment.since(Moment::START + HEAD_START)).into()
 }
 
 /// One timer for a core whose deadline keeps changing.

@@ -43,7 +43,7 @@ impl Drop for Seed {
 #[test]
 fn a_thousand_seeds_with_loss_duplication_and_reordering_leave_nothing() {
     let mut totals = Totals::default();
-    (0..SEEDS).for_each(|seed| run(&Seed(seed), &mut totals));
+    (0..SEEDS).for_each(|seed| run(&Seed(seed), &mut totals, |_| ()));
     // Otherwise the runs would prove little.
     let Totals { connected, refused, grants, frames } = totals;
     assert!(
@@ -52,7 +52,14 @@ fn a_thousand_seeds_with_loss_duplication_and_reordering_leave_nothing() {
     );
 }
 
-fn run(Seed(seed): &Seed, totals: &mut Totals) {
+#[test]
+fn crashes_at_any_moment_leave_nothing() {
+    let mut totals = Totals::default();
+    (0..150).for_each(|seed| run(&Seed(seed), &mut totals, World::crash_at_random));
+    assert!(totals.grants.min(totals.frames) > 100, "{} {}", totals.grants, totals.frames);
+}
+
+fn run(Seed(seed): &Seed, totals: &mut Totals, mishap: fn(&mut World)) {
     let mut world =
         World::with(*seed, &[LIMITS[0], LIMITS[1], LIMITS[2], ("shards = 3", "shards = 3\nsession-interval = '90s'")]);
     if seed % 5 < 2 {
@@ -64,6 +71,7 @@ fn run(Seed(seed): &Seed, totals: &mut Totals) {
         act_at_random(&mut world, step);
         let pause = *[0, 10, 100, 400, 1500].choose(&mut world.random).unwrap();
         world.run(Duration::from_millis(pause));
+        mishap(&mut world);
     }
     wind_down(&mut world, *seed, &USERS, totals);
 }
@@ -78,6 +86,10 @@ pub fn wind_down(world: &mut World, seed: u64, users: &[&str], totals: &mut Tota
         _ => {}
     }
     world.run(Duration::from_secs(15 * 60));
+    // A subscription that one server has lost runs out at the next.
+    if world.hosts.iter().any(|host| host.starts > 1) {
+        world.run(Duration::from_secs(3600));
+    }
     world.release_sessions();
     world.assert_nothing_is_left();
 

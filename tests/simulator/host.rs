@@ -1,6 +1,6 @@
 //! One server of the simulated world: its shards, calls and forwarding tables.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
@@ -10,12 +10,15 @@ use callout::Keys;
 use callout::internals::call::{Input, Uids};
 use callout::internals::observe::Counters;
 use callout::internals::relay::{Relay, Report, Route, Table, Wake, worker_of};
+use callout::internals::saved::{self, Change, Clocks, Part, Place};
 use callout::internals::server::dispatch::{Dispatcher, Output, Waiting, Work};
+use callout::internals::server::inheritance::Inheritance;
 use callout::internals::server::node::{Calls, Mailbox, Node, report_media};
 use callout::internals::server::registry::Handle;
 use callout::internals::server::runner::Runner;
 use callout::internals::server::steward::take_up;
 use callout::internals::sip::Inbound;
+use callout::internals::store::{alarms, record};
 use callout::internals::time::{Moment, earliest};
 use callout::internals::{config_with_keys, keys_of, max_calls_of, media_ports_of, ring_of};
 use rand::SeedableRng;
@@ -23,7 +26,6 @@ use rand::rngs::StdRng;
 
 use super::world::{Packet, UNIX_TIME};
 
-const SHARDS: usize = 3;
 const WORKERS: usize = 2;
 
 /// What a server is started from.
@@ -43,7 +45,11 @@ pub struct Host {
     pub is_cut_off: bool,
     /// What it has sent since the world last took that.
     pub outbox: Vec<Packet>,
-    busy_until: [Moment; SHARDS],
+    /// What its store has of its calls.
+    pub saved: BTreeMap<u64, BTreeMap<Place, Part>>,
+    pub parts_saved: usize,
+    pub starts: u32,
+    busy_until: Vec<Moment>,
     shards: Vec<Dispatcher>,
     tables: Vec<Table>,
     runners: BTreeMap<Handle, (usize, Runner)>,
@@ -57,21 +63,74 @@ struct Postbox(Mail, usize, Handle);
 
 impl Host {
     pub fn start(site: Site, random: &mut StdRng) -> Self {
+        Self::start_with(site, Vec::new(), random).0
+    }
+
+    /// A new server that has only what this one has stored, in the form in which it has.
+    pub fn successor(&self, now: Moment, random: &mut StdRng) -> Self {
+        let reread = |(place, part): (&Place, &Part)| (*place, Part::parse(*place, &part.to_json()).unwrap());
+        let calls =
+            self.saved.iter().map(|(number, parts)| saved::Call::of(*number, parts.iter().map(reread)).unwrap());
+        let (host, inheritance) = Self::start_with(self.site.clone(), calls.collect(), random);
+        let mut host = Self { saved: self.saved.clone(), starts: self.starts + 1, ..host };
+        let (old, new, clocks) =
+            (self.node.directory(), host.node.directory(), Clocks { now, unix_time: wall_clock(now) });
+        for user in old.bindings.users() {
+            let Some(json) = record::write(&old.bindings.of(&user, now), clocks, self.starts) else { continue };
+            let (_, bindings) = record::read(user.as_str(), &json, (clocks, host.starts), &host.node.settings).unwrap();
+            record::take_up(&user, bindings, &new, clocks);
+        }
+        for user in BTreeSet::from_iter(old.emergencies.all().iter().map(|raised| raised.user.clone())) {
+            let raised = alarms::read(user.as_str(), &alarms::write(&user, &old, clocks).unwrap(), clocks).unwrap();
+            raised.into_iter().for_each(|raised| _ = alarms::take_up(raised, &new));
+        }
+        let (sessions, calls): (Vec<_>, Vec<_>) = inheritance.into_iter().map(|own| (own.sessions, own.calls)).unzip();
+        for (shard, heirs) in sessions.into_iter().enumerate().chain(calls.into_iter().enumerate()) {
+            for heir in heirs {
+                host.shards[shard].resume(now, heir);
+                host.flush_shard(now, shard, &mut None);
+            }
+        }
+        host.shards[0].conclude_resuming(now);
+        host
+    }
+
+    fn start_with(site: Site, saved: Vec<saved::Call>, random: &mut StdRng) -> (Self, Vec<Inheritance>) {
         let config = config_with_keys(&site.folder.join("callout.toml"), &site.text, UNIX_TIME);
         let (keys, pairs, calls) =
             (keys_of(&config), media_ports_of(&config).step_by(2), Calls::new(max_calls_of(&config)));
         let (relay, tables) = Relay::new(pairs, (0..WORKERS).map(|_| Box::new(|| ()) as Wake).collect());
-        let wall_clock = |now: Moment| UNIX_TIME + now.since(Moment::START);
-        let node = Arc::new(Node::new(config.clone(), calls, relay, Arc::<Counters>::default(), wall_clock, random));
+        let mut node = Node::new(config.clone(), calls, relay, Arc::<Counters>::default(), wall_clock, random);
+        node.saves_calls = true;
+        let (inheritance, count, node) = (node.inherit(saved), node.shards.count, Arc::new(node));
         let _ = take_up(&node, &config, Moment::START);
-        let shards = (0..SHARDS).map(|shard| Dispatcher::new(node.clone(), shard, StdRng::from_rng(random))).collect();
-        let (is_cut_off, outbox, runners, mail, work) = Default::default();
-        let (address, busy_until) = (node.settings.listeners[0].address, [Moment::START; SHARDS]);
-        Self { site, address, node, keys, is_cut_off, outbox, busy_until, shards, tables, runners, mail, work }
+        let shards = (0..count).map(|shard| Dispatcher::new(node.clone(), shard, StdRng::from_rng(random))).collect();
+        let (is_cut_off, outbox, runners, mail, work, saved, parts_saved) = Default::default();
+        let (address, busy_until) = (node.settings.listeners[0].address, vec![Moment::START; count]);
+        (
+            Self {
+                site,
+                address,
+                node,
+                keys,
+                is_cut_off,
+                outbox,
+                saved,
+                parts_saved,
+                starts: 1,
+                busy_until,
+                shards,
+                tables,
+                runners,
+                mail,
+                work,
+            },
+            inheritance,
+        )
     }
 
     pub fn next_moment(&self) -> Option<Moment> {
-        let turns = self.shards.iter().zip(self.busy_until).map(|(shard, turn)| shard.has_waiting().then_some(turn));
+        let turns = self.shards.iter().zip(&self.busy_until).map(|(shard, turn)| shard.has_waiting().then_some(*turn));
         let calls = self.runners.values().map(|(_, runner)| runner.deadline());
         earliest(self.shards.iter().map(Dispatcher::deadline).chain(turns).chain(calls))
     }
@@ -102,10 +161,10 @@ impl Host {
     /// Does everything that takes no time. A new request takes `service_time`, and a key waits in any `unopened`.
     pub fn settle(&mut self, now: Moment, service_time: Duration, unopened: &mut Option<Vec<Waiting>>) {
         loop {
-            for shard in 0..SHARDS {
+            for shard in 0..self.shards.len() {
                 while self.shards[shard].has_waiting() && self.busy_until[shard] <= now {
                     self.shards[shard].serve_waiting(now, 1);
-                    self.busy_until[shard] = now + service_time * SHARDS as u32;
+                    self.busy_until[shard] = now + service_time * self.shards.len() as u32;
                 }
                 self.flush_shard(now, shard, unopened);
             }
@@ -126,7 +185,7 @@ impl Host {
     }
 
     pub fn tell_every_shard(&mut self, news: impl Fn() -> Vec<Work>) {
-        (0..SHARDS).for_each(|shard| self.work.extend(news().into_iter().map(|work| (shard, work))));
+        (0..self.shards.len()).for_each(|shard| self.work.extend(news().into_iter().map(|work| (shard, work))));
     }
 
     pub fn open(&mut self, mut waiting: Box<Waiting>) {
@@ -138,6 +197,7 @@ impl Host {
     pub fn assert_nothing_is_left(&mut self) {
         let (node, directory, at) = (&self.node, &self.node.directory(), self.address);
         assert_eq!((self.runners.len(), node.calls.count(), node.invites.len()), (0, 0, 0), "calls at {at}");
+        assert!(self.saved.is_empty(), "saved calls at {at}");
         assert_eq!(node.relay.streams(), 0, "ports at {at}");
         let mut permits = directory.group_calls.iter().chain([&directory.private_calls]);
         assert!(permits.all(|counts| counts.is_empty()), "permits at {at}");
@@ -169,6 +229,17 @@ impl Host {
                     None => self.open(waiting),
                 },
                 Output::Vouch(..) => {}
+                Output::Save(call, Change::Ended) => _ = self.saved.remove(&call),
+                Output::Save(call, Change::Parts(parts)) => {
+                    self.parts_saved += parts.len();
+                    let saved = self.saved.entry(call).or_default();
+                    for (place, part) in parts {
+                        match part {
+                            Some(part) => saved.insert(place, part),
+                            None => saved.remove(&place),
+                        };
+                    }
+                }
                 Output::Start(runner) => {
                     runner.publish(&self.shards[shard], Postbox(self.mail.clone(), shard, runner.handle()));
                     self.node.post(runner.handle(), Input::Start);
@@ -181,6 +252,10 @@ impl Host {
     fn send_media(&mut self, route: Route, bytes: Vec<u8>) {
         self.outbox.push(Packet { from: (self.address.ip(), route.port).into(), to: route.peer(), bytes });
     }
+}
+
+fn wall_clock(now: Moment) -> Duration {
+    UNIX_TIME + now.since(Moment::START)
 }
 
 impl Mailbox for Postbox {

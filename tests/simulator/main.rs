@@ -23,4 +23,5 @@ mod protection;
 mod real_sip;
 mod refusals;
 mod registrar;
+mod restarts;
 mod stories;

@@ -187,6 +187,21 @@ impl World {
         *self = Self { now: self.now, clients: std::mem::take(&mut self.clients), ..new };
     }
 
+    /// One server is killed and started again, with what it has stored.
+    pub fn crash(&mut self, place: usize) {
+        self.hosts[place] = self.hosts[place].successor(self.now, &mut self.random);
+        (self.node, self.controller) = (self.hosts[0].node.clone(), self.hosts[self.hosts.len() - 1].node.clone());
+    }
+
+    /// Now and then, any one of them.
+    pub fn crash_at_random(&mut self) {
+        if self.random.random_bool(0.1) {
+            assert_eq!(self.count(Counter::CallsPanicked), 0);
+            let place = self.random.random_range(0..self.hosts.len());
+            self.crash(place);
+        }
+    }
+
     pub fn keys_of(&self, name: &str) -> Keys {
         Keys::load(self.folder.path().join(format!("keys/users/{name}@mc.example.org"))).unwrap()
     }

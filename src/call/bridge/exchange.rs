@@ -33,6 +33,11 @@ struct Petition {
 }
 
 impl Petitions {
+    /// Of which nothing else is known any more.
+    pub fn under_way(unanswered: usize) -> Self {
+        Self { waiting: None, unanswered }
+    }
+
     pub fn withdraw(&mut self) {
         self.waiting = None;
     }

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use rand::rngs::StdRng;
 
-use crate::call::{Names, Post};
+use crate::call::{Names, Post, Unfit};
 use crate::directory::{Directory, MappedSession, Partner};
+use crate::saved;
 use crate::sip::Leg;
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Message, Name};
@@ -15,14 +16,14 @@ pub struct Focus {
     /// The opaque part of ours, once it has named its own.
     name: Option<String>,
     /// Only a group call is rejoined and subscribed to.
-    _kept: Option<Arc<MappedSession>>,
+    kept: Option<Arc<MappedSession>>,
 }
 
 pub struct MappedNames<'a>(&'a dyn Names, Option<&'a str>);
 
 impl Focus {
     pub fn unknown(partner: Arc<Partner>) -> Self {
-        Self { partner, name: None, _kept: None }
+        Self { partner, name: None, kept: None }
     }
 
     /// By the Contact of its INVITE or its response.
@@ -30,9 +31,23 @@ impl Focus {
         let Some(uri) = message.uri_in(Name::Contact) else { return Self::unknown(partner) };
         let session =
             group.map(|group| MappedSession { partner: partner.clone(), uri: uri.into(), group: group.clone() });
-        let (name, _kept) =
+        let (name, kept) =
             (directory.sessions.name_for(&partner, uri), session.and_then(|it| directory.sessions.keep(it)));
-        Self { partner, name: Some(name), _kept }
+        Self { partner, name: Some(name), kept }
+    }
+
+    pub(super) fn save(&self) -> saved::Focus {
+        let mapped = self.kept.as_ref().map(|session| (session.uri.clone(), session.group.clone()));
+        saved::Focus { partner: self.partner.name.clone(), name: self.name.clone(), mapped }
+    }
+
+    pub(super) fn resume(saved: &saved::Focus, directory: &Directory) -> Result<Self, Unfit> {
+        let partner = directory.partners.all.iter().find(|partner| partner.name == saved.partner).cloned();
+        let partner = partner.ok_or_else(|| Unfit::Gone(format!("partner {}", saved.partner)))?;
+        let kept = saved.name.clone().zip(saved.mapped.clone()).map(|(name, (uri, group))| {
+            directory.sessions.keep_as(name, MappedSession { partner: partner.clone(), uri, group })
+        });
+        Ok(Self { partner, name: saved.name.clone(), kept })
     }
 
     pub(super) fn names<'a>(&'a self, own: &'a dyn Names) -> MappedNames<'a> {

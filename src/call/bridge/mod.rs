@@ -4,6 +4,7 @@
 mod exchange;
 mod focus;
 mod plan;
+mod saving;
 mod setup;
 
 use std::fmt;

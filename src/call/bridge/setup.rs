@@ -11,10 +11,10 @@ use crate::call::emergency::Shortfall;
 use crate::call::invitation::{Invitation, Party};
 use crate::call::link::Link;
 use crate::call::partner::{no_such_function, traffic_of};
+use crate::call::private::open_paths;
 use crate::call::ringing::Ringing;
 use crate::call::sessions::Sessions;
 use crate::call::{CALLEE, CALLER, Clause, Context, Ending, Refusal, TRYING_DELAY, originating, terminating};
-use crate::control::Ssrcs;
 use crate::directory::{Function, Partner, Passage, Traffic};
 use crate::sip::{Failure, Leg, Rejection, Target};
 use crate::time::{Moment, earliest};
@@ -222,10 +222,7 @@ impl Bridge {
             Ports::connect(context, CALLER, offer, sessions.caller.hop().remote.ip(), accepted).map_err(unusable)?;
         self.streams[CALLER.index()].ports = ports;
         self.header_ssrcs[CALLEE.index()] = answer.control().and_then(|control| control.header_ssrc);
-        for (from, to) in [(CALLER, CALLEE), (CALLEE, CALLER)] {
-            context.media.permit(from, Ssrcs::default());
-            context.media.open_path(from, to);
-        }
+        open_paths(context, [true; 2]);
 
         let info = self.info_of(response).filter(|_| self.focus_side() == CALLEE);
         self.take_group(context, info.as_ref());

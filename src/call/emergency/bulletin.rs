@@ -188,6 +188,17 @@ impl Desk<'_> {
         tidings.note(lapsed, &Fate::Lapsed);
     }
 
+    /// After a restart, those of the ad hoc calls that have not survived it.
+    pub fn end_adhoc_states(&self, has_call: impl Fn(Service, &Identity) -> bool, tidings: &mut Tidings) {
+        let emergencies = &self.directory.emergencies;
+        for raised in
+            emergencies.all().iter().filter(|it| it.lasts_only_with_its_call() && !has_call(it.service, &it.target))
+        {
+            let ended = emergencies.clear(raised.service, &raised.target, Raised::lasts_only_with_its_call);
+            tidings.note(ended, &Fate::CallEnded);
+        }
+    }
+
     fn bulletin_of(&self, alert: Arc<Raised>) -> Bulletin {
         let bulletin = Bulletin::about(alert.service, alert.scope, &alert.target);
         let profile = self.directory.user(&alert.user).and_then(|user| user.profile(alert.service, None));

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::call::Context;
+use crate::saved;
 use crate::sip::{Event, Leg, Notice, Notifier, Subscribing};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
@@ -106,6 +107,26 @@ impl Conference {
         let tag = context.names.tag(leg, context.random);
         self.notifier.accept(&mut context.sip(), leg, subscribing, &tag, contact);
         self.restate(context, leg);
+    }
+
+    pub fn legs(&self) -> impl Iterator<Item = Leg> {
+        self.notifier.backlogs().into_iter().map(|(leg, _)| leg)
+    }
+
+    pub fn save(&self, context: &Context<'_>, leg: Leg) -> Option<saved::Subscription> {
+        self.notifier.save(leg, context.clocks(), |dialog| context.save_way(dialog))
+    }
+
+    /// Once the participants have entered. One that cannot be resumed is told so when it next refreshes.
+    pub fn resume(&mut self, context: &mut Context<'_>, leg: Leg, saved: &saved::Subscription) {
+        let way = context.resume_way(&saved.dialog.way, self.service, (&saved.user, ""));
+        if let Some(way) = way.ok().filter(|_| self.is_present(&saved.user)) {
+            if self.notifier.count() == 0 {
+                self.take_changes();
+            }
+            self.notifier.resume(leg, saved, way, context.clocks());
+            self.restate(context, leg);
+        }
     }
 
     pub fn has(&self, leg: Leg) -> bool {

@@ -15,7 +15,10 @@ const MAX_TERMS: usize = 16;
 
 /// Alternatives, in each of which every term must hold.
 #[derive(Clone, Debug)]
-pub struct Criteria(Vec<Vec<Term>>);
+pub struct Criteria {
+    alternatives: Vec<Vec<Term>>,
+    text: Box<str>,
+}
 
 #[derive(Clone, Debug)]
 enum Term {
@@ -26,6 +29,10 @@ enum Term {
 }
 
 impl Criteria {
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
     pub fn find(&self, service: Service, desk: &Desk<'_>) -> Vec<Identity> {
         desk.directory.users().filter(|user| self.are_met_by(user, service, desk)).map(|user| user.id.clone()).collect()
     }
@@ -44,7 +51,7 @@ impl Criteria {
             }
         };
         profile.allows(Right::AdhocParticipation)
-            && self.0.iter().any(|terms| terms.iter().all(holds))
+            && self.alternatives.iter().any(|terms| terms.iter().all(holds))
             && (user.contact.is_some()
                 || directory.bindings.of(&user.id, desk.now).iter().any(|binding| binding.service == service))
     }
@@ -62,7 +69,8 @@ impl FromStr for Criteria {
                 format!("\"{}\" is not a criterion such as group:ID or near:LAT,LON,METRES", text.trim())
             })
         };
-        text.split('|').map(|terms| terms.split(';').map(term).collect()).collect::<Result<_, _>>().map(Self)
+        let alternatives = text.split('|').map(|terms| terms.split(';').map(term).collect());
+        Ok(Self { alternatives: alternatives.collect::<Result<_, _>>()?, text: text.into() })
     }
 }
 

@@ -12,6 +12,7 @@ mod entering;
 mod gathering;
 mod inviting;
 mod leaving;
+mod saving;
 mod urgency;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -130,14 +131,7 @@ impl GroupCall {
         };
         // Whoever comes first to a chat group must not silence the others.
         let is_broadcast = initiator.info.broadcast == Some(true) && purpose.kind() != Kind::Chat;
-        let policy = Policy {
-            hang_time: rules.hang_time.unwrap_or(settings.control.hang_time),
-            reception_hang_time: rules.reception_hang_time.or(settings.control.reception_hang_time),
-            video_senders: rules.video_senders.unwrap_or(settings.control.video_senders),
-            reception: if is_broadcast { ReceptionMode::Automatic } else { settings.control.reception },
-            indicator: if is_broadcast { Indicator::BROADCAST } else { Indicator::NORMAL },
-            ..settings.control.clone()
-        };
+        let policy = policy_of(&settings.control, &rules, is_broadcast);
         // 22.4.2.1.1 steps 3 and 4.
         let focus = format!("<{}>", Function::Controlling.identity_in(service, &desk.settings.domain));
         let wants_keys = initiator.info.end_to_end_security == Some(true) || initiator.offer.is_secure();
@@ -181,7 +175,7 @@ impl GroupCall {
 
     pub fn handle(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, input: Input) -> Result<(), Ending> {
         match input {
-            Input::Start | Input::Order(_) => {}
+            Input::Start | Input::Order(_) | Input::Latched(_) | Input::Save | Input::Suspend => {}
             Input::Join(joining) => self.enter(context, crowd, *joining)?,
             Input::Watch(watcher) => self.watch(context, crowd, *watcher),
             Input::Changed(user) => self.follow_change(context, crowd, &user)?,
@@ -424,6 +418,17 @@ impl Kind {
 impl From<GroupKind> for Kind {
     fn from(kind: GroupKind) -> Self {
         if kind == GroupKind::Chat { Self::Chat } else { Self::Prearranged }
+    }
+}
+
+fn policy_of(usual: &Policy, rules: &CallRules, is_broadcast: bool) -> Policy {
+    Policy {
+        hang_time: rules.hang_time.unwrap_or(usual.hang_time),
+        reception_hang_time: rules.reception_hang_time.or(usual.reception_hang_time),
+        video_senders: rules.video_senders.unwrap_or(usual.video_senders),
+        reception: if is_broadcast { ReceptionMode::Automatic } else { usual.reception },
+        indicator: if is_broadcast { Indicator::BROADCAST } else { Indicator::NORMAL },
+        ..usual.clone()
     }
 }
 

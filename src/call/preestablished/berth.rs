@@ -73,6 +73,8 @@ struct State {
     is_gone: bool,
     borrower: Option<(Leg, Post)>,
     last_call: Option<(u64, Leg)>,
+    /// After a restart, for the last call alone.
+    reserved: Option<Box<Stock>>,
 }
 
 pub struct Stock {
@@ -163,6 +165,25 @@ impl Berth {
         self.state().stock.take()
     }
 
+    pub(super) fn look_at_stock<R>(&self, look: impl FnOnce(&Stock) -> R) -> Option<R> {
+        self.state().stock.as_deref().map(look)
+    }
+
+    /// The number and the leg of the call that has it now.
+    pub(super) fn borrower(&self) -> Option<(u64, Leg)> {
+        let state = self.state();
+        state.last_call.filter(|_| state.borrower.is_some())
+    }
+
+    pub(super) fn reserve(&self, call: Option<(u64, Leg)>, stock: Stock) {
+        let mut state = self.state();
+        (state.last_call, state.reserved) = (call, Some(stock.into()));
+    }
+
+    pub(super) fn take_reserved(&self) -> Option<Stock> {
+        self.state().reserved.take().map(|stock| *stock)
+    }
+
     pub(super) fn set_closing(&self, is_closing: bool) {
         self.state().is_closing = is_closing;
     }
@@ -210,9 +231,8 @@ impl Loan {
             berth.dismiss_borrower(Some(Report::Lost(Loss::SessionExpired)));
         }
         berth.order(Order::Begin(identity));
-        let control = stock.terms.ours.stream(MediaKind::Control);
-        let control_port = control.and_then(|media| media.address).map(|address| address.port());
-        (stock, Lender { control_port, berth })
+        let lender = Lender::new(berth, &stock.terms);
+        (stock, lender)
     }
 }
 
@@ -232,6 +252,11 @@ impl fmt::Debug for Loan {
 }
 
 impl Lender {
+    fn new(berth: Arc<Berth>, terms: &Terms) -> Self {
+        let control = terms.ours.stream(MediaKind::Control);
+        Self { control_port: control.and_then(|media| media.address).map(|address| address.port()), berth }
+    }
+
     pub fn send_control(&self, bytes: Vec<u8>) {
         self.berth.order(Order::Control(bytes));
     }
@@ -258,6 +283,15 @@ impl Berths {
         own.into_iter().find_map(|berth| berth.lend_to_callee(offer))
     }
 
+    /// Gives a resumed call the session of this user that was reserved for it.
+    pub(super) fn reclaim(&self, user: &Identity, call: (u64, Leg), post: Post) -> Option<(Arc<Berth>, Stock, Lender)> {
+        let berth = self.by_user.get(user)?.iter().find(|berth| berth.last_call() == Some(call))?.clone();
+        let stock = berth.take_reserved()?;
+        berth.state().borrower = Some((call.1, post));
+        let lender = Lender::new(berth.clone(), &stock.terms);
+        Some((berth, stock, lender))
+    }
+
     pub(super) fn insert(&self, berth: Arc<Berth>) {
         self.count.fetch_add(1, Relaxed);
         let mut berths = self.by_user.entry(berth.party.user.id.clone()).or_default();
@@ -274,6 +308,6 @@ impl Berths {
             berths.is_empty()
         });
         let mut state = berth.state();
-        (state.stock, state.is_gone) = (None, true);
+        (state.stock, state.reserved, state.is_gone) = (None, None, true);
     }
 }

@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
-use super::berth::{Berth, Loan, Order};
-use crate::call::{Context, Ending, Names, Refusal, session_identity};
+use super::berth::{Berth, Loan, Order, Stock};
+use crate::call::{Context, Ending, Names, Refusal, Unfit, session_identity};
+use crate::saved;
 use crate::sip::{self, Hop, Incoming, Leg, Loss, Report, TIMEOUT};
 use crate::time::Moment;
 use crate::wire::control::session::{self, MediaStreams, SessionIdentity, cause};
 use crate::wire::control::{ControlMessage, Kind};
 use crate::wire::identity::Identity;
 use crate::wire::sdp::{Codec, Description, MediaKind};
+use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Content, Message, Method, Name, Status};
 use crate::wire::warning::Warning;
 use crate::wire::xml::info::{Info, SessionType};
@@ -92,6 +94,41 @@ impl Lent {
             Order::Ring(content, connect)
         });
         lent
+    }
+
+    /// `None` unless it is established.
+    pub fn save(&self) -> Option<saved::Lent> {
+        matches!(self.state, State::Established).then(|| saved::Lent {
+            leg: self.leg.0,
+            local: saved::Sdp::of(&self.local),
+            identity: saved::SessionIdentity::of(&self.identity),
+            group: self.group.clone(),
+            proposals: self.proposals,
+        })
+    }
+
+    pub fn resume(
+        context: &mut Context<'_>,
+        service: Service,
+        saved: &saved::Lent,
+        user: &Identity,
+    ) -> Result<Self, Unfit> {
+        let (leg, local) = (Leg(saved.leg), saved.local.read(service).ok_or(Unfit::Unreadable)?);
+        let loan = context.berths.reclaim(user, (context.names.number(), leg), context.names.post());
+        let (berth, Stock { kit, terms }, lender) = loan.ok_or_else(|| Unfit::Session(user.clone()))?;
+        context.media.unpack(leg, kit, terms.epoch, Some(lender));
+        let (identity, group, proposals) = (saved.identity.read(), saved.group.clone(), saved.proposals);
+        Ok(Self {
+            leg,
+            hop: terms.hop,
+            local,
+            berth,
+            loan: None,
+            identity,
+            group,
+            proposals,
+            state: State::Established,
+        })
     }
 
     /// For a call that its controlling function has refused after the 200 to its REFER.

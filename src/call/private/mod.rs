@@ -1,5 +1,6 @@
 //! The life of a private call: two parties, from the INVITE to the callee until the release.
 
+mod saving;
 mod urgency;
 
 use std::net::SocketAddr;
@@ -51,6 +52,8 @@ enum Stage {
         check_at: Moment,
         /// Any other directions than these mean hold.
         agreed: [Option<Direction>; 2],
+        /// Whether each party's media goes to the other.
+        flows: [bool; 2],
     },
 }
 
@@ -107,6 +110,7 @@ impl PrivateCall {
                 arbiter.handle_unpermitted_media(&mut context.control(&context.settings.of(self.service).control), leg);
             }
             (Input::Control(..) | Input::UnpermittedMedia(_) | Input::Order(_), _) => {}
+            (Input::Latched(_) | Input::Save | Input::Suspend, _) => {}
             (
                 Input::Bulletin(_) | Input::Join(_) | Input::Watch(_) | Input::KeyFrameRequest(..) | Input::Changed(_),
                 _,
@@ -140,7 +144,7 @@ impl PrivateCall {
     }
 
     pub fn senders(&self) -> Vec<Leg> {
-        if let Stage::Arbitrated(arbiter) = &self.stage { arbiter.senders() } else { Vec::new() }
+        self.arbiter().map(Arbiter::senders).unwrap_or_default()
     }
 
     /// 10.2.2.4.1 steps 7 to 9.
@@ -282,6 +286,7 @@ impl PrivateCall {
             Member { urgency: self.raised[leg.index()], ..member }
         });
         let offered = invitation.offer.control().unwrap_or_default();
+        let flows = [[0, 1], [1, 0]].map(|[from, to]| members[from].may_send && members[to].may_receive);
         let (arbiter, granted) = if ports.has(MediaKind::Control) {
             let mut arbiter = Arbiter::new(service, self.urgency(), [CALLER, CALLEE].into_iter().zip(members));
             let granted = arbiter.start(
@@ -290,7 +295,7 @@ impl PrivateCall {
             );
             (Some(arbiter), granted)
         } else {
-            open_all_paths(context, &members);
+            open_paths(context, flows);
             (None, None)
         };
         let control = controlling::control_answer(service, self.party(CALLER), offered, header_ssrc, granted);
@@ -310,8 +315,8 @@ impl PrivateCall {
         context.tidings.bulletins.extend(bulletin.map(|bulletin| Bulletin { in_call: self.users(), ..bulletin }));
         self.streams[CALLER.index()].ports = ports;
         let check_at = context.now + context.settings.media_timeout;
-        self.stage =
-            arbiter.map_or_else(|| Stage::Free { check_at, agreed: directions(service, sessions) }, Stage::Arbitrated);
+        self.stage = arbiter
+            .map_or_else(|| Stage::Free { check_at, agreed: directions(service, sessions), flows }, Stage::Arbitrated);
         Ok(())
     }
 
@@ -337,7 +342,7 @@ impl PrivateCall {
                     .handle_timeout(&mut context.control(&context.settings.of(self.service).control))
                     .map_or(Ok(()), |Inactive| Err(Ending::Inactivity))?;
             }
-            Stage::Free { check_at, agreed } if *check_at <= now => {
+            Stage::Free { check_at, agreed, .. } if *check_at <= now => {
                 let is_on_hold = directions(self.service, sessions) != *agreed;
                 let last_packet = if is_on_hold { Some(now) } else { context.media.last_packet() };
                 let silent_at = last_packet.map(|last| last + context.settings.media_timeout);
@@ -371,9 +376,10 @@ impl PrivateCall {
     }
 }
 
-fn open_all_paths(context: &mut Context<'_>, members: &[Member; 2]) {
+/// For each side whose media is to flow, without an arbiter.
+pub fn open_paths(context: &mut Context<'_>, flows: [bool; 2]) {
     for (from, to) in [(CALLER, CALLEE), (CALLEE, CALLER)] {
-        if members[from.index()].may_send && members[to.index()].may_receive {
+        if flows[from.index()] {
             context.media.permit(from, Ssrcs::default());
             context.media.open_path(from, to);
         }

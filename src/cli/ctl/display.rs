@@ -136,6 +136,10 @@ pub fn draining(status: &Value) -> String {
     format!("The server is draining, and exits when its calls have ended. It has {}.", status["calls_active"])
 }
 
+pub fn suspending(status: &Value) -> String {
+    format!("The server is saving its calls, and exits. It has {}. Start it again now.", status["calls_active"])
+}
+
 fn table(page: &Value, columns: &[Column], if_empty: &str) -> String {
     let (shown, total) = (items(&page["items"]), page["total"].as_u64().unwrap_or_default() as usize);
     if shown.is_empty() {

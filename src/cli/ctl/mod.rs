@@ -1,11 +1,12 @@
 //! `callout ctl`: the admin API from a terminal.
 
+mod backup;
 mod connection;
 mod display;
 mod settings;
 
 use std::num::NonZero;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Subcommand;
@@ -78,6 +79,18 @@ enum Action {
     Reload,
     /// Has the server take only emergencies, and exit when its calls have ended
     Drain,
+    /// Has the server save its calls and exit, for the next start to resume them
+    Suspend,
+    /// Writes the added users and groups, the log-ons and the alarms as JSON
+    Export {
+        /// A file, which only you can then read [default: standard output]
+        file: Option<PathBuf>,
+    },
+    /// Takes in what export has written, whole or not at all. Nothing is removed
+    Import {
+        /// That file
+        file: PathBuf,
+    },
 }
 
 #[derive(clap::Args)]
@@ -142,6 +155,10 @@ pub fn run(Arguments { server, json, action }: Arguments) -> Outcome {
         Action::Group(edit) => (edit.carry_out(&api, "groups")?, display::particulars),
         Action::Reload => (api.ask(Method::POST, "reload", None)?, display::reloaded),
         Action::Drain => (api.ask(Method::POST, "drain", None)?, display::draining),
+        Action::Suspend => (api.ask(Method::POST, "suspend", None)?, display::suspending),
+        Action::Export { file: None } => (api.get("store")?, |backup| format!("{backup:#}")),
+        Action::Export { file: Some(file) } => (backup::export(&api, &file)?, display::particulars),
+        Action::Import { file } => (backup::import(&api, &file)?, display::particulars),
     };
     say(if json { format!("{answer:#}") } else { display(&answer) });
     Ok(ExitCode::SUCCESS)

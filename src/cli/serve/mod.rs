@@ -7,6 +7,7 @@ use std::convert::Infallible;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use sd_notify::NotifyState;
@@ -19,11 +20,13 @@ use super::check::{joined, media_of};
 use super::{Failure, Outcome, load_config, say};
 use crate::admin::{self, Admin};
 use crate::config::{AdminSettings, KeyCheck, LogSettings, Operation};
+use crate::observe::Trouble;
 use crate::server::node::Node;
 use crate::server::{Server, failed_to};
 use crate::transport::clock;
 
 const PULSE_PERIOD: Duration = Duration::from_secs(1);
+const CHECK_PERIOD: Duration = Duration::from_millis(10);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -38,7 +41,8 @@ pub struct Arguments {
 pub async fn run(arguments: Arguments) -> Outcome {
     // First of all, since any of them would end a process that is still starting.
     let kinds = [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup(), SignalKind::user_defined1()];
-    let [interrupt, terminate, hangup, inquiry] = kinds.map(signal);
+    let ([interrupt, terminate, hangup, inquiry], suspension) =
+        (kinds.map(signal), signal(SignalKind::user_defined2())?);
     let (mut interrupt, terminate, hangup, inquiry) = (interrupt?, terminate?, hangup?, inquiry?);
     let config = load_config(arguments.config.as_deref(), KeyCheck::At(clock::unix_time()))?;
     let Operation { admin: settings, log, drain_time, .. } = config.operation.clone();
@@ -55,6 +59,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
     tokio::select! {
         _ = interrupt.recv() => {}
         () = drain(&node, &admin, terminate, drain_time) => {}
+        () = suspend(&node, &admin, suspension, drain_time) => node.is_suspending.store(true, SeqCst),
         never = keep_pulse(&server, &admin) => match never {},
         never = keep_reloading(&server, hangup) => match never {},
         never = keep_reporting(&node, inquiry) => match never {},
@@ -63,6 +68,12 @@ pub async fn run(arguments: Arguments) -> Outcome {
     // On another thread, so that the answer to a request to drain still leaves.
     tokio::task::spawn_blocking(|| drop(server)).await?;
     say(counters(&node));
+    if node.is_suspending.load(SeqCst) {
+        if node.observer.troubles.has(Trouble::Store) {
+            return Err("the last changes to the calls could not be saved".into());
+        }
+        tracing::info!("{} calls and sessions have been saved for the next start", node.suspended.load(SeqCst));
+    }
     Ok(ExitCode::SUCCESS)
 }
 
@@ -99,7 +110,6 @@ fn greet(server: &Server, listener: Option<&TcpListener>, is_lab: bool) -> std::
 
 /// Waits for SIGTERM or the API, and then until the last call, the time or a second SIGTERM.
 async fn drain(node: &Node, admin: &Admin, mut terminate: Signal, time: Duration) {
-    const CHECK_PERIOD: Duration = Duration::from_millis(10);
     /// For the BYEs, the last records and the store.
     const CLOSING_TIME: Duration = Duration::from_secs(10);
     tokio::select! {
@@ -123,6 +133,23 @@ async fn drain(node: &Node, admin: &Admin, mut terminate: Signal, time: Duration
         outcome = timeout(time, idleness) => if outcome.is_err() {
             tracing::warn!("calls.drain-time is over, so {} calls get BYE", node.active_calls());
         }
+    }
+}
+
+/// Waits for SIGUSR2 or the API, and then for any urgent call that rings, since that could not be saved.
+async fn suspend(node: &Node, admin: &Admin, mut signal: Signal, longest: Duration) {
+    loop {
+        tokio::select! {
+            () = admin.wait_for_suspension() => break,
+            _ = signal.recv() => if let Err(cause) = admin.suspend() {
+                tracing::warn!("it drains instead of suspending its calls, since {cause}");
+                admin.drain();
+            }
+        }
+    }
+    let until = clock::now() + longest;
+    while node.has_urgent_call_ringing() && clock::now() < until {
+        sleep(CHECK_PERIOD).await;
     }
 }
 

@@ -4,6 +4,7 @@ use super::queue::Request;
 use super::room::{Room, Verdict};
 use super::{Context, Delivery, Inactive, Rules};
 use crate::control::Ssrcs;
+use crate::saved;
 use crate::sip::Leg;
 use crate::time::{Moment, earliest};
 use crate::wire::control::cause::Cause;
@@ -29,16 +30,7 @@ struct Talker {
 impl Rules for Floor {
     fn grant(&mut self, room: &mut Room, context: &mut Context<'_>, request: Request, delivery: Delivery) -> Ssrcs {
         let ssrc = Room::choose_ssrc(context, room.member(request.member).proposed.audio, &[]);
-        // Clients of earlier releases choose their own SSRC, so the leg alone identifies the talker.
-        context.plane.permit(request.member, Ssrcs::default());
-        for listener in room.others(request.member).filter(|leg| room.member(*leg).may_receive) {
-            context.plane.open_path(request.member, listener);
-        }
-        let check_at = context.now + context.policy.end_of_speech_time.min(context.policy.talk_time);
-        let talker = Talker { request, ssrc, granted_at: context.now, check_at, grace_until: None };
-        room.deliver_grant(context, request.member, talker.granted(context), delivery);
-        talker.announce(room, context, room.others(request.member));
-        self.talker = Some(talker);
+        self.seat(room, context, (request, ssrc), delivery);
         Ssrcs { audio: Some(ssrc), video: None }
     }
 
@@ -115,9 +107,45 @@ impl Rules for Floor {
     fn senders(&self) -> impl Iterator<Item = Leg> {
         self.talker.iter().map(|talker| talker.request.member)
     }
+
+    fn save(&self) -> Vec<saved::Sender> {
+        Vec::from_iter(self.talker.as_ref().map(|talker| saved::Sender {
+            request: talker.request.save(),
+            ssrcs: [Some(talker.ssrc.0), None],
+            viewers: Vec::new(),
+            is_revoked: talker.grace_until.is_some(),
+        }))
+    }
+
+    fn resume(&mut self, room: &mut Room, context: &mut Context<'_>, request: Request, sender: &saved::Sender) {
+        let delivery = if sender.is_revoked { Delivery::InAnswer } else { Delivery::Repeated };
+        self.seat(room, context, (request, Ssrc(sender.ssrcs[0].unwrap_or_default())), delivery);
+        if let Some(talker) = self.talker.as_mut().filter(|_| sender.is_revoked) {
+            talker.revoke(room, context, &Cause::OTHER);
+        }
+    }
 }
 
 impl Floor {
+    fn seat(
+        &mut self,
+        room: &mut Room,
+        context: &mut Context<'_>,
+        (request, ssrc): (Request, Ssrc),
+        delivery: Delivery,
+    ) {
+        // Clients of earlier releases choose their own SSRC, so the leg alone identifies the talker.
+        context.plane.permit(request.member, Ssrcs::default());
+        for listener in room.others(request.member).filter(|leg| room.member(*leg).may_receive) {
+            context.plane.open_path(request.member, listener);
+        }
+        let check_at = context.now + context.policy.end_of_speech_time.min(context.policy.talk_time);
+        let talker = Talker { request, ssrc, granted_at: context.now, check_at, grace_until: None };
+        room.deliver_grant(context, request.member, talker.granted(context), delivery);
+        talker.announce(room, context, room.others(request.member));
+        self.talker = Some(talker);
+    }
+
     fn handle_release(&mut self, room: &mut Room, context: &mut Context<'_>, from: Leg) {
         room.withdraw(context, from);
         match &self.talker {

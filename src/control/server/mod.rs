@@ -16,6 +16,7 @@ use self::queue::Request;
 use self::room::Room;
 use self::transmission::Transmissions;
 use super::Ssrcs;
+use crate::saved;
 use crate::sip::Leg;
 use crate::time::{Moment, earliest};
 use crate::wire::control::field::Indicator;
@@ -170,6 +171,9 @@ trait Rules {
     fn handle_timeout(&mut self, room: &mut Room, context: &mut Context<'_>) -> Option<Inactive>;
     fn deadline(&self) -> Option<Moment>;
     fn senders(&self) -> impl Iterator<Item = Leg>;
+    fn save(&self) -> Vec<saved::Sender>;
+    /// Lets a sender go on, and tells everyone so.
+    fn resume(&mut self, room: &mut Room, context: &mut Context<'_>, request: Request, sender: &saved::Sender);
 }
 
 /// Runs the same code on whichever machine there is.
@@ -181,6 +185,9 @@ macro_rules! with_rules {
         }
     };
 }
+
+// After the macro, which it uses.
+mod saving;
 
 impl Arbiter {
     pub fn new(service: Service, urgency: Urgency, members: impl IntoIterator<Item = (Leg, Member)>) -> Self {

@@ -193,6 +193,15 @@ impl Transmission {
         }
     }
 
+    /// The viewers have missed packets, and so need a key frame.
+    pub(super) fn resume_reception(&mut self, room: &mut Room, context: &mut Context<'_>, viewers: &[u32]) {
+        self.viewers = viewers.iter().map(|leg| (Leg(*leg), ())).filter(|(leg, ())| room.has(*leg)).collect();
+        self.viewers.legs().for_each(|viewer| context.plane.open_path(self.request.member, viewer));
+        self.unwatched_until = self.viewers.is_empty().then(|| context.now + context.policy.unwatched_time);
+        self.ask_for_key_frame(context);
+        room.others(self.request.member).for_each(|member| self.notify(room, context, member));
+    }
+
     pub(super) fn notify(&self, room: &mut Room, context: &mut Context<'_>, to: Leg) {
         let is_sent = is_automatic(room, context) && self.viewers.contains(to);
         let mode = if is_sent { ReceptionMode::Automatic } else { ReceptionMode::Manual };

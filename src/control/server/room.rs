@@ -9,6 +9,7 @@ use super::queue::{Queue, Request};
 use super::repeats::{REPEAT_INTERVAL, Repeats};
 use super::{Context, Delivery, Inactive, Member};
 use crate::control::Ssrcs;
+use crate::saved;
 use crate::sip::{Leg, LegMap};
 use crate::time::{Moment, earliest};
 use crate::wire::control::cause::Cause;
@@ -28,6 +29,10 @@ const TRAILING_MEDIA: Duration = Duration::from_millis(500);
 /// A turn costs messages to everyone. So in a group a member gets four a second, after a burst of as many.
 const TURN_COST: Duration = Duration::from_millis(250);
 const TURN_CREDIT: Duration = Duration::from_secs(1);
+
+/// A sequence number is saved to this grain, and is resumed so far past any that was sent but not saved.
+const SEQUENCE_GRAIN: u16 = 64;
+const SEQUENCE_STEP: u16 = 4096;
 
 /// The messages that mean the same in both protocols.
 pub struct Vocabulary {
@@ -255,6 +260,10 @@ impl Room {
         if let Some(seat) = self.seats.get_mut(sender) {
             (seat.last_sent_until, seat.rested_at) = (Some(context.now), seat.rested_at.max(context.now) + TURN_COST);
         }
+        self.next_in_queue(context)
+    }
+
+    pub fn next_in_queue(&mut self, context: &mut Context<'_>) -> Option<Request> {
         let next = *self.queue.requests().first()?;
         self.withdraw(context, next.member);
         Some(next)
@@ -293,6 +302,24 @@ impl Room {
         for leg in to {
             self.send(context, leg, &self.with_indicator(context, leg, idle.clone()));
         }
+    }
+
+    pub fn save(&self, senders: Vec<saved::Sender>) -> saved::Turns {
+        let queue = self.queue.requests().iter().map(|request| request.save()).collect();
+        saved::Turns { sequence: self.sequence - self.sequence % SEQUENCE_GRAIN, senders, queue }
+    }
+
+    pub fn resume(&mut self, turns: &saved::Turns) {
+        self.sequence = turns.sequence.wrapping_add(SEQUENCE_GRAIN + SEQUENCE_STEP);
+        for request in &turns.queue {
+            Request::resume(*request, self).map(|request| self.queue.insert(request));
+        }
+    }
+
+    /// Nearly everyone knows already, and all calls come at once, so it is repeated only once.
+    pub fn resume_idle(&mut self, context: &mut Context<'_>) {
+        self.fall_idle(context);
+        self.idle.iter_mut().for_each(|idle| idle.repeats_left = 1);
     }
 
     pub fn next_sequence(&mut self) -> u16 {

@@ -6,6 +6,7 @@ use super::repeats::REPEAT_INTERVAL;
 use super::room::{REVOKE_SENDINGS, Room, Verdict};
 use super::{Context, Delivery, Inactive, Rules};
 use crate::control::{Ssrcs, Subject};
+use crate::saved;
 use crate::sip::{Leg, LegMap};
 use crate::time::{Moment, earliest};
 use crate::wire::control::cause::Cause;
@@ -38,20 +39,7 @@ impl Rules for Transmissions {
         let audio = Some(Room::choose_ssrc(context, member.proposed.audio, &taken));
         taken.push(Ssrcs { audio, video: None });
         let ssrcs = Ssrcs { audio, video: Some(Room::choose_ssrc(context, member.proposed.video, &taken)) };
-        let subject = Subject { user: Some(member.user.clone()), ssrcs };
-        let transmission = Transmission {
-            request,
-            subject,
-            viewers: LegMap::default(),
-            key_frames: KeyFrames::default(),
-            unwatched_until: None,
-            revoked_until: None,
-        };
-
-        context.plane.permit(request.member, ssrcs);
-        room.deliver_grant(context, request.member, transmission.granted(context), delivery);
-        self.active.reserve_exact(1);
-        self.active.push(transmission);
+        self.begin(room, context, (request, ssrcs), delivery);
         self.announce(room, context, self.active.len() - 1);
         ssrcs
     }
@@ -135,9 +123,51 @@ impl Rules for Transmissions {
     fn senders(&self) -> impl Iterator<Item = Leg> {
         self.active.iter().map(|transmission| transmission.request.member)
     }
+
+    fn save(&self) -> Vec<saved::Sender> {
+        Vec::from_iter(self.active.iter().map(|transmission| saved::Sender {
+            request: transmission.request.save(),
+            ssrcs: transmission.subject.ssrcs.save(),
+            viewers: transmission.viewers.iter().map(|(Leg(viewer), ())| viewer).collect(),
+            is_revoked: transmission.revoked_until.is_some(),
+        }))
+    }
+
+    fn resume(&mut self, room: &mut Room, context: &mut Context<'_>, request: Request, sender: &saved::Sender) {
+        let delivery = if sender.is_revoked { Delivery::InAnswer } else { Delivery::Repeated };
+        self.begin(room, context, (request, Ssrcs::resume(sender.ssrcs)), delivery);
+        let Some(transmission) = self.active.last_mut() else { return };
+        transmission.resume_reception(room, context, &sender.viewers);
+        if sender.is_revoked {
+            transmission.revoke(room, context, room.revoked(&Cause::OTHER));
+        }
+    }
 }
 
 impl Transmissions {
+    fn begin(
+        &mut self,
+        room: &mut Room,
+        context: &mut Context<'_>,
+        (request, ssrcs): (Request, Ssrcs),
+        delivery: Delivery,
+    ) {
+        let subject = Subject { user: Some(room.member(request.member).user.clone()), ssrcs };
+        let transmission = Transmission {
+            request,
+            subject,
+            viewers: LegMap::default(),
+            key_frames: KeyFrames::default(),
+            unwatched_until: None,
+            revoked_until: None,
+        };
+
+        context.plane.permit(request.member, ssrcs);
+        room.deliver_grant(context, request.member, transmission.granted(context), delivery);
+        self.active.reserve_exact(1);
+        self.active.push(transmission);
+    }
+
     /// Says whether the member now has permission.
     fn handle_request(
         &mut self,

@@ -1,6 +1,5 @@
 //! Requests that start something: a log-on, a subscription, a new call, or a way into a group's call.
 
-use std::hash::BuildHasher;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
@@ -298,7 +297,7 @@ fn open_story(
 }
 
 fn key_of(node: &Node, request: &Incoming) -> u64 {
-    node.shards.hasher.hash_one((request.message.call_id(), request.message.tag_of_from()))
+    node.key_of_invite(request.message.call_id(), request.message.tag_of_from())
 }
 
 fn no_room(reason: &str) -> Refusal {

@@ -5,6 +5,7 @@ mod lobby;
 mod partners;
 mod protection;
 mod refusals;
+mod saving;
 mod tidings;
 mod triage;
 mod witness;
@@ -27,6 +28,7 @@ use super::runner::Runner;
 use crate::call::{Bulletin, Courier, Desk, Input, Joining, Watchers};
 use crate::directory::Directory;
 use crate::relay::Datagram;
+use crate::saved::Change;
 use crate::sip::{
     self, Command, ConnectionId, Event, Incoming, Leg, Rejection, ServerId, Transactions, Transmit, Transport,
 };
@@ -46,6 +48,8 @@ pub enum Output {
     Start(Runner),
     /// The host must store these users' bindings and alarms, and then call [`Dispatcher::acknowledge`].
     Store(Vec<Identity>, Option<LogOn>),
+    /// What has become of the call with this number, for the store. Nothing waits for it.
+    Save(u64, Change),
     /// For [`Dispatcher::handle_work`] on this shard. It must be neither lost nor overtaken.
     Pass(usize, Work),
     /// The host must open the key on another thread if it can, and hand it back as [`Work::Resume`].
@@ -94,6 +98,8 @@ pub struct Dispatcher {
     /// Their transactions are owned by [`Handle::NONE`].
     watchers: Watchers,
     courier: Courier,
+    unsaved: Vec<Handle>,
+    save_at: Option<Moment>,
 }
 
 impl Dispatcher {
@@ -118,6 +124,8 @@ impl Dispatcher {
             outputs: VecDeque::new(),
             watchers: Watchers::default(),
             courier: Courier::default(),
+            unsaved: Vec::new(),
+            save_at: None,
         };
         dispatcher.publish_anew(Moment::START, None);
         dispatcher
@@ -157,6 +165,7 @@ impl Dispatcher {
         self.with_watchers(now, Watchers::handle_timeout);
         self.with_courier(now, Courier::handle_timeout);
         self.end_lapsed(now);
+        self.ask_to_save(now);
     }
 
     /// For an input that was queued for a call when it ended.
@@ -165,7 +174,7 @@ impl Dispatcher {
             Input::Sip(leg, event) => event
                 .unwanted()
                 .into_iter()
-                .for_each(|command| self.execute_at(now, names::shard_of(leg, self.shard), None, command)),
+                .for_each(|command| self.execute_at(now, self.node.shards.of_leg(leg, self.shard), None, command)),
             Input::Join(joining) => self.join(now, joining),
             Input::Bulletin(bulletin) => self.send_bulletin(now, &bulletin),
             Input::Watch(watcher) => self.watch(now, watcher),
@@ -201,6 +210,7 @@ impl Dispatcher {
             self.watchers.deadline(),
             self.node.directory().emergencies.next_lapse(),
             self.courier_deadline(),
+            self.save_at,
         ])
     }
 
@@ -212,7 +222,7 @@ impl Dispatcher {
     pub(super) fn execute(&mut self, now: Moment, call: Handle) {
         let mut commands = std::mem::take(&mut self.commands);
         commands.drain(..).for_each(|(leg, command)| {
-            self.execute_at(now, names::shard_of(leg, self.shard), Some((call, leg)), command)
+            self.execute_at(now, self.node.shards.of_leg(leg, self.shard), Some((call, leg)), command)
         });
         self.commands = commands;
     }
@@ -270,7 +280,7 @@ impl Dispatcher {
         let shard = self.shard;
         // A leg has one shard, so a request on another is not part of it.
         let answer = self.node.calls.read(call, |entry| {
-            match (entry.filter(|entry| names::shard_of(leg, entry.shard) == shard), event) {
+            match (entry.filter(|entry| self.node.shards.of_leg(leg, entry.shard) == shard), event) {
                 (None, event) => event.unwanted(),
                 (Some(entry), Event::Request(request)) if entry.shard != shard => {
                     let busy = request.reject(Rejection::unavailable("the call is too busy"));

@@ -12,7 +12,7 @@ use crate::config::{Config, Definition, add_visitors};
 use crate::directory::{Group, Partners, User};
 use crate::security::digest::Algorithm;
 use crate::security::key::Purpose;
-use crate::store::{Contents, StoreError, Table};
+use crate::store::{Contents, Row, StoreError, Table};
 use crate::wire::identity::Identity;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +62,25 @@ impl Added {
 
     pub fn definition(&self, entity: Entity, id: &Identity) -> Option<&Definition> {
         Some(&self.0[entity as usize].get(id)?.definition)
+    }
+
+    pub fn all(&self, entity: Entity) -> Vec<Definition> {
+        self.0[entity as usize].values().map(|entry| entry.definition.clone()).collect()
+    }
+
+    /// As the store is to have it.
+    pub fn row(&self, entity: Entity, id: Identity) -> Row {
+        let json = self.definition(entity, &id).map(|definition| Value::from(definition.clone()).to_string());
+        Row { table: entity.table(), id, json }
+    }
+
+    /// In the place of any with its ID, which it gives.
+    pub fn put(&mut self, entity: Entity, definition: Definition, files: &Config) -> Result<Identity, Rejected> {
+        let named = definition.get("id").and_then(Value::as_str).unwrap_or_default().to_owned();
+        let about = |fault: &dyn fmt::Display| Rejected::Invalid(format!("the {entity} \"{named}\": {fault}"));
+        let id = Identity::parse_loosely(&named).map_err(|error| about(&format_args!("id is {error}")))?;
+        self.0[entity as usize].insert(id.clone(), Entry::admit(entity, definition, files).map_err(|it| about(&it))?);
+        Ok(id)
     }
 
     pub fn edit(&mut self, (entity, id): (Entity, &Identity), edit: Edit, files: &Config) -> Result<(), Rejected> {
@@ -163,7 +182,7 @@ impl Entry {
 }
 
 impl Entity {
-    const ALL: [Self; 2] = [Self::User, Self::Group];
+    pub(super) const ALL: [Self; 2] = [Self::User, Self::Group];
 
     pub(super) fn table(self) -> Table {
         if self == Self::User { Table::Users } else { Table::Groups }

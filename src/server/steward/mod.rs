@@ -4,6 +4,7 @@
 //! Everything here may block.
 
 mod added;
+mod backup;
 mod keys;
 
 use std::collections::HashSet;
@@ -13,6 +14,7 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use self::added::Added;
 pub use self::added::{Edit, Entity};
+pub use self::backup::Imported;
 use super::dispatch::Work;
 use super::node::Node;
 use crate::config::{Config, ConfigError, Definition};
@@ -129,13 +131,9 @@ impl Steward {
         let state = &mut *self.state();
         let (verb, mut added) = (edit.past_tense(), state.added.clone());
         added.edit((entity, id), edit, &state.files)?;
-        let store = state.store.clone().ok_or_else(|| {
-            Rejected::Conflict(format!("this server has no store to keep a {entity} in: set store.path, and restart"))
-        })?;
+        let store = state.store.clone().ok_or_else(|| no_store(format_args!("a {entity}")))?;
         let built = self.build_strictly(&state.files, &added, &state.faults)?;
-        let json =
-            added.definition(entity, id).map(|definition| serde_json::Value::from(definition.clone()).to_string());
-        store.define(entity.table(), id, json).map_err(Rejected::Store)?;
+        store.define(vec![added.row(entity, id.clone())]).map_err(Rejected::Store)?;
         state.added = added;
         tracing::info!("the {entity} {id} has been {verb}");
         self.install(state, built);
@@ -241,6 +239,10 @@ fn swap(
 #[cfg(feature = "internals")]
 pub fn take_up(node: &Node, files: &Config, now: Moment) -> impl Fn() -> Vec<Work> + use<> {
     swap(node, build(node, files, &Added::default()).expect("its keys can be used"), now).1
+}
+
+fn no_store(what: impl std::fmt::Display) -> Rejected {
+    Rejected::Conflict(format!("this server has no store to keep {what} in: set store.path, and restart"))
 }
 
 fn cannot_look_up(error: std::io::Error) -> Rejected {

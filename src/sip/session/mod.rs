@@ -2,6 +2,8 @@
 
 mod refresh;
 mod reliable;
+#[cfg(feature = "server")]
+mod saving;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -65,6 +67,8 @@ pub enum Loss {
     SessionExpired,
     RefreshFailed,
     OfferRefused,
+    /// The peer no longer had the session when we resumed it.
+    Forgotten,
 }
 
 pub struct Session {

@@ -36,6 +36,8 @@ pub(super) struct Exchanges {
     awaits_ack: bool,
     /// Our description has changed, and the peer has not yet taken it.
     offer_owed: bool,
+    /// It has been resumed, and the peer has not yet been asked whether it still knows it.
+    is_in_doubt: bool,
     pub retry_at: Option<Moment>,
 }
 
@@ -51,8 +53,22 @@ impl Exchanges {
             deferred: None,
             awaits_ack: false,
             offer_owed: false,
+            is_in_doubt: false,
             retry_at: None,
         }
+    }
+
+    pub fn resume(proposals: Vec<Content>, offer_owed: bool, retry_at: Option<Moment>) -> Self {
+        Self { proposals, offer_owed, is_in_doubt: true, retry_at, ..Self::new(None) }
+    }
+
+    pub fn proposals(&self) -> &[Content] {
+        &self.proposals[usize::from(self.is_withdrawn).min(self.proposals.len())..]
+    }
+
+    /// A re-INVITE that is under way counts, since only another makes up for the ACK that it will never get.
+    pub fn owes_offer(&self) -> bool {
+        self.offer_owed || (matches!(self.outstanding, Some((_, Method::Invite))) && self.proposals().is_empty())
     }
 
     /// For a request that must not overtake our 2xx.
@@ -103,7 +119,7 @@ impl Session {
         if let State::Established(exchanges) = &mut self.state {
             exchanges.proposals.truncate(MAX_PROPOSALS - 1);
             exchanges.proposals.push(content);
-            if exchanges.outstanding.is_none() {
+            if exchanges.outstanding.is_none_or(|(_, method)| method == Method::Options) {
                 self.send_refresh(context);
             }
         }
@@ -173,6 +189,9 @@ impl Session {
         let State::Established(exchanges) = &mut self.state else { return self.repeat_provisional(context) };
         match (self.timer.poll(context.now), context.now.expires(&mut exchanges.retry_at)) {
             (Some(Due::Expiry), _) => return self.give_up(context, Loss::SessionExpired),
+            (None, true) if exchanges.is_in_doubt && !exchanges.offer_owed && exchanges.proposals.is_empty() => {
+                self.probe(context)
+            }
             (Some(Due::Refresh), _) | (_, true) => self.send_refresh(context),
             (None, false) => {}
         }
@@ -214,10 +233,11 @@ impl Session {
                     report => report,
                 }
             }
-            Event::Failed { branch, .. } => {
-                conclude(branch)?;
-                self.give_up(context, Loss::RefreshFailed)
-            }
+            // One that is out of reach for now may be back before its session expires.
+            Event::Failed { branch, .. } => match conclude(branch)? {
+                (_, Method::Options) => None,
+                _ => self.give_up(context, Loss::RefreshFailed),
+            },
             Event::Ack(ack) => {
                 exchanges.unacknowledged = None;
                 if std::mem::take(&mut exchanges.awaits_ack) {
@@ -265,6 +285,10 @@ impl Session {
             (exchanges.unacknowledged, exchanges.answer_comes_in_ack) = (Some(request.key), !has_offer);
         }
         context.commands.extend(confirmed.map(|key| (self.leg, Command::Confirm(key))));
+        if std::mem::take(&mut exchanges.is_in_doubt) {
+            let is_owed = exchanges.offer_owed || !exchanges.proposals.is_empty();
+            exchanges.retry_at = is_owed.then_some(context.now);
+        }
         self.dialog.refresh_target(&request.message);
         self.dialog.note_source(request.source);
         self.timer = timer;
@@ -278,6 +302,8 @@ impl Session {
         let State::Established(exchanges) = &mut self.state else { return };
         exchanges.awaits_ack =
             exchanges.unacknowledged.is_some() && (exchanges.offer_owed || !exchanges.proposals.is_empty());
+        // Nothing waits for a probe, whose answer would add nothing.
+        exchanges.outstanding.take_if(|(_, method)| *method == Method::Options);
         if exchanges.outstanding.is_some()
             || exchanges.answer_comes_in_ack
             || exchanges.awaits_ack
@@ -286,6 +312,7 @@ impl Session {
             exchanges.retry_at = Some(context.now + Duration::from_secs(1));
             return;
         }
+        exchanges.is_in_doubt = false;
         let proposal = exchanges.proposals.first().cloned();
         exchanges.is_proposing = proposal.is_some();
         let (method, kind, sdp) = match self.peer_allows_update && !exchanges.offer_owed && proposal.is_none() {
@@ -309,6 +336,8 @@ impl Session {
     ) -> Option<Report> {
         let State::Established(exchanges) = &mut self.state else { return None };
         match response.status()? {
+            Status::DOES_NOT_EXIST if method == Method::Options => return self.give_up(context, Loss::Forgotten),
+            _ if method == Method::Options => {}
             status if status.is_success() => {
                 exchanges.offer_owed &= method != Method::Invite;
                 self.dialog.refresh_target(response);
@@ -332,6 +361,14 @@ impl Session {
             _ => self.timer.retry(context.now),
         }
         None
+    }
+
+    /// RFC 3261 12.2.1.2: a peer that has lost the dialog answers 481.
+    fn probe(&mut self, context: &mut Context<'_>) {
+        let branch = self.send(context, Method::Options, RequestKind::Other, &Content::new());
+        if let State::Established(exchanges) = &mut self.state {
+            (exchanges.is_in_doubt, exchanges.outstanding) = (false, Some((branch, Method::Options)));
+        }
     }
 
     fn give_up(&mut self, context: &mut Context<'_>, loss: Loss) -> Option<Report> {

@@ -117,7 +117,11 @@ impl Direction {
         }
     }
 
-    fn attribute(self) -> &'static str {
+    pub fn named(attribute: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|direction| direction.attribute() == attribute)
+    }
+
+    pub fn attribute(self) -> &'static str {
         match self {
             Self::SendReceive => "sendrecv",
             Self::SendOnly => "sendonly",

@@ -141,7 +141,7 @@ impl<'a> Section<'a> {
             // These describe one hop's transport too.
             "rtcp-mux-only" | "candidate" | "remote-candidates" | "end-of-candidates" | "group" => {}
             "ice-ufrag" | "ice-pwd" | "ice-options" | "ice-lite" => {}
-            _ => match Direction::ALL.into_iter().find(|direction| direction.attribute() == name) {
+            _ => match Direction::named(name) {
                 Some(direction) => self.direction = self.direction.or(Some(direction)),
                 None => return false,
             },

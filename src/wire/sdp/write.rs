@@ -8,10 +8,14 @@ use crate::wire::multipart::Part;
 
 impl Description {
     pub fn to_part(&self) -> Part {
+        Part::new(CONTENT_TYPE, self.to_text())
+    }
+
+    pub fn to_text(&self) -> String {
         let mut text = String::with_capacity(1024);
         // Writing to a String cannot fail.
         let _ = self.write(&mut text);
-        Part::new(CONTENT_TYPE, text)
+        text
     }
 
     fn write(&self, f: &mut String) -> fmt::Result {

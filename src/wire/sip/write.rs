@@ -23,6 +23,15 @@ impl Content {
         Self::default()
     }
 
+    /// From what [`Self::header_lines`] has given.
+    pub fn of_lines(headers: String) -> Self {
+        Self { headers, parts: Vec::new() }
+    }
+
+    pub fn header_lines(&self) -> &str {
+        &self.headers
+    }
+
     pub fn header(mut self, name: Name, value: impl Display) -> Self {
         if self.headers.capacity() == 0 {
             self.headers.reserve(512);

@@ -55,7 +55,7 @@ pub enum SessionType {
 }
 
 impl SessionType {
-    fn parse(text: &str) -> Self {
+    pub fn parse(text: &str) -> Self {
         let mut known =
             [Self::Private, Self::VideoPush, Self::VideoPull, Self::Adhoc, Self::Prearranged, Self::Chat].into_iter();
         known.find(|kind| kind.as_str() == text).unwrap_or_else(|| Self::Other(text.to_owned()))

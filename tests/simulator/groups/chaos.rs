@@ -25,7 +25,7 @@ const EDITS: [(&str, &str); 4] = [
 #[test]
 fn joins_leaves_loss_and_competing_senders_leave_nothing() {
     let mut totals = Totals::default();
-    (0..SEEDS).for_each(|seed| run(&Seed(seed), &mut totals));
+    (0..SEEDS).for_each(|seed| run(&Seed(seed), &mut totals, |_| ()));
     // Otherwise the runs would prove little.
     let Totals { connected, refused, grants, frames } = totals;
     assert!(
@@ -34,7 +34,14 @@ fn joins_leaves_loss_and_competing_senders_leave_nothing() {
     );
 }
 
-fn run(Seed(seed): &Seed, totals: &mut Totals) {
+#[test]
+fn crashes_at_any_moment_leave_nothing() {
+    let mut totals = Totals::default();
+    (0..60).for_each(|seed| run(&Seed(seed), &mut totals, World::crash_at_random));
+    assert!(totals.grants.min(totals.frames) > 50, "{} {}", totals.grants, totals.frames);
+}
+
+fn run(Seed(seed): &Seed, totals: &mut Totals, mishap: fn(&mut World)) {
     let mut world = world_of(*seed, &EDITS);
     if seed % 5 < 2 {
         world.use_sessions();
@@ -65,6 +72,7 @@ fn run(Seed(seed): &Seed, totals: &mut Totals) {
         }
         let pause = *[0, 10, 100, 400, 1000].choose(&mut world.random).unwrap();
         world.run(Duration::from_millis(pause));
+        mishap(&mut world);
     }
     wind_down(&mut world, *seed, &USERS, totals);
 }

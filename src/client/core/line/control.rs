@@ -65,8 +65,9 @@ impl Line {
             _ if self.awaits_response() && !is_current => {}
             _ => {
                 acknowledge(self, context, code::ACCEPTED);
-                let running = self.running.as_ref().filter(|running| match running.phase {
-                    Phase::Connected(_) => is_current,
+                let running = self.running.as_ref().filter(|running| match &running.phase {
+                    // A server that has restarted may no longer know ours, and counts on past it.
+                    Phase::Connected(own) => is_current || key.epoch.is_after(own.epoch.ssrc(MediaKind::Control)),
                     _ => running.identity.as_ref().is_none_or(|own| *own == key.identity),
                 });
                 if let Some(reason) = running.map(|running| reason_for(message, &running.phase)) {

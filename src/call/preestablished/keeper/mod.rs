@@ -1,5 +1,7 @@
 //! The participating function's side of one session: its dialog, and the machine of TS 24.380 9.3.2.
 
+mod saving;
+
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -79,12 +81,23 @@ struct Attached {
     farewell: Option<ControlMessage>,
     /// It gets its 200 when the ports are back.
     leave: Option<Box<Incoming>>,
+    is_resumed: bool,
 }
 
 impl Attached {
     fn new(identity: SessionIdentity) -> Self {
         let (ring_by, is_expecting, after_answer, is_acknowledged, held, farewell, leave) = Default::default();
-        Self { identity, ring_by, is_expecting, after_answer, is_acknowledged, held, farewell, leave }
+        Self {
+            identity,
+            ring_by,
+            is_expecting,
+            after_answer,
+            is_acknowledged,
+            held,
+            farewell,
+            leave,
+            is_resumed: false,
+        }
     }
 }
 
@@ -134,6 +147,7 @@ impl Keeper {
 
     pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Result<(), Ending> {
         match input {
+            Input::Start if self.is_established() => self.dismiss_unclaimed(context)?,
             Input::Start => self.establish(context)?,
             Input::Sip(_, event) => {
                 let report = self.session.handle_event(&mut context.sip(), event);
@@ -279,11 +293,15 @@ impl Keeper {
 
     /// The call has let go.
     fn detach(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
-        let Some(Attached { identity, is_acknowledged, farewell, leave, .. }) = self.call.take().map(|call| *call)
+        let Some(Attached { identity, is_acknowledged, farewell, leave, is_resumed, .. }) =
+            self.call.take().map(|call| *call)
         else {
             return Ok(());
         };
         (self.holds_kit, self.repeat) = (true, None);
+        if is_resumed {
+            self.epoch = saving::past_unsaved_calls(self.epoch);
+        }
         self.berth.dismiss_borrower(None);
         self.session.terminate_deferred(&mut context.sip());
         self.session.withdraw_proposals(&mut context.sip());

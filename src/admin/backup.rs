@@ -1,0 +1,36 @@
+//! Exporting and importing the store.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::extract::rejection::JsonRejection;
+
+use super::error::Problem;
+use super::{Admin, Answer};
+use crate::server::steward::Imported;
+use crate::store::Backup;
+
+/// A million users with their bindings.
+pub const MAX_SIZE: usize = 1 << 30;
+
+/// Gives the added users and groups, the log-ons and the alarms
+///
+/// It has the hashes of passwords, but no client's key and no call.
+#[utoipa::path(get, path = "/api/v1/store", operation_id = "export_store", tag = "store", responses(
+    (status = OK, body = Backup), (status = "4XX", body = Problem),
+))]
+pub async fn export(State(admin): State<Arc<Admin>>) -> Answer<Backup> {
+    admin.block(|admin| admin.steward.export()).await.map(Json)
+}
+
+/// Takes in an export, whole or not at all
+///
+/// Its users and groups take the place of added ones with the same IDs. Nothing is removed.
+#[utoipa::path(post, path = "/api/v1/store", operation_id = "import_store", tag = "store", request_body = Backup, responses(
+    (status = OK, body = Imported), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+))]
+pub async fn import(State(admin): State<Arc<Admin>>, body: Result<Json<Backup>, JsonRejection>) -> Answer<Imported> {
+    let Json(backup) = body?;
+    Ok(Json(admin.block(move |admin| admin.steward.import(backup)).await??))
+}

@@ -1,0 +1,41 @@
+//! The files of `callout ctl export` and `import`.
+
+use std::io::Write;
+use std::path::Path;
+
+use serde_json::{Value, json};
+use tempfile::NamedTempFile;
+use ureq::http::Method;
+
+use super::connection::Connection;
+use crate::cli::Failure;
+use crate::config::read_text;
+
+/// An earlier backup stays until the new one is whole. Gives how much it has.
+pub fn export(api: &Connection, file: &Path) -> Result<Value, Failure> {
+    let backup = api.get("store")?;
+    let write = || {
+        let mut unfinished = NamedTempFile::new_in(std::path::absolute(file)?.parent().unwrap_or(file))?;
+        unfinished.write_all(format!("{backup:#}\n").as_bytes())?;
+        unfinished.as_file().sync_all()?;
+        unfinished.persist(file).map_err(|failed| failed.error)
+    };
+    write().map_err(|error| format!("{}: {error}", file.display()))?;
+    let [users, groups] = ["users", "groups"].map(|list| backup[list].as_array().map(Vec::len));
+    let alarms: usize = backup["alarms"]
+        .as_object()
+        .into_iter()
+        .flat_map(|all| all.values())
+        .filter_map(|own| Some(own.as_array()?.len()))
+        .sum();
+    Ok(
+        json!({ "users": users, "groups": groups, "log_ons": backup["bindings"].as_object().map(|all| all.len()), "alarms": alarms }),
+    )
+}
+
+pub fn import(api: &Connection, file: &Path) -> Result<Value, Failure> {
+    let about = |cause: &dyn std::fmt::Display| format!("{} has not been imported: {cause}", file.display());
+    let backup =
+        serde_json::from_str(&read_text(file)?).map_err(|error| about(&format_args!("it is not JSON: {error}")))?;
+    Ok(api.ask(Method::POST, "store", Some(&backup)).map_err(|error| about(&error))?)
+}

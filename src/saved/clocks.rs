@@ -1,0 +1,39 @@
+//! Times that mean the same to the next process.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::time::Moment;
+
+/// Unix milliseconds.
+#[derive(Clone, Copy, Debug, Hash, Serialize, Deserialize)]
+pub struct Stamp(u64);
+
+/// One instant on both clocks.
+#[derive(Clone, Copy)]
+pub struct Clocks {
+    pub now: Moment,
+    pub unix_time: Duration,
+}
+
+impl Clocks {
+    pub fn stamp(self, moment: Moment) -> Stamp {
+        Stamp::of((self.unix_time + moment.since(self.now)).saturating_sub(self.now.since(moment)))
+    }
+
+    pub fn moment(self, stamp: Stamp) -> Moment {
+        let since_start = self.now.since(Moment::START).saturating_add(stamp.unix_time());
+        Moment::START + since_start.saturating_sub(self.unix_time)
+    }
+}
+
+impl Stamp {
+    pub fn of(unix_time: Duration) -> Self {
+        Self(unix_time.as_millis().try_into().unwrap_or(u64::MAX))
+    }
+
+    pub fn unix_time(self) -> Duration {
+        Duration::from_millis(self.0)
+    }
+}

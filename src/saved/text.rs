@@ -1,0 +1,127 @@
+//! What has a form on the wire is saved in that form, which no later version can change.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::{SessionIdentity, StreamKind};
+use crate::wire::control::session;
+use crate::wire::identity::Identity;
+use crate::wire::multipart::Part;
+use crate::wire::sdp::{Description, MediaKind, Origin};
+use crate::wire::service::Service;
+use crate::wire::sip;
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::info::SessionType;
+
+#[derive(Clone, Debug, Hash, Serialize, Deserialize)]
+pub struct Sdp(String);
+
+/// Headers and bodies.
+#[derive(Clone, Debug, Hash, Serialize, Deserialize)]
+pub struct Content {
+    headers: String,
+    bodies: Vec<Body>,
+}
+
+#[derive(Clone, Debug, Hash, Serialize, Deserialize)]
+struct Body {
+    content_type: String,
+    headers: String,
+    base64: String,
+}
+
+impl Sdp {
+    pub fn of(description: &Description) -> Self {
+        Self(description.to_text())
+    }
+
+    pub fn read(&self, service: Service) -> Option<Description> {
+        let mut words = self.0.lines().find_map(|line| line.strip_prefix("o=- "))?.split(' ');
+        let origin = Origin {
+            id: words.next()?.parse().ok()?,
+            version: words.next()?.parse().ok()?,
+            address: words.nth(2)?.parse().ok()?,
+        };
+        Some(Description { origin, ..Description::parse(service, self.0.as_bytes()).ok()? })
+    }
+}
+
+impl Content {
+    pub fn of(content: &sip::Content) -> Self {
+        Self { headers: content.header_lines().into(), ..Self::of_bodies(content.bodies()) }
+    }
+
+    pub fn of_bodies<'a>(parts: impl IntoIterator<Item = &'a Part>) -> Self {
+        let body = |part: &Part| Body {
+            content_type: part.content_type.to_string(),
+            headers: part.other_headers.to_string(),
+            base64: BASE64_STANDARD.encode(&part.content),
+        };
+        Self { headers: String::new(), bodies: parts.into_iter().map(body).collect() }
+    }
+
+    pub fn read(&self) -> Option<sip::Content> {
+        let part = |body: &Body| {
+            let content = BASE64_STANDARD.decode(&body.base64).ok()?.into();
+            Some(Part {
+                content_type: body.content_type.clone().into(),
+                other_headers: body.headers.clone().into(),
+                content,
+            })
+        };
+        Some(
+            sip::Content::of_lines(self.headers.clone())
+                .parts(self.bodies.iter().map(part).collect::<Option<Vec<_>>>()?),
+        )
+    }
+}
+
+impl SessionIdentity {
+    pub fn of(session::SessionIdentity { session_type, uri }: &session::SessionIdentity) -> Self {
+        Self { session_type: session_type.as_ref().map(|kind| kind.as_str().into()), uri: uri.clone() }
+    }
+
+    pub fn read(&self) -> session::SessionIdentity {
+        session::SessionIdentity {
+            session_type: self.session_type.as_deref().map(SessionType::parse),
+            uri: self.uri.clone(),
+        }
+    }
+}
+
+impl StreamKind {
+    pub fn of(kind: MediaKind) -> Self {
+        [Self::Audio, Self::Video, Self::Control][kind.index()]
+    }
+
+    pub fn read(self) -> MediaKind {
+        MediaKind::ALL[self as usize]
+    }
+}
+
+macro_rules! saved_as_text {
+    ($($type:ty: $write:expr, $read:expr;)*) => {$(
+        #[doc(hidden)]
+        impl Serialize for $type {
+            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                let write: fn(&Self) -> &str = $write;
+                serializer.serialize_str(write(self))
+            }
+        }
+
+        #[doc(hidden)]
+        impl<'de> Deserialize<'de> for $type {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                let read: fn(&str) -> Option<Self> = $read;
+                read(&String::deserialize(deserializer)?).ok_or_else(|| D::Error::custom("a value is not of its kind"))
+            }
+        }
+    )*};
+}
+
+saved_as_text! {
+    Identity: Identity::as_str, |text| text.parse().ok();
+    Service: |service| service.names().prefix, Service::named;
+    Urgency: |urgency| urgency.name(), |text| Urgency::ALL.into_iter().find(|urgency| urgency.name() == text);
+}

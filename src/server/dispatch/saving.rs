@@ -1,0 +1,49 @@
+//! When a shard's calls are saved, and taking them up again.
+
+use std::time::Duration;
+
+use super::{Dispatcher, Output};
+use crate::call::{Input, Tidings};
+use crate::saved::Change;
+use crate::server::inheritance::Heir;
+use crate::server::registry::Handle;
+use crate::server::runner::Runner;
+use crate::time::Moment;
+
+/// So that a burst of messages is saved once.
+const SETTLING_TIME: Duration = Duration::from_millis(30);
+
+impl Dispatcher {
+    /// It gives [`Output::Start`], as for a new call.
+    pub fn resume(&mut self, now: Moment, heir: Heir) {
+        let call = heir.slot.handle();
+        match Runner::resume(self, now, heir) {
+            Some(runner) => self.outputs.push_back(Output::Start(runner)),
+            None => self.save(call, Change::Ended),
+        }
+    }
+
+    /// For one shard, once all have resumed their calls.
+    pub fn conclude_resuming(&mut self, now: Moment) {
+        let (node, mut tidings) = (&self.node, Tidings::default());
+        node.relay.set_latching(true);
+        let has_call = |service, group: &_| node.group_calls.contains_key(&(service, Clone::clone(group)));
+        node.desk(self.directory.load(), now, &mut self.random).end_adhoc_states(has_call, &mut tidings);
+        self.spread(now, tidings);
+    }
+
+    pub(in crate::server) fn save_soon(&mut self, now: Moment, call: Handle) {
+        self.unsaved.push(call);
+        self.save_at.get_or_insert(now + SETTLING_TIME);
+    }
+
+    pub(in crate::server) fn save(&mut self, call: Handle, change: Change) {
+        self.outputs.push_back(Output::Save(call.to_bits(), change));
+    }
+
+    pub(super) fn ask_to_save(&mut self, now: Moment) {
+        if now.expires(&mut self.save_at) {
+            self.unsaved.drain(..).for_each(|call| self.node.post(call, Input::Save));
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! The calls that an earlier process has left. Each keeps its handle and its epoch, and each dialog its shard, so the
+//! tags that its peers hold still lead to it.
+
+use std::hash::BuildHasher;
+use std::time::Duration;
+
+use super::node::{Entry, Node};
+use super::registry::{Handle, Slot};
+use crate::observe::CallId;
+use crate::saved::{self, Body};
+use crate::sip::Leg;
+
+/// For each call, so that the probes of many do not come as a flood.
+const PROBING_TIME: Duration = Duration::from_millis(1);
+const LEAST_PROBING_TIME: Duration = Duration::from_secs(1);
+
+pub struct Heir {
+    pub slot: Slot<Entry>,
+    pub saved: saved::Call,
+    pub probing_time: Duration,
+}
+
+/// One shard's share. All shards resume their sessions before any resumes a call.
+#[derive(Default)]
+pub struct Inheritance {
+    pub sessions: Vec<Heir>,
+    pub calls: Vec<Heir>,
+}
+
+impl Inheritance {
+    /// How many the registry needs, even if `calls.max-calls` has been lowered.
+    pub fn slots_for(calls: &[saved::Call]) -> usize {
+        calls.iter().map(|call| Handle::from_bits(call.number).slot() + 1).max().unwrap_or_default()
+    }
+}
+
+impl Node {
+    /// Before it has any call. Gives each shard's share.
+    pub fn inherit(&mut self, calls: Vec<saved::Call>) -> Vec<Inheritance> {
+        let mut shares = Vec::from_iter((0..self.shards.count).map(|_| Inheritance::default()));
+        let probing_time = LEAST_PROBING_TIME.max(PROBING_TIME * calls.len() as u32);
+        let slots = self.calls.reserve_again(calls.iter().map(|call| Handle::from_bits(call.number)));
+        for (slot, saved) in slots.into_iter().zip(calls).filter_map(|(slot, saved)| Some((slot?, saved))) {
+            let home = saved.head.shard % self.shards.count;
+            self.epochs.insert(saved.number, saved.head.epoch);
+            for (leg, dialog) in saved.dialogs() {
+                let (hash, shard) = (self.shards.hasher.hash_one(&*dialog.call_id), self.shards.of_leg(Leg(leg), home));
+                self.shards.inherited.insert(hash, shard as u16);
+            }
+            let Inheritance { sessions, calls } = &mut shares[home];
+            let heirs = if matches!(saved.head.body, Body::PreEstablished(_)) { sessions } else { calls };
+            heirs.push(Heir { slot, saved, probing_time });
+        }
+        shares
+    }
+}
+
+pub fn id_of(call: &saved::Call) -> CallId {
+    CallId { epoch: call.head.epoch, number: call.number }
+}

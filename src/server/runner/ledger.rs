@@ -1,0 +1,100 @@
+//! Which parts of a call have changed since it was saved, and handing those to the store.
+
+use std::hash::{BuildHasher, Hash};
+
+use crate::call::{Call, Context, Input, Order};
+use crate::observe::{CallId, Story};
+use crate::saved::{Head, Part, Place};
+use crate::server::node::Node;
+use crate::sip::Leg;
+
+#[derive(Default)]
+pub struct Ledger {
+    pub state: State,
+    /// It has asked its shard for [`Input::Save`].
+    pub is_listed: bool,
+    has_new_head: bool,
+    /// Of a group call.
+    legs: Vec<Leg>,
+    /// Of the head and of the turns as they were saved, since most steps change neither.
+    digests: [u64; 2],
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum State {
+    #[default]
+    Unsaved,
+    Saved,
+    /// It is the next process's, and takes no more input.
+    Suspended,
+}
+
+/// How far an input can reach by itself.
+#[derive(Clone, Copy)]
+pub enum Reach {
+    Turns,
+    Head(Option<Leg>),
+}
+
+impl Reach {
+    pub fn of(input: &Input) -> Self {
+        match input {
+            Input::Control(..) | Input::UnpermittedMedia(_) | Input::KeyFrameRequest(..) | Input::Timeout => {
+                Self::Turns
+            }
+            Input::Order(order) if matches!(**order, Order::Control(_)) => Self::Turns,
+            Input::Sip(leg, _) | Input::Lent(leg, _) | Input::Latched(leg) => Self::Head(Some(*leg)),
+            _ => Self::Head(None),
+        }
+    }
+}
+
+impl Ledger {
+    pub fn of_resumed() -> Self {
+        Self { state: State::Saved, ..Self::default() }
+    }
+
+    /// `legs` are those that the step has sent SIP on, or whose streams it has changed.
+    pub fn note_step(&mut self, call: &Call, reach: Reach, legs: impl Iterator<Item = Leg>) {
+        let (reaches_head, own) = if let Reach::Head(leg) = reach { (true, leg) } else { (false, None) };
+        let mut legs = legs.chain(own).peekable();
+        self.has_new_head |= reaches_head || legs.peek().is_some() || call.berth().is_some();
+        if call.is_group() {
+            self.legs.extend(legs);
+        }
+    }
+
+    pub fn take_changes(
+        &mut self,
+        context: &Context<'_>,
+        (node, id, shard): (&Node, CallId, usize),
+        (call, story): (&Call, Option<&Story>),
+    ) -> Vec<(Place, Option<Part>)> {
+        let (is_first, mut legs) = (self.state == State::Unsaved, std::mem::take(&mut self.legs));
+        let mut parts = Vec::new();
+        if std::mem::take(&mut self.has_new_head) || is_first {
+            let Some(body) = call.save_body(context) else { return parts };
+            let story = story.map(Story::save);
+            let head = Head { epoch: id.epoch, shard, service: call.service(), story, body };
+            if is_new(node, &mut self.digests[0], &head) {
+                parts.push((Place::Head, Some(Part::Head(head.into()))));
+            }
+        }
+        if let Some(turns) = call.save_turns().filter(|turns| is_new(node, &mut self.digests[1], turns)) {
+            parts.push((Place::Turns, Some(Part::Turns(turns))));
+        }
+        if is_first {
+            (legs, self.state) = (call.legs_to_save(), State::Saved);
+        }
+        legs.sort_unstable();
+        legs.dedup();
+        let save = |leg: Leg| (Place::Leg(leg.0), call.save_leg(context, leg).map(|part| Part::Leg(part.into())));
+        parts.extend(legs.into_iter().map(save));
+        parts
+    }
+}
+
+fn is_new(node: &Node, digest: &mut u64, part: &impl Hash) -> bool {
+    let new = node.shards.hasher.hash_one(part);
+    std::mem::replace(digest, new) != new
+}

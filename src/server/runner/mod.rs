@@ -1,0 +1,230 @@
+//! One call with everything that it holds on its node. An actor runs it, and so does the simulator.
+
+mod ledger;
+mod resuming;
+
+use std::ops::ControlFlow;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use self::ledger::{Ledger, Reach, State};
+use super::bearers::Bearers;
+use super::chronicle::Chronicle;
+use super::dispatch::Dispatcher;
+use super::names::CallNames;
+use super::node::{Entry, Mailbox, Node};
+use super::registry::{Handle, Slot};
+use super::room::Rank;
+use crate::call::{Call, Context, Input, Refusal, Stop, Tidings};
+use crate::observe::{Counter, Story};
+use crate::relay::{CallMedia, Topology, WithOutbox};
+use crate::saved::Change;
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::urgency::Urgency;
+
+pub struct Runner(Box<Held>);
+
+struct Held {
+    call: Call,
+    media: CallMedia,
+    bearers: Bearers,
+    /// `None` for a pre-established session.
+    story: Option<Arc<Story>>,
+    ledger: Ledger,
+    index: Index,
+    node: Arc<Node>,
+    /// Last, so that a call that no longer counts holds nothing else either.
+    slot: Slot<Entry>,
+}
+
+#[derive(Default)]
+struct Aftermath {
+    refusals: Vec<Refusal>,
+    tidings: Tidings,
+}
+
+/// Where else the node has it listed.
+pub enum Index {
+    /// In [`Node::invites`].
+    Invite(u64),
+    /// In [`Node::group_calls`], and in [`Node::calls_with_criteria`] while it has any.
+    Group((Service, Identity)),
+}
+
+impl Runner {
+    pub(super) fn new(node: Arc<Node>, slot: Slot<Entry>, index: Index, call: Call, story: Option<Arc<Story>>) -> Self {
+        let topology = match (call.is_group(), call.is_at_gateway()) {
+            (true, _) => Topology::Crowd,
+            (_, true) => Topology::Gateway,
+            _ => Topology::Pair,
+        };
+        let media = CallMedia::new(node.relay.clone(), slot.handle().to_bits(), topology);
+        Self(Box::new(Held {
+            call,
+            media,
+            bearers: Bearers::default(),
+            story,
+            ledger: Ledger::default(),
+            index,
+            node,
+            slot,
+        }))
+    }
+
+    pub fn handle(&self) -> Handle {
+        self.0.slot.handle()
+    }
+
+    pub fn publish(&self, dispatcher: &Dispatcher, mailbox: impl Mailbox + 'static) {
+        self.0.slot.publish(Entry {
+            shard: dispatcher.shard,
+            is_group: self.0.call.is_group(),
+            berth: self.0.call.berth().cloned(),
+            rank: Rank::new(self.0.call.rank()),
+            story: self.0.story.clone(),
+            mailbox: Box::new(mailbox),
+        });
+    }
+
+    /// After a break, the runner must be dropped.
+    pub fn step(&mut self, dispatcher: &mut Dispatcher, now: Moment, input: Input) -> ControlFlow<()> {
+        let input = match input {
+            _ if self.0.ledger.state == State::Suspended => return ControlFlow::Continue(()),
+            Input::Suspend if !self.0.call.is_established() => Input::Stop(Stop::Shutdown),
+            Input::Save | Input::Suspend => {
+                self.save(dispatcher, now, matches!(input, Input::Suspend));
+                return ControlFlow::Continue(());
+            }
+            other => other,
+        };
+        let (joiner, reach) = (self.chronicle(now).note_input(&input), Reach::of(&input));
+        let Held { call, media, node, slot, .. } = &mut *self.0;
+        let (former_rank, handle) = (call.rank(), slot.handle());
+        let (was_connected, had_criteria) =
+            (call.is_connected(), call.has_criteria() && !matches!(input, Input::Start));
+        let (ending, Aftermath { refusals, tidings }) =
+            within(dispatcher, now, (handle, media), |context| call.handle(context, input));
+        match (had_criteria, call.has_criteria()) {
+            (false, true) => _ = node.calls_with_criteria.insert(slot.handle()),
+            (true, false) => _ = node.calls_with_criteria.remove(&slot.handle()),
+            _ => {}
+        }
+        if call.rank() != former_rank {
+            node.calls.read(slot.handle(), |entry| entry.map(|entry| entry.rank.set(call.rank())));
+        }
+        let former = (was_connected, former_rank.0);
+        match &ending {
+            None => self.follow_up(dispatcher, now, (reach, former), tidings),
+            Some(_) => self.pass_on(dispatcher, now, former, tidings),
+        }
+        let chronicle = self.chronicle(now);
+        refusals.iter().for_each(|refusal| chronicle.note_refusal(refusal, joiner.as_deref()));
+        ending.map_or(ControlFlow::Continue(()), |ending| {
+            chronicle.note_ending(&ending);
+            if self.0.ledger.state == State::Saved {
+                dispatcher.save(handle, Change::Ended);
+            }
+            ControlFlow::Break(())
+        })
+    }
+
+    pub fn call(&self) -> &Call {
+        &self.0.call
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        self.0.call.deadline().filter(|_| self.0.ledger.state != State::Suspended)
+    }
+
+    /// For a step after which the call goes on. `former` says whether it was connected, and how urgent.
+    fn follow_up(
+        &mut self,
+        dispatcher: &mut Dispatcher,
+        now: Moment,
+        (reach, former): (Reach, (bool, Urgency)),
+        tidings: Tidings,
+    ) {
+        let Held { call, media, bearers, ledger, node, slot, .. } = &mut *self.0;
+        if call.berth().is_none() {
+            bearers.follow(node, (slot.handle(), call), media, &mut dispatcher.changed_legs);
+        }
+        if node.saves_calls && call.is_established() {
+            let legs = dispatcher.commands.iter().map(|(leg, _)| *leg).chain(dispatcher.changed_legs.iter().copied());
+            ledger.note_step(call, reach, legs);
+            if !std::mem::replace(&mut ledger.is_listed, true) {
+                dispatcher.save_soon(now, slot.handle());
+            }
+        }
+        self.pass_on(dispatcher, now, former, tidings);
+    }
+
+    fn pass_on(&self, dispatcher: &mut Dispatcher, now: Moment, former: (bool, Urgency), tidings: Tidings) {
+        self.chronicle(now).note_step(dispatcher, former);
+        dispatcher.changed_legs.clear();
+        dispatcher.execute(now, self.handle());
+        dispatcher.spread(now, tidings);
+    }
+
+    fn save(&mut self, dispatcher: &mut Dispatcher, now: Moment, suspends: bool) {
+        let Held { call, media, story, ledger, node, slot, .. } = &mut *self.0;
+        let place = (&**node, node.id_of(slot.handle()), dispatcher.shard);
+        let (parts, _) = within(dispatcher, now, (slot.handle(), media), |context| {
+            catch_unwind(AssertUnwindSafe(|| ledger.take_changes(context, place, (call, story.as_deref()))))
+        });
+        ledger.is_listed = false;
+        match parts {
+            Ok(parts) if parts.is_empty() => {}
+            Ok(parts) => dispatcher.save(slot.handle(), Change::Parts(parts)),
+            Err(_) => node.counters.count(Counter::CallsPanicked),
+        }
+        if suspends {
+            ledger.state = State::Suspended;
+            node.suspended.fetch_add(1, SeqCst);
+        }
+    }
+
+    fn chronicle(&self, now: Moment) -> Chronicle<'_> {
+        let Held { call, story, node, slot, .. } = &*self.0;
+        Chronicle { node, handle: slot.handle(), call, story: story.as_ref(), now }
+    }
+}
+
+/// Lends a call all that it needs for one step.
+fn within<R>(
+    dispatcher: &mut Dispatcher,
+    now: Moment,
+    (call, media): (Handle, &mut CallMedia),
+    act: impl FnOnce(&mut Context<'_>) -> R,
+) -> (R, Aftermath) {
+    let Dispatcher { node, random, commands, outbox, changed_legs, spoken, shard, directory, .. } = dispatcher;
+    let mut aftermath = Aftermath::default();
+    let outcome = act(&mut Context {
+        now,
+        unix_time: (node.wall_clock)(now),
+        random,
+        commands,
+        refusals: &mut aftermath.refusals,
+        tidings: &mut aftermath.tidings,
+        media: &mut WithOutbox { media, outbox, changed: changed_legs, spoken },
+        directory: directory.load(),
+        berths: &node.berths,
+        settings: &node.settings,
+        names: &CallNames { node, shard: *shard, call },
+    });
+    (outcome, aftermath)
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        match &self.index {
+            Index::Invite(key) => _ = self.node.invites.remove(key),
+            Index::Group(key) => {
+                self.node.group_calls.remove(key);
+                self.node.calls_with_criteria.remove(&self.slot.handle());
+            }
+        }
+    }
+}

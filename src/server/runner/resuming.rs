@@ -1,0 +1,76 @@
+//! Giving a saved call all that it held on its node.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use super::ledger::{Ledger, Reach};
+use super::{Aftermath, Held, Index, Runner, within};
+use crate::call::{Call, Ending, Unfit};
+use crate::observe::{Counter, End, Ladder, Story};
+use crate::relay::{CallMedia, Topology};
+use crate::saved::{Body, Clocks};
+use crate::server::bearers::Bearers;
+use crate::server::dispatch::Dispatcher;
+use crate::server::inheritance::Heir;
+use crate::sip::Leg;
+use crate::time::Moment;
+use crate::wire::sip::NameAddr;
+
+impl Runner {
+    /// `None` if it cannot go on. Its peers and its record have then been told.
+    pub(in crate::server) fn resume(
+        dispatcher: &mut Dispatcher,
+        now: Moment,
+        Heir { slot, saved, probing_time }: Heir,
+    ) -> Option<Self> {
+        let (node, handle, service) = (dispatcher.node.clone(), slot.handle(), saved.head.service);
+        let topology = match &saved.head.body {
+            Body::Group(_) => Topology::Crowd,
+            Body::Bridge(bridge) if bridge.party.is_none() => Topology::Gateway,
+            _ => Topology::Pair,
+        };
+        let mut media = CallMedia::new(node.relay.clone(), saved.number, topology);
+        let (call, Aftermath { tidings, .. }) = within(dispatcher, now, (handle, &mut media), |context| {
+            catch_unwind(AssertUnwindSafe(|| Call::resume(context, &saved, probing_time)))
+                .unwrap_or(Err(Unfit::Unreadable))
+        });
+        let (id, clocks) = (node.id_of(handle), Clocks { now, unix_time: (node.wall_clock)(now) });
+        let story = saved.head.story.clone().map(|story| Arc::new(Story::resume(id, service, story, clocks)));
+        let call = match call {
+            Ok(call) => call,
+            Err(unfit) => {
+                let ending = Ending::NotResumed(unfit);
+                tracing::warn!(call = %id, "a call or a pre-established session has ended: {ending}");
+                story.into_iter().for_each(|story| node.observer.conclude(story, End::of(now, &ending, true)));
+                dispatcher.changed_legs.clear();
+                dispatcher.spoken.clear();
+                dispatcher.execute(now, handle);
+                return None;
+            }
+        };
+        let index = match &saved.head.body {
+            Body::Group(group) => {
+                story.iter().for_each(|story| story.progress().ladder = Ladder::of_group(group.initiator.clone()));
+                Index::Group(node.group_calls.entry((service, group.id.clone())).insert(handle).key().clone())
+            }
+            _ => {
+                let first = saved.dialogs().next().map(|(_, dialog)| dialog);
+                let tag = first.and_then(|dialog| NameAddr::parse(&dialog.remote)?.tag());
+                let key =
+                    first.map_or(saved.number, |dialog| node.key_of_invite(&dialog.call_id, tag.unwrap_or_default()));
+                node.invites.insert(key);
+                Index::Invite(key)
+            }
+        };
+        story.iter().for_each(|story| story.set_urgency(call.rank().0));
+        node.counters.add(Counter::CallsResumed, story.is_some().into());
+        let ledger = Ledger::of_resumed();
+        // With those that could not be resumed, so that they go.
+        dispatcher.changed_legs.extend(saved.legs.keys().map(|leg| Leg(*leg)));
+        let former = (true, call.rank().0);
+        let mut runner =
+            Self(Box::new(Held { call, media, bearers: Bearers::default(), story, ledger, index, node, slot }));
+        runner.follow_up(dispatcher, now, (Reach::Head(None), former), tidings);
+        Some(runner)
+    }
+}

@@ -1,0 +1,59 @@
+//! Giving all that the store holds, and taking it in.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Entity, Rejected, Steward, no_store};
+use crate::saved::Clocks;
+use crate::server::dispatch::Work;
+use crate::store::Backup;
+use crate::transport::clock;
+
+/// How many of each were taken.
+#[derive(Serialize, ToSchema)]
+pub struct Imported {
+    users: usize,
+    groups: usize,
+    /// Users who count as logged on again.
+    log_ons: usize,
+    alarms: usize,
+    notices: Vec<String>,
+}
+
+impl Steward {
+    pub fn export(&self) -> Backup {
+        let state = self.state();
+        Backup::of(Entity::ALL.map(|entity| state.added.all(entity)), &self.node.directory(), clocks())
+    }
+
+    pub fn import(&self, backup: Backup) -> Result<Imported, Rejected> {
+        let (state, clocks) = (&mut *self.state(), clocks());
+        let store = state.store.clone().ok_or_else(|| no_store("it"))?;
+        let presence = backup.read_presence(&self.node.settings, clocks).map_err(Rejected::Invalid)?;
+        let (mut added, mut rows) = (state.added.clone(), Vec::new());
+        let [users, groups] = [backup.users.len(), backup.groups.len()];
+        for (entity, definitions) in Entity::ALL.into_iter().zip([backup.users, backup.groups]) {
+            for definition in definitions {
+                let id = added.put(entity, definition, &state.files)?;
+                rows.push(added.row(entity, id));
+            }
+        }
+        let built = self.build_strictly(&state.files, &added, &state.faults)?;
+        store.define(rows).map_err(Rejected::Store)?;
+        state.added = added;
+        self.install(state, built);
+
+        let [bound, raising] = presence.take_up(&self.node.directory(), clocks);
+        let (log_ons, alarms) = (bound.len(), raising.len());
+        for user in &bound {
+            self.shards.iter().for_each(|shard| _ = shard.send(Work::Changed(user.clone())));
+        }
+        store.save_behind([bound, raising].concat());
+        tracing::info!("an import has brought {users} users, {groups} groups, {log_ons} log-ons and {alarms} alarms");
+        Ok(Imported { users, groups, log_ons, alarms, notices: state.added.overshadowed(&state.files) })
+    }
+}
+
+fn clocks() -> Clocks {
+    Clocks { now: clock::now(), unix_time: clock::unix_time() }
+}

@@ -1,0 +1,107 @@
+//! What has become of the calls since the last commit. A later change takes the place of an earlier, so however long the
+//! disk hangs or fails, it holds no more than the calls that run and those that are on the disk.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashSet;
+
+use crate::saved::{Change, Part, Place};
+
+#[derive(Default)]
+pub struct Backlog {
+    waiting: Batch,
+    /// By number, the calls that are on the disk or on their way there.
+    written: HashSet<u64>,
+}
+
+pub type Batch = BTreeMap<u64, Pending>;
+
+#[derive(Debug, Default)]
+pub struct Pending {
+    /// What is on the disk under its number goes first.
+    pub wipes: bool,
+    pub parts: BTreeMap<Place, Option<Part>>,
+    was_written: bool,
+}
+
+impl Backlog {
+    pub fn new(written: impl IntoIterator<Item = u64>) -> Self {
+        Self { waiting: Batch::new(), written: written.into_iter().collect() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    pub fn note(&mut self, number: u64, change: Change) {
+        match change {
+            Change::Parts(parts) => {
+                let pending = self.waiting.entry(number).or_default();
+                pending.parts.extend(parts);
+                if !self.written.contains(&number) {
+                    pending.parts.retain(|_, part| part.is_some());
+                }
+            }
+            Change::Ended if self.written.contains(&number) => {
+                self.waiting.insert(number, Pending { wipes: true, ..Pending::default() });
+            }
+            Change::Ended => _ = self.waiting.remove(&number),
+        }
+    }
+
+    /// [`Self::conclude`] or [`Self::put_back`] must follow.
+    pub fn take(&mut self) -> Batch {
+        for (number, pending) in &mut self.waiting {
+            pending.was_written = !self.written.insert(*number);
+        }
+        std::mem::take(&mut self.waiting)
+    }
+
+    pub fn conclude(&mut self, batch: &Batch) {
+        let emptied = batch.iter().filter(|(_, pending)| pending.wipes && pending.parts.is_empty());
+        emptied.for_each(|(number, _)| _ = self.written.remove(number));
+    }
+
+    /// For a batch that could not be written.
+    pub fn put_back(&mut self, batch: Batch) {
+        for (number, _) in batch.iter().filter(|(_, pending)| !pending.was_written) {
+            self.written.remove(number);
+        }
+        for (number, Pending { wipes, parts, .. }) in std::mem::replace(&mut self.waiting, batch) {
+            if wipes {
+                self.note(number, Change::Ended);
+            }
+            if !parts.is_empty() {
+                self.note(number, Change::Parts(parts.into_iter().collect()));
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::saved::Turns;
+
+    fn turn(sequence: u16) -> Change {
+        Change::Parts(vec![(Place::Turns, Some(Part::Turns(Turns { sequence, ..Turns::default() })))])
+    }
+
+    #[test]
+    fn calls_that_come_and_go_while_the_disk_fails_leave_nothing_and_the_latest_state_is_kept() {
+        let mut backlog = Backlog::new([1, 2]);
+        backlog.note(1, Change::Ended);
+        for number in 10..1000 {
+            [2, number].into_iter().for_each(|number| backlog.note(number, turn(0)));
+            let batch = backlog.take();
+            backlog.note(number, Change::Ended);
+            backlog.note(2, turn(number as u16));
+            backlog.put_back(batch);
+        }
+        let batch = backlog.take();
+        assert_eq!(Vec::from_iter(batch.iter().map(|(number, it)| (*number, it.wipes))), [(1, true), (2, false)]);
+        assert!(matches!(batch[&2].parts[&Place::Turns], Some(Part::Turns(Turns { sequence: 999, .. }))));
+        backlog.conclude(&batch);
+        assert_eq!(Vec::from_iter(backlog.written), [2]);
+    }
+}

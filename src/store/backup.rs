@@ -1,0 +1,95 @@
+//! What a store holds, as one JSON document that another can take in.
+//!
+//! It has no calls, and no client's key: a key that came back from a backup would repeat its SRTCP indexes.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use super::{alarms, record};
+use crate::call::Settings;
+use crate::config::Definition;
+use crate::directory::{Binding, Directory, Raised};
+use crate::saved::Clocks;
+use crate::wire::identity::Identity;
+
+/// Raise it with any change that an earlier version could not read, and migrate.
+const FORMAT: u32 = 1;
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Backup {
+    format: u32,
+    /// Those that were added, with the keys of `[[users]]` and `[[groups]]`.
+    #[serde(default)]
+    #[schema(value_type = Vec<Object>)]
+    pub users: Vec<Definition>,
+    #[serde(default)]
+    #[schema(value_type = Vec<Object>)]
+    pub groups: Vec<Definition>,
+    /// By user, its log-ons with their affiliations and aliases.
+    #[serde(default)]
+    #[schema(value_type = Object)]
+    bindings: BTreeMap<String, Value>,
+    /// By user, the alerts and emergencies that it has raised.
+    #[serde(default)]
+    #[schema(value_type = Object)]
+    alarms: BTreeMap<String, Value>,
+}
+
+/// A backup's bindings and alarms, which have been read but have had no effect yet.
+pub struct Presence {
+    bindings: Vec<(Identity, Vec<Binding>)>,
+    alarms: Vec<Raised>,
+}
+
+impl Backup {
+    pub fn of([users, groups]: [Vec<Definition>; 2], directory: &Directory, clocks: Clocks) -> Self {
+        let entry =
+            |user: &Identity, json: Option<String>| Some((user.to_string(), serde_json::from_str(&json?).ok()?));
+        let bindings = directory.bindings.users().into_iter().filter_map(|user| {
+            let mut bindings = directory.bindings.of(&user, clocks.now);
+            bindings.iter_mut().for_each(|binding| binding.shield = Default::default());
+            entry(&user, record::write(&bindings, clocks, 0))
+        });
+        let raised = directory.emergencies.all();
+        let alarms = raised.iter().filter_map(|it| entry(&it.user, alarms::write(&it.user, directory, clocks)));
+        Self { format: FORMAT, users, groups, bindings: bindings.collect(), alarms: alarms.collect() }
+    }
+
+    pub fn read_presence(&self, settings: &Settings, clocks: Clocks) -> Result<Presence, String> {
+        if self.format > FORMAT {
+            return Err(format!("it has format {}, and this version reads up to {FORMAT}", self.format));
+        }
+        let mut presence = Presence { bindings: Vec::new(), alarms: Vec::new() };
+        for (user, json) in &self.bindings {
+            // No key has indexes for a start of this number.
+            let read = record::read(user, &json.to_string(), (clocks, 0), settings);
+            presence.bindings.push(read.map_err(|fault| format!("the bindings of {user}: {fault}"))?);
+        }
+        for (user, json) in &self.alarms {
+            let read = alarms::read(user, &json.to_string(), clocks);
+            presence.alarms.extend(read.map_err(|fault| format!("the alarms of {user}: {fault}"))?);
+        }
+        Ok(presence)
+    }
+}
+
+impl Presence {
+    /// What the server knows now goes before it. Gives the users of the bindings and of the alarms that were taken.
+    pub fn take_up(self, directory: &Directory, clocks: Clocks) -> [Vec<Identity>; 2] {
+        let (mut bound, mut raising) = (Vec::new(), Vec::new());
+        for (user, bindings) in self.bindings {
+            let is_unknown = directory.bindings.of(&user, clocks.now).is_empty();
+            bound.extend((is_unknown && record::take_up(&user, bindings, directory, clocks)).then_some(user));
+        }
+        for raised in self.alarms.into_iter().filter(|raised| !raised.lasts_only_with_its_call()) {
+            let is_like = |known: &Raised| (known.alarm, &known.user) == (raised.alarm, &raised.user);
+            let is_unknown = !directory.emergencies.on(raised.service, &raised.target).iter().any(|it| is_like(it));
+            let user = raised.user.clone();
+            raising.extend((is_unknown && alarms::take_up(raised, directory)).then_some(user));
+        }
+        [bound, raising]
+    }
+}
