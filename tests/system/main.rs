@@ -28,6 +28,7 @@ mod pcf;
 mod pre_established;
 mod protection;
 mod registrar;
+mod restarts;
 mod server;
 mod sipp;
 mod store;

@@ -18,7 +18,7 @@ use crate::lab::{
 };
 use crate::wire_peer::{bind, receive};
 
-const RECORDS: (&str, &str) = ("[media]", "[records]\npath = 'calls.jsonl'\n[media]");
+pub const RECORDS: (&str, &str) = ("[media]", "[records]\npath = 'calls.jsonl'\n[media]");
 
 impl Lab {
     /// Waits until `calls.jsonl` has so many.

@@ -1,12 +1,14 @@
-//! What survives kill -9, and what a store that cannot be used does to the start.
+//! What survives kill -9 or goes into a backup, and what a store that cannot be used does to the start.
 
 use std::os::unix::fs::PermissionsExt;
 
 use callout::Service::McPtt;
 use callout::{AnswerMode, CallOptions, Client, Event, Transport, Update};
 use redb::TableDefinition;
+use serde_json::{Value, json};
+use tempfile::TempDir;
 
-use crate::lab::{Lab, PATIENCE, to, until};
+use crate::lab::{CLEAR, Lab, PATIENCE, has_own_network, issue_keys, start_in, to, until};
 
 pub const STORE: (&str, &str) = ("[media]", "[store]\npath = 'state'\n[media]");
 
@@ -102,4 +104,100 @@ async fn a_damaged_or_newer_store_stops_the_start_and_is_left_as_it_was() {
         );
         assert!(std::fs::read(&file).unwrap() == bytes, "{cause}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_export_brings_users_groups_log_ons_and_alerts_to_another_store_and_no_key() {
+    let from = Lab::start(&[STORE]);
+    from.ctl("user add dave profile=responder public-identity=dave@ims.example.org password=dave-in-the-lab", 0);
+    from.ctl("group add night members=alice,dave kind=chat", 0);
+    let ((alice, mut alices), (_bob, _bobs)) = (from.connect("alice").await, from.connect("bob").await);
+    alice.call(to(McPtt, "bob").emergency()).await.unwrap();
+    until!(alices, Event::Connected);
+    from.ctl("export backup.json", 0);
+    let (file, text) = (from.path("backup.json"), std::fs::read_to_string(from.path("backup.json")).unwrap());
+    assert!(!text.contains("secret") && !text.contains("in-the-lab"), "{text}");
+    assert_eq!(
+        (file.metadata().unwrap().permissions().mode() & 0o777, from.get("store")["format"].clone()),
+        (0o600, json!(1))
+    );
+
+    let mut to = Lab::start(&[CLEAR, STORE]);
+    let import =
+        |lab: &Lab| serde_json::from_str::<Value>(&lab.ctl(&format!("import {} --json", file.display()), 0)).unwrap();
+    assert_eq!(import(&to), json!({ "users": 1, "groups": 1, "log_ons": 2, "alarms": 1, "notices": [] }));
+    assert_eq!(import(&to), json!({ "users": 1, "groups": 1, "log_ons": 0, "alarms": 0, "notices": [] }));
+    to.restart();
+    for list in ["users/dave@mc.example.org", "groups", "alerts"] {
+        assert_eq!(to.get(list), from.get(list));
+    }
+    assert_eq!(to.get("bindings")["total"], 4);
+    Client::connect(to.client_config("dave")).await.unwrap();
+}
+
+#[test]
+fn an_import_with_any_mistake_names_it_and_changes_nothing() {
+    let lab = Lab::start(&[CLEAR, STORE]);
+    let (before, dave) = (lab.get("store"), json!({ "id": "dave@mc.example.org", "profile": "trainee" }));
+    for (backup, cause) in [
+        (json!({ "format": 2, "users": [dave] }), "it has format 2"),
+        (json!({ "users": [dave] }), "missing field `format`"),
+        (json!({ "format": 1, "users": [dave, { "id": "erin@mc.example.org", "profile": "x" }] }), "the user \"erin@"),
+        (json!({ "format": 1, "users": [dave], "groups": [{ "kind": "chat" }] }), "id is not an identity"),
+        (
+            json!({ "format": 1, "users": [dave], "alarms": { "sip:a@b": [{}] } }),
+            "the alarms of sip:a@b: missing field",
+        ),
+        (json!({ "format": 1, "users": [dave], "bindings": { "sip:a@b": 7 } }), "the bindings of sip:a@b"),
+    ] {
+        std::fs::write(lab.path("backup.json"), backup.to_string()).unwrap();
+        let error = lab.ctl("import backup.json", 1);
+        assert!(error.contains("backup.json has not been imported") && error.contains(cause), "{error}");
+        assert_eq!(lab.get("store"), before);
+    }
+    let many =
+        Vec::from_iter((0..40_000).map(|it| json!({ "id": format!("user{it}@mc.example.org"), "profile": "trainee" })));
+    assert_eq!(lab.ask("POST", "store", &json!({ "format": 1, "users": many })).1["users"], 40_000);
+}
+
+/// Every later version must pass this with these very files. Its calls are of every kind. Their timers have run out, so each ends once
+/// it has been resumed.
+#[test]
+#[ignore = "needs iproute2 and namespaces"]
+fn a_store_and_a_backup_of_format_1_open_whole() {
+    const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/format-1");
+    if !has_own_network() {
+        return;
+    }
+    let folder = TempDir::new().unwrap();
+    let ctl = |words: &str| -> Value {
+        let output = start_in(folder.path(), &format!("callout ctl --config lab.toml --json {words}")).finish(0);
+        serde_json::from_str(&output).unwrap()
+    };
+    for name in ["lab.toml", "state.gz", "backup.json"] {
+        std::fs::copy(format!("{FIXTURES}/{name}"), folder.path().join(name)).unwrap();
+    }
+    start_in(folder.path(), "gunzip state.gz").finish(0);
+    issue_keys(folder.path());
+    let mut server = start_in(folder.path(), "callout serve --config lab.toml");
+    server.wait_for("9 calls and pre-established sessions are resumed");
+    let assert_is_whole = || {
+        assert_eq!(ctl("user show dave")["has_password"], true);
+        assert_eq!(ctl("group show night")["definition"]["kind"], "chat");
+        assert!(ctl("alerts")["items"].as_array().unwrap().iter().any(|alarm| alarm["kind"] == "alert"));
+    };
+    crate::lab::wait_for_listener("tcp", 8080);
+    assert_is_whole();
+    server.signal(nix::sys::signal::Signal::SIGINT);
+    let output = server.finish(0);
+    assert!(
+        output.contains("calls_resumed=6") && !output.contains("could not be") && !output.contains("has been lost"),
+        "{output}"
+    );
+
+    std::fs::remove_file(folder.path().join("state")).unwrap();
+    let mut server = start_in(folder.path(), "callout serve --config lab.toml");
+    server.wait_for("Serving");
+    ctl("import backup.json");
+    assert_is_whole();
 }

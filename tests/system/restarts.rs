@@ -1,0 +1,220 @@
+//! Calls across kill -9 and across an upgrade, with real processes.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use callout::Service::{McPtt, McVideo};
+use callout::internals::load::{Generator, Plan, Profile, lab_config, protected};
+use callout::internals::transport::clock;
+use callout::{Client, Config, EndReason, Event, Transport};
+use nix::sys::signal::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::lab::{CLEAR, Lab, PATIENCE, free_ports, issue_keys, loopback, start_in, to, until, wait_until};
+use crate::outputs::RECORDS;
+use crate::store::STORE;
+use crate::wire_peer::WirePeer;
+
+const SLICE: Duration = Duration::from_millis(5);
+
+impl Lab {
+    /// The 200 to a log-on waits for a commit of its own, and so for the end of the one that has written `text`.
+    async fn wait_until_saved(&self, text: &str) {
+        let is_written =
+            || memchr::memmem::find(&std::fs::read(self.path("state")).unwrap(), text.as_bytes()).is_some();
+        wait_until(&format!("{text} is in the store"), is_written);
+        self.connect("carol").await.0.close().await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_emergency_call_survives_kill_9_over_udp_and_tcp_and_leaves_one_record() {
+    for transport in [Transport::Udp, Transport::Tcp] {
+        let mut lab = Lab::start(&[STORE, RECORDS]);
+        let mut config = lab.client_config("bob");
+        config.transport = transport;
+        let ((_bob, mut bobs), (alice, mut alices)) =
+            (Client::connect(config).await.unwrap(), lab.connect("alice").await);
+        let call = alice.call(to(McPtt, "bob").emergency()).await.unwrap();
+        until!(alices, Event::Connected);
+        let before = lab.get("calls")["items"][0].clone();
+        lab.wait_until_saved("\"highest_urgency\":\"emergency\"").await;
+        lab.restart();
+        let after = lab.find("calls", |_| true);
+        assert!(["id", "started", "connected", "urgency"].iter().all(|key| after[key] == before[key]), "{after}");
+        call.request_to_send().await.unwrap();
+        until!(alices, Event::Granted(_));
+        until!(bobs, Event::SenderStarted(_));
+        // Its refresh tells the server of its new connection.
+        let has_refreshed =
+            || lab.get(&format!("calls/{}", before["id"].as_str().unwrap())).to_string().contains("UPDATE");
+        wait_until("bob has refreshed", || transport == Transport::Udp || has_refreshed());
+        call.hang_up().await;
+        until!(bobs, Event::Ended(_));
+        let record = lab.records(1).remove(0);
+        assert!(
+            record["id"] == before["id"] && record["started"] == before["started"] && record["outcome"] == "completed"
+        );
+        assert_eq!(lab.metric("callout_calls_resumed_total"), 1.0);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_call_whose_record_is_written_is_not_resumed_though_it_is_still_saved() {
+    let mut lab = Lab::start(&[CLEAR, STORE, RECORDS]);
+    let ((alice, mut alices), (_bob, _bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
+    let call = alice.call(to(McVideo, "bob")).await.unwrap();
+    until!(alices, Event::Connected);
+    lab.wait_until_saved("\"private\"").await;
+    lab.kill();
+    let with_the_call = std::fs::read(lab.path("state")).unwrap();
+    lab.restart();
+    call.hang_up().await;
+    lab.records(1);
+    lab.kill();
+    std::fs::write(lab.path("state"), with_the_call).unwrap();
+    lab.restart();
+    assert_eq!(lab.get("status")["calls_active"], 0);
+    lab.server.signal(Signal::SIGTERM);
+    lab.server.wait_for("calls_resumed=0");
+    lab.records(1);
+}
+
+#[test]
+fn suspending_waits_for_nothing_but_an_urgent_call_that_rings_and_sends_no_bye() {
+    let mut lab = Lab::fixed(&[STORE, RECORDS]);
+    let [mut alice, mut bob, mut carol, control] =
+        ["alice", "bob", "carol", "control"].map(|it| WirePeer::new(&lab, it));
+    let sdp = [&alice, &bob].map(|peer| peer.script.sdp(40_000, None));
+    alice.connect(&mut bob, [&sdp[0], &sdp[1]]);
+    let invite = carol.script.invite("control", "", &sdp[0]);
+    carol.say(&invite);
+    control.respond(&control.hear("INVITE"), "180 Ringing", "");
+    assert!(lab.ctl("suspend", 0).contains("saving its calls"));
+    carol.hear("SIP/2.0 503");
+    lab.server.wait_for("1 calls and sessions have been saved");
+    lab.restart();
+    assert_eq!(lab.records(1)[0]["outcome"], "stopped");
+    alice.request("BYE");
+    alice.hear("SIP/2.0 200");
+    bob.hear("BYE");
+    assert_eq!(lab.records(2)[1]["outcome"], "completed");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_emergency_that_rings_is_answered_before_the_server_suspends() {
+    let mut lab = Lab::start(&[CLEAR, STORE]);
+    let ((alice, mut alices), (_bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
+    alice.call(to(McPtt, "bob").answer_mode(callout::AnswerMode::Manual).emergency()).await.unwrap();
+    let (ringing, _) = until!(bobs, Event::Incoming(_));
+    lab.server.signal(Signal::SIGUSR2);
+    wait_until("it is not ready", || lab.http("GET /readyz", &[], "").0 == 503);
+    ringing.answer().await.unwrap();
+    until!(alices, Event::Connected);
+    lab.server.wait_for("1 calls and sessions have been saved");
+    lab.restart();
+    ringing.hang_up().await;
+    assert!(matches!(until!(alices, Event::Ended(_)).1, Event::Ended(EndReason::RemoteHangUp)));
+}
+
+#[test]
+fn a_server_that_saves_no_calls_refuses_to_suspend_and_drains_on_the_signal() {
+    let lab = Lab::start(&[CLEAR, ("[media]", "[store]\npath = 'state'\nsave-calls = false\n[media]")]);
+    assert!(lab.ctl("suspend", 1).contains("this server saves no calls"));
+    lab.server.signal(Signal::SIGUSR2);
+    assert!(lab.server.finish(0).contains("it drains instead"));
+}
+
+/// On a protected server: 940 private calls, 10 with a key for their media too, and 50 groups of four.
+#[test]
+fn a_thousand_calls_with_media_all_resume_after_kill_9() {
+    let (folder, first) = (TempDir::new().unwrap(), free_ports(400));
+    let ((text, fleets), plan) = (three_fleets(first), plan());
+    let plans = [
+        Plan { calls: 940, ..plan.clone() },
+        Plan { calls: 10, is_end_to_end: true, ..plan.clone() },
+        Plan { calls: 50, group_size: 4, service: McVideo, media: Some(Profile::Video), ..plan },
+    ];
+    std::fs::write(folder.path().join("lab.toml"), &text).unwrap();
+    issue_keys(folder.path());
+    let serve = || {
+        let mut server = start_in(folder.path(), "callout serve --config lab.toml --log warn");
+        server.wait_for("Serving");
+        server
+    };
+    let server = serve();
+    let mut generators = Vec::from_iter(plans.into_iter().zip(fleets).map(|(plan, fleet)| {
+        std::fs::write(folder.path().join("fleet.toml"), fleet).unwrap();
+        let mut generator = Generator::new(plan, &Config::load(folder.path().join("fleet.toml")).unwrap()).unwrap();
+        // Few packets, since the host is busy with other tests.
+        generator.pump.as_mut().unwrap().frame_time = Duration::from_secs(1);
+        generator
+    }));
+    run_until(&mut generators, "every call has media", have_all_media);
+    drop(server);
+    let _server = serve();
+    run_until(&mut generators, "every call has media again", have_all_media);
+
+    generators.iter_mut().for_each(Generator::wind_down);
+    run_until(&mut generators, "every call has ended", |all| all.iter().all(Generator::is_finished));
+    for Generator { statistics, .. } in &generators {
+        assert_eq!((statistics.completed, &statistics.failures), (statistics.offered, &Default::default()));
+    }
+    let read = || std::fs::read_to_string(folder.path().join("calls.jsonl")).unwrap();
+    wait_until("the records are written", || read().matches('\n').count() >= 1000);
+    let records = Vec::from_iter(read().lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));
+    let ids = BTreeSet::from_iter(records.iter().filter(|it| it["outcome"] == "completed").map(|it| it["id"].as_str()));
+    assert_eq!((records.len(), ids.len()), (1000, 1000));
+}
+
+/// The server's configuration, and that of each fleet's own users.
+fn three_fleets(first: u16) -> (String, [String; 3]) {
+    let fleets = [(1, 20), (5, 2), (6, 8)].map(|(network, devices)| {
+        let lab = protected(&lab_config(loopback(first), first + 2..=first + 399, devices));
+        let lab = lab.replace("[sip]\n", "[sip]\nmax-queue-delay = '10s'\n");
+        lab.replace("sip:user", &format!("sip:fleet{network}-")).replace("@127.1.", &format!("@127.{network}."))
+    });
+    let users = |fleet: &str| fleet[fleet.find("[[users]]").unwrap()..].to_owned();
+    let outputs = "[store]\npath = 'state'\n[records]\npath = 'calls.jsonl'\n[admin]\nenabled = false\n";
+    ([&fleets[0], &users(&fleets[1]), &users(&fleets[2]), outputs].concat(), fleets)
+}
+
+fn plan() -> Plan {
+    Plan {
+        service: McPtt,
+        calls_a_second: 200.0,
+        calls: 0,
+        group_size: 2,
+        hold: Duration::from_secs(3600),
+        media: Some(Profile::Voice),
+        turn: None,
+        rings: false,
+        is_implicit: true,
+        is_emergency: false,
+        is_end_to_end: false,
+        pre_established: 0,
+    }
+}
+
+/// Whether, of the packets that are due in the next second, one from each call reaches everyone. It takes three seconds.
+fn have_all_media(generators: &mut [Generator]) -> bool {
+    const DUE: [u64; 3] = [940, 10, 50 * 3];
+    let start = clock::now();
+    generators.iter_mut().flat_map(|it| &mut it.pump).for_each(|pump| pump.measure(start..start + pump.frame_time));
+    while clock::now().since(start) < Duration::from_secs(3) {
+        generators.iter_mut().for_each(|generator| generator.run_until(clock::now() + SLICE));
+    }
+    let pumps = generators.iter().flat_map(|generator| &generator.pump);
+    pumps.zip(DUE).all(|(pump, due)| pump.statistics.sent >= due && pump.statistics.lost() == 0)
+}
+
+#[track_caller]
+fn run_until(generators: &mut [Generator], what: &str, holds: impl Fn(&mut [Generator]) -> bool) {
+    let start = clock::now();
+    while !holds(generators) {
+        let failures = Vec::from_iter(generators.iter().map(|generator| &generator.statistics.failures));
+        assert!(clock::now().since(start) < PATIENCE * 2, "still waiting until {what}: {failures:?}");
+        generators.iter_mut().for_each(|generator| generator.run_until(clock::now() + SLICE));
+    }
+}
