@@ -10,7 +10,7 @@ use crate::calls::{self, Cost, FOR_EVER, OurCalls, PeersCalls};
 use crate::media::{self, Bench, Relay, Sample};
 use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::{Heading, Table};
-use crate::{Result, chart, overload, protection, sessions};
+use crate::{Result, chart, overload, protection, restarts, sessions};
 
 const OURS: Relay = Relay::Callout("backend = 'io_uring'");
 const FALLBACK: Relay = Relay::Callout("backend = 'mmsg'");
@@ -55,6 +55,8 @@ enum Comparison {
     Sessions,
     /// A protected call against a clear one, and a burst of log-ons with keys
     Protection,
+    /// The gap in 1,000 calls across kill -9, and across a suspension
+    Restarts,
 }
 
 /// The share of the full load and time that a run uses.
@@ -94,6 +96,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 Comparison::Overload => overload::compare(&mut table, effort),
                 Comparison::Sessions => sessions::compare(&mut table, effort),
                 Comparison::Protection => protection::compare(&mut table, effort),
+                Comparison::Restarts => restarts::compare(&mut table, effort),
                 Comparison::Scale => scale(&mut table, effort),
             }?;
         }

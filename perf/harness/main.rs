@@ -11,6 +11,7 @@ mod plain;
 mod process;
 mod profile;
 mod protection;
+mod restarts;
 mod servers;
 mod sessions;
 mod table;

@@ -66,6 +66,11 @@ impl Process {
         Ok(std::fs::read_dir(format!("/proc/{}/fd", self.id()))?.count())
     }
 
+    pub fn stop(&mut self, signal: Signal) -> Result<()> {
+        kill(Pid::from_raw(self.id() as i32), signal)?;
+        Ok(self.0.wait().map(drop)?)
+    }
+
     pub fn interrupt(&self) {
         let _ = kill(Pid::from_raw(self.id() as i32), Signal::SIGINT);
     }

@@ -8,6 +8,7 @@ use callout::Config;
 use callout::internals::config_with_keys;
 use callout::internals::load::lab_config;
 use callout::internals::transport::clock;
+use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 use crate::Result;
@@ -36,18 +37,29 @@ impl Callout {
         Self::with(patient_lab(devices).replace("[media]\n", &format!("[media]\n{media}\n")))
     }
 
-    /// It writes call records, and has its admin listener, as an operator's would.
+    /// It saves its calls, writes call records, and has its admin listener, as an operator's would.
     pub fn with(text: String) -> Result<Self> {
-        let text = format!("{text}\n[records]\npath = 'calls.jsonl'\n[admin]\nlisten = '{ADMIN}'\n");
+        let text =
+            format!("{text}\n[store]\npath = 'state'\n[records]\npath = 'calls.jsonl'\n[admin]\nlisten = '{ADMIN}'\n");
         let folder = TempDir::new()?;
         let file = folder.path().join("load.toml");
         std::fs::write(&file, &text)?;
         let config = config_with_keys(&file, &text, clock::unix_time());
-        let process = Process::start(SERVER_CORE, &format!("{CALLOUT} serve --log error --config {}", file.display()))?;
-        let process = process.listening_on(SIP)?;
-        wait_for_an_answer()?;
-        Ok(Self { process, config, folder })
+        Ok(Self { process: serve(&folder)?, config, folder })
     }
+
+    /// As soon as it has exited on this signal.
+    pub fn restart(&mut self, signal: Signal) -> Result<()> {
+        self.process.stop(signal)?;
+        self.process = serve(&self.folder)?;
+        Ok(())
+    }
+}
+
+fn serve(folder: &TempDir) -> Result<Process> {
+    let command = format!("{CALLOUT} serve --log error --config {}", folder.path().join("load.toml").display());
+    let process = Process::start(SERVER_CORE, &command)?.listening_on(SIP)?;
+    wait_for_an_answer().map(|()| process)
 }
 
 /// The server binds its port first and starts the thread that answers last. perf misses threads that begin while

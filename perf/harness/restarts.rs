@@ -1,0 +1,97 @@
+//! How long media stops when the server is killed, or suspended, and started again at once.
+
+use std::time::Duration;
+
+use callout::internals::load::{Generator, Plan, Profile, protected};
+use callout::internals::transport::clock;
+use callout::{Config, Service};
+use nix::sys::signal::Signal;
+
+use crate::Result;
+use crate::calls::FOR_EVER;
+use crate::compare::{Effort, heading};
+use crate::servers::{Callout, patient_lab};
+use crate::table::Goal::{self, AtLeast};
+use crate::table::Table;
+
+/// The calls, the devices, the size of a call, and whether its media has a key.
+const FLEETS: [(u32, u32, usize, bool); 3] = [(900, 60, 2, false), (50, 10, 2, true), (50, 20, 4, false)];
+const SLICE: Duration = Duration::from_millis(1);
+
+pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
+    for (signal, name) in [(Signal::SIGKILL, "kill -9"), (Signal::SIGUSR2, "a suspension")] {
+        let labs = Vec::from_iter(FLEETS.into_iter().zip(5..).map(|((_, devices, size, _), network)| {
+            let lab = protected(&patient_lab(effort.count(devices).max(size as u32)));
+            lab.replace("sip:user", &format!("sip:fleet{network}-")).replace("@127.1.", &format!("@127.{network}."))
+        }));
+        let later_users = labs[1..].iter().filter_map(|lab| Some(&lab[lab.find("[[users]]")?..]));
+        let mut server = Callout::with(labs[0].clone() + &String::from_iter(later_users))?;
+        let mut generators = Vec::new();
+        for ((calls, _, group_size, is_end_to_end), lab) in FLEETS.into_iter().zip(&labs) {
+            let file = server.folder.path().join("fleet.toml");
+            std::fs::write(&file, lab)?;
+            let config = Config::load(file)?;
+            let plan = Plan { calls: effort.count(calls).into(), group_size, is_end_to_end, ..talk() };
+            generators.push(Generator::new(plan, &config)?);
+        }
+        run(&mut generators, Duration::from_secs_f64(2.0) + effort.time(6.0));
+
+        let window = Duration::from_secs(2) + effort.time(2.0);
+        let share_lost = std::thread::scope(|scope| {
+            let restart = scope.spawn(|| {
+                std::thread::sleep(effort.time(0.5));
+                server.restart(signal).map_err(|error| error.to_string())
+            });
+            let [sent, lost] = count_packets(&mut generators, window);
+            restart.join().unwrap_or(Err("the restart has panicked".into())).map(|()| lost / sent)
+        })?;
+        let work = |what| format!("1,000 calls with voice across {name}: {what}");
+        let gap = share_lost * window.as_secs_f64() * 1e3;
+        table.add(heading(work("the mean gap"), "ms", "the access time of TS 22.179", Goal::None), gap, 300.0);
+        let [sent, lost] = count_packets(&mut generators, effort.time(2.0));
+        table.add(heading(work("packets delivered afterwards"), "", "sent", AtLeast(1.0)), sent - lost, sent);
+        generators.iter_mut().for_each(Generator::wind_down);
+        while !generators.iter().all(Generator::is_finished) {
+            run(&mut generators, SLICE);
+        }
+        let total = |count: fn(&Generator) -> u64| generators.iter().map(count).sum::<u64>() as f64;
+        let (completed, offered) = (total(|it| it.statistics.completed), total(|it| it.statistics.offered));
+        table.add(heading(work("calls that last until their BYE"), "", "all", AtLeast(1.0)), completed, offered);
+    }
+    Ok(())
+}
+
+fn run(generators: &mut [Generator], time: Duration) {
+    let until = clock::now() + time;
+    while clock::now() < until {
+        generators.iter_mut().for_each(|generator| generator.run_until(clock::now() + SLICE));
+    }
+}
+
+/// Those that are due from now on for this long, and those of them that are lost.
+fn count_packets(generators: &mut [Generator], window: Duration) -> [f64; 2] {
+    const TRAILING_TIME: Duration = Duration::from_millis(200);
+    let start = clock::now();
+    generators.iter_mut().flat_map(|it| &mut it.pump).for_each(|pump| pump.measure(start..start + window));
+    run(generators, window + TRAILING_TIME);
+    let pumps = generators.iter().flat_map(|generator| &generator.pump);
+    pumps
+        .fold([0.0; 2], |[sent, lost], pump| [sent + pump.statistics.sent as f64, lost + pump.statistics.lost() as f64])
+}
+
+fn talk() -> Plan {
+    Plan {
+        service: Service::McPtt,
+        calls_a_second: 200.0,
+        calls: 0,
+        group_size: 2,
+        hold: FOR_EVER,
+        media: Some(Profile::Voice),
+        turn: None,
+        rings: false,
+        is_implicit: true,
+        is_emergency: false,
+        is_end_to_end: false,
+        pre_established: 0,
+    }
+}
