@@ -39,14 +39,7 @@ pub fn group_set_up(members: u32, calls: u32) -> Result<[f64; 2]> {
         calls_a_second: 2.0,
         calls: calls.into(),
         group_size: members as usize + 1,
-        hold: Duration::from_millis(100),
-        media: None,
-        turn: None,
-        rings: false,
-        is_implicit: true,
-        is_emergency: false,
-        is_end_to_end: false,
-        pre_established: 0,
+        ..Plan::default()
     };
     let mut generator = Generator::new(plan, &server.config)?;
     while !generator.is_finished() {
@@ -76,16 +69,10 @@ impl OurCalls {
         let plan = Plan {
             service: Service::McVideo,
             calls_a_second: rate,
-            calls: 0,
-            group_size: 2,
             hold,
-            media: None,
-            turn: None,
             rings: true,
-            is_implicit: true,
-            is_emergency: false,
             is_end_to_end,
-            pre_established: 0,
+            ..Plan::default()
         };
         Ok(Self {
             generator: Generator::new(plan, &server.config)?,

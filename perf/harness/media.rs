@@ -85,16 +85,12 @@ impl Bench {
                 let plan = Plan {
                     service,
                     calls_a_second: 1000.0,
-                    calls: 0,
                     group_size: groups.size as usize,
                     hold,
                     media: Some(profile),
                     turn,
-                    rings: false,
                     is_implicit: false,
-                    is_emergency: false,
-                    is_end_to_end: false,
-                    pre_established: 0,
+                    ..Plan::default()
                 };
                 let (generator, meter) = (Generator::new(plan, &server.config)?, Meter::of(&[&server.process]));
                 (Driver::Callout(generator.into(), server.into()), meter)

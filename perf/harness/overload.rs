@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use callout::internals::load::{Generator, MediaStatistics, Plan, Profile, Statistics, lab_config};
 use callout::internals::transport::clock;
-use callout::{Config, Service};
+use callout::Config;
 
 use crate::Result;
 use crate::calls::FOR_EVER;
@@ -188,17 +188,10 @@ fn running_calls() -> Plan {
 
 fn emergency_calls() -> Plan {
     Plan {
-        service: Service::McPtt,
         calls_a_second: EMERGENCIES_A_SECOND,
         calls: u64::MAX,
-        group_size: 2,
         hold: Duration::from_millis(500),
-        media: None,
-        turn: None,
-        rings: false,
-        is_implicit: true,
         is_emergency: true,
-        is_end_to_end: false,
-        pre_established: 0,
+        ..Plan::default()
     }
 }

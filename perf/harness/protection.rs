@@ -3,7 +3,6 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use callout::Service;
 use callout::internals::clients_of;
 use callout::internals::load::{Fleet, Generator, Plan, Profile, protected};
 use callout::internals::time::Moment;
@@ -123,17 +122,12 @@ fn log_on(fleet: &mut Fleet, start: Moment) -> Option<f64> {
 
 fn running_calls() -> Plan {
     Plan {
-        service: Service::McPtt,
         calls_a_second: 190.0,
         calls: RUNNING_CALLS.into(),
-        group_size: 2,
         hold: FOR_EVER,
         media: Some(Profile::Voice),
         turn: Some(Duration::from_millis(100)),
-        rings: false,
         is_implicit: false,
-        is_emergency: false,
-        is_end_to_end: false,
-        pre_established: 0,
+        ..Plan::default()
     }
 }

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use callout::Config;
 use callout::internals::load::{Generator, Plan, Profile, protected};
 use callout::internals::transport::clock;
-use callout::{Config, Service};
 use nix::sys::signal::Signal;
 
 use crate::Result;
@@ -80,18 +80,5 @@ fn count_packets(generators: &mut [Generator], window: Duration) -> [f64; 2] {
 }
 
 fn talk() -> Plan {
-    Plan {
-        service: Service::McPtt,
-        calls_a_second: 200.0,
-        calls: 0,
-        group_size: 2,
-        hold: FOR_EVER,
-        media: Some(Profile::Voice),
-        turn: None,
-        rings: false,
-        is_implicit: true,
-        is_emergency: false,
-        is_end_to_end: false,
-        pre_established: 0,
-    }
+    Plan { hold: FOR_EVER, media: Some(Profile::Voice), ..Plan::default() }
 }

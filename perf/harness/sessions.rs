@@ -63,18 +63,5 @@ fn idle_memory(sessions: u32) -> Result<f64> {
 }
 
 fn plan(service: Service) -> Plan {
-    Plan {
-        service,
-        calls_a_second: 200.0,
-        calls: 0,
-        group_size: 2,
-        hold: Duration::from_millis(100),
-        media: None,
-        turn: None,
-        rings: false,
-        is_implicit: true,
-        is_emergency: false,
-        is_end_to_end: false,
-        pre_established: 0,
-    }
+    Plan { service, ..Plan::default() }
 }

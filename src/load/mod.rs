@@ -43,3 +43,23 @@ pub struct Plan {
     /// How many sessions each device keeps. With any, a call that finds none free counts as failed.
     pub pre_established: usize,
 }
+
+/// For short MCPTT private calls without media, which are answered at once and ask to send in their INVITE.
+impl Default for Plan {
+    fn default() -> Self {
+        Self {
+            service: Service::McPtt,
+            calls_a_second: 200.0,
+            calls: 0,
+            group_size: 2,
+            hold: Duration::from_millis(100),
+            media: None,
+            turn: None,
+            rings: false,
+            is_implicit: true,
+            is_emergency: false,
+            is_end_to_end: false,
+            pre_established: 0,
+        }
+    }
+}

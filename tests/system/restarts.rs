@@ -181,20 +181,7 @@ fn three_fleets(first: u16) -> (String, [String; 3]) {
 }
 
 fn plan() -> Plan {
-    Plan {
-        service: McPtt,
-        calls_a_second: 200.0,
-        calls: 0,
-        group_size: 2,
-        hold: Duration::from_secs(3600),
-        media: Some(Profile::Voice),
-        turn: None,
-        rings: false,
-        is_implicit: true,
-        is_emergency: false,
-        is_end_to_end: false,
-        pre_established: 0,
-    }
+    Plan { hold: Duration::from_secs(3600), media: Some(Profile::Voice), ..Plan::default() }
 }
 
 /// Whether, of the packets that are due in the next second, one from each call reaches everyone. It takes three seconds.

@@ -394,7 +394,7 @@ function activityOf({ state, participants, participant_count }) {
  * @returns {string}
  */
 function kindOfAlert({ service, scope, kind }) {
-  return `${nameOf(service)} ${nameOf(scope)} ${kind === "alert" ? "alert" : "state"}`;
+  return `${nameOf(service)} ${nameOf(scope)} ${kind === "alert" ? "alert" : `${kind.replace("-", " ")} state`}`;
 }
 
 /**
