@@ -47,7 +47,7 @@ pub fn start(path: &Path, spool: Arc<Spool<Arc<Story>>>, observer: Arc<Observer>
 pub fn latest_ids(path: &Path) -> io::Result<HashSet<CallId>> {
     /// Tens of thousands of records.
     const TAIL: u64 = 16 << 20;
-    let (mut file, mut tail) = (File::open(path)?, Vec::new());
+    let (mut file, mut tail) = (open(path)?, Vec::new());
     file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(TAIL)))?;
     file.take(TAIL).read_to_end(&mut tail)?;
     let id_in = |line: &[u8]| {
