@@ -20,7 +20,7 @@ const BOTH_PEERS: &str = "Kamailio with rtpengine";
 /// About three quarters of what the peers can do on one core.
 pub const CALL_RATE: f64 = 700.0;
 /// About three quarters of what we can.
-const OUR_CALL_RATE: f64 = 3000.0;
+const OUR_CALL_RATE: f64 = 2000.0;
 
 #[derive(clap::Args)]
 pub struct Arguments {
