@@ -235,7 +235,7 @@ fn memory(table: &mut Table, effort: Effort) -> Result<()> {
 }
 
 fn scale(table: &mut Table, effort: Effort) -> Result<()> {
-    let mut calls = OurCalls::new(effort.count(2000), 2500.0, FOR_EVER)?;
+    let mut calls = OurCalls::new(effort.count(2000), OUR_CALL_RATE, FOR_EVER)?;
     let tenths = (0..10).map(|_| calls.make(effort.count(10_000))).collect::<Result<Vec<_>>>()?;
     let (first, last, against) = (tenths[0], tenths[9], "the first 10,000");
     let set_up = heading("Set-up CPU for the last 10,000 of 100,000 held calls", "µs", against, AtMost(1.2));
