@@ -3,9 +3,9 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use callout::Config;
 use callout::internals::load::{Generator, MediaStatistics, Plan, Profile, Statistics, lab_config};
 use callout::internals::transport::clock;
-use callout::Config;
 
 use crate::Result;
 use crate::calls::FOR_EVER;
