@@ -175,6 +175,17 @@ tests:
         exp_samples:
           - { labels: '{alertname="CalloutPartnerDown", instance="ill"}', value: 1 }
 
+  - name: a node is down, unlike one that has restarted
+    interval: 1m
+    input_series:
+      - { series: 'callout_node_up{node="b", instance="ill"}', values: 1 0 0 0 }
+      - { series: 'callout_node_up{node="b", instance="well"}', values: 1 1 0 1 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 2m
+        exp_samples:
+          - { labels: '{alertname="CalloutNodeDown", instance="ill"}', value: 1 }
+
   - name: the store fails, unlike the collector
     interval: 1m
     input_series:

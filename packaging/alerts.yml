@@ -29,7 +29,7 @@ groups:
         expr: changes(callout_start_time_seconds[15m]) >= 3
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} keeps restarting, which ends its calls. Read `journalctl -u callout`."
+          summary: "{{ $labels.instance }} keeps restarting, which interrupts its calls. Read `journalctl -u callout`."
 
       - alert: CalloutUrgentCallFailed
         expr: increase(callout_urgent_calls_failed_total[5m]) > 0
@@ -94,12 +94,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot reach its partner {{ $labels.partner }}. Check the link, and call its operator."
 
+      - alert: CalloutNodeDown
+        expr: callout_node_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach node {{ $labels.node }} of its cluster. Check that host, its standby and the link."
+
       - alert: CalloutCannotWrite
         expr: callout_output_failing{output=~"store|records"} == 1
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} cannot write its {{ $labels.output }}. Free or mend the disk before any restart."
+          summary: "{{ $labels.instance }} cannot write its {{ $labels.output }}. Mend the disk or Redis before any restart."
 
       - alert: CalloutOutputLost
         expr: increase(callout_output_lost_total[10m]) > 0

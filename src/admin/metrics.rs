@@ -122,9 +122,13 @@ impl Scrape {
         ] {
             self.add(MetricType::Gauge, name, help, [(Labels::new(), value as u64)]);
         }
-        let partners =
-            directory.partners.servers().map(|(_, it)| (label("partner", &it.name), (!it.health.is_down()).into()));
-        self.add(MetricType::Gauge, "partner_up", "Whether a partner server answers.", partners);
+        for (kind, help) in
+            [("partner", "Whether a partner server answers."), ("node", "Whether a node of the cluster does.")]
+        {
+            let servers = directory.partners.servers().filter(|(_, it)| it.node.is_some() == (kind == "node"));
+            let servers = servers.map(|(_, it)| (label(kind, &it.name), (!it.health.is_down()).into()));
+            self.add(MetricType::Gauge, &format!("{kind}_up"), help, servers);
+        }
         let outputs = [("store", Trouble::Store), ("records", Trouble::Records), ("hep", Trouble::Hep)];
         let outputs = outputs.map(|(name, trouble)| (label("output", name), troubles.has(trouble).into()));
         self.add(MetricType::Gauge, "output_failing", "Whether the last writes to an output have failed.", outputs);

@@ -103,7 +103,7 @@ impl Admin {
     /// It is refused if the calls would be lost.
     pub fn suspend(&self) -> Result<(), &'static str> {
         match (self.node.saves_calls, self.node.observer.troubles.has(Trouble::Store)) {
-            (false, _) => return Err("this server saves no calls: it needs store.path, and store.save-calls"),
+            (false, _) => return Err("this server saves no calls: it needs a store, and store.save-calls"),
             (_, true) => return Err("the store cannot be written, so the calls would be lost"),
             _ => self.node.is_draining.store(true, SeqCst),
         }

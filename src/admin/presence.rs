@@ -29,6 +29,9 @@ pub struct Binding {
     public_identity: String,
     /// How it is reached: `registrar`, `core`, `fixed` or `partner`.
     via: &'static str,
+    /// The other node of the cluster that holds it.
+    #[schema(required)]
+    node: Option<String>,
     /// That of the device, or of its core.
     #[schema(required)]
     address: Option<String>,
@@ -113,6 +116,7 @@ impl Binding {
             client_id: binding.client_id.to_string(),
             public_identity: binding.public_identity.to_string(),
             via,
+            node: binding.node.as_ref().map(ToString::to_string),
             address: hop.map(|hop| hop.remote.to_string()),
             expires: timestamp(unix_time.saturating_add(binding.expires_at.since(now))),
             groups,

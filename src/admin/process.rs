@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 
 use super::error::{ApiError, Problem};
 use super::{Admin, Answer};
-use crate::observe::timestamp;
+use crate::observe::{Trouble, timestamp};
 use crate::server::node::Node;
 use crate::transport::clock;
 
@@ -22,6 +22,9 @@ pub struct Status {
     domain: String,
     /// `both`, `participating`, `controlling` or `gateway`.
     role: &'static str,
+    /// Its name in the cluster.
+    #[schema(required)]
+    node: Option<String>,
     /// `serving` or `draining`.
     state: &'static str,
     #[schema(format = DateTime)]
@@ -97,11 +100,17 @@ pub async fn health(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
 }
 
 /// Says whether it takes ordinary calls
+///
+/// It does so without its store too, and the body then says that.
 #[utoipa::path(get, path = "/readyz", tag = "probes", security(()), responses(
     (status = OK, body = String), (status = SERVICE_UNAVAILABLE, body = String),
 ))]
 pub async fn readiness(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
-    verdict(admin.is_draining().then_some("draining").or((!admin.is_alive()).then_some(STUCK)))
+    match admin.is_draining().then_some("draining").or((!admin.is_alive()).then_some(STUCK)) {
+        // A balancer that took this for a fault would drop every node at once.
+        None if admin.node.observer.troubles.has(Trouble::Store) => (StatusCode::OK, "ok, without its store\n".into()),
+        fault => verdict(fault),
+    }
 }
 
 fn verdict(fault: Option<&str>) -> (StatusCode, String) {
@@ -122,6 +131,7 @@ impl Status {
             version: env!("CARGO_PKG_VERSION"),
             domain: node.settings.domain.clone(),
             role: directory.partners.own_role.name(),
+            node: directory.partners.own_node.as_ref().map(ToString::to_string),
             state: if admin.is_draining() { "draining" } else { "serving" },
             started: timestamp(admin.started),
             now: timestamp(clock::unix_time()),
@@ -134,7 +144,7 @@ impl Status {
             streams: node.relay.streams(),
             users: directory.users().len(),
             groups: directory.groups().len(),
-            troubles: troubles.chain(down.map(|(_, server)| format!("partner {} is down", server.name))).collect(),
+            troubles: troubles.chain(down.map(|(_, server)| format!("{server} is down"))).collect(),
         }
     }
 }

@@ -6,7 +6,8 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use rand::RngExt;
 
 use super::{Context, Peer, Settings};
-use crate::sip::Leg;
+use crate::directory::Directory;
+use crate::sip::{Hop, Leg};
 use crate::wire::amr::Packing;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{
@@ -33,12 +34,32 @@ pub enum MediaError {
     NoPort,
 }
 
-/// A peer's offer or answer, if a call can be made of it. Within a call, `signalling` is where its SIP comes from.
+/// Whose description it is. The default is any peer that has no dialog with us yet.
+#[derive(Clone, Copy, Default)]
+pub struct Author {
+    /// Within a dialog, where its SIP comes from.
+    signalling: Option<IpAddr>,
+    /// A node that stands in for a group's dead node calls itself, and so names its own ports.
+    is_this_node: bool,
+}
+
+impl Author {
+    pub fn setting_up(hop: Hop, directory: &Directory) -> Self {
+        let partners = &directory.partners;
+        Self { signalling: None, is_this_node: partners.node_at(hop).is_some_and(|it| it.node == partners.own_node) }
+    }
+
+    pub fn in_dialog(hop: Hop, directory: &Directory) -> Self {
+        Self { signalling: Some(hop.remote.ip()), ..Self::setting_up(hop, directory) }
+    }
+}
+
+/// A peer's offer or answer, if a call can be made of it.
 pub fn read(
     service: Service,
     sdp: Option<&Part>,
     settings: &Settings,
-    signalling: Option<IpAddr>,
+    Author { signalling, is_this_node }: Author,
 ) -> Result<Description, MediaError> {
     let mut description = Description::parse(service, &sdp.ok_or(MediaError::Missing)?.content)?;
     // RFC 3264 8.4: the old way to ask for hold.
@@ -55,13 +76,18 @@ pub fn read(
     let addresses = description.streams().flat_map(|(_, media)| [media.address, media.rtcp_address()]);
     // Our description for a peer has one address.
     let is_ipv4 = ip_of(&description).is_ipv4();
-    let unreachable =
-        addresses.flatten().find(|address| !settings.may_relay_to(*address) || address.is_ipv4() != is_ipv4);
+    let is_reachable = |address: &SocketAddr| is_this_node || settings.may_relay_to(*address);
+    let unreachable = addresses.flatten().find(|address| !is_reachable(address) || address.is_ipv4() != is_ipv4);
     unreachable.map_or(Ok(description), |address| Err(MediaError::Unreachable(address)))
 }
 
-pub fn read_for_group(service: Service, sdp: Option<&Part>, settings: &Settings) -> Result<Description, MediaError> {
-    Some(read(service, sdp, settings, None)?).filter(|offer| offer.control().is_some()).ok_or(MediaError::NoControl)
+pub fn read_for_group(
+    service: Service,
+    sdp: Option<&Part>,
+    settings: &Settings,
+    author: Author,
+) -> Result<Description, MediaError> {
+    Some(read(service, sdp, settings, author)?).filter(|offer| offer.control().is_some()).ok_or(MediaError::NoControl)
 }
 
 /// An offer's streams with one format each, as everyone in a group call is to use them.

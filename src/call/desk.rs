@@ -15,7 +15,7 @@ use super::presence::Watch;
 use super::request::{Request, addressed_service, check_role};
 use super::{BridgePlan, Forward};
 use super::{Bulletin, Clause, Refusal, Settings, Tidings, controlling, originating, terminating};
-use crate::directory::Directory;
+use crate::directory::{Directory, MappedSession};
 use crate::sip::{Hop, Incoming, Rejection};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -35,6 +35,15 @@ pub struct Desk<'a> {
     pub proven: Option<Identity>,
     /// The keys that it has brought.
     pub uploads: Vec<Uploaded>,
+    pub ambit: Ambit,
+}
+
+/// The devices that a procedure may reach.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ambit {
+    Cluster,
+    /// Those that this node holds. It acts for another node, which sees to the rest and counts the call.
+    Node,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -212,14 +221,24 @@ impl Desk<'_> {
             conference::EVENT => {
                 let sender = self.identify(request)?;
                 let watcher = Watcher::admit(service, request, &sender, self)?;
-                let Some(session) = self.directory.sessions.find(&watcher.session) else {
-                    return Ok(Subscription::Conference(watcher.into()));
-                };
-                let forward = self.forward_subscription((service, &watcher.party), &request.message, session)?;
-                Ok(Subscription::Forwarded(forward.into(), watcher.subscribing.way_back))
+                self.route_watcher(watcher, |_| true)
             }
             _ => Err(bad_event([presence::EVENT, conference::EVENT])),
         }
+    }
+
+    /// To its call, or to the server that has it, if it may go there.
+    pub(super) fn route_watcher(
+        &self,
+        watcher: Watcher,
+        may_go: impl Fn(&MappedSession) -> bool,
+    ) -> Result<Subscription, Refusal> {
+        let Some(session) = self.directory.sessions.find(&watcher.session).filter(|session| may_go(session)) else {
+            return Ok(Subscription::Conference(watcher.into()));
+        };
+        let (sender, request) = ((watcher.service, &watcher.party), &watcher.subscribing.request.message);
+        let forward = self.forward_subscription(sender, request, session)?;
+        Ok(Subscription::Forwarded(forward.into(), watcher.subscribing.way_back))
     }
 }
 

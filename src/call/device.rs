@@ -7,8 +7,8 @@ use super::invitation::{Commencement, Party};
 use super::link::Link;
 use super::partner::exported_client;
 use super::preestablished::Loan;
-use super::{Context, Desk, Names, focus, plain_contact};
-use crate::directory::{Binding, Contact, Function, Partner, Reach, User};
+use super::{Ambit, Context, Desk, Names, focus, plain_contact};
+use crate::directory::{Binding, Contact, Directory, Function, Partner, Reach, User};
 use crate::security::hop::Shield;
 use crate::sip::{Addressing, Command, Dialog, Hop, Leg, ServerId, Session};
 use crate::wire::control::LONGEST_FIELD;
@@ -82,7 +82,9 @@ pub fn each_device_of(user: &User, service: Service, group: Option<&Identity>, d
     }
     let mut devices = Vec::from_iter(all_devices(user, service, desk));
     for own in 0..devices.len() {
-        if devices.iter().filter(|other| other.is_reached_with(&devices[own])).count() > 1 {
+        if devices[own].server.is_some() {
+            devices[own].instance = Some(exported_client(&user.id, &devices[own].client).into());
+        } else if devices.iter().filter(|other| other.is_reached_with(&devices[own])).count() > 1 {
             devices[own].single_out();
         }
     }
@@ -90,13 +92,26 @@ pub fn each_device_of(user: &User, service: Service, group: Option<&Identity>, d
     devices
 }
 
-/// Those whose answer mode is known, and that have a key if they need one.
+/// Those whose answer mode is known, and that have a key if they need one. Of another node's, that one judges.
 fn all_devices(user: &User, service: Service, desk: &Desk<'_>) -> impl Iterator<Item = Device> {
     let bindings = desk.directory.bindings.of(&user.id, desk.now).into_iter();
-    let bound = bindings
-        .filter(move |binding| binding.service == service)
-        .filter_map(|binding| Device::bound(user, binding, desk));
-    user.contact.iter().filter_map(|contact| Device::fixed(user, contact, desk)).chain(bound)
+    let reaches_all = desk.ambit == Ambit::Cluster;
+    let at = move |node: &Partner, public_identity: &Identity| {
+        reaches_all.then(|| Device::of_partner((node, Function::Terminating), service, public_identity, desk))
+    };
+    let bound = bindings.filter(move |binding| binding.service == service).filter_map(move |binding| {
+        let Some(holder) = desk.directory.holder_of(&binding) else {
+            return (reaches_all || binding.node.is_none()).then(|| Device::bound(user, binding, desk))?;
+        };
+        let profile_index = binding.settings(desk.now).and_then(|settings| settings.profile_index);
+        Some(Device { client: binding.client_id, profile_index, ..at(holder, &binding.public_identity)? })
+    });
+    let fixed =
+        user.contact.iter().filter_map(move |contact| match desk.directory.partners.node_of_fixed_position(user) {
+            Some(node) => at(node, &user.public_identity),
+            None => (reaches_all || user.node.is_some()).then(|| Device::fixed(user, contact, desk))?,
+        });
+    fixed.chain(bound)
 }
 
 impl Device {
@@ -118,6 +133,12 @@ impl Device {
 
     pub fn server(&self) -> Option<ServerId> {
         self.server
+    }
+
+    /// Whether another node can take its place if it is silent.
+    pub fn has_understudy(&self, directory: &Directory) -> bool {
+        self.function == Some(Function::Controlling)
+            && self.server.is_some_and(|server| directory.partners.server(server).node.is_some())
     }
 
     pub fn request_uri(&self) -> &str {
@@ -294,6 +315,8 @@ impl Device {
     fn bound(user: &User, binding: Binding, desk: &Desk<'_>) -> Option<Self> {
         let settings = binding.settings(desk.now);
         let (request_uri, (routes, hops)) = match &binding.reach {
+            // Its node has left the configuration.
+            Reach::Registered(_) if binding.node.is_some() => return None,
             Reach::Registered(registration) => {
                 (registration.contact.clone(), (registration.path.clone(), vec![registration.hop]))
             }

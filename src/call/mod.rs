@@ -43,7 +43,7 @@ use self::bridge::Bridge;
 pub use self::bridge::BridgePlan;
 pub use self::courier::{Courier, News, Round};
 use self::desk::PrivateCallPlan;
-pub use self::desk::{Accepted, Admitted, Capacity, Desk, Plan, Subscription};
+pub use self::desk::{Accepted, Admitted, Ambit, Capacity, Desk, Plan, Subscription};
 pub use self::emergency::{Bulletin, Tidings};
 pub use self::ending::{Ending, Stop};
 use self::group::{Crowd, GroupCall};
@@ -109,8 +109,11 @@ pub enum Input {
     /// A stream of this leg has latched to another address than its SDP has, which must be saved.
     Latched(Leg),
     Timeout,
-    /// These two are for whoever runs the call. The second saves it for the next process, and stills it.
+    /// These three are for whoever runs the call.
     Save,
+    /// The store may have lost some of it.
+    SaveWhole,
+    /// Saves it for the next process, and stills it.
     Suspend,
     Stop(Stop),
     /// An emergency needs its room.
@@ -369,6 +372,7 @@ impl Context<'_> {
                 settings,
                 proven: None,
                 uploads: Vec::new(),
+                ambit: Ambit::Cluster,
             },
             self.tidings,
         )

@@ -115,7 +115,7 @@ impl Ringing {
             }
             *has_fallback = replaces.is_some();
             device.hops.drain(..usize::from(!*has_fallback));
-            let has_next_hop = !device.hops.is_empty() && !*has_fallback;
+            let has_next_hop = (!device.hops.is_empty() && !*has_fallback) || device.has_understudy(context.directory);
             *fail_over_at =
                 patience(context.directory, hop, has_next_hop, invitation.urgency()).map(|time| context.now + time);
             let content = device.invite_content(

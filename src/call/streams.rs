@@ -2,12 +2,12 @@
 
 use std::net::IpAddr;
 
-use super::anchor::{self, MediaError, Ports};
+use super::anchor::{self, Author, MediaError, Ports};
 use super::emergency::{Case, Claim, Ruling, Shortfall, check_resource_priority};
 use super::link::Link;
 use super::logon::info_among;
 use super::{Clause, Context, Refusal};
-use crate::sip::{Leg, Reoffer};
+use crate::sip::{Hop, Leg, Reoffer};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::service::Service;
@@ -67,7 +67,8 @@ impl Streams {
         session: &mut Link,
         sdp: &Part,
     ) -> Result<(), MediaError> {
-        let answer = anchor::read(self.service, Some(sdp), context.settings, Some(session.hop().remote.ip()))?;
+        let author = Author::in_dialog(session.hop(), context.directory);
+        let answer = anchor::read(self.service, Some(sdp), context.settings, author)?;
         self.follow_answer(context, session, &answer)
     }
 
@@ -80,7 +81,7 @@ impl Streams {
         case: &Case<'_>,
         urgency: Urgency,
     ) -> Option<Petition> {
-        let source = reoffer.source().remote.ip();
+        let source = reoffer.source();
         let unacceptable = |error: MediaError| Refusal::open(Status::NOT_ACCEPTABLE_HERE, Clause::sip("14.2"), error);
         let mut take = || {
             let offer = reoffer.sdp.as_ref().zip(session.local_description());
@@ -89,8 +90,11 @@ impl Streams {
                 .transpose()
                 .map_err(unacceptable)?;
             let (ruling, report) = weigh(context, reoffer.message(), case, urgency)?;
-            let ports =
-                offer.as_ref().map(|offer| self.reconnect(context, offer, source)).transpose().map_err(unacceptable)?;
+            let ports = offer
+                .as_ref()
+                .map(|offer| self.reconnect(context, offer, source.remote.ip()))
+                .transpose()
+                .map_err(unacceptable)?;
             Ok::<_, Refusal>((offer.zip(ports), ruling, report))
         };
         let (offer, Ruling { granted, shortfall }, report) = match take() {
@@ -119,9 +123,10 @@ impl Streams {
         context: &Context<'_>,
         sdp: &Part,
         ours: &Description,
-        source: IpAddr,
+        source: Hop,
     ) -> Result<Description, MediaError> {
-        let offer = anchor::read(self.service, Some(sdp), context.settings, Some(source))?;
+        let offer =
+            anchor::read(self.service, Some(sdp), context.settings, Author::in_dialog(source, context.directory))?;
         anchor::check_reoffer(ours, &offer, self.ports).map(|()| offer)
     }
 

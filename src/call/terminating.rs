@@ -5,7 +5,7 @@ use std::fmt::Display;
 use super::anchor::MediaError;
 use super::device::{Device, devices_of};
 use super::invitation::{Invitation, Party};
-use super::{Clause, Desk, Refusal};
+use super::{Ambit, Clause, Desk, Refusal};
 use crate::directory::{Function, Partner, Traffic};
 use crate::sip::Rejection;
 use crate::wire::multipart;
@@ -24,7 +24,7 @@ pub fn terminate(invitation: &Invitation, desk: &Desk<'_>) -> Result<(Party, Vec
     authorise_participation(invitation, &callee)?;
     authorise_caller(invitation, &callee)?;
     // A call that a user takes counts towards the limit on those that it makes.
-    if invitation.service == Service::McPtt {
+    if invitation.service == Service::McPtt && desk.ambit == Ambit::Cluster {
         callee._permit = desk.directory.private_calls.acquire(&callee.user.id, None);
     }
     Ok((callee, devices))

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::{Outcome, say};
 use crate::call::Settings;
 use crate::config::{AdminSettings, Config, KeySource, Operation, date};
-use crate::directory::{Partner, Partners, Proof, User};
+use crate::directory::{Partner, Partners, Proof, Server, User};
 use crate::security::hop::Switches;
 use crate::transport::clock;
 
@@ -35,8 +35,7 @@ pub fn run(Arguments { file }: &Arguments) -> Outcome {
         Some(KeySource::Issuer(issuer)) => format!("signed by {}", issuer.as_str()),
         None => "none are taken".to_owned(),
     };
-    let store =
-        outside.store.as_ref().map_or("none, so a restart logs everyone off".into(), |path| path.to_string_lossy());
+    let store = outside.store.as_ref().map_or("none, so a restart logs everyone off".into(), ToString::to_string);
     say(format_args!("{} is valid.", file.display()));
     say(format_args!("  domain    {}", settings.domain));
     say(format_args!("  role      {}", config.partners.own_role.name()));
@@ -65,6 +64,12 @@ pub fn run(Arguments { file }: &Arguments) -> Outcome {
         .all
         .iter()
         .for_each(|partner| say(format_args!("  partner   {}", describe(partner, &config.partners))));
+    for (name, node) in &config.partners.nodes {
+        match config.partners.own_node.as_ref() == Some(name) {
+            true => say(format_args!("  node      {name}: this one")),
+            false => say(format_args!("  node      {name}: {}", describe_hop(config.partners.server(node.server)))),
+        }
+    }
     config.notices().for_each(|notice| say(format_args!("note: {notice}")));
     Ok(ExitCode::SUCCESS)
 }
@@ -75,12 +80,16 @@ fn describe(partner: &Partner, partners: &Partners) -> String {
     if server.name != partner.name {
         return format!("{}: {what}, via {}", partner.name, server.name);
     }
+    format!("{}: {what}, {}", partner.name, describe_hop(server))
+}
+
+fn describe_hop(server: &Server) -> String {
     let proof = match &server.proof {
         Proof::Addresses(_) => "its address",
         Proof::Certificate(_) => "its certificate",
     };
     let protection = if server.protection.is_some() { "protected" } else { "in clear" };
-    format!("{}: {what}, at {}, known by {proof}, {protection}", partner.name, server.route.uri)
+    format!("at {}, known by {proof}, {protection}", server.route.uri)
 }
 
 fn protection_of(Config { settings, outside, .. }: &Config) -> String {

@@ -69,6 +69,9 @@ pub fn issue(arguments: &Arguments, renewal: Option<(Purpose, &str)>) -> Result<
         servers_folder.with_file_name("users").display()
     ));
     match renewal {
+        Some((Purpose::Servers, owner)) if owner.name() == "cluster" && !config.partners.nodes.is_empty() => {
+            say("The cluster has a new key. Give every node the server's folder, and reload them.")
+        }
         Some((Purpose::Servers, partner)) => {
             say(format_args!("Give {partner} the file {}", kms.file_for_partner(&partner).display()))
         }

@@ -132,6 +132,9 @@ impl ClientConfig {
         let (transport, server) = fixed
             .map(|hop| (hop.transport, hop.local))
             .or(listeners.first().map(|own| (own.transport, own.address)))?;
+        let route =
+            config.partners.node_of_fixed_position(user).map(|it| &config.partners.server(it.server).route.target);
+        let server = route.and_then(|route| Some(route.at(route.ip()?).address)).unwrap_or(server);
         let mut documents = Documents::default();
         documents.priorities = Service::ALL.map(|service| config.settings.of(service).resource_priorities.clone());
         let crate::call::Protection { switches, ref identity, has_keys } = config.settings.protection;

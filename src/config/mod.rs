@@ -4,6 +4,7 @@ mod access;
 mod added;
 mod documents;
 mod groups;
+mod nodes;
 mod operation;
 mod partners;
 mod priority;
@@ -13,6 +14,7 @@ mod restart;
 mod section;
 mod server;
 mod sheet;
+mod store;
 mod text;
 mod users;
 mod value;
@@ -34,6 +36,7 @@ pub use self::problem::ConfigError;
 use self::problem::Findings;
 pub use self::protection::{KeyCheck, date};
 use self::section::Section;
+pub use self::store::{RedisSettings, StorePlace};
 pub use self::text::{decode, decode_xml};
 use crate::call::Settings;
 use crate::directory::{Alias, Group, Partners, User};
@@ -110,7 +113,7 @@ pub enum BackendChoice {
 /// The files and services that a running server deals with. The cores know nothing of them.
 #[derive(Clone, Debug, Default)]
 pub struct Outside {
-    pub store: Option<PathBuf>,
+    pub store: Option<StorePlace>,
     pub saves_calls: bool,
     /// Those that sign tokens.
     pub keys: Option<KeySource>,
@@ -161,7 +164,12 @@ impl Config {
         let between_servers =
             documents.services.iter().flatten().filter_map(|document| document.protects_servers).max();
         let between_servers = between_servers.unwrap_or(config.settings.protection.switches.any());
-        config.partners = partners::read(&mut root, &config, &profiles, between_servers);
+        let mut partners = partners::read(&mut root, &config, &profiles, between_servers);
+        nodes::read(&mut root, &config, &mut partners, protection.get("between-nodes").unwrap_or(between_servers));
+        config.partners = partners;
+        if let Some((fault, remedy)) = config.users.iter().find_map(|user| config.check_node_of(user).err()) {
+            root.reject("users", format_args!("do not fit the nodes: {fault}"), remedy);
+        }
         protection::read_keys(protection, &mut config, check);
         config.aliases = groups::read_aliases(
             &mut root,

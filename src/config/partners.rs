@@ -20,6 +20,7 @@ use crate::wire::rights::{Right, Rights};
 use crate::wire::service::Service;
 
 const MAX_SERVERS: usize = 255;
+const RESPONSE_TIME: Duration = Duration::from_secs(4);
 const FUNCTION_KEYS: [[&str; 2]; 2] =
     [["mcvideo-controlling", "mcptt-controlling"], ["mcvideo-terminating", "mcptt-terminating"]];
 /// A partner's users have every right but these, which give power over ours, unless it is given a profile.
@@ -33,7 +34,9 @@ pub fn read(root: &mut Section<'_>, config: &Config, profiles: &Profiles, is_pro
     let (mut sections, mut servers) = (root.named_sections("partners"), BTreeMap::new());
     let gateways = Vec::from_iter(sections.iter_mut().map(|(_, section)| section.get::<String>("via")));
     for ((name, section), _) in sections.iter_mut().zip(&gateways).filter(|(_, via)| via.is_none()) {
-        let server = read_server(name, section, config, is_protected);
+        let (server, protection) =
+            (read_server(name, section, config, RESPONSE_TIME), read_protection(section, config, is_protected));
+        let server = server.map(|server| Server { protection, ..server });
         server.iter().for_each(|server| check_server(section, server, &partners, config));
         servers.insert(*name, ServerId(partners.servers.len().min(MAX_SERVERS) as u8));
         partners.servers.extend(server);
@@ -52,21 +55,27 @@ pub fn read(root: &mut Section<'_>, config: &Config, profiles: &Profiles, is_pro
     partners
 }
 
-fn read_server(name: &str, section: &mut Section<'_>, config: &Config, is_protected: bool) -> Option<Server> {
-    section.demand("route", "\"sip:192.0.2.50:5060\", or via = \"NAME\" if it is behind a gateway");
+/// All but its protection.
+pub fn read_server(
+    name: &str,
+    section: &mut Section<'_>,
+    config: &Config,
+    usual_response_time: Duration,
+) -> Option<Server> {
+    section.demand("route", "\"sip:192.0.2.50:5060\", or for a partner behind a gateway via = \"NAME\"");
     let route = read_contact(section, "route", &config.settings.listeners);
     let proof = read_proof(section, route.as_ref());
     let response_time = section.duration("response-time", Duration::from_millis(500)..=Duration::from_secs(32));
-    let protection = read_protection(section, config, is_protected);
     Some(Server {
         name: name.to_owned(),
         route: route?.into_loose_route(),
         proof: proof?,
-        response_time: response_time.unwrap_or(Duration::from_secs(4)),
-        protection,
+        response_time: response_time.unwrap_or(usual_response_time),
+        protection: None,
         shield: Default::default(),
         health: Default::default(),
         is_retired: false,
+        node: None,
     })
 }
 
@@ -96,14 +105,16 @@ fn read_protection(section: &mut Section<'_>, config: &Config, is_protected: boo
     let switches =
         Some(Switches { confidentiality: signalling, integrity: signalling, control }).filter(|it| it.any())?;
     match identity {
-        Some(identity) if identity.as_str() != known_as => return Some(HopProtection { switches, identity, known_as }),
+        Some(identity) if identity.as_str() != known_as => {
+            return Some(HopProtection { switches, key_owner: identity.clone(), identity, known_as });
+        }
         Some(_) => section.reject("identity", "is this server's too", "give each server its own protection.identity"),
         None => section.demand("identity", "\"sip:gateway@mc.example.org\", which is its protection.identity"),
     }
     None
 }
 
-fn check_server(section: &Section<'_>, server: &Server, earlier: &Partners, config: &Config) {
+pub fn check_server(section: &Section<'_>, server: &Server, earlier: &Partners, config: &Config) {
     let overlaps = |others: &[IpNet]| {
         let Proof::Addresses(own) = &server.proof else { return false };
         own.iter().any(|own| others.iter().any(|other| own.contains(other) || other.contains(own)))
@@ -123,8 +134,16 @@ fn check_server(section: &Section<'_>, server: &Server, earlier: &Partners, conf
             _ => false,
         };
         if is_twin || key_of(server).is_some_and(|own| Some(own) == key_of(other)) {
-            let what = format_args!("has the address, certificate-name or identity of partners.{}", other.name);
-            section.reject("route", what, format_args!("if it is behind that one, write via = \"{}\"", other.name));
+            let list = if other.node.is_some() { "nodes" } else { "partners" };
+            let what = format_args!("has the address, certificate-name or identity of {list}.{}", other.name);
+            match server.node {
+                Some(_) => section.reject("route", what, "give each node its own"),
+                None => section.reject(
+                    "route",
+                    what,
+                    format_args!("if it is behind that one, write via = \"{}\"", other.name),
+                ),
+            }
         }
     }
     if earlier.servers.len() == MAX_SERVERS {
@@ -157,10 +176,11 @@ fn read_partner(name: &str, section: &mut Section<'_>, server: ServerId, profile
         allowed: section.list("allow").unwrap_or(Traffic::ALL.into()),
         profile: profile.unwrap_or_else(|| usual_profile(name)),
         is_inside: section.get("inside").unwrap_or(false),
+        node: None,
     }
 }
 
-fn usual_profile(partner: &str) -> Arc<Profile> {
+pub fn usual_profile(partner: &str) -> Arc<Profile> {
     let granted = BTreeSet::from_iter(Right::ALL.iter().copied().filter(|right| !WITHHELD.contains(right)));
     let rights = Rights { granted, ..Rights::default() };
     Profile { name: format!("of partner {partner}"), rights, ..Profile::default() }.into()

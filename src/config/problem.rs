@@ -148,7 +148,8 @@ impl<'a> Findings<'a> {
         let line = self.text.lines().nth(index).unwrap_or_default().trim();
         // An error may end up in a log or a ticket.
         let lower = line.to_ascii_lowercase();
-        let is_secret = ["passw", "pasw"].iter().any(|word| lower.contains(word))
+        let is_secret = ["passw", "pasw", "redis"].iter().any(|word| lower.contains(word))
+            || (lower.trim_start().starts_with("url") && lower.contains('@'))
             || lower.split('=').next().is_some_and(|key| key.contains("token"));
         let quoted = if self.quotes_lines && !is_secret { line } else { "" };
         (index + 1, quoted.chars().take(MAX_QUOTED).collect())

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
-use super::Config;
 use super::documents::Documents;
 use super::section::Section;
+use super::{Config, StorePlace};
 use crate::call::Protection;
-use crate::directory::Function;
+use crate::directory::{Function, Server};
 use crate::keys::{Keys, LabKms, Roll, SERVER_FOLDER};
 use crate::security::hop::Switches;
 use crate::security::key::Purpose;
@@ -60,7 +60,8 @@ pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
                         .findings
                         .notice(format!("the server's last key set ends at {}: get the next ones", date(until)));
                 }
-                config.outside.own_keys = Some(keys);
+                let redis = config.outside.store.as_ref().and_then(StorePlace::redis).cloned();
+                config.outside.own_keys = Some(Keys { shared_ledger: redis.map(|redis| redis as _), ..keys });
             }
             Err(cause) => {
                 section.reject("keys", format_args!("cannot be used: {cause}"), remedy(section.findings.file, config))
@@ -136,12 +137,24 @@ fn load(config: &Config, unix_time: Duration) -> Result<(Keys, Option<Duration>)
 }
 
 fn partner_without_key<'a>(config: &'a Config, keys: Option<&Keys>) -> Option<&'a Identity> {
-    let mut wanted = config.partners.servers.iter().filter_map(|server| Some(&server.protection.as_ref()?.identity));
+    let mut wanted = config.partners.servers.iter().filter_map(key_owner_of);
     wanted.find(|partner| keys.is_none_or(|keys| keys.ring.shared(Purpose::Servers, partner).next().is_none()))
+}
+
+fn key_owner_of(server: &Server) -> Option<&Identity> {
+    Some(&server.protection.as_ref()?.key_owner)
 }
 
 fn remedy(file: &Path, config: &Config) -> String {
     if let Some(partner) = partner_without_key(config, Keys::load(&config.outside.key_folder).ok().as_ref()) {
+        if config.partners.nodes.values().any(|node| key_owner_of(config.partners.server(node.server)) == Some(partner))
+        {
+            return format!(
+                "make it at one node with: callout keys spk {partner} --config {}, and copy the folder to the others \
+                 (to run in clear between them, write under [protection]: between-nodes = false)",
+                file.display()
+            );
+        }
         return format!(
             "put the SPK that {partner} has made for you there, or make one with: callout keys spk {partner} --config {} \
              (to run that hop in clear, write under its partner: protect-signalling = false)",

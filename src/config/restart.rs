@@ -6,9 +6,9 @@ use toml::de::{DeTable, DeValue};
 
 use super::Config;
 
-const RELOADED: [&str; 7] = ["aliases", "groups", "import", "partners", "profiles", "tls", "users"];
+const RELOADED: [&str; 8] = ["aliases", "groups", "import", "nodes", "partners", "profiles", "tls", "users"];
 /// Users and partners are checked against these, so what a file says of them is wrong under the former values.
-const PREMISES: [&str; 4] = ["domain", "role", "sip.trusted", "protection."];
+const PREMISES: [&str; 6] = ["domain", "role", "sip.trusted", "protection.", "store.url", "store.node"];
 
 /// Every other key that a file sets, with its value.
 #[derive(Clone, Debug, Default)]

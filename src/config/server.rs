@@ -1,4 +1,4 @@
-//! The sections about the server itself: `[sip]`, `[media]`, `[calls]`, `[adhoc]`, `[control]` and `[store]`.
+//! The sections about the server itself: `[sip]`, `[media]`, `[calls]`, `[adhoc]` and `[control]`.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZero;
@@ -77,7 +77,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     let dns_servers = sip.list("dns-servers").unwrap_or_default();
     let saves_calls = store.get("save-calls").unwrap_or(true);
     let outside = Outside {
-        store: store.path("path"),
+        store: super::store::read(&mut store, &settings.domain),
         saves_calls,
         keys,
         tls,

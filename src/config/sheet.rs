@@ -15,8 +15,17 @@ use super::text::decode_with_gaps;
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// Rows above the headings, such as a title.
 const MAX_TITLE_ROWS: usize = 20;
-const COLUMNS: [&str; 8] =
-    ["id", "public-identity", "profile", "password", "password-hash", "contact", "answer-mode", "designated-client"];
+const COLUMNS: [&str; 9] = [
+    "id",
+    "public-identity",
+    "profile",
+    "password",
+    "password-hash",
+    "contact",
+    "answer-mode",
+    "designated-client",
+    "node",
+];
 
 /// Gives the notices.
 pub fn read(file: &Path, mut read_row: impl FnMut(Section<'_>)) -> Result<Vec<String>, ConfigError> {

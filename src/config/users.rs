@@ -87,6 +87,7 @@ impl Roll<'_> {
         let (answer_mode, designated_client) =
             (section.choice("answer-mode", &modes), section.get("designated-client"));
         Some(User {
+            node: section.get("node"),
             id: id?,
             public_identity: public_identity?,
             profiles,

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use toml::de::DeValue;
 
 use super::ServiceUrl;
-use crate::directory::{Contact, Traffic};
+use crate::directory::{Contact, NodeName, Traffic};
 use crate::security::digest::{Algorithm, Password, Secret};
 use crate::sip::{Endpoint, Target, Transport};
 use crate::wire::identity::Identity;
@@ -140,4 +140,26 @@ fn ports(text: &str) -> Option<RangeInclusive<u16>> {
     let (first, last) = text.split_once('-')?;
     let (first, last): (u16, u16) = (first.trim().parse().ok()?, last.trim().parse().ok()?);
     (first > 0 && first.checked_next_multiple_of(2)? < last).then_some(first..=last)
+}
+
+impl Value for NodeName {
+    const KIND: &str = "a name of lower-case letters, digits and hyphens";
+    const EXAMPLE: &str = "\"north-1\"";
+
+    fn read(value: &DeValue<'_>) -> Option<Self> {
+        value.as_str()?.trim().parse().ok()
+    }
+}
+
+pub struct HostAndPort(pub String, pub u16);
+
+impl Value for HostAndPort {
+    const KIND: &str = "a host and a port";
+    const EXAMPLE: &str = "\"192.0.2.61:26379\"";
+
+    fn read(value: &DeValue<'_>) -> Option<Self> {
+        let authority =
+            value.as_str()?.trim().parse::<http::uri::Authority>().ok().filter(|it| !it.as_str().contains('@'))?;
+        Some(Self(authority.host().trim_matches(['[', ']']).into(), authority.port_u16()?))
+    }
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, LazyLock};
 
 use dashmap::DashMap;
 
-use super::User;
+use super::{NodeName, User};
 use crate::security::hop::Shield;
 use crate::sip::Hop;
 use crate::time::Moment;
@@ -23,6 +23,8 @@ pub struct Binding {
     pub client_id: Arc<str>,
     pub public_identity: Identity,
     pub reach: Reach,
+    /// The other node of the cluster that holds its connection and its key.
+    pub node: Option<NodeName>,
     pub expires_at: Moment,
     /// A refresh that brings no new token cannot put the expiry off beyond this.
     pub token_expires_at: Option<Moment>,
@@ -95,6 +97,7 @@ impl Binding {
             client_id,
             public_identity,
             reach,
+            node: None,
             expires_at,
             token_expires_at: None,
             settings: None,
@@ -112,6 +115,11 @@ impl Binding {
     pub fn fixed_client() -> Arc<str> {
         static SHARED: LazyLock<Arc<str>> = LazyLock::new(|| Binding::FIXED_CLIENT.into());
         SHARED.clone()
+    }
+
+    /// It is known only by a request that its node has passed on, since the store has yet to bring it.
+    pub fn is_presumed(&self) -> bool {
+        self.node.is_some() && matches!(self.reach, Reach::Partner { .. })
     }
 
     pub fn held(&self, topic: Topic) -> &[Identity] {

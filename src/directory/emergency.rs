@@ -35,6 +35,8 @@ pub struct Raised {
 
 #[derive(Debug, Default)]
 pub struct Progress {
+    /// It was raised at another node, or before this start.
+    pub is_hearsay: bool,
     is_cleared: AtomicBool,
     /// By user, the client IDs of the devices that know of it.
     told: Mutex<BTreeMap<Identity, Vec<Arc<str>>>>,
@@ -64,6 +66,11 @@ impl Raised {
         !self.progress.is_cleared.load(Relaxed)
     }
 
+    /// Of two that one user has raised, the later takes the place of the earlier.
+    pub fn is_like(&self, other: &Self) -> bool {
+        (self.service, self.alarm, &self.target) == (other.service, other.alarm, &other.target)
+    }
+
     /// The state of an ad hoc call does, since its group dies with it.
     pub fn lasts_only_with_its_call(&self) -> bool {
         self.scope == Scope::Adhoc && self.alarm != Alarm::Alert
@@ -82,6 +89,12 @@ impl Raised {
     }
 }
 
+impl Progress {
+    pub fn of_hearsay() -> Self {
+        Self { is_hearsay: true, ..Self::default() }
+    }
+}
+
 impl fmt::Display for Raised {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {} of {} to {}", self.service, self.alarm, self.user, self.target)
@@ -93,11 +106,8 @@ impl Emergencies {
     pub fn raise(&self, raised: Raised) -> Arc<Raised> {
         let (raised, mut board) = (Arc::new(raised), self.board());
         let own = Vec::from_iter(filed_under(&board.by_user, &raised.user));
-        let is_like = |known: &Raised| {
-            (known.service, known.alarm, &known.target) == (raised.service, raised.alarm, &raised.target)
-        };
         let oldest = own.first().filter(|_| own.len() >= MAX_FOR_ONE_USER);
-        if let Some(&number) = own.iter().find(|number| is_like(&board.all[number])).or(oldest) {
+        if let Some(&number) = own.iter().find(|number| raised.is_like(&board.all[number])).or(oldest) {
             board.remove(number);
         }
         board.insert(raised.clone());

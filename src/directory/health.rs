@@ -3,11 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::Duration;
 
 use crate::time::Moment;
 
-const PROBE_INTERVAL: Duration = Duration::from_secs(2);
 const NO_PROBE: u64 = 0;
 const UNDER_WAY: u64 = u64::MAX;
 
@@ -46,9 +44,9 @@ impl Health {
     }
 
     /// Says whether that is a change.
-    pub fn conclude(&self, now: Moment, has_answered: bool) -> bool {
+    pub fn conclude(&self, has_answered: bool, next_probe: Option<Moment>) -> bool {
         let was_down = self.0.is_down.swap(!has_answered, Relaxed);
-        self.0.probe.store(if has_answered { NO_PROBE } else { (now + PROBE_INTERVAL).to_bits() }, Relaxed);
+        self.0.probe.store(next_probe.map_or(NO_PROBE, Moment::to_bits), Relaxed);
         was_down == has_answered
     }
 }

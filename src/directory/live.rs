@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use dashmap::DashMap;
 
-use super::{Bindings, CallCounts, Emergencies, Mappings, Passages, Seats};
+use super::{Bindings, CallCounts, Emergencies, Fellows, Mappings, Passages, Seats};
 use crate::security::guard::Guard;
 use crate::security::hop::{Shield, WeakShield};
 use crate::security::mikey::Replays;
@@ -30,6 +30,9 @@ pub struct Live {
     pub private_calls: CallCounts,
     /// For each service.
     pub group_calls: [CallCounts; 2],
+    /// For each service, by group: 1 at the node where its call runs.
+    pub hosted: [CallCounts; 2],
+    pub fellows: Fellows,
     pub guard: Guard,
     pub keys: KeyRing,
     /// For the users whose keys are configured, not uploaded.
@@ -56,6 +59,8 @@ impl Live {
             emergencies: Emergencies::default(),
             private_calls: CallCounts::default(),
             group_calls: Default::default(),
+            hosted: Default::default(),
+            fellows: Fellows::default(),
             guard: Guard::new(secret),
             keys: KeyRing::default(),
             shields: DashMap::new(),

@@ -2,6 +2,7 @@
 
 mod affiliation;
 mod binding;
+mod cluster;
 mod emergency;
 mod group;
 mod health;
@@ -19,7 +20,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 pub use self::binding::{Binding, Bindings, Published, Reach, Registration};
-pub use self::emergency::{Emergencies, Raised};
+pub use self::cluster::{Fellow, Fellows, NodeName};
+pub use self::emergency::{Emergencies, Progress, Raised};
 pub use self::group::{Alias, Allowed, CallRules, Group, GroupKind};
 pub use self::live::Live;
 pub use self::mapping::{MappedSession, Mappings};
@@ -47,6 +49,8 @@ pub struct User {
     pub answer_mode: Option<AnswerMode>,
     /// The client ID of the device that takes its private calls while it is logged on.
     pub designated_client: Option<String>,
+    /// The one node of a cluster that deals with a fixed position. Otherwise each does.
+    pub node: Option<NodeName>,
 }
 
 /// A SIP URI to which requests are sent.
@@ -73,8 +77,8 @@ pub struct Directory {
 impl User {
     /// One of whom nothing else is known.
     pub fn bare(id: Identity, profiles: [Vec<Arc<Profile>>; 2]) -> Self {
-        let (password, contact, answer_mode, designated_client) = Default::default();
-        Self { public_identity: id.clone(), id, profiles, password, contact, answer_mode, designated_client }
+        let (password, contact, answer_mode, designated_client, node) = Default::default();
+        Self { public_identity: id.clone(), id, profiles, password, contact, answer_mode, designated_client, node }
     }
 
     /// `None` if it has none for this service.

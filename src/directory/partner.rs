@@ -1,6 +1,6 @@
 //! The other servers and systems with which this node works, and which of them has which function.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -9,12 +9,16 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::health::Health;
-use super::{Contact, Profile, User};
+use super::{Contact, NodeName, Profile, User};
 use crate::security::hop::{Shield, Switches};
 use crate::sip::{Hop, ServerId};
+use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::rights::Scope;
 use crate::wire::service::Service;
+
+const PROBE_INTERVAL: Duration = Duration::from_secs(2);
+const NODE_PROBE_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Role {
@@ -48,6 +52,9 @@ pub struct Partners {
     pub own_role: Role,
     pub own_domain: String,
     pub all: Vec<Arc<Partner>>,
+    pub own_node: Option<NodeName>,
+    /// Those of its cluster, with itself. They share everything, so no user or group is one's own.
+    pub nodes: BTreeMap<NodeName, Arc<Partner>>,
     /// By their IDs.
     pub servers: Vec<Server>,
 }
@@ -69,6 +76,8 @@ pub struct Partner {
     pub profile: Arc<Profile>,
     /// For a gateway: it is on the side that is hidden.
     pub is_inside: bool,
+    /// For a node of our own cluster.
+    pub node: Option<NodeName>,
 }
 
 /// The far end of a hop.
@@ -85,6 +94,7 @@ pub struct Server {
     pub health: Health,
     /// A reload has removed it.
     pub is_retired: bool,
+    pub node: Option<NodeName>,
 }
 
 /// How a server shows who it is.
@@ -98,10 +108,11 @@ pub enum Proof {
 #[derive(Clone, Debug, PartialEq)]
 pub struct HopProtection {
     pub switches: Switches,
-    /// The SPK is filed under it.
     pub identity: Identity,
     /// Ours, as that server has it.
     pub known_as: String,
+    /// The SPK is filed under it: the server's own identity, or that of the cluster.
+    pub key_owner: Identity,
 }
 
 impl Role {
@@ -187,6 +198,20 @@ impl Partners {
         self.own_role.has(Function::Terminating) && self.home_of(user).is_none()
     }
 
+    pub fn all_and_nodes(&self) -> impl Iterator<Item = &Arc<Partner>> {
+        self.all.iter().chain(self.nodes.values())
+    }
+
+    /// `None` if that server is no node of our cluster.
+    pub fn node_at(&self, hop: Hop) -> Option<&Arc<Partner>> {
+        self.nodes.get(self.server(hop.server?).node.as_ref()?)
+    }
+
+    /// Unless it is this one.
+    pub fn node_of_fixed_position(&self, user: &User) -> Option<&Arc<Partner>> {
+        self.nodes.get(user.node.as_ref()?).filter(|node| node.node != self.own_node)
+    }
+
     pub fn server(&self, ServerId(number): ServerId) -> &Server {
         &self.servers[usize::from(number)]
     }
@@ -229,11 +254,30 @@ impl Partner {
 
 impl fmt::Display for Partner {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "partner {}", self.name)
+        write!(f, "{} {}", kind_of(self.node.as_ref()), self.name)
     }
 }
 
+impl fmt::Display for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", kind_of(self.node.as_ref()), self.name)
+    }
+}
+
+fn kind_of(node: Option<&NodeName>) -> &'static str {
+    if node.is_some() { "node" } else { "partner" }
+}
+
 impl Server {
+    /// Says whether that is a change. A node is watched at all times, since its groups must go elsewhere without it.
+    pub fn note_probe(&self, now: Moment, has_answered: bool) -> bool {
+        let pause = match self.node {
+            Some(_) => Some(NODE_PROBE_INTERVAL),
+            None => (!has_answered).then_some(PROBE_INTERVAL),
+        };
+        self.health.conclude(has_answered, pause.map(|pause| now + pause))
+    }
+
     fn is_at(&self, address: IpAddr) -> bool {
         matches!(&self.proof, Proof::Addresses(networks) if networks.iter().any(|network| network.contains(&address)))
     }

@@ -15,16 +15,19 @@ use crate::wire::xml::presence::Topic;
 pub struct OutOfServerIds;
 
 impl Directory {
-    /// Drops those of a user's bindings, groups and aliases that this configuration does not allow.
+    /// Drops those of a user's bindings, groups and aliases that this configuration does not allow. Another
+    /// node's are left to that node, which may have been reloaded before this one.
     pub fn keep_allowed(&self, id: &Identity, bindings: &mut Vec<Binding>) {
-        let Some(user) = self.user(id) else { return bindings.clear() };
+        let Some(user) = self.user(id) else { return bindings.retain(|binding| binding.node.is_some()) };
         bindings.retain(|binding| match binding.reach {
+            _ if binding.node.is_some() => true,
             Reach::Registered(_) => user.password.is_some() && user.public_identity == binding.public_identity,
             Reach::Core { .. } => true,
             Reach::Fixed => user.contact.is_some(),
             Reach::Partner { .. } => self.partners.home_of(id).is_some(),
         });
-        for (holding, topic) in bindings.iter_mut().flat_map(|binding| binding.holdings.iter_mut().zip(Topic::ALL)) {
+        let own = bindings.iter_mut().filter(|binding| binding.node.is_none());
+        for (holding, topic) in own.flat_map(|binding| binding.holdings.iter_mut().zip(Topic::ALL)) {
             *holding = holding.iter().filter(|held| self.may_have(id, topic, held)).cloned().collect();
         }
     }
@@ -45,7 +48,8 @@ impl Directory {
             let must_log_on_again = old.zip(new).is_some_and(|(old, new)| !self.have_one_password(old, new));
             let has_changed = self.bindings.change(id, now, |bindings| {
                 let before = bindings.clone();
-                bindings.retain(|binding| !(must_log_on_again && matches!(binding.reach, Reach::Registered(_))));
+                let has_password = |own: &Binding| own.node.is_none() && matches!(own.reach, Reach::Registered(_));
+                bindings.retain(|binding| !(must_log_on_again && has_password(binding)));
                 self.keep_allowed(id, bindings);
                 *bindings != before
             });
@@ -93,9 +97,10 @@ impl Partners {
         }
         let renumber = |partner: &Arc<Partner>| {
             let new = Partner { server: ids[usize::from(partner.server.0)], ..Partner::clone(partner) };
-            former.all.iter().find(|old| ***old == new).cloned().unwrap_or_else(|| new.into())
+            former.all_and_nodes().find(|old| ***old == new).cloned().unwrap_or_else(|| new.into())
         };
-        Ok(Self { all: self.all.iter().map(renumber).collect(), servers, ..self })
+        let nodes = self.nodes.iter().map(|(name, node)| (name.clone(), renumber(node))).collect();
+        Ok(Self { all: self.all.iter().map(renumber).collect(), nodes, servers, ..self })
     }
 
     /// Whether both send everyone's requests the same way.

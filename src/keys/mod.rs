@@ -15,8 +15,9 @@ use zeroize::Zeroizing;
 
 #[cfg(feature = "server")]
 pub use self::lab_kms::{LabKms, Roll, write_whole};
+pub(crate) use self::ledger::SharedLedger;
 use crate::security::hop::{End, HopKey, Origin};
-use crate::security::key::Purpose;
+use crate::security::key::{Key, Purpose, sha256};
 use crate::security::mikey::KeyRing;
 use crate::wire::identity::Identity;
 use crate::wire::xml::documents::Flaw;
@@ -31,6 +32,8 @@ pub const SERVER_FOLDER: &str = "keys/server";
 pub struct Keys {
     pub(crate) ring: Arc<KeyRing>,
     pub(crate) folder: PathBuf,
+    /// Where other hosts use these keys too.
+    pub(crate) shared_ledger: Option<Arc<dyn SharedLedger>>,
 }
 
 /// Why keys cannot be used. It names the file.
@@ -54,7 +57,7 @@ impl Keys {
         }
         match ring.key_sets.is_empty() && ring.shared.is_empty() {
             true => Err(about(folder)("no .xml file in it holds a key")),
-            false => Ok(Self { ring: ring.into(), folder: folder.into() }),
+            false => Ok(Self { ring: ring.into(), folder: folder.into(), shared_ledger: None }),
         }
     }
 
@@ -66,18 +69,40 @@ impl Keys {
     /// The key of a user who uploads none, with a first block of SRTCP indexes reserved in this folder.
     pub(crate) fn configured_key(&self, user: &Identity, end: End) -> Result<Option<Arc<HopKey>>, InvalidKeys> {
         let Some(key) = self.ring.shared(Purpose::Client, user).next() else { return Ok(None) };
-        let indexes = ledger::open(&self.folder, key.id, end)?;
+        let indexes = ledger::open(&self.folder, key.id, end, self.shared_ledger.clone())?;
         Ok(Some(HopKey::new(key.clone(), user.as_str(), end, Origin::Configured, indexes)))
     }
 
-    /// The same for the SPK that we share with another server, which knows us as `ours`.
-    pub(crate) fn key_with_server(&self, ours: &str, theirs: &Identity) -> Result<Arc<HopKey>, InvalidKeys> {
-        let identities = [ours, theirs.as_str()];
-        let key = self.ring.shared(Purpose::Servers, theirs).next();
-        let key = key.ok_or_else(|| about(&self.folder)(format_args!("there is no SPK for {theirs}")))?;
-        let indexes = ledger::open(&self.folder, key.id, End::between(identities))?;
-        Ok(HopKey::between_servers(key.clone(), identities, indexes))
+    /// The SPK of two servers, of which we are the first. A cluster has one key, and each pair of nodes derives its own.
+    pub(crate) fn key_between(&self, identities: [&str; 2], owner: &Identity) -> Result<Key, InvalidKeys> {
+        let key = self.ring.shared(Purpose::Servers, owner).next().cloned();
+        let mut key = key.ok_or_else(|| about(&self.folder)(format_args!("there is no SPK for {owner}")))?;
+        if owner.as_str() != identities[1] {
+            let digest = Zeroizing::new(sha256(&[key.secret.as_slice(), pair_of(identities).as_bytes()]));
+            key.secret.copy_from_slice(&digest[..16]);
+        }
+        Ok(key)
     }
+
+    /// Such a key, with a first block of SRTCP indexes.
+    pub(crate) fn key_with_server(
+        &self,
+        key: Key,
+        identities: [&str; 2],
+        owner: &Identity,
+    ) -> Result<Arc<HopKey>, InvalidKeys> {
+        let name = match owner.as_str() == identities[1] {
+            true => key.id.to_string(),
+            false => format!("{}-{}", key.id, hex::encode(&sha256(&[pair_of(identities).as_bytes()])[..8])),
+        };
+        let indexes = ledger::open(&self.folder, name, End::between(identities), self.shared_ledger.clone())?;
+        Ok(HopKey::between_servers(key, identities, indexes))
+    }
+}
+
+/// The same at both ends.
+fn pair_of([ours, theirs]: [&str; 2]) -> String {
+    format!("{} {}", ours.min(theirs), ours.max(theirs))
 }
 
 /// What stands for the folder of the built-in lab's configuration.

@@ -5,6 +5,7 @@ mod bearers;
 mod chronicle;
 pub mod dispatch;
 pub mod inheritance;
+mod member;
 mod names;
 pub mod node;
 mod openers;
@@ -18,7 +19,6 @@ pub mod steward;
 use std::io::{self, ErrorKind};
 use std::mem::take;
 use std::net::SocketAddr;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
@@ -28,10 +28,11 @@ use tokio::sync::{mpsc, oneshot};
 
 use self::dispatch::Work;
 use self::inheritance::Inheritance;
+use self::member::Membership;
 use self::node::{Calls, Node};
 use self::shard::{INBOX_LENGTH, Meeting, Plan, Router, Shard};
 use self::steward::Steward;
-use crate::config::{BackendChoice, Config, Operation, PcfSettings};
+use crate::config::{BackendChoice, Config, Operation, PcfSettings, StorePlace};
 use crate::keys::Keys;
 use crate::observe::{Counters, Observer};
 use crate::outbound::pcf::{Pcf, PcfThread};
@@ -92,8 +93,8 @@ impl Server {
         // With the ports that the system chose, wherever the configuration said 0.
         config.settings.listeners = listeners.iter().map(|listener| listener.advertised).collect();
 
-        let store_path = config.outside.store.as_deref();
-        let mut contents = store_path.map(Contents::read).transpose().map_err(unusable(store_path))?;
+        let place = config.outside.store.as_ref();
+        let mut contents = place.map(Contents::read).transpose().map_err(unusable(place))?;
         let (heirs, dropped) = contents.as_mut().map(|contents| sift_calls(contents, &config)).unwrap_or_default();
         let slots = config.limits.slots().max(Inheritance::slots_for(&heirs));
         let (calls, counters) = (Calls::new(slots), Arc::<Counters>::default());
@@ -123,7 +124,7 @@ impl Server {
             restore((&node, &colleagues), (files, tls.clone()), (contents, recorder), [resumed, dropped])?;
         let mut server = Self {
             node,
-            steward: steward.into(),
+            steward,
             listeners: listeners.iter().map(|listener| listener.bound).collect(),
             colleagues,
             shards: Vec::new(),
@@ -271,23 +272,26 @@ fn restore(
     (files, tls): (Config, CurrentTls),
     (contents, recorder): (Option<Contents>, Option<Prod>),
     calls: [Vec<u64>; 2],
-) -> Result<(Steward, Option<Store>), StartError> {
-    let path = files.outside.store.clone();
-    let unusable = unusable(path.as_deref());
+) -> Result<(Arc<Steward>, Option<Store>), StartError> {
+    let unusable = unusable(files.outside.store.as_ref());
     let keepers = Keepers::start(&files.outside, node.directory().live(), &node.settings.listeners)
         .map_err(failed_to("start looking up keys"))?;
     let steward =
         Steward::new((node.clone(), shards.to_vec()), (files, contents.as_ref()), tls, keepers).map_err(&unusable)?;
     steward.begin().map_err(io::Error::other).map_err(failed_to("take up the users and the partners"))?;
-    let open =
-        |contents| Store::open(contents, (&node.directory(), &node.settings), (node.observer.clone(), recorder), calls);
+    let steward = Arc::new(steward);
+    let open = |contents| {
+        let member = Membership::new(node.clone(), shards.to_vec(), Arc::downgrade(&steward))?;
+        Store::open(contents, Arc::new(member), (node.observer.clone(), recorder), calls)
+    };
     let store = contents.map(open).transpose().map_err(unusable)?;
     steward.set_store(store.as_ref().map(Store::writer));
+    steward.follow_other_nodes();
     Ok((steward, store))
 }
 
-fn unusable(store: Option<&Path>) -> impl Fn(StoreError) -> StartError + use<> {
-    let what = format!("use the store {} (store.path)", store.unwrap_or("".as_ref()).display());
+fn unusable(store: Option<&StorePlace>) -> impl Fn(StoreError) -> StartError + use<> {
+    let what = store.map(|place| format!("use the store {place} (store.{})", place.key())).unwrap_or_default();
     move |error| failed_to(what.clone())(io::Error::other(error))
 }
 

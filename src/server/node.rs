@@ -11,12 +11,12 @@ use foldhash::HashMap;
 use foldhash::quality::FixedState;
 use rand::RngExt;
 use rand::rngs::StdRng;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use super::rate::RequestRate;
 use super::registry::{Handle, Registry};
 use super::room::Rank;
-use crate::call::{Attendee, Berth, Berths, Desk, Input, Settings};
+use crate::call::{Ambit, Attendee, Berth, Berths, Desk, Input, Settings};
 use crate::config::{Config, Limits};
 use crate::directory::{CallRules, Directory, Live};
 use crate::observe::{CallId, Counter, Counters, Observer, Story};
@@ -89,6 +89,9 @@ pub struct Node {
     pub calls_with_criteria: DashSet<Handle>,
     pub counters: Arc<Counters>,
     pub observer: Arc<Observer>,
+    pub has_resumed: AtomicBool,
+    /// Another process has taken this node's name in the store, and its calls with it.
+    pub is_replaced: watch::Sender<bool>,
     /// It takes only urgent calls.
     pub is_draining: AtomicBool,
     /// It takes none.
@@ -134,6 +137,8 @@ impl Node {
             calls_with_criteria: DashSet::new(),
             counters,
             observer: observer.into(),
+            has_resumed: AtomicBool::new(false),
+            is_replaced: watch::Sender::new(false),
             is_draining: AtomicBool::new(false),
             last_refusal: AtomicU32::new(0),
             is_stopping: AtomicBool::new(false),
@@ -154,6 +159,7 @@ impl Node {
             settings: &self.settings,
             proven: None,
             uploads: Vec::new(),
+            ambit: Ambit::Cluster,
         }
     }
 
@@ -189,6 +195,10 @@ impl Node {
     /// The registry holds the pre-established sessions too.
     pub fn active_calls(&self) -> usize {
         self.calls.count().saturating_sub(self.berths.count())
+    }
+
+    pub async fn wait_until_replaced(&self) {
+        let _ = self.is_replaced.subscribe().wait_for(|is_replaced| *is_replaced).await;
     }
 
     pub fn post(&self, call: Handle, input: Input) {

@@ -139,8 +139,12 @@ impl Shard {
             shard.dispatcher.borrow_mut().conclude_resuming(clock::now());
         }
         actix::spawn(shard.clone().serve(inbox, work));
-        let _ = stop.await;
-        shard.part(index).await;
+        tokio::select! {
+            biased;
+            // Its calls are another's now, so they get no BYE and no record.
+            () = shard.node.wait_until_replaced() => {}
+            _ = stop => shard.part(index).await,
+        }
     }
 
     /// Sends what the dispatcher has ready, and starts the calls that it has admitted.

@@ -1,8 +1,10 @@
 //! The emergencies and alerts that a user has raised, as they are stored.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
-use crate::directory::{Directory, Live, Raised};
+use crate::directory::{Directory, Progress, Raised};
 use crate::saved::{Clocks, Stamp};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
@@ -27,8 +29,7 @@ struct StoredAlarm {
 }
 
 /// `None` if there is nothing to keep.
-pub fn write(user: &Identity, directory: &Live, clocks: Clocks) -> Option<String> {
-    let raised = directory.emergencies.raised_by(user);
+pub fn write(raised: &[Arc<Raised>], clocks: Clocks) -> Option<String> {
     let stored = Vec::from_iter(raised.iter().map(|raised| StoredAlarm::of(raised, clocks)));
     (!stored.is_empty()).then(|| serde_json::to_string(&stored).expect("it has no map and no number that JSON lacks"))
 }
@@ -77,7 +78,7 @@ impl StoredAlarm {
             lapses_at: self.lapses.map(|stamp| clocks.moment(stamp)),
             location: self.location.and_then(Location::from_codes),
             audience: self.audience.iter().map(|id| id.parse().ok()).collect::<Option<_>>()?,
-            progress: Default::default(),
+            progress: Progress::of_hearsay(),
         })
     }
 }

@@ -33,6 +33,10 @@ impl Backlog {
         self.waiting.is_empty()
     }
 
+    pub fn is_written(&self, number: u64) -> bool {
+        self.written.contains(&number)
+    }
+
     pub fn note(&mut self, number: u64, change: Change) {
         match change {
             Change::Parts(parts) => {

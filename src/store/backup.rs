@@ -50,11 +50,14 @@ impl Backup {
             |user: &Identity, json: Option<String>| Some((user.to_string(), serde_json::from_str(&json?).ok()?));
         let bindings = directory.bindings.users().into_iter().filter_map(|user| {
             let mut bindings = directory.bindings.of(&user, clocks.now);
-            bindings.iter_mut().for_each(|binding| binding.shield = Default::default());
+            bindings.retain(|binding| !binding.is_presumed());
+            bindings.iter_mut().for_each(|binding| (binding.shield, binding.node) = Default::default());
             entry(&user, record::write(&bindings, clocks, 0))
         });
         let raised = directory.emergencies.all();
-        let alarms = raised.iter().filter_map(|it| entry(&it.user, alarms::write(&it.user, directory, clocks)));
+        let alarms = raised
+            .iter()
+            .filter_map(|it| entry(&it.user, alarms::write(&directory.emergencies.raised_by(&it.user), clocks)));
         Self { format: FORMAT, users, groups, bindings: bindings.collect(), alarms: alarms.collect() }
     }
 

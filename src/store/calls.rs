@@ -1,4 +1,4 @@
-//! The table of saved calls. Each row is one part, as JSON.
+//! Saved calls, and the file's table of them. Each part is JSON, under the number of its place.
 
 use redb::{ReadTransaction, ReadableTable, TableDefinition, TableError, WriteTransaction};
 
@@ -16,29 +16,35 @@ pub struct SavedCalls {
     pub unreadable: Vec<u64>,
 }
 
+impl SavedCalls {
+    /// `parts` are by position.
+    pub fn add(&mut self, number: u64, parts: impl IntoIterator<Item = (u64, String)>) {
+        let parse = |(position, json): (u64, String)| {
+            let place = place_at(position);
+            Part::parse(place, &json).map(|part| (place, part))
+        };
+        let parts = parts.into_iter().map(parse).collect::<Result<Vec<_>, _>>();
+        match parts.ok().and_then(|parts| Call::of(number, parts)) {
+            Some(call) => self.readable.push(call),
+            None => self.unreadable.push(number),
+        }
+    }
+}
+
 pub fn read(transaction: &ReadTransaction) -> Result<SavedCalls, redb::Error> {
     let table = match transaction.open_table(CALLS) {
         // It is made when it is first written.
         Err(TableError::TableDoesNotExist(_)) => return Ok(SavedCalls::default()),
         table => table?,
     };
-    let mut rows = Vec::<(u64, Vec<_>)>::new();
+    let (mut calls, mut current) = (SavedCalls::default(), None::<(u64, Vec<_>)>);
     for row in table.iter()? {
         let (key, json) = row?;
-        let (number, place) = (key.value().0, place_at(key.value().1));
-        let part = Part::parse(place, json.value()).map(|part| (place, part));
-        match rows.last_mut().filter(|(last, _)| *last == number) {
-            Some((_, parts)) => parts.push(part),
-            None => rows.push((number, vec![part])),
-        }
+        let (number, position) = key.value();
+        current.take_if(|(last, _)| *last != number).into_iter().for_each(|(last, parts)| calls.add(last, parts));
+        current.get_or_insert((number, Vec::new())).1.push((position, json.value().to_owned()));
     }
-    let mut calls = SavedCalls::default();
-    for (number, parts) in rows {
-        match parts.into_iter().collect::<Result<Vec<_>, _>>().ok().and_then(|parts| Call::of(number, parts)) {
-            Some(call) => calls.readable.push(call),
-            None => calls.unreadable.push(number),
-        }
-    }
+    current.into_iter().for_each(|(last, parts)| calls.add(last, parts));
     Ok(calls)
 }
 
@@ -61,7 +67,7 @@ pub fn write(transaction: &WriteTransaction, batch: &Batch) -> Result<(), redb::
     Ok(())
 }
 
-fn position_of(place: Place) -> u64 {
+pub fn position_of(place: Place) -> u64 {
     match place {
         Place::Head => 0,
         Place::Turns => 1,

@@ -1,9 +1,11 @@
 //! The redb file. One that cannot be used is left exactly as it was found.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use redb::backends::InMemoryBackend;
 use redb::{
@@ -13,11 +15,11 @@ use redb::{
 use zeroize::Zeroizing;
 
 use super::backlog::Batch;
-use super::calls::{self, SavedCalls};
+use super::contents::{Contents, FORMAT, Row, Source, StoreError, Table, damaged};
+use super::{Backend, alarms, calls, clocks, record};
+use crate::directory::Live;
 use crate::wire::identity::Identity;
 
-/// Raise it with any change that an earlier version could not read, and migrate.
-const FORMAT: u32 = 1;
 const FORMAT_KEY: &str = "format";
 const STARTS_KEY: &str = "starts";
 const ABOUT: TableDefinition<&str, u32> = TableDefinition::new("about");
@@ -25,79 +27,15 @@ const OWNER_ONLY: u32 = 0o600;
 /// It is only written after the start, and the kernel has its pages too.
 const CACHE_SIZE: usize = 1 << 20;
 
-#[derive(Debug, thiserror::Error)]
-pub enum StoreError {
-    #[error(
-        "it is damaged, or is not a store ({0}). It has not been changed: restore a copy, or move it away to start with nobody logged on, no alert outstanding and no added user"
-    )]
-    Damaged(String),
-    #[error(
-        "it has format {0}, and this version reads up to {FORMAT}. It has not been changed: run the version that wrote it"
-    )]
-    Newer(u32),
-    #[error("another server has it open")]
-    InUse,
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
-
-/// Each holds JSON, by MC ID.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Table {
-    Bindings,
-    Alarms,
-    /// These two have what was added through the API.
-    Users,
-    Groups,
-}
-
-impl Table {
-    const ALL: [Self; 4] = [Self::Bindings, Self::Alarms, Self::Users, Self::Groups];
-
-    fn definition(self) -> TableDefinition<'static, &'static str, &'static str> {
-        TableDefinition::new(["bindings", "alarms", "users", "groups"][self as usize])
+pub fn read_or_create(path: &Path) -> Result<Contents, StoreError> {
+    if !path.try_exists()? {
+        create(path)?;
     }
-}
-
-pub struct Row {
-    pub table: Table,
-    pub id: Identity,
-    /// `None` removes it.
-    pub json: Option<String>,
-}
-
-/// All that a file holds. Reading it has changed nothing.
-pub struct Contents {
-    path: PathBuf,
-    /// How many servers have started on it.
-    pub starts: u32,
-    pub calls: SavedCalls,
-    rows: [Vec<(String, Zeroizing<String>)>; Table::ALL.len()],
-}
-
-impl Contents {
-    /// Creates the file if there is none.
-    pub fn read(path: &Path) -> Result<Self, StoreError> {
-        if !path.try_exists()? {
-            create(path)?;
-        }
-        match checking().open_read_only(path) {
-            Ok(database) => read(&database, path),
-            // It was not closed, and so needs a repair. That is tried on a copy first.
-            Err(DatabaseError::RepairAborted) => read(&copy_in_memory(path)?, path),
-            Err(error) => Err(error.into()),
-        }
-    }
-
-    /// Gives `restore` each ID and its record.
-    pub fn restore<T>(
-        &self,
-        table: Table,
-        mut restore: impl FnMut(&str, &str) -> Result<T, String>,
-    ) -> Result<Vec<T>, StoreError> {
-        let rows = self.rows[table as usize].iter();
-        rows.map(|(id, json)| restore(id, json).map_err(|error| damaged(format_args!("the record of {id}: {error}"))))
-            .collect()
+    match checking().open_read_only(path) {
+        Ok(database) => read(&database, path),
+        // It was not closed, and so needs a repair. That is tried on a copy first.
+        Err(DatabaseError::RepairAborted) => read(&copy_in_memory(path)?, path),
+        Err(error) => Err(error.into()),
     }
 }
 
@@ -106,13 +44,34 @@ pub struct StoreFile {
     /// redb refuses all writes after one has failed, so it is closed then, and opened for the next.
     database: Option<Database>,
     /// How many servers have started on it.
-    pub starts: u32,
+    starts: u32,
+    directory: Arc<Live>,
+}
+
+impl Backend for StoreFile {
+    fn save(&mut self, users: &BTreeSet<Identity>, calls: &Batch) -> Result<(), StoreError> {
+        let (clocks, start, directory) = (clocks(), self.starts, self.directory.clone());
+        let rows = users.iter().flat_map(|user| {
+            let bindings = record::write(&directory.bindings.of(user, clocks.now), clocks, start);
+            let alarms = alarms::write(&directory.emergencies.raised_by(user), clocks);
+            [(Table::Bindings, bindings), (Table::Alarms, alarms)].map(|(table, json)| Row {
+                table,
+                id: user.clone(),
+                json,
+            })
+        });
+        Ok(self.commit(rows, calls)?)
+    }
+
+    fn define(&mut self, rows: Vec<Row>) -> Result<(), StoreError> {
+        Ok(self.commit(rows.into_iter(), &Batch::new())?)
+    }
 }
 
 impl StoreFile {
-    pub fn open(Contents { path, starts, .. }: Contents) -> Result<Self, StoreError> {
+    pub fn open(path: PathBuf, starts: u32, directory: Arc<Live>) -> Result<Self, StoreError> {
         fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
-        Ok(Self { database: Some(builder().open(&path)?), path, starts })
+        Ok(Self { database: Some(builder().open(&path)?), path, starts, directory })
     }
 
     pub fn count_start(&mut self) -> Result<(), redb::Error> {
@@ -122,9 +81,9 @@ impl StoreFile {
         Ok(())
     }
 
-    pub fn commit(&mut self, rows: impl Iterator<Item = Row>, batch: &Batch) -> Result<(), redb::Error> {
+    fn commit(&mut self, rows: impl Iterator<Item = Row>, batch: &Batch) -> Result<(), redb::Error> {
         self.write(|transaction| {
-            let tables = Table::ALL.into_iter().map(|table| transaction.open_table(table.definition()));
+            let tables = Table::ALL.into_iter().map(|table| transaction.open_table(definition_of(table)));
             let mut tables = tables.collect::<Result<Vec<_>, _>>()?;
             for Row { table, id, json } in rows {
                 match json.map(Zeroizing::new) {
@@ -156,7 +115,7 @@ fn create(path: &Path) -> Result<(), StoreError> {
         let database = builder().create(&unfinished)?;
         let transaction = database.begin_write()?;
         transaction.open_table(ABOUT)?.insert(FORMAT_KEY, FORMAT)?;
-        Table::ALL.into_iter().try_for_each(|table| transaction.open_table(table.definition()).map(drop))?;
+        Table::ALL.into_iter().try_for_each(|table| transaction.open_table(definition_of(table)).map(drop))?;
         Ok(transaction.commit()?)
     };
     let created = fill().map_err(io::Error::other).and_then(|()| fs::hard_link(&unfinished, path));
@@ -174,9 +133,9 @@ fn read(database: &impl ReadableDatabase, path: &Path) -> Result<Contents, Store
     }
     let starts = about.get(STARTS_KEY).map_err(damaged)?.map_or(0, |starts| starts.value());
     let calls = calls::read(&transaction).map_err(damaged)?;
-    let mut contents = Contents { path: path.into(), starts, calls, rows: Default::default() };
+    let mut contents = Contents { source: Source::File(path.into()), starts, calls, rows: Default::default() };
     for kind in Table::ALL {
-        let table = match transaction.open_table(kind.definition()) {
+        let table = match transaction.open_table(definition_of(kind)) {
             // It is made when it is first written.
             Err(TableError::TableDoesNotExist(_)) if matches!(kind, Table::Users | Table::Groups) => continue,
             table => table.map_err(damaged)?,
@@ -207,8 +166,8 @@ fn checking() -> Builder {
     builder
 }
 
-fn damaged(cause: impl ToString) -> StoreError {
-    StoreError::Damaged(cause.to_string())
+fn definition_of(table: Table) -> TableDefinition<'static, &'static str, &'static str> {
+    TableDefinition::new(table.name())
 }
 
 impl From<DatabaseError> for StoreError {

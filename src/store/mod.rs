@@ -1,17 +1,20 @@
-//! The embedded store. Calls read the directory in memory; this thread writes behind it, and only a
-//! log-on and the 200 to an alert wait for it.
+//! The store: a file, or a Redis server that nodes share. Calls read the directory in memory; a thread writes behind
+//! it, and only a log-on and the 200 to an alert wait for that.
 
 pub mod alarms;
 mod backlog;
 mod backup;
 mod calls;
+mod contents;
 mod file;
 mod key;
+mod member;
 pub mod record;
+mod redis;
+mod scribe;
 
-use std::collections::BTreeSet;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -19,10 +22,13 @@ use tokio::sync::oneshot;
 
 use self::backlog::{Backlog, Batch};
 pub use self::backup::Backup;
+use self::contents::Source;
+pub use self::contents::{Contents, Row, StoreError, Table};
 use self::file::StoreFile;
-pub use self::file::{Contents, Row, StoreError, Table};
-use crate::call::Settings;
-use crate::directory::{Binding, Directory, Live};
+pub use self::member::{Member, News, Phase};
+use self::redis::SharedStore;
+use self::scribe::{Request, Scribe};
+use crate::directory::{Binding, Directory};
 use crate::observe::{Counter, Observer, Trouble};
 use crate::outbound::Prod;
 use crate::saved::{Change, Clocks};
@@ -30,13 +36,10 @@ use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::identity::Identity;
 
-/// Requests in one commit.
-const MAX_BATCH: usize = 4096;
-/// From a call's change until its commit begins. With its shard's own wait and the disk's, that makes under 200 ms.
-const GATHERING_TIME: Duration = Duration::from_millis(90);
-const RETRY_TIME: Duration = Duration::from_secs(1);
+/// How long a log-on waits for a shared store. SIP would repeat it after 500 ms.
+const SHARED_PATIENCE: Duration = Duration::from_millis(400);
 
-/// It closes its file on drop, once every [`Writer`] has gone.
+/// It closes on drop, once every [`Writer`] has gone.
 pub struct Store {
     writer: Option<Writer>,
     thread: Option<JoinHandle<()>>,
@@ -46,60 +49,64 @@ pub struct Store {
 #[derive(Clone)]
 pub struct Writer {
     requests: mpsc::Sender<Request>,
-    backlog: Arc<Mutex<Backlog>>,
-}
-
-enum Request {
-    Save(Vec<Identity>, oneshot::Sender<bool>),
-    Define(Vec<Row>, oneshot::Sender<Result<(), redb::Error>>),
-    /// The backlog has had something since then.
-    Calls(Moment),
-}
-
-struct Scribe {
-    file: StoreFile,
-    directory: Arc<Live>,
+    trays: Arc<Trays>,
     observer: Arc<Observer>,
-    /// A commit that fails leaves its users for the next.
-    unsaved: BTreeSet<Identity>,
-    backlog: Arc<Mutex<Backlog>>,
-    calls_due: Option<Moment>,
-    recorder: Option<Prod>,
+    is_shared: bool,
+}
+
+/// What passes between the server and the store's thread. A later entry takes the place of an earlier.
+struct Trays {
+    backlog: Mutex<Backlog>,
+    /// The users and groups that other nodes have written.
+    definitions: Mutex<BTreeMap<(Table, Identity), Option<String>>>,
+}
+
+/// One kind of store. Its methods block.
+trait Backend: Send {
+    /// Writes these users' bindings and alarms as the directory has them now, and what has become of these calls.
+    fn save(&mut self, users: &BTreeSet<Identity>, calls: &Batch) -> Result<(), StoreError>;
+
+    /// All or none.
+    fn define(&mut self, rows: Vec<Row>) -> Result<(), StoreError>;
+
+    /// When [`Self::save`] is due even with nothing to write, since it also reads what others have.
+    fn next_round(&self) -> Option<Moment> {
+        None
+    }
 }
 
 impl Store {
-    /// Puts the bindings and the alarms into `directory`, which must have the added users already. Of the saved calls,
+    /// Puts the bindings and the alarms into the directory, which must have the added users already. Of the saved calls,
     /// those that are `dropped` go, and those that are `resumed` stay.
     pub fn open(
         contents: Contents,
-        (directory, settings): (&Directory, &Settings),
+        member: Arc<dyn Member>,
         (observer, recorder): (Arc<Observer>, Option<Prod>),
         [resumed, dropped]: [Vec<u64>; 2],
     ) -> Result<Self, StoreError> {
-        let (clocks, start) =
-            (Clocks { now: clock::now(), unix_time: clock::unix_time() }, contents.starts.saturating_add(1));
-        let bindings =
-            contents.restore(Table::Bindings, |user, json| record::read(user, json, (clocks, start), settings))?;
+        let (clocks, start, directory) = (clocks(), contents.starts.saturating_add(1), member.directory());
+        let read_bindings = |user: &str, json: &str| record::read(user, json, (clocks, start), member.settings());
+        let bindings = contents.restore(Table::Bindings, read_bindings)?;
         let raised = contents.restore(Table::Alarms, |user, json| alarms::read(user, json, clocks))?;
-        bindings.into_iter().for_each(|(user, bindings)| _ = record::take_up(&user, bindings, directory, clocks));
-        raised.into_iter().flatten().for_each(|raised| _ = alarms::take_up(raised, directory));
-        let mut file = StoreFile::open(contents)?;
-        // The count reserves this start's SRTCP indexes under every stored key.
-        if let Err(error) = file.count_start() {
-            let words = format!("the store cannot be written, so every client must send its key again: {error}");
-            observer.counters.count(Counter::StoreFailures);
-            observer.troubles.report(Trouble::Store, Err(words));
-            let forget = |bindings: &mut Vec<Binding>| {
-                bindings.iter_mut().for_each(|binding| binding.shield = Default::default())
-            };
-            directory.users().for_each(|user| directory.bindings.change(&user.id, clocks.now, forget));
-        }
-        let backlog = Arc::new(Mutex::new(Backlog::new(resumed.into_iter().chain(dropped.iter().copied()))));
+        bindings.into_iter().for_each(|(user, bindings)| _ = record::take_up(&user, bindings, &directory, clocks));
+        raised.into_iter().flatten().for_each(|raised| _ = alarms::take_up(raised, &directory));
+
+        let backlog = Backlog::new(resumed.into_iter().chain(dropped.iter().copied())).into();
+        let (trays, is_shared) =
+            (Arc::new(Trays { backlog, definitions: Mutex::default() }), matches!(contents.source, Source::Redis(_)));
+        let backend: Box<dyn Backend> = match contents.source {
+            Source::Redis(link) => Box::new(SharedStore::open(*link, member, trays.clone())?),
+            Source::File(path) => {
+                let mut file = StoreFile::open(path, contents.starts, directory.live().clone())?;
+                // The count reserves this start's SRTCP indexes under every stored key.
+                file.count_start().unwrap_or_else(|error| forget_keys(&directory, &observer, &error));
+                Box::new(file)
+            }
+        };
         let (sender, requests) = mpsc::channel();
-        let writer = Writer { requests: sender, backlog: backlog.clone() };
+        let writer = Writer { requests: sender, trays: trays.clone(), observer: observer.clone(), is_shared };
         dropped.into_iter().for_each(|number| writer.save_call(number, Change::Ended));
-        let (directory, unsaved) = (directory.live().clone(), BTreeSet::new());
-        let scribe = Scribe { file, directory, observer, unsaved, backlog, calls_due: None, recorder };
+        let scribe = Scribe::new(backend, trays, (observer, recorder));
         let thread = std::thread::Builder::new().name("store".into()).spawn(move || scribe.run(&requests))?;
         Ok(Self { writer: Some(writer), thread: Some(thread) })
     }
@@ -117,10 +124,22 @@ impl Drop for Store {
 }
 
 impl Writer {
-    /// Says whether the users' bindings and alarms, as they are now or later, are on the disk.
+    /// Says whether the users' bindings and alarms, as they are now or later, have been stored.
     pub async fn save(&self, users: Vec<Identity>) -> bool {
         let (done, outcome) = oneshot::channel();
-        self.requests.send(Request::Save(users, done)).is_ok() && outcome.await == Ok(true)
+        let is_sent = self.requests.send(Request::Save(users, done)).is_ok();
+        let is_saved = async { is_sent && outcome.await == Ok(true) };
+        if !self.is_shared {
+            return is_saved.await;
+        }
+        if self.observer.troubles.has(Trouble::Store)
+            || tokio::time::timeout(SHARED_PATIENCE, is_saved).await != Ok(true)
+        {
+            return false;
+        }
+        // So that a client which has its 200 can be called from any node.
+        tokio::time::sleep(2 * redis::ROUND_TIME).await;
+        true
     }
 
     pub fn save_behind(&self, users: Vec<Identity>) {
@@ -128,7 +147,7 @@ impl Writer {
     }
 
     pub fn save_call(&self, number: u64, change: Change) {
-        let mut backlog = lock(&self.backlog);
+        let mut backlog = self.trays.backlog();
         let was_empty = backlog.is_empty();
         backlog.note(number, change);
         if was_empty && !backlog.is_empty() {
@@ -136,80 +155,38 @@ impl Writer {
         }
     }
 
-    /// Writes or removes added users and groups, and blocks until they are on the disk.
+    /// Writes or removes added users and groups, and blocks until they have been stored.
     pub fn define(&self, rows: Vec<Row>) -> Result<(), String> {
         let (done, outcome) = oneshot::channel();
         let _ = self.requests.send(Request::Define(rows, done));
         outcome.blocking_recv().map_err(|_| "it has been closed")?.map_err(|error| error.to_string())
     }
-}
 
-impl Scribe {
-    fn run(mut self, requests: &mpsc::Receiver<Request>) {
-        loop {
-            let first = match requests.recv_timeout(self.calls_due.map_or(Duration::MAX, |due| due.since(clock::now())))
-            {
-                Err(RecvTimeoutError::Disconnected) => {
-                    self.save(true);
-                    return;
-                }
-                first => first.ok(),
-            };
-            let mut waiting = Vec::new();
-            for request in first.into_iter().chain(requests.try_iter().take(MAX_BATCH)) {
-                match request {
-                    Request::Save(users, done) => {
-                        self.unsaved.extend(users);
-                        waiting.push(done);
-                    }
-                    Request::Define(rows, done) => {
-                        let outcome = self.file.commit(rows.into_iter(), &Batch::new());
-                        self.report(&outcome);
-                        let _ = done.send(outcome);
-                    }
-                    Request::Calls(since) => _ = self.calls_due.get_or_insert(since + GATHERING_TIME),
-                }
-            }
-            let has_calls = clock::now().expires(&mut self.calls_due);
-            let is_saved = !has_calls && waiting.is_empty() || self.save(has_calls);
-            waiting.into_iter().for_each(|done| _ = done.send(is_saved));
-        }
-    }
-
-    fn save(&mut self, with_calls: bool) -> bool {
-        let batch = if with_calls { lock(&self.backlog).take() } else { Batch::new() };
-        if batch.is_empty() && self.unsaved.is_empty() {
-            return true;
-        }
-        // A call's record is written before the call is forgotten, so that no crash can lose both.
-        self.recorder.iter().filter(|_| batch.values().any(|pending| pending.wipes)).for_each(Prod::wait_for_round);
-        let (clocks, start) = (Clocks { now: clock::now(), unix_time: clock::unix_time() }, self.file.starts);
-        let rows = self.unsaved.iter().flat_map(|user| {
-            let bindings = record::write(&self.directory.bindings.of(user, clocks.now), clocks, start);
-            let rows = [(Table::Bindings, bindings), (Table::Alarms, alarms::write(user, &self.directory, clocks))];
-            rows.map(|(table, json)| Row { table, id: user.clone(), json })
-        });
-        let outcome = self.file.commit(rows, &batch);
-        self.report(&outcome);
-        if outcome.is_ok() {
-            self.unsaved.clear();
-            lock(&self.backlog).conclude(&batch);
-        } else if with_calls {
-            lock(&self.backlog).put_back(batch);
-            self.calls_due = Some(clock::now() + RETRY_TIME);
-        }
-        outcome.is_ok()
-    }
-
-    fn report(&self, outcome: &Result<(), redb::Error>) {
-        let explain = |error| {
-            self.observer.counters.count(Counter::StoreFailures);
-            format!("the store cannot be written, so calls, log-ons and alerts will not survive a restart: {error}")
-        };
-        self.observer.troubles.report(Trouble::Store, outcome.as_ref().map(drop).map_err(explain));
+    /// Those that other nodes have written since it was last asked.
+    pub fn take_definitions(&self) -> Vec<Row> {
+        let definitions = std::mem::take(&mut *self.trays.definitions());
+        definitions.into_iter().map(|((table, id), json)| Row { table, id, json }).collect()
     }
 }
 
-fn lock(backlog: &Mutex<Backlog>) -> MutexGuard<'_, Backlog> {
-    backlog.lock().unwrap_or_else(PoisonError::into_inner)
+impl Trays {
+    fn backlog(&self) -> MutexGuard<'_, Backlog> {
+        self.backlog.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn definitions(&self) -> MutexGuard<'_, BTreeMap<(Table, Identity), Option<String>>> {
+        self.definitions.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+pub fn clocks() -> Clocks {
+    Clocks { now: clock::now(), unix_time: clock::unix_time() }
+}
+
+fn forget_keys(directory: &Directory, observer: &Observer, error: &redb::Error) {
+    let words = format!("the store cannot be written, so every client must send its key again: {error}");
+    observer.counters.count(Counter::StoreFailures);
+    observer.troubles.report(Trouble::Store, Err(words));
+    let forget = |bindings: &mut Vec<Binding>| bindings.iter_mut().for_each(|it| it.shield = Default::default());
+    directory.users().for_each(|user| directory.bindings.change(&user.id, clock::now(), forget));
 }

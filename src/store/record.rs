@@ -28,6 +28,9 @@ struct StoredBinding {
     /// For a device of another server's user: whether that has said that it is logged on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     at_partner: Option<bool>,
+    /// In a cluster, the one that holds it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    node: Option<String>,
     expires: Stamp,
     token_expires: Option<Stamp>,
     settings: Option<StoredSettings>,
@@ -96,6 +99,7 @@ impl StoredBinding {
             path: registration.map(|registration| registration.path.clone()).unwrap_or_default(),
             is_registered_at_core: matches!(binding.reach, Reach::Core { is_registered: true, .. }),
             at_partner: if let Reach::Partner { is_logged_on } = binding.reach { Some(is_logged_on) } else { None },
+            node: binding.node.as_ref().map(ToString::to_string),
             expires: clocks.stamp(binding.expires_at),
             token_expires: binding.token_expires_at.map(|expiry| clocks.stamp(expiry)),
             settings: binding.settings.map(|settings| StoredSettings {
@@ -128,6 +132,7 @@ impl StoredBinding {
             client_id: self.client_id.into(),
             public_identity: self.public_identity.parse().ok()?,
             reach,
+            node: self.node.map(|name| name.parse()).transpose().ok()?,
             expires_at: clocks.moment(self.expires),
             token_expires_at: self.token_expires.map(|expiry| clocks.moment(expiry)),
             settings: self.settings.map(|settings| Published {

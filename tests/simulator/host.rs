@@ -81,7 +81,9 @@ impl Host {
             record::take_up(&user, bindings, &new, clocks);
         }
         for user in BTreeSet::from_iter(old.emergencies.all().iter().map(|raised| raised.user.clone())) {
-            let raised = alarms::read(user.as_str(), &alarms::write(&user, &old, clocks).unwrap(), clocks).unwrap();
+            let raised =
+                alarms::read(user.as_str(), &alarms::write(&old.emergencies.raised_by(&user), clocks).unwrap(), clocks)
+                    .unwrap();
             raised.into_iter().for_each(|raised| _ = alarms::take_up(raised, &new));
         }
         let (sessions, calls): (Vec<_>, Vec<_>) = inheritance.into_iter().map(|own| (own.sessions, own.calls)).unzip();

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::api::{DOCUMENT, labels_of};
 use crate::groups::id;
 use crate::lab::{CLEAR, Lab, client_config, keys_of, to, until};
-use crate::store::STORE;
+use crate::store::{STORE, Store, on_both_stores};
 use crate::wire_peer::WirePeer;
 
 const TOKEN: &str = "a-token-for-the-lab";
@@ -117,15 +117,16 @@ fn text_from_the_network_stays_text_in_the_terminal_the_log_and_the_records() {
     }
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn added_users_and_groups_work_at_once_and_survive_kill_9() {
-    let mut lab = Lab::start(&[STORE]);
+on_both_stores!(added_users_and_groups_work_at_once_and_survive_kill_9);
+
+async fn added_users_and_groups_work_at_once_and_survive_kill_9(store: Store) {
+    let mut lab = store.lab(&[]);
     lab.ctl("user add dave profile=trainee password=1234", 0);
     let dave =
         lab.ctl("user change dave profile=responder public-identity=dave@ims.example.org password=dave-in-the-lab", 0);
     assert!(dave.contains("responder") && !dave.contains("in-the-lab"), "{dave}");
     assert!(lab.ctl("user change dave public-identity=david@ims.example.org", 1).contains("give the password again"));
-    assert!(memchr::memmem::find(&std::fs::read(lab.path("state")).unwrap(), b"dave-in-the-lab").is_none());
+    assert!(lab.has_stored("dave@ims.example.org") && !lab.has_stored("dave-in-the-lab"));
     lab.ctl("group add night members=alice,dave kind=chat max-participants=2", 0);
     lab.run("callout keys issue --config lab.toml --periods 1 --added").finish(0);
     lab.restart();

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use serde_json::{Value, json};
 use ureq::http::Request;
 
-use crate::lab::{Lab, PATIENCE, wait_until};
+use crate::lab::{Lab, PATIENCE, TOKEN, wait_until};
 
 pub const DOCUMENT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/openapi.json");
 
@@ -17,6 +17,8 @@ impl Lab {
             ureq::Agent::config_builder().proxy(None).http_status_as_error(false).timeout_global(Some(PATIENCE));
         let request = Request::builder().method(method).uri(format!("http://{}{path}", self.admin));
         let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        let request =
+            self.host.iter().fold(request, |request, _| request.header("authorization", format!("Bearer {TOKEN}")));
         let mut response = agent.build().new_agent().run(request.body(body).unwrap()).unwrap();
         (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
     }

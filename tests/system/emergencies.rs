@@ -8,7 +8,7 @@ use callout::{AlertOptions, CallKind, CallOptions, Event, Events, Update, Urgenc
 
 use crate::groups::id;
 use crate::lab::{Lab, PATIENCE, Program, until};
-use crate::store::STORE;
+use crate::store::{Store, on_both_stores};
 
 pub async fn next_alert(events: &mut Events) -> Box<callout::Alert> {
     loop {
@@ -18,9 +18,10 @@ pub async fn next_alert(events: &mut Events) -> Box<callout::Alert> {
     }
 }
 
-#[tokio::test]
-async fn an_alert_and_a_groups_emergency_are_outstanding_after_kill_9() {
-    let mut lab = Lab::start(&[STORE]);
+on_both_stores!(an_alert_and_a_groups_emergency_are_outstanding_after_kill_9);
+
+async fn an_alert_and_a_groups_emergency_are_outstanding_after_kill_9(store: Store) {
+    let mut lab = store.lab(&[]);
     let (group, mut control) = (id("fire-north"), lab.run("callout answer --config lab.toml --user control"));
     control.wait_for("is waiting");
     lab.call("--group fire-north -s mcptt --emergency --duration 0s").finish(0);

@@ -7,6 +7,7 @@ use callout::{CallKind, CallOptions, Event, Frame, Identity, Track};
 
 use crate::ffmpeg::FFMPEG;
 use crate::lab::{CLIP, Lab, Program, frames_of, to, until};
+use crate::store::{Store, on_both_stores};
 
 const DAVE: (&str, &str) = (
     "# A user with a contact",
@@ -95,9 +96,10 @@ fn the_command_makes_each_kind_of_group_call() {
     assert_eq!(frames_of(lab.path("bob.h264")), frames_of(CLIP));
 }
 
-#[tokio::test]
-async fn affiliations_and_aliases_survive_kill_9() {
-    let mut lab = Lab::start(&[crate::store::STORE]);
+on_both_stores!(affiliations_and_aliases_survive_kill_9);
+
+async fn affiliations_and_aliases_survive_kill_9(store: Store) {
+    let mut lab = store.lab(&[]);
     let ((alice, mut alices), (bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
     for client in [&alice, &bob] {
         client.affiliate(McPtt, [id("fire-north")]).await.unwrap();

@@ -16,6 +16,9 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
+use crate::redis::Redis;
+
+pub const TOKEN: &str = "a-token-for-the-tests-alone";
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(40);
 pub const CLIP: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src/cli/demo/clip.h264");
@@ -160,7 +163,9 @@ pub fn has_own_network() -> bool {
         return true;
     }
     let (mut command, test) = (Command::new("unshare"), std::thread::current());
-    command.args(["--map-root-user", "--net", "--pid", "--kill-child"]).arg(std::env::current_exe().unwrap());
+    command
+        .args(["--map-root-user", "--net", "--mount", "--pid", "--kill-child"])
+        .arg(std::env::current_exe().unwrap());
     let output =
         Program::start(command.args(["--exact", test.name().unwrap(), "--ignored"]).env(INSIDE, "1")).finish(0);
     assert!(output.contains("1 passed"), "{output}");
@@ -171,7 +176,11 @@ pub struct Lab {
     pub server: Program,
     pub address: SocketAddr,
     pub admin: SocketAddr,
-    folder: TempDir,
+    pub folder: TempDir,
+    /// The network namespace of its server, if that has one of its own. Its API then wants [`TOKEN`].
+    pub host: Option<String>,
+    /// One that no other lab uses.
+    pub redis: Option<Redis>,
 }
 
 /// For outside programs and hand-written peers, which have no keys.
@@ -221,7 +230,8 @@ impl Lab {
         if !edits.contains(&CLEAR) {
             issue_keys(folder.path());
         }
-        Self { server: serve_in(folder.path()), address: loopback(first), admin: loopback(first + ADMIN_PORT), folder }
+        let (server, address, admin) = (serve_in(folder.path(), None), loopback(first), loopback(first + ADMIN_PORT));
+        Self { server, address, admin, folder, host: None, redis: None }
     }
 
     /// With SIGKILL.
@@ -232,7 +242,7 @@ impl Lab {
 
     pub fn restart(&mut self) {
         self.kill();
-        self.server = serve_in(self.folder.path());
+        self.server = serve_in(self.folder.path(), self.host.as_deref());
     }
 
     /// bob answers and saves what alice sends, each with these further arguments.
@@ -293,8 +303,9 @@ pub fn issue_keys(folder: &Path) {
     start_in(folder, "callout keys issue --config lab.toml --periods 1").finish(0);
 }
 
-fn serve_in(folder: &Path) -> Program {
-    let mut server = start_in(folder, "callout serve --config lab.toml --log debug");
+pub fn serve_in(folder: &Path, host: Option<&str>) -> Program {
+    let entry = host.map(|host| format!("ip netns exec {host}")).unwrap_or_default();
+    let mut server = start_in(folder, &format!("{entry} callout serve --config lab.toml --log debug"));
     server.wait_for("Serving");
     server
 }

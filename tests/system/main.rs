@@ -2,13 +2,16 @@
 
 mod api;
 mod browser;
+mod held_calls;
 mod lab;
+mod redis;
 #[path = "../common/script.rs"]
 #[expect(dead_code, reason = "the simulator uses the rest")]
 mod script;
 mod wire_peer;
 
 mod admin;
+mod cluster;
 mod commands;
 mod console;
 mod dscp;
@@ -30,6 +33,7 @@ mod protection;
 mod registrar;
 mod restarts;
 mod server;
+mod shared_store;
 mod sipp;
 mod store;
 mod tls;

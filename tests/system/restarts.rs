@@ -1,37 +1,33 @@
 //! Calls across kill -9 and across an upgrade, with real processes.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use callout::Service::{McPtt, McVideo};
-use callout::internals::load::{Generator, Plan, Profile, lab_config, protected};
-use callout::internals::transport::clock;
+use callout::internals::load::{Plan, Profile, lab_config, protected};
 use callout::{Client, Config, EndReason, Event, Transport};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::lab::{CLEAR, Lab, PATIENCE, free_ports, issue_keys, loopback, start_in, to, until, wait_until};
+use crate::held_calls::{Load, held_calls};
+use crate::lab::{CLEAR, Lab, free_ports, issue_keys, loopback, start_in, to, until, wait_until};
 use crate::outputs::RECORDS;
-use crate::store::STORE;
+use crate::store::{STORE, Store, on_both_stores};
 use crate::wire_peer::WirePeer;
-
-const SLICE: Duration = Duration::from_millis(5);
 
 impl Lab {
     /// The 200 to a log-on waits for a commit of its own, and so for the end of the one that has written `text`.
     async fn wait_until_saved(&self, text: &str) {
-        let is_written =
-            || memchr::memmem::find(&std::fs::read(self.path("state")).unwrap(), text.as_bytes()).is_some();
-        wait_until(&format!("{text} is in the store"), is_written);
+        wait_until(&format!("{text} is in the store"), || self.has_stored(text));
         self.connect("carol").await.0.close().await;
     }
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn an_emergency_call_survives_kill_9_over_udp_and_tcp_and_leaves_one_record() {
+on_both_stores!(an_emergency_call_survives_kill_9_over_udp_and_tcp_and_leaves_one_record);
+
+async fn an_emergency_call_survives_kill_9_over_udp_and_tcp_and_leaves_one_record(store: Store) {
     for transport in [Transport::Udp, Transport::Tcp] {
-        let mut lab = Lab::start(&[STORE, RECORDS]);
+        let mut lab = store.lab(&[RECORDS]);
         let mut config = lab.client_config("bob");
         config.transport = transport;
         let ((_bob, mut bobs), (alice, mut alices)) =
@@ -102,9 +98,10 @@ fn suspending_waits_for_nothing_but_an_urgent_call_that_rings_and_sends_no_bye()
     assert_eq!(lab.records(2)[1]["outcome"], "completed");
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn an_emergency_that_rings_is_answered_before_the_server_suspends() {
-    let mut lab = Lab::start(&[CLEAR, STORE]);
+on_both_stores!(an_emergency_that_rings_is_answered_before_the_server_suspends);
+
+async fn an_emergency_that_rings_is_answered_before_the_server_suspends(store: Store) {
+    let mut lab = store.lab(&[CLEAR]);
     let ((alice, mut alices), (_bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
     alice.call(to(McPtt, "bob").answer_mode(callout::AnswerMode::Manual).emergency()).await.unwrap();
     let (ringing, _) = until!(bobs, Event::Incoming(_));
@@ -126,11 +123,12 @@ fn a_server_that_saves_no_calls_refuses_to_suspend_and_drains_on_the_signal() {
     assert!(lab.server.finish(0).contains("it drains instead"));
 }
 
+on_both_stores!(a_thousand_calls_with_media_all_resume_after_kill_9);
+
 /// On a protected server: 940 private calls, 10 with a key for their media too, and 50 groups of four.
-#[test]
-fn a_thousand_calls_with_media_all_resume_after_kill_9() {
-    let (folder, first) = (TempDir::new().unwrap(), free_ports(400));
-    let ((text, fleets), plan) = (three_fleets(first), plan());
+async fn a_thousand_calls_with_media_all_resume_after_kill_9(store: Store) {
+    let (folder, first, (keys, _redis)) = (TempDir::new().unwrap(), free_ports(400), store.open());
+    let ((text, fleets), plan) = (three_fleets(first, &keys), held_calls());
     let plans = [
         Plan { calls: 940, ..plan.clone() },
         Plan { calls: 10, is_end_to_end: true, ..plan.clone() },
@@ -144,23 +142,17 @@ fn a_thousand_calls_with_media_all_resume_after_kill_9() {
         server
     };
     let server = serve();
-    let mut generators = Vec::from_iter(plans.into_iter().zip(fleets).map(|(plan, fleet)| {
+    let mut load = Load::default();
+    for (plan, fleet) in plans.into_iter().zip(fleets) {
         std::fs::write(folder.path().join("fleet.toml"), fleet).unwrap();
-        let mut generator = Generator::new(plan, &Config::load(folder.path().join("fleet.toml")).unwrap()).unwrap();
-        // Few packets, since the host is busy with other tests.
-        generator.pump.as_mut().unwrap().frame_time = Duration::from_secs(1);
-        generator
-    }));
-    run_until(&mut generators, "every call has media", have_all_media);
+        load.add(plan, &Config::load(folder.path().join("fleet.toml")).unwrap());
+    }
+    load.wait_for_all_media();
     drop(server);
     let _server = serve();
-    run_until(&mut generators, "every call has media again", have_all_media);
+    load.wait_for_all_media();
 
-    generators.iter_mut().for_each(Generator::wind_down);
-    run_until(&mut generators, "every call has ended", |all| all.iter().all(Generator::is_finished));
-    for Generator { statistics, .. } in &generators {
-        assert_eq!((statistics.completed, &statistics.failures), (statistics.offered, &Default::default()));
-    }
+    load.end();
     let read = || std::fs::read_to_string(folder.path().join("calls.jsonl")).unwrap();
     wait_until("the records are written", || read().matches('\n').count() >= 1000);
     let records = Vec::from_iter(read().lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));
@@ -169,39 +161,13 @@ fn a_thousand_calls_with_media_all_resume_after_kill_9() {
 }
 
 /// The server's configuration, and that of each fleet's own users.
-fn three_fleets(first: u16) -> (String, [String; 3]) {
+fn three_fleets(first: u16, store: &str) -> (String, [String; 3]) {
     let fleets = [(1, 20), (5, 2), (6, 8)].map(|(network, devices)| {
         let lab = protected(&lab_config(loopback(first), first + 2..=first + 399, devices));
         let lab = lab.replace("[sip]\n", "[sip]\nmax-queue-delay = '10s'\n");
         lab.replace("sip:user", &format!("sip:fleet{network}-")).replace("@127.1.", &format!("@127.{network}."))
     });
     let users = |fleet: &str| fleet[fleet.find("[[users]]").unwrap()..].to_owned();
-    let outputs = "[store]\npath = 'state'\n[records]\npath = 'calls.jsonl'\n[admin]\nenabled = false\n";
-    ([&fleets[0], &users(&fleets[1]), &users(&fleets[2]), outputs].concat(), fleets)
-}
-
-fn plan() -> Plan {
-    Plan { hold: Duration::from_secs(3600), media: Some(Profile::Voice), ..Plan::default() }
-}
-
-/// Whether, of the packets that are due in the next second, one from each call reaches everyone. It takes three seconds.
-fn have_all_media(generators: &mut [Generator]) -> bool {
-    const DUE: [u64; 3] = [940, 10, 50 * 3];
-    let start = clock::now();
-    generators.iter_mut().flat_map(|it| &mut it.pump).for_each(|pump| pump.measure(start..start + pump.frame_time));
-    while clock::now().since(start) < Duration::from_secs(3) {
-        generators.iter_mut().for_each(|generator| generator.run_until(clock::now() + SLICE));
-    }
-    let pumps = generators.iter().flat_map(|generator| &generator.pump);
-    pumps.zip(DUE).all(|(pump, due)| pump.statistics.sent >= due && pump.statistics.lost() == 0)
-}
-
-#[track_caller]
-fn run_until(generators: &mut [Generator], what: &str, holds: impl Fn(&mut [Generator]) -> bool) {
-    let start = clock::now();
-    while !holds(generators) {
-        let failures = Vec::from_iter(generators.iter().map(|generator| &generator.statistics.failures));
-        assert!(clock::now().since(start) < PATIENCE * 2, "still waiting until {what}: {failures:?}");
-        generators.iter_mut().for_each(|generator| generator.run_until(clock::now() + SLICE));
-    }
+    let outputs = format!("[store]\n{store}\n[records]\npath = 'calls.jsonl'\n[admin]\nenabled = false\n");
+    ([&fleets[0], &users(&fleets[1]), &users(&fleets[2]), &*outputs].concat(), fleets)
 }

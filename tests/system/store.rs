@@ -1,6 +1,7 @@
 //! What survives kill -9 or goes into a backup, and what a store that cannot be used does to the start.
 
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 
 use callout::Service::McPtt;
 use callout::{AnswerMode, CallOptions, Client, Event, Transport, Update};
@@ -9,18 +10,71 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::lab::{CLEAR, Lab, PATIENCE, has_own_network, issue_keys, start_in, to, until};
+use crate::redis::Redis;
 
+pub const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/format-1");
 pub const STORE: (&str, &str) = ("[media]", "[store]\npath = 'state'\n[media]");
 
-#[tokio::test]
-async fn acknowledged_bindings_and_settings_survive_kill_9() {
-    let mut lab = Lab::start(&[STORE]);
+#[derive(Clone, Copy, PartialEq)]
+pub enum Store {
+    File,
+    Redis,
+}
+
+/// Makes a test for each kind of store from an async function that takes the kind.
+macro_rules! on_both_stores {
+    ($($test:ident),+) => {$(
+        mod $test {
+            #[tokio::test(flavor = "multi_thread")]
+            async fn file() {
+                super::$test(crate::store::Store::File).await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            #[ignore = "needs Redis"]
+            async fn redis() {
+                super::$test(crate::store::Store::Redis).await;
+            }
+        }
+    )+};
+}
+pub(crate) use on_both_stores;
+
+impl Store {
+    /// The keys of `[store]`, and the Redis that they name.
+    pub fn open(self) -> (String, Option<Redis>) {
+        let redis = (self == Self::Redis).then(Redis::start);
+        (redis.as_ref().map_or("path = 'state'".into(), |redis| format!("url = '{}'\nnode = 'a'", redis.url())), redis)
+    }
+
+    pub fn lab(self, edits: &[(&str, &str)]) -> Lab {
+        let (keys, redis) = self.open();
+        Lab { redis, ..Lab::start(&[edits, &[("[media]", &format!("[store]\n{keys}\n[media]"))]].concat()) }
+    }
+}
+
+impl Lab {
+    pub fn has_stored(&self, text: &str) -> bool {
+        let bytes =
+            self.redis.as_ref().map_or_else(|| std::fs::read(self.path("state")).unwrap(), |it| it.text().into());
+        memchr::memmem::find(&bytes, text.as_bytes()).is_some()
+    }
+}
+
+on_both_stores!(
+    acknowledged_bindings_and_settings_survive_kill_9,
+    an_export_brings_users_groups_log_ons_and_alerts_to_another_store_and_no_key,
+    an_import_with_any_mistake_names_it_and_changes_nothing
+);
+
+async fn acknowledged_bindings_and_settings_survive_kill_9(store: Store) {
+    let mut lab = store.lab(&[]);
     let ((alice, mut alices), (carol, _)) = (lab.connect("alice").await, lab.connect("carol").await);
     carol.close().await;
     let (_bob, mut bobs) = lab.connect("bob").await;
     lab.restart();
     lab.restart();
-    assert_eq!(lab.path("state").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    assert!(store == Store::Redis || lab.path("state").metadata().unwrap().permissions().mode() & 0o777 == 0o600);
 
     alice.call(CallOptions::new(McPtt, "sip:bob@mc.example.org".parse().unwrap())).await.unwrap();
     assert_eq!(
@@ -106,8 +160,7 @@ async fn a_damaged_or_newer_store_stops_the_start_and_is_left_as_it_was() {
     }
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn an_export_brings_users_groups_log_ons_and_alerts_to_another_store_and_no_key() {
+async fn an_export_brings_users_groups_log_ons_and_alerts_to_another_store_and_no_key(store: Store) {
     let from = Lab::start(&[STORE]);
     from.ctl("user add dave profile=responder public-identity=dave@ims.example.org password=dave-in-the-lab", 0);
     from.ctl("group add night members=alice,dave kind=chat", 0);
@@ -122,7 +175,7 @@ async fn an_export_brings_users_groups_log_ons_and_alerts_to_another_store_and_n
         (0o600, json!(1))
     );
 
-    let mut to = Lab::start(&[CLEAR, STORE]);
+    let mut to = store.lab(&[CLEAR]);
     let import =
         |lab: &Lab| serde_json::from_str::<Value>(&lab.ctl(&format!("import {} --json", file.display()), 0)).unwrap();
     assert_eq!(import(&to), json!({ "users": 1, "groups": 1, "log_ons": 2, "alarms": 1, "notices": [] }));
@@ -132,12 +185,12 @@ async fn an_export_brings_users_groups_log_ons_and_alerts_to_another_store_and_n
         assert_eq!(to.get(list), from.get(list));
     }
     assert_eq!(to.get("bindings")["total"], 4);
+    assert!(["users", "groups", "alarms"].iter().all(|part| to.get("store")[part] == from.get("store")[part]));
     Client::connect(to.client_config("dave")).await.unwrap();
 }
 
-#[test]
-fn an_import_with_any_mistake_names_it_and_changes_nothing() {
-    let lab = Lab::start(&[CLEAR, STORE]);
+async fn an_import_with_any_mistake_names_it_and_changes_nothing(store: Store) {
+    let mut lab = store.lab(&[CLEAR]);
     let (before, dave) = (lab.get("store"), json!({ "id": "dave@mc.example.org", "profile": "trainee" }));
     for (backup, cause) in [
         (json!({ "format": 2, "users": [dave] }), "it has format 2"),
@@ -158,6 +211,8 @@ fn an_import_with_any_mistake_names_it_and_changes_nothing() {
     let many =
         Vec::from_iter((0..40_000).map(|it| json!({ "id": format!("user{it}@mc.example.org"), "profile": "trainee" })));
     assert_eq!(lab.ask("POST", "store", &json!({ "format": 1, "users": many })).1["users"], 40_000);
+    lab.restart();
+    assert_eq!(lab.get("status")["users"], 40_004);
 }
 
 /// Every later version must pass this with these very files. Its calls are of every kind. Their timers have run out, so each ends once
@@ -165,39 +220,43 @@ fn an_import_with_any_mistake_names_it_and_changes_nothing() {
 #[test]
 #[ignore = "needs iproute2 and namespaces"]
 fn a_store_and_a_backup_of_format_1_open_whole() {
-    const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/format-1");
     if !has_own_network() {
         return;
     }
     let folder = TempDir::new().unwrap();
-    let ctl = |words: &str| -> Value {
-        let output = start_in(folder.path(), &format!("callout ctl --config lab.toml --json {words}")).finish(0);
-        serde_json::from_str(&output).unwrap()
-    };
     for name in ["lab.toml", "state.gz", "backup.json"] {
         std::fs::copy(format!("{FIXTURES}/{name}"), folder.path().join(name)).unwrap();
     }
     start_in(folder.path(), "gunzip state.gz").finish(0);
     issue_keys(folder.path());
+    assert_format_1_is_resumed(folder.path());
+
+    std::fs::remove_file(folder.path().join("state")).unwrap();
     let mut server = start_in(folder.path(), "callout serve --config lab.toml");
+    server.wait_for("Serving");
+    ctl_in(folder.path(), "import backup.json");
+    assert_format_1_is_whole(folder.path());
+}
+
+pub fn assert_format_1_is_resumed(folder: &Path) {
+    let mut server = start_in(folder, "callout serve --config lab.toml");
     server.wait_for("9 calls and pre-established sessions are resumed");
-    let assert_is_whole = || {
-        assert_eq!(ctl("user show dave")["has_password"], true);
-        assert_eq!(ctl("group show night")["definition"]["kind"], "chat");
-        assert!(ctl("alerts")["items"].as_array().unwrap().iter().any(|alarm| alarm["kind"] == "alert"));
-    };
     crate::lab::wait_for_listener("tcp", 8080);
-    assert_is_whole();
+    assert_format_1_is_whole(folder);
     server.signal(nix::sys::signal::Signal::SIGINT);
     let output = server.finish(0);
     assert!(
         output.contains("calls_resumed=6") && !output.contains("could not be") && !output.contains("has been lost"),
         "{output}"
     );
+}
 
-    std::fs::remove_file(folder.path().join("state")).unwrap();
-    let mut server = start_in(folder.path(), "callout serve --config lab.toml");
-    server.wait_for("Serving");
-    ctl("import backup.json");
-    assert_is_whole();
+fn assert_format_1_is_whole(folder: &Path) {
+    assert_eq!(ctl_in(folder, "user show dave")["has_password"], true);
+    assert_eq!(ctl_in(folder, "group show night")["definition"]["kind"], "chat");
+    assert!(ctl_in(folder, "alerts")["items"].as_array().unwrap().iter().any(|alarm| alarm["kind"] == "alert"));
+}
+
+fn ctl_in(folder: &Path, words: &str) -> Value {
+    serde_json::from_str(&start_in(folder, &format!("callout ctl --config lab.toml --json {words}")).finish(0)).unwrap()
 }

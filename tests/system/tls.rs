@@ -98,7 +98,8 @@ fn openssl_speaks_with_us_as_a_client_and_as_a_server() {
         let mut server = lab.run(&format!(
             "openssl s_server -rev -trace -accept {bob} -cert {name}.pem -key {name}.key -CAfile ca.pem -Verify 1"
         ));
-        wait_for_listener("tcp", bob.port());
+        // The port's entry in /proc could be that of the last one's closed connection.
+        server.wait_for("ACCEPT");
         alice.script.call_id = name.into();
         let invite = alice.script.invite("bob", "", &alice.script.sdp(40_000, None));
         alice.say(&invite);

@@ -249,8 +249,8 @@ impl Bridge {
         let Some((sdp, mut ours)) = reoffer.sdp.as_ref().zip(sessions.of(side).local_description().cloned()) else {
             return Ok(None);
         };
-        let mut offer = anchor::read(self.service, Some(sdp), context.settings, Some(reoffer.source().remote.ip()))
-            .map_err(unacceptable)?;
+        let author = anchor::Author::in_dialog(reoffer.source(), context.directory);
+        let mut offer = anchor::read(self.service, Some(sdp), context.settings, author).map_err(unacceptable)?;
         if self.is_gateway() {
             offer.mask();
         }

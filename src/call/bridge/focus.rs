@@ -42,7 +42,7 @@ impl Focus {
     }
 
     pub(super) fn resume(saved: &saved::Focus, directory: &Directory) -> Result<Self, Unfit> {
-        let partner = directory.partners.all.iter().find(|partner| partner.name == saved.partner).cloned();
+        let partner = directory.partners.all_and_nodes().find(|partner| partner.name == saved.partner).cloned();
         let partner = partner.ok_or_else(|| Unfit::Gone(format!("partner {}", saved.partner)))?;
         let kept = saved.name.clone().zip(saved.mapped.clone()).map(|(name, (uri, group))| {
             directory.sessions.keep_as(name, MappedSession { partner: partner.clone(), uri, group })

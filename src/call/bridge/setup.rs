@@ -16,7 +16,7 @@ use crate::call::ringing::Ringing;
 use crate::call::sessions::Sessions;
 use crate::call::{CALLEE, CALLER, Clause, Context, Ending, Refusal, TRYING_DELAY, originating, terminating};
 use crate::directory::{Function, Partner, Passage, Traffic};
-use crate::sip::{Failure, Leg, Rejection, Target};
+use crate::sip::{Failure, Leg, Rejection, ServerId, Target};
 use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{ControlParameters, Description};
@@ -45,6 +45,8 @@ pub struct Setup {
     trying_at: Option<Moment>,
     ring_until: Option<Moment>,
     last_progress: Option<Status>,
+    /// The nodes that have been silent. `None` once any has responded.
+    silent: Option<Vec<ServerId>>,
 }
 
 impl Setup {
@@ -68,6 +70,7 @@ impl Setup {
             trying_at,
             ring_until,
             last_progress,
+            silent: Some(Vec::new()),
         }
     }
 
@@ -126,13 +129,27 @@ impl Bridge {
         let (names, callee) =
             (focus.names(context.names), if let Station::Terminating(party) = station { Some(&*party) } else { None });
         let ports = &mut streams[CALLEE.index()].ports;
-        Ok(setup.ringing.advance(
-            &mut context.with_names(&names),
-            sessions,
-            (&setup.invitation, callee),
-            ports,
-            control,
-        )?)
+        let invited = (&setup.invitation, callee);
+        match setup.ringing.advance(&mut context.with_names(&names), sessions, invited, ports, control) {
+            Err(_) if self.turn_to_next_node(context) => self.keep_ringing(context, sessions),
+            outcome => Ok(outcome?),
+        }
+    }
+
+    /// A group's node may have died a moment ago. The next can be this very one, which then calls itself.
+    fn turn_to_next_node(&mut self, context: &mut Context<'_>) -> bool {
+        let (Station::Originating(_), Some(setup)) = (&self.station, &mut self.setup) else { return false };
+        let (Some(_), Some(silent)) = (&self.focus.partner.node, &mut setup.silent) else { return false };
+        silent.push(self.focus.partner.server);
+        let Some(node) = context.directory.host_of(self.service, &setup.invitation.callee, silent) else {
+            return false;
+        };
+        let (function, caller) = ((&**node, Function::Controlling), &setup.invitation.caller);
+        setup.ringing.start_again(vec![Device::of_partner(function, self.service, caller, &context.desk())]);
+        (setup.first_device, self.focus) = (None, Focus::unknown(node.clone()));
+        context.media.remove(CALLEE);
+        self.streams[CALLEE.index()].ports = Ports::default();
+        true
     }
 
     pub(super) fn relay_progress(
@@ -144,6 +161,7 @@ impl Bridge {
     ) {
         let (Some(setup), Some(status)) = (&mut self.setup, response.status()) else { return };
         setup.ringing.note_response(leg);
+        setup.silent = None;
         if status != Status::TRYING && setup.last_progress.replace(status) != Some(status) {
             setup.trying_at = None;
             self.map_session(context, sessions, response);
@@ -163,6 +181,7 @@ impl Bridge {
     ) -> Result<(), Ending> {
         let (is_from_focus, Some(setup)) = (self.focus_side() == CALLEE, &mut self.setup) else { return Ok(()) };
         sessions.forget(leg);
+        setup.silent = None;
         match (response.status(), &self.station) {
             (Some(Status::MOVED_TEMPORARILY), Station::Originating(_)) => self.redirect(context, response)?,
             (_, Station::Originating(party)) if setup.await_affiliation(context, party, response) => {}
@@ -211,8 +230,9 @@ impl Bridge {
         }
         sessions.keep_only(&mut context.sip(), leg);
         let unusable = |error| terminating::unusable_answer(service, &error);
+        let author = anchor::Author::setting_up(sessions.of(CALLEE).hop(), context.directory);
         let (offer, mut answer) =
-            (&setup.invitation.offer, anchor::read(service, sdp.as_ref(), context.settings, None).map_err(unusable)?);
+            (&setup.invitation.offer, anchor::read(service, sdp.as_ref(), context.settings, author).map_err(unusable)?);
         if self.is_gateway() {
             answer.mask();
         }

@@ -249,7 +249,7 @@ impl Errand {
 }
 
 fn report_health(round: &mut Round<'_, '_>, server: ServerId, has_answered: bool) {
-    if round.desk.directory.partners.server(server).health.conclude(round.desk.now, has_answered) {
+    if round.desk.directory.partners.server(server).note_probe(round.desk.now, has_answered) {
         round.news.push(if has_answered { News::Back(server) } else { News::Down(server) });
     }
 }

@@ -87,16 +87,8 @@ impl Bulletin {
 impl Desk<'_> {
     /// The requests that carry it. No procedure waits for their responses.
     pub fn deliver(&mut self, bulletin: &Bulletin, names: &dyn Names) -> Vec<Letter> {
-        let (service, directory, mut letters) = (bulletin.service, self.directory, Vec::new());
-        let users = match &bulletin.audience {
-            Audience::Members => {
-                Vec::from_iter(directory.group(&bulletin.target).into_iter().flat_map(|group| &group.members))
-            }
-            Audience::Users(users) => Vec::from_iter(users),
-            Audience::Sender => Vec::from_iter(bulletin.sender.iter().map(|(user, _)| user)),
-            Audience::Devices(user, _) => vec![user],
-        };
-        for user in users.into_iter().filter_map(|id| directory.user_or_visitor(id)) {
+        let (service, mut letters) = (bulletin.service, Vec::new());
+        for user in self.audience_of(bulletin) {
             for device in self.devices_to_tell(bulletin, &user) {
                 let command = device.message(service, Content::new().parts(bulletin.parts_for(&user.id)), names, self);
                 let alerted = bulletin.alert.as_ref().map(|_| user.id.clone());
@@ -106,7 +98,20 @@ impl Desk<'_> {
         letters
     }
 
-    fn devices_to_tell(&self, bulletin: &Bulletin, user: &User) -> Vec<Device> {
+    pub(super) fn audience_of(&self, bulletin: &Bulletin) -> Vec<Arc<User>> {
+        let directory = self.directory;
+        let users = match &bulletin.audience {
+            Audience::Members => {
+                Vec::from_iter(directory.group(&bulletin.target).into_iter().flat_map(|group| &group.members))
+            }
+            Audience::Users(users) => Vec::from_iter(users),
+            Audience::Sender => Vec::from_iter(bulletin.sender.iter().map(|(user, _)| user)),
+            Audience::Devices(user, _) => vec![user],
+        };
+        users.into_iter().filter_map(|id| directory.user_or_visitor(id)).collect()
+    }
+
+    pub(super) fn devices_to_tell(&self, bulletin: &Bulletin, user: &User) -> Vec<Device> {
         let (service, home) = (bulletin.service, self.directory.partners.home_of(&user.id));
         let is_sender =
             |client: &Arc<str>| bulletin.sender.as_ref().is_some_and(|own| (&own.0, &own.1) == (&user.id, client));
@@ -174,8 +179,10 @@ impl Desk<'_> {
 
     /// 6.3.3.1.15. A private call has a timer of its own.
     pub fn end_lapsed(&self, tidings: &mut Tidings) {
-        let lapsed = self.directory.emergencies.take_lapsed(self.now);
+        let mut lapsed = self.directory.emergencies.take_lapsed(self.now);
         let mut groups = BTreeSet::new();
+        // Each node drops its own copy, and one of them tells the members and the store.
+        lapsed.retain(|raised| self.directory.other_host_of(raised.service, &raised.target).is_none());
         for raised in lapsed.iter().filter(|raised| raised.scope != Scope::Private) {
             if groups.insert((raised.service.index(), &raised.target)) {
                 let bulletin = Bulletin::about(raised.service, raised.scope, &raised.target);
@@ -199,7 +206,7 @@ impl Desk<'_> {
         }
     }
 
-    fn bulletin_of(&self, alert: Arc<Raised>) -> Bulletin {
+    pub(super) fn bulletin_of(&self, alert: Arc<Raised>) -> Bulletin {
         let bulletin = Bulletin::about(alert.service, alert.scope, &alert.target);
         let profile = self.directory.user(&alert.user).and_then(|user| user.profile(alert.service, None));
         let organisation = profile.and_then(|profile| profile.organisation.clone());

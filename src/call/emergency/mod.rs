@@ -6,6 +6,7 @@ mod alert;
 mod bulletin;
 mod case;
 mod claim;
+mod hearsay;
 
 use std::fmt;
 use std::sync::Arc;

@@ -107,7 +107,8 @@ pub fn admit(
         step("3", "3"),
     )?;
     check_local_policy(&party, kind, step("4", "4"))?;
-    let offer = anchor::read_for_group(service, request.sdp.as_ref(), desk.settings)
+    let author = anchor::Author::setting_up(way_back, desk.directory);
+    let offer = anchor::read_for_group(service, request.sdp.as_ref(), desk.settings, author)
         .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, step("5", "12"), error))?;
     let permit = desk.directory.group_calls[service.index()]
         .acquire(&party.user.id, request.limit(party.profile.max_group_calls));
@@ -122,9 +123,13 @@ pub fn admit(
         .request_uri
         .clone()
         .filter(|_| kind != Kind::Adhoc || request.info.calls_alert_group == Some(true));
+    let via = desk.directory.partners.node_at(way_back).filter(|_| request.is_from_partner());
     let controller = match (kind, &session) {
-        (Kind::Adhoc, Some(_)) => Controller::of_session(request.message, desk).filter(|_| !request.is_from_partner()),
-        _ => request.find_controller(group.as_ref().unwrap_or(&party.user.id), step("8", "7"), desk)?,
+        (Kind::Adhoc, Some(_)) => Controller::of_session(request.message, desk)
+            .filter(|controller| !request.is_from_partner() || controller.partner.node.is_some()),
+        _ => request
+            .find_controller(group.as_ref().unwrap_or(&party.user.id), step("8", "7"), desk)?
+            .or_else(|| desk.find_host((service, group.as_ref()?), request.message, via.map(Arc::as_ref))),
     };
     if is_new_call && !party.profile.allows(Right::AdhocCall) {
         return Err(forbidden(
@@ -134,6 +139,13 @@ pub fn admit(
         ));
     }
     if let Some(controller) = controller {
+        // Only the device's own node is sure to know of its affiliation.
+        if controller.partner.node.is_some() && kind != Kind::Adhoc {
+            let group = find_group(&request, kind, &party, desk)?;
+            if kind == Kind::Prearranged && via.is_none() && !request.info.urgency().is_raised() {
+                check_affiliation(service, &group, &party, false, desk)?;
+            }
+        }
         let location = locate(&mut request, &party, &offer, desk)?;
         let invitation = Invitation {
             location,
@@ -160,7 +172,7 @@ pub fn admit(
         None => request.claimed,
     };
     let has_affiliated = match &destination {
-        Destination::Group(group) => check_affiliation(service, group, &party, claim.is_some(), desk)?,
+        Destination::Group(group) => check_affiliation(service, group, &party, claim.is_some() || via.is_some(), desk)?,
         _ => false,
     };
     // Steps 10 to 17. Neither Answer-Mode nor Priv-Answer-Mode is among these.
@@ -202,8 +214,12 @@ fn forward(
         (request.service, request.info.session_type.as_ref().and_then(Kind::of).unwrap_or(Kind::Adhoc));
     let (group, mut seat) = (controller.session.as_ref().map(|session| session.group.clone()).or(group), None);
     if let Some(group) = &group {
-        let taken = desk.directory.seats.take((service, [party.user.id.clone(), group.clone()]), party._permit.take());
-        seat = Some(taken.ok_or_else(|| too_many_calls(service, &party, clause(service, kind)))?);
+        let permit = party._permit.take();
+        // A node counts the calls that it controls.
+        if controller.partner.node.is_none() {
+            let taken = desk.directory.seats.take((service, [party.user.id.clone(), group.clone()]), permit);
+            seat = Some(taken.ok_or_else(|| too_many_calls(service, &party, clause(service, kind)))?);
+        }
         invitation.callee = group.clone();
     }
     let (caller, affiliates) = (
@@ -312,12 +328,12 @@ fn find_group(request: &Request<'_>, kind: Kind, party: &Party, desk: &Desk<'_>)
     }
 }
 
-/// Says whether it has affiliated the caller, as joining a chat call or raising an alarm does.
+/// Says whether it has affiliated the caller, as joining a chat call does, or raising an alarm, or another node's word.
 fn check_affiliation(
     service: Service,
     group: &Group,
     party: &Party,
-    is_urgent: bool,
+    may_affiliate: bool,
     desk: &Desk<'_>,
 ) -> Result<bool, Refusal> {
     let (user, clause) = (&party.user.id, clause(service, group.kind.into()));
@@ -325,7 +341,7 @@ fn check_affiliation(
         _ if desk.directory.has(desk.now, (&party.user, Some(&party.client)), service, Topic::Groups, &group.id) => {
             Ok(false)
         }
-        GroupKind::Prearranged if !is_urgent => Err(forbidden(
+        GroupKind::Prearranged if !may_affiliate => Err(forbidden(
             WarningCode::NOT_AFFILIATED,
             clause,
             format_args!("this device of {user} is not affiliated to {}", group.id),

@@ -175,7 +175,7 @@ impl GroupCall {
 
     pub fn handle(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, input: Input) -> Result<(), Ending> {
         match input {
-            Input::Start | Input::Order(_) | Input::Latched(_) | Input::Save | Input::Suspend => {}
+            Input::Start | Input::Order(_) | Input::Latched(_) | Input::Save | Input::SaveWhole | Input::Suspend => {}
             Input::Join(joining) => self.enter(context, crowd, *joining)?,
             Input::Watch(watcher) => self.watch(context, crowd, *watcher),
             Input::Changed(user) => self.follow_change(context, crowd, &user)?,

@@ -58,8 +58,11 @@ impl Desk<'_> {
         clause: Clause,
     ) -> Result<Party, Refusal> {
         if let Sender::Partner { user, client } = sender {
+            let bindings = self.directory.bindings.of(user, self.now).into_iter();
+            let mut own = bindings.filter(|binding| (binding.service, &binding.client_id) == (service, client));
+            let index = own.find_map(|binding| binding.settings(self.now)?.profile_index);
             let party = |user: Arc<User>| {
-                let (profile, public_identity) = (user.profile(service, None)?.clone(), user.public_identity.clone());
+                let (profile, public_identity) = (user.profile(service, index)?.clone(), user.public_identity.clone());
                 Some(Party { user, profile, public_identity, client: client.clone(), _permit: None })
             };
             let reason = format_args!("{user} has no profile for {service} here");
@@ -146,7 +149,8 @@ impl Desk<'_> {
             let former = bindings
                 .extract_if(.., |known| known.service == service && known.client_id == binding.client_id)
                 .last();
-            if former.is_none() && bindings.iter().filter(|known| known.service == service).count() >= limit as usize {
+            let others = bindings.iter().filter(|known| known.service == service && !known.is_presumed());
+            if former.is_none() && others.count() >= limit as usize {
                 let code = if service == Service::McPtt {
                     WarningCode::TOO_MANY_MCPTT_DEVICES
                 } else {

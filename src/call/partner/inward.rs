@@ -12,7 +12,7 @@ use crate::call::group::too_many_calls;
 use crate::call::invitation::{Commencement, Invitation, Party};
 use crate::call::logon::Sender;
 use crate::call::request::claims_focus;
-use crate::call::{Accepted, Desk, Refusal, anchor, terminating};
+use crate::call::{Accepted, Ambit, Desk, Refusal, anchor, terminating};
 use crate::directory::{Binding, Function, Seat, Traffic, User};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
@@ -38,7 +38,7 @@ impl Desk<'_> {
         }
         let callee = self.addressee(&visit)?;
         let request = visit.into_request(Sender::Asserted, self)?;
-        let offer = anchor::read(service, request.sdp.as_ref(), self.settings, None)
+        let offer = anchor::read(service, request.sdp.as_ref(), self.settings, anchor::Author::default())
             .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause, error))?;
         let passed_on = Content::new()
             .headers(Name::AcceptContact, message.list(Name::AcceptContact).filter(|wish| instance_in(wish).is_none()))
@@ -123,6 +123,9 @@ impl Desk<'_> {
         if is_adhoc && !party.profile.allows(Right::AdhocParticipation) {
             let reason = format_args!("profile {} lacks {}", party.profile.name, Right::AdhocParticipation);
             return Err(Refusal::coded(Status::FORBIDDEN, WarningCode::MAY_NOT_TAKE_PART, clause, reason));
+        }
+        if self.ambit == Ambit::Node {
+            return Ok((party, devices, None));
         }
         let limit = party.profile.max_group_calls.filter(|_| !urgency.is_raised());
         let permit = self.directory.group_calls[service.index()].acquire(callee, limit);

@@ -1,6 +1,7 @@
 //! Functions that lie in different servers (TS 24.281 6.9, TS 24.379 6.8). What one node hands from function to
 //! function as a value is here read from SIP, and made ready to be written as SIP.
 
+mod cluster;
 mod gateway;
 mod inward;
 mod outward;
@@ -59,7 +60,10 @@ fn imported_client(user: &Identity, client: &str) -> Arc<str> {
 
 /// RFC 7332: the Max-Forwards of a request that follows from this one.
 fn counted_down(content: Content, request: &Message) -> Content {
+    content.header(Name::MaxForwards, hops_left(request).saturating_sub(1))
+}
+
+fn hops_left(request: &Message) -> u32 {
     const USUAL: u32 = 70;
-    let left = request.header(Name::MaxForwards).and_then(|left| left.parse().ok()).unwrap_or(USUAL).min(USUAL);
-    content.header(Name::MaxForwards, left.saturating_sub(1))
+    request.header(Name::MaxForwards).and_then(|left| left.parse().ok()).unwrap_or(USUAL).min(USUAL)
 }

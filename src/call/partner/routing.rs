@@ -86,11 +86,7 @@ pub fn no_such_function(clause: Clause, reason: impl Display) -> Refusal {
 pub fn unresponsive(directory: &Directory, server: ServerId, (service, target): (Service, &str)) -> Refusal {
     let (server, host) = (directory.partners.server(server), Uri::parse(target).map_or(target, |uri| uri.host));
     let rejection = Rejection::because(Status::SERVER_TIMEOUT, format_args!("the server for {host} does not respond"));
-    Refusal::new(
-        rejection,
-        clause(service),
-        format_args!("partner {} does not respond at {}", server.name, server.route.uri),
-    )
+    Refusal::new(rejection, clause(service), format_args!("{server} does not respond at {}", server.route.uri))
 }
 
 /// Whether a server's refusal concerns the way to a user, and not that user.

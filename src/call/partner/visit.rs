@@ -9,7 +9,7 @@ use crate::call::desk::{Admitted, Subscription, event_of};
 use crate::call::group::Watcher;
 use crate::call::logon::{MAX_CLIENT_ID_LENGTH, Sender};
 use crate::call::request::{Request, addressed_function, bodies_of, check_hops, partners_only, session_in};
-use crate::call::{Accepted, Capacity, Desk, Refusal, Tidings};
+use crate::call::{Accepted, Ambit, Capacity, Desk, Refusal, Tidings};
 use crate::directory::{Binding, Function, Partner, Reach, Role, Traffic};
 use crate::sip::{Incoming, Rejection, ServerId};
 use crate::wire::identity::Identity;
@@ -35,7 +35,7 @@ impl Desk<'_> {
     /// `None` for a request that is for none of the functions that servers address.
     pub(in crate::call) fn partner_function(&self, request: &Incoming) -> Option<(Service, Function)> {
         match self.directory.partners.own_role {
-            _ if self.directory.partners.all.is_empty() => None,
+            _ if self.directory.partners.servers.is_empty() => None,
             Role::Gateway => self.function_beyond(&request.message),
             _ => match addressed_function(request, self.settings)? {
                 (service, Some(name)) => Some((service, Function::named(name)?)),
@@ -46,7 +46,7 @@ impl Desk<'_> {
         }
     }
 
-    pub(in crate::call) fn receive<'a>(&self, request: &'a Incoming) -> Result<Option<Visit<'a>>, Refusal> {
+    pub(in crate::call) fn receive<'a>(&mut self, request: &'a Incoming) -> Result<Option<Visit<'a>>, Refusal> {
         let Some((service, function)) = self.partner_function(request) else { return Ok(None) };
         let (server, role) = (request.source.server.ok_or_else(partners_only)?, self.directory.partners.own_role);
         check_hops(&request.message)?;
@@ -59,7 +59,13 @@ impl Desk<'_> {
             Method::Message => Alarm::ALL.iter().find_map(|alarm| info.indication(*alarm)).map(|_| Traffic::Alerts),
             _ => None,
         };
-        let partner = self.spokesman(server, (service, function), &info, traffic)?;
+        let partner = match self.directory.partners.node_at(request.source) {
+            Some(node) => node.clone(),
+            None => self.spokesman(server, (service, function), &info, traffic)?,
+        };
+        if partner.node.is_some() && function == Function::Terminating {
+            self.ambit = Ambit::Node;
+        }
         check_policy(&partner, (service, traffic), WarningCode::NOT_AUTHORISED_BY_PARTNER)?;
         Ok(Some(Visit { request, partner, service, function, traffic, info, other_parts }))
     }
@@ -103,7 +109,7 @@ impl Desk<'_> {
             }
             (_, Function::Controlling) if event_of(&visit.request.message) == conference::EVENT => {
                 let watcher = Watcher::admit(visit.service, visit.request, &self.sender_of(&visit)?, self)?;
-                Ok(Subscription::Conference(watcher.into()))
+                self.route_watcher(watcher, |session| session.partner.node.is_some())
             }
             _ => Err(unknown_event(&visit)),
         }
@@ -139,15 +145,18 @@ impl Desk<'_> {
         found.cloned().ok_or_else(|| {
             let subject = subjects.into_iter().flatten().next().map_or("a request that names nobody", Identity::as_str);
             let rejection = Rejection::because(Status::FORBIDDEN, "a partner may speak only for its own domains");
-            let reason = format_args!("partner {} has spoken for {subject}", partners.server(server).name);
+            let reason = format_args!("{} has spoken for {subject}", partners.server(server));
             Refusal::new(rejection, clause(service), reason)
         })
     }
 
     /// Devices are told apart only where we hear of all of them: by their affiliation to a group, or as they log on.
-    fn sender_of(&self, Visit { service, info, .. }: &Visit<'_>) -> Result<Sender, Refusal> {
+    fn sender_of(&self, Visit { service, info, partner, .. }: &Visit<'_>) -> Result<Sender, Refusal> {
         let user = info.calling_user.clone().ok_or_else(partners_only)?;
         let claimed = info.client_id.as_deref().filter(|client| client.len() <= MAX_CLIENT_ID_LENGTH);
+        if let Some(node) = &partner.node {
+            return Ok(Sender::Partner { client: self.client_at(node, (*service, &user), claimed), user });
+        }
         let is_for_group = info.request_uri.as_ref().is_some_and(|target| self.directory.group(target).is_some());
         let is_logged_on = |client: &Arc<str>| {
             let is_it = |binding: &Binding| (binding.service, &binding.client_id) == (*service, client);

@@ -110,7 +110,7 @@ impl PrivateCall {
                 arbiter.handle_unpermitted_media(&mut context.control(&context.settings.of(self.service).control), leg);
             }
             (Input::Control(..) | Input::UnpermittedMedia(_) | Input::Order(_), _) => {}
-            (Input::Latched(_) | Input::Save | Input::Suspend, _) => {}
+            (Input::Latched(_) | Input::Save | Input::SaveWhole | Input::Suspend, _) => {}
             (
                 Input::Bulletin(_) | Input::Join(_) | Input::Watch(_) | Input::KeyFrameRequest(..) | Input::Changed(_),
                 _,
@@ -272,7 +272,8 @@ impl PrivateCall {
     ) -> Result<(), Ending> {
         let service = self.service;
         let unusable = |error| terminating::unusable_answer(service, &error);
-        let answer = anchor::read(service, sdp.as_ref(), context.settings, None).map_err(unusable)?;
+        let answer =
+            anchor::read(service, sdp.as_ref(), context.settings, anchor::Author::default()).map_err(unusable)?;
         self.streams[CALLEE.index()].follow_answer(context, sessions.of(CALLEE), &answer).map_err(unusable)?;
         let Stage::Inviting(setup) = &self.stage else { return Ok(()) };
         let (invitation, header_ssrc, caller) = (&setup.invitation, setup.header_ssrc, &mut sessions.caller);

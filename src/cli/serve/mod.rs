@@ -58,6 +58,8 @@ pub async fn run(arguments: Arguments) -> Outcome {
     notify(&[NotifyState::Ready]);
     tokio::select! {
         _ = interrupt.recv() => {}
+        // With status 0, so that no service manager starts it again to take the calls back.
+        () = node.wait_until_replaced() => {}
         () = drain(&node, &admin, terminate, drain_time) => {}
         () = suspend(&node, &admin, suspension, drain_time) => node.is_suspending.store(true, SeqCst),
         never = keep_pulse(&server, &admin) => match never {},

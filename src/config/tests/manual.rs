@@ -14,6 +14,8 @@ sip.listen = 'udp://127.0.0.1:5060'
 pcf = { url = 'http://192.0.2.30:7777', notify-url = 'http://127.0.0.1:7778' }
 hep.collector = '127.0.0.1:9060'
 partners.NAME = { domains = 'police.example.org', route = 'sip:192.0.2.50' }
+store = { url = 'redis://192.0.2.21', node = 'a' }
+nodes.a.route = 'sip:127.0.0.1:5060'
 profiles.NAME = {}
 users = [{ id = 'sip:alice@mc.example.org', profile = 'NAME' }]
 groups = [{ id = 'sip:crew@mc.example.org' }]
@@ -78,7 +80,8 @@ fn read(table: &toml::Table) -> String {
 #[test]
 fn it_has_every_key_with_its_range_and_no_other() {
     read(&FULL.parse().unwrap());
-    let (mut asked, documented) = (ASKED.take(), documented());
+    let asked = ASKED.take().into_iter().map(|(key, range)| (key.replace("nodes.a.", "nodes.NAME."), range));
+    let (mut asked, documented) = (BTreeMap::from_iter(asked), documented());
     let sections = BTreeSet::from_iter(asked.keys().filter_map(|key| Some(key.split_once('.')?.0.to_owned())));
     asked.retain(|key, _| !sections.contains(key));
     let [asked, documented] =
@@ -95,6 +98,7 @@ fn writing_a_default_as_it_is_given_changes_nothing() {
             if default.starts_with('`') { default.trim_matches('`').into() } else { default.replace(',', "") };
         // Others are described in words.
         let Ok(value) = literal.parse::<toml::Value>() else { continue };
+        let key = key.replace("nodes.NAME.", "nodes.a.");
         let (mut changed, mut path) = (full.clone(), Vec::from_iter(key.split('.')));
         let name = path.pop().unwrap();
         let section = path.into_iter().fold(&mut changed, |table, name| {

@@ -3,6 +3,7 @@ use crate::directory::Profile;
 use crate::wire::rights::Right;
 use crate::wire::service::Service;
 
+mod cluster;
 mod imports;
 mod manual;
 mod operation;

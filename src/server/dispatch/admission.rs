@@ -173,7 +173,7 @@ impl Dispatcher {
                 first.iter().for_each(|invite| self.witness.introduce(&node, &invite.message, handle, Party::CALLER));
                 let story =
                     first.and_then(|invite| open_story(&node, now, (handle, &call), (&invite.message, invite.source)));
-                let index = Index::Group(vacancy.insert(handle).key().clone());
+                let index = Index::of_group(&node, vacancy.insert(handle).key().clone());
                 self.outputs.push_back(Output::Start(Runner::new(node.clone(), slot, index, call, story)));
             }
             Err(joining) => self.refuse(now, &joining.invite, &joining.no_such_call(), Counter::CallsRefused),
@@ -188,9 +188,13 @@ impl Dispatcher {
         }
     }
 
-    /// Tells the calls and the subscribers that a change of this user's may concern.
     pub(super) fn announce(&mut self, now: Moment, user: &Identity) {
         self.tell_of_outstanding_alerts(now, user);
+        self.tell_calls_and_subscribers(user);
+    }
+
+    /// Those that a change of this user's may concern.
+    pub(super) fn tell_calls_and_subscribers(&mut self, user: &Identity) {
         let node = &self.node;
         let directory = node.directory();
         let groups = directory

@@ -1,6 +1,7 @@
 //! One shard's SIP, without I/O: transactions, and finding the call that a message belongs to.
 
 mod admission;
+mod cluster;
 mod lobby;
 mod partners;
 mod protection;
@@ -26,7 +27,7 @@ use super::node::Node;
 use super::registry::Handle;
 use super::runner::Runner;
 use crate::call::{Bulletin, Courier, Desk, Input, Joining, Watchers};
-use crate::directory::Directory;
+use crate::directory::{Directory, Raised};
 use crate::relay::Datagram;
 use crate::saved::Change;
 use crate::sip::{
@@ -63,6 +64,9 @@ pub enum Work {
     Execute(Option<(Handle, Leg)>, Command),
     Join(Box<Joining>),
     Changed(Identity),
+    /// These two are for one shard, when another node has changed a user's bindings or an alarm.
+    ChangedElsewhere(Identity),
+    AlarmElsewhere(Arc<Raised>),
     PartnerBack(ServerId),
     /// A reload has changed the partners.
     NewPartners,
@@ -154,6 +158,8 @@ impl Dispatcher {
                     self.with_courier(now, |courier, round| courier.follow_change(round, &user));
                 }
             }
+            Work::ChangedElsewhere(user) => self.follow_user_elsewhere(now, &user),
+            Work::AlarmElsewhere(raised) => self.follow_alarm_elsewhere(now, raised),
             Work::Ping(answer) => _ = answer.send(()),
             Work::NewPartners => self.publish_anew(now, None),
             Work::PartnerBack(server) => self.publish_anew(now, Some(server)),

@@ -41,11 +41,14 @@ impl Dispatcher {
                 self.tell_of_outstanding_alerts(now, &user);
             }
             News::Down(server) => {
-                tracing::warn!("partner {} is down: only urgent requests go to it", partners.server(server).name);
+                match partners.server(server) {
+                    node if node.node.is_some() => tracing::warn!("{node} is down: its groups go to the others"),
+                    partner => tracing::warn!("{partner} is down: only urgent requests go to it"),
+                }
                 self.node.counters.count(Counter::PartnersLost);
             }
             News::Back(server) => {
-                tracing::warn!("partner {} is back", partners.server(server).name);
+                tracing::warn!("{} is back", partners.server(server));
                 self.outputs
                     .extend((0..self.node.shards.count).map(|shard| Output::Pass(shard, Work::PartnerBack(server))));
             }

@@ -1,5 +1,6 @@
 //! When a shard's calls are saved, and taking them up again.
 
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::{Dispatcher, Output};
@@ -9,6 +10,8 @@ use crate::server::inheritance::Heir;
 use crate::server::registry::Handle;
 use crate::server::runner::Runner;
 use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
 
 /// So that a burst of messages is saved once.
 const SETTLING_TIME: Duration = Duration::from_millis(30);
@@ -27,7 +30,12 @@ impl Dispatcher {
     pub fn conclude_resuming(&mut self, now: Moment) {
         let (node, mut tidings) = (&self.node, Tidings::default());
         node.relay.set_latching(true);
-        let has_call = |service, group: &_| node.group_calls.contains_key(&(service, Clone::clone(group)));
+        node.has_resumed.store(true, SeqCst);
+        let directory = node.directory();
+        let has_call = |service: Service, group: &Identity| {
+            let hosted = &directory.hosted[service.index()];
+            hosted.here(group) > 0 || directory.partners.nodes.keys().any(|other| hosted.is_counted_at(other, group))
+        };
         node.desk(self.directory.load(), now, &mut self.random).end_adhoc_states(has_call, &mut tidings);
         self.spread(now, tidings);
     }

@@ -13,6 +13,8 @@ pub struct Ledger {
     pub state: State,
     /// It has asked its shard for [`Input::Save`].
     pub is_listed: bool,
+    /// The store may have lost some of it, so the next changes are all of it.
+    pub is_doubted: bool,
     has_new_head: bool,
     /// Of a group call.
     legs: Vec<Leg>,
@@ -70,7 +72,10 @@ impl Ledger {
         (node, id, shard): (&Node, CallId, usize),
         (call, story): (&Call, Option<&Story>),
     ) -> Vec<(Place, Option<Part>)> {
-        let (is_first, mut legs) = (self.state == State::Unsaved, std::mem::take(&mut self.legs));
+        let (is_first, mut legs) = (self.state == State::Unsaved || self.is_doubted, std::mem::take(&mut self.legs));
+        if is_first {
+            self.digests = Default::default();
+        }
         let mut parts = Vec::new();
         if std::mem::take(&mut self.has_new_head) || is_first {
             let Some(body) = call.save_body(context) else { return parts };
@@ -84,7 +89,7 @@ impl Ledger {
             parts.push((Place::Turns, Some(Part::Turns(turns))));
         }
         if is_first {
-            (legs, self.state) = (call.legs_to_save(), State::Saved);
+            (legs, self.state, self.is_doubted) = (call.legs_to_save(), State::Saved, false);
         }
         legs.sort_unstable();
         legs.dedup();

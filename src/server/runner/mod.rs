@@ -17,6 +17,7 @@ use super::node::{Entry, Mailbox, Node};
 use super::registry::{Handle, Slot};
 use super::room::Rank;
 use crate::call::{Call, Context, Input, Refusal, Stop, Tidings};
+use crate::directory::Permit;
 use crate::observe::{Counter, Story};
 use crate::relay::{CallMedia, Topology, WithOutbox};
 use crate::saved::Change;
@@ -51,7 +52,13 @@ pub enum Index {
     /// In [`Node::invites`].
     Invite(u64),
     /// In [`Node::group_calls`], and in [`Node::calls_with_criteria`] while it has any.
-    Group((Service, Identity)),
+    Group { key: (Service, Identity), _hosting: Option<Permit> },
+}
+
+impl Index {
+    pub fn of_group(node: &Node, key: (Service, Identity)) -> Self {
+        Self::Group { _hosting: node.directory().hosted[key.0.index()].acquire(&key.1, None), key }
+    }
 }
 
 impl Runner {
@@ -94,7 +101,9 @@ impl Runner {
         let input = match input {
             _ if self.0.ledger.state == State::Suspended => return ControlFlow::Continue(()),
             Input::Suspend if !self.0.call.is_established() => Input::Stop(Stop::Shutdown),
-            Input::Save | Input::Suspend => {
+            Input::SaveWhole if self.0.ledger.state == State::Unsaved => return ControlFlow::Continue(()),
+            Input::Save | Input::SaveWhole | Input::Suspend => {
+                self.0.ledger.is_doubted |= matches!(input, Input::SaveWhole);
                 self.save(dispatcher, now, matches!(input, Input::Suspend));
                 return ControlFlow::Continue(());
             }
@@ -171,13 +180,17 @@ impl Runner {
     fn save(&mut self, dispatcher: &mut Dispatcher, now: Moment, suspends: bool) {
         let Held { call, media, story, ledger, node, slot, .. } = &mut *self.0;
         let place = (&**node, node.id_of(slot.handle()), dispatcher.shard);
+        let was_doubted = ledger.is_doubted;
         let (parts, _) = within(dispatcher, now, (slot.handle(), media), |context| {
             catch_unwind(AssertUnwindSafe(|| ledger.take_changes(context, place, (call, story.as_deref()))))
         });
         ledger.is_listed = false;
         match parts {
             Ok(parts) if parts.is_empty() => {}
-            Ok(parts) => dispatcher.save(slot.handle(), Change::Parts(parts)),
+            Ok(parts) => {
+                was_doubted.then(|| dispatcher.save(slot.handle(), Change::Ended));
+                dispatcher.save(slot.handle(), Change::Parts(parts));
+            }
             Err(_) => node.counters.count(Counter::CallsPanicked),
         }
         if suspends {
@@ -221,7 +234,7 @@ impl Drop for Held {
     fn drop(&mut self) {
         match &self.index {
             Index::Invite(key) => _ = self.node.invites.remove(key),
-            Index::Group(key) => {
+            Index::Group { key, .. } => {
                 self.node.group_calls.remove(key);
                 self.node.calls_with_criteria.remove(&self.slot.handle());
             }

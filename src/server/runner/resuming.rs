@@ -51,7 +51,7 @@ impl Runner {
         let index = match &saved.head.body {
             Body::Group(group) => {
                 story.iter().for_each(|story| story.progress().ladder = Ladder::of_group(group.initiator.clone()));
-                Index::Group(node.group_calls.entry((service, group.id.clone())).insert(handle).key().clone())
+                Index::of_group(&node, node.group_calls.entry((service, group.id.clone())).insert(handle).key().clone())
             }
             _ => {
                 let first = saved.dialogs().next().map(|(_, dialog)| dialog);

@@ -74,6 +74,24 @@ impl Added {
         Row { table: entity.table(), id, json }
     }
 
+    /// For a row that another node has written. Says whether that is a change.
+    pub fn follow(&mut self, Row { table, id, json }: &Row, files: &Config) -> bool {
+        let entity = if *table == Table::Users { Entity::User } else { Entity::Group };
+        let (known, entries) = (self.definition(entity, id).cloned(), &mut self.0[entity as usize]);
+        match json.as_deref().map(serde_json::from_str::<Definition>) {
+            None => entries.remove(id).is_some(),
+            Some(Ok(definition)) if known.as_ref() == Some(&definition) => false,
+            Some(Ok(definition)) => {
+                entries.insert(id.clone(), Entry::read(entity, definition, files));
+                true
+            }
+            Some(Err(error)) => {
+                tracing::error!("the store's record of the {entity} {id} cannot be read: {error}");
+                false
+            }
+        }
+    }
+
     /// In the place of any with its ID, which it gives.
     pub fn put(&mut self, entity: Entity, definition: Definition, files: &Config) -> Result<Identity, Rejected> {
         let named = definition.get("id").and_then(Value::as_str).unwrap_or_default().to_owned();
@@ -214,6 +232,7 @@ impl Edit {
 
 fn read_user(definition: &Definition, files: &Config) -> Result<User, String> {
     let user = files.read_user(definition)?;
+    files.check_node_of(&user).map_err(|(fault, remedy)| format!("{fault}: {remedy}"))?;
     let needs_key =
         user.contact.is_some() && files.settings.protection.switches.any() && files.partners.serves(&user.id);
     let has_key =

@@ -4,10 +4,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Entity, Rejected, Steward, no_store};
-use crate::saved::Clocks;
 use crate::server::dispatch::Work;
-use crate::store::Backup;
-use crate::transport::clock;
+use crate::store::{Backup, clocks};
 
 /// How many of each were taken.
 #[derive(Serialize, ToSchema)]
@@ -52,8 +50,4 @@ impl Steward {
         tracing::info!("an import has brought {users} users, {groups} groups, {log_ons} log-ons and {alarms} alarms");
         Ok(Imported { users, groups, log_ons, alarms, notices: state.added.overshadowed(&state.files) })
     }
-}
-
-fn clocks() -> Clocks {
-    Clocks { now: clock::now(), unix_time: clock::unix_time() }
 }

@@ -140,6 +140,23 @@ impl Steward {
         Ok(())
     }
 
+    /// Takes up what has been added, changed or removed at the other nodes. One that does not fit here is left out.
+    pub(super) fn follow_other_nodes(&self) {
+        let state = &mut *self.state();
+        let rows = state.store.as_ref().map(Writer::take_definitions).unwrap_or_default();
+        if rows.into_iter().filter(|row| state.added.follow(row, &state.files)).count() == 0 {
+            return;
+        }
+        match build(&self.node, &state.files, &state.added) {
+            Ok(built) => {
+                let new = built.faults.iter().filter(|fault| !state.faults.contains(fault));
+                new.for_each(|fault| tracing::warn!("{fault}, so it is left out"));
+                self.install(state, built);
+            }
+            Err(rejected) => tracing::error!("another node's users and groups wait for a reload: {rejected}"),
+        }
+    }
+
     /// The keys with which each was added. `None` for one that is from the files.
     pub fn definitions<'a>(
         &self,
@@ -223,6 +240,9 @@ fn swap(
 ) -> (Vec<Identity>, impl Fn() -> Vec<Work> + use<>) {
     let directory = Arc::new(directory);
     shields.into_iter().for_each(|(user, shield)| _ = directory.shields.insert(user, shield));
+    let partners = &directory.partners;
+    let others = partners.nodes.values().filter(|other| other.node != partners.own_node);
+    others.for_each(|other| partners.server(other.server).health.suspect(now));
     let former = node.directory.swap(directory.clone());
     let (changed, has_new_partners) =
         (directory.take_over_from(&former, now), !directory.partners.is_like(&former.partners));
@@ -242,7 +262,7 @@ pub fn take_up(node: &Node, files: &Config, now: Moment) -> impl Fn() -> Vec<Wor
 }
 
 fn no_store(what: impl std::fmt::Display) -> Rejected {
-    Rejected::Conflict(format!("this server has no store to keep {what} in: set store.path, and restart"))
+    Rejected::Conflict(format!("this server has no store to keep {what} in: set store.path or store.url, and restart"))
 }
 
 fn cannot_look_up(error: std::io::Error) -> Rejected {

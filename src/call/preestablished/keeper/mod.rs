@@ -118,8 +118,13 @@ impl Opening {
                 Refusal::coded(Status::FORBIDDEN, WarningCode::NOT_AUTHORISED, clause(), unknown.reason)
             })?;
         // Connect needs the control channel.
-        let offer = anchor::read_for_group(service, sdp_of(message).ok().flatten().as_ref(), desk.settings)
-            .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause(), error))?;
+        let offer = anchor::read_for_group(
+            service,
+            sdp_of(message).ok().flatten().as_ref(),
+            desk.settings,
+            anchor::Author::default(),
+        )
+        .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause(), error))?;
         Ok(Self { service, party, offer, way_back: sender.way_back(invite) })
     }
 }
@@ -385,7 +390,7 @@ impl Keeper {
         if sdp.is_none() {
             return Ok(None);
         }
-        let offer = anchor::read_for_group(self.berth.service, sdp, context.settings)?;
+        let offer = anchor::read_for_group(self.berth.service, sdp, context.settings, anchor::Author::default())?;
         let answer = self.answer(context, &offer, source)?;
         self.theirs = offer;
         Ok(Some(answer))
@@ -393,8 +398,9 @@ impl Keeper {
 
     /// Takes a description of the device's during a call. That has the RTP streams, and moves them itself.
     fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<(), Ending> {
-        let source = self.session.hop().remote.ip();
-        let theirs = anchor::read(self.berth.service, Some(sdp), context.settings, Some(source)).ok();
+        let hop = self.session.hop();
+        let (source, author) = (hop.remote.ip(), anchor::Author::in_dialog(hop, context.directory));
+        let theirs = anchor::read(self.berth.service, Some(sdp), context.settings, author).ok();
         let mut theirs = theirs.filter(|theirs| theirs.control().is_some()).ok_or(Ending::UnusableAnswer(LEG))?;
         // One call's request to send is not the session's.
         let always_asks = self.theirs.control().is_some_and(|control| control.implicit_request);

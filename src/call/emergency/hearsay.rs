@@ -1,0 +1,60 @@
+//! Alarms and devices of which another node of the cluster has told us.
+//!
+//! The node at which an alert is raised tells every device, and so does one at which a device logs on. The others
+//! only take note, unless that node cannot have known. In doubt a device is told twice.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Audience, Bulletin};
+use crate::call::device::each_device_of;
+use crate::call::{Ambit, Desk};
+use crate::directory::Raised;
+use crate::wire::identity::Identity;
+use crate::wire::rights::{Alarm, Scope};
+
+/// News that is older has been held up.
+const USUAL_DELAY: Duration = Duration::from_secs(1);
+/// For so long after an alert, a device may have logged on at a node that did not know of it.
+const CROSSING_TIME: Duration = Duration::from_secs(5);
+
+impl Desk<'_> {
+    /// Gives the alerts that are still to be sent to a user whose devices have changed elsewhere.
+    pub fn follow_user_elsewhere(&self, user: &Identity) -> Vec<Bulletin> {
+        let may_have_crossed = |alert: &Raised| !alert.progress.is_hearsay && self.age_of(alert) < CROSSING_TIME;
+        self.outstanding_for(user).into_iter().filter(|it| it.alert.as_deref().is_some_and(may_have_crossed)).collect()
+    }
+
+    /// Gives what this node's own devices are to be told of an alert that was raised elsewhere.
+    pub fn follow_alert_elsewhere(&mut self, alert: Arc<Raised>) -> Vec<Bulletin> {
+        let (is_late, mut bulletin) = (self.age_of(&alert) > USUAL_DELAY, self.bulletin_of(alert.clone()));
+        if alert.scope == Scope::Adhoc {
+            bulletin.audience = Audience::Users(alert.audience.clone());
+        }
+        let audience = self.audience_of(&bulletin);
+        // That notes them as told.
+        audience.iter().for_each(|user| _ = self.devices_to_tell(&bulletin, user));
+        self.ambit = Ambit::Node;
+        let group = self.directory.group(&alert.target).map(|group| &group.id);
+        let served = audience
+            .into_iter()
+            .filter(|user| is_late && user.id != alert.user && self.directory.partners.serves(&user.id));
+        let to_own_devices = served.map(|user| {
+            let clients = each_device_of(&user, alert.service, group, self).into_iter().map(|device| device.client);
+            Bulletin { audience: Audience::Devices(user.id.clone(), clients.collect()), ..bulletin.clone() }
+        });
+        to_own_devices.collect()
+    }
+
+    /// For a call that runs here, when its group's state has changed elsewhere. That node has told the other members.
+    pub fn follow_state_elsewhere(&self, state: &Raised) -> Option<Bulletin> {
+        let mut bulletin = Bulletin::about(state.service, state.scope, &state.target);
+        bulletin.info.calling_user = Some(state.user.clone());
+        (state.alarm != Alarm::Alert && state.scope != Scope::Private)
+            .then(|| Bulletin { audience: Audience::Users(Default::default()), ..bulletin })
+    }
+
+    fn age_of(&self, alert: &Raised) -> Duration {
+        self.unix_time.saturating_sub(alert.since)
+    }
+}

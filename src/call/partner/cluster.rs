@@ -1,0 +1,57 @@
+//! Between the nodes of a cluster, which speak to each other as partners do.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Controller, exported_client, hops_left, imported_client};
+use crate::call::Desk;
+use crate::directory::{Binding, NodeName, Partner, Reach};
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::sip::Message;
+
+/// The Max-Forwards of an INVITE to a group's node. That one may know better and pass it on, but only once.
+pub(super) const MAX_HOPS: u32 = 2;
+const PRESUMING_TIME: Duration = Duration::from_secs(3600);
+
+impl Desk<'_> {
+    /// The other node that has a group's call, or is to have it. `via` is the node that has passed the INVITE on.
+    pub(in crate::call) fn find_host(
+        &self,
+        (service, group): (Service, &Identity),
+        invite: &Message,
+        via: Option<&Partner>,
+    ) -> Option<Controller> {
+        if let Some(name) = via.and_then(|node| node.node.as_ref()) {
+            // So it has no such call, whatever the store has said.
+            self.directory.hosted[service.index()].set_at(&self.directory.fellows.named(name), group, 0);
+        }
+        let may_go_on = via.is_none() || hops_left(invite) >= MAX_HOPS;
+        self.directory.other_host_of(service, group).filter(|_| may_go_on).map(Controller::of)
+    }
+
+    /// The device for which a node speaks. One that has logged on while the store was away is presumed to be there.
+    pub(super) fn client_at(
+        &self,
+        node: &NodeName,
+        (service, id): (Service, &Identity),
+        claimed: Option<&str>,
+    ) -> Arc<str> {
+        let Some(claimed) = claimed else { return Binding::fixed_client() };
+        let (client, limit) = (imported_client(id, claimed), self.settings.of(service).max_devices as usize);
+        let user = self.directory.user(id).filter(|_| self.directory.partners.serves(id));
+        self.directory.bindings.change(id, self.now, |bindings| {
+            let own = || bindings.iter().filter(|binding| binding.service == service);
+            if let Some(known) = own().find(|binding| exported_client(id, &binding.client_id) == claimed) {
+                return known.client_id.clone();
+            }
+            let has_room = &*client != Binding::FIXED_CLIENT && own().filter(|it| it.is_presumed()).count() < limit;
+            bindings.extend(user.filter(|_| has_room).map(|user| {
+                let (identity, reach) = (user.public_identity.clone(), Reach::Partner { is_logged_on: true });
+                let binding = Binding::new(service, client.clone(), identity, reach, self.now + PRESUMING_TIME);
+                Binding { node: Some(node.clone()), ..binding }
+            }));
+            client
+        })
+    }
+}

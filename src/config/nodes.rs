@@ -1,0 +1,102 @@
+//! The `[nodes.NAME]` sections, which list a cluster. Every node has the same ones.
+
+use std::time::Duration;
+
+use super::partners::{check_server, read_server, usual_profile};
+use super::section::Section;
+use super::{Config, StorePlace};
+use crate::directory::{Function, HopProtection, NodeName, Partner, Partners, Role, Server, Traffic, User};
+use crate::security::hop::Switches;
+use crate::sip::ServerId;
+use crate::wire::service::Service;
+
+const RESPONSE_TIME: Duration = Duration::from_secs(2);
+
+/// Once the partners are known.
+pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is_protected: bool) {
+    let own = config.outside.store.as_ref().and_then(StorePlace::redis).map(|redis| redis.node.clone());
+    for (name, mut section) in root.named_sections("nodes") {
+        let server = read_server(name, &mut section, config, RESPONSE_TIME);
+        let node = name.parse::<NodeName>().inspect_err(|error| {
+            section.reject("route", format_args!("belongs to \"{name}\", which is {error}"), "rename the node")
+        });
+        if partners.all.iter().any(|partner| partner.name == name) {
+            section.reject("route", "belongs to a node with the name of a partner", "rename one of the two");
+        }
+        if let (Some(server), Ok(node)) = (server, node) {
+            let other = own.as_ref().filter(|own| is_protected && **own != node);
+            let protection = other.and_then(|own| protection_between([own, &node], &config.settings.domain));
+            let server = Server { protection, node: Some(node.clone()), ..server };
+            check_server(&section, &server, partners, config);
+            if own.as_ref() == Some(&node) {
+                check_own(&section, &server, config);
+            }
+            let id = ServerId(partners.servers.len().try_into().unwrap_or(u8::MAX));
+            partners.nodes.insert(node.clone(), partner_for(node, id, &config.settings.domain).into());
+            partners.servers.push(server);
+        }
+        section.finish();
+    }
+    match &own {
+        _ if partners.nodes.is_empty() => {}
+        None => root.reject("nodes", "need a store that they share", "set store.url and store.node"),
+        Some(own) if !partners.nodes.contains_key(own) => {
+            root.reject("nodes", format_args!("lack {own}, which is store.node"), format_args!("add [nodes.{own}]"))
+        }
+        Some(_) if partners.own_role != Role::Both => root.reject("role", "must be both in a cluster", "remove it"),
+        Some(_) => {}
+    }
+    partners.own_node = own;
+}
+
+impl Config {
+    /// The fault, and its remedy. A key's SRTCP indexes must rise, so only one node at a time can use it.
+    pub(crate) fn check_node_of(&self, user: &User) -> Result<(), (String, &'static str)> {
+        let (partners, id) = (&self.partners, &user.id);
+        let needs_one = self.settings.protection.has_keys && partners.nodes.len() > 1 && partners.serves(id);
+        match (&user.node, &user.contact) {
+            (Some(_), None) => Err((format!("{id} has a node, and is no fixed position"), "remove its node")),
+            (Some(node), _) if !partners.nodes.contains_key(node) => {
+                Err((format!("{id} has the node {node}, which is not listed"), "name one of the [nodes.NAME]"))
+            }
+            (None, Some(_)) if needs_one => {
+                Err((format!("the fixed position {id} has a key, and no node"), "give it the node that it talks to"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn protection_between([own, other]: [&NodeName; 2], domain: &str) -> Option<HopProtection> {
+    let identity = |node: &NodeName| format!("sip:node-{node}@{domain}");
+    Some(HopProtection {
+        switches: Switches::ON,
+        identity: identity(other).parse().ok()?,
+        known_as: identity(own),
+        key_owner: format!("sip:cluster@{domain}").parse().ok()?,
+    })
+}
+
+/// A file that was copied from another node must not take that node's calls away.
+fn check_own(section: &Section<'_>, own: &Server, config: &Config) {
+    let (target, mut listeners) = (&own.route.target, config.listeners.iter().chain(&config.settings.listeners));
+    if target.ip().is_some_and(|ip| !listeners.any(|listener| listener.address == target.at(ip).address)) {
+        section.reject("route", "is this node's by store.node, and is not in sip.listen", "correct one of the three");
+    }
+}
+
+fn partner_for(node: NodeName, server: ServerId, domain: &str) -> Partner {
+    Partner {
+        name: node.to_string(),
+        server,
+        role: Role::Both,
+        domains: Vec::new(),
+        identities: Default::default(),
+        functions: Function::ALL.map(|function| Service::ALL.map(|service| function.identity_in(service, domain))),
+        services: Service::ALL.into(),
+        allowed: Traffic::ALL.into(),
+        profile: usual_profile(node.as_str()),
+        is_inside: false,
+        node: Some(node),
+    }
+}

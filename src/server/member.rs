@@ -1,0 +1,65 @@
+//! The server as a shared store sees it.
+
+use std::io;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
+
+use crossbeam_channel::Sender;
+use tokio::sync::mpsc::UnboundedSender;
+
+use super::dispatch::Work;
+use super::node::Node;
+use super::steward::Steward;
+use crate::call::{Input, Settings};
+use crate::directory::Directory;
+use crate::store::{Member, News, Phase};
+
+pub struct Membership {
+    node: Arc<Node>,
+    shards: Vec<UnboundedSender<Work>>,
+    steward: Sender<()>,
+}
+
+impl Membership {
+    /// The steward follows on a thread of its own, since it takes long and may itself be waiting for the store.
+    pub fn new(node: Arc<Node>, shards: Vec<UnboundedSender<Work>>, steward: Weak<Steward>) -> io::Result<Self> {
+        let (prod, prods) = crossbeam_channel::bounded(1);
+        let follow = move || prods.iter().map_while(|()| steward.upgrade()).for_each(|it| it.follow_other_nodes());
+        std::thread::Builder::new().name("steward".into()).spawn(follow)?;
+        Ok(Self { node, shards, steward: prod })
+    }
+}
+
+impl Member for Membership {
+    fn directory(&self) -> Arc<Directory> {
+        self.node.directory().clone()
+    }
+
+    fn settings(&self) -> &Settings {
+        &self.node.settings
+    }
+
+    fn phase(&self) -> Phase {
+        let Node { has_resumed, is_suspending, is_draining, is_stopping, .. } = &*self.node;
+        if !has_resumed.load(SeqCst) || is_suspending.load(SeqCst) {
+            Phase::ChangingOver
+        } else if is_draining.load(SeqCst) || is_stopping.load(SeqCst) {
+            Phase::Draining
+        } else {
+            Phase::Serving
+        }
+    }
+
+    fn hear(&self, news: News) {
+        let node = &self.node;
+        // A shard that has stopped has no more use for it.
+        let pass = |subject: usize, work| _ = self.shards[subject].send(work);
+        match news {
+            News::Bindings(user) => pass(node.shards.of(user.as_str()), Work::ChangedElsewhere(user)),
+            News::Alarm(raised) => pass(node.shards.of(raised.target.as_str()), Work::AlarmElsewhere(raised)),
+            News::Definitions => _ = self.steward.try_send(()),
+            News::CallsDoubted => node.calls.handles().for_each(|call| node.post(call, Input::SaveWhole)),
+            News::Replaced => _ = node.is_replaced.send_replace(true),
+        }
+    }
+}

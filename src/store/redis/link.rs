@@ -1,0 +1,138 @@
+//! One process's hold on a node's name. Every write is a transaction that watches the claim, so nothing that a replaced
+//! process writes gets through, and nothing that comes late over a connection that was given up.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use redis::{Connection, FromRedisValue, Pipeline, cmd, pipe};
+
+use super::connect::{self, MAX_TRIES, PATIENCE, too_contended};
+use super::layout::{Layout, Version};
+use crate::config::RedisSettings;
+use crate::store::StoreError;
+use crate::store::contents::FORMAT;
+use crate::transport::clock;
+
+const SCAN_STEP: usize = 1000;
+
+pub struct Link {
+    pub settings: Arc<RedisSettings>,
+    pub layout: Layout,
+    /// With this one.
+    pub starts: u32,
+    claimed: Version,
+    connection: Option<Connection>,
+}
+
+pub type Values = Vec<Option<Vec<u8>>>;
+
+impl Link {
+    /// Takes the name from whoever has it.
+    pub fn claim(settings: Arc<RedisSettings>) -> Result<Self, StoreError> {
+        let (layout, connection) = (Layout::of(&settings), Some(connect::to_master(&settings)?));
+        let mut link = Self { settings, layout, starts: 0, claimed: Version::default(), connection };
+        link.write_claim(|(starts, claimed)| Ok((starts.saturating_add(1), claimed.next(clock::unix_time()))))?;
+        Ok(link)
+    }
+
+    /// Redis may have lost the claim.
+    pub fn reconnect(&mut self) -> Result<(), StoreError> {
+        self.connection = Some(connect::to_master(&self.settings)?);
+        let own = (self.starts, self.claimed);
+        self.write_claim(|(_, claimed)| if claimed > own.1 { Err(StoreError::Replaced) } else { Ok(own) })
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.connection.is_some()
+    }
+
+    pub fn disconnect(&mut self) {
+        self.connection = None;
+    }
+
+    /// For a transaction that is very large. `None` sets the usual time again.
+    pub fn set_patience(&mut self, time: Option<Duration>) -> Result<(), StoreError> {
+        Ok(self.connection()?.set_read_timeout(time.or(Some(PATIENCE)))?)
+    }
+
+    pub fn ask<T: FromRedisValue>(&mut self, commands: &Pipeline) -> Result<T, StoreError> {
+        Ok(commands.query(self.connection()?)?)
+    }
+
+    pub fn get(&mut self, keys: &[String]) -> Result<Values, StoreError> {
+        if keys.is_empty() { Ok(Vec::new()) } else { Ok(cmd("MGET").arg(keys).query(self.connection()?)?) }
+    }
+
+    /// Gives the next of the shared keys that begin so, until it gives `None`. One may come twice.
+    pub fn scan(&mut self, start: &str, cursor: &mut Option<u64>) -> Result<Option<Vec<String>>, StoreError> {
+        let (Some(position), pattern) = (*cursor, self.layout.shared(format_args!("{start}*"))) else {
+            return Ok(None);
+        };
+        let mut scan = cmd("SCAN");
+        let (next, keys) =
+            scan.arg(position).arg("MATCH").arg(pattern).arg("COUNT").arg(SCAN_STEP).query(self.connection()?)?;
+        *cursor = Some(next).filter(|next| *next != 0);
+        Ok(Some(keys))
+    }
+
+    /// Begins a transaction, and gives the values of the keys. [`Self::commit`] must follow.
+    pub fn watch(&mut self, keys: &[String]) -> Result<Values, StoreError> {
+        let claim = self.layout.own("claim");
+        let (claimed,) = self.ask(pipe().cmd("WATCH").arg(&claim).arg(keys).ignore().hget(&claim, "claimed"))?;
+        self.check(claimed)?;
+        self.get(keys)
+    }
+
+    /// `None` if a watched key has changed meanwhile.
+    pub fn commit<T: FromRedisValue>(&mut self, commands: &mut Pipeline) -> Result<Option<T>, StoreError> {
+        // The crate sends nothing for an empty one, which would leave the keys watched.
+        self.ask(commands.atomic().cmd("PING").ignore())
+    }
+
+    /// For keys that no other node writes.
+    pub fn write<T: FromRedisValue>(&mut self, commands: &mut Pipeline) -> Result<T, StoreError> {
+        self.watch(&[])?;
+        self.commit(commands)?.ok_or_else(claim_has_changed)
+    }
+
+    /// For the field `claimed`, as it has just been read.
+    pub fn check(&self, claimed: Option<u64>) -> Result<(), StoreError> {
+        match Version(claimed.unwrap_or_default()).cmp(&self.claimed) {
+            std::cmp::Ordering::Greater => Err(StoreError::Replaced),
+            std::cmp::Ordering::Less => Err(StoreError::Redis("Redis has lost what it held".into())),
+            std::cmp::Ordering::Equal => Ok(()),
+        }
+    }
+
+    fn write_claim(
+        &mut self,
+        next: impl Fn((u32, Version)) -> Result<(u32, Version), StoreError>,
+    ) -> Result<(), StoreError> {
+        let (claim, format) = (self.layout.own("claim"), self.layout.shared("format"));
+        for _ in 0..MAX_TRIES {
+            let mut read = pipe();
+            read.cmd("WATCH").arg(&claim).ignore().get(&format).hget(&claim, "starts").hget(&claim, "claimed");
+            let (found, starts, claimed): (Option<u32>, Option<u32>, Option<u64>) = self.ask(&read)?;
+            if let Some(newer) = found.filter(|found| *found > FORMAT) {
+                return Err(StoreError::Newer(newer));
+            }
+            let (starts, claimed) = next((starts.unwrap_or_default(), Version(claimed.unwrap_or_default())))?;
+            let mut write = pipe();
+            write.set(&format, FORMAT).ignore().hset(&claim, "starts", starts).ignore();
+            if self.commit::<()>(write.hset(&claim, "claimed", claimed.0).ignore())?.is_some() {
+                (self.starts, self.claimed) = (starts, claimed);
+                return Ok(());
+            }
+        }
+        Err(too_contended())
+    }
+
+    fn connection(&mut self) -> Result<&mut Connection, StoreError> {
+        self.connection.as_mut().ok_or_else(|| StoreError::Redis("there is no connection".into()))
+    }
+}
+
+/// The next connection finds out how.
+pub fn claim_has_changed() -> StoreError {
+    StoreError::Redis("this node's claim has changed".into())
+}

@@ -1,0 +1,143 @@
+//! Taking in a row that another node has written, without losing what this one has changed since it last had that row.
+//!
+//! `base` is the row as it was then. Each function gives the base for the next time.
+
+use std::sync::Arc;
+
+use crate::directory::{Binding, Emergencies, Raised};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+
+pub fn bindings(base: &[Binding], ours: &mut Vec<Binding>, mut theirs: Vec<Binding>, now: Moment) -> Vec<Binding> {
+    let mut merged = Vec::new();
+    for their in &mut theirs {
+        let (before, own) = (same_device(base, their), same_device(ours, their).filter(|own| !own.is_presumed()));
+        // The row has no connection and no key.
+        if let Some(own) = own.filter(|own| own.node.is_none() && their.node.is_none()) {
+            (their.reach, their.shield) = (own.reach.clone(), own.shield.clone());
+            (their.publications, their.takes_over) = (own.publications.clone(), own.takes_over);
+        }
+        merged.extend(match (before, own) {
+            (Some(before), None) if before.expires_at > now && before.node == their.node => None,
+            (_, Some(own)) if before != Some(own) => Some(after_both_have_changed(own, their)),
+            _ => Some(their.clone()),
+        });
+    }
+    // One that its own node has removed stays so, whatever was changed here.
+    let is_news = |own: &&Binding| own.is_presumed() || (own.node.is_none() && same_device(base, own) != Some(own));
+    merged.extend(ours.iter().filter(|own| same_device(&theirs, own).is_none()).filter(is_news).cloned());
+    merged.retain(|binding| binding.expires_at > now);
+    *ours = merged;
+    theirs
+}
+
+/// Also gives those that have been raised or cleared by it. One that has lapsed by `now` is not raised.
+pub fn alarms(
+    base: &[Arc<Raised>],
+    (emergencies, user): (&Emergencies, &Identity),
+    theirs: Vec<Raised>,
+    now: Option<Moment>,
+) -> [Vec<Arc<Raised>>; 2] {
+    let (ours, mut changed) = (emergencies.raised_by(user), Vec::new());
+    for gone in base.iter().filter(|before| !theirs.iter().any(|their| is_same(before, their))) {
+        changed.extend(emergencies.clear(gone.service, &gone.target, |raised| std::ptr::eq(raised, &**gone)));
+    }
+    let mut take = |their: Raised| {
+        if let Some(known) = base.iter().chain(&ours).find(|known| is_same(known, &their)) {
+            return known.clone();
+        }
+        let is_overtaken =
+            ours.iter().any(|own| own.is_outstanding() && own.is_like(&their) && own.since > their.since);
+        if is_overtaken || their.lapses_at.zip(now).is_some_and(|(at, now)| at <= now) {
+            return their.into();
+        }
+        changed.push(emergencies.raise(their));
+        changed[changed.len() - 1].clone()
+    };
+    [theirs.into_iter().map(&mut take).collect(), changed]
+}
+
+/// The node at which it has logged on last has the word, but for what any node may change.
+fn after_both_have_changed(own: &Binding, their: &Binding) -> Binding {
+    match own.node {
+        None if their.node.is_some() && their.expires_at > own.expires_at => their.clone(),
+        None => own.clone(),
+        Some(_) => Binding { holdings: own.holdings.clone(), settings: own.settings, ..their.clone() },
+    }
+}
+
+fn same_device<'a>(among: &'a [Binding], binding: &Binding) -> Option<&'a Binding> {
+    among.iter().find(|other| (other.service, &other.client_id) == (binding.service, &binding.client_id))
+}
+
+/// A row has its times in milliseconds.
+fn is_same(one: &Raised, other: &Raised) -> bool {
+    one.is_like(other) && one.since.as_millis() == other.since.as_millis()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::directory::Reach;
+    use crate::wire::rights::{Alarm, Scope};
+    use crate::wire::service::Service::McPtt;
+
+    fn id(name: &str) -> Identity {
+        format!("sip:{name}@mc.example.org").parse().unwrap()
+    }
+
+    /// Each word is `CLIENT@NODE:EXPIRY`, perhaps with `+GROUP`. This node has no name.
+    fn devices(text: &str) -> Vec<Binding> {
+        let device = |word: &str| {
+            let parts = Vec::from_iter(word.split(['@', ':', '+']));
+            let expiry = Moment::START + Duration::from_secs(parts[2].parse().unwrap());
+            let mut binding = Binding::new(McPtt, parts[0].into(), id("alice"), Reach::Fixed, expiry);
+            (binding.node, binding.holdings[0]) = (parts[1].parse().ok(), parts[3..].iter().map(|it| id(it)).collect());
+            binding
+        };
+        text.split_whitespace().map(device).collect()
+    }
+
+    #[test]
+    fn no_node_undoes_another_nodes_change_to_a_users_devices() {
+        for (what, base, ours, theirs, merged) in [
+            ("two log on at once", "", "x@:90", "y@b:90", "y@b:90 x@:90"),
+            ("one logs off there", "x@:90 y@b:90", "x@:90 y@b:90", "x@:90", "x@:90"),
+            ("one logs off here", "x@:90", "", "x@:90 y@b:90", "y@b:90"),
+            ("it has only expired here", "y@b:5", "", "y@b:90", "y@b:90"),
+            ("it moves there", "x@:90", "x@:90", "x@b:95", "x@b:95"),
+            ("it moves there after a refresh here", "x@:80", "x@:90", "x@b:95", "x@b:95"),
+            ("it moves here after a refresh there", "x@b:80", "x@:95", "x@b:90", "x@:95"),
+            ("it logs off here and on there", "x@:90", "", "x@b:95", "x@b:95"),
+            ("it affiliates here and refreshes there", "y@b:80", "y@b:80+crew", "y@b:90", "y@b:90+crew"),
+            ("it affiliates here and logs off there", "y@b:80", "y@b:80+crew", "", ""),
+            ("another affiliates ours", "x@:90", "x@:90", "x@:90+crew", "x@:90+crew"),
+        ] {
+            let mut ours = devices(ours);
+            bindings(&devices(base), &mut ours, devices(theirs), Moment::START + Duration::from_secs(10));
+            assert_eq!(ours, devices(merged), "{what}");
+        }
+    }
+
+    fn alert(target: &str, since: u64) -> Raised {
+        let (lapses_at, location, audience, progress) = Default::default();
+        let (user, target, since) = (id("alice"), id(target), Duration::from_secs(since));
+        let (service, alarm, scope) = (McPtt, Alarm::Alert, Scope::Group);
+        Raised { service, alarm, scope, user, target, since, lapses_at, location, audience, progress }
+    }
+
+    #[test]
+    fn an_alarm_goes_only_if_someone_who_knew_of_it_has_cleared_it() {
+        let emergencies = Emergencies::default();
+        let base = ["kept", "cleared-here", "cleared-there", "again"].map(|group| emergencies.raise(alert(group, 1)));
+        emergencies.clear(McPtt, &id("cleared-here"), |_| true);
+        ["new-here", "again"].into_iter().for_each(|group| _ = emergencies.raise(alert(group, 2)));
+        let theirs = vec![alert("kept", 1), alert("cleared-here", 1), alert("new-there", 3)];
+        let [_, changed] = alarms(&base, (&emergencies, &id("alice")), theirs, None);
+        let names = |all: &[Arc<Raised>]| Vec::from_iter(all.iter().map(|raised| raised.target.name().to_owned()));
+        assert_eq!(names(&emergencies.all()), ["kept", "new-here", "again", "new-there"]);
+        assert_eq!(names(&changed), ["cleared-there", "new-there"]);
+    }
+}

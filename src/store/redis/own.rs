@@ -1,0 +1,100 @@
+//! What a node keeps for its own next process or its standby: its calls, and its clients' keys.
+
+use std::collections::BTreeMap;
+
+use redis::pipe;
+use zeroize::Zeroizing;
+
+use super::Link;
+use crate::directory::Directory;
+use crate::store::backlog::Batch;
+use crate::store::calls::{SavedCalls, position_of};
+use crate::store::{StoreError, clocks, record};
+use crate::wire::identity::Identity;
+
+/// Calls or users in one step, so that no other node waits long for Redis.
+const STEP: usize = 256;
+
+pub fn read_calls(link: &mut Link) -> Result<SavedCalls, StoreError> {
+    let mut calls = SavedCalls::default();
+    for numbers in numbers_of_calls(link)?.chunks(STEP) {
+        let mut commands = pipe();
+        numbers.iter().for_each(|number| _ = commands.hgetall(link.layout.call(*number)));
+        let found: Vec<BTreeMap<u64, Vec<u8>>> = link.ask(&commands)?;
+        for (number, parts) in numbers.iter().zip(found) {
+            calls.add(*number, parts.into_iter().map(|(at, json)| (at, String::from_utf8(json).unwrap_or_default())));
+        }
+    }
+    Ok(calls)
+}
+
+/// By user, as the file has its bindings.
+pub fn read_keys(link: &mut Link) -> Result<Vec<(String, Zeroizing<String>)>, StoreError> {
+    let (key, mut cursor, mut rows) = (link.layout.own("keys"), 0_u64, BTreeMap::new());
+    loop {
+        let ((next, found),): ((u64, BTreeMap<String, String>),) =
+            link.ask(pipe().cmd("HSCAN").arg(&key).arg(cursor).arg("COUNT").arg(STEP))?;
+        rows.extend(found.into_iter().map(|(user, json)| (user, json.into())));
+        cursor = next;
+        if cursor == 0 {
+            return Ok(rows.into_iter().collect());
+        }
+    }
+}
+
+pub fn write_keys(link: &mut Link, users: &[&Identity], directory: &Directory) -> Result<(), StoreError> {
+    let key = link.layout.own("keys");
+    for users in users.chunks(STEP) {
+        let (clocks, mut commands) = (clocks(), pipe());
+        for user in users {
+            let mut bindings = directory.bindings.of(user, clocks.now);
+            bindings.retain(|binding| binding.shield.key().is_some());
+            match record::write(&bindings, clocks, link.starts).map(Zeroizing::new) {
+                Some(json) => commands.hset(&key, user.as_str(), json.as_str()).ignore(),
+                None => commands.hdel(&key, user.as_str()).ignore(),
+            };
+        }
+        link.write::<()>(&mut commands)?;
+    }
+    Ok(())
+}
+
+pub fn write_calls(link: &mut Link, batch: &Batch) -> Result<(), StoreError> {
+    let index = link.layout.own("calls");
+    for calls in Vec::from_iter(batch).chunks(STEP) {
+        let mut commands = pipe();
+        for &(&number, pending) in calls {
+            let key = link.layout.call(number);
+            if pending.wipes {
+                commands.del(&key).ignore().srem(&index, number).ignore();
+            }
+            for (place, part) in &pending.parts {
+                match part {
+                    Some(part) => commands.hset(&key, position_of(*place), &*part.to_json()).ignore(),
+                    None => commands.hdel(&key, position_of(*place)).ignore(),
+                };
+            }
+            if !pending.parts.is_empty() {
+                commands.sadd(&index, number).ignore();
+            }
+        }
+        link.write::<()>(&mut commands)?;
+    }
+    Ok(())
+}
+
+/// Removes the calls that are there only because a removal was lost, or a write that seemed to fail did not.
+pub fn remove_strays(link: &mut Link, is_known: impl Fn(u64) -> bool) -> Result<(), StoreError> {
+    let (index, mut strays) = (link.layout.own("calls"), numbers_of_calls(link)?);
+    strays.retain(|number| !is_known(*number));
+    for numbers in strays.chunks(STEP) {
+        let keys = Vec::from_iter(numbers.iter().map(|number| link.layout.call(*number)));
+        link.write::<()>(pipe().del(keys).ignore().srem(&index, numbers).ignore())?;
+    }
+    Ok(())
+}
+
+fn numbers_of_calls(link: &mut Link) -> Result<Vec<u64>, StoreError> {
+    let (numbers,) = link.ask(pipe().smembers(link.layout.own("calls")))?;
+    Ok(numbers)
+}

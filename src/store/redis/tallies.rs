@@ -1,0 +1,146 @@
+//! What each node says of itself: that it is there, whether it drains, which groups' calls it has, and how many calls
+//! it controls for each user who has a limit.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use foldhash::HashSet;
+use redis::pipe;
+
+use super::changes::Changes;
+use super::layout::TALLY;
+use super::link::Link;
+use crate::directory::{Directory, NodeName};
+use crate::store::{Phase, StoreError};
+use crate::time::Moment;
+use crate::transport::clock;
+use crate::wire::identity::Identity;
+
+const BEAT_TIME: Duration = Duration::from_secs(1);
+/// After so long without a word from a node, its counts refuse no call.
+const SILENCE: Duration = Duration::from_secs(3);
+const STATE: &str = "state";
+const DRAINING: &str = "draining";
+/// A field of the stream alone: all that the node has said before is void.
+const ANEW: &str = "anew";
+
+#[derive(Default)]
+pub struct Tallies {
+    /// The counts that Redis has of ours. `None` if that is unknown.
+    written: Option<HashSet<String>>,
+    last_beat: Option<(Moment, Phase)>,
+    heard: BTreeMap<NodeName, Moment>,
+}
+
+impl Tallies {
+    pub fn doubt(&mut self) {
+        self.written = None;
+    }
+
+    pub fn write(
+        &mut self,
+        (link, changes): (&mut Link, &mut Changes),
+        directory: &Directory,
+        phase: Phase,
+    ) -> Result<(), StoreError> {
+        if phase == Phase::ChangingOver {
+            return Ok(());
+        }
+        let (now, node, is_anew) = (clock::now(), link.settings.node.clone(), self.written.is_none());
+        let (mut written, mut fields) = (self.written.take().unwrap_or_default(), Vec::new());
+        for (kind, counts) in directory.tallies() {
+            let mut ids = counts.take_changed();
+            ids.extend(if is_anew { counts.all_here() } else { Vec::new() });
+            for id in ids {
+                let (field, count) = (format!("{kind}:{id}"), counts.here(&id));
+                let is_news = match count {
+                    0 => written.remove(&field),
+                    _ if is_without_limits(directory, &id) && !written.contains(&field) => false,
+                    _ => {
+                        written.insert(field.clone());
+                        true
+                    }
+                };
+                fields.extend(is_news.then(|| (field, count.to_string())));
+            }
+        }
+        if is_anew || self.last_beat.is_none_or(|(at, former)| now.since(at) >= BEAT_TIME || former != phase) {
+            self.last_beat = Some((now, phase));
+            directory.fellows.named(&node).is_draining.store(phase == Phase::Draining, Relaxed);
+            fields.push((STATE.into(), if phase == Phase::Draining { DRAINING } else { "serving" }.into()));
+        }
+        if !fields.is_empty() {
+            let (key, mut commands) = (link.layout.shared(format_args!("{TALLY}{node}")), pipe());
+            is_anew.then(|| commands.del(&key).ignore());
+            for (field, value) in &fields {
+                if value == "0" { commands.hdel(&key, field) } else { commands.hset(&key, field, value) }.ignore();
+            }
+            let notes = is_anew.then(|| (ANEW.into(), String::new())).into_iter().chain(fields);
+            let notes = Vec::from_iter(notes.map(|(field, value)| (format!("{TALLY}{node}:{field}"), value)));
+            changes.write(link, &mut commands, &notes)?;
+        }
+        self.written = Some(written);
+        Ok(())
+    }
+
+    /// For a note in the stream, if it is a tally.
+    pub fn learn(&mut self, directory: &Directory, name: &str, value: &str) {
+        let Some((node, field)) = name.strip_prefix(TALLY).and_then(|name| name.split_once(':')) else { return };
+        if let Some(node) = other_node(directory, node) {
+            set(directory, &node, field, value);
+            directory.fellows.named(&node).is_heard.store(true, Relaxed);
+            self.heard.insert(node, clock::now());
+        }
+    }
+
+    /// In the place of all that was known of the others.
+    pub fn read_all(link: &mut Link, directory: &Directory) -> Result<(), StoreError> {
+        let (mut cursor, mut found) = (Some(0), BTreeSet::new());
+        while let Some(keys) = link.scan(TALLY, &mut cursor)? {
+            for key in keys {
+                let named = link.layout.name_in(&key).and_then(|name| name.strip_prefix(TALLY));
+                let Some(node) = named.and_then(|node| other_node(directory, node)) else { continue };
+                let (fields,): (BTreeMap<String, String>,) = link.ask(pipe().hgetall(&key))?;
+                fields.iter().for_each(|(field, value)| set(directory, &node, field, value));
+                found.extend(fields.into_keys().map(|field| (node.clone(), field)));
+            }
+        }
+        for (kind, counts) in directory.tallies() {
+            counts.forget(|node, id| !found.contains(&(node.clone(), format!("{kind}:{id}"))));
+        }
+        Ok(())
+    }
+
+    pub fn doubt_the_silent(&mut self, directory: &Directory) {
+        for (node, _) in self.heard.extract_if(.., |_, at| clock::now().since(*at) > SILENCE) {
+            directory.fellows.named(&node).is_heard.store(false, Relaxed);
+        }
+    }
+}
+
+fn set(directory: &Directory, node: &NodeName, field: &str, value: &str) {
+    let (fellow, tallies) = (directory.fellows.named(node), directory.tallies());
+    match field.split_once(':') {
+        None if field == STATE => fellow.is_draining.store(value == DRAINING, Relaxed),
+        None if field == ANEW => tallies.iter().for_each(|(_, counts)| counts.forget(|other, _| other == node)),
+        None => {}
+        Some((kind, id)) => {
+            let counts = tallies.into_iter().find(|(known, _)| *known == kind);
+            if let (Some((_, counts)), Ok(id), Ok(count)) = (counts, id.parse(), value.parse()) {
+                counts.set_at(&fellow, &id, count);
+            }
+        }
+    }
+}
+
+fn other_node(directory: &Directory, name: &str) -> Option<NodeName> {
+    name.parse().ok().filter(|node| directory.partners.own_node.as_ref() != Some(node))
+}
+
+/// No node needs the counts of such a user. It is false for a group.
+fn is_without_limits(directory: &Directory, id: &Identity) -> bool {
+    directory.user(id).is_some_and(|user| {
+        user.profiles.iter().flatten().all(|profile| profile.max_private_calls.or(profile.max_group_calls).is_none())
+    })
+}

@@ -1,0 +1,138 @@
+//! Nodes that die, restart or are taken over.
+
+use callout::Service::McVideo;
+use callout::{Event, Urgency};
+use nix::sys::signal::Signal;
+
+use super::calls::{chat, room_of, wait_until_idle};
+use super::{Site, add_host, groups, hosts_of, run, wait_until_all_are_up};
+use crate::lab::{CLEAR, Program, has_own_network, start_in, to, wait_until};
+
+/// With the docs' configuration. The test starts and stops the server itself, since there is no systemd.
+fn keepalived(site: &Site, host: &str) -> Program {
+    let lines = include_str!("../../../docs/cluster/keepalived.conf").lines();
+    let config = Vec::from_iter(lines.filter(|line| !line.contains("notify") && !line.contains("script")));
+    std::fs::write(site.folder().join("keepalived.conf"), config.join("\n")).unwrap();
+    let at = site.folder().display();
+    let files = format!("-f {at}/keepalived.conf -p {at}/{host}.pid -r {at}/{host}-vrrp.pid");
+    start_in(
+        site.folder(),
+        &format!("ip netns exec {host} keepalived --vrrp --dont-fork --log-console --no-syslog {files}"),
+    )
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs keepalived, Redis, iproute2 and namespaces"]
+async fn a_node_that_dies_touches_only_its_own_calls_and_its_standby_brings_them_back() {
+    if !has_own_network() {
+        return;
+    }
+    let (site, redis) = Site::of_lab(&[("[[aliases]]", &(groups("room", "chat") + "[[aliases]]"))]);
+    [("a", 11), ("b", 12), ("c", 113), ("standby", 213)].into_iter().for_each(|(name, last)| add_host(name, last));
+    let mut active = keepalived(&site, "c");
+    active.wait_for("Entering MASTER STATE");
+    let mut waiting = keepalived(&site, "standby");
+    waiting.wait_for("Entering BACKUP STATE");
+    let [a, b, mut c] = [site.start(0, "a"), site.start(1, "b"), site.start(2, "c")];
+    wait_until_all_are_up(&[&a, &b, &c]);
+    let (mut alice, mut bob) = (a.log_on("alice").await, b.log_on("bob").await);
+    let (mut carol, mut control) = (c.log_on("carol").await, c.log_on("control").await);
+
+    let rooms = [room_of(0, &mut alice, &redis).await, room_of(2, &mut alice, &redis).await];
+    let mut in_rooms = Vec::new();
+    for room in &rooms {
+        for person in [&mut bob, &mut carol, &mut alice] {
+            person.client.call(chat(room)).await.unwrap();
+            in_rooms.push(person.connected().await);
+        }
+    }
+    let apart = alice.client.call(to(McVideo, "bob")).await.unwrap();
+    let to_c = bob.client.call(to(McVideo, "carol").emergency()).await.unwrap();
+    let from_c = control.client.call(to(McVideo, "alice")).await.unwrap();
+    alice.next_in(&apart, |event| *event == Event::Connected).await;
+    bob.next_in(&to_c, |event| *event == Event::Connected).await;
+    control.next_in(&from_c, |event| *event == Event::Connected).await;
+    alice.show(&in_rooms[5], &mut [&mut carol]).await;
+    bob.show(&to_c, &mut [&mut carol]).await;
+    control.show(&from_c, &mut [&mut alice]).await;
+    // Its group's call, the call of control, and the legs of carol in the other two.
+    wait_until("c has saved its calls", || redis.keys("node:c:call:*").len() == 4);
+
+    c.kill();
+    run("ip link set to-c down");
+    alice.show(&apart, &mut [&mut bob]).await;
+    alice.show(&in_rooms[2], &mut [&mut bob]).await;
+
+    waiting.wait_for("Entering MASTER STATE");
+    let standby = site.start(2, "standby");
+    assert_eq!(standby.metric("callout_calls_resumed_total"), 4.0);
+    bob.show(&to_c, &mut [&mut carol]).await;
+    control.show(&from_c, &mut [&mut alice]).await;
+    carol.show(&in_rooms[1], &mut [&mut alice, &mut bob]).await;
+    alice.show(&in_rooms[5], &mut [&mut carol, &mut bob]).await;
+    assert_eq!(to_c.urgency(), Urgency::Emergency);
+
+    for call in in_rooms.iter().chain([&apart, &to_c, &from_c]) {
+        call.hang_up().await;
+    }
+    wait_until_idle(&[&a, &b, &standby]);
+    assert!(standby.records(4).iter().all(|record| record["outcome"] == "completed"));
+    wait_until("no call is left", || redis.keys("node:*:call*").is_empty());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Redis, iproute2 and namespaces"]
+async fn an_emergency_for_a_group_whose_node_has_just_died_goes_to_the_next() {
+    if !has_own_network() {
+        return;
+    }
+    let (site, redis) = Site::of_lab(&[("[[aliases]]", &(groups("room", "chat") + "[[aliases]]"))]);
+    let [mut a, mut b, mut c] = site.three_nodes();
+    let (mut alice, mut bob) = (a.log_on("alice").await, a.log_on("bob").await);
+    let room = room_of(2, &mut alice, &redis).await;
+    bob.client.affiliate(McVideo, [crate::groups::id(&room)]).await.unwrap();
+    [&mut b, &mut c].into_iter().for_each(|node| node.kill());
+
+    alice.client.call(chat(&room).emergency()).await.unwrap();
+    let (own, bobs) = (alice.connected().await, bob.connected().await);
+    assert_eq!([own.urgency(), bobs.urgency()], [Urgency::Emergency; 2]);
+    alice.show(&own, &mut [&mut bob]).await;
+    assert_eq!(hosts_of(&redis, &room), [0]);
+    // Its node has called itself, and that hop carries later offers and outlives a restart like any other.
+    own.cancel_emergency_and_alert(crate::groups::id("alice")).await.unwrap();
+    wait_until("bob follows", || bobs.urgency() == Urgency::Normal);
+    wait_until("both ends are saved", || redis.keys("node:a:call:*").len() == 2);
+    a.restart();
+    bob.show(&bobs, &mut [&mut alice]).await;
+    wait_until("a says so", || a.get("status")["troubles"].to_string().contains("node c is down"));
+    assert_eq!(a.metric("callout_node_up{node=\"c\"}"), 0.0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Redis, iproute2 and namespaces"]
+async fn a_bye_while_the_calls_node_is_stopped_leaves_no_call_no_key_and_one_record_at_each_node() {
+    if !has_own_network() {
+        return;
+    }
+    let (site, redis) = Site::of_lab(&[CLEAR]);
+    let [mut a, mut b, _c] = site.three_nodes();
+    let (mut alice, mut bob) = (a.log_on("alice").await, b.log_on("bob").await);
+    alice.client.call(to(McVideo, "bob")).await.unwrap();
+    let (own, bobs) = (alice.connected().await, bob.connected().await);
+    wait_until("both have saved it", || redis.keys("node:*:call:*").len() == 2);
+
+    b.restart();
+    alice.show(&own, &mut [&mut bob]).await;
+    a.server.signal(Signal::SIGUSR2);
+    a.server.wait_for("1 calls and sessions have been saved");
+    bobs.hang_up().await;
+    b.records(1);
+    a.restart();
+
+    alice.ended(&own).await;
+    wait_until_idle(&[&a, &b]);
+    wait_until("no call is left", || redis.keys("node:*:call*").is_empty());
+    for record in [a.records(1).remove(0), b.records(1).remove(0)] {
+        assert!(["started", "connected", "ended", "from", "to"].iter().all(|key| record[key].is_string()), "{record}");
+    }
+}

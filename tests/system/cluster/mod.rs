@@ -1,0 +1,213 @@
+//! Nodes on a real Redis, each in a network namespace of its own. The clients and Redis are on the bridge between them.
+
+mod calls;
+mod failures;
+mod outages;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::time::Duration;
+
+use callout::internals::config::LAB;
+use callout::{Call, Client, ClientConfig, Event, Events, Frame};
+use tempfile::TempDir;
+
+use crate::lab::{CLIP, Lab, PATIENCE, TOKEN, frames_of, issue_keys, serve_in, start_in, until, wait_until};
+use crate::redis::Redis;
+
+const NAMES: [&str; 3] = ["a", "b", "c"];
+const OUTSIDE: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
+/// `control` is a fixed position at node c.
+const EDITS: [(&str, &str); 7] = [
+    ("127.0.0.1:5070;transport=udp\"", "192.0.2.1:5070\"\nnode = 'c'"),
+    ("127.0.0.1/32", "192.0.2.1"),
+    ("address = \"127.0.0.1\"", ""),
+    ("# listen = \"127.0.0.1:8080\"", "listen = '0.0.0.0:8080'\ntoken = 'TOKEN'"),
+    ("[media]", "[records]\npath = 'calls.jsonl'\n[media]"),
+    ("[sip]", "[sip]\nmax-queue-delay = '10s'"),
+    ("20000-20999", "20000-20199"),
+];
+
+/// Call it within [`crate::lab::has_own_network`].
+pub struct Site {
+    /// The configuration of node a.
+    text: String,
+    /// With the keys that every node has.
+    keys: TempDir,
+}
+
+pub fn address(last: u8, port: u16) -> SocketAddr {
+    (Ipv4Addr::new(192, 0, 2, last), port).into()
+}
+
+pub fn run(command: &str) {
+    start_in("/".as_ref(), command).finish(0);
+}
+
+/// The docs' own example, which has Sentinel.
+fn sections_of_the_docs() -> &'static str {
+    let docs = include_str!("../../../docs/cluster.md");
+    docs.split("```toml\n").nth(1).and_then(|rest| rest.split("```").next()).unwrap()
+}
+
+impl Site {
+    /// With the lab's users, and one Redis.
+    pub fn of_lab(edits: &[(&str, &str)]) -> (Self, Redis) {
+        let edit = |text: String, (from, to): &(&str, &str)| {
+            assert!(text.contains(from), "the lab has no {from}");
+            text.replace(from, to)
+        };
+        let text = EDITS.iter().chain(edits).fold(LAB.to_owned() + sections_of_the_docs(), edit);
+        let site = Self::new(&text.replace("redis://callout", "redis://192.0.2.21").replace("\nsentinels", "\n#"));
+        (site, Redis::at(address(21, 6379), ""))
+    }
+
+    pub fn new(text: &str) -> Self {
+        run("mount -t tmpfs tmpfs /run");
+        run("ip link add bridge type bridge");
+        run("ip link set bridge up");
+        [1, 2, 21, 22, 23].iter().for_each(|last| run(&format!("ip address add 192.0.2.{last}/24 dev bridge")));
+        let text = text.replace("TOKEN", TOKEN).replace("127.0.0.1:5060", "192.0.2.11:5060");
+        let keys = TempDir::new().unwrap();
+        std::fs::write(keys.path().join("lab.toml"), &text).unwrap();
+        std::fs::create_dir(keys.path().join("keys")).unwrap();
+        if !text.contains("confidentiality = false") {
+            issue_keys(keys.path());
+            start_in(keys.path(), "callout keys spk sip:cluster@mc.example.org --config lab.toml --periods 1")
+                .finish(0);
+        }
+        Self { text, keys }
+    }
+
+    pub fn three_nodes(&self) -> [Lab; 3] {
+        let nodes = [0, 1, 2].map(|place| {
+            add_host(NAMES[place], 11 + place as u8);
+            self.start(place, NAMES[place])
+        });
+        wait_until_all_are_up(&nodes.each_ref());
+        nodes
+    }
+
+    /// With a folder of its own, as on another machine.
+    pub fn start(&self, place: usize, host: &str) -> Lab {
+        let (folder, address) = (TempDir::new().unwrap(), address(11 + place as u8, 5060));
+        let text = self.text.replace("://192.0.2.11:5060", &format!("://{address}"));
+        let text = text.replace("node = \"a\"", &format!("node = '{}'", NAMES[place]));
+        std::fs::write(folder.path().join("lab.toml"), text.replace("0.0.0.0", &address.ip().to_string())).unwrap();
+        start_in(folder.path(), &format!("cp -r {}/keys .", self.keys.path().display())).finish(0);
+        let (server, admin) = (serve_in(folder.path(), Some(host)), (address.ip(), 8080).into());
+        Lab { server, address, admin, folder, host: Some(host.into()), redis: None }
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.keys.path()
+    }
+}
+
+pub fn add_host(name: &str, last: u8) {
+    run(&format!("ip netns add {name}"));
+    run(&format!("ip link add name to-{name} type veth peer name eth0 netns {name}"));
+    run(&format!("ip link set to-{name} master bridge up"));
+    run(&format!("ip -n {name} address add 192.0.2.{last}/24 dev eth0"));
+    ["lo", "eth0"].iter().for_each(|link| run(&format!("ip -n {name} link set {link} up")));
+    run(&format!("ip -n {name} route add default via {OUTSIDE}"));
+}
+
+#[track_caller]
+pub fn wait_until_all_are_up(nodes: &[&Lab]) {
+    wait_until("no node has a trouble", || {
+        nodes.iter().all(|node| node.get("status")["troubles"] == serde_json::json!([]))
+    });
+}
+
+/// A client, and what it hears.
+pub struct Person {
+    pub client: Client,
+    pub events: Events,
+}
+
+impl Lab {
+    pub async fn log_on(&self, name: &str) -> Person {
+        self.log_on_with(name, |_| ()).await
+    }
+
+    pub async fn log_on_with(&self, name: &str, change: impl FnOnce(&mut ClientConfig)) -> Person {
+        let mut config = self.client_config(name);
+        config.listen = config.listen.map(|_| (OUTSIDE, 5070).into());
+        change(&mut config);
+        let (client, events) = Client::connect(config).await.unwrap();
+        Person { client, events }
+    }
+
+    /// Drops all that passes between it and Redis, or mends that.
+    pub fn set_cut_from_redis(&self, is_cut: bool) {
+        let (verb, host) = (if is_cut { "add" } else { "del" }, self.host.as_ref().unwrap());
+        run(&format!("ip -n {host} route {verb} blackhole 192.0.2.20/30"));
+    }
+}
+
+impl Person {
+    pub async fn connected(&mut self) -> Call {
+        until!(self.events, Event::Connected).0
+    }
+
+    pub async fn ended(&mut self, call: &Call) -> Event {
+        self.next_in(call, |event| matches!(event, Event::Ended(_))).await
+    }
+
+    /// What concerns its other calls is passed over.
+    pub async fn next_in(&mut self, call: &Call, matches: fn(&Event) -> bool) -> Event {
+        loop {
+            let (own, event) = tokio::time::timeout(PATIENCE, self.events.next_in_call()).await.unwrap().unwrap();
+            if own == *call && matches(&event) {
+                return event;
+            }
+            assert!(own != *call || !matches!(event, Event::Ended(_)), "{event:?} came instead");
+        }
+    }
+
+    /// In a video call: it gets its turn, each viewer gets its picture, and it lets go.
+    pub async fn show(&mut self, call: &Call, viewers: &mut [&mut Person]) {
+        call.request_to_send().await.unwrap();
+        self.next_in(call, |event| matches!(event, Event::Granted(_))).await;
+        // Unlike any earlier one.
+        let picture = [&frames_of(CLIP)[0].data[..], rand::random::<u64>().to_string().as_bytes()].concat();
+        let sending = async {
+            for number in 0.. {
+                let time = Duration::from_millis(50) * number;
+                call.send(Frame::new(callout::Track::Video, picture.clone(), time)).await.unwrap();
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+        };
+        let watching = async {
+            for viewer in viewers {
+                let is_it = |(_, event): (Call, Event)| matches!(event, Event::Frame(frame) if frame.data.ends_with(&picture[picture.len() - 16..]));
+                while !is_it(viewer.events.next_in_call().await.unwrap()) {}
+            }
+        };
+        tokio::select! {
+            () = sending => {}
+            outcome = tokio::time::timeout(PATIENCE, watching) => outcome.expect("a viewer has seen nothing"),
+        }
+        call.release().await.unwrap();
+        self.next_in(call, |event| matches!(event, Event::Released)).await;
+    }
+}
+
+/// By Redis, the nodes at which the video call of a group runs.
+pub fn hosts_of(redis: &Redis, group: &str) -> Vec<usize> {
+    let has_it = |name: &str| {
+        redis.ask(&format!("HEXISTS callout:mc.example.org:tally:{name} mcvideo-hosts:sip:{group}@mc.example.org"))
+    };
+    (0..NAMES.len()).filter(|place| has_it(NAMES[*place])).collect()
+}
+
+/// Twelve of one kind, so that each node has some: `crew0` and so on, with all the lab's users.
+pub fn groups(name: &str, kind: &str) -> String {
+    let members = ["alice", "bob", "carol", "control"].map(|user| format!("{user}@mc.example.org"));
+    (0..12)
+        .map(|number| {
+            format!("[[groups]]\nid = '{name}{number}@mc.example.org'\nkind = '{kind}'\nmembers = {members:?}\n")
+        })
+        .collect()
+}

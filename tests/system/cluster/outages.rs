@@ -1,0 +1,104 @@
+//! A cluster that loses Redis.
+
+use callout::Service::McVideo;
+use callout::internals::load::{Plan, lab_config};
+use callout::{AlertOptions, Config, Urgency};
+
+use super::calls::{chat, room_of};
+use super::{Site, address, groups, run, sections_of_the_docs, wait_until_all_are_up};
+use crate::emergencies::next_alert;
+use crate::groups::id;
+use crate::held_calls::{Load, held_calls};
+use crate::lab::{CLEAR, Lab, has_own_network, loopback, wait_until};
+use crate::redis::Redis;
+
+/// Twelve devices, each at the next node, so that every call crosses from one to another.
+fn fleet() -> String {
+    let mut text = lab_config(loopback(5060), 20000..=20399, 12)
+        .replace("@127.1.", "@10.1.")
+        .replace("127.0.0.0/8", "10.1.0.0/16");
+    for (number, node) in (0..12).zip(super::NAMES.iter().cycle()) {
+        let id = format!("id = \"sip:user{number}@mc.example.org\"");
+        text = text.replace(&id, &format!("{id}\nnode = '{node}'"));
+    }
+    let operation = "[records]\npath = 'calls.jsonl'\n[admin]\nlisten = '0.0.0.0:8080'\ntoken = 'TOKEN'\n";
+    text.replace("[sip]", "[sip]\nmax-queue-delay = '10s'") + operation + sections_of_the_docs()
+}
+
+#[test]
+#[ignore = "needs Redis, iproute2 and namespaces"]
+fn a_sentinel_failover_and_a_cut_from_redis_under_load_lose_no_call() {
+    if !has_own_network() {
+        return;
+    }
+    let site = Site::new(&fleet());
+    run("ip route add local 10.1.0.0/16 dev lo");
+    let master = Redis::at(address(21, 6379), "");
+    let replica = Redis::at(address(22, 6379), "replicaof 192.0.2.21 6379");
+    replica.wait_for_info("master_link_status:up");
+    let sentinels = [21, 22, 23].map(|last| Redis::sentinel(address(last, 26379), master.address, ""));
+    sentinels.iter().for_each(|sentinel| sentinel.wait_for_info("slaves=1,sentinels=3"));
+    let mut nodes = site.three_nodes();
+    let (config, mut load) = (Config::load(nodes[0].path("lab.toml")).unwrap(), Load::default());
+    load.add(Plan { calls: 120, ..held_calls() }, &config);
+    load.wait_for_all_media();
+
+    // The replica misses these calls and this user, so the failover loses them.
+    let pause = |verb: &str| master.ask::<()>(&format!("ACL SETUSER default {verb}psync {verb}sync"));
+    pause("-");
+    master.ask::<()>("CLIENT KILL TYPE replica");
+    nodes[1].ctl("user add dave profile=load", 0);
+    load.add_calls(30, 1);
+    load.run_until("the master has them", |_| master.keys("node:*:call:*").len() == 300);
+    assert_eq!((replica.keys("node:*:call:*").len(), replica.keys("row:users:*").len()), (240, 0));
+    master.kill();
+    load.add_calls(30, 1);
+    let is_whole =
+        |calls: usize| replica.keys("node:*:call:*").len() == 2 * calls && replica.keys("row:users:*").len() == 1;
+    load.run_until("the new master has everything", |_| is_whole(180));
+
+    nodes[0].set_cut_from_redis(true);
+    load.run_until("a has noticed", |_| nodes[0].http("GET /readyz", &[], "").1.contains("without its store"));
+    load.add_calls(30, 1);
+    load.wait_for_all_media();
+    nodes[0].set_cut_from_redis(false);
+    load.run_until("a has caught up", |_| is_whole(210));
+    load.wait_for_all_media();
+
+    // What has been saved is good for a restart.
+    nodes.iter_mut().for_each(Lab::restart);
+    load.wait_for_all_media();
+    load.end();
+    nodes.iter().for_each(|node| _ = node.records(140));
+    wait_until("no call is left", || replica.keys("node:*:call*").is_empty());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Redis, iproute2 and namespaces"]
+async fn one_who_logs_on_at_a_node_without_redis_makes_an_emergency_call_and_gets_a_missed_alert_afterwards() {
+    if !has_own_network() {
+        return;
+    }
+    let (site, redis) = Site::of_lab(&[CLEAR, ("[[aliases]]", &(groups("room", "chat") + "[[aliases]]"))]);
+    let [a, b, c] = site.three_nodes();
+    let mut bob = b.log_on("bob").await;
+    let room = room_of(1, &mut bob, &redis).await;
+    a.set_cut_from_redis(true);
+    a.wait_until_store_is(false);
+
+    let mut alice = a.log_on("alice").await;
+    alice.client.affiliate(McVideo, [id("fire-north")]).await.unwrap();
+    bob.client.alert(AlertOptions::to_group(McVideo, id("fire-north"))).await.unwrap();
+    alice.client.call(chat(&room).emergency()).await.unwrap();
+    let (own, bobs) = (alice.connected().await, bob.connected().await);
+    assert_eq!(bobs.urgency(), Urgency::Emergency);
+    alice.show(&own, &mut [&mut bob]).await;
+
+    a.set_cut_from_redis(false);
+    assert_eq!(next_alert(&mut alice.events).await.user, id("bob"));
+    wait_until_all_are_up(&[&a, &b, &c]);
+    for node in [&b, &c] {
+        node.find("bindings?search=alice", |binding| binding["via"] == "registrar" && binding["node"] == "a");
+    }
+    bob.show(&bobs, &mut [&mut alice]).await;
+}

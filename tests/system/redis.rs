@@ -1,0 +1,90 @@
+//! Real Redis servers and sentinels.
+
+use std::net::SocketAddr;
+
+use nix::sys::signal::Signal;
+use redis::{Connection, FromRedisValue};
+use tempfile::TempDir;
+
+use crate::lab::{PATIENCE, Program, free_ports, loopback, start_in, wait_until};
+
+/// It keeps nothing on the disk.
+pub struct Redis {
+    pub program: Program,
+    pub address: SocketAddr,
+    _folder: TempDir,
+}
+
+impl Redis {
+    pub fn start() -> Self {
+        Self::at(loopback(free_ports(1)), "")
+    }
+
+    /// `lines` go into its configuration.
+    pub fn at(address: SocketAddr, lines: &str) -> Self {
+        let lines = format!("save ''\nrepl-diskless-sync-delay 0\n{lines}");
+        Self::run(address, ("redis-server", &lines), "Ready to accept")
+    }
+
+    /// For the master named `callout`.
+    pub fn sentinel(address: SocketAddr, master: SocketAddr, lines: &str) -> Self {
+        let lines = format!(
+            "sentinel monitor callout {} {} 2\nsentinel announce-ip {}\nsentinel down-after-milliseconds callout 1500\n\
+             sentinel failover-timeout callout 3000\n{lines}",
+            master.ip(),
+            master.port(),
+            address.ip()
+        );
+        Self::run(address, ("redis-sentinel", &lines), "+monitor")
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://{}", self.address)
+    }
+
+    /// `command` is separated by spaces.
+    #[track_caller]
+    pub fn ask<T: FromRedisValue>(&self, command: &str) -> T {
+        let words = Vec::from_iter(command.split(' '));
+        redis::cmd(words[0]).arg(&words[1..]).query(&mut self.connect()).unwrap()
+    }
+
+    /// Those that match a pattern after the lab's prefix, without that.
+    pub fn keys(&self, pattern: &str) -> Vec<String> {
+        const PREFIX: &str = "callout:mc.example.org:";
+        let keys: Vec<String> = self.ask(&format!("KEYS {PREFIX}{pattern}"));
+        keys.into_iter().map(|key| key[PREFIX.len()..].to_owned()).collect()
+    }
+
+    /// Every value of its strings and hashes.
+    pub fn text(&self) -> String {
+        let value_of = |key: String| match &*self.ask::<String>(&format!("TYPE {key}")) {
+            "string" => self.ask::<Option<String>>(&format!("GET {key}")).unwrap_or_default(),
+            "hash" => self.ask::<Vec<String>>(&format!("HGETALL {key}")).join(" "),
+            _ => String::new(),
+        };
+        self.ask::<Vec<String>>("KEYS *").into_iter().map(value_of).collect()
+    }
+
+    #[track_caller]
+    pub fn wait_for_info(&self, text: &str) {
+        wait_until(&format!("its INFO has {text}"), || self.ask::<String>("INFO").contains(text));
+    }
+
+    pub fn kill(&self) {
+        self.program.signal(Signal::SIGKILL);
+    }
+
+    fn connect(&self) -> Connection {
+        redis::Client::open(self.url()).and_then(|client| client.get_connection_with_timeout(PATIENCE)).unwrap()
+    }
+
+    fn run(address: SocketAddr, (program, lines): (&str, &str), ready: &str) -> Self {
+        let (folder, ip, port) = (TempDir::new().unwrap(), address.ip(), address.port());
+        let config = format!("bind {ip}\nbind-source-addr {ip}\nport {port}\nprotected-mode no\n{lines}\n");
+        std::fs::write(folder.path().join("redis.conf"), config).unwrap();
+        let mut program = start_in(folder.path(), &format!("{program} ./redis.conf"));
+        program.wait_for(ready);
+        Self { program, address, _folder: folder }
+    }
+}
