@@ -65,7 +65,7 @@ async fn a_node_that_dies_touches_only_its_own_calls_and_its_standby_brings_them
 
     waiting.wait_for("Entering MASTER STATE");
     let standby = site.start(2, "standby");
-    assert_eq!(standby.metric("callout_calls_resumed_total"), 4.0);
+    wait_until("it has resumed them", || standby.metric("callout_calls_resumed_total") == 4.0);
     bob.show(&to_c, &mut [&mut carol]).await;
     control.show(&from_c, &mut [&mut alice]).await;
     carol.show(&in_rooms[1], &mut [&mut alice, &mut bob]).await;

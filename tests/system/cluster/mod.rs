@@ -64,7 +64,8 @@ impl Site {
 
     pub fn new(text: &str) -> Self {
         run("mount -t tmpfs tmpfs /run");
-        run("ip link add bridge type bridge");
+        // Or it would take the address of a host that comes later, and the others would lose it for a while.
+        run("ip link add bridge address 02:00:00:00:00:01 type bridge");
         run("ip link set bridge up");
         [1, 2, 21, 22, 23].iter().for_each(|last| run(&format!("ip address add 192.0.2.{last}/24 dev bridge")));
         let text = text.replace("TOKEN", TOKEN).replace("127.0.0.1:5060", "192.0.2.11:5060");
