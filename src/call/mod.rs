@@ -233,6 +233,10 @@ impl Call {
         }
     }
 
+    pub fn is_recorded_elsewhere(&self, ending: &Ending) -> bool {
+        matches!(&self.body, Body::Bridged(_, core) if core.is_recorded_elsewhere(ending))
+    }
+
     pub fn is_connected(&self) -> bool {
         match &self.body {
             Body::Private(_, core) => core.is_connected(),

@@ -77,6 +77,7 @@ impl Observer {
     /// For a call that has ended, or a request that has been refused.
     pub fn conclude(&self, story: Arc<Story>, end: End) {
         let (kind, outcome) = (story.heading.kind, end.outcome);
+        let records = self.records.as_ref().filter(|_| !end.is_recorded_elsewhere);
         end.refusal.iter().for_each(|refusal| self.count_refusal(kind, refusal));
         story.close(end);
         if kind.is_call() {
@@ -84,7 +85,7 @@ impl Observer {
             if story.urgency().is_raised() && matches!(outcome, Outcome::Refused | Outcome::Lost) {
                 self.counters.count(Counter::UrgentCallsFailed);
             }
-            if self.records.as_ref().is_some_and(|records| !records.push(story.clone(), 1)) {
+            if records.is_some_and(|records| !records.push(story.clone(), 1)) {
                 self.counters.count(Counter::RecordsLost);
             }
         }

@@ -61,6 +61,8 @@ pub struct End {
     pub request: Option<String>,
     /// The running call that has refused it.
     pub part_of: Option<CallId>,
+    /// By the node of the cluster that controls the call.
+    pub is_recorded_elsewhere: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -184,12 +186,28 @@ impl End {
             _ if has_connected => Outcome::Completed,
             _ => Outcome::Cancelled,
         };
-        Self { at, outcome, reason: ending.to_string(), refusal: None, request: None, part_of: None }
+        Self {
+            at,
+            outcome,
+            reason: ending.to_string(),
+            refusal: None,
+            request: None,
+            part_of: None,
+            is_recorded_elsewhere: false,
+        }
     }
 
     pub fn of_refusal(at: Moment, refusal: &Refusal) -> Self {
         let (reason, refusal) = (refusal.reason.clone(), Some(refusal.clone()));
-        Self { at, outcome: Outcome::Refused, reason, refusal, request: None, part_of: None }
+        Self {
+            at,
+            outcome: Outcome::Refused,
+            reason,
+            refusal,
+            request: None,
+            part_of: None,
+            is_recorded_elsewhere: false,
+        }
     }
 }
 

@@ -108,7 +108,9 @@ impl Chronicle<'_> {
             }
         }
         if let Some(story) = self.story {
-            self.node.observer.conclude(story.clone(), End::of(self.now, ending, self.call.is_connected()));
+            let end = End::of(self.now, ending, self.call.is_connected());
+            let is_recorded_elsewhere = self.call.is_recorded_elsewhere(ending);
+            self.node.observer.conclude(story.clone(), End { is_recorded_elsewhere, ..end });
         }
     }
 

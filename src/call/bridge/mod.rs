@@ -21,7 +21,7 @@ use super::sessions::Sessions;
 use super::streams::Streams;
 use super::{CALLEE, CALLER, CallKind, Context, Ending, Input};
 use crate::directory::{Function, Seat, Traffic};
-use crate::sip::{Incoming, Leg, Report};
+use crate::sip::{Incoming, Leg, Loss, Report};
 use crate::time::Moment;
 use crate::wire::control::{ControlMessage, Priority, Protocol};
 use crate::wire::identity::Identity;
@@ -225,6 +225,15 @@ impl Bridge {
     }
 
     /// The side on which the controlling function is.
+    /// A call has one record in a cluster: that of the node which controls it, unless that node has fallen silent.
+    pub fn is_recorded_elsewhere(&self, ending: &Ending) -> bool {
+        let is_silent = match ending {
+            Ending::Lost(leg, loss) => *leg == self.focus_side() && *loss != Loss::Forgotten,
+            _ => self.focus_side() == CALLEE && self.setup.as_ref().is_some_and(|setup| setup.has_no_response()),
+        };
+        self.focus.partner.node.is_some() && !is_silent
+    }
+
     fn focus_side(&self) -> Leg {
         if self.station.called_function() == Function::Controlling { CALLEE } else { CALLER }
     }

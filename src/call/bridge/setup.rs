@@ -89,6 +89,10 @@ impl Setup {
         (self.again_at, self.waits) = (Some(context.now + *wait), later);
         true
     }
+
+    pub fn has_no_response(&self) -> bool {
+        self.silent.is_some()
+    }
 }
 
 impl Bridge {

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use super::{Controller, exported_client, hops_left, imported_client};
 use crate::call::Desk;
+use crate::call::request::claims_focus;
 use crate::directory::{Binding, NodeName, Partner, Reach};
+use crate::sip::Hop;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::Message;
@@ -30,6 +32,11 @@ impl Desk<'_> {
         let is_other = |node: &Partner| node.node != self.directory.partners.own_node;
         let may_go_on = via.is_none_or(|node| is_other(node) && hops_left(invite) >= MAX_HOPS);
         self.directory.other_host_of(service, group).filter(|_| may_go_on).map(Controller::of)
+    }
+
+    /// Whether an INVITE comes from another node's controlling function.
+    pub fn is_controlled_by_a_node(&self, invite: &Message, source: Hop) -> bool {
+        self.directory.partners.node_at(source).is_some() && claims_focus(invite)
     }
 
     /// The device for which a node speaks. One that has logged on while the store was away is presumed to be there.

@@ -31,10 +31,12 @@ impl Dispatcher {
         let (heading, claimed) = desk.heading_of(request, source);
         let urgency =
             if claimed.is_raised() && may_be_urgent(node, request, source) { claimed } else { Urgency::Normal };
+        let is_recorded_elsewhere = desk.is_controlled_by_a_node(request, source);
         let story = Story::new(node.id_of(handle), heading, urgency, (now, desk.unix_time));
         tracing::info!(call = %story.id, from = %source.remote, "{} refused with {refusal}", request.method());
         self.witness.introduce(node, request, handle, Party::CALLER);
-        node.observer.conclude(story.into(), End { request: Some(quote(request)), ..End::of_refusal(now, refusal) });
+        let end = End { request: Some(quote(request)), is_recorded_elsewhere, ..End::of_refusal(now, refusal) };
+        node.observer.conclude(story.into(), end);
     }
 }
 

@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 
 use super::calls::{chat, room_of, wait_until_idle};
 use super::{Site, add_host, groups, hosts_of, run, wait_until_all_are_up};
-use crate::lab::{CLEAR, Program, has_own_network, start_in, to, wait_until};
+use crate::lab::{CLEAR, Program, has_own_network, start_in, to, until, wait_until};
 
 /// With the docs' configuration. The test starts and stops the server itself, since there is no systemd.
 fn keepalived(site: &Site, host: &str) -> Program {
@@ -76,7 +76,7 @@ async fn a_node_that_dies_touches_only_its_own_calls_and_its_standby_brings_them
         call.hang_up().await;
     }
     wait_until_idle(&[&a, &b, &standby]);
-    assert!(standby.records(4).iter().all(|record| record["outcome"] == "completed"));
+    assert!(standby.records(2).iter().all(|record| record["outcome"] == "completed"));
     wait_until("no call is left", || redis.keys("node:*:call*").is_empty());
 }
 
@@ -110,7 +110,7 @@ async fn an_emergency_for_a_group_whose_node_has_just_died_goes_to_the_next() {
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs Redis, iproute2 and namespaces"]
-async fn a_bye_while_the_calls_node_is_stopped_leaves_no_call_no_key_and_one_record_at_each_node() {
+async fn a_bye_while_the_calls_node_is_stopped_leaves_no_call_no_key_and_one_record() {
     if !has_own_network() {
         return;
     }
@@ -126,13 +126,18 @@ async fn a_bye_while_the_calls_node_is_stopped_leaves_no_call_no_key_and_one_rec
     a.server.signal(Signal::SIGUSR2);
     a.server.wait_for("1 calls and sessions have been saved");
     bobs.hang_up().await;
-    b.records(1);
+    bob.ended(&bobs).await;
+    wait_until_idle(&[&b]);
     a.restart();
 
     alice.ended(&own).await;
     wait_until_idle(&[&a, &b]);
     wait_until("no call is left", || redis.keys("node:*:call*").is_empty());
-    for record in [a.records(1).remove(0), b.records(1).remove(0)] {
-        assert!(["started", "connected", "ended", "from", "to"].iter().all(|key| record[key].is_string()), "{record}");
-    }
+    let record = a.records(1).remove(0);
+    assert!(["started", "connected", "ended", "from", "to"].iter().all(|key| record[key].is_string()), "{record}");
+
+    // Records are written in order, so b has none from before this call.
+    bob.client.call(to(McVideo, "nobody")).await.unwrap();
+    until!(bob.events, Event::Ended(_));
+    assert_eq!(b.records(1)[0]["to"], "sip:nobody@mc.example.org");
 }

@@ -69,7 +69,7 @@ fn a_sentinel_failover_and_a_cut_from_redis_under_load_lose_no_call() {
     nodes.iter_mut().for_each(Lab::restart);
     load.wait_for_all_media();
     load.end();
-    nodes.iter().for_each(|node| _ = node.records(140));
+    nodes.iter().for_each(|node| _ = node.records(70));
     wait_until("no call is left", || replica.keys("node:*:call*").is_empty());
 }
 
