@@ -10,7 +10,7 @@ use crate::calls::{self, Cost, FOR_EVER, OurCalls, PeersCalls};
 use crate::media::{self, Bench, Relay, Sample};
 use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::{Heading, Table};
-use crate::{Result, chart, overload, protection, restarts, sessions};
+use crate::{Result, chart, cluster, overload, protection, restarts, sessions};
 
 const OURS: Relay = Relay::Callout("backend = 'io_uring'");
 const FALLBACK: Relay = Relay::Callout("backend = 'mmsg'");
@@ -57,6 +57,8 @@ enum Comparison {
     Protection,
     /// The gap in 1,000 calls across kill -9, and across a suspension
     Restarts,
+    /// A call on Redis and across two nodes, and what each node and Redis hold for a user
+    Cluster,
 }
 
 /// The share of the full load and time that a run uses.
@@ -97,6 +99,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 Comparison::Sessions => sessions::compare(&mut table, effort),
                 Comparison::Protection => protection::compare(&mut table, effort),
                 Comparison::Restarts => restarts::compare(&mut table, effort),
+                Comparison::Cluster => cluster::compare(&mut table, effort),
                 Comparison::Scale => scale(&mut table, effort),
             }?;
         }
@@ -203,7 +206,7 @@ fn ceilings(table: &mut Table, effort: Effort) -> Result<()> {
 }
 
 /// The cost of some calls, after a few that take the server past what it does only once.
-fn warm(effort: Effort, mut make: impl FnMut(u32) -> Result<Cost>) -> Result<Cost> {
+pub fn warm(effort: Effort, mut make: impl FnMut(u32) -> Result<Cost>) -> Result<Cost> {
     make(effort.count(500))?;
     // rtpengine needs four descriptors for each.
     make(effort.count(4000))

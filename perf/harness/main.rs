@@ -3,6 +3,7 @@
 
 mod calls;
 mod chart;
+mod cluster;
 mod compare;
 mod flood;
 mod media;

@@ -97,7 +97,12 @@ impl Meter {
         let name = format!("ksoftirqd/{SERVER_CORE}\n");
         let softirq = all_processes()
             .find(|id| std::fs::read_to_string(format!("/proc/{id}/comm")).is_ok_and(|comm| comm == name));
-        Self { processes: processes.iter().flat_map(|process| family_of(process.id())).collect(), softirq }
+        Self { softirq, ..Self::of_only(processes) }
+    }
+
+    /// Without the kernel's thread, which another meter has.
+    pub fn of_only(processes: &[&Process]) -> Self {
+        Self { processes: processes.iter().flat_map(|process| family_of(process.id())).collect(), softirq: None }
     }
 
     pub fn cpu(&self) -> Duration {

@@ -11,7 +11,7 @@ use callout::internals::transport::clock;
 use crate::Result;
 use crate::calls::{FOR_EVER, OurCalls};
 use crate::compare::{CALL_RATE, Effort, heading};
-use crate::servers::{Callout, patient_lab};
+use crate::servers::{Callout, EMBEDDED, ON_REDIS, SIP, patient_lab, start_redis};
 use crate::table::Goal::{self, AtMost};
 use crate::table::Table;
 
@@ -43,7 +43,13 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
         }
     }
     let lab = patient_lab(2 * RUNNING_CALLS) + &newcomers(effort.count(BURST));
-    let (ours, other) = (burst(protected(&lab), effort)?, burst(lab, effort)?);
+    let (ours, other) = (burst(protected(&lab), EMBEDDED, effort)?, burst(lab.clone(), EMBEDDED, effort)?);
+    let on_redis = start_redis().and_then(|_redis| burst(lab, ON_REDIS, effort))?.log_ons_a_second;
+    table.add(
+        heading("Log-ons in clear on Redis", "a second", "the embedded store", Goal::None),
+        on_redis,
+        other.log_ons_a_second,
+    );
     table.add(
         heading("Protected log-ons", "a second", IN_CLEAR, Goal::None),
         ours.log_ons_a_second,
@@ -69,10 +75,10 @@ fn newcomers(count: u32) -> String {
 }
 
 /// All log on at one moment, for both services, beside calls whose talkers keep letting go and asking again.
-fn burst(text: String, effort: Effort) -> Result<Burst> {
+fn burst(text: String, store: &str, effort: Effort) -> Result<Burst> {
     /// For making one client's key.
     const PREPARING_TIME: Duration = Duration::from_millis(20);
-    let server = Callout::with(text)?;
+    let server = Callout::storing(text, store, SIP)?;
     let clients =
         clients_of(&server.config).filter(|client| client.password.is_some()).zip(1..).map(|(mut client, number)| {
             client.listen =

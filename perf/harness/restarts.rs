@@ -10,7 +10,7 @@ use nix::sys::signal::Signal;
 use crate::Result;
 use crate::calls::FOR_EVER;
 use crate::compare::{Effort, heading};
-use crate::servers::{Callout, patient_lab};
+use crate::servers::{Callout, EMBEDDED, ON_REDIS, SIP, patient_lab, start_redis};
 use crate::table::Goal::{self, AtLeast};
 use crate::table::Table;
 
@@ -19,13 +19,18 @@ const FLEETS: [(u32, u32, usize, bool); 3] = [(900, 60, 2, false), (50, 10, 2, t
 const SLICE: Duration = Duration::from_millis(1);
 
 pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
-    for (signal, name) in [(Signal::SIGKILL, "kill -9"), (Signal::SIGUSR2, "a suspension")] {
+    for (signal, store, name) in [
+        (Signal::SIGKILL, EMBEDDED, "kill -9"),
+        (Signal::SIGUSR2, EMBEDDED, "a suspension"),
+        (Signal::SIGKILL, ON_REDIS, "kill -9 on Redis"),
+    ] {
+        let _redis = (store == ON_REDIS).then(start_redis).transpose()?;
         let labs = Vec::from_iter(FLEETS.into_iter().zip(5..).map(|((_, devices, size, _), network)| {
             let lab = protected(&patient_lab(effort.count(devices).max(size as u32)));
             lab.replace("sip:user", &format!("sip:fleet{network}-")).replace("@127.1.", &format!("@127.{network}."))
         }));
         let later_users = labs[1..].iter().filter_map(|lab| Some(&lab[lab.find("[[users]]")?..]));
-        let mut server = Callout::with(labs[0].clone() + &String::from_iter(later_users))?;
+        let mut server = Callout::storing(labs[0].clone() + &String::from_iter(later_users), store, SIP)?;
         let mut generators = Vec::new();
         for ((calls, _, group_size, is_end_to_end), lab) in FLEETS.into_iter().zip(&labs) {
             let file = server.folder.path().join("fleet.toml");

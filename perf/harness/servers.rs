@@ -1,6 +1,6 @@
 //! Starting each server afresh.
 
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, TcpStream, UdpSocket};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -12,13 +12,16 @@ use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 use crate::Result;
-use crate::process::{Process, SERVER_CORE};
+use crate::process::{LOAD_CORE, Process, SERVER_CORE};
 
 pub const CALLOUT: &str = env!("CARGO_BIN_EXE_callout");
 pub const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/perf/peers");
 pub const SIP: SocketAddr = loopback(5060);
 pub const ADMIN: SocketAddr = loopback(8080);
 pub const MEDIA_PORTS: RangeInclusive<u16> = 20000..=20999;
+pub const EMBEDDED: &str = "path = 'state'";
+/// For a cluster's first node.
+pub const ON_REDIS: &str = "url = 'redis://127.0.0.1'\nnode = 'a'";
 const RTPENGINE_CONTROL: SocketAddr = loopback(2223);
 
 pub const fn loopback(port: u16) -> SocketAddr {
@@ -29,6 +32,7 @@ pub struct Callout {
     pub process: Process,
     pub config: Config,
     pub folder: TempDir,
+    address: SocketAddr,
 }
 
 impl Callout {
@@ -37,43 +41,51 @@ impl Callout {
         Self::with(patient_lab(devices).replace("[media]\n", &format!("[media]\n{media}\n")))
     }
 
-    /// It saves its calls, writes call records, and has its admin listener, as an operator's would.
     pub fn with(text: String) -> Result<Self> {
-        let text =
-            format!("{text}\n[store]\npath = 'state'\n[records]\npath = 'calls.jsonl'\n[admin]\nlisten = '{ADMIN}'\n");
+        Self::storing(text, EMBEDDED, SIP)
+    }
+
+    /// It saves its calls, writes call records, and has its admin listener, as an operator's would. `store` is the
+    /// keys of that section, and `address` takes the place of [`SIP`].
+    pub fn storing(text: String, store: &str, address: SocketAddr) -> Result<Self> {
+        let (text, admin) = (
+            text.replace(&format!("udp://{SIP}"), &format!("udp://{address}")),
+            SocketAddr::new(address.ip(), ADMIN.port()),
+        );
+        let text = format!("{text}\n[store]\n{store}\n[records]\npath = 'calls.jsonl'\n[admin]\nlisten = '{admin}'\n");
         let folder = TempDir::new()?;
         let file = folder.path().join("load.toml");
         std::fs::write(&file, &text)?;
         let config = config_with_keys(&file, &text, clock::unix_time());
-        Ok(Self { process: serve(&folder)?, config, folder })
+        Ok(Self { process: serve(&folder, address)?, config, folder, address })
     }
 
     /// As soon as it has exited on this signal.
     pub fn restart(&mut self, signal: Signal) -> Result<()> {
         self.process.stop(signal)?;
-        self.process = serve(&self.folder)?;
+        self.process = serve(&self.folder, self.address)?;
         Ok(())
     }
 }
 
-fn serve(folder: &TempDir) -> Result<Process> {
+fn serve(folder: &TempDir, address: SocketAddr) -> Result<Process> {
     let command = format!("{CALLOUT} serve --log error --config {}", folder.path().join("load.toml").display());
-    let process = Process::start(SERVER_CORE, &command)?.listening_on(SIP)?;
-    wait_for_an_answer().map(|()| process)
+    let process = Process::start(SERVER_CORE, &command)?.listening_on(address)?;
+    wait_for_an_answer(address).map(|()| process)
 }
 
 /// The server binds its port first and starts the thread that answers last. perf misses threads that begin while
 /// it attaches.
-fn wait_for_an_answer() -> Result<()> {
+fn wait_for_an_answer(server: SocketAddr) -> Result<()> {
     let socket = UdpSocket::bind(loopback(0))?;
     let own = socket.local_addr()?;
     let options = format!(
-        "OPTIONS sip:{SIP} SIP/2.0\r\nVia: SIP/2.0/UDP {own};branch=z9hG4bKready\r\nMax-Forwards: 70\r\n\
-         From: <sip:{own}>;tag=ready\r\nTo: <sip:{SIP}>\r\nCall-ID: ready\r\nCSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n"
+        "OPTIONS sip:{server} SIP/2.0\r\nVia: SIP/2.0/UDP {own};branch=z9hG4bKready\r\nMax-Forwards: 70\r\n\
+         From: <sip:{own}>;tag=ready\r\nTo: <sip:{server}>\r\nCall-ID: ready\r\nCSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n"
     );
     socket.set_read_timeout(Some(Duration::from_millis(100)))?;
     // It is repeated, since the port may still be that of a peer which has just been stopped.
-    let ask = || socket.send_to(options.as_bytes(), SIP).and_then(|_| socket.recv(&mut [0]));
+    let ask = || socket.send_to(options.as_bytes(), server).and_then(|_| socket.recv(&mut [0]));
     match (0..200).any(|_| ask().is_ok()) {
         true => Ok(()),
         false => Err("the server does not answer OPTIONS".into()),
@@ -83,6 +95,16 @@ fn wait_for_an_answer() -> Result<()> {
 /// It refuses nothing for having waited, so that a pause of the host does not end a measurement.
 pub fn patient_lab(devices: u32) -> String {
     lab_config(SIP, MEDIA_PORTS, devices).replace("[sip]\n", "[sip]\nmax-queue-delay = '10s'\n")
+}
+
+/// On the load's core, since it stands for another host. It keeps nothing on the disk.
+pub fn start_redis() -> Result<Process> {
+    let process = Process::start(LOAD_CORE, &format!("redis-server {PEERS}/redis.conf"))?;
+    let is_up = |_| {
+        std::thread::sleep(Duration::from_millis(20));
+        TcpStream::connect(loopback(6379)).is_ok()
+    };
+    (0..500).any(is_up).then_some(process).ok_or("Redis has not started".into())
 }
 
 pub struct Rtpengine {
