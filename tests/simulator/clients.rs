@@ -5,9 +5,11 @@ use std::time::Duration;
 use callout::Service::{self, McPtt, McVideo};
 use callout::internals::client::core::{Action, CallId, MediaAction};
 use callout::internals::wire::rtcp;
+use callout::internals::wire::sip::{Message, Name};
 use callout::{AnswerMode, CallKind, CallOptions, ClientConfig, ClientError, Event, Frame, Packing, Track};
 
-use crate::world::{SERVER, Weather, World};
+use crate::scripted::label;
+use crate::world::{SERVER, Weather, World, address_of};
 
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const A_WHILE: Duration = Duration::from_millis(100);
@@ -321,4 +323,23 @@ fn a_device_that_vanishes_is_noticed_by_the_session_timer() {
     world.run(SECOND * 1800);
     assert_eq!(world.story("alice"), "Connected Ended(the other side hung up)");
     world.assert_nothing_is_left();
+}
+
+#[test]
+fn its_180_and_200_have_the_timer_option_and_the_feature_tags() {
+    for service in [McVideo, McPtt] {
+        let mut world = world_with(&[], "alice", |config| config.answer_mode = AnswerMode::Manual);
+        world.dial("alice", to(service, "bob"));
+        world.does("bob", Action::Answer);
+        let own = world.sent.iter().filter(|packet| packet.from == address_of("bob"));
+        let messages = own.filter_map(|packet| Message::parse(packet.bytes.clone().into()).ok());
+        let responses = Vec::from_iter(messages.filter(|message| label(message) != "100"));
+        assert_eq!(Vec::from_iter(responses.iter().map(label)), ["180", "200"]);
+        let prefix = service.to_string().to_lowercase();
+        let tags = format!(";+g.3gpp.{prefix};+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.{prefix}\"");
+        for response in &responses {
+            assert!(response.lists(Name::Require, "timer") && response.header(Name::Contact).unwrap().contains(&tags));
+        }
+        assert_eq!(responses[1].header(Name::SessionExpires), Some("1800;refresher=uas"));
+    }
 }

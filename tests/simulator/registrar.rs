@@ -264,3 +264,18 @@ fn a_flood_from_one_address_is_refused_by_name_and_spares_its_call_and_everyone_
     world.run(MOMENT);
     assert_eq!((world.controller.calls.count(), world.try_call("bob", "alice")), (0, "connected".into()));
 }
+
+#[test]
+fn a_client_id_or_a_contact_past_its_limit_is_refused_by_name() {
+    let (mut world, mut alice) = (world(&[]), script("alice", McVideo));
+    for (contact, expected) in [
+        (
+            format!("<sip:alice@192.0.2.10>;+sip.instance=\"<urn:{}>\"", "x".repeat(513)),
+            "the client ID is longer than 512 bytes",
+        ),
+        (format!("<sip:{}@192.0.2.10>", "x".repeat(4097)), "longer than 4096 bytes"),
+    ] {
+        let response = world.register_with(&mut alice, "secret", &format!("Contact: {contact}\n"));
+        assert!(label(&response) == "400" && response.head().contains(expected), "{}", response.head());
+    }
+}

@@ -15,13 +15,13 @@ pub use self::focus::Focus;
 pub use self::plan::{BridgePlan, Station};
 use self::setup::Setup;
 use super::invitation::Party;
-use super::link::Signal;
+use super::link::{Link, Signal};
 use super::partner::hide;
 use super::sessions::Sessions;
 use super::streams::Streams;
 use super::{CALLEE, CALLER, CallKind, Context, Ending, Input};
 use crate::directory::{Function, Seat, Traffic};
-use crate::sip::{Incoming, Leg, Loss, Report};
+use crate::sip::{Command, Incoming, Leg, Loss, Report};
 use crate::time::Moment;
 use crate::wire::control::{ControlMessage, Priority, Protocol};
 use crate::wire::identity::Identity;
@@ -139,7 +139,14 @@ impl Bridge {
                 }
             }
             Report::Cancelled => return Err(Ending::Cancelled),
-            Report::Bye(bye) => return Err(Ending::HungUp(side, self.bye_content(context, side, &bye))),
+            Report::Bye(bye) => {
+                let content = self.shown(context, self.bye_content(context, side, &bye));
+                if let (true, Link::OnDemand(next)) = (self.is_connected(), sessions.of(opposite(side))) {
+                    next.end(&mut context.sip(), &content);
+                    Command::answer_after_the_last_request(context.commands, bye.key);
+                }
+                return Err(Ending::HungUp(side, content));
+            }
             Report::Lost(loss) => return Err(Ending::Lost(side, loss)),
         }
         Ok(())
@@ -189,7 +196,6 @@ impl Bridge {
 
     fn told(&self, context: &Context<'_>, ending: Ending) -> Ending {
         match ending {
-            Ending::HungUp(side, content) => Ending::HungUp(side, self.shown(context, content)),
             Ending::Refused(mut refusal) if self.is_gateway() => {
                 refusal.rejection.content = hide(&refusal.rejection.content, &context.settings.domain);
                 refusal.rejection.warning.iter_mut().for_each(|warning| warning.text = masked(&warning.text));
@@ -224,7 +230,6 @@ impl Bridge {
         }
     }
 
-    /// The side on which the controlling function is.
     /// A call has one record in a cluster: that of the node which controls it, unless that node has fallen silent.
     pub fn is_recorded_elsewhere(&self, ending: &Ending) -> bool {
         let is_silent = match ending {
@@ -234,6 +239,7 @@ impl Bridge {
         self.focus.partner.node.is_some() && !is_silent
     }
 
+    /// The side on which the controlling function is.
     fn focus_side(&self) -> Leg {
         if self.station.called_function() == Function::Controlling { CALLEE } else { CALLER }
     }

@@ -13,65 +13,9 @@ const SHEET: &str = "id,public-identity,profile,password,answer-mode\n\
     sip:alice@mc.example.org,sip:alice@ims.example.org,responder,\"pä,s;s\",automatic\n\
     sip:bob@mc.example.org,,responder,secret,\n";
 
-const PROFILE: &str = r#"<?xml version="1.0" encoding="UTF-8"?>
-<mcvideo-user-profile xmlns="urn:3gpp:ns:mcvideo:user-profile:1.0" xmlns:p="urn:ietf:params:xml:ns:common-policy"
-    XUI-URI="sip:zoe@ims.example.org" user-profile-index="3">
-  <Status>true</Status>
-  <ProfileName>Zürich</ProfileName>
-  <Common index="1">
-    <MCVideoUserID><uri-entry>sip:zoe@mc.example.org</uri-entry></MCVideoUserID>
-    <PrivateCall>
-      <PrivateCallList><PrivateCallOnNetwork>
-        <PrivateCallURI><uri-entry>sip:yan@mc.example.org</uri-entry></PrivateCallURI>
-        <PrivateCallKMSURI><PrivateCallKMSURI><uri-entry>sip:kms@mc.example.org</uri-entry></PrivateCallKMSURI></PrivateCallKMSURI>
-      </PrivateCallOnNetwork></PrivateCallList>
-      <EmergencyCall><MCVideoPrivateRecipient><entry entry-info="UsePreConfigured"><uri-entry>sip:desk@mc.example.org</uri-entry></entry></MCVideoPrivateRecipient></EmergencyCall>
-    </PrivateCall>
-    <MCVideo-group-call><MaxSimultaneousCallsN6>5</MaxSimultaneousCallsN6><Priority>90</Priority>
-      <EmergencyCall><MCVideoGroupInitiation><entry entry-info="UseCurrentlySelectedGroup"/></MCVideoGroupInitiation></EmergencyCall>
-      <ImminentPerilCall><MCVideoGroupInitiation><entry entry-info="DedicatedGroup"><uri-entry>sip:north@mc.example.org</uri-entry></entry></MCVideoGroupInitiation></ImminentPerilCall>
-      <EmergencyAlert><entry entry-info="UseCurrentlySelectedGroup"/></EmergencyAlert>
-    </MCVideo-group-call>
-    <MissionCriticalOrganization>Fire &amp; Rescue</MissionCriticalOrganization>
-  </Common>
-  <OnNetwork index="1">
-    <PrivateEmergencyAlert><entry entry-info="LocallyDetermined"/></PrivateEmergencyAlert>
-    <MaxAffiliationsN2>7</MaxAffiliationsN2>
-    <ImplicitAffiliations><entry><uri-entry>sip:north@mc.example.org</uri-entry></entry></ImplicitAffiliations>
-    <anyExt><user-max-simultaneous-authorizations>2</user-max-simultaneous-authorizations></anyExt>
-  </OnNetwork>
-  <p:ruleset><p:rule id="r"><p:actions>
-    <allow-private-call>true</allow-private-call>
-    <allow-force-auto-answer>false</allow-force-auto-answer>
-    <anyExt><allow-private-call-participation>true</allow-private-call-participation></anyExt>
-  </p:actions></p:rule></p:ruleset>
-</mcvideo-user-profile>"#;
-
-const SERVICE: &str = r#"<service-configuration-info xmlns="urn:3gpp:ns:mcpttServiceConfig:1.0">
-  <service-configuration-params domain="mc.example.org"><on-network>
-    <private-call><hang-time>PT45S</hang-time><max-duration-with-floor-control>PT5M</max-duration-with-floor-control></private-call>
-    <transmit-time><time-limit>PT1M</time-limit></transmit-time>
-    <signalling-protection><confidentiality-protection>false</confidentiality-protection><integrity-protection>false</integrity-protection></signalling-protection>
-  </on-network></service-configuration-params>
-</service-configuration-info>"#;
-
-const GROUP: &str = r#"<group xmlns="urn:oma:xml:poc:list-service" xmlns:m="urn:3gpp:ns:mcpttGroupInfo:1.0">
-  <list-service uri="sip:north@mc.example.org">
-    <list>
-      <entry uri="sip:zoe@ims.example.org"><m:mcvideo-mcvideo-id uri="sip:zoe@mc.example.org"/><m:on-network-required/></entry>
-      <entry uri="sip:yan@mc.example.org"/>
-    </list>
-    <m:mcvideo-on-network-invite-members>true</m:mcvideo-on-network-invite-members>
-    <m:on-network-maximum-duration>PT1H</m:on-network-maximum-duration>
-    <p:ruleset xmlns:p="urn:ietf:params:xml:ns:common-policy">
-      <p:rule id="all"><p:conditions><is-list-member/></p:conditions><p:actions><join-handling>true</join-handling></p:actions></p:rule>
-      <p:rule id="lead">
-        <p:conditions><p:identity><p:one id="sip:yan@mc.example.org"/></p:identity></p:conditions>
-        <p:actions><allow-initiate-conference>true</allow-initiate-conference></p:actions>
-      </p:rule>
-    </p:ruleset>
-  </list-service>
-</group>"#;
+const PROFILE: &str = include_str!("../../../tests/common/documents/profile.xml");
+const SERVICE: &str = include_str!("../../../tests/common/documents/service.xml");
+const GROUP: &str = include_str!("../../../tests/common/documents/group.xml");
 
 fn load(settings: &str, files: &[(&str, &[u8])]) -> Result<Config, String> {
     let folder = TempDir::new().unwrap();
@@ -256,5 +200,26 @@ fn a_mistake_in_a_document_is_told_with_its_file_and_line() {
     ] {
         let error = document(bytes).unwrap_err();
         assert!(error.starts_with(expected), "{error}");
+    }
+}
+
+#[test]
+fn each_protection_is_on_unless_the_service_document_turns_it_off() {
+    let partner =
+        "[partners.police]\ndomains = 'police.example.org'\nroute = 'sip:192.0.2.2'\n[import]\ndocuments = 'xml'";
+    let switches = |elements: [Option<bool>; 3]| {
+        let names = ["confidentiality-protection", "integrity-protection", "allow-signalling-protection"];
+        let stated =
+            names.iter().zip(elements).filter_map(|(name, value)| Some(format!("<{name}>{}</{name}>", value?)));
+        let (start, end) = (SERVICE.find("<signalling-protection>").unwrap(), SERVICE.find("</on-network>").unwrap());
+        let document = [&SERVICE[..start], &stated.collect::<String>(), &SERVICE[end..]].concat();
+        let config = load(partner, &[("xml/a.xml", document.as_bytes())]).unwrap();
+        let (own, (_, server)) = (config.settings.protection.switches, config.partners.servers().next().unwrap());
+        [own.confidentiality, own.integrity, server.protection.is_some()]
+    };
+    assert_eq!([[None; 3], [Some(true); 3]].map(switches), [[true; 3]; 2]);
+    for off in 0..3 {
+        let elements = std::array::from_fn(|place| Some(place != off));
+        assert_eq!(switches(elements).map(Some), elements);
     }
 }

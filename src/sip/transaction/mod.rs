@@ -6,6 +6,7 @@
 
 mod client;
 mod large;
+mod relayed;
 mod schedule;
 mod server;
 
@@ -18,9 +19,10 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use self::client::ClientTransactions;
+use self::relayed::RelayedAnswers;
 pub use self::schedule::{T1, TIMEOUT};
 use self::server::ServerTransactions;
-use super::{Hop, Rejection, Transmit};
+use super::{Hop, Leg, Rejection, Transmit};
 use crate::security::hop::Shield;
 use crate::time::{Moment, earliest};
 use crate::wire::sip::{Content, Malformed, Message, Method, ResponseHead, Status};
@@ -126,6 +128,12 @@ pub enum Command {
         status: Status,
         bytes: Bytes,
     },
+    /// With 200, once our request with this branch has its final response.
+    RespondAfter {
+        awaited: Branch,
+        key: ServerKey,
+        bytes: Bytes,
+    },
     Request {
         branch: Branch,
         kind: RequestKind,
@@ -144,6 +152,21 @@ pub enum Command {
     Dismiss(Box<Message>),
     /// The 2xx of this transaction has evidently arrived, though its ACK has not.
     Confirm(ServerKey),
+}
+
+impl Command {
+    /// Makes the 200 of this transaction wait for the answer to the request that has just been put last, if one has.
+    pub fn answer_after_the_last_request(commands: &mut [(Leg, Self)], key: ServerKey) {
+        let Some(&(_, Self::Request { branch: awaited, .. })) = commands.last() else { return };
+        for (_, command) in commands {
+            match command {
+                Self::Respond { key: own, bytes, .. } if *own == key => {
+                    *command = Self::RespondAfter { awaited, key, bytes: std::mem::take(bytes) };
+                }
+                _ => {}
+            }
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -208,6 +231,7 @@ type Outputs<Owner> = VecDeque<Output<Owner>>;
 pub struct Transactions<Owner> {
     servers: ServerTransactions<Owner>,
     clients: ClientTransactions<Owner>,
+    relayed: RelayedAnswers,
     outputs: Outputs<Owner>,
 }
 
@@ -217,6 +241,7 @@ impl<Owner: Copy> Transactions<Owner> {
         Self {
             servers: ServerTransactions::new(limit, random.random()),
             clients: ClientTransactions::new(random.random()),
+            relayed: RelayedAnswers::default(),
             outputs: VecDeque::new(),
         }
     }
@@ -236,6 +261,10 @@ impl<Owner: Copy> Transactions<Owner> {
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
         match inbound {
             Inbound::Message(response, source) if response.status().is_some() => {
+                if response.method() == Method::Bye && response.status().is_some_and(|it| !it.is_provisional()) {
+                    let answer = Branch::of(&response).and_then(|branch| self.relayed.release(branch));
+                    answer.into_iter().for_each(|answer| self.relay_answer(now, answer));
+                }
                 self.clients.handle_response(now, response, source, &mut self.outputs);
             }
             Inbound::Message(request, source) => {
@@ -258,6 +287,7 @@ impl<Owner: Copy> Transactions<Owner> {
             Command::Respond { key, status, bytes } => {
                 self.servers.respond(now, key, owner, status, bytes, &mut self.outputs);
             }
+            Command::RespondAfter { awaited, key, bytes } => self.relayed.hold(now, awaited, (key, bytes)),
             Command::Request { branch, kind: RequestKind::AfterAck(key), transmit } => {
                 let released = self.servers.hold_until_ack(key, (branch, transmit));
                 self.release(now, released);
@@ -278,6 +308,9 @@ impl<Owner: Copy> Transactions<Owner> {
         while let Some(released) = self.servers.expire_next(now, &mut self.outputs) {
             self.release(now, released);
         }
+        while let Some(answer) = self.relayed.release_overdue(now) {
+            self.relay_answer(now, answer);
+        }
         self.clients.handle_timeout(now, &mut self.outputs);
     }
 
@@ -286,7 +319,7 @@ impl<Owner: Copy> Transactions<Owner> {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest([self.servers.table.deadline(), self.clients.table.deadline()])
+        earliest([self.servers.table.deadline(), self.clients.table.deadline(), self.relayed.deadline()])
     }
 
     #[cfg(feature = "internals")]
@@ -307,6 +340,10 @@ impl<Owner: Copy> Transactions<Owner> {
     /// Whether anything of ours still awaits its answer, and so may have to be sent again.
     pub fn is_awaiting(&self) -> bool {
         self.clients.is_awaiting() || self.servers.is_awaiting()
+    }
+
+    fn relay_answer(&mut self, now: Moment, (key, bytes): (ServerKey, Bytes)) {
+        self.servers.respond(now, key, None, Status::OK, bytes, &mut self.outputs);
     }
 
     fn release(&mut self, now: Moment, held: Option<(Branch, Transmit)>) {

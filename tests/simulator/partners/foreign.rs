@@ -1,5 +1,7 @@
 //! Hand-written servers of another vendor, and others who pose as such.
 
+use std::time::Duration;
+
 use callout::Service::{self, McPtt, McVideo};
 use callout::internals::wire::sip::{Message, Name};
 
@@ -180,4 +182,63 @@ fn the_session_identity_is_mapped_and_a_warning_and_a_byes_info_body_are_passed_
         "{}",
         body_of(&bye)
     );
+}
+
+/// The police's controlling function calls alice, who is yet to answer. Gives the INVITE that she gets.
+fn ring_alice(world: &mut World, police: &Script, alice: &mut Script, headers: &str) -> Message {
+    let invite = invitation(police, "terminating", "sip:bob@police.example.org");
+    world.say(police, &invite.replacen("Max-Forwards", &format!("{headers}Max-Forwards"), 1));
+    let invite = world.hear_one(alice);
+    alice.enter(&invite);
+    invite
+}
+
+#[test]
+fn a_manual_call_is_terminated_with_its_headers_and_each_response_goes_back() {
+    let (mut world, police, mut alice) = (world(), police(McPtt), script("alice", McPtt));
+    let headers = "Answer-Mode: Manual\nPriv-Answer-Mode: Manual\nResource-Priority: mcpttp.0\n";
+    let invite = ring_alice(&mut world, &police, &mut alice, headers);
+    let names = [Name::To, Name::AnswerMode, Name::PrivAnswerMode, Name::ResourcePriority, Name::PAssertedIdentity];
+    assert_eq!(
+        names.map(|name| invite.header(name).unwrap()),
+        ["<sip:alice@ims.example.org>", "Manual", "Manual", "mcpttp.0", "<sip:police@ims.example.org>"]
+    );
+    for (status, state, sdp) in
+        [("180 Ringing", None, ""), ("183 Progress", Some("Unconfirmed"), ""), ("200 OK", None, &alice.sdp(PORT, None))]
+    {
+        let state_header = state.map(|state| format!("P-Answer-State: {state}\n")).unwrap_or_default();
+        world.respond(&alice, &invite, status, &format!("P-Asserted-Identity: <tel:+1>\n{state_header}"), sdp);
+        let response = world.hear_one(&police);
+        assert_eq!(label(&response), status[..3]);
+        assert_eq!(
+            [Name::PAssertedIdentity, Name::PAnswerState].map(|name| response.header(name)),
+            [Some("<tel:+1>"), state]
+        );
+    }
+}
+
+#[test]
+fn the_200_to_a_bye_waits_for_the_next_hops_but_not_for_one_that_is_silent() {
+    for (is_from_user, is_answered) in [(true, true), (true, false), (false, true), (false, false)] {
+        let (mut world, mut alice, mut police) = (world(), script("alice", McVideo), police(McVideo));
+        let invite = call_patrol(&mut world, &mut alice);
+        police.enter(&invite);
+        world.say(&police, &as_focus(&police.response(&invite, "200 OK", "", &police.sdp(PORT, Some("mc_queueing")))));
+        alice.enter(&world.hear_one(&alice));
+        world.acknowledge(&mut alice);
+        world.hear(&police);
+
+        let (mut sender, next) = if is_from_user { (alice, police) } else { (police, alice) };
+        let bye = sender.request("BYE", "P-Asserted-Identity: <tel:+1>\n", "");
+        world.say(&sender, &bye);
+        let bye = world.hear_one(&next);
+        assert_eq!((label(&bye), bye.header(Name::PAssertedIdentity)), ("BYE".into(), Some("<tel:+1>")));
+        world.run(Duration::from_secs(1));
+        assert!(!world.hear_labels(&sender).contains(&"200".into()));
+        match is_answered {
+            true => world.respond(&next, &bye, "200 OK", "", ""),
+            false => world.run(Duration::from_secs(1)),
+        }
+        assert!(world.hear_labels(&sender).contains(&"200".into()), "{is_from_user} {is_answered}");
+    }
 }
