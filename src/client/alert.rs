@@ -7,6 +7,16 @@ use crate::wire::rights::Scope;
 use crate::wire::service::Service;
 
 /// Whom an alert is for, or was for.
+///
+/// ```
+/// # use callout::{AlertOptions, Client, Service};
+/// # async fn run(client: Client) -> Result<(), Box<dyn std::error::Error>> {
+/// let options = AlertOptions::to_group(Service::McPtt, "sip:fire-north@mc.example.org".parse()?);
+/// client.alert(options.clone()).await?;
+/// client.cancel_alert(options).await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct AlertOptions {
     pub(super) service: Service,

@@ -12,6 +12,21 @@ const FRAME_LIMIT: usize = 16 << 20;
 const LIMIT: usize = 2 * FRAME_LIMIT;
 
 /// The one stream of a client's events.
+///
+/// ```
+/// # use callout::{AnswerMode, ClientError, Event, Events, Update};
+/// # async fn run(mut events: Events) -> Result<(), ClientError> {
+/// while let Some(update) = events.next().await {
+///     match update {
+///         Update::Call(call, Event::Incoming(AnswerMode::Manual)) => call.answer().await?,
+///         Update::Alert(alert) => println!("an alert of {}", alert.user),
+///         Update::LoggedOff(cause) => println!("out of service: {cause}"),
+///         _ => {}
+///     }
+/// }
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 pub struct Events {
     receiver: mpsc::UnboundedReceiver<Update>,

@@ -6,6 +6,14 @@ use super::{Frame, Track};
 use crate::wire::{amr, h264};
 
 /// Recorded video, speech or both, which [`Call::play`](super::Call::play) sends in real time.
+///
+/// ```no_run
+/// use std::time::Duration;
+///
+/// let video = callout::Clip::h264(&std::fs::read("scene.h264")?, Duration::from_millis(40))?;
+/// let both = video.along_with(callout::Clip::amr_wb(&std::fs::read("report.awb")?)?);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 pub struct Clip {
     frames: Vec<Frame>,

@@ -19,6 +19,22 @@ use crate::wire::urgency::Urgency;
 ///
 /// Its methods return once the request is on its way. What comes of it arrives as an
 /// [`Event`](super::Event).
+///
+/// ```
+/// # use callout::{Call, ClientError, Clip, Event};
+/// # async fn react(call: Call, event: Event, clip: &Clip) -> Result<(), ClientError> {
+/// match event {
+///     Event::Connected => call.request_to_send().await?,
+///     Event::Granted(_) => {
+///         call.play(clip).await?;
+///         call.release().await?;
+///     }
+///     Event::Released => call.hang_up().await,
+///     _ => {}
+/// }
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Call(Arc<Shared>);
 

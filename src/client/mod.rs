@@ -42,6 +42,17 @@ use crate::wire::xml::presence::Topic;
 const REQUEST_QUEUE_LENGTH: usize = 64;
 
 /// One user's device. Dropping it hangs its calls up and logs off; [`Client::close`] also waits for that.
+///
+/// ```
+/// # use callout::{Client, ClientConfig, Service};
+/// # async fn run(config: ClientConfig) -> Result<(), Box<dyn std::error::Error>> {
+/// let (client, events) = Client::connect(config).await?;
+/// client.affiliate(Service::McPtt, ["sip:fire-north@mc.example.org".parse()?]).await?;
+/// // Its group's calls now arrive in `events`.
+/// client.close().await;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 pub struct Client {
     driver: mpsc::Sender<Request>,

@@ -22,6 +22,16 @@ use crate::wire::xml::info::SessionType;
 ///
 /// With a password, a token or both, it logs on. With neither it is a fixed position, which asserts its own
 /// identity.
+///
+/// ```
+/// use callout::{ClientConfig, Protection, Transport};
+///
+/// let mut config = ClientConfig::new("sip:alice@mc.example.org".parse()?, "192.0.2.1:5060".parse()?);
+/// config.password = Some("alice-in-the-lab".into());
+/// config.transport = Transport::Tcp;
+/// config.protection = Protection::off();
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ClientConfig {
@@ -223,6 +233,15 @@ impl CallKind {
 
 /// A call to make. As it starts out, it is a private call with floor or transmission control, and
 /// the callee's setting decides whether it rings.
+///
+/// ```
+/// use callout::{AnswerMode, CallKind, CallOptions, Service};
+///
+/// let private = CallOptions::new(Service::McVideo, "sip:bob@mc.example.org".parse()?).answer_mode(AnswerMode::Automatic);
+/// let group = CallOptions::new(Service::McPtt, "sip:fire-north@mc.example.org".parse()?);
+/// let mayday = group.kind(CallKind::Prearranged).emergency_with_alert().request_to_send();
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct CallOptions {
     pub(super) service: Service,

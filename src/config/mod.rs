@@ -49,6 +49,11 @@ use crate::transport::tls::{Authorities, Tls};
 pub const LAB: &str = include_str!("lab.toml");
 
 /// A checked configuration, from which a [`Server`](crate::Server) starts.
+///
+/// ```
+/// let error = callout::Config::from_toml("domain = 'mc.example.org'\n[sip]\nlisen = 'udp://127.0.0.1:5060'").unwrap_err();
+/// assert!(error.to_string().contains("lisen"));
+/// ```
 #[derive(Clone, Debug)]
 pub struct Config {
     pub(crate) settings: Settings,

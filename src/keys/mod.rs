@@ -28,6 +28,12 @@ pub const SERVER_FOLDER: &str = "keys/server";
 /// What a key management server has given one user: certificates, key sets and group keys.
 ///
 /// Clones share them. They do not show in `Debug` output, and are wiped when the last clone is dropped.
+///
+/// ```no_run
+/// # let mut config = callout::ClientConfig::new("sip:alice@mc.example.org".parse()?, "192.0.2.1:5060".parse()?);
+/// config.keys = Some(callout::Keys::load("keys/users/alice@mc.example.org")?);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Keys {
     pub(crate) ring: Arc<KeyRing>,
