@@ -123,7 +123,7 @@ pub mod internals {
     #[cfg(feature = "cli")]
     expose!(load);
     #[cfg(feature = "cli")]
-    pub use crate::cli::capture::Recorder;
+    pub use crate::cli::capture::{Recorder, read as read_capture};
 
     pub async fn connect_with_tap(config: crate::ClientConfig, tap: client::Tap) -> (crate::Client, crate::Events) {
         crate::Client::connect_with_tap(config, Some(tap)).await.expect("the server answers")

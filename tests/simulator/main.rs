@@ -1,5 +1,8 @@
 //! Most of the server's and the client's behaviour, on a virtual clock.
 
+// `tests/fuzz` builds this as a library, without its tests.
+#![cfg_attr(not(test), allow(dead_code, unused_imports))]
+
 mod host;
 mod layouts;
 #[path = "../common/script.rs"]
@@ -13,6 +16,7 @@ mod clients;
 mod devices;
 mod dialogs;
 mod emergencies;
+pub mod fuzzing;
 mod groups;
 mod ims;
 mod media;

@@ -320,12 +320,10 @@ pub fn unfold(head: &[u8]) -> String {
         .zip(head.get(1..).unwrap_or_default())
         .fold(head.ends_with(b"\r"), |found, pair| found | is_odd(pair));
     for at in memchr::memchr2_iter(b'\r', b'\n', if is_regular { &[] } else { head }) {
-        let line_break_stays = match head[at..] {
-            [b'\r', b'\n', b' ' | b'\t', ..] | [b'\n', b' ' | b'\t', ..] => false,
-            [b'\r', b'\n', ..] | [b'\n', ..] => true,
-            _ => false,
-        };
-        if !line_break_stays {
+        let next_line = head[at..].strip_prefix(b"\r").unwrap_or(&head[at..]).strip_prefix(b"\n");
+        // A CR at the start of a line is about to be blanked, and so folds that line too.
+        let is_folded = |line: &[u8]| matches!(line, [b' ' | b'\t' | b'\r', ..]) && !line.starts_with(b"\r\n");
+        if next_line.is_none_or(is_folded) {
             text[at] = b' ';
         }
     }

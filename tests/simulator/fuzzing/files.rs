@@ -1,0 +1,66 @@
+//! The parsers of what users write, and of what a store holds.
+
+use std::io::BufReader;
+
+use callout::internals::read_capture;
+use callout::internals::saved::{Clocks, Part, Place};
+use callout::internals::security::token::KeySet;
+use callout::internals::store::alarms;
+use callout::internals::time::Moment;
+use callout::{ClientConfig, Config, Keys};
+use tempfile::TempDir;
+
+use crate::groups::id;
+use crate::world::{SERVER, UNIX_TIME};
+
+const IMPORTING: &str = "domain = 'mc.example.org'\n[sip]\nlisten = 'udp://127.0.0.1:5060'\n[profiles.responder]\n\
+    [protection]\nconfidentiality = false\nintegrity = false\n[import]\n";
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Configuration,
+    Sheet,
+    Document,
+    Keys,
+    Json,
+}
+
+/// The rest of the input is a file of the kind that its first octet names.
+pub fn files(input: &[u8]) {
+    let Some((kind, bytes)) = input.split_first() else { return };
+    let (folder, text) = (TempDir::new().unwrap(), String::from_utf8_lossy(bytes));
+    let write = |name: &str, bytes: &[u8]| std::fs::write(folder.path().join(name), bytes).unwrap();
+    let load = |configuration: &[u8]| {
+        write("callout.toml", configuration);
+        let _ = Config::load(folder.path().join("callout.toml")).map_err(|error| error.to_string());
+    };
+    match [Kind::Configuration, Kind::Sheet, Kind::Document, Kind::Keys, Kind::Json][usize::from(*kind) % 5] {
+        Kind::Configuration => load(bytes),
+        Kind::Sheet => {
+            write("users.csv", bytes);
+            load(format!("{IMPORTING}users = 'users.csv'").as_bytes());
+        }
+        Kind::Document => {
+            write("document.xml", bytes);
+            load(format!("{IMPORTING}documents = '.'").as_bytes());
+            let _ = ClientConfig::new(id("alice"), SERVER).read_document(&text);
+        }
+        Kind::Keys => {
+            write("keys.xml", bytes);
+            let _ = Keys::load(folder.path());
+        }
+        Kind::Json => {
+            let _ = (
+                KeySet::parse(&text),
+                [Place::Head, Place::Turns, Place::Leg(0)].map(|place| Part::parse(place, &text)),
+            );
+            let _ =
+                alarms::read("sip:alice@mc.example.org", &text, Clocks { now: Moment::START, unix_time: UNIX_TIME });
+        }
+    }
+}
+
+/// A pcap or pcapng file.
+pub fn capture(input: &[u8]) {
+    let _ = read_capture(BufReader::new(input), drop);
+}

@@ -1,0 +1,11 @@
+//! What the fuzzer has found, as ordinary tests.
+
+use callout::internals::wire::sip::{Message, Name};
+
+#[test]
+fn a_line_that_begins_with_a_stray_cr_reads_as_our_copy_of_it_does() {
+    let text = "SIP/2.0 200 OK\r\nVia: SIP/2.0/UDP a\r\nFrom: <sip:a>\r\nTo: <sip:a>\r\nCSeq: 1 INFO\r\nCall-ID: a\r\n\rb: c\r\n\r\n";
+    let message = Message::parse(text.into()).unwrap();
+    let copy = Message::parse(message.to_bytes()).unwrap();
+    assert_eq!(copy.header(Name::CallId), message.header(Name::CallId));
+}

@@ -1,0 +1,203 @@
+//! The parsers of what comes from the network. Whatever one accepts is written and read again, where we have a writer.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use bytes::Bytes;
+use callout::internals::security::digest::{Challenge, Credentials};
+use callout::internals::security::hop::Switches;
+use callout::internals::security::key::{Key, Purpose};
+use callout::internals::security::mikey;
+use callout::internals::security::srtp::{Cipher, MediaCipher, Role};
+use callout::internals::security::xml::{self as protected, XmlKeys};
+use callout::internals::wire::control::ControlMessage;
+use callout::internals::wire::referral::{self, Referral};
+use callout::internals::wire::sdp::{Codec, Description};
+use callout::internals::wire::sip::{self, Framed, Framer, Glance, Message, NameAddr, Uri, Via};
+use callout::internals::wire::urgency::ResourcePriority;
+use callout::internals::wire::warning::Warning;
+use callout::internals::wire::xml::conference::Roster;
+use callout::internals::wire::xml::info::Info;
+use callout::internals::wire::xml::location::Report;
+use callout::internals::wire::xml::poc_settings::PocSettings;
+use callout::internals::wire::xml::presence::{self, Holders};
+use callout::internals::wire::xml::resource_lists;
+use callout::internals::wire::{amr, h264, mask, multipart, rtcp, rtp, stun, text};
+use callout::{Clip, Identity, Location, Packing, Service};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+
+use super::SERVICES;
+use crate::groups::id;
+use crate::world::{SERVER, UNIX_TIME};
+
+pub const ALL_ON: Switches = Switches { confidentiality: true, integrity: true, control: true };
+static KEY: LazyLock<Key> = LazyLock::new(|| Key::new(Purpose::Client, &mut StdRng::seed_from_u64(0)));
+pub static XML_KEYS: LazyLock<XmlKeys> = LazyLock::new(|| XmlKeys::new(&KEY, "sip:alice@mc.example.org"));
+
+/// A message, or a stream of them.
+pub fn sip(input: &[u8]) {
+    let cut = input.last().map_or(1, |last| usize::from(*last) + 1);
+    assert_eq!(frames_of(input, cut), frames_of(input, usize::MAX));
+    let _ = Glance::of_sent(input);
+    let message = match Message::parse(Bytes::copy_from_slice(input)) {
+        Ok(message) => message,
+        Err(malformed) => return malformed.request.iter().for_each(|request| headers_of(request)),
+    };
+    headers_of(&message);
+    assert_eq!(
+        Message::parse(message.to_bytes()).map(|again| again.body().clone()).ok().as_ref(),
+        Some(message.body())
+    );
+    let _ = (SERVICES.map(|service| Referral::read(&message, service)), referral::session_to_leave(&message));
+    if let Ok(parts) = multipart::parts_of(&message) {
+        parts.iter().for_each(|part| _ = (part.content_id(), part.is("text/plain")));
+        let _ = multipart::join(&parts);
+    }
+}
+
+/// Up to the first fault, when the stream comes in pieces of this size.
+fn frames_of(stream: &[u8], size: usize) -> Vec<Bytes> {
+    let (mut framer, mut frames) = (Framer::default(), Vec::new());
+    for piece in stream.chunks(size) {
+        framer.buffer().extend_from_slice(piece);
+        loop {
+            match framer.poll() {
+                Ok(Some(Framed::Message(bytes))) => frames.push(bytes),
+                Ok(Some(_)) => {}
+                Ok(None) => break,
+                Err(_) => return frames,
+            }
+        }
+    }
+    frames
+}
+
+/// Each value goes to the parser of every header.
+fn headers_of(message: &Message) {
+    let _ = (Glance::of_received(message), message.top_via(), message.branch(), message.reason_phrase());
+    let values = text::lines(message.head()).filter_map(|line| Some(line.split_once(':')?.1.trim()));
+    for value in values.chain([message.request_uri()]) {
+        let _ = (Challenge::parse(value), Credentials::parse(value), sip::seconds(value), mask::masked(value));
+        let _ = (value.parse::<Location>(), text::from_base64(value), NameAddr::display_name(value));
+        for item in sip::split_list(value, b',') {
+            let _ = (Via::parse(item), Warning::parse(item), ResourcePriority::parse(item), sip::parse_ip(item));
+            let uri = NameAddr::parse(item).inspect(|address| _ = address.tag()).map_or(item, |address| address.uri);
+            let _ = Uri::parse(uri);
+            if let Ok(identity) = uri.parse::<Identity>() {
+                assert_eq!(identity.as_str().parse().ok().as_ref(), Some(&identity));
+            }
+        }
+    }
+}
+
+/// A session description.
+pub fn sdp(input: &[u8]) {
+    for service in SERVICES {
+        let Ok(mut description) = Description::parse(service, input) else { continue };
+        let _ = (description.control(), description.key_message(), description.is_secure());
+        for (kind, media) in description.streams() {
+            let _ = (media.rtcp_address(), media.ssrc(), media.refused());
+            for format in Codec::of(kind).into_iter().flat_map(|codec| media.formats_of(codec)) {
+                let _ = (format.parameter("octet-align"), media.narrowed_to(format.payload_type));
+            }
+        }
+        let again = Description::parse(service, description.to_text().as_bytes()).expect("we can read our own");
+        assert_eq!(again.media.len(), description.media.len());
+        description.mask();
+        description.settle();
+    }
+}
+
+/// Any XML body.
+pub fn xml(input: &[u8]) {
+    let _ = (
+        PocSettings::parse(input),
+        Roster::parse(input),
+        Holders::parse(input, &id("alice")),
+        Info::may_raise_alarm(input),
+    );
+    if let Ok(entries) = resource_lists::parse(input) {
+        assert_eq!(
+            resource_lists::parse(&resource_lists::to_part(&entries).content).map(|it| it.len()),
+            Ok(entries.len())
+        );
+    }
+    for service in SERVICES {
+        if let Ok(info) = Info::parse(service, input) {
+            let again = Info::parse(service, &info.to_part(service).content).expect("we can read our own");
+            assert_eq!((again.urgency(), &again.calling_user), (info.urgency(), &info.calling_user));
+        }
+        if let Ok(read) = presence::parse(input) {
+            presence::parse(&presence::to_part(service, &id("alice"), &read, true).content)
+                .expect("we can read our own");
+        }
+        let mut part = Report::of(service, Location::new(0.0, 0.0).unwrap()).body;
+        part.content = Bytes::copy_from_slice(input);
+        let _ = Report::among(&[part], service);
+    }
+}
+
+/// A SIP message with bodies, in clear or protected, or an I_MESSAGE.
+pub fn protection(input: &[u8]) {
+    for purpose in [Purpose::Client, Purpose::PrivateCall] {
+        let _ = mikey::screen(&callout::internals::wire::mikey::unarmoured(input), purpose, UNIX_TIME);
+    }
+    let _ = (protected::key_named_in(input), protected::may_be_protected(input));
+    let Some(Ok(parts)) = Message::parse(Bytes::copy_from_slice(input)).ok().map(|it| multipart::parts_of(&it)) else {
+        return;
+    };
+    for switches in [ALL_ON, Switches { integrity: false, ..ALL_ON }] {
+        let _ = protected::open(XML_KEYS.seal(&parts, switches), &[&XML_KEYS], switches);
+        let _ = protected::open(parts.clone(), &[&XML_KEYS], switches);
+    }
+}
+
+/// A datagram on a media port.
+pub fn packets(input: &[u8]) {
+    let _ = (
+        rtp::classify(input),
+        stun::answer(input, SERVER),
+        stun::mapped_address(input),
+        ControlMessage::kind_in(input),
+    );
+    if let Some((header, payload)) = rtp::Header::parse(input) {
+        assert_eq!(rtp::Header::parse(&header.write(payload)).map(|(_, again)| again.len()), Some(payload.len()));
+    }
+    for (ssrc, message) in ControlMessage::parse_all(input) {
+        let _ = (message.describe().count(), message.video_ssrc(), message.acknowledged());
+        let kinds = Vec::from_iter(ControlMessage::parse_all(&message.write(ssrc)).map(|(_, again)| again.kind));
+        assert_eq!(kinds, [message.kind]);
+    }
+    rtcp::packets(input).for_each(|packet| _ = packet.feedback());
+    let mut copy = input.to_vec();
+    rtcp::set_sender(&mut copy, rtp::Ssrc(1));
+    rtcp::mask_descriptions(&mut copy);
+
+    let cipher = Cipher::new(&[1; 16], &[2; 12]);
+    let _ = (cipher.open_rtp(input, 7), cipher.open_rtcp(input));
+    cipher.seal_rtp(input, 7).inspect(|sealed| assert_eq!(cipher.open_rtp(sealed, 7).as_deref(), Some(input)));
+    cipher.seal_rtcp(input, 7).inspect(|sealed| assert_eq!(cipher.open_rtcp(sealed), Some((input.to_vec(), 7))));
+    let group = MediaCipher::group(Service::McPtt, vec![KEY.clone()], "sip:a@b", &mut StdRng::seed_from_u64(0));
+    for mut cipher in group.into_iter().chain([MediaCipher::private(Service::McPtt, &KEY, Role::Callee)]) {
+        let _ = (cipher.open(input), cipher.seal(input).map(|sealed| cipher.open(&sealed)));
+    }
+}
+
+/// A file, a payload, or payloads with `PAYLOAD_END` between them.
+pub fn media(input: &[u8]) {
+    const PAYLOAD_END: u8 = 0xfe;
+    let _ = (Clip::h264(input, Duration::from_millis(40)).map(|clip| clip.duration()), Clip::amr_wb(input));
+    for packing in [Packing::BandwidthEfficient, Packing::OctetAligned] {
+        for frame in amr::depacketise(input, packing).into_iter().flatten() {
+            let again = amr::packetise(&frame, packing).and_then(|payload| amr::depacketise(&payload, packing));
+            assert!(again.is_none_or(|frames| frames.len() == 1));
+        }
+    }
+    let mut assembler = h264::Assembler::default();
+    input.split(|octet| *octet == PAYLOAD_END).for_each(|payload| assembler.push(payload));
+    for unit in assembler.finish().into_iter().chain(h264::access_units(input)) {
+        let _ = (h264::is_key_frame(&unit), h264::has_parameter_sets(&unit));
+        h264::packetise(&unit, 100).iter().for_each(|payload| assembler.push(payload));
+    }
+}

@@ -1,0 +1,158 @@
+//! The server's and the clients' cores, under any order of actions, losses, crashes and changed messages.
+
+use std::time::Duration;
+
+use callout::internals::client::core::{Action, AlertAction, Declaration, GroupAction, MediaAction};
+use callout::internals::observe::Counter;
+use callout::internals::wire::xml::presence::Topic;
+use callout::{AlertOptions, AnswerMode, CallOptions, Service, Urgency};
+
+use super::SERVICES;
+use crate::clients::{picture, speech, to};
+use crate::emergencies::{bare_world, cancel, raise};
+use crate::groups::{DAVE_LOGS_ON, adhoc, crew, id, station};
+use crate::world::{MOMENT, Packet, World};
+
+const USERS: [&str; 4] = ["alice", "bob", "control", "dave"];
+const MAX_STEPS: usize = 100;
+
+/// It gives zeros once it has been used up.
+struct Choices<'a>(&'a [u8]);
+
+/// Each octet is a choice.
+pub fn calls(input: &[u8]) {
+    let (mut choices, mut world) = (Choices(input), bare_world(0, &[DAVE_LOGS_ON]));
+    if choices.of([false, true]) {
+        world.use_sessions();
+    }
+    for name in USERS {
+        world.add_client(name, |config| {
+            config.answer_mode = if name == "bob" { AnswerMode::Manual } else { AnswerMode::Automatic };
+            config.password = (name == "dave").then(|| "secret".into());
+        });
+    }
+    world.with_agent("dave", |agent, now| agent.log_on(now));
+    for _ in 0..MAX_STEPS {
+        world.run(choices.of([MOMENT, Duration::from_millis(1), Duration::ZERO, MOMENT * 30]));
+        if choices.0.is_empty() {
+            break;
+        }
+        step(&mut world, &mut choices);
+    }
+    world.run(Duration::from_secs(40));
+    assert_eq!(world.count(Counter::CallsPanicked), 0);
+}
+
+fn step(world: &mut World, choices: &mut Choices<'_>) {
+    let ([name, other], service) = ([(); 2].map(|()| choices.of(USERS)), choices.of(SERVICES));
+    match choices.octet() % 16 {
+        0..3 => {
+            let options = options(choices, service, other);
+            world.with_agent(name, |agent, now| _ = agent.place(now, &options));
+        }
+        3..9 => {
+            let (calls, action) = (world.calls_of(name), action(choices, other));
+            // Most do not fit the state of the call.
+            let _ = calls.iter().cycle().nth(choices.octet().into()).map(|call| world.act(name, *call, action));
+        }
+        9 => {
+            let action = if choices.of([true, false]) { AlertAction::Raise } else { AlertAction::Cancel };
+            let kinds = [
+                AlertOptions::to_group(service, id("crew")),
+                AlertOptions::to_user(service, id(other)),
+                AlertOptions::adhoc(service, [id(other)]),
+            ];
+            let options = choices.of(kinds);
+            world.with_agent(name, |agent, now| _ = agent.alert(now, action, options));
+        }
+        10 => {
+            let (topic, ids) = choices.of([
+                (Topic::Groups, vec![id("crew")]),
+                (Topic::Groups, vec![]),
+                (Topic::Aliases, vec![id("chief")]),
+            ]);
+            let declaration = choices.of([
+                Declaration::Holdings { topic, ids, takes_over: false },
+                Declaration::Location("1,1".parse().unwrap()),
+            ]);
+            world.with_agent(name, |agent, now| _ = agent.declare(now, service, declaration));
+        }
+        11 => world.drops = choices.of([None, Some("ACK "), Some(" 200 "), Some("INVITE "), Some("BYE "), Some("MC")]),
+        12 if choices.of([true, false]) => world.crash(0),
+        12 => world.run(choices.of([5, 35, 1000]) * Duration::from_secs(1)),
+        _ => send_again_changed(world, choices),
+    }
+}
+
+fn options(choices: &mut Choices<'_>, service: Service, other: &str) -> CallOptions {
+    let options = choices.of([
+        to(service, other),
+        adhoc(service, &[other, "bob"]),
+        crew(service),
+        station(service),
+        CallOptions::to_alias(service, id("chief")),
+        CallOptions::adhoc_by_criteria(service, "member:sip:crew@mc.example.org"),
+    ]);
+    let changes: [fn(CallOptions) -> CallOptions; 8] = [
+        |options| options,
+        CallOptions::request_to_send,
+        CallOptions::emergency,
+        CallOptions::emergency_with_alert,
+        CallOptions::imminent_peril,
+        CallOptions::broadcast,
+        CallOptions::force_answer,
+        CallOptions::without_control,
+    ];
+    choices.of(changes)(choices.of(changes)(options))
+}
+
+fn action(choices: &mut Choices<'_>, other: &str) -> Action {
+    let number = choices.octet().into();
+    choices.of([
+        Action::Answer,
+        Action::Decline,
+        Action::HangUp,
+        Action::Media(MediaAction::Request(None)),
+        Action::Media(MediaAction::Release),
+        Action::Media(MediaAction::AskPosition),
+        Action::Media(MediaAction::AskForKeyFrame),
+        Action::Media(MediaAction::Send(speech(number))),
+        Action::Media(MediaAction::Send(picture(number))),
+        Action::Group(GroupAction::EndForAll),
+        Action::Group(GroupAction::Add(vec![id(other)])),
+        Action::Group(GroupAction::Remove(vec![id(other)])),
+        Action::Group(GroupAction::Follow),
+        raise(Urgency::Emergency, number % 2 == 0),
+        raise(Urgency::ImminentPeril, false),
+        cancel(Some(other).filter(|_| number % 2 == 0)),
+    ])
+}
+
+/// One of the latest packets, with a piece replaced. A SIP message may get a higher CSeq and a new branch, to pass as new.
+fn send_again_changed(world: &mut World, choices: &mut Choices<'_>) {
+    let Some(Packet { from, to, mut bytes }) = world.sent.iter().rev().nth(usize::from(choices.octet() % 32)).cloned()
+    else {
+        return;
+    };
+    if choices.of([true, false]) {
+        for start in [&b"CSeq: "[..], b"z9hG4bK"] {
+            let found = bytes.windows(start.len()).position(|window| window == start);
+            found.into_iter().for_each(|at| bytes.insert(at + start.len(), b'1' + choices.octet() % 9));
+        }
+    }
+    let at = usize::from(u16::from_be_bytes([choices.octet(), choices.octet()])) % (bytes.len() + 1);
+    let length = usize::from(choices.octet() % 24);
+    // As long as it was, so that Content-Length still holds.
+    bytes[at..].iter_mut().take(length).for_each(|octet| *octet = choices.octet());
+    world.send(from, to, bytes);
+}
+
+impl Choices<'_> {
+    fn octet(&mut self) -> u8 {
+        self.0.split_off_first().copied().unwrap_or_default()
+    }
+
+    fn of<T, const N: usize>(&mut self, options: [T; N]) -> T {
+        options.into_iter().nth(usize::from(self.octet()) % N).unwrap()
+    }
+}
