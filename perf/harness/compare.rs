@@ -10,7 +10,7 @@ use crate::calls::{self, Cost, FOR_EVER, OurCalls, PeersCalls};
 use crate::media::{self, Bench, Relay, Sample};
 use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::{Heading, Table};
-use crate::{Result, chart, cluster, overload, protection, restarts, sessions};
+use crate::{Result, chart, cluster, growth, overload, protection, restarts, sessions};
 
 const OURS: Relay = Relay::Callout("backend = 'io_uring'");
 const FALLBACK: Relay = Relay::Callout("backend = 'mmsg'");
@@ -59,6 +59,8 @@ enum Comparison {
     Restarts,
     /// A call on Redis and across two nodes, and what each node and Redis hold for a user
     Cluster,
+    /// Ten times the input, for each parser whose input can grow
+    Growth,
 }
 
 /// The share of the full load and time that a run uses.
@@ -100,6 +102,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 Comparison::Protection => protection::compare(&mut table, effort),
                 Comparison::Restarts => restarts::compare(&mut table, effort),
                 Comparison::Cluster => cluster::compare(&mut table, effort),
+                Comparison::Growth => growth::compare(&mut table, effort),
                 Comparison::Scale => scale(&mut table, effort),
             }?;
         }

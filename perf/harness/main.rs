@@ -6,6 +6,7 @@ mod chart;
 mod cluster;
 mod compare;
 mod flood;
+mod growth;
 mod media;
 mod overload;
 mod plain;

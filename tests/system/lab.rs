@@ -119,6 +119,12 @@ impl Program {
         std::fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap().count()
     }
 
+    /// The most that it has had resident so far, in kB.
+    pub fn peak_memory(&self) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next()?.parse().ok()).unwrap()
+    }
+
     /// Waits for it to exit with `status`, and gives all that it has printed.
     #[track_caller]
     pub fn finish(mut self, status: i32) -> String {

@@ -52,6 +52,14 @@ impl WirePeer {
         messages.find(|message| message.head().starts_with(start) && is_ours(message)).unwrap()
     }
 
+    /// The next final response in the script's call, which need not be well formed.
+    pub fn hear_text(&self) -> String {
+        let mut texts = std::iter::repeat_with(|| String::from_utf8(receive(&self.socket)).unwrap());
+        texts
+            .find(|text| !text.starts_with("SIP/2.0 1") && text.contains(&format!("{}\r\n", self.script.call_id)))
+            .unwrap()
+    }
+
     /// Gives the INVITE that the callee gets.
     pub fn ring(&mut self, callee: &mut Self, sdp: &str) -> Message {
         let invite = self.script.invite(callee.script.name, "", sdp);
