@@ -41,9 +41,9 @@ fn each_is_refused_by_name_and_the_memory_does_not_grow() {
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let request = alice.script.request("OPTIONS", "", "").replace("[length]", "2000000000");
         stream.write_all(&wire(&request)).unwrap();
-        let mut response = String::new();
-        stream.read_to_string(&mut response).unwrap();
-        assert!(response.starts_with("SIP/2.0 513"), "{response}");
+        let mut start = [0; 11];
+        stream.read_exact(&mut start).unwrap();
+        assert_eq!(str::from_utf8(&start), Ok("SIP/2.0 513"));
     }
     assert!(lab.server.peak_memory() - before < MAX_GROWTH_KB, "{before} kB became {}", lab.server.peak_memory());
 

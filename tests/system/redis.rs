@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use nix::sys::signal::Signal;
-use redis::{Connection, FromRedisValue};
+use redis::{FromRedisValue, RedisResult};
 use tempfile::TempDir;
 
 use crate::lab::{PATIENCE, Program, free_ports, loopback, start_in, wait_until};
@@ -45,14 +45,16 @@ impl Redis {
     /// `command` is separated by spaces.
     #[track_caller]
     pub fn ask<T: FromRedisValue>(&self, command: &str) -> T {
-        let words = Vec::from_iter(command.split(' '));
-        redis::cmd(words[0]).arg(&words[1..]).query(&mut self.connect()).unwrap()
+        self.try_to_ask(command).unwrap()
     }
 
     /// Those that match a pattern after the lab's prefix, without that.
     pub fn keys(&self, pattern: &str) -> Vec<String> {
         const PREFIX: &str = "callout:mc.example.org:";
-        let keys: Vec<String> = self.ask(&format!("KEYS {PREFIX}{pattern}"));
+        let command = format!("KEYS {PREFIX}{pattern}");
+        // Each sentinel that promotes it closes its connections.
+        let keys: Vec<String> =
+            (0..3).find_map(|_| self.try_to_ask(&command).ok()).unwrap_or_else(|| self.ask(&command));
         keys.into_iter().map(|key| key[PREFIX.len()..].to_owned()).collect()
     }
 
@@ -75,8 +77,10 @@ impl Redis {
         self.program.signal(Signal::SIGKILL);
     }
 
-    fn connect(&self) -> Connection {
-        redis::Client::open(self.url()).and_then(|client| client.get_connection_with_timeout(PATIENCE)).unwrap()
+    fn try_to_ask<T: FromRedisValue>(&self, command: &str) -> RedisResult<T> {
+        let mut connection = redis::Client::open(self.url())?.get_connection_with_timeout(PATIENCE)?;
+        let words = Vec::from_iter(command.split(' '));
+        redis::cmd(words[0]).arg(&words[1..]).query(&mut connection)
     }
 
     fn run(address: SocketAddr, (program, lines): (&str, &str), ready: &str) -> Self {
