@@ -132,6 +132,7 @@ impl Program {
             self.output.extend([&line, "\n"]);
         }
         wait_until(&format!("it exits, after:\n{}", self.output), || self.child.try_wait().unwrap().is_some());
+        self.output.extend(self.lines.try_iter().map(|line| line + "\n"));
         assert_eq!(self.child.wait().unwrap().code(), Some(status), "{}", self.output);
         std::mem::take(&mut self.output)
     }
