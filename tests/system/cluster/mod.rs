@@ -116,6 +116,9 @@ pub fn add_host(name: &str, last: u8) {
 
 #[track_caller]
 pub fn wait_until_all_are_up(nodes: &[&Lab]) {
+    // A probe that was sent before its node had started may yet run out, and that node then counts as down for a moment.
+    const PAST_RESPONSE_TIME: Duration = Duration::from_millis(2500);
+    std::thread::sleep(PAST_RESPONSE_TIME);
     wait_until("no node has a trouble", || {
         nodes.iter().all(|node| node.get("status")["troubles"] == serde_json::json!([]))
     });
