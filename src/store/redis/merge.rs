@@ -19,7 +19,7 @@ pub fn bindings(base: &[Binding], ours: &mut Vec<Binding>, mut theirs: Vec<Bindi
         }
         merged.extend(match (before, own) {
             (Some(before), None) if before.expires_at > now && before.node == their.node => None,
-            (_, Some(own)) if before != Some(own) => Some(after_both_have_changed(own, their)),
+            (_, Some(own)) if before != Some(own) => Some(after_both_have_changed(before, own, their)),
             _ => Some(their.clone()),
         });
     }
@@ -58,12 +58,21 @@ pub fn alarms(
 }
 
 /// The node at which it has logged on last has the word, but for what any node may change.
-fn after_both_have_changed(own: &Binding, their: &Binding) -> Binding {
-    match own.node {
+fn after_both_have_changed(before: Option<&Binding>, own: &Binding, their: &Binding) -> Binding {
+    let mut merged = match own.node {
         None if their.node.is_some() && their.expires_at > own.expires_at => their.clone(),
         None => own.clone(),
         Some(_) => Binding { holdings: own.holdings.clone(), settings: own.settings, ..their.clone() },
+    };
+    // Joining a chat affiliates at the group's node, so two nodes may each add a group at once.
+    if let Some(before) = before.filter(|_| own.node == their.node) {
+        merged.holdings = std::array::from_fn(|topic| {
+            let [before, own, theirs] = [before, own, their].map(|binding| &binding.holdings[topic]);
+            let kept = own.iter().filter(|id| theirs.contains(id) || !before.contains(id));
+            kept.chain(theirs.iter().filter(|id| !own.contains(id) && !before.contains(id))).cloned().collect()
+        });
     }
+    merged
 }
 
 fn same_device<'a>(among: &'a [Binding], binding: &Binding) -> Option<&'a Binding> {
@@ -113,6 +122,8 @@ mod tests {
             ("it logs off here and on there", "x@:90", "", "x@b:95", "x@b:95"),
             ("it affiliates here and refreshes there", "y@b:80", "y@b:80+crew", "y@b:90", "y@b:90+crew"),
             ("it affiliates here and logs off there", "y@b:80", "y@b:80+crew", "", ""),
+            ("two nodes each affiliate ours", "x@:90", "x@:90+east", "x@:90+west", "x@:90+east+west"),
+            ("one joins and one leaves", "y@b:90+old", "y@b:90+old+east", "y@b:90+west", "y@b:90+east+west"),
             ("another affiliates ours", "x@:90", "x@:90", "x@:90+crew", "x@:90+crew"),
         ] {
             let mut ours = devices(ours);
