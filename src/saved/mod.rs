@@ -412,7 +412,11 @@ impl Part {
     }
 
     pub fn to_json(&self) -> String {
-        serde_json::to_string(self).expect("it has no map and no number that JSON lacks")
+        /// A head is the largest.
+        const USUAL_SIZE: usize = 4096;
+        let mut json = Vec::with_capacity(USUAL_SIZE);
+        serde_json::to_writer(&mut json, self).expect("it has no map and no number that JSON lacks");
+        String::from_utf8(json).expect("JSON is text")
     }
 }
 

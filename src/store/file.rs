@@ -16,7 +16,8 @@ use zeroize::Zeroizing;
 
 use super::backlog::Batch;
 use super::contents::{Contents, FORMAT, Row, Source, StoreError, Table, damaged};
-use super::{Backend, alarms, calls, clocks, record};
+use super::journal::{self, Journal};
+use super::{Backend, alarms, clocks, record};
 use crate::directory::Live;
 use crate::wire::identity::Identity;
 
@@ -25,7 +26,7 @@ const STARTS_KEY: &str = "starts";
 const ABOUT: TableDefinition<&str, u32> = TableDefinition::new("about");
 const OWNER_ONLY: u32 = 0o600;
 /// It is only written after the start, and the kernel has its pages too.
-const CACHE_SIZE: usize = 1 << 20;
+const CACHE_SIZE: usize = 256 << 10;
 
 pub fn read_or_create(path: &Path) -> Result<Contents, StoreError> {
     if !path.try_exists()? {
@@ -43,6 +44,8 @@ pub struct StoreFile {
     path: PathBuf,
     /// redb refuses all writes after one has failed, so it is closed then, and opened for the next.
     database: Option<Database>,
+    /// It is loaded when a call is first written, so that the start does not wait for it.
+    journal: Option<Journal>,
     /// How many servers have started on it.
     starts: u32,
     directory: Arc<Live>,
@@ -71,7 +74,7 @@ impl Backend for StoreFile {
 impl StoreFile {
     pub fn open(path: PathBuf, starts: u32, directory: Arc<Live>) -> Result<Self, StoreError> {
         fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
-        Ok(Self { database: Some(builder().open(&path)?), path, starts, directory })
+        Ok(Self { database: Some(builder().open(&path)?), journal: None, path, starts, directory })
     }
 
     pub fn count_start(&mut self) -> Result<(), redb::Error> {
@@ -82,6 +85,7 @@ impl StoreFile {
     }
 
     fn commit(&mut self, rows: impl Iterator<Item = Row>, batch: &Batch) -> Result<(), redb::Error> {
+        let mut journal = self.journal.take();
         self.write(|transaction| {
             let tables = Table::ALL.into_iter().map(|table| transaction.open_table(definition_of(table)));
             let mut tables = tables.collect::<Result<Vec<_>, _>>()?;
@@ -91,8 +95,14 @@ impl StoreFile {
                     None => tables[table as usize].remove(id.as_str())?,
                 };
             }
-            calls::write(transaction, batch)
-        })
+            if batch.is_empty() {
+                return Ok(());
+            }
+            let loaded = journal.take().map_or_else(|| Journal::load(transaction), Ok)?;
+            journal.insert(loaded).write(transaction, batch)
+        })?;
+        self.journal = journal;
+        Ok(())
     }
 
     fn write(&mut self, change: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>) -> Result<(), redb::Error> {
@@ -132,7 +142,7 @@ fn read(database: &impl ReadableDatabase, path: &Path) -> Result<Contents, Store
         newer => return Err(StoreError::Newer(newer)),
     }
     let starts = about.get(STARTS_KEY).map_err(damaged)?.map_or(0, |starts| starts.value());
-    let calls = calls::read(&transaction).map_err(damaged)?;
+    let calls = journal::read(&transaction).map_err(damaged)?;
     let mut contents = Contents { source: Source::File(path.into()), starts, calls, rows: Default::default() };
     for kind in Table::ALL {
         let table = match transaction.open_table(definition_of(kind)) {

@@ -7,6 +7,7 @@ mod backup;
 mod calls;
 mod contents;
 mod file;
+mod journal;
 mod key;
 mod member;
 pub mod record;

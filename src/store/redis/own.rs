@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 use super::Link;
 use crate::directory::Directory;
 use crate::store::backlog::Batch;
-use crate::store::calls::{SavedCalls, position_of};
+use crate::store::calls::{SavedCalls, parse, position_of};
 use crate::store::{StoreError, clocks, record};
 use crate::wire::identity::Identity;
 
@@ -22,7 +22,7 @@ pub fn read_calls(link: &mut Link) -> Result<SavedCalls, StoreError> {
         numbers.iter().for_each(|number| _ = commands.hgetall(link.layout.call(*number)));
         let found: Vec<BTreeMap<u64, Vec<u8>>> = link.ask(&commands)?;
         for (number, parts) in numbers.iter().zip(found) {
-            calls.add(*number, parts.into_iter().map(|(at, json)| (at, String::from_utf8(json).unwrap_or_default())));
+            calls.add(*number, parts.into_iter().map(|(at, json)| parse(at, str::from_utf8(&json).ok()?)));
         }
     }
     Ok(calls)

@@ -1,0 +1,84 @@
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use redb::backends::InMemoryBackend;
+use redb::{Database, ReadableDatabase};
+
+use super::*;
+use crate::saved::{Change, Part, Place, Request, Turns};
+use crate::store::backlog::Backlog;
+
+/// The JSON of each part, by call and position.
+type Parts = BTreeMap<(u64, u64), String>;
+
+fn database() -> Database {
+    Database::builder().create_with_backend(InMemoryBackend::new()).unwrap()
+}
+
+/// With the size of all segments.
+fn found_in(database: &Database) -> (Parts, usize) {
+    let table = database.begin_read().unwrap().open_table(SEGMENTS).unwrap();
+    let (journal, mut parts) = (Journal::of(&table).unwrap(), Parts::new());
+    for (segment, text) in table.iter().unwrap().map(Result::unwrap) {
+        for line in journal.holding_in(segment.value(), text.value()) {
+            assert_eq!(parts.insert((line.call, line.position.unwrap()), line.json.unwrap().into()), None);
+        }
+    }
+    (parts, journal.total.written)
+}
+
+/// The first calls never change after their start, as those that are held for hours.
+#[test]
+fn any_changes_read_back_as_they_were_left_and_the_file_keeps_to_its_bound() {
+    const QUIET_CALLS: u64 = 50;
+    let (database, mut random) = (database(), StdRng::seed_from_u64(0));
+    let (mut backlog, mut journal, mut expected) = (Backlog::default(), Journal::default(), Parts::new());
+    for round in 0..400 {
+        for step in 0..QUIET_CALLS {
+            let call = if round == 0 { step } else { QUIET_CALLS + random.random_range(0..100) };
+            let place = Place::Leg(random.random_range(0..3));
+            let queue = vec![Request { leg: round, priority: 0 }; random.random_range(0..100)];
+            let part = Some(Part::Turns(Turns { queue, ..Turns::default() })).filter(|_| random.random_bool(0.8));
+            if random.random_bool(0.2) {
+                backlog.note(call, Change::Ended);
+                expected.retain(|(number, _), _| *number != call);
+                continue;
+            }
+            expected.remove(&(call, position_of(place)));
+            expected.extend(part.as_ref().map(|part| ((call, position_of(place)), part.to_json())));
+            backlog.note(call, Change::Parts(vec![(place, part)]));
+        }
+        let (batch, transaction) = (backlog.take(), database.begin_write().unwrap());
+        if round % 50 == 49 {
+            journal = Journal::load(&transaction).unwrap();
+        }
+        journal.write(&transaction, &batch).unwrap();
+        transaction.commit().unwrap();
+        backlog.conclude(&batch);
+        if round % 7 == 0 {
+            let (found, size) = found_in(&database);
+            assert!(found == expected, "round {round}");
+            assert!(size < 2 * SLACK, "{size} bytes in round {round}");
+        }
+    }
+    assert!(journal.oldest > 200 && expected.keys().any(|(call, _)| *call < QUIET_CALLS));
+
+    (0..QUIET_CALLS + 100).for_each(|call| backlog.note(call, Change::Ended));
+    let transaction = database.begin_write().unwrap();
+    journal.write(&transaction, &backlog.take()).unwrap();
+    transaction.commit().unwrap();
+    assert_eq!(found_in(&database), (Parts::new(), 0));
+}
+
+#[test]
+fn a_part_that_cannot_be_read_costs_only_its_call_and_a_broken_journal_is_named() {
+    let read_from = |rows: &[(u64, &str)]| {
+        let database = database();
+        let transaction = database.begin_write().unwrap();
+        rows.iter().for_each(|(number, text)| _ = transaction.open_table(SEGMENTS).unwrap().insert(number, text));
+        transaction.commit().unwrap();
+        read(&database.begin_read().unwrap()).map(|calls| calls.unreadable).map_err(|error| error.to_string())
+    };
+    assert_eq!(read_from(&[(7, "1 0 {\n2 0 {\n3 0 {\n"), (8, "2\n3 0\n")]), Ok(vec![1]));
+    assert!(read_from(&[(7, "1\n"), (9, "1\n")]).unwrap_err().contains("a segment is missing"));
+    assert!(read_from(&[(7, "1 x\n")]).unwrap_err().contains("a line is not one"));
+}
