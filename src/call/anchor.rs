@@ -34,8 +34,8 @@ pub enum MediaError {
     NoPort,
 }
 
-/// Whose description it is. The default is any peer that has no dialog with us yet.
-#[derive(Clone, Copy, Default)]
+/// Whose description it is, where that matters.
+#[derive(Clone, Copy)]
 pub struct Author {
     /// Within a dialog, where its SIP comes from.
     signalling: Option<IpAddr>,
@@ -46,7 +46,7 @@ pub struct Author {
 impl Author {
     pub fn setting_up(hop: Hop, directory: &Directory) -> Self {
         let partners = &directory.partners;
-        Self { signalling: None, is_this_node: partners.node_at(hop).is_some_and(|it| it.node == partners.own_node) }
+        Self { signalling: None, is_this_node: partners.node_at(hop).is_some_and(|it| partners.is_this_node(it)) }
     }
 
     pub fn in_dialog(hop: Hop, directory: &Directory) -> Self {
@@ -54,8 +54,12 @@ impl Author {
     }
 }
 
-/// A peer's offer or answer, if a call can be made of it.
-pub fn read(
+/// The first offer or answer of a device or a partner, if a call can be made of it.
+pub fn read(service: Service, sdp: Option<&Part>, settings: &Settings) -> Result<Description, MediaError> {
+    read_from(service, sdp, settings, Author { signalling: None, is_this_node: false })
+}
+
+pub fn read_from(
     service: Service,
     sdp: Option<&Part>,
     settings: &Settings,
@@ -81,13 +85,8 @@ pub fn read(
     unreachable.map_or(Ok(description), |address| Err(MediaError::Unreachable(address)))
 }
 
-pub fn read_for_group(
-    service: Service,
-    sdp: Option<&Part>,
-    settings: &Settings,
-    author: Author,
-) -> Result<Description, MediaError> {
-    Some(read(service, sdp, settings, author)?).filter(|offer| offer.control().is_some()).ok_or(MediaError::NoControl)
+pub fn require_control(offer: Description) -> Result<Description, MediaError> {
+    offer.control().map(|_| offer).ok_or(MediaError::NoControl)
 }
 
 /// An offer's streams with one format each, as everyone in a group call is to use them.

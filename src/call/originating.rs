@@ -230,7 +230,7 @@ impl Request<'_> {
     }
 
     fn validate_media(&self, settings: &Settings) -> Result<Description, Refusal> {
-        anchor::read(self.service, self.sdp.as_ref(), settings, anchor::Author::default())
+        anchor::read(self.service, self.sdp.as_ref(), settings)
             .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, self.step(("12", "12", "14")), error))
     }
 

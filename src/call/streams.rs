@@ -68,7 +68,7 @@ impl Streams {
         sdp: &Part,
     ) -> Result<(), MediaError> {
         let author = Author::in_dialog(session.hop(), context.directory);
-        let answer = anchor::read(self.service, Some(sdp), context.settings, author)?;
+        let answer = anchor::read_from(self.service, Some(sdp), context.settings, author)?;
         self.follow_answer(context, session, &answer)
     }
 
@@ -126,7 +126,7 @@ impl Streams {
         source: Hop,
     ) -> Result<Description, MediaError> {
         let offer =
-            anchor::read(self.service, Some(sdp), context.settings, Author::in_dialog(source, context.directory))?;
+            anchor::read_from(self.service, Some(sdp), context.settings, Author::in_dialog(source, context.directory))?;
         anchor::check_reoffer(ours, &offer, self.ports).map(|()| offer)
     }
 

@@ -101,7 +101,7 @@ impl Directory {
 
     /// The same, unless it is this one.
     pub fn other_host_of(&self, service: Service, group: &Identity) -> Option<&Arc<Partner>> {
-        self.host_of(service, group, &[]).filter(|node| node.node != self.partners.own_node)
+        self.host_of(service, group, &[]).filter(|node| !self.partners.is_this_node(node))
     }
 
     /// The other node through which a device is reached. One behind a core needs none, if its own is down.

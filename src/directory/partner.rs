@@ -207,9 +207,13 @@ impl Partners {
         self.nodes.get(self.server(hop.server?).node.as_ref()?)
     }
 
+    pub fn is_this_node(&self, partner: &Partner) -> bool {
+        partner.node.is_some() && partner.node == self.own_node
+    }
+
     /// Unless it is this one.
     pub fn node_of_fixed_position(&self, user: &User) -> Option<&Arc<Partner>> {
-        self.nodes.get(user.node.as_ref()?).filter(|node| node.node != self.own_node)
+        self.nodes.get(user.node.as_ref()?).filter(|node| !self.is_this_node(node))
     }
 
     pub fn server(&self, ServerId(number): ServerId) -> &Server {

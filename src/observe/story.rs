@@ -186,28 +186,15 @@ impl End {
             _ if has_connected => Outcome::Completed,
             _ => Outcome::Cancelled,
         };
-        Self {
-            at,
-            outcome,
-            reason: ending.to_string(),
-            refusal: None,
-            request: None,
-            part_of: None,
-            is_recorded_elsewhere: false,
-        }
+        Self::new(at, outcome, ending.to_string())
     }
 
     pub fn of_refusal(at: Moment, refusal: &Refusal) -> Self {
-        let (reason, refusal) = (refusal.reason.clone(), Some(refusal.clone()));
-        Self {
-            at,
-            outcome: Outcome::Refused,
-            reason,
-            refusal,
-            request: None,
-            part_of: None,
-            is_recorded_elsewhere: false,
-        }
+        Self { refusal: Some(refusal.clone()), ..Self::new(at, Outcome::Refused, refusal.reason.clone()) }
+    }
+
+    fn new(at: Moment, outcome: Outcome, reason: String) -> Self {
+        Self { at, outcome, reason, refusal: None, request: None, part_of: None, is_recorded_elsewhere: false }
     }
 }
 

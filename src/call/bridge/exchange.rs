@@ -250,7 +250,7 @@ impl Bridge {
             return Ok(None);
         };
         let author = anchor::Author::in_dialog(reoffer.source(), context.directory);
-        let mut offer = anchor::read(self.service, Some(sdp), context.settings, author).map_err(unacceptable)?;
+        let mut offer = anchor::read_from(self.service, Some(sdp), context.settings, author).map_err(unacceptable)?;
         if self.is_gateway() {
             offer.mask();
         }

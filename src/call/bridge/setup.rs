@@ -235,8 +235,10 @@ impl Bridge {
         sessions.keep_only(&mut context.sip(), leg);
         let unusable = |error| terminating::unusable_answer(service, &error);
         let author = anchor::Author::setting_up(sessions.of(CALLEE).hop(), context.directory);
-        let (offer, mut answer) =
-            (&setup.invitation.offer, anchor::read(service, sdp.as_ref(), context.settings, author).map_err(unusable)?);
+        let (offer, mut answer) = (
+            &setup.invitation.offer,
+            anchor::read_from(service, sdp.as_ref(), context.settings, author).map_err(unusable)?,
+        );
         if self.is_gateway() {
             answer.mask();
         }

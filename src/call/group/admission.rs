@@ -108,7 +108,8 @@ pub fn admit(
     )?;
     check_local_policy(&party, kind, step("4", "4"))?;
     let author = anchor::Author::setting_up(way_back, desk.directory);
-    let offer = anchor::read_for_group(service, request.sdp.as_ref(), desk.settings, author)
+    let offer = anchor::read_from(service, request.sdp.as_ref(), desk.settings, author)
+        .and_then(anchor::require_control)
         .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, step("5", "12"), error))?;
     let permit = desk.directory.group_calls[service.index()]
         .acquire(&party.user.id, request.limit(party.profile.max_group_calls));

@@ -113,7 +113,7 @@ impl GroupCall {
     ) {
         let Some(invitee) = self.ringing.get(&leg) else { return };
         let mut streams = Streams::new(self.service, leg, invitee.ports);
-        let answer = anchor::read(self.service, sdp, context.settings, anchor::Author::default()).ok();
+        let answer = anchor::read(self.service, sdp, context.settings).ok();
         let usable = answer.filter(|answer| {
             crowd.with(leg, |session| streams.follow_answer(context, session, answer).is_ok()) == Some(true)
         });

@@ -29,8 +29,8 @@ impl Desk<'_> {
             self.directory.hosted[service.index()].set_at(&self.directory.fellows.named(name), group, 0);
         }
         // One that calls itself has found the others silent.
-        let is_other = |node: &Partner| node.node != self.directory.partners.own_node;
-        let may_go_on = via.is_none_or(|node| is_other(node) && hops_left(invite) >= MAX_HOPS);
+        let may_go_on =
+            via.is_none_or(|node| !self.directory.partners.is_this_node(node) && hops_left(invite) >= MAX_HOPS);
         self.directory.other_host_of(service, group).filter(|_| may_go_on).map(Controller::of)
     }
 

@@ -69,7 +69,7 @@ impl Desk<'_> {
         let Onward { partner, session, device, content, passage } = self.onward(&visit, urgency)?;
         let Visit { request, function, info, mut other_parts, .. } = visit;
         let sdp = multipart::take(&mut other_parts, |part| part.is(sdp::CONTENT_TYPE));
-        let mut offer = anchor::read(service, sdp.as_ref(), self.settings, anchor::Author::default())
+        let mut offer = anchor::read(service, sdp.as_ref(), self.settings)
             .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause(service), error))?;
         offer.mask();
         let focus = match function {

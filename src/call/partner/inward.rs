@@ -38,7 +38,7 @@ impl Desk<'_> {
         }
         let callee = self.addressee(&visit)?;
         let request = visit.into_request(Sender::Asserted, self)?;
-        let offer = anchor::read(service, request.sdp.as_ref(), self.settings, anchor::Author::default())
+        let offer = anchor::read(service, request.sdp.as_ref(), self.settings)
             .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause, error))?;
         let passed_on = Content::new()
             .headers(Name::AcceptContact, message.list(Name::AcceptContact).filter(|wish| instance_in(wish).is_none()))

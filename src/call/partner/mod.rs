@@ -58,9 +58,13 @@ fn imported_client(user: &Identity, client: &str) -> Arc<str> {
     if client == exported_client(user, Binding::FIXED_CLIENT) { Binding::fixed_client() } else { client.into() }
 }
 
-/// RFC 7332: the Max-Forwards of a request that follows from this one.
 fn counted_down(content: Content, request: &Message) -> Content {
-    content.header(Name::MaxForwards, hops_left(request).saturating_sub(1))
+    content.header(Name::MaxForwards, hops_after(request))
+}
+
+/// RFC 7332: the Max-Forwards of a request that follows from this one.
+fn hops_after(request: &Message) -> u32 {
+    hops_left(request).saturating_sub(1)
 }
 
 fn hops_left(request: &Message) -> u32 {

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::{Forward, cluster, counted_down, exported_client, hops_left, traffic_of};
+use super::{Forward, cluster, counted_down, exported_client, hops_after, traffic_of};
 use crate::call::bridge::{BridgePlan, Focus, Station};
 use crate::call::emergency::{Case, Claim, Ruling, Shortfall};
 use crate::call::invitation::{Invitation, Party};
@@ -95,7 +95,7 @@ impl Desk<'_> {
         let list = (!entries.is_empty()).then(|| resource_lists::to_part(entries));
         let most_hops = if partner.node.is_some() { cluster::MAX_HOPS } else { u32::MAX };
         invitation.passed_on = std::mem::take(&mut invitation.passed_on)
-            .header(Name::MaxForwards, hops_left(request).saturating_sub(1).min(most_hops))
+            .header(Name::MaxForwards, hops_after(request).min(most_hops))
             .headers(Name::ResourcePriority, &invitation.resource_priority)
             .parts(list.into_iter().chain(invitation.location.take().map(|report| report.body)));
         let (invitation, focus) = (Invitation { info, ..invitation }, Focus::unknown(partner));

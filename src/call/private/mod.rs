@@ -272,8 +272,7 @@ impl PrivateCall {
     ) -> Result<(), Ending> {
         let service = self.service;
         let unusable = |error| terminating::unusable_answer(service, &error);
-        let answer =
-            anchor::read(service, sdp.as_ref(), context.settings, anchor::Author::default()).map_err(unusable)?;
+        let answer = anchor::read(service, sdp.as_ref(), context.settings).map_err(unusable)?;
         self.streams[CALLEE.index()].follow_answer(context, sessions.of(CALLEE), &answer).map_err(unusable)?;
         let Stage::Inviting(setup) = &self.stage else { return Ok(()) };
         let (invitation, header_ssrc, caller) = (&setup.invitation, setup.header_ssrc, &mut sessions.caller);

@@ -241,7 +241,7 @@ fn swap(
     let directory = Arc::new(directory);
     shields.into_iter().for_each(|(user, shield)| _ = directory.shields.insert(user, shield));
     let partners = &directory.partners;
-    let others = partners.nodes.values().filter(|other| other.node != partners.own_node);
+    let others = partners.nodes.values().filter(|other| !partners.is_this_node(other));
     others.for_each(|other| partners.server(other.server).health.suspect(now));
     let former = node.directory.swap(directory.clone());
     let (changed, has_new_partners) =

@@ -1,35 +1,27 @@
 //! The participating function's side of one session: its dialog, and the machine of TS 24.380 9.3.2.
 
+mod media;
+mod opening;
 mod saving;
 
 use std::fmt;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rand::RngExt;
-
-use super::berth::{Berth, Order, Stock};
-use super::clause;
+pub use self::opening::Opening;
+use super::berth::{Berth, Order};
 use super::lent::{disconnect, stand_in};
-use super::terms::{Terms, merge};
-use crate::call::anchor::{self, MediaError, Ports};
-use crate::call::invitation::Party;
-use crate::call::logon::info_among;
-use crate::call::request::addressed_function;
-use crate::call::{Context, Desk, Ending, Input, Names, Peer, Refusal, controlling, lack_of_resources};
-use crate::sip::{Hop, Incoming, Leg, Loss, Refresher, Rejection, Reoffer, Report, Session};
+use super::terms::merge;
+use crate::call::{Context, Ending, Input};
+use crate::sip::{Incoming, Leg, Loss, Report, Session};
 use crate::time::{Moment, earliest};
 use crate::wire::control::session::{self, Epoch, SessionIdentity, cause, code};
 use crate::wire::control::{ControlMessage, Kind};
-use crate::wire::multipart::{self, Part};
 use crate::wire::referral::session_to_leave;
 use crate::wire::rtp::Ssrc;
-use crate::wire::sdp::{Description, MediaKind, sdp_of};
-use crate::wire::service::Service;
+use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{Content, Name, Status, Uri};
 use crate::wire::urgency::Urgency;
-use crate::wire::warning::WarningCode;
 
 const LEG: Leg = Leg(0);
 /// T55 and T56, and C55 and C56. The standard's three tries, two seconds apart, would make one lost packet cost
@@ -40,14 +32,6 @@ const MAX_TRIES: u8 = 16;
 const RINGING_PATIENCE: Duration = Duration::from_secs(8);
 /// Control messages that wait for the Acknowledgement.
 const MAX_HELD: usize = 64;
-
-/// An INVITE for a session that has passed.
-pub struct Opening {
-    service: Service,
-    party: Party,
-    offer: Description,
-    way_back: Hop,
-}
 
 pub struct Keeper {
     pub berth: Arc<Berth>,
@@ -101,55 +85,7 @@ impl Attached {
     }
 }
 
-impl Opening {
-    /// `None` for an INVITE to any other identity.
-    pub fn admit(invite: &Incoming, desk: &mut Desk<'_>) -> Option<Result<Self, Refusal>> {
-        let (service, _) =
-            addressed_function(invite, desk.settings).filter(|(_, name)| *name == Some(super::FUNCTION))?;
-        Some(Self::check(service, invite, desk))
-    }
-
-    fn check(service: Service, invite: &Incoming, desk: &mut Desk<'_>) -> Result<Self, Refusal> {
-        let (sender, message) = (desk.identify(invite)?, &invite.message);
-        let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
-        let client = info_among(&parts, service)?.and_then(|info| info.client_id);
-        let party =
-            desk.determine_sender(service, message, &sender, client.as_deref(), clause()).map_err(|unknown| {
-                Refusal::coded(Status::FORBIDDEN, WarningCode::NOT_AUTHORISED, clause(), unknown.reason)
-            })?;
-        // Connect needs the control channel.
-        let offer = anchor::read_for_group(
-            service,
-            sdp_of(message).ok().flatten().as_ref(),
-            desk.settings,
-            anchor::Author::default(),
-        )
-        .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause(), error))?;
-        Ok(Self { service, party, offer, way_back: sender.way_back(invite) })
-    }
-}
-
 impl Keeper {
-    pub fn new(invite: &Incoming, opening: Opening, names: &dyn Names, desk: &mut Desk<'_>) -> Result<Self, Refusal> {
-        let Opening { service, party, offer, way_back } = opening;
-        let name = format!("{}-{}", service.names().prefix, super::FUNCTION);
-        let uri = format!("{};gr={}", way_back.local_uri(&name), names.session());
-        let (tag, contact) = (names.tag(LEG, desk.random), format!("<{uri}>{}", service.contact_tags()));
-        let session = Session::incoming(
-            LEG,
-            invite,
-            way_back,
-            &tag,
-            contact,
-            (desk.settings.session_interval, Refresher::Remote),
-        )
-        .map_err(|rejection| Refusal::new(rejection, clause(), "Session-Expires is below 90"))?;
-        let berth = Arc::new(Berth::new(service, party, uri, session.dialog(), names.post()));
-        desk.berths.insert(berth.clone());
-        let epoch = Epoch::of(Ssrc(desk.random.random()));
-        Ok(Self { berth, session, theirs: offer, epoch, holds_kit: true, repeat: None, call: None })
-    }
-
     pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Result<(), Ending> {
         match input {
             Input::Start if self.is_established() => self.dismiss_unclaimed(context)?,
@@ -181,56 +117,6 @@ impl Keeper {
         self.berth.dismiss_borrower(Some(Report::Lost(Loss::SessionExpired)));
         self.call.take().and_then(|call| call.leave).into_iter().for_each(|leave| confirm(context, &leave));
         &mut self.session
-    }
-
-    fn establish(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
-        context.media.protect(LEG, self.berth.shield.srtcp(self.berth.service));
-        let answer = self.answer(context, &self.theirs, self.session.hop().remote.ip());
-        let (service, answer) =
-            (self.berth.service, answer.map_err(|error| lack_of_resources(clause(), &error.to_string()))?);
-        let identity = format!("<sip:{}-{}@{}>", service.names().prefix, super::FUNCTION, context.settings.domain);
-        let content = Content::new().header(Name::PAssertedIdentity, identity).header(Name::Supported, "norefersub");
-        self.session.accept(&mut context.sip(), answer, content);
-        Ok(())
-    }
-
-    /// With one format for each stream, which every call on the session then has.
-    fn answer(
-        &self,
-        context: &mut Context<'_>,
-        offer: &Description,
-        source: IpAddr,
-    ) -> Result<Description, MediaError> {
-        let (formats, offered) = (anchor::common_formats_of(offer), offer.control().unwrap_or_default());
-        let ports = Ports::connect(context, LEG, offer, source, |kind| formats.stream(kind).is_some())?;
-        let ssrc = Ssrc(context.random.random());
-        let mut control = controlling::control_answer(self.berth.service, &self.berth.party, offered, ssrc, None);
-        // Otherwise each call has its own.
-        control.header_ssrc = offered.header_ssrc.map(|_| ssrc);
-        let mut answer = anchor::answer(context, offer, &formats, ports, control);
-        answer
-            .media
-            .iter_mut()
-            .zip(&offer.media)
-            .for_each(|(ours, offered)| ours.direction = offered.direction.reversed());
-        Ok(answer)
-    }
-
-    /// A re-INVITE of the last call that is still on its way must not be taken for one of the next.
-    fn restock(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
-        let Some(ours) = self.session.local_description().filter(|_| self.holds_kit && !self.session.has_proposals())
-        else {
-            return Ok(());
-        };
-        let (hop, ours) = (self.session.hop(), ours.clone());
-        let ports = Ports::connect(context, LEG, &self.theirs, hop.remote.ip(), |kind| ours.stream(kind).is_some());
-        if ports.is_ok_and(|ports| !ports.have_moved_from(&ours)) {
-            let terms = Terms { hop, ours, theirs: self.theirs.clone(), epoch: self.epoch.next() };
-            self.berth.stock(Stock { kit: context.media.pack(LEG), terms });
-            self.holds_kit = false;
-            return Ok(());
-        }
-        Err(Ending::UnusableAnswer(LEG))
     }
 
     fn obey(&mut self, context: &mut Context<'_>, order: Order) -> Result<(), Ending> {
@@ -354,69 +240,6 @@ impl Keeper {
             Report::Acknowledged => {}
             _ if self.call.is_none() => {}
             report => self.berth.report(report),
-        }
-        Ok(())
-    }
-
-    /// 8.3.2: between calls, the device may offer anything that a new session could have.
-    fn modify(&mut self, context: &mut Context<'_>, reoffer: Reoffer) {
-        let (service, source) = (self.berth.service, reoffer.source().remote.ip());
-        let info = multipart::parts_of(reoffer.message()).ok().and_then(|parts| info_among(&parts, service).ok()?);
-        let rejection = if info.is_some_and(|info| info.urgency().is_raised()) {
-            Rejection::because(Status::FORBIDDEN, "the session has no call")
-        } else if let Some(Stock { kit, .. }) = self.berth.unstock().map(|stock| *stock) {
-            context.media.unpack(LEG, kit, self.epoch, None);
-            self.holds_kit = true;
-            match self.renegotiate(context, reoffer.sdp.as_ref(), source) {
-                Ok(answer) => {
-                    let change =
-                        |ours: &mut Description| answer.into_iter().for_each(|answer| ours.media = answer.media);
-                    return self.session.accept_reoffer(&mut context.sip(), reoffer, Content::new(), change);
-                }
-                Err(error) => Rejection::because(Status::NOT_ACCEPTABLE_HERE, error),
-            }
-        } else {
-            Rejection::new(Status::REQUEST_PENDING)
-        };
-        self.session.refuse_reoffer(&mut context.sip(), reoffer, rejection);
-    }
-
-    fn renegotiate(
-        &mut self,
-        context: &mut Context<'_>,
-        sdp: Option<&Part>,
-        source: IpAddr,
-    ) -> Result<Option<Description>, MediaError> {
-        if sdp.is_none() {
-            return Ok(None);
-        }
-        let offer = anchor::read_for_group(self.berth.service, sdp, context.settings, anchor::Author::default())?;
-        let answer = self.answer(context, &offer, source)?;
-        self.theirs = offer;
-        Ok(Some(answer))
-    }
-
-    /// Takes a description of the device's during a call. That has the RTP streams, and moves them itself.
-    fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<(), Ending> {
-        let hop = self.session.hop();
-        let (source, author) = (hop.remote.ip(), anchor::Author::in_dialog(hop, context.directory));
-        let theirs = anchor::read(self.berth.service, Some(sdp), context.settings, author).ok();
-        let mut theirs = theirs.filter(|theirs| theirs.control().is_some()).ok_or(Ending::UnusableAnswer(LEG))?;
-        // One call's request to send is not the session's.
-        let always_asks = self.theirs.control().is_some_and(|control| control.implicit_request);
-        theirs
-            .media
-            .iter_mut()
-            .filter(|media| media.kind == Some(MediaKind::Control))
-            .for_each(|media| media.control.implicit_request = always_asks);
-        let peer = theirs.stream(MediaKind::Control).and_then(|media| Peer::of(media, source));
-        peer.and_then(|peer| context.media.connect(LEG, MediaKind::Control, peer))
-            .ok_or(Ending::UnusableAnswer(LEG))?;
-        let has_moved = MediaKind::RTP.into_iter().any(|kind| self.theirs.stream(kind) != theirs.stream(kind));
-        self.theirs = theirs;
-        if let Some(stock) = has_moved.then(|| self.berth.unstock()).flatten() {
-            context.media.unpack(LEG, stock.kit, self.epoch, None);
-            self.holds_kit = true;
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! The loop of `callout call` and `callout answer`: events, keys and media in, actions out.
 
 mod status;
+mod turn;
 mod urgency;
 
 use std::collections::VecDeque;
@@ -14,7 +15,7 @@ use tokio::time::{Instant, sleep_until};
 use super::report::Report;
 use super::screen::{Key, Screen};
 use super::sink::Sinks;
-use super::source::{Live, Source};
+use super::source::Source;
 use crate::cli::{Failure, Interruption, Outcome};
 use crate::client::{
     Call, CallKind, CallOptions, Client, ClientError, EndReason, Event, Events, Frame, Sender, Track, Update,
@@ -28,13 +29,6 @@ use crate::wire::warning::WarningCode;
 pub const CALL_FAILED: u8 = 3;
 /// Video waits this long for its first viewer. Not every server tells of one.
 const VIEWER_TIME: Duration = Duration::from_secs(2);
-const GATHERING_TIME: Duration = Duration::from_millis(200);
-/// Without keys, a live source that pauses this long gives up its turn.
-const SILENCE_TIME: Duration = Duration::from_secs(2);
-/// Lets a source's last packets reach the far end before the message that ends them.
-const TRAILING_TIME: Duration = Duration::from_millis(100);
-/// Live frames that wait for the grant: several seconds' worth.
-const MAX_WAITING_FRAMES: usize = 256;
 
 pub enum Role {
     Caller { options: CallOptions, ends_for_all: bool },
@@ -294,110 +288,6 @@ impl Conversation {
             (Key::Talk, _) if !current.is_connected => {}
             (Key::Talk, Turn::Idle | Turn::Releasing) => self.ask().await,
             (Key::Talk, _) => self.release().await,
-        }
-    }
-
-    /// With keys, the user takes and gives up the turn. Without, the source's first frame and its
-    /// silence do.
-    async fn handle_live(&mut self, live: Live) {
-        let is_unattended = !self.screen.has_keys();
-        let Some(current) = self.current.as_mut().filter(|current| may_send(&current.call)) else { return };
-        let Live::Frame(frame) = live else {
-            current.is_done = true;
-            if matches!(current.turn, Turn::Sending | Turn::Idle) {
-                current.turn_deadline = Some(Instant::now() + TRAILING_TIME);
-            }
-            return;
-        };
-        if current.turn == Turn::Sending {
-            current.turn_deadline = is_unattended.then(|| Instant::now() + SILENCE_TIME);
-            return drop(current.call.send(frame).await);
-        }
-        if is_unattended || current.turn != Turn::Idle {
-            if current.waiting.len() == MAX_WAITING_FRAMES {
-                current.waiting.pop_front();
-            }
-            current.waiting.push_back(frame);
-        }
-        if is_unattended && current.is_connected && current.turn == Turn::Idle && !current.was_denied {
-            self.ask().await;
-        }
-    }
-
-    async fn handle_deadline(&mut self) {
-        let Some(current) = &mut self.current else { return };
-        if current.hang_up_at.take_if(|at| *at <= Instant::now()).is_some() {
-            return self.hang_up().await;
-        }
-        match (current.turn_deadline.take(), current.turn) {
-            (Some(_), Turn::AwaitingViewer) => self.start_sending().await,
-            (Some(_), Turn::Sending) => self.release().await,
-            _ => self.hang_up_if_done().await,
-        }
-    }
-
-    async fn ask(&mut self) {
-        if let Some(current) = &mut self.current {
-            (current.turn, current.turn_deadline, current.is_done) = (Turn::Asking, None, false);
-            let _ = current.call.request_to_send().await;
-        }
-    }
-
-    /// The members of a group answer one after another, and those a moment behind are to get the start too.
-    async fn start_soon(&mut self) {
-        match self
-            .current
-            .as_mut()
-            .filter(|current| current.call.kind().is_group() && current.turn == Turn::AwaitingViewer)
-        {
-            Some(current) => current.turn_deadline = current.turn_deadline.min(Some(Instant::now() + GATHERING_TIME)),
-            None => self.start_sending().await,
-        }
-    }
-
-    async fn start_sending(&mut self) {
-        let Some(current) = self.current.as_mut().filter(|current| current.turn == Turn::AwaitingViewer) else {
-            return;
-        };
-        (current.turn, current.turn_deadline) = (Turn::Sending, None);
-        match &self.source {
-            Source::Clip(clip) => {
-                let (call, clip) = (current.call.clone(), clip.clone());
-                self.playback.spawn(async move { call.play(&clip).await });
-            }
-            Source::Live(..) => {
-                for frame in std::mem::take(&mut current.waiting) {
-                    let _ = current.call.send(frame).await;
-                }
-                let patience = if current.is_done { TRAILING_TIME } else { SILENCE_TIME };
-                current.turn_deadline = (!self.screen.has_keys()).then(|| Instant::now() + patience);
-            }
-            Source::None => {
-                let words = "You have the turn but nothing to send: name a file or a stream with --send";
-                self.screen.show(Report::new("notice", words.to_owned(), json!({ "text": words })));
-            }
-        }
-    }
-
-    async fn finish_playback(&mut self, played: Result<(), ClientError>) {
-        if let Err(error @ (ClientError::NoTrack(_) | ClientError::MalformedFrame)) = played {
-            self.has_failed = true;
-            self.screen.show(Report::new(
-                "error",
-                format!("The clip cannot be sent: {error}"),
-                json!({ "text": error.to_string() }),
-            ));
-        }
-        self.current.iter_mut().for_each(|current| current.is_done = true);
-        self.release().await;
-    }
-
-    async fn release(&mut self) {
-        self.playback.abort_all();
-        if let Some(current) = self.current.as_mut().filter(|current| current.turn != Turn::Idle) {
-            (current.turn, current.turn_deadline) = (Turn::Releasing, None);
-            current.waiting.clear();
-            let _ = current.call.release().await;
         }
     }
 

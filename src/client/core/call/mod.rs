@@ -1,31 +1,31 @@
 //! One call of a client: its signalling (TS 24.281 10.2.2.2 and 6.2.3; TS 24.379 11.1.1.2).
 
+mod group;
+mod media;
+
 use std::net::SocketAddr;
 use std::time::Duration;
 
+pub use self::media::sources_in;
 use super::attempt::Attempt;
 use super::emergency::Stake;
 use super::keep_alive::MediaKeepAlive;
-use super::keying::{Cipher, Keying, KeyingError, Offered};
+use super::keying::{Cipher, Keying, Offered};
 use super::logon::News;
 use super::particulars::{Focus, Particulars};
 use super::plane::Plane;
 use super::roster::Roster;
-use super::{Action, CallId, Channel, Context, GroupAction, LEG, Output, SESSION_INTERVAL, offer};
-use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal, Track};
-use crate::control::Ssrcs;
-use crate::control::client::Opening;
-use crate::sip::{self, Incoming, Refresher, Rejection, Reoffer, Report, Session};
+use super::{Action, CallId, Channel, Context, LEG, SESSION_INTERVAL, offer};
+use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal};
+use crate::sip::{self, Incoming, Refresher, Rejection, Report, Session};
 use crate::time::{Moment, earliest};
-use crate::wire::identity::Identity;
-use crate::wire::multipart::{self, Part};
+use crate::wire::multipart::{self};
 use crate::wire::sdp::{self, Codec, Description};
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content, Message, Name, Parameters, Status};
+use crate::wire::sip::{AnswerMode, Message, Name, Parameters, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::{Info, ReleaseReason};
-use crate::wire::xml::resource_lists;
 
 /// The server gives up long before; this covers a server that has gone.
 const RING_TIME: Duration = Duration::from_secs(11 * 60);
@@ -120,18 +120,6 @@ impl Call {
     /// It has the use of a pre-established session until [`Self::finish`].
     pub fn on_line(context: &Context<'_>, particulars: &Particulars, session: Session, stake: Stake) -> Self {
         Self::new(particulars, session, stake, Stage::Waiting(context.now + RING_TIME))
-    }
-
-    pub fn connect_on_line(
-        &mut self,
-        context: &mut Context<'_>,
-        ours: &Description,
-        theirs: &Description,
-        opening: Opening,
-    ) {
-        self.stage = Stage::Connected(
-            Plane::new(context, (self.service, self.kind), [ours, theirs], self.cipher.take(), opening).into(),
-        );
     }
 
     /// 6.2.3.1.1 step 9: once we have answered.
@@ -293,62 +281,6 @@ impl Call {
         }
     }
 
-    /// From the server's INVITE, or its 200 to ours.
-    fn identify(&mut self, context: &mut Context<'_>, message: &Message) {
-        if self.kind.is_group() {
-            let group = self.group_in(message);
-            self.set_focus(context, Focus { group, session: self.session.dialog().remote_target().to_owned() });
-        }
-    }
-
-    pub fn set_focus(&mut self, context: &mut Context<'_>, focus: Focus) {
-        if self.kind.is_group() {
-            self.stake.name(focus.group.clone().filter(|_| matches!(self.stage, Stage::Waiting(_))));
-            context.outputs.push_back(Output::Identified(context.call, focus.clone()));
-            self.focus = Some(focus.into());
-        }
-    }
-
-    fn act_on_group(
-        &mut self,
-        context: &mut Context<'_>,
-        action: GroupAction,
-    ) -> Result<Option<EndReason>, ClientError> {
-        let focus = self
-            .focus
-            .as_ref()
-            .filter(|_| self.kind == CallKind::Adhoc || matches!(action, GroupAction::Follow))
-            .ok_or(ClientError::WrongKind)?;
-        let list = |users: Vec<Identity>, method| {
-            Some(resource_lists::to_part(users.iter().map(|user| format!("{user};method={method}"))))
-        };
-        let (list, participants_criteria) = match action {
-            GroupAction::Add(users) => (list(users, "INVITE"), None),
-            GroupAction::Remove(users) => (list(users, "BYE"), None),
-            GroupAction::SetCriteria(criteria) => (None, Some(criteria)),
-            GroupAction::Follow => {
-                self.roster.get_or_insert_with(|| {
-                    Roster::follow(context, self.service, &focus.session, focus.group.clone()).into()
-                });
-                return Ok(None);
-            }
-            GroupAction::EndForAll => {
-                let content = context.device.identity().header(Name::Reason, RELEASE_FOR_ALL);
-                self.session.end(&mut context.sip(), &content);
-                return Ok(Some(EndReason::HungUp));
-            }
-        };
-        let info = Info { session_type: Some(self.kind.session_type()), participants_criteria, ..Info::default() };
-        let content = context.device.identity().parts([info.to_part(self.service)].into_iter().chain(list));
-        self.stake.propose(context, &mut self.session, content).map(|()| None)
-    }
-
-    /// The server's media is to come from where it says.
-    fn expect_media(&mut self, context: &mut Context<'_>, theirs: &Description) {
-        self.sources = sources_in(theirs);
-        self.keep_alive.start(context, self.service, &self.sources);
-    }
-
     fn answer(&mut self, context: &mut Context<'_>) -> Result<(), ClientError> {
         let Stage::Ringing { ours, theirs, .. } = &self.stage else { return Err(ClientError::NotRinging) };
         let content = context.device.identity();
@@ -357,23 +289,6 @@ impl Call {
         self.expect_media(context, &theirs);
         self.stage = Stage::Answered { theirs };
         Ok(())
-    }
-
-    /// Anything from the server shows that it has our 200.
-    fn confirm(&mut self, context: &mut Context<'_>) {
-        if let (Stage::Answered { theirs }, Some(ours)) = (&self.stage, self.session.local_description()) {
-            self.keep_alive.start(context, self.service, &self.sources);
-            self.stage = Stage::Connected(
-                Plane::new(
-                    context,
-                    (self.service, self.kind),
-                    [ours, theirs],
-                    self.cipher.take(),
-                    Opening::NotRequested,
-                )
-                .into(),
-            );
-        }
     }
 
     pub fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Option<EndReason> {
@@ -419,93 +334,6 @@ impl Call {
         }
         None
     }
-
-    fn take_cipher(&mut self, context: &mut Context<'_>, answer: &Message) -> Result<(), KeyingError> {
-        if let Stage::Calling(attempt) = &self.stage {
-            let lender = self.kind.is_group().then(|| info_in(answer, self.service)?.preconfigured_group).flatten();
-            self.cipher = attempt.keying.cipher(context, self.service, lender.as_ref())?;
-        }
-        Ok(())
-    }
-
-    /// The server has lent an ad hoc call the key of a group that is not ours.
-    fn lack_key(&mut self, context: &mut Context<'_>, error: KeyingError) -> Option<EndReason> {
-        let Stage::Calling(attempt) = &mut self.stage else { return Some(error.ending()) };
-        let content = context.device.identity().header(Name::Reason, RELEASE_FOR_ALL);
-        if !attempt.options.starts_adhoc_call() || !attempt.may_go_in_clear(context, Urgency::Normal) {
-            return Some(error.ending());
-        }
-        self.session.end(&mut context.sip(), &content);
-        attempt.go_in_clear(context, &mut self.session);
-        None
-    }
-
-    fn connect(&mut self, context: &mut Context<'_>, sdp: Option<Part>) -> Result<(), EndReason> {
-        let theirs = self.read(&sdp.ok_or(EndReason::UnusableMedia)?)?;
-        self.expect_media(context, &theirs);
-        let (Stage::Calling(attempt), Some(ours)) = (&self.stage, self.session.local_description()) else {
-            return Ok(());
-        };
-        let opening = match theirs.control().unwrap_or_default() {
-            _ if !attempt.options.has_implicit_request() => Opening::NotRequested,
-            control if control.granted => {
-                Opening::Granted(Ssrcs { audio: control.audio_ssrc, video: control.video_ssrc })
-            }
-            control if control.implicit_request => Opening::Pending,
-            _ => Opening::Ignored,
-        };
-        if theirs.is_secure() != attempt.keying.is_secure() {
-            return Err(EndReason::UnusableMedia);
-        }
-        self.stage = Stage::Connected(
-            Plane::new(context, (self.service, self.kind), [ours, &theirs], self.cipher.take(), opening).into(),
-        );
-        Ok(())
-    }
-
-    fn handle_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer) {
-        let followed = reoffer.sdp.as_ref().map(|sdp| self.follow(context, sdp)).transpose();
-        self.stake.handle_reinvite(context, reoffer.message());
-        match followed {
-            Ok(theirs) => self.session.accept_reoffer(&mut context.sip(), reoffer, Content::new(), |ours| {
-                for (ours, offered) in ours.media.iter_mut().zip(theirs.iter().flat_map(|theirs| &theirs.media)) {
-                    ours.address = ours.address.filter(|_| offered.address.is_some());
-                    ours.direction = offered.direction.reversed();
-                }
-            }),
-            Err(reason) => self.session.refuse_reoffer(
-                &mut context.sip(),
-                reoffer,
-                Rejection::because(Status::NOT_ACCEPTABLE_HERE, reason),
-            ),
-        }
-    }
-
-    /// Takes a later description of the server's, which must have the sections of the first.
-    fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<Description, EndReason> {
-        let theirs = self.read(sdp)?;
-        if self.session.local_description().is_none_or(|ours| ours.media.len() != theirs.media.len()) {
-            return Err(EndReason::UnusableMedia);
-        }
-        self.confirm(context);
-        if let Stage::Connected(plane) = &mut self.stage {
-            plane.redirect(&theirs);
-        }
-        self.expect_media(context, &theirs);
-        Ok(theirs)
-    }
-
-    fn read(&self, sdp: &Part) -> Result<Description, EndReason> {
-        let codec = Codec::required_by(self.service);
-        let has_codec = |theirs: &Description| {
-            theirs.stream(codec.kind()).is_some_and(|media| media.formats_of(codec).next().is_some())
-        };
-        offer::read(self.service, sdp).ok().filter(has_codec).ok_or(EndReason::UnusableMedia)
-    }
-
-    pub fn group_in(&self, message: &Message) -> Option<Identity> {
-        info_in(message, self.service)?.calling_group
-    }
 }
 
 pub fn info_in(message: &Message, service: Service) -> Option<Info> {
@@ -533,15 +361,4 @@ pub fn call_of_tag(tag: &str) -> Option<CallId> {
 /// RFC 4411.
 fn is_preemption(reason: &str) -> bool {
     Parameters::split_off(reason).0.eq_ignore_ascii_case("preemption")
-}
-
-pub fn sources_in(theirs: &Description) -> Vec<(Channel, SocketAddr)> {
-    let of_stream = |(kind, media): (_, &sdp::Media)| match Track::of(kind) {
-        Some(track) => [
-            media.address.map(|rtp| (Channel::Rtp(track), rtp)),
-            media.rtcp_address().map(|rtcp| (Channel::Rtcp(track), rtcp)),
-        ],
-        None => [media.address.map(|address| (Channel::Control, address)), None],
-    };
-    theirs.streams().flat_map(of_stream).flatten().collect()
 }

@@ -1,0 +1,67 @@
+//! What only a group call has: its focus, its participants, and an end for all.
+
+use super::{Call, RELEASE_FOR_ALL, Stage, info_in};
+use crate::client::core::particulars::Focus;
+use crate::client::core::roster::Roster;
+use crate::client::core::{Context, GroupAction, Output};
+use crate::client::{CallKind, ClientError, EndReason};
+use crate::wire::identity::Identity;
+use crate::wire::sip::{Message, Name};
+use crate::wire::xml::info::Info;
+use crate::wire::xml::resource_lists;
+
+impl Call {
+    /// From the server's INVITE, or its 200 to ours.
+    pub(super) fn identify(&mut self, context: &mut Context<'_>, message: &Message) {
+        if self.kind.is_group() {
+            let group = self.group_in(message);
+            self.set_focus(context, Focus { group, session: self.session.dialog().remote_target().to_owned() });
+        }
+    }
+
+    pub fn set_focus(&mut self, context: &mut Context<'_>, focus: Focus) {
+        if self.kind.is_group() {
+            self.stake.name(focus.group.clone().filter(|_| matches!(self.stage, Stage::Waiting(_))));
+            context.outputs.push_back(Output::Identified(context.call, focus.clone()));
+            self.focus = Some(focus.into());
+        }
+    }
+
+    pub(super) fn act_on_group(
+        &mut self,
+        context: &mut Context<'_>,
+        action: GroupAction,
+    ) -> Result<Option<EndReason>, ClientError> {
+        let focus = self
+            .focus
+            .as_ref()
+            .filter(|_| self.kind == CallKind::Adhoc || matches!(action, GroupAction::Follow))
+            .ok_or(ClientError::WrongKind)?;
+        let list = |users: Vec<Identity>, method| {
+            Some(resource_lists::to_part(users.iter().map(|user| format!("{user};method={method}"))))
+        };
+        let (list, participants_criteria) = match action {
+            GroupAction::Add(users) => (list(users, "INVITE"), None),
+            GroupAction::Remove(users) => (list(users, "BYE"), None),
+            GroupAction::SetCriteria(criteria) => (None, Some(criteria)),
+            GroupAction::Follow => {
+                self.roster.get_or_insert_with(|| {
+                    Roster::follow(context, self.service, &focus.session, focus.group.clone()).into()
+                });
+                return Ok(None);
+            }
+            GroupAction::EndForAll => {
+                let content = context.device.identity().header(Name::Reason, RELEASE_FOR_ALL);
+                self.session.end(&mut context.sip(), &content);
+                return Ok(Some(EndReason::HungUp));
+            }
+        };
+        let info = Info { session_type: Some(self.kind.session_type()), participants_criteria, ..Info::default() };
+        let content = context.device.identity().parts([info.to_part(self.service)].into_iter().chain(list));
+        self.stake.propose(context, &mut self.session, content).map(|()| None)
+    }
+
+    pub fn group_in(&self, message: &Message) -> Option<Identity> {
+        info_in(message, self.service)?.calling_group
+    }
+}

@@ -1,0 +1,146 @@
+//! From the server's descriptions and a key to a call's media plane, and following later descriptions.
+
+use super::{Call, RELEASE_FOR_ALL, Stage, info_in};
+use crate::client::core::keying::KeyingError;
+use crate::client::core::plane::Plane;
+use crate::client::core::{Channel, Context, offer};
+use crate::client::{EndReason, Track};
+use crate::control::Ssrcs;
+use crate::control::client::Opening;
+use crate::sip::{Rejection, Reoffer};
+use crate::wire::multipart::Part;
+use crate::wire::sdp::{self, Codec, Description};
+use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::urgency::Urgency;
+use std::net::SocketAddr;
+
+impl Call {
+    pub fn connect_on_line(
+        &mut self,
+        context: &mut Context<'_>,
+        ours: &Description,
+        theirs: &Description,
+        opening: Opening,
+    ) {
+        self.stage = Stage::Connected(
+            Plane::new(context, (self.service, self.kind), [ours, theirs], self.cipher.take(), opening).into(),
+        );
+    }
+
+    /// The server's media is to come from where it says.
+    pub(super) fn expect_media(&mut self, context: &mut Context<'_>, theirs: &Description) {
+        self.sources = sources_in(theirs);
+        self.keep_alive.start(context, self.service, &self.sources);
+    }
+
+    /// Anything from the server shows that it has our 200.
+    pub(super) fn confirm(&mut self, context: &mut Context<'_>) {
+        if let (Stage::Answered { theirs }, Some(ours)) = (&self.stage, self.session.local_description()) {
+            self.keep_alive.start(context, self.service, &self.sources);
+            self.stage = Stage::Connected(
+                Plane::new(
+                    context,
+                    (self.service, self.kind),
+                    [ours, theirs],
+                    self.cipher.take(),
+                    Opening::NotRequested,
+                )
+                .into(),
+            );
+        }
+    }
+
+    pub(super) fn take_cipher(&mut self, context: &mut Context<'_>, answer: &Message) -> Result<(), KeyingError> {
+        if let Stage::Calling(attempt) = &self.stage {
+            let lender = self.kind.is_group().then(|| info_in(answer, self.service)?.preconfigured_group).flatten();
+            self.cipher = attempt.keying.cipher(context, self.service, lender.as_ref())?;
+        }
+        Ok(())
+    }
+
+    /// The server has lent an ad hoc call the key of a group that is not ours.
+    pub(super) fn lack_key(&mut self, context: &mut Context<'_>, error: KeyingError) -> Option<EndReason> {
+        let Stage::Calling(attempt) = &mut self.stage else { return Some(error.ending()) };
+        let content = context.device.identity().header(Name::Reason, RELEASE_FOR_ALL);
+        if !attempt.options.starts_adhoc_call() || !attempt.may_go_in_clear(context, Urgency::Normal) {
+            return Some(error.ending());
+        }
+        self.session.end(&mut context.sip(), &content);
+        attempt.go_in_clear(context, &mut self.session);
+        None
+    }
+
+    pub(super) fn connect(&mut self, context: &mut Context<'_>, sdp: Option<Part>) -> Result<(), EndReason> {
+        let theirs = self.read(&sdp.ok_or(EndReason::UnusableMedia)?)?;
+        self.expect_media(context, &theirs);
+        let (Stage::Calling(attempt), Some(ours)) = (&self.stage, self.session.local_description()) else {
+            return Ok(());
+        };
+        let opening = match theirs.control().unwrap_or_default() {
+            _ if !attempt.options.has_implicit_request() => Opening::NotRequested,
+            control if control.granted => {
+                Opening::Granted(Ssrcs { audio: control.audio_ssrc, video: control.video_ssrc })
+            }
+            control if control.implicit_request => Opening::Pending,
+            _ => Opening::Ignored,
+        };
+        if theirs.is_secure() != attempt.keying.is_secure() {
+            return Err(EndReason::UnusableMedia);
+        }
+        self.stage = Stage::Connected(
+            Plane::new(context, (self.service, self.kind), [ours, &theirs], self.cipher.take(), opening).into(),
+        );
+        Ok(())
+    }
+
+    pub(super) fn handle_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer) {
+        let followed = reoffer.sdp.as_ref().map(|sdp| self.follow(context, sdp)).transpose();
+        self.stake.handle_reinvite(context, reoffer.message());
+        match followed {
+            Ok(theirs) => self.session.accept_reoffer(&mut context.sip(), reoffer, Content::new(), |ours| {
+                for (ours, offered) in ours.media.iter_mut().zip(theirs.iter().flat_map(|theirs| &theirs.media)) {
+                    ours.address = ours.address.filter(|_| offered.address.is_some());
+                    ours.direction = offered.direction.reversed();
+                }
+            }),
+            Err(reason) => self.session.refuse_reoffer(
+                &mut context.sip(),
+                reoffer,
+                Rejection::because(Status::NOT_ACCEPTABLE_HERE, reason),
+            ),
+        }
+    }
+
+    /// Takes a later description of the server's, which must have the sections of the first.
+    pub(super) fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<Description, EndReason> {
+        let theirs = self.read(sdp)?;
+        if self.session.local_description().is_none_or(|ours| ours.media.len() != theirs.media.len()) {
+            return Err(EndReason::UnusableMedia);
+        }
+        self.confirm(context);
+        if let Stage::Connected(plane) = &mut self.stage {
+            plane.redirect(&theirs);
+        }
+        self.expect_media(context, &theirs);
+        Ok(theirs)
+    }
+
+    fn read(&self, sdp: &Part) -> Result<Description, EndReason> {
+        let codec = Codec::required_by(self.service);
+        let has_codec = |theirs: &Description| {
+            theirs.stream(codec.kind()).is_some_and(|media| media.formats_of(codec).next().is_some())
+        };
+        offer::read(self.service, sdp).ok().filter(has_codec).ok_or(EndReason::UnusableMedia)
+    }
+}
+
+pub fn sources_in(theirs: &Description) -> Vec<(Channel, SocketAddr)> {
+    let of_stream = |(kind, media): (_, &sdp::Media)| match Track::of(kind) {
+        Some(track) => [
+            media.address.map(|rtp| (Channel::Rtp(track), rtp)),
+            media.rtcp_address().map(|rtcp| (Channel::Rtcp(track), rtcp)),
+        ],
+        None => [media.address.map(|address| (Channel::Control, address)), None],
+    };
+    theirs.streams().flat_map(of_stream).flatten().collect()
+}
