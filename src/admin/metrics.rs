@@ -33,7 +33,7 @@ const SIP_DROPS: [(&str, Counter); 4] = [
     ("malformed", Counter::SipMalformed),
     ("shed", Counter::SipShed),
 ];
-const PLAIN_COUNTERS: [(&str, Counter, &str); 12] = [
+const PLAIN_COUNTERS: [(&str, Counter, &str); 8] = [
     ("calls_resumed", Counter::CallsResumed, "Calls that were taken up again after the last restart."),
     ("calls_connected", Counter::CallsConnected, "Calls that have connected."),
     ("calls_displaced", Counter::CallsDisplaced, "Calls that were ended to make room for an emergency."),
@@ -46,10 +46,6 @@ const PLAIN_COUNTERS: [(&str, Counter, &str); 12] = [
     ("packets_forwarded", Counter::PacketsForwarded, "Media packets sent on."),
     ("pcf_failures", Counter::PcfFailures, "Requests to the PCF that have failed."),
     ("partners_lost", Counter::PartnersLost, "Times that a partner was found to be down."),
-    ("store_failures", Counter::StoreFailures, "Writes to the store that have failed."),
-    ("records_failures", Counter::RecordsFailures, "Writes of call records that have failed. They are tried again."),
-    ("records_written", Counter::RecordsWritten, "Call records written."),
-    ("hep_sent", Counter::HepSent, "SIP messages sent to the HEP collector."),
 ];
 
 type Labels = Vec<(&'static str, String)>;
@@ -151,6 +147,10 @@ impl Scrape {
         self.add(kind, "calls_ended", "Calls that have ended or were refused.", outcomes.map(by("outcome")));
         self.add(kind, "packets_dropped", "Media and control packets dropped.", PACKET_DROPS.map(by("cause")));
         self.add(kind, "sip_dropped", "SIP messages turned away unread.", SIP_DROPS.map(by("cause")));
+        let written = [("records", Counter::RecordsWritten), ("hep", Counter::HepSent)];
+        self.add(kind, "output_written", "Call records written, and HEP packets sent.", written.map(by("output")));
+        let failures = [("store", Counter::StoreFailures), ("records", Counter::RecordsFailures)];
+        self.add(kind, "output_failures", "Writes that have failed. They are tried again.", failures.map(by("output")));
         let lost = [("records", Counter::RecordsLost), ("hep", Counter::HepLost)].map(by("output"));
         let lost = lost.into_iter().chain([(label("output", "log"), LOG_LINES_LOST.load(Relaxed))]);
         self.add(kind, "output_lost", "Records, HEP packets and log lines that could not be written.", lost);

@@ -21,7 +21,9 @@ pub struct Arguments {
 pub async fn run(arguments: Arguments) -> Outcome {
     let mut device = Device::prepare(&arguments.device, "bob").await?;
     if device.config.listen.is_none() && !device.config.logs_on() {
-        return Err("give --password or --token to log on; or, as a fixed position, your contact with --listen".into());
+        return Err(
+            "give --password or --token-file to log on; or, as a fixed position, your contact with --listen".into()
+        );
     }
     let response = match (arguments.decline, arguments.auto || !device.is_interactive()) {
         (true, _) => Response::Decline,

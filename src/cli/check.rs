@@ -17,7 +17,7 @@ const PROFILES_SHOWN: usize = 20;
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The configuration
-    #[arg(default_value = "callout.toml")]
+    #[arg(default_value = super::USUAL_FILE)]
     file: PathBuf,
 }
 
@@ -65,7 +65,7 @@ pub fn run(Arguments { file }: &Arguments) -> Outcome {
         .iter()
         .for_each(|partner| say(format_args!("  partner   {}", describe(partner, &config.partners))));
     for (name, node) in &config.partners.nodes {
-        match config.partners.own_node.as_ref() == Some(name) {
+        match config.partners.is_this_node(node) {
             true => say(format_args!("  node      {name}: this one")),
             false => say(format_args!("  node      {name}: {}", describe_hop(config.partners.server(node.server)))),
         }

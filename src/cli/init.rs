@@ -19,7 +19,7 @@ const RECORDS: &str = "\n# A line of JSON for each call.\n[records]\npath = \"ca
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The file to write, which must not exist yet
-    #[arg(default_value = "callout.toml")]
+    #[arg(default_value = super::USUAL_FILE)]
     file: PathBuf,
 }
 

@@ -51,7 +51,7 @@ pub enum Command {
         kms: kms::Arguments,
     },
     /// Makes a key that signs access tokens, and the key set that the server checks them with
-    New {
+    Signer {
         /// Where to put token-key.pem and token-keys.json
         #[arg(long, default_value = ".")]
         folder: PathBuf,
@@ -95,14 +95,14 @@ pub fn run(command: Command) -> Outcome {
         Command::Group { group, kms } => kms::issue(&kms, Some((Purpose::Group, &group)))?,
         Command::Fixed { user, kms } => kms::issue(&kms, Some((Purpose::Client, &user)))?,
         Command::Spk { partner, kms } => kms::issue(&kms, Some((Purpose::Servers, &partner)))?,
-        Command::New { folder, rotate } => new(&folder.join(SIGNING_KEY), &folder.join(KEY_SET), rotate)?,
+        Command::Signer { folder, rotate } => make_signer(&folder.join(SIGNING_KEY), &folder.join(KEY_SET), rotate)?,
         Command::Token(arguments) => say(token(arguments)?),
         Command::Hash { name, domain } => hash(&name, &domain.to_ascii_lowercase())?,
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn new(key_file: &Path, set_file: &Path, rotate: bool) -> Result<(), Failure> {
+fn make_signer(key_file: &Path, set_file: &Path, rotate: bool) -> Result<(), Failure> {
     let mut set: Value = match [key_file, set_file].into_iter().find(|file| file.exists()) {
         _ if rotate => {
             serde_json::from_slice(&fs::read(set_file).map_err(about(set_file))?).map_err(about(set_file))?
@@ -142,7 +142,7 @@ fn public_key(key: &EcdsaKeyPair) -> Value {
 
 fn token(TokenArguments { user, key: file, valid, issuer, audience }: TokenArguments) -> Result<String, Failure> {
     let der = PrivatePkcs8KeyDer::from_pem_file(&file)
-        .map_err(|error| about(&file)(format!("{error}. Make a key with: callout keys new")))?;
+        .map_err(|error| about(&file)(format!("{error}. Make a key with: callout keys signer")))?;
     let key = EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, der.secret_pkcs8_der())
         .map_err(|_| about(&file)("it is not a P-256 key"))?;
     let (user, now) = (identity(&user, LAB_DOMAIN)?.to_string(), clock::unix_time());

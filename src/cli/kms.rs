@@ -16,7 +16,7 @@ pub const PERIODS_AHEAD: u32 = 12;
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The server's configuration, which names the users and the groups
-    #[arg(short, long, value_name = "FILE", default_value = "callout.toml")]
+    #[arg(short, long, value_name = "FILE", default_value = super::USUAL_FILE)]
     config: PathBuf,
     /// For how many key periods after the present one
     #[arg(long, value_name = "COUNT", default_value_t = PERIODS_AHEAD, value_parser = clap::value_parser!(u32).range(..=1000))]

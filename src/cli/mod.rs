@@ -61,6 +61,8 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
+const USUAL_FILE: &str = "callout.toml";
+
 /// What went wrong, in words for the user.
 pub type Failure = Box<dyn std::error::Error>;
 type Outcome = Result<ExitCode, Failure>;

@@ -38,6 +38,7 @@ pub enum Update {
     /// An emergency alert has been raised or cancelled, by MESSAGE or with a call.
     Alert(Box<Alert>),
     /// A group in whose call we are not has been raised, or is so no longer.
+    #[non_exhaustive]
     GroupUrgency {
         /// MCVideo or MCPTT.
         service: Service,
@@ -254,7 +255,7 @@ impl Refusal {
         self.warning.as_ref().and_then(|warning| warning.code?.meaning()).or(match self.status {
             401 | 407 => Some("The server asks for a password, and has not been given one that it takes."),
             404 if self.warning.is_none() => Some("The user you called is unknown or has not logged on."),
-            408 | 480 => Some("The person you called cannot take the call now."),
+            408 | 480 => Some("Nobody whom you called can take the call now."),
             486 | 600 => Some("The person you called is busy."),
             488 => Some("The two sides have no way of sending media in common."),
             500 | 503 => Some("The server cannot take the call now. Try again shortly."),

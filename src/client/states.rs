@@ -29,6 +29,7 @@ pub struct EmergencyStates {
 
 /// Whether this device has raised a call.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum CallState {
     /// 1: it has not.
     #[default]
@@ -41,6 +42,7 @@ pub enum CallState {
 
 /// Whether a call or a group is raised, by anyone.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum PriorityState {
     /// 1: no emergency, or no imminent peril.
     #[default]
@@ -55,6 +57,7 @@ pub enum PriorityState {
 
 /// That of our own alert.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum AlertState {
     /// 1.
     #[default]

@@ -62,7 +62,7 @@ pub fn read_tokens(mut tokens: Section<'_>) -> (Option<KeySource>, Expectations)
                 tokens.reject(
                     "keys",
                     format_args!("cannot be used: {error}"),
-                    "name a JWK Set, or make one for a lab with: callout keys new",
+                    "name a JWK Set, or make one for a lab with: callout keys signer",
                 );
             }
             Some(KeySource::File(file))

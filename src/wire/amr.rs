@@ -14,6 +14,7 @@ const NO_MODE_REQUEST: u8 = 15;
 
 /// The two layouts of AMR-WB in RTP (RFC 4867 4.3 and 4.4).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Packing {
     /// The default of RFC 4867.
     #[default]

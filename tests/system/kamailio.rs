@@ -9,7 +9,7 @@ use crate::lab::{Lab, free_ports, start_in, wait_for_listener};
 #[ignore = "needs Kamailio"]
 fn two_clients_log_on_and_call_through_kamailio() {
     let (folder, port) = (TempDir::new().unwrap(), free_ports(2));
-    start_in(folder.path(), "callout keys new").finish(0);
+    start_in(folder.path(), "callout keys signer").finish(0);
     for name in ["alice", "bob"] {
         std::fs::write(
             folder.path().join(name),
@@ -35,7 +35,7 @@ fn two_clients_log_on_and_call_through_kamailio() {
 
     let client = |command: &str, name: &str| {
         format!(
-            "callout {command} --server 127.0.0.2:{port} --user {name}@mc.example.org --public-identity sip:{name}@ims.example.org --password core-in-the-lab --token {name} --keys keys/users/{name}@mc.example.org --pcap {name}.pcap"
+            "callout {command} --server 127.0.0.2:{port} --user {name}@mc.example.org --public-identity sip:{name}@ims.example.org --password core-in-the-lab --token-file {name} --keys keys/users/{name}@mc.example.org --pcap {name}.pcap"
         )
     };
     lab.assert_video_crosses([&client("call", "alice"), &client("answer", "bob")]);

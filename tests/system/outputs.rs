@@ -231,11 +231,14 @@ fn a_full_disk_is_counted_and_reported_costs_no_call_and_loses_no_record() {
     // More than the rest of the file's last page holds, so that one write gets halfway.
     (0..10).for_each(|_| lab.make_a_call());
     lab.server.wait_for("call records cannot be written");
-    assert!(lab.metric("callout_records_failures_total") > 0.0 && lab.ctl("status", 0).contains("No space left"));
+    assert!(
+        lab.metric(r#"callout_output_failures_total{output="records"}"#) > 0.0
+            && lab.ctl("status", 0).contains("No space left")
+    );
     let members = Vec::from_iter((0..50_000).map(|number| format!("sip:{number}@mc.example.org")));
     let (status, answer) = lab.ask("POST", "groups", &json!({ "id": "sip:all@mc.example.org", "members": members }));
     assert!(status == 507 && lab.get("groups")["total"] == 2, "{answer}");
-    assert!(lab.metric("callout_store_failures_total") > 0.0);
+    assert!(lab.metric(r#"callout_output_failures_total{output="store"}"#) > 0.0);
     lab.make_a_call();
 
     std::fs::remove_file(disk.path().join("filler")).unwrap();

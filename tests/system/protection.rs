@@ -38,7 +38,7 @@ impl Wire {
 /// Which secrets show in an emergency call, an alert and an ad hoc call, and in the log-ons before them.
 async fn secrets_on_the_wire(edits: &[(&str, &str)]) -> Vec<&'static str> {
     let (folder, wire) = (TempDir::new().unwrap(), Wire::default());
-    start_in(folder.path(), "callout keys new").finish(0);
+    start_in(folder.path(), "callout keys signer").finish(0);
     let token = start_in(folder.path(), "callout keys token alice").finish(0).trim().to_owned();
     let lab = Lab::start_in(folder, &[edits, &[("[media]", "[tokens]\nkeys = 'token-keys.json'\n[media]")]].concat());
     let mut config = lab.client_config("alice");

@@ -88,9 +88,9 @@ fn suspending_waits_for_nothing_but_an_urgent_call_that_rings_and_sends_no_bye()
     carol.say(&invite);
     control.respond(&control.hear("INVITE"), "180 Ringing", "");
     assert!(lab.ctl("suspend", 0).contains("saving its calls"));
+    let mut former = std::mem::replace(&mut lab.server, crate::lab::serve_in(lab.folder.path(), None));
     carol.hear("SIP/2.0 503");
-    lab.server.wait_for("1 calls and sessions have been saved");
-    lab.restart();
+    former.wait_for("1 calls and sessions have been saved");
     assert_eq!(lab.records(1)[0]["outcome"], "stopped");
     alice.request("BYE");
     alice.hear("SIP/2.0 200");

@@ -104,7 +104,7 @@ async fn conformance_every_xml_body_about_groups_is_valid() {
 #[tokio::test]
 #[ignore = "needs xmllint and CONFORMANCE_DATA"]
 async fn conformance_every_xml_body_about_emergencies_is_valid() {
-    let organisation = ("[profiles.responder]", "[profiles.responder]\norganisation = 'Fire & Rescue'");
+    let organisation = ("organisation = \"fire\"", "organisation = 'Fire & Rescue'");
     let (lab, bodies) = (Lab::start(&[CLEAR, organisation]), Bodies::default());
     let ((alice, mut alices), (bob, mut bobs)) =
         (bodies.connect(&lab, "alice").await, bodies.connect(&lab, "bob").await);

@@ -14,7 +14,7 @@ use crate::outbound::http_agent;
 use crate::security::digest::Secret;
 use crate::transport::tls::Authorities;
 
-const USUAL_FILES: [&str; 2] = ["callout.toml", "/etc/callout/callout.toml"];
+const USUAL_FILES: [&str; 2] = [crate::cli::USUAL_FILE, "/etc/callout/callout.toml"];
 const TOKEN_VARIABLE: &str = "CALLOUT_ADMIN_TOKEN";
 const PATIENCE: Duration = Duration::from_secs(70);
 /// A page of a thousand large groups.

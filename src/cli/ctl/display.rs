@@ -137,7 +137,7 @@ pub fn draining(status: &Value) -> String {
 }
 
 pub fn suspending(status: &Value) -> String {
-    format!("The server is saving its calls, and exits. It has {}. Start it again now.", status["calls_active"])
+    format!("The server has exited after saving its calls. It had {}. Start it again now.", status["calls_active"])
 }
 
 fn table(page: &Value, columns: &[Column], if_empty: &str) -> String {

@@ -8,6 +8,7 @@ mod settings;
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::Subcommand;
 use serde_json::{Value, json};
@@ -79,7 +80,7 @@ enum Action {
     Reload,
     /// Has the server take only emergencies, and exit when its calls have ended
     Drain,
-    /// Has the server save its calls and exit, for the next start to resume them
+    /// Has the server save its calls for the next start, and waits until it has exited
     Suspend,
     /// Writes the added users and groups, the log-ons and the alarms as JSON
     Export {
@@ -155,13 +156,24 @@ pub fn run(Arguments { server, json, action }: Arguments) -> Outcome {
         Action::Group(edit) => (edit.carry_out(&api, "groups")?, display::particulars),
         Action::Reload => (api.ask(Method::POST, "reload", None)?, display::reloaded),
         Action::Drain => (api.ask(Method::POST, "drain", None)?, display::draining),
-        Action::Suspend => (api.ask(Method::POST, "suspend", None)?, display::suspending),
+        Action::Suspend => (suspend(&api)?, display::suspending),
         Action::Export { file: None } => (api.get("store")?, |backup| format!("{backup:#}")),
         Action::Export { file: Some(file) } => (backup::export(&api, &file)?, display::particulars),
         Action::Import { file } => (backup::import(&api, &file)?, display::particulars),
     };
     say(if json { format!("{answer:#}") } else { display(&answer) });
     Ok(ExitCode::SUCCESS)
+}
+
+/// So that the next server, started right after, finds the ports and the store free.
+fn suspend(api: &Connection) -> Result<Value, Failure> {
+    const CHECK_PERIOD: Duration = Duration::from_millis(10);
+    let status = api.ask(Method::POST, "suspend", None)?;
+    // A service manager may have started the next already.
+    while api.get("status").is_ok_and(|now| now["started"] == status["started"]) {
+        std::thread::sleep(CHECK_PERIOD);
+    }
+    Ok(status)
 }
 
 /// Gives a configuration the users and groups that have been added to its running server, as far as keys need them.

@@ -37,7 +37,7 @@ pub struct Account {
     password: Option<String>,
     /// Logs on with the access token in this file, which is read again when it changes
     #[arg(long, value_name = "FILE")]
-    pub token: Option<PathBuf>,
+    pub token_file: Option<PathBuf>,
     /// This device's lasting name, such as urn:uuid:… [default: a new one]
     #[arg(long, value_name = "URN")]
     client_id: Option<String>,
@@ -99,7 +99,7 @@ impl Account {
         };
         config.public_identity = self.public_identity.clone().unwrap_or(config.public_identity);
         config.password = self.password.clone().map(Secret).or(config.password);
-        config.access_token = self.token.as_deref().map(read_token).transpose()?;
+        config.access_token = self.token_file.as_deref().map(read_token).transpose()?;
         config.client_id = self.client_id.clone();
         config.listen = self.listen.or(config.listen);
         (config.tls.ca_file, config.tls.certificate_and_key_files) =
@@ -131,7 +131,10 @@ impl Account {
 
     /// Those that it reads.
     pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
-        [&self.config, &self.token, &self.ca, &self.certificate, &self.key].into_iter().flatten().chain(&self.document)
+        [&self.config, &self.token_file, &self.ca, &self.certificate, &self.key]
+            .into_iter()
+            .flatten()
+            .chain(&self.document)
     }
 }
 

@@ -160,7 +160,7 @@ impl<'a> Device<'a> {
                 declaring.await;
             }
             tokio::select! {
-            never = follow_token(client, arguments.account.token.as_deref()) => never,
+            never = follow_token(client, arguments.account.token_file.as_deref()) => never,
             never = follow_keys(client, config.keys.as_ref()) => never,
             }
         };

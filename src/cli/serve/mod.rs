@@ -4,7 +4,7 @@ mod log;
 mod redact;
 
 use std::convert::Infallible;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -17,7 +17,7 @@ use tokio::time::{sleep, timeout};
 use tracing::level_filters::LevelFilter;
 
 use super::check::{joined, media_of};
-use super::{Failure, Outcome, load_config, say};
+use super::{Failure, Outcome, USUAL_FILE, load_config, say};
 use crate::admin::{self, Admin};
 use crate::config::{AdminSettings, KeyCheck, LogSettings, Operation};
 use crate::observe::Trouble;
@@ -106,6 +106,9 @@ fn greet(server: &Server, listener: Option<&TcpListener>, is_lab: bool) -> std::
     if is_lab {
         say("This is the built-in lab, with the users alice, bob, carol and control.\nIn two other terminals, try:");
         say("    callout answer --user bob\n    callout call bob --user alice");
+        if Path::new(USUAL_FILE).exists() {
+            say(format_args!("{USUAL_FILE} has not been read. To run that: callout serve --config {USUAL_FILE}"));
+        }
     }
     Ok(())
 }

@@ -130,6 +130,7 @@ impl<'a> Via<'a> {
 
 /// Whether a call is answered without its user doing anything (RFC 5373).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum AnswerMode {
     /// The call connects at once.
     Automatic,
