@@ -30,3 +30,16 @@ impl<T> Spool<T> {
         std::mem::take(&mut *lock(&self.waiting)).0
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_is_past_its_capacity_is_refused_until_the_writer_has_come() {
+        let spool = Spool::new(10);
+        assert_eq!([4, 7, 6, 1].map(|weight| spool.push(weight, weight)), [true, false, true, false]);
+        assert_eq!(spool.take(), [4, 6]);
+        assert!(spool.push(10, 10));
+    }
+}

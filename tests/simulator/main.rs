@@ -19,6 +19,7 @@ mod emergencies;
 pub mod fuzzing;
 mod groups;
 mod ims;
+mod limits;
 mod media;
 mod partners;
 mod pre_established;

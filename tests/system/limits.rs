@@ -1,4 +1,4 @@
-//! Input past each fixed limit of `docs/configuration.md` on one request, again and again.
+//! Input past the fixed limits of `docs/configuration.md`, again and again, at a server with little memory and CPU time.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -6,17 +6,34 @@ use std::net::TcpStream;
 use callout::Service::McVideo;
 use callout::internals::wire::sip::Name;
 
-use crate::lab::{Lab, PATIENCE};
-use crate::script::{Script, wire};
-use crate::wire_peer::WirePeer;
+use crate::lab::{Lab, PATIENCE, free_ports, loopback};
+use crate::script::{Script, media_address, rtp, wire};
+use crate::wire_peer::{WirePeer, bind, receive};
 
 /// With the sizes below, over 100 MB are sent.
 const ROUNDS: usize = 500;
 const MAX_GROWTH_KB: u64 = 32_000;
 
+/// The kernel refuses it any memory beyond 192 MB, of which the allocator reserves 128 at once, and kills it after a
+/// minute of CPU.
+fn capped_lab() -> Lab {
+    let mut lab = Lab::fixed(&[("[sip]", "[sip]\nshards = 1"), ("[media]", "[media]\nworkers = 1")]);
+    lab.kill();
+    lab.server = lab.run("prlimit --data=192000000 --cpu=60 callout serve --config lab.toml --log error");
+    lab.server.wait_for("Serving");
+    lab
+}
+
+/// With streams from these ports.
+fn new_call(alice: &mut WirePeer, call_id: String, port: u16) -> String {
+    alice.script = Script::new("alice", alice.script.address, McVideo);
+    alice.script.call_id = call_id;
+    alice.script.sdp(port, None)
+}
+
 #[test]
-fn each_is_refused_by_name_and_the_memory_does_not_grow() {
-    let lab = Lab::fixed(&[]);
+fn a_request_past_a_limit_is_refused_by_name_and_the_memory_does_not_grow() {
+    let lab = capped_lab();
     let (mut alice, mut bob) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "bob"));
     let (sdp, before) = (alice.script.sdp(40_000, None), lab.server.peak_memory());
     let (padding, session) = ("x".repeat(200), "<session-type>");
@@ -29,8 +46,7 @@ fn each_is_refused_by_name_and_the_memory_does_not_grow() {
     ];
     for round in 0..ROUNDS {
         for (number, (place, insertion, status, cause)) in cases.iter().enumerate() {
-            alice.script = Script::new("alice", alice.script.address, McVideo);
-            alice.script.call_id = format!("call-{round}-{number}");
+            new_call(&mut alice, format!("call-{round}-{number}"), 40_000);
             let invite = alice.script.invite("bob", "", &sdp);
             alice.say(&invite.replacen(place, &format!("{insertion}{place}"), 1));
             let response = alice.hear_text();
@@ -51,4 +67,42 @@ fn each_is_refused_by_name_and_the_memory_does_not_grow() {
     let [_, ok] =
         alice.connect(&mut bob, [&sdp, &sdp.replace("m=audio 4", "m=audio 3").replace("m=video 4", "m=video 3")]);
     assert_eq!(ok.header(Name::Warning), None);
+}
+
+#[test]
+fn oversized_datagrams_and_too_many_streams_and_stalled_connections_leave_a_call_alone() {
+    const PORT_PAIRS: u16 = 32;
+    let mut lab = capped_lab();
+    let stalled = ["", "OPTIONS sip:mc.example.org SIP/2.0\r\n"].map(|start| {
+        let mut stream = TcpStream::connect(lab.address).unwrap();
+        stream.write_all(start.as_bytes()).unwrap();
+        stream
+    });
+    let (mut alice, mut bob) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "bob"));
+    let ports = [free_ports(4), free_ports(4)];
+    let (sockets, sdp) = (ports.map(|port| bind(loopback(port + 2))), ports.map(|port| alice.script.sdp(port, None)));
+    let relay = media_address(&alice.connect(&mut bob, [&sdp[0], &sdp[1]])[1], "video");
+
+    // Each pair of ours can have one stream from an address and port.
+    let refusal = (0..=PORT_PAIRS).find_map(|number| {
+        let sdp = new_call(&mut alice, format!("call-{number}"), 40_000);
+        let invite = alice.script.invite("bob", "", &sdp);
+        alice.say(&invite);
+        let first = alice.hear("SIP/2.0");
+        (first.status().unwrap().0 != 100).then_some((number, first))
+    });
+    let (calls, refusal) = refusal.unwrap();
+    assert!(calls >= PORT_PAIRS - 2 && refusal.head().starts_with("SIP/2.0 500"), "{calls}: {}", refusal.head());
+    lab.find("calls?state=refused", |call| call["reason"].as_str().unwrap().contains("every media port"));
+
+    for sequence in 0..4000 {
+        let packet = rtp(1, sequence, 500);
+        [&rtp(1, sequence, 60_000), &packet].into_iter().for_each(|it| _ = sockets[0].send_to(it, relay).unwrap());
+        assert_eq!(receive(&sockets[1]), packet);
+    }
+    assert_eq!(lab.counter("dropped_oversized"), 4000);
+    for mut stream in stalled {
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        assert_eq!(stream.read(&mut [0]).unwrap(), 0, "it is closed");
+    }
 }
