@@ -16,8 +16,10 @@ use crate::servers::{ADMIN, Callout, MEDIA_PORTS, SIP};
 use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::Table;
 
-/// Before and after the overload, and where the search for the peak begins.
-const CALM_RATE: u32 = 3000;
+/// Where the search for the peak begins.
+const FIRST_RATE: u32 = 2500;
+/// Of the peak: the rate before and after the overload.
+const CALM_SHARE: f64 = 0.7;
 const RUNNING_CALLS: u32 = 20;
 const EMERGENCY_PAIRS: u32 = 10;
 const EMERGENCIES_A_SECOND: f64 = 10.0;
@@ -42,13 +44,13 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
         .replace("sip:user", "sip:raiser")
         .replace("@127.1.", "@127.3.");
     let text = [&talkers, &raisers[raisers.find("[[users]]").unwrap_or_default()..], &Flood::users()].concat();
-    let run = |rate| run(&text, [&talkers, &raisers], rate, effort);
+    let run = |peak: f64, factor: f64| run(&text, [&talkers, &raisers], [CALM_SHARE * peak, factor * peak], effort);
     let estimate = Callout::with(text.clone()).and_then(|_server| estimate_peak(effort))?;
     // A little more, so that it is the server that sets the peak.
-    let peak = run(1.05 * estimate)?.0.connected;
+    let peak = run(estimate, 1.05)?.0.connected;
     let calm_delay = Callout::with(text.clone()).and_then(|_server| delay_in_calm(&talkers, effort))?;
     for (factor, name, goal) in [(2.0, "twice", AtLeast(0.8)), (5.0, "five times", Goal::None)] {
-        let (outcome, calls, media) = run(factor * peak)?;
+        let (outcome, calls, media) = run(peak, factor)?;
         if outcome.offered < 0.98 * factor * peak {
             table.note(format!("At {name} the peak, the generator was the limit in at least one round."));
         }
@@ -69,11 +71,11 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
     Ok(())
 }
 
-/// Offers `rate` to a new server. Also gives what the emergency calls and the running calls have seen.
+/// Offers the calm rate and the high one to a new server. Also gives what the emergency calls and the running calls have seen.
 fn run(
     config: &str,
     [talkers, raisers]: [&str; 2],
-    rate: f64,
+    rates: [f64; 2],
     effort: Effort,
 ) -> Result<(Outcome, Statistics, MediaStatistics)> {
     let (server, is_over) = (Callout::with(config.to_owned())?, AtomicBool::new(false));
@@ -81,7 +83,7 @@ fn run(
         let others = [(talkers, running_calls()), (raisers, emergency_calls())];
         let others = others.map(|(config, plan)| scope.spawn(|| beside(config, plan, &is_over)));
         let prober = scope.spawn(|| check_health(&is_over));
-        let outcome = overload(&server, rate, effort);
+        let outcome = overload(&server, rates, effort);
         is_over.store(true, Relaxed);
         let health_checks = prober.join().unwrap_or_default();
         (outcome.map(|outcome| Outcome { health_checks, ..outcome }), others.map(|other| other.join()))
@@ -93,7 +95,7 @@ fn run(
 /// Raises the rate by a twentieth at a time until more than one call in a hundred is left over, twice in a row.
 fn estimate_peak(effort: Effort) -> Result<f64> {
     let (mut flood, time) = (Flood::new()?, effort.time(2.0));
-    let (mut rate, mut highest, mut failures) = (f64::from(effort.count(CALM_RATE)).max(300.0), 0.0, 0);
+    let (mut rate, mut highest, mut failures) = (f64::from(effort.count(FIRST_RATE)).max(300.0), 0.0, 0);
     while failures < 2 && (highest == 0.0 || !effort.is_smoke()) {
         let tally = flood.offer(rate, time);
         match tally.connected as f64 >= 0.99 * tally.offered as f64 - 2.0 || effort.is_smoke() && tally.connected > 0 {
@@ -107,9 +109,8 @@ fn estimate_peak(effort: Effort) -> Result<f64> {
     if highest > 0.0 { Ok(highest) } else { Err(format!("the server cannot take even {rate} calls a second").into()) }
 }
 
-fn overload(server: &Callout, rate: f64, effort: Effort) -> Result<Outcome> {
+fn overload(server: &Callout, [calm_rate, rate]: [f64; 2], effort: Effort) -> Result<Outcome> {
     let (mut flood, meter) = (Flood::new()?, Meter::of(&[&server.process]));
-    let calm_rate = f64::from(effort.count(CALM_RATE)).max(100.0);
     flood.offer(calm_rate, effort.time(3.0));
     let times = [40.0, 20.0].map(|seconds| effort.time(seconds * if effort.is_smoke() { 0.2 } else { 1.0 }));
     let parts = times.map(|time| (flood.offer(rate, time), meter.memory() as f64 / 1e6));
