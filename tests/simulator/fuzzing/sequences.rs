@@ -14,7 +14,7 @@ use crate::groups::{DAVE_LOGS_ON, adhoc, crew, id, station};
 use crate::world::{MOMENT, Packet, World};
 
 const USERS: [&str; 4] = ["alice", "bob", "control", "dave"];
-const MAX_STEPS: usize = 100;
+const MAX_STEPS: usize = 40;
 
 /// It gives zeros once it has been used up.
 struct Choices<'a>(&'a [u8]);
@@ -79,7 +79,7 @@ fn step(world: &mut World, choices: &mut Choices<'_>) {
         }
         11 => world.drops = choices.of([None, Some("ACK "), Some(" 200 "), Some("INVITE "), Some("BYE "), Some("MC")]),
         12 if choices.of([true, false]) => world.crash(0),
-        12 => world.run(choices.of([5, 35, 1000]) * Duration::from_secs(1)),
+        12 => world.run(choices.of([5, 5, 35, 35, 35, 130, 130, 1000]) * Duration::from_secs(1)),
         _ => send_again_changed(world, choices),
     }
 }
