@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashSet;
 
-use crate::saved::{Change, Part, Place};
+use crate::saved::{Part, Place};
 
 #[derive(Default)]
 pub struct Backlog {
@@ -16,11 +16,15 @@ pub struct Backlog {
 
 pub type Batch = BTreeMap<u64, Pending>;
 
+/// The JSON of each part. A place without any is emptied.
+pub type Parts = Vec<(Place, Option<Box<str>>)>;
+
 #[derive(Debug, Default)]
 pub struct Pending {
     /// What is on the disk under its number goes first.
     pub wipes: bool,
-    pub parts: BTreeMap<Place, Option<Part>>,
+    /// In the order of their places.
+    pub parts: Parts,
     was_written: bool,
 }
 
@@ -37,20 +41,23 @@ impl Backlog {
         self.written.contains(&number)
     }
 
-    pub fn note(&mut self, number: u64, change: Change) {
-        match change {
-            Change::Parts(parts) => {
-                let pending = self.waiting.entry(number).or_default();
-                pending.parts.extend(parts);
-                if !self.written.contains(&number) {
-                    pending.parts.retain(|_, part| part.is_some());
-                }
-            }
-            Change::Ended if self.written.contains(&number) => {
-                self.waiting.insert(number, Pending { wipes: true, ..Pending::default() });
-            }
-            Change::Ended => _ = self.waiting.remove(&number),
+    pub fn note_parts(&mut self, number: u64, parts: Parts) {
+        let waiting = &mut self.waiting.entry(number).or_default().parts;
+        // The sort is stable, so the latest of each place comes first.
+        let earlier = std::mem::replace(waiting, parts);
+        waiting.extend(earlier);
+        waiting.sort_by_key(|(place, _)| *place);
+        waiting.dedup_by_key(|(place, _)| *place);
+        if !self.written.contains(&number) {
+            waiting.retain(|(_, json)| json.is_some());
         }
+    }
+
+    pub fn note_end(&mut self, number: u64) {
+        match self.written.contains(&number) {
+            true => self.waiting.insert(number, Pending { wipes: true, ..Pending::default() }),
+            false => self.waiting.remove(&number),
+        };
     }
 
     /// [`Self::conclude`] or [`Self::put_back`] must follow.
@@ -73,13 +80,19 @@ impl Backlog {
         }
         for (number, Pending { wipes, parts, .. }) in std::mem::replace(&mut self.waiting, batch) {
             if wipes {
-                self.note(number, Change::Ended);
+                self.note_end(number);
             }
             if !parts.is_empty() {
-                self.note(number, Change::Parts(parts.into_iter().collect()));
+                self.note_parts(number, parts);
             }
         }
     }
+}
+
+/// For the thread that has made the parts. If another freed their many small pieces, each would leave a hole among
+/// the running calls that the allocator does not fill again.
+pub fn to_json(parts: Vec<(Place, Option<Part>)>) -> Parts {
+    parts.into_iter().map(|(place, part)| (place, part.map(|part| part.to_json().into()))).collect()
 }
 
 #[cfg(test)]
@@ -87,24 +100,24 @@ mod tests {
     use super::*;
     use crate::saved::Turns;
 
-    fn turn(sequence: u16) -> Change {
-        Change::Parts(vec![(Place::Turns, Some(Part::Turns(Turns { sequence, ..Turns::default() })))])
+    fn turn(sequence: u16) -> Parts {
+        to_json(vec![(Place::Turns, Some(Part::Turns(Turns { sequence, ..Turns::default() })))])
     }
 
     #[test]
     fn calls_that_come_and_go_while_the_disk_fails_leave_nothing_and_the_latest_state_is_kept() {
         let mut backlog = Backlog::new([1, 2]);
-        backlog.note(1, Change::Ended);
+        backlog.note_end(1);
         for number in 10..1000 {
-            [2, number].into_iter().for_each(|number| backlog.note(number, turn(0)));
+            [2, number].into_iter().for_each(|number| backlog.note_parts(number, turn(0)));
             let batch = backlog.take();
-            backlog.note(number, Change::Ended);
-            backlog.note(2, turn(number as u16));
+            backlog.note_end(number);
+            backlog.note_parts(2, turn(number as u16));
             backlog.put_back(batch);
         }
         let batch = backlog.take();
         assert_eq!(Vec::from_iter(batch.iter().map(|(number, it)| (*number, it.wipes))), [(1, true), (2, false)]);
-        assert!(matches!(batch[&2].parts[&Place::Turns], Some(Part::Turns(Turns { sequence: 999, .. }))));
+        assert_eq!(batch[&2].parts, turn(999));
         backlog.conclude(&batch);
         assert_eq!(Vec::from_iter(backlog.written), [2]);
     }

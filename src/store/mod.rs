@@ -148,9 +148,13 @@ impl Writer {
     }
 
     pub fn save_call(&self, number: u64, change: Change) {
+        let parts = if let Change::Parts(parts) = change { Some(backlog::to_json(parts)) } else { None };
         let mut backlog = self.trays.backlog();
         let was_empty = backlog.is_empty();
-        backlog.note(number, change);
+        match parts {
+            Some(parts) => backlog.note_parts(number, parts),
+            None => backlog.note_end(number),
+        }
         if was_empty && !backlog.is_empty() {
             let _ = self.requests.send(Request::Calls(clock::now()));
         }

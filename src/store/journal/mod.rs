@@ -1,4 +1,4 @@
-//! The file's saved calls, as a journal of changes. A row for each part would cost three times the CPU, since every
+//! The file's saved calls, as a journal of changes. A row for each part would cost over twice the CPU, since every
 //! call would split and merge pages of the tree.
 //!
 //! Each row is a segment of lines, and a later line takes the place of an earlier:
@@ -88,10 +88,10 @@ impl Journal {
             if pending.wipes {
                 let _ = writeln!(segment, "{call}");
             }
-            for (place, part) in &pending.parts {
+            for (place, json) in &pending.parts {
                 line.clear();
                 let _ = write!(line, "{call} {}", position_of(*place));
-                part.iter().for_each(|part| line.extend([" ", &part.to_json()]));
+                json.iter().for_each(|json| line.extend([" ", json]));
                 line.push('\n');
                 self.push(&mut table, &mut segment, &line)?;
             }

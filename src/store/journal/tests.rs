@@ -4,8 +4,8 @@ use redb::backends::InMemoryBackend;
 use redb::{Database, ReadableDatabase};
 
 use super::*;
-use crate::saved::{Change, Part, Place, Request, Turns};
-use crate::store::backlog::Backlog;
+use crate::saved::{Part, Place, Request, Turns};
+use crate::store::backlog::{Backlog, to_json};
 
 /// The JSON of each part, by call and position.
 type Parts = BTreeMap<(u64, u64), String>;
@@ -39,13 +39,13 @@ fn any_changes_read_back_as_they_were_left_and_the_file_keeps_to_its_bound() {
             let queue = vec![Request { leg: round, priority: 0 }; random.random_range(0..100)];
             let part = Some(Part::Turns(Turns { queue, ..Turns::default() })).filter(|_| random.random_bool(0.8));
             if random.random_bool(0.2) {
-                backlog.note(call, Change::Ended);
+                backlog.note_end(call);
                 expected.retain(|(number, _), _| *number != call);
                 continue;
             }
             expected.remove(&(call, position_of(place)));
             expected.extend(part.as_ref().map(|part| ((call, position_of(place)), part.to_json())));
-            backlog.note(call, Change::Parts(vec![(place, part)]));
+            backlog.note_parts(call, to_json(vec![(place, part)]));
         }
         let (batch, transaction) = (backlog.take(), database.begin_write().unwrap());
         if round % 50 == 49 {
@@ -62,7 +62,7 @@ fn any_changes_read_back_as_they_were_left_and_the_file_keeps_to_its_bound() {
     }
     assert!(journal.oldest > 200 && expected.keys().any(|(call, _)| *call < QUIET_CALLS));
 
-    (0..QUIET_CALLS + 100).for_each(|call| backlog.note(call, Change::Ended));
+    (0..QUIET_CALLS + 100).for_each(|call| backlog.note_end(call));
     let transaction = database.begin_write().unwrap();
     journal.write(&transaction, &backlog.take()).unwrap();
     transaction.commit().unwrap();

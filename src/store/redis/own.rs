@@ -68,9 +68,9 @@ pub fn write_calls(link: &mut Link, batch: &Batch) -> Result<(), StoreError> {
             if pending.wipes {
                 commands.del(&key).ignore().srem(&index, number).ignore();
             }
-            for (place, part) in &pending.parts {
-                match part {
-                    Some(part) => commands.hset(&key, position_of(*place), &*part.to_json()).ignore(),
+            for (place, json) in &pending.parts {
+                match json {
+                    Some(json) => commands.hset(&key, position_of(*place), &**json).ignore(),
                     None => commands.hdel(&key, position_of(*place)).ignore(),
                 };
             }
