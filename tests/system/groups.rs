@@ -13,8 +13,11 @@ const DAVE: (&str, &str) = (
     "# A user with a contact",
     "[[users]]\nid = 'sip:dave@mc.example.org'\nprofile = 'responder'\npassword = 'dave-in-the-lab'\n#",
 );
-const ONE_ORGANISATION: (&str, &str) =
-    ("allow-adhoc-group-call-participation", "organisation = 'fire'\nallow-adhoc-group-call-participation");
+/// That of the responders.
+const ONE_ORGANISATION: [(&str, &str); 2] = [
+    ("[profiles.dispatcher]", "[profiles.dispatcher]\norganisation = 'fire'"),
+    ("[profiles.trainee]", "[profiles.trainee]\norganisation = 'fire'"),
+];
 
 pub fn id(name: &str) -> Identity {
     format!("sip:{name}@mc.example.org").parse().unwrap()
@@ -33,7 +36,7 @@ impl Lab {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs ffmpeg"]
 async fn three_members_decode_the_same_video_and_a_late_fourth_starts_at_the_key_frame_asked_for() {
-    let lab = Lab::start(&[DAVE, ONE_ORGANISATION]);
+    let lab = Lab::start(&[DAVE, ONE_ORGANISATION[0], ONE_ORGANISATION[1]]);
     let source = "-f lavfi -i testsrc=size=320x240:rate=25:duration=2";
     lab.run(&format!("{FFMPEG} {source} -pix_fmt yuv420p -c:v libx264 -g 1000 -bf 0 camera.h264")).finish(0);
     let frames = frames_of(lab.path("camera.h264"));
