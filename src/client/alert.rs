@@ -90,6 +90,9 @@ pub struct Alert {
     pub group: Option<Identity>,
     /// Whether that is an ad hoc group, for [`CallOptions::to_alert_group`].
     pub is_adhoc: bool,
+    /// Whether it answers [`Client::alert`](super::Client::alert) or a cancellation of ours. The user's earlier alerts
+    /// that still stand come again at each log-on, and are no receipts.
+    pub is_receipt: bool,
     /// `None` while it is outstanding.
     pub cancelled_by: Option<Identity>,
     /// The user's functional alias.

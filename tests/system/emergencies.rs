@@ -56,10 +56,12 @@ fn the_command_line_raises_and_cancels() {
     bob.wait_for("has cancelled the alert of sip:alice@");
     assert_eq!(lab.counter("alarms_outstanding"), 0);
 
+    // The next log-on is told of this one again, and must not take that for its own receipt.
+    lab.call("bob --alert").finish(0);
     let json = lab.call("--adhoc bob --emergency --alert --duration 200ms --json").finish(0);
     let events = Vec::from_iter(json.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap()));
-    let group_in = |name: &str| &events.iter().find(|event| event["event"] == name).unwrap()["group"];
-    assert!(group_in("alert").is_string() && group_in("alert") == group_in("connected"), "{json}");
+    let group_in = |name: &str| events.iter().filter(|it| it["event"] == name).find_map(|it| it["group"].as_str());
+    assert!(group_in("alert").is_some() && group_in("alert") == group_in("connected"), "{json}");
     assert!(lab.call("bob --imminent-peril").finish(1).contains("only a group call"));
 
     std::fs::write(lab.path("profile.xml"), "<mcvideo-user-profile/>").unwrap();

@@ -36,9 +36,7 @@ impl Errand {
             while let Some(update) = events.next().await {
                 Report::of_client(&update).into_iter().for_each(|report| screen.show(report));
                 match update {
-                    Update::Alert(alert) if alert.user == self.owner && alert.cancelled_by.is_none() == is_raising => {
-                        return Some(alert);
-                    }
+                    Update::Alert(alert) if self.is_confirmed_by(&alert) => return Some(alert),
                     Update::Call(call, _) => call.hang_up().await,
                     _ => {}
                 }
@@ -51,5 +49,11 @@ impl Errand {
             screen.show(Report::new("notice", words.to_owned(), json!({ "text": words })));
         }
         Ok(receipt)
+    }
+
+    /// An earlier alert that still stands must not pass for a new one, or the call would go to its group.
+    fn is_confirmed_by(&self, alert: &Alert) -> bool {
+        let is_raising = self.action == AlertAction::Raise;
+        alert.user == self.owner && alert.cancelled_by.is_none() == is_raising && (alert.is_receipt || !is_raising)
     }
 }

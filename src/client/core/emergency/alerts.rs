@@ -239,6 +239,6 @@ impl Errand {
     }
 }
 
-fn is_receipt(info: &Info) -> bool {
+pub(super) fn is_receipt(info: &Info) -> bool {
     info.alert_received.max(info.adhoc_alert_received) == Some(true)
 }

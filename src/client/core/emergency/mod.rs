@@ -86,6 +86,7 @@ impl Context<'_> {
             user,
             group: about.id.clone().filter(|_| about.scope != Scope::Private),
             is_adhoc: about.scope == Scope::Adhoc,
+            is_receipt: alerts::is_receipt(info),
             cancelled_by: (!is_raised).then(|| sender.clone()),
             alias: info.alias.clone(),
             organisation: info.organisation.clone(),
