@@ -69,6 +69,8 @@ async fn tshark_reads_every_floor_message_with_the_values_meant() {
             Command::new("tshark")
                 // It does not take the packing from the SDP.
                 .args(["-n", "-o", "amr.encoding.version:RFC 3267 BW-efficient", "--enable-heuristic", "rtcp_udp"])
+                // A client's port may happen to be one that it knows as another protocol's.
+                .args(["-d", &format!("udp.port=={},sip", lab.address.port())])
                 .args(["-r", "floor.pcap"].into_iter().chain(arguments.split(' ')))
                 .current_dir(lab.path("")),
         )
