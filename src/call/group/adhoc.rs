@@ -8,6 +8,7 @@ use rand::RngExt;
 use super::admission::forbidden;
 use super::criteria::Criteria;
 use super::crowd::Crowd;
+use super::inviting::Devices;
 use super::{GroupCall, Kind, Purpose, clause};
 use crate::call::invitation::Party;
 use crate::call::logon::info_among;
@@ -121,9 +122,10 @@ impl GroupCall {
         from: Leg,
         request: &Message,
     ) -> Result<Option<Selection>, Refusal> {
-        let (service, parts) = (self.service, multipart::parts_of(request).map_err(Refusal::malformed)?);
-        let (entries, criteria) =
-            (entries_among(&parts)?, info_among(&parts, service)?.and_then(|info| info.participants_criteria));
+        let service = self.service;
+        let parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
+        let entries = entries_among(&parts)?;
+        let criteria = info_among(&parts, service)?.and_then(|info| info.participants_criteria);
         let (Purpose::Adhoc(selection), Some(participant)) = (&self.purpose, self.joined.get(&from)) else {
             return Ok(None);
         };
@@ -153,25 +155,28 @@ impl GroupCall {
     ) {
         let Purpose::Adhoc(selection) = &mut self.purpose else { return };
         let former = std::mem::replace(selection, wanted.clone());
-        former.members.difference(&wanted.members).for_each(|user| self.dismiss_user(context, crowd, user, |_| true));
+        for user in former.members.difference(&wanted.members) {
+            self.dismiss_user(context, crowd, user, |_| true);
+        }
         for user in wanted.members.iter().filter(|user| named.contains(*user) || !former.members.contains(*user)) {
-            self.invite_user(context, crowd, user, true);
+            self.invite_user(context, crowd, user, Devices::AllAbsent);
         }
     }
 
-    /// A user has logged on or off, moved, or changed its groups or aliases.
-    pub(super) fn track(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, id: &Identity) {
+    /// Invites or dismisses a user who may have come to meet the criteria, or ceased to.
+    pub(super) fn apply_criteria(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, id: &Identity) {
         let (Purpose::Adhoc(Selection { members, criteria: Some(criteria) }), Some(user)) =
             (&mut self.purpose, context.directory.user(id))
         else {
             return;
         };
         if !criteria.are_met_by(user, self.service, &context.desk()) {
-            members.take(id).into_iter().for_each(|user| self.dismiss_user(context, crowd, &user, |_| true));
-        } else if *id != self.initiator
-            && (members.contains(id) || (members.len() < self.rules.max_participants && members.insert(id.clone())))
-        {
-            self.invite_user(context, crowd, id, false);
+            if members.remove(id) {
+                self.dismiss_user(context, crowd, id, |_| true);
+            }
+        } else if *id != self.initiator && (members.contains(id) || members.len() < self.rules.max_participants) {
+            members.insert(id.clone());
+            self.invite_user(context, crowd, id, Devices::New);
         }
     }
 }

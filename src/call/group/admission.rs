@@ -60,6 +60,16 @@ pub enum Destination {
     Session(String),
 }
 
+/// One whom the originating participating function has let pass.
+struct Caller {
+    party: Party,
+    permit: Option<Permit>,
+    way_back: Hop,
+    offer: Description,
+    /// Another node of the cluster has passed its request on, and vouches for its affiliation.
+    is_via_node: bool,
+}
+
 impl Destination {
     pub fn group(&self) -> Option<&Identity> {
         match self {
@@ -76,9 +86,10 @@ impl Entrant {
     }
 }
 
-/// The numbers are those of the steps of 22.3.2.1.1, and of 22.3.2.2.1 for a REFER. The other clauses have the same checks.
+/// The numbers are those of the steps of 22.3.2.1.1, and of 22.3.2.2.1 for a REFER. The other clauses have the same
+/// checks.
 pub fn admit(
-    mut request: Request<'_>,
+    request: Request<'_>,
     kind: Kind,
     way_back: Hop,
     capacity: Capacity,
@@ -139,22 +150,26 @@ pub fn admit(
             format_args!("profile {} lacks {}", party.profile.name, Right::AdhocCall),
         ));
     }
-    if let Some(controller) = controller {
-        // Only the device's own node is sure to know of its affiliation.
-        if controller.partner.node.is_some() && kind != Kind::Adhoc {
-            let group = find_group(&request, kind, &party, desk)?;
-            if kind == Kind::Prearranged && via.is_none() && !request.info.urgency().is_raised() {
-                check_affiliation(service, &group, &party, false, desk)?;
-            }
+    let caller = Caller { party, permit, way_back, offer, is_via_node: via.is_some() };
+    match controller {
+        Some(controller) => {
+            check_for_other_node(&request, kind, &caller, &controller, desk)?;
+            forward(request, caller, controller, group, desk).map(Admitted::from)
         }
-        let location = locate(&mut request, &party, &offer, desk)?;
-        let invitation = Invitation {
-            location,
-            ..Invitation::new(service, [&party.user.id; 2].map(Clone::clone), Info::default(), offer)
-        };
-        let party = Party { _permit: permit, ..party };
-        return forward(request, (invitation, party), (controller, group), way_back, desk).map(Admitted::from);
+        None => admit_here(request, kind, caller, session, desk).map(Admitted::Group),
     }
+}
+
+/// The controlling function's checks, and what the participating function hands to it.
+fn admit_here(
+    mut request: Request<'_>,
+    kind: Kind,
+    Caller { party, permit, way_back, offer, is_via_node }: Caller,
+    session: Option<String>,
+    desk: &mut Desk<'_>,
+) -> Result<Entrant, Refusal> {
+    let service = request.service;
+    let is_new_call = kind == Kind::Adhoc && session.is_none();
     if is_new_call && offer.is_secure() && desk.settings.preconfigured_group.is_none() {
         let rejection = Rejection::because(Status::NOT_ACCEPTABLE_HERE, "there is no group key for ad hoc calls");
         return Err(Refusal::new(rejection, clause(service, kind), "adhoc.preconfigured-group is not set"));
@@ -173,8 +188,14 @@ pub fn admit(
         None => request.claimed,
     };
     let has_affiliated = match &destination {
-        Destination::Group(group) => check_affiliation(service, group, &party, claim.is_some() || via.is_some(), desk)?,
-        _ => false,
+        Destination::Group(group) if group.kind == GroupKind::Chat || claim.is_some() || is_via_node => {
+            affiliate(service, group, &party, desk)?
+        }
+        Destination::Group(group) => {
+            require_affiliation(service, group, &party, desk)?;
+            false
+        }
+        Destination::Adhoc(..) | Destination::Session(_) => false,
     };
     // Steps 10 to 17. Neither Answer-Mode nor Priv-Answer-Mode is among these.
     let copied = [Name::AcceptContact, Name::RejectContact];
@@ -183,10 +204,11 @@ pub fn admit(
         .fold(Content::new(), |content, name| content.copy(name, request.message))
         .parts(request.other_parts);
     let Info { session_type, alias, broadcast, end_to_end_security, extensions, .. } = request.info;
-    let (calling_user, alias) = (Some(party.user.id.clone()), desk.active_alias(service, &party, alias));
+    let calling_user = Some(party.user.id.clone());
+    let alias = desk.active_alias(service, &party, alias);
     let info =
         Info { session_type, calling_user, alias, broadcast, end_to_end_security, extensions, ..Info::default() };
-    Ok(Admitted::Group(Entrant {
+    Ok(Entrant {
         service,
         destination,
         has_affiliated,
@@ -200,20 +222,44 @@ pub fn admit(
         info,
         location,
         passed_on,
-    }))
+    })
+}
+
+/// Only the device's own node is sure to know of its affiliation.
+fn check_for_other_node(
+    request: &Request<'_>,
+    kind: Kind,
+    caller: &Caller,
+    controller: &Controller,
+    desk: &Desk<'_>,
+) -> Result<(), Refusal> {
+    if controller.partner.node.is_some() && kind != Kind::Adhoc {
+        let group = find_group(request, kind, &caller.party, desk)?;
+        if kind == Kind::Prearranged && !caller.is_via_node && !request.info.urgency().is_raised() {
+            require_affiliation(request.service, &group, &caller.party, desk)?;
+        }
+    }
+    Ok(())
 }
 
 /// The rest of the participating function's steps, for a controlling function in another server.
 fn forward(
-    request: Request<'_>,
-    (mut invitation, mut party): (Invitation, Party),
-    (controller, group): (Controller, Option<Identity>),
-    way_back: Hop,
+    mut request: Request<'_>,
+    Caller { party, permit, way_back, offer, .. }: Caller,
+    controller: Controller,
+    group: Option<Identity>,
     desk: &Desk<'_>,
 ) -> Result<BridgePlan, Refusal> {
-    let (service, kind) =
-        (request.service, request.info.session_type.as_ref().and_then(Kind::of).unwrap_or(Kind::Adhoc));
-    let (group, mut seat) = (controller.session.as_ref().map(|session| session.group.clone()).or(group), None);
+    let service = request.service;
+    let kind = request.info.session_type.as_ref().and_then(Kind::of).unwrap_or(Kind::Adhoc);
+    let location = locate(&mut request, &party, &offer, desk)?;
+    let mut invitation = Invitation {
+        location,
+        ..Invitation::new(service, [&party.user.id; 2].map(Clone::clone), Info::default(), offer)
+    };
+    let mut party = Party { _permit: permit, ..party };
+    let group = controller.session.as_ref().map(|session| session.group.clone()).or(group);
+    let mut seat = None;
     if let Some(group) = &group {
         let permit = party._permit.take();
         // A node counts the calls that it controls.
@@ -223,12 +269,10 @@ fn forward(
         }
         invitation.callee = group.clone();
     }
-    let (caller, affiliates) = (
-        party.without_permit(),
-        kind == Kind::Chat || (kind == Kind::Prearranged && request.info.urgency().is_raised()),
-    );
-    (invitation.resource_priority, invitation.passed_on) =
-        (request.resource_priority(), request.headers_passed_on(&party).parts(request.other_parts));
+    let caller = party.without_permit();
+    let affiliates = kind == Kind::Chat || (kind == Kind::Prearranged && request.info.urgency().is_raised());
+    invitation.resource_priority = request.resource_priority();
+    invitation.passed_on = request.headers_passed_on(&party).parts(request.other_parts);
     invitation.info = request.info;
     let plan =
         desk.forward_invitation((invitation, party), (request.message, &request.entries), controller, way_back)?;
@@ -329,26 +373,26 @@ fn find_group(request: &Request<'_>, kind: Kind, party: &Party, desk: &Desk<'_>)
     }
 }
 
-/// Says whether it has affiliated the caller, as joining a chat call does, or raising an alarm, or another node's word.
-fn check_affiliation(
-    service: Service,
-    group: &Group,
-    party: &Party,
-    may_affiliate: bool,
-    desk: &Desk<'_>,
-) -> Result<bool, Refusal> {
-    let (user, clause) = (&party.user.id, clause(service, group.kind.into()));
-    match group.kind {
-        _ if desk.directory.has(desk.now, (&party.user, Some(&party.client)), service, Topic::Groups, &group.id) => {
-            Ok(false)
-        }
-        GroupKind::Prearranged if !may_affiliate => Err(forbidden(
-            WarningCode::NOT_AFFILIATED,
-            clause,
-            format_args!("this device of {user} is not affiliated to {}", group.id),
-        )),
-        _ if desk.affiliate_implicitly(service, party, &group.id) => Ok(true),
-        _ => Err(too_many_affiliations(party, clause)),
+fn is_affiliated(service: Service, group: &Group, party: &Party, desk: &Desk<'_>) -> bool {
+    desk.directory.has(desk.now, (&party.user, Some(&party.client)), service, Topic::Groups, &group.id)
+}
+
+fn require_affiliation(service: Service, group: &Group, party: &Party, desk: &Desk<'_>) -> Result<(), Refusal> {
+    if is_affiliated(service, group, party, desk) {
+        return Ok(());
+    }
+    let reason = format_args!("this device of {} is not affiliated to {}", party.user.id, group.id);
+    Err(forbidden(WarningCode::NOT_AFFILIATED, clause(service, group.kind.into()), reason))
+}
+
+/// Says whether it had to.
+fn affiliate(service: Service, group: &Group, party: &Party, desk: &Desk<'_>) -> Result<bool, Refusal> {
+    if is_affiliated(service, group, party, desk) {
+        Ok(false)
+    } else if desk.affiliate_implicitly(service, party, &group.id) {
+        Ok(true)
+    } else {
+        Err(too_many_affiliations(party, clause(service, group.kind.into())))
     }
 }
 

@@ -49,6 +49,12 @@ struct Page {
     roster: Written,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Extent {
+    Whole,
+    Changes,
+}
+
 impl Notice for Arc<Page> {
     fn content(&self, subscriber: &Identity, version: u32) -> Content {
         let info =
@@ -62,16 +68,15 @@ impl Notice for Arc<Page> {
 
 impl Conference {
     pub fn new(service: Service, group: Identity, focus: &str) -> Self {
-        let (notifier, present, told, changed) = Default::default();
         Self {
             service,
             group,
             focus: focus.into(),
-            notifier,
-            present,
-            told,
+            notifier: Notifier::default(),
+            present: BTreeMap::new(),
+            told: BTreeSet::new(),
             whole: None,
-            changed,
+            changed: BTreeSet::new(),
             quiet_until: Moment::START,
         }
     }
@@ -92,11 +97,13 @@ impl Conference {
             self.present.remove(user);
             // One who was never told of need not be remembered.
             if self.told.contains(user) {
-                self.changed.insert(user.clone())
+                self.changed.insert(user.clone());
             } else {
-                self.changed.remove(user)
-            };
-            self.notifier.of(user).into_iter().for_each(|leg| self.notifier.end(&mut context.sip(), leg, "noresource"));
+                self.changed.remove(user);
+            }
+            for leg in self.notifier.of(user) {
+                self.notifier.end(&mut context.sip(), leg, "noresource");
+            }
         }
     }
 
@@ -147,7 +154,7 @@ impl Conference {
         }
         self.quiet_until = context.now + GATHERING_TIME;
         let changes = self.take_changes();
-        let pages = self.write(&changes, false);
+        let pages = self.write(&changes, Extent::Changes);
         for (leg, backlog) in self.notifier.backlogs() {
             match backlog > self.told.len() / USERS_ON_A_PAGE + MAX_BACKLOG {
                 true => self.restate(context, leg),
@@ -161,35 +168,40 @@ impl Conference {
     }
 
     pub fn close(&mut self, context: &mut Context<'_>) {
-        self.notifier
-            .backlogs()
-            .into_iter()
-            .for_each(|(leg, _)| self.notifier.end(&mut context.sip(), leg, "noresource"));
+        for (leg, _) in self.notifier.backlogs() {
+            self.notifier.end(&mut context.sip(), leg, "noresource");
+        }
     }
 
     fn round_at(&self) -> Option<Moment> {
         (self.notifier.count() > 0 && !self.changed.is_empty()).then_some(self.quiet_until)
     }
 
+    /// Brings `told` up to date. Gives each user of whom that is news, and whether it is present.
     fn take_changes(&mut self) -> Vec<(Identity, bool)> {
         self.whole = None;
-        let states = std::mem::take(&mut self.changed).into_iter().map(|user| (self.present.contains_key(&user), user));
-        let is_news = |(is_present, user): &(bool, Identity)| {
-            if *is_present { self.told.insert(user.clone()) } else { self.told.remove(user) }
-        };
-        states.filter(is_news).map(|(is_present, user)| (user, is_present)).collect()
+        let mut news = Vec::new();
+        for user in std::mem::take(&mut self.changed) {
+            let is_present = self.present.contains_key(&user);
+            let is_news = if is_present { self.told.insert(user.clone()) } else { self.told.remove(&user) };
+            if is_news {
+                news.push((user, is_present));
+            }
+        }
+        news
     }
 
     fn restate(&mut self, context: &mut Context<'_>, leg: Leg) {
-        let pages = self
-            .whole
-            .take()
-            .unwrap_or_else(|| self.write(&Vec::from_iter(self.told.iter().map(|user| (user.clone(), true))), true));
+        let pages = self.whole.take().unwrap_or_else(|| {
+            let all_present = Vec::from_iter(self.told.iter().map(|user| (user.clone(), true)));
+            self.write(&all_present, Extent::Whole)
+        });
         self.notifier.restate(&mut context.sip(), leg, self.whole.insert(pages).iter().cloned());
     }
 
-    /// The pages after the first add to it.
-    fn write(&self, users: &[(Identity, bool)], is_whole: bool) -> Vec<Arc<Page>> {
+    /// A whole roster has a page even if it is empty, and its later pages add to the first.
+    fn write(&self, users: &[(Identity, bool)], extent: Extent) -> Vec<Arc<Page>> {
+        let is_whole = extent == Extent::Whole;
         let chunks = users.chunks(USERS_ON_A_PAGE).chain((is_whole && users.is_empty()).then_some(users));
         let page = |(number, users): (usize, &[(Identity, bool)])| {
             let roster = Roster { is_full: is_whole && number == 0, users: users.to_vec() }.write(&self.group);

@@ -26,7 +26,9 @@ impl Crowd {
 
     pub fn with<R>(&mut self, leg: Leg, act: impl FnOnce(&mut Link) -> R) -> Option<R> {
         let session = self.sessions.get_mut(&leg)?;
-        session.deadline().map(|deadline| self.deadlines.remove(&(deadline, leg)));
+        if let Some(deadline) = session.deadline() {
+            self.deadlines.remove(&(deadline, leg));
+        }
         let result = act(session);
         self.deadlines.extend(session.deadline().map(|deadline| (deadline, leg)));
         Some(result)

@@ -17,6 +17,7 @@ use crate::control::Ssrcs;
 use crate::control::server::Member;
 use crate::directory::{Binding, Function};
 use crate::sip::{Command, Incoming, Leg, Refresher, Rejection, Session, Subscribing};
+use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Right};
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
@@ -76,8 +77,8 @@ impl GroupCall {
         crowd: &mut Crowd,
         Joining { invite, mut entrant }: Joining,
     ) -> Result<(), Ending> {
-        let (leg, is_initiator) =
-            (self.new_leg(context, crowd, Some(invite.message.call_id())), matches!(self.stage, Stage::New));
+        let leg = self.new_leg(context, crowd, Some(invite.message.call_id()));
+        let is_initiator = matches!(self.stage, Stage::New);
         let loan = entrant.loan.take();
         let case = case_of(self.service, self.kind(), &entrant.party, &self.id);
         let seated = self
@@ -118,23 +119,22 @@ impl GroupCall {
             Participant { party, streams, is_owed_offer: !anchor::has_formats(&offer, &self.formats), shortfall };
         if is_initiator && self.kind() != Kind::Chat {
             self.gather(context, crowd, leg, participant, offer);
-            change.into_iter().for_each(|change| self.spread(context, crowd, change, Some(leg)));
+            if let Some(change) = change {
+                self.spread(context, crowd, change, Some(leg));
+            }
             return Ok(());
         }
         let member = self.member(&participant.party, &offer);
-        let is_news = self.kind() == Kind::Prearranged && !matches!(destination, Destination::Session(_));
-        let warning = is_news.then(|| WarningCode::ALREADY_RUNNING.in_service(self.service));
+        let meant_to_start = self.kind() == Kind::Prearranged && !matches!(destination, Destination::Session(_));
+        let warning = meant_to_start.then(|| WarningCode::ALREADY_RUNNING.in_service(self.service));
         let content = Content::new()
             .headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&context.settings.domain)));
         self.accept(context, crowd, (leg, &participant), &offer, None, content);
         self.add_participant(context, leg, participant, member);
-        change.into_iter().for_each(|change| self.spread(context, crowd, change, Some(leg)));
-        // Or a user could come again and again, each time as a new device.
-        let bindings = context.directory.bindings.of(&user, context.now);
-        let is_bound = |client: &str| {
-            client == Binding::FIXED_CLIENT || bindings.iter().any(|binding| &*binding.client_id == client)
-        };
-        self.dismiss_user(context, crowd, &user, |client| !is_bound(client));
+        if let Some(change) = change {
+            self.spread(context, crowd, change, Some(leg));
+        }
+        self.dismiss_logged_off(context, crowd, &user);
         former.map_or(Ok(()), |former| self.replace(context, crowd, former))
     }
 
@@ -144,38 +144,24 @@ impl GroupCall {
         crowd: &Crowd,
         Watcher { service, subscribing, party, .. }: Watcher,
     ) {
-        let (request, user, clause) = (&subscribing.request, &party.user.id, watching_clause(self.service));
-        let leg = self.new_leg(context, crowd, Some(request.message.call_id()));
-        let has_right = match &self.purpose {
-            Purpose::Adhoc(_) => party.profile.allows(Right::SeeAdhocParticipants),
-            Purpose::Group(group) => group.watchers.includes(user),
-        };
-        let refusal = match (self.is_broadcast(), has_right, self.conference.is_present(user)) {
-            _ if service != self.service => no_such_call(clause),
-            (true, ..) => Refusal::coded(
-                Status::TEMPORARILY_UNAVAILABLE,
-                WarningCode::NO_ROSTER_IN_BROADCAST,
-                clause,
-                "the call is a broadcast",
-            ),
-            (_, false, _) => {
-                forbidden(WarningCode::NO_ROSTER, clause, format_args!("{user} may not see who is in {}", self.id))
-            }
-            (.., false) => forbidden(WarningCode::NO_ROSTER, clause, format_args!("{user} is not in the call")),
-            _ => {
+        let leg = self.new_leg(context, crowd, Some(subscribing.request.message.call_id()));
+        match self.authorise_watcher(service, &party) {
+            Ok(()) => {
                 let contact = focus(self.service, subscribing.way_back, context.names);
-                return self.conference.subscribe(context, leg, subscribing, contact);
+                self.conference.subscribe(context, leg, subscribing, contact);
             }
-        };
-        context.commands.push((leg, refusal.answer(request, context.settings)));
-        context.refusals.push(refusal);
+            Err(refusal) => {
+                context.commands.push((leg, refusal.answer(&subscribing.request, context.settings)));
+                context.refusals.push(refusal);
+            }
+        }
     }
 
     /// In a broadcast only the initiator sends.
     pub(super) fn member(&self, party: &Party, theirs: &Description) -> Member {
-        let role = (!self.is_broadcast() || party.user.id == self.initiator, true);
+        let (sends, receives) = (!self.is_broadcast() || party.user.id == self.initiator, true);
         let urgency = self.raisers.get(&party.user.id).copied().unwrap_or_default();
-        Member { urgency, ..controlling::member(party, theirs, self.header_ssrc, role) }
+        Member { urgency, ..controlling::member(party, theirs, self.header_ssrc, (sends, receives)) }
     }
 
     /// The 200 of 22.3.2.1.1. Its info body is our own, so it has no MKFC-GKTPs.
@@ -196,20 +182,19 @@ impl GroupCall {
             granted,
         );
         let mut ours = anchor::answer(context, offer, &self.formats, participant.streams.ports, control);
-        ours.media
-            .iter_mut()
-            .zip(&offer.media)
-            .for_each(|(ours, offered)| ours.direction = offered.direction.reversed());
-        let info = Info {
+        for (ours, offered) in ours.media.iter_mut().zip(&offer.media) {
+            ours.direction = offered.direction.reversed();
+        }
+        let mut info = Info {
             session_type: Some(self.kind().session_type()),
             calling_group: Some(self.id.clone()),
             broadcast: self.info.broadcast,
             preconfigured_group: self.info.preconfigured_group.clone(),
             ..Info::default()
         };
-        let info = Alarm::of(self.urgency)
-            .into_iter()
-            .fold(info, |info, alarm| info.indicating(alarm, self.kind().scope(), true));
+        if let Some(alarm) = Alarm::of(self.urgency) {
+            info = info.indicating(alarm, self.kind().scope(), true);
+        }
         let shortfall = participant.shortfall.as_deref();
         let own = match crowd.get(leg).and_then(|link| link.hop().server) {
             Some(_) => Function::Controlling.identity_in(self.service, &context.settings.domain),
@@ -220,7 +205,9 @@ impl GroupCall {
             .parts([info.to_part(self.service)]);
         crowd.with(leg, |session| {
             session.accept(&mut context.sip(), ours, content);
-            shortfall.into_iter().for_each(|shortfall| shortfall.explain(context, session));
+            if let Some(shortfall) = shortfall {
+                shortfall.explain(context, session);
+            }
         });
     }
 
@@ -266,6 +253,38 @@ impl GroupCall {
             }
             (Purpose::Group(_), ..) => Ok(()),
         }
+    }
+
+    fn authorise_watcher(&self, service: Service, party: &Party) -> Result<(), Refusal> {
+        let (user, clause) = (&party.user.id, watching_clause(self.service));
+        if service != self.service {
+            return Err(no_such_call(clause));
+        }
+        if self.is_broadcast() {
+            let code = WarningCode::NO_ROSTER_IN_BROADCAST;
+            return Err(Refusal::coded(Status::TEMPORARILY_UNAVAILABLE, code, clause, "the call is a broadcast"));
+        }
+        let has_right = match &self.purpose {
+            Purpose::Adhoc(_) => party.profile.allows(Right::SeeAdhocParticipants),
+            Purpose::Group(group) => group.watchers.includes(user),
+        };
+        if !has_right {
+            let reason = format_args!("{user} may not see who is in {}", self.id);
+            return Err(forbidden(WarningCode::NO_ROSTER, clause, reason));
+        }
+        if !self.conference.is_present(user) {
+            return Err(forbidden(WarningCode::NO_ROSTER, clause, format_args!("{user} is not in the call")));
+        }
+        Ok(())
+    }
+
+    /// Or a user could come again and again, each time as a new device.
+    fn dismiss_logged_off(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, user: &Identity) {
+        let bindings = context.directory.bindings.of(user, context.now);
+        let is_bound = |client: &str| {
+            client == Binding::FIXED_CLIENT || bindings.iter().any(|binding| &*binding.client_id == client)
+        };
+        self.dismiss_user(context, crowd, user, |client| !is_bound(client));
     }
 
     /// RTP is forwarded byte for byte, so one who lacks the call's key cannot join. Its emergency is still told.

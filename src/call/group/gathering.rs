@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::crowd::Crowd;
+use super::inviting::Devices;
 use super::{GroupCall, Participant, Purpose, Stage};
 use crate::call::{Context, Ending, Refusal, TRYING_DELAY, controlling};
 use crate::control::server::{Arbiter, Member};
@@ -48,9 +49,9 @@ impl Gathering {
         self.answer_state = response.header(Name::PAnswerState).map(str::to_owned);
     }
 
-    /// The user has answered, or else none of its devices will.
-    pub fn note_outcome(&mut self, user: &Identity, has_answered: bool) {
-        self.lacks_required |= self.awaited.remove(user) && !has_answered;
+    /// None of the user's devices will answer.
+    pub fn note_absence(&mut self, user: &Identity) {
+        self.lacks_required |= self.awaited.remove(user);
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
@@ -98,17 +99,19 @@ impl GroupCall {
         };
         users.sort_by_key(|user| !self.rules.required_members.contains(user));
         for user in users {
-            let is_invited = self.invite_user(context, crowd, &user, false);
+            let is_invited = self.invite_user(context, crowd, &user, Devices::New);
             // Only one who is affiliated is required.
             let is_required = user != self.initiator
                 && self.rules.required_members.contains(&user)
                 && context.directory.user(&user).is_some_and(|user| {
                     context.directory.has(context.now, (user, None), self.service, Topic::Groups, &self.id)
                 });
-            match &mut self.stage {
-                Stage::Gathering(gathering) if is_required && is_invited => _ = gathering.awaited.insert(user),
-                Stage::Gathering(gathering) => gathering.lacks_required |= is_required,
-                _ => {}
+            if is_required && let Stage::Gathering(gathering) = &mut self.stage {
+                if is_invited {
+                    gathering.awaited.insert(user);
+                } else {
+                    gathering.lacks_required = true;
+                }
             }
         }
     }
@@ -121,7 +124,8 @@ impl GroupCall {
 
     /// Answers the initiator, one way or the other, once that can be decided.
     pub(super) fn start_if_gathered(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) -> Result<(), Ending> {
-        let (Stage::Gathering(gathering), clause) = (&self.stage, self.clause()) else { return Ok(()) };
+        let Stage::Gathering(gathering) = &self.stage else { return Ok(()) };
+        let clause = self.clause();
         // An emergency starts with the first who answers.
         let is_emergency = self.urgency == Urgency::Emergency;
         let answers_to_start = if is_emergency { 1 } else { self.rules.answers_to_start };
@@ -155,12 +159,12 @@ impl GroupCall {
         );
         self.stage = Stage::Running(arbiter);
 
-        let codes =
-            [(lacks_required, WarningCode::WITHOUT_REQUIRED_MEMBERS), (is_cut, WarningCode::TOO_MANY_PARTICIPANTS)];
-        let warnings = codes
-            .into_iter()
-            .filter(|(holds, _)| *holds)
-            .map(|(_, code)| Warning::from(code).sent_by(&context.settings.domain).to_string());
+        let codes = [
+            lacks_required.then_some(WarningCode::WITHOUT_REQUIRED_MEMBERS),
+            is_cut.then_some(WarningCode::TOO_MANY_PARTICIPANTS),
+        ];
+        let warnings =
+            codes.into_iter().flatten().map(|code| Warning::from(code).sent_by(&context.settings.domain).to_string());
         let content = Content::new().headers(Name::Warning, warnings).headers(Name::PAnswerState, answer_state);
         self.accept(context, crowd, (caller, &participant), &offer, granted, content);
         self.conference.enter(&participant.party.user.id);
@@ -183,7 +187,7 @@ impl GroupCall {
                 self.stage = Stage::Running(arbiter);
             }
             Stage::Gathering(gathering) => {
-                gathering.note_outcome(&participant.party.user.id, true);
+                gathering.awaited.remove(&participant.party.user.id);
                 gathering.members.insert(leg, member);
             }
             Stage::Running(arbiter) => arbiter.join(&mut context.control(&self.policy), leg, member),

@@ -36,15 +36,22 @@ pub struct Invitee {
     pub urgency: Urgency,
 }
 
+/// Which of a user's devices to invite.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Devices {
+    /// Not those that have declined or left.
+    New,
+    AllAbsent,
+}
+
 impl GroupCall {
-    /// Invites the user's devices that are new to the call, or with `again` all that are not in it. Says
-    /// whether it has invited any.
+    /// Says whether it has invited any.
     pub(super) fn invite_user(
         &mut self,
         context: &mut Context<'_>,
         crowd: &mut Crowd,
         id: &Identity,
-        again: bool,
+        which: Devices,
     ) -> bool {
         let (service, desk) = (self.service, context.desk());
         let (group, traffic) = match &self.purpose {
@@ -61,10 +68,8 @@ impl GroupCall {
         let mut has_invited = false;
         for device in each_device_of(user, service, group, &desk) {
             let known = self.devices.get(id).and_then(|devices| devices.get(&device.client));
-            let Some(party) = device.party(user, service).filter(|_| known.is_none_or(|leg| again && leg.is_none()))
-            else {
-                continue;
-            };
+            let is_wanted = known.is_none_or(|leg| which == Devices::AllAbsent && leg.is_none());
+            let Some(party) = device.party(user, service).filter(|_| is_wanted) else { continue };
             if matches!(self.purpose, Purpose::Adhoc(_)) && !party.profile.allows(Right::AdhocParticipation) {
                 continue;
             }
@@ -86,10 +91,9 @@ impl GroupCall {
         leg: Leg,
         response: &Message,
     ) {
-        self.ringing
-            .get_mut(&leg)
-            .into_iter()
-            .for_each(|invitee| invitee.has_responded |= response.status() != Some(Status::TRYING));
+        if let Some(invitee) = self.ringing.get_mut(&leg) {
+            invitee.has_responded |= response.status() != Some(Status::TRYING);
+        }
         // The hop is alive, so it is the one.
         if let Some(invitee) = self.ringing.get_mut(&leg).filter(|invitee| invitee.is_on_probation) {
             invitee.is_on_probation = false;
@@ -178,8 +182,8 @@ impl GroupCall {
             self.dial(context, crowd, party, device);
         }
         let may_yet_answer = self.has_leg(&user);
-        if let (Stage::Gathering(gathering), false) = (&mut self.stage, may_yet_answer) {
-            gathering.note_outcome(&user, false);
+        if !may_yet_answer && let Stage::Gathering(gathering) = &mut self.stage {
+            gathering.note_absence(&user);
         }
     }
 
@@ -190,25 +194,31 @@ impl GroupCall {
     }
 
     pub(super) fn stop_ringing(&mut self, leg: Leg) -> Option<Invitee> {
-        self.ringing.remove(&leg).inspect(|invitee| _ = self.ring_deadlines.remove(&(invitee.deadline, leg)))
+        let invitee = self.ringing.remove(&leg)?;
+        self.ring_deadlines.remove(&(invitee.deadline, leg));
+        Some(invitee)
     }
 
-    /// By the device's next hop. Says whether it had one.
+    /// By the device's next hop. Says whether it has been invited.
     fn dial(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, party: Party, mut device: Device) -> bool {
         let (leg, service) = (self.new_leg(context, crowd, None), self.service);
         let Some(&hop) = device.hops.front() else { return false };
         // One who is in as many calls as it may is busy, unless this one is urgent.
         let limit = party.profile.max_group_calls.filter(|_| !self.urgency.is_raised());
         let (user, counts) = (&party.user.id, &context.directory.group_calls[service.index()]);
-        let permit = (!self.permits.contains_key(user)).then(|| counts.acquire(user, limit));
-        if matches!(permit, Some(None)) {
-            return false;
-        }
+        let permit = if self.permits.contains_key(user) {
+            None
+        } else {
+            let Some(permit) = counts.acquire(user, limit) else { return false };
+            Some(permit)
+        };
         let (info, passed_on) = self.invitation_for(context, &party.user.id);
         let approach =
             device.approach(context, (service, Some(&party)), Commencement::Unspecified, (&info, &self.formats));
         let has_fallback = !matches!(approach, Approach::Invite(None));
-        device.hops.drain(..usize::from(!has_fallback));
+        if !has_fallback {
+            device.hops.pop_front();
+        }
         let (link, ports) = match approach {
             Approach::Session(loan, mode) => {
                 let subject = (self.subject(), info.calling_user.as_ref().unwrap_or(&self.initiator));
@@ -236,10 +246,9 @@ impl GroupCall {
         crowd.add(link);
 
         let probation = patience(context.directory, hop, !device.hops.is_empty() && !has_fallback, self.urgency);
-        let (deadline, is_on_probation) =
-            (context.now + probation.unwrap_or(context.settings.ring_time), probation.is_some());
+        let deadline = context.now + probation.unwrap_or(context.settings.ring_time);
         self.devices.entry(party.user.id.clone()).or_default().insert(party.client.clone(), Some(leg));
-        self.permits.extend(permit.flatten().map(|permit| (party.user.id.clone(), permit)));
+        self.permits.extend(permit.map(|permit| (party.user.id.clone(), permit)));
         self.ring_deadlines.insert((deadline, leg));
         self.ringing.insert(
             leg,
@@ -249,7 +258,7 @@ impl GroupCall {
                 ports,
                 deadline,
                 has_responded: false,
-                is_on_probation,
+                is_on_probation: probation.is_some(),
                 has_fallback,
                 urgency: self.urgency,
             },

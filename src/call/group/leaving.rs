@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::crowd::Crowd;
+use super::inviting::Devices;
 use super::{GroupCall, Kind, Purpose, Stage};
 use crate::call::invitation::Party;
 use crate::call::{Context, Ending};
@@ -80,8 +81,12 @@ impl GroupCall {
                 .extract_if(.., |client, leg| goes(client) && (leg.is_none() || *leg != caller))
                 .filter_map(|(_, leg)| leg),
         );
-        self.devices.extend((!devices.is_empty()).then(|| (user.clone(), devices)));
-        gone.into_iter().for_each(|leg| drop(self.remove(context, crowd, leg)));
+        if !devices.is_empty() {
+            self.devices.insert(user.clone(), devices);
+        }
+        for leg in gone {
+            self.remove(context, crowd, leg);
+        }
     }
 
     /// A user has logged on or off, moved, or changed its groups or aliases. In a prearranged call that
@@ -93,17 +98,18 @@ impl GroupCall {
         id: &Identity,
     ) -> Result<(), Ending> {
         let (Purpose::Group(group), Some(user)) = (&self.purpose, context.directory.user(id)) else {
-            self.track(context, crowd, id);
+            self.apply_criteria(context, crowd, id);
             return Ok(());
         };
-        let (group, directory, now, service, size) =
-            (group.clone(), context.directory, context.now, self.service, self.size());
+        let group = group.clone();
+        let (directory, now, service) = (context.directory, context.now, self.service);
+        let former_size = self.size();
         let is_affiliated =
             |user, client: Option<&str>| directory.has(now, (user, client), service, Topic::Groups, &group.id);
         self.dismiss_user(context, crowd, id, |client| !is_affiliated(user, Some(client)));
-        let has_left = self.size() < size;
+        let has_left = self.size() < former_size;
         if self.kind() == Kind::Prearranged && !matches!(self.stage, Stage::New) {
-            self.invite_user(context, crowd, id, false);
+            self.invite_user(context, crowd, id, Devices::New);
         }
         let affiliated =
             || group.members.iter().filter_map(|id| directory.user(id)).filter(|user| is_affiliated(user, None));
@@ -132,7 +138,9 @@ impl GroupCall {
         crowd.remove(context, leg);
         context.media.remove(leg);
         if let Some(devices) = self.devices.get_mut(&party.user.id) {
-            devices.get_mut(&party.client).filter(|current| **current == Some(leg)).map(Option::take);
+            if let Some(current) = devices.get_mut(&party.client).filter(|current| **current == Some(leg)) {
+                *current = None;
+            }
             if devices.len() > MAX_ABSENT_DEVICES {
                 devices.retain(|_, leg| leg.is_some());
             }
@@ -144,7 +152,9 @@ impl GroupCall {
 
     /// Unlike a device that has declined or left, it is invited again when it is next heard of.
     pub(super) fn forget_unreachable(&mut self, user: &Identity, client: &str) {
-        self.devices.get_mut(user).map(|devices| devices.remove(client));
+        if let Some(devices) = self.devices.get_mut(user) {
+            devices.remove(client);
+        }
     }
 
     pub(super) fn has_leg(&self, user: &Identity) -> bool {

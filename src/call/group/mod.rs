@@ -133,12 +133,10 @@ impl GroupCall {
         let is_broadcast = initiator.info.broadcast == Some(true) && purpose.kind() != Kind::Chat;
         let policy = policy_of(&settings.control, &rules, is_broadcast);
         // 22.4.2.1.1 steps 3 and 4.
-        let focus = format!("<{}>", Function::Controlling.identity_in(service, &desk.settings.domain));
+        let focus = asserted_focus(service, &desk.settings.domain);
         let wants_keys = initiator.info.end_to_end_security == Some(true) || initiator.offer.is_secure();
         let lends_keys = purpose.kind() == Kind::Adhoc && wants_keys;
         let preconfigured_group = desk.settings.preconfigured_group.clone().filter(|_| lends_keys);
-        let (joined, ringing, ring_deadlines, devices, permits, alert, ordinary_priority, urgency, raisers) =
-            Default::default();
         Some(Self {
             service,
             conference: Conference::new(service, id.clone(), &focus),
@@ -150,10 +148,10 @@ impl GroupCall {
             },
             passed_on: initiator.passed_on.clone().header(Name::PAssertedIdentity, focus),
             location: initiator.location.clone().map(|report| report.body),
-            alert,
-            ordinary_priority,
-            urgency,
-            raisers,
+            alert: None,
+            ordinary_priority: Vec::new(),
+            urgency: Urgency::Normal,
+            raisers: BTreeMap::new(),
             priority: initiator.party.profile.priority,
             formats: anchor::common_formats_of(&initiator.offer),
             initiator: initiator.user().clone(),
@@ -163,11 +161,11 @@ impl GroupCall {
             purpose,
             rules,
             policy,
-            joined,
-            ringing,
-            ring_deadlines,
-            devices,
-            permits,
+            joined: BTreeMap::new(),
+            ringing: BTreeMap::new(),
+            ring_deadlines: BTreeSet::new(),
+            devices: BTreeMap::new(),
+            permits: BTreeMap::new(),
             last_leg: 0,
             stage: Stage::New,
         })
@@ -285,15 +283,17 @@ impl GroupCall {
                 let device =
                     self.joined.get(&leg).map(|Participant { party, .. }| (party.user.clone(), party.client.clone()));
                 self.leave(context, crowd, leg, None)?;
-                device.into_iter().for_each(|(user, client)| self.forget_unreachable(&user.id, &client));
+                if let Some((user, client)) = device {
+                    self.forget_unreachable(&user.id, &client);
+                }
             }
         }
         Ok(())
     }
 
     fn handle_reoffer(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, reoffer: Reoffer) {
-        let change = match self.read_change(context, leg, reoffer.message()) {
-            Ok(change) => change.map(|selection| (selection, adhoc::named_in(reoffer.message()))),
+        let new_selection = match self.read_change(context, leg, reoffer.message()) {
+            Ok(selection) => selection.map(|selection| (selection, adhoc::named_in(reoffer.message()))),
             Err(refusal) => {
                 crowd.with(leg, |session| {
                     session.refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone())
@@ -301,7 +301,8 @@ impl GroupCall {
                 return context.refusals.push(refusal);
             }
         };
-        let (kind, Some(Participant { party, streams, .. })) = (self.kind(), self.joined.get_mut(&leg)) else { return };
+        let kind = self.kind();
+        let Some(Participant { party, streams, .. }) = self.joined.get_mut(&leg) else { return };
         let case = case_of(self.service, kind, party, &self.id);
         let petition =
             crowd.with(leg, |session| streams.handle_reoffer(context, session, reoffer, &case, self.urgency));
@@ -314,7 +315,7 @@ impl GroupCall {
         if requests_to_send {
             self.arbitrate(context, |arbiter, context| arbiter.request(context, leg));
         }
-        if let Some((selection, named)) = change {
+        if let Some((selection, named)) = new_selection {
             self.select(context, crowd, selection, &named);
         }
     }
@@ -430,6 +431,11 @@ fn policy_of(usual: &Policy, rules: &CallRules, is_broadcast: bool) -> Policy {
         indicator: if is_broadcast { Indicator::BROADCAST } else { Indicator::NORMAL },
         ..usual.clone()
     }
+}
+
+/// The controlling function's P-Asserted-Identity.
+fn asserted_focus(service: Service, domain: &str) -> String {
+    format!("<{}>", Function::Controlling.identity_in(service, domain))
 }
 
 /// That of the controlling function.

@@ -1,14 +1,16 @@
 //! A running group call across a restart. One member that cannot be taken up again costs the others nothing.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::adhoc::Selection;
 use super::conference::Conference;
-use super::{Crowd, GroupCall, Participant, Purpose, Stage, policy_of};
+use super::inviting::Devices;
+use super::{Crowd, GroupCall, Participant, Purpose, Stage, asserted_focus, policy_of};
 use crate::call::Context;
 use crate::call::emergency::Bulletin;
 use crate::call::invitation::Party;
 use crate::call::saving::{Resuming, Unfit};
 use crate::control::server::{Arbiter, Member};
-use crate::directory::Function;
 use crate::saved::{self, GroupLeg};
 use crate::sip::Leg;
 use crate::wire::control::Priority;
@@ -75,7 +77,8 @@ impl GroupCall {
         saved: &saved::Group,
         saved::Call { turns, legs, .. }: &saved::Call,
     ) -> Result<(Crowd, Self), Unfit> {
-        let (mut call, mut crowd) = (Self::without_members(context, resuming, saved)?, Crowd::default());
+        let mut call = Self::without_members(context, resuming, saved)?;
+        let mut crowd = Crowd::default();
         context.media.set_urgency(call.urgency);
         let seated =
             legs.iter().filter_map(|(leg, part)| call.resume_leg(context, &mut crowd, resuming, (Leg(*leg), part)));
@@ -95,7 +98,9 @@ impl GroupCall {
             call.follow_bulletin(context, &mut crowd, bulletin);
         }
         // Their invitations have died with the process.
-        saved.ringing.iter().for_each(|user| _ = call.invite_user(context, &mut crowd, user, false));
+        for user in &saved.ringing {
+            call.invite_user(context, &mut crowd, user, Devices::New);
+        }
         Ok((crowd, call))
     }
 
@@ -115,8 +120,6 @@ impl GroupCall {
         let read = |content: &saved::Content| content.read().ok_or(Unfit::Unreadable);
         let info = Info::among(read(&saved.info)?.bodies(), service).ok().flatten().ok_or(Unfit::Unreadable)?;
         let mut standing = context.directory.emergencies.on(service, id).into_iter();
-        let focus = format!("<{}>", Function::Controlling.identity_in(service, &context.settings.domain));
-        let (joined, ringing, ring_deadlines, devices, permits) = Default::default();
         let mut call = Self {
             service,
             id: id.clone(),
@@ -134,13 +137,13 @@ impl GroupCall {
             raisers: saved.raisers.iter().cloned().collect(),
             priority: Priority(saved.priority),
             header_ssrc: Ssrc(saved.header_ssrc),
-            joined,
-            ringing,
-            ring_deadlines,
-            devices,
-            permits,
+            joined: BTreeMap::new(),
+            ringing: BTreeMap::new(),
+            ring_deadlines: BTreeSet::new(),
+            devices: BTreeMap::new(),
+            permits: BTreeMap::new(),
             last_leg: saved.last_leg.wrapping_add(LEG_STEP) % Leg::MAX_NUMBER,
-            conference: Conference::new(service, id.clone(), &focus),
+            conference: Conference::new(service, id.clone(), &asserted_focus(service, &context.settings.domain)),
             expires_at: saved.expires.map(|stamp| context.clocks().moment(stamp)),
             stage: Stage::New,
         };
@@ -162,7 +165,9 @@ impl GroupCall {
         let resumed = context.resume_side(resuming, (leg, side), (user, &party.client)).inspect_err(|unfit| {
             tracing::warn!("{user} has been lost from the call to {} in the restart: {unfit}", self.id);
             context.media.remove(leg);
-            side.session().into_iter().for_each(|session| context.hang_up(leg, &session.dialog));
+            if let Some(session) = side.session() {
+                context.hang_up(leg, &session.dialog);
+            }
         });
         let (mut link, streams) = resumed.ok()?;
         if *is_owed_offer {

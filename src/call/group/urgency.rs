@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::crowd::Crowd;
+use super::inviting::Devices;
 use super::{GroupCall, Kind, Purpose, Stage};
 use crate::call::Context;
 use crate::call::emergency::{Audience, Bulletin, Case, Claim, Fate};
@@ -41,16 +42,19 @@ impl GroupCall {
         claim: Claim,
         report: Option<Report>,
     ) -> Change {
-        let (is_raising, (desk, tidings)) = (matches!(claim, Claim::Raise { .. }), context.desk_and_tidings());
+        let is_raising = matches!(claim, Claim::Raise { .. });
+        let (desk, tidings) = context.desk_and_tidings();
         let (bulletin, is_news) =
             case_of(self.service, self.kind(), party, &self.id).enact(claim, report, &desk, tidings);
         // Those who are invited from now on are to see whose emergency it is.
         if is_raising {
             if self.info.calling_user != bulletin.info.calling_user {
-                (self.info.calling_user, self.info.alias) = (bulletin.info.calling_user.clone(), None);
+                self.info.calling_user = bulletin.info.calling_user.clone();
+                self.info.alias = None;
             }
-            (self.info.organisation, self.location, self.alert) =
-                (bulletin.info.organisation.clone(), bulletin.location.clone(), bulletin.alert.clone());
+            self.info.organisation = bulletin.info.organisation.clone();
+            self.location = bulletin.location.clone();
+            self.alert = bulletin.alert.clone();
         }
         Change { bulletin, former: self.follow_state(context), is_news }
     }
@@ -77,10 +81,10 @@ impl GroupCall {
             Stage::Running(arbiter) => arbiter.set_urgency(&mut context.control(&self.policy), self.urgency, of_user),
         }
         // TNG3 never runs beside TNG2, and then starts anew.
-        match (former == Urgency::Emergency, self.urgency == Urgency::Emergency) {
-            (_, true) => self.expires_at = None,
-            (true, false) => self.expires_at = self.rules.max_duration.map(|duration| context.now + duration),
-            (false, false) => {}
+        if self.urgency == Urgency::Emergency {
+            self.expires_at = None;
+        } else if former == Urgency::Emergency {
+            self.expires_at = self.rules.max_duration.map(|duration| context.now + duration);
         }
         former
     }
@@ -95,12 +99,16 @@ impl GroupCall {
         if has_changed {
             // What is still on its way to the sender would be the last word.
             let from = from.filter(|leg| crowd.with(*leg, |session| session.has_proposals()) != Some(true));
-            self.joined
-                .keys()
-                .filter(|leg| Some(**leg) != from)
-                .for_each(|leg| self.tell(context, crowd, *leg, &bulletin));
-            if let (Purpose::Group(group), true) = (&self.purpose, self.kind() == Kind::Chat && self.urgency > former) {
-                group.clone().members.iter().for_each(|member| _ = self.invite_user(context, crowd, member, true));
+            for leg in self.joined.keys().filter(|leg| Some(**leg) != from) {
+                self.tell(context, crowd, *leg, &bulletin);
+            }
+            if self.kind() == Kind::Chat
+                && self.urgency > former
+                && let Purpose::Group(group) = &self.purpose
+            {
+                for member in &group.clone().members {
+                    self.invite_user(context, crowd, member, Devices::AllAbsent);
+                }
             }
             let invited =
                 self.ringing.values().filter(|invitee| invitee.urgency == self.urgency).map(|invitee| &invitee.party);
@@ -109,7 +117,9 @@ impl GroupCall {
         } else if scope == Scope::Adhoc && matches!(bulletin.audience, Audience::Members) {
             bulletin.audience = Audience::Users(self.users_in_call());
         }
-        context.tidings.bulletins.extend((has_changed || is_news).then_some(bulletin));
+        if has_changed || is_news {
+            context.tidings.bulletins.push(bulletin);
+        }
     }
 
     /// For one who was invited when the call had another urgency.
@@ -146,10 +156,10 @@ impl GroupCall {
     /// As things now stand, since one change may have overtaken another.
     fn restated(&self, info: Info, former: Urgency) -> Info {
         let info = Info { emergency: None, adhoc_emergency: None, imminent_peril: None, ..info };
-        let alarm = Alarm::of(self.urgency).or(Alarm::of(former));
-        alarm
-            .into_iter()
-            .fold(info, |info, alarm| info.indicating(alarm, self.kind().scope(), self.urgency.is_raised()))
+        match Alarm::of(self.urgency).or(Alarm::of(former)) {
+            Some(alarm) => info.indicating(alarm, self.kind().scope(), self.urgency.is_raised()),
+            None => info,
+        }
     }
 
     fn tell(&self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, bulletin: &Bulletin) {
