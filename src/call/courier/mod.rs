@@ -55,10 +55,16 @@ pub enum News {
 #[derive(Default)]
 struct Errands {
     by_leg: BTreeMap<Leg, (ServerId, Errand)>,
-    /// By server, and whether they are subscriptions.
-    counts: BTreeMap<(ServerId, bool), usize>,
+    counts: BTreeMap<(ServerId, Kind), usize>,
     deadlines: BTreeSet<(Moment, Leg)>,
     last_leg: u32,
+}
+
+/// How long an errand takes its room.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Kind {
+    Transaction,
+    Subscription,
 }
 
 enum Errand {
@@ -70,13 +76,21 @@ enum Errand {
     Probe(Branch, Moment, Box<Device>),
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Probed {
+    Up,
+    Down,
+}
+
 impl Courier {
     pub fn forward(&mut self, round: &mut Round<'_, '_>, request: Box<Incoming>, way_back: Hop, forward: Forward) {
-        let (leg, is_lasting) = (self.errands.new_leg(), request.message.method() == Method::Subscribe);
-        match forward.to.server().filter(|server| self.errands.has_room(*server, is_lasting)) {
+        let leg = self.errands.new_leg();
+        let kind = if request.message.method() == Method::Subscribe { Kind::Subscription } else { Kind::Transaction };
+        match forward.to.server().filter(|server| self.errands.has_room(*server, kind)) {
             Some(server) => {
-                let relay = Relay::start(round, (leg, server), (request, way_back), forward);
-                relay.into_iter().for_each(|relay| self.errands.insert(leg, server, Errand::Relay(relay.into())));
+                if let Some(relay) = Relay::start(round, (leg, server), (request, way_back), forward) {
+                    self.errands.insert(leg, server, Errand::Relay(relay.into()));
+                }
             }
             None => {
                 round.commands.push((leg, request.reject(Rejection::unavailable("too much waits for that partner"))))
@@ -88,7 +102,7 @@ impl Courier {
     pub fn post(&mut self, round: &mut Round<'_, '_>, Letter { command, server, alerted }: Letter) {
         let leg = self.errands.new_leg();
         round.commands.push((leg, command));
-        if let Some(server) = server.filter(|server| self.errands.has_room(*server, false)) {
+        if let Some(server) = server.filter(|server| self.errands.has_room(*server, Kind::Transaction)) {
             self.errands.insert(leg, server, Errand::Letter(alerted));
         }
     }
@@ -162,8 +176,8 @@ impl Courier {
             Errand::Probe(.., device) if status.is_none_or(|status| status == Status::SERVICE_UNAVAILABLE) => {
                 self.probe(round, server, Some(*device))
             }
-            Errand::Probe(..) => report_health(round, server, true),
-            Errand::Letter(Some(user)) if may_pass(status) => {
+            Errand::Probe(..) => report_health(round, server, Probed::Up),
+            Errand::Letter(Some(user)) if is_worth_retrying(status) => {
                 self.missed.insert(user);
                 self.retell_at.get_or_insert(now + RETRY_TIME);
             }
@@ -181,7 +195,7 @@ impl Courier {
         let sent = device.and_then(|device| {
             Some((round.send(leg, (&device, Service::McPtt), Method::Options, Content::new())?, device))
         });
-        let Some((branch, mut device)) = sent else { return report_health(round, server, false) };
+        let Some((branch, mut device)) = sent else { return report_health(round, server, Probed::Down) };
         device.hops.pop_front();
         let until = round.desk.now + round.desk.directory.partners.server(server).response_time;
         self.errands.insert(leg, server, Errand::Probe(branch, until, device.into()));
@@ -214,28 +228,33 @@ impl Errands {
         }
     }
 
-    fn has_room(&self, server: ServerId, is_lasting: bool) -> bool {
+    fn has_room(&self, server: ServerId, kind: Kind) -> bool {
         let is_full = self.by_leg.len() >= Leg::MAX_NUMBER as usize / 2;
-        !is_full && self.counts.get(&(server, is_lasting)).is_none_or(|count| *count < MAX_UNDER_WAY)
+        !is_full && self.counts.get(&(server, kind)).is_none_or(|count| *count < MAX_UNDER_WAY)
     }
 
     fn insert(&mut self, leg: Leg, server: ServerId, errand: Errand) {
-        *self.counts.entry((server, errand.is_lasting())).or_default() += 1;
+        *self.counts.entry((server, errand.kind())).or_default() += 1;
         self.deadlines.extend(errand.deadline().map(|deadline| (deadline, leg)));
         self.by_leg.insert(leg, (server, errand));
     }
 
     fn remove(&mut self, leg: Leg) -> Option<(ServerId, Errand)> {
         let (server, errand) = self.by_leg.remove(&leg)?;
-        self.counts.entry((server, errand.is_lasting())).and_modify(|count| *count -= 1);
-        errand.deadline().map(|deadline| self.deadlines.remove(&(deadline, leg)));
+        self.counts.entry((server, errand.kind())).and_modify(|count| *count -= 1);
+        if let Some(deadline) = errand.deadline() {
+            self.deadlines.remove(&(deadline, leg));
+        }
         Some((server, errand))
     }
 }
 
 impl Errand {
-    fn is_lasting(&self) -> bool {
-        matches!(self, Self::Relay(relay) if relay.expires_at.is_some())
+    fn kind(&self) -> Kind {
+        match self {
+            Self::Relay(relay) if relay.expires_at.is_some() => Kind::Subscription,
+            _ => Kind::Transaction,
+        }
     }
 
     /// Any other ends with its transaction.
@@ -248,13 +267,13 @@ impl Errand {
     }
 }
 
-fn report_health(round: &mut Round<'_, '_>, server: ServerId, has_answered: bool) {
+fn report_health(round: &mut Round<'_, '_>, server: ServerId, probed: Probed) {
+    let has_answered = probed == Probed::Up;
     if round.desk.directory.partners.server(server).note_probe(round.desk.now, has_answered) {
         round.news.push(if has_answered { News::Back(server) } else { News::Down(server) });
     }
 }
 
-/// Whether a request with this outcome is worth sending again.
-fn may_pass(status: Option<Status>) -> bool {
+fn is_worth_retrying(status: Option<Status>) -> bool {
     status.is_none_or(|status| status == Status::REQUEST_TIMEOUT || (500..600).contains(&status.0))
 }

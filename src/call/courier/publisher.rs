@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::{Errand, Errands, News, RETRY_TIME, Round, may_pass};
+use super::{Errand, Errands, News, RETRY_TIME, Round, is_worth_retrying};
 use crate::call::Desk;
 use crate::call::partner::exported_client;
 use crate::call::presence::FOR_EVER;
@@ -76,7 +76,9 @@ pub struct Publication {
 impl Publisher {
     pub fn follow_change(&mut self, desk: &Desk<'_>, user: &Identity) {
         if desk.directory.partners.home_of(user).is_none() {
-            self.lanes.values_mut().for_each(|lane| _ = lane.waiting.insert(user.clone()));
+            for lane in self.lanes.values_mut() {
+                lane.waiting.insert(user.clone());
+            }
         }
     }
 
@@ -88,9 +90,7 @@ impl Publisher {
             partner.role.has(Function::Controlling) && server.is_none_or(|it| it == partner.server)
         };
         for partner in partners.all.iter().filter(is_meant) {
-            let (told, waiting, under_way) = Default::default();
-            let new = Lane { partner: partner.clone(), told, waiting, under_way, paused_until: Moment::START };
-            let lane = self.lanes.entry(partner.name.clone()).or_insert(new);
+            let lane = self.lanes.entry(partner.name.clone()).or_insert_with(|| Lane::new(partner.clone()));
             lane.partner = partner.clone();
             lane.told.values_mut().flat_map(BTreeMap::values_mut).for_each(|fact| *fact = None);
             let served =
@@ -103,11 +103,15 @@ impl Publisher {
     pub fn send_due(&mut self, round: &mut Round<'_, '_>, errands: &mut Errands) {
         for lane in self.lanes.values_mut() {
             for _ in 0..USERS_IN_A_ROUND {
-                let is_due = lane.deadline().is_some_and(|at| at <= round.desk.now);
-                let Some(user) = is_due.then(|| lane.waiting.pop_first()).flatten() else { break };
+                if lane.deadline().is_none_or(|at| at > round.desk.now) {
+                    break;
+                }
+                let Some(user) = lane.waiting.pop_first() else { break };
                 // It is looked at again when its request has been answered.
-                if !lane.under_way.contains(&user) {
-                    lane.next_for(round.desk, &user).into_iter().for_each(|next| lane.send(round, errands, next));
+                if !lane.under_way.contains(&user)
+                    && let Some(next) = lane.next_for(round.desk, &user)
+                {
+                    lane.send(round, errands, next);
                 }
             }
         }
@@ -130,6 +134,16 @@ impl Publisher {
 }
 
 impl Lane {
+    fn new(partner: Arc<Partner>) -> Self {
+        Self {
+            partner,
+            told: BTreeMap::new(),
+            waiting: BTreeSet::new(),
+            under_way: BTreeSet::new(),
+            paused_until: Moment::START,
+        }
+    }
+
     fn deadline(&self) -> Option<Moment> {
         (!self.waiting.is_empty() && self.under_way.len() < WINDOW).then_some(self.paused_until)
     }
@@ -200,7 +214,8 @@ impl Lane {
             }
         };
         let function = (&*self.partner, Function::Controlling);
-        let (leg, (method, content)) = (errands.new_leg(), publication.write(service, round.desk.now));
+        let leg = errands.new_leg();
+        let (method, content) = publication.write(service, round.desk.now);
         let sent = round.desk.reach(function, (service, traffic), &publication.user, Urgency::Normal).map(|to| {
             let content = to.addressed(service, round.desk.asserted(service, content));
             round.send(leg, (&to, service), method, content)
@@ -223,7 +238,7 @@ impl Lane {
         self.under_way.remove(&user);
         self.waiting.insert(user.clone());
         let told = self.told.entry(user.clone()).or_default();
-        if may_pass(status) {
+        if is_worth_retrying(status) {
             // It may have arrived all the same.
             told.insert(subject, None);
             self.paused_until = round.desk.now + RETRY_TIME;
@@ -236,12 +251,14 @@ impl Lane {
             if is_refused {
                 round.desk.directory.bindings.release(&user, round.desk.now, (*service, *topic), id);
             }
-            round.news.extend((has_changed || is_refused).then(|| News::Changed(user.clone())));
+            if has_changed || is_refused {
+                round.news.push(News::Changed(user.clone()));
+            }
         }
         match fact {
-            Some(fact) => _ = told.insert(subject, Some(fact)),
-            None => _ = told.remove(&subject),
-        }
+            Some(fact) => told.insert(subject, Some(fact)),
+            None => told.remove(&subject),
+        };
         if told.is_empty() {
             self.told.remove(&user);
         }

@@ -15,11 +15,11 @@ use crate::wire::multipart;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
 
-const LONGEST: Duration = Duration::from_secs(24 * 3600);
+const LONGEST_SUBSCRIPTION: Duration = Duration::from_secs(24 * 3600);
 const MAX_CROSSING: usize = 8;
-const IN_REQUESTS: [Name; 5] =
+const COPIED_IN_REQUESTS: [Name; 5] =
     [Name::Event, Name::Expires, Name::Accept, Name::SubscriptionState, Name::PAssertedIdentity];
-const IN_RESPONSES: [Name; 4] = [Name::Expires, Name::MinExpires, Name::SipETag, Name::RetryAfter];
+const COPIED_IN_RESPONSES: [Name; 4] = [Name::Expires, Name::MinExpires, Name::SipETag, Name::RetryAfter];
 
 pub struct Relay {
     leg: Leg,
@@ -113,8 +113,9 @@ impl Relay {
         match checked {
             Ok(from) => {
                 // A subscriber's own bodies and identity have not been checked.
-                let names =
-                    IN_REQUESTS.into_iter().filter(|name| from == Side::Partner || *name != Name::PAssertedIdentity);
+                let names = COPIED_IN_REQUESTS
+                    .into_iter()
+                    .filter(|name| from == Side::Partner || *name != Name::PAssertedIdentity);
                 let parts = multipart::parts_of(&request.message).ok().filter(|_| from == Side::Partner);
                 let content = names.fold(Content::new(), |content, name| content.copy(name, &request.message));
                 let content = self.shown(round, content.parts(parts.into_iter().flatten()));
@@ -177,17 +178,22 @@ impl Relay {
     }
 
     fn read_response(&mut self, round: &Round<'_, '_>, to: Side, mut response: Box<Message>) -> (Status, Content) {
-        let (status, dialog) =
-            (response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR), &mut self.dialogs[to.opposite() as usize]);
+        let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
+        let dialog = &mut self.dialogs[to.opposite() as usize];
         // One that fails loses its bodies.
         let _ = dialog.shield.open(&mut response);
-        if let (Some(expiry), Side::Sender, true) = (&mut self.expires_at, to, status.is_success()) {
+        if to == Side::Sender
+            && status.is_success()
+            && let Some(expiry) = &mut self.expires_at
+        {
             if !dialog.is_confirmed() {
                 dialog.confirm(&response);
             }
-            *expiry = round.desk.now + response.seconds_in(Name::Expires).unwrap_or(LONGEST).min(LONGEST) + TIMEOUT;
+            *expiry = round.desk.now
+                + response.seconds_in(Name::Expires).unwrap_or(LONGEST_SUBSCRIPTION).min(LONGEST_SUBSCRIPTION)
+                + TIMEOUT;
         }
-        let content = IN_RESPONSES
+        let content = COPIED_IN_RESPONSES
             .into_iter()
             .fold(terminating::response_content(&response), |content, name| content.copy(name, &response));
         (terminating::relayed_status(status), content)

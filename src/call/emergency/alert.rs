@@ -56,14 +56,13 @@ impl Desk<'_> {
             false => self.cancel_by_message(&case, info, &mut accepted)?,
         };
         // 6.3.3.1.19.
-        let (received, bulletin) = (Some(true), case.bulletin());
-        let (alert_received, adhoc_alert_received) =
-            if scope == Scope::Adhoc { (None, received) } else { (received, None) };
+        let alert_received = (scope != Scope::Adhoc).then_some(true);
+        let adhoc_alert_received = (scope == Scope::Adhoc).then_some(true);
         // Nothing else would say which private alert is meant.
         let calling_group = Some(target.clone());
         let info =
             Info { alert_received, adhoc_alert_received, calling_group, client_id: info.client_id.clone(), ..standing };
-        accepted.receipt = Some(Bulletin { info, audience: Audience::Sender, ..bulletin });
+        accepted.receipt = Some(Bulletin { info, audience: Audience::Sender, ..case.bulletin() });
         Ok(accepted)
     }
 
@@ -105,7 +104,8 @@ impl Desk<'_> {
         mut parts: Vec<Part>,
         accepted: &mut Accepted,
     ) -> Result<Info, Refusal> {
-        let (&Case { service, scope, party, target, .. }, user) = (case, &case.party.user.id);
+        let &Case { service, scope, party, target, .. } = case;
+        let user = &party.user.id;
         let saying = |value| Info::default().indicating(Alarm::Alert, scope, value);
         let refusal = |code, reason| {
             Err(Refusal::coded(Status::FORBIDDEN, code, clause(service), format_args!("{target} {reason}")))
@@ -130,8 +130,9 @@ impl Desk<'_> {
         // At max-affiliations the alert still goes out.
         if group.is_some()
             && !self.directory.has(self.now, (&party.user, Some(&party.client)), service, Topic::Groups, target)
+            && self.affiliate_implicitly(service, party, target)
         {
-            accepted.changed.extend(self.affiliate_implicitly(service, party, target).then(|| user.clone()));
+            accepted.changed.push(user.clone());
         }
         let report = self.locate(service, user, &mut parts);
         let alert = case.raise(
@@ -143,8 +144,8 @@ impl Desk<'_> {
         );
         // Its receipt tells it.
         alert.tell(user, vec![party.client.clone()]);
-        let (organisation, alias) =
-            (party.profile.organisation.clone(), self.active_alias(service, party, info.alias.clone()));
+        let organisation = party.profile.organisation.clone();
+        let alias = self.active_alias(service, party, info.alias.clone());
         let info = Info { organisation, alias, ..bulletin.info.clone() }.indicating(Alarm::Alert, scope, true);
         accepted.tidings.bulletins.push(Bulletin {
             info,
@@ -157,9 +158,12 @@ impl Desk<'_> {
 
     /// Cancels what the sender may of what it asks, and gives how each stands. It is refused only if that is nothing.
     fn cancel_by_message(&self, case: &Case<'_>, info: &Info, accepted: &mut Accepted) -> Result<Info, Refusal> {
-        let asked = Vec::from_iter(Alarm::ALL.into_iter().filter(|alarm| info.indication(*alarm).is_some()));
-        let (mut standing, mut refusals, mut bulletin) = (Info::default(), Vec::new(), case.bulletin());
-        let (mut has_cleared_alert, mut has_changed_state, tidings) = (false, false, &mut accepted.tidings);
+        let asked = alarms_named_in(info);
+        let tidings = &mut accepted.tidings;
+        let mut bulletin = case.bulletin();
+        let mut standing = Info::default();
+        let mut refusals = Vec::new();
+        let (mut has_cleared_alert, mut has_changed_state) = (false, false);
         for &alarm in &asked {
             let refusal = case.may_cancel(alarm).err().filter(|_| alarm == Alarm::Alert || case.stands(alarm, self));
             standing = standing.indicating(alarm, case.scope, refusal.is_some());
@@ -169,19 +173,21 @@ impl Desk<'_> {
                     let owner = info.originated_by.as_ref().unwrap_or(&case.party.user.id).clone();
                     has_cleared_alert = case.clear_alert(owner, &mut bulletin, self, tidings);
                 }
-                None if case.clear(alarm, &case.cancelled(), self, tidings) => {
-                    (bulletin.info, has_changed_state) = (bulletin.info.indicating(alarm, case.scope, false), true);
+                None => {
+                    if case.clear(alarm, &case.cancelled(), self, tidings) {
+                        bulletin.info = bulletin.info.indicating(alarm, case.scope, false);
+                        has_changed_state = true;
+                    }
                 }
-                None => {}
             }
         }
         if refusals.len() == asked.len() {
             return Err(case.forbid(standing, refusals.join("; ")));
         }
-        match (has_changed_state && case.scope != Scope::Private, has_cleared_alert) {
-            (true, _) => tidings.for_calls.push(bulletin),
-            (false, true) => tidings.bulletins.push(bulletin),
-            (false, false) => {}
+        if has_changed_state && case.scope != Scope::Private {
+            tidings.for_calls.push(bulletin);
+        } else if has_cleared_alert {
+            tidings.bulletins.push(bulletin);
         }
         Ok(Info { originated_by: info.originated_by.clone(), ..standing })
     }
@@ -194,7 +200,7 @@ impl Case<'_> {
             let refused = Info::default().indicating(Alarm::Alert, self.scope, false);
             return self.may_raise(Alarm::Alert, desk).map(|()| info).map_err(|reason| self.forbid(refused, reason));
         }
-        let asked = Vec::from_iter(Alarm::ALL.into_iter().filter(|alarm| info.indication(*alarm).is_some()));
+        let asked = alarms_named_in(&info);
         let (lacking, reasons): (Vec<_>, Vec<_>) =
             asked.iter().filter_map(|alarm| Some((*alarm, self.may_cancel(*alarm).err()?))).unzip();
         let saying = |info, value: Option<bool>| {
@@ -205,6 +211,10 @@ impl Case<'_> {
             false => Ok(saying(info, None)),
         }
     }
+}
+
+fn alarms_named_in(info: &Info) -> Vec<Alarm> {
+    Alarm::ALL.into_iter().filter(|alarm| info.indication(*alarm).is_some()).collect()
 }
 
 fn clause(service: Service) -> Clause {

@@ -111,6 +111,7 @@ impl Desk<'_> {
         users.into_iter().filter_map(|id| directory.user_or_visitor(id)).collect()
     }
 
+    /// If the bulletin announces an alert, this also notes that the user's devices know of it.
     pub(super) fn devices_to_tell(&self, bulletin: &Bulletin, user: &User) -> Vec<Device> {
         let (service, home) = (bulletin.service, self.directory.partners.home_of(&user.id));
         let is_sender =
@@ -148,7 +149,8 @@ impl Desk<'_> {
             let own_target = (alert.scope == Scope::Private && alert.user == *user).then(|| alert.target.clone());
             let mut bulletin = Bulletin { audience: Audience::Users([user.clone()].into()), ..self.bulletin_of(alert) };
             if own_target.is_some() {
-                (bulletin.info.session_type, bulletin.info.calling_group) = (Some(SessionType::Private), own_target);
+                bulletin.info.session_type = Some(SessionType::Private);
+                bulletin.info.calling_group = own_target;
             }
             bulletin
         };
@@ -157,10 +159,9 @@ impl Desk<'_> {
 
     /// A device that registers may have restarted, or been out of reach when it was told.
     pub fn doubt_telling(&self, user: &Identity, services: &[Service]) {
-        self.alerts_for(user)
-            .iter()
-            .filter(|alert| services.contains(&alert.service))
-            .for_each(|alert| alert.forget_telling(user));
+        for alert in self.alerts_for(user).iter().filter(|alert| services.contains(&alert.service)) {
+            alert.forget_telling(user);
+        }
     }
 
     fn alerts_for(&self, user: &Identity) -> Vec<Arc<Raised>> {

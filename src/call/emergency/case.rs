@@ -150,8 +150,8 @@ impl Case<'_> {
                 if with_alert {
                     let alert = earlier_alert
                         .unwrap_or_else(|| self.raise(Alarm::Alert, place, BTreeSet::new(), desk, tidings));
-                    (bulletin.alert, bulletin.info.organisation) =
-                        (Some(alert), self.party.profile.organisation.clone());
+                    bulletin.alert = Some(alert);
+                    bulletin.info.organisation = self.party.profile.organisation.clone();
                 }
                 bulletin.info = bulletin.info.raising(alarm.urgency(), self.scope, with_alert);
                 (Bulletin { location: report.map(|report| report.body), ..bulletin }, is_news)
@@ -190,8 +190,8 @@ impl Case<'_> {
                 "{MAX_WITH_VISITORS} alarms stand, so those of users who are not configured are refused"
             ));
         }
-        let (user, group) =
-            (&self.party.user.id, desk.directory.group(self.target).filter(|_| self.scope == Scope::Group));
+        let user = &self.party.user.id;
+        let group = desk.directory.group(self.target).filter(|_| self.scope == Scope::Group);
         match group.is_none_or(|group| group.raisers[alarm as usize].includes(user)) {
             true => Ok(()),
             false => Err(format!("{} does not allow {user} an {alarm}", self.target)),

@@ -9,14 +9,17 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 
 impl Claim {
-    /// It has nothing to cancel, and some clients write false into every call.
+    /// False is passed over: an INVITE has nothing to cancel, and some clients write false into every call.
     pub fn of_invite(service: Service, info: &Info) -> Result<Option<Self>, Refusal> {
-        match Alarm::ALL.map(|alarm| info.indication(alarm) == Some(true)) {
-            [false, false, false] => Ok(None),
-            [false, true, false] => Ok(Some(Self::Raise { alarm: Alarm::ImminentPeril, with_alert: false })),
-            [with_alert, false, true] => Ok(Some(Self::Raise { alarm: Alarm::Emergency, with_alert })),
-            [_, true, true] => Err(invalid(service, "it claims both an emergency and an imminent peril")),
-            [true, _, false] => Err(invalid(service, "it claims an alert without an emergency")),
+        let [alert, peril, emergency] = Alarm::ALL.map(|alarm| info.indication(alarm) == Some(true));
+        if emergency && peril {
+            Err(invalid(service, "it claims both an emergency and an imminent peril"))
+        } else if emergency {
+            Ok(Some(Self::Raise { alarm: Alarm::Emergency, with_alert: alert }))
+        } else if alert {
+            Err(invalid(service, "it claims an alert without an emergency"))
+        } else {
+            Ok(peril.then_some(Self::Raise { alarm: Alarm::ImminentPeril, with_alert: false }))
         }
     }
 

@@ -27,13 +27,16 @@ impl Desk<'_> {
 
     /// Gives what this node's own devices are to be told of an alert that was raised elsewhere.
     pub fn follow_alert_elsewhere(&mut self, alert: Arc<Raised>) -> Vec<Bulletin> {
-        let (is_late, mut bulletin) = (self.age_of(&alert) > USUAL_DELAY, self.bulletin_of(alert.clone()));
+        let is_late = self.age_of(&alert) > USUAL_DELAY;
+        let mut bulletin = self.bulletin_of(alert.clone());
         if alert.scope == Scope::Adhoc {
             bulletin.audience = Audience::Users(alert.audience.clone());
         }
         let audience = self.audience_of(&bulletin);
-        // That notes them as told.
-        audience.iter().for_each(|user| _ = self.devices_to_tell(&bulletin, user));
+        for user in &audience {
+            // Only to note them as told.
+            self.devices_to_tell(&bulletin, user);
+        }
         self.ambit = Ambit::Node;
         let group = self.directory.group(&alert.target).map(|group| &group.id);
         let served = audience

@@ -72,10 +72,12 @@ impl Desk<'_> {
     /// Takes the sender's report out of `parts`, or else gives its last one. A malformed one must not cost an
     /// emergency its call, and is dropped.
     pub(super) fn locate(&self, service: Service, user: &Identity, parts: &mut Vec<Part>) -> Option<Report> {
-        let (report, locations) = (Report::among(parts, service).ok().flatten(), &self.directory.locations);
+        let report = Report::among(parts, service).ok().flatten();
         parts.retain(|part| !part.is(service.names().location_type));
-        report.iter().for_each(|report| self.note_location(user, report));
-        report.or_else(|| locations.get(user).map(|place| Report::of(service, *place)))
+        if let Some(report) = &report {
+            self.note_location(user, report);
+        }
+        report.or_else(|| self.directory.locations.get(user).map(|place| Report::of(service, *place)))
     }
 
     /// A partner may name any number of users, so only those of the configuration are kept.

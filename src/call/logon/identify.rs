@@ -23,6 +23,13 @@ pub enum Sender {
     },
 }
 
+/// Why a request is challenged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Nonce {
+    Missing,
+    Stale,
+}
+
 impl Sender {
     pub fn public_identities(&self, request: &Message) -> Vec<Identity> {
         match self {
@@ -93,7 +100,7 @@ impl Desk<'_> {
         };
         let Some(credentials) = message.headers(Name::Authorization).filter_map(Credentials::parse).find(is_for_us)
         else {
-            return Err(Refusal::new(self.challenge(request, false), clause, ""));
+            return Err(Refusal::new(self.challenge(request, Nonce::Missing), clause, ""));
         };
         let user = claimed.filter(|user| is_name_of(user, &credentials.name));
         let known = user.as_ref().and_then(|user| Some((&user.id, user.password.as_ref()?)));
@@ -108,9 +115,9 @@ impl Desk<'_> {
                     self.proven = Some(user.id.clone());
                     return Ok(user);
                 }
-                (Err(Denial::Stale), _) => (self.challenge(request, true), String::new()),
+                (Err(Denial::Stale), _) => (self.challenge(request, Nonce::Stale), String::new()),
                 (Err(Denial::Replayed), _) => {
-                    (self.challenge(request, true), format!("the digest of {name} has been used before"))
+                    (self.challenge(request, Nonce::Stale), format!("the digest of {name} has been used before"))
                 }
                 (Err(Denial::Wait(time)), _) => {
                     let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "too many wrong passwords");
@@ -128,7 +135,7 @@ impl Desk<'_> {
         Err(Refusal::new(rejection, clause, reason))
     }
 
-    fn challenge(&mut self, request: &Incoming, is_stale: bool) -> Rejection {
+    fn challenge(&mut self, request: &Incoming, theirs: Nonce) -> Rejection {
         let nonce = self.directory.guard.nonce(self.now, self.random.random(), request.source.remote.ip());
         let challenge = |algorithm| Challenge {
             realm: self.settings.domain.clone(),
@@ -136,7 +143,7 @@ impl Desk<'_> {
             opaque: None,
             algorithm,
             has_qop: true,
-            is_stale,
+            is_stale: theirs == Nonce::Stale,
         };
         Rejection::new(Status::UNAUTHORIZED)
             .headers(Name::WwwAuthenticate, self.settings.digest_algorithms.iter().copied().map(challenge))

@@ -131,14 +131,14 @@ impl Desk<'_> {
         Ok(Authorised { user: user.clone(), until: self.now + grant.time_left })
     }
 
-    /// Adds a binding or renews it, keeping its settings, key, groups and aliases. Gives the users whose bindings have changed:
-    /// a public identity has one user at a time, so another may have lost it.
+    /// Adds a binding or renews it, keeping its settings, key, groups and aliases. Gives the users whose bindings have
+    /// changed: a public identity has one user at a time, so another may have lost it.
     fn bind(&self, user: &User, mut binding: Binding, clause: Clause) -> Result<Vec<Identity>, Refusal> {
         if binding.client_id.len() > MAX_CLIENT_ID_LENGTH {
             return Err(Refusal::malformed(format_args!("the client ID is longer than {MAX_CLIENT_ID_LENGTH} bytes")));
         }
-        let (service, public_identity, bindings) =
-            (binding.service, binding.public_identity.clone(), &self.directory.bindings);
+        let (service, public_identity) = (binding.service, binding.public_identity.clone());
+        let bindings = &self.directory.bindings;
         let limit = user
             .profile(service, None)
             .and_then(|profile| profile.max_devices)
@@ -165,8 +165,10 @@ impl Desk<'_> {
             }
             match former {
                 Some(former) => {
-                    (binding.settings, binding.shield, binding.holdings, binding.publications) =
-                        (former.settings, former.shield, former.holdings, former.publications)
+                    binding.settings = former.settings;
+                    binding.shield = former.shield;
+                    binding.holdings = former.holdings;
+                    binding.publications = former.publications;
                 }
                 None => {
                     binding.holdings[Topic::Groups.index()] = implicit

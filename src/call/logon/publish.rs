@@ -46,16 +46,12 @@ impl Desk<'_> {
             self.take_key(&user, (service, &binding.client_id), publication.key())?;
         }
         let former = binding.settings(self.now);
-        let settings = match &publication.settings {
+        let (answer_mode, profile_index) = match &publication.settings {
             Some(settings) => (settings.answer_mode, settings.profile_index),
             None => former.map(|former| (former.answer_mode, former.profile_index)).unwrap_or_default(),
         };
-        let published = Published {
-            answer_mode: settings.0,
-            profile_index: settings.1,
-            entity_tag: self.random.random(),
-            expires_at: self.now + time,
-        };
+        let published =
+            Published { answer_mode, profile_index, entity_tag: self.random.random(), expires_at: self.now + time };
         let is_meant = |known: &Binding| known.service == service && known.client_id == binding.client_id;
         self.directory.bindings.change(&user.id, self.now, |bindings| match time.is_zero() {
             true => bindings.retain(|known| !is_meant(known)),
@@ -66,7 +62,9 @@ impl Desk<'_> {
                 }
             }),
         });
-        changed.extend((!changed.contains(&user.id)).then(|| user.id.clone()));
+        if !changed.contains(&user.id) {
+            changed.push(user.id.clone());
+        }
 
         // A client refreshes by this time, so it must not outlast the token.
         let granted = binding.token_expires_at.map_or(time, |expiry| time.min(expiry.since(self.now)));
@@ -147,7 +145,10 @@ impl Desk<'_> {
             .iter()
             .filter_map(|identity| self.bindings_to(service, identity))
             .find(is_the_sender);
-        let came_this_way = |binding: &Binding| matches!(&binding.reach, Reach::Registered(registration) if registration.hop.remote == request.source.remote);
+        let came_this_way = |binding: &Binding| match &binding.reach {
+            Reach::Registered(registration) => registration.hop.remote == request.source.remote,
+            _ => false,
+        };
         let (status, is_meant): (_, &dyn Fn(&Binding) -> bool) = match request.message.header(Name::SipIfMatch) {
             Some(tag) => (Status::CONDITIONAL_REQUEST_FAILED, &move |binding| {
                 binding

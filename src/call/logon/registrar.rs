@@ -32,8 +32,9 @@ impl Desk<'_> {
             return Err(Refusal::malformed(format_args!("Contact and Path are longer than {MAX_ADDRESS_SIZE} bytes")));
         }
         let wanted = message.seconds_in(Name::Expires);
-        let (mut changed, mut is_outbound, mut what) =
-            (vec![user.id.clone()], false, "has asked for its registrations");
+        let mut changed = vec![user.id.clone()];
+        let mut is_outbound = false;
+        let mut what = "has asked for its registrations";
         for value in message.list(Name::Contact) {
             if value == "*" && wanted == Some(Duration::ZERO) {
                 self.unregister(&user, |_, _| true);
@@ -116,7 +117,10 @@ impl Desk<'_> {
     }
 
     fn unregister(&self, user: &User, goes: impl Fn(&Binding, &Registration) -> bool) {
-        let stays = |binding: &Binding| !matches!(&binding.reach, Reach::Registered(registration) if goes(binding, registration));
+        let stays = |binding: &Binding| match &binding.reach {
+            Reach::Registered(registration) => !goes(binding, registration),
+            _ => true,
+        };
         self.directory.bindings.change(&user.id, self.now, |bindings| bindings.retain(stays));
     }
 

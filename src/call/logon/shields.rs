@@ -147,12 +147,13 @@ impl Desk<'_> {
     /// Those that a request claims to be from.
     pub(super) fn claimed_identities(&self, request: &Incoming) -> Vec<Identity> {
         let message = &request.message;
-        let name = match self.settings.trusts(request.source.remote.ip())
-            && message.header(Name::PAssertedIdentity).is_some()
+        let name = if message.method() == Method::Register {
+            Name::To
+        } else if self.settings.trusts(request.source.remote.ip()) && message.header(Name::PAssertedIdentity).is_some()
         {
-            _ if message.method() == Method::Register => Name::To,
-            true => Name::PAssertedIdentity,
-            false => Name::From,
+            Name::PAssertedIdentity
+        } else {
+            Name::From
         };
         message.list(name).filter_map(|value| NameAddr::parse(value)?.uri.parse().ok()).take(2).collect()
     }
@@ -163,7 +164,9 @@ impl Desk<'_> {
             let bound = Service::ALL.map(|service| directory.user(&directory.bindings.user_of(service, &identity)?));
             for user in [directory.owner_of(&identity).or(directory.user(&identity))].into_iter().chain(bound).flatten()
             {
-                users.extend((!users.iter().any(|known| Arc::ptr_eq(known, user))).then_some(user));
+                if !users.iter().any(|known| Arc::ptr_eq(known, user)) {
+                    users.push(user);
+                }
             }
         }
         users
@@ -203,10 +206,13 @@ impl Desk<'_> {
     fn shield_over(&self, mut keys: impl Iterator<Item = Arc<HopKey>>) -> Shield {
         let Some(first) = keys.next() else { return Shield::default() };
         let shield = Shield::new(self.settings.protection.switches, first.clone());
-        keys.find(|other| !Arc::ptr_eq(other, &first)).into_iter().for_each(|other| shield.expect(other));
+        if let Some(second) = keys.find(|other| !Arc::ptr_eq(other, &first)) {
+            shield.expect(second);
+        }
         shield
     }
 
+    /// Or else the first, whatever its name.
     fn upload_named(&self, named: Option<KeyId>) -> Option<&super::Uploaded> {
         self.uploads.iter().find(|upload| Some(upload.key.key.id) == named).or(self.uploads.first())
     }

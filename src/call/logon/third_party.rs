@@ -55,10 +55,8 @@ impl Desk<'_> {
                 continue;
             };
             let bound = self.authorise(service, &token, clause).and_then(|authorised| {
-                let (client_id, reach) = (
-                    info.client_id.as_deref().unwrap_or(public_identity.as_str()),
-                    Reach::Core { hop, is_registered: true },
-                );
+                let client_id = info.client_id.as_deref().unwrap_or(public_identity.as_str());
+                let reach = Reach::Core { hop, is_registered: true };
                 let binding = Binding::new(
                     service,
                     client_id.into(),

@@ -81,12 +81,13 @@ impl Desk<'_> {
         });
         let messages = screened.collect::<Result<Vec<_>, _>>().map_err(refused_key)?;
         // A client that brings one key to both services has it opened once.
-        let known = messages.iter().map(|(_, fingerprint)| self.held(request, *fingerprint).map(Ok)).collect();
+        let known: Option<Vec<_>> =
+            messages.iter().map(|(_, fingerprint)| self.held(request, *fingerprint).map(Ok)).collect();
         let sender = self.claimed_identities(request).into_iter().next();
         let permit =
             sender.and_then(|sender| self.directory.waiting_uploads.acquire(&sender, Some(MAX_WAITING_OF_ONE_SENDER)));
         let _permit = permit.ok_or_else(|| too_busy("its sender has too many keys waiting to be opened"))?;
-        Ok(Some(Upload { proven: self.proven.clone(), messages, opened: Option::unwrap_or_default(known), _permit }))
+        Ok(Some(Upload { proven: self.proven.clone(), messages, opened: known.unwrap_or_default(), _permit }))
     }
 
     /// For an upload that has been opened.

@@ -22,8 +22,8 @@ impl Desk<'_> {
     /// A location report, or an alert.
     pub(super) fn take_message(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
         let service = addressed_service(request, self)?;
-        let (sender, parts) =
-            (self.identify(request)?, multipart::parts_of(&request.message).map_err(Refusal::malformed)?);
+        let sender = self.identify(request)?;
+        let parts = multipart::parts_of(&request.message).map_err(Refusal::malformed)?;
         self.take_bodies((service, &request.message), &sender, info_among(&parts, service)?, parts)
     }
 

@@ -34,7 +34,8 @@ struct Wish<'a> {
 impl Desk<'_> {
     pub(in crate::call) fn publish_presence(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
         let (message, service) = (&request.message, addressed_service(request, self)?);
-        let (sender, parts) = (self.identify(request)?, multipart::parts_of(message).map_err(Refusal::malformed)?);
+        let sender = self.identify(request)?;
+        let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
         let info = info_among(&parts, service)?.unwrap_or_default();
         let document = parts
             .iter()
@@ -136,6 +137,7 @@ impl Desk<'_> {
 
     /// What is not allowed or is beyond the limit is left out, with no error. What the user has comes first.
     fn affiliate(&self, wish @ Wish { service, user, ids, .. }: &Wish<'_>) {
+        // Only so that a fixed position has its binding.
         self.change_devices(wish, |_| ());
         let limit = user
             .profile(*service, None)
@@ -148,16 +150,15 @@ impl Desk<'_> {
                 own.flat_map(|binding| binding.held(Topic::Groups).iter().filter(move |id| stays(binding, id)))
                     .cloned(),
             );
-            let mut fits = |id: &&Identity| all.contains(*id) || (all.len() < limit && all.insert((*id).clone()));
+            let fits = |id: &&Identity| all.contains(*id) || (all.len() < limit && all.insert((*id).clone()));
             let mut allowed =
                 Vec::from_iter(ids.iter().filter(|id| self.directory.may_have(&user.id, Topic::Groups, id)));
             // What a partner may yet refuse comes last.
             allowed.sort_by_key(|id| self.directory.is_left_to_partner(id));
-            let granted: Arc<[_]> = allowed.into_iter().filter(&mut fits).cloned().collect();
-            bindings
-                .iter_mut()
-                .filter(|binding| wish.concerns(binding))
-                .for_each(|binding| binding.holdings[Topic::Groups.index()] = granted.clone());
+            let granted: Arc<[_]> = allowed.into_iter().filter(fits).cloned().collect();
+            for binding in bindings.iter_mut().filter(|binding| wish.concerns(binding)) {
+                binding.holdings[Topic::Groups.index()] = granted.clone();
+            }
         });
     }
 
@@ -172,15 +173,17 @@ impl Desk<'_> {
             return Err(refused_alias(*service, "only its user can activate an alias".into()));
         }
         let _one_at_a_time = self.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
-        let (takes_over, mut losses) = (takes_over && sender.profile.allows(Right::TakeOverAlias), Vec::new());
+        let takes_over = takes_over && sender.profile.allows(Right::TakeOverAlias);
+        let mut losses = Vec::new();
         for id in ids.iter().filter(|id| !self.directory.is_left_to_partner(id)) {
             losses.extend(self.contest_alias(*service, &user.id, id, takes_over)?.map(|loser| (loser, id)));
         }
-        losses
-            .iter()
-            .for_each(|(loser, id)| self.directory.bindings.release(loser, self.now, (*service, Topic::Aliases), id));
+        for (loser, id) in &losses {
+            self.directory.bindings.release(loser, self.now, (*service, Topic::Aliases), id);
+        }
         self.change_devices(wish, |binding| {
-            (binding.holdings[Topic::Aliases.index()], binding.takes_over) = (ids.iter().cloned().collect(), takes_over)
+            binding.holdings[Topic::Aliases.index()] = ids.iter().cloned().collect();
+            binding.takes_over = takes_over;
         });
         Ok(losses.into_iter().map(|(loser, _)| loser).collect())
     }

@@ -31,6 +31,14 @@ pub struct Watch {
     way_back: Hop,
 }
 
+/// Whether a watcher is sent a document that it has had already.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum When {
+    /// A SUBSCRIBE is owed a NOTIFY.
+    Always,
+    Changed,
+}
+
 impl Notice for Part {
     fn content(&self, _: &Identity, _: u32) -> Content {
         Content::new().parts([self.clone()])
@@ -39,8 +47,8 @@ impl Notice for Part {
 
 impl Desk<'_> {
     pub(in crate::call) fn admit_watcher(&mut self, service: Service, request: &Incoming) -> Result<Watch, Refusal> {
-        let (sender, parts) =
-            (self.identify(request)?, multipart::parts_of(&request.message).map_err(Refusal::malformed)?);
+        let sender = self.identify(request)?;
+        let parts = multipart::parts_of(&request.message).map_err(Refusal::malformed)?;
         let info = info_among(&parts, service)?.unwrap_or_default();
         let party =
             self.determine_sender(service, &request.message, &sender, info.client_id.as_deref(), clause(service))?;
@@ -95,7 +103,8 @@ impl Watchers {
             Leg(self.last_leg)
         });
         let Some(leg) = legs.take(Leg::MAX_NUMBER as usize).find(|leg| !self.notifier.has(*leg)) else { return };
-        let (tag, contact) = (names.tag(leg, desk.random), format!("<{}>", way_back.local_uri(service.names().prefix)));
+        let tag = names.tag(leg, desk.random);
+        let contact = format!("<{}>", way_back.local_uri(service.names().prefix));
         self.notifier.accept(
             &mut sip(desk, commands),
             leg,
@@ -103,21 +112,22 @@ impl Watchers {
             &tag,
             contact,
         );
-        self.tell(desk, commands, leg, (service, &watched), true);
+        self.tell(desk, commands, leg, (service, &watched), When::Always);
     }
 
     pub fn handle_event(&mut self, desk: &mut Desk<'_>, commands: &mut Vec<(Leg, Command)>, leg: Leg, event: Event) {
         let refreshed = self.notifier.handle_event(&mut sip(desk, commands), leg, event);
         if let Some((user, service)) = refreshed.zip(self.told.get(&leg).map(|(service, _)| *service)) {
-            self.tell(desk, commands, leg, (service, &user), true);
+            self.tell(desk, commands, leg, (service, &user), When::Always);
         }
         self.forget_ended();
     }
 
     pub fn follow_change(&mut self, desk: &mut Desk<'_>, commands: &mut Vec<(Leg, Command)>, user: &Identity) {
         for leg in self.notifier.of(user) {
-            let service = self.told.get(&leg).map(|(service, _)| *service);
-            service.into_iter().for_each(|service| self.tell(desk, commands, leg, (service, user), false));
+            if let Some(&(service, _)) = self.told.get(&leg) {
+                self.tell(desk, commands, leg, (service, user), When::Changed);
+            }
         }
     }
 
@@ -136,10 +146,11 @@ impl Watchers {
         commands: &mut Vec<(Leg, Command)>,
         leg: Leg,
         (service, user): (Service, &Identity),
-        is_owed: bool,
+        when: When,
     ) {
         let Some(document) = desk.directory.user(user).map(|user| desk.presence_of(service, user)) else { return };
-        if self.told.insert(leg, (service, document.clone())).is_none_or(|(_, former)| former != document) || is_owed {
+        let former = self.told.insert(leg, (service, document.clone()));
+        if when == When::Always || former.is_none_or(|(_, former)| former != document) {
             self.notifier.restate(&mut sip(desk, commands), leg, [document]);
         }
     }
