@@ -82,7 +82,8 @@ pub struct Driver {
     media: Vec<UdpSocket>,
     buffer: Vec<u8>,
     calls: HashMap<CallId, Call>,
-    declarations: HashMap<Ticket, oneshot::Sender<Result<(), ClientError>>>,
+    /// For the declarations and alerts that await their outcome.
+    replies: HashMap<Ticket, oneshot::Sender<Result<(), ClientError>>>,
     alarm: Alarm,
     has_logged_on: bool,
     closing_until: Option<Moment>,
@@ -110,7 +111,6 @@ impl Driver {
         let media = sockets.media.into_iter().map(UdpSocket::from_std).collect::<io::Result<_>>()?;
         let listener = tokio::spawn(network.clone().serve(sockets.sip));
         agent.log_on(clock::now());
-        let (buffer, calls, alarm) = (vec![0; MAX_DATAGRAM], HashMap::default(), Alarm::default());
         Ok(Self {
             agent,
             links,
@@ -118,10 +118,10 @@ impl Driver {
             listener,
             inbox,
             media,
-            buffer,
-            calls,
-            declarations: HashMap::default(),
-            alarm,
+            buffer: vec![0; MAX_DATAGRAM],
+            calls: HashMap::default(),
+            replies: HashMap::default(),
+            alarm: Alarm::default(),
             has_logged_on: false,
             closing_until: None,
         })
@@ -200,10 +200,10 @@ impl Driver {
             }
             Request::Act(id, action, reply) => drop(reply.send(self.agent.act(now, id, action))),
             Request::Declare(service, declaration, reply) => {
-                _ = self.declarations.insert(self.agent.declare(now, service, declaration), reply)
+                self.replies.insert(self.agent.declare(now, service, declaration), reply);
             }
             Request::Alert(action, options, reply) => {
-                _ = self.declarations.insert(self.agent.alert(now, action, options), reply)
+                self.replies.insert(self.agent.alert(now, action, options), reply);
             }
             Request::ClearEmergencyState => self.agent.clear_emergency_state(now),
             Request::RenewToken(token) => self.agent.renew_token(now, token),
@@ -248,10 +248,20 @@ impl Driver {
                     Some(connected) => drop(connected.send(outcome)),
                     None => self.links.backlog.push(outcome.map_or_else(Update::LoggedOff, |()| Update::LoggedOn)),
                 },
-                Output::Identified(id, focus) => _ = self.calls.get(&id).map(|call| call.identify(focus)),
-                Output::EndToEnd(id) => _ = self.calls.get(&id).map(Call::set_end_to_end),
+                Output::Identified(id, focus) => {
+                    if let Some(call) = self.calls.get(&id) {
+                        call.identify(focus);
+                    }
+                }
+                Output::EndToEnd(id) => {
+                    if let Some(call) = self.calls.get(&id) {
+                        call.set_end_to_end();
+                    }
+                }
                 Output::Declared(ticket, outcome) => {
-                    _ = self.declarations.remove(&ticket).map(|reply| reply.send(outcome))
+                    if let Some(reply) = self.replies.remove(&ticket) {
+                        let _ = reply.send(outcome);
+                    }
                 }
                 Output::Holdings(service, Topic::Groups, groups) => {
                     self.links.backlog.push(Update::Affiliations(service, groups))

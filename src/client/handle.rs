@@ -43,7 +43,7 @@ struct Shared {
     id: CallId,
     particulars: Particulars,
     focus: OnceLock<Focus>,
-    /// Its index.
+    /// An index into [`Urgency::ALL`].
     urgency: AtomicUsize,
     is_end_to_end: AtomicBool,
     began: Instant,
@@ -132,17 +132,17 @@ impl Call {
 
     /// Makes it an emergency call.
     pub async fn raise_emergency(&self) -> Result<(), ClientError> {
-        self.raise(Urgency::Emergency, false).await
+        self.act(Action::Urgency(UrgencyAction::Raise { urgency: Urgency::Emergency, with_alert: false })).await
     }
 
     /// The same, with an alert to the group or the other party.
     pub async fn raise_emergency_with_alert(&self) -> Result<(), ClientError> {
-        self.raise(Urgency::Emergency, true).await
+        self.act(Action::Urgency(UrgencyAction::Raise { urgency: Urgency::Emergency, with_alert: true })).await
     }
 
     /// Makes a group call an imminent peril call.
     pub async fn raise_imminent_peril(&self) -> Result<(), ClientError> {
-        self.raise(Urgency::ImminentPeril, false).await
+        self.act(Action::Urgency(UrgencyAction::Raise { urgency: Urgency::ImminentPeril, with_alert: false })).await
     }
 
     /// Makes it an ordinary call again, whoever has raised it. An alert stays outstanding.
@@ -244,10 +244,6 @@ impl Call {
         }
         sleep_until(start + clip.duration()).await;
         Ok(())
-    }
-
-    async fn raise(&self, urgency: Urgency, with_alert: bool) -> Result<(), ClientError> {
-        self.act(Action::Urgency(UrgencyAction::Raise { urgency, with_alert })).await
     }
 
     async fn act(&self, action: Action) -> Result<(), ClientError> {

@@ -161,8 +161,10 @@ impl Client {
         let (server, mut random) = (config.server, rand::make_rng());
         let (device, sockets) = sockets::open(config, &mut random)?;
         let local = device.address(core::Channel::Control);
-        let ((requester, requests), (backlog, events)) = (mpsc::channel(REQUEST_QUEUE_LENGTH), Backlog::new());
-        let ((connected, outcome), (closer, closed)) = (oneshot::channel(), oneshot::channel());
+        let (requester, requests) = mpsc::channel(REQUEST_QUEUE_LENGTH);
+        let (backlog, events) = Backlog::new();
+        let (connected, outcome) = oneshot::channel();
+        let (closer, closed) = oneshot::channel();
         let links = Links { requests, requester: requester.clone(), backlog, connected: Some(connected), closed, tap };
         let driver = Driver::new(Agent::new(device, random), sockets, links)
             .map_err(|error| ClientError::Listen(local, error))?;

@@ -68,8 +68,15 @@ impl Protection {
 
 impl Default for Protection {
     fn default() -> Self {
-        let (control, media, server_identity, kms_of_users, kms) = Default::default();
-        Self { confidentiality: true, integrity: true, control, media, server_identity, kms_of_users, kms }
+        Self {
+            confidentiality: true,
+            integrity: true,
+            control: None,
+            media: MediaProtection::default(),
+            server_identity: None,
+            kms_of_users: BTreeMap::new(),
+            kms: None,
+        }
     }
 }
 

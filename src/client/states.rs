@@ -87,10 +87,12 @@ pub struct Machines<'a> {
 impl EmergencyStates {
     /// What the call or the group has, as far as the server has confirmed it.
     pub fn urgency(&self) -> Urgency {
-        match (self.mvepp.stands() || self.mveg.stands(), self.mvig.stands()) {
-            (true, _) => Urgency::Emergency,
-            (false, true) => Urgency::ImminentPeril,
-            (false, false) => Urgency::Normal,
+        if self.mvepp.stands() || self.mveg.stands() {
+            Urgency::Emergency
+        } else if self.mvig.stands() {
+            Urgency::ImminentPeril
+        } else {
+            Urgency::Normal
         }
     }
 
@@ -187,7 +189,8 @@ impl Machines<'_> {
                 }
             }
             Claim::Cancel { alarm, .. } if alarm.urgency() == self.states.urgency() => {
-                [Alarm::ImminentPeril, Alarm::Emergency].into_iter().for_each(|alarm| self.end(alarm))
+                self.end(Alarm::ImminentPeril);
+                self.end(Alarm::Emergency);
             }
             Claim::Cancel { alarm, .. } => self.end(alarm),
         }
@@ -214,7 +217,9 @@ impl Machines<'_> {
     /// 6.2.8.3.7 and 6.2.8.1.13.
     pub fn inform(&mut self, info: &Info) {
         let [alert, peril, emergency] = Alarm::ALL.map(|alarm| info.indication(alarm));
-        alert.into_iter().for_each(|is_outstanding| self.alert().settle(is_outstanding));
+        if let Some(is_outstanding) = alert {
+            self.alert().settle(is_outstanding);
+        }
         if (peril, emergency) == (Some(false), Some(true)) && self.states.mvigc != CallState::Capable {
             self.follow(Urgency::Emergency);
         }

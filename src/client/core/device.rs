@@ -64,7 +64,7 @@ impl Device {
         config: ClientConfig,
         configured_key: Option<Arc<HopKey>>,
         sip: SocketAddr,
-        ports: [u16; 5],
+        ports: [u16; Channel::ALL.len()],
         unix_time_at_start: Duration,
         random: &mut StdRng,
     ) -> Self {

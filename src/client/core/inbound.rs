@@ -33,7 +33,10 @@ impl Agent {
             if self.early.len() == MAX_EARLY_DATAGRAMS {
                 self.early.pop_front();
             }
-            return self.early.extend((!self.calls.is_empty()).then(|| (now, channel, source, datagram.to_vec())));
+            if !self.calls.is_empty() {
+                self.early.push_back((now, channel, source, datagram.to_vec()));
+            }
+            return;
         };
         let line = self.lines.get(&id).map(|line| line.service);
         let service = line.or_else(|| Some(self.calls.get(&id)?.service));
@@ -139,15 +142,20 @@ impl Agent {
             }
             return;
         }
-        event.unwanted().into_iter().for_each(|command| self.transactions.execute(now, None, command));
+        if let Some(command) = event.unwanted() {
+            self.transactions.execute(now, None, command);
+        }
     }
 
     pub(super) fn replay_early_datagrams(&mut self, now: Moment) {
         for (at, channel, source, datagram) in std::mem::take(&mut self.early) {
-            match (now.since(at) < EARLY_TIME, self.by_source.contains_key(&(channel, source))) {
-                (true, true) => self.handle_datagram(now, channel, source, &datagram),
-                (true, false) => self.early.push_back((at, channel, source, datagram)),
-                (false, _) => {}
+            if now.since(at) >= EARLY_TIME {
+                continue;
+            }
+            if self.by_source.contains_key(&(channel, source)) {
+                self.handle_datagram(now, channel, source, &datagram);
+            } else {
+                self.early.push_back((at, channel, source, datagram));
             }
         }
     }

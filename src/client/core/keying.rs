@@ -103,10 +103,8 @@ impl Keying {
                 None => Err(KeyingError::NoGroupKey(group.clone())),
             },
             Some(callee) => {
-                let (key, to) = (
-                    Key::new(Purpose::PrivateCall, context.random),
-                    (callee.as_str(), config.kms_of(options.service, callee)),
-                );
+                let key = Key::new(Purpose::PrivateCall, context.random);
+                let to = (callee.as_str(), config.kms_of(options.service, callee));
                 let message =
                     ring.wrap(&key, config.user.as_str(), to, config.protection.naming(), unix_time, context.random)?;
                 Ok(Self::Private(key, message))

@@ -65,7 +65,9 @@ impl Agent {
         let room =
             if self.calls.len() + self.on_lines.len() < self.device.config.max_calls { Room::Left } else { Room::None };
         let Some(mut line) = self.lines.remove(&id) else { return };
-        line.deadline().map(|deadline| self.deadlines.remove(&(deadline, id)));
+        if let Some(deadline) = line.deadline() {
+            self.deadlines.remove(&(deadline, id));
+        }
         let (sources, running) = (super::Sources::from_slice(&line.sources), line.running.as_ref());
         let (call, urgency) = running.map(|running| (running.id, running.call.stake.urgency)).unzip();
         step(
@@ -77,7 +79,9 @@ impl Agent {
 
         let current = line.running.as_ref().map(|running| running.id);
         if current != call {
-            call.map(|call| self.on_lines.remove(&call));
+            if let Some(call) = call {
+                self.on_lines.remove(&call);
+            }
             self.on_lines.extend(current.map(|call| (call, id)));
         }
         self.move_sources(id, &sources, &line.sources);
@@ -86,9 +90,9 @@ impl Agent {
         self.lines.insert(id, line);
         if let Some((call, options)) = handover.map(|handover| *handover) {
             // Only an urgent call can lack a right, and none goes by REFER. So it is a key that has run out since.
-            let failure = self.place_on_demand(now, call, &options).err();
-            self.outputs
-                .extend(failure.map(|error| Output::Event(call, Event::Ended(EndReason::NoKey(error.to_string())))));
+            if let Err(error) = self.place_on_demand(now, call, &options) {
+                self.outputs.push_back(Output::Event(call, Event::Ended(EndReason::NoKey(error.to_string()))));
+            }
         }
     }
 }

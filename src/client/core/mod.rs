@@ -38,7 +38,7 @@ pub use self::device::{Channel, Device};
 use self::emergency::Alerts;
 pub use self::emergency::{AlertAction, UrgencyAction};
 use self::line::Line;
-use self::logon::{LogOn, News};
+use self::logon::LogOn;
 pub use self::particulars::{Focus, Particulars};
 pub use self::presence::Declaration;
 use self::presence::Presence;
@@ -46,8 +46,7 @@ use super::media::Sender;
 use super::{AlertOptions, CallOptions, ClientError, EndReason, Event, Frame, Track, Update};
 use crate::keys::Keys;
 use crate::security::digest::Secret;
-use crate::sip::{self, Command, Hop, Leg, Routing};
-use crate::sip::{Transactions, Transmit};
+use crate::sip::{self, Command, Hop, Leg, Routing, Transactions, Transmit};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
@@ -69,7 +68,7 @@ pub struct Ticket(pub u64);
 const NO_CALL: CallId = CallId(0);
 /// Owns those about groups, aliases and the location.
 const PRESENCE: CallId = CallId(u64::MAX);
-/// The pre-established sessions have the numbers below it.
+/// Owns those of alerts. The pre-established sessions have the numbers below it.
 const ALERTS: CallId = CallId(u64::MAX - 1);
 const LEG: Leg = Leg(0);
 const SESSION_INTERVAL: Duration = Duration::from_secs(1800);
@@ -124,7 +123,7 @@ pub enum Output {
     Event(CallId, Event),
     Declared(Ticket, Result<(), ClientError>),
     Holdings(Service, Topic, Vec<Identity>),
-    /// About an alert, or an emergency state.
+    /// About an alert, an emergency state or a pre-established session.
     Update(Update),
     /// The outcome of [`Agent::log_on`], and then each change.
     LogOn(Result<(), ClientError>),
@@ -334,14 +333,15 @@ impl Agent {
         self.execute(now, NO_CALL);
         let news = log_on.take_news();
         self.log_on = Some(log_on);
-        if news.is_some_and(|news| !news.is_failure()) && self.presence.is_some() {
+        let Some(news) = news else { return };
+        if !news.is_failure() && self.presence.is_some() {
             self.step_presence(now, Presence::repeat);
         }
-        if let Some(news) = news.filter(|_| self.alerts.is_some()) {
+        if self.alerts.is_some() {
             self.step_alerts(now, |alerts, context| alerts.follow_log_on(context, news));
         }
-        news.into_iter().for_each(|news| self.step_lines(now, |line, context| line.follow_log_on(context, news)));
-        news.into_iter().for_each(|news: News| self.step_all(now, |call, context| call.follow_log_on(context, news)));
+        self.step_lines(now, |line, context| line.follow_log_on(context, news));
+        self.step_all(now, |call, context| call.follow_log_on(context, news));
     }
 
     fn step_presence<R>(&mut self, now: Moment, step: impl FnOnce(&mut Presence, &mut Context<'_>) -> R) -> R {
@@ -367,14 +367,20 @@ impl Agent {
     /// Runs `step` on a call, and keeps the indexes true to what it has become.
     fn step(&mut self, now: Moment, id: CallId, step: impl FnOnce(&mut Call, &mut Context<'_>) -> Option<EndReason>) {
         let Some(mut call) = self.calls.remove(&id) else { return };
-        call.deadline().map(|deadline| self.deadlines.remove(&(deadline, id)));
+        if let Some(deadline) = call.deadline() {
+            self.deadlines.remove(&(deadline, id));
+        }
         let sources = Sources::from_slice(&call.sources);
         let context = &mut Context { urgency: call.stake.urgency, ..self.context(now, id) };
-        let has_ended =
-            step(&mut call, context).or_else(|| call.ending()).map(|reason| call.end(context, reason)).is_some();
+        let ending = step(&mut call, context).or_else(|| call.ending());
+        let has_ended = ending.is_some();
+        if let Some(reason) = ending {
+            call.end(context, reason);
+        }
         self.execute(now, id);
 
-        let (has_moved, replaced) = (self.move_sources(id, &sources, &call.sources), call.take_replaced());
+        let has_moved = self.move_sources(id, &sources, &call.sources);
+        let replaced = call.take_replaced();
         if !has_ended {
             self.deadlines.extend(call.deadline().map(|deadline| (deadline, id)));
             self.calls.insert(id, call);

@@ -94,7 +94,9 @@ impl Plane {
                 receivers: Vec::new(),
             }))
         });
-        context.outputs.extend(cipher.is_some().then_some(super::Output::EndToEnd(context.call)));
+        if cipher.is_some() {
+            context.outputs.push_back(super::Output::EndToEnd(context.call));
+        }
         let mut plane = Self {
             service,
             cipher,
@@ -166,7 +168,9 @@ impl Plane {
         let stream = self.tracks[frame.track.index()].as_mut().ok_or(ClientError::NoTrack(frame.track))?;
         for packet in stream.sender.packetise(context.now, frame).ok_or(ClientError::MalformedFrame)? {
             let packet = if let Some(cipher) = &mut self.cipher { cipher.seal(&packet) } else { Some(packet) };
-            packet.into_iter().for_each(|packet| context.send(self.service, Channel::Rtp(frame.track), to, packet));
+            if let Some(packet) = packet {
+                context.send(self.service, Channel::Rtp(frame.track), to, packet);
+            }
         }
         self.start_reporting(context);
         Ok(())
@@ -185,12 +189,11 @@ impl Plane {
     fn ask_for_key_frames(&mut self, context: &mut Context<'_>, needs_one: impl Fn(&Receiver) -> bool) {
         let is_too_soon = self.key_frame_asked_at.is_some_and(|at| context.now.since(at) < KEY_FRAME_INTERVAL);
         let Some(stream) = self.tracks[Track::Video.index()].as_ref().filter(|_| !is_too_soon) else { return };
-        for (receiver, to) in
-            stream.receivers.iter().filter(|receiver| needs_one(receiver)).zip(stream.rtcp.iter().cycle())
-        {
+        let Some(to) = stream.rtcp else { return };
+        for receiver in stream.receivers.iter().filter(|receiver| needs_one(receiver)) {
             let request =
                 Compound::new(stream.sender.ssrc, &context.device.cname, None, &[]).key_frame_request(receiver.ssrc);
-            context.send(self.service, Channel::Rtcp(Track::Video), *to, request.finish());
+            context.send(self.service, Channel::Rtcp(Track::Video), to, request.finish());
             self.key_frame_asked_at = Some(context.now);
         }
     }
@@ -241,12 +244,13 @@ impl Plane {
         let mut is_admitted = true;
         self.steer(context, |participant, now| is_admitted = participant.admit_media(now, header.ssrc));
         let Some(stream) = self.tracks[track.index()].as_mut().filter(|_| is_admitted) else { return };
-        if !stream.receivers.iter().any(|receiver| receiver.ssrc == header.ssrc) {
+        if stream.receiver_of(header.ssrc).is_none() {
             stream.receivers.truncate(MAX_RECEIVERS - 1);
             stream.receivers.insert(0, Receiver::new(header.ssrc, stream.sender.payload().clone()));
         }
-        let receiver = stream.receivers.iter_mut().find(|receiver| receiver.ssrc == header.ssrc);
-        receiver.into_iter().for_each(|receiver| receiver.push(context.now, header, payload));
+        if let Some(receiver) = stream.receiver_of(header.ssrc) {
+            receiver.push(context.now, header, payload);
+        }
         self.drain(context);
         self.start_reporting(context);
     }
@@ -258,8 +262,9 @@ impl Plane {
             match feedback {
                 Feedback::KeyFrameRequest { media } => is_key_frame_wanted |= media == stream.sender.ssrc,
                 Feedback::SenderReport { sender, ntp_time } => {
-                    let receiver = stream.receivers.iter_mut().find(|receiver| receiver.ssrc == sender);
-                    receiver.into_iter().for_each(|receiver| receiver.note_sender_report(context.now, ntp_time));
+                    if let Some(receiver) = stream.receiver_of(sender) {
+                        receiver.note_sender_report(context.now, ntp_time);
+                    }
                 }
                 Feedback::ReceiverReport | Feedback::Goodbye => {}
             }
@@ -337,8 +342,8 @@ impl Plane {
             Notice::Watched(user) => Event::Watched(user),
             Notice::SenderStarted(subject) => {
                 let sender = client::Sender(subject);
-                if let (Some(control), Some(ssrc), true) =
-                    (&mut self.control, sender.ssrc(), context.device.config.receive_all)
+                if context.device.config.receive_all
+                    && let (Some(control), Some(ssrc)) = (&mut self.control, sender.ssrc())
                 {
                     control.participant.start_receiving(context.now, ssrc);
                 }
@@ -354,8 +359,16 @@ impl Plane {
 
     fn adopt(&mut self, granted: Ssrcs) {
         for (stream, ssrc) in self.tracks.iter_mut().zip([granted.audio, granted.video]) {
-            stream.as_mut().zip(ssrc).into_iter().for_each(|(stream, ssrc)| stream.sender.ssrc = ssrc);
+            if let (Some(stream), Some(ssrc)) = (stream, ssrc) {
+                stream.sender.ssrc = ssrc;
+            }
         }
+    }
+}
+
+impl Stream {
+    fn receiver_of(&mut self, ssrc: Ssrc) -> Option<&mut Receiver> {
+        self.receivers.iter_mut().find(|receiver| receiver.ssrc == ssrc)
     }
 }
 

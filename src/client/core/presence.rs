@@ -100,7 +100,8 @@ impl Presence {
                     .subscriber
                     .as_mut()
                     .and_then(|subscriber| subscriber.handle_event(context, event));
-                if let (Some(Heard::Notice(parts)), false) = (heard, is_logging_on || self.retry_at.is_some()) {
+                let is_believed = !is_logging_on && self.retry_at.is_none();
+                if is_believed && let Some(Heard::Notice(parts)) = heard {
                     self.follow(context, service, &parts);
                 }
             }
@@ -201,7 +202,9 @@ impl Presence {
                 if outcome.is_ok() {
                     standing.wanted[topic.index()] = Some(ids);
                     // The user is to hear how it went, even if nothing has changed.
-                    standing.told[topic.index()].take_if(|_| ticket.is_some());
+                    if ticket.is_some() {
+                        standing.told[topic.index()] = None;
+                    }
                 }
                 match &mut standing.subscriber {
                     Some(subscriber) => subscriber.refresh(context),

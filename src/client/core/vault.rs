@@ -72,7 +72,9 @@ impl Vault {
     }
 
     pub fn accept(&mut self, now: Moment, Upload { shield, period, .. }: Upload) {
-        shield.key().into_iter().for_each(|key| self.shield.switch_to(key));
+        if let Some(key) = shield.key() {
+            self.shield.switch_to(key);
+        }
         (self.standing, self.offered) = (Standing::Accepted { until: now + LIFETIME, period }, None);
     }
 }

@@ -24,10 +24,18 @@ pub struct Receiver {
     assembler: Assembler,
     /// The timestamp of the picture in the assembler.
     picture: Option<u32>,
-    needs_key_frame: Option<bool>,
+    decoding: Decoding,
     /// The last timestamp, and how many ticks it is after the first.
     clock: Option<(u32, i64)>,
     statistics: Statistics,
+}
+
+/// Whether the user's decoder has what it needs for the next picture.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Decoding {
+    NotBegun,
+    Intact,
+    NeedsKeyFrame,
 }
 
 #[derive(Default)]
@@ -45,8 +53,16 @@ struct Statistics {
 
 impl Receiver {
     pub fn new(ssrc: Ssrc, payload: Payload) -> Self {
-        let (reorder, assembler, statistics) = (Reorder::new(), Assembler::default(), Statistics::default());
-        Self { ssrc, payload, reorder, assembler, picture: None, needs_key_frame: None, clock: None, statistics }
+        Self {
+            ssrc,
+            payload,
+            reorder: Reorder::new(),
+            assembler: Assembler::default(),
+            picture: None,
+            decoding: Decoding::NotBegun,
+            clock: None,
+            statistics: Statistics::default(),
+        }
     }
 
     pub fn push(&mut self, now: Moment, header: Header, payload: &[u8]) {
@@ -87,7 +103,7 @@ impl Receiver {
     }
 
     pub fn needs_key_frame(&self) -> bool {
-        self.needs_key_frame == Some(true)
+        self.decoding == Decoding::NeedsKeyFrame
     }
 
     pub fn note_sender_report(&mut self, now: Moment, ntp_time: u64) {
@@ -136,9 +152,13 @@ impl Receiver {
 
     fn finish_picture(&mut self, output: &mut impl FnMut(Received)) {
         let (Some(timestamp), picture) = (self.picture.take(), self.assembler.finish()) else { return };
-        let Some(mut picture) = picture else { return self.needs_key_frame = Some(true) };
+        let Some(mut picture) = picture else {
+            self.decoding = Decoding::NeedsKeyFrame;
+            return;
+        };
         let is_key_frame = h264::is_key_frame(&picture);
-        self.needs_key_frame = Some(!is_key_frame && self.needs_key_frame != Some(false));
+        self.decoding =
+            if is_key_frame || self.decoding == Decoding::Intact { Decoding::Intact } else { Decoding::NeedsKeyFrame };
         if let Layout::Video { parameter_sets, .. } = &self.payload.layout
             && is_key_frame
             && !h264::has_parameter_sets(&picture)

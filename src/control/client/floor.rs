@@ -59,7 +59,9 @@ impl Listener {
             if let Some(former) = std::mem::replace(&mut self.talker, talker.clone()) {
                 shared.tell(Notice::SenderStopped(former));
             }
-            talker.into_iter().for_each(|talker| shared.tell(Notice::SenderStarted(talker)));
+            if let Some(talker) = talker {
+                shared.tell(Notice::SenderStarted(talker));
+            }
         }
         self.note_speech(now);
     }

@@ -66,7 +66,10 @@ impl Permission {
     pub fn release(&mut self, shared: &mut Shared, now: Moment) {
         let ssrcs = match &mut self.0 {
             State::NoPermission => return,
-            State::PendingEnd(_, next) => return *next = None,
+            State::PendingEnd(_, next) => {
+                *next = None;
+                return;
+            }
             State::HasPermission(ssrcs) | State::Offered(Grant { ssrcs, .. }, _) => Some(*ssrcs),
             State::PendingRequest(_) | State::Queued(_) => None,
         };

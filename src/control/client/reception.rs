@@ -38,7 +38,9 @@ impl Reception {
     }
 
     pub fn stop(&mut self, shared: &mut Shared, now: Moment, ssrc: Ssrc) {
-        self.with_ssrc(ssrc).into_iter().for_each(|stream| stream.leave(shared, now));
+        if let Some(stream) = self.with_ssrc(ssrc) {
+            stream.leave(shared, now);
+        }
     }
 
     /// Media counts as the answer to our request: it may overtake the response, and it begins with
@@ -56,7 +58,12 @@ impl Reception {
         let mut subject = Subject::of(message);
         match message.kind {
             Kind::MediaTransmissionNotification => return self.handle_notification(shared, subject, message),
-            Kind::TransmissionIdle => return (0..self.known.len()).for_each(|_| self.forget(shared, 0)),
+            Kind::TransmissionIdle => {
+                while !self.known.is_empty() {
+                    self.forget(shared, 0);
+                }
+                return;
+            }
             Kind::MediaReceptionEndRequest => {
                 shared.send(subject.message(Kind::MediaReceptionEndResponse, field::VIDEO_SSRC))
             }

@@ -6,7 +6,7 @@ use super::{Context, Delivery, Inactive, Rules};
 use crate::control::Ssrcs;
 use crate::saved;
 use crate::sip::Leg;
-use crate::time::{Moment, earliest};
+use crate::time::Moment;
 use crate::wire::control::cause::Cause;
 use crate::wire::control::{ControlMessage, Kind, field};
 use crate::wire::rtp::Ssrc;
@@ -52,7 +52,9 @@ impl Rules for Floor {
     }
 
     fn follow_urgency(&mut self, room: &mut Room, _: &mut Context<'_>) {
-        self.talker.iter_mut().for_each(|talker| talker.request.urgency = room.member(talker.request.member).urgency);
+        if let Some(talker) = &mut self.talker {
+            talker.request.urgency = room.member(talker.request.member).urgency;
+        }
     }
 
     fn handle_message(&mut self, room: &mut Room, context: &mut Context<'_>, from: Leg, message: &ControlMessage) {
@@ -197,6 +199,6 @@ impl Talker {
     }
 
     fn deadline(&self) -> Moment {
-        earliest([self.grace_until, Some(self.check_at)]).unwrap_or(self.check_at)
+        self.grace_until.map_or(self.check_at, |until| until.min(self.check_at))
     }
 }

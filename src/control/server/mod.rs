@@ -251,9 +251,12 @@ impl Arbiter {
     pub fn handle_datagram(&mut self, context: &mut Context<'_>, from: Leg, datagram: &[u8]) {
         /// Keeps one datagram from drawing a flood of answers.
         const MAX_MESSAGES: usize = 8;
+        if !self.room.has(from) {
+            return;
+        }
         let protocol = self.room.protocol;
         let messages = ControlMessage::parse_all(datagram).filter(|(_, message)| message.kind.protocol() == protocol);
-        for (_, message) in messages.take(if self.room.has(from) { MAX_MESSAGES } else { 0 }) {
+        for (_, message) in messages.take(MAX_MESSAGES) {
             if let Some(ack) = message.acknowledgement(Source::CONTROLLING_FUNCTION) {
                 self.room.send(context, from, &ack);
             }

@@ -229,11 +229,14 @@ impl Room {
         let pre_empts =
             strength(request) > (Urgency::Normal, false) && rivals.all(|rival| strength(*rival) < strength(request));
         let is_full = self.queue.requests().len() >= context.policy.queue_size.min(Queue::MAX_SIZE);
-        let refusal = match (self.member(request.member).queueing, is_full) {
-            _ if pre_empts => None,
-            (false, _) => Some(&Cause::TAKEN),
-            (true, true) => Some(&self.words().queue_full),
-            (true, false) => None,
+        let refusal = if pre_empts {
+            None
+        } else if !self.member(request.member).queueing {
+            Some(&Cause::TAKEN)
+        } else if is_full {
+            Some(&self.words().queue_full)
+        } else {
+            None
         };
         let place = match refusal {
             None => Some(self.queue.insert(request)),
@@ -312,14 +315,18 @@ impl Room {
     pub fn resume(&mut self, turns: &saved::Turns) {
         self.sequence = turns.sequence.wrapping_add(SEQUENCE_GRAIN + SEQUENCE_STEP);
         for request in &turns.queue {
-            Request::resume(*request, self).map(|request| self.queue.insert(request));
+            if let Some(request) = Request::resume(*request, self) {
+                self.queue.insert(request);
+            }
         }
     }
 
     /// Nearly everyone knows already, and all calls come at once, so it is repeated only once.
     pub fn resume_idle(&mut self, context: &mut Context<'_>) {
         self.fall_idle(context);
-        self.idle.iter_mut().for_each(|idle| idle.repeats_left = 1);
+        if let Some(idle) = &mut self.idle {
+            idle.repeats_left = 1;
+        }
     }
 
     pub fn next_sequence(&mut self) -> u16 {

@@ -90,7 +90,9 @@ impl Rules for Transmissions {
 
     fn forget(&mut self, room: &mut Room, context: &mut Context<'_>, member: Leg) {
         (0..self.active.len()).for_each(|index| self.remove_viewer(context, index, member));
-        self.sent_by(member).into_iter().for_each(|index| self.end(room, context, index));
+        if let Some(index) = self.sent_by(member) {
+            self.end(room, context, index);
+        }
     }
 
     fn handle_timeout(&mut self, room: &mut Room, context: &mut Context<'_>) -> Option<Inactive> {
@@ -107,10 +109,11 @@ impl Rules for Transmissions {
                 transmission.revoke(room, context, end.with(field::CAUSE, &Cause::NO_RECEIVER));
             }
         }
-        now.expires(&mut self.unreceived_until).then(|| {
-            self.restart_reception_timer(context);
-            Inactive
-        })
+        if !now.expires(&mut self.unreceived_until) {
+            return None;
+        }
+        self.restart_reception_timer(context);
+        Some(Inactive)
     }
 
     fn deadline(&self) -> Option<Moment> {

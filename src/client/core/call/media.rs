@@ -1,5 +1,7 @@
 //! From the server's descriptions and a key to a call's media plane, and following later descriptions.
 
+use std::net::SocketAddr;
+
 use super::{Call, RELEASE_FOR_ALL, Stage, info_in};
 use crate::client::core::keying::KeyingError;
 use crate::client::core::plane::Plane;
@@ -12,7 +14,6 @@ use crate::wire::multipart::Part;
 use crate::wire::sdp::{self, Codec, Description};
 use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::urgency::Urgency;
-use std::net::SocketAddr;
 
 impl Call {
     pub fn connect_on_line(

@@ -19,7 +19,7 @@ use super::{Action, CallId, Channel, Context, LEG, SESSION_INTERVAL, offer};
 use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal};
 use crate::sip::{self, Incoming, Refresher, Rejection, Report, Session};
 use crate::time::{Moment, earliest};
-use crate::wire::multipart::{self};
+use crate::wire::multipart;
 use crate::wire::sdp::{self, Codec, Description};
 use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Message, Name, Parameters, Status};
@@ -189,7 +189,9 @@ impl Call {
             // The server learns our new flow from any request in a dialog.
             (_, News::NewFlow) => {
                 self.session.send_refresh(&mut context.sip());
-                self.roster.iter_mut().for_each(|roster| roster.subscriber.refresh(context));
+                if let Some(roster) = &mut self.roster {
+                    roster.subscriber.refresh(context);
+                }
             }
             (_, News::Renewed | News::Delayed | News::Failed) => {}
         }
@@ -205,7 +207,9 @@ impl Call {
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<EndReason> {
         self.keep_alive.handle_timeout(context, self.service, &self.sources);
-        self.roster.iter_mut().for_each(|roster| roster.handle_timeout(context));
+        if let Some(roster) = &mut self.roster {
+            roster.handle_timeout(context);
+        }
         match &mut self.stage {
             Stage::Connected(plane) => plane.handle_timeout(context),
             Stage::Ringing { until, .. } if *until <= context.now => return Some(EndReason::Cancelled),
@@ -264,20 +268,19 @@ impl Call {
 
     fn new(particulars: &Particulars, session: Session, stake: Stake, stage: Stage) -> Self {
         let Particulars { service, kind, is_outgoing, is_broadcast, .. } = *particulars;
-        let (focus, roster, keep_alive, sources) = Default::default();
         Self {
             service,
             kind,
             ends_with_turn: is_outgoing && is_broadcast,
-            focus,
-            roster,
+            focus: None,
+            roster: None,
             session,
             replaces: None,
             cipher: None,
             stake,
             stage,
-            keep_alive,
-            sources,
+            keep_alive: MediaKeepAlive::default(),
+            sources: Vec::new(),
         }
     }
 

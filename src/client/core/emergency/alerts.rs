@@ -110,11 +110,11 @@ impl Alerts {
         if let Some(urgency) = info.urgency_stated(former).filter(|urgency| !is_in_call || *urgency == former) {
             context.change(&about, |machines| machines.follow(urgency));
             // Each further user who raises a group is news.
-            if let (Some(group), true) = (
-                &about.id,
-                about.scope != Scope::Private
-                    && (urgency != former || urgency != Urgency::Normal && !is_receipt(&info)),
-            ) {
+            let is_news = urgency != former || (urgency != Urgency::Normal && !is_receipt(&info));
+            if let Some(group) = &about.id
+                && about.scope != Scope::Private
+                && is_news
+            {
                 let (group, by) = (group.clone(), info.calling_user.clone());
                 context.outputs.push_back(Output::Update(Update::GroupUrgency { service, group, urgency, by }));
             }
@@ -177,8 +177,8 @@ impl Alerts {
             .parts(context.location_for_emergency(service).filter(|_| is_raising));
         let target = context.device.service_identity(service);
         let mut dialog = context.outside_dialog(&target, &target);
-        (self.last, self.under_way) =
-            (Some(errand.counterpart()), Some(context.request(&mut dialog, Method::Message, content)));
+        self.last = Some(errand.counterpart());
+        self.under_way = Some(context.request(&mut dialog, Method::Message, content));
     }
 
     fn handle_response(&mut self, context: &mut Context<'_>, response: &Message) {

@@ -15,7 +15,6 @@ use crate::wire::location::Location;
 use crate::wire::multipart::Part;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
-
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
@@ -64,9 +63,13 @@ impl Context<'_> {
         states.remove(&key);
         if states.len() >= MAX_REMEMBERED {
             let idle = states.iter().min_by_key(|(_, known)| known.has_alert()).map(|(key, _)| key.clone());
-            idle.map(|key| states.remove(&key));
+            if let Some(idle) = idle {
+                states.remove(&idle);
+            }
         }
-        states.extend((after != EmergencyStates::default()).then_some((key, after)));
+        if after != EmergencyStates::default() {
+            states.insert(key, after);
+        }
         self.outputs.push_back(Output::Update(Update::States(counterpart.service, counterpart.id.clone(), after)));
         after
     }

@@ -102,21 +102,29 @@ impl Stake {
 
     /// The call has been refused, or released before its answer.
     pub fn withdraw(&mut self, context: &mut Context<'_>, opening: Opening) {
-        opening.claim.map(|claim| context.change(&self.counterpart, |machines| machines.refuse(&claim)));
+        if let Some(claim) = opening.claim {
+            context.change(&self.counterpart, |machines| machines.refuse(&claim));
+        }
     }
 
     /// `id` is the group or the user that has turned out to be meant.
     pub fn connect(&mut self, context: &mut Context<'_>, opening: Opening, id: Option<Identity>, response: &Message) {
         let Opening { claim, urgency, .. } = opening;
         if id.is_some() && id != self.counterpart.id {
-            claim.iter().for_each(|claim| _ = context.change(&self.counterpart, |machines| machines.refuse(claim)));
+            if let Some(claim) = &claim {
+                context.change(&self.counterpart, |machines| machines.refuse(claim));
+            }
             self.counterpart.id = id;
-            claim.iter().for_each(|claim| _ = context.change(&self.counterpart, |machines| machines.request(claim)));
+            if let Some(claim) = &claim {
+                context.change(&self.counterpart, |machines| machines.request(claim));
+            }
         }
         let stated = self.read(response).map(|(info, _)| info.urgency()).unwrap_or_default();
         let by = claim.is_some().then(|| context.device.config.user.clone());
         self.step(context, by, |machines| {
-            claim.iter().for_each(|claim| machines.accept(claim, acceptance_in(response)));
+            if let Some(claim) = &claim {
+                machines.accept(claim, acceptance_in(response));
+            }
             machines.follow(urgency.max(stated));
         });
     }
@@ -126,7 +134,9 @@ impl Stake {
         self.urgency = urgency;
         context.urgency = urgency;
         context.change(&self.counterpart, |machines| machines.follow(urgency));
-        if let Some((info, parts)) = urgency.is_raised().then(|| self.read(invite)).flatten() {
+        if urgency.is_raised()
+            && let Some((info, parts)) = self.read(invite)
+        {
             context.hear_alert(&self.counterpart, &info, location_among(&parts, self.counterpart.service));
         }
     }
@@ -270,8 +280,11 @@ impl Stake {
 
     /// Gives the urgency for Resource-Priority (6.2.8.3.3 and 6.2.8.1.12).
     fn request(&mut self, context: &mut Context<'_>, claim: Option<&Claim>) -> Urgency {
-        let known =
-            context.change(&self.counterpart, |machines| claim.into_iter().for_each(|claim| machines.request(claim)));
+        let known = context.change(&self.counterpart, |machines| {
+            if let Some(claim) = claim {
+                machines.request(claim);
+            }
+        });
         match claim {
             Some(Claim::Raise { alarm, .. }) => alarm.urgency(),
             Some(Claim::Cancel { .. }) => Urgency::Normal,

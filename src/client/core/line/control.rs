@@ -94,9 +94,9 @@ impl Line {
             _ if caller.is_none() => return Err(code::NOT_ACCEPTED),
             _ => {}
         }
-        if !self.make_way(context) && room == Room::None
-            || self.session.as_ref().is_none_or(|session| session.has_proposals())
-        {
+        let has_made_way = self.make_way(context);
+        let has_room = has_made_way || room == Room::Left;
+        if !has_room || self.session.as_ref().is_none_or(|session| session.has_proposals()) {
             return Err(code::BUSY);
         }
         let group = connect.get(session::GROUP);
@@ -164,10 +164,12 @@ fn opening_of(options: &CallOptions, connect: &ControlMessage) -> Opening {
     let has_joined = options.kind == CallKind::Chat
         || matches!(options.target, Target::Session(_))
         || warning_in(connect).and_then(|warning| warning.code) == Some(WarningCode::ALREADY_RUNNING);
-    match (options.has_implicit_request(), has_joined) {
-        (false, _) => Opening::NotRequested,
-        (true, true) => Opening::Ignored,
-        (true, false) => Opening::Pending,
+    if !options.has_implicit_request() {
+        Opening::NotRequested
+    } else if has_joined {
+        Opening::Ignored
+    } else {
+        Opening::Pending
     }
 }
 

@@ -74,22 +74,20 @@ pub enum Room {
 
 impl Line {
     pub fn new(id: CallId, service: Service) -> Self {
-        let (session, running, theirs, sources, keep_alive, open_at, challenges, failures, refer, past, handover) =
-            Default::default();
         Self {
             id,
             service,
-            session,
-            running,
-            theirs,
-            sources,
-            keep_alive,
-            open_at,
-            challenges,
-            failures,
-            refer,
-            past,
-            handover,
+            session: None,
+            running: None,
+            theirs: None,
+            sources: Vec::new(),
+            keep_alive: MediaKeepAlive::default(),
+            open_at: None,
+            challenges: 0,
+            failures: 0,
+            refer: None,
+            past: Past::default(),
+            handover: None,
         }
     }
 
@@ -146,7 +144,9 @@ impl Line {
     pub fn close(&mut self, context: &mut Context<'_>, reason: EndReason) {
         self.finish_call(context, reason);
         let content = context.device.identity();
-        self.session.take().into_iter().for_each(|mut session| session.end(&mut context.sip(), &content));
+        if let Some(mut session) = self.session.take() {
+            session.end(&mut context.sip(), &content);
+        }
         self.abandon_refer(context);
         (self.theirs, self.sources, self.keep_alive, self.open_at) = Default::default();
     }
@@ -156,16 +156,15 @@ impl Line {
         let session = &mut running.call.session;
         match (action, &running.phase) {
             (Action::Answer, Phase::Ringing) => {
-                let (reoffer, content) =
-                    (session.take_deferred().ok_or(ClientError::NotRinging)?, context.device.identity());
+                let reoffer = session.take_deferred().ok_or(ClientError::NotRinging)?;
+                let content = context.device.identity();
                 session.accept_reoffer(&mut context.sip(), reoffer, content, |_| ());
                 running.phase = Phase::Answered;
             }
             (Action::Decline | Action::HangUp, Phase::Ringing) => {
-                session
-                    .take_deferred()
-                    .into_iter()
-                    .for_each(|reoffer| session.refuse_reoffer(&mut context.sip(), reoffer, call::declined()));
+                if let Some(reoffer) = session.take_deferred() {
+                    session.refuse_reoffer(&mut context.sip(), reoffer, call::declined());
+                }
                 self.finish_call(context, EndReason::HungUp);
             }
             (Action::Group(GroupAction::EndForAll), Phase::Connected(_)) if running.call.kind == CallKind::Adhoc => {
@@ -188,7 +187,9 @@ impl Line {
             (_, Some(session)) => session.handle_event(&mut context.sip(), event),
             (None, None) => return context.commands.extend(event.unwanted().map(|command| (LEG, command))),
         };
-        report.into_iter().for_each(|report| self.handle_report(context, report, room));
+        if let Some(report) = report {
+            self.handle_report(context, report, room);
+        }
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) {

@@ -89,10 +89,11 @@ impl Line {
     }
 
     pub(super) fn regret_refer(&mut self) {
-        self.refer
-            .iter_mut()
-            .filter(|refer| refer.purpose == Purpose::Start)
-            .for_each(|refer| refer.purpose = Purpose::Regretted);
+        if let Some(refer) = &mut self.refer
+            && refer.purpose == Purpose::Start
+        {
+            refer.purpose = Purpose::Regretted;
+        }
     }
 
     fn send_leave(&mut self, context: &mut Context<'_>, identity: Option<&str>, content: Content) {
@@ -116,9 +117,10 @@ impl Line {
         let Some(mut refer) = self.refer.take() else { return };
         let Event::Response { response, .. } = event else {
             // A group call may ring for longer than a REFER can wait. Connect or Disconnect will come.
-            return if !refer.has_progress {
-                self.lose(context, EndReason::ServerLost)
-            };
+            if !refer.has_progress {
+                self.lose(context, EndReason::ServerLost);
+            }
+            return;
         };
         let (status, refusal) = (response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR), Refusal::of(&response));
         if refer.purpose == Purpose::Regretted {

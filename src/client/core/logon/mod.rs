@@ -236,8 +236,8 @@ impl LogOn {
                 self.keep_alive = Some(FlowKeepAlive::new(context, response));
             }
             (Step::Publish(service), _) if status.is_success() => {
-                (round.has_service, self.entity_tags[service.index()]) =
-                    (true, response.header(Name::SipETag).map(str::to_owned));
+                round.has_service = true;
+                self.entity_tags[service.index()] = response.header(Name::SipETag).map(str::to_owned);
             }
             _ if status.is_success() => {}
             _ if may_retry && context.authenticator.learn(&context.device.config, response) => {
@@ -255,7 +255,8 @@ impl LogOn {
             (_, Status::SERVICE_UNAVAILABLE)
                 if may_retry && retry_after(response).is_some_and(|pause| pause <= SHORTEST_PAUSE) =>
             {
-                return (round.branch, round.deadline) = (None, Some(context.now + SHORTEST_PAUSE));
+                (round.branch, round.deadline) = (None, Some(context.now + SHORTEST_PAUSE));
+                return;
             }
             (Step::Publish(_), _)
                 if round.upload.is_none()
@@ -284,7 +285,8 @@ impl LogOn {
             (Step::Publish(_), _) => drop(round.refusal.get_or_insert_with(|| Refusal::of(response))),
         }
         let granted = requests::granted_time(context.device, response).filter(|_| status.is_success());
-        (round.shortest_grant, round.retries) = (round.shortest_grant.into_iter().chain(granted).min(), 0);
+        round.shortest_grant = round.shortest_grant.into_iter().chain(granted).min();
+        round.retries = 0;
         round.steps.pop_front();
         self.ask(context);
     }
@@ -295,9 +297,12 @@ impl LogOn {
             return self.fail(context, ClientError::Refused(refusal), None);
         }
         if round.is_leaving {
-            return self.state = State::Over;
+            self.state = State::Over;
+            return;
         }
-        round.upload.take().into_iter().for_each(|upload| context.device.vault.accept(context.now, *upload));
+        if let Some(upload) = round.upload.take() {
+            context.device.vault.accept(context.now, *upload);
+        }
         let pause = (round.shortest_grant.unwrap_or(self.wanted_time) / 2).max(SHORTEST_PAUSE);
         self.state =
             if context.device.config.logs_on() { State::RestingUntil(context.now + pause) } else { State::Over };
