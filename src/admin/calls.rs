@@ -107,6 +107,7 @@ struct Step {
     is_failure: bool,
 }
 
+/// The first few participants, and how many there are in all.
 type Attendance = (Vec<Attendee>, usize);
 
 /// Lists calls
@@ -162,7 +163,7 @@ pub async fn end(
         return Err(ApiError::new(StatusCode::CONFLICT, words));
     }
     admin.node.post(Handle::from_bits(story.id.number), Input::Stop(Stop::Operator));
-    // It is behind the stop in the call's mailbox.
+    // The inquiry is behind the stop in the call's mailbox, so this waits until the stop has been taken.
     inquire(&admin.node, &story, 0).await;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -172,7 +173,7 @@ fn story_named(node: &Node, id: &str) -> Result<Arc<Story>, ApiError> {
     story.ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "there is no such call, or it has been forgotten"))
 }
 
-/// With keys that are least for what is to come first.
+/// Each with the key by which it is sorted. A part that is inverted puts the most urgent, or the newest, first.
 fn find(node: &Node, listed: Listed, search: &Search) -> Vec<([u64; 3], Arc<Story>)> {
     let is_wanted = |story: &&Arc<Story>| {
         let heading = &story.heading;
@@ -201,7 +202,8 @@ fn find(node: &Node, listed: Listed, search: &Search) -> Vec<([u64; 3], Arc<Stor
 
 /// The call is asked at once, not when this is awaited.
 fn inquire(node: &Node, story: &Story, limit: usize) -> impl Future<Output = Option<Attendance>> + use<> {
-    let ((answer, answered), deadline) = (oneshot::channel(), Instant::now() + INQUIRY_TIME);
+    let (answer, answered) = oneshot::channel();
+    let deadline = Instant::now() + INQUIRY_TIME;
     node.calls.read(Handle::from_bits(story.id.number), |entry| {
         entry.map(|it| it.mailbox.inquire(Inquiry { limit, answer }))
     });

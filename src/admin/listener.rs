@@ -37,8 +37,10 @@ pub async fn serve(listener: TcpListener, admin: Arc<Admin>) {
             continue;
         };
         open.retain(|connection| !connection.is_finished());
-        if open.len() == MAX_CONNECTIONS {
-            open.pop_front().iter().for_each(AbortHandle::abort);
+        if open.len() == MAX_CONNECTIONS
+            && let Some(oldest) = open.pop_front()
+        {
+            oldest.abort();
         }
         open.push_back(tokio::spawn(converse(stream, router.clone())).abort_handle());
     }

@@ -102,11 +102,13 @@ impl Admin {
 
     /// It is refused if the calls would be lost.
     pub fn suspend(&self) -> Result<(), &'static str> {
-        match (self.node.saves_calls, self.node.observer.troubles.has(Trouble::Store)) {
-            (false, _) => return Err("this server saves no calls: it needs a store, and store.save-calls"),
-            (_, true) => return Err("the store cannot be written, so the calls would be lost"),
-            _ => self.node.is_draining.store(true, SeqCst),
+        if !self.node.saves_calls {
+            return Err("this server saves no calls: it needs a store, and store.save-calls");
         }
+        if self.node.observer.troubles.has(Trouble::Store) {
+            return Err("the store cannot be written, so the calls would be lost");
+        }
+        self.node.is_draining.store(true, SeqCst);
         self.suspension_begins.notify_one();
         Ok(())
     }
@@ -123,15 +125,21 @@ impl Admin {
         self.node.is_draining.load(Relaxed)
     }
 
-    /// On another thread, so that health checks are answered meanwhile.
+    /// Like [`Self::block`], but it waits until no other scan runs.
     async fn scan<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Result<T, ApiError> {
         let turn = self.scans.clone().acquire_owned().await;
-        self.block(move |admin| (work(admin), turn).0).await
+        self.block(move |admin| {
+            // The work holds the turn, since it goes on even if its request is given up.
+            let _turn = turn;
+            work(admin)
+        })
+        .await
     }
 
+    /// On another thread, so that health checks are answered meanwhile.
     async fn block<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,

@@ -45,8 +45,11 @@ impl Paging {
     /// In the order of their keys.
     pub fn cut<K: Ord + Serialize + DeserializeOwned, T>(&self, mut keyed: Vec<(K, T)>) -> Result<Page<T>, ApiError> {
         let bad = |words| ApiError::new(StatusCode::BAD_REQUEST, words);
-        let limit = Some(self.limit.unwrap_or(USUAL_LIMIT)).filter(|limit| (1..=MAX_LIMIT).contains(limit));
-        let (limit, total) = (limit.ok_or_else(|| bad("limit is not from 1 to 1000"))?, keyed.len());
+        let limit = self.limit.unwrap_or(USUAL_LIMIT);
+        if !(1..=MAX_LIMIT).contains(&limit) {
+            return Err(bad("limit is not from 1 to 1000"));
+        }
+        let total = keyed.len();
         if let Some(cursor) = &self.after {
             let last = BASE64_URL_SAFE_NO_PAD.decode(cursor).ok().and_then(|json| serde_json::from_slice(&json).ok());
             let last: K = last.ok_or_else(|| bad("after is not the next of a page of this list"))?;

@@ -68,20 +68,19 @@ pub struct Alert {
 pub async fn bindings(State(admin): State<Arc<Admin>>, paging: Asked<Paging>) -> Answer<Page<Binding>> {
     let paging = paging?.0;
     let work = move |admin: &Admin| {
-        let (directory, search, clocks) =
-            (admin.node.directory().clone(), paging.search(), (clock::now(), clock::unix_time()));
+        let (directory, search) = (admin.node.directory().clone(), paging.search());
+        let (now, unix_time) = (clock::now(), clock::unix_time());
         let mut found = Vec::new();
         for user in directory.bindings.users() {
-            for binding in directory.bindings.of(&user, clocks.0) {
+            for binding in directory.bindings.of(&user, now) {
                 if search.is_in_any([user.as_str(), binding.public_identity.as_str(), &binding.client_id]) {
-                    found.push((
-                        (user.to_string(), binding.client_id.to_string(), binding.service.index()),
-                        (user.clone(), binding),
-                    ));
+                    let key = (user.to_string(), binding.client_id.to_string(), binding.service.index());
+                    found.push((key, (user.clone(), binding)));
                 }
             }
         }
-        Ok(Json(paging.cut(found)?.map(|found| found.iter().map(|(user, it)| Binding::of(user, it, clocks)).collect())))
+        let page = paging.cut(found)?;
+        Ok(Json(page.map(|found| found.iter().map(|(user, it)| Binding::of(user, it, now, unix_time)).collect())))
     };
     admin.scan(work).await?
 }
@@ -102,7 +101,7 @@ pub async fn alerts(State(admin): State<Arc<Admin>>, paging: Asked<Paging>) -> A
 }
 
 impl Binding {
-    fn of(user: &Identity, binding: &directory::Binding, (now, unix_time): (Moment, Duration)) -> Self {
+    fn of(user: &Identity, binding: &directory::Binding, now: Moment, unix_time: Duration) -> Self {
         let (via, hop) = match &binding.reach {
             Reach::Registered(registration) => ("registrar", Some(registration.hop)),
             Reach::Core { hop, .. } => ("core", Some(*hop)),

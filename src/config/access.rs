@@ -93,20 +93,8 @@ pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
             .inspect_err(|error| section.reject("certificate", format_args!("cannot be used: {error}"), remedy))
             .ok()
     });
-    let [servers, clients] = ["ca", "client-ca"].map(|key| {
-        let loaded = Authorities::load(&section.path(key)?);
-        Some(
-            loaded
-                .inspect_err(|error| {
-                    section.reject(
-                        key,
-                        format_args!("cannot be used: {error}"),
-                        "name a file of CA certificates in PEM form",
-                    )
-                })
-                .unwrap_or_default(),
-        )
-    });
+    let servers = read_authorities(&mut section, "ca").unwrap_or_default();
+    let clients = read_authorities(&mut section, "client-ca");
     let clients = match (clients, section.get("require-client-certificate")) {
         (Some(authorities), Some(true)) => ClientCertificates::Required(authorities),
         (Some(authorities), _) => ClientCertificates::Optional(authorities),
@@ -117,7 +105,6 @@ pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
             ClientCertificates::NotAsked
         }
     };
-    let servers = servers.unwrap_or_default();
     let tls = if usage == TlsUse::None { Ok(Tls::default()) } else { Tls::new(own, &servers, &clients) };
     let tls = tls
         .inspect_err(|error| {
@@ -126,4 +113,12 @@ pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
         .unwrap_or_default();
     section.finish();
     (tls, servers)
+}
+
+fn read_authorities(section: &mut Section<'_>, key: &'static str) -> Option<Authorities> {
+    let authorities = Authorities::load(&section.path(key)?).unwrap_or_else(|error| {
+        section.reject(key, format_args!("cannot be used: {error}"), "name a file of CA certificates in PEM form");
+        Authorities::default()
+    });
+    Some(authorities)
 }

@@ -25,14 +25,10 @@ pub fn read(root: &mut Section<'_>, mut groups: Vec<Group>) -> Vec<Group> {
 pub fn read_aliases(root: &mut Section<'_>, of_documents: impl Iterator<Item = Alias>) -> Vec<Alias> {
     let mut aliases = BTreeMap::new();
     for mut section in root.repeated_sections("aliases") {
-        let (id, users) = (
-            section.require::<Identity>("id", "\"sip:incident-commander@mc.example.org\""),
-            section.list("users").unwrap_or_default(),
-        );
-        let (max_holders, may_be_taken_over) = (
-            section.number("max-holders", 1..=CallRules::MAX_PARTICIPANTS),
-            section.get("allow-takeover").unwrap_or(false),
-        );
+        let id = section.require::<Identity>("id", "\"sip:incident-commander@mc.example.org\"");
+        let users = section.list("users").unwrap_or_default();
+        let max_holders = section.number("max-holders", 1..=CallRules::MAX_PARTICIPANTS);
+        let may_be_taken_over = section.get("allow-takeover").unwrap_or(false);
         if let Some(twin) =
             id.and_then(|id| aliases.insert(id.clone(), Alias { id, users, max_holders, may_be_taken_over }))
         {
@@ -40,7 +36,9 @@ pub fn read_aliases(root: &mut Section<'_>, of_documents: impl Iterator<Item = A
         }
         section.finish();
     }
-    of_documents.for_each(|alias| _ = aliases.entry(alias.id.clone()).or_insert(alias));
+    for alias in of_documents {
+        aliases.entry(alias.id.clone()).or_insert(alias);
+    }
     aliases.into_values().collect()
 }
 
@@ -58,8 +56,9 @@ pub fn read_group(section: &mut Section<'_>) -> Option<Group> {
     let mut allowed = |key| some_members(key).map_or(Allowed::Members, Allowed::Only);
     let [initiators, joiners, watchers] = ["initiators", "joiners", "watchers"].map(&mut allowed);
     let raisers = ["alerters", "imminent-peril-callers", "emergency-callers"].map(allowed);
-    let (required_members, default, counts) =
-        (some_members("required-members").unwrap_or_default(), CallRules::default(), 1..=CallRules::MAX_PARTICIPANTS);
+    let required_members = some_members("required-members").unwrap_or_default();
+    let default = CallRules::default();
+    let counts = 1..=CallRules::MAX_PARTICIPANTS;
     let rules = CallRules {
         required_members,
         required_time: section.duration("required-time", TIMER).unwrap_or(default.required_time),

@@ -163,8 +163,9 @@ impl Config {
         import.finish();
 
         let mut config = server::read(&mut root, &documents);
-        let (profiles, mut protection) = (users::read_profiles(&mut root), root.section("protection"));
-        config.users = users::read(&mut root, sheet.as_deref(), &mut documents, (&config.settings, &profiles));
+        let profiles = users::read_profiles(&mut root);
+        let mut protection = root.section("protection");
+        config.users = users::read(&mut root, sheet.as_deref(), &mut documents, &config.settings, &profiles);
         protection::read(&mut protection, &documents, &mut config);
         let between_servers =
             documents.services.iter().flatten().filter_map(|document| document.protects_servers).max();

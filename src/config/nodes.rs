@@ -79,7 +79,8 @@ fn protection_between([own, other]: [&NodeName; 2], domain: &str) -> Option<HopP
 
 /// A file that was copied from another node must not take that node's calls away.
 fn check_own(section: &Section<'_>, own: &Server, config: &Config) {
-    let (target, mut listeners) = (&own.route.target, config.listeners.iter().chain(&config.settings.listeners));
+    let target = &own.route.target;
+    let mut listeners = config.listeners.iter().chain(&config.settings.listeners);
     if target.ip().is_some_and(|ip| !listeners.any(|listener| listener.address == target.at(ip).address)) {
         section.reject("route", "is this node's by store.node, and is not in sip.listen", "correct one of the three");
     }

@@ -34,10 +34,12 @@ pub fn read(root: &mut Section<'_>, config: &Config, profiles: &Profiles, is_pro
     let (mut sections, mut servers) = (root.named_sections("partners"), BTreeMap::new());
     let gateways = Vec::from_iter(sections.iter_mut().map(|(_, section)| section.get::<String>("via")));
     for ((name, section), _) in sections.iter_mut().zip(&gateways).filter(|(_, via)| via.is_none()) {
-        let (server, protection) =
-            (read_server(name, section, config, RESPONSE_TIME), read_protection(section, config, is_protected));
+        let server = read_server(name, section, config, RESPONSE_TIME);
+        let protection = read_protection(section, config, is_protected);
         let server = server.map(|server| Server { protection, ..server });
-        server.iter().for_each(|server| check_server(section, server, &partners, config));
+        if let Some(server) = &server {
+            check_server(section, server, &partners, config);
+        }
         servers.insert(*name, ServerId(partners.servers.len().min(MAX_SERVERS) as u8));
         partners.servers.extend(server);
     }
@@ -214,7 +216,9 @@ fn check_role(root: &Section<'_>, Partners { own_role, own_domain, all, .. }: &P
         Role::Controlling if !all.iter().any(|partner| partner.role.has(Function::Terminating)) => {
             "add [partners.NAME] with role = \"participating\"".into()
         }
-        Role::Gateway if [true, false].iter().any(|side| all.iter().all(|partner| partner.is_inside != *side)) => {
+        Role::Gateway
+            if all.iter().all(|partner| partner.is_inside) || all.iter().all(|partner| !partner.is_inside) =>
+        {
             "add [partners.NAME] for each side, with inside = true for your own servers".into()
         }
         _ => return,

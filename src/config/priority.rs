@@ -34,17 +34,15 @@ pub struct ServiceUrl {
 impl ServiceUrl {
     pub fn parse(text: &str) -> Option<Self> {
         let url: http::Uri = text.parse().ok()?;
-        let (scheme, authority) =
-            (url.scheme_str().filter(|scheme| ["http", "https"].contains(scheme))?, url.authority()?);
+        let scheme = url.scheme_str().filter(|scheme| ["http", "https"].contains(scheme))?;
+        let authority = url.authority()?;
         let (host, is_secure) = (authority.host(), scheme == "https");
-        let port = match authority.as_str().strip_prefix(host).filter(|_| !host.is_empty() && url.query().is_none())? {
-            "" => {
-                if is_secure {
-                    443
-                } else {
-                    80
-                }
-            }
+        if host.is_empty() || url.query().is_some() {
+            return None;
+        }
+        let port = match authority.as_str().strip_prefix(host)? {
+            "" if is_secure => 443,
+            "" => 80,
             _ => authority.port_u16().filter(|port| *port > 0)?,
         };
         let (origin, path) = (format!("{scheme}://{authority}"), url.path().trim_end_matches('/').to_owned());

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
-use super::documents::Documents;
+use super::documents::{Documents, ServiceDocument};
 use super::section::Section;
 use super::{Config, StorePlace};
 use crate::call::Protection;
@@ -28,12 +28,12 @@ pub enum KeyCheck {
 }
 
 pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Config) {
-    let by_documents = |position: usize| {
+    let by_documents = |is_on: fn(&ServiceDocument) -> bool| {
         let mut documents = documents.services.iter().flatten().peekable();
-        documents.peek().is_none() || documents.any(|document| document.protection[position])
+        documents.peek().is_none() || documents.any(is_on)
     };
-    let [confidentiality, integrity] = [(0, "confidentiality"), (1, "integrity")]
-        .map(|(position, key)| section.get(key).unwrap_or(by_documents(position)));
+    let confidentiality = section.get("confidentiality").unwrap_or(by_documents(|document| document.confidentiality));
+    let integrity = section.get("integrity").unwrap_or(by_documents(|document| document.integrity));
     let switches = Switches {
         confidentiality,
         integrity,
@@ -52,7 +52,9 @@ pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Confi
 pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
     let has_spks = config.partners.servers.iter().any(|server| server.protection.is_some());
     config.settings.protection.has_keys &= config.partners.own_role.has(Function::Terminating);
-    if let (true, KeyCheck::At(unix_time)) = (config.settings.protection.has_keys || has_spks, check) {
+    if let KeyCheck::At(unix_time) = check
+        && (config.settings.protection.has_keys || has_spks)
+    {
         match load(config, unix_time) {
             Ok((keys, until)) => {
                 if let Some(until) = until.filter(|until| *until < unix_time + NOTICE_TIME) {
@@ -120,8 +122,8 @@ impl Config {
 
 /// Also gives the time at which its key sets end, if it has clients that need them.
 fn load(config: &Config, unix_time: Duration) -> Result<(Keys, Option<Duration>), Box<dyn std::error::Error>> {
-    let (keys, Protection { switches, identity, has_keys }) =
-        (Keys::load(&config.outside.key_folder)?, &config.settings.protection);
+    let keys = Keys::load(&config.outside.key_folder)?;
+    let Protection { switches, identity, has_keys } = &config.settings.protection;
     let in_folder = |cause: String| format!("{}: {cause}", keys.folder.display());
     let until = has_keys.then(|| keys.ring.check(identity, unix_time)).transpose();
     let until = until.map_err(|error| in_folder(error.to_string()))?;

@@ -34,7 +34,7 @@ impl Config {
     }
 
     /// Names what differs from the configuration with which the server has started, and so waits for a restart.
-    /// Those are an error without which the rest cannot be taken up either.
+    /// If any of that is among the [`PREMISES`], nothing can be reloaded, and the error names those.
     pub(crate) fn needing_restart(&self, started: &Self) -> Result<Vec<String>, Vec<String>> {
         let (new, old) = (&self.fixed.0, &started.fixed.0);
         let keys = new.keys().chain(old.keys()).filter(|key| new.get(*key) != old.get(*key));

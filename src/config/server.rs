@@ -9,7 +9,7 @@ use super::access::TlsUse;
 use super::documents::Documents;
 use super::section::Section;
 use super::value::Domain;
-use super::{BackendChoice, Config, Limits, Outside, Threads, access, operation, priority};
+use super::{BackendChoice, Config, Limits, Outside, PcfSettings, Threads, access, operation, priority};
 use crate::call::{MediaAddress, ServiceSettings, Settings};
 use crate::directory::{CallRules, Contact};
 use crate::security::digest::Algorithm;
@@ -24,7 +24,7 @@ const THREADS: RangeInclusive<usize> = 1..=256;
 /// The positions above it have other meanings.
 pub const MAX_QUEUE_SIZE: usize = 253;
 
-/// All but the users, the groups and protection.
+/// All but the users, groups, aliases, partners and protection. Their fields are left empty or zero, to be filled in.
 pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     let domain = root.require("domain", "\"mc.example.org\"").map(|Domain(domain)| domain).unwrap_or_default();
     let [mut sip, mut media, mut calls, mut adhoc, mut store] =
@@ -66,14 +66,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     };
     let threads = read_threads(&mut sip, &mut media);
     let pcf = priority::read_pcf(root.section("pcf"));
-    let [connects, is_notified] =
-        pcf.as_ref().map(|pcf| [pcf.url.is_secure, pcf.notify_url.is_secure]).unwrap_or_default();
-    let tls_use = match (is_notified || listeners.iter().any(|own| own.transport == Transport::Tls), connects) {
-        (true, _) => TlsUse::Listens,
-        (false, true) => TlsUse::Connects,
-        (false, false) => TlsUse::None,
-    };
-    let (tls, authorities) = access::read_tls(root.section("tls"), tls_use);
+    let (tls, authorities) = access::read_tls(root.section("tls"), tls_use(&listeners, pcf.as_ref()));
     let dns_servers = sip.list("dns-servers").unwrap_or_default();
     let saves_calls = store.get("save-calls").unwrap_or(true);
     let outside = Outside {
@@ -118,6 +111,16 @@ pub fn read_contact(section: &mut Section<'_>, key: &'static str, listeners: &[E
         section.reject(key, format_args!("needs {transport} to {host}, and no listener has that"), remedy);
     }
     Some(contact)
+}
+
+fn tls_use(listeners: &[Endpoint], pcf: Option<&PcfSettings>) -> TlsUse {
+    if listeners.iter().any(|own| own.transport == Transport::Tls) || pcf.is_some_and(|pcf| pcf.notify_url.is_secure) {
+        TlsUse::Listens
+    } else if pcf.is_some_and(|pcf| pcf.url.is_secure) {
+        TlsUse::Connects
+    } else {
+        TlsUse::None
+    }
 }
 
 fn read_threads(sip: &mut Section<'_>, media: &mut Section<'_>) -> Threads {
@@ -166,9 +169,9 @@ fn read_addresses(section: &mut Section<'_>, key: &'static str) -> Vec<IpAddr> {
 }
 
 fn one_of_each_version(addresses: impl Iterator<Item = IpAddr> + Clone) -> Vec<IpAddr> {
-    [true, false]
+    [IpAddr::is_ipv4, IpAddr::is_ipv6]
         .into_iter()
-        .filter_map(|is_ipv4| addresses.clone().find(|address| address.is_ipv4() == is_ipv4))
+        .filter_map(|is_of_version| addresses.clone().find(is_of_version))
         .collect()
 }
 
@@ -239,8 +242,8 @@ fn read_services(
         control.video_ssrc_field = control.number("video-ssrc-field", 23..=24).map(video_ssrc_field);
     }
     control.finish();
-    let (is_enabled, max_participants) =
-        (adhoc.get("enabled"), adhoc.number("max-participants", 1..=CallRules::MAX_PARTICIPANTS));
+    let is_enabled = adhoc.get("enabled");
+    let max_participants = adhoc.number("max-participants", 1..=CallRules::MAX_PARTICIPANTS);
     let (max_duration, hang_time) = (adhoc.duration("max-duration", TIMER), adhoc.duration("hang-time", TIMER));
     for service in &mut services {
         let base = service.adhoc.take().or(ServiceSettings::default().adhoc.filter(|_| is_enabled == Some(true)));

@@ -35,7 +35,7 @@ pub struct RedisSettings {
 }
 
 impl StorePlace {
-    /// The one that names it.
+    /// The key of `[store]` that names it.
     pub fn key(&self) -> &'static str {
         if matches!(self, Self::File(_)) { "path" } else { "url" }
     }
@@ -82,10 +82,12 @@ impl RedisSettings {
 
 pub fn read(section: &mut Section<'_>, domain: &str) -> Option<StorePlace> {
     let (path, url, node) = (section.path("path"), section.get::<Secret>("url"), section.get::<NodeName>("node"));
-    let passwords = ["password-file", "sentinel-password-file"].map(|key| read_password(section, key));
+    let [password, sentinel_password] =
+        ["password-file", "sentinel-password-file"].map(|key| read_password(section, key));
     let (sentinels, certificates) = (section.list::<HostAndPort>("sentinels"), read_certificates(section));
     let Some(url) = url else {
-        if node.is_some() || sentinels.is_some() || certificates.is_some() || passwords.iter().any(Option::is_some) {
+        let has_password = password.is_some() || sentinel_password.is_some();
+        if node.is_some() || sentinels.is_some() || certificates.is_some() || has_password {
             section.demand("url", "\"redis://192.0.2.60:6379/0\"");
         }
         return path.map(StorePlace::File);
@@ -100,10 +102,10 @@ pub fn read(section: &mut Section<'_>, domain: &str) -> Option<StorePlace> {
         Some(password) => info.clone().set_redis_settings(info.redis_settings().clone().set_password(&password.0)),
         None => info,
     };
-    let server = with_password(server.ok()?, &passwords[0]);
+    let server = with_password(server.ok()?, &password);
     let sentinels = sentinels.into_iter().flatten().map(|HostAndPort(host, port)| {
         let address = RedisSettings::address_at(&server, host, port);
-        with_password(server.clone().set_addr(address).set_redis_settings(Default::default()), &passwords[1])
+        with_password(server.clone().set_addr(address).set_redis_settings(Default::default()), &sentinel_password)
     });
     let settings =
         RedisSettings { sentinels: sentinels.collect(), server, certificates, domain: domain.into(), node: node? };

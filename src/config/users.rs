@@ -21,7 +21,7 @@ use crate::wire::sip::AnswerMode;
 
 pub type Profiles = BTreeMap<String, Arc<Profile>>;
 
-struct Roll<'a> {
+struct UserReader<'a> {
     settings: &'a Settings,
     named_profiles: &'a Profiles,
     /// Those of users that have not been read yet.
@@ -40,25 +40,37 @@ pub fn read(
     root: &mut Section<'_>,
     sheet: Option<&Path>,
     documents: &mut Documents,
-    (settings, named_profiles): (&Settings, &Profiles),
+    settings: &Settings,
+    named_profiles: &Profiles,
 ) -> Vec<Arc<User>> {
-    let (ids, public_identities, users) = Default::default();
-    let mut roll = Roll { settings, named_profiles, documents: &mut documents.profiles, ids, public_identities, users };
-    root.repeated_sections("users").for_each(|section| roll.add(section));
-    sheet.into_iter().for_each(|file| root.findings.adopt(sheet::read(file, |row| roll.add(row))));
+    let mut reader = UserReader::new(settings, named_profiles, &mut documents.profiles);
+    for section in root.repeated_sections("users") {
+        reader.add(section);
+    }
+    if let Some(file) = sheet {
+        root.findings.adopt(sheet::read(file, |row| reader.add(row)));
+    }
     let by_document_alone =
         |(id, profiles): (Identity, UserProfiles)| Arc::new(User::bare(id, profiles.map(Option::unwrap_or_default)));
     // These come first, so that a public identity stays with the user who was given it by name.
-    std::mem::take(roll.documents).into_iter().map(by_document_alone).chain(roll.users).collect()
+    std::mem::take(reader.documents).into_iter().map(by_document_alone).chain(reader.users).collect()
 }
 
 /// One that is in no file.
 pub fn read_one(section: &mut Section<'_>, settings: &Settings, named_profiles: &Profiles) -> Option<User> {
-    let (ids, public_identities, users) = Default::default();
-    Roll { settings, named_profiles, documents: &mut BTreeMap::new(), ids, public_identities, users }.read_user(section)
+    UserReader::new(settings, named_profiles, &mut BTreeMap::new()).read_user(section)
 }
 
-impl Roll<'_> {
+impl<'a> UserReader<'a> {
+    fn new(
+        settings: &'a Settings,
+        named_profiles: &'a Profiles,
+        documents: &'a mut BTreeMap<Identity, UserProfiles>,
+    ) -> Self {
+        let (ids, public_identities, users) = Default::default();
+        Self { settings, named_profiles, documents, ids, public_identities, users }
+    }
+
     fn add(&mut self, mut section: Section<'_>) {
         if let Some(user) = self.read_user(&mut section) {
             if !self.ids.insert(user.id.clone()) {
@@ -81,11 +93,11 @@ impl Roll<'_> {
         }
         let named = section.get::<String>("profile").and_then(|name| find_profile(self.named_profiles, section, &name));
         let profiles = documents.unwrap_or_default().map(|own| own.unwrap_or_else(|| Vec::from_iter(named.clone())));
-        let (password, contact) =
-            (self.read_password(section), read_contact(section, "contact", &self.settings.listeners));
+        let password = self.read_password(section);
+        let contact = read_contact(section, "contact", &self.settings.listeners);
         let modes = [("automatic", AnswerMode::Automatic), ("manual", AnswerMode::Manual)];
-        let (answer_mode, designated_client) =
-            (section.choice("answer-mode", &modes), section.get("designated-client"));
+        let answer_mode = section.choice("answer-mode", &modes);
+        let designated_client = section.get("designated-client");
         Some(User {
             node: section.get("node"),
             id: id?,

@@ -181,7 +181,9 @@ impl Bindings {
         for key in before.iter().filter(|key| !after.contains(key)) {
             self.by_public_identity.remove_if(key, |_, bound| bound == user);
         }
-        after.into_iter().for_each(|key| drop(self.by_public_identity.insert(key, user.clone())));
+        for key in after {
+            self.by_public_identity.insert(key, user.clone());
+        }
         drop(bindings);
         self.by_user.remove_if(user, |_, bindings| bindings.is_empty());
         result

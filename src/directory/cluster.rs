@@ -90,13 +90,14 @@ impl Directory {
         let (partners, hosted) = (&self.partners, &self.hosted[service.index()]);
         let is_live =
             |node: &Partner| !partners.server(node.server).health.is_down() && !shunned.contains(&node.server);
-        let rank = |name: &NodeName| {
-            let is_own = partners.own_node.as_ref() == Some(name);
+        let rank = |name: &NodeName, node: &Partner| {
+            let is_own = partners.is_this_node(node);
             let has_call = if is_own { hosted.here(group) > 0 } else { hosted.is_counted_at(name, group) };
             let weight = sha256(&[name.as_str().as_bytes(), b" ", group.as_str().as_bytes()]);
             (has_call && is_own, has_call, !self.fellows.is_draining(name), weight)
         };
-        partners.nodes.iter().filter(|(_, node)| is_live(node)).max_by_key(|(name, _)| rank(name)).map(|(_, node)| node)
+        let live = partners.nodes.iter().filter(|(_, node)| is_live(node));
+        live.max_by_key(|(name, node)| rank(name, node)).map(|(_, node)| node)
     }
 
     /// The same, unless it is this one.

@@ -206,8 +206,12 @@ impl Board {
         let raised = self.all.remove(&number)?;
         raised.progress.is_cleared.store(true, Relaxed);
         self.by_user.remove(&(raised.user.clone(), number));
-        raised.audience.iter().chain([&raised.target]).for_each(|id| _ = self.by_concern.remove(&(id.clone(), number)));
-        raised.lapses_at.map(|at| self.by_lapse.remove(&(at, number)));
+        for id in raised.audience.iter().chain([&raised.target]) {
+            self.by_concern.remove(&(id.clone(), number));
+        }
+        if let Some(at) = raised.lapses_at {
+            self.by_lapse.remove(&(at, number));
+        }
         Some(raised)
     }
 }

@@ -58,9 +58,11 @@ impl Mappings {
         order.push_back(name);
         // Two for each that comes, so that the table shrinks again after a time when all were held.
         for _ in 0..order.len().saturating_sub(MAX_KEPT).min(2) {
-            let is_held = |name: &String| self.by_name.remove_if(name, |_, old| Arc::strong_count(old) == 1).is_none();
-            let held = order.pop_front().filter(is_held);
-            order.extend(held);
+            let Some(oldest) = order.pop_front() else { break };
+            let is_held = self.by_name.remove_if(&oldest, |_, session| Arc::strong_count(session) == 1).is_none();
+            if is_held {
+                order.push_back(oldest);
+            }
         }
         kept
     }

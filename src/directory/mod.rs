@@ -9,6 +9,7 @@ mod health;
 mod live;
 mod mapping;
 mod partner;
+mod passage;
 mod permit;
 mod profile;
 mod succession;
@@ -26,7 +27,8 @@ pub use self::group::{Alias, Allowed, CallRules, Group, GroupKind};
 pub use self::live::Live;
 pub use self::mapping::{MappedSession, Mappings};
 pub use self::partner::{Function, HopProtection, Partner, Partners, Proof, Role, Server, Traffic};
-pub use self::permit::{CallCounts, Passage, Passages, Permit, Seat, Seats};
+pub use self::passage::{Passage, Passages};
+pub use self::permit::{CallCounts, Permit, Seat, Seats};
 pub use self::profile::Profile;
 use crate::security::digest::Password;
 use crate::sip::{Endpoint, Hop, ServerId, Target};
@@ -104,10 +106,12 @@ impl Directory {
         live: Arc<Live>,
     ) -> Self {
         let index = |key: fn(&User) -> &Identity| users.iter().map(|user| (key(user).clone(), user.clone())).collect();
-        let (groups, mut memberships) =
-            (Vec::from_iter(groups.into_iter().map(Arc::new)), HashMap::<_, Vec<_>>::default());
+        let groups = Vec::from_iter(groups.into_iter().map(Arc::new));
+        let mut memberships = HashMap::<_, Vec<_>>::default();
         for group in &groups {
-            group.members.iter().for_each(|member| memberships.entry(member.clone()).or_default().push(group.clone()));
+            for member in &group.members {
+                memberships.entry(member.clone()).or_default().push(group.clone());
+            }
         }
         Self {
             groups: groups.into_iter().map(|group| (group.id.clone(), group)).collect(),
@@ -169,7 +173,7 @@ impl Directory {
                 Some(ip) => target.at(ip).address == remote,
                 None => self.located.get(target).is_some_and(|found| found.iter().any(|it| it.address == remote)),
             };
-            if let (true, Proof::Certificate(name)) = (is_there, proof) {
+            if is_there && let Proof::Certificate(name) = proof {
                 return Some(name.clone());
             }
         }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-use dashmap::{DashMap, DashSet, Entry};
+use dashmap::{DashMap, Entry};
 
 use super::{Fellow, NodeName};
 use crate::wire::identity::Identity;
@@ -109,48 +109,37 @@ impl Drop for Permit {
 
 /// For a node that carries each device's leg of a group call apart: a user's legs in one call share a permit.
 #[derive(Clone, Default)]
-pub struct Seats(Arc<DashMap<SeatKey, (u32, Permit)>>);
+pub struct Seats(Arc<DashMap<SeatKey, Occupancy>>);
+
+struct Occupancy {
+    legs: u32,
+    _permit: Permit,
+}
 
 /// The user and the group.
 type SeatKey = (Service, [Identity; 2]);
 
-pub struct Seat(Seats, SeatKey);
+pub struct Seat {
+    seats: Seats,
+    key: SeatKey,
+}
 
 impl Seats {
     /// `None` if the user is not in that call yet, and has no permit for it.
     pub fn take(&self, key: SeatKey, permit: Option<Permit>) -> Option<Seat> {
         match self.0.entry(key.clone()) {
-            Entry::Occupied(mut held) => held.get_mut().0 += 1,
-            Entry::Vacant(vacancy) => _ = vacancy.insert((1, permit?)),
+            Entry::Occupied(mut held) => held.get_mut().legs += 1,
+            Entry::Vacant(vacancy) => _ = vacancy.insert(Occupancy { legs: 1, _permit: permit? }),
         }
-        Some(Seat(self.clone(), key))
+        Some(Seat { seats: self.clone(), key })
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.0.0.remove_if_mut(&self.1, |_, (legs, _)| {
+        self.seats.0.remove_if_mut(&self.key, |_, Occupancy { legs, .. }| {
             *legs -= 1;
             *legs == 0
         });
-    }
-}
-
-/// The requests that are on their way through a gateway, each by a hash of what stays the same along that way.
-#[derive(Clone, Default)]
-pub struct Passages(Arc<DashSet<[u8; 32]>>);
-
-pub struct Passage(Passages, [u8; 32]);
-
-impl Passages {
-    /// `None` for one that has come round.
-    pub fn begin(&self, mark: [u8; 32]) -> Option<Passage> {
-        self.0.insert(mark).then(|| Passage(self.clone(), mark))
-    }
-}
-
-impl Drop for Passage {
-    fn drop(&mut self) {
-        self.0.0.remove(&self.1);
     }
 }

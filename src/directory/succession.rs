@@ -36,7 +36,8 @@ impl Directory {
     /// fixed positions that have come or gone, or may have other groups now.
     pub fn take_over_from(&self, former: &Self, now: Moment) -> Vec<Identity> {
         let has_same_partners = self.partners.is_like(&former.partners);
-        let (has_same_aliases, mut changed) = (self.aliases == former.aliases, BTreeSet::new());
+        let has_same_aliases = self.aliases == former.aliases;
+        let mut changed = BTreeSet::new();
         for id in former.users().chain(self.users().filter(|user| former.user(&user.id).is_none())).map(|it| &it.id) {
             let (old, new) = (former.user(id), self.user(id));
             let [old_groups, new_groups] = [former, self]

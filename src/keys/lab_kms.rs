@@ -45,7 +45,8 @@ impl LabKms {
     pub fn open(roll: Roll, period: NonZero<u64>) -> Result<Self, InvalidKeys> {
         let (folder, file) = (&roll.servers_folder, roll.servers_folder.with_file_name(SECRETS));
         let lock = make_folder(folder).and_then(|()| File::open(folder)).and_then(|lock| lock.lock().map(|()| lock));
-        let (_lock, mut ring) = (lock.map_err(about(folder))?, KeyRing::default());
+        let lock = lock.map_err(about(folder))?;
+        let mut ring = KeyRing::default();
         let kms = if file.try_exists().map_err(about(&file))? {
             let text = read_text(&file)?;
             let document = parse(&file, &text)?;
@@ -58,7 +59,7 @@ impl LabKms {
             let cause = format_args!("it has the keys of another KMS, whose secrets are not in {}", file.display());
             return Err(about(folder)(cause));
         };
-        Ok(Self { roll, kms, shared: ring.shared, _lock })
+        Ok(Self { roll, kms, shared: ring.shared, _lock: lock })
     }
 
     pub fn calendar(&self) -> Calendar {
@@ -90,14 +91,17 @@ impl LabKms {
         let present = self.calendar().period_at(unix_time);
         let periods = present.saturating_sub(1)..present + u64::from(periods_ahead) + 1;
         let Roll { servers_folder, server, users, fixed_positions, groups } = &self.roll;
-        let is_hops = |key: &SharedKey| key.purpose == Purpose::Client && fixed_positions.contains(&key.owner);
-        self.fill(servers_folder, server, periods.clone(), |key| is_hops(key) || key.purpose == Purpose::Servers)?;
+        let is_fixed_position_key =
+            |key: &SharedKey| key.purpose == Purpose::Client && fixed_positions.contains(&key.owner);
+        self.fill(servers_folder, server, periods.clone(), |key| {
+            is_fixed_position_key(key) || key.purpose == Purpose::Servers
+        })?;
         for user in users {
             let own =
                 BTreeSet::from_iter(groups.iter().filter(|(_, members)| members.contains(user)).map(|(id, _)| id));
             let is_own = |key: &SharedKey| match key.purpose {
                 Purpose::Group => own.contains(&key.owner),
-                _ => key.owner == *user && is_hops(key),
+                _ => key.owner == *user && is_fixed_position_key(key),
             };
             self.fill(&folder_of_user(servers_folder, user), user, periods.clone(), is_own)?;
         }
@@ -127,8 +131,8 @@ impl LabKms {
         for period in periods {
             let uid = self.kms.certificate.uid(party.as_str(), period);
             let file = folder.join(format!("key-set-{period}-{}.xml", hex::encode(&uid[..4])));
-            if let Some(set) =
-                (!file.exists()).then(|| self.kms.issue(party.as_str(), period, &mut rand::rng())).flatten()
+            if !file.exists()
+                && let Some(set) = self.kms.issue(party.as_str(), period, &mut rand::rng())
             {
                 write(&file, |file| file.key_set(&self.kms.certificate, &set))?;
             }

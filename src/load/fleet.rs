@@ -55,8 +55,10 @@ impl Fleet {
             };
             let address = sip.local_addr()?;
             let mut sockets: Vec<_> = opened.media.into_iter().chain([sip]).map(Some).collect();
-            if let Some((pump, track)) = &mut pump {
-                sockets[Channel::Rtp(*track).index()].take().map(|rtp| pump.add_socket(rtp)).transpose()?;
+            if let Some((pump, track)) = &mut pump
+                && let Some(rtp) = sockets[Channel::Rtp(*track).index()].take()
+            {
+                pump.add_socket(rtp)?;
             }
             for (slot, socket) in sockets.iter().enumerate().filter_map(|(slot, socket)| Some((slot, socket.as_ref()?)))
             {
@@ -130,9 +132,9 @@ impl Fleet {
             let token = self.ready[position].data() as usize;
             let (number, slot) = (token / SOCKETS, token % SOCKETS);
             let Device { agent, sockets, sip, .. } = &mut self.devices[number];
-            let Some(Ok((length, remote))) = sockets[slot].as_ref().map(|socket| socket.recv_from(&mut self.buffer))
-            else {
-                sockets[slot].iter().for_each(discard_error);
+            let Some(socket) = &sockets[slot] else { continue };
+            let Ok((length, remote)) = socket.recv_from(&mut self.buffer) else {
+                discard_error(socket);
                 continue;
             };
             let (datagram, hop) = (&self.buffer[..length], Hop::new(Transport::Udp, *sip, remote));
@@ -172,7 +174,9 @@ impl Fleet {
             }
         }
         if let Some(next) = agent.deadline().filter(|next| deadline.is_none_or(|armed| *next < armed)) {
-            deadline.replace(next).map(|armed| self.deadlines.remove(&(armed, number)));
+            if let Some(armed) = deadline.replace(next) {
+                self.deadlines.remove(&(armed, number));
+            }
             self.deadlines.insert((next, number));
         }
     }

@@ -137,8 +137,11 @@ impl Generator {
     /// Releases the pre-established sessions, which a server would otherwise keep until they expire.
     pub fn close(&mut self) {
         let pause = Duration::from_micros(100) * self.plan.pre_established as u32;
+        if pause.is_zero() {
+            return;
+        }
         let devices = self.fleet.agents().len();
-        for device in (0..devices).filter(|_| pause > Duration::ZERO) {
+        for device in 0..devices {
             self.fleet.with(clock::now(), device, |agent| agent.close(clock::now()));
             self.run_until(clock::now() + pause);
         }
@@ -194,12 +197,9 @@ impl Generator {
         let (now, size) = (clock::now(), self.plan.group_size);
         let caller = self.statistics.offered as usize % (self.fleet.agents().len() / size) * size;
         let user = |device| self.fleet.agent(device).device().config.user.clone();
+        let answer_mode = if self.plan.rings { AnswerMode::Manual } else { AnswerMode::Automatic };
         let options = match size {
-            2 => CallOptions::new(self.plan.service, user(caller + 1)).answer_mode(if self.plan.rings {
-                AnswerMode::Manual
-            } else {
-                AnswerMode::Automatic
-            }),
+            2 => CallOptions::new(self.plan.service, user(caller + 1)).answer_mode(answer_mode),
             _ => CallOptions::adhoc(self.plan.service, (caller + 1..caller + size).map(user)),
         };
         let options = if self.plan.is_implicit { options.request_to_send() } else { options };
@@ -207,7 +207,7 @@ impl Generator {
         self.statistics.offered += 1;
         let id = match self.fleet.with(now, caller, |agent| agent.place(now, &options)) {
             Ok((id, _)) => id,
-            Err(error) => return *self.statistics.failures.entry(error.to_string()).or_default() += 1,
+            Err(error) => return self.statistics.count_failure(error.to_string()),
         };
         self.calls.insert(
             (caller, id),
@@ -244,10 +244,9 @@ impl Generator {
                 }
             }
             Event::Granted(_) => {
-                call.asked_at
-                    .take()
-                    .into_iter()
-                    .for_each(|asked_at| self.statistics.access.record(now.since(asked_at)));
+                if let Some(asked_at) = call.asked_at.take() {
+                    self.statistics.access.record(now.since(asked_at));
+                }
                 if !std::mem::replace(&mut call.was_granted, true) {
                     self.statistics.end_to_end_access.record(now.since(call.due));
                 }
@@ -256,7 +255,10 @@ impl Generator {
                 }
                 call.unwatched_since = Some(now);
                 self.steps.push(Reverse((now + VIEWER_TIME, key, Step::ExpectViewer)));
-                call.group.clone().into_iter().for_each(|group| self.count_audience(now, group, |_| ()));
+                if let Some(group) = call.group.clone() {
+                    // The audience may be there already.
+                    self.count_audience(now, group, |_| ());
+                }
             }
             Event::Watched(_) if call.unwatched_since.is_some() && call.group.is_none() => self.start_turn(now, key),
             Event::Released if !call.has_failed => self.ask(now, key),
@@ -268,7 +270,9 @@ impl Generator {
                     other => self.fail(now, key, other.to_string()),
                 }
                 self.stop_sending(key);
-                self.calls.remove(&key).and_then(|call| self.audiences.remove(&call.group?));
+                if let Some(group) = self.calls.remove(&key).and_then(|call| call.group) {
+                    self.audiences.remove(&group);
+                }
             }
             _ => {}
         }
@@ -283,6 +287,7 @@ impl Generator {
         }
     }
 
+    /// Starts the caller's turn, if that has only been waiting for the audience.
     fn count_audience(&mut self, now: Moment, group: Identity, count: impl FnOnce(&mut Audience)) {
         let (audience, members) = (self.audiences.entry(group).or_default(), self.plan.group_size - 1);
         let is_gathered = |audience: &Audience| audience.caller.filter(|_| audience.connected == members);
@@ -306,7 +311,9 @@ impl Generator {
     }
 
     fn ask(&mut self, now: Moment, key: Key) {
-        self.calls.get_mut(&key).into_iter().for_each(|call| call.asked_at = Some(now));
+        if let Some(call) = self.calls.get_mut(&key) {
+            call.asked_at = Some(now);
+        }
         self.act(now, key, Action::Media(MediaAction::Request(None)));
     }
 
@@ -353,13 +360,15 @@ impl Generator {
 
     fn stop_sending(&mut self, key: Key) {
         let flow = self.calls.get_mut(&key).and_then(|call| call.flow.take());
-        self.pump.as_mut().zip(flow).into_iter().for_each(|(pump, flow)| pump.stop(flow));
+        if let (Some(pump), Some(flow)) = (&mut self.pump, flow) {
+            pump.stop(flow);
+        }
     }
 
     /// A call counts once, under the first thing that went wrong.
     fn fail(&mut self, now: Moment, key: Key, cause: String) {
         if self.calls.get_mut(&key).is_some_and(|call| !std::mem::replace(&mut call.has_failed, true)) {
-            *self.statistics.failures.entry(cause).or_default() += 1;
+            self.statistics.count_failure(cause);
             self.hang_up(now, key);
         }
     }

@@ -16,7 +16,7 @@ use nix::sys::time::TimeSpec;
 use super::MediaStatistics;
 use crate::client::Track;
 use crate::client::sockets::unix_time_at_start;
-use crate::time::{Moment, earliest};
+use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::rtp::Ssrc;
 
@@ -156,7 +156,7 @@ impl Pump {
             self.read();
             self.read_at = now + READ_INTERVAL;
         }
-        earliest([self.schedule.peek().map(|next| next.0.0), Some(self.read_at)]).unwrap_or(self.read_at)
+        self.schedule.peek().map_or(self.read_at, |Reverse((due, _))| self.read_at.min(*due))
     }
 
     /// For a pump that runs alone.

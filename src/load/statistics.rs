@@ -42,6 +42,10 @@ impl Statistics {
     pub fn failed(&self) -> u64 {
         self.failures.values().sum()
     }
+
+    pub(super) fn count_failure(&mut self, cause: String) {
+        *self.failures.entry(cause).or_default() += 1;
+    }
 }
 
 impl MediaStatistics {

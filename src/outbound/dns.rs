@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use hickory_resolver::TokioResolver;
@@ -52,39 +52,49 @@ pub fn keep(
     directory: Arc<Live>,
 ) -> io::Result<oneshot::Sender<()>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let (locator, turns) = (Arc::new(Locator::new(servers, transports)?), Arc::new(Semaphore::new(NAMES_AT_ONCE)));
-    let ((stopper, stop), (pending, all_tried)) = (oneshot::channel(), std::sync::mpsc::channel::<()>());
+    let locator = Arc::new(Locator::new(servers, transports)?);
+    let turns = Arc::new(Semaphore::new(NAMES_AT_ONCE));
+    let (stopper, stop) = oneshot::channel();
+    // Nothing is sent on it. It closes when every name has been tried.
+    let (untried, all_tried) = mpsc::channel();
     for target in targets {
-        let (locator, turns, directory, mut pending) =
-            (locator.clone(), turns.clone(), directory.clone(), Some(pending.clone()));
-        runtime.spawn(async move {
-            let mut is_failing = false;
-            loop {
-                let turn = turns.acquire().await;
-                let life = match locator.locate(&target).await {
-                    Ok(Located { endpoints, valid_until }) => {
-                        is_failing = false;
-                        directory.located.insert(target.clone(), endpoints);
-                        valid_until.saturating_duration_since(Instant::now()).max(SHORTEST_LIFE)
-                    }
-                    Err(_) if std::mem::replace(&mut is_failing, true) => RETRY_TIME,
-                    Err(error) => {
-                        tracing::warn!(
-                            "{} cannot be found, so any earlier addresses stay in use: {error}",
-                            target.host
-                        );
-                        RETRY_TIME
-                    }
-                };
-                drop((turn, pending.take()));
-                tokio::time::sleep(life).await;
-            }
-        });
+        runtime.spawn(keep_fresh(target, locator.clone(), turns.clone(), directory.clone(), untried.clone()));
     }
-    drop(pending);
+    drop(untried);
     std::thread::Builder::new().name("dns".into()).spawn(move || runtime.block_on(stop))?;
     let _ = all_tried.recv_timeout(START_TIME);
     Ok(stopper)
+}
+
+/// It drops `untried` after its first attempt.
+async fn keep_fresh(
+    target: Target,
+    locator: Arc<Locator>,
+    turns: Arc<Semaphore>,
+    directory: Arc<Live>,
+    untried: mpsc::Sender<()>,
+) {
+    let mut untried = Some(untried);
+    let mut is_failing = false;
+    loop {
+        let turn = turns.acquire().await;
+        let life = match locator.locate(&target).await {
+            Ok(Located { endpoints, valid_until }) => {
+                is_failing = false;
+                directory.located.insert(target.clone(), endpoints);
+                valid_until.saturating_duration_since(Instant::now()).max(SHORTEST_LIFE)
+            }
+            Err(error) => {
+                if !is_failing {
+                    tracing::warn!("{} cannot be found, so any earlier addresses stay in use: {error}", target.host);
+                }
+                is_failing = true;
+                RETRY_TIME
+            }
+        };
+        drop((turn, untried.take()));
+        tokio::time::sleep(life).await;
+    }
 }
 
 impl Locator {
@@ -102,8 +112,8 @@ impl Locator {
                 TokioRuntimeProvider::default(),
             ),
         };
-        (builder.options_mut().timeout, builder.options_mut().ip_strategy) =
-            (QUERY_TIME, LookupIpStrategy::Ipv4AndIpv6);
+        builder.options_mut().timeout = QUERY_TIME;
+        builder.options_mut().ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
         Ok(Self { resolver: builder.build().map_err(io::Error::other)?, transports })
     }
 
@@ -148,11 +158,9 @@ impl Locator {
                 let service = usable().find(|(_, service, _)| {
                     naptr.services.eq_ignore_ascii_case(service.as_bytes()) && naptr.flags.eq_ignore_ascii_case(b"s")
                 });
-                names.extend(
-                    service.map(|(transport, ..)| {
-                        ((naptr.order, naptr.preference), transport, naptr.replacement.to_ascii())
-                    }),
-                );
+                if let Some((transport, ..)) = service {
+                    names.push(((naptr.order, naptr.preference), transport, naptr.replacement.to_ascii()));
+                }
             }
             names.sort_by_key(|(rank, ..)| *rank);
         }

@@ -64,9 +64,10 @@ impl Exporter {
                 troubles.report(Trouble::Hep, Err(words));
             }
             Ok(()) => {
-                self.calm.iter_mut().for_each(|(_, sent)| *sent += 1);
-                if self.calm.take_if(|(since, sent)| now.since(*since) >= CALM_TIME && *sent >= CALM_PACKETS).is_some()
-                {
+                let Some((since, sent)) = &mut self.calm else { return };
+                *sent += 1;
+                if now.since(*since) >= CALM_TIME && *sent >= CALM_PACKETS {
+                    self.calm = None;
                     troubles.report(Trouble::Hep, Ok(()));
                 }
             }
@@ -123,8 +124,12 @@ fn packet(Capture { unix_time, direction, hop, bytes, call }: &Capture, settings
     push(Chunk::Microseconds, &unix_time.subsec_micros().to_be_bytes());
     push(Chunk::PayloadType, &[SIP]);
     push(Chunk::Agent, &settings.agent.to_be_bytes());
-    settings.password.iter().for_each(|password| push(Chunk::Password, password.0.as_bytes()));
-    call.iter().for_each(|call| push(Chunk::CorrelationId, call.to_string().as_bytes()));
+    if let Some(password) = &settings.password {
+        push(Chunk::Password, password.0.as_bytes());
+    }
+    if let Some(call) = call {
+        push(Chunk::CorrelationId, call.to_string().as_bytes());
+    }
     push(Chunk::Payload, bytes);
     let length = (packet.len() as u16).to_be_bytes();
     packet[4..6].copy_from_slice(&length);

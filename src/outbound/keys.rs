@@ -69,7 +69,9 @@ impl Keeper {
                 ring.replace(keys);
                 ring.may_be_outdated.store(false, Relaxed);
                 ring.is_wanted.store(false, Relaxed);
-                self.trouble.take().inspect(|_| tracing::info!("the keys for access tokens can be read again"));
+                if self.trouble.take().is_some() {
+                    tracing::info!("the keys for access tokens can be read again");
+                }
             }
             Err(trouble) if self.trouble.as_ref() != Some(&trouble) => {
                 tracing::warn!("the keys for access tokens cannot be read, so any earlier ones stay in use: {trouble}");

@@ -23,8 +23,8 @@ use crate::sip::{Endpoint, Target, Transport};
 
 /// The threads stop soon after this is dropped.
 pub struct Keepers {
-    _keys: Option<mpsc::Sender<()>>,
-    _dns: Option<oneshot::Sender<()>>,
+    _keys_stopper: Option<mpsc::Sender<()>>,
+    dns_stopper: Option<oneshot::Sender<()>>,
     host_names: HashSet<Target>,
     dns_servers: Vec<SocketAddr>,
     transports: Vec<Transport>,
@@ -36,8 +36,8 @@ impl Keepers {
     pub fn start(outside: &Outside, directory: &Arc<Live>, listeners: &[Endpoint]) -> io::Result<Self> {
         let keep_keys = |source| keys::keep(source, &outside.authorities, directory.clone());
         Ok(Self {
-            _keys: outside.keys.clone().map(keep_keys).transpose()?,
-            _dns: None,
+            _keys_stopper: outside.keys.clone().map(keep_keys).transpose()?,
+            dns_stopper: None,
             host_names: HashSet::new(),
             dns_servers: outside.dns_servers.clone(),
             transports: listeners.iter().map(|listener| listener.transport).collect(),
@@ -50,7 +50,7 @@ impl Keepers {
         if names != self.host_names {
             let (wanted, transports) = (Vec::from_iter(names.iter().cloned()), self.transports.clone());
             let keep = || dns::keep(wanted, &self.dns_servers, transports, self.directory.clone());
-            self._dns = (!names.is_empty()).then(keep).transpose()?;
+            self.dns_stopper = (!names.is_empty()).then(keep).transpose()?;
             self.directory.located.retain(|name, _| names.contains(name));
             self.host_names = names;
         }

@@ -66,8 +66,8 @@ impl Recorder {
         let explain = |error| format!("call records cannot be written to {}: {error}", self.path.display());
         self.observer.counters.add(Counter::RecordsFailures, outcome.is_err().into());
         self.observer.troubles.report(Trouble::Records, outcome.map_err(explain));
-        if let (Round::Last, lost @ 1..) = (round, self.unwritten.len()) {
-            let lost = lost + self.spool.take().len();
+        if round == Round::Last && !self.unwritten.is_empty() {
+            let lost = self.unwritten.len() + self.spool.take().len();
             self.observer.counters.add(Counter::RecordsLost, lost);
             tracing::error!("{lost} call records are lost, since the server stops before they can be written");
         }

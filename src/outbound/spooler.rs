@@ -11,7 +11,9 @@ const LAST_ROUND_TIME: Duration = Duration::from_secs(2);
 /// Dropping it makes one last round.
 /// Every [`Prod`] must have gone by then.
 pub struct Spooler {
-    stopper: Option<Prod>,
+    /// The thread makes its last round when this and all its clones have gone.
+    prod: Option<Prod>,
+    /// Nothing is sent on it. It closes after that round.
     stopped: Mutex<mpsc::Receiver<()>>,
 }
 
@@ -24,13 +26,15 @@ impl Prod {
     pub fn wait_for_round(&self) {
         const PATIENCE: Duration = Duration::from_millis(50);
         let (asker, done) = mpsc::channel();
-        let _ = self.0.try_send(asker).map(|()| done.recv_timeout(PATIENCE));
+        if self.0.try_send(asker).is_ok() {
+            let _ = done.recv_timeout(PATIENCE);
+        }
     }
 }
 
 impl Spooler {
     pub fn prod(&self) -> Option<Prod> {
-        self.stopper.clone()
+        self.prod.clone()
     }
 
     pub(super) fn start(
@@ -38,16 +42,17 @@ impl Spooler {
         period: Duration,
         mut round: impl FnMut(Round) + Send + 'static,
     ) -> io::Result<Self> {
-        let ((stopper, stop), (running, stopped)) = (mpsc::sync_channel(1), mpsc::channel());
+        let (prod, prods) = mpsc::sync_channel(1);
+        let (running, stopped) = mpsc::channel();
         std::thread::Builder::new().name(name.into()).spawn(move || {
-            while let asker @ (Ok(_) | Err(RecvTimeoutError::Timeout)) = stop.recv_timeout(period) {
+            while let asker @ (Ok(_) | Err(RecvTimeoutError::Timeout)) = prods.recv_timeout(period) {
                 round(Round::Usual);
                 drop(asker);
             }
             round(Round::Last);
             drop(running);
         })?;
-        Ok(Self { stopper: Some(Prod(stopper)), stopped: stopped.into() })
+        Ok(Self { prod: Some(Prod(prod)), stopped: stopped.into() })
     }
 }
 
@@ -59,7 +64,9 @@ pub(super) enum Round {
 
 impl Drop for Spooler {
     fn drop(&mut self) {
-        self.stopper = None;
-        let _ = self.stopped.get_mut().map(|stopped| stopped.recv_timeout(LAST_ROUND_TIME));
+        self.prod = None;
+        if let Ok(stopped) = self.stopped.get_mut() {
+            let _ = stopped.recv_timeout(LAST_ROUND_TIME);
+        }
     }
 }

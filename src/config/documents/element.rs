@@ -109,9 +109,12 @@ fn parse_duration(text: &str) -> Option<Duration> {
     {
         for (unit, length) in units {
             let Some((number, after)) = rest.split_once(unit) else { continue };
-            (seconds, rest) = (seconds + number.parse::<f64>().ok()? * length, after);
+            seconds += number.parse::<f64>().ok()? * length;
+            rest = after;
         }
-        rest.is_empty().then_some(())?;
+        if !rest.is_empty() {
+            return None;
+        }
     }
     Duration::try_from_secs_f64(seconds).ok()
 }

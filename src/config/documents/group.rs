@@ -27,12 +27,10 @@ fn read_group(group: Element<'_>) -> Option<Group> {
         members.extend(id);
     }
     let invites = setting("on-network-invite-members").and_then(Element::boolean).unwrap_or(false);
-    let (timer, count) =
-        (|name| setting(name)?.timer(), |name, least| setting(name)?.number(least..=CallRules::MAX_PARTICIPANTS));
-    let (default, action) = (
-        CallRules::default(),
-        setting("on-network-action-upon-expiration-of-timeout-for-acknowledgement-of-required-members"),
-    );
+    let timer = |name| setting(name)?.timer();
+    let count = |name, least| setting(name)?.number(least..=CallRules::MAX_PARTICIPANTS);
+    let action = setting("on-network-action-upon-expiration-of-timeout-for-acknowledgement-of-required-members");
+    let default = CallRules::default();
     let rules = CallRules {
         required_members,
         required_time: timer("on-network-timeout-for-acknowledgement-of-required-members")

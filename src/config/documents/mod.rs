@@ -46,7 +46,9 @@ impl Documents {
             findings.notice(format!("{} holds no .xml file", folder.display()));
         }
         files.sort();
-        files.iter().for_each(|file| findings.adopt(documents.read_file(file)));
+        for file in &files {
+            findings.adopt(documents.read_file(file));
+        }
         documents
     }
 
@@ -55,8 +57,9 @@ impl Documents {
             ConfigError::of_file(file, format_args!("cannot be read: {error}"), "check its permissions")
         })?;
         let text = decode_xml(&bytes).map_err(|error| ConfigError::undecodable(file, error))?;
+        let findings = Findings::without_quotes(file, &text);
         // Blank lines before the declaration are not XML, but editors leave them.
-        let (findings, start) = (Findings::without_quotes(file, &text), text.len() - text.trim_start().len());
+        let start = text.len() - text.trim_start().len();
         let document = Document::parse(&text[start..]).map_err(|error| {
             let line = text[..start].matches('\n').count() + error.pos().row as usize;
             ConfigError::at_line(
@@ -88,13 +91,14 @@ impl Documents {
 fn list(folder: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()> {
     for entry in std::fs::read_dir(folder)? {
         let path = entry?.path();
-        // Such as the ._ files of macOS.
-        let is_hidden = path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-        match path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("xml")) {
-            _ if is_hidden => {}
-            true => files.push(path),
-            false if depth > 0 && path.is_dir() => list(&path, depth - 1, files)?,
-            false => {}
+        // Hidden ones, such as the ._ files of macOS.
+        if path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b".")) {
+            continue;
+        }
+        if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("xml")) {
+            files.push(path);
+        } else if depth > 0 && path.is_dir() {
+            list(&path, depth - 1, files)?;
         }
     }
     Ok(())

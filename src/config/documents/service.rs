@@ -12,8 +12,9 @@ pub struct ServiceDocument {
     /// The defaults, with what the document changes.
     pub settings: ServiceSettings,
     pub aliases: Vec<Alias>,
-    /// Confidentiality and integrity. Each is on unless the document turns it off.
-    pub protection: [bool; 2],
+    /// These two are on unless the document turns them off.
+    pub confidentiality: bool,
+    pub integrity: bool,
     pub protects_servers: Option<bool>,
 }
 
@@ -60,10 +61,10 @@ pub fn read(root: Element<'_>, service: Service) -> ServiceDocument {
             .and_then(|limit| limit.number(1..=u32::MAX))
             .unwrap_or(default.max_devices),
     };
-    let protection = ["confidentiality-protection", "integrity-protection"]
+    let [confidentiality, integrity] = ["confidentiality-protection", "integrity-protection"]
         .map(|name| find(&[name]).and_then(Element::boolean).unwrap_or(true));
     let protects_servers = find(&["allow-signalling-protection"]).and_then(Element::boolean);
-    ServiceDocument { settings, aliases, protection, protects_servers }
+    ServiceDocument { settings, aliases, confidentiality, integrity, protects_servers }
 }
 
 fn read_alias(entry: Element<'_>) -> Option<Alias> {

@@ -22,8 +22,11 @@ pub fn creation(bearer: &Bearer, notification_uri: &str, settings: &PcfSettings)
         IpAddr::V4(ip) => data["ueIpv4"] = ip.to_string().into(),
         IpAddr::V6(ip) => data["ueIpv6"] = ip.to_string().into(),
     }
-    (data["notifUri"], data["suppFeat"]) = (notification_uri.into(), FEATURES.into());
-    settings.dnn.iter().for_each(|dnn| data["dnn"] = dnn.as_str().into());
+    data["notifUri"] = notification_uri.into();
+    data["suppFeat"] = FEATURES.into();
+    if let Some(dnn) = &settings.dnn {
+        data["dnn"] = dnn.as_str().into();
+    }
     json!({ "ascReqData": data })
 }
 
@@ -35,8 +38,8 @@ pub fn update(bearer: &Bearer, former: &Bearer, settings: &PcfSettings) -> Value
 fn description(bearer: &Bearer, former: Option<&Bearer>, settings: &PcfSettings) -> Value {
     let mut components = Map::new();
     for kind in MediaKind::ALL {
-        let (flows, former) =
-            (bearer.flows[kind.index()], former.map_or([None; 2], |former| former.flows[kind.index()]));
+        let flows = bearer.flows[kind.index()];
+        let former = former.map_or([None; 2], |former| former.flows[kind.index()]);
         let value = flows[0].map(|_| component(bearer, kind, former, settings));
         components
             .extend(value.or(former[0].map(|_| Value::Null)).map(|value| ((kind.index() + 1).to_string(), value)));

@@ -36,10 +36,9 @@ pub(super) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
         };
         let shared = shared.clone();
         tokio::spawn(async move {
-            let outcome = converse(stream, &shared).await;
-            outcome.unwrap_or_else(|error| {
-                tracing::debug!("the connection from {remote} to pcf.listen has ended: {error}")
-            });
+            if let Err(error) = converse(stream, &shared).await {
+                tracing::debug!("the connection from {remote} to pcf.listen has ended: {error}");
+            }
             drop(place);
         });
     }
@@ -54,8 +53,8 @@ async fn converse(tcp: TcpStream, shared: &Arc<Shared>) -> io::Result<()> {
         .max_concurrent_streams(MAX_STREAMS)
         .max_header_list_size(MAX_HEADERS_SIZE)
         .handshake(stream);
-    let (mut connection, mut requests) =
-        (timeout(PATIENCE, handshake).await?.map_err(io::Error::other)?, JoinSet::new());
+    let mut connection = timeout(PATIENCE, handshake).await?.map_err(io::Error::other)?;
+    let mut requests = JoinSet::new();
     while let Some((request, responder)) =
         timeout(IDLE_TIME, connection.accept()).await?.transpose().map_err(io::Error::other)?
     {

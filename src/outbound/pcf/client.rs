@@ -31,7 +31,8 @@ pub struct Client {
     url: ServiceUrl,
     tls: CurrentTls,
     connection: Mutex<Connection>,
-    turns: [Semaphore; 2],
+    ordinary_turns: Semaphore,
+    urgent_turns: Semaphore,
     is_failing: AtomicBool,
     counters: Arc<Counters>,
 }
@@ -57,7 +58,8 @@ impl Client {
             url: settings.url.clone(),
             tls,
             connection: Connection::None.into(),
-            turns: [(); 2].map(|()| Semaphore::new(MAX_REQUESTS)),
+            ordinary_turns: Semaphore::new(MAX_REQUESTS),
+            urgent_turns: Semaphore::new(MAX_REQUESTS),
             is_failing: false.into(),
             counters,
         }
@@ -65,7 +67,8 @@ impl Client {
 
     /// An urgent call does not queue behind ordinary ones.
     pub async fn turn(&self, urgency: Urgency) -> Option<SemaphorePermit<'_>> {
-        self.turns[usize::from(urgency.is_raised())].acquire().await.ok()
+        let turns = if urgency.is_raised() { &self.urgent_turns } else { &self.ordinary_turns };
+        turns.acquire().await.ok()
     }
 
     /// Gives the session's path. Whatever host the PCF names with it, we stay with the one that is configured.
@@ -86,7 +89,9 @@ impl Client {
     async fn request(&self, method: Method, path: &str, body: Option<(&str, &Value)>) -> Result<Option<Uri>, Failure> {
         let Ok(outcome) = timeout(REQUEST_TIME, self.exchange(method, path, body)).await else {
             // The connection may be dead without our having been told.
-            self.connection.try_lock().into_iter().for_each(|mut connection| *connection = Connection::None);
+            if let Ok(mut connection) = self.connection.try_lock() {
+                *connection = Connection::None;
+            }
             return Err(self.fail("it does not answer", Failure::Passing));
         };
         let (head, body) = outcome.map_err(|error| self.fail(error, Failure::Passing))?;
@@ -114,15 +119,19 @@ impl Client {
         body: Option<(&str, &Value)>,
     ) -> io::Result<(http::response::Parts, Bytes)> {
         // TS 29.500 5.2.2.2: it begins with the type of the network function.
-        let request = Request::builder()
+        let mut request = Request::builder()
             .method(method)
             .uri(format!("{}{path}", self.url.origin))
             .header(USER_AGENT, "AF-callout");
-        let request = body.iter().fold(request, |request, (kind, _)| request.header(CONTENT_TYPE, *kind));
+        if let Some((kind, _)) = body {
+            request = request.header(CONTENT_TYPE, kind);
+        }
         let request = request.body(()).map_err(io::Error::other)?;
         let (response, mut stream) =
             self.connected().await?.send_request(request, body.is_none()).map_err(io::Error::other)?;
-        body.map(|(_, body)| stream.send_data(body.to_string().into(), true)).transpose().map_err(io::Error::other)?;
+        if let Some((_, json)) = body {
+            stream.send_data(json.to_string().into(), true).map_err(io::Error::other)?;
+        }
         let (head, body) = response.await.map_err(io::Error::other)?.into_parts();
         Ok((head, read_body(body).await?))
     }
