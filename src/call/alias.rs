@@ -37,9 +37,8 @@ impl Desk<'_> {
         called: Identity,
         info: &mut Info,
     ) -> Result<Identity, Refusal> {
-        let (clause, holders) = (Clause::of(service, "10.2.2.4.2", "11.1.1.4.2"), |alias: &Identity| {
-            self.directory.holders(self.now, service, alias)
-        });
+        let clause = Clause::of(service, "10.2.2.4.2", "11.1.1.4.2");
+        let holders = |alias: &Identity| self.directory.holders(self.now, service, alias);
         if info.calls_alias != Some(true) && self.directory.alias(&called).is_none() {
             info.called_alias = info.called_alias.take().filter(|alias| holders(alias).contains(&called));
             return Ok(called);

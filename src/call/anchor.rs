@@ -67,9 +67,10 @@ pub fn read_from(
 ) -> Result<Description, MediaError> {
     let mut description = Description::parse(service, &sdp.ok_or(MediaError::Missing)?.content)?;
     // RFC 3264 8.4: the old way to ask for hold.
-    for (media, signalling) in description.media.iter_mut().zip(signalling.iter().cycle()) {
-        if let Some(address) = media.address.as_mut().filter(|address| address.ip().is_unspecified()) {
-            address.set_ip(*signalling);
+    for media in &mut description.media {
+        let unspecified = media.address.as_mut().filter(|address| address.ip().is_unspecified());
+        if let Some((address, signalling)) = unspecified.zip(signalling) {
+            address.set_ip(signalling);
             media.direction = if media.direction.sends() { Direction::SendOnly } else { Direction::Inactive };
         }
     }
@@ -105,7 +106,7 @@ pub fn common_formats_of(offer: &Description) -> Description {
     }
 }
 
-/// Whether an offer has each of those under the same number, and speech packed the same way.
+/// Whether an offer has each of the common formats under the same number, and speech packed the same way.
 pub fn has_formats(offer: &Description, common: &Description) -> bool {
     [Codec::H264, Codec::AmrWb].into_iter().all(|codec| {
         let Some((ours, theirs)) = common.stream(codec.kind()).zip(offer.stream(codec.kind())) else { return true };
@@ -118,11 +119,14 @@ pub fn has_formats(offer: &Description, common: &Description) -> bool {
 
 /// Our port for each kind of stream that a leg has, and the address that goes with them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ports(pub(super) [Option<u16>; MediaKind::ALL.len()], pub(super) IpAddr);
+pub struct Ports {
+    pub(super) by_kind: [Option<u16>; MediaKind::ALL.len()],
+    pub(super) ip: IpAddr,
+}
 
 impl Default for Ports {
     fn default() -> Self {
-        Self(Default::default(), Ipv4Addr::UNSPECIFIED.into())
+        Self { by_kind: Default::default(), ip: Ipv4Addr::UNSPECIFIED.into() }
     }
 }
 
@@ -135,11 +139,12 @@ impl Ports {
         signalling: IpAddr,
         wanted: impl Fn(MediaKind) -> bool,
     ) -> Result<Self, MediaError> {
-        let mut ports = Self(Default::default(), context.settings.media_address_for(ip_of(theirs)));
+        let mut ports = Self { ip: context.settings.media_address_for(ip_of(theirs)), ..Self::default() };
         for kind in MediaKind::ALL {
             match theirs.stream(kind).filter(|_| wanted(kind)).and_then(|media| Peer::of(media, signalling)) {
                 Some(peer) => {
-                    ports.0[kind.index()] = Some(context.media.connect(leg, kind, peer).ok_or(MediaError::NoPort)?)
+                    ports.by_kind[kind.index()] =
+                        Some(context.media.connect(leg, kind, peer).ok_or(MediaError::NoPort)?)
                 }
                 None => context.media.disconnect(leg, kind),
             }
@@ -156,7 +161,7 @@ impl Ports {
     ) -> Result<Self, MediaError> {
         let mut ports = Self::default();
         for (kind, _) in callers.streams() {
-            ports.0[kind.index()] = Some(context.media.reserve(leg, kind, expected).ok_or(MediaError::NoPort)?);
+            ports.by_kind[kind.index()] = Some(context.media.reserve(leg, kind, expected).ok_or(MediaError::NoPort)?);
         }
         Ok(ports)
     }
@@ -164,11 +169,11 @@ impl Ports {
     /// Those of a pre-established session, for the streams of a call.
     pub fn lent(ours: &Description, call: &Description) -> Self {
         let port = |kind| call.stream(kind).and(ours.stream(kind)?.address).map(|address| address.port());
-        Self(MediaKind::ALL.map(port), ours.origin.address)
+        Self { by_kind: MediaKind::ALL.map(port), ip: ours.origin.address }
     }
 
     pub fn has(self, kind: MediaKind) -> bool {
-        self.0[kind.index()].is_some()
+        self.by_kind[kind.index()].is_some()
     }
 
     /// Whether a stream is somewhere else than `ours` says.
@@ -179,7 +184,7 @@ impl Ports {
     }
 
     pub fn write_into(self, ours: &mut Description) {
-        ours.origin.address = self.1;
+        ours.origin.address = self.ip;
         for kind in MediaKind::ALL {
             if let Some(position) = ours.position(kind) {
                 ours.media[position].address = self.address(kind);
@@ -188,7 +193,7 @@ impl Ports {
     }
 
     fn address(self, kind: MediaKind) -> Option<SocketAddr> {
-        self.0[kind.index()].map(|port| SocketAddr::new(self.1, port))
+        self.by_kind[kind.index()].map(|port| SocketAddr::new(self.ip, port))
     }
 }
 
@@ -200,7 +205,7 @@ pub fn offer(
     callers: &Description,
     control: ControlParameters,
 ) -> Description {
-    let ports = Ports(ports.0, context.settings.media_address_for(expected));
+    let ports = Ports { ip: context.settings.media_address_for(expected), ..ports };
     let mut media = Vec::with_capacity(callers.streams().count());
     media.extend(
         callers.streams().filter_map(|(kind, media)| Some(anchored(media, ports.address(kind)?, media.rtcp, control))),
@@ -261,6 +266,17 @@ pub fn adopt_formats(ours: &mut Description, offer: &Description) {
     }
 }
 
+/// In an offer that is the implicit request, and in an answer its acceptance.
+pub fn set_request_to_send(description: &mut Description, is_asked: bool) {
+    for media in description.media.iter_mut().filter(|media| media.kind == Some(MediaKind::Control)) {
+        media.control.implicit_request = is_asked;
+    }
+}
+
+pub fn requests_to_send(description: &Description) -> bool {
+    description.control().is_some_and(|control| control.implicit_request)
+}
+
 fn common_formats<'a>(ours: &'a Media, theirs: &'a Media) -> impl Iterator<Item = &'a str> {
     /// One for each payload type.
     const MAX_FORMATS: usize = 128;
@@ -278,7 +294,7 @@ fn our_rtcp(theirs: Rtcp) -> Rtcp {
 }
 
 fn origin(context: &mut Context<'_>, ports: Ports) -> Origin {
-    Origin { id: context.random.random(), version: 1, address: ports.1 }
+    Origin { id: context.random.random(), version: 1, address: ports.ip }
 }
 
 fn ip_of(description: &Description) -> IpAddr {

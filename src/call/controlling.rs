@@ -1,4 +1,5 @@
-//! The controlling function's decisions in a private call, and on any call's control channel (TS 24.281 10.2.2.4, TS 24.379 11.1.1.4).
+//! The controlling function's decisions in a private call, and on any call's control channel (TS 24.281 10.2.2.4,
+//! TS 24.379 11.1.1.4).
 
 use std::sync::Arc;
 use std::time::Duration;

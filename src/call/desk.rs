@@ -123,11 +123,12 @@ impl Admitted {
     }
 
     pub(super) fn with_loan(mut self, loan: Loan) -> Self {
-        *match &mut self {
+        let place = match &mut self {
             Self::TwoSided(Plan::Private(plan)) => &mut plan.loan,
             Self::Group(entrant) => &mut entrant.loan,
             Self::TwoSided(Plan::Bridged(plan)) => &mut plan.loan,
-        } = Some(loan);
+        };
+        *place = Some(loan);
         self
     }
 }
@@ -140,8 +141,16 @@ impl From<BridgePlan> for Admitted {
 
 impl Accepted {
     pub(super) fn new(content: Content) -> Self {
-        let (changed, moved, what, ignored, tidings, receipt, forward) = Default::default();
-        Self { content, changed, moved, what, ignored, tidings, receipt, forward }
+        Self {
+            content,
+            changed: Vec::new(),
+            moved: None,
+            what: String::new(),
+            ignored: Vec::new(),
+            tidings: Tidings::default(),
+            receipt: None,
+            forward: None,
+        }
     }
 
     pub(super) fn forwarding(forward: Forward) -> Self {
@@ -201,9 +210,13 @@ impl Desk<'_> {
         }
         check_role(self)?;
         match (request.message.method(), event_of(&request.message)) {
-            (Method::Register, _) => self
-                .take_registration(request)
-                .inspect(|accepted| accepted.changed.iter().for_each(|user| self.doubt_telling(user, &Service::ALL))),
+            (Method::Register, _) => {
+                let accepted = self.take_registration(request)?;
+                for user in &accepted.changed {
+                    self.doubt_telling(user, &Service::ALL);
+                }
+                Ok(accepted)
+            }
             (Method::Message, _) => self.take_message(request),
             (_, poc_settings::EVENT) => self.publish_settings(request),
             (_, presence::EVENT) => self.publish_presence(request),

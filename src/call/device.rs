@@ -1,4 +1,5 @@
-//! The devices at which a user is reached, and the INVITE or MESSAGE to one (TS 24.281 6.3.2.2.3, 6.3.2.2.5, 6.3.2.2.6).
+//! The devices at which a user is reached, and the INVITE or MESSAGE to one (TS 24.281 6.3.2.2.3, 6.3.2.2.5,
+//! 6.3.2.2.6).
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -92,7 +93,7 @@ pub fn each_device_of(user: &User, service: Service, group: Option<&Identity>, d
     devices
 }
 
-/// Those whose answer mode is known, and that have a key if they need one. Of another node's, that one judges.
+/// Those whose answer mode is known, and that have a key if they need one. A node judges that of its own devices alone.
 fn all_devices(user: &User, service: Service, desk: &Desk<'_>) -> impl Iterator<Item = Device> {
     let bindings = desk.directory.bindings.of(&user.id, desk.now).into_iter();
     let reaches_all = desk.ambit == Ambit::Cluster;
@@ -175,10 +176,8 @@ impl Device {
         (info, offer): (&Info, &Description),
     ) -> Approach {
         let is_first = !std::mem::replace(&mut self.is_on_demand, true);
-        let own_mode = self.answer_mode.filter(|_| is_first);
-        let Some((own_mode, loan)) =
-            own_mode.and_then(|mode| Some((mode, context.berths.lend(service, party?, offer)?)))
-        else {
+        let Some(own_mode) = self.answer_mode.filter(|_| is_first) else { return Approach::Invite(None) };
+        let Some(loan) = party.and_then(|party| context.berths.lend(service, party, offer)) else {
             return Approach::Invite(None);
         };
         // Connect cannot say these.

@@ -67,9 +67,18 @@ pub struct Party {
 
 impl Invitation {
     pub fn new(service: Service, [caller, callee]: [Identity; 2], info: Info, offer: Description) -> Self {
-        let (passed_on, resource_priority, location, emergency) = Default::default();
-        let commencement = Commencement::Unspecified;
-        Self { service, caller, callee, commencement, info, offer, passed_on, resource_priority, location, emergency }
+        Self {
+            service,
+            caller,
+            callee,
+            commencement: Commencement::Unspecified,
+            info,
+            offer,
+            passed_on: Content::default(),
+            resource_priority: Vec::new(),
+            location: None,
+            emergency: None,
+        }
     }
 
     pub fn urgency(&self) -> Urgency {
@@ -98,8 +107,12 @@ impl Party {
     }
 
     pub fn without_permit(&self) -> Self {
-        let (user, profile, public_identity, client) =
-            (self.user.clone(), self.profile.clone(), self.public_identity.clone(), self.client.clone());
-        Self { user, profile, public_identity, client, _permit: None }
+        Self {
+            user: self.user.clone(),
+            profile: self.profile.clone(),
+            public_identity: self.public_identity.clone(),
+            client: self.client.clone(),
+            _permit: None,
+        }
     }
 }

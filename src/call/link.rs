@@ -26,7 +26,7 @@ pub enum Signal {
 }
 
 impl Link {
-    /// That with the caller of a call that has two sides.
+    /// For a private or a bridged call.
     pub fn to_caller(
         (service, invite, way_back): (Service, &Incoming, Hop),
         loan: Option<(Loan, Subject)>,
@@ -47,7 +47,9 @@ impl Link {
     /// Tells the relay what kind of hop the streams of `leg` are on, before they are connected.
     pub fn prepare(&self, media: &mut dyn MediaPlane, leg: Leg, service: Service) {
         media.protect(leg, self.srtcp(service));
-        self.hop().server.into_iter().for_each(|_| media.pin(leg));
+        if self.hop().server.is_some() {
+            media.pin(leg);
+        }
     }
 
     /// The same for one whose INVITE we are yet to answer. Its ACK must release what is held. A server gets its 100 at

@@ -146,7 +146,7 @@ pub trait Names {
     fn post(&self) -> Post;
 }
 
-/// Or a pre-established session, which runs in the same way.
+/// A call, or a pre-established session, which runs in the same way.
 pub struct Call {
     service: Service,
     body: Body,
@@ -167,7 +167,8 @@ impl Call {
         match plan {
             Plan::Private(plan) => Self::private(invite, plan, names, desk),
             Plan::Bridged(plan) => {
-                let (service, (caller, bridge)) = (plan.invitation.service, plan.carry_out(invite, names, desk)?);
+                let service = plan.invitation.service;
+                let (caller, bridge) = plan.carry_out(invite, names, desk)?;
                 Ok(Self { service, body: Body::Bridged(Sessions::new(caller), bridge.into()) })
             }
         }
@@ -180,7 +181,8 @@ impl Call {
         desk: &mut Desk<'_>,
     ) -> Result<Self, Refusal> {
         let PrivateCallPlan { invitation, parties, devices, way_back, loan } = plan;
-        let (service, loan) = (invitation.service, loan.map(|loan| (loan, Subject::of(&invitation.info, None))));
+        let service = invitation.service;
+        let loan = loan.map(|loan| (loan, Subject::of(&invitation.info, None)));
         let caller = Link::to_caller((service, invite, way_back), loan, focus(service, way_back, names), names, desk)?;
         Ok(Self { service, body: Body::Private(Sessions::new(caller), PrivateCall::new(invitation, parties, devices)) })
     }
@@ -288,7 +290,9 @@ impl Call {
         let refusal = rejection.map(|rejection| (rejection.status, rejection.into_content(&context.settings.domain)));
         let content = ending.content(self.service);
         let end = |link: &mut Link, context: &mut Context<'_>| {
-            refusal.iter().for_each(|(status, content)| link.refuse(&mut context.sip(), *status, content));
+            if let Some((status, content)) = &refusal {
+                link.refuse(&mut context.sip(), *status, content);
+            }
             link.end(&mut context.sip(), &content, Some(ending));
         };
         match &mut self.body {
@@ -298,7 +302,9 @@ impl Call {
             Body::Group(crowd, ..) => crowd.all_mut().for_each(|link| end(link, context)),
             Body::Session(keeper) => {
                 let session = keeper.close(context);
-                refusal.iter().for_each(|(status, content)| session.refuse(&mut context.sip(), *status, content));
+                if let Some((status, content)) = &refusal {
+                    session.refuse(&mut context.sip(), *status, content);
+                }
                 session.end(&mut context.sip(), &content);
             }
         }

@@ -32,16 +32,8 @@ pub struct Originated {
 pub fn originate(mut request: Request<'_>, capacity: Capacity, desk: &Desk<'_>) -> Result<Originated, Refusal> {
     request.check_resource_priority(desk.settings)?;
     request.check_capacity(capacity)?;
-    let (mut party, settings) = (
-        desk.determine_sender(
-            request.service,
-            request.message,
-            &request.sender,
-            request.info.client_id.as_deref(),
-            request.step(("4", "4", "3")),
-        )?,
-        desk.settings,
-    );
+    let (client, clause) = (request.info.client_id.as_deref(), request.step(("4", "4", "3")));
+    let mut party = desk.determine_sender(request.service, request.message, &request.sender, client, clause)?;
     let caller = &party;
     let controller = request.determine_controlling_function(caller, desk)?;
     let permit = request.count_call(caller, desk.directory)?;
@@ -62,7 +54,7 @@ pub fn originate(mut request: Request<'_>, capacity: Capacity, desk: &Desk<'_>) 
     request
         .authorise_callee(caller, &callee)
         .or_else(|refusal| request.authorise_callee(caller, by_alias.ok_or(refusal)?))?;
-    let offer = request.validate_media(settings)?;
+    let offer = request.validate_media(desk.settings)?;
     let commencement = commencement?;
 
     // 6.3.2.1.3, and steps 15 to 18.
@@ -203,7 +195,7 @@ impl Request<'_> {
     }
 
     fn authorise_commencement(&self, caller: &Party) -> Result<(), Refusal> {
-        match self.mode_in(Name::AnswerMode) {
+        match self.message.header(Name::AnswerMode).and_then(AnswerMode::parse) {
             Some(AnswerMode::Automatic) => self.require(
                 caller,
                 Right::AutomaticCommencement,
@@ -249,15 +241,11 @@ impl Request<'_> {
         }
     }
 
-    fn mode_in(&self, name: Name) -> Option<AnswerMode> {
-        self.message.header(name).and_then(AnswerMode::parse)
-    }
-
     fn require(&self, caller: &Party, right: Right, code: WarningCode, steps: Steps) -> Result<(), Refusal> {
-        match caller.profile.allows(right) {
-            true => Ok(()),
-            false => Err(self.forbidden(code, steps, format_args!("profile {} lacks {right}", caller.profile.name))),
+        if caller.profile.allows(right) {
+            return Ok(());
         }
+        Err(self.forbidden(code, steps, format_args!("profile {} lacks {right}", caller.profile.name)))
     }
 
     fn forbidden(&self, code: WarningCode, steps: Steps, reason: impl Display) -> Refusal {

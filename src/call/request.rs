@@ -68,8 +68,7 @@ impl<'a> Request<'a> {
         let entries = entries_among(&parts)?;
         parts.retain(|part| !part.is(resource_lists::CONTENT_TYPE));
         let sdp = multipart::take(&mut parts, |part| part.is(sdp::CONTENT_TYPE));
-        let asked = settings.of(service).resource_priorities.urgency_of(message.list(Name::ResourcePriority));
-        let claimed = info.urgency().max(asked);
+        let claimed = info.urgency().max(urgency_by_header(message, service, settings));
         Ok(Self { manner: Manner::OnDemand, service, message, sender, info, claimed, entries, sdp, other_parts: parts })
     }
 
@@ -99,9 +98,18 @@ pub fn bodies_of(request: &Message, service: Service) -> Result<(Info, Vec<Part>
     let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
     let missing = || Refusal::malformed(format_args!("the request has no {}-info body", service.names().prefix));
     let info = info_among(&parts, service)?.ok_or_else(missing)?;
-    // The other service's info body would carry identities that nobody has verified.
-    parts.retain(|part| !Service::ALL.into_iter().any(|service| Info::is_in(part, service)));
+    drop_info_bodies(&mut parts);
     Ok((info, parts))
+}
+
+/// The other service's goes too, since it would carry identities that nobody has verified.
+pub fn drop_info_bodies(parts: &mut Vec<Part>) {
+    parts.retain(|part| !Service::ALL.into_iter().any(|service| Info::is_in(part, service)));
+}
+
+/// What its Resource-Priority claims.
+pub fn urgency_by_header(request: &Message, service: Service, settings: &Settings) -> Urgency {
+    settings.of(service).resource_priorities.urgency_of(request.list(Name::ResourcePriority))
 }
 
 /// The opaque part of the session identity that is its Request-URI.

@@ -45,9 +45,11 @@ enum Weight {
 
 impl Ringing {
     pub fn new(mut devices: Vec<Device>) -> Self {
-        // Those that ring together share their ports.
+        // Those that ring together share our ports, so none can use those of its pre-established session.
         let is_shared = devices.len() > 1;
-        devices.iter_mut().for_each(|device| device.is_on_demand = is_shared);
+        for device in &mut devices {
+            device.is_on_demand = is_shared;
+        }
         let attempts = devices
             .into_iter()
             .map(|device| Attempt { device, current: None, fail_over_at: None, has_fallback: false })
@@ -92,7 +94,8 @@ impl Ringing {
             let Some(&hop) = device.hops.front() else { continue };
             let Invitation { commencement, info, offer, passed_on, caller, .. } = invitation;
             self.last_leg.0 += 1;
-            let (leg, _) = *current.insert((self.last_leg, hop));
+            let leg = self.last_leg;
+            *current = Some((leg, hop));
             if std::mem::take(has_fallback) {
                 context.media.remove(CALLEE);
                 *ports = Ports::default();
@@ -114,7 +117,9 @@ impl Ringing {
                     .map_err(|error| originating::no_port(service, &error))?;
             }
             *has_fallback = replaces.is_some();
-            device.hops.drain(..usize::from(!*has_fallback));
+            if !*has_fallback {
+                device.hops.pop_front();
+            }
             let has_next_hop = (!device.hops.is_empty() && !*has_fallback) || device.has_understudy(context.directory);
             *fail_over_at =
                 patience(context.directory, hop, has_next_hop, invitation.urgency()).map(|time| context.now + time);
@@ -136,7 +141,9 @@ impl Ringing {
 
     /// The hop is alive.
     pub fn note_response(&mut self, leg: Leg) {
-        self.on(leg).into_iter().for_each(|attempt| attempt.fail_over_at = None);
+        if let Some(attempt) = self.on(leg) {
+            attempt.fail_over_at = None;
+        }
     }
 
     /// A user who declines on one device has declined on all.
@@ -178,7 +185,9 @@ impl Ringing {
     }
 
     fn conclude(&mut self, leg: Leg, weight: Weight, refusal: Refusal) {
-        self.on(leg).into_iter().for_each(|attempt| (attempt.current, attempt.fail_over_at) = (None, None));
+        if let Some(attempt) = self.on(leg) {
+            (attempt.current, attempt.fail_over_at) = (None, None);
+        }
         if self.outcome.as_ref().is_none_or(|(known, _)| *known <= weight) {
             self.outcome = Some((weight, refusal));
         }

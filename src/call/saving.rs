@@ -102,7 +102,9 @@ impl Call {
         };
         if body.is_err() {
             let is_session = |leg: &u32| !matches!(saved.legs.get(leg), Some(saved::GroupLeg::Subscriber(_)));
-            saved.dialogs().filter(|(leg, _)| is_session(leg)).for_each(|(leg, it)| context.hang_up(Leg(leg), it));
+            for (leg, dialog) in saved.dialogs().filter(|(leg, _)| is_session(leg)) {
+                context.hang_up(Leg(leg), dialog);
+            }
         }
         Ok(Self { service: resuming.service, body: body? })
     }
@@ -129,7 +131,7 @@ impl Context<'_> {
             Link::OnDemand(session) => saved::Link::OnDemand(self.save_session(session)?),
             Link::Lent(lent) => saved::Link::Lent(lent.save()?),
         };
-        let Ports(ports, address) = streams.ports;
+        let Ports { by_kind: ports, ip: address } = streams.ports;
         Some(saved::Side { link, ports, address, streams: self.media.save(streams.leg()) })
     }
 
@@ -190,7 +192,7 @@ impl Context<'_> {
             self.media.disconnect(leg, kind);
         }
         self.resume_streams(leg, &saved.streams)?;
-        Ok((link, Streams::new(resuming.service, leg, Ports(saved.ports, saved.address))))
+        Ok((link, Streams::new(resuming.service, leg, Ports { by_kind: saved.ports, ip: saved.address })))
     }
 
     pub(super) fn resume_sides(
@@ -220,12 +222,11 @@ impl Context<'_> {
 
     /// The one that its binding shares, so that the call still follows a change of key.
     fn shield_of_device(&self, user: &Identity, device: (Service, &str), key: KeyId) -> Option<Shield> {
-        let fit = |binding: &Binding| {
-            ((binding.service, &*binding.client_id) == device, binding.shield.key_named(key).is_some())
-        };
+        let is_device = |binding: &Binding| (binding.service, &*binding.client_id) == device;
+        let has_key = |binding: &Binding| binding.shield.key_named(key).is_some();
         let bindings = self.directory.bindings.of(user, self.now).into_iter();
-        let usable = bindings.filter(|binding| binding.shield.key().is_some() && fit(binding) != (false, false));
-        let Some(binding) = usable.max_by_key(fit) else {
+        let usable = bindings.filter(|it| it.shield.key().is_some() && (is_device(it) || has_key(it)));
+        let Some(binding) = usable.max_by_key(|it| (is_device(it), has_key(it))) else {
             return self.directory.shields.get(user).map(|shield| shield.clone());
         };
         let mut in_use = self.directory.shields_in_use.entry(user.clone()).or_default();

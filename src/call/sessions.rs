@@ -1,4 +1,4 @@
-//! The SIP sessions of a private call: the caller's, and one with each of the callee's devices until
+//! The SIP sessions of a private or a bridged call: the caller's, and one with each of the callee's devices until
 //! one of them answers.
 
 use super::CALLER;
@@ -63,8 +63,8 @@ impl Sessions {
     }
 
     fn end_callees(&mut self, context: &mut Context<'_>, ends: impl Fn(Leg) -> bool) {
-        self.callees
-            .extract_if(.., |session| ends(session.leg()))
-            .for_each(|mut session| session.end(context, &Content::new(), None));
+        for mut session in self.callees.extract_if(.., |session| ends(session.leg())) {
+            session.end(context, &Content::new(), None);
+        }
     }
 }

@@ -6,10 +6,11 @@ use super::anchor::{self, Author, MediaError, Ports};
 use super::emergency::{Case, Claim, Ruling, Shortfall, check_resource_priority};
 use super::link::Link;
 use super::logon::info_among;
-use super::{Clause, Context, Refusal};
+use super::{CALLEE, CALLER, Clause, Context, Refusal};
+use crate::control::Ssrcs;
 use crate::sip::{Hop, Leg, Reoffer};
 use crate::wire::multipart::{self, Part};
-use crate::wire::sdp::{Description, MediaKind};
+use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::urgency::Urgency;
@@ -82,7 +83,6 @@ impl Streams {
         urgency: Urgency,
     ) -> Option<Petition> {
         let source = reoffer.source();
-        let unacceptable = |error: MediaError| Refusal::open(Status::NOT_ACCEPTABLE_HERE, Clause::sip("14.2"), error);
         let mut take = || {
             let offer = reoffer.sdp.as_ref().zip(session.local_description());
             let offer = offer
@@ -107,14 +107,17 @@ impl Streams {
         };
         // TS 24.281 6.4: only one that raises the call can ask to send.
         let requests_to_send = matches!(granted, Some(Claim::Raise { .. }))
-            && offer.as_ref().and_then(|(offer, _)| offer.control()).is_some_and(|control| control.implicit_request);
+            && offer.as_ref().is_some_and(|(offer, _)| anchor::requests_to_send(offer));
         let content = Shortfall::warn(shortfall.as_deref(), Content::new(), &context.settings.domain);
         session.accept_reoffer(&mut context.sip(), reoffer, content, |ours| {
-            offer.iter().for_each(|(offer, ports)| anchor::reanswer(ours, offer, *ports));
-            let control = ours.media.iter_mut().filter(|media| media.kind == Some(MediaKind::Control));
-            control.for_each(|media| media.control.implicit_request = requests_to_send);
+            if let Some((offer, ports)) = &offer {
+                anchor::reanswer(ours, offer, *ports);
+            }
+            anchor::set_request_to_send(ours, requests_to_send);
         });
-        shortfall.iter().for_each(|shortfall| shortfall.explain(context, session));
+        if let Some(shortfall) = &shortfall {
+            shortfall.explain(context, session);
+        }
         Some(Petition { granted, report, requests_to_send })
     }
 
@@ -140,6 +143,21 @@ impl Streams {
         self.ports = Ports::connect(context, self.leg, theirs, signalling, |kind| in_use.has(kind))?;
         Ok(self.ports)
     }
+}
+
+/// For a call with two sides and no arbiter here. `flows` says whether the caller's media crosses, and the callee's.
+pub fn open_paths(context: &mut Context<'_>, flows: [bool; 2]) {
+    for (from, to) in [(CALLER, CALLEE), (CALLEE, CALLER)] {
+        if flows[from.index()] {
+            context.media.permit(from, Ssrcs::default());
+            context.media.open_path(from, to);
+        }
+    }
+}
+
+/// For a later offer.
+pub fn unacceptable(error: MediaError) -> Refusal {
+    Refusal::open(Status::NOT_ACCEPTABLE_HERE, Clause::sip("14.2"), error)
 }
 
 fn weigh(

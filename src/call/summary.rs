@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::desk::event_of;
-use super::request::{addressed_function_of, bodies_of, entries_among};
+use super::request::{addressed_function_of, bodies_of, entries_among, urgency_by_header};
 use super::{Body, CALLEE, CALLER, Call, Desk, Link};
 use crate::sip::{Hop, Incoming, Leg};
 use crate::wire::identity::Identity;
@@ -86,7 +86,15 @@ impl CallKind {
     }
 
     pub fn name(self) -> &'static str {
-        ["private", "adhoc", "prearranged", "chat", "call", "log-on", "request"][self as usize]
+        match self {
+            Self::Private => "private",
+            Self::Adhoc => "adhoc",
+            Self::Prearranged => "prearranged",
+            Self::Chat => "chat",
+            Self::Unknown => "call",
+            Self::LogOn => "log-on",
+            Self::OtherRequest => "request",
+        }
     }
 
     /// Of a call.
@@ -184,8 +192,7 @@ impl Desk<'_> {
         let from = info.calling_user.clone().filter(|_| source.server.is_some()).or(sender);
         let listed = entries.first().filter(|_| kind == CallKind::Private).and_then(|entry| entry.parse().ok());
         let to = listed.or(info.request_uri.clone()).filter(|_| kind != CallKind::LogOn);
-        let asked =
-            service.map(|it| self.settings.of(it).resource_priorities.urgency_of(request.list(Name::ResourcePriority)));
+        let asked = service.map(|service| urgency_by_header(request, service, self.settings));
         (
             Heading { from, to, ..Heading::new(request, source, service, kind) },
             info.urgency().max(asked.unwrap_or_default()),

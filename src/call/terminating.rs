@@ -87,15 +87,17 @@ fn hand_over(invitation: &Invitation, partner: &Partner, desk: &Desk<'_>) -> Res
 /// the binding.
 fn find_devices(invitation: &Invitation, desk: &Desk<'_>) -> Result<(Party, Vec<Device>), Refusal> {
     let Invitation { service, callee, .. } = invitation;
-    let refusal = |lacks_binding: bool, reason: &str| match (service, format!("{callee} {reason}")) {
-        (Service::McPtt, reason) if lacks_binding => {
-            Refusal::new(Rejection::new(Status::NOT_FOUND), clause(*service), reason)
-        }
-        (_, reason) => {
-            Refusal::coded(Status::TEMPORARILY_UNAVAILABLE, WarningCode::NO_SERVICE_SETTINGS, clause(*service), reason)
+    let no_settings = |reason: &str| {
+        let reason = format_args!("{callee} {reason}");
+        Refusal::coded(Status::TEMPORARILY_UNAVAILABLE, WarningCode::NO_SERVICE_SETTINGS, clause(*service), reason)
+    };
+    let no_binding = |reason: &str| match service {
+        Service::McVideo => no_settings(reason),
+        Service::McPtt => {
+            Refusal::new(Rejection::new(Status::NOT_FOUND), clause(*service), format_args!("{callee} {reason}"))
         }
     };
-    let user = desk.directory.user(callee).ok_or_else(|| refusal(true, "is not a user"))?;
+    let user = desk.directory.user(callee).ok_or_else(|| no_binding("is not a user"))?;
     // TS 23.281 7.2.2: the designated device if it is there, else all.
     let designated =
         user.designated_client.as_deref().map(|id| devices_of(user, *service, |client| client == id, desk));
@@ -105,12 +107,13 @@ fn find_devices(invitation: &Invitation, desk: &Desk<'_>) -> Result<(Party, Vec<
         devices = devices_of(user, *service, |_| true, desk);
     }
     let first = devices.first().ok_or_else(|| {
-        match desk.directory.bindings.of(callee, desk.now).iter().any(|binding| binding.service == *service) {
-            true => refusal(false, "has published no answer mode, or uploaded no key"),
-            false => refusal(true, "is not logged on"),
+        if desk.directory.bindings.of(callee, desk.now).iter().any(|binding| binding.service == *service) {
+            no_settings("has published no answer mode, or uploaded no key")
+        } else {
+            no_binding("is not logged on")
         }
     })?;
-    Ok((first.party(user, *service).ok_or_else(|| refusal(true, "has no profile for this service"))?, devices))
+    Ok((first.party(user, *service).ok_or_else(|| no_binding("has no profile for this service"))?, devices))
 }
 
 fn authorise_participation(invitation: &Invitation, callee: &Party) -> Result<(), Refusal> {

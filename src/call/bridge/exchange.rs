@@ -2,16 +2,18 @@
 //! answered at once and then passed on, so the two can never wait for each other.
 
 use super::{Bridge, opposite};
-use crate::call::anchor::{self, MediaError};
+use crate::call::anchor::{self, requests_to_send, set_request_to_send};
 use crate::call::emergency::{Case, Claim, Shortfall};
 use crate::call::logon::info_among;
 use crate::call::partner::Vouched;
+use crate::call::request::drop_info_bodies;
 use crate::call::sessions::Sessions;
-use crate::call::{CALLER, Clause, Context, Ending, Refusal, terminating};
+use crate::call::streams::unacceptable;
+use crate::call::{CALLEE, CALLER, Context, Ending, Refusal, terminating};
 use crate::sip::{Leg, Rejection, Reoffer};
 use crate::wire::multipart::{self, Part};
 use crate::wire::rights::Alarm;
-use crate::wire::sdp::{self, Description, MediaKind};
+use crate::wire::sdp::{self, Description};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::urgency::Urgency;
@@ -33,7 +35,7 @@ struct Petition {
 }
 
 impl Petitions {
-    /// Of which nothing else is known any more.
+    /// After a restart, which has kept only their number.
     pub fn under_way(unanswered: usize) -> Self {
         Self { waiting: None, unanswered }
     }
@@ -51,9 +53,10 @@ impl Bridge {
         side: Leg,
         reoffer: Reoffer,
     ) {
-        let outcome = match side == self.focus_side() {
-            true => self.follow_focus(context, sessions, &reoffer),
-            false => self.petition(context, sessions, &reoffer),
+        let outcome = if side == self.focus_side() {
+            self.follow_focus(context, sessions, &reoffer)
+        } else {
+            self.petition(context, sessions, &reoffer)
         };
         if let Err(refusal) = outcome {
             sessions.of(side).refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
@@ -93,9 +96,9 @@ impl Bridge {
                 .ok()
                 .flatten()
                 .and_then(|sdp| Description::parse(self.service, &sdp.content).ok());
-            let may_send = answer.and_then(|answer| answer.control()).is_some_and(|control| control.implicit_request);
+            let may_send = answer.as_ref().is_some_and(requests_to_send);
             let content = self.shown(context, terminating::response_content(response));
-            self.grant(context, sessions, *petition, (content, may_send));
+            self.grant(context, sessions, *petition, content, may_send);
         } else {
             let refusal = terminating::refusal_by_callee(self.service, &self.focus.partner, response, status);
             let rejection = Rejection { content: self.shown(context, refusal.rejection.content), ..*refusal.rejection };
@@ -116,7 +119,8 @@ impl Bridge {
         sessions: &mut Sessions,
         reoffer: &Reoffer,
     ) -> Result<(), Refusal> {
-        let (side, (info, parts)) = (self.focus_side(), bodies_of(reoffer.message(), self.service)?);
+        let side = self.focus_side();
+        let (info, parts) = bodies_of(reoffer.message(), self.service)?;
         // It moves one who has joined a group call to the formats of the others.
         let offer = self.read_offer(context, sessions, side, reoffer, anchor::adopt_formats)?;
         let source = reoffer.source().remote.ip();
@@ -139,7 +143,9 @@ impl Bridge {
             user.reoffer(&mut context.sip(), mirror);
             return Ok(());
         }
-        info.iter().for_each(|info| self.follow_urgency(context, info));
+        if let Some(info) = &info {
+            self.follow_urgency(context, info);
+        }
         let content = self.content_of(context, reoffer.message(), (info.as_ref(), parts));
         user.propose(&mut context.sip(), content);
         Ok(())
@@ -154,22 +160,19 @@ impl Bridge {
         let (side, request) = (opposite(self.focus_side()), reoffer.message());
         let offer = self.read_offer(context, sessions, side, reoffer, |_, _| ())?;
         let (info, mut parts) = bodies_of(request, self.service)?;
-        let is_only_moving =
-            info.is_none() && parts.is_empty() && request.header(Name::ResourcePriority).is_none() && {
-                let agreed = sessions.of(side).local_description().zip(offer.as_ref());
-                agreed.is_none_or(|(ours, offer)| {
-                    ours.streams()
-                        .all(|(kind, own)| offer.stream(kind).is_none_or(|it| it.direction == own.direction.reversed()))
-                })
-            };
+        let says_more = info.is_some() || !parts.is_empty() || request.header(Name::ResourcePriority).is_some();
+        let descriptions = sessions.of(side).local_description().zip(offer.as_ref());
+        let is_only_moving = !says_more && descriptions.is_none_or(|(ours, offer)| keeps_directions(ours, offer));
         let mut petition = Petition { reoffer: reoffer.clone(), offer, info, shortfall: None };
         if is_only_moving {
-            self.grant(context, sessions, petition, (Content::new(), false));
+            let may_send = false;
+            self.grant(context, sessions, petition, Content::new(), may_send);
             return Ok(());
         }
         if let Some(party) = self.user() {
             let (service, desk, info) = (self.service, context.desk(), petition.info.take().unwrap_or_default());
-            let target = &self.parties[if side == CALLER || !self.is_private() { 1 } else { 0 }];
+            let target = if side == CALLER || !self.is_private() { CALLEE } else { CALLER };
+            let target = &self.parties[target.index()];
             let called_alias = self.called_alias.as_ref().filter(|_| side == CALLER);
             let case = Case { service, scope: self.traffic.scope(), party, target, called_alias };
             let claim = Claim::of_reinvite(service, &info, &party.user.id)?;
@@ -179,12 +182,12 @@ impl Bridge {
             parts.extend(report.map(|report| report.body));
             (petition.info, petition.shortfall) = (Some(info), shortfall);
         }
-        let (content, focus) =
-            (self.content_of(context, request, (petition.info.as_ref(), parts)), sessions.of(opposite(side)));
+        let content = self.content_of(context, request, (petition.info.as_ref(), parts));
+        let focus = sessions.of(opposite(side));
         if let Some(offer) = &petition.offer {
             focus.amend(|ours| {
                 set_directions(ours, offer, |direction| direction);
-                set_request_to_send(ours, offer.control().is_some_and(|control| control.implicit_request));
+                set_request_to_send(ours, requests_to_send(offer));
             });
         }
         focus.propose(&mut context.sip(), content);
@@ -198,36 +201,40 @@ impl Bridge {
         &mut self,
         context: &mut Context<'_>,
         sessions: &mut Sessions,
-        petition: Petition,
-        (content, may_send): (Content, bool),
+        Petition { reoffer, offer, info, shortfall }: Petition,
+        content: Content,
+        may_send: bool,
     ) {
-        let (Petition { reoffer, offer, info, shortfall }, side) = (petition, opposite(self.focus_side()));
+        let side = opposite(self.focus_side());
         let (user, source) = (sessions.of(side), reoffer.source().remote.ip());
-        let offer = match offer
-            .map(|offer| self.streams[side.index()].reconnect(context, &offer, source).map(|ports| (offer, ports)))
-        {
-            Some(Err(error)) => {
-                return user.refuse_reoffer(&mut context.sip(), reoffer, *unacceptable(error).rejection);
-            }
-            offer => offer.and_then(Result::ok),
+        let ports = offer.as_ref().map(|offer| self.streams[side.index()].reconnect(context, offer, source));
+        let offer = match ports.transpose() {
+            Ok(ports) => offer.zip(ports),
+            Err(error) => return user.refuse_reoffer(&mut context.sip(), reoffer, *unacceptable(error).rejection),
         };
         let content = Shortfall::warn(shortfall.as_deref(), content, &context.settings.domain);
         user.accept_reoffer(&mut context.sip(), reoffer, content, |ours| {
-            offer.iter().for_each(|(offer, ports)| anchor::reanswer(ours, offer, *ports));
+            if let Some((offer, ports)) = &offer {
+                anchor::reanswer(ours, offer, *ports);
+            }
             set_request_to_send(ours, may_send);
         });
-        shortfall.iter().for_each(|shortfall| shortfall.explain(context, user));
+        if let Some(shortfall) = &shortfall {
+            shortfall.explain(context, user);
+        }
         let former = self.urgency;
         // An imminent peril does not end an emergency, and a cancellation ends only what it names.
         let stated = info.filter(|info| match info.urgency() {
             Urgency::Normal => Alarm::of(former).is_some_and(|alarm| info.indication(alarm) == Some(false)),
             raised => raised >= former,
         });
-        stated.iter().for_each(|info| self.follow_urgency(context, info));
+        if let Some(info) = &stated {
+            self.follow_urgency(context, info);
+        }
         // What is still on its way to the user would be the last word.
         if let Some(info) = stated.filter(|_| self.urgency != former && user.has_proposals()) {
             let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
-            let calling_group = (!self.is_private()).then(|| self.parties[1].clone());
+            let calling_group = (!self.is_private()).then(|| self.parties[CALLEE.index()].clone());
             // With a session type it would be a new call on a pre-established session.
             let info = Info { calling_group, client_id: None, session_type: None, ..info };
             user.propose(
@@ -274,9 +281,8 @@ impl Bridge {
 fn bodies_of(request: &Message, service: Service) -> Result<(Option<Info>, Vec<Part>), Refusal> {
     let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
     let info = info_among(&parts, service)?;
-    parts.retain(|part| {
-        !part.is(sdp::CONTENT_TYPE) && !Service::ALL.into_iter().any(|service| Info::is_in(part, service))
-    });
+    parts.retain(|part| !part.is(sdp::CONTENT_TYPE));
+    drop_info_bodies(&mut parts);
     Ok((info, parts))
 }
 
@@ -287,11 +293,6 @@ fn set_directions(ours: &mut Description, other: &Description, turn: fn(sdp::Dir
     }
 }
 
-fn set_request_to_send(ours: &mut Description, is_asked: bool) {
-    let control = ours.media.iter_mut().filter(|media| media.kind == Some(MediaKind::Control));
-    control.for_each(|media| media.control.implicit_request = is_asked);
-}
-
-fn unacceptable(error: MediaError) -> Refusal {
-    Refusal::open(Status::NOT_ACCEPTABLE_HERE, Clause::sip("14.2"), error)
+fn keeps_directions(ours: &Description, offer: &Description) -> bool {
+    ours.streams().all(|(kind, own)| offer.stream(kind).is_none_or(|it| it.direction == own.direction.reversed()))
 }

@@ -13,13 +13,17 @@ use crate::wire::sip::{Message, Name};
 
 pub struct Focus {
     pub(super) partner: Arc<Partner>,
-    /// The opaque part of ours, once it has named its own.
+    /// The opaque part of our session identity, once the partner has named its own.
     name: Option<String>,
     /// Only a group call is rejoined and subscribed to.
     kept: Option<Arc<MappedSession>>,
 }
 
-pub struct MappedNames<'a>(&'a dyn Names, Option<&'a str>);
+/// A call's own names, but for its session identity once that is mapped.
+pub struct MappedNames<'a> {
+    own: &'a dyn Names,
+    session: Option<&'a str>,
+}
 
 impl Focus {
     pub fn unknown(partner: Arc<Partner>) -> Self {
@@ -31,8 +35,8 @@ impl Focus {
         let Some(uri) = message.uri_in(Name::Contact) else { return Self::unknown(partner) };
         let session =
             group.map(|group| MappedSession { partner: partner.clone(), uri: uri.into(), group: group.clone() });
-        let (name, kept) =
-            (directory.sessions.name_for(&partner, uri), session.and_then(|it| directory.sessions.keep(it)));
+        let name = directory.sessions.name_for(&partner, uri);
+        let kept = session.and_then(|session| directory.sessions.keep(session));
         Self { partner, name: Some(name), kept }
     }
 
@@ -51,32 +55,32 @@ impl Focus {
     }
 
     pub(super) fn names<'a>(&'a self, own: &'a dyn Names) -> MappedNames<'a> {
-        MappedNames(own, self.name.as_deref())
+        MappedNames { own, session: self.name.as_deref() }
     }
 }
 
 impl Names for MappedNames<'_> {
     fn number(&self) -> u64 {
-        self.0.number()
+        self.own.number()
     }
 
     fn session(&self) -> String {
-        self.1.map_or_else(|| self.0.session(), str::to_owned)
+        self.session.map_or_else(|| self.own.session(), str::to_owned)
     }
 
     fn tag(&self, leg: Leg, random: &mut StdRng) -> String {
-        self.0.tag(leg, random)
+        self.own.tag(leg, random)
     }
 
     fn call_id(&self, random: &mut StdRng) -> String {
-        self.0.call_id(random)
+        self.own.call_id(random)
     }
 
     fn place(&self, leg: Leg, call_id: &str) -> Leg {
-        self.0.place(leg, call_id)
+        self.own.place(leg, call_id)
     }
 
     fn post(&self) -> Post {
-        self.0.post()
+        self.own.post()
     }
 }

@@ -71,7 +71,7 @@ impl Bridge {
             Input::Panic => panic!("a test asked this call to panic"),
             _ => Ok(()),
         };
-        outcome.map_err(|ending| self.told(context, ending))
+        outcome.map_err(|ending| self.shown_ending(context, ending))
     }
 
     pub fn deadline(&self) -> Option<Moment> {
@@ -129,7 +129,9 @@ impl Bridge {
             Report::ReofferWithdrawn => self.petitions.withdraw(),
             Report::Reanswered(sdp) => self.follow_later_answer(context, sessions, side, &sdp)?,
             Report::ProposalAccepted(response, sdp) => {
-                sdp.iter().try_for_each(|sdp| self.follow_later_answer(context, sessions, side, sdp))?;
+                if let Some(sdp) = &sdp {
+                    self.follow_later_answer(context, sessions, side, sdp)?;
+                }
                 self.conclude_petition(context, sessions, side, &response);
             }
             Report::ProposalRefused(response) => self.conclude_petition(context, sessions, side, &response),
@@ -141,7 +143,9 @@ impl Bridge {
             Report::Cancelled => return Err(Ending::Cancelled),
             Report::Bye(bye) => {
                 let content = self.shown(context, self.bye_content(context, side, &bye));
-                if let (true, Link::OnDemand(next)) = (self.is_connected(), sessions.of(opposite(side))) {
+                if self.is_connected()
+                    && let Link::OnDemand(next) = sessions.of(opposite(side))
+                {
                     next.end(&mut context.sip(), &content);
                     Command::answer_after_the_last_request(context.commands, bye.key);
                 }
@@ -164,7 +168,9 @@ impl Bridge {
     fn relay_control(&self, context: &mut Context<'_>, from: Leg, mut datagram: Vec<u8>) {
         if ControlMessage::parse_all(&datagram).all(|(_, message)| message.kind.protocol() != Protocol::Session) {
             let to = opposite(from);
-            self.header_ssrcs[to.index()].into_iter().for_each(|ssrc| rtcp::set_sender(&mut datagram, ssrc));
+            if let Some(ssrc) = self.header_ssrcs[to.index()] {
+                rtcp::set_sender(&mut datagram, ssrc);
+            }
             context.media.send_control(to, datagram);
         }
     }
@@ -194,11 +200,13 @@ impl Bridge {
         if self.is_gateway() { hide(&content, &context.settings.domain) } else { content }
     }
 
-    fn told(&self, context: &Context<'_>, ending: Ending) -> Ending {
+    fn shown_ending(&self, context: &Context<'_>, ending: Ending) -> Ending {
         match ending {
             Ending::Refused(mut refusal) if self.is_gateway() => {
                 refusal.rejection.content = hide(&refusal.rejection.content, &context.settings.domain);
-                refusal.rejection.warning.iter_mut().for_each(|warning| warning.text = masked(&warning.text));
+                if let Some(warning) = &mut refusal.rejection.warning {
+                    warning.text = masked(&warning.text);
+                }
                 refusal.into()
             }
             other => other,

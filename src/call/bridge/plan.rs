@@ -56,8 +56,19 @@ impl BridgePlan {
         (devices, way_back): (Vec<Device>, Hop),
         focus: Focus,
     ) -> Self {
-        let (urgency, loan, shortfall, seat, passage, has_affiliated) = Default::default();
-        Self { invitation, station, devices, way_back, focus, urgency, loan, shortfall, seat, passage, has_affiliated }
+        Self {
+            invitation,
+            station,
+            devices,
+            way_back,
+            focus,
+            urgency: Urgency::Normal,
+            loan: None,
+            shortfall: None,
+            seat: None,
+            passage: None,
+            has_affiliated: false,
+        }
     }
 
     /// With the caller's link.

@@ -3,9 +3,9 @@
 use super::exchange::Petitions;
 use super::{Bridge, Focus, Station};
 use crate::call::invitation::Party;
-use crate::call::private::open_paths;
 use crate::call::saving::{Resuming, Unfit};
 use crate::call::sessions::Sessions;
+use crate::call::streams::open_paths;
 use crate::call::{CallKind, Context};
 use crate::directory::{Function, Traffic};
 use crate::saved;
@@ -49,12 +49,12 @@ impl Bridge {
             Traffic::PrivateCalls => &directory.private_calls,
             _ => &directory.group_calls[service.index()],
         };
-        let station =
-            match (saved.party.as_ref().map(|party| Party::resume(party, service, (directory, counts))), function) {
-                (Some(party), Function::Controlling) => Station::Originating(party),
-                (Some(party), Function::Terminating) => Station::Terminating(party),
-                (None, _) => Station::Gateway(function),
-            };
+        let party = saved.party.as_ref().map(|party| Party::resume(party, service, (directory, counts)));
+        let station = match (party, function) {
+            (Some(party), Function::Controlling) => Station::Originating(party),
+            (Some(party), Function::Terminating) => Station::Terminating(party),
+            (None, _) => Station::Gateway(function),
+        };
         let mut bridge = Self {
             service,
             station,

@@ -11,9 +11,9 @@ use crate::call::emergency::Shortfall;
 use crate::call::invitation::{Invitation, Party};
 use crate::call::link::Link;
 use crate::call::partner::{no_such_function, traffic_of};
-use crate::call::private::open_paths;
 use crate::call::ringing::Ringing;
 use crate::call::sessions::Sessions;
+use crate::call::streams::open_paths;
 use crate::call::{CALLEE, CALLER, Clause, Context, Ending, Refusal, TRYING_DELAY, originating, terminating};
 use crate::directory::{Function, Partner, Passage, Traffic};
 use crate::sip::{Failure, Leg, Rejection, ServerId, Target};
@@ -56,20 +56,19 @@ impl Setup {
         shortfall: Option<Box<Shortfall>>,
         passage: Option<Passage>,
     ) -> Self {
-        let (redirections, again_at, trying_at, ring_until, last_progress) = Default::default();
-        let (first_device, ringing) = (devices.first().cloned(), Ringing::new(devices));
+        let first_device = devices.first().cloned();
         Self {
             invitation,
-            ringing,
+            ringing: Ringing::new(devices),
             shortfall,
             _passage: passage,
-            redirections,
+            redirections: 0,
             first_device,
             waits: &AFFILIATION_WAITS,
-            again_at,
-            trying_at,
-            ring_until,
-            last_progress,
+            again_at: None,
+            trying_at: None,
+            ring_until: None,
+            last_progress: None,
             silent: Some(Vec::new()),
         }
     }
@@ -84,7 +83,10 @@ impl Setup {
         let (invitation, device) = (&self.invitation, (&*party.user, Some(&*party.client)));
         let is_early = Warning::codes_of(response).any(|code| code == WarningCode::NOT_AFFILIATED)
             && context.directory.has(context.now, device, invitation.service, Topic::Groups, &invitation.callee);
-        let (true, Some(first), [wait, later @ ..]) = (is_early, &self.first_device, self.waits) else { return false };
+        if !is_early {
+            return false;
+        }
+        let (Some(first), [wait, later @ ..]) = (&self.first_device, self.waits) else { return false };
         self.ringing.start_again(vec![first.clone()]);
         (self.again_at, self.waits) = (Some(context.now + *wait), later);
         true
@@ -130,8 +132,8 @@ impl Bridge {
         if setup.again_at.is_some() && !context.now.expires(&mut setup.again_at) {
             return Ok(());
         }
-        let (names, callee) =
-            (focus.names(context.names), if let Station::Terminating(party) = station { Some(&*party) } else { None });
+        let names = focus.names(context.names);
+        let callee = if let Station::Terminating(party) = station { Some(&*party) } else { None };
         let ports = &mut streams[CALLEE.index()].ports;
         let invited = (&setup.invitation, callee);
         match setup.ringing.advance(&mut context.with_names(&names), sessions, invited, ports, control) {
@@ -183,7 +185,8 @@ impl Bridge {
         leg: Leg,
         response: &Message,
     ) -> Result<(), Ending> {
-        let (is_from_focus, Some(setup)) = (self.focus_side() == CALLEE, &mut self.setup) else { return Ok(()) };
+        let is_from_focus = self.focus_side() == CALLEE;
+        let Some(setup) = &mut self.setup else { return Ok(()) };
         sessions.forget(leg);
         setup.silent = None;
         match (response.status(), &self.station) {
@@ -228,17 +231,15 @@ impl Bridge {
         (response, source): (&Message, SocketAddr),
         sdp: Option<Part>,
     ) -> Result<(), Ending> {
-        let (service, Some(mut setup)) = (self.service, self.setup.take()) else { return Ok(()) };
+        let Some(mut setup) = self.setup.take() else { return Ok(()) };
+        let (service, offer) = (self.service, &setup.invitation.offer);
         if let (Station::Terminating(party), Some(identity)) = (&mut self.station, setup.ringing.identity_on(leg)) {
             party.public_identity = identity.clone();
         }
         sessions.keep_only(&mut context.sip(), leg);
         let unusable = |error| terminating::unusable_answer(service, &error);
         let author = anchor::Author::setting_up(sessions.of(CALLEE).hop(), context.directory);
-        let (offer, mut answer) = (
-            &setup.invitation.offer,
-            anchor::read_from(service, sdp.as_ref(), context.settings, author).map_err(unusable)?,
-        );
+        let mut answer = anchor::read_from(service, sdp.as_ref(), context.settings, author).map_err(unusable)?;
         if self.is_gateway() {
             answer.mask();
         }
@@ -254,13 +255,13 @@ impl Bridge {
         self.take_group(context, info.as_ref());
         self.map_session(context, sessions, response);
         let content = self.success_content(context, (response, source), info);
-        let (ours, shortfall) = (
-            anchor::answer(context, offer, &answer, ports, self.control_from(CALLEE, &answer)),
-            setup.shortfall.as_deref(),
-        );
+        let ours = anchor::answer(context, offer, &answer, ports, self.control_from(CALLEE, &answer));
+        let shortfall = setup.shortfall.as_deref();
         let content = Shortfall::warn(shortfall, self.shown(context, content), &context.settings.domain);
         sessions.caller.accept(&mut context.sip(), ours, content);
-        shortfall.into_iter().for_each(|shortfall| shortfall.explain(context, &mut sessions.caller));
+        if let Some(shortfall) = shortfall {
+            shortfall.explain(context, &mut sessions.caller);
+        }
         Ok(())
     }
 
@@ -311,15 +312,15 @@ impl Bridge {
 
     /// 6.3.2.1.8. Steps 2 to 9 and 11 hold of the first INVITE, which is sent again.
     fn redirect(&mut self, context: &mut Context<'_>, response: &Message) -> Result<(), Refusal> {
-        let (clause, info, Some(setup)) = (self.redirection_clause(), self.info_of(response), &mut self.setup) else {
-            return Ok(());
-        };
+        let (clause, info) = (self.redirection_clause(), self.info_of(response));
+        let Some(setup) = &mut self.setup else { return Ok(()) };
         let named =
             response.uri_in(Name::Contact).zip(info.and_then(|info| Some((info.request_uri?, info.session_type))));
         let (contact, (request_uri, session_type)) = named.ok_or_else(|| {
             no_such_function(clause, format_args!("the 302 of {} lacks a Contact or a request-uri", self.focus.partner))
         })?;
-        (setup.redirections, setup.first_device) = (setup.redirections + 1, None);
+        setup.redirections += 1;
+        setup.first_device = None;
         if setup.redirections > MAX_REDIRECTIONS {
             let cause = format_args!("the call has been redirected more than {MAX_REDIRECTIONS} times");
             return Err(Refusal::open(Status::LOOP_DETECTED, clause, cause));

@@ -55,11 +55,11 @@ impl Desk<'_> {
                 return known.client_id.clone();
             }
             let has_room = &*client != Binding::FIXED_CLIENT && own().filter(|it| it.is_presumed()).count() < limit;
-            bindings.extend(user.filter(|_| has_room).map(|user| {
+            if has_room && let Some(user) = user {
                 let (identity, reach) = (user.public_identity.clone(), Reach::Partner { is_logged_on: true });
                 let binding = Binding::new(service, client.clone(), identity, reach, self.now + PRESUMING_TIME);
-                Binding { node: Some(node.clone()), ..binding }
-            }));
+                bindings.push(Binding { node: Some(node.clone()), ..binding });
+            }
             client
         })
     }

@@ -9,7 +9,7 @@ use super::{Controller, Forward, counted_down};
 use crate::call::bridge::{BridgePlan, Focus, Station};
 use crate::call::device::Device;
 use crate::call::invitation::{Commencement, Invitation};
-use crate::call::request::{claims_focus, function_named, session_in};
+use crate::call::request::{claims_focus, function_named, session_in, urgency_by_header};
 use crate::call::{Desk, Refusal, anchor};
 use crate::directory::{Function, MappedSession, Partner, Partners, Passage, Traffic};
 use crate::security::key::sha256;
@@ -64,8 +64,7 @@ impl Desk<'_> {
 
     pub(super) fn pass_invitation(&self, visit: Visit<'_>) -> Result<BridgePlan, Refusal> {
         let (service, message) = (visit.service, &visit.request.message);
-        let asked = self.settings.of(service).resource_priorities.urgency_of(message.list(Name::ResourcePriority));
-        let urgency = visit.info.urgency().max(asked);
+        let urgency = visit.info.urgency().max(urgency_by_header(message, service, self.settings));
         let Onward { partner, session, device, content, passage } = self.onward(&visit, urgency)?;
         let Visit { request, function, info, mut other_parts, .. } = visit;
         let sdp = multipart::take(&mut other_parts, |part| part.is(sdp::CONTENT_TYPE));
@@ -102,12 +101,7 @@ impl Desk<'_> {
         if partner.is_inside == visit.partner.is_inside {
             return Err(looped("it would go back to the side from which it has come"));
         }
-        // RFC 7989: this header alone stays the same from one back-to-back user agent to the next.
-        let made_up = || hex::encode(&sha256(&[message.call_id().as_bytes(), message.tag_of_from().as_bytes()])[..16]);
-        let id = message.header(Name::SessionId).map(|value| Parameters::split_off(value).0);
-        let id = id
-            .filter(|id| id.len() == 32 && id.bytes().all(|digit| digit.is_ascii_hexdigit()))
-            .map_or_else(made_up, Into::into);
+        let id = session_id(message);
         let target = visit.info.request_uri.as_ref().map_or("", Identity::as_str);
         let marks = [&id, function.name(), message.method().as_str(), target]
             .into_iter()
@@ -115,7 +109,7 @@ impl Desk<'_> {
         let passage = self.directory.passages.begin(sha256(&Vec::from_iter(marks.map(str::as_bytes))));
         let passage = passage.ok_or_else(|| looped("it has passed this gateway already"))?;
 
-        let sender = [&visit.info.calling_user, &visit.info.calling_group].into_iter().flatten().next();
+        let sender = visit.info.calling_user.as_ref().or(visit.info.calling_group.as_ref());
         let sender = sender.ok_or_else(|| Refusal::malformed("the info body has no calling-user-id"))?;
         let mut device = self.reach((&partner, function), (service, traffic), sender, urgency)?;
         match &session {
@@ -158,6 +152,13 @@ impl Desk<'_> {
         let found = on_side(!visit.partner.is_inside).or(on_side(visit.partner.is_inside)).map(Controller::of);
         found.ok_or_else(|| no_such_function(clause(service), format_args!("no partner has {target}")))
     }
+}
+
+/// RFC 7989: this header alone stays the same from one back-to-back user agent to the next.
+fn session_id(request: &Message) -> String {
+    let made_up = || hex::encode(&sha256(&[request.call_id().as_bytes(), request.tag_of_from().as_bytes()])[..16]);
+    let id = request.header(Name::SessionId).map(|value| Parameters::split_off(value).0);
+    id.filter(|id| id.len() == 32 && id.bytes().all(|digit| digit.is_ascii_hexdigit())).map_or_else(made_up, Into::into)
 }
 
 /// Headers that have come from one side, as the other may see them.

@@ -57,7 +57,7 @@ impl Desk<'_> {
             Some(Traffic::PrivateCalls) => {
                 terminating::terminate(&invitation, self).map(|(party, devices)| (party, devices, None))?
             }
-            _ => self.find_member(&invitation, message, (traffic == Some(Traffic::AdhocCalls), request.claimed))?,
+            _ => self.find_member(&invitation, message, traffic, request.claimed)?,
         };
         let plan = BridgePlan::new(invitation, Station::Terminating(party), (devices, way_back), focus);
         Ok(BridgePlan { urgency: request.claimed, seat, ..plan })
@@ -65,7 +65,8 @@ impl Desk<'_> {
 
     /// An alert, a receipt or a group's state. Its 200 does not wait for the devices.
     pub(super) fn deliver_for_partner(&self, visit: Visit<'_>) -> Result<Accepted, Refusal> {
-        let (id, Visit { service, request, mut info, other_parts, .. }) = (self.addressee(&visit)?, visit);
+        let id = self.addressee(&visit)?;
+        let Visit { service, request, mut info, other_parts, .. } = visit;
         let unknown = || {
             let reason = format_args!("{id} is not logged on");
             Refusal::new(Rejection::new(Status::NOT_FOUND), terminating::clause(service), reason)
@@ -81,7 +82,9 @@ impl Desk<'_> {
             return Err(unknown());
         }
         // A fixed position knows itself by an ID that we have not kept.
-        info.client_id.take_if(|_| &*clients[0] == Binding::FIXED_CLIENT);
+        if &*clients[0] == Binding::FIXED_CLIENT {
+            info.client_id = None;
+        }
         let location = other_parts.into_iter().find(|part| part.is(service.names().location_type));
         let mut accepted =
             Accepted { what: format!("{id} has had a MESSAGE from a partner"), ..Accepted::new(Content::new()) };
@@ -109,9 +112,11 @@ impl Desk<'_> {
         &self,
         Invitation { service, callee, info, .. }: &Invitation,
         invite: &Message,
-        (is_adhoc, urgency): (bool, Urgency),
+        traffic: Option<Traffic>,
+        urgency: Urgency,
     ) -> Result<(Party, Vec<Device>, Option<Seat>), Refusal> {
         let (service, clause) = (*service, terminating::clause(*service));
+        let is_adhoc = traffic == Some(Traffic::AdhocCalls);
         let absent = || {
             let reason = format_args!("{callee} has no device that is logged on for this group");
             Refusal::coded(Status::TEMPORARILY_UNAVAILABLE, WarningCode::NO_SERVICE_SETTINGS, clause, reason)

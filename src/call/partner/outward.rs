@@ -91,7 +91,9 @@ impl Desk<'_> {
 
         let mut device =
             self.reach((&partner, Function::Controlling), (service, Some(traffic)), &party.user.id, urgency)?;
-        session.iter().for_each(|session| device.retarget(&session.uri));
+        if let Some(session) = &session {
+            device.retarget(&session.uri);
+        }
         let list = (!entries.is_empty()).then(|| resource_lists::to_part(entries));
         let most_hops = if partner.node.is_some() { cluster::MAX_HOPS } else { u32::MAX };
         invitation.passed_on = std::mem::take(&mut invitation.passed_on)

@@ -108,7 +108,9 @@ pub fn patience(directory: &Directory, hop: Hop, has_next_hop: bool, urgency: Ur
 
 /// For a hop on which a request has had no response.
 pub fn suspect(directory: &Directory, now: Moment, hop: Hop) {
-    hop.server.into_iter().for_each(|server| directory.partners.server(server).health.suspect(now));
+    if let Some(server) = hop.server {
+        directory.partners.server(server).health.suspect(now);
+    }
 }
 
 pub(super) fn clause(service: Service) -> Clause {

@@ -47,22 +47,7 @@ impl Desk<'_> {
             }
             Some(Holders { subject, holders, takes_over }) if self.directory.alias(&subject).is_some() => {
                 let is_wanted = !holders.is_empty() && !time.is_zero();
-                let _one_at_a_time = self.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
-                let takes_over =
-                    takes_over && user.profile(service, None).is_some_and(|own| own.allows(Right::TakeOverAlias));
-                let loser = is_wanted
-                    .then(|| self.contest_alias(service, &user.id, &subject, takes_over))
-                    .transpose()?
-                    .flatten();
-                loser.iter().for_each(|loser| {
-                    self.directory.bindings.release(loser, self.now, (service, Topic::Aliases), &subject)
-                });
-                changed.extend(loser);
-                self.set_holders(
-                    (service, user),
-                    (Topic::Aliases, &subject),
-                    &Vec::from_iter(is_wanted.then(Binding::fixed_client)),
-                );
+                changed.extend(self.take_alias((service, user), &subject, is_wanted, takes_over)?);
             }
             Some(Holders { subject, holders, .. }) => {
                 check_policy(
@@ -115,6 +100,25 @@ impl Desk<'_> {
             let limit = Service::ALL.len() * (self.settings.of(service).max_devices as usize + 1);
             bindings.drain(..bindings.len().saturating_sub(limit));
         });
+    }
+
+    /// Activates or deactivates it. Gives the user from whom it has been taken over.
+    fn take_alias(
+        &self,
+        (service, user): (Service, &User),
+        alias: &Identity,
+        is_wanted: bool,
+        takes_over: bool,
+    ) -> Result<Option<Identity>, Refusal> {
+        let _one_at_a_time = self.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
+        let takes_over = takes_over && user.profile(service, None).is_some_and(|own| own.allows(Right::TakeOverAlias));
+        let loser = if is_wanted { self.contest_alias(service, &user.id, alias, takes_over)? } else { None };
+        if let Some(loser) = &loser {
+            self.directory.bindings.release(loser, self.now, (service, Topic::Aliases), alias);
+        }
+        let holder = is_wanted.then(Binding::fixed_client);
+        self.set_holders((service, user), (Topic::Aliases, alias), holder.as_slice());
+        Ok(loser)
     }
 
     fn note_log_on(&self, (service, user): (Service, &User), clients: &[Arc<str>], time: Duration) {

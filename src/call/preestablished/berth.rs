@@ -59,8 +59,8 @@ pub struct Berth {
     /// Our Contact.
     pub uri: Box<str>,
     call_id: Box<str>,
-    /// Ours and the device's.
-    tags: [Box<str>; 2],
+    local_tag: Box<str>,
+    remote_tag: Box<str>,
     keeper: Post,
     state: Mutex<State>,
 }
@@ -104,14 +104,14 @@ pub struct Berths {
 
 impl Berth {
     pub fn new(service: Service, party: Party, uri: String, dialog: &Dialog, keeper: Post) -> Self {
-        let (call_id, tags) = (dialog.call_id().into(), [dialog.local_tag(), dialog.remote_tag()].map(Into::into));
         Self {
             service,
             party,
             shield: dialog.shield.clone(),
             uri: uri.into(),
-            call_id,
-            tags,
+            call_id: dialog.call_id().into(),
+            local_tag: dialog.local_tag().into(),
+            remote_tag: dialog.remote_tag().into(),
             keeper,
             state: Mutex::default(),
         }
@@ -120,16 +120,14 @@ impl Berth {
     /// RFC 4538 names the tags as the recipient sees them, and some clients swap them.
     pub fn is_dialog(&self, target_dialog: &str) -> bool {
         let (call_id, parameters) = Parameters::split_off(target_dialog);
-        let (named, [ours, theirs]) = (
-            ["local-tag", "remote-tag"].map(|name| parameters.get(name)),
-            self.tags.each_ref().map(|tag| Some(&**tag)),
-        );
+        let named = ["local-tag", "remote-tag"].map(|name| parameters.get(name));
+        let (ours, theirs) = (Some(&*self.local_tag), Some(&*self.remote_tag));
         call_id == &*self.call_id && (named == [ours, theirs] || named == [theirs, ours])
     }
 
     /// The value of that header, for the device (RFC 3891).
     pub fn replaces(&self) -> String {
-        format!("{};to-tag={};from-tag={}", self.call_id, self.tags[1], self.tags[0])
+        format!("{};to-tag={};from-tag={}", self.call_id, self.remote_tag, self.local_tag)
     }
 
     pub fn order(&self, order: Order) {
@@ -189,7 +187,9 @@ impl Berth {
     }
 
     pub(super) fn tell(&self, input: impl FnOnce(Leg) -> Input) {
-        self.state().borrower.iter().zip([input]).for_each(|((leg, post), input)| post(input(*leg)));
+        if let Some((leg, post)) = &self.state().borrower {
+            post(input(*leg));
+        }
     }
 
     pub(super) fn report(&self, report: Report) {
@@ -199,7 +199,9 @@ impl Berth {
     /// The last that the call hears of the device.
     pub(super) fn dismiss_borrower(&self, report: Option<Report>) {
         let borrower = self.state().borrower.take();
-        borrower.zip(report).into_iter().for_each(|((leg, post), report)| post(Input::Lent(leg, report.into())));
+        if let (Some((leg, post)), Some(report)) = (borrower, report) {
+            post(Input::Lent(leg, report.into()));
+        }
     }
 
     fn lend_to_callee(self: &Arc<Self>, offer: &Description) -> Option<Loan> {
@@ -278,9 +280,12 @@ impl Berths {
     /// A free session of this device that suits the offer. The newest comes first, since a device that has
     /// restarted leaves its old ones behind.
     pub fn lend(&self, service: Service, party: &Party, offer: &Description) -> Option<Loan> {
-        let berths = (self.count() > 0).then(|| self.by_user.get(&party.user.id))??;
-        let own = berths.iter().rev().filter(|berth| (berth.service, &berth.party.client) == (service, &party.client));
-        own.into_iter().find_map(|berth| berth.lend_to_callee(offer))
+        if self.count() == 0 {
+            return None;
+        }
+        let berths = self.by_user.get(&party.user.id)?;
+        let is_own = |berth: &&Arc<Berth>| berth.service == service && berth.party.client == party.client;
+        berths.iter().rev().filter(is_own).find_map(|berth| berth.lend_to_callee(offer))
     }
 
     /// Gives a resumed call the session of this user that was reserved for it.

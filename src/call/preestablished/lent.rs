@@ -41,7 +41,7 @@ pub struct Lent {
     loan: Option<Loan>,
     identity: SessionIdentity,
     group: Option<Identity>,
-    /// That the device has yet to take.
+    /// How many of our re-INVITEs the device has yet to answer.
     pub proposals: usize,
     state: State,
 }
@@ -117,16 +117,15 @@ impl Lent {
         let loan = context.berths.reclaim(user, (context.names.number(), leg), context.names.post());
         let (berth, Stock { kit, terms }, lender) = loan.ok_or_else(|| Unfit::Session(user.clone()))?;
         context.media.unpack(leg, kit, terms.epoch, Some(lender));
-        let (identity, group, proposals) = (saved.identity.read(), saved.group.clone(), saved.proposals);
         Ok(Self {
             leg,
             hop: terms.hop,
             local,
             berth,
             loan: None,
-            identity,
-            group,
-            proposals,
+            identity: saved.identity.read(),
+            group: saved.group.clone(),
+            proposals: saved.proposals,
             state: State::Established,
         })
     }
@@ -135,7 +134,8 @@ impl Lent {
     pub fn fail(loan: Loan, refusal: &Refusal) {
         let berth = loan.berth.clone();
         let identity = SessionIdentity { session_type: Some(SessionType::Private), uri: berth.uri.to_string() };
-        let ((stock, lender), rejection) = (loan.attach(identity.clone(), None), &refusal.rejection);
+        let (stock, lender) = loan.attach(identity.clone(), None);
+        let rejection = &refusal.rejection;
         berth.order(Order::Disconnect(refusing(&identity, rejection.status, rejection.warning.clone())));
         lender.give_back(stock.kit);
     }
@@ -233,8 +233,9 @@ impl Lent {
             }
             (State::Established, Report::Refused(_)) => Some(Report::Lost(Loss::NoAck)),
             (State::Established, report) => {
-                let is_settled = matches!(report, Report::ProposalAccepted(..) | Report::ProposalRefused(_));
-                self.proposals = self.proposals.saturating_sub(is_settled.into());
+                if matches!(report, Report::ProposalAccepted(..) | Report::ProposalRefused(_)) {
+                    self.proposals = self.proposals.saturating_sub(1);
+                }
                 Some(report)
             }
             (State::Called(_) | State::Calling(_), Report::Reoffered(_)) => {

@@ -8,7 +8,7 @@ use super::berth::{Berth, Loan};
 use super::clause;
 use crate::call::desk::Admitted;
 use crate::call::group::{self, Kind};
-use crate::call::request::{Manner, Request};
+use crate::call::request::{Manner, Request, drop_info_bodies, urgency_by_header};
 use crate::call::{Capacity, Clause, Desk, Refusal, Tidings, lack_of_resources, originating};
 use crate::security::hop::Switches;
 use crate::sip::Incoming;
@@ -48,7 +48,7 @@ impl Desk<'_> {
         let (service, is_leaving) = (berth.service, session_to_leave(message).is_some());
         let step = |number| Manner::Refer.private_clause(service).step(number);
         let call = read(refer, service, step("4"));
-        let asked = self.settings.of(service).resource_priorities.urgency_of(message.list(Name::ResourcePriority));
+        let asked = urgency_by_header(message, service, self.settings);
         let claimed = call.as_ref().map_or(Urgency::Normal, |(info, _)| info.urgency()).max(asked);
         let may_join = call
             .as_ref()
@@ -109,7 +109,7 @@ fn read(refer: &Incoming, service: Service, clause: Clause) -> Result<(Info, Ref
     referral.parts = opened.into_iter().map(|opened| opened.part).collect();
     let info = Info::among(&referral.parts, service)
         .map_err(|error| no_called_party(clause, format_args!("malformed info body: {error}")))?;
-    referral.parts.retain(|part: &Part| !Service::ALL.into_iter().any(|service| Info::is_in(part, service)));
+    drop_info_bodies(&mut referral.parts);
     Ok((info.ok_or_else(|| no_called_party(clause, "no entry has an info body"))?, referral))
 }
 

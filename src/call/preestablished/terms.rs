@@ -38,12 +38,14 @@ impl Terms {
         };
         let media = self.theirs.sections().map(|own| section(own).unwrap_or_else(|| own.1.refused())).collect();
         let mut description = Description { media, lines: self.theirs.lines.clone(), origin: self.theirs.origin };
-        wishes.and_then(Description::key_message).into_iter().for_each(|message| description.set_key_message(&message));
+        if let Some(message) = wishes.and_then(Description::key_message) {
+            description.set_key_message(&message);
+        }
         description
     }
 
-    /// Whether a call with this offer can come on the session. RTP is forwarded byte for byte, so the formats must agree.
-    /// And only the session tells a device whether a group call is protected.
+    /// Whether a call with this offer can come on the session. RTP is forwarded byte for byte, so the formats must
+    /// agree. And only the session tells a device whether a group call is protected.
     pub fn suit(&self, offer: &Description) -> bool {
         let own = self.description(None);
         offer.streams().all(|(kind, _)| own.stream(kind).is_some())

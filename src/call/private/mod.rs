@@ -14,9 +14,8 @@ use super::invitation::{Invitation, Party};
 use super::link::{Link, Signal};
 use super::ringing::Ringing;
 use super::sessions::Sessions;
-use super::streams::Streams;
+use super::streams::{Streams, open_paths};
 use super::{CALLEE, CALLER, Context, Ending, Input, TRYING_DELAY, controlling, originating, terminating};
-use crate::control::Ssrcs;
 use crate::control::server::{Arbiter, Inactive, Member};
 use crate::sip::{Incoming, Leg, Report};
 use crate::time::{Moment, earliest};
@@ -205,11 +204,9 @@ impl PrivateCall {
         match (report, &mut self.stage) {
             (Report::Progress(response, source), _) => self.relay_progress(context, sessions, leg, &response, source),
             (Report::Answered(response, sdp, source), Stage::Inviting(setup)) => {
-                setup
-                    .ringing
-                    .identity_on(leg)
-                    .into_iter()
-                    .for_each(|identity| self.parties[CALLEE.index()].public_identity = identity.clone());
+                if let Some(identity) = setup.ringing.identity_on(leg) {
+                    self.parties[CALLEE.index()].public_identity = identity.clone();
+                }
                 sessions.keep_only(&mut context.sip(), leg);
                 self.connect(context, sessions, (&response, source), sdp)?;
             }
@@ -303,14 +300,15 @@ impl PrivateCall {
         let content = self.with_identity(context, CALLEE, response, source, terminating::response_content(response));
         let emergency = invitation.emergency.as_deref();
         let shortfall = emergency.and_then(|emergency| emergency.shortfall.as_deref());
-        // A caller who has not asked for it must know, to be able to cancel it.
-        let reminder = emergency.filter(|emergency| emergency.bulletin.is_none());
-        let reminder = reminder.map(|_| Info { emergency: Some(true), ..Info::default() }.to_part(service));
-        let content = reminder
-            .into_iter()
-            .fold(Shortfall::warn(shortfall, content, &context.settings.domain), Content::first_part);
+        let mut content = Shortfall::warn(shortfall, content, &context.settings.domain);
+        // A caller whose earlier emergency still stands must know, to be able to cancel it.
+        if emergency.is_some_and(|emergency| emergency.bulletin.is_none()) {
+            content = content.first_part(Info { emergency: Some(true), ..Info::default() }.to_part(service));
+        }
         caller.accept(&mut context.sip(), ours, content);
-        shortfall.into_iter().for_each(|shortfall| shortfall.explain(context, caller));
+        if let Some(shortfall) = shortfall {
+            shortfall.explain(context, caller);
+        }
         let bulletin = emergency.and_then(|emergency| emergency.bulletin.clone());
         context.tidings.bulletins.extend(bulletin.map(|bulletin| Bulletin { in_call: self.users(), ..bulletin }));
         self.streams[CALLER.index()].ports = ports;
@@ -338,9 +336,10 @@ impl PrivateCall {
             }
             _ if has_expired => return Err(Ending::PrivateCallTimer),
             Stage::Arbitrated(arbiter) => {
-                arbiter
-                    .handle_timeout(&mut context.control(&context.settings.of(self.service).control))
-                    .map_or(Ok(()), |Inactive| Err(Ending::Inactivity))?;
+                let policy = &context.settings.of(self.service).control;
+                if let Some(Inactive) = arbiter.handle_timeout(&mut context.control(policy)) {
+                    return Err(Ending::Inactivity);
+                }
             }
             Stage::Free { check_at, agreed, .. } if *check_at <= now => {
                 let is_on_hold = directions(self.service, sessions) != *agreed;
@@ -373,16 +372,6 @@ impl PrivateCall {
     ) -> Content {
         let is_from_partner = context.directory.partners.home_of(&self.party(leg).user.id).is_some();
         self.party(leg).identify(message, is_from_partner || context.settings.trusts(source.ip()), content)
-    }
-}
-
-/// For each side whose media is to flow, without an arbiter.
-pub fn open_paths(context: &mut Context<'_>, flows: [bool; 2]) {
-    for (from, to) in [(CALLER, CALLEE), (CALLEE, CALLER)] {
-        if flows[from.index()] {
-            context.media.permit(from, Ssrcs::default());
-            context.media.open_path(from, to);
-        }
     }
 }
 

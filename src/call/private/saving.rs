@@ -1,9 +1,10 @@
 //! A connected private call across a restart.
 
-use super::{PrivateCall, Stage, open_paths};
+use super::{PrivateCall, Stage};
 use crate::call::invitation::Party;
 use crate::call::saving::{Resuming, Unfit};
 use crate::call::sessions::Sessions;
+use crate::call::streams::open_paths;
 use crate::call::{CALLEE, CALLER, Context};
 use crate::control::server::{Arbiter, Member};
 use crate::saved::{self, Sending};

@@ -49,7 +49,9 @@ impl PrivateCall {
                 self.lapses_at =
                     context.settings.of(self.service).private_emergency_limit.map(|limit| context.now + limit);
             }
-            Claim::Cancel { alarm: Alarm::Emergency, .. } => (self.raised, self.lapses_at) = Default::default(),
+            Claim::Cancel { alarm: Alarm::Emergency, .. } => {
+                (self.raised, self.lapses_at) = ([Urgency::Normal; 2], None)
+            }
             Claim::Cancel { .. } => return,
         }
         self.apply_urgency(context);
@@ -61,14 +63,14 @@ impl PrivateCall {
             self.tell(context, sessions, to, &bulletin);
             context.tidings.bulletins.push(Bulletin { in_call: self.users(), ..bulletin });
         }
-        if let (Stage::Arbitrated(arbiter), true) = (&mut self.stage, requests_to_send) {
+        if requests_to_send && let Stage::Arbitrated(arbiter) = &mut self.stage {
             arbiter.request(&mut context.control(&context.settings.of(self.service).control), from);
         }
     }
 
     /// The emergency has reached its time limit.
     pub(super) fn lapse(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) {
-        self.raised = Default::default();
+        self.raised = [Urgency::Normal; 2];
         self.apply_urgency(context);
         for leg in [CALLER, CALLEE] {
             let mut bulletin = Bulletin::about(self.service, Scope::Private, &self.party(leg).user.id);

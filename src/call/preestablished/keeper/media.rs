@@ -1,5 +1,9 @@
 //! A session's offers and answers, and keeping its ports ready for the next call.
 
+use std::net::IpAddr;
+
+use rand::RngExt;
+
 use super::{Keeper, LEG};
 use crate::call::anchor::{self, MediaError, Ports};
 use crate::call::logon::info_among;
@@ -11,8 +15,6 @@ use crate::wire::multipart::{self, Part};
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{Content, Status};
-use rand::RngExt;
-use std::net::IpAddr;
 
 impl Keeper {
     /// With one format for each stream, which every call on the session then has.
@@ -29,11 +31,9 @@ impl Keeper {
         // Otherwise each call has its own.
         control.header_ssrc = offered.header_ssrc.map(|_| ssrc);
         let mut answer = anchor::answer(context, offer, &formats, ports, control);
-        answer
-            .media
-            .iter_mut()
-            .zip(&offer.media)
-            .for_each(|(ours, offered)| ours.direction = offered.direction.reversed());
+        for (ours, offered) in answer.media.iter_mut().zip(&offer.media) {
+            ours.direction = offered.direction.reversed();
+        }
         Ok(answer)
     }
 
@@ -65,8 +65,11 @@ impl Keeper {
             self.holds_kit = true;
             match self.renegotiate(context, reoffer.sdp.as_ref(), source) {
                 Ok(answer) => {
-                    let change =
-                        |ours: &mut Description| answer.into_iter().for_each(|answer| ours.media = answer.media);
+                    let change = |ours: &mut Description| {
+                        if let Some(answer) = answer {
+                            ours.media = answer.media;
+                        }
+                    };
                     return self.session.accept_reoffer(&mut context.sip(), reoffer, Content::new(), change);
                 }
                 Err(error) => Rejection::because(Status::NOT_ACCEPTABLE_HERE, error),
@@ -92,25 +95,20 @@ impl Keeper {
         Ok(Some(answer))
     }
 
-    /// Takes a description of the device's during a call. That has the RTP streams, and moves them itself.
+    /// Takes a later description of the device's. A call that has the RTP streams moves them itself.
     pub(super) fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<(), Ending> {
         let hop = self.session.hop();
         let (source, author) = (hop.remote.ip(), anchor::Author::in_dialog(hop, context.directory));
         let theirs = anchor::read_from(self.berth.service, Some(sdp), context.settings, author).ok();
         let mut theirs = theirs.filter(|theirs| theirs.control().is_some()).ok_or(Ending::UnusableAnswer(LEG))?;
         // One call's request to send is not the session's.
-        let always_asks = self.theirs.control().is_some_and(|control| control.implicit_request);
-        theirs
-            .media
-            .iter_mut()
-            .filter(|media| media.kind == Some(MediaKind::Control))
-            .for_each(|media| media.control.implicit_request = always_asks);
+        anchor::set_request_to_send(&mut theirs, anchor::requests_to_send(&self.theirs));
         let peer = theirs.stream(MediaKind::Control).and_then(|media| Peer::of(media, source));
         peer.and_then(|peer| context.media.connect(LEG, MediaKind::Control, peer))
             .ok_or(Ending::UnusableAnswer(LEG))?;
         let has_moved = MediaKind::RTP.into_iter().any(|kind| self.theirs.stream(kind) != theirs.stream(kind));
         self.theirs = theirs;
-        if let Some(stock) = has_moved.then(|| self.berth.unstock()).flatten() {
+        if has_moved && let Some(stock) = self.berth.unstock() {
             context.media.unpack(LEG, stock.kit, self.epoch, None);
             self.holds_kit = true;
         }

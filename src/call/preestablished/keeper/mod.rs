@@ -70,16 +70,15 @@ struct Attached {
 
 impl Attached {
     fn new(identity: SessionIdentity) -> Self {
-        let (ring_by, is_expecting, after_answer, is_acknowledged, held, farewell, leave) = Default::default();
         Self {
             identity,
-            ring_by,
-            is_expecting,
-            after_answer,
-            is_acknowledged,
-            held,
-            farewell,
-            leave,
+            ring_by: None,
+            is_expecting: false,
+            after_answer: None,
+            is_acknowledged: false,
+            held: Vec::new(),
+            farewell: None,
+            leave: None,
             is_resumed: false,
         }
     }
@@ -91,8 +90,9 @@ impl Keeper {
             Input::Start if self.is_established() => self.dismiss_unclaimed(context)?,
             Input::Start => self.establish(context)?,
             Input::Sip(_, event) => {
-                let report = self.session.handle_event(&mut context.sip(), event);
-                report.map_or(Ok(()), |report| self.handle_report(context, report))?;
+                if let Some(report) = self.session.handle_event(&mut context.sip(), event) {
+                    self.handle_report(context, report)?;
+                }
             }
             Input::Control(_, datagram) => self.handle_datagram(context, datagram),
             Input::Order(order) => self.obey(context, *order)?,
@@ -115,7 +115,9 @@ impl Keeper {
     pub fn close(&mut self, context: &mut Context<'_>) -> &mut Session {
         context.berths.remove(&self.berth);
         self.berth.dismiss_borrower(Some(Report::Lost(Loss::SessionExpired)));
-        self.call.take().and_then(|call| call.leave).into_iter().for_each(|leave| confirm(context, &leave));
+        if let Some(leave) = self.call.take().and_then(|call| call.leave) {
+            confirm(context, &leave);
+        }
         &mut self.session
     }
 
@@ -124,7 +126,9 @@ impl Keeper {
             (Order::Evict, _) => return Err(Ending::Superseded),
             (Order::Leave(refer), _) => self.leave(context, refer),
             (Order::Begin(identity), call) => {
-                (*call, self.repeat, self.epoch) = (Some(Attached::new(identity).into()), None, self.epoch.next())
+                *call = Some(Attached::new(identity).into());
+                self.repeat = None;
+                self.epoch = self.epoch.next();
             }
             (Order::Return(kit), _) => {
                 context.media.unpack(LEG, kit, self.epoch, None);
@@ -139,8 +143,10 @@ impl Keeper {
                 call.is_expecting = message.get(session::INVITING_USER).is_none();
                 // Its grant need not wait a round trip. If this Connect is lost, it all goes again.
                 let early = if call.is_expecting { call.held.clone() } else { Vec::new() };
-                self.send(context, message, 0);
-                early.into_iter().for_each(|bytes| context.media.send_control(LEG, bytes));
+                self.send(context, message);
+                for bytes in early {
+                    context.media.send_control(LEG, bytes);
+                }
             }
             (Order::Ring(content, message), Some(call)) => {
                 (call.ring_by, call.after_answer) = (Some(context.now + RINGING_PATIENCE), Some(message));
@@ -148,7 +154,9 @@ impl Keeper {
             }
             (Order::Control(bytes), Some(call)) if call.is_acknowledged => context.media.send_control(LEG, bytes),
             (Order::Control(bytes), Some(call)) => {
-                call.held.extend((call.held.len() < MAX_HELD).then(|| bytes.clone()));
+                if call.held.len() < MAX_HELD {
+                    call.held.push(bytes.clone());
+                }
                 if call.is_expecting {
                     context.media.send_control(LEG, bytes);
                 }
@@ -158,7 +166,9 @@ impl Keeper {
             (Order::Inform(body), _) => self.session.inform(&mut context.sip(), self.berth.service, body),
             (Order::Accept(content, calls), _) => {
                 let Some(reoffer) = self.session.take_deferred() else { return Ok(()) };
-                reoffer.sdp.iter().try_for_each(|sdp| self.follow(context, sdp))?;
+                if let Some(sdp) = &reoffer.sdp {
+                    self.follow(context, sdp)?;
+                }
                 self.session.accept_reoffer(&mut context.sip(), reoffer, content, |ours| merge(ours, &calls));
             }
             (Order::Refuse(rejection), _) => {
@@ -172,7 +182,8 @@ impl Keeper {
 
     /// Before its Connect a device knows no identity of its call, and names the session instead.
     fn leave(&mut self, context: &mut Context<'_>, refer: Box<Incoming>) {
-        let is_meant = |call: &Attached| names(&refer, &call.identity.uri) || names(&refer, &self.berth.uri);
+        let is_meant =
+            |call: &Attached| asks_to_leave(&refer, &call.identity.uri) || asks_to_leave(&refer, &self.berth.uri);
         match self.call.as_mut().filter(|call| call.leave.is_none() && is_meant(call)) {
             Some(call) => {
                 (call.leave, self.repeat) = (Some(refer.clone()), None);
@@ -198,12 +209,16 @@ impl Keeper {
         self.session.withdraw_proposals(&mut context.sip());
         context.media.set_urgency(Urgency::Normal);
         // The device may have been given a Connect since it sent that REFER.
-        let is_sure = |leave: &Incoming| is_acknowledged && names(leave, &identity.uri);
+        let is_sure = |leave: &Incoming| is_acknowledged && asks_to_leave(leave, &identity.uri);
         let farewell = leave.as_deref().map_or(farewell, |leave| (!is_sure(leave)).then(|| disconnect(&identity)));
         self.berth.set_closing(farewell.is_some());
         self.restock(context)?;
-        leave.iter().for_each(|leave| confirm(context, leave));
-        farewell.into_iter().for_each(|message| self.send(context, message, 0));
+        if let Some(leave) = &leave {
+            confirm(context, leave);
+        }
+        if let Some(farewell) = farewell {
+            self.send(context, farewell);
+        }
         Ok(())
     }
 
@@ -230,9 +245,12 @@ impl Keeper {
                 self.berth.report(Report::Reoffered(reoffer));
             }
             Report::ProposalAccepted(_, sdp) if is_ringing => {
-                sdp.into_iter().for_each(|sdp| self.berth.report(Report::Reanswered(sdp)));
-                let connect = self.call.as_mut().and_then(|call| call.after_answer.take());
-                connect.into_iter().for_each(|connect| self.send(context, connect, 0));
+                if let Some(sdp) = sdp {
+                    self.berth.report(Report::Reanswered(sdp));
+                }
+                if let Some(connect) = self.call.as_mut().and_then(|call| call.after_answer.take()) {
+                    self.send(context, connect);
+                }
             }
             Report::ProposalRefused(response) if is_ringing => {
                 self.berth.dismiss_borrower(Some(Report::Refused(response)))
@@ -272,10 +290,12 @@ impl Keeper {
         let Some(call) = &mut self.call else { return };
         let has_had_them = self.repeat.take().is_some_and(|repeat| repeat.tries == 1) && call.is_expecting;
         call.is_acknowledged = true;
-        std::mem::take(&mut call.held)
-            .into_iter()
-            .filter(|_| !has_had_them)
-            .for_each(|bytes| context.media.send_control(LEG, bytes));
+        let held = std::mem::take(&mut call.held);
+        if !has_had_them {
+            for bytes in held {
+                context.media.send_control(LEG, bytes);
+            }
+        }
         self.berth.report(Report::Acknowledged);
     }
 
@@ -296,7 +316,7 @@ impl Keeper {
             return Err(Ending::Lost(LEG, Loss::NoAck));
         }
         match self.repeat.take_if(|repeat| repeat.due <= context.now).map(|repeat| *repeat) {
-            Some(Repeat { message, tries, .. }) if tries < MAX_TRIES => self.send(context, message, tries),
+            Some(Repeat { message, tries, .. }) if tries < MAX_TRIES => self.transmit(context, message, tries + 1),
             // It would fail the next call too, or leave the device in one that is over.
             Some(_) => return Err(Ending::Lost(LEG, Loss::NoAck)),
             None => {}
@@ -305,12 +325,18 @@ impl Keeper {
         report.map_or(Ok(()), |report| self.handle_report(context, report))
     }
 
-    fn send(&mut self, context: &mut Context<'_>, message: ControlMessage, tries: u8) {
+    /// A Connect or a Disconnect, which is repeated until it is acknowledged.
+    fn send(&mut self, context: &mut Context<'_>, message: ControlMessage) {
+        self.transmit(context, message, 1);
+    }
+
+    /// `tries` counts this one.
+    fn transmit(&mut self, context: &mut Context<'_>, message: ControlMessage, tries: u8) {
         let own =
             if message.kind == Kind::Connect { self.epoch.ssrc(MediaKind::Control) } else { self.epoch.farewell() };
         let ssrc = self.theirs.control().and_then(|control| control.header_ssrc).unwrap_or(own);
         context.media.send_control(LEG, message.write(ssrc));
-        self.repeat = Some(Repeat { message, due: context.now + REPEAT_TIME, tries: tries + 1 }.into());
+        self.repeat = Some(Repeat { message, due: context.now + REPEAT_TIME, tries }.into());
     }
 }
 
@@ -320,8 +346,8 @@ impl fmt::Display for Keeper {
     }
 }
 
-/// Whether a REFER asks to leave what has this URI, by whichever address that is reached.
-fn names(leave: &Incoming, uri: &str) -> bool {
+/// Only the opaque parts are compared, since a session identity may be reached by several addresses.
+fn asks_to_leave(leave: &Incoming, uri: &str) -> bool {
     let [named, own] = [session_to_leave(&leave.message), Uri::parse(uri)].map(|uri| uri?.parameters.get("gr"));
     named == own
 }

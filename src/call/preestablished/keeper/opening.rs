@@ -1,24 +1,24 @@
 //! Setting a session up.
 
+use std::sync::Arc;
+
+use rand::RngExt;
+
 use super::{Keeper, LEG};
-use crate::call::anchor::{self};
 use crate::call::invitation::Party;
 use crate::call::logon::info_among;
-use crate::call::preestablished::FUNCTION;
 use crate::call::preestablished::berth::Berth;
-use crate::call::preestablished::clause;
+use crate::call::preestablished::{FUNCTION, clause};
 use crate::call::request::addressed_function;
-use crate::call::{Context, Desk, Ending, Names, Refusal, lack_of_resources};
+use crate::call::{Context, Desk, Ending, Names, Refusal, anchor, lack_of_resources};
 use crate::sip::{Hop, Incoming, Refresher, Session};
 use crate::wire::control::session::Epoch;
-use crate::wire::multipart::{self};
+use crate::wire::multipart;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Description, sdp_of};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name, Status};
 use crate::wire::warning::WarningCode;
-use rand::RngExt;
-use std::sync::Arc;
 
 /// An INVITE for a session that has passed.
 pub struct Opening {
@@ -75,9 +75,8 @@ impl Keeper {
     pub(super) fn establish(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
         context.media.protect(LEG, self.berth.shield.srtcp(self.berth.service));
         let answer = self.answer(context, &self.theirs, self.session.hop().remote.ip());
-        let (service, answer) =
-            (self.berth.service, answer.map_err(|error| lack_of_resources(clause(), &error.to_string()))?);
-        let identity = format!("<sip:{}-{}@{}>", service.names().prefix, FUNCTION, context.settings.domain);
+        let answer = answer.map_err(|error| lack_of_resources(clause(), &error.to_string()))?;
+        let identity = format!("<sip:{}-{}@{}>", self.berth.service.names().prefix, FUNCTION, context.settings.domain);
         let content = Content::new().header(Name::PAssertedIdentity, identity).header(Name::Supported, "norefersub");
         self.session.accept(&mut context.sip(), answer, content);
         Ok(())
