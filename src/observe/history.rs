@@ -38,7 +38,9 @@ impl History {
         };
         let Shelves { by_shelf, by_number, latest_refusal } = &mut *lock(&self.0);
         let shelf = &mut by_shelf[shelf as usize];
-        if let Some(oldest) = (shelf.len() == KEPT).then(|| shelf.pop_front()).flatten() {
+        if shelf.len() == KEPT
+            && let Some(oldest) = shelf.pop_front()
+        {
             by_number.remove(&oldest.id.number);
         }
         if outcome == Outcome::Refused {

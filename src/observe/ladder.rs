@@ -87,10 +87,14 @@ impl Ladder {
         if place == MAX_USERS {
             return Party::OTHERS;
         }
-        users.extend((place == users.len()).then(|| user.clone()));
+        if place == users.len() {
+            users.push(user.clone());
+        }
         if let Some(leg) = leg {
             let oldest = legs.iter().next().map(|(oldest, _)| oldest).filter(|_| legs.len() == MAX_LEGS);
-            oldest.map(|oldest| legs.remove(oldest));
+            if let Some(oldest) = oldest {
+                legs.remove(oldest);
+            }
             legs.get_or_insert_with(leg, || Party(place as u8));
         }
         Party(place as u8)

@@ -78,7 +78,9 @@ impl Observer {
     pub fn conclude(&self, story: Arc<Story>, end: End) {
         let (kind, outcome) = (story.heading.kind, end.outcome);
         let records = self.records.as_ref().filter(|_| !end.is_recorded_elsewhere);
-        end.refusal.iter().for_each(|refusal| self.count_refusal(kind, refusal));
+        if let Some(refusal) = &end.refusal {
+            self.count_refusal(kind, refusal);
+        }
         story.close(end);
         if kind.is_call() {
             self.counters.count(outcome.counter());

@@ -81,7 +81,8 @@ struct RefusalRecord {
 
 impl CallRecord {
     pub fn of(story: &Story, progress: &Progress) -> Self {
-        let (heading, end, time) = (&story.heading, progress.end.as_deref(), |at| timestamp(story.unix_time_at(at)));
+        let (heading, end) = (&story.heading, progress.end.as_deref());
+        let time = |at| timestamp(story.unix_time_at(at));
         Self {
             id: story.id.to_string(),
             service: heading.service.map(|service| service.names().prefix),

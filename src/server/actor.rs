@@ -30,6 +30,7 @@ struct Letter {
     _counted: Option<Counted>,
 }
 
+/// Takes its letter off [`Address::offered`] when it is dropped.
 struct Counted(Arc<AtomicU32>);
 
 struct Address {
@@ -77,10 +78,10 @@ impl Actor for CallActor {
 }
 
 impl Letter {
-    fn new(input: Input, _counted: Option<Counted>) -> Self {
+    fn new(input: Input, counted: Option<Counted>) -> Self {
         let kind = if let Input::Control(_, datagram) = &input { ControlMessage::kind_in(datagram) } else { None };
         let asked_at = matches!(kind, Some(Kind::FloorRequest | Kind::TransmissionRequest)).then(clock::now);
-        Self { input, asked_at, _counted }
+        Self { input, asked_at, _counted: counted }
     }
 }
 
@@ -108,7 +109,9 @@ impl Handler<Inquiry> for CallActor {
     type Result = ();
 
     fn handle(&mut self, Inquiry { limit, answer }: Inquiry, _: &mut Context<Self>) {
-        self.runner.as_ref().map(|runner| answer.send(runner.call().attendees(limit)));
+        if let Some(runner) = &self.runner {
+            let _ = answer.send(runner.call().attendees(limit));
+        }
     }
 }
 

@@ -15,11 +15,12 @@ use crate::sip::{Leg, LegMap};
 pub struct Bearers(LegMap<AppSession>);
 
 impl Bearers {
-    pub fn follow(&mut self, node: &Node, (handle, call): (Handle, &Call), media: &CallMedia, changed: &mut Vec<Leg>) {
+    pub fn follow(&mut self, node: &Node, handle: Handle, call: &Call, media: &CallMedia, changed: &mut Vec<Leg>) {
         let Some(pcf) = &node.pcf else { return };
         changed.sort();
         changed.dedup();
-        let (service, (urgency, _)) = (call.service(), call.rank());
+        let service = call.service();
+        let (urgency, _) = call.rank();
         let flow = |route: Route| Flow {
             server: SocketAddr::new(node.settings.media_address_for(route.peer_ip), route.port),
             device: route.peer(),
@@ -37,8 +38,7 @@ impl Bearers {
                 continue;
             }
             let calls = Arc::clone(&node.calls);
-            let on_termination =
-                move || _ = calls.read(handle, |entry| entry.map(|entry| entry.mailbox.post(Input::BearerLost(leg))));
+            let on_termination = move || calls.post(handle, Input::BearerLost(leg));
             self.0.get_or_insert_with(leg, || pcf.open(bearer, on_termination));
         }
     }

@@ -24,7 +24,18 @@ pub struct Chronicle<'a> {
 }
 
 /// One who asks to join a group call. If that is refused, it is a call of its own that has failed.
-pub struct Joiner(Heading, Urgency, Method);
+pub struct Joiner {
+    heading: Heading,
+    urgency: Urgency,
+    method: Method,
+}
+
+/// How a call stood before a step.
+#[derive(Clone, Copy)]
+pub struct Before {
+    pub was_connected: bool,
+    pub urgency: Urgency,
+}
 
 impl Chronicle<'_> {
     pub fn note_input(&self, input: &Input) -> Option<Box<Joiner>> {
@@ -39,14 +50,14 @@ impl Chronicle<'_> {
                 let (request, entrant) = (&joining.invite, &joining.entrant);
                 let heading = self.call.heading(&request.message, request.source)?;
                 let heading = Heading { from: Some(entrant.user().clone()), ..heading };
-                Some(Joiner(heading, entrant.urgency, request.message.method()).into())
+                Some(Joiner { heading, urgency: entrant.urgency, method: request.message.method() }.into())
             }
             _ => None,
         }
     }
 
     /// Before the dispatcher has sent what the step has given it.
-    pub fn note_step(&self, dispatcher: &mut Dispatcher, (was_connected, former_urgency): (bool, Urgency)) {
+    pub fn note_step(&self, dispatcher: &mut Dispatcher, before: Before) {
         for (leg, kind) in dispatcher.spoken.drain(..) {
             if let Some((story, leg)) = self.owner_of_control(leg, kind) {
                 dispatcher.witness.hear_spoken(story, self.now, leg, kind);
@@ -63,10 +74,11 @@ impl Chronicle<'_> {
                 }
             }
         }
-        if self.call.rank().0 != former_urgency {
-            story.set_urgency(self.call.rank().0);
+        let (urgency, _) = self.call.rank();
+        if urgency != before.urgency {
+            story.set_urgency(urgency);
         }
-        if !was_connected && self.call.is_connected() {
+        if !before.was_connected && self.call.is_connected() {
             let mut progress = story.progress();
             progress.connected = Some(self.now);
             self.node.observer.set_up_times[usize::from(progress.has_rung)].observe(self.now.since(story.started));
@@ -81,12 +93,12 @@ impl Chronicle<'_> {
         self.log(format_args!("has refused a request with {refusal}"));
         let Some(call) = self.story else { return };
         let (heading, urgency) = match joiner {
-            Some(Joiner(heading, urgency, _)) => (heading.clone(), *urgency),
+            Some(Joiner { heading, urgency, .. }) => (heading.clone(), *urgency),
             None => (Heading { kind: CallKind::OtherRequest, ..call.heading.clone() }, Urgency::Normal),
         };
         let id = self.node.id_of(self.node.name_refusal());
         let story = Story::new(id, heading, urgency, (self.now, call.unix_time_at(self.now)));
-        if let Some(&Joiner(.., method)) = joiner {
+        if let Some(&Joiner { method, .. }) = joiner {
             let answer = What::Response(method, refusal.rejection.status);
             for (direction, what) in [(Direction::In, What::Request(method)), (Direction::Out, answer)] {
                 story.note(self.now, |_| Some(Party::CALLER), direction, what);
@@ -103,7 +115,9 @@ impl Chronicle<'_> {
                 self.log(format_args!("refused with {refusal}"));
             }
             _ => {
-                self.node.counters.add(Counter::CallsPanicked, matches!(ending, Ending::Panic).into());
+                if matches!(ending, Ending::Panic) {
+                    self.node.counters.count(Counter::CallsPanicked);
+                }
                 self.log(format_args!("ended: {ending}"));
             }
         }

@@ -24,7 +24,11 @@ impl Membership {
     /// The steward follows on a thread of its own, since it takes long and may itself be waiting for the store.
     pub fn new(node: Arc<Node>, shards: Vec<UnboundedSender<Work>>, steward: Weak<Steward>) -> io::Result<Self> {
         let (prod, prods) = crossbeam_channel::bounded(1);
-        let follow = move || prods.iter().map_while(|()| steward.upgrade()).for_each(|it| it.follow_other_nodes());
+        let follow = move || {
+            for steward in prods.iter().map_while(|()| steward.upgrade()) {
+                steward.follow_other_nodes();
+            }
+        };
         std::thread::Builder::new().name("steward".into()).spawn(follow)?;
         Ok(Self { node, shards, steward: prod })
     }
@@ -53,7 +57,7 @@ impl Member for Membership {
     fn hear(&self, news: News) {
         let node = &self.node;
         // A shard that has stopped has no more use for it.
-        let pass = |subject: usize, work| _ = self.shards[subject].send(work);
+        let pass = |shard: usize, work| _ = self.shards[shard].send(work);
         match news {
             News::Bindings(user) => pass(node.shards.of(user.as_str()), Work::ChangedElsewhere(user)),
             News::Alarm(raised) => pass(node.shards.of(raised.target.as_str()), Work::AlarmElsewhere(raised)),

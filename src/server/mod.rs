@@ -65,6 +65,19 @@ pub struct Server {
     _pcf: Option<PcfThread>,
 }
 
+/// What the shards are started with, beside what the server itself keeps.
+struct Supplies {
+    listeners: Vec<Listener>,
+    /// One for each shard.
+    work: Vec<mpsc::UnboundedReceiver<Work>>,
+    /// One for each shard.
+    inheritance: Vec<Inheritance>,
+    tls: CurrentTls,
+    own_keys: Option<Keys>,
+    max_connections: usize,
+    opener_count: usize,
+}
+
 /// Why a server could not start.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot {what}: {source}{remedy}")]
@@ -85,8 +98,8 @@ impl Server {
         };
         let listeners =
             config.listeners.iter().zip(&settings.listeners).map(bind_sip).collect::<Result<Vec<_>, _>>()?;
-        let (addresses, ports) =
-            (Vec::from_iter(settings.media_addresses.iter().map(|own| own.bound)), &settings.media_ports);
+        let addresses = Vec::from_iter(settings.media_addresses.iter().map(|own| own.bound));
+        let ports = &settings.media_ports;
         let what =
             format!("bind ports {}-{} on {addresses:?} (media.address, media.ports)", ports.start(), ports.end());
         let sockets = Arc::new(Sockets::bind(&addresses, ports, settings.dscp).map_err(failed_to(what))?);
@@ -114,14 +127,16 @@ impl Server {
         };
         let (pcf, pcf_thread) = outside.pcf.as_ref().map(start_pcf).transpose()?.unzip();
         let mut node = Node::new(config, calls, relay, counters, |_| clock::unix_time(), &mut rand::make_rng());
-        (node.pcf, node.saves_calls) = (pcf, outside.store.is_some() && outside.saves_calls);
+        node.pcf = pcf;
+        node.saves_calls = outside.store.is_some() && outside.saves_calls;
+        // Until the saved calls have their streams back.
         node.relay.set_latching(false);
-        let (resumed, inheritance) = (heirs.iter().map(|call| call.number).collect(), node.inherit(heirs));
+        let resumed = heirs.iter().map(|call| call.number).collect();
+        let inheritance = node.inherit(heirs);
         let node = Arc::new(node);
         let (spoolers, recorder) = start_spoolers(&files.operation, &node.observer)?;
         let (colleagues, work): (Vec<_>, Vec<_>) = (0..node.shards.count).map(|_| mpsc::unbounded_channel()).unzip();
-        let (steward, store) =
-            restore((&node, &colleagues), (files, tls.clone()), (contents, recorder), [resumed, dropped])?;
+        let (steward, store) = restore(&node, &colleagues, files, tls.clone(), contents, recorder, [resumed, dropped])?;
         let mut server = Self {
             node,
             steward,
@@ -134,14 +149,16 @@ impl Server {
             _spoolers: spoolers,
             _pcf: pcf_thread,
         };
-        server
-            .start_shards(
-                (listeners, work, inheritance),
-                &sockets,
-                (tls, outside.own_keys),
-                (max_connections, threads.openers),
-            )
-            .map_err(failed_to("start the signalling threads"))?;
+        let supplies = Supplies {
+            listeners,
+            work,
+            inheritance,
+            tls,
+            own_keys: outside.own_keys,
+            max_connections,
+            opener_count: threads.openers,
+        };
+        server.start_shards(supplies, &sockets).map_err(failed_to("start the signalling threads"))?;
         Ok(server)
     }
 
@@ -175,7 +192,9 @@ impl Server {
     /// Says whether every shard and every worker has answered. It waits for one that is stuck.
     pub(crate) async fn ping(&self) -> bool {
         let (answer, mut answers) = mpsc::unbounded_channel();
-        self.colleagues.iter().for_each(|shard| _ = shard.send(Work::Ping(answer.clone())));
+        for shard in &self.colleagues {
+            let _ = shard.send(Work::Ping(answer.clone()));
+        }
         let mut missing = self.colleagues.len() + self.node.relay.ping(&answer);
         drop(answer);
         while answers.recv().await.is_some() {
@@ -184,19 +203,16 @@ impl Server {
         missing == 0
     }
 
-    fn start_shards(
-        &mut self,
-        (listeners, work, inheritance): (Vec<Listener>, Vec<mpsc::UnboundedReceiver<Work>>, Vec<Inheritance>),
-        sockets: &Arc<Sockets>,
-        (tls, own_keys): (CurrentTls, Option<Keys>),
-        (max_connections, opener_count): (usize, usize),
-    ) -> io::Result<()> {
+    fn start_shards(&mut self, supplies: Supplies, sockets: &Arc<Sockets>) -> io::Result<()> {
+        let Supplies { listeners, work, inheritance, tls, own_keys, max_connections, opener_count } = supplies;
         let (node, count) = (&self.node, self.node.shards.count);
         let (inboxes, receivers): (_, Vec<_>) = (0..count).map(|_| mpsc::channel(INBOX_LENGTH)).unzip();
         let router = Router { node: node.clone(), inboxes };
         let network = Network::new(&listeners, tls, node.settings.dscp.of_signalling(), max_connections, router)?;
         let mut shares: Vec<Vec<_>> = (0..count).map(|_| Vec::new()).collect();
-        listeners.into_iter().enumerate().for_each(|(number, listener)| shares[number % count].push(listener));
+        for (number, listener) in listeners.into_iter().enumerate() {
+            shares[number % count].push(listener);
+        }
 
         let (openers, threads) = openers::start(node, own_keys.as_ref(), opener_count, &self.colleagues)?;
         self.openers = threads;
@@ -239,7 +255,9 @@ impl Drop for Server {
         self.node.is_stopping.store(true, Ordering::Relaxed);
         let (stoppers, threads): (Vec<_>, Vec<_>) = self.shards.drain(..).unzip();
         drop(stoppers);
-        threads.into_iter().chain(self.openers.drain(..)).for_each(|thread| drop(thread.join()));
+        for thread in threads.into_iter().chain(self.openers.drain(..)) {
+            let _ = thread.join();
+        }
         self.steward.set_store(None);
     }
 }
@@ -254,12 +272,12 @@ fn sift_calls(contents: &mut Contents, config: &Config) -> (Vec<saved::Call>, Ve
     }
     let records = config.operation.records.as_deref().filter(|_| !calls.is_empty());
     let recorded = records.and_then(|path| records::latest_ids(path).ok()).unwrap_or_default();
-    let goes = |call: &mut saved::Call| {
+    let is_dropped = |call: &mut saved::Call| {
         !config.outside.saves_calls
             || recorded.contains(&inheritance::id_of(call))
             || Inheritance::slots_for(std::slice::from_ref(call)) > MAX_SLOTS
     };
-    dropped.extend(calls.extract_if(.., goes).map(|call| call.number));
+    dropped.extend(calls.extract_if(.., is_dropped).map(|call| call.number));
     if !calls.is_empty() {
         tracing::info!("{} calls and pre-established sessions are resumed", calls.len());
     }
@@ -268,21 +286,24 @@ fn sift_calls(contents: &mut Contents, config: &Config) -> (Vec<saved::Call>, Ve
 
 /// Gives the node its keys, and all that the store has kept but for the calls.
 fn restore(
-    (node, shards): (&Arc<Node>, &[mpsc::UnboundedSender<Work>]),
-    (files, tls): (Config, CurrentTls),
-    (contents, recorder): (Option<Contents>, Option<Prod>),
-    calls: [Vec<u64>; 2],
+    node: &Arc<Node>,
+    shards: &[mpsc::UnboundedSender<Work>],
+    files: Config,
+    tls: CurrentTls,
+    contents: Option<Contents>,
+    recorder: Option<Prod>,
+    resumed_and_dropped: [Vec<u64>; 2],
 ) -> Result<(Arc<Steward>, Option<Store>), StartError> {
     let unusable = unusable(files.outside.store.as_ref());
     let keepers = Keepers::start(&files.outside, node.directory().live(), &node.settings.listeners)
         .map_err(failed_to("start looking up keys"))?;
     let steward =
-        Steward::new((node.clone(), shards.to_vec()), (files, contents.as_ref()), tls, keepers).map_err(&unusable)?;
+        Steward::new(node.clone(), shards.to_vec(), files, contents.as_ref(), tls, keepers).map_err(&unusable)?;
     steward.begin().map_err(io::Error::other).map_err(failed_to("take up the users and the partners"))?;
     let steward = Arc::new(steward);
     let open = |contents| {
         let member = Membership::new(node.clone(), shards.to_vec(), Arc::downgrade(&steward))?;
-        Store::open(contents, Arc::new(member), (node.observer.clone(), recorder), calls)
+        Store::open(contents, Arc::new(member), (node.observer.clone(), recorder), resumed_and_dropped)
     };
     let store = contents.map(open).transpose().map_err(unusable)?;
     steward.set_store(store.as_ref().map(Store::writer));

@@ -42,7 +42,7 @@ impl Names for CallNames<'_> {
 
     fn post(&self) -> Post {
         let (calls, call) = (self.node.calls.clone(), self.call);
-        Box::new(move |input| _ = calls.read(call, |entry| entry.map(|entry| entry.mailbox.post(input))))
+        Box::new(move |input| calls.post(call, input))
     }
 
     fn call_id(&self, random: &mut StdRng) -> String {

@@ -64,6 +64,17 @@ impl Entry {
 
 pub type Calls = Registry<Entry>;
 
+impl Calls {
+    /// It is dropped if the call has ended.
+    pub(super) fn post(&self, call: Handle, input: Input) {
+        self.read(call, |entry| {
+            if let Some(entry) = entry {
+                entry.mailbox.post(input);
+            }
+        });
+    }
+}
+
 pub struct Node {
     /// Tells this start from every other.
     epoch: u32,
@@ -82,7 +93,7 @@ pub struct Node {
     pub relay: Relay,
     pub pcf: Option<Pcf>,
     pub calls: Arc<Calls>,
-    /// A hash of the Call-ID and From tag of each private call's INVITE.
+    /// A hash of the Call-ID and From tag of the first request of each two-sided call and pre-established session.
     pub invites: DashSet<u64>,
     /// The running call of each group.
     pub group_calls: DashMap<(Service, Identity), Handle>,
@@ -96,8 +107,9 @@ pub struct Node {
     pub is_draining: AtomicBool,
     /// It takes none.
     pub is_stopping: AtomicBool,
-    /// It leaves its calls to the next process, and so many have been saved for that.
+    /// It leaves its calls to the next process.
     pub is_suspending: AtomicBool,
+    /// How many have been saved for that.
     pub suspended: AtomicUsize,
     last_refusal: AtomicU32,
 }
@@ -114,7 +126,8 @@ impl Node {
         let observer =
             Observer::new(counters.clone(), config.operation.records.is_some(), config.operation.hep.is_some());
         let hasher = FixedState::with_seed(random.random());
-        let (epoch, live) = (random.random(), Live::new(&random.random()).into());
+        let epoch = random.random();
+        let live = Live::new(&random.random()).into();
         let directory = Directory::new(config.users, config.groups, config.aliases, config.partners, live);
         Self {
             epoch,
@@ -202,7 +215,7 @@ impl Node {
     }
 
     pub fn post(&self, call: Handle, input: Input) {
-        self.calls.read(call, |entry| entry.map(|entry| entry.mailbox.post(input)));
+        self.calls.post(call, input);
     }
 }
 
@@ -215,8 +228,9 @@ pub struct Shards {
 }
 
 impl Shards {
-    pub fn of(&self, call_id: &str) -> usize {
-        let hash = self.hasher.hash_one(call_id);
+    /// For a Call-ID, or for the ID of a user or a group that one shard alone is to act on.
+    pub fn of(&self, key: &str) -> usize {
+        let hash = self.hasher.hash_one(key);
         self.inherited.get(&hash).map_or((hash % self.count as u64) as usize, |shard| usize::from(*shard))
     }
 }

@@ -51,10 +51,12 @@ impl Node {
 
     /// Its 503 has no Retry-After, for which a proxy would hold emergencies back too (RFC 3261 21.5.4).
     pub fn check_open(&self, urgency: Urgency) -> Result<(), Refusal> {
-        let cause = match (self.is_stopping.load(SeqCst), self.is_draining.load(SeqCst) && !urgency.is_raised()) {
-            (true, _) => "the server is stopping",
-            (_, true) => "the server is draining, and takes only emergencies",
-            _ => return Ok(()),
+        let cause = if self.is_stopping.load(SeqCst) {
+            "the server is stopping"
+        } else if self.is_draining.load(SeqCst) && !urgency.is_raised() {
+            "the server is draining, and takes only emergencies"
+        } else {
+            return Ok(());
         };
         Err(Refusal::open(Status::SERVICE_UNAVAILABLE, Clause::sip("21.5.4"), cause))
     }
@@ -83,11 +85,12 @@ impl Node {
         while let Some((rank, call)) = self.lowest() {
             // Another shard may want the same one.
             let is_ours = |entry: &&Entry| entry.rank.0.compare_exchange(rank, Rank::SAFE, Relaxed, Relaxed).is_ok();
-            if self
-                .calls
-                .read(call, |entry| entry.filter(is_ours).map(|entry| entry.mailbox.post(Input::Displace)))
-                .is_some()
-            {
+            let is_displaced = self.calls.read(call, |entry| {
+                let Some(entry) = entry.filter(is_ours) else { return false };
+                entry.mailbox.post(Input::Displace);
+                true
+            });
+            if is_displaced {
                 self.counters.count(Counter::CallsDisplaced);
                 return true;
             }

@@ -35,8 +35,9 @@ const TIMER_STEP: Duration = Duration::from_millis(20);
 /// How long a stopping server waits for the answers to its BYEs: enough to repeat each once.
 const PARTING_TIME: Duration = Duration::from_millis(1200);
 
-/// The same for one that suspends its calls, which hear no answer meanwhile; and how long it gives them to be saved.
+/// The same for one that suspends its calls, which hear no answer meanwhile.
 const SUSPENDING_TIME: Duration = Duration::from_millis(50);
+/// How much longer it waits for them all to be saved.
 const SAVING_TIME: Duration = Duration::from_secs(30);
 
 /// What a shard's thread is given.
@@ -60,17 +61,21 @@ pub struct Plan {
 
 /// A point that every shard must reach before any goes on. One that could not be started holds nobody up.
 #[derive(Clone)]
-pub struct Meeting(Sender<()>, Receiver<()>);
+pub struct Meeting {
+    /// Nothing is sent: the channel closes when the last clone of this is dropped.
+    absent: Sender<()>,
+    all_there: Receiver<()>,
+}
 
 impl Meeting {
     pub fn new() -> Self {
         let (absent, all_there) = crossbeam_channel::bounded(0);
-        Self(absent, all_there)
+        Self { absent, all_there }
     }
 
     fn attend(self) {
-        drop(self.0);
-        let _ = self.1.recv();
+        drop(self.absent);
+        let _ = self.all_there.recv();
     }
 }
 
@@ -153,12 +158,18 @@ impl Shard {
             let output = self.dispatcher.borrow_mut().poll(now);
             match output {
                 Some(Output::Sip(transmit)) => self.network.send(transmit),
-                Some(Output::Media(Datagram { route, urgency, bytes }))
-                    if self.sockets.send(route, self.sockets.class_of(urgency), &bytes).is_ok() => {}
-                Some(Output::Media(_)) => self.node.counters.count(Counter::DroppedUnsent),
+                Some(Output::Media(Datagram { route, urgency, bytes })) => {
+                    if self.sockets.send(route, self.sockets.class_of(urgency), &bytes).is_err() {
+                        self.node.counters.count(Counter::DroppedUnsent);
+                    }
+                }
                 Some(Output::Start(runner)) => CallActor::spawn(self, runner),
                 Some(Output::Store(users, log_on)) => drop(actix::spawn(self.clone().store(users, log_on))),
-                Some(Output::Save(call, change)) => _ = self.store.as_ref().map(|store| store.save_call(call, change)),
+                Some(Output::Save(call, change)) => {
+                    if let Some(store) = &self.store {
+                        store.save_call(call, change);
+                    }
+                }
                 // A shard that has stopped has no more use for it.
                 Some(Output::Pass(shard, work)) => _ = self.colleagues[shard].send(work),
                 Some(Output::Open(waiting)) => {
@@ -214,16 +225,17 @@ impl Shard {
             Some(store) => store.save(users).await,
             None => true,
         };
-        log_on.into_iter().for_each(|log_on| self.dispatcher.borrow_mut().acknowledge(clock::now(), log_on, is_stored));
+        if let Some(log_on) = log_on {
+            self.dispatcher.borrow_mut().acknowledge(clock::now(), log_on, is_stored);
+        }
         self.flush(clock::now());
     }
 
     async fn part(&self, index: usize) {
         const CHECK_INTERVAL: Duration = Duration::from_millis(5);
         let (calls, suspends) = (&self.node.calls, self.node.is_suspending.load(SeqCst));
-        for call in
-            calls.handles().filter(|call| calls.read(*call, |entry| entry.is_some_and(|entry| entry.shard == index)))
-        {
+        let is_own = |call: &_| calls.read(*call, |entry| entry.is_some_and(|entry| entry.shard == index));
+        for call in calls.handles().filter(is_own) {
             self.node.post(call, if suspends { Input::Suspend } else { Input::Stop(Stop::Shutdown) });
         }
         // Another shard's answers may come through this one's listener, so all wait for all calls.
@@ -247,8 +259,13 @@ impl Inbox for Router {
     fn report(&self, inbound: Inbound) {
         let inbox = &self.inboxes[self.node.shards.of(inbound.call_id())];
         // Over TCP nobody would repeat what is dropped, so the last quarter is for calls in progress and emergencies.
-        let must_yield = inbox.capacity() < INBOX_LENGTH / 4
-            && matches!(&inbound, Inbound::Message(message, source) if message.tag_of_to().is_none() && !may_be_urgent(&self.node, message, *source));
+        let is_ordinary = || match &inbound {
+            Inbound::Message(message, source) => {
+                message.tag_of_to().is_none() && !may_be_urgent(&self.node, message, *source)
+            }
+            _ => false,
+        };
+        let must_yield = inbox.capacity() < INBOX_LENGTH / 4 && is_ordinary();
         if must_yield || inbox.try_send(inbound).is_err() {
             self.node.counters.count(Counter::SipShed);
         }

@@ -16,14 +16,25 @@ use crate::server::names::{self, CallNames};
 use crate::server::node::Node;
 use crate::server::registry::Handle;
 use crate::server::runner::{Index, Runner};
-use crate::sip::{Command, Hop, Incoming, Rejection};
+use crate::sip::{Command, Incoming, Rejection};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Content, Name, Status};
 use crate::wire::urgency::Urgency;
 
-/// With the caller, if it has been affiliated on the way.
-struct Admission(Start, Option<Identity>);
+struct Admission {
+    start: Start,
+    /// The caller, if it has been affiliated on the way.
+    affiliated: Option<Identity>,
+}
+
+/// Where a request stood in the queue.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Queueing {
+    InTurn,
+    /// It has passed the queue of an overloaded server by looking like an emergency, and must turn out to be one.
+    Jumped,
+}
 
 enum Start {
     /// A call with two sides, or a pre-established session.
@@ -32,6 +43,7 @@ enum Start {
 }
 
 impl Dispatcher {
+    /// For a REGISTER, a PUBLISH or a MESSAGE outside a call.
     pub(super) fn handle_notice(&mut self, now: Moment, mut request: Box<Incoming>, upload: Option<Upload>) {
         let mut desk = self.node.desk(self.directory.load(), now, &mut self.random);
         if let Err(refusal) = upload.map_or(Ok(()), |upload| desk.receive_upload(upload)) {
@@ -48,7 +60,9 @@ impl Dispatcher {
         tracing::debug!(from = %request.source.remote, "{}", accepted.what);
         accepted.ignored.iter().for_each(|refusal| self.note_refusal(now, &request, refusal, Counter::LogOnsRefused));
         if let Some(forward) = accepted.forward {
-            accepted.changed.into_iter().for_each(|user| self.announce_unasked(now, user));
+            for user in accepted.changed {
+                self.announce_unasked(now, user);
+            }
             let way_back = request.source;
             return self.with_courier(now, |courier, round| courier.forward(round, request, way_back, *forward));
         }
@@ -77,29 +91,35 @@ impl Dispatcher {
 
     pub(super) fn handle_invite(&mut self, now: Moment, invite: &Incoming) {
         let (shard, mut tidings) = (self.shard, Tidings::default());
-        let has_jumped = self.lobby.is_overloaded(now) && may_be_urgent(&self.node, &invite.message, invite.source);
+        let queueing = self.queueing_of(now, invite);
         let admission = self.consider(now, invite, Counter::CallsRefused, |node, desk| {
-            admit(node, shard, (invite, has_jumped), desk, &mut tidings)
+            admit(node, shard, invite, queueing, desk, &mut tidings)
         });
         self.spread(now, tidings);
-        self.start(now, invite, admission);
+        if let Some(admission) = admission {
+            self.start(now, invite, admission);
+        }
     }
 
     pub(super) fn handle_refer(&mut self, now: Moment, refer: Box<Incoming>) {
-        let (shard, mut tidings, berth) = (self.shard, Tidings::default(), names::berth_of(&self.node, &refer.message));
-        let has_jumped = self.lobby.is_overloaded(now) && may_be_urgent(&self.node, &refer.message, refer.source);
+        let (shard, mut tidings) = (self.shard, Tidings::default());
+        let berth = names::berth_of(&self.node, &refer.message);
+        let queueing = self.queueing_of(now, &refer);
         let referred = self.consider(now, &refer, Counter::CallsRefused, |node, desk| {
             match desk.refer(&refer, berth, node.capacity(), &mut tidings)? {
-                Referred::Call(admitted) => make_room(node, shard, (&refer, has_jumped), admitted, desk).map(Ok),
-                other => Ok(Err(other)),
+                Referred::Call(admitted) => make_room(node, shard, &refer, queueing, admitted, desk).map(Ok),
+                no_call => Ok(Err(no_call)),
             }
         });
         self.spread(now, tidings);
         match referred {
+            Some(Ok(admission)) => self.start(now, &refer, admission),
             Some(Err(Referred::Leave(berth))) => {
                 if let Some((call, leg)) = berth.last_call().map(|(number, leg)| (Handle::from_bits(number), leg)) {
                     let party = self.node.story_of(call).and_then(|story| story.progress().ladder.party_on(leg));
-                    party.into_iter().for_each(|party| self.witness.introduce(&self.node, &refer.message, call, party));
+                    if let Some(party) = party {
+                        self.witness.introduce(&self.node, &refer.message, call, party);
+                    }
                 }
                 berth.order(Order::Leave(refer))
             }
@@ -109,13 +129,22 @@ impl Dispatcher {
                 self.transactions.execute(now, None, accepted);
                 Lent::fail(loan, &refusal);
             }
-            referred => self.start(now, &refer, referred.and_then(Result::ok)),
+            _ => {}
         }
     }
 
-    fn start(&mut self, now: Moment, invite: &Incoming, admission: Option<Admission>) {
-        let Some(Admission(start, affiliated)) = admission else { return };
-        affiliated.into_iter().for_each(|user| self.announce_unasked(now, user));
+    fn queueing_of(&self, now: Moment, request: &Incoming) -> Queueing {
+        if self.lobby.is_overloaded(now) && may_be_urgent(&self.node, &request.message, request.source) {
+            Queueing::Jumped
+        } else {
+            Queueing::InTurn
+        }
+    }
+
+    fn start(&mut self, now: Moment, invite: &Incoming, Admission { start, affiliated }: Admission) {
+        if let Some(user) = affiliated {
+            self.announce_unasked(now, user);
+        }
         match start {
             Start::Own(runner) => {
                 self.witness.introduce(&self.node, &invite.message, runner.handle(), Party::CALLER);
@@ -170,9 +199,10 @@ impl Dispatcher {
         match Call::group(joining, &mut node.desk(self.directory.load(), now, &mut self.random)) {
             Ok(call) => {
                 let (handle, first) = (slot.handle(), call.first_request());
-                first.iter().for_each(|invite| self.witness.introduce(&node, &invite.message, handle, Party::CALLER));
-                let story =
-                    first.and_then(|invite| open_story(&node, now, (handle, &call), (&invite.message, invite.source)));
+                if let Some(invite) = first {
+                    self.witness.introduce(&node, &invite.message, handle, Party::CALLER);
+                }
+                let story = first.and_then(|invite| open_story(&node, now, handle, &call, invite));
                 let index = Index::of_group(&node, vacancy.insert(handle).key().clone());
                 self.outputs.push_back(Output::Start(Runner::new(node.clone(), slot, index, call, story)));
             }
@@ -223,12 +253,11 @@ impl Dispatcher {
             node.counters.count(Counter::CallsPanicked);
             Err(Refusal::open(Status::SERVER_INTERNAL_ERROR, Clause::sip("21.5.1"), "an internal error"))
         });
-        let vouch = request
-            .source
-            .connection
-            .filter(|_| outcome.is_ok())
-            .map(|connection| Output::Vouch(connection, desk.proven));
-        self.outputs.extend(vouch);
+        if outcome.is_ok()
+            && let Some(connection) = request.source.connection
+        {
+            self.outputs.push_back(Output::Vouch(connection, desk.proven));
+        }
         outcome.inspect_err(|refusal| self.refuse(now, request, refusal, refusals)).ok()
     }
 
@@ -240,7 +269,8 @@ impl Dispatcher {
 fn admit(
     node: &Arc<Node>,
     shard: usize,
-    (invite, has_jumped): (&Incoming, bool),
+    invite: &Incoming,
+    queueing: Queueing,
     desk: &mut Desk<'_>,
     tidings: &mut Tidings,
 ) -> Result<Admission, Refusal> {
@@ -250,50 +280,49 @@ fn admit(
     }
     let Some(opening) = Opening::admit(invite, desk).transpose()? else {
         let admitted = desk.admit(invite, node.capacity(), tidings)?;
-        return make_room(node, shard, (invite, has_jumped), admitted, desk);
+        return make_room(node, shard, invite, queueing, admitted, desk);
     };
     node.check_open(Urgency::Normal)?;
-    let slot = node.calls.reserve().filter(|_| node.berths.count() < node.limits.pre_established && !has_jumped);
+    let has_room = |_: &_| node.berths.count() < node.limits.pre_established && queueing == Queueing::InTurn;
+    let slot = node.calls.reserve().filter(has_room);
     let slot = slot.ok_or_else(|| no_room("the server is overloaded, or holds calls.max-pre-established sessions"))?;
     let session = Call::session(invite, opening, &CallNames { node, shard, call: slot.handle() }, desk)?;
     node.invites.insert(key);
-    Ok(Admission(Start::Own(Runner::new(node.clone(), slot, Index::Invite(key), session, None)), None))
+    let runner = Runner::new(node.clone(), slot, Index::Invite(key), session, None);
+    Ok(Admission { start: Start::Own(runner), affiliated: None })
 }
 
-/// One that has jumped the queue of an overloaded server must turn out to be urgent.
 fn make_room(
     node: &Arc<Node>,
     shard: usize,
-    (invite, has_jumped): (&Incoming, bool),
+    invite: &Incoming,
+    queueing: Queueing,
     admitted: Admitted,
     desk: &mut Desk<'_>,
 ) -> Result<Admission, Refusal> {
     let (urgency, key) = (admitted.urgency(), key_of(node, invite));
-    if has_jumped && !urgency.is_raised() {
+    if queueing == Queueing::Jumped && !urgency.is_raised() {
         return Err(no_room("the server is overloaded, and the call only looked like an emergency"));
     }
     let affiliated = admitted.affiliated();
     let plan = match admitted {
         Admitted::Group(entrant) => {
-            return Ok(Admission(Start::Group(Joining { invite: invite.clone().into(), entrant }.into()), affiliated));
+            let joining = Joining { invite: invite.clone().into(), entrant };
+            return Ok(Admission { start: Start::Group(joining.into()), affiliated });
         }
         Admitted::TwoSided(plan) => plan,
     };
     let slot = node.room_for(urgency)?;
     let call = Call::two_sided(invite, plan, &CallNames { node, shard, call: slot.handle() }, desk)?;
     node.invites.insert(key);
-    let story = open_story(node, desk.now, (slot.handle(), &call), (&invite.message, invite.source));
-    Ok(Admission(Start::Own(Runner::new(node.clone(), slot, Index::Invite(key), call, story)), affiliated))
+    let story = open_story(node, desk.now, slot.handle(), &call, invite);
+    let runner = Runner::new(node.clone(), slot, Index::Invite(key), call, story);
+    Ok(Admission { start: Start::Own(runner), affiliated })
 }
 
-fn open_story(
-    node: &Node,
-    now: Moment,
-    (handle, call): (Handle, &Call),
-    (request, source): (&Message, Hop),
-) -> Option<Arc<Story>> {
-    let story =
-        Story::new(node.id_of(handle), call.heading(request, source)?, call.rank().0, (now, (node.wall_clock)(now)));
+fn open_story(node: &Node, now: Moment, handle: Handle, call: &Call, request: &Incoming) -> Option<Arc<Story>> {
+    let heading = call.heading(&request.message, request.source)?;
+    let story = Story::new(node.id_of(handle), heading, call.rank().0, (now, (node.wall_clock)(now)));
     if let Some(initiator) = story.heading.from.clone().filter(|_| call.is_group()) {
         story.progress().ladder = Ladder::of_group(initiator);
     }

@@ -14,19 +14,20 @@ const MAX_SIZE: usize = 16 << 20;
 const CALM_TIME: Duration = Duration::from_secs(1);
 
 pub struct Lobby {
-    /// Calls, and all else. Neither can starve the other: an emergency may need a log-on first.
-    queues: [Queue; 2],
+    /// Neither queue can starve the other: an emergency may need a log-on first.
+    calls: Queue,
+    others: Queue,
     patience: Duration,
     last_refusal: Option<Moment>,
 }
 
 #[derive(Default)]
 struct Queue {
-    waiting: VecDeque<Waiting>,
+    waiting: VecDeque<Queued>,
     size: usize,
 }
 
-pub struct Waiting {
+pub struct Queued {
     pub request: Box<Message>,
     pub source: Hop,
     pub since: Moment,
@@ -34,30 +35,31 @@ pub struct Waiting {
 
 impl Lobby {
     pub fn new(patience: Duration) -> Self {
-        Self { queues: Default::default(), patience, last_refusal: None }
+        Self { calls: Queue::default(), others: Queue::default(), patience, last_refusal: None }
     }
 
     pub fn push(&mut self, now: Moment, request: Box<Message>, source: Hop) {
-        let queue = &mut self.queues[usize::from(!matches!(request.method(), Method::Invite | Method::Refer))];
-        queue.size += size_of(&request);
-        queue.waiting.push_back(Waiting { request, source, since: now });
+        let is_call = matches!(request.method(), Method::Invite | Method::Refer);
+        let queue = if is_call { &mut self.calls } else { &mut self.others };
+        queue.size += weight_of(&request);
+        queue.waiting.push_back(Queued { request, source, since: now });
     }
 
     /// One that has waited too long, or for which there is no room.
-    pub fn pop_overdue(&mut self, now: Moment) -> Option<Waiting> {
+    pub fn pop_overdue(&mut self, now: Moment) -> Option<Queued> {
         let is_overdue = |queue: &&mut Queue| {
             queue.size > MAX_SIZE || queue.waiting.front().is_some_and(|first| now.since(first.since) > self.patience)
         };
-        self.queues.iter_mut().find(is_overdue)?.pop()
+        [&mut self.calls, &mut self.others].into_iter().find(is_overdue)?.pop()
     }
 
     /// The first of each queue.
-    pub fn pop_next(&mut self) -> impl Iterator<Item = Waiting> + use<> {
-        self.queues.each_mut().map(Queue::pop).into_iter().flatten()
+    pub fn pop_next(&mut self) -> impl Iterator<Item = Queued> + use<> {
+        [self.calls.pop(), self.others.pop()].into_iter().flatten()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.queues.iter().all(|queue| queue.waiting.is_empty())
+        self.calls.waiting.is_empty() && self.others.waiting.is_empty()
     }
 
     pub fn note_refusal(&mut self, now: Moment) {
@@ -70,13 +72,13 @@ impl Lobby {
 }
 
 impl Queue {
-    fn pop(&mut self) -> Option<Waiting> {
-        self.waiting.pop_front().inspect(|first| self.size -= size_of(&first.request))
+    fn pop(&mut self) -> Option<Queued> {
+        self.waiting.pop_front().inspect(|first| self.size -= weight_of(&first.request))
     }
 }
 
 /// It keeps the bytes that arrived, and a copy of their head.
-fn size_of(request: &Message) -> usize {
+fn weight_of(request: &Message) -> usize {
     const OVERHEAD: usize = 512;
     OVERHEAD + 2 * request.head().len() + request.body().len()
 }

@@ -88,6 +88,7 @@ pub struct Dispatcher {
     /// The node's present one.
     pub(super) directory: Cache<Arc<ArcSwap<Directory>>, Arc<Directory>>,
     pub(super) witness: Witness,
+    /// When a request that was turned away was last put on record.
     last_sample: Option<Moment>,
     pub(super) shard: usize,
     pub(super) random: StdRng,
@@ -144,7 +145,9 @@ impl Dispatcher {
         self.transactions.execute(now, None, request.respond(Status::OK, &content));
         // After the 200, so that a client is logged on by the time it is invited.
         changed.iter().for_each(|user| self.announce(now, user));
-        receipt.iter().for_each(|receipt| self.send_bulletin(now, receipt));
+        if let Some(receipt) = &receipt {
+            self.send_bulletin(now, receipt);
+        }
     }
 
     pub fn handle_work(&mut self, now: Moment, work: Work) {
@@ -177,10 +180,11 @@ impl Dispatcher {
     /// For an input that was queued for a call when it ended.
     pub fn handle_leftover(&mut self, now: Moment, input: Input) {
         match input {
-            Input::Sip(leg, event) => event
-                .unwanted()
-                .into_iter()
-                .for_each(|command| self.execute_at(now, self.node.shards.of_leg(leg, self.shard), None, command)),
+            Input::Sip(leg, event) => {
+                if let Some(command) = event.unwanted() {
+                    self.execute_at(now, self.node.shards.of_leg(leg, self.shard), None, command);
+                }
+            }
             Input::Join(joining) => self.join(now, joining),
             Input::Bulletin(bulletin) => self.send_bulletin(now, &bulletin),
             Input::Watch(watcher) => self.watch(now, watcher),
@@ -227,16 +231,17 @@ impl Dispatcher {
     /// Carries out what a call has put into `commands`.
     pub(super) fn execute(&mut self, now: Moment, call: Handle) {
         let mut commands = std::mem::take(&mut self.commands);
-        commands.drain(..).for_each(|(leg, command)| {
-            self.execute_at(now, self.node.shards.of_leg(leg, self.shard), Some((call, leg)), command)
-        });
+        for (leg, command) in commands.drain(..) {
+            self.execute_at(now, self.node.shards.of_leg(leg, self.shard), Some((call, leg)), command);
+        }
         self.commands = commands;
     }
 
     fn execute_at(&mut self, now: Moment, shard: usize, owner: Option<(Handle, Leg)>, command: Command) {
-        match shard == self.shard {
-            true => self.transactions.execute(now, owner, command),
-            false => self.outputs.push_back(Output::Pass(shard, Work::Execute(owner, command))),
+        if shard == self.shard {
+            self.transactions.execute(now, owner, command);
+        } else {
+            self.outputs.push_back(Output::Pass(shard, Work::Execute(owner, command)));
         }
     }
 
@@ -248,6 +253,7 @@ impl Dispatcher {
     fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {
         use Method::{Invite, Options, Publish, Refer, Register, Subscribe};
         let message = &request.message;
+        // `None` outside a dialog, and `Some(None)` with a tag that is not ours.
         let owner = message.tag_of_to().map(|tag| names::read_tag(&self.node, tag));
         let methods: &[_] = match owner {
             Some(Some((Handle::COURIER, _))) => &[Subscribe, Method::Notify],
@@ -299,7 +305,9 @@ impl Dispatcher {
                 }
             }
         });
-        answer.into_iter().for_each(|command| self.transactions.execute(now, None, command));
+        if let Some(command) = answer {
+            self.transactions.execute(now, None, command);
+        }
     }
 
     /// Gives the input back if there is no such group call. If it has no room, that shard answers `busy`.

@@ -41,9 +41,10 @@ impl Dispatcher {
 
     /// If its key has not been opened, there was no time for that.
     pub(super) fn resume_log_on(&mut self, now: Moment, Waiting { upload, request, .. }: Waiting) {
-        match upload.is_opened() {
-            true => self.handle_notice(now, request, Some(upload)),
-            false => self.refuse_upload(now, request, &too_busy("too many keys are waiting to be opened")),
+        if upload.is_opened() {
+            self.handle_notice(now, request, Some(upload));
+        } else {
+            self.refuse_upload(now, request, &too_busy("too many keys are waiting to be opened"));
         }
     }
 

@@ -21,11 +21,11 @@ impl Dispatcher {
     pub(super) fn note_refusal(&mut self, now: Moment, request: &Incoming, refusal: &Refusal, counter: Counter) {
         if !refusal.is_routine() {
             self.node.counters.count(counter);
-            self.file_refusal(now, (&request.message, request.source), refusal);
+            self.file_refusal(now, &request.message, request.source, refusal);
         }
     }
 
-    pub(super) fn file_refusal(&mut self, now: Moment, (request, source): (&Message, Hop), refusal: &Refusal) {
+    pub(super) fn file_refusal(&mut self, now: Moment, request: &Message, source: Hop, refusal: &Refusal) {
         let (node, handle) = (&self.node, self.node.name_refusal());
         let desk = node.desk(self.directory.load(), now, &mut self.random);
         let (heading, claimed) = desk.heading_of(request, source);

@@ -14,7 +14,9 @@ impl Dispatcher {
     pub(in crate::server) fn spread(&mut self, now: Moment, tidings: Tidings) {
         if !tidings.is_empty() {
             let users = self.spread_unstored(now, tidings);
-            self.outputs.extend((!users.is_empty()).then_some(Output::Store(users, None)));
+            if !users.is_empty() {
+                self.outputs.push_back(Output::Store(users, None));
+            }
         }
     }
 
@@ -34,7 +36,9 @@ impl Dispatcher {
                 }
                 None => Some(bulletin),
             });
-            unposted.iter().for_each(|bulletin| self.send_bulletin(now, bulletin));
+            if let Some(bulletin) = &unposted {
+                self.send_bulletin(now, bulletin);
+            }
         }
         bulletins.iter().for_each(|bulletin| self.send_bulletin(now, bulletin));
         BTreeSet::from_iter(fates.into_iter().map(|(raised, _)| raised.user.clone())).into_iter().collect()

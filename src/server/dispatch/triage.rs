@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Dispatcher;
-use super::lobby::Waiting;
+use super::lobby::Queued;
 use crate::call::{Clause, Refusal, lack_of_resources};
 use crate::directory::User;
 use crate::observe::Counter;
@@ -41,12 +41,11 @@ impl Dispatcher {
         self.refuse_overdue(now);
         for _ in 0..count {
             for waiting in self.lobby.pop_next() {
-                match self.transactions.is_crowded() {
-                    true => self.shed(now, waiting),
-                    false => {
-                        self.node.observer.queue_delays.observe(now.since(waiting.since));
-                        self.take_in(now, waiting.request, waiting.source)
-                    }
+                if self.transactions.is_crowded() {
+                    self.shed(now, waiting);
+                } else {
+                    self.node.observer.queue_delays.observe(now.since(waiting.since));
+                    self.take_in(now, waiting.request, waiting.source);
                 }
             }
         }
@@ -95,7 +94,7 @@ impl Dispatcher {
     }
 
     /// Without a transaction, so that a refusal leaves nothing behind.
-    fn shed(&mut self, now: Moment, Waiting { request, source, .. }: Waiting) {
+    fn shed(&mut self, now: Moment, Queued { request, source, .. }: Queued) {
         if self.transactions.knows(&request) {
             return self.take_in(now, request, source);
         }
@@ -104,10 +103,10 @@ impl Dispatcher {
         }
         self.lobby.note_refusal(now);
         self.node.counters.count(Counter::RequestsOverdue);
-        let (cause, clause) = ("the server is overloaded", Clause::sip("21.5.4"));
+        let cause = "the server is overloaded";
         let refusal = match request.method() {
             Method::Invite | Method::Refer => lack_of_resources(Clause::sip("21.5.1"), cause),
-            _ => Refusal::new(Rejection::unavailable(cause), clause, cause),
+            _ => Refusal::new(Rejection::unavailable(cause), Clause::sip("21.5.4"), cause),
         };
         self.turn_away(now, &request, source, refusal);
     }
@@ -123,7 +122,7 @@ impl Dispatcher {
         self.witness.see_received(&self.node, now, request, source);
         if self.last_sample.is_none_or(|last| now.since(last) >= SAMPLE_PERIOD) {
             self.last_sample = Some(now);
-            self.file_refusal(now, (request, source), &refusal);
+            self.file_refusal(now, request, source, &refusal);
         }
         self.transactions.reject(request, source, *refusal.rejection);
     }

@@ -19,7 +19,8 @@ pub struct Ledger {
     /// Of a group call.
     legs: Vec<Leg>,
     /// Of the head and of the turns as they were saved, since most steps change neither.
-    digests: [u64; 2],
+    head_digest: u64,
+    turns_digest: u64,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -69,27 +70,33 @@ impl Ledger {
     pub fn take_changes(
         &mut self,
         context: &Context<'_>,
-        (node, id, shard): (&Node, CallId, usize),
-        (call, story): (&Call, Option<&Story>),
+        node: &Node,
+        id: CallId,
+        shard: usize,
+        call: &Call,
+        story: Option<&Story>,
     ) -> Vec<(Place, Option<Part>)> {
-        let (is_first, mut legs) = (self.state == State::Unsaved || self.is_doubted, std::mem::take(&mut self.legs));
-        if is_first {
-            self.digests = Default::default();
+        let saves_whole = self.state == State::Unsaved || self.is_doubted;
+        let mut legs = std::mem::take(&mut self.legs);
+        if saves_whole {
+            (self.head_digest, self.turns_digest) = (0, 0);
         }
         let mut parts = Vec::new();
-        if std::mem::take(&mut self.has_new_head) || is_first {
+        if std::mem::take(&mut self.has_new_head) || saves_whole {
             let Some(body) = call.save_body(context) else { return parts };
             let story = story.map(Story::save);
             let head = Head { epoch: id.epoch, shard, service: call.service(), story, body };
-            if is_new(node, &mut self.digests[0], &head) {
+            if is_new(node, &mut self.head_digest, &head) {
                 parts.push((Place::Head, Some(Part::Head(head.into()))));
             }
         }
-        if let Some(turns) = call.save_turns().filter(|turns| is_new(node, &mut self.digests[1], turns)) {
+        if let Some(turns) = call.save_turns().filter(|turns| is_new(node, &mut self.turns_digest, turns)) {
             parts.push((Place::Turns, Some(Part::Turns(turns))));
         }
-        if is_first {
-            (legs, self.state, self.is_doubted) = (call.legs_to_save(), State::Saved, false);
+        if saves_whole {
+            legs = call.legs_to_save();
+            self.state = State::Saved;
+            self.is_doubted = false;
         }
         legs.sort_unstable();
         legs.dedup();

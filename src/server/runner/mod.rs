@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use self::ledger::{Ledger, Reach, State};
 use super::bearers::Bearers;
-use super::chronicle::Chronicle;
+use super::chronicle::{Before, Chronicle};
 use super::dispatch::Dispatcher;
 use super::names::CallNames;
 use super::node::{Entry, Mailbox, Node};
@@ -24,7 +24,6 @@ use crate::saved::Change;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
 
 pub struct Runner(Box<Held>);
 
@@ -63,10 +62,12 @@ impl Index {
 
 impl Runner {
     pub(super) fn new(node: Arc<Node>, slot: Slot<Entry>, index: Index, call: Call, story: Option<Arc<Story>>) -> Self {
-        let topology = match (call.is_group(), call.is_at_gateway()) {
-            (true, _) => Topology::Crowd,
-            (_, true) => Topology::Gateway,
-            _ => Topology::Pair,
+        let topology = if call.is_group() {
+            Topology::Crowd
+        } else if call.is_at_gateway() {
+            Topology::Gateway
+        } else {
+            Topology::Pair
         };
         let media = CallMedia::new(node.relay.clone(), slot.handle().to_bits(), topology);
         Self(Box::new(Held {
@@ -104,40 +105,48 @@ impl Runner {
             Input::SaveWhole if self.0.ledger.state == State::Unsaved => return ControlFlow::Continue(()),
             Input::Save | Input::SaveWhole | Input::Suspend => {
                 self.0.ledger.is_doubted |= matches!(input, Input::SaveWhole);
-                self.save(dispatcher, now, matches!(input, Input::Suspend));
+                self.save(dispatcher, now);
+                if matches!(input, Input::Suspend) {
+                    self.0.ledger.state = State::Suspended;
+                    self.0.node.suspended.fetch_add(1, SeqCst);
+                }
                 return ControlFlow::Continue(());
             }
             other => other,
         };
-        let (joiner, reach) = (self.chronicle(now).note_input(&input), Reach::of(&input));
+        let joiner = self.chronicle(now).note_input(&input);
+        let reach = Reach::of(&input);
         let Held { call, media, node, slot, .. } = &mut *self.0;
         let (former_rank, handle) = (call.rank(), slot.handle());
-        let (was_connected, had_criteria) =
-            (call.is_connected(), call.has_criteria() && !matches!(input, Input::Start));
+        let before = Before { was_connected: call.is_connected(), urgency: former_rank.0 };
+        let was_listed_for_criteria = call.has_criteria() && !matches!(input, Input::Start);
         let (ending, Aftermath { refusals, tidings }) =
             within(dispatcher, now, (handle, media), |context| call.handle(context, input));
-        match (had_criteria, call.has_criteria()) {
-            (false, true) => _ = node.calls_with_criteria.insert(slot.handle()),
-            (true, false) => _ = node.calls_with_criteria.remove(&slot.handle()),
-            _ => {}
+        let has_criteria = call.has_criteria();
+        if has_criteria && !was_listed_for_criteria {
+            node.calls_with_criteria.insert(handle);
+        } else if was_listed_for_criteria && !has_criteria {
+            node.calls_with_criteria.remove(&handle);
         }
         if call.rank() != former_rank {
-            node.calls.read(slot.handle(), |entry| entry.map(|entry| entry.rank.set(call.rank())));
+            node.calls.read(handle, |entry| {
+                if let Some(entry) = entry {
+                    entry.rank.set(call.rank());
+                }
+            });
         }
-        let former = (was_connected, former_rank.0);
         match &ending {
-            None => self.follow_up(dispatcher, now, (reach, former), tidings),
-            Some(_) => self.pass_on(dispatcher, now, former, tidings),
+            None => self.follow_up(dispatcher, now, reach, before, tidings),
+            Some(_) => self.pass_on(dispatcher, now, before, tidings),
         }
         let chronicle = self.chronicle(now);
         refusals.iter().for_each(|refusal| chronicle.note_refusal(refusal, joiner.as_deref()));
-        ending.map_or(ControlFlow::Continue(()), |ending| {
-            chronicle.note_ending(&ending);
-            if self.0.ledger.state == State::Saved {
-                dispatcher.save(handle, Change::Ended);
-            }
-            ControlFlow::Break(())
-        })
+        let Some(ending) = ending else { return ControlFlow::Continue(()) };
+        chronicle.note_ending(&ending);
+        if self.0.ledger.state == State::Saved {
+            dispatcher.save(handle, Change::Ended);
+        }
+        ControlFlow::Break(())
     }
 
     pub fn call(&self) -> &Call {
@@ -148,17 +157,11 @@ impl Runner {
         self.0.call.deadline().filter(|_| self.0.ledger.state != State::Suspended)
     }
 
-    /// For a step after which the call goes on. `former` says whether it was connected, and how urgent.
-    fn follow_up(
-        &mut self,
-        dispatcher: &mut Dispatcher,
-        now: Moment,
-        (reach, former): (Reach, (bool, Urgency)),
-        tidings: Tidings,
-    ) {
+    /// For a step after which the call goes on.
+    fn follow_up(&mut self, dispatcher: &mut Dispatcher, now: Moment, reach: Reach, before: Before, tidings: Tidings) {
         let Held { call, media, bearers, ledger, node, slot, .. } = &mut *self.0;
         if call.berth().is_none() {
-            bearers.follow(node, (slot.handle(), call), media, &mut dispatcher.changed_legs);
+            bearers.follow(node, slot.handle(), call, media, &mut dispatcher.changed_legs);
         }
         if node.saves_calls && call.is_established() {
             let legs = dispatcher.commands.iter().map(|(leg, _)| *leg).chain(dispatcher.changed_legs.iter().copied());
@@ -167,35 +170,34 @@ impl Runner {
                 dispatcher.save_soon(now, slot.handle());
             }
         }
-        self.pass_on(dispatcher, now, former, tidings);
+        self.pass_on(dispatcher, now, before, tidings);
     }
 
-    fn pass_on(&self, dispatcher: &mut Dispatcher, now: Moment, former: (bool, Urgency), tidings: Tidings) {
-        self.chronicle(now).note_step(dispatcher, former);
+    fn pass_on(&self, dispatcher: &mut Dispatcher, now: Moment, before: Before, tidings: Tidings) {
+        self.chronicle(now).note_step(dispatcher, before);
         dispatcher.changed_legs.clear();
         dispatcher.execute(now, self.handle());
         dispatcher.spread(now, tidings);
     }
 
-    fn save(&mut self, dispatcher: &mut Dispatcher, now: Moment, suspends: bool) {
+    fn save(&mut self, dispatcher: &mut Dispatcher, now: Moment) {
         let Held { call, media, story, ledger, node, slot, .. } = &mut *self.0;
-        let place = (&**node, node.id_of(slot.handle()), dispatcher.shard);
+        let (id, shard) = (node.id_of(slot.handle()), dispatcher.shard);
         let was_doubted = ledger.is_doubted;
         let (parts, _) = within(dispatcher, now, (slot.handle(), media), |context| {
-            catch_unwind(AssertUnwindSafe(|| ledger.take_changes(context, place, (call, story.as_deref()))))
+            catch_unwind(AssertUnwindSafe(|| ledger.take_changes(context, node, id, shard, call, story.as_deref())))
         });
         ledger.is_listed = false;
         match parts {
             Ok(parts) if parts.is_empty() => {}
             Ok(parts) => {
-                was_doubted.then(|| dispatcher.save(slot.handle(), Change::Ended));
+                // These parts are the whole call, so whatever else the store has of it must go.
+                if was_doubted {
+                    dispatcher.save(slot.handle(), Change::Ended);
+                }
                 dispatcher.save(slot.handle(), Change::Parts(parts));
             }
             Err(_) => node.counters.count(Counter::CallsPanicked),
-        }
-        if suspends {
-            ledger.state = State::Suspended;
-            node.suspended.fetch_add(1, SeqCst);
         }
     }
 

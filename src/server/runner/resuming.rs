@@ -10,6 +10,7 @@ use crate::observe::{Counter, End, Ladder, Story};
 use crate::relay::{CallMedia, Topology};
 use crate::saved::{Body, Clocks};
 use crate::server::bearers::Bearers;
+use crate::server::chronicle::Before;
 use crate::server::dispatch::Dispatcher;
 use crate::server::inheritance::Heir;
 use crate::sip::Leg;
@@ -41,7 +42,10 @@ impl Runner {
             Err(unfit) => {
                 let ending = Ending::NotResumed(unfit);
                 tracing::warn!(call = %id, "a call or a pre-established session has ended: {ending}");
-                story.into_iter().for_each(|story| node.observer.conclude(story, End::of(now, &ending, true)));
+                if let Some(story) = story {
+                    let has_connected = true;
+                    node.observer.conclude(story, End::of(now, &ending, has_connected));
+                }
                 dispatcher.changed_legs.clear();
                 dispatcher.spoken.clear();
                 dispatcher.execute(now, handle);
@@ -50,7 +54,9 @@ impl Runner {
         };
         let index = match &saved.head.body {
             Body::Group(group) => {
-                story.iter().for_each(|story| story.progress().ladder = Ladder::of_group(group.initiator.clone()));
+                if let Some(story) = &story {
+                    story.progress().ladder = Ladder::of_group(group.initiator.clone());
+                }
                 Index::of_group(&node, node.group_calls.entry((service, group.id.clone())).insert(handle).key().clone())
             }
             _ => {
@@ -62,15 +68,17 @@ impl Runner {
                 Index::Invite(key)
             }
         };
-        story.iter().for_each(|story| story.set_urgency(call.rank().0));
-        node.counters.add(Counter::CallsResumed, story.is_some().into());
+        let (urgency, _) = call.rank();
+        if let Some(story) = &story {
+            story.set_urgency(urgency);
+            node.counters.count(Counter::CallsResumed);
+        }
         let ledger = Ledger::of_resumed();
         // With those that could not be resumed, so that they go.
         dispatcher.changed_legs.extend(saved.legs.keys().map(|leg| Leg(*leg)));
-        let former = (true, call.rank().0);
         let mut runner =
             Self(Box::new(Held { call, media, bearers: Bearers::default(), story, ledger, index, node, slot }));
-        runner.follow_up(dispatcher, now, (Reach::Head(None), former), tidings);
+        runner.follow_up(dispatcher, now, Reach::Head(None), Before { was_connected: true, urgency }, tidings);
         Some(runner)
     }
 }

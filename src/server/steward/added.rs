@@ -101,7 +101,7 @@ impl Added {
         Ok(id)
     }
 
-    pub fn edit(&mut self, (entity, id): (Entity, &Identity), edit: Edit, files: &Config) -> Result<(), Rejected> {
+    pub fn edit(&mut self, entity: Entity, id: &Identity, edit: Edit, files: &Config) -> Result<(), Rejected> {
         let (is_in_files, known) = (entity.ids_in(files).contains(id), self.definition(entity, id).cloned());
         let mut definition = match (edit, known) {
             // One that a file has come to overshadow can still be cleared away.

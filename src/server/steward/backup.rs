@@ -44,7 +44,9 @@ impl Steward {
         let [bound, raising] = presence.take_up(&self.node.directory(), clocks);
         let (log_ons, alarms) = (bound.len(), raising.len());
         for user in &bound {
-            self.shards.iter().for_each(|shard| _ = shard.send(Work::Changed(user.clone())));
+            for shard in &self.shards {
+                let _ = shard.send(Work::Changed(user.clone()));
+            }
         }
         store.save_behind([bound, raising].concat());
         tracing::info!("an import has brought {users} users, {groups} groups, {log_ons} log-ons and {alarms} alarms");

@@ -80,8 +80,10 @@ pub struct Reloaded {
 impl Steward {
     /// Takes up the users and groups that `stored` has. One that the files no longer allow is left out, and stays stored.
     pub(super) fn new(
-        (node, shards): (Arc<Node>, Vec<UnboundedSender<Work>>),
-        (files, stored): (Config, Option<&Contents>),
+        node: Arc<Node>,
+        shards: Vec<UnboundedSender<Work>>,
+        files: Config,
+        stored: Option<&Contents>,
         tls: CurrentTls,
         keepers: Keepers,
     ) -> Result<Self, StoreError> {
@@ -130,7 +132,7 @@ impl Steward {
     pub fn edit(&self, entity: Entity, id: &Identity, edit: Edit) -> Result<(), Rejected> {
         let state = &mut *self.state();
         let (verb, mut added) = (edit.past_tense(), state.added.clone());
-        added.edit((entity, id), edit, &state.files)?;
+        added.edit(entity, id, edit, &state.files)?;
         let store = state.store.clone().ok_or_else(|| no_store(format_args!("a {entity}")))?;
         let built = self.build_strictly(&state.files, &added, &state.faults)?;
         store.define(vec![added.row(entity, id.clone())]).map_err(Rejected::Store)?;
@@ -144,7 +146,11 @@ impl Steward {
     pub(super) fn follow_other_nodes(&self) {
         let state = &mut *self.state();
         let rows = state.store.as_ref().map(Writer::take_definitions).unwrap_or_default();
-        if rows.into_iter().filter(|row| state.added.follow(row, &state.files)).count() == 0 {
+        let mut has_changed = false;
+        for row in &rows {
+            has_changed |= state.added.follow(row, &state.files);
+        }
+        if !has_changed {
             return;
         }
         match build(&self.node, &state.files, &state.added) {
@@ -200,9 +206,17 @@ impl Steward {
             tracing::error!("{}", cannot_look_up(error));
         }
         let (changed, news) = swap(&self.node, built, clock::now());
-        // A shard that has stopped has no more use for it.
-        self.shards.iter().for_each(|shard| news().into_iter().for_each(|work| _ = shard.send(work)));
-        state.store.iter().filter(|_| !changed.is_empty()).for_each(|store| store.save_behind(changed.clone()));
+        for shard in &self.shards {
+            for work in news() {
+                // A shard that has stopped has no more use for it.
+                let _ = shard.send(work);
+            }
+        }
+        if let Some(store) = &state.store
+            && !changed.is_empty()
+        {
+            store.save_behind(changed);
+        }
     }
 
     fn host_names(&self, directory: &Directory) -> HashSet<Target> {
@@ -239,13 +253,15 @@ fn swap(
     now: Moment,
 ) -> (Vec<Identity>, impl Fn() -> Vec<Work> + use<>) {
     let directory = Arc::new(directory);
-    shields.into_iter().for_each(|(user, shield)| _ = directory.shields.insert(user, shield));
+    for (user, shield) in shields {
+        directory.shields.insert(user, shield);
+    }
     let partners = &directory.partners;
     let others = partners.nodes.values().filter(|other| !partners.is_this_node(other));
     others.for_each(|other| partners.server(other.server).health.suspect(now));
     let former = node.directory.swap(directory.clone());
-    let (changed, has_new_partners) =
-        (directory.take_over_from(&former, now), !directory.partners.is_like(&former.partners));
+    let changed = directory.take_over_from(&former, now);
+    let has_new_partners = !directory.partners.is_like(&former.partners);
     (changed.clone(), move || {
         has_new_partners
             .then_some(Work::NewPartners)

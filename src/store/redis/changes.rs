@@ -22,6 +22,15 @@ pub struct Changes {
     last_written: String,
 }
 
+/// The next entries of the stream.
+pub struct Page {
+    /// In order.
+    pub notes: Notes,
+    /// For [`Changes::pass`], once the notes have been taken up.
+    pub last_id: Option<String>,
+    pub has_more: bool,
+}
+
 impl Changes {
     /// Begins to follow from now on.
     pub fn begin(link: &mut Link) -> Result<Self, StoreError> {
@@ -42,15 +51,14 @@ impl Changes {
         Ok(link.ask::<Vec<Entries>>(&commands)?.iter().all(|found| !found.is_empty()))
     }
 
-    /// The next notes, in order, and whether more are waiting. [`Self::pass`] must follow once they have been taken up.
-    pub fn read(&self, link: &mut Link) -> Result<(Notes, Option<String>, bool), StoreError> {
+    pub fn read(&self, link: &mut Link) -> Result<Page, StoreError> {
         let mut commands = pipe();
         commands.hget(link.layout.own("claim"), "claimed").cmd("XRANGE").arg(link.layout.shared("changes"));
         commands.arg(format!("({}", self.last_read)).arg("+").arg("COUNT").arg(STEP);
         let (claimed, entries): (_, Entries) = link.ask(&commands)?;
         link.check(claimed)?;
-        let (last, has_more) = (entries.last().map(|(id, _)| id.clone()), entries.len() == STEP);
-        Ok((entries.into_iter().flat_map(|(_, notes)| notes).collect(), last, has_more))
+        let (last_id, has_more) = (entries.last().map(|(id, _)| id.clone()), entries.len() == STEP);
+        Ok(Page { notes: entries.into_iter().flat_map(|(_, notes)| notes).collect(), last_id, has_more })
     }
 
     pub fn pass(&mut self, id: String) {
@@ -71,7 +79,9 @@ impl Changes {
         let now = self.last_written.split('-').next().and_then(|millis| millis.parse().ok()).map(Duration::from_millis);
         let oldest = now.unwrap_or_default().saturating_sub(KEPT_TIME).as_millis() as u64;
         commands.cmd("XADD").arg(link.layout.shared("changes")).arg("MINID").arg("~").arg(oldest).arg("*").arg(notes);
-        Ok(link.commit(commands)?.map(|(id,)| self.last_written = id).is_some())
+        let Some((id,)) = link.commit(commands)? else { return Ok(false) };
+        self.last_written = id;
+        Ok(true)
     }
 
     /// As [`Link::write`].

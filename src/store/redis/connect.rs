@@ -25,9 +25,11 @@ pub fn to_master(settings: &RedisSettings) -> Result<Connection, StoreError> {
         let address = RedisSettings::address_at(&settings.server, host, port);
         let mut master = open(settings, settings.server.clone().set_addr(address))?;
         // A sentinel that is behind may still name one that has stepped down.
-        match cmd("INFO").arg("replication").query::<String>(&mut master)?.contains("role:master") {
-            true => Ok(master),
-            false => Err(StoreError::Redis("it names a replica".into())),
+        let replication: String = cmd("INFO").arg("replication").query(&mut master)?;
+        if replication.contains("role:master") {
+            Ok(master)
+        } else {
+            Err(StoreError::Redis("it names a replica".into()))
         }
     };
     let mut faults = Vec::new();

@@ -18,7 +18,7 @@ const SCAN_STEP: usize = 1000;
 pub struct Link {
     pub settings: Arc<RedisSettings>,
     pub layout: Layout,
-    /// With this one.
+    /// How often the node has started, this time included.
     pub starts: u32,
     claimed: Version,
     connection: Option<Connection>,

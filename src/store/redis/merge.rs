@@ -51,8 +51,9 @@ pub fn alarms(
         if is_overtaken || their.lapses_at.zip(now).is_some_and(|(at, now)| at <= now) {
             return their.into();
         }
-        changed.push(emergencies.raise(their));
-        changed[changed.len() - 1].clone()
+        let raised = emergencies.raise(their);
+        changed.push(raised.clone());
+        raised
     };
     [theirs.into_iter().map(&mut take).collect(), changed]
 }

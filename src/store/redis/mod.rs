@@ -19,7 +19,7 @@ use std::time::Duration;
 use foldhash::HashSet;
 use redis::{Pipeline, pipe};
 
-use self::changes::{Changes, KEPT_TIME, Notes};
+use self::changes::{Changes, KEPT_TIME, Notes, Page};
 use self::connect::{MAX_TRIES, too_contended};
 use self::layout::{ROW, RowName, Version};
 pub use self::link::Link;
@@ -90,7 +90,7 @@ impl Backend for SharedStore {
             let changed = rows.filter(|name| store.replica.must_write(name));
             let names = Vec::from_iter(BTreeSet::from_iter(changed.chain(store.replica.lost.iter().cloned())));
             names.chunks(STEP).try_for_each(|names| store.write_rows(names))?;
-            store.tallies.write((&mut store.link, &mut store.changes), &directory, store.member.phase())?;
+            store.tallies.write(&mut store.link, &mut store.changes, &directory, store.member.phase())?;
             own::write_calls(&mut store.link, calls)?;
             store.follow()
         })
@@ -101,14 +101,17 @@ impl Backend for SharedStore {
             store.follow()?;
             let (mut commands, mut notes, mut names) = (pipe(), Notes::new(), Vec::new());
             for Row { table, id, json } in rows {
-                names.push(RowName(table, id));
-                store.propose(&names[names.len() - 1], Content::Definition(json), (&mut commands, &mut notes));
+                let name = RowName(table, id);
+                store.propose(&name, Content::Definition(json), &mut commands, &mut notes);
+                names.push(name);
             }
             store.link.set_patience((names.len() > STEP).then_some(DEFINING_TIME))?;
             store.changes.write(&mut store.link, &mut commands, &notes)?;
             names.iter().for_each(|name| store.replica.confirm(name));
             // What the steward has yet to take up of these is older.
-            names.into_iter().for_each(|RowName(table, id)| _ = store.trays.definitions().remove(&(table, id)));
+            for RowName(table, id) in names {
+                store.trays.definitions().remove(&(table, id));
+            }
             store.link.set_patience(None)
         })
     }
@@ -120,20 +123,20 @@ impl Backend for SharedStore {
 
 impl SharedStore {
     pub fn open(link: Link, member: Arc<dyn Member>, trays: Arc<Trays>) -> Result<Self, StoreError> {
-        let (replica, now) = (Replica::new(member.clone(), trays.clone(), link.settings.node.clone()), clock::now());
-        let (changes, tallies, unkept, fault, is_replaced) = Default::default();
+        let replica = Replica::new(member.clone(), trays.clone(), link.settings.node.clone());
+        let now = clock::now();
         let mut store = Self {
             link,
             member,
             trays,
-            changes,
+            changes: Changes::default(),
             replica,
-            tallies,
-            unkept,
+            tallies: Tallies::default(),
+            unkept: BTreeSet::new(),
             next_round: now,
             last_sweep: now,
-            fault,
-            is_replaced,
+            fault: None,
+            is_replaced: false,
         };
         store.read_everything()?;
         store.replica.conclude_start();
@@ -158,7 +161,9 @@ impl SharedStore {
             self.link.disconnect();
             self.next_round = clock::now() + RETRY_TIME;
             self.is_replaced |= matches!(error, StoreError::Replaced);
-            self.is_replaced.then(|| self.member.hear(News::Replaced));
+            if self.is_replaced {
+                self.member.hear(News::Replaced);
+            }
         }
         self.tallies.doubt_the_silent(&self.member.directory());
         if now.since(self.last_sweep) > MOURNING_TIME / 24 {
@@ -193,7 +198,9 @@ impl SharedStore {
         let mut unseen = HashSet::from_iter(self.replica.names().cloned());
         while let Some(keys) = self.link.scan(ROW, &mut cursor)? {
             let names = Vec::from_iter(keys.iter().filter_map(|key| RowName::parse(self.link.layout.name_in(key)?)));
-            names.iter().for_each(|name| _ = unseen.remove(name));
+            for name in &names {
+                unseen.remove(name);
+            }
             self.read_rows(&names)?;
         }
         unseen.iter().for_each(|name| self.replica.learn(name, None));
@@ -204,7 +211,8 @@ impl SharedStore {
 
     /// One step at a time, so that a node that is behind still writes.
     fn follow(&mut self) -> Result<(), StoreError> {
-        let ((notes, last, has_more), directory) = (self.changes.read(&mut self.link)?, self.member.directory());
+        let Page { notes, last_id, has_more } = self.changes.read(&mut self.link)?;
+        let directory = self.member.directory();
         let mut names = BTreeSet::new();
         for (name, value) in &notes {
             match RowName::parse(name) {
@@ -214,8 +222,12 @@ impl SharedStore {
             }
         }
         Vec::from_iter(names).chunks(STEP).try_for_each(|names| self.read_rows(names))?;
-        last.into_iter().for_each(|id| self.changes.pass(id));
-        has_more.then(|| self.next_round = clock::now());
+        if let Some(id) = last_id {
+            self.changes.pass(id);
+        }
+        if has_more {
+            self.next_round = clock::now();
+        }
         Ok(())
     }
 
@@ -227,10 +239,11 @@ impl SharedStore {
 
     fn write_rows(&mut self, names: &[RowName]) -> Result<(), StoreError> {
         for _ in 0..MAX_TRIES {
-            let (values, mut commands, mut notes) = (self.link.watch(&self.keys_of(names))?, pipe(), Notes::new());
+            let values = self.link.watch(&self.keys_of(names))?;
+            let (mut commands, mut notes) = (pipe(), Notes::new());
             names.iter().zip(values).for_each(|(name, value)| self.replica.learn(name, value.as_deref()));
             let due = Vec::from_iter(names.iter().filter(|name| self.replica.must_write(name)));
-            due.iter().for_each(|name| self.propose(name, self.replica.present(name), (&mut commands, &mut notes)));
+            due.iter().for_each(|name| self.propose(name, self.replica.present(name), &mut commands, &mut notes));
             if self.changes.commit(&mut self.link, &mut commands, &notes)? {
                 due.iter().for_each(|name| self.replica.confirm(name));
                 return Ok(());
@@ -240,8 +253,9 @@ impl SharedStore {
         Err(too_contended())
     }
 
-    fn propose(&mut self, name: &RowName, content: Content, (commands, notes): (&mut Pipeline, &mut Notes)) {
-        let ((version, json), key) = (self.replica.propose(name, content), self.link.layout.shared(name));
+    fn propose(&mut self, name: &RowName, content: Content, commands: &mut Pipeline, notes: &mut Notes) {
+        let (version, json) = self.replica.propose(name, content);
+        let key = self.link.layout.shared(name);
         match json {
             Some(json) => commands.set(key, version.join(Some(&json))).ignore(),
             None => commands.set_ex(key, version.join(None), MOURNING_TIME.as_secs()).ignore(),

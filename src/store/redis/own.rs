@@ -19,7 +19,9 @@ pub fn read_calls(link: &mut Link) -> Result<SavedCalls, StoreError> {
     let mut calls = SavedCalls::default();
     for numbers in numbers_of_calls(link)?.chunks(STEP) {
         let mut commands = pipe();
-        numbers.iter().for_each(|number| _ = commands.hgetall(link.layout.call(*number)));
+        for number in numbers {
+            commands.hgetall(link.layout.call(*number));
+        }
         let found: Vec<BTreeMap<u64, Vec<u8>>> = link.ask(&commands)?;
         for (number, parts) in numbers.iter().zip(found) {
             calls.add(*number, parts.into_iter().map(|(at, json)| parse(at, str::from_utf8(&json).ok()?)));

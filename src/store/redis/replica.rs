@@ -83,7 +83,9 @@ impl Replica {
         }
         if version < self.version_of(name) || value.is_none() {
             let is_worth_it = |base: &Base| value.is_some() || !base.content.is_empty();
-            self.lost.extend(self.bases.get(name).is_some_and(is_worth_it).then(|| name.clone()));
+            if self.bases.get(name).is_some_and(is_worth_it) {
+                self.lost.insert(name.clone());
+            }
         } else if version > self.version_of(name) {
             let content = self.take_in(name, json).unwrap_or_else(|fault| {
                 tracing::error!("the store's {name} cannot be read, and is passed over: {fault}");
@@ -136,15 +138,24 @@ impl Replica {
 
     fn take_in(&self, name @ RowName(table, id): &RowName, json: Option<&str>) -> Result<Content, String> {
         let (clocks, directory) = (clocks(), self.member.directory());
-        let tell = |news| (!self.is_starting).then(|| self.member.hear(news));
+        let tell = |news| {
+            if !self.is_starting {
+                self.member.hear(news);
+            }
+        };
         Ok(match self.bases.get(name).map_or(&Content::empty(*table), |base| &base.content) {
             Content::Bindings(base) => {
                 let (_, mut theirs) =
                     record::read(id.as_str(), json.unwrap_or("[]"), (clocks, 0), self.member.settings())?;
-                theirs.iter_mut().for_each(|binding| _ = binding.node.take_if(|node| *node == self.node));
+                // In the directory, this node's own bindings name no node.
+                for binding in &mut theirs {
+                    binding.node.take_if(|node| *node == self.node);
+                }
                 let base = directory.bindings.change(id, clocks.now, |ours| {
                     let base = merge::bindings(base, ours, theirs, clocks.now);
-                    self.is_starting.then(|| directory.keep_allowed(id, ours));
+                    if self.is_starting {
+                        directory.keep_allowed(id, ours);
+                    }
                     base
                 });
                 tell(News::Bindings(id.clone()));

@@ -40,18 +40,22 @@ impl Tallies {
 
     pub fn write(
         &mut self,
-        (link, changes): (&mut Link, &mut Changes),
+        link: &mut Link,
+        changes: &mut Changes,
         directory: &Directory,
         phase: Phase,
     ) -> Result<(), StoreError> {
         if phase == Phase::ChangingOver {
             return Ok(());
         }
-        let (now, node, is_anew) = (clock::now(), link.settings.node.clone(), self.written.is_none());
+        let (now, node) = (clock::now(), link.settings.node.clone());
+        let is_anew = self.written.is_none();
         let (mut written, mut fields) = (self.written.take().unwrap_or_default(), Vec::new());
         for (kind, counts) in directory.tallies() {
             let mut ids = counts.take_changed();
-            ids.extend(if is_anew { counts.all_here() } else { Vec::new() });
+            if is_anew {
+                ids.extend(counts.all_here());
+            }
             for id in ids {
                 let (field, count) = (format!("{kind}:{id}"), counts.here(&id));
                 let is_news = match count {
@@ -62,7 +66,9 @@ impl Tallies {
                         true
                     }
                 };
-                fields.extend(is_news.then(|| (field, count.to_string())));
+                if is_news {
+                    fields.push((field, count.to_string()));
+                }
             }
         }
         if is_anew || self.last_beat.is_none_or(|(at, former)| now.since(at) >= BEAT_TIME || former != phase) {
@@ -72,7 +78,9 @@ impl Tallies {
         }
         if !fields.is_empty() {
             let (key, mut commands) = (link.layout.shared(format_args!("{TALLY}{node}")), pipe());
-            is_anew.then(|| commands.del(&key).ignore());
+            if is_anew {
+                commands.del(&key).ignore();
+            }
             for (field, value) in &fields {
                 if value == "0" { commands.hdel(&key, field) } else { commands.hset(&key, field, value) }.ignore();
             }
