@@ -25,10 +25,12 @@ pub async fn run(arguments: Arguments) -> Outcome {
             "give --password or --token-file to log on; or, as a fixed position, your contact with --listen".into()
         );
     }
-    let response = match (arguments.decline, arguments.auto || !device.is_interactive()) {
-        (true, _) => Response::Decline,
-        (_, true) => Response::Answer,
-        _ => Response::Ask,
+    let response = if arguments.decline {
+        Response::Decline
+    } else if arguments.auto || !device.is_interactive() {
+        Response::Answer
+    } else {
+        Response::Ask
     };
     if response == Response::Decline {
         device.config.answer_mode = crate::AnswerMode::Manual;

@@ -122,8 +122,10 @@ pub async fn run(arguments: Arguments) -> Outcome {
         (device.sends_at_once(), CallOptions::request_to_send),
     ];
     let chosen = choices.into_iter().filter(|(is_chosen, _)| *is_chosen);
-    let options = chosen.fold(options, |options, (_, choose)| choose(options));
-    let options = device.standing.aliases.first().cloned().into_iter().fold(options, CallOptions::as_alias);
+    let mut options = chosen.fold(options, |options, (_, choose)| choose(options));
+    if let Some(alias) = device.standing.aliases.first() {
+        options = options.as_alias(alias.clone());
+    }
     let makes_call = !arguments.cancel_alert && (arguments.emergency || !arguments.alert);
     let role = makes_call.then_some(Role::Caller { options, ends_for_all: arguments.end_for_all });
     device.run(Purpose { alert, role, services: vec![service] }).await
@@ -137,9 +139,13 @@ impl Arguments {
         let owner =
             self.originated_by.as_ref().map(|name| device::identity(name, &device.config.domain)).transpose()?;
         let owner = owner.unwrap_or_else(|| device.config.user.clone());
-        let options = AlertOptions::like(call).originated_by(owner.clone());
-        let options = device.standing.aliases.first().cloned().into_iter().fold(options, AlertOptions::as_alias);
-        let options = if self.emergency { options.and_emergency() } else { options };
+        let mut options = AlertOptions::like(call).originated_by(owner.clone());
+        if let Some(alias) = device.standing.aliases.first() {
+            options = options.as_alias(alias.clone());
+        }
+        if self.emergency {
+            options = options.and_emergency();
+        }
         Ok(Errand { action: if self.alert { AlertAction::Raise } else { AlertAction::Cancel }, options, owner })
     }
 
@@ -151,9 +157,7 @@ impl Arguments {
         if let Some(group) = &self.alert_group {
             return Ok(CallOptions::to_alert_group(service, identity(group)?));
         }
-        let one_way = [(self.push, CallKind::VideoPush), (self.pull, CallKind::VideoPull)]
-            .into_iter()
-            .find_map(|(is_chosen, kind)| is_chosen.then_some(kind));
+        let one_way = self.push.then_some(CallKind::VideoPush).or(self.pull.then_some(CallKind::VideoPull));
         let private = match (group?, chat?, alias?, &callees[..]) {
             (Some(group), ..) => {
                 device.standing.groups.push(group.clone());

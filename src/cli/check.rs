@@ -46,11 +46,15 @@ pub fn run(Arguments { file }: &Arguments) -> Outcome {
     say(format_args!("  tokens    {keys}"));
     say(format_args!("  store     {store}"));
     let Operation { admin, records, hep, .. } = &config.operation;
-    let (address, guard) =
-        (admin.listen.unwrap_or(AdminSettings::USUAL_ADDRESS), if admin.token.is_some() { "with" } else { "without" });
+    let address = admin.listen.unwrap_or(AdminSettings::USUAL_ADDRESS);
+    let guard = if admin.token.is_some() { "with" } else { "without" };
     say(if admin.is_enabled { format!("  admin     {address}, {guard} a token") } else { "  admin     none".into() });
-    records.iter().for_each(|path| say(format_args!("  records   {}", path.display())));
-    hep.iter().for_each(|hep| say(format_args!("  HEP       {}", hep.collector)));
+    if let Some(path) = records {
+        say(format_args!("  records   {}", path.display()));
+    }
+    if let Some(hep) = hep {
+        say(format_args!("  HEP       {}", hep.collector));
+    }
     say(format_args!(
         "  users     {}: {} with a password, {} fixed",
         users.len(),
@@ -59,15 +63,14 @@ pub fn run(Arguments { file }: &Arguments) -> Outcome {
     ));
     say(format_args!("  profiles  {}", joined(profiles.into_iter().take(PROFILES_SHOWN))));
     say(format_args!("  groups    {}\n  aliases   {}", config.groups.len(), config.aliases.len()));
-    config
-        .partners
-        .all
-        .iter()
-        .for_each(|partner| say(format_args!("  partner   {}", describe(partner, &config.partners))));
+    for partner in &config.partners.all {
+        say(format_args!("  partner   {}", describe(partner, &config.partners)));
+    }
     for (name, node) in &config.partners.nodes {
-        match config.partners.is_this_node(node) {
-            true => say(format_args!("  node      {name}: this one")),
-            false => say(format_args!("  node      {name}: {}", describe_hop(config.partners.server(node.server)))),
+        if config.partners.is_this_node(node) {
+            say(format_args!("  node      {name}: this one"));
+        } else {
+            say(format_args!("  node      {name}: {}", describe_hop(config.partners.server(node.server))));
         }
     }
     config.notices().for_each(|notice| say(format_args!("note: {notice}")));

@@ -150,7 +150,9 @@ fn token(TokenArguments { user, key: file, valid, issuer, audience }: TokenArgum
     let mut claims = json!({ "iat": now.as_secs(), "exp": now.saturating_add(valid).as_secs(), "scope": scope, "client_id": "callout" });
     let ids = Service::ALL.map(|service| (service.names().id_claim, Some(user.clone())));
     for (name, value) in ids.into_iter().chain([("iss", issuer), ("aud", audience)]) {
-        value.into_iter().for_each(|value| claims[name] = value.into());
+        if let Some(value) = value {
+            claims[name] = value.into();
+        }
     }
     let header = Header { kid: public_key(&key)["kid"].as_str().map(str::to_owned), ..Header::new(Algorithm::ES256) };
     Ok(jsonwebtoken::encode(&header, &claims, &EncodingKey::from_ec_der(der.secret_pkcs8_der()))?)

@@ -51,15 +51,16 @@ pub fn issue(arguments: &Arguments, renewal: Option<(Purpose, &str)>) -> Result<
         _ => {}
     }
     let mut kms = LabKms::open(roll, arguments.period.unwrap_or(LabKms::USUAL_PERIOD))?;
-    if let Some(period) =
-        Some(kms.calendar().period).filter(|period| arguments.period.is_some_and(|wanted| wanted != *period))
-    {
+    let period = kms.calendar().period;
+    if arguments.period.is_some_and(|wanted| wanted != period) {
         return Err(format!(
             "this KMS has a key period of {period} s, which cannot change: remove its folder for a new one"
         )
         .into());
     }
-    renewal.iter().for_each(|(purpose, owner)| kms.renew(*purpose, owner));
+    if let Some((purpose, owner)) = &renewal {
+        kms.renew(*purpose, owner);
+    }
     let until = kms.issue(clock::unix_time(), arguments.periods)?;
     say(format_args!("These keys are for a lab, and last until {}.", date(until)));
     say(format_args!("  the server  {}", servers_folder.display()));

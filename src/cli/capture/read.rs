@@ -75,7 +75,9 @@ impl<Take: FnMut(Packet)> Frames<Take> {
             other => return Err(format!("its link type, {other:?}, is not Ethernet, Linux cooked or raw IP").into()),
         };
         let time = time.saturating_sub(*self.first.get_or_insert(time));
-        sliced.ok().and_then(|sliced| self.handle_ip(time, &sliced));
+        if let Ok(sliced) = sliced {
+            self.handle_ip(time, &sliced);
+        }
         Ok(())
     }
 

@@ -32,7 +32,9 @@ impl Opener {
     /// Takes up any key that the message sends. `None` if it is not under a key that we know.
     pub fn open_bodies(&mut self, message: &Message) -> Option<Result<Message, Breach>> {
         for part in multipart::parts_of(message).ok()?.iter().filter(|part| part.is(mikey::CONTENT_TYPE)) {
-            self.uploaded(&mikey::unarmoured(&part.content)).into_iter().for_each(|(key, user)| self.learn(key, &user));
+            if let Some((key, user)) = self.uploaded(&mikey::unarmoured(&part.content)) {
+                self.learn(key, &user);
+            }
         }
         let (shield, mut opened) = (self.shields.get(&key_named_in(message.body())?)?, message.clone());
         Some(shield.open_demanding(&mut opened, Switches::default()).map(|()| opened))
@@ -47,10 +49,10 @@ impl Opener {
         let (config, signed) = (self.config.as_ref()?, Signed::parse(bytes)?);
         let (ring, sender) = (&config.outside.own_keys.as_ref()?.ring, signed.message.initiator);
         let kms = ring.certificate(sender.kms).ok()?;
-        let user = config.users.iter().map(|user| user.id.as_str()).position(|user| {
-            sender.uri == Some(user) || sender.uid == Some(&kms.uid_at(user, signed.message.unix_time))
-        });
-        let user = &config.users[user?].id;
+        let user = config.users.iter().map(|user| &user.id).find(|user| {
+            sender.uri == Some(user.as_str())
+                || sender.uid == Some(&kms.uid_at(user.as_str(), signed.message.unix_time))
+        })?;
         Some((ring.unwrap(&signed, Some(user.as_str()), &config.settings.protection.identity).ok()?, user.clone()))
     }
 

@@ -13,8 +13,9 @@ const NOT_UNDERSTOOD: &str = "it is not a pcap or pcapng capture, a SIP message,
 pub fn decode(bytes: &[u8]) -> Result<(), Failure> {
     let text = config::decode(bytes).ok();
     let packet = text.as_deref().and_then(from_hex).unwrap_or_else(|| bytes.to_vec());
+    let shows_reports = true;
     let descriptions = match (rtp::classify(&packet), exact_messages(bytes), text) {
-        (Class::Rtcp, ..) => vec![describe_rtcp(&packet, true)],
+        (Class::Rtcp, ..) => vec![describe_rtcp(&packet, shows_reports)],
         (_, Some(messages), _) => messages.iter().map(sip::describe).collect(),
         (_, None, Some(text)) => pasted_messages(&text)?.iter().map(sip::describe).collect(),
         (_, None, None) => Vec::new(),
@@ -58,8 +59,12 @@ fn pasted_messages(text: &str) -> Result<Vec<Message>, Failure> {
         |line: &str| line.split_once(':').is_some_and(|(name, _)| Name::parse(name.trim()) == Name::ContentLength);
     let mut messages: Vec<String> = Vec::new();
     for line in text.lines().filter(|line| !is_length(line)) {
-        messages.extend(is_start(line).then(String::new));
-        messages.last_mut().into_iter().for_each(|message| message.extend([line, "\r\n"]));
+        if is_start(line) {
+            messages.push(String::new());
+        }
+        if let Some(message) = messages.last_mut() {
+            message.extend([line, "\r\n"]);
+        }
     }
     let parse = |(number, message): (usize, String)| {
         Message::parse(format!("{}\r\n", message.trim_end()).into()).map_err(|malformed| match malformed.fault {

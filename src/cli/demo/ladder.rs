@@ -65,13 +65,11 @@ impl Ladder {
                     add(Label::Message("RTCP: key frame, please".into()));
                 }
             }
-            _ => Message::parse(bytes.clone())
-                .ok()
-                .as_ref()
-                .and_then(sip_label)
-                .map(Label::Message)
-                .into_iter()
-                .for_each(add),
+            _ => {
+                if let Some(text) = Message::parse(bytes.clone()).ok().as_ref().and_then(sip_label) {
+                    add(Label::Message(text));
+                }
+            }
         }
     }
 

@@ -52,6 +52,7 @@ struct Stage {
 pub async fn run(arguments: Arguments) -> Outcome {
     let recorder = arguments.pcap.as_deref().map(Recorder::create).transpose()?;
     let mut stage = Stage::set(&arguments, recorder.as_ref()).await?;
+    // `&`, so that the second is shown even if the first has gone wrong.
     let scenes = async { Ok::<_, Failure>(stage.video_call().await? & stage.refused_call().await?) };
     let went_well =
         tokio::time::timeout(TIME_LIMIT, scenes).await.map_err(|_| "the calls did not finish in time")??;
@@ -82,7 +83,9 @@ impl Stage {
                 let is_server = |end: SocketAddr| end == address || ports.contains(&end.port());
                 let way = if is_server(captured.destination) { Way::ToServer } else { Way::FromServer };
                 ladder.lock().unwrap_or_else(PoisonError::into_inner).add(side, way, &captured);
-                pcap.iter().for_each(|pcap| pcap(captured.clone()));
+                if let Some(pcap) = &pcap {
+                    pcap(captured);
+                }
             };
             let mut client = in_configuration(&config, name, None)?;
             client.keys = config.key_folder_of(&client.user).map(Keys::load).transpose()?;
@@ -116,10 +119,7 @@ impl Stage {
             "   bob got {} frames, {} bytes: {}.",
             received.len(),
             size(&received),
-            match is_identical {
-                true => "identical, byte for byte".to_owned(),
-                false => format!("only {same} are the same"),
-            }
+            if is_identical { "identical, byte for byte".to_owned() } else { format!("only {same} are the same") }
         ));
         Ok(is_identical)
     }

@@ -85,9 +85,7 @@ pub struct Account {
 impl Account {
     pub async fn client_config(&self, default_user: &str) -> Result<ClientConfig, Failure> {
         let user = self.user.as_deref().unwrap_or(default_user);
-        let transport = [(self.tcp, Transport::Tcp), (self.tls, Transport::Tls)]
-            .into_iter()
-            .find_map(|(is_chosen, transport)| is_chosen.then_some(transport));
+        let transport = self.tcp.then_some(Transport::Tcp).or(self.tls.then_some(Transport::Tls));
         let (mut config, issued) = match &self.server {
             Some(server) => (at_server(user, server, transport.unwrap_or(Transport::Udp)).await?, None),
             None => {
@@ -102,8 +100,8 @@ impl Account {
         config.access_token = self.token_file.as_deref().map(read_token).transpose()?;
         config.client_id = self.client_id.clone();
         config.listen = self.listen.or(config.listen);
-        (config.tls.ca_file, config.tls.certificate_and_key_files) =
-            (self.ca.clone(), self.certificate.clone().zip(self.key.clone()));
+        config.tls.ca_file = self.ca.clone();
+        config.tls.certificate_and_key_files = self.certificate.clone().zip(self.key.clone());
         config.max_priority = self.priority.map_or(config.max_priority, Priority);
         for file in &self.document {
             let text = decode_xml(&std::fs::read(file).map_err(about(file))?)
@@ -152,8 +150,8 @@ pub fn in_configuration(config: &Config, name: &str, transport: Option<Transport
     let mut client = ClientConfig::of_user(config, user).ok_or("the configuration has no listener")?;
     if let Some(transport) = transport.filter(|wanted| *wanted != client.transport) {
         let listener = config.settings.listeners.iter().find(|own| own.transport == transport);
-        (client.transport, client.server) =
-            (transport, listener.ok_or(format!("the configuration has no {transport} listener"))?.address);
+        client.server = listener.ok_or(format!("the configuration has no {transport} listener"))?.address;
+        client.transport = transport;
     }
     Ok(client)
 }

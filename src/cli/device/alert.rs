@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use serde_json::json;
-
 use super::report::Report;
 use super::screen::Screen;
 use crate::client::core::AlertAction;
@@ -34,7 +32,9 @@ impl Errand {
         outcome.inspect_err(|error| screen.show(Report::of_error("alert-refused", error)))?;
         let receipt = async {
             while let Some(update) = events.next().await {
-                Report::of_client(&update).into_iter().for_each(|report| screen.show(report));
+                if let Some(report) = Report::of_client(&update) {
+                    screen.show(report);
+                }
                 match update {
                     Update::Alert(alert) if self.is_confirmed_by(&alert) => return Some(alert),
                     Update::Call(call, _) => call.hang_up().await,
@@ -45,8 +45,7 @@ impl Errand {
         };
         let receipt = tokio::time::timeout(RECEIPT_TIME, receipt).await.ok().flatten();
         if receipt.is_none() {
-            let words = "The server has accepted it, but has sent no receipt for it";
-            screen.show(Report::new("notice", words.to_owned(), json!({ "text": words })));
+            screen.show(Report::notice("The server has accepted it, but has sent no receipt for it"));
         }
         Ok(receipt)
     }

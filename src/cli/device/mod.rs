@@ -26,7 +26,7 @@ use self::source::Source;
 use self::standing::{Standing, StandingArguments};
 use super::capture::Recorder;
 use super::{Failure, Outcome, harmless};
-use crate::client::{CallOptions, Client, ClientConfig, ClientError, Events, Track};
+use crate::client::{Client, ClientConfig, ClientError, Events, Track};
 use crate::keys::Keys;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -96,14 +96,17 @@ impl<'a> Device<'a> {
     pub async fn prepare(arguments: &'a Arguments, default_user: &str) -> Result<Self, Failure> {
         let mut config = arguments.account.client_config(default_user).await?;
         // There is one file or player for video, so it watches one sender at a time.
-        (config.max_calls, config.receive_all) = (1, false);
+        config.max_calls = 1;
+        config.receive_all = false;
         config.pre_established = arguments.pre_established.into();
         arguments.check_outputs()?;
         let is_terminal = std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
-        let style = match (arguments.json, is_terminal) {
-            (true, _) => Style::Json,
-            (_, true) => Style::Terminal,
-            _ => Style::Lines,
+        let style = if arguments.json {
+            Style::Json
+        } else if is_terminal {
+            Style::Terminal
+        } else {
+            Style::Lines
         };
         let source = Source::open(&arguments.send, Duration::from_secs_f64(1.0 / arguments.fps))?;
         let standing = Standing::read(&arguments.standing, &config.domain)?;
@@ -143,8 +146,8 @@ impl<'a> Device<'a> {
     }
 
     async fn pursue(self, purpose: Purpose, client: &Client, mut events: Events) -> Outcome {
-        let (Self { config, standing, arguments, source, style }, Purpose { alert, mut role, services }) =
-            (self, purpose);
+        let Self { config, standing, arguments, source, style } = self;
+        let Purpose { alert, mut role, services } = purpose;
         let is_urgent = alert.is_some() || matches!(&role, Some(Role::Caller { options, .. }) if options.is_urgent());
         let mut declaring = pin!(async {
             if is_urgent && let Err(error) = standing.declare(client, &services).await {
@@ -160,8 +163,8 @@ impl<'a> Device<'a> {
                 declaring.await;
             }
             tokio::select! {
-            never = follow_token(client, arguments.account.token_file.as_deref()) => never,
-            never = follow_keys(client, config.keys.as_ref()) => never,
+                never = follow_token(client, arguments.account.token_file.as_deref()) => never,
+                never = follow_keys(client, config.keys.as_ref()) => never,
             }
         };
         let foreground = async {
@@ -169,8 +172,9 @@ impl<'a> Device<'a> {
             if let Some(alert) = alert {
                 match (alert.run(client, &mut events, &mut screen).await, &mut role) {
                     (Ok(receipt), Some(Role::Caller { options, .. })) => {
-                        let group = receipt.and_then(|receipt| receipt.group);
-                        *options = group.into_iter().fold(options.clone(), CallOptions::with_alert_group);
+                        if let Some(group) = receipt.and_then(|receipt| receipt.group) {
+                            *options = options.clone().with_alert_group(group);
+                        }
                     }
                     (Err(_), None) => return Ok(CALL_FAILED.into()),
                     _ => {}
@@ -203,10 +207,12 @@ impl Arguments {
 
 /// An MC ID from `sip:bob@domain`, `bob@domain` or `bob`.
 pub fn identity(name: &str, domain: &str) -> Result<Identity, Failure> {
-    let whole = match (name.contains(':'), name.contains('@')) {
-        (true, _) => name.to_owned(),
-        (_, true) => format!("sip:{name}"),
-        _ => format!("sip:{name}@{domain}"),
+    let whole = if name.contains(':') {
+        name.to_owned()
+    } else if name.contains('@') {
+        format!("sip:{name}")
+    } else {
+        format!("sip:{name}@{domain}")
     };
     whole.parse().map_err(|error| format!("{name} is {error}").into())
 }

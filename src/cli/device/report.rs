@@ -1,5 +1,7 @@
 //! Events in words, and as JSON.
 
+use std::fmt::Display;
+
 use serde_json::{Value, json};
 
 use crate::cli::check::joined;
@@ -21,6 +23,15 @@ impl Report {
     pub fn new(event: &str, words: impl Into<Option<String>>, mut json: Value) -> Self {
         json["event"] = event.into();
         Self { words: words.into(), json }
+    }
+
+    pub fn notice(words: &str) -> Self {
+        Self::new("notice", words.to_owned(), json!({ "text": words }))
+    }
+
+    /// For something that has failed on this side.
+    pub fn failure(subject: &str, error: impl Display) -> Self {
+        Self::new("error", format!("{subject}: {error}"), json!({ "text": error.to_string() }))
     }
 
     pub fn calling(call: &Call) -> Self {
@@ -79,7 +90,7 @@ impl Report {
     }
 
     pub fn of(call: &Call, event: &Event) -> Self {
-        let doing = if call.service() == Service::McPtt { "talk" } else { "send" };
+        let doing = verb_of(call);
         let who = |sender: &Sender| {
             (name_of(sender.user()).to_owned(), json!({ "user": sender.user().map(Identity::as_str) }))
         };
@@ -260,6 +271,11 @@ fn refused(event: &str, title: &str, refusal: &Refusal) -> Report {
         "meaning": refusal.meaning(),
     });
     Report::new(event, format!("{title}: {refusal}{meaning}"), json)
+}
+
+/// What one does with the turn.
+pub fn verb_of(call: &Call) -> &'static str {
+    if call.service() == Service::McPtt { "talk" } else { "send" }
 }
 
 pub fn name_of(user: Option<&Identity>) -> &str {

@@ -49,9 +49,9 @@ impl Sinks {
         }
         let outputs = [(Track::Video, &arguments.video_out, 0), (Track::Speech, &arguments.speech_out, 2)];
         for (track, sdp, offset) in outputs {
-            sinks
-                .players
-                .extend(sdp.as_ref().map(|sdp| Player::create(track, sdp, arguments.out_port + offset)).transpose()?);
+            if let Some(sdp) = sdp {
+                sinks.players.push(Player::create(track, sdp, arguments.out_port + offset)?);
+            }
         }
         Ok(sinks)
     }

@@ -130,9 +130,13 @@ async fn receive(payload: Payload, rtp: UdpSocket, rtcp: Option<UdpSocket>, fram
             let begin = || (Receiver::new(header.ssrc, payload.clone()), now.since(Moment::START));
             stream.get_or_insert_with(begin).0.push(now, header, data);
         } else if rtcp::packets(datagram).any(|packet| packet.feedback() == Some(Feedback::Goodbye)) {
-            stream.take().into_iter().for_each(|(receiver, began)| receiver.finish(now, &mut pass_on(began)));
+            if let Some((receiver, began)) = stream.take() {
+                receiver.finish(now, &mut pass_on(began));
+            }
             let _ = frames.send(Live::End).await;
         }
-        stream.iter_mut().for_each(|(receiver, began)| receiver.drain(now, &mut pass_on(*began)));
+        if let Some((receiver, began)) = &mut stream {
+            receiver.drain(now, &mut pass_on(*began));
+        }
     }
 }

@@ -52,12 +52,15 @@ impl Standing {
         if !self.groups.is_empty() {
             client.affiliate(service, self.groups.clone()).await.map_err(about("affiliating"))?;
         }
-        match (self.aliases.clone(), self.takes_over) {
-            (aliases, _) if aliases.is_empty() => Ok(()),
-            (aliases, true) => client.take_over_aliases(service, aliases).await,
-            (aliases, false) => client.activate_aliases(service, aliases).await,
+        if !self.aliases.is_empty() {
+            let aliases = self.aliases.clone();
+            let outcome = if self.takes_over {
+                client.take_over_aliases(service, aliases).await
+            } else {
+                client.activate_aliases(service, aliases).await
+            };
+            outcome.map_err(about("--alias"))?;
         }
-        .map_err(about("--alias"))?;
         if let Some(location) = self.location {
             client.report_location(service, location).await.map_err(about("--location"))?;
         }

@@ -126,7 +126,9 @@ pub async fn run(arguments: Arguments) -> Outcome {
             show_progress(now.since(start), &generator, &plan);
         }
     }
-    generator.pump.iter_mut().for_each(|pump| pump.read());
+    if let Some(pump) = &mut generator.pump {
+        pump.read();
+    }
     let (elapsed, cpu_after) = (clock::now().since(start), cpu());
     let report = Report {
         plan: &plan,
@@ -188,14 +190,15 @@ impl OwnServer {
         // An address of this process's own, so that no other server or load holds its ports. Process IDs have 22 bits.
         let ip = Ipv4Addr::from_bits(Ipv4Addr::new(127, 128, 0, 0).to_bits() + std::process::id());
         let port = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?.local_addr()?.port();
-        let (text, _folder) = (arguments.lab((ip, port).into(), 21000..=21999), tempfile::tempdir()?);
-        let file = _folder.path().join("load.toml");
+        let text = arguments.lab((ip, port).into(), 21000..=21999);
+        let folder = tempfile::tempdir()?;
+        let file = folder.path().join("load.toml");
         let config = Config::with_lab_keys(&file, &text, clock::unix_time(), 1)?;
         std::fs::write(&file, text)?;
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["serve", "--log", "warn", "--config"]).arg(file).stdin(Stdio::null()).stdout(Stdio::piped());
         // Ctrl-C is for us, who then hang up in good order.
-        let mut server = Self { process: command.process_group(0).spawn()?, _folder };
+        let mut server = Self { process: command.process_group(0).spawn()?, _folder: folder };
         let banner = server.process.stdout.as_mut().and_then(|output| BufReader::new(output).lines().next());
         banner.ok_or("the server did not start")??;
         Ok((config, server))

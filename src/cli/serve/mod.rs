@@ -40,10 +40,11 @@ pub struct Arguments {
 
 pub async fn run(arguments: Arguments) -> Outcome {
     // First of all, since any of them would end a process that is still starting.
-    let kinds = [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup(), SignalKind::user_defined1()];
-    let ([interrupt, terminate, hangup, inquiry], suspension) =
-        (kinds.map(signal), signal(SignalKind::user_defined2())?);
-    let (mut interrupt, terminate, hangup, inquiry) = (interrupt?, terminate?, hangup?, inquiry?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let terminate = signal(SignalKind::terminate())?;
+    let hangup = signal(SignalKind::hangup())?;
+    let inquiry = signal(SignalKind::user_defined1())?;
+    let suspension = signal(SignalKind::user_defined2())?;
     let config = load_config(arguments.config.as_deref(), KeyCheck::At(clock::unix_time()))?;
     let Operation { admin: settings, log, drain_time, .. } = config.operation.clone();
     let _flush_on_drop = log::start(LogSettings { level: arguments.log.unwrap_or(log.level), ..log });
@@ -54,7 +55,9 @@ pub async fn run(arguments: Arguments) -> Outcome {
     let admin = Admin::new(&server, settings.token);
     tracing::info!("the relay runs on {}", server.relay_backend().1);
     greet(&server, listener.as_ref(), arguments.config.is_none())?;
-    listener.map(|listener| tokio::spawn(admin::serve(listener, admin.clone())));
+    if let Some(listener) = listener {
+        tokio::spawn(admin::serve(listener, admin.clone()));
+    }
     notify(&[NotifyState::Ready]);
     tokio::select! {
         _ = interrupt.recv() => {}
@@ -164,7 +167,9 @@ async fn keep_pulse(server: &Server, admin: &Admin) -> Infallible {
     loop {
         if server.ping().await {
             admin.note_pulse();
-            watchdog.inspect(|_| notify(&[NotifyState::Watchdog]));
+            if watchdog.is_some() {
+                notify(&[NotifyState::Watchdog]);
+            }
         }
         sleep(watchdog.map_or(PULSE_PERIOD, |limit| PULSE_PERIOD.min(limit / 3))).await;
     }

@@ -133,7 +133,9 @@ impl Conversation {
                         if let Update::Alert(alert) = &update {
                             self.note_alert(alert, user);
                         }
-                        Report::of_client(&update).into_iter().for_each(|report| self.screen.show(report));
+                        if let Some(report) = Report::of_client(&update) {
+                            self.screen.show(report);
+                        }
                         continue;
                     };
                     if !self.admit(&call, &event).await {
@@ -201,8 +203,8 @@ impl Conversation {
                 }
             }
             Event::Connected => {
-                (current.is_connected, current.hang_up_at) =
-                    (true, self.duration.map(|duration| Instant::now() + duration));
+                current.is_connected = true;
+                current.hang_up_at = self.duration.map(|duration| Instant::now() + duration);
                 if call.kind().is_group() && !call.is_broadcast() {
                     let _ = call.follow_participants().await;
                 }
@@ -278,11 +280,7 @@ impl Conversation {
             (Key::NextSender | Key::Typing(_), _) => {}
             (Key::Typed(line), _) => {
                 if let Err(error) = change_participants(&current.call, &line, user).await {
-                    self.screen.show(Report::new(
-                        "error",
-                        format!("{line}: {error}"),
-                        json!({ "text": error.to_string() }),
-                    ));
+                    self.screen.show(Report::failure(&line, error));
                 }
             }
             (Key::Talk, _) if !current.is_connected => {}

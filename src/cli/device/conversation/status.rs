@@ -1,10 +1,9 @@
 //! The line at the bottom of a terminal.
 
 use super::{Conversation, Turn, may_send};
-use crate::cli::device::report::{banner, name_of};
+use crate::cli::device::report::{banner, name_of, verb_of};
 use crate::client::CallKind;
 use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 
 impl Conversation {
     pub(super) fn status(&self) -> String {
@@ -20,12 +19,13 @@ impl Conversation {
             CallKind::Adhoc if current.is_connected || call.is_outgoing() => "the group",
             _ => call.group().filter(|_| current.is_connected).or(call.peer()).map_or("someone", Identity::name),
         };
-        let doing = if call.service() == Service::McPtt { "talk" } else { "send" };
+        let doing = verb_of(call);
         let banner = banner(call.urgency());
         if !current.is_connected {
-            return match call.is_outgoing() {
-                true => format!(" Calling {peer} | h: cancel "),
-                false => format!(" {banner}{peer} is calling | a: answer  d: decline  q: quit "),
+            return if call.is_outgoing() {
+                format!(" Calling {peer} | h: cancel ")
+            } else {
+                format!(" {banner}{peer} is calling | a: answer  d: decline  q: quit ")
             };
         }
         let mut states: Vec<_> = current

@@ -1,13 +1,15 @@
 //! Our own turn: asking for it, sending the source, and letting go.
 
+use std::time::Duration;
+
+use tokio::time::Instant;
+
 use super::{Conversation, Turn, may_send};
 use crate::cli::device::report::Report;
 use crate::cli::device::source::{Live, Source};
 use crate::client::ClientError;
-use serde_json::json;
-use std::time::Duration;
-use tokio::time::Instant;
 
+/// How long a sender in a group waits for more viewers after the first.
 const GATHERING_TIME: Duration = Duration::from_millis(200);
 /// Without keys, a live source that pauses this long gives up its turn.
 const SILENCE_TIME: Duration = Duration::from_secs(2);
@@ -94,7 +96,7 @@ impl Conversation {
             }
             Source::None => {
                 let words = "You have the turn but nothing to send: name a file or a stream with --send";
-                self.screen.show(Report::new("notice", words.to_owned(), json!({ "text": words })));
+                self.screen.show(Report::notice(words));
             }
         }
     }
@@ -102,13 +104,11 @@ impl Conversation {
     pub(super) async fn finish_playback(&mut self, played: Result<(), ClientError>) {
         if let Err(error @ (ClientError::NoTrack(_) | ClientError::MalformedFrame)) = played {
             self.has_failed = true;
-            self.screen.show(Report::new(
-                "error",
-                format!("The clip cannot be sent: {error}"),
-                json!({ "text": error.to_string() }),
-            ));
+            self.screen.show(Report::failure("The clip cannot be sent", error));
         }
-        self.current.iter_mut().for_each(|current| current.is_done = true);
+        if let Some(current) = &mut self.current {
+            current.is_done = true;
+        }
         self.release().await;
     }
 

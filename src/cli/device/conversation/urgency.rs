@@ -56,7 +56,9 @@ impl Conversation {
             (_, Some(owner)) => call.cancel_emergency_and_alert(owner.clone()).await,
             (_, None) => call.cancel_urgency().await,
         };
-        outcome.unwrap_or_else(|error| self.screen.show(Report::of_error("error", &error)));
+        if let Err(error) = outcome {
+            self.screen.show(Report::of_error("error", &error));
+        }
     }
 }
 
