@@ -149,14 +149,12 @@ impl Credentials {
     /// What `response` must be.
     pub fn expected(&self, method: Method, password: &Password) -> Option<String> {
         let Challenge { realm, nonce, algorithm, has_qop, .. } = &self.challenge;
-        let (secret, request) =
-            (password.hash(*algorithm, &self.name, realm)?, algorithm.hash(&[method.as_str(), &self.uri]));
-        Some(match has_qop {
-            true => {
-                algorithm.hash(&[&secret, nonce, &format!("{:08x}", self.count), &self.client_nonce, "auth", &request])
-            }
-            false => algorithm.hash(&[&secret, nonce, &request]),
-        })
+        let secret = password.hash(*algorithm, &self.name, realm)?;
+        let request = algorithm.hash(&[method.as_str(), &self.uri]);
+        if !has_qop {
+            return Some(algorithm.hash(&[&secret, nonce, &request]));
+        }
+        Some(algorithm.hash(&[&secret, nonce, &format!("{:08x}", self.count), &self.client_nonce, "auth", &request]))
     }
 }
 
@@ -181,8 +179,8 @@ impl fmt::Display for Quoted<'_> {
 
 fn parameter(header: &str, wanted: &str) -> Option<String> {
     let (_, parameters) = header.split_once([' ', '\t']).filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Digest"))?;
-    let pairs = split_list(parameters, b',').filter_map(|item| item.split_once('='));
-    let value = pairs.into_iter().find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted))?.1.trim();
+    let mut pairs = split_list(parameters, b',').filter_map(|item| item.split_once('='));
+    let value = pairs.find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted))?.1.trim();
     let quoted = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
     Some(quoted.map_or_else(|| value.to_owned(), |quoted| quoted.replace("\\\"", "\"").replace("\\\\", "\\")))
 }

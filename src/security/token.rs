@@ -107,7 +107,9 @@ impl KeySet {
             ("scope", texts("scope").flat_map(str::split_whitespace).any(is_our_scope)),
             ("client_id", claims["client_id"].is_string()),
         ];
-        checks.into_iter().try_for_each(|(name, holds)| holds.then_some(()).ok_or(TokenError::Claim(name)))?;
+        if let Some((name, _)) = checks.into_iter().find(|(_, holds)| !holds) {
+            return Err(TokenError::Claim(name));
+        }
         let user = claims[service.names().id_claim].as_str().and_then(|id| Identity::parse_loosely(id).ok());
         Ok(Grant { user: user.ok_or(TokenError::Claim(service.names().id_claim))?, time_left })
     }

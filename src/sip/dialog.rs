@@ -33,7 +33,9 @@ pub struct Dialog {
 enum Stage {
     /// Our first request has no answer yet.
     Proposed,
+    /// The peer has answered our request.
     Placed,
+    /// The request was the peer's.
     Taken,
 }
 

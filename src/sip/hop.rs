@@ -69,7 +69,7 @@ pub struct Hop {
     /// A connection to use while it is open, rather than one to `remote`.
     pub connection: Option<ConnectionId>,
     pub routing: Routing,
-    /// `None` unless the far end is one, and has shown that if it is the sender.
+    /// Which configured server the far end is, if any. A sender must have shown that.
     pub server: Option<ServerId>,
 }
 
@@ -147,8 +147,8 @@ impl Hop {
 
     /// Where responses go, for a request that came over this hop (RFC 3261 18.2.2, RFC 3581).
     pub fn for_responses(mut self, request: &Message) -> Self {
-        let symmetric = self.transport == Transport::Udp;
-        if let Some(via) = request.top_via().filter(|via| !symmetric || via.parameters.get("rport").is_none()) {
+        let is_udp = self.transport == Transport::Udp;
+        if let Some(via) = request.top_via().filter(|via| !is_udp || via.parameters.get("rport").is_none()) {
             self.remote.set_port(via.port.unwrap_or(self.transport.default_port()));
         }
         self

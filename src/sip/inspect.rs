@@ -142,10 +142,10 @@ fn check_body(request: &Message) -> Result<(), Rejection> {
         return Err(Rejection::because(Status::BAD_REQUEST, "the body has no Content-Type"));
     };
     let (media_type, _) = Parameters::split_off(content_type);
-    match accepted_types().any(|known| known.eq_ignore_ascii_case(media_type)) {
-        true => Ok(()),
-        false => Err(Rejection { content: capabilities(), ..unsupported() }),
+    if !accepted_types().any(|known| known.eq_ignore_ascii_case(media_type)) {
+        return Err(Rejection { content: capabilities(), ..unsupported() });
     }
+    Ok(())
 }
 
 fn check_accept(request: &Message) -> Result<(), Rejection> {

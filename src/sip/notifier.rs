@@ -59,26 +59,21 @@ impl<N: Notice> Notifier<N> {
     ) {
         let own = self.by_user.entry(user.clone()).or_default();
         own.push(leg);
-        if let Some(oldest) = (own.len() > FOR_EACH_USER).then(|| own[0]) {
+        if own.len() > FOR_EACH_USER {
+            let oldest = own[0];
             self.end(context, oldest, "rejected");
         }
-        let (dialog, event) = (
-            Dialog::answering(&request, way_back, tag),
-            request.message.header(Name::Event).unwrap_or_default().into(),
-        );
-        self.subscriptions.insert(
-            leg,
-            Subscription {
-                dialog,
-                user,
-                contact,
-                event,
-                expires_at: context.now,
-                version: 0,
-                under_way: None,
-                waiting: VecDeque::new(),
-            },
-        );
+        let subscription = Subscription {
+            dialog: Dialog::answering(&request, way_back, tag),
+            user,
+            contact,
+            event: request.message.header(Name::Event).unwrap_or_default().into(),
+            expires_at: context.now,
+            version: 0,
+            under_way: None,
+            waiting: VecDeque::new(),
+        };
+        self.subscriptions.insert(leg, subscription);
         self.grant(context, leg, &request);
     }
 
@@ -120,7 +115,9 @@ impl<N: Notice> Notifier<N> {
 
     /// The whole state, which takes the place of whatever waits.
     pub fn restate(&mut self, context: &mut Context<'_>, leg: Leg, notices: impl IntoIterator<Item = N>) {
-        self.subscriptions.get_mut(&leg).into_iter().for_each(|subscription| subscription.waiting.clear());
+        if let Some(subscription) = self.subscriptions.get_mut(&leg) {
+            subscription.waiting.clear();
+        }
         self.notify(context, leg, notices);
     }
 
@@ -207,7 +204,9 @@ impl<N: Notice> Notifier<N> {
         let time = request.message.seconds_in(Name::Expires).unwrap_or(LONGEST).min(LONGEST);
         self.expiries.remove(&(subscription.expires_at, leg));
         subscription.expires_at = context.now + time;
-        self.expiries.extend((!time.is_zero()).then_some((subscription.expires_at, leg)));
+        if !time.is_zero() {
+            self.expiries.insert((subscription.expires_at, leg));
+        }
         let content = Content::new()
             .header(Name::Contact, &subscription.contact)
             .header(Name::Expires, time.as_secs())

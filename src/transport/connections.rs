@@ -83,11 +83,16 @@ impl Connections {
     /// A user's older connections become strangers' again, so no user can take them all.
     pub fn vouch_for(&self, id: ConnectionId, user: Option<Identity>) {
         let Index { open, strangers, by_user, .. } = &mut *self.index();
-        let (true, Some(user)) = (strangers.remove(&id), user) else { return };
+        if !strangers.remove(&id) {
+            return;
+        }
+        let Some(user) = user else { return };
         let own = by_user.entry(user).or_default();
         own.retain(|id| open.contains_key(id));
         own.push(id);
-        strangers.extend((own.len() > FOR_EACH_USER).then(|| own.remove(0)));
+        if own.len() > FOR_EACH_USER {
+            strangers.insert(own.remove(0));
+        }
     }
 
     /// New requests to the peer's address are to open another connection.
@@ -121,13 +126,16 @@ impl Index {
     fn make_room(&mut self) -> bool {
         while self.open.len() >= self.limit {
             let Some(oldest) = self.strangers.pop_first() else { return false };
-            self.open.remove(&oldest).map(|entry| entry.evict.send(()));
+            if let Some(entry) = self.open.remove(&oldest) {
+                let _ = entry.evict.send(());
+            }
         }
         true
     }
 
     fn add(&mut self, hop: Hop) -> Opening {
-        let ((sender, queue), (evict, evicted)) = (mpsc::channel(QUEUE_LENGTH), oneshot::channel());
+        let (sender, queue) = mpsc::channel(QUEUE_LENGTH);
+        let (evict, evicted) = oneshot::channel();
         let is_surplus = self.open.len() >= self.limit;
         self.last_id.0 = self.last_id.0.checked_add(1).unwrap_or(1);
         self.open.insert(self.last_id, Entry { queue: sender, evict });

@@ -123,7 +123,9 @@ impl Network {
             }
             Transport::Tcp | Transport::Tls => tcp::send(self, hop, bytes).err(),
         };
-        unsent.into_iter().for_each(|bytes| give_back(&*self.inbox, bytes));
+        if let Some(bytes) = unsent {
+            give_back(&*self.inbox, bytes);
+        }
     }
 
     /// The peer has shown who it is, so its connection is not closed to make room for another.
@@ -148,10 +150,12 @@ pub fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
     Ok(socket.into())
 }
 
-/// Only the head is read, which is all that an ICMP error quotes.
+/// Reports a message of ours as undeliverable. Only the head is read, which is all that an ICMP error quotes.
 fn give_back(inbox: &dyn Inbox, bytes: Bytes) {
     let head = memchr::memmem::find(&bytes, b"\r\nCSeq:")
         .and_then(|cseq| Some(cseq + 2 + memchr::memchr(b'\n', &bytes[cseq + 2..])?))
         .and_then(|end| Message::parse(bytes.slice(..=end)).ok());
-    head.into_iter().for_each(|head| inbox.report(Inbound::Undeliverable(head.into())));
+    if let Some(head) = head {
+        inbox.report(Inbound::Undeliverable(head.into()));
+    }
 }

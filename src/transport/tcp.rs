@@ -76,7 +76,9 @@ pub async fn accept(listener: std::net::TcpListener, own: Endpoint, network: Arc
 }
 
 pub fn send(network: &Arc<Network>, hop: Hop, bytes: Bytes) -> Result<(), Bytes> {
-    network.connections.send(hop, bytes)?.map(|opening| tokio::spawn(run(network.clone(), opening, None)));
+    if let Some(opening) = network.connections.send(hop, bytes)? {
+        tokio::spawn(run(network.clone(), opening, None));
+    }
     Ok(())
 }
 
@@ -101,7 +103,8 @@ impl Connection {
     }
 
     async fn open(&mut self, accepted: Option<TcpStream>) -> io::Result<Box<dyn Stream>> {
-        let (Hop { transport, remote, .. }, is_theirs) = (self.hop, accepted.is_some());
+        let Hop { transport, remote, .. } = self.hop;
+        let is_theirs = accepted.is_some();
         let stream = match accepted {
             Some(stream) => stream,
             None => self.connect().await?,
@@ -128,8 +131,9 @@ impl Connection {
         socket.connect(self.hop.remote).await
     }
 
-    async fn exchange(&mut self, stream: &mut dyn Stream) -> io::Result<()> {
-        let (mut stream, mut framer, mut is_readable) = (stream, Framer::default(), true);
+    async fn exchange(&mut self, mut stream: &mut dyn Stream) -> io::Result<()> {
+        let mut framer = Framer::default();
+        let mut is_readable = true;
         let mut silence = std::pin::pin!(sleep_until(Instant::now() + MESSAGE_TIME));
         loop {
             let was_within_message = framer.is_within_message();
@@ -169,9 +173,9 @@ impl Connection {
         loop {
             match framer.poll() {
                 Ok(Some(Framed::Message(bytes))) if self.is_surplus => {
-                    Message::parse(bytes)
-                        .into_iter()
-                        .for_each(|message| inbox.report(Inbound::Surplus(message.into(), self.hop)));
+                    if let Ok(message) = Message::parse(bytes) {
+                        inbox.report(Inbound::Surplus(message.into(), self.hop));
+                    }
                     return Ok(None);
                 }
                 // Copied, since a slice of the buffer would keep all of it alive.

@@ -80,8 +80,12 @@ impl Tls {
     /// The same certificates, offering HTTP/2 alone.
     pub fn for_http2(&self) -> Self {
         let (mut server, mut client) = (self.server.as_deref().cloned(), self.client.as_deref().cloned());
-        server.iter_mut().for_each(|config| config.alpn_protocols = vec![b"h2".into()]);
-        client.iter_mut().for_each(|config| config.alpn_protocols = vec![b"h2".into()]);
+        if let Some(config) = &mut server {
+            config.alpn_protocols = vec![b"h2".into()];
+        }
+        if let Some(config) = &mut client {
+            config.alpn_protocols = vec![b"h2".into()];
+        }
         Self { server: server.map(Arc::new), client: client.map(Arc::new), ..*self }
     }
 

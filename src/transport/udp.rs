@@ -32,16 +32,16 @@ pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
 pub fn send(socket: &UdpSocket, bytes: &[u8], to: SocketAddr) -> io::Result<()> {
     // A send may fail with the error of an earlier one, to another peer.
     const ATTEMPTS: usize = 3;
-    let mut outcomes = std::iter::repeat_with(|| socket.send_to(bytes, to));
-    let sent = outcomes.by_ref().take(ATTEMPTS - 1).find(Result::is_ok).or_else(|| outcomes.next());
+    let mut sent = socket.send_to(bytes, to);
+    for _ in 1..ATTEMPTS {
+        sent = sent.or_else(|_| socket.send_to(bytes, to));
+    }
     match sent {
         // A full queue is a lost datagram, which SIP repeats.
-        Some(Err(error))
-            if error.kind() != ErrorKind::WouldBlock && error.raw_os_error() != Some(nix::libc::ENOBUFS) =>
-        {
-            Err(error)
+        Err(error) if error.kind() == ErrorKind::WouldBlock || error.raw_os_error() == Some(nix::libc::ENOBUFS) => {
+            Ok(())
         }
-        _ => Ok(()),
+        sent => sent.map(drop),
     }
 }
 
@@ -70,9 +70,10 @@ pub async fn receive(socket: UdpSocket, local: SocketAddr, inbox: &dyn Inbox) ->
                 Err(_) => {}
             }
         }
-        match is_drained {
-            true => ready.clear_ready(),
-            false => tokio::task::yield_now().await,
+        if is_drained {
+            ready.clear_ready();
+        } else {
+            tokio::task::yield_now().await;
         }
     }
 }

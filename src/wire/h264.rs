@@ -39,7 +39,9 @@ pub fn access_units(stream: &[u8]) -> Vec<Vec<u8>> {
             has_slice = false;
         }
         has_slice |= is_slice;
-        pictures.last_mut().into_iter().for_each(|picture| push_unit(picture, unit));
+        if let Some(picture) = pictures.last_mut() {
+            push_unit(picture, unit);
+        }
     }
     pictures
 }

@@ -107,7 +107,10 @@ impl<'a> IMessage<'a> {
 
         let mut bytes = [&START[..], &[payloads[0].0, HMAC_SHA_256], &self.key_id.to_be_bytes(), &EMPTY_MAP].concat();
         let following = payloads.iter().skip(1).map(|(kind, _)| *kind).chain([payload::SIGN]);
-        payloads.iter().zip(following).for_each(|((_, body), next)| bytes.extend([next].iter().chain(body)));
+        for ((_, body), next) in payloads.iter().zip(following) {
+            bytes.push(next);
+            bytes.extend(body);
+        }
         bytes.extend(SIGNATURE_HEAD);
         bytes
     }

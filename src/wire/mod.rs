@@ -1,4 +1,4 @@
-//! Bytes to values and back. Nothing here keeps state between messages or trusts its input.
+//! Bytes to values and back. Nothing here does I/O or trusts its input.
 
 pub mod amr;
 pub mod control;

@@ -11,9 +11,12 @@ use super::xml::{XmlError, resource_lists};
 
 /// All but the `hnv-unreserved` and `unreserved` of RFC 3261.
 const ESCAPED: &AsciiSet = &{
-    let (mut set, kept, mut index) = (NON_ALPHANUMERIC.remove(b'-'), b"_.!~*'()[]/?:+$", 0);
-    while index < kept.len() {
-        (set, index) = (set.remove(kept[index]), index + 1);
+    const KEPT: &[u8] = b"_.!~*'()[]/?:+$";
+    let mut set = NON_ALPHANUMERIC.remove(b'-');
+    let mut index = 0;
+    while index < KEPT.len() {
+        set = set.remove(KEPT[index]);
+        index += 1;
     }
     set
 };
@@ -100,7 +103,8 @@ impl Referral {
             let value = String::from_utf8(value).ok().filter(|value| !value.contains(char::is_control));
             match (Name::parse(name), value.ok_or(ReferralError::Escaping)?) {
                 (Name::ContentType, value) => content_type = Some(value),
-                (name, value) => headers.extend(HEADERS.contains(&name).then_some((name, value))),
+                (name, value) if HEADERS.contains(&name) => headers.push((name, value)),
+                _ => {}
             }
         }
         let first_line =
@@ -109,8 +113,8 @@ impl Referral {
             Some(boundary) => format!("{MULTIPART};boundary=\"{boundary}\""),
             None => service.names().info_type.to_owned(),
         });
-        (self.headers, self.parts) =
-            (headers, if body.is_empty() { Vec::new() } else { multipart::parts_in(&content_type, &body)? });
+        self.parts = if body.is_empty() { Vec::new() } else { multipart::parts_in(&content_type, &body)? };
+        self.headers = headers;
         Ok(())
     }
 }

@@ -11,9 +11,12 @@ pub fn cut(text: &str, separator: u8) -> Option<(&str, &str)> {
 pub fn lines(text: &str) -> impl Iterator<Item = &str> {
     let mut rest = text;
     std::iter::from_fn(move || {
+        if rest.is_empty() {
+            return None;
+        }
         let end = memchr::memchr(b'\n', rest.as_bytes()).map_or(rest.len(), |at| at + 1);
-        let line;
-        (line, rest) = Some(rest).filter(|rest| !rest.is_empty())?.split_at(end);
+        let (line, after) = rest.split_at(end);
+        rest = after;
         Some(line.strip_suffix("\r\n").or(line.strip_suffix("\n")).unwrap_or(line))
     })
 }

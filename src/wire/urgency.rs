@@ -16,7 +16,7 @@ pub enum Urgency {
     Emergency,
 }
 
-/// A value of that header, such as `mcpttp.15` (RFC 4412, RFC 8101).
+/// A value of Resource-Priority, such as `mcpttp.15` (RFC 4412, RFC 8101).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ResourcePriority {
     pub namespace: Arc<str>,

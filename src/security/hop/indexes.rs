@@ -72,10 +72,15 @@ impl Indexes {
         }
         let index = Some(stock.next).filter(|next| stock.block.contains(next));
         stock.next += u32::from(index.is_some());
-        let refill =
-            self.refill.as_ref().filter(|_| stock.is_low() && !std::mem::replace(&mut stock.is_refilling, true));
-        drop(stock);
-        refill.into_iter().for_each(|refill| refill(self.clone()));
+        if let Some(refill) = &self.refill
+            && stock.is_low()
+            && !stock.is_refilling
+        {
+            stock.is_refilling = true;
+            // It may supply the block at once, which takes the lock.
+            drop(stock);
+            refill(self.clone());
+        }
         index
     }
 

@@ -2,6 +2,7 @@
 
 mod indexes;
 
+use std::borrow::Cow;
 use std::fmt;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, Weak};
 
@@ -89,7 +90,8 @@ impl HopKey {
 
     /// An SPK, with our identity and the other server's.
     pub fn between_servers(key: Key, identities: [&str; 2], indexes: Arc<Indexes>) -> Arc<Self> {
-        let ([xml, theirs], end) = (identities.map(|sender| XmlKeys::new(&key, sender)), End::between(identities));
+        let [xml, theirs] = identities.map(|sender| XmlKeys::new(&key, sender));
+        let end = End::between(identities);
         let heard = Heard { by_key: Some(WideWindow::default()), ..Heard::default() }.into();
         let (origin, their_xml) = (Origin::Configured, Some(theirs.into()));
         Self { key, origin, indexes, end, xml, their_xml, ciphers: Default::default(), heard }.into()
@@ -154,17 +156,12 @@ impl Shield {
     }
 
     /// The bodies as they are to leave.
-    pub fn seal<'a>(&self, content: &'a Content) -> std::borrow::Cow<'a, Content> {
-        match content
-            .bodies()
-            .iter()
-            .any(|part| xml::is_xml(part) || part.is(multipart::MULTIPART))
-            .then(|| self.key())
-            .flatten()
-        {
-            Some(key) => std::borrow::Cow::Owned(content.with_bodies(key.xml.seal(content.bodies(), self.switches()))),
-            None => std::borrow::Cow::Borrowed(content),
+    pub fn seal<'a>(&self, content: &'a Content) -> Cow<'a, Content> {
+        let may_hold_xml = content.bodies().iter().any(|part| xml::is_xml(part) || part.is(multipart::MULTIPART));
+        if may_hold_xml && let Some(key) = self.key() {
+            return Cow::Owned(content.with_bodies(key.xml.seal(content.bodies(), self.switches())));
         }
+        Cow::Borrowed(content)
     }
 
     /// Verifies and decrypts, so that everyone after finds clear bodies. After a breach there are none.
@@ -174,16 +171,15 @@ impl Shield {
 
     /// For a receiver that may lack the key which its switches call for.
     pub fn open_demanding(&self, message: &mut Message, switches: Switches) -> Result<(), Breach> {
-        // Bodies that cannot be told apart are of no use to anyone after, who will say so.
         let is_plain = || self.0.is_none() && !switches.any() && !xml::may_be_protected(message.body());
-        let Some(Ok(parts)) = (!message.body().is_empty() && !is_plain()).then(|| multipart::parts_of(message)) else {
+        if message.body().is_empty() || is_plain() {
             return Ok(());
-        };
-        let opened =
-            self.open_parts(parts, switches).map(|opened| Vec::from_iter(opened.into_iter().map(|it| it.part)));
-        let outcome = opened.as_ref().map(drop).map_err(Breach::clone);
-        message.replace_bodies(opened.unwrap_or_default());
-        outcome
+        }
+        // Bodies that cannot be told apart are of no use to anyone after, who will say so.
+        let Ok(parts) = multipart::parts_of(message) else { return Ok(()) };
+        let opened = self.open_parts(parts, switches).inspect_err(|_| message.replace_bodies(Vec::new()))?;
+        message.replace_bodies(opened.into_iter().map(|opened| opened.part).collect());
+        Ok(())
     }
 
     pub fn open_parts(&self, parts: Vec<Part>, switches: Switches) -> Result<Vec<Opened>, Breach> {

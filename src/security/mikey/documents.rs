@@ -139,7 +139,9 @@ impl Writer {
         let binaries = binaries.iter().map(|(name, octets)| (name, Zeroizing::new(hex::encode(octets))));
         // Writing to a String cannot fail.
         let _ = writeln!(self.0, "  <{name}>");
-        texts.chain(binaries).for_each(|(name, text)| _ = writeln!(self.0, "    <{name}>{}</{name}>", *text));
+        for (name, text) in texts.chain(binaries) {
+            let _ = writeln!(self.0, "    <{name}>{}</{name}>", *text);
+        }
         let _ = writeln!(self.0, "  </{name}>");
     }
 }

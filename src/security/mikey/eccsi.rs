@@ -84,9 +84,9 @@ impl PublicKey {
 
     /// 5.2.2.
     pub fn verifies(&self, id: &[u8], message: &[u8], signature: &[u8]) -> bool {
-        let parts =
-            signature.split_first_chunk::<32>().and_then(|(r, rest)| Some((r, rest.split_first_chunk::<32>()?)));
-        let Some((r, (s, Some(token)))) = parts.map(|(r, (s, token))| (r, (s, point(token)))) else { return false };
+        let Some((r, rest)) = signature.split_first_chunk::<32>() else { return false };
+        let Some((s, token)) = rest.split_first_chunk::<32>() else { return false };
+        let Some(token) = point(token) else { return false };
         let hs = self.hash_for(id, &token);
         let (he, y) = (reduced(sha256(&[&hs, r, message])), token * reduced(hs) + self.0);
         let j = ProjectivePoint::GENERATOR * (he * reduced(*s)) + y * (reduced(*r) * reduced(*s));

@@ -152,7 +152,8 @@ impl KeyRing {
     /// may have signed.
     pub fn unwrap(&self, signed: &Signed<'_>, from: Option<&str>, to: &str) -> Result<Key, MikeyError> {
         let IMessage { key_id, unix_time, rand, initiator, responder, encapsulated } = signed.message;
-        let (theirs, (ours, set)) = (self.certificate(initiator.kms)?, self.key_set(to, unix_time)?);
+        let theirs = self.certificate(initiator.kms)?;
+        let (ours, set) = self.key_set(to, unix_time)?;
         let named = from.or(initiator.uri).map(|from| theirs.uid_at(from, unix_time));
         let their_uid = named.or_else(|| initiator.uid?.try_into().ok()).ok_or(MikeyError::Initiator)?;
         let is = |party: Party<'_>, certificate: &Certificate, uid: &[u8]| {

@@ -45,6 +45,8 @@ impl Replays {
         if self.seen.len() == MAX_REMEMBERED {
             self.horizon = self.seen.pop_first().map_or(self.horizon, |(oldest, _)| oldest.unix_time);
         }
-        self.check(message, service).map(|()| _ = self.seen.insert((message, service.index())))
+        self.check(message, service)?;
+        self.seen.insert((message, service.index()));
+        Ok(())
     }
 }

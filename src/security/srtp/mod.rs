@@ -94,7 +94,9 @@ impl MediaCipher {
 
     /// `None` for one that is forged, damaged or repeated.
     pub fn open(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
-        let ((ssrc, sequence), (rest, last)) = (cipher::rtp_position(packet)?, last_word(packet)?);
+        let (ssrc, sequence) = cipher::rtp_position(packet)?;
+        // The last word is the MKI in a private call, and in a group the rollover counter that follows the MKI.
+        let (rest, last) = last_word(packet)?;
         let (sender, index, clear) = match &mut self.others {
             Others::Peer(id, cipher) if KeyId(last) == *id => {
                 let likely =
@@ -113,7 +115,9 @@ impl MediaCipher {
                         let key = keys.iter().find(|key| key.id == mki[0])?;
                         let cipher = Cipher::derive(key, Role::Member.crypto_session(*service), mki[1], Traffic::Rtp);
                         let clear = cipher.open_rtp(sealed, index)?;
-                        heard.drain(..usize::from(heard.len() == MAX_SENDERS));
+                        if heard.len() == MAX_SENDERS {
+                            heard.remove(0);
+                        }
                         heard.push((mki, cipher));
                         clear
                     }

@@ -37,10 +37,17 @@ impl<S: PartialEq> Windows<S> {
     pub fn admit(&mut self, source: S, index: u64, forget: impl FnOnce(Window)) -> bool {
         match self.0.iter().position(|(known, _)| *known == source) {
             Some(position) if !self.0[position].1.admit(index) => return false,
-            Some(position) => self.0.remove(position).into_iter().for_each(|entry| self.0.push_front(entry)),
+            Some(position) => {
+                if let Some(entry) = self.0.remove(position) {
+                    self.0.push_front(entry);
+                }
+            }
             None => {
-                let oldest = self.0.len().checked_sub(Self::MAX_SOURCES).and_then(|_| self.0.pop_back());
-                oldest.into_iter().zip([forget]).for_each(|((_, window), forget)| forget(window));
+                if self.0.len() >= Self::MAX_SOURCES
+                    && let Some((_, oldest)) = self.0.pop_back()
+                {
+                    forget(oldest);
+                }
                 self.0.push_front((source, Window { highest: index, seen: 1 }));
             }
         }

@@ -45,8 +45,10 @@ fn push_element<'a>(text: &mut String, node: Node<'a, '_>, form: Form, outer: &[
     let is_within_subset = node.tag_name().namespace() == Some(NAMESPACE)
         && node.namespaces().len() <= MAX_NAMESPACES
         && node.attributes().all(|attribute| attribute.namespace().is_none());
-    let in_scope =
-        is_within_subset.then(|| node.namespaces())?.map(|declared| (declared.name().unwrap_or(""), declared.uri()));
+    if !is_within_subset {
+        return None;
+    }
+    let in_scope = node.namespaces().map(|declared| (declared.name().unwrap_or(""), declared.uri()));
     let mut declarations = Vec::from_iter(in_scope.filter(|own @ (prefix, _)| {
         let is_wanted = *prefix != "xml" && (form == Form::Inclusive || *prefix == own_prefix);
         is_wanted && outer.iter().find(|(known, _)| known == prefix) != Some(own)
@@ -66,9 +68,10 @@ fn push_element<'a>(text: &mut String, node: Node<'a, '_>, form: Form, outer: &[
     text.push('>');
     declarations.extend(outer);
     for child in node.children().filter(|child| !child.is_comment()) {
-        match child.is_text() {
-            true => push_escaped(text, child.text()?, ['&', '<', '>', '\r']),
-            false => push_element(text, child, form, &declarations)?,
+        if child.is_text() {
+            push_escaped(text, child.text()?, ['&', '<', '>', '\r']);
+        } else {
+            push_element(text, child, form, &declarations)?;
         }
     }
     text.extend(["</", name, ">"]);

@@ -81,7 +81,8 @@ pub fn decrypt(keys: &[&XmlKeys], xml: &Bytes, is_demanded: bool) -> Result<(Byt
         let is_required = |secrecy| is_demanded && secrecy == Some(Secrecy::Required);
         if is_ciphertext(node) {
             let (id, clear) = decrypted_element(keys, node).ok_or_else(failure)?;
-            key = edited.replace(node.range(), &clear).map(|()| Some(id)).ok_or_else(failure)?;
+            edited.replace(node.range(), &clear).ok_or_else(failure)?;
+            key = Some(id);
             continue;
         }
         let is_clear =
@@ -92,7 +93,8 @@ pub fn decrypt(keys: &[&XmlKeys], xml: &Bytes, is_demanded: bool) -> Result<(Byt
         for attribute in node.attributes() {
             if let Some(uri) = attribute.value().trim().strip_suffix(URI_DOMAIN) {
                 let (id, clear) = decrypted_uri(keys, uri).ok_or_else(failure)?;
-                key = edited.set(&attribute, &escape(&clear)).map(|()| Some(id)).ok_or_else(failure)?;
+                edited.set(&attribute, &escape(&clear)).ok_or_else(failure)?;
+                key = Some(id);
             } else if is_required(sensitive::of_attribute(node, &attribute)) {
                 return Err(breach(node, "has a URI that is not encrypted"));
             } else if attribute.name() == "type" && node.children().any(is_ciphertext) {
@@ -117,14 +119,16 @@ fn decrypted_uri(keys: &[&XmlKeys], uri: &str) -> Option<(KeyId, String)> {
     let uri = percent_encoding::percent_decode_str(uri).decode_utf8().ok()?;
     let (sealed, parameters) = uri.split_once(':')?.1.split_once(';')?;
     let parameter = |name| parameters.split(';').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
-    parameter("alg").is_none_or(|algorithm| algorithm.eq_ignore_ascii_case(URI_ALGORITHM)).then_some(())?;
+    if parameter("alg").is_some_and(|algorithm| !algorithm.eq_ignore_ascii_case(URI_ALGORITHM)) {
+        return None;
+    }
     open(keys, parameter("key-id"), &from_base64(parameter("iv")?)?, &from_base64(sealed)?)
 }
 
 fn decrypted_element(keys: &[&XmlKeys], node: Node<'_, '_>) -> Option<(KeyId, String)> {
-    child(node, "EncryptionMethod")
-        .is_none_or(|method| method.attribute("Algorithm") == Some(ALGORITHM))
-        .then_some(())?;
+    if child(node, "EncryptionMethod").is_some_and(|method| method.attribute("Algorithm") != Some(ALGORITHM)) {
+        return None;
+    }
     let value = from_base64(text_in(child(child(node, "CipherData")?, "CipherValue")?))?;
     let (nonce, sealed) = value.split_at_checked(NONCE_LEN)?;
     open(keys, key_name_in(node), nonce, sealed)

@@ -159,8 +159,7 @@ impl Session {
 
     /// Ends the session in whatever way its state calls for. `content` goes into a BYE.
     pub fn end(&mut self, context: &mut Context<'_>, content: &Content) {
-        let status = Status::SERVER_INTERNAL_ERROR;
-        self.refuse(context, status, &Content::new());
+        self.refuse(context, Status::SERVER_INTERNAL_ERROR, &Content::new());
         self.terminate_deferred(context);
         match std::mem::replace(&mut self.state, State::Ended) {
             State::Calling(calling) => self.push(context, Command::Abandon(calling.branch)),
@@ -212,7 +211,7 @@ impl Session {
     }
 
     pub fn handle_event(&mut self, context: &mut Context<'_>, mut event: Event) -> Option<Report> {
-        // One that fails loses its bodies. An answer that has no SDP then ends its session.
+        // A message that cannot be opened loses its bodies. An answer that has no SDP then ends its session.
         if let Event::Response { response: message, .. } | Event::Ack(message) = &mut event {
             let _ = self.dialog.shield.open(message);
         }
@@ -274,9 +273,9 @@ impl Session {
 
     fn handle_request(&mut self, context: &mut Context<'_>, mut request: Box<Incoming>) -> Option<Report> {
         let method = request.message.method();
-        // Before its sequence number counts. A BYE would do as well without its body, so it only loses that.
-        if let Some(rejection) =
-            request.open(&self.dialog.shield).err().filter(|_| !matches!(method, Method::Bye | Method::Cancel))
+        // Opened before its sequence number counts. A BYE would do as well without its body, so it only loses that.
+        if let Err(rejection) = request.open(&self.dialog.shield)
+            && !matches!(method, Method::Bye | Method::Cancel)
         {
             self.push(context, request.reject(rejection));
             return None;
@@ -319,13 +318,15 @@ impl Session {
     }
 
     fn terminate_invite(&mut self, context: &mut Context<'_>) -> Option<Report> {
-        let (status, was_called) = (Status::REQUEST_TERMINATED, self.is_called());
-        self.refuse(context, status, &Content::new());
+        let was_called = self.is_called();
+        self.refuse(context, Status::REQUEST_TERMINATED, &Content::new());
         was_called.then_some(Report::Cancelled)
     }
 
     fn establish(&mut self, now: Moment, unacknowledged: Option<ServerKey>) {
-        self.local.iter_mut().for_each(Description::settle);
+        if let Some(local) = &mut self.local {
+            local.settle();
+        }
         self.timer.restart(now);
         self.state = State::Established(Exchanges::new(unacknowledged));
     }

@@ -23,20 +23,21 @@ pub(super) struct Exchanges {
     pub unacknowledged: Option<ServerKey>,
     /// That 2xx carried an offer.
     answer_comes_in_ack: bool,
+    /// Our re-INVITE, UPDATE or probe that has no final response yet.
     outstanding: Option<(Branch, Method)>,
     /// Each goes with a re-INVITE of its own.
     proposals: Vec<Content>,
     /// The first of them is in the outstanding request.
     is_proposing: bool,
-    /// It is not to be repeated.
+    /// That proposal has been cancelled, and is not to be repeated.
     is_withdrawn: bool,
     /// The peer's, which the owner has yet to answer.
     pub deferred: Option<Box<Reoffer>>,
-    /// It would have gone already, but must not overtake our 2xx.
+    /// Our next offer would have gone already, but must not overtake our 2xx.
     awaits_ack: bool,
     /// Our description has changed, and the peer has not yet taken it.
     offer_owed: bool,
-    /// It has been resumed, and the peer has not yet been asked whether it still knows it.
+    /// The session has been resumed, and the peer has not yet been asked whether it still knows it.
     is_in_doubt: bool,
     pub retry_at: Option<Moment>,
 }
@@ -69,6 +70,24 @@ impl Exchanges {
     /// A re-INVITE that is under way counts, since only another makes up for the ACK that it will never get.
     pub fn owes_offer(&self) -> bool {
         self.offer_owed || (matches!(self.outstanding, Some((_, Method::Invite))) && self.proposals().is_empty())
+    }
+
+    fn has_something_to_offer(&self) -> bool {
+        self.offer_owed || !self.proposals.is_empty()
+    }
+
+    /// Notes the final response to our outstanding request. Says whether that is the last word on a proposal.
+    fn settle_proposal(&mut self, status: Status, now: Moment) -> bool {
+        let is_to_be_repeated = !std::mem::take(&mut self.is_withdrawn)
+            && matches!(status, Status::REQUEST_PENDING | Status::SESSION_INTERVAL_TOO_SMALL);
+        let is_settled = std::mem::take(&mut self.is_proposing) && !is_to_be_repeated;
+        if is_settled {
+            self.proposals.remove(0);
+        }
+        if !self.proposals.is_empty() {
+            self.retry_at.get_or_insert(now);
+        }
+        is_settled
     }
 
     /// For a request that must not overtake our 2xx.
@@ -125,7 +144,7 @@ impl Session {
         }
     }
 
-    /// Forgets those that wait, and cancels the one that is on its way.
+    /// Forgets the proposals that wait, and cancels the one that is on its way.
     pub fn withdraw_proposals(&mut self, context: &mut Context<'_>) {
         let State::Established(exchanges) = &mut self.state else { return };
         exchanges.proposals.truncate(exchanges.is_proposing.into());
@@ -150,10 +169,11 @@ impl Session {
         exchanges.deferred.take().map(|reoffer| *reoffer)
     }
 
-    /// Says whether there was one.
+    /// Answers a deferred offer with 487. Says whether there was one.
     pub fn terminate_deferred(&mut self, context: &mut Context<'_>) -> bool {
-        let terminated = Rejection::new(Status::REQUEST_TERMINATED);
-        self.take_deferred().map(|reoffer| self.refuse_reoffer(context, reoffer, terminated)).is_some()
+        let Some(reoffer) = self.take_deferred() else { return false };
+        self.refuse_reoffer(context, reoffer, Rejection::new(Status::REQUEST_TERMINATED));
+        true
     }
 
     pub(super) fn handle_late_cancel(&mut self, context: &mut Context<'_>, cancel: &Message) -> Option<Report> {
@@ -162,7 +182,7 @@ impl Session {
             .then_some(Report::ReofferWithdrawn)
     }
 
-    /// Whether the peer has yet to take one.
+    /// Whether any proposal still awaits the peer's answer.
     pub fn has_proposals(&self) -> bool {
         matches!(&self.state, State::Established(exchanges) if !exchanges.proposals.is_empty())
     }
@@ -177,7 +197,9 @@ impl Session {
     ) {
         self.amend(change);
         self.accept_refresh(context, &reoffer.request, reoffer.timer, content);
-        self.local.iter_mut().for_each(Description::settle);
+        if let Some(local) = &mut self.local {
+            local.settle();
+        }
     }
 
     /// The session goes on as it was.
@@ -187,13 +209,13 @@ impl Session {
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<Report> {
         let State::Established(exchanges) = &mut self.state else { return self.repeat_provisional(context) };
-        match (self.timer.poll(context.now), context.now.expires(&mut exchanges.retry_at)) {
-            (Some(Due::Expiry), _) => return self.give_up(context, Loss::SessionExpired),
-            (None, true) if exchanges.is_in_doubt && !exchanges.offer_owed && exchanges.proposals.is_empty() => {
-                self.probe(context)
-            }
-            (Some(Due::Refresh), _) | (_, true) => self.send_refresh(context),
-            (None, false) => {}
+        let due = self.timer.poll(context.now);
+        let is_retry_due = context.now.expires(&mut exchanges.retry_at);
+        match due {
+            Some(Due::Expiry) => return self.give_up(context, Loss::SessionExpired),
+            None if !is_retry_due => {}
+            None if exchanges.is_in_doubt && !exchanges.has_something_to_offer() => self.probe(context),
+            Some(Due::Refresh) | None => self.send_refresh(context),
         }
         None
     }
@@ -220,15 +242,11 @@ impl Session {
         match event {
             Event::Response { branch, response, .. } if !response.status()?.is_provisional() => {
                 let (_, method) = conclude(branch)?;
-                let is_to_be_repeated = !std::mem::take(&mut exchanges.is_withdrawn)
-                    && matches!(response.status()?, Status::REQUEST_PENDING | Status::SESSION_INTERVAL_TOO_SMALL);
-                let is_settled = std::mem::take(&mut exchanges.is_proposing) && !is_to_be_repeated;
-                exchanges.proposals.drain(..usize::from(is_settled));
-                exchanges.retry_at = exchanges.retry_at.or(exchanges.proposals.first().map(|_| context.now));
-                let succeeded = response.status()?.is_success();
+                let status = response.status()?;
+                let is_settled = exchanges.settle_proposal(status, context.now);
                 match self.handle_refresh_response(context, method, &response) {
                     Some(Report::Reanswered(sdp)) if is_settled => Some(Report::ProposalAccepted(response, Some(sdp))),
-                    None if is_settled && succeeded => Some(Report::ProposalAccepted(response, None)),
+                    None if is_settled && status.is_success() => Some(Report::ProposalAccepted(response, None)),
                     None if is_settled => Some(Report::ProposalRefused(response)),
                     report => report,
                 }
@@ -279,29 +297,30 @@ impl Session {
         let State::Established(exchanges) = &mut self.state else { return };
         let is_invite = request.message.method() == Method::Invite;
         let has_offer = matches!(sdp_of(&request.message), Ok(Some(_)));
-        // A new request shows that our last 2xx has arrived.
-        let confirmed = exchanges.unacknowledged.take_if(|_| is_invite);
         if is_invite {
-            (exchanges.unacknowledged, exchanges.answer_comes_in_ack) = (Some(request.key), !has_offer);
+            // A new INVITE shows that our last 2xx has arrived.
+            if let Some(earlier) = exchanges.unacknowledged.replace(request.key) {
+                context.commands.push((self.leg, Command::Confirm(earlier)));
+            }
+            exchanges.answer_comes_in_ack = !has_offer;
         }
-        context.commands.extend(confirmed.map(|key| (self.leg, Command::Confirm(key))));
         if std::mem::take(&mut exchanges.is_in_doubt) {
-            let is_owed = exchanges.offer_owed || !exchanges.proposals.is_empty();
-            exchanges.retry_at = is_owed.then_some(context.now);
+            exchanges.retry_at = exchanges.has_something_to_offer().then_some(context.now);
         }
         self.dialog.refresh_target(&request.message);
         self.dialog.note_source(request.source);
         self.timer = timer;
         self.timer.restart(context.now);
-        let sdp = self.local.as_ref().filter(|_| is_invite || has_offer).map(Description::to_part);
-        let content = sdp.into_iter().fold(self.timer.add_to_success(self.with_contact(content)), Content::first_part);
+        let mut content = self.timer.add_to_success(self.with_contact(content));
+        if is_invite || has_offer {
+            content = self.with_description(content);
+        }
         self.push(context, request.respond(Status::OK, &content));
     }
 
     pub fn send_refresh(&mut self, context: &mut Context<'_>) {
         let State::Established(exchanges) = &mut self.state else { return };
-        exchanges.awaits_ack =
-            exchanges.unacknowledged.is_some() && (exchanges.offer_owed || !exchanges.proposals.is_empty());
+        exchanges.awaits_ack = exchanges.unacknowledged.is_some() && exchanges.has_something_to_offer();
         // Nothing waits for a probe, whose answer would add nothing.
         exchanges.outstanding.take_if(|(_, method)| *method == Method::Options);
         if exchanges.outstanding.is_some()
@@ -315,13 +334,13 @@ impl Session {
         exchanges.is_in_doubt = false;
         let proposal = exchanges.proposals.first().cloned();
         exchanges.is_proposing = proposal.is_some();
-        let (method, kind, sdp) = match self.peer_allows_update && !exchanges.offer_owed && proposal.is_none() {
-            true => (Method::Update, RequestKind::Other, None),
-            false => (Method::Invite, RequestKind::ReInvite, self.local.as_ref().map(Description::to_part)),
+        let is_update_enough = self.peer_allows_update && !exchanges.has_something_to_offer();
+        let content = self.timer.add_to_request(self.with_contact(proposal.unwrap_or_default()));
+        let (method, kind, content) = if is_update_enough {
+            (Method::Update, RequestKind::Other, content)
+        } else {
+            (Method::Invite, RequestKind::ReInvite, self.with_description(content))
         };
-        let content = sdp
-            .into_iter()
-            .fold(self.timer.add_to_request(self.with_contact(proposal.unwrap_or_default())), Content::first_part);
         let branch = self.send(context, method, kind, &content);
         if let State::Established(exchanges) = &mut self.state {
             exchanges.outstanding = Some((branch, method));
@@ -368,6 +387,13 @@ impl Session {
         let branch = self.send(context, Method::Options, RequestKind::Other, &Content::new());
         if let State::Established(exchanges) = &mut self.state {
             (exchanges.is_in_doubt, exchanges.outstanding) = (false, Some((branch, Method::Options)));
+        }
+    }
+
+    fn with_description(&self, content: Content) -> Content {
+        match &self.local {
+            Some(local) => content.first_part(local.to_part()),
+            None => content,
         }
     }
 

@@ -99,10 +99,8 @@ impl Session {
             None => calling.forks.push(Fork { tag: tag.to_owned(), rseq, answer }),
         }
         calling.pracks += 1;
-        let (branch, content) = (
-            Branch::new(context.random),
-            Content::new().header(Name::RAck, format_args!("{rseq} {} INVITE", response.cseq())),
-        );
+        let branch = Branch::new(context.random);
+        let content = Content::new().header(Name::RAck, format_args!("{rseq} {} INVITE", response.cseq()));
         let transmit = self.dialog.early_request(response, Method::Prack, branch, &content);
         self.push(context, Command::Request { branch, kind: RequestKind::Other, transmit });
         true
@@ -115,11 +113,11 @@ impl Session {
             return self.respond_to_invite(context, status, &content);
         }
         if called.unacknowledged.is_some() {
-            return called.next = Some((status, content));
+            called.next = Some((status, content));
+            return;
         }
-        let rseq = *called
-            .last_rseq
-            .insert(called.last_rseq.map_or_else(|| context.random.random_range(1..1 << 30), |last| last + 1));
+        let rseq = called.last_rseq.map_or_else(|| context.random.random_range(1..1 << 30), |last| last + 1);
+        called.last_rseq = Some(rseq);
         let content = content.header(Name::Require, "100rel").header(Name::RSeq, rseq);
         let bytes = called.head.write(status, &self.dialog.shield.seal(&content));
         called.unacknowledged =
@@ -142,11 +140,11 @@ impl Session {
             .map(|number| number.parse().ok());
         let is_expected = numbers.eq([called.last_rseq, Some(called.cseq)]) && called.unacknowledged.take().is_some();
         let next = called.next.take_if(|_| is_expected);
-        self.push(
-            context,
-            prack.respond(if is_expected { Status::OK } else { Status::DOES_NOT_EXIST }, &Content::new()),
-        );
-        next.into_iter().for_each(|(status, content)| self.send_provisional(context, status, content));
+        let status = if is_expected { Status::OK } else { Status::DOES_NOT_EXIST };
+        self.push(context, prack.respond(status, &Content::new()));
+        if let Some((status, content)) = next {
+            self.send_provisional(context, status, content);
+        }
         None
     }
 

@@ -39,11 +39,13 @@ impl Session {
         let mut local = saved.local.read(service)?;
         local.origin.version = local.origin.version.wrapping_add(VERSION_STEP);
         let proposals = saved.proposals.iter().map(saved::Content::read).collect::<Option<Vec<_>>>()?;
-        let start_at = match hop.routing == Routing::Flow && hop.transport.is_reliable() {
+        let start_at = if hop.routing == Routing::Flow && hop.transport.is_reliable() {
             // Its connection has gone, so nothing can be sent until the peer refreshes on a new one.
-            true => None,
-            false if saved.owes_offer || !proposals.is_empty() => Some(clocks.now),
-            false => Some(probe_at),
+            None
+        } else if saved.owes_offer || !proposals.is_empty() {
+            Some(clocks.now)
+        } else {
+            Some(probe_at)
         };
         Some(Self {
             leg: Leg(saved.leg),

@@ -78,18 +78,19 @@ impl<Owner: Copy> ClientTransactions<Owner> {
     pub fn handle_response(&mut self, now: Moment, response: Box<Message>, source: Hop, outputs: &mut Outputs<Owner>) {
         let (Some(key), Some(status)) = (Key::of(&response), response.status()) else { return };
         let Some(transaction) = self.table.get(key) else { return };
-        let owner = transaction.owner;
+        let (owner, is_invite) = (transaction.owner, transaction.is_invite());
         if std::mem::take(&mut transaction.may_fall_back) {
             self.table.reschedule(key, |_| Schedule::ending(now + TIMEOUT));
         }
-        let Some(transaction) = self.table.get(key) else { return };
-        let is_news = match (transaction.is_invite(), status.is_provisional()) {
-            (_, true) => self.handle_provisional(now, key, status, outputs),
-            (true, false) => self.handle_invite_final(now, key, &response, outputs),
+        let is_news = if status.is_provisional() {
+            self.handle_provisional(now, key, status, outputs)
+        } else if is_invite {
+            self.handle_invite_final(now, key, &response, outputs)
+        } else {
             // Repeats of the response will match nothing, which absorbs them as timer K would.
-            (false, false) => self.table.remove(key).is_some(),
+            self.table.remove(key).is_some()
         };
-        if let (true, Some(owner), Key::Request(branch)) = (is_news, owner, key) {
+        if is_news && let (Some(owner), Key::Request(branch)) = (owner, key) {
             outputs.push_back(Output::Event(owner, Event::Response { branch, response, source: source.remote }));
         }
     }
@@ -123,7 +124,8 @@ impl<Owner: Copy> ClientTransactions<Owner> {
     pub fn abandon(&mut self, now: Moment, branch: Branch, outputs: &mut Outputs<Owner>) {
         let Some(transaction) = self.table.get(Key::Request(branch)) else { return };
         if !transaction.is_invite() {
-            return drop(self.table.remove(Key::Request(branch)));
+            self.table.remove(Key::Request(branch));
+            return;
         }
         // 9.1: a CANCEL must wait for a provisional response.
         if transaction.owner.take().is_some() && matches!(transaction.state, State::Proceeding(_)) {
@@ -132,7 +134,9 @@ impl<Owner: Copy> ClientTransactions<Owner> {
     }
 
     pub fn withdraw(&mut self, now: Moment, branch: Branch, outputs: &mut Outputs<Owner>) {
-        self.table.get(Key::Request(branch)).into_iter().for_each(|transaction| transaction.is_withdrawn = true);
+        if let Some(transaction) = self.table.get(Key::Request(branch)) {
+            transaction.is_withdrawn = true;
+        }
         self.cancel(now, branch, outputs);
     }
 
@@ -190,9 +194,9 @@ impl<Owner: Copy> ClientTransactions<Owner> {
             if is_first {
                 transaction.state = State::Accepted(dialog_hash);
             }
-            match (is_wanted, Branch::of(response)) {
-                (true, _) if is_first => {}
-                (true, Some(branch)) => {
+            match Branch::of(response) {
+                _ if is_wanted && is_first => {}
+                Some(branch) if is_wanted => {
                     let ack = Dialog::answered(response, hop).request(Method::Ack, branch.for_ack(), &Content::new());
                     outputs.push_back(Output::Transmit(ack));
                 }

@@ -261,9 +261,11 @@ impl<Owner: Copy> Transactions<Owner> {
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
         match inbound {
             Inbound::Message(response, source) if response.status().is_some() => {
-                if response.method() == Method::Bye && response.status().is_some_and(|it| !it.is_provisional()) {
-                    let answer = Branch::of(&response).and_then(|branch| self.relayed.release(branch));
-                    answer.into_iter().for_each(|answer| self.relay_answer(now, answer));
+                if response.method() == Method::Bye
+                    && response.status().is_some_and(|status| !status.is_provisional())
+                    && let Some(answer) = Branch::of(&response).and_then(|branch| self.relayed.release(branch))
+                {
+                    self.relay_answer(now, answer);
                 }
                 self.clients.handle_response(now, response, source, &mut self.outputs);
             }

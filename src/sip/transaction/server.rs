@@ -72,11 +72,8 @@ impl<Owner: Copy> ServerTransactions<Owner> {
             }
             Some(known) => known.repeat(outputs),
             None if is_full => {
-                outputs.push_back(reject_statelessly(
-                    &request,
-                    source,
-                    Rejection::unavailable("too many transactions"),
-                ));
+                let rejection = Rejection::unavailable("too many transactions");
+                outputs.push_back(reject_statelessly(&request, source, rejection));
             }
             None => {
                 let hop = source.for_responses(&request);
@@ -123,7 +120,9 @@ impl<Owner: Copy> ServerTransactions<Owner> {
     }
 
     pub fn adopt(&mut self, key: ServerKey, owner: Option<Owner>) {
-        self.table.get(key).into_iter().for_each(|transaction| transaction.owner = owner);
+        if let Some(transaction) = self.table.get(key) {
+            transaction.owner = owner;
+        }
     }
 
     /// Gives the request back if there is nothing to wait for.

@@ -31,6 +31,7 @@ pub const OVERRIDDEN_USER: Field<Identity> = Field::new(18);
 pub const RECEPTION_PRIORITY: Field<Priority> = Field::new(19);
 pub const RECEPTION_MODE: Field<ReceptionMode> = Field::new(22);
 pub const VIDEO_SSRC: Field<Ssrc> = Field::new(23);
+/// The other id that table 9.2.3.1-1 of TS 24.581 gives it.
 pub const VIDEO_SSRC_AS_24: Field<Ssrc> = Field::new(24);
 
 // Floor control alone.

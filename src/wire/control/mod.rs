@@ -18,7 +18,7 @@ use super::rtp::Ssrc;
 const ACK_WANTED: u8 = 0x10;
 /// From this id up, a field's length takes two octets.
 const FIRST_LONG_FIELD: u8 = 192;
-/// Of those, so that a packet stays within what a relay receives.
+/// The limit on such a field, so that a packet stays within what a relay receives.
 pub const LONGEST_FIELD: usize = 1400;
 
 /// Fields stay encoded until asked for, so an unknown or malformed one costs nothing else.

@@ -39,6 +39,7 @@ pub mod cause {
     pub fn of_code(code: u16) -> Option<u16> {
         match code {
             super::code::BUSY => Some(BUSY),
+            // The three failures of protection have the same order in both lists.
             3..=5 => Some(code - 2),
             _ => None,
         }

@@ -315,11 +315,9 @@ pub fn unfold(head: &[u8]) -> String {
     let is_odd = |(this, next): (&u8, &u8)| {
         ((*this == b'\r') & (*next != b'\n')) | ((*this == b'\n') & ((*next == b' ') | (*next == b'\t')))
     };
-    let is_regular = !head
-        .iter()
-        .zip(head.get(1..).unwrap_or_default())
-        .fold(head.ends_with(b"\r"), |found, pair| found | is_odd(pair));
-    for at in memchr::memchr2_iter(b'\r', b'\n', if is_regular { &[] } else { head }) {
+    let pairs = head.iter().zip(head.get(1..).unwrap_or_default());
+    let has_odd_line_end = pairs.fold(head.ends_with(b"\r"), |found, pair| found | is_odd(pair));
+    for at in memchr::memchr2_iter(b'\r', b'\n', if has_odd_line_end { head } else { &[] }) {
         let next_line = head[at..].strip_prefix(b"\r").unwrap_or(&head[at..]).strip_prefix(b"\n");
         // A CR at the start of a line is about to be blanked, and so folds that line too.
         let is_folded = |line: &[u8]| matches!(line, [b' ' | b'\t' | b'\r', ..]) && !line.starts_with(b"\r\n");

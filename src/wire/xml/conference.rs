@@ -19,7 +19,10 @@ pub struct Roster {
 }
 
 /// A roster that is written once, and sent to every subscriber with its own version.
-pub struct Written([String; 2]);
+pub struct Written {
+    before_version: String,
+    after_version: String,
+}
 
 impl Roster {
     pub fn parse(bytes: &[u8]) -> Result<Self, XmlError> {
@@ -35,7 +38,7 @@ impl Roster {
 
     pub fn write(&self, group: &Identity) -> Written {
         let state = if self.is_full { "full" } else { "partial" };
-        let head = format!(
+        let before_version = format!(
             "{DECLARATION}<conference-info xmlns=\"{NAMESPACE}\" entity=\"{}\" state=\"{state}\" version=\"",
             escape(group.as_str())
         );
@@ -45,18 +48,16 @@ impl Roster {
             ),
             (user, false) => format!("<user entity=\"{user}\" state=\"deleted\"/>"),
         };
-        Written([
-            head,
-            format!(
-                "\"><users state=\"{state}\">{}</users></conference-info>",
-                self.users.iter().map(user).collect::<String>()
-            ),
-        ])
+        let users: String = self.users.iter().map(user).collect();
+        Written {
+            before_version,
+            after_version: format!("\"><users state=\"{state}\">{users}</users></conference-info>"),
+        }
     }
 }
 
 impl Written {
     pub fn to_part(&self, version: u32) -> Part {
-        Part::new(CONTENT_TYPE, self.0.join(&*version.to_string()))
+        Part::new(CONTENT_TYPE, [&*self.before_version, &version.to_string(), &self.after_version].concat())
     }
 }

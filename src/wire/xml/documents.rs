@@ -52,7 +52,9 @@ pub fn rights<'a>(profile: Node<'a, 'a>, service: Service) -> Result<Rights, Fla
     let mut rights = Rights::default();
     for right in Right::ALL {
         for found in all(profile, "actions").flat_map(|actions| all(actions, right.name())) {
-            rights.granted.extend(boolean(text_in(found)).ok_or(Flaw(found, BOOLEAN))?.then_some(*right));
+            if boolean(text_in(found)).ok_or(Flaw(found, BOOLEAN))? {
+                rights.granted.insert(*right);
+            }
         }
     }
     let group_call = &format!("{service}-group-call");

@@ -143,9 +143,8 @@ impl Info {
         let (prefix, namespace) = (service.names().prefix, service.names().info_namespace);
         let mut xml = String::with_capacity(512);
         xml.extend([DECLARATION, "<", prefix, "info xmlns=\"", namespace, "\"><", prefix, "-Params>"]);
-        let (is_video, flag) = (service == Service::McVideo, |flag: Option<bool>| {
-            flag.map(|is_set| if is_set { "true" } else { "false" })
-        });
+        let is_video = service == Service::McVideo;
+        let flag = |flag: Option<bool>| flag.map(|is_set| if is_set { "true" } else { "false" });
         let mut writer = Writer { xml: &mut xml, prefix };
         writer.wrapped(&[prefix, "-access-token"], "String", self.access_token.as_deref());
         writer.plain("session-type", self.session_type.as_ref().map(SessionType::as_str));
@@ -219,7 +218,9 @@ struct Writer<'a> {
 
 impl Writer<'_> {
     fn plain(&mut self, name: &str, text: Option<&str>) {
-        text.into_iter().for_each(|text| push_text_element(self.xml, name, text));
+        if let Some(text) = text {
+            push_text_element(self.xml, name, text);
+        }
     }
 
     /// In the schema's contentType. The name comes in pieces.

@@ -81,10 +81,13 @@ pub fn text_in<'a>(node: Node<'a, '_>) -> &'a str {
 
 pub fn boolean(text: &str) -> Option<bool> {
     let is_any = |words: [&str; 2]| words.iter().any(|word| word.eq_ignore_ascii_case(text));
-    [(["true", "1"], true), (["false", "0"], false)]
-        .into_iter()
-        .find(|(words, _)| is_any(*words))
-        .map(|(_, value)| value)
+    if is_any(["true", "1"]) {
+        Some(true)
+    } else if is_any(["false", "0"]) {
+        Some(false)
+    } else {
+        None
+    }
 }
 
 fn push_text_element(xml: &mut String, name: &str, text: &str) {

@@ -91,7 +91,8 @@ impl Holders {
     /// Those in the tuple of this user. `None` for a document about the user itself.
     pub fn parse(bytes: &[u8], user: &Identity) -> Result<Option<Self>, XmlError> {
         let document = super::parse(bytes, "presence", NAMESPACE)?;
-        let (root, identity) = (document.root_element(), |text: Option<&str>| Identity::parse_loosely(text?).ok());
+        let root = document.root_element();
+        let identity = |text: Option<&str>| Identity::parse_loosely(text?).ok();
         let subject = identity(root.attribute("entity")).ok_or(XmlError::Value("presence".into()))?;
         let own = find(root, "tuple").filter(|tuple| identity(tuple.attribute("id")).as_ref() == Some(user));
         let holders = own.flat_map(|tuple| {
@@ -141,9 +142,9 @@ pub fn to_part(service: Service, user: &Identity, presence: &Presence, is_settle
     };
     let mut xml = format!("{DECLARATION}<presence xmlns=\"{NAMESPACE}\" entity=\"{}\"", escape(user.as_str()));
     // Writing to a String cannot fail.
-    statements().for_each(|(n, words, _)| {
-        _ = write!(xml, " xmlns:x{n}=\"urn:3gpp:ns:{}{}:1.0\"", service.names().prefix, words.namespace)
-    });
+    for (n, words, _) in statements() {
+        let _ = write!(xml, " xmlns:x{n}=\"urn:3gpp:ns:{}{}:1.0\"", service.names().prefix, words.namespace);
+    }
     xml.push('>');
     for (client, _) in statements().take(1).flat_map(|(.., statement)| &statement.clients) {
         let _ = write!(xml, "<tuple id=\"{}\"><status>", escape(client));
@@ -153,9 +154,9 @@ pub fn to_part(service: Service, user: &Identity, presence: &Presence, is_settle
                 false => String::new(),
             };
             let own = statement.clients.iter().filter(|(other, _)| other == client).flat_map(|(_, ids)| ids);
-            own.for_each(|id| {
-                _ = write!(xml, "<x{n}:{element} {attribute}=\"{}\"{}/>", escape(id.as_str()), status(id))
-            });
+            for id in own {
+                let _ = write!(xml, "<x{n}:{element} {attribute}=\"{}\"{}/>", escape(id.as_str()), status(id));
+            }
         }
         xml.push_str("</status></tuple>");
     }
