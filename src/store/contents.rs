@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use zeroize::Zeroizing;
 
 use super::calls::SavedCalls;
+use super::journal::Journal;
 use super::{file, redis};
 use crate::config::StorePlace;
 use crate::wire::identity::Identity;
@@ -62,7 +63,7 @@ pub struct Contents {
 
 pub(super) enum Source {
     /// Reading it has changed nothing.
-    File(PathBuf),
+    File(PathBuf, Journal),
     /// Reading it has taken the node's name from any other process.
     Redis(Box<redis::Link>),
 }

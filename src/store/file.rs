@@ -44,7 +44,7 @@ pub struct StoreFile {
     path: PathBuf,
     /// redb refuses all writes after one has failed, so it is closed then, and opened for the next.
     database: Option<Database>,
-    /// It is loaded when a call is first written, so that the start does not wait for it.
+    /// `None` after a commit has failed.
     journal: Option<Journal>,
     /// How many servers have started on it.
     starts: u32,
@@ -72,9 +72,9 @@ impl Backend for StoreFile {
 }
 
 impl StoreFile {
-    pub fn open(path: PathBuf, starts: u32, directory: Arc<Live>) -> Result<Self, StoreError> {
+    pub fn open(path: PathBuf, journal: Journal, starts: u32, directory: Arc<Live>) -> Result<Self, StoreError> {
         fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
-        Ok(Self { database: Some(builder().open(&path)?), journal: None, path, starts, directory })
+        Ok(Self { database: Some(builder().open(&path)?), journal: Some(journal), path, starts, directory })
     }
 
     pub fn count_start(&mut self) -> Result<(), redb::Error> {
@@ -142,8 +142,8 @@ fn read(database: &impl ReadableDatabase, path: &Path) -> Result<Contents, Store
         newer => return Err(StoreError::Newer(newer)),
     }
     let starts = about.get(STARTS_KEY).map_err(damaged)?.map_or(0, |starts| starts.value());
-    let calls = journal::read(&transaction).map_err(damaged)?;
-    let mut contents = Contents { source: Source::File(path.into()), starts, calls, rows: Default::default() };
+    let (calls, journal) = journal::read(&transaction).map_err(damaged)?;
+    let mut contents = Contents { source: Source::File(path.into(), journal), starts, calls, rows: Default::default() };
     for kind in Table::ALL {
         let table = match transaction.open_table(definition_of(kind)) {
             // It is made when it is first written.

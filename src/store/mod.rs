@@ -26,6 +26,8 @@ pub use self::backup::Backup;
 use self::contents::Source;
 pub use self::contents::{Contents, Row, StoreError, Table};
 use self::file::StoreFile;
+#[cfg(feature = "internals")]
+pub use self::journal::Index as JournalIndex;
 pub use self::member::{Member, News, Phase};
 use self::redis::SharedStore;
 use self::scribe::{Request, Scribe};
@@ -93,12 +95,12 @@ impl Store {
         raised.into_iter().flatten().for_each(|raised| _ = alarms::take_up(raised, &directory));
 
         let backlog = Backlog::new(resumed.into_iter().chain(dropped.iter().copied())).into();
-        let (trays, is_shared) =
-            (Arc::new(Trays { backlog, definitions: Mutex::default() }), matches!(contents.source, Source::Redis(_)));
+        let trays = Arc::new(Trays { backlog, definitions: Mutex::default() });
+        let is_shared = matches!(contents.source, Source::Redis(_));
         let backend: Box<dyn Backend> = match contents.source {
             Source::Redis(link) => Box::new(SharedStore::open(*link, member, trays.clone())?),
-            Source::File(path) => {
-                let mut file = StoreFile::open(path, contents.starts, directory.live().clone())?;
+            Source::File(path, journal) => {
+                let mut file = StoreFile::open(path, journal, contents.starts, directory.live().clone())?;
                 // The count reserves this start's SRTCP indexes under every stored key.
                 file.count_start().unwrap_or_else(|error| forget_keys(&directory, &observer, &error));
                 Box::new(file)
@@ -148,15 +150,12 @@ impl Writer {
     }
 
     pub fn save_call(&self, number: u64, change: Change) {
-        let parts = if let Change::Parts(parts) = change { Some(backlog::to_json(parts)) } else { None };
-        let mut backlog = self.trays.backlog();
-        let was_empty = backlog.is_empty();
-        match parts {
-            Some(parts) => backlog.note_parts(number, parts),
-            None => backlog.note_end(number),
-        }
-        if was_empty && !backlog.is_empty() {
-            let _ = self.requests.send(Request::Calls(clock::now()));
+        match change {
+            Change::Parts(parts) => {
+                let parts = backlog::to_json(parts);
+                self.change_backlog(|backlog| backlog.note_parts(number, parts));
+            }
+            Change::Ended => self.change_backlog(|backlog| backlog.note_end(number)),
         }
     }
 
@@ -171,6 +170,15 @@ impl Writer {
     pub fn take_definitions(&self) -> Vec<Row> {
         let definitions = std::mem::take(&mut *self.trays.definitions());
         definitions.into_iter().map(|((table, id), json)| Row { table, id, json }).collect()
+    }
+
+    fn change_backlog(&self, change: impl FnOnce(&mut Backlog)) {
+        let mut backlog = self.trays.backlog();
+        let was_empty = backlog.is_empty();
+        change(&mut backlog);
+        if was_empty && !backlog.is_empty() {
+            let _ = self.requests.send(Request::Calls(clock::now()));
+        }
     }
 }
 

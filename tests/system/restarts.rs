@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 
 use callout::Service::{McPtt, McVideo};
+use callout::internals::config::StorePlace;
 use callout::internals::load::{Plan, Profile, lab_config, protected};
+use callout::internals::store::Contents;
 use callout::{Client, Config, EndReason, Event, Transport};
 use nix::sys::signal::Signal;
 use serde_json::Value;
@@ -18,8 +20,17 @@ use crate::wire_peer::WirePeer;
 impl Lab {
     /// The 200 to a log-on waits for a commit of its own, and so for the end of the one that has written `text`.
     async fn wait_until_saved(&self, text: &str) {
-        wait_until(&format!("{text} is in the store"), || self.has_stored(text));
+        wait_until(&format!("{text} is in the store"), || {
+            if self.redis.is_some() { self.has_stored(text) } else { self.has_in_journal(text) }
+        });
         self.connect("carol").await.0.close().await;
+    }
+
+    /// It reads a copy, since the server has the file locked. One that is torn by a commit has nothing yet.
+    fn has_in_journal(&self, text: &str) -> bool {
+        std::fs::copy(self.path("state"), self.path("copy")).unwrap();
+        let calls = Contents::read(&StorePlace::File(self.path("copy"))).map(|contents| contents.calls.readable);
+        calls.unwrap_or_default().iter().any(|call| serde_json::to_string(&call.head).unwrap().contains(text))
     }
 }
 

@@ -17,13 +17,13 @@ fn database() -> Database {
 /// With the size of all segments.
 fn found_in(database: &Database) -> (Parts, usize) {
     let table = database.begin_read().unwrap().open_table(SEGMENTS).unwrap();
-    let (journal, mut parts) = (Journal::of(&table).unwrap(), Parts::new());
-    for (segment, text) in table.iter().unwrap().map(Result::unwrap) {
-        for line in journal.holding_in(segment.value(), text.value()) {
+    let (index, mut parts) = (index_of(&table).unwrap(), Parts::new());
+    for (number, segment) in table.iter().unwrap().map(Result::unwrap) {
+        for line in index.holding_in(number.value(), &unpack(segment.value()).unwrap()) {
             assert_eq!(parts.insert((line.call, line.position.unwrap()), line.json.unwrap().into()), None);
         }
     }
-    (parts, journal.total.written)
+    (parts, index.total().written)
 }
 
 /// The first calls never change after their start, as those that are held for hours.
@@ -50,6 +50,8 @@ fn any_changes_read_back_as_they_were_left_and_the_file_keeps_to_its_bound() {
         let (batch, transaction) = (backlog.take(), database.begin_write().unwrap());
         if round % 50 == 49 {
             journal = Journal::load(&transaction).unwrap();
+        } else if round % 50 == 24 {
+            journal = read(&database.begin_read().unwrap()).unwrap().1;
         }
         journal.write(&transaction, &batch).unwrap();
         transaction.commit().unwrap();
@@ -60,7 +62,7 @@ fn any_changes_read_back_as_they_were_left_and_the_file_keeps_to_its_bound() {
             assert!(size < 2 * SLACK, "{size} bytes in round {round}");
         }
     }
-    assert!(journal.oldest > 200 && expected.keys().any(|(call, _)| *call < QUIET_CALLS));
+    assert!(journal.0.oldest().unwrap().0 > 200 && expected.keys().any(|(call, _)| *call < QUIET_CALLS));
 
     (0..QUIET_CALLS + 100).for_each(|call| backlog.note_end(call));
     let transaction = database.begin_write().unwrap();
@@ -71,14 +73,19 @@ fn any_changes_read_back_as_they_were_left_and_the_file_keeps_to_its_bound() {
 
 #[test]
 fn a_part_that_cannot_be_read_costs_only_its_call_and_a_broken_journal_is_named() {
-    let read_from = |rows: &[(u64, &str)]| {
+    let read_from = |rows: &[(u64, Vec<u8>)]| {
         let database = database();
         let transaction = database.begin_write().unwrap();
-        rows.iter().for_each(|(number, text)| _ = transaction.open_table(SEGMENTS).unwrap().insert(number, text));
+        for (number, segment) in rows {
+            transaction.open_table(SEGMENTS).unwrap().insert(number, segment.as_slice()).unwrap();
+        }
         transaction.commit().unwrap();
-        read(&database.begin_read().unwrap()).map(|calls| calls.unreadable).map_err(|error| error.to_string())
+        read(&database.begin_read().unwrap()).map(|(calls, _)| calls.unreadable).map_err(|error| error.to_string())
     };
-    assert_eq!(read_from(&[(7, "1 0 {\n2 0 {\n3 0 {\n"), (8, "2\n3 0\n")]), Ok(vec![1]));
-    assert!(read_from(&[(7, "1\n"), (9, "1\n")]).unwrap_err().contains("a segment is missing"));
-    assert!(read_from(&[(7, "1 x\n")]).unwrap_err().contains("a line is not one"));
+    assert_eq!(read_from(&[(7, pack("1 0 {\n2 0 {\n3 0 {\n")), (8, pack("2\n3 0\n"))]), Ok(vec![1]));
+    assert!(read_from(&[(7, pack("1\n")), (9, pack("1\n"))]).unwrap_err().contains("a segment is missing"));
+    assert!(read_from(&[(7, pack("1 x\n"))]).unwrap_err().contains("a line is not one"));
+    for segment in [vec![], vec![0xff; 9], pack("1 0 {}\n")[..7].to_vec()] {
+        assert!(read_from(&[(7, segment)]).unwrap_err().contains("a segment cannot be unpacked"));
+    }
 }

@@ -5,7 +5,7 @@ use std::io::BufReader;
 use callout::internals::read_capture;
 use callout::internals::saved::{Clocks, Part, Place};
 use callout::internals::security::token::KeySet;
-use callout::internals::store::alarms;
+use callout::internals::store::{JournalIndex, alarms};
 use callout::internals::time::Moment;
 use callout::{ClientConfig, Config, Keys};
 use tempfile::TempDir;
@@ -23,7 +23,10 @@ pub enum Kind {
     Document,
     Keys,
     Json,
+    Journal,
 }
+
+const KINDS: [Kind; 6] = [Kind::Configuration, Kind::Sheet, Kind::Document, Kind::Keys, Kind::Json, Kind::Journal];
 
 /// The rest of the input is a file of the kind that its first octet names.
 pub fn files(input: &[u8]) {
@@ -34,7 +37,8 @@ pub fn files(input: &[u8]) {
         write("callout.toml", configuration);
         let _ = Config::load(folder.path().join("callout.toml")).map_err(|error| error.to_string());
     };
-    match [Kind::Configuration, Kind::Sheet, Kind::Document, Kind::Keys, Kind::Json][usize::from(*kind) % 5] {
+    match KINDS[usize::from(*kind) % KINDS.len()] {
+        Kind::Journal => journal(&text),
         Kind::Configuration => load(bytes),
         Kind::Sheet => {
             write("users.csv", bytes);
@@ -58,6 +62,20 @@ pub fn files(input: &[u8]) {
                 alarms::read("sip:alice@mc.example.org", &text, Clocks { now: Moment::START, unix_time: UNIX_TIME });
         }
     }
+}
+
+/// Segments with a bar between them. What holds of each is written again, and then it is all that holds.
+fn journal(text: &str) {
+    let (mut index, mut copy) = (JournalIndex::default(), String::new());
+    if text.split('|').any(|segment| index.follow(segment).is_err()) {
+        return;
+    }
+    let lines = Vec::from_iter(text.split('|').flat_map(|segment| index.remove_oldest(segment)));
+    assert_eq!((index.total().written, index.total().holding), (0, 0));
+    lines.iter().for_each(|line| line.write_to(&mut copy));
+    let number = index.next_number();
+    index.follow(&copy).unwrap();
+    assert_eq!(Vec::from_iter(index.holding_in(number, &copy)), lines);
 }
 
 /// A pcap or pcapng file.

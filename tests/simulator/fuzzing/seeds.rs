@@ -49,6 +49,7 @@ pub fn all() -> BTreeSet<(&'static str, Vec<u8>)> {
     let configurations = [LAB, &clear.hosts[0].site.text, include_str!("../../system/format-1/lab.toml")];
     configurations.iter().for_each(|text| _ = add_file(Kind::Configuration, text.as_bytes()));
     add_file(Kind::Sheet, SHEET.as_bytes());
+    add_file(Kind::Journal, b"1 0 {}\n1 1 {}\n2 0 {}\n|1 1\n2\n3 2 {}\n|3 2 []\n");
     DOCUMENTS.iter().for_each(|text| _ = add_file(Kind::Document, text.as_bytes()));
     for file in std::fs::read_dir(protected.folder.path().join("keys/users/alice@mc.example.org")).unwrap() {
         add_file(Kind::Keys, &std::fs::read(file.unwrap().path()).unwrap());
