@@ -9,6 +9,8 @@ mod batch;
 mod call_media;
 mod kernel;
 mod ports;
+mod rota;
+mod route_map;
 mod sockets;
 mod stream;
 mod table;

@@ -1,13 +1,12 @@
 //! One worker's forwarding table: whose packet this is, and where it goes. No I/O.
 
-use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
 use smallvec::SmallVec;
 use tokio::sync::mpsc::UnboundedSender;
 
+use super::route_map::RouteMap;
 use super::stream::{Flow, Owner, Route, Stream, StreamId};
 use super::{Commands, Datagram, Topology};
 use crate::observe::{Counter, Tally};
@@ -74,9 +73,9 @@ pub enum Report<'a> {
 pub struct Table {
     commands: Commands,
     sources: Vec<Option<Source>>,
-    by_route: HashMap<Route, StreamId>,
+    by_route: RouteMap<StreamId>,
     /// The streams that may still latch, by a route whose peer port is zero.
-    unlatched: HashMap<Route, Candidates>,
+    unlatched: RouteMap<Candidates>,
     may_latch: bool,
     /// RTCP that has changed on the way. The worker must send it.
     pub resealed: Vec<Datagram>,
@@ -88,13 +87,22 @@ struct Source {
     gate: Gate,
     /// For each lane.
     paths: [SmallVec<[Arc<Stream>; 1]>; 2],
-    reports: Throttle,
-    reseals: Throttle,
+    throttle: Throttle,
 }
 
 struct Throttle {
-    left: u8,
+    /// For each [`Chore`].
+    used: [u8; 4],
     period_ends: Moment,
+}
+
+/// What a packet can cause that costs more than its forwarding.
+#[derive(Clone, Copy)]
+enum Chore {
+    Control,
+    KeyFrameRequest,
+    UnpermittedMedia,
+    Reseal,
 }
 
 /// A set of streams that need only name its member when it has exactly one: then the sum is that one.
@@ -106,12 +114,11 @@ struct Candidates {
 
 impl Table {
     pub(super) fn new(commands: Commands) -> Self {
-        let (by_route, unlatched) = Default::default();
         Self {
             commands,
             sources: Vec::new(),
-            by_route,
-            unlatched,
+            by_route: RouteMap::default(),
+            unlatched: RouteMap::default(),
             may_latch: true,
             resealed: Vec::new(),
             tally: Tally::default(),
@@ -144,7 +151,7 @@ impl Table {
         match class {
             Class::Rtcp if source.stream.kind == MediaKind::Control => {
                 let allowance = if source.stream.is_pinned { CONTROL_PACKETS_OF_SERVER } else { CONTROL_PACKETS };
-                match source.reports.admits(now, allowance) {
+                match source.throttle.admits(now, Chore::Control, allowance) {
                     true => report(source.stream.owner, Report::Control(packet)),
                     false => self.tally.add(Counter::DroppedControlFlood, 1),
                 }
@@ -154,7 +161,7 @@ impl Table {
                 let is_hiding = source.stream.owner.topology == Topology::Gateway;
                 if clear.is_none() && !is_hiding && paths.iter().all(|to| to.srtcp.is_none()) {
                     paths.iter().for_each(|to| forward(to.rtcp_route(), to.urgency()));
-                } else if source.reseals.admits(now, RESEALED_PACKETS) {
+                } else if source.throttle.admits(now, Chore::Reseal, RESEALED_PACKETS) {
                     let mut packet = packet.to_vec();
                     if is_hiding {
                         rtcp::mask_descriptions(&mut packet);
@@ -165,7 +172,7 @@ impl Table {
                 }
                 if source.stream.owner.topology == Topology::Crowd
                     && let Some(ssrc) = key_frame_request_in(packet)
-                    && source.reports.admits(now, KEY_FRAME_REQUESTS)
+                    && source.throttle.admits(now, Chore::KeyFrameRequest, KEY_FRAME_REQUESTS)
                 {
                     report(source.stream.owner, Report::KeyFrameRequest(ssrc));
                 }
@@ -182,7 +189,7 @@ impl Table {
             }
             Class::Media(_) => {
                 self.tally.add(Counter::DroppedUnpermitted, 1);
-                if source.reports.admits(now, 1) {
+                if source.throttle.admits(now, Chore::UnpermittedMedia, 1) {
                     report(source.stream.owner, Report::UnpermittedMedia);
                 }
             }
@@ -203,9 +210,9 @@ impl Table {
         packet: &[u8],
         report: &mut impl FnMut(Owner, Report<'_>),
     ) -> Result<(StreamId, Option<Vec<u8>>), Counter> {
-        let known = self.by_route.get(&from).copied();
+        let known = self.by_route.get(from).copied();
         let sole_candidate = || {
-            let candidates = self.unlatched.get(&Route { peer_port: 0, ..from })?;
+            let candidates = self.unlatched.get(Route { peer_port: 0, ..from })?;
             (self.may_latch && candidates.count == 1 && from.peer_port != 0).then_some(StreamId(candidates.sum_of_ids))
         };
         let id = known.or_else(sole_candidate).ok_or(Counter::DroppedUnknownSource)?;
@@ -247,7 +254,7 @@ impl Table {
                 let place = stream.id.0 as usize;
                 self.sources.resize_with(self.sources.len().max(place + 1), || None);
                 let paths = Default::default();
-                let source = Source { stream, gate: Gate::Shut, paths, reports: Throttle::NEW, reseals: Throttle::NEW };
+                let source = Source { stream, gate: Gate::Shut, paths, throttle: Throttle::NEW };
                 self.sources[place] = Some(source);
             }
             Command::Remove(id) => {
@@ -271,45 +278,44 @@ impl Table {
     }
 
     fn change(&mut self, id: StreamId, change: impl FnOnce(&mut Source)) {
-        self.sources.get_mut(id.0 as usize).and_then(Option::as_mut).map(change);
+        if let Some(Some(source)) = self.sources.get_mut(id.0 as usize) {
+            change(source);
+        }
     }
 
     /// A stream that has latched to the route already keeps it.
     fn index(&mut self, stream: &Stream, flow: &Flow) {
-        self.by_route.entry(stream.route(flow)).or_insert(stream.id);
+        self.by_route.get_or_insert(stream.route(flow), stream.id);
         for key in latch_keys(stream, flow) {
-            let candidates = self.unlatched.entry(key).or_default();
+            let candidates = self.unlatched.get_or_insert(key, Candidates::default());
             candidates.count += 1;
             candidates.sum_of_ids = candidates.sum_of_ids.wrapping_add(stream.id.0);
         }
     }
 
     fn unindex(&mut self, stream: &Stream, flow: &Flow) {
-        if let Entry::Occupied(entry) = self.by_route.entry(stream.route(flow))
-            && *entry.get() == stream.id
-        {
-            entry.remove();
-        }
+        self.by_route.remove_if(stream.route(flow), |id| *id == stream.id);
         for key in latch_keys(stream, flow) {
-            let Entry::Occupied(mut entry) = self.unlatched.entry(key) else { continue };
-            let candidates = entry.get_mut();
-            candidates.count -= 1;
-            candidates.sum_of_ids = candidates.sum_of_ids.wrapping_sub(stream.id.0);
-            if candidates.count == 0 {
-                entry.remove();
-            }
+            self.unlatched.remove_if(key, |candidates| {
+                candidates.count -= 1;
+                candidates.sum_of_ids = candidates.sum_of_ids.wrapping_sub(stream.id.0);
+                candidates.count == 0
+            });
         }
     }
 }
 
 impl Throttle {
-    const NEW: Self = Self { left: 0, period_ends: Moment::START };
+    const NEW: Self = Self { used: [0; 4], period_ends: Moment::START };
 
-    fn admits(&mut self, now: Moment, in_each_period: u8) -> bool {
+    fn admits(&mut self, now: Moment, chore: Chore, in_each_period: u8) -> bool {
         if self.period_ends <= now {
-            (self.left, self.period_ends) = (in_each_period, now + THROTTLE_PERIOD);
+            *self = Self { period_ends: now + THROTTLE_PERIOD, ..Self::NEW };
         }
-        self.left.checked_sub(1).map(|left| self.left = left).is_some()
+        let used = &mut self.used[chore as usize];
+        let is_admitted = *used < in_each_period;
+        *used += u8::from(is_admitted);
+        is_admitted
     }
 }
 

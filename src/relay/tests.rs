@@ -237,3 +237,28 @@ fn ports_that_another_program_holds_are_passed_over() {
         "{pairs:?}"
     );
 }
+
+#[test]
+fn rtcp_that_changes_on_the_way_is_limited_in_each_period() {
+    const RECEIVER_REPORT: &[u8] = &[0x80, 201, 0, 1, 0, 0, 0, 7];
+    let (relay, mut tables) = Relay::new([2, 4], vec![Box::new(|| ())]);
+    let mut media = CallMedia::new(relay, 0, super::Topology::Gateway);
+    let mut plane = WithOutbox {
+        media: &mut media,
+        outbox: &mut VecDeque::new(),
+        changed: &mut Vec::new(),
+        spoken: &mut Vec::new(),
+    };
+    let [from, _] = [(CALLER, 4000), (CALLEE, 5000)].map(|(leg, port)| {
+        let address = SocketAddr::new(LOOPBACK, port);
+        let peer = Peer { address, rtcp: None, signalling: LOOPBACK, direction: Direction::SendReceive };
+        Route::new(plane.connect(leg, MediaKind::Video, peer).unwrap(), address)
+    });
+    let mut table = tables.remove(0);
+    table.catch_up();
+    for (milliseconds, expected) in [(1, 8), (250, 8), (251, 16)] {
+        let now = crate::time::Moment::START + Duration::from_millis(milliseconds);
+        (0..20).for_each(|_| table.handle_packet(now, from, RECEIVER_REPORT, |_, _| panic!("unchanged"), |_, _| ()));
+        assert_eq!(table.resealed.len(), expected);
+    }
+}

@@ -83,8 +83,8 @@ impl MediaKind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rtcp {
     NextPort,
-    /// `a=rtcp` (RFC 3605).
-    At(SocketAddr),
+    /// `a=rtcp` (RFC 3605). A `SocketAddr` would make every section of every call larger.
+    At(IpAddr, u16),
     /// `a=rtcp-mux` (RFC 5761).
     Multiplexed,
 }
@@ -242,7 +242,7 @@ impl Media {
         let rtp = self.address?;
         match self.rtcp {
             Rtcp::NextPort => Some(SocketAddr::new(rtp.ip(), rtp.port().checked_add(1)?)),
-            Rtcp::At(address) => Some(address),
+            Rtcp::At(ip, port) => Some(SocketAddr::new(ip, port)),
             Rtcp::Multiplexed => Some(rtp),
         }
     }

@@ -159,7 +159,7 @@ impl<'a> Section<'a> {
             let mut words = self.rtcp?.split_ascii_whitespace();
             let port = words.next()?.parse().ok().filter(|port| *port != 0)?;
             let ip: IpAddr = words.nth(2).map_or(Some(address?.ip()), |ip| ip.parse().ok())?;
-            Some(Rtcp::At(SocketAddr::new(ip, port)))
+            Some(Rtcp::At(ip, port))
         };
         Ok(Media {
             kind: self.kind,

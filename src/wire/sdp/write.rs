@@ -47,10 +47,10 @@ fn write_section(f: &mut String, media: &Media, session: IpAddr) -> fmt::Result 
     f.write_str(content.lines)?;
     match media.rtcp {
         Rtcp::NextPort => {}
-        Rtcp::At(address) if media.address.is_some_and(|own| own.ip() != address.ip()) => {
-            write!(f, "a=rtcp:{} IN {} {}\r\n", address.port(), family_of(address.ip()), address.ip())?
+        Rtcp::At(ip, port) if media.address.is_some_and(|own| own.ip() != ip) => {
+            write!(f, "a=rtcp:{port} IN {} {ip}\r\n", family_of(ip))?
         }
-        Rtcp::At(address) => write!(f, "a=rtcp:{}\r\n", address.port())?,
+        Rtcp::At(_, port) => write!(f, "a=rtcp:{port}\r\n")?,
         Rtcp::Multiplexed => f.write_str("a=rtcp-mux\r\n")?,
     }
     if media.direction != Direction::SendReceive {

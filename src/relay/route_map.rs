@@ -1,0 +1,57 @@
+//! A map by [`Route`]. Each call has some twenty entries in such maps, and an IPv4 key needs a third of the room.
+
+use std::collections::hash_map::Entry;
+use std::hash::Hash;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use foldhash::HashMap;
+
+use super::stream::Route;
+
+pub struct RouteMap<V> {
+    v4: HashMap<(u16, u16, Ipv4Addr), V>,
+    v6: HashMap<(u16, u16, Ipv6Addr), V>,
+}
+
+impl<V> Default for RouteMap<V> {
+    fn default() -> Self {
+        Self { v4: HashMap::default(), v6: HashMap::default() }
+    }
+}
+
+impl<V> RouteMap<V> {
+    pub fn get(&self, Route { port, peer_port, peer_ip }: Route) -> Option<&V> {
+        match peer_ip {
+            IpAddr::V4(ip) => self.v4.get(&(port, peer_port, ip)),
+            IpAddr::V6(ip) => self.v6.get(&(port, peer_port, ip)),
+        }
+    }
+
+    pub fn get_or_insert(&mut self, Route { port, peer_port, peer_ip }: Route, value: V) -> &mut V {
+        match peer_ip {
+            IpAddr::V4(ip) => self.v4.entry((port, peer_port, ip)).or_insert(value),
+            IpAddr::V6(ip) => self.v6.entry((port, peer_port, ip)).or_insert(value),
+        }
+    }
+
+    /// `goes` may change a value that stays.
+    pub fn remove_if(&mut self, Route { port, peer_port, peer_ip }: Route, goes: impl FnOnce(&mut V) -> bool) {
+        match peer_ip {
+            IpAddr::V4(ip) => remove_if(&mut self.v4, (port, peer_port, ip), goes),
+            IpAddr::V6(ip) => remove_if(&mut self.v6, (port, peer_port, ip), goes),
+        }
+    }
+
+    #[cfg(feature = "internals")]
+    pub fn is_empty(&self) -> bool {
+        self.v4.is_empty() && self.v6.is_empty()
+    }
+}
+
+fn remove_if<K: Eq + Hash, V>(map: &mut HashMap<K, V>, key: K, goes: impl FnOnce(&mut V) -> bool) {
+    if let Entry::Occupied(mut entry) = map.entry(key)
+        && goes(entry.get_mut())
+    {
+        entry.remove();
+    }
+}
