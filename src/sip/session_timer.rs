@@ -71,17 +71,20 @@ impl SessionTimer {
         };
     }
 
-    /// Follows a 422 (section 7.3), unless it asks for no more than we offered.
+    /// That of a 422, unless it is no more than we have offered, or we can offer no more.
+    pub fn minimum_to_follow(&self, response: &Message) -> Option<Duration> {
+        let minimum = Expires::of(response, Name::MinSe)?.interval;
+        (minimum.min(MAX_SESSION_INTERVAL) > self.interval).then_some(minimum)
+    }
+
+    /// Follows a 422 (section 7.3), and says whether it could.
     pub fn raise(&mut self, response: &Message) -> bool {
-        let Some(minimum) = Expires::of(response, Name::MinSe).filter(|minimum| minimum.interval > self.interval)
-        else {
-            return false;
-        };
+        let Some(minimum) = self.minimum_to_follow(response) else { return false };
         // One raise for a proxy and one for the far end is all that an honest path needs; doubling
         // bounds the rounds that a dishonest one gets.
-        let at_least = if self.minimum.is_some() { self.interval * 2 } else { minimum.interval };
-        self.interval = minimum.interval.max(at_least).min(MAX_SESSION_INTERVAL);
-        self.minimum = Some(minimum.interval);
+        let at_least = if self.minimum.is_some() { self.interval * 2 } else { minimum };
+        self.interval = minimum.max(at_least).min(MAX_SESSION_INTERVAL);
+        self.minimum = Some(minimum);
         true
     }
 

@@ -98,7 +98,7 @@ async fn run(network: Arc<Network>, Opening { hop, queue, evicted, is_surplus }:
 impl Connection {
     async fn serve(&mut self, accepted: Option<TcpStream>) -> io::Result<()> {
         let mut stream = timeout(CONNECT_TIME, Box::pin(self.open(accepted))).await??;
-        self.exchange(&mut *stream).await?;
+        self.exchange(&mut *stream, IDLE_TIME).await?;
         timeout(LAST_WORD_TIME, stream.shutdown()).await?
     }
 
@@ -131,7 +131,7 @@ impl Connection {
         socket.connect(self.hop.remote).await
     }
 
-    async fn exchange(&mut self, mut stream: &mut dyn Stream) -> io::Result<()> {
+    async fn exchange(&mut self, mut stream: &mut dyn Stream, idle_time: Duration) -> io::Result<()> {
         let mut framer = Framer::default();
         let mut is_readable = true;
         let mut silence = std::pin::pin!(sleep_until(Instant::now() + MESSAGE_TIME));
@@ -154,7 +154,7 @@ impl Connection {
                         Some(Progress::Partial) if was_within_message => continue,
                         Some(_) if framer.is_within_message() => MESSAGE_TIME,
                         Some(Progress::Partial) => continue,
-                        Some(Progress::Whole) => IDLE_TIME,
+                        Some(Progress::Whole) => idle_time,
                     };
                     if progress.is_none() {
                         is_readable = false;
@@ -210,5 +210,41 @@ impl Drop for Connection {
         while let Ok(bytes) = self.queue.try_recv() {
             give_back(&*self.network.inbox, bytes);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::transport::Inbox;
+    use crate::transport::tls::Tls;
+    use crate::wire::urgency::{Dscp, Urgency};
+
+    struct Deaf;
+
+    impl Inbox for Deaf {
+        fn deliver(&self, _: Bytes, _: Hop) {}
+
+        fn report(&self, _: Inbound) {}
+
+        fn host_name_at(&self, _: SocketAddr) -> Option<String> {
+            None
+        }
+    }
+
+    #[tokio::test]
+    async fn a_connection_that_has_spoken_is_closed_after_its_idle_time() {
+        const SHORT_IDLE_TIME: Duration = Duration::from_millis(50);
+        let network = Network::new(&[], Tls::default(), Dscp::default().of_media(Urgency::Normal), 1, Deaf).unwrap();
+        let address = "127.0.0.1:5060".parse().unwrap();
+        let Opening { hop, queue, is_surplus, .. } =
+            network.connections.accept(Hop::new(Transport::Tcp, address, address));
+        let mut connection = Connection { network, hop, queue, is_surplus, cause: String::new() };
+        let (mut ours, mut theirs) = tokio::io::duplex(READ_SIZE);
+        theirs.write_all(PING).await.unwrap();
+        let start = Instant::now();
+        let error = connection.exchange(&mut ours, SHORT_IDLE_TIME).await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::TimedOut);
+        assert!((SHORT_IDLE_TIME..MESSAGE_TIME).contains(&start.elapsed()), "it was another timer");
     }
 }

@@ -311,7 +311,7 @@ impl Session {
         }
         self.terminate_deferred(context);
         if let State::Established(Exchanges { unacknowledged: Some(key), .. }) = self.state {
-            self.push(context, Command::Confirm(key));
+            self.push(context, Command::Retire(key));
         }
         self.state = State::Ended;
         Report::Bye(bye)

@@ -35,11 +35,18 @@ pub(super) struct Exchanges {
     pub deferred: Option<Box<Reoffer>>,
     /// Our next offer would have gone already, but must not overtake our 2xx.
     awaits_ack: bool,
-    /// Our description has changed, and the peer has not yet taken it.
-    offer_owed: bool,
+    description: Standing,
     /// The session has been resumed, and the peer has not yet been asked whether it still knows it.
     is_in_doubt: bool,
     pub retry_at: Option<Moment>,
+}
+
+/// How far our latest description has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Standing {
+    Unsent,
+    Offered,
+    Agreed,
 }
 
 impl Exchanges {
@@ -53,14 +60,15 @@ impl Exchanges {
             is_withdrawn: false,
             deferred: None,
             awaits_ack: false,
-            offer_owed: false,
+            description: Standing::Agreed,
             is_in_doubt: false,
             retry_at: None,
         }
     }
 
     pub fn resume(proposals: Vec<Content>, offer_owed: bool, retry_at: Option<Moment>) -> Self {
-        Self { proposals, offer_owed, is_in_doubt: true, retry_at, ..Self::new(None) }
+        let description = if offer_owed { Standing::Unsent } else { Standing::Agreed };
+        Self { proposals, description, is_in_doubt: true, retry_at, ..Self::new(None) }
     }
 
     pub fn proposals(&self) -> &[Content] {
@@ -69,17 +77,17 @@ impl Exchanges {
 
     /// A re-INVITE that is under way counts, since only another makes up for the ACK that it will never get.
     pub fn owes_offer(&self) -> bool {
-        self.offer_owed || (matches!(self.outstanding, Some((_, Method::Invite))) && self.proposals().is_empty())
+        self.description != Standing::Agreed
+            || (matches!(self.outstanding, Some((_, Method::Invite))) && self.proposals().is_empty())
     }
 
     fn has_something_to_offer(&self) -> bool {
-        self.offer_owed || !self.proposals.is_empty()
+        self.description != Standing::Agreed || !self.proposals.is_empty()
     }
 
     /// Notes the final response to our outstanding request. Says whether that is the last word on a proposal.
-    fn settle_proposal(&mut self, status: Status, now: Moment) -> bool {
-        let is_to_be_repeated = !std::mem::take(&mut self.is_withdrawn)
-            && matches!(status, Status::REQUEST_PENDING | Status::SESSION_INTERVAL_TOO_SMALL);
+    fn settle_proposal(&mut self, invites_repeat: bool, now: Moment) -> bool {
+        let is_to_be_repeated = !std::mem::take(&mut self.is_withdrawn) && invites_repeat;
         let is_settled = std::mem::take(&mut self.is_proposing) && !is_to_be_repeated;
         if is_settled {
             self.proposals.remove(0);
@@ -120,7 +128,7 @@ impl Session {
         let (State::Established(exchanges), Some(local)) = (&mut self.state, &mut self.local) else { return };
         change(local);
         local.origin.version += 1;
-        exchanges.offer_owed = true;
+        exchanges.description = Standing::Unsent;
         self.send_refresh(context);
     }
 
@@ -243,7 +251,10 @@ impl Session {
             Event::Response { branch, response, .. } if !response.status()?.is_provisional() => {
                 let (_, method) = conclude(branch)?;
                 let status = response.status()?;
-                let is_settled = exchanges.settle_proposal(status, context.now);
+                let invites_repeat = status == Status::REQUEST_PENDING
+                    || (status == Status::SESSION_INTERVAL_TOO_SMALL
+                        && self.timer.minimum_to_follow(&response).is_some());
+                let is_settled = exchanges.settle_proposal(invites_repeat, context.now);
                 match self.handle_refresh_response(context, method, &response) {
                     Some(Report::Reanswered(sdp)) if is_settled => Some(Report::ProposalAccepted(response, Some(sdp))),
                     None if is_settled && status.is_success() => Some(Report::ProposalAccepted(response, None)),
@@ -334,6 +345,9 @@ impl Session {
         exchanges.is_in_doubt = false;
         let proposal = exchanges.proposals.first().cloned();
         exchanges.is_proposing = proposal.is_some();
+        if exchanges.description == Standing::Unsent {
+            exchanges.description = Standing::Offered;
+        }
         let is_update_enough = self.peer_allows_update && !exchanges.has_something_to_offer();
         let content = self.timer.add_to_request(self.with_contact(proposal.unwrap_or_default()));
         let (method, kind, content) = if is_update_enough {
@@ -354,11 +368,14 @@ impl Session {
         response: &Message,
     ) -> Option<Report> {
         let State::Established(exchanges) = &mut self.state else { return None };
+        let carried_latest_offer = method == Method::Invite && exchanges.description == Standing::Offered;
         match response.status()? {
             Status::DOES_NOT_EXIST if method == Method::Options => return self.give_up(context, Loss::Forgotten),
             _ if method == Method::Options => {}
             status if status.is_success() => {
-                exchanges.offer_owed &= method != Method::Invite;
+                if carried_latest_offer {
+                    exchanges.description = Standing::Agreed;
+                }
                 self.dialog.refresh_target(response);
                 self.timer.adopt(response);
                 self.timer.restart(context.now);
@@ -376,7 +393,7 @@ impl Session {
                 self.peer_allows_update = false;
                 self.send_refresh(context);
             }
-            _ if exchanges.offer_owed && method == Method::Invite => return self.give_up(context, Loss::OfferRefused),
+            _ if carried_latest_offer => return self.give_up(context, Loss::OfferRefused),
             _ => self.timer.retry(context.now),
         }
         None

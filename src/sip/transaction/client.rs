@@ -240,12 +240,16 @@ impl<Owner: Copy> ClientTransactions<Owner> {
     fn fail(&mut self, now: Moment, key: Key, failure: Failure, outputs: &mut Outputs<Owner>) {
         let failed = self.table.remove(key).filter(Transaction::is_pending);
         if let (
-            Some(Transaction { hop, owner, kind, may_fall_back: true, state: State::Calling(bytes), .. }),
+            Some(Transaction { hop, owner, kind, is_withdrawn, may_fall_back: true, state: State::Calling(bytes) }),
             Key::Request(branch),
         ) = (&failed, key)
         {
             let by_udp = self.large_requests.by_udp(now, &Transmit { hop: *hop, bytes: bytes.clone() });
-            return self.start(now, *owner, branch, *kind, by_udp, outputs);
+            self.start(now, *owner, branch, *kind, by_udp, outputs);
+            if *is_withdrawn {
+                self.withdraw(now, branch, outputs);
+            }
+            return;
         }
         let owner = failed.and_then(|transaction| transaction.owner);
         if let (Some(owner), Key::Request(branch)) = (owner, key) {

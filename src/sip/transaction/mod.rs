@@ -152,6 +152,8 @@ pub enum Command {
     Dismiss(Box<Message>),
     /// The 2xx of this transaction has evidently arrived, though its ACK has not.
     Confirm(ServerKey),
+    /// The same for a dialog that has ended, so what has waited for the ACK is not sent.
+    Retire(ServerKey),
 }
 
 impl Command {
@@ -302,7 +304,11 @@ impl<Owner: Copy> Transactions<Owner> {
             Command::Abandon(branch) => self.clients.abandon(now, branch, &mut self.outputs),
             Command::Withdraw(branch) => self.clients.withdraw(now, branch, &mut self.outputs),
             Command::Dismiss(response) => self.clients.dismiss(now, &response, &mut self.outputs),
-            Command::Confirm(key) => drop(self.servers.confirm(key)),
+            Command::Retire(key) => drop(self.servers.confirm(key)),
+            Command::Confirm(key) => {
+                let released = self.servers.confirm(key);
+                self.release(now, released);
+            }
         }
     }
 
@@ -361,3 +367,6 @@ fn reject_statelessly<Owner>(request: &Message, source: Hop, rejection: Rejectio
     let bytes = head.write(status, &rejection.into_content(source.local));
     Output::Transmit(Transmit { hop: source.for_responses(request), bytes })
 }
+
+#[cfg(test)]
+mod tests;

@@ -125,13 +125,12 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         }
     }
 
-    /// Gives the request back if there is nothing to wait for.
+    /// Gives the request that is to go at once: this if there is nothing to wait for, or the one that has waited so far.
     pub fn hold_until_ack(&mut self, key: ServerKey, request: Held) -> Option<Held> {
         let Some(Transaction { state: State::Accepted(_, held), .. }) = self.table.get(key) else {
             return Some(request);
         };
-        *held = Some(request.into());
-        None
+        held.replace(request.into()).map(|earlier| *earlier)
     }
 
     /// Stops repeating a 2xx.
