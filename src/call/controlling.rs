@@ -125,18 +125,24 @@ pub fn implicit_request(member: Leg, offer: ControlParameters) -> Option<Implici
     offer.implicit_request.then_some(ImplicitRequest { member, delivery })
 }
 
-/// Whether a party of a private call sends, and whether it receives. In a push call only the caller sends,
-/// in a pull call only the callee.
-pub fn role(invitation: &Invitation, leg: Leg) -> (bool, bool) {
+/// What the kind of call lets a party do.
+#[derive(Clone, Copy)]
+pub struct Role {
+    pub sends: bool,
+    pub receives: bool,
+}
+
+/// In a private call. In a push call only the caller sends, in a pull call only the callee.
+pub fn role(invitation: &Invitation, leg: Leg) -> Role {
     match invitation.info.session_type {
-        Some(SessionType::VideoPush) => (leg == CALLER, leg != CALLER),
-        Some(SessionType::VideoPull) => (leg != CALLER, leg == CALLER),
-        _ => (true, true),
+        Some(SessionType::VideoPush) => Role { sends: leg == CALLER, receives: leg != CALLER },
+        Some(SessionType::VideoPull) => Role { sends: leg != CALLER, receives: leg == CALLER },
+        _ => Role { sends: true, receives: true },
     }
 }
 
 /// A party, on the terms of its role and of its own description.
-pub fn member(party: &Party, theirs: &Description, our_ssrc: Ssrc, (sends, receives): (bool, bool)) -> Member {
+pub fn member(party: &Party, theirs: &Description, our_ssrc: Ssrc, Role { sends, receives }: Role) -> Member {
     let directions = || MediaKind::RTP.into_iter().filter_map(|kind| Some(theirs.stream(kind)?.direction));
     let control = theirs.control().unwrap_or_default();
     let proposed = |codec: Codec| theirs.stream(codec.kind())?.ssrc();

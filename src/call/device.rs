@@ -163,7 +163,7 @@ impl Device {
             profile,
             public_identity: self.public_identity.clone(),
             client: self.client.clone(),
-            _permit: None,
+            permit: None,
         })
     }
 

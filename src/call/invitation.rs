@@ -62,7 +62,7 @@ pub struct Party {
     /// The client ID of its binding.
     pub client: Arc<str>,
     /// Counts the call against the user's limit until it is dropped.
-    pub _permit: Option<Permit>,
+    pub permit: Option<Permit>,
 }
 
 impl Invitation {
@@ -112,7 +112,7 @@ impl Party {
             profile: self.profile.clone(),
             public_identity: self.public_identity.clone(),
             client: self.client.clone(),
-            _permit: None,
+            permit: None,
         }
     }
 }

@@ -81,7 +81,7 @@ pub fn originate(mut request: Request<'_>, capacity: Capacity, desk: &Desk<'_>) 
         location,
         emergency: None,
     };
-    party._permit = permit;
+    party.permit = permit;
     Ok(Originated { invitation, caller: party, controller })
 }
 

@@ -244,7 +244,7 @@ impl Party {
             profile: self.profile.name.clone(),
             public_identity: self.public_identity.clone(),
             client: self.client.to_string(),
-            is_counted: self._permit.is_some(),
+            is_counted: self.permit.is_some(),
         }
     }
 
@@ -262,7 +262,7 @@ impl Party {
             profile: named.or(user.profile(service, None)).cloned().unwrap_or_else(lacking),
             public_identity: saved.public_identity.clone(),
             client: saved.client.as_str().into(),
-            _permit: saved.is_counted.then(|| counts.acquire(&user.id, None)).flatten(),
+            permit: saved.is_counted.then(|| counts.acquire(&user.id, None)).flatten(),
             user,
         }
     }

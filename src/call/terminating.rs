@@ -25,7 +25,7 @@ pub fn terminate(invitation: &Invitation, desk: &Desk<'_>) -> Result<(Party, Vec
     authorise_caller(invitation, &callee)?;
     // A call that a user takes counts towards the limit on those that it makes.
     if invitation.service == Service::McPtt && desk.ambit == Ambit::Cluster {
-        callee._permit = desk.directory.private_calls.acquire(&callee.user.id, None);
+        callee.permit = desk.directory.private_calls.acquire(&callee.user.id, None);
     }
     Ok((callee, devices))
 }

@@ -10,7 +10,8 @@ pub fn mask_addresses(text: &mut [u8]) {
         text,
         |octet| octet.is_ascii_alphanumeric() || b":.".contains(&octet),
         |word| {
-            // It may follow the name of an attribute.
+            // It may end a sentence, and follow the name of an attribute.
+            let word = word.trim_end_matches('.');
             let starts = std::iter::once(0).chain(word.find(':').map(|colon| colon + 1));
             starts.map(|start| start..word.len()).find(|address| is_ipv6(&word[address.clone()]))
         },
@@ -46,6 +47,7 @@ mod tests {
             masked("cname:fd00::1 [fd00::a]:5060 ::ffff:10.0.0.1"),
             "cname:xxxx::x [xxxx::x]:5060 ::xxxx:xx.x.x.x"
         );
+        assert_eq!(masked("at fd00::1."), "at xxxx::x.");
         let other = "a=fmtp:97 profile-level-id=42e01f;x=1.2.3 é sip:a@b.example.org 12:30";
         assert_eq!(masked(other), other);
     }

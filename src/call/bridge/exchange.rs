@@ -19,30 +19,14 @@ use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 
-/// The user's re-INVITEs that have gone on.
-#[derive(Default)]
-pub struct Petitions {
-    /// The last, unless it has been cancelled.
-    waiting: Option<Box<Petition>>,
-    unanswered: usize,
-}
-
-struct Petition {
+/// A re-INVITE of the user's.
+pub struct Petition {
     reoffer: Reoffer,
     offer: Option<Description>,
     info: Option<Info>,
     shortfall: Option<Box<Shortfall>>,
-}
-
-impl Petitions {
-    /// After a restart, which has kept only their number.
-    pub fn under_way(unanswered: usize) -> Self {
-        Self { waiting: None, unanswered }
-    }
-
-    pub fn withdraw(&mut self) {
-        self.waiting = None;
-    }
+    /// The user has cancelled it, but it has gone on.
+    is_withdrawn: bool,
 }
 
 impl Bridge {
@@ -83,13 +67,14 @@ impl Bridge {
         from: Leg,
         response: &Message,
     ) {
-        if from != self.focus_side() {
+        if from != self.focus_side() || sessions.of(from).has_proposals() {
             return;
         }
-        self.petitions.unanswered = self.petitions.unanswered.saturating_sub(1);
-        let is_last = self.petitions.unanswered == 0;
-        let Some(petition) = self.petitions.waiting.take_if(|_| is_last) else { return };
+        let Some(petition) = self.last_petition.take() else { return };
         let (side, status) = (opposite(from), response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR));
+        if petition.is_withdrawn {
+            return self.conclude_withdrawn(context, sessions, *petition, status);
+        }
         sessions.of(side).resume();
         if status.is_success() {
             let answer = sdp::sdp_of(response)
@@ -104,12 +89,34 @@ impl Bridge {
             let rejection = Rejection { content: self.shown(context, refusal.rejection.content), ..*refusal.rejection };
             sessions.of(side).refuse_reoffer(&mut context.sip(), petition.reoffer, rejection);
         }
-        // Our offer goes back to what the user has now.
         if let Some(agreed) = sessions.of(side).local_description().cloned() {
-            sessions.of(from).amend(|ours| {
-                set_directions(ours, &agreed, |direction| direction.reversed());
-                set_request_to_send(ours, false);
-            });
+            sessions.of(from).amend(|ours| restore(ours, &agreed));
+        }
+    }
+
+    pub(super) fn withdraw_petition(&mut self) {
+        if let Some(petition) = &mut self.last_petition {
+            petition.is_withdrawn = true;
+        }
+    }
+
+    /// If the controlling function has accepted it, its urgency stands, but its directions are taken back.
+    fn conclude_withdrawn(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        petition: Petition,
+        status: Status,
+    ) {
+        let focus = self.focus_side();
+        if status.is_success() {
+            self.follow_granted(context, petition.info);
+        }
+        let Some(agreed) = sessions.of(opposite(focus)).local_description().cloned() else { return };
+        if status.is_success() && petition.offer.is_some_and(|offer| !keeps_directions(&agreed, &offer)) {
+            sessions.of(focus).reoffer(&mut context.sip(), |ours| restore(ours, &agreed));
+        } else {
+            sessions.of(focus).amend(|ours| restore(ours, &agreed));
         }
     }
 
@@ -163,7 +170,7 @@ impl Bridge {
         let says_more = info.is_some() || !parts.is_empty() || request.header(Name::ResourcePriority).is_some();
         let descriptions = sessions.of(side).local_description().zip(offer.as_ref());
         let is_only_moving = !says_more && descriptions.is_none_or(|(ours, offer)| keeps_directions(ours, offer));
-        let mut petition = Petition { reoffer: reoffer.clone(), offer, info, shortfall: None };
+        let mut petition = Petition { reoffer: reoffer.clone(), offer, info, shortfall: None, is_withdrawn: false };
         if is_only_moving {
             let may_send = false;
             self.grant(context, sessions, petition, Content::new(), may_send);
@@ -192,7 +199,7 @@ impl Bridge {
         }
         focus.propose(&mut context.sip(), content);
         sessions.of(side).defer(&mut context.sip(), reoffer);
-        self.petitions = Petitions { waiting: Some(petition.into()), unanswered: self.petitions.unanswered + 1 };
+        self.last_petition = Some(petition.into());
         Ok(())
     }
 
@@ -201,7 +208,7 @@ impl Bridge {
         &mut self,
         context: &mut Context<'_>,
         sessions: &mut Sessions,
-        Petition { reoffer, offer, info, shortfall }: Petition,
+        Petition { reoffer, offer, info, shortfall, .. }: Petition,
         content: Content,
         may_send: bool,
     ) {
@@ -223,14 +230,7 @@ impl Bridge {
             shortfall.explain(context, user);
         }
         let former = self.urgency;
-        // An imminent peril does not end an emergency, and a cancellation ends only what it names.
-        let stated = info.filter(|info| match info.urgency() {
-            Urgency::Normal => Alarm::of(former).is_some_and(|alarm| info.indication(alarm) == Some(false)),
-            raised => raised >= former,
-        });
-        if let Some(info) = &stated {
-            self.follow_urgency(context, info);
-        }
+        let stated = self.follow_granted(context, info);
         // What is still on its way to the user would be the last word.
         if let Some(info) = stated.filter(|_| self.urgency != former && user.has_proposals()) {
             let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
@@ -242,6 +242,17 @@ impl Bridge {
                 Content::new().header(Name::ResourcePriority, priority).parts([info.to_part(self.service)]),
             );
         }
+    }
+
+    /// Gives the body back if it has decided the urgency.
+    fn follow_granted(&mut self, context: &mut Context<'_>, info: Option<Info>) -> Option<Info> {
+        // An imminent peril does not end an emergency, and a cancellation ends only what it names.
+        let stated = info.filter(|info| match info.urgency() {
+            Urgency::Normal => Alarm::of(self.urgency).is_some_and(|alarm| info.indication(alarm) == Some(false)),
+            raised => raised >= self.urgency,
+        })?;
+        self.follow_urgency(context, &stated);
+        Some(stated)
     }
 
     /// It must fit our description on that side, once `prepare` has changed a copy of that.
@@ -284,6 +295,12 @@ fn bodies_of(request: &Message, service: Service) -> Result<(Option<Info>, Vec<P
     parts.retain(|part| !part.is(sdp::CONTENT_TYPE));
     drop_info_bodies(&mut parts);
     Ok((info, parts))
+}
+
+/// Takes our offer to the controlling function back to what is `agreed` with the user.
+fn restore(ours: &mut Description, agreed: &Description) {
+    set_directions(ours, agreed, |direction| direction.reversed());
+    set_request_to_send(ours, false);
 }
 
 fn set_directions(ours: &mut Description, other: &Description, turn: fn(sdp::Direction) -> sdp::Direction) {

@@ -10,7 +10,7 @@ mod setup;
 use std::fmt;
 use std::net::SocketAddr;
 
-use self::exchange::Petitions;
+use self::exchange::Petition;
 pub use self::focus::Focus;
 pub use self::plan::{BridgePlan, Station};
 use self::setup::Setup;
@@ -49,7 +49,8 @@ pub struct Bridge {
     header_ssrcs: [Option<Ssrc>; 2],
     /// Until the callee has answered.
     setup: Option<Box<Setup>>,
-    petitions: Petitions,
+    /// Until the controlling function has answered it.
+    last_petition: Option<Box<Petition>>,
 }
 
 impl Bridge {
@@ -126,7 +127,7 @@ impl Bridge {
             Report::Failed(failure) => self.handle_failure(context, sessions, leg, failure)?,
             Report::Acknowledged => context.media.release_control(side),
             Report::Reoffered(reoffer) => self.handle_reoffer(context, sessions, side, reoffer),
-            Report::ReofferWithdrawn => self.petitions.withdraw(),
+            Report::ReofferWithdrawn => self.withdraw_petition(),
             Report::Reanswered(sdp) => self.follow_later_answer(context, sessions, side, &sdp)?,
             Report::ProposalAccepted(response, sdp) => {
                 if let Some(sdp) = &sdp {

@@ -99,7 +99,7 @@ impl BridgePlan {
             urgency,
             streams: [CALLER, CALLEE].map(|leg| Streams::new(service, leg, Ports::default())),
             header_ssrcs: [invitation.offer.control().and_then(|control| control.header_ssrc), None],
-            petitions: Default::default(),
+            last_petition: None,
             setup: Some(Setup::new(invitation, devices, shortfall, passage).into()),
         };
         Ok((caller, bridge))

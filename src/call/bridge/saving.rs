@@ -1,6 +1,5 @@
 //! A connected bridge across a restart.
 
-use super::exchange::Petitions;
 use super::{Bridge, Focus, Station};
 use crate::call::invitation::Party;
 use crate::call::saving::{Resuming, Unfit};
@@ -55,7 +54,7 @@ impl Bridge {
             (Some(party), Function::Terminating) => Station::Terminating(party),
             (None, _) => Station::Gateway(function),
         };
-        let mut bridge = Self {
+        let bridge = Self {
             service,
             station,
             traffic,
@@ -68,10 +67,8 @@ impl Bridge {
             streams,
             header_ssrcs: saved.header_ssrcs.map(|ssrc| ssrc.map(Ssrc)),
             setup: None,
-            petitions: Petitions::default(),
+            last_petition: None,
         };
-        let to_focus = saved.sides[bridge.focus_side().index()].session();
-        bridge.petitions = Petitions::under_way(to_focus.map_or(0, |session| session.proposals.len()));
         Ok((sessions, bridge))
     }
 }

@@ -231,7 +231,8 @@ impl Bridge {
         (response, source): (&Message, SocketAddr),
         sdp: Option<Part>,
     ) -> Result<(), Ending> {
-        let Some(mut setup) = self.setup.take() else { return Ok(()) };
+        let Some(setup) = &mut self.setup else { return Ok(()) };
+        setup.silent = None;
         let (service, offer) = (self.service, &setup.invitation.offer);
         if let (Station::Terminating(party), Some(identity)) = (&mut self.station, setup.ringing.identity_on(leg)) {
             party.public_identity = identity.clone();
@@ -240,13 +241,16 @@ impl Bridge {
         let unusable = |error| terminating::unusable_answer(service, &error);
         let author = anchor::Author::setting_up(sessions.of(CALLEE).hop(), context.directory);
         let mut answer = anchor::read_from(service, sdp.as_ref(), context.settings, author).map_err(unusable)?;
-        if self.is_gateway() {
+        if matches!(self.station, Station::Gateway(_)) {
             answer.mask();
         }
         self.streams[CALLEE.index()].follow_answer(context, sessions.of(CALLEE), &answer).map_err(unusable)?;
         let accepted = |kind| self.streams[CALLEE.index()].ports.has(kind);
         let ports =
             Ports::connect(context, CALLER, offer, sessions.caller.hop().remote.ip(), accepted).map_err(unusable)?;
+        // Only now, since a call without it counts as connected.
+        let Some(setup) = self.setup.take() else { return Ok(()) };
+        let offer = &setup.invitation.offer;
         self.streams[CALLER.index()].ports = ports;
         self.header_ssrcs[CALLEE.index()] = answer.control().and_then(|control| control.header_ssrc);
         open_paths(context, [true; 2]);
@@ -285,7 +289,7 @@ impl Bridge {
             self.seat = context
                 .directory
                 .seats
-                .take((self.service, [party.user.id.clone(), group.clone()]), party._permit.take());
+                .take((self.service, [party.user.id.clone(), group.clone()]), party.permit.take());
         }
         self.parties[CALLEE.index()] = group;
     }

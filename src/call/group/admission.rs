@@ -257,11 +257,11 @@ fn forward(
         location,
         ..Invitation::new(service, [&party.user.id; 2].map(Clone::clone), Info::default(), offer)
     };
-    let mut party = Party { _permit: permit, ..party };
+    let mut party = Party { permit, ..party };
     let group = controller.session.as_ref().map(|session| session.group.clone()).or(group);
     let mut seat = None;
     if let Some(group) = &group {
-        let permit = party._permit.take();
+        let permit = party.permit.take();
         // A node counts the calls that it controls.
         if controller.partner.node.is_none() {
             let taken = desk.directory.seats.take((service, [party.user.id.clone(), group.clone()]), permit);

@@ -159,9 +159,9 @@ impl GroupCall {
 
     /// In a broadcast only the initiator sends.
     pub(super) fn member(&self, party: &Party, theirs: &Description) -> Member {
-        let (sends, receives) = (!self.is_broadcast() || party.user.id == self.initiator, true);
+        let role = controlling::Role { sends: !self.is_broadcast() || party.user.id == self.initiator, receives: true };
         let urgency = self.raisers.get(&party.user.id).copied().unwrap_or_default();
-        Member { urgency, ..controlling::member(party, theirs, self.header_ssrc, (sends, receives)) }
+        Member { urgency, ..controlling::member(party, theirs, self.header_ssrc, role) }
     }
 
     /// The 200 of 22.3.2.1.1. Its info body is our own, so it has no MKFC-GKTPs.

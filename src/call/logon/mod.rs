@@ -63,7 +63,7 @@ impl Desk<'_> {
             let index = own.find_map(|binding| binding.settings(self.now)?.profile_index);
             let party = |user: Arc<User>| {
                 let (profile, public_identity) = (user.profile(service, index)?.clone(), user.public_identity.clone());
-                Some(Party { user, profile, public_identity, client: client.clone(), _permit: None })
+                Some(Party { user, profile, public_identity, client: client.clone(), permit: None })
             };
             let reason = format_args!("{user} has no profile for {service} here");
             let party = self.directory.user_or_visitor(user).and_then(party);
@@ -98,7 +98,7 @@ impl Desk<'_> {
             profile: user.profile(service, index)?.clone(),
             public_identity: public_identity.clone(),
             client,
-            _permit: None,
+            permit: None,
         })
     }
 
@@ -131,6 +131,29 @@ impl Desk<'_> {
         Ok(Authorised { user: user.clone(), until: self.now + grant.time_left })
     }
 
+    /// `bindings` are the user's.
+    fn check_room(
+        &self,
+        user: &User,
+        bindings: &[Binding],
+        (service, client_id): (Service, &str),
+        clause: Clause,
+    ) -> Result<(), Refusal> {
+        let own_limit = user.profile(service, None).and_then(|profile| profile.max_devices);
+        let limit = own_limit.unwrap_or(self.settings.of(service).max_devices);
+        let known = || bindings.iter().filter(|known| known.service == service);
+        if known().any(|known| &*known.client_id == client_id)
+            || known().filter(|known| !known.is_presumed()).count() < limit as usize
+        {
+            return Ok(());
+        }
+        let code = match service {
+            Service::McPtt => WarningCode::TOO_MANY_MCPTT_DEVICES,
+            Service::McVideo => WarningCode::TOO_MANY_MCVIDEO_DEVICES,
+        };
+        Err(Refusal::coded(Status::BUSY_HERE, code, clause, format_args!("{} has max-devices logged on", user.id)))
+    }
+
     /// Adds a binding or renews it, keeping its settings, key, groups and aliases. Gives the users whose bindings have
     /// changed: a public identity has one user at a time, so another may have lost it.
     fn bind(&self, user: &User, mut binding: Binding, clause: Clause) -> Result<Vec<Identity>, Refusal> {
@@ -139,30 +162,13 @@ impl Desk<'_> {
         }
         let (service, public_identity) = (binding.service, binding.public_identity.clone());
         let bindings = &self.directory.bindings;
-        let limit = user
-            .profile(service, None)
-            .and_then(|profile| profile.max_devices)
-            .unwrap_or(self.settings.of(service).max_devices);
         let implicit = user.profile(service, None).into_iter().flat_map(|profile| &profile.implicit_affiliations);
         let former_user = bindings.user_of(service, &public_identity).filter(|former| *former != user.id);
         bindings.change(&user.id, self.now, |bindings| {
+            self.check_room(user, bindings, (service, &binding.client_id), clause)?;
             let former = bindings
                 .extract_if(.., |known| known.service == service && known.client_id == binding.client_id)
                 .last();
-            let others = bindings.iter().filter(|known| known.service == service && !known.is_presumed());
-            if former.is_none() && others.count() >= limit as usize {
-                let code = if service == Service::McPtt {
-                    WarningCode::TOO_MANY_MCPTT_DEVICES
-                } else {
-                    WarningCode::TOO_MANY_MCVIDEO_DEVICES
-                };
-                return Err(Refusal::coded(
-                    Status::BUSY_HERE,
-                    code,
-                    clause,
-                    format_args!("{} has max-devices logged on", user.id),
-                ));
-            }
             match former {
                 Some(former) => {
                     binding.settings = former.settings;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use callout::Service::{self, McPtt, McVideo};
+use callout::internals::observe::Counter;
 use callout::internals::wire::sip::{Message, Name};
 
 use super::Joint::Direct;
@@ -51,7 +52,12 @@ fn invitation(server: &Script, function: &str, caller: &str) -> String {
 /// alice calls a group of the police's, and this gives the INVITE to its controlling function.
 fn call_patrol(world: &mut World, alice: &mut Script) -> Message {
     let info = format!("<session-type>chat</session-type>{}", uri("request-uri", "sip:patrol@police.example.org"));
-    let invite = alice.group_invite(&info, "Reject-Contact: *;automata\n", &alice.sdp(PORT, Some("mc_queueing")), &[]);
+    let invite = alice.group_invite(
+        &info,
+        "Reject-Contact: *;automata\nAllow: UPDATE\n",
+        &alice.sdp(PORT, Some("mc_queueing")),
+        &[],
+    );
     world.say(alice, &invite);
     invite_to(world, &police(alice.service))
 }
@@ -220,14 +226,7 @@ fn a_manual_call_is_terminated_with_its_headers_and_each_response_goes_back() {
 #[test]
 fn the_200_to_a_bye_waits_for_the_next_hops_but_not_for_one_that_is_silent() {
     for (is_from_user, is_answered) in [(true, true), (true, false), (false, true), (false, false)] {
-        let (mut world, mut alice, mut police) = (world(), script("alice", McVideo), police(McVideo));
-        let invite = call_patrol(&mut world, &mut alice);
-        police.enter(&invite);
-        world.say(&police, &as_focus(&police.response(&invite, "200 OK", "", &police.sdp(PORT, Some("mc_queueing")))));
-        alice.enter(&world.hear_one(&alice));
-        world.acknowledge(&mut alice);
-        world.hear(&police);
-
+        let (mut world, alice, police) = in_patrol();
         let (mut sender, next) = if is_from_user { (alice, police) } else { (police, alice) };
         let bye = sender.request("BYE", "P-Asserted-Identity: <tel:+1>\n", "");
         world.say(&sender, &bye);
@@ -241,4 +240,90 @@ fn the_200_to_a_bye_waits_for_the_next_hops_but_not_for_one_that_is_silent() {
         }
         assert!(world.hear_labels(&sender).contains(&"200".into()), "{is_from_user} {is_answered}");
     }
+}
+
+/// alice is in the police's chat group, and each side has heard all.
+fn in_patrol() -> (World, Script, Script) {
+    let (mut world, mut alice, mut police) = (world(), script("alice", McVideo), police(McVideo));
+    let invite = call_patrol(&mut world, &mut alice);
+    police.enter(&invite);
+    world.say(&police, &as_focus(&police.response(&invite, "200 OK", "", &police.sdp(PORT, Some("mc_queueing")))));
+    alice.enter(&world.hear_one(&alice));
+    world.acknowledge(&mut alice);
+    world.hear(&police);
+    (world, alice, police)
+}
+
+fn with_direction(script: &Script, direction: &str) -> String {
+    script.sdp(PORT, Some("mc_queueing")).replace("t=0 0\n", &format!("t=0 0\na={direction}\n"))
+}
+
+/// alice asks for hold, and cancels that.
+fn hold_and_cancel(world: &mut World, alice: &mut Script) {
+    let hold = alice.request("INVITE", "", &with_direction(alice, "sendonly"));
+    world.say(alice, &hold);
+    let cancel = alice.request("CANCEL", "", "");
+    world.say(alice, &cancel);
+    assert_eq!(world.hear_labels(alice), ["200 to CANCEL", "487"]);
+    world.acknowledge(alice);
+}
+
+#[test]
+fn a_hold_that_the_user_has_cancelled_is_taken_back_from_the_controlling_function() {
+    let (mut world, mut alice, police) = in_patrol();
+    hold_and_cancel(&mut world, &mut alice);
+    let hold = invite_to(&mut world, &police);
+    assert!(body_of(&hold).contains("a=sendonly"));
+    world.respond(&police, &hold, "200 OK", "", &with_direction(&police, "recvonly"));
+    assert!(!body_of(&invite_to(&mut world, &police)).contains("a=sendonly"));
+}
+
+#[test]
+fn a_reinvite_is_answered_however_many_were_cancelled_before_it() {
+    let (mut world, mut alice, police) = in_patrol();
+    (0..40).for_each(|_| hold_and_cancel(&mut world, &mut alice));
+    let hold = alice.request("INVITE", "", &with_direction(&alice, "sendonly"));
+    world.say(&alice, &hold);
+    for _ in 0..32 {
+        let invite = world.hear(&police).into_iter().rfind(|message| label(message) == "INVITE").unwrap();
+        world.respond(&police, &invite, "200 OK", "", &with_direction(&police, "recvonly"));
+    }
+    assert_eq!(world.hear_labels(&alice), ["200"]);
+}
+
+#[test]
+fn a_422_that_cannot_be_followed_refuses_a_reinvite_and_does_not_repeat_it() {
+    for minimum in ["", "Min-SE: 90\n", "Min-SE: 4000000000\n"] {
+        let (mut world, mut alice, police) = in_patrol();
+        let hold = alice.request("INVITE", "", &with_direction(&alice, "sendonly"));
+        world.say(&alice, &hold);
+        for _ in 0..3 {
+            for invite in world.hear(&police).iter().filter(|message| label(message) == "INVITE") {
+                world.respond(&police, invite, "422 Too Small", minimum, "");
+            }
+        }
+        assert_eq!((world.hear(&police).len(), world.hear(&alice).len()), (0, 1), "{minimum}");
+    }
+}
+
+#[test]
+fn a_change_during_our_reinvite_is_offered_after_it() {
+    let (mut world, alice, mut police) = in_patrol();
+    for direction in ["sendonly", "inactive"] {
+        let change = police.request("INVITE", "", &with_direction(&police, direction));
+        world.say(&police, &change);
+        world.acknowledge(&mut police);
+    }
+    let first = world.hear_one(&alice);
+    world.respond(&alice, &first, "200 OK", "", &with_direction(&alice, "recvonly"));
+    world.run(Duration::from_secs(1));
+    assert!(body_of(&invite_to(&mut world, &alice)).contains("a=inactive"));
+}
+
+#[test]
+fn a_call_whose_answer_cannot_be_used_never_counts_as_connected() {
+    let (mut world, mut alice, police) = (world(), script("alice", McVideo), police(McVideo));
+    let invite = call_patrol(&mut world, &mut alice);
+    world.say(&police, &as_focus(&police.response(&invite, "200 OK", "", "v=0\n")));
+    assert_eq!((world.hear_labels(&alice), world.count(Counter::CallsConnected)), (vec!["488".into()], 0));
 }
