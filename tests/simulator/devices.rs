@@ -88,3 +88,15 @@ fn a_device_beyond_the_limit_is_refused_and_evicts_nobody() {
     assert!(world.log_on("erin", as_bobs("erin")).unwrap_err().contains("486 Busy Here, warning \"166"));
     assert_eq!(["bob", "dave"].map(|device| world.calls_of(device).len()), [1, 1]);
 }
+
+#[test]
+fn a_device_that_is_refused_for_one_service_is_not_bound_for_the_other() {
+    let mut world = world(&[("max-calls = 64", "max-devices = 1")]);
+    let for_speech_alone = |config: &mut ClientConfig| {
+        as_bobs("bob")(config);
+        config.services = vec![callout::Service::McPtt];
+    };
+    world.log_on("bob", for_speech_alone).unwrap();
+    assert!(world.log_on("erin", as_bobs("erin")).unwrap_err().contains("486"));
+    assert_eq!(world.node.directory().bindings.of(&crate::groups::id("bob"), world.now).len(), 1);
+}

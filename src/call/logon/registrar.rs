@@ -96,11 +96,16 @@ impl Desk<'_> {
         let names_none = !Service::ALL.iter().any(names);
         let parts = multipart::parts_of(&request.message).ok().filter(|_| !self.uploads.is_empty());
         let opened = parts.map(|parts| self.open_registered(request, parts)).transpose()?.unwrap_or_default();
+        let is_wanted = |service: &Service| (names_none || names(service)) && user.profile(*service, None).is_some();
+        let services = Service::ALL.into_iter().filter(is_wanted);
+        // A device that is refused for one service must not be left bound for the other.
+        let known = self.directory.bindings.of(&user.id, self.now);
+        for service in services.clone() {
+            self.key_for(user, service, key_of_info(&opened, service))?;
+            self.check_room(user, &known, (service, &client_id), CLAUSE)?;
+        }
         let mut changed = Vec::new();
-        for service in Service::ALL
-            .into_iter()
-            .filter(|service| (names_none || names(service)) && user.profile(*service, None).is_some())
-        {
+        for service in services {
             let binding = Binding::new(
                 service,
                 client_id.clone(),
@@ -108,10 +113,8 @@ impl Desk<'_> {
                 Reach::Registered(registration.clone()),
                 self.now + time,
             );
-            let key = key_of_info(&opened, service);
-            self.key_for(user, service, key)?;
             changed.extend(self.bind(user, binding, CLAUSE)?);
-            self.take_key(user, (service, &client_id), key)?;
+            self.take_key(user, (service, &client_id), key_of_info(&opened, service))?;
         }
         Ok(changed)
     }
