@@ -19,6 +19,7 @@ use std::fmt::Display;
 use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::Parser;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -132,4 +133,11 @@ impl Interruption {
             _ = terminate.recv() => {}
         }
     }
+}
+
+/// One that can be added to the present.
+fn parse_time(text: &str) -> Result<Duration, String> {
+    const CENTURY: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
+    let time = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    if time <= CENTURY { Ok(time) } else { Err("that is over a hundred years".into()) }
 }

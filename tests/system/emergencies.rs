@@ -91,3 +91,13 @@ fn keys_upgrade_and_cancel_and_an_emergency_replaces_an_ordinary_call() {
     lab.call("bob --emergency --duration 100ms").finish(0);
     assert!(control.finish(0).contains("the other side hung up"));
 }
+
+#[test]
+fn the_command_line_fails_if_the_emergency_is_cancelled_but_not_the_alert() {
+    let mut lab = Lab::start(&[("allow-cancel-emergency-alert = true", "")]);
+    lab.call("bob --alert").finish(0);
+    let output = lab.call("bob --cancel-alert --emergency").finish(3);
+    assert!(output.contains("has not cancelled the alert"), "{output}");
+    assert_eq!(lab.counter("alarms_outstanding"), 1);
+    assert!(lab.call("bob --duration 300000000000y").finish(2).contains("over a hundred years"));
+}

@@ -60,8 +60,15 @@ impl Desk<'_> {
         let adhoc_alert_received = (scope == Scope::Adhoc).then_some(true);
         // Nothing else would say which private alert is meant.
         let calling_group = Some(target.clone());
-        let info =
-            Info { alert_received, adhoc_alert_received, calling_group, client_id: info.client_id.clone(), ..standing };
+        let session_type = (scope == Scope::Private).then_some(SessionType::Private);
+        let info = Info {
+            alert_received,
+            adhoc_alert_received,
+            calling_group,
+            session_type,
+            client_id: info.client_id.clone(),
+            ..standing
+        };
         accepted.receipt = Some(Bulletin { info, audience: Audience::Sender, ..case.bulletin() });
         Ok(accepted)
     }
@@ -124,7 +131,7 @@ impl Desk<'_> {
         let (mut bulletin, mut audience) = (case.bulletin(), BTreeSet::new());
         if scope == Scope::Adhoc {
             audience = Selection::of(service, &entries_among(&parts)?, info, user, self)?.members;
-            audience.extend(case.standing(self).iter().flat_map(|earlier| &earlier.audience).cloned());
+            audience.extend(self.told_earlier(case, &audience));
             bulletin.audience = Audience::Users(audience.iter().chain([user]).cloned().collect());
         }
         // At max-affiliations the alert still goes out.
@@ -154,6 +161,16 @@ impl Desk<'_> {
             ..bulletin
         });
         Ok(saying(true))
+    }
+
+    /// Those who need the cancellation of an ad hoc alert, though its repeat does not name them. They are limited, or
+    /// each repeat could add more.
+    fn told_earlier(&self, case: &Case<'_>, named: &BTreeSet<Identity>) -> Vec<Identity> {
+        let limit = self.settings.of(case.service).adhoc.as_ref().map_or(0, |rules| rules.max_participants);
+        let standing = case.standing(self);
+        let earlier = standing.iter().flat_map(|earlier| &earlier.audience);
+        let reachable = earlier.filter(|id| !named.contains(*id) && self.directory.user_or_visitor(id).is_some());
+        reachable.take(limit).cloned().collect()
     }
 
     /// Cancels what the sender may of what it asks, and gives how each stands. It is refused only if that is nothing.

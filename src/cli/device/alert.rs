@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::report::Report;
 use super::screen::Screen;
 use crate::client::core::AlertAction;
-use crate::client::{Alert, AlertOptions, Client, ClientError, Events, Update};
+use crate::client::{Alert, AlertOptions, Client, ClientError, Event, Events, Update};
 use crate::wire::identity::Identity;
 
 /// An emergency call that is to follow waits no longer than this.
@@ -36,23 +36,28 @@ impl Errand {
                     screen.show(report);
                 }
                 match update {
-                    Update::Alert(alert) if self.is_confirmed_by(&alert) => return Some(alert),
-                    Update::Call(call, _) => call.hang_up().await,
+                    // An earlier alert that still stands must not pass for a new one, or the call would go to its group.
+                    Update::Alert(alert) if alert.is_receipt && alert.user == self.owner => return Some(alert),
+                    Update::Call(call, event @ (Event::Incoming(_) | Event::Ended(_))) => {
+                        screen.show(Report::of(&call, &event));
+                        call.hang_up().await;
+                    }
                     _ => {}
                 }
             }
             None
         };
         let receipt = tokio::time::timeout(RECEIPT_TIME, receipt).await.ok().flatten();
-        if receipt.is_none() {
-            screen.show(Report::notice("The server has accepted it, but has sent no receipt for it"));
+        match &receipt {
+            None => screen.show(Report::notice("The server has accepted it, but has sent no receipt for it")),
+            // It accepts a cancellation if any part of that is allowed.
+            Some(alert) if !is_raising && alert.cancelled_by.is_none() => {
+                let error = ClientError::NotAllowed("the server has not cancelled the alert".into());
+                screen.show(Report::of_error("alert-refused", &error));
+                return Err(error);
+            }
+            Some(_) => {}
         }
         Ok(receipt)
-    }
-
-    /// An earlier alert that still stands must not pass for a new one, or the call would go to its group.
-    fn is_confirmed_by(&self, alert: &Alert) -> bool {
-        let is_raising = self.action == AlertAction::Raise;
-        alert.user == self.owner && alert.cancelled_by.is_none() == is_raising && (alert.is_receipt || !is_raising)
     }
 }

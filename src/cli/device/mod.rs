@@ -65,7 +65,7 @@ pub struct Arguments {
     out_port: u16,
 
     /// Hangs up this long after connecting, such as 30s
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = super::parse_time)]
     duration: Option<Duration>,
     /// Keeps a session with the server ready, so that a call starts with one message
     #[arg(long)]

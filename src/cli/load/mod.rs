@@ -33,13 +33,13 @@ pub struct Arguments {
     #[arg(short, long, default_value = "100", value_parser = parse_rate)]
     rate: f64,
     /// For how long to place calls
-    #[arg(short, long, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration)]
+    #[arg(short, long, value_name = "TIME", default_value = "10s", value_parser = super::parse_time)]
     duration: Duration,
     /// How many calls to place, instead of a duration
     #[arg(short = 'n', long, conflicts_with = "duration")]
     calls: Option<u64>,
     /// How long each call lasts
-    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = super::parse_time)]
     hold: Duration,
     /// mcvideo or mcptt [default: mcptt for voice, else mcvideo]
     #[arg(short, long, value_parser = parse_service)]
@@ -51,7 +51,7 @@ pub struct Arguments {
     #[arg(short, long, value_name = "SIZE", default_value = "2", value_parser = clap::value_parser!(u16).range(2..=1400))]
     group_size: u16,
     /// Lets go and asks to send again after this long [default: one turn for the whole call]
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = super::parse_time)]
     turn: Option<Duration>,
     /// Calls ring and are answered at once, instead of connecting automatically
     #[arg(long)]

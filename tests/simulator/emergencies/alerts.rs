@@ -175,3 +175,27 @@ fn an_earlier_alert_does_not_hide_the_emergency_that_follows_it() {
     world.does("alice", super::raise(callout::Urgency::Emergency, true));
     assert_eq!(world.news("carol")[0], "crew is emergency");
 }
+
+#[test]
+fn a_repeated_ad_hoc_alert_keeps_only_so_many_of_those_named_before() {
+    let mut world = world(&[("[adhoc]", "[adhoc]\nmax-participants = 2")], &CREW);
+    let mut raise = |users: [callout::Identity; 2]| {
+        world.alert("alice", Raise, AlertOptions::adhoc(McPtt, users));
+        Vec::from_iter(world.controller.directory().emergencies.all()[0].audience.iter().cloned())
+    };
+    raise([id("bob"), "sip:nobody@unknown.example.org".parse().unwrap()]);
+    assert_eq!(raise(["carol", "dave"].map(id)), ["bob", "carol", "dave"].map(id));
+    assert_eq!(raise(["control", "erin"].map(id)), ["bob", "carol", "control", "erin"].map(id));
+}
+
+#[test]
+fn the_receipt_of_a_private_alert_is_known_as_that_after_the_next_request_has_gone() {
+    let mut world = world(&[], &CREW);
+    world.with_agent("alice", |agent, now| {
+        agent.alert(now, Raise, AlertOptions::to_user(McPtt, id("bob")));
+        agent.alert(now, Raise, to_crew(McPtt));
+    });
+    world.run(SECOND);
+    let group_of = |output| if let Output::Update(Update::Alert(alert)) = output { Some(alert.group) } else { None };
+    assert_eq!(Vec::from_iter(world.outputs("alice").into_iter().filter_map(group_of)), [None, Some(id("crew"))]);
+}
