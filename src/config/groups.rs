@@ -26,7 +26,7 @@ pub fn read_aliases(root: &mut Section<'_>, of_documents: impl Iterator<Item = A
     let mut aliases = BTreeMap::new();
     for mut section in root.repeated_sections("aliases") {
         let id = section.require::<Identity>("id", "\"sip:incident-commander@mc.example.org\"");
-        let users = section.list("users").unwrap_or_default();
+        let users = each_once(section.list("users").unwrap_or_default());
         let max_holders = section.number("max-holders", 1..=CallRules::MAX_PARTICIPANTS);
         let may_be_taken_over = section.get("allow-takeover").unwrap_or(false);
         if let Some(twin) =
@@ -44,7 +44,7 @@ pub fn read_aliases(root: &mut Section<'_>, of_documents: impl Iterator<Item = A
 
 pub fn read_group(section: &mut Section<'_>) -> Option<Group> {
     let id = section.require("id", "\"sip:fire-north@mc.example.org\"");
-    let members: Vec<Identity> = section.list("members").unwrap_or_default();
+    let members = each_once(section.list("members").unwrap_or_default());
     let known = BTreeSet::from_iter(&members);
     let mut some_members = |key| {
         let named = BTreeSet::<Identity>::from_iter(section.list(key)?);
@@ -93,4 +93,10 @@ pub fn read_group(section: &mut Section<'_>) -> Option<Group> {
         raisers,
         rules,
     })
+}
+
+/// In their order. One who is listed twice would count twice.
+pub fn each_once(users: impl IntoIterator<Item = Identity>) -> Vec<Identity> {
+    let mut seen = BTreeSet::new();
+    users.into_iter().filter(|user| seen.insert(user.clone())).collect()
 }

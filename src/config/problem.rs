@@ -150,7 +150,7 @@ impl<'a> Findings<'a> {
         let lower = line.to_ascii_lowercase();
         let is_secret = ["passw", "pasw", "redis"].iter().any(|word| lower.contains(word))
             || (lower.trim_start().starts_with("url") && lower.contains('@'))
-            || lower.split('=').next().is_some_and(|key| key.contains("token"));
+            || lower.rsplit_once('=').map_or(&*lower, |(keys, _)| keys).contains("token");
         let quoted = if self.quotes_lines && !is_secret { line } else { "" };
         (index + 1, quoted.chars().take(MAX_QUOTED).collect())
     }

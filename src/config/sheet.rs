@@ -97,7 +97,9 @@ fn read_headings(headings: &StringRecord, offset: usize, findings: &Findings<'_>
     for heading in headings {
         let key = as_key(heading);
         let column = COLUMNS.into_iter().find(|known| *known == key);
-        match (column, COLUMNS.into_iter().skip(1).find(|known| is_near(&key, known))) {
+        // Ordinary words, such as "note", are near the shortest ones.
+        let near = COLUMNS.into_iter().find(|known| !matches!(*known, "id" | "node") && is_near(&key, known));
+        match (column, near) {
             (Some(_), _) if columns.contains(&column) => {
                 findings.problem(offset, format_args!("two columns are headed {key}"), "remove one")
             }

@@ -2,6 +2,7 @@
 
 use super::element::Element;
 use crate::call::ServiceSettings;
+use crate::config::groups::each_once;
 use crate::config::server::MAX_QUEUE_SIZE;
 use crate::control::server::Policy;
 use crate::directory::{Alias, CallRules};
@@ -70,7 +71,7 @@ pub fn read(root: Element<'_>, service: Service) -> ServiceDocument {
 fn read_alias(entry: Element<'_>) -> Option<Alias> {
     let name = entry.expect(entry.at(&["functional-alias"]), "a <functional-alias>")?;
     Some(Alias {
-        users: entry.all("uri-entry").filter_map(|user| user.identity(user.text())).collect(),
+        users: each_once(entry.all("uri-entry").filter_map(|user| user.identity(user.text()))),
         max_holders: entry
             .at(&["max-simultaneous-activations"])
             .and_then(|limit| limit.number(1..=CallRules::MAX_PARTICIPANTS)),

@@ -223,3 +223,21 @@ fn each_protection_is_on_unless_the_service_document_turns_it_off() {
         assert_eq!(switches(elements).map(Some), elements);
     }
 }
+
+#[test]
+fn a_column_of_notes_is_no_misspelt_node() {
+    assert_eq!(sheet("id,profile,Note,Code\nsip:a@b,responder,new,7").unwrap().len(), 1);
+}
+
+#[test]
+fn one_who_is_listed_twice_counts_once() {
+    let users = "['sip:b@c', 'sip:a@c', 'sip:b@c']";
+    let toml = format!(
+        "[[users]]\nid = 'sip:a@c'\nprofile = 'responder'\n[[users]]\nid = 'sip:b@c'\nprofile = 'responder'\n\
+         [[groups]]\nid = 'sip:g@c'\nkind = 'chat'\nmembers = {users}\n[[aliases]]\nid = 'sip:h@c'\nusers = {users}"
+    );
+    let config = load(&toml, &[]).unwrap();
+    for listed in [&config.groups[0].members, &config.aliases[0].users] {
+        assert_eq!(Vec::from_iter(listed.iter().map(|user| user.as_str())), ["sip:b@c", "sip:a@c"]);
+    }
+}

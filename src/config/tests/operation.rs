@@ -34,3 +34,10 @@ fn only_a_changed_value_of_a_fixed_setting_needs_a_restart() {
     );
     assert_eq!(needs("127.0.0.1/32", "127.0.0.0/8"), Err(vec!["sip.trusted".into()]));
 }
+
+#[test]
+fn an_error_does_not_quote_a_token_that_shares_its_line() {
+    let text = "domain = 'a'\nadmin = { listen = '127.0.0.1:80800', token = '0123456789abcdef' }";
+    let error = Config::read(Path::new("lab.toml"), text, KeyCheck::Skipped).unwrap_err().to_string();
+    assert!(error.contains("admin.listen") && !error.contains("0123456789abcdef"), "{error}");
+}
