@@ -287,8 +287,7 @@ fn admit(
     let slot = node.calls.reserve().filter(has_room);
     let slot = slot.ok_or_else(|| no_room("the server is overloaded, or holds calls.max-pre-established sessions"))?;
     let session = Call::session(invite, opening, &CallNames { node, shard, call: slot.handle() }, desk)?;
-    node.invites.insert(key);
-    let runner = Runner::new(node.clone(), slot, Index::Invite(key), session, None);
+    let runner = Runner::new(node.clone(), slot, Index::of_invite(node, key), session, None);
     Ok(Admission { start: Start::Own(runner), affiliated: None })
 }
 
@@ -314,9 +313,8 @@ fn make_room(
     };
     let slot = node.room_for(urgency)?;
     let call = Call::two_sided(invite, plan, &CallNames { node, shard, call: slot.handle() }, desk)?;
-    node.invites.insert(key);
     let story = open_story(node, desk.now, slot.handle(), &call, invite);
-    let runner = Runner::new(node.clone(), slot, Index::Invite(key), call, story);
+    let runner = Runner::new(node.clone(), slot, Index::of_invite(node, key), call, story);
     Ok(Admission { start: Start::Own(runner), affiliated })
 }
 

@@ -50,11 +50,17 @@ struct Aftermath {
 pub enum Index {
     /// In [`Node::invites`].
     Invite(u64),
+    /// Its REFER came within the dialog of a session, and that has the entry.
+    Unlisted,
     /// In [`Node::group_calls`], and in [`Node::calls_with_criteria`] while it has any.
     Group { key: (Service, Identity), _hosting: Option<Permit> },
 }
 
 impl Index {
+    pub fn of_invite(node: &Node, key: u64) -> Self {
+        if node.invites.insert(key) { Self::Invite(key) } else { Self::Unlisted }
+    }
+
     pub fn of_group(node: &Node, key: (Service, Identity)) -> Self {
         Self::Group { _hosting: node.directory().hosted[key.0.index()].acquire(&key.1, None), key }
     }
@@ -236,6 +242,7 @@ impl Drop for Held {
     fn drop(&mut self) {
         match &self.index {
             Index::Invite(key) => _ = self.node.invites.remove(key),
+            Index::Unlisted => {}
             Index::Group { key, .. } => {
                 self.node.group_calls.remove(key);
                 self.node.calls_with_criteria.remove(&self.slot.handle());

@@ -64,8 +64,7 @@ impl Runner {
                 let tag = first.and_then(|dialog| NameAddr::parse(&dialog.remote)?.tag());
                 let key =
                     first.map_or(saved.number, |dialog| node.key_of_invite(&dialog.call_id, tag.unwrap_or_default()));
-                node.invites.insert(key);
-                Index::Invite(key)
+                Index::of_invite(&node, key)
             }
         };
         let (urgency, _) = call.rank();
