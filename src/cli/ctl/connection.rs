@@ -39,6 +39,20 @@ pub struct Connection {
     token: Option<Secret>,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("no server answers at {url}: {cause}. Name it with --config or --url")]
+pub struct NoAnswer {
+    url: String,
+    cause: ureq::Error,
+}
+
+impl NoAnswer {
+    /// Then something still listens there.
+    pub fn is_silence(&self) -> bool {
+        matches!(self.cause, ureq::Error::Timeout(_))
+    }
+}
+
 impl Where {
     pub fn of(config: &Path) -> Self {
         Self { config: Some(config.into()), url: None, token_file: None }
@@ -78,7 +92,7 @@ impl Connection {
             .fold(request, |request, token| request.header("authorization", format!("Bearer {}", token.0)));
         let request =
             request.header("content-type", "application/json").body(body.map(Value::to_string).unwrap_or_default());
-        let unreachable = |error| format!("no server answers at {}: {error}. Name it with --config or --url", self.url);
+        let unreachable = |cause| NoAnswer { url: self.url.clone(), cause };
         let mut response =
             self.agent.run(request.map_err(|error| format!("{}: {error}", self.url))?).map_err(unreachable)?;
         let text = response.body_mut().with_config().limit(MAX_ANSWER_SIZE).read_to_string().map_err(unreachable)?;

@@ -14,7 +14,7 @@ use clap::Subcommand;
 use serde_json::{Value, json};
 use ureq::http::Method;
 
-use self::connection::{Connection, Where, escaped};
+use self::connection::{Connection, NoAnswer, Where, escaped};
 use self::settings::Setting;
 use super::device::identity;
 use super::{Failure, Outcome, say};
@@ -169,11 +169,16 @@ pub fn run(Arguments { server, json, action }: Arguments) -> Outcome {
 fn suspend(api: &Connection) -> Result<Value, Failure> {
     const CHECK_PERIOD: Duration = Duration::from_millis(10);
     let status = api.ask(Method::POST, "suspend", None)?;
-    // A service manager may have started the next already.
-    while api.get("status").is_ok_and(|now| now["started"] == status["started"]) {
-        std::thread::sleep(CHECK_PERIOD);
+    loop {
+        match api.get("status") {
+            Ok(now) if now["started"] == status["started"] => std::thread::sleep(CHECK_PERIOD),
+            Err(error) if error.downcast_ref().is_some_and(NoAnswer::is_silence) => {
+                return Err("the server has stopped answering, but has not exited".into());
+            }
+            // If anything answers, a service manager has started the next already.
+            _ => return Ok(status),
+        }
     }
-    Ok(status)
 }
 
 /// Gives a configuration the users and groups that have been added to its running server, as far as keys need them.
