@@ -92,21 +92,20 @@ fn run(
     Ok((outcome?, emergencies?.0, talk?.1))
 }
 
-/// Raises the rate by a twentieth at a time until more than one call in a hundred is left over, twice in a row.
+/// Raises the rate by a tenth at a time, and gives the most that have connected. The server gets more efficient as it
+/// gets busier, so its first refusals do not mark the peak: the search ends when it is offered a third too much.
 fn estimate_peak(effort: Effort) -> Result<f64> {
     let (mut flood, time) = (Flood::new()?, effort.time(2.0));
-    let (mut rate, mut highest, mut failures) = (f64::from(effort.count(FIRST_RATE)).max(300.0), 0.0, 0);
-    while failures < 2 && (highest == 0.0 || !effort.is_smoke()) {
+    let (mut rate, mut highest) = (f64::from(effort.count(FIRST_RATE)).max(300.0), 0.0);
+    loop {
         let tally = flood.offer(rate, time);
-        match tally.connected as f64 >= 0.99 * tally.offered as f64 - 2.0 || effort.is_smoke() && tally.connected > 0 {
-            true => {
-                (highest, rate, failures) =
-                    (tally.connected.min(tally.offered) as f64 / time.as_secs_f64(), rate * 1.05, 0)
-            }
-            false => failures += 1,
+        highest = f64::max(highest, tally.connected.min(tally.offered) as f64 / time.as_secs_f64());
+        if effort.is_smoke() || rate > highest * 4.0 / 3.0 {
+            break;
         }
+        rate *= 1.1;
     }
-    if highest > 0.0 { Ok(highest) } else { Err(format!("the server cannot take even {rate} calls a second").into()) }
+    if highest > 0.0 { Ok(highest) } else { Err(format!("no call connects at {rate} calls a second").into()) }
 }
 
 fn overload(server: &Callout, [calm_rate, rate]: [f64; 2], effort: Effort) -> Result<Outcome> {

@@ -2,7 +2,7 @@
 //! call would split and merge pages of the tree.
 //!
 //! Each row is a segment of [`Line`]s: its size in four octets, least first, and one LZ4 block. Calls are much alike,
-//! and the pages that this spares the kernel cost more than it does. Only the oldest segment is ever removed, so no
+//! so that spares the disk most of the writing, for about the same CPU. Only the oldest segment is ever removed, so no
 //! line outlives the one that has undone it.
 
 mod index;
