@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use callout::Service::McVideo;
 use callout::internals::wire::sip::Name;
 
-use crate::lab::{Lab, PATIENCE, free_ports, loopback};
+use crate::lab::{Lab, PATIENCE, free_ports, loopback, wait_until};
 use crate::script::{Script, media_address, rtp, wire};
 use crate::wire_peer::{WirePeer, bind, receive};
 
@@ -100,7 +100,8 @@ fn oversized_datagrams_and_too_many_streams_and_stalled_connections_leave_a_call
         [&rtp(1, sequence, 60_000), &packet].into_iter().for_each(|it| _ = sockets[0].send_to(it, relay).unwrap());
         assert_eq!(receive(&sockets[1]), packet);
     }
-    assert_eq!(lab.counter("dropped_oversized"), 4000);
+    // A worker publishes its counts after it has sent.
+    wait_until("each is counted", || lab.counter("dropped_oversized") == 4000);
     for mut stream in stalled {
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         assert_eq!(stream.read(&mut [0]).unwrap(), 0, "it is closed");

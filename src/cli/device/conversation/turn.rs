@@ -102,14 +102,17 @@ impl Conversation {
     }
 
     pub(super) async fn finish_playback(&mut self, played: Result<(), ClientError>) {
-        if let Err(error @ (ClientError::NoTrack(_) | ClientError::MalformedFrame)) = played {
+        if let Err(error @ (ClientError::NoTrack(_) | ClientError::MalformedFrame)) = &played {
             self.has_failed = true;
             self.screen.show(Report::failure("The clip cannot be sent", error));
         }
-        if let Some(current) = &mut self.current {
-            current.is_done = true;
+        let Some(current) = &mut self.current else { return };
+        current.is_done = true;
+        if played.is_ok() && current.turn == Turn::Sending {
+            current.turn_deadline = Some(Instant::now() + TRAILING_TIME);
+        } else {
+            self.release().await;
         }
-        self.release().await;
     }
 
     pub(super) async fn release(&mut self) {
