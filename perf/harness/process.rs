@@ -14,6 +14,7 @@ use crate::Result;
 
 pub const SERVER_CORE: usize = 0;
 pub const LOAD_CORE: usize = 1;
+const EXIT_TIME: Duration = Duration::from_secs(5);
 
 /// Moves to the load's core, in a namespace from which no packet can leave.
 pub fn isolate() -> Result<()> {
@@ -79,8 +80,16 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         if let Ok(None) = self.0.try_wait() {
-            family_of(self.id()).into_iter().for_each(|id| _ = kill(Pid::from_raw(id as i32), Signal::SIGKILL));
+            let family = family_of(self.id());
+            for id in &family {
+                let _ = kill(Pid::from_raw(*id as i32), Signal::SIGKILL);
+            }
             let _ = self.0.wait();
+            // A child may outlast it by a moment, and still hold the port that the next server needs.
+            let until = Instant::now() + EXIT_TIME;
+            while family.iter().any(|id| is_running(*id)) && Instant::now() < until {
+                std::thread::sleep(Duration::from_millis(5));
+            }
         }
     }
 }
@@ -120,6 +129,11 @@ fn family_of(parent: u32) -> Vec<u32> {
     let is_child =
         |id: &u32| std::fs::read_to_string(format!("/proc/{id}/status")).is_ok_and(|status| status.contains(&line));
     all_processes().filter(is_child).chain([parent]).collect()
+}
+
+/// A zombie has closed its sockets.
+fn is_running(id: u32) -> bool {
+    std::fs::read_to_string(format!("/proc/{id}/status")).is_ok_and(|status| !status.contains("\nState:\tZ"))
 }
 
 fn all_processes() -> impl Iterator<Item = u32> {
