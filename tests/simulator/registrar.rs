@@ -113,6 +113,29 @@ fn a_binding_that_is_not_refreshed_expires() {
 }
 
 #[test]
+fn a_register_that_is_refused_for_its_second_contact_binds_neither() {
+    for (second, status) in [
+        ("Contact: <nonsense\n", "400"),
+        ("Contact: <sip:alice@192.0.2.10:5070>;expires=5\n", "423"),
+        ("Contact: <sip:alice@192.0.2.10:5070>\n", "486"),
+        ("Contact: *\nExpires: 0\n", "400"),
+    ] {
+        let (mut world, mut alice) = (world(&[("max-calls = 64", "max-devices = 1")]), script("alice", McVideo));
+        assert!(label(&world.register_with(&mut alice, "secret", second)).starts_with(status), "{second}");
+        assert!(world.node.directory().bindings.of(&crate::groups::id("alice"), world.now).is_empty(), "{second}");
+    }
+}
+
+#[test]
+fn one_register_can_move_the_only_device_that_a_user_may_have() {
+    let (mut world, mut alice) = (world(&[("max-calls = 64", "max-devices = 1")]), script("alice", McVideo));
+    assert_eq!(label(&world.register_with(&mut alice, "secret", "")), "200");
+    let moved =
+        world.register_with(&mut alice, "secret", "Expires: 0\nContact: <sip:alice@192.0.2.10:5070>;expires=60\n");
+    assert_eq!(Vec::from_iter(moved.list(Name::Contact)), ["<sip:alice@192.0.2.10:5070>;expires=60"]);
+}
+
+#[test]
 fn a_client_that_the_server_has_forgotten_logs_on_again_and_its_call_goes_through() {
     let mut world = world(&[]);
     assert_eq!([world.log_on("alice", with_password), world.log_on("bob", with_password)], [Ok(()), Ok(())]);

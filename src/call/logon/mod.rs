@@ -131,14 +131,12 @@ impl Desk<'_> {
         Ok(Authorised { user: user.clone(), until: self.now + grant.time_left })
     }
 
-    /// `bindings` are the user's.
-    fn check_room(
-        &self,
-        user: &User,
-        bindings: &[Binding],
-        (service, client_id): (Service, &str),
-        clause: Clause,
-    ) -> Result<(), Refusal> {
+    /// Whether there is room for `new` among the user's `bindings`.
+    fn check_binding(&self, user: &User, bindings: &[Binding], new: &Binding, clause: Clause) -> Result<(), Refusal> {
+        let (service, client_id) = (new.service, &*new.client_id);
+        if client_id.len() > MAX_CLIENT_ID_LENGTH {
+            return Err(Refusal::malformed(format_args!("the client ID is longer than {MAX_CLIENT_ID_LENGTH} bytes")));
+        }
         let own_limit = user.profile(service, None).and_then(|profile| profile.max_devices);
         let limit = own_limit.unwrap_or(self.settings.of(service).max_devices);
         let known = || bindings.iter().filter(|known| known.service == service);
@@ -157,15 +155,12 @@ impl Desk<'_> {
     /// Adds a binding or renews it, keeping its settings, key, groups and aliases. Gives the users whose bindings have
     /// changed: a public identity has one user at a time, so another may have lost it.
     fn bind(&self, user: &User, mut binding: Binding, clause: Clause) -> Result<Vec<Identity>, Refusal> {
-        if binding.client_id.len() > MAX_CLIENT_ID_LENGTH {
-            return Err(Refusal::malformed(format_args!("the client ID is longer than {MAX_CLIENT_ID_LENGTH} bytes")));
-        }
         let (service, public_identity) = (binding.service, binding.public_identity.clone());
         let bindings = &self.directory.bindings;
         let implicit = user.profile(service, None).into_iter().flat_map(|profile| &profile.implicit_affiliations);
         let former_user = bindings.user_of(service, &public_identity).filter(|former| *former != user.id);
         bindings.change(&user.id, self.now, |bindings| {
-            self.check_room(user, bindings, (service, &binding.client_id), clause)?;
+            self.check_binding(user, bindings, &binding, clause)?;
             let former = bindings
                 .extract_if(.., |known| known.service == service && known.client_id == binding.client_id)
                 .last();

@@ -2,6 +2,7 @@
 //! is, so registering here authorises the services too.
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,8 +10,8 @@ use super::shields::key_of_info;
 use super::{Accepted, address_of_record};
 use crate::call::{Clause, Desk, Refusal};
 use crate::directory::{Binding, Reach, Registration, User};
+use crate::security::xml::Opened;
 use crate::sip::{Incoming, Rejection, Transport};
-use crate::wire::identity::Identity;
 use crate::wire::multipart;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name, NameAddr, Status, Uri, seconds};
@@ -20,6 +21,13 @@ const LONGEST: Duration = Duration::from_secs(3600);
 /// Of Contact and Path together.
 const MAX_ADDRESS_SIZE: usize = 4096;
 const CLAUSE: Clause = Clause::sip("10.3");
+
+/// What one Contact asks for.
+enum Wish<'a> {
+    RemoveAll,
+    Remove(NameAddr<'a>),
+    Register { contact: NameAddr<'a>, source: SocketAddr, bindings: Vec<Binding> },
+}
 
 impl Desk<'_> {
     pub(super) fn register(&mut self, request: &Incoming) -> Result<Accepted, Refusal> {
@@ -31,22 +39,25 @@ impl Desk<'_> {
         {
             return Err(Refusal::malformed(format_args!("Contact and Path are longer than {MAX_ADDRESS_SIZE} bytes")));
         }
-        let wanted = message.seconds_in(Name::Expires);
+        let wishes = message.list(Name::Contact).map(|value| self.read_contact(request, &user, value));
+        let wishes = wishes.collect::<Result<Vec<_>, _>>()?;
+        let opened = self.open_for(request, &wishes)?;
+        self.rehearse(&user, &wishes, &opened)?;
+
+        let is_outbound = wishes.iter().any(Wish::has_reg_id) && message.lists(Name::Supported, "outbound");
+        let what = match wishes.last() {
+            None => "has asked for its registrations",
+            Some(Wish::RemoveAll) => "has logged all its devices off",
+            Some(Wish::Remove(_)) => "has logged off",
+            Some(Wish::Register { .. }) => "has registered",
+        };
         let mut changed = vec![user.id.clone()];
-        let mut is_outbound = false;
-        let mut what = "has asked for its registrations";
-        for value in message.list(Name::Contact) {
-            if value == "*" && wanted == Some(Duration::ZERO) {
-                self.unregister(&user, |_, _| true);
-                what = "has logged all its devices off";
-                continue;
+        for wish in &wishes {
+            self.directory.bindings.change(&user.id, self.now, |bindings| bindings.retain(|it| !wish.removes(it)));
+            for binding in wish.bindings() {
+                changed.extend(self.bind(&user, binding.clone(), CLAUSE)?);
+                self.take_key(&user, (binding.service, &binding.client_id), key_of_info(&opened, binding.service))?;
             }
-            let contact = NameAddr::parse(value).filter(|contact| Uri::parse(contact.uri).is_some());
-            let contact = contact.ok_or_else(|| Refusal::malformed("the Contact header is malformed"))?;
-            let time = contact.parameters.get("expires").and_then(seconds).or(wanted).unwrap_or(LONGEST).min(LONGEST);
-            is_outbound |= contact.parameters.get("reg-id").is_some() && message.lists(Name::Supported, "outbound");
-            changed.extend(self.register_contact(request, &user, contact, time)?);
-            what = if time.is_zero() { "has logged off" } else { "has registered" };
         }
         changed.dedup();
 
@@ -59,72 +70,65 @@ impl Desk<'_> {
         Ok(Accepted { changed, what: format!("{} {what}", user.id), ..Accepted::new(content) })
     }
 
-    fn register_contact(
-        &self,
-        request: &Incoming,
-        user: &User,
-        contact: NameAddr<'_>,
-        time: Duration,
-    ) -> Result<Vec<Identity>, Refusal> {
-        // A device that has an instance ID stays itself when its address changes.
-        let client_id: Arc<str> =
-            contact.parameters.get("+sip.instance").map_or(contact.uri, |id| id.trim_matches(['<', '>'])).into();
+    fn read_contact<'a>(&self, request: &Incoming, user: &User, value: &'a str) -> Result<Wish<'a>, Refusal> {
+        let message = &request.message;
+        let wanted = message.seconds_in(Name::Expires);
+        if value == "*" && wanted == Some(Duration::ZERO) && message.list(Name::Contact).count() == 1 {
+            return Ok(Wish::RemoveAll);
+        }
+        let contact = NameAddr::parse(value).filter(|contact| Uri::parse(contact.uri).is_some());
+        let contact = contact.ok_or_else(|| Refusal::malformed("the Contact header is malformed"))?;
+        let time = contact.parameters.get("expires").and_then(seconds).or(wanted).unwrap_or(LONGEST).min(LONGEST);
         if time.is_zero() {
-            self.unregister(user, |binding, registration| {
-                binding.client_id == client_id || registration.contact == contact.uri
-            });
-            return Ok(Vec::new());
+            return Ok(Wish::Remove(contact));
         }
         if time < SHORTEST {
             let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Name::MinExpires, SHORTEST.as_secs());
             return Err(Refusal::new(rejection, CLAUSE, format_args!("{} has asked for less than a minute", user.id)));
         }
-        let path: Vec<_> = request.message.list(Name::Path).map(str::to_owned).collect();
+        let path: Vec<_> = message.list(Name::Path).map(str::to_owned).collect();
         let hop = match path.first().and_then(|route| NameAddr::parse(route)) {
             Some(proxy) if self.settings.trusts(request.source.remote.ip()) => request.source.towards(proxy.uri),
             // Anyone else could make us send calls to a third party.
             _ => request.source.as_flow(),
         };
-        let registration = Arc::new(Registration { contact: contact.uri.to_owned(), path, hop });
-        // One that has started again on the same address has no other use for its former self.
-        self.unregister(user, |binding, former| {
-            binding.client_id != client_id
-                && (&former.contact, former.hop.remote) == (&registration.contact, hop.remote)
-        });
+        let reach = Reach::Registered(Arc::new(Registration { contact: contact.uri.to_owned(), path, hop }));
+        let client_id = Arc::<str>::from(client_id_of(contact));
 
         let names = |service: &Service| contact.parameters.get(service.names().feature_tag).is_some();
         let names_none = !Service::ALL.iter().any(names);
-        let parts = multipart::parts_of(&request.message).ok().filter(|_| !self.uploads.is_empty());
-        let opened = parts.map(|parts| self.open_registered(request, parts)).transpose()?.unwrap_or_default();
         let is_wanted = |service: &Service| (names_none || names(service)) && user.profile(*service, None).is_some();
-        let services = Service::ALL.into_iter().filter(is_wanted);
-        // A device that is refused for one service must not be left bound for the other.
-        let known = self.directory.bindings.of(&user.id, self.now);
-        for service in services.clone() {
-            self.key_for(user, service, key_of_info(&opened, service))?;
-            self.check_room(user, &known, (service, &client_id), CLAUSE)?;
-        }
-        let mut changed = Vec::new();
-        for service in services {
-            let binding = Binding::new(
-                service,
-                client_id.clone(),
-                user.public_identity.clone(),
-                Reach::Registered(registration.clone()),
-                self.now + time,
-            );
-            changed.extend(self.bind(user, binding, CLAUSE)?);
-            self.take_key(user, (service, &client_id), key_of_info(&opened, service))?;
-        }
-        Ok(changed)
+        let bindings = Service::ALL.into_iter().filter(is_wanted).map(|service| {
+            Binding::new(service, client_id.clone(), user.public_identity.clone(), reach.clone(), self.now + time)
+        });
+        Ok(Wish::Register { contact, source: hop.remote, bindings: bindings.collect() })
     }
 
-    fn unregister(&self, user: &User, goes: impl Fn(&Binding, &Registration) -> bool) {
-        let stays = |binding: &Binding| match &binding.reach {
-            Reach::Registered(registration) => !goes(binding, registration),
-            _ => true,
-        };
-        self.directory.bindings.change(&user.id, self.now, |bindings| bindings.retain(stays));
+    /// The bodies say which of the keys that have come is for which service.
+    fn open_for(&self, request: &Incoming, wishes: &[Wish<'_>]) -> Result<Vec<Opened>, Refusal> {
+        let devices = wishes.iter().filter(|wish| matches!(wish, Wish::Register { .. })).count();
+        if self.uploads.is_empty() || devices == 0 {
+            return Ok(Vec::new());
+        }
+        if devices > 1 {
+            return Err(Refusal::malformed("a REGISTER that brings a key must register one Contact"));
+        }
+        multipart::parts_of(&request.message).map_or(Ok(Vec::new()), |parts| self.open_registered(request, parts))
+    }
+
+    /// Step 7: either every binding changes or none, so the changes are first tried on a copy.
+    fn rehearse(&self, user: &User, wishes: &[Wish<'_>], opened: &[Opened]) -> Result<(), Refusal> {
+        let mut bindings = self.directory.bindings.of(&user.id, self.now);
+        for wish in wishes {
+            bindings.retain(|known| !wish.removes(known));
+            for binding in wish.bindings() {
+                self.key_for(user, binding.service, key_of_info(opened, binding.service))?;
+                self.check_binding(user, &bindings, binding, CLAUSE)?;
+                bindings.retain(|known| (known.service, &known.client_id) != (binding.service, &binding.client_id));
+                bindings.push(binding.clone());
+            }
+        }
+        Ok(())
     }
 
     fn contacts_of(&self, user: &User) -> BTreeSet<String> {
@@ -134,4 +138,35 @@ impl Desk<'_> {
         };
         self.directory.bindings.of(&user.id, self.now).into_iter().filter_map(contact).collect()
     }
+}
+
+impl Wish<'_> {
+    fn removes(&self, known: &Binding) -> bool {
+        let Reach::Registered(registration) = &known.reach else { return false };
+        match *self {
+            Self::RemoveAll => true,
+            Self::Remove(contact) => &*known.client_id == client_id_of(contact) || registration.contact == contact.uri,
+            // One that has started again on the same address has no other use for its former self.
+            Self::Register { contact, source, .. } => {
+                &*known.client_id != client_id_of(contact)
+                    && (&*registration.contact, registration.hop.remote) == (contact.uri, source)
+            }
+        }
+    }
+
+    fn bindings(&self) -> &[Binding] {
+        if let Self::Register { bindings, .. } = self { bindings } else { &[] }
+    }
+
+    fn has_reg_id(&self) -> bool {
+        match self {
+            Self::RemoveAll => false,
+            Self::Remove(contact) | Self::Register { contact, .. } => contact.parameters.get("reg-id").is_some(),
+        }
+    }
+}
+
+/// A device that has an instance ID stays itself when its address changes.
+fn client_id_of(contact: NameAddr<'_>) -> &str {
+    contact.parameters.get("+sip.instance").map_or(contact.uri, |id| id.trim_matches(['<', '>']))
 }
