@@ -1,6 +1,8 @@
 //! re-INVITEs across a bridge. The user's waits for the controlling function's verdict. That function's own is
 //! answered at once and then passed on, so the two can never wait for each other.
 
+use std::collections::VecDeque;
+
 use super::{Bridge, opposite};
 use crate::call::anchor::{self, requests_to_send, set_request_to_send};
 use crate::call::emergency::{Case, Claim, Shortfall};
@@ -10,7 +12,7 @@ use crate::call::request::drop_info_bodies;
 use crate::call::sessions::Sessions;
 use crate::call::streams::unacceptable;
 use crate::call::{CALLEE, CALLER, Context, Ending, Refusal, terminating};
-use crate::sip::{Leg, Rejection, Reoffer};
+use crate::sip::{Leg, MAX_PROPOSALS, Rejection, Reoffer};
 use crate::wire::multipart::{self, Part};
 use crate::wire::rights::Alarm;
 use crate::wire::sdp::{self, Description};
@@ -27,6 +29,8 @@ pub struct Petition {
     shortfall: Option<Box<Shortfall>>,
     /// The user has cancelled it, but it has gone on.
     is_withdrawn: bool,
+    /// The info bodies of the cancelled ones before it that still await their answers, oldest first.
+    earlier: VecDeque<Option<Info>>,
 }
 
 impl Bridge {
@@ -67,29 +71,44 @@ impl Bridge {
         from: Leg,
         response: &Message,
     ) {
-        if from != self.focus_side() || sessions.of(from).has_proposals() {
+        if from != self.focus_side() {
+            return;
+        }
+        let (side, status) = (opposite(from), response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR));
+        if sessions.of(from).has_proposals() {
+            let info = self.last_petition.as_mut().and_then(|last| last.earlier.pop_front()?);
+            self.follow_granted(context, info.filter(|_| status.is_success()));
             return;
         }
         let Some(petition) = self.last_petition.take() else { return };
-        let (side, status) = (opposite(from), response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR));
-        if petition.is_withdrawn {
-            return self.conclude_withdrawn(context, sessions, *petition, status);
-        }
         sessions.of(side).resume();
-        if status.is_success() {
-            let answer = sdp::sdp_of(response)
-                .ok()
-                .flatten()
-                .and_then(|sdp| Description::parse(self.service, &sdp.content).ok());
-            let may_send = answer.as_ref().is_some_and(requests_to_send);
-            let content = self.shown(context, terminating::response_content(response));
-            self.grant(context, sessions, *petition, content, may_send);
-        } else {
-            let refusal = terminating::refusal_by_callee(self.service, &self.focus.partner, response, status);
-            let rejection = Rejection { content: self.shown(context, refusal.rejection.content), ..*refusal.rejection };
-            sessions.of(side).refuse_reoffer(&mut context.sip(), petition.reoffer, rejection);
+        // What the function has accepted, though the user has cancelled it.
+        let mut unwanted = None;
+        match (petition.is_withdrawn, status.is_success()) {
+            // Its urgency stands, but its directions are taken back.
+            (true, true) => {
+                self.follow_granted(context, petition.info);
+                unwanted = petition.offer;
+            }
+            (true, false) => {}
+            (false, true) => {
+                let answer = sdp::sdp_of(response).ok().flatten();
+                let answer = answer.and_then(|sdp| Description::parse(self.service, &sdp.content).ok());
+                let may_send = answer.as_ref().is_some_and(requests_to_send);
+                let content = self.shown(context, terminating::response_content(response));
+                self.grant(context, sessions, *petition, content, may_send);
+            }
+            (false, false) => {
+                let refusal = terminating::refusal_by_callee(self.service, &self.focus.partner, response, status);
+                let content = self.shown(context, refusal.rejection.content);
+                let rejection = Rejection { content, ..*refusal.rejection };
+                sessions.of(side).refuse_reoffer(&mut context.sip(), petition.reoffer, rejection);
+            }
         }
-        if let Some(agreed) = sessions.of(side).local_description().cloned() {
+        let Some(agreed) = sessions.of(side).local_description().cloned() else { return };
+        if unwanted.is_some_and(|offer| !keeps_directions(&agreed, &offer)) {
+            sessions.of(from).reoffer(&mut context.sip(), |ours| restore(ours, &agreed));
+        } else {
             sessions.of(from).amend(|ours| restore(ours, &agreed));
         }
     }
@@ -97,26 +116,6 @@ impl Bridge {
     pub(super) fn withdraw_petition(&mut self) {
         if let Some(petition) = &mut self.last_petition {
             petition.is_withdrawn = true;
-        }
-    }
-
-    /// If the controlling function has accepted it, its urgency stands, but its directions are taken back.
-    fn conclude_withdrawn(
-        &mut self,
-        context: &mut Context<'_>,
-        sessions: &mut Sessions,
-        petition: Petition,
-        status: Status,
-    ) {
-        let focus = self.focus_side();
-        if status.is_success() {
-            self.follow_granted(context, petition.info);
-        }
-        let Some(agreed) = sessions.of(opposite(focus)).local_description().cloned() else { return };
-        if status.is_success() && petition.offer.is_some_and(|offer| !keeps_directions(&agreed, &offer)) {
-            sessions.of(focus).reoffer(&mut context.sip(), |ours| restore(ours, &agreed));
-        } else {
-            sessions.of(focus).amend(|ours| restore(ours, &agreed));
         }
     }
 
@@ -170,7 +169,8 @@ impl Bridge {
         let says_more = info.is_some() || !parts.is_empty() || request.header(Name::ResourcePriority).is_some();
         let descriptions = sessions.of(side).local_description().zip(offer.as_ref());
         let is_only_moving = !says_more && descriptions.is_none_or(|(ours, offer)| keeps_directions(ours, offer));
-        let mut petition = Petition { reoffer: reoffer.clone(), offer, info, shortfall: None, is_withdrawn: false };
+        let (shortfall, earlier) = Default::default();
+        let mut petition = Petition { reoffer: reoffer.clone(), offer, info, shortfall, is_withdrawn: false, earlier };
         if is_only_moving {
             let may_send = false;
             self.grant(context, sessions, petition, Content::new(), may_send);
@@ -199,6 +199,11 @@ impl Bridge {
         }
         focus.propose(&mut context.sip(), content);
         sessions.of(side).defer(&mut context.sip(), reoffer);
+        if let Some(former) = self.last_petition.take() {
+            petition.earlier = former.earlier;
+            petition.earlier.push_back(former.info);
+            petition.earlier.truncate(MAX_PROPOSALS - 1);
+        }
         self.last_petition = Some(petition.into());
         Ok(())
     }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use callout::Service::{self, McPtt, McVideo};
+use callout::Urgency;
 use callout::internals::observe::Counter;
 use callout::internals::wire::sip::{Message, Name};
 
@@ -261,7 +262,11 @@ fn with_direction(script: &Script, direction: &str) -> String {
 /// alice asks for hold, and cancels that.
 fn hold_and_cancel(world: &mut World, alice: &mut Script) {
     let hold = alice.request("INVITE", "", &with_direction(alice, "sendonly"));
-    world.say(alice, &hold);
+    say_and_cancel(world, alice, &hold);
+}
+
+fn say_and_cancel(world: &mut World, alice: &mut Script, reinvite: &str) {
+    world.say(alice, reinvite);
     let cancel = alice.request("CANCEL", "", "");
     world.say(alice, &cancel);
     assert_eq!(world.hear_labels(alice), ["200 to CANCEL", "487"]);
@@ -276,6 +281,25 @@ fn a_hold_that_the_user_has_cancelled_is_taken_back_from_the_controlling_functio
     assert!(body_of(&hold).contains("a=sendonly"));
     world.respond(&police, &hold, "200 OK", "", &with_direction(&police, "recvonly"));
     assert!(!body_of(&invite_to(&mut world, &police)).contains("a=sendonly"));
+}
+
+#[test]
+fn a_cancelled_upgrade_that_is_accepted_stands_though_another_reinvite_has_followed_it() {
+    for (verdict, urgency) in [("200 OK", Urgency::Emergency), ("403 Forbidden", Urgency::Normal)] {
+        let (mut world, mut alice, police) = in_patrol();
+        let info = alice.info("<emergency-ind type=\"Normal\"><@Boolean>true</@Boolean></emergency-ind>");
+        let upgrade = alice.with_parts("INVITE", "", &with_direction(&alice, "sendrecv"), &[info]);
+        say_and_cancel(&mut world, &mut alice, &upgrade);
+        let hold = alice.request("INVITE", "", &with_direction(&alice, "sendonly"));
+        world.say(&alice, &hold);
+
+        let upgrade = invite_to(&mut world, &police);
+        world.respond(&police, &upgrade, verdict, "", &with_direction(&police, "sendrecv"));
+        let hold = invite_to(&mut world, &police);
+        world.respond(&police, &hold, "200 OK", "", &with_direction(&police, "recvonly"));
+        assert_eq!(world.hear_labels(&alice), ["200"]);
+        assert_eq!(world.node.calls.collect(|entry| Some(entry.story.as_ref()?.urgency())), [urgency]);
+    }
 }
 
 #[test]
