@@ -195,6 +195,11 @@ impl Session {
         matches!(&self.state, State::Established(exchanges) if !exchanges.proposals.is_empty())
     }
 
+    /// Whether one more would take the place of the last.
+    pub fn is_full_of_proposals(&self) -> bool {
+        matches!(&self.state, State::Established(exchanges) if exchanges.proposals.len() >= MAX_PROPOSALS)
+    }
+
     /// Answers with `content` and our description, after `change`.
     pub fn accept_reoffer(
         &mut self,

@@ -128,6 +128,23 @@ fn a_call_on_a_session_is_upgraded_and_the_next_is_ordinary() {
 }
 
 #[test]
+fn a_device_that_has_caught_up_with_many_changes_is_not_told_of_its_own() {
+    let mut world = world(&[], McPtt, &["bob"], &["alice"]);
+    world.dial("alice", to(McPtt, "bob"));
+    let call = world.calls_of("alice")[0];
+    world.drops = Some("INVITE sip:bob@");
+    for action in (0..20).flat_map(|_| [raise(Emergency, false), cancel(None)]) {
+        world.act("alice", call, action).unwrap();
+        world.run(SECOND / 10);
+    }
+    world.drops = None;
+    world.run(SECOND * 20);
+    world.sent.clear();
+    world.does("bob", raise(Emergency, false));
+    assert_eq!(world.requests_of("bob"), "re-INVITE");
+}
+
+#[test]
 fn an_emergency_or_a_forced_call_replaces_the_session_and_the_client_makes_another() {
     for (caller, options) in [
         ("alice", to(McVideo, "bob").emergency()),

@@ -161,7 +161,13 @@ impl Keeper {
                     context.media.send_control(LEG, bytes);
                 }
             }
-            (Order::Propose(content), _) => self.session.propose(&mut context.sip(), content),
+            (Order::Propose(content), _) => {
+                // The call counts its proposals, so it must hear of the one that makes way.
+                if self.session.is_full_of_proposals() {
+                    self.berth.report(Report::ProposalRefused(stand_in(Status::REQUEST_TERMINATED)));
+                }
+                self.session.propose(&mut context.sip(), content);
+            }
             (Order::Reoffer(calls), _) => self.session.reoffer(&mut context.sip(), |ours| merge(ours, &calls)),
             (Order::Inform(body), _) => self.session.inform(&mut context.sip(), self.berth.service, body),
             (Order::Accept(content, calls), _) => {
