@@ -14,6 +14,7 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::{Method, Status};
+use crate::wire::text::{before, cut};
 use crate::wire::urgency::Urgency;
 
 /// For the answer to its last BYE, and the like.
@@ -222,9 +223,8 @@ impl FromStr for CallId {
     type Err = std::num::ParseIntError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let mut numbers = text.split('.');
-        let epoch = u32::from_str_radix(numbers.next().unwrap_or_default(), 16)?;
-        Ok(Self { epoch, number: u64::from_str_radix(numbers.next().unwrap_or_default(), 16)? })
+        let (epoch, rest) = cut(text, b'.').unwrap_or((text, ""));
+        Ok(Self { epoch: u32::from_str_radix(epoch, 16)?, number: u64::from_str_radix(before(rest, b'.'), 16)? })
     }
 }
 

@@ -56,23 +56,7 @@ impl Bench {
         sink.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
 
         let mut media = CallMedia::new(relay, 0, super::Topology::Pair);
-        let mut plane = WithOutbox {
-            media: &mut media,
-            outbox: &mut VecDeque::new(),
-            changed: &mut Vec::new(),
-            spoken: &mut Vec::new(),
-        };
-        let [port, _] = [(CALLER, &source), (CALLEE, &sink)].map(|(leg, socket)| {
-            let peer = Peer {
-                address: socket.local_addr().unwrap(),
-                rtcp: None,
-                signalling: ip,
-                direction: Direction::SendReceive,
-            };
-            plane.connect(leg, MediaKind::Video, peer).unwrap()
-        });
-        plane.permit(CALLER, Ssrcs::default());
-        plane.open_path(CALLER, CALLEE);
+        let [Route { port, .. }, _] = connect(&mut media, [&source, &sink].map(|socket| socket.local_addr().unwrap()));
         source.connect((ip, port)).unwrap();
 
         let own = sockets.ids().collect();
@@ -115,6 +99,19 @@ impl Bench {
 fn pictures() -> Vec<Vec<u8>> {
     let sizes = [30, 1200, 1200, 1200, 700, 1200, 1200, 1300, 13, 13, MAX_DATAGRAM];
     sizes.repeat(3).into_iter().enumerate().map(|(number, size)| packet(number, size)).collect()
+}
+
+/// Gives the caller and the callee a video stream each, and lets the caller send.
+fn connect(media: &mut CallMedia, [caller, callee]: [SocketAddr; 2]) -> [Route; 2] {
+    let (outbox, changed, spoken) = (&mut VecDeque::new(), &mut Vec::new(), &mut Vec::new());
+    let mut plane = WithOutbox { media, outbox, changed, spoken };
+    let routes = [(CALLER, caller), (CALLEE, callee)].map(|(leg, address)| {
+        let peer = Peer { address, rtcp: None, signalling: address.ip(), direction: Direction::SendReceive };
+        Route::new(plane.connect(leg, MediaKind::Video, peer).unwrap(), address)
+    });
+    plane.permit(CALLER, Ssrcs::default());
+    plane.open_path(CALLER, CALLEE);
+    routes
 }
 
 #[test]
@@ -243,17 +240,7 @@ fn rtcp_that_changes_on_the_way_is_limited_in_each_period() {
     const RECEIVER_REPORT: &[u8] = &[0x80, 201, 0, 1, 0, 0, 0, 7];
     let (relay, mut tables) = Relay::new([2, 4], vec![Box::new(|| ())]);
     let mut media = CallMedia::new(relay, 0, super::Topology::Gateway);
-    let mut plane = WithOutbox {
-        media: &mut media,
-        outbox: &mut VecDeque::new(),
-        changed: &mut Vec::new(),
-        spoken: &mut Vec::new(),
-    };
-    let [from, _] = [(CALLER, 4000), (CALLEE, 5000)].map(|(leg, port)| {
-        let address = SocketAddr::new(LOOPBACK, port);
-        let peer = Peer { address, rtcp: None, signalling: LOOPBACK, direction: Direction::SendReceive };
-        Route::new(plane.connect(leg, MediaKind::Video, peer).unwrap(), address)
-    });
+    let [from, _] = connect(&mut media, [4000, 5000].map(|port| SocketAddr::new(LOOPBACK, port)));
     let mut table = tables.remove(0);
     table.catch_up();
     for (milliseconds, expected) in [(1, 8), (250, 8), (251, 16)] {

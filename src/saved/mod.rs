@@ -67,14 +67,17 @@ pub struct Head {
 pub struct Story {
     pub kind: String,
     pub from: Option<Identity>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub from_name: Option<Box<str>>,
     pub to: Option<Identity>,
     pub sip_call_id: Box<str>,
+    #[serde(serialize_with = "text::address")]
     pub source: SocketAddr,
     pub started: Stamp,
     pub connected: Option<Stamp>,
     pub highest_urgency: Urgency,
     /// Everyone who has been in a group call.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub joined: Vec<Identity>,
 }
 
@@ -96,7 +99,9 @@ pub struct Private {
     /// The private call timer.
     pub expires: Option<Stamp>,
     pub raised: [Urgency; 2],
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub lapses: Option<Stamp>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub called_alias: Option<Identity>,
 }
 
@@ -221,6 +226,7 @@ pub struct Side {
     pub link: Link,
     /// For audio, video and control.
     pub ports: [Option<u16>; 3],
+    #[serde(serialize_with = "text::address")]
     pub address: IpAddr,
     pub streams: Vec<Stream>,
 }
@@ -252,17 +258,21 @@ pub struct Session {
     pub local: Sdp,
     pub peer_allows_update: bool,
     /// The peer may not have our description.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub owes_offer: bool,
     /// What the peer has yet to be told by re-INVITE, such as an emergency.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub proposals: Vec<Content>,
 }
 
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct SessionTimer {
     pub seconds: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub min_seconds: Option<u64>,
     pub is_ours_to_refresh: bool,
     pub is_known_to_peer: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub refresh: Option<Stamp>,
     pub expires: Option<Stamp>,
 }
@@ -283,8 +293,10 @@ pub struct Dialog {
     pub local: Box<str>,
     pub remote: Box<str>,
     pub target: Box<str>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub routes: Box<[Box<str>]>,
     pub local_cseq: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub remote_cseq: Option<u32>,
     pub is_ours: bool,
     pub way: Way,
@@ -294,15 +306,19 @@ pub struct Dialog {
 pub struct Way {
     pub hop: Hop,
     /// By its name in the configuration.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub server: Option<String>,
     /// The ID of the key that protects it. The key is its binding's, or is configured.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub key: Option<u32>,
 }
 
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Hop {
     pub transport: String,
+    #[serde(serialize_with = "text::address")]
     pub local: SocketAddr,
+    #[serde(serialize_with = "text::address")]
     pub remote: SocketAddr,
     pub routing: Routing,
 }
@@ -319,11 +335,15 @@ pub enum Routing {
 pub struct Stream {
     pub kind: StreamKind,
     pub port: u16,
+    #[serde(serialize_with = "text::address")]
     pub peer: SocketAddr,
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "text::optional_address")]
     pub rtcp: Option<SocketAddr>,
+    #[serde(serialize_with = "text::address")]
     pub signalling: IpAddr,
     pub receives: bool,
     /// Where its RTP or control and its RTCP have come from.
+    #[serde(default, skip_serializing_if = "is_default", serialize_with = "text::optional_addresses")]
     pub latched: [Option<SocketAddr>; 2],
 }
 
@@ -343,9 +363,12 @@ pub struct Member {
     pub max_priority: u8,
     pub may_send: bool,
     pub may_receive: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub may_direct: bool,
     /// For audio and for video.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub proposed: [Option<u32>; 2],
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub max_streams: Option<u32>,
 }
 
@@ -433,4 +456,9 @@ impl Side {
     pub fn session(&self) -> Option<&Session> {
         if let Link::OnDemand(session) = &self.link { Some(session) } else { None }
     }
+}
+
+/// What most calls do not have is left out, since every octet costs its writing, its compression and the disk.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }

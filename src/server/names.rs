@@ -12,6 +12,7 @@ use super::registry::Handle;
 use crate::call::{Berth, Names, Post};
 use crate::sip::Leg;
 use crate::wire::sip::{Message, Uri};
+use crate::wire::text::{before, cut};
 
 const SHARD_SHIFT: u32 = Leg::MAX_NUMBER.count_ones();
 
@@ -67,7 +68,9 @@ pub fn read_session(node: &Node, session: &str) -> Option<Handle> {
 }
 
 pub fn read_tag(node: &Node, tag: &str) -> Option<(Handle, Leg)> {
-    Some((read_session(node, tag)?, Leg(u32::from_str_radix(tag.split('.').nth(2)?, 16).ok()?)))
+    let (_epoch, rest) = cut(tag, b'.')?;
+    let (_number, rest) = cut(rest, b'.')?;
+    Some((read_session(node, tag)?, Leg(u32::from_str_radix(before(rest, b'.'), 16).ok()?)))
 }
 
 /// That of the pre-established session to which a REFER is sent.

@@ -9,6 +9,7 @@ use super::{Hop, Incoming, Transmit};
 #[cfg(feature = "server")]
 use crate::saved;
 use crate::security::hop::Shield;
+use crate::wire::address::Written;
 use crate::wire::sip::{Content, Message, Method, Name, NameAddr, Uri};
 
 /// For one INVITE, over all its forks.
@@ -227,7 +228,7 @@ impl Dialog {
              From: {}\r\nTo: {}\r\nCall-ID: {}\r\nCSeq: {} {method}\r\n",
             strict.unwrap_or(&self.remote_target),
             hop.transport,
-            hop.local,
+            Written(hop.local),
             self.local,
             self.remote,
             self.call_id,

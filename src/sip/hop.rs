@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 #[cfg(feature = "server")]
 use crate::saved;
+use crate::wire::address::Written;
 use crate::wire::sip::{DEFAULT_PORT, Message, Scheme, Uri, parse_ip};
 
 /// What carries SIP.
@@ -170,9 +171,10 @@ impl Hop {
 
     /// The URI at which `user` is reached over this hop.
     pub fn local_uri(&self, user: &str) -> String {
-        match self.transport {
-            Transport::Udp => format!("sip:{user}@{}", self.local),
-            other => format!("sip:{user}@{};transport={}", self.local, other.name()),
+        let (transport, address) = (self.transport, Written(self.local));
+        match transport {
+            Transport::Udp => format!("sip:{user}@{address}"),
+            _ => format!("sip:{user}@{address};transport={}", transport.name()),
         }
     }
 }

@@ -5,6 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use super::sip::{Scheme, Uri};
+use super::text::cut;
 
 /// Control messages give a URI's length in one octet.
 const MAX_LENGTH: usize = 255;
@@ -47,7 +48,7 @@ impl Identity {
     }
 
     pub(crate) fn domain(&self) -> Option<&str> {
-        self.0.split_once('@').map(|(_, domain)| domain)
+        cut(&self.0, b'@').map(|(_, domain)| domain)
     }
 }
 
@@ -68,7 +69,9 @@ impl FromStr for Identity {
         push_unescaped(&mut normal, user).ok_or(InvalidIdentity)?;
         if uri.scheme != Scheme::Tel {
             normal.push('@');
-            normal.extend(uri.host.chars().map(|c| c.to_ascii_lowercase()));
+            let host = normal.len();
+            normal.push_str(uri.host);
+            normal[host..].make_ascii_lowercase();
             if let Some(port) = uri.port {
                 normal.push_str(&format!(":{port}"));
             }

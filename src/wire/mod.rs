@@ -1,5 +1,6 @@
 //! Bytes to values and back. Nothing here does I/O or trusts its input.
 
+pub mod address;
 pub mod amr;
 pub mod control;
 pub mod h264;

@@ -3,18 +3,40 @@
 /// `str::split_once` for one ASCII character. On the short strings of a header it is several times faster.
 #[inline]
 pub fn cut(text: &str, separator: u8) -> Option<(&str, &str)> {
-    let at = text.bytes().position(|octet| octet == separator)?;
+    let at = find(text.as_bytes(), separator)?;
     Some((&text[..at], &text[at + 1..]))
 }
 
-/// `str::lines`, likewise.
+/// `memchr` for what is near. It looks at eight octets at once, and has nothing to set up.
+#[inline]
+pub fn find(octets: &[u8], wanted: u8) -> Option<usize> {
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    let (words, rest) = octets.as_chunks();
+    for (number, word) in words.iter().enumerate() {
+        let difference = u64::from_le_bytes(*word) ^ (ONES * u64::from(wanted));
+        // The lowest bit of this is in the first octet that has no difference.
+        let zeros = difference.wrapping_sub(ONES) & !difference & (ONES << 7);
+        if zeros != 0 {
+            return Some(8 * number + zeros.trailing_zeros() as usize / 8);
+        }
+    }
+    Some(8 * words.len() + rest.iter().position(|octet| *octet == wanted)?)
+}
+
+/// All of it, if it has no such separator.
+#[inline]
+pub fn before(text: &str, separator: u8) -> &str {
+    cut(text, separator).map_or(text, |(first, _)| first)
+}
+
+/// `str::lines`, and as much faster.
 pub fn lines(text: &str) -> impl Iterator<Item = &str> {
     let mut rest = text;
     std::iter::from_fn(move || {
         if rest.is_empty() {
             return None;
         }
-        let end = memchr::memchr(b'\n', rest.as_bytes()).map_or(rest.len(), |at| at + 1);
+        let end = find(rest.as_bytes(), b'\n').map_or(rest.len(), |at| at + 1);
         let (line, after) = rest.split_at(end);
         rest = after;
         Some(line.strip_suffix("\r\n").or(line.strip_suffix("\n")).unwrap_or(line))
@@ -38,4 +60,22 @@ pub fn from_base64(text: &str) -> Option<Vec<u8>> {
         let bare = text.replace(|letter: char| letter.is_ascii_whitespace() || letter == '=', "");
         BASE64_STANDARD_NO_PAD.decode(bare.replace('-', "+").replace('_', "/")).ok()
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        /// Few values, and those about the edges of an octet, where a borrow could mislead.
+        #[test]
+        fn find_agrees_with_a_plain_search(
+            octets in prop::collection::vec(prop::sample::select(&[0, 1, 2, 0x7f, 0x80, 0x81, 0xfe, 0xff][..]), 0..40),
+            wanted in prop::sample::select(&[0u8, 1, 0x80, 0xff, 9][..]),
+        ) {
+            prop_assert_eq!(find(&octets, wanted), octets.iter().position(|octet| *octet == wanted));
+        }
+    }
 }

@@ -1,11 +1,12 @@
 //! Encrypted elements (XML Encryption 1.1) and URI attributes (TS 33.180 9.3.4). All else keeps its octets.
 
 use std::ops::Range;
+use std::sync::LazyLock;
 
 use aws_lc_rs::aead::{Aad, NONCE_LEN, Nonce};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use memchr::memmem;
+use memchr::memmem::Finder;
 use quick_xml::escape::escape;
 use roxmltree::{Attribute, Node};
 
@@ -30,7 +31,8 @@ struct Edited<'a> {
 }
 
 pub fn is_in(body: &[u8]) -> bool {
-    memmem::find(body, ELEMENT.as_bytes()).is_some() || memmem::find(body, URI_DOMAIN.as_bytes()).is_some()
+    static MARKS: LazyLock<[Finder<'_>; 2]> = LazyLock::new(|| [ELEMENT, URI_DOMAIN].map(Finder::new));
+    MARKS.iter().any(|mark| mark.find(body).is_some())
 }
 
 /// `None` if it is not well formed.

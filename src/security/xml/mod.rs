@@ -6,10 +6,12 @@ mod encryption;
 mod sensitive;
 mod signature;
 
+use std::sync::LazyLock;
+
 use aws_lc_rs::aead::LessSafeKey;
 use aws_lc_rs::hmac;
 use base64::prelude::{BASE64_STANDARD, Engine};
-use memchr::memmem;
+use memchr::memmem::{self, Finder};
 use roxmltree::Node;
 
 pub use self::signature::CONTENT_TYPE as SIGNATURES_TYPE;
@@ -101,7 +103,8 @@ pub fn is_xml(part: &Part) -> bool {
 
 /// Without parsing it.
 pub fn may_be_protected(body: &[u8]) -> bool {
-    encryption::is_in(body) || memmem::find(body, b"SignatureValue").is_some()
+    static SIGNATURE: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("SignatureValue"));
+    encryption::is_in(body) || SIGNATURE.find(body).is_some()
 }
 
 /// The first key that a body names. It is not parsed, so this is only a guess at which hop is meant.

@@ -67,6 +67,9 @@ impl Witness {
     }
 
     pub fn settle(&mut self, node: &Node) {
+        if self.seen.is_empty() && self.spoken.is_empty() {
+            return;
+        }
         let mut seen = std::mem::take(&mut self.seen);
         for sighting in seen.drain(..) {
             let call = self.find(node, &sighting).and_then(|(story, seat)| {

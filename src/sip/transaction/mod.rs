@@ -25,6 +25,7 @@ use self::server::ServerTransactions;
 use super::{Hop, Leg, Rejection, Transmit};
 use crate::security::hop::Shield;
 use crate::time::{Moment, earliest};
+use crate::wire::address::Written;
 use crate::wire::sip::{Content, Malformed, Message, Method, ResponseHead, Status};
 
 const MAGIC_COOKIE: &str = "z9hG4bK";
@@ -364,7 +365,7 @@ impl<Owner: Copy> Transactions<Owner> {
 fn reject_statelessly<Owner>(request: &Message, source: Hop, rejection: Rejection) -> Output<Owner> {
     let status = rejection.status;
     let head = ResponseHead::new(request, source.remote, Some("stateless"));
-    let bytes = head.write(status, &rejection.into_content(source.local));
+    let bytes = head.write(status, &rejection.into_content(Written(source.local)));
     Output::Transmit(Transmit { hop: source.for_responses(request), bytes })
 }
 

@@ -66,7 +66,7 @@ impl Index {
         let segment = self.next_number();
         self.segments.push_back(Sizes { written: text.len(), holding: 0 });
         self.total.written += text.len();
-        for line in text.split_inclusive('\n') {
+        for line in lines_of(text) {
             let Line { call, position, json } = Line::parse(line).ok_or(InvalidLine)?;
             self.forget(call, position);
             if let (Some(position), Some(_)) = (position, json) {
@@ -80,7 +80,7 @@ impl Index {
 
     /// `text` is that of the segment with this number.
     pub fn holding_in<'a>(&self, segment: u64, text: &'a str) -> impl Iterator<Item = Line<'a>> {
-        text.split_inclusive('\n').filter_map(Line::parse).filter(move |line| {
+        lines_of(text).filter_map(Line::parse).filter(move |line| {
             let location = line.position.and_then(|position| self.parts.get(&(line.call, position)));
             location.is_some_and(|location| location.segment == segment)
         })
@@ -126,4 +126,13 @@ impl<'a> Line<'a> {
         let position = words.next().map(str::parse).transpose().ok()?;
         Some(Self { call, position, json: words.next() })
     }
+}
+
+/// Each with its end. They are long, so this is several times faster than `str::split_inclusive`.
+fn lines_of(mut text: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        let line;
+        (line, text) = text.split_at(memchr::memchr(b'\n', text.as_bytes()).map_or(text.len(), |at| at + 1));
+        Some(line).filter(|line| !line.is_empty())
+    })
 }

@@ -96,7 +96,7 @@ impl Appender<'_> {
 
     /// Removes the oldest segments, and copies what still holds of them to the end.
     fn trim(&mut self, mut budget: usize) -> Result<(), redb::Error> {
-        while let Some((number, Sizes { written, holding })) = self.index.oldest() {
+        while let Some((number, Sizes { holding, .. })) = self.index.oldest() {
             let total = self.index.total();
             let is_wasteful = total.written > 2 * total.holding + SLACK;
             if holding > 0 && !(is_wasteful && budget > 0) {
@@ -105,9 +105,7 @@ impl Appender<'_> {
             let segment = self.table.remove(number)?.ok_or_else(missing_segment)?;
             let text = if holding > 0 { unpack(segment.value())? } else { String::new() };
             drop(segment);
-            if holding > 0 {
-                budget = budget.saturating_sub(written);
-            }
+            budget = budget.saturating_sub(text.len());
             self.index.remove_oldest(&text).into_iter().try_for_each(|line| self.push(line))?;
         }
         Ok(())

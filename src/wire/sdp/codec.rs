@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::{Fields, Media, MediaContent, MediaKind};
 use crate::wire::service::Service;
-use crate::wire::text::cut;
+use crate::wire::text::{before, cut};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Codec {
@@ -97,8 +97,7 @@ impl Media {
             self.attributes(name).find_map(|value| Some(value.strip_prefix(format)?.strip_prefix(' ')?.trim()))
         };
         self.content.fields().formats.split_ascii_whitespace().take(PAYLOAD_TYPES).filter_map(move |format| {
-            let encoding =
-                value_for("rtpmap", format).map(|map| cut(map, b'/').map_or(map, |(encoding, _)| encoding))?;
+            let encoding = value_for("rtpmap", format).map(|map| before(map, b'/'))?;
             let payload_type = format.parse().ok().filter(|number| usize::from(*number) < PAYLOAD_TYPES)?;
             let parameters = value_for("fmtp", format).unwrap_or_default();
             encoding.eq_ignore_ascii_case(codec.encoding()).then_some(Format { payload_type, parameters })

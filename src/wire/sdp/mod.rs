@@ -21,7 +21,7 @@ use super::multipart::{self, MultipartError, Part};
 use super::rtp::Ssrc;
 use super::service::Service;
 use super::sip::Message;
-use super::text::{cut, from_base64, lines};
+use super::text::{before, from_base64, lines};
 
 pub const CONTENT_TYPE: &str = "application/sdp";
 pub const CLEAR_RTP: &str = "RTP/AVP";
@@ -249,8 +249,7 @@ impl Media {
 
     /// The SSRC that the sender proposes with `a=ssrc` (RFC 5576).
     pub fn ssrc(&self) -> Option<Ssrc> {
-        self.attributes("ssrc")
-            .find_map(|value| cut(value, b' ').map_or(value, |(ssrc, _)| ssrc).parse().ok().map(Ssrc))
+        self.attributes("ssrc").find_map(|value| before(value, b' ').parse().ok().map(Ssrc))
     }
 
     /// The value of each passed-on `a=name:value` line.

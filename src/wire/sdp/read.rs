@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::{ControlParameters, Description, Direction, Fields, Media, MediaContent, MediaKind, Origin, Rtcp};
 use crate::wire::service::Service;
-use crate::wire::text::{cut, lines};
+use crate::wire::text::{before, cut, find, lines};
 
 const MAX_SECTIONS: usize = 16;
 
@@ -87,7 +87,7 @@ impl<'a> Section<'a> {
             }
             _ => None,
         };
-        let port = cut(ports, b'/').map_or(ports, |(first, _)| first).parse().ok()?;
+        let port = before(ports, b'/').parse().ok()?;
         Some(Self { fields: Fields { name, protocol, formats, ..Fields::default() }, kind, port, ..Self::default() })
     }
 
@@ -104,7 +104,7 @@ impl<'a> Section<'a> {
                 return Err(SdpError::Line(number, "is not LETTER=VALUE"));
             };
             // The lines are written out again, so none may hide another.
-            if memchr::memchr(b'\r', line.as_bytes()).is_some() {
+            if find(line.as_bytes(), b'\r').is_some() {
                 return Err(SdpError::Line(number, "holds a carriage return"));
             }
             let value = &line[2..];

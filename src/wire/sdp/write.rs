@@ -4,6 +4,7 @@ use std::fmt::{self, Write};
 use std::net::IpAddr;
 
 use super::{CONTENT_TYPE, Description, Direction, Media, Origin, Rtcp};
+use crate::wire::address::Written;
 use crate::wire::multipart::Part;
 
 impl Description {
@@ -20,8 +21,8 @@ impl Description {
 
     fn write(&self, f: &mut String) -> fmt::Result {
         let Origin { id, version, address } = self.origin;
-        let family = family_of(address);
-        write!(f, "v=0\r\no=- {id} {version} IN {family} {address}\r\ns=-\r\nc=IN {family} {address}\r\n")?;
+        let (family, ip) = (family_of(address), Written(address));
+        write!(f, "v=0\r\no=- {id} {version} IN {family} {ip}\r\ns=-\r\nc=IN {family} {ip}\r\n")?;
         // The t= line stands between the b= lines and the a= lines.
         let lines = self.lines.as_deref().unwrap_or_default();
         let bandwidths = lines.split_inclusive('\n').take_while(|line| line.starts_with("b=")).map(str::len).sum();
@@ -54,7 +55,7 @@ fn write_section(f: &mut String, media: &Media, session: IpAddr) -> fmt::Result 
         Rtcp::Multiplexed => f.write_str("a=rtcp-mux\r\n")?,
     }
     if media.direction != Direction::SendReceive {
-        write!(f, "a={}\r\n", media.direction.attribute())?;
+        f.extend(["a=", media.direction.attribute(), "\r\n"]);
     }
     media.control.write(f, content.formats)
 }

@@ -1,7 +1,7 @@
 //! The little of a message that tells what it is and which call it belongs to.
 
 use super::{Message, Method, NameAddr, Status};
-use crate::wire::text::cut;
+use crate::wire::text::{cut, find};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Glance<'a> {
@@ -25,9 +25,10 @@ impl<'a> Glance<'a> {
         let text = |octets| str::from_utf8(octets).ok().map(str::trim_ascii);
         let status = bytes.strip_prefix(b"SIP/2.0 ").and_then(|rest| text(rest.get(..3)?)?.parse().ok()).map(Status);
         let own_header: &[u8] = if status.is_some() { b"To: " } else { b"From: " };
-        let (mut start, mut own_tag, mut call_id) = (0, None, None);
-        for end in memchr::memchr_iter(b'\n', bytes) {
-            let line = &bytes[std::mem::replace(&mut start, end + 1)..end];
+        let (mut rest, mut own_tag, mut call_id) = (bytes, None, None);
+        while let Some(end) = find(rest, b'\n') {
+            let line = &rest[..end];
+            rest = &rest[end + 1..];
             if let Some(value) = line.strip_prefix(own_header) {
                 own_tag = NameAddr::parse(text(value)?).and_then(|address| address.tag());
             } else if let Some(value) = line.strip_prefix(b"Call-ID: ") {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::uri::split_host_port;
-use crate::wire::text::cut;
+use crate::wire::text::{cut, find};
 
 /// Splits at each `separator` that is outside quotes and angle brackets, and trims the items.
 pub fn split_list(text: &str, separator: u8) -> impl Iterator<Item = &str> {
@@ -17,8 +17,8 @@ pub fn split_list(text: &str, separator: u8) -> impl Iterator<Item = &str> {
 }
 
 fn find_unquoted(text: &str, wanted: u8) -> Option<usize> {
-    let first = memchr::memchr(wanted, text.as_bytes())?;
-    if memchr::memchr2(b'"', b'<', &text.as_bytes()[..first]).is_none() {
+    let first = find(text.as_bytes(), wanted)?;
+    if [b'"', b'<'].into_iter().all(|opener| find(&text.as_bytes()[..first], opener).is_none()) {
         return Some(first);
     }
     let (mut quoted, mut bracketed, mut escaped) = (false, false, false);
@@ -85,7 +85,7 @@ impl<'a> NameAddr<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
         let (uri, parameters) = match find_unquoted(text, b'<') {
             Some(open) => {
-                let (uri, rest) = text[open + 1..].split_once('>')?;
+                let (uri, rest) = cut(&text[open + 1..], b'>')?;
                 (uri.trim_ascii(), Parameters::split_off(rest).1)
             }
             None => Parameters::split_off(text),
@@ -120,8 +120,9 @@ pub struct Via<'a> {
 impl<'a> Via<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
         let (sent, parameters) = Parameters::split_off(text);
-        let after_version = sent.splitn(3, '/').nth(2)?.trim_ascii();
-        let (_transport, sent_by) = after_version.split_once([' ', '\t'])?;
+        let (_protocol, after_name) = cut(sent, b'/')?;
+        let (_version, after_version) = cut(after_name, b'/')?;
+        let (_transport, sent_by) = after_version.trim_ascii().split_once([' ', '\t'])?;
         let (host, port) = split_host_port(sent_by.trim_ascii())?;
         let well_formed = parameters.items().all(|item| !item.is_empty());
         well_formed.then_some(Self { sent, host, port, parameters })

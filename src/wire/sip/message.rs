@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::header::{is_token, seconds, split_list};
 use super::{Method, Name, NameAddr, Status, Uri, Via};
 use crate::wire::multipart::Part;
-use crate::wire::text::{cut, lines};
+use crate::wire::text::{cut, find, lines};
 
 /// The largest message on any transport. It is also the largest UDP datagram.
 pub const MAX_MESSAGE_SIZE: usize = 65_535;
@@ -301,11 +301,15 @@ impl Message {
 
 /// The offset just past the first empty line. A bare LF ends a line too.
 pub fn end_of_head(bytes: &[u8]) -> Option<usize> {
-    memchr::memchr_iter(b'\n', bytes).find_map(|at| match bytes[at + 1..] {
-        [b'\n', ..] => Some(at + 2),
-        [b'\r', b'\n', ..] => Some(at + 3),
-        _ => None,
-    })
+    let mut line = 0;
+    loop {
+        line += find(&bytes[line..], b'\n')? + 1;
+        match bytes[line..] {
+            [b'\n', ..] => return Some(line + 1),
+            [b'\r', b'\n', ..] => return Some(line + 2),
+            _ => {}
+        }
+    }
 }
 
 /// Joins folded lines, and blanks any CR that ends no line, so that a value never holds either.

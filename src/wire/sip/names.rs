@@ -128,7 +128,11 @@ impl Name {
     /// Reads a long or a compact name, in any letter case.
     pub fn parse(text: &str) -> Self {
         let [letter] = text.as_bytes() else {
-            return Self::find(|name| name.eq_ignore_ascii_case(text));
+            // Nearly all are spelt as in the standard, which is much quicker to tell.
+            return match Self::find(|name| name == text) {
+                Self::Other => Self::find(|name| name.eq_ignore_ascii_case(text)),
+                known => known,
+            };
         };
         match letter.to_ascii_lowercase() {
             b'a' => Self::AcceptContact,

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv6Addr};
 
 use super::Parameters;
-use crate::wire::text::cut;
+use crate::wire::text::{before, cut};
 
 pub const DEFAULT_PORT: u16 = 5060;
 
@@ -28,7 +28,9 @@ pub struct Uri<'a> {
 
 impl<'a> Uri<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
-        if text.bytes().any(|octet| octet <= b' ' || matches!(octet, b'<' | b'>' | b'"' | 0x7f)) {
+        let is_barred = |octet| (octet <= b' ') | matches!(octet, b'<' | b'>' | b'"' | 0x7f);
+        // With no early exit, the compiler makes this look at many bytes at once.
+        if text.bytes().fold(false, |found, octet| found | is_barred(octet)) {
             return None;
         }
         let (scheme, rest) = cut(text, b':')?;
@@ -39,11 +41,10 @@ impl<'a> Uri<'a> {
         }
         // The user part runs to the @, whatever it holds.
         let (user, rest) = match cut(rest, b'@') {
-            Some((user, rest)) => (user.split(':').next(), rest),
+            Some((user, rest)) => (Some(before(user, b':')), rest),
             None => (None, rest),
         };
-        let without_headers = cut(rest, b'?').map_or(rest, |(before, _)| before);
-        let (host_port, parameters) = Parameters::split_off(without_headers);
+        let (host_port, parameters) = Parameters::split_off(before(rest, b'?'));
         let (host, port) = split_host_port(host_port)?;
         Some(Self { scheme, user, host, port, parameters })
     }
@@ -64,11 +65,11 @@ impl Scheme {
 pub fn split_host_port(text: &str) -> Option<(&str, Option<u16>)> {
     let host_length = match text.starts_with('[') {
         true => text.find(']')? + 1,
-        false => text.find(':').unwrap_or(text.len()),
+        false => before(text, b':').len(),
     };
     let (host, rest) = text.split_at(host_length);
     let (host, rest) = (host.trim_ascii(), rest.trim_ascii());
-    let is_name = host.bytes().all(|octet| octet.is_ascii_alphanumeric() || b"-._".contains(&octet));
+    let is_name = host.bytes().all(|octet| octet.is_ascii_alphanumeric() || matches!(octet, b'-' | b'.' | b'_'));
     if host.is_empty() || !(is_name || parse_ip(host).is_some()) {
         return None;
     }

@@ -7,8 +7,9 @@ use bytes::Bytes;
 
 use super::uri::parse_ip;
 use super::{Message, Name, Status, Via};
+use crate::wire::address::Written;
 use crate::wire::multipart::{self, Part};
-use crate::wire::text::cut;
+use crate::wire::text::before;
 
 /// What a procedure puts into a message: its own headers and bodies. The headers that identify the
 /// transaction and the dialog are added on sending.
@@ -153,13 +154,14 @@ fn stamped(via: Via<'_>, source: SocketAddr) -> impl Display {
         f.write_str(via.sent)?;
         let wants_port = via.parameters.get("rport").is_some();
         for item in via.parameters.items() {
-            let name = cut(item, b'=').map_or(item, |(name, _)| name).trim_ascii();
+            let name = before(item, b'=').trim_ascii();
             if !name.eq_ignore_ascii_case("rport") && !name.eq_ignore_ascii_case("received") {
-                write!(f, ";{item}")?;
+                f.write_str(";")?;
+                f.write_str(item)?;
             }
         }
         if wants_port || parse_ip(via.host) != Some(source.ip()) {
-            write!(f, ";received={}", source.ip())?;
+            write!(f, ";received={}", Written(source.ip()))?;
         }
         if wants_port {
             write!(f, ";rport={}", source.port())?;

@@ -1,6 +1,8 @@
 //! The elements of an info body that raise and cancel an alarm. Ad hoc groups have two of their own.
 
-use memchr::memmem;
+use std::sync::LazyLock;
+
+use memchr::memmem::{self, Finder};
 
 use super::info::Info;
 use crate::wire::rights::{Alarm, Scope};
@@ -52,7 +54,8 @@ impl Info {
         /// Enough for an element's attributes and its wrapper.
         const REACH: usize = 200;
         const NAMES: [&[u8]; 3] = [b"emergency", b"imminentperil", b"alert"];
-        memmem::find_iter(body, b"-ind").any(|at| {
+        static SUFFIX: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("-ind"));
+        SUFFIX.find_iter(body).any(|at| {
             let (before, after) = (&body[..at], &body[at..body.len().min(at + REACH)]);
             let tag = before.iter().rev().take(REACH).take_while(|octet| **octet != b'<');
             let opens_indication = NAMES.iter().any(|name| before.ends_with(name)) && tag.last() != Some(&b'/');
