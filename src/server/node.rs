@@ -2,7 +2,7 @@
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
@@ -111,6 +111,8 @@ pub struct Node {
     pub is_suspending: AtomicBool,
     /// How many have been saved for that.
     pub suspended: AtomicUsize,
+    /// The bits of the moment until which some shard counts as overloaded.
+    pub(super) overloaded_until: AtomicU64,
     last_refusal: AtomicU32,
 }
 
@@ -153,6 +155,7 @@ impl Node {
             has_resumed: AtomicBool::new(false),
             is_replaced: watch::Sender::new(false),
             is_draining: AtomicBool::new(false),
+            overloaded_until: AtomicU64::new(0),
             last_refusal: AtomicU32::new(0),
             is_stopping: AtomicBool::new(false),
         }

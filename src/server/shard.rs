@@ -13,7 +13,7 @@ use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::actor::CallActor;
-use super::dispatch::{Dispatcher, LogOn, Output, Work, may_be_urgent};
+use super::dispatch::{Dispatcher, LogOn, Output, Work, can_be_shed, may_be_urgent};
 use super::inheritance::Inheritance;
 use super::node::Node;
 use super::openers;
@@ -144,12 +144,16 @@ impl Shard {
             shard.dispatcher.borrow_mut().conclude_resuming(clock::now());
         }
         actix::spawn(shard.clone().serve(inbox, work));
-        tokio::select! {
-            biased;
-            // Its calls are another's now, so they get no BYE and no record.
-            () = shard.node.wait_until_replaced() => {}
-            _ = stop => shard.part(index).await,
-        }
+        // In a task of its own, since this one is polled each time that any other runs.
+        let end = actix::spawn(async move {
+            tokio::select! {
+                biased;
+                // Its calls are another's now, so they get no BYE and no record.
+                () = shard.node.wait_until_replaced() => {}
+                _ = stop => shard.part(index).await,
+            }
+        });
+        let _ = end.await;
     }
 
     /// Sends what the dispatcher has ready, and starts the calls that it has admitted.
@@ -269,6 +273,14 @@ impl Inbox for Router {
         if must_yield || inbox.try_send(inbound).is_err() {
             self.node.counters.count(Counter::SipShed);
         }
+    }
+
+    fn sheds(&self, datagram: &[u8]) -> bool {
+        let sheds = can_be_shed(&self.node, clock::now(), datagram);
+        if sheds {
+            self.node.counters.count(Counter::SipShed);
+        }
+        sheds
     }
 
     fn host_name_at(&self, remote: SocketAddr) -> Option<String> {

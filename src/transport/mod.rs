@@ -32,6 +32,11 @@ pub trait Inbox: Send + Sync + 'static {
     /// For what did not arrive as a whole message.
     fn report(&self, inbound: Inbound);
 
+    /// It is asked only while datagrams come faster than they are read. One that it sheds is not delivered.
+    fn sheds(&self, _datagram: &[u8]) -> bool {
+        false
+    }
+
     /// The name that a TLS peer at this address must prove. Without one, it must prove the address.
     fn host_name_at(&self, remote: SocketAddr) -> Option<String>;
 

@@ -19,6 +19,8 @@ use crate::wire::stun;
 
 /// Enough that under overload reading keeps up, and it is the server that chooses what to refuse, not the kernel.
 const BURST: usize = 512;
+/// Shedding a datagram takes a tenth of the time that refusing it does.
+const SHEDDING_BURST: usize = 8 * BURST;
 
 pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
     let udp = bind_udp(address)?;
@@ -50,30 +52,32 @@ pub async fn receive(socket: UdpSocket, local: SocketAddr, inbox: &dyn Inbox) ->
     #[expect(deprecated, reason = "it is unsound only for a type that can change its descriptor")]
     let socket = AsyncFd::with_interest(socket, Interest::READABLE | Interest::ERROR)?;
     let mut buffer = vec![0; MAX_MESSAGE_SIZE];
+    let mut is_behind = false;
     loop {
         let mut ready = socket.ready(Interest::READABLE | Interest::ERROR).await?;
         let has_errors = ready.ready().is_error();
-        let mut is_drained = false;
-        for _ in 0..BURST {
+        let was_behind = std::mem::replace(&mut is_behind, true);
+        let (mut taken, mut shed) = (0, 0);
+        while is_behind && taken < BURST && shed < SHEDDING_BURST {
             if has_errors && read_error(socket.get_ref(), &mut buffer, inbox).is_ok() {
+                taken += 1;
                 continue;
             }
             match socket.get_ref().recv_from(&mut buffer) {
+                Ok((length, _)) if was_behind && inbox.sheds(&buffer[..length]) => shed += 1,
                 Ok((length, remote)) => {
-                    handle(socket.get_ref(), &buffer[..length], Hop::new(Transport::Udp, local, remote), inbox)
+                    handle(socket.get_ref(), &buffer[..length], Hop::new(Transport::Udp, local, remote), inbox);
+                    taken += 1;
                 }
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    is_drained = true;
-                    break;
-                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => is_behind = false,
                 // The error queue has the particulars.
-                Err(_) => {}
+                Err(_) => taken += 1,
             }
         }
-        if is_drained {
-            ready.clear_ready();
-        } else {
+        if is_behind {
             tokio::task::yield_now().await;
+        } else {
+            ready.clear_ready();
         }
     }
 }
@@ -104,4 +108,75 @@ fn read_error(udp: &UdpSocket, buffer: &mut [u8], inbox: &dyn Inbox) -> nix::Res
         give_back(inbox, Bytes::copy_from_slice(&buffer[..length]));
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+    use std::time::Duration;
+
+    use tokio::sync::Notify;
+
+    use super::*;
+
+    const ORDINARY: &[u8] = b"ordinary";
+    const URGENT: &[u8] = b"urgent";
+    /// Few enough for any socket's buffer.
+    const AHEAD: usize = 64;
+    const FLOOD: usize = 3 * BURST;
+
+    /// It sends the next datagram of its flood whenever one is read, and last an urgent one.
+    struct Flooded {
+        socket: UdpSocket,
+        sent: AtomicUsize,
+        delivered: AtomicUsize,
+        has_urgent: Notify,
+    }
+
+    impl Flooded {
+        fn send_next(&self) {
+            match self.sent.fetch_add(1, Relaxed) {
+                ..FLOOD => _ = self.socket.send(ORDINARY).unwrap(),
+                FLOOD => _ = self.socket.send(URGENT).unwrap(),
+                _ => {}
+            }
+        }
+    }
+
+    impl Inbox for Flooded {
+        fn deliver(&self, bytes: Bytes, _: Hop) {
+            if bytes == URGENT {
+                return self.has_urgent.notify_one();
+            }
+            self.delivered.fetch_add(1, Relaxed);
+            self.send_next();
+        }
+
+        fn sheds(&self, datagram: &[u8]) -> bool {
+            self.send_next();
+            datagram == ORDINARY
+        }
+
+        fn report(&self, _: Inbound) {}
+
+        fn host_name_at(&self, _: SocketAddr) -> Option<String> {
+            None
+        }
+    }
+
+    #[tokio::test]
+    async fn nothing_is_shed_until_a_whole_burst_has_not_emptied_the_socket() {
+        let [listener, socket] = [(); 2].map(|()| bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap());
+        let address = listener.local_addr().unwrap();
+        socket.connect(address).unwrap();
+        let inbox = Flooded { socket, sent: 0.into(), delivered: 0.into(), has_urgent: Notify::new() };
+        (0..AHEAD).for_each(|_| inbox.send_next());
+        tokio::select! {
+            outcome = receive(listener, address, &inbox) => panic!("{outcome:?}"),
+            urgent = tokio::time::timeout(Duration::from_secs(30), inbox.has_urgent.notified()) => urgent.unwrap(),
+        }
+        let delivered = inbox.delivered.into_inner();
+        assert!((BURST..FLOOD).contains(&delivered), "{delivered}");
+    }
 }

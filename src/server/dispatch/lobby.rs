@@ -11,7 +11,7 @@ use crate::wire::sip::{Message, Method};
 /// For each queue, in bytes.
 const MAX_SIZE: usize = 16 << 20;
 /// An overload is over when nothing has been refused for this long.
-const CALM_TIME: Duration = Duration::from_secs(1);
+pub const CALM_TIME: Duration = Duration::from_secs(1);
 
 pub struct Lobby {
     /// Neither queue can starve the other: an emergency may need a log-on first.

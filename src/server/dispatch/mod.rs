@@ -20,7 +20,7 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use self::lobby::Lobby;
 pub use self::protection::Waiting;
-pub use self::triage::may_be_urgent;
+pub use self::triage::{can_be_shed, may_be_urgent};
 use self::witness::Witness;
 use super::names;
 use super::node::Node;
@@ -215,11 +215,12 @@ impl Dispatcher {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
+        let directory = self.node.directory();
         earliest([
             self.transactions.deadline(),
             self.watchers.deadline(),
-            self.node.directory().emergencies.next_lapse(),
-            self.courier_deadline(),
+            directory.emergencies.next_lapse(),
+            self.courier_deadline(&directory),
             self.save_at,
         ])
     }

@@ -2,6 +2,7 @@
 
 use super::{Dispatcher, Output, Work};
 use crate::call::{Courier, News, Round};
+use crate::directory::Directory;
 use crate::observe::Counter;
 use crate::server::names::CallNames;
 use crate::server::registry::Handle;
@@ -26,8 +27,7 @@ impl Dispatcher {
         self.courier.publish_anew(&desk, server, |user| shards.of(user.as_str()) == self.shard);
     }
 
-    pub(super) fn courier_deadline(&self) -> Option<Moment> {
-        let directory = self.node.directory();
+    pub(super) fn courier_deadline(&self, directory: &Directory) -> Option<Moment> {
         let probes = directory.partners.servers().map(|(_, server)| server.health.next_probe());
         earliest(probes.chain([self.courier.deadline()]))
     }

@@ -1,9 +1,10 @@
 //! Sorting what arrives, before any body is read: what belongs to a call or may be an emergency goes first.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Dispatcher;
-use super::lobby::Queued;
+use super::lobby::{CALM_TIME, Queued};
 use crate::call::{Clause, Refusal, lack_of_resources};
 use crate::directory::User;
 use crate::observe::Counter;
@@ -15,7 +16,8 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::referral::session_to_leave;
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Method, Name, NameAddr};
+use crate::wire::sip::{Message, Method, Name, NameAddr, end_of_head, split_list, unfold};
+use crate::wire::text::{cut, lines};
 use crate::wire::xml::info::Info;
 
 impl Dispatcher {
@@ -102,6 +104,7 @@ impl Dispatcher {
             tracing::warn!("shard {} is overloaded, and refuses ordinary requests", self.shard);
         }
         self.lobby.note_refusal(now);
+        self.node.overloaded_until.store((now + CALM_TIME).to_bits(), Relaxed);
         self.node.counters.count(Counter::RequestsOverdue);
         let cause = "the server is overloaded";
         let refusal = match request.method() {
@@ -131,12 +134,10 @@ impl Dispatcher {
 /// By its Resource-Priority or the look of its body, and by the profile of whom it says that it is from. All of
 /// that is verified later.
 pub fn may_be_urgent(node: &Node, request: &Message, source: Hop) -> bool {
-    let by_header = |service| {
-        node.settings.of(service).resource_priorities.urgency_of(request.list(Name::ResourcePriority)).is_raised()
-    };
     let claims = match request.method() {
         Method::Invite | Method::Refer => {
-            Service::ALL.into_iter().any(by_header) || Info::may_raise_alarm(request.body())
+            request.headers(Name::ResourcePriority).any(|value| claims_priority(node, value))
+                || Info::may_raise_alarm(request.body())
         }
         Method::Message => Info::may_raise_alarm(request.body()),
         _ => false,
@@ -147,6 +148,28 @@ pub fn may_be_urgent(node: &Node, request: &Message, source: Hop) -> bool {
         values.filter_map(|value| NameAddr::parse(value)?.uri.parse().ok()).any(|identity| has_a_right(node, &identity))
     };
     claims && (node.directory().partners.recognise(source).is_some() || may_claim())
+}
+
+/// Whether it is plainly a new ordinary call, which an overloaded server would most likely refuse. It is not parsed: its
+/// sender will repeat it up to six times, so all that must cost less than one refusal.
+pub fn can_be_shed(node: &Node, now: Moment, datagram: &[u8]) -> bool {
+    let is_overloaded = Moment::from_bits(node.overloaded_until.load(Relaxed)).is_some_and(|until| now < until);
+    if !is_overloaded || !datagram.starts_with(b"INVITE ") {
+        return false;
+    }
+    let is_ordinary = |line: &str| match cut(line, b':').map(|(name, value)| (Name::parse(name.trim_ascii()), value)) {
+        Some((Name::To, value)) => NameAddr::parse(value).is_some_and(|address| address.tag().is_none()),
+        Some((Name::ResourcePriority, value)) => !claims_priority(node, value),
+        _ => true,
+    };
+    let (head, body) = datagram.split_at(end_of_head(datagram).unwrap_or(datagram.len()));
+    lines(&unfold(head)).all(is_ordinary) && !Info::may_raise_alarm(body)
+}
+
+/// `value` is that of a Resource-Priority header.
+fn claims_priority(node: &Node, value: &str) -> bool {
+    let priorities = Service::ALL.map(|service| &node.settings.of(service).resource_priorities);
+    priorities.iter().any(|known| known.urgency_of(split_list(value, b',')).is_raised())
 }
 
 /// The Target-Dialog cannot be guessed.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use callout::Service::McPtt;
 use callout::internals::client::core::{Action, MediaAction};
 use callout::internals::observe::Counter;
+use callout::internals::server::dispatch::can_be_shed;
 use callout::internals::wire::sip::Name;
 use callout::{AnswerMode, CallOptions, EndReason, Event};
 
@@ -109,6 +110,33 @@ fn a_claim_in_the_body_alone_goes_first_and_one_without_the_right_buys_nothing()
             "{name} {header}"
         );
     }
+}
+
+#[test]
+fn only_a_new_ordinary_call_can_be_shed_unread_and_only_during_an_overload() {
+    let (mut world, mut alice) = (world(&[], &["control", "bob"]), script("alice", McPtt));
+    let ordinary = alice.invite("bob", "Resource-Priority: mcpttp.0\n", &alice.sdp(PORT, None));
+    let with = |from: &str, to: &str| ordinary.replacen(from, to, 1);
+    let indicating = |value| with("</session-type>", &format!("</session-type><emergency-ind>{value}</emergency-ind>"));
+    let is_shed = |world: &World, text: &str| can_be_shed(&world.controller, world.now, &wire(text));
+    assert!(!is_shed(&world, &ordinary));
+
+    world.service_time = SECOND / 10;
+    (0..12).for_each(|_| _ = world.place("control", call("bob")));
+    world.run(SECOND / 2);
+    assert!(is_shed(&world, &ordinary) && is_shed(&world, &indicating("false")));
+    for kept in [
+        indicating("true"),
+        with("mcpttp.0", "mcpttp.15"),
+        with("Resource-Priority: mcpttp.0", "resource-priority : dsn.flash,\n mcpttp.15"),
+        with("\nCall-ID", "\n ;tag=1\nCall-ID"),
+        with("\nCall-ID", ";tag=1\nCall-ID").replacen("To:", "t:", 1),
+        alice.request("REGISTER", "", ""),
+    ] {
+        assert!(!is_shed(&world, &kept), "{kept}");
+    }
+    world.run(SECOND * 5);
+    assert!(!is_shed(&world, &ordinary));
 }
 
 #[test]
