@@ -8,6 +8,7 @@ use clap::ValueEnum;
 
 use crate::calls::{self, Cost, FOR_EVER, OurCalls, PeersCalls};
 use crate::media::{self, Bench, Relay, Sample};
+use crate::servers::{Callout, EMBEDDED, SIP, patient_lab};
 use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::{Heading, Table};
 use crate::{Result, chart, cluster, growth, overload, protection, restarts, sessions};
@@ -49,7 +50,7 @@ enum Comparison {
     Scale,
     /// Set-up and fan-out, with 10, 100 and 1,000 members
     Groups,
-    /// Twice and five times the highest call rate, for a minute each
+    /// Twice and five times the highest call rate, and all that can be offered, for a minute each
     Overload,
     /// Set-up on pre-established sessions, and 100,000 idle ones
     Sessions,
@@ -218,14 +219,16 @@ pub fn warm(effort: Effort, mut make: impl FnMut(u32) -> Result<Cost>) -> Result
 fn call(table: &mut Table, effort: Effort) -> Result<()> {
     let hold = effort.time(1.0);
     let theirs = PeersCalls::new(CALL_RATE, hold).and_then(|mut calls| warm(effort, |count| calls.make(count)))?;
-    for (work, rate, goal) in [
-        ("A whole MCVideo private call, CPU", CALL_RATE, AtMost(0.25)),
-        ("The same with Callout as busy as they are", OUR_CALL_RATE, Goal::None),
-    ] {
-        let mut calls = OurCalls::new(200, rate, hold)?;
-        let ours = warm(effort, |count| calls.make((f64::from(count) * rate / CALL_RATE) as u32))?;
-        table.add(heading(work, "µs", BOTH_PEERS, goal), ours.microseconds_per_call, theirs.microseconds_per_call);
-    }
+    let ours = |store: &str, rate: f64| -> Result<f64> {
+        let mut calls = OurCalls::on(Callout::storing(patient_lab(200), store, SIP)?, rate, hold, false)?;
+        Ok(warm(effort, |count| calls.make((f64::from(count) * rate / CALL_RATE) as u32))?.microseconds_per_call)
+    };
+    let (theirs, whole) = (theirs.microseconds_per_call, ours(EMBEDDED, CALL_RATE)?);
+    let unsaved = ours(&format!("{EMBEDDED}\nsave-calls = false"), CALL_RATE)?;
+    table.add(heading("A whole MCVideo private call, CPU", "µs", BOTH_PEERS, AtMost(0.25)), whole, theirs);
+    table.add(heading("The same, with saving", "µs", "without", Goal::None), whole, unsaved);
+    let busy = heading("The same with Callout as busy as they are", "µs", BOTH_PEERS, Goal::None);
+    table.add(busy, ours(EMBEDDED, OUR_CALL_RATE)?, theirs);
     Ok(())
 }
 

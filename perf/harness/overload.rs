@@ -1,4 +1,4 @@
-//! Twice and five times the highest call rate, with emergency calls and running calls beside them.
+//! Twice and five times the highest call rate and then all that can be offered, with emergency calls and running calls beside them.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -20,6 +20,8 @@ use crate::table::Table;
 const FIRST_RATE: u32 = 2500;
 /// Of the peak: the rate before and after the overload.
 const CALM_SHARE: f64 = 0.7;
+/// Times the peak: more than the server can refuse, and than the generator can offer.
+const FLAT_OUT: f64 = 15.0;
 const RUNNING_CALLS: u32 = 20;
 const EMERGENCY_PAIRS: u32 = 10;
 const EMERGENCIES_A_SECOND: f64 = 10.0;
@@ -46,21 +48,19 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
     let text = [&talkers, &raisers[raisers.find("[[users]]").unwrap_or_default()..], &Flood::users()].concat();
     let run = |peak: f64, factor: f64| run(&text, [&talkers, &raisers], [CALM_SHARE * peak, factor * peak], effort);
     let estimate = Callout::with(text.clone()).and_then(|_server| estimate_peak(effort))?;
-    // A little more, so that it is the server that sets the peak.
-    let peak = run(estimate, 1.05)?.0.connected;
+    // More, so that it is the server that sets the peak, even if it has been slow during the search.
+    let peak = run(estimate, 1.25)?.0.connected;
     let calm_delay = Callout::with(text.clone()).and_then(|_server| delay_in_calm(&talkers, effort))?;
     for (factor, name, goal) in [(2.0, "twice", AtLeast(0.8)), (5.0, "five times", Goal::None)] {
         let (outcome, calls, media) = run(peak, factor)?;
         if outcome.offered < 0.98 * factor * peak {
             table.note(format!("At {name} the peak, the generator was the limit in at least one round."));
         }
+        add_emergencies(table, &format!("At {name} the peak"), &calls)?;
         let mut add = |work: &str, unit, against, goal, [ours, other]: [f64; 2]| {
             table.add(heading(format!("At {name} the peak: {work}"), unit, against, goal), ours, other)
         };
-        let set_up = calls.set_up.percentile(99.0).ok_or("no emergency call has connected")?;
         add("ordinary calls that connect", "a second", "the peak", goal, [outcome.connected, peak]);
-        add("emergency calls completed", "", "offered", AtLeast(1.0), [calls.completed as f64, calls.offered as f64]);
-        add("their set-up at p99", "ms", "the budget of TS 22.179", Goal::None, [set_up.as_secs_f64() * 1e3, 1e3]);
         add("packets of running calls delivered", "", "sent", AtLeast(1.0), [media.received as f64, media.sent as f64]);
         add("their delay at p95", "ms", "with no other calls", Goal::None, [delay_of(&media)?, calm_delay]);
         add("refusals within a second, with Retry-After", "", "all", AtLeast(0.99), outcome.refusals);
@@ -68,6 +68,18 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
         add("memory after 60 s", "MB", "after 40 s", AtMost(1.1), [outcome.memory[1], outcome.memory[0]]);
         add("time until service is normal", "ms", "allowed", AtMost(1.0), [outcome.recovery.as_secs_f64() * 1e3, 2e3]);
     }
+    let (outcome, calls, _) = run(peak, FLAT_OUT)?;
+    let offered = heading("Flat out: ordinary calls offered", "a second", "the peak", Goal::None);
+    table.add(offered, outcome.offered, peak);
+    add_emergencies(table, "Flat out", &calls)
+}
+
+fn add_emergencies(table: &mut Table, load: &str, calls: &Statistics) -> Result<()> {
+    let completed = heading(format!("{load}: emergency calls completed"), "", "offered", AtLeast(1.0));
+    table.add(completed, calls.completed as f64, calls.offered as f64);
+    let set_up = calls.set_up.percentile(99.0).ok_or("no emergency call has connected")?;
+    let budget = heading(format!("{load}: their set-up at p99"), "ms", "the budget of TS 22.179", AtMost(1.0));
+    table.add(budget, set_up.as_secs_f64() * 1e3, 1e3);
     Ok(())
 }
 
