@@ -19,7 +19,7 @@ use crate::wire::stun;
 
 /// Enough that under overload reading keeps up, and it is the server that chooses what to refuse, not the kernel.
 const BURST: usize = 512;
-/// Shedding a datagram takes a tenth of the time that refusing it does.
+/// More, since one that is shed is neither parsed nor answered.
 const SHEDDING_BURST: usize = 8 * BURST;
 
 pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {

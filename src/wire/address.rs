@@ -1,4 +1,4 @@
-//! Writing addresses. A call has some forty, and std takes five times as long over one of IPv4.
+//! Writing addresses. A call has some forty, and std formats each octet of IPv4 apart.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};

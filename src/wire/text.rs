@@ -29,7 +29,7 @@ pub fn before(text: &str, separator: u8) -> &str {
     cut(text, separator).map_or(text, |(first, _)| first)
 }
 
-/// `str::lines`, and as much faster.
+/// `str::lines`, by way of [`find`].
 pub fn lines(text: &str) -> impl Iterator<Item = &str> {
     let mut rest = text;
     std::iter::from_fn(move || {

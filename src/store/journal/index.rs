@@ -128,7 +128,7 @@ impl<'a> Line<'a> {
     }
 }
 
-/// Each with its end. They are long, so this is several times faster than `str::split_inclusive`.
+/// Each with its end. They are long, and `str::split_inclusive` searches without SIMD.
 fn lines_of(mut text: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
         let line;
