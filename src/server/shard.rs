@@ -11,6 +11,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::task::JoinError;
 
 use super::actor::CallActor;
 use super::dispatch::{Dispatcher, LogOn, Output, Work, can_be_shed, may_be_urgent};
@@ -153,7 +154,9 @@ impl Shard {
                 _ = stop => shard.part(index).await,
             }
         });
-        let _ = end.await;
+        if let Err(Ok(panic)) = end.await.map_err(JoinError::try_into_panic) {
+            std::panic::resume_unwind(panic);
+        }
     }
 
     /// Sends what the dispatcher has ready, and starts the calls that it has admitted.
