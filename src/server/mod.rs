@@ -9,6 +9,7 @@ mod member;
 mod names;
 pub mod node;
 mod openers;
+mod overload;
 mod rate;
 pub mod registry;
 mod room;

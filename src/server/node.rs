@@ -2,7 +2,7 @@
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
@@ -13,6 +13,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use tokio::sync::{oneshot, watch};
 
+use super::overload::Overload;
 use super::rate::RequestRate;
 use super::registry::{Handle, Registry};
 use super::room::Rank;
@@ -111,8 +112,7 @@ pub struct Node {
     pub is_suspending: AtomicBool,
     /// How many have been saved for that.
     pub suspended: AtomicUsize,
-    /// The bits of the moment until which some shard counts as overloaded.
-    pub(super) overloaded_until: AtomicU64,
+    pub(super) overload: Overload,
     last_refusal: AtomicU32,
 }
 
@@ -155,7 +155,7 @@ impl Node {
             has_resumed: AtomicBool::new(false),
             is_replaced: watch::Sender::new(false),
             is_draining: AtomicBool::new(false),
-            overloaded_until: AtomicU64::new(0),
+            overload: Overload::default(),
             last_refusal: AtomicU32::new(0),
             is_stopping: AtomicBool::new(false),
         }

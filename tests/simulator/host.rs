@@ -11,7 +11,9 @@ use callout::internals::call::{Input, Uids};
 use callout::internals::observe::Counters;
 use callout::internals::relay::{Relay, Report, Route, Table, Wake, worker_of};
 use callout::internals::saved::{self, Change, Clocks, Part, Place};
-use callout::internals::server::dispatch::{Dispatcher, Output, Waiting, Work};
+use callout::internals::server::dispatch::{
+    Dispatcher, Output, Waiting, Work, is_plainly_ordinary_call, may_be_urgent,
+};
 use callout::internals::server::inheritance::Inheritance;
 use callout::internals::server::node::{Calls, Mailbox, Node, report_media};
 use callout::internals::server::registry::Handle;
@@ -145,6 +147,10 @@ impl Host {
     }
 
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
+        if let Inbound::Message(message, source) = &inbound {
+            let is_urgent = may_be_urgent(&self.node, message, *source);
+            assert!(!(is_urgent && is_plainly_ordinary_call(&self.node, &message.to_bytes())), "it could be shed");
+        }
         self.shards[self.node.shards.of(inbound.call_id())].handle_inbound(now, inbound);
     }
 

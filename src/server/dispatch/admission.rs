@@ -134,7 +134,7 @@ impl Dispatcher {
     }
 
     fn queueing_of(&self, now: Moment, request: &Incoming) -> Queueing {
-        if self.lobby.is_overloaded(now) && may_be_urgent(&self.node, &request.message, request.source) {
+        if self.node.overload.holds(now) && may_be_urgent(&self.node, &request.message, request.source) {
             Queueing::Jumped
         } else {
             Queueing::InTurn

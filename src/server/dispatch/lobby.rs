@@ -10,15 +10,12 @@ use crate::wire::sip::{Message, Method};
 
 /// For each queue, in bytes.
 const MAX_SIZE: usize = 16 << 20;
-/// An overload is over when nothing has been refused for this long.
-pub const CALM_TIME: Duration = Duration::from_secs(1);
 
 pub struct Lobby {
     /// Neither queue can starve the other: an emergency may need a log-on first.
     calls: Queue,
     others: Queue,
     patience: Duration,
-    last_refusal: Option<Moment>,
 }
 
 #[derive(Default)]
@@ -35,7 +32,7 @@ pub struct Queued {
 
 impl Lobby {
     pub fn new(patience: Duration) -> Self {
-        Self { calls: Queue::default(), others: Queue::default(), patience, last_refusal: None }
+        Self { calls: Queue::default(), others: Queue::default(), patience }
     }
 
     pub fn push(&mut self, now: Moment, request: Box<Message>, source: Hop) {
@@ -60,14 +57,6 @@ impl Lobby {
 
     pub fn is_empty(&self) -> bool {
         self.calls.waiting.is_empty() && self.others.waiting.is_empty()
-    }
-
-    pub fn note_refusal(&mut self, now: Moment) {
-        self.last_refusal = Some(now);
-    }
-
-    pub fn is_overloaded(&self, now: Moment) -> bool {
-        self.last_refusal.is_some_and(|last| now.since(last) < CALM_TIME)
     }
 }
 

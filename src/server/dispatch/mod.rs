@@ -20,6 +20,8 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use self::lobby::Lobby;
 pub use self::protection::Waiting;
+#[cfg(feature = "internals")]
+pub use self::triage::is_plainly_ordinary_call;
 pub use self::triage::{can_be_shed, may_be_urgent};
 use self::witness::Witness;
 use super::names;

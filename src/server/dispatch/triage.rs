@@ -1,10 +1,9 @@
 //! Sorting what arrives, before any body is read: what belongs to a call or may be an emergency goes first.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Dispatcher;
-use super::lobby::{CALM_TIME, Queued};
+use super::lobby::Queued;
 use crate::call::{Clause, Refusal, lack_of_resources};
 use crate::directory::User;
 use crate::observe::Counter;
@@ -100,11 +99,10 @@ impl Dispatcher {
         if self.transactions.knows(&request) {
             return self.take_in(now, request, source);
         }
-        if !self.lobby.is_overloaded(now) {
+        if !self.node.overload.holds(now) {
             tracing::warn!("shard {} is overloaded, and refuses ordinary requests", self.shard);
         }
-        self.lobby.note_refusal(now);
-        self.node.overloaded_until.store((now + CALM_TIME).to_bits(), Relaxed);
+        self.node.overload.note_refusal(now);
         self.node.counters.count(Counter::RequestsOverdue);
         let cause = "the server is overloaded";
         let refusal = match request.method() {
@@ -150,11 +148,15 @@ pub fn may_be_urgent(node: &Node, request: &Message, source: Hop) -> bool {
     claims && (node.directory().partners.recognise(source).is_some() || may_claim())
 }
 
-/// Whether it is plainly a new ordinary call, which an overloaded server would most likely refuse. It is not parsed: its
-/// sender will repeat it up to six times, so all that must cost less than one refusal.
+/// Whether it would most likely be refused. It is not parsed: its sender will repeat it up to six times, so all that must
+/// cost less than one refusal.
 pub fn can_be_shed(node: &Node, now: Moment, datagram: &[u8]) -> bool {
-    let is_overloaded = Moment::from_bits(node.overloaded_until.load(Relaxed)).is_some_and(|until| now < until);
-    if !is_overloaded || !datagram.starts_with(b"INVITE ") {
+    node.overload.holds(now) && is_plainly_ordinary_call(node, datagram)
+}
+
+/// It must never hold together with [`may_be_urgent`]. The simulator checks that for every message.
+pub fn is_plainly_ordinary_call(node: &Node, datagram: &[u8]) -> bool {
+    if !datagram.starts_with(b"INVITE ") {
         return false;
     }
     let is_ordinary = |line: &str| match cut(line, b':').map(|(name, value)| (Name::parse(name.trim_ascii()), value)) {
