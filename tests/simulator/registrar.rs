@@ -30,7 +30,7 @@ pub fn with_password(config: &mut ClientConfig) {
 }
 
 /// Worked out here, so that our digest is not judged by itself.
-fn authorization(challenge: &Message, method: &str, (name, password): (&str, &str), count: u32) -> String {
+pub fn authorization(challenge: &Message, method: &str, (name, password): (&str, &str), count: u32) -> String {
     let md5 = |text: String| Md5::digest(text).iter().map(|octet| format!("{octet:02x}")).collect::<String>();
     let nonce = challenge.header(Name::WwwAuthenticate).unwrap().split('"').nth(3).unwrap();
     let (secret, request) = (md5(format!("{name}:mc.example.org:{password}")), md5(format!("{method}:sip:x")));

@@ -9,10 +9,13 @@ use callout::internals::keys::LabKms;
 use callout::internals::observe::Counter;
 use callout::internals::security::mikey::kms::Calendar;
 use callout::internals::time::Moment;
+use callout::internals::wire::multipart::parts_of;
 
 use super::{bare, world};
 use crate::clients::{SECOND, to};
-use crate::registrar::with_password;
+use crate::groups::id;
+use crate::registrar::{authorization, with_password};
+use crate::scripted::label;
 use crate::world::{UNIX_TIME, World};
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -196,6 +199,28 @@ fn a_call_follows_the_key_of_a_binding_that_has_lapsed_and_been_made_anew() {
     world.run(SECOND * 40);
     assert_eq!(world.uploads_of("alice"), 2);
     world.assert_heard("alice", &["carol"]);
+}
+
+#[test]
+fn a_register_may_bring_the_key_if_it_is_for_one_device() {
+    for (other_contact, status) in [("", "200"), ("Contact: <sip:alice@192.0.2.10:5070>\r\n", "400")] {
+        // Our client sends its key by PUBLISH, so those bodies are moved.
+        let mut world = bare(&[]);
+        world.add_client("alice", with_password);
+        world.drops = Some("PUBLISH sip");
+        world.with_agent("alice", |agent, now| agent.log_on(now));
+        world.run(SECOND);
+        let last = |wanted| world.exchanged("alice").rfind(|(_, message)| label(message) == wanted).unwrap().1;
+        let (bodies, challenge) = (parts_of(&last("PUBLISH")).unwrap(), last("401"));
+        let digest = authorization(&challenge, "REGISTER", ("alice", "secret"), 9).replace('\n', "\r\n");
+        let mut register = world.last_sent("alice", "REGISTER");
+        let text = String::from_utf8(register.bytes).unwrap();
+        register.bytes = text.replace("Authorization:", &format!("{other_contact}{digest}X-Used:")).into();
+
+        assert_eq!(world.forge(&register, |parts| *parts = bodies), status);
+        let bindings = world.node.directory().bindings.of(&id("alice"), world.now);
+        assert_eq!(bindings.iter().any(|binding| binding.shield.key().is_some()), status == "200");
+    }
 }
 
 #[test]
