@@ -68,7 +68,7 @@ fn users(table: &mut Table, count: u32) -> Result<()> {
     let memory = |node: &Callout| [&node.process, &redis].map(|it| Meter::of_only(&[it]).memory() as f64 / 1000.0);
     let (before, folder) = (memory(&node), node.folder.path().display().to_string());
     std::fs::write(format!("{folder}/backup.json"), backup_of(count).to_string())?;
-    let import = format!("{CALLOUT} ctl --config {folder}/load.toml import {folder}/backup.json");
+    let import = format!("{} ctl --config {folder}/load.toml import {folder}/backup.json", *CALLOUT);
     Process::start(LOAD_CORE, &import)?.succeeds()?.then_some(()).ok_or("the import has failed")?;
     let start = Instant::now();
     node.restart(Signal::SIGKILL)?;

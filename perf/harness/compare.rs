@@ -8,10 +8,9 @@ use clap::ValueEnum;
 
 use crate::calls::{self, Cost, FOR_EVER, OurCalls, PeersCalls};
 use crate::media::{self, Bench, Relay, Sample};
-use crate::servers::{Callout, EMBEDDED, SIP, patient_lab};
 use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::{Heading, Table};
-use crate::{Result, chart, cluster, growth, overload, protection, restarts, sessions};
+use crate::{Result, builds, chart, cluster, growth, overload, protection, restarts, sessions};
 
 const OURS: Relay = Relay::Callout("backend = 'io_uring'");
 const FALLBACK: Relay = Relay::Callout("backend = 'mmsg'");
@@ -25,7 +24,7 @@ const OUR_CALL_RATE: f64 = 2000.0;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// What to measure [default: everything, about fourteen minutes a round]
+    /// What to measure [default: everything, about a quarter of an hour a round]
     comparisons: Vec<Comparison>,
     #[arg(long, default_value = "5")]
     rounds: u32,
@@ -45,6 +44,8 @@ enum Comparison {
     /// The highest rates without loss, and the access time at half of that
     Ceiling,
     Call,
+    /// What saving and records cost a call, and what the guided build wins
+    Builds,
     Memory,
     /// 100,000 held calls against 10,000
     Scale,
@@ -96,6 +97,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 Comparison::PacedVideo => paced_video(&mut table, effort),
                 Comparison::Ceiling => ceilings(&mut table, effort),
                 Comparison::Call => call(&mut table, effort),
+                Comparison::Builds => builds::compare(&mut table, effort),
                 Comparison::Memory => memory(&mut table, effort),
                 Comparison::Groups => groups(&mut table, effort),
                 Comparison::Overload => overload::compare(&mut table, effort),
@@ -216,24 +218,34 @@ pub fn warm(effort: Effort, mut make: impl FnMut(u32) -> Result<Cost>) -> Result
     make(effort.count(4000))
 }
 
+/// The peers run near their limit, where a pause of the host fails some calls. Ours get no second attempt.
+fn peers_cost(table: &mut Table, hold: Duration, effort: Effort) -> Result<Cost> {
+    const ATTEMPTS: usize = 4;
+    let measure = || PeersCalls::new(CALL_RATE, hold).and_then(|mut calls| warm(effort, |count| calls.make(count)));
+    (1..ATTEMPTS).fold(measure(), |outcome, _| {
+        outcome.or_else(|error| {
+            table.note(format!("A sample of {BOTH_PEERS} was taken again: {error}."));
+            measure()
+        })
+    })
+}
+
 fn call(table: &mut Table, effort: Effort) -> Result<()> {
     let hold = effort.time(1.0);
-    let theirs = PeersCalls::new(CALL_RATE, hold).and_then(|mut calls| warm(effort, |count| calls.make(count)))?;
-    let ours = |store: &str, rate: f64| -> Result<f64> {
-        let mut calls = OurCalls::on(Callout::storing(patient_lab(200), store, SIP)?, rate, hold, false)?;
-        Ok(warm(effort, |count| calls.make((f64::from(count) * rate / CALL_RATE) as u32))?.microseconds_per_call)
-    };
-    let (theirs, whole) = (theirs.microseconds_per_call, ours(EMBEDDED, CALL_RATE)?);
-    let unsaved = ours(&format!("{EMBEDDED}\nsave-calls = false"), CALL_RATE)?;
-    table.add(heading("A whole MCVideo private call, CPU", "µs", BOTH_PEERS, AtMost(0.25)), whole, theirs);
-    table.add(heading("The same, with saving", "µs", "without", Goal::None), whole, unsaved);
-    let busy = heading("The same with Callout as busy as they are", "µs", BOTH_PEERS, Goal::None);
-    table.add(busy, ours(EMBEDDED, OUR_CALL_RATE)?, theirs);
+    let theirs = peers_cost(table, hold, effort)?.microseconds_per_call;
+    for (work, rate, goal) in [
+        ("A whole MCVideo private call, CPU", CALL_RATE, AtMost(0.25)),
+        ("The same with Callout as busy as they are", OUR_CALL_RATE, Goal::None),
+    ] {
+        let mut calls = OurCalls::new(200, rate, hold)?;
+        let ours = warm(effort, |count| calls.make((f64::from(count) * rate / CALL_RATE) as u32))?;
+        table.add(heading(work, "µs", BOTH_PEERS, goal), ours.microseconds_per_call, theirs);
+    }
     Ok(())
 }
 
 fn memory(table: &mut Table, effort: Effort) -> Result<()> {
-    let theirs = PeersCalls::new(CALL_RATE, FOR_EVER).and_then(|mut calls| warm(effort, |count| calls.make(count)))?;
+    let theirs = peers_cost(table, FOR_EVER, effort)?;
     let ours = OurCalls::new(200, CALL_RATE, FOR_EVER).and_then(|mut calls| warm(effort, |count| calls.make(count)))?;
     table.add(
         heading("Memory for each held call", "kB", BOTH_PEERS, AtMost(0.2)),

@@ -1,6 +1,7 @@
 //! The logic behind `perf/compare` and `perf/profile`. The server under test runs on one core, and this
 //! program, with its load, on another.
 
+mod builds;
 mod calls;
 mod chart;
 mod cluster;

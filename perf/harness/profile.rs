@@ -23,7 +23,7 @@ pub fn run(load: &[String]) -> Result<()> {
     let id = server.process.id().to_string();
     let config = server.folder.path().join("load.toml");
     let perf = Process::start(LOAD_CORE, &format!("perf record --quiet -F 4999 -g -p {id} -o {}", data.display()))?;
-    Command::new(CALLOUT).args(["load", "--server-pid", &id, "--config"]).arg(config).args(load).status()?;
+    Command::new(&*CALLOUT).args(["load", "--server-pid", &id, "--config"]).arg(config).args(load).status()?;
     perf.interrupt();
     perf.succeeds()?;
 

@@ -2,6 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, TcpStream, UdpSocket};
 use std::ops::RangeInclusive;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use callout::Config;
@@ -14,7 +15,10 @@ use tempfile::TempDir;
 use crate::Result;
 use crate::process::{LOAD_CORE, Process, SERVER_CORE};
 
-pub const CALLOUT: &str = env!("CARGO_BIN_EXE_callout");
+/// As `cargo install` builds it.
+pub const UNGUIDED: &str = env!("CARGO_BIN_EXE_callout");
+/// The one under test.
+pub static CALLOUT: LazyLock<String> = LazyLock::new(|| std::env::var("CALLOUT").unwrap_or(UNGUIDED.into()));
 pub const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/perf/peers");
 pub const SIP: SocketAddr = loopback(5060);
 pub const ADMIN: SocketAddr = loopback(8080);
@@ -32,6 +36,7 @@ pub struct Callout {
     pub process: Process,
     pub config: Config,
     pub folder: TempDir,
+    binary: &'static str,
     address: SocketAddr,
 }
 
@@ -45,31 +50,40 @@ impl Callout {
         Self::storing(text, EMBEDDED, SIP)
     }
 
-    /// It saves its calls, writes call records, and has its admin listener, as an operator's would. `store` is the
-    /// keys of that section, and `address` takes the place of [`SIP`].
+    /// It saves its calls and writes call records, as an operator's would. `store` is the keys of that section.
     pub fn storing(text: String, store: &str, address: SocketAddr) -> Result<Self> {
+        Self::of_binary(&CALLOUT, text + &keeping(store), address)
+    }
+
+    /// `address` takes the place of [`SIP`].
+    pub fn of_binary(binary: &'static str, text: String, address: SocketAddr) -> Result<Self> {
         let (text, admin) = (
             text.replace(&format!("udp://{SIP}"), &format!("udp://{address}")),
             SocketAddr::new(address.ip(), ADMIN.port()),
         );
-        let text = format!("{text}\n[store]\n{store}\n[records]\npath = 'calls.jsonl'\n[admin]\nlisten = '{admin}'\n");
+        let text = format!("{text}\n[admin]\nlisten = '{admin}'\n");
         let folder = TempDir::new()?;
         let file = folder.path().join("load.toml");
         std::fs::write(&file, &text)?;
         let config = config_with_keys(&file, &text, clock::unix_time());
-        Ok(Self { process: serve(&folder, address)?, config, folder, address })
+        Ok(Self { process: serve(binary, &folder, address)?, config, folder, binary, address })
     }
 
     /// As soon as it has exited on this signal.
     pub fn restart(&mut self, signal: Signal) -> Result<()> {
         self.process.stop(signal)?;
-        self.process = serve(&self.folder, self.address)?;
+        self.process = serve(self.binary, &self.folder, self.address)?;
         Ok(())
     }
 }
 
-fn serve(folder: &TempDir, address: SocketAddr) -> Result<Process> {
-    let command = format!("{CALLOUT} serve --log error --config {}", folder.path().join("load.toml").display());
+/// The sections for the store and the records.
+pub fn keeping(store: &str) -> String {
+    format!("\n[store]\n{store}\n[records]\npath = 'calls.jsonl'\n")
+}
+
+fn serve(binary: &str, folder: &TempDir, address: SocketAddr) -> Result<Process> {
+    let command = format!("{binary} serve --log error --config {}", folder.path().join("load.toml").display());
     let process = Process::start(SERVER_CORE, &command)?.listening_on(address)?;
     wait_for_an_answer(address).map(|()| process)
 }
@@ -94,7 +108,11 @@ fn wait_for_an_answer(server: SocketAddr) -> Result<()> {
 
 /// It refuses nothing for having waited, so that a pause of the host does not end a measurement.
 pub fn patient_lab(devices: u32) -> String {
-    lab_config(SIP, MEDIA_PORTS, devices).replace("[sip]\n", "[sip]\nmax-queue-delay = '10s'\n")
+    patient_lab_at(SIP, devices)
+}
+
+pub fn patient_lab_at(address: SocketAddr, devices: u32) -> String {
+    lab_config(address, MEDIA_PORTS, devices).replace("[sip]\n", "[sip]\nmax-queue-delay = '10s'\n")
 }
 
 /// On the load's core, since it stands for another host. It keeps nothing on the disk.
