@@ -113,6 +113,30 @@ fn a_claim_in_the_body_alone_goes_first_and_one_without_the_right_buys_nothing()
 }
 
 #[test]
+fn while_one_shard_refuses_an_idle_one_takes_calls_but_none_that_only_looks_urgent() {
+    let look = "<!-- <emergency-ind>true</emergency-ind> -->";
+    for (flood, parameters, expected) in [(12, look, "500"), (12, "", "200"), (0, look, "200")] {
+        let mut world = world(&[], &["bob"]);
+        world.service_time = SECOND / 10;
+        let call_at = |world: &mut World, name, shard, nth, parameters: &str| {
+            let call_ids = (0..).map(|number| format!("{name}-{number}"));
+            let call_id = call_ids.filter(|id| world.node.shards.of(id) == shard).nth(nth).unwrap();
+            let mut caller = script(name, McPtt);
+            caller.call_id.clone_from(&call_id);
+            let parts = [caller.info(&format!("<session-type>private</session-type>{parameters}")), list(&["bob"])];
+            let invite = caller.with_parts("INVITE", "Answer-Mode: Auto\n", &caller.sdp(PORT, None), &parts);
+            world.say(&caller, &invite.replace("z9hG4bK", &format!("z9hG4bK{call_id}")));
+            caller
+        };
+        (0..flood).for_each(|nth| _ = call_at(&mut world, "control", 0, nth, ""));
+        world.run(SECOND / 2);
+        let alice = call_at(&mut world, "alice", 1, 0, parameters);
+        world.run(A_WHILE);
+        assert_eq!(world.hear_labels(&alice), [expected], "{flood} {parameters}");
+    }
+}
+
+#[test]
 fn only_a_new_ordinary_call_can_be_shed_unread_and_only_during_an_overload() {
     let (mut world, mut alice) = (world(&[], &["control", "bob"]), script("alice", McPtt));
     let ordinary = alice.invite("bob", "Resource-Priority: mcpttp.0\n", &alice.sdp(PORT, None));
