@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use crate::Result;
 use crate::calls::OurCalls;
-use crate::compare::{CALL_RATE, Effort, heading};
+use crate::compare::{CALL_RATE, Effort, WARMING_CALLS, heading};
 use crate::servers::{CALLOUT, Callout, EMBEDDED, SIP, UNGUIDED, keeping, patient_lab_at};
 use crate::table::Goal::{self, AtMost};
 use crate::table::Table;
@@ -21,7 +21,7 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
         let address = SocketAddr::from(([127, 0, 0, 1 + number], SIP.port() + u16::from(number)));
         let server = Callout::of_binary(binary, patient_lab_at(address, 200) + sections, address)?;
         let mut calls = OurCalls::on(server, CALL_RATE, effort.time(1.0), false)?;
-        calls.make(effort.count(500)).map(|_| calls)
+        calls.make(effort.count(WARMING_CALLS)).map(|_| calls)
     };
     let mut servers = (0..).zip(variants).map(start).collect::<Result<Vec<_>>>()?;
     let (mut means, turns) = ([0.0; 4], effort.count(TURNS));

@@ -11,7 +11,7 @@ use crate::Result;
 use crate::calls::OurCalls;
 use crate::compare::{CALL_RATE, Effort, heading, warm};
 use crate::process::{LOAD_CORE, Meter, Process};
-use crate::servers::{CALLOUT, Callout, EMBEDDED, ON_REDIS, SIP, patient_lab, start_redis};
+use crate::servers::{CALLOUT, Callout, EMBEDDED, ON_REDIS, SIP, patient_lab, patient_lab_at, start_redis};
 use crate::table::{Goal, Table};
 
 const DEVICES: u32 = 200;
@@ -30,9 +30,9 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
     }
     {
         let (_redis, second) = (start_redis()?, SocketAddr::from(([127, 0, 0, 2], SIP.port())));
-        let lab = lab_of_two_nodes(second);
-        let other = Callout::storing(lab.clone(), &ON_REDIS.replace("'a'", "'b'"), second)?;
-        let costs = call(Callout::storing(lab, ON_REDIS, SIP)?, &[&other.process], effort)?;
+        let lab = |own| lab_of_two_nodes(own, second);
+        let other = Callout::storing(lab(second), &ON_REDIS.replace("'a'", "'b'"), second)?;
+        let costs = call(Callout::storing(lab(SIP), ON_REDIS, SIP)?, &[&other.process], effort)?;
         add("A whole private call between two nodes, the CPU of both", costs.iter().sum());
     }
     users(table, effort.count(USERS))
@@ -52,8 +52,8 @@ fn call(server: Callout, others: &[&Process], effort: Effort) -> Result<[f64; 2]
 }
 
 /// Each device calls the next, which is at the other node.
-fn lab_of_two_nodes(second: SocketAddr) -> String {
-    let lab = patient_lab(DEVICES).replace("127.0.0.0/8", "127.1.0.0/16");
+fn lab_of_two_nodes(own: SocketAddr, second: SocketAddr) -> String {
+    let lab = patient_lab_at(own, DEVICES).replace("127.0.0.0/8", "127.1.0.0/16");
     let lab = (0..DEVICES).zip(["a", "b"].iter().cycle()).fold(lab, |lab, (number, node)| {
         let id = format!("id = \"sip:user{number}@mc.example.org\"");
         lab.replace(&id, &format!("{id}\nnode = '{node}'"))

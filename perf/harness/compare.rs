@@ -17,6 +17,8 @@ const FALLBACK: Relay = Relay::Callout("backend = 'mmsg'");
 const WITHOUT_WINDOW: Relay = Relay::Callout("backend = 'io_uring'\nbatching-window = '0s'");
 const RTPENGINE: &str = "rtpengine";
 const BOTH_PEERS: &str = "Kamailio with rtpengine";
+/// They take a server past what it does only once.
+pub const WARMING_CALLS: u32 = 500;
 /// About three quarters of what the peers can do on one core.
 pub const CALL_RATE: f64 = 700.0;
 /// About three quarters of what we can.
@@ -24,7 +26,7 @@ const OUR_CALL_RATE: f64 = 2000.0;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// What to measure [default: everything, about a quarter of an hour a round]
+    /// What to measure [default: everything, about twenty minutes a round]
     comparisons: Vec<Comparison>,
     #[arg(long, default_value = "5")]
     rounds: u32,
@@ -211,9 +213,9 @@ fn ceilings(table: &mut Table, effort: Effort) -> Result<()> {
     Ok(())
 }
 
-/// The cost of some calls, after a few that take the server past what it does only once.
+/// The cost of some calls, after [`WARMING_CALLS`].
 pub fn warm(effort: Effort, mut make: impl FnMut(u32) -> Result<Cost>) -> Result<Cost> {
-    make(effort.count(500))?;
+    make(effort.count(WARMING_CALLS))?;
     // rtpengine needs four descriptors for each.
     make(effort.count(4000))
 }

@@ -55,12 +55,9 @@ impl Callout {
         Self::of_binary(&CALLOUT, text + &keeping(store), address)
     }
 
-    /// `address` takes the place of [`SIP`].
+    /// `address` is where `text` has it listen.
     pub fn of_binary(binary: &'static str, text: String, address: SocketAddr) -> Result<Self> {
-        let (text, admin) = (
-            text.replace(&format!("udp://{SIP}"), &format!("udp://{address}")),
-            SocketAddr::new(address.ip(), ADMIN.port()),
-        );
+        let admin = SocketAddr::new(address.ip(), ADMIN.port());
         let text = format!("{text}\n[admin]\nlisten = '{admin}'\n");
         let folder = TempDir::new()?;
         let file = folder.path().join("load.toml");
