@@ -2,6 +2,7 @@
 
 mod actor;
 mod bearers;
+mod bound;
 mod chronicle;
 pub mod dispatch;
 pub mod inheritance;
@@ -27,6 +28,7 @@ use std::thread::JoinHandle;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::sync::{mpsc, oneshot};
 
+pub(crate) use self::bound::Bound;
 use self::dispatch::Work;
 use self::inheritance::Inheritance;
 use self::member::Membership;
@@ -91,22 +93,12 @@ pub struct StartError {
 impl Server {
     /// Binds every socket and starts the threads. It raises the process's limit on open files as far
     /// as it may.
-    pub fn start(mut config: Config) -> Result<Self, StartError> {
-        raise_descriptor_limit();
-        let (settings, threads) = (&config.settings, config.threads);
-        let bind_sip = |(own, advertised): (&Endpoint, &Endpoint)| {
-            Listener::bind(*own, advertised.address.ip()).map_err(failed_to(format!("listen on {own} (sip.listen)")))
-        };
-        let listeners =
-            config.listeners.iter().zip(&settings.listeners).map(bind_sip).collect::<Result<Vec<_>, _>>()?;
-        let addresses = Vec::from_iter(settings.media_addresses.iter().map(|own| own.bound));
-        let ports = &settings.media_ports;
-        let what =
-            format!("bind ports {}-{} on {addresses:?} (media.address, media.ports)", ports.start(), ports.end());
-        let sockets = Arc::new(Sockets::bind(&addresses, ports, settings.dscp).map_err(failed_to(what))?);
-        // With the ports that the system chose, wherever the configuration said 0.
-        config.settings.listeners = listeners.iter().map(|listener| listener.advertised).collect();
+    pub fn start(config: Config) -> Result<Self, StartError> {
+        Self::start_on(Bound::new(config)?)
+    }
 
+    pub(crate) fn start_on(Bound { mut config, listeners, sockets }: Bound) -> Result<Self, StartError> {
+        let threads = config.threads;
         let place = config.outside.store.as_ref();
         let mut contents = place.map(Contents::read).transpose().map_err(unusable(place))?;
         let (heirs, dropped) = contents.as_mut().map(|contents| sift_calls(contents, &config)).unwrap_or_default();

@@ -1,6 +1,8 @@
 //! Calls across kill -9 and across an upgrade, with real processes.
 
 use std::collections::BTreeSet;
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::config::StorePlace;
@@ -107,6 +109,46 @@ fn suspending_waits_for_nothing_but_an_urgent_call_that_rings_and_sends_no_bye()
     alice.hear("SIP/2.0 200");
     bob.hear("BYE");
     assert_eq!(lab.records(2)[1]["outcome"], "completed");
+}
+
+#[test]
+fn ctl_suspend_waits_while_a_server_that_cuts_connections_still_has_its_port() {
+    let (folder, server) = (TempDir::new().unwrap(), TcpListener::bind(loopback(free_ports(1))).unwrap());
+    server.set_nonblocking(true).unwrap();
+    let accept = || {
+        let mut accepted = None;
+        wait_until("ctl asks", || {
+            accepted = server.accept().ok();
+            accepted.is_some()
+        });
+        accepted.unwrap().0
+    };
+    let ctl = start_in(folder.path(), &format!("callout ctl --url {} suspend", server.local_addr().unwrap()));
+    let mut first = accept();
+    BufReader::new(&first).lines().find(|line| line.as_ref().unwrap().is_empty()).unwrap().unwrap();
+    first.write_all(b"HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 18\r\n\r\n{\"calls_active\":7}").unwrap();
+    (0..3).for_each(|_| drop(accept()));
+    drop(server);
+    assert!(ctl.finish(0).contains("It had 7"));
+}
+
+on_both_stores!(a_start_that_finds_its_admin_port_taken_ends_no_saved_call);
+
+async fn a_start_that_finds_its_admin_port_taken_ends_no_saved_call(store: Store) {
+    let mut lab = store.lab(&[CLEAR, RECORDS]);
+    let ((alice, mut alices), (_bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
+    let call = alice.call(to(McPtt, "bob").emergency()).await.unwrap();
+    until!(alices, Event::Connected);
+    lab.ctl("suspend", 0);
+    let squatter = TcpListener::bind(lab.admin).unwrap();
+    let error = lab.run("callout serve --config lab.toml").finish(1);
+    assert!(error.contains(&format!("cannot listen on {} (admin.listen)", lab.admin)), "{error}");
+    drop(squatter);
+    lab.restart();
+    assert_eq!(lab.get("status")["calls_active"], 1);
+    call.hang_up().await;
+    until!(bobs, Event::Ended(_));
+    assert_eq!(lab.records(1)[0]["outcome"], "completed");
 }
 
 on_both_stores!(an_emergency_that_rings_is_answered_before_the_server_suspends);

@@ -1,5 +1,6 @@
 //! Finding a server's admin API, and asking it.
 
+use std::io::ErrorKind;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -46,10 +47,20 @@ pub struct NoAnswer {
     cause: ureq::Error,
 }
 
+pub enum Absence {
+    /// Only this shows that nothing listens there.
+    Refused,
+    Cut,
+    Silent,
+}
+
 impl NoAnswer {
-    /// Then something still listens there.
-    pub fn is_silence(&self) -> bool {
-        matches!(self.cause, ureq::Error::Timeout(_))
+    pub fn kind(&self) -> Absence {
+        match &self.cause {
+            ureq::Error::Io(error) if error.kind() == ErrorKind::ConnectionRefused => Absence::Refused,
+            ureq::Error::Timeout(_) => Absence::Silent,
+            _ => Absence::Cut,
+        }
     }
 }
 

@@ -14,7 +14,7 @@ use clap::Subcommand;
 use serde_json::{Value, json};
 use ureq::http::Method;
 
-use self::connection::{Connection, NoAnswer, Where, escaped};
+use self::connection::{Absence, Connection, NoAnswer, Where, escaped};
 use self::settings::Setting;
 use super::device::identity;
 use super::{Failure, Outcome, say};
@@ -168,16 +168,19 @@ pub fn run(Arguments { server, json, action }: Arguments) -> Outcome {
 /// So that the next server, started right after, finds the ports and the store free.
 fn suspend(api: &Connection) -> Result<Value, Failure> {
     const CHECK_PERIOD: Duration = Duration::from_millis(10);
-    let status = api.ask(Method::POST, "suspend", None)?;
+    /// A tunnel to a server that has gone cuts every connection.
+    const MAX_CUTS: u32 = 20;
+    let (status, mut cuts) = (api.ask(Method::POST, "suspend", None)?, 0);
     loop {
-        match api.get("status") {
-            Ok(now) if now["started"] == status["started"] => std::thread::sleep(CHECK_PERIOD),
-            Err(error) if error.downcast_ref().is_some_and(NoAnswer::is_silence) => {
-                return Err("the server has stopped answering, but has not exited".into());
-            }
+        match api.get("status").map_err(|error| error.downcast_ref().map(NoAnswer::kind)) {
+            Ok(now) if now["started"] == status["started"] => {}
+            // On its way out it closes its connections before its port.
+            Err(Some(Absence::Cut)) if cuts < MAX_CUTS => cuts += 1,
+            Err(Some(Absence::Silent)) => return Err("the server has stopped answering, but has not exited".into()),
             // If anything answers, a service manager has started the next already.
             _ => return Ok(status),
         }
+        std::thread::sleep(CHECK_PERIOD);
     }
 }
 

@@ -22,7 +22,7 @@ use crate::admin::{self, Admin};
 use crate::config::{AdminSettings, KeyCheck, LogSettings, Operation};
 use crate::observe::Trouble;
 use crate::server::node::Node;
-use crate::server::{Server, failed_to};
+use crate::server::{Bound, Server, failed_to};
 use crate::transport::clock;
 
 const PULSE_PERIOD: Duration = Duration::from_secs(1);
@@ -50,9 +50,10 @@ pub async fn run(arguments: Arguments) -> Outcome {
     let _flush_on_drop = log::start(LogSettings { level: arguments.log.unwrap_or(log.level), ..log });
     config.notices().for_each(|notice| tracing::warn!("{notice}"));
 
-    let server = Server::start(config)?;
-    let (node, listener) = (server.node().clone(), listen(&settings)?);
-    let admin = Admin::new(&server, settings.token);
+    // Every port comes first, since a server that gave up after resuming its calls would end them.
+    let (bound, listener) = (Bound::new(config)?, listen(&settings)?);
+    let server = Server::start_on(bound)?;
+    let (node, admin) = (server.node().clone(), Admin::new(&server, settings.token));
     tracing::info!("the relay runs on {}", server.relay_backend().1);
     greet(&server, listener.as_ref(), arguments.config.is_none())?;
     if let Some(listener) = listener {

@@ -1,0 +1,36 @@
+//! The first step of a start: the sockets for SIP and media.
+
+use std::sync::Arc;
+
+use super::{StartError, failed_to, raise_descriptor_limit};
+use crate::config::Config;
+use crate::relay::Sockets;
+use crate::sip::Endpoint;
+use crate::transport::Listener;
+
+/// The store has not been touched yet, so a start that is given up here loses no saved call.
+pub struct Bound {
+    pub(super) config: Config,
+    pub(super) listeners: Vec<Listener>,
+    pub(super) sockets: Arc<Sockets>,
+}
+
+impl Bound {
+    pub fn new(mut config: Config) -> Result<Self, StartError> {
+        raise_descriptor_limit();
+        let settings = &config.settings;
+        let bind_sip = |(own, advertised): (&Endpoint, &Endpoint)| {
+            Listener::bind(*own, advertised.address.ip()).map_err(failed_to(format!("listen on {own} (sip.listen)")))
+        };
+        let listeners =
+            config.listeners.iter().zip(&settings.listeners).map(bind_sip).collect::<Result<Vec<_>, _>>()?;
+        let addresses = Vec::from_iter(settings.media_addresses.iter().map(|own| own.bound));
+        let ports = &settings.media_ports;
+        let what =
+            format!("bind ports {}-{} on {addresses:?} (media.address, media.ports)", ports.start(), ports.end());
+        let sockets = Arc::new(Sockets::bind(&addresses, ports, settings.dscp).map_err(failed_to(what))?);
+        // With the ports that the system chose, wherever the configuration said 0.
+        config.settings.listeners = listeners.iter().map(|listener| listener.advertised).collect();
+        Ok(Self { config, listeners, sockets })
+    }
+}
