@@ -128,13 +128,19 @@ impl Program {
     /// Waits for it to exit with `status`, and gives all that it has printed.
     #[track_caller]
     pub fn finish(mut self, status: i32) -> String {
+        self.read_on();
+        wait_until(&format!("it exits, after:\n{}", self.output), || self.child.try_wait().unwrap().is_some());
+        // If it has been silent for long, its last lines may still be in the pipe.
+        self.read_on();
+        assert_eq!(self.child.wait().unwrap().code(), Some(status), "{}", self.output);
+        std::mem::take(&mut self.output)
+    }
+
+    /// To the end of its output, or to a long silence.
+    fn read_on(&mut self) {
         while let Ok(line) = self.lines.recv_timeout(PATIENCE) {
             self.output.extend([&line, "\n"]);
         }
-        wait_until(&format!("it exits, after:\n{}", self.output), || self.child.try_wait().unwrap().is_some());
-        self.output.extend(self.lines.try_iter().map(|line| line + "\n"));
-        assert_eq!(self.child.wait().unwrap().code(), Some(status), "{}", self.output);
-        std::mem::take(&mut self.output)
     }
 }
 
