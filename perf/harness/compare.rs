@@ -127,7 +127,8 @@ fn per_packet(
     effort: Effort,
     rows: &[(&'static str, Relay, Goal)],
 ) -> Result<Vec<Sample>> {
-    let theirs = media::steady(Relay::Rtpengine, profile, effort)?.microseconds_per_packet()?;
+    let theirs =
+        sample_of(RTPENGINE, table, || media::steady(Relay::Rtpengine, profile, effort)?.microseconds_per_packet())?;
     let measure = |&(work, relay, goal)| {
         let ours = media::steady(relay, profile, effort)?;
         table.add(heading(work, "µs", RTPENGINE, goal), ours.microseconds_per_packet()?, theirs);
@@ -220,16 +221,21 @@ pub fn warm(effort: Effort, mut make: impl FnMut(u32) -> Result<Cost>) -> Result
     make(effort.count(4000))
 }
 
-/// The peers run near their limit, where a pause of the host fails some calls. Ours get no second attempt.
 fn peers_cost(table: &mut Table, hold: Duration, effort: Effort) -> Result<Cost> {
-    const ATTEMPTS: usize = 4;
     let measure = || PeersCalls::new(CALL_RATE, hold).and_then(|mut calls| warm(effort, |count| calls.make(count)));
-    (1..ATTEMPTS).fold(measure(), |outcome, _| {
+    sample_of(BOTH_PEERS, table, measure)
+}
+
+/// A peer runs near its limit, where a pause of the host loses calls or packets. Callout gets no second attempt.
+fn sample_of<T>(peer: &str, table: &mut Table, measure: impl Fn() -> Result<T>) -> Result<T> {
+    const ATTEMPTS: usize = 4;
+    let outcome = (1..ATTEMPTS).fold(measure(), |outcome, _| {
         outcome.or_else(|error| {
-            table.note(format!("A sample of {BOTH_PEERS} was taken again: {error}."));
+            table.note(format!("A sample of {peer} was taken again: {error}."));
             measure()
         })
-    })
+    });
+    outcome.map_err(|error| format!("{peer}: {error}").into())
 }
 
 fn call(table: &mut Table, effort: Effort) -> Result<()> {
