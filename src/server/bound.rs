@@ -1,18 +1,20 @@
-//! The first step of a start: the sockets for SIP and media.
+//! The first step of a start: the sockets for SIP, media and the PCF's notifications.
 
+use std::net::TcpListener;
 use std::sync::Arc;
 
 use super::{StartError, failed_to, raise_descriptor_limit};
-use crate::config::Config;
+use crate::config::{Config, PcfSettings};
 use crate::relay::Sockets;
 use crate::sip::Endpoint;
-use crate::transport::Listener;
+use crate::transport::{self, Listener};
 
 /// The store has not been touched yet, so a start that is given up here loses no saved call.
 pub struct Bound {
     pub(super) config: Config,
     pub(super) listeners: Vec<Listener>,
     pub(super) sockets: Arc<Sockets>,
+    pub(super) pcf_listener: Option<TcpListener>,
 }
 
 impl Bound {
@@ -29,8 +31,13 @@ impl Bound {
         let what =
             format!("bind ports {}-{} on {addresses:?} (media.address, media.ports)", ports.start(), ports.end());
         let sockets = Arc::new(Sockets::bind(&addresses, ports, settings.dscp).map_err(failed_to(what))?);
+        let bind_pcf = |pcf: &PcfSettings| {
+            transport::listen(pcf.listen)
+                .map_err(failed_to(format!("listen on {} (pcf.notify-url, pcf.listen)", pcf.listen)))
+        };
+        let pcf_listener = config.outside.pcf.as_ref().map(bind_pcf).transpose()?;
         // With the ports that the system chose, wherever the configuration said 0.
         config.settings.listeners = listeners.iter().map(|listener| listener.advertised).collect();
-        Ok(Self { config, listeners, sockets })
+        Ok(Self { config, listeners, sockets, pcf_listener })
     }
 }

@@ -35,7 +35,7 @@ use self::member::Membership;
 use self::node::{Calls, Node};
 use self::shard::{INBOX_LENGTH, Meeting, Plan, Router, Shard};
 use self::steward::Steward;
-use crate::config::{BackendChoice, Config, Operation, PcfSettings, StorePlace};
+use crate::config::{BackendChoice, Config, Operation, StorePlace};
 use crate::keys::Keys;
 use crate::observe::{Counters, Observer};
 use crate::outbound::pcf::{Pcf, PcfThread};
@@ -97,7 +97,7 @@ impl Server {
         Self::start_on(Bound::new(config)?)
     }
 
-    pub(crate) fn start_on(Bound { mut config, listeners, sockets }: Bound) -> Result<Self, StartError> {
+    pub(crate) fn start_on(Bound { mut config, listeners, sockets, pcf_listener }: Bound) -> Result<Self, StartError> {
         let threads = config.threads;
         let place = config.outside.store.as_ref();
         let mut contents = place.map(Contents::read).transpose().map_err(unusable(place))?;
@@ -114,11 +114,10 @@ impl Server {
 
         let (files, tls) = (config.clone(), CurrentTls::from(config.outside.tls.clone()));
         let (outside, max_connections) = (take(&mut config.outside), config.limits.connections);
-        let start_pcf = |pcf: &PcfSettings| {
-            Pcf::start(pcf.clone(), tls.clone(), counters.clone())
-                .map_err(failed_to(format!("listen on {} (pcf.notify-url, pcf.listen)", pcf.listen)))
+        let start_pcf = |(settings, listener)| {
+            Pcf::start(settings, listener, tls.clone(), counters.clone()).map_err(failed_to("start the PCF's thread"))
         };
-        let (pcf, pcf_thread) = outside.pcf.as_ref().map(start_pcf).transpose()?.unzip();
+        let (pcf, pcf_thread) = outside.pcf.zip(pcf_listener).map(start_pcf).transpose()?.unzip();
         let mut node = Node::new(config, calls, relay, counters, |_| clock::unix_time(), &mut rand::make_rng());
         node.pcf = pcf;
         node.saves_calls = outside.store.is_some() && outside.saves_calls;

@@ -132,18 +132,21 @@ fn ctl_suspend_waits_while_a_server_that_cuts_connections_still_has_its_port() {
     assert!(ctl.finish(0).contains("It had 7"));
 }
 
-on_both_stores!(a_start_that_finds_its_admin_port_taken_ends_no_saved_call);
+on_both_stores!(a_start_that_finds_a_port_taken_ends_no_saved_call);
 
-async fn a_start_that_finds_its_admin_port_taken_ends_no_saved_call(store: Store) {
-    let mut lab = store.lab(&[CLEAR, RECORDS]);
+async fn a_start_that_finds_a_port_taken_ends_no_saved_call(store: Store) {
+    let [absent_pcf, notified] = [(); 2].map(|()| loopback(free_ports(1)));
+    let pcf = format!("[pcf]\nurl = 'http://{absent_pcf}'\nnotify-url = 'http://{notified}'\n[media]");
+    let mut lab = store.lab(&[CLEAR, RECORDS, ("[media]", &pcf)]);
     let ((alice, mut alices), (_bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
     let call = alice.call(to(McPtt, "bob").emergency()).await.unwrap();
     until!(alices, Event::Connected);
     lab.ctl("suspend", 0);
-    let squatter = TcpListener::bind(lab.admin).unwrap();
-    let error = lab.run("callout serve --config lab.toml").finish(1);
-    assert!(error.contains(&format!("cannot listen on {} (admin.listen)", lab.admin)), "{error}");
-    drop(squatter);
+    for (address, keys) in [(lab.admin, "admin.listen"), (notified, "pcf.notify-url, pcf.listen")] {
+        let _squatter = TcpListener::bind(address).unwrap();
+        let error = lab.run("callout serve --config lab.toml").finish(1);
+        assert!(error.contains(&format!("cannot listen on {address} ({keys})")), "{error}");
+    }
     lab.restart();
     assert_eq!(lab.get("status")["calls_active"], 1);
     call.hang_up().await;

@@ -8,7 +8,7 @@ mod client;
 mod session;
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -21,7 +21,6 @@ use tokio::task::JoinSet;
 use self::client::Client;
 use crate::config::PcfSettings;
 use crate::observe::Counters;
-use crate::transport;
 use crate::transport::tls::CurrentTls;
 use crate::wire::sdp::MediaKind;
 use crate::wire::service::Service;
@@ -71,8 +70,12 @@ struct Shared {
 }
 
 impl Pcf {
-    pub fn start(settings: PcfSettings, tls: CurrentTls, counters: Arc<Counters>) -> io::Result<(Self, PcfThread)> {
-        let listener = transport::listen(settings.listen)?;
+    pub fn start(
+        settings: PcfSettings,
+        listener: TcpListener,
+        tls: CurrentTls,
+        counters: Arc<Counters>,
+    ) -> io::Result<(Self, PcfThread)> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let listener = {
             let _entered = runtime.enter();
