@@ -50,8 +50,13 @@ impl Script {
     }
 
     pub fn invite(&mut self, callee: &str, headers: &str, sdp: &str) -> String {
-        let parts = [self.info("<session-type>private</session-type>"), list(&[callee])];
-        self.with_parts("INVITE", &format!("Supported: timer\n{headers}"), sdp, &parts)
+        self.private_invite(callee, "", &format!("Supported: timer\n{headers}"), sdp)
+    }
+
+    /// With more `parameters` in its info body.
+    pub fn private_invite(&mut self, callee: &str, parameters: &str, headers: &str, sdp: &str) -> String {
+        let parts = [self.info(&format!("<session-type>private</session-type>{parameters}")), list(&[callee])];
+        self.with_parts("INVITE", headers, sdp, &parts)
     }
 
     /// For a group call of any kind, which `parameters` of its info body say.

@@ -12,7 +12,7 @@ use callout::{AnswerMode, CallOptions, EndReason, Event};
 use super::{bare_world, world};
 use crate::clients::{A_WHILE, CALL, SECOND, speech, to};
 use crate::groups::{CREW, crew, id};
-use crate::script::{list, wire};
+use crate::script::wire;
 use crate::scripted::{PORT, label, script};
 use crate::world::{SERVER, USERS, World};
 
@@ -98,9 +98,8 @@ fn a_claim_in_the_body_alone_goes_first_and_one_without_the_right_buys_nothing()
         world.service_time = SECOND;
         (0..12).for_each(|_| _ = world.place("control", call("bob")));
         world.run(A_WHILE);
-        let parts = [caller.info(&format!("<session-type>private</session-type>{indication}")), list(&["bob"])];
         let invite =
-            caller.with_parts("INVITE", &format!("Answer-Mode: Auto\n{header}"), &caller.sdp(PORT, None), &parts);
+            caller.private_invite("bob", indication, &format!("Answer-Mode: Auto\n{header}"), &caller.sdp(PORT, None));
         world.send(caller.address, SERVER, wire(&invite));
         world.run(if expected == "500" { SECOND * 4 } else { A_WHILE });
         let response = world.hear(&caller).remove(0);
@@ -123,8 +122,7 @@ fn while_one_shard_refuses_an_idle_one_takes_calls_but_none_that_only_looks_urge
             let call_id = call_ids.filter(|id| world.node.shards.of(id) == shard).nth(nth).unwrap();
             let mut caller = script(name, McPtt);
             caller.call_id.clone_from(&call_id);
-            let parts = [caller.info(&format!("<session-type>private</session-type>{parameters}")), list(&["bob"])];
-            let invite = caller.with_parts("INVITE", "Answer-Mode: Auto\n", &caller.sdp(PORT, None), &parts);
+            let invite = caller.private_invite("bob", parameters, "Answer-Mode: Auto\n", &caller.sdp(PORT, None));
             world.say(&caller, &invite.replace("z9hG4bK", &format!("z9hG4bK{call_id}")));
             caller
         };

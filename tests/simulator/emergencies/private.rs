@@ -7,7 +7,7 @@ use callout::{AnswerMode, CallOptions, ClientError, Service};
 
 use super::{cancel, raise, world, world_without};
 use crate::clients::{A_WHILE, CALL, SECOND, to};
-use crate::script::{body_of, list};
+use crate::script::body_of;
 use crate::scripted::{PORT, label, script};
 use crate::world::World;
 
@@ -155,9 +155,8 @@ fn warning_149_keeps_the_alert_pending_until_its_info() {
 fn the_info_waits_for_the_ack_and_names_its_package() {
     let mut world = world_without("allow-activate-emergency-alert", &["bob"]);
     let mut alice = script("alice", McPtt);
-    let info = alice
-        .info("<session-type>private</session-type><emergency-ind>true</emergency-ind><alert-ind>true</alert-ind>");
-    let invite = alice.with_parts("INVITE", "Answer-Mode: Auto\n", &alice.sdp(PORT, None), &[info, list(&["bob"])]);
+    let indications = "<emergency-ind>true</emergency-ind><alert-ind>true</alert-ind>";
+    let invite = alice.private_invite("bob", indications, "Answer-Mode: Auto\n", &alice.sdp(PORT, None));
     world.say(&alice, &invite);
     let ok = world.hear_one(&alice);
     assert_eq!(label(&ok), "200/149");

@@ -8,7 +8,7 @@ use callout::{AlertOptions, AnswerMode, CallOptions, ClientConfig, ClientError};
 use super::{bare_world, cancel, raise, world, world_without};
 use crate::clients::{CALL, to};
 use crate::groups::{CREW, adhoc, crew, id};
-use crate::script::{body_of, list};
+use crate::script::body_of;
 use crate::scripted::{PORT, label, script};
 use crate::world::{SERVER, World};
 
@@ -111,10 +111,9 @@ fn indications_and_resource_priority_must_agree() {
         ("control", emergency, "mcpttp.15", "403"),
     ] {
         let (mut world, mut caller) = (world(&[], &["bob"]), script(name, McVideo));
-        let parts = [caller.info(&format!("<session-type>private</session-type>{indications}")), list(&["bob"])];
         let header = if priority.is_empty() { String::new() } else { format!("Resource-Priority: {priority}\n") };
         let invite =
-            caller.with_parts("INVITE", &format!("Answer-Mode: Auto\n{header}"), &caller.sdp(PORT, None), &parts);
+            caller.private_invite("bob", indications, &format!("Answer-Mode: Auto\n{header}"), &caller.sdp(PORT, None));
         world.say(&caller, &invite);
         let response = world.hear_one(&caller);
         assert_eq!(label(&response), expected, "{name} {indications} {priority}");

@@ -277,8 +277,7 @@ fn an_alias_goes_on_only_while_it_is_active() {
 
         let [mut alice, mut dave] = ["alice", "dave"].map(|name| script(name, McVideo));
         alice.call_id = "private".into();
-        let parts = [alice.info(&format!("<session-type>private</session-type>{claim}")), list(&["dave"])];
-        let invite = alice.with_parts("INVITE", "", &alice.sdp(PORT, None), &parts).replace("-alice-1", "-private");
+        let invite = alice.private_invite("dave", claim, "", &alice.sdp(PORT, None)).replace("-alice-1", "-private");
         world.say(&alice, &invite);
         let invite = world.hear_one(&dave);
         dave.enter(&invite);
