@@ -1,4 +1,4 @@
-//! Sending a copy of each SIP message to a collector such as Homer, as HEP3 over UDP.
+//! Sending a copy of each SIP message to a collector such as Homer, as HEP3 over UDP. The copy has no credentials.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -10,6 +10,7 @@ use crate::config::HepSettings;
 use crate::observe::{Capture, Counter, Direction, Observer, Spool, Trouble};
 use crate::time::Moment;
 use crate::transport::clock;
+use crate::wire::redact::without_credentials;
 
 const PERIOD: Duration = Duration::from_millis(20);
 /// Only some sends learn that a collector is dead, so it counts as back after so many and so long without a failure.
@@ -130,7 +131,7 @@ fn packet(Capture { unix_time, direction, hop, bytes, call }: &Capture, settings
     if let Some(call) = call {
         push(Chunk::CorrelationId, call.to_string().as_bytes());
     }
-    push(Chunk::Payload, bytes);
+    push(Chunk::Payload, &without_credentials(bytes));
     let length = (packet.len() as u16).to_be_bytes();
     packet[4..6].copy_from_slice(&length);
     packet

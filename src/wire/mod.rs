@@ -10,6 +10,7 @@ pub mod mask;
 pub mod mikey;
 pub mod multipart;
 pub mod reader;
+pub mod redact;
 pub mod referral;
 pub mod rights;
 pub mod rtcp;

@@ -6,8 +6,9 @@ use std::os::unix::fs::symlink;
 use std::process::Command;
 
 use callout::Service::McPtt;
+use callout::internals::wire::multipart;
 use callout::internals::wire::sip::Message;
-use callout::{CallOptions, Event};
+use callout::{CallOptions, Client, Event};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -179,6 +180,57 @@ fn sngrep_takes_our_hep_for_the_call_that_it_was() {
         wanted.iter().all(|line| String::from_utf8_lossy(&saved).contains(line))
     });
     drop(sngrep);
+}
+
+#[tokio::test]
+async fn hep_copies_are_whole_messages_without_a_digest_a_token_or_a_key() {
+    for (edits, masked) in [(&[CLEAR][..], &[][..]), (&[], &["a=key-mgmt:mikey xxxx", "\r\n\r\nxxxxxxxx"])] {
+        let (folder, collector) = (TempDir::new().unwrap(), bind(loopback(0)));
+        start_in(folder.path(), "callout keys signer").finish(0);
+        let token = start_in(folder.path(), "callout keys token alice").finish(0).trim().to_owned();
+        let address = collector.local_addr().unwrap();
+        let sections = format!("[tokens]\nkeys = 'token-keys.json'\n[hep]\ncollector = '{address}'\n[admin]");
+        let lab = Lab::start_in(folder, &[edits, &[("[admin]", &sections)]].concat());
+        let copies = std::thread::spawn(move || {
+            let all = std::iter::repeat_with(|| chunks_of(&receive(&collector))[&0x0f].clone());
+            Vec::from_iter(all.take_while(|copy| !copy.starts_with(b"ACK")))
+        });
+        let mut config = lab.client_config("alice");
+        config.access_token = Some(token.clone().into());
+        let ((alice, mut alices), _bob) = (Client::connect(config).await.unwrap(), lab.connect("bob").await);
+        alice.call(to(McPtt, "bob")).await.unwrap();
+        until!(alices, Event::Connected);
+
+        let mut text = String::new();
+        for copy in copies.join().unwrap() {
+            // A key message is binary, so none is left if the copy is text.
+            text += str::from_utf8(&copy).unwrap();
+            let message = Message::parse(copy.clone().into()).unwrap();
+            assert_eq!(message.to_bytes(), copy, "Content-Length covers the whole body");
+            for part in multipart::parts_of(&message).unwrap() {
+                let content = str::from_utf8(&part.content).unwrap();
+                assert!(!part.content_type.contains("xml") || roxmltree::Document::parse(content).is_ok(), "{content}");
+            }
+        }
+        assert!(token.split('.').all(|piece| !text.contains(piece)));
+        for secret in ["response=\"", "a=key-mgmt:mikey "] {
+            assert!(text.split(secret).skip(1).all(|rest| rest.starts_with("xxxxxxxx")), "{text}");
+        }
+        for kept in ["username=\"alice\"", "response=\"x", "access-token"].iter().chain(masked) {
+            assert!(text.contains(kept), "no {kept} in {text}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_refused_request_is_kept_without_its_key() {
+    let lab = Lab::start(&[]);
+    let (alice, mut alices) = lab.connect("alice").await;
+    alice.call(to(McPtt, "bob")).await.unwrap();
+    until!(alices, Event::Ended(_));
+    let id = lab.find("calls?state=refused", |_| true)["id"].as_str().unwrap().to_owned();
+    let call = lab.get(&format!("calls/{id}")).to_string();
+    assert!(call.contains("a=key-mgmt:mikey xxxxxxxx"), "{call}");
 }
 
 #[test]

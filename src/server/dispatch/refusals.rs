@@ -5,6 +5,7 @@ use crate::call::Refusal;
 use crate::observe::{Counter, End, Party, Story};
 use crate::sip::{Hop, Incoming};
 use crate::time::Moment;
+use crate::wire::redact::without_credentials;
 use crate::wire::sip::{Message, Method};
 use crate::wire::text::{cut, lines, printable};
 use crate::wire::urgency::Urgency;
@@ -40,15 +41,18 @@ impl Dispatcher {
     }
 }
 
-/// Without a digest, and without any body that could hold an access token.
+/// Without credentials and keys, and with a body only if the request is for a call.
 fn quote(request: &Message) -> String {
     let is_secret = |line: &&str| {
         cut(line, b':').is_some_and(|(name, _)| name.trim_end().to_ascii_lowercase().ends_with("authorization"))
     };
-    let body = if matches!(request.method(), Method::Invite | Method::Refer) { &request.body()[..] } else { &[] };
-    let body = String::from_utf8_lossy(&body[..body.len().min(MAX_QUOTED_BYTES)]);
+    let is_for_call = matches!(request.method(), Method::Invite | Method::Refer);
+    let body = &request.body()[..if is_for_call { request.body().len().min(MAX_QUOTED_BYTES) } else { 0 }];
+    let copy = without_credentials(&[request.head().as_bytes(), b"\r\n\r\n", body].concat());
+    let (head, body) = (&copy[..request.head().len()], &copy[copy.len() - body.len()..]);
+    let [head, body] = [head, body].map(String::from_utf8_lossy);
     let mut text = String::new();
-    for line in lines(request.head()).filter(|line| !is_secret(line)).chain([""]).chain(lines(&body)) {
+    for line in lines(&head).filter(|line| !is_secret(line)).chain([""]).chain(lines(&body)) {
         text.extend(printable(line).take(MAX_QUOTED_BYTES).chain(['\n']));
         if text.len() >= MAX_QUOTED_BYTES {
             break;
