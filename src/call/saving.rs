@@ -158,7 +158,8 @@ impl Context<'_> {
             (Some(_), Some((_, server))) => Some(server.shield.clone()).filter(|shield| shield.key().is_some()),
             (Some(key), None) => self.shield_of_device(user, (service, client), KeyId(key)),
         };
-        Ok((Hop { server: server.map(|(id, _)| id), ..hop }, shield.ok_or_else(|| Unfit::Key(user.clone()))?))
+        let shield = shield.ok_or_else(|| Unfit::Key(user.clone()))?.for_resumed_call();
+        Ok((Hop { server: server.map(|(id, _)| id), ..hop }, shield))
     }
 
     pub(super) fn time_to_probe(&mut self, resuming: Resuming) -> Moment {

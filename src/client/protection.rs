@@ -116,8 +116,7 @@ pub fn check_keys(config: &ClientConfig, unix_time: Duration) -> Result<Option<A
     };
     let in_folder =
         |cause: &dyn std::fmt::Display| ClientError::no_key(format_args!("{}: {cause}", keys.folder.display()));
-    let configured = protects_hop.then(|| keys.configured_key(&config.user, End::Client));
-    let configured = configured.transpose().map_err(ClientError::no_key)?.flatten();
+    let configured = keys.configured_key(&config.user, End::Client).filter(|_| protects_hop);
     let uploads = protects_hop && configured.is_none();
     if uploads && !config.logs_on() {
         return Err(in_folder(&format_args!("there is no key for the fixed position {}", config.user)));

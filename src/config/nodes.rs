@@ -50,7 +50,8 @@ pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is
 }
 
 impl Config {
-    /// The fault, and its remedy. A key's SRTCP indexes must rise, so only one node at a time can use it.
+    /// The fault, and its remedy. A fixed position takes calls from one address only, and one node keeps the replay
+    /// windows of the position's key.
     pub(crate) fn check_node_of(&self, user: &User) -> Result<(), (String, &'static str)> {
         let (partners, id) = (&self.partners, &user.id);
         let needs_one = self.settings.protection.has_keys && partners.nodes.len() > 1 && partners.serves(id);

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
+use super::Config;
 use super::documents::{Documents, ServiceDocument};
 use super::section::Section;
-use super::{Config, StorePlace};
 use crate::call::Protection;
 use crate::directory::{Function, Server};
 use crate::keys::{Keys, LabKms, Roll, SERVER_FOLDER};
@@ -62,8 +62,7 @@ pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
                         .findings
                         .notice(format!("the server's last key set ends at {}: get the next ones", date(until)));
                 }
-                let redis = config.outside.store.as_ref().and_then(StorePlace::redis).cloned();
-                config.outside.own_keys = Some(Keys { shared_ledger: redis.map(|redis| redis as _), ..keys });
+                config.outside.own_keys = Some(keys);
             }
             Err(cause) => {
                 section.reject("keys", format_args!("cannot be used: {cause}"), remedy(section.findings.file, config))

@@ -8,6 +8,7 @@ use std::sync::{Arc, LazyLock};
 use dashmap::DashMap;
 
 use super::{NodeName, User};
+use crate::security::digest::PasswordFingerprint;
 use crate::security::hop::Shield;
 use crate::sip::Hop;
 use crate::time::Moment;
@@ -63,6 +64,8 @@ pub struct Registration {
     /// The values of Path (RFC 3327).
     pub path: Vec<String>,
     pub hop: Hop,
+    /// Of the password with which the device has registered.
+    pub password: Option<PasswordFingerprint>,
 }
 
 /// A device's service settings.

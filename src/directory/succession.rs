@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::{Binding, Directory, Partner, Partners, Reach, Server, User};
-use crate::security::digest::Algorithm;
+use crate::security::digest::{Algorithm, PasswordFingerprint};
 use crate::sip::ServerId;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -19,9 +19,13 @@ impl Directory {
     /// node's are left to that node, which may have been reloaded before this one.
     pub fn keep_allowed(&self, id: &Identity, bindings: &mut Vec<Binding>) {
         let Some(user) = self.user(id) else { return bindings.retain(|binding| binding.node.is_some()) };
-        bindings.retain(|binding| match binding.reach {
+        bindings.retain(|binding| match &binding.reach {
             _ if binding.node.is_some() => true,
-            Reach::Registered(_) => user.password.is_some() && user.public_identity == binding.public_identity,
+            Reach::Registered(registration) => {
+                let present = self.password_fingerprint(user, &registration.contact);
+                user.public_identity == binding.public_identity
+                    && present.is_some_and(|present| registration.password.is_none_or(|own| own.agrees_with(present)))
+            }
             Reach::Core { .. } => true,
             Reach::Fixed => user.contact.is_some(),
             Reach::Partner { .. } => self.partners.home_of(id).is_some(),
@@ -62,6 +66,12 @@ impl Directory {
             }
         }
         changed.into_iter().collect()
+    }
+
+    /// Salted with a registration's contact. `None` if the user has no password.
+    pub fn password_fingerprint(&self, user: &User, contact: &str) -> Option<PasswordFingerprint> {
+        let (name, realm) = (user.public_identity.name(), &self.partners.own_domain);
+        Some(PasswordFingerprint::of(user.password.as_ref()?, name, realm, contact))
     }
 
     /// Though one of them may have it as hashes.

@@ -2,7 +2,8 @@
 
 #[cfg(feature = "server")]
 mod lab_kms;
-mod ledger;
+#[cfg(feature = "server")]
+mod sealing;
 
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
@@ -15,8 +16,9 @@ use zeroize::Zeroizing;
 
 #[cfg(feature = "server")]
 pub use self::lab_kms::{LabKms, Roll, write_whole};
-pub(crate) use self::ledger::SharedLedger;
-use crate::security::hop::{End, HopKey, Origin};
+#[cfg(feature = "server")]
+pub use self::sealing::{Sealed, Sealer};
+use crate::security::hop::{End, HopKey, Indexes, Origin};
 use crate::security::key::{Key, Purpose, sha256};
 use crate::security::mikey::KeyRing;
 use crate::wire::identity::Identity;
@@ -38,8 +40,6 @@ pub const SERVER_FOLDER: &str = "keys/server";
 pub struct Keys {
     pub(crate) ring: Arc<KeyRing>,
     pub(crate) folder: PathBuf,
-    /// Where other hosts use these keys too.
-    pub(crate) shared_ledger: Option<Arc<dyn SharedLedger>>,
 }
 
 /// Why keys cannot be used. It names the file.
@@ -63,7 +63,7 @@ impl Keys {
         }
         match ring.key_sets.is_empty() && ring.shared.is_empty() {
             true => Err(about(folder)("no .xml file in it holds a key")),
-            false => Ok(Self { ring: ring.into(), folder: folder.into(), shared_ledger: None }),
+            false => Ok(Self { ring: ring.into(), folder: folder.into() }),
         }
     }
 
@@ -72,11 +72,10 @@ impl Keys {
         Self::load(folder_of_user(&lab_folder()?.join(SERVER_FOLDER), user))
     }
 
-    /// The key of a user who uploads none, with a first block of SRTCP indexes reserved in this folder.
-    pub(crate) fn configured_key(&self, user: &Identity, end: End) -> Result<Option<Arc<HopKey>>, InvalidKeys> {
-        let Some(key) = self.ring.shared(Purpose::Client, user).next() else { return Ok(None) };
-        let indexes = ledger::open(&self.folder, key.id, end, self.shared_ledger.clone())?;
-        Ok(Some(HopKey::new(key.clone(), user.as_str(), end, Origin::Configured, indexes)))
+    /// The key of a user who uploads none.
+    pub(crate) fn configured_key(&self, user: &Identity, end: End) -> Option<Arc<HopKey>> {
+        let key = self.ring.shared(Purpose::Client, user).next()?.clone();
+        Some(HopKey::new(key, user.as_str(), end, Origin::Configured, Indexes::random(end, &mut rand::rng())))
     }
 
     /// The SPK of two servers, of which we are the first. A cluster has one key, and each pair of nodes derives its own.
@@ -88,21 +87,6 @@ impl Keys {
             key.secret.copy_from_slice(&digest[..16]);
         }
         Ok(key)
-    }
-
-    /// Such a key, with a first block of SRTCP indexes.
-    pub(crate) fn key_with_server(
-        &self,
-        key: Key,
-        identities: [&str; 2],
-        owner: &Identity,
-    ) -> Result<Arc<HopKey>, InvalidKeys> {
-        let name = match owner.as_str() == identities[1] {
-            true => key.id.to_string(),
-            false => format!("{}-{}", key.id, hex::encode(&sha256(&[pair_of(identities).as_bytes()])[..8])),
-        };
-        let indexes = ledger::open(&self.folder, name, End::between(identities), self.shared_ledger.clone())?;
-        Ok(HopKey::between_servers(key, identities, indexes))
     }
 }
 

@@ -180,7 +180,7 @@ impl Stream {
         self.route(self.rtcp.as_ref().unwrap_or(&self.main))
     }
 
-    /// RTCP or a control packet, as it is to leave. `None` if its key has no index left.
+    /// RTCP or a control packet, as it is to leave. `None` if the packet is too short to seal.
     pub fn datagram(&self, clear: Vec<u8>) -> Option<Datagram> {
         let bytes = match &self.srtcp {
             Some(srtcp) => srtcp.seal(&clear)?,

@@ -4,6 +4,7 @@ use std::fmt;
 
 use md5::{Digest, Md5};
 
+use super::key::sha256;
 use crate::wire::sip::{Method, split_list};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,6 +74,25 @@ impl Password {
                 hashes.iter().find(|(known, _)| *known == algorithm).map(|(_, hash)| hash.0.clone())
             }
         }
+    }
+}
+
+/// Shows that a password has changed, and cannot be used to log on. It has a value for each of [`Algorithm::ALL`], so
+/// that a password and its hashes count as the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PasswordFingerprint(pub [Option<u32>; 2]);
+
+impl PasswordFingerprint {
+    pub fn of(password: &Password, name: &str, realm: &str, salt: &str) -> Self {
+        Self(Algorithm::ALL.map(|algorithm| {
+            let hash = Secret(password.hash(algorithm, name, realm)?);
+            let [a, b, c, d, ..] = sha256(&[hash.0.as_bytes(), salt.as_bytes()]);
+            Some(u32::from_be_bytes([a, b, c, d]))
+        }))
+    }
+
+    pub fn agrees_with(self, other: Self) -> bool {
+        self.0.into_iter().zip(other.0).any(|(own, other)| own.is_some() && own == other)
     }
 }
 

@@ -36,7 +36,7 @@ use self::node::{Calls, Node};
 use self::shard::{INBOX_LENGTH, Meeting, Plan, Router, Shard};
 use self::steward::Steward;
 use crate::config::{BackendChoice, Config, Operation, StorePlace};
-use crate::keys::Keys;
+use crate::keys::{Keys, Sealer};
 use crate::observe::{Counters, Observer};
 use crate::outbound::pcf::{Pcf, PcfThread};
 use crate::outbound::{Keepers, Prod, Spooler, hep, records};
@@ -289,13 +289,15 @@ fn restore(
     let unusable = unusable(files.outside.store.as_ref());
     let keepers = Keepers::start(&files.outside, node.directory().live(), &node.settings.listeners)
         .map_err(failed_to("start looking up keys"))?;
+    let sealer =
+        files.outside.own_keys.clone().map(|keys| Sealer::new(keys, node.settings.protection.identity.clone()));
     let steward =
         Steward::new(node.clone(), shards.to_vec(), files, contents.as_ref(), tls, keepers).map_err(&unusable)?;
     steward.begin().map_err(io::Error::other).map_err(failed_to("take up the users and the partners"))?;
     let steward = Arc::new(steward);
     let open = |contents| {
         let member = Membership::new(node.clone(), shards.to_vec(), Arc::downgrade(&steward))?;
-        Store::open(contents, Arc::new(member), (node.observer.clone(), recorder), resumed_and_dropped)
+        Store::open(contents, Arc::new(member), sealer, (node.observer.clone(), recorder), resumed_and_dropped)
     };
     let store = contents.map(open).transpose().map_err(unusable)?;
     steward.set_store(store.as_ref().map(Store::writer));

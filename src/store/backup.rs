@@ -1,6 +1,6 @@
 //! What a store holds, as one JSON document that another can take in.
 //!
-//! It has no calls, and no client's key: a key that came back from a backup would repeat its SRTCP indexes.
+//! A backup has no calls and no client's key, so a server with other keys can take the backup in.
 
 use std::collections::BTreeMap;
 
@@ -51,8 +51,8 @@ impl Backup {
         let bindings = directory.bindings.users().into_iter().filter_map(|user| {
             let mut bindings = directory.bindings.of(&user, clocks.now);
             bindings.retain(|binding| !binding.is_presumed());
-            bindings.iter_mut().for_each(|binding| (binding.shield, binding.node) = Default::default());
-            entry(&user, record::write(&bindings, clocks, 0))
+            bindings.iter_mut().for_each(|binding| binding.node = None);
+            entry(&user, record::write(&user, &bindings, clocks, None))
         });
         let raised = directory.emergencies.all();
         let alarms = raised
@@ -67,9 +67,11 @@ impl Backup {
         }
         let mut presence = Presence { bindings: Vec::new(), alarms: Vec::new() };
         for (user, json) in &self.bindings {
-            // No key has indexes for a start of this number.
-            let read = record::read(user, &json.to_string(), (clocks, 0), settings);
-            presence.bindings.push(read.map_err(|fault| format!("the bindings of {user}: {fault}"))?);
+            let read = record::read(user, &json.to_string(), (clocks, None), settings);
+            let mut record = read.map_err(|fault| format!("the bindings of {user}: {fault}"))?;
+            // No export has a key, so a key in the file is not a client's.
+            record.bindings.iter_mut().for_each(|binding| binding.shield = Default::default());
+            presence.bindings.push((record.user, record.bindings));
         }
         for (user, json) in &self.alarms {
             let read = alarms::read(user, &json.to_string(), clocks);

@@ -12,7 +12,7 @@ use crate::config::StorePlace;
 use crate::wire::identity::Identity;
 
 /// Raise it with any change that an earlier version could not read, and migrate.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -55,15 +55,13 @@ pub struct Row {
 
 pub struct Contents {
     pub(super) source: Source,
-    /// How many servers have started on it before this one.
-    pub starts: u32,
     pub calls: SavedCalls,
     pub(super) rows: [Vec<(String, Zeroizing<String>)>; Table::ALL.len()],
 }
 
 pub(super) enum Source {
     /// Reading it has changed nothing.
-    File(PathBuf, Journal),
+    File { path: PathBuf, journal: Journal, format: u32 },
     /// Reading it has taken the node's name from any other process.
     Redis(Box<redis::Link>),
 }

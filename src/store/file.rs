@@ -9,20 +9,20 @@ use std::sync::Arc;
 
 use redb::backends::InMemoryBackend;
 use redb::{
-    Builder, Database, DatabaseError, ReadableDatabase, ReadableTable, StorageBackend, StorageError, TableDefinition,
-    TableError, WriteTransaction,
+    Builder, Database, DatabaseError, ReadTransaction, ReadableDatabase, ReadableTable, StorageBackend, StorageError,
+    TableDefinition, TableError, WriteTransaction,
 };
-use zeroize::Zeroizing;
 
 use super::backlog::Batch;
 use super::contents::{Contents, FORMAT, Row, Source, StoreError, Table, damaged};
 use super::journal::{self, Journal};
 use super::{Backend, alarms, clocks, record};
 use crate::directory::Live;
+use crate::keys::Sealer;
+use crate::saved::Clocks;
 use crate::wire::identity::Identity;
 
 const FORMAT_KEY: &str = "format";
-const STARTS_KEY: &str = "starts";
 const ABOUT: TableDefinition<&str, u32> = TableDefinition::new("about");
 const OWNER_ONLY: u32 = 0o600;
 /// It is only written after the start, and the kernel has its pages too.
@@ -46,52 +46,90 @@ pub struct StoreFile {
     database: Option<Database>,
     /// `None` after a commit has failed.
     journal: Option<Journal>,
-    /// How many servers have started on it.
-    starts: u32,
+    format: u32,
     directory: Arc<Live>,
+    sealer: Option<Sealer>,
 }
 
 impl Backend for StoreFile {
     fn save(&mut self, users: &BTreeSet<Identity>, calls: &Batch) -> Result<(), StoreError> {
-        let (clocks, start, directory) = (clocks(), self.starts, self.directory.clone());
+        let clocks = clocks();
         let rows = users.iter().flat_map(|user| {
-            let bindings = record::write(&directory.bindings.of(user, clocks.now), clocks, start);
-            let alarms = alarms::write(&directory.emergencies.raised_by(user), clocks);
-            [(Table::Bindings, bindings), (Table::Alarms, alarms)].map(|(table, json)| Row {
-                table,
-                id: user.clone(),
-                json,
-            })
+            let alarms = alarms::write(&self.directory.emergencies.raised_by(user), clocks);
+            let records = [(Table::Bindings, self.bindings_of(user, clocks)), (Table::Alarms, alarms)];
+            records.map(|(table, json)| Row { table, id: user.clone(), json })
         });
-        Ok(self.commit(rows, calls)?)
+        Ok(self.commit(Vec::from_iter(rows), calls)?)
     }
 
     fn define(&mut self, rows: Vec<Row>) -> Result<(), StoreError> {
-        Ok(self.commit(rows.into_iter(), &Batch::new())?)
+        Ok(self.commit(rows, &Batch::new())?)
     }
 }
 
 impl StoreFile {
-    pub fn open(path: PathBuf, journal: Journal, starts: u32, directory: Arc<Live>) -> Result<Self, StoreError> {
+    /// Migrates a file of an earlier format.
+    pub fn open(
+        path: PathBuf,
+        (journal, format): (Journal, u32),
+        directory: Arc<Live>,
+        sealer: Option<Sealer>,
+    ) -> Result<Self, StoreError> {
         fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
-        Ok(Self { database: Some(builder().open(&path)?), journal: Some(journal), path, starts, directory })
+        let database = Some(builder().open(&path)?);
+        let mut file = Self { database, journal: Some(journal), path, format, directory, sealer };
+        // A full disk must not stop the start. Every write tries again, and reports the failure.
+        if let Err(error) = file.migrate() {
+            tracing::error!("the store cannot be rewritten in format {FORMAT} yet, which seals its keys: {error}");
+        }
+        Ok(file)
     }
 
-    pub fn count_start(&mut self) -> Result<(), redb::Error> {
-        let starts = self.starts.saturating_add(1);
-        self.write(|transaction| Ok(transaction.open_table(ABOUT)?.insert(STARTS_KEY, starts).map(drop)?))?;
-        self.starts = starts;
+    fn bindings_of(&self, user: &Identity, clocks: Clocks) -> Option<String> {
+        record::write(user, &self.directory.bindings.of(user, clocks.now), clocks, self.sealer.as_ref())
+    }
+
+    /// Format 1 has keys in clear, also on the pages that redb has freed. So a new file takes the place of the old,
+    /// in one step: a crash leaves either file whole.
+    fn migrate(&mut self) -> Result<(), redb::Error> {
+        if self.format == FORMAT {
+            return Ok(());
+        }
+        let old = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
+        let old = self.database.insert(old).begin_read()?;
+        // The target of a symbolic link is what holds the keys.
+        let path = self.path.canonicalize()?;
+        let unfinished = path.with_added_extension("migrating");
+        let new = create_database(&unfinished, |new| self.copy(&old, new))
+            .and_then(|new| Ok(fs::rename(&unfinished, &path).map(|()| new)?))
+            .inspect_err(|_| _ = fs::remove_file(&unfinished))?;
+        drop(old);
+        (self.database, self.format) = (Some(new), FORMAT);
+        Ok(sync_folder_of(&path)?)
+    }
+
+    fn copy(&self, old: &ReadTransaction, new: &WriteTransaction) -> Result<(), redb::Error> {
+        for table in [Table::Alarms, Table::Users, Table::Groups] {
+            copy_table(definition_of(table), old, new)?;
+        }
+        copy_table(journal::SEGMENTS, old, new)?;
+        let (mut bindings, clocks) = (new.open_table(definition_of(Table::Bindings))?, clocks());
+        for user in self.directory.bindings.users() {
+            if let Some(json) = self.bindings_of(&user, clocks) {
+                bindings.insert(user.as_str(), json.as_str())?;
+            }
+        }
         Ok(())
     }
 
-    fn commit(&mut self, rows: impl Iterator<Item = Row>, batch: &Batch) -> Result<(), redb::Error> {
+    fn commit(&mut self, rows: Vec<Row>, batch: &Batch) -> Result<(), redb::Error> {
         let mut journal = self.journal.take();
         self.write(|transaction| {
             let tables = Table::ALL.into_iter().map(|table| transaction.open_table(definition_of(table)));
             let mut tables = tables.collect::<Result<Vec<_>, _>>()?;
             for Row { table, id, json } in rows {
-                match json.map(Zeroizing::new) {
-                    Some(json) => tables[table as usize].insert(id.as_str(), &**json)?,
+                match json {
+                    Some(json) => tables[table as usize].insert(id.as_str(), json.as_str())?,
                     None => tables[table as usize].remove(id.as_str())?,
                 };
             }
@@ -106,6 +144,7 @@ impl StoreFile {
     }
 
     fn write(&mut self, change: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>) -> Result<(), redb::Error> {
+        self.migrate()?;
         let database = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
         let mut transaction = database.begin_write()?;
         // Or a repair would take damage to the last commit for a crash during it, and silently undo it.
@@ -120,30 +159,61 @@ impl StoreFile {
 /// Under another name until it is whole, so that a crash leaves nothing half made.
 fn create(path: &Path) -> Result<(), StoreError> {
     let unfinished = path.with_added_extension(format!("{:x}.new", rand::random::<u64>()));
-    OpenOptions::new().write(true).create_new(true).mode(OWNER_ONLY).open(&unfinished)?;
-    let fill = || -> Result<(), redb::Error> {
-        let database = builder().create(&unfinished)?;
-        let transaction = database.begin_write()?;
-        transaction.open_table(ABOUT)?.insert(FORMAT_KEY, FORMAT)?;
-        Table::ALL.into_iter().try_for_each(|table| transaction.open_table(definition_of(table)).map(drop))?;
-        Ok(transaction.commit()?)
+    let filled = create_database(&unfinished, |_| Ok(())).map(drop).map_err(|error| match error {
+        redb::Error::Io(error) => error,
+        other => io::Error::other(other),
+    });
+    let created = filled.and_then(|()| fs::hard_link(&unfinished, path));
+    let removed = fs::remove_file(&unfinished);
+    Ok(created.and(removed).and_then(|()| sync_folder_of(path))?)
+}
+
+/// In the present format. Overwrites what a crash may have left at `path`.
+fn create_database(
+    path: &Path,
+    fill: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
+) -> Result<Database, redb::Error> {
+    OpenOptions::new().write(true).create(true).truncate(true).mode(OWNER_ONLY).open(path)?;
+    let database = builder().create(path)?;
+    let mut transaction = database.begin_write()?;
+    transaction.set_two_phase_commit(true);
+    transaction.open_table(ABOUT)?.insert(FORMAT_KEY, FORMAT)?;
+    Table::ALL.into_iter().try_for_each(|table| transaction.open_table(definition_of(table)).map(drop))?;
+    fill(&transaction)?;
+    transaction.commit()?;
+    Ok(database)
+}
+
+fn copy_table<K: redb::Key + 'static, V: redb::Value + 'static>(
+    table: TableDefinition<'_, K, V>,
+    old: &ReadTransaction,
+    new: &WriteTransaction,
+) -> Result<(), redb::Error> {
+    let (old, mut new) = match old.open_table(table) {
+        Err(TableError::TableDoesNotExist(_)) => return Ok(()),
+        old => (old?, new.open_table(table)?),
     };
-    let created = fill().map_err(io::Error::other).and_then(|()| fs::hard_link(&unfinished, path));
-    fs::remove_file(&unfinished)?;
-    created?;
-    Ok(File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()?)
+    for entry in old.iter()? {
+        let (key, value) = entry?;
+        new.insert(key.value(), value.value())?;
+    }
+    Ok(())
+}
+
+fn sync_folder_of(path: &Path) -> io::Result<()> {
+    File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()
 }
 
 fn read(database: &impl ReadableDatabase, path: &Path) -> Result<Contents, StoreError> {
     let transaction = database.begin_read().map_err(damaged)?;
     let about = transaction.open_table(ABOUT).map_err(damaged)?;
-    match about.get(FORMAT_KEY).map_err(damaged)?.ok_or_else(|| damaged("it has no format version"))?.value() {
-        ..=FORMAT => {}
-        newer => return Err(StoreError::Newer(newer)),
+    let format = about.get(FORMAT_KEY).map_err(damaged)?.ok_or_else(|| damaged("it has no format version"))?.value();
+    if format > FORMAT {
+        return Err(StoreError::Newer(format));
     }
-    let starts = about.get(STARTS_KEY).map_err(damaged)?.map_or(0, |starts| starts.value());
     let (calls, journal) = journal::read(&transaction).map_err(damaged)?;
-    let mut contents = Contents { source: Source::File(path.into(), journal), starts, calls, rows: Default::default() };
+    let source = Source::File { path: path.into(), journal, format };
+    let mut contents = Contents { source, calls, rows: Default::default() };
     for kind in Table::ALL {
         let table = match transaction.open_table(definition_of(kind)) {
             // It is made when it is first written.

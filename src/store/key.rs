@@ -1,46 +1,58 @@
-//! A client's key as it is stored, so that it can still be called after a restart.
-
-use std::sync::Arc;
+//! A client's key as it is stored, so that the client can still be called after a restart.
 
 use serde::{Deserialize, Serialize};
-use zeroize::{Zeroize, Zeroizing};
+use zeroize::Zeroizing;
 
-use crate::security::hop::{End, HopKey, Indexes, Origin};
+use crate::keys::{Sealed, Sealer};
+use crate::saved::Clocks;
 use crate::security::key::{Key, KeyId};
 
-/// Its octets are in hex.
 #[derive(Serialize, Deserialize)]
-pub struct StoredKey {
+pub struct SealedKey {
+    id: u32,
+    period: u64,
+    /// The secret and then the RAND, sealed, in hex.
+    sealed: String,
+}
+
+/// A key of format 1, which is only ever read. The octets are in hex.
+#[derive(Deserialize)]
+pub struct ClearKey {
     id: u32,
     secret: String,
     rand: String,
-    /// The number of the start during which it was uploaded.
-    start: u32,
 }
 
-impl StoredKey {
-    pub fn of(HopKey { key, origin, .. }: &HopKey, start: u32) -> Self {
-        let restarts = if let Origin::Stored(restarts) = origin { *restarts } else { 0 };
-        let (secret, rand) = (hex::encode(key.secret.as_slice()), hex::encode(&key.rand));
-        Self { id: key.id.0, secret, rand, start: start.saturating_sub(restarts) }
+impl SealedKey {
+    pub fn of(key: &Key, user: &str, sealer: &Sealer, clocks: Clocks) -> Option<Self> {
+        let secret = Zeroizing::new([key.secret.as_slice(), &key.rand].concat());
+        let Sealed { period, octets } = sealer.seal(&secret, &context(key.id, user), clocks.unix_time)?;
+        Some(Self { id: key.id.0, period, sealed: hex::encode(octets) })
     }
 
-    /// `None` if it has no indexes left for this start. Bindings that have shared it still do: `known` has theirs.
-    pub fn restore(&self, user: &str, start: u32, known: &mut Vec<Arc<HopKey>>) -> Option<Arc<HopKey>> {
+    pub fn open(&self, user: &str, sealer: &Sealer) -> Option<Key> {
+        let (id, sealed) = (KeyId(self.id), Sealed { period: self.period, octets: hex::decode(&self.sealed).ok()? });
+        let opened = sealer.open(&sealed, &context(id, user))?;
+        let (secret, rand) = opened.split_first_chunk()?;
+        Some(Key { id, secret: Zeroizing::new(*secret), rand: rand.into() })
+    }
+}
+
+impl ClearKey {
+    pub fn read(&self) -> Option<Key> {
         let mut key = Key { id: KeyId(self.id), secret: Zeroizing::default(), rand: hex::decode(&self.rand).ok()? };
         hex::decode_to_slice(&self.secret, key.secret.as_mut_slice()).ok()?;
-        if let Some(same) = known.iter().find(|other| other.key == key) {
-            return Some(same.clone());
-        }
-        let restarts = start.checked_sub(self.start)?;
-        let indexes = Indexes::new(End::block_after_restarts(restarts)?, None);
-        known.push(HopKey::new(key, user, End::Server, Origin::Stored(restarts), indexes));
-        known.last().cloned()
+        Some(key)
     }
 }
 
-impl Drop for StoredKey {
+impl Drop for ClearKey {
     fn drop(&mut self) {
-        self.secret.zeroize();
+        zeroize::Zeroize::zeroize(&mut self.secret);
     }
+}
+
+/// So that whoever can write to the store cannot give one user's key to another.
+fn context(id: KeyId, user: &str) -> Vec<u8> {
+    [&id.octets(), user.as_bytes()].concat()
 }

@@ -29,10 +29,12 @@ use self::file::StoreFile;
 #[cfg(feature = "internals")]
 pub use self::journal::Index as JournalIndex;
 pub use self::member::{Member, News, Phase};
+use self::record::Record;
 use self::redis::SharedStore;
 use self::scribe::{Request, Scribe};
-use crate::directory::{Binding, Directory};
-use crate::observe::{Counter, Observer, Trouble};
+use crate::directory::Directory;
+use crate::keys::Sealer;
+use crate::observe::{Observer, Trouble};
 use crate::outbound::Prod;
 use crate::saved::{Change, Clocks};
 use crate::time::Moment;
@@ -84,31 +86,30 @@ impl Store {
     pub fn open(
         contents: Contents,
         member: Arc<dyn Member>,
+        sealer: Option<Sealer>,
         (observer, recorder): (Arc<Observer>, Option<Prod>),
         [resumed, dropped]: [Vec<u64>; 2],
     ) -> Result<Self, StoreError> {
-        let (clocks, start, directory) = (clocks(), contents.starts.saturating_add(1), member.directory());
-        let read_bindings = |user: &str, json: &str| record::read(user, json, (clocks, start), member.settings());
-        let bindings = contents.restore(Table::Bindings, read_bindings)?;
+        let (clocks, directory) = (clocks(), member.directory());
+        let read = |user: &str, json: &str| record::read(user, json, (clocks, sealer.as_ref()), member.settings());
+        let records = contents.restore(Table::Bindings, read)?;
         let raised = contents.restore(Table::Alarms, |user, json| alarms::read(user, json, clocks))?;
-        bindings.into_iter().for_each(|(user, bindings)| _ = record::take_up(&user, bindings, &directory, clocks));
+        let outdated = take_up_bindings(records, &directory, clocks);
         raised.into_iter().flatten().for_each(|raised| _ = alarms::take_up(raised, &directory));
 
         let backlog = Backlog::new(resumed.into_iter().chain(dropped.iter().copied())).into();
         let trays = Arc::new(Trays { backlog, definitions: Mutex::default() });
         let is_shared = matches!(contents.source, Source::Redis(_));
         let backend: Box<dyn Backend> = match contents.source {
-            Source::Redis(link) => Box::new(SharedStore::open(*link, member, trays.clone())?),
-            Source::File(path, journal) => {
-                let mut file = StoreFile::open(path, journal, contents.starts, directory.live().clone())?;
-                // The count reserves this start's SRTCP indexes under every stored key.
-                file.count_start().unwrap_or_else(|error| forget_keys(&directory, &observer, &error));
-                Box::new(file)
+            Source::Redis(link) => Box::new(SharedStore::open(*link, member, trays.clone(), sealer, &outdated)?),
+            Source::File { path, journal, format } => {
+                Box::new(StoreFile::open(path, (journal, format), directory.live().clone(), sealer)?)
             }
         };
         let (sender, requests) = mpsc::channel();
         let writer = Writer { requests: sender, trays: trays.clone(), observer: observer.clone(), is_shared };
         dropped.into_iter().for_each(|number| writer.save_call(number, Change::Ended));
+        writer.save_behind(outdated);
         let scribe = Scribe::new(backend, trays, (observer, recorder));
         let thread = std::thread::Builder::new().name("store".into()).spawn(move || scribe.run(&requests))?;
         Ok(Self { writer: Some(writer), thread: Some(thread) })
@@ -196,10 +197,19 @@ pub fn clocks() -> Clocks {
     Clocks { now: clock::now(), unix_time: clock::unix_time() }
 }
 
-fn forget_keys(directory: &Directory, observer: &Observer, error: &redb::Error) {
-    let words = format!("the store cannot be written, so every client must send its key again: {error}");
-    observer.counters.count(Counter::StoreFailures);
-    observer.troubles.report(Trouble::Store, Err(words));
-    let forget = |bindings: &mut Vec<Binding>| bindings.iter_mut().for_each(|it| it.shield = Default::default());
-    directory.users().for_each(|user| directory.bindings.change(&user.id, clock::now(), forget));
+/// Gives the users whose records must be written again: to seal a key, or to remove a binding for good.
+fn take_up_bindings(records: Vec<Record>, directory: &Directory, clocks: Clocks) -> Vec<Identity> {
+    let lost = records.iter().filter(|record| record.has_lost_keys).count();
+    if lost > 0 {
+        tracing::warn!(
+            "the stored keys of {lost} users were sealed under a key set that protection.keys lacks, so their clients \
+             must send new keys"
+        );
+    }
+    let take_up = |Record { user, bindings, has_clear_keys, .. }| {
+        let stored = bindings.len();
+        record::take_up(&user, bindings, directory, clocks);
+        (has_clear_keys || directory.bindings.of(&user, clocks.now).len() < stored).then_some(user)
+    };
+    records.into_iter().filter_map(take_up).collect()
 }

@@ -1,13 +1,18 @@
 //! A user's bindings as they are stored. These types are the format, apart from those that the server
 //! runs on, so that no change to the code changes it by accident.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
-use super::key::StoredKey;
+use super::key::{ClearKey, SealedKey};
 use crate::call::Settings;
 use crate::directory::{Binding, Directory, Published, Reach, Registration};
+use crate::keys::Sealer;
 use crate::saved::{self, Clocks, Stamp};
-use crate::security::hop::Shield;
+use crate::security::digest::PasswordFingerprint;
+use crate::security::hop::{End, HopKey, Indexes, Origin, Shield};
+use crate::security::key::Key;
 use crate::sip::{Endpoint, Hop};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -36,7 +41,13 @@ struct StoredBinding {
     settings: Option<StoredSettings>,
     groups: Vec<String>,
     aliases: Vec<String>,
-    key: Option<StoredKey>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    sealed_key: Option<SealedKey>,
+    #[serde(default, rename = "key", skip_serializing)]
+    clear_key: Option<ClearKey>,
+    /// For a registration. Format 1 has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    password_fingerprint: Option<[Option<u32>; 2]>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -47,27 +58,53 @@ struct StoredSettings {
     expires: Stamp,
 }
 
-/// `None` if there is nothing to keep.
-pub fn write(bindings: &[Binding], clocks: Clocks, start: u32) -> Option<String> {
-    let stored = Vec::from_iter(bindings.iter().map(|binding| StoredBinding::of(binding, clocks, start)));
+/// One user's record, read.
+pub struct Record {
+    pub user: Identity,
+    pub bindings: Vec<Binding>,
+    /// The record is of format 1, and must be written again to seal its keys.
+    pub has_clear_keys: bool,
+    /// A key could not be opened, so its binding has none.
+    pub has_lost_keys: bool,
+}
+
+/// `None` if there is nothing to keep. The keys are left out if there is no sealer.
+pub fn write(user: &Identity, bindings: &[Binding], clocks: Clocks, sealer: Option<&Sealer>) -> Option<String> {
+    let stored = Vec::from_iter(bindings.iter().map(|binding| {
+        let seal = |sealer| SealedKey::of(&binding.shield.key()?.key, user.as_str(), sealer, clocks);
+        StoredBinding { sealed_key: sealer.and_then(seal), ..StoredBinding::of(binding, clocks) }
+    }));
     (!stored.is_empty()).then(|| serde_json::to_string(&stored).expect("it has no map and no number that JSON lacks"))
 }
 
 pub fn read(
     user: &str,
     json: &str,
-    (clocks, start): (Clocks, u32),
+    (clocks, sealer): (Clocks, Option<&Sealer>),
     settings: &Settings,
-) -> Result<(Identity, Vec<Binding>), String> {
+) -> Result<Record, String> {
     let stored: Vec<StoredBinding> = serde_json::from_str(json).map_err(|error| error.to_string())?;
-    let mut keys = Vec::new();
+    let has_clear_keys = stored.iter().any(|stored| stored.clear_key.is_some());
+    let (mut keys, mut has_lost_keys) = (Vec::new(), false);
     let bindings = stored.into_iter().map(|stored| {
-        let key = stored.key.as_ref().and_then(|key| key.restore(user, start, &mut keys));
-        let shield = key.map(|key| Shield::new(settings.protection.switches, key)).unwrap_or_default();
-        Some(Binding { shield, ..stored.into_binding(clocks, &settings.listeners)? })
+        let opened = stored.sealed_key.as_ref().map(|key| key.open(user, sealer?));
+        has_lost_keys |= matches!(opened, Some(None));
+        let key = opened.flatten().or_else(|| stored.clear_key.as_ref()?.read());
+        let shield = key.map(|key| Shield::new(settings.protection.switches, hop_key(key, user, &mut keys)));
+        Some(Binding { shield: shield.unwrap_or_default(), ..stored.into_binding(clocks, &settings.listeners)? })
     });
     let bindings = bindings.collect::<Option<Vec<_>>>();
-    Ok(user.parse::<Identity>().ok().zip(bindings).ok_or("a value is not of its kind")?)
+    let (user, bindings) = user.parse::<Identity>().ok().zip(bindings).ok_or("a value is not of its kind")?;
+    Ok(Record { user, bindings, has_clear_keys, has_lost_keys })
+}
+
+/// Bindings that share a key must share its count of indexes too. `known` has the keys of the user's other bindings.
+fn hop_key(key: Key, user: &str, known: &mut Vec<Arc<HopKey>>) -> Arc<HopKey> {
+    known.iter().find(|other| other.key == key).cloned().unwrap_or_else(|| {
+        let key = HopKey::new(key, user, End::Server, Origin::Stored, Indexes::random(End::Server, &mut rand::rng()));
+        known.push(key.clone());
+        key
+    })
 }
 
 /// A binding that the configuration no longer allows is not taken up. Says whether any is.
@@ -80,7 +117,7 @@ pub fn take_up(user: &Identity, mut bindings: Vec<Binding>, directory: &Director
 }
 
 impl StoredBinding {
-    fn of(binding: &Binding, clocks: Clocks, start: u32) -> Self {
+    fn of(binding: &Binding, clocks: Clocks) -> Self {
         let held = |topic| binding.held(topic).iter().map(Identity::to_string).collect();
         let (hop, registration) = match &binding.reach {
             Reach::Core { hop, .. } => (Some(*hop), None),
@@ -92,7 +129,9 @@ impl StoredBinding {
             client_id: binding.client_id.to_string(),
             public_identity: binding.public_identity.to_string(),
             hop: hop.map(Hop::save),
-            key: binding.shield.key().map(|key| StoredKey::of(&key, start)),
+            sealed_key: None,
+            clear_key: None,
+            password_fingerprint: registration.and_then(|registration| Some(registration.password?.0)),
             groups: held(Topic::Groups),
             aliases: held(Topic::Aliases),
             contact: registration.map(|registration| registration.contact.clone()),
@@ -118,7 +157,9 @@ impl StoredBinding {
                 Reach::Core { hop: Hop::resume(&hop, listeners)?, is_registered: self.is_registered_at_core }
             }
             (Some(hop), Some(contact)) => {
-                Reach::Registered(Registration { contact, path: self.path, hop: Hop::resume(&hop, listeners)? }.into())
+                let (hop, password) =
+                    (Hop::resume(&hop, listeners)?, self.password_fingerprint.map(PasswordFingerprint));
+                Reach::Registered(Registration { contact, path: self.path, hop, password }.into())
             }
         };
         let [groups, aliases] =

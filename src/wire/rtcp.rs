@@ -5,7 +5,7 @@ use super::reader::Reader;
 use super::rtp::Ssrc;
 
 const SENDER_REPORT: u8 = 200;
-const RECEIVER_REPORT: u8 = 201;
+pub const RECEIVER_REPORT: u8 = 201;
 const SOURCE_DESCRIPTION: u8 = 202;
 const GOODBYE: u8 = 203;
 pub const APPLICATION: u8 = 204;

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use callout::Keys;
 use callout::internals::call::{Input, Uids};
+use callout::internals::keys::Sealer;
 use callout::internals::observe::Counters;
 use callout::internals::relay::{Relay, Report, Route, Table, Wake, worker_of};
 use callout::internals::saved::{self, Change, Clocks, Part, Place};
@@ -77,10 +78,14 @@ impl Host {
         let mut host = Self { saved: self.saved.clone(), starts: self.starts + 1, ..host };
         let (old, new, clocks) =
             (self.node.directory(), host.node.directory(), Clocks { now, unix_time: wall_clock(now) });
+        let identity = host.node.settings.protection.identity.clone();
+        let sealer = self.keys.clone().map(|keys| Sealer::new(keys, identity));
         for user in old.bindings.users() {
-            let Some(json) = record::write(&old.bindings.of(&user, now), clocks, self.starts) else { continue };
-            let (_, bindings) = record::read(user.as_str(), &json, (clocks, host.starts), &host.node.settings).unwrap();
-            record::take_up(&user, bindings, &new, clocks);
+            let Some(json) = record::write(&user, &old.bindings.of(&user, now), clocks, sealer.as_ref()) else {
+                continue;
+            };
+            let read = record::read(user.as_str(), &json, (clocks, sealer.as_ref()), &host.node.settings).unwrap();
+            record::take_up(&user, read.bindings, &new, clocks);
         }
         for user in BTreeSet::from_iter(old.emergencies.all().iter().map(|raised| raised.user.clone())) {
             let raised =

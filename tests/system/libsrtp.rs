@@ -1,6 +1,7 @@
 //! libsrtp2 and our SRTP read each other's packets. It is loaded at run time, so that the other tests do without it.
 #![expect(unsafe_code, reason = "the judge is a C library")]
 
+use std::collections::BTreeMap;
 use std::ffi::{c_int, c_uint, c_ulong, c_void};
 use std::ptr::{null, null_mut};
 use std::sync::LazyLock;
@@ -10,6 +11,7 @@ use callout::internals::ring_of;
 use callout::internals::security::hop::{End, HopKey, Indexes, Origin, Shield, Switches};
 use callout::internals::security::key::{Key, KeyId, Purpose};
 use callout::internals::security::srtp::{MediaCipher, Role};
+use callout::internals::wire::rtcp;
 use callout::internals::wire::rtp::{self, Class};
 use callout::{CallKind, CallOptions, Event};
 use libloading::{Library, Symbol};
@@ -143,19 +145,34 @@ fn each_reads_the_others_private_call_and_control_packets() {
             assert_eq!(reader.apply("unprotect", &caller.seal(&packet).unwrap()).unwrap(), packet);
             assert_eq!(caller.open(&writer.apply("protect", &packet).unwrap()).unwrap(), packet);
         }
-        let key = HopKey::new(
-            csk.clone(),
-            "sip:a@b",
-            End::Server,
-            Origin::Configured,
-            Indexes::new(End::Server.range(), None),
-        );
+        let indexes = Indexes::random(End::Client, &mut rand::rng());
+        let key = HopKey::new(csk.clone(), "sip:a@b", End::Client, Origin::Own, indexes);
         let srtcp = Shield::new(Switches::ON, key).srtcp(service).unwrap();
         let [reader, writer] = [(); 2].map(|()| Session::new(&csk, (hops, csk.id), &csk.id.octets(), 7));
         let packet = [RECEIVER_REPORT, b"\x80\xcc\x00\x03\x00\x00\x00\x07MCPT\x00\x02\x05\x00"].concat();
         for _ in 0..3 {
             assert_eq!(reader.apply("unprotect_rtcp", &srtcp.seal(&packet).unwrap()).unwrap(), packet);
             assert_eq!(srtcp.open(&writer.apply("protect_rtcp", &packet).unwrap()).unwrap(), packet);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs libsrtp2"]
+fn its_replay_windows_take_a_resumed_call_from_every_later_process() {
+    let (csk, mut readers) = (Key::new(Purpose::Client, &mut rand::rng()), BTreeMap::new());
+    for start in 0..20 {
+        let indexes = Indexes::random(End::Server, &mut rand::rng());
+        let shield =
+            Shield::new(Switches::ON, HopKey::new(csk.clone(), "sip:a@b", End::Server, Origin::Stored, indexes));
+        let srtcp = if start == 0 { shield } else { shield.for_resumed_call() }.srtcp(McPtt).unwrap();
+        for packet in [RECEIVER_REPORT, b"\x80\xcc\x00\x03\x00\x00\x00\x07MCPT\x00\x02\x05\x00"] {
+            let sealed = srtcp.seal(packet).unwrap();
+            let ssrc = u32::from_be_bytes(sealed[4..8].try_into().unwrap());
+            let reader = readers.entry(ssrc).or_insert_with(|| Session::new(&csk, (6, csk.id), &csk.id.octets(), ssrc));
+            let opened = reader.apply("unprotect_rtcp", &sealed).unwrap();
+            let length: usize = rtcp::packets(&opened).map(|packet| 4 + packet.body.len()).sum();
+            assert!(opened.ends_with(packet) && opened[1] == packet[1] && length == opened.len());
         }
     }
 }

@@ -73,6 +73,16 @@ impl Redis {
         wait_until(&format!("its INFO has {text}"), || self.ask::<String>("INFO").contains(text));
     }
 
+    /// Leaves `to` with exactly the keys of `from`.
+    pub fn copy_database(&self, from: u8, to: u8) {
+        let open = |number| redis::Client::open(format!("{}/{number}", self.url())).unwrap().get_connection().unwrap();
+        let mut source = open(from);
+        redis::cmd("FLUSHDB").exec(&mut open(to)).unwrap();
+        for key in redis::cmd("KEYS").arg("*").query::<Vec<String>>(&mut source).unwrap() {
+            redis::cmd("COPY").arg(&key).arg(&key).arg("DB").arg(to).exec(&mut source).unwrap();
+        }
+    }
+
     pub fn kill(&self) {
         self.program.signal(Signal::SIGKILL);
     }

@@ -150,13 +150,13 @@ fn it_reaches_redis_through_a_sentinel_with_passwords_and_tls_and_names_what_is_
 fn a_newer_format_stops_the_start_and_a_damaged_row_costs_only_itself() {
     let mut lab = Store::Redis.lab(&[CLEAR]);
     let redis = lab.redis.take().unwrap();
-    redis.ask::<()>("SET callout:mc.example.org:format 2");
+    redis.ask::<()>("SET callout:mc.example.org:format 3");
     lab.kill();
     let before = redis.text();
-    assert!(lab.run("callout serve --config lab.toml").finish(1).contains("it has format 2"));
+    assert!(lab.run("callout serve --config lab.toml").finish(1).contains("it has format 3"));
     assert_eq!(redis.text(), before);
 
-    redis.ask::<()>("SET callout:mc.example.org:format 1");
+    redis.ask::<()>("SET callout:mc.example.org:format 2");
     let key = "callout:mc.example.org:row:bindings:sip:bob@mc.example.org";
     redis::cmd("SET").arg(key).arg("7 [{").exec(&mut redis::Client::open(redis.url()).unwrap()).unwrap();
     lab.restart();

@@ -4,12 +4,13 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use callout::Service::McPtt;
+use callout::internals::security::digest::Algorithm;
 use callout::{AnswerMode, CallOptions, Client, Event, Transport, Update};
 use redb::TableDefinition;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::lab::{CLEAR, Lab, PATIENCE, has_own_network, issue_keys, start_in, to, until};
+use crate::lab::{CLEAR, Lab, PATIENCE, has_own_network, issue_keys, start_in, to, until, wait_until};
 use crate::redis::Redis;
 
 pub const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/format-1");
@@ -63,6 +64,7 @@ impl Lab {
 
 on_both_stores!(
     acknowledged_bindings_and_settings_survive_kill_9,
+    a_password_that_changes_while_the_server_is_down_ends_that_users_registrations,
     an_export_brings_users_groups_log_ons_and_alerts_to_another_store_and_no_key,
     an_import_with_any_mistake_names_it_and_changes_nothing
 );
@@ -88,6 +90,22 @@ async fn acknowledged_bindings_and_settings_survive_kill_9(store: Store) {
         matches!(until!(alices, Event::Ended(_)).1, Event::Ended(callout::EndReason::Refused(refusal)) if refusal.status() == 404)
     );
     assert_eq!(lab.counter("calls_refused"), 1, "alice was known, too");
+}
+
+async fn a_password_that_changes_while_the_server_is_down_ends_that_users_registrations(store: Store) {
+    let mut lab = store.lab(&[]);
+    let _clients = [lab.connect("alice").await, lab.connect("bob").await, lab.connect("carol").await];
+    assert!(lab.has_stored("sip:bob@127.0.0.1"));
+    lab.kill();
+    lab.edit("bob-in-the-lab", "bob-has-lost-his-radio");
+    let hash = Algorithm::ALL.map(|it| it.hash(&["carol", "mc.example.org", "carol-in-the-lab"])).join(" ");
+    lab.edit("password = \"carol-in-the-lab\"", &format!("password-hash = '{hash}'"));
+    lab.restart();
+    let bindings = lab.get("bindings").to_string();
+    assert_eq!(["alice", "bob", "carol"].map(|name| bindings.contains(&format!("sip:{name}@"))), [true, false, true]);
+    if store == Store::Redis {
+        wait_until("the other nodes can learn of it", || !lab.has_stored("sip:bob@127.0.0.1"));
+    }
 }
 
 #[tokio::test]
@@ -131,9 +149,9 @@ async fn a_damaged_or_newer_store_stops_the_start_and_is_left_as_it_was() {
     let stores = [
         (
             changed(|store| {
-                drop(store.open_table(TableDefinition::<&str, u32>::new("about")).unwrap().insert("format", 2))
+                drop(store.open_table(TableDefinition::<&str, u32>::new("about")).unwrap().insert("format", 3))
             }),
-            "it has format 2",
+            "it has format 3",
         ),
         (
             changed(|store| {
@@ -251,7 +269,7 @@ pub fn assert_format_1_is_resumed(folder: &Path) {
     );
 }
 
-fn assert_format_1_is_whole(folder: &Path) {
+pub fn assert_format_1_is_whole(folder: &Path) {
     assert_eq!(ctl_in(folder, "user show dave")["has_password"], true);
     assert_eq!(ctl_in(folder, "group show night")["definition"]["kind"], "chat");
     assert!(ctl_in(folder, "alerts")["items"].as_array().unwrap().iter().any(|alarm| alarm["kind"] == "alert"));

@@ -92,7 +92,8 @@ impl Desk<'_> {
             // Anyone else could make us send calls to a third party.
             _ => request.source.as_flow(),
         };
-        let reach = Reach::Registered(Arc::new(Registration { contact: contact.uri.to_owned(), path, hop }));
+        let password = self.directory.password_fingerprint(user, contact.uri);
+        let reach = Reach::Registered(Arc::new(Registration { contact: contact.uri.to_owned(), path, hop, password }));
         let client_id = Arc::<str>::from(client_id_of(contact));
 
         let names = |service: &Service| contact.parameters.get(service.names().feature_tag).is_some();

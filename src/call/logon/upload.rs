@@ -1,7 +1,7 @@
 //! The key that a client sends as it logs on (TS 33.180 5.4). Opening it takes milliseconds, so the request waits
 //! while another thread does that, and is then taken up again.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -45,9 +45,17 @@ pub struct Uploaded {
     pub(super) fingerprint: Fingerprint,
 }
 
-/// Whom each UID stands for, for the clients that hide their identities. By KMS and period.
+/// Whom each UID stands for, for the clients that hide their identities.
 #[derive(Default)]
-pub struct Uids(Vec<((String, u64), HashMap<Uid, Identity>)>);
+pub struct Uids(Vec<UidTable>);
+
+struct UidTable {
+    kms: String,
+    period: u64,
+    /// The directory whose users these are. Every change to the users makes a new directory.
+    directory: Weak<Directory>,
+    users: HashMap<Uid, Identity>,
+}
 
 impl Desk<'_> {
     /// For a REGISTER or a PUBLISH. Its sender is authenticated first, so that strangers cause no work.
@@ -99,7 +107,7 @@ impl Desk<'_> {
             let own = self.directory.bindings.of(&user, self.now);
             let held = own.iter().filter_map(|binding| binding.shield.key_named(key.id)).find(|held| held.key == key);
             let key = held.unwrap_or_else(|| {
-                let indexes = Indexes::new(End::block_for_upload(self.unix_time), None);
+                let indexes = Indexes::random(End::Server, self.random);
                 HopKey::new(key, user.as_str(), End::Server, Origin::Uploaded(fingerprint), indexes)
             });
             self.uploads.push(Uploaded { user, key, fingerprint });
@@ -126,7 +134,7 @@ impl Upload {
         self.opened.iter().any(|opened| matches!(opened, Err(MikeyError::NoKeySet(_) | MikeyError::NoCertificate(_))))
     }
 
-    pub fn open(&mut self, ring: &KeyRing, directory: &Directory, settings: &Settings, uids: &mut Uids) {
+    pub fn open(&mut self, ring: &KeyRing, directory: &Arc<Directory>, settings: &Settings, uids: &mut Uids) {
         let mut open = |bytes: &Bytes| {
             let signed = Signed::parse(bytes).ok_or(MikeyError::Malformed)?;
             let (initiator, unix_time) = (signed.message.initiator, signed.message.unix_time);
@@ -144,20 +152,24 @@ impl Upload {
 impl Uids {
     const MAX_TABLES: usize = 8;
 
+    /// A table is made anew only if it lacks the UID and users may have been added, since that hashes every user.
     fn find(
         &mut self,
         kms: &Certificate,
         unix_time: Duration,
         uid: Option<&[u8]>,
-        directory: &Directory,
+        directory: &Arc<Directory>,
     ) -> Option<Identity> {
-        let table = (kms.uri.clone(), kms.calendar.period_at(unix_time));
-        if self.0.iter().all(|(known, _)| *known != table) {
-            let uids = directory.users().map(|user| (kms.uid(user.id.as_str(), table.1), user.id.clone()));
+        let (uid, period) = (uid?, kms.calendar.period_at(unix_time));
+        let is_wanted = |table: &UidTable| table.kms == kms.uri && table.period == period;
+        let is_current = |table: &UidTable| table.directory.as_ptr() == Arc::as_ptr(directory);
+        if !self.0.iter().any(|table| is_wanted(table) && (is_current(table) || table.users.contains_key(uid))) {
+            let users = directory.users().map(|user| (kms.uid(user.id.as_str(), period), user.id.clone())).collect();
+            self.0.retain(|table| !is_wanted(table));
             self.0.truncate(Self::MAX_TABLES - 1);
-            self.0.insert(0, (table.clone(), uids.collect()));
+            self.0.insert(0, UidTable { kms: kms.uri.clone(), period, directory: Arc::downgrade(directory), users });
         }
-        self.0.iter().find(|(known, _)| *known == table)?.1.get(uid?).cloned()
+        self.0.iter().find(|table| is_wanted(table))?.users.get(uid).filter(|id| directory.user(id).is_some()).cloned()
     }
 }
 

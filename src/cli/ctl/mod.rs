@@ -19,7 +19,8 @@ use self::settings::Setting;
 use super::device::identity;
 use super::{Failure, Outcome, say};
 use crate::config::Config;
-use crate::directory::User;
+use crate::directory::{Contact, User};
+use crate::sip::Target;
 
 const MAX_PAGE: usize = 1000;
 
@@ -192,7 +193,10 @@ pub fn join_added(file: &Path, config: &mut Config) -> Result<(), Failure> {
         Vec::from_iter(page["items"].as_array().into_iter().flatten().filter(|it| it["source"] == "api").cloned())
     };
     for user in added(&users) {
-        config.users.push(User::bare(user["id"].as_str().unwrap_or_default().parse()?, Default::default()).into());
+        let contact =
+            user["contact"].as_str().and_then(|uri| Some(Contact { uri: uri.into(), target: Target::of(uri)? }));
+        let bare = User::bare(user["id"].as_str().unwrap_or_default().parse()?, Default::default());
+        config.users.push(User { contact, ..bare }.into());
     }
     for group in added(&groups) {
         config.groups.push(Config::read_group(&serde_json::from_value(group["definition"].clone())?)?);

@@ -56,9 +56,9 @@ impl Opener {
         Some((ring.unwrap(&signed, Some(user.as_str()), &config.settings.protection.identity).ok()?, user.clone()))
     }
 
-    /// It has no index to send with.
     fn learn(&mut self, key: Key, user: &Identity) {
-        let key = HopKey::new(key, user.as_str(), End::Server, Origin::Configured, Indexes::new(0..0, None));
+        let indexes = Indexes::random(End::Server, &mut rand::rng());
+        let key = HopKey::new(key, user.as_str(), End::Server, Origin::Configured, indexes);
         self.shields.insert(key.key.id, Shield::new(Switches::ON, key));
     }
 }

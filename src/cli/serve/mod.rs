@@ -26,6 +26,7 @@ use crate::server::{Bound, Server, failed_to};
 use crate::transport::clock;
 
 const PULSE_PERIOD: Duration = Duration::from_secs(1);
+const KEY_CHECK_PERIOD: Duration = Duration::from_millis(100);
 const CHECK_PERIOD: Duration = Duration::from_millis(10);
 
 #[derive(clap::Args)]
@@ -68,6 +69,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
         () = suspend(&node, &admin, suspension, drain_time) => node.is_suspending.store(true, SeqCst),
         never = keep_pulse(&server, &admin) => match never {},
         never = keep_reloading(&server, hangup) => match never {},
+        never = keep_taking_up_keys(&server) => match never {},
         never = keep_reporting(&node, inquiry) => match never {},
     }
     notify(&[NotifyState::Stopping]);
@@ -184,6 +186,17 @@ async fn keep_reloading(server: &Server, mut hangup: Signal) -> Infallible {
         // It logs how it has gone.
         let _ = tokio::task::spawn_blocking(move || steward.reload()).await;
         notify(&[NotifyState::Ready]);
+    }
+}
+
+/// The key of an added fixed position can only be issued after the position has been added.
+async fn keep_taking_up_keys(server: &Server) -> Infallible {
+    loop {
+        sleep(KEY_CHECK_PERIOD).await;
+        if server.steward().awaits_keys() {
+            let steward = Arc::clone(server.steward());
+            let _ = tokio::task::spawn_blocking(move || steward.take_up_awaited_keys()).await;
+        }
     }
 }
 

@@ -15,7 +15,7 @@ use crate::wire::mikey;
 use crate::wire::multipart::Part;
 
 const LIFETIME: Duration = Duration::from_secs(24 * 3600);
-/// A key is sent again for so long. See [`End::block_for_upload`].
+/// A key is sent again for so long. The server takes an I_MESSAGE within five minutes of its own clock.
 const OFFERING_TIME: Duration = Duration::from_secs(300);
 
 pub struct Vault {
@@ -121,6 +121,6 @@ impl Upload {
 }
 
 fn new_key(config: &ClientConfig, random: &mut StdRng) -> Arc<HopKey> {
-    let (key, indexes) = (Key::new(Purpose::Client, random), Indexes::new(End::Client.range(), None));
+    let (key, indexes) = (Key::new(Purpose::Client, random), Indexes::random(End::Client, random));
     HopKey::new(key, config.user.as_str(), End::Client, Origin::Own, indexes)
 }

@@ -1,15 +1,21 @@
 //! The protection of one hop, under a CSK or an SPK: its XML, and its RTCP and control packets.
 
 mod indexes;
+mod prefix;
+mod replay;
+#[cfg(test)]
+mod tests;
 
 use std::borrow::Cow;
 use std::fmt;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, Weak};
 
+use self::indexes::Position;
 pub use self::indexes::{End, Indexes};
+use self::replay::{ReplayState, Source};
 use super::key::{Key, KeyId};
 use super::mikey::Fingerprint;
-use super::srtp::{Cipher, Role, Traffic, WideWindow, Windows, last_word, rtcp_ssrc};
+use super::srtp::{Cipher, Role, Traffic, last_word, rtcp_ssrc};
 use super::xml::{self, Breach, Opened, XmlKeys};
 use crate::wire::multipart::{self, Part};
 use crate::wire::rtp::Ssrc;
@@ -27,38 +33,35 @@ pub struct Switches {
 pub struct HopKey {
     pub key: Key,
     pub origin: Origin,
-    pub indexes: Arc<Indexes>,
+    pub indexes: Indexes,
     end: End,
     xml: XmlKeys,
     /// Under an SPK, each direction has its own.
     their_xml: Option<Box<XmlKeys>>,
     /// By service.
     ciphers: [OnceLock<Cipher>; 2],
-    heard: Mutex<Heard>,
+    replays: Mutex<ReplayState>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
+    /// A fixed position's key, or the SPK for a partner.
     Configured,
+    /// The key between two nodes of a cluster.
+    Cluster,
     /// A client's, which it has drawn itself.
     Own,
     Uploaded(Fingerprint),
-    /// Uploaded so many restarts ago.
-    Stored(u32),
-}
-
-#[derive(Default)]
-struct Heard {
-    windows: Windows<(Service, Ssrc)>,
-    /// The highest index of the sources that have been forgotten.
-    floor: u64,
-    /// Under an SPK, which has too many sources for those.
-    by_key: Option<WideWindow>,
+    /// Uploaded to an earlier process.
+    Stored,
 }
 
 /// What a hop's dialogs and streams share, so that they all follow a change of key. The default protects nothing.
 #[derive(Clone, Default)]
-pub struct Shield(Option<Arc<Armour>>);
+pub struct Shield {
+    armour: Option<Arc<Armour>>,
+    is_resumed: bool,
+}
 
 /// It finds a shield again for as long as any call or session has that.
 pub struct WeakShield(Weak<Armour>);
@@ -83,18 +86,16 @@ impl Switches {
 
 impl HopKey {
     /// `user` is the client's, at both ends.
-    pub fn new(key: Key, user: &str, end: End, origin: Origin, indexes: Arc<Indexes>) -> Arc<Self> {
-        let (xml, ciphers, heard) = (XmlKeys::new(&key, user), Default::default(), Mutex::default());
-        Self { key, origin, indexes, end, xml, their_xml: None, ciphers, heard }.into()
+    pub fn new(key: Key, user: &str, end: End, origin: Origin, indexes: Indexes) -> Arc<Self> {
+        let (xml, replays) = (XmlKeys::new(&key, user), ReplayState::new(false).into());
+        Self { key, origin, indexes, end, xml, their_xml: None, ciphers: Default::default(), replays }.into()
     }
 
     /// An SPK, with our identity and the other server's.
-    pub fn between_servers(key: Key, identities: [&str; 2], indexes: Arc<Indexes>) -> Arc<Self> {
+    pub fn between_servers(key: Key, identities: [&str; 2], origin: Origin, indexes: Indexes) -> Arc<Self> {
         let [xml, theirs] = identities.map(|sender| XmlKeys::new(&key, sender));
-        let end = End::between(identities);
-        let heard = Heard { by_key: Some(WideWindow::default()), ..Heard::default() }.into();
-        let (origin, their_xml) = (Origin::Configured, Some(theirs.into()));
-        Self { key, origin, indexes, end, xml, their_xml, ciphers: Default::default(), heard }.into()
+        let (end, their_xml, replays) = (End::between(identities), Some(theirs.into()), ReplayState::new(true).into());
+        Self { key, origin, indexes, end, xml, their_xml, ciphers: Default::default(), replays }.into()
     }
 
     pub fn is_named_in(&self, body: &[u8]) -> bool {
@@ -106,26 +107,24 @@ impl HopKey {
         self.ciphers[service.index()].get_or_init(derive)
     }
 
-    /// What was heard lasts as long as the key, or a packet of one call could be played into the next.
-    fn is_new(&self, source: (Service, Ssrc), index: u32) -> bool {
-        let Heard { windows, floor, by_key } = &mut *self.heard.lock().unwrap_or_else(PoisonError::into_inner);
+    fn is_new(&self, run_ssrc: Option<Ssrc>, source: Source, index: u32) -> bool {
         let is_reflected = self.end == End::Server && End::Server.range().contains(&index);
-        if let Some(window) = by_key.as_mut().filter(|_| index >= indexes::COUNTED_BY_KEY) {
-            return !is_reflected && window.admit(index);
-        }
-        let is_forgotten =
-            index >= indexes::COUNTED_BY_KEY && u64::from(index) <= *floor && windows.of(&source).is_none();
-        !is_reflected && !is_forgotten && windows.admit(source, index.into(), |old| *floor = old.highest.max(*floor))
+        !is_reflected && self.replays.lock().unwrap_or_else(PoisonError::into_inner).admit(run_ssrc, source, index)
     }
 }
 
 impl Shield {
     pub fn new(switches: Switches, key: Arc<HopKey>) -> Self {
-        Self(Some(Armour { switches, keys: [key.clone(), key].into() }.into()))
+        Self { armour: Some(Armour { switches, keys: [key.clone(), key].into() }.into()), is_resumed: false }
+    }
+
+    /// For a call from the store. The process that saved the call has sent under the same SSRCs, and so may a clone.
+    pub fn for_resumed_call(self) -> Self {
+        Self { is_resumed: true, ..self }
     }
 
     pub fn downgrade(&self) -> WeakShield {
-        WeakShield(self.0.as_ref().map(Arc::downgrade).unwrap_or_default())
+        WeakShield(self.armour.as_ref().map(Arc::downgrade).unwrap_or_default())
     }
 
     /// The one that it sends with.
@@ -171,7 +170,7 @@ impl Shield {
 
     /// For a receiver that may lack the key which its switches call for.
     pub fn open_demanding(&self, message: &mut Message, switches: Switches) -> Result<(), Breach> {
-        let is_plain = || self.0.is_none() && !switches.any() && !xml::may_be_protected(message.body());
+        let is_plain = || self.armour.is_none() && !switches.any() && !xml::may_be_protected(message.body());
         if message.body().is_empty() || is_plain() {
             return Ok(());
         }
@@ -192,15 +191,15 @@ impl Shield {
     }
 
     fn switches(&self) -> Switches {
-        self.0.as_ref().map(|armour| armour.switches).unwrap_or_default()
+        self.armour.as_ref().map(|armour| armour.switches).unwrap_or_default()
     }
 
     fn keys(&self) -> Option<[Arc<HopKey>; 2]> {
-        Some(self.0.as_ref()?.keys.read().unwrap_or_else(PoisonError::into_inner).clone())
+        Some(self.armour.as_ref()?.keys.read().unwrap_or_else(PoisonError::into_inner).clone())
     }
 
     fn change(&self, change: impl FnOnce(&mut [Arc<HopKey>; 2])) {
-        if let Some(armour) = &self.0 {
+        if let Some(armour) = &self.armour {
             change(&mut armour.keys.write().unwrap_or_else(PoisonError::into_inner));
         }
     }
@@ -208,28 +207,46 @@ impl Shield {
 
 impl WeakShield {
     pub fn upgrade(&self) -> Option<Shield> {
-        self.0.upgrade().map(|armour| Shield(Some(armour)))
+        self.0.upgrade().map(|armour| Shield { armour: Some(armour), is_resumed: false })
     }
 }
 
 impl Srtcp {
-    /// `None` if the key has no index left.
+    /// `None` if the packet is too short to be RTCP.
     pub fn seal(&self, packet: &[u8]) -> Option<Vec<u8>> {
         let key = self.0.key()?;
-        let mut sealed = key.cipher(self.1).seal_rtcp(packet, key.indexes.take()?)?;
+        let Position { index, ssrc, has_wrapped } = key.indexes.take();
+        let prefixed =
+            (has_wrapped || self.needs_prefix(&key, packet)).then(|| prefix::prepend(packet, ssrc, key.key.id));
+        let mut sealed = key.cipher(self.1).seal_rtcp(prefixed.as_deref().unwrap_or(packet), index)?;
         sealed.extend(key.key.id.octets());
         Some(sealed)
     }
 
-    /// `None` for one that is forged, damaged or repeated.
+    /// `None` for a packet that is forged, damaged or repeated.
     pub fn open(&self, packet: &[u8]) -> Option<Vec<u8>> {
-        let (key, clear, index) = self.decrypt(packet)?;
-        key.is_new((self.1, rtcp_ssrc(packet)?), index).then_some(clear)
+        let (key, mut clear, index) = self.decrypt(packet)?;
+        let run_ssrc = prefix::remove(&mut clear, key.key.id);
+        key.is_new(run_ssrc, (self.1, rtcp_ssrc(&clear)?), index).then_some(clear)
     }
 
-    /// For showing a packet, whether it has been seen or not.
+    /// For showing a packet, whether the packet has been seen or not.
     pub fn peek(&self, packet: &[u8]) -> Option<Vec<u8>> {
-        self.decrypt(packet).map(|(_, clear, _)| clear)
+        let (key, mut clear, _) = self.decrypt(packet)?;
+        prefix::remove(&mut clear, key.key.id);
+        Some(clear)
+    }
+
+    /// Whether another run of the key may have sent under the packet's own SSRC.
+    fn needs_prefix(&self, key: &HopKey, packet: &[u8]) -> bool {
+        self.0.is_resumed
+            || match key.origin {
+                Origin::Own | Origin::Uploaded(_) => false,
+                // A new call's control messages have a new SSRC, and a peer may find the call by the first SSRC of the
+                // datagram (`mc_floor_ssrc`, TS 24.380 clause 14).
+                Origin::Configured | Origin::Stored => !prefix::is_control(packet),
+                Origin::Cluster => true,
+            }
     }
 
     fn decrypt(&self, packet: &[u8]) -> Option<(Arc<HopKey>, Vec<u8>, u32)> {
@@ -241,7 +258,7 @@ impl Srtcp {
 
 impl PartialEq for Shield {
     fn eq(&self, other: &Self) -> bool {
-        self.0.as_ref().map(Arc::as_ptr) == other.0.as_ref().map(Arc::as_ptr)
+        self.armour.as_ref().map(Arc::as_ptr) == other.armour.as_ref().map(Arc::as_ptr)
     }
 }
 

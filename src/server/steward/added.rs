@@ -11,7 +11,6 @@ use super::Rejected;
 use crate::config::{Config, Definition, add_visitors};
 use crate::directory::{Group, Partners, User};
 use crate::security::digest::Algorithm;
-use crate::security::key::Purpose;
 use crate::store::{Contents, Row, StoreError, Table};
 use crate::wire::identity::Identity;
 
@@ -233,16 +232,6 @@ impl Edit {
 fn read_user(definition: &Definition, files: &Config) -> Result<User, String> {
     let user = files.read_user(definition)?;
     files.check_node_of(&user).map_err(|(fault, remedy)| format!("{fault}: {remedy}"))?;
-    let needs_key =
-        user.contact.is_some() && files.settings.protection.switches.any() && files.partners.serves(&user.id);
-    let has_key =
-        files.outside.own_keys.iter().any(|keys| keys.ring.shared(Purpose::Client, &user.id).next().is_some());
-    if needs_key && !has_key {
-        let folder = files.outside.key_folder.display();
-        return Err(format!(
-            "contact makes it a fixed position, and it has no key: put that into {folder}, and reload"
-        ));
-    }
     Ok(user)
 }
 

@@ -1,11 +1,74 @@
 //! Giving the hops whose keys are configured their shields. A key that has not changed keeps the one that it has.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use super::Steward;
 use crate::call::Settings;
-use crate::directory::{Directory, HopProtection, Partners};
+use crate::directory::{Directory, HopProtection, Partners, User};
 use crate::keys::{InvalidKeys, Keys};
-use crate::security::hop::{End, Shield};
+use crate::security::hop::{End, HopKey, Indexes, Origin, Shield};
 use crate::security::key::Purpose;
 use crate::wire::identity::Identity;
+
+/// A second change within this time may leave a folder's time of modification as it was.
+const TIMESTAMP_GRANULARITY: Duration = Duration::from_secs(2);
+
+/// The fixed positions that have been added before their keys were issued.
+#[derive(Default)]
+pub(super) struct AwaitedKeys {
+    users: BTreeSet<Identity>,
+    /// The time of modification at which the key folder is known to lack their keys.
+    checked: Option<SystemTime>,
+}
+
+impl AwaitedKeys {
+    /// For each new directory.
+    pub(super) fn update(&mut self, directory: &Directory, settings: &Settings) {
+        let lacks_key = |user: &&Arc<User>| {
+            settings.protection.switches.any()
+                && user.contact.is_some()
+                && directory.partners.serves(&user.id)
+                && is_here(directory, user)
+                && !directory.shields.contains_key(&user.id)
+        };
+        let users = BTreeSet::from_iter(directory.users().filter(lacks_key).map(|user| user.id.clone()));
+        for user in users.difference(&self.users) {
+            tracing::warn!("the fixed position {user} cannot call or be called until protection.keys has its key");
+        }
+        *self = Self { users, checked: None };
+    }
+}
+
+impl Steward {
+    /// Whether [`Self::take_up_awaited_keys`] has anything to look for. Never blocks.
+    pub fn awaits_keys(&self) -> bool {
+        self.state.try_lock().is_ok_and(|state| !state.awaited_keys.users.is_empty())
+    }
+
+    /// Gives those fixed positions their keys, if the key folder has the keys by now. Replaces no key: a reload does.
+    pub fn take_up_awaited_keys(&self) {
+        let state = &mut *self.state();
+        let (folder, awaited) = (&state.files.outside.key_folder, &mut state.awaited_keys);
+        let modified = folder.metadata().and_then(|folder| folder.modified()).ok();
+        if modified == awaited.checked {
+            return;
+        }
+        awaited.checked = modified.filter(|time| time.elapsed().is_ok_and(|age| age > TIMESTAMP_GRANULARITY));
+        // A folder that is being copied is read again once the copy is complete.
+        let Ok(keys) = Keys::load(folder) else { return };
+        awaited.users.retain(|user| {
+            let Some(key) = keys.configured_key(user, End::Server) else { return true };
+            self.node
+                .directory()
+                .shields
+                .insert(user.clone(), Shield::new(self.node.settings.protection.switches, key));
+            tracing::info!("the key of the fixed position {user} has been taken up");
+            false
+        });
+    }
+}
 
 pub(super) fn give_to_partners(keys: &Keys, partners: &mut Partners) -> Result<(), InvalidKeys> {
     for server in partners.servers.iter_mut().filter(|server| !server.is_retired) {
@@ -13,27 +76,25 @@ pub(super) fn give_to_partners(keys: &Keys, partners: &mut Partners) -> Result<(
         let identities = [known_as, identity.as_str()];
         let key = keys.key_between(identities, key_owner)?;
         if server.shield.key().is_none_or(|own| own.key != key) {
-            server.shield = Shield::new(*switches, keys.key_with_server(key, identities, key_owner)?);
+            let origin = if key_owner == identity { Origin::Configured } else { Origin::Cluster };
+            let indexes = Indexes::random(End::between(identities), &mut rand::rng());
+            server.shield = Shield::new(*switches, HopKey::between_servers(key, identities, origin, indexes));
         }
     }
     Ok(())
 }
 
 /// For the users who upload no key, and whose configured one is new.
-pub(super) fn new_shields(
-    keys: &Keys,
-    directory: &Directory,
-    settings: &Settings,
-) -> Result<Vec<(Identity, Shield)>, InvalidKeys> {
+pub(super) fn new_shields(keys: &Keys, directory: &Directory, settings: &Settings) -> Vec<(Identity, Shield)> {
     let owners = keys.ring.shared.iter().filter(|shared| shared.purpose == Purpose::Client).map(|shared| &shared.owner);
     let is_current = |user| directory.shields.get(user).is_some_and(|own| has_latest(&own, keys, user));
-    let is_here = |user| directory.user(user).is_some_and(|it| directory.partners.node_of_fixed_position(it).is_none());
-    let mut shields = Vec::new();
-    for user in owners.filter(|user| is_here(user) && !is_current(user)) {
-        let key = keys.configured_key(user, End::Server)?;
-        shields.extend(key.map(|key| (user.clone(), Shield::new(settings.protection.switches, key))));
-    }
-    Ok(shields)
+    let due = owners.filter(|id| directory.user(id).is_some_and(|user| is_here(directory, user)) && !is_current(id));
+    let shield = |user| Some(Shield::new(settings.protection.switches, keys.configured_key(user, End::Server)?));
+    due.filter_map(|user| Some((user.clone(), shield(user)?))).collect()
+}
+
+fn is_here(directory: &Directory, user: &User) -> bool {
+    directory.partners.node_of_fixed_position(user).is_none()
 }
 
 fn has_latest(shield: &Shield, keys: &Keys, owner: &Identity) -> bool {

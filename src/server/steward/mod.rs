@@ -15,6 +15,7 @@ use tokio::sync::mpsc::UnboundedSender;
 use self::added::Added;
 pub use self::added::{Edit, Entity};
 pub use self::backup::Imported;
+use self::keys::AwaitedKeys;
 use super::dispatch::Work;
 use super::node::Node;
 use crate::config::{Config, ConfigError, Definition};
@@ -46,6 +47,7 @@ struct State {
     store: Option<Writer>,
     /// Why some of the added ones are left out.
     faults: Vec<String>,
+    awaited_keys: AwaitedKeys,
 }
 
 /// A directory that has had no effect yet.
@@ -94,18 +96,27 @@ impl Steward {
             shards,
             tls,
             started,
-            state: State { files, added, keepers, store: None, faults: Vec::new() }.into(),
+            state: State {
+                files,
+                added,
+                keepers,
+                store: None,
+                faults: Vec::new(),
+                awaited_keys: AwaitedKeys::default(),
+            }
+            .into(),
         })
     }
 
     /// Before any call or binding.
     pub(super) fn begin(&self) -> Result<(), Rejected> {
-        let State { files, added, keepers, faults, .. } = &mut *self.state();
+        let State { files, added, keepers, faults, awaited_keys, .. } = &mut *self.state();
         let built = build(&self.node, files, added)?;
         built.faults.iter().for_each(|fault| tracing::warn!("{fault}, so it is left out"));
         faults.clone_from(&built.faults);
         keepers.look_up(self.host_names(&built.directory)).map_err(cannot_look_up)?;
         let _ = swap(&self.node, built, clock::now());
+        awaited_keys.update(&self.node.directory(), &self.node.settings);
         Ok(())
     }
 
@@ -206,6 +217,7 @@ impl Steward {
             tracing::error!("{}", cannot_look_up(error));
         }
         let (changed, news) = swap(&self.node, built, clock::now());
+        state.awaited_keys.update(&self.node.directory(), &self.node.settings);
         for shard in &self.shards {
             for work in news() {
                 // A shard that has stopped has no more use for it.
@@ -242,8 +254,7 @@ fn build(node: &Node, files: &Config, added: &Added) -> Result<Built, Rejected> 
     }
     let directory = Directory::new(users, groups, files.aliases.clone(), partners, former.live().clone());
     let shields = files.outside.own_keys.as_ref().map(|keys| keys::new_shields(keys, &directory, &node.settings));
-    let shields = shields.transpose().map_err(|error| Rejected::Conflict(error.to_string()))?.unwrap_or_default();
-    Ok(Built { directory, shields, faults })
+    Ok(Built { directory, shields: shields.unwrap_or_default(), faults })
 }
 
 /// Gives the users whose bindings have changed, and what each shard is to be told.

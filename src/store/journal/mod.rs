@@ -17,7 +17,7 @@ use super::backlog::Batch;
 use super::calls::{SavedCalls, parse, position_of};
 
 /// By the segment's number. Those have no gaps.
-const SEGMENTS: TableDefinition<u64, &[u8]> = TableDefinition::new("calls");
+pub const SEGMENTS: TableDefinition<u64, &[u8]> = TableDefinition::new("calls");
 /// A segment ends with the line that takes it past this.
 const SEGMENT_SIZE: usize = 128 << 10;
 /// So much may be outdated beyond the size of what holds, and so much may be copied in any commit.

@@ -1,14 +1,10 @@
 //! Reaching the master, directly or by asking the sentinels.
 
-use std::io;
-use std::ops::Range;
 use std::time::Duration;
 
 use redis::{Connection, ConnectionInfo, RedisError, cmd};
 
-use super::layout::Layout;
 use crate::config::RedisSettings;
-use crate::keys::SharedLedger;
 use crate::store::StoreError;
 
 /// For each step. A Redis that is slower counts as away.
@@ -52,25 +48,6 @@ fn open(settings: &RedisSettings, info: ConnectionInfo) -> Result<Connection, St
     connection.set_read_timeout(Some(PATIENCE))?;
     connection.set_write_timeout(Some(PATIENCE))?;
     Ok(connection)
-}
-
-impl SharedLedger for RedisSettings {
-    fn reserve(&self, name: &str, choose: &dyn Fn(Option<u32>) -> io::Result<Range<u32>>) -> io::Result<Range<u32>> {
-        let key = Layout::of(self).shared(format_args!("indexes:{name}"));
-        let reserve = || {
-            let mut connection = to_master(self)?;
-            for _ in 0..MAX_TRIES {
-                let (first,) = redis::pipe().cmd("WATCH").arg(&key).ignore().get(&key).query(&mut connection)?;
-                let block = choose(first)?;
-                if redis::pipe().atomic().set(&key, block.end).ignore().query::<Option<()>>(&mut connection)?.is_some()
-                {
-                    return Ok(block);
-                }
-            }
-            Err(too_contended())
-        };
-        reserve().map_err(|error| io::Error::other(format!("no SRTCP indexes can be reserved in the store: {error}")))
-    }
 }
 
 impl From<RedisError> for StoreError {

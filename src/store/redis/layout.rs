@@ -6,11 +6,10 @@
 //! | `row:TABLE:ID` | string | A version, a space, and JSON or nothing |
 //! | `changes` | stream | `row:TABLE:ID` with its version, and `tally:NODE:FIELD` with its value |
 //! | `tally:NODE` | hash | By `KIND:ID`, that node's counts; and its `state` |
-//! | `node:NODE:claim` | hash | Its `starts`, and when the process that has its name `claimed` that |
-//! | `node:NODE:keys` | hash | By user, its bindings that have keys |
+//! | `node:NODE:claim` | hash | When the process that has the node's name `claimed` the name |
+//! | `node:NODE:keys` | hash | By user, the bindings that have keys, with the keys sealed |
 //! | `node:NODE:calls` | set | The numbers of its saved calls |
 //! | `node:NODE:call:NUMBER` | hash | A call's parts, by position |
-//! | `indexes:NAME` | string | The first SRTCP index of a configured key that no host has reserved |
 
 use std::fmt::{self, Display};
 use std::time::Duration;

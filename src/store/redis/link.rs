@@ -14,12 +14,14 @@ use crate::store::contents::FORMAT;
 use crate::transport::clock;
 
 const SCAN_STEP: usize = 1000;
+/// Only a process of format 1 writes this field of its claim.
+const FORMAT_1_FIELD: &str = "starts";
 
 pub struct Link {
     pub settings: Arc<RedisSettings>,
     pub layout: Layout,
-    /// How often the node has started, this time included.
-    pub starts: u32,
+    /// As Redis last had it, to put back if Redis loses its data.
+    format: u32,
     claimed: Version,
     connection: Option<Connection>,
 }
@@ -30,16 +32,35 @@ impl Link {
     /// Takes the name from whoever has it.
     pub fn claim(settings: Arc<RedisSettings>) -> Result<Self, StoreError> {
         let (layout, connection) = (Layout::of(&settings), Some(connect::to_master(&settings)?));
-        let mut link = Self { settings, layout, starts: 0, claimed: Version::default(), connection };
-        link.write_claim(|(starts, claimed)| Ok((starts.saturating_add(1), claimed.next(clock::unix_time()))))?;
+        let mut link = Self { settings, layout, format: FORMAT, claimed: Version::default(), connection };
+        link.write_claim(|claimed| Ok(claimed.next(clock::unix_time())))?;
         Ok(link)
     }
 
     /// Redis may have lost the claim.
     pub fn reconnect(&mut self) -> Result<(), StoreError> {
         self.connection = Some(connect::to_master(&self.settings)?);
-        let own = (self.starts, self.claimed);
-        self.write_claim(|(_, claimed)| if claimed > own.1 { Err(StoreError::Replaced) } else { Ok(own) })
+        let own = self.claimed;
+        self.write_claim(|claimed| if claimed > own { Err(StoreError::Replaced) } else { Ok(own) })
+    }
+
+    /// Only the last node to be upgraded raises the format, since a node of format 1 could not reconnect afterwards.
+    /// Until then both kinds work together: the formats differ only in what each node keeps for itself.
+    pub fn raise_format(&mut self) -> Result<(), StoreError> {
+        if self.format == FORMAT {
+            return Ok(());
+        }
+        let mut cursor = Some(0);
+        while let Some(claims) = self.scan("node:*:claim", &mut cursor)? {
+            for claim in claims {
+                if self.ask::<(bool,)>(pipe().hexists(claim, FORMAT_1_FIELD))?.0 {
+                    return Ok(());
+                }
+            }
+        }
+        self.format = FORMAT;
+        let format = self.layout.shared("format");
+        self.write(pipe().set(format, FORMAT).ignore())
     }
 
     pub fn is_connected(&self) -> bool {
@@ -104,23 +125,20 @@ impl Link {
         }
     }
 
-    fn write_claim(
-        &mut self,
-        next: impl Fn((u32, Version)) -> Result<(u32, Version), StoreError>,
-    ) -> Result<(), StoreError> {
+    fn write_claim(&mut self, next: impl Fn(Version) -> Result<Version, StoreError>) -> Result<(), StoreError> {
         let (claim, format) = (self.layout.own("claim"), self.layout.shared("format"));
         for _ in 0..MAX_TRIES {
             let mut read = pipe();
-            read.cmd("WATCH").arg(&claim).ignore().get(&format).hget(&claim, "starts").hget(&claim, "claimed");
-            let (found, starts, claimed): (Option<u32>, Option<u32>, Option<u64>) = self.ask(&read)?;
+            read.cmd("WATCH").arg(&claim).ignore().get(&format).hget(&claim, "claimed");
+            let (found, claimed): (Option<u32>, Option<u64>) = self.ask(&read)?;
             if let Some(newer) = found.filter(|found| *found > FORMAT) {
                 return Err(StoreError::Newer(newer));
             }
-            let (starts, claimed) = next((starts.unwrap_or_default(), Version(claimed.unwrap_or_default())))?;
-            let mut write = pipe();
-            write.set(&format, FORMAT).ignore().hset(&claim, "starts", starts).ignore();
+            self.format = found.unwrap_or(self.format);
+            let (claimed, mut write) = (next(Version(claimed.unwrap_or_default()))?, pipe());
+            write.set_nx(&format, self.format).ignore().hdel(&claim, FORMAT_1_FIELD).ignore();
             if self.commit::<()>(write.hset(&claim, "claimed", claimed.0).ignore())?.is_some() {
-                (self.starts, self.claimed) = (starts, claimed);
+                self.claimed = claimed;
                 return Ok(());
             }
         }

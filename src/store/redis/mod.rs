@@ -29,6 +29,7 @@ use super::backlog::Batch;
 use super::contents::{Contents, Source, damaged};
 use super::{Backend, Member, News, Row, StoreError, Table, Trays};
 use crate::config::RedisSettings;
+use crate::keys::Sealer;
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::identity::Identity;
@@ -45,6 +46,7 @@ pub struct SharedStore {
     link: Link,
     member: Arc<dyn Member>,
     trays: Arc<Trays>,
+    sealer: Option<Sealer>,
     changes: Changes,
     replica: Replica,
     tallies: Tallies,
@@ -62,7 +64,7 @@ pub fn claim_and_read(settings: Arc<RedisSettings>) -> Result<Contents, StoreErr
     let mut link = Link::claim(settings)?;
     let (calls, keys) = (own::read_calls(&mut link)?, own::read_keys(&mut link)?);
     let rows = [keys, Vec::new(), read_table(&mut link, Table::Users)?, read_table(&mut link, Table::Groups)?];
-    Ok(Contents { starts: link.starts - 1, source: Source::Redis(link.into()), calls, rows })
+    Ok(Contents { source: Source::Redis(link.into()), calls, rows })
 }
 
 fn read_table(link: &mut Link, table: Table) -> Result<Vec<(String, zeroize::Zeroizing<String>)>, StoreError> {
@@ -82,7 +84,8 @@ impl Backend for SharedStore {
         self.attempt(|store| {
             let directory = store.member.directory();
             if store.member.settings().protection.has_keys {
-                own::write_keys(&mut store.link, &Vec::from_iter(users.union(&store.unkept)), &directory)?;
+                let users = Vec::from_iter(users.union(&store.unkept));
+                own::write_keys(&mut store.link, &users, &directory, store.sealer.as_ref())?;
             }
             store.unkept.clear();
             let rows =
@@ -122,13 +125,23 @@ impl Backend for SharedStore {
 }
 
 impl SharedStore {
-    pub fn open(link: Link, member: Arc<dyn Member>, trays: Arc<Trays>) -> Result<Self, StoreError> {
+    /// Writes the keys of the `outdated` users again, which seals the keys of format 1.
+    pub fn open(
+        mut link: Link,
+        member: Arc<dyn Member>,
+        trays: Arc<Trays>,
+        sealer: Option<Sealer>,
+        outdated: &[Identity],
+    ) -> Result<Self, StoreError> {
+        own::write_keys(&mut link, &Vec::from_iter(outdated), &member.directory(), sealer.as_ref())?;
+        link.raise_format()?;
         let replica = Replica::new(member.clone(), trays.clone(), link.settings.node.clone());
         let now = clock::now();
         let mut store = Self {
             link,
             member,
             trays,
+            sealer,
             changes: Changes::default(),
             replica,
             tallies: Tallies::default(),

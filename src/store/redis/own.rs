@@ -7,6 +7,7 @@ use zeroize::Zeroizing;
 
 use super::Link;
 use crate::directory::Directory;
+use crate::keys::Sealer;
 use crate::store::backlog::Batch;
 use crate::store::calls::{SavedCalls, parse, position_of};
 use crate::store::{StoreError, clocks, record};
@@ -44,14 +45,19 @@ pub fn read_keys(link: &mut Link) -> Result<Vec<(String, Zeroizing<String>)>, St
     }
 }
 
-pub fn write_keys(link: &mut Link, users: &[&Identity], directory: &Directory) -> Result<(), StoreError> {
+pub fn write_keys(
+    link: &mut Link,
+    users: &[&Identity],
+    directory: &Directory,
+    sealer: Option<&Sealer>,
+) -> Result<(), StoreError> {
     let key = link.layout.own("keys");
     for users in users.chunks(STEP) {
         let (clocks, mut commands) = (clocks(), pipe());
         for user in users {
             let mut bindings = directory.bindings.of(user, clocks.now);
             bindings.retain(|binding| binding.shield.key().is_some());
-            match record::write(&bindings, clocks, link.starts).map(Zeroizing::new) {
+            match record::write(user, &bindings, clocks, sealer) {
                 Some(json) => commands.hset(&key, user.as_str(), json.as_str()).ignore(),
                 None => commands.hdel(&key, user.as_str()).ignore(),
             };

@@ -22,7 +22,7 @@ pub struct Replica {
     bases: HashMap<RowName, Base>,
     /// Writes that Redis has not answered, and may or may not have.
     unconfirmed: HashMap<RowName, Base>,
-    /// Redis has lost these, so they are written though nothing has changed here.
+    /// Redis has lost these or has them outdated, so they are written though nothing has changed here.
     pub lost: BTreeSet<RowName>,
     /// Nothing runs yet that could be told.
     is_starting: bool,
@@ -54,6 +54,15 @@ impl Replica {
 
     pub fn conclude_start(&mut self) {
         self.is_starting = false;
+        // The other nodes must learn of the registrations that this node's configuration no longer allows.
+        let (directory, now) = (self.member.directory(), clocks().now);
+        for (name, base) in &self.bases {
+            let Content::Bindings(stored) = &base.content else { continue };
+            let count_own = |all: &[Binding]| all.iter().filter(|it| it.node.is_none() && it.expires_at > now).count();
+            if count_own(stored) > 0 && count_own(stored) > count_own(&directory.bindings.of(&name.1, now)) {
+                self.lost.insert(name.clone());
+            }
+        }
     }
 
     pub fn version_of(&self, name: &RowName) -> Version {
@@ -101,7 +110,8 @@ impl Replica {
         let clocks = clocks();
         let json = match &content {
             Content::Bindings(bindings) => {
-                record::write(&Vec::from_iter(bindings.iter().map(|binding| self.as_shared(binding))), clocks, 0)
+                let shared = Vec::from_iter(bindings.iter().map(|binding| self.as_shared(binding)));
+                record::write(&name.1, &shared, clocks, None)
             }
             Content::Alarms(raised) => alarms::write(raised, clocks),
             Content::Definition(json) => json.clone(),
@@ -145,8 +155,8 @@ impl Replica {
         };
         Ok(match self.bases.get(name).map_or(&Content::empty(*table), |base| &base.content) {
             Content::Bindings(base) => {
-                let (_, mut theirs) =
-                    record::read(id.as_str(), json.unwrap_or("[]"), (clocks, 0), self.member.settings())?;
+                let mut theirs =
+                    record::read(id.as_str(), json.unwrap_or("[]"), (clocks, None), self.member.settings())?.bindings;
                 // In the directory, this node's own bindings name no node.
                 for binding in &mut theirs {
                     binding.node.take_if(|node| *node == self.node);

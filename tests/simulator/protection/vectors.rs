@@ -11,6 +11,7 @@ use callout::internals::security::srtp::{Cipher, MediaCipher, Role};
 use callout::internals::security::xml::{self, SIGNATURES_TYPE, XmlKeys};
 use callout::internals::wire::mikey::NTP_ERA_TO_UNIX;
 use callout::internals::wire::multipart::Part;
+use callout::internals::wire::rtp::Ssrc;
 use serde_json::Value;
 
 fn file(name: &str) -> Value {
@@ -180,10 +181,10 @@ fn conformance_packets_follow_from_their_keys() {
     assert_eq!(MediaCipher::private(McVideo, &pck, Role::Callee).open(&sealed).unwrap(), plain);
 
     let [plain, sealed] = ["plain", "protected"].map(|name| octets(&control[name]));
-    let key = HopKey::new(csk, "sip:alice@example.org", End::Server, Origin::Configured, Indexes::new(1..2, None));
+    let key = HopKey::new(csk, "sip:alice@example.org", End::Server, Origin::Configured, Indexes::new(1..2, Ssrc(9)));
     let srtcp = Shield::new(Switches::ON, key).srtcp(McVideo).unwrap();
-    assert_eq!((srtcp.seal(&plain).unwrap(), srtcp.open(&sealed).unwrap()), (sealed, plain.clone()));
-    assert_eq!(srtcp.seal(&plain), None, "it has no index left");
+    assert_eq!((srtcp.seal(&plain).unwrap(), srtcp.open(&sealed).unwrap()), (sealed.clone(), plain.clone()));
+    assert_ne!(srtcp.seal(&plain).unwrap()[4..8], sealed[4..8], "its only index comes again under another SSRC");
 }
 
 #[test]

@@ -1,0 +1,99 @@
+//! Sealing the secrets that go into the store, under a key that is not in the store.
+//!
+//! The sealing key is derived from the server's `UserDecryptKey` of a key period. Every protected server and its
+//! standby have that key already, so nothing has to be made, copied or written to the key folder.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
+use zeroize::Zeroizing;
+
+use super::Keys;
+use crate::security::mikey::KeyRing;
+use crate::security::mikey::kms::KeySet;
+
+/// Part of the store's format.
+const LABEL: &[u8] = b"callout store sealing key";
+const RELOAD_INTERVAL: Duration = Duration::from_secs(60);
+
+pub struct Sealer {
+    /// The server's identity, for which the key sets are.
+    identity: String,
+    folder: Mutex<Folder>,
+}
+
+pub struct Sealed {
+    /// The key period of the key set.
+    pub period: u64,
+    /// The nonce, the ciphertext and the tag.
+    pub octets: Vec<u8>,
+}
+
+struct Folder {
+    keys: Keys,
+    /// Unix time.
+    reloaded_at: Duration,
+}
+
+impl Sealer {
+    pub fn new(keys: Keys, identity: String) -> Self {
+        Self { identity, folder: Folder { keys, reloaded_at: Duration::ZERO }.into() }
+    }
+
+    /// Seals under the present key period, so that the files of past periods can be removed. Without a key set for the
+    /// present, the latest serves. `None` if the server has no key set at all.
+    pub fn seal(&self, secret: &[u8], context: &[u8], unix_time: Duration) -> Option<Sealed> {
+        let ring = self.ring_at(unix_time);
+        let present = ring.key_set(&self.identity, unix_time).ok().map(|(_, set)| set);
+        let set = present.or_else(|| self.key_sets(&ring).max_by_key(|set| set.period))?;
+        let nonce: [u8; NONCE_LEN] = rand::random();
+        // With room for the tag, so that no reallocation leaves the secret behind.
+        let mut sealed = Zeroizing::new(Vec::with_capacity(secret.len() + AES_256_GCM_SIV.tag_len()));
+        sealed.extend_from_slice(secret);
+        cipher(set)
+            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(context), &mut *sealed)
+            .ok()?;
+        Some(Sealed { period: set.period, octets: [&nonce[..], &sealed].concat() })
+    }
+
+    /// `None` if the key set is gone or is another KMS's, or if the context differs.
+    pub fn open(&self, Sealed { period, octets }: &Sealed, context: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+        let (ring, (nonce, sealed)) = (self.folder().keys.ring.clone(), octets.split_first_chunk::<NONCE_LEN>()?);
+        self.key_sets(&ring).filter(|set| set.period == *period).find_map(|set| {
+            let (mut secret, nonce) = (Zeroizing::new(sealed.to_vec()), Nonce::assume_unique_for_key(*nonce));
+            let length = cipher(set).open_in_place(nonce, Aad::from(context), &mut secret).ok()?.len();
+            secret.truncate(length);
+            Some(secret)
+        })
+    }
+
+    /// A server may outlast the key sets with which the server started.
+    fn ring_at(&self, unix_time: Duration) -> Arc<KeyRing> {
+        let Folder { keys, reloaded_at } = &mut *self.folder();
+        if keys.ring.key_set(&self.identity, unix_time).is_err() && unix_time.abs_diff(*reloaded_at) >= RELOAD_INTERVAL
+        {
+            *reloaded_at = unix_time;
+            // The threads that open uploads report a folder that cannot be read.
+            if let Ok(reloaded) = Keys::load(&keys.folder) {
+                *keys = reloaded;
+            }
+        }
+        keys.ring.clone()
+    }
+
+    fn key_sets<'a>(&self, ring: &'a KeyRing) -> impl Iterator<Item = &'a KeySet> {
+        ring.key_sets.iter().filter(|set| set.user == self.identity)
+    }
+
+    fn folder(&self) -> MutexGuard<'_, Folder> {
+        self.folder.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// AES-GCM-SIV (RFC 8452), since a large cluster writes too often in one key period for random nonces with GCM.
+fn cipher(set: &KeySet) -> LessSafeKey {
+    let secret = Salt::new(HKDF_SHA256, &[]).extract(&set.decryption.octets());
+    LessSafeKey::new(UnboundKey::from(secret.expand(&[LABEL], &AES_256_GCM_SIV).expect("HKDF gives 32 octets")))
+}

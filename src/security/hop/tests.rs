@@ -1,0 +1,81 @@
+use std::collections::BTreeSet;
+
+use super::*;
+use crate::security::key::Purpose;
+
+const REPORT: &[u8] = b"\x80\xc9\x00\x01\x00\x00\x00\x07";
+const FIRST: u32 = 1 << 28;
+
+fn control(ssrc: u32) -> Vec<u8> {
+    [&b"\x80\xcc\x00\x02"[..], &ssrc.to_be_bytes(), b"MCPT"].concat()
+}
+
+/// A server under a stored key, whose run is given.
+fn sender(key: &Key, range: std::ops::Range<u32>, ssrc: u32) -> Shield {
+    let indexes = Indexes::new(range, Ssrc(ssrc));
+    Shield::new(Switches::ON, HopKey::new(key.clone(), "sip:a@b", End::Server, Origin::Stored, indexes))
+}
+
+/// A client, and a server under an SPK.
+fn receivers(key: &Key) -> [Srtcp; 2] {
+    let indexes = || Indexes::random(End::Client, &mut rand::rng());
+    [
+        HopKey::new(key.clone(), "sip:a@b", End::Client, Origin::Own, indexes()),
+        HopKey::between_servers(key.clone(), ["sip:a@b", "sip:c@d"], Origin::Configured, indexes()),
+    ]
+    .map(|key| srtcp(&Shield::new(Switches::ON, key)))
+}
+
+fn srtcp(shield: &Shield) -> Srtcp {
+    shield.srtcp(Service::McPtt).unwrap()
+}
+
+fn nonce(sealed: &[u8]) -> Vec<u8> {
+    [&sealed[4..8], &sealed[sealed.len() - 8..sealed.len() - 4]].concat()
+}
+
+#[test]
+fn clones_that_resume_one_call_at_one_index_share_no_nonce_and_are_both_heard_once() {
+    let key = Key::new(Purpose::Client, &mut rand::rng());
+    let original = sender(&key, FIRST..FIRST + 9999, 1);
+    let clones = [2, 3].map(|ssrc| sender(&key, FIRST..FIRST + 9999, ssrc).for_resumed_call());
+    let (receivers, mut sent) = (receivers(&key), Vec::new());
+    for shield in [&original].into_iter().chain(clones.iter().cycle().take(100)) {
+        for packet in [REPORT.to_vec(), control(7)] {
+            let sealed = srtcp(shield).seal(&packet).unwrap();
+            receivers.iter().for_each(|receiver| assert_eq!(receiver.open(&sealed).as_ref(), Some(&packet)));
+            sent.push(sealed);
+        }
+    }
+    assert_eq!(BTreeSet::from_iter(sent.iter().map(|sealed| nonce(sealed))).len(), sent.len());
+    assert!(sent.iter().all(|sealed| receivers.iter().all(|receiver| receiver.open(sealed).is_none())));
+}
+
+#[test]
+fn a_run_that_begins_below_the_last_is_heard_and_neither_can_be_replayed() {
+    let key = Key::new(Purpose::Client, &mut rand::rng());
+    let (receivers, mut sent) = (receivers(&key), Vec::new());
+    for first in [FIRST + (1 << 26), FIRST] {
+        let srtcp = srtcp(&sender(&key, first..first + 9999, first));
+        // More sources than a receiver has windows for.
+        for packet in (0..200).map(control) {
+            let sealed = srtcp.seal(&packet).unwrap();
+            assert_eq!(sealed[..8], packet[..8], "a new call's control message has no prefix");
+            receivers.iter().for_each(|receiver| assert_eq!(receiver.open(&sealed).as_ref(), Some(&packet)));
+            sent.push(sealed);
+        }
+    }
+    assert!(sent.iter().all(|sealed| receivers.iter().all(|receiver| receiver.open(sealed).is_none())));
+}
+
+#[test]
+fn a_run_goes_on_past_its_last_index_with_new_nonces() {
+    let key = Key::new(Purpose::Client, &mut rand::rng());
+    let (srtcp, receivers) = (srtcp(&sender(&key, FIRST..FIRST + 2000, 100)), receivers(&key));
+    let mut nonces = BTreeSet::new();
+    for _ in 0..7000 {
+        let sealed = srtcp.seal(&control(7)).unwrap();
+        assert!(nonces.insert(nonce(&sealed)));
+        receivers.iter().for_each(|receiver| assert_eq!(receiver.open(&sealed), Some(control(7))));
+    }
+}

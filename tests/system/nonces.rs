@@ -1,0 +1,77 @@
+//! No SRTCP nonce comes twice under one key, whatever is restored, cloned or lost, and peers go on accepting.
+
+use std::collections::BTreeSet;
+
+use callout::Service::McVideo;
+use callout::{Call, Event, Events};
+
+use crate::lab::{Lab, to, until};
+use crate::protection::Wire;
+use crate::store::{Store, on_both_stores};
+
+on_both_stores!(copies_of_a_host_that_resume_one_call_repeat_no_nonce_and_are_heard);
+
+/// The key's ID, the SSRC and the index of each SRTCP packet must be new.
+#[track_caller]
+fn assert_no_nonce_is_repeated(wire: &Wire, keys: usize) {
+    let sealed = Vec::from_iter(wire.packets().into_iter().filter(|it| it.clear.is_some()).map(|it| it.bytes));
+    let nonces = BTreeSet::from_iter(sealed.iter().map(|packet| [&packet[4..8], &packet[packet.len() - 8..]].concat()));
+    assert_eq!(BTreeSet::from_iter(nonces.iter().map(|nonce| &nonce[8..])).len(), keys);
+    assert!(sealed.len() >= 12);
+    assert_eq!(nonces.len(), sealed.len(), "a nonce has come twice");
+}
+
+/// Needs control packets both ways under the talker's key, and from the server under the listener's.
+async fn talk_once(call: &Call, talkers: &mut Events, listeners: &mut Events) {
+    call.request_to_send().await.unwrap();
+    until!(*talkers, Event::Granted(_));
+    until!(*listeners, Event::SenderStarted(_));
+    call.release().await.unwrap();
+    until!(*talkers, Event::Released);
+    until!(*listeners, Event::SenderStopped(_));
+}
+
+/// Alice's key is in the store, and the fixed position's key is in the key folder.
+async fn copies_of_a_host_that_resume_one_call_repeat_no_nonce_and_are_heard(store: Store) {
+    let (mut lab, wire) = (store.lab(&[]), Wire::default());
+    let (alice, mut alices) = wire.connect(lab.client_config("alice")).await;
+    let (_control, mut controls) = wire.connect(lab.client_config("control")).await;
+    let call = alice.call(to(McVideo, "control")).await.unwrap();
+    until!(alices, Event::Connected);
+    until!(controls, Event::Connected);
+    lab.ctl("suspend", 0);
+    lab.run("cp -a keys yesterdays-keys").finish(0);
+    let file = std::fs::read(lab.path("state")).ok();
+    lab.redis.iter().for_each(|redis| redis.copy_database(0, 1));
+
+    for _ in 0..3 {
+        lab.restart();
+        talk_once(&call, &mut alices, &mut controls).await;
+        assert_eq!(lab.counter("dropped_unauthentic"), 0);
+        lab.kill();
+        lab.run("rm -r keys").finish(0);
+        lab.run("cp -a yesterdays-keys keys").finish(0);
+        file.iter().for_each(|bytes| std::fs::write(lab.path("state"), bytes).unwrap());
+        lab.redis.iter().for_each(|redis| redis.copy_database(1, 0));
+    }
+    assert_no_nonce_is_repeated(&wire, 2);
+}
+
+#[tokio::test]
+async fn a_fixed_position_whose_folder_is_restored_repeats_no_nonce_and_is_heard() {
+    let (mut lab, wire) = (Lab::start(&[]), Wire::default());
+    let (alice, mut alices) = lab.connect("alice").await;
+    lab.run("cp -a keys/users yesterdays-users").finish(0);
+    for _ in 0..8 {
+        let (control, mut controls) = wire.connect(lab.client_config("control")).await;
+        alice.call(to(McVideo, "control")).await.unwrap();
+        let (call, _) = until!(controls, Event::Connected);
+        talk_once(&call, &mut controls, &mut alices).await;
+        call.hang_up().await;
+        until!(alices, Event::Ended(_));
+        control.close().await;
+        assert_eq!(lab.run("diff -r keys/users yesterdays-users").finish(0), "", "a copy is as good as the folder");
+    }
+    assert_eq!(lab.counter("dropped_unauthentic"), 0);
+    assert_no_nonce_is_repeated(&wire, 1);
+}
