@@ -1,5 +1,6 @@
 //! `callout init`
 
+use std::ffi::OsStr;
 use std::fs::OpenOptions;
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -7,10 +8,12 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::kms::PERIODS_AHEAD;
-use super::{Outcome, about, say};
+use super::{Failure, Outcome, about, say};
 use crate::config::{self, Config};
+use crate::keys::write_whole;
 use crate::transport::clock;
 
+const OWNER_ONLY: u32 = 0o600;
 /// The built-in lab has neither, so that it starts afresh each time.
 const STORE: &str =
     "\n# Log-ons, alerts and added users survive a restart in this file.\n[store]\npath = \"callout.store\"\n";
@@ -24,15 +27,29 @@ pub struct Arguments {
 }
 
 pub fn run(Arguments { file }: &Arguments) -> Outcome {
-    write(file, &[config::LAB, STORE, RECORDS].concat())
+    let token_file = file.with_extension("admin-token");
+    let name =
+        token_file.file_name().and_then(OsStr::to_str).ok_or_else(|| about(file)("that is no name for a file"))?;
+    let admin = format!("[admin]\ntoken-file = {}\n", toml::Value::from(name));
+    let lab = with_random_passwords(config::LAB).replace("[admin]\n", &admin);
+    create(file, &[&lab, STORE, RECORDS].concat(), || {
+        write_whole(&token_file, OWNER_ONLY, &(random_secret() + "\n")).map_err(about(&token_file))?;
+        say(format_args!("Made random passwords, and an admin token in {}.", token_file.display()));
+        Ok(())
+    })
 }
 
 pub fn write(file: &Path, configuration: &str) -> Outcome {
+    create(file, configuration, || Ok(()))
+}
+
+/// `write_named_files` runs only once `file` is known to be new, so that an existing installation keeps its files.
+fn create(file: &Path, configuration: &str, write_named_files: impl FnOnce() -> Result<(), Failure>) -> Outcome {
     // It holds passwords.
     match OpenOptions::new()
         .write(true)
         .create_new(true)
-        .mode(0o600)
+        .mode(OWNER_ONLY)
         .open(file)
         .and_then(|mut created| created.write_all(configuration.as_bytes()))
     {
@@ -42,11 +59,25 @@ pub fn write(file: &Path, configuration: &str) -> Outcome {
         written => written.map_err(about(file)),
     }?;
     // Or a second try would find the file in its way.
-    let config = Config::with_lab_keys(file, configuration, clock::unix_time(), PERIODS_AHEAD)
+    let config = write_named_files()
+        .and_then(|()| Config::with_lab_keys(file, configuration, clock::unix_time(), PERIODS_AHEAD))
         .inspect_err(|_| drop(std::fs::remove_file(file)))?;
     if let Some(folder) = config.outside.key_folder.parent().filter(|_| config.outside.own_keys.is_some()) {
         say(format_args!("Made keys for a lab in {}.", folder.display()));
     }
     say(format_args!("Wrote {0}. Run it with: callout serve --config {0}", file.display()));
     Ok(ExitCode::SUCCESS)
+}
+
+fn with_random_passwords(configuration: &str) -> String {
+    let replace = |line: &str| match line.starts_with("password = ") {
+        true => format!("password = \"{}\"\n", random_secret()),
+        false => line.replace(" Change these before anyone else can reach it.", ""),
+    };
+    configuration.split_inclusive('\n').map(replace).collect()
+}
+
+/// 128 bits, in hex.
+fn random_secret() -> String {
+    hex::encode(rand::random::<[u8; 16]>())
 }

@@ -11,6 +11,7 @@ mod device;
 mod init;
 mod keys;
 mod kms;
+mod lab_lock;
 mod load;
 mod manual;
 mod serve;

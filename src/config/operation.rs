@@ -36,6 +36,8 @@ pub struct AdminSettings {
     /// `None` for [`Self::USUAL_ADDRESS`], which a server does without if it cannot be had.
     pub listen: Option<SocketAddr>,
     pub token: Option<Secret>,
+    /// Where the token is from, unless the configuration itself has the token.
+    pub token_file: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -101,9 +103,9 @@ fn read_admin(mut section: Section<'_>) -> AdminSettings {
     let listen = section.get("listen").map(|SocketAddress(address)| address);
     let (written, file) = (section.get::<Secret>("token"), section.path("token-file"));
     let key = if file.is_some() { "token-file" } else { "token" };
-    let token = match (written, file) {
+    let token = match (written, &file) {
         (Some(_), Some(_)) => Err("is given beside a token".into()),
-        (None, Some(file)) => AdminSettings::read_token(&file).map(Some).map_err(|it| format!("cannot be used: {it}")),
+        (None, Some(file)) => AdminSettings::read_token(file).map(Some).map_err(|it| format!("cannot be used: {it}")),
         (written, None) => Ok(written),
     };
     let is_fit = |token: &str| token.len() >= MIN_TOKEN_LENGTH && token.bytes().all(|it| it.is_ascii_graphic());
@@ -123,7 +125,7 @@ fn read_admin(mut section: Section<'_>) -> AdminSettings {
     }
     let is_enabled = section.get("enabled").unwrap_or(true);
     section.finish();
-    AdminSettings { is_enabled, listen, token: token.unwrap_or_default() }
+    AdminSettings { is_enabled, listen, token: token.unwrap_or_default(), token_file: file }
 }
 
 fn read_hep(mut section: Section<'_>) -> Option<HepSettings> {

@@ -1,10 +1,13 @@
 //! The subcommands, as a user runs them.
 
+use std::collections::BTreeSet;
+use std::os::unix::fs::PermissionsExt;
+
 use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::lab::{CLEAR, CLIP, Lab, frames_of, free_ports, lab_config, start_in};
+use crate::lab::{CLEAR, CLIP, Lab, frames_of, free_ports, has_own_network, lab_config, start_in};
 use crate::script::{Script, wire};
 
 fn events_in(output: &str) -> Vec<Value> {
@@ -84,6 +87,60 @@ fn init_writes_a_file_that_check_accepts_and_never_overwrites_one() {
             "error: callout.toml:3: sip.lisen is not a known key\n    | lisen = []\n    = did you mean listen?\n"
         );
     }
+}
+
+#[test]
+fn init_writes_secrets_of_its_own_that_only_the_owner_can_read() {
+    let mut secrets = BTreeSet::new();
+    for _ in 0..2 {
+        let folder = TempDir::new().unwrap();
+        let said = start_in(folder.path(), "callout init").finish(0);
+        let read = || {
+            ["callout.toml", "callout.admin-token"].map(|name| folder.path().join(name)).map(|file| {
+                assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+                std::fs::read_to_string(file).unwrap()
+            })
+        };
+        let [config, token] = read();
+        let passwords = config.lines().filter_map(|line| line.strip_prefix("password = "));
+        for secret in passwords.map(|quoted| quoted.trim_matches('"')).chain([token.trim()]) {
+            assert!(secret.len() >= 32 && !said.contains(secret) && secrets.insert(secret.to_owned()), "{secret}");
+        }
+        start_in(folder.path(), "callout init").finish(1);
+        assert_eq!(read(), [config, token]);
+    }
+    assert_eq!(secrets.len(), 8);
+}
+
+#[test]
+#[ignore = "needs iproute2 and namespaces"]
+fn ctl_and_the_clients_find_the_secrets_of_init_and_still_find_the_built_in_lab() {
+    if !has_own_network() {
+        return;
+    }
+    let folder = TempDir::new().unwrap();
+    let run = |command: &str| start_in(folder.path(), &format!("callout {command}"));
+    let make_a_call = |options: &str| {
+        let mut bob = run(&format!("answer --once {options}"));
+        bob.wait_for("is waiting for calls");
+        run(&format!("call bob --auto --send {CLIP} --fps 200 {options}")).finish(0);
+        bob.finish(0);
+        run(&format!("ctl status {options}")).finish(0);
+    };
+    run("init").finish(0);
+    let mut server = run("serve --config callout.toml");
+    server.wait_for("sign in with the token in callout.admin-token");
+    ["", "--config callout.toml"].into_iter().for_each(make_a_call);
+    assert!(run("ctl status --url 127.0.0.1:8080").finish(1).contains("the token is missing or wrong"));
+    assert!(run("answer --password bob-in-the-lab").finish(1).contains("40"));
+    server.signal(Signal::SIGINT);
+    let token = std::fs::read_to_string(folder.path().join("callout.admin-token")).unwrap();
+    assert!(!server.finish(0).contains(token.trim()));
+
+    let mut lab = run("serve");
+    lab.wait_for("This is the built-in lab");
+    make_a_call("");
+    run("answer --password bob-in-the-lab").wait_for("is waiting for calls");
 }
 
 #[test]

@@ -2,9 +2,10 @@
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use crate::cli::check::joined;
-use crate::cli::{Failure, about, load_config};
+use crate::cli::{Failure, USUAL_FILE, about, lab_lock, load_config};
 use crate::client::{ClientConfig, MediaProtection, Protection};
 use crate::config::{Config, KeyCheck, decode, decode_xml};
 use crate::keys::Keys;
@@ -23,7 +24,8 @@ pub struct Account {
     /// Who you are: an MC ID, or a name in the configuration [default: alice calls, bob answers]
     #[arg(short, long)]
     user: Option<String>,
-    /// Takes the server and the user's particulars from a server's configuration [default: the built-in lab]
+    /// Takes the server and the user's particulars from a server's configuration [default: the built-in lab
+    /// if that is running, else callout.toml if there is one]
     #[arg(short, long, value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// The server or the IMS core, if no configuration is at hand. A name without a port is looked up by SRV
@@ -89,7 +91,7 @@ impl Account {
         let (mut config, issued) = match &self.server {
             Some(server) => (at_server(user, server, transport.unwrap_or(Transport::Udp)).await?, None),
             None => {
-                let servers = load_config(self.config.as_deref(), KeyCheck::Skipped)?;
+                let servers = load_config(self.config_file().map(PathBuf::as_path), KeyCheck::Skipped)?;
                 let config = in_configuration(&servers, user, transport)?;
                 let issued = servers.key_folder_of(&config.user);
                 (config, issued)
@@ -127,11 +129,19 @@ impl Account {
         Ok(())
     }
 
+    /// `None` stands for the built-in lab.
+    fn config_file(&self) -> Option<&PathBuf> {
+        static USUAL: LazyLock<Option<PathBuf>> =
+            LazyLock::new(|| Some(PathBuf::from(USUAL_FILE)).filter(|file| file.exists() && !lab_lock::is_held()));
+        self.config.as_ref().or_else(|| USUAL.as_ref())
+    }
+
     /// Those that it reads.
     pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
-        [&self.config, &self.token_file, &self.ca, &self.certificate, &self.key]
+        [&self.token_file, &self.ca, &self.certificate, &self.key]
             .into_iter()
             .flatten()
+            .chain(self.config_file())
             .chain(&self.document)
     }
 }

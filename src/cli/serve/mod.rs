@@ -17,7 +17,7 @@ use tokio::time::{sleep, timeout};
 use tracing::level_filters::LevelFilter;
 
 use super::check::{joined, media_of};
-use super::{Failure, Outcome, USUAL_FILE, load_config, say};
+use super::{Failure, Outcome, USUAL_FILE, lab_lock, load_config, say};
 use crate::admin::{self, Admin};
 use crate::config::{AdminSettings, KeyCheck, LogSettings, Operation};
 use crate::observe::Trouble;
@@ -54,9 +54,10 @@ pub async fn run(arguments: Arguments) -> Outcome {
     // Every port comes first, since a server that gave up after resuming its calls would end them.
     let (bound, listener) = (Bound::new(config)?, listen(&settings)?);
     let server = Server::start_on(bound)?;
-    let (node, admin) = (server.node().clone(), Admin::new(&server, settings.token));
+    let (node, admin) = (server.node().clone(), Admin::new(&server, settings.token.clone()));
+    let _lab_lock = arguments.config.is_none().then(lab_lock::hold);
     tracing::info!("the relay runs on {}", server.relay_backend().1);
-    greet(&server, listener.as_ref(), arguments.config.is_none())?;
+    greet(&server, listener.as_ref(), &settings, arguments.config.is_none())?;
     if let Some(listener) = listener {
         tokio::spawn(admin::serve(listener, admin.clone()));
     }
@@ -98,10 +99,16 @@ fn listen(settings: &AdminSettings) -> Result<Option<TcpListener>, Failure> {
     }
 }
 
-fn greet(server: &Server, listener: Option<&TcpListener>, is_lab: bool) -> std::io::Result<()> {
+fn greet(server: &Server, listener: Option<&TcpListener>, admin: &AdminSettings, is_lab: bool) -> std::io::Result<()> {
     let settings = &server.node().settings;
-    let console =
-        listener.map(TcpListener::local_addr).transpose()?.map(|address| format!("\n  console  http://{address}/"));
+    // The output often goes to a log, so it only says where the token is.
+    let sign_in = match (&admin.token_file, &admin.token) {
+        (Some(file), _) => format!("\n           sign in with the token in {}", file.display()),
+        (None, Some(_)) => "\n           sign in with admin.token from the configuration".into(),
+        (None, None) => String::new(),
+    };
+    let address = listener.map(TcpListener::local_addr).transpose()?;
+    let console = address.map(|address| format!("\n  console  http://{address}/{sign_in}"));
     say(format_args!(
         "Serving {}\n  SIP      {}\n  media    {}{}",
         settings.domain,
