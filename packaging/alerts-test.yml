@@ -255,3 +255,25 @@ tests:
         eval_time: 2m
         exp_samples:
           - { labels: '{alertname="CalloutPanicked", instance="ill"}', value: 1 }
+
+  - name: an alert reaches nobody, unlike long ago
+    interval: 1m
+    input_series:
+      - { series: 'callout_alerts_unreached_total{instance="ill"}', values: 0 0 1 }
+      - { series: 'callout_alerts_unreached_total{instance="well"}', values: 7 7 7 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 2m
+        exp_samples:
+          - { labels: '{alertname="CalloutAlertUnreached", instance="ill"}', value: 1 }
+
+  - name: a member lacks a key, unlike long ago
+    interval: 1m
+    input_series:
+      - { series: 'callout_missing_keys_total{instance="ill"}', values: 0 0 1 }
+      - { series: 'callout_missing_keys_total{instance="well"}', values: 7 7 7 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 2m
+        exp_samples:
+          - { labels: '{alertname="CalloutKeyMissing", instance="ill"}', value: 1 }

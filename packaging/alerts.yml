@@ -37,6 +37,18 @@ groups:
         annotations:
           summary: "An emergency or imminent peril call failed on {{ $labels.instance }}. Find the caller in the console, and tell the control room."
 
+      - alert: CalloutAlertUnreached
+        expr: increase(callout_alerts_unreached_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "An alert or emergency on {{ $labels.instance }} reached nobody at first. See `callout ctl alerts`, and tell the control room."
+
+      - alert: CalloutKeyMissing
+        expr: increase(callout_missing_keys_total[10m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "A member on {{ $labels.instance }} cannot hear a group, for lack of its key. The log names the member: give the device its key folder."
+
       # One in ten, and more than a few devices that have left coverage.
       - alert: CalloutCallsLost
         expr: |

@@ -89,7 +89,7 @@ mod cli;
 pub use cli::main as run_command_line;
 pub use client::{Alert, AlertOptions, AlertState, CallState, EmergencyStates, InvalidDocument, PriorityState};
 pub use client::{Call, CallKind, CallOptions, Client, ClientConfig, ClientError, Clip, ClipError, TlsOptions};
-pub use client::{EndReason, Event, Events, Frame, Reason, Refusal, Sender, Track, Update};
+pub use client::{Delay, EndReason, Event, Events, Frame, Reason, Refusal, Sender, Track, Update};
 pub use client::{MediaProtection, Protection};
 #[cfg(feature = "server")]
 pub use config::{Config, ConfigError};
@@ -152,6 +152,10 @@ pub mod internals {
 
     pub fn ring_of(keys: &crate::Keys) -> &security::mikey::KeyRing {
         &keys.ring
+    }
+
+    pub fn folder_of(keys: &crate::Keys) -> &std::path::Path {
+        &keys.folder
     }
 
     pub fn max_calls_of(config: &crate::Config) -> usize {

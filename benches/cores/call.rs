@@ -13,6 +13,8 @@ mod host;
 #[path = "../../tests/simulator/layouts.rs"]
 #[expect(dead_code, reason = "the tests use the rest")]
 mod layouts;
+#[path = "../../tests/simulator/screen.rs"]
+mod screen;
 #[path = "../../tests/simulator/world.rs"]
 #[expect(dead_code, reason = "the tests use the rest")]
 mod world;

@@ -14,7 +14,7 @@ use crate::store::Backup;
 /// A million users with their bindings.
 pub const MAX_SIZE: usize = 1 << 30;
 
-/// Gives the added users and groups, the log-ons and the alarms
+/// Gives the added users and groups, the disabled users, the log-ons and the alarms
 ///
 /// It has the hashes of passwords, but no client's key and no call.
 #[utoipa::path(get, path = "/api/v1/store", operation_id = "export_store", tag = "store", responses(

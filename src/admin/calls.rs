@@ -46,7 +46,7 @@ pub struct Which {
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Insistence {
-    /// Ends it even if it is an emergency or an imminent peril.
+    /// Acts even on an emergency or an imminent peril call.
     force: Option<bool>,
 }
 
@@ -56,6 +56,9 @@ pub struct Call {
     record: CallRecord,
     /// `ringing`, `connected`, `ended` or `refused`.
     state: &'static str,
+    /// Whether the media is encrypted from end to end now. Null unless the call is connected.
+    #[schema(required)]
+    is_protected: Option<bool>,
     participant_count: usize,
     /// Senders first. A list has the first six.
     participants: Vec<Participant>,
@@ -68,6 +71,8 @@ struct Participant {
     state: &'static str,
     /// It has the floor, or leave to send video. Only the node that controls the call knows.
     is_sending: bool,
+    /// The device has said that it cannot open the call's media, for lack of the group's key.
+    lacks_key: bool,
     /// Where its SIP goes.
     #[schema(required)]
     address: Option<String>,
@@ -154,18 +159,24 @@ pub async fn end(
     id: Result<Path<String>, PathRejection>,
     insistence: Asked<Insistence>,
 ) -> Result<StatusCode, ApiError> {
-    let (story, is_forced) = (story_named(&admin.node, &id?)?, insistence?.force == Some(true));
-    if story.progress().end.is_some() {
-        return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("the call {} has ended already", story.id)));
-    }
-    if story.urgency().is_raised() && !is_forced {
-        let words = format_args!("{} is an {} call, and is ended only by force", story.id, story.urgency());
-        return Err(ApiError::new(StatusCode::CONFLICT, words));
-    }
+    let story = running_call(&admin.node, &id?, &insistence?.0, "is ended")?;
     admin.node.post(Handle::from_bits(story.id.number), Input::Stop(Stop::Operator));
     // The inquiry is behind the stop in the call's mailbox, so this waits until the stop has been taken.
     inquire(&admin.node, &story, 0).await;
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// For an order, of which `effect` has the words.
+pub fn running_call(node: &Node, id: &str, insistence: &Insistence, effect: &str) -> Result<Arc<Story>, ApiError> {
+    let story = story_named(node, id)?;
+    if story.progress().end.is_some() {
+        return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("the call {} has ended already", story.id)));
+    }
+    if story.urgency().is_raised() && insistence.force != Some(true) {
+        let words = format_args!("{} is an {} call, and {effect} only by force", story.id, story.urgency());
+        return Err(ApiError::new(StatusCode::CONFLICT, words));
+    }
+    Ok(story)
 }
 
 fn story_named(node: &Node, id: &str) -> Result<Arc<Story>, ApiError> {
@@ -201,7 +212,7 @@ fn find(node: &Node, listed: Listed, search: &Search) -> Vec<([u64; 3], Arc<Stor
 }
 
 /// The call is asked at once, not when this is awaited.
-fn inquire(node: &Node, story: &Story, limit: usize) -> impl Future<Output = Option<Attendance>> + use<> {
+pub fn inquire(node: &Node, story: &Story, limit: usize) -> impl Future<Output = Option<Attendance>> + use<> {
     let (answer, answered) = oneshot::channel();
     let deadline = Instant::now() + INQUIRY_TIME;
     node.calls.read(Handle::from_bits(story.id.number), |entry| {
@@ -224,6 +235,7 @@ impl Call {
                     user: user.to_string(),
                     state: "left",
                     is_sending: false,
+                    lacks_key: false,
                     address: None,
                 };
                 let users = story.participants(progress);
@@ -232,14 +244,21 @@ impl Call {
             Some((attendees, count)) => (attendees.into_iter().map(Participant::of).collect(), count),
             None => Default::default(),
         };
-        Self { record: CallRecord::of(story, progress), state, participant_count, participants }
+        let is_protected = progress.is_protected.filter(|_| progress.end.is_none());
+        Self { record: CallRecord::of(story, progress), state, is_protected, participant_count, participants }
     }
 }
 
 impl Participant {
-    fn of(Attendee { user, has_joined, is_sending, address }: Attendee) -> Self {
+    fn of(Attendee { user, has_joined, is_sending, address, lacks_key }: Attendee) -> Self {
         let state = if has_joined { "joined" } else { "ringing" };
-        Self { user: user.to_string(), state, is_sending, address: address.map(|address| address.to_string()) }
+        Self {
+            user: user.to_string(),
+            state,
+            is_sending,
+            lacks_key,
+            address: address.map(|address| address.to_string()),
+        }
     }
 }
 

@@ -38,7 +38,7 @@ impl From<Rejected> for ApiError {
         let status = match rejected {
             Rejected::File(_) | Rejected::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
             Rejected::Conflict(_) => StatusCode::CONFLICT,
-            Rejected::Unknown(..) => StatusCode::NOT_FOUND,
+            Rejected::Unknown(..) | Rejected::NoDevice(..) => StatusCode::NOT_FOUND,
             Rejected::Store(_) => StatusCode::INSUFFICIENT_STORAGE,
         };
         Self::new(status, rejected)

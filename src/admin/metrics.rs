@@ -16,6 +16,7 @@ use super::Admin;
 use super::error::{ApiError, Problem};
 use super::process::urgent_calls;
 use crate::observe::{Counter, Histogram, LOG_LINES_LOST, Outcome, RefusalKind, Trouble};
+use crate::server::node::Node;
 use crate::wire::warning::WarningCode;
 
 pub const PACKET_DROPS: [(&str, Counter); 7] = [
@@ -33,7 +34,10 @@ const SIP_DROPS: [(&str, Counter); 4] = [
     ("malformed", Counter::SipMalformed),
     ("shed", Counter::SipShed),
 ];
-const PLAIN_COUNTERS: [(&str, Counter, &str); 8] = [
+const PLAIN_COUNTERS: [(&str, Counter, &str); 11] = [
+    ("calls_gone_clear", Counter::CallsInClear, "Calls whose media has been in clear, for any time."),
+    ("missing_keys", Counter::MissingKeys, "Times that a member of a call was found to lack the group's key."),
+    ("alerts_unreached", Counter::AlarmsUnreached, "Alerts and emergencies that nobody had acknowledged after 3 s."),
     ("calls_resumed", Counter::CallsResumed, "Calls that were taken up again after the last restart."),
     ("calls_connected", Counter::CallsConnected, "Calls that have connected."),
     ("calls_displaced", Counter::CallsDisplaced, "Calls that were ended to make room for an emergency."),
@@ -101,6 +105,7 @@ impl Scrape {
         for (name, value, help) in [
             ("calls_active", node.active_calls(), "Calls that are ringing or connected."),
             ("calls_urgent", urgent_calls(node), "Emergency and imminent peril calls among them."),
+            ("calls_clear", clear_calls(node), "Connected calls whose media is in clear."),
             ("calls_limit", node.limits.calls, "The setting calls.max-calls."),
             ("pre_established_sessions", node.berths.count(), "Pre-established sessions."),
             (
@@ -210,6 +215,10 @@ impl Collector for Scrape {
         }
         Ok(())
     }
+}
+
+fn clear_calls(node: &Node) -> usize {
+    node.calls.collect(|entry| (entry.story.as_ref()?.progress().is_protected == Some(false)).then_some(())).len()
 }
 
 fn label(name: &'static str, value: &str) -> Labels {

@@ -8,6 +8,7 @@ mod guard;
 mod listener;
 mod load;
 mod metrics;
+mod orders;
 mod page;
 mod people;
 mod presence;
@@ -160,10 +161,14 @@ fn router(admin: Arc<Admin>) -> Router {
         .routes(routes!(backup::export, backup::import).layer(DefaultBodyLimit::max(backup::MAX_SIZE)))
         .routes(routes!(calls::list))
         .routes(routes!(calls::inspect, calls::end))
-        .routes(routes!(presence::alerts))
+        .routes(routes!(orders::drop_participant))
+        .routes(routes!(presence::alerts, orders::clear))
         .routes(routes!(presence::bindings))
         .routes(routes!(people::users, people::add_user))
         .routes(routes!(people::user, people::change_user, people::remove_user))
+        .routes(routes!(orders::disable))
+        .routes(routes!(orders::enable))
+        .routes(routes!(orders::log_off))
         .routes(routes!(people::groups, people::add_group))
         .routes(routes!(people::group, people::change_group, people::remove_group))
         .routes(routes!(metrics::scrape))

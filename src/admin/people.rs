@@ -20,14 +20,14 @@ use crate::transport::clock;
 use crate::wire::identity::Identity;
 use crate::wire::sip::AnswerMode;
 
-type Named = Result<Path<Id>, PathRejection>;
+pub type Named = Result<Path<Id>, PathRejection>;
 type Body = Result<Json<Definition>, JsonRejection>;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
 pub struct Id {
     /// Such as `sip:alice@mc.example.org`, with any `/`, `?` or `%` escaped.
-    id: String,
+    pub id: String,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -38,6 +38,7 @@ pub struct User {
     public_identity: String,
     profiles: Vec<String>,
     has_password: bool,
+    is_disabled: bool,
     /// That of a fixed position.
     #[schema(required)]
     contact: Option<String>,
@@ -65,7 +66,7 @@ pub struct Group {
     definition: Option<Definition>,
 }
 
-trait Shown: Sized + Send + 'static {
+pub trait Shown: Sized + Send + 'static {
     const ENTITY: Entity;
 
     fn ids(directory: &Directory) -> impl Iterator<Item = &Identity>;
@@ -76,11 +77,11 @@ impl Shown for User {
     const ENTITY: Entity = Entity::User;
 
     fn ids(directory: &Directory) -> impl Iterator<Item = &Identity> {
-        directory.users().map(|user| &user.id)
+        directory.users().chain(directory.disabled_users()).map(|user| &user.id)
     }
 
     fn of(directory: &Directory, id: &Identity, definition: Option<Definition>) -> Option<Self> {
-        let user = directory.user(id)?;
+        let user = directory.user(id).or(directory.disabled_user(id))?;
         let profiles = BTreeSet::from_iter(user.profiles.iter().flatten().map(|profile| profile.name.clone()));
         Some(Self {
             id: id.to_string(),
@@ -88,6 +89,7 @@ impl Shown for User {
             public_identity: user.public_identity.to_string(),
             profiles: profiles.into_iter().collect(),
             has_password: user.password.is_some(),
+            is_disabled: directory.disabled_user(id).is_some(),
             contact: user.contact.as_ref().map(|contact| contact.uri.clone()),
             answer_mode: user
                 .answer_mode
@@ -155,7 +157,7 @@ pub async fn change_user(State(admin): State<Arc<Admin>>, id: Named, body: Body)
     edit_and_show(&admin, identity(&id?.id)?, Edit::Change(body?.0)).await
 }
 
-/// Removes a user that was added. Its running calls go on
+/// Removes a user that was added, and takes the user out of its calls
 #[utoipa::path(delete, path = "/api/v1/users/{id}", operation_id = "remove_user", tag = "users", params(Id), responses(
     (status = NO_CONTENT, description = "It has gone"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
@@ -199,7 +201,7 @@ pub async fn change_group(State(admin): State<Arc<Admin>>, id: Named, body: Body
     edit_and_show(&admin, identity(&id?.id)?, Edit::Change(body?.0)).await
 }
 
-/// Removes a group that was added. Its running calls go on
+/// Removes a group that was added, and ends its calls
 #[utoipa::path(delete, path = "/api/v1/groups/{id}", operation_id = "remove_group", tag = "groups", params(Id), responses(
     (status = NO_CONTENT, description = "It has gone"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
@@ -218,7 +220,7 @@ async fn list<T: Shown>(admin: &Arc<Admin>, paging: Paging) -> Answer<Page<T>> {
     admin.scan(work).await?
 }
 
-async fn show<T: Shown>(admin: &Arc<Admin>, id: Identity) -> Answer<T> {
+pub async fn show<T: Shown>(admin: &Arc<Admin>, id: Identity) -> Answer<T> {
     let work = move |admin: &Admin| {
         describe(admin, &admin.node.directory(), &[&id]).pop().ok_or(Rejected::Unknown(T::ENTITY, id))
     };
@@ -246,7 +248,7 @@ fn describe<T: Shown>(admin: &Admin, directory: &Directory, ids: &[&Identity]) -
     ids.iter().zip(definitions).filter_map(|(id, definition)| T::of(directory, id, definition)).collect()
 }
 
-fn identity(text: &str) -> Result<Identity, ApiError> {
+pub fn identity(text: &str) -> Result<Identity, ApiError> {
     Identity::parse_loosely(text).map_err(|error| Rejected::Invalid(format!("id is {error}")).into())
 }
 

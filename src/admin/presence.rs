@@ -45,9 +45,9 @@ pub struct Binding {
 /// Something that has been raised and not cancelled.
 #[derive(Serialize, ToSchema)]
 pub struct Alert {
-    service: &'static str,
+    pub service: &'static str,
     /// `alert`, `imminent-peril` or `emergency`.
-    kind: &'static str,
+    pub kind: &'static str,
     /// `private`, `group` or `adhoc`.
     scope: &'static str,
     user: String,
@@ -59,6 +59,9 @@ pub struct Alert {
     latitude: Option<f64>,
     #[schema(required)]
     longitude: Option<f64>,
+    /// How many other users' devices have acknowledged it. Null where this node has not sent it from the start.
+    #[schema(required)]
+    reached: Option<usize>,
 }
 
 /// Lists the devices that are logged on
@@ -125,7 +128,7 @@ impl Binding {
 }
 
 impl Alert {
-    fn of(raised: &Raised) -> Self {
+    pub fn of(raised: &Raised) -> Self {
         Self {
             service: raised.service.names().prefix,
             kind: if raised.alarm == Alarm::Alert { "alert" } else { raised.alarm.urgency().name() },
@@ -139,6 +142,7 @@ impl Alert {
             since: timestamp(raised.since),
             latitude: raised.location.map(Location::latitude),
             longitude: raised.location.map(Location::longitude),
+            reached: Some(raised.deliveries().reached()).filter(|count| *count > 0 || !raised.progress.is_hearsay),
         }
     }
 }

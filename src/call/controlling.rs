@@ -4,9 +4,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::emergency::{Bulletin, Case, Claim, Ruling, Tidings, check_resource_priority};
+use super::emergency::{Bulletin, Case, Claim, Details, Ruling, Tidings, check_resource_priority};
 use super::invitation::{Emergency, Invitation, Party};
-use super::{CALLER, Desk, Refusal, Settings};
+use super::{CALLER, Clause, Desk, Refusal, Settings};
 use crate::control::Ssrcs;
 use crate::control::server::{Delivery, ImplicitRequest, Member};
 use crate::directory::Raised;
@@ -16,8 +16,9 @@ use crate::wire::rights::{Alarm, Right, Scope};
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Codec, ControlParameters, Description, Direction, MediaKind};
 use crate::wire::service::Service;
-use crate::wire::sip::Name;
+use crate::wire::sip::{Name, Status};
 use crate::wire::urgency::Urgency;
+use crate::wire::xml::extension::{Extension, MediaStatement, RequestId};
 use crate::wire::xml::info::{Info, SessionType};
 
 /// 10.2.2.4.1 steps 1 to 3 and 6. Nothing else that the caller has claimed goes on unverified.
@@ -28,9 +29,19 @@ pub fn address_to_callee(
     tidings: &mut Tidings,
 ) -> Result<(), Refusal> {
     let claim = Claim::of_invite(invitation.service, &invitation.info)?;
+    check_media_statement(invitation.service, &invitation.info, &invitation.offer)?;
     invitation.callee = desk.resolve_callee(invitation.service, invitation.callee.clone(), &mut invitation.info)?;
-    let Info { session_type, alias, called_alias, end_to_end_security, extensions, .. } =
+    let case = Case {
+        service: invitation.service,
+        scope: Scope::Private,
+        party: caller,
+        target: &invitation.callee,
+        called_alias: None,
+    };
+    case.check_not_cancelled(&invitation.info, desk)?;
+    let Info { session_type, alias, called_alias, end_to_end_security, callout, extensions, .. } =
         std::mem::take(&mut invitation.info);
+    let callout = Extension { request_id: callout.request_id, media: callout.media, ..Extension::default() };
     let (calling_user, request_uri) = (Some(invitation.caller.clone()), Some(invitation.callee.clone()));
     invitation.info = Info {
         session_type,
@@ -39,6 +50,7 @@ pub fn address_to_callee(
         alias,
         called_alias,
         end_to_end_security,
+        callout,
         extensions,
         ..Info::default()
     };
@@ -60,7 +72,12 @@ fn weigh_emergency(
     if granted.is_some() && desk.directory.user_or_visitor(&invitation.callee).is_none() {
         return Ok(());
     }
-    let bulletin = granted.map(|claim| case.enact(claim, invitation.location.take(), desk, tidings).0);
+    let details = Details {
+        report: invitation.location.take(),
+        request_id: invitation.info.callout.request_id,
+        ..Details::default()
+    };
+    let bulletin = granted.map(|claim| case.enact(claim, details, desk, tidings).0);
     let is_callers = |raised: &Arc<Raised>| raised.alarm == Alarm::Emergency && raised.user == caller.user.id;
     let passed_on = std::mem::take(&mut invitation.passed_on);
     let Some(raised) = case.standing(desk).into_iter().find(is_callers) else {
@@ -71,11 +88,32 @@ fn weigh_emergency(
         let own = &mut invitation.info;
         (own.emergency, own.alert, own.organisation) = (info.emergency, info.alert, info.organisation.clone());
     }
+    invitation.info.callout.stated_at = Some(desk.stamp());
     let priority = desk.settings.of(service).resource_priorities.of(Urgency::Emergency);
     let location = bulletin.as_ref().and_then(|bulletin| bulletin.location.clone());
     invitation.passed_on = passed_on.header(Name::ResourcePriority, priority).parts(location);
     invitation.emergency = Some(Emergency { raised, bulletin, shortfall }.into());
     Ok(())
+}
+
+/// SDP is not signed, so whoever is on the path could make a protected offer a clear one.
+pub fn check_media_statement(service: Service, info: &Info, offer: &Description) -> Result<(), Refusal> {
+    match info.callout.is_contradicted_by(offer) {
+        true => Err(Refusal::open(
+            Status::NOT_ACCEPTABLE_HERE,
+            Clause::of(service, "6.6.3", "6.6.3"),
+            "the SDP is in clear, but the signed body says that the media is protected",
+        )),
+        false => Ok(()),
+    }
+}
+
+/// The body of a 488 on which a caller may come again in clear. The signature on the ID of `request` authenticates it.
+pub fn no_key_statement(request_id: Option<RequestId>) -> Info {
+    Info {
+        callout: Extension { request_id, media: Some(MediaStatement::NoKey), ..Extension::default() },
+        ..Info::default()
+    }
 }
 
 /// 10.2.2.4.1 step 9: the value of the private call timer.

@@ -13,8 +13,7 @@ use super::originating::Originated;
 use super::preestablished::{Berths, Loan};
 use super::presence::Watch;
 use super::request::{Request, addressed_service, check_role};
-use super::{BridgePlan, Forward};
-use super::{Bulletin, Clause, Refusal, Settings, Tidings, controlling, originating, terminating};
+use super::{BridgePlan, Bulletin, Clause, Forward, Refusal, Settings, Tidings, controlling, originating, terminating};
 use crate::directory::{Directory, MappedSession};
 use crate::sip::{Hop, Incoming, Rejection};
 use crate::time::Moment;
@@ -101,6 +100,8 @@ pub struct Accepted {
     pub receipt: Option<Bulletin>,
     /// If so, the response is not ours to give.
     pub forward: Option<Box<Forward>>,
+    /// If so, the response is that of the devices to which this goes.
+    pub relayed: Option<Box<Bulletin>>,
 }
 
 impl Admitted {
@@ -150,6 +151,7 @@ impl Accepted {
             tidings: Tidings::default(),
             receipt: None,
             forward: None,
+            relayed: None,
         }
     }
 
@@ -198,7 +200,9 @@ impl Desk<'_> {
                 .map(Admitted::from);
         }
         controlling::address_to_callee(&mut invitation, &caller, self, tidings)?;
-        let (callee, devices) = terminating::terminate(&invitation, self)?;
+        let (callee, devices) = terminating::terminate(&invitation, self).inspect_err(|_| {
+            tidings.to_repeat.extend(invitation.emergency.is_some().then(|| invitation.callee.clone()))
+        })?;
         let plan = PrivateCallPlan { invitation, parties: [caller, callee], devices, way_back, loan: None };
         Ok(Admitted::TwoSided(Plan::Private(plan)))
     }

@@ -9,7 +9,7 @@ use super::link::Link;
 use super::partner::exported_client;
 use super::preestablished::Loan;
 use super::{Ambit, Context, Desk, Names, focus, plain_contact};
-use crate::directory::{Binding, Contact, Directory, Function, Partner, Reach, User};
+use crate::directory::{Bar, Binding, Contact, Directory, Function, Partner, Reach, User};
 use crate::security::hop::Shield;
 use crate::sip::{Addressing, Command, Dialog, Hop, Leg, ServerId, Session};
 use crate::wire::control::LONGEST_FIELD;
@@ -17,6 +17,7 @@ use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Content, Method, Name};
+use crate::wire::xml::extension::{Extension, LogOff};
 use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::presence::Topic;
 
@@ -113,6 +114,23 @@ fn all_devices(user: &User, service: Service, desk: &Desk<'_>) -> impl Iterator<
             None => (reaches_all || user.node.is_some()).then(|| Device::fixed(user, contact, desk))?,
         });
     fixed.chain(bound)
+}
+
+impl Desk<'_> {
+    /// The MESSAGE that tells a device of the loss of its binding, which it would otherwise learn only at its next refresh.
+    pub fn log_off_notice(
+        &mut self,
+        (user, binding, bar): &(Arc<User>, Binding, Bar),
+        names: &dyn Names,
+    ) -> Option<Command> {
+        let log_off = Some(if *bar == Bar::LoggedOff { LogOff::ByOperator } else { LogOff::Barred });
+        let info = Info { callout: Extension { log_off, ..Extension::default() }, ..Info::default() };
+        let mut device = Device::bound(user, binding.clone(), self)?;
+        if matches!(binding.reach, Reach::Core { .. }) {
+            device.single_out();
+        }
+        device.message(binding.service, Content::new().parts([info.to_part(binding.service)]), names, self)
+    }
 }
 
 impl Device {

@@ -2,13 +2,14 @@
 
 use std::fmt;
 
-use super::Unfit;
 use super::group::Release;
-use super::{CALLER, Refusal};
+use super::{CALLER, Refusal, Unfit};
+use crate::directory::Bar;
 use crate::sip::{Leg, Loss};
 use crate::wire::control::session::cause;
+use crate::wire::identity::Identity;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Name};
+use crate::wire::sip::{Content, Interruption};
 use crate::wire::xml::info::{Info, ReleaseReason};
 
 #[derive(Debug)]
@@ -31,6 +32,7 @@ pub enum Ending {
     /// A pre-established session, by a newer one.
     Superseded,
     Stopped(Stop),
+    Barred(Identity, Bar),
     /// It was saved, and could not be taken up again.
     NotResumed(Unfit),
     Panic,
@@ -67,13 +69,24 @@ impl Ending {
         let release_reason = match self {
             Self::HungUp(_, content) | Self::Released(_, content) => return content.clone(),
             Self::PrivateCallTimer => ReleaseReason::PrivateCallExpiry,
-            Self::Stopped(_) => ReleaseReason::AdministratorAction,
-            // RFC 4411.
-            Self::Displaced => return Content::new().header(Name::Reason, "preemption;cause=1;text=\"UA Preemption\""),
+            Self::Stopped(Stop::Shutdown) => return Interruption::Shutdown.content().merge(by_administrator(service)),
+            Self::Stopped(Stop::Operator) | Self::Barred(..) => return by_administrator(service),
+            Self::Displaced => return Interruption::Preempted.content(),
+            Self::Lost(..) | Self::BearerLost(_) => return Interruption::Timeout.content(),
+            Self::Panic | Self::NotResumed(_) => return Interruption::ServerError.content(),
             _ => return Content::new(),
         };
-        Content::new().parts([Info { release_reason: Some(release_reason), ..Info::default() }.to_part(service)])
+        released_for(release_reason, service)
     }
+}
+
+/// For the BYE of a leg that the operator has ended.
+pub(super) fn by_administrator(service: Service) -> Content {
+    released_for(ReleaseReason::AdministratorAction, service)
+}
+
+fn released_for(reason: ReleaseReason, service: Service) -> Content {
+    Content::new().parts([Info { release_reason: Some(reason), ..Info::default() }.to_part(service)])
 }
 
 impl From<Refusal> for Ending {
@@ -93,7 +106,7 @@ impl fmt::Display for Ending {
             Self::Lost(leg, Loss::SessionExpired) => write!(f, "the session with {} expired", party(leg)),
             Self::Lost(leg, Loss::RefreshFailed) => write!(f, "{} did not answer a session refresh", party(leg)),
             Self::Lost(leg, Loss::OfferRefused) => write!(f, "{} refused a change of port", party(leg)),
-            Self::Lost(leg, Loss::Forgotten) => write!(f, "{} had left by the time of the restart", party(leg)),
+            Self::Lost(leg, Loss::Forgotten) => write!(f, "{} no longer had the call", party(leg)),
             Self::NotResumed(unfit) => write!(f, "it could not be resumed after the restart: {unfit}"),
             Self::UnusableAnswer(leg) => write!(f, "{} gave an SDP answer that cannot be used", party(leg)),
             Self::PrivateCallTimer => f.write_str("the private call timer expired"),
@@ -105,6 +118,7 @@ impl fmt::Display for Ending {
             Self::Superseded => f.write_str("its user has too many"),
             Self::Stopped(Stop::Shutdown) => f.write_str("the server is stopping"),
             Self::Stopped(Stop::Operator) => f.write_str("an operator ended it"),
+            Self::Barred(user, bar) => write!(f, "{user} {bar}"),
             Self::Panic => f.write_str("an internal error"),
         }
     }

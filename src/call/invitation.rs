@@ -3,8 +3,9 @@
 
 use std::sync::Arc;
 
+use super::Ending;
 use super::emergency::{Bulletin, Shortfall};
-use crate::directory::{Permit, Profile, Raised, User};
+use crate::directory::{Barring, Permit, Profile, Raised, User};
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
@@ -104,6 +105,12 @@ impl Party {
             return content.copy(Name::PAssertedIdentity, message);
         }
         content.header(Name::PAssertedIdentity, format_args!("<{}>", self.public_identity))
+    }
+
+    pub fn check(&self, service: Service, barring: &Barring) -> Result<(), Ending> {
+        barring
+            .of(service, &self.user.id, &self.client)
+            .map_or(Ok(()), |bar| Err(Ending::Barred(self.user.id.clone(), bar)))
     }
 
     pub fn without_permit(&self) -> Self {

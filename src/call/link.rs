@@ -121,7 +121,7 @@ impl Link {
         }
     }
 
-    /// For a server, which has no pre-established session.
+    /// The description of a pre-established session stays as it is.
     pub fn amend(&mut self, change: impl FnOnce(&mut Description)) {
         if let Self::OnDemand(session) = self {
             session.amend(change);
@@ -146,6 +146,15 @@ impl Link {
             Self::OnDemand(session) => session.has_proposals(),
             Self::Lent(lent) => lent.proposals > 0,
         }
+    }
+
+    /// Whether the device itself has answered every proposal. Another server answers before its device has.
+    pub fn is_settled_with_device(&self) -> bool {
+        !self.has_proposals() && self.hop().server.is_none()
+    }
+
+    pub fn session_mut(&mut self) -> Option<&mut Session> {
+        if let Self::OnDemand(session) = self { Some(session) } else { None }
     }
 
     pub fn reoffer(&mut self, context: &mut Context<'_>, change: impl FnOnce(&mut Description)) {

@@ -44,7 +44,7 @@ pub use self::bridge::BridgePlan;
 pub use self::courier::{Courier, News, Round};
 use self::desk::PrivateCallPlan;
 pub use self::desk::{Accepted, Admitted, Ambit, Capacity, Desk, Plan, Subscription};
-pub use self::emergency::{Bulletin, Tidings};
+pub use self::emergency::{Bulletin, Departure, Fate, Notifications, Tidings};
 pub use self::ending::{Ending, Stop};
 use self::group::{Crowd, GroupCall};
 pub use self::group::{Destination, Joining, Watcher};
@@ -63,7 +63,7 @@ use self::sessions::Sessions;
 pub use self::settings::{MediaAddress, Protection, ServiceSettings, Settings};
 pub use self::summary::{Attendee, CallKind, Heading};
 use crate::control::server::Policy;
-use crate::directory::Directory;
+use crate::directory::{Barring, Directory};
 use crate::sip::{self, Command, Event, Hop, Incoming, Leg, Report};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
@@ -120,6 +120,9 @@ pub enum Input {
     Displace,
     /// The PCF has ended the bearers of a leg.
     BearerLost(Leg),
+    Bar(Arc<Barring>),
+    /// A private emergency between the parties has ended outside the call.
+    StateChanged,
     /// This one and the next four are for group calls.
     Bulletin(Box<Bulletin>),
     Join(Box<Joining>),
@@ -216,12 +219,14 @@ impl Call {
         let step = AssertUnwindSafe(|| match &mut self.body {
             Body::Private(sessions, core) => core.handle(context, sessions, input),
             Body::Bridged(sessions, core) => core.handle(context, sessions, input),
-            Body::Group(crowd, core, initiator) => core
-                .handle(context, crowd, initiator.take().map_or(input, Input::Join))
-                .inspect_err(|_| core.close(context)),
+            Body::Group(crowd, core, initiator) => {
+                core.handle(context, crowd, initiator.take().map_or(input, Input::Join))
+            }
             Body::Session(keeper) => keeper.handle(context, input),
         });
         let ending = catch_unwind(step).unwrap_or(Err(Ending::Panic)).err()?;
+        // A core that has panicked may do so again, and its parties must still be told.
+        let _ = catch_unwind(AssertUnwindSafe(|| self.close(context)));
         self.release(context, &ending);
         Some(ending)
     }
@@ -263,6 +268,22 @@ impl Call {
         }
     }
 
+    /// Whether the media is protected from end to end. `None` until the call has connected.
+    pub fn is_protected(&self) -> Option<bool> {
+        match &self.body {
+            _ if !self.is_connected() => None,
+            Body::Private(sessions, _) | Body::Bridged(sessions, _) => {
+                Some(sessions.caller.local_description()?.is_secure())
+            }
+            Body::Group(_, core, _) => Some(core.is_protected()),
+            Body::Session(_) => None,
+        }
+    }
+
+    pub fn is_private(&self) -> bool {
+        matches!(self.body, Body::Private(..))
+    }
+
     pub fn is_group(&self) -> bool {
         matches!(self.body, Body::Group(..))
     }
@@ -276,11 +297,31 @@ impl Call {
         matches!(&self.body, Body::Group(_, core, _) if core.has_criteria())
     }
 
+    fn close(&mut self, context: &mut Context<'_>) {
+        let had_joined = self.is_connected();
+        match &mut self.body {
+            Body::Private(_, core) => {
+                let [caller, callee] = [CALLER, CALLEE].map(|leg| &core.party(leg).user.id);
+                context.note_departure(caller, callee, had_joined);
+                context.note_departure(callee, caller, had_joined);
+            }
+            Body::Bridged(_, core) => {
+                let [caller, callee] = core.parties();
+                if let Some(user) = core.user().map(|party| &party.user.id) {
+                    context.note_departure(user, if user == callee { caller } else { callee }, had_joined);
+                }
+            }
+            Body::Group(_, core, _) => core.close(context),
+            Body::Session(_) => {}
+        }
+    }
+
     /// 6.3.8: for everyone. A caller who still waits is told why.
     fn release(&mut self, context: &mut Context<'_>, ending: &Ending) {
         let rejection = match ending {
             Ending::Refused(refusal) => Some(*refusal.rejection.clone()),
             Ending::Stopped(Stop::Shutdown) => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, ending)),
+            Ending::Barred(..) => Some(sip::Rejection::because(Status::FORBIDDEN, "a party has been barred")),
             Ending::Displaced => Some(*lack_of_resources(Clause::sip("21.5.1"), "").rejection),
             Ending::Released(..) | Ending::BearerLost(_) | Ending::Stopped(Stop::Operator) => {
                 Some(sip::Rejection::because(Status::TEMPORARILY_UNAVAILABLE, ending))

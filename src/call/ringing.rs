@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use super::anchor::{self, Ports};
 use super::device::{Approach, Device};
@@ -69,6 +70,10 @@ impl Ringing {
 
     pub fn identity_on(&mut self, leg: Leg) -> Option<&Identity> {
         self.on(leg).map(|attempt| &attempt.device.public_identity)
+    }
+
+    pub fn client_on(&mut self, leg: Leg) -> Option<Arc<str>> {
+        self.on(leg).map(|attempt| attempt.device.client.clone())
     }
 
     /// Invites each device whose next hop is due. Fails when no device is left.

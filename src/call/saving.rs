@@ -1,6 +1,5 @@
 //! Saving a call and taking it up again: what all kinds of call share.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use rand::RngExt;
@@ -15,7 +14,7 @@ use super::private::PrivateCall;
 use super::sessions::Sessions;
 use super::streams::Streams;
 use super::{Body, CALLEE, CALLER, Call, Context};
-use crate::directory::{Binding, CallCounts, Directory, Profile, User};
+use crate::directory::{Bar, Binding, CallCounts, Directory};
 use crate::saved::{self, Clocks};
 use crate::security::hop::Shield;
 use crate::security::key::KeyId;
@@ -24,7 +23,7 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::MediaKind;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Method};
+use crate::wire::sip::{Interruption, Method};
 
 /// Why a saved call, or one leg of it, cannot go on.
 #[derive(Debug, thiserror::Error)]
@@ -39,6 +38,12 @@ pub enum Unfit {
     Session(Identity),
     #[error("the configuration no longer has {0}")]
     Gone(String),
+    #[error("{0} {1}")]
+    Barred(Identity, Bar),
+    #[error("it had not been saved as connected")]
+    NotConnected,
+    #[error("it had not been saved at all")]
+    Unsaved,
 }
 
 /// What stays the same while one call is taken up.
@@ -50,7 +55,7 @@ pub struct Resuming {
 }
 
 impl Call {
-    /// Only such a call is saved.
+    /// Only such a call can be resumed.
     pub fn is_established(&self) -> bool {
         match &self.body {
             Body::Session(keeper) => keeper.is_established(),
@@ -58,8 +63,14 @@ impl Call {
         }
     }
 
+    /// An urgent call is saved while it rings too, so that a crash leaves a record of the attempt.
+    pub fn is_to_be_saved(&self) -> bool {
+        self.is_established() || (self.berth().is_none() && self.rank().0.is_raised())
+    }
+
     pub fn save_body(&self, context: &Context<'_>) -> Option<saved::Body> {
         Some(match &self.body {
+            _ if !self.is_established() => saved::Body::Attempt,
             Body::Private(sessions, core) => saved::Body::Private(core.save(context, sessions)?.into()),
             Body::Bridged(sessions, core) => saved::Body::Bridge(core.save(context, sessions)?.into()),
             Body::Group(_, core, _) => saved::Body::Group(core.save(context).into()),
@@ -96,6 +107,7 @@ impl Call {
             }
             saved::Body::Group(call) => GroupCall::resume(context, resuming, call, saved)
                 .map(|(crowd, core)| Body::Group(crowd, core.into(), None)),
+            saved::Body::Attempt => Err(Unfit::NotConnected),
             saved::Body::PreEstablished(own) => {
                 Keeper::resume(context, resuming, own).map(|it| Body::Session(it.into()))
             }
@@ -217,7 +229,7 @@ impl Context<'_> {
     pub(super) fn hang_up(&mut self, leg: Leg, saved: &saved::Dialog) {
         if let Some(hop) = Hop::resume(&saved.way.hop, &self.settings.listeners) {
             let mut dialog = Dialog::resume(saved, hop, Shield::default());
-            self.commands.push((leg, dialog.command(Method::Bye, &Content::new(), self.random).1));
+            self.commands.push((leg, dialog.command(Method::Bye, &Interruption::ServerError.content(), self.random).1));
         }
     }
 
@@ -249,22 +261,21 @@ impl Party {
         }
     }
 
-    /// As after a reload, the call goes on even if its user has gone. That one has no rights left.
     pub(super) fn resume(
         saved: &saved::Party,
         service: Service,
         (directory, counts): (&Directory, &CallCounts),
-    ) -> Self {
-        let user = directory.user_or_visitor(&saved.user);
-        let user = user.unwrap_or_else(|| User::bare(saved.user.clone(), Default::default()).into());
+    ) -> Result<Self, Unfit> {
+        let barred =
+            || Unfit::Barred(saved.user.clone(), directory.bar_of(service, &saved.user).unwrap_or(Bar::Removed));
+        let user = directory.user_or_visitor(&saved.user).ok_or_else(barred)?;
         let named = user.profiles[service.index()].iter().find(|profile| profile.name == saved.profile);
-        let lacking = || Arc::new(Profile { name: saved.profile.clone(), ..Profile::default() });
-        Self {
-            profile: named.or(user.profile(service, None)).cloned().unwrap_or_else(lacking),
+        Ok(Self {
+            profile: named.or(user.profile(service, None)).cloned().ok_or_else(barred)?,
             public_identity: saved.public_identity.clone(),
             client: saved.client.as_str().into(),
             permit: saved.is_counted.then(|| counts.acquire(&user.id, None)).flatten(),
             user,
-        }
+        })
     }
 }

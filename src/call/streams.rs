@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::anchor::{self, Author, MediaError, Ports};
-use super::emergency::{Case, Claim, Ruling, Shortfall, check_resource_priority};
+use super::emergency::{Case, Claim, Details, Ruling, Shortfall, check_resource_priority};
 use super::link::Link;
 use super::logon::info_among;
 use super::{CALLEE, CALLER, Clause, Context, Refusal};
@@ -14,7 +14,8 @@ use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::location::Report;
+use crate::wire::xml::extension::Extension;
+use crate::wire::xml::info::Info;
 
 /// A peer that keeps answering with an address that is taken gets no more offers than this.
 const MAX_PORT_CHANGES: u8 = 8;
@@ -30,7 +31,7 @@ pub struct Streams {
 /// What an accepted re-INVITE has asked for, beside its offer.
 pub struct Petition {
     pub granted: Option<Claim>,
-    pub report: Option<Report>,
+    pub details: Details,
     pub requests_to_send: bool,
 }
 
@@ -89,15 +90,15 @@ impl Streams {
                 .map(|(sdp, ours)| self.read_reoffer(context, sdp, ours, source))
                 .transpose()
                 .map_err(unacceptable)?;
-            let (ruling, report) = weigh(context, reoffer.message(), case, urgency)?;
+            let (ruling, details) = weigh(context, reoffer.message(), case, urgency)?;
             let ports = offer
                 .as_ref()
                 .map(|offer| self.reconnect(context, offer, source.remote.ip()))
                 .transpose()
                 .map_err(unacceptable)?;
-            Ok::<_, Refusal>((offer.zip(ports), ruling, report))
+            Ok::<_, Refusal>((offer.zip(ports), ruling, details))
         };
-        let (offer, Ruling { granted, shortfall }, report) = match take() {
+        let (offer, Ruling { granted, shortfall }, details) = match take() {
             Ok(taken) => taken,
             Err(refusal) => {
                 session.refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
@@ -108,7 +109,12 @@ impl Streams {
         // TS 24.281 6.4: only one that raises the call can ask to send.
         let requests_to_send = matches!(granted, Some(Claim::Raise { .. }))
             && offer.as_ref().is_some_and(|(offer, _)| anchor::requests_to_send(offer));
-        let content = Shortfall::warn(shortfall.as_deref(), Content::new(), &context.settings.domain);
+        // Our own client, which gives its claims an ID, orders the answer among the notifications by this stamp.
+        let stated_at = (granted.is_some() && details.request_id.is_some()).then(|| context.desk().stamp());
+        let info =
+            stated_at.map(|_| Info { callout: Extension { stated_at, ..Extension::default() }, ..Info::default() });
+        let content = Content::new().parts(info.map(|info| info.to_part(self.service)));
+        let content = Shortfall::warn(shortfall.as_deref(), content, &context.settings.domain);
         session.accept_reoffer(&mut context.sip(), reoffer, content, |ours| {
             if let Some((offer, ports)) = &offer {
                 anchor::reanswer(ours, offer, *ports);
@@ -118,7 +124,7 @@ impl Streams {
         if let Some(shortfall) = &shortfall {
             shortfall.explain(context, session);
         }
-        Some(Petition { granted, report, requests_to_send })
+        Some(Petition { granted, details, requests_to_send })
     }
 
     fn read_reoffer(
@@ -165,12 +171,14 @@ fn weigh(
     request: &Message,
     case: &Case<'_>,
     urgency: Urgency,
-) -> Result<(Ruling, Option<Report>), Refusal> {
+) -> Result<(Ruling, Details), Refusal> {
     let (service, user, desk) = (case.service, &case.party.user.id, context.desk());
     let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
-    let claim = Claim::of_reinvite(service, &info_among(&parts, service)?.unwrap_or_default(), user)?;
+    let info = info_among(&parts, service)?.unwrap_or_default();
+    case.check_not_cancelled(&info, &desk)?;
+    let claim = Claim::of_reinvite(service, &info, user)?;
     let ruling = case.judge(claim, urgency, &desk)?;
     check_resource_priority(service, request.list(Name::ResourcePriority), ruling.urgency(urgency), desk.settings)?;
     let report = matches!(ruling.granted, Some(Claim::Raise { .. })).then(|| desk.locate(service, user, &mut parts));
-    Ok((ruling, report.flatten()))
+    Ok((ruling, Details { report: report.flatten(), request_id: info.callout.request_id, ..Details::default() }))
 }

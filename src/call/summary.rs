@@ -53,6 +53,8 @@ pub struct Attendee {
     /// It has the floor, or leave to send video.
     pub is_sending: bool,
     pub address: Option<SocketAddr>,
+    /// The device has said that it cannot open the media of the call.
+    pub lacks_key: bool,
 }
 
 impl Heading {
@@ -146,6 +148,7 @@ impl Call {
             has_joined: leg == CALLER || self.is_connected(),
             is_sending: senders.contains(&leg),
             address: addresses.next(),
+            lacks_key: false,
         }));
         attendees.sort_by_key(|attendee| !attendee.is_sending);
         (attendees, 2)

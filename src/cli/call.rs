@@ -126,6 +126,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
     if let Some(alias) = device.standing.aliases.first() {
         options = options.as_alias(alias.clone());
     }
+    device.config.starts_in_emergency = arguments.alert || (arguments.emergency && !arguments.cancel_alert);
     let makes_call = !arguments.cancel_alert && (arguments.emergency || !arguments.alert);
     let role = makes_call.then_some(Role::Caller { options, ends_for_all: arguments.end_for_all });
     device.run(Purpose { alert, role, services: vec![service] }).await

@@ -73,7 +73,7 @@ impl AlertOptions {
         Self::to(call.service, call.kind.scope(), call.target.clone())
     }
 
-    fn to(service: Service, scope: Scope, target: Target) -> Self {
+    pub(super) fn to(service: Service, scope: Scope, target: Target) -> Self {
         Self { service, scope, target, alias: None, originated_by: None, cancels_emergency: false }
     }
 }
@@ -101,4 +101,8 @@ pub struct Alert {
     pub organisation: Option<String>,
     /// Where the user is.
     pub location: Option<Location>,
+    /// In the receipt of a cancellation: the alert did not stand.
+    pub(crate) had_no_alert: bool,
+    /// For an alert of ours: the server will say when the alert has reached somebody.
+    pub(crate) reports_delivery: bool,
 }

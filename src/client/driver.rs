@@ -36,6 +36,9 @@ const BURST: usize = 512;
 /// How long a closing client waits for the answers to its BYEs.
 const PARTING_TIME: Duration = Duration::from_secs(2);
 
+/// An emergency waits no longer for the first log-on before the user can be told of the delay.
+const URGENT_LOG_ON_TIME: Duration = Duration::from_secs(2);
+
 pub enum Request {
     Place(CallOptions, oneshot::Sender<Result<Call, ClientError>>),
     Act(CallId, Action, oneshot::Sender<Result<(), ClientError>>),
@@ -86,6 +89,8 @@ pub struct Driver {
     replies: HashMap<Ticket, oneshot::Sender<Result<(), ClientError>>>,
     alarm: Alarm,
     has_logged_on: bool,
+    /// For a client that starts in an emergency.
+    connect_by: Option<Moment>,
     closing_until: Option<Moment>,
 }
 
@@ -111,7 +116,9 @@ impl Driver {
         let media = sockets.media.into_iter().map(UdpSocket::from_std).collect::<io::Result<_>>()?;
         let listener = tokio::spawn(network.clone().serve(sockets.sip));
         agent.log_on(clock::now());
+        let connect_by = agent.device().config.starts_in_emergency.then(|| clock::now() + URGENT_LOG_ON_TIME);
         Ok(Self {
+            connect_by,
             agent,
             links,
             network,
@@ -156,15 +163,17 @@ impl Driver {
         self.agent.handle_timeout(now);
         self.flush(now);
         // So that the first call finds its session.
-        if let Some(connected) = self.links.connected.take_if(|_| self.has_logged_on && !self.agent.is_opening_lines())
-        {
+        let is_ready = (self.has_logged_on && !self.agent.is_opening_lines()) || now.expires(&mut self.connect_by);
+        if let Some(connected) = self.links.connected.take_if(|_| is_ready) {
             let _ = connected.send(Ok(()));
         }
 
         if self.closing_until.is_some_and(|until| until <= now || !self.agent.is_awaiting()) {
             return Poll::Ready(());
         }
-        if self.alarm.poll(task, earliest([self.agent.deadline(), self.closing_until])).is_ready() || is_busy {
+        if self.alarm.poll(task, earliest([self.agent.deadline(), self.closing_until, self.connect_by])).is_ready()
+            || is_busy
+        {
             task.waker().wake_by_ref();
         }
         Poll::Pending
@@ -207,7 +216,14 @@ impl Driver {
             }
             Request::ClearEmergencyState => self.agent.clear_emergency_state(now),
             Request::RenewToken(token) => self.agent.renew_token(now, token),
-            Request::RenewKeys(keys) => self.agent.renew_keys(keys),
+            Request::RenewKeys(keys) => self.agent.renew_keys(now, keys),
+        }
+    }
+
+    /// A folder that is being written may not read. The core asks again for as long as it lacks the key.
+    fn read_keys_again(&mut self, now: Moment) {
+        if let Some(Ok(keys)) = self.agent.device().config.keys.as_ref().map(|keys| Keys::load(&keys.folder)) {
+            self.agent.renew_keys(now, keys);
         }
     }
 
@@ -244,6 +260,10 @@ impl Driver {
                     }
                 }
                 Output::LogOn(Ok(())) if self.links.connected.is_some() => self.has_logged_on = true,
+                Output::LogOn(Err(error)) if self.agent.device().config.starts_in_emergency && error.may_pass() => {
+                    self.links.connected.take().into_iter().for_each(|connected| drop(connected.send(Ok(()))));
+                    self.links.backlog.push(Update::LoggedOff(error));
+                }
                 Output::LogOn(outcome) => match self.links.connected.take() {
                     Some(connected) => drop(connected.send(outcome)),
                     None => self.links.backlog.push(outcome.map_or_else(Update::LoggedOff, |()| Update::LoggedOn)),
@@ -253,11 +273,12 @@ impl Driver {
                         call.identify(focus);
                     }
                 }
-                Output::EndToEnd(id) => {
+                Output::EndToEnd(id, is_protected) => {
                     if let Some(call) = self.calls.get(&id) {
-                        call.set_end_to_end();
+                        call.set_end_to_end(is_protected);
                     }
                 }
+                Output::KeysWanted => self.read_keys_again(now),
                 Output::Declared(ticket, outcome) => {
                     if let Some(reply) = self.replies.remove(&ticket) {
                         let _ = reply.send(outcome);

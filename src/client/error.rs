@@ -39,7 +39,16 @@ pub enum ClientError {
     /// There is nothing to cancel.
     #[error("the call is neither an emergency nor an imminent peril")]
     NotUrgent,
-    /// The server has yet to answer 32 earlier changes to the call.
+    /// The server had no such alert to cancel.
+    #[error("{0}")]
+    NoAlert(String),
+    /// A later request of ours has taken the place of this one before the server had it.
+    #[error("a later request has taken its place")]
+    Withdrawn,
+    /// The client stays logged off until its user makes a call or sends an alert.
+    #[error("an operator has logged this device off")]
+    LoggedOffByOperator,
+    /// The server has yet to answer 32 earlier changes to the call, or 256 alerts.
     #[error("too many requests are waiting for the server")]
     TooManyRequests,
     /// Only an ad hoc call can be changed or ended for all. Only a group call can be followed, or be an imminent
@@ -58,6 +67,12 @@ pub enum ClientError {
 }
 
 impl ClientError {
+    /// Whether the server is away or busy.
+    pub(super) fn may_pass(&self) -> bool {
+        matches!(self, Self::NoServer(_) | Self::Connection(..))
+            || matches!(self, Self::Refused(refusal) if refusal.may_pass())
+    }
+
     pub(super) fn no_key(cause: impl std::fmt::Display) -> Self {
         Self::NoKey(cause.to_string())
     }

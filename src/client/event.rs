@@ -49,6 +49,57 @@ pub enum Update {
         /// `None` if its time has run out.
         by: Option<Identity>,
     },
+    /// A private emergency has been raised while we could not take its call, or is over.
+    #[non_exhaustive]
+    PrivateEmergency {
+        /// MCVideo or MCPTT.
+        service: Service,
+        /// The other party.
+        peer: Identity,
+        /// Whether the emergency stands.
+        stands: bool,
+        /// `None` if no user has ended the emergency.
+        by: Option<Identity>,
+    },
+    /// The server has not yet taken an alert of ours, or a cancellation. The client keeps sending it.
+    #[non_exhaustive]
+    AlertDelayed {
+        /// MCVideo or MCPTT.
+        service: Service,
+        /// The group or the user. `None` for an ad hoc alert.
+        to: Option<Identity>,
+        /// Otherwise the request raises an alert.
+        is_cancellation: bool,
+        /// Why.
+        delay: Delay,
+    },
+    /// An alert of ours has reached another user's device. Until then only the server has the alert. A server of another
+    /// maker does not tell.
+    #[non_exhaustive]
+    AlertDelivered {
+        /// MCVideo or MCPTT.
+        service: Service,
+        /// The group or the user.
+        to: Identity,
+    },
+    /// The outcome of a cancellation that has outlasted its call. After an error our emergency may stand.
+    CancellationSettled(Result<(), ClientError>),
+    /// A call to us was refused, because we lack its key or may not take its media in clear.
+    #[non_exhaustive]
+    MissedCall {
+        /// MCVideo or MCPTT.
+        service: Service,
+        /// The caller, unless the server withholds it.
+        peer: Option<Identity>,
+        /// The group of a group call.
+        group: Option<Identity>,
+        /// What the call had.
+        urgency: Urgency,
+        /// Why.
+        reason: EndReason,
+    },
+    /// The server has left these groups out of our affiliations, since they do not exist or we may not have them.
+    AffiliationsRefused(Service, Vec<Identity>),
     /// The user's emergency state has been set or cleared. While it is set, each call that we make is an emergency
     /// call if it may be one.
     InEmergency(bool),
@@ -102,6 +153,18 @@ pub enum Event {
     /// The call now has this urgency, by this user's doing if that is known. A call of ours that is urgent from
     /// the start gives this just before `Connected`.
     UrgencyChanged(Urgency, Option<Identity>),
+    /// The server has not yet acknowledged our emergency, or has lost its call. The client keeps raising it, in a new call
+    /// if need be, which gives `Connected` again. `UrgencyChanged` tells that the emergency has got through.
+    EmergencyDelayed(Delay),
+    /// The same for the cancellation of our emergency, which goes on by MESSAGE if the call ends.
+    CancellationDelayed(Delay),
+    /// The media is now protected from end to end, or is no longer. A group's emergency call goes in clear while its
+    /// raiser lacks the key.
+    ProtectionChanged(bool),
+    /// This sender's media cannot be opened, since we lack its key. The sender is told.
+    KeyMissing(Option<Identity>),
+    /// This user cannot hear us, since it lacks the key.
+    ListenerLacksKey(Identity),
     /// The emergency was raised or cancelled, but not the alert that was to go with it.
     AlertRefused,
     /// The server has refused to change the urgency or the participants, or to tell of them. The call goes on.
@@ -190,6 +253,24 @@ impl fmt::Display for Reason {
     }
 }
 
+/// Why the server has not yet acknowledged an emergency or an alert.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Delay {
+    /// Nothing has come back, or nothing final.
+    #[error("there is no answer yet")]
+    NoAnswer,
+    /// The server has refused it for now.
+    #[error("it is refused for now with {0}")]
+    Refused(Refusal),
+    /// The server will take it once we have logged on.
+    #[error("logging on has not succeeded yet")]
+    NotLoggedOn,
+    /// The call has ended, and a new one is being made.
+    #[error("its call has been lost")]
+    CallLost,
+}
+
 /// Why a call has ended.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -218,6 +299,9 @@ pub enum EndReason {
     /// The server cannot be reached, or has stopped answering.
     #[error("the server does not answer")]
     ServerLost,
+    /// The server has lost touch with the other party, or has lost the call.
+    #[error("the call has been lost")]
+    Lost,
     /// The other side's SDP has nothing that we can use.
     #[error("the other side's media cannot be used")]
     UnusableMedia,

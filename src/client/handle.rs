@@ -65,8 +65,8 @@ impl Call {
         self.0.urgency.store(urgency.index(), Relaxed);
     }
 
-    pub(super) fn set_end_to_end(&self) {
-        self.0.is_end_to_end.store(true, Relaxed);
+    pub(super) fn set_end_to_end(&self, is_protected: bool) {
+        self.0.is_end_to_end.store(is_protected, Relaxed);
     }
 
     /// A number that no other call of this client has.
@@ -115,7 +115,8 @@ impl Call {
         self.0.particulars.is_broadcast
     }
 
-    /// Whether its media is protected so that no server can read it. It is known once the call has connected.
+    /// Whether its media is protected so that no server can read it. It is known once the call has connected,
+    /// and changes with [`Event::ProtectionChanged`](super::Event::ProtectionChanged).
     pub fn is_end_to_end(&self) -> bool {
         self.0.is_end_to_end.load(Relaxed)
     }
@@ -130,7 +131,7 @@ impl Call {
         Urgency::ALL[self.0.urgency.load(Relaxed)]
     }
 
-    /// Makes it an emergency call.
+    /// Makes it an emergency call. The client keeps asking until the server has answered.
     pub async fn raise_emergency(&self) -> Result<(), ClientError> {
         self.act(Action::Urgency(UrgencyAction::Raise { urgency: Urgency::Emergency, with_alert: false })).await
     }
@@ -145,7 +146,8 @@ impl Call {
         self.act(Action::Urgency(UrgencyAction::Raise { urgency: Urgency::ImminentPeril, with_alert: false })).await
     }
 
-    /// Makes it an ordinary call again, whoever has raised it. An alert stays outstanding.
+    /// Makes it an ordinary call again, whoever has raised it. An alert stays outstanding. An emergency call of
+    /// ours that has yet to connect ends instead.
     pub async fn cancel_urgency(&self) -> Result<(), ClientError> {
         self.act(Action::Urgency(UrgencyAction::Cancel { alert_of: None })).await
     }
@@ -168,6 +170,12 @@ impl Call {
     /// Ends the call, or leaves a group call, whatever state it is in. One that has ended already stays so.
     pub async fn hang_up(&self) {
         let _ = self.act(Action::HangUp).await;
+    }
+
+    /// Leaves the call, or refuses it as busy, because another needs the device. Unlike one who has hung up, we are
+    /// invited back to a group call.
+    pub async fn make_way(&self) {
+        let _ = self.act(Action::MakeWay).await;
     }
 
     /// Ends an ad hoc call for everyone. From anyone but its initiator, that is just leaving it.

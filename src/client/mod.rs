@@ -27,7 +27,7 @@ pub use self::documents::InvalidDocument;
 pub use self::driver::{Captured, Tap};
 use self::driver::{Driver, Links, Request};
 pub use self::error::ClientError;
-pub use self::event::{EndReason, Event, Frame, Reason, Refusal, Sender, Track, Update};
+pub use self::event::{Delay, EndReason, Event, Frame, Reason, Refusal, Sender, Track, Update};
 pub use self::handle::Call;
 pub use self::options::{CallKind, CallOptions, ClientConfig, TlsOptions};
 pub use self::protection::{MediaProtection, Protection};
@@ -63,7 +63,8 @@ pub struct Client {
 impl Client {
     /// Opens the sockets and logs on; a fixed position only checks that the server answers.
     ///
-    /// From then on it stays logged on by itself. It must be called within a tokio runtime.
+    /// From then on it stays logged on by itself. With [`ClientConfig::starts_in_emergency`], a server that is busy or
+    /// away is no error either. It must be called within a tokio runtime.
     pub async fn connect(config: ClientConfig) -> Result<(Self, Events), ClientError> {
         Self::connect_with_tap(config, None).await
     }
@@ -73,13 +74,15 @@ impl Client {
         self.ask(|reply| Request::Place(options, reply)).await
     }
 
-    /// Sends an emergency alert with our location, and sets the emergency state. The server's receipt follows as
-    /// an [`Update::Alert`].
+    /// Sends an emergency alert with our location, and sets the emergency state. It returns once the server has
+    /// taken or refused the alert, however long that takes, and [`Update::AlertDelayed`] tells of a delay. The server's
+    /// receipt follows as an [`Update::Alert`], and [`Update::AlertDelivered`] once somebody has the alert.
     pub async fn alert(&self, options: AlertOptions) -> Result<(), ClientError> {
         self.ask(|reply| Request::Alert(AlertAction::Raise, options, reply)).await
     }
 
     /// Cancels an alert, and if it is our own clears the emergency state. A receipt follows here too.
+    /// It fails with [`ClientError::NoAlert`] if there was nothing to cancel.
     pub async fn cancel_alert(&self, options: AlertOptions) -> Result<(), ClientError> {
         self.ask(|reply| Request::Alert(AlertAction::Cancel, options, reply)).await
     }
@@ -90,7 +93,8 @@ impl Client {
     }
 
     /// Makes these the groups to which this device is affiliated, and keeps them so after logging on again.
-    /// The server leaves out any that the user may not have: [`Update::Affiliations`] tells what holds.
+    /// The server leaves out any that the user may not have: [`Update::Affiliations`] tells what holds, and
+    /// [`Update::AffiliationsRefused`] what does not.
     pub async fn affiliate(
         &self,
         service: Service,
@@ -130,7 +134,8 @@ impl Client {
         self.driver.send(Request::RenewToken(token.into())).await.map_err(|_| ClientError::Ended)
     }
 
-    /// Uses these keys from now on. Call it when a key period or a group has new ones. Calls in progress keep theirs.
+    /// Uses these keys from now on. Call it when a key period or a group has new ones. Group calls in
+    /// progress follow. The client also reads its folder again by itself when it meets a key that it lacks.
     pub async fn renew_keys(&self, keys: Keys) -> Result<(), ClientError> {
         self.driver.send(Request::RenewKeys(keys)).await.map_err(|_| ClientError::Ended)
     }

@@ -85,8 +85,13 @@ pub struct ClientConfig {
     /// Where we are, for emergency calls and alerts, until [`Client::report_location`](super::Client::report_location)
     /// says otherwise.
     pub location: Option<Location>,
+    /// The user has an emergency or an alert to raise as soon as the client runs. The first log-on then passes the queue
+    /// of an overloaded server, and goes on beside the emergency if it is slow. At first false.
+    pub starts_in_emergency: bool,
     /// How our packets are marked.
     pub dscp: Dscp,
+    /// The load generator holds calls by the thousand, and measures what they cost without these probes.
+    pub(crate) probes_ordinary_calls: bool,
     pub(crate) documents: Documents,
 }
 
@@ -117,7 +122,9 @@ impl ClientConfig {
             max_calls: 16,
             pre_established: 0,
             location: None,
+            starts_in_emergency: false,
             dscp: Dscp::default(),
+            probes_ordinary_calls: true,
             documents: Documents::default(),
         }
     }
@@ -361,6 +368,10 @@ impl CallOptions {
 
     pub(crate) fn has_alert(&self) -> bool {
         self.with_alert
+    }
+
+    pub(crate) fn is_emergency(&self) -> bool {
+        self.urgency == Urgency::Emergency
     }
 
     pub(crate) fn is_urgent(&self) -> bool {

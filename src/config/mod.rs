@@ -206,7 +206,7 @@ impl Config {
             .flat_map(|(id, listed)| listed.iter().filter(|user| !users.contains(user)).map(move |user| (id, user)));
         if let Some((id, user)) = strangers.next() {
             findings.notice(format!(
-                "{id} lists {user}, who is not a user; groups and aliases have {} such entries",
+                "{id} lists {user}, who is not a user of the files, and counts only once added to the server; groups and aliases have {} such entries",
                 strangers.count() + 1
             ));
         }

@@ -1,8 +1,10 @@
 //! Who the users are, what they may do, and where they are reached.
 
 mod affiliation;
+mod barring;
 mod binding;
 mod cluster;
+mod delivery;
 mod emergency;
 mod group;
 mod health;
@@ -14,15 +16,18 @@ mod permit;
 mod profile;
 mod succession;
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::ops::Deref;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
+pub use self::barring::{Bar, Barring};
 pub use self::binding::{Binding, Bindings, Published, Reach, Registration};
 pub use self::cluster::{Fellow, Fellows, NodeName};
-pub use self::emergency::{Emergencies, Progress, Raised};
+pub use self::delivery::{Deliveries, Delivery};
+pub use self::emergency::{AlarmEnd, END_CHECK_INTERVAL, Emergencies, Progress, Raised};
 pub use self::group::{Alias, Allowed, CallRules, Group, GroupKind};
 pub use self::live::Live;
 pub use self::mapping::{MappedSession, Mappings};
@@ -71,6 +76,9 @@ pub struct Directory {
     aliases: HashMap<Identity, Alias>,
     by_id: HashMap<Identity, Arc<User>>,
     by_public_identity: HashMap<Identity, Arc<User>>,
+    /// An operator has disabled these users. They are in none of the other tables, and so count as unknown.
+    disabled: HashMap<Identity, Arc<User>>,
+    disabled_by_public_identity: HashMap<Identity, Arc<User>>,
     pub has_passwords: bool,
     pub partners: Partners,
     live: Arc<Live>,
@@ -99,12 +107,15 @@ impl Contact {
 
 impl Directory {
     pub fn new(
-        users: Vec<Arc<User>>,
+        mut users: Vec<Arc<User>>,
+        disabled: &BTreeSet<Identity>,
         groups: Vec<Group>,
         aliases: Vec<Alias>,
         partners: Partners,
         live: Arc<Live>,
     ) -> Self {
+        let has_passwords = users.iter().any(|user| user.password.is_some());
+        let disabled = Vec::from_iter(users.extract_if(.., |user| disabled.contains(&user.id)));
         let index = |key: fn(&User) -> &Identity| users.iter().map(|user| (key(user).clone(), user.clone())).collect();
         let groups = Vec::from_iter(groups.into_iter().map(Arc::new));
         let mut memberships = HashMap::<_, Vec<_>>::default();
@@ -119,8 +130,13 @@ impl Directory {
             aliases: aliases.into_iter().map(|alias| (alias.id.clone(), alias)).collect(),
             by_id: index(|user| &user.id),
             by_public_identity: index(|user| &user.public_identity),
-            has_passwords: users.iter().any(|user| user.password.is_some()),
+            has_passwords,
             users,
+            disabled_by_public_identity: disabled
+                .iter()
+                .map(|user| (user.public_identity.clone(), user.clone()))
+                .collect(),
+            disabled: disabled.into_iter().map(|user| (user.id.clone(), user)).collect(),
             partners,
             live,
         }
@@ -142,9 +158,22 @@ impl Directory {
         self.by_id.get(id)
     }
 
+    pub fn disabled_user(&self, id: &Identity) -> Option<&Arc<User>> {
+        self.disabled.get(id)
+    }
+
+    pub fn disabled_owner_of(&self, public_identity: &Identity) -> Option<&Arc<User>> {
+        self.disabled_by_public_identity.get(public_identity)
+    }
+
+    pub fn disabled_users(&self) -> impl ExactSizeIterator<Item = &Arc<User>> {
+        self.disabled.values()
+    }
+
     /// Any user of a partner is one, though the configuration may not name it.
     pub fn user_or_visitor(&self, id: &Identity) -> Option<Arc<User>> {
-        self.user(id).cloned().or_else(|| Some(self.partners.home_of(id)?.visitor(id)))
+        let visitor = || Some(self.partners.home_of(id).filter(|_| !self.disabled.contains_key(id))?.visitor(id));
+        self.user(id).cloned().or_else(visitor)
     }
 
     /// Whether it could be found here: it is in our domain or in none, or the configuration names it.

@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{Binding, Directory, Partner, Partners, Reach, Server, User};
+use super::{Bar, Barring, Binding, Directory, Partner, Partners, Reach, Server, User};
 use crate::security::digest::{Algorithm, PasswordFingerprint};
 use crate::sip::ServerId;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
+use crate::wire::service::Service;
 use crate::wire::xml::presence::Topic;
 
 #[derive(Debug, thiserror::Error)]
@@ -37,8 +38,10 @@ impl Directory {
     }
 
     /// Brings the bindings into line with this configuration. Gives the users whose bindings have changed, and the
-    /// fixed positions that have come or gone, or may have other groups now.
-    pub fn take_over_from(&self, former: &Self, now: Moment) -> Vec<Identity> {
+    /// fixed positions that have come or gone, or may have other groups now. Also gives who is barred by the change.
+    pub fn take_over_from(&self, former: &Self, now: Moment) -> (Vec<Identity>, Barring) {
+        let altered = former.groups().filter(|old| self.group(&old.id) != Some(old));
+        let mut barring = Barring { groups: altered.map(|group| group.id.clone()).collect(), ..Barring::default() };
         let has_same_partners = self.partners.is_like(&former.partners);
         let has_same_aliases = self.aliases == former.aliases;
         let mut changed = BTreeSet::new();
@@ -51,13 +54,20 @@ impl Directory {
                 continue;
             }
             let must_log_on_again = old.zip(new).is_some_and(|(old, new)| !self.have_one_password(old, new));
-            let has_changed = self.bindings.change(id, now, |bindings| {
-                let before = bindings.clone();
+            let (has_changed, dropped) = self.bindings.change(id, now, |bindings| {
+                let mut before = bindings.clone();
                 let has_password = |own: &Binding| own.node.is_none() && matches!(own.reach, Reach::Registered(_));
                 bindings.retain(|binding| !(must_log_on_again && has_password(binding)));
                 self.keep_allowed(id, bindings);
-                *bindings != before
+                let has_changed = *bindings != before;
+                before.retain(|old| {
+                    !bindings.iter().any(|kept| (kept.service, &kept.client_id) == (old.service, &old.client_id))
+                });
+                (has_changed, before)
             });
+            if let Some(old) = old {
+                self.note_barred(&mut barring, (former, old), dropped);
+            }
             if has_changed || (!is_same && old.into_iter().chain(new).any(|user| user.contact.is_some())) {
                 changed.insert(id.clone());
             }
@@ -65,7 +75,23 @@ impl Directory {
                 self.locations.remove(id);
             }
         }
-        changed.into_iter().collect()
+        (changed.into_iter().collect(), barring)
+    }
+
+    /// `dropped` are the bindings that the user has lost by the change.
+    fn note_barred(&self, barring: &mut Barring, (former, old): (&Self, &Arc<User>), mut dropped: Vec<Binding>) {
+        // The calls of a partner that has left the configuration go on: its users are that partner's to bar.
+        if former.partners.home_of(&old.id).is_some() && self.disabled_user(&old.id).is_none() {
+            return;
+        }
+        let mut bar_of_user = None;
+        for service in Service::ALL.into_iter().filter(|service| old.profile(*service, None).is_some()) {
+            if let Some(bar) = self.bar_of(service, &old.id) {
+                barring.users[service.index()].insert(old.id.clone(), *bar_of_user.insert(bar));
+            }
+        }
+        dropped.retain(|binding| matches!(binding.reach, Reach::Registered(_) | Reach::Core { .. }));
+        barring.add_devices(old, dropped, bar_of_user.unwrap_or(Bar::NewPassword));
     }
 
     /// Salted with a registration's contact. `None` if the user has no password.

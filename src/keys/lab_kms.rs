@@ -8,7 +8,7 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::{InvalidKeys, about, explain, file_name, files_in, folder_of_user, parse, read_text};
+use super::{InvalidKeys, Keys, about, explain, file_name, files_in, folder_of_user, parse, read_text};
 use crate::security::key::{Key, Purpose};
 use crate::security::mikey::documents::Writer;
 use crate::security::mikey::kms::{Calendar, Kms};
@@ -93,17 +93,25 @@ impl LabKms {
         let Roll { servers_folder, server, users, fixed_positions, groups } = &self.roll;
         let is_fixed_position_key =
             |key: &SharedKey| key.purpose == Purpose::Client && fixed_positions.contains(&key.owner);
-        self.fill(servers_folder, server, periods.clone(), |key| {
+        let known = BTreeSet::from_iter(users.iter().chain(groups.iter().map(|(id, _)| id)));
+        let unlisted = Vec::from_iter(
+            self.shared.iter().filter(|key| key.purpose != Purpose::Servers && !known.contains(&key.owner)),
+        );
+        self.fill(servers_folder, server, periods.clone(), &unlisted, |key| {
             is_fixed_position_key(key) || key.purpose == Purpose::Servers
         })?;
-        for user in users {
+        // A member that only the running server knows has had its folder from an earlier run.
+        let listed = BTreeSet::from_iter(users);
+        let added = groups.iter().flat_map(|(_, members)| members).filter(|user| !listed.contains(user));
+        let added = BTreeSet::from_iter(added.filter(|user| folder_of_user(servers_folder, user).is_dir()));
+        for user in users.iter().chain(added) {
             let own =
                 BTreeSet::from_iter(groups.iter().filter(|(_, members)| members.contains(user)).map(|(id, _)| id));
             let is_own = |key: &SharedKey| match key.purpose {
                 Purpose::Group => own.contains(&key.owner),
                 _ => key.owner == *user && is_fixed_position_key(key),
             };
-            self.fill(&folder_of_user(servers_folder, user), user, periods.clone(), is_own)?;
+            self.fill(&folder_of_user(servers_folder, user), user, periods.clone(), &unlisted, is_own)?;
         }
         for spk in self.shared.iter().filter(|key| key.purpose == Purpose::Servers) {
             let theirs = SharedKey { owner: server.clone(), ..spk.clone() };
@@ -117,13 +125,18 @@ impl LabKms {
         self.roll.servers_folder.with_file_name("partners").join(file_name(partner) + ".xml")
     }
 
+    /// A folder keeps those of the `unlisted` keys that it has: their owners may have been added to the running server.
     fn fill(
         &self,
         folder: &Path,
         party: &Identity,
         periods: std::ops::Range<u64>,
+        unlisted: &[&SharedKey],
         is_own: impl Fn(&SharedKey) -> bool,
     ) -> Result<(), InvalidKeys> {
+        let former = (!unlisted.is_empty()).then(|| Keys::load(folder).ok()).flatten();
+        let had = |key: &SharedKey| former.iter().any(|it| it.ring.shared(key.purpose, &key.owner).next().is_some());
+        let is_own = |key: &SharedKey| is_own(key) || (unlisted.iter().any(|it| std::ptr::eq(*it, key)) && had(key));
         write(&folder.join("certificate.xml"), |file| file.certificate(&self.kms.certificate))?;
         write(&folder.join("shared-keys.xml"), |file| {
             self.shared.iter().filter(|key| is_own(key)).for_each(|key| file.shared(key))

@@ -6,8 +6,10 @@ mod lab_kms;
 mod sealing;
 
 use std::fmt::Display;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{env, fs};
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
@@ -139,4 +141,30 @@ fn explain(file: &Path, Flaw(node, expected): Flaw<'_>) -> InvalidKeys {
 
 fn about<E: Display>(file: &Path) -> impl FnOnce(E) -> InvalidKeys {
     move |error| InvalidKeys(format!("{}: {error}", file.display()))
+}
+
+/// When the folder or any file in it was last changed. `cp` writes over a file in place, which leaves the folder's own
+/// time as it was, and may give the file an earlier time of modification.
+pub fn changed_at(folder: &Path) -> Option<SystemTime> {
+    let files = files_in(folder).unwrap_or_default();
+    let all = files.iter().map(PathBuf::as_path).chain([folder]).filter_map(|path| path.metadata().ok());
+    all.filter_map(|it| Some(UNIX_EPOCH + Duration::new(it.ctime().try_into().ok()?, it.ctime_nsec().try_into().ok()?)))
+        .max()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_is_written_over_in_place_counts_as_a_change() {
+        let folder = tempfile::TempDir::new().unwrap();
+        let file = folder.path().join("shared-keys.xml");
+        std::fs::write(&file, "former").unwrap();
+        let former = changed_at(folder.path()).unwrap();
+        // Past the grain of the file system's clock.
+        std::thread::sleep(Duration::from_millis(50));
+        std::fs::write(&file, "latter").unwrap();
+        assert!(changed_at(folder.path()).unwrap() > former);
+    }
 }

@@ -166,7 +166,8 @@ impl Fleet {
                 }
                 Output::Opened(..)
                 | Output::Identified(..)
-                | Output::EndToEnd(_)
+                | Output::EndToEnd(..)
+                | Output::KeysWanted
                 | Output::Declared(..)
                 | Output::Holdings(..)
                 | Output::Update(..)

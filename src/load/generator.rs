@@ -10,8 +10,7 @@ use foldhash::HashMap;
 use super::fleet::Fleet;
 use super::{Plan, Pump, Statistics, Target};
 use crate::client::core::{Action, CallId, GroupAction, MediaAction};
-use crate::client::{CallOptions, ClientConfig, EndReason, Event};
-use crate::client::{MediaProtection, Protection};
+use crate::client::{CallOptions, ClientConfig, EndReason, Event, MediaProtection, Protection};
 use crate::config::Config;
 use crate::keys::Keys;
 use crate::time::{Moment, earliest};
@@ -85,6 +84,7 @@ impl Generator {
         let clients = clients.map(|client| {
             Ok(ClientConfig {
                 max_calls: usize::MAX,
+                probes_ordinary_calls: false,
                 pre_established: plan.pre_established,
                 services: vec![plan.service],
                 keys: config.key_folder_of(&client.user).map(Keys::load).transpose().map_err(io::Error::other)?,

@@ -22,6 +22,12 @@ counters! {
     /// Of an earlier process.
     CallsResumed = "calls_resumed",
     CallsPanicked = "calls_panicked",
+    /// Those whose media has been in clear, at any time.
+    CallsInClear = "calls_in_clear",
+    /// A member has been found to lack the key of a group's call.
+    MissingKeys = "missing_keys",
+    /// An emergency or an alert has reached nobody in its first seconds.
+    AlarmsUnreached = "alarms_unreached",
     /// These five count each call once, by how it has ended.
     EndedCompleted = "ended_completed",
     EndedCancelled = "ended_cancelled",

@@ -56,6 +56,8 @@ pub struct CallRecord {
     /// The running call that has refused it.
     #[schema(required)]
     part_of: Option<String>,
+    /// Whether the media has been protected from end to end throughout. Null if the call has not connected.
+    protected: Option<bool>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -101,6 +103,7 @@ impl CallRecord {
             reason: end.map(|end| end.reason.clone()),
             refusal: end.and_then(|end| end.refusal.as_ref()).map(RefusalRecord::of),
             part_of: end.and_then(|end| end.part_of).map(|call| call.to_string()),
+            protected: progress.has_been_clear.map(|has_been_clear| !has_been_clear),
         }
     }
 }

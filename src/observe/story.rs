@@ -44,6 +44,10 @@ pub struct Progress {
     pub ladder: Ladder,
     pub connected: Option<Moment>,
     pub has_rung: bool,
+    /// Whether the media is protected from end to end now. `None` until the call has connected.
+    pub is_protected: Option<bool>,
+    /// `None` until the call has connected.
+    pub has_been_clear: Option<bool>,
     /// Everyone who has been in a group call.
     pub joined: Option<Box<Joined>>,
     pub end: Option<Box<End>>,
@@ -96,6 +100,7 @@ impl Story {
             started: Stamp::of(self.unix_time_at(self.started)),
             connected: progress.connected.map(|at| Stamp::of(self.unix_time_at(at))),
             highest_urgency: progress.highest_urgency,
+            has_been_clear: progress.has_been_clear,
             joined: progress.joined.iter().flat_map(|joined| joined.0.iter().cloned()).collect(),
         }
     }
@@ -108,6 +113,7 @@ impl Story {
         let story = Self::new(id, heading, saved.highest_urgency, (clocks.moment(started), started.unix_time()));
         let mut progress = story.progress();
         progress.connected = saved.connected.map(|stamp| clocks.moment(stamp));
+        progress.has_been_clear = saved.has_been_clear;
         saved.joined.into_iter().for_each(|user| progress.note_joined(user));
         drop(progress);
         story
@@ -183,7 +189,7 @@ impl End {
             | Ending::BearerLost(_)
             | Ending::NotResumed(_)
             | Ending::Panic => Outcome::Lost,
-            Ending::Displaced | Ending::Superseded | Ending::Stopped(_) => Outcome::Stopped,
+            Ending::Displaced | Ending::Superseded | Ending::Stopped(_) | Ending::Barred(..) => Outcome::Stopped,
             _ if has_connected => Outcome::Completed,
             _ => Outcome::Cancelled,
         };

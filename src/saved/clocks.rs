@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::time::Moment;
 
 /// Unix milliseconds.
-#[derive(Clone, Copy, Debug, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Hash, Serialize, Deserialize, PartialEq)]
 pub struct Stamp(u64);
 
 /// One instant on both clocks.

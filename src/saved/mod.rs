@@ -79,6 +79,9 @@ pub struct Story {
     /// Everyone who has been in a group call.
     #[serde(default, skip_serializing_if = "is_default")]
     pub joined: Vec<Identity>,
+    /// `None` in format 1, and before the call has connected.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub has_been_clear: Option<bool>,
 }
 
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
@@ -88,6 +91,8 @@ pub enum Body {
     Bridge(Box<Bridge>),
     Group(Box<Group>),
     PreEstablished(Box<PreEstablished>),
+    /// An urgent call that has yet to connect. Only its record is taken up.
+    Attempt,
 }
 
 /// Each pair has the caller's first.
@@ -165,6 +170,9 @@ pub struct Group {
     pub ringing: Vec<Identity>,
     pub last_leg: u32,
     pub expires: Option<Stamp>,
+    /// The media is to be protected again once no raiser lacks the key.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_clear_for_raiser: bool,
 }
 
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
@@ -177,7 +185,14 @@ pub struct Selection {
 #[serde(rename_all = "kebab-case")]
 #[expect(clippy::large_enum_variant, reason = "nearly all are participants")]
 pub enum GroupLeg {
-    Participant { party: Party, member: Member, side: Side, is_owed_offer: bool },
+    Participant {
+        party: Party,
+        member: Member,
+        side: Side,
+        is_owed_offer: bool,
+        #[serde(default, skip_serializing_if = "is_default")]
+        lacks_key: bool,
+    },
     Subscriber(Subscription),
 }
 
@@ -417,7 +432,7 @@ impl Call {
         let (sides, own) = match &self.head.body {
             Body::Private(call) => (&call.sides[..], None),
             Body::Bridge(call) => (&call.sides[..], None),
-            Body::Group(_) => (&[][..], None),
+            Body::Group(_) | Body::Attempt => (&[][..], None),
             Body::PreEstablished(own) => (&[][..], Some(&own.session)),
         };
         let of_group = self.legs.iter().filter_map(|(leg, part)| Some((*leg, part.dialog()?)));

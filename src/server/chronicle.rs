@@ -83,7 +83,12 @@ impl Chronicle<'_> {
             progress.connected = Some(self.now);
             self.node.observer.set_up_times[usize::from(progress.has_rung)].observe(self.now.since(story.started));
             self.node.counters.count(Counter::CallsConnected);
-            self.log(format_args!("connected"));
+            drop(progress);
+            self.log(format_args!("connected, {}", describe_media(self.call.is_protected() == Some(true))));
+        }
+        // The protection of a private call never changes.
+        if !before.was_connected || !self.call.is_private() {
+            self.note_protection(story);
         }
     }
 
@@ -128,6 +133,18 @@ impl Chronicle<'_> {
         }
     }
 
+    pub fn note_protection(&self, story: &Story) {
+        let Some(is_protected) = self.call.is_protected() else { return };
+        let mut progress = story.progress();
+        if progress.is_protected.replace(is_protected) == Some(!is_protected) {
+            tracing::warn!(call = %story.id, "{} goes on {}", self.call, describe_media(is_protected));
+        }
+        if !is_protected && progress.has_been_clear != Some(true) {
+            self.node.counters.count(Counter::CallsInClear);
+        }
+        *progress.has_been_clear.get_or_insert(false) |= !is_protected;
+    }
+
     /// A pre-established session has only its own protocol to add to its call's ladder: it passes the rest on.
     fn owner_of_control(&self, leg: Leg, kind: Kind) -> Option<(Arc<Story>, Leg)> {
         match self.story {
@@ -140,4 +157,8 @@ impl Chronicle<'_> {
     fn log(&self, what: fmt::Arguments<'_>) {
         tracing::info!(call = %self.node.id_of(self.handle), "{} {what}", self.call);
     }
+}
+
+fn describe_media(is_protected: bool) -> &'static str {
+    if is_protected { "with protected media" } else { "with media in clear" }
 }

@@ -6,6 +6,7 @@ mod bound;
 mod chronicle;
 pub mod dispatch;
 pub mod inheritance;
+mod lost_calls;
 mod member;
 mod names;
 pub mod node;

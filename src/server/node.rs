@@ -13,6 +13,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use tokio::sync::{oneshot, watch};
 
+use super::lost_calls::LostCalls;
 use super::overload::Overload;
 use super::rate::RequestRate;
 use super::registry::{Handle, Registry};
@@ -113,6 +114,7 @@ pub struct Node {
     /// How many have been saved for that.
     pub suspended: AtomicUsize,
     pub(super) overload: Overload,
+    pub(super) lost_calls: LostCalls,
     last_refusal: AtomicU32,
 }
 
@@ -130,7 +132,8 @@ impl Node {
         let hasher = FixedState::with_seed(random.random());
         let epoch = random.random();
         let live = Live::new(&random.random()).into();
-        let directory = Directory::new(config.users, config.groups, config.aliases, config.partners, live);
+        let directory =
+            Directory::new(config.users, &Default::default(), config.groups, config.aliases, config.partners, live);
         Self {
             epoch,
             shards: Shards { count: config.threads.shards, hasher, inherited: HashMap::default() },
@@ -156,6 +159,7 @@ impl Node {
             is_replaced: watch::Sender::new(false),
             is_draining: AtomicBool::new(false),
             overload: Overload::default(),
+            lost_calls: LostCalls::default(),
             last_refusal: AtomicU32::new(0),
             is_stopping: AtomicBool::new(false),
         }
@@ -187,6 +191,11 @@ impl Node {
     /// `None` for one of another start that has not been resumed.
     pub fn handle_of(&self, id: CallId) -> Option<Handle> {
         Some(Handle::from_bits(id.number)).filter(|call| self.id_of(*call) == id)
+    }
+
+    /// Whether an earlier process has had the call, and this one has not taken it up.
+    pub(super) fn has_lost(&self, id: CallId) -> bool {
+        id.epoch != self.epoch && self.handle_of(id).is_none_or(|call| self.calls.read(call, |entry| entry.is_none()))
     }
 
     pub(super) fn key_of_invite(&self, call_id: &str, from_tag: &str) -> u64 {

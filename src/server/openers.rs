@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender};
+use crossbeam_channel::{Receiver, Sender, select_biased};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::dispatch::{Waiting, Work};
@@ -23,7 +23,12 @@ const PATIENCE: Duration = Duration::from_secs(4);
 const RELOAD_INTERVAL: Duration = Duration::from_secs(2);
 
 /// The threads end when every clone has gone.
-pub type Queue = Sender<Box<Waiting>>;
+#[derive(Clone)]
+pub struct Queue {
+    /// For the log-on of a user who is in an emergency.
+    urgent: Sender<Box<Waiting>>,
+    ordinary: Sender<Box<Waiting>>,
+}
 
 struct Opener {
     node: Arc<Node>,
@@ -39,7 +44,9 @@ pub fn start(
     count: usize,
     shards: &[UnboundedSender<Work>],
 ) -> io::Result<(Queue, Vec<JoinHandle<()>>)> {
-    let (queue, waiting) = crossbeam_channel::bounded(node.limits.waiting_uploads);
+    let [(urgent, waiting_urgent), (ordinary, waiting_ordinary)] =
+        [(); 2].map(|()| crossbeam_channel::bounded(node.limits.waiting_uploads));
+    let (queue, waiting) = (Queue { urgent, ordinary }, [waiting_urgent, waiting_ordinary]);
     let spawn = |(number, keys): (usize, &Keys)| {
         let opener = Opener { node: node.clone(), keys: keys.clone(), reloaded_at: None, uids: Uids::default() };
         let (waiting, shards) = (waiting.clone(), shards.to_vec());
@@ -48,11 +55,19 @@ pub fn start(
     Ok((queue, (0..count).zip(keys.into_iter().cycle()).map(spawn).collect::<io::Result<_>>()?))
 }
 
+impl Queue {
+    /// Gives the log-on back if its lane is full.
+    pub fn push(&self, waiting: Box<Waiting>) -> Result<(), Box<Waiting>> {
+        let lane = if waiting.is_urgent { &self.urgent } else { &self.ordinary };
+        lane.try_send(waiting).map_err(|refused| refused.into_inner())
+    }
+}
+
 impl Opener {
-    fn run(mut self, queue: &Receiver<Box<Waiting>>, shards: &[UnboundedSender<Work>]) {
+    fn run(mut self, [urgent, ordinary]: &[Receiver<Box<Waiting>>; 2], shards: &[UnboundedSender<Work>]) {
         // On Linux it is this thread's alone. Where it is refused, log-ons only compete on equal terms.
         let _ = rustix::process::nice(NICENESS);
-        for mut waiting in queue {
+        while let Ok(mut waiting) = select_biased!(recv(urgent) -> next => next, recv(ordinary) -> next => next) {
             let shard = &shards[waiting.shard];
             if clock::now().since(waiting.since) < PATIENCE && !shard.is_closed() {
                 let _ = catch_unwind(AssertUnwindSafe(|| self.open(&mut waiting)));

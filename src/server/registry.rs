@@ -18,6 +18,9 @@ impl Handle {
     /// It owns the transactions of a shard's courier.
     pub const COURIER: Self = Self { slot: u32::MAX, generation: 1 };
 
+    /// It owns the transactions of a shard's MESSAGE notifications.
+    pub const NOTIFICATIONS: Self = Self { slot: u32::MAX, generation: 2 };
+
     /// Names a refused request, which has no slot.
     pub fn of_refusal(number: u32) -> Self {
         Self { slot: u32::MAX - 1, generation: number }

@@ -171,7 +171,14 @@ impl Shard {
                     }
                 }
                 Some(Output::Start(runner)) => CallActor::spawn(self, runner),
-                Some(Output::Store(users, log_on)) => drop(actix::spawn(self.clone().store(users, log_on))),
+                // At once, so that the store has an alarm no later than the call that follows the alarm.
+                Some(Output::Store(users, None)) => {
+                    if let Some(store) = &self.store {
+                        store.save_behind(users);
+                    }
+                }
+                Some(Output::Store(users, Some(log_on))) => drop(actix::spawn(self.clone().store(users, log_on))),
+                Some(Output::Commit) => self.store.iter().for_each(Writer::commit_calls),
                 Some(Output::Save(call, change)) => {
                     if let Some(store) = &self.store {
                         store.save_call(call, change);
@@ -180,8 +187,8 @@ impl Shard {
                 // A shard that has stopped has no more use for it.
                 Some(Output::Pass(shard, work)) => _ = self.colleagues[shard].send(work),
                 Some(Output::Open(waiting)) => {
-                    if let Err(refused) = self.openers.try_send(waiting) {
-                        self.dispatcher.borrow_mut().handle_work(now, Work::Resume(refused.into_inner()));
+                    if let Err(refused) = self.openers.push(waiting) {
+                        self.dispatcher.borrow_mut().handle_work(now, Work::Resume(refused));
                     }
                 }
                 Some(Output::Vouch(connection, user)) => self.network.vouch_for(connection, user),
@@ -227,14 +234,12 @@ impl Shard {
         }
     }
 
-    async fn store(self: Rc<Self>, users: Vec<Identity>, log_on: Option<LogOn>) {
+    async fn store(self: Rc<Self>, users: Vec<Identity>, log_on: LogOn) {
         let is_stored = match self.store.as_ref().filter(|_| !users.is_empty()) {
             Some(store) => store.save(users).await,
             None => true,
         };
-        if let Some(log_on) = log_on {
-            self.dispatcher.borrow_mut().acknowledge(clock::now(), log_on, is_stored);
-        }
+        self.dispatcher.borrow_mut().acknowledge(clock::now(), log_on, is_stored);
         self.flush(clock::now());
     }
 

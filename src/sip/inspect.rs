@@ -11,6 +11,9 @@ use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::{conference, poc_settings, presence, resource_lists};
 use crate::wire::{mikey, sdp};
 
+/// In the Supported header of the OPTIONS with which a fixed position of ours starts.
+pub const FIXED_POSITION_START: &str = "callout-start";
+
 pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE, PRACK, INFO";
 const EXTENSIONS: [&str; 10] = [
     "timer",

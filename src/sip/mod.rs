@@ -15,11 +15,11 @@ mod transaction;
 
 pub use dialog::{Addressing, Dialog};
 pub use hop::{ConnectionId, Endpoint, Hop, Routing, ServerId, Target, Transmit, Transport};
-pub use inspect::{Rejection, capabilities, inspect};
+pub use inspect::{FIXED_POSITION_START, Rejection, capabilities, inspect};
 pub use leg::{Leg, LegMap};
 #[cfg(feature = "server")]
 pub use notifier::{Notice, Notifier, Subscribing};
-pub use session::{Context, Loss, MAX_PROPOSALS, Reoffer, Report, Session};
+pub use session::{Context, LOST_IN_RESTART, Loss, MAX_PROPOSALS, Reoffer, Report, Session, URGENT_PROBE_INTERVAL};
 pub use session_timer::{MIN_SESSION_INTERVAL, Refresher};
 pub use transaction::{
     Branch, Command, Event, Failure, Inbound, Incoming, Output, RequestKind, T1, TIMEOUT, Transactions,

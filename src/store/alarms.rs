@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::directory::{Directory, Progress, Raised};
+use crate::directory::{AlarmEnd, Directory, END_CHECK_INTERVAL, Progress, Raised};
 use crate::saved::{Clocks, Stamp};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
+use crate::wire::xml::extension::RequestId;
 
 const ALARMS: [(Alarm, &str); 3] =
     [(Alarm::Alert, "alert"), (Alarm::ImminentPeril, "imminent-peril"), (Alarm::Emergency, "emergency")];
@@ -26,6 +27,13 @@ struct StoredAlarm {
     /// The latitude and the longitude, as TS 23.032 codes them.
     location: Option<[u32; 2]>,
     audience: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    request: Option<u64>,
+    /// In the record of an end, which some devices may have yet to learn.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    ended: Option<Stamp>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    ended_by: Option<Identity>,
 }
 
 /// `None` if there is nothing to keep.
@@ -48,13 +56,16 @@ pub fn take_up(raised: Raised, directory: &Directory) -> bool {
         || directory.user_or_visitor(&raised.target).is_some();
     if has_target {
         let raised = directory.emergencies.raise(raised);
-        tracing::warn!("the {raised} is outstanding");
+        if raised.is_outstanding() {
+            tracing::warn!("the {raised} is outstanding");
+        }
     }
     has_target
 }
 
 impl StoredAlarm {
     fn of(raised: &Raised, clocks: Clocks) -> Self {
+        let end = raised.progress.end.as_ref();
         Self {
             service: raised.service.names().prefix.into(),
             alarm: name_in(ALARMS, raised.alarm),
@@ -64,22 +75,33 @@ impl StoredAlarm {
             lapses: raised.lapses_at.map(|at| clocks.stamp(at)),
             location: raised.location.map(Location::to_codes),
             audience: raised.audience.iter().map(Identity::to_string).collect(),
+            request: raised.request_id().map(|id| id.0),
+            ended: end.map(|end| Stamp::of(end.at)),
+            ended_by: end.and_then(|end| end.by.clone()),
         }
     }
 
     fn into_raised(self, user: &str, clocks: Clocks) -> Option<Raised> {
-        Some(Raised {
+        let end = self.ended.map(|at| AlarmEnd { at: at.unix_time(), by: self.ended_by });
+        // Nothing says who has been told of an end, so everyone is told again before the record can lapse.
+        let lapses_at = match &end {
+            Some(_) => Some(clocks.now + END_CHECK_INTERVAL),
+            None => self.lapses.map(|stamp| clocks.moment(stamp)),
+        };
+        let raised = Raised {
             service: Service::named(&self.service)?,
             alarm: named_in(ALARMS, &self.alarm)?,
             scope: named_in(SCOPES, &self.scope)?,
             user: user.parse().ok()?,
             target: self.target.parse().ok()?,
             since: self.since.unix_time(),
-            lapses_at: self.lapses.map(|stamp| clocks.moment(stamp)),
+            lapses_at,
             location: self.location.and_then(Location::from_codes),
             audience: self.audience.iter().map(|id| id.parse().ok()).collect::<Option<_>>()?,
-            progress: Progress::of_hearsay(),
-        })
+            progress: Progress::of_hearsay(end),
+        };
+        raised.set_request_id(self.request.map(RequestId));
+        Some(raised)
     }
 }
 

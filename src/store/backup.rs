@@ -28,6 +28,10 @@ pub struct Backup {
     #[serde(default)]
     #[schema(value_type = Vec<Object>)]
     pub groups: Vec<Definition>,
+    /// The users whom an operator has disabled.
+    #[serde(default)]
+    #[schema(value_type = Vec<String>)]
+    pub disabled: Vec<Identity>,
     /// By user, its log-ons with their affiliations and aliases.
     #[serde(default)]
     #[schema(value_type = Object)]
@@ -45,7 +49,12 @@ pub struct Presence {
 }
 
 impl Backup {
-    pub fn of([users, groups]: [Vec<Definition>; 2], directory: &Directory, clocks: Clocks) -> Self {
+    pub fn of(
+        [users, groups]: [Vec<Definition>; 2],
+        disabled: Vec<Identity>,
+        directory: &Directory,
+        clocks: Clocks,
+    ) -> Self {
         let entry =
             |user: &Identity, json: Option<String>| Some((user.to_string(), serde_json::from_str(&json?).ok()?));
         let bindings = directory.bindings.users().into_iter().filter_map(|user| {
@@ -58,7 +67,7 @@ impl Backup {
         let alarms = raised
             .iter()
             .filter_map(|it| entry(&it.user, alarms::write(&directory.emergencies.raised_by(&it.user), clocks)));
-        Self { format: FORMAT, users, groups, bindings: bindings.collect(), alarms: alarms.collect() }
+        Self { format: FORMAT, users, groups, disabled, bindings: bindings.collect(), alarms: alarms.collect() }
     }
 
     pub fn read_presence(&self, settings: &Settings, clocks: Clocks) -> Result<Presence, String> {

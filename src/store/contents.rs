@@ -17,7 +17,7 @@ pub const FORMAT: u32 = 2;
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error(
-        "it is damaged, or is not a store ({0}). It has not been changed: restore a copy, or move it away to start with nobody logged on, no alert outstanding and no added user"
+        "it is damaged, or is not a store ({0}). It has not been changed: restore a copy, or move it away to start with nobody logged on, no alert outstanding, and no user added or disabled"
     )]
     Damaged(String),
     #[error(
@@ -44,6 +44,10 @@ pub enum Table {
     /// These two have what was added through the API.
     Users,
     Groups,
+    /// The users whom an operator has disabled.
+    Disabled,
+    /// In a cluster, the last devices of each user that an operator has logged off.
+    LogOffs,
 }
 
 pub struct Row {
@@ -67,10 +71,11 @@ pub(super) enum Source {
 }
 
 impl Table {
-    pub(super) const ALL: [Self; 4] = [Self::Bindings, Self::Alarms, Self::Users, Self::Groups];
+    pub(super) const ALL: [Self; 6] =
+        [Self::Bindings, Self::Alarms, Self::Users, Self::Groups, Self::Disabled, Self::LogOffs];
 
     pub(super) fn name(self) -> &'static str {
-        ["bindings", "alarms", "users", "groups"][self as usize]
+        ["bindings", "alarms", "users", "groups", "disabled", "log-offs"][self as usize]
     }
 }
 

@@ -55,7 +55,7 @@ impl Backend for StoreFile {
     fn save(&mut self, users: &BTreeSet<Identity>, calls: &Batch) -> Result<(), StoreError> {
         let clocks = clocks();
         let rows = users.iter().flat_map(|user| {
-            let alarms = alarms::write(&self.directory.emergencies.raised_by(user), clocks);
+            let alarms = alarms::write(&self.directory.emergencies.records_of(user), clocks);
             let records = [(Table::Bindings, self.bindings_of(user, clocks)), (Table::Alarms, alarms)];
             records.map(|(table, json)| Row { table, id: user.clone(), json })
         });
@@ -109,7 +109,7 @@ impl StoreFile {
     }
 
     fn copy(&self, old: &ReadTransaction, new: &WriteTransaction) -> Result<(), redb::Error> {
-        for table in [Table::Alarms, Table::Users, Table::Groups] {
+        for table in [Table::Alarms, Table::Users, Table::Groups, Table::Disabled] {
             copy_table(definition_of(table), old, new)?;
         }
         copy_table(journal::SEGMENTS, old, new)?;
@@ -217,7 +217,7 @@ fn read(database: &impl ReadableDatabase, path: &Path) -> Result<Contents, Store
     for kind in Table::ALL {
         let table = match transaction.open_table(definition_of(kind)) {
             // It is made when it is first written.
-            Err(TableError::TableDoesNotExist(_)) if matches!(kind, Table::Users | Table::Groups) => continue,
+            Err(TableError::TableDoesNotExist(_)) if !matches!(kind, Table::Bindings | Table::Alarms) => continue,
             table => table.map_err(damaged)?,
         };
         for entry in table.iter().map_err(damaged)? {

@@ -146,6 +146,10 @@ impl Writer {
         true
     }
 
+    pub fn is_shared(&self) -> bool {
+        self.is_shared
+    }
+
     pub fn save_behind(&self, users: Vec<Identity>) {
         let _ = self.requests.send(Request::Save(users, oneshot::channel().0));
     }
@@ -160,7 +164,12 @@ impl Writer {
         }
     }
 
-    /// Writes or removes added users and groups, and blocks until they have been stored.
+    /// Writes the calls' changes without gathering more. Nothing waits for that.
+    pub fn commit_calls(&self) {
+        let _ = self.requests.send(Request::UrgentCalls);
+    }
+
+    /// Writes or removes the rows of an operator's changes, and blocks until they have been stored.
     pub fn define(&self, rows: Vec<Row>) -> Result<(), String> {
         let (done, outcome) = oneshot::channel();
         let _ = self.requests.send(Request::Define(rows, done));

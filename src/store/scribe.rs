@@ -26,6 +26,8 @@ pub enum Request {
     Define(Vec<Row>, oneshot::Sender<Result<(), StoreError>>),
     /// The backlog has had something since then.
     Calls(Moment),
+    /// An urgent call is among them, so they are not gathered.
+    UrgentCalls,
 }
 
 pub struct Scribe {
@@ -70,6 +72,7 @@ impl Scribe {
                         self.report(&outcome);
                         let _ = done.send(outcome);
                     }
+                    Request::UrgentCalls => self.calls_due = Some(clock::now()),
                     Request::Calls(since) => _ = self.calls_due.get_or_insert(since + GATHERING_TIME),
                 }
             }

@@ -5,6 +5,11 @@ use std::fmt::{self, Write};
 use super::service::Service;
 use crate::wire::sip::{Message, Name};
 
+/// Begins the Warning of a 200 to a cancellation that has found no alert. The standard has no code for that.
+pub const NO_SUCH_ALERT: &str = "no such alert stands";
+/// For an upgrade in a pre-established session whose call the server has lost.
+pub const SESSION_HAS_NO_CALL: &str = "the session has no call";
+
 /// Keeps a refusal small however long the input that it quotes.
 const MAX_TEXT_CHARACTERS: usize = 200;
 

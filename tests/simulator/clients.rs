@@ -11,6 +11,7 @@ use callout::{AnswerMode, CallKind, CallOptions, ClientConfig, ClientError, Even
 use crate::scripted::label;
 use crate::world::{SERVER, Weather, World, address_of};
 
+pub const SERVICES: [Service; 2] = [McVideo, McPtt];
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const A_WHILE: Duration = Duration::from_millis(100);
 /// Each client's first call.
@@ -321,7 +322,7 @@ fn a_device_that_vanishes_is_noticed_by_the_session_timer() {
     world.start("alice", to(McPtt, "bob"));
     world.remove_client("bob");
     world.run(SECOND * 1800);
-    assert_eq!(world.story("alice"), "Connected Ended(the other side hung up)");
+    assert_eq!(world.story("alice"), "Connected Ended(the call has been lost)");
     world.assert_nothing_is_left();
 }
 

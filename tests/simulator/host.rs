@@ -87,10 +87,13 @@ impl Host {
             let read = record::read(user.as_str(), &json, (clocks, sealer.as_ref()), &host.node.settings).unwrap();
             record::take_up(&user, read.bindings, &new, clocks);
         }
-        for user in BTreeSet::from_iter(old.emergencies.all().iter().map(|raised| raised.user.clone())) {
-            let raised =
-                alarms::read(user.as_str(), &alarms::write(&old.emergencies.raised_by(&user), clocks).unwrap(), clocks)
-                    .unwrap();
+        for user in BTreeSet::from_iter(old.emergencies.all_records().iter().map(|raised| raised.user.clone())) {
+            let raised = alarms::read(
+                user.as_str(),
+                &alarms::write(&old.emergencies.records_of(&user), clocks).unwrap(),
+                clocks,
+            )
+            .unwrap();
             raised.into_iter().for_each(|raised| _ = alarms::take_up(raised, &new));
         }
         let (sessions, calls): (Vec<_>, Vec<_>) = inheritance.into_iter().map(|own| (own.sessions, own.calls)).unzip();
@@ -201,6 +204,15 @@ impl Host {
         (0..self.shards.len()).for_each(|shard| self.work.extend(news().into_iter().map(|work| (shard, work))));
     }
 
+    /// For an hour, no ordinary request gets its turn.
+    pub fn stall(&mut self) {
+        self.busy_until.fill(Moment::START + Duration::from_secs(3600));
+    }
+
+    pub fn give_work(&mut self, work: Work) {
+        self.work.push_back((0, work));
+    }
+
     pub fn open(&mut self, mut waiting: Box<Waiting>) {
         let ring = ring_of(self.keys.as_ref().unwrap());
         waiting.upload.open(ring, &self.node.directory(), &self.node.settings, &mut Uids::default());
@@ -241,7 +253,7 @@ impl Host {
                     Some(unopened) => unopened.push(*waiting),
                     None => self.open(waiting),
                 },
-                Output::Vouch(..) => {}
+                Output::Vouch(..) | Output::Commit => {}
                 Output::Save(call, Change::Ended) => _ = self.saved.remove(&call),
                 Output::Save(call, Change::Parts(parts)) => {
                     self.parts_saved += parts.len();

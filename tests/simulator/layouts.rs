@@ -31,6 +31,7 @@ const ONE_NODE_ONLY: &[(&str, &str)] = &[
     ("a_100_goes_to_the_caller_only_if", "it looks at every packet, and a server gets its 100 at once"),
     ("a_claim_in_the_body_alone_goes_first", "it is about the order of one node's queue and checks"),
     ("while_one_shard_refuses", "it picks the shards of one node"),
+    ("a_fixed_position_that_restarts_is_told_again", "no other server learns of the start of a fixed position"),
     ("each_switch_works_alone", "it looks at every packet, and a hop between servers has switches of its own"),
     (
         "a_hand_written_publish_is_followed_by_a_notify",
@@ -48,6 +49,11 @@ impl Layout {
         let named =
             [Self::Apart, Self::Gateways].into_iter().find(|layout| format!("{layout:?}").eq_ignore_ascii_case(&name));
         named.unwrap_or_else(|| panic!("{VARIABLE} is neither apart nor gateways"))
+    }
+
+    /// How many of a test's seeds to run. Each costs several times as much on several servers.
+    pub fn share_of(self, seeds: u64) -> u64 {
+        if self == Self::OneNode { seeds } else { seeds / 2 }
     }
 
     /// From the configuration of one node. The controlling one comes last.

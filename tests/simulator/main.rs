@@ -5,12 +5,14 @@
 
 mod host;
 mod layouts;
+mod screen;
 #[path = "../common/script.rs"]
 mod script;
 mod scripted;
 mod world;
 
 mod bad_input;
+mod barring;
 mod chaos;
 mod clients;
 mod devices;

@@ -354,18 +354,18 @@ fn a_call_that_no_longer_fits_the_configuration_gets_bye_and_a_record_that_says_
 }
 
 #[test]
-fn calls_go_on_with_fewer_shards_and_without_their_user() {
+fn calls_go_on_with_fewer_shards_and_without_a_user_who_has_been_removed() {
     let mut world = world(&[], false);
     CREW.into_iter().for_each(|name| _ = world.dial(name, station(McPtt)));
     for host in &mut world.hosts {
-        host.site.text = host.site.text.replace("shards = 3", "shards = 2").replace("id = 'sip:bob@", "id = 'sip:rob@");
-        host.site.text = host.site.text.replace("'sip:bob@mc.example.org'", "'sip:rob@mc.example.org'");
+        host.site.text = host.site.text.replace("shards = 3", "shards = 2").replace("sip:bob@mc.", "sip:rob@mc.");
     }
     world.crash_all();
-    world.does("bob", Action::Media(MediaAction::Request(None)));
+    assert_eq!(world.present(&CREW), "alice carol dave");
+    world.does("alice", Action::Media(MediaAction::Request(None)));
     world.forget(&CREW);
-    world.assert_is_heard(McPtt, "bob", &["alice", "carol", "dave"], 0);
-    world.hang_up_all(&CREW);
+    world.assert_is_heard(McPtt, "alice", &["carol", "dave"], 0);
+    world.hang_up_all(&["alice", "carol", "dave"]);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The real cores (dispatch, calls, forwarding, clients) on a virtual clock and a seeded network.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,6 +21,9 @@ use tempfile::TempDir;
 
 use super::host::{Host, Site};
 use super::layouts::Layout;
+use super::screen::Screen;
+use callout::internals::server::steward::take_up;
+use callout::internals::{config_with_keys, folder_of};
 
 pub const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 5060);
 pub const MOMENT: Duration = Duration::from_millis(20);
@@ -85,6 +88,10 @@ pub struct World {
     pub weather: Weather,
     /// Packets that hold this text are lost.
     pub drops: Option<&'static str>,
+    /// The users whose devices neither hear nor are heard.
+    pub out_of_reach: BTreeSet<&'static str>,
+    /// The configuration as of one node.
+    text: String,
     /// How long the controlling server takes over each ordinary request that starts something.
     pub service_time: Duration,
 
@@ -112,6 +119,7 @@ struct Client {
     events: Vec<(CallId, Event)>,
     log_ons: Vec<Result<(), String>>,
     others: Vec<client::Output>,
+    screen: Screen,
 }
 
 /// Only a few in a run of seeds, since keys are slow to make.
@@ -147,7 +155,8 @@ impl World {
             text = text.replace(PROTECTED.0, PROTECTED.1).replace(LENDER.0, LENDER.1);
         }
         let folder = TempDir::new().unwrap();
-        Self::of(Layout::current().sites(folder.path(), &text), folder, StdRng::seed_from_u64(seed))
+        let world = Self::of(Layout::current().sites(folder.path(), &text), folder, StdRng::seed_from_u64(seed));
+        Self { text, ..world }
     }
 
     pub fn of(sites: Vec<Site>, folder: TempDir, mut random: StdRng) -> Self {
@@ -158,6 +167,8 @@ impl World {
             random,
             weather: Weather::default(),
             drops: None,
+            out_of_reach: BTreeSet::new(),
+            text: String::new(),
             service_time: Duration::ZERO,
             sessions: 0,
             folder,
@@ -184,13 +195,33 @@ impl World {
         let folder = std::mem::replace(&mut self.folder, TempDir::new().unwrap());
         let sites = self.hosts.iter().map(|host| host.site.clone()).collect();
         let new = Self::of(sites, folder, StdRng::from_rng(&mut self.random));
-        *self = Self { now: self.now, clients: std::mem::take(&mut self.clients), ..new };
+        *self = Self { now: self.now, text: self.text.clone(), clients: std::mem::take(&mut self.clients), ..new };
     }
 
     /// One server is killed and started again, with what it has stored.
     pub fn crash(&mut self, place: usize) {
         self.hosts[place] = self.hosts[place].successor(self.now, &mut self.random);
         (self.node, self.controller) = (self.hosts[0].node.clone(), self.hosts[self.hosts.len() - 1].node.clone());
+    }
+
+    /// Replaces a piece of the configuration, and has every server take that up.
+    pub fn reload(&mut self, from: &str, to: &str) {
+        assert!(self.text.contains(from), "the configuration has no {from}");
+        self.reload_with(|text| text.replacen(from, to, 1));
+    }
+
+    pub fn reload_with(&mut self, edit: impl FnOnce(&str) -> String) {
+        self.text = edit(&self.text);
+        for (host, site) in self.hosts.iter_mut().zip(Layout::current().sites(self.folder.path(), &self.text)) {
+            let config = config_with_keys(&site.folder.join("callout.toml"), &site.text, UNIX_TIME);
+            host.site = site;
+            host.tell_every_shard(take_up(&host.node, &config, self.now));
+        }
+        self.settle();
+    }
+
+    pub fn screen(&mut self, name: &str) -> &Screen {
+        &self.client(name).screen
     }
 
     /// Now and then, any one of them.
@@ -229,6 +260,7 @@ impl World {
             events: Vec::new(),
             log_ons: Vec::new(),
             others: Vec::new(),
+            screen: Screen::default(),
         });
         if self.sessions > 0 {
             self.with_agent(name, Agent::open_lines);
@@ -266,7 +298,10 @@ impl World {
 
     pub fn place(&mut self, name: &str, options: CallOptions) -> CallId {
         let now = self.now;
-        self.client(name).agent.place(now, &options).unwrap().0
+        let client = self.client(name);
+        let (call, particulars) = client.agent.place(now, &options).unwrap();
+        client.screen.open(call, &particulars);
+        call
     }
 
     pub fn act(&mut self, name: &str, call: CallId, action: Action) -> Result<(), ClientError> {
@@ -359,9 +394,14 @@ impl World {
         }
     }
 
-    /// Waits for transactions to run out, and checks that nothing else remains either.
+    /// Waits for transactions to run out, and checks that nothing else remains either. An alarm, or its end, is told to
+    /// the absent fixed positions for as long as it is kept, so the records are dropped first.
     pub fn assert_nothing_is_left(&mut self) {
         self.run(Duration::from_secs(100));
+        if self.hosts.iter().any(|host| host.node.directory().emergencies.has_records()) {
+            self.hosts.iter().for_each(|host| host.node.directory().emergencies.forget_all());
+            self.run(Duration::from_secs(200));
+        }
         self.hosts.iter_mut().for_each(Host::assert_nothing_is_left);
         for Client { name, agent, .. } in &self.clients {
             assert_eq!(
@@ -395,6 +435,9 @@ impl World {
 
     fn deliver(&mut self, packet: Packet) {
         let Packet { from, to, ref bytes } = packet;
+        if self.out_of_reach.iter().any(|name| [from.ip(), to.ip()].contains(&address_of(name).ip())) {
+            return;
+        }
         let source = Hop::new(Transport::Udp, to, from);
         if let Some(answer) = stun::answer(bytes, from).filter(|_| self.hosts.iter().any(|host| host.address == to)) {
             return self.send(to, from, answer);
@@ -431,7 +474,14 @@ impl World {
 
     fn flush_client(&mut self, index: usize) {
         while let Some(output) = self.clients[index].agent.poll(self.now) {
+            let Client { agent, screen, .. } = &mut self.clients[index];
+            screen.follow(&agent.device().config.user, &output);
             match output {
+                // As the driver does.
+                client::Output::KeysWanted => {
+                    let keys = Keys::load(folder_of(agent.device().config.keys.as_ref().unwrap())).unwrap();
+                    agent.renew_keys(self.now, keys);
+                }
                 client::Output::Sip(transmit) => self.send(transmit.hop.local, transmit.hop.remote, transmit.bytes),
                 client::Output::Media { channel, to, bytes, .. } => {
                     self.send(self.clients[index].agent.device().address(channel), to, bytes)

@@ -142,10 +142,11 @@ async fn added_users_and_groups_work_at_once_and_survive_kill_9(store: Store) {
     assert_eq!(lab.get("groups/night@mc.example.org")["definition"]["max-participants"], 2);
 
     lab.ctl("group remove night", 0);
+    until!(daves, Event::Ended(_));
     dave.call(chat()).await.unwrap();
     assert!(matches!(until!(daves, Event::Ended(_)).1, Event::Ended(EndReason::Refused(it)) if it.status() == 404));
     lab.ctl("user remove dave", 0);
-    assert_eq!((&lab.get("bindings")["total"], &lab.get("status")["calls_active"]), (&json!(0), &json!(1)));
+    assert_eq!((&lab.get("bindings")["total"], &lab.get("status")["calls_active"]), (&json!(0), &json!(0)));
     lab.restart();
     assert_eq!(["users", "groups"].map(|list| lab.get(list)["total"].clone()), [4, 2]);
 }

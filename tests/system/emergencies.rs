@@ -89,12 +89,14 @@ fn keys_upgrade_and_cancel_and_an_emergency_replaces_an_ordinary_call() {
     let mut control = lab.call("bob --user control");
     control.wait_for("Connected");
     lab.call("bob --emergency --duration 100ms").finish(0);
-    assert!(control.finish(0).contains("the other side hung up"));
+    assert!(control.finish(3).contains("the call has made way for an emergency"));
 }
 
 #[test]
 fn the_command_line_fails_if_the_emergency_is_cancelled_but_not_the_alert() {
     let mut lab = Lab::start(&[("allow-cancel-emergency-alert = true", "")]);
+    let mut bob = lab.run("callout answer --config lab.toml");
+    bob.wait_for("is waiting");
     lab.call("bob --alert").finish(0);
     let output = lab.call("bob --cancel-alert --emergency").finish(3);
     assert!(output.contains("has not cancelled the alert"), "{output}");

@@ -31,8 +31,8 @@ async fn a_panic_in_one_actor_ends_that_call_alone() {
     until!(control.1, Event::Connected);
 
     node_of(&server).post(victim, Input::Panic);
-    until!(alice.1, Event::Ended(EndReason::RemoteHangUp));
-    until!(bob.1, Event::Ended(EndReason::RemoteHangUp));
+    until!(alice.1, Event::Ended(EndReason::Lost));
+    until!(bob.1, Event::Ended(EndReason::Lost));
     assert_eq!(server.calls(), 1);
 
     survivor.request_to_send().await.unwrap();

@@ -26,7 +26,7 @@ async fn refusal_of(client: &Client, events: &mut callout::Events, options: Call
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn sighup_changes_users_profiles_and_groups_and_touches_no_call() {
+async fn sighup_changes_users_profiles_and_groups_and_ends_only_the_calls_of_those_who_have_gone() {
     let mut lab = Lab::start(&[]);
     let ((alice, mut alices), (bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
     let (carol, mut carols) = lab.connect("carol").await;
@@ -43,6 +43,13 @@ async fn sighup_changes_users_profiles_and_groups_and_touches_no_call() {
     assert_eq!(refusal_of(&carol, &mut carols, to(McPtt, "alice")).await, 403);
 
     lab.edit("private-call-list = [\"sip:control@mc.example.org\"]", "allow-automatic-commencement = true");
+    lab.ctl("reload", 0);
+    for call in &calls {
+        call.request_to_send().await.unwrap();
+        until!(alices, Event::Granted(_));
+        until!(bobs, Event::SenderStarted(_));
+    }
+
     lab.edit(
         "id = \"sip:bob@mc.example.org\"\npublic-identity = \"sip:bob@",
         "id = 'rob@mc.example.org'\npublic-identity = \"sip:rob@",
@@ -52,10 +59,8 @@ async fn sighup_changes_users_profiles_and_groups_and_touches_no_call() {
     lab.server.signal(Signal::SIGHUP);
     assert!(lab.server.wait_for("need a restart").ends_with(": control.hang-time"));
     lab.server.wait_for("has been reloaded");
-    for call in calls {
-        call.request_to_send().await.unwrap();
-        until!(alices, Event::Granted(_));
-        until!(bobs, Event::SenderStarted(_));
+    for _ in calls {
+        until!(alices, Event::Ended(_));
     }
     assert_eq!(refusal_of(&alice, &mut alices, to(McPtt, "bob")).await, 404);
     assert_eq!(refusal_of(&carol, &mut carols, station()).await, 404);

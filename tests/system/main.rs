@@ -12,12 +12,15 @@ mod wire_peer;
 
 mod added_users;
 mod admin;
+mod barring;
 mod cluster;
 mod commands;
 mod console;
+mod delivery;
 mod dscp;
 mod emergencies;
 mod ffmpeg;
+mod group_keys;
 mod groups;
 mod kamailio;
 mod library;

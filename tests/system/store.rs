@@ -199,9 +199,13 @@ async fn an_export_brings_users_groups_log_ons_and_alerts_to_another_store_and_n
     assert_eq!(import(&to), json!({ "users": 1, "groups": 1, "log_ons": 2, "alarms": 1, "notices": [] }));
     assert_eq!(import(&to), json!({ "users": 1, "groups": 1, "log_ons": 0, "alarms": 0, "notices": [] }));
     to.restart();
-    for list in ["users/dave@mc.example.org", "groups", "alerts"] {
+    for list in ["users/dave@mc.example.org", "groups"] {
         assert_eq!(to.get(list), from.get(list));
     }
+    // A backup does not say who has been told.
+    let mut alerts = from.get("alerts");
+    alerts["items"][0]["reached"] = Value::Null;
+    assert_eq!(to.get("alerts"), alerts);
     assert_eq!(to.get("bindings")["total"], 4);
     assert!(["users", "groups", "alarms"].iter().all(|part| to.get("store")[part] == from.get("store")[part]));
     Client::connect(to.client_config("dave")).await.unwrap();

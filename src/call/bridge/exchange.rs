@@ -128,19 +128,27 @@ impl Bridge {
         let side = self.focus_side();
         let (info, parts) = bodies_of(reoffer.message(), self.service)?;
         // It moves one who has joined a group call to the formats of the others.
-        let offer = self.read_offer(context, sessions, side, reoffer, anchor::adopt_formats)?;
+        let offer = self.read_offer(context, sessions, side, reoffer, adopt)?;
+        let user = sessions.of(opposite(side));
+        let is_secure = offer.as_ref().map(Description::is_secure);
+        // A pre-established session keeps its protection.
+        if user.session().is_none()
+            && is_secure.is_some_and(|it| user.local_description().map(Description::is_secure) != Some(it))
+        {
+            return Err(unacceptable(anchor::MediaError::Changed));
+        }
         let source = reoffer.source().remote.ip();
         let ports = offer.as_ref().map(|offer| self.streams[side.index()].reconnect(context, offer, source));
         let offer = offer.zip(ports.transpose().map_err(unacceptable)?);
         sessions.of(side).accept_reoffer(&mut context.sip(), reoffer.clone(), Content::new(), |ours| {
             if let Some((offer, ports)) = &offer {
-                anchor::adopt_formats(ours, offer);
+                adopt(ours, offer);
                 anchor::reanswer(ours, offer, *ports);
             }
         });
         let mirror = |ours: &mut Description| {
             if let Some((offer, _)) = &offer {
-                anchor::adopt_formats(ours, offer);
+                adopt(ours, offer);
                 set_directions(ours, offer, |direction| direction);
             }
         };
@@ -153,6 +161,9 @@ impl Bridge {
             self.follow_urgency(context, info);
         }
         let content = self.content_of(context, reoffer.message(), (info.as_ref(), parts));
+        if let Some(is_secure) = is_secure {
+            user.amend(|ours| ours.set_secure(is_secure));
+        }
         user.propose(&mut context.sip(), content);
         Ok(())
     }
@@ -241,7 +252,7 @@ impl Bridge {
             let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
             let calling_group = (!self.is_private()).then(|| self.parties[CALLEE.index()].clone());
             // With a session type it would be a new call on a pre-established session.
-            let info = Info { calling_group, client_id: None, session_type: None, ..info };
+            let info = Info { calling_group, client_id: None, session_type: None, callout: Default::default(), ..info };
             user.propose(
                 &mut context.sip(),
                 Content::new().header(Name::ResourcePriority, priority).parts([info.to_part(self.service)]),
@@ -291,6 +302,12 @@ impl Bridge {
         let content = self.shown(context, Content::new().copy(Name::ResourcePriority, request));
         content.parts(info.map(|info| info.to_part(self.service))).parts(parts)
     }
+}
+
+/// The controlling function decides the formats and the protection of a group call.
+fn adopt(ours: &mut Description, offer: &Description) {
+    anchor::adopt_formats(ours, offer);
+    ours.set_secure(offer.is_secure());
 }
 
 /// The info body, and the others but for SDP.

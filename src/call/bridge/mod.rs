@@ -20,15 +20,15 @@ use super::partner::hide;
 use super::sessions::Sessions;
 use super::streams::Streams;
 use super::{CALLEE, CALLER, CallKind, Context, Ending, Input};
-use crate::directory::{Function, Seat, Traffic};
-use crate::sip::{Command, Incoming, Leg, Loss, Report};
+use crate::directory::{Bar, Barring, Function, Seat, Traffic};
+use crate::sip::{Command, Incoming, Leg, Loss, Report, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
 use crate::wire::control::{ControlMessage, Priority, Protocol};
 use crate::wire::identity::Identity;
 use crate::wire::mask::masked;
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name};
+use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::{multipart, rtcp};
@@ -63,6 +63,7 @@ impl Bridge {
                 self.relay_control(context, leg, datagram);
                 Ok(())
             }
+            Input::Bar(barring) => self.check(context, &barring),
             Input::Timeout => self.handle_timeout(context, sessions),
             Input::Displace | Input::BearerLost(_) if self.urgency == Urgency::Emergency => Ok(()),
             Input::Displace => Err(Ending::Displaced),
@@ -72,6 +73,7 @@ impl Bridge {
             Input::Panic => panic!("a test asked this call to panic"),
             _ => Ok(()),
         };
+        self.watch_focus(context, sessions);
         outcome.map_err(|ending| self.shown_ending(context, ending))
     }
 
@@ -135,9 +137,19 @@ impl Bridge {
                 }
                 self.conclude_petition(context, sessions, side, &response);
             }
+            // The user cannot follow a change of the protection, and is invited afresh once this leg has gone.
+            Report::ProposalRefused(response)
+                if side != self.focus_side() && response.status() == Some(Status::NOT_ACCEPTABLE_HERE) =>
+            {
+                return Err(Ending::Lost(side, Loss::OfferRefused));
+            }
             Report::ProposalRefused(response) => self.conclude_petition(context, sessions, side, &response),
             Report::Informed(request) => {
-                if let Some(body) = self.info_body_of(&request.message).filter(|_| side == self.focus_side()) {
+                let reports_key =
+                    || self.info_of(&request.message).is_some_and(|info| info.callout.lacks_key.is_some());
+                if let Some(body) =
+                    self.info_body_of(&request.message).filter(|_| side == self.focus_side() || reports_key())
+                {
                     sessions.of(opposite(side)).inform(&mut context.sip(), self.service, body);
                 }
             }
@@ -163,6 +175,28 @@ impl Bridge {
             self.handle_report(context, sessions, leg, report)?;
         }
         Ok(())
+    }
+
+    fn check(&self, context: &Context<'_>, barring: &Barring) -> Result<(), Ending> {
+        let Some(party) = self.user() else { return Ok(()) };
+        let (user, group) = (&party.user.id, &self.parties[CALLEE.index()]);
+        // Of a group that another system controls, only that system knows the members.
+        if self.focus.partner.node.is_some()
+            && barring.groups.contains(group)
+            && !context.directory.is_member(user, group)
+        {
+            return Err(Ending::Barred(user.clone(), Bar::NoLongerMember));
+        }
+        party.check(self.service, barring)
+    }
+
+    /// The user's own probes end here, so an urgent call that the controlling function has lost is noticed here too.
+    fn watch_focus(&self, context: &Context<'_>, sessions: &mut Sessions) {
+        let Some(focus) = sessions.of(self.focus_side()).session_mut().filter(|_| self.is_connected()) else { return };
+        match self.urgency {
+            Urgency::Emergency => focus.probe_every(context.now, URGENT_PROBE_INTERVAL, Content::new()),
+            _ => focus.stop_probing(),
+        }
     }
 
     /// The call control of a pre-established session is for one hop alone.
@@ -232,7 +266,7 @@ impl Bridge {
     }
 
     /// `None` at a gateway.
-    fn user(&self) -> Option<&Party> {
+    pub fn user(&self) -> Option<&Party> {
         match &self.station {
             Station::Originating(party) | Station::Terminating(party) => Some(party),
             Station::Gateway(_) => None,

@@ -48,7 +48,7 @@ impl Bridge {
             Traffic::PrivateCalls => &directory.private_calls,
             _ => &directory.group_calls[service.index()],
         };
-        let party = saved.party.as_ref().map(|party| Party::resume(party, service, (directory, counts)));
+        let party = saved.party.as_ref().map(|party| Party::resume(party, service, (directory, counts))).transpose()?;
         let station = match (party, function) {
             (Some(party), Function::Controlling) => Station::Originating(party),
             (Some(party), Function::Terminating) => Station::Terminating(party),

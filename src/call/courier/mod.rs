@@ -1,4 +1,4 @@
-//! One shard's requests to other servers that belong to no call: those that it passes on, alerts, what it
+//! One shard's requests to other servers that belong to no call: those that it passes on, what it
 //! publishes of its users, and its probes.
 
 mod publisher;
@@ -10,7 +10,6 @@ use std::time::Duration;
 use self::publisher::{Publication, Publisher};
 use self::relay::Relay;
 use super::device::Device;
-use super::emergency::Letter;
 use super::partner::Forward;
 use super::{Desk, Names};
 use crate::directory::Function;
@@ -29,9 +28,6 @@ const RETRY_TIME: Duration = Duration::from_secs(5);
 pub struct Courier {
     errands: Errands,
     publisher: Publisher,
-    /// The users whose alerts have not arrived.
-    missed: BTreeSet<Identity>,
-    retell_at: Option<Moment>,
 }
 
 /// What a courier needs, and where it puts what the host is to do.
@@ -45,8 +41,7 @@ pub struct Round<'a, 'b> {
 pub enum News {
     /// A partner has confirmed or refused one of this user's groups or aliases.
     Changed(Identity),
-    /// It is to be told of its outstanding alerts again.
-    Missed(Identity),
+
     Down(ServerId),
     /// Every shard is to call [`Courier::publish_anew`].
     Back(ServerId),
@@ -69,8 +64,7 @@ enum Kind {
 
 enum Errand {
     Relay(Box<Relay>),
-    /// With the user, if it tells of an alert.
-    Letter(Option<Identity>),
+
     Publication(Box<Publication>),
     /// With the hops that are left to try.
     Probe(Branch, Moment, Box<Device>),
@@ -95,15 +89,6 @@ impl Courier {
             None => {
                 round.commands.push((leg, request.reject(Rejection::unavailable("too much waits for that partner"))))
             }
-        }
-    }
-
-    /// One for which there is no room still goes, and is only not sent again.
-    pub fn post(&mut self, round: &mut Round<'_, '_>, Letter { command, server, alerted }: Letter) {
-        let leg = self.errands.new_leg();
-        round.commands.push((leg, command));
-        if let Some(server) = server.filter(|server| self.errands.has_room(*server, Kind::Transaction)) {
-            self.errands.insert(leg, server, Errand::Letter(alerted));
         }
     }
 
@@ -152,19 +137,13 @@ impl Courier {
         for (server, _) in partners.servers().filter(|(_, server)| server.health.take_probe(now)) {
             self.probe(round, server, Device::of_server(server, round.desk));
         }
-        if now.expires(&mut self.retell_at) {
-            round.news.extend(std::mem::take(&mut self.missed).into_iter().map(News::Missed));
-        }
+
         self.publisher.send_due(round, &mut self.errands);
     }
 
     /// The probes that are due are the host's to watch, since any call may make one so.
     pub fn deadline(&self) -> Option<Moment> {
-        earliest([
-            self.errands.deadlines.first().map(|(deadline, _)| *deadline),
-            self.retell_at,
-            self.publisher.deadline(),
-        ])
+        earliest([self.errands.deadlines.first().map(|(deadline, _)| *deadline), self.publisher.deadline()])
     }
 
     fn conclude(&mut self, round: &mut Round<'_, '_>, server: ServerId, errand: Errand, response: Option<&Message>) {
@@ -177,15 +156,12 @@ impl Courier {
                 self.probe(round, server, Some(*device))
             }
             Errand::Probe(..) => report_health(round, server, Probed::Up),
-            Errand::Letter(Some(user)) if is_worth_retrying(status) => {
-                self.missed.insert(user);
-                self.retell_at.get_or_insert(now + RETRY_TIME);
-            }
+
             Errand::Publication(publication) => {
                 self.publisher.conclude(round, *publication, response);
                 self.publisher.send_due(round, &mut self.errands);
             }
-            Errand::Letter(_) | Errand::Relay(_) => {}
+            Errand::Relay(_) => {}
         }
     }
 
@@ -262,7 +238,7 @@ impl Errand {
         match self {
             Self::Relay(relay) => relay.expires_at,
             Self::Probe(_, until, _) => Some(*until),
-            Self::Letter(_) | Self::Publication(_) => None,
+            Self::Publication(_) => None,
         }
     }
 }

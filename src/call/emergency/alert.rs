@@ -1,20 +1,22 @@
 //! An alert by MESSAGE, and cancelling one (TS 24.281 11.2.3, TS 24.379 12.1.3 and 12.1A).
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use super::{Audience, Bulletin, Case, claim};
+use super::{Audience, Bulletin, Case, Details, claim};
 use crate::call::group::{Selection, new_adhoc_group};
 use crate::call::invitation::Party;
 use crate::call::logon::Sender;
 use crate::call::partner::no_such_function;
 use crate::call::request::{accepts_icsi, entries_among};
 use crate::call::{Accepted, Clause, Desk, Refusal};
+use crate::directory::{Delivery, Raised};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Status};
-use crate::wire::warning::WarningCode;
+use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::warning::{NO_SUCH_ALERT, Warning, WarningCode};
 use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::presence::Topic;
 
@@ -51,9 +53,10 @@ impl Desk<'_> {
             what: format!("{} has sent an alert or its cancellation", party.user.id),
             ..Accepted::new(Content::new())
         };
+        let mut receipt = Bulletin { audience: Audience::Sender, ..case.bulletin(self) };
         let standing = match is_raising {
-            true => self.raise_alert(&case, info, parts, &mut accepted)?,
-            false => self.cancel_by_message(&case, info, &mut accepted)?,
+            true => self.raise_alert(&case, (info, parts), &mut receipt, &mut accepted)?,
+            false => self.cancel_by_message(&case, info, &mut receipt, &mut accepted)?,
         };
         // 6.3.3.1.19.
         let alert_received = (scope != Scope::Adhoc).then_some(true);
@@ -67,9 +70,10 @@ impl Desk<'_> {
             calling_group,
             session_type,
             client_id: info.client_id.clone(),
+            callout: receipt.info.callout,
             ..standing
         };
-        accepted.receipt = Some(Bulletin { info, audience: Audience::Sender, ..case.bulletin() });
+        accepted.receipt = Some(Bulletin { info, ..receipt });
         Ok(accepted)
     }
 
@@ -107,8 +111,8 @@ impl Desk<'_> {
     fn raise_alert(
         &self,
         case: &Case<'_>,
-        info: &Info,
-        mut parts: Vec<Part>,
+        (info, mut parts): (&Info, Vec<Part>),
+        receipt: &mut Bulletin,
         accepted: &mut Accepted,
     ) -> Result<Info, Refusal> {
         let &Case { service, scope, party, target, .. } = case;
@@ -128,7 +132,8 @@ impl Desk<'_> {
         if group.is_some() && !self.directory.is_member(user, target) {
             return refusal(WarningCode::NOT_AFFILIATED, "does not have the sender as a member");
         }
-        let (mut bulletin, mut audience) = (case.bulletin(), BTreeSet::new());
+        case.check_not_cancelled(info, self)?;
+        let (mut bulletin, mut audience) = (case.bulletin(self), BTreeSet::new());
         if scope == Scope::Adhoc {
             audience = Selection::of(service, &entries_among(&parts)?, info, user, self)?.members;
             audience.extend(self.told_earlier(case, &audience));
@@ -141,23 +146,19 @@ impl Desk<'_> {
         {
             accepted.changed.push(user.clone());
         }
-        let report = self.locate(service, user, &mut parts);
-        let alert = case.raise(
-            Alarm::Alert,
-            report.as_ref().and_then(|report| report.place),
-            audience,
-            self,
-            &mut accepted.tidings,
-        );
-        // Its receipt tells it.
-        alert.tell(user, vec![party.client.clone()]);
+        let details =
+            Details { report: self.locate(service, user, &mut parts), request_id: info.callout.request_id, audience };
+        let alert = case.raise(Alarm::Alert, &details, self, &mut accepted.tidings);
+        // The receipt tells the sender.
+        alert.deliveries().set(user, &party.client, Delivery::Sent);
+        receipt.raised.push(alert.clone());
         let organisation = party.profile.organisation.clone();
         let alias = self.active_alias(service, party, info.alias.clone());
         let info = Info { organisation, alias, ..bulletin.info.clone() }.indicating(Alarm::Alert, scope, true);
         accepted.tidings.bulletins.push(Bulletin {
             info,
-            location: report.map(|report| report.body),
-            alert: Some(alert),
+            location: details.report.map(|report| report.body),
+            raised: vec![alert],
             ..bulletin
         });
         Ok(saying(true))
@@ -174,39 +175,84 @@ impl Desk<'_> {
     }
 
     /// Cancels what the sender may of what it asks, and gives how each stands. It is refused only if that is nothing.
-    fn cancel_by_message(&self, case: &Case<'_>, info: &Info, accepted: &mut Accepted) -> Result<Info, Refusal> {
-        let asked = alarms_named_in(info);
+    fn cancel_by_message(
+        &self,
+        case: &Case<'_>,
+        info: &Info,
+        receipt: &mut Bulletin,
+        accepted: &mut Accepted,
+    ) -> Result<Info, Refusal> {
+        let (asked, sender) = (alarms_named_in(info), &case.party.user.id);
+        let owner = info.originated_by.as_ref().unwrap_or(sender);
         let tidings = &mut accepted.tidings;
-        let mut bulletin = case.bulletin();
+        let mut bulletin = case.bulletin(self);
         let mut standing = Info::default();
         let mut refusals = Vec::new();
         let (mut has_cleared_alert, mut has_changed_state) = (false, false);
+        // A cancellation that was slow on its way leaves what its client has raised since.
+        let is_newer = |raised: &Raised| {
+            raised
+                .request_id()
+                .zip(info.callout.request_id)
+                .is_some_and(|(raising, cancelling)| raising.follows(cancelling))
+        };
+        let has_newer_alert =
+            self.directory.emergencies.raised_by(owner).iter().any(|it| {
+                (it.alarm, it.service, &it.target) == (Alarm::Alert, case.service, case.target) && is_newer(it)
+            });
         for &alarm in &asked {
             let refusal = case.may_cancel(alarm).err().filter(|_| alarm == Alarm::Alert || case.stands(alarm, self));
-            standing = standing.indicating(alarm, case.scope, refusal.is_some());
+            let is_refused = refusal.is_some();
             match refusal {
                 Some(reason) => refusals.push(reason),
+                None if alarm == Alarm::Alert && has_newer_alert => {}
                 None if alarm == Alarm::Alert => {
-                    let owner = info.originated_by.as_ref().unwrap_or(&case.party.user.id).clone();
-                    has_cleared_alert = case.clear_alert(owner, &mut bulletin, self, tidings);
+                    has_cleared_alert = case.clear_alert(owner.clone(), &mut bulletin, self, tidings);
+                    receipt.info.callout.had_no_alert = !has_cleared_alert;
                 }
                 None => {
-                    if case.clear(alarm, &case.cancelled(), self, tidings) {
+                    // Another user may have raised the group while a retried cancellation was on its way.
+                    let is_meant = |raised: &Raised| {
+                        if raised.user == *sender { !is_newer(raised) } else { !info.callout.is_own_only }
+                    };
+                    let cleared = case.clear(alarm, &case.cancelled(), is_meant, self, tidings);
+                    has_changed_state |= !cleared.is_empty();
+                    if !cleared.is_empty() && !case.stands(alarm, self) {
                         bulletin.info = bulletin.info.indicating(alarm, case.scope, false);
-                        has_changed_state = true;
                     }
+                    bulletin.ended.extend(cleared);
                 }
             }
+            let stands = is_refused || if alarm == Alarm::Alert { has_newer_alert } else { case.stands(alarm, self) };
+            standing = standing.indicating(alarm, case.scope, stands);
         }
         if refusals.len() == asked.len() {
             return Err(case.forbid(standing, refusals.join("; ")));
         }
+        if receipt.info.callout.had_no_alert {
+            let warning = self.explain_absence(case, owner, has_changed_state).map(Warning::plain);
+            let value = warning.as_ref().map(|warning| warning.sent_by(&self.settings.domain));
+            accepted.content = Content::new().headers(Name::Warning, value);
+        }
+        receipt.ended.clone_from(&bulletin.ended);
         if has_changed_state && case.scope != Scope::Private {
             tidings.for_calls.push(bulletin);
         } else if has_cleared_alert {
             tidings.bulletins.push(bulletin);
         }
         Ok(Info { originated_by: info.originated_by.clone(), ..standing })
+    }
+
+    /// Why a cancellation has missed its alert. The request still gets 200, since a refusal would leave a device whose
+    /// alert the server has forgotten unable ever to cancel it (TS 24.281 11.2.1.2).
+    fn explain_absence(&self, case: &Case<'_>, owner: &Identity, has_changed_state: bool) -> Option<String> {
+        let mut alerts = self.directory.emergencies.raised_by(owner);
+        alerts.retain(|raised| raised.alarm == Alarm::Alert);
+        let is_in_other_service = |alert: &&Arc<Raised>| alert.target == *case.target || alert.scope == Scope::Adhoc;
+        match alerts.iter().filter(|alert| alert.service != case.service).find(is_in_other_service) {
+            Some(alert) => Some(format!("{NO_SUCH_ALERT} in {}, but one stands in {}", case.service, alert.service)),
+            None => (!has_changed_state).then(|| NO_SUCH_ALERT.to_owned()),
+        }
     }
 }
 

@@ -3,18 +3,19 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{Fate, Tidings};
+use rand::RngExt;
+
 use crate::call::device::{Device, each_device_of};
 use crate::call::{Desk, Names};
-use crate::directory::{Function, Raised, Traffic, User};
+use crate::directory::{Delivery, Function, Raised, Traffic, User};
 use crate::sip::{Command, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
 use crate::wire::sip::Content;
-use crate::wire::xml::info::{Info, SessionType};
-use crate::wire::xml::location::Report;
+use crate::wire::xml::extension::{Extension, Stamp};
+use crate::wire::xml::info::Info;
 
 #[derive(Clone, Debug)]
 pub struct Bulletin {
@@ -23,16 +24,18 @@ pub struct Bulletin {
     pub target: Identity,
     pub(in crate::call) info: Info,
     pub(in crate::call) location: Option<Part>,
-    /// The one that it announces. No device is told of that twice.
-    pub(in crate::call) alert: Option<Arc<Raised>>,
+    /// The alarms that the bulletin announces.
+    pub(in crate::call) raised: Vec<Arc<Raised>>,
+    /// The alarms whose ends the bulletin announces.
+    pub(in crate::call) ended: Vec<Arc<Raised>>,
     pub(in crate::call) audience: Audience,
-    /// Those who are told within a call instead.
+    /// The users who are told within a call instead.
     pub(in crate::call) in_call: BTreeSet<Identity>,
-    /// The device that has caused it, by user and client ID.
+    /// The device that has caused the bulletin, by user and client ID.
     pub(in crate::call) sender: Option<(Identity, Arc<str>)>,
 }
 
-/// Of a group's members, only the devices that are affiliated to it are told.
+/// Of a group's members, only the devices that are affiliated to the group are told.
 #[derive(Clone, Debug)]
 pub enum Audience {
     Members,
@@ -45,22 +48,31 @@ pub enum Audience {
 
 /// A MESSAGE that is ready to leave.
 pub struct Letter {
-    pub command: Command,
-    /// If it is for another server.
+    /// `None` while DNS has no address for the device.
+    pub(super) command: Option<Command>,
+    pub(super) addressee: Addressee,
+}
+
+pub struct Addressee {
+    pub user: Identity,
+    pub client: Arc<str>,
+    /// `Some` if another server takes the MESSAGE on.
     pub server: Option<ServerId>,
-    /// The user, if it tells of an alert.
-    pub alerted: Option<Identity>,
+    /// The alarms and ends that the MESSAGE tells of.
+    pub records: Vec<Arc<Raised>>,
 }
 
 impl Bulletin {
-    pub(in crate::call) fn about(service: Service, scope: Scope, target: &Identity) -> Self {
+    pub(in crate::call) fn about(service: Service, scope: Scope, target: &Identity, stated_at: Stamp) -> Self {
         let is_private = scope == Scope::Private;
+        let callout = Extension { stated_at: Some(stated_at), ..Extension::default() };
         Self {
             service,
             target: target.clone(),
-            info: Info { calling_group: (!is_private).then(|| target.clone()), ..Info::default() },
+            info: Info { calling_group: (!is_private).then(|| target.clone()), callout, ..Info::default() },
             location: None,
-            alert: None,
+            raised: Vec::new(),
+            ended: Vec::new(),
             audience: if is_private { Audience::Users([target.clone()].into()) } else { Audience::Members },
             in_call: BTreeSet::new(),
             sender: None,
@@ -73,26 +85,43 @@ impl Bulletin {
         info: Info,
         location: Option<Part>,
     ) -> Self {
-        let bulletin = Self::about(service, Scope::Private, &user);
+        let bulletin = Self::about(service, Scope::Private, &user, Stamp::default());
         Self { info, location, audience: Audience::Devices(user, clients), ..bulletin }
     }
 
-    /// Its bodies, for one user.
+    pub(in crate::call) fn alert(&self) -> Option<&Arc<Raised>> {
+        self.raised.iter().find(|raised| raised.alarm == Alarm::Alert)
+    }
+
+    /// The bodies, for one user.
     pub(in crate::call) fn parts_for(&self, user: &Identity) -> impl Iterator<Item = Part> + use<> {
-        let info = Info { request_uri: Some(user.clone()), ..self.info.clone() };
+        let mut info = Info { request_uri: Some(user.clone()), ..self.info.clone() };
+        // Only the node that sends an alert out knows whom the alert has reached.
+        if let Some(alert) = self.alert().filter(|alert| alert.user == *user && !alert.progress.is_hearsay) {
+            info.callout.is_delivered = Some(alert.deliveries().reached() > 0);
+        }
         [info.to_part(self.service)].into_iter().chain(self.location.clone())
     }
 }
 
 impl Desk<'_> {
-    /// The requests that carry it. No procedure waits for their responses.
+    pub fn stamp(&self) -> Stamp {
+        self.directory.emergencies.stamp(self.unix_time)
+    }
+
+    /// The requests that carry a bulletin. No procedure waits for their responses.
     pub fn deliver(&mut self, bulletin: &Bulletin, names: &dyn Names) -> Vec<Letter> {
-        let (service, mut letters) = (bulletin.service, Vec::new());
+        let (service, records, mut letters) = (bulletin.service, self.records_in(bulletin), Vec::new());
         for user in self.audience_of(bulletin) {
-            for device in self.devices_to_tell(bulletin, &user) {
+            for mut device in self.devices_to_tell(bulletin, &records, &user) {
+                // The first address may be the reason for the repeat.
+                if bulletin.info.callout.is_repeat && device.hops.len() > 1 {
+                    device.hops.rotate_left(self.random.random_range(0..device.hops.len()));
+                }
                 let command = device.message(service, Content::new().parts(bulletin.parts_for(&user.id)), names, self);
-                let alerted = bulletin.alert.as_ref().map(|_| user.id.clone());
-                letters.extend(command.map(|command| Letter { command, server: device.server(), alerted }));
+                let (server, records) = (device.server(), records.clone());
+                let addressee = Addressee { user: user.id.clone(), client: device.client, server, records };
+                letters.push(Letter { command, addressee });
             }
         }
         letters
@@ -111,112 +140,65 @@ impl Desk<'_> {
         users.into_iter().filter_map(|id| directory.user_or_visitor(id)).collect()
     }
 
-    /// If the bulletin announces an alert, this also notes that the user's devices know of it.
-    pub(super) fn devices_to_tell(&self, bulletin: &Bulletin, user: &User) -> Vec<Device> {
+    /// Also notes in the records how each device is told.
+    fn devices_to_tell(&self, bulletin: &Bulletin, records: &[Arc<Raised>], user: &User) -> Vec<Device> {
         let (service, home) = (bulletin.service, self.directory.partners.home_of(&user.id));
-        let is_sender =
-            |client: &Arc<str>| bulletin.sender.as_ref().is_some_and(|own| (&own.0, &own.1) == (&user.id, client));
-        let group = self.directory.group(&bulletin.target).map(|group| &group.id);
-        match (&bulletin.audience, home) {
+        let sender = bulletin.sender.as_ref().filter(|(id, _)| *id == user.id).map(|(_, client)| client);
+        let all = || each_device_of(user, service, None, self).into_iter();
+        let note = |device: &Device, delivery| {
+            records.iter().for_each(|record| record.deliveries().set(&user.id, &device.client, delivery));
+        };
+        let devices = match (&bulletin.audience, home) {
             (_, Some(partner)) if !partner.allows(service, Some(Traffic::Alerts)) => Vec::new(),
             // The receipt names the client.
             (Audience::Sender, Some(partner)) => {
-                vec![Device::of_partner((partner, Function::Terminating), service, &user.id, self)]
+                let mut device = Device::of_partner((partner, Function::Terminating), service, &user.id, self);
+                device.client = sender.cloned().unwrap_or(device.client);
+                vec![device]
             }
-            (Audience::Sender, None) => {
-                each_device_of(user, service, None, self).into_iter().filter(|it| is_sender(&it.client)).collect()
-            }
-            (Audience::Devices(_, clients), _) => each_device_of(user, service, None, self)
-                .into_iter()
-                .filter(|it| clients.contains(&it.client))
-                .collect(),
+            (Audience::Sender, None) => all().filter(|device| Some(&device.client) == sender).collect(),
+            (Audience::Devices(_, clients), _) => all().filter(|device| clients.contains(&device.client)).collect(),
             (Audience::Members | Audience::Users(_), _) => {
-                let mut devices = each_device_of(user, service, group, self);
-                if let Some(alert) = &bulletin.alert {
-                    let untold = alert.tell(&user.id, devices.iter().map(|device| device.client.clone()).collect());
-                    devices.retain(|device| untold.contains(&device.client) || bulletin.info.urgency().is_raised());
-                }
-                devices.retain(|device| !is_sender(&device.client) && !bulletin.in_call.contains(&user.id));
+                let mut devices = match bulletin.info.callout.is_repeat {
+                    true => self.devices_due(records, user, service, &bulletin.target),
+                    false => self.devices_concerned(user, service, &bulletin.target),
+                };
+                let is_in_call =
+                    |device: &mut Device| Some(&device.client) == sender || bulletin.in_call.contains(&user.id);
+                devices.extract_if(.., is_in_call).for_each(|device| note(&device, Delivery::InCall));
                 devices
             }
-        }
-    }
-
-    /// The alerts that a user may have missed, for when it has logged on or affiliated. Its own are among them, since
-    /// a device that has restarted knows nothing of those.
-    pub fn outstanding_for(&self, user: &Identity) -> Vec<Bulletin> {
-        let bulletin_of = |alert: Arc<Raised>| {
-            let own_target = (alert.scope == Scope::Private && alert.user == *user).then(|| alert.target.clone());
-            let mut bulletin = Bulletin { audience: Audience::Users([user.clone()].into()), ..self.bulletin_of(alert) };
-            if own_target.is_some() {
-                bulletin.info.session_type = Some(SessionType::Private);
-                bulletin.info.calling_group = own_target;
-            }
-            bulletin
         };
-        self.alerts_for(user).into_iter().map(bulletin_of).collect()
+        devices.iter().for_each(|device| note(device, Delivery::Sent));
+        devices
     }
 
-    /// A device that registers may have restarted, or been out of reach when it was told.
-    pub fn doubt_telling(&self, user: &Identity, services: &[Service]) {
-        for alert in self.alerts_for(user).iter().filter(|alert| services.contains(&alert.service)) {
-            alert.forget_telling(user);
-        }
+    /// Of a group's member, the devices that are affiliated. Of anyone else, all.
+    pub(super) fn devices_concerned(&self, user: &User, service: Service, target: &Identity) -> Vec<Device> {
+        each_device_of(user, service, self.directory.group(target).map(|group| &group.id), self)
     }
 
-    fn alerts_for(&self, user: &Identity) -> Vec<Arc<Raised>> {
-        let (directory, emergencies) = (self.directory, &self.directory.emergencies);
-        if emergencies.count() == 0 {
-            return Vec::new();
-        }
-        let concerns = directory.groups_of(user).iter().map(|group| &group.id).chain([user]);
-        let own = emergencies.raised_by(user).into_iter().filter(|raised| raised.scope != Scope::Group);
-        concerns
-            .flat_map(|id| emergencies.concerning(id))
-            .chain(own)
-            .filter(|raised| raised.alarm == Alarm::Alert)
-            .collect()
+    /// An end goes only to the devices that may know of the alarm, though these may no longer be affiliated.
+    fn devices_due(&self, records: &[Arc<Raised>], user: &User, service: Service, target: &Identity) -> Vec<Device> {
+        let delivery = |record: &Raised, device: &Device| record.deliveries().of(&user.id, &device.client);
+        let is_for_all = |record: &Raised| record.progress.end.is_none() || record.progress.is_hearsay;
+        let mut devices = self.devices_concerned(user, service, target);
+        let mut others = each_device_of(user, service, None, self);
+        others.retain(|other| devices.iter().all(|device| device.client != other.client));
+        others.retain(|other| {
+            records.iter().any(|it| !it.is_outstanding() && delivery(it, other) == Some(Delivery::Due))
+        });
+        devices.retain(|device| {
+            records.iter().any(|record| delivery(record, device).map_or(is_for_all(record), |it| it == Delivery::Due))
+        });
+        [devices, others].concat()
     }
 
-    /// 6.3.3.1.15. A private call has a timer of its own.
-    pub fn end_lapsed(&self, tidings: &mut Tidings) {
-        let mut lapsed = self.directory.emergencies.take_lapsed(self.now);
-        let mut groups = BTreeSet::new();
-        // Each node drops its own copy, and one of them tells the members and the store.
-        lapsed.retain(|raised| self.directory.other_host_of(raised.service, &raised.target).is_none());
-        for raised in lapsed.iter().filter(|raised| raised.scope != Scope::Private) {
-            if groups.insert((raised.service.index(), &raised.target)) {
-                let bulletin = Bulletin::about(raised.service, raised.scope, &raised.target);
-                tidings.for_calls.push(Bulletin {
-                    info: bulletin.info.clone().indicating(raised.alarm, raised.scope, false),
-                    ..bulletin
-                });
-            }
-        }
-        tidings.note(lapsed, &Fate::Lapsed);
-    }
-
-    /// After a restart, those of the ad hoc calls that have not survived it.
-    pub fn end_adhoc_states(&self, has_call: impl Fn(Service, &Identity) -> bool, tidings: &mut Tidings) {
-        let emergencies = &self.directory.emergencies;
-        for raised in
-            emergencies.all().iter().filter(|it| it.lasts_only_with_its_call() && !has_call(it.service, &it.target))
-        {
-            let ended = emergencies.clear(raised.service, &raised.target, Raised::lasts_only_with_its_call);
-            tidings.note(ended, &Fate::CallEnded);
-        }
-    }
-
-    pub(super) fn bulletin_of(&self, alert: Arc<Raised>) -> Bulletin {
-        let bulletin = Bulletin::about(alert.service, alert.scope, &alert.target);
-        let profile = self.directory.user(&alert.user).and_then(|user| user.profile(alert.service, None));
-        let organisation = profile.and_then(|profile| profile.organisation.clone());
-        let info = Info { calling_user: Some(alert.user.clone()), organisation, ..bulletin.info.clone() };
-        Bulletin {
-            info: info.indicating(Alarm::Alert, alert.scope, true),
-            location: alert.location.map(|place| Report::of_emergency(alert.service, place).body),
-            alert: Some(alert),
-            ..bulletin
-        }
+    fn records_in(&self, bulletin: &Bulletin) -> Vec<Arc<Raised>> {
+        // An alarm that has been raised again since is outdated by this bulletin, and is repaired like any other.
+        let end_of = |ended: &Arc<Raised>| {
+            self.directory.emergencies.current(ended).filter(|end| !end.is_outstanding()).unwrap_or(ended.clone())
+        };
+        bulletin.raised.iter().cloned().chain(bulletin.ended.iter().map(end_of)).collect()
     }
 }

@@ -10,12 +10,13 @@ use crate::call::{Clause, Context, Desk, Refusal};
 use crate::directory::Raised;
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
-use crate::wire::location::Location;
+
 use crate::wire::rights::{Alarm, Lack, Scope};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::xml::extension::RequestId;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
@@ -36,6 +37,15 @@ pub struct Case<'a> {
 pub struct Ruling {
     pub granted: Option<Claim>,
     pub shortfall: Option<Box<Shortfall>>,
+}
+
+/// What goes into the record of an alarm, beside the claim.
+#[derive(Default)]
+pub struct Details {
+    pub report: Option<Report>,
+    pub request_id: Option<RequestId>,
+    /// The users of an ad hoc alert or call.
+    pub audience: BTreeSet<Identity>,
 }
 
 /// The part of a claim that is refused although its request succeeds (6.3.3.1.17).
@@ -121,15 +131,23 @@ impl Case<'_> {
         }
     }
 
+    /// Refuses a retry of a request that had arrived before, and whose alarm has been cancelled since.
+    pub fn check_not_cancelled(&self, info: &Info, desk: &Desk<'_>) -> Result<(), Refusal> {
+        let is_claimed = |alarm| info.indication(alarm) == Some(true);
+        let mut ends =
+            desk.directory.emergencies.records_of(&self.party.user.id).into_iter().filter(|it| !it.is_outstanding());
+        let is_same = |end: &Arc<Raised>| end.request_id().is_some_and(|id| Some(id) == info.callout.request_id);
+        let Some(end) = ends.find(|end| is_same(end) && is_claimed(end.alarm) && !end.lasts_only_with_its_call())
+        else {
+            return Ok(());
+        };
+        let cause = format!("this {} has been cancelled meanwhile", end.alarm);
+        Err(Refusal::open(Status::FORBIDDEN, clause(self.service), cause))
+    }
+
     /// Records a granted claim. Gives what the others are to be told, and whether that is news.
-    pub fn enact(
-        &self,
-        claim: Claim,
-        report: Option<Report>,
-        desk: &Desk<'_>,
-        tidings: &mut Tidings,
-    ) -> (Bulletin, bool) {
-        let mut bulletin = self.bulletin();
+    pub fn enact(&self, claim: Claim, details: Details, desk: &Desk<'_>, tidings: &mut Tidings) -> (Bulletin, bool) {
+        let mut bulletin = self.bulletin(desk);
         match claim {
             Claim::Raise { alarm, with_alert } => {
                 let own = |alarm| {
@@ -137,30 +155,34 @@ impl Case<'_> {
                         .into_iter()
                         .find(|raised| raised.alarm == alarm && raised.user == self.party.user.id)
                 };
-                let (is_repeat, earlier_alert) = (own(alarm).is_some(), own(Alarm::Alert));
-                let is_news = !is_repeat || (with_alert && earlier_alert.is_none());
-                let place = report.as_ref().and_then(|report| report.place);
+                let (earlier, earlier_alert) = (own(alarm), own(Alarm::Alert));
+                let is_news = earlier.is_none() || (with_alert && earlier_alert.is_none());
                 if alarm == Alarm::Emergency {
-                    self.clear(Alarm::ImminentPeril, &Fate::Superseded, desk, tidings);
+                    bulletin.ended = self.clear(Alarm::ImminentPeril, &Fate::Superseded, |_| true, desk, tidings);
                 }
                 // A private emergency's time starts anew.
-                if !is_repeat || self.scope == Scope::Private {
-                    self.raise(alarm, place, BTreeSet::new(), desk, tidings);
-                }
+                let state = earlier.filter(|_| self.scope != Scope::Private);
+                bulletin.raised.push(state.unwrap_or_else(|| self.raise(alarm, &details, desk, tidings)));
                 if with_alert {
-                    let alert = earlier_alert
-                        .unwrap_or_else(|| self.raise(Alarm::Alert, place, BTreeSet::new(), desk, tidings));
-                    bulletin.alert = Some(alert);
+                    bulletin
+                        .raised
+                        .push(earlier_alert.unwrap_or_else(|| self.raise(Alarm::Alert, &details, desk, tidings)));
                     bulletin.info.organisation = self.party.profile.organisation.clone();
                 }
+                for repeated in bulletin.raised.iter().filter(|raised| raised.set_request_id(details.request_id)) {
+                    tidings.to_store.push(repeated.user.clone());
+                }
                 bulletin.info = bulletin.info.raising(alarm.urgency(), self.scope, with_alert);
-                (Bulletin { location: report.map(|report| report.body), ..bulletin }, is_news)
+                (Bulletin { location: details.report.map(|report| report.body), ..bulletin }, is_news)
             }
             Claim::Cancel { alarm, alert_of } => {
-                let was_raised = self.clear(alarm, &self.cancelled(), desk, tidings);
-                let had_alert = alert_of.is_some_and(|owner| self.clear_alert(owner, &mut bulletin, desk, tidings));
+                bulletin.ended = self.clear(alarm, &self.cancelled(), |_| true, desk, tidings);
+                if let Some(owner) = alert_of {
+                    self.clear_alert(owner, &mut bulletin, desk, tidings);
+                }
                 bulletin.info = bulletin.info.indicating(alarm, self.scope, false);
-                (bulletin, was_raised || had_alert)
+                let is_news = !bulletin.ended.is_empty();
+                (bulletin, is_news)
             }
         }
     }
@@ -210,20 +232,13 @@ impl Case<'_> {
     }
 
     /// From this user to everyone else concerned, with nothing said yet.
-    pub(super) fn bulletin(&self) -> Bulletin {
-        let mut bulletin = Bulletin::about(self.service, self.scope, self.target);
+    pub(super) fn bulletin(&self, desk: &Desk<'_>) -> Bulletin {
+        let mut bulletin = Bulletin::about(self.service, self.scope, self.target, desk.stamp());
         bulletin.info.calling_user = Some(self.party.user.id.clone());
         Bulletin { sender: Some((self.party.user.id.clone(), self.party.client.clone())), ..bulletin }
     }
 
-    pub(super) fn raise(
-        &self,
-        alarm: Alarm,
-        location: Option<Location>,
-        audience: BTreeSet<Identity>,
-        desk: &Desk<'_>,
-        tidings: &mut Tidings,
-    ) -> Arc<Raised> {
+    pub(super) fn raise(&self, alarm: Alarm, details: &Details, desk: &Desk<'_>, tidings: &mut Tidings) -> Arc<Raised> {
         let settings = desk.settings.of(self.service);
         let lapses_at = match (alarm, self.scope) {
             (Alarm::Alert, _) => None,
@@ -242,20 +257,30 @@ impl Case<'_> {
             target: self.target.clone(),
             since: desk.unix_time,
             lapses_at,
-            location,
-            audience,
+            location: details.report.as_ref().and_then(|report| report.place),
+            audience: details.audience.clone(),
             progress: Default::default(),
         });
+        raised.set_request_id(details.request_id);
         tidings.fates.push((raised.clone(), Fate::Raised));
         raised
     }
 
-    /// Whoever has raised it. Says whether it stood.
-    pub(super) fn clear(&self, alarm: Alarm, fate: &Fate, desk: &Desk<'_>, tidings: &mut Tidings) -> bool {
-        let goes = |raised: &Raised| raised.alarm == alarm && self.covers(raised);
+    /// Clears the states for which `is_meant` holds, whoever has raised them, and gives them.
+    pub(super) fn clear(
+        &self,
+        alarm: Alarm,
+        fate: &Fate,
+        is_meant: impl Fn(&Raised) -> bool,
+        desk: &Desk<'_>,
+        tidings: &mut Tidings,
+    ) -> Vec<Arc<Raised>> {
+        let goes = |raised: &Raised| raised.alarm == alarm && self.covers(raised) && is_meant(raised);
         let cleared = [self.target, &self.party.user.id]
-            .map(|target| desk.directory.emergencies.clear(self.service, target, goes));
-        tidings.note(cleared.concat(), fate)
+            .map(|target| desk.directory.emergencies.clear(self.service, target, goes))
+            .concat();
+        tidings.note(cleared.clone(), fate);
+        cleared
     }
 
     /// Says so in the bulletin, which goes to those who had the alert. Says whether it stood.
@@ -279,6 +304,7 @@ impl Case<'_> {
         let originated_by = Some(owner).filter(|owner| owner != sender);
         bulletin.info =
             Info { originated_by, ..std::mem::take(&mut bulletin.info) }.indicating(Alarm::Alert, self.scope, false);
+        bulletin.ended.extend(cleared.iter().cloned());
         tidings.note(cleared, &self.cancelled())
     }
 

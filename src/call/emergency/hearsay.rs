@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Audience, Bulletin};
-use crate::call::device::each_device_of;
+
 use crate::call::{Ambit, Desk};
-use crate::directory::Raised;
+use crate::directory::{Delivery, Raised};
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Scope};
 
@@ -19,31 +19,35 @@ const USUAL_DELAY: Duration = Duration::from_secs(1);
 const CROSSING_TIME: Duration = Duration::from_secs(5);
 
 impl Desk<'_> {
-    /// Gives the alerts that are still to be sent to a user whose devices have changed elsewhere.
+    /// Gives the alarms that are still to be sent to a user whose devices have changed elsewhere.
     pub fn follow_user_elsewhere(&self, user: &Identity) -> Vec<Bulletin> {
-        let may_have_crossed = |alert: &Raised| !alert.progress.is_hearsay && self.age_of(alert) < CROSSING_TIME;
-        self.outstanding_for(user).into_iter().filter(|it| it.alert.as_deref().is_some_and(may_have_crossed)).collect()
+        let may_have_crossed =
+            |raised: &Arc<Raised>| !raised.progress.is_hearsay && self.age_of(raised) < CROSSING_TIME;
+        let mut repeats = self.repeats_for(user);
+        repeats.retain(|repeat| !repeat.ended.is_empty() || repeat.raised.iter().any(may_have_crossed));
+        repeats
     }
 
-    /// Gives what this node's own devices are to be told of an alert that was raised elsewhere.
-    pub fn follow_alert_elsewhere(&mut self, alert: Arc<Raised>) -> Vec<Bulletin> {
-        let is_late = self.age_of(&alert) > USUAL_DELAY;
-        let mut bulletin = self.bulletin_of(alert.clone());
-        if alert.scope == Scope::Adhoc {
-            bulletin.audience = Audience::Users(alert.audience.clone());
+    /// Gives what this node's own devices are to be told of an alarm that was raised elsewhere.
+    pub fn follow_raising_elsewhere(&mut self, raised: &Arc<Raised>) -> Vec<Bulletin> {
+        let is_late = self.age_of(raised) > USUAL_DELAY;
+        let mut bulletin = self.restate(raised);
+        if raised.scope == Scope::Adhoc {
+            bulletin.audience = Audience::Users(raised.audience.clone());
         }
         let audience = self.audience_of(&bulletin);
         for user in &audience {
-            // Only to note them as told.
-            self.devices_to_tell(&bulletin, user);
+            for device in self.devices_concerned(user, raised.service, &raised.target) {
+                raised.deliveries().set(&user.id, &device.client, Delivery::Done);
+            }
         }
         self.ambit = Ambit::Node;
-        let group = self.directory.group(&alert.target).map(|group| &group.id);
         let served = audience
             .into_iter()
-            .filter(|user| is_late && user.id != alert.user && self.directory.partners.serves(&user.id));
+            .filter(|user| is_late && user.id != raised.user && self.directory.partners.serves(&user.id));
         let to_own_devices = served.map(|user| {
-            let clients = each_device_of(&user, alert.service, group, self).into_iter().map(|device| device.client);
+            let clients =
+                self.devices_concerned(&user, raised.service, &raised.target).into_iter().map(|device| device.client);
             Bulletin { audience: Audience::Devices(user.id.clone(), clients.collect()), ..bulletin.clone() }
         });
         to_own_devices.collect()
@@ -51,7 +55,7 @@ impl Desk<'_> {
 
     /// For a call that runs here, when its group's state has changed elsewhere. That node has told the other members.
     pub fn follow_state_elsewhere(&self, state: &Raised) -> Option<Bulletin> {
-        let mut bulletin = Bulletin::about(state.service, state.scope, &state.target);
+        let mut bulletin = Bulletin::about(state.service, state.scope, &state.target, self.stamp());
         bulletin.info.calling_user = Some(state.user.clone());
         (state.alarm != Alarm::Alert && state.scope != Scope::Private)
             .then(|| Bulletin { audience: Audience::Users(Default::default()), ..bulletin })

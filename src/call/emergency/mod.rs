@@ -6,18 +6,24 @@ mod alert;
 mod bulletin;
 mod case;
 mod claim;
+mod clearing;
 mod hearsay;
+mod notifications;
+mod repeat;
 
 use std::fmt;
 use std::sync::Arc;
 
-pub use self::bulletin::{Audience, Bulletin, Letter};
-pub use self::case::{Case, Ruling, Shortfall};
-use super::{Clause, Desk, Refusal, Settings};
-use crate::directory::Raised;
+pub use self::bulletin::{Audience, Bulletin};
+pub use self::case::{Case, Details, Ruling, Shortfall};
+pub use self::notifications::Notifications;
+use super::invitation::Party;
+use super::{Clause, Context, Desk, Refusal, Settings};
+use crate::directory::{Delivery, Raised};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 pub use crate::wire::rights::Claim;
+use crate::wire::rights::Scope;
 use crate::wire::service::Service;
 use crate::wire::sip::Status;
 use crate::wire::urgency::Urgency;
@@ -32,12 +38,30 @@ pub struct Tidings {
     pub bulletins: Vec<Bulletin>,
     /// Each changes a group's state, and so goes through its call if one is running.
     pub for_calls: Vec<Bulletin>,
+    /// The users whose records have changed without a fate.
+    pub to_store: Vec<Identity>,
+    /// The users who have devices that are due a repeat.
+    pub to_repeat: Vec<Identity>,
+    pub departures: Vec<Departure>,
+    /// Each is a user, and the group whose key that user lacks.
+    pub missing_keys: Vec<[Identity; 2]>,
+}
+
+/// A leg has gone.
+#[derive(Debug)]
+pub struct Departure {
+    pub user: Identity,
+    /// The group, or the other party.
+    pub counterpart: Identity,
+    /// Otherwise the leg only rang.
+    pub had_joined: bool,
 }
 
 #[derive(Clone, Debug)]
 pub enum Fate {
     Raised,
     CancelledBy(Identity),
+    ClearedByOperator,
     Superseded,
     Lapsed,
     CallEnded,
@@ -52,7 +76,15 @@ impl Tidings {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.fates.is_empty() && self.bulletins.is_empty() && self.for_calls.is_empty()
+        let Self { fates, bulletins, for_calls, to_store, to_repeat, departures, missing_keys } = self;
+        fates.len()
+            + bulletins.len()
+            + for_calls.len()
+            + to_store.len()
+            + to_repeat.len()
+            + departures.len()
+            + missing_keys.len()
+            == 0
     }
 }
 
@@ -61,9 +93,47 @@ impl fmt::Display for Fate {
         match self {
             Self::Raised => f.write_str("is raised"),
             Self::CancelledBy(user) => write!(f, "is cancelled by {user}"),
+            Self::ClearedByOperator => f.write_str("is cleared by an operator"),
             Self::Superseded => f.write_str("has become an emergency"),
             Self::Lapsed => f.write_str("has reached its time limit"),
             Self::CallEnded => f.write_str("has ended with its ad hoc call"),
+        }
+    }
+}
+
+impl Context<'_> {
+    /// Only a standing alarm or another group's call can be waiting for the user.
+    pub(super) fn note_departure(&mut self, user: &Identity, counterpart: &Identity, had_joined: bool) {
+        if self.directory.emergencies.has_records() || (had_joined && !self.directory.groups_of(user).is_empty()) {
+            self.tidings.departures.push(Departure {
+                user: user.clone(),
+                counterpart: counterpart.clone(),
+                had_joined,
+            });
+        }
+    }
+
+    /// A device has acknowledged all that its call with `counterpart` has told it. `invited_to` are the alarms that its
+    /// invitation has announced.
+    pub(super) fn confirm_telling(
+        &mut self,
+        service: Service,
+        party: &Party,
+        counterpart: &Identity,
+        invited_to: &[Arc<Raised>],
+    ) {
+        let (user, emergencies) = (&party.user.id, &self.directory.emergencies);
+        let is_of_call = |record: &Arc<Raised>| {
+            let is_pair = record.scope == Scope::Private && record.user == *counterpart;
+            record.service == service
+                && (record.target == *counterpart || is_pair)
+                && record.deliveries().of(user, &party.client) == Some(Delivery::InCall)
+        };
+        let told = [counterpart, user].into_iter().flat_map(|id| emergencies.records_concerning(id)).filter(is_of_call);
+        for record in told.chain(invited_to.iter().cloned()) {
+            if record.confirm(user, &party.client) && self.desk().note_first_reach(&record, user) {
+                self.tidings.to_repeat.push(record.user.clone());
+            }
         }
     }
 }

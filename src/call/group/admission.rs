@@ -7,13 +7,13 @@ use std::sync::Arc;
 use super::adhoc::{Selection, new_adhoc_group};
 use super::urgency::case_of;
 use super::{Kind, clause};
-use crate::call::emergency::{Case, Claim, Ruling, check_resource_priority};
+use crate::call::emergency::{Case, Claim, Details, Ruling, check_resource_priority};
 use crate::call::invitation::{Invitation, Party};
 use crate::call::partner::{Controller, no_such_function};
 use crate::call::preestablished::Loan;
 use crate::call::presence::malformed_location;
 use crate::call::request::{Manner, Request, accepts_icsi, claims_focus, session_in};
-use crate::call::{Admitted, BridgePlan, Capacity, Clause, Desk, Refusal, anchor, originating};
+use crate::call::{Admitted, BridgePlan, Capacity, Clause, Desk, Refusal, anchor, controlling, originating};
 use crate::directory::{Group, GroupKind, Permit};
 use crate::sip::{Hop, Rejection};
 use crate::wire::identity::Identity;
@@ -23,6 +23,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Parameters, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
+use crate::wire::xml::extension::{Extension, MediaStatement, RequestId};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 use crate::wire::xml::presence::Topic;
@@ -39,6 +40,9 @@ pub struct Entrant {
     /// If it comes by REFER.
     pub(in crate::call) loan: Option<Loan>,
     pub(super) claim: Option<Claim>,
+    pub(super) request_id: Option<RequestId>,
+    /// The signed body says that the offer is in clear for lack of the group's key.
+    pub(super) lacks_key: bool,
     pub(super) party: Party,
     /// `None` at the limit of group calls.
     pub(super) permit: Option<Permit>,
@@ -83,6 +87,10 @@ impl Destination {
 impl Entrant {
     pub fn user(&self) -> &Identity {
         &self.party.user.id
+    }
+
+    pub(super) fn details(&self) -> Details {
+        Details { report: self.location.clone(), request_id: self.request_id, ..Details::default() }
     }
 }
 
@@ -170,8 +178,14 @@ fn admit_here(
 ) -> Result<Entrant, Refusal> {
     let service = request.service;
     let is_new_call = kind == Kind::Adhoc && session.is_none();
+    controlling::check_media_statement(service, &request.info, &offer)?;
+    let Extension { request_id, media, .. } = request.info.callout;
     if is_new_call && offer.is_secure() && desk.settings.preconfigured_group.is_none() {
-        let rejection = Rejection::because(Status::NOT_ACCEPTABLE_HERE, "there is no group key for ad hoc calls");
+        let content = Content::new().parts([controlling::no_key_statement(request_id).to_part(service)]);
+        let rejection = Rejection {
+            content,
+            ..Rejection::because(Status::NOT_ACCEPTABLE_HERE, "there is no group key for ad hoc calls")
+        };
         return Err(Refusal::new(rejection, clause(service, kind), "adhoc.preconfigured-group is not set"));
     }
     let location = locate(&mut request, &party, &offer, desk)?;
@@ -184,7 +198,11 @@ fn admit_here(
         _ => Destination::Group(find_group(&request, kind, &party, desk)?),
     };
     let urgency = match destination.group() {
-        Some(group) => weigh(&case_of(service, kind, &party, group), claim.clone(), request.message, desk)?.1,
+        Some(group) => {
+            let case = case_of(service, kind, &party, group);
+            case.check_not_cancelled(&request.info, desk)?;
+            weigh(&case, claim.clone(), request.message, desk)?.1
+        }
         None => request.claimed,
     };
     let has_affiliated = match &destination {
@@ -215,6 +233,8 @@ fn admit_here(
         urgency,
         loan: None,
         claim,
+        request_id,
+        lacks_key: media == Some(MediaStatement::NoKey) && !offer.is_secure(),
         party,
         permit,
         way_back,

@@ -17,7 +17,13 @@ impl GroupCall {
             (None, Stage::Gathering(gathering)) if gathering.caller == leg => (&gathering.participant.party, true),
             (None, _) => (&self.ringing.get(&leg)?.party, false),
         };
-        Some(Attendee { user: party.user.id.clone(), has_joined, is_sending: false, address: None })
+        Some(Attendee {
+            user: party.user.id.clone(),
+            has_joined,
+            is_sending: false,
+            address: None,
+            lacks_key: self.keyless.contains_key(&leg) || self.outdated.contains(&leg),
+        })
     }
 
     /// The senders, and all the legs.

@@ -5,7 +5,7 @@ use super::crowd::Crowd;
 use super::urgency::case_of;
 use super::{GroupCall, Kind, Participant, Purpose, Stage};
 use crate::call::anchor::{self, Ports};
-use crate::call::emergency::{Claim, Ruling, Shortfall};
+use crate::call::emergency::{Ruling, Shortfall};
 use crate::call::invitation::Party;
 use crate::call::link::Link;
 use crate::call::logon::Sender;
@@ -15,8 +15,8 @@ use crate::call::streams::Streams;
 use crate::call::{Clause, Context, Desk, Ending, Refusal, controlling, focus, originating};
 use crate::control::Ssrcs;
 use crate::control::server::Member;
-use crate::directory::{Binding, Function};
-use crate::sip::{Command, Incoming, Leg, Refresher, Rejection, Session, Subscribing};
+use crate::directory::{Binding, Directory, Function};
+use crate::sip::{Command, Incoming, Leg, Refresher, Session, Subscribing};
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Right};
 use crate::wire::sdp::Description;
@@ -82,10 +82,10 @@ impl GroupCall {
         let loan = entrant.loan.take();
         let case = case_of(self.service, self.kind(), &entrant.party, &self.id);
         let seated = self
-            .authorise(crowd, &invite, &entrant)
+            .authorise(context.directory, crowd, &invite, &entrant)
             .and_then(|()| weigh(&case, entrant.claim.clone(), &invite.message, &context.desk()))
             .and_then(|(ruling, _)| {
-                if entrant.offer.is_secure() != self.formats.is_secure() {
+                if !self.fits_protection(&entrant, ruling.granted.as_ref()) {
                     return Err(self.refuse_protection(context, crowd, &entrant, ruling.granted));
                 }
                 Ok((ruling, self.seat(context, crowd, (leg, loan), &invite, &entrant)?))
@@ -102,12 +102,18 @@ impl GroupCall {
                 return Ok(());
             }
         };
-        let Entrant { party, permit, offer, destination, location, .. } = entrant;
+        let details = entrant.details();
+        let Entrant { party, permit, offer, destination, lacks_key, .. } = entrant;
         let user = party.user.id.clone();
+        self.absentees.forget(&user, &party.client);
+        if lacks_key && self.wants_protection {
+            self.keyless.insert(leg, user.clone());
+            context.tidings.missing_keys.push([user.clone(), self.key_group().clone()]);
+        }
         self.permits.extend(permit.map(|permit| (user.clone(), permit)));
         // A device that comes again has lost its earlier leg, or was ringing.
         let former = self.devices.entry(user.clone()).or_default().insert(party.client.clone(), Some(leg)).flatten();
-        let change = granted.map(|claim| self.enact(context, &party, claim, location));
+        let change = granted.map(|claim| self.enact(context, &party, claim, details));
         if is_initiator {
             self.follow_state(context);
             let is_ordinary =
@@ -115,8 +121,9 @@ impl GroupCall {
             self.ordinary_priority =
                 invite.message.list(Name::ResourcePriority).filter(is_ordinary).map(str::to_owned).collect();
         }
-        let participant =
-            Participant { party, streams, is_owed_offer: !anchor::has_formats(&offer, &self.formats), shortfall };
+        self.follow_keys(context, crowd);
+        let is_owed_offer = !anchor::has_formats(&offer, &self.formats);
+        let participant = Participant { is_owed_offer, shortfall, ..Participant::new(context.now, party, streams) };
         if is_initiator && self.kind() != Kind::Chat {
             self.gather(context, crowd, leg, participant, offer);
             if let Some(change) = change {
@@ -182,6 +189,8 @@ impl GroupCall {
             granted,
         );
         let mut ours = anchor::answer(context, offer, &self.formats, participant.streams.ports, control);
+        // The protection may have changed while the initiator waited.
+        ours.set_secure(offer.is_secure());
         for (ours, offered) in ours.media.iter_mut().zip(&offer.media) {
             ours.direction = offered.direction.reversed();
         }
@@ -190,6 +199,7 @@ impl GroupCall {
             calling_group: Some(self.id.clone()),
             broadcast: self.info.broadcast,
             preconfigured_group: self.info.preconfigured_group.clone(),
+            callout: self.extension(context),
             ..Info::default()
         };
         if let Some(alarm) = Alarm::of(self.urgency) {
@@ -211,7 +221,13 @@ impl GroupCall {
         });
     }
 
-    fn authorise(&self, crowd: &Crowd, invite: &Incoming, entrant: &Entrant) -> Result<(), Refusal> {
+    fn authorise(
+        &self,
+        directory: &Directory,
+        crowd: &Crowd,
+        invite: &Incoming,
+        entrant: &Entrant,
+    ) -> Result<(), Refusal> {
         let (Party { user, profile, client, .. }, clause) = (&entrant.party, self.clause());
         let former = self.devices.get(&user.id).and_then(|devices| *devices.get(client)?);
         if former
@@ -219,6 +235,9 @@ impl GroupCall {
             .is_some_and(|session| session.dialog().call_id() == invite.message.call_id())
         {
             return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
+        }
+        if let Some(bar) = self.bar_of(directory, &user.id).filter(|_| entrant.destination.group().is_some()) {
+            return Err(forbidden(WarningCode::NOT_A_MEMBER, clause, format_args!("{} {bar}", user.id)));
         }
         if entrant.permit.is_none() && !self.permits.contains_key(&user.id) {
             return Err(too_many_calls(entrant.service, &entrant.party, clause));
@@ -285,30 +304,6 @@ impl GroupCall {
             client == Binding::FIXED_CLIENT || bindings.iter().any(|binding| &*binding.client_id == client)
         };
         self.dismiss_user(context, crowd, user, |client| !is_bound(client));
-    }
-
-    /// RTP is forwarded byte for byte, so one who lacks the call's key cannot join. Its emergency is still told.
-    fn refuse_protection(
-        &mut self,
-        context: &mut Context<'_>,
-        crowd: &mut Crowd,
-        entrant: &Entrant,
-        granted: Option<Claim>,
-    ) -> Refusal {
-        if let Some(claim @ Claim::Raise { .. }) = granted.filter(|_| self.formats.is_secure()) {
-            let change = self.enact(context, &entrant.party, claim, entrant.location.clone());
-            self.spread(context, crowd, change, None);
-        }
-        let cause =
-            if self.formats.is_secure() { "the call's media is protected" } else { "the call's media is in clear" };
-        // So that a client knows whether to come again in clear.
-        let info = Alarm::of(self.urgency).map(|alarm| Info::default().indicating(alarm, self.kind().scope(), true));
-        let content = Content::new().parts(info.map(|info| info.to_part(self.service)));
-        Refusal::new(
-            Rejection { content, ..Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause) },
-            self.clause(),
-            cause,
-        )
     }
 
     /// Gives the entrant a session and ports.

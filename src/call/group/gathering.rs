@@ -138,7 +138,10 @@ impl GroupCall {
             )
             .into());
         }
-        if self.size() < answers_to_start {
+        if self.size() < answers_to_start && self.size() + self.absentees.awaited() < answers_to_start {
+            if let Some(ending) = self.refusal_for_keys().filter(|_| self.joined.is_empty()) {
+                return Err(ending);
+            }
             let cause = if self.joined.is_empty() { "nobody has answered" } else { "too few members have answered" };
             let obstacle = gathering.obstacle.clone().filter(|_| self.joined.is_empty() && !gathering.has_rung);
             return Err(obstacle
@@ -169,6 +172,7 @@ impl GroupCall {
         self.accept(context, crowd, (caller, &participant), &offer, granted, content);
         self.conference.enter(&participant.party.user.id);
         self.joined.insert(caller, participant);
+        self.align_protection(context, crowd, caller);
         Ok(())
     }
 

@@ -1,6 +1,9 @@
 //! Inviting members (TS 24.281 22.4.2.1.1, 9.2.1.4.1), at the start and later.
 
+use std::sync::Arc;
+
 use super::crowd::Crowd;
+use super::returning::Absence;
 use super::{GroupCall, Participant, Purpose, Stage};
 use crate::call::anchor::{self, Ports};
 use crate::call::device::{Approach, Device, each_device_of};
@@ -11,7 +14,7 @@ use crate::call::preestablished::Lent;
 use crate::call::ringing::may_try_again;
 use crate::call::streams::Streams;
 use crate::call::{Context, controlling, terminating};
-use crate::directory::Traffic;
+use crate::directory::{Raised, Traffic};
 use crate::sip::Leg;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -34,14 +37,20 @@ pub struct Invitee {
     has_fallback: bool,
     /// As its invitation said.
     pub urgency: Urgency,
+    /// The call has had another urgency since, of which a MESSAGE has told the device.
+    pub is_outdated: bool,
+    /// The alarms that its invitation has announced.
+    announced: Vec<Arc<Raised>>,
 }
 
 /// Which of a user's devices to invite.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Devices {
+pub enum Devices<'a> {
     /// Not those that have declined or left.
     New,
     AllAbsent,
+    /// The one with this client ID, if it is absent.
+    One(&'a str),
 }
 
 impl GroupCall {
@@ -51,7 +60,7 @@ impl GroupCall {
         context: &mut Context<'_>,
         crowd: &mut Crowd,
         id: &Identity,
-        which: Devices,
+        which: Devices<'_>,
     ) -> bool {
         let (service, desk) = (self.service, context.desk());
         let (group, traffic) = match &self.purpose {
@@ -68,7 +77,12 @@ impl GroupCall {
         let mut has_invited = false;
         for device in each_device_of(user, service, group, &desk) {
             let known = self.devices.get(id).and_then(|devices| devices.get(&device.client));
-            let is_wanted = known.is_none_or(|leg| which == Devices::AllAbsent && leg.is_none());
+            let is_absent = known.is_none_or(Option::is_none);
+            let is_wanted = match which {
+                Devices::New => known.is_none(),
+                Devices::AllAbsent => is_absent,
+                Devices::One(client) => is_absent && *device.client == *client,
+            };
             let Some(party) = device.party(user, service).filter(|_| is_wanted) else { continue };
             if matches!(self.purpose, Purpose::Adhoc(_)) && !party.profile.allows(Right::AdhocParticipation) {
                 continue;
@@ -122,20 +136,22 @@ impl GroupCall {
             crowd.with(leg, |session| streams.follow_answer(context, session, answer).is_ok()) == Some(true)
         });
         let Some(answer) = usable else {
-            return self.handle_failure(context, crowd, leg, Some(Status::NOT_ACCEPTABLE_HERE));
+            return self.handle_failure(context, crowd, leg, Some(Status::NOT_ACCEPTABLE_HERE), None);
         };
-        let Some(Invitee { party, urgency, .. }) = self.stop_ringing(leg) else { return };
+        let Some(Invitee { party, urgency, announced, .. }) = self.stop_ringing(leg) else { return };
         if let Stage::Gathering(gathering) = &mut self.stage {
             gathering.note_answer_state(response);
         }
         let member = self.member(&party, &answer);
-        self.add_participant(
-            context,
-            leg,
-            Participant { party, streams, is_owed_offer: false, shortfall: None },
-            member,
-        );
-        self.catch_up(context, crowd, leg, urgency);
+        self.absentees.forget(&party.user.id, &party.client);
+        if urgency == self.urgency {
+            context.confirm_telling(self.service, &party, &self.id, &announced);
+        }
+        self.add_participant(context, leg, Participant::new(context.now, party, streams), member);
+        if urgency != self.urgency {
+            self.restate_to(context, crowd, leg, urgency);
+        }
+        self.align_protection(context, crowd, leg);
     }
 
     pub(super) fn handle_refusal(
@@ -149,16 +165,24 @@ impl GroupCall {
         if let Some(status) = response.status().filter(|_| is_from_server && is_about_the_way(response)) {
             self.note_obstacle(terminating::refusal_by_callee(self.service, &"a partner", response, status));
         }
-        self.handle_failure(context, crowd, leg, response.status());
+        let Some(user) = self.ringing.get(&leg).map(|invitee| invitee.party.user.id.clone()) else { return };
+        let absence = match response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR) {
+            Status::BUSY_HERE if response.header(Name::RetryAfter).is_some() => Some(Absence::Crossed),
+            Status::NOT_ACCEPTABLE_HERE => self.note_unacceptable(context, &user, response),
+            Status::BUSY_HERE | Status::REQUEST_TIMEOUT | Status(500..600) => Some(Absence::Unavailable),
+            _ => None,
+        };
+        self.handle_failure(context, crowd, leg, response.status(), absence);
     }
 
-    /// Without a status, the device has not answered at all.
+    /// Without a status, the device has not answered at all. Without an absence, its user has declined or let it ring.
     pub(super) fn handle_failure(
         &mut self,
         context: &mut Context<'_>,
         crowd: &mut Crowd,
         leg: Leg,
         status: Option<Status>,
+        absence: Option<Absence>,
     ) {
         let Some(Invitee { party, device, has_responded, has_fallback, is_on_probation, .. }) = self.stop_ringing(leg)
         else {
@@ -172,14 +196,16 @@ impl GroupCall {
         }
         self.vacate(context, crowd, leg, &party);
         let user = party.user.id.clone();
-        if !has_responded
-            && status.is_none_or(|status| matches!(status, Status::REQUEST_TIMEOUT | Status::SERVER_TIMEOUT))
-        {
-            self.forget_unreachable(&user, &party.client);
-        }
+        context.note_departure(&user, &self.id, false);
+        let absent = party.without_permit();
         // One that has rung for all its time is not to ring again.
-        if status.map_or(!(has_fallback && has_responded), |status| may_try_again(status, has_fallback)) {
-            self.dial(context, crowd, party, device);
+        let tries_next_hop =
+            status.map_or(!(has_fallback && has_responded), |status| may_try_again(status, has_fallback));
+        if !(tries_next_hop && self.dial(context, crowd, party, device)) {
+            match absence.or((status.is_none() && !has_responded).then_some(Absence::Unavailable)) {
+                Some(absence) => self.note_absence(context.now, &absent, absence),
+                None => self.absentees.forget(&user, &absent.client),
+            }
         }
         let may_yet_answer = self.has_leg(&user);
         if !may_yet_answer && let Stage::Gathering(gathering) = &mut self.stage {
@@ -189,7 +215,7 @@ impl GroupCall {
 
     pub(super) fn give_up_on_the_silent(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
         while let Some(&(_, leg)) = self.ring_deadlines.first().filter(|(deadline, _)| *deadline <= context.now) {
-            self.handle_failure(context, crowd, leg, None);
+            self.handle_failure(context, crowd, leg, None, None);
         }
     }
 
@@ -261,6 +287,8 @@ impl GroupCall {
                 is_on_probation: probation.is_some(),
                 has_fallback,
                 urgency: self.urgency,
+                is_outdated: false,
+                announced: self.announced(context),
             },
         );
         true

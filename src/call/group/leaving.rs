@@ -1,9 +1,11 @@
 //! Leaving, being removed, and the release policy (TS 24.281 6.3.3.2.4 and 6.3.8.1).
 
 use std::fmt;
+use std::time::Duration;
 
 use super::crowd::Crowd;
 use super::inviting::Devices;
+use super::returning::Absence;
 use super::{GroupCall, Kind, Purpose, Stage};
 use crate::call::invitation::Party;
 use crate::call::{Context, Ending};
@@ -17,6 +19,9 @@ use crate::wire::xml::presence::Topic;
 /// Of a user's devices that are not in the call, so many are remembered.
 const MAX_ABSENT_DEVICES: usize = 32;
 
+/// A participant is asked at most so often whether it still has its session.
+const DOUBT_INTERVAL: Duration = Duration::from_secs(2);
+
 /// Why a group call is released for everyone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Release {
@@ -25,6 +30,7 @@ pub enum Release {
     TooFewParticipants,
     TooFewAffiliated,
     Duration,
+    GroupGone,
 }
 
 impl GroupCall {
@@ -39,14 +45,29 @@ impl GroupCall {
         if self.waiting_caller() == Some(leg) {
             return Err(Ending::Cancelled);
         }
-        let Some(user) = self.remove(context, crowd, leg) else { return Ok(()) };
+        let Some(party) = self.remove(context, crowd, leg) else { return Ok(()) };
+        self.release_after(&party.user.id, bye)
+    }
+
+    /// The device's session has ended through no choice of its user's, so the device is invited back.
+    pub(super) fn interrupt(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg) -> Result<(), Ending> {
+        if self.waiting_caller() == Some(leg) {
+            return Err(Ending::Cancelled);
+        }
+        let Some(party) = self.remove(context, crowd, leg) else { return Ok(()) };
+        self.note_absence(context.now, &party, Absence::Interrupted);
+        self.release_after(&party.user.id, None)
+    }
+
+    /// Whether the call ends now that a device of this user's has left.
+    fn release_after(&self, user: &Identity, bye: Option<&Message>) -> Result<(), Ending> {
         // Step 4a: if this ends the call, its info body goes on to the others.
         let parts = bye.and_then(|bye| multipart::parts_of(bye).ok()).unwrap_or_default();
         let content = Content::new().parts(parts.into_iter().find(|part| Info::is_in(part, self.service)));
         let release = match self.kind() {
-            _ if user != self.initiator => None,
+            _ if *user != self.initiator => None,
             Kind::Adhoc if bye.is_some_and(asks_for_release) => Some(Release::ByInitiator),
-            _ if self.conference.is_present(&user) || self.raisers.keys().any(|raiser| *raiser != user) => None,
+            _ if self.conference.is_present(user) || self.raisers.keys().any(|raiser| raiser != user) => None,
             kind if self.is_broadcast() || (kind == Kind::Prearranged && self.rules.ends_with_initiator) => {
                 Some(Release::InitiatorLeft)
             }
@@ -79,6 +100,7 @@ impl GroupCall {
         let gone = Vec::from_iter(
             devices
                 .extract_if(.., |client, leg| goes(client) && (leg.is_none() || *leg != caller))
+                .inspect(|(client, _)| self.absentees.forget(user, client))
                 .filter_map(|(_, leg)| leg),
         );
         if !devices.is_empty() {
@@ -97,6 +119,8 @@ impl GroupCall {
         crowd: &mut Crowd,
         id: &Identity,
     ) -> Result<(), Ending> {
+        self.absentees.hasten(context.now, id);
+        self.doubt_sessions(context, crowd, id);
         let (Purpose::Group(group), Some(user)) = (&self.purpose, context.directory.user(id)) else {
             self.apply_criteria(context, crowd, id);
             return Ok(());
@@ -108,7 +132,7 @@ impl GroupCall {
             |user, client: Option<&str>| directory.has(now, (user, client), service, Topic::Groups, &group.id);
         self.dismiss_user(context, crowd, id, |client| !is_affiliated(user, Some(client)));
         let has_left = self.size() < former_size;
-        if self.kind() == Kind::Prearranged && !matches!(self.stage, Stage::New) {
+        if (self.kind() == Kind::Prearranged || self.urgency.is_raised()) && !matches!(self.stage, Stage::New) {
             self.invite_user(context, crowd, id, Devices::New);
         }
         let affiliated =
@@ -126,7 +150,7 @@ impl GroupCall {
     /// A prearranged call is over when it has one participant and nobody rings, and any call when it has none.
     pub(super) fn check_attendance(&self) -> Result<(), Ending> {
         let least = if self.kind() == Kind::Prearranged { 2 } else { 1 };
-        if self.is_connected() && (self.joined.is_empty() || self.size() < least) {
+        if self.is_connected() && (self.joined.is_empty() || self.is_short_of(least)) {
             Err(Release::TooFewParticipants.into())
         } else {
             Ok(())
@@ -150,30 +174,44 @@ impl GroupCall {
         }
     }
 
-    /// Unlike a device that has declined or left, it is invited again when it is next heard of.
-    pub(super) fn forget_unreachable(&mut self, user: &Identity, client: &str) {
-        if let Some(devices) = self.devices.get_mut(user) {
-            devices.remove(client);
-        }
+    pub(super) fn legs_of(&self, user: &Identity) -> Vec<Leg> {
+        self.devices.get(user).into_iter().flat_map(|devices| devices.values().flatten().copied()).collect()
     }
 
     pub(super) fn has_leg(&self, user: &Identity) -> bool {
         self.devices.get(user).is_some_and(|devices| devices.values().any(Option::is_some))
     }
 
-    fn waiting_caller(&self) -> Option<Leg> {
+    pub(super) fn waiting_caller(&self) -> Option<Leg> {
         if let Stage::Gathering(gathering) = &self.stage { Some(gathering.caller) } else { None }
     }
 
     /// The first to come to a chat call waits alone, but the last to stay does not. In an ad hoc call that one does.
     fn has_too_few_after_a_leave(&self) -> bool {
-        self.is_connected() && self.kind() != Kind::Adhoc && self.size() < 2
+        self.is_connected() && self.kind() != Kind::Adhoc && self.is_short_of(2)
     }
 
-    /// Gives the user, if the leg had joined.
-    fn remove(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg) -> Option<Identity> {
+    fn is_short_of(&self, least: usize) -> bool {
+        self.size() < least && self.size() + self.absentees.awaited() < least
+    }
+
+    /// A device that logs on may have restarted, and would then never be invited, since its leg seems to be there.
+    fn doubt_sessions(&mut self, context: &Context<'_>, crowd: &mut Crowd, user: &Identity) {
+        for leg in self.legs_of(user) {
+            if let Some(participant) =
+                self.joined.get_mut(&leg).filter(|it| context.now.since(it.confirmed_at) >= DOUBT_INTERVAL)
+            {
+                participant.confirmed_at = context.now;
+                crowd.with(leg, |link| link.session_mut().map(|session| session.doubt(context.now)));
+            }
+        }
+    }
+
+    /// Gives the party, if the leg had joined.
+    pub(super) fn remove(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg) -> Option<Party> {
         if let Some(invitee) = self.stop_ringing(leg) {
             self.vacate(context, crowd, leg, &invitee.party);
+            context.note_departure(&invitee.party.user.id, &self.id, false);
         }
         let party = self.joined.remove(&leg)?.party;
         self.arbitrate(context, |arbiter, context| arbiter.leave(context, leg));
@@ -182,7 +220,10 @@ impl GroupCall {
         }
         self.vacate(context, crowd, leg, &party);
         self.conference.leave(context, &party.user.id);
-        Some(party.user.id.clone())
+        self.keyless.remove(&leg);
+        self.outdated.remove(&leg);
+        context.note_departure(&party.user.id, &self.id, true);
+        Some(party)
     }
 }
 
@@ -207,6 +248,7 @@ impl fmt::Display for Release {
             Self::InitiatorLeft => "the initiator left",
             Self::TooFewParticipants => "too few participants were left",
             Self::TooFewAffiliated => "fewer members than min-affiliated were affiliated",
+            Self::GroupGone => "its group has been removed or disabled",
             Self::Duration => "it reached its max-duration",
         })
     }

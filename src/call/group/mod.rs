@@ -5,6 +5,7 @@
 mod adhoc;
 mod admission;
 mod attendance;
+mod barring;
 mod conference;
 mod criteria;
 mod crowd;
@@ -12,6 +13,8 @@ mod entering;
 mod gathering;
 mod inviting;
 mod leaving;
+mod protection;
+mod returning;
 mod saving;
 mod urgency;
 
@@ -29,6 +32,7 @@ pub use self::entering::{Joining, Watcher};
 use self::gathering::Gathering;
 use self::inviting::Invitee;
 pub use self::leaving::Release;
+use self::returning::Absentees;
 use self::urgency::case_of;
 use super::emergency::Shortfall;
 use super::invitation::Party;
@@ -40,16 +44,15 @@ use crate::control::server::{Arbiter, Policy};
 use crate::directory::{CallRules, Function, Group, GroupKind, Permit, Raised};
 use crate::sip::{Leg, Reoffer, Report};
 use crate::time::{Moment, earliest};
-use crate::wire::control::Priority;
-use crate::wire::control::ReceptionMode;
 use crate::wire::control::field::Indicator;
+use crate::wire::control::{Priority, ReceptionMode};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::Scope;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Name};
+use crate::wire::sip::{Content, Interruption, Name};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::{Info, SessionType};
 
@@ -70,6 +73,14 @@ pub struct GroupCall {
     initiator: Identity,
     /// The formats that every participant uses, since RTP is forwarded byte for byte.
     formats: Description,
+    /// Otherwise the initiator has chosen clear media, and the call stays so.
+    wants_protection: bool,
+    /// The participants who have come in clear, since they have no key of the group at all.
+    keyless: BTreeMap<Leg, Identity>,
+    /// The participants who have met a key that they lack. A forged packet can cause that, so it never makes a call clear.
+    outdated: BTreeSet<Leg>,
+    /// The members who have refused for lack of the key, of whom the initiator has yet to be told.
+    unreported: Vec<Identity>,
     /// These five go into every invitation: the initiator's, or those of the last who has raised an alarm.
     info: Info,
     passed_on: Content,
@@ -88,6 +99,7 @@ pub struct GroupCall {
     ring_deadlines: BTreeSet<(Moment, Leg)>,
     /// By user and client ID, each device that has been invited or has joined, with its leg while it has one.
     devices: BTreeMap<Identity, BTreeMap<Arc<str>, Option<Leg>>>,
+    absentees: Absentees,
     /// One for each user who has a leg.
     permits: BTreeMap<Identity, Permit>,
     last_leg: u32,
@@ -116,6 +128,8 @@ struct Participant {
     is_owed_offer: bool,
     /// Until it has had its 200.
     shortfall: Option<Box<Shortfall>>,
+    /// When the device joined, or was last asked whether it still has its session.
+    confirmed_at: Moment,
 }
 
 impl GroupCall {
@@ -134,9 +148,12 @@ impl GroupCall {
         let policy = policy_of(&settings.control, &rules, is_broadcast);
         // 22.4.2.1.1 steps 3 and 4.
         let focus = asserted_focus(service, &desk.settings.domain);
-        let wants_keys = initiator.info.end_to_end_security == Some(true) || initiator.offer.is_secure();
+        let wants_keys =
+            initiator.info.end_to_end_security == Some(true) || initiator.offer.is_secure() || initiator.lacks_key;
         let lends_keys = purpose.kind() == Kind::Adhoc && wants_keys;
         let preconfigured_group = desk.settings.preconfigured_group.clone().filter(|_| lends_keys);
+        let has_key = purpose.kind() != Kind::Adhoc || preconfigured_group.is_some();
+        let is_clear_for_raiser = initiator.lacks_key && initiator.urgency == Urgency::Emergency && has_key;
         Some(Self {
             service,
             conference: Conference::new(service, id.clone(), &focus),
@@ -154,6 +171,11 @@ impl GroupCall {
             raisers: BTreeMap::new(),
             priority: initiator.party.profile.priority,
             formats: anchor::common_formats_of(&initiator.offer),
+            wants_protection: initiator.offer.is_secure() || is_clear_for_raiser,
+            keyless: BTreeMap::new(),
+            outdated: BTreeSet::new(),
+            unreported: Vec::new(),
+            absentees: Absentees::default(),
             initiator: initiator.user().clone(),
             header_ssrc: Ssrc(desk.random.random()),
             expires_at: rules.max_duration.map(|duration| desk.now + duration),
@@ -173,7 +195,14 @@ impl GroupCall {
 
     pub fn handle(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, input: Input) -> Result<(), Ending> {
         match input {
-            Input::Start | Input::Order(_) | Input::Latched(_) | Input::Save | Input::SaveWhole | Input::Suspend => {}
+            Input::Start
+            | Input::Order(_)
+            | Input::Latched(_)
+            | Input::Save
+            | Input::SaveWhole
+            | Input::Suspend
+            | Input::StateChanged => {}
+            Input::Bar(barring) => self.bar(context, crowd, &barring)?,
             Input::Join(joining) => self.enter(context, crowd, *joining)?,
             Input::Watch(watcher) => self.watch(context, crowd, *watcher),
             Input::Changed(user) => self.follow_change(context, crowd, &user)?,
@@ -198,7 +227,10 @@ impl GroupCall {
             #[cfg(feature = "internals")]
             Input::Panic => panic!("a test asked this call to panic"),
         }
+        self.follow_keys(context, crowd);
+        self.invite_absentees(context, crowd);
         self.start_if_gathered(context, crowd)?;
+        self.report_refusals(context, crowd);
         self.check_attendance()
     }
 
@@ -212,13 +244,17 @@ impl GroupCall {
             stage,
             self.expires_at,
             self.ring_deadlines.first().map(|(deadline, _)| *deadline),
+            self.absentees.deadline(),
             self.conference.deadline(),
         ])
     }
 
     pub fn close(&mut self, context: &mut Context<'_>) {
-        self.conference.close(context);
         self.end_adhoc_state(context);
+        for (user, _) in self.devices.iter().filter(|(_, devices)| devices.values().any(Option::is_some)) {
+            context.note_departure(user, &self.id, self.conference.is_present(user));
+        }
+        self.conference.close(context);
     }
 
     pub fn is_connected(&self) -> bool {
@@ -257,9 +293,10 @@ impl GroupCall {
             Report::Progress(response, _) => self.handle_progress(context, crowd, leg, &response),
             Report::Answered(response, sdp, _) => self.handle_answer(context, crowd, leg, &response, sdp.as_ref()),
             Report::Refused(response) => self.handle_refusal(context, crowd, leg, &response),
-            Report::Failed(_) => self.handle_failure(context, crowd, leg, None),
+            Report::Failed(_) => self.handle_failure(context, crowd, leg, None, None),
             Report::Acknowledged => {
                 context.media.release_control(leg);
+                self.confirm_telling(context, crowd, leg);
                 if self.joined.get_mut(&leg).is_some_and(|participant| std::mem::take(&mut participant.is_owed_offer)) {
                     crowd.with(leg, |session| session.reoffer(&mut context.sip(), |_| ()));
                 }
@@ -272,21 +309,15 @@ impl GroupCall {
                 if let Some(Err(_)) = self.joined.get_mut(&leg).and_then(follow) {
                     self.leave(context, crowd, leg, None)?;
                 }
+                self.confirm_telling(context, crowd, leg);
             }
-            Report::ProposalRefused(_)
-            | Report::ProposalAccepted(_, None)
-            | Report::Informed(_)
-            | Report::ReofferWithdrawn => {}
+            Report::ProposalRefused(response) => self.handle_refused_proposal(context, crowd, leg, &response),
+            Report::Informed(request) => self.handle_key_report(context, crowd, leg, &request.message),
+            Report::ProposalAccepted(_, None) | Report::ReofferWithdrawn => {}
+            Report::Bye(bye) if Interruption::of(&bye.message).is_some() => self.interrupt(context, crowd, leg)?,
             Report::Bye(bye) => self.leave(context, crowd, leg, Some(&bye.message))?,
             Report::Cancelled => self.leave(context, crowd, leg, None)?,
-            Report::Lost(_) => {
-                let device =
-                    self.joined.get(&leg).map(|Participant { party, .. }| (party.user.clone(), party.client.clone()));
-                self.leave(context, crowd, leg, None)?;
-                if let Some((user, client)) = device {
-                    self.forget_unreachable(&user.id, &client);
-                }
-            }
+            Report::Lost(_) => self.interrupt(context, crowd, leg)?,
         }
         Ok(())
     }
@@ -306,10 +337,11 @@ impl GroupCall {
         let case = case_of(self.service, kind, party, &self.id);
         let petition =
             crowd.with(leg, |session| streams.handle_reoffer(context, session, reoffer, &case, self.urgency));
-        let Some(Petition { granted, report, requests_to_send }) = petition.flatten() else { return };
+        let Some(Petition { granted, details, requests_to_send }) = petition.flatten() else { return };
         if let Some(claim) = granted {
             let party = party.without_permit();
-            let change = self.enact(context, &party, claim, report);
+            let change = self.enact(context, &party, claim, details);
+            self.follow_keys(context, crowd);
             self.spread(context, crowd, change, Some(leg));
         }
         if requests_to_send {
@@ -373,6 +405,12 @@ impl GroupCall {
 
     fn is_broadcast(&self) -> bool {
         self.info.broadcast.is_some()
+    }
+}
+
+impl Participant {
+    fn new(now: Moment, party: Party, streams: Streams) -> Self {
+        Self { party, streams, is_owed_offer: false, shortfall: None, confirmed_at: now }
     }
 }
 

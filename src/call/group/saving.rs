@@ -28,7 +28,8 @@ impl GroupCall {
 
     pub fn save(&self, context: &Context<'_>) -> saved::Group {
         let devices = self.devices.iter().flat_map(|(user, devices)| devices.iter().map(move |device| (user, device)));
-        let absent = devices.filter(|(_, (_, leg))| leg.is_none());
+        let absent = devices.filter(|(user, (client, leg))| leg.is_none() && !self.absentees.contains(user, client));
+        let ringing = self.ringing.values().map(|invitee| &invitee.party.user.id);
         saved::Group {
             id: self.id.clone(),
             adhoc: match &self.purpose {
@@ -49,7 +50,8 @@ impl GroupCall {
             priority: self.priority.0,
             header_ssrc: self.header_ssrc.0,
             absent: absent.map(|(user, (client, _))| (user.clone(), client.to_string())).collect(),
-            ringing: self.ringing.values().map(|invitee| invitee.party.user.id.clone()).collect(),
+            ringing: ringing.chain(self.absentees.users_due()).cloned().collect(),
+            is_clear_for_raiser: self.wants_protection && !self.is_protected(),
             last_leg: self.last_leg,
             expires: self.expires_at.map(|at| context.clocks().stamp(at)),
         }
@@ -68,6 +70,7 @@ impl GroupCall {
             member: self.arbiter()?.save_member(leg)?,
             side: context.save_side(crowd.get(leg)?, streams)?,
             is_owed_offer: *is_owed_offer,
+            lacks_key: self.keyless.contains_key(&leg),
         })
     }
 
@@ -93,12 +96,16 @@ impl GroupCall {
         }
         // The alarms are stored apart, and may be a moment ahead or behind.
         if context.directory.emergencies.urgency_of(call.service, &call.id) != call.urgency {
-            let mut bulletin = Bulletin::about(call.service, call.kind().scope(), &call.id);
+            let mut bulletin = Bulletin::about(call.service, call.kind().scope(), &call.id, context.desk().stamp());
             bulletin.info.calling_user = call.info.calling_user.clone();
             call.follow_bulletin(context, &mut crowd, bulletin);
         }
-        // Their invitations have died with the process.
-        for user in &saved.ringing {
+        // Their invitations have died with the process, or their legs.
+        let participants = legs
+            .values()
+            .filter_map(|part| if let GroupLeg::Participant { party, .. } = part { Some(&party.user) } else { None });
+        let lost = Vec::from_iter(participants.filter(|user| !call.has_leg(user)));
+        for user in saved.ringing.iter().chain(lost) {
             call.invite_user(context, &mut crowd, user, Devices::New);
         }
         Ok((crowd, call))
@@ -120,6 +127,7 @@ impl GroupCall {
         let read = |content: &saved::Content| content.read().ok_or(Unfit::Unreadable);
         let info = Info::among(read(&saved.info)?.bodies(), service).ok().flatten().ok_or(Unfit::Unreadable)?;
         let mut standing = context.directory.emergencies.on(service, id).into_iter();
+        let formats = saved.formats.read(service).ok_or(Unfit::Unreadable)?;
         let mut call = Self {
             service,
             id: id.clone(),
@@ -127,7 +135,12 @@ impl GroupCall {
             policy: policy_of(&settings.control, &rules, info.broadcast.is_some()),
             rules,
             initiator: saved.initiator.clone(),
-            formats: saved.formats.read(service).ok_or(Unfit::Unreadable)?,
+            wants_protection: formats.is_secure() || saved.is_clear_for_raiser,
+            formats,
+            keyless: BTreeMap::new(),
+            outdated: BTreeSet::new(),
+            unreported: Vec::new(),
+            absentees: Default::default(),
             info,
             passed_on: read(&saved.passed_on)?,
             location: read(&saved.location)?.bodies().first().cloned(),
@@ -160,27 +173,33 @@ impl GroupCall {
         resuming: Resuming,
         (leg, part): (Leg, &GroupLeg),
     ) -> Option<(Leg, Member)> {
-        let GroupLeg::Participant { party, member, side, is_owed_offer } = part else { return None };
+        let GroupLeg::Participant { party, member, side, is_owed_offer, lacks_key } = part else { return None };
         let (user, counts) = (&party.user, &context.directory.group_calls[self.service.index()]);
-        let resumed = context.resume_side(resuming, (leg, side), (user, &party.client)).inspect_err(|unfit| {
-            tracing::warn!("{user} has been lost from the call to {} in the restart: {unfit}", self.id);
-            context.media.remove(leg);
-            if let Some(session) = side.session() {
-                context.hang_up(leg, &session.dialog);
-            }
-        });
-        let (mut link, streams) = resumed.ok()?;
+        let admitted = match self.bar_of(context.directory, user) {
+            Some(bar) => Err(Unfit::Barred(user.clone(), bar)),
+            None => Party::resume(party, self.service, (context.directory, counts)),
+        };
+        let resumed = admitted
+            .and_then(|party| Ok((context.resume_side(resuming, (leg, side), (user, &party.client))?, party)))
+            .inspect_err(|unfit| {
+                tracing::warn!("{user} has been lost from the call to {} in the restart: {unfit}", self.id);
+                context.media.remove(leg);
+                if let Some(session) = side.session() {
+                    context.hang_up(leg, &session.dialog);
+                }
+            });
+        let ((mut link, streams), party) = resumed.ok()?;
+        self.keyless.extend(lacks_key.then(|| (leg, user.clone())));
         if *is_owed_offer {
             link.reoffer(&mut context.sip(), |_| ());
         }
         crowd.add(link);
-        let party = Party::resume(party, self.service, (context.directory, counts));
         self.devices.entry(user.clone()).or_default().insert(party.client.clone(), Some(leg));
         if !self.permits.contains_key(user) {
             self.permits.extend(counts.acquire(user, None).map(|permit| (user.clone(), permit)));
         }
         self.conference.enter(user);
-        self.joined.insert(leg, Participant { party, streams, is_owed_offer: false, shortfall: None });
+        self.joined.insert(leg, Participant::new(context.now, party, streams));
         Some((leg, Member::resume(member, user.clone(), self.raisers.get(user).copied().unwrap_or_default())))
     }
 }

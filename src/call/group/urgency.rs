@@ -1,22 +1,24 @@
 //! A group call follows its group's emergency and imminent peril states (TS 24.281 9.2.1.4.7, 9.2.1.4.8).
 
-use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::crowd::Crowd;
 use super::inviting::Devices;
 use super::{GroupCall, Kind, Purpose, Stage};
 use crate::call::Context;
-use crate::call::emergency::{Audience, Bulletin, Case, Claim, Fate};
+use crate::call::emergency::{Audience, Bulletin, Case, Claim, Details, Fate};
 use crate::call::invitation::Party;
+use crate::call::link::Link;
+use crate::directory::Raised;
 use crate::sip::Leg;
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
-use crate::wire::rights::{Alarm, Scope};
+use crate::wire::rights::Alarm;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name};
 use crate::wire::urgency::Urgency;
+use crate::wire::xml::extension::Extension;
 use crate::wire::xml::info::Info;
-use crate::wire::xml::location::Report;
 
 /// What the others have yet to be told.
 pub struct Change {
@@ -40,12 +42,15 @@ impl GroupCall {
         context: &mut Context<'_>,
         party: &Party,
         claim: Claim,
-        report: Option<Report>,
+        mut details: Details,
     ) -> Change {
         let is_raising = matches!(claim, Claim::Raise { .. });
+        if let Purpose::Adhoc(selection) = &self.purpose {
+            details.audience = selection.members.iter().chain([&self.initiator]).cloned().collect();
+        }
         let (desk, tidings) = context.desk_and_tidings();
         let (bulletin, is_news) =
-            case_of(self.service, self.kind(), party, &self.id).enact(claim, report, &desk, tidings);
+            case_of(self.service, self.kind(), party, &self.id).enact(claim, details, &desk, tidings);
         // Those who are invited from now on are to see whose emergency it is.
         if is_raising {
             if self.info.calling_user != bulletin.info.calling_user {
@@ -54,7 +59,7 @@ impl GroupCall {
             }
             self.info.organisation = bulletin.info.organisation.clone();
             self.location = bulletin.location.clone();
-            self.alert = bulletin.alert.clone();
+            self.alert = bulletin.alert().cloned();
         }
         Change { bulletin, former: self.follow_state(context), is_news }
     }
@@ -92,7 +97,14 @@ impl GroupCall {
     /// A change of state goes by re-INVITE to those who are in the call. All else goes by MESSAGE.
     pub(super) fn spread(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, change: Change, from: Option<Leg>) {
         let Change { mut bulletin, former, is_news } = change;
-        let (has_changed, scope) = (self.urgency != former, self.kind().scope());
+        let has_changed = self.urgency != former;
+        // Beside a true emergency-ind, a false alert-ind means only that no alert comes with the emergency. So the end of an
+        // alert is told by itself while the call stays urgent.
+        if self.urgency.is_raised() && bulletin.ended.extract_if(.., |ended| ended.alarm == Alarm::Alert).count() > 0 {
+            bulletin.info =
+                Info { originated_by: None, ..bulletin.info }.indicating(Alarm::Alert, self.kind().scope(), None);
+            context.tidings.to_repeat.extend(self.members());
+        }
         if has_changed || self.urgency.is_raised() {
             bulletin.info = self.restated(bulletin.info, former);
         }
@@ -110,31 +122,58 @@ impl GroupCall {
                     self.invite_user(context, crowd, member, Devices::AllAbsent);
                 }
             }
-            let invited =
-                self.ringing.values().filter(|invitee| invitee.urgency == self.urgency).map(|invitee| &invitee.party);
+            if self.urgency > former {
+                self.absentees.hasten_all(context.now);
+            }
+            self.ringing.values_mut().for_each(|invitee| invitee.is_outdated |= invitee.urgency != self.urgency);
+            let invited = self.ringing.values().filter(|invitee| !invitee.is_outdated).map(|invitee| &invitee.party);
             let parties = self.joined.values().map(|participant| &participant.party).chain(invited);
             bulletin.in_call = parties.map(|party| party.user.id.clone()).collect();
-        } else if scope == Scope::Adhoc && matches!(bulletin.audience, Audience::Members) {
-            bulletin.audience = Audience::Users(self.users_in_call());
+        }
+        if let (Purpose::Adhoc(selection), Audience::Members) = (&self.purpose, &bulletin.audience) {
+            bulletin.audience = Audience::Users(selection.members.iter().chain([&self.initiator]).cloned().collect());
         }
         if has_changed || is_news {
             context.tidings.bulletins.push(bulletin);
         }
     }
 
-    /// For one who was invited when the call had another urgency.
-    pub(super) fn catch_up(&self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, former: Urgency) {
-        if former != self.urgency {
-            let bulletin = Bulletin::about(self.service, self.kind().scope(), &self.id);
-            let info = Info { calling_user: self.info.calling_user.clone(), ..bulletin.info.clone() };
-            self.tell(context, crowd, leg, &Bulletin { info: self.restated(info, former), ..bulletin });
+    /// Tells one participant how the call stands. `former` is the urgency that the participant knows.
+    pub(super) fn restate_to(&self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, former: Urgency) {
+        let bulletin = Bulletin::about(self.service, self.kind().scope(), &self.id, context.desk().stamp());
+        let info = Info { calling_user: self.info.calling_user.clone(), ..bulletin.info.clone() };
+        self.tell(context, crowd, leg, &Bulletin { info: self.restated(info, former), ..bulletin });
+    }
+
+    /// For a participant that has answered a request of ours, or acknowledged a response.
+    pub(super) fn confirm_telling(&self, context: &mut Context<'_>, crowd: &Crowd, leg: Leg) {
+        if let Some(participant) =
+            self.joined.get(&leg).filter(|_| crowd.get(leg).is_some_and(Link::is_settled_with_device))
+        {
+            context.confirm_telling(self.service, &participant.party, &self.id, &[]);
         }
+    }
+
+    /// The alarms that an invitation announces now.
+    pub(super) fn announced(&self, context: &Context<'_>) -> Vec<Arc<Raised>> {
+        let mut states = context.directory.emergencies.on(self.service, &self.id);
+        states.retain(|raised| raised.alarm != Alarm::Alert && Some(&raised.user) == self.info.calling_user.as_ref());
+        states
+            .into_iter()
+            .chain(self.alert.clone().filter(|alert| alert.is_outstanding() && self.urgency == Urgency::Emergency))
+            .collect()
+    }
+
+    /// For an invitation or a 200.
+    pub(super) fn extension(&self, context: &Context<'_>) -> Extension {
+        let stated_at = Some(context.directory.emergencies.stamp(context.unix_time));
+        Extension { stated_at, media: self.media_statement(), ..Extension::default() }
     }
 
     /// The headers and bodies of an invitation that depend on the urgency, and its info body.
     pub(super) fn invitation_for(&self, context: &Context<'_>, user: &Identity) -> (Info, Content) {
         let has_alert = self.alert.as_ref().is_some_and(|alert| alert.is_outstanding());
-        let info = Info { request_uri: Some(user.clone()), ..self.info.clone() };
+        let info = Info { request_uri: Some(user.clone()), callout: self.extension(context), ..self.info.clone() };
         let content = self.passed_on.clone().parts(self.location.clone());
         let content = match self.urgency {
             Urgency::Normal => content.headers(Name::ResourcePriority, &self.ordinary_priority),
@@ -153,6 +192,13 @@ impl GroupCall {
         }
     }
 
+    fn members(&self) -> Vec<Identity> {
+        match &self.purpose {
+            Purpose::Group(group) => group.members.to_vec(),
+            Purpose::Adhoc(selection) => selection.members.iter().chain([&self.initiator]).cloned().collect(),
+        }
+    }
+
     /// As things now stand, since one change may have overtaken another.
     fn restated(&self, info: Info, former: Urgency) -> Info {
         let info = Info { emergency: None, adhoc_emergency: None, imminent_peril: None, ..info };
@@ -165,14 +211,14 @@ impl GroupCall {
     fn tell(&self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, bulletin: &Bulletin) {
         let Some(participant) = self.joined.get(&leg) else { return };
         let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
+        let mut bulletin = bulletin.clone();
+        bulletin.info.callout.media = self.media_statement().filter(|_| {
+            crowd.get(leg).and_then(Link::local_description).is_some_and(|ours| ours.is_secure() == self.is_protected())
+        });
         let content = Content::new()
             .header(Name::ResourcePriority, priority)
             .parts(bulletin.parts_for(&participant.party.user.id));
         crowd.with(leg, |session| session.propose(&mut context.sip(), content));
-    }
-
-    fn users_in_call(&self) -> BTreeSet<Identity> {
-        self.devices.keys().filter(|user| self.has_leg(user)).cloned().collect()
     }
 }
 

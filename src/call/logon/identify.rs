@@ -72,6 +72,7 @@ impl Desk<'_> {
         self.directory
             .owner_of(identity)
             .or(self.directory.user(identity))
+            .or_else(|| self.directory.disabled_owner_of(identity).or(self.directory.disabled_user(identity)))
             .filter(|user| user.password.is_some() && self.directory.partners.home_of(&user.id).is_none())
             .cloned()
     }
@@ -83,7 +84,10 @@ impl Desk<'_> {
         claimed: Option<Arc<User>>,
     ) -> Result<Arc<User>, Refusal> {
         let (message, source, clause) = (&request.message, request.source.remote.ip(), Clause::sip("22.4"));
-        if let Some(user) = claimed.as_ref().filter(|user| self.proven.as_ref() == Some(&user.id)) {
+        if let Some(user) = claimed
+            .as_ref()
+            .filter(|user| self.proven.as_ref() == Some(&user.id) && self.directory.user(&user.id).is_some())
+        {
             return Ok(user.clone());
         }
         if !self.directory.has_passwords {
@@ -111,6 +115,11 @@ impl Desk<'_> {
         });
         let (rejection, reason) =
             match (self.directory.guard.check(self.now, source, message.method(), &credentials, known), user) {
+                // Only one who knows the password learns of it.
+                (Ok(()), Some(user)) if self.directory.disabled_user(&user.id).is_some() => (
+                    Rejection::because(Status::FORBIDDEN, "an operator has disabled this user"),
+                    format!("{} is disabled", user.id),
+                ),
                 (Ok(()), Some(user)) => {
                     self.proven = Some(user.id.clone());
                     return Ok(user);

@@ -63,7 +63,7 @@ impl Desk<'_> {
         Ok(BridgePlan { urgency: request.claimed, seat, ..plan })
     }
 
-    /// An alert, a receipt or a group's state. Its 200 does not wait for the devices.
+    /// An alert, a receipt or a group's state. Its response is that of the devices.
     pub(super) fn deliver_for_partner(&self, visit: Visit<'_>) -> Result<Accepted, Refusal> {
         let id = self.addressee(&visit)?;
         let Visit { service, request, mut info, other_parts, .. } = visit;
@@ -86,10 +86,9 @@ impl Desk<'_> {
             info.client_id = None;
         }
         let location = other_parts.into_iter().find(|part| part.is(service.names().location_type));
-        let mut accepted =
-            Accepted { what: format!("{id} has had a MESSAGE from a partner"), ..Accepted::new(Content::new()) };
-        accepted.tidings.bulletins.push(Bulletin::for_devices(service, (id, clients), info, location));
-        Ok(accepted)
+        let what = format!("{id} has had a MESSAGE from a partner");
+        let relayed = Some(Bulletin::for_devices(service, (id, clients), info, location).into());
+        Ok(Accepted { what, relayed, ..Accepted::new(Content::new()) })
     }
 
     /// This node passes nothing on from one partner to another.

@@ -17,6 +17,7 @@ use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name};
 use crate::wire::urgency::Urgency;
+use crate::wire::xml::extension::Extension;
 use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::presence::Topic;
 use crate::wire::xml::resource_lists;
@@ -209,6 +210,7 @@ impl Desk<'_> {
             multiple_devices: None,
             preconfigured_group: None,
             release_reason: None,
+            callout: Extension { stated_at: None, log_off: None, ..info.callout },
             ..info
         }
     }

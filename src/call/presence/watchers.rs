@@ -1,11 +1,12 @@
 //! Subscriptions to a user's affiliations and aliases (TS 24.281 8.2.2.2.4 and 8.2.2.2.5).
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::publish::clause;
 use crate::call::logon::info_among;
 use crate::call::{Desk, Names, Refusal};
-use crate::directory::{Binding, Reach, User};
+use crate::directory::{Barring, Binding, Reach, User};
 use crate::sip::{self, Command, Event, Hop, Incoming, Leg, Notice, Notifier, Subscribing};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -21,6 +22,7 @@ pub struct Watchers {
     notifier: Notifier<Part>,
     /// What each was last told.
     told: BTreeMap<Leg, (Service, Part)>,
+    subscribers: BTreeMap<Leg, Subscriber>,
     last_leg: u32,
 }
 
@@ -29,7 +31,11 @@ pub struct Watch {
     service: Service,
     watched: Identity,
     way_back: Hop,
+    subscriber: Subscriber,
 }
+
+/// A user and its client ID.
+type Subscriber = (Identity, Arc<str>);
 
 /// Whether a watcher is sent a document that it has had already.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,6 +62,7 @@ impl Desk<'_> {
             service,
             watched: self.served_user(service, &party, info.request_uri.as_ref())?.id.clone(),
             way_back: sender.way_back(request),
+            subscriber: (party.user.id.clone(), party.client.clone()),
         })
     }
 
@@ -97,12 +104,13 @@ impl Watchers {
         request: Box<Incoming>,
         watch: Watch,
     ) {
-        let Watch { service, watched, way_back } = watch;
+        let Watch { service, watched, way_back, subscriber } = watch;
         let legs = std::iter::repeat_with(|| {
             self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
             Leg(self.last_leg)
         });
         let Some(leg) = legs.take(Leg::MAX_NUMBER as usize).find(|leg| !self.notifier.has(*leg)) else { return };
+        self.subscribers.insert(leg, subscriber);
         let tag = names.tag(leg, desk.random);
         let contact = format!("<{}>", way_back.local_uri(service.names().prefix));
         self.notifier.accept(
@@ -127,6 +135,15 @@ impl Watchers {
         for leg in self.notifier.of(user) {
             if let Some(&(service, _)) = self.told.get(&leg) {
                 self.tell(desk, commands, leg, (service, user), When::Changed);
+            }
+        }
+    }
+
+    pub fn bar(&mut self, desk: &mut Desk<'_>, commands: &mut Vec<(Leg, Command)>, barring: &Barring) {
+        for (leg, (user, client)) in &self.subscribers {
+            if self.told.get(leg).is_some_and(|(service, _)| barring.of(*service, user, client).is_some()) {
+                // RFC 6665 4.1.3: the subscriber may try again, and is then authorised afresh.
+                self.notifier.end(&mut sip(desk, commands), *leg, "deactivated");
             }
         }
     }
@@ -159,6 +176,7 @@ impl Watchers {
     fn forget_ended(&mut self) {
         if self.told.len() > 2 * self.notifier.count() {
             self.told.retain(|leg, _| self.notifier.has(*leg));
+            self.subscribers.retain(|leg, _| self.notifier.has(*leg));
         }
     }
 }

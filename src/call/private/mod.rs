@@ -9,8 +9,8 @@ use rand::RngExt;
 
 use super::anchor::{self, Ports};
 use super::device::Device;
-use super::emergency::{Bulletin, Shortfall};
-use super::invitation::{Invitation, Party};
+use super::emergency::Shortfall;
+use super::invitation::{Emergency, Invitation, Party};
 use super::link::{Link, Signal};
 use super::ringing::Ringing;
 use super::sessions::Sessions;
@@ -24,7 +24,7 @@ use crate::wire::multipart::{self, Part};
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Codec, Direction, MediaKind};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Status};
+use crate::wire::sip::{Content, Interruption, Message, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 
@@ -114,6 +114,10 @@ impl PrivateCall {
                 Input::Bulletin(_) | Input::Join(_) | Input::Watch(_) | Input::KeyFrameRequest(..) | Input::Changed(_),
                 _,
             ) => {}
+            (Input::StateChanged, _) => self.follow_state(context, sessions),
+            (Input::Bar(barring), _) => {
+                self.parties.iter().try_for_each(|party| party.check(self.service, &barring))?
+            }
             (Input::Timeout, _) => self.handle_timeout(context, sessions)?,
             (Input::Displace | Input::BearerLost(_), _) if self.raised.contains(&Urgency::Emergency) => {}
             (Input::Displace, _) => return Err(Ending::Displaced),
@@ -207,8 +211,12 @@ impl PrivateCall {
                 if let Some(identity) = setup.ringing.identity_on(leg) {
                     self.parties[CALLEE.index()].public_identity = identity.clone();
                 }
+                if let Some(client) = setup.ringing.client_on(leg) {
+                    self.parties[CALLEE.index()].client = client;
+                }
                 sessions.keep_only(&mut context.sip(), leg);
                 self.connect(context, sessions, (&response, source), sdp)?;
+                self.follow_state(context, sessions);
             }
             (Report::Refused(response), Stage::Inviting(setup)) => {
                 setup.ringing.note_refusal(leg, self.service, &self.parties[CALLEE.index()].user.id, &response)?;
@@ -220,7 +228,10 @@ impl PrivateCall {
                 sessions.forget(leg);
                 self.ring(context, sessions)?;
             }
-            (Report::Acknowledged, _) => context.media.release_control(party),
+            (Report::Acknowledged, _) => {
+                context.media.release_control(party);
+                self.confirm_telling(context, sessions, party);
+            }
             (Report::Answered(..) | Report::Refused(_) | Report::Failed(_), _) => {}
             (
                 Report::ProposalRefused(_)
@@ -230,9 +241,12 @@ impl PrivateCall {
                 _,
             ) => {}
             (Report::Reoffered(reoffer), _) => self.handle_reoffer(context, sessions, party, reoffer),
-            (Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)), _) => self.streams[party.index()]
-                .follow_later_answer(context, sessions.of(party), &sdp)
-                .map_err(|_| Ending::UnusableAnswer(party))?,
+            (Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)), _) => {
+                self.streams[party.index()]
+                    .follow_later_answer(context, sessions.of(party), &sdp)
+                    .map_err(|_| Ending::UnusableAnswer(party))?;
+                self.confirm_telling(context, sessions, party);
+            }
             (Report::Cancelled, _) => return Err(Ending::Cancelled),
             (Report::Bye(bye), _) => return Err(Ending::HungUp(party, self.bye_content(context, party, &bye))),
             (Report::Lost(loss), _) => return Err(Ending::Lost(party, loss)),
@@ -309,8 +323,15 @@ impl PrivateCall {
         if let Some(shortfall) = shortfall {
             shortfall.explain(context, caller);
         }
-        let bulletin = emergency.and_then(|emergency| emergency.bulletin.clone());
-        context.tidings.bulletins.extend(bulletin.map(|bulletin| Bulletin { in_call: self.users(), ..bulletin }));
+        if let Some(Emergency { raised, bulletin, .. }) = emergency {
+            // The INVITE has told the callee. The callee's other devices are told by MESSAGE when the call ends.
+            let announced = bulletin.as_ref().map_or(std::slice::from_ref(raised), |bulletin| &bulletin.raised);
+            for (party, other) in
+                [[CALLER, CALLEE], [CALLEE, CALLER]].map(|[own, other]| (self.party(own), self.party(other)))
+            {
+                context.confirm_telling(service, party, &other.user.id, announced);
+            }
+        }
         self.streams[CALLER.index()].ports = ports;
         let check_at = context.now + context.settings.media_timeout;
         self.stage = arbiter
@@ -359,7 +380,8 @@ impl PrivateCall {
     fn bye_content(&self, context: &Context<'_>, leg: Leg, bye: &Incoming) -> Content {
         let parts = multipart::parts_of(&bye.message).unwrap_or_default();
         let info = parts.into_iter().find(|part| Info::is_in(part, self.service));
-        self.with_identity(context, leg, &bye.message, bye.source.remote, Content::new().parts(info))
+        let cause = Interruption::of(&bye.message).map(Interruption::content).unwrap_or_default();
+        self.with_identity(context, leg, &bye.message, bye.source.remote, cause.parts(info))
     }
 
     fn with_identity(

@@ -45,7 +45,7 @@ impl PrivateCall {
         let (service, urgency) = (resuming.service, saved.raised[0].max(saved.raised[1]));
         context.media.set_urgency(urgency);
         let devices = saved.parties.each_ref().map(|party| (&party.user, &*party.client));
-        let (sessions, streams) = context.resume_sides(resuming, &saved.sides, devices)?;
+        let (mut sessions, streams) = context.resume_sides(resuming, &saved.sides, devices)?;
         let stage = match &saved.sending {
             Sending::Arbitrated(members) => {
                 let member =
@@ -61,12 +61,11 @@ impl PrivateCall {
                 Stage::Free { check_at: context.now + context.settings.media_timeout, agreed, flows: *flows }
             }
         };
-        let call = Self {
+        let counts = (context.directory, &context.directory.private_calls);
+        let [caller, callee] = saved.parties.each_ref().map(|party| Party::resume(party, service, counts));
+        let mut call = Self {
             service,
-            parties: saved
-                .parties
-                .each_ref()
-                .map(|party| Party::resume(party, service, (context.directory, &context.directory.private_calls))),
+            parties: [caller?, callee?],
             streams,
             expires_at: saved.expires.map(|stamp| context.clocks().moment(stamp)),
             raised: saved.raised,
@@ -74,6 +73,7 @@ impl PrivateCall {
             called_alias: saved.called_alias.clone(),
             stage,
         };
+        call.follow_state(context, &mut sessions);
         Ok((sessions, call))
     }
 }

@@ -40,9 +40,9 @@ impl PrivateCall {
             called_alias: self.called_alias.as_ref().filter(|_| from == CALLER),
         };
         let petition = self.streams[from.index()].handle_reoffer(context, sessions.of(from), reoffer, &case, former);
-        let Some(Petition { granted: Some(claim), report, requests_to_send }) = petition else { return };
+        let Some(Petition { granted: Some(claim), details, requests_to_send }) = petition else { return };
         let (desk, tidings) = context.desk_and_tidings();
-        let (bulletin, is_news) = case.enact(claim.clone(), report, &desk, tidings);
+        let (bulletin, is_news) = case.enact(claim.clone(), details, &desk, tidings);
         match claim {
             Claim::Raise { alarm, .. } => {
                 self.raised[from.index()] = alarm.urgency();
@@ -70,10 +70,41 @@ impl PrivateCall {
 
     /// The emergency has reached its time limit.
     pub(super) fn lapse(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) {
-        self.raised = [Urgency::Normal; 2];
+        self.lower_to([Urgency::Normal; 2], context, sessions);
+    }
+
+    /// An emergency of one party's may have been cancelled outside the call: by MESSAGE, or by an operator.
+    pub(super) fn follow_state(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) {
+        let stands = |[from, to]: [Leg; 2]| {
+            let standing = context.directory.emergencies.on(self.service, &self.party(to).user.id);
+            standing.iter().any(|raised| raised.alarm == Alarm::Emergency && raised.user == self.party(from).user.id)
+        };
+        let raised = [[CALLER, CALLEE], [CALLEE, CALLER]].map(|legs| {
+            Some(self.raised[legs[0].index()]).filter(|own| own.is_raised() && stands(legs)).unwrap_or_default()
+        });
+        if self.is_connected() && raised != self.raised {
+            self.lower_to(raised, context, sessions);
+        }
+    }
+
+    /// The device on `leg` has answered all that it has been sent.
+    pub(super) fn confirm_telling(&self, context: &mut Context<'_>, sessions: &mut Sessions, leg: Leg) {
+        if sessions.of(leg).is_settled_with_device() {
+            let other = self.party(if leg == CALLER { CALLEE } else { CALLER });
+            context.confirm_telling(self.service, self.party(leg), &other.user.id, &[]);
+        }
+    }
+
+    fn lower_to(&mut self, raised: [Urgency; 2], context: &mut Context<'_>, sessions: &mut Sessions) {
+        self.raised = raised;
         self.apply_urgency(context);
+        if self.urgency().is_raised() {
+            return;
+        }
+        self.lapses_at = None;
         for leg in [CALLER, CALLEE] {
-            let mut bulletin = Bulletin::about(self.service, Scope::Private, &self.party(leg).user.id);
+            let mut bulletin =
+                Bulletin::about(self.service, Scope::Private, &self.party(leg).user.id, context.desk().stamp());
             bulletin.info.emergency = Some(false);
             self.tell(context, sessions, leg, &bulletin);
         }

@@ -34,18 +34,32 @@ pub fn past_calls(page: &Value) -> String {
 }
 
 pub fn alerts(page: &Value) -> String {
-    let columns: [Column; 6] = [
+    let columns: [Column; 7] = [
         ("KIND", field!("kind")),
         ("SERVICE", field!("service")),
         ("USER", field!("user")),
         ("TARGET", field!("target")),
         ("AGE", |alert| age(&alert["since"])),
+        ("REACHED", |alert| if alert["reached"] == 0 { "NOBODY".into() } else { text(&alert["reached"]) }),
         ("LOCATION", |alert| match (alert["latitude"].as_f64(), alert["longitude"].as_f64()) {
             (Some(latitude), Some(longitude)) => format!("{latitude:.5}, {longitude:.5}"),
             _ => "-".into(),
         }),
     ];
     table(page, &columns, "Nothing is outstanding.")
+}
+
+pub fn cleared(alarms: &Value) -> String {
+    let line = |it: &Value| {
+        format!(
+            "Cleared the {} {} of {} to {}.",
+            text(&it["service"]),
+            text(&it["kind"]),
+            text(&it["user"]),
+            text(&it["target"])
+        )
+    };
+    Vec::from_iter(items(alarms).iter().map(line)).join("\n")
 }
 
 pub fn bindings(page: &Value) -> String {
@@ -62,12 +76,13 @@ pub fn bindings(page: &Value) -> String {
 }
 
 pub fn users(page: &Value) -> String {
-    let columns: [Column; 5] = [
+    let columns: [Column; 6] = [
         ("ID", field!("id")),
         ("SOURCE", field!("source")),
         ("PROFILES", field!("profiles")),
         ("BINDINGS", field!("binding_count")),
         ("CONTACT", field!("contact")),
+        ("DISABLED", field!("is_disabled")),
     ];
     table(page, &columns, "There are none.")
 }
@@ -102,6 +117,7 @@ pub fn call(call: &Value) -> String {
         ("SIP Call-ID", text(&call["sip_call_id"])),
         ("started", text(&call["started"])),
         ("state", if call["outcome"].is_null() { text(&call["state"]) } else { outcome(call) }),
+        ("media", protection(call)),
         ("reason", text(&call["reason"])),
         ("right", text(&refusal["right"])),
         ("clause", text(&refusal["clause"])),
@@ -111,7 +127,8 @@ pub fn call(call: &Value) -> String {
     let facts = facts.into_iter().filter(|(_, value)| value != "-").map(|(name, value)| vec![name.into(), value]);
     let participants = items(&call["participants"]).iter().map(|participant| {
         let state = if participant["is_sending"] == true { "sending".into() } else { text(&participant["state"]) };
-        vec![text(&participant["user"]), state, text(&participant["address"])]
+        let lack = (participant["lacks_key"] == true).then(|| "lacks the group's key".into());
+        [text(&participant["user"]), state, text(&participant["address"])].into_iter().chain(lack).collect()
     });
     let mut steps = Vec::from_iter(items(&ladder["steps"]).iter().map(|step| {
         let party = text(&ladder["parties"][step["party"].as_u64().unwrap_or_default() as usize]);
@@ -190,6 +207,16 @@ fn urgency(call: &Value) -> String {
 
 fn kind(call: &Value) -> String {
     Vec::from_iter([&call["service"], &call["kind"]].into_iter().filter(|it| !it.is_null()).map(text)).join(" ")
+}
+
+fn protection(call: &Value) -> String {
+    match (call["is_protected"].as_bool(), call["protected"].as_bool()) {
+        (Some(false), _) => "in clear",
+        (_, Some(false)) => "in clear for some or all of the time",
+        (_, Some(true)) => "encrypted from end to end",
+        (_, None) => "-",
+    }
+    .into()
 }
 
 fn outcome(call: &Value) -> String {

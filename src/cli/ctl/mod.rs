@@ -3,6 +3,7 @@
 mod backup;
 mod connection;
 mod display;
+mod orders;
 mod settings;
 
 use std::num::NonZero;
@@ -15,6 +16,7 @@ use serde_json::{Value, json};
 use ureq::http::Method;
 
 use self::connection::{Absence, Connection, NoAnswer, Where, escaped};
+use self::orders::{Clearing, Order};
 use self::settings::Setting;
 use super::device::identity;
 use super::{Failure, Outcome, say};
@@ -63,17 +65,29 @@ enum Action {
         #[arg(long)]
         force: bool,
     },
+    /// Takes one user out of a call. The others go on
+    Drop {
+        /// The call's ID
+        id: String,
+        /// The user's ID, or the name before the @
+        user: String,
+        /// Even if the call is an emergency or an imminent peril
+        #[arg(long)]
+        force: bool,
+    },
     /// Lists the outstanding alerts, imminent perils and emergencies
     Alerts(List),
+    /// Clears a user's alerts, imminent perils and emergencies, for everyone
+    Clear(Clearing),
     /// Lists the devices that are logged on
     Bindings(List),
     /// Lists the users
     Users(List),
     /// Lists the groups
     Groups(List),
-    /// Shows, adds, changes or removes a user
+    /// Shows, adds, changes, removes, disables or enables a user, or logs a device off
     #[command(subcommand)]
-    User(Edit),
+    User(UserAction),
     /// Shows, adds, changes or removes a group
     #[command(subcommand)]
     Group(Edit),
@@ -83,7 +97,7 @@ enum Action {
     Drain,
     /// Has the server save its calls for the next start, and waits until it has exited
     Suspend,
-    /// Writes the added users and groups, the log-ons and the alarms as JSON
+    /// Writes the added users and groups, the disabled users, the log-ons and the alarms as JSON
     Export {
         /// A file, which only you can then read [default: standard output]
         file: Option<PathBuf>,
@@ -108,6 +122,14 @@ struct List {
 }
 
 #[derive(Subcommand)]
+enum UserAction {
+    #[command(flatten)]
+    Edit(Edit),
+    #[command(flatten)]
+    Order(Order),
+}
+
+#[derive(Subcommand)]
 enum Edit {
     /// Shows one
     Show(Name),
@@ -115,12 +137,12 @@ enum Edit {
     Add(Change),
     /// Changes one that was added
     Change(Change),
-    /// Removes one that was added. Its running calls go on
+    /// Removes one that was added, and ends its part in running calls
     Remove(Name),
 }
 
 #[derive(clap::Args)]
-struct Name {
+pub struct Name {
     /// Its ID, or the name before the @
     name: String,
 }
@@ -145,15 +167,17 @@ pub fn run(Arguments { server, json, action }: Arguments) -> Outcome {
         Action::Show { id } => (api.get(&format!("calls/{}", escaped(&id)))?, display::call),
         Action::End { id, force } => {
             let path = format!("calls/{}", escaped(&id));
-            let hint = |error: Failure| error.to_string().replace("only by force", "only with --force");
-            api.ask(Method::DELETE, &format!("{path}?force={force}"), None).map_err(hint)?;
+            orders::delete(&api, &path, force)?;
             (api.get(&path)?, |_| "The call has ended.".into())
         }
+        Action::Drop { id, user, force } => (orders::drop_participant(&api, &id, &user, force)?, display::particulars),
+        Action::Clear(clearing) => (clearing.carry_out(&api)?, display::cleared),
         Action::Alerts(list) => (list.fetch(&api, "alerts?")?, display::alerts),
         Action::Bindings(list) => (list.fetch(&api, "bindings?")?, display::bindings),
         Action::Users(list) => (list.fetch(&api, "users?")?, display::users),
         Action::Groups(list) => (list.fetch(&api, "groups?")?, display::groups),
-        Action::User(edit) => (edit.carry_out(&api, "users")?, display::particulars),
+        Action::User(UserAction::Order(order)) => (order.carry_out(&api)?, display::particulars),
+        Action::User(UserAction::Edit(edit)) => (edit.carry_out(&api, "users")?, display::particulars),
         Action::Group(edit) => (edit.carry_out(&api, "groups")?, display::particulars),
         Action::Reload => (api.ask(Method::POST, "reload", None)?, display::reloaded),
         Action::Drain => (api.ask(Method::POST, "drain", None)?, display::draining),

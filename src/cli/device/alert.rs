@@ -1,15 +1,21 @@
-//! Sending or cancelling an alert from the command line, and waiting for its receipt.
+//! Sending or cancelling an alert from the command line, and waiting to learn what has come of that.
 
+use std::pin::{Pin, pin};
 use std::time::Duration;
 
-use super::report::Report;
-use super::screen::Screen;
-use crate::client::core::AlertAction;
-use crate::client::{Alert, AlertOptions, Client, ClientError, Event, Events, Update};
-use crate::wire::identity::Identity;
+use serde_json::json;
+use tokio::time::sleep;
 
-/// An emergency call that is to follow waits no longer than this.
+use super::report::Report;
+use super::screen::{Key, Screen};
+use crate::cli::{Failure, Interruption};
+use crate::client::core::AlertAction;
+use crate::{AlertOptions, Client, ClientError, Event, Events, Identity, Update};
+
+/// From the server's acceptance. An emergency call that is to follow waits no longer for the receipt.
 const RECEIPT_TIME: Duration = Duration::from_secs(2);
+/// From the receipt. A device that can be reached answers within a few retransmissions.
+const DELIVERY_TIME: Duration = Duration::from_secs(4);
 
 pub struct Errand {
     pub action: AlertAction,
@@ -18,46 +24,130 @@ pub struct Errand {
     pub owner: Identity,
 }
 
+/// The user has been told.
+pub enum Fate {
+    /// With the group that the receipt names.
+    Accepted(Option<Identity>),
+    Failed,
+    Interrupted,
+}
+
 impl Errand {
-    /// Gives the receipt, if one comes. A refusal has been shown.
+    /// With `awaits_delivery`, an alert counts as failed until somebody has it.
     pub async fn run(
         &self,
         client: &Client,
-        events: &mut Events,
-        screen: &mut Screen,
-    ) -> Result<Option<Box<Alert>>, ClientError> {
-        let is_raising = self.action == AlertAction::Raise;
-        let options = self.options.clone();
-        let outcome = if is_raising { client.alert(options).await } else { client.cancel_alert(options).await };
-        outcome.inspect_err(|error| screen.show(Report::of_error("alert-refused", error)))?;
-        let receipt = async {
-            while let Some(update) = events.next().await {
-                if let Some(report) = Report::of_client(&update) {
-                    screen.show(report);
-                }
-                match update {
-                    // An earlier alert that still stands must not pass for a new one, or the call would go to its group.
-                    Update::Alert(alert) if alert.is_receipt && alert.user == self.owner => return Some(alert),
-                    Update::Call(call, event @ (Event::Incoming(_) | Event::Ended(_))) => {
-                        screen.show(Report::of(&call, &event));
-                        call.hang_up().await;
-                    }
-                    _ => {}
+        (events, screen): (&mut Events, &mut Screen),
+        awaits_delivery: bool,
+    ) -> Result<Fate, Failure> {
+        let mut interruption = Interruption::listen()?;
+        let mut watch = Watch { events, screen, interruption: &mut interruption };
+        Ok(self.pursue(client, &mut watch, awaits_delivery).await.unwrap_or(Fate::Interrupted))
+    }
+
+    /// `None` if the user has interrupted it.
+    async fn pursue(&self, client: &Client, watch: &mut Watch<'_>, awaits_delivery: bool) -> Option<Fate> {
+        let (is_raising, options) = (self.action == AlertAction::Raise, self.options.clone());
+        // An earlier alert that still stands must not pass for a new one, or the call would go to its group.
+        let is_receipt =
+            |update: &Update| matches!(update, Update::Alert(alert) if alert.is_receipt && alert.user == self.owner);
+        let request =
+            async { if is_raising { client.alert(options).await } else { client.cancel_alert(options).await } };
+        // The receipt can overtake the response.
+        let mut receipt = None;
+        let mut request = pin!(request);
+        let outcome = loop {
+            match watch.until(request.as_mut(), is_receipt).await {
+                Some(Seen::Outcome(outcome)) => break outcome,
+                Some(Seen::Update(update)) => receipt = Some(update),
+                None => {
+                    watch.screen.show(Report::notice("Stopped. The server has not acknowledged the request"));
+                    return None;
                 }
             }
-            None
         };
-        let receipt = tokio::time::timeout(RECEIPT_TIME, receipt).await.ok().flatten();
-        match &receipt {
-            None => screen.show(Report::notice("The server has accepted it, but has sent no receipt for it")),
-            // It accepts a cancellation if any part of that is allowed.
-            Some(alert) if !is_raising && alert.cancelled_by.is_none() => {
-                let error = ClientError::NotAllowed("the server has not cancelled the alert".into());
-                screen.show(Report::of_error("alert-refused", &error));
-                return Err(error);
-            }
-            Some(_) => {}
+        if let Err(error) = outcome {
+            watch.screen.show(Report::of_error("alert-refused", &error));
+            return Some(Fate::Failed);
         }
-        Ok(receipt)
+        if receipt.is_none() {
+            receipt = watch.until(pin!(sleep(RECEIPT_TIME)), is_receipt).await?.update();
+        }
+        let Some(ref update @ Update::Alert(ref alert)) = receipt else {
+            watch.screen.show(Report::notice("The server has accepted it, but has sent no receipt for it"));
+            return Some(Fate::Accepted(None));
+        };
+        match alert.had_no_alert {
+            true => watch.screen.show(Report::notice("The server has no such alert any more")),
+            false => watch.show(update),
+        }
+        // The server accepts a cancellation if any part of that is allowed.
+        if !is_raising && alert.cancelled_by.is_none() {
+            let error = ClientError::NotAllowed("the server has not cancelled the alert".into());
+            watch.screen.show(Report::of_error("alert-refused", &error));
+            return Some(Fate::Failed);
+        }
+        if is_raising && awaits_delivery && alert.reports_delivery {
+            let is_delivery = |update: &Update| matches!(update, Update::AlertDelivered { to, .. } if alert.group.as_ref().is_none_or(|group| group == to));
+            let Some(delivery) = watch.until(pin!(sleep(DELIVERY_TIME)), is_delivery).await?.update() else {
+                let words = "NOT YET DELIVERED: nobody has the alert. The server keeps it, and tells each user who comes into reach";
+                watch.screen.show(Report::new("alert-undelivered", words.to_owned(), json!({})));
+                return Some(Fate::Failed);
+            };
+            watch.show(&delivery);
+        }
+        Some(Fate::Accepted(alert.group.clone()))
+    }
+}
+
+/// Shows what happens while the command waits.
+struct Watch<'a> {
+    events: &'a mut Events,
+    screen: &'a mut Screen,
+    interruption: &'a mut Interruption,
+}
+
+enum Seen<T> {
+    Outcome(T),
+    /// It has not been shown.
+    Update(Update),
+}
+
+impl<T> Seen<T> {
+    fn update(self) -> Option<Update> {
+        if let Self::Update(update) = self { Some(update) } else { None }
+    }
+}
+
+impl Watch<'_> {
+    /// `None` if the user interrupts.
+    async fn until<T>(
+        &mut self,
+        mut end: Pin<&mut impl Future<Output = T>>,
+        is_wanted: impl Fn(&Update) -> bool,
+    ) -> Option<Seen<T>> {
+        loop {
+            let update = tokio::select! {
+                biased;
+                outcome = end.as_mut() => return Some(Seen::Outcome(outcome)),
+                update = self.events.next() => update?,
+                key = self.screen.key() => if key == Key::Quit { return None } else { continue },
+                () = self.interruption.wait() => return None,
+            };
+            match update {
+                update if is_wanted(&update) => return Some(Seen::Update(update)),
+                Update::Call(call, event @ Event::Incoming(_)) => {
+                    self.screen.show(Report::of(&call, &event));
+                    call.make_way().await;
+                }
+                update => self.show(&update),
+            }
+        }
+    }
+
+    fn show(&mut self, update: &Update) {
+        if let Some(report) = Report::of_client(update) {
+            self.screen.show(report);
+        }
     }
 }

@@ -18,6 +18,7 @@ use std::time::Duration;
 use self::account::Account;
 pub use self::account::in_configuration;
 pub use self::alert::Errand;
+use self::alert::Fate;
 use self::conversation::{CALL_FAILED, Conversation};
 pub use self::conversation::{Response, Role};
 use self::screen::{Screen, Style};
@@ -28,6 +29,7 @@ use super::capture::Recorder;
 use super::{Failure, Outcome, harmless};
 use crate::client::{Client, ClientConfig, ClientError, Events, Track};
 use crate::keys::Keys;
+use crate::keys::changed_at;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 
@@ -170,13 +172,11 @@ impl<'a> Device<'a> {
         let foreground = async {
             let (sinks, mut screen) = (Sinks::create(arguments)?, Screen::open(style)?);
             if let Some(alert) = alert {
-                match (alert.run(client, &mut events, &mut screen).await, &mut role) {
-                    (Ok(receipt), Some(Role::Caller { options, .. })) => {
-                        if let Some(group) = receipt.and_then(|receipt| receipt.group) {
-                            *options = options.clone().with_alert_group(group);
-                        }
+                match (alert.run(client, (&mut events, &mut screen), role.is_none()).await?, &mut role) {
+                    (Fate::Interrupted, _) | (Fate::Failed, None) => return Ok(CALL_FAILED.into()),
+                    (Fate::Accepted(Some(group)), Some(Role::Caller { options, .. })) => {
+                        *options = options.clone().with_alert_group(group)
                     }
-                    (Err(_), None) => return Ok(CALL_FAILED.into()),
                     _ => {}
                 }
             }
@@ -229,14 +229,14 @@ async fn follow_token(client: &Client, file: Option<&Path>) -> std::convert::Inf
     }
 }
 
-/// The same for the keys of a new period or a group. Files are replaced whole, which changes their folder.
+/// The same for the keys of a new period or a group.
 async fn follow_keys(client: &Client, keys: Option<&Keys>) -> std::convert::Infallible {
     let Some(Keys { folder, .. }) = keys else { return std::future::pending().await };
-    let changed_at = || folder.metadata().and_then(|folder| folder.modified()).ok();
-    let mut known = changed_at();
+
+    let mut known = changed_at(folder);
     loop {
         tokio::time::sleep(CHECK_INTERVAL).await;
-        let latest = changed_at();
+        let latest = changed_at(folder);
         if let Some(Ok(keys)) = (latest != known).then(|| Keys::load(folder)) {
             known = latest;
             let _ = client.renew_keys(keys).await;

@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use serde_json::{Value, json};
 
+use crate::Delay;
 use crate::cli::check::joined;
 use crate::client::{Alert, Call, CallKind, ClientError, EndReason, Event, Refusal, Sender, Track, Update};
 use crate::wire::identity::Identity;
@@ -67,6 +68,46 @@ impl Report {
                 (report.json["service"], report.json["group"]) = (service.names().prefix.into(), group.as_str().into());
                 report
             }
+            Update::PrivateEmergency { service, peer, stands, by } => {
+                let words = match stands {
+                    true => format!("EMERGENCY: {peer} has raised a private emergency to you ({service})"),
+                    false => format!("The private emergency with {peer} is over"),
+                };
+                let json = json!({ "service": service.names().prefix, "peer": peer.as_str(), "stands": stands, "by": by.as_ref().map(Identity::as_str) });
+                Self::new("private-emergency", words, json)
+            }
+            Update::AlertDelayed { is_cancellation, delay, .. } => {
+                delayed(if *is_cancellation { "cancellation" } else { "alert" }, delay)
+            }
+            Update::AlertDelivered { service, to } => Self::new(
+                "alert-delivered",
+                format!("The alert to {to} has been delivered"),
+                json!({ "service": service.names().prefix, "to": to.as_str() }),
+            ),
+            Update::CancellationSettled(Ok(())) => {
+                Self::new("emergency-cancelled", "The emergency has been cancelled".to_owned(), json!({}))
+            }
+            Update::CancellationSettled(Err(error)) => Self::failure("The emergency may still stand", error),
+            Update::MissedCall { service, peer, group, urgency, reason } => {
+                let to = group.as_ref().map(|group| format!(" to {group}")).unwrap_or_default();
+                let words = format!(
+                    "{}A call from {}{to} could not be taken: {reason}",
+                    banner(*urgency),
+                    name_of(peer.as_ref())
+                );
+                let [peer, group] = [peer, group].map(|id| id.as_ref().map(Identity::as_str));
+                Self::new(
+                    "missed-call",
+                    words,
+                    json!({ "service": service.names().prefix, "peer": peer, "group": group, "urgency": urgency.name(), "reason": reason.to_string() }),
+                )
+            }
+            Update::AffiliationsRefused(service, groups) => listing(
+                "affiliations-refused",
+                "Not affiliated, as there is no such group, you are no member or you have too many groups,",
+                service,
+                groups,
+            ),
             Update::SessionReady(service) => Self::new(
                 "session-ready",
                 format!("A pre-established {service} session is ready"),
@@ -78,6 +119,9 @@ impl Report {
                 json!({ "service": service.names().prefix, "reason": reason.to_string() }),
             ),
             Update::InEmergency(is_set) => Self::new("emergency-state", None, json!({ "set": is_set })),
+            Update::LoggedOff(error @ ClientError::LoggedOffByOperator) => {
+                Self::new("logged-off", format!("Logged off: {error}"), json!({ "reason": error.to_string() }))
+            }
             Update::LoggedOff(error) => Self::new(
                 "logged-off",
                 format!("Logged off, and trying again: {error}"),
@@ -141,6 +185,26 @@ impl Report {
             }
             Event::Left(user) => Self::new("left", format!("{user} has left"), json!({ "user": user.as_str() })),
             Event::UrgencyChanged(urgency, by) => urgency_changed("urgency", "the call", *urgency, by.as_ref()),
+            Event::EmergencyDelayed(delay) => delayed("emergency", delay),
+            Event::CancellationDelayed(delay) => delayed("cancellation", delay),
+            Event::ProtectionChanged(is_on) => {
+                let words = if *is_on {
+                    "The media is encrypted from end to end again"
+                } else {
+                    "THE MEDIA IS NOW IN CLEAR: the user in the emergency lacks the group's key"
+                };
+                Self::new("protection", words.to_owned(), json!({ "end-to-end": is_on }))
+            }
+            Event::KeyMissing(sender) => Self::new(
+                "key-missing",
+                format!("What {} sends cannot be opened: you lack the group's newest key", name_of(sender.as_ref())),
+                json!({ "user": sender.as_ref().map(Identity::as_str) }),
+            ),
+            Event::ListenerLacksKey(user) => Self::new(
+                "listener-lacks-key",
+                format!("{user} gets nothing of what you send: that user lacks the group's key"),
+                json!({ "user": user.as_str() }),
+            ),
             Event::AlertRefused => plain("alert-refused", "The alert stays as it was: you have no right to change it"),
             Event::RequestRefused(refusal) => refused("request-refused", "A request was refused", refusal),
             Event::Granted(limit) => {
@@ -215,6 +279,14 @@ fn urgency_changed(event: &str, subject: &str, urgency: Urgency, by: Option<&Ide
     Report::new(event, words, json!({ "urgency": urgency.name(), "by": by.map(Identity::as_str) }))
 }
 
+fn delayed(what: &str, delay: &Delay) -> Report {
+    Report::new(
+        "delayed",
+        format!("NOT YET DELIVERED: the {what}, since {delay}. Still trying"),
+        json!({ "what": what, "reason": delay.to_string() }),
+    )
+}
+
 fn alerted(alert: &Alert) -> Report {
     let Alert { service, user, group, cancelled_by, alias, organisation, location, .. } = alert;
     let phrase = |word: &str, what: Option<String>| what.map(|what| format!(" {word} {what}")).unwrap_or_default();
@@ -254,6 +326,7 @@ fn ended(reason: &EndReason) -> Report {
         EndReason::Administrator => "administrator",
         EndReason::Preempted => "preempted",
         EndReason::ServerLost => "server-lost",
+        EndReason::Lost => "lost",
         EndReason::UnusableMedia => "unusable-media",
         EndReason::NoKey(_) => "no-key",
         EndReason::Refused(refusal) => return refused("ended", "Refused", refusal),

@@ -1,16 +1,20 @@
 //! An outgoing call until it is answered: its INVITE, and the refusals that call for another.
 
-use super::call::info_in;
-use super::emergency::{Opening, Stake};
+use std::time::Duration;
+
+use super::call::{RING_TIME, info_in, keep_probing};
+use super::emergency::{Due, Opening, Pending, Stake};
 use super::keying::Keying;
 use super::logon::News;
-use super::{Context, Device, MAX_CHALLENGES, offer};
+use super::{Context, Device, MAX_CHALLENGES, MAX_LOG_ONS, offer};
 use crate::client::options::Target;
-use crate::client::{CallKind, CallOptions, EndReason, Refusal};
+use crate::client::{CallKind, CallOptions, Delay, EndReason, Event, Refusal};
 use crate::sip::Session;
+use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
-use crate::wire::sip::{AnswerMode, Message, Method, Name, Status};
+use crate::wire::sip::{AnswerMode, Content, Message, Method, Name, Status};
 use crate::wire::urgency::Urgency;
+use crate::wire::xml::extension::{Extension, MediaStatement, RequestId};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
 
@@ -20,18 +24,23 @@ pub struct Attempt {
     pub opening: Opening,
     pub keying: Keying,
     challenges: u8,
-    log_on: Renewal,
+    /// The server had forgotten us, with this refusal, and gets another try once we have logged on again.
+    forgotten: Option<Refusal>,
     delays: u8,
     /// Once the server has named the holder of the alias that we called.
     pub holder: Option<Identity>,
+    /// Ties a signed refusal to this call.
+    request_id: Option<RequestId>,
+    /// For an emergency, which is tried until the server has taken or refused it.
+    pending: Option<Pending>,
+    /// How often the server had forgotten us, and we have logged on again.
+    log_ons: u8,
+    /// When the INVITE is given up, though its transaction goes on.
+    answer_by: Moment,
 }
 
-/// A server that has forgotten us gets one more try, once we have logged on again.
-enum Renewal {
-    Unneeded,
-    Awaited(Refusal),
-    Done,
-}
+/// A server that has said no more than 100 has nobody ringing, and gives up on silent devices after 32 s.
+const UNRUNG_TIME: Duration = Duration::from_secs(70);
 
 impl Attempt {
     pub fn start(
@@ -40,13 +49,19 @@ impl Attempt {
         opening: Opening,
         keying: Keying,
     ) -> (Self, Session) {
-        let attempt = Self {
+        let may_go_in_clear = keying.is_secure()
+            && (options.kind.is_group() || context.device.config.protection.media.allows_clear(opening.urgency));
+        let mut attempt = Self {
+            request_id: opening.request_id.or_else(|| may_go_in_clear.then(|| context.next_request_id())),
+            pending: opening.raises_emergency().then(|| Pending::new(context.now)),
+            log_ons: 0,
+            answer_by: context.now,
             options: options.clone(),
             has_rung: false,
             opening,
             keying,
             challenges: 0,
-            log_on: Renewal::Unneeded,
+            forgotten: None,
             delays: 0,
             holder: None,
         };
@@ -55,19 +70,73 @@ impl Attempt {
     }
 
     pub fn awaits_log_on(&self) -> bool {
-        matches!(self.log_on, Renewal::Awaited(_))
+        self.forgotten.is_some()
     }
 
     pub fn follow_log_on(&mut self, context: &mut Context<'_>, session: &mut Session, news: News) -> Option<EndReason> {
-        let Renewal::Awaited(refusal) = &self.log_on else { return None };
-        if self.opening.urgency.is_raised() && news.is_worth_waiting(&mut self.delays) {
+        let Some(refusal) = &self.forgotten else {
+            self.pending
+                .iter_mut()
+                .filter(|_| !news.is_failure())
+                .for_each(|pending| pending.hasten_retry(context.now));
+            return None;
+        };
+        let is_patient = self.pending.is_some() && news == News::Delayed;
+        if is_patient || (self.opening.urgency.is_raised() && news.is_worth_waiting(&mut self.delays)) {
             return None;
         }
         if news.is_failure() {
             return Some(EndReason::Refused(refusal.clone()));
         }
-        self.log_on = Renewal::Done;
+        self.log_ons += 1;
         self.start_again(context, session)
+    }
+
+    pub fn note_ringing(&mut self, context: &mut Context<'_>) {
+        if !std::mem::replace(&mut self.has_rung, true) {
+            context.tell(Event::Ringing);
+        }
+        self.answer_by = context.now + RING_TIME;
+        self.pending.iter_mut().for_each(Pending::note_ringing);
+    }
+
+    /// The server has not answered, or has lost the call while it rang.
+    pub fn handle_failure(&mut self, context: &mut Context<'_>, delay: Delay) -> Option<EndReason> {
+        let Some(pending) = &mut self.pending else {
+            return Some(if let Delay::Refused(refusal) = delay {
+                EndReason::Refused(refusal)
+            } else {
+                EndReason::ServerLost
+            });
+        };
+        pending.fail(context, delay).into_iter().for_each(|delay| context.tell(Event::EmergencyDelayed(delay)));
+        (self.has_rung, self.answer_by) = (false, context.now + UNRUNG_TIME);
+        None
+    }
+
+    /// For a call that takes the place of a lost one.
+    pub fn note_loss(&mut self, context: &mut Context<'_>) {
+        let delay = self.pending.as_mut().and_then(|pending| pending.first(Delay::CallLost));
+        delay.into_iter().for_each(|delay| context.tell(Event::EmergencyDelayed(delay)));
+    }
+
+    pub fn hasten_retry(&mut self, now: Moment) {
+        self.pending.iter_mut().for_each(|pending| pending.hasten_retry(now));
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>, session: &mut Session) -> Option<EndReason> {
+        if self.answer_by <= context.now {
+            session.end(&mut context.sip(), &Content::new());
+            return self.handle_failure(context, Delay::NoAnswer);
+        }
+        let due = self.pending.as_mut()?.poll(context, session.outstanding_request())?;
+        let (Due::Retry(delay) | Due::Waiting(delay)) = &due;
+        delay.iter().for_each(|delay| context.tell(Event::EmergencyDelayed(delay.clone())));
+        if let Due::Retry(_) = due { self.start_again(context, session) } else { None }
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        earliest([Some(self.answer_by), self.pending.as_ref().and_then(Pending::deadline)])
     }
 
     pub fn handle_refusal(
@@ -83,19 +152,24 @@ impl Attempt {
             response.status() == Some(Status::MULTIPLE_CHOICES) && self.options.calls_alias && self.holder.is_none();
         let info = info_in(response, self.options.service).unwrap_or_default();
         // The call that we would join may be an emergency.
-        let may_go_in_clear = self.may_go_in_clear(context, info.urgency());
+        let may_go_in_clear = self.may_go_in_clear(context, info.urgency()) && self.is_authentic(context, &info);
+        let max_log_ons = if self.pending.is_some() { MAX_LOG_ONS } else { 1 };
         if self.challenges < MAX_CHALLENGES && context.authenticator.learn(config, response) {
             self.challenges += 1;
             self.invite(context, session);
-        } else if is_forgotten && matches!(self.log_on, Renewal::Unneeded) {
-            self.log_on = Renewal::Awaited(refusal);
+        } else if is_forgotten && self.log_ons < max_log_ons {
+            self.forgotten = Some(refusal);
+            self.pending.iter_mut().for_each(|pending| pending.await_log_on(context.now));
         } else if let Some(holder) = info.request_uri.filter(|_| is_redirected) {
             self.holder = Some(holder);
             return self.start_again(context, session);
         } else if response.status() == Some(Status::FORBIDDEN) && stake.disinherit(context, &mut self.opening) {
+            self.pending = None;
             return self.start_again(context, session);
         } else if response.status() == Some(Status::NOT_ACCEPTABLE_HERE) && may_go_in_clear {
-            self.go_in_clear(context, session);
+            self.go_in_clear(context, session, Keying::Clear);
+        } else if refusal.may_pass() {
+            return self.handle_failure(context, Delay::Refused(refusal));
         } else {
             return Some(EndReason::Refused(refusal));
         }
@@ -107,9 +181,16 @@ impl Attempt {
             && context.device.config.protection.media.allows_clear(self.opening.urgency.max(urgency))
     }
 
-    pub fn go_in_clear(&mut self, context: &mut Context<'_>, session: &mut Session) {
-        (self.challenges, self.keying) = (0, Keying::Clear);
+    pub fn go_in_clear(&mut self, context: &mut Context<'_>, session: &mut Session, keying: Keying) {
+        (self.challenges, self.keying) = (0, keying);
         *session = self.invite_afresh(context);
+    }
+
+    /// Anyone on the path can answer 488. Where bodies are signed, only the server can repeat the ID of this call.
+    fn is_authentic(&self, context: &Context<'_>, refusal: &Info) -> bool {
+        let is_signed =
+            refusal.callout.media == Some(MediaStatement::NoKey) && refusal.callout.request_id == self.request_id;
+        is_signed || !context.device.config.protection.integrity
     }
 
     /// With a new key, since the callee or the urgency may be another.
@@ -122,12 +203,15 @@ impl Attempt {
         None
     }
 
-    fn invite_afresh(&self, context: &mut Context<'_>) -> Session {
+    fn invite_afresh(&mut self, context: &mut Context<'_>) -> Session {
+        (self.forgotten, self.answer_by) = (None, context.now + UNRUNG_TIME);
+        self.pending.iter_mut().for_each(|pending| pending.note_sent(context.now));
         let target = match &self.options.target {
             Target::Session(session) => session.clone(),
             _ => context.device.service_identity(self.options.service),
         };
         let mut session = context.outgoing_session(self.options.service, &target);
+        keep_probing(context, &mut session, self.options.service, self.opening.urgency);
         self.invite(context, &mut session);
         session
     }
@@ -138,6 +222,7 @@ impl Attempt {
             calls_alias: (options.calls_alias && self.holder.is_none()).then_some(true),
             called_alias: self.holder.as_ref().and(options.callee().cloned()),
             end_to_end_security: (options.kind == CallKind::Adhoc && self.keying.is_secure()).then_some(true),
+            callout: Extension { request_id: self.request_id, media: self.keying.statement(), ..Extension::default() },
             ..info_for(options, device)
         };
         let mut list = None;

@@ -1,15 +1,19 @@
 //! Whom each message and packet is for. They lose the hop's protection here, unless a session is to open them.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::call::{self, Call};
+use super::emergency::{Counterpart, Involvement, Notification};
 use super::logon::LogOn;
 use super::{ALERTS, Agent, CallId, Channel, NO_CALL, Output, PRESENCE};
+use crate::client::EndReason;
 use crate::sip::{self, Inbound, Incoming, Rejection};
 use crate::time::Moment;
 use crate::wire::rtp::{self, Class};
-use crate::wire::sip::{Content, Method, Status};
+use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::urgency::Urgency;
 
 /// Media can overtake the 200 that says where it comes from. So much of it is kept, for so long.
 const MAX_EARLY_DATAGRAMS: usize = 64;
@@ -60,13 +64,10 @@ impl Agent {
         let answer = match (checked, message.tag_of_to().map(call::call_of_tag), message.method()) {
             (Err(rejection), ..) => request.reject(rejection),
             (Ok(()), Some(Some(id)), _) => return self.deliver(now, id, sip::Event::Request(request)),
-            (Ok(()), None, Method::Message) => {
-                let in_call = Vec::from_iter(self.all_calls().map(|call| call.stake.counterpart.clone()));
-                match self.step_alerts(now, |alerts, context| alerts.receive(context, message, &in_call)) {
-                    Ok(()) => request.respond(Status::OK, &Content::new()),
-                    Err(rejection) => request.reject(rejection),
-                }
-            }
+            (Ok(()), None, Method::Message) => match self.receive_message(now, message) {
+                Ok(()) => request.respond(Status::OK, &Content::new()),
+                Err(rejection) => request.reject(rejection),
+            },
             (Ok(()), None, Method::Invite) => match self.receive(now, &request) {
                 Ok(()) => return,
                 Err(rejection) => request.reject(rejection),
@@ -89,16 +90,30 @@ impl Agent {
         }
     }
 
+    fn receive_message(&mut self, now: Moment, message: &Message) -> Result<(), Rejection> {
+        let notification = Notification::read(message, self.alerts.as_deref())?;
+        if let Some(cause) = notification.info.callout.log_off {
+            self.step_log_on(now, |log_on, context| log_on.follow_log_off(context, cause));
+            return Ok(());
+        }
+        let calls = self.calls_with(&notification.about);
+        let involvement = calls.iter().filter_map(|id| self.call(*id)).map(Call::involvement).max();
+        // A call tells its participants by re-INVITE, so the server may no longer count us among them.
+        if notification.info.callout.is_repeat {
+            calls.into_iter().for_each(|id| self.step_any(now, id, Call::doubt));
+        }
+        notification.follow(&mut self.context(now, ALERTS), involvement.unwrap_or(Involvement::None))
+    }
+
     fn receive(&mut self, now: Moment, invite: &Incoming) -> Result<(), Rejection> {
         let id = self.next_id();
         let (call, particulars) = Call::receive(&mut self.context(now, id), invite)?;
-        let (urgency, max_calls) = (particulars.urgency, self.device.config.max_calls);
-        // Only the calls that are at least as urgent stand in its way.
-        if self.calls.len() + self.on_lines.len() >= max_calls
-            && self.all_calls().filter(|call| call.rank() >= urgency).count() >= max_calls
-        {
-            return Err(Rejection::because(Status::BUSY_HERE, "the device has no room for another call"));
-        }
+        let urgency = particulars.urgency;
+        self.make_room(now, &call, urgency).inspect_err(|_| {
+            if urgency.is_raised() {
+                self.context(now, id).note_missed(&call.stake.counterpart);
+            }
+        })?;
         self.calls.insert(id, call.into());
         self.outputs.push_back(Output::Opened(id, particulars));
         self.step(now, id, |call, context| {
@@ -106,6 +121,45 @@ impl Agent {
             None
         });
         Ok(())
+    }
+
+    /// Only the calls that are at least as urgent stand in the way of an invitation.
+    fn make_room(&mut self, now: Moment, new: &Call, urgency: Urgency) -> Result<(), Rejection> {
+        let (is_group, max_calls) = (new.kind.is_group(), self.device.config.max_calls);
+        let is_full = |agent: &Self, ignored: &[CallId]| {
+            let others = agent.calls().filter(|id| !ignored.contains(id)).filter_map(|id| agent.call(id));
+            agent.calls.len() + agent.on_lines.len() >= max_calls
+                && others.filter(|call| call.rank() >= urgency).count() >= max_calls
+        };
+        // A group has one call. A caller who raises an emergency while we have no room has lost its former call with us.
+        let has_twins = is_group || (urgency == Urgency::Emergency && is_full(self, &[]));
+        let twins = if has_twins { self.calls_with(&new.stake.counterpart) } else { Vec::new() };
+        for &id in &twins {
+            let Some(twin) = self.call(id) else { continue };
+            let is_same_session =
+                twin.focus.as_ref().is_some_and(|it| it.session == new.session.dialog().remote_target());
+            if twin.is_calling() && !is_group {
+                return Err(busy());
+            } else if twin.is_ringing() || !is_group {
+                self.step(now, id, |_, _| Some(EndReason::Lost));
+            } else if twin.is_calling() || is_same_session {
+                // Our own INVITE wins where two cross. If it is our leg that has gone, the next invitation finds us free.
+                self.step_any(now, id, Call::doubt);
+                return Err(busy().header(Name::RetryAfter, 1));
+            } else {
+                self.step_any(now, id, Call::doubt);
+            }
+        }
+        if !is_full(self, &twins) {
+            return Ok(());
+        }
+        BTreeSet::from_iter(self.calls()).into_iter().for_each(|id| self.step_any(now, id, Call::doubt));
+        Err(busy())
+    }
+
+    pub(super) fn calls_with(&self, about: &Counterpart) -> Vec<CallId> {
+        let is_with = |id: &CallId| self.call(*id).is_some_and(|call| call.stake.counterpart.is_same(about));
+        BTreeSet::from_iter(self.calls().filter(is_with)).into_iter().collect()
     }
 
     pub(super) fn deliver(&mut self, now: Moment, id: CallId, mut event: sip::Event) {
@@ -159,4 +213,8 @@ impl Agent {
             }
         }
     }
+}
+
+fn busy() -> Rejection {
+    Rejection::because(Status::BUSY_HERE, "the device has no room for another call")
 }

@@ -2,23 +2,28 @@
 
 use super::Context;
 use crate::client::{CallKind, CallOptions, ClientConfig, EndReason, MediaProtection};
-use crate::security::key::{Key, Purpose};
+use crate::security::key::{Key, Purpose, sha256};
 use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, screen};
 use crate::security::srtp::{MediaCipher, Role};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::{Description, MediaKind, SECURE_RTP};
 use crate::wire::service::Service;
-use crate::wire::sip::Status;
+use crate::wire::sip::{Content, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
+use crate::wire::xml::extension::{Extension, MediaStatement};
+use crate::wire::xml::info::Info;
 
 /// `None` for a call in clear.
 pub type Cipher = Option<Box<MediaCipher>>;
 
 /// What a call of ours offers.
 pub enum Keying {
+    /// By this client's choice, or because the other side is in clear.
     Clear,
+    /// In clear, because this client lacks the key.
+    NoKey,
     /// With its I_MESSAGE.
     Private(Key, Vec<u8>),
     /// Without a group, the answer names the one whose key an ad hoc call borrows.
@@ -55,12 +60,25 @@ impl Keying {
         urgency: Urgency,
     ) -> Result<Self, KeyingError> {
         let may_be_clear = context.device.config.protection.media.allows_clear(urgency);
-        Self::protecting(context, options, holder)
-            .or_else(|error| if may_be_clear { Ok(Self::Clear) } else { Err(error) })
+        Self::protecting(context, options, holder).or_else(|error| match error {
+            KeyingError::Off if may_be_clear => Ok(Self::Clear),
+            _ if may_be_clear => Ok(Self::NoKey),
+            error => Err(error),
+        })
     }
 
     pub fn is_secure(&self) -> bool {
-        !matches!(self, Self::Clear)
+        !matches!(self, Self::Clear | Self::NoKey)
+    }
+
+    /// For the signed body, since the SDP is not signed.
+    pub fn statement(&self) -> Option<MediaStatement> {
+        match self {
+            Self::Clear => None,
+            Self::NoKey => Some(MediaStatement::NoKey),
+            Self::Private(_, message) => Some(MediaStatement::Protected(Some(digest_of(message)))),
+            Self::Group(_) => Some(MediaStatement::Protected(None)),
+        }
     }
 
     pub fn apply(&self, mut offer: Description) -> Description {
@@ -82,7 +100,7 @@ impl Keying {
         lender: Option<&Identity>,
     ) -> Result<Cipher, KeyingError> {
         match self {
-            Self::Clear => Ok(None),
+            Self::Clear | Self::NoKey => Ok(None),
             Self::Private(key, _) => Ok(Some(MediaCipher::private(service, key, Role::Caller).into())),
             Self::Group(group) => Offered::Group(lender.or(group.as_ref())).cipher(context, service, Urgency::Normal),
         }
@@ -145,6 +163,20 @@ impl<'a> Offered<'a> {
 }
 
 impl KeyingError {
+    /// The refusal of an invitation with this info body. Only where this client really lacks the key, and the invitation is
+    /// as its caller has signed it, does the refusal carry the statement on which the caller may come again in clear.
+    pub fn refusal_of(&self, service: Service, info: &Info, key_message: Option<&[u8]>) -> Rejection {
+        let is_intact = info.callout.media == Some(MediaStatement::Protected(key_message.map(digest_of)));
+        let is_replay = matches!(self, Self::Mikey(MikeyError::Replayed));
+        let callout = Extension {
+            request_id: info.callout.request_id,
+            media: Some(MediaStatement::NoKey),
+            ..Extension::default()
+        };
+        let statement = (is_intact && !is_replay).then(|| Info { callout, ..Info::default() }.to_part(service));
+        Rejection { content: Content::new().parts(statement), ..self.rejection() }
+    }
+
     pub fn rejection(&self) -> Rejection {
         match self {
             Self::Mikey(_) => Rejection::coded(Status::NOT_ACCEPTABLE_HERE, WarningCode::KEY_MESSAGE_REFUSED),
@@ -162,4 +194,8 @@ impl KeyingError {
 /// `None` if this client's calls are in clear.
 pub fn ring_for_media(config: &ClientConfig) -> Option<&KeyRing> {
     config.keys.as_ref().filter(|_| config.protection.media != MediaProtection::Off).map(|keys| &*keys.ring)
+}
+
+fn digest_of(key_message: &[u8]) -> u64 {
+    sha256(&[key_message]).first_chunk().copied().map_or(0, u64::from_be_bytes)
 }

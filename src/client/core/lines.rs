@@ -90,9 +90,25 @@ impl Agent {
         self.lines.insert(id, line);
         if let Some((call, options)) = handover.map(|handover| *handover) {
             // Only an urgent call can lack a right, and none goes by REFER. So it is a key that has run out since.
-            if let Err(error) = self.place_on_demand(now, call, &options) {
+            if let Err(error) = self.place_on_demand(now, call, &options, None) {
                 self.outputs.push_back(Output::Event(call, Event::Ended(EndReason::NoKey(error.to_string()))));
             }
+        }
+        self.take_leftovers(now);
+    }
+
+    /// Runs `step` on a call, wherever that is carried.
+    pub(super) fn step_any(&mut self, now: Moment, id: CallId, step: impl FnOnce(&mut Call, &mut Context<'_>)) {
+        match self.on_lines.get(&id) {
+            Some(&line) => self.step_line(now, line, |line, context, _| {
+                if let Some(running) = &mut line.running {
+                    step(&mut running.call, context);
+                }
+            }),
+            None => self.step(now, id, |call, context| {
+                step(call, context);
+                None
+            }),
         }
     }
 }

@@ -15,6 +15,7 @@ mod keying;
 mod line;
 mod lines;
 mod logon;
+mod media_protection;
 mod offer;
 mod particulars;
 mod plane;
@@ -35,8 +36,8 @@ use self::authenticator::Authenticator;
 use self::call::Call;
 use self::context::Context;
 pub use self::device::{Channel, Device};
-use self::emergency::Alerts;
 pub use self::emergency::{AlertAction, UrgencyAction};
+use self::emergency::{Alerts, Counterpart, Leftover, Raising};
 use self::line::Line;
 use self::logon::LogOn;
 pub use self::particulars::{Focus, Particulars};
@@ -74,12 +75,15 @@ const LEG: Leg = Leg(0);
 const SESSION_INTERVAL: Duration = Duration::from_secs(1800);
 /// For one request: one by a core, one by the server, and one for a stale nonce.
 const MAX_CHALLENGES: u8 = 3;
+/// For one emergency or alert whose sender the server keeps forgetting, as a server does that restarts without a store.
+const MAX_LOG_ONS: u8 = 8;
 
 #[derive(Debug)]
 pub enum Action {
     Answer,
     Decline,
     HangUp,
+    MakeWay,
     Media(MediaAction),
     Group(GroupAction),
     Urgency(UrgencyAction),
@@ -118,8 +122,10 @@ pub enum Output {
     Opened(CallId, Particulars),
     /// For a group call, before it rings or connects.
     Identified(CallId, Focus),
-    /// Its media is protected. It comes just before `Connected`.
-    EndToEnd(CallId),
+    /// Whether its media is protected. It comes just before `Connected` and `ProtectionChanged`.
+    EndToEnd(CallId, bool),
+    /// A call has met a key that we lack. [`Agent::renew_keys`] should follow at once, if there are newer ones.
+    KeysWanted,
     Event(CallId, Event),
     Declared(Ticket, Result<(), ClientError>),
     Holdings(Service, Topic, Vec<Identity>),
@@ -206,8 +212,9 @@ impl Agent {
         self.device.unix_time_at_start = unix_time_at_start;
     }
 
-    pub fn renew_keys(&mut self, keys: Keys) {
+    pub fn renew_keys(&mut self, now: Moment, keys: Keys) {
         self.device.config.keys = Some(keys);
+        BTreeSet::from_iter(self.calls()).into_iter().for_each(|id| self.step_any(now, id, Call::renew_keys));
     }
 
     pub fn declare(&mut self, now: Moment, service: Service, declaration: Declaration) -> Ticket {
@@ -220,6 +227,16 @@ impl Agent {
     }
 
     pub fn alert(&mut self, now: Moment, action: AlertAction, options: AlertOptions) -> Ticket {
+        // An emergency that is still on its way would otherwise arrive after its cancellation.
+        if action == AlertAction::Cancel {
+            for id in self.calls_with(&Counterpart::of(&options)) {
+                let action = match options.cancels_emergency {
+                    true if self.call(id).is_some_and(Call::is_raising) => UrgencyAction::Cancel { alert_of: None },
+                    is_emergency_cancelled => UrgencyAction::Disown { is_emergency_cancelled },
+                };
+                let _ = self.act(now, id, Action::Urgency(action));
+            }
+        }
         let ticket = self.next_ticket();
         self.step_alerts(now, |alerts, context| alerts.ask(context, ticket, action, options));
         ticket
@@ -235,6 +252,7 @@ impl Agent {
         self.step_all(now, |_, _| Some(EndReason::HungUp));
         self.step_lines(now, |line, context| line.close(context, EndReason::HungUp));
         self.lines.clear();
+        self.alerts = None;
         self.step_log_on(now, LogOn::leave);
     }
 
@@ -246,8 +264,9 @@ impl Agent {
     pub fn place(&mut self, now: Moment, options: &CallOptions) -> Result<(CallId, Particulars), ClientError> {
         let id = self.next_id();
         if !self.place_on_line(now, id, options) {
-            self.place_on_demand(now, id, options)?;
+            self.place_on_demand(now, id, options, None)?;
         }
+        self.take_leftovers(now);
         Ok((id, Particulars::of(options)))
     }
 
@@ -269,6 +288,9 @@ impl Agent {
     pub fn handle_timeout(&mut self, now: Moment) {
         self.transactions.handle_timeout(now);
         self.step_log_on(now, LogOn::handle_timeout);
+        if self.alerts.is_some() {
+            self.step_alerts(now, Alerts::handle_timeout);
+        }
         if self.presence.is_some() {
             self.step_presence(now, Presence::handle_timeout);
         }
@@ -298,6 +320,7 @@ impl Agent {
             self.transactions.deadline(),
             log_on,
             self.presence.as_ref().and_then(|presence| presence.deadline()),
+            self.alerts.as_ref().and_then(|alerts| alerts.deadline()),
             self.deadlines.first().map(|(deadline, _)| *deadline),
         ])
     }
@@ -320,11 +343,41 @@ impl Agent {
         self.call(id).ok_or(ClientError::Ended)?.plane().ok_or(ClientError::NotConnected)?.outlet(track)
     }
 
-    fn place_on_demand(&mut self, now: Moment, id: CallId, options: &CallOptions) -> Result<(), ClientError> {
-        let call = Call::place(&mut self.context(now, id), options)?;
+    fn place_on_demand(
+        &mut self,
+        now: Moment,
+        id: CallId,
+        options: &CallOptions,
+        former: Option<Raising>,
+    ) -> Result<(), ClientError> {
+        let call = Call::place(&mut self.context(now, id), options, former)?;
+        self.deadlines.extend(call.deadline().map(|deadline| (deadline, id)));
         self.calls.insert(id, call.into());
         self.execute(now, id);
         Ok(())
+    }
+
+    /// Takes up what the calls have left undone. Also reminds a user who is free again of the emergencies that it has missed.
+    fn take_leftovers(&mut self, now: Moment) {
+        while let Some(leftover) = self.device.emergencies.leftovers.pop() {
+            match leftover {
+                Leftover::Raise(id, options, raising) => {
+                    if let Err(error) = self.place_on_demand(now, id, &options, Some(raising)) {
+                        self.outputs.push_back(Output::Event(id, Event::Ended(EndReason::NoKey(error.to_string()))));
+                    }
+                }
+                Leftover::Raised(about) if self.alerts.is_some() => {
+                    self.step_alerts(now, |alerts, context| alerts.withdraw_cancellations(context, &about))
+                }
+                Leftover::Raised(_) => {}
+                Leftover::Cancel(action, options) => {
+                    self.step_alerts(now, |alerts, context| alerts.take_over(context, action, *options))
+                }
+            }
+        }
+        if self.device.emergencies.has_missed() && self.all_calls().all(|call| !call.rank().is_raised()) {
+            self.context(now, NO_CALL).remind();
+        }
     }
 
     fn step_log_on(&mut self, now: Moment, step: impl FnOnce(&mut LogOn, &mut Context<'_>)) {
@@ -391,6 +444,7 @@ impl Agent {
         if let Some(call_id) = replaced {
             self.step_lines(now, |line, context| line.yield_if(context, &call_id));
         }
+        self.take_leftovers(now);
     }
 
     /// Says whether they differ.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::keying::Cipher;
+use super::media_protection::CallProtection;
 use super::{Channel, Context, MediaAction};
 use crate::client::media::{Payload, Received, Receiver, Sender};
 use crate::client::{self, CallKind, ClientError, Event, Frame, Reason, Track};
@@ -13,6 +13,7 @@ use crate::control::client::{Notice, Opening, Output, Participant, Terms};
 use crate::control::{Ssrcs, Subject};
 use crate::time::{Moment, earliest};
 use crate::wire::control::QueuePosition;
+use crate::wire::identity::Identity;
 use crate::wire::rtcp::{self, Compound, Feedback};
 use crate::wire::rtp::{self, Class, Header, Ssrc};
 use crate::wire::sdp::{Description, MediaKind};
@@ -26,7 +27,7 @@ const MAX_RECEIVERS: usize = 8;
 
 pub struct Plane {
     service: Service,
-    cipher: Cipher,
+    pub protection: CallProtection,
     control: Option<Control>,
     tracks: [Option<Box<Stream>>; Track::ALL.len()],
     /// It runs only while there is media to report on.
@@ -60,7 +61,7 @@ impl Plane {
         context: &mut Context<'_>,
         (service, kind): (Service, CallKind),
         [ours, theirs]: [&Description; 2],
-        cipher: Cipher,
+        protection: CallProtection,
         opening: Opening,
     ) -> Self {
         let config = &context.device.config;
@@ -94,12 +95,12 @@ impl Plane {
                 receivers: Vec::new(),
             }))
         });
-        if cipher.is_some() {
-            context.outputs.push_back(super::Output::EndToEnd(context.call));
+        if protection.is_on || context.urgency.is_raised() {
+            context.outputs.push_back(super::Output::EndToEnd(context.call, protection.is_on));
         }
         let mut plane = Self {
             service,
-            cipher,
+            protection,
             control,
             tracks,
             report_at: None,
@@ -167,8 +168,7 @@ impl Plane {
         let (to, _) = self.outlet(frame.track)?;
         let stream = self.tracks[frame.track.index()].as_mut().ok_or(ClientError::NoTrack(frame.track))?;
         for packet in stream.sender.packetise(context.now, frame).ok_or(ClientError::MalformedFrame)? {
-            let packet = if let Some(cipher) = &mut self.cipher { cipher.seal(&packet) } else { Some(packet) };
-            if let Some(packet) = packet {
+            if let Some(packet) = self.protection.seal(context, packet) {
                 context.send(self.service, Channel::Rtp(frame.track), to, packet);
             }
         }
@@ -183,6 +183,13 @@ impl Plane {
             (Channel::Rtp(track) | Channel::Rtcp(track), Class::Rtcp) => self.handle_rtcp(context, track, datagram),
             _ => {}
         }
+    }
+
+    /// Says whether the call has a new key.
+    pub fn renew_keys(&mut self, context: &mut Context<'_>) -> bool {
+        let Some(held) = self.protection.renew(context) else { return false };
+        held.into_iter().for_each(|(track, packet)| self.handle_rtp(context, track, &packet));
+        true
     }
 
     /// Asks every sender of video for a key frame, unless that was done a moment ago.
@@ -208,9 +215,11 @@ impl Plane {
 
     pub fn deadline(&self) -> Option<Moment> {
         let receivers = self.tracks.iter().flatten().flat_map(|stream| &stream.receivers).map(Receiver::deadline);
-        earliest(
-            receivers.chain([self.report_at, self.control.as_ref().and_then(|control| control.participant.deadline())]),
-        )
+        earliest(receivers.chain([
+            self.report_at,
+            self.protection.deadline(),
+            self.control.as_ref().and_then(|control| control.participant.deadline()),
+        ]))
     }
 
     /// Gives the frames that the receivers for which `ends` holds still have, and forgets them.
@@ -238,9 +247,12 @@ impl Plane {
     }
 
     fn handle_rtp(&mut self, context: &mut Context<'_>, track: Track, datagram: &[u8]) {
-        let opened = self.cipher.as_mut().map(|cipher| cipher.open(datagram));
-        let packet = opened.as_ref().map_or(Some(datagram), Option::as_deref);
-        let Some((header, payload)) = packet.and_then(Header::parse) else { return };
+        let opened = self.protection.open(datagram);
+        if opened.is_none() && self.protection.is_on {
+            let sender = Header::parse(datagram).and_then(|(header, _)| self.senders.user_of(header.ssrc));
+            return self.protection.hold(context, track, datagram, sender);
+        }
+        let Some((header, payload)) = Header::parse(opened.as_deref().unwrap_or(datagram)) else { return };
         let mut is_admitted = true;
         self.steer(context, |participant, now| is_admitted = participant.admit_media(now, header.ssrc));
         let Some(stream) = self.tracks[track.index()].as_mut().filter(|_| is_admitted) else { return };
@@ -382,16 +394,15 @@ impl Senders {
     }
 
     /// A talker of an earlier release uses an SSRC of its own, but then there is only one.
+    fn user_of(&self, ssrc: Ssrc) -> Option<&Identity> {
+        let senders = self.0.as_deref()?;
+        let only = senders.first().filter(|_| senders.len() == 1);
+        senders.iter().find(|sender| sender.ssrcs.contains(ssrc)).or(only)?.user.as_ref()
+    }
+
     fn event_of(&self, track: Track, ssrc: Ssrc, received: Received) -> Event {
-        let senders = self.0.as_deref().unwrap_or_default();
-        let sender = senders
-            .iter()
-            .find(|sender| sender.ssrcs.contains(ssrc))
-            .or(senders.first().filter(|_| senders.len() == 1));
         match received {
-            Received::Frame(frame) => {
-                Event::Frame(Frame { sender: sender.and_then(|sender| sender.user.clone()), ..frame })
-            }
+            Received::Frame(frame) => Event::Frame(Frame { sender: self.user_of(ssrc).cloned(), ..frame }),
             Received::Lost(packets) => Event::Loss(track, packets),
         }
     }

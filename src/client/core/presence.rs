@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 
 use super::subscriber::{Heard, RETRY_TIME, Subscriber, may_pass};
 use super::{Context, LEG, MAX_CHALLENGES, Output, Ticket};
-use crate::client::{ClientError, Refusal};
+use crate::client::{ClientError, Refusal, Update};
 use crate::sip::{Branch, Event};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
@@ -248,7 +248,11 @@ impl Presence {
                 .clients
                 .into_iter()
                 .filter(|(client, _)| *client == device.client_id || !device.config.logs_on());
-            *wanted = own.flat_map(|(_, ids)| ids).collect();
+            let mut refused = std::mem::replace(wanted, own.flat_map(|(_, ids)| ids).collect());
+            refused.retain(|id| !wanted.contains(id));
+            if topic == Topic::Groups && !refused.is_empty() {
+                context.outputs.push_back(Output::Update(Update::AffiliationsRefused(service, refused)));
+            }
             let held = Vec::from_iter(wanted.iter().filter(|id| !statement.unsettled.contains(id)).cloned());
             if standing.told[topic.index()].replace(held.clone()).as_ref() != Some(&held) {
                 context.outputs.push_back(Output::Holdings(service, topic, held));

@@ -60,6 +60,10 @@ impl Roster {
         }
     }
 
+    pub fn present(&self) -> impl Iterator<Item = &Identity> {
+        self.present.iter()
+    }
+
     pub fn deadline(&self) -> Option<Moment> {
         earliest([self.subscriber.deadline(), self.judge_at])
     }

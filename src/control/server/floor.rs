@@ -43,6 +43,8 @@ impl Rules for Floor {
         if talker.request.member != request.member {
             if room.contend(context, request, stays.then_some(talker.request)) == Verdict::PreEmpt {
                 talker.revoke(room, context, &Cause::PRE_EMPTED);
+            } else if talker.is_past_talk_time(context) {
+                talker.revoke(room, context, &Cause::BURST_TOO_LONG);
             }
         } else if stays {
             room.send(context, request.member, &room.with_indicator(context, request.member, talker.granted(context)));
@@ -51,9 +53,18 @@ impl Rules for Floor {
         }
     }
 
-    fn follow_urgency(&mut self, room: &mut Room, _: &mut Context<'_>) {
-        if let Some(talker) = &mut self.talker {
-            talker.request.urgency = room.member(talker.request.member).urgency;
+    fn follow_urgency(&mut self, room: &mut Room, context: &mut Context<'_>) {
+        let Some(talker) = &mut self.talker else { return };
+        let member = room.member(talker.request.member);
+        talker.request.urgency = member.urgency;
+        if !member.may_ask() {
+            talker.revoke(room, context, &Cause::NO_PERMISSION);
+        }
+    }
+
+    fn revoke_outranked(&mut self, room: &mut Room, context: &mut Context<'_>) {
+        if let Some(talker) = self.talker.as_mut().filter(|talker| room.is_outranked(context, talker.request)) {
+            talker.revoke(room, context, &Cause::PRE_EMPTED);
         }
     }
 
@@ -95,10 +106,16 @@ impl Rules for Floor {
             self.free(room, context);
             return None;
         }
-        if stop_talking <= now {
+        // T2 shares the floor out, so the raiser of the call goes on while nobody else asks.
+        let is_past_talk_time = stop_talking <= now;
+        if is_past_talk_time && (room.has_waiting() || !talker.request.urgency.is_raised()) {
             talker.revoke(room, context, &Cause::BURST_TOO_LONG);
         }
-        talker.check_at = if talker.grace_until.is_some() { end_of_speech } else { end_of_speech.min(stop_talking) };
+        talker.check_at = if talker.grace_until.is_some() || is_past_talk_time {
+            end_of_speech
+        } else {
+            end_of_speech.min(stop_talking)
+        };
         None
     }
 
@@ -176,6 +193,11 @@ impl Talker {
             .with(field::DURATION, &u16::try_from(left.as_secs()).unwrap_or(u16::MAX))
             .with(field::PRIORITY, &self.request.priority)
             .with(field::AUDIO_SSRC, &self.ssrc)
+    }
+
+    fn is_past_talk_time(&self, context: &Context<'_>) -> bool {
+        let first = context.plane.activity(self.request.member).first;
+        first.is_some_and(|first| context.now.since(first) >= context.policy.talk_time)
     }
 
     /// Floor Taken. Nothing else would make up for a lost one, so it asks for an Ack.

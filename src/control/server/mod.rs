@@ -163,6 +163,8 @@ trait Rules {
     fn request(&mut self, room: &mut Room, context: &mut Context<'_>, request: Request, delivery: Delivery);
     /// The urgency of the call or of some of its members has changed.
     fn follow_urgency(&mut self, room: &mut Room, context: &mut Context<'_>);
+    /// Revokes a sender whom the first request in the queue has come to pre-empt.
+    fn revoke_outranked(&mut self, room: &mut Room, context: &mut Context<'_>);
     fn handle_message(&mut self, room: &mut Room, context: &mut Context<'_>, from: Leg, message: &ControlMessage);
     /// Tells a newcomer how things stand, if anyone is sending.
     fn welcome(&mut self, room: &mut Room, context: &mut Context<'_>, member: Leg);
@@ -213,11 +215,12 @@ impl Arbiter {
 
     /// For a call that has been raised or lowered. A request that waits is weighed again.
     pub fn set_urgency(&mut self, context: &mut Context<'_>, call: Urgency, of_user: impl Fn(&Identity) -> Urgency) {
-        let outdated = self.room.set_urgency(call, of_user);
+        let outdated = self.room.set_urgency(context, call, of_user);
         with_rules!(&mut self.machine, rules => rules.follow_urgency(&mut self.room, context));
         for request in outdated {
             with_rules!(&mut self.machine, rules => rules.request(&mut self.room, context, request, Delivery::Repeated));
         }
+        with_rules!(&mut self.machine, rules => rules.revoke_outranked(&mut self.room, context));
     }
 
     /// The implicit request of a re-INVITE.

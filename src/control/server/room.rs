@@ -116,12 +116,32 @@ impl Room {
         self.seats.remove(leg);
     }
 
-    /// Gives, as they now are, the waiting requests that this changes.
-    pub fn set_urgency(&mut self, call: Urgency, of_user: impl Fn(&Identity) -> Urgency) -> Vec<Request> {
+    /// Refuses the waiting requests of members who may no longer ask. Gives, as they now are, the others that this
+    /// changes.
+    pub fn set_urgency(
+        &mut self,
+        context: &mut Context<'_>,
+        call: Urgency,
+        of_user: impl Fn(&Identity) -> Urgency,
+    ) -> Vec<Request> {
         self.urgency = call;
         self.seats.values_mut().for_each(|seat| seat.member.urgency = of_user(&seat.member.user));
+        let waiting = self.queue.requests().iter().map(|request| request.member);
+        for listener in Vec::from_iter(waiting.filter(|leg| !self.member(*leg).may_ask())) {
+            self.withdraw(context, listener);
+            self.refuse(context, listener, &Cause::RECEIVE_ONLY);
+        }
         let changed = |old: &Request| Some(self.request_of(old.member, old.priority)).filter(|new| new != old);
         self.queue.requests().iter().filter_map(changed).collect()
+    }
+
+    pub fn has_waiting(&self) -> bool {
+        !self.queue.requests().is_empty()
+    }
+
+    /// Whether the first request in the queue pre-empts this sender's.
+    pub fn is_outranked(&self, context: &Context<'_>, sender: Request) -> bool {
+        self.queue.requests().first().is_some_and(|first| strength(context, *first) > strength(context, sender))
     }
 
     /// At no more than the member's own priority.
@@ -224,7 +244,7 @@ impl Room {
             return Verdict::Settled;
         }
         let former_place = self.queue.remove(request.member);
-        let strength = |request: Request| (request.urgency, request.priority >= context.policy.pre_emptive_priority);
+        let strength = |request: Request| strength(context, request);
         let mut rivals = weakest.iter().chain(self.queue.requests());
         let pre_empts =
             strength(request) > (Urgency::Normal, false) && rivals.all(|rival| strength(*rival) < strength(request));
@@ -402,4 +422,9 @@ impl Room {
     pub fn waiting(&self) -> &[Request] {
         self.queue.requests()
     }
+}
+
+/// A request pre-empts only a sender of less strength.
+fn strength(context: &Context<'_>, request: Request) -> (Urgency, bool) {
+    (request.urgency, request.priority >= context.policy.pre_emptive_priority)
 }

@@ -57,11 +57,21 @@ impl Rules for Transmissions {
     }
 
     fn follow_urgency(&mut self, room: &mut Room, context: &mut Context<'_>) {
-        for Transmission { request, .. } in &mut self.active {
-            request.urgency = room.member(request.member).urgency;
+        for transmission in &mut self.active {
+            let member = room.member(transmission.request.member);
+            transmission.request.urgency = member.urgency;
+            if !member.may_ask() {
+                transmission.revoke(room, context, room.revoked(&Cause::NO_PERMISSION));
+            }
         }
         if room.urgency.is_raised() {
             (0..self.active.len()).for_each(|index| self.show_to_all(room, context, index));
+        }
+    }
+
+    fn revoke_outranked(&mut self, room: &mut Room, context: &mut Context<'_>) {
+        if let Some(weakest) = self.weakest().filter(|weakest| room.is_outranked(context, weakest.request)) {
+            weakest.revoke(room, context, room.revoked(&Cause::PRE_EMPTED));
         }
     }
 
@@ -185,11 +195,15 @@ impl Transmissions {
         self.sent_by(from).is_some_and(|index| self.active[index].revoked_until.is_none())
     }
 
-    fn contend(&mut self, room: &mut Room, context: &mut Context<'_>, request: Request) {
-        // A place that is already being freed needs no second victim. Among equals the latest goes.
+    /// The transmission to pre-empt. A place that is already being freed needs no second victim. Among equals the
+    /// latest goes.
+    fn weakest(&mut self) -> Option<&mut Transmission> {
         let is_freeing = self.active.iter().any(|transmission| transmission.revoked_until.is_some());
-        let weakest = self.active.iter_mut().rev().min_by_key(|transmission| transmission.request.rank());
-        let weakest = weakest.filter(|_| !is_freeing);
+        self.active.iter_mut().rev().min_by_key(|transmission| transmission.request.rank()).filter(|_| !is_freeing)
+    }
+
+    fn contend(&mut self, room: &mut Room, context: &mut Context<'_>, request: Request) {
+        let weakest = self.weakest();
         let verdict = room.contend(context, request, weakest.as_ref().map(|weakest| weakest.request));
         if let (Verdict::PreEmpt, Some(weakest)) = (verdict, weakest) {
             weakest.revoke(room, context, room.revoked(&Cause::PRE_EMPTED));

@@ -8,7 +8,7 @@ use rand::{CryptoRng, RngExt};
 
 pub use self::cipher::{Cipher, Traffic, aes_gcm, rtcp_ssrc};
 pub use self::window::{WideWindow, Windows};
-use super::key::{Key, KeyId};
+use super::key::{Key, KeyId, Purpose};
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 
@@ -70,12 +70,44 @@ impl MediaCipher {
 
     /// It sends under the first of the group's keys, and takes any. `None` if there is none.
     pub fn group(service: Service, keys: Vec<Key>, user: &str, random: &mut impl CryptoRng) -> Option<Self> {
-        let (key, own) = keys.first().map(|key| (key, key.id_for_member(user)))?;
-        let ours = Cipher::derive(key, Role::Member.crypto_session(service), own, Traffic::Rtp);
-        let mki = [key.id.octets(), own.octets()].concat();
+        let (ours, mki) = member_cipher(service, keys.first()?, user);
         // The key outlives the call and the server may choose the SSRC, so it is this that keeps calls apart.
         let first_rollover = random.random_range(0..u32::MAX / 2);
         Some(Self::new(ours, mki, first_rollover, Others::Members { service, keys, heard: Vec::new() }))
+    }
+
+    /// Takes a group's present keys, and sends under the first. The indexes go on, so no nonce is used twice.
+    pub fn renew(&mut self, renewed: Vec<Key>, user: &str) {
+        if let (Others::Members { keys, .. }, Some(newest)) = (&mut self.others, renewed.first().map(|key| key.id)) {
+            *keys = renewed;
+            self.send_under(newest, user);
+        }
+    }
+
+    /// The IDs of a group's keys, the newest first.
+    pub fn group_keys(&self) -> impl Iterator<Item = KeyId> {
+        let keys = if let Others::Members { keys, .. } = &self.others { &keys[..] } else { &[] };
+        keys.iter().map(|key| key.id)
+    }
+
+    pub fn sending_key(&self) -> Option<KeyId> {
+        self.mki.first_chunk().map(|id| KeyId(u32::from_be_bytes(*id)))
+    }
+
+    /// For one of the group's keys. Any other changes nothing.
+    pub fn send_under(&mut self, id: KeyId, user: &str) {
+        if let Others::Members { service, keys, .. } = &self.others
+            && let Some(key) = keys.iter().find(|key| key.id == id)
+        {
+            (self.ours, self.mki) = member_cipher(*service, key, user);
+        }
+    }
+
+    /// Whether a packet that cannot be opened names a group key that we do not have.
+    pub fn lacks_key_of(&self, packet: &[u8]) -> bool {
+        let named = || last_word(last_word(last_word(packet)?.0)?.0).map(|(_, group)| KeyId(group));
+        matches!(self.others, Others::Members { .. })
+            && named().is_some_and(|id| id.is_for(Purpose::Group) && self.group_keys().all(|own| own != id))
     }
 
     pub fn seal(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
@@ -131,6 +163,15 @@ impl MediaCipher {
     fn new(ours: Cipher, mki: Vec<u8>, first_rollover: u32, others: Others) -> Self {
         Self { ours, mki, last_sent: HashMap::default(), first_rollover, others, windows: Windows::default() }
     }
+}
+
+/// With the MKI that names it.
+fn member_cipher(service: Service, key: &Key, user: &str) -> (Cipher, Vec<u8>) {
+    let own = key.id_for_member(user);
+    (
+        Cipher::derive(key, Role::Member.crypto_session(service), own, Traffic::Rtp),
+        [key.id.octets(), own.octets()].concat(),
+    )
 }
 
 pub fn last_word(packet: &[u8]) -> Option<(&[u8], u32)> {

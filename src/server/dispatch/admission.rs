@@ -16,7 +16,7 @@ use crate::server::names::{self, CallNames};
 use crate::server::node::Node;
 use crate::server::registry::Handle;
 use crate::server::runner::{Index, Runner};
-use crate::sip::{Command, Incoming, Rejection};
+use crate::sip::{Command, FIXED_POSITION_START, Incoming, Rejection};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Content, Name, Status};
@@ -59,6 +59,9 @@ impl Dispatcher {
         };
         tracing::debug!(from = %request.source.remote, "{}", accepted.what);
         accepted.ignored.iter().for_each(|refusal| self.note_refusal(now, &request, refusal, Counter::LogOnsRefused));
+        if let Some(bulletin) = &accepted.relayed {
+            return self.relay_bulletin(now, bulletin, Some(request));
+        }
         if let Some(forward) = accepted.forward {
             for user in accepted.changed {
                 self.announce_unasked(now, user);
@@ -155,6 +158,20 @@ impl Dispatcher {
         }
     }
 
+    /// A fixed position never registers, so our client says in its first OPTIONS that it has started and knows nothing.
+    pub(super) fn follow_start_of_fixed_position(&mut self, now: Moment, options: &Incoming) {
+        let (message, directory) = (&options.message, self.node.directory());
+        let has_started = message.lists(Name::Supported, FIXED_POSITION_START)
+            && self.node.settings.trusts(options.source.remote.ip());
+        let identity = message.uri_in(Name::From).filter(|_| has_started).and_then(|uri| uri.parse().ok());
+        if let Some(user) =
+            identity.and_then(|identity| directory.owner_of(&identity)).filter(|user| user.contact.is_some())
+        {
+            self.node.desk(self.directory.load(), now, &mut self.random).doubt_telling(&user.id, &crate::Service::ALL);
+            self.announce(now, &user.id);
+        }
+    }
+
     /// For a change of a user's bindings whose being stored nobody waits for.
     pub(super) fn announce_unasked(&mut self, now: Moment, user: Identity) {
         self.announce(now, &user);
@@ -219,7 +236,7 @@ impl Dispatcher {
     }
 
     pub(super) fn announce(&mut self, now: Moment, user: &Identity) {
-        self.tell_of_outstanding_alerts(now, user);
+        self.repeat_alarms(now, user);
         self.tell_calls_and_subscribers(user);
     }
 

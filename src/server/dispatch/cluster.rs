@@ -7,7 +7,6 @@ use crate::call::{Input, Tidings};
 use crate::directory::Raised;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
-use crate::wire::rights::Alarm;
 
 impl Dispatcher {
     pub(super) fn follow_user_elsewhere(&mut self, now: Moment, user: &Identity) {
@@ -23,9 +22,12 @@ impl Dispatcher {
         if let Some((call, bulletin)) = call.zip(desk.follow_state_elsewhere(&raised)) {
             self.node.post(call, Input::Bulletin(bulletin.into()));
         }
-        if raised.alarm == Alarm::Alert && raised.is_outstanding() {
-            let bulletins = desk.follow_alert_elsewhere(raised);
+        if raised.is_outstanding() {
+            let bulletins = desk.follow_raising_elsewhere(&raised);
             self.spread(now, Tidings { bulletins, ..Tidings::default() });
+        } else {
+            // The other node tells the devices. Should that node die first, a device is told when it next logs on.
+            self.keep_end(now, &raised, None);
         }
     }
 }

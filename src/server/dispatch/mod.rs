@@ -1,6 +1,7 @@
 //! One shard's SIP, without I/O: transactions, and finding the call that a message belongs to.
 
 mod admission;
+mod barring;
 mod cluster;
 mod lobby;
 mod partners;
@@ -12,11 +13,13 @@ mod triage;
 mod witness;
 
 use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Cache};
 use rand::rngs::StdRng;
 use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::oneshot;
 
 use self::lobby::Lobby;
 pub use self::protection::Waiting;
@@ -28,8 +31,9 @@ use super::names;
 use super::node::Node;
 use super::registry::Handle;
 use super::runner::Runner;
-use crate::call::{Bulletin, Courier, Desk, Input, Joining, Watchers};
-use crate::directory::{Directory, Raised};
+use crate::call::{Bulletin, Courier, Desk, Input, Joining, Notifications, Watchers};
+use crate::directory::{Barring, Directory, Raised};
+use crate::observe::Counter;
 use crate::relay::Datagram;
 use crate::saved::Change;
 use crate::sip::{
@@ -53,6 +57,8 @@ pub enum Output {
     Store(Vec<Identity>, Option<LogOn>),
     /// What has become of the call with this number, for the store. Nothing waits for it.
     Save(u64, Change),
+    /// The store is to write what it has been given of the calls, without gathering more.
+    Commit,
     /// For [`Dispatcher::handle_work`] on this shard. It must be neither lost nor overtaken.
     Pass(usize, Work),
     /// The host must open the key on another thread if it can, and hand it back as [`Work::Resume`].
@@ -69,12 +75,23 @@ pub enum Work {
     /// These two are for one shard, when another node has changed a user's bindings or an alarm.
     ChangedElsewhere(Identity),
     AlarmElsewhere(Arc<Raised>),
+    /// A notification that is on its way may be outdated.
+    AlarmsChanged,
+    /// For one shard: an operator clears the alarm, and is told whether it still stood.
+    Clear(Arc<Raised>, oneshot::Sender<bool>),
+    /// For every shard.
+    Bar(Arc<Barring>),
+    /// For every shard: a new configuration has changed this user's bindings or groups.
+    Reconfigured(Identity),
     PartnerBack(ServerId),
     /// A reload has changed the partners.
     NewPartners,
     Resume(Box<Waiting>),
     /// Shows that the shard is alive.
     Ping(UnboundedSender<()>),
+    /// Stands for a bug in a procedure outside any call.
+    #[cfg(feature = "internals")]
+    Panic,
 }
 
 /// A request whose 200 waits for the store.
@@ -105,6 +122,7 @@ pub struct Dispatcher {
     /// Their transactions are owned by [`Handle::NONE`].
     watchers: Watchers,
     courier: Courier,
+    notifications: Notifications,
     unsaved: Vec<Handle>,
     save_at: Option<Moment>,
 }
@@ -131,6 +149,7 @@ impl Dispatcher {
             outputs: VecDeque::new(),
             watchers: Watchers::default(),
             courier: Courier::default(),
+            notifications: Notifications::default(),
             unsaved: Vec::new(),
             save_at: None,
         };
@@ -146,14 +165,35 @@ impl Dispatcher {
             content.headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&self.node.settings.domain)));
         self.transactions.execute(now, None, request.respond(Status::OK, &content));
         // After the 200, so that a client is logged on by the time it is invited.
-        changed.iter().for_each(|user| self.announce(now, user));
-        if let Some(receipt) = &receipt {
-            self.send_bulletin(now, receipt);
-        }
+        self.contain(|this| {
+            changed.iter().for_each(|user| this.announce(now, user));
+            receipt.iter().for_each(|receipt| this.send_bulletin(now, receipt));
+        });
     }
 
     pub fn handle_work(&mut self, now: Moment, work: Work) {
+        self.contain(|this| this.carry_out(now, work));
+    }
+
+    /// A panic outside any call costs one request or one step, and not the shard with all its calls.
+    fn contain(&mut self, step: impl FnOnce(&mut Self)) {
+        if catch_unwind(AssertUnwindSafe(|| step(self))).is_err() {
+            self.commands.clear();
+            self.node.counters.count(Counter::CallsPanicked);
+        }
+    }
+
+    fn carry_out(&mut self, now: Moment, work: Work) {
         match work {
+            Work::AlarmsChanged => {
+                self.with_notifications(now, |notifications, _, commands| notifications.abandon_outdated(commands))
+            }
+            Work::Clear(alarm, answer) => _ = answer.send(self.clear_by_operator(now, &alarm)),
+            Work::Bar(barring) => self.bar(now, &barring),
+            Work::Reconfigured(user) if self.node.shards.of(user.as_str()) == self.shard => self.announce(now, &user),
+            Work::Reconfigured(_) => {}
+            #[cfg(feature = "internals")]
+            Work::Panic => panic!("a test asked this shard to panic"),
             Work::Execute(owner, command) => self.transactions.execute(now, owner, command),
             Work::Join(joining) => self.join(now, joining),
             Work::Resume(waiting) => self.resume_log_on(now, *waiting),
@@ -173,9 +213,9 @@ impl Dispatcher {
 
     pub fn handle_timeout(&mut self, now: Moment) {
         self.transactions.handle_timeout(now);
-        self.with_watchers(now, Watchers::handle_timeout);
-        self.with_courier(now, Courier::handle_timeout);
-        self.end_lapsed(now);
+        self.contain(|this| this.with_watchers(now, Watchers::handle_timeout));
+        self.contain(|this| this.with_courier(now, Courier::handle_timeout));
+        self.contain(|this| this.follow_alarm_timers(now));
         self.ask_to_save(now);
     }
 
@@ -187,9 +227,9 @@ impl Dispatcher {
                     self.execute_at(now, self.node.shards.of_leg(leg, self.shard), None, command);
                 }
             }
-            Input::Join(joining) => self.join(now, joining),
-            Input::Bulletin(bulletin) => self.send_bulletin(now, &bulletin),
-            Input::Watch(watcher) => self.watch(now, watcher),
+            Input::Join(joining) => self.handle_work(now, Work::Join(joining)),
+            Input::Bulletin(bulletin) => self.contain(|this| this.send_bulletin(now, &bulletin)),
+            Input::Watch(watcher) => self.contain(|this| this.watch(now, watcher)),
             _ => {}
         }
     }
@@ -205,8 +245,10 @@ impl Dispatcher {
                     self.witness.see_sent(&self.node, now, &transmit);
                     return Some(Output::Sip(transmit));
                 }
-                Some(sip::Output::Event((call, leg), event)) => self.deliver(now, call, leg, event),
-                Some(sip::Output::Request(request)) => self.dispatch(now, request),
+                Some(sip::Output::Event((call, leg), event)) => {
+                    self.contain(|this| this.deliver(now, call, leg, event))
+                }
+                Some(sip::Output::Request(request)) => self.contain(|this| this.dispatch(now, request)),
                 None if self.outbox.is_empty() => {
                     self.witness.settle(&self.node);
                     return None;
@@ -221,6 +263,7 @@ impl Dispatcher {
         earliest([
             self.transactions.deadline(),
             self.watchers.deadline(),
+            self.notifications.deadline(),
             directory.emergencies.next_lapse(),
             self.courier_deadline(&directory),
             self.save_at,
@@ -255,6 +298,9 @@ impl Dispatcher {
 
     fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {
         use Method::{Invite, Options, Publish, Refer, Register, Subscribe};
+        if let Some(answer) = self.refuse_for_lost_call(now, &request) {
+            return self.transactions.execute(now, None, answer);
+        }
         let message = &request.message;
         // `None` outside a dialog, and `Some(None)` with a tag that is not ours.
         let owner = message.tag_of_to().map(|tag| names::read_tag(&self.node, tag));
@@ -268,8 +314,13 @@ impl Dispatcher {
             (Ok(()), _, Register | Publish) => return self.handle_log_on(now, request),
             (Ok(()), None, Method::Message) => return self.handle_notice(now, request, None),
             (Ok(()), _, Refer) | (Ok(()), None, Invite | Subscribe) => return self.begin(now, request),
-            (Ok(()), Some(Some((call, leg))), _) => return self.deliver(now, call, leg, Event::Request(request)),
-            (Ok(()), None, Options) => request.respond(Status::OK, &sip::capabilities()),
+            (Ok(()), Some(Some((call, leg))), _) if call != Handle::NOTIFICATIONS => {
+                return self.deliver(now, call, leg, Event::Request(request));
+            }
+            (Ok(()), None, Options) => {
+                self.follow_start_of_fixed_position(now, &request);
+                request.respond(Status::OK, &sip::capabilities())
+            }
             (Ok(()), ..) => request.reject(Rejection::new(Status::DOES_NOT_EXIST)),
         };
         self.transactions.execute(now, None, answer);
@@ -291,6 +342,11 @@ impl Dispatcher {
         }
         if call == Handle::COURIER && leg.0 <= Leg::MAX_NUMBER {
             return self.with_courier(now, |courier, round| courier.handle_event(round, leg, event));
+        }
+        if call == Handle::NOTIFICATIONS {
+            return self.with_notifications(now, |notifications, desk, commands| {
+                notifications.handle_event(desk, commands, leg, event)
+            });
         }
         let shard = self.shard;
         // A leg has one shard, so a request on another is not part of it.

@@ -8,7 +8,6 @@ use crate::server::names::CallNames;
 use crate::server::registry::Handle;
 use crate::sip::ServerId;
 use crate::time::{Moment, earliest};
-use crate::wire::service::Service;
 
 impl Dispatcher {
     pub(super) fn with_courier(&mut self, now: Moment, act: impl FnOnce(&mut Courier, &mut Round<'_, '_>)) {
@@ -36,10 +35,7 @@ impl Dispatcher {
         let partners = &self.node.directory().partners;
         match news {
             News::Changed(user) => self.announce_unasked(now, user),
-            News::Missed(user) => {
-                self.node.desk(self.directory.load(), now, &mut self.random).doubt_telling(&user, &Service::ALL);
-                self.tell_of_outstanding_alerts(now, &user);
-            }
+
             News::Down(server) => {
                 match partners.server(server) {
                     node if node.node.is_some() => tracing::warn!("{node} is down: its groups go to the others"),

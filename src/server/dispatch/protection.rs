@@ -1,5 +1,6 @@
 //! The edge at which requests lose their protection, and at which a log-on waits for its key to be opened.
 
+use super::triage::may_be_urgent;
 use super::{Dispatcher, Output};
 use crate::call::{Refusal, Upload, too_busy};
 use crate::observe::Counter;
@@ -12,6 +13,7 @@ pub struct Waiting {
     pub upload: Upload,
     pub shard: usize,
     pub since: Moment,
+    pub is_urgent: bool,
     request: Box<Incoming>,
 }
 
@@ -33,7 +35,10 @@ impl Dispatcher {
             Ok(None) => self.handle_notice(now, request, None),
             Ok(Some(upload)) if upload.is_opened() => self.handle_notice(now, request, Some(upload)),
             Ok(Some(upload)) => {
-                self.outputs.push_back(Output::Open(Waiting { upload, shard: self.shard, since: now, request }.into()))
+                let is_urgent = may_be_urgent(&self.node, &request.message, request.source);
+                self.outputs.push_back(Output::Open(
+                    Waiting { upload, shard: self.shard, since: now, is_urgent, request }.into(),
+                ))
             }
             Err(refusal) => self.refuse_upload(now, request, &refusal),
         }

@@ -1,12 +1,12 @@
 //! Refusing a request that has no call, and putting that on record.
 
 use super::{Dispatcher, may_be_urgent};
-use crate::call::Refusal;
-use crate::observe::{Counter, End, Party, Story};
-use crate::sip::{Hop, Incoming};
+use crate::call::{CallKind, Ending, Heading, Refusal, Unfit};
+use crate::observe::{CallId, Counter, End, Party, Story};
+use crate::sip::{Command, Hop, Incoming, LOST_IN_RESTART, Rejection};
 use crate::time::Moment;
 use crate::wire::redact::without_credentials;
-use crate::wire::sip::{Message, Method};
+use crate::wire::sip::{Message, Method, Status};
 use crate::wire::text::{cut, lines, printable};
 use crate::wire::urgency::Urgency;
 
@@ -38,6 +38,24 @@ impl Dispatcher {
         self.witness.introduce(node, request, handle, Party::CALLER);
         let end = End { request: Some(quote(request)), is_recorded_elsewhere, ..End::of_refusal(now, refusal) };
         node.observer.conclude(story.into(), end);
+    }
+
+    /// For a request within a dialog that an earlier process has had. Gives the 481, if the call has been lost.
+    pub(super) fn refuse_for_lost_call(&mut self, now: Moment, request: &Incoming) -> Option<Command> {
+        let (node, message) = (&self.node, &request.message);
+        let is_of_call = matches!(message.method(), Method::Options | Method::Bye | Method::Invite | Method::Update);
+        let id = message.tag_of_to().filter(|_| is_of_call)?.parse::<CallId>().ok().filter(|id| node.has_lost(*id))?;
+        let desk = node.desk(self.directory.load(), now, &mut self.random);
+        let (heading, urgency) = desk.heading_of(message, request.source);
+        // A call that had been saved has its record from the attempt to resume it.
+        if urgency.is_raised() && node.handle_of(id).is_none() && node.lost_calls.note(now, id) {
+            let (heading, ending) =
+                (Heading { kind: CallKind::Unknown, ..heading }, Ending::NotResumed(Unfit::Unsaved));
+            let story = Story::new(node.id_of(node.name_refusal()), heading, urgency, (now, desk.unix_time));
+            tracing::warn!(call = %story.id, from = %request.source.remote, "the {urgency} call {id} has ended: {ending}");
+            node.observer.conclude(story.into(), End::of(now, &ending, false));
+        }
+        Some(request.reject(Rejection::because(Status::DOES_NOT_EXIST, LOST_IN_RESTART)))
     }
 }
 

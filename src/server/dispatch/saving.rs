@@ -37,6 +37,9 @@ impl Dispatcher {
             hosted.here(group) > 0 || directory.partners.nodes.keys().any(|other| hosted.is_counted_at(other, group))
         };
         node.desk(self.directory.load(), now, &mut self.random).end_adhoc_states(has_call, &mut tidings);
+        // Nothing says whom the former process had told.
+        tidings.to_repeat.extend(self.node.desk(self.directory.load(), now, &mut self.random).users_concerned());
+        self.node.lost_calls.start_watching(now);
         self.spread(now, tidings);
     }
 
@@ -47,6 +50,10 @@ impl Dispatcher {
 
     pub(in crate::server) fn save(&mut self, call: Handle, change: Change) {
         self.outputs.push_back(Output::Save(call.to_bits(), change));
+    }
+
+    pub(in crate::server) fn commit(&mut self) {
+        self.outputs.push_back(Output::Commit);
     }
 
     pub(super) fn ask_to_save(&mut self, now: Moment) {

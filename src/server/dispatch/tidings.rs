@@ -1,13 +1,19 @@
-//! What follows from an alarm that is raised or cleared: the log, the store, its call, and MESSAGEs.
+//! What follows from an alarm that is raised or cleared: the log, the store, its calls, and MESSAGEs.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use super::{Dispatcher, Output};
-use crate::call::{Bulletin, Input, Tidings};
+use super::{Dispatcher, Output, Work};
+use crate::call::{Bulletin, CallKind, Departure, Desk, Fate, Input, Notifications, Tidings};
+use crate::directory::{AlarmEnd, Raised};
+use crate::observe::{Counter, Story};
 use crate::server::names::CallNames;
 use crate::server::registry::Handle;
+use crate::sip::{Command, Incoming, Leg};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
+use crate::wire::rights::{Alarm, Scope};
+use crate::wire::service::Service;
 
 impl Dispatcher {
     /// The store is written behind.
@@ -21,48 +27,141 @@ impl Dispatcher {
     }
 
     /// Gives the users whose records have changed.
-    pub(super) fn spread_unstored(
-        &mut self,
-        now: Moment,
-        Tidings { fates, bulletins, for_calls }: Tidings,
-    ) -> Vec<Identity> {
-        fates.iter().for_each(|(raised, fate)| tracing::warn!("the {raised} {fate}"));
-        for bulletin in for_calls {
-            let call = self.node.group_calls.get(&(bulletin.service, bulletin.target.clone())).map(|call| *call);
-            let unposted = self.node.calls.read(call.unwrap_or(Handle::NONE), |entry| match entry {
-                Some(entry) => {
-                    entry.mailbox.post(Input::Bulletin(bulletin.into()));
-                    None
-                }
-                None => Some(bulletin),
-            });
-            if let Some(bulletin) = &unposted {
-                self.send_bulletin(now, bulletin);
-            }
+    pub(super) fn spread_unstored(&mut self, now: Moment, tidings: Tidings) -> Vec<Identity> {
+        let Tidings { fates, bulletins, for_calls, to_store, to_repeat, departures, missing_keys } = tidings;
+        let mut to_repeat = BTreeSet::from_iter(to_repeat);
+        for (raised, fate) in &fates {
+            tracing::warn!("the {raised} {fate}");
+            to_repeat.extend(self.follow_fate(now, raised, fate));
         }
+        if !fates.is_empty() {
+            self.outputs.extend((0..self.node.shards.count).map(|shard| Output::Pass(shard, Work::AlarmsChanged)));
+        }
+        for [user, group] in missing_keys {
+            tracing::warn!("{user} lacks the key that the call of {group} uses: give that user the group's keys");
+            self.node.counters.count(Counter::MissingKeys);
+        }
+        for_calls.into_iter().for_each(|bulletin| self.send_through_call(now, bulletin));
         bulletins.iter().for_each(|bulletin| self.send_bulletin(now, bulletin));
-        BTreeSet::from_iter(fates.into_iter().map(|(raised, _)| raised.user.clone())).into_iter().collect()
+        for departure in departures {
+            self.follow_departure(now, &departure);
+            to_repeat.insert(departure.user);
+        }
+        to_repeat.iter().for_each(|user| self.repeat_alarms(now, user));
+        let changed = fates.into_iter().map(|(raised, _)| raised.user.clone()).chain(to_store);
+        BTreeSet::from_iter(changed).into_iter().collect()
     }
 
     pub(super) fn send_bulletin(&mut self, now: Moment, bulletin: &Bulletin) {
-        let names = CallNames { node: &self.node, shard: self.shard, call: Handle::NONE };
-        for letter in self.node.desk(self.directory.load(), now, &mut self.random).deliver(bulletin, &names) {
-            match letter.server {
-                Some(_) => self.with_courier(now, |courier, round| courier.post(round, letter)),
-                None => self.transactions.execute(now, None, letter.command),
-            }
-        }
+        self.relay_bulletin(now, bulletin, None);
     }
 
-    pub(super) fn tell_of_outstanding_alerts(&mut self, now: Moment, user: &Identity) {
-        let bulletins = self.node.desk(self.directory.load(), now, &mut self.random).outstanding_for(user);
+    /// With `request`, the bulletin is that of another server, which gets the devices' response.
+    pub(super) fn relay_bulletin(&mut self, now: Moment, bulletin: &Bulletin, request: Option<Box<Incoming>>) {
+        let node = self.node.clone();
+        let names = CallNames { node: &node, shard: self.shard, call: Handle::NONE };
+        self.with_notifications(now, |notifications, desk, commands| {
+            let letters = desk.deliver(bulletin, &names);
+            match request {
+                Some(request) => notifications.relay(desk, commands, letters, request),
+                None => notifications.send(desk, commands, letters),
+            }
+        });
+    }
+
+    pub(super) fn repeat_alarms(&mut self, now: Moment, user: &Identity) {
+        let bulletins = self.node.desk(self.directory.load(), now, &mut self.random).repeats_for(user);
         bulletins.iter().for_each(|bulletin| self.send_bulletin(now, bulletin));
     }
 
-    /// Every shard watches for this, and the first to come takes each.
-    pub(super) fn end_lapsed(&mut self, now: Moment) {
+    /// Every shard watches for an alarm that lapses, and the first to come takes each.
+    pub(super) fn follow_alarm_timers(&mut self, now: Moment) {
         let mut tidings = Tidings::default();
         self.node.desk(self.directory.load(), now, &mut self.random).end_lapsed(&mut tidings);
+        tidings.to_repeat.extend(self.notifications.take_due(now));
         self.spread(now, tidings);
+        for raised in self.notifications.take_unreached(now) {
+            tracing::warn!("the {raised} has reached nobody yet");
+            self.node.counters.count(Counter::AlarmsUnreached);
+        }
+    }
+
+    pub(super) fn clear_by_operator(&mut self, now: Moment, alarm: &Raised) -> bool {
+        let mut tidings = Tidings::default();
+        let has_stood =
+            self.node.desk(self.directory.load(), now, &mut self.random).clear_by_operator(alarm, &mut tidings);
+        self.spread(now, tidings);
+        has_stood
+    }
+
+    pub(super) fn with_notifications(
+        &mut self,
+        now: Moment,
+        act: impl FnOnce(&mut Notifications, &mut Desk<'_>, &mut Vec<(Leg, Command)>),
+    ) {
+        act(
+            &mut self.notifications,
+            &mut self.node.desk(self.directory.load(), now, &mut self.random),
+            &mut self.commands,
+        );
+        self.execute(now, Handle::NOTIFICATIONS);
+    }
+
+    /// Keeps the end of an alarm, and has the private calls of its parties follow. Gives the record of the end.
+    pub(super) fn keep_end(&mut self, now: Moment, cleared: &Raised, by: Option<Identity>) -> Option<Arc<Raised>> {
+        let node = &self.node;
+        if (cleared.scope, cleared.alarm) == (Scope::Private, Alarm::Emergency) {
+            let parties = [Some(&cleared.user), Some(&cleared.target)];
+            let is_theirs = |story: &Story| {
+                story.heading.kind == CallKind::Private && parties.contains(&story.heading.from.as_ref())
+            };
+            node.calls
+                .collect(|entry| is_theirs(entry.story.as_ref()?).then(|| entry.mailbox.post(Input::StateChanged)));
+        }
+        self.directory.load().emergencies.keep_end(now, cleared, AlarmEnd { at: (node.wall_clock)(now), by })
+    }
+
+    /// Gives the users whom no bulletin of the same step may tell.
+    fn follow_fate(&mut self, now: Moment, raised: &Arc<Raised>, fate: &Fate) -> Vec<Identity> {
+        let by = match fate {
+            Fate::Raised => {
+                self.notifications.watch_reach(now, raised.clone());
+                return Vec::new();
+            }
+            Fate::CancelledBy(user) => Some(user.clone()),
+            Fate::ClearedByOperator | Fate::Superseded | Fate::Lapsed | Fate::CallEnded => None,
+        };
+        // The end of a group's state goes through its call, which tells the participants by re-INVITE.
+        let goes_through_call =
+            raised.scope != Scope::Private && raised.alarm != Alarm::Alert && !matches!(fate, Fate::CallEnded);
+        let has_bulletin = goes_through_call || (raised.scope == Scope::Group && by.is_some());
+        let end = self.keep_end(now, raised, by).filter(|_| !has_bulletin);
+        end.map(|end| end.deliveries().pending_users().cloned().collect()).unwrap_or_default()
+    }
+
+    fn send_through_call(&mut self, now: Moment, bulletin: Bulletin) {
+        let call = self.node.group_calls.get(&(bulletin.service, bulletin.target.clone())).map(|call| *call);
+        let unposted = self.node.calls.read(call.unwrap_or(Handle::NONE), |entry| match entry {
+            Some(entry) => {
+                entry.mailbox.post(Input::Bulletin(bulletin.into()));
+                None
+            }
+            None => Some(bulletin),
+        });
+        if let Some(bulletin) = &unposted {
+            self.send_bulletin(now, bulletin);
+        }
+    }
+
+    /// The calls of the user's other groups may be waiting for the user to be free.
+    fn follow_departure(&mut self, now: Moment, departure: &Departure) {
+        self.node.desk(self.directory.load(), now, &mut self.random).follow_departure(departure);
+        let Departure { user, counterpart, had_joined } = departure;
+        let groups =
+            self.directory.load().groups_of(user).iter().filter(|group| *had_joined && group.id != *counterpart);
+        for key in groups.flat_map(|group| Service::ALL.map(|service| (service, group.id.clone()))) {
+            let call = self.node.group_calls.get(&key).map_or(Handle::NONE, |call| *call);
+            self.node.calls.read(call, |entry| entry.map(|entry| entry.offer(Input::Changed(user.clone()))));
+        }
     }
 }

@@ -24,7 +24,7 @@ impl Dispatcher {
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
         match inbound {
             Inbound::Message(request, source) if request.status().is_none() && request.method() != Method::Ack => {
-                self.sort(now, request, source)
+                self.contain(|this| this.sort(now, request, source))
             }
             Inbound::Message(message, source) => self.take_in(now, message, source),
             inbound => {
@@ -138,6 +138,10 @@ pub fn may_be_urgent(node: &Node, request: &Message, source: Hop) -> bool {
                 || Info::may_raise_alarm(request.body())
         }
         Method::Message => Info::may_raise_alarm(request.body()),
+        // The log-on of a user who has an emergency to raise.
+        Method::Register | Method::Publish => {
+            request.headers(Name::ResourcePriority).any(|value| claims_priority(node, value))
+        }
         _ => false,
     };
     let is_asserted = || node.settings.trusts(source.remote.ip()) && request.header(Name::PAssertedIdentity).is_some();

@@ -15,7 +15,7 @@ use crate::server::registry::Handle;
 use crate::sip::{Hop, Leg, Transmit};
 use crate::time::Moment;
 use crate::wire::control::Kind;
-use crate::wire::sip::{Glance, Message, Method};
+use crate::wire::sip::{Glance, Message, Method, Status};
 
 /// A newer Call-ID takes the place of an older, whose CANCEL or ACK then goes unnoted.
 const INTRODUCTIONS: usize = 1 << 13;
@@ -77,7 +77,12 @@ impl Witness {
                     Seat::Known(party) => Some(party),
                     Seat::OnLeg(leg) => ladder.party_on(leg),
                 };
-                story.note(sighting.at, party, sighting.direction, sighting.what).then_some(story.id)
+                // A client's probes would crowd everything else out of a long call's ladder.
+                let is_probe = matches!(
+                    sighting.what,
+                    What::Request(Method::Options) | What::Response(Method::Options, Status::OK)
+                );
+                (is_probe || story.note(sighting.at, party, sighting.direction, sighting.what)).then_some(story.id)
             });
             if let Some((spool, (hop, bytes))) = node.observer.captures.as_ref().zip(sighting.copy) {
                 let (weight, unix_time) = (bytes.len() + CAPTURE_OVERHEAD, (node.wall_clock)(sighting.at));

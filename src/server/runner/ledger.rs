@@ -15,6 +15,8 @@ pub struct Ledger {
     pub is_listed: bool,
     /// The store may have lost some of it, so the next changes are all of it.
     pub is_doubted: bool,
+    /// What is saved is only the attempt of a call that had yet to connect.
+    is_attempt: bool,
     has_new_head: bool,
     /// Of a group call.
     legs: Vec<Leg>,
@@ -65,6 +67,7 @@ impl Ledger {
         if call.is_group() {
             self.legs.extend(legs);
         }
+        self.is_doubted |= self.is_attempt && call.is_established();
     }
 
     pub fn take_changes(
@@ -81,6 +84,7 @@ impl Ledger {
         if saves_whole {
             (self.head_digest, self.turns_digest) = (0, 0);
         }
+        self.is_attempt = !call.is_established();
         let mut parts = Vec::new();
         if std::mem::take(&mut self.has_new_head) || saves_whole {
             let Some(body) = call.save_body(context) else { return parts };
@@ -101,7 +105,7 @@ impl Ledger {
         legs.sort_unstable();
         legs.dedup();
         let save = |leg: Leg| (Place::Leg(leg.0), call.save_leg(context, leg).map(|part| Part::Leg(part.into())));
-        parts.extend(legs.into_iter().map(save));
+        parts.extend(legs.into_iter().filter(|_| !self.is_attempt).map(save));
         parts
     }
 }

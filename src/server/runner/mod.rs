@@ -169,14 +169,24 @@ impl Runner {
         if call.berth().is_none() {
             bearers.follow(node, slot.handle(), call, media, &mut dispatcher.changed_legs);
         }
-        if node.saves_calls && call.is_established() {
+        let is_saved = node.saves_calls && call.is_to_be_saved();
+        // The first save of an urgent call, and that of each step up, go to the store ahead of the step's SIP.
+        let urgency = call.rank().0;
+        let is_step_up =
+            ledger.state == State::Unsaved || call.is_connected() != before.was_connected || urgency > before.urgency;
+        let saves_at_once = is_saved && call.berth().is_none() && urgency.is_raised() && is_step_up;
+        if is_saved {
             let legs = dispatcher.commands.iter().map(|(leg, _)| *leg).chain(dispatcher.changed_legs.iter().copied());
             ledger.note_step(call, reach, legs);
-            if !std::mem::replace(&mut ledger.is_listed, true) {
+            if !saves_at_once && !std::mem::replace(&mut ledger.is_listed, true) {
                 dispatcher.save_soon(now, slot.handle());
             }
         }
         self.pass_on(dispatcher, now, before, tidings);
+        if saves_at_once {
+            self.save(dispatcher, now);
+            dispatcher.commit();
+        }
     }
 
     fn pass_on(&self, dispatcher: &mut Dispatcher, now: Moment, before: Before, tidings: Tidings) {

@@ -43,7 +43,7 @@ impl Runner {
                 let ending = Ending::NotResumed(unfit);
                 tracing::warn!(call = %id, "a call or a pre-established session has ended: {ending}");
                 if let Some(story) = story {
-                    let has_connected = true;
+                    let has_connected = story.progress().connected.is_some();
                     node.observer.conclude(story, End::of(now, &ending, has_connected));
                 }
                 dispatcher.changed_legs.clear();
@@ -78,6 +78,9 @@ impl Runner {
         let mut runner =
             Self(Box::new(Held { call, media, bearers: Bearers::default(), story, ledger, index, node, slot }));
         runner.follow_up(dispatcher, now, Reach::Head(None), Before { was_connected: true, urgency }, tidings);
+        if let Some(story) = &runner.0.story {
+            runner.chronicle(now).note_protection(story);
+        }
         Some(runner)
     }
 }

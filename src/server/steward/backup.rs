@@ -21,7 +21,12 @@ pub struct Imported {
 impl Steward {
     pub fn export(&self) -> Backup {
         let state = self.state();
-        Backup::of(Entity::ALL.map(|entity| state.added.all(entity)), &self.node.directory(), clocks())
+        Backup::of(
+            Entity::ALL.map(|entity| state.added.all(entity)),
+            Vec::from_iter(state.disabled.0.iter().cloned()),
+            &self.node.directory(),
+            clocks(),
+        )
     }
 
     pub fn import(&self, backup: Backup) -> Result<Imported, Rejected> {
@@ -36,9 +41,14 @@ impl Steward {
                 rows.push(added.row(entity, id));
             }
         }
-        let built = self.build_strictly(&state.files, &added, &state.faults)?;
+        let mut disabled = state.disabled.clone();
+        for user in backup.disabled {
+            disabled.set(&user, true);
+            rows.push(disabled.row(user));
+        }
+        let built = self.build_strictly(&state.files, (&added, &disabled), &state.faults)?;
         store.define(rows).map_err(Rejected::Store)?;
-        state.added = added;
+        (state.added, state.disabled) = (added, disabled);
         self.install(state, built);
 
         let [bound, raising] = presence.take_up(&self.node.directory(), clocks);

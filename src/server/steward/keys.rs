@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use super::Steward;
 use crate::call::Settings;
 use crate::directory::{Directory, HopProtection, Partners, User};
-use crate::keys::{InvalidKeys, Keys};
+use crate::keys::{InvalidKeys, Keys, changed_at};
 use crate::security::hop::{End, HopKey, Indexes, Origin, Shield};
 use crate::security::key::Purpose;
 use crate::wire::identity::Identity;
@@ -51,7 +51,7 @@ impl Steward {
     pub fn take_up_awaited_keys(&self) {
         let state = &mut *self.state();
         let (folder, awaited) = (&state.files.outside.key_folder, &mut state.awaited_keys);
-        let modified = folder.metadata().and_then(|folder| folder.modified()).ok();
+        let modified = changed_at(folder);
         if modified == awaited.checked {
             return;
         }

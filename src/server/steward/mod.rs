@@ -1,11 +1,12 @@
 //! Changing who the server knows while it runs: by a reload of its files, or one user or group at a time.
 //!
-//! Each change makes a new directory beside the old, and swaps that in only once it has passed. No call is told.
+//! Each change makes a new directory beside the old, and swaps that in only once it has passed. Calls are told only of who is barred.
 //! Everything here may block.
 
 mod added;
 mod backup;
 mod keys;
+mod orders;
 
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -16,6 +17,7 @@ use self::added::Added;
 pub use self::added::{Edit, Entity};
 pub use self::backup::Imported;
 use self::keys::AwaitedKeys;
+use self::orders::{Disabled, LogOffs};
 use super::dispatch::Work;
 use super::node::Node;
 use crate::config::{Config, ConfigError, Definition};
@@ -24,7 +26,7 @@ use crate::observe::Trouble;
 use crate::outbound::Keepers;
 use crate::security::hop::Shield;
 use crate::sip::Target;
-use crate::store::{Contents, StoreError, Writer};
+use crate::store::{Contents, StoreError, Table, Writer};
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::transport::tls::CurrentTls;
@@ -43,6 +45,8 @@ struct State {
     /// As they were last taken up.
     files: Config,
     added: Added,
+    disabled: Disabled,
+    log_offs: LogOffs,
     keepers: Keepers,
     store: Option<Writer>,
     /// Why some of the added ones are left out.
@@ -69,6 +73,8 @@ pub enum Rejected {
     Conflict(String),
     #[error("there is no {0} {1}")]
     Unknown(Entity, Identity),
+    #[error("{0} has no device {1} that is logged on")]
+    NoDevice(Identity, String),
     #[error("the store cannot be written: {0}")]
     Store(String),
 }
@@ -90,6 +96,7 @@ impl Steward {
         keepers: Keepers,
     ) -> Result<Self, StoreError> {
         let added = stored.map(|stored| Added::restore(stored, &files)).transpose()?.unwrap_or_default();
+        let disabled = stored.map(Disabled::restore).transpose()?.unwrap_or_default();
         let started = files.without_people();
         Ok(Self {
             node,
@@ -99,6 +106,8 @@ impl Steward {
             state: State {
                 files,
                 added,
+                disabled,
+                log_offs: LogOffs::begin(),
                 keepers,
                 store: None,
                 faults: Vec::new(),
@@ -110,8 +119,8 @@ impl Steward {
 
     /// Before any call or binding.
     pub(super) fn begin(&self) -> Result<(), Rejected> {
-        let State { files, added, keepers, faults, awaited_keys, .. } = &mut *self.state();
-        let built = build(&self.node, files, added)?;
+        let State { files, added, disabled, keepers, faults, awaited_keys, .. } = &mut *self.state();
+        let built = build(&self.node, files, (added, disabled))?;
         built.faults.iter().for_each(|fault| tracing::warn!("{fault}, so it is left out"));
         faults.clone_from(&built.faults);
         keepers.look_up(self.host_names(&built.directory)).map_err(cannot_look_up)?;
@@ -143,11 +152,16 @@ impl Steward {
     pub fn edit(&self, entity: Entity, id: &Identity, edit: Edit) -> Result<(), Rejected> {
         let state = &mut *self.state();
         let (verb, mut added) = (edit.past_tense(), state.added.clone());
+        let is_forgotten =
+            entity == Entity::User && matches!(edit, Edit::Remove) && !entity.ids_in(&state.files).contains(id);
         added.edit(entity, id, edit, &state.files)?;
+        // A later user with the ID of one that was removed is not disabled.
+        let mut disabled = state.disabled.clone();
+        let enabling = (is_forgotten && disabled.set(id, false)).then(|| disabled.row(id.clone()));
         let store = state.store.clone().ok_or_else(|| no_store(format_args!("a {entity}")))?;
-        let built = self.build_strictly(&state.files, &added, &state.faults)?;
-        store.define(vec![added.row(entity, id.clone())]).map_err(Rejected::Store)?;
-        state.added = added;
+        let built = self.build_strictly(&state.files, (&added, &disabled), &state.faults)?;
+        store.define([added.row(entity, id.clone())].into_iter().chain(enabling).collect()).map_err(Rejected::Store)?;
+        (state.added, state.disabled) = (added, disabled);
         tracing::info!("the {entity} {id} has been {verb}");
         self.install(state, built);
         Ok(())
@@ -159,12 +173,16 @@ impl Steward {
         let rows = state.store.as_ref().map(Writer::take_definitions).unwrap_or_default();
         let mut has_changed = false;
         for row in &rows {
-            has_changed |= state.added.follow(row, &state.files);
+            match row.table {
+                Table::LogOffs => self.follow_log_offs(state, row),
+                Table::Disabled => has_changed |= state.disabled.set(&row.id, row.json.is_some()),
+                _ => has_changed |= state.added.follow(row, &state.files),
+            }
         }
         if !has_changed {
             return;
         }
-        match build(&self.node, &state.files, &state.added) {
+        match build(&self.node, &state.files, (&state.added, &state.disabled)) {
             Ok(built) => {
                 let new = built.faults.iter().filter(|fault| !state.faults.contains(fault));
                 new.for_each(|fault| tracing::warn!("{fault}, so it is left out"));
@@ -194,7 +212,7 @@ impl Steward {
             Rejected::Conflict(format!("the rest depends on {}, which needs a restart", premises.join(" and ")))
         })?;
         let added = state.added.read_again(&files);
-        let built = self.build_strictly(&files, &added, &state.faults)?;
+        let built = self.build_strictly(&files, (&added, &state.disabled), &state.faults)?;
         let notices = files.notices().map(str::to_owned).chain(added.overshadowed(&files)).collect();
         self.tls.replace(files.outside.tls.clone());
         (state.files, state.added) = (files, added);
@@ -203,8 +221,13 @@ impl Steward {
     }
 
     /// A fault that was there before does not stand in the way.
-    fn build_strictly(&self, files: &Config, added: &Added, known: &[String]) -> Result<Built, Rejected> {
-        let built = build(&self.node, files, added)?;
+    fn build_strictly(
+        &self,
+        files: &Config,
+        changes: (&Added, &Disabled),
+        known: &[String],
+    ) -> Result<Built, Rejected> {
+        let built = build(&self.node, files, changes)?;
         match built.faults.iter().find(|fault| !known.contains(fault)) {
             Some(fault) => Err(Rejected::Conflict(fault.clone())),
             None => Ok(built),
@@ -218,16 +241,18 @@ impl Steward {
         }
         let (changed, news) = swap(&self.node, built, clock::now());
         state.awaited_keys.update(&self.node.directory(), &self.node.settings);
-        for shard in &self.shards {
-            for work in news() {
-                // A shard that has stopped has no more use for it.
-                let _ = shard.send(work);
-            }
-        }
+        self.tell_shards(news);
         if let Some(store) = &state.store
             && !changed.is_empty()
         {
             store.save_behind(changed);
+        }
+    }
+
+    fn tell_shards(&self, news: impl Fn() -> Vec<Work>) {
+        for shard in &self.shards {
+            // A shard that has stopped has no more use for it.
+            news().into_iter().for_each(|work| _ = shard.send(work));
         }
     }
 
@@ -244,7 +269,7 @@ impl Steward {
     }
 }
 
-fn build(node: &Node, files: &Config, added: &Added) -> Result<Built, Rejected> {
+fn build(node: &Node, files: &Config, (added, disabled): (&Added, &Disabled)) -> Result<Built, Rejected> {
     let former = node.directory();
     let mut partners =
         files.partners.clone().succeeding(&former.partners).map_err(|it| Rejected::Conflict(it.to_string()))?;
@@ -252,7 +277,7 @@ fn build(node: &Node, files: &Config, added: &Added) -> Result<Built, Rejected> 
     if let Some(keys) = &files.outside.own_keys {
         keys::give_to_partners(keys, &mut partners).map_err(|error| Rejected::Conflict(error.to_string()))?;
     }
-    let directory = Directory::new(users, groups, files.aliases.clone(), partners, former.live().clone());
+    let directory = Directory::new(users, &disabled.0, groups, files.aliases.clone(), partners, former.live().clone());
     let shields = files.outside.own_keys.as_ref().map(|keys| keys::new_shields(keys, &directory, &node.settings));
     Ok(Built { directory, shields: shields.unwrap_or_default(), faults })
 }
@@ -271,13 +296,15 @@ fn swap(
     let others = partners.nodes.values().filter(|other| !partners.is_this_node(other));
     others.for_each(|other| partners.server(other.server).health.suspect(now));
     let former = node.directory.swap(directory.clone());
-    let changed = directory.take_over_from(&former, now);
+    let (changed, barring) = directory.take_over_from(&former, now);
+    let barring = Arc::new(barring);
     let has_new_partners = !directory.partners.is_like(&former.partners);
     (changed.clone(), move || {
         has_new_partners
             .then_some(Work::NewPartners)
             .into_iter()
-            .chain(changed.iter().cloned().map(Work::Changed))
+            .chain([Work::Bar(barring.clone())])
+            .chain(changed.iter().cloned().map(Work::Reconfigured))
             .collect()
     })
 }
@@ -285,7 +312,7 @@ fn swap(
 /// The same two steps for the simulator, which has no steward.
 #[cfg(feature = "internals")]
 pub fn take_up(node: &Node, files: &Config, now: Moment) -> impl Fn() -> Vec<Work> + use<> {
-    swap(node, build(node, files, &Added::default()).expect("its keys can be used"), now).1
+    swap(node, build(node, files, (&Added::default(), &Disabled::default())).expect("its keys can be used"), now).1
 }
 
 fn no_store(what: impl std::fmt::Display) -> Rejected {

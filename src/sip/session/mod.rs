@@ -1,5 +1,6 @@
 //! One INVITE session, from either end: set-up, cancellation and release (RFC 3261 13 to 15).
 
+mod probe;
 mod refresh;
 mod reliable;
 #[cfg(feature = "server")]
@@ -10,6 +11,8 @@ use std::time::Duration;
 
 use rand::rngs::StdRng;
 
+use self::probe::Probe;
+pub use self::probe::{LOST_IN_RESTART, URGENT_PROBE_INTERVAL};
 use self::refresh::Exchanges;
 pub use self::refresh::{MAX_PROPOSALS, Reoffer};
 use self::reliable::{Called, Calling};
@@ -67,7 +70,7 @@ pub enum Loss {
     SessionExpired,
     RefreshFailed,
     OfferRefused,
-    /// The peer no longer had the session when we resumed it.
+    /// The peer has answered a probe with 481.
     Forgotten,
 }
 
@@ -80,6 +83,7 @@ pub struct Session {
     /// What we last offered or answered.
     local: Option<Description>,
     peer_allows_update: bool,
+    probe: Option<Box<Probe>>,
     state: State,
 }
 
@@ -100,6 +104,7 @@ impl Session {
             timer: SessionTimer::new(interval, Refresher::Local),
             local: None,
             peer_allows_update: false,
+            probe: None,
             state: State::Ended,
         }
     }
@@ -121,6 +126,7 @@ impl Session {
             contact: contact.into(),
             local: None,
             peer_allows_update: invite.message.lists(Name::Allow, Method::Update.as_str()),
+            probe: None,
             state: State::Called(Called::new(invite, tag).into()),
         })
     }
@@ -160,6 +166,7 @@ impl Session {
     /// Ends the session in whatever way its state calls for. `content` goes into a BYE.
     pub fn end(&mut self, context: &mut Context<'_>, content: &Content) {
         self.refuse(context, Status::SERVER_INTERNAL_ERROR, &Content::new());
+        self.abandon_probe(context);
         self.terminate_deferred(context);
         match std::mem::replace(&mut self.state, State::Ended) {
             State::Calling(calling) => self.push(context, Command::Abandon(calling.branch)),
@@ -203,14 +210,27 @@ impl Session {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        match &self.state {
+        let own = match &self.state {
             State::Established(exchanges) => earliest([self.timer.deadline(), exchanges.retry_at]),
             State::Called(called) => called.deadline(),
             State::Calling(_) | State::Ended => None,
+        };
+        earliest([own, self.probe_deadline()])
+    }
+
+    /// The INVITE, re-INVITE or UPDATE of ours that awaits its final response.
+    pub fn outstanding_request(&self) -> Option<Branch> {
+        match &self.state {
+            State::Calling(calling) => Some(calling.branch),
+            State::Established(exchanges) => exchanges.outstanding_request(),
+            State::Called(_) | State::Ended => None,
         }
     }
 
     pub fn handle_event(&mut self, context: &mut Context<'_>, mut event: Event) -> Option<Report> {
+        if self.is_probe(&event) {
+            return self.handle_probe_event(context, event);
+        }
         // A message that cannot be opened loses its bodies. An answer that has no SDP then ends its session.
         if let Event::Response { response: message, .. } | Event::Ack(message) = &mut event {
             let _ = self.dialog.shield.open(message);
@@ -228,7 +248,7 @@ impl Session {
             }
             // RFC 3311 5.2: 481 would end the early dialog. We take no offer before the call is answered.
             (State::Calling(_), Event::Request(update))
-                if update.message.method() == Method::Update
+                if matches!(update.message.method(), Method::Update | Method::Options)
                     && update.message.tag_of_to() == Some(self.dialog.local_tag()) =>
             {
                 let status = if update.message.body().is_empty() { Status::OK } else { Status::NOT_ACCEPTABLE_HERE };
@@ -251,6 +271,7 @@ impl Session {
     ) -> Option<Report> {
         let status = response.status()?;
         if status.is_provisional() {
+            self.note_early_dialog(&response);
             return self.acknowledge_provisional(context, &response).then_some(Report::Progress(response, source));
         }
         let State::Calling(calling) = std::mem::replace(&mut self.state, State::Ended) else { return None };

@@ -12,7 +12,7 @@ use crate::sip::{Command, Event, Hop, Incoming, Rejection};
 use crate::time::Moment;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Description, sdp_of};
-use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::sip::{Content, Interruption, Message, Method, Name, Status};
 
 /// Beyond so many that wait, a new one takes the place of the last.
 pub const MAX_PROPOSALS: usize = 32;
@@ -96,6 +96,10 @@ impl Exchanges {
             self.retry_at.get_or_insert(now);
         }
         is_settled
+    }
+
+    pub fn outstanding_request(&self) -> Option<Branch> {
+        self.outstanding.map(|(branch, _)| branch)
     }
 
     /// For a request that must not overtake our 2xx.
@@ -221,6 +225,7 @@ impl Session {
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<Report> {
+        self.send_due_probe(context);
         let State::Established(exchanges) = &mut self.state else { return self.repeat_provisional(context) };
         let due = self.timer.poll(context.now);
         let is_retry_due = context.now.expires(&mut exchanges.retry_at);
@@ -404,6 +409,17 @@ impl Session {
         None
     }
 
+    /// Asks once whether the peer still has the session.
+    pub fn doubt(&mut self, now: Moment) {
+        if let State::Established(exchanges) = &mut self.state
+            && exchanges.outstanding.is_none()
+            && !exchanges.has_something_to_offer()
+        {
+            exchanges.is_in_doubt = true;
+            exchanges.retry_at.get_or_insert(now);
+        }
+    }
+
     /// RFC 3261 12.2.1.2: a peer that has lost the dialog answers 481.
     fn probe(&mut self, context: &mut Context<'_>) {
         let branch = self.send(context, Method::Options, RequestKind::Other, &Content::new());
@@ -420,7 +436,7 @@ impl Session {
     }
 
     fn give_up(&mut self, context: &mut Context<'_>, loss: Loss) -> Option<Report> {
-        self.end(context, &Content::new());
+        self.end(context, &Interruption::Timeout.content());
         Some(Report::Lost(loss))
     }
 }

@@ -54,6 +54,7 @@ impl Session {
             timer: SessionTimer::resume(&saved.timer, clocks),
             local: Some(local),
             peer_allows_update: saved.peer_allows_update,
+            probe: None,
             state: State::Established(Exchanges::resume(proposals, saved.owes_offer, start_at)),
         })
     }

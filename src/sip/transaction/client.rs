@@ -140,6 +140,20 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         self.cancel(now, branch, outputs);
     }
 
+    pub fn repeat(&mut self, branch: Branch, outputs: &mut Outputs<Owner>) {
+        if let Some(Transaction { hop, state: State::Calling(bytes), .. }) = self.table.get(Key::Request(branch))
+            && !hop.transport.is_reliable()
+        {
+            outputs.push_back(Output::Transmit(Transmit { hop: *hop, bytes: bytes.clone() }));
+        }
+    }
+
+    pub fn stop_repeating(&mut self, branch: Branch) {
+        if self.table.get(Key::Request(branch)).is_some() {
+            self.table.reschedule(Key::Request(branch), Schedule::without_repeats);
+        }
+    }
+
     pub fn dismiss(&mut self, now: Moment, response: &Message, outputs: &mut Outputs<Owner>) {
         let transaction = Key::of(response).and_then(|key| self.table.get(key));
         let Some(&mut Transaction { hop, kind: RequestKind::InitialInvite, .. }) = transaction else { return };

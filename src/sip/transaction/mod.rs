@@ -149,6 +149,10 @@ pub enum Command {
     Abandon(Branch),
     /// Sends CANCEL for a re-INVITE, when that is allowed. Its owner still gets the final response.
     Withdraw(Branch),
+    /// Sends a request that has had no response once more, ahead of its timer.
+    Repeat(Branch),
+    /// Stops the retransmissions of a request. A response is still taken.
+    StopRepeating(Branch),
     /// Acknowledges this 2xx, and ends the dialog that it created.
     Dismiss(Box<Message>),
     /// The 2xx of this transaction has evidently arrived, though its ACK has not.
@@ -304,6 +308,8 @@ impl<Owner: Copy> Transactions<Owner> {
             Command::Acknowledge(ack) => self.outputs.push_back(Output::Transmit(ack)),
             Command::Abandon(branch) => self.clients.abandon(now, branch, &mut self.outputs),
             Command::Withdraw(branch) => self.clients.withdraw(now, branch, &mut self.outputs),
+            Command::Repeat(branch) => self.clients.repeat(branch, &mut self.outputs),
+            Command::StopRepeating(branch) => self.clients.stop_repeating(branch),
             Command::Dismiss(response) => self.clients.dismiss(now, &response, &mut self.outputs),
             Command::Retire(key) => drop(self.servers.confirm(key)),
             Command::Confirm(key) => {

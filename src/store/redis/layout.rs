@@ -8,6 +8,7 @@
 //! | `tally:NODE` | hash | By `KIND:ID`, that node's counts; and its `state` |
 //! | `node:NODE:claim` | hash | When the process that has the node's name `claimed` the name |
 //! | `node:NODE:keys` | hash | By user, the bindings that have keys, with the keys sealed |
+//! | `node:NODE:ends` | hash | By user, the ends of alarms that devices may have yet to learn |
 //! | `node:NODE:calls` | set | The numbers of its saved calls |
 //! | `node:NODE:call:NUMBER` | hash | A call's parts, by position |
 

@@ -52,6 +52,8 @@ pub struct SharedStore {
     tallies: Tallies,
     /// Redis may have lost the keys of these users.
     unkept: BTreeSet<Identity>,
+    /// Those of whose alarms Redis has the end.
+    with_ends: BTreeSet<Identity>,
     next_round: Moment,
     last_sweep: Moment,
     /// Why the last round has failed.
@@ -62,8 +64,11 @@ pub struct SharedStore {
 /// The shared bindings and alarms are left for [`SharedStore::open`].
 pub fn claim_and_read(settings: Arc<RedisSettings>) -> Result<Contents, StoreError> {
     let mut link = Link::claim(settings)?;
-    let (calls, keys) = (own::read_calls(&mut link)?, own::read_keys(&mut link)?);
-    let rows = [keys, Vec::new(), read_table(&mut link, Table::Users)?, read_table(&mut link, Table::Groups)?];
+    let calls = own::read_calls(&mut link)?;
+    let [keys, ends] = [own::KEYS, own::ENDS].map(|name| own::read_by_user(&mut link, name));
+    let [users, groups, disabled] =
+        [Table::Users, Table::Groups, Table::Disabled].map(|table| read_table(&mut link, table));
+    let rows = [keys?, ends?, users?, groups?, disabled?, Vec::new()];
     Ok(Contents { source: Source::Redis(link.into()), calls, rows })
 }
 
@@ -87,6 +92,7 @@ impl Backend for SharedStore {
                 let users = Vec::from_iter(users.union(&store.unkept));
                 own::write_keys(&mut store.link, &users, &directory, store.sealer.as_ref())?;
             }
+            own::write_ends(&mut store.link, users.union(&store.unkept), &directory, &mut store.with_ends)?;
             store.unkept.clear();
             let rows =
                 users.iter().flat_map(|user| [Table::Alarms, Table::Bindings].map(|it| RowName(it, user.clone())));
@@ -136,8 +142,10 @@ impl SharedStore {
         own::write_keys(&mut link, &Vec::from_iter(outdated), &member.directory(), sealer.as_ref())?;
         link.raise_format()?;
         let replica = Replica::new(member.clone(), trays.clone(), link.settings.node.clone());
+        let with_ends = member.directory().emergencies.all_records().iter().map(|end| end.user.clone()).collect();
         let now = clock::now();
         let mut store = Self {
+            with_ends,
             link,
             member,
             trays,
@@ -197,7 +205,8 @@ impl SharedStore {
         if !self.changes.are_whole(&mut self.link)? {
             tracing::warn!("the store has lost writes, or this node has missed some, so it compares everything");
             self.read_everything()?;
-            self.unkept.extend(self.member.directory().bindings.users());
+            self.unkept
+                .extend(self.member.directory().bindings.users().into_iter().chain(self.with_ends.iter().cloned()));
         }
         self.tallies.doubt();
         own::remove_strays(&mut self.link, |number| self.trays.backlog().is_written(number))?;

@@ -1,6 +1,6 @@
-//! What a node keeps for its own next process or its standby: its calls, and its clients' keys.
+//! What a node keeps for its own next process or its standby: its calls, its clients' keys, and the ends of alarms.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use redis::pipe;
 use zeroize::Zeroizing;
@@ -10,11 +10,13 @@ use crate::directory::Directory;
 use crate::keys::Sealer;
 use crate::store::backlog::Batch;
 use crate::store::calls::{SavedCalls, parse, position_of};
-use crate::store::{StoreError, clocks, record};
+use crate::store::{StoreError, alarms, clocks, record};
 use crate::wire::identity::Identity;
 
 /// Calls or users in one step, so that no other node waits long for Redis.
 const STEP: usize = 256;
+pub const KEYS: &str = "keys";
+pub const ENDS: &str = "ends";
 
 pub fn read_calls(link: &mut Link) -> Result<SavedCalls, StoreError> {
     let mut calls = SavedCalls::default();
@@ -31,9 +33,9 @@ pub fn read_calls(link: &mut Link) -> Result<SavedCalls, StoreError> {
     Ok(calls)
 }
 
-/// By user, as the file has its bindings.
-pub fn read_keys(link: &mut Link) -> Result<Vec<(String, Zeroizing<String>)>, StoreError> {
-    let (key, mut cursor, mut rows) = (link.layout.own("keys"), 0_u64, BTreeMap::new());
+/// [`KEYS`] or [`ENDS`], as the file has a user's bindings or alarms.
+pub fn read_by_user(link: &mut Link, name: &str) -> Result<Vec<(String, Zeroizing<String>)>, StoreError> {
+    let (key, mut cursor, mut rows) = (link.layout.own(name), 0_u64, BTreeMap::new());
     loop {
         let ((next, found),): ((u64, BTreeMap<String, String>),) =
             link.ask(pipe().cmd("HSCAN").arg(&key).arg(cursor).arg("COUNT").arg(STEP))?;
@@ -51,7 +53,7 @@ pub fn write_keys(
     directory: &Directory,
     sealer: Option<&Sealer>,
 ) -> Result<(), StoreError> {
-    let key = link.layout.own("keys");
+    let key = link.layout.own(KEYS);
     for users in users.chunks(STEP) {
         let (clocks, mut commands) = (clocks(), pipe());
         for user in users {
@@ -63,6 +65,32 @@ pub fn write_keys(
             };
         }
         link.write::<()>(&mut commands)?;
+    }
+    Ok(())
+}
+
+/// Keeps the ends of alarms that this node may have yet to tell a device. `with_ends` are the users who have any in Redis.
+pub fn write_ends<'a>(
+    link: &mut Link,
+    users: impl Iterator<Item = &'a Identity>,
+    directory: &Directory,
+    with_ends: &mut BTreeSet<Identity>,
+) -> Result<(), StoreError> {
+    let (key, clocks) = (link.layout.own(ENDS), clocks());
+    for user in users {
+        let mut ends = directory.emergencies.records_of(user);
+        ends.retain(|record| record.progress.end.is_some());
+        match alarms::write(&ends, clocks) {
+            Some(json) => {
+                with_ends.insert(user.clone());
+                link.write::<()>(pipe().hset(&key, user.as_str(), json).ignore())?;
+            }
+            None if with_ends.contains(user) => {
+                link.write::<()>(pipe().hdel(&key, user.as_str()).ignore())?;
+                with_ends.remove(user);
+            }
+            None => {}
+        }
     }
     Ok(())
 }

@@ -208,7 +208,7 @@ impl Content {
         match table {
             Table::Bindings => Self::Bindings(Vec::new()),
             Table::Alarms => Self::Alarms(Vec::new()),
-            Table::Users | Table::Groups => Self::Definition(None),
+            Table::Users | Table::Groups | Table::Disabled | Table::LogOffs => Self::Definition(None),
         }
     }
 

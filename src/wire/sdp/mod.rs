@@ -176,6 +176,16 @@ impl Description {
         self.streams().any(|(_, media)| media.is_secure())
     }
 
+    /// Turns each RTP stream from RTP/AVP(F) to RTP/SAVP(F), or back.
+    pub fn set_secure(&mut self, is_secure: bool) {
+        let (from, to) = if is_secure { (CLEAR_RTP, SECURE_RTP) } else { (SECURE_RTP, CLEAR_RTP) };
+        for media in self.media.iter_mut().filter(|media| media.kind != Some(MediaKind::Control)) {
+            if let Some(feedback) = media.content.fields().protocol.strip_prefix(from) {
+                *media = media.with_protocol(&format!("{to}{feedback}"));
+            }
+        }
+    }
+
     /// Hides the addresses in the lines that are passed on.
     pub fn mask(&mut self) {
         self.lines = self.lines.as_deref().map(|lines| masked(lines).into());

@@ -3,6 +3,7 @@
 use quick_xml::escape::escape;
 use roxmltree::Node;
 
+use super::extension::Extension;
 use super::{DECLARATION, XmlError, boolean, name_in, push_text_element, text_in};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
@@ -39,6 +40,7 @@ pub struct Info {
     pub end_to_end_security: Option<bool>,
     pub preconfigured_group: Option<Identity>,
     pub release_reason: Option<ReleaseReason>,
+    pub callout: Extension,
     /// The members of `anyExt` that we do not read, written out again, for a relay to keep.
     pub extensions: String,
 }
@@ -180,6 +182,7 @@ impl Info {
         writer.plain("end-to-end-security", flag(self.end_to_end_security));
         writer.plain("preconfigured-group-id", self.preconfigured_group.as_ref().map(Identity::as_str));
         writer.plain("release-reason", self.release_reason.map(ReleaseReason::as_str));
+        self.callout.write(&mut extensions);
         if !extensions.is_empty() || !self.extensions.is_empty() {
             xml.extend(["<anyExt>", &extensions, &self.extensions, "</anyExt>"]);
         }
@@ -190,6 +193,7 @@ impl Info {
     fn read_extensions(&mut self, any_ext: Node<'_, '_>, namespace: &str) -> Result<(), XmlError> {
         for node in any_ext.children().filter(Node::is_element) {
             match node.tag_name().name() {
+                _ if Extension::is_in(node) => self.callout = Extension::read(node),
                 "release-reason" => self.release_reason = ReleaseReason::parse(value(node)?),
                 "multiple-devices-ind" => self.multiple_devices = flag(node)?,
                 "adhoc-emergency-ind" => self.adhoc_emergency = flag(node)?,
@@ -290,6 +294,7 @@ fn push_copy(xml: &mut String, node: Node<'_, '_>, outer: &str) -> Result<(), Xm
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::wire::xml::extension::{LogOff, MediaStatement, RequestId, Stamp};
 
     #[test]
     fn what_is_written_reads_back() {
@@ -320,6 +325,18 @@ mod tests {
             calling_user: "tel:+1".parse().ok(),
             client_id: Some("<urn:uuid:1>".into()),
             release_reason: Some(ReleaseReason::PrivateCallExpiry),
+            callout: Extension {
+                stated_at: Some(Stamp(1 << 50)),
+                is_repeat: true,
+                request_id: Some(RequestId(u64::MAX)),
+                is_own_only: true,
+                is_delivered: Some(false),
+                had_no_alert: true,
+                media: Some(MediaStatement::Protected(Some(7))),
+                lacks_key: Some(true),
+                newest_key: Some(9),
+                log_off: Some(LogOff::ByOperator),
+            },
             extensions: "<user-requested-priority>3</user-requested-priority>".into(),
         };
         for service in Service::ALL {

@@ -2,6 +2,7 @@
 
 pub mod conference;
 pub mod documents;
+pub mod extension;
 mod indications;
 pub mod info;
 pub mod location;

@@ -74,7 +74,7 @@ fn a_dispatcher_cancels_anothers_alert_and_the_groups_emergency() {
 }
 
 #[test]
-fn a_refused_or_lost_alert_says_so_and_goes_back() {
+fn a_refused_alert_says_so_and_goes_back_and_a_lost_one_is_kept() {
     let outsider = ("members = ['sip:alice@mc.example.org', ", "members = [");
     for (mut world, expected) in [
         (world_without("allow-activate-emergency-alert", &CREW), "403"),
@@ -95,7 +95,11 @@ fn a_refused_or_lost_alert_says_so_and_goes_back() {
     world.drops = Some("MESSAGE");
     world.alert("bob", Raise, to_crew(McVideo));
     world.run(SECOND * 33);
-    assert_eq!(world.news("bob"), ["set", "MVEA2", "none", "no server answers at 192.0.2.1:5060"]);
+    assert_eq!(world.news("bob"), ["set", "MVEA2"]);
+    assert_eq!(world.screen("bob").delays, 1);
+    world.drops = None;
+    world.run(SECOND * 5);
+    assert_eq!(world.outstanding(), ["emergency alert of alice", "emergency alert of bob"]);
 }
 
 #[test]
@@ -129,7 +133,10 @@ fn an_ad_hoc_alert_makes_a_group_that_a_later_call_uses() {
         assert_eq!(world.news("alice").last().unwrap(), "MVEGC3 MVEG2 MVEA3");
         world.forget(&CREW);
         world.alert("alice", Cancel, AlertOptions::to_adhoc_group(service, group.clone()).and_emergency());
-        assert_eq!(world.news("carol"), ["none", "alice cancels alice"]);
+        assert_eq!(
+            world.news("carol"),
+            ["alice cancels alice", "none", &format!("{} is normal", super::name_of(&group))]
+        );
         assert_eq!(world.outstanding(), [""; 0]);
         world.dial("dave", CallOptions::to_alert_group(service, group));
         assert!(world.story("dave").starts_with("Ended(refused"));

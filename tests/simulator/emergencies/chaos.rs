@@ -6,7 +6,7 @@ use std::time::Duration;
 use callout::Service::{McPtt, McVideo};
 use callout::Urgency::{Emergency, ImminentPeril};
 use callout::internals::client::core::{Action, AlertAction, Output};
-use callout::{AlertOptions, AnswerMode, Event, Service, Urgency};
+use callout::{AlertOptions, AnswerMode, ClientError, Event, Service, Urgency};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
@@ -60,7 +60,12 @@ fn run(Seed(seed): &Seed) -> Urgency {
             urgency,
             "{name}"
         );
-        assert!(!world.outputs(name).iter().any(|output| matches!(output, Output::Declared(_, Err(_)))), "{name}");
+        // A cancellation at random may find no alert, or take the place of an alert that is still on its way.
+        let is_due = |error: &ClientError| matches!(error, ClientError::NoAlert(_) | ClientError::Withdrawn);
+        assert!(
+            !world.outputs(name).iter().any(|it| matches!(it, Output::Declared(_, Err(error)) if !is_due(error))),
+            "{name}"
+        );
     }
     names.iter().for_each(|name| _ = world.act(name, CALL, Action::HangUp));
     world.release_sessions();

@@ -22,7 +22,10 @@ fn a_group_call_starts_as_an_emergency_or_an_imminent_peril() {
         for options in [crew(service), station(service)] {
             let mut world = world(&[], &CREW);
             world.dial("alice", options.clone().emergency_with_alert());
-            assert_eq!(world.news("alice"), ["set", "MVEGC2 MVEG4 MVEA2", "MVEGC3 MVEG2 MVEA3"]);
+            assert_eq!(
+                world.news("alice"),
+                ["set", "MVEGC2 MVEG4 MVEA2", "MVEGC3 MVEG2 MVEA3", "alert of alice with place"]
+            );
             assert_eq!(world.news("dave"), ["MVEG2", "alert of alice with place"]);
             assert_eq!((world.present(&CREW), &*world.priorities("dave")[0]), (CREW.join(" "), "mcpttp.15"));
 
@@ -188,10 +191,10 @@ fn one_who_raises_a_broadcast_is_heard_and_outlasts_it() {
 }
 
 #[test]
-fn a_member_who_still_rings_is_sent_the_alert() {
+fn a_member_who_still_rings_is_told_of_the_emergency_and_the_alert() {
     let mut world = world(&[], &CREW[..3]);
     world.add_client("dave", |config| config.answer_mode = callout::AnswerMode::Manual);
     let mut world = in_call(world, crew(McPtt));
     world.does("alice", raise(Emergency, true));
-    assert_eq!(world.news("dave"), ["alert of alice with place"]);
+    assert_eq!(world.news("dave"), ["MVEG2", "crew is emergency", "alert of alice with place"]);
 }

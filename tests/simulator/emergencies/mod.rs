@@ -2,18 +2,26 @@
 
 mod alerts;
 mod chaos;
+mod delivery;
+mod floor;
 mod groups;
+mod invariants;
 mod overload;
 mod private;
 mod rights;
+mod telling;
+
+use std::sync::Arc;
 
 use callout::internals::client::core::{Action, AlertAction, Output, UrgencyAction};
 use callout::internals::wire::sip::{Message, Name};
-use callout::{AlertOptions, ClientError, EmergencyStates, Identity, Update, Urgency};
+use callout::{AlertOptions, CallKind, CallOptions, ClientError, EmergencyStates, Identity, Service, Update, Urgency};
 
 use crate::clients::A_WHILE;
 use crate::groups::{id, world_of};
 use crate::world::{SERVER, World, address_of};
+use callout::internals::directory::Raised;
+use callout::internals::server::dispatch::Work;
 
 const TO_RAISE: [&str; 8] = [
     "allow-emergency-private-call",
@@ -62,7 +70,26 @@ pub fn cancel(alert_of: Option<&str>) -> Action {
     Action::Urgency(UrgencyAction::Cancel { alert_of: alert_of.map(id) })
 }
 
+/// A second prearranged group, to which alice does not belong.
+const NIGHT: (&str, &str) = (
+    "[[aliases]]",
+    "[[groups]]\nid = 'sip:night@mc.example.org'\nmembers = ['sip:bob@mc.example.org', 'sip:carol@mc.example.org', 'sip:dave@mc.example.org']\n[[aliases]]",
+);
+pub const PATIENT: (&str, &str) = ("[control]", "[control]\nhang-time = '1h'");
+
+fn night(service: Service) -> CallOptions {
+    CallOptions::new(service, id("night")).kind(CallKind::Prearranged)
+}
+
 impl World {
+    /// As an operator does. Says whether the alarm stood.
+    fn clear(&mut self, alarm: Arc<Raised>) -> bool {
+        let (answer, mut outcome) = tokio::sync::oneshot::channel();
+        self.hosts.last_mut().unwrap().give_work(Work::Clear(alarm, answer));
+        self.run(A_WHILE);
+        outcome.try_recv().unwrap()
+    }
+
     pub fn alert(&mut self, name: &str, action: AlertAction, options: AlertOptions) {
         self.with_agent(name, |agent, now| _ = agent.alert(now, action, options));
         self.run(A_WHILE);

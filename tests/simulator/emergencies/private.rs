@@ -37,7 +37,10 @@ fn a_call_starts_as_an_emergency_with_or_without_an_alert() {
 
         let mut world = self::world(&[], &PAIR);
         world.dial("alice", to_bob(service).emergency_with_alert());
-        assert_eq!(world.news("alice"), ["set", "MVEPC2 MVEPP4 MVPEA2", "MVEPC3 MVEPP2 MVPEA3"]);
+        assert_eq!(
+            world.news("alice"),
+            ["set", "MVEPC2 MVEPP4 MVPEA2", "MVEPC3 MVEPP2 MVPEA3", "alert of alice with place"]
+        );
         assert_eq!(world.news("bob"), ["MVEPP2", "alert of alice with place"]);
         assert_eq!(world.outstanding(), ["emergency of alice", "emergency alert of alice"]);
     }
@@ -117,7 +120,9 @@ fn a_refused_or_abandoned_call_goes_back_to_the_first_states() {
     let mut world = self::world(&[], &PAIR);
     world.dial("alice", to(McVideo, "bob").answer_mode(AnswerMode::Manual).emergency_with_alert());
     world.does("alice", Action::HangUp);
-    assert_eq!(world.news("alice"), expected);
+    // The alert has reached bob with the INVITE, and so stands.
+    assert_eq!(world.news("alice"), [&expected[..], &["MVPEA3", "alert of alice with place"]].concat());
+    assert_eq!(world.outstanding(), ["emergency of alice", "emergency alert of alice"]);
 }
 
 #[test]

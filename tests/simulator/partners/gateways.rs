@@ -48,7 +48,7 @@ fn no_inner_address_passes_between_the_gateways() {
     world.dial("dave", to(McPtt, "nobody"));
     world.assert_calls_leave_nothing();
 
-    assert_eq!(world.methods_between(PoliceGateway, FireGateway), "ACK BYE INVITE MESSAGE PUBLISH SUBSCRIBE");
+    assert_eq!(world.methods_between(PoliceGateway, FireGateway), "ACK BYE INVITE MESSAGE OPTIONS PUBLISH SUBSCRIBE");
     let is_gateway = |end: std::net::SocketAddr| end.to_string().starts_with("203.");
     for packet in &world.sent {
         let text = String::from_utf8_lossy(&packet.bytes);

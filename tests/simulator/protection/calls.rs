@@ -148,7 +148,7 @@ fn a_call_goes_in_clear_only_where_both_parties_allow_it() {
 fn a_callee_with_the_keys_of_another_kms_refuses_and_an_emergency_still_connects() {
     for sessions in [0, 1] {
         let (mut world, elsewhere) = (world(&["alice", "bob"], |config| config.pre_established = sessions), bare(&[]));
-        world.with_agent("bob", |agent, _| agent.renew_keys(elsewhere.keys_of("bob")));
+        world.with_agent("bob", |agent, now| agent.renew_keys(now, elsewhere.keys_of("bob")));
         world.dial("alice", to(McPtt, "bob"));
         let story = world.story("alice");
         assert!(
@@ -220,7 +220,7 @@ fn a_call_reaches_a_user_of_another_kms() {
     }
     world.arrive("alice", |config| config.protection.kms = Some("kms.partner.example.org".into()));
     world.arrive("bob", |_| ());
-    world.with_agent("bob", |agent, _| agent.renew_keys(elsewhere.keys_of("bob")));
+    world.with_agent("bob", |agent, now| agent.renew_keys(now, elsewhere.keys_of("bob")));
     world.dial("alice", to(McPtt, "bob"));
     let message = world.offer_of("alice").key_message().unwrap();
     assert_eq!(Signed::parse(&message).unwrap().message.responder.kms, "kms.partner.example.org");
@@ -234,7 +234,7 @@ fn an_emergency_reaches_a_group_whose_call_has_other_protection() {
     world.dial("carol", station(McPtt));
     world.dial("dave", station(McPtt).emergency());
     assert!(world.story("dave").contains("488 Not Acceptable Here, warning \"the call's media is protected"));
-    assert_eq!(world.story("carol"), "Connected Emergency");
+    assert_eq!(world.story("carol"), "Connected Emergency ListenerLacksKey");
 
     let mut world = bare(&[("[control]", "[control]\nhang-time = '1h'")]);
     world.arrive("dave", with(Off));

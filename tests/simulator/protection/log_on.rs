@@ -166,11 +166,11 @@ fn a_change_of_key_that_reaches_one_service_only_leaves_its_calls_running() {
 #[test]
 fn a_new_key_that_the_server_cannot_open_leaves_the_old_one_in_use() {
     let (mut world, elsewhere) = (world(&["alice", "carol"], |_| ()), bare(&[]));
-    world.with_agent("alice", |agent, _| agent.renew_keys(elsewhere.keys_of("alice")));
+    world.with_agent("alice", |agent, now| agent.renew_keys(now, elsewhere.keys_of("alice")));
     world.run(HOUR * 24 + SECOND * 1000);
     assert!(world.uploads_of("alice") > 1 && world.log_ons("alice").is_empty());
     let own = world.keys_of("alice");
-    world.with_agent("alice", |agent, _| agent.renew_keys(own));
+    world.with_agent("alice", |agent, now| agent.renew_keys(now, own));
     world.dial("carol", to(McPtt, "alice"));
     world.assert_heard("carol", &["alice"]);
 }

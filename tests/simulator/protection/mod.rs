@@ -1,6 +1,8 @@
 //! Protected signalling, control and media.
 
 mod calls;
+mod group_keys;
+mod invariants;
 mod log_on;
 mod nesting;
 mod tampering;
@@ -44,7 +46,7 @@ impl World {
 
     /// One turn of three frames, in each one's latest call.
     #[track_caller]
-    fn assert_heard(&mut self, talker: &str, listeners: &[&str]) {
+    pub fn assert_heard(&mut self, talker: &str, listeners: &[&str]) {
         self.does(talker, Action::Media(MediaAction::Request(None)));
         let spoken = [0, 1, 2].map(speech);
         spoken.iter().for_each(|frame| self.does(talker, Action::Media(MediaAction::Send(frame.clone()))));
@@ -58,7 +60,7 @@ impl World {
 
     /// Whether a call has connected so since it was last asked.
     fn was_end_to_end(&mut self, name: &str) -> bool {
-        self.outputs(name).iter().any(|output| matches!(output, Output::EndToEnd(_)))
+        self.outputs(name).iter().any(|output| matches!(output, Output::EndToEnd(_, true)))
     }
 
     /// The SIP messages that were sent from or to a user's address.

@@ -101,7 +101,14 @@ async fn an_emergency_for_a_group_whose_node_has_just_died_goes_to_the_next() {
     // Its node has called itself, and that hop carries later offers and outlives a restart like any other.
     own.cancel_emergency_and_alert(crate::groups::id("alice")).await.unwrap();
     wait_until("bob follows", || bobs.urgency() == Urgency::Normal);
-    wait_until("both ends are saved", || redis.keys("node:a:call:*").len() == 2);
+    // An urgent call is saved from its first moment, before it has its members.
+    wait_until("both ends are saved", || {
+        let parts_of = |key: &String| redis.ask::<Vec<String>>(&format!("HVALS callout:mc.example.org:{key}")).concat();
+        let calls = Vec::from_iter(redis.keys("node:a:call:*").iter().map(parts_of));
+        calls.len() == 2
+            && calls.iter().any(|call| call.contains("sip:bob@"))
+            && !calls.concat().contains("\"attempt\"")
+    });
     a.restart();
     bob.show(&bobs, &mut [&mut alice]).await;
     wait_until("a says so", || a.get("status")["troubles"].to_string().contains("node c is down"));

@@ -1,5 +1,6 @@
 //! Nodes on a real Redis, each in a network namespace of its own. The clients and Redis are on the bridge between them.
 
+mod barring;
 mod calls;
 mod failures;
 mod outages;

@@ -15,6 +15,7 @@ use crate::wire::multipart::{self, Part};
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{Content, Status};
+use crate::wire::warning::SESSION_HAS_NO_CALL;
 
 impl Keeper {
     /// With one format for each stream, which every call on the session then has.
@@ -59,7 +60,7 @@ impl Keeper {
         let (service, source) = (self.berth.service, reoffer.source().remote.ip());
         let info = multipart::parts_of(reoffer.message()).ok().and_then(|parts| info_among(&parts, service).ok()?);
         let rejection = if info.is_some_and(|info| info.urgency().is_raised()) {
-            Rejection::because(Status::FORBIDDEN, "the session has no call")
+            Rejection::because(Status::FORBIDDEN, SESSION_HAS_NO_CALL)
         } else if let Some(Stock { kit, .. }) = self.berth.unstock().map(|stock| *stock) {
             context.media.unpack(LEG, kit, self.epoch, None);
             self.holds_kit = true;

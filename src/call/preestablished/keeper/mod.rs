@@ -97,6 +97,7 @@ impl Keeper {
             Input::Control(_, datagram) => self.handle_datagram(context, datagram),
             Input::Order(order) => self.obey(context, *order)?,
             Input::Timeout => self.handle_timeout(context)?,
+            Input::Bar(barring) => self.berth.party.check(self.berth.service, &barring)?,
             Input::Stop(stop) => return Err(Ending::Stopped(stop)),
             _ => {}
         }

@@ -51,7 +51,7 @@ impl Keeper {
         context.media.protect(LEG, session.dialog().shield.srtcp(service));
         context.resume_streams(LEG, &all_streams(saved, [&ours, &theirs], hop.remote.ip()))?;
 
-        let party = Party::resume(&saved.party, service, (context.directory, &context.directory.private_calls));
+        let party = Party::resume(&saved.party, service, (context.directory, &context.directory.private_calls))?;
         let berth = Arc::new(Berth::new(service, party, saved.uri.clone(), session.dialog(), context.names.post()));
         let datagram = saved.unacknowledged.as_ref().and_then(|text| hex::decode(text).ok()).unwrap_or_default();
         let message = ControlMessage::parse_all(&datagram).next().map(|(_, message)| message);

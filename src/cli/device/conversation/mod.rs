@@ -24,11 +24,14 @@ use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
 use crate::wire::warning::WarningCode;
+use crate::{Delay, Urgency};
 
 /// The exit status of a call that was refused, lost, or not allowed to send what it was given.
 pub const CALL_FAILED: u8 = 3;
 /// Video waits this long for its first viewer. Not every server tells of one.
 const VIEWER_TIME: Duration = Duration::from_secs(2);
+/// A caller who has lost its group call waits this long, which is more than the server pauses between invitations.
+const RETURN_TIME: Duration = Duration::from_secs(12);
 
 pub enum Role {
     Caller { options: CallOptions, ends_for_all: bool },
@@ -55,6 +58,16 @@ pub struct Conversation {
     has_failed: bool,
     /// The line that the user is typing.
     typing: String,
+    /// A caller's group call from which it has been taken, and which may invite it back.
+    interrupted: Option<Interrupted>,
+    /// The cancellation of our emergency has yet to reach the server.
+    is_cancelling: bool,
+}
+
+struct Interrupted {
+    group: Identity,
+    /// Set once the device is free.
+    until: Option<Instant>,
 }
 
 struct Current {
@@ -73,6 +86,10 @@ struct Current {
     /// What we had to send has been sent, or what we pulled has ended.
     is_done: bool,
     was_denied: bool,
+    /// The server has yet to acknowledge our emergency, so the program does not hang up.
+    is_raising: bool,
+    /// Why the program has hung up, if it has.
+    own_ending: Option<&'static str>,
     hang_up_at: Option<Instant>,
     /// Frames, by track.
     received: [u64; 2],
@@ -101,6 +118,8 @@ impl Conversation {
             playback: JoinSet::new(),
             has_failed: false,
             typing: String::new(),
+            interrupted: None,
+            is_cancelling: false,
         }
     }
 
@@ -110,8 +129,11 @@ impl Conversation {
             Role::Caller { options, .. } => {
                 let call = client.call(options.clone()).await?;
                 self.screen.show(Report::calling(&call));
-                self.current =
-                    Some(Current { alerter: options.has_alert().then(|| user.clone()), ..Current::new(call) });
+                self.current = Some(Current {
+                    alerter: options.has_alert().then(|| user.clone()),
+                    is_raising: options.is_emergency(),
+                    ..Current::new(call)
+                });
             }
             Role::Callee { .. } => self.screen.show(Report::new(
                 "ready",
@@ -120,19 +142,17 @@ impl Conversation {
             )),
         }
         let mut is_quitting = false;
-        while !is_quitting || self.current.is_some() {
+        while !is_quitting || self.current.is_some() || self.is_cancelling || self.interrupted.is_some() {
             self.screen.set_status(self.status());
-            let deadline = self
-                .current
-                .as_ref()
-                .and_then(|current| current.turn_deadline.into_iter().chain(current.hang_up_at).min());
+            let deadline = self.current.as_ref().and_then(|current| {
+                current.turn_deadline.into_iter().chain(current.hang_up_at.filter(|_| !current.is_raising)).min()
+            });
+            let return_by = self.interrupted.as_ref().and_then(|interrupted| interrupted.until);
             let key = tokio::select! {
                 event = events.next() => {
                     let update = event.ok_or("the client has stopped")?;
                     let Update::Call(call, event) = update else {
-                        if let Update::Alert(alert) = &update {
-                            self.note_alert(alert, user);
-                        }
+                        self.note_update(&update, user);
                         if let Some(report) = Report::of_client(&update) {
                             self.screen.show(report);
                         }
@@ -157,10 +177,21 @@ impl Conversation {
                     self.handle_deadline().await;
                     continue;
                 }
+                Some(()) = async { sleep_until(return_by?).await; Some(()) } => {
+                    self.screen.show(Report::notice("The group's call has not invited you back"));
+                    (self.interrupted, self.has_failed) = (None, true);
+                    continue;
+                }
                 key = self.screen.key() => key,
                 () = interruption.wait() => Key::Quit,
             };
             is_quitting |= key == Key::Quit;
+            if key == Key::Quit && self.current.is_none() {
+                self.has_failed |= std::mem::take(&mut self.is_cancelling);
+            }
+            if matches!(key, Key::Quit | Key::HangUp) {
+                self.interrupted = None;
+            }
             self.handle_key(key, user).await;
         }
         Ok(if self.has_failed && matches!(self.role, Role::Caller { .. }) {
@@ -192,17 +223,37 @@ impl Conversation {
             Event::Ended(_) if current.is_connected => self.screen.show(current.summary()),
             _ => {}
         }
-        self.screen.show(Report::of(&call, &event));
+        let mut report = Report::of(&call, &event);
+        let own_ending = current
+            .own_ending
+            .or((call.is_broadcast() && call.is_outgoing() && current.is_done).then_some("the broadcast is over"));
+        if let (Event::Ended(EndReason::HungUp), Some(cause)) = (&event, own_ending) {
+            report.words = Some(format!("The call has ended: {cause}"));
+        }
+        self.screen.show(report);
         match event {
+            Event::EmergencyDelayed(delay) => {
+                current.is_raising = true;
+                if delay == Delay::CallLost {
+                    current.disconnect();
+                    self.playback.abort_all();
+                    self.sinks.end_stream();
+                }
+            }
+            Event::CancellationDelayed(_) => (current.is_raising, self.is_cancelling) = (false, true),
+            Event::RequestRefused(_) => (current.is_raising, self.is_cancelling) = (false, false),
             Event::Incoming(AnswerMode::Manual) if response == Response::Answer => drop(call.answer().await),
             Event::Incoming(AnswerMode::Manual) if response == Response::Decline => drop(call.decline().await),
             Event::UrgencyChanged(urgency, by) => {
                 current.raiser = by.filter(|_| urgency.is_raised());
+                current.is_raising &= urgency != Urgency::Emergency;
+                self.is_cancelling &= urgency == Urgency::Emergency;
                 if current.turn_to_raiser().await {
                     self.sinks.end_stream();
                 }
             }
             Event::Connected => {
+                current.disconnect();
                 current.is_connected = true;
                 current.hang_up_at = self.duration.map(|duration| Instant::now() + duration);
                 if call.kind().is_group() && !call.is_broadcast() {
@@ -249,10 +300,16 @@ impl Conversation {
                 self.sinks.note_loss(track, packets)?;
             }
             Event::Ended(reason) => {
-                self.has_failed |= matches!(
+                let is_lost = matches!(reason, EndReason::ServerLost | EndReason::Lost);
+                let has_failed = matches!(
                     reason,
-                    EndReason::Refused(_) | EndReason::ServerLost | EndReason::UnusableMedia | EndReason::Preempted
+                    EndReason::Refused(_) | EndReason::UnusableMedia | EndReason::Preempted | EndReason::NoKey(_)
                 );
+                self.has_failed |= has_failed || (current.is_raising && call.urgency() != Urgency::Emergency);
+                if is_lost {
+                    self.note_interruption(&call);
+                }
+                self.interrupted.iter_mut().for_each(|it| it.until = Some(Instant::now() + RETURN_TIME));
                 self.playback.abort_all();
                 self.sinks.end_stream();
                 self.current = None;
@@ -265,7 +322,13 @@ impl Conversation {
 
     async fn handle_key(&mut self, key: Key, user: &Identity) {
         self.typing = if let Key::Typing(line) = &key { line.clone() } else { String::new() };
-        let Some(current) = &mut self.current else { return };
+        let Some(current) = &mut self.current else {
+            if matches!(key, Key::Emergency | Key::ImminentPeril) {
+                self.screen
+                    .show(Report::failure("Nothing has been raised", "there is no call; use callout call --emergency"));
+            }
+            return;
+        };
         match (key, current.turn) {
             (Key::Answer, _) => drop(current.call.answer().await),
             (Key::HangUp | Key::Quit, _) => self.hang_up().await,
@@ -290,13 +353,15 @@ impl Conversation {
     }
 
     /// A caller that nobody attends stays only while there is something to send or to receive.
-    async fn hang_up_if_done(&self) {
+    async fn hang_up_if_done(&mut self) {
         let is_unattended =
             matches!(self.role, Role::Caller { .. }) && !self.screen.has_keys() && self.duration.is_none();
-        if let Some(current) = self.current.as_ref().filter(|current| is_unattended && current.is_done)
+        if let Some(current) = self.current.as_mut().filter(|current| is_unattended && current.is_done)
             && current.turn == Turn::Idle
             && current.senders.is_empty()
+            && !current.is_raising
         {
+            current.own_ending = Some("there is nothing more to send or to receive");
             self.hang_up().await;
         }
     }
@@ -322,10 +387,18 @@ impl Current {
             alerter: None,
             is_done: false,
             was_denied: false,
+            is_raising: false,
+            own_ending: None,
             hang_up_at: None,
             received: [0; 2],
             lost: 0,
         }
+    }
+
+    /// For a call that is lost and made again under the same handle.
+    fn disconnect(&mut self) {
+        (self.is_connected, self.turn, self.turn_deadline, self.hang_up_at) = (false, Turn::Idle, None, None);
+        self.senders.clear();
     }
 
     /// Asking twice does no harm.

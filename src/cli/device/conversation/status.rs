@@ -20,10 +20,11 @@ impl Conversation {
             _ => call.group().filter(|_| current.is_connected).or(call.peer()).map_or("someone", Identity::name),
         };
         let doing = verb_of(call);
-        let banner = banner(call.urgency());
+        let banner =
+            if current.is_raising { "EMERGENCY NOT YET DELIVERED: ".to_owned() } else { banner(call.urgency()) };
         if !current.is_connected {
-            return if call.is_outgoing() {
-                format!(" Calling {peer} | h: cancel ")
+            return if call.is_outgoing() || current.is_raising {
+                format!(" {banner}Calling {peer} | h: cancel ")
             } else {
                 format!(" {banner}{peer} is calling | a: answer  d: decline  q: quit ")
             };
@@ -52,7 +53,7 @@ impl Conversation {
             kind if kind.is_group() => "h: leave",
             _ => "h: hang up",
         };
-        let urgency = if call.urgency().is_raised() { "c: cancel" } else { "!: emergency" };
+        let urgency = if call.urgency().is_raised() || current.is_raising { "c: cancel" } else { "!: emergency" };
         format!(" {banner}With {peer}: {} | {space}{next}{urgency}  {ending} ", states.join(", "))
     }
 }

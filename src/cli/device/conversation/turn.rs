@@ -48,7 +48,8 @@ impl Conversation {
 
     pub(super) async fn handle_deadline(&mut self) {
         let Some(current) = &mut self.current else { return };
-        if current.hang_up_at.take_if(|at| *at <= Instant::now()).is_some() {
+        if current.hang_up_at.take_if(|at| *at <= Instant::now() && !current.is_raising).is_some() {
+            current.own_ending = Some("its --duration is over");
             return self.hang_up().await;
         }
         match (current.turn_deadline.take(), current.turn) {

@@ -1,34 +1,73 @@
 //! What emergencies do to a conversation, which has room for one call.
 
-use super::{Conversation, Current, Response, Role};
+use super::{Conversation, Current, Interrupted, Response, Role};
 use crate::cli::device::report::Report;
 use crate::cli::device::screen::Key;
 use crate::client::{Alert, Call, Event};
 use crate::wire::identity::Identity;
+use crate::{EndReason, Update, Urgency};
 
 impl Conversation {
     /// Says whether the event is that of the current call, which a more urgent one replaces.
     pub(super) async fn admit(&mut self, call: &Call, event: &Event) -> bool {
         let is_new = matches!(event, Event::Incoming(_));
+        let is_of_group = |group: Option<&Identity>| group.is_some() && group == call.group();
+        let is_return = is_of_group(self.interrupted.as_ref().map(|interrupted| &interrupted.group));
         match &self.current {
             Some(current) if current.call == *call => return true,
-            Some(current) if is_new && call.urgency() > current.call.urgency() => {
-                current.call.hang_up().await;
+            _ if !is_new => return false,
+            // Our own INVITE to the group has crossed this one. The server keeps ours, and ends the other.
+            Some(Current { call: own, is_connected: false, .. })
+                if own.is_outgoing() && own.service() == call.service() && is_of_group(own.peer()) =>
+            {
+                return false;
+            }
+            Some(current)
+                if !current.is_raising
+                    && (call.urgency() > current.call.urgency()
+                        || (is_of_group(current.call.group()) && current.call.service() == call.service())) =>
+            {
+                let former = current.call.clone();
+                former.make_way().await;
+                if !is_of_group(former.group()) {
+                    self.screen.show(Report::of(&former, &Event::Ended(EndReason::Preempted)));
+                    self.note_interruption(&former);
+                }
                 self.playback.abort_all();
                 self.sinks.end_stream();
             }
-            None if is_new => {}
+            None if is_return => self.interrupted = None,
+            None if matches!(self.role, Role::Callee { .. }) || call.urgency().is_raised() => {}
             _ => {
-                if is_new || matches!(event, Event::Ended(_)) {
-                    self.screen.show(Report::of(call, event));
-                    call.hang_up().await;
-                }
+                self.screen.show(Report::of(call, event));
+                self.screen.show(Report::notice("That call has been refused, since this program has room for one"));
+                call.make_way().await;
                 return false;
             }
         }
+        self.interrupted.iter_mut().for_each(|interrupted| interrupted.until = None);
         let raiser = call.peer().filter(|_| call.urgency().is_raised()).cloned();
         self.current = Some(Current { raiser, ..Current::new(call.clone()) });
         true
+    }
+
+    /// For a call that has ended through no choice of the user's. A caller stays to be invited back to a group's.
+    pub(super) fn note_interruption(&mut self, call: &Call) {
+        match call.group().filter(|_| matches!(self.role, Role::Caller { .. })) {
+            Some(group) => _ = self.interrupted.get_or_insert(Interrupted { group: group.clone(), until: None }),
+            None => self.has_failed = true,
+        }
+    }
+
+    pub(super) fn note_update(&mut self, update: &Update, user: &Identity) {
+        match update {
+            Update::Alert(alert) => self.note_alert(alert, user),
+            Update::CancellationSettled(outcome) => {
+                self.is_cancelling = false;
+                self.has_failed |= outcome.is_err();
+            }
+            _ => {}
+        }
     }
 
     /// What becomes of a call that rings. One that reaches a caller is an emergency.
@@ -40,7 +79,7 @@ impl Conversation {
         }
     }
 
-    pub(super) fn note_alert(&mut self, alert: &Alert, user: &Identity) {
+    fn note_alert(&mut self, alert: &Alert, user: &Identity) {
         let Some(current) = &mut self.current else { return };
         let is_party = current.call.peer() == Some(&alert.user) || alert.user == *user;
         if alert.group.as_ref() == current.call.group() && (alert.group.is_some() || is_party) {
@@ -49,15 +88,16 @@ impl Conversation {
     }
 
     pub(super) async fn change_urgency(&mut self, key: Key) {
-        let Some(Current { call, alerter, .. }) = &self.current else { return };
-        let outcome = match (key, alerter) {
+        let Some(Current { call, alerter, is_raising, .. }) = &mut self.current else { return };
+        let outcome = match (&key, alerter) {
             (Key::Emergency, _) => call.raise_emergency().await,
             (Key::ImminentPeril, _) => call.raise_imminent_peril().await,
             (_, Some(owner)) => call.cancel_emergency_and_alert(owner.clone()).await,
             (_, None) => call.cancel_urgency().await,
         };
-        if let Err(error) = outcome {
-            self.screen.show(Report::of_error("error", &error));
+        match outcome {
+            Ok(()) => *is_raising = key == Key::Emergency && call.urgency() != Urgency::Emergency,
+            Err(error) => self.screen.show(Report::of_error("error", &error)),
         }
     }
 }

@@ -2,8 +2,8 @@
 
 use std::net::SocketAddr;
 
-use super::{Call, RELEASE_FOR_ALL, Stage, info_in};
-use crate::client::core::keying::KeyingError;
+use super::{Call, RELEASE_FOR_ALL, Stage, info_in, keep_probing};
+use crate::client::core::keying::{Keying, KeyingError};
 use crate::client::core::plane::Plane;
 use crate::client::core::{Channel, Context, offer};
 use crate::client::{EndReason, Track};
@@ -23,9 +23,11 @@ impl Call {
         theirs: &Description,
         opening: Opening,
     ) {
+        let protection = self.take_protection(context);
         self.stage = Stage::Connected(
-            Plane::new(context, (self.service, self.kind), [ours, theirs], self.cipher.take(), opening).into(),
+            Plane::new(context, (self.service, self.kind), [ours, theirs], protection, opening).into(),
         );
+        keep_probing(context, &mut self.session, self.service, self.stake.urgency);
     }
 
     /// The server's media is to come from where it says.
@@ -36,25 +38,24 @@ impl Call {
 
     /// Anything from the server shows that it has our 200.
     pub(super) fn confirm(&mut self, context: &mut Context<'_>) {
+        if !matches!(self.stage, Stage::Answered { .. }) {
+            return;
+        }
+        let protection = self.take_protection(context);
         if let (Stage::Answered { theirs }, Some(ours)) = (&self.stage, self.session.local_description()) {
             self.keep_alive.start(context, self.service, &self.sources);
-            self.stage = Stage::Connected(
-                Plane::new(
-                    context,
-                    (self.service, self.kind),
-                    [ours, theirs],
-                    self.cipher.take(),
-                    Opening::NotRequested,
-                )
-                .into(),
-            );
+            let plane =
+                Plane::new(context, (self.service, self.kind), [ours, theirs], protection, Opening::NotRequested);
+            self.stage = Stage::Connected(plane.into());
         }
     }
 
     pub(super) fn take_cipher(&mut self, context: &mut Context<'_>, answer: &Message) -> Result<(), KeyingError> {
         if let Stage::Calling(attempt) = &self.stage {
-            let lender = self.kind.is_group().then(|| info_in(answer, self.service)?.preconfigured_group).flatten();
-            self.cipher = attempt.keying.cipher(context, self.service, lender.as_ref())?;
+            let info = self.kind.is_group().then(|| info_in(answer, self.service)).flatten().unwrap_or_default();
+            (self.keys.lender, self.keys.stated_at) = (info.preconfigured_group, info.callout.stated_at);
+            self.keys.has_reported = matches!(attempt.keying, Keying::NoKey);
+            self.cipher = attempt.keying.cipher(context, self.service, self.keys.lender.as_ref())?;
         }
         Ok(())
     }
@@ -63,17 +64,20 @@ impl Call {
     pub(super) fn lack_key(&mut self, context: &mut Context<'_>, error: KeyingError) -> Option<EndReason> {
         let Stage::Calling(attempt) = &mut self.stage else { return Some(error.ending()) };
         let content = context.device.identity().header(Name::Reason, RELEASE_FOR_ALL);
-        if !attempt.options.starts_adhoc_call() || !attempt.may_go_in_clear(context, Urgency::Normal) {
+        // A 200 whose signed body has been taken off names no group at all.
+        let is_authentic = matches!(error, KeyingError::NoGroupKey(_));
+        if !is_authentic || !attempt.options.starts_adhoc_call() || !attempt.may_go_in_clear(context, Urgency::Normal) {
             return Some(error.ending());
         }
         self.session.end(&mut context.sip(), &content);
-        attempt.go_in_clear(context, &mut self.session);
+        attempt.go_in_clear(context, &mut self.session, Keying::NoKey);
         None
     }
 
     pub(super) fn connect(&mut self, context: &mut Context<'_>, sdp: Option<Part>) -> Result<(), EndReason> {
         let theirs = self.read(&sdp.ok_or(EndReason::UnusableMedia)?)?;
         self.expect_media(context, &theirs);
+        let protection = self.take_protection(context);
         let (Stage::Calling(attempt), Some(ours)) = (&self.stage, self.session.local_description()) else {
             return Ok(());
         };
@@ -89,20 +93,27 @@ impl Call {
             return Err(EndReason::UnusableMedia);
         }
         self.stage = Stage::Connected(
-            Plane::new(context, (self.service, self.kind), [ours, &theirs], self.cipher.take(), opening).into(),
+            Plane::new(context, (self.service, self.kind), [ours, &theirs], protection, opening).into(),
         );
         Ok(())
     }
 
-    pub(super) fn handle_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer) {
+    pub(super) fn handle_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer) -> Option<EndReason> {
         let followed = reoffer.sdp.as_ref().map(|sdp| self.follow(context, sdp)).transpose();
         self.stake.handle_reinvite(context, reoffer.message());
+        if let Some(Err(error)) =
+            info_in(reoffer.message(), self.service).map(|info| self.follow_statement(context, &info))
+        {
+            self.session.refuse_reoffer(&mut context.sip(), reoffer, error.rejection());
+            return Some(error.ending());
+        }
         match followed {
             Ok(theirs) => self.session.accept_reoffer(&mut context.sip(), reoffer, Content::new(), |ours| {
                 for (ours, offered) in ours.media.iter_mut().zip(theirs.iter().flat_map(|theirs| &theirs.media)) {
                     ours.address = ours.address.filter(|_| offered.address.is_some());
                     ours.direction = offered.direction.reversed();
                 }
+                theirs.iter().for_each(|theirs| ours.set_secure(theirs.is_secure()));
             }),
             Err(reason) => self.session.refuse_reoffer(
                 &mut context.sip(),
@@ -110,6 +121,7 @@ impl Call {
                 Rejection::because(Status::NOT_ACCEPTABLE_HERE, reason),
             ),
         }
+        None
     }
 
     /// Takes a later description of the server's, which must have the sections of the first.

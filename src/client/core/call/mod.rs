@@ -2,39 +2,48 @@
 
 mod group;
 mod media;
+mod protection;
+mod recovery;
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
 pub use self::media::sources_in;
+use self::protection::KeyState;
+pub use self::recovery::keep_probing;
 use super::attempt::Attempt;
-use super::emergency::Stake;
+use super::emergency::{Involvement, Raising, Stake};
 use super::keep_alive::MediaKeepAlive;
 use super::keying::{Cipher, Keying, Offered};
 use super::logon::News;
 use super::particulars::{Focus, Particulars};
 use super::plane::Plane;
 use super::roster::Roster;
-use super::{Action, CallId, Channel, Context, LEG, SESSION_INTERVAL, offer};
-use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal};
-use crate::sip::{self, Incoming, Refresher, Rejection, Report, Session};
+use super::{Action, CallId, Channel, Context, LEG, Output, SESSION_INTERVAL, offer};
+use crate::client::{CallKind, CallOptions, ClientError, Delay, EndReason, Event, Refusal, Update};
+use crate::sip::{self, Command, Incoming, Refresher, Rejection, Report, Session};
 use crate::time::{Moment, earliest};
+use crate::wire::identity::Identity;
 use crate::wire::multipart;
 use crate::wire::sdp::{self, Codec, Description};
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Message, Name, Parameters, Status};
+use crate::wire::sip::{AnswerMode, Content, Interruption, Message, Name, Parameters, Status};
 use crate::wire::urgency::Urgency;
-use crate::wire::warning::WarningCode;
+use crate::wire::warning::{SESSION_HAS_NO_CALL, WarningCode};
 use crate::wire::xml::info::{Info, ReleaseReason};
 
 /// The server gives up long before; this covers a server that has gone.
-const RING_TIME: Duration = Duration::from_secs(11 * 60);
+pub const RING_TIME: Duration = Duration::from_secs(11 * 60);
 
 pub const RELEASE_FOR_ALL: &str = "SIP;cause=200;text=\"User requested release\"";
 
 pub struct Call {
     pub service: Service,
     pub kind: CallKind,
+    /// The user or group that we have called, or else the caller.
+    peer: Option<Identity>,
+    /// For a call of ours on demand.
+    placed_with: Option<Box<CallOptions>>,
     /// It is a broadcast of ours.
     ends_with_turn: bool,
     pub focus: Option<Box<Focus>>,
@@ -45,6 +54,7 @@ pub struct Call {
     pub stake: Stake,
     /// Until its plane takes it.
     pub cipher: Cipher,
+    keys: KeyState,
     stage: Stage,
     keep_alive: MediaKeepAlive,
     /// Where the server's media comes from.
@@ -68,9 +78,14 @@ enum Stage {
 }
 
 impl Call {
-    pub fn place(context: &mut Context<'_>, options: &CallOptions) -> Result<Self, ClientError> {
+    /// `former` is the emergency of a lost call, whose place this one takes.
+    pub fn place(
+        context: &mut Context<'_>,
+        options: &CallOptions,
+        former: Option<Raising>,
+    ) -> Result<Self, ClientError> {
         let mut stake = Stake::of(options);
-        let opening = stake.open(context, options)?;
+        let opening = stake.open(context, options, former)?;
         let keying = match Keying::choose(context, options, None, opening.urgency) {
             Ok(keying) => keying,
             Err(error) => {
@@ -78,14 +93,18 @@ impl Call {
                 return Err(ClientError::no_key(error));
             }
         };
-        let (attempt, session) = Attempt::start(context, options, opening, keying);
-        Ok(Self::new(&Particulars::of(options), session, stake, Stage::Calling(attempt.into())))
+        let (mut attempt, session) = Attempt::start(context, options, opening, keying);
+        if former.is_some() {
+            attempt.note_loss(context);
+        }
+        let call = Self::new(&Particulars::of(options), session, stake, Stage::Calling(attempt.into()));
+        Ok(Self { placed_with: Some(options.clone().into()), ..call })
     }
 
     /// Checks an invitation. [`Self::commence`] must follow.
     pub fn receive(context: &mut Context<'_>, invite: &Incoming) -> Result<(Self, Particulars), Rejection> {
         let unacceptable = |cause: String| Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause);
-        let (particulars, group, parts) = Particulars::read(context, &invite.message)?;
+        let (mut particulars, group, parts) = Particulars::read(context, &invite.message)?;
         let service = particulars.service;
         let sdp = parts
             .iter()
@@ -96,8 +115,14 @@ impl Call {
             unacceptable(format!("the SDP has no usable stream with {}", Codec::required_by(service)))
         })?;
 
-        let lender = Info::among(&parts, service).ok().flatten().and_then(|info| info.preconfigured_group);
-        let stake = particulars.stake(group);
+        let info = Info::among(&parts, service).ok().flatten().unwrap_or_default();
+        if info.callout.is_contradicted_by(&theirs) {
+            return Err(unacceptable(
+                "the SDP is in clear, but the signed body says that the media is protected".into(),
+            ));
+        }
+        let (lender, stake) = (info.preconfigured_group.clone(), particulars.stake(group.clone()));
+        particulars.urgency = context.urgency_of_invitation(&stake.counterpart, &info, particulars.urgency);
         let offered = match theirs.is_secure() {
             true => Offered::secure(
                 particulars.kind,
@@ -106,7 +131,13 @@ impl Call {
             ),
             false => Offered::Clear,
         };
-        let cipher = offered.cipher(context, service, particulars.urgency).map_err(|error| error.rejection())?;
+        let cipher = offered.cipher(context, service, particulars.urgency).map_err(|error| {
+            let refusal = error.refusal_of(service, &info, theirs.key_message().as_deref());
+            let Particulars { urgency, .. } = particulars;
+            let (peer, reason) = (particulars.peer.clone(), error.ending());
+            context.outputs.push_back(Output::Update(Update::MissedCall { service, peer, group, urgency, reason }));
+            refusal
+        })?;
 
         let timer = (SESSION_INTERVAL, Refresher::Local);
         let way_back = if context.device.config.logs_on() { context.device.hop } else { invite.source };
@@ -114,7 +145,8 @@ impl Call {
             Session::incoming(LEG, invite, way_back, &context.new_tag(), context.device.contact(service), timer)?;
         let stage = Stage::Ringing { ours: ours.into(), theirs: theirs.into(), until: context.now + RING_TIME };
         let replaces = invite.message.header(Name::Replaces).map(|value| Parameters::split_off(value).0.into());
-        Ok((Self { replaces, cipher, ..Self::new(&particulars, session, stake, stage) }, particulars))
+        let keys = KeyState { lender, stated_at: info.callout.stated_at, ..KeyState::default() };
+        Ok((Self { replaces, cipher, keys, ..Self::new(&particulars, session, stake, stage) }, particulars))
     }
 
     /// It has the use of a pre-established session until [`Self::finish`].
@@ -138,6 +170,7 @@ impl Call {
         };
         context.tell(Event::Incoming(mode));
         self.stake.receive(context, urgency, invite);
+        keep_probing(context, &mut self.session, self.service, urgency);
         match mode {
             AnswerMode::Automatic => drop(self.answer(context)),
             AnswerMode::Manual => {
@@ -155,12 +188,22 @@ impl Call {
                 self.session.refuse(&mut context.sip(), Status::TEMPORARILY_UNAVAILABLE, &content);
                 Ok(Some(EndReason::HungUp))
             }
+            (Action::MakeWay, Stage::Ringing { .. }) => {
+                self.session.refuse(&mut context.sip(), Status::BUSY_HERE, &Content::new());
+                Ok(Some(EndReason::Preempted))
+            }
+            (Action::MakeWay, _) => Ok(Some(EndReason::Preempted)),
             (Action::Decline, _) => Err(ClientError::NotRinging),
             (Action::HangUp, _) => Ok(Some(EndReason::HungUp)),
             (Action::Media(action), Stage::Connected(plane)) => plane.act(context, action).map(|()| None),
             (Action::Group(action), Stage::Connected(_)) => self.act_on_group(context, action),
             (Action::Urgency(action), Stage::Connected(_)) => {
-                self.stake.act(context, &mut self.session, self.kind, action).map(|()| None)
+                self.stake.act(context, &mut self.session, self.kind, action)?;
+                keep_probing(context, &mut self.session, self.service, self.stake.rank());
+                Ok(None)
+            }
+            (Action::Urgency(action), Stage::Calling(_) | Stage::Waiting(_) | Stage::Answered { .. }) => {
+                self.stake.act_unconnected(context, action).map(Some)
             }
             (Action::Media(_) | Action::Group(_) | Action::Urgency(_), _) => Err(ClientError::NotConnected),
         }
@@ -188,6 +231,7 @@ impl Call {
             (Stage::Calling(attempt), _) => return attempt.follow_log_on(context, &mut self.session, news),
             // The server learns our new flow from any request in a dialog.
             (_, News::NewFlow) => {
+                self.stake.hasten(context, &self.session);
                 self.session.send_refresh(&mut context.sip());
                 if let Some(roster) = &mut self.roster {
                     roster.subscriber.refresh(context);
@@ -210,8 +254,18 @@ impl Call {
         if let Some(roster) = &mut self.roster {
             roster.handle_timeout(context);
         }
+        self.stake.handle_timeout(context, &mut self.session, self.kind);
+        self.report_missing_key(context);
+        if let Some(reason) = self.watch_protection(context) {
+            return Some(reason);
+        }
         match &mut self.stage {
             Stage::Connected(plane) => plane.handle_timeout(context),
+            Stage::Calling(attempt) => {
+                if let Some(reason) = attempt.handle_timeout(context, &mut self.session) {
+                    return Some(reason);
+                }
+            }
             Stage::Ringing { until, .. } if *until <= context.now => return Some(EndReason::Cancelled),
             Stage::Waiting(until) if *until <= context.now => return Some(EndReason::ServerLost),
             _ => {}
@@ -224,10 +278,14 @@ impl Call {
         let stage = match &self.stage {
             Stage::Connected(plane) => plane.deadline(),
             Stage::Ringing { until, .. } | Stage::Waiting(until) => Some(*until),
-            Stage::Calling(_) | Stage::Answered { .. } => None,
+            Stage::Calling(attempt) => attempt.deadline(),
+            // The transaction gives up if no ACK comes.
+            Stage::Answered { .. } => None,
         };
         earliest([
             stage,
+            self.stake.deadline(),
+            self.keys.clear_until,
             self.session.deadline(),
             self.keep_alive.deadline(),
             self.roster.as_ref().and_then(|roster| roster.deadline()),
@@ -236,7 +294,37 @@ impl Call {
 
     /// Its urgency, or that which it has asked for.
     pub fn rank(&self) -> Urgency {
-        if let Stage::Calling(attempt) = &self.stage { attempt.opening.urgency } else { self.stake.urgency }
+        if let Stage::Calling(attempt) = &self.stage { attempt.opening.urgency } else { self.stake.rank() }
+    }
+
+    pub fn involvement(&self) -> Involvement {
+        if matches!(self.stage, Stage::Calling(_)) || self.stake.is_asking() {
+            Involvement::Asking
+        } else {
+            Involvement::InCall
+        }
+    }
+
+    /// Whether an emergency of our user's has yet to be acknowledged.
+    pub fn is_raising(&self) -> bool {
+        matches!(&self.stage, Stage::Calling(attempt) if attempt.opening.raises_emergency()) || self.stake.is_raising()
+    }
+
+    pub fn is_calling(&self) -> bool {
+        matches!(self.stage, Stage::Calling(_))
+    }
+
+    pub fn is_ringing(&self) -> bool {
+        matches!(self.stage, Stage::Ringing { .. })
+    }
+
+    /// The server has said something that does not fit this call, which it may therefore have lost.
+    pub fn doubt(&mut self, context: &mut Context<'_>) {
+        if let Stage::Calling(attempt) = &mut self.stage {
+            attempt.hasten_retry(context.now);
+        }
+        self.stake.hasten(context, &self.session);
+        self.session.probe_now(&mut context.sip());
     }
 
     pub fn plane(&self) -> Option<&Plane> {
@@ -249,13 +337,18 @@ impl Call {
     }
 
     pub fn end(&mut self, context: &mut Context<'_>, reason: EndReason) {
-        let content = context.device.identity();
+        // A retransmission must not raise the emergency again after its user has cancelled it.
+        let raising = self.session.outstanding_request().filter(|_| self.rank().is_raised() || self.stake.is_asking());
+        context.commands.extend(raising.map(|branch| (LEG, Command::StopRepeating(branch))));
+        let content = context.device.identity().merge(cause_of(&reason));
         self.session.end(&mut context.sip(), &content);
         self.finish(context, reason);
     }
 
     /// Leaves the session as it is.
     pub fn finish(&mut self, context: &mut Context<'_>, reason: EndReason) {
+        let goes_on = self.leave_emergency_to_new_call(context, &reason);
+        self.session.stop_probing();
         match &mut self.stage {
             Stage::Connected(plane) => plane.finish_receivers(context, |_| true),
             Stage::Calling(attempt) => self.stake.withdraw(context, std::mem::take(&mut attempt.opening)),
@@ -263,7 +356,9 @@ impl Call {
         }
         self.stake.release(context);
         self.sources.clear();
-        context.tell(Event::Ended(reason));
+        if !goes_on {
+            context.tell(Event::Ended(reason));
+        }
     }
 
     fn new(particulars: &Particulars, session: Session, stake: Stake, stage: Stage) -> Self {
@@ -271,6 +366,9 @@ impl Call {
         Self {
             service,
             kind,
+            peer: particulars.peer.clone(),
+            placed_with: None,
+            keys: KeyState::default(),
             ends_with_turn: is_outgoing && is_broadcast,
             focus: None,
             roster: None,
@@ -295,12 +393,20 @@ impl Call {
     }
 
     pub fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Option<EndReason> {
+        let former = self.rank();
+        let ending = self.follow_report(context, report).or_else(|| self.watch_protection(context));
+        if self.rank() != former {
+            let urgency = self.rank();
+            keep_probing(context, &mut self.session, self.service, urgency);
+        }
+        ending
+    }
+
+    fn follow_report(&mut self, context: &mut Context<'_>, report: Report) -> Option<EndReason> {
         match report {
             Report::Progress(response, _) => {
-                if let (Stage::Calling(attempt), Some(Status::RINGING)) = (&mut self.stage, response.status())
-                    && !std::mem::replace(&mut attempt.has_rung, true)
-                {
-                    context.tell(Event::Ringing);
+                if let (Stage::Calling(attempt), Some(Status::RINGING)) = (&mut self.stage, response.status()) {
+                    attempt.note_ringing(context);
                 }
             }
             Report::Answered(response, sdp, _) => {
@@ -318,18 +424,30 @@ impl Call {
                 self.stake.conclude(context, &response);
                 return self.follow(context, &sdp?).err();
             }
-            Report::ProposalRefused(response) => {
-                self.stake.conclude(context, &response);
-                context.tell(Event::RequestRefused(Refusal::of(&response)));
+            Report::ProposalRefused(response) if Refusal::of(&response).warning_text() == Some(SESSION_HAS_NO_CALL) => {
+                return Some(EndReason::Lost);
             }
-            Report::Informed(request) => self.stake.handle_info(context, &request.message),
+            Report::ProposalRefused(response) => {
+                let is_retried = self.stake.conclude(context, &response);
+                if !is_retried {
+                    context.tell(Event::RequestRefused(Refusal::of(&response)));
+                }
+            }
+            Report::Informed(request) => match info_in(&request.message, self.service) {
+                Some(info) if info.callout.lacks_key == Some(true) => self.follow_listener(context, info),
+                _ => self.stake.handle_info(context, &request.message),
+            },
             Report::ReofferWithdrawn => return Some(EndReason::Cancelled),
             Report::Acknowledged => self.confirm(context),
-            Report::Reoffered(reoffer) => self.handle_reoffer(context, reoffer),
+            Report::Reoffered(reoffer) => return self.handle_reoffer(context, reoffer),
             Report::Reanswered(sdp) => return self.follow(context, &sdp).err(),
             Report::Refused(response) => {
                 let Stage::Calling(attempt) = &mut self.stage else { return None };
                 return attempt.handle_refusal(context, &mut self.session, &mut self.stake, &response);
+            }
+            Report::Failed(_) if let Stage::Calling(attempt) = &mut self.stage => {
+                let delay = if attempt.has_rung { Delay::CallLost } else { Delay::NoAnswer };
+                return attempt.handle_failure(context, delay);
             }
             Report::Failed(_) | Report::Lost(_) => return Some(EndReason::ServerLost),
             Report::Cancelled => return Some(EndReason::Cancelled),
@@ -347,8 +465,21 @@ pub fn reason_in(bye: &Message, service: Service) -> EndReason {
     match info_in(bye, service).and_then(|info| info.release_reason) {
         Some(ReleaseReason::PrivateCallExpiry) => EndReason::DurationLimit,
         Some(ReleaseReason::AdministratorAction) => EndReason::Administrator,
-        None if bye.list(Name::Reason).any(is_preemption) => EndReason::Preempted,
-        None => EndReason::RemoteHangUp,
+        None => match Interruption::of(bye) {
+            Some(Interruption::Preempted) => EndReason::Preempted,
+            Some(Interruption::Timeout | Interruption::ServerError) => EndReason::Lost,
+            Some(Interruption::Shutdown) | None => EndReason::RemoteHangUp,
+        },
+    }
+}
+
+/// For our BYE, so that a group call invites us back unless our user has chosen to leave.
+pub fn cause_of(reason: &EndReason) -> Content {
+    match reason {
+        EndReason::Preempted => Interruption::Preempted.content(),
+        EndReason::ServerLost | EndReason::Lost => Interruption::Timeout.content(),
+        EndReason::NoKey(_) => Interruption::ServerError.content(),
+        _ => Content::new(),
     }
 }
 
@@ -359,9 +490,4 @@ pub fn declined() -> Rejection {
 /// The call that one of our tags names.
 pub fn call_of_tag(tag: &str) -> Option<CallId> {
     u64::from_str_radix(tag.split_once('.')?.0, 16).ok().map(CallId)
-}
-
-/// RFC 4411.
-fn is_preemption(reason: &str) -> bool {
-    Parameters::split_off(reason).0.eq_ignore_ascii_case("preemption")
 }

@@ -1,164 +1,281 @@
-//! Alerts by MESSAGE: ours, their receipts, and what we hear of others' (TS 24.281 11.2.1, TS 24.379 12.1.1).
-//! Ours go one at a time, so that a cancellation never overtakes its alert.
+//! Our alerts and cancellations by MESSAGE (TS 24.281 11.2.1, TS 24.379 12.1.1). An alert is sent until the server has
+//! taken or refused it. Requests about one group or user go one at a time, so that none overtakes another.
 
-use std::collections::VecDeque;
-
-use super::{Counterpart, location_among};
+use super::{Counterpart, Due, Pending};
 use crate::client::core::logon::News;
-use crate::client::core::{Context, LEG, MAX_CHALLENGES, Output, Ticket};
+use crate::client::core::{Context, LEG, MAX_CHALLENGES, MAX_LOG_ONS, Output, Ticket};
 use crate::client::options::Target;
-use crate::client::{AlertOptions, AlertState, ClientError, Refusal, Update};
-use crate::sip::{Branch, Event, Rejection};
-use crate::wire::multipart;
+use crate::client::{AlertOptions, AlertState, ClientError, Delay, Refusal, Update};
+use crate::sip::{Branch, Command, Event};
+use crate::time::{Moment, earliest};
 use crate::wire::rights::{Alarm, Scope};
-use crate::wire::service::Service;
 use crate::wire::sip::{Message, Method, Name, Status};
 use crate::wire::urgency::Urgency;
+use crate::wire::warning::NO_SUCH_ALERT;
+use crate::wire::xml::extension::{Extension, RequestId};
 use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::resource_lists;
+
+/// Beyond so many that wait for the server, another is refused.
+const MAX_WAITING: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AlertAction {
     Raise,
     Cancel,
+    /// Cancels our own emergency, and leaves an alert as it is.
+    CancelEmergency,
 }
 
 #[derive(Default)]
 pub struct Alerts {
-    /// The first is under way.
-    errands: VecDeque<Errand>,
-    under_way: Option<Branch>,
-    /// For a receipt that does not say which alert it means.
+    /// In the order in which the user has asked.
+    errands: Vec<Errand>,
     last: Option<Counterpart>,
 }
 
 struct Errand {
-    ticket: Ticket,
+    /// `None` for one that a call has left undone.
+    ticket: Option<Ticket>,
     action: AlertAction,
     options: AlertOptions,
+    request_id: RequestId,
+    /// `None` while an earlier one about the same group or user is under way.
+    pending: Option<Pending>,
+    under_way: Option<Branch>,
+    /// An earlier request for the same thing may have arrived.
+    is_retry: bool,
     challenges: u8,
-    /// The server had forgotten us, and gets one more try once we have logged on again.
+    log_ons: u8,
+    /// The server had forgotten us, with this refusal.
     forgotten: Option<Refusal>,
-    delays: u8,
 }
 
 impl Alerts {
     pub fn ask(&mut self, context: &mut Context<'_>, ticket: Ticket, action: AlertAction, options: AlertOptions) {
-        let errand = Errand { ticket, action, options, challenges: 0, forgotten: None, delays: 0 };
-        if let Err(error) = errand.check(context) {
+        let errand = Errand::new(context, Some(ticket), action, options);
+        let has_room = if self.errands.len() < MAX_WAITING { Ok(()) } else { Err(ClientError::TooManyRequests) };
+        if let Err(error) = errand.check(context).and(has_room) {
             return context.outputs.push_back(Output::Declared(ticket, Err(error)));
         }
         if errand.is_own(context) {
             context.set_emergency_state(action == AlertAction::Raise);
-            let step = if action == AlertAction::Raise { AlertState::raise } else { AlertState::cancel };
-            context.change(&errand.counterpart(), |machines| step(machines.alert()));
         }
-        self.errands.push_back(errand);
-        if self.errands.len() == 1 {
-            self.send_first(context);
+        self.enqueue(context, errand);
+    }
+
+    /// For the cancellation of our own emergency that a call has not got through. The pause lets that call's last
+    /// request arrive first.
+    pub fn take_over(&mut self, context: &mut Context<'_>, action: AlertAction, options: AlertOptions) {
+        let mut errand = Errand { is_retry: true, ..Errand::new(context, None, action, options) };
+        // The call has told the user of the delay.
+        errand.pending.insert(Pending::new(context.now)).fail(context, Delay::CallLost);
+        self.enqueue(context, errand);
+    }
+
+    /// A cancellation that is still on its way must not end the emergency that the user is raising anew.
+    pub fn withdraw_cancellations(&mut self, context: &mut Context<'_>, about: &Counterpart) {
+        let is_outdated = |errand: &Errand| errand.cancels_emergency() && errand.counterpart() == *about;
+        while let Some(index) = self.errands.iter().position(is_outdated) {
+            let errand = &mut self.errands[index];
+            if errand.action == AlertAction::CancelEmergency {
+                self.conclude(context, index, Err(ClientError::Withdrawn));
+                continue;
+            }
+            // The alert is still to be cancelled.
+            errand.options.cancels_emergency = false;
+            if let Some(branch) = errand.under_way {
+                context.commands.push((LEG, Command::Abandon(branch)));
+                errand.is_retry = true;
+                self.send(context, index);
+            }
         }
+    }
+
+    /// The counterpart of the last request.
+    pub fn last(&self) -> Option<&Counterpart> {
+        self.last.as_ref()
     }
 
     pub fn awaits_log_on(&self) -> bool {
-        self.under_way.is_none() && !self.errands.is_empty()
+        self.errands.iter().any(|errand| errand.forgotten.is_some())
     }
 
     pub fn follow_log_on(&mut self, context: &mut Context<'_>, news: News) {
-        let Some(errand) = self.errands.front_mut().filter(|_| self.under_way.is_none()) else { return };
-        match errand.forgotten.clone() {
-            Some(_) if news.is_worth_waiting(&mut errand.delays) => {}
-            Some(refusal) if news.is_failure() => self.conclude(context, Err(ClientError::Refused(refusal))),
-            Some(_) => self.send_first(context),
-            None => {}
+        for index in (0..self.errands.len()).rev() {
+            let errand = &mut self.errands[index];
+            match (news, errand.forgotten.clone()) {
+                (News::Failed, Some(refusal)) => self.conclude(context, index, Err(ClientError::Refused(refusal))),
+                (News::Failed | News::Delayed, _) => {}
+                (News::Renewed | News::NewFlow, forgotten) => {
+                    errand.log_ons += u8::from(forgotten.is_some());
+                    if errand.pending.as_ref().is_some_and(Pending::awaits_retry) && errand.ticket.is_some() {
+                        self.send(context, index);
+                    }
+                }
+            }
         }
     }
 
     pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event) {
+        let position = |branch| self.errands.iter().position(|errand| errand.under_way == Some(branch));
         match event {
-            Event::Response { branch, response, .. } if self.under_way == Some(branch) => {
-                self.handle_response(context, &response)
+            Event::Response { branch, response, .. } if let Some(index) = position(branch) => {
+                self.handle_response(context, index, &response)
             }
-            Event::Failed { branch, .. } if self.under_way == Some(branch) => {
-                self.conclude(context, Err(ClientError::NoServer(context.device.hop.remote)))
+            Event::Failed { branch, .. } if let Some(index) = position(branch) => {
+                self.fail(context, index, Delay::NoAnswer, ClientError::NoServer(context.device.hop.remote))
             }
             event => context.commands.extend(event.unwanted().map(|command| (LEG, command))),
         }
     }
 
-    /// `in_call` are those with whom we have a call. Its re-INVITEs decide their state, since a MESSAGE may be late.
-    pub fn receive(
-        &mut self,
-        context: &mut Context<'_>,
-        message: &Message,
-        in_call: &[Counterpart],
-    ) -> Result<(), Rejection> {
-        let malformed = |cause: String| Rejection::because(Status::BAD_REQUEST, cause);
-        let parts = multipart::parts_of(message).map_err(|error| malformed(error.to_string()))?;
-        let info_of = |service| Some((service, Info::among(&parts, service).transpose()?));
-        let (service, info) =
-            Service::ALL.into_iter().find_map(info_of).ok_or_else(|| malformed("there is no info body".into()))?;
-        let mut info = info.map_err(|error| malformed(format!("malformed info body: {error}")))?;
-        let about = self.subject_of(service, &info);
-        if is_receipt(&info) {
-            info.calling_user = Some(context.device.config.user.clone());
-            if about.scope == Scope::Adhoc {
-                context.change(&Counterpart { id: None, ..about.clone() }, |machines| machines.alert().set(false));
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+        for index in 0..self.errands.len() {
+            let errand = &mut self.errands[index];
+            match errand.pending.as_mut().and_then(|pending| pending.poll(context, errand.under_way)) {
+                Some(Due::Retry(delay)) => {
+                    errand.tell(context, delay);
+                    self.send(context, index);
+                }
+                Some(Due::Waiting(delay)) => errand.tell(context, delay),
+                None => {}
             }
         }
-        let former = context.states_of(&about).urgency();
-        let is_in_call = in_call.iter().any(|other| (other.service, &other.id) == (service, &about.id));
-        if let Some(urgency) = info.urgency_stated(former).filter(|urgency| !is_in_call || *urgency == former) {
-            context.change(&about, |machines| machines.follow(urgency));
-            // Each further user who raises a group is news.
-            let is_news = urgency != former || (urgency != Urgency::Normal && !is_receipt(&info));
-            if let Some(group) = &about.id
-                && about.scope != Scope::Private
-                && is_news
-            {
-                let (group, by) = (group.clone(), info.calling_user.clone());
-                context.outputs.push_back(Output::Update(Update::GroupUrgency { service, group, urgency, by }));
-            }
-        }
-        if is_receipt(&info) {
-            // It says how the alert stands, whatever else does and whoever has raised it.
-            let owner = info.originated_by.clone().filter(|_| info.indication(Alarm::Alert) == Some(true));
-            info = Info {
-                calling_user: owner.or(info.calling_user),
-                emergency: None,
-                adhoc_emergency: None,
-                imminent_peril: None,
-                ..info
-            };
-        }
-        context.hear_alert(&about, &info, location_among(&parts, service));
-        Ok(())
     }
 
-    fn subject_of(&self, service: Service, info: &Info) -> Counterpart {
-        let is_adhoc = [info.adhoc_alert, info.adhoc_alert_received, info.adhoc_emergency].iter().any(Option::is_some);
-        let is_meant = |last: &&Counterpart| {
-            last.service == service && (info.calling_group.is_none() || info.calling_group == last.id)
+    pub fn deadline(&self) -> Option<Moment> {
+        earliest(self.errands.iter().map(|errand| errand.pending.as_ref()?.deadline()))
+    }
+
+    /// The user's latest wish holds, so an earlier one that is only waiting for its retry is given up.
+    fn enqueue(&mut self, context: &mut Context<'_>, mut errand: Errand) {
+        let about = errand.counterpart();
+        let is_own = errand.is_own(context);
+        let is_outdated = |earlier: &Errand, context: &Context<'_>| {
+            let is_opposite = (earlier.action, errand.action) == (AlertAction::Raise, AlertAction::Cancel)
+                || (earlier.action, errand.action) == (AlertAction::Cancel, AlertAction::Raise);
+            // A new alert does not take back the cancellation of an emergency.
+            is_opposite
+                && is_own
+                && earlier.is_own(context)
+                && earlier.counterpart() == about
+                && earlier.is_retry
+                && !earlier.cancels_emergency()
         };
-        match (self.last.as_ref().filter(is_meant).filter(|_| is_receipt(info)), info.calling_group.clone()) {
-            (Some(last), _) => last.clone(),
-            (None, None) => Counterpart { service, scope: Scope::Private, id: info.calling_user.clone() },
-            (None, id) if info.session_type == Some(SessionType::Private) => {
-                Counterpart { service, scope: Scope::Private, id }
-            }
-            (None, id) => Counterpart { service, scope: if is_adhoc { Scope::Adhoc } else { Scope::Group }, id },
+        let outdated = self.errands.iter().position(|earlier| is_outdated(earlier, context));
+        if let Some(index) = outdated {
+            errand.is_retry = true;
+            self.conclude(context, index, Err(ClientError::Withdrawn));
+        }
+        match errand.action {
+            AlertAction::Raise => _ = context.change(&about, |machines| machines.alert().raise()),
+            AlertAction::Cancel if is_own => _ = context.change(&about, |machines| machines.alert().cancel()),
+            AlertAction::Cancel | AlertAction::CancelEmergency => {}
+        }
+        let is_delayed = |earlier: &Errand| {
+            earlier.counterpart() == about && earlier.pending.as_ref().is_some_and(Pending::is_delayed)
+        };
+        errand.tell(context, self.errands.iter().any(is_delayed).then_some(Delay::NoAnswer));
+        self.errands.push(errand);
+        self.start_next(context, &about);
+    }
+
+    fn start_next(&mut self, context: &mut Context<'_>, about: &Counterpart) {
+        let first = self.errands.iter().position(|errand| errand.counterpart() == *about);
+        if let Some(index) = first.filter(|index| self.errands[*index].pending.is_none()) {
+            self.send(context, index);
         }
     }
 
-    fn send_first(&mut self, context: &mut Context<'_>) {
-        let Some(errand @ Errand { action, options, .. }) = self.errands.front() else { return };
-        let (&AlertOptions { service, scope, .. }, is_raising) = (options, *action == AlertAction::Raise);
+    fn send(&mut self, context: &mut Context<'_>, index: usize) {
+        let errand = &mut self.errands[index];
+        errand.pending.get_or_insert_with(|| Pending::new(context.now)).note_sent(context.now);
+        errand.forgotten = None;
+        errand.under_way = Some(errand.request(context));
+        self.last = Some(errand.counterpart());
+    }
+
+    fn handle_response(&mut self, context: &mut Context<'_>, index: usize, response: &Message) {
+        let Some(status) = response.status().filter(|status| !status.is_provisional()) else { return };
+        let (errand, refusal, config) = (&mut self.errands[index], Refusal::of(response), &context.device.config);
+        errand.under_way = None;
+        if status.is_success() {
+            // The first of several tries may have cancelled the alert.
+            let absence = refusal.warning_text().filter(|text| text.starts_with(NO_SUCH_ALERT) && !errand.is_retry);
+            self.conclude(context, index, absence.map_or(Ok(()), |text| Err(ClientError::NoAlert(text.to_owned()))));
+        } else if errand.challenges < MAX_CHALLENGES && context.authenticator.learn(config, response) {
+            errand.challenges += 1;
+            self.send(context, index);
+        } else if refusal.shows_us_forgotten() && config.logs_on() && errand.log_ons < MAX_LOG_ONS {
+            (errand.forgotten, errand.challenges) = (Some(refusal), 0);
+            errand.pending.iter_mut().for_each(|pending| pending.await_log_on(context.now));
+        } else if refusal.may_pass() || status == Status::REQUEST_TIMEOUT {
+            self.fail(context, index, Delay::Refused(refusal.clone()), ClientError::Refused(refusal));
+        } else {
+            self.conclude(context, index, Err(ClientError::Refused(refusal)));
+        }
+    }
+
+    /// Another user's alert is not cancelled by a retry, since that user may have raised a new one by then.
+    fn fail(&mut self, context: &mut Context<'_>, index: usize, delay: Delay, error: ClientError) {
+        let errand = &mut self.errands[index];
+        if !errand.is_own(context) {
+            return self.conclude(context, index, Err(error));
+        }
+        (errand.under_way, errand.is_retry, errand.challenges) = (None, true, 0);
+        let delay = errand.pending.as_mut().and_then(|pending| pending.fail(context, delay));
+        errand.tell(context, delay);
+    }
+
+    /// A cancellation that is accepted stays pending until its receipt.
+    fn conclude(&mut self, context: &mut Context<'_>, index: usize, outcome: Result<(), ClientError>) {
+        let errand = self.errands.remove(index);
+        context.commands.extend(errand.under_way.map(|branch| (LEG, Command::Abandon(branch))));
+        let about = errand.counterpart();
+        // A request that has waited behind a delayed one is as stale as a retry.
+        let was_delayed = errand.pending.as_ref().is_some_and(Pending::is_delayed);
+        self.errands
+            .iter_mut()
+            .filter(|later| was_delayed && later.counterpart() == about)
+            .for_each(|later| later.is_retry = true);
+        if errand.is_own(context) {
+            context.change(&about, |machines| match (errand.action, *machines.alert(), &outcome) {
+                (AlertAction::Raise, AlertState::ConfirmPending, _) => machines.alert().set(outcome.is_ok()),
+                (AlertAction::Cancel, AlertState::CancelPending, Err(ClientError::NoAlert(_))) => {
+                    machines.alert().set(false)
+                }
+                (AlertAction::Cancel, AlertState::CancelPending, Err(_)) => machines.alert().set(true),
+                _ => {}
+            });
+        }
+        match (errand.ticket, outcome) {
+            (Some(ticket), outcome) => context.outputs.push_back(Output::Declared(ticket, outcome)),
+            (None, outcome) => context.outputs.push_back(Output::Update(Update::CancellationSettled(outcome))),
+        }
+        self.start_next(context, &about);
+    }
+}
+
+impl Errand {
+    fn new(context: &mut Context<'_>, ticket: Option<Ticket>, action: AlertAction, options: AlertOptions) -> Self {
+        let request_id = context.next_request_id();
+        let (pending, under_way, is_retry, challenges, log_ons, forgotten) = Default::default();
+        Self { ticket, action, options, request_id, pending, under_way, is_retry, challenges, log_ons, forgotten }
+    }
+
+    fn request(&self, context: &mut Context<'_>) -> Branch {
+        let (options @ &AlertOptions { service, scope, .. }, is_raising) =
+            (&self.options, self.action == AlertAction::Raise);
         let (alias, client_id) = (options.alias.clone(), Some(context.device.client_id.clone()));
-        let originated_by = options.originated_by.clone().filter(|_| !errand.is_own(context));
+        let originated_by = options.originated_by.clone().filter(|_| !self.is_own(context));
         // A server cannot tell another system's user from its group.
         let session_type = (scope == Scope::Private).then_some(SessionType::Private);
-        let mut info = Info { session_type, alias, client_id, originated_by, ..Info::default() }
-            .indicating(Alarm::Alert, scope, is_raising)
-            .indicating(Alarm::Emergency, scope, (options.cancels_emergency && !is_raising).then_some(false));
+        let (request_id, is_own_only) = (Some(self.request_id), self.is_retry && !is_raising);
+        let callout = Extension { request_id, is_own_only, ..Extension::default() };
+        let mut info = Info { session_type, alias, client_id, originated_by, callout, ..Info::default() }
+            .indicating(Alarm::Alert, scope, (self.action != AlertAction::CancelEmergency).then_some(is_raising))
+            .indicating(Alarm::Emergency, scope, self.cancels_emergency().then_some(false));
         let mut list = None;
         match &options.target {
             Target::One(id) => info.request_uri = Some(id.clone()),
@@ -177,49 +294,24 @@ impl Alerts {
             .parts(context.location_for_emergency(service).filter(|_| is_raising));
         let target = context.device.service_identity(service);
         let mut dialog = context.outside_dialog(&target, &target);
-        self.last = Some(errand.counterpart());
-        self.under_way = Some(context.request(&mut dialog, Method::Message, content));
+        context.request(&mut dialog, Method::Message, content)
     }
 
-    fn handle_response(&mut self, context: &mut Context<'_>, response: &Message) {
-        let (Some(errand), Some(status)) =
-            (self.errands.front_mut(), response.status().filter(|status| !status.is_provisional()))
-        else {
-            return;
-        };
-        let (refusal, config) = (Refusal::of(response), &context.device.config);
-        if status.is_success() {
-            self.conclude(context, Ok(()));
-        } else if errand.challenges < MAX_CHALLENGES && context.authenticator.learn(config, response) {
-            errand.challenges += 1;
-            self.send_first(context);
-        } else if refusal.shows_us_forgotten() && config.logs_on() && errand.forgotten.is_none() {
-            (errand.forgotten, errand.challenges, self.under_way) = (Some(refusal), 0, None);
-        } else {
-            self.conclude(context, Err(ClientError::Refused(refusal)));
-        }
+    fn tell(&self, context: &mut Context<'_>, delay: Option<Delay>) {
+        let (Counterpart { service, id: to, .. }, is_cancellation) =
+            (self.counterpart(), self.action != AlertAction::Raise);
+        context
+            .outputs
+            .extend(delay.map(|delay| Output::Update(Update::AlertDelayed { service, to, is_cancellation, delay })));
     }
 
-    /// A cancellation that is accepted stays pending until its receipt.
-    fn conclude(&mut self, context: &mut Context<'_>, outcome: Result<(), ClientError>) {
-        self.under_way = None;
-        let Some(errand) = self.errands.pop_front() else { return };
-        if errand.is_own(context) {
-            context.change(&errand.counterpart(), |machines| match (errand.action, *machines.alert()) {
-                (AlertAction::Raise, AlertState::ConfirmPending) => machines.alert().set(outcome.is_ok()),
-                (AlertAction::Cancel, AlertState::CancelPending) if outcome.is_err() => machines.alert().set(true),
-                _ => {}
-            });
-        }
-        context.outputs.push_back(Output::Declared(errand.ticket, outcome));
-        self.send_first(context);
-    }
-}
-
-impl Errand {
     fn counterpart(&self) -> Counterpart {
-        let id = if let Target::One(id) = &self.options.target { Some(id.clone()) } else { None };
-        Counterpart { service: self.options.service, scope: self.options.scope, id }
+        Counterpart::of(&self.options)
+    }
+
+    fn cancels_emergency(&self) -> bool {
+        self.action == AlertAction::CancelEmergency
+            || (self.action == AlertAction::Cancel && self.options.cancels_emergency)
     }
 
     fn is_own(&self, context: &Context<'_>) -> bool {
@@ -231,14 +323,10 @@ impl Errand {
         let Counterpart { service, scope, id } = self.counterpart();
         context.device.config.documents.check(service, |rights| match self.action {
             AlertAction::Raise => rights.may_raise(Alarm::Alert, scope, &id),
-            AlertAction::Cancel if self.options.cancels_emergency => {
+            _ if self.cancels_emergency() => {
                 rights.may_cancel(Alarm::Alert, scope).and(rights.may_cancel(Alarm::Emergency, scope))
             }
-            AlertAction::Cancel => rights.may_cancel(Alarm::Alert, scope),
+            _ => rights.may_cancel(Alarm::Alert, scope),
         })
     }
-}
-
-pub(super) fn is_receipt(info: &Info) -> bool {
-    info.alert_received.max(info.adhoc_alert_received) == Some(true)
 }

@@ -1,20 +1,31 @@
 //! A device's part in emergencies: what it remembers of each user and group, and what it hears of them.
 
 mod alerts;
+mod heard;
+mod notification;
+mod pending;
 mod stake;
 
 use foldhash::HashMap;
 
 pub use self::alerts::{AlertAction, Alerts};
-pub use self::stake::{Opening, Stake, UrgencyAction};
-use super::{Context, Output};
+use self::heard::{Heard, Statement, Topic, Verdict};
+pub use self::notification::{Involvement, Notification};
+pub use self::pending::{Due, Pending};
+pub use self::stake::{Opening, Raising, Stake, UrgencyAction};
+use rand::RngExt;
+
+use super::{CallId, Context, Output};
+use crate::client::options::Target;
 use crate::client::states::Machines;
-use crate::client::{Alert, EmergencyStates, Update};
+use crate::client::{Alert, AlertOptions, CallOptions, EmergencyStates, Update};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::multipart::Part;
-use crate::wire::rights::{Alarm, Scope};
+use crate::wire::rights::{Alarm, Claim, Scope};
 use crate::wire::service::Service;
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::extension::{RequestId, Stamp};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
@@ -25,8 +36,52 @@ const MAX_REMEMBERED: usize = 1024;
 pub struct Memory {
     /// The standard's "emergency state". Only the user clears it.
     is_in_emergency: bool,
+    last_request_id: Option<RequestId>,
     /// Those that are not as they start out.
     states: HashMap<(Service, Option<Identity>), EmergencyStates>,
+    heard: Heard,
+    /// Those whose urgent calls have found the device busy. The user is reminded of them once it is free.
+    missed: Vec<Counterpart>,
+    /// Those to whom an alert of ours is known to have been delivered.
+    delivered: Vec<Counterpart>,
+    /// What the calls that have just ended have left undone, for the agent to take up.
+    pub leftovers: Vec<Leftover>,
+}
+
+pub enum Leftover {
+    /// The emergency of a call is to be raised by a new one, which keeps the number.
+    Raise(CallId, Box<CallOptions>, Raising),
+    /// The user has raised an emergency anew, which outdates an earlier cancellation.
+    Raised(Counterpart),
+    /// The cancellation of our own emergency is to go by MESSAGE.
+    Cancel(AlertAction, Box<AlertOptions>),
+}
+
+impl Memory {
+    pub fn has_missed(&self) -> bool {
+        !self.missed.is_empty()
+    }
+
+    /// Whether a log-on is to pass the queue of an overloaded server.
+    pub fn is_in_emergency(&self) -> bool {
+        self.is_in_emergency
+    }
+}
+
+impl Counterpart {
+    pub fn of(alert: &AlertOptions) -> Self {
+        let id = if let Target::One(id) = &alert.target { Some(id.clone()) } else { None };
+        Self { service: alert.service, scope: alert.scope, id }
+    }
+
+    fn state(&self) -> Topic {
+        Topic { service: self.service, counterpart: self.id.clone(), alert_of: None }
+    }
+
+    /// Whether both name the same group or user in one service.
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.id.is_some() && (self.service, &self.id) == (other.service, &other.id)
+    }
 }
 
 /// The other party, or the group.
@@ -39,6 +94,13 @@ pub struct Counterpart {
 }
 
 impl Context<'_> {
+    pub fn next_request_id(&mut self) -> RequestId {
+        let last =
+            self.device.emergencies.last_request_id.unwrap_or_else(|| RequestId(self.random.random::<u16>().into()));
+        let next = RequestId::after(last, self.unix_time());
+        *self.device.emergencies.last_request_id.insert(next)
+    }
+
     pub fn set_emergency_state(&mut self, is_set: bool) {
         if std::mem::replace(&mut self.device.emergencies.is_in_emergency, is_set) != is_set {
             self.outputs.push_back(Output::Update(Update::InEmergency(is_set)));
@@ -74,27 +136,121 @@ impl Context<'_> {
         after
     }
 
-    /// For a request of the server's that raises or cancels an alert. In a call that has none, the indication is false too.
-    fn hear_alert(&mut self, about: &Counterpart, info: &Info, location: Option<Location>) {
-        let (Some(is_raised), Some(sender)) = (info.indication(Alarm::Alert), &info.calling_user) else { return };
+    /// Notes what the server says of a state. `None` if a later statement has overtaken this one. Otherwise also says
+    /// whether the user knows that already.
+    fn hear_state(&mut self, about: &Counterpart, info: &Info, urgency: Urgency) -> Option<bool> {
+        let heard = &mut self.device.emergencies.heard;
+        // Most calls are ordinary ones, and leave nothing to remember.
+        if !urgency.is_raised() && info.urgency_stated(urgency).is_none() && heard.latest(&about.state()).is_none() {
+            return Some(true);
+        }
+        let statement = Statement { urgency, by: info.calling_user.clone(), location: None };
+        match heard.weigh(self.now, about.state(), statement, info.callout.stated_at) {
+            Verdict::Overtaken => None,
+            Verdict::Current(former) => Some(former.map(|former| former.urgency).unwrap_or_default() == urgency),
+        }
+    }
+
+    /// The urgency of an invitation, unless a later statement has overtaken that.
+    pub fn urgency_of_invitation(&self, about: &Counterpart, info: &Info, stated: Urgency) -> Urgency {
+        let heard = &self.device.emergencies.heard;
+        match !heard.is_empty() && heard.is_overtaken(self.now, &about.state(), info.callout.stated_at) {
+            true => heard.latest(&about.state()).map_or(stated, |latest| latest.urgency),
+            false => stated,
+        }
+    }
+
+    /// For a request of the server's that raises or cancels an alert. In a call that has none, the indication is false
+    /// too. Says whether a later statement has overtaken this one.
+    fn hear_alert(&mut self, about: &Counterpart, info: &Info, location: Option<Location>) -> bool {
+        let (Some(is_raised), Some(sender)) = (info.indication(Alarm::Alert), &info.calling_user) else { return false };
         if !is_raised && info.urgency().is_raised() && info.originated_by.is_none() {
-            return;
+            return false;
         }
         let user = info.originated_by.as_ref().filter(|_| !is_raised).unwrap_or(sender).clone();
+        let urgency = if is_raised { Urgency::Emergency } else { Urgency::Normal };
+        let (topic, statement) =
+            (Topic { alert_of: Some(user.clone()), ..about.state() }, Statement { urgency, by: None, location });
+        let verdict = self.device.emergencies.heard.weigh(self.now, topic, statement, info.callout.stated_at);
+        let is_receipt = notification::is_receipt(info);
+        let is_known = match &verdict {
+            // The command that waits for its receipt must still get that.
+            Verdict::Overtaken if is_receipt && is_raised && self.states_of(about).has_alert() => false,
+            Verdict::Overtaken => return true,
+            Verdict::Current(None) => !is_raised,
+            Verdict::Current(Some(former)) => {
+                former.urgency == urgency && (former.location == location || user == self.device.config.user)
+            }
+        };
         if user == self.device.config.user {
             self.change(about, |machines| machines.alert().set(is_raised));
         }
-        self.outputs.push_back(Output::Update(Update::Alert(Box::new(Alert {
-            service: about.service,
-            user,
-            group: about.id.clone().filter(|_| about.scope != Scope::Private),
-            is_adhoc: about.scope == Scope::Adhoc,
-            is_receipt: alerts::is_receipt(info),
-            cancelled_by: (!is_raised).then(|| sender.clone()),
-            alias: info.alias.clone(),
-            organisation: info.organisation.clone(),
-            location,
-        }))));
+        if !(is_known && info.callout.is_repeat) {
+            self.outputs.push_back(Output::Update(Update::Alert(Box::new(Alert {
+                service: about.service,
+                user,
+                group: about.id.clone().filter(|_| about.scope != Scope::Private),
+                is_adhoc: about.scope == Scope::Adhoc,
+                is_receipt,
+                cancelled_by: (!is_raised).then(|| sender.clone()),
+                alias: info.alias.clone(),
+                organisation: info.organisation.clone(),
+                location,
+                had_no_alert: info.callout.had_no_alert,
+                reports_delivery: info.callout.is_delivered.is_some(),
+            }))));
+        }
+        false
+    }
+
+    /// The server has accepted a re-INVITE of ours that raises or cancels our alert.
+    fn hear_own_alert(&mut self, about: &Counterpart, claim: &Claim, stamp: Option<Stamp>) {
+        let urgency = match claim {
+            Claim::Raise { with_alert: true, .. } => Urgency::Emergency,
+            Claim::Cancel { alert_of: Some(_), .. } => Urgency::Normal,
+            _ => return,
+        };
+        let topic = Topic { alert_of: Some(self.device.config.user.clone()), ..about.state() };
+        self.device.emergencies.heard.weigh(self.now, topic, Statement { urgency, by: None, location: None }, stamp);
+    }
+
+    /// Tells the user once that an alert of ours has reached somebody.
+    fn follow_delivery(&mut self, about: &Counterpart, is_delivered: bool, is_receipt: bool) {
+        let delivered = &mut self.device.emergencies.delivered;
+        let was_told = delivered.extract_if(.., |known| known.is_same(about)).count() > 0;
+        if is_delivered && delivered.len() < MAX_REMEMBERED {
+            delivered.push(about.clone());
+        }
+        if let Some(to) = about.id.clone().filter(|_| is_delivered && (is_receipt || !was_told)) {
+            self.outputs.push_back(Output::Update(Update::AlertDelivered { service: about.service, to }));
+        }
+    }
+
+    /// For an urgent invitation that the device has refused as busy.
+    pub fn note_missed(&mut self, about: &Counterpart) {
+        let missed = &mut self.device.emergencies.missed;
+        if missed.len() < MAX_REMEMBERED && !missed.contains(about) {
+            missed.push(about.clone());
+        }
+    }
+
+    /// Tells the user again of the emergencies that have found the device busy, and that still stand.
+    pub fn remind(&mut self) {
+        for about in std::mem::take(&mut self.device.emergencies.missed) {
+            let latest =
+                self.device.emergencies.heard.latest(&about.state()).filter(|latest| latest.urgency.is_raised());
+            if let Some(Statement { urgency, by, .. }) = latest.cloned() {
+                self.tell_state(&about, urgency, by);
+            }
+        }
+    }
+
+    fn tell_state(&mut self, about: &Counterpart, urgency: Urgency, by: Option<Identity>) {
+        let (service, Some(id)) = (about.service, about.id.clone()) else { return };
+        self.outputs.push_back(Output::Update(match about.scope {
+            Scope::Private => Update::PrivateEmergency { service, peer: id, stands: urgency.is_raised(), by },
+            _ => Update::GroupUrgency { service, group: id, urgency, by },
+        }));
     }
 
     /// 6.2.9.1.

@@ -2,18 +2,21 @@
 
 use std::collections::VecDeque;
 
-use super::{Counterpart, location_among};
-use crate::client::core::Context;
+use super::{AlertAction, Counterpart, Due, Leftover, Pending, location_among};
+use crate::client::core::{Context, LEG, Output};
+use crate::client::options::Target;
 use crate::client::states::{Acceptance, Machines};
-use crate::client::{CallKind, CallOptions, ClientError, Event};
-use crate::sip::{MAX_PROPOSALS, Session};
+use crate::client::{AlertOptions, CallKind, CallOptions, ClientError, Delay, EndReason, Event, Refusal, Update};
+use crate::sip::{Command, MAX_PROPOSALS, Session};
+use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::{self, Part};
 use crate::wire::rights::{Alarm, Claim, Scope};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name};
+use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::xml::extension::{Extension, RequestId, Stamp};
 use crate::wire::xml::info::Info;
 
 #[derive(Debug)]
@@ -26,6 +29,10 @@ pub enum UrgencyAction {
     Cancel {
         alert_of: Option<Identity>,
     },
+    /// The user has cancelled its alert outside the call, and perhaps its emergency. No new call may raise those again.
+    Disown {
+        is_emergency_cancelled: bool,
+    },
 }
 
 pub struct Stake {
@@ -33,6 +40,19 @@ pub struct Stake {
     pub urgency: Urgency,
     /// One for each of our re-INVITEs that awaits its answer, in order.
     asked: VecDeque<Option<Claim>>,
+    /// The emergency that our user has raised in this call, until it is refused or over.
+    raising: Option<Raising>,
+    /// While the last of our re-INVITEs that raise or cancel our emergency has not got through.
+    unacknowledged: Option<Box<(Claim, Pending)>>,
+    /// That of the last 200 to a re-INVITE of ours.
+    accepted_at: Option<Stamp>,
+}
+
+/// One raising of an emergency by our user, through all its retries and calls.
+#[derive(Clone, Copy, Debug)]
+pub struct Raising {
+    pub request_id: RequestId,
+    pub with_alert: bool,
 }
 
 /// What the INVITE of a call of ours asks for.
@@ -42,6 +62,7 @@ pub struct Opening {
     pub urgency: Urgency,
     /// The user has asked for an ordinary call, which the emergency state or the group's has raised.
     is_inherited: bool,
+    pub request_id: Option<RequestId>,
 }
 
 impl Opening {
@@ -52,6 +73,10 @@ impl Opening {
             urgency => express(context, (service, kind.scope()), self.claim.as_ref(), urgency, info),
         }
     }
+
+    pub fn raises_emergency(&self) -> bool {
+        matches!(self.claim, Some(Claim::Raise { alarm: Alarm::Emergency, .. }))
+    }
 }
 
 impl Stake {
@@ -60,6 +85,9 @@ impl Stake {
             counterpart: Counterpart { service, scope: kind.scope(), id },
             urgency: Urgency::Normal,
             asked: VecDeque::new(),
+            raising: None,
+            unacknowledged: None,
+            accepted_at: None,
         }
     }
 
@@ -78,8 +106,13 @@ impl Stake {
         self.counterpart.id = self.counterpart.id.take().or(group);
     }
 
-    /// 6.2.8.3.2 and 6.2.8.3.3.
-    pub fn open(&mut self, context: &mut Context<'_>, options: &CallOptions) -> Result<Opening, ClientError> {
+    /// 6.2.8.3.2 and 6.2.8.3.3. `former` is the raising that a lost call has left.
+    pub fn open(
+        &mut self,
+        context: &mut Context<'_>,
+        options: &CallOptions,
+        former: Option<Raising>,
+    ) -> Result<Opening, ClientError> {
         let is_inherited = !options.urgency.is_raised();
         let claim = match Alarm::of(options.urgency) {
             Some(alarm) => Some(self.raising(context, alarm, options.with_alert)?),
@@ -87,7 +120,9 @@ impl Stake {
             None => None,
         };
         let urgency = self.request(context, claim.as_ref());
-        Ok(Opening { claim, urgency, is_inherited })
+        claim.iter().for_each(|claim| self.note_raising(context, claim));
+        self.raising = former.or(self.raising);
+        Ok(Opening { claim, urgency, is_inherited, request_id: self.raising.map(|raising| raising.request_id) })
     }
 
     /// Takes back what the user has not asked for, once the server has refused it. Says whether there was any.
@@ -105,6 +140,7 @@ impl Stake {
         if let Some(claim) = opening.claim {
             context.change(&self.counterpart, |machines| machines.refuse(&claim));
         }
+        self.raising = None;
     }
 
     /// `id` is the group or the user that has turned out to be meant.
@@ -119,13 +155,19 @@ impl Stake {
                 context.change(&self.counterpart, |machines| machines.request(claim));
             }
         }
-        let stated = self.read(response).map(|(info, _)| info.urgency()).unwrap_or_default();
+        let info = self.read(response).map(|(info, _)| info).unwrap_or_default();
+        // Only a group call's 200 is the controlling function's own, and says how the call stands.
+        let is_stated = info.callout.stated_at.is_some() && self.counterpart.scope != Scope::Private;
+        let stated = if is_stated { info.urgency() } else { urgency.max(info.urgency()) };
+        if is_stated || stated.is_raised() {
+            context.hear_state(&self.counterpart, &info, stated);
+        }
         let by = claim.is_some().then(|| context.device.config.user.clone());
         self.step(context, by, |machines| {
             if let Some(claim) = &claim {
                 machines.accept(claim, acceptance_in(response));
             }
-            machines.follow(urgency.max(stated));
+            machines.follow(stated);
         });
     }
 
@@ -134,10 +176,14 @@ impl Stake {
         self.urgency = urgency;
         context.urgency = urgency;
         context.change(&self.counterpart, |machines| machines.follow(urgency));
-        if urgency.is_raised()
+        // An ordinary private call says nothing of an emergency that the callee has raised to the caller.
+        if (urgency.is_raised() || self.counterpart.scope != Scope::Private)
             && let Some((info, parts)) = self.read(invite)
         {
-            context.hear_alert(&self.counterpart, &info, location_among(&parts, self.counterpart.service));
+            context.hear_state(&self.counterpart, &info, urgency);
+            if info.urgency().is_raised() {
+                context.hear_alert(&self.counterpart, &info, location_among(&parts, self.counterpart.service));
+            }
         }
     }
 
@@ -148,24 +194,137 @@ impl Stake {
         kind: CallKind,
         action: UrgencyAction,
     ) -> Result<(), ClientError> {
-        self.check_room()?;
         let claim = match action {
+            UrgencyAction::Disown { is_emergency_cancelled } => {
+                let kept = self.raising.filter(|_| !is_emergency_cancelled);
+                self.raising = kept.map(|raising| Raising { with_alert: false, ..raising });
+                return Ok(());
+            }
+            _ if self.asked.len() >= MAX_PROPOSALS => return Err(ClientError::TooManyRequests),
             UrgencyAction::Raise { urgency, with_alert } => {
                 self.raising(context, Alarm::of(urgency).ok_or(ClientError::WrongKind)?, with_alert)?
             }
             UrgencyAction::Cancel { alert_of } => self.cancelling(context, alert_of)?,
         };
-        let own = self.as_own(context, &claim);
+        self.note_raising(context, &claim);
+        let is_own = matches!(
+            claim,
+            Claim::Raise { alarm: Alarm::Emergency, .. } | Claim::Cancel { alarm: Alarm::Emergency, .. }
+        ) && self.raising.is_some();
+        if is_own {
+            self.unacknowledged = Some((claim.clone(), Pending::new(context.now)).into());
+        }
+        self.send(context, session, kind, &claim);
+        Ok(())
+    }
+
+    /// For a call that has yet to connect, which ends with the reason that this gives. An emergency then goes in a new
+    /// call. A cancellation goes by MESSAGE, since the server may have had the emergency.
+    pub fn act_unconnected(
+        &mut self,
+        context: &mut Context<'_>,
+        action: UrgencyAction,
+    ) -> Result<EndReason, ClientError> {
+        let (claim, reason) = match (action, self.raising) {
+            (UrgencyAction::Raise { urgency: Urgency::Emergency, with_alert }, None) => {
+                (self.raising(context, Alarm::Emergency, with_alert)?, EndReason::Cancelled)
+            }
+            (UrgencyAction::Cancel { alert_of }, Some(_)) => (self.cancelling(context, alert_of)?, EndReason::HungUp),
+            _ => return Err(ClientError::NotConnected),
+        };
+        self.note_raising(context, &claim);
+        self.unacknowledged = Some((claim, Pending::new(context.now)).into());
+        Ok(reason)
+    }
+
+    /// For a sign that the server can be reached again.
+    pub fn hasten(&self, context: &mut Context<'_>, session: &Session) {
+        let outstanding = session.outstanding_request().filter(|_| self.unacknowledged.is_some());
+        context.commands.extend(outstanding.map(|branch| (LEG, Command::Repeat(branch))));
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>, session: &mut Session, kind: CallKind) {
+        let Some((claim, pending)) = self.unacknowledged.as_deref_mut() else { return };
+        let claim = claim.clone();
+        match pending.poll(context, session.outstanding_request()) {
+            Some(Due::Retry(_)) => self.send(context, session, kind, &claim),
+            Some(Due::Waiting(delay)) => tell_of_delay(context, &claim, delay),
+            None => {}
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        self.unacknowledged.as_ref()?.1.deadline()
+    }
+
+    /// Whether a request of ours about the urgency awaits its answer.
+    pub fn is_asking(&self) -> bool {
+        self.asked.iter().any(Option::is_some)
+    }
+
+    pub fn is_raising(&self) -> bool {
+        matches!(self.unacknowledged.as_deref(), Some((Claim::Raise { .. }, _)))
+    }
+
+    /// The call's urgency, or the emergency that is on its way.
+    pub fn rank(&self) -> Urgency {
+        if self.unacknowledged.is_some() { Urgency::Emergency } else { self.urgency }
+    }
+
+    /// For a call that ends. Gives the raising that another call must take up: one that the server has not acknowledged,
+    /// or one whose call has been lost. Leaves a cancellation that has not got through to a MESSAGE.
+    pub fn leave_undone(&mut self, context: &mut Context<'_>, reason: &EndReason) -> Option<Raising> {
+        let Counterpart { service, scope, ref id } = self.counterpart;
+        let is_lost = matches!(reason, EndReason::ServerLost | EndReason::Lost);
+        match self.unacknowledged.take().map(|unacknowledged| *unacknowledged) {
+            Some((Claim::Cancel { alert_of, .. }, _)) => {
+                let has_alert = alert_of.as_ref() == Some(&context.device.config.user);
+                let action = if has_alert { AlertAction::Cancel } else { AlertAction::CancelEmergency };
+                // The state of an ad hoc call ends with the call.
+                let target = id.clone().filter(|_| scope != Scope::Adhoc).map(Target::One);
+                let options = target.map(|target| AlertOptions::to(service, scope, target).and_emergency());
+                match options {
+                    Some(options) => {
+                        context.tell(Event::CancellationDelayed(Delay::CallLost));
+                        context.device.emergencies.leftovers.push(Leftover::Cancel(action, options.into()));
+                    }
+                    None => {
+                        context.outputs.push_back(Output::Update(Update::CancellationSettled(Err(ClientError::Ended))))
+                    }
+                }
+                None
+            }
+            Some((claim, mut pending)) if *reason == EndReason::HungUp => {
+                let delay = pending.fail(context, Delay::NoAnswer);
+                tell_of_delay(context, &claim, delay);
+                None
+            }
+            Some(_) => self.raising,
+            None => self.raising.filter(|_| is_lost && self.urgency == Urgency::Emergency),
+        }
+    }
+
+    fn note_raising(&mut self, context: &mut Context<'_>, claim: &Claim) {
+        if let Claim::Raise { alarm: Alarm::Emergency, with_alert } = *claim {
+            self.raising = Some(Raising { request_id: context.next_request_id(), with_alert });
+            context.device.emergencies.leftovers.push(Leftover::Raised(self.counterpart.clone()));
+        }
+    }
+
+    fn send(&mut self, context: &mut Context<'_>, session: &mut Session, kind: CallKind, claim: &Claim) {
+        let own = self.as_own(context, claim);
         let urgency = self.request(context, Some(&own));
         let Counterpart { service, scope, ref id } = self.counterpart;
         let request_uri = id.clone().filter(|_| scope != Scope::Private);
         let client_id = Some(context.device.client_id.clone());
-        let info = Info { session_type: Some(kind.session_type()), request_uri, client_id, ..Info::default() };
-        let (info, content) = express(context, (service, scope), Some(&claim), urgency, info);
+        let own_id = self.raising.map(|raising| raising.request_id);
+        let callout =
+            Extension { request_id: own_id.or_else(|| Some(context.next_request_id())), ..Extension::default() };
+        let info = Info { session_type: Some(kind.session_type()), request_uri, client_id, callout, ..Info::default() };
+        let (info, content) = express(context, (service, scope), Some(claim), urgency, info);
         let content = context.device.identity().merge(content).first_part(info.to_part(service));
         self.asked.push_back(Some(own));
         session.propose(&mut context.sip(), content);
-        Ok(())
     }
 
     /// For a re-INVITE that leaves the urgency alone.
@@ -181,14 +340,44 @@ impl Stake {
         Ok(())
     }
 
-    /// For the final response to one of our re-INVITEs.
-    pub fn conclude(&mut self, context: &mut Context<'_>, response: &Message) {
-        let Some(Some(claim)) = self.asked.pop_front() else { return };
+    /// For the final response to one of our re-INVITEs. Says whether the request is to be sent again.
+    pub fn conclude(&mut self, context: &mut Context<'_>, response: &Message) -> bool {
+        let Some(Some(claim)) = self.asked.pop_front() else { return false };
+        let (is_accepted, refusal) =
+            (response.status().is_some_and(|status| status.is_success()), Refusal::of(response));
+        let mut is_retried = false;
+        if !self.is_asking()
+            && let Some((wanted, pending)) = self.unacknowledged.as_deref_mut()
+        {
+            // An offer that crosses a change of the protection gets 488, and one that crosses the end of its call 487.
+            let has_crossed = [Status::NOT_ACCEPTABLE_HERE.0, Status::REQUEST_TERMINATED.0].contains(&refusal.status());
+            is_retried = has_crossed || refusal.may_pass() || refusal.shows_us_forgotten();
+            if is_retried {
+                let delay = pending.fail(context, Delay::Refused(refusal));
+                tell_of_delay(context, wanted, delay);
+            } else {
+                self.unacknowledged = None;
+            }
+        }
+        if let Some((info, _)) = self.read(response).filter(|_| is_accepted) {
+            let (Claim::Raise { alarm, .. } | Claim::Cancel { alarm, .. }) = claim;
+            let is_raising = matches!(claim, Claim::Raise { .. });
+            let info = Info { calling_user: Some(context.device.config.user.clone()), ..info }.indicating(
+                alarm,
+                self.counterpart.scope,
+                is_raising,
+            );
+            let urgency = info.urgency_stated(self.urgency).unwrap_or(self.urgency);
+            context.hear_state(&self.counterpart, &info, urgency);
+            self.accepted_at = info.callout.stated_at;
+            context.hear_own_alert(&self.counterpart, &claim, info.callout.stated_at);
+        }
         let by = Some(context.device.config.user.clone());
-        self.step(context, by, |machines| match response.status().is_some_and(|status| status.is_success()) {
+        self.step(context, by, |machines| match is_accepted {
             true => machines.accept(&claim, acceptance_in(response)),
             false => machines.refuse(&claim),
         });
+        is_retried
     }
 
     pub fn handle_reinvite(&mut self, context: &mut Context<'_>, request: &Message) {
@@ -198,6 +387,12 @@ impl Stake {
         let by_header =
             request.header(Name::ResourcePriority).map(|_| priorities.urgency_of(request.list(Name::ResourcePriority)));
         if let Some(urgency) = info.urgency_stated(by_header.unwrap_or(self.urgency)) {
+            // A 200 says only that our request was taken, and not what others have raised. The dialog's last re-INVITE does.
+            let latest = context.device.emergencies.heard.stamp_of(&self.counterpart.state());
+            let is_current =
+                context.hear_state(&self.counterpart, &info, urgency).is_some() || latest == self.accepted_at;
+            let urgency =
+                if is_current { urgency } else { context.urgency_of_invitation(&self.counterpart, &info, urgency) };
             self.step(context, info.calling_user.clone(), |machines| machines.follow(urgency));
         }
         context.hear_alert(&self.counterpart, &info, location_among(&parts, self.counterpart.service));
@@ -250,15 +445,17 @@ impl Stake {
             .iter()
             .rev()
             .find_map(|claim| if let Some(Claim::Raise { alarm, .. }) = claim { Some(*alarm) } else { None });
-        let alarm = Alarm::of(self.urgency.max(raised.map(Alarm::urgency).unwrap_or_default()))
-            .ok_or(ClientError::NotUrgent)?;
+        let own =
+            if self.raising.is_some() { Urgency::Emergency } else { raised.map(Alarm::urgency).unwrap_or_default() };
+        let alarm = Alarm::of(self.urgency.max(own)).ok_or(ClientError::NotUrgent)?;
         let config = &context.device.config;
         let check = |alarm| config.documents.check(service, |rights| rights.may_cancel(alarm, scope));
         check(alarm)?;
         let alert_of = alert_of.filter(|_| alarm == Alarm::Emergency);
         let is_refused = alert_of.is_some() && check(Alarm::Alert).is_err();
         let keeps_alert = context.states_of(&self.counterpart).has_alert() && alert_of.as_ref() != Some(&config.user);
-        let has_raised = raised.is_some() || context.states_of(&self.counterpart).has_raised_emergency();
+        let has_raised =
+            raised.is_some() || self.raising.is_some() || context.states_of(&self.counterpart).has_raised_emergency();
         if alarm == Alarm::Emergency && has_raised && !keeps_alert {
             context.set_emergency_state(false);
         }
@@ -294,6 +491,9 @@ impl Stake {
 
     fn step(&mut self, context: &mut Context<'_>, by: Option<Identity>, step: impl FnOnce(&mut Machines<'_>)) {
         let urgency = context.change(&self.counterpart, step).urgency();
+        if urgency != Urgency::Emergency && self.unacknowledged.is_none() {
+            self.raising = None;
+        }
         if std::mem::replace(&mut self.urgency, urgency) != urgency {
             context.urgency = urgency;
             context.tell(Event::UrgencyChanged(urgency, by));
@@ -327,6 +527,11 @@ fn express(
         }
         None => (info, content),
     }
+}
+
+fn tell_of_delay(context: &mut Context<'_>, claim: &Claim, delay: Option<Delay>) {
+    let event = if matches!(claim, Claim::Raise { .. }) { Event::EmergencyDelayed } else { Event::CancellationDelayed };
+    delay.into_iter().for_each(|delay| context.tell(event(delay)));
 }
 
 fn acceptance_in(response: &Message) -> Acceptance {

@@ -167,6 +167,12 @@ impl Line {
                 }
                 self.finish_call(context, EndReason::HungUp);
             }
+            (Action::MakeWay, Phase::Ringing) => {
+                if let Some(reoffer) = session.take_deferred() {
+                    session.refuse_reoffer(&mut context.sip(), reoffer, sip::Rejection::new(Status::BUSY_HERE));
+                }
+                self.finish_call(context, EndReason::Preempted);
+            }
             (Action::Group(GroupAction::EndForAll), Phase::Connected(_)) if running.call.kind == CallKind::Adhoc => {
                 self.leave(context, EndReason::HungUp, Content::new().header(Name::Reason, call::RELEASE_FOR_ALL));
             }
@@ -333,7 +339,8 @@ impl Line {
     /// After any step of the call.
     fn settle(&mut self, context: &mut Context<'_>, ending: Option<EndReason>) {
         if let Some(reason) = ending.or_else(|| self.running.as_ref()?.call.ending()) {
-            self.leave(context, reason, Content::new());
+            let content = call::cause_of(&reason);
+            self.leave(context, reason, content);
         }
     }
 

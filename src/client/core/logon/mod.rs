@@ -18,6 +18,7 @@ use crate::time::{Moment, earliest};
 use crate::wire::service::Service;
 use crate::wire::sip::{Message, Name, Parameters, Status, seconds};
 use crate::wire::warning::WarningCode;
+use crate::wire::xml::extension::LogOff;
 
 const WANTED_TIME: Duration = Duration::from_secs(600);
 /// For an answer: time for three repeats over UDP, or for two if there is another server to try.
@@ -53,14 +54,14 @@ pub enum News {
 }
 
 impl News {
-    /// The rounds that an emergency waits through, which take half a minute or so.
+    /// The rounds that an imminent peril waits through, which take half a minute or so.
     const URGENT_PATIENCE: u8 = 4;
 
     pub fn is_failure(self) -> bool {
         matches!(self, Self::Delayed | Self::Failed)
     }
 
-    /// For an emergency that awaits a log-on, and has waited through so many rounds.
+    /// For an imminent peril that awaits a log-on, and has waited through so many rounds.
     pub fn is_worth_waiting(self, delays: &mut u8) -> bool {
         let is_worth = self == Self::Delayed && *delays < Self::URGENT_PATIENCE;
         *delays += u8::from(is_worth);
@@ -71,6 +72,8 @@ impl News {
 enum State {
     Asking(Round),
     RestingUntil(Moment),
+    /// By an operator. Only a request of the user's brings another round.
+    LoggedOff,
     Over,
 }
 
@@ -117,12 +120,26 @@ impl LogOn {
 
     /// Begins a round, unless one is in progress.
     pub fn renew(&mut self, context: &mut Context<'_>) {
-        let (State::RestingUntil(_), config) = (&self.state, &context.device.config) else { return };
+        let (State::RestingUntil(_) | State::LoggedOff, config) = (&self.state, &context.device.config) else { return };
         let steps = match config.logs_on() {
             true => [Step::Register].into_iter().chain(config.services.iter().copied().map(Step::Publish)).collect(),
             false => [Step::Probe].into(),
         };
         self.begin(context, steps);
+    }
+
+    /// The server has said that it has dropped our binding.
+    pub fn follow_log_off(&mut self, context: &mut Context<'_>, cause: LogOff) {
+        match cause {
+            // The refusal tells the user why, and later rounds find out when the bar is lifted.
+            LogOff::Barred => self.renew(context),
+            LogOff::ByOperator if context.device.config.logs_on() => {
+                self.stop_asking(context);
+                (self.state, self.keep_alive) = (State::LoggedOff, None);
+                self.tell(context, Err(ClientError::LoggedOffByOperator));
+            }
+            LogOff::ByOperator => {}
+        }
     }
 
     pub fn leave(&mut self, context: &mut Context<'_>) {
@@ -183,7 +200,7 @@ impl LogOn {
         let own = match &self.state {
             State::Asking(round) => round.deadline,
             State::RestingUntil(due) => Some(*due),
-            State::Over => None,
+            State::LoggedOff | State::Over => None,
         };
         earliest([own, self.keep_alive.as_ref().map(FlowKeepAlive::deadline)])
     }
@@ -307,6 +324,7 @@ impl LogOn {
         self.state =
             if context.device.config.logs_on() { State::RestingUntil(context.now + pause) } else { State::Over };
         self.failures = 0;
+        context.device.config.starts_in_emergency = false;
         self.news = Some(if std::mem::take(&mut self.has_new_flow) { News::NewFlow } else { News::Renewed });
         self.tell(context, Ok(()));
     }

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use crate::client::core::vault::Upload;
 use crate::client::core::{Context, Device};
-use crate::sip::{Branch, Dialog};
+use crate::sip::{Branch, Dialog, FIXED_POSITION_START};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method, Name, NameAddr, seconds};
+use crate::wire::urgency::{ResourcePriority, Urgency};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::poc_settings;
 
@@ -19,7 +20,7 @@ pub fn registration(context: &mut Context<'_>) -> Dialog {
 pub fn probe(context: &mut Context<'_>) -> Branch {
     let target = format!("sip:{}", context.device.config.domain);
     let mut dialog = context.outside_dialog(&target, &target);
-    context.request(&mut dialog, Method::Options, Content::new())
+    context.request(&mut dialog, Method::Options, Content::new().header(Name::Supported, FIXED_POSITION_START))
 }
 
 pub fn register(context: &mut Context<'_>, registration: &mut Dialog, time: Duration) -> Branch {
@@ -38,6 +39,7 @@ pub fn register(context: &mut Context<'_>, registration: &mut Dialog, time: Dura
         .header(Name::Contact, contact)
         .header(Name::Expires, time.as_secs())
         .header(Name::Supported, "path, outbound")
+        .headers(Name::ResourcePriority, priority(device))
         .parts(infos);
     registration.redirect(device.hop);
     context.request(registration, Method::Register, content)
@@ -64,6 +66,7 @@ pub fn publish(
         .header(Name::Expires, time.as_secs())
         .header(Name::PPreferredService, service.names().icsi)
         .headers(Name::SipIfMatch, entity_tag)
+        .headers(Name::ResourcePriority, priority(device))
         .parts(
             [info.to_part(service), poc_settings::to_part(&device.client_id, device.config.answer_mode)]
                 .into_iter()
@@ -80,6 +83,13 @@ pub fn publish(
 pub fn granted_time(device: &Device, response: &Message) -> Option<Duration> {
     let own = response.list(Name::Contact).filter_map(NameAddr::parse).find(|contact| contact.uri == device.own_uri());
     own.and_then(|contact| seconds(contact.parameters.get("expires")?)).or(response.seconds_in(Name::Expires))
+}
+
+/// RFC 4412 4.1 allows the header in any request. An overloaded server takes such a log-on first.
+fn priority(device: &Device) -> Option<&ResourcePriority> {
+    let is_urgent = device.emergencies.is_in_emergency() || device.config.starts_in_emergency;
+    Some(device.config.documents.priorities[device.config.services.first()?.index()].of(Urgency::Emergency))
+        .filter(|_| is_urgent)
 }
 
 fn info(device: &Device) -> Info {

@@ -1,0 +1,56 @@
+//! Ending the legs of those who are barred or are no longer members. The others go on.
+
+use super::crowd::Crowd;
+use super::{GroupCall, Purpose, Release};
+use crate::call::ending::by_administrator;
+use crate::call::{Context, Ending};
+use crate::directory::{Bar, Barring, Directory};
+use crate::wire::identity::Identity;
+
+impl GroupCall {
+    pub(super) fn bar(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        barring: &Barring,
+    ) -> Result<(), Ending> {
+        let directory = context.directory;
+        let has_changed = barring.groups.contains(&self.id);
+        if has_changed && let Purpose::Group(group) = &mut self.purpose {
+            *group = directory
+                .group(&self.id)
+                .filter(|new| !new.is_disabled && new.kind == group.kind)
+                .cloned()
+                .ok_or(Release::GroupGone)?;
+        }
+        let devices = self.devices.iter().flat_map(|(user, devices)| devices.iter().map(move |device| (user, device)));
+        let barred = devices.filter_map(|(user, (client, leg))| {
+            let bar = barring
+                .of(self.service, user, client)
+                .or_else(|| has_changed.then(|| self.bar_of(directory, user))?)?;
+            Some((user.clone(), client.clone(), *leg, bar))
+        });
+        for (user, client, leg, bar) in Vec::from_iter(barred) {
+            self.absentees.forget(&user, &client);
+            if let Some(leg) = leg {
+                if self.waiting_caller() == Some(leg) {
+                    return Err(Ending::Barred(user, bar));
+                }
+                tracing::info!("{user} {bar}, and is out of the {self}");
+                crowd.with(leg, |link| link.end(&mut context.sip(), &by_administrator(self.service), None));
+                self.leave(context, crowd, leg, None)?;
+            }
+            // Late entry is for one who is let in again, but not for one who has been dropped.
+            if let Some(devices) = self.devices.get_mut(&user).filter(|_| bar != Bar::Dropped) {
+                devices.remove(&client);
+            }
+        }
+        Ok(())
+    }
+
+    /// For a user who was admitted under an earlier directory.
+    pub(super) fn bar_of(&self, directory: &Directory, user: &Identity) -> Option<Bar> {
+        let has_left_group = matches!(self.purpose, Purpose::Group(_)) && !directory.is_member(user, &self.id);
+        directory.bar_of(self.service, user).or(has_left_group.then_some(Bar::NoLongerMember))
+    }
+}

@@ -1,0 +1,102 @@
+//! Barring a user, a device or a participant, and clearing an alarm.
+
+use std::collections::BTreeSet;
+use std::num::NonZero;
+
+use clap::Subcommand;
+use serde_json::{Value, json};
+use ureq::http::Method;
+
+use super::connection::{Connection, escaped};
+use super::{List, Name};
+use crate::cli::Failure;
+use crate::cli::device::identity;
+use crate::wire::identity::Identity;
+
+#[derive(Subcommand)]
+pub enum Order {
+    /// Takes one out of its calls, logs it off, and refuses it until it is enabled. It may be from a file
+    Disable(Name),
+    /// Lets one that was disabled log on again
+    Enable(Name),
+    /// Logs one of its devices off, and takes that out of its calls. The password stays valid
+    LogOff {
+        #[command(flatten)]
+        name: Name,
+        /// The device, as `bindings` shows it under CLIENT [default: the user's only device]
+        client: Option<String>,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Clearing {
+    /// The user who has raised them: its ID, or the name before the @
+    user: String,
+    /// Only those on this group, or to this user
+    #[arg(long, value_name = "NAME")]
+    target: Option<String>,
+    /// Only those of this kind
+    #[arg(long, value_parser = ["alert", "imminent-peril", "emergency"])]
+    kind: Option<String>,
+    /// Only those of this service
+    #[arg(long, value_parser = ["mcptt", "mcvideo"])]
+    service: Option<String>,
+}
+
+impl Order {
+    pub fn carry_out(&self, api: &Connection) -> Result<Value, Failure> {
+        let (Self::Disable(name) | Self::Enable(name) | Self::LogOff { name, .. }) = self;
+        let user = identity_at(api, &name.name)?;
+        let path = format!("users/{}", escaped(user.as_str()));
+        match self {
+            Self::Disable(_) => api.ask(Method::POST, &format!("{path}/disable"), None),
+            Self::Enable(_) => api.ask(Method::POST, &format!("{path}/enable"), None),
+            Self::LogOff { client, .. } => {
+                let client = client.clone().map_or_else(|| only_device_of(api, &user), Ok)?;
+                api.ask(Method::DELETE, &format!("{path}/devices/{}", escaped(&client)), None)?;
+                Ok(json!({ "logged_off": client, "user": user.as_str() }))
+            }
+        }
+    }
+}
+
+impl Clearing {
+    pub fn carry_out(self, api: &Connection) -> Result<Value, Failure> {
+        let id = |name: &str| identity_at(api, name).map(|id| id.to_string());
+        let (user, target) = (Some(id(&self.user)?), self.target.as_deref().map(id).transpose()?);
+        let filters = [("user", user), ("target", target), ("kind", self.kind), ("service", self.service)];
+        let query = filters.into_iter().filter_map(|(key, value)| Some(format!("{key}={}", escaped(&value?))));
+        api.ask(Method::DELETE, &format!("alerts?{}", Vec::from_iter(query).join("&")), None)
+    }
+}
+
+pub fn drop_participant(api: &Connection, call: &str, user: &str, force: bool) -> Result<Value, Failure> {
+    let user = identity_at(api, user)?;
+    delete(api, &format!("calls/{}/participants/{}", escaped(call), escaped(user.as_str())), force)?;
+    Ok(json!({ "call": call, "dropped": user.as_str() }))
+}
+
+/// For a call or a participant, which an urgent call gives up only by force.
+pub fn delete(api: &Connection, path: &str, force: bool) -> Result<Value, Failure> {
+    let hint = |error: Failure| error.to_string().replace("only by force", "only with --force").into();
+    api.ask(Method::DELETE, &format!("{path}?force={force}"), None).map_err(hint)
+}
+
+fn identity_at(api: &Connection, name: &str) -> Result<Identity, Failure> {
+    identity(name, api.get("status")?["domain"].as_str().unwrap_or_default())
+}
+
+fn only_device_of(api: &Connection, user: &Identity) -> Result<String, Failure> {
+    let page =
+        List { search: Some(user.to_string()), limit: NonZero::<usize>::MIN, all: true }.fetch(api, "bindings?")?;
+    let own = page["items"].as_array().into_iter().flatten().filter(|binding| binding["user"] == user.as_str());
+    let clients = Vec::from_iter(BTreeSet::from_iter(own.filter_map(|binding| binding["client_id"].as_str())));
+    match clients[..] {
+        [] => Err(format!("{user} is not logged on").into()),
+        [only] => Ok(only.into()),
+        _ => {
+            Err(format!("{user} has {} devices, so name one: `callout ctl bindings {user}` lists them", clients.len())
+                .into())
+        }
+    }
+}

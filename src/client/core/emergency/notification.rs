@@ -1,0 +1,116 @@
+//! What a MESSAGE of the server's says: another user's alert, a receipt for ours, or the state of a group or of a private
+//! emergency (TS 24.281 11.2.1.3, TS 24.379 12.1.1.3).
+
+use super::{Alerts, Counterpart, location_among};
+
+use crate::client::core::Context;
+use crate::sip::Rejection;
+use crate::wire::multipart::{self, Part};
+use crate::wire::rights::{Alarm, Scope};
+use crate::wire::service::Service;
+use crate::wire::sip::{Message, Status};
+use crate::wire::xml::info::{Info, SessionType};
+
+pub struct Notification {
+    pub about: Counterpart,
+    pub info: Info,
+    parts: Vec<Part>,
+}
+
+/// How a call with the same group or user stands.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Involvement {
+    None,
+    InCall,
+    /// A request of ours in that call awaits its answer, which may be older than the notification.
+    Asking,
+}
+
+impl Notification {
+    pub fn read(message: &Message, alerts: Option<&Alerts>) -> Result<Self, Rejection> {
+        let malformed = |cause: String| Rejection::because(Status::BAD_REQUEST, cause);
+        let parts = multipart::parts_of(message).map_err(|error| malformed(error.to_string()))?;
+        let info_of = |service| Some((service, Info::among(&parts, service).transpose()?));
+        let (service, info) =
+            Service::ALL.into_iter().find_map(info_of).ok_or_else(|| malformed("there is no info body".into()))?;
+        let info = info.map_err(|error| malformed(format!("malformed info body: {error}")))?;
+        Ok(Self { about: subject_of(service, &info, alerts.and_then(Alerts::last)), info, parts })
+    }
+
+    /// A Callout server repeats a notification that is refused with 500, as things then stand. So one that cannot be
+    /// put in order now is refused, and nothing is lost even if a clock was wrong.
+    pub fn follow(self, context: &mut Context<'_>, involvement: Involvement) -> Result<(), Rejection> {
+        let Self { about, mut info, parts } = self;
+        if is_receipt(&info) {
+            info.calling_user = Some(context.device.config.user.clone());
+            if about.scope == Scope::Adhoc {
+                context.change(&Counterpart { id: None, ..about.clone() }, |machines| machines.alert().set(false));
+            }
+        }
+        let mut is_in_doubt = follow_state(context, &about, &info, involvement);
+        if is_receipt(&info) {
+            // A receipt says how the alert stands, whatever else does and whoever has raised it.
+            let owner = info.originated_by.clone().filter(|_| info.indication(Alarm::Alert) == Some(true));
+            let calling_user = owner.or(info.calling_user);
+            info = Info { calling_user, emergency: None, adhoc_emergency: None, imminent_peril: None, ..info };
+        }
+        is_in_doubt |= context.hear_alert(&about, &info, location_among(&parts, about.service));
+        if let Some(is_delivered) = info.callout.is_delivered.filter(|_| !is_in_doubt) {
+            context.follow_delivery(&about, is_delivered, is_receipt(&info));
+        }
+        match is_in_doubt && info.callout.stated_at.is_some() {
+            true => Err(Rejection::because(Status::SERVER_INTERNAL_ERROR, "this may have been overtaken")),
+            false => Ok(()),
+        }
+    }
+}
+
+/// Says whether the statement may have been overtaken.
+fn follow_state(context: &mut Context<'_>, about: &Counterpart, info: &Info, involvement: Involvement) -> bool {
+    let former = context.states_of(about).urgency();
+    let Some(urgency) = info.urgency_stated(former) else { return false };
+    // Without a stamp, the re-INVITEs of a call decide its state, since a MESSAGE may be late.
+    if info.callout.stated_at.is_none() && involvement > Involvement::None && urgency != former {
+        return false;
+    }
+    let Some(was_heard) = context.hear_state(about, info, urgency) else { return true };
+    let by = info.calling_user.clone();
+    if about.scope == Scope::Private {
+        // The callee's states follow its calls alone (6.2.8.3). The raiser's outlast its call.
+        if !urgency.is_raised() {
+            context.change(about, |machines| machines.follow(urgency));
+        }
+        let is_own_raising = urgency.is_raised() && by.as_ref() == Some(&context.device.config.user);
+        let is_known = was_heard && (urgency.is_raised() || !former.is_raised());
+        if !is_own_raising && !is_known {
+            context.tell_state(about, urgency, by);
+        }
+    } else {
+        context.change(about, |machines| machines.follow(urgency));
+        // Each further user who raises a group is news.
+        if urgency != former || (urgency.is_raised() && !is_receipt(info) && !info.callout.is_repeat) {
+            context.tell_state(about, urgency, by);
+        }
+    }
+    involvement == Involvement::Asking
+}
+
+/// `last` is the counterpart of our last alert, for a receipt that does not say which alert it means.
+fn subject_of(service: Service, info: &Info, last: Option<&Counterpart>) -> Counterpart {
+    let is_adhoc = [info.adhoc_alert, info.adhoc_alert_received, info.adhoc_emergency].iter().any(Option::is_some);
+    let is_meant = |last: &&Counterpart| {
+        last.service == service && (info.calling_group.is_none() || info.calling_group == last.id)
+    };
+    match (last.filter(is_meant).filter(|_| is_receipt(info)), info.calling_group.clone()) {
+        (Some(last), _) => last.clone(),
+        (None, None) => Counterpart { service, scope: Scope::Private, id: info.calling_user.clone() },
+        (None, id) if info.session_type == Some(SessionType::Private) => {
+            Counterpart { service, scope: Scope::Private, id }
+        }
+        (None, id) => Counterpart { service, scope: if is_adhoc { Scope::Adhoc } else { Scope::Group }, id },
+    }
+}
+
+pub(super) fn is_receipt(info: &Info) -> bool {
+    info.alert_received.max(info.adhoc_alert_received) == Some(true)
+}

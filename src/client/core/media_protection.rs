@@ -1,0 +1,151 @@
+//! The end-to-end protection of a connected call's RTP, as keys and the call's protection change.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::keying::{Cipher, KeyingError, Offered, ring_for_media};
+use super::{Context, Output};
+use crate::client::Track;
+use crate::security::key::{KeyId, Purpose};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::urgency::Urgency;
+
+/// Packets under an unknown key are kept this long, in case the key is in the folder already.
+const HOLDING_TIME: Duration = Duration::from_millis(500);
+const MAX_HELD: usize = 512;
+/// The user and a sender are told at most so often that the sender cannot be heard.
+const REPORT_INTERVAL: Duration = Duration::from_secs(10);
+const MAX_REPORTED: usize = 64;
+
+pub struct CallProtection {
+    service: Service,
+    /// A group call in clear has one too, for when the protection begins.
+    cipher: Cipher,
+    pub is_on: bool,
+    /// The group whose keys a group call uses.
+    group: Option<Identity>,
+    held: Option<Box<Held>>,
+    reported: VecDeque<(Option<Identity>, Moment)>,
+}
+
+struct Held {
+    until: Moment,
+    sender: Option<Identity>,
+    packets: Vec<(Track, Vec<u8>)>,
+}
+
+impl CallProtection {
+    pub fn new(context: &mut Context<'_>, service: Service, cipher: Cipher, group: Option<Identity>) -> Self {
+        let mut protection =
+            Self { service, is_on: cipher.is_some(), cipher, group, held: None, reported: VecDeque::new() };
+        let _ = protection.find_cipher(context);
+        protection
+    }
+
+    pub fn turn_on(&mut self, context: &mut Context<'_>) -> Result<(), KeyingError> {
+        self.find_cipher(context).map(|()| self.is_on = true)
+    }
+
+    /// `None` for a packet that must not leave.
+    pub fn seal(&mut self, context: &Context<'_>, packet: Vec<u8>) -> Option<Vec<u8>> {
+        // In clear too, so that the cipher's indexes keep up with the sequence numbers.
+        let sealed = self.cipher.as_mut().and_then(|cipher| cipher.seal(&packet));
+        if self.is_on { sealed } else { Some(packet).filter(|_| self.has_cause(context)) }
+    }
+
+    /// Whether the media is protected, or may be in clear at the call's present urgency.
+    pub fn has_cause(&self, context: &Context<'_>) -> bool {
+        self.is_on || context.device.config.protection.media.allows_clear(context.urgency)
+    }
+
+    /// A sender may learn of a change of the protection before we do, so protected packets are opened in any case.
+    pub fn open(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
+        self.cipher.as_mut()?.open(packet)
+    }
+
+    /// For a packet that could not be opened.
+    pub fn hold(&mut self, context: &mut Context<'_>, track: Track, packet: &[u8], sender: Option<&Identity>) {
+        if !self.cipher.as_ref().is_some_and(|cipher| cipher.lacks_key_of(packet)) {
+            return;
+        }
+        let held = self.held.get_or_insert_with(|| {
+            context.outputs.push_back(Output::KeysWanted);
+            Held { until: context.now + HOLDING_TIME, sender: None, packets: Vec::new() }.into()
+        });
+        held.sender = held.sender.take().or(sender.cloned());
+        held.packets.extend((held.packets.len() < MAX_HELD).then(|| (track, packet.to_vec())));
+    }
+
+    /// Takes the client's present keys. Gives the packets that have waited, if there is a new key.
+    pub fn renew(&mut self, context: &mut Context<'_>) -> Option<Vec<(Track, Vec<u8>)>> {
+        let (known, config) = (Vec::from_iter(self.key_ids()), &context.device.config);
+        let keys = Vec::from_iter(ring_for_media(config)?.shared(Purpose::Group, self.group.as_ref()?).cloned());
+        if keys.iter().all(|key| known.contains(&key.id)) {
+            return None;
+        }
+        match &mut self.cipher {
+            Some(cipher) => cipher.renew(keys, config.user.as_str()),
+            None => self.find_cipher(context).ok()?,
+        }
+        self.reported.clear();
+        Some(self.held.take().map(|held| held.packets).unwrap_or_default())
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        self.held.as_ref().map(|held| held.until)
+    }
+
+    /// Gives the sender whose key has not turned up, unless that has been reported lately.
+    pub fn take_missing(&mut self, now: Moment) -> Option<Option<Identity>> {
+        let Held { sender, .. } = *self.held.take_if(|held| held.until <= now)?;
+        self.reported.retain(|(_, at)| now.since(*at) < REPORT_INTERVAL);
+        let is_news = self.reported.len() < MAX_REPORTED && self.reported.iter().all(|(known, _)| *known != sender);
+        self.reported.extend(is_news.then(|| (sender.clone(), now)));
+        is_news.then_some(sender)
+    }
+
+    pub fn newest_key(&self) -> Option<KeyId> {
+        self.key_ids().next()
+    }
+
+    /// For a listener whose newest key is `theirs`. Says whether that listener is left without our media. In an
+    /// emergency it is not, if we have that key too: being heard then matters more than shutting a former member out.
+    pub fn serve_listener(&mut self, context: &Context<'_>, theirs: Option<KeyId>) -> bool {
+        let age = |id| self.key_ids().position(|own| Some(own) == id);
+        let (Some(their_age), Some(our_age)) = (age(theirs), age(self.cipher.as_ref().and_then(|it| it.sending_key())))
+        else {
+            return true;
+        };
+        if their_age > our_age && context.urgency == Urgency::Emergency {
+            self.send_under(context, theirs);
+            return false;
+        }
+        their_age > our_age
+    }
+
+    pub fn follow_urgency(&mut self, context: &Context<'_>) {
+        let is_former = self.cipher.as_ref().is_some_and(|cipher| cipher.sending_key() != self.newest_key());
+        if is_former && context.urgency != Urgency::Emergency {
+            self.send_under(context, self.newest_key());
+        }
+    }
+
+    fn send_under(&mut self, context: &Context<'_>, key: Option<KeyId>) {
+        if let Some((cipher, key)) = self.cipher.as_mut().zip(key) {
+            cipher.send_under(key, context.device.config.user.as_str());
+        }
+    }
+
+    fn key_ids(&self) -> impl Iterator<Item = KeyId> {
+        self.cipher.iter().flat_map(|cipher| cipher.group_keys())
+    }
+
+    fn find_cipher(&mut self, context: &mut Context<'_>) -> Result<(), KeyingError> {
+        if self.cipher.is_none() {
+            self.cipher = Offered::Group(self.group.as_ref()).cipher(context, self.service, Urgency::Normal)?;
+        }
+        Ok(())
+    }
+}

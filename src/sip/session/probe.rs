@@ -1,0 +1,114 @@
+//! Asking at intervals whether the peer still has the session: an OPTIONS within the dialog, to which a peer that has
+//! lost the dialog answers 481 (RFC 3261 12.2.1.2). A lost BYE or a restart would otherwise go unnoticed until the
+//! session timer expires.
+
+use std::time::Duration;
+
+use super::{Context, Loss, Report, Session, State};
+use crate::sip::{Branch, Command, Event, Failure, RequestKind};
+use crate::time::Moment;
+use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::warning::Warning;
+
+/// The Warning of a 481 from a server that has lost a call in a restart. Some servers answer 481 to any OPTIONS in an
+/// early dialog, so only a 481 with this text ends a call that rings.
+pub const LOST_IN_RESTART: &str = "the call was lost in a restart";
+
+pub const URGENT_PROBE_INTERVAL: Duration = Duration::from_secs(3);
+
+pub(super) struct Probe {
+    interval: Duration,
+    /// Its headers go into each request.
+    content: Content,
+    due: Moment,
+    outstanding: Option<Branch>,
+    /// The last provisional response with a To tag, which names the early dialog.
+    provisional: Option<Box<Message>>,
+}
+
+impl Session {
+    /// A probe that gets no answer ends nothing, since the peer may be back in coverage before the session expires.
+    pub fn probe_every(&mut self, now: Moment, interval: Duration, content: Content) {
+        let due = now + interval;
+        match &mut self.probe {
+            Some(probe) => (probe.interval, probe.content, probe.due) = (interval, content, due.min(probe.due)),
+            None => self.probe = Some(Probe { interval, content, due, outstanding: None, provisional: None }.into()),
+        }
+    }
+
+    pub fn stop_probing(&mut self) {
+        self.probe = None;
+    }
+
+    /// Brings the next probe forward, for when there is cause for doubt.
+    pub fn probe_now(&mut self, context: &mut Context<'_>) {
+        if let Some(probe) = &mut self.probe {
+            probe.due = context.now;
+            self.send_due_probe(context);
+        }
+    }
+
+    pub(super) fn probe_deadline(&self) -> Option<Moment> {
+        self.probe.as_ref().filter(|_| !matches!(self.state, State::Ended)).map(|probe| probe.due)
+    }
+
+    pub(super) fn note_early_dialog(&mut self, provisional: &Message) {
+        if let Some(probe) = self.probe.as_mut().filter(|_| provisional.tag_of_to().is_some()) {
+            probe.provisional = Some(provisional.clone().into());
+        }
+    }
+
+    pub(super) fn send_due_probe(&mut self, context: &mut Context<'_>) {
+        let Some(probe) = self.probe.as_mut().filter(|probe| probe.due <= context.now) else { return };
+        probe.due = context.now + probe.interval;
+        if let Some(branch) = probe.outstanding {
+            return context.commands.push((self.leg, Command::Repeat(branch)));
+        }
+        let branch = Branch::new(context.random);
+        let transmit = match (&self.state, &probe.provisional) {
+            (State::Calling(_), Some(early)) => {
+                self.dialog.early_request(early, Method::Options, branch, &probe.content)
+            }
+            // A request with a higher CSeq must not overtake one that is being retransmitted.
+            (State::Established(exchanges), _) if exchanges.outstanding_request().is_some() => return,
+            (State::Called(_) | State::Established(_), _) => {
+                self.dialog.request(Method::Options, branch, &probe.content)
+            }
+            (State::Calling(_) | State::Ended, _) => return,
+        };
+        probe.outstanding = Some(branch);
+        self.push(context, Command::Request { branch, kind: RequestKind::Other, transmit });
+    }
+
+    pub(super) fn is_probe(&self, event: &Event) -> bool {
+        let outstanding = self.probe.as_ref().and_then(|probe| probe.outstanding);
+        matches!(event, Event::Response { branch, .. } | Event::Failed { branch, .. } if outstanding == Some(*branch))
+    }
+
+    pub(super) fn handle_probe_event(&mut self, context: &mut Context<'_>, event: Event) -> Option<Report> {
+        let response = if let Event::Response { response, .. } = event { Some(response) } else { None };
+        let status = response.as_ref().and_then(|response| response.status());
+        if status.is_some_and(Status::is_provisional) {
+            return None;
+        }
+        self.probe.as_mut()?.outstanding = None;
+        let response = response.filter(|_| status == Some(Status::DOES_NOT_EXIST))?;
+        let has_restarted =
+            response.list(Name::Warning).filter_map(Warning::parse).any(|it| it.text == LOST_IN_RESTART);
+        let report = match self.state {
+            State::Established(_) => Report::Lost(Loss::Forgotten),
+            State::Called(_) if has_restarted => Report::Lost(Loss::Forgotten),
+            State::Calling(_) if has_restarted => Report::Failed(Failure::Unreachable),
+            _ => return None,
+        };
+        self.end(context, &Content::new());
+        Some(report)
+    }
+
+    /// For a session that ends.
+    pub(super) fn abandon_probe(&mut self, context: &mut Context<'_>) {
+        if let Some(branch) = self.probe.take().and_then(|probe| probe.outstanding) {
+            self.push(context, Command::Abandon(branch));
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! The Reason header of a BYE (RFC 3326, RFC 4411), where the session ends through no choice of its user's.
+
+use super::{Content, Message, Name, Parameters};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Interruption {
+    /// An emergency needed the place.
+    Preempted,
+    /// The peer has stopped answering, or its bearer has gone.
+    Timeout,
+    /// A server has lost the call.
+    ServerError,
+    /// A server is stopping.
+    Shutdown,
+}
+
+impl Interruption {
+    pub fn of(bye: &Message) -> Option<Self> {
+        bye.list(Name::Reason).map(Parameters::split_off).find_map(|(protocol, parameters)| {
+            match (&*protocol.to_ascii_lowercase(), parameters.get("cause")) {
+                ("preemption", _) => Some(Self::Preempted),
+                ("sip", Some("408")) => Some(Self::Timeout),
+                ("sip", Some("500")) => Some(Self::ServerError),
+                ("sip", Some("503")) => Some(Self::Shutdown),
+                _ => None,
+            }
+        })
+    }
+
+    pub fn content(self) -> Content {
+        let value = match self {
+            Self::Preempted => "preemption;cause=1;text=\"UA Preemption\"",
+            Self::Timeout => "SIP;cause=408",
+            Self::ServerError => "SIP;cause=500",
+            Self::Shutdown => "SIP;cause=503",
+        };
+        Content::new().header(Name::Reason, value)
+    }
+}

@@ -1,0 +1,150 @@
+//! Callout's own element in the `<anyExt>` of an info body. docs/conformance.md gives the reason for each attribute.
+//!
+//! The element is signed with its body and holds no identity, so it is not encrypted. Other makers' devices ignore it.
+
+use std::fmt::{Display, Write};
+use std::time::Duration;
+
+use roxmltree::Node;
+
+use crate::wire::sdp::Description;
+
+const NAME: &str = "callout";
+const NAMESPACE: &str = "urn:callout:info:1";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Extension {
+    /// Orders a controlling function's statements, which SIP may deliver out of order.
+    pub stated_at: Option<Stamp>,
+    /// The notification restates what the device may know already.
+    pub is_repeat: bool,
+    /// Stays the same through a client's retries. A refusal repeats the ID, which ties its signature to the request.
+    pub request_id: Option<RequestId>,
+    /// In a retried cancellation: only what the sender has raised is meant.
+    pub is_own_only: bool,
+    /// For the sender of an alert: whether any other user has acknowledged the alert.
+    pub is_delivered: Option<bool>,
+    /// In a receipt: the alert that was to be cancelled did not stand.
+    pub had_no_alert: bool,
+    /// What the SDP, which is not signed, must agree with.
+    pub media: Option<MediaStatement>,
+    /// In an INFO: whether a listener lacks the key under which a sender's media arrives.
+    pub lacks_key: Option<bool>,
+    /// With that, the ID of the newest key of the group that the listener has.
+    pub newest_key: Option<u32>,
+    pub log_off: Option<LogOff>,
+}
+
+/// Microseconds of Unix time, made to rise strictly.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stamp(pub u64);
+
+/// The high 48 bits are Unix milliseconds, made to rise strictly. The low 16 are drawn once by each run of a client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RequestId(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MediaStatement {
+    /// With the start of the SHA-256 of the I_MESSAGE, in a private call.
+    Protected(Option<u64>),
+    /// The media is in clear, or is refused, because a party lacks a key.
+    NoKey,
+}
+
+/// Why the server has logged a device off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogOff {
+    /// The user has been removed or disabled, or has a new password.
+    Barred,
+    /// An operator has logged this one device off.
+    ByOperator,
+}
+
+impl RequestId {
+    const RUN_BITS: u32 = 16;
+
+    /// The ID that follows `last` in a client's run.
+    pub fn after(last: Self, unix_time: Duration) -> Self {
+        let count = (unix_time.as_millis() as u64).max((last.0 >> Self::RUN_BITS) + 1);
+        Self(count << Self::RUN_BITS | u64::from(last.run()))
+    }
+
+    /// Whether one client has made both, this one later. The clocks of two devices cannot be compared.
+    pub fn follows(self, other: Self) -> bool {
+        self.run() == other.run() && self.0 > other.0
+    }
+
+    fn run(self) -> u16 {
+        self.0 as u16
+    }
+}
+
+impl Extension {
+    pub(super) fn is_in(node: Node<'_, '_>) -> bool {
+        node.has_tag_name((NAMESPACE, NAME))
+    }
+
+    /// A value that a later version has added counts as absent.
+    pub(super) fn read(node: Node<'_, '_>) -> Self {
+        let number = |name| u64::from_str_radix(node.attribute(name)?, 16).ok();
+        let flag = |name| node.attribute(name)?.parse::<bool>().ok();
+        Self {
+            stated_at: number("stated-at").map(Stamp),
+            is_repeat: flag("repeat") == Some(true),
+            request_id: number("request").map(RequestId),
+            is_own_only: flag("own-only") == Some(true),
+            is_delivered: flag("delivered"),
+            had_no_alert: flag("no-alert") == Some(true),
+            media: match node.attribute("media") {
+                Some("protected") => Some(MediaStatement::Protected(number("key-digest"))),
+                Some("no-key") => Some(MediaStatement::NoKey),
+                _ => None,
+            },
+            lacks_key: flag("lacks-key"),
+            newest_key: number("newest-key").and_then(|id| id.try_into().ok()),
+            log_off: match node.attribute("log-off") {
+                Some("barred") => Some(LogOff::Barred),
+                Some("operator") => Some(LogOff::ByOperator),
+                _ => None,
+            },
+        }
+    }
+
+    pub(super) fn write(&self, xml: &mut String) {
+        if *self == Self::default() {
+            return;
+        }
+        xml.extend(["<", NAME, " xmlns=\"", NAMESPACE, "\""]);
+        let hex = |number: u64| format!("{number:x}");
+        let (media, digest) = match self.media {
+            Some(MediaStatement::Protected(digest)) => (Some("protected"), digest),
+            Some(MediaStatement::NoKey) => (Some("no-key"), None),
+            None => (None, None),
+        };
+        push_attribute(xml, "stated-at", self.stated_at.map(|stamp| hex(stamp.0)));
+        push_attribute(xml, "repeat", self.is_repeat.then_some(true));
+        push_attribute(xml, "request", self.request_id.map(|id| hex(id.0)));
+        push_attribute(xml, "own-only", self.is_own_only.then_some(true));
+        push_attribute(xml, "delivered", self.is_delivered);
+        push_attribute(xml, "no-alert", self.had_no_alert.then_some(true));
+        push_attribute(xml, "media", media);
+        push_attribute(xml, "key-digest", digest.map(hex));
+        push_attribute(xml, "lacks-key", self.lacks_key);
+        push_attribute(xml, "newest-key", self.newest_key.map(|id| hex(id.into())));
+        let cause = self.log_off.map(|cause| if cause == LogOff::Barred { "barred" } else { "operator" });
+        push_attribute(xml, "log-off", cause);
+        xml.push_str("/>");
+    }
+
+    /// Whether the SDP is in clear although the signed body says that it is protected: it was changed on the way.
+    pub fn is_contradicted_by(&self, sdp: &Description) -> bool {
+        matches!(self.media, Some(MediaStatement::Protected(_))) && !sdp.is_secure()
+    }
+}
+
+fn push_attribute(xml: &mut String, name: &str, value: Option<impl Display>) {
+    if let Some(value) = value {
+        // Writing to a String cannot fail.
+        let _ = write!(xml, " {name}=\"{value}\"");
+    }
+}

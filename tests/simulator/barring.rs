@@ -1,0 +1,175 @@
+//! A user who is barred is out of every call within a second, and the others go on.
+
+use std::sync::Arc;
+
+use callout::Service::{self, McPtt};
+use callout::Urgency;
+use callout::internals::client::core::{Action, MediaAction};
+use callout::internals::directory::{Bar, Barring};
+use callout::internals::server::dispatch::Work;
+use callout::internals::wire::xml::presence::Topic;
+
+use crate::clients::{SECOND, SERVICES, to};
+use crate::emergencies::{PATIENT, bare_world, raise};
+use crate::groups::{CREW, adhoc, crew, id, station};
+use crate::registrar::{PASSWORDS, with_password};
+use crate::world::{World, address_of};
+
+/// Of the configuration.
+type Edit = (&'static str, &'static str);
+
+const NEW_PASSWORD: Edit = ("password = 'bob'", "password = 'another'");
+const NO_MEMBER: Edit = ("'sip:bob@mc.example.org', 'sip:carol", "'sip:carol");
+
+fn world(service: Service, uses_sessions: bool) -> World {
+    let mut world = bare_world(0, &[PATIENT, PASSWORDS[0], (PASSWORDS[1].0, NEW_PASSWORD.0)]);
+    if uses_sessions {
+        world.use_sessions();
+    }
+    world.log_on("alice", with_password).unwrap();
+    world.log_on("bob", |config| config.password = Some("bob".into())).unwrap();
+    ["alice", "bob"].into_iter().for_each(|name| world.hold(name, service, Topic::Groups, &["crew", "station"]));
+    ["carol", "dave"].into_iter().for_each(|name| world.add_client(name, |_| ()));
+    world.run(SECOND);
+    world
+}
+
+impl World {
+    /// Gives the user's entry, and its memberships, to another identity.
+    pub fn remove_user(&mut self, name: &str) {
+        self.reload_with(|text| text.replace(&format!("sip:{name}@"), &format!("sip:after-{name}@")));
+    }
+
+    /// How many packets of media or control have been sent to a user since so many packets of any kind were sent.
+    pub fn media_sent_to(&self, name: &str, since: usize) -> usize {
+        let device = address_of(name);
+        self.sent[since..].iter().filter(|packet| packet.to.ip() == device.ip() && packet.to != device).count()
+    }
+
+    #[track_caller]
+    fn assert_bob_is_out_of_the_group_call(&mut self) {
+        self.run(SECOND);
+        let since = self.sent.len();
+        assert_eq!(self.present(&CREW), "alice carol dave");
+        self.assert_heard("carol", &["alice", "dave"]);
+        self.run(SECOND * 60);
+        assert_eq!((self.media_sent_to("bob", since), self.present(&CREW)), (0, "alice carol dave".into()));
+    }
+}
+
+#[test]
+fn a_removed_user_a_new_password_or_a_lost_membership_ends_the_leg_and_frees_the_floor() {
+    let bars: [fn(&mut World); 3] = [
+        |world| world.remove_user("bob"),
+        |world| world.reload(NEW_PASSWORD.0, NEW_PASSWORD.1),
+        |world| world.reload(NO_MEMBER.0, NO_MEMBER.1),
+    ];
+    for (bar, uses_sessions) in bars.into_iter().flat_map(|bar| [(bar, false), (bar, true)]) {
+        let mut world = world(McPtt, uses_sessions);
+        world.dial("alice", crew(McPtt));
+        world.does("bob", Action::Media(MediaAction::Request(None)));
+        assert!(world.story("bob").ends_with("Granted"));
+        bar(&mut world);
+        world.assert_bob_is_out_of_the_group_call();
+    }
+}
+
+#[test]
+fn the_call_goes_on_without_its_barred_initiator_in_both_services() {
+    for service in SERVICES {
+        let mut world = world(service, false);
+        world.dial("bob", crew(service));
+        world.remove_user("bob");
+        world.run(SECOND);
+        assert_eq!(world.present(&CREW), "alice carol dave");
+    }
+}
+
+#[test]
+fn chat_and_ad_hoc_calls_lose_a_removed_user_too() {
+    let mut world = world(McPtt, false);
+    CREW.into_iter().for_each(|name| _ = world.dial(name, station(McPtt)));
+    world.remove_user("bob");
+    world.assert_bob_is_out_of_the_group_call();
+
+    let mut world = self::world(McPtt, false);
+    world.dial("alice", adhoc(McPtt, &["bob", "carol", "dave"]));
+    world.remove_user("bob");
+    world.assert_bob_is_out_of_the_group_call();
+}
+
+#[test]
+fn a_barred_device_that_misses_its_bye_neither_hears_nor_raises_an_emergency() {
+    let mut world = world(McPtt, false);
+    world.dial("alice", crew(McPtt));
+    world.out_of_reach.insert("bob");
+    world.reload(NEW_PASSWORD.0, NEW_PASSWORD.1);
+    world.run(SECOND);
+    let since = world.sent.len();
+    (world.drops, world.out_of_reach) = (Some("BYE sip:bob"), [].into());
+    world.story("carol");
+    world.does("bob", raise(Urgency::Emergency, true));
+    assert_eq!(world.story("carol"), "");
+    world.assert_heard("carol", &["alice", "dave"]);
+    assert_eq!((world.media_sent_to("bob", since), world.controller.directory().emergencies.all().len()), (0, 0));
+}
+
+#[test]
+fn a_private_call_ends_whichever_party_is_barred_and_whether_or_not_it_is_answered() {
+    for (caller, callee, is_answered) in
+        [("alice", "bob", true), ("bob", "alice", true), ("alice", "bob", false), ("bob", "alice", false)]
+    {
+        let mut world = world(McPtt, false);
+        let mode = if is_answered { callout::AnswerMode::Automatic } else { callout::AnswerMode::Manual };
+        world.dial(caller, to(McPtt, callee).answer_mode(mode));
+        assert_eq!(world.present(&CREW), "alice bob");
+        world.reload(NEW_PASSWORD.0, NEW_PASSWORD.1);
+        world.run(SECOND);
+        assert_eq!(world.present(&CREW), "", "{caller} has called, answered: {is_answered}");
+    }
+}
+
+#[test]
+fn a_change_that_bars_nobody_leaves_every_call_alone() {
+    let mut world = world(McPtt, false);
+    world.dial("alice", crew(McPtt));
+    world.reload("# crew", "alerters = 'sip:bob@mc.example.org'");
+
+    world.remove_user("erin");
+    world.run(SECOND);
+    world.assert_heard("bob", &["alice", "carol", "dave"]);
+}
+
+#[test]
+fn a_user_who_is_barred_while_out_of_reach_is_not_invited_back() {
+    let mut world = world(McPtt, false);
+    world.dial("alice", crew(McPtt).emergency());
+    world.out_of_reach.insert("bob");
+    world.run(SECOND * 60);
+    world.reload(NO_MEMBER.0, NO_MEMBER.1);
+    world.out_of_reach.clear();
+    world.run(SECOND * 90);
+    world.assert_bob_is_out_of_the_group_call();
+}
+
+#[test]
+fn a_device_that_an_operator_logs_off_leaves_its_calls_and_stays_off() {
+    let mut world = world(McPtt, false);
+    world.dial("alice", crew(McPtt));
+    let directory = world.node.directory();
+    let mut barring = Barring::default();
+    let bindings = directory.bindings.change(&id("bob"), world.now, std::mem::take);
+    barring.add_devices(directory.user(&id("bob")).unwrap(), bindings, Bar::LoggedOff);
+    let barring = Arc::new(barring);
+    world.hosts[0].tell_every_shard(|| vec![Work::Bar(barring.clone())]);
+    world.run(SECOND);
+    let since = world.sent.len();
+    world.assert_bob_is_out_of_the_group_call();
+    assert!(world.log_ons("bob").last().unwrap().as_ref().is_err_and(|error| error.contains("operator")));
+    assert!(
+        !world.sent[since..]
+            .iter()
+            .any(|packet| packet.from == address_of("bob") && packet.bytes.starts_with(b"REGISTER"))
+    );
+    assert!(directory.bindings.of(&id("bob"), world.now).is_empty());
+}

@@ -1,0 +1,264 @@
+//! Over random outages of clients, crashes of servers, busy listeners and crossing INVITEs: in the end each emergency and
+//! alert that was raised and not cancelled is known to everyone concerned, and none that was cancelled is.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use callout::internals::client::core::{Action, Agent, AlertAction, CallId};
+use callout::internals::directory::Raised;
+use callout::internals::observe::Counter;
+use callout::internals::time::Moment;
+use callout::internals::wire::rights::Alarm;
+use callout::internals::wire::xml::presence::Topic;
+use callout::{AlertOptions, CallOptions, Identity, Service, Urgency};
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use super::{NIGHT, bare_world, cancel, night, raise};
+use crate::chaos::Seed;
+use crate::clients::{SECOND, SERVICES, to};
+use crate::groups::{CREW, crew, id};
+use crate::layouts::Layout;
+use crate::registrar::{PASSWORDS, with_password};
+use crate::world::{Weather, World};
+
+const SEEDS: u64 = 150;
+/// For so long a cancellation may still be on its way in its call, from where it ends the emergencies of others too.
+const CANCELLING_TIME: Duration = Duration::from_secs(70);
+
+/// The user who has raised it, whether it is an alert, and the group or the callee.
+type Key = (Identity, bool, Identity);
+
+/// What the users' own actions imply, whatever the server has made of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Expected {
+    /// After so many requests.
+    Stands(u32),
+    Gone,
+    /// Two users' actions have crossed, and either order is right.
+    Either,
+}
+
+struct Run {
+    world: World,
+    service: Service,
+    expected: BTreeMap<Key, Expected>,
+    /// By canceller and counterpart.
+    cancelled_at: BTreeMap<(Identity, Identity), Moment>,
+}
+
+#[test]
+fn what_stands_is_known_to_all_and_what_was_cancelled_to_nobody() {
+    let (mut totals, seeds) = ([0; 4], Layout::current().share_of(SEEDS));
+    for seed in 0..seeds {
+        totals.iter_mut().zip(run(&Seed(seed))).for_each(|(total, count)| *total += count);
+    }
+    // Otherwise the runs would prove little.
+    assert!(totals.iter().all(|total| *total > seeds as usize), "standing, gone, delays, crashes: {totals:?}");
+}
+
+fn run(Seed(seed): &Seed) -> [usize; 4] {
+    let mut world = bare_world(*seed, &[&[NIGHT], &PASSWORDS[..]].concat());
+    let service = SERVICES[*seed as usize % 2];
+    if seed % 5 == 0 {
+        world.use_sessions();
+    }
+    for (name, groups) in [("alice", &["crew"][..]), ("bob", &["crew", "night"])] {
+        world
+            .log_on(name, |config| {
+                with_password(config);
+                config.max_calls = 1;
+            })
+            .unwrap();
+        world.hold(name, service, Topic::Groups, groups);
+    }
+    world.add_client("carol", |config| config.max_calls = 1);
+    world.add_client("dave", |_| ());
+    world.weather = Weather { loss: 0.05, duplication: 0.1, reordering: 0.1, max_delay: 300 };
+
+    let mut run = Run { world, service, expected: BTreeMap::new(), cancelled_at: BTreeMap::new() };
+    let mut crashes = 0;
+    for _ in 0..40 {
+        crashes += run.step();
+        let pause = *[0, 1, 5, 200, 2000, 10_000, 40_000].choose(&mut run.world.random).unwrap();
+        run.world.run(Duration::from_millis(pause));
+    }
+    run.world.out_of_reach.clear();
+    run.world.weather = Weather::default();
+    run.world.run(SECOND * 300);
+    run.check();
+
+    let count = |is_wanted: fn(&Expected) -> bool| run.expected.values().filter(|it| is_wanted(it)).count();
+    let (standing, gone) = (count(|it| matches!(it, Expected::Stands(_))), count(|it| *it == Expected::Gone));
+    [standing, gone, CREW.iter().map(|name| run.world.screen(name).delays).sum(), crashes]
+}
+
+impl Run {
+    /// Gives the number of crashes.
+    fn step(&mut self) -> usize {
+        let name = *CREW.choose(&mut self.world.random).unwrap();
+        let group = if name == "alice" || self.world.random.random_bool(0.5) { "crew" } else { "night" };
+        match self.world.random.random_range(0..20) {
+            0..3 => _ = self.world.out_of_reach.remove(name) || self.world.out_of_reach.insert(name),
+            3 => self.world.out_of_reach.clear(),
+            4 => {
+                assert_eq!(self.world.count(Counter::CallsPanicked), 0);
+                let place = self.world.random.random_range(0..self.world.hosts.len());
+                self.world.crash(place);
+                return 1;
+            }
+            5..7 => self.call(name, group, false),
+            7 => ["bob", "carol"].into_iter().for_each(|name| self.call(name, group, name == "bob")),
+            8..10 => self.call(name, group, true),
+            // Private emergencies go one way only, since a user's screen has one line for each other user.
+            10 if name == "alice" || name == "dave" => {
+                self.call(name, if name == "alice" { "bob" } else { "carol" }, true)
+            }
+            10..12 => self.in_call(name, true),
+            12 => self.in_call(name, false),
+            13..15 => self.alert(name, group),
+            15..18 => self.cancel_by_message(name),
+            18 => self.clear(),
+            _ => self.hang_up(name),
+        }
+        0
+    }
+
+    fn call(&mut self, name: &str, target: &str, is_emergency: bool) {
+        // A user who has a call with its group raises its emergency there.
+        if self.world.screen(name).calls.values().any(|call| call.with == Some(id(target))) {
+            return;
+        }
+        let options = self.options_for(target);
+        self.world.with_agent(name, Agent::clear_emergency_state);
+        self.world.place(name, if is_emergency { options.emergency() } else { options });
+        if is_emergency {
+            self.note_raising((id(name), false, id(target)));
+        }
+    }
+
+    fn options_for(&self, target: &str) -> CallOptions {
+        match target {
+            "crew" => crew(self.service),
+            "night" => night(self.service),
+            user => to(self.service, user),
+        }
+    }
+
+    fn group_call_of(&mut self, name: &str) -> Option<(CallId, Identity)> {
+        let mut calls = self.world.screen(name).calls.iter().filter(|(_, call)| !call.is_private);
+        calls.find_map(|(id, call)| Some((*id, call.with.clone()?)))
+    }
+
+    fn in_call(&mut self, name: &str, is_raising: bool) {
+        let Some((call, group)) = self.group_call_of(name) else { return };
+        let key = (id(name), false, group);
+        if is_raising && self.world.act(name, call, raise(Urgency::Emergency, false)).is_ok() {
+            self.note_raising(key);
+        } else if !is_raising && self.world.act(name, call, cancel(None)).is_ok() {
+            // Only a cancellation in the call in which the user has raised it is sure to outlast that call.
+            self.note_cancelling(key, Expected::Either);
+        }
+    }
+
+    fn alert(&mut self, name: &str, group: &str) {
+        let options = AlertOptions::to_group(self.service, id(group));
+        self.world.with_agent(name, |agent, now| _ = agent.alert(now, AlertAction::Raise, options));
+        self.note_raising((id(name), true, id(group)));
+    }
+
+    fn cancel_by_message(&mut self, name: &str) {
+        let own = Vec::from_iter(self.expected.keys().filter(|(user, ..)| *user == id(name)).cloned());
+        let Some((user, is_alert, target)) = own.choose(&mut self.world.random).cloned() else { return };
+        let is_private = CREW.iter().any(|name| id(name) == target);
+        let options =
+            if is_private { AlertOptions::to_user } else { AlertOptions::to_group }(self.service, target.clone());
+        let options = if is_alert { options } else { options.and_emergency() };
+        self.world.with_agent(name, |agent, now| _ = agent.alert(now, AlertAction::Cancel, options));
+        self.expected.entry((user.clone(), true, target.clone())).and_modify(|alert| *alert = Expected::Gone);
+        if !is_alert {
+            self.note_cancelling((user, false, target), Expected::Gone);
+        }
+    }
+
+    fn clear(&mut self) {
+        let standing = self.world.controller.directory().emergencies.all();
+        let Some(alarm) = standing.choose(&mut self.world.random).cloned() else { return };
+        // A second request of the raiser's may be on its way, and is then a new emergency.
+        let expected = self.expected.entry(key_of(&alarm)).or_insert(Expected::Either);
+        *expected = match *expected {
+            Expected::Gone | Expected::Stands(1) => Expected::Gone,
+            _ => Expected::Either,
+        };
+        self.world.clear(alarm);
+    }
+
+    /// A user who hangs up gives up whatever has not got through yet, and is told so.
+    fn hang_up(&mut self, name: &str) {
+        let Some((call, with)) =
+            self.world.screen(name).calls.iter().find_map(|(id, call)| Some((*id, call.with.clone()?)))
+        else {
+            return;
+        };
+        let key = (id(name), false, with);
+        if let Some(expected @ Expected::Stands(_)) = self.expected.get_mut(&key) {
+            *expected = Expected::Either;
+        }
+        let _ = self.world.act(name, call, Action::HangUp);
+    }
+
+    fn note_raising(&mut self, key: Key) {
+        let (user, is_alert, target) = &key;
+        let mut cancellations = self.cancelled_at.iter().filter(|((other, with), _)| other != user && with == target);
+        let may_cross = !is_alert && cancellations.any(|(_, at)| self.world.now.since(*at) < CANCELLING_TIME);
+        let expected = match self.expected.get(&key) {
+            _ if may_cross => Expected::Either,
+            None => Expected::Stands(1),
+            Some(Expected::Stands(requests)) => Expected::Stands(requests + 1),
+            // The earlier one may still stand for a moment.
+            Some(Expected::Gone | Expected::Either) => Expected::Stands(2),
+        };
+        self.expected.insert(key, expected);
+    }
+
+    /// A user's cancellation is for the whole group, unless it has had to be repeated.
+    fn note_cancelling(&mut self, key: Key, own: Expected) {
+        for (other, expected) in
+            self.expected.iter_mut().filter(|((_, is_alert, target), _)| !is_alert && *target == key.2)
+        {
+            if *expected != Expected::Gone {
+                *expected = if *other == key { own } else { Expected::Either };
+            }
+        }
+        self.cancelled_at.insert((key.0, key.2), self.world.now);
+    }
+
+    fn check(&mut self) {
+        let directory = self.world.controller.directory();
+        let standing = BTreeSet::from_iter(directory.emergencies.all().iter().map(|alarm| key_of(alarm)));
+        // A call that is placed anew inherits its user's emergency state (TS 24.281 6.2.8.1.1).
+        let has_raised = |user| self.expected.keys().any(|(raiser, ..)| raiser == user);
+        assert!(standing.iter().all(|(user, ..)| has_raised(user)), "nobody has raised one of {standing:?}");
+        for (key, expected) in self.expected.iter().filter(|(_, expected)| **expected != Expected::Either) {
+            assert_eq!(standing.contains(key), *expected != Expected::Gone, "{key:?} is expected as {expected:?}");
+        }
+        for name in CREW {
+            let of_groups = standing.iter().filter(|(.., target)| directory.is_member(&id(name), target));
+            let (alerts, emergencies): (Vec<_>, Vec<_>) = of_groups.cloned().partition(|(_, is_alert, _)| *is_alert);
+            let private = standing.iter().filter(|(.., target)| *target == id(name)).map(|(user, ..)| user.clone());
+            let screen = self.world.screen(name);
+            assert_eq!(
+                screen.alerts,
+                alerts.into_iter().map(|(user, _, group)| (user, Some(group))).collect(),
+                "{name}"
+            );
+            assert_eq!(screen.raised_groups, emergencies.into_iter().map(|(.., group)| group).collect(), "{name}");
+            assert_eq!(screen.private_emergencies, private.collect(), "{name}");
+        }
+        assert_eq!(self.world.count(Counter::CallsPanicked), 0);
+    }
+}
+
+fn key_of(alarm: &Raised) -> Key {
+    (alarm.user.clone(), alarm.alarm == Alarm::Alert, alarm.target.clone())
+}

@@ -1,0 +1,242 @@
+//! A group's key is changed or missing: everyone hears, or those concerned are told.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use callout::Service::McPtt;
+use callout::internals::client::core::{Action, MediaAction};
+use callout::internals::keys::{LabKms, Roll};
+use callout::internals::observe::Counter;
+use callout::internals::security::key::Purpose;
+use callout::internals::wire::rtp;
+use callout::internals::wire::sip::{Message, Name};
+use callout::{Event, Keys, Urgency};
+
+use super::bare;
+use crate::clients::{A_WHILE, SECOND, speech, to};
+use crate::emergencies::{PATIENT, cancel, raise};
+use crate::groups::{crew, id, station};
+use crate::world::{MOMENT, Packet, UNIX_TIME, World, address_of};
+
+impl World {
+    /// As `callout keys group` does. No device has the key until [`Self::copy_keys_to`].
+    pub(super) fn change_group_key(&mut self, group: &str) {
+        let roll = Roll {
+            servers_folder: self.folder.path().join("keys/server"),
+            server: id("mc-server"),
+            users: Vec::new(),
+            fixed_positions: [].into(),
+            groups: Vec::new(),
+        };
+        let mut kms = LabKms::open(roll, LabKms::USUAL_PERIOD).unwrap();
+        kms.renew(Purpose::Group, &id(group));
+        kms.issue(UNIX_TIME, 0).unwrap();
+        drop(kms);
+        // That fills every user's folder.
+        self.reload_with(str::to_owned);
+    }
+
+    /// Copies the folder that the KMS has issued to the user's device. The running client is not told.
+    pub(super) fn copy_keys_to(&self, name: &str) -> PathBuf {
+        let device = self.folder.path().join("devices").join(name);
+        fs::create_dir_all(&device).unwrap();
+        for file in fs::read_dir(self.folder.path().join(format!("keys/users/{name}@mc.example.org"))).unwrap() {
+            let file = file.unwrap();
+            if file.path().extension().is_some_and(|it| it == "xml") {
+                fs::copy(file.path(), device.join(file.file_name())).unwrap();
+            }
+        }
+        device
+    }
+
+    pub(super) fn arrive_with_copy(&mut self, name: &'static str) {
+        let keys = Keys::load(self.copy_keys_to(name)).unwrap();
+        self.arrive(name, |config| config.keys = Some(keys));
+    }
+
+    /// As the driver does when it finds that the folder has changed.
+    pub(super) fn renew_keys_of(&mut self, name: &str) {
+        let keys = Keys::load(self.copy_keys_to(name)).unwrap();
+        self.with_agent(name, |agent, now| agent.renew_keys(now, keys));
+        self.run(A_WHILE);
+    }
+
+    /// Talks for so many frames, 100 ms apart.
+    fn speak(&mut self, talker: &str, frames: u32) {
+        self.does(talker, Action::Media(MediaAction::Request(None)));
+        (0..frames).for_each(|number| self.does(talker, Action::Media(MediaAction::Send(speech(number)))));
+        self.does(talker, Action::Media(MediaAction::Release));
+        self.run(SECOND);
+    }
+
+    fn is_shown_protected(&mut self, name: &str) -> bool {
+        self.screen(name).calls.values().next_back().unwrap().is_protected
+    }
+
+    /// By its size, since a protected packet has a tag of 16 bytes.
+    fn is_speech_in_clear_since(&self, since: usize) -> bool {
+        let is_speech = |packet: &&Packet| {
+            packet.to == SocketAddr::new(address_of("dave").ip(), 4000)
+                && matches!(rtp::classify(&packet.bytes), rtp::Class::Media(_))
+        };
+        let sizes = Vec::from_iter(self.sent[since..].iter().filter(is_speech).map(|packet| packet.bytes.len()));
+        assert!(sizes.len() >= 3);
+        sizes.iter().any(|size| *size < 12 + 16)
+    }
+}
+
+fn world() -> World {
+    let mut world = bare(&[PATIENT]);
+    ["carol", "dave"].into_iter().for_each(|name| world.arrive_with_copy(name));
+    world
+}
+
+/// carol and dave are in the chat group's call. alice has a folder from before she was a member.
+fn world_with_keyless_alice() -> World {
+    let others = "kind = 'chat'\nmembers = [";
+    let all = format!("{others}'sip:alice@mc.example.org', ");
+    let mut world = bare(&[PATIENT, (&all, others)]);
+    ["alice", "carol", "dave"].into_iter().for_each(|name| world.arrive_with_copy(name));
+    world.reload(others, &all);
+    ["carol", "dave"].into_iter().for_each(|name| _ = world.dial(name, station(McPtt)));
+    world
+}
+
+#[test]
+fn a_member_with_its_former_folder_the_talker_and_the_operator_are_told() {
+    let mut world = world();
+    world.change_group_key("crew");
+    world.renew_keys_of("carol");
+    world.dial("carol", crew(McPtt));
+    world.speak("carol", 10);
+    assert!(
+        world
+            .events("dave")
+            .iter()
+            .any(|(_, event)| matches!(event, Event::KeyMissing(Some(it)) if *it == id("carol")))
+    );
+    assert!(
+        world
+            .events("carol")
+            .iter()
+            .any(|(_, event)| matches!(event, Event::ListenerLacksKey(it) if *it == id("dave")))
+    );
+    assert_eq!(world.count(Counter::MissingKeys), 1);
+
+    // The former key still serves, and the new one does as soon as it is in the folder.
+    world.assert_heard("dave", &["carol"]);
+    world.copy_keys_to("dave");
+    world.assert_heard("carol", &["dave"]);
+}
+
+#[test]
+fn a_newcomer_with_a_new_key_is_heard_from_its_first_frame_in_a_running_call() {
+    let mut world = world();
+    ["carol", "dave"].into_iter().for_each(|name| _ = world.dial(name, station(McPtt)));
+    world.assert_heard("carol", &["dave"]);
+    world.change_group_key("station");
+    ["carol", "dave"].into_iter().for_each(|name| _ = world.copy_keys_to(name));
+    world.arrive_with_copy("alice");
+    world.dial("alice", station(McPtt));
+    world.assert_heard("alice", &["carol", "dave"]);
+    world.assert_heard("carol", &["alice", "dave"]);
+    assert_eq!(world.count(Counter::MissingKeys), 0);
+}
+
+#[test]
+fn in_an_emergency_a_member_with_the_former_key_comes_to_hear() {
+    let mut world = world();
+    world.change_group_key("crew");
+    world.renew_keys_of("carol");
+    world.dial("carol", crew(McPtt).emergency());
+    world.speak("carol", 20);
+    assert!(world.frames("dave").len() >= 12);
+    world.assert_heard("carol", &["dave"]);
+
+    world.does("carol", cancel(None));
+    world.speak("carol", 10);
+    assert_eq!(world.frames("dave").len(), 0);
+}
+
+#[test]
+fn a_call_is_in_clear_only_while_the_raiser_who_lacks_the_key_needs_that() {
+    let ends: [fn(&mut World); 3] = [
+        |world| world.does("alice", Action::HangUp),
+        |world| world.does("carol", cancel(None)),
+        |world| world.renew_keys_of("alice"),
+    ];
+    for end in ends {
+        let mut world = world_with_keyless_alice();
+        world.dial("alice", station(McPtt).emergency());
+        world.run(SECOND);
+        assert_eq!(["alice", "carol", "dave"].map(|name| world.is_shown_protected(name)), [false; 3]);
+        let since = world.sent.len();
+        world.assert_heard("alice", &["carol", "dave"]);
+        world.assert_heard("carol", &["dave"]);
+        assert!(world.is_speech_in_clear_since(since));
+        assert_eq!(world.controller.counters.get(Counter::CallsInClear), 1);
+
+        end(&mut world);
+        world.run(SECOND);
+        assert_eq!(["carol", "dave"].map(|name| world.is_shown_protected(name)), [true; 2]);
+        let since = world.sent.len();
+        world.assert_heard("carol", &["dave"]);
+        assert!(!world.is_speech_in_clear_since(since));
+    }
+}
+
+#[test]
+fn a_member_without_the_key_cannot_make_an_ordinary_call_clear() {
+    let mut world = world_with_keyless_alice();
+    world.with_agent("alice", |agent, now| {
+        assert!(matches!(agent.place(now, &station(McPtt)), Err(callout::ClientError::NoKey(_))));
+    });
+    world.does("carol", raise(Urgency::Emergency, false));
+    assert_eq!(["carol", "dave"].map(|name| world.is_shown_protected(name)), [true; 2]);
+}
+
+#[test]
+fn a_488_from_someone_on_the_path_does_not_make_an_emergency_call_clear() {
+    let mut world = world();
+    world.drops = Some("INVITE sip:mc");
+    world.place("carol", to(McPtt, "dave").emergency());
+    world.run(MOMENT);
+    let invite = world.last_sent("carol", "INVITE");
+    let request = Message::parse(invite.bytes.clone().into()).unwrap();
+    let is_copied = |line: &&str| ["Via:", "From:", "Call-ID:", "CSeq:"].iter().any(|name| line.starts_with(name));
+    let copied: String = request.head().lines().filter(is_copied).map(|line| format!("{line}\r\n")).collect();
+    let callee = request.header(Name::To).unwrap();
+    let forged =
+        format!("SIP/2.0 488 Not Acceptable Here\r\n{copied}To: {callee};tag=forged\r\nContent-Length: 0\r\n\r\n");
+    world.send(invite.to, address_of("carol"), forged);
+    world.run(MOMENT);
+    assert!(world.exchanged("carol").any(|(packet, _)| packet.bytes.starts_with(b"ACK")));
+    world.drops = None;
+    world.run(SECOND * 10);
+
+    let mut invites =
+        world.sent.iter().filter(|packet| packet.from == invite.from && packet.bytes.starts_with(b"INVITE"));
+    assert!(invites.all(|packet| memchr::memmem::find(&packet.bytes, b"RTP/AVP").is_none()));
+    assert!(world.story("carol").contains("Ended(refused with 488"));
+    assert_eq!(world.story("dave"), "");
+}
+
+#[test]
+fn an_offer_that_is_made_clear_on_the_path_is_refused() {
+    let mut world = world();
+    world.drops = Some("INVITE sip:mc");
+    world.place("carol", to(McPtt, "dave").emergency());
+    world.run(MOMENT);
+    let invite = world.last_sent("carol", "INVITE");
+    world.remove_client("carol");
+    world.drops = None;
+    let answer = world.forge(&invite, |parts| {
+        let sdp = parts.iter_mut().find(|part| part.is("application/sdp")).unwrap();
+        let text = str::from_utf8(&sdp.content).unwrap().replace("RTP/SAVP", "RTP/AVP");
+        sdp.content =
+            String::from_iter(text.split_inclusive('\n').filter(|line| !line.starts_with("a=key-mgmt"))).into();
+    });
+    assert!(answer.starts_with('4'), "{answer}");
+    assert_eq!(world.story("dave"), "");
+}

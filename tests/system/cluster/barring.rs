@@ -1,0 +1,42 @@
+//! An order that is given at one node bars a user at every node.
+
+use super::calls::chat;
+use super::{Site, groups};
+use crate::lab::{has_own_network, wait_until};
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Redis, iproute2 and namespaces"]
+async fn a_user_is_disabled_and_a_device_is_logged_off_from_another_node() {
+    if !has_own_network() {
+        return;
+    }
+    let (site, _redis) = Site::of_lab(&[("[[aliases]]", &(groups("room", "chat") + "[[aliases]]"))]);
+    let [a, b, c] = site.three_nodes();
+    let (mut alice, mut control) = (a.log_on("alice").await, c.log_on("control").await);
+    // Each order meets calls that different nodes control.
+    for (number, order) in ["disable", "log-off"].into_iter().cycle().take(6).enumerate() {
+        let (mut bob, room) = (b.log_on("bob").await, chat(&format!("room{number}")));
+        let mut calls = Vec::new();
+        for person in [&mut alice, &mut bob, &mut control] {
+            person.client.call(room.clone()).await.unwrap();
+            calls.push(person.connected().await);
+        }
+        a.ctl(&format!("user {order} bob"), 0);
+        bob.ended(&calls[1]).await;
+        alice.show(&calls[0], &mut [&mut control]).await;
+        wait_until("no node has bob's device", || {
+            [&a, &b, &c].iter().all(|node| node.get("bindings?search=bob")["total"] == 0)
+        });
+        assert_eq!(b.get("users/sip:bob@mc.example.org")["is_disabled"], order == "disable");
+
+        drop(bob);
+        c.ctl("user enable bob", 0);
+        wait_until("bob is enabled", || {
+            [&a, &b].iter().all(|node| node.get("users/sip:bob@mc.example.org")["is_disabled"] == false)
+        });
+        for (person, call) in [(&mut alice, &calls[0]), (&mut control, &calls[2])] {
+            call.hang_up().await;
+            person.ended(call).await;
+        }
+    }
+}

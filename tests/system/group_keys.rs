@@ -1,0 +1,89 @@
+//! A group's key is changed or missing, as the commands, the log, the API, the records and the metrics show it.
+
+use callout::Service::McVideo;
+use callout::{CallKind, CallOptions, Event, Keys};
+
+use crate::cluster::Person;
+use crate::groups::id;
+use crate::lab::{CLIP, Lab, frames_of, keys_of, until, wait_until};
+use crate::store::STORE;
+
+fn station() -> CallOptions {
+    CallOptions::new(McVideo, id("station")).kind(CallKind::Chat)
+}
+
+async fn join(mut person: Person) -> (Person, callout::Call) {
+    person.client.call(station()).await.unwrap();
+    let call = person.connected().await;
+    (person, call)
+}
+
+/// With a copy of the user's folder as it is now.
+async fn log_on_with_copy(lab: &Lab, name: &str) -> Person {
+    lab.run(&format!("cp -r {} {name}", keys_of(name))).finish(0);
+    lab.log_on_with(name, |config| config.keys = Some(Keys::load(lab.path(name)).unwrap())).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_new_key_is_taken_up_in_a_running_call_and_a_former_folder_is_reported() {
+    let mut lab = Lab::start(&[]);
+    let (mut bob, _) = join(lab.log_on("bob").await).await;
+    let (mut carol, _) = join(log_on_with_copy(&lab, "carol").await).await;
+    lab.run("callout keys group station --config lab.toml --periods 1").finish(0);
+    let (mut alice, call) = join(lab.log_on("alice").await).await;
+    alice.show(&call, &mut [&mut bob]).await;
+
+    call.request_to_send().await.unwrap();
+    until!(alice.events, Event::Watched(_));
+    for frame in frames_of(CLIP).into_iter().take(20) {
+        call.send(frame).await.unwrap();
+        tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+    }
+    until!(carol.events, Event::KeyMissing(_));
+    assert!(lab.server.wait_for("lacks").contains("sip:carol@"));
+    assert_eq!(lab.metric("callout_missing_keys_total"), 1.0);
+    let running = lab.find("calls", |call| call["is_protected"] == true);
+    assert!(lab.ctl(&format!("show {}", running["id"].as_str().unwrap()), 0).contains("lacks the group's key"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_call_that_is_in_clear_for_a_raiser_without_the_key_shows_that_everywhere() {
+    let members = "\"sip:bob@mc.example.org\", \"sip:carol@mc.example.org\"]";
+    let records = ("[control]", "[records]\npath = 'calls.jsonl'\n[control]");
+    let mut lab = Lab::start(&[records, (&format!("\"sip:alice@mc.example.org\", {members}"), members)]);
+    let mut alice = log_on_with_copy(&lab, "alice").await;
+    lab.edit(&format!("[{members}"), &format!("[\"sip:alice@mc.example.org\", {members}"));
+    lab.ctl("reload", 0);
+    let ((mut bob, bobs), (mut carol, carols)) =
+        (join(lab.log_on("bob").await).await, join(lab.log_on("carol").await).await);
+    lab.server.wait_for("connected, with protected media");
+
+    let call = alice.client.call(station().emergency()).await.unwrap();
+    alice.connected().await;
+    until!(bob.events, Event::ProtectionChanged(false));
+    alice.show(&call, &mut [&mut bob, &mut carol]).await;
+    lab.server.wait_for("goes on with media in clear");
+    lab.find("calls", |call| call["is_protected"] == false);
+    assert_eq!(["calls_clear", "calls_gone_clear_total"].map(|name| lab.metric(&format!("callout_{name}"))), [1.0; 2]);
+
+    call.hang_up().await;
+    until!(bob.events, Event::ProtectionChanged(true));
+    bob.show(&bobs, &mut [&mut carol]).await;
+    assert!(bobs.is_end_to_end() && lab.metric("callout_calls_clear") == 0.0);
+    carols.hang_up().await;
+    wait_until("the call has its record", || {
+        std::fs::read_to_string(lab.path("calls.jsonl")).unwrap_or_default().contains(r#""protected":false"#)
+    });
+}
+
+#[test]
+fn issuing_keys_from_the_file_alone_takes_no_added_groups_key_away() {
+    let lab = Lab::start(&[STORE]);
+    lab.ctl("group add night members=alice,bob kind=chat", 0);
+    lab.run("callout keys issue --config lab.toml --periods 1 --added").finish(0);
+    lab.run("callout keys group station --config lab.toml --periods 1").finish(0);
+    let has_key = |name| {
+        std::fs::read_to_string(lab.path(&keys_of(name)).join("shared-keys.xml")).unwrap().contains("sip:night@")
+    };
+    assert_eq!(["alice", "bob", "carol"].map(has_key), [true, true, false]);
+}
