@@ -101,13 +101,11 @@ async fn an_emergency_for_a_group_whose_node_has_just_died_goes_to_the_next() {
     // Its node has called itself, and that hop carries later offers and outlives a restart like any other.
     own.cancel_emergency_and_alert(crate::groups::id("alice")).await.unwrap();
     wait_until("bob follows", || bobs.urgency() == Urgency::Normal);
-    // An urgent call is saved from its first moment, before it has its members.
+    // An urgent call is first saved before it has its members, so the wait is for the state after the cancellation.
     wait_until("both ends are saved", || {
         let parts_of = |key: &String| redis.ask::<Vec<String>>(&format!("HVALS callout:mc.example.org:{key}")).concat();
         let calls = Vec::from_iter(redis.keys("node:a:call:*").iter().map(parts_of));
-        calls.len() == 2
-            && calls.iter().any(|call| call.contains("sip:bob@"))
-            && !calls.concat().contains("\"attempt\"")
+        calls.len() == 2 && calls.iter().any(|call| call.contains(r#""raisers":[]"#))
     });
     a.restart();
     bob.show(&bobs, &mut [&mut alice]).await;
