@@ -14,6 +14,7 @@ use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::sip::{AnswerMode, Content, Message, Method, Name, Status};
 use crate::wire::urgency::Urgency;
+use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::{Extension, MediaStatement, RequestId};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
@@ -35,12 +36,17 @@ pub struct Attempt {
     pending: Option<Pending>,
     /// How often the server had forgotten us, and we have logged on again.
     log_ons: u8,
+    /// How often the callee has refused the key of an emergency call.
+    refused_keys: u8,
     /// When the INVITE is given up, though its transaction goes on.
     answer_by: Moment,
 }
 
 /// A server that has said no more than 100 has nobody ringing, and gives up on silent devices after 32 s.
 const UNRUNG_TIME: Duration = Duration::from_secs(70);
+
+/// Each retry has a new key, so a callee that still refuses has another cause.
+const MAX_REFUSED_KEYS: u8 = 2;
 
 impl Attempt {
     pub fn start(
@@ -55,6 +61,7 @@ impl Attempt {
             request_id: opening.request_id.or_else(|| may_go_in_clear.then(|| context.next_request_id())),
             pending: opening.raises_emergency().then(|| Pending::new(context.now)),
             log_ons: 0,
+            refused_keys: 0,
             answer_by: context.now,
             options: options.clone(),
             has_rung: false,
@@ -168,6 +175,13 @@ impl Attempt {
             return self.start_again(context, session);
         } else if response.status() == Some(Status::NOT_ACCEPTABLE_HERE) && may_go_in_clear {
             self.go_in_clear(context, session, Keying::Clear);
+        } else if self.pending.is_some()
+            && refusal.warning_code() == Some(WarningCode::KEY_MESSAGE_REFUSED.0)
+            && self.refused_keys < MAX_REFUSED_KEYS
+        {
+            // A restarted server passes a retransmitted INVITE on again, and the callee takes its key for a replay.
+            self.refused_keys += 1;
+            return self.handle_failure(context, Delay::Refused(refusal));
         } else if refusal.may_pass() {
             return self.handle_failure(context, Delay::Refused(refusal));
         } else {

@@ -265,3 +265,17 @@ fn an_adhoc_emergency_whose_caller_lacks_the_lent_key_goes_in_clear() {
     assert_eq!(world.calls_of("dave").len(), 1);
     world.assert_heard("carol", &["dave"]);
 }
+
+#[test]
+fn an_emergency_whose_invite_reaches_the_callee_again_after_a_crash_is_placed_with_a_new_key() {
+    let mut world = bare(&[]);
+    ["carol", "dave"].into_iter().for_each(|name| world.arrive(name, |_| ()));
+    // Every response is lost.
+    world.drops = Some("SIP/2.0 ");
+    world.dial("carol", to(McPtt, "dave").emergency());
+    (0..world.hosts.len()).for_each(|place| world.crash(place));
+    world.drops = None;
+    world.run(SECOND * 20);
+    assert!(world.was_end_to_end("carol"), "{}", world.story("carol"));
+    world.assert_heard("carol", &["dave"]);
+}
