@@ -18,7 +18,6 @@ use crate::directory::{Directory, MappedSession};
 use crate::sip::{Hop, Incoming, Rejection};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::{conference, poc_settings, presence};
@@ -214,13 +213,7 @@ impl Desk<'_> {
         }
         check_role(self)?;
         match (request.message.method(), event_of(&request.message)) {
-            (Method::Register, _) => {
-                let accepted = self.take_registration(request)?;
-                for user in &accepted.changed {
-                    self.doubt_telling(user, &Service::ALL);
-                }
-                Ok(accepted)
-            }
+            (Method::Register, _) => self.take_registration(request),
             (Method::Message, _) => self.take_message(request),
             (_, poc_settings::EVENT) => self.publish_settings(request),
             (_, presence::EVENT) => self.publish_presence(request),

@@ -180,5 +180,6 @@ fn weigh(
     let ruling = case.judge(claim, urgency, &desk)?;
     check_resource_priority(service, request.list(Name::ResourcePriority), ruling.urgency(urgency), desk.settings)?;
     let report = matches!(ruling.granted, Some(Claim::Raise { .. })).then(|| desk.locate(service, user, &mut parts));
-    Ok((ruling, Details { report: report.flatten(), request_id: info.callout.request_id, ..Details::default() }))
+    let Extension { request_id, as_of, .. } = info.callout;
+    Ok((ruling, Details { report: report.flatten(), request_id, as_of, ..Details::default() }))
 }

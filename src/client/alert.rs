@@ -24,7 +24,7 @@ pub struct AlertOptions {
     pub(super) target: Target,
     pub(super) alias: Option<Identity>,
     pub(super) originated_by: Option<Identity>,
-    pub(super) cancels_emergency: bool,
+    pub(crate) cancels_emergency: bool,
 }
 
 impl AlertOptions {
@@ -103,6 +103,8 @@ pub struct Alert {
     pub location: Option<Location>,
     /// In the receipt of a cancellation: the alert did not stand.
     pub(crate) had_no_alert: bool,
+    /// The group or the private call is in an emergency, by the server's latest statement.
+    pub(crate) is_emergency_standing: bool,
     /// For an alert of ours: the server will say when the alert has reached somebody.
     pub(crate) reports_delivery: bool,
 }

@@ -83,6 +83,13 @@ pub struct Bindings {
     by_public_identity: DashMap<(Service, Identity), Identity>,
 }
 
+impl Reach {
+    /// The device has logged on with this system, and is neither a fixed position nor another server's.
+    pub fn is_own_log_on(&self) -> bool {
+        matches!(self, Self::Registered(_) | Self::Core { .. })
+    }
+}
+
 impl Binding {
     /// The client ID of a fixed position.
     pub const FIXED_CLIENT: &str = "fixed-position";

@@ -48,6 +48,8 @@ pub struct Progress {
     pub end: Option<AlarmEnd>,
     /// That of the raiser's latest request, or 0.
     request_id: AtomicU64,
+    /// When the raiser has last raised the alarm anew while the alarm stood, in Unix microseconds, or 0.
+    renewed_at: AtomicU64,
     is_removed: AtomicBool,
     deliveries: Mutex<Deliveries>,
 }
@@ -112,6 +114,15 @@ impl Raised {
         id.is_some_and(|RequestId(id)| self.progress.request_id.swap(id, Relaxed) != id)
     }
 
+    /// Unix time.
+    pub fn renewed_at(&self) -> Option<Duration> {
+        Some(self.progress.renewed_at.load(Relaxed)).filter(|at| *at != 0).map(Duration::from_micros)
+    }
+
+    pub fn renew(&self, unix_time: Duration) {
+        self.progress.renewed_at.store(unix_time.as_micros() as u64, Relaxed);
+    }
+
     pub fn deliveries(&self) -> MutexGuard<'_, Deliveries> {
         self.progress.deliveries.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -139,6 +150,8 @@ impl fmt::Display for Raised {
 impl Emergencies {
     /// Files a record in the place of an earlier one like it. That of a stored end has its first check in `lapses_at`.
     pub fn raise(&self, raised: Raised) -> Arc<Raised> {
+        // Another node's clock may be ahead, and no statement of an alarm may seem older than the alarm.
+        self.last_stamp.fetch_max(Stamp::of(raised.since).0, Relaxed);
         let mut board = self.board();
         let raised = board.file(raised);
         self.summarise(&board);
@@ -218,7 +231,7 @@ impl Emergencies {
 
     /// For a statement of how things stand now. A later statement has a greater one.
     pub fn stamp(&self, unix_time: Duration) -> Stamp {
-        let next = |last: u64| (last + 1).max(unix_time.as_micros() as u64);
+        let next = |last: u64| (last + 1).max(Stamp::of(unix_time).0);
         let (Ok(last) | Err(last)) = self.last_stamp.fetch_update(Relaxed, Relaxed, |last| Some(next(last)));
         Stamp(next(last))
     }

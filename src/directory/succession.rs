@@ -90,7 +90,7 @@ impl Directory {
                 barring.users[service.index()].insert(old.id.clone(), *bar_of_user.insert(bar));
             }
         }
-        dropped.retain(|binding| matches!(binding.reach, Reach::Registered(_) | Reach::Core { .. }));
+        dropped.retain(|binding| binding.reach.is_own_log_on());
         barring.add_devices(old, dropped, bar_of_user.unwrap_or(Bar::NewPassword));
     }
 

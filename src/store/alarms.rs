@@ -29,6 +29,8 @@ struct StoredAlarm {
     audience: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     request: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    renewed: Option<Stamp>,
     /// In the record of an end, which some devices may have yet to learn.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     ended: Option<Stamp>,
@@ -76,6 +78,7 @@ impl StoredAlarm {
             location: raised.location.map(Location::to_codes),
             audience: raised.audience.iter().map(Identity::to_string).collect(),
             request: raised.request_id().map(|id| id.0),
+            renewed: raised.renewed_at().map(Stamp::of),
             ended: end.map(|end| Stamp::of(end.at)),
             ended_by: end.and_then(|end| end.by.clone()),
         }
@@ -101,6 +104,7 @@ impl StoredAlarm {
             progress: Progress::of_hearsay(end),
         };
         raised.set_request_id(self.request.map(RequestId));
+        self.renewed.into_iter().for_each(|at| raised.renew(at.unix_time()));
         Some(raised)
     }
 }

@@ -31,7 +31,6 @@ const ONE_NODE_ONLY: &[(&str, &str)] = &[
     ("a_100_goes_to_the_caller_only_if", "it looks at every packet, and a server gets its 100 at once"),
     ("a_claim_in_the_body_alone_goes_first", "it is about the order of one node's queue and checks"),
     ("while_one_shard_refuses", "it picks the shards of one node"),
-    ("a_fixed_position_that_restarts_is_told_again", "no other server learns of the start of a fixed position"),
     ("each_switch_works_alone", "it looks at every packet, and a hop between servers has switches of its own"),
     (
         "a_hand_written_publish_is_followed_by_a_notify",

@@ -99,6 +99,25 @@ fn protected_calls_go_on() {
 }
 
 #[test]
+fn a_listener_learns_who_talks_in_a_call_that_is_resumed_twice_from_one_store() {
+    let mut world = world(&[], false);
+    world.dial("alice", crew(McPtt));
+    world.run(SECOND);
+    let last = world.hosts.len() - 1;
+    let backup = world.hosts[last].saved.clone();
+    for round in 0..2 {
+        world.hosts[last].saved = backup.clone();
+        world.crash(last);
+        world.run(SECOND * 3);
+        world.forget(&CREW);
+        world.does("alice", Action::Media(MediaAction::Request(None)));
+        let events = world.events("bob");
+        assert!(events.iter().any(|(_, event)| matches!(event, Event::SenderStarted(_))), "{round}: {events:?}");
+        world.does("alice", Action::Media(MediaAction::Release));
+    }
+}
+
+#[test]
 fn a_device_with_an_uploaded_key_goes_on_with_that_key() {
     let mut world = bare_world(0, &[PATIENT, PROTECTED, LENDER, DAVE_LOGS_ON]);
     world.add_client("alice", |_| ());

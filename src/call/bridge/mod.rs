@@ -21,14 +21,14 @@ use super::sessions::Sessions;
 use super::streams::Streams;
 use super::{CALLEE, CALLER, CallKind, Context, Ending, Input};
 use crate::directory::{Bar, Barring, Function, Seat, Traffic};
-use crate::sip::{Command, Incoming, Leg, Loss, Report, URGENT_PROBE_INTERVAL};
+use crate::sip::{Command, Event, Incoming, Leg, Loss, Report, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
 use crate::wire::control::{ControlMessage, Priority, Protocol};
 use crate::wire::identity::Identity;
 use crate::wire::mask::masked;
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Content, Message, Method, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::{multipart, rtcp};
@@ -108,6 +108,15 @@ impl Bridge {
         leg: Leg,
         signal: Signal,
     ) -> Result<(), Ending> {
+        // The controlling function asks whether the device still has the call, which only the device can say.
+        if let Signal::Sip(Event::Request(request)) = &signal
+            && request.message.method() == Method::Options
+            && leg == self.focus_side()
+            && self.is_connected()
+            && let Some(next) = sessions.of(opposite(leg)).session_mut()
+        {
+            next.doubt(context.now);
+        }
         let report = sessions.handle_signal(&mut context.sip(), leg, signal);
         report.map_or(Ok(()), |report| self.handle_report(context, sessions, leg, report))
     }

@@ -98,6 +98,11 @@ impl Courier {
         self.publisher.send_due(round, &mut self.errands);
     }
 
+    /// [`Self::follow_change`] must follow.
+    pub fn note_start(&mut self, user: &Identity) {
+        self.publisher.note_start(user);
+    }
+
     /// At the start for all servers, and for one that may have restarted.
     pub fn publish_anew(&mut self, desk: &Desk<'_>, server: Option<ServerId>, is_own: impl Fn(&Identity) -> bool) {
         if desk.directory.partners.own_role.has(Function::Terminating) {

@@ -20,6 +20,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::xml::extension::Extension;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 use crate::wire::xml::presence::{self, Holders, Statement, Topic};
@@ -40,6 +41,8 @@ struct Lane {
     /// `None` for what it may have forgotten.
     told: BTreeMap<Identity, BTreeMap<Subject, Option<Fact>>>,
     waiting: BTreeSet<Identity>,
+    /// The users of whom a device may have restarted since the last PUBLISH.
+    started: BTreeSet<Identity>,
     under_way: BTreeSet<Identity>,
     paused_until: Moment,
 }
@@ -71,6 +74,7 @@ pub struct Publication {
     subject: Subject,
     /// `None` withdraws it.
     fact: Option<Fact>,
+    has_started: bool,
 }
 
 impl Publisher {
@@ -79,6 +83,12 @@ impl Publisher {
             for lane in self.lanes.values_mut() {
                 lane.waiting.insert(user.clone());
             }
+        }
+    }
+
+    pub fn note_start(&mut self, user: &Identity) {
+        for lane in self.lanes.values_mut() {
+            lane.started.insert(user.clone());
         }
     }
 
@@ -139,6 +149,7 @@ impl Lane {
             partner,
             told: BTreeMap::new(),
             waiting: BTreeSet::new(),
+            started: BTreeSet::new(),
             under_way: BTreeSet::new(),
             paused_until: Moment::START,
         }
@@ -149,15 +160,30 @@ impl Lane {
     }
 
     /// The first thing of this user's that differs from what has been told.
-    fn next_for(&self, desk: &Desk<'_>, user: &Identity) -> Option<Publication> {
+    fn next_for(&mut self, desk: &Desk<'_>, user: &Identity) -> Option<Publication> {
         let facts = desk.directory.user(user).map(|user| self.facts_of(desk, user)).unwrap_or_default();
         let told = self.told.get(user);
         let is_news =
             |(subject, fact): &(&Subject, &Fact)| told.and_then(|told| told.get(*subject)?.as_ref()) != Some(*fact);
         let new = facts.iter().find(is_news).map(|(subject, fact)| (subject, Some(fact.clone())));
         let gone = || Some((told?.keys().find(|subject| !facts.contains_key(*subject))?, None));
-        let (subject, fact) = new.or_else(gone)?;
-        Some(Publication { partner: self.partner.clone(), user: user.clone(), subject: subject.clone(), fact })
+        // Any PUBLISH says that a device has started, so one is repeated if nothing else has changed.
+        let is_starting = self.started.contains(user);
+        let repeat = || {
+            facts
+                .iter()
+                .find(|(subject, _)| is_starting && **subject != Subject::Location)
+                .map(|(subject, fact)| (subject, Some(fact.clone())))
+        };
+        let (subject, fact) = new.or_else(gone).or_else(repeat)?;
+        let has_started = *subject != Subject::Location && self.started.remove(user);
+        Some(Publication {
+            partner: self.partner.clone(),
+            user: user.clone(),
+            subject: subject.clone(),
+            fact,
+            has_started,
+        })
     }
 
     fn facts_of(&self, desk: &Desk<'_>, user: &User) -> BTreeMap<Subject, Fact> {
@@ -232,7 +258,7 @@ impl Lane {
     fn conclude(
         &mut self,
         round: &mut Round<'_, '_>,
-        Publication { user, subject, fact, .. }: Publication,
+        Publication { user, subject, fact, has_started, .. }: Publication,
         status: Option<Status>,
     ) {
         self.under_way.remove(&user);
@@ -241,6 +267,7 @@ impl Lane {
         if is_worth_retrying(status) {
             // It may have arrived all the same.
             told.insert(subject, None);
+            self.started.extend(has_started.then_some(user));
             self.paused_until = round.desk.now + RETRY_TIME;
             return;
         }
@@ -269,7 +296,9 @@ impl Publication {
     fn write(&self, service: Service, now: Moment) -> (Method, Content) {
         let Self { user, subject, fact, .. } = self;
         let about = |id: &Identity| {
-            let info = Info { request_uri: Some(id.clone()), calling_user: Some(user.clone()), ..Info::default() };
+            let callout = Extension { has_started: self.has_started, ..Extension::default() };
+            let info =
+                Info { request_uri: Some(id.clone()), calling_user: Some(user.clone()), callout, ..Info::default() };
             Content::new().parts([info.to_part(service)])
         };
         let devices = match fact {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{Audience, Bulletin, Case, Details, claim};
+use super::{Audience, Bulletin, Cancellation, Case, Details, claim};
 use crate::call::group::{Selection, new_adhoc_group};
 use crate::call::invitation::Party;
 use crate::call::logon::Sender;
@@ -146,8 +146,12 @@ impl Desk<'_> {
         {
             accepted.changed.push(user.clone());
         }
-        let details =
-            Details { report: self.locate(service, user, &mut parts), request_id: info.callout.request_id, audience };
+        let details = Details {
+            report: self.locate(service, user, &mut parts),
+            request_id: info.callout.request_id,
+            as_of: None,
+            audience,
+        };
         let alert = case.raise(Alarm::Alert, &details, self, &mut accepted.tidings);
         // The receipt tells the sender.
         alert.deliveries().set(user, &party.client, Delivery::Sent);
@@ -189,17 +193,11 @@ impl Desk<'_> {
         let mut standing = Info::default();
         let mut refusals = Vec::new();
         let (mut has_cleared_alert, mut has_changed_state) = (false, false);
-        // A cancellation that was slow on its way leaves what its client has raised since.
-        let is_newer = |raised: &Raised| {
-            raised
-                .request_id()
-                .zip(info.callout.request_id)
-                .is_some_and(|(raising, cancelling)| raising.follows(cancelling))
-        };
-        let has_newer_alert =
-            self.directory.emergencies.raised_by(owner).iter().any(|it| {
-                (it.alarm, it.service, &it.target) == (Alarm::Alert, case.service, case.target) && is_newer(it)
-            });
+        let (cancellation, alert) = (Cancellation::of(info), case.alert_of(owner, self));
+        let states = case.standing(self).into_iter().filter(|raised| raised.alarm != Alarm::Alert);
+        let named = Vec::from_iter(states.chain(alert.clone()).filter(|raised| asked.contains(&raised.alarm)));
+        case.check_can_be_ordered(cancellation, &named, self)?;
+        let has_newer_alert = alert.is_some_and(|alert| cancellation.precedes(sender, &alert));
         for &alarm in &asked {
             let refusal = case.may_cancel(alarm).err().filter(|_| alarm == Alarm::Alert || case.stands(alarm, self));
             let is_refused = refusal.is_some();
@@ -211,11 +209,7 @@ impl Desk<'_> {
                     receipt.info.callout.had_no_alert = !has_cleared_alert;
                 }
                 None => {
-                    // Another user may have raised the group while a retried cancellation was on its way.
-                    let is_meant = |raised: &Raised| {
-                        if raised.user == *sender { !is_newer(raised) } else { !info.callout.is_own_only }
-                    };
-                    let cleared = case.clear(alarm, &case.cancelled(), is_meant, self, tidings);
+                    let cleared = case.cancel_state(alarm, cancellation, self, tidings);
                     has_changed_state |= !cleared.is_empty();
                     if !cleared.is_empty() && !case.stands(alarm, self) {
                         bulletin.info = bulletin.info.indicating(alarm, case.scope, false);

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{Audience, Bulletin, Claim, Fate, Tidings, claim};
+use super::{Audience, Bulletin, Cancellation, Claim, Fate, Tidings, claim};
 use crate::call::invitation::Party;
 use crate::call::link::Link;
 use crate::call::{Clause, Context, Desk, Refusal};
@@ -16,7 +16,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
-use crate::wire::xml::extension::RequestId;
+use crate::wire::xml::extension::{AsOf, RequestId};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
@@ -44,6 +44,7 @@ pub struct Ruling {
 pub struct Details {
     pub report: Option<Report>,
     pub request_id: Option<RequestId>,
+    pub as_of: Option<AsOf>,
     /// The users of an ad hoc alert or call.
     pub audience: BTreeSet<Identity>,
 }
@@ -169,18 +170,37 @@ impl Case<'_> {
                         .push(earlier_alert.unwrap_or_else(|| self.raise(Alarm::Alert, &details, desk, tidings)));
                     bulletin.info.organisation = self.party.profile.organisation.clone();
                 }
-                for repeated in bulletin.raised.iter().filter(|raised| raised.set_request_id(details.request_id)) {
+                // Without an ID, a retry cannot be told from a new request.
+                let is_renewed = |raised: &&Arc<Raised>| {
+                    raised.set_request_id(details.request_id)
+                        || (details.request_id.is_none() && raised.since < desk.unix_time)
+                };
+                for repeated in bulletin.raised.iter().filter(is_renewed) {
+                    repeated.renew(desk.unix_time);
                     tidings.to_store.push(repeated.user.clone());
                 }
                 bulletin.info = bulletin.info.raising(alarm.urgency(), self.scope, with_alert);
                 (Bulletin { location: details.report.map(|report| report.body), ..bulletin }, is_news)
             }
             Claim::Cancel { alarm, alert_of } => {
-                bulletin.ended = self.clear(alarm, &self.cancelled(), |_| true, desk, tidings);
+                let (sender, cancellation) =
+                    (&self.party.user.id, Cancellation { request_id: details.request_id, as_of: details.as_of });
+                bulletin.ended = self.cancel_state(alarm, cancellation, desk, tidings);
                 if let Some(owner) = alert_of {
-                    self.clear_alert(owner, &mut bulletin, desk, tidings);
+                    match self.alert_of(&owner, desk).filter(|alert| cancellation.precedes(sender, alert)) {
+                        // The 200 lets the sender think that the alert has ended.
+                        Some(newer) => {
+                            newer.deliveries().make_due(sender, |_| true);
+                            tidings.to_repeat.push(sender.clone());
+                        }
+                        None => _ = self.clear_alert(owner, &mut bulletin, desk, tidings),
+                    }
                 }
-                bulletin.info = bulletin.info.indicating(alarm, self.scope, false);
+                let newer = self.standing(desk).into_iter().find(|raised| raised.alarm == alarm);
+                bulletin.info = bulletin.info.indicating(alarm, self.scope, newer.is_some());
+                if let Some(newer) = newer {
+                    bulletin.info.calling_user = Some(newer.user.clone());
+                }
                 let is_news = !bulletin.ended.is_empty();
                 (bulletin, is_news)
             }
@@ -292,7 +312,7 @@ impl Case<'_> {
         tidings: &mut Tidings,
     ) -> bool {
         let sender = &self.party.user.id;
-        let target = if *self.target == owner { sender } else { self.target };
+        let target = self.target_of_alert(&owner);
         let cleared = desk
             .directory
             .emergencies

@@ -4,6 +4,7 @@
 
 mod alert;
 mod bulletin;
+mod cancellation;
 mod case;
 mod claim;
 mod clearing;
@@ -15,6 +16,7 @@ use std::fmt;
 use std::sync::Arc;
 
 pub use self::bulletin::{Audience, Bulletin};
+use self::cancellation::Cancellation;
 pub use self::case::{Case, Details, Ruling, Shortfall};
 pub use self::notifications::Notifications;
 use super::invitation::Party;

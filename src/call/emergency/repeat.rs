@@ -8,7 +8,7 @@ use crate::call::Desk;
 use crate::directory::{Delivery, Function, Raised};
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Scope};
-use crate::wire::service::Service;
+
 use crate::wire::xml::info::SessionType;
 use crate::wire::xml::location::Report;
 
@@ -30,8 +30,8 @@ impl Desk<'_> {
     }
 
     /// A device that registers may have restarted, or been out of reach when it was told.
-    pub fn doubt_telling(&self, user: &Identity, services: &[Service]) {
-        for record in self.records_for(user).iter().filter(|record| services.contains(&record.service)) {
+    pub fn doubt_telling(&self, user: &Identity) {
+        for record in self.records_for(user) {
             record.deliveries().make_due(user, |delivery| record.is_outstanding() || delivery != Delivery::Done);
         }
     }
@@ -87,11 +87,13 @@ impl Desk<'_> {
         bulletin
     }
 
-    /// The state in which another user still holds the group.
+    /// The state in which another user still holds the group, or the other party the private call.
     fn highest_beside(&self, ended: &Raised) -> Option<Arc<Raised>> {
-        let standing = self.directory.emergencies.on(ended.service, &ended.target).into_iter();
-        let states = standing.filter(|other| other.alarm != Alarm::Alert && ended.scope != Scope::Private);
-        states.max_by_key(|other| other.alarm.urgency())
+        let is_private = ended.scope == Scope::Private;
+        let standing =
+            self.directory.emergencies.on(ended.service, if is_private { &ended.user } else { &ended.target });
+        let states = standing.into_iter().filter(|other| other.alarm != Alarm::Alert);
+        states.filter(|other| !is_private || other.user == ended.target).max_by_key(|other| other.alarm.urgency())
     }
 
     fn records_for(&self, user: &Identity) -> Vec<Arc<Raised>> {

@@ -87,7 +87,8 @@ impl GroupCall {
             legs.iter().filter_map(|(leg, part)| call.resume_leg(context, &mut crowd, resuming, (Leg(*leg), part)));
         let members = Vec::from_iter(seated);
         let mut arbiter = Arbiter::new(call.service, call.urgency, members);
-        arbiter.resume(&mut context.control(&call.policy), turns);
+        let unix_time = context.unix_time;
+        arbiter.resume(&mut context.control(&call.policy), turns, unix_time);
         call.stage = Stage::Running(arbiter);
         for (leg, part) in legs {
             if let GroupLeg::Subscriber(subscription) = part {

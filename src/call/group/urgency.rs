@@ -19,12 +19,15 @@ use crate::wire::sip::{Content, Name};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::Extension;
 use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
 
 /// What the others have yet to be told.
 pub struct Change {
     bulletin: Bulletin,
     former: Urgency,
     is_news: bool,
+    /// The sender has cancelled, and takes the call for an ordinary one.
+    is_cancellation: bool,
 }
 
 impl GroupCall {
@@ -45,8 +48,8 @@ impl GroupCall {
         mut details: Details,
     ) -> Change {
         let is_raising = matches!(claim, Claim::Raise { .. });
-        if let Purpose::Adhoc(selection) = &self.purpose {
-            details.audience = selection.members.iter().chain([&self.initiator]).cloned().collect();
+        if self.kind() == Kind::Adhoc {
+            details.audience = self.members().into_iter().collect();
         }
         let (desk, tidings) = context.desk_and_tidings();
         let (bulletin, is_news) =
@@ -61,20 +64,30 @@ impl GroupCall {
             self.location = bulletin.location.clone();
             self.alert = bulletin.alert().cloned();
         }
-        Change { bulletin, former: self.follow_state(context), is_news }
+        Change { bulletin, former: self.follow_state(context), is_news, is_cancellation: !is_raising }
     }
 
     /// For a state that was changed outside the call: by MESSAGE, or by TNG2.
     pub(super) fn follow_bulletin(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, bulletin: Bulletin) {
         let former = self.follow_state(context);
-        self.spread(context, crowd, Change { bulletin, former, is_news: true }, None);
+        self.spread(context, crowd, Change { bulletin, former, is_news: true, is_cancellation: false }, None);
     }
 
     /// Gives the urgency that it had.
     pub(super) fn follow_state(&mut self, context: &mut Context<'_>) -> Urgency {
         let standing = context.directory.emergencies.on(self.service, &self.id);
         let raisers = standing.iter().filter(|raised| raised.alarm != Alarm::Alert);
-        self.raisers = raisers.map(|raised| (raised.user.clone(), raised.alarm.urgency())).collect();
+        let raisers = raisers.map(|raised| (raised.user.clone(), raised.alarm.urgency())).collect();
+        let former_raisers = std::mem::replace(&mut self.raisers, raisers);
+        if self
+            .info
+            .calling_user
+            .as_ref()
+            .is_some_and(|named| former_raisers.contains_key(named) && !self.raisers.contains_key(named))
+        {
+            let states = standing.iter().filter(|raised| raised.alarm != Alarm::Alert);
+            self.name_as_caller(states.max_by_key(|raised| raised.alarm.urgency()));
+        }
         let former = std::mem::replace(&mut self.urgency, self.raisers.values().copied().max().unwrap_or_default());
         context.media.set_urgency(self.urgency);
         let of_user = |user: &Identity| self.raisers.get(user).copied().unwrap_or_default();
@@ -94,9 +107,19 @@ impl GroupCall {
         former
     }
 
+    /// Invitations name another raiser, or else the initiator, in the place of a user whose emergency has ended.
+    fn name_as_caller(&mut self, raised: Option<&Arc<Raised>>) {
+        let caller = Some(raised.map_or(&self.initiator, |raised| &raised.user).clone());
+        if self.info.calling_user != caller {
+            (self.info.calling_user, self.info.alias, self.info.organisation) = (caller, None, None);
+            self.location = raised.and_then(|raised| Some(Report::of_emergency(self.service, raised.location?).body));
+            self.alert = None;
+        }
+    }
+
     /// A change of state goes by re-INVITE to those who are in the call. All else goes by MESSAGE.
     pub(super) fn spread(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, change: Change, from: Option<Leg>) {
-        let Change { mut bulletin, former, is_news } = change;
+        let Change { mut bulletin, former, is_news, is_cancellation } = change;
         let has_changed = self.urgency != former;
         // Beside a true emergency-ind, a false alert-ind means only that no alert comes with the emergency. So the end of an
         // alert is told by itself while the call stays urgent.
@@ -105,8 +128,15 @@ impl GroupCall {
                 Info { originated_by: None, ..bulletin.info }.indicating(Alarm::Alert, self.kind().scope(), None);
             context.tidings.to_repeat.extend(self.members());
         }
+        // A true indication names a raiser, and not the user who has ended another emergency.
+        if self.urgency.is_raised() && bulletin.raised.is_empty() && !bulletin.ended.is_empty() {
+            bulletin.info.calling_user = self.info.calling_user.clone();
+        }
         if has_changed || self.urgency.is_raised() {
             bulletin.info = self.restated(bulletin.info, former);
+        }
+        if let Some(leg) = from.filter(|_| is_cancellation && !has_changed && self.urgency.is_raised()) {
+            self.restate_to(context, crowd, leg, former);
         }
         if has_changed {
             // What is still on its way to the sender would be the last word.
@@ -130,8 +160,8 @@ impl GroupCall {
             let parties = self.joined.values().map(|participant| &participant.party).chain(invited);
             bulletin.in_call = parties.map(|party| party.user.id.clone()).collect();
         }
-        if let (Purpose::Adhoc(selection), Audience::Members) = (&self.purpose, &bulletin.audience) {
-            bulletin.audience = Audience::Users(selection.members.iter().chain([&self.initiator]).cloned().collect());
+        if let (Kind::Adhoc, Audience::Members) = (self.kind(), &bulletin.audience) {
+            bulletin.audience = Audience::Users(self.members().into_iter().collect());
         }
         if has_changed || is_news {
             context.tidings.bulletins.push(bulletin);

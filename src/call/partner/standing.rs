@@ -69,6 +69,9 @@ impl Desk<'_> {
                 self.set_holders((service, user), (Topic::Groups, &subject), &clients(holders));
             }
         }
+        if visit.info.callout.has_started {
+            self.doubt_telling(&user.id);
+        }
         let content = Content::new()
             .header(Name::SipETag, format_args!("{:x}", self.random.random::<u64>()))
             .header(Name::Expires, time.as_secs());
@@ -131,9 +134,6 @@ impl Desk<'_> {
             }
             binding.reach = Reach::Partner { is_logged_on };
         });
-        if clients.iter().any(|client| &**client != Binding::FIXED_CLIENT) {
-            self.doubt_telling(&user.id, &[service]);
-        }
     }
 
     fn set_holders(&self, user: (Service, &User), (topic, id): (Topic, &Identity), clients: &[Arc<str>]) {

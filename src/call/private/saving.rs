@@ -52,7 +52,8 @@ impl PrivateCall {
                     |place: usize| Member::resume(&members[place], devices[place].0.clone(), saved.raised[place]);
                 let mut arbiter =
                     Arbiter::new(service, urgency, [CALLER, CALLEE].map(|leg| (leg, member(leg.index()))));
-                arbiter.resume(&mut context.control(&context.settings.of(service).control), turns);
+                let unix_time = context.unix_time;
+                arbiter.resume(&mut context.control(&context.settings.of(service).control), turns, unix_time);
                 Stage::Arbitrated(arbiter)
             }
             Sending::Free { flows, agreed } => {

@@ -50,13 +50,15 @@ impl PrivateCall {
                     context.settings.of(self.service).private_emergency_limit.map(|limit| context.now + limit);
             }
             Claim::Cancel { alarm: Alarm::Emergency, .. } => {
-                (self.raised, self.lapses_at) = ([Urgency::Normal; 2], None)
+                self.raised = self.standing(context);
+                self.lapses_at = self.lapses_at.filter(|_| self.urgency().is_raised());
             }
             Claim::Cancel { .. } => return,
         }
         self.apply_urgency(context);
-        // What is still on its way to the sender would be the last word.
-        if self.urgency() != former && sessions.of(from).has_proposals() {
+        // The 200 does not say that a newer emergency stands, and what is still on its way would be the last word.
+        let is_overtaken = matches!(claim, Claim::Cancel { .. }) && self.urgency().is_raised();
+        if is_overtaken || (self.urgency() != former && sessions.of(from).has_proposals()) {
             self.tell(context, sessions, from, &bulletin);
         }
         if is_news || self.urgency() != former {
@@ -75,16 +77,20 @@ impl PrivateCall {
 
     /// An emergency of one party's may have been cancelled outside the call: by MESSAGE, or by an operator.
     pub(super) fn follow_state(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) {
-        let stands = |[from, to]: [Leg; 2]| {
-            let standing = context.directory.emergencies.on(self.service, &self.party(to).user.id);
-            standing.iter().any(|raised| raised.alarm == Alarm::Emergency && raised.user == self.party(from).user.id)
-        };
-        let raised = [[CALLER, CALLEE], [CALLEE, CALLER]].map(|legs| {
-            Some(self.raised[legs[0].index()]).filter(|own| own.is_raised() && stands(legs)).unwrap_or_default()
-        });
+        let standing = self.standing(context);
+        let raised = [0, 1].map(|side| self.raised[side].min(standing[side]));
         if self.is_connected() && raised != self.raised {
             self.lower_to(raised, context, sessions);
         }
+    }
+
+    /// What each party has raised to the other, in this call or not.
+    fn standing(&self, context: &Context<'_>) -> [Urgency; 2] {
+        [[CALLER, CALLEE], [CALLEE, CALLER]].map(|[from, to]| {
+            let standing = context.directory.emergencies.on(self.service, &self.party(to).user.id);
+            let own = standing.iter().filter(|it| it.alarm == Alarm::Emergency && it.user == self.party(from).user.id);
+            own.map(|raised| raised.alarm.urgency()).max().unwrap_or_default()
+        })
     }
 
     /// The device on `leg` has answered all that it has been sent.

@@ -81,9 +81,11 @@ impl Errand {
             true => watch.screen.show(Report::notice("The server has no such alert any more")),
             false => watch.show(update),
         }
-        // The server accepts a cancellation if any part of that is allowed.
-        if !is_raising && alert.cancelled_by.is_none() {
-            let error = ClientError::NotAllowed("the server has not cancelled the alert".into());
+        // The server accepts a cancellation if any part of that is allowed, and leaves what has been raised since.
+        let has_left_emergency = self.options.cancels_emergency && alert.is_emergency_standing;
+        if !is_raising && (alert.cancelled_by.is_none() || has_left_emergency) {
+            let left = if alert.cancelled_by.is_none() { "alert" } else { "emergency" };
+            let error = ClientError::NotAllowed(format!("the server has not cancelled the {left}"));
             watch.screen.show(Report::of_error("alert-refused", &error));
             return Some(Fate::Failed);
         }

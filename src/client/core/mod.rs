@@ -370,8 +370,8 @@ impl Agent {
                     self.step_alerts(now, |alerts, context| alerts.withdraw_cancellations(context, &about))
                 }
                 Leftover::Raised(_) => {}
-                Leftover::Cancel(action, options) => {
-                    self.step_alerts(now, |alerts, context| alerts.take_over(context, action, *options))
+                Leftover::Cancel(action, options, as_of) => {
+                    self.step_alerts(now, |alerts, context| alerts.take_over(context, action, *options, as_of))
                 }
             }
         }

@@ -33,6 +33,10 @@ const TURN_CREDIT: Duration = Duration::from_secs(1);
 /// A sequence number is saved to this grain, and is resumed so far past any that was sent but not saved.
 const SEQUENCE_GRAIN: u16 = 64;
 const SEQUENCE_STEP: u16 = 4096;
+/// A store that is restored resumes one saved call twice. So the step also grows with the time of day, faster than a
+/// call counts, up to this much. The sum stays below half of the numbers, and so counts as ahead.
+const SEQUENCE_SPREAD: u128 = 16384;
+const SEQUENCE_TICK: Duration = Duration::from_millis(16);
 
 /// The messages that mean the same in both protocols.
 pub struct Vocabulary {
@@ -332,8 +336,9 @@ impl Room {
         saved::Turns { sequence: self.sequence - self.sequence % SEQUENCE_GRAIN, senders, queue }
     }
 
-    pub fn resume(&mut self, turns: &saved::Turns) {
-        self.sequence = turns.sequence.wrapping_add(SEQUENCE_GRAIN + SEQUENCE_STEP);
+    pub fn resume(&mut self, turns: &saved::Turns, unix_time: Duration) {
+        let spread = (unix_time.as_millis() / SEQUENCE_TICK.as_millis() % SEQUENCE_SPREAD) as u16;
+        self.sequence = turns.sequence.wrapping_add(SEQUENCE_GRAIN + SEQUENCE_STEP + spread);
         for request in &turns.queue {
             if let Some(request) = Request::resume(*request, self) {
                 self.queue.insert(request);

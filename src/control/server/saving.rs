@@ -1,6 +1,8 @@
 //! Floor and transmission control across a restart. Nobody could send or ask meanwhile, so every timer starts anew.
 //! A change in the last moment may not have been saved, so everyone is told how things stand.
 
+use std::time::Duration;
+
 use super::queue::Request;
 use super::room::Room;
 use super::{Arbiter, Context, Machine, Member, Rules};
@@ -32,9 +34,9 @@ impl Arbiter {
     }
 
     /// In the place of [`Self::start`]. Whoever has not been resumed is passed over.
-    pub fn resume(&mut self, context: &mut Context<'_>, turns: &saved::Turns) {
+    pub fn resume(&mut self, context: &mut Context<'_>, turns: &saved::Turns, unix_time: Duration) {
         let Self { room, machine } = self;
-        room.resume(turns);
+        room.resume(turns, unix_time);
         for sender in &turns.senders {
             if let Some(request) = Request::resume(sender.request, room) {
                 with_rules!(machine, rules => rules.resume(room, context, request, sender));

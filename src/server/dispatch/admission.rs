@@ -19,7 +19,7 @@ use crate::server::runner::{Index, Runner};
 use crate::sip::{Command, FIXED_POSITION_START, Incoming, Rejection};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
-use crate::wire::sip::{Content, Name, Status};
+use crate::wire::sip::{Content, Method, Name, Status};
 use crate::wire::urgency::Urgency;
 
 struct Admission {
@@ -68,6 +68,9 @@ impl Dispatcher {
             }
             let way_back = request.source;
             return self.with_courier(now, |courier, round| courier.forward(round, request, way_back, *forward));
+        }
+        if request.message.method() == Method::Register {
+            accepted.changed.iter().for_each(|user| self.follow_start(now, user));
         }
         let changed = accepted.changed.iter().cloned().chain(accepted.moved).collect();
         let to_store = [accepted.changed, self.spread_unstored(now, accepted.tidings)].concat();
@@ -167,8 +170,16 @@ impl Dispatcher {
         if let Some(user) =
             identity.and_then(|identity| directory.owner_of(&identity)).filter(|user| user.contact.is_some())
         {
-            self.node.desk(self.directory.load(), now, &mut self.random).doubt_telling(&user.id, &crate::Service::ALL);
+            self.follow_start(now, &user.id);
             self.announce(now, &user.id);
+        }
+    }
+
+    /// A device of the user may have restarted, and is to be told again by every server. [`Self::announce`] must follow.
+    fn follow_start(&mut self, now: Moment, user: &Identity) {
+        self.node.desk(self.directory.load(), now, &mut self.random).doubt_telling(user);
+        if !self.node.directory().partners.all.is_empty() {
+            self.outputs.push_back(Output::Pass(self.node.shards.of(user.as_str()), Work::Started(user.clone())));
         }
     }
 

@@ -72,6 +72,8 @@ pub enum Work {
     Execute(Option<(Handle, Leg)>, Command),
     Join(Box<Joining>),
     Changed(Identity),
+    /// For one shard: the user's controlling functions are to learn that a device may have restarted.
+    Started(Identity),
     /// These two are for one shard, when another node has changed a user's bindings or an alarm.
     ChangedElsewhere(Identity),
     AlarmElsewhere(Arc<Raised>),
@@ -203,6 +205,7 @@ impl Dispatcher {
                     self.with_courier(now, |courier, round| courier.follow_change(round, &user));
                 }
             }
+            Work::Started(user) => self.with_courier(now, |courier, _| courier.note_start(&user)),
             Work::ChangedElsewhere(user) => self.follow_user_elsewhere(now, &user),
             Work::AlarmElsewhere(raised) => self.follow_alarm_elsewhere(now, raised),
             Work::Ping(answer) => _ = answer.send(()),

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use super::{Entity, Rejected, State, Steward, no_store};
-use crate::directory::{Bar, Barring, Binding, Raised, Reach};
+use crate::directory::{Bar, Barring, Binding, Raised};
 use crate::saved::Stamp;
 use crate::server::dispatch::Work;
 use crate::store::{Contents, Row, StoreError, Table};
@@ -101,7 +101,7 @@ impl Steward {
         if bindings.is_empty() {
             return Err(Rejected::NoDevice(user.clone(), client.into()));
         }
-        if !bindings.iter().any(can_log_off) {
+        if !bindings.iter().any(|binding| binding.reach.is_own_log_on()) {
             return Err(Rejected::Conflict(format!("that device of {user} has not logged on here: disable the user")));
         }
         if let Some(store) = state.store.as_ref().filter(|store| store.is_shared()) {
@@ -129,7 +129,7 @@ impl Steward {
     /// Each node drops only its own bindings, since only that node can tell the device.
     fn carry_out_log_off(&self, state: &State, user: &Identity, client: &str) {
         let (directory, mut barring) = (self.node.directory(), Barring::default());
-        let is_meant = |it: &mut Binding| *it.client_id == *client && it.node.is_none() && can_log_off(it);
+        let is_meant = |it: &mut Binding| *it.client_id == *client && it.node.is_none() && it.reach.is_own_log_on();
         let dropped = directory.bindings.change(user, clock::now(), |all| Vec::from_iter(all.extract_if(.., is_meant)));
         barring.devices.insert((user.clone(), client.into()), Bar::LoggedOff);
         if let Some(user) = directory.user(user) {
@@ -139,8 +139,4 @@ impl Steward {
         self.tell_shards(|| vec![Work::Bar(barring.clone()), Work::Reconfigured(user.clone())]);
         state.store.iter().for_each(|store| store.save_behind(vec![user.clone()]));
     }
-}
-
-fn can_log_off(binding: &Binding) -> bool {
-    matches!(binding.reach, Reach::Registered(_) | Reach::Core { .. })
 }

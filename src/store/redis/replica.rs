@@ -9,7 +9,7 @@ use foldhash::HashMap;
 
 use super::layout::{RowName, Version};
 use super::merge;
-use crate::directory::{Binding, NodeName, Raised, Reach};
+use crate::directory::{Binding, NodeName, Raised};
 use crate::store::{Member, News, Table, Trays, alarms, clocks, record};
 
 /// For so long a row that has been emptied stays, so that a failover cannot bring it back.
@@ -197,7 +197,7 @@ impl Replica {
 
     /// Any node reaches a fixed position or a partner's user by itself.
     fn as_shared(&self, binding: &Binding) -> Binding {
-        let is_held = matches!(binding.reach, Reach::Registered(_) | Reach::Core { .. });
+        let is_held = binding.reach.is_own_log_on();
         let node = binding.node.clone().or_else(|| is_held.then(|| self.node.clone()));
         Binding { node, shield: Default::default(), ..binding.clone() }
     }

@@ -20,8 +20,8 @@ pub struct Extension {
     pub is_repeat: bool,
     /// Stays the same through a client's retries. A refusal repeats the ID, which ties its signature to the request.
     pub request_id: Option<RequestId>,
-    /// In a retried cancellation: only what the sender has raised is meant.
-    pub is_own_only: bool,
+    /// In a cancellation, which may be slow on its way.
+    pub as_of: Option<AsOf>,
     /// For the sender of an alert: whether any other user has acknowledged the alert.
     pub is_delivered: Option<bool>,
     /// In a receipt: the alert that was to be cancelled did not stand.
@@ -33,6 +33,8 @@ pub struct Extension {
     /// With that, the ID of the newest key of the group that the listener has.
     pub newest_key: Option<u32>,
     pub log_off: Option<LogOff>,
+    /// In a participating function's PUBLISH: a device of the user may have restarted, and then knows of no alarm.
+    pub has_started: bool,
 }
 
 /// Microseconds of Unix time, made to rise strictly.
@@ -42,6 +44,19 @@ pub struct Stamp(pub u64);
 /// The high 48 bits are Unix milliseconds, made to rise strictly. The low 16 are drawn once by each run of a client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RequestId(pub u64);
+
+/// When a user has asked for a cancellation, by the clock of the controlling function.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AsOf {
+    Known {
+        /// The last statement that the user had of the alarm.
+        heard: Stamp,
+        /// No later than the user's request.
+        asked_at: Stamp,
+    },
+    /// The client has had no statement, and asks for the controlling function's time.
+    Unknown,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MediaStatement {
@@ -60,6 +75,32 @@ pub enum LogOff {
     ByOperator,
 }
 
+impl AsOf {
+    /// Leaves all but what the same run of the client has raised.
+    pub const NOTHING_HEARD: Self = Self::Known { heard: Stamp(0), asked_at: Stamp(0) };
+    /// Two clocks are taken to differ in rate by at most one part in so many.
+    const DRIFT: u32 = 1000;
+
+    /// For a user who asks `elapsed` after the statement with the stamp `heard` has arrived.
+    pub fn after(heard: Stamp, elapsed: Duration) -> Self {
+        let at_least = (elapsed - elapsed / Self::DRIFT).as_micros() as u64;
+        Self::Known { heard, asked_at: Stamp(heard.0.saturating_add(at_least)) }
+    }
+
+    /// For a user who has asked `elapsed` before the statement with the stamp `answered` has arrived.
+    pub fn before(answered: Stamp, elapsed: Duration) -> Self {
+        let at_most = (elapsed + elapsed / Self::DRIFT).as_micros() as u64;
+        let asked_at = Stamp(answered.0.saturating_sub(at_most));
+        Self::Known { heard: asked_at, asked_at }
+    }
+}
+
+impl Stamp {
+    pub fn of(unix_time: Duration) -> Self {
+        Self(unix_time.as_micros() as u64)
+    }
+}
+
 impl RequestId {
     const RUN_BITS: u32 = 16;
 
@@ -69,9 +110,10 @@ impl RequestId {
         Self(count << Self::RUN_BITS | u64::from(last.run()))
     }
 
-    /// Whether one client has made both, this one later. The clocks of two devices cannot be compared.
-    pub fn follows(self, other: Self) -> bool {
-        self.run() == other.run() && self.0 > other.0
+    /// Whether this one was made later. `None` unless one run of a client has made both, since the clocks of two
+    /// devices cannot be compared.
+    pub fn follows(self, other: Self) -> Option<bool> {
+        (self.run() == other.run()).then_some(self.0 > other.0)
     }
 
     fn run(self) -> u16 {
@@ -92,7 +134,10 @@ impl Extension {
             stated_at: number("stated-at").map(Stamp),
             is_repeat: flag("repeat") == Some(true),
             request_id: number("request").map(RequestId),
-            is_own_only: flag("own-only") == Some(true),
+            as_of: match (number("heard").map(Stamp), number("asked-at").map(Stamp)) {
+                (Some(heard), Some(asked_at)) => Some(AsOf::Known { heard, asked_at }),
+                _ => (flag("needs-time") == Some(true)).then_some(AsOf::Unknown),
+            },
             is_delivered: flag("delivered"),
             had_no_alert: flag("no-alert") == Some(true),
             media: match node.attribute("media") {
@@ -101,6 +146,7 @@ impl Extension {
                 _ => None,
             },
             lacks_key: flag("lacks-key"),
+            has_started: flag("started") == Some(true),
             newest_key: number("newest-key").and_then(|id| id.try_into().ok()),
             log_off: match node.attribute("log-off") {
                 Some("barred") => Some(LogOff::Barred),
@@ -124,7 +170,11 @@ impl Extension {
         push_attribute(xml, "stated-at", self.stated_at.map(|stamp| hex(stamp.0)));
         push_attribute(xml, "repeat", self.is_repeat.then_some(true));
         push_attribute(xml, "request", self.request_id.map(|id| hex(id.0)));
-        push_attribute(xml, "own-only", self.is_own_only.then_some(true));
+        if let Some(AsOf::Known { heard, asked_at }) = self.as_of {
+            push_attribute(xml, "heard", Some(hex(heard.0)));
+            push_attribute(xml, "asked-at", Some(hex(asked_at.0)));
+        }
+        push_attribute(xml, "needs-time", (self.as_of == Some(AsOf::Unknown)).then_some(true));
         push_attribute(xml, "delivered", self.is_delivered);
         push_attribute(xml, "no-alert", self.had_no_alert.then_some(true));
         push_attribute(xml, "media", media);
@@ -133,6 +183,7 @@ impl Extension {
         push_attribute(xml, "newest-key", self.newest_key.map(|id| hex(id.into())));
         let cause = self.log_off.map(|cause| if cause == LogOff::Barred { "barred" } else { "operator" });
         push_attribute(xml, "log-off", cause);
+        push_attribute(xml, "started", self.has_started.then_some(true));
         xml.push_str("/>");
     }
 

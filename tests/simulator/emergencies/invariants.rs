@@ -7,7 +7,7 @@ use std::time::Duration;
 use callout::internals::client::core::{Action, Agent, AlertAction, CallId};
 use callout::internals::directory::Raised;
 use callout::internals::observe::Counter;
-use callout::internals::time::Moment;
+
 use callout::internals::wire::rights::Alarm;
 use callout::internals::wire::xml::presence::Topic;
 use callout::{AlertOptions, CallOptions, Identity, Service, Urgency};
@@ -23,8 +23,6 @@ use crate::registrar::{PASSWORDS, with_password};
 use crate::world::{Weather, World};
 
 const SEEDS: u64 = 150;
-/// For so long a cancellation may still be on its way in its call, from where it ends the emergencies of others too.
-const CANCELLING_TIME: Duration = Duration::from_secs(70);
 
 /// The user who has raised it, whether it is an alert, and the group or the callee.
 type Key = (Identity, bool, Identity);
@@ -43,8 +41,6 @@ struct Run {
     world: World,
     service: Service,
     expected: BTreeMap<Key, Expected>,
-    /// By canceller and counterpart.
-    cancelled_at: BTreeMap<(Identity, Identity), Moment>,
 }
 
 #[test]
@@ -76,7 +72,7 @@ fn run(Seed(seed): &Seed) -> [usize; 4] {
     world.add_client("dave", |_| ());
     world.weather = Weather { loss: 0.05, duplication: 0.1, reordering: 0.1, max_delay: 300 };
 
-    let mut run = Run { world, service, expected: BTreeMap::new(), cancelled_at: BTreeMap::new() };
+    let mut run = Run { world, service, expected: BTreeMap::new() };
     let mut crashes = 0;
     for _ in 0..40 {
         crashes += run.step();
@@ -208,11 +204,7 @@ impl Run {
     }
 
     fn note_raising(&mut self, key: Key) {
-        let (user, is_alert, target) = &key;
-        let mut cancellations = self.cancelled_at.iter().filter(|((other, with), _)| other != user && with == target);
-        let may_cross = !is_alert && cancellations.any(|(_, at)| self.world.now.since(*at) < CANCELLING_TIME);
         let expected = match self.expected.get(&key) {
-            _ if may_cross => Expected::Either,
             None => Expected::Stands(1),
             Some(Expected::Stands(requests)) => Expected::Stands(requests + 1),
             // The earlier one may still stand for a moment.
@@ -221,7 +213,7 @@ impl Run {
         self.expected.insert(key, expected);
     }
 
-    /// A user's cancellation is for the whole group, unless it has had to be repeated.
+    /// A user's cancellation also ends those of the group's other emergencies that the user has heard of.
     fn note_cancelling(&mut self, key: Key, own: Expected) {
         for (other, expected) in
             self.expected.iter_mut().filter(|((_, is_alert, target), _)| !is_alert && *target == key.2)
@@ -230,7 +222,6 @@ impl Run {
                 *expected = if *other == key { own } else { Expected::Either };
             }
         }
-        self.cancelled_at.insert((key.0, key.2), self.world.now);
     }
 
     fn check(&mut self) {

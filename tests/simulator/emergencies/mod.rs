@@ -1,6 +1,7 @@
 //! Emergencies, imminent perils and alerts, and the priority that they get.
 
 mod alerts;
+mod cancelling;
 mod chaos;
 mod delivery;
 mod floor;

@@ -289,10 +289,9 @@ fn an_alert_reaches_a_position_whose_first_address_is_dead() {
 fn the_end_of_an_alert_is_told_while_another_user_keeps_the_group_raised() {
     let mut world = super::world(&[PATIENT], &CREW);
     world.dial("alice", crew(Service::McPtt).emergency_with_alert());
-    world.does("bob", super::raise(Urgency::Emergency, false));
-    // Only a cancellation that has had to be repeated leaves another user's emergency.
     world.drops = Some("MESSAGE sip:mcptt");
     world.alert("alice", AlertAction::Cancel, AlertOptions::to_group(Service::McPtt, id("crew")).and_emergency());
+    world.does("bob", super::raise(Urgency::Emergency, false));
     world.run(SECOND * 40);
     world.drops = None;
     world.run(SECOND * 10);

@@ -5,14 +5,15 @@ use super::{Counterpart, Due, Pending};
 use crate::client::core::logon::News;
 use crate::client::core::{Context, LEG, MAX_CHALLENGES, MAX_LOG_ONS, Output, Ticket};
 use crate::client::options::Target;
-use crate::client::{AlertOptions, AlertState, ClientError, Delay, Refusal, Update};
+use crate::client::{AlertOptions, AlertState, ClientError, Delay, EmergencyStates, Refusal, Update};
 use crate::sip::{Branch, Command, Event};
 use crate::time::{Moment, earliest};
+use crate::wire::multipart;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::sip::{Message, Method, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::NO_SUCH_ALERT;
-use crate::wire::xml::extension::{Extension, RequestId};
+use crate::wire::xml::extension::{AsOf, Extension, RequestId};
 use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::resource_lists;
 
@@ -40,6 +41,10 @@ struct Errand {
     action: AlertAction,
     options: AlertOptions,
     request_id: RequestId,
+    /// When the user has asked.
+    asked_at: Moment,
+    /// For a cancellation.
+    as_of: Option<AsOf>,
     /// `None` while an earlier one about the same group or user is under way.
     pending: Option<Pending>,
     under_way: Option<Branch>,
@@ -66,8 +71,8 @@ impl Alerts {
 
     /// For the cancellation of our own emergency that a call has not got through. The pause lets that call's last
     /// request arrive first.
-    pub fn take_over(&mut self, context: &mut Context<'_>, action: AlertAction, options: AlertOptions) {
-        let mut errand = Errand { is_retry: true, ..Errand::new(context, None, action, options) };
+    pub fn take_over(&mut self, context: &mut Context<'_>, action: AlertAction, options: AlertOptions, as_of: AsOf) {
+        let mut errand = Errand { is_retry: true, as_of: Some(as_of), ..Errand::new(context, None, action, options) };
         // The call has told the user of the delay.
         errand.pending.insert(Pending::new(context.now)).fail(context, Delay::CallLost);
         self.enqueue(context, errand);
@@ -204,6 +209,9 @@ impl Alerts {
             // The first of several tries may have cancelled the alert.
             let absence = refusal.warning_text().filter(|text| text.starts_with(NO_SUCH_ALERT) && !errand.is_retry);
             self.conclude(context, index, absence.map_or(Ok(()), |text| Err(ClientError::NoAlert(text.to_owned()))));
+        } else if let Some(as_of) = errand.learn_time(context.now, response) {
+            errand.as_of = Some(as_of);
+            self.send(context, index);
         } else if errand.challenges < MAX_CHALLENGES && context.authenticator.learn(config, response) {
             errand.challenges += 1;
             self.send(context, index);
@@ -261,7 +269,31 @@ impl Errand {
     fn new(context: &mut Context<'_>, ticket: Option<Ticket>, action: AlertAction, options: AlertOptions) -> Self {
         let request_id = context.next_request_id();
         let (pending, under_way, is_retry, challenges, log_ons, forgotten) = Default::default();
-        Self { ticket, action, options, request_id, pending, under_way, is_retry, challenges, log_ons, forgotten }
+        let (asked_at, as_of) = (context.now, (action != AlertAction::Raise).then(|| as_of(context, &options)));
+        Self {
+            ticket,
+            action,
+            options,
+            request_id,
+            asked_at,
+            as_of,
+            pending,
+            under_way,
+            is_retry,
+            challenges,
+            log_ons,
+            forgotten,
+        }
+    }
+
+    /// From the 412 with which the controlling function answers [`AsOf::Unknown`].
+    fn learn_time(&self, now: Moment, response: &Message) -> Option<AsOf> {
+        if self.as_of != Some(AsOf::Unknown) || response.status() != Some(Status::CONDITIONAL_REQUEST_FAILED) {
+            return None;
+        }
+        let callout = Info::among(&multipart::parts_of(response).ok()?, self.options.service).ok()??.callout;
+        let answered = callout.stated_at.filter(|_| callout.request_id == Some(self.request_id))?;
+        Some(AsOf::before(answered, now.since(self.asked_at)))
     }
 
     fn request(&self, context: &mut Context<'_>) -> Branch {
@@ -271,8 +303,7 @@ impl Errand {
         let originated_by = options.originated_by.clone().filter(|_| !self.is_own(context));
         // A server cannot tell another system's user from its group.
         let session_type = (scope == Scope::Private).then_some(SessionType::Private);
-        let (request_id, is_own_only) = (Some(self.request_id), self.is_retry && !is_raising);
-        let callout = Extension { request_id, is_own_only, ..Extension::default() };
+        let callout = Extension { request_id: Some(self.request_id), as_of: self.as_of, ..Extension::default() };
         let mut info = Info { session_type, alias, client_id, originated_by, callout, ..Info::default() }
             .indicating(Alarm::Alert, scope, (self.action != AlertAction::CancelEmergency).then_some(is_raising))
             .indicating(Alarm::Emergency, scope, self.cancels_emergency().then_some(false));
@@ -329,4 +360,13 @@ impl Errand {
             _ => rights.may_cancel(Alarm::Alert, scope),
         })
     }
+}
+
+/// A user who has neither raised nor heard of anything knows of the alarm by other means, such as the operator's console.
+fn as_of(context: &Context<'_>, options: &AlertOptions) -> AsOf {
+    let (about, heard) = (Counterpart::of(options), &context.device.emergencies.heard);
+    let topics = about.topics(options.originated_by.as_ref().or(Some(&context.device.config.user)));
+    let has_heard = topics.iter().any(|topic| heard.latest(topic).is_some_and(|latest| latest.urgency.is_raised()));
+    let has_raised = context.states_of(&about) != EmergencyStates::default();
+    if about.id.is_some() && (has_heard || has_raised) { heard.as_of(context.now, &topics) } else { AsOf::Unknown }
 }

@@ -25,7 +25,7 @@ use crate::wire::multipart::Part;
 use crate::wire::rights::{Alarm, Claim, Scope};
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::extension::{RequestId, Stamp};
+use crate::wire::xml::extension::{AsOf, RequestId, Stamp};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
@@ -54,7 +54,7 @@ pub enum Leftover {
     /// The user has raised an emergency anew, which outdates an earlier cancellation.
     Raised(Counterpart),
     /// The cancellation of our own emergency is to go by MESSAGE.
-    Cancel(AlertAction, Box<AlertOptions>),
+    Cancel(AlertAction, Box<AlertOptions>, AsOf),
 }
 
 impl Memory {
@@ -76,6 +76,12 @@ impl Counterpart {
 
     fn state(&self) -> Topic {
         Topic { service: self.service, counterpart: self.id.clone(), alert_of: None }
+    }
+
+    /// What a cancellation names: the state, and perhaps a user's alert.
+    fn topics(&self, alert_of: Option<&Identity>) -> Vec<Topic> {
+        let alert = alert_of.map(|owner| Topic { alert_of: Some(owner.clone()), ..self.state() });
+        alert.into_iter().chain([self.state()]).collect()
     }
 
     /// Whether both name the same group or user in one service.
@@ -186,6 +192,8 @@ impl Context<'_> {
             self.change(about, |machines| machines.alert().set(is_raised));
         }
         if !(is_known && info.callout.is_repeat) {
+            let state = self.device.emergencies.heard.latest(&about.state());
+            let is_emergency_standing = state.is_some_and(|state| state.urgency == Urgency::Emergency);
             self.outputs.push_back(Output::Update(Update::Alert(Box::new(Alert {
                 service: about.service,
                 user,
@@ -197,6 +205,7 @@ impl Context<'_> {
                 organisation: info.organisation.clone(),
                 location,
                 had_no_alert: info.callout.had_no_alert,
+                is_emergency_standing,
                 reports_delivery: info.callout.is_delivered.is_some(),
             }))));
         }

@@ -16,7 +16,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
-use crate::wire::xml::extension::{Extension, RequestId, Stamp};
+use crate::wire::xml::extension::{AsOf, Extension, RequestId, Stamp};
 use crate::wire::xml::info::Info;
 
 #[derive(Debug)]
@@ -46,6 +46,8 @@ pub struct Stake {
     unacknowledged: Option<Box<(Claim, Pending)>>,
     /// That of the last 200 to a re-INVITE of ours.
     accepted_at: Option<Stamp>,
+    /// Of the user's latest cancellation. Both stay the same through its retries.
+    cancellation: Option<(RequestId, AsOf)>,
 }
 
 /// One raising of an emergency by our user, through all its retries and calls.
@@ -88,6 +90,7 @@ impl Stake {
             raising: None,
             unacknowledged: None,
             accepted_at: None,
+            cancellation: None,
         }
     }
 
@@ -286,7 +289,11 @@ impl Stake {
                 match options {
                     Some(options) => {
                         context.tell(Event::CancellationDelayed(Delay::CallLost));
-                        context.device.emergencies.leftovers.push(Leftover::Cancel(action, options.into()));
+                        context.device.emergencies.leftovers.push(Leftover::Cancel(
+                            action,
+                            options.into(),
+                            self.cancellation.map_or(AsOf::NOTHING_HEARD, |(_, as_of)| as_of),
+                        ));
                     }
                     None => {
                         context.outputs.push_back(Output::Update(Update::CancellationSettled(Err(ClientError::Ended))))
@@ -317,9 +324,12 @@ impl Stake {
         let Counterpart { service, scope, ref id } = self.counterpart;
         let request_uri = id.clone().filter(|_| scope != Scope::Private);
         let client_id = Some(context.device.client_id.clone());
-        let own_id = self.raising.map(|raising| raising.request_id);
-        let callout =
-            Extension { request_id: own_id.or_else(|| Some(context.next_request_id())), ..Extension::default() };
+        let (request_id, as_of) = match (claim, self.cancellation, self.raising) {
+            (Claim::Cancel { .. }, Some((request_id, as_of)), _) => (request_id, Some(as_of)),
+            (.., Some(raising)) => (raising.request_id, None),
+            _ => (context.next_request_id(), None),
+        };
+        let callout = Extension { request_id: Some(request_id), as_of, ..Extension::default() };
         let info = Info { session_type: Some(kind.session_type()), request_uri, client_id, callout, ..Info::default() };
         let (info, content) = express(context, (service, scope), Some(claim), urgency, info);
         let content = context.device.identity().merge(content).first_part(info.to_part(service));
@@ -438,7 +448,7 @@ impl Stake {
     }
 
     /// 6.2.8.3.6 and 6.2.8.3.8.
-    fn cancelling(&self, context: &mut Context<'_>, alert_of: Option<Identity>) -> Result<Claim, ClientError> {
+    fn cancelling(&mut self, context: &mut Context<'_>, alert_of: Option<Identity>) -> Result<Claim, ClientError> {
         let Counterpart { service, scope, .. } = self.counterpart;
         let raised = self
             .asked
@@ -462,6 +472,8 @@ impl Stake {
         if is_refused {
             context.tell(Event::AlertRefused);
         }
+        let as_of = context.device.emergencies.heard.as_of(context.now, &self.counterpart.topics(alert_of.as_ref()));
+        self.cancellation = Some((context.next_request_id(), as_of));
         Ok(Claim::Cancel { alarm, alert_of: alert_of.filter(|_| !is_refused) })
     }
 
