@@ -19,6 +19,7 @@ use crate::wire::sdp::{self, Description};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::urgency::Urgency;
+use crate::wire::xml::extension::Extension;
 use crate::wire::xml::info::Info;
 
 /// A re-INVITE of the user's.
@@ -80,7 +81,7 @@ impl Bridge {
             self.follow_granted(context, info.filter(|_| status.is_success()));
             return;
         }
-        let Some(petition) = self.last_petition.take() else { return };
+        let Some(mut petition) = self.last_petition.take() else { return };
         sessions.of(side).resume();
         // What the function has accepted, though the user has cancelled it.
         let mut unwanted = None;
@@ -96,6 +97,12 @@ impl Bridge {
                 let answer = answer.and_then(|sdp| Description::parse(self.service, &sdp.content).ok());
                 let may_send = answer.as_ref().is_some_and(requests_to_send);
                 let content = self.shown(context, terminating::response_content(response));
+                // If the request is restated to the user, the time of the 200 orders the statement.
+                let stated_at = self.info_of(response).and_then(|info| info.callout.stated_at);
+                petition
+                    .info
+                    .iter_mut()
+                    .for_each(|info| info.callout = Extension { stated_at, ..Extension::default() });
                 self.grant(context, sessions, *petition, content, may_send);
             }
             (false, false) => {
@@ -252,7 +259,7 @@ impl Bridge {
             let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
             let calling_group = (!self.is_private()).then(|| self.parties[CALLEE.index()].clone());
             // With a session type it would be a new call on a pre-established session.
-            let info = Info { calling_group, client_id: None, session_type: None, callout: Default::default(), ..info };
+            let info = Info { calling_group, client_id: None, session_type: None, ..info };
             user.propose(
                 &mut context.sip(),
                 Content::new().header(Name::ResourcePriority, priority).parts([info.to_part(self.service)]),

@@ -8,7 +8,6 @@ use crate::call::Desk;
 use crate::directory::{Delivery, Function, Raised};
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Scope};
-
 use crate::wire::xml::info::SessionType;
 use crate::wire::xml::location::Report;
 

@@ -294,7 +294,7 @@ fn push_copy(xml: &mut String, node: Node<'_, '_>, outer: &str) -> Result<(), Xm
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::xml::extension::{LogOff, MediaStatement, RequestId, Stamp};
+    use crate::wire::xml::extension::{AsOf, LogOff, MediaStatement, RequestId, Stamp};
 
     #[test]
     fn what_is_written_reads_back() {
@@ -329,7 +329,7 @@ mod tests {
                 stated_at: Some(Stamp(1 << 50)),
                 is_repeat: true,
                 request_id: Some(RequestId(u64::MAX)),
-                as_of: Some(crate::wire::xml::extension::AsOf::Known { heard: Stamp(3), asked_at: Stamp(4) }),
+                as_of: Some(AsOf::Known { heard: Stamp(3), asked_at: Stamp(4) }),
                 is_delivered: Some(false),
                 had_no_alert: true,
                 has_started: true,

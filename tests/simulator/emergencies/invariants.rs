@@ -7,7 +7,6 @@ use std::time::Duration;
 use callout::internals::client::core::{Action, Agent, AlertAction, CallId};
 use callout::internals::directory::Raised;
 use callout::internals::observe::Counter;
-
 use callout::internals::wire::rights::Alarm;
 use callout::internals::wire::xml::presence::Topic;
 use callout::{AlertOptions, CallOptions, Identity, Service, Urgency};

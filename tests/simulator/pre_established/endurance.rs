@@ -89,7 +89,9 @@ impl OneCall<'_> {
     }
 
     fn are_sessions_free(&mut self) -> bool {
-        let mut is_free = self.connected == [None; 2] && self.world.node.active_calls() == 0;
+        // Or the next group call might join the former one, which a BYE between two servers has yet to end.
+        let has_ended = self.world.hosts.iter().all(|host| host.node.active_calls() == 0);
+        let mut is_free = self.connected == [None; 2] && has_ended;
         USERS.iter().for_each(|name| self.world.with_agent(name, |agent, _| is_free &= agent.free_lines() == 1));
         let berths = self
             .world
