@@ -214,14 +214,14 @@ impl Machines<'_> {
         self.conclude_alert(claim, false);
     }
 
-    /// 6.2.8.3.7 and 6.2.8.1.13.
-    pub fn inform(&mut self, info: &Info) {
+    /// 6.2.8.3.7 and 6.2.8.1.13. `urgency` is an emergency, unless a later statement has overtaken the INFO.
+    pub fn inform(&mut self, info: &Info, urgency: Urgency) {
         let [alert, peril, emergency] = Alarm::ALL.map(|alarm| info.indication(alarm));
         if let Some(is_outstanding) = alert {
             self.alert().settle(is_outstanding);
         }
         if (peril, emergency) == (Some(false), Some(true)) && self.states.mvigc != CallState::Capable {
-            self.follow(Urgency::Emergency);
+            self.follow(urgency);
         }
     }
 

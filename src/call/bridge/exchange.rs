@@ -19,6 +19,7 @@ use crate::wire::sdp::{self, Description};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::urgency::Urgency;
+use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::extension::Extension;
 use crate::wire::xml::info::Info;
 
@@ -78,11 +79,12 @@ impl Bridge {
         let (side, status) = (opposite(from), response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR));
         if sessions.of(from).has_proposals() {
             let info = self.last_petition.as_mut().and_then(|last| last.earlier.pop_front()?);
-            self.follow_granted(context, info.filter(|_| status.is_success()));
+            self.follow_granted(context, info.filter(|info| is_granted(info, response)));
             return;
         }
         let Some(mut petition) = self.last_petition.take() else { return };
         sessions.of(side).resume();
+        petition.info.take_if(|info| !is_granted(info, response));
         // What the function has accepted, though the user has cancelled it.
         let mut unwanted = None;
         match (petition.is_withdrawn, status.is_success()) {
@@ -315,6 +317,13 @@ impl Bridge {
 fn adopt(ours: &mut Description, offer: &Description) {
     anchor::adopt_formats(ours, offer);
     ours.set_secure(offer.is_secure());
+}
+
+/// An imminent peril in an emergency gets 200 with warning 149, and changes nothing.
+fn is_granted(request: &Info, response: &Message) -> bool {
+    let is_outranked = request.urgency() == Urgency::ImminentPeril
+        && Warning::codes_of(response).any(|code| code == WarningCode::INFO_PENDING);
+    response.status().is_some_and(|status| status.is_success()) && !is_outranked
 }
 
 /// The info body, and the others but for SDP.

@@ -102,7 +102,8 @@ impl Case<'_> {
                 self.may_raise(alarm, desk)
                     .map_err(|reason| self.forbid(Info { alert: no_alert, ..saying(alarm, false) }, reason))?;
                 if alarm.urgency() < current {
-                    let info = saying(alarm, false).indicating(Alarm::Emergency, self.scope, true);
+                    let mut info = saying(alarm, false).indicating(Alarm::Emergency, self.scope, true);
+                    info.callout.stated_at = Some(desk.stamp());
                     let reason = format!("{} is in an emergency already", self.target);
                     return Ok(Ruling { granted: None, shortfall: Some(shortfall(info, reason)) });
                 }

@@ -1,7 +1,7 @@
 //! A cancellation that is slow on its way ends what its user knew of, and nothing that has been raised since.
 
 use callout::internals::client::core::{AlertAction, Output};
-use callout::{AlertOptions, Service, Urgency};
+use callout::{AlertOptions, Event, Service, Urgency};
 
 use super::{PATIENT, cancel, raise, world};
 use crate::clients::{SECOND, SERVICES, to};
@@ -136,4 +136,19 @@ fn an_invitation_names_nobody_whose_emergency_is_over() {
         assert_eq!(callers.last(), Some(id(caller)));
         world.remove_client("dave");
     }
+}
+
+#[test]
+fn an_info_that_is_late_does_not_bring_a_cancelled_emergency_back() {
+    let mut world = world(&[PATIENT], &CREW);
+    world.dial("alice", crew(Service::McPtt).emergency());
+    // The INFO says that the emergency outranks the imminent peril.
+    world.drops = Some("INFO sip:carol");
+    world.does("carol", raise(Urgency::ImminentPeril, false));
+    world.does("carol", cancel(None));
+    world.does("carol", raise(Urgency::ImminentPeril, false));
+    world.drops = None;
+    world.run(SECOND * 10);
+    let change = |(_, event)| if let Event::UrgencyChanged(urgency, _) = event { Some(urgency) } else { None };
+    assert_eq!(world.events("carol").into_iter().filter_map(change).next_back(), Some(Urgency::ImminentPeril));
 }

@@ -122,7 +122,7 @@ impl Call {
             ));
         }
         let (lender, stake) = (info.preconfigured_group.clone(), particulars.stake(group.clone()));
-        particulars.urgency = context.urgency_of_invitation(&stake.counterpart, &info, particulars.urgency);
+        particulars.urgency = context.latest_urgency(&stake.counterpart, &info, particulars.urgency);
         let offered = match theirs.is_secure() {
             true => Offered::secure(
                 particulars.kind,

@@ -157,8 +157,8 @@ impl Context<'_> {
         }
     }
 
-    /// The urgency of an invitation, unless a later statement has overtaken that.
-    pub fn urgency_of_invitation(&self, about: &Counterpart, info: &Info, stated: Urgency) -> Urgency {
+    /// The urgency that a request states, unless a later statement has overtaken the request.
+    pub fn latest_urgency(&self, about: &Counterpart, info: &Info, stated: Urgency) -> Urgency {
         let heard = &self.device.emergencies.heard;
         match !heard.is_empty() && heard.is_overtaken(self.now, &about.state(), info.callout.stated_at) {
             true => heard.latest(&about.state()).map_or(stated, |latest| latest.urgency),

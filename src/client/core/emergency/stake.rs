@@ -326,7 +326,7 @@ impl Stake {
         let client_id = Some(context.device.client_id.clone());
         let (request_id, as_of) = match (claim, self.cancellation, self.raising) {
             (Claim::Cancel { .. }, Some((request_id, as_of)), _) => (request_id, Some(as_of)),
-            (.., Some(raising)) => (raising.request_id, None),
+            (Claim::Raise { alarm: Alarm::Emergency, .. }, _, Some(raising)) => (raising.request_id, None),
             _ => (context.next_request_id(), None),
         };
         let callout = Extension { request_id: Some(request_id), as_of, ..Extension::default() };
@@ -401,8 +401,7 @@ impl Stake {
             let latest = context.device.emergencies.heard.stamp_of(&self.counterpart.state());
             let is_current =
                 context.hear_state(&self.counterpart, &info, urgency).is_some() || latest == self.accepted_at;
-            let urgency =
-                if is_current { urgency } else { context.urgency_of_invitation(&self.counterpart, &info, urgency) };
+            let urgency = if is_current { urgency } else { context.latest_urgency(&self.counterpart, &info, urgency) };
             self.step(context, info.calling_user.clone(), |machines| machines.follow(urgency));
         }
         context.hear_alert(&self.counterpart, &info, location_among(&parts, self.counterpart.service));
@@ -410,7 +409,8 @@ impl Stake {
 
     pub fn handle_info(&mut self, context: &mut Context<'_>, request: &Message) {
         let Some((info, _)) = self.read(request) else { return };
-        self.step(context, None, |machines| machines.inform(&info));
+        let urgency = context.latest_urgency(&self.counterpart, &info, Urgency::Emergency);
+        self.step(context, None, |machines| machines.inform(&info, urgency));
         // Only a refusal needs an INFO.
         if info.indication(Alarm::Alert).is_some() && info.imminent_peril.is_none() {
             context.tell(Event::AlertRefused);
@@ -547,6 +547,9 @@ fn tell_of_delay(context: &mut Context<'_>, claim: &Claim, delay: Option<Delay>)
 }
 
 fn acceptance_in(response: &Message) -> Acceptance {
-    let mut codes = response.list(Name::Warning).filter_map(|warning| Warning::parse(warning)?.code);
-    if codes.any(|code| code == WarningCode::INFO_PENDING) { Acceptance::InfoPending } else { Acceptance::Whole }
+    if Warning::codes_of(response).any(|code| code == WarningCode::INFO_PENDING) {
+        Acceptance::InfoPending
+    } else {
+        Acceptance::Whole
+    }
 }
