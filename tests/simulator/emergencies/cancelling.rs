@@ -1,6 +1,6 @@
 //! A cancellation that is slow on its way ends what its user knew of, and nothing that has been raised since.
 
-use callout::internals::client::core::{AlertAction, Output};
+use callout::internals::client::core::{Action, AlertAction, Output};
 use callout::{AlertOptions, Event, Service, Urgency};
 
 use super::{PATIENT, cancel, raise, world};
@@ -17,6 +17,11 @@ impl World {
         second(self);
         self.out_of_reach.clear();
         self.run(SECOND * 10);
+    }
+
+    pub(super) fn urgency_last_shown(&mut self, name: &str) -> Option<Urgency> {
+        let change = |(_, event)| if let Event::UrgencyChanged(urgency, _) = event { Some(urgency) } else { None };
+        self.events(name).into_iter().filter_map(change).next_back()
     }
 
     fn assert_all_know_of_the_emergency(&mut self) {
@@ -149,6 +154,22 @@ fn an_info_that_is_late_does_not_bring_a_cancelled_emergency_back() {
     world.does("carol", raise(Urgency::ImminentPeril, false));
     world.drops = None;
     world.run(SECOND * 10);
-    let change = |(_, event)| if let Event::UrgencyChanged(urgency, _) = event { Some(urgency) } else { None };
-    assert_eq!(world.events("carol").into_iter().filter_map(change).next_back(), Some(Urgency::ImminentPeril));
+    assert_eq!(world.urgency_last_shown("carol"), Some(Urgency::ImminentPeril));
+}
+
+#[test]
+fn the_end_of_an_imminent_peril_also_says_that_no_emergency_stands() {
+    let mut world = world(&[PATIENT], &CREW);
+    world.dial("alice", crew(Service::McPtt).emergency());
+    world.does("carol", Action::HangUp);
+    world.out_of_reach.insert("carol");
+    world.does("alice", cancel(None));
+    world.does("bob", raise(Urgency::ImminentPeril, false));
+    world.does("bob", cancel(None));
+    assert_eq!(world.screen("carol").raised_groups, [id("crew")].into());
+
+    world.drops = Some("<emergency-ind");
+    world.out_of_reach.clear();
+    world.run(SECOND * 10);
+    assert_eq!(world.screen("carol").raised_groups, [].into());
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use callout::Service::{McPtt, McVideo};
 use callout::Urgency::{Emergency, ImminentPeril};
 use callout::internals::client::core::{Action, AlertAction, Output};
-use callout::{AlertOptions, AnswerMode, ClientError, Event, Service, Urgency};
+use callout::{AlertOptions, AnswerMode, ClientError, Service, Urgency};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
@@ -54,12 +54,7 @@ fn run(Seed(seed): &Seed) -> Urgency {
     let urgency = in_call.map(|raised| raised.alarm.urgency()).max().unwrap_or_default();
     assert_eq!(world.present(names), names.join(" "));
     for name in names {
-        let change = |(_, event)| if let Event::UrgencyChanged(urgency, _) = event { Some(urgency) } else { None };
-        assert_eq!(
-            world.events(name).into_iter().filter_map(change).next_back().unwrap_or_default(),
-            urgency,
-            "{name}"
-        );
+        assert_eq!(world.urgency_last_shown(name).unwrap_or_default(), urgency, "{name}");
         // A cancellation at random may find no alert, or take the place of an alert that is still on its way.
         let is_due = |error: &ClientError| matches!(error, ClientError::NoAlert(_) | ClientError::Withdrawn);
         assert!(

@@ -9,6 +9,7 @@ use crate::wire::multipart::{self, Part};
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
 use crate::wire::sip::{Message, Status};
+use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::{Info, SessionType};
 
 pub struct Notification {
@@ -68,7 +69,9 @@ impl Notification {
 /// Says whether the statement may have been overtaken.
 fn follow_state(context: &mut Context<'_>, about: &Counterpart, info: &Info, involvement: Involvement) -> bool {
     let former = context.states_of(about).urgency();
-    let Some(urgency) = info.urgency_stated(former) else { return false };
+    // A Callout server states the end of an imminent peril only if no emergency stands.
+    let assumed = if info.callout.stated_at.is_some() { Urgency::Normal } else { former };
+    let Some(urgency) = info.urgency_stated(assumed) else { return false };
     // Without a stamp, the re-INVITEs of a call decide its state, since a MESSAGE may be late.
     if info.callout.stated_at.is_none() && involvement > Involvement::None && urgency != former {
         return false;
