@@ -149,6 +149,10 @@ impl WarningCode {
         Warning { code: Some(self), text: Warning::from(self).text.replace("<S>", service.names().title) }
     }
 
+    pub fn is_in(self, response: &Message) -> bool {
+        Warning::codes_of(response).any(|code| code == self)
+    }
+
     /// What the code means, in words for the user who was refused.
     pub fn meaning(self) -> Option<&'static str> {
         self.texts().map(|(_, meaning)| meaning)

@@ -19,7 +19,7 @@ use crate::wire::sdp::{self, Description};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::urgency::Urgency;
-use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::Extension;
 use crate::wire::xml::info::Info;
 
@@ -100,11 +100,10 @@ impl Bridge {
                 let may_send = answer.as_ref().is_some_and(requests_to_send);
                 let content = self.shown(context, terminating::response_content(response));
                 // If the request is restated to the user, the time of the 200 orders the statement.
-                let stated_at = self.info_of(response).and_then(|info| info.callout.stated_at);
-                petition
-                    .info
-                    .iter_mut()
-                    .for_each(|info| info.callout = Extension { stated_at, ..Extension::default() });
+                if let Some(request) = &mut petition.info {
+                    let stated_at = self.info_of(response).and_then(|info| info.callout.stated_at);
+                    request.callout = Extension { stated_at, ..Extension::default() };
+                }
                 self.grant(context, sessions, *petition, content, may_send);
             }
             (false, false) => {
@@ -321,8 +320,7 @@ fn adopt(ours: &mut Description, offer: &Description) {
 
 /// An imminent peril in an emergency gets 200 with warning 149, and changes nothing.
 fn is_granted(request: &Info, response: &Message) -> bool {
-    let is_outranked = request.urgency() == Urgency::ImminentPeril
-        && Warning::codes_of(response).any(|code| code == WarningCode::INFO_PENDING);
+    let is_outranked = request.urgency() == Urgency::ImminentPeril && WarningCode::INFO_PENDING.is_in(response);
     response.status().is_some_and(|status| status.is_success()) && !is_outranked
 }
 

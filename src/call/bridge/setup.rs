@@ -21,7 +21,7 @@ use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{ControlParameters, Description};
 use crate::wire::sip::{Content, Message, Name, Status};
-use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
@@ -81,7 +81,7 @@ impl Setup {
     /// Says whether the INVITE will be sent again for that reason.
     fn await_affiliation(&mut self, context: &Context<'_>, party: &Party, response: &Message) -> bool {
         let (invitation, device) = (&self.invitation, (&*party.user, Some(&*party.client)));
-        let is_early = Warning::codes_of(response).any(|code| code == WarningCode::NOT_AFFILIATED)
+        let is_early = WarningCode::NOT_AFFILIATED.is_in(response)
             && context.directory.has(context.now, device, invitation.service, Topic::Groups, &invitation.callee);
         if !is_early {
             return false;

@@ -274,6 +274,6 @@ fn alarms_named_in(info: &Info) -> Vec<Alarm> {
     Alarm::ALL.into_iter().filter(|alarm| info.indication(*alarm).is_some()).collect()
 }
 
-fn clause(service: Service) -> Clause {
+pub(super) fn clause(service: Service) -> Clause {
     Clause::of(service, "11.2.3", "12.1.3")
 }

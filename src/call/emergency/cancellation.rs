@@ -1,9 +1,9 @@
-//! A cancellation ends what its user knew of on asking, however long the request has been on its way.
+//! Which emergencies and alerts a cancellation ends: those that stood when its user asked, and none raised since.
 
 use std::sync::Arc;
 
-use super::{Case, Tidings};
-use crate::call::{Clause, Desk, Refusal};
+use super::{Case, Tidings, alert};
+use crate::call::{Desk, Refusal};
 use crate::directory::Raised;
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
@@ -12,8 +12,8 @@ use crate::wire::sip::{Content, Status};
 use crate::wire::xml::extension::{AsOf, Extension, RequestId, Stamp};
 use crate::wire::xml::info::Info;
 
-/// Both fields are `None` for another maker's device, whose cancellation ends whatever stands (TS 24.281 6.3.3.1.13).
-#[derive(Clone, Copy, Default)]
+/// Both fields are `None` for another maker's device, whose cancellation ends whatever stands (TS 24.281 11.2.3).
+#[derive(Clone, Copy)]
 pub struct Cancellation {
     pub request_id: Option<RequestId>,
     pub as_of: Option<AsOf>,
@@ -58,7 +58,8 @@ impl Case<'_> {
             Extension { stated_at: Some(desk.stamp()), request_id: cancellation.request_id, ..Extension::default() };
         let content = Content::new().parts([Info { callout, ..Info::default() }.to_part(self.service)]);
         let rejection = Rejection { content, ..Rejection::new(Status::CONDITIONAL_REQUEST_FAILED) };
-        Err(Refusal::new(rejection, Clause::of(self.service, "11.2.3", "12.1.3"), ""))
+        let cause = "the client needs the server's time to order its cancellation, and will ask again";
+        Err(Refusal::new(rejection, alert::clause(self.service), cause))
     }
 
     /// Clears a state, whoever has raised it. Gives the records that have ended.

@@ -75,18 +75,13 @@ impl GroupCall {
 
     /// Gives the urgency that it had.
     pub(super) fn follow_state(&mut self, context: &mut Context<'_>) -> Urgency {
-        let standing = context.directory.emergencies.on(self.service, &self.id);
-        let raisers = standing.iter().filter(|raised| raised.alarm != Alarm::Alert);
-        let raisers = raisers.map(|raised| (raised.user.clone(), raised.alarm.urgency())).collect();
+        let mut states = context.directory.emergencies.on(self.service, &self.id);
+        states.retain(|raised| raised.alarm != Alarm::Alert);
+        let raisers = states.iter().map(|raised| (raised.user.clone(), raised.alarm.urgency())).collect();
         let former_raisers = std::mem::replace(&mut self.raisers, raisers);
-        if self
-            .info
-            .calling_user
-            .as_ref()
-            .is_some_and(|named| former_raisers.contains_key(named) && !self.raisers.contains_key(named))
-        {
-            let states = standing.iter().filter(|raised| raised.alarm != Alarm::Alert);
-            self.name_as_caller(states.max_by_key(|raised| raised.alarm.urgency()));
+        let has_ended = |user| former_raisers.contains_key(user) && !self.raisers.contains_key(user);
+        if self.info.calling_user.as_ref().is_some_and(has_ended) {
+            self.name_as_caller(states.iter().max_by_key(|raised| raised.alarm.urgency()));
         }
         let former = std::mem::replace(&mut self.urgency, self.raisers.values().copied().max().unwrap_or_default());
         context.media.set_urgency(self.urgency);

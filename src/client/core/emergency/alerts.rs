@@ -2,13 +2,13 @@
 //! taken or refused it. Requests about one group or user go one at a time, so that none overtakes another.
 
 use super::{Counterpart, Due, Pending};
+use crate::client::core::call::info_in;
 use crate::client::core::logon::News;
 use crate::client::core::{Context, LEG, MAX_CHALLENGES, MAX_LOG_ONS, Output, Ticket};
 use crate::client::options::Target;
 use crate::client::{AlertOptions, AlertState, ClientError, Delay, EmergencyStates, Refusal, Update};
 use crate::sip::{Branch, Command, Event};
 use crate::time::{Moment, earliest};
-use crate::wire::multipart;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::sip::{Message, Method, Name, Status};
 use crate::wire::urgency::Urgency;
@@ -291,7 +291,7 @@ impl Errand {
         if self.as_of != Some(AsOf::Unknown) || response.status() != Some(Status::CONDITIONAL_REQUEST_FAILED) {
             return None;
         }
-        let callout = Info::among(&multipart::parts_of(response).ok()?, self.options.service).ok()??.callout;
+        let callout = info_in(response, self.options.service)?.callout;
         let answered = callout.stated_at.filter(|_| callout.request_id == Some(self.request_id))?;
         Some(AsOf::before(answered, now.since(self.asked_at)))
     }

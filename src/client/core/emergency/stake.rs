@@ -15,7 +15,7 @@ use crate::wire::rights::{Alarm, Claim, Scope};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::urgency::Urgency;
-use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::{AsOf, Extension, RequestId, Stamp};
 use crate::wire::xml::info::Info;
 
@@ -547,9 +547,5 @@ fn tell_of_delay(context: &mut Context<'_>, claim: &Claim, delay: Option<Delay>)
 }
 
 fn acceptance_in(response: &Message) -> Acceptance {
-    if Warning::codes_of(response).any(|code| code == WarningCode::INFO_PENDING) {
-        Acceptance::InfoPending
-    } else {
-        Acceptance::Whole
-    }
+    if WarningCode::INFO_PENDING.is_in(response) { Acceptance::InfoPending } else { Acceptance::Whole }
 }
