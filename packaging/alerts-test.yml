@@ -277,3 +277,29 @@ tests:
         eval_time: 2m
         exp_samples:
           - { labels: '{alertname="CalloutKeyMissing", instance="ill"}', value: 1 }
+
+  - name: a lost address that has come back, unlike a moment without a route to one peer
+    interval: 1m
+    input_series:
+      - { series: 'callout_trouble{instance="ill", kind="address"}', values: 0 0 0 1 0 }
+      - { series: 'callout_trouble{instance="well", kind="media-unsent"}', values: 0 0 0 1 1 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 4m
+        exp_samples:
+          - { labels: '{alertname="CalloutHostTrouble", instance="ill"}', value: 1 }
+
+  - name: sends that keep failing, a store written anew, and a PCF without priority
+    interval: 1m
+    input_series:
+      - { series: 'callout_trouble{instance="ill", kind="sip-unsent"}', values: 1x4 }
+      - { series: 'callout_trouble{instance="ill", kind="store-rewritten"}', values: 0 0 0 0 1 }
+      - { series: 'callout_trouble{instance="ill", kind="pcf-priority"}', values: 0 0 0 0 1 }
+      - { series: 'callout_trouble{instance="well", kind="pcf-priority"}', values: 0x4 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 4m
+        exp_samples:
+          - { labels: '{alertname="CalloutCannotSend", instance="ill"}', value: 1 }
+          - { labels: '{alertname="CalloutStoreRewritten", instance="ill"}', value: 1 }
+          - { labels: '{alertname="CalloutNoBearerPriority", instance="ill"}', value: 1 }

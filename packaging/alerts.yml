@@ -120,6 +120,31 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot write its {{ $labels.output }}. Mend the disk or Redis before any restart."
 
+      - alert: CalloutHostTrouble
+        expr: max_over_time(callout_trouble{kind=~"address|thread|listener|sip-blocked|memory|descriptors"}[2m]) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has had a trouble that hinders calls: {{ $labels.kind }}. `callout ctl status` or the log has the particulars."
+
+      - alert: CalloutCannotSend
+        expr: callout_trouble{kind=~"sip-unsent|media-unsent"} == 1
+        for: 3m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps failing to send to some peer. `callout ctl status` names it: check the routes and the firewall."
+
+      - alert: CalloutStoreRewritten
+        expr: callout_trouble{kind="store-rewritten"} == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "The store of {{ $labels.instance }} was removed or damaged, and has been written anew. Find what has touched the file."
+
+      - alert: CalloutNoBearerPriority
+        expr: callout_trouble{kind="pcf-priority"} == 1 or increase(callout_pcf_bearers_refused_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Calls on {{ $labels.instance }} do not get the bearers that they ask for. `callout ctl status` or the log says why."
+
       - alert: CalloutOutputLost
         expr: increase(callout_output_lost_total[10m]) > 0
         labels: { severity: warning }

@@ -15,6 +15,8 @@ mod host;
 mod layouts;
 #[path = "../../tests/simulator/screen.rs"]
 mod screen;
+#[path = "../../tests/simulator/shared_store.rs"]
+mod shared_store;
 #[path = "../../tests/simulator/world.rs"]
 #[expect(dead_code, reason = "the tests use the rest")]
 mod world;

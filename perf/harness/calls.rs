@@ -87,6 +87,14 @@ impl OurCalls {
         self.generator.statistics.set_up.percentile(50.0).unwrap_or_default().as_secs_f64() * 1000.0
     }
 
+    /// Lets the clients answer the server.
+    pub fn wait(&mut self, time: Duration) {
+        let until = clock::now() + time;
+        while clock::now() < until {
+            self.generator.run_until(until);
+        }
+    }
+
     pub fn make(&mut self, calls: u32) -> Result<Cost> {
         let Self { generator, meter, hold, .. } = self;
         let total = generator.statistics.offered + u64::from(calls);

@@ -10,7 +10,7 @@ use crate::calls::{self, Cost, FOR_EVER, OurCalls, PeersCalls};
 use crate::media::{self, Bench, Relay, Sample};
 use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::{Heading, Table};
-use crate::{Result, builds, chart, cluster, growth, overload, protection, restarts, sessions};
+use crate::{Result, builds, chart, cluster, edits, floods, growth, overload, protection, restarts, sessions};
 
 const OURS: Relay = Relay::Callout("backend = 'io_uring'");
 const FALLBACK: Relay = Relay::Callout("backend = 'mmsg'");
@@ -26,7 +26,7 @@ const OUR_CALL_RATE: f64 = 2000.0;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// What to measure [default: everything, about twenty minutes a round]
+    /// What to measure [default: everything, about twenty-five minutes a round]
     comparisons: Vec<Comparison>,
     #[arg(long, default_value = "5")]
     rounds: u32,
@@ -36,6 +36,9 @@ pub struct Arguments {
     /// Writes a chart of the ratios to this SVG file
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
+    /// Writes a chart of the times that have a budget to this SVG file
+    #[arg(long, value_name = "FILE")]
+    budget_chart: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -55,6 +58,10 @@ enum Comparison {
     Groups,
     /// Twice and five times the highest call rate, and all that can be offered, for a minute each
     Overload,
+    /// 30,000 requests a second of each kind and over TCP, with emergencies from users who have yet to log on
+    Floods,
+    /// Edits by the API with 100,000 users
+    Edits,
     /// Set-up on pre-established sessions, and 100,000 idle ones
     Sessions,
     /// A protected call against a clear one, and a burst of log-ons with keys
@@ -103,6 +110,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 Comparison::Memory => memory(&mut table, effort),
                 Comparison::Groups => groups(&mut table, effort),
                 Comparison::Overload => overload::compare(&mut table, effort),
+                Comparison::Floods => floods::compare(&mut table, effort),
+                Comparison::Edits => edits::compare(&mut table, effort),
                 Comparison::Sessions => sessions::compare(&mut table, effort),
                 Comparison::Protection => protection::compare(&mut table, effort),
                 Comparison::Restarts => restarts::compare(&mut table, effort),
@@ -113,7 +122,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         }
     }
     println!("{table}");
-    arguments.chart.iter().try_for_each(|file| Ok(std::fs::write(file, chart::draw(&table))?))
+    arguments.chart.iter().try_for_each(|file| std::fs::write(file, chart::of_costs(&table)))?;
+    arguments.budget_chart.iter().try_for_each(|file| Ok(std::fs::write(file, chart::of_budgets(&table))?))
 }
 
 pub fn heading(work: impl Into<String>, unit: &'static str, against: &'static str, goal: Goal) -> Heading {

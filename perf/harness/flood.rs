@@ -1,21 +1,19 @@
-//! Both ends of many ordinary calls, from templates. Real clients cost as much as the server does, so on one core
-//! they could not offer five times what it can take.
+//! Many ordinary requests from templates, and both ends of the calls among them. Real clients cost as much as the
+//! server does, so on one core they could not offer five times what it can take.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
-use std::fmt::Write;
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, TcpStream, UdpSocket};
 use std::time::{Duration, Instant};
 
 use callout::internals::transport::bind_udp;
+use callout::internals::wire::sip::{Framed, Framer};
 
 use crate::Result;
-use crate::servers::{SIP, loopback};
+use crate::servers::SIP;
+use crate::templates::{self, Dialog, MEDIA_PORT, OWN, SERVICE, header};
 
-const OWN: SocketAddr = loopback(5062);
-/// Speech goes here, RTCP to the next, and floor control to the one after.
-const MEDIA_PORT: u16 = 40_000;
-const PAIRS: u64 = 200;
 const HOLD: Duration = Duration::from_secs(1);
 const T1: Duration = Duration::from_millis(500);
 const MAX_REPEATS: u32 = 6;
@@ -23,69 +21,115 @@ const MAX_REPEATS: u32 = 6;
 const SLOW: Duration = Duration::from_millis(50);
 /// The time that TS 22.179 gives a call to connect.
 const QUICK: Duration = Duration::from_secs(1);
+const EMERGENCY_PERIOD: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Invite,
+    /// On one connection, as a core sends them, with ten emergencies a second among them.
+    InviteOverTcp,
+    /// Within the dialogs of pre-established sessions.
+    Refer,
+    Register,
+    Subscribe,
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tally {
     pub offered: u64,
+    /// The calls that have connected. Of other requests, those that the server has dealt with, whatever its answer.
     pub connected: u64,
     pub refused: u64,
     /// The refusals that have had a Retry-After, and have come within [`QUICK`].
     pub refused_well: u64,
-    /// When the last call that was refused or slow had been offered.
+    /// When the last request that was refused or slow had been offered.
     pub last_trouble: Option<Instant>,
 }
 
 pub struct Flood {
+    kind: Kind,
     socket: UdpSocket,
+    connection: Option<Connection>,
     _sinks: Vec<UdpSocket>,
+    sessions: Vec<Dialog>,
     last_call: u64,
     calls: HashMap<u64, Call>,
     /// When a call's request is to be sent, and how often it has been.
     timers: BinaryHeap<Reverse<(Instant, u64, u32)>>,
     tally: Tally,
+    /// Of the emergencies on its connection: when each was placed, and how long those that have connected have taken.
+    pub emergencies: (Vec<Instant>, Vec<Duration>),
+}
+
+struct Connection {
+    stream: TcpStream,
+    unsent: Vec<u8>,
+    framer: Framer,
 }
 
 struct Call {
     offered_at: Instant,
+    purpose: Purpose,
     /// Once it has connected.
     bye: Option<String>,
     due: Instant,
 }
 
-impl Flood {
-    /// Its users, for the server's configuration.
-    pub fn users() -> String {
-        (0..2 * PAIRS).fold(String::new(), |mut text, number| {
-            let _ = write!(
-                text,
-                "[[users]]\nid = 'sip:flood{number}@mc.example.org'\nprofile = 'load'\ncontact = 'sip:flood{number}@{OWN}'\n\
-                 answer-mode = 'automatic'\n"
-            );
-            text
-        })
-    }
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    Flood,
+    Emergency,
+    Session,
+}
 
-    pub fn new() -> Result<Self> {
+impl Flood {
+    pub fn new(kind: Kind) -> Result<Self> {
         let sinks = (0..3).map(|offset| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, MEDIA_PORT + offset)));
-        let (calls, timers, tally) = Default::default();
+        let (sessions, calls, timers, tally, emergencies) = Default::default();
+        let connection = (kind == Kind::InviteOverTcp).then(|| TcpStream::connect(SIP)).transpose()?;
+        connection.iter().try_for_each(|stream| stream.set_nonblocking(true).and(stream.set_nodelay(true)))?;
         Ok(Self {
+            kind,
             socket: bind_udp(OWN)?,
+            connection: connection.map(|stream| Connection { stream, unsent: Vec::new(), framer: Framer::default() }),
             _sinks: sinks.collect::<std::io::Result<_>>()?,
+            sessions,
             last_call: 0,
             calls,
             timers,
             tally,
+            emergencies,
         })
     }
 
-    /// Offers calls on schedule, whatever the server does. Gives what has happened meanwhile.
+    pub fn open_sessions(&mut self, count: u32) -> Result<()> {
+        for number in 1..=count {
+            self.place(Instant::now(), Purpose::Session);
+            if number % 20 == 0 {
+                self.offer(0.0, Duration::from_millis(10));
+            }
+        }
+        self.offer(0.0, Duration::from_millis(600));
+        match self.sessions.len() {
+            open if open == count as usize => Ok(()),
+            open => Err(format!("only {open} of {count} sessions are open").into()),
+        }
+    }
+
+    /// Offers requests on schedule, whatever the server does. Gives what has happened meanwhile.
     pub fn offer(&mut self, rate: f64, time: Duration) -> Tally {
         const BATCH: usize = 64;
-        let (start, mut buffer) = (Instant::now(), [0; 8192]);
+        let (start, mut buffer) = (Instant::now(), vec![0; 1 << 18]);
         while start.elapsed() < time {
             let now = Instant::now();
             let due = ((now - start).as_secs_f64() * rate) as u64 - self.tally.offered;
-            (0..due.min(BATCH as u64)).for_each(|_| self.place(now));
+            self.tally.offered += due.min(BATCH as u64);
+            (0..due.min(BATCH as u64)).for_each(|_| self.place(now, Purpose::Flood));
+            let is_emergency_due = self.emergencies.0.last().is_none_or(|last| now - *last >= EMERGENCY_PERIOD);
+            if self.connection.is_some() && rate > 0.0 && is_emergency_due {
+                self.emergencies.0.push(now);
+                self.place(now, Purpose::Emergency);
+            }
             while let Some(&Reverse((at, number, repeats))) = self.timers.peek().filter(|timer| timer.0.0 <= now) {
                 self.timers.pop();
                 self.send_request(now, at, number, repeats);
@@ -93,8 +137,11 @@ impl Flood {
             let mut is_idle = due <= BATCH as u64;
             for count in 1..=8 * BATCH {
                 let Ok(length) = self.socket.recv(&mut buffer) else { break };
-                self.handle(now, str::from_utf8(&buffer[..length]).unwrap_or_default());
+                self.handle(now, &buffer[..length]);
                 is_idle &= count < 8 * BATCH;
+            }
+            for message in self.connection.as_mut().map(|it| it.exchange(&mut buffer)).unwrap_or_default() {
+                self.handle(Instant::now(), &message);
             }
             if is_idle {
                 std::thread::sleep(Duration::from_micros(200));
@@ -103,9 +150,9 @@ impl Flood {
         std::mem::take(&mut self.tally)
     }
 
-    fn place(&mut self, now: Instant) {
-        (self.last_call, self.tally.offered) = (self.last_call + 1, self.tally.offered + 1);
-        self.calls.insert(self.last_call, Call { offered_at: now, bye: None, due: now });
+    fn place(&mut self, now: Instant, purpose: Purpose) {
+        self.last_call += 1;
+        self.calls.insert(self.last_call, Call { offered_at: now, purpose, bye: None, due: now });
         self.send_request(now, now, self.last_call, 0);
     }
 
@@ -118,97 +165,78 @@ impl Flood {
         }
         call.due = now + T1 * (1 << repeats);
         self.timers.push(Reverse((call.due, number, repeats + 1)));
-        let request = call.bye.clone().unwrap_or_else(|| invite(number));
+        if repeats > 0 && self.connection.is_some() {
+            return;
+        }
+        let request = call.bye.clone().unwrap_or_else(|| match (call.purpose, self.kind) {
+            (Purpose::Session, _) => templates::session_invite(number),
+            (purpose, Kind::Invite | Kind::InviteOverTcp) => templates::invite(number, purpose == Purpose::Emergency),
+            (_, Kind::Refer) => templates::refer(number, &self.sessions[number as usize % self.sessions.len()]),
+            (_, Kind::Register) => templates::register(number),
+            (_, Kind::Subscribe) => templates::subscribe(number),
+        });
         self.send(&request);
     }
 
-    fn handle(&mut self, now: Instant, message: &str) -> Option<()> {
+    fn handle(&mut self, now: Instant, message: &[u8]) -> Option<()> {
+        let message = str::from_utf8(message).ok()?;
         let Some(status) = message.strip_prefix("SIP/2.0 ") else {
-            return (!message.starts_with("ACK")).then(|| self.send(&answer(message)));
+            // Like any datagram, it may be lost.
+            return (!message.starts_with("ACK"))
+                .then(|| _ = self.socket.send_to(templates::answer(message).as_bytes(), SIP));
         };
-        let number = header(message, "Call-ID")?.parse().ok().filter(|_| !status.starts_with('1'))?;
-        if header(message, "CSeq")?.ends_with("BYE") {
-            return self.calls.remove(&number).map(drop);
-        }
-        let (to, is_connected) = (header(message, "To")?, status.starts_with('2'));
-        let target = if is_connected { header(message, "Contact")?.split(['<', '>']).nth(1)? } else { SERVICE };
-        let request =
-            |method, branch, cseq| head(number, method, target, to, (branch, cseq)) + "Content-Length: 0\r\n\r\n";
-        self.send(&request("ACK", if is_connected { "ack" } else { "invite" }, 1));
+        let (cseq, method) = header(message, "CSeq")?.split_once(' ').filter(|_| !status.starts_with('1'))?;
+        let number = if method == "REFER" { cseq } else { header(message, "Call-ID")? }.parse().ok()?;
+        let is_served = if method == "INVITE" { status.starts_with('2') } else { !status.starts_with('5') };
+        let dialog = match method {
+            "BYE" => return self.calls.remove(&number).map(drop),
+            "INVITE" => {
+                let target = if is_served { header(message, "Contact")?.split(['<', '>']).nth(1)? } else { SERVICE };
+                let dialog = Dialog { number, target: target.into(), to: header(message, "To")?.into() };
+                self.send(&dialog.request("ACK", (if is_served { "ack" } else { "first" }, 1)));
+                Some(dialog).filter(|_| is_served)
+            }
+            _ => None,
+        };
         let call = self.calls.get_mut(&number).filter(|call| call.bye.is_none())?;
-        if !is_connected || now - call.offered_at > SLOW {
+        let time = now - call.offered_at;
+        if !is_served || time > SLOW {
             self.tally.last_trouble = self.tally.last_trouble.max(Some(call.offered_at));
         }
-        if !is_connected {
-            self.tally.refused += 1;
-            self.tally.refused_well +=
-                u64::from(header(message, "Retry-After").is_some() && now - call.offered_at < QUICK);
-            return self.calls.remove(&number).map(drop);
+        self.tally.connected += u64::from(is_served);
+        self.tally.refused += u64::from(!is_served);
+        self.tally.refused_well += u64::from(!is_served && header(message, "Retry-After").is_some() && time < QUICK);
+        self.emergencies.1.extend((is_served && call.purpose == Purpose::Emergency).then_some(time));
+        match dialog {
+            Some(dialog) if call.purpose != Purpose::Session => {
+                (call.bye, call.due) = (Some(dialog.request("BYE", ("bye", 2))), now + HOLD);
+                self.timers.push(Reverse((call.due, number, 0)));
+            }
+            session => {
+                self.sessions.extend(session);
+                self.calls.remove(&number);
+            }
         }
-        (call.bye, call.due) = (Some(request("BYE", "bye", 2)), now + HOLD);
-        self.timers.push(Reverse((call.due, number, 0)));
-        self.tally.connected += 1;
         Some(())
     }
 
-    fn send(&self, message: &str) {
-        // Like any datagram, it may be lost.
-        let _ = self.socket.send_to(message.as_bytes(), SIP);
+    fn send(&mut self, request: &str) {
+        match &mut self.connection {
+            Some(connection) => connection.unsent.extend(request.replacen("/UDP", "/TCP", 1).as_bytes()),
+            // Like any datagram, it may be lost.
+            None => _ = self.socket.send_to(request.as_bytes(), SIP),
+        }
     }
 }
 
-const SERVICE: &str = "sip:mcptt@mc.example.org";
-
-fn head(number: u64, method: &str, target: &str, to: &str, (branch, cseq): (&str, u32)) -> String {
-    format!(
-        "{method} {target} SIP/2.0\r\nVia: SIP/2.0/UDP {OWN};branch=z9hG4bK{number}{branch}\r\nMax-Forwards: 70\r\n\
-         From: <sip:flood{}@mc.example.org>;tag=t\r\nTo: {to}\r\nCall-ID: {number}\r\nCSeq: {cseq} {method}\r\n",
-        number % PAIRS * 2
-    )
-}
-
-fn invite(number: u64) -> String {
-    let caller = number % PAIRS * 2;
-    let body = format!(
-        "--b\r\nContent-Type: application/sdp\r\n\r\n{}\r\n\
-         --b\r\nContent-Type: application/vnd.3gpp.mcptt-info+xml\r\n\r\n<mcpttinfo xmlns=\"urn:3gpp:ns:mcpttInfo:1.0\">\
-         <mcptt-Params><session-type>private</session-type></mcptt-Params></mcpttinfo>\r\n\
-         --b\r\nContent-Type: application/resource-lists+xml\r\n\r\n<resource-lists xmlns=\"urn:ietf:params:xml:ns:resource-lists\">\
-         <list><entry uri=\"sip:flood{}@mc.example.org\"/></list></resource-lists>\r\n--b--\r\n",
-        sdp(caller),
-        caller + 1
-    );
-    format!(
-        "{}Contact: <sip:flood{caller}@{OWN}>;+g.3gpp.mcptt\r\nP-Asserted-Identity: <sip:flood{caller}@mc.example.org>\r\n\
-         Answer-Mode: Auto\r\nSupported: timer\r\nContent-Type: multipart/mixed;boundary=b\r\nContent-Length: {}\r\n\r\n{body}",
-        head(number, "INVITE", SERVICE, &format!("<{SERVICE}>"), ("invite", 1)),
-        body.len()
-    )
-}
-
-/// A 200, which is the same for a repeated request.
-fn answer(request: &str) -> String {
-    let [via, from, to, call_id, cseq] =
-        ["Via", "From", "To", "Call-ID", "CSeq"].map(|name| header(request, name).unwrap_or_default());
-    let callee = request.strip_prefix("INVITE sip:flood").and_then(|rest| rest.split('@').next()?.parse().ok());
-    let (tag, body) = callee.map(|callee| (";tag=t", sdp(callee))).unwrap_or_default();
-    format!(
-        "SIP/2.0 200 OK\r\nVia: {via}\r\nFrom: {from}\r\nTo: {to}{tag}\r\nCall-ID: {call_id}\r\nCSeq: {cseq}\r\n\
-         Contact: <sip:flood@{OWN}>\r\nContent-Type: application/sdp\r\nContent-Length: {}\r\n\r\n{body}",
-        body.len()
-    )
-}
-
-/// Each user has an address of its own for media.
-fn sdp(user: u64) -> String {
-    let ip = Ipv4Addr::from_bits(Ipv4Addr::new(127, 2, 0, 1).to_bits() + user as u32);
-    format!(
-        "v=0\r\no=- 1 1 IN IP4 {ip}\r\ns=-\r\nc=IN IP4 {ip}\r\nt=0 0\r\nm=audio {MEDIA_PORT} RTP/AVP 96\r\n\
-         a=rtpmap:96 AMR-WB/16000/1\r\nm=application {} udp MCPTT\r\na=fmtp:MCPTT mc_queueing\r\n",
-        MEDIA_PORT + 2
-    )
-}
-
-fn header<'a>(message: &'a str, name: &str) -> Option<&'a str> {
-    message.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+impl Connection {
+    /// What the server does not read waits here, and that counts in the time of an emergency.
+    fn exchange(&mut self, buffer: &mut [u8]) -> Vec<Vec<u8>> {
+        let written = self.stream.write(&self.unsent).unwrap_or(0);
+        self.unsent.drain(..written);
+        let length = self.stream.read(buffer).unwrap_or(0);
+        self.framer.buffer().extend_from_slice(&buffer[..length]);
+        let message = |framed| if let Framed::Message(bytes) = framed { Some(bytes.into()) } else { None };
+        std::iter::from_fn(|| self.framer.poll().ok().flatten()).filter_map(message).collect()
+    }
 }

@@ -6,7 +6,9 @@ mod calls;
 mod chart;
 mod cluster;
 mod compare;
+mod edits;
 mod flood;
+mod floods;
 mod growth;
 mod media;
 mod overload;
@@ -18,6 +20,7 @@ mod restarts;
 mod servers;
 mod sessions;
 mod table;
+mod templates;
 
 use clap::Parser;
 

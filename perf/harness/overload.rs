@@ -7,14 +7,14 @@ use callout::Config;
 use callout::internals::load::{Generator, MediaStatistics, Plan, Profile, Statistics, lab_config};
 use callout::internals::transport::clock;
 
-use crate::Result;
 use crate::calls::FOR_EVER;
 use crate::compare::{Effort, heading};
-use crate::flood::Flood;
+use crate::flood::{Flood, Kind};
 use crate::process::Meter;
 use crate::servers::{ADMIN, Callout, MEDIA_PORTS, SIP};
 use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::Table;
+use crate::{Result, templates};
 
 /// Where the search for the peak begins.
 const FIRST_RATE: u32 = 2500;
@@ -42,10 +42,8 @@ struct Outcome {
 
 pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
     let talkers = lab_config(SIP, MEDIA_PORTS, 2 * RUNNING_CALLS);
-    let raisers = lab_config(SIP, MEDIA_PORTS, 2 * EMERGENCY_PAIRS)
-        .replace("sip:user", "sip:raiser")
-        .replace("@127.1.", "@127.3.");
-    let text = [&talkers, &raisers[raisers.find("[[users]]").unwrap_or_default()..], &Flood::users()].concat();
+    let raisers = raisers();
+    let text = [&talkers, &raisers[raisers.find("[[users]]").unwrap_or_default()..], &templates::users()].concat();
     let run = |peak: f64, factor: f64| run(&text, [&talkers, &raisers], [CALM_SHARE * peak, factor * peak], effort);
     let estimate = Callout::with(text.clone()).and_then(|_server| estimate_peak(effort))?;
     // More, so that it is the server that sets the peak, even if it has been slow during the search.
@@ -74,7 +72,12 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
     add_emergencies(table, "Flat out", &calls)
 }
 
-fn add_emergencies(table: &mut Table, load: &str, calls: &Statistics) -> Result<()> {
+/// A lab of their own for those who make emergency calls.
+pub fn raisers() -> String {
+    lab_config(SIP, MEDIA_PORTS, 2 * EMERGENCY_PAIRS).replace("sip:user", "sip:raiser").replace("@127.1.", "@127.3.")
+}
+
+pub fn add_emergencies(table: &mut Table, load: &str, calls: &Statistics) -> Result<()> {
     let completed = heading(format!("{load}: emergency calls completed"), "", "offered", AtLeast(1.0));
     table.add(completed, calls.completed as f64, calls.offered as f64);
     let set_up = calls.set_up.percentile(99.0).ok_or("no emergency call has connected")?;
@@ -107,7 +110,7 @@ fn run(
 /// Raises the rate by a tenth at a time, and gives the most that have connected. The server gets more efficient as it
 /// gets busier, so its first refusals do not mark the peak: the search ends when it is offered a third too much.
 fn estimate_peak(effort: Effort) -> Result<f64> {
-    let (mut flood, time) = (Flood::new()?, effort.time(2.0));
+    let (mut flood, time) = (Flood::new(Kind::Invite)?, effort.time(2.0));
     let (mut rate, mut highest) = (f64::from(effort.count(FIRST_RATE)).max(300.0), 0.0);
     loop {
         let tally = flood.offer(rate, time);
@@ -121,7 +124,7 @@ fn estimate_peak(effort: Effort) -> Result<f64> {
 }
 
 fn overload(server: &Callout, [calm_rate, rate]: [f64; 2], effort: Effort) -> Result<Outcome> {
-    let (mut flood, meter) = (Flood::new()?, Meter::of(&[&server.process]));
+    let (mut flood, meter) = (Flood::new(Kind::Invite)?, Meter::of(&[&server.process]));
     flood.offer(calm_rate, effort.time(3.0));
     let times = [40.0, 20.0].map(|seconds| effort.time(seconds * if effort.is_smoke() { 0.2 } else { 1.0 }));
     let parts = times.map(|time| (flood.offer(rate, time), meter.memory() as f64 / 1e6));
@@ -171,7 +174,7 @@ fn delay_of(media: &MediaStatistics) -> Result<f64> {
 }
 
 /// Real clients, until the overload is over.
-fn beside(
+pub fn beside(
     config: &str,
     plan: Plan,
     is_over: &AtomicBool,
@@ -198,7 +201,7 @@ fn running_calls() -> Plan {
     Plan { calls_a_second: 1000.0, calls, hold: FOR_EVER, media, is_emergency: false, ..emergency_calls() }
 }
 
-fn emergency_calls() -> Plan {
+pub fn emergency_calls() -> Plan {
     Plan {
         calls_a_second: EMERGENCIES_A_SECOND,
         calls: u64::MAX,

@@ -67,6 +67,13 @@ impl Process {
         Ok(std::fs::read_dir(format!("/proc/{}/fd", self.id()))?.count())
     }
 
+    /// The most that it has had resident, in bytes.
+    pub fn peak_memory(&self) -> Result<f64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id()))?;
+        let kibibytes = status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next());
+        Ok(kibibytes.ok_or("the process has no VmHWM")?.parse::<f64>()? * 1024.0)
+    }
+
     pub fn stop(&mut self, signal: Signal) -> Result<()> {
         kill(Pid::from_raw(self.id() as i32), signal)?;
         Ok(self.0.wait().map(drop)?)

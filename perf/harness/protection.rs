@@ -68,7 +68,7 @@ struct Burst {
     access: [[f64; 2]; 2],
 }
 
-fn newcomers(count: u32) -> String {
+pub fn newcomers(count: u32) -> String {
     let user =
         |number| format!("[[users]]\nid = 'sip:new{number}@mc.example.org'\nprofile = 'load'\npassword = 'secret'\n");
     (0..count).map(user).collect()

@@ -1,4 +1,4 @@
-//! How long media stops when the server is killed, or suspended, and started again at once.
+//! How long media stops when the server is killed, or suspended, and started again at once, and the memory that takes.
 
 use std::time::Duration;
 
@@ -8,10 +8,10 @@ use callout::internals::transport::clock;
 use nix::sys::signal::Signal;
 
 use crate::Result;
-use crate::calls::FOR_EVER;
+use crate::calls::{FOR_EVER, OurCalls};
 use crate::compare::{Effort, heading};
 use crate::servers::{Callout, EMBEDDED, ON_REDIS, SIP, patient_lab, start_redis};
-use crate::table::Goal::{self, AtLeast};
+use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::Table;
 
 /// The calls, the devices, the size of a call, and whether its media has a key.
@@ -30,7 +30,9 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
             lab.replace("sip:user", &format!("sip:fleet{network}-")).replace("@127.1.", &format!("@127.{network}."))
         }));
         let later_users = labs[1..].iter().filter_map(|lab| Some(&lab[lab.find("[[users]]")?..]));
-        let mut server = Callout::storing(labs[0].clone() + &String::from_iter(later_users), store, SIP)?;
+        // As on a host with eight cores.
+        let threads = labs[0].replace("[sip]", "[sip]\nshards = 4").replace("[media]", "[media]\nworkers = 4");
+        let mut server = Callout::storing(threads + &String::from_iter(later_users), store, SIP)?;
         let mut generators = Vec::new();
         for ((calls, _, group_size, is_end_to_end), lab) in FLEETS.into_iter().zip(&labs) {
             let file = server.folder.path().join("fleet.toml");
@@ -63,6 +65,19 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
         let (completed, offered) = (total(|it| it.statistics.completed), total(|it| it.statistics.offered));
         table.add(heading(work("calls that last until their BYE"), "", "all", AtLeast(1.0)), completed, offered);
     }
+    compare_memory(table, effort)
+}
+
+fn compare_memory(table: &mut Table, effort: Effort) -> Result<()> {
+    let mut calls = OurCalls::new(effort.count(2000), 2000.0, FOR_EVER)?;
+    calls.make(effort.count(30_000))?;
+    calls.wait(Duration::from_secs(1));
+    let running = calls.server.process.peak_memory()?;
+    calls.server.restart(Signal::SIGKILL)?;
+    // While the calls are being probed and saved again.
+    calls.wait(effort.time(35.0));
+    let work = heading("30,000 held calls across kill -9: the most memory", "MB", "before", AtMost(1.0));
+    table.add(work, calls.server.process.peak_memory()? / 1e6, running / 1e6);
     Ok(())
 }
 

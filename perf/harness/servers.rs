@@ -50,6 +50,11 @@ impl Callout {
         Self::storing(text, EMBEDDED, SIP)
     }
 
+    /// The `keyless` users get no keys, which would take long to make.
+    pub fn with_keyless(text: String, keyless: &str) -> Result<Self> {
+        Self::launch(&CALLOUT, text + &keeping(EMBEDDED), keyless, SIP)
+    }
+
     /// It saves its calls and writes call records, as an operator's would. `store` is the keys of that section.
     pub fn storing(text: String, store: &str, address: SocketAddr) -> Result<Self> {
         Self::of_binary(&CALLOUT, text + &keeping(store), address)
@@ -57,11 +62,15 @@ impl Callout {
 
     /// `address` is where `text` has it listen.
     pub fn of_binary(binary: &'static str, text: String, address: SocketAddr) -> Result<Self> {
+        Self::launch(binary, text, "", address)
+    }
+
+    fn launch(binary: &'static str, text: String, keyless: &str, address: SocketAddr) -> Result<Self> {
         let admin = SocketAddr::new(address.ip(), ADMIN.port());
         let text = format!("{text}\n[admin]\nlisten = '{admin}'\n");
         let folder = TempDir::new()?;
         let file = folder.path().join("load.toml");
-        std::fs::write(&file, &text)?;
+        std::fs::write(&file, [&text, keyless].concat())?;
         let config = config_with_keys(&file, &text, clock::unix_time());
         Ok(Self { process: serve(binary, &folder, address)?, config, folder, binary, address })
     }

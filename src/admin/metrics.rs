@@ -34,7 +34,9 @@ const SIP_DROPS: [(&str, Counter); 4] = [
     ("malformed", Counter::SipMalformed),
     ("shed", Counter::SipShed),
 ];
-const PLAIN_COUNTERS: [(&str, Counter, &str); 11] = [
+const PLAIN_COUNTERS: [(&str, Counter, &str); 13] = [
+    ("sip_unsent", Counter::SipUnsent, "SIP datagrams that the kernel would not take."),
+    ("pcf_bearers_refused", Counter::PcfBearersRefused, "Bearers that the PCF has granted and the network has not."),
     ("calls_gone_clear", Counter::CallsInClear, "Calls whose media has been in clear, for any time."),
     ("missing_keys", Counter::MissingKeys, "Times that a member of a call was found to lack the group's key."),
     ("alerts_unreached", Counter::AlarmsUnreached, "Alerts and emergencies that nobody had acknowledged after 3 s."),
@@ -117,7 +119,7 @@ impl Scrape {
             ("media_port_pairs", pairs, "Pairs of media ports that are bound."),
             ("media_port_pairs_used", used_pairs, "Those that have a stream. Once all have, streams share them."),
             ("users", directory.users().len(), "Users, from the files and the API."),
-            ("ready", (admin.is_alive() && !admin.is_draining()).into(), "Whether it takes ordinary calls."),
+            ("ready", admin.hindrance().is_none().into(), "Whether it takes ordinary calls."),
             ("start_time_seconds", admin.started.as_secs() as usize, "When it started, in Unix time."),
             ("config_last_reload_successful", (!troubles.has(Trouble::Reload)).into(), "0 after a refused reload."),
         ] {
@@ -133,6 +135,8 @@ impl Scrape {
         let outputs = [("store", Trouble::Store), ("records", Trouble::Records), ("hep", Trouble::Hep)];
         let outputs = outputs.map(|(name, trouble)| (label("output", name), troubles.has(trouble).into()));
         self.add(MetricType::Gauge, "output_failing", "Whether the last writes to an output have failed.", outputs);
+        let kinds = Trouble::ALL.map(|trouble| (label("kind", trouble.name()), troubles.has(trouble).into()));
+        self.add(MetricType::Gauge, "trouble", "Whether this is wrong now. The status has the words.", kinds);
         self.add(
             MetricType::Gauge,
             "relay_backend_info",

@@ -60,6 +60,8 @@ pub struct Admin {
     last_pulse: AtomicU64,
     load: Mutex<Load>,
     scans: Arc<Semaphore>,
+    /// Edits are made one at a time, and one that waits here holds no thread.
+    edits: Arc<Semaphore>,
     drain_begins: Notify,
     suspension_begins: Notify,
 }
@@ -82,6 +84,7 @@ impl Admin {
             last_pulse: clock::now().to_bits().into(),
             load: Mutex::default(),
             scans: Semaphore::new(SCANS_AT_ONCE).into(),
+            edits: Semaphore::new(1).into(),
             drain_begins: Notify::new(),
             suspension_begins: Notify::new(),
         })
@@ -119,7 +122,16 @@ impl Admin {
     }
 
     fn is_alive(&self) -> bool {
-        Moment::from_bits(self.last_pulse.load(Relaxed)).is_some_and(|last| clock::now().since(last) < MAX_SILENCE)
+        let last_pulse = Moment::from_bits(self.last_pulse.load(Relaxed));
+        last_pulse.is_some_and(|last| clock::now().since(last) < MAX_SILENCE)
+            && !self.node.observer.troubles.has(Trouble::Thread)
+    }
+
+    /// Why it is not ready.
+    fn hindrance(&self) -> Option<String> {
+        let draining = self.is_draining().then(|| "draining".into());
+        let trouble = draining.or_else(|| self.node.observer.troubles.first_that_hinders_calls());
+        trouble.or_else(|| (!self.is_alive()).then(|| process::STUCK.into()))
     }
 
     fn is_draining(&self) -> bool {
@@ -131,7 +143,15 @@ impl Admin {
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Result<T, ApiError> {
-        let turn = self.scans.clone().acquire_owned().await;
+        self.in_turn(&self.scans, work).await
+    }
+
+    async fn in_turn<T: Send + 'static>(
+        self: &Arc<Self>,
+        turns: &Arc<Semaphore>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> Result<T, ApiError> {
+        let turn = turns.clone().acquire_owned().await;
         self.block(move |admin| {
             // The work holds the turn, since it goes on even if its request is given up.
             let _turn = turn;

@@ -234,12 +234,12 @@ async fn add<T: Shown>(admin: &Arc<Admin>, definition: Definition) -> Answer<T> 
 
 async fn edit_and_show<T: Shown>(admin: &Arc<Admin>, id: Identity, edit: Edit) -> Answer<T> {
     let edited = id.clone();
-    admin.block(move |admin| admin.steward.edit(T::ENTITY, &edited, edit)).await??;
+    admin.in_turn(&admin.edits, move |admin| admin.steward.edit(T::ENTITY, &edited, edit)).await??;
     show(admin, id).await
 }
 
 async fn remove(admin: &Arc<Admin>, entity: Entity, id: Identity) -> Result<StatusCode, ApiError> {
-    admin.block(move |admin| admin.steward.edit(entity, &id, Edit::Remove)).await??;
+    admin.in_turn(&admin.edits, move |admin| admin.steward.edit(entity, &id, Edit::Remove)).await??;
     Ok(StatusCode::NO_CONTENT)
 }
 

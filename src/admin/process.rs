@@ -14,7 +14,7 @@ use crate::observe::{Trouble, timestamp};
 use crate::server::node::Node;
 use crate::transport::clock;
 
-const STUCK: &str = "a signalling or relay thread does not answer";
+pub const STUCK: &str = "a thread does not answer";
 
 #[derive(Serialize, ToSchema)]
 pub struct Status {
@@ -106,7 +106,7 @@ pub async fn health(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
     (status = OK, body = String), (status = SERVICE_UNAVAILABLE, body = String),
 ))]
 pub async fn readiness(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
-    match admin.is_draining().then_some("draining").or((!admin.is_alive()).then_some(STUCK)) {
+    match admin.hindrance().as_deref() {
         // A balancer that took this for a fault would drop every node at once.
         None if admin.node.observer.troubles.has(Trouble::Store) => (StatusCode::OK, "ok, without its store\n".into()),
         fault => verdict(fault),

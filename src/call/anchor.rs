@@ -39,18 +39,14 @@ pub enum MediaError {
 pub struct Author {
     /// Within a dialog, where its SIP comes from.
     signalling: Option<IpAddr>,
-    /// A node that stands in for a group's dead node calls itself, and so names its own ports.
+    /// A call that was saved in format 1 may have a hop from a node to itself, on which that node names its own ports.
     is_this_node: bool,
 }
 
 impl Author {
-    pub fn setting_up(hop: Hop, directory: &Directory) -> Self {
-        let partners = &directory.partners;
-        Self { signalling: None, is_this_node: partners.node_at(hop).is_some_and(|it| partners.is_this_node(it)) }
-    }
-
     pub fn in_dialog(hop: Hop, directory: &Directory) -> Self {
-        Self { signalling: Some(hop.remote.ip()), ..Self::setting_up(hop, directory) }
+        let is_this_node = directory.partners.node_at(hop).is_some_and(|it| directory.partners.is_this_node(it));
+        Self { signalling: Some(hop.remote.ip()), is_this_node }
     }
 }
 

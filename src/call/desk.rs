@@ -8,7 +8,7 @@ use rand::rngs::StdRng;
 use super::device::Device;
 use super::group::{self, Entrant, Kind, Watcher};
 use super::invitation::{Invitation, Party};
-use super::logon::Uploaded;
+use super::logon::{Sender, Uploaded};
 use super::originating::Originated;
 use super::preestablished::{Berths, Loan};
 use super::presence::Watch;
@@ -31,6 +31,8 @@ pub struct Desk<'a> {
     pub settings: &'a Settings,
     /// The user whose password the request has shown.
     pub proven: Option<Identity>,
+    /// The sender of a request that is admitted again, since its group's node is silent. A nonce counts only once.
+    pub readmitted: Option<Sender>,
     /// The keys that it has brought.
     pub uploads: Vec<Uploaded>,
     pub ambit: Ambit,

@@ -12,6 +12,7 @@ use super::{Ambit, Context, Desk, Names, focus, plain_contact};
 use crate::directory::{Bar, Binding, Contact, Directory, Function, Partner, Reach, User};
 use crate::security::hop::Shield;
 use crate::sip::{Addressing, Command, Dialog, Hop, Leg, ServerId, Session};
+use crate::time::Moment;
 use crate::wire::control::LONGEST_FIELD;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
@@ -160,6 +161,12 @@ impl Device {
             && self.server.is_some_and(|server| directory.partners.server(server).node.is_some())
     }
 
+    /// Tells a node when we give a request up. One that has stood still, or has been cut off, gets the request late.
+    pub fn with_deadline(&self, directory: &Directory, until: Moment, content: Content) -> Content {
+        let deadline = self.server.and_then(|server| directory.partners.server(server).health.time_at(until));
+        content.headers(Name::CalloutDeadline, deadline)
+    }
+
     pub fn request_uri(&self) -> &str {
         &self.request_uri
     }
@@ -239,8 +246,9 @@ impl Device {
         service: Service,
         (leg, hop): (Leg, Hop),
         offer: Description,
-        content: Content,
+        (content, until): (Content, Option<Moment>),
     ) -> Link {
+        let content = until.into_iter().fold(content, |it, until| self.with_deadline(context.directory, until, it));
         let (from, tag) = (service.identity_in(&context.settings.domain), context.names.tag(leg, context.random));
         let addressing = self.addressing(context.names.call_id(context.random), (&from, &tag), hop);
         let contact = match self.function {

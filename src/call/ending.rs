@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::group::Release;
 use super::{CALLER, Refusal, Unfit};
-use crate::directory::Bar;
+use crate::directory::{Bar, NodeName};
 use crate::sip::{Leg, Loss};
 use crate::wire::control::session::cause;
 use crate::wire::identity::Identity;
@@ -31,6 +31,10 @@ pub enum Ending {
     BearerLost(Leg),
     /// A pre-established session, by a newer one.
     Superseded,
+    /// A group call, whose participants go to the group's call at this node.
+    Merged(NodeName),
+    /// The group's node is silent, so this node admits the caller's request again, and controls the call.
+    Readmitted,
     Stopped(Stop),
     Barred(Identity, Bar),
     /// It was saved, and could not be taken up again.
@@ -73,7 +77,7 @@ impl Ending {
             Self::Stopped(Stop::Operator) | Self::Barred(..) => return by_administrator(service),
             Self::Displaced => return Interruption::Preempted.content(),
             Self::Lost(..) | Self::BearerLost(_) => return Interruption::Timeout.content(),
-            Self::Panic | Self::NotResumed(_) => return Interruption::ServerError.content(),
+            Self::Panic | Self::NotResumed(_) | Self::Merged(_) => return Interruption::ServerError.content(),
             _ => return Content::new(),
         };
         released_for(release_reason, service)
@@ -107,6 +111,9 @@ impl fmt::Display for Ending {
             Self::Lost(leg, Loss::RefreshFailed) => write!(f, "{} did not answer a session refresh", party(leg)),
             Self::Lost(leg, Loss::OfferRefused) => write!(f, "{} refused a change of port", party(leg)),
             Self::Lost(leg, Loss::Forgotten) => write!(f, "{} no longer had the call", party(leg)),
+            Self::Lost(_, Loss::Unreachable) => f.write_str("another node has been down for its resume-time"),
+            Self::Merged(node) => write!(f, "its participants go to the group's call at node {node}"),
+            Self::Readmitted => f.write_str("the group's node is silent, so this node takes its place"),
             Self::NotResumed(unfit) => write!(f, "it could not be resumed after the restart: {unfit}"),
             Self::UnusableAnswer(leg) => write!(f, "{} gave an SDP answer that cannot be used", party(leg)),
             Self::PrivateCallTimer => f.write_str("the private call timer expired"),

@@ -17,6 +17,7 @@ mod invitation;
 mod link;
 mod logon;
 mod media;
+mod nodes;
 mod originating;
 mod partner;
 mod preestablished;
@@ -40,17 +41,18 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 
 use self::bridge::Bridge;
-pub use self::bridge::BridgePlan;
+pub use self::bridge::{BridgePlan, Readmission};
 pub use self::courier::{Courier, News, Round};
 use self::desk::PrivateCallPlan;
 pub use self::desk::{Accepted, Admitted, Ambit, Capacity, Desk, Plan, Subscription};
 pub use self::emergency::{Bulletin, Departure, Fate, Notifications, Tidings};
 pub use self::ending::{Ending, Stop};
 use self::group::{Crowd, GroupCall};
-pub use self::group::{Destination, Joining, Watcher};
+pub use self::group::{Destination, Joining, Reentry, Watcher};
 use self::link::Link;
-pub use self::logon::{Uids, Upload, too_busy};
+pub use self::logon::{Sender, Uids, Upload, too_busy};
 pub use self::media::{Kit, MediaPlane, Peer};
+pub use self::nodes::NodeChange;
 pub use self::originating::lack_of_resources;
 pub use self::partner::Forward;
 pub use self::preestablished::{Berth, Berths, Lender, Lent, MAX_SESSIONS_OF_ONE_USER, Opening, Order, Post, Referred};
@@ -63,8 +65,8 @@ use self::sessions::Sessions;
 pub use self::settings::{MediaAddress, Protection, ServiceSettings, Settings};
 pub use self::summary::{Attendee, CallKind, Heading};
 use crate::control::server::Policy;
-use crate::directory::{Barring, Directory};
-use crate::sip::{self, Command, Event, Hop, Incoming, Leg, Report};
+use crate::directory::{Barring, Directory, NodeName};
+use crate::sip::{self, Command, Event, Hop, Incoming, Leg, Report, ServerId};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
@@ -113,6 +115,8 @@ pub enum Input {
     Save,
     /// The store may have lost some of it.
     SaveWhole,
+    /// Saves what resuming has changed.
+    SaveResumed,
     /// Saves it for the next process, and stills it.
     Suspend,
     Stop(Stop),
@@ -123,13 +127,19 @@ pub enum Input {
     Bar(Arc<Barring>),
     /// A private emergency between the parties has ended outside the call.
     StateChanged,
-    /// This one and the next four are for group calls.
+    Node(ServerId, NodeChange),
+    /// The rest are for group calls.
+    Reenter(Box<Reentry>),
+    /// The group has a call at this node too, which is to be the only one.
+    GiveWay(NodeName),
     Bulletin(Box<Bulletin>),
     Join(Box<Joining>),
     Watch(Box<Watcher>),
     KeyFrameRequest(Leg, Ssrc),
     /// A user's bindings or location.
     Changed(Identity),
+    /// In the place of every [`Input::Changed`] for which the mailbox has had no room.
+    AnyChanged,
     /// Stands for a bug in the core.
     #[cfg(feature = "internals")]
     Panic,
@@ -199,6 +209,12 @@ impl Call {
         })
     }
 
+    /// `None` unless the group's state is urgent.
+    pub fn in_place_of_lost_call(reentry: &Reentry, desk: &mut Desk<'_>) -> Option<Self> {
+        let core = GroupCall::in_place_of_lost_call(reentry, desk)?;
+        Some(Self { service: reentry.service, body: Body::Group(Crowd::default(), core.into(), None) })
+    }
+
     pub fn session(
         invite: &Incoming,
         opening: Opening,
@@ -216,13 +232,9 @@ impl Call {
 
     /// After an ending, the call must be dropped.
     pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Option<Ending> {
-        let step = AssertUnwindSafe(|| match &mut self.body {
-            Body::Private(sessions, core) => core.handle(context, sessions, input),
-            Body::Bridged(sessions, core) => core.handle(context, sessions, input),
-            Body::Group(crowd, core, initiator) => {
-                core.handle(context, crowd, initiator.take().map_or(input, Input::Join))
-            }
-            Body::Session(keeper) => keeper.handle(context, input),
+        let step = AssertUnwindSafe(|| match input {
+            Input::Node(node, change) => self.follow_node(context, node, change),
+            input => self.step(context, input),
         });
         let ending = catch_unwind(step).unwrap_or(Err(Ending::Panic)).err()?;
         // A core that has panicked may do so again, and its parties must still be told.
@@ -297,6 +309,17 @@ impl Call {
         matches!(&self.body, Body::Group(_, core, _) if core.has_criteria())
     }
 
+    fn step(&mut self, context: &mut Context<'_>, input: Input) -> Result<(), Ending> {
+        match &mut self.body {
+            Body::Private(sessions, core) => core.handle(context, sessions, input),
+            Body::Bridged(sessions, core) => core.handle(context, sessions, input),
+            Body::Group(crowd, core, initiator) => {
+                core.handle(context, crowd, initiator.take().map_or(input, Input::Join))
+            }
+            Body::Session(keeper) => keeper.handle(context, input),
+        }
+    }
+
     fn close(&mut self, context: &mut Context<'_>) {
         let had_joined = self.is_connected();
         match &mut self.body {
@@ -319,6 +342,7 @@ impl Call {
     /// 6.3.8: for everyone. A caller who still waits is told why.
     fn release(&mut self, context: &mut Context<'_>, ending: &Ending) {
         let rejection = match ending {
+            Ending::Readmitted => return,
             Ending::Refused(refusal) => Some(*refusal.rejection.clone()),
             Ending::Stopped(Stop::Shutdown) => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, ending)),
             Ending::Barred(..) => Some(sip::Rejection::because(Status::FORBIDDEN, "a party has been barred")),
@@ -422,6 +446,7 @@ impl Context<'_> {
                 berths,
                 settings,
                 proven: None,
+                readmitted: None,
                 uploads: Vec::new(),
                 ambit: Ambit::Cluster,
             },

@@ -91,6 +91,7 @@ impl Ringing {
             sessions.give_up(&mut context.sip(), leg);
             self.note_failure(context, leg, service, Failure::Timeout);
         }
+        self.pass_over_lost_nodes(context, service);
         self.attempts.retain(|attempt| attempt.current.is_some() || !attempt.device.hops.is_empty());
         let expected = self.likely_address().unwrap_or(sessions.caller.hop().remote.ip());
         for Attempt { device, current, fail_over_at, has_fallback } in
@@ -135,7 +136,7 @@ impl Ringing {
                 passed_on.clone().headers(Name::Replaces, replaces),
             );
             let offer = anchor::offer(context, *ports, hop.remote.ip(), offer, control);
-            sessions.add(device.invite(context, service, (leg, hop), offer, content));
+            sessions.add(device.invite(context, service, (leg, hop), offer, (content, *fail_over_at)));
         }
         if !self.attempts.is_empty() {
             return Ok(());
@@ -187,6 +188,16 @@ impl Ringing {
 
     pub fn deadline(&self) -> Option<Moment> {
         earliest(self.attempts.iter().map(|attempt| attempt.fail_over_at))
+    }
+
+    fn pass_over_lost_nodes(&mut self, context: &Context<'_>, service: Service) {
+        for Attempt { device, .. } in self.attempts.iter_mut().filter(|attempt| attempt.current.is_none()) {
+            if let Some(node) = device.server().filter(|it| context.directory.partners.server(*it).health.is_lost()) {
+                device.hops.clear();
+                let refusal = unresponsive(context.directory, node, (service, device.request_uri()));
+                self.outcome.get_or_insert((Weight::Unreached, refusal));
+            }
+        }
     }
 
     fn conclude(&mut self, leg: Leg, weight: Weight, refusal: Refusal) {

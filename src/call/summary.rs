@@ -118,6 +118,13 @@ impl Call {
         Some(Heading { from, to, ..Heading::new(request, source, Some(self.service), kind) })
     }
 
+    /// For a call that this node has started in the place of a lost one. `source` is the node's own address.
+    pub fn heading_without_request(&self, source: SocketAddr) -> Option<Heading> {
+        let (kind, parties) = self.title()?;
+        let [from, to] = parties.map(|party| Some(party.clone()));
+        Some(Heading { service: Some(self.service), kind, from, from_name: None, to, sip_call_id: "".into(), source })
+    }
+
     /// Of a group call that has yet to start.
     pub fn first_request(&self) -> Option<&Incoming> {
         if let Body::Group(.., Some(joining)) = &self.body { Some(&joining.invite) } else { None }
@@ -157,6 +164,16 @@ impl Call {
     /// Of a group call.
     pub fn attendee_on(&self, leg: Leg) -> Option<Attendee> {
         if let Body::Group(_, core, _) = &self.body { core.attendee(leg) } else { None }
+    }
+
+    /// For a leg that has streams with a device.
+    pub fn user_on(&self, leg: Leg) -> Option<Identity> {
+        match &self.body {
+            Body::Private(_, core) => Some(core.party(leg).user.id.clone()),
+            Body::Bridged(_, core) => Some(core.user()?.user.id.clone()),
+            Body::Group(_, core, _) => Some(core.attendee(leg)?.user),
+            Body::Session(_) => None,
+        }
     }
 
     /// Whether it is this node that decides who may send.

@@ -11,12 +11,15 @@ use crate::sip::ServerId;
 use crate::wire::service::Service;
 
 const RESPONSE_TIME: Duration = Duration::from_secs(2);
+/// Long enough for a restart, and for a standby by the keepalived.conf of the docs.
+const RESUME_TIME: Duration = Duration::from_secs(3);
 
 /// Once the partners are known.
 pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is_protected: bool) {
     let own = config.outside.store.as_ref().and_then(StorePlace::redis).map(|redis| redis.node.clone());
     for (name, mut section) in root.named_sections("nodes") {
         let server = read_server(name, &mut section, config, RESPONSE_TIME);
+        let resume_time = section.duration("resume-time", Duration::ZERO..=Duration::from_secs(600));
         let node = name.parse::<NodeName>().inspect_err(|error| {
             section.reject("route", format_args!("belongs to \"{name}\", which is {error}"), "rename the node")
         });
@@ -26,7 +29,8 @@ pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is
         if let (Some(server), Ok(node)) = (server, node) {
             let other = own.as_ref().filter(|own| is_protected && **own != node);
             let protection = other.and_then(|own| protection_between([own, &node], &config.settings.domain));
-            let server = Server { protection, node: Some(node.clone()), ..server };
+            let resume_time = resume_time.unwrap_or(RESUME_TIME);
+            let server = Server { protection, resume_time, node: Some(node.clone()), ..server };
             check_server(&section, &server, partners, config);
             if own.as_ref() == Some(&node) {
                 check_own(&section, &server, config);

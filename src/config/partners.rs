@@ -73,6 +73,7 @@ pub fn read_server(
         route: route?.into_loose_route(),
         proof: proof?,
         response_time: response_time.unwrap_or(usual_response_time),
+        resume_time: Duration::ZERO,
         protection: None,
         shield: Default::default(),
         health: Default::default(),

@@ -2,10 +2,13 @@
 
 use std::net::SocketAddr;
 
+use ipnet::IpNet;
+
 use super::section::Section;
 use super::server::TIMER;
 use super::value::SocketAddress;
 use crate::call::ServiceSettings;
+use crate::wire::sdp::MediaKind;
 use crate::wire::sip::parse_ip;
 use crate::wire::urgency::{Dscp, Urgency};
 
@@ -18,6 +21,10 @@ pub struct PcfSettings {
     pub listen: SocketAddr,
     pub dnn: Option<String>,
     pub video_kilobits: u32,
+    /// The networks of the devices that have a PDU session. `None` stands for all devices but the fixed positions.
+    pub devices: Option<Vec<IpNet>>,
+    /// By urgency and kind of media, the names of the PCF's QoS profiles.
+    pub qos_references: [[Option<String>; MediaKind::ALL.len()]; Urgency::ALL.len()],
 }
 
 #[derive(Clone, Debug)]
@@ -91,6 +98,21 @@ pub fn read_pcf(mut section: Section<'_>) -> Option<PcfSettings> {
     }
     let listen = section.get("listen").map(|SocketAddress(address)| address).or(own);
     let (dnn, video_kilobits) = (section.get("dnn"), section.number("video-kilobits", 1..=1_000_000).unwrap_or(2500));
+    let devices = section.list("devices");
+    let qos_references = Urgency::ALL.map(|urgency| {
+        let mut references = section.section(urgency.name());
+        let by_kind = ["audio", "video", "control"].map(|kind| references.get(kind));
+        references.finish();
+        by_kind
+    });
     section.finish();
-    Some(PcfSettings { url: url?, notify_url: notify_url?, listen: listen?, dnn, video_kilobits })
+    Some(PcfSettings {
+        url: url?,
+        notify_url: notify_url?,
+        listen: listen?,
+        dnn,
+        video_kilobits,
+        devices,
+        qos_references,
+    })
 }

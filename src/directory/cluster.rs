@@ -93,8 +93,7 @@ impl Directory {
         let rank = |name: &NodeName, node: &Partner| {
             let is_own = partners.is_this_node(node);
             let has_call = if is_own { hosted.here(group) > 0 } else { hosted.is_counted_at(name, group) };
-            let weight = sha256(&[name.as_str().as_bytes(), b" ", group.as_str().as_bytes()]);
-            (has_call && is_own, has_call, !self.fellows.is_draining(name), weight)
+            (has_call && is_own, has_call, self.precedence(name, group))
         };
         let live = partners.nodes.iter().filter(|(_, node)| is_live(node));
         live.max_by_key(|(name, node)| rank(name, node)).map(|(_, node)| node)
@@ -103,6 +102,19 @@ impl Directory {
     /// The same, unless it is this one.
     pub fn other_host_of(&self, service: Service, group: &Identity) -> Option<&Arc<Partner>> {
         self.host_of(service, group, &[]).filter(|node| !self.partners.is_this_node(node))
+    }
+
+    /// Whether another node has a call of the group, and this node's call is to give way to that one.
+    pub fn is_outranked_by(&self, other: &NodeName, service: Service, group: &Identity) -> bool {
+        let is_lower = |own| self.precedence(own, group) < self.precedence(other, group);
+        self.hosted[service.index()].is_counted_at(other, group)
+            && self.fellows.named(other).is_heard.load(Relaxed)
+            && self.partners.own_node.as_ref().is_some_and(is_lower)
+    }
+
+    /// Every node works out the same order.
+    fn precedence(&self, node: &NodeName, group: &Identity) -> impl Ord + use<> {
+        (!self.fellows.is_draining(node), sha256(&[node.as_str().as_bytes(), b" ", group.as_str().as_bytes()]))
     }
 
     /// The other node through which a device is reached. One behind a core needs none, if its own is down.

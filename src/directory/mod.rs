@@ -14,14 +14,15 @@ mod partner;
 mod passage;
 mod permit;
 mod profile;
+mod revision;
 mod succession;
 
-use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::ops::Deref;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use foldhash::fast::FixedState;
 
 pub use self::barring::{Bar, Barring};
 pub use self::binding::{Binding, Bindings, Published, Reach, Registration};
@@ -29,12 +30,14 @@ pub use self::cluster::{Fellow, Fellows, NodeName};
 pub use self::delivery::{Deliveries, Delivery};
 pub use self::emergency::{AlarmEnd, END_CHECK_INTERVAL, Emergencies, Progress, Raised};
 pub use self::group::{Alias, Allowed, CallRules, Group, GroupKind};
+pub use self::health::NodeTime;
 pub use self::live::Live;
 pub use self::mapping::{MappedSession, Mappings};
 pub use self::partner::{Function, HopProtection, Partner, Partners, Proof, Role, Server, Traffic};
 pub use self::passage::{Passage, Passages};
 pub use self::permit::{CallCounts, Permit, Seat, Seats};
 pub use self::profile::Profile;
+pub use self::revision::Touched;
 use crate::security::digest::Password;
 use crate::sip::{Endpoint, Hop, ServerId, Target};
 use crate::wire::identity::Identity;
@@ -67,20 +70,24 @@ pub struct Contact {
     pub target: Target,
 }
 
-/// What the operator has configured. It never changes: a reload makes another, with the same [`Live`] part.
+/// A copy shares all but what is changed in it, so an edit costs in proportion to itself. Only the operator chooses keys.
+type Table<T> = rpds::HashTrieMapSync<Identity, T, FixedState>;
+
+/// What the operator has configured. It never changes once it is in use: a reload or an edit makes another, with the
+/// same [`Live`] part.
+#[derive(Clone)]
 pub struct Directory {
-    users: Vec<Arc<User>>,
-    groups: HashMap<Identity, Arc<Group>>,
+    groups: Table<Arc<Group>>,
     /// By member.
-    memberships: HashMap<Identity, Vec<Arc<Group>>>,
-    aliases: HashMap<Identity, Alias>,
-    by_id: HashMap<Identity, Arc<User>>,
-    by_public_identity: HashMap<Identity, Arc<User>>,
+    memberships: Table<Vec<Arc<Group>>>,
+    aliases: Arc<HashMap<Identity, Alias>>,
+    by_id: Table<Arc<User>>,
+    by_public_identity: Table<Arc<User>>,
     /// An operator has disabled these users. They are in none of the other tables, and so count as unknown.
-    disabled: HashMap<Identity, Arc<User>>,
-    disabled_by_public_identity: HashMap<Identity, Arc<User>>,
-    pub has_passwords: bool,
-    pub partners: Partners,
+    disabled: Table<Arc<User>>,
+    disabled_by_public_identity: Table<Arc<User>>,
+    users_with_passwords: usize,
+    pub partners: Arc<Partners>,
     live: Arc<Live>,
 }
 
@@ -107,39 +114,35 @@ impl Contact {
 
 impl Directory {
     pub fn new(
-        mut users: Vec<Arc<User>>,
-        disabled: &BTreeSet<Identity>,
+        users: Vec<Arc<User>>,
+        is_disabled: impl Fn(&Identity) -> bool,
         groups: Vec<Group>,
         aliases: Vec<Alias>,
         partners: Partners,
         live: Arc<Live>,
     ) -> Self {
-        let has_passwords = users.iter().any(|user| user.password.is_some());
-        let disabled = Vec::from_iter(users.extract_if(.., |user| disabled.contains(&user.id)));
-        let index = |key: fn(&User) -> &Identity| users.iter().map(|user| (key(user).clone(), user.clone())).collect();
-        let groups = Vec::from_iter(groups.into_iter().map(Arc::new));
-        let mut memberships = HashMap::<_, Vec<_>>::default();
-        for group in &groups {
-            for member in &group.members {
-                memberships.entry(member.clone()).or_default().push(group.clone());
-            }
-        }
-        Self {
-            groups: groups.into_iter().map(|group| (group.id.clone(), group)).collect(),
-            memberships,
-            aliases: aliases.into_iter().map(|alias| (alias.id.clone(), alias)).collect(),
-            by_id: index(|user| &user.id),
-            by_public_identity: index(|user| &user.public_identity),
-            has_passwords,
-            users,
-            disabled_by_public_identity: disabled
-                .iter()
-                .map(|user| (user.public_identity.clone(), user.clone()))
-                .collect(),
-            disabled: disabled.into_iter().map(|user| (user.id.clone(), user)).collect(),
-            partners,
+        let (by_id, by_public_identity, disabled, disabled_by_public_identity) = Default::default();
+        let mut directory = Self {
+            groups: Table::default(),
+            memberships: Table::default(),
+            aliases: Arc::new(aliases.into_iter().map(|alias| (alias.id.clone(), alias)).collect()),
+            by_id,
+            by_public_identity,
+            disabled,
+            disabled_by_public_identity,
+            users_with_passwords: 0,
+            partners: partners.into(),
             live,
+        };
+        for user in users {
+            directory.add_user(is_disabled(&user.id), user);
         }
+        groups.into_iter().for_each(|group| directory.add_group(group.into()));
+        directory
+    }
+
+    pub fn has_passwords(&self) -> bool {
+        self.users_with_passwords > 0
     }
 
     pub fn live(&self) -> &Arc<Live> {
@@ -147,11 +150,11 @@ impl Directory {
     }
 
     pub fn groups(&self) -> impl ExactSizeIterator<Item = &Arc<Group>> {
-        self.groups.values()
+        self.groups.iter().map(|(_, it)| it)
     }
 
     pub fn users(&self) -> impl ExactSizeIterator<Item = &Arc<User>> {
-        self.users.iter()
+        self.by_id.iter().map(|(_, it)| it)
     }
 
     pub fn user(&self, id: &Identity) -> Option<&Arc<User>> {
@@ -167,7 +170,7 @@ impl Directory {
     }
 
     pub fn disabled_users(&self) -> impl ExactSizeIterator<Item = &Arc<User>> {
-        self.disabled.values()
+        self.disabled.iter().map(|(_, it)| it)
     }
 
     /// Any user of a partner is one, though the configuration may not name it.

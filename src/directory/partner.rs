@@ -88,6 +88,8 @@ pub struct Server {
     pub proof: Proof,
     /// How long it may take to respond at all.
     pub response_time: Duration,
+    /// How long the calls of a node that is down wait for its restart or its standby.
+    pub resume_time: Duration,
     /// `None` if nothing on the hop is protected.
     pub protection: Option<HopProtection>,
     pub shield: Shield,
@@ -205,6 +207,11 @@ impl Partners {
     /// `None` if that server is no node of our cluster.
     pub fn node_at(&self, hop: Hop) -> Option<&Arc<Partner>> {
         self.nodes.get(self.server(hop.server?).node.as_ref()?)
+    }
+
+    /// Whether the hop leads to a node that has been down for its resume-time.
+    pub fn is_lost(&self, hop: Hop) -> bool {
+        hop.server.is_some_and(|server| self.server(server).health.is_lost())
     }
 
     pub fn is_this_node(&self, partner: &Partner) -> bool {

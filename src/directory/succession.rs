@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{Bar, Barring, Binding, Directory, Partner, Partners, Reach, Server, User};
+use super::{Bar, Barring, Binding, Directory, Partner, Partners, Reach, Server, Touched, User};
 use crate::security::digest::{Algorithm, PasswordFingerprint};
 use crate::sip::ServerId;
 use crate::time::Moment;
@@ -39,13 +39,14 @@ impl Directory {
 
     /// Brings the bindings into line with this configuration. Gives the users whose bindings have changed, and the
     /// fixed positions that have come or gone, or may have other groups now. Also gives who is barred by the change.
-    pub fn take_over_from(&self, former: &Self, now: Moment) -> (Vec<Identity>, Barring) {
-        let altered = former.groups().filter(|old| self.group(&old.id) != Some(old));
+    pub fn take_over_from(&self, former: &Self, touched: &Touched, now: Moment) -> (Vec<Identity>, Barring) {
+        let altered =
+            touched.groups.iter().filter_map(|id| former.group(id)).filter(|old| self.group(&old.id) != Some(old));
         let mut barring = Barring { groups: altered.map(|group| group.id.clone()).collect(), ..Barring::default() };
         let has_same_partners = self.partners.is_like(&former.partners);
-        let has_same_aliases = self.aliases == former.aliases;
+        let has_same_aliases = Arc::ptr_eq(&self.aliases, &former.aliases) || self.aliases == former.aliases;
         let mut changed = BTreeSet::new();
-        for id in former.users().chain(self.users().filter(|user| former.user(&user.id).is_none())).map(|it| &it.id) {
+        for id in touched.users.iter().filter(|id| former.user(id).or(self.user(id)).is_some()) {
             let (old, new) = (former.user(id), self.user(id));
             let [old_groups, new_groups] = [former, self]
                 .map(|directory| directory.groups_of(id).iter().map(|group| (&group.id, group.is_disabled)));

@@ -30,7 +30,7 @@ const MAX_CALLS_AT_ONCE: usize = 32;
 type Key = (usize, CallId);
 
 pub struct Generator {
-    plan: Plan,
+    pub plan: Plan,
     fleet: Fleet,
     pub pump: Option<Pump>,
     pub statistics: Statistics,
@@ -69,6 +69,15 @@ enum Step {
     StopSending,
     Release,
     HangUp,
+}
+
+impl Plan {
+    /// Until the last call has ended, if its INVITE and its BYE each take as long as SIP allows.
+    pub fn longest_time(&self) -> Duration {
+        let placing_time =
+            Duration::try_from_secs_f64(self.calls as f64 / self.calls_a_second).unwrap_or(Duration::MAX);
+        placing_time.saturating_add(self.hold).saturating_add(2 * crate::sip::TIMEOUT)
+    }
 }
 
 impl Generator {
@@ -132,6 +141,14 @@ impl Generator {
             call.hang_up_at = Some(at);
             self.steps.extend([(at, *key, Step::StopSending), (at + TRAILING_TIME, *key, Step::HangUp)].map(Reverse));
         }
+    }
+
+    /// Counts every call that has not ended or has not been placed as failed. Nothing more is sent.
+    pub fn give_up(&mut self, cause: &str) {
+        let running = self.calls.drain().filter(|(_, call)| !call.has_failed).count() as u64;
+        let unplaced = self.plan.calls.saturating_sub(self.statistics.offered);
+        (0..running + unplaced).for_each(|_| self.statistics.count_failure(cause.into()));
+        (self.statistics.offered, self.plan.pre_established) = (self.statistics.offered + unplaced, 0);
     }
 
     /// Releases the pre-established sessions, which a server would otherwise keep until they expire.

@@ -41,6 +41,8 @@ counters! {
     /// Refused under overload.
     RequestsOverdue = "requests_overdue",
     PcfFailures = "pcf_failures",
+    /// The PCF has reported that the network has not set a bearer up.
+    PcfBearersRefused = "pcf_bearers_refused",
     StoreFailures = "store_failures",
     RecordsWritten = "records_written",
     RecordsLost = "records_lost",
@@ -53,6 +55,8 @@ counters! {
     SipMalformed = "sip_malformed",
     /// Dropped because a shard's inbox was full.
     SipShed = "sip_shed",
+    /// The kernel would not take it.
+    SipUnsent = "sip_unsent",
     PacketsForwarded = "packets_forwarded",
     /// From an address and port that no stream has.
     DroppedUnknownSource = "dropped_unknown_source",

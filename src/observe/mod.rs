@@ -58,7 +58,7 @@ pub struct Capture {
     pub direction: Direction,
     pub hop: Hop,
     pub bytes: bytes::Bytes,
-    pub call: Option<CallId>,
+    pub call: Option<Arc<Story>>,
 }
 
 impl Observer {

@@ -189,7 +189,9 @@ impl End {
             | Ending::BearerLost(_)
             | Ending::NotResumed(_)
             | Ending::Panic => Outcome::Lost,
-            Ending::Displaced | Ending::Superseded | Ending::Stopped(_) | Ending::Barred(..) => Outcome::Stopped,
+            Ending::Displaced | Ending::Superseded | Ending::Merged(_) | Ending::Stopped(_) | Ending::Barred(..) => {
+                Outcome::Stopped
+            }
             _ if has_connected => Outcome::Completed,
             _ => Outcome::Cancelled,
         };

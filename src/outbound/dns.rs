@@ -16,6 +16,7 @@ use tokio::sync::{Semaphore, oneshot};
 
 use crate::directory::Live;
 use crate::sip::{Endpoint, Target, Transport};
+use crate::transport::threads;
 
 /// NAPTR services and SRV prefixes, the most wanted first.
 const SERVICES: [(Transport, &str, &str); 3] = [
@@ -61,7 +62,7 @@ pub fn keep(
         runtime.spawn(keep_fresh(target, locator.clone(), turns.clone(), directory.clone(), untried.clone()));
     }
     drop(untried);
-    std::thread::Builder::new().name("dns".into()).spawn(move || runtime.block_on(stop))?;
+    threads::spawn("dns", move || runtime.block_on(stop))?;
     let _ = all_tried.recv_timeout(START_TIME);
     Ok(stopper)
 }

@@ -128,8 +128,10 @@ fn packet(Capture { unix_time, direction, hop, bytes, call }: &Capture, settings
     if let Some(password) = &settings.password {
         push(Chunk::Password, password.0.as_bytes());
     }
+    // Homer looks a correlation ID up among Call-IDs. A call that no request has started has none.
     if let Some(call) = call {
-        push(Chunk::CorrelationId, call.to_string().as_bytes());
+        let first_call_id = Some(&*call.heading.sip_call_id).filter(|id| !id.is_empty());
+        push(Chunk::CorrelationId, first_call_id.map_or_else(|| call.id.to_string(), str::to_owned).as_bytes());
     }
     push(Chunk::Payload, &without_credentials(bytes));
     let length = (packet.len() as u16).to_be_bytes();

@@ -14,6 +14,7 @@ use ureq::typestate::AgentScope;
 use crate::config::{KeySource, SafeUrl};
 use crate::directory::Live;
 use crate::security::token::{KeyRing, KeySet};
+use crate::transport::threads;
 use crate::transport::tls::{self, Authorities};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -40,7 +41,7 @@ pub fn keep(source: KeySource, authorities: &Authorities, directory: Arc<Live>) 
         KeySource::Issuer(_) => directory.keys.may_be_outdated.store(true, Relaxed),
     }
     let (stopper, stop) = mpsc::channel();
-    std::thread::Builder::new().name("keys".into()).spawn(move || {
+    threads::spawn("keys", move || {
         keeper.tick(&directory.keys);
         while stop.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
             keeper.tick(&directory.keys);

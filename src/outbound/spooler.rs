@@ -1,5 +1,6 @@
 //! The thread that comes for what a spool holds.
 
+use crate::transport::threads;
 use std::io;
 use std::sync::Mutex;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -44,7 +45,7 @@ impl Spooler {
     ) -> io::Result<Self> {
         let (prod, prods) = mpsc::sync_channel(1);
         let (running, stopped) = mpsc::channel();
-        std::thread::Builder::new().name(name.into()).spawn(move || {
+        threads::spawn(name, move || {
             while let asker @ (Ok(_) | Err(RecvTimeoutError::Timeout)) = prods.recv_timeout(period) {
                 round(Round::Usual);
                 drop(asker);

@@ -41,12 +41,14 @@ impl Batch {
 
     /// Forms the runs, in the order of our ports. With segmentation, a run is packets of one size and
     /// at most one shorter at its end; without, it is one packet.
-    pub fn group(&mut self, segmentation: bool) {
+    pub fn group(&mut self, may_segment: impl Fn(Route) -> bool) {
         self.packets.sort_unstable_by_key(|packet| (packet.route, packet.arrival));
         let mut start = 0;
         while let Some((first, rest)) = self.packets[start..].split_first() {
             let size = first.span.len();
-            let room = if segmentation { MAX_SEGMENTS.min(MAX_RUN_SIZE / size.max(1)) } else { 1 };
+            let has_follower = rest.first().is_some_and(|next| next.route == first.route);
+            let room =
+                if has_follower && may_segment(first.route) { MAX_SEGMENTS.min(MAX_RUN_SIZE / size.max(1)) } else { 1 };
             let followers = || rest.iter().take(room - 1).take_while(|next| next.route == first.route);
             let equal = followers().take_while(|next| next.span.len() == size).count();
             let shorter = followers().nth(equal).is_some_and(|next| next.span.len() < size);

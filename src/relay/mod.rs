@@ -11,6 +11,7 @@ mod kernel;
 mod ports;
 mod rota;
 mod route_map;
+mod segmentation;
 mod sockets;
 mod stream;
 mod table;
@@ -88,8 +89,8 @@ impl Relay {
     /// To the worker that receives on `port`.
     fn send(&self, port: u16, command: Command) {
         let (queue, wake) = &self.0.queues[worker_of(port, self.0.queues.len())];
-        // A worker that has stopped needs no commands.
-        if queue.send(command).is_ok() && queue.len() == WAKE_THRESHOLD {
+        // A worker that has stopped needs no commands. Two shards may pass the threshold together.
+        if queue.send(command).is_ok() && queue.len() >= WAKE_THRESHOLD {
             wake();
         }
     }

@@ -3,9 +3,11 @@
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::ops::RangeInclusive;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use super::Route;
+use crate::transport::Spares;
 use crate::transport::marking::{bind_marked, send_marked};
 use crate::wire::urgency::{Dscp, TrafficClass, Urgency};
 
@@ -19,6 +21,8 @@ pub struct Sockets {
     dscp: Dscp,
     /// By port, and with two addresses then by IP version. A pair is here for all addresses or for none.
     sockets: Vec<Option<UdpSocket>>,
+    spares: Spares,
+    last_failure: Mutex<Option<(SocketAddr, Option<i32>)>>,
 }
 
 /// Names one of the sockets.
@@ -47,7 +51,14 @@ impl Sockets {
         let first_port = ports.start().saturating_add(ports.start() % 2);
         let pairs = (usize::from(*ports.end()) + 1).saturating_sub(first_port.into()) / 2;
         let sockets = (0..pairs * 2 * addresses.len()).map(|_| None).collect();
-        let mut sockets = Self { first_port, has_both_versions: addresses.len() > 1, dscp, sockets };
+        let mut sockets = Self {
+            first_port,
+            has_both_versions: addresses.len() > 1,
+            dscp,
+            sockets,
+            spares: Spares::default(),
+            last_failure: Mutex::default(),
+        };
         for attempt in 1..=BIND_ATTEMPTS {
             if sockets.bind_missing(&addresses)? || attempt == BIND_ATTEMPTS {
                 break;
@@ -93,7 +104,18 @@ impl Sockets {
     }
 
     pub fn send(&self, route: Route, class: Option<TrafficClass>, bytes: &[u8]) -> io::Result<()> {
-        send_marked(self.get(route.socket()).ok_or(ErrorKind::NotFound)?, class, bytes, route.peer())
+        let socket = self.get(route.socket()).ok_or(ErrorKind::NotFound)?;
+        let sent = self.spares.send(socket, |socket| send_marked(socket, class, bytes, route.peer()));
+        sent.inspect_err(|error| *self.last_failure() = Some((route.peer(), error.raw_os_error())))
+    }
+
+    /// The peer and the cause of the last send that has failed since this was asked.
+    pub fn take_failure(&self) -> Option<(SocketAddr, io::Error)> {
+        self.last_failure().take().map(|(peer, code)| (peer, io::Error::from_raw_os_error(code.unwrap_or_default())))
+    }
+
+    fn last_failure(&self) -> MutexGuard<'_, Option<(SocketAddr, Option<i32>)>> {
+        self.last_failure.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Says whether all are bound now.

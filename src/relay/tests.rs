@@ -181,12 +181,18 @@ impl Backend for Unsegmenting {
 }
 
 #[test]
-fn a_run_that_cannot_be_segmented_is_sent_again_and_eio_turns_segmentation_off() {
+fn a_run_that_cannot_be_segmented_is_sent_again_and_eio_turns_segmentation_off_for_its_peer() {
     for (errno, stays_on) in [(Errno::EIO, false), (Errno::EINVAL, true)] {
         let mut bench = Bench::new(BackendChoice::IoUring);
         bench.worker.backend = Box::new(Unsegmenting(bench.worker.backend, errno));
         (0..2).for_each(|_| bench.assert_relays(&[0, 1, 2].map(|number| packet(number, 1200))));
-        assert_eq!((bench.worker.segmentation, bench.counters.get(Counter::DroppedUnsent)), (stays_on, 0));
+        assert_eq!(
+            (
+                bench.worker.segmentation.works_to(Ipv4Addr::LOCALHOST.into()),
+                bench.counters.get(Counter::DroppedUnsent)
+            ),
+            (stays_on, 0)
+        );
     }
 }
 
@@ -200,7 +206,7 @@ fn a_send_that_the_kernel_refuses_is_reported_by_both_back_ends() {
         for peer in [(LOOPBACK, 0).into(), bench.sink.local_addr().unwrap()] {
             batch.push(Route::new(port, peer), None, Span::new(0, 20).unwrap());
         }
-        batch.group(true);
+        batch.group(|_| true);
         bench.worker.backend.send(&batch, &mut failures);
         assert!(matches!(failures[..], [Failure { run: 0, errno: Errno::EINVAL }]), "{backend:?}: {failures:?}");
         assert_eq!(bench.sink.recv(&mut [0; 100]).unwrap(), 20, "the next run still leaves");
@@ -214,7 +220,7 @@ fn a_run_is_one_destination_one_size_and_within_the_kernels_limits() {
         packets.iter().for_each(|(port, size)| {
             batch.push(Route::new(2, (LOOPBACK, *port).into()), None, Span::new(0, *size).unwrap())
         });
-        batch.group(segmentation);
+        batch.group(|_| segmentation);
         batch.runs().map(<[_]>::len).collect::<Vec<_>>()
     };
     let interleaved = [(1, 900), (2, 900), (1, 900), (2, 900), (1, 50), (2, 901), (1, 50)];
@@ -248,4 +254,16 @@ fn rtcp_that_changes_on_the_way_is_limited_in_each_period() {
         (0..20).for_each(|_| table.handle_packet(now, from, RECEIVER_REPORT, |_, _| panic!("unchanged"), |_, _| ()));
         assert_eq!(table.resealed.len(), expected);
     }
+}
+
+#[test]
+fn a_worker_is_woken_though_two_shards_have_passed_the_threshold_together() {
+    let wakes = Arc::new(std::sync::atomic::AtomicUsize::new(0));
+    let counted = wakes.clone();
+    let wake = Box::new(move || _ = counted.fetch_add(1, std::sync::atomic::Ordering::Relaxed));
+    let (relay, _tables) = Relay::new([20_000], vec![wake]);
+    // These stand for the other shard's commands, whose sender has looked at the queue too early.
+    (0..WAKE_THRESHOLD).for_each(|_| relay.set_latching(true));
+    relay.send(20_000, Command::SetLatching(true));
+    assert_eq!(wakes.load(std::sync::atomic::Ordering::Relaxed), 1);
 }

@@ -11,10 +11,12 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::batch::Batch;
 use super::kernel::{self, Backend, Failure, Received, Station};
+use super::segmentation::Segmentation;
 use super::{Datagram, Owner, Relay, Report, Sockets, Table, Wake, worker_of};
 use crate::config::BackendChoice;
 use crate::observe::{Counter, Counters};
-use crate::transport::clock;
+use crate::time::Moment;
+use crate::transport::{clock, threads};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Tuning {
@@ -63,14 +65,13 @@ impl Workers {
             let (counters, report, stop) = (counters.clone(), report.clone(), workers.stop.clone());
             let (ready, readiness) = std::sync::mpsc::channel();
             // A ring belongs to the thread that made it.
-            let thread =
-                std::thread::Builder::new().name(format!("relay-{number}")).spawn(move || {
-                    match Worker::new(station, table, counters, report) {
-                        Ok(worker) if ready.send(Ok(worker.backend.kind())).is_ok() => worker.run(&stop),
-                        Ok(_) => {}
-                        Err(error) => drop(ready.send(Err(error))),
-                    }
-                })?;
+            let thread = threads::spawn(format!("relay-{number}"), move || {
+                match Worker::new(station, table, counters, report) {
+                    Ok(worker) if ready.send(Ok(worker.backend.kind())).is_ok() => worker.run(&stop),
+                    Ok(_) => {}
+                    Err(error) => drop(ready.send(Err(error))),
+                }
+            })?;
             workers.threads.push((thread, alarm));
             let (kind, name) = readiness.recv().map_err(io::Error::other)??;
             // Once one has fallen back, the others need not say so again.
@@ -109,7 +110,7 @@ pub(super) struct Worker {
     received: Vec<Received>,
     batch: Batch,
     failures: Vec<Failure>,
-    pub segmentation: bool,
+    pub segmentation: Segmentation,
 }
 
 impl Worker {
@@ -124,7 +125,7 @@ impl Worker {
             received: Vec::with_capacity(capacity),
             batch: Batch::with_capacity(capacity),
             failures: Vec::with_capacity(capacity),
-            segmentation: true,
+            segmentation: Segmentation::new(),
         })
     }
 
@@ -153,10 +154,11 @@ impl Worker {
                 None => self.table.tally.add(Counter::DroppedOversized, 1),
             }
         }
-        self.batch.group(self.segmentation);
+        self.segmentation.forget_if_due(now);
+        self.batch.group(|route| self.segmentation.works_to(route.peer_ip));
         self.failures.clear();
         self.backend.send(&self.batch, &mut self.failures);
-        let unsent = self.recover();
+        let unsent = self.recover(now);
         self.table.tally.add(Counter::DroppedUnsent, unsent);
         self.table.tally.add(Counter::PacketsForwarded, self.batch.packets().len() - unsent);
         for Datagram { route, urgency, bytes } in self.table.resealed.drain(..) {
@@ -167,18 +169,13 @@ impl Worker {
         Ok(())
     }
 
-    /// Sends the runs that could not be segmented packet by packet, and counts what is lost.
-    fn recover(&mut self) -> usize {
+    /// Sends the runs that have failed packet by packet, by a spare socket if need be, and counts what is lost.
+    fn recover(&mut self, now: Moment) -> usize {
         let mut unsent = 0;
         for &Failure { run, errno } in &self.failures {
             let run = self.batch.run(run);
-            if run.len() == 1 || matches!(errno, Errno::EAGAIN | Errno::ENOBUFS) {
-                unsent += run.len();
-                continue;
-            }
-            // Other errors concern one destination or one size, and must not slow all calls down.
-            if errno == Errno::EIO && std::mem::take(&mut self.segmentation) {
-                tracing::warn!("the network device cannot segment UDP: the relay sends packet by packet");
+            if errno == Errno::EIO && run.len() > 1 {
+                self.segmentation.note_refusal(now, run[0].route.peer_ip);
             }
             let results =
                 run.iter().map(|packet| self.sockets.send(packet.route, packet.class, self.backend.bytes(packet.span)));

@@ -429,18 +429,34 @@ impl Call {
 
     /// Each with its leg.
     pub fn dialogs(&self) -> impl Iterator<Item = (u32, &Dialog)> {
-        let (sides, own) = match &self.head.body {
+        let of_group = self.legs.iter().filter_map(|(leg, part)| Some((*leg, part.dialog()?)));
+        self.head.dialogs().chain(of_group)
+    }
+}
+
+impl Head {
+    fn dialogs(&self) -> impl Iterator<Item = (u32, &Dialog)> {
+        let (sides, own) = match &self.body {
             Body::Private(call) => (&call.sides[..], None),
             Body::Bridge(call) => (&call.sides[..], None),
             Body::Group(_) | Body::Attempt => (&[][..], None),
             Body::PreEstablished(own) => (&[][..], Some(&own.session)),
         };
-        let of_group = self.legs.iter().filter_map(|(leg, part)| Some((*leg, part.dialog()?)));
-        sides.iter().filter_map(Side::session).chain(own).map(|session| (session.leg, &session.dialog)).chain(of_group)
+        sides.iter().filter_map(Side::session).chain(own).map(|session| (session.leg, &session.dialog))
     }
 }
 
 impl Part {
+    /// Each with its leg.
+    pub fn dialogs(&self, place: Place) -> impl Iterator<Item = (u32, &Dialog)> {
+        let (of_head, of_leg) = match (self, place) {
+            (Self::Head(head), _) => (Some(head.dialogs()), None),
+            (Self::Leg(part), Place::Leg(leg)) => (None, part.dialog().map(|dialog| (leg, dialog))),
+            _ => (None, None),
+        };
+        of_head.into_iter().flatten().chain(of_leg)
+    }
+
     pub fn parse(place: Place, json: &str) -> serde_json::Result<Self> {
         match place {
             Place::Head => serde_json::from_str(json).map(Self::Head),

@@ -47,7 +47,10 @@ impl Sdp {
             version: words.next()?.parse().ok()?,
             address: words.nth(2)?.parse().ok()?,
         };
-        Some(Description { origin, ..Description::parse(service, self.0.as_bytes()).ok()? })
+        let mut description = Description { origin, ..Description::parse(service, self.0.as_bytes()).ok()? };
+        // It is kept for as long as its call lasts.
+        description.media.shrink_to_fit();
+        Some(description)
     }
 }
 

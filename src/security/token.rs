@@ -105,7 +105,8 @@ impl KeySet {
             ("iss", expected.issuer.as_deref().is_none_or(|issuer| claims["iss"] == issuer)),
             ("aud", expected.audience.as_deref().is_none_or(|audience| texts("aud").any(|found| found == audience))),
             ("scope", texts("scope").flat_map(str::split_whitespace).any(is_our_scope)),
-            ("client_id", claims["client_id"].is_string()),
+            // TS 33.180 annex B has client_id. Keycloak, Entra ID and Auth0 name the client in OpenID Connect's azp.
+            ("client_id", claims["client_id"].is_string() || claims["azp"].is_string()),
         ];
         if let Some((name, _)) = checks.into_iter().find(|(_, holds)| !holds) {
             return Err(TokenError::Claim(name));

@@ -27,7 +27,12 @@ impl Bearers {
         };
         for &leg in &*changed {
             let flows = media.routes_of(leg).map(|routes| routes.map(|route| route.map(flow)));
-            let Some(device) = flows.iter().flatten().flatten().next().map(|first| first.device.ip()) else {
+            let is_fixed_position = || {
+                call.user_on(leg)
+                    .is_some_and(|id| node.directory().user(&id).is_some_and(|user| user.contact.is_some()))
+            };
+            let device = flows.iter().flatten().flatten().next().map(|first| first.device.ip());
+            let Some(device) = device.filter(|device| pcf.serves(*device, is_fixed_position)) else {
                 self.0.remove(leg);
                 continue;
             };

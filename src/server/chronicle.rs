@@ -115,6 +115,8 @@ impl Chronicle<'_> {
     pub fn note_ending(&self, ending: &Ending) {
         match ending {
             Ending::Refused(refusal) if refusal.is_routine() => return,
+            // The call that takes its place has the record.
+            Ending::Readmitted => return self.log(format_args!("ended: {ending}")),
             Ending::Refused(refusal) => {
                 self.node.counters.count(Counter::CallsRefused);
                 self.log(format_args!("refused with {refusal}"));

@@ -7,16 +7,18 @@ use std::time::Duration;
 use super::node::{Entry, Node};
 use super::registry::{Handle, Slot};
 use crate::observe::CallId;
-use crate::saved::{self, Body};
 use crate::sip::Leg;
+use crate::store::PackedCall;
 
 /// For each call, so that the probes of many do not come as a flood.
 const PROBING_TIME: Duration = Duration::from_millis(1);
+/// The same after a start, when few calls are stale and the probes' transactions add to the memory that resuming needs.
+const PROBING_TIME_WHEN_RESUMED: Duration = Duration::from_millis(4);
 const LEAST_PROBING_TIME: Duration = Duration::from_secs(1);
 
 pub struct Heir {
     pub slot: Slot<Entry>,
-    pub saved: saved::Call,
+    pub saved: PackedCall,
     pub probing_time: Duration,
 }
 
@@ -29,32 +31,38 @@ pub struct Inheritance {
 
 impl Inheritance {
     /// How many the registry needs, even if `calls.max-calls` has been lowered.
-    pub fn slots_for(calls: &[saved::Call]) -> usize {
+    pub fn slots_for(calls: &[PackedCall]) -> usize {
         calls.iter().map(|call| Handle::from_bits(call.number).slot() + 1).max().unwrap_or_default()
     }
 }
 
 impl Node {
     /// Before it has any call. Gives each shard's share.
-    pub fn inherit(&mut self, calls: Vec<saved::Call>) -> Vec<Inheritance> {
+    pub fn inherit(&mut self, calls: Vec<PackedCall>) -> Vec<Inheritance> {
         let mut shares = Vec::from_iter((0..self.shards.count).map(|_| Inheritance::default()));
-        let probing_time = LEAST_PROBING_TIME.max(PROBING_TIME * calls.len() as u32);
+        let probing_time = LEAST_PROBING_TIME.max(PROBING_TIME_WHEN_RESUMED * calls.len() as u32);
         let slots = self.calls.reserve_again(calls.iter().map(|call| Handle::from_bits(call.number)));
-        for (slot, saved) in slots.into_iter().zip(calls).filter_map(|(slot, saved)| Some((slot?, saved))) {
-            let home = saved.head.shard % self.shards.count;
-            self.epochs.insert(saved.number, saved.head.epoch);
-            for (leg, dialog) in saved.dialogs() {
-                let (hash, shard) = (self.shards.hasher.hash_one(&*dialog.call_id), self.shards.of_leg(Leg(leg), home));
+        for (slot, mut saved) in slots.into_iter().zip(calls).filter_map(|(slot, saved)| Some((slot?, saved))) {
+            let Some(outline) = saved.outline else { continue };
+            let home = outline.shard % self.shards.count;
+            self.epochs.insert(saved.number, outline.epoch);
+            for (leg, call_id) in std::mem::take(&mut saved.dialogs) {
+                let (hash, shard) = (self.shards.hasher.hash_one(&*call_id), self.shards.of_leg(Leg(leg), home));
                 self.shards.inherited.insert(hash, shard as u16);
             }
             let Inheritance { sessions, calls } = &mut shares[home];
-            let heirs = if matches!(saved.head.body, Body::PreEstablished(_)) { sessions } else { calls };
+            let heirs = if outline.is_session { sessions } else { calls };
             heirs.push(Heir { slot, saved, probing_time });
         }
         shares
     }
 }
 
-pub fn id_of(call: &saved::Call) -> CallId {
-    CallId { epoch: call.head.epoch, number: call.number }
+/// The time over which the probes of so many calls are spread.
+pub fn probing_time(calls: usize) -> Duration {
+    LEAST_PROBING_TIME.max(PROBING_TIME * calls as u32)
+}
+
+pub fn id_of(call: &PackedCall) -> Option<CallId> {
+    Some(CallId { epoch: call.outline?.epoch, number: call.number })
 }

@@ -1,36 +1,43 @@
 //! The server as a shared store sees it.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Weak};
 
+use arc_swap::ArcSwap;
 use crossbeam_channel::Sender;
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::dispatch::Work;
 use super::node::Node;
-use super::steward::Steward;
+use super::steward::{Definitions, Steward};
 use crate::call::{Input, Settings};
 use crate::directory::Directory;
-use crate::store::{Member, News, Phase};
+use crate::observe::Trouble;
+use crate::saved::Clocks;
+use crate::store::{Member, News, Phase, Row};
+use crate::transport::clock;
+use crate::transport::threads;
 
 pub struct Membership {
     node: Arc<Node>,
     shards: Vec<UnboundedSender<Work>>,
     steward: Sender<()>,
+    stored: Arc<ArcSwap<Definitions>>,
 }
 
 impl Membership {
     /// The steward follows on a thread of its own, since it takes long and may itself be waiting for the store.
-    pub fn new(node: Arc<Node>, shards: Vec<UnboundedSender<Work>>, steward: Weak<Steward>) -> io::Result<Self> {
+    pub fn new(node: Arc<Node>, shards: Vec<UnboundedSender<Work>>, steward: &Arc<Steward>) -> io::Result<Self> {
+        let (stored, steward) = (steward.stored(), Arc::downgrade(steward));
         let (prod, prods) = crossbeam_channel::bounded(1);
         let follow = move || {
             for steward in prods.iter().map_while(|()| steward.upgrade()) {
                 steward.follow_other_nodes();
             }
         };
-        std::thread::Builder::new().name("steward".into()).spawn(follow)?;
-        Ok(Self { node, shards, steward: prod })
+        threads::spawn("steward", follow)?;
+        Ok(Self { node, shards, steward: prod, stored })
     }
 }
 
@@ -54,6 +61,14 @@ impl Member for Membership {
         }
     }
 
+    fn clocks(&self) -> Clocks {
+        crate::store::clocks()
+    }
+
+    fn definitions(&self) -> Vec<Row> {
+        self.stored.load().rows()
+    }
+
     fn hear(&self, news: News) {
         let node = &self.node;
         // A shard that has stopped has no more use for it.
@@ -63,6 +78,10 @@ impl Member for Membership {
             News::Alarm(raised) => pass(node.shards.of(raised.target.as_str()), Work::AlarmElsewhere(raised)),
             News::Definitions => _ = self.steward.try_send(()),
             News::CallsDoubted => node.calls.handles().for_each(|call| node.post(call, Input::SaveWhole)),
+            News::Rewritten(words) => {
+                node.observer.troubles.report(Trouble::StoreRewritten, Ok(()));
+                node.observer.troubles.report_passing(Trouble::StoreRewritten, clock::now(), || words);
+            }
             News::Replaced => _ = node.is_replaced.send_replace(true),
         }
     }

@@ -5,9 +5,12 @@ mod bearers;
 mod bound;
 mod chronicle;
 pub mod dispatch;
+mod host_limits;
 pub mod inheritance;
 mod lost_calls;
 mod member;
+mod memory;
+mod monitor;
 mod names;
 pub mod node;
 mod openers;
@@ -15,6 +18,7 @@ mod overload;
 mod rate;
 pub mod registry;
 mod room;
+mod router;
 pub mod runner;
 mod shard;
 pub mod steward;
@@ -26,15 +30,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::sync::{mpsc, oneshot};
 
 pub(crate) use self::bound::Bound;
 use self::dispatch::Work;
+pub(crate) use self::host_limits::raise_descriptor_limit;
 use self::inheritance::Inheritance;
 use self::member::Membership;
+use self::monitor::Monitor;
 use self::node::{Calls, Node};
-use self::shard::{INBOX_LENGTH, Meeting, Plan, Router, Shard};
+use self::router::{INBOX_LENGTH, Router};
+use self::shard::{Meeting, Plan, Shard};
 use self::steward::Steward;
 use crate::config::{BackendChoice, Config, Operation, StorePlace};
 use crate::keys::{Keys, Sealer};
@@ -42,11 +48,10 @@ use crate::observe::{Counters, Observer};
 use crate::outbound::pcf::{Pcf, PcfThread};
 use crate::outbound::{Keepers, Prod, Spooler, hep, records};
 use crate::relay::{Sockets, Tuning, Workers};
-use crate::saved;
 use crate::sip::{Endpoint, Transport};
-use crate::store::{Contents, Store, StoreError};
+use crate::store::{Contents, PackedCall, Store, StoreError};
 use crate::transport::tls::CurrentTls;
-use crate::transport::{Listener, Network, clock};
+use crate::transport::{Listener, Network, clock, threads};
 
 /// A running server, on threads of its own. Dropping it ends its calls with BYE, and waits a moment for
 /// the answers. `[admin]` and `[log]` are for `callout serve`, and mean nothing here.
@@ -67,6 +72,7 @@ pub struct Server {
     store: Option<Store>,
     _spoolers: Vec<Spooler>,
     _pcf: Option<PcfThread>,
+    monitor: Option<Monitor>,
 }
 
 /// What the shards are started with, beside what the server itself keeps.
@@ -100,6 +106,7 @@ impl Server {
 
     pub(crate) fn start_on(Bound { mut config, listeners, sockets, pcf_listener }: Bound) -> Result<Self, StartError> {
         let threads = config.threads;
+        let max_connections = host_limits::connections_allowed(config.limits.connections, threads);
         let place = config.outside.store.as_ref();
         let mut contents = place.map(Contents::read).transpose().map_err(unusable(place))?;
         let (heirs, dropped) = contents.as_mut().map(|contents| sift_calls(contents, &config)).unwrap_or_default();
@@ -114,12 +121,13 @@ impl Server {
             Workers::start(&sockets, tuning, &counters, Arc::new(report)).map_err(failed_to("start the relay"))?;
 
         let (files, tls) = (config.clone(), CurrentTls::from(config.outside.tls.clone()));
-        let (outside, max_connections) = (take(&mut config.outside), config.limits.connections);
+        let outside = take(&mut config.outside);
+        let mut node = Node::new(config, calls, relay, counters, |_| clock::unix_time(), &mut rand::make_rng());
         let start_pcf = |(settings, listener)| {
-            Pcf::start(settings, listener, tls.clone(), counters.clone()).map_err(failed_to("start the PCF's thread"))
+            Pcf::start(settings, listener, tls.clone(), node.observer.clone())
+                .map_err(failed_to("start the PCF's thread"))
         };
         let (pcf, pcf_thread) = outside.pcf.zip(pcf_listener).map(start_pcf).transpose()?.unzip();
-        let mut node = Node::new(config, calls, relay, counters, |_| clock::unix_time(), &mut rand::make_rng());
         node.pcf = pcf;
         node.saves_calls = outside.store.is_some() && outside.saves_calls;
         // Until the saved calls have their streams back.
@@ -141,6 +149,7 @@ impl Server {
             store,
             _spoolers: spoolers,
             _pcf: pcf_thread,
+            monitor: None,
         };
         let supplies = Supplies {
             listeners,
@@ -152,6 +161,10 @@ impl Server {
             opener_count: threads.openers,
         };
         server.start_shards(supplies, &sockets).map_err(failed_to("start the signalling threads"))?;
+        let sip_addresses = server.listeners.iter().map(|listener| listener.address.ip()).collect();
+        let limit = host_limits::MemoryLimit::of_this_process(threads);
+        let monitor = Monitor::start(server.node.clone(), sockets, sip_addresses, limit);
+        server.monitor = Some(monitor.map_err(failed_to("start the monitor's thread"))?);
         Ok(server)
     }
 
@@ -210,6 +223,7 @@ impl Server {
         let (openers, threads) = openers::start(node, own_keys.as_ref(), opener_count, &self.colleagues)?;
         self.openers = threads;
         let (meetings, shares) = ([Meeting::new(), Meeting::new()], shares.into_iter().zip(inheritance));
+        let (unpacked, to_free) = crossbeam_channel::unbounded();
         for (index, ((inbox, work), (listeners, inheritance))) in
             receivers.into_iter().zip(work).zip(shares).enumerate()
         {
@@ -229,22 +243,30 @@ impl Server {
                 colleagues: self.colleagues.clone(),
                 stop,
                 inheritance,
+                unpacked: unpacked.clone(),
                 meetings: meetings.clone(),
             };
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            let thread = std::thread::Builder::new().name(format!("shard-{index}")).spawn(move || {
+            let thread = threads::spawn(format!("shard-{index}"), move || {
                 let runtime = std::cell::Cell::new(Some(runtime));
                 actix::System::with_tokio_rt(|| runtime.take().expect("it is asked for once"))
                     .block_on(Shard::run(plan));
             })?;
             self.shards.push((stopper, thread));
         }
+        // So that the server is ready only once its calls are back.
+        let [after_sessions, after_calls] = meetings;
+        after_sessions.attend();
+        drop(unpacked);
+        to_free.into_iter().for_each(drop);
+        after_calls.attend();
         Ok(())
     }
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
+        self.monitor = None;
         self.node.is_stopping.store(true, Ordering::Relaxed);
         let (stoppers, threads): (Vec<_>, Vec<_>) = self.shards.drain(..).unzip();
         drop(stoppers);
@@ -256,18 +278,18 @@ impl Drop for Server {
 }
 
 /// The saved calls that are to be resumed, and the numbers of the others.
-fn sift_calls(contents: &mut Contents, config: &Config) -> (Vec<saved::Call>, Vec<u64>) {
+fn sift_calls(contents: &mut Contents, config: &Config) -> (Vec<PackedCall>, Vec<u64>) {
     /// No configuration allows as many.
     const MAX_SLOTS: usize = 1 << 25;
-    let (mut calls, mut dropped) = (take(&mut contents.calls.readable), take(&mut contents.calls.unreadable));
+    let (mut calls, mut dropped) = take(&mut contents.calls).sort_out();
     if !dropped.is_empty() {
         tracing::error!("{} saved calls cannot be read, and are lost", dropped.len());
     }
     let records = config.operation.records.as_deref().filter(|_| !calls.is_empty());
     let recorded = records.and_then(|path| records::latest_ids(path).ok()).unwrap_or_default();
-    let is_dropped = |call: &mut saved::Call| {
+    let is_dropped = |call: &mut PackedCall| {
         !config.outside.saves_calls
-            || recorded.contains(&inheritance::id_of(call))
+            || inheritance::id_of(call).is_some_and(|id| recorded.contains(&id))
             || Inheritance::slots_for(std::slice::from_ref(call)) > MAX_SLOTS
     };
     dropped.extend(calls.extract_if(.., is_dropped).map(|call| call.number));
@@ -297,7 +319,7 @@ fn restore(
     steward.begin().map_err(io::Error::other).map_err(failed_to("take up the users and the partners"))?;
     let steward = Arc::new(steward);
     let open = |contents| {
-        let member = Membership::new(node.clone(), shards.to_vec(), Arc::downgrade(&steward))?;
+        let member = Membership::new(node.clone(), shards.to_vec(), &steward)?;
         Store::open(contents, Arc::new(member), sealer, (node.observer.clone(), recorder), resumed_and_dropped)
     };
     let store = contents.map(open).transpose().map_err(unusable)?;
@@ -323,13 +345,6 @@ fn start_spoolers(operation: &Operation, observer: &Arc<Observer>) -> Result<(Ve
     let (records, captures) = (records.transpose()?, captures.transpose()?);
     let recorder = records.as_ref().and_then(Spooler::prod);
     Ok((records.into_iter().chain(captures).collect(), recorder))
-}
-
-pub(crate) fn raise_descriptor_limit() {
-    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        // If this fails and matters, a bind says so.
-        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
-    }
 }
 
 pub(crate) fn failed_to(what: impl Into<String>) -> impl FnOnce(io::Error) -> StartError {

@@ -2,7 +2,8 @@
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
@@ -14,13 +15,14 @@ use rand::rngs::StdRng;
 use tokio::sync::{oneshot, watch};
 
 use super::lost_calls::LostCalls;
+use super::memory::MemoryUse;
 use super::overload::Overload;
 use super::rate::RequestRate;
 use super::registry::{Handle, Registry};
 use super::room::Rank;
 use crate::call::{Ambit, Attendee, Berth, Berths, Desk, Input, Settings};
 use crate::config::{Config, Limits};
-use crate::directory::{CallRules, Directory, Live};
+use crate::directory::{CallRules, Directory, Live, NodeTime};
 use crate::observe::{CallId, Counter, Counters, Observer, Story};
 use crate::outbound::pcf::Pcf;
 use crate::relay::{Owner, Relay, Report};
@@ -55,12 +57,21 @@ pub struct Entry {
     /// `None` for a pre-established session.
     pub story: Option<Arc<Story>>,
     pub mailbox: Box<dyn Mailbox>,
+    /// [`Input::AnyChanged`] is in the mailbox.
+    pub has_missed_changes: AtomicBool,
 }
 
 impl Entry {
     /// Every member of a group may answer one message at the same moment.
     pub fn offer(&self, input: Input) -> bool {
         self.mailbox.offer(input, if self.is_group { 4 * CallRules::MAX_PARTICIPANTS as u32 } else { 64 })
+    }
+
+    /// A change for which there is no room is not lost: the call then looks at every member.
+    pub fn tell_of_change(&self, user: &Identity) {
+        if !self.offer(Input::Changed(user.clone())) && !self.has_missed_changes.swap(true, SeqCst) {
+            self.mailbox.post(Input::AnyChanged);
+        }
     }
 }
 
@@ -114,6 +125,7 @@ pub struct Node {
     /// How many have been saved for that.
     pub suspended: AtomicUsize,
     pub(super) overload: Overload,
+    pub memory: MemoryUse,
     pub(super) lost_calls: LostCalls,
     last_refusal: AtomicU32,
 }
@@ -132,8 +144,7 @@ impl Node {
         let hasher = FixedState::with_seed(random.random());
         let epoch = random.random();
         let live = Live::new(&random.random()).into();
-        let directory =
-            Directory::new(config.users, &Default::default(), config.groups, config.aliases, config.partners, live);
+        let directory = Directory::new(config.users, |_| false, config.groups, config.aliases, config.partners, live);
         Self {
             epoch,
             shards: Shards { count: config.threads.shards, hasher, inherited: HashMap::default() },
@@ -159,6 +170,7 @@ impl Node {
             is_replaced: watch::Sender::new(false),
             is_draining: AtomicBool::new(false),
             overload: Overload::default(),
+            memory: MemoryUse::default(),
             lost_calls: LostCalls::default(),
             last_refusal: AtomicU32::new(0),
             is_stopping: AtomicBool::new(false),
@@ -178,9 +190,14 @@ impl Node {
             berths: &self.berths,
             settings: &self.settings,
             proven: None,
+            readmitted: None,
             uploads: Vec::new(),
             ambit: Ambit::Cluster,
         }
+    }
+
+    pub(super) fn time(&self, moment: Moment) -> NodeTime {
+        NodeTime { epoch: self.epoch, moment }
     }
 
     pub fn id_of(&self, call: Handle) -> CallId {

@@ -14,7 +14,7 @@ use super::node::Node;
 use crate::call::Uids;
 use crate::keys::Keys;
 use crate::time::Moment;
-use crate::transport::clock;
+use crate::transport::{clock, threads};
 
 /// About a tenth of a core that signalling and media want all of: an emergency may need a log-on first.
 const NICENESS: i32 = 10;
@@ -50,7 +50,7 @@ pub fn start(
     let spawn = |(number, keys): (usize, &Keys)| {
         let opener = Opener { node: node.clone(), keys: keys.clone(), reloaded_at: None, uids: Uids::default() };
         let (waiting, shards) = (waiting.clone(), shards.to_vec());
-        std::thread::Builder::new().name(format!("keys-{number}")).spawn(move || opener.run(&waiting, &shards))
+        threads::spawn(format!("keys-{number}"), move || opener.run(&waiting, &shards))
     };
     Ok((queue, (0..count).zip(keys.into_iter().cycle()).map(spawn).collect::<io::Result<_>>()?))
 }

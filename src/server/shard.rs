@@ -2,33 +2,30 @@
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
-use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::JoinError;
 
 use super::actor::CallActor;
-use super::dispatch::{Dispatcher, LogOn, Output, Work, can_be_shed, may_be_urgent};
-use super::inheritance::Inheritance;
+use super::dispatch::{Dispatcher, LogOn, Output, Work};
+use super::inheritance::{Heir, Inheritance};
 use super::node::Node;
 use super::openers;
 use crate::call::{Input, Stop};
 use crate::observe::Counter;
 use crate::relay::{Datagram, Sockets};
-use crate::sip::{Hop, Inbound, ServerId};
-use crate::store::Writer;
+use crate::sip::Inbound;
+use crate::store::{PackedCall, Writer};
 use crate::time::Moment;
 use crate::transport::clock::{self, Alarm};
-use crate::transport::{Inbox, Listener, Network};
+use crate::transport::{Listener, Network};
 use crate::wire::identity::Identity;
 
-pub const INBOX_LENGTH: usize = 4096;
 const ROUND_LENGTH: usize = 1024;
 const STARTS_IN_A_ROUND: usize = 8;
 /// Under load a transaction expires every moment. Serving them in steps saves waking for each.
@@ -56,6 +53,8 @@ pub struct Plan {
     pub colleagues: Vec<mpsc::UnboundedSender<Work>>,
     pub stop: oneshot::Receiver<()>,
     pub inheritance: Inheritance,
+    /// To the thread that has read the store. The allocator would keep that thread's memory if another freed it.
+    pub unpacked: Sender<PackedCall>,
     /// After the sessions have been resumed, and after the calls.
     pub meetings: [Meeting; 2],
 }
@@ -74,7 +73,7 @@ impl Meeting {
         Self { absent, all_there }
     }
 
-    fn attend(self) {
+    pub fn attend(self) {
         drop(self.absent);
         let _ = self.all_there.recv();
     }
@@ -93,12 +92,6 @@ pub struct Shard {
     rearm: Notify,
 }
 
-/// Hands each message to the shard of its Call-ID.
-pub struct Router {
-    pub node: Arc<Node>,
-    pub inboxes: Vec<mpsc::Sender<Inbound>>,
-}
-
 impl Shard {
     /// Runs until the plan's `stop` fires, and then ends or suspends its calls.
     pub async fn run(
@@ -115,7 +108,8 @@ impl Shard {
             colleagues,
             stop,
             inheritance,
-            meetings,
+            unpacked,
+            meetings: [after_sessions, after_calls],
         }: Plan,
     ) {
         let dispatcher = Dispatcher::new(node.clone(), index, rand::make_rng()).into();
@@ -134,13 +128,17 @@ impl Shard {
             rearm: Notify::new(),
         });
         // No task runs before this one waits, so nothing arrives until every call is back.
-        for (heirs, meeting) in [inheritance.sessions, inheritance.calls].into_iter().zip(meetings) {
+        let resume = |heirs: Vec<Heir>| {
             for heir in heirs {
-                shard.dispatcher.borrow_mut().resume(clock::now(), heir);
+                let _ = unpacked.send(shard.dispatcher.borrow_mut().resume(clock::now(), heir));
                 shard.flush(clock::now());
             }
-            meeting.attend();
-        }
+        };
+        resume(inheritance.sessions);
+        after_sessions.attend();
+        resume(inheritance.calls);
+        drop(unpacked);
+        after_calls.attend();
         if index == 0 {
             shard.dispatcher.borrow_mut().conclude_resuming(clock::now());
         }
@@ -192,6 +190,7 @@ impl Shard {
                     }
                 }
                 Some(Output::Vouch(connection, user)) => self.network.vouch_for(connection, user),
+                Some(Output::Disconnect(remote)) => self.network.disconnect(remote),
                 None => break,
             }
         }
@@ -254,48 +253,15 @@ impl Shard {
         let until = clock::now() + if suspends { SUSPENDING_TIME } else { PARTING_TIME };
         loop {
             tokio::time::sleep(CHECK_INTERVAL).await;
-            let are_all_done = calls.count() == self.node.suspended.load(SeqCst);
+            // A shard that has exited has taken its suspended calls out of the registry.
+            let are_all_done = calls.count() <= self.node.suspended.load(SeqCst);
             let is_late = clock::now() >= if are_all_done || !suspends { until } else { until + SAVING_TIME };
+            if is_late && suspends && !are_all_done {
+                tracing::error!("shard {index} has given up waiting for the calls to be saved");
+            }
             if is_late || (are_all_done && !self.dispatcher.borrow().transactions().is_awaiting()) {
                 break;
             }
         }
-    }
-}
-
-impl Inbox for Router {
-    fn deliver(&self, bytes: Bytes, source: Hop) {
-        self.report(Inbound::parse(bytes, source));
-    }
-
-    fn report(&self, inbound: Inbound) {
-        let inbox = &self.inboxes[self.node.shards.of(inbound.call_id())];
-        // Over TCP nobody would repeat what is dropped, so the last quarter is for calls in progress and emergencies.
-        let is_ordinary = || match &inbound {
-            Inbound::Message(message, source) => {
-                message.tag_of_to().is_none() && !may_be_urgent(&self.node, message, *source)
-            }
-            _ => false,
-        };
-        let must_yield = inbox.capacity() < INBOX_LENGTH / 4 && is_ordinary();
-        if must_yield || inbox.try_send(inbound).is_err() {
-            self.node.counters.count(Counter::SipShed);
-        }
-    }
-
-    fn sheds(&self, datagram: &[u8]) -> bool {
-        let sheds = can_be_shed(&self.node, clock::now(), datagram);
-        if sheds {
-            self.node.counters.count(Counter::SipShed);
-        }
-        sheds
-    }
-
-    fn host_name_at(&self, remote: SocketAddr) -> Option<String> {
-        self.node.directory().host_name_at(remote)
-    }
-
-    fn server_certified(&self, has_name: &dyn Fn(&str) -> bool) -> Option<ServerId> {
-        self.node.directory().partners.certified(has_name)
     }
 }

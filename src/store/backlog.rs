@@ -60,6 +60,12 @@ impl Backlog {
         };
     }
 
+    /// The calls whose removal waits, here or in a batch that has been taken.
+    pub fn ended<'a>(&'a self, taken: &'a Batch) -> impl Iterator<Item = u64> {
+        let all = self.waiting.iter().chain(taken.iter().filter(|(number, _)| !self.waiting.contains_key(number)));
+        all.filter(|(_, pending)| pending.wipes && pending.parts.is_empty()).map(|(number, _)| *number)
+    }
+
     /// [`Self::conclude`] or [`Self::put_back`] must follow.
     pub fn take(&mut self) -> Batch {
         for (number, pending) in &mut self.waiting {

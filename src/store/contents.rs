@@ -30,6 +30,8 @@ pub enum StoreError {
     Replaced,
     #[error("{0}")]
     Redis(String),
+    #[error("Redis has reached its maxmemory")]
+    RedisFull,
     #[error(transparent)]
     File(#[from] redb::Error),
     #[error(transparent)]
@@ -50,6 +52,7 @@ pub enum Table {
     LogOffs,
 }
 
+#[derive(Clone)]
 pub struct Row {
     pub table: Table,
     pub id: Identity,

@@ -2,15 +2,19 @@
 
 use std::sync::Arc;
 
+use super::Row;
 use crate::call::Settings;
 use crate::directory::{Directory, Raised};
+use crate::saved::Clocks;
 use crate::wire::identity::Identity;
 
 pub trait Member: Send + Sync {
     fn directory(&self) -> Arc<Directory>;
     fn settings(&self) -> &Settings;
     fn phase(&self) -> Phase;
-    /// It must not wait.
+    fn clocks(&self) -> Clocks;
+    /// The rows of the added users and groups and of the disabled users. Neither this nor the next may wait.
+    fn definitions(&self) -> Vec<Row>;
     fn hear(&self, news: News);
 }
 
@@ -31,5 +35,7 @@ pub enum News {
     Definitions,
     /// Each must be saved whole.
     CallsDoubted,
+    /// The file has been written anew. It has the words for the operator.
+    Rewritten(String),
     Replaced,
 }

@@ -23,6 +23,9 @@ use tokio::sync::oneshot;
 
 use self::backlog::{Backlog, Batch};
 pub use self::backup::Backup;
+pub use self::calls::PackedCall;
+#[cfg(feature = "internals")]
+pub use self::calls::{SavedCalls, position_of};
 use self::contents::Source;
 pub use self::contents::{Contents, Row, StoreError, Table};
 use self::file::StoreFile;
@@ -31,6 +34,8 @@ pub use self::journal::Index as JournalIndex;
 pub use self::member::{Member, News, Phase};
 use self::record::Record;
 use self::redis::SharedStore;
+#[cfg(feature = "internals")]
+pub use self::redis::{layout::RowName, replica::Replica};
 use self::scribe::{Request, Scribe};
 use crate::directory::Directory;
 use crate::keys::Sealer;
@@ -38,7 +43,7 @@ use crate::observe::{Observer, Trouble};
 use crate::outbound::Prod;
 use crate::saved::{Change, Clocks};
 use crate::time::Moment;
-use crate::transport::clock;
+use crate::transport::{clock, threads};
 use crate::wire::identity::Identity;
 
 /// How long a log-on waits for a shared store. SIP would repeat it after 500 ms.
@@ -60,7 +65,8 @@ pub struct Writer {
 }
 
 /// What passes between the server and the store's thread. A later entry takes the place of an earlier.
-struct Trays {
+#[derive(Default)]
+pub struct Trays {
     backlog: Mutex<Backlog>,
     /// The users and groups that other nodes have written.
     definitions: Mutex<BTreeMap<(Table, Identity), Option<String>>>,
@@ -103,7 +109,7 @@ impl Store {
         let backend: Box<dyn Backend> = match contents.source {
             Source::Redis(link) => Box::new(SharedStore::open(*link, member, trays.clone(), sealer, &outdated)?),
             Source::File { path, journal, format } => {
-                Box::new(StoreFile::open(path, (journal, format), directory.live().clone(), sealer)?)
+                Box::new(StoreFile::open(path, (journal, format), member, sealer)?)
             }
         };
         let (sender, requests) = mpsc::channel();
@@ -111,7 +117,7 @@ impl Store {
         dropped.into_iter().for_each(|number| writer.save_call(number, Change::Ended));
         writer.save_behind(outdated);
         let scribe = Scribe::new(backend, trays, (observer, recorder));
-        let thread = std::thread::Builder::new().name("store".into()).spawn(move || scribe.run(&requests))?;
+        let thread = threads::spawn("store", move || scribe.run(&requests))?;
         Ok(Self { writer: Some(writer), thread: Some(thread) })
     }
 

@@ -107,7 +107,9 @@ impl Scribe {
             self.observer.counters.count(Counter::StoreFailures);
             match error {
                 StoreError::Replaced => format!("{error}, so this one stops"),
-                StoreError::Redis(_) => format!("the store is away, so this node serves from its memory: {error}"),
+                StoreError::Redis(_) | StoreError::RedisFull => {
+                    format!("the store is away, so this node serves from its memory: {error}")
+                }
                 _ => format!(
                     "the store cannot be written, so calls, log-ons and alerts will not survive a restart: {error}"
                 ),

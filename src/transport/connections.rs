@@ -15,7 +15,9 @@ use crate::sip::{ConnectionId, Hop, Routing, Transport};
 use crate::wire::identity::Identity;
 
 /// Messages that wait to be written. A core may carry thousands of calls on one connection.
-const QUEUE_LENGTH: usize = 1024;
+const QUEUE_LENGTH: usize = 4096;
+/// Beyond the limit, for connections whose first request may be an emergency.
+pub const URGENT_RESERVE: usize = 32;
 const FOR_EACH_USER: usize = 16;
 
 pub struct Connections(Mutex<Index>);
@@ -32,14 +34,15 @@ struct Index {
 
 struct Entry {
     queue: mpsc::Sender<Bytes>,
-    evict: oneshot::Sender<()>,
+    /// It takes the cause.
+    evict: oneshot::Sender<&'static str>,
 }
 
 /// What a new connection's task is given. It must call [`Connections::remove`] when it ends.
 pub struct Opening {
     pub hop: Hop,
     pub queue: mpsc::Receiver<Bytes>,
-    pub evicted: oneshot::Receiver<()>,
+    pub evicted: oneshot::Receiver<&'static str>,
     /// There is no room for it. It is kept only to be told so, until the next one comes.
     pub is_surplus: bool,
 }
@@ -77,7 +80,12 @@ impl Connections {
                 (index.last_id, Some(opening))
             }
         };
-        index.open[&id].queue.try_send(bytes).map(|()| opening).map_err(|error| error.into_inner())
+        let queue = &index.open[&id].queue;
+        // The refusals of a flood must leave room for the emergency that shares their connection.
+        if queue.capacity() < QUEUE_LENGTH / 4 && bytes.starts_with(b"SIP/2.0 50") {
+            return Err(bytes);
+        }
+        queue.try_send(bytes).map(|()| opening).map_err(|error| error.into_inner())
     }
 
     /// A user's older connections become strangers' again, so no user can take them all.
@@ -113,6 +121,20 @@ impl Connections {
         })
     }
 
+    pub fn has_urgent_reserve(&self) -> bool {
+        let index = self.index();
+        index.open.len() <= index.limit + URGENT_RESERVE
+    }
+
+    pub fn abort(&self, remote: SocketAddr) {
+        let mut index = self.index();
+        for transport in [Transport::Tcp, Transport::Tls] {
+            if let Some(id) = index.by_remote.remove(&(transport, remote)) {
+                index.evict(id, "its peer does not answer");
+            }
+        }
+    }
+
     pub fn close_all(&self) {
         self.index().open.clear();
     }
@@ -126,11 +148,15 @@ impl Index {
     fn make_room(&mut self) -> bool {
         while self.open.len() >= self.limit {
             let Some(oldest) = self.strangers.pop_first() else { return false };
-            if let Some(entry) = self.open.remove(&oldest) {
-                let _ = entry.evict.send(());
-            }
+            self.evict(oldest, "it has made way for another (sip.max-connections)");
         }
         true
+    }
+
+    fn evict(&mut self, id: ConnectionId, cause: &'static str) {
+        if let Some(entry) = self.open.remove(&id) {
+            let _ = entry.evict.send(cause);
+        }
     }
 
     fn add(&mut self, hop: Hop) -> Opening {

@@ -3,11 +3,13 @@
 pub mod clock;
 mod connections;
 pub mod marking;
+mod spare;
 mod tcp;
+pub mod threads;
 pub mod tls;
 mod udp;
 
-use std::io;
+use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::sync::Arc;
 
@@ -15,6 +17,8 @@ use bytes::Bytes;
 use socket2::{Domain, Socket, Type};
 
 use self::connections::Connections;
+pub use self::connections::URGENT_RESERVE;
+pub use self::spare::{Spares, is_full};
 pub use self::tcp::{Stream, listen};
 use self::tls::CurrentTls;
 use crate::sip::{ConnectionId, Endpoint, Hop, Inbound, ServerId, Transmit, Transport};
@@ -22,8 +26,9 @@ use crate::wire::identity::Identity;
 use crate::wire::sip::Message;
 use crate::wire::urgency::TrafficClass;
 
-/// Rides out a burst while a thread is off its core. The kernel may grant less (net.core.rmem_max).
-const RECEIVE_BUFFER: usize = 4 << 20;
+/// For each direction. It rides out a burst while a thread is off its core, or while a neighbour does not answer ARP.
+/// The kernel may grant less (net.core.rmem_max and wmem_max).
+const SOCKET_BUFFER: usize = 4 << 20;
 
 /// Where received messages go.
 pub trait Inbox: Send + Sync + 'static {
@@ -32,10 +37,18 @@ pub trait Inbox: Send + Sync + 'static {
     /// For what did not arrive as a whole message.
     fn report(&self, inbound: Inbound);
 
-    /// It is asked only while datagrams come faster than they are read. One that it sheds is not delivered.
-    fn sheds(&self, _datagram: &[u8]) -> bool {
+    /// It is asked only while messages come faster than they are read. One that it sheds is not delivered.
+    fn sheds(&self, _message: &[u8], _: Transport) -> bool {
         false
     }
+
+    /// For the first message of a connection for which there is no room.
+    fn may_be_urgent(&self, _request: &Message, _source: Hop) -> bool {
+        false
+    }
+
+    /// `own` is the address of the listener.
+    fn note_fault(&self, _: Fault, _own: SocketAddr, _: &io::Error) {}
 
     /// The name that a TLS peer at this address must prove. Without one, it must prove the address.
     fn host_name_at(&self, remote: SocketAddr) -> Option<String>;
@@ -44,6 +57,15 @@ pub trait Inbox: Send + Sync + 'static {
     fn server_certified(&self, _has_name: &dyn Fn(&str) -> bool) -> Option<ServerId> {
         None
     }
+}
+
+/// What a socket has failed to do.
+#[derive(Clone, Copy)]
+pub enum Fault {
+    Send(SocketAddr),
+    Accept,
+    /// The listener has ended.
+    Listen,
 }
 
 /// A bound socket that does not receive yet.
@@ -80,6 +102,7 @@ pub struct Network {
     /// These two are by advertised address.
     udp: Vec<(SocketAddr, UdpSocket)>,
     bound_addresses: Vec<(IpAddr, IpAddr)>,
+    spares: Spares,
     connections: Connections,
     tls: CurrentTls,
     class: TrafficClass,
@@ -104,28 +127,32 @@ impl Network {
         let bound_addresses =
             listeners.iter().map(|own| (own.advertised.address.ip(), own.bound.address.ip())).collect();
         let (connections, inbox) = (Connections::new(max_connections), Box::new(inbox));
-        Ok(Arc::new(Self { udp, bound_addresses, connections, tls: tls.into(), class, inbox }))
+        Ok(Arc::new(Self {
+            udp,
+            bound_addresses,
+            spares: Spares::default(),
+            connections,
+            tls: tls.into(),
+            class,
+            inbox,
+        }))
     }
 
     /// Receives from a listener, for as long as it is polled.
     pub async fn serve(self: Arc<Self>, Listener { socket, advertised, .. }: Listener) {
         let outcome = match socket {
             Bound::Datagrams(socket) => udp::receive(socket, advertised.address, &*self.inbox).await,
-            Bound::Connections(listener) => tcp::accept(listener, advertised, self).await,
+            Bound::Connections(listener) => tcp::accept(listener, advertised, self.clone()).await,
         };
         if let Err(error) = outcome {
-            tracing::error!("a SIP listener has failed: {error}");
+            self.inbox.note_fault(Fault::Listen, advertised.address, &error);
         }
     }
 
     /// Never waits. What cannot be sent comes back to the inbox as undeliverable.
     pub fn send(self: &Arc<Self>, Transmit { hop, bytes }: Transmit) {
         let unsent = match hop.transport {
-            Transport::Udp => {
-                let socket = self.udp.iter().find(|(address, _)| *address == hop.local).or(self.udp.first());
-                let is_sent = socket.is_some_and(|(_, socket)| udp::send(socket, &bytes, hop.remote).is_ok());
-                (!is_sent).then_some(bytes)
-            }
+            Transport::Udp => (!self.send_datagram(hop, &bytes)).then_some(bytes),
             Transport::Tcp | Transport::Tls => tcp::send(self, hop, bytes).err(),
         };
         if let Some(bytes) = unsent {
@@ -138,9 +165,27 @@ impl Network {
         self.connections.vouch_for(connection, user);
     }
 
+    /// Ends the connections to an address at once.
+    pub fn disconnect(&self, remote: SocketAddr) {
+        self.connections.abort(remote);
+    }
+
     /// Ends every connection once what is queued on it has been written.
     pub fn close(&self) {
         self.connections.close_all();
+    }
+
+    /// Says whether a repeat may get through. A full queue is a lost datagram, which SIP repeats.
+    fn send_datagram(&self, hop: Hop, bytes: &[u8]) -> bool {
+        let Some((own, socket)) = self.udp.iter().find(|(own, _)| *own == hop.local).or(self.udp.first()) else {
+            return false;
+        };
+        let Err(error) = self.spares.send(socket, |socket| udp::send(socket, bytes, hop.remote)) else { return true };
+        // These concern one peer, and may be left over from an earlier datagram.
+        if !matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::HostUnreachable) {
+            self.inbox.note_fault(Fault::Send(hop.remote), *own, &error);
+        }
+        is_full(&error)
     }
 
     fn bound_address(&self, advertised: IpAddr) -> IpAddr {
@@ -150,7 +195,8 @@ impl Network {
 
 pub fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-    socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
+    socket.set_recv_buffer_size(SOCKET_BUFFER)?;
+    socket.set_send_buffer_size(SOCKET_BUFFER)?;
     socket.bind(&address.into())?;
     Ok(socket.into())
 }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{BufMut, Bytes};
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -15,11 +15,15 @@ use tokio_rustls::TlsStream;
 
 use super::connections::Opening;
 use super::tls::peer_has_name;
-use super::{Network, give_back, marking};
+use super::{Fault, Network, give_back, marking};
 use crate::sip::{Endpoint, Hop, Inbound, Transport};
 use crate::wire::sip::{Framed, Framer, FramingError, Message, PING, PONG};
 
 const READ_SIZE: usize = 4096;
+/// A read that fills its buffer doubles the next, up to this. One that fills this much shows that we are behind.
+const MAX_READ_SIZE: usize = 256 << 10;
+/// Of the messages that leave in one write.
+const MAX_BATCH: usize = 256;
 /// With the TLS handshake.
 const CONNECT_TIME: Duration = Duration::from_secs(10);
 /// For one message to arrive or leave, and for a new connection to say something.
@@ -68,9 +72,15 @@ pub async fn accept(listener: std::net::TcpListener, own: Endpoint, network: Arc
             Ok((stream, remote)) => {
                 let opening = network.connections.accept(Hop::new(own.transport, own.address, remote));
                 tokio::spawn(run(network.clone(), opening, Some(stream)));
+                // The connection that has made way is closed only when its task runs.
+                tokio::task::yield_now().await;
             }
-            // Out of descriptors, most likely. Trying again at once would spin.
-            Err(_) => tokio::time::sleep(PAUSE_AFTER_ERROR).await,
+            Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                network.inbox.note_fault(Fault::Accept, own.address, &error);
+                // Out of descriptors, most likely. Trying again at once would spin.
+                tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+            }
         }
     }
 }
@@ -87,7 +97,7 @@ async fn run(network: Arc<Network>, Opening { hop, queue, evicted, is_surplus }:
     let mut connection = Connection { network, hop, queue, is_surplus, cause: "it was closed".into() };
     let outcome = tokio::select! {
         outcome = connection.serve(accepted) => outcome,
-        Ok(()) = evicted => Err(io::Error::other("it has made way for another (sip.max-connections)")),
+        Ok(cause) = evicted => Err(io::Error::other(cause)),
     };
     if let Err(error) = outcome {
         tracing::debug!("the connection with {} has ended: {error}", hop.remote);
@@ -135,20 +145,30 @@ impl Connection {
         let mut framer = Framer::default();
         let mut is_readable = true;
         let mut silence = std::pin::pin!(sleep_until(Instant::now() + MESSAGE_TIME));
+        let (mut read_size, mut batch) = (READ_SIZE, Vec::new());
         loop {
             let was_within_message = framer.is_within_message();
-            framer.buffer().reserve(READ_SIZE);
+            framer.buffer().reserve(read_size);
+            let mut room = framer.buffer().limit(read_size);
             tokio::select! {
-                bytes = self.queue.recv() => {
-                    let Some(bytes) = bytes else { return Ok(()) };
-                    if bytes == PING {
-                        framer.note_ping_sent();
+                // Each message that is read may need an answer, so the answers go first.
+                biased;
+                count = self.queue.recv_many(&mut batch, MAX_BATCH) => {
+                    if count == 0 {
+                        return Ok(());
                     }
-                    self.write(stream, bytes).await?;
+                    batch.iter().filter(|bytes| **bytes == PING).for_each(|_| framer.note_ping_sent());
+                    self.write(stream, std::mem::take(&mut batch)).await?;
                 }
-                length = (&mut stream).read_buf(framer.buffer()), if is_readable => {
+                length = (&mut stream).read_buf(&mut room), if is_readable => {
+                    let length = length?;
+                    let is_behind = length == MAX_READ_SIZE;
                     // A peer that has only shut its side down still gets its answers.
-                    let progress = if length? == 0 { None } else { self.deliver(&mut framer, stream).await? };
+                    let progress = if length == 0 { None } else { self.deliver(&mut framer, stream, is_behind).await? };
+                    if length == read_size {
+                        tokio::task::yield_now().await;
+                    }
+                    read_size = (2 * length).clamp(READ_SIZE, MAX_READ_SIZE);
                     let patience = match progress {
                         None => LAST_WORD_TIME,
                         Some(Progress::Partial) if was_within_message => continue,
@@ -168,19 +188,28 @@ impl Connection {
     }
 
     /// `None` if no more is to be read.
-    async fn deliver(&mut self, framer: &mut Framer, stream: &mut dyn Stream) -> io::Result<Option<Progress>> {
+    async fn deliver(
+        &mut self,
+        framer: &mut Framer,
+        stream: &mut dyn Stream,
+        is_behind: bool,
+    ) -> io::Result<Option<Progress>> {
         let (inbox, mut progress) = (&self.network.inbox, Progress::Partial);
         loop {
             match framer.poll() {
                 Ok(Some(Framed::Message(bytes))) if self.is_surplus => {
-                    if let Ok(message) = Message::parse(bytes) {
+                    let Ok(message) = Message::parse(bytes) else { return Ok(None) };
+                    if !(inbox.may_be_urgent(&message, self.hop) && self.network.connections.has_urgent_reserve()) {
                         inbox.report(Inbound::Surplus(message.into(), self.hop));
+                        return Ok(None);
                     }
-                    return Ok(None);
+                    self.is_surplus = false;
+                    inbox.report(Inbound::Message(message.into(), self.hop));
                 }
+                Ok(Some(Framed::Message(bytes))) if is_behind && inbox.sheds(&bytes, self.hop.transport) => {}
                 // Copied, since a slice of the buffer would keep all of it alive.
                 Ok(Some(Framed::Message(bytes))) => inbox.deliver(Bytes::copy_from_slice(&bytes), self.hop),
-                Ok(Some(Framed::Ping)) => self.write(stream, Bytes::from_static(PONG)).await?,
+                Ok(Some(Framed::Ping)) => self.write(stream, vec![Bytes::from_static(PONG)]).await?,
                 Ok(Some(Framed::Pong)) => inbox.report(Inbound::Pong(self.hop, None)),
                 Ok(None) => return Ok(Some(progress)),
                 Err(FramingError(malformed)) => {
@@ -192,13 +221,16 @@ impl Connection {
         }
     }
 
-    async fn write(&self, stream: &mut dyn Stream, bytes: Bytes) -> io::Result<()> {
+    async fn write(&self, stream: &mut dyn Stream, messages: Vec<Bytes>) -> io::Result<()> {
         let write = async {
-            stream.write_all(&bytes).await?;
+            match &messages[..] {
+                [only] => stream.write_all(only).await?,
+                several => stream.write_all(&several.concat()).await?,
+            }
             stream.flush().await
         };
         let written = timeout(MESSAGE_TIME, write).await.unwrap_or_else(|late| Err(late.into()));
-        written.inspect_err(|_| give_back(&*self.network.inbox, bytes))
+        written.inspect_err(|_| messages.into_iter().for_each(|bytes| give_back(&*self.network.inbox, bytes)))
     }
 }
 

@@ -38,13 +38,7 @@ pub fn send(socket: &UdpSocket, bytes: &[u8], to: SocketAddr) -> io::Result<()> 
     for _ in 1..ATTEMPTS {
         sent = sent.or_else(|_| socket.send_to(bytes, to));
     }
-    match sent {
-        // A full queue is a lost datagram, which SIP repeats.
-        Err(error) if error.kind() == ErrorKind::WouldBlock || error.raw_os_error() == Some(nix::libc::ENOBUFS) => {
-            Ok(())
-        }
-        sent => sent.map(drop),
-    }
+    sent.map(drop)
 }
 
 pub async fn receive(socket: UdpSocket, local: SocketAddr, inbox: &dyn Inbox) -> io::Result<()> {
@@ -64,7 +58,7 @@ pub async fn receive(socket: UdpSocket, local: SocketAddr, inbox: &dyn Inbox) ->
                 continue;
             }
             match socket.get_ref().recv_from(&mut buffer) {
-                Ok((length, _)) if was_behind && inbox.sheds(&buffer[..length]) => shed += 1,
+                Ok((length, _)) if was_behind && inbox.sheds(&buffer[..length], Transport::Udp) => shed += 1,
                 Ok((length, remote)) => {
                     handle(socket.get_ref(), &buffer[..length], Hop::new(Transport::Udp, local, remote), inbox);
                     taken += 1;
@@ -153,7 +147,7 @@ mod tests {
             self.send_next();
         }
 
-        fn sheds(&self, datagram: &[u8]) -> bool {
+        fn sheds(&self, datagram: &[u8], _: Transport) -> bool {
             self.send_next();
             datagram == ORDINARY
         }

@@ -53,6 +53,13 @@ fn a_thousand_seeds_with_loss_duplication_and_reordering_leave_nothing() {
 }
 
 #[test]
+fn full_mailboxes_and_a_failing_store_leave_nothing() {
+    let mut totals = Totals::default();
+    (0..100).for_each(|seed| run(&Seed(seed), &mut totals, World::falter_at_random));
+    assert!(totals.grants.min(totals.frames) > 50, "{} {}", totals.grants, totals.frames);
+}
+
+#[test]
 fn crashes_at_any_moment_leave_nothing() {
     let mut totals = Totals::default();
     (0..150).for_each(|seed| run(&Seed(seed), &mut totals, World::crash_at_random));
@@ -78,6 +85,7 @@ fn run(Seed(seed): &Seed, totals: &mut Totals, mishap: fn(&mut World)) {
 
 /// In half of the runs the calls must end by their own timers, and in some a device has vanished.
 pub fn wind_down(world: &mut World, seed: u64, users: &[&str], totals: &mut Totals) {
+    world.stop_faltering();
     match seed % 4 {
         0 | 1 => users.iter().for_each(|name| {
             world.calls_of(name).into_iter().for_each(|call| drop(world.act(name, call, Action::HangUp)))

@@ -7,21 +7,19 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use callout::Keys;
-use callout::internals::call::{Input, Uids};
+use callout::internals::call::{Call, Input, Uids};
 use callout::internals::keys::Sealer;
 use callout::internals::observe::Counters;
 use callout::internals::relay::{Relay, Report, Route, Table, Wake, worker_of};
-use callout::internals::saved::{self, Change, Clocks, Part, Place};
-use callout::internals::server::dispatch::{
-    Dispatcher, Output, Waiting, Work, is_plainly_ordinary_call, may_be_urgent,
-};
+use callout::internals::saved::{Change, Clocks, Part, Place};
+use callout::internals::server::dispatch::{Dispatcher, Output, Waiting, Work, is_plainly_ordinary, screen};
 use callout::internals::server::inheritance::Inheritance;
 use callout::internals::server::node::{Calls, Mailbox, Node, report_media};
 use callout::internals::server::registry::Handle;
 use callout::internals::server::runner::Runner;
 use callout::internals::server::steward::take_up;
 use callout::internals::sip::Inbound;
-use callout::internals::store::{alarms, record};
+use callout::internals::store::{PackedCall, SavedCalls, alarms, position_of, record};
 use callout::internals::time::{Moment, earliest};
 use callout::internals::{config_with_keys, keys_of, max_calls_of, media_ports_of, ring_of};
 use rand::SeedableRng;
@@ -46,6 +44,12 @@ pub struct Host {
     pub keys: Option<Keys>,
     /// It neither hears nor is heard.
     pub is_cut_off: bool,
+    /// While it is set, the process stands still, and what arrives waits here.
+    pub socket_buffer: Option<Vec<Packet>>,
+    /// While it is set, the store cannot be written, and the changes of the calls wait here.
+    pub unsaved: Option<Vec<(u64, Change)>>,
+    /// Whether the store has yet to be told of some user or call.
+    pub has_news: bool,
     /// What it has sent since the world last took that.
     pub outbox: Vec<Packet>,
     /// What its store has of its calls.
@@ -56,26 +60,48 @@ pub struct Host {
     shards: Vec<Dispatcher>,
     tables: Vec<Table>,
     runners: BTreeMap<Handle, (usize, Runner)>,
-    mail: Mail,
+    mail: Arc<Mutex<Mail>>,
     work: VecDeque<(usize, Work)>,
 }
 
-type Mail = Arc<Mutex<VecDeque<(usize, Handle, Input)>>>;
+#[derive(Default)]
+struct Mail {
+    letters: VecDeque<(usize, Handle, Input)>,
+    /// Every mailbox refuses what is only offered, as if a flood had filled it.
+    is_full: bool,
+}
 
-struct Postbox(Mail, usize, Handle);
+struct Postbox(Arc<Mutex<Mail>>, usize, Handle);
 
 impl Host {
     pub fn start(site: Site, random: &mut StdRng) -> Self {
         Self::start_with(site, Vec::new(), random).0
     }
 
-    /// A new server that has only what this one has stored, in the form in which it has.
-    pub fn successor(&self, now: Moment, random: &mut StdRng) -> Self {
-        let reread = |(place, part): (&Place, &Part)| (*place, Part::parse(*place, &part.to_json()).unwrap());
-        let calls =
-            self.saved.iter().map(|(number, parts)| saved::Call::of(*number, parts.iter().map(reread)).unwrap());
-        let (host, inheritance) = Self::start_with(self.site.clone(), calls.collect(), random);
+    /// A new server that has only what this one has stored, in the form in which it has. `restore` gives it all but the calls.
+    pub fn successor(&self, now: Moment, random: &mut StdRng, restore: impl FnOnce(&mut Self)) -> Self {
+        let mut calls = SavedCalls::default();
+        for (number, parts) in &self.saved {
+            parts.iter().for_each(|(place, part)| calls.add_part(*number, position_of(*place), Some(&part.to_json())));
+        }
+        let (calls, unreadable) = calls.sort_out();
+        assert!(unreadable.is_empty(), "{unreadable:?}");
+        let (host, inheritance) = Self::start_with(self.site.clone(), calls, random);
         let mut host = Self { saved: self.saved.clone(), starts: self.starts + 1, ..host };
+        restore(&mut host);
+        let (sessions, calls): (Vec<_>, Vec<_>) = inheritance.into_iter().map(|own| (own.sessions, own.calls)).unzip();
+        for (shard, heirs) in sessions.into_iter().enumerate().chain(calls.into_iter().enumerate()) {
+            for heir in heirs {
+                host.shards[shard].resume(now, heir);
+                host.flush_shard(now, shard, &mut None);
+            }
+        }
+        host.shards[0].conclude_resuming(now);
+        host
+    }
+
+    /// As the store's file does.
+    pub fn hand_down_bindings_and_alarms(&self, now: Moment, host: &Self) {
         let (old, new, clocks) =
             (self.node.directory(), host.node.directory(), Clocks { now, unix_time: wall_clock(now) });
         let identity = host.node.settings.protection.identity.clone();
@@ -96,18 +122,9 @@ impl Host {
             .unwrap();
             raised.into_iter().for_each(|raised| _ = alarms::take_up(raised, &new));
         }
-        let (sessions, calls): (Vec<_>, Vec<_>) = inheritance.into_iter().map(|own| (own.sessions, own.calls)).unzip();
-        for (shard, heirs) in sessions.into_iter().enumerate().chain(calls.into_iter().enumerate()) {
-            for heir in heirs {
-                host.shards[shard].resume(now, heir);
-                host.flush_shard(now, shard, &mut None);
-            }
-        }
-        host.shards[0].conclude_resuming(now);
-        host
     }
 
-    fn start_with(site: Site, saved: Vec<saved::Call>, random: &mut StdRng) -> (Self, Vec<Inheritance>) {
+    fn start_with(site: Site, saved: Vec<PackedCall>, random: &mut StdRng) -> (Self, Vec<Inheritance>) {
         let config = config_with_keys(&site.folder.join("callout.toml"), &site.text, UNIX_TIME);
         let (keys, pairs, calls) =
             (keys_of(&config), media_ports_of(&config).step_by(2), Calls::new(max_calls_of(&config)));
@@ -126,6 +143,9 @@ impl Host {
                 node,
                 keys,
                 is_cut_off,
+                socket_buffer: None,
+                unsaved: None,
+                has_news: true,
                 outbox,
                 saved,
                 parts_saved,
@@ -147,6 +167,32 @@ impl Host {
         earliest(self.shards.iter().map(Dispatcher::deadline).chain(turns).chain(calls))
     }
 
+    pub fn calls_due(&self, now: Moment) -> Vec<String> {
+        let due = self.runners.values().filter(|(_, runner)| runner.deadline().is_some_and(|at| at <= now));
+        due.map(|(_, runner)| runner.call().to_string()).collect()
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.socket_buffer.is_none()
+    }
+
+    pub fn calls(&self) -> impl Iterator<Item = &Call> {
+        self.runners.values().map(|(_, runner)| runner.call())
+    }
+
+    pub fn set_mailboxes_full(&self, is_full: bool) {
+        self.mail.lock().unwrap().is_full = is_full;
+    }
+
+    /// A store that works again catches up.
+    pub fn set_store_failing(&mut self, is_failing: bool) {
+        if is_failing {
+            self.unsaved.get_or_insert_default();
+        } else {
+            self.unsaved.take().into_iter().flatten().for_each(|(call, change)| self.save(call, change));
+        }
+    }
+
     pub fn expire_timers(&mut self, now: Moment) {
         self.shards.iter_mut().for_each(|shard| shard.handle_timeout(now));
         for (call, _) in self.runners.iter().filter(|(_, (_, runner))| runner.deadline().is_some_and(|at| at <= now)) {
@@ -156,8 +202,8 @@ impl Host {
 
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
         if let Inbound::Message(message, source) = &inbound {
-            let is_urgent = may_be_urgent(&self.node, message, *source);
-            assert!(!(is_urgent && is_plainly_ordinary_call(&self.node, &message.to_bytes())), "it could be shed");
+            let never_waits = screen(&self.node, message, *source).1.is_none();
+            assert!(!(never_waits && is_plainly_ordinary(&self.node, &message.to_bytes())), "it could be shed");
         }
         self.shards[self.node.shards.of(inbound.call_id())].handle_inbound(now, inbound);
     }
@@ -178,6 +224,7 @@ impl Host {
     pub fn settle(&mut self, now: Moment, service_time: Duration, unopened: &mut Option<Vec<Waiting>>) {
         loop {
             for shard in 0..self.shards.len() {
+                self.shards[shard].serve_waiting(now, 0);
                 while self.shards[shard].has_waiting() && self.busy_until[shard] <= now {
                     self.shards[shard].serve_waiting(now, 1);
                     self.busy_until[shard] = now + service_time * self.shards.len() as u32;
@@ -188,11 +235,12 @@ impl Host {
                 self.shards[shard].handle_work(now, work);
                 continue;
             }
-            let Some((shard, call, input)) = self.mail.lock().unwrap().pop_front() else { break };
+            let Some((shard, call, input)) = self.mail.lock().unwrap().letters.pop_front() else { break };
             match self.runners.get_mut(&call) {
                 Some((_, runner)) => {
                     if runner.step(&mut self.shards[shard], now, input).is_break() {
                         self.runners.remove(&call);
+                        self.has_news = true;
                     }
                 }
                 None => self.shards[shard].handle_leftover(now, input),
@@ -207,6 +255,11 @@ impl Host {
     /// For an hour, no ordinary request gets its turn.
     pub fn stall(&mut self) {
         self.busy_until.fill(Moment::START + Duration::from_secs(3600));
+    }
+
+    /// For the shard that acts on this user or group.
+    pub fn give_work_on(&mut self, id: &str, work: Work) {
+        self.work.push_back((self.node.shards.of(id), work));
     }
 
     pub fn give_work(&mut self, work: Work) {
@@ -246,31 +299,39 @@ impl Host {
                 }),
                 Output::Media(datagram) => self.send_media(datagram.route, datagram.bytes),
                 Output::Store(_, log_on) => {
-                    log_on.into_iter().for_each(|log_on| self.shards[shard].acknowledge(now, log_on, true))
+                    let is_stored = self.unsaved.is_none();
+                    self.has_news = true;
+                    log_on.into_iter().for_each(|log_on| self.shards[shard].acknowledge(now, log_on, is_stored))
                 }
                 Output::Pass(to, work) => self.work.push_back((to, work)),
                 Output::Open(waiting) => match unopened {
                     Some(unopened) => unopened.push(*waiting),
                     None => self.open(waiting),
                 },
-                Output::Vouch(..) | Output::Commit => {}
-                Output::Save(call, Change::Ended) => _ = self.saved.remove(&call),
-                Output::Save(call, Change::Parts(parts)) => {
-                    self.parts_saved += parts.len();
-                    let saved = self.saved.entry(call).or_default();
-                    for (place, part) in parts {
-                        match part {
-                            Some(part) => saved.insert(place, part),
-                            None => saved.remove(&place),
-                        };
-                    }
-                }
+                Output::Vouch(..) | Output::Commit | Output::Disconnect(_) => {}
+                Output::Save(call, change) => match &mut self.unsaved {
+                    Some(unsaved) => unsaved.push((call, change)),
+                    None => self.save(call, change),
+                },
                 Output::Start(runner) => {
                     runner.publish(&self.shards[shard], Postbox(self.mail.clone(), shard, runner.handle()));
+                    self.has_news = true;
                     self.node.post(runner.handle(), Input::Start);
                     self.runners.insert(runner.handle(), (shard, runner));
                 }
             }
+        }
+    }
+
+    fn save(&mut self, call: u64, change: Change) {
+        let Change::Parts(parts) = change else { return drop(self.saved.remove(&call)) };
+        self.parts_saved += parts.len();
+        let saved = self.saved.entry(call).or_default();
+        for (place, part) in parts {
+            match part {
+                Some(part) => saved.insert(place, part),
+                None => saved.remove(&place),
+            };
         }
     }
 
@@ -279,17 +340,20 @@ impl Host {
     }
 }
 
-fn wall_clock(now: Moment) -> Duration {
+pub fn wall_clock(now: Moment) -> Duration {
     UNIX_TIME + now.since(Moment::START)
 }
 
 impl Mailbox for Postbox {
     fn post(&self, input: Input) {
-        self.0.lock().unwrap().push_back((self.1, self.2, input));
+        self.0.lock().unwrap().letters.push_back((self.1, self.2, input));
     }
 
-    fn offer(&self, input: Input, _: u32) -> bool {
-        self.post(input);
-        true
+    fn offer(&self, input: Input, limit: u32) -> bool {
+        let mail = &mut *self.0.lock().unwrap();
+        let waiting = mail.letters.iter().filter(|(_, call, _)| *call == self.2).count();
+        let has_room = !mail.is_full && waiting < limit as usize;
+        mail.letters.extend(has_room.then_some((self.1, self.2, input)));
+        has_room
     }
 }

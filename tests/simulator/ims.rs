@@ -231,13 +231,42 @@ fn a_register_that_a_core_has_only_relayed_as_part_of_a_dialog_is_refused() {
 }
 
 #[test]
-fn a_binding_ends_with_its_token_however_it_is_refreshed() {
+fn a_binding_lasts_for_the_registration_that_brought_its_token_and_no_refresh_without_one_extends_it() {
     let mut network = Network::new(&[]);
     network.register("frank", Some(&network.token(|claims| claims["exp"] = (UNIX_TIME.as_secs() + 60).into())), 600);
+    network.world.run(SECOND * 500);
+    assert_eq!(network.call_out(), "INVITE");
     network.register("frank", None, 600);
     network.publish(None, "one", "");
-    network.world.run(SECOND * 91);
+    network.world.run(SECOND * 101);
     assert_eq!(network.call_out(), "404/141");
+}
+
+/// With the claims of a user's access token of Keycloak's, whose realm has the scope and a mapper for the ID.
+#[test]
+fn a_token_that_names_its_client_in_azp_is_taken() {
+    let mut network = Network::new(&[]);
+    let token = network.token(|claims| {
+        claims["azp"] = claims.as_object_mut().unwrap().remove("client_id").unwrap();
+        claims["typ"] = "Bearer".into();
+        claims["scope"] = format!("openid email {} profile", claims["scope"].as_str().unwrap()).into();
+    });
+    network.register("frank", Some(&token), 600);
+    assert_eq!(network.call_out(), "INVITE");
+}
+
+#[test]
+fn a_third_party_register_whose_key_is_being_fetched_is_told_to_try_again() {
+    let mut network = Network::new(&[]);
+    let directory = network.world.node.directory().clone();
+    let keys = directory.keys.current();
+    directory.keys.replace(Default::default());
+    directory.keys.may_be_outdated.store(true, std::sync::atomic::Ordering::Relaxed);
+    let response = network.register("frank", Some(&network.token(|_| ())), 600);
+    assert_eq!((response.status().unwrap().0, response.header(Name::RetryAfter)), (503, Some("1")));
+    directory.keys.replace(std::sync::Arc::into_inner(keys).unwrap());
+    network.register("frank", Some(&network.token(|_| ())), 600);
+    assert_eq!(network.call_out(), "INVITE");
 }
 
 #[test]

@@ -26,6 +26,7 @@ const ONE_NODE_ONLY: &[(&str, &str)] = &[
     ("layouts::", "they start the others"),
     ("stories::", "they are about what one node sees"),
     ("limits::", "they fill one node's tables"),
+    ("cluster::", "they have nodes of their own"),
     ("partners::", "they have servers of their own"),
     ("the_grant_follows_the_connect_at_once", "it counts the hops of one node"),
     ("a_100_goes_to_the_caller_only_if", "it looks at every packet, and a server gets its 100 at once"),

@@ -51,5 +51,5 @@ fn calls_that_wait_are_refused_beyond_their_size_long_before_their_time() {
     }
     world.run(MOMENT);
     let waiting = 1000 - world.count(Counter::RequestsOverdue) as usize;
-    assert!((15_000_000..16 << 20).contains(&(waiting * PADDING)), "{waiting}");
+    assert!((7_500_000..8 << 20).contains(&(waiting * PADDING)), "{waiting}");
 }

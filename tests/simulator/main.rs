@@ -9,12 +9,14 @@ mod screen;
 #[path = "../common/script.rs"]
 mod script;
 mod scripted;
+mod shared_store;
 mod world;
 
 mod bad_input;
 mod barring;
 mod chaos;
 mod clients;
+mod cluster;
 mod devices;
 mod dialogs;
 mod emergencies;

@@ -22,6 +22,7 @@ use tempfile::TempDir;
 use super::host::{Host, Site};
 use super::layouts::Layout;
 use super::screen::Screen;
+use super::shared_store::SharedStore;
 use callout::internals::server::steward::take_up;
 use callout::internals::{config_with_keys, folder_of};
 
@@ -90,8 +91,12 @@ pub struct World {
     pub drops: Option<&'static str>,
     /// The users whose devices neither hear nor are heard.
     pub out_of_reach: BTreeSet<&'static str>,
+    /// The pairs of servers between which nothing passes, by their places, the lower first.
+    pub cuts: BTreeSet<[usize; 2]>,
+    /// That of a cluster.
+    pub shared_store: Option<SharedStore>,
     /// The configuration as of one node.
-    text: String,
+    pub text: String,
     /// How long the controlling server takes over each ordinary request that starts something.
     pub service_time: Duration,
 
@@ -168,6 +173,8 @@ impl World {
             weather: Weather::default(),
             drops: None,
             out_of_reach: BTreeSet::new(),
+            cuts: BTreeSet::new(),
+            shared_store: None,
             text: String::new(),
             service_time: Duration::ZERO,
             sessions: 0,
@@ -181,8 +188,9 @@ impl World {
             in_flight,
             clients,
         };
-        // They tell each other of their fixed positions.
+        // Partners tell each other of their fixed positions. Nodes probe each other for ever.
         while world.hosts.len() > 1
+            && world.node.directory().partners.nodes.is_empty()
             && std::mem::take(&mut world.sent).len() + usize::from(world.now == Moment::START) > 0
         {
             world.run(MOMENT);
@@ -200,7 +208,11 @@ impl World {
 
     /// One server is killed and started again, with what it has stored.
     pub fn crash(&mut self, place: usize) {
-        self.hosts[place] = self.hosts[place].successor(self.now, &mut self.random);
+        let (former, now) = (&self.hosts[place], self.now);
+        self.hosts[place] = former.successor(now, &mut self.random, |host| match &mut self.shared_store {
+            Some(store) => store.join(now, place, host),
+            None => former.hand_down_bindings_and_alarms(now, host),
+        });
         (self.node, self.controller) = (self.hosts[0].node.clone(), self.hosts[self.hosts.len() - 1].node.clone());
     }
 
@@ -231,6 +243,29 @@ impl World {
             let place = self.random.random_range(0..self.hosts.len());
             self.crash(place);
         }
+    }
+
+    /// Now and then the mailboxes of a server fill or its store fails, and both pass. It may crash meanwhile.
+    pub fn falter_at_random(&mut self) {
+        let place = self.random.random_range(0..self.hosts.len());
+        self.hosts[place].set_mailboxes_full(self.random.random_bool(0.3));
+        self.hosts[place].set_store_failing(self.random.random_bool(0.5));
+        self.crash_at_random();
+    }
+
+    pub fn stop_faltering(&mut self) {
+        for host in &mut self.hosts {
+            host.set_mailboxes_full(false);
+            host.set_store_failing(false);
+        }
+    }
+
+    /// The server reads what has arrived while it stood still, after its timers.
+    pub fn thaw(&mut self, place: usize) {
+        let waiting = self.hosts[place].socket_buffer.take();
+        self.hosts[place].expire_timers(self.now);
+        waiting.into_iter().flatten().for_each(|packet| self.deliver(packet));
+        self.settle();
     }
 
     pub fn keys_of(&self, name: &str) -> Keys {
@@ -297,11 +332,15 @@ impl World {
     }
 
     pub fn place(&mut self, name: &str, options: CallOptions) -> CallId {
+        self.try_to_place(name, options).unwrap()
+    }
+
+    pub fn try_to_place(&mut self, name: &str, options: CallOptions) -> Result<CallId, ClientError> {
         let now = self.now;
         let client = self.client(name);
-        let (call, particulars) = client.agent.place(now, &options).unwrap();
+        let (call, particulars) = client.agent.place(now, &options)?;
         client.screen.open(call, &particulars);
-        call
+        Ok(call)
     }
 
     pub fn act(&mut self, name: &str, call: CallId, action: Action) -> Result<(), ClientError> {
@@ -309,6 +348,10 @@ impl World {
         let outcome = self.client(name).agent.act(now, call, action);
         self.settle();
         outcome
+    }
+
+    pub fn client_names(&self) -> Vec<&'static str> {
+        self.clients.iter().map(|client| client.name).collect()
     }
 
     pub fn calls_of(&mut self, name: &str) -> Vec<CallId> {
@@ -350,7 +393,7 @@ impl World {
         let mut steps_at_one_time = 0;
         while let Some(next) = self.next_moment().filter(|next| *next <= until) {
             steps_at_one_time = if next <= self.now { steps_at_one_time + 1 } else { 0 };
-            assert!(steps_at_one_time < 10_000, "a timer spins");
+            assert!(steps_at_one_time < 10_000, "a timer spins: {}", self.describe_due());
             self.now = self.now.max(next);
             match self.in_flight.first_entry().filter(|entry| entry.key().0 <= self.now) {
                 Some(entry) => {
@@ -419,17 +462,26 @@ impl World {
 
     fn next_moment(&self) -> Option<Moment> {
         let clients = self.clients.iter().map(|client| client.agent.deadline());
-        earliest(
-            self.hosts.iter().map(Host::next_moment).chain(clients).chain([self
-                .in_flight
-                .keys()
-                .next()
-                .map(|(at, _)| *at)]),
-        )
+        earliest(self.hosts.iter().filter(|host| host.is_running()).map(Host::next_moment).chain(clients).chain([
+            self.in_flight.keys().next().map(|(at, _)| *at),
+            self.shared_store.as_ref().and_then(|store| store.next_round(self.now, &self.hosts)),
+        ]))
+    }
+
+    fn describe_due(&self) -> String {
+        let is_due = |at: Option<Moment>| at.is_some_and(|at| at <= self.now);
+        let clients = self.clients.iter().filter(|client| is_due(client.agent.deadline())).map(|it| it.name.to_owned());
+        let hosts = self.hosts.iter().filter(|host| host.is_running() && is_due(host.next_moment()));
+        let hosts = hosts.map(|host| format!("{} with {:?}", host.address, host.calls_due(self.now)));
+        let start =
+            |packet: &Packet| String::from_utf8_lossy(&packet.bytes[..packet.bytes.len().min(700)]).into_owned();
+        let packets = self.in_flight.values().take(4).map(|it| format!("{} to {}: {}", it.from, it.to, start(it)));
+        Vec::from_iter(clients.chain(hosts).chain(packets)).join("\n")
     }
 
     fn expire_timers(&mut self) {
-        self.hosts.iter_mut().for_each(|host| host.expire_timers(self.now));
+        self.hosts.iter_mut().filter(|host| host.is_running()).for_each(|host| host.expire_timers(self.now));
+        self.shared_store.iter_mut().for_each(|store| store.run_round(self.now, &mut self.hosts));
         self.clients.iter_mut().for_each(|client| client.agent.handle_timeout(self.now));
     }
 
@@ -437,6 +489,17 @@ impl World {
         let Packet { from, to, ref bytes } = packet;
         if self.out_of_reach.iter().any(|name| [from.ip(), to.ip()].contains(&address_of(name).ip())) {
             return;
+        }
+        let places = [from, to].map(|end| self.hosts.iter().position(|host| host.address.ip() == end.ip()));
+        if let [Some(one), Some(other)] = places
+            && self.cuts.contains(&[one.min(other), one.max(other)])
+        {
+            return;
+        }
+        if let Some(host) = places[1].map(|place| &mut self.hosts[place])
+            && let Some(buffer) = &mut host.socket_buffer
+        {
+            return buffer.extend(Some(packet).filter(|_| !host.is_cut_off));
         }
         let source = Hop::new(Transport::Udp, to, from);
         if let Some(answer) = stun::answer(bytes, from).filter(|_| self.hosts.iter().any(|host| host.address == to)) {
@@ -465,6 +528,9 @@ impl World {
         for place in 0..self.hosts.len() {
             let service_time = if place + 1 == self.hosts.len() { self.service_time } else { Duration::ZERO };
             let host = &mut self.hosts[place];
+            if !host.is_running() {
+                continue;
+            }
             host.settle(self.now, service_time, &mut self.unopened);
             let (packets, is_heard) = (std::mem::take(&mut host.outbox), !host.is_cut_off);
             packets.into_iter().filter(|_| is_heard).for_each(|Packet { from, to, bytes }| self.send(from, to, bytes));

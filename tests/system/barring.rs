@@ -10,8 +10,6 @@ use crate::groups::id;
 use crate::lab::{Lab, until, wait_until};
 use crate::store::{STORE, Store, on_both_stores};
 
-const SHARDS: (&str, &str) = ("[sip]", "[sip]\nshards = 3");
-
 /// alice, bob and carol are in the chat group's call.
 async fn in_chat(lab: &Lab) -> [(Person, callout::Call); 3] {
     let join = async |name| {
@@ -30,7 +28,7 @@ async fn refusal_of(lab: &Lab, name: &str) -> String {
 on_both_stores!(a_user_from_a_file_stays_disabled_through_a_reload_kill_9_and_a_backup);
 
 async fn a_user_from_a_file_stays_disabled_through_a_reload_kill_9_and_a_backup(store: Store) {
-    let mut lab = store.lab(&[SHARDS]);
+    let mut lab = store.lab(&[]);
     let [(mut alice, call), (mut bob, bobs), (mut carol, _)] = in_chat(&lab).await;
     assert_eq!(serde_json::from_str::<Value>(&lab.ctl("user disable bob --json", 0)).unwrap()["is_disabled"], true);
     lab.server.wait_for("an operator has disabled the user sip:bob@");
@@ -78,7 +76,7 @@ async fn a_removed_user_is_not_disabled_when_its_name_is_given_to_another() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reload_with_a_new_password_takes_the_user_out_of_its_call() {
-    let lab = Lab::start(&[SHARDS]);
+    let lab = Lab::start(&[]);
     let [(mut alice, call), (mut bob, bobs), (mut carol, _)] = in_chat(&lab).await;
     lab.edit("bob-in-the-lab", "another");
     lab.ctl("reload", 0);
@@ -88,7 +86,7 @@ async fn a_reload_with_a_new_password_takes_the_user_out_of_its_call() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn one_device_is_logged_off_and_the_users_other_goes_on() {
-    let lab = Lab::start(&[SHARDS]);
+    let lab = Lab::start(&[]);
     let [(mut alice, call), (mut lost, losts), _carol] = in_chat(&lab).await;
     let client = lab.find("bindings?search=bob", |_| true)["client_id"].as_str().unwrap().to_owned();
     let mut spare = lab.log_on("bob").await;
@@ -107,7 +105,7 @@ async fn one_device_is_logged_off_and_the_users_other_goes_on() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_participant_is_dropped_and_an_emergency_needs_force_for_that() {
-    let lab = Lab::start(&[SHARDS]);
+    let lab = Lab::start(&[]);
     let [(mut alice, call), (mut bob, bobs), (mut carol, _)] = in_chat(&lab).await;
     call.raise_emergency().await.unwrap();
     let running = lab.find("calls", |call| call["urgency"] == "emergency")["id"].as_str().unwrap().to_owned();
@@ -121,7 +119,7 @@ async fn a_participant_is_dropped_and_an_emergency_needs_force_for_that() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_operator_clears_an_emergency_and_an_alert_and_that_is_logged() {
-    let mut lab = Lab::start(&[SHARDS]);
+    let mut lab = Lab::start(&[]);
     let [(alice, call), (mut bob, _), _carol] = in_chat(&lab).await;
     alice.client.alert(AlertOptions::to_user(McPtt, id("bob"))).await.unwrap();
     assert!(next_alert(&mut bob.events).await.cancelled_by.is_none());

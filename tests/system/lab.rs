@@ -97,13 +97,22 @@ impl Program {
     /// The next line that holds `text`.
     #[track_caller]
     pub fn wait_for(&mut self, text: &str) -> String {
+        self.wait_for_any(&[text])
+    }
+
+    #[track_caller]
+    pub fn wait_for_any(&mut self, texts: &[&str]) -> String {
         loop {
-            let Ok(line) = self.lines.recv_timeout(PATIENCE) else { panic!("no {text:?} in:\n{}", self.output) };
+            let Ok(line) = self.lines.recv_timeout(PATIENCE) else { panic!("no {texts:?} in:\n{}", self.output) };
             self.output.extend([&line, "\n"]);
-            if line.contains(text) {
+            if texts.iter().any(|text| line.contains(text)) {
                 return line;
             }
         }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
     }
 
     pub fn signal(&self, signal: Signal) {
@@ -115,8 +124,13 @@ impl Program {
         self.last_signal = signal;
     }
 
+    /// The least of several counts, since the server's monitor holds a file open for a moment now and then.
     pub fn open_files(&self) -> usize {
-        std::fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap().count()
+        let count = |_| {
+            std::thread::sleep(Duration::from_millis(30));
+            std::fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap().count()
+        };
+        (0..10).map(count).min().unwrap()
     }
 
     /// The most that it has had resident so far, in kB.
@@ -215,12 +229,22 @@ pub fn lab_config(first: u16, edits: &[(&str, &str)]) -> String {
         text = text.replace(from, to);
     }
     // A host that is busy with other tests is not overloaded.
-    let text = text.replace("[sip]", "[sip]\nmax-queue-delay = '10s'");
+    let text = with_threads(&text.replace("[sip]", "[sip]\nmax-queue-delay = '10s'"));
     let text = text.replace("# listen = \"127.0.0.1:8080\"", "listen = \"127.0.0.1:8080\"");
     let text = text.replace(":8080", &format!(":{}", first + ADMIN_PORT));
     let ports = [5060, 5070, 5071, 5072, 5073, 5061].into_iter().zip(first..);
     let text = ports.fold(text, |text, (from, to)| text.replace(&format!(":{from}"), &format!(":{to}")));
     text.replace("20000-20999", &format!("{}-{}", first + 6, first + Lab::PORTS - 1))
+}
+
+/// Four shards and four workers, as on a host with eight cores, unless the test has chosen a number.
+pub fn with_threads(config: &str) -> String {
+    let keys = [("[sip]", "\nshards = "), ("[media]", "\nworkers = ")];
+    let missing = keys.into_iter().filter(|(_, key)| !config.contains(key));
+    missing.fold(config.into(), |config, (section, key)| {
+        assert!(config.contains(section), "the configuration has no {section}");
+        config.replacen(section, &format!("{section}{key}4"), 1)
+    })
 }
 
 impl Lab {

@@ -17,7 +17,7 @@ fn speech() -> Frame {
 async fn a_panic_in_one_actor_ends_that_call_alone() {
     let address = loopback(free_ports(Lab::PORTS));
     let server = Server::start(
-        Config::from_toml(&lab_config(address.port(), &[("[sip]", "[sip]\nshards = 1"), CLEAR])).unwrap(),
+        Config::from_toml(&lab_config(address.port(), &[("[sip]", "[sip]\nshards = 4"), CLEAR])).unwrap(),
     )
     .unwrap();
     let connect = async |name| Client::connect(client_config(address, name)).await.unwrap();

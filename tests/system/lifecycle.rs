@@ -89,7 +89,7 @@ fn a_bad_file_is_refused_whole_with_its_error() {
         assert_eq!((lab.get("users"), lab.metric("callout_config_last_reload_successful")), (users.clone(), 0.0));
         lab.edit(to, from);
     }
-    lab.edit("[media]", "[media]\nworkers = 2");
+    lab.edit("workers = 4", "workers = 2");
     assert!(lab.ctl("reload", 0).contains("need a restart: media.workers"));
     assert_eq!(
         (&lab.get("users?search=caroline")["total"], lab.metric("callout_config_last_reload_successful")),

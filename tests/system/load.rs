@@ -1,5 +1,7 @@
 //! `callout load`: that it counts rightly. How fast anything is, is for the benchmarks.
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -45,4 +47,25 @@ fn in_groups_it_accounts_for_every_member_and_packet() {
         assert!(report["packets"]["received"].as_u64().is_some_and(|count| count > 0 && count % 5 == 0), "{report}");
         assert!(report["latency"]["all_joined"]["p99_ms"].as_f64() > Some(0.0), "{report}");
     }
+}
+
+#[test]
+fn it_reports_and_ends_when_its_own_server_dies() {
+    let folder = TempDir::new().unwrap();
+    let mut load = start_in(folder.path(), "callout load --devices 4 --rate 20 --duration 1h --hold 1h --media voice");
+    load.wait_for("calls placed");
+    let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", load.id())).unwrap();
+    kill(Pid::from_raw(children.trim().parse().unwrap()), Signal::SIGKILL).unwrap();
+    assert!(load.finish(3).contains("the server has exited with signal: 9"));
+}
+
+#[test]
+fn one_signal_ends_it_though_the_server_no_longer_answers() {
+    let mut lab = Lab::fixed(&[]);
+    let mut load = lab.run("callout load --config lab.toml --rate 5 --duration 1h --hold 1h");
+    load.wait_for("calls placed");
+    lab.kill();
+    load.wait_for("calls placed");
+    load.signal(Signal::SIGTERM);
+    assert!(load.finish(3).contains("offered"));
 }

@@ -151,12 +151,16 @@ async fn one_identifier_finds_a_group_call_of_three_legs_in_the_log_the_records_
             std::time::UNIX_EPOCH.elapsed().unwrap().as_secs().abs_diff(seconds.into()) < 600
                 && microseconds < 1_000_000
         );
-        if chunks.get(&0x11).is_some_and(|correlation| *correlation == name.as_bytes()) {
+        if chunks
+            .get(&0x11)
+            .is_some_and(|correlation| correlation == record["sip_call_id"].as_str().unwrap().as_bytes())
+        {
             let what = message.status().map_or(message.method().to_string(), |status| status.0.to_string());
             by_leg.entry(message.call_id().to_owned()).or_default().insert(what);
         }
     }
     let is_whole = |leg: &BTreeSet<String>| ["INVITE", "200", "ACK", "BYE"].iter().all(|what| leg.contains(*what));
+    assert!(by_leg.contains_key(record["sip_call_id"].as_str().unwrap()), "Homer would find no leg with that Call-ID");
     assert!(by_leg.len() == 3 && by_leg.values().all(is_whole), "{by_leg:?}");
 }
 

@@ -5,11 +5,9 @@ use callout::{Client, Event, Events, Update};
 
 use crate::lab::{Lab, PATIENCE, to, until};
 
-const THREADS: [(&str, &str); 2] = [("[sip]", "[sip]\nshards = 3"), ("[media]", "[media]\nworkers = 2")];
-
 #[test]
 fn video_crosses_in_all_four_pairings_on_several_shards_and_workers() {
-    let mut lab = Lab::start(&THREADS);
+    let mut lab = Lab::start(&[]);
     for [alice, bob] in [["", ""], ["--pre-established", ""], ["", "--pre-established"], ["--pre-established"; 2]] {
         let commands = [("call", alice), ("answer", bob)]
             .map(|(command, option)| format!("callout {command} -c lab.toml --pcap {command}.pcap {option}"));

@@ -14,8 +14,9 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::held_calls::{Load, held_calls};
-use crate::lab::{CLEAR, Lab, free_ports, issue_keys, loopback, start_in, to, until, wait_until};
+use crate::lab::{CLEAR, Lab, free_ports, issue_keys, loopback, start_in, to, until, wait_until, with_threads};
 use crate::outputs::RECORDS;
+use crate::script::Script;
 use crate::store::{STORE, Store, on_both_stores};
 use crate::wire_peer::WirePeer;
 
@@ -29,10 +30,11 @@ impl Lab {
     }
 
     /// It reads a copy, since the server has the file locked. One that is torn by a commit has nothing yet.
-    fn has_in_journal(&self, text: &str) -> bool {
+    pub fn has_in_journal(&self, text: &str) -> bool {
         std::fs::copy(self.path("state"), self.path("copy")).unwrap();
-        let calls = Contents::read(&StorePlace::File(self.path("copy"))).map(|contents| contents.calls.readable);
-        calls.unwrap_or_default().iter().any(|call| serde_json::to_string(&call.head).unwrap().contains(text))
+        let calls = Contents::read(&StorePlace::File(self.path("copy"))).map(|contents| contents.calls.sort_out().0);
+        let mut calls = calls.unwrap_or_default().into_iter().filter_map(|call| call.unpack());
+        calls.any(|call| serde_json::to_string(&call.head).unwrap().contains(text))
     }
 }
 
@@ -109,6 +111,26 @@ fn suspending_waits_for_nothing_but_an_urgent_call_that_rings_and_sends_no_bye()
     alice.hear("SIP/2.0 200");
     bob.hear("BYE");
     assert_eq!(lab.records(2)[1]["outcome"], "completed");
+}
+
+/// A shard that waited for the calls of a shard that had exited would give up after its saving time, and say so.
+#[test]
+fn every_shard_exits_as_soon_as_all_calls_are_saved() {
+    const CALLS: u16 = 12;
+    let mut lab = Lab::fixed(&[STORE]);
+    let [mut alice, mut bob] = ["alice", "bob"].map(|it| WirePeer::new(&lab, it));
+    for number in 0..CALLS {
+        alice.script = Script::new("alice", alice.script.address, McVideo);
+        alice.script.call_id = format!("call-{number}");
+        let sdp = [40_000, 41_000].map(|first| alice.script.sdp(first + 10 * number, None));
+        alice.connect(&mut bob, [&sdp[0], &sdp[1]]);
+    }
+    for _ in 0..3 {
+        lab.ctl("suspend", 0);
+        let log = std::mem::replace(&mut lab.server, crate::lab::serve_in(lab.folder.path(), None)).finish(0);
+        assert!(log.contains(&format!("{CALLS} calls and sessions have been saved")), "{log}");
+        assert!(!log.contains("has given up waiting"), "{log}");
+    }
 }
 
 #[test]
@@ -220,7 +242,7 @@ async fn a_thousand_calls_with_media_all_resume_after_kill_9(store: Store) {
 fn three_fleets(first: u16, store: &str) -> (String, [String; 3]) {
     let fleets = [(1, 20), (5, 2), (6, 8)].map(|(network, devices)| {
         let lab = protected(&lab_config(loopback(first), first + 2..=first + 399, devices));
-        let lab = lab.replace("[sip]\n", "[sip]\nmax-queue-delay = '10s'\n");
+        let lab = with_threads(&lab.replace("[sip]\n", "[sip]\nmax-queue-delay = '10s'\n"));
         lab.replace("sip:user", &format!("sip:fleet{network}-")).replace("@127.1.", &format!("@127.{network}."))
     });
     let users = |fleet: &str| fleet[fleet.find("[[users]]").unwrap()..].to_owned();

@@ -9,12 +9,10 @@ use crate::lab::{CLEAR, Lab, PATIENCE, free_ports, loopback, wait_until};
 use crate::script::{Script, media_address, rtp, wire};
 use crate::wire_peer::{WirePeer, bind, receive};
 
-const THREADS: [(&str, &str); 2] = [("[sip]", "[sip]\nshards = 3"), ("[media]", "[media]\nworkers = 3")];
-
 #[test]
 fn several_shards_and_workers_carry_many_calls_on_shared_ports() {
     for backend in ["io_uring", "mmsg"] {
-        let mut lab = Lab::fixed(&[THREADS[0], THREADS[1], ("[media]", &format!("[media]\nbackend = '{backend}'"))]);
+        let mut lab = Lab::fixed(&[("[media]", &format!("[media]\nbackend = '{backend}'"))]);
         let (mut alice, mut bob) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "bob"));
         let calls = (0..24).map(|number| {
             alice.script = Script::new("alice", alice.script.address, McVideo);
@@ -38,7 +36,7 @@ fn several_shards_and_workers_carry_many_calls_on_shared_ports() {
 
 #[test]
 fn a_thousand_calls_ended_each_way_leave_every_gauge_and_the_open_files_as_they_were() {
-    let mut lab = Lab::fixed(&[THREADS[0], ("[control]", "[calls]\nring-time = '1s'\n[control]")]);
+    let mut lab = Lab::fixed(&[("[control]", "[calls]\nring-time = '1s'\n[control]")]);
     let (mut alice, mut bob) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "bob"));
     let open_files = lab.server.open_files();
     for number in 0..4000 {
@@ -119,8 +117,7 @@ fn a_second_server_on_the_same_ports_says_what_is_in_its_way() {
 fn a_host_that_refuses_io_uring_gets_one_warning_and_the_fallback() {
     for (errno, cause) in [("EPERM", "seccomp"), ("ENOSYS", "Linux 6.1"), ("ENOMEM", "ulimit -l")] {
         let lab = Lab::fixed(&[]);
-        std::fs::write(lab.path("other.toml"), crate::lab::lab_config(free_ports(Lab::PORTS), &[THREADS[1], CLEAR]))
-            .unwrap();
+        std::fs::write(lab.path("other.toml"), crate::lab::lab_config(free_ports(Lab::PORTS), &[CLEAR])).unwrap();
         let binary = env!("CARGO_BIN_EXE_callout");
         let strace = format!(
             "strace -D -f -qq -o /dev/null -e trace=io_uring_setup -e inject=io_uring_setup:error={errno} {binary}"

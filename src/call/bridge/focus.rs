@@ -40,6 +40,10 @@ impl Focus {
         Self { partner, name: Some(name), kept }
     }
 
+    pub(super) fn group(&self) -> Option<&Identity> {
+        self.kept.as_ref().map(|session| &session.group)
+    }
+
     pub(super) fn save(&self) -> saved::Focus {
         let mapped = self.kept.as_ref().map(|session| (session.uri.clone(), session.group.clone()));
         saved::Focus { partner: self.partner.name.clone(), name: self.name.clone(), mapped }

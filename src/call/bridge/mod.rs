@@ -2,6 +2,7 @@
 //! and passes everything on, and decides nothing about who may send (TS 24.581 6.4).
 
 mod exchange;
+mod failover;
 mod focus;
 mod plan;
 mod saving;
@@ -11,6 +12,7 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use self::exchange::Petition;
+pub use self::failover::Readmission;
 pub use self::focus::Focus;
 pub use self::plan::{BridgePlan, Station};
 use self::setup::Setup;
@@ -28,8 +30,9 @@ use crate::wire::identity::Identity;
 use crate::wire::mask::masked;
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::sip::{Content, Interruption, Message, Method, Name, Status};
 use crate::wire::urgency::Urgency;
+use crate::wire::xml::extension::MediaStatement;
 use crate::wire::xml::info::Info;
 use crate::wire::{multipart, rtcp};
 
@@ -44,6 +47,8 @@ pub struct Bridge {
     focus: Focus,
     seat: Option<Seat>,
     urgency: Urgency,
+    /// By the controlling function's last statement.
+    is_clear_for_raiser: bool,
     streams: [Streams; 2],
     /// What each side wants in the header of its control messages.
     header_ssrcs: [Option<Ssrc>; 2],
@@ -164,6 +169,9 @@ impl Bridge {
             }
             Report::Cancelled => return Err(Ending::Cancelled),
             Report::Bye(bye) => {
+                if side == self.focus_side() && Interruption::of(&bye.message) == Some(Interruption::Shutdown) {
+                    self.ask_for_reentry(context, sessions, true);
+                }
                 let content = self.shown(context, self.bye_content(context, side, &bye));
                 if self.is_connected()
                     && let Link::OnDemand(next) = sessions.of(opposite(side))
@@ -173,7 +181,12 @@ impl Bridge {
                 }
                 return Err(Ending::HungUp(side, content));
             }
-            Report::Lost(loss) => return Err(Ending::Lost(side, loss)),
+            Report::Lost(loss) => {
+                if side == self.focus_side() {
+                    self.ask_for_reentry(context, sessions, false);
+                }
+                return Err(Ending::Lost(side, loss));
+            }
         }
         Ok(())
     }
@@ -260,6 +273,8 @@ impl Bridge {
     fn follow_urgency(&mut self, context: &mut Context<'_>, info: &Info) {
         self.urgency = info.urgency_stated(self.urgency).unwrap_or(self.urgency);
         context.media.set_urgency(self.urgency);
+        self.is_clear_for_raiser =
+            info.callout.media.map_or(self.is_clear_for_raiser, |it| it == MediaStatement::NoKey);
     }
 
     fn info_body_of(&self, message: &Message) -> Option<multipart::Part> {

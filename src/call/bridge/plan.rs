@@ -1,7 +1,7 @@
 //! An INVITE that has passed, and that is to go on to another server or has come from one.
 
 use super::setup::Setup;
-use super::{Bridge, Focus};
+use super::{Bridge, Focus, Readmission};
 use crate::call::CallKind;
 use crate::call::anchor::Ports;
 use crate::call::device::Device;
@@ -11,10 +11,11 @@ use crate::call::link::Link;
 use crate::call::partner::traffic_of;
 use crate::call::preestablished::{Loan, Subject};
 use crate::call::streams::Streams;
-use crate::call::{CALLEE, CALLER, Desk, Names, Refusal, focus, plain_contact};
+use crate::call::{CALLEE, CALLER, Desk, Names, Refusal, Sender, focus, plain_contact};
 use crate::directory::{Function, Passage, Seat};
 use crate::sip::{Hop, Incoming};
 use crate::wire::urgency::Urgency;
+use crate::wire::xml::extension::MediaStatement;
 
 pub struct BridgePlan {
     pub(in crate::call) invitation: Invitation,
@@ -27,6 +28,8 @@ pub struct BridgePlan {
     pub(in crate::call) shortfall: Option<Box<Shortfall>>,
     pub(in crate::call) seat: Option<Seat>,
     pub(in crate::call) passage: Option<Passage>,
+    /// Of a request that goes to a group's node, in case this node must take that one's place.
+    pub(in crate::call) sender: Option<Sender>,
     /// The caller's bindings have changed by an implicit affiliation.
     pub(in crate::call) has_affiliated: bool,
 }
@@ -67,6 +70,7 @@ impl BridgePlan {
             shortfall: None,
             seat: None,
             passage: None,
+            sender: None,
             has_affiliated: false,
         }
     }
@@ -78,7 +82,8 @@ impl BridgePlan {
         names: &dyn Names,
         desk: &mut Desk<'_>,
     ) -> Result<(Link, Bridge), Refusal> {
-        let Self { invitation, station, devices, way_back, urgency, loan, shortfall, seat, passage, .. } = self;
+        let Self { invitation, station, devices, way_back, urgency, loan, shortfall, seat, passage, sender, .. } = self;
+        let readmission = sender.map(|sender| Readmission { request: invite.clone().into(), sender }.into());
         let (service, info) = (invitation.service, &invitation.info);
         let contact = match station.called_function() {
             Function::Controlling => focus(service, way_back, names),
@@ -97,10 +102,11 @@ impl BridgePlan {
             focus: self.focus,
             seat,
             urgency,
+            is_clear_for_raiser: info.callout.media == Some(MediaStatement::NoKey),
             streams: [CALLER, CALLEE].map(|leg| Streams::new(service, leg, Ports::default())),
             header_ssrcs: [invitation.offer.control().and_then(|control| control.header_ssrc), None],
             last_petition: None,
-            setup: Some(Setup::new(invitation, devices, shortfall, passage).into()),
+            setup: Some(Setup::new(invitation, devices, shortfall, passage, readmission).into()),
         };
         Ok((caller, bridge))
     }

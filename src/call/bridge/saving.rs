@@ -64,6 +64,7 @@ impl Bridge {
             focus,
             seat,
             urgency: saved.urgency,
+            is_clear_for_raiser: false,
             streams,
             header_ssrcs: saved.header_ssrcs.map(|ssrc| ssrc.map(Ssrc)),
             setup: None,

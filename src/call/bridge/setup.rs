@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Bridge, Focus, Station};
+use super::{Bridge, Focus, Readmission, Station};
 use crate::call::anchor::{self, Ports};
 use crate::call::device::Device;
 use crate::call::emergency::Shortfall;
@@ -33,20 +33,21 @@ const AFFILIATION_WAITS: [Duration; 3] =
 const RINGING_MARGIN: Duration = Duration::from_secs(5);
 
 pub struct Setup {
-    invitation: Invitation,
-    ringing: Ringing,
+    pub invitation: Invitation,
+    pub ringing: Ringing,
     shortfall: Option<Box<Shortfall>>,
     _passage: Option<Passage>,
     redirections: u8,
     /// The first one that was invited, until a redirection.
-    first_device: Option<Device>,
+    pub first_device: Option<Device>,
     waits: &'static [Duration],
     again_at: Option<Moment>,
     trying_at: Option<Moment>,
     ring_until: Option<Moment>,
     last_progress: Option<Status>,
     /// The nodes that have been silent. `None` once any has responded.
-    silent: Option<Vec<ServerId>>,
+    pub silent: Option<Vec<ServerId>>,
+    pub readmission: Option<Box<Readmission>>,
 }
 
 impl Setup {
@@ -55,6 +56,7 @@ impl Setup {
         devices: Vec<Device>,
         shortfall: Option<Box<Shortfall>>,
         passage: Option<Passage>,
+        readmission: Option<Box<Readmission>>,
     ) -> Self {
         let first_device = devices.first().cloned();
         Self {
@@ -70,6 +72,7 @@ impl Setup {
             ring_until: None,
             last_progress: None,
             silent: Some(Vec::new()),
+            readmission,
         }
     }
 
@@ -137,25 +140,12 @@ impl Bridge {
         let ports = &mut streams[CALLEE.index()].ports;
         let invited = (&setup.invitation, callee);
         match setup.ringing.advance(&mut context.with_names(&names), sessions, invited, ports, control) {
-            Err(_) if self.turn_to_next_node(context) => self.keep_ringing(context, sessions),
-            outcome => Ok(outcome?),
+            Err(refusal) => {
+                self.turn_to_next_node(context, sessions, refusal)?;
+                self.keep_ringing(context, sessions)
+            }
+            Ok(()) => Ok(()),
         }
-    }
-
-    /// A group's node may have died a moment ago. The next can be this very one, which then calls itself.
-    fn turn_to_next_node(&mut self, context: &mut Context<'_>) -> bool {
-        let (Station::Originating(_), Some(setup)) = (&self.station, &mut self.setup) else { return false };
-        let (Some(_), Some(silent)) = (&self.focus.partner.node, &mut setup.silent) else { return false };
-        silent.push(self.focus.partner.server);
-        let Some(node) = context.directory.host_of(self.service, &setup.invitation.callee, silent) else {
-            return false;
-        };
-        let (function, caller) = ((&**node, Function::Controlling), &setup.invitation.caller);
-        setup.ringing.start_again(vec![Device::of_partner(function, self.service, caller, &context.desk())]);
-        (setup.first_device, self.focus) = (None, Focus::unknown(node.clone()));
-        context.media.remove(CALLEE);
-        self.streams[CALLEE.index()].ports = Ports::default();
-        true
     }
 
     pub(super) fn relay_progress(
@@ -239,8 +229,7 @@ impl Bridge {
         }
         sessions.keep_only(&mut context.sip(), leg);
         let unusable = |error| terminating::unusable_answer(service, &error);
-        let author = anchor::Author::setting_up(sessions.of(CALLEE).hop(), context.directory);
-        let mut answer = anchor::read_from(service, sdp.as_ref(), context.settings, author).map_err(unusable)?;
+        let mut answer = anchor::read(service, sdp.as_ref(), context.settings).map_err(unusable)?;
         if matches!(self.station, Station::Gateway(_)) {
             answer.mask();
         }

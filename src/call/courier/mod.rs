@@ -1,18 +1,20 @@
 //! One shard's requests to other servers that belong to no call: those that it passes on, what it
 //! publishes of its users, and its probes.
 
+mod probe;
 mod publisher;
 mod relay;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use self::probe::Probe;
 use self::publisher::{Publication, Publisher};
 use self::relay::Relay;
 use super::device::Device;
 use super::partner::Forward;
-use super::{Desk, Names};
-use crate::directory::Function;
+use super::{Desk, Names, Reentry};
+use crate::directory::{Function, Partner};
 use crate::sip::{Branch, Command, Event, Hop, Incoming, Leg, Rejection, ServerId};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
@@ -45,6 +47,14 @@ pub enum News {
     Down(ServerId),
     /// Every shard is to call [`Courier::publish_anew`].
     Back(ServerId),
+    /// The rest concern nodes. This one has been down for its resume-time.
+    Lost(ServerId),
+    StillLost(ServerId),
+    /// The node may no longer have its dialogs with us.
+    InDoubt(ServerId),
+    NodeAnswered(ServerId),
+    /// The node that was asked has not taken the request, and is now among the shunned.
+    Unplaced(Box<Reentry>),
 }
 
 #[derive(Default)]
@@ -66,14 +76,9 @@ enum Errand {
     Relay(Box<Relay>),
 
     Publication(Box<Publication>),
-    /// With the hops that are left to try.
-    Probe(Branch, Moment, Box<Device>),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Probed {
-    Up,
-    Down,
+    Probe(Box<Probe>),
+    /// With the end of its node's response-time.
+    Reentry(Branch, Moment, Box<Reentry>),
 }
 
 impl Courier {
@@ -89,6 +94,20 @@ impl Courier {
             None => {
                 round.commands.push((leg, request.reject(Rejection::unavailable("too much waits for that partner"))))
             }
+        }
+    }
+
+    /// Asks the node that has a group's call, or is to have it, to invite a device.
+    pub fn ask_for_reentry(&mut self, round: &mut Round<'_, '_>, node: &Partner, mut reentry: Box<Reentry>) {
+        let (leg, service, desk) = (self.errands.new_leg(), reentry.service, &*round.desk);
+        let to = Device::of_partner((node, Function::Controlling), service, &reentry.user, desk);
+        let until = desk.now + desk.directory.partners.server(node.server).response_time;
+        let content = to.with_deadline(desk.directory, until, desk.asserted(service, reentry.content()));
+        let has_room = self.errands.has_room(node.server, Kind::Transaction);
+        reentry.shunned.push(node.server);
+        match has_room.then(|| round.send(leg, (&to, service), Method::Message, content)).flatten() {
+            Some(branch) => self.errands.insert(leg, node.server, Errand::Reentry(branch, until, reentry)),
+            None => round.news.push(News::Unplaced(reentry)),
         }
     }
 
@@ -132,17 +151,14 @@ impl Courier {
     }
 
     pub fn handle_timeout(&mut self, round: &mut Round<'_, '_>) {
-        let (now, partners) = (round.desk.now, &round.desk.directory.partners);
-        while let Some(&(_, leg)) = self.errands.deadlines.first().filter(|(deadline, _)| *deadline <= now) {
-            if let Some((server, probe @ Errand::Probe(branch, ..))) = self.errands.remove(leg) {
+        while let Some(&(_, leg)) = self.errands.deadlines.first().filter(|(deadline, _)| *deadline <= round.desk.now) {
+            let Some((server, errand)) = self.errands.remove(leg) else { continue };
+            if let Some(branch) = errand.timed_request() {
                 round.commands.push((leg, Command::Abandon(branch)));
-                self.conclude(round, server, probe, None);
+                self.conclude(round, server, errand, None);
             }
         }
-        for (server, _) in partners.servers().filter(|(_, server)| server.health.take_probe(now)) {
-            self.probe(round, server, Device::of_server(server, round.desk));
-        }
-
+        self.send_due_probes(round);
         self.publisher.send_due(round, &mut self.errands);
     }
 
@@ -157,29 +173,15 @@ impl Courier {
             round.desk.directory.partners.server(server).health.suspect(now);
         }
         match errand {
-            Errand::Probe(.., device) if status.is_none_or(|status| status == Status::SERVICE_UNAVAILABLE) => {
-                self.probe(round, server, Some(*device))
-            }
-            Errand::Probe(..) => report_health(round, server, Probed::Up),
-
+            Errand::Probe(probe) => self.conclude_probe(round, server, *probe, response),
+            Errand::Reentry(..) if status.is_some_and(Status::is_success) => {}
+            Errand::Reentry(.., reentry) => round.news.push(News::Unplaced(reentry)),
             Errand::Publication(publication) => {
                 self.publisher.conclude(round, *publication, response);
                 self.publisher.send_due(round, &mut self.errands);
             }
             Errand::Relay(_) => {}
         }
-    }
-
-    /// By its next hop. It is down if there is none.
-    fn probe(&mut self, round: &mut Round<'_, '_>, server: ServerId, device: Option<Device>) {
-        let leg = self.errands.new_leg();
-        let sent = device.and_then(|device| {
-            Some((round.send(leg, (&device, Service::McPtt), Method::Options, Content::new())?, device))
-        });
-        let Some((branch, mut device)) = sent else { return report_health(round, server, Probed::Down) };
-        device.hops.pop_front();
-        let until = round.desk.now + round.desk.directory.partners.server(server).response_time;
-        self.errands.insert(leg, server, Errand::Probe(branch, until, device.into()));
     }
 }
 
@@ -242,16 +244,19 @@ impl Errand {
     fn deadline(&self) -> Option<Moment> {
         match self {
             Self::Relay(relay) => relay.expires_at,
-            Self::Probe(_, until, _) => Some(*until),
+            Self::Probe(probe) => Some(probe.until),
+            Self::Reentry(_, until, _) => Some(*until),
             Self::Publication(_) => None,
         }
     }
-}
 
-fn report_health(round: &mut Round<'_, '_>, server: ServerId, probed: Probed) {
-    let has_answered = probed == Probed::Up;
-    if round.desk.directory.partners.server(server).note_probe(round.desk.now, has_answered) {
-        round.news.push(if has_answered { News::Back(server) } else { News::Down(server) });
+    /// The request that is given up at the deadline.
+    fn timed_request(&self) -> Option<Branch> {
+        match self {
+            Self::Probe(probe) => Some(probe.branch),
+            Self::Reentry(branch, ..) => Some(*branch),
+            Self::Relay(_) | Self::Publication(_) => None,
+        }
     }
 }
 

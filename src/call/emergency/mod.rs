@@ -20,7 +20,7 @@ use self::cancellation::Cancellation;
 pub use self::case::{Case, Details, Ruling, Shortfall};
 pub use self::notifications::Notifications;
 use super::invitation::Party;
-use super::{Clause, Context, Desk, Refusal, Settings};
+use super::{Clause, Context, Desk, Readmission, Reentry, Refusal, Settings};
 use crate::directory::{Delivery, Raised};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
@@ -47,6 +47,8 @@ pub struct Tidings {
     pub departures: Vec<Departure>,
     /// Each is a user, and the group whose key that user lacks.
     pub missing_keys: Vec<[Identity; 2]>,
+    pub reentries: Vec<Reentry>,
+    pub readmission: Option<Box<Readmission>>,
 }
 
 /// A leg has gone.
@@ -78,15 +80,10 @@ impl Tidings {
     }
 
     pub fn is_empty(&self) -> bool {
-        let Self { fates, bulletins, for_calls, to_store, to_repeat, departures, missing_keys } = self;
-        fates.len()
-            + bulletins.len()
-            + for_calls.len()
-            + to_store.len()
-            + to_repeat.len()
-            + departures.len()
-            + missing_keys.len()
-            == 0
+        let Self { fates, bulletins, for_calls, to_store, to_repeat, departures, missing_keys, reentries, readmission } =
+            self;
+        let for_alarms = fates.len() + bulletins.len() + for_calls.len() + to_store.len() + to_repeat.len();
+        for_alarms + departures.len() + missing_keys.len() + reentries.len() == 0 && readmission.is_none()
     }
 }
 

@@ -126,8 +126,7 @@ pub fn admit(
         step("3", "3"),
     )?;
     check_local_policy(&party, kind, step("4", "4"))?;
-    let author = anchor::Author::setting_up(way_back, desk.directory);
-    let offer = anchor::read_from(service, request.sdp.as_ref(), desk.settings, author)
+    let offer = anchor::read(service, request.sdp.as_ref(), desk.settings)
         .and_then(anchor::require_control)
         .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, step("5", "12"), error))?;
     let permit = desk.directory.group_calls[service.index()]
@@ -289,7 +288,7 @@ fn forward(
         }
         invitation.callee = group.clone();
     }
-    let caller = party.without_permit();
+    let (caller, is_for_node) = (party.without_permit(), controller.partner.node.is_some());
     let affiliates = kind == Kind::Chat || (kind == Kind::Prearranged && request.info.urgency().is_raised());
     invitation.resource_priority = request.resource_priority();
     invitation.passed_on = request.headers_passed_on(&party).parts(request.other_parts);
@@ -298,7 +297,10 @@ fn forward(
         desk.forward_invitation((invitation, party), (request.message, &request.entries), controller, way_back)?;
     match group.filter(|_| affiliates).and_then(|group| desk.affiliate_ahead(service, &caller, &group)) {
         Some(false) => Err(too_many_affiliations(&caller, clause(service, kind))),
-        outcome => Ok(BridgePlan { seat, has_affiliated: outcome.is_some(), ..plan }),
+        outcome => {
+            let sender = Some(request.sender).filter(|_| is_for_node);
+            Ok(BridgePlan { seat, has_affiliated: outcome.is_some(), sender, ..plan })
+        }
     }
 }
 

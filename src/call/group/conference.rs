@@ -90,7 +90,7 @@ impl Conference {
         self.changed.insert(user.clone());
     }
 
-    pub fn leave(&mut self, context: &mut Context<'_>, user: &Identity) {
+    pub fn leave(&mut self, user: &Identity) {
         let Some(devices) = self.present.get_mut(user) else { return };
         *devices -= 1;
         if *devices == 0 {
@@ -101,9 +101,12 @@ impl Conference {
             } else {
                 self.changed.remove(user);
             }
-            for leg in self.notifier.of(user) {
-                self.notifier.end(&mut context.sip(), leg, "noresource");
-            }
+        }
+    }
+
+    pub fn unsubscribe(&mut self, context: &mut Context<'_>, user: &Identity) {
+        for leg in self.notifier.of(user) {
+            self.notifier.end(&mut context.sip(), leg, "noresource");
         }
     }
 

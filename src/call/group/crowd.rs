@@ -58,6 +58,10 @@ impl Crowd {
         self.deadlines.first().map(|(deadline, _)| *deadline)
     }
 
+    pub fn all(&self) -> impl Iterator<Item = &Link> {
+        self.sessions.values()
+    }
+
     /// For the end of the call.
     pub fn all_mut(&mut self) -> impl Iterator<Item = &mut Link> {
         self.sessions.values_mut()

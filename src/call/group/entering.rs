@@ -291,7 +291,8 @@ impl GroupCall {
             let reason = format_args!("{user} may not see who is in {}", self.id);
             return Err(forbidden(WarningCode::NO_ROSTER, clause, reason));
         }
-        if !self.conference.is_present(user) {
+        // The SUBSCRIBE of an invited user can overtake that user's 200, on another shard or node.
+        if !self.has_leg(user) {
             return Err(forbidden(WarningCode::NO_ROSTER, clause, format_args!("{user} is not in the call")));
         }
         Ok(())

@@ -194,6 +194,7 @@ impl GroupCall {
                 self.note_obstacle(unresponsive(context.directory, server, (self.service, party.user.id.as_str())));
             }
         }
+        let is_cut_off = crowd.get(leg).is_some_and(|link| context.directory.partners.is_lost(link.hop()));
         self.vacate(context, crowd, leg, &party);
         let user = party.user.id.clone();
         context.note_departure(&user, &self.id, false);
@@ -202,7 +203,7 @@ impl GroupCall {
         let tries_next_hop =
             status.map_or(!(has_fallback && has_responded), |status| may_try_again(status, has_fallback));
         if !(tries_next_hop && self.dial(context, crowd, party, device)) {
-            match absence.or((status.is_none() && !has_responded).then_some(Absence::Unavailable)) {
+            match absence.or((is_cut_off || (status.is_none() && !has_responded)).then_some(Absence::Unavailable)) {
                 Some(absence) => self.note_absence(context.now, &absent, absence),
                 None => self.absentees.forget(&user, &absent.client),
             }
@@ -229,6 +230,11 @@ impl GroupCall {
     fn dial(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, party: Party, mut device: Device) -> bool {
         let (leg, service) = (self.new_leg(context, crowd, None), self.service);
         let Some(&hop) = device.hops.front() else { return false };
+        if let Some(node) = hop.server.filter(|_| context.directory.partners.is_lost(hop)) {
+            self.note_obstacle(unresponsive(context.directory, node, (service, party.user.id.as_str())));
+            self.note_lost_node(context.now, &party);
+            return false;
+        }
         // One who is in as many calls as it may is busy, unless this one is urgent.
         let limit = party.profile.max_group_calls.filter(|_| !self.urgency.is_raised());
         let (user, counts) = (&party.user.id, &context.directory.group_calls[service.index()]);
@@ -245,6 +251,7 @@ impl GroupCall {
         if !has_fallback {
             device.hops.pop_front();
         }
+        let probation = patience(context.directory, hop, !device.hops.is_empty() && !has_fallback, self.urgency);
         let (link, ports) = match approach {
             Approach::Session(loan, mode) => {
                 let subject = (self.subject(), info.calling_user.as_ref().unwrap_or(&self.initiator));
@@ -266,12 +273,12 @@ impl GroupCall {
                     &info,
                     passed_on.headers(Name::Replaces, replaces),
                 );
-                (device.invite(context, service, (leg, hop), offer, content), ports)
+                let until = probation.map(|time| context.now + time);
+                (device.invite(context, service, (leg, hop), offer, (content, until)), ports)
             }
         };
         crowd.add(link);
 
-        let probation = patience(context.directory, hop, !device.hops.is_empty() && !has_fallback, self.urgency);
         let deadline = context.now + probation.unwrap_or(context.settings.ring_time);
         self.devices.entry(party.user.id.clone()).or_default().insert(party.client.clone(), Some(leg));
         self.permits.extend(permit.map(|permit| (party.user.id.clone(), permit)));

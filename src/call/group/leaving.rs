@@ -132,7 +132,7 @@ impl GroupCall {
             |user, client: Option<&str>| directory.has(now, (user, client), service, Topic::Groups, &group.id);
         self.dismiss_user(context, crowd, id, |client| !is_affiliated(user, Some(client)));
         let has_left = self.size() < former_size;
-        if (self.kind() == Kind::Prearranged || self.urgency.is_raised()) && !matches!(self.stage, Stage::New) {
+        if self.kind() == Kind::Prearranged || self.urgency.is_raised() {
             self.invite_user(context, crowd, id, Devices::New);
         }
         let affiliated =
@@ -147,14 +147,22 @@ impl GroupCall {
         if has_left && self.has_too_few_after_a_leave() { Err(Release::TooFewParticipants.into()) } else { Ok(()) }
     }
 
+    /// For when the call's mailbox has had no room for some change.
+    pub(super) fn follow_all_changes(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) -> Result<(), Ending> {
+        let all = || context.directory.users().map(|user| user.id.clone()).collect();
+        let users = if self.has_criteria() { all() } else { self.members() };
+        users.iter().try_for_each(|user| self.follow_change(context, crowd, user))
+    }
+
     /// A prearranged call is over when it has one participant and nobody rings, and any call when it has none.
     pub(super) fn check_attendance(&self) -> Result<(), Ending> {
         let least = if self.kind() == Kind::Prearranged { 2 } else { 1 };
-        if self.is_connected() && (self.joined.is_empty() || self.is_short_of(least)) {
-            Err(Release::TooFewParticipants.into())
-        } else {
-            Ok(())
-        }
+        let has_too_few = match self.stage {
+            Stage::New => self.is_short_of(1),
+            Stage::Gathering(_) => false,
+            Stage::Running(_) => self.joined.is_empty() || self.is_short_of(least),
+        };
+        if has_too_few { Err(Release::TooFewParticipants.into()) } else { Ok(()) }
     }
 
     /// Lets go of a leg's session and ports.
@@ -171,6 +179,7 @@ impl GroupCall {
         }
         if !self.has_leg(&party.user.id) {
             self.permits.remove(&party.user.id);
+            self.conference.unsubscribe(context, &party.user.id);
         }
     }
 
@@ -196,7 +205,7 @@ impl GroupCall {
     }
 
     /// A device that logs on may have restarted, and would then never be invited, since its leg seems to be there.
-    fn doubt_sessions(&mut self, context: &Context<'_>, crowd: &mut Crowd, user: &Identity) {
+    pub(super) fn doubt_sessions(&mut self, context: &Context<'_>, crowd: &mut Crowd, user: &Identity) {
         for leg in self.legs_of(user) {
             if let Some(participant) =
                 self.joined.get_mut(&leg).filter(|it| context.now.since(it.confirmed_at) >= DOUBT_INTERVAL)
@@ -219,7 +228,7 @@ impl GroupCall {
             gathering.members.remove(&leg);
         }
         self.vacate(context, crowd, leg, &party);
-        self.conference.leave(context, &party.user.id);
+        self.conference.leave(&party.user.id);
         self.keyless.remove(&leg);
         self.outdated.remove(&leg);
         context.note_departure(&party.user.id, &self.id, true);

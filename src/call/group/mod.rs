@@ -14,6 +14,7 @@ mod gathering;
 mod inviting;
 mod leaving;
 mod protection;
+mod reentry;
 mod returning;
 mod saving;
 mod urgency;
@@ -32,6 +33,7 @@ pub use self::entering::{Joining, Watcher};
 use self::gathering::Gathering;
 use self::inviting::Invitee;
 pub use self::leaving::Release;
+pub use self::reentry::Reentry;
 use self::returning::Absentees;
 use self::urgency::case_of;
 use super::emergency::Shortfall;
@@ -115,7 +117,7 @@ enum Purpose {
 }
 
 enum Stage {
-    /// The initiator's INVITE is the first input.
+    /// Before the initiator's INVITE, which is the first input. In a call that takes a lost one's place, before any answer.
     New,
     Gathering(Box<Gathering>),
     Running(Arbiter),
@@ -145,44 +147,55 @@ impl GroupCall {
         };
         // Whoever comes first to a chat group must not silence the others.
         let is_broadcast = initiator.info.broadcast == Some(true) && purpose.kind() != Kind::Chat;
-        let policy = policy_of(&settings.control, &rules, is_broadcast);
-        // 22.4.2.1.1 steps 3 and 4.
-        let focus = asserted_focus(service, &desk.settings.domain);
         let wants_keys =
             initiator.info.end_to_end_security == Some(true) || initiator.offer.is_secure() || initiator.lacks_key;
         let lends_keys = purpose.kind() == Kind::Adhoc && wants_keys;
         let preconfigured_group = desk.settings.preconfigured_group.clone().filter(|_| lends_keys);
         let has_key = purpose.kind() != Kind::Adhoc || preconfigured_group.is_some();
         let is_clear_for_raiser = initiator.lacks_key && initiator.urgency == Urgency::Emergency && has_key;
+        let info = Info { broadcast: is_broadcast.then_some(true), preconfigured_group, ..initiator.info.clone() };
+        let (formats, passed_on) = (anchor::common_formats_of(&initiator.offer), initiator.passed_on.clone());
         Some(Self {
+            location: initiator.location.clone().map(|report| report.body),
+            priority: initiator.party.profile.priority,
+            wants_protection: initiator.offer.is_secure() || is_clear_for_raiser,
+            ..Self::of((service, id, purpose, rules), initiator.user().clone(), formats, (info, passed_on), desk)
+        })
+    }
+
+    fn of(
+        (service, id, purpose, rules): (Service, Identity, Purpose, CallRules),
+        initiator: Identity,
+        formats: Description,
+        (info, passed_on): (Info, Content),
+        desk: &mut Desk<'_>,
+    ) -> Self {
+        // 22.4.2.1.1 steps 3 and 4.
+        let focus = asserted_focus(service, &desk.settings.domain);
+        Self {
             service,
             conference: Conference::new(service, id.clone(), &focus),
-            info: Info {
-                calling_group: Some(id.clone()),
-                broadcast: is_broadcast.then_some(true),
-                preconfigured_group,
-                ..initiator.info.clone()
-            },
-            passed_on: initiator.passed_on.clone().header(Name::PAssertedIdentity, focus),
-            location: initiator.location.clone().map(|report| report.body),
+            policy: policy_of(&desk.settings.of(service).control, &rules, info.broadcast.is_some()),
+            info: Info { calling_group: Some(id.clone()), ..info },
+            passed_on: passed_on.header(Name::PAssertedIdentity, focus),
+            location: None,
             alert: None,
             ordinary_priority: Vec::new(),
             urgency: Urgency::Normal,
             raisers: BTreeMap::new(),
-            priority: initiator.party.profile.priority,
-            formats: anchor::common_formats_of(&initiator.offer),
-            wants_protection: initiator.offer.is_secure() || is_clear_for_raiser,
+            priority: Priority::default(),
+            wants_protection: formats.is_secure(),
+            formats,
             keyless: BTreeMap::new(),
             outdated: BTreeSet::new(),
             unreported: Vec::new(),
             absentees: Absentees::default(),
-            initiator: initiator.user().clone(),
+            initiator,
             header_ssrc: Ssrc(desk.random.random()),
             expires_at: rules.max_duration.map(|duration| desk.now + duration),
             id,
             purpose,
             rules,
-            policy,
             joined: BTreeMap::new(),
             ringing: BTreeMap::new(),
             ring_deadlines: BTreeSet::new(),
@@ -190,16 +203,21 @@ impl GroupCall {
             permits: BTreeMap::new(),
             last_leg: 0,
             stage: Stage::New,
-        })
+        }
     }
 
     pub fn handle(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, input: Input) -> Result<(), Ending> {
         match input {
-            Input::Start
-            | Input::Order(_)
+            Input::Start => self.invite_members(context, crowd),
+            Input::Node(..) => self.absentees.hasten_all(context.now),
+            Input::Reenter(reentry) => self.take_reentry(context, crowd, *reentry),
+            Input::GiveWay(node) => self.give_way(context, node)?,
+            Input::AnyChanged => self.follow_all_changes(context, crowd)?,
+            Input::Order(_)
             | Input::Latched(_)
             | Input::Save
             | Input::SaveWhole
+            | Input::SaveResumed
             | Input::Suspend
             | Input::StateChanged => {}
             Input::Bar(barring) => self.bar(context, crowd, &barring)?,

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::GroupCall;
 use super::crowd::Crowd;
 use super::inviting::Devices;
+use super::{GroupCall, Stage};
 use crate::call::Context;
 use crate::call::invitation::Party;
 use crate::time::Moment;
@@ -17,6 +17,7 @@ use crate::wire::identity::Identity;
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 const LONGEST_URGENT_PAUSE: Duration = Duration::from_secs(4);
+const BYE_TIME: Duration = Duration::from_millis(200);
 /// A call that has too few participants without a device waits through this many invitations.
 const INVITATIONS_AWAITED: u8 = 4;
 /// Of one user's devices, so many are invited again.
@@ -108,7 +109,28 @@ impl Absentees {
 impl GroupCall {
     /// For a device whose leg has gone.
     pub(super) fn note_absence(&mut self, now: Moment, party: &Party, absence: Absence) {
-        let (absentees, key) = (&mut self.absentees, (party.user.id.clone(), party.client.clone()));
+        self.note_absence_of(now, (party.user.id.clone(), party.client.clone()), absence);
+    }
+
+    /// For a device that has lost its leg in another call of the group. The BYE of that leg is to arrive first.
+    pub(super) fn expect(&mut self, now: Moment, key: DeviceKey) {
+        self.note_absence_of(now, key.clone(), Absence::Interrupted);
+        self.absentees.set_due(&key, Some(now + BYE_TIME));
+    }
+
+    /// For a device that cannot be invited, since its node is lost. An urgent call that runs waits for that node.
+    pub(super) fn note_lost_node(&mut self, now: Moment, party: &Party) {
+        let key = (party.user.id.clone(), party.client.clone());
+        let is_awaited = self.urgency.is_raised() && !matches!(self.stage, Stage::Gathering(_));
+        let counts = !(is_awaited && self.is_connected());
+        if let Some(absentee) = self.absentees.by_device.get_mut(&key) {
+            absentee.invitations = if counts { absentee.invitations.saturating_add(1) } else { 0 };
+        }
+        self.note_absence_of(now, key, if is_awaited { Absence::Interrupted } else { Absence::Unavailable });
+    }
+
+    fn note_absence_of(&mut self, now: Moment, key: DeviceKey, absence: Absence) {
+        let absentees = &mut self.absentees;
         let others = absentees.devices_of(&key.0);
         if let Some((user, client)) = others.first().filter(|_| others.len() >= MAX_DEVICES) {
             absentees.forget(user, client);

@@ -103,7 +103,7 @@ impl GroupCall {
     }
 
     /// Invitations name another raiser, or else the initiator, in the place of a user whose emergency has ended.
-    fn name_as_caller(&mut self, raised: Option<&Arc<Raised>>) {
+    pub(super) fn name_as_caller(&mut self, raised: Option<&Arc<Raised>>) {
         let caller = Some(raised.map_or(&self.initiator, |raised| &raised.user).clone());
         if self.info.calling_user != caller {
             (self.info.calling_user, self.info.alias, self.info.organisation) = (caller, None, None);
@@ -217,7 +217,7 @@ impl GroupCall {
         }
     }
 
-    fn members(&self) -> Vec<Identity> {
+    pub(super) fn members(&self) -> Vec<Identity> {
         match &self.purpose {
             Purpose::Group(group) => group.members.to_vec(),
             Purpose::Adhoc(selection) => selection.members.iter().chain([&self.initiator]).cloned().collect(),

@@ -12,6 +12,7 @@ use crate::sip::{Hop, Incoming, Rejection};
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Message, Name, NameAddr, Status};
 
+#[derive(Clone, Debug)]
 pub enum Sender {
     /// Its P-Asserted-Identity is believed.
     Asserted,
@@ -56,6 +57,9 @@ impl Sender {
 
 impl Desk<'_> {
     pub(in crate::call) fn identify(&mut self, request: &Incoming) -> Result<Sender, Refusal> {
+        if let Some(sender) = &self.readmitted {
+            return Ok(sender.clone());
+        }
         let (message, is_trusted) = (&request.message, self.settings.trusts(request.source.remote.ip()));
         if is_trusted && message.header(Name::PAssertedIdentity).is_some() {
             return Ok(Sender::Asserted);
@@ -90,7 +94,7 @@ impl Desk<'_> {
         {
             return Ok(user.clone());
         }
-        if !self.directory.has_passwords {
+        if !self.directory.has_passwords() {
             let rejection = Rejection::because(Status::FORBIDDEN, "identities are not accepted from this address");
             return Err(Refusal::new(
                 rejection,

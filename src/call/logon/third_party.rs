@@ -11,7 +11,7 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name};
+use crate::wire::sip::{Content, Message, Name, Status};
 
 /// RFC 3261 10.2.1.1.
 const DEFAULT_TIME: Duration = Duration::from_secs(3600);
@@ -57,14 +57,9 @@ impl Desk<'_> {
             let bound = self.authorise(service, &token, clause).and_then(|authorised| {
                 let client_id = info.client_id.as_deref().unwrap_or(public_identity.as_str());
                 let reach = Reach::Core { hop, is_registered: true };
-                let binding = Binding::new(
-                    service,
-                    client_id.into(),
-                    public_identity.clone(),
-                    reach,
-                    authorised.until.min(self.now + time),
-                );
-                let binding = Binding { token_expires_at: Some(authorised.until), ..binding };
+                let binding = Binding::new(service, client_id.into(), public_identity.clone(), reach, self.now + time);
+                // A device registers again only when the core asks for that, and an issuer's tokens last for minutes.
+                let binding = Binding { token_expires_at: Some(authorised.until.max(self.now + time)), ..binding };
                 let key = key_of_info(&opened, service);
                 self.key_for(&authorised.user, service, key)?;
                 accepted.changed.extend(self.bind(&authorised.user, binding, clause)?);
@@ -73,6 +68,8 @@ impl Desk<'_> {
             });
             match bound {
                 Ok(others) => accepted.content = accepted.content.parts(others),
+                // The issuer's keys are being fetched, so the next try will do.
+                Err(refusal) if refusal.rejection.status == Status::SERVICE_UNAVAILABLE => return Err(refusal),
                 // The clause has no failure response, and a core may answer one by deregistering the user altogether.
                 Err(refusal) => accepted.ignored.push(refusal),
             }

@@ -3,14 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::visit::Visit;
 use super::{Controller, exported_client, hops_left, imported_client};
-use crate::call::Desk;
 use crate::call::request::claims_focus;
+use crate::call::{Accepted, Desk, Reentry, Refusal, Sender};
 use crate::directory::{Binding, NodeName, Partner, Reach};
 use crate::sip::Hop;
 use crate::wire::identity::Identity;
+use crate::wire::sdp::{self, Description};
 use crate::wire::service::Service;
-use crate::wire::sip::Message;
+use crate::wire::sip::{Content, Message};
 
 /// The Max-Forwards of an INVITE to a group's node. That one may know better and pass it on, but only once.
 pub(super) const MAX_HOPS: u32 = 2;
@@ -28,10 +30,22 @@ impl Desk<'_> {
             // So it has no such call, whatever the store has said.
             self.directory.hosted[service.index()].set_at(&self.directory.fellows.named(name), group, 0);
         }
-        // One that calls itself has found the others silent.
-        let may_go_on =
-            via.is_none_or(|node| !self.directory.partners.is_this_node(node) && hops_left(invite) >= MAX_HOPS);
+        let may_go_on = self.readmitted.is_none() && (via.is_none() || hops_left(invite) >= MAX_HOPS);
         self.directory.other_host_of(service, group).filter(|_| may_go_on).map(Controller::of)
+    }
+
+    /// The node that asks has chosen this one, so the request goes no further.
+    pub(super) fn take_reentry(&self, visit: &Visit<'_>, sender: Sender) -> Result<Accepted, Refusal> {
+        let (Some(group), Sender::Partner { user, client }) = (visit.info.request_uri.clone(), sender) else {
+            return Err(Refusal::malformed("the request for a re-entry names no group"));
+        };
+        let (service, sdp) = (visit.service, visit.other_parts.iter().find(|part| part.is(sdp::CONTENT_TYPE)));
+        let formats = sdp.map(|sdp| Description::parse(service, &sdp.content)).transpose();
+        let others = self.directory.partners.nodes.values().filter(|it| !self.directory.partners.is_this_node(it));
+        let (formats, shunned) = (formats.map_err(Refusal::malformed)?, others.map(|node| node.server).collect());
+        let mut accepted = Accepted { what: format!("{user} is to re-enter {group}"), ..Accepted::new(Content::new()) };
+        accepted.tidings.reentries.push(Reentry { service, group, user, client, formats, shunned });
+        Ok(accepted)
     }
 
     /// Whether an INVITE comes from another node's controlling function.

@@ -210,7 +210,7 @@ impl Desk<'_> {
             multiple_devices: None,
             preconfigured_group: None,
             release_reason: None,
-            callout: Extension { stated_at: None, log_off: None, ..info.callout },
+            callout: Extension { stated_at: None, log_off: None, asks_for_reentry: false, ..info.callout },
             ..info
         }
     }

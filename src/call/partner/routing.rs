@@ -102,7 +102,11 @@ pub fn is_about_the_way(response: &Message) -> bool {
 
 /// How long an INVITE over this hop may go without any response, if that is less than SIP allows.
 pub fn patience(directory: &Directory, hop: Hop, has_next_hop: bool, urgency: Urgency) -> Option<Duration> {
-    let of_server = hop.server.filter(|_| !urgency.is_raised()).map(|id| directory.partners.server(id).response_time);
+    let of_server = hop.server.map(|id| directory.partners.server(id)).and_then(|server| match urgency {
+        Urgency::Normal => Some(server.response_time),
+        // An urgent call waits for a node that restarts.
+        _ => server.node.is_some().then(|| server.response_time + server.resume_time),
+    });
     of_server.into_iter().chain(has_next_hop.then_some(FAILOVER_TIME)).min()
 }
 

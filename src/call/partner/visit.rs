@@ -94,6 +94,9 @@ impl Desk<'_> {
             (_, Function::Terminating, Method::Message) => self.deliver_for_partner(visit),
             (_, Function::Controlling, Method::Message) => {
                 let sender = self.sender_of(&visit)?;
+                if visit.partner.node.is_some() && visit.info.callout.asks_for_reentry {
+                    return self.take_reentry(&visit, sender);
+                }
                 self.take_bodies((visit.service, message), &sender, Some(visit.info), visit.other_parts)
             }
             (_, Function::Controlling, _) if event_of(message) == presence::EVENT => self.take_standing(visit),

@@ -7,9 +7,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use dashmap::DashMap;
 
 use super::terms::Terms;
-use crate::call::Input;
 use crate::call::invitation::Party;
 use crate::call::media::Kit;
+use crate::call::{Input, Readmission};
 use crate::security::hop::Shield;
 use crate::sip::{Dialog, Incoming, Leg, Loss, Rejection, Report};
 use crate::wire::control::ControlMessage;
@@ -46,6 +46,8 @@ pub enum Order {
     /// It is sent when the ports are back, so that the device's next REFER finds them.
     Disconnect(ControlMessage),
     Return(Kit),
+    /// It follows the ports of a call that this node is to control after all.
+    Readmit(Box<Readmission>),
     /// From a shard: the device's REFER with the method BYE.
     Leave(Box<Incoming>),
     /// From the keeper of one session too many.

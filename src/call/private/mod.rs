@@ -109,7 +109,8 @@ impl PrivateCall {
                 arbiter.handle_unpermitted_media(&mut context.control(&context.settings.of(self.service).control), leg);
             }
             (Input::Control(..) | Input::UnpermittedMedia(_) | Input::Order(_), _) => {}
-            (Input::Latched(_) | Input::Save | Input::SaveWhole | Input::Suspend, _) => {}
+            (Input::Latched(_) | Input::Save | Input::SaveWhole | Input::SaveResumed | Input::Suspend, _) => {}
+            (Input::Node(..) | Input::Reenter(_) | Input::GiveWay(_) | Input::AnyChanged, _) => {}
             (
                 Input::Bulletin(_) | Input::Join(_) | Input::Watch(_) | Input::KeyFrameRequest(..) | Input::Changed(_),
                 _,

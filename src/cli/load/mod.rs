@@ -25,6 +25,8 @@ use crate::wire::sip::DEFAULT_PORT;
 /// Calls failed, or packets were lost.
 const NOT_CLEAN: u8 = 3;
 const SLICE: Duration = Duration::from_millis(50);
+/// For the answers to the last BYEs, after an interruption.
+const PARTING_TIME: Duration = Duration::from_secs(3);
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
@@ -95,7 +97,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
     }
     let mut plan = arguments.plan()?;
     let mut interruption = Interruption::listen()?;
-    let (config, own_server) = match &arguments.config {
+    let (config, mut own_server) = match &arguments.config {
         Some(file) => (Config::load_with(file, KeyCheck::Skipped)?, None),
         None => OwnServer::start(&arguments).map(|(config, server)| (config, Some(server)))?,
     };
@@ -107,6 +109,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
     let cpu = || (usage::cpu(std::process::id()), server.map(usage::cpu));
     let (start, cpu_before) = (clock::now(), cpu());
     let (mut shown_at, mut placing_time, mut interruptions) = (start, None, 0);
+    let mut give_up_at = start + plan.longest_time();
     while !generator.is_finished() && interruptions < 2 {
         generator.run_until(clock::now() + SLICE);
         tokio::select! {
@@ -114,8 +117,17 @@ pub async fn run(arguments: Arguments) -> Outcome {
             () = interruption.wait() => {
                 interruptions += 1;
                 generator.wind_down();
+                give_up_at = give_up_at.min(clock::now() + PARTING_TIME + Duration::from_millis(generator.active_calls() as u64));
             }
             () = tokio::task::yield_now() => {}
+        }
+        if let Some(Ok(Some(status))) = own_server.as_mut().map(|server| server.process.try_wait()) {
+            generator.give_up(&format!("the server has exited with {status}"));
+            break;
+        }
+        if clock::now() > give_up_at {
+            generator.give_up("the server has stopped answering");
+            break;
         }
         let (now, statistics) = (clock::now(), &generator.statistics);
         if placing_time.is_none() && (statistics.connected + statistics.failed() >= plan.calls || interruptions > 0) {

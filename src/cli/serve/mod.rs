@@ -171,11 +171,11 @@ async fn suspend(node: &Node, admin: &Admin, mut signal: Signal, longest: Durati
     }
 }
 
-/// The watchdog is fed only while every shard and every worker answers.
+/// The watchdog is fed only while every shard and every worker answers, and no thread has died.
 async fn keep_pulse(server: &Server, admin: &Admin) -> Infallible {
     let watchdog = sd_notify::watchdog_enabled();
     loop {
-        if server.ping().await {
+        if server.ping().await && !server.node().observer.troubles.has(Trouble::Thread) {
             admin.note_pulse();
             if watchdog.is_some() {
                 notify(&[NotifyState::Watchdog]);

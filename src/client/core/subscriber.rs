@@ -60,7 +60,7 @@ impl Subscriber {
                     && request.message.tag_of_to() == Some(self.dialog.local_tag())
             }
             Event::Response { branch, .. } | Event::Failed { branch, .. } => self.under_way == Some(*branch),
-            Event::Ack(_) | Event::Unacknowledged => false,
+            Event::Ack(_) | Event::Unacknowledged | Event::PeerLost => false,
         }
     }
 

@@ -82,7 +82,8 @@ fn it_has_every_key_with_its_range_and_no_other() {
     read(&FULL.parse().unwrap());
     let asked = ASKED.take().into_iter().map(|(key, range)| (key.replace("nodes.a.", "nodes.NAME."), range));
     let (mut asked, documented) = (BTreeMap::from_iter(asked), documented());
-    let sections = BTreeSet::from_iter(asked.keys().filter_map(|key| Some(key.split_once('.')?.0.to_owned())));
+    let sections =
+        BTreeSet::from_iter(asked.keys().flat_map(|key| key.match_indices('.').map(|(end, _)| key[..end].to_owned())));
     asked.retain(|key, _| !sections.contains(key));
     let [asked, documented] =
         [BTreeSet::from_iter(asked), documented.into_iter().map(|(key, entry)| (key, entry.range)).collect()];

@@ -9,41 +9,93 @@ use crate::config::PcfSettings;
 use crate::wire::sdp::MediaKind;
 use crate::wire::service::Service;
 
-/// IMS_SBI, MCPTT, MCVideo and MCPTT-Preemption: numbers 5, 9, 10 and 12 of clause 5.8.
-const FEATURES: &str = "B10";
+/// The numbers of clause 5.8.
+const IMS_SBI: u32 = 5;
+const MCPTT: u32 = 9;
+const MCVIDEO: u32 = 10;
+const MCPTT_PREEMPTION: u32 = 12;
+const PATCH_CORRECTION: u32 = 28;
 /// AMR-WB at its highest rate, with IPv6 headers.
 const SPEECH_KILOBITS: u32 = 49;
 const CONTROL_KILOBITS: u32 = 16;
 
+pub const FAILED_ALLOCATION: &str = "FAILED_RESOURCES_ALLOCATION";
+
+/// One way to ask for a bearer. A PCF refuses a whole request for one component that it does not like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Variant {
+    /// The media type of floor or transmission control. `None` leaves that component out.
+    pub control: Option<&'static str>,
+    pub has_references: bool,
+}
+
+/// Those that both sides support.
+#[derive(Clone, Copy)]
+pub struct Features(u64);
+
+impl Variant {
+    /// As the SDP has it. Open5GS knows only CONTROL, and grants that only to some subscribers.
+    pub const APPLICATION: &str = "APPLICATION";
+
+    /// The best first.
+    pub fn all_for(bearer: &Bearer, settings: &PcfSettings) -> Vec<Self> {
+        let controls = [None, Some("CONTROL"), Some(Self::APPLICATION)];
+        let controls = &controls[..if bearer.flows[MediaKind::Control.index()][0].is_some() { 3 } else { 1 }];
+        let has_any = bearer.references(settings).iter().any(Option::is_some);
+        let with = |has_references| controls.iter().rev().map(move |&control| Self { control, has_references });
+        with(true).filter(|_| has_any).chain(with(false)).collect()
+    }
+}
+
+impl Features {
+    /// Of an AppSessionContext. The standard has them in the response data, and Open5GS in its copy of the request.
+    pub fn in_answer(context: &Value) -> Self {
+        let digits = ["ascRespData", "ascReqData"].into_iter().find_map(|data| context[data]["suppFeat"].as_str());
+        let last = |digits: &str| u64::from_str_radix(digits.get(digits.len().saturating_sub(16)..)?, 16).ok();
+        Self(digits.and_then(last).unwrap_or_default())
+    }
+
+    /// Otherwise the PCF passes over the priority in a request.
+    pub fn has_priority_for(self, service: Service) -> bool {
+        self.has(if service == Service::McPtt { MCPTT } else { MCVIDEO })
+    }
+
+    /// Otherwise the PCF may answer 200 to a PATCH that it has not understood.
+    pub fn has_updates(self) -> bool {
+        self.has(PATCH_CORRECTION)
+    }
+
+    fn has(self, number: u32) -> bool {
+        self.0 >> (number - 1) & 1 == 1
+    }
+}
+
 /// An AppSessionContext.
-pub fn creation(bearer: &Bearer, notification_uri: &str, settings: &PcfSettings) -> Value {
-    let mut data = description(bearer, None, settings);
+pub fn creation(bearer: &Bearer, variant: Variant, notification_uri: &str, settings: &PcfSettings) -> Value {
+    let mut data = description(bearer, variant, settings);
     match bearer.device {
         IpAddr::V4(ip) => data["ueIpv4"] = ip.to_string().into(),
         IpAddr::V6(ip) => data["ueIpv6"] = ip.to_string().into(),
     }
     data["notifUri"] = notification_uri.into();
-    data["suppFeat"] = FEATURES.into();
+    data["evSubsc"] = json!({ "events": [{ "event": FAILED_ALLOCATION }], "notifUri": notification_uri });
+    let features = [IMS_SBI, MCPTT, MCVIDEO, MCPTT_PREEMPTION, PATCH_CORRECTION].map(|number| 1_u64 << (number - 1));
+    data["suppFeat"] = format!("{:X}", features.iter().sum::<u64>()).into();
     if let Some(dnn) = &settings.dnn {
         data["dnn"] = dnn.as_str().into();
     }
     json!({ "ascReqData": data })
 }
 
-/// An AppSessionContextUpdateDataPatch. It is a merge patch, in which null removes.
-pub fn update(bearer: &Bearer, former: &Bearer, settings: &PcfSettings) -> Value {
-    json!({ "ascReqData": description(bearer, Some(former), settings) })
+/// An AppSessionContextUpdateDataPatch, for a bearer that has the same flows and references as before.
+pub fn update(bearer: &Bearer, variant: Variant, settings: &PcfSettings) -> Value {
+    json!({ "ascReqData": description(bearer, variant, settings) })
 }
 
-fn description(bearer: &Bearer, former: Option<&Bearer>, settings: &PcfSettings) -> Value {
-    let mut components = Map::new();
-    for kind in MediaKind::ALL {
-        let flows = bearer.flows[kind.index()];
-        let former = former.map_or([None; 2], |former| former.flows[kind.index()]);
-        let value = flows[0].map(|_| component(bearer, kind, former, settings));
-        components
-            .extend(value.or(former[0].map(|_| Value::Null)).map(|value| ((kind.index() + 1).to_string(), value)));
-    }
+fn description(bearer: &Bearer, variant: Variant, settings: &PcfSettings) -> Value {
+    let numbered =
+        |kind: MediaKind| Some(((kind.index() + 1).to_string(), component(bearer, kind, variant, settings)?));
+    let components = Map::from_iter(MediaKind::ALL.into_iter().filter_map(numbered));
     let identifier = if bearer.service == Service::McPtt { "mcpttId" } else { "mcVideoId" };
     json!({
         "afAppId": bearer.service.names().icsi,
@@ -53,21 +105,19 @@ fn description(bearer: &Bearer, former: Option<&Bearer>, settings: &PcfSettings)
     })
 }
 
-fn component(bearer: &Bearer, kind: MediaKind, former: [Option<Flow>; 2], settings: &PcfSettings) -> Value {
+fn component(bearer: &Bearer, kind: MediaKind, variant: Variant, settings: &PcfSettings) -> Option<Value> {
+    let flows = Some(bearer.flows[kind.index()]).filter(|flows| flows[0].is_some())?;
     let (name, kilobits) = match kind {
         MediaKind::Audio => ("AUDIO", SPEECH_KILOBITS),
         MediaKind::Video => ("VIDEO", settings.video_kilobits),
-        MediaKind::Control => ("APPLICATION", CONTROL_KILOBITS),
+        MediaKind::Control => (variant.control?, CONTROL_KILOBITS),
     };
-    let mut parts = Map::new();
-    for (((flow, former), usage), number) in
-        bearer.flows[kind.index()].into_iter().zip(former).zip(["NO_INFO", "RTCP"]).zip(1..)
-    {
-        let value = flow.map(|flow| json!({ "fNum": number, "fDescs": filters(flow), "flowUsage": usage }));
-        parts.extend(value.or(former.map(|_| Value::Null)).map(|value| (number.to_string(), value)));
-    }
+    let part = |((flow, usage), number): ((Option<Flow>, &str), u8)| {
+        Some((number.to_string(), json!({ "fNum": number, "fDescs": filters(flow?), "flowUsage": usage })))
+    };
+    let parts = Map::from_iter(flows.into_iter().zip(["NO_INFO", "RTCP"]).zip(1..).filter_map(part));
     let (is_urgent, rate) = (bearer.urgency.is_raised(), format!("{kilobits} Kbps"));
-    json!({
+    let mut component = json!({
         "medCompN": kind.index() + 1,
         "medType": name,
         "fStatus": "ENABLED",
@@ -77,7 +127,11 @@ fn component(bearer: &Bearer, kind: MediaKind, former: [Option<Flow>; 2], settin
         "preemptCap": if is_urgent { "MAY_PREEMPT" } else { "NOT_PREEMPT" },
         "preemptVuln": if is_urgent { "NOT_PREEMPTABLE" } else { "PREEMPTABLE" },
         "medSubComps": parts,
-    })
+    });
+    if let Some(reference) = bearer.references(settings)[kind.index()].filter(|_| variant.has_references) {
+        component["qosReference"] = reference.into();
+    }
+    Some(component)
 }
 
 /// Downlink and uplink, as TS 29.214 5.3.8 writes them.

@@ -1,4 +1,4 @@
-//! The PCF's request to terminate a session (TS 29.514 4.2.5.3). Only the PCF knows a session's URI.
+//! The PCF's notifications and its request to terminate a session (TS 29.514 4.2.5.2, 4.2.5.3). Only the PCF knows a session's URI.
 
 use std::io;
 use std::sync::Arc;
@@ -15,7 +15,9 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use super::bodies::FAILED_ALLOCATION;
 use super::{Shared, read_body};
+use crate::observe::Counter;
 use crate::transport::Stream;
 use crate::wire::text::printable;
 
@@ -70,7 +72,7 @@ async fn answer(
     shared: Arc<Shared>,
 ) -> Result<(), h2::Error> {
     let mut response = Response::new(());
-    let Err((status, detail)) = terminate(request, &shared).await else {
+    let Err((status, detail)) = take(request, &shared).await else {
         *response.status_mut() = StatusCode::NO_CONTENT;
         return responder.send_response(response, true).map(drop);
     };
@@ -80,21 +82,28 @@ async fn answer(
     responder.send_response(response, false)?.send_data(problem.to_string().into(), true)
 }
 
-async fn terminate(request: Request<RecvStream>, shared: &Shared) -> Result<(), (StatusCode, &'static str)> {
+async fn take(request: Request<RecvStream>, shared: &Shared) -> Result<(), (StatusCode, &'static str)> {
     let (head, body) = request.into_parts();
     let body = timeout(PATIENCE, read_body(body)).await.ok().and_then(Result::ok).unwrap_or_default();
-    let token = head
-        .uri
-        .path()
-        .strip_suffix("/terminate")
-        .and_then(|rest| u128::from_str_radix(rest.rsplit('/').next()?, 16).ok());
+    // free5GC posts to the URI itself, so the body says what is meant.
+    let path = head.uri.path().trim_end_matches("/terminate").trim_end_matches("/notify");
+    let token = path.rsplit('/').next().and_then(|token| u128::from_str_radix(token, 16).ok());
     let session = token.and_then(|token| shared.terminations.get(&token)).map(|session| session.clone());
     let session = session.ok_or((StatusCode::NOT_FOUND, "no session has this URI"))?;
     if head.method != Method::POST {
         return Err((StatusCode::METHOD_NOT_ALLOWED, "it takes POST"));
     }
     let info: Value = serde_json::from_slice(&body).unwrap_or_default();
-    let cause = info["termCause"].as_str().ok_or((StatusCode::BAD_REQUEST, "the body is no TerminationInfo"))?;
+    if let Some(events) = info["evNotifs"].as_array() {
+        if events.iter().any(|event| event["event"] == FAILED_ALLOCATION) {
+            shared.observer.counters.count(Counter::PcfBearersRefused);
+            tracing::warn!("the network has not set up a bearer that the PCF had granted, so a call goes on without");
+        }
+        return Ok(());
+    }
+    let cause = info["termCause"].as_str();
+    let cause =
+        cause.ok_or((StatusCode::BAD_REQUEST, "the body is neither an EventsNotification nor a TerminationInfo"))?;
     tracing::info!("the PCF has ended a session: {}", printable(cause).take(100).collect::<String>());
     session.notify_one();
     Ok(())

@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use h2::client::SendRequest;
-use http::header::{CONTENT_TYPE, LOCATION, USER_AGENT};
+use http::header::{CONTENT_TYPE, LOCATION, RETRY_AFTER, USER_AGENT};
 use http::{Method, Request, StatusCode, Uri};
 use serde_json::Value;
 use tokio::net::TcpStream;
 use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout};
 
+use super::bodies::Features;
 use super::read_body;
 use crate::config::{PcfSettings, ServiceUrl};
 use crate::observe::{Counter, Counters};
@@ -23,6 +24,8 @@ use crate::wire::text::printable;
 use crate::wire::urgency::Urgency;
 
 const REQUEST_TIME: Duration = Duration::from_secs(5);
+/// For the answer to a creation that has been given up. Its session must be deleted.
+const LATE_ANSWER_TIME: Duration = Duration::from_secs(60);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
 /// For ordinary calls, and as many again for urgent ones: together within the 100 streams that RFC 9113 6.5.2 advises.
 const MAX_REQUESTS: usize = 50;
@@ -43,13 +46,45 @@ enum Connection {
     Refused(Instant, String),
 }
 
+#[derive(Debug)]
+pub struct Failure {
+    pub kind: FailureKind,
+    cause: String,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Failure {
-    /// Worth another try.
-    Passing,
-    /// The PCF does not know the session.
+pub enum FailureKind {
+    /// Worth another try, and no sooner than this.
+    Passing(Duration),
+    /// The PCF does not know the session, or the device's PDU session.
     Gone,
+    /// 400.
+    Malformed,
+    /// 403.
+    Forbidden,
     Final,
+}
+
+/// A session at the PCF.
+pub struct Created {
+    pub path: String,
+    pub features: Features,
+}
+
+#[derive(Clone)]
+struct Errand {
+    method: Method,
+    path: String,
+    /// With its type.
+    body: Option<(&'static str, Bytes)>,
+}
+
+type Answer = (http::response::Parts, Bytes);
+
+impl Failure {
+    fn passing(cause: impl ToString) -> Self {
+        Self { kind: FailureKind::Passing(Duration::ZERO), cause: cause.to_string() }
+    }
 }
 
 impl Client {
@@ -71,69 +106,66 @@ impl Client {
         turns.acquire().await.ok()
     }
 
-    /// Gives the session's path. Whatever host the PCF names with it, we stay with the one that is configured.
-    pub async fn create(&self, body: &Value) -> Result<String, Failure> {
+    /// Whatever host the PCF names with the session's path, we stay with the one that is configured.
+    pub async fn create(self: &Arc<Self>, body: &Value) -> Result<Created, Failure> {
         let path = format!("{}/npcf-policyauthorization/v1/app-sessions", self.url.path);
-        let location = self.request(Method::POST, &path, Some(("application/json", body))).await?;
-        location.map(|uri| uri.path().to_owned()).ok_or_else(|| self.fail("it has given no Location", Failure::Final))
+        let errand = Errand { method: Method::POST, path, body: Some(("application/json", body.to_string().into())) };
+        let client = self.clone();
+        let mut exchange = Box::pin(async move { client.exchange(&errand).await });
+        let Ok(answer) = timeout(REQUEST_TIME, &mut exchange).await else {
+            let client = self.clone();
+            tokio::spawn(async move {
+                if let Ok(Ok(late)) = timeout(LATE_ANSWER_TIME, exchange).await.map(|answer| created(judge(answer)?)) {
+                    let _ = client.delete(&late.path).await;
+                }
+            });
+            return Err(self.note_silence());
+        };
+        created(judge(answer)?)
     }
 
     pub async fn update(&self, session: &str, body: &Value) -> Result<(), Failure> {
-        self.request(Method::PATCH, session, Some(("application/merge-patch+json", body))).await.map(drop)
+        let body = Some(("application/merge-patch+json", body.to_string().into()));
+        self.request(&Errand { method: Method::PATCH, path: session.into(), body }).await
     }
 
     pub async fn delete(&self, session: &str) -> Result<(), Failure> {
-        self.request(Method::POST, &format!("{session}/delete"), None).await.map(drop)
+        self.request(&Errand { method: Method::POST, path: format!("{session}/delete"), body: None }).await
     }
 
-    async fn request(&self, method: Method, path: &str, body: Option<(&str, &Value)>) -> Result<Option<Uri>, Failure> {
-        let Ok(outcome) = timeout(REQUEST_TIME, self.exchange(method, path, body)).await else {
-            // The connection may be dead without our having been told.
-            if let Ok(mut connection) = self.connection.try_lock() {
-                *connection = Connection::None;
+    /// For the outcome of a whole attempt, which may have had several requests.
+    pub fn report(&self, outcome: &Result<(), &Failure>) {
+        let was_failing = self.is_failing.swap(outcome.is_err(), Relaxed);
+        self.counters.add(Counter::PcfFailures, outcome.is_err().into());
+        match outcome {
+            Ok(()) if was_failing => tracing::info!("the PCF grants requests again"),
+            Ok(()) => {}
+            Err(Failure { cause, .. }) if was_failing => tracing::debug!("a request to the PCF has failed: {cause}"),
+            Err(Failure { cause, .. }) => {
+                tracing::warn!("calls go on without bearer priority from the PCF at {}: {cause}", self.url.origin)
             }
-            return Err(self.fail("it does not answer", Failure::Passing));
-        };
-        let (head, body) = outcome.map_err(|error| self.fail(error, Failure::Passing))?;
-        let failure = match head.status {
-            // 303 names a session that is the same as the one asked for.
-            status if status.is_success() || status == StatusCode::SEE_OTHER => {
-                if self.is_failing.swap(false, Relaxed) {
-                    tracing::info!("the PCF grants requests again");
-                }
-                return Ok(head.headers.get(LOCATION).and_then(|location| Uri::try_from(location.as_bytes()).ok()));
-            }
-            StatusCode::NOT_FOUND => Failure::Gone,
-            status if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS => Failure::Passing,
-            _ => Failure::Final,
-        };
-        let problem: Value = serde_json::from_slice(&body).unwrap_or_default();
-        let cause: String = printable(problem["cause"].as_str().unwrap_or_default()).take(100).collect();
-        Err(self.fail(format!("it has answered {} {cause}", head.status).trim_end(), failure))
+        }
     }
 
-    async fn exchange(
-        &self,
-        method: Method,
-        path: &str,
-        body: Option<(&str, &Value)>,
-    ) -> io::Result<(http::response::Parts, Bytes)> {
-        // TS 29.500 5.2.2.2: it begins with the type of the network function.
-        let mut request = Request::builder()
-            .method(method)
-            .uri(format!("{}{path}", self.url.origin))
-            .header(USER_AGENT, "AF-callout");
-        if let Some((kind, _)) = body {
-            request = request.header(CONTENT_TYPE, kind);
+    async fn request(&self, errand: &Errand) -> Result<(), Failure> {
+        judge(timeout(REQUEST_TIME, self.exchange(errand)).await.map_err(|_| self.note_silence())?).map(drop)
+    }
+
+    fn note_silence(&self) -> Failure {
+        // The connection may be dead without our having been told.
+        if let Ok(mut connection) = self.connection.try_lock() {
+            *connection = Connection::None;
         }
-        let request = request.body(()).map_err(io::Error::other)?;
-        let (response, mut stream) =
-            self.connected().await?.send_request(request, body.is_none()).map_err(io::Error::other)?;
-        if let Some((_, json)) = body {
-            stream.send_data(json.to_string().into(), true).map_err(io::Error::other)?;
-        }
-        let (head, body) = response.await.map_err(io::Error::other)?.into_parts();
-        Ok((head, read_body(body).await?))
+        Failure::passing("it does not answer")
+    }
+
+    /// Follows one redirection, to another PCF of the same set (TS 29.500 6.10.9).
+    async fn exchange(&self, errand: &Errand) -> io::Result<Answer> {
+        let answer = send(self.connected().await?, &self.url.origin, errand).await?;
+        let is_redirected = matches!(answer.0.status, StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT);
+        let target = location_in(&answer).filter(|_| is_redirected).and_then(|uri| ServiceUrl::parse(&uri.to_string()));
+        let Some(target) = target.filter(|target| target.is_secure == self.url.is_secure) else { return Ok(answer) };
+        send(self.connect(&target).await?, &target.origin, &Errand { path: target.path, ..errand.clone() }).await
     }
 
     async fn connected(&self) -> io::Result<SendRequest<Bytes>> {
@@ -145,7 +177,7 @@ impl Client {
             }
             _ => {}
         }
-        let outcome = self.connect().await;
+        let outcome = self.connect(&self.url).await;
         *connection = match &outcome {
             Ok(sender) => Connection::Open(sender.clone()),
             Err(error) => Connection::Refused(Instant::now(), error.to_string()),
@@ -153,11 +185,11 @@ impl Client {
         outcome
     }
 
-    async fn connect(&self) -> io::Result<SendRequest<Bytes>> {
-        let tcp = TcpStream::connect((&*self.url.host, self.url.port)).await?;
+    async fn connect(&self, url: &ServiceUrl) -> io::Result<SendRequest<Bytes>> {
+        let tcp = TcpStream::connect((&*url.host, url.port)).await?;
         tcp.set_nodelay(true)?;
-        let stream: Box<dyn Stream> = if self.url.is_secure {
-            Box::new(self.tls.get().for_http2().connect(tcp, self.url.host.clone()).await?)
+        let stream: Box<dyn Stream> = if url.is_secure {
+            Box::new(self.tls.get().for_http2().connect(tcp, url.host.clone()).await?)
         } else {
             Box::new(tcp)
         };
@@ -166,13 +198,57 @@ impl Client {
         tokio::spawn(connection);
         sender.ready().await.map_err(io::Error::other)
     }
+}
 
-    fn fail(&self, cause: impl std::fmt::Display, failure: Failure) -> Failure {
-        self.counters.count(Counter::PcfFailures);
-        match self.is_failing.swap(true, Relaxed) {
-            false => tracing::warn!("calls go on without bearer priority from the PCF at {}: {cause}", self.url.origin),
-            true => tracing::debug!("a request to the PCF has failed: {cause}"),
-        }
-        failure
+async fn send(
+    mut connection: SendRequest<Bytes>,
+    origin: &str,
+    Errand { method, path, body }: &Errand,
+) -> io::Result<Answer> {
+    // TS 29.500 5.2.2.2: it begins with the type of the network function.
+    let mut request = Request::builder().method(method).uri(format!("{origin}{path}")).header(USER_AGENT, "AF-callout");
+    if let Some((kind, _)) = body {
+        request = request.header(CONTENT_TYPE, *kind);
     }
+    let request = request.body(()).map_err(io::Error::other)?;
+    let (response, mut stream) = connection.send_request(request, body.is_none()).map_err(io::Error::other)?;
+    if let Some((_, json)) = body {
+        stream.send_data(json.clone(), true).map_err(io::Error::other)?;
+    }
+    let (head, body) = response.await.map_err(io::Error::other)?.into_parts();
+    Ok((head, read_body(body).await?))
+}
+
+fn judge(answer: io::Result<Answer>) -> Result<Answer, Failure> {
+    let (head, body) = answer.map_err(Failure::passing)?;
+    let retry_after = head.headers.get(RETRY_AFTER).map(|value| value.to_str().ok().and_then(|it| it.parse().ok()));
+    let is_busy = head.status.is_server_error() || head.status == StatusCode::TOO_MANY_REQUESTS;
+    let kind = match head.status {
+        // 303 names a session that is the same as the one asked for.
+        status if status.is_success() || status == StatusCode::SEE_OTHER => return Ok((head, body)),
+        _ if is_busy || retry_after.is_some() => {
+            FailureKind::Passing(Duration::from_secs(retry_after.flatten().unwrap_or(0)))
+        }
+        StatusCode::NOT_FOUND => FailureKind::Gone,
+        StatusCode::BAD_REQUEST => FailureKind::Malformed,
+        StatusCode::FORBIDDEN => FailureKind::Forbidden,
+        _ => FailureKind::Final,
+    };
+    // Open5GS gives its reason as the title.
+    let problem: Value = serde_json::from_slice(&body).unwrap_or_default();
+    let reason = ["cause", "title"].into_iter().find_map(|key| problem[key].as_str()).unwrap_or_default();
+    let cause = format!("it has answered {} {}", head.status, printable(reason).take(200).collect::<String>());
+    Err(Failure { kind, cause: cause.trim_end().into() })
+}
+
+fn created(answer: Answer) -> Result<Created, Failure> {
+    let location = location_in(&answer);
+    let location =
+        location.ok_or_else(|| Failure { kind: FailureKind::Final, cause: "it has given no Location".into() })?;
+    let features = Features::in_answer(&serde_json::from_slice(&answer.1).unwrap_or_default());
+    Ok(Created { path: location.path().into(), features })
+}
+
+fn location_in((head, _): &Answer) -> Option<Uri> {
+    Uri::try_from(head.headers.get(LOCATION)?.as_bytes()).ok()
 }

@@ -10,17 +10,20 @@ mod session;
 use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use bytes::Bytes;
 use dashmap::DashMap;
+use ipnet::IpNet;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
 use self::client::Client;
 use crate::config::PcfSettings;
-use crate::observe::Counters;
+use crate::observe::Observer;
+use crate::transport::threads;
 use crate::transport::tls::CurrentTls;
 use crate::wire::sdp::MediaKind;
 use crate::wire::service::Service;
@@ -48,7 +51,10 @@ pub struct Flow {
 }
 
 /// Its queue is as bounded as the calls are.
-pub struct Pcf(mpsc::UnboundedSender<Opening>);
+pub struct Pcf {
+    openings: mpsc::UnboundedSender<Opening>,
+    devices: Option<Vec<IpNet>>,
+}
 
 /// It is deleted when it is dropped.
 pub struct AppSession(watch::Sender<Bearer>);
@@ -64,9 +70,20 @@ struct Opening {
 struct Shared {
     settings: PcfSettings,
     tls: CurrentTls,
-    client: Client,
+    client: Arc<Client>,
+    observer: Arc<Observer>,
+    /// The PCF has refused the media type APPLICATION, and has granted the same request without.
+    lacks_application: AtomicBool,
     /// By the unguessable part of a session's notification URI.
     terminations: DashMap<u128, Arc<Notify>>,
+}
+
+impl Bearer {
+    /// By kind, for the kinds that it has.
+    fn references<'a>(&self, settings: &'a PcfSettings) -> [Option<&'a str>; MediaKind::ALL.len()] {
+        let configured = &settings.qos_references[self.urgency.index()];
+        MediaKind::ALL.map(|kind| configured[kind.index()].as_deref().filter(|_| self.flows[kind.index()][0].is_some()))
+    }
 }
 
 impl Pcf {
@@ -74,33 +91,44 @@ impl Pcf {
         settings: PcfSettings,
         listener: TcpListener,
         tls: CurrentTls,
-        counters: Arc<Counters>,
+        observer: Arc<Observer>,
     ) -> io::Result<(Self, PcfThread)> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let listener = {
             let _entered = runtime.enter();
             tokio::net::TcpListener::from_std(listener)?
         };
+        let devices = settings.devices.clone();
         let shared = Arc::new(Shared {
-            client: Client::new(&settings, tls.clone(), counters),
+            client: Client::new(&settings, tls.clone(), observer.counters.clone()).into(),
+            observer,
+            lacks_application: false.into(),
             settings,
             tls,
             terminations: DashMap::new(),
         });
         let ((sender, openings), (stopper, stop)) = (mpsc::unbounded_channel(), oneshot::channel());
-        let thread = std::thread::Builder::new().name("pcf".into()).spawn(move || {
+        let thread = threads::spawn("pcf", move || {
             runtime.spawn(callback::serve(listener, shared.clone()));
             runtime.block_on(run(&shared, openings, stop));
             runtime.shutdown_background();
         })?;
-        Ok((Self(sender), PcfThread(Some((stopper, thread)))))
+        Ok((Self { openings: sender, devices }, PcfThread(Some((stopper, thread)))))
+    }
+
+    /// A wired position has no PDU session, so the PCF would refuse each of its calls.
+    pub fn serves(&self, device: IpAddr, is_fixed_position: impl FnOnce() -> bool) -> bool {
+        match &self.devices {
+            Some(networks) => networks.iter().any(|network| network.contains(&device)),
+            None => !is_fixed_position(),
+        }
     }
 
     /// `on_termination` is called if the PCF ends the session.
     pub fn open(&self, bearer: Bearer, on_termination: impl Fn() + Send + Sync + 'static) -> AppSession {
         let (sender, wanted) = watch::channel(bearer);
         // The thread stops only after the calls have.
-        let _ = self.0.send(Opening { wanted, on_termination: Box::new(on_termination) });
+        let _ = self.openings.send(Opening { wanted, on_termination: Box::new(on_termination) });
         AppSession(sender)
     }
 }

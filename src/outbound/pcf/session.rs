@@ -1,13 +1,17 @@
 //! The life of one application session: create, update, delete (TS 29.514 4.2.2 to 4.2.4).
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
-use super::client::Failure;
+use super::bodies::Variant;
+use super::client::{Created, Failure, FailureKind};
 use super::{Bearer, Opening, Shared, bodies};
+use crate::observe::Trouble;
+use crate::transport::clock;
 use crate::wire::urgency::Urgency;
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
@@ -17,8 +21,14 @@ const DELETE_ATTEMPTS: u32 = 3;
 struct Session {
     shared: Arc<Shared>,
     token: u128,
-    /// Its path at the PCF, and what that was last told.
-    held: Option<(String, Bearer)>,
+    held: Option<Held>,
+}
+
+struct Held {
+    created: Created,
+    /// What the PCF was last told, and in which way.
+    bearer: Bearer,
+    variant: Variant,
 }
 
 pub(super) async fn keep(shared: Arc<Shared>, Opening { mut wanted, on_termination }: Opening) {
@@ -28,7 +38,8 @@ pub(super) async fn keep(shared: Arc<Shared>, Opening { mut wanted, on_terminati
     // `None` while the PCF needs no telling.
     let mut due_in = Some(Duration::ZERO);
     loop {
-        let bearer = wanted.borrow_and_update().clone();
+        // Only `changed` marks a change as seen, so a change during a request is not missed.
+        let bearer = wanted.borrow().clone();
         let turn = tokio::select! {
             biased;
             change = wanted.changed() => {
@@ -44,41 +55,113 @@ pub(super) async fn keep(shared: Arc<Shared>, Opening { mut wanted, on_terminati
             }
             Some(turn) = async { sleep(due_in?).await; shared.client.turn(bearer.urgency).await } => turn,
         };
-        let is_to_be_repeated = session.bring_to(bearer).await == Err(Failure::Passing);
-        due_in = due_in.filter(|_| is_to_be_repeated).map(|pause| (pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE));
+        let outcome = session.bring_to(bearer).await;
         drop(turn);
+        shared.client.report(&outcome.as_ref().map(drop));
+        let least_pause = match outcome.as_ref().map_err(|failure| failure.kind) {
+            Err(FailureKind::Passing(pause)) => Some(pause),
+            // The device's PDU session may be on its way.
+            Err(FailureKind::Gone) => Some(Duration::ZERO),
+            _ => None,
+        };
+        due_in = due_in.zip(least_pause).map(|(last, least)| (last * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE).max(least));
+        if let Ok(Some(former)) = outcome {
+            delete(&shared, former).await;
+        }
     }
     shared.terminations.remove(&token);
     session.delete().await;
 }
 
 impl Session {
-    async fn bring_to(&mut self, bearer: Bearer) -> Result<(), Failure> {
+    /// Gives the session that a new one has replaced. That one is deleted afterwards, so the call always has a bearer.
+    async fn bring_to(&mut self, bearer: Bearer) -> Result<Option<Held>, Failure> {
         let Shared { client, settings, .. } = &*self.shared;
-        // A session belongs to one address of a device.
-        if let Some((path, _)) = self.held.take_if(|(_, former)| former.device != bearer.device) {
-            let _ = client.delete(&path).await;
-        }
-        if let Some((path, former)) = &mut self.held {
-            match client.update(path, &bodies::update(&bearer, former, settings)).await {
-                Err(Failure::Gone) => self.held = None,
-                outcome => return outcome.map(|()| *former = bearer),
+        // An update by Open5GS removes no rule, neither for a flow that has gone nor for a former reference.
+        let outline =
+            |it: &Bearer| (it.device, it.flows.map(|flows| flows.map(|flow| flow.is_some())), it.references(settings));
+        let can_be_updated =
+            |held: &&mut Held| held.created.features.has_updates() && outline(&held.bearer) == outline(&bearer);
+        if let Some(held) = self.held.as_mut().filter(can_be_updated) {
+            match client.update(&held.created.path, &bodies::update(&bearer, held.variant, settings)).await {
+                Ok(()) => {
+                    held.bearer = bearer;
+                    return Ok(None);
+                }
+                Err(failure) if failure.kind == FailureKind::Gone => self.held = None,
+                Err(failure) => return Err(failure),
             }
         }
-        let notification_uri =
-            format!("{}{}/{:032x}", settings.notify_url.origin, settings.notify_url.path, self.token);
-        self.held = Some((client.create(&bodies::creation(&bearer, &notification_uri, settings)).await?, bearer));
-        Ok(())
+        let new = self.create(bearer).await?;
+        self.judge_priority(&new);
+        Ok(self.held.replace(new))
+    }
+
+    /// By the first variant that the PCF grants.
+    async fn create(&self, bearer: Bearer) -> Result<Held, Failure> {
+        let Shared { client, settings, lacks_application, .. } = &*self.shared;
+        let uri = format!("{}{}/{:032x}", settings.notify_url.origin, settings.notify_url.path, self.token);
+        let is_application = |variant: &Variant| variant.control == Some(Variant::APPLICATION);
+        let mut variants = Variant::all_for(&bearer, settings);
+        variants.retain(|variant| !(is_application(variant) && lacks_application.load(Relaxed)));
+        let (mut variants, mut has_refused_application) = (variants.into_iter().peekable(), false);
+        loop {
+            let variant = variants.next().expect("a variant without control is always among them");
+            match client.create(&bodies::creation(&bearer, variant, &uri, settings)).await {
+                Ok(created) => {
+                    lacks_application.fetch_or(has_refused_application && !is_application(&variant), Relaxed);
+                    return Ok(Held { created, bearer, variant });
+                }
+                Err(failure) if !matches!(failure.kind, FailureKind::Malformed | FailureKind::Forbidden) => {
+                    return Err(failure);
+                }
+                Err(failure) if variants.peek().is_none() => return Err(failure),
+                Err(failure) => {
+                    has_refused_application |= is_application(&variant) && failure.kind == FailureKind::Malformed
+                }
+            }
+        }
+    }
+
+    /// The first routine call shows what the PCF would do for an emergency.
+    fn judge_priority(&self, Held { created, bearer, variant }: &Held) {
+        let Shared { settings, observer, .. } = &*self.shared;
+        let [usual, in_emergency] = [Urgency::Normal, Urgency::Emergency]
+            .map(|urgency| Bearer { urgency, ..bearer.clone() }.references(settings));
+        let (pcf, service) = (&settings.url.origin, bearer.service);
+        let words = if !variant.has_references && bearer.references(settings).iter().any(Option::is_some) {
+            format!(
+                "the PCF at {pcf} has refused the QoS references of pcf.{}, so {} has had a routine bearer",
+                bearer.urgency.name(),
+                bearer.device
+            )
+        } else if !created.features.has_priority_for(service) && usual == in_emergency {
+            format!(
+                "the PCF at {pcf} does not read the priority of {service} calls, so an emergency gets a routine bearer: name \
+                 a QoS profile of the PCF in pcf.emergency"
+            )
+        } else {
+            return;
+        };
+        observer.troubles.report_passing(Trouble::PcfPriority, clock::now(), || words);
     }
 
     async fn delete(&mut self) {
-        let Some((path, _)) = self.held.take() else { return };
-        for attempt in 0..DELETE_ATTEMPTS {
-            sleep(FIRST_PAUSE * attempt).await;
-            let _turn = self.shared.client.turn(Urgency::Normal).await;
-            if self.shared.client.delete(&path).await != Err(Failure::Passing) {
-                break;
-            }
+        if let Some(held) = self.held.take() {
+            delete(&self.shared, held).await;
+        }
+    }
+}
+
+async fn delete(Shared { client, .. }: &Shared, held: Held) {
+    for attempt in 0..DELETE_ATTEMPTS {
+        sleep(FIRST_PAUSE * attempt).await;
+        let _turn = client.turn(Urgency::Normal).await;
+        let outcome = client.delete(&held.created.path).await;
+        let failure = outcome.as_ref().err().filter(|failure| failure.kind != FailureKind::Gone);
+        client.report(&failure.map_or(Ok(()), Err));
+        if !failure.is_some_and(|failure| matches!(failure.kind, FailureKind::Passing(_))) {
+            break;
         }
     }
 }

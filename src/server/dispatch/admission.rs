@@ -5,15 +5,16 @@ use std::sync::Arc;
 
 use dashmap::Entry;
 
-use super::triage::may_be_urgent;
+use super::screening::may_be_urgent;
 use super::{Dispatcher, LogOn, Output, Work};
 use crate::call::{
-    Admitted, CALLER, Call, Clause, Desk, Destination, Input, Joining, Lent, Opening, Order, Referred, Refusal,
-    Subscription, Tidings, Upload, Watcher, lack_of_resources,
+    Admitted, CALLER, Call, Clause, Desk, Destination, Heading, Input, Joining, Lent, Opening, Order, Referred,
+    Refusal, Sender, Subscription, Tidings, Upload, Watcher, lack_of_resources,
 };
 use crate::observe::{Counter, Ladder, Party, Story};
 use crate::server::names::{self, CallNames};
 use crate::server::node::Node;
+use crate::server::overload::RequestKind;
 use crate::server::registry::Handle;
 use crate::server::runner::{Index, Runner};
 use crate::sip::{Command, FIXED_POSITION_START, Incoming, Rejection};
@@ -95,10 +96,11 @@ impl Dispatcher {
         }
     }
 
-    pub(super) fn handle_invite(&mut self, now: Moment, invite: &Incoming) {
+    pub(super) fn handle_invite(&mut self, now: Moment, invite: &Incoming, readmitted: Option<Sender>) {
         let (shard, mut tidings) = (self.shard, Tidings::default());
         let queueing = self.queueing_of(now, invite);
         let admission = self.consider(now, invite, Counter::CallsRefused, |node, desk| {
+            desk.readmitted = readmitted;
             admit(node, shard, invite, queueing, desk, &mut tidings)
         });
         self.spread(now, tidings);
@@ -107,11 +109,12 @@ impl Dispatcher {
         }
     }
 
-    pub(super) fn handle_refer(&mut self, now: Moment, refer: Box<Incoming>) {
+    pub(super) fn handle_refer(&mut self, now: Moment, refer: Box<Incoming>, readmitted: Option<Sender>) {
         let (shard, mut tidings) = (self.shard, Tidings::default());
         let berth = names::berth_of(&self.node, &refer.message);
         let queueing = self.queueing_of(now, &refer);
         let referred = self.consider(now, &refer, Counter::CallsRefused, |node, desk| {
+            desk.readmitted = readmitted;
             match desk.refer(&refer, berth, node.capacity(), &mut tidings)? {
                 Referred::Call(admitted) => make_room(node, shard, &refer, queueing, admitted, desk).map(Ok),
                 no_call => Ok(Err(no_call)),
@@ -140,7 +143,9 @@ impl Dispatcher {
     }
 
     fn queueing_of(&self, now: Moment, request: &Incoming) -> Queueing {
-        if self.node.overload.holds(now) && may_be_urgent(&self.node, &request.message, request.source) {
+        if self.node.overload.holds(now, RequestKind::Call)
+            && may_be_urgent(&self.node, &request.message, request.source)
+        {
             Queueing::Jumped
         } else {
             Queueing::InTurn
@@ -230,7 +235,9 @@ impl Dispatcher {
                 if let Some(invite) = first {
                     self.witness.introduce(&node, &invite.message, handle, Party::CALLER);
                 }
-                let story = first.and_then(|invite| open_story(&node, now, handle, &call, invite));
+                let story = first.and_then(|invite| {
+                    open_story(&node, now, handle, &call, call.heading(&invite.message, invite.source))
+                });
                 let index = Index::of_group(&node, vacancy.insert(handle).key().clone());
                 self.outputs.push_back(Output::Start(Runner::new(node.clone(), slot, index, call, story)));
             }
@@ -262,7 +269,7 @@ impl Dispatcher {
         let mut calls = Vec::from_iter(groups.filter_map(|key| node.group_calls.get(&key).map(|call| *call)));
         calls.extend(node.calls_with_criteria.iter().map(|call| *call));
         for call in calls {
-            node.calls.read(call, |entry| entry.map(|entry| entry.offer(Input::Changed(user.clone()))));
+            node.calls.read(call, |entry| entry.map(|entry| entry.tell_of_change(user)));
         }
         self.outputs.extend((0..node.shards.count).map(|shard| Output::Pass(shard, Work::Changed(user.clone()))));
     }
@@ -341,14 +348,19 @@ fn make_room(
     };
     let slot = node.room_for(urgency)?;
     let call = Call::two_sided(invite, plan, &CallNames { node, shard, call: slot.handle() }, desk)?;
-    let story = open_story(node, desk.now, slot.handle(), &call, invite);
+    let story = open_story(node, desk.now, slot.handle(), &call, call.heading(&invite.message, invite.source));
     let runner = Runner::new(node.clone(), slot, Index::of_invite(node, key), call, story);
     Ok(Admission { start: Start::Own(runner), affiliated })
 }
 
-fn open_story(node: &Node, now: Moment, handle: Handle, call: &Call, request: &Incoming) -> Option<Arc<Story>> {
-    let heading = call.heading(&request.message, request.source)?;
-    let story = Story::new(node.id_of(handle), heading, call.rank().0, (now, (node.wall_clock)(now)));
+pub(super) fn open_story(
+    node: &Node,
+    now: Moment,
+    handle: Handle,
+    call: &Call,
+    heading: Option<Heading>,
+) -> Option<Arc<Story>> {
+    let story = Story::new(node.id_of(handle), heading?, call.rank().0, (now, (node.wall_clock)(now)));
     if let Some(initiator) = story.heading.from.clone().filter(|_| call.is_group()) {
         story.progress().ladder = Ladder::of_group(initiator);
     }

@@ -4,18 +4,21 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use crate::server::overload::RequestKind;
 use crate::sip::Hop;
 use crate::time::Moment;
-use crate::wire::sip::{Message, Method};
+use crate::wire::sip::Message;
 
 /// For each queue, in bytes.
-const MAX_SIZE: usize = 16 << 20;
+const MAX_SIZE: usize = 8 << 20;
+/// In each round, so many requests that start nothing need not wait.
+const UPKEEP_IN_A_ROUND: usize = 64;
 
 pub struct Lobby {
-    /// Neither queue can starve the other: an emergency may need a log-on first.
-    calls: Queue,
-    others: Queue,
+    /// By kind.
+    queues: [Queue; RequestKind::ALL.len()],
     patience: Duration,
+    upkeep_left: usize,
 }
 
 #[derive(Default)]
@@ -27,19 +30,29 @@ struct Queue {
 pub struct Queued {
     pub request: Box<Message>,
     pub source: Hop,
+    pub kind: RequestKind,
     pub since: Moment,
 }
 
 impl Lobby {
     pub fn new(patience: Duration) -> Self {
-        Self { calls: Queue::default(), others: Queue::default(), patience }
+        Self { queues: Default::default(), patience, upkeep_left: UPKEEP_IN_A_ROUND }
     }
 
-    pub fn push(&mut self, now: Moment, request: Box<Message>, source: Hop) {
-        let is_call = matches!(request.method(), Method::Invite | Method::Refer);
-        let queue = if is_call { &mut self.calls } else { &mut self.others };
-        queue.size += weight_of(&request);
-        queue.waiting.push_back(Queued { request, source, since: now });
+    pub fn begin_round(&mut self) {
+        self.upkeep_left = UPKEEP_IN_A_ROUND;
+    }
+
+    /// Gives a request back if it need not wait. The requests of a dialog stay in their order.
+    pub fn push(&mut self, queued: Queued) -> Option<Queued> {
+        let queue = &mut self.queues[queued.kind as usize];
+        if queued.kind == RequestKind::Upkeep && queue.waiting.is_empty() && self.upkeep_left > 0 {
+            self.upkeep_left -= 1;
+            return Some(queued);
+        }
+        queue.size += weight_of(&queued.request);
+        queue.waiting.push_back(queued);
+        None
     }
 
     /// One that has waited too long, or for which there is no room.
@@ -47,16 +60,20 @@ impl Lobby {
         let is_overdue = |queue: &&mut Queue| {
             queue.size > MAX_SIZE || queue.waiting.front().is_some_and(|first| now.since(first.since) > self.patience)
         };
-        [&mut self.calls, &mut self.others].into_iter().find(is_overdue)?.pop()
+        self.queues.iter_mut().find(is_overdue)?.pop()
     }
 
-    /// The first of each queue.
+    /// The first of each queue, and more of the requests that start nothing, since each call has several.
     pub fn pop_next(&mut self) -> impl Iterator<Item = Queued> + use<> {
-        [self.calls.pop(), self.others.pop()].into_iter().flatten()
+        use RequestKind::{Call, LogOn, Notice, Upkeep};
+        [Upkeep, Upkeep, Upkeep, Upkeep, Call, LogOn, Notice]
+            .map(|kind| self.queues[kind as usize].pop())
+            .into_iter()
+            .flatten()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.calls.waiting.is_empty() && self.others.waiting.is_empty()
+        self.queues.iter().all(|queue| queue.waiting.is_empty())
     }
 }
 

@@ -3,16 +3,19 @@
 mod admission;
 mod barring;
 mod cluster;
+mod failover;
 mod lobby;
 mod partners;
 mod protection;
 mod refusals;
 mod saving;
+mod screening;
 mod tidings;
 mod triage;
 mod witness;
 
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
@@ -24,14 +27,14 @@ use tokio::sync::oneshot;
 use self::lobby::Lobby;
 pub use self::protection::Waiting;
 #[cfg(feature = "internals")]
-pub use self::triage::is_plainly_ordinary_call;
-pub use self::triage::{can_be_shed, may_be_urgent};
+pub use self::screening::is_plainly_ordinary;
+pub use self::screening::{can_be_shed, may_be_urgent, screen};
 use self::witness::Witness;
 use super::names;
 use super::node::Node;
 use super::registry::Handle;
 use super::runner::Runner;
-use crate::call::{Bulletin, Courier, Desk, Input, Joining, Notifications, Watchers};
+use crate::call::{Bulletin, Courier, Desk, Input, Joining, Notifications, Readmission, Reentry, Watchers};
 use crate::directory::{Barring, Directory, Raised};
 use crate::observe::Counter;
 use crate::relay::Datagram;
@@ -65,12 +68,17 @@ pub enum Output {
     Open(Box<Waiting>),
     /// The peer on this connection has proved to be this user, or else is trusted.
     Vouch(ConnectionId, Option<Identity>),
+    /// The host must close its connections to this address, and drop what they have yet to deliver.
+    Disconnect(SocketAddr),
 }
 
 pub enum Work {
     /// For a transaction that lives there.
     Execute(Option<(Handle, Leg)>, Command),
     Join(Box<Joining>),
+    Reenter(Box<Reentry>),
+    /// For the shard of the request.
+    Readmit(Box<Readmission>),
     Changed(Identity),
     /// For one shard: the user's controlling functions are to learn that a device may have restarted.
     Started(Identity),
@@ -126,6 +134,8 @@ pub struct Dispatcher {
     courier: Courier,
     notifications: Notifications,
     unsaved: Vec<Handle>,
+    /// The calls that have not been saved since they were resumed.
+    resumed_unsaved: Vec<Handle>,
     save_at: Option<Moment>,
 }
 
@@ -153,6 +163,7 @@ impl Dispatcher {
             courier: Courier::default(),
             notifications: Notifications::default(),
             unsaved: Vec::new(),
+            resumed_unsaved: Vec::new(),
             save_at: None,
         };
         dispatcher.publish_anew(Moment::START, None);
@@ -198,6 +209,8 @@ impl Dispatcher {
             Work::Panic => panic!("a test asked this shard to panic"),
             Work::Execute(owner, command) => self.transactions.execute(now, owner, command),
             Work::Join(joining) => self.join(now, joining),
+            Work::Reenter(reentry) => self.reenter(now, reentry),
+            Work::Readmit(readmission) => self.readmit(now, *readmission),
             Work::Resume(waiting) => self.resume_log_on(now, *waiting),
             Work::Changed(user) => {
                 self.with_watchers(now, |watchers, desk, commands| watchers.follow_change(desk, commands, &user));
@@ -231,6 +244,7 @@ impl Dispatcher {
                 }
             }
             Input::Join(joining) => self.handle_work(now, Work::Join(joining)),
+            Input::Reenter(reentry) => self.handle_work(now, Work::Reenter(reentry)),
             Input::Bulletin(bulletin) => self.contain(|this| this.send_bulletin(now, &bulletin)),
             Input::Watch(watcher) => self.contain(|this| this.watch(now, watcher)),
             _ => {}
@@ -301,7 +315,7 @@ impl Dispatcher {
 
     fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {
         use Method::{Invite, Options, Publish, Refer, Register, Subscribe};
-        if let Some(answer) = self.refuse_for_lost_call(now, &request) {
+        if let Some(answer) = self.refuse_for_lost_call(now, &request).or_else(|| self.refuse_if_late(now, &request)) {
             return self.transactions.execute(now, None, answer);
         }
         let message = &request.message;
@@ -322,7 +336,8 @@ impl Dispatcher {
             }
             (Ok(()), None, Options) => {
                 self.follow_start_of_fixed_position(now, &request);
-                request.respond(Status::OK, &sip::capabilities())
+                let clock = self.node.directory().partners.node_at(request.source).map(|_| self.node.time(now));
+                request.respond(Status::OK, &sip::capabilities().headers(Name::CalloutClock, clock))
             }
             (Ok(()), ..) => request.reject(Rejection::new(Status::DOES_NOT_EXIST)),
         };
@@ -332,9 +347,9 @@ impl Dispatcher {
     fn begin(&mut self, now: Moment, request: Box<Incoming>) {
         let Some(request) = self.open(now, request) else { return };
         match request.message.method() {
-            Method::Refer => self.handle_refer(now, request),
+            Method::Refer => self.handle_refer(now, request, None),
             Method::Subscribe => self.handle_subscribe(now, request),
-            _ => self.handle_invite(now, &request),
+            _ => self.handle_invite(now, &request, None),
         }
     }
 
@@ -356,7 +371,10 @@ impl Dispatcher {
         let answer = self.node.calls.read(call, |entry| {
             match (entry.filter(|entry| self.node.shards.of_leg(leg, entry.shard) == shard), event) {
                 (None, event) => event.unwanted(),
-                (Some(entry), Event::Request(request)) if entry.shard != shard => {
+                // A device sends no second BYE, and would stay listed.
+                (Some(entry), Event::Request(request))
+                    if entry.shard != shard && request.message.method() != Method::Bye =>
+                {
                     let busy = request.reject(Rejection::unavailable("the call is too busy"));
                     let is_taken = entry.is_group && entry.offer(Input::Sip(leg, Event::Request(request)));
                     (!is_taken).then_some(busy)
@@ -375,6 +393,11 @@ impl Dispatcher {
     /// Gives the input back if there is no such group call. If it has no room, that shard answers `busy`.
     fn offer(&mut self, now: Moment, call: Handle, input: Input, (shard, busy): (usize, Command)) -> Option<Input> {
         let outcome = self.node.calls.read(call, |entry| match entry.filter(|entry| entry.is_group) {
+            // As bounded as the transactions that wait for it.
+            Some(entry) if matches!(&input, Input::Join(joining) if joining.entrant.urgency.is_raised()) => {
+                entry.mailbox.post(input);
+                Ok(true)
+            }
             Some(entry) => Ok(entry.offer(input)),
             None => Err(input),
         });

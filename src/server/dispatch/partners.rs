@@ -45,9 +45,17 @@ impl Dispatcher {
             }
             News::Back(server) => {
                 tracing::warn!("{} is back", partners.server(server));
+                if partners.server(server).node.is_some() {
+                    self.tell_group_calls_of_return(server);
+                }
                 self.outputs
                     .extend((0..self.node.shards.count).map(|shard| Output::Pass(shard, Work::PartnerBack(server))));
             }
+            News::Lost(node) => self.give_up_node(node),
+            News::StillLost(node) => self.disconnect_from(node),
+            News::InDoubt(node) => self.doubt_dialogs_with(node),
+            News::NodeAnswered(node) => self.give_way_to(node),
+            News::Unplaced(reentry) => self.reenter(now, reentry),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The edge at which requests lose their protection, and at which a log-on waits for its key to be opened.
 
-use super::triage::may_be_urgent;
+use super::screening::may_be_urgent;
 use super::{Dispatcher, Output};
 use crate::call::{Refusal, Upload, too_busy};
 use crate::observe::Counter;

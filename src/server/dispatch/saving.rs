@@ -9,21 +9,29 @@ use crate::saved::Change;
 use crate::server::inheritance::Heir;
 use crate::server::registry::Handle;
 use crate::server::runner::Runner;
+use crate::store::PackedCall;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 
 /// So that a burst of messages is saved once.
 const SETTLING_TIME: Duration = Duration::from_millis(30);
+/// In each settling time. The JSON of all resumed calls at once would need a third as much memory as the calls.
+const RESUMED_CALLS_TO_SAVE: usize = 16;
 
 impl Dispatcher {
-    /// It gives [`Output::Start`], as for a new call.
-    pub fn resume(&mut self, now: Moment, heir: Heir) {
-        let call = heir.slot.handle();
-        match Runner::resume(self, now, heir) {
-            Some(runner) => self.outputs.push_back(Output::Start(runner)),
+    /// It gives [`Output::Start`], as for a new call. The packed call is then of no more use.
+    pub fn resume(&mut self, now: Moment, Heir { slot, saved, probing_time }: Heir) -> PackedCall {
+        let call = slot.handle();
+        match Runner::resume(self, now, slot, &saved, probing_time) {
+            Some(runner) => {
+                self.resumed_unsaved.push(call);
+                self.save_at.get_or_insert(now + SETTLING_TIME);
+                self.outputs.push_back(Output::Start(runner));
+            }
             None => self.save(call, Change::Ended),
         }
+        saved
     }
 
     /// For one shard, once all have resumed their calls.
@@ -58,7 +66,11 @@ impl Dispatcher {
 
     pub(super) fn ask_to_save(&mut self, now: Moment) {
         if now.expires(&mut self.save_at) {
+            let resumed =
+                self.resumed_unsaved.drain(self.resumed_unsaved.len().saturating_sub(RESUMED_CALLS_TO_SAVE)..);
             self.unsaved.drain(..).for_each(|call| self.node.post(call, Input::Save));
+            resumed.for_each(|call| self.node.post(call, Input::SaveResumed));
+            self.save_at = (!self.resumed_unsaved.is_empty()).then(|| now + SETTLING_TIME);
         }
     }
 }

@@ -28,7 +28,23 @@ impl Dispatcher {
 
     /// Gives the users whose records have changed.
     pub(super) fn spread_unstored(&mut self, now: Moment, tidings: Tidings) -> Vec<Identity> {
-        let Tidings { fates, bulletins, for_calls, to_store, to_repeat, departures, missing_keys } = tidings;
+        let Tidings {
+            fates,
+            bulletins,
+            for_calls,
+            to_store,
+            to_repeat,
+            departures,
+            missing_keys,
+            reentries,
+            readmission,
+        } = tidings;
+        // By way of the shard's queue, since the call that asks has yet to leave the registry.
+        self.outputs.extend(reentries.into_iter().map(|it| Output::Pass(self.shard, Work::Reenter(it.into()))));
+        if let Some(readmission) = readmission {
+            let shard = self.node.shards.of(readmission.request.message.call_id());
+            self.outputs.push_back(Output::Pass(shard, Work::Readmit(readmission)));
+        }
         let mut to_repeat = BTreeSet::from_iter(to_repeat);
         for (raised, fate) in &fates {
             tracing::warn!("the {raised} {fate}");
@@ -161,7 +177,7 @@ impl Dispatcher {
             self.directory.load().groups_of(user).iter().filter(|group| *had_joined && group.id != *counterpart);
         for key in groups.flat_map(|group| Service::ALL.map(|service| (service, group.id.clone()))) {
             let call = self.node.group_calls.get(&key).map_or(Handle::NONE, |call| *call);
-            self.node.calls.read(call, |entry| entry.map(|entry| entry.offer(Input::Changed(user.clone()))));
+            self.node.calls.read(call, |entry| entry.map(|entry| entry.tell_of_change(user)));
         }
     }
 }

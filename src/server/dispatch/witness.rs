@@ -82,7 +82,7 @@ impl Witness {
                     sighting.what,
                     What::Request(Method::Options) | What::Response(Method::Options, Status::OK)
                 );
-                (is_probe || story.note(sighting.at, party, sighting.direction, sighting.what)).then_some(story.id)
+                (is_probe || story.note(sighting.at, party, sighting.direction, sighting.what)).then_some(story)
             });
             if let Some((spool, (hop, bytes))) = node.observer.captures.as_ref().zip(sighting.copy) {
                 let (weight, unix_time) = (bytes.len() + CAPTURE_OVERHEAD, (node.wall_clock)(sighting.at));

@@ -20,6 +20,8 @@ pub struct Ledger {
     has_new_head: bool,
     /// Of a group call.
     legs: Vec<Leg>,
+    /// The legs that resuming has changed. They wait for [`Input::SaveResumed`] or for the next change to the head.
+    resumed_legs: Option<Vec<Leg>>,
     /// Of the head and of the turns as they were saved, since most steps change neither.
     head_digest: u64,
     turns_digest: u64,
@@ -39,11 +41,14 @@ pub enum State {
 pub enum Reach {
     Turns,
     Head(Option<Leg>),
+    /// The call has been resumed. The store holds nearly the same, so the shard saves such calls a few at a time.
+    Resumption,
 }
 
 impl Reach {
-    pub fn of(input: &Input) -> Self {
+    pub fn of(input: &Input, state: State) -> Self {
         match input {
+            Input::Start if state == State::Saved => Self::Resumption,
             Input::Control(..) | Input::UnpermittedMedia(_) | Input::KeyFrameRequest(..) | Input::Timeout => {
                 Self::Turns
             }
@@ -59,9 +64,20 @@ impl Ledger {
         Self { state: State::Saved, ..Self::default() }
     }
 
+    /// Makes the next changes include those of resuming, unless they have been saved.
+    pub fn include_resumption(&mut self) {
+        self.has_new_head |= self.resumed_legs.is_some();
+    }
+
     /// `legs` are those that the step has sent SIP on, or whose streams it has changed.
     pub fn note_step(&mut self, call: &Call, reach: Reach, legs: impl Iterator<Item = Leg>) {
-        let (reaches_head, own) = if let Reach::Head(leg) = reach { (true, leg) } else { (false, None) };
+        let (reaches_head, own) = match reach {
+            Reach::Turns => (false, None),
+            Reach::Head(leg) => (true, leg),
+            Reach::Resumption => {
+                return self.resumed_legs.get_or_insert_default().extend(legs.filter(|_| call.is_group()));
+            }
+        };
         let mut legs = legs.chain(own).peekable();
         self.has_new_head |= reaches_head || legs.peek().is_some() || call.berth().is_some();
         if call.is_group() {
@@ -87,6 +103,7 @@ impl Ledger {
         self.is_attempt = !call.is_established();
         let mut parts = Vec::new();
         if std::mem::take(&mut self.has_new_head) || saves_whole {
+            legs.extend(self.resumed_legs.take().into_iter().flatten());
             let Some(body) = call.save_body(context) else { return parts };
             let story = story.map(Story::save);
             let head = Head { epoch: id.epoch, shard, service: call.service(), story, body };

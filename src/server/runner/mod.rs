@@ -100,6 +100,7 @@ impl Runner {
             rank: Rank::new(self.0.call.rank()),
             story: self.0.story.clone(),
             mailbox: Box::new(mailbox),
+            has_missed_changes: false.into(),
         });
     }
 
@@ -109,7 +110,10 @@ impl Runner {
             _ if self.0.ledger.state == State::Suspended => return ControlFlow::Continue(()),
             Input::Suspend if !self.0.call.is_established() => Input::Stop(Stop::Shutdown),
             Input::SaveWhole if self.0.ledger.state == State::Unsaved => return ControlFlow::Continue(()),
-            Input::Save | Input::SaveWhole | Input::Suspend => {
+            Input::Save | Input::SaveWhole | Input::SaveResumed | Input::Suspend => {
+                if !matches!(input, Input::Save) {
+                    self.0.ledger.include_resumption();
+                }
                 self.0.ledger.is_doubted |= matches!(input, Input::SaveWhole);
                 self.save(dispatcher, now);
                 if matches!(input, Input::Suspend) {
@@ -118,10 +122,17 @@ impl Runner {
                 }
                 return ControlFlow::Continue(());
             }
+            Input::AnyChanged => {
+                self.0
+                    .node
+                    .calls
+                    .read(self.handle(), |entry| entry.map(|it| it.has_missed_changes.store(false, SeqCst)));
+                input
+            }
             other => other,
         };
         let joiner = self.chronicle(now).note_input(&input);
-        let reach = Reach::of(&input);
+        let reach = Reach::of(&input, self.0.ledger.state);
         let Held { call, media, node, slot, .. } = &mut *self.0;
         let (former_rank, handle) = (call.rank(), slot.handle());
         let before = Before { was_connected: call.is_connected(), urgency: former_rank.0 };
@@ -178,7 +189,8 @@ impl Runner {
         if is_saved {
             let legs = dispatcher.commands.iter().map(|(leg, _)| *leg).chain(dispatcher.changed_legs.iter().copied());
             ledger.note_step(call, reach, legs);
-            if !saves_at_once && !std::mem::replace(&mut ledger.is_listed, true) {
+            let can_wait = matches!(reach, Reach::Resumption);
+            if !saves_at_once && !can_wait && !std::mem::replace(&mut ledger.is_listed, true) {
                 dispatcher.save_soon(now, slot.handle());
             }
         }

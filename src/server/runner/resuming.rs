@@ -2,6 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::ledger::{Ledger, Reach};
 use super::{Aftermath, Held, Index, Runner, within};
@@ -12,8 +13,10 @@ use crate::saved::{Body, Clocks};
 use crate::server::bearers::Bearers;
 use crate::server::chronicle::Before;
 use crate::server::dispatch::Dispatcher;
-use crate::server::inheritance::Heir;
+use crate::server::node::Entry;
+use crate::server::registry::Slot;
 use crate::sip::Leg;
+use crate::store::PackedCall;
 use crate::time::Moment;
 use crate::wire::sip::NameAddr;
 
@@ -22,8 +25,11 @@ impl Runner {
     pub(in crate::server) fn resume(
         dispatcher: &mut Dispatcher,
         now: Moment,
-        Heir { slot, saved, probing_time }: Heir,
+        slot: Slot<Entry>,
+        saved: &PackedCall,
+        probing_time: Duration,
     ) -> Option<Self> {
+        let saved = saved.unpack()?;
         let (node, handle, service) = (dispatcher.node.clone(), slot.handle(), saved.head.service);
         let topology = match &saved.head.body {
             Body::Group(_) => Topology::Crowd,
@@ -77,7 +83,7 @@ impl Runner {
         dispatcher.changed_legs.extend(saved.legs.keys().map(|leg| Leg(*leg)));
         let mut runner =
             Self(Box::new(Held { call, media, bearers: Bearers::default(), story, ledger, index, node, slot }));
-        runner.follow_up(dispatcher, now, Reach::Head(None), Before { was_connected: true, urgency }, tidings);
+        runner.follow_up(dispatcher, now, Reach::Resumption, Before { was_connected: true, urgency }, tidings);
         if let Some(story) = &runner.0.story {
             runner.chronicle(now).note_protection(story);
         }

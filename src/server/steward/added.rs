@@ -1,13 +1,14 @@
 //! The users and groups that have been added through the API. Where a file has the same ID, the file holds.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
 use foldhash::HashSet;
+use rpds::RedBlackTreeMapSync;
 use serde_json::Value;
 
 use super::Rejected;
+use super::files::Files;
 use crate::config::{Config, Definition, add_visitors};
 use crate::directory::{Group, Partners, User};
 use crate::security::digest::Algorithm;
@@ -28,7 +29,7 @@ pub enum Edit {
 }
 
 #[derive(Clone, Default)]
-pub struct Added([BTreeMap<Identity, Arc<Entry>>; 2]);
+pub struct Added([RedBlackTreeMapSync<Identity, Entry>; 2]);
 
 struct Entry {
     definition: Definition,
@@ -36,9 +37,9 @@ struct Entry {
     meaning: Result<Meaning, String>,
 }
 
-enum Meaning {
+pub enum Meaning {
     User(Arc<User>),
-    Group(Box<Group>),
+    Group(Arc<Group>),
 }
 
 impl Added {
@@ -49,7 +50,7 @@ impl Added {
                 Ok((id.parse::<Identity>().map_err(|error| error.to_string())?, Entry::read(entity, definition, files)))
             })
         });
-        Ok(Self([users?, groups?].map(BTreeMap::from_iter)))
+        Ok(Self([users?, groups?].map(RedBlackTreeMapSync::from_iter)))
     }
 
     pub fn read_again(&self, files: &Config) -> Self {
@@ -61,6 +62,17 @@ impl Added {
 
     pub fn definition(&self, entity: Entity, id: &Identity) -> Option<&Definition> {
         Some(&self.0[entity as usize].get(id)?.definition)
+    }
+
+    /// `Err` says why it does not fit.
+    pub fn meaning(&self, entity: Entity, id: &Identity) -> Option<&Result<Meaning, String>> {
+        Some(&self.0[entity as usize].get(id)?.meaning)
+    }
+
+    pub fn rows(&self) -> impl Iterator<Item = Row> {
+        Entity::ALL
+            .into_iter()
+            .flat_map(move |entity| self.0[entity as usize].keys().map(move |id| self.row(entity, id.clone())))
     }
 
     pub fn all(&self, entity: Entity) -> Vec<Definition> {
@@ -78,10 +90,10 @@ impl Added {
         let entity = if *table == Table::Users { Entity::User } else { Entity::Group };
         let (known, entries) = (self.definition(entity, id).cloned(), &mut self.0[entity as usize]);
         match json.as_deref().map(serde_json::from_str::<Definition>) {
-            None => entries.remove(id).is_some(),
+            None => entries.remove_mut(id),
             Some(Ok(definition)) if known.as_ref() == Some(&definition) => false,
             Some(Ok(definition)) => {
-                entries.insert(id.clone(), Entry::read(entity, definition, files));
+                entries.insert_mut(id.clone(), Entry::read(entity, definition, files));
                 true
             }
             Some(Err(error)) => {
@@ -96,16 +108,17 @@ impl Added {
         let named = definition.get("id").and_then(Value::as_str).unwrap_or_default().to_owned();
         let about = |fault: &dyn fmt::Display| Rejected::Invalid(format!("the {entity} \"{named}\": {fault}"));
         let id = Identity::parse_loosely(&named).map_err(|error| about(&format_args!("id is {error}")))?;
-        self.0[entity as usize].insert(id.clone(), Entry::admit(entity, definition, files).map_err(|it| about(&it))?);
+        self.0[entity as usize]
+            .insert_mut(id.clone(), Entry::admit(entity, definition, files).map_err(|it| about(&it))?);
         Ok(id)
     }
 
-    pub fn edit(&mut self, entity: Entity, id: &Identity, edit: Edit, files: &Config) -> Result<(), Rejected> {
-        let (is_in_files, known) = (entity.ids_in(files).contains(id), self.definition(entity, id).cloned());
+    pub fn edit(&mut self, entity: Entity, id: &Identity, edit: Edit, files: &Files) -> Result<(), Rejected> {
+        let (is_in_files, known) = (files.has(entity, id), self.definition(entity, id).cloned());
         let mut definition = match (edit, known) {
             // One that a file has come to overshadow can still be cleared away.
             (Edit::Remove, Some(_)) => {
-                self.0[entity as usize].remove(id);
+                self.0[entity as usize].remove_mut(id);
                 return Ok(());
             }
             _ if is_in_files => {
@@ -130,17 +143,16 @@ impl Added {
             let words = "a password's hash is made from the name in public-identity, so give the password again";
             return Err(Rejected::Invalid(words.into()));
         }
-        self.0[entity as usize].insert(id.clone(), entry);
+        self.0[entity as usize].insert_mut(id.clone(), entry);
         Ok(())
     }
 
     /// With those of the files. Also says why any has been left out.
-    pub fn join(&self, files: &Config, partners: &Partners) -> (Vec<Arc<User>>, Vec<Group>, Vec<String>) {
+    pub fn join(&self, files: &Files, partners: &Partners) -> (Vec<Arc<User>>, Vec<Group>, Vec<String>) {
         let (mut users, mut groups, mut faults) = (files.users.clone(), files.groups.clone(), Vec::new());
         let mut public_identities = HashSet::<_>::from_iter(files.users.iter().map(|user| &user.public_identity));
-        for entity in Entity::ALL.into_iter().filter(|entity| !self.0[*entity as usize].is_empty()) {
-            let of_files = entity.ids_in(files);
-            for (id, entry) in self.0[entity as usize].iter().filter(|(id, _)| !of_files.contains(id)) {
+        for entity in Entity::ALL {
+            for (id, entry) in self.0[entity as usize].iter().filter(|(id, _)| !files.has(entity, id)) {
                 let mut refuse =
                     |fault: &dyn fmt::Display| faults.push(format!("the added {entity} {id} does not fit: {fault}"));
                 match &entry.meaning {
@@ -157,10 +169,9 @@ impl Added {
         (users, groups, faults)
     }
 
-    pub fn overshadowed(&self, files: &Config) -> Vec<String> {
+    pub fn overshadowed(&self, files: &Files) -> Vec<String> {
         let of = |entity: Entity| {
-            let of_files = entity.ids_in(files);
-            let ids = self.0[entity as usize].keys().filter(move |id| of_files.contains(id));
+            let ids = self.0[entity as usize].keys().filter(move |id| files.has(entity, id));
             ids.map(move |id| format!("the {entity} {id} is in the files too, and is as they say"))
         };
         Entity::ALL.into_iter().flat_map(of).collect()
@@ -168,16 +179,16 @@ impl Added {
 }
 
 impl Entry {
-    fn read(entity: Entity, definition: Definition, files: &Config) -> Arc<Self> {
+    fn read(entity: Entity, definition: Definition, files: &Config) -> Self {
         let meaning = match entity {
             Entity::User => read_user(&definition, files).map(|user| Meaning::User(user.into())),
             Entity::Group => Config::read_group(&definition).map(|group| Meaning::Group(group.into())),
         };
-        Self { definition, meaning }.into()
+        Self { definition, meaning }
     }
 
     /// A new one, which must be right. Of a password it keeps only the hashes.
-    fn admit(entity: Entity, mut definition: Definition, files: &Config) -> Result<Arc<Self>, Rejected> {
+    fn admit(entity: Entity, mut definition: Definition, files: &Config) -> Result<Self, Rejected> {
         let entry = Self::read(entity, definition.clone(), files);
         let user = match entry.meaning.as_ref().map_err(|fault| Rejected::Invalid(fault.clone()))? {
             Meaning::User(user) if definition.remove("password").is_some() => user,
@@ -203,13 +214,6 @@ impl Entity {
 
     pub(super) fn table(self) -> Table {
         if self == Self::User { Table::Users } else { Table::Groups }
-    }
-
-    pub(super) fn ids_in(self, files: &Config) -> HashSet<&Identity> {
-        match self {
-            Self::User => files.users.iter().map(|user| &user.id).collect(),
-            Self::Group => files.groups.iter().map(|group| &group.id).collect(),
-        }
     }
 }
 

@@ -22,8 +22,8 @@ impl Steward {
     pub fn export(&self) -> Backup {
         let state = self.state();
         Backup::of(
-            Entity::ALL.map(|entity| state.added.all(entity)),
-            Vec::from_iter(state.disabled.0.iter().cloned()),
+            Entity::ALL.map(|entity| state.definitions.added.all(entity)),
+            Vec::from_iter(state.definitions.disabled.0.iter().cloned()),
             &self.node.directory(),
             clocks(),
         )
@@ -33,23 +33,19 @@ impl Steward {
         let (state, clocks) = (&mut *self.state(), clocks());
         let store = state.store.clone().ok_or_else(|| no_store("it"))?;
         let presence = backup.read_presence(&self.node.settings, clocks).map_err(Rejected::Invalid)?;
-        let (mut added, mut rows) = (state.added.clone(), Vec::new());
+        let (mut next, mut rows) = (state.definitions.clone(), Vec::new());
         let [users, groups] = [backup.users.len(), backup.groups.len()];
         for (entity, definitions) in Entity::ALL.into_iter().zip([backup.users, backup.groups]) {
             for definition in definitions {
-                let id = added.put(entity, definition, &state.files)?;
-                rows.push(added.row(entity, id));
+                let id = next.added.put(entity, definition, &state.files)?;
+                rows.push(next.added.row(entity, id));
             }
         }
-        let mut disabled = state.disabled.clone();
         for user in backup.disabled {
-            disabled.set(&user, true);
-            rows.push(disabled.row(user));
+            next.disabled.set(&user, true);
+            rows.push(next.disabled.row(user));
         }
-        let built = self.build_strictly(&state.files, (&added, &disabled), &state.faults)?;
-        store.define(rows).map_err(Rejected::Store)?;
-        (state.added, state.disabled) = (added, disabled);
-        self.install(state, built);
+        self.store_and_install(state, next, rows, "it")?;
 
         let [bound, raising] = presence.take_up(&self.node.directory(), clocks);
         let (log_ons, alarms) = (bound.len(), raising.len());
@@ -60,6 +56,6 @@ impl Steward {
         }
         store.save_behind([bound, raising].concat());
         tracing::info!("an import has brought {users} users, {groups} groups, {log_ons} log-ons and {alarms} alarms");
-        Ok(Imported { users, groups, log_ons, alarms, notices: state.added.overshadowed(&state.files) })
+        Ok(Imported { users, groups, log_ons, alarms, notices: state.definitions.added.overshadowed(&state.files) })
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use super::Steward;
 use crate::call::Settings;
-use crate::directory::{Directory, HopProtection, Partners, User};
+use crate::directory::{Directory, HopProtection, Partners, Touched, User};
 use crate::keys::{InvalidKeys, Keys, changed_at};
 use crate::security::hop::{End, HopKey, Indexes, Origin, Shield};
 use crate::security::key::Purpose;
@@ -25,19 +25,22 @@ pub(super) struct AwaitedKeys {
 
 impl AwaitedKeys {
     /// For each new directory.
-    pub(super) fn update(&mut self, directory: &Directory, settings: &Settings) {
-        let lacks_key = |user: &&Arc<User>| {
+    pub(super) fn update(&mut self, directory: &Directory, touched: &BTreeSet<Identity>, settings: &Settings) {
+        let lacks_key = |user: &Arc<User>| {
             settings.protection.switches.any()
                 && user.contact.is_some()
                 && directory.partners.serves(&user.id)
                 && is_here(directory, user)
                 && !directory.shields.contains_key(&user.id)
         };
-        let users = BTreeSet::from_iter(directory.users().filter(lacks_key).map(|user| user.id.clone()));
-        for user in users.difference(&self.users) {
-            tracing::warn!("the fixed position {user} cannot call or be called until protection.keys has its key");
+        for user in touched {
+            if !directory.user(user).is_some_and(lacks_key) {
+                self.users.remove(user);
+            } else if self.users.insert(user.clone()) {
+                tracing::warn!("the fixed position {user} cannot call or be called until protection.keys has its key");
+            }
         }
-        *self = Self { users, checked: None };
+        self.checked = None;
     }
 }
 
@@ -85,9 +88,15 @@ pub(super) fn give_to_partners(keys: &Keys, partners: &mut Partners) -> Result<(
 }
 
 /// For the users who upload no key, and whose configured one is new.
-pub(super) fn new_shields(keys: &Keys, directory: &Directory, settings: &Settings) -> Vec<(Identity, Shield)> {
+pub(super) fn new_shields(
+    keys: &Keys,
+    directory: &Directory,
+    touched: &Touched,
+    settings: &Settings,
+) -> Vec<(Identity, Shield)> {
     let owners = keys.ring.shared.iter().filter(|shared| shared.purpose == Purpose::Client).map(|shared| &shared.owner);
     let is_current = |user| directory.shields.get(user).is_some_and(|own| has_latest(&own, keys, user));
+    let owners = owners.filter(|id| touched.users.contains(id));
     let due = owners.filter(|id| directory.user(id).is_some_and(|user| is_here(directory, user)) && !is_current(id));
     let shield = |user| Some(Shield::new(settings.protection.switches, keys.configured_key(user, End::Server)?));
     due.filter_map(|user| Some((user.clone(), shield(user)?))).collect()

@@ -5,29 +5,32 @@
 
 mod added;
 mod backup;
+mod building;
+mod files;
 mod keys;
 mod orders;
 
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use arc_swap::ArcSwap;
 use tokio::sync::mpsc::UnboundedSender;
 
 use self::added::Added;
 pub use self::added::{Edit, Entity};
 pub use self::backup::Imported;
+use self::building::Built;
+use self::files::Files;
 use self::keys::AwaitedKeys;
 use self::orders::{Disabled, LogOffs};
 use super::dispatch::Work;
 use super::node::Node;
 use crate::config::{Config, ConfigError, Definition};
-use crate::directory::Directory;
+use crate::directory::{Directory, Touched, User};
 use crate::observe::Trouble;
 use crate::outbound::Keepers;
-use crate::security::hop::Shield;
 use crate::sip::Target;
-use crate::store::{Contents, StoreError, Table, Writer};
-use crate::time::Moment;
+use crate::store::{Contents, Row, StoreError, Table, Writer};
 use crate::transport::clock;
 use crate::transport::tls::CurrentTls;
 use crate::wire::identity::Identity;
@@ -39,26 +42,26 @@ pub struct Steward {
     /// Without its users and groups.
     started: Config,
     state: Mutex<State>,
+    /// For the store's thread, which cannot wait for the state while an edit waits for the store.
+    stored: Arc<ArcSwap<Definitions>>,
+}
+
+/// What an operator has ordered through the API. A copy shares all but what is changed in it.
+#[derive(Clone, Default)]
+pub struct Definitions {
+    added: Added,
+    disabled: Disabled,
 }
 
 struct State {
-    /// As they were last taken up.
-    files: Config,
-    added: Added,
-    disabled: Disabled,
+    files: Files,
+    definitions: Definitions,
     log_offs: LogOffs,
     keepers: Keepers,
     store: Option<Writer>,
     /// Why some of the added ones are left out.
     faults: Vec<String>,
     awaited_keys: AwaitedKeys,
-}
-
-/// A directory that has had no effect yet.
-struct Built {
-    directory: Directory,
-    shields: Vec<(Identity, Shield)>,
-    faults: Vec<String>,
 }
 
 /// Nothing has been changed.
@@ -85,6 +88,13 @@ pub struct Reloaded {
     pub notices: Vec<String>,
 }
 
+impl Definitions {
+    /// As the store is to have them.
+    pub fn rows(&self) -> Vec<Row> {
+        self.added.rows().chain(self.disabled.0.iter().map(|id| self.disabled.row(id.clone()))).collect()
+    }
+}
+
 impl Steward {
     /// Takes up the users and groups that `stored` has. One that the files no longer allow is left out, and stays stored.
     pub(super) fn new(
@@ -97,16 +107,16 @@ impl Steward {
     ) -> Result<Self, StoreError> {
         let added = stored.map(|stored| Added::restore(stored, &files)).transpose()?.unwrap_or_default();
         let disabled = stored.map(Disabled::restore).transpose()?.unwrap_or_default();
-        let started = files.without_people();
+        let (started, definitions) = (files.without_people(), Definitions { added, disabled });
         Ok(Self {
+            stored: ArcSwap::from_pointee(definitions.clone()).into(),
             node,
             shards,
             tls,
             started,
             state: State {
-                files,
-                added,
-                disabled,
+                files: Files::new(files),
+                definitions,
                 log_offs: LogOffs::begin(),
                 keepers,
                 store: None,
@@ -119,14 +129,19 @@ impl Steward {
 
     /// Before any call or binding.
     pub(super) fn begin(&self) -> Result<(), Rejected> {
-        let State { files, added, disabled, keepers, faults, awaited_keys, .. } = &mut *self.state();
-        let built = build(&self.node, files, (added, disabled))?;
+        let state = &mut *self.state();
+        let built = Built::whole(&self.node, &state.files, &state.definitions)?;
         built.faults.iter().for_each(|fault| tracing::warn!("{fault}, so it is left out"));
-        faults.clone_from(&built.faults);
-        keepers.look_up(self.host_names(&built.directory)).map_err(cannot_look_up)?;
-        let _ = swap(&self.node, built, clock::now());
-        awaited_keys.update(&self.node.directory(), &self.node.settings);
+        state.faults.clone_from(&built.faults);
+        state.keepers.look_up(self.host_names(&built.directory)).map_err(cannot_look_up)?;
+        let touched = built.touched.users.clone();
+        let _ = built.swap_in(&self.node, clock::now());
+        state.awaited_keys.update(&self.node.directory(), &touched, &self.node.settings);
         Ok(())
+    }
+
+    pub(super) fn stored(&self) -> Arc<ArcSwap<Definitions>> {
+        self.stored.clone()
     }
 
     /// `None` lets the store close.
@@ -151,19 +166,14 @@ impl Steward {
     /// It is on the disk before it takes effect.
     pub fn edit(&self, entity: Entity, id: &Identity, edit: Edit) -> Result<(), Rejected> {
         let state = &mut *self.state();
-        let (verb, mut added) = (edit.past_tense(), state.added.clone());
-        let is_forgotten =
-            entity == Entity::User && matches!(edit, Edit::Remove) && !entity.ids_in(&state.files).contains(id);
-        added.edit(entity, id, edit, &state.files)?;
+        let (verb, mut next) = (edit.past_tense(), state.definitions.clone());
+        let is_forgotten = entity == Entity::User && matches!(edit, Edit::Remove) && !state.files.has(entity, id);
+        next.added.edit(entity, id, edit, &state.files)?;
         // A later user with the ID of one that was removed is not disabled.
-        let mut disabled = state.disabled.clone();
-        let enabling = (is_forgotten && disabled.set(id, false)).then(|| disabled.row(id.clone()));
-        let store = state.store.clone().ok_or_else(|| no_store(format_args!("a {entity}")))?;
-        let built = self.build_strictly(&state.files, (&added, &disabled), &state.faults)?;
-        store.define([added.row(entity, id.clone())].into_iter().chain(enabling).collect()).map_err(Rejected::Store)?;
-        (state.added, state.disabled) = (added, disabled);
+        let enabling = (is_forgotten && next.disabled.set(id, false)).then(|| next.disabled.row(id.clone()));
+        let rows = [next.added.row(entity, id.clone())].into_iter().chain(enabling).collect();
+        self.store_and_install(state, next, rows, format_args!("a {entity}"))?;
         tracing::info!("the {entity} {id} has been {verb}");
-        self.install(state, built);
         Ok(())
     }
 
@@ -171,18 +181,23 @@ impl Steward {
     pub(super) fn follow_other_nodes(&self) {
         let state = &mut *self.state();
         let rows = state.store.as_ref().map(Writer::take_definitions).unwrap_or_default();
-        let mut has_changed = false;
-        for row in &rows {
-            match row.table {
-                Table::LogOffs => self.follow_log_offs(state, row),
-                Table::Disabled => has_changed |= state.disabled.set(&row.id, row.json.is_some()),
-                _ => has_changed |= state.added.follow(row, &state.files),
-            }
+        let (mut next, mut changed) = (state.definitions.clone(), Vec::new());
+        for row in rows {
+            let is_change = match row.table {
+                Table::LogOffs => {
+                    self.follow_log_offs(state, &row);
+                    false
+                }
+                Table::Disabled => next.disabled.set(&row.id, row.json.is_some()),
+                _ => next.added.follow(&row, &state.files),
+            };
+            changed.extend(is_change.then_some(row));
         }
-        if !has_changed {
+        if changed.is_empty() {
             return;
         }
-        match build(&self.node, &state.files, (&state.added, &state.disabled)) {
+        state.definitions = next;
+        match Built::revised(&self.node, &state.files, &state.definitions, (touched_by(&changed), &state.faults)) {
             Ok(built) => {
                 let new = built.faults.iter().filter(|fault| !state.faults.contains(fault));
                 new.for_each(|fault| tracing::warn!("{fault}, so it is left out"));
@@ -198,9 +213,8 @@ impl Steward {
         entity: Entity,
         ids: impl IntoIterator<Item = &'a Identity>,
     ) -> Vec<Option<Definition>> {
-        let State { files, added, .. } = &*self.state();
-        let of_files = entity.ids_in(files);
-        ids.into_iter().map(|id| added.definition(entity, id).filter(|_| !of_files.contains(id)).cloned()).collect()
+        let State { files, definitions: Definitions { added, .. }, .. } = &*self.state();
+        ids.into_iter().map(|id| added.definition(entity, id).filter(|_| !files.has(entity, id)).cloned()).collect()
     }
 
     fn take_up_files(&self) -> Result<Reloaded, Rejected> {
@@ -211,36 +225,46 @@ impl Steward {
         let needs_restart = files.needing_restart(&self.started).map_err(|premises| {
             Rejected::Conflict(format!("the rest depends on {}, which needs a restart", premises.join(" and ")))
         })?;
-        let added = state.added.read_again(&files);
-        let built = self.build_strictly(&files, (&added, &state.disabled), &state.faults)?;
-        let notices = files.notices().map(str::to_owned).chain(added.overshadowed(&files)).collect();
+        let files = Files::new(files);
+        let next = Definitions { added: state.definitions.added.read_again(&files), ..state.definitions.clone() };
+        let built = Built::whole(&self.node, &files, &next)?.without_new_faults(&state.faults)?;
+        let notices = files.notices().map(str::to_owned).chain(next.added.overshadowed(&files)).collect();
         self.tls.replace(files.outside.tls.clone());
-        (state.files, state.added) = (files, added);
+        (state.files, state.definitions) = (files, next);
         self.install(state, built);
         Ok(Reloaded { needs_restart, notices })
     }
 
-    /// A fault that was there before does not stand in the way.
-    fn build_strictly(
+    /// `rows` are all in which `next` differs. They are stored before they take effect.
+    fn store_and_install(
         &self,
-        files: &Config,
-        changes: (&Added, &Disabled),
-        known: &[String],
-    ) -> Result<Built, Rejected> {
-        let built = build(&self.node, files, changes)?;
-        match built.faults.iter().find(|fault| !known.contains(fault)) {
-            Some(fault) => Err(Rejected::Conflict(fault.clone())),
-            None => Ok(built),
-        }
+        state: &mut State,
+        next: Definitions,
+        rows: Vec<Row>,
+        what: impl std::fmt::Display,
+    ) -> Result<(), Rejected> {
+        let store = state.store.clone().ok_or_else(|| no_store(what))?;
+        let built = Built::revised(&self.node, &state.files, &next, (touched_by(&rows), &state.faults))?;
+        let built = built.without_new_faults(&state.faults)?;
+        // First, so that a file which is written anew right after these rows has them too.
+        let former = self.stored.swap(next.clone().into());
+        store.define(rows).inspect_err(|_| self.stored.store(former)).map_err(Rejected::Store)?;
+        state.definitions = next;
+        self.install(state, built);
+        Ok(())
     }
 
     fn install(&self, state: &mut State, built: Built) {
         state.faults.clone_from(&built.faults);
-        if let Err(error) = state.keepers.look_up(self.host_names(&built.directory)) {
+        let (former, touched) = (self.node.directory().clone(), built.touched.users.clone());
+        let has_host_name = |user: &Arc<User>| user.contact.as_ref().is_some_and(|it| it.target.ip().is_none());
+        let may_change_names = !Arc::ptr_eq(&former.partners, &built.directory.partners)
+            || touched.iter().flat_map(|id| [former.user(id), built.directory.user(id)]).flatten().any(has_host_name);
+        if may_change_names && let Err(error) = state.keepers.look_up(self.host_names(&built.directory)) {
             tracing::error!("{}", cannot_look_up(error));
         }
-        let (changed, news) = swap(&self.node, built, clock::now());
-        state.awaited_keys.update(&self.node.directory(), &self.node.settings);
+        let (changed, news) = built.swap_in(&self.node, clock::now());
+        state.awaited_keys.update(&self.node.directory(), &touched, &self.node.settings);
         self.tell_shards(news);
         if let Some(store) = &state.store
             && !changed.is_empty()
@@ -269,50 +293,18 @@ impl Steward {
     }
 }
 
-fn build(node: &Node, files: &Config, (added, disabled): (&Added, &Disabled)) -> Result<Built, Rejected> {
-    let former = node.directory();
-    let mut partners =
-        files.partners.clone().succeeding(&former.partners).map_err(|it| Rejected::Conflict(it.to_string()))?;
-    let (users, groups, faults) = added.join(files, &partners);
-    if let Some(keys) = &files.outside.own_keys {
-        keys::give_to_partners(keys, &mut partners).map_err(|error| Rejected::Conflict(error.to_string()))?;
-    }
-    let directory = Directory::new(users, &disabled.0, groups, files.aliases.clone(), partners, former.live().clone());
-    let shields = files.outside.own_keys.as_ref().map(|keys| keys::new_shields(keys, &directory, &node.settings));
-    Ok(Built { directory, shields: shields.unwrap_or_default(), faults })
-}
-
-/// Gives the users whose bindings have changed, and what each shard is to be told.
-fn swap(
-    node: &Node,
-    Built { directory, shields, .. }: Built,
-    now: Moment,
-) -> (Vec<Identity>, impl Fn() -> Vec<Work> + use<>) {
-    let directory = Arc::new(directory);
-    for (user, shield) in shields {
-        directory.shields.insert(user, shield);
-    }
-    let partners = &directory.partners;
-    let others = partners.nodes.values().filter(|other| !partners.is_this_node(other));
-    others.for_each(|other| partners.server(other.server).health.suspect(now));
-    let former = node.directory.swap(directory.clone());
-    let (changed, barring) = directory.take_over_from(&former, now);
-    let barring = Arc::new(barring);
-    let has_new_partners = !directory.partners.is_like(&former.partners);
-    (changed.clone(), move || {
-        has_new_partners
-            .then_some(Work::NewPartners)
-            .into_iter()
-            .chain([Work::Bar(barring.clone())])
-            .chain(changed.iter().cloned().map(Work::Reconfigured))
-            .collect()
-    })
+fn touched_by(rows: &[Row]) -> Touched {
+    let ids = |is_group| {
+        rows.iter().filter(|row| (row.table == Table::Groups) == is_group).map(|row| row.id.clone()).collect()
+    };
+    Touched { users: ids(false), groups: ids(true) }
 }
 
 /// The same two steps for the simulator, which has no steward.
 #[cfg(feature = "internals")]
-pub fn take_up(node: &Node, files: &Config, now: Moment) -> impl Fn() -> Vec<Work> + use<> {
-    swap(node, build(node, files, (&Added::default(), &Disabled::default())).expect("its keys can be used"), now).1
+pub fn take_up(node: &Node, files: &Config, now: crate::time::Moment) -> impl Fn() -> Vec<Work> + use<> {
+    let built = Built::whole(node, &Files::new(files.clone()), &Definitions::default());
+    built.expect("its keys can be used").swap_in(node, now).1
 }
 
 fn no_store(what: impl std::fmt::Display) -> Rejected {

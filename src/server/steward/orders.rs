@@ -1,12 +1,12 @@
 //! An operator's orders about one user: disabling and enabling the user, logging a device off, and clearing an alarm.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
-use super::{Entity, Rejected, State, Steward, no_store};
+use super::{Entity, Rejected, State, Steward};
 use crate::directory::{Bar, Barring, Binding, Raised};
 use crate::saved::Stamp;
 use crate::server::dispatch::Work;
@@ -19,7 +19,7 @@ const LOG_OFFS_IN_A_ROW: usize = 16;
 
 /// The store has a row for each of these users, whether from the files or added. The row has nothing else to say.
 #[derive(Clone, Default)]
-pub struct Disabled(pub BTreeSet<Identity>);
+pub struct Disabled(pub rpds::RedBlackTreeSetSync<Identity>);
 
 /// The orders by which a node has the other nodes of its cluster log a device off.
 pub struct LogOffs {
@@ -42,7 +42,11 @@ impl Disabled {
 
     /// Says whether that is a change.
     pub fn set(&mut self, user: &Identity, is_disabled: bool) -> bool {
-        if is_disabled { self.0.insert(user.clone()) } else { self.0.remove(user) }
+        let was_disabled = self.0.remove_mut(user);
+        if is_disabled {
+            self.0.insert_mut(user.clone());
+        }
+        was_disabled != is_disabled
     }
 
     /// As the store is to have it.
@@ -77,18 +81,15 @@ impl Steward {
     /// The order is stored before it takes effect, so that no restart undoes it.
     pub fn set_disabled(&self, user: &Identity, is_disabled: bool) -> Result<(), Rejected> {
         let state = &mut *self.state();
-        let is_known = self.node.directory().user(user).is_some() || state.disabled.0.contains(user);
+        let is_known = self.node.directory().user(user).is_some() || state.definitions.disabled.0.contains(user);
         if !is_known {
             return Err(Rejected::Unknown(Entity::User, user.clone()));
         }
-        let mut disabled = state.disabled.clone();
-        if disabled.set(user, is_disabled) {
-            let store = state.store.clone().ok_or_else(|| no_store("a disabled user"))?;
-            let built = self.build_strictly(&state.files, (&state.added, &disabled), &state.faults)?;
-            store.define(vec![disabled.row(user.clone())]).map_err(Rejected::Store)?;
-            state.disabled = disabled;
+        let mut next = state.definitions.clone();
+        if next.disabled.set(user, is_disabled) {
+            let rows = vec![next.disabled.row(user.clone())];
+            self.store_and_install(state, next, rows, "a disabled user")?;
             tracing::warn!("an operator has {} the user {user}", if is_disabled { "disabled" } else { "enabled" });
-            self.install(state, built);
         }
         Ok(())
     }

@@ -25,7 +25,7 @@ use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Description, sdp_of};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
+use crate::wire::sip::{Content, Interruption, Message, Method, Name, Parameters, Status};
 
 /// What a session needs from its surroundings.
 pub struct Context<'a> {
@@ -72,6 +72,8 @@ pub enum Loss {
     OfferRefused,
     /// The peer has answered a probe with 481.
     Forgotten,
+    /// The peer is a node that has been down for its resume-time.
+    Unreachable,
 }
 
 pub struct Session {
@@ -236,6 +238,14 @@ impl Session {
             let _ = self.dialog.shield.open(message);
         }
         match (&self.state, event) {
+            (State::Calling(_), Event::PeerLost) => {
+                self.end(context, &Content::new());
+                Some(Report::Failed(Failure::Timeout))
+            }
+            (State::Called(_) | State::Established(_), Event::PeerLost) => {
+                self.end(context, &Interruption::Timeout.content());
+                Some(Report::Lost(Loss::Unreachable))
+            }
             (State::Called(..) | State::Established(_), Event::Request(request)) => {
                 self.handle_request(context, request)
             }

@@ -291,7 +291,7 @@ impl Session {
             {
                 exchanges.is_proposing.then_some(Report::Progress(response, source))
             }
-            Event::Response { .. } | Event::Request(_) => None,
+            Event::Response { .. } | Event::Request(_) | Event::PeerLost => None,
         }
     }
 

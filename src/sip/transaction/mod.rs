@@ -43,6 +43,8 @@ pub enum Inbound {
     Closed(Hop, String),
     /// It came on a connection for which there is no room.
     Surplus(Box<Message>, Hop),
+    /// The repeat of a datagram that an overloaded server has dropped.
+    Shed(Box<Message>, Hop),
 }
 
 impl Inbound {
@@ -55,7 +57,8 @@ impl Inbound {
 
     pub fn call_id(&self) -> &str {
         match self {
-            Self::Message(message, _) | Self::Undeliverable(message) => message.call_id(),
+            Self::Message(message, _) | Self::Shed(message, _) | Self::Undeliverable(message) => message.call_id(),
+            Self::Malformed(Malformed { request: Some(request), .. }, _) => request.call_id(),
             Self::Malformed(..) | Self::Pong(..) | Self::Closed(..) | Self::Surplus(..) => "",
         }
     }
@@ -201,6 +204,8 @@ pub enum Event {
         branch: Branch,
         failure: Failure,
     },
+    /// From the session's owner, which knows by other means that the peer is gone.
+    PeerLost,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -286,7 +291,7 @@ impl<Owner: Copy> Transactions<Owner> {
             Inbound::Surplus(request, source) => {
                 self.reject(&request, source, Rejection::unavailable("too many connections"))
             }
-            Inbound::Malformed(..) | Inbound::Pong(..) | Inbound::Closed(..) => {}
+            Inbound::Malformed(..) | Inbound::Pong(..) | Inbound::Closed(..) | Inbound::Shed(..) => {}
             Inbound::Undeliverable(message) => self.clients.handle_undeliverable(now, &message, &mut self.outputs),
         }
     }

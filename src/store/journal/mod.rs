@@ -7,14 +7,12 @@
 
 mod index;
 
-use std::collections::BTreeMap;
-
 use redb::{ReadTransaction, ReadableTable, StorageError, TableDefinition, TableError, WriteTransaction};
 
 pub use self::index::{Index, Line};
 use self::index::{InvalidLine, Sizes};
 use super::backlog::Batch;
-use super::calls::{SavedCalls, parse, position_of};
+use super::calls::{SavedCalls, position_of};
 
 /// By the segment's number. Those have no gaps.
 pub const SEGMENTS: TableDefinition<u64, &[u8]> = TableDefinition::new("calls");
@@ -43,15 +41,13 @@ pub fn read(transaction: &ReadTransaction) -> Result<(SavedCalls, Journal), redb
         table => table?,
     };
     let index = index_of(&table)?;
-    let mut parts = BTreeMap::<_, Vec<_>>::new();
+    let mut calls = SavedCalls::default();
     for row in table.iter()? {
         let (number, segment) = row?;
         for Line { call, position, json } in index.holding_in(number.value(), &unpack(segment.value())?) {
-            parts.entry(call).or_default().extend(position.zip(json).map(|(position, json)| parse(position, json)));
+            position.into_iter().for_each(|position| calls.add_part(call, position, json));
         }
     }
-    let mut calls = SavedCalls::default();
-    parts.into_iter().for_each(|(number, parts)| calls.add(number, parts));
     Ok((calls, Journal(index)))
 }
 

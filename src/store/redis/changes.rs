@@ -8,7 +8,10 @@ use super::link::{Link, claim_has_changed};
 use crate::store::StoreError;
 
 /// A node that has been away for longer reads everything again.
-pub const KEPT_TIME: Duration = Duration::from_secs(600);
+const KEPT_TIME: Duration = Duration::from_secs(600);
+pub const KEPT_TIME_WHEN_FULL: Duration = Duration::from_secs(5);
+/// Redis 6.2 takes no command with more than 1,048,576 arguments, and an import has two for each row.
+const NOTES_IN_AN_ENTRY: usize = 10_000;
 const STEP: usize = 64;
 
 /// A name, with its version or its value.
@@ -78,9 +81,18 @@ impl Changes {
         // By Redis's own clock, since a node whose clock is ahead would cut off what the others have yet to read.
         let now = self.last_written.split('-').next().and_then(|millis| millis.parse().ok()).map(Duration::from_millis);
         let oldest = now.unwrap_or_default().saturating_sub(KEPT_TIME).as_millis() as u64;
-        commands.cmd("XADD").arg(link.layout.shared("changes")).arg("MINID").arg("~").arg(oldest).arg("*").arg(notes);
-        let Some((id,)) = link.commit(commands)? else { return Ok(false) };
-        self.last_written = id;
+        for notes in notes.chunks(NOTES_IN_AN_ENTRY) {
+            commands
+                .cmd("XADD")
+                .arg(link.layout.shared("changes"))
+                .arg("MINID")
+                .arg("~")
+                .arg(oldest)
+                .arg("*")
+                .arg(notes);
+        }
+        let Some(mut ids) = link.commit::<Vec<String>>(commands)? else { return Ok(false) };
+        self.last_written = ids.pop().unwrap_or_default();
         Ok(true)
     }
 

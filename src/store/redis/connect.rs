@@ -1,9 +1,11 @@
 //! Reaching the master, directly or by asking the sentinels.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use redis::{Connection, ConnectionInfo, RedisError, cmd};
+use redis::{Connection, ConnectionInfo, RedisError};
 
+use super::sentinels::{self, Deposition};
 use crate::config::RedisSettings;
 use crate::store::StoreError;
 
@@ -12,37 +14,33 @@ pub const PATIENCE: Duration = Duration::from_secs(1);
 /// For a transaction that others keep getting in the way of.
 pub const MAX_TRIES: usize = 16;
 
-pub fn to_master(settings: &RedisSettings) -> Result<Connection, StoreError> {
-    let through = |sentinel: &ConnectionInfo| -> Result<_, StoreError> {
-        let mut question = cmd("SENTINEL");
-        question.arg("get-master-addr-by-name").arg(settings.master_name());
-        let answer: Option<_> = question.query(&mut open(settings, sentinel.clone())?)?;
-        let (host, port) = answer.ok_or_else(|| StoreError::Redis("it knows no master of this name".into()))?;
-        let address = RedisSettings::address_at(&settings.server, host, port);
-        let mut master = open(settings, settings.server.clone().set_addr(address))?;
-        // A sentinel that is behind may still name one that has stepped down.
-        let replication: String = cmd("INFO").arg("replication").query(&mut master)?;
-        if replication.contains("role:master") {
-            Ok(master)
-        } else {
-            Err(StoreError::Redis("it names a replica".into()))
+/// A connection to the master.
+pub struct Master {
+    connection: Connection,
+    /// `None` without sentinels.
+    deposition: Option<Deposition>,
+}
+
+impl Master {
+    pub fn connect(settings: &Arc<RedisSettings>) -> Result<Self, StoreError> {
+        if settings.sentinels.is_empty() {
+            return Ok(Self { connection: open(settings, settings.server.clone())?, deposition: None });
         }
-    };
-    let mut faults = Vec::new();
-    for sentinel in &settings.sentinels {
-        match through(sentinel) {
-            Ok(master) => return Ok(master),
-            Err(error) => faults.push(format!("by the sentinel {}: {error}", sentinel.addr())),
-        }
+        let (connection, deposition) = sentinels::connect_to_master(settings)?;
+        Ok(Self { connection, deposition: Some(deposition) })
     }
-    if faults.is_empty() { open(settings, settings.server.clone()) } else { Err(StoreError::Redis(faults.join("; "))) }
+
+    pub fn connection(&mut self) -> Result<&mut Connection, StoreError> {
+        self.deposition.iter().try_for_each(Deposition::check)?;
+        Ok(&mut self.connection)
+    }
 }
 
 pub fn too_contended() -> StoreError {
     StoreError::Redis(format!("other nodes have changed the same keys {MAX_TRIES} times in a row"))
 }
 
-fn open(settings: &RedisSettings, info: ConnectionInfo) -> Result<Connection, StoreError> {
+pub fn open(settings: &RedisSettings, info: ConnectionInfo) -> Result<Connection, StoreError> {
     let info = info.clone().set_tcp_settings(info.tcp_settings().clone().set_nodelay(true));
     let connection = settings.client_for(info)?.get_connection_with_timeout(PATIENCE)?;
     connection.set_read_timeout(Some(PATIENCE))?;
@@ -52,6 +50,8 @@ fn open(settings: &RedisSettings, info: ConnectionInfo) -> Result<Connection, St
 
 impl From<RedisError> for StoreError {
     fn from(error: RedisError) -> Self {
-        Self::Redis(if error.is_timeout() { "Redis does not answer in time".into() } else { error.to_string() })
+        let words = if error.is_timeout() { "Redis does not answer in time".into() } else { error.to_string() };
+        // Within a transaction the code is EXECABORT, and the cause only in the text.
+        if words.contains("OOM") { Self::RedisFull } else { Self::Redis(words) }
     }
 }

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use redis::{Connection, FromRedisValue, Pipeline, cmd, pipe};
 
-use super::connect::{self, MAX_TRIES, PATIENCE, too_contended};
+use super::changes::KEPT_TIME_WHEN_FULL;
+use super::connect::{MAX_TRIES, Master, PATIENCE, too_contended};
 use super::layout::{Layout, Version};
 use crate::config::RedisSettings;
 use crate::store::StoreError;
@@ -23,7 +24,7 @@ pub struct Link {
     /// As Redis last had it, to put back if Redis loses its data.
     format: u32,
     claimed: Version,
-    connection: Option<Connection>,
+    connection: Option<Master>,
 }
 
 pub type Values = Vec<Option<Vec<u8>>>;
@@ -31,15 +32,35 @@ pub type Values = Vec<Option<Vec<u8>>>;
 impl Link {
     /// Takes the name from whoever has it.
     pub fn claim(settings: Arc<RedisSettings>) -> Result<Self, StoreError> {
-        let (layout, connection) = (Layout::of(&settings), Some(connect::to_master(&settings)?));
+        let (layout, connection) = (Layout::of(&settings), Some(Master::connect(&settings)?));
         let mut link = Self { settings, layout, format: FORMAT, claimed: Version::default(), connection };
-        link.write_claim(|claimed| Ok(claimed.next(clock::unix_time())))?;
+        let next = |claimed: Version| Ok(claimed.next(clock::unix_time()));
+        match link.write_claim(next) {
+            Err(StoreError::RedisFull) => link.make_room(&[]).and_then(|()| link.write_claim(next))?,
+            outcome => outcome?,
+        }
         Ok(link)
+    }
+
+    /// A full Redis refuses every transaction, even one that only removes, so these commands are bare. They drop the
+    /// entries of the stream that every connected node has read, and the calls that have ended.
+    pub fn make_room(&mut self, ended_calls: &[u64]) -> Result<(), StoreError> {
+        self.connection = Some(Master::connect(&self.settings)?);
+        let ((seconds, _), claimed): ((u64, u64), Option<u64>) =
+            self.ask(pipe().cmd("TIME").hget(self.layout.own("claim"), "claimed"))?;
+        let oldest = Duration::from_secs(seconds).saturating_sub(KEPT_TIME_WHEN_FULL).as_millis() as u64;
+        let mut commands = pipe();
+        commands.cmd("XTRIM").arg(self.layout.shared("changes")).arg("MINID").arg(oldest).ignore();
+        // The calls of a process that has been replaced are its successor's.
+        for number in ended_calls.iter().filter(|_| claimed == Some(self.claimed.0)) {
+            commands.srem(self.layout.own("calls"), number).ignore().del(self.layout.call(*number)).ignore();
+        }
+        self.ask(&commands)
     }
 
     /// Redis may have lost the claim.
     pub fn reconnect(&mut self) -> Result<(), StoreError> {
-        self.connection = Some(connect::to_master(&self.settings)?);
+        self.connection = Some(Master::connect(&self.settings)?);
         let own = self.claimed;
         self.write_claim(|claimed| if claimed > own { Err(StoreError::Replaced) } else { Ok(own) })
     }
@@ -146,7 +167,7 @@ impl Link {
     }
 
     fn connection(&mut self) -> Result<&mut Connection, StoreError> {
-        self.connection.as_mut().ok_or_else(|| StoreError::Redis("there is no connection".into()))
+        self.connection.as_mut().ok_or_else(|| StoreError::Redis("there is no connection".into()))?.connection()
     }
 }
 

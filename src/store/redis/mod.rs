@@ -5,11 +5,12 @@
 
 mod changes;
 mod connect;
-mod layout;
+pub mod layout;
 mod link;
 mod merge;
 mod own;
-mod replica;
+pub mod replica;
+mod sentinels;
 mod tallies;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,7 +20,7 @@ use std::time::Duration;
 use foldhash::HashSet;
 use redis::{Pipeline, pipe};
 
-use self::changes::{Changes, KEPT_TIME, Notes, Page};
+use self::changes::{Changes, KEPT_TIME_WHEN_FULL, Notes, Page};
 use self::connect::{MAX_TRIES, too_contended};
 use self::layout::{ROW, RowName, Version};
 pub use self::link::Link;
@@ -86,7 +87,7 @@ fn read_table(link: &mut Link, table: Table) -> Result<Vec<(String, zeroize::Zer
 
 impl Backend for SharedStore {
     fn save(&mut self, users: &BTreeSet<Identity>, calls: &Batch) -> Result<(), StoreError> {
-        self.attempt(|store| {
+        self.attempt(calls, |store| {
             let directory = store.member.directory();
             if store.member.settings().protection.has_keys {
                 let users = Vec::from_iter(users.union(&store.unkept));
@@ -106,7 +107,7 @@ impl Backend for SharedStore {
     }
 
     fn define(&mut self, rows: Vec<Row>) -> Result<(), StoreError> {
-        self.attempt(|store| {
+        self.attempt(&Batch::new(), |store| {
             store.follow()?;
             let (mut commands, mut notes, mut names) = (pipe(), Notes::new(), Vec::new());
             for Row { table, id, json } in rows {
@@ -166,19 +167,28 @@ impl SharedStore {
     }
 
     /// After any failure it begins with a new connection, and until that is due it fails at once.
-    fn attempt(&mut self, work: impl FnOnce(&mut Self) -> Result<(), StoreError>) -> Result<(), StoreError> {
+    fn attempt(
+        &mut self,
+        calls: &Batch,
+        work: impl FnOnce(&mut Self) -> Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
         let now = clock::now();
         if let Some(fault) = self.fault.clone().filter(|_| now < self.next_round && !self.is_replaced) {
             return Err(StoreError::Redis(fault));
         }
         // The process has stood still, and the stream may have gone on without it.
-        if now.since(self.next_round) > KEPT_TIME / 2 {
+        if now.since(self.next_round) > KEPT_TIME_WHEN_FULL / 2 {
             self.link.disconnect();
         }
         self.next_round = now + ROUND_TIME;
         let outcome = self.connect().and_then(|()| work(self));
         self.fault = outcome.as_ref().err().map(ToString::to_string);
         if let Err(error) = &outcome {
+            if matches!(error, StoreError::RedisFull) {
+                let ended = Vec::from_iter(self.trays.backlog().ended(calls));
+                // The next attempt says how that has gone.
+                let _ = self.link.make_room(&ended);
+            }
             self.link.disconnect();
             self.next_round = clock::now() + RETRY_TIME;
             self.is_replaced |= matches!(error, StoreError::Replaced);
@@ -248,6 +258,10 @@ impl SharedStore {
             self.changes.pass(id);
         }
         if has_more {
+            // A node that is behind must not pass over what a full Redis has dropped.
+            if !self.changes.are_whole(&mut self.link)? {
+                return Err(StoreError::Redis("the stream has gone on without this node".into()));
+            }
             self.next_round = clock::now();
         }
         Ok(())

@@ -9,7 +9,7 @@ use super::Link;
 use crate::directory::Directory;
 use crate::keys::Sealer;
 use crate::store::backlog::Batch;
-use crate::store::calls::{SavedCalls, parse, position_of};
+use crate::store::calls::{SavedCalls, position_of};
 use crate::store::{StoreError, alarms, clocks, record};
 use crate::wire::identity::Identity;
 
@@ -27,7 +27,8 @@ pub fn read_calls(link: &mut Link) -> Result<SavedCalls, StoreError> {
         }
         let found: Vec<BTreeMap<u64, Vec<u8>>> = link.ask(&commands)?;
         for (number, parts) in numbers.iter().zip(found) {
-            calls.add(*number, parts.into_iter().map(|(at, json)| parse(at, str::from_utf8(&json).ok()?)));
+            parts.iter().for_each(|(position, json)| calls.add_part(*number, *position, str::from_utf8(json).ok()));
+            calls.add_number(*number);
         }
     }
     Ok(calls)

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use super::layout::{RowName, Version};
 use super::merge;
 use crate::directory::{Binding, NodeName, Raised};
-use crate::store::{Member, News, Table, Trays, alarms, clocks, record};
+use crate::store::{Member, News, Table, Trays, alarms, record};
 
 /// For so long a row that has been emptied stays, so that a failover cannot bring it back.
 pub const MOURNING_TIME: Duration = Duration::from_secs(24 * 3600);
@@ -55,7 +55,7 @@ impl Replica {
     pub fn conclude_start(&mut self) {
         self.is_starting = false;
         // The other nodes must learn of the registrations that this node's configuration no longer allows.
-        let (directory, now) = (self.member.directory(), clocks().now);
+        let (directory, now) = (self.member.directory(), self.member.clocks().now);
         for (name, base) in &self.bases {
             let Content::Bindings(stored) = &base.content else { continue };
             let count_own = |all: &[Binding]| all.iter().filter(|it| it.node.is_none() && it.expires_at > now).count();
@@ -107,7 +107,7 @@ impl Replica {
 
     /// The row as it is to be written, with its JSON. [`Self::confirm`] or [`Self::withdraw`] follows any answer.
     pub fn propose(&mut self, name: &RowName, content: Content) -> (Version, Option<String>) {
-        let clocks = clocks();
+        let clocks = self.member.clocks();
         let json = match &content {
             Content::Bindings(bindings) => {
                 let shared = Vec::from_iter(bindings.iter().map(|binding| self.as_shared(binding)));
@@ -131,7 +131,7 @@ impl Replica {
     }
 
     pub fn forget_the_long_empty(&mut self) {
-        let oldest = Version::at(clocks().unix_time.saturating_sub(MOURNING_TIME));
+        let oldest = Version::at(self.member.clocks().unix_time.saturating_sub(MOURNING_TIME));
         self.bases.retain(|_, base| !base.content.is_empty() || base.version > oldest);
     }
 
@@ -139,7 +139,12 @@ impl Replica {
         let directory = self.member.directory();
         match table {
             Table::Bindings => Content::Bindings(
-                directory.bindings.of(id, clocks().now).into_iter().filter(|it| !it.is_presumed()).collect(),
+                directory
+                    .bindings
+                    .of(id, self.member.clocks().now)
+                    .into_iter()
+                    .filter(|it| !it.is_presumed())
+                    .collect(),
             ),
             Table::Alarms => Content::Alarms(directory.emergencies.raised_by(id)),
             _ => self.bases.get(name).map_or_else(|| Content::empty(*table), |base| base.content.clone()),
@@ -147,7 +152,7 @@ impl Replica {
     }
 
     fn take_in(&self, name @ RowName(table, id): &RowName, json: Option<&str>) -> Result<Content, String> {
-        let (clocks, directory) = (clocks(), self.member.directory());
+        let (clocks, directory) = (self.member.clocks(), self.member.directory());
         let tell = |news| {
             if !self.is_starting {
                 self.member.hear(news);

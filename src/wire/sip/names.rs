@@ -81,6 +81,9 @@ named! {
         AnswerMode = "Answer-Mode",
         AllowEvents = "Allow-Events",
         Authorization = "Authorization",
+        // These two pass only between the nodes of a cluster.
+        CalloutClock = "Callout-Clock",
+        CalloutDeadline = "Callout-Deadline",
         Event = "Event",
         Expires = "Expires",
         FlowTimer = "Flow-Timer",

@@ -35,6 +35,8 @@ pub struct Extension {
     pub log_off: Option<LogOff>,
     /// In a participating function's PUBLISH: a device of the user may have restarted, and then knows of no alarm.
     pub has_started: bool,
+    /// In a MESSAGE between nodes: the device has lost its leg in the group's call, and is to be invited.
+    pub asks_for_reentry: bool,
 }
 
 /// Microseconds of Unix time, made to rise strictly.
@@ -147,6 +149,7 @@ impl Extension {
             },
             lacks_key: flag("lacks-key"),
             has_started: flag("started") == Some(true),
+            asks_for_reentry: flag("re-enter") == Some(true),
             newest_key: number("newest-key").and_then(|id| id.try_into().ok()),
             log_off: match node.attribute("log-off") {
                 Some("barred") => Some(LogOff::Barred),
@@ -184,6 +187,7 @@ impl Extension {
         let cause = self.log_off.map(|cause| if cause == LogOff::Barred { "barred" } else { "operator" });
         push_attribute(xml, "log-off", cause);
         push_attribute(xml, "started", self.has_started.then_some(true));
+        push_attribute(xml, "re-enter", self.asks_for_reentry.then_some(true));
         xml.push_str("/>");
     }
 

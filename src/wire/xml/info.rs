@@ -333,6 +333,7 @@ mod tests {
                 is_delivered: Some(false),
                 had_no_alert: true,
                 has_started: true,
+                asks_for_reentry: true,
                 media: Some(MediaStatement::Protected(Some(7))),
                 lacks_key: Some(true),
                 newest_key: Some(9),

@@ -191,3 +191,44 @@ fn an_imminent_peril_has_the_reserve_but_displaces_nothing() {
         assert_eq!((world.present(&CREW), world.count(Counter::CallsDisplaced)), (expected.to_owned(), 0));
     }
 }
+
+#[test]
+fn a_full_mailbox_costs_no_late_entry_no_emergency_and_no_bye() {
+    let mut world = world(&[crate::groups::DAVE_LOGS_ON, super::PATIENT], &["alice", "bob", "carol"]);
+    world.dial("alice", crew(McPtt));
+    world.hosts.last().unwrap().set_mailboxes_full(true);
+    world.log_on("dave", |config| config.password = Some("secret".into())).unwrap();
+    world.hold("dave", McPtt, callout::internals::wire::xml::presence::Topic::Groups, &["crew"]);
+    assert_eq!(world.present(&["dave"]), "dave");
+
+    world.does("carol", Action::HangUp);
+    world.dial("carol", crew(McPtt).emergency());
+    assert_eq!(world.urgency_last_shown("bob"), Some(callout::Urgency::Emergency));
+    world.does("carol", Action::HangUp);
+    let attendees = world.hosts.last().unwrap().calls().map(|call| call.attendees(9).1);
+    assert_eq!(Vec::from_iter(attendees), [3]);
+}
+
+/// No ordinary request gets its turn, so each of these shows by its refusal that it has waited.
+#[test]
+fn a_to_tag_lets_no_request_that_starts_something_pass_the_queue() {
+    let mut world = bare_world(0, &[]);
+    world.use_sessions();
+    ["alice", "bob"].into_iter().for_each(|name| world.add_client(name, |_| ()));
+    let is_ok = |packet: &&crate::world::Packet| packet.from == SERVER && packet.bytes.starts_with(b"SIP/2.0 200");
+    let ok = world.sent.iter().rev().find(is_ok).unwrap().bytes.clone();
+    let tag = callout::internals::wire::sip::Message::parse(ok.into()).unwrap().tag_of_to().unwrap().to_owned();
+    world.hosts[0].stall();
+    for (method, status) in [("REFER", "500"), ("REGISTER", "503"), ("PUBLISH", "503")] {
+        let mut carol = script("carol", McPtt);
+        let request = carol.request(method, "Refer-To: <cid:list@example.org>\n", "");
+        let request =
+            request.replace("To: <sip:mcptt@mc.example.org>", &format!("To: <sip:mcptt@mc.example.org>;tag={tag}"));
+        world.say(&carol, &request);
+        world.run(SECOND / 4);
+        world.run(A_WHILE);
+        assert_eq!(world.hear_labels(&carol), [status], "{method}");
+        assert!(can_be_shed(&world.node, world.now, &wire(&request)), "{method}");
+    }
+    assert_eq!(world.count(Counter::RequestsOverdue), 3);
+}

@@ -41,6 +41,13 @@ fn crashes_at_any_moment_leave_nothing() {
     assert!(totals.grants.min(totals.frames) > 50, "{} {}", totals.grants, totals.frames);
 }
 
+#[test]
+fn full_mailboxes_and_a_failing_store_leave_nothing() {
+    let mut totals = Totals::default();
+    (0..60).for_each(|seed| run(&Seed(seed), &mut totals, World::falter_at_random));
+    assert!(totals.grants.min(totals.frames) > 50, "{} {}", totals.grants, totals.frames);
+}
+
 fn run(Seed(seed): &Seed, totals: &mut Totals, mishap: fn(&mut World)) {
     let mut world = world_of(*seed, &EDITS);
     if seed % 5 < 2 {

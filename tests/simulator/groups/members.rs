@@ -2,12 +2,16 @@
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::{Action, Declaration, GroupAction};
+use callout::internals::wire::sip::Name;
 use callout::internals::wire::xml::presence::Topic;
 use callout::{AnswerMode, CallOptions, Event};
 
+use super::adhoc::ADHOC;
 use super::{CREW, DAVE_LOGS_ON, adhoc, id, world_with_clients};
 use crate::clients::{A_WHILE, SECOND};
 use crate::registrar::with_password;
+use crate::script::list;
+use crate::scripted::{PORT, label, script};
 use crate::world::{USERS, World};
 
 fn world(edits: &[(&str, &str)]) -> World {
@@ -101,6 +105,34 @@ fn the_roster_is_refused_without_the_right_and_in_a_broadcast() {
         world.dial("alice", options);
         world.manage("bob", GroupAction::Follow);
         assert_eq!([world.roster_news("bob"), world.present(&CREW)], [expected, "alice bob"]);
+    }
+}
+
+#[test]
+fn a_subscription_that_overtakes_the_answer_is_accepted_and_ends_unless_its_user_joins() {
+    for (answer, has_ended) in [("200 OK", false), ("486 Busy Here", true)] {
+        let mut world = super::world(&[]);
+        let [mut alice, bob, control] = ["alice", "bob", "control"].map(|name| script(name, McPtt));
+        let invite = alice.group_invite(ADHOC, "", &alice.sdp(PORT, Some("mc_queueing")), &[list(&["bob", "control"])]);
+        world.say(&alice, &invite);
+        let [invite, other] = [&bob, &control].map(|member| world.hear_one(member));
+        world.say(&control, &control.response(&other, "200 OK", "", &control.sdp(PORT, Some("mc_queueing"))));
+
+        let session = invite.header(Name::Contact).unwrap()[1..].split('>').next().unwrap();
+        let subscribe =
+            bob.clone().with_parts("SUBSCRIBE", "Event: conference\nExpires: 4294967295\n", "", &[bob.info("")]);
+        world.say(&bob, &subscribe.replacen("sip:mcptt@mc.example.org", session, 1));
+        let sdp = if has_ended { String::new() } else { bob.sdp(PORT, Some("mc_queueing")) };
+        world.say(&bob, &bob.response(&invite, answer, "", &sdp));
+        let mut states = Vec::new();
+        for _ in 0..5 {
+            for notify in world.hear(&bob).iter().filter(|message| label(message) == "NOTIFY") {
+                states.push(notify.header(Name::SubscriptionState).unwrap().to_owned());
+                world.say(&bob, &bob.response(notify, "200 OK", "", ""));
+            }
+        }
+        assert!(states.first().is_some_and(|state| state.starts_with("active")), "{states:?}");
+        assert_eq!(states.last().unwrap().starts_with("terminated"), has_ended, "{states:?}");
     }
 }
 

@@ -27,7 +27,9 @@ async fn a_node_that_dies_touches_only_its_own_calls_and_its_standby_brings_them
     if !has_own_network() {
         return;
     }
-    let (site, redis) = Site::of_lab(&[("[[aliases]]", &(groups("room", "chat") + "[[aliases]]"))]);
+    // On a busy host the test takes longer to start the standby than keepalived would.
+    let patient = ("[nodes.c]", "[nodes.c]\nresume-time = '2m'");
+    let (site, redis) = Site::of_lab(&[patient, ("[[aliases]]", &(groups("room", "chat") + "[[aliases]]"))]);
     [("a", 11), ("b", 12), ("c", 113), ("standby", 213)].into_iter().for_each(|(name, last)| add_host(name, last));
     let mut active = keepalived(&site, "c");
     active.wait_for("Entering MASTER STATE");
@@ -98,14 +100,14 @@ async fn an_emergency_for_a_group_whose_node_has_just_died_goes_to_the_next() {
     assert_eq!([own.urgency(), bobs.urgency()], [Urgency::Emergency; 2]);
     alice.show(&own, &mut [&mut bob]).await;
     assert_eq!(hosts_of(&redis, &room), [0]);
-    // Its node has called itself, and that hop carries later offers and outlives a restart like any other.
+    assert_eq!(a.get("status")["calls_active"], 1, "it has called itself");
     own.cancel_emergency_and_alert(crate::groups::id("alice")).await.unwrap();
     wait_until("bob follows", || bobs.urgency() == Urgency::Normal);
     // An urgent call is first saved before it has its members, so the wait is for the state after the cancellation.
-    wait_until("both ends are saved", || {
+    wait_until("that is saved", || {
         let parts_of = |key: &String| redis.ask::<Vec<String>>(&format!("HVALS callout:mc.example.org:{key}")).concat();
         let calls = Vec::from_iter(redis.keys("node:a:call:*").iter().map(parts_of));
-        calls.len() == 2 && calls.iter().any(|call| call.contains(r#""raisers":[]"#))
+        calls.len() == 1 && calls.iter().any(|call| call.contains(r#""raisers":[]"#))
     });
     a.restart();
     bob.show(&bobs, &mut [&mut alice]).await;
@@ -145,4 +147,89 @@ async fn a_bye_while_the_calls_node_is_stopped_leaves_no_call_no_key_and_one_rec
     bob.client.call(to(McVideo, "nobody")).await.unwrap();
     until!(bob.events, Event::Ended(_));
     assert_eq!(b.records(1)[0]["to"], "sip:nobody@mc.example.org");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Redis, iproute2 and namespaces"]
+async fn an_emergency_outlives_its_node_and_its_raiser_and_the_call_that_the_node_resumes_becomes_one_with_the_new() {
+    if !has_own_network() {
+        return;
+    }
+    let (site, redis) = Site::of_lab(&[("[[aliases]]", &(groups("room", "chat") + "[[aliases]]"))]);
+    let [a, b, mut c] = site.three_nodes();
+    let (mut alice, mut bob, mut carol) = (c.log_on("alice").await, a.log_on("bob").await, b.log_on("carol").await);
+    let room = room_of(2, &mut alice, &redis).await;
+    for person in [&bob, &carol] {
+        person.client.affiliate(McVideo, [crate::groups::id(&room)]).await.unwrap();
+    }
+    alice.client.call(chat(&room).emergency()).await.unwrap();
+    let first = [alice.connected().await, bob.connected().await, carol.connected().await];
+    alice.show(&first[0], &mut [&mut bob, &mut carol]).await;
+
+    c.kill();
+    run("ip link set to-c down");
+    let second = [bob.carried_from(&first[1]).await, carol.carried_from(&first[2]).await];
+    assert_eq!(second.each_ref().map(|call| call.urgency()), [Urgency::Emergency; 2]);
+    bob.show(&second[0], &mut [&mut carol]).await;
+    for node in [&a, &b] {
+        let records = || std::fs::read_to_string(node.path("calls.jsonl")).unwrap_or_default();
+        wait_until("the lost call has its record", || records().matches(r#""outcome":"lost""#).count() == 1);
+    }
+
+    run("ip link set to-c up");
+    run("ip -n c route replace default via 192.0.2.1");
+    c.restart();
+    wait_until("one call has them all", || {
+        let counts = [&a, &b, &c].map(|node| node.get("calls?state=active")["items"].clone());
+        let has_all = |call: &serde_json::Value| call["participants"].as_array().is_some_and(|all| all.len() == 3);
+        hosts_of(&redis, &room) == [2] && counts[2].as_array().unwrap().iter().any(has_all)
+    });
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Redis, iproute2 and namespaces"]
+async fn a_node_that_has_stood_still_starts_no_second_call() {
+    if !has_own_network() {
+        return;
+    }
+    let (site, redis) = Site::of_lab(&[CLEAR, ("[[aliases]]", &(groups("room", "chat") + "[[aliases]]"))]);
+    let [mut a, b, mut c] = site.three_nodes();
+    let (mut alice, mut bob) = (a.log_on("alice").await, b.log_on("bob").await);
+    let room = room_of(2, &mut alice, &redis).await;
+    bob.client.affiliate(McVideo, [crate::groups::id(&room)]).await.unwrap();
+    let connected_before = c.metric("callout_calls_connected_total");
+
+    c.server.signal(Signal::SIGSTOP);
+    alice.client.call(chat(&room).emergency()).await.unwrap();
+    let (own, _) = (alice.connected().await, bob.connected().await);
+    a.server.wait_for("node c has been down for its resume-time");
+    c.server.signal(Signal::SIGCONT);
+    c.server.wait_for("INVITE has come after its deadline");
+    wait_until_all_are_up(&[&a, &b, &c]);
+    assert_eq!((hosts_of(&redis, &room).len(), c.metric("callout_calls_connected_total")), (1, connected_before));
+    alice.show(&own, &mut [&mut bob]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Redis, iproute2 and namespaces"]
+async fn a_node_that_dies_while_redis_is_away_resumes_its_calls_as_they_were_last_saved() {
+    if !has_own_network() {
+        return;
+    }
+    let (site, redis) = Site::of_lab(&[CLEAR]);
+    let [mut a, _b, _c] = site.three_nodes();
+    let (mut alice, mut bob) = (a.log_on("alice").await, a.log_on("bob").await);
+    alice.client.call(to(McVideo, "bob")).await.unwrap();
+    let (saved, _) = (alice.connected().await, bob.connected().await);
+    wait_until("it is saved", || redis.keys("node:a:call:*").len() == 1);
+    a.set_cut_from_redis(true);
+    a.wait_until_store_is(false);
+    let _carol = a.log_on("carol").await;
+    a.kill();
+    assert!(a.run("ip netns exec a callout serve --config lab.toml").finish(1).contains("cannot use the store"));
+
+    a.set_cut_from_redis(false);
+    a.restart();
+    alice.show(&saved, &mut [&mut bob]).await;
+    assert_eq!(a.get("bindings?search=carol")["items"], serde_json::json!([]));
 }

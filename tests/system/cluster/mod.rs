@@ -3,6 +3,7 @@
 mod barring;
 mod calls;
 mod failures;
+mod fronts;
 mod outages;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -13,7 +14,9 @@ use callout::internals::config::LAB;
 use callout::{Call, Client, ClientConfig, Event, Events, Frame};
 use tempfile::TempDir;
 
-use crate::lab::{CLIP, Lab, PATIENCE, TOKEN, frames_of, issue_keys, serve_in, start_in, until, wait_until};
+use crate::lab::{
+    CLIP, Lab, PATIENCE, TOKEN, frames_of, issue_keys, serve_in, start_in, until, wait_until, with_threads,
+};
 use crate::redis::Redis;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
@@ -69,7 +72,7 @@ impl Site {
         run("ip link add bridge address 02:00:00:00:00:01 type bridge");
         run("ip link set bridge up");
         [1, 2, 21, 22, 23].iter().for_each(|last| run(&format!("ip address add 192.0.2.{last}/24 dev bridge")));
-        let text = text.replace("TOKEN", TOKEN).replace("127.0.0.1:5060", "192.0.2.11:5060");
+        let text = with_threads(text).replace("TOKEN", TOKEN).replace("127.0.0.1:5060", "192.0.2.11:5060");
         let keys = TempDir::new().unwrap();
         std::fs::write(keys.path().join("lab.toml"), &text).unwrap();
         std::fs::create_dir(keys.path().join("keys")).unwrap();
@@ -158,6 +161,24 @@ impl Person {
 
     pub async fn ended(&mut self, call: &Call) -> Event {
         self.next_in(call, |event| matches!(event, Event::Ended(_))).await
+    }
+
+    /// The call that takes the place of `lost`. It connects first if another node is the first to give the lost one up.
+    pub async fn carried_from(&mut self, lost: &Call) -> Call {
+        let (mut has_ended, mut new) = (false, None);
+        loop {
+            match tokio::time::timeout(PATIENCE, self.events.next_in_call()).await.unwrap().unwrap() {
+                (call, Event::Ended(_)) => {
+                    assert!(call == *lost);
+                    has_ended = true;
+                }
+                (call, Event::Connected) => new = Some(call),
+                _ => {}
+            }
+            if let Some(new) = new.take_if(|_| has_ended) {
+                return new;
+            }
+        }
     }
 
     /// What concerns its other calls is passed over.

@@ -102,3 +102,28 @@ async fn one_who_logs_on_at_a_node_without_redis_makes_an_emergency_call_and_get
     }
     bob.show(&bobs, &mut [&mut alice]).await;
 }
+
+#[test]
+#[ignore = "needs Redis, iproute2 and namespaces"]
+fn a_node_leaves_a_master_that_the_sentinels_have_deposed_though_that_still_takes_writes() {
+    if !has_own_network() {
+        return;
+    }
+    let site = Site::new(&fleet());
+    let master = Redis::at(address(21, 6379), "");
+    let replica = Redis::at(address(22, 6379), "replicaof 192.0.2.21 6379");
+    replica.wait_for_info("master_link_status:up");
+    let sentinels = [21, 22, 23].map(|last| Redis::sentinel(address(last, 26379), master.address, ""));
+    sentinels.iter().for_each(|sentinel| sentinel.wait_for_info("slaves=1,sentinels=3"));
+    super::add_host("a", 11);
+    let mut node = site.start(0, "a");
+
+    // Only the node, which comes over the bridge, still reaches the master.
+    let rules = "table inet cut {\n chain in {\n type filter hook input priority 0\n iif lo ip daddr 192.0.2.21 tcp dport 6379 drop\n }\n}\n";
+    std::fs::write(node.path("rules"), rules).unwrap();
+    node.run("nft -f rules").finish(0);
+    node.server.wait_for("192.0.2.21:6379 is not the master that the sentinels name");
+    node.server.wait_for("the store is written again");
+    node.ctl("user add dave profile=load", 0);
+    assert_eq!(replica.keys("row:users:*").len(), 1);
+}

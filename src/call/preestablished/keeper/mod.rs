@@ -135,6 +135,7 @@ impl Keeper {
                 context.media.unpack(LEG, kit, self.epoch, None);
                 self.detach(context)?;
             }
+            (Order::Readmit(readmission), _) => context.tidings.readmission = Some(readmission),
             (Order::Mark(urgency), _) => context.media.set_urgency(urgency),
             (_, None) => {}
             (Order::Rename(identity), Some(call)) => call.identity = identity,

@@ -15,6 +15,8 @@ use crate::wire::sip::Status;
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 /// In milliseconds, after a refusal that may pass. Retry-After is meant for ordinary work, and is not waited for.
 const RETRY_PAUSE: std::ops::Range<u64> = 1000..2000;
+/// A refused emergency brings a notification, which hastens the next try. Without this pause the two would never stop.
+const HASTENING_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Pending {
     /// `None` while the call rings.
@@ -22,6 +24,7 @@ pub struct Pending {
     /// The last request has failed, and the next is yet to be sent.
     awaits_retry: bool,
     has_told_user: bool,
+    hastened_to: Option<Moment>,
 }
 
 /// With the delay of which the user is to be told, if any.
@@ -33,7 +36,7 @@ pub enum Due {
 
 impl Pending {
     pub fn new(now: Moment) -> Self {
-        Self { due: Some(now + CHECK_INTERVAL), awaits_retry: false, has_told_user: false }
+        Self { due: Some(now + CHECK_INTERVAL), awaits_retry: false, has_told_user: false, hastened_to: None }
     }
 
     pub fn deadline(&self) -> Option<Moment> {
@@ -62,8 +65,9 @@ impl Pending {
 
     /// For a sign that the server can be reached again.
     pub fn hasten_retry(&mut self, now: Moment) {
-        if self.awaits_retry {
-            self.due = Some(now);
+        let at = self.hastened_to.map_or(now, |last| now.max(last + HASTENING_PAUSE));
+        if self.awaits_retry && self.due.is_none_or(|due| at < due) {
+            (self.due, self.hastened_to) = (Some(at), Some(at));
         }
     }
 

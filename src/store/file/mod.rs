@@ -1,5 +1,8 @@
 //! The redb file. One that cannot be used is left exactly as it was found.
 
+mod scratch;
+mod upkeep;
+
 use std::collections::BTreeSet;
 use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind};
@@ -7,19 +10,21 @@ use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use redb::backends::InMemoryBackend;
 use redb::{
-    Builder, Database, DatabaseError, ReadTransaction, ReadableDatabase, ReadableTable, StorageBackend, StorageError,
-    TableDefinition, TableError, WriteTransaction,
+    Builder, Database, DatabaseError, ReadTransaction, ReadableDatabase, ReadableTable, StorageError, TableDefinition,
+    TableError, WriteTransaction,
 };
 
+use self::scratch::ScratchFile;
+use self::upkeep::Upkeep;
 use super::backlog::Batch;
 use super::contents::{Contents, FORMAT, Row, Source, StoreError, Table, damaged};
 use super::journal::{self, Journal};
-use super::{Backend, alarms, clocks, record};
+use super::{Backend, Member, alarms, clocks, record};
 use crate::directory::Live;
 use crate::keys::Sealer;
 use crate::saved::Clocks;
+use crate::time::Moment;
 use crate::wire::identity::Identity;
 
 const FORMAT_KEY: &str = "format";
@@ -34,8 +39,8 @@ pub fn read_or_create(path: &Path) -> Result<Contents, StoreError> {
     }
     match checking().open_read_only(path) {
         Ok(database) => read(&database, path),
-        // It was not closed, and so needs a repair. That is tried on a copy first.
-        Err(DatabaseError::RepairAborted) => read(&copy_in_memory(path)?, path),
+        // It was not closed, and so needs a repair. That is tried in memory first.
+        Err(DatabaseError::RepairAborted) => read(&checking().create_with_backend(ScratchFile::open(path)?)?, path),
         Err(error) => Err(error.into()),
     }
 }
@@ -49,21 +54,22 @@ pub struct StoreFile {
     format: u32,
     directory: Arc<Live>,
     sealer: Option<Sealer>,
+    upkeep: Upkeep,
 }
 
 impl Backend for StoreFile {
     fn save(&mut self, users: &BTreeSet<Identity>, calls: &Batch) -> Result<(), StoreError> {
-        let clocks = clocks();
-        let rows = users.iter().flat_map(|user| {
-            let alarms = alarms::write(&self.directory.emergencies.records_of(user), clocks);
-            let records = [(Table::Bindings, self.bindings_of(user, clocks)), (Table::Alarms, alarms)];
-            records.map(|(table, json)| Row { table, id: user.clone(), json })
-        });
-        Ok(self.commit(Vec::from_iter(rows), calls)?)
+        let has_anything = !users.is_empty() || !calls.is_empty();
+        self.with_whole_file(|file| if has_anything { file.commit(file.rows_of(users), calls) } else { Ok(()) })
     }
 
     fn define(&mut self, rows: Vec<Row>) -> Result<(), StoreError> {
-        Ok(self.commit(rows, &Batch::new())?)
+        self.with_whole_file(|file| file.commit(rows.clone(), &Batch::new()))
+    }
+
+    fn next_round(&self) -> Option<Moment> {
+        // After a write has failed, it is the next write that says how the file is.
+        Some(self.upkeep.next_look()).filter(|_| self.database.is_some() || self.upkeep.is_damaged())
     }
 }
 
@@ -72,17 +78,29 @@ impl StoreFile {
     pub fn open(
         path: PathBuf,
         (journal, format): (Journal, u32),
-        directory: Arc<Live>,
+        member: Arc<dyn Member>,
         sealer: Option<Sealer>,
     ) -> Result<Self, StoreError> {
         fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
         let database = Some(builder().open(&path)?);
-        let mut file = Self { database, journal: Some(journal), path, format, directory, sealer };
+        let (directory, upkeep) = (member.directory().live().clone(), Upkeep::new(member));
+        let mut file = Self { database, journal: Some(journal), path, format, directory, sealer, upkeep };
         // A full disk must not stop the start. Every write tries again, and reports the failure.
         if let Err(error) = file.migrate() {
             tracing::error!("the store cannot be rewritten in format {FORMAT} yet, which seals its keys: {error}");
         }
+        file.upkeep.note_state_of(&file.path);
         Ok(file)
+    }
+
+    fn rows_of<'a>(&self, users: impl IntoIterator<Item = &'a Identity>) -> Vec<Row> {
+        let clocks = clocks();
+        let rows = users.into_iter().flat_map(|user| {
+            let alarms = alarms::write(&self.directory.emergencies.records_of(user), clocks);
+            let records = [(Table::Bindings, self.bindings_of(user, clocks)), (Table::Alarms, alarms)];
+            records.map(|(table, json)| Row { table, id: user.clone(), json })
+        });
+        rows.collect()
     }
 
     fn bindings_of(&self, user: &Identity, clocks: Clocks) -> Option<String> {
@@ -125,14 +143,7 @@ impl StoreFile {
     fn commit(&mut self, rows: Vec<Row>, batch: &Batch) -> Result<(), redb::Error> {
         let mut journal = self.journal.take();
         self.write(|transaction| {
-            let tables = Table::ALL.into_iter().map(|table| transaction.open_table(definition_of(table)));
-            let mut tables = tables.collect::<Result<Vec<_>, _>>()?;
-            for Row { table, id, json } in rows {
-                match json {
-                    Some(json) => tables[table as usize].insert(id.as_str(), json.as_str())?,
-                    None => tables[table as usize].remove(id.as_str())?,
-                };
-            }
+            write_rows(transaction, rows)?;
             if batch.is_empty() {
                 return Ok(());
             }
@@ -154,6 +165,18 @@ impl StoreFile {
         self.database = Some(database);
         Ok(())
     }
+}
+
+fn write_rows(transaction: &WriteTransaction, rows: Vec<Row>) -> Result<(), redb::Error> {
+    let tables = Table::ALL.into_iter().map(|table| transaction.open_table(definition_of(table)));
+    let mut tables = tables.collect::<Result<Vec<_>, _>>()?;
+    for Row { table, id, json } in rows {
+        match json {
+            Some(json) => tables[table as usize].insert(id.as_str(), json.as_str())?,
+            None => tables[table as usize].remove(id.as_str())?,
+        };
+    }
+    Ok(())
 }
 
 /// Under another name until it is whole, so that a crash leaves nothing half made.
@@ -226,12 +249,6 @@ fn read(database: &impl ReadableDatabase, path: &Path) -> Result<Contents, Store
         }
     }
     Ok(contents)
-}
-
-fn copy_in_memory(path: &Path) -> Result<Database, StoreError> {
-    let (bytes, copy) = (fs::read(path)?, InMemoryBackend::new());
-    copy.set_len(bytes.len() as u64).and_then(|()| copy.write(0, &bytes)).map_err(damaged)?;
-    Ok(checking().create_with_backend(copy)?)
 }
 
 fn builder() -> Builder {

@@ -1,0 +1,107 @@
+//! Carrying devices into another call of their group: when the node that controlled an urgent call is lost, and when two
+//! nodes find that each has a call of one group. The standard has one controlling function for a group, and no such step.
+
+use std::sync::Arc;
+
+use super::crowd::Crowd;
+use super::inviting::Devices;
+use super::{GroupCall, Purpose, Stage};
+use crate::call::invitation::Party;
+use crate::call::partner::exported_client;
+use crate::call::{Context, Desk, Ending};
+use crate::directory::NodeName;
+use crate::sip::ServerId;
+use crate::wire::identity::Identity;
+use crate::wire::rights::Alarm;
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Name};
+use crate::wire::xml::extension::Extension;
+use crate::wire::xml::info::Info;
+
+/// A device has lost its leg in a group's call, and is to be invited to the call that takes that one's place.
+#[derive(Debug)]
+pub struct Reentry {
+    pub service: Service,
+    pub group: Identity,
+    pub user: Identity,
+    pub client: Arc<str>,
+    /// Those of an urgent call, which is started anew if the group has no call.
+    pub formats: Option<Description>,
+    /// The nodes that are not to be asked.
+    pub shunned: Vec<ServerId>,
+}
+
+impl Reentry {
+    pub(in crate::call) fn of(service: Service, group: &Identity, party: &Party, formats: Option<Description>) -> Self {
+        let (user, client) = (party.user.id.clone(), party.client.clone());
+        Self { service, group: group.clone(), user, client, formats, shunned: Vec::new() }
+    }
+
+    /// For the MESSAGE to the group's node.
+    pub(in crate::call) fn content(&self) -> Content {
+        let info = Info {
+            request_uri: Some(self.group.clone()),
+            calling_user: Some(self.user.clone()),
+            client_id: Some(exported_client(&self.user, &self.client)),
+            callout: Extension { asks_for_reentry: true, ..Extension::default() },
+            ..Info::default()
+        };
+        Content::new().parts([info.to_part(self.service)]).parts(self.formats.as_ref().map(Description::to_part))
+    }
+}
+
+impl GroupCall {
+    /// A call that nobody has asked for, in the name of the group's raiser. `None` unless the group's state is urgent.
+    pub fn in_place_of_lost_call(reentry: &Reentry, desk: &mut Desk<'_>) -> Option<Self> {
+        let (service, directory) = (reentry.service, desk.directory);
+        let group = directory.group(&reentry.group).filter(|group| !group.is_disabled)?;
+        let states = directory.emergencies.on(service, &group.id).into_iter().filter(|it| it.alarm != Alarm::Alert);
+        let raised = states.max_by_key(|raised| (raised.alarm.urgency(), raised.since))?;
+        let purpose = Purpose::Group(group.clone());
+        let info = Info { session_type: Some(purpose.kind().session_type()), ..Info::default() };
+        let passed_on = Content::new().headers(Name::AcceptContact, service.accept_contact());
+        let subject = (service, group.id.clone(), purpose, group.rules.clone());
+        let mut call = Self::of(subject, raised.user.clone(), reentry.formats.clone()?, (info, passed_on), desk);
+        call.urgency = raised.alarm.urgency();
+        call.name_as_caller(Some(&raised));
+        call.expect(desk.now, (reentry.user.clone(), reentry.client.clone()));
+        Some(call)
+    }
+
+    /// The start of a call that has no initiator's INVITE.
+    pub(super) fn invite_members(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+        let (Stage::New, Purpose::Group(group)) = (&self.stage, &self.purpose) else { return };
+        let group = group.clone();
+        self.follow_state(context);
+        for member in &group.members {
+            self.invite_user(context, crowd, member, Devices::New);
+        }
+    }
+
+    pub(super) fn take_reentry(
+        &mut self,
+        context: &Context<'_>,
+        crowd: &mut Crowd,
+        Reentry { user, client, .. }: Reentry,
+    ) {
+        if context.directory.is_member(&user, &self.id) {
+            self.doubt_sessions(context, crowd, &user);
+            if self.devices.get(&user).and_then(|devices| *devices.get(&client)?).is_none() {
+                self.expect(context.now, (user, client));
+            }
+        }
+    }
+
+    /// Ends this call in favour of the group's call at another node.
+    pub(super) fn give_way(&self, context: &mut Context<'_>, node: NodeName) -> Result<(), Ending> {
+        let Purpose::Group(group) = &self.purpose else { return Ok(()) };
+        let mut formats = self.formats.clone();
+        formats.set_secure(self.wants_protection);
+        let formats = Some(formats).filter(|_| self.urgency.is_raised());
+        let waiting = if let Stage::Gathering(gathering) = &self.stage { Some(&gathering.participant) } else { None };
+        let reentry = |party| Reentry::of(self.service, &group.id, party, formats.clone());
+        context.tidings.reentries.extend(self.joined.values().chain(waiting).map(|it| reentry(&it.party)));
+        Err(Ending::Merged(node))
+    }
+}

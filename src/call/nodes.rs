@@ -1,0 +1,60 @@
+//! How a call follows the health of the other nodes of its cluster.
+
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::link::Link;
+use super::{Body, Call, Context, Ending, Input};
+use crate::sip::{Event, Leg, ServerId};
+
+#[derive(Clone, Copy, Debug)]
+pub enum NodeChange {
+    /// The node has been down for its resume-time.
+    Lost,
+    /// The node may no longer have its dialogs with us. Each is probed within this time, so that many make no flood.
+    InDoubt(Duration),
+    Back,
+}
+
+impl Call {
+    pub(super) fn follow_node(
+        &mut self,
+        context: &mut Context<'_>,
+        node: ServerId,
+        change: NodeChange,
+    ) -> Result<(), Ending> {
+        match change {
+            NodeChange::Lost => {
+                self.legs_to(node).into_iter().try_for_each(|leg| self.step(context, Input::Sip(leg, Event::PeerLost)))
+            }
+            NodeChange::InDoubt(time) => {
+                for leg in self.legs_to(node) {
+                    let at = context.now + context.random.random_range(Duration::ZERO..=time);
+                    self.with_link(leg, |link| link.session_mut().into_iter().for_each(|session| session.doubt(at)));
+                }
+                Ok(())
+            }
+            NodeChange::Back => self.step(context, Input::Node(node, change)),
+        }
+    }
+
+    fn legs_to(&self, node: ServerId) -> Vec<Leg> {
+        let leads_there = |link: &Link| (link.hop().server == Some(node)).then(|| link.leg());
+        match &self.body {
+            Body::Private(sessions, _) | Body::Bridged(sessions, _) => sessions.all().filter_map(leads_there).collect(),
+            Body::Group(crowd, ..) => crowd.all().filter_map(leads_there).collect(),
+            Body::Session(_) => Vec::new(),
+        }
+    }
+
+    fn with_link(&mut self, leg: Leg, act: impl FnOnce(&mut Link)) {
+        match &mut self.body {
+            Body::Private(sessions, _) | Body::Bridged(sessions, _) => {
+                sessions.all_mut().find(|link| link.leg() == leg).map(act)
+            }
+            Body::Group(crowd, ..) => crowd.with(leg, act),
+            Body::Session(_) => None,
+        };
+    }
+}

@@ -1,0 +1,66 @@
+//! The peers to which the kernel refuses a segmented send, with EIO. That depends on the route: Linux refuses under
+//! IPsec, and for a device that makes no checksums.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use foldhash::HashSet;
+
+use crate::time::Moment;
+
+/// Routes change, so a refusal is forgotten after this. Finding it again costs one failed send.
+const MEMORY: Duration = Duration::from_secs(60);
+/// With more, no send is segmented until they are forgotten.
+const MAX_PEERS: usize = 1024;
+
+pub struct Segmentation {
+    refused: HashSet<IpAddr>,
+    forgotten_at: Option<Moment>,
+    has_warned: bool,
+}
+
+impl Segmentation {
+    pub fn new() -> Self {
+        let refused = HashSet::with_capacity_and_hasher(MAX_PEERS, Default::default());
+        Self { refused, forgotten_at: None, has_warned: false }
+    }
+
+    pub fn works_to(&self, peer: IpAddr) -> bool {
+        self.refused.len() < MAX_PEERS && !self.refused.contains(&peer)
+    }
+
+    pub fn note_refusal(&mut self, now: Moment, peer: IpAddr) {
+        if !std::mem::replace(&mut self.has_warned, true) {
+            tracing::warn!(
+                "the route to {peer} cannot segment UDP, for IPsec or for its network device: the relay sends packet \
+                 by packet to such peers"
+            );
+        }
+        if self.refused.len() < MAX_PEERS {
+            self.refused.insert(peer);
+        }
+        self.forgotten_at.get_or_insert(now + MEMORY);
+    }
+
+    pub fn forget_if_due(&mut self, now: Moment) {
+        if now.expires(&mut self.forgotten_at) {
+            self.refused.clear();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refusal_concerns_one_peer_and_is_forgotten() {
+        let (mut segmentation, [tunnelled, other]) =
+            (Segmentation::new(), [1, 2].map(|last| IpAddr::from([192, 0, 2, last])));
+        segmentation.note_refusal(Moment::START, tunnelled);
+        segmentation.forget_if_due(Moment::START + MEMORY / 2);
+        assert_eq!([tunnelled, other].map(|peer| segmentation.works_to(peer)), [false, true]);
+        segmentation.forget_if_due(Moment::START + MEMORY);
+        assert!(segmentation.works_to(tunnelled));
+    }
+}

@@ -1,0 +1,121 @@
+//! Telling what a request would start, and whether it may be an emergency, before any body is read.
+
+use crate::directory::User;
+use crate::server::names;
+use crate::server::node::Node;
+use crate::server::overload::RequestKind;
+use crate::server::rate::Lane;
+use crate::sip::Hop;
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::referral::session_to_leave;
+use crate::wire::service::Service;
+use crate::wire::sip::{Message, Method, Name, NameAddr, end_of_head, split_list, unfold};
+use crate::wire::text::{cut, lines};
+use crate::wire::xml::info::Info;
+
+/// Gives the request's allowance, and the queue in which the request waits, if it does. A To tag exempts nothing: a
+/// REFER within a dialog starts a call, and a REGISTER with any tag is a log-on.
+pub fn screen(node: &Node, request: &Message, source: Hop) -> (Lane, Option<RequestKind>) {
+    use Method::{Ack, Bye, Invite, Options, Publish, Refer, Register, Subscribe};
+    let (tag, method) = (request.tag_of_to(), request.method());
+    let owner = tag.and_then(|tag| names::read_tag(node, tag));
+    // `None` unless the tag is that of a call or a session that runs.
+    let is_in_urgent_call = owner.and_then(|(call, _)| {
+        node.calls.read(call, |entry| Some(entry?.story.as_ref().is_some_and(|story| story.urgency().is_raised())))
+    });
+    let kind = match (method, is_in_urgent_call) {
+        (Ack, _) | (Bye, Some(_)) => return (Lane::InCall, None),
+        _ if is_leaving(node, request) => return (Lane::InCall, None),
+        _ if may_be_urgent(node, request, source) => return (Lane::Urgent, None),
+        (Refer, _) => RequestKind::Call,
+        (Register | Publish, _) => RequestKind::LogOn,
+        (_, Some(true)) => return (Lane::InCall, None),
+        (_, Some(false)) => return (Lane::InCall, Some(RequestKind::Upkeep)),
+        (Invite, _) if tag.is_none() => RequestKind::Call,
+        (Subscribe | Method::Message, _) if owner.is_none() => RequestKind::Notice,
+        // A node whose probe waited would take this node for down.
+        (Options, _) if tag.is_none() && node.directory().partners.recognise(source).is_some() => {
+            return (Lane::Ordinary, None);
+        }
+        _ => RequestKind::Upkeep,
+    };
+    (Lane::Ordinary, Some(kind))
+}
+
+/// By its Resource-Priority or the look of its body, and by the profile of whom it says that it is from. All of
+/// that is verified later.
+pub fn may_be_urgent(node: &Node, request: &Message, source: Hop) -> bool {
+    let claims = match request.method() {
+        Method::Invite | Method::Refer => {
+            request.headers(Name::ResourcePriority).any(|value| claims_priority(node, value))
+                || Info::may_raise_alarm(request.body())
+        }
+        Method::Message => Info::may_raise_alarm(request.body()),
+        // The log-on of a user who has an emergency to raise.
+        Method::Register | Method::Publish => {
+            request.headers(Name::ResourcePriority).any(|value| claims_priority(node, value))
+        }
+        _ => false,
+    };
+    let is_asserted = || node.settings.trusts(source.remote.ip()) && request.header(Name::PAssertedIdentity).is_some();
+    let may_claim = || {
+        let values = request.list(if is_asserted() { Name::PAssertedIdentity } else { Name::From });
+        values.filter_map(|value| NameAddr::parse(value)?.uri.parse().ok()).any(|identity| has_a_right(node, &identity))
+    };
+    claims && (node.directory().partners.recognise(source).is_some() || may_claim())
+}
+
+/// Whether it would most likely be refused. It is not parsed: its sender will repeat it up to six times, so all that must
+/// cost less than one refusal.
+pub fn can_be_shed(node: &Node, now: Moment, bytes: &[u8]) -> bool {
+    let is_overloaded = |kind| node.overload.holds(now, kind) || node.overload.has_shed(now, bytes);
+    kind_by_method(bytes).is_some_and(is_overloaded) && is_plainly_ordinary(node, bytes)
+}
+
+/// It must never hold for a request that [`screen`] lets pass for what it starts. The simulator checks that for every message.
+pub fn is_plainly_ordinary(node: &Node, bytes: &[u8]) -> bool {
+    let (head, body) = bytes.split_at(end_of_head(bytes).unwrap_or(bytes.len()));
+    let starts_whatever_its_tag = bytes.starts_with(b"RE") || bytes.starts_with(b"PUBLISH");
+    let is_ordinary = |line: &str| match cut(line, b':').map(|(name, value)| (Name::parse(name.trim_ascii()), value)) {
+        Some((Name::To, value)) => {
+            starts_whatever_its_tag || NameAddr::parse(value).is_some_and(|address| address.tag().is_none())
+        }
+        Some((Name::ResourcePriority, value)) => !claims_priority(node, value),
+        // Any other may ask to leave a call.
+        Some((Name::ReferTo, value)) => NameAddr::parse(value).is_some_and(|address| address.uri.starts_with("cid:")),
+        _ => true,
+    };
+    kind_by_method(bytes).is_some() && lines(&unfold(head)).all(is_ordinary) && !Info::may_raise_alarm(body)
+}
+
+fn kind_by_method(bytes: &[u8]) -> Option<RequestKind> {
+    match bytes.split(|byte| *byte == b' ').next()? {
+        b"INVITE" | b"REFER" => Some(RequestKind::Call),
+        b"REGISTER" | b"PUBLISH" => Some(RequestKind::LogOn),
+        b"SUBSCRIBE" | b"MESSAGE" => Some(RequestKind::Notice),
+        _ => None,
+    }
+}
+
+/// `value` is that of a Resource-Priority header.
+fn claims_priority(node: &Node, value: &str) -> bool {
+    let priorities = Service::ALL.map(|service| &node.settings.of(service).resource_priorities);
+    priorities.iter().any(|known| known.urgency_of(split_list(value, b',')).is_raised())
+}
+
+/// The Target-Dialog cannot be guessed.
+fn is_leaving(node: &Node, request: &Message) -> bool {
+    let is_own = |dialog| names::berth_of(node, request).is_some_and(|berth| berth.is_dialog(dialog));
+    request.method() == Method::Refer
+        && session_to_leave(request).is_some()
+        && request.header(Name::TargetDialog).is_some_and(is_own)
+}
+
+fn has_a_right(node: &Node, identity: &Identity) -> bool {
+    let directory = node.directory();
+    let bound =
+        Service::ALL.into_iter().filter_map(|service| directory.user(&directory.bindings.user_of(service, identity)?));
+    let may_raise = |user: &User| user.profiles.iter().flatten().any(|profile| profile.rights.may_raise_any());
+    directory.owner_of(identity).into_iter().chain(directory.user(identity)).chain(bound).any(|user| may_raise(user))
+}

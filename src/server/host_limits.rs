@@ -1,0 +1,150 @@
+//! The limits that the host sets on this process's memory and descriptors, and what they allow.
+
+use std::path::Path;
+use std::{fmt, fs};
+
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
+
+use super::memory::HIGH_SHARE;
+use crate::config::Threads;
+use crate::transport::{Spares, URGENT_RESERVE};
+
+/// As docs/performance.md measures a held private call, with the transactions that have set it up.
+const BYTES_FOR_A_CALL: u64 = 11_000;
+/// The admin listener's connections, the store, the records, DNS, HEP and the PCF.
+const OTHER_DESCRIPTORS: usize = 128 + 64;
+/// A shard's runtime, or a worker's ring and alarm.
+const DESCRIPTORS_FOR_A_THREAD: usize = 6;
+/// The allocator takes this much at once for a thread, and an rlimit counts all of it before any is touched.
+const ALLOCATOR_STEP: u64 = 32 << 20;
+
+/// The resident memory at which the first of the host's limits is reached.
+pub struct MemoryLimit {
+    pub bytes: u64,
+    source: &'static str,
+}
+
+/// In bytes.
+#[derive(Default)]
+pub struct MemoryInUse {
+    pub resident: u64,
+    address_space: u64,
+    data: u64,
+}
+
+pub fn raise_descriptor_limit() {
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        // If this fails and matters, a bind says so.
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+}
+
+/// Once the sockets are bound. Gives `wanted`, or as many connections as the limit on open files leaves room for.
+pub fn connections_allowed(wanted: usize, threads: Threads) -> usize {
+    let Some(limit) = soft_limit(Resource::RLIMIT_NOFILE) else { return wanted };
+    let open = fs::read_dir("/proc/self/fd").map_or(0, Iterator::count);
+    let for_threads = DESCRIPTORS_FOR_A_THREAD * (threads.shards + threads.workers);
+    let taken = open + for_threads + OTHER_DESCRIPTORS + URGENT_RESERVE + 2 * Spares::MAX_COUNT;
+    let allowed = (limit as usize).saturating_sub(taken).max(1);
+    if allowed < wanted {
+        tracing::warn!(
+            "the limit of {limit} open files allows {allowed} SIP connections, and sip.max-connections is {wanted}: \
+             raise the limit (ulimit -n, LimitNOFILE=), or use fewer media.ports"
+        );
+    } else {
+        tracing::info!("the limit of {limit} open files allows all {wanted} of sip.max-connections");
+    }
+    allowed.min(wanted)
+}
+
+impl MemoryLimit {
+    /// Once every thread runs. An rlimit also counts what the threads have reserved and not touched.
+    pub fn of_this_process(threads: Threads) -> Self {
+        let used = MemoryInUse::now();
+        // The store's thread grows with the calls too. Under a small limit, few of the threads get as far as a step.
+        let untouched = ALLOCATOR_STEP * (threads.shards + threads.workers + 1) as u64;
+        let beyond = |limit: u64, counted| {
+            let left = limit.saturating_sub(counted);
+            used.resident + left - untouched.min(left / 3)
+        };
+        let of_rlimit = |resource, counted| soft_limit(resource).map(|limit| beyond(limit, counted));
+        let cgroups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+        let host = rustix::system::sysinfo();
+        let limits = [
+            (Some(host.totalram as u64 * u64::from(host.mem_unit)), "the host's memory"),
+            (limit_of_cgroups(&cgroups, "/sys/fs/cgroup".as_ref()), "the cgroup's limit"),
+            (of_rlimit(Resource::RLIMIT_DATA, used.data), "what ulimit -d leaves"),
+            (of_rlimit(Resource::RLIMIT_AS, used.address_space), "what ulimit -v leaves"),
+        ];
+        let (bytes, source) =
+            limits.into_iter().filter_map(|(bytes, source)| Some((bytes?, source))).min().unwrap_or_default();
+        Self { bytes, source }
+    }
+
+    /// Beside what is in use now.
+    pub fn further_calls(&self) -> u64 {
+        (self.bytes / 100 * HIGH_SHARE).saturating_sub(MemoryInUse::now().resident) / BYTES_FOR_A_CALL
+    }
+}
+
+impl fmt::Display for MemoryLimit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} MB, {}", self.bytes / 1_000_000, self.source)
+    }
+}
+
+impl MemoryInUse {
+    /// All zero without /proc.
+    pub fn now() -> Self {
+        let statm = fs::read_to_string("/proc/self/statm").unwrap_or_default();
+        let pages = statm.split(' ').filter_map(|pages| pages.parse::<u64>().ok());
+        match Vec::from_iter(pages.map(|pages| pages * rustix::param::page_size() as u64))[..] {
+            [address_space, resident, _shared, _text, _libraries, data, ..] => Self { resident, address_space, data },
+            _ => Self::default(),
+        }
+    }
+}
+
+fn soft_limit(resource: Resource) -> Option<u64> {
+    getrlimit(resource).ok().map(|(soft, _)| soft).filter(|soft| *soft != RLIM_INFINITY)
+}
+
+/// The lowest limit of the process's cgroup and of those above it, in either version. `cgroups` is as /proc has it.
+fn limit_of_cgroups(cgroups: &str, mount: &Path) -> Option<u64> {
+    let files_of = |line: &str| {
+        let (controllers, path) = line.split_once(':')?.1.split_once(':')?;
+        let (root, names) = match controllers {
+            "" => (mount.to_owned(), &["memory.max", "memory.high"][..]),
+            "memory" => (mount.join("memory"), &["memory.limit_in_bytes"][..]),
+            _ => return None,
+        };
+        let folders = Path::new(path.trim_start_matches('/')).ancestors().map(|folder| root.join(folder));
+        Some(Vec::from_iter(folders.flat_map(|folder| names.iter().map(move |name| folder.join(name)))))
+    };
+    let files = cgroups.lines().filter_map(files_of).flatten();
+    files.filter_map(|file| fs::read_to_string(file).ok()?.trim().parse().ok()).min()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lowest_limit_above_a_cgroup_counts() {
+        let mount = tempfile::tempdir().unwrap();
+        for (file, limit) in [
+            ("system.slice/callout.service/memory.max", "max\n"),
+            ("system.slice/memory.max", "700\n"),
+            ("system.slice/memory.high", "600\n"),
+            ("user.slice/memory.max", "5\n"),
+            ("memory/memory.limit_in_bytes", "800\n"),
+        ] {
+            let file = mount.path().join(file);
+            fs::create_dir_all(file.parent().unwrap()).and_then(|()| fs::write(file, limit)).unwrap();
+        }
+        let limit = |cgroups| limit_of_cgroups(cgroups, mount.path());
+        assert_eq!(limit("0::/system.slice/callout.service\n"), Some(600));
+        assert_eq!(limit("5:cpu:/user.slice\n4:memory:/docker/not-mounted-here\n"), Some(800));
+        assert_eq!(limit("0::/\n"), None);
+    }
+}

@@ -1,0 +1,205 @@
+//! Making the next directory: whole from the files, or from the present one with a few users and groups changed.
+
+use std::sync::Arc;
+
+use super::added::Meaning;
+use super::files::Files;
+use super::{Definitions, Entity, Rejected, keys};
+use crate::directory::{Directory, Touched, User};
+use crate::security::hop::Shield;
+use crate::server::dispatch::Work;
+use crate::server::node::Node;
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+
+/// A directory that has had no effect yet.
+pub struct Built {
+    pub directory: Directory,
+    pub touched: Touched,
+    shields: Vec<(Identity, Shield)>,
+    /// Why some of the added ones are left out.
+    pub faults: Vec<String>,
+}
+
+impl Built {
+    pub fn whole(node: &Node, files: &Files, Definitions { added, disabled }: &Definitions) -> Result<Self, Rejected> {
+        let former = node.directory();
+        let mut partners =
+            files.partners.clone().succeeding(&former.partners).map_err(|it| Rejected::Conflict(it.to_string()))?;
+        let (users, groups, faults) = added.join(files, &partners);
+        if let Some(keys) = &files.outside.own_keys {
+            keys::give_to_partners(keys, &mut partners).map_err(|error| Rejected::Conflict(error.to_string()))?;
+        }
+        let (aliases, live) = (files.aliases.clone(), former.live().clone());
+        let directory = Directory::new(users, |id| disabled.0.contains(id), groups, aliases, partners, live);
+        let touched = Touched::everything_in([&former, &directory]);
+        Ok(Self::of(node, files, directory, touched, faults))
+    }
+
+    /// Gives what [`Self::whole`] would, at a cost in proportion to what is `touched`. `faults` are the present ones.
+    pub fn revised(
+        node: &Node,
+        files: &Files,
+        definitions: &Definitions,
+        (mut touched, faults): (Touched, &[String]),
+    ) -> Result<Self, Rejected> {
+        let former = node.directory();
+        match revise(&former, files, definitions, &mut touched) {
+            // Only a whole build says which are left out, and why.
+            Some(directory) if faults.is_empty() || !may_mend_a_fault([&former, &directory], &touched, faults) => {
+                Ok(Self::of(node, files, directory, touched, faults.into()))
+            }
+            _ => Self::whole(node, files, definitions),
+        }
+    }
+
+    /// A fault that was there before does not stand in the way.
+    pub fn without_new_faults(self, known: &[String]) -> Result<Self, Rejected> {
+        match self.faults.iter().find(|fault| !known.contains(fault)) {
+            Some(fault) => Err(Rejected::Conflict(fault.clone())),
+            None => Ok(self),
+        }
+    }
+
+    /// Gives the users whose bindings have changed, and what each shard is to be told.
+    pub fn swap_in(self, node: &Node, now: Moment) -> (Vec<Identity>, impl Fn() -> Vec<Work> + use<>) {
+        let directory = Arc::new(self.directory);
+        for (user, shield) in self.shields {
+            directory.shields.insert(user, shield);
+        }
+        let partners = &directory.partners;
+        let others = partners.nodes.values().filter(|other| !partners.is_this_node(other));
+        others.for_each(|other| partners.server(other.server).health.suspect(now));
+        let former = node.directory.swap(directory.clone());
+        let (changed, barring) = directory.take_over_from(&former, &self.touched, now);
+        let barring = Arc::new(barring);
+        let has_new_partners = !directory.partners.is_like(&former.partners);
+        (changed.clone(), move || {
+            has_new_partners
+                .then_some(Work::NewPartners)
+                .into_iter()
+                .chain([Work::Bar(barring.clone())])
+                .chain(changed.iter().cloned().map(Work::Reconfigured))
+                .collect()
+        })
+    }
+
+    fn of(node: &Node, files: &Files, directory: Directory, touched: Touched, faults: Vec<String>) -> Self {
+        let shields =
+            files.outside.own_keys.as_ref().map(|keys| keys::new_shields(keys, &directory, &touched, &node.settings));
+        Self { directory, touched, shields: shields.unwrap_or_default(), faults }
+    }
+}
+
+/// Adds the members of the touched groups to `touched`. `None` if something does not fit.
+fn revise(former: &Directory, files: &Files, definitions: &Definitions, touched: &mut Touched) -> Option<Directory> {
+    let mut directory = former.clone();
+    for id in touched.groups.iter().filter(|id| !files.has(Entity::Group, id)) {
+        directory.remove_group(id);
+        if let Some(Meaning::Group(group)) =
+            definitions.added.meaning(Entity::Group, id).map(Result::as_ref).transpose().ok()?
+        {
+            directory.add_group(group.clone());
+        }
+        touched
+            .users
+            .extend([former, &directory].iter().filter_map(|it| it.group(id)).flat_map(|it| it.members.clone()));
+    }
+    touched.users.iter().for_each(|id| directory.remove_user(id));
+    for id in &touched.users {
+        let user = match (files.user(id), definitions.added.meaning(Entity::User, id).map(Result::as_ref)) {
+            (Some(user), _) | (None, Some(Ok(Meaning::User(user)))) => user.clone(),
+            (None, Some(_)) => return None,
+            (None, None) => match directory.partners.home_of(id).filter(|_| !directory.groups_of(id).is_empty()) {
+                Some(partner) => partner.visitor(id),
+                None => continue,
+            },
+        };
+        if owner_of(&directory, &user).is_some() {
+            return None;
+        }
+        directory.add_user(definitions.disabled.0.contains(id), user);
+    }
+    Some(directory)
+}
+
+fn owner_of<'a>(directory: &'a Directory, user: &User) -> Option<&'a Arc<User>> {
+    directory.owner_of(&user.public_identity).or(directory.disabled_owner_of(&user.public_identity))
+}
+
+/// By changing one that is left out, or by freeing a public identity that such a one may want.
+fn may_mend_a_fault([former, next]: [&Directory; 2], touched: &Touched, faults: &[String]) -> bool {
+    let is_named = |id: &Identity| faults.iter().any(|fault| fault.contains(id.as_str()));
+    let frees_identity =
+        |id| former.user(id).or(former.disabled_user(id)).is_some_and(|old| owner_of(next, old).is_none());
+    touched.groups.iter().chain(&touched.users).any(is_named) || touched.users.iter().any(frees_identity)
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::seq::IndexedRandom;
+    use rand::{RngExt, SeedableRng};
+    use serde_json::json;
+
+    use super::*;
+    use crate::config::Config;
+    use crate::relay::Relay;
+    use crate::server::node::Calls;
+    use crate::server::steward::{Edit, touched_by};
+
+    const CONFIG: &str = "domain = 'mc.example.org'\n[sip]\nlisten = 'udp://192.0.2.1:5060'\n[protection]\n\
+        confidentiality = false\nintegrity = false\n[profiles.all]\n[[users]]\nid = 'u0@mc.example.org'\nprofile = 'all'\n\
+        [partners.police]\ndomains = 'police.example.org'\nroute = 'sip:192.0.2.50'\n";
+
+    fn describe(Built { directory, faults, .. }: &Built) -> Vec<String> {
+        let user = |user: &Arc<User>| {
+            let groups = Vec::from_iter(directory.groups_of(&user.id).iter().map(|group| (&group.id, &group.members)));
+            let is_enabled = directory.user(&user.id).is_some();
+            format!("{} {is_enabled} {:?} {groups:?}", user.id, owner_of(directory, user).map(|owner| &owner.id))
+        };
+        let mut lines = Vec::from_iter(directory.users().chain(directory.disabled_users()).map(user));
+        lines.extend(directory.groups().map(|group| group.id.to_string()).chain(faults.iter().cloned()));
+        lines.sort();
+        lines
+    }
+
+    #[test]
+    fn a_revised_directory_is_the_one_that_a_whole_build_gives() {
+        let (config, mut random) = (Config::from_toml(CONFIG).unwrap(), StdRng::seed_from_u64(0));
+        let (files, relay) = (Files::new(config.clone()), Relay::new([], vec![Box::new(|| ())]).0);
+        let node = Node::new(config, Calls::new(1), relay, Arc::default(), |_| Default::default(), &mut random);
+        let users =
+            ["u0@mc", "u1@mc", "u2@mc", "u3@mc", "v0@police", "v1@police"].map(|it| format!("sip:{it}.example.org"));
+        let (mut definitions, mut faults, mut partial_builds) = (Definitions::default(), Vec::new(), 0);
+        for _ in 0..2000 {
+            let (user, group) =
+                (users.choose(&mut random).unwrap(), format!("sip:g{}@mc.example.org", random.random_range(0..3)));
+            let (entity, id, definition) = match random.random_bool(0.5) {
+                true => (Entity::Group, &group, json!({ "members": Vec::from_iter(users.sample(&mut random, 3)) })),
+                false => (
+                    Entity::User,
+                    user,
+                    json!({ "profile": "all", "public-identity": format!("sip:p{}@ims", random.random_range(0..9)) }),
+                ),
+            };
+            let (id, definition) = (id.parse().unwrap(), definition.as_object().unwrap().clone());
+            let edit = [Edit::Add(definition.clone()), Edit::Change(definition), Edit::Remove]
+                .into_iter()
+                .nth(random.random_range(0..3));
+            let row = match definitions.added.edit(entity, &id, edit.unwrap(), &files) {
+                Ok(()) => definitions.added.row(entity, id),
+                Err(_) => {
+                    definitions.disabled.set(&user.parse().unwrap(), random.random_bool(0.3));
+                    definitions.disabled.row(user.parse().unwrap())
+                }
+            };
+            let revised = Built::revised(&node, &files, &definitions, (touched_by(&[row]), &faults)).unwrap();
+            assert_eq!(describe(&revised), describe(&Built::whole(&node, &files, &definitions).unwrap()));
+            partial_builds += usize::from(Arc::ptr_eq(&revised.directory.partners, &node.directory().partners));
+            faults.clone_from(&revised.faults);
+            let _ = revised.swap_in(&node, Moment::START);
+        }
+        assert!(partial_builds > 1000, "{partial_builds}");
+    }
+}

@@ -1,0 +1,43 @@
+//! The configuration as it was last taken up, with an index of its users and groups.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::Entity;
+use crate::config::Config;
+use crate::directory::User;
+use crate::wire::identity::Identity;
+
+pub struct Files {
+    config: Config,
+    users_by_id: HashMap<Identity, Arc<User>>,
+    group_ids: HashSet<Identity>,
+}
+
+impl Files {
+    pub fn new(config: Config) -> Self {
+        let users_by_id = config.users.iter().map(|user| (user.id.clone(), user.clone())).collect();
+        Self { users_by_id, group_ids: config.groups.iter().map(|group| group.id.clone()).collect(), config }
+    }
+
+    pub fn user(&self, id: &Identity) -> Option<&Arc<User>> {
+        self.users_by_id.get(id)
+    }
+
+    pub fn has(&self, entity: Entity, id: &Identity) -> bool {
+        match entity {
+            Entity::User => self.users_by_id.contains_key(id),
+            Entity::Group => self.group_ids.contains(id),
+        }
+    }
+}
+
+impl Deref for Files {
+    type Target = Config;
+
+    fn deref(&self) -> &Config {
+        &self.config
+    }
+}

@@ -1,0 +1,136 @@
+//! A view of the store's file that takes writes and keeps those in memory, so that a repair can be tried without
+//! changing the file, and without memory for a copy of the file.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use redb::{BackendError, StorageBackend};
+
+const PAGE: u64 = 4096;
+
+type Page = Box<[u8; PAGE as usize]>;
+
+#[derive(Debug)]
+pub struct ScratchFile(Mutex<View>);
+
+#[derive(Debug)]
+struct View {
+    file: File,
+    length: u64,
+    /// The shortest that the view has been. From there on, the file's bytes read as zero.
+    file_length: u64,
+    written: BTreeMap<u64, Page>,
+}
+
+/// The part of a read or a write that falls on the page with this number.
+struct Piece {
+    number: u64,
+    in_page: Range<usize>,
+    in_bytes: Range<usize>,
+}
+
+impl ScratchFile {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let file = File::open(path)?;
+        let length = file.metadata()?.len();
+        Ok(Self(Mutex::new(View { file, length, file_length: length, written: BTreeMap::new() })))
+    }
+
+    fn view(&self) -> MutexGuard<'_, View> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl StorageBackend for ScratchFile {
+    fn len(&self) -> Result<u64, BackendError> {
+        Ok(self.view().length)
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        let view = self.view();
+        for Piece { number, in_page, in_bytes } in view.pieces(offset, out.len())? {
+            out[in_bytes].copy_from_slice(&view.page(number)?[in_page]);
+        }
+        Ok(())
+    }
+
+    fn set_len(&self, length: u64) -> Result<(), BackendError> {
+        let view = &mut *self.view();
+        (view.length, view.file_length) = (length, view.file_length.min(length));
+        view.written.split_off(&length.div_ceil(PAGE));
+        if let Some(last) = view.written.get_mut(&(length / PAGE)) {
+            last[(length % PAGE) as usize..].fill(0);
+        }
+        Ok(())
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        let mut view = self.view();
+        for Piece { number, in_page, in_bytes } in view.pieces(offset, data.len())? {
+            let mut page = view.page(number)?;
+            page[in_page].copy_from_slice(&data[in_bytes]);
+            view.written.insert(number, page);
+        }
+        Ok(())
+    }
+}
+
+impl View {
+    fn page(&self, number: u64) -> io::Result<Page> {
+        if let Some(page) = self.written.get(&number) {
+            return Ok(page.clone());
+        }
+        let (mut page, start) = (Box::new([0; PAGE as usize]), number * PAGE);
+        self.file.read_exact_at(&mut page[..self.file_length.saturating_sub(start).min(PAGE) as usize], start)?;
+        Ok(page)
+    }
+
+    fn pieces(&self, offset: u64, count: usize) -> io::Result<Vec<Piece>> {
+        let end = offset.checked_add(count as u64).filter(|end| *end <= self.length);
+        let end = end.ok_or(io::ErrorKind::UnexpectedEof)?;
+        let piece = |number: u64| {
+            let (from, to) = (offset.max(number * PAGE), end.min((number + 1) * PAGE));
+            let since = |start: u64| (from - start) as usize..(to - start) as usize;
+            Piece { number, in_page: since(number * PAGE), in_bytes: since(offset) }
+        };
+        Ok((offset / PAGE..end.div_ceil(PAGE)).map(piece).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn it_behaves_like_a_copy_and_leaves_the_file_alone() {
+        let (file, mut random) = (tempfile::NamedTempFile::new().unwrap(), StdRng::seed_from_u64(0));
+        let original = Vec::from_iter((0..30_000).map(|_| random.random::<u8>()));
+        std::fs::write(&file, &original).unwrap();
+        let (scratch, mut copy) = (ScratchFile::open(file.path()).unwrap(), original.clone());
+        for step in 1..=200 {
+            if step % 10 == 0 {
+                copy.resize(random.random_range(10_000..40_000), 0);
+                scratch.set_len(copy.len() as u64).unwrap();
+            }
+            let (start, count) = (random.random_range(0..copy.len() - 5000), random.random_range(0..5000));
+            copy[start..start + count].fill(step);
+            scratch.write(start as u64, &copy[start..start + count]).unwrap();
+            let mut read = vec![1; copy.len() - 7];
+            scratch.read(7, &mut read).unwrap();
+            assert!(read == copy[7..] && scratch.read(8, &mut read).is_err(), "{step}");
+        }
+        assert!(std::fs::read(&file).unwrap() == original);
+    }
+}

@@ -1,0 +1,130 @@
+//! Which server is the master, by the sentinels. A master that is cut off from them goes on taking writes, so a node
+//! keeps asking for as long as it is connected.
+
+use std::io;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use redis::{Connection, ConnectionAddr, ConnectionInfo, cmd};
+
+use super::connect::open;
+use crate::config::RedisSettings;
+use crate::store::StoreError;
+use crate::transport::threads;
+
+const ASKING_PERIOD: Duration = Duration::from_secs(1);
+
+/// Why the master of one connection is no longer to be used. Its thread ends after this is dropped.
+pub struct Deposition(Arc<OnceLock<String>>);
+
+/// What the sentinels have said.
+struct Poll {
+    /// How many there are.
+    size: usize,
+    named: Vec<ConnectionAddr>,
+    /// Some sentinel that has answered knows a replica that could be promoted.
+    knows_replica: bool,
+    faults: Vec<String>,
+}
+
+pub fn connect_to_master(settings: &Arc<RedisSettings>) -> Result<(Connection, Deposition), StoreError> {
+    let poll = Poll::take(settings);
+    let address = poll.favourite().ok_or_else(|| StoreError::Redis(poll.faults.join("; ")))?.clone();
+    let master = poll.confirm(settings, &address)?;
+    Ok((master, Deposition::watch_for(settings.clone(), address)?))
+}
+
+impl Deposition {
+    pub fn check(&self) -> Result<(), StoreError> {
+        self.0.get().map_or(Ok(()), |cause| Err(StoreError::Redis(cause.clone())))
+    }
+
+    fn watch_for(settings: Arc<RedisSettings>, master: ConnectionAddr) -> io::Result<Self> {
+        let cause = Arc::new(OnceLock::new());
+        let shared = Arc::downgrade(&cause);
+        threads::spawn("sentinels", move || {
+            let pause = || std::thread::sleep(ASKING_PERIOD);
+            for cause in std::iter::repeat_with(pause).map_while(|()| shared.upgrade()) {
+                let poll = Poll::take(&settings);
+                if !poll.has_majority_for(&master)
+                    && let Err(error) = poll.confirm(&settings, &master)
+                {
+                    return drop(cause.set(error.to_string()));
+                }
+            }
+        })?;
+        Ok(Self(cause))
+    }
+}
+
+impl Poll {
+    /// Of all at once, since a sentinel that is cut off takes a second to fail.
+    fn take(settings: &RedisSettings) -> Self {
+        let mut poll =
+            Self { size: settings.sentinels.len(), named: Vec::new(), knows_replica: false, faults: Vec::new() };
+        std::thread::scope(|scope| {
+            let asked = Vec::from_iter(settings.sentinels.iter().map(|it| (it, scope.spawn(|| ask(settings, it)))));
+            for (sentinel, answer) in asked.into_iter().filter_map(|(it, thread)| Some((it, thread.join().ok()?))) {
+                match answer {
+                    Ok((master, has_replica)) => {
+                        poll.named.push(master);
+                        poll.knows_replica |= has_replica;
+                    }
+                    Err(error) => poll.faults.push(format!("by the sentinel {}: {error}", sentinel.addr())),
+                }
+            }
+        });
+        poll
+    }
+
+    fn favourite(&self) -> Option<&ConnectionAddr> {
+        self.named.iter().max_by_key(|master| self.votes_for(master))
+    }
+
+    fn has_majority_for(&self, master: &ConnectionAddr) -> bool {
+        2 * self.votes_for(master) > self.size
+    }
+
+    fn votes_for(&self, master: &ConnectionAddr) -> usize {
+        self.named.iter().filter(|named| *named == master).count()
+    }
+
+    /// Without a majority, the others may have promoted a replica. That has not happened while no sentinel names another
+    /// master, and either a replica still follows this master or the master has never had a replica.
+    fn confirm(&self, settings: &RedisSettings, address: &ConnectionAddr) -> Result<Connection, StoreError> {
+        let refusal = |cause: &str| Err(StoreError::Redis(format!("{address} {cause}")));
+        let has_majority = self.has_majority_for(address);
+        if !has_majority && self.named.iter().any(|named| named != address) {
+            return refusal("is not the master that the sentinels name");
+        }
+        let mut master = open(settings, settings.server.clone().set_addr(address.clone()))?;
+        let replication: String = cmd("INFO").arg("replication").query(&mut master)?;
+        if !replication.contains("role:master") {
+            // A sentinel that is behind may still name one that has stepped down.
+            refusal("is a replica")
+        } else if !has_majority && (self.knows_replica || self.named.is_empty()) && !has_follower(&replication) {
+            refusal("may have been deposed: most sentinels do not answer, and no replica follows it")
+        } else {
+            Ok(master)
+        }
+    }
+}
+
+/// The master, and whether the sentinel knows a replica of the master.
+fn ask(settings: &RedisSettings, sentinel: &ConnectionInfo) -> Result<(ConnectionAddr, bool), StoreError> {
+    let mut connection = open(settings, sentinel.clone())?;
+    let question = |name: &str| cmd("SENTINEL").arg(name).arg(settings.master_name()).clone();
+    let answer: Option<_> = question("get-master-addr-by-name").query(&mut connection)?;
+    let (host, port) = answer.ok_or_else(|| StoreError::Redis("it knows no master of this name".into()))?;
+    // An access list may forbid the second question.
+    let replicas = question("replicas").query::<Vec<redis::Value>>(&mut connection);
+    Ok((RedisSettings::address_at(&settings.server, host, port), !replicas.is_ok_and(|all| all.is_empty())))
+}
+
+/// A replica acknowledges every second. One that is cut off stays listed for a minute.
+fn has_follower(replication: &str) -> bool {
+    const MAX_LAG_SECONDS: u32 = 2;
+    let mut lags =
+        replication.lines().filter(|line| line.contains("state=online")).filter_map(|it| it.rsplit_once("lag="));
+    lags.any(|(_, lag)| lag.parse().is_ok_and(|lag: u32| lag <= MAX_LAG_SECONDS))
+}

@@ -1,0 +1,64 @@
+//! Sending from the address of a UDP socket whose send buffer is full.
+//!
+//! A datagram that waits for ARP or neighbour discovery stays charged to its socket for three seconds. So devices that
+//! have gone from the host's own subnet can fill any buffer, and nothing would leave for the devices that are there. A
+//! spare socket has the same address and a buffer of its own. The kernel bounds what waits for each neighbour.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::{Mutex, PoisonError};
+
+use socket2::{Domain, SockRef, Socket, Type};
+
+use super::{SOCKET_BUFFER, marking};
+use crate::wire::urgency::TrafficClass;
+
+/// The oldest is closed for the next.
+#[derive(Default)]
+pub struct Spares(Mutex<VecDeque<(SocketAddr, UdpSocket)>>);
+
+impl Spares {
+    pub const MAX_COUNT: usize = 16;
+
+    pub fn send(&self, socket: &UdpSocket, send: impl Fn(&UdpSocket) -> io::Result<()>) -> io::Result<()> {
+        let would_block =
+            |sent: &io::Result<()>| sent.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+        let sent = send(socket);
+        if !would_block(&sent) {
+            return sent;
+        }
+        let (address, mut spares) = (socket.local_addr()?, self.0.lock().unwrap_or_else(PoisonError::into_inner));
+        if let Some(place) = spares.iter().position(|(own, _)| *own == address) {
+            let sent = send(&spares[place].1);
+            if !would_block(&sent) {
+                return sent;
+            }
+            spares.remove(place);
+        }
+        let Ok(spare) = open_beside(socket, address) else { return sent };
+        let sent = send(&spare);
+        spares.push_front((address, spare));
+        spares.truncate(Self::MAX_COUNT);
+        sent
+    }
+}
+
+/// Whether the socket or the network device has no room.
+pub fn is_full(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::WouldBlock || error.raw_os_error() == Some(nix::libc::ENOBUFS)
+}
+
+fn open_beside(socket: &UdpSocket, address: SocketAddr) -> io::Result<UdpSocket> {
+    let (first, spare) =
+        (SockRef::from(socket), Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?);
+    spare.set_send_buffer_size(SOCKET_BUFFER)?;
+    let class = if address.is_ipv4() { first.tos_v4() } else { first.tclass_v6() }?;
+    marking::mark(&spare, address, TrafficClass(class as u8))?;
+    // Only for this moment, or another program could take the port too.
+    let share = |is_shared| first.set_reuse_port(is_shared).and(spare.set_reuse_port(is_shared));
+    // A connected socket receives only from its peer, and still sends to any address.
+    let bound = share(true).and_then(|()| spare.bind(&address.into())).and_then(|()| spare.connect(&address.into()));
+    share(false).and(bound)?;
+    Ok(spare.into())
+}

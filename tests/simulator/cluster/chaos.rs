@@ -1,0 +1,138 @@
+//! Nodes are cut off, stand still and die at random, while their users call. Then everything is mended.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use callout::Service::McPtt;
+use callout::internals::client::core::{Action, MediaAction};
+use callout::internals::observe::Counter;
+use callout::{AnswerMode, Urgency};
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use super::{NODES, cluster};
+use crate::chaos::Seed;
+use crate::clients::{SECOND, to};
+use crate::emergencies::{cancel, raise};
+use crate::groups::{CREW, crew, id, station};
+use crate::world::World;
+
+const SEEDS: std::ops::Range<u64> = 20..60;
+const GROUPS: [&str; 2] = ["crew", "station"];
+
+#[derive(Debug, Default)]
+struct Totals {
+    /// The runs in which some group has had two calls at once.
+    with_two_calls: u64,
+    /// At the end.
+    urgent_legs: u64,
+    ordinary_legs: u64,
+}
+
+#[test]
+fn after_cuts_standstills_and_deaths_each_group_has_one_call_and_every_client_agrees() {
+    let mut totals = Totals::default();
+    SEEDS.for_each(|seed| run(&Seed(seed), &mut totals));
+    // Otherwise the runs would prove little.
+    assert!(totals.with_two_calls > 4 && totals.urgent_legs.min(totals.ordinary_legs) > 20, "{totals:?}");
+}
+
+fn run(Seed(seed): &Seed, totals: &mut Totals) {
+    let homes = [0, 1, 2, *seed as usize % 3];
+    let mut world = cluster(*seed, homes, &[]);
+    if seed % 4 == 0 {
+        world.use_sessions();
+    }
+    world.add_crew(homes);
+    let mut has_had_two_calls = false;
+    for _ in 0..40 {
+        if world.random.random_bool(0.35) {
+            fail_or_mend_at_random(&mut world);
+        } else {
+            act_at_random(&mut world);
+        }
+        let pause = *[0, 5, 300, 1000, 3000, 8000].choose(&mut world.random).unwrap();
+        world.run(Duration::from_millis(pause));
+        has_had_two_calls |= GROUPS.iter().any(|group| world.hosts_of(group).len() > 1);
+    }
+    (0..NODES.len()).for_each(|place| mend(&mut world, place));
+    world.run(SECOND * 10);
+    GROUPS.iter().for_each(|group| assert!(world.hosts_of(group).len() <= 1, "{group:?}"));
+    // A request of a device may take SIP's 32 s to fail, and a device probes an ordinary call every 30 s.
+    world.run(SECOND * 65);
+
+    totals.with_two_calls += u64::from(has_had_two_calls);
+    for name in CREW {
+        let (mut shown, mut known) = (world.urgencies_shown(name), urgencies_at_the_nodes(&world, name));
+        [&mut shown, &mut known].into_iter().for_each(|all| all.sort());
+        assert_eq!(shown, known, "{name}");
+        assert_eq!(world.calls_of(name).len(), shown.len(), "a call of {name} has not connected");
+        totals.urgent_legs += shown.iter().filter(|urgency| **urgency != Urgency::Normal).count() as u64;
+        totals.ordinary_legs += shown.iter().filter(|urgency| **urgency == Urgency::Normal).count() as u64;
+    }
+    let alarms = Vec::from_iter(world.hosts.iter().map(|host| {
+        let all = host.node.directory().emergencies.all();
+        BTreeMap::from_iter(all.iter().map(|raised| (raised.to_string(), raised.since.as_millis())))
+    }));
+    assert!(alarms.iter().all(|own| *own == alarms[0]), "{alarms:?}");
+    assert_eq!(world.count(Counter::CallsPanicked), 0);
+    world.assert_cluster_empties();
+}
+
+/// Of each call in which its controlling node has the user.
+fn urgencies_at_the_nodes(world: &World, name: &str) -> Vec<Urgency> {
+    let calls = world.hosts.iter().flat_map(|host| host.calls()).filter(|call| call.is_group() || call.is_private());
+    let has_user = |call: &&callout::internals::call::Call| {
+        call.attendees(usize::MAX).0.iter().any(|attendee| attendee.has_joined && attendee.user == id(name))
+    };
+    calls.filter(has_user).map(|call| call.rank().0).collect()
+}
+
+fn fail_or_mend_at_random(world: &mut World) {
+    let place = world.random.random_range(0..NODES.len());
+    match world.random.random_range(0..9) {
+        0 => world.set_cut(place, true),
+        1 => _ = world.cuts.insert([place % 2, 2]),
+        2 => {
+            world.set_cut(place, true);
+            world.hosts[place].set_store_failing(true);
+        }
+        3 => world.freeze(place),
+        4 => world.kill(place),
+        _ => mend(world, place),
+    }
+}
+
+fn mend(world: &mut World, place: usize) {
+    world.set_cut(place, false);
+    if world.hosts[place].is_cut_off {
+        assert_eq!(world.count(Counter::CallsPanicked), 0);
+        world.crash(place);
+    }
+    world.hosts[place].set_store_failing(false);
+    world.thaw(place);
+}
+
+fn act_at_random(world: &mut World) {
+    let [name, other] = [(); 2].map(|()| *CREW.choose(&mut world.random).unwrap());
+    let (calls, choice) = (world.calls_of(name), world.random.random_range(0..16));
+    let call = calls.choose(&mut world.random).copied();
+    let options = match choice {
+        0..2 => crew(McPtt),
+        2..6 => station(McPtt),
+        6 => [crew(McPtt), station(McPtt)].choose(&mut world.random).unwrap().clone().emergency(),
+        7 if name != other => to(McPtt, other).answer_mode(AnswerMode::Automatic),
+        _ => {
+            let action = match choice {
+                8 => raise(Urgency::Emergency, false),
+                9..12 => cancel(None),
+                12..14 => Action::Media(MediaAction::Request(None)),
+                _ => Action::HangUp,
+            };
+            // Some do not fit the call.
+            return call.into_iter().zip([action]).for_each(|(call, action)| _ = world.act(name, call, action));
+        }
+    };
+    // The device may be in that call already.
+    let _ = world.try_to_place(name, options);
+}

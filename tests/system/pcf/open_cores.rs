@@ -1,0 +1,82 @@
+//! The PCFs of Open5GS and free5GC, as the stand-in plays them. The caller is a fixed position, so a call has one session.
+
+use callout::Service::McPtt;
+use callout::{Call, Client, Event, Events};
+
+use super::lab_with_keys;
+use super::stand_in::{Make, Mishap, Pcf};
+use crate::lab::{Lab, to, until};
+
+async fn call_at(make: Make, keys: &str) -> (Pcf, Lab, Call, [(Client, Events); 2]) {
+    call_with(Pcf::start(make).await, keys).await
+}
+
+async fn call_with(pcf: Pcf, keys: &str) -> (Pcf, Lab, Call, [(Client, Events); 2]) {
+    let lab = lab_with_keys(pcf.address, keys);
+    let [(alice, mut events), control] = [lab.connect("alice").await, lab.connect("control").await];
+    let call = alice.call(to(McPtt, "control")).await.unwrap();
+    until!(events, Event::Connected);
+    (pcf, lab, call, [(alice, events), control])
+}
+
+impl Pcf {
+    async fn wait_for_bearers(&mut self, indexes: &[u8]) {
+        let has_them = |session: &super::stand_in::Session| session.qos_indexes.iter().eq(indexes);
+        self.wait_until(&format!("it has {indexes:?}"), |it| {
+            it.sessions.len() == 1 && it.sessions.values().all(has_them)
+        })
+        .await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn open5gs_grants_speech_and_control_and_an_emergency_gets_its_own_bearer_for_as_long_as_it_stands() {
+    let (mut pcf, lab, call, _clients) =
+        call_at(Make::Open5gs(&[1, 5, 65]), "emergency = { audio = 'mc-emergency' }").await;
+    pcf.wait_for_bearers(&[1, 5]).await;
+    call.raise_emergency().await.unwrap();
+    pcf.wait_for_bearers(&[5, 65]).await;
+    call.cancel_urgency().await.unwrap();
+    pcf.wait_for_bearers(&[1, 5]).await;
+    call.hang_up().await;
+    pcf.wait_until("it is deleted", |it| it.sessions.is_empty()).await;
+    assert_eq!(
+        (lab.metric("callout_pcf_failures_total"), &lab.get("status")["troubles"]),
+        (0.0, &serde_json::json!([]))
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn speech_gets_its_bearer_though_control_cannot_and_the_operator_hears_that_an_emergency_would_get_no_better() {
+    let (mut pcf, mut lab, _call, _clients) = call_at(Make::Open5gs(&[1]), "").await;
+    pcf.wait_for_bearers(&[1]).await;
+    assert_eq!(lab.assert_reports("pcf-priority", "an emergency gets a routine bearer"), 200);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_emergency_whose_reference_is_refused_keeps_a_routine_bearer_and_the_operator_hears_of_it() {
+    let (mut pcf, mut lab, call, _clients) =
+        call_at(Make::Open5gs(&[1, 5]), "emergency = { audio = 'misspelt' }").await;
+    pcf.wait_for_bearers(&[1, 5]).await;
+    call.raise_emergency().await.unwrap();
+    lab.assert_reports("pcf-priority", "has refused the QoS references of pcf.emergency");
+    pcf.wait_for_bearers(&[1, 5]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn free5gc_gets_a_new_session_for_a_change_since_it_passes_over_an_update() {
+    let (mut pcf, _lab, call, _clients) = call_at(Make::Free5gc, "").await;
+    call.raise_emergency().await.unwrap();
+    pcf.wait_until("it knows", |it| it.sessions.values().map(|session| &session.priority).eq(["PRIO_16"])).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_emergency_that_is_raised_while_the_pcf_has_yet_to_answer_gets_its_bearer() {
+    let pcf = Pcf::start(Make::Open5gs(&[1, 65])).await;
+    // The first request has control too, which this subscriber has no rule for, so a second follows at once.
+    pcf.state().mishaps.extend([Mishap::Slow, Mishap::Slow]);
+    let (mut pcf, _lab, call, _clients) = call_with(pcf, "emergency = { audio = 'mc-emergency' }").await;
+    pcf.requests.recv().await;
+    call.raise_emergency().await.unwrap();
+    pcf.wait_for_bearers(&[65]).await;
+}

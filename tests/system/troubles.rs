@@ -1,0 +1,152 @@
+//! What fails on the host shows in the log, the status, the metrics and /readyz.
+
+use std::net::UdpSocket;
+use std::time::Duration;
+
+use callout::Service::McPtt;
+use callout::internals::observe::Trouble;
+use callout::internals::transport::{Spares, bind_udp, threads};
+use callout::{CallOptions, Config, Event, Server};
+
+use crate::cluster::run;
+use crate::groups::id;
+use crate::lab::{CLEAR, Lab, PATIENCE, free_ports, has_own_network, lab_config, to, until, wait_until};
+
+impl Lab {
+    /// Waits for the trouble, and gives the status of /readyz.
+    #[track_caller]
+    pub fn assert_reports(&mut self, kind: &str, words: &str) -> u16 {
+        self.server.wait_for(words);
+        assert!(self.ctl("status", 0).contains(words));
+        assert_eq!(self.metric(&format!("callout_trouble{{kind=\"{kind}\"}}")), 1.0);
+        self.http("GET /readyz", &[], "").0
+    }
+}
+
+/// 10.77.0.1 is ours, and no other address of its network answers.
+fn add_silent_network() {
+    run("ip link add near type veth peer name far");
+    ["ip address add 10.77.0.1/16 dev near", "ip link set near up", "ip link set far up"].into_iter().for_each(run);
+}
+
+#[test]
+#[ignore = "needs iproute2 and namespaces"]
+fn a_media_address_that_is_taken_away_makes_the_server_not_ready_until_it_is_back() {
+    if !has_own_network() {
+        return;
+    }
+    add_silent_network();
+    let mut lab = Lab::start(&[CLEAR, ("address = \"127.0.0.1\"", "address = '10.77.0.1'")]);
+    // keepalived's users often set that, and then a bind says nothing.
+    for may_bind_any in ["0", "1"] {
+        std::fs::write("/proc/sys/net/ipv4/ip_nonlocal_bind", may_bind_any).unwrap();
+        run("ip address del 10.77.0.1/16 dev near");
+        assert_eq!(lab.assert_reports("address", "no longer has the address 10.77.0.1"), 503);
+        assert_eq!(lab.metric("callout_ready"), 0.0);
+        run("ip address add 10.77.0.1/16 dev near");
+        lab.server.wait_for("has its addresses for SIP and media again");
+        assert_eq!(lab.http("GET /readyz", &[], "").0, 200);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs nftables, iproute2 and namespaces"]
+async fn sends_that_a_firewall_refuses_are_reported_and_leave_the_server_ready() {
+    if !has_own_network() {
+        return;
+    }
+    let mut lab = Lab::start(&[CLEAR]);
+    let ((alice, mut events), _bob) = (lab.connect("alice").await, lab.connect("bob").await);
+    let call = alice.call(to(McPtt, "bob")).await.unwrap();
+    until!(events, Event::Connected);
+    let (control, first) = (lab.contact_of("control").port(), lab.address.port() + 6);
+    let rules = format!(
+        "table inet test {{\n chain out {{\n type filter hook output priority 0\n udp dport {control} drop\n \
+         udp sport {first}-{} drop\n }}\n}}\n",
+        lab.address.port() + Lab::PORTS - 1
+    );
+    std::fs::write(lab.path("rules"), rules).unwrap();
+    lab.run("nft -f rules").finish(0);
+    call.request_to_send().await.unwrap();
+    assert_eq!(lab.assert_reports("media-unsent", "media cannot be sent to 127.0.0.1"), 200);
+    alice.call(to(McPtt, "control")).await.unwrap();
+    assert_eq!(lab.assert_reports("sip-unsent", &format!("cannot be sent to 127.0.0.1:{control}")), 200);
+    assert!(lab.metric("callout_sip_unsent_total") > 0.0);
+}
+
+/// In a process of its own, since every server of a process takes the blame.
+#[test]
+#[ignore = "needs iproute2 and namespaces"]
+fn a_thread_that_dies_is_named() {
+    if !has_own_network() {
+        return;
+    }
+    let server = Server::start(Config::from_toml(&lab_config(free_ports(Lab::PORTS), &[CLEAR])).unwrap()).unwrap();
+    let troubles = &callout::internals::node_of(&server).observer.troubles;
+    threads::spawn("store", || panic!("this stands for a bug")).unwrap().join().unwrap_err();
+    wait_until("the monitor has seen it", || troubles.has(Trouble::Thread));
+    assert_eq!(troubles.first_that_hinders_calls().unwrap(), "the thread store has died: restart the server");
+}
+
+#[test]
+#[ignore = "needs iproute2 and namespaces"]
+fn a_socket_that_dead_neighbours_have_filled_still_sends_and_receives_and_keeps_its_port() {
+    if !has_own_network() {
+        return;
+    }
+    add_silent_network();
+    let [socket, living] =
+        ["10.77.0.1:5060", "10.77.0.1:5070"].map(|address| bind_udp(address.parse().unwrap()).unwrap());
+    socket2::SockRef::from(&socket).set_send_buffer_size(64 << 10).unwrap();
+    let (spares, mut buffer) = (Spares::default(), [0; 16]);
+    let send = |bytes: &[u8], to: &str| spares.send(&socket, |socket| socket.send_to(bytes, to).map(drop));
+    // More than any spare can hold.
+    (0..6000).for_each(|number| send(&[0; 1400], &format!("10.77.1.{}:5060", 1 + number % 200)).unwrap());
+    assert!(socket.send_to(b"", "10.77.0.1:5070").is_err(), "the socket is not full");
+
+    [&socket, &living]
+        .iter()
+        .for_each(|it| it.set_nonblocking(false).and(it.set_read_timeout(Some(PATIENCE))).unwrap());
+    socket.set_nonblocking(true).unwrap();
+    send(b"through", "10.77.0.1:5070").unwrap();
+    assert_eq!(living.recv_from(&mut buffer).unwrap(), (7, socket.local_addr().unwrap()));
+    socket.set_nonblocking(false).unwrap();
+    for _ in 0..20 {
+        UdpSocket::bind("10.77.0.1:0").unwrap().send_to(b"in", "10.77.0.1:5060").unwrap();
+        assert_eq!(socket.recv(&mut buffer).unwrap(), 2);
+    }
+    let thief = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None).unwrap();
+    thief.set_reuse_port(true).and(thief.set_reuse_address(true)).unwrap();
+    assert!(thief.bind(&socket.local_addr().unwrap().into()).is_err());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs iproute2 and namespaces"]
+async fn a_call_to_hundreds_of_devices_that_have_gone_costs_no_datagram_to_the_living() {
+    const GONE: usize = 400;
+    if !has_own_network() {
+        return;
+    }
+    add_silent_network();
+    let names = Vec::from_iter((0..GONE).map(|number| format!("gone{number}")));
+    let user = |(number, name): (usize, &String)| {
+        let contact = format!("sip:{name}@10.77.{}.{}", 1 + number / 200, 1 + number % 200);
+        format!("[[users]]\nid = '{name}@mc.example.org'\nprofile = 'responder'\ncontact = '{contact}'\n")
+    };
+    let members = Vec::from_iter(names.iter().map(String::as_str).chain(["alice", "bob"]).map(|it| id(it).to_string()));
+    let users = String::from_iter(names.iter().enumerate().map(user));
+    let group = format!("{users}[[groups]]\nid = 'all@mc.example.org'\nmembers = {members:?}\n[[aliases]]");
+    let edits = [CLEAR, ("[[aliases]]", &group), ("127.0.0.1:5060", "10.77.0.1:5060"), ("address = \"127.0.0.1\"", "")];
+    let mut lab = Lab::start(&edits);
+    lab.address.set_ip([10, 77, 0, 1].into());
+    let ((alice, mut alices), (bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
+    alice.affiliate(McPtt, [id("all")]).await.unwrap();
+    alice.call(CallOptions::new(McPtt, id("all")).kind(callout::CallKind::Prearranged)).await.unwrap();
+    // The first repeats of the INVITEs are waiting for ARP too by then.
+    tokio::time::sleep(Duration::from_millis(1700)).await;
+    bob.call(to(McPtt, "alice").emergency()).await.unwrap();
+    until!(bobs, Event::Connected);
+    until!(alices, Event::Connected);
+    assert_eq!(lab.metric("callout_sip_unsent_total"), 0.0);
+    assert!(lab.metric("callout_media_streams") > GONE as f64, "they have not been invited");
+}
