@@ -74,8 +74,8 @@ fn compare_memory(table: &mut Table, effort: Effort) -> Result<()> {
     calls.wait(Duration::from_secs(1));
     let running = calls.server.process.peak_memory()?;
     calls.server.restart(Signal::SIGKILL)?;
-    // While the calls are being probed and saved again.
-    calls.wait(effort.time(35.0));
+    // Until all calls have been probed and saved again, and the kernel has gathered their memory into huge pages.
+    calls.wait(effort.time(180.0));
     let work = heading("30,000 held calls across kill -9: the most memory", "MB", "before", AtMost(1.0));
     table.add(work, calls.server.process.peak_memory()? / 1e6, running / 1e6);
     Ok(())

@@ -432,6 +432,18 @@ impl Call {
         let of_group = self.legs.iter().filter_map(|(leg, part)| Some((*leg, part.dialog()?)));
         self.head.dialogs().chain(of_group)
     }
+
+    /// The MC IDs of its participants, wherever the call or its record keeps one.
+    pub fn user_ids_mut(&mut self) -> impl Iterator<Item = &mut Identity> {
+        let of_record =
+            self.head.story.iter_mut().flat_map(|it| it.from.iter_mut().chain(&mut it.to).chain(&mut it.joined));
+        let of_private = if let Body::Private(call) = &mut self.head.body { &mut call.parties[..] } else { &mut [] };
+        let of_group = self.legs.values_mut().filter_map(|leg| match leg {
+            GroupLeg::Participant { party, .. } => Some(party),
+            GroupLeg::Subscriber(_) => None,
+        });
+        of_record.chain(of_private.iter_mut().chain(of_group).map(|party| &mut party.user))
+    }
 }
 
 impl Head {

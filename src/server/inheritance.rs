@@ -40,14 +40,14 @@ impl Node {
     /// Before it has any call. Gives each shard's share.
     pub fn inherit(&mut self, calls: Vec<PackedCall>) -> Vec<Inheritance> {
         let mut shares = Vec::from_iter((0..self.shards.count).map(|_| Inheritance::default()));
-        let probing_time = LEAST_PROBING_TIME.max(PROBING_TIME_WHEN_RESUMED * calls.len() as u32);
+        let probing_time = spread(PROBING_TIME_WHEN_RESUMED, calls.len());
         let slots = self.calls.reserve_again(calls.iter().map(|call| Handle::from_bits(call.number)));
-        for (slot, mut saved) in slots.into_iter().zip(calls).filter_map(|(slot, saved)| Some((slot?, saved))) {
+        for (slot, saved) in slots.into_iter().zip(calls).filter_map(|(slot, saved)| Some((slot?, saved))) {
             let Some(outline) = saved.outline else { continue };
             let home = outline.shard % self.shards.count;
             self.epochs.insert(saved.number, outline.epoch);
-            for (leg, call_id) in std::mem::take(&mut saved.dialogs) {
-                let (hash, shard) = (self.shards.hasher.hash_one(&*call_id), self.shards.of_leg(Leg(leg), home));
+            for (leg, call_id) in saved.dialogs() {
+                let (hash, shard) = (self.shards.hasher.hash_one(call_id), self.shards.of_leg(Leg(leg), home));
                 self.shards.inherited.insert(hash, shard as u16);
             }
             let Inheritance { sessions, calls } = &mut shares[home];
@@ -60,7 +60,11 @@ impl Node {
 
 /// The time over which the probes of so many calls are spread.
 pub fn probing_time(calls: usize) -> Duration {
-    LEAST_PROBING_TIME.max(PROBING_TIME * calls as u32)
+    spread(PROBING_TIME, calls)
+}
+
+fn spread(time_for_each: Duration, calls: usize) -> Duration {
+    LEAST_PROBING_TIME.max(time_for_each * calls as u32)
 }
 
 pub fn id_of(call: &PackedCall) -> Option<CallId> {

@@ -223,7 +223,6 @@ impl Server {
         let (openers, threads) = openers::start(node, own_keys.as_ref(), opener_count, &self.colleagues)?;
         self.openers = threads;
         let (meetings, shares) = ([Meeting::new(), Meeting::new()], shares.into_iter().zip(inheritance));
-        let (unpacked, to_free) = crossbeam_channel::unbounded();
         for (index, ((inbox, work), (listeners, inheritance))) in
             receivers.into_iter().zip(work).zip(shares).enumerate()
         {
@@ -243,7 +242,6 @@ impl Server {
                 colleagues: self.colleagues.clone(),
                 stop,
                 inheritance,
-                unpacked: unpacked.clone(),
                 meetings: meetings.clone(),
             };
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -255,11 +253,7 @@ impl Server {
             self.shards.push((stopper, thread));
         }
         // So that the server is ready only once its calls are back.
-        let [after_sessions, after_calls] = meetings;
-        after_sessions.attend();
-        drop(unpacked);
-        to_free.into_iter().for_each(drop);
-        after_calls.attend();
+        meetings.into_iter().for_each(Meeting::attend);
         Ok(())
     }
 }

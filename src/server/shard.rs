@@ -20,7 +20,7 @@ use crate::call::{Input, Stop};
 use crate::observe::Counter;
 use crate::relay::{Datagram, Sockets};
 use crate::sip::Inbound;
-use crate::store::{PackedCall, Writer};
+use crate::store::Writer;
 use crate::time::Moment;
 use crate::transport::clock::{self, Alarm};
 use crate::transport::{Listener, Network};
@@ -53,8 +53,6 @@ pub struct Plan {
     pub colleagues: Vec<mpsc::UnboundedSender<Work>>,
     pub stop: oneshot::Receiver<()>,
     pub inheritance: Inheritance,
-    /// To the thread that has read the store. The allocator would keep that thread's memory if another freed it.
-    pub unpacked: Sender<PackedCall>,
     /// After the sessions have been resumed, and after the calls.
     pub meetings: [Meeting; 2],
 }
@@ -108,7 +106,6 @@ impl Shard {
             colleagues,
             stop,
             inheritance,
-            unpacked,
             meetings: [after_sessions, after_calls],
         }: Plan,
     ) {
@@ -130,14 +127,13 @@ impl Shard {
         // No task runs before this one waits, so nothing arrives until every call is back.
         let resume = |heirs: Vec<Heir>| {
             for heir in heirs {
-                let _ = unpacked.send(shard.dispatcher.borrow_mut().resume(clock::now(), heir));
+                shard.dispatcher.borrow_mut().resume(clock::now(), heir);
                 shard.flush(clock::now());
             }
         };
         resume(inheritance.sessions);
         after_sessions.attend();
         resume(inheritance.calls);
-        drop(unpacked);
         after_calls.attend();
         if index == 0 {
             shard.dispatcher.borrow_mut().conclude_resuming(clock::now());

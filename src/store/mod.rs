@@ -2,6 +2,7 @@
 //! it, and only a log-on and the 200 to an alert wait for that.
 
 pub mod alarms;
+mod arena;
 mod backlog;
 mod backup;
 mod calls;

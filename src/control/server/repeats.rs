@@ -29,7 +29,9 @@ struct Repeat {
 impl Repeats {
     pub fn add(&mut self, now: Moment, to: Leg, subject: Leg, message: ControlMessage, left: u8) {
         let at = now + REPEAT_INTERVAL;
-        self.by_member.get_or_insert_with(to, Vec::new).push(Repeat { subject, message, at, left });
+        // A member rarely has more than one, and after a restart every member of every call has one.
+        let own = self.by_member.get_or_insert_with(to, || Vec::with_capacity(1));
+        own.push(Repeat { subject, message, at, left });
         self.schedule.push_back((at, to));
         self.count += 1;
     }

@@ -9,7 +9,6 @@ use crate::saved::Change;
 use crate::server::inheritance::Heir;
 use crate::server::registry::Handle;
 use crate::server::runner::Runner;
-use crate::store::PackedCall;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -20,8 +19,8 @@ const SETTLING_TIME: Duration = Duration::from_millis(30);
 const RESUMED_CALLS_TO_SAVE: usize = 16;
 
 impl Dispatcher {
-    /// It gives [`Output::Start`], as for a new call. The packed call is then of no more use.
-    pub fn resume(&mut self, now: Moment, Heir { slot, saved, probing_time }: Heir) -> PackedCall {
+    /// It gives [`Output::Start`], as for a new call.
+    pub fn resume(&mut self, now: Moment, Heir { slot, saved, probing_time }: Heir) {
         let call = slot.handle();
         match Runner::resume(self, now, slot, &saved, probing_time) {
             Some(runner) => {
@@ -31,7 +30,6 @@ impl Dispatcher {
             }
             None => self.save(call, Change::Ended),
         }
-        saved
     }
 
     /// For one shard, once all have resumed their calls.

@@ -29,7 +29,13 @@ impl Runner {
         saved: &PackedCall,
         probing_time: Duration,
     ) -> Option<Self> {
-        let saved = saved.unpack()?;
+        let (mut saved, directory) = (saved.unpack()?, dispatcher.directory.load());
+        // A new call shares the directory's copy of each user's ID, and so must a resumed call to be no larger.
+        for id in saved.user_ids_mut() {
+            if let Some(user) = directory.user(id) {
+                *id = user.id.clone();
+            }
+        }
         let (node, handle, service) = (dispatcher.node.clone(), slot.handle(), saved.head.service);
         let topology = match &saved.head.body {
             Body::Group(_) => Topology::Crowd,
