@@ -352,6 +352,34 @@ fn an_idle_session_survives_and_one_whose_call_was_not_saved_is_freed() {
 }
 
 #[test]
+fn a_device_leaves_its_call_though_the_saved_session_is_many_calls_or_a_restart_behind() {
+    // Within and after the time for which a device knows the first restart's Disconnect.
+    for (earlier_calls, pause_after_restart) in [(12, None), (0, Some(SECOND * 2)), (0, Some(SECOND * 10))] {
+        let mut world = world(&[], true);
+        world.run(SECOND);
+        let saved = world.hosts[0].saved.clone();
+        if let Some(pause) = pause_after_restart {
+            world.crash(0);
+            world.run(pause);
+        }
+        for _ in 0..earlier_calls {
+            world.dial("alice", to(McPtt, "bob"));
+            world.does("alice", Action::HangUp);
+            world.run(A_WHILE);
+        }
+        world.dial("alice", to(McPtt, "bob"));
+        assert_eq!(world.present(&CREW), "alice bob");
+
+        world.hosts[0].saved = saved;
+        world.crash(0);
+        world.run(SECOND * 6);
+        assert_eq!(world.present(&CREW), "", "{earlier_calls} {pause_after_restart:?}");
+        world.dial("bob", to(McPtt, "alice"));
+        assert_eq!(world.present(&CREW), "alice bob");
+    }
+}
+
+#[test]
 fn a_call_that_no_longer_fits_the_configuration_gets_bye_and_a_record_that_says_why() {
     for (options, on_sessions, edit, cause) in [
         (to(McPtt, "bob"), false, ("20000-200", "30000-300"), "is taken, or no longer in media.ports"),

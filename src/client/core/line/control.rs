@@ -44,12 +44,21 @@ impl Line {
     fn handle_call_control(&mut self, context: &mut Context<'_>, ssrc: Ssrc, message: &ControlMessage, room: Room) {
         let Some(SessionIdentity { session_type, uri }) = message.get(session::SESSION_IDENTITY) else { return };
         let key = Key { identity: uri, epoch: Epoch::of(ssrc) };
-        let is_current =
-            matches!(self.running.as_deref().map(|running| &running.phase), Some(Phase::Connected(own)) if *own == key);
+        let connected = match self.running.as_deref().map(|running| &running.phase) {
+            Some(Phase::Connected(own)) => Some(own),
+            _ => None,
+        };
+        let is_current = connected == Some(&key);
         let is_repeat = self.past.has(context.now, &key) || (is_current && message.kind == Kind::Connect);
+        // A server that has restarted may no longer know the connected call, and counts on past that call's epoch.
+        let is_past = |own: &Key| key.epoch.is_after(own.epoch.ssrc(MediaKind::Control));
+        let is_of_earlier_call = connected.is_some_and(|own| is_repeat || !(is_current || is_past(own)));
         // The server sends nothing else until it has this, so it goes before our own first request.
         let acknowledge = |line: &Self, context: &mut Context<'_>, code| line.acknowledge(context, ssrc, message, code);
         match message.kind {
+            // A late Disconnect needs no Acknowledgement. A server that awaits one has lost the connected call in a
+            // restart, and releases the session when T56 runs out, which ends the call here too.
+            Kind::Disconnect if is_of_earlier_call => self.past.add(context.now, key),
             _ if is_repeat => acknowledge(self, context, code::ACCEPTED),
             Kind::Connect => match self
                 .find_call(context, message, session_type.as_ref().and_then(CallKind::of), room)
@@ -66,8 +75,7 @@ impl Line {
             _ => {
                 acknowledge(self, context, code::ACCEPTED);
                 let running = self.running.as_ref().filter(|running| match &running.phase {
-                    // A server that has restarted may no longer know ours, and counts on past it.
-                    Phase::Connected(own) => is_current || key.epoch.is_after(own.epoch.ssrc(MediaKind::Control)),
+                    Phase::Connected(_) => true,
                     _ => running.identity.as_ref().is_none_or(|own| *own == key.identity),
                 });
                 if let Some(reason) = running.map(|running| reason_for(message, &running.phase)) {
