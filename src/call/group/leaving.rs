@@ -127,11 +127,11 @@ impl GroupCall {
         };
         let group = group.clone();
         let (directory, now, service) = (context.directory, context.now, self.service);
-        let former_size = self.size();
+        let (former_size, former_participants) = (self.size(), self.joined.len());
         let is_affiliated =
             |user, client: Option<&str>| directory.has(now, (user, client), service, Topic::Groups, &group.id);
         self.dismiss_user(context, crowd, id, |client| !is_affiliated(user, Some(client)));
-        let has_left = self.size() < former_size;
+        let (has_left, was_participant) = (self.size() < former_size, self.joined.len() < former_participants);
         if self.kind() == Kind::Prearranged || self.urgency.is_raised() {
             self.invite_user(context, crowd, id, Devices::New);
         }
@@ -143,6 +143,9 @@ impl GroupCall {
             .is_some_and(|least| !is_affiliated(user, None) && affiliated().take(least).count() < least)
         {
             return Err(Release::TooFewAffiliated.into());
+        }
+        if was_participant {
+            self.release_after(id, None)?;
         }
         if has_left && self.has_too_few_after_a_leave() { Err(Release::TooFewParticipants.into()) } else { Ok(()) }
     }

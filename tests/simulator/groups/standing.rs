@@ -107,6 +107,23 @@ fn the_release_policy_ends_the_call() {
     assert_eq!(world.present(&CREW), "");
 }
 
+/// A log-off ends the affiliation too, and can overtake the BYE on another shard.
+#[test]
+fn an_initiator_whose_affiliation_ends_has_left_by_the_release_policy() {
+    for (setting, options, expected) in [
+        ("", crew(McPtt), "alice bob carol"),
+        ("", crew(McPtt).broadcast(), ""),
+        ("ends-with-initiator = true", crew(McPtt), ""),
+    ] {
+        let mut world = world(&[("# crew", setting)]);
+        world.hold("dave", McPtt, Topic::Groups, &["crew"]);
+        world.dial("dave", options);
+        assert_eq!(world.present(&CREW), "alice bob carol dave");
+        world.hold("dave", McPtt, Topic::Groups, &[]);
+        assert_eq!(world.present(&CREW), expected, "{setting}");
+    }
+}
+
 #[test]
 fn the_groups_timers_end_the_call() {
     for setting in ["max-duration = '10s'", "hang-time = '10s'"] {
