@@ -1,23 +1,20 @@
 //! Saved calls as either store gives them. Each part is JSON, under the position of its place.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use foldhash::HashMap;
-
-use super::arena::{Arena, Extent};
+use super::mapped_memory::{Extent, MappedMemory};
 use crate::saved::{Body, Call, Part, Place};
 
 const FIRST_LEG: u64 = 2;
-/// The calls are resumed arena by arena, so a start gives back its memory in this many steps.
-const ARENAS: usize = 32;
+/// Each partition of the calls has its own memory and is resumed in turn, so a start frees memory in this many steps.
+const PARTITIONS: usize = 32;
 
 /// The saved calls while a store is being read.
 #[derive(Default)]
 pub struct SavedCalls {
-    calls: Vec<PackedCall>,
-    /// Into `calls`, by the call's number.
-    indexes: HashMap<u64, usize>,
-    arenas: [Arena; ARENAS],
+    calls: BTreeMap<u64, PackedCall>,
+    memories: [MappedMemory; PARTITIONS],
     /// The JSON of the first part, which is most likely a head. Calls are much alike, so each part is compressed against that.
     dictionary: Option<Arc<[u8]>>,
 }
@@ -42,24 +39,24 @@ pub struct Outline {
     pub is_session: bool,
 }
 
-/// What an extent of the arena holds.
+/// What an extent of the memory holds.
 #[derive(Clone, Copy)]
 enum Item {
     CompressedPart(Place),
     CallId { leg: u32 },
 }
 
-/// Shared by the calls of one arena, and freed with the last of those calls.
+/// Shared by the calls of one partition, and freed with the last of those calls.
 struct Storage {
-    arena: Arena,
+    memory: MappedMemory,
     dictionary: Arc<[u8]>,
 }
 
 impl SavedCalls {
     /// Without JSON, the part is not text.
     pub fn add_part(&mut self, number: u64, position: u64, json: Option<&str>) {
-        let (place, index) = (place_at(position), self.index_of(number));
-        let (call, arena) = (&mut self.calls[index], &mut self.arenas[arena_of(number)]);
+        let (place, memory) = (place_at(position), &mut self.memories[partition_of(number)]);
+        let call = self.calls.entry(number).or_insert_with(|| PackedCall::empty(number));
         let Some((json, part)) = json.and_then(|json| Some((json, Part::parse(place, json).ok()?))) else {
             return call.is_damaged = true;
         };
@@ -68,52 +65,49 @@ impl SavedCalls {
             call.outline = Some(Outline { epoch: head.epoch, shard: head.shard, is_session });
         }
         for (leg, dialog) in part.dialogs(place) {
-            call.items.push((Item::CallId { leg }, arena.push(dialog.call_id.as_bytes())));
+            call.items.push((Item::CallId { leg }, memory.push(dialog.call_id.as_bytes())));
         }
         let dictionary = self.dictionary.get_or_insert_with(|| json.as_bytes().into());
         let packed = lz4_flex::block::compress_prepend_size_with_dict(json.as_bytes(), dictionary);
-        call.items.push((Item::CompressedPart(place), arena.push(&packed)));
+        call.items.push((Item::CompressedPart(place), memory.push(&packed)));
     }
 
     /// For a call that is listed, and may turn out to have no part.
     pub fn add_number(&mut self, number: u64) {
-        self.index_of(number);
+        self.calls.entry(number).or_insert_with(|| PackedCall::empty(number));
     }
 
     /// Gives the calls that can be read, and the numbers of the others. Those must not keep the server from starting.
     pub fn sort_out(self) -> (Vec<PackedCall>, Vec<u64>) {
-        let (mut calls, dictionary) = (self.calls, self.dictionary.unwrap_or_default());
-        calls.sort_unstable_by_key(|call| (arena_of(call.number), call.number));
+        let (mut calls, dictionary) = (Vec::from_iter(self.calls.into_values()), self.dictionary.unwrap_or_default());
+        calls.sort_unstable_by_key(|call| (partition_of(call.number), call.number));
         let unreadable = calls.extract_if(.., |call| call.is_damaged || call.outline.is_none());
         let unreadable = unreadable.map(|call| call.number).collect();
-        let storages = self.arenas.map(|arena| Arc::new(Storage { arena, dictionary: dictionary.clone() }));
-        calls.iter_mut().for_each(|call| call.storage = Some(storages[arena_of(call.number)].clone()));
+        let storages = self.memories.map(|memory| Arc::new(Storage { memory, dictionary: dictionary.clone() }));
+        calls.iter_mut().for_each(|call| call.storage = Some(storages[partition_of(call.number)].clone()));
         (calls, unreadable)
-    }
-
-    fn index_of(&mut self, number: u64) -> usize {
-        *self.indexes.entry(number).or_insert_with(|| {
-            self.calls.push(PackedCall { number, ..PackedCall::default() });
-            self.calls.len() - 1
-        })
     }
 }
 
 impl PackedCall {
+    fn empty(number: u64) -> Self {
+        Self { number, ..Self::default() }
+    }
+
     /// The leg and the Call-ID of each dialog.
     pub fn dialogs(&self) -> impl Iterator<Item = (u32, &str)> {
         self.items.iter().filter_map(|&(item, extent)| {
             let Item::CallId { leg } = item else { return None };
-            Some((leg, str::from_utf8(self.storage.as_ref()?.arena.get(extent)).ok()?))
+            Some((leg, str::from_utf8(self.storage.as_ref()?.memory.get(extent)).ok()?))
         })
     }
 
     pub fn unpack(&self) -> Option<Call> {
-        let Storage { arena, dictionary } = self.storage.as_deref()?;
+        let Storage { memory, dictionary } = self.storage.as_deref()?;
         let mut parts = Vec::new();
         for &(item, extent) in &self.items {
             if let Item::CompressedPart(place) = item {
-                let json = lz4_flex::block::decompress_size_prepended_with_dict(arena.get(extent), dictionary).ok()?;
+                let json = lz4_flex::block::decompress_size_prepended_with_dict(memory.get(extent), dictionary).ok()?;
                 parts.push((place, Part::parse(place, str::from_utf8(&json).ok()?).ok()?));
             }
         }
@@ -121,8 +115,8 @@ impl PackedCall {
     }
 }
 
-fn arena_of(number: u64) -> usize {
-    (number % ARENAS as u64) as usize
+fn partition_of(number: u64) -> usize {
+    (number % PARTITIONS as u64) as usize
 }
 
 pub fn position_of(place: Place) -> u64 {

@@ -2,7 +2,6 @@
 //! it, and only a log-on and the 200 to an alert wait for that.
 
 pub mod alarms;
-mod arena;
 mod backlog;
 mod backup;
 mod calls;
@@ -10,6 +9,7 @@ mod contents;
 mod file;
 mod journal;
 mod key;
+mod mapped_memory;
 mod member;
 pub mod record;
 mod redis;

@@ -145,7 +145,7 @@ impl GroupCall {
             return Err(Release::TooFewAffiliated.into());
         }
         if was_participant {
-            self.release_after(id, None)?;
+            return self.release_after(id, None);
         }
         if has_left && self.has_too_few_after_a_leave() { Err(Release::TooFewParticipants.into()) } else { Ok(()) }
     }

@@ -51,8 +51,8 @@ impl Line {
         let is_current = connected == Some(&key);
         let is_repeat = self.past.has(context.now, &key) || (is_current && message.kind == Kind::Connect);
         // A server that has restarted may no longer know the connected call, and counts on past that call's epoch.
-        let is_past = |own: &Key| key.epoch.is_after(own.epoch.ssrc(MediaKind::Control));
-        let is_of_earlier_call = connected.is_some_and(|own| is_repeat || !(is_current || is_past(own)));
+        let is_later_than = |own: &Key| key.epoch.is_after(own.epoch.ssrc(MediaKind::Control));
+        let is_of_earlier_call = connected.is_some_and(|own| is_repeat || !(is_current || is_later_than(own)));
         // The server sends nothing else until it has this, so it goes before our own first request.
         let acknowledge = |line: &Self, context: &mut Context<'_>, code| line.acknowledge(context, ssrc, message, code);
         match message.kind {

@@ -11,13 +11,13 @@ const BLOCK_SIZE: usize = 128 << 10;
 
 /// Byte strings that are added one by one and freed together.
 #[derive(Default)]
-pub struct Arena {
+pub struct MappedMemory {
     blocks: Vec<MmapMut>,
     /// Of the last block.
     used: usize,
 }
 
-/// Where one byte string is in its arena. Each saved call has several on the heap, so the fields are narrow.
+/// Where one byte string is in its [`MappedMemory`]. Each saved call has several on the heap, so the fields are narrow.
 #[derive(Clone, Copy)]
 pub struct Extent {
     block: u32,
@@ -25,7 +25,7 @@ pub struct Extent {
     end: u32,
 }
 
-impl Arena {
+impl MappedMemory {
     pub fn push(&mut self, bytes: &[u8]) -> Extent {
         if self.blocks.last().is_none_or(|block| block.len() - self.used < bytes.len()) {
             let block = MmapMut::map_anon(bytes.len().max(BLOCK_SIZE));
@@ -51,8 +51,8 @@ mod tests {
     fn strings_that_fill_cross_and_exceed_a_block_are_read_back() {
         let sizes = [0, BLOCK_SIZE - 1, 1, 1, BLOCK_SIZE, 3 * BLOCK_SIZE, 0, 700];
         let strings = Vec::from_iter(sizes.into_iter().zip(1..).map(|(size, byte)| vec![byte; size]));
-        let mut arena = Arena::default();
-        let extents = Vec::from_iter(strings.iter().map(|string| arena.push(string)));
-        assert!(extents.into_iter().map(|extent| arena.get(extent)).eq(&strings));
+        let mut memory = MappedMemory::default();
+        let extents = Vec::from_iter(strings.iter().map(|string| memory.push(string)));
+        assert!(extents.into_iter().map(|extent| memory.get(extent)).eq(&strings));
     }
 }
