@@ -98,7 +98,8 @@ impl Backlog {
 /// For the thread that has made the parts. If another freed their many small pieces, each would leave a hole among
 /// the running calls that the allocator does not fill again.
 pub fn to_json(parts: Vec<(Place, Option<Part>)>) -> Parts {
-    parts.into_iter().map(|(place, part)| (place, part.map(|part| part.to_json().into()))).collect()
+    // `into_iter` would reuse the far larger buffer of the parsed parts, and after a restart every call waits with one.
+    parts.iter().map(|(place, part)| (*place, part.as_ref().map(|part| part.to_json().into()))).collect()
 }
 
 #[cfg(test)]
