@@ -459,16 +459,6 @@ impl Head {
 }
 
 impl Part {
-    /// Each with its leg.
-    pub fn dialogs(&self, place: Place) -> impl Iterator<Item = (u32, &Dialog)> {
-        let (of_head, of_leg) = match (self, place) {
-            (Self::Head(head), _) => (Some(head.dialogs()), None),
-            (Self::Leg(part), Place::Leg(leg)) => (None, part.dialog().map(|dialog| (leg, dialog))),
-            _ => (None, None),
-        };
-        of_head.into_iter().flatten().chain(of_leg)
-    }
-
     pub fn parse(place: Place, json: &str) -> serde_json::Result<Self> {
         match place {
             Place::Head => serde_json::from_str(json).map(Self::Head),

@@ -1,61 +1,133 @@
 //! The calls that an earlier process has left. Each keeps its handle and its epoch, and each dialog its shard, so the
 //! tags that its peers hold still lead to it.
 
-use std::hash::BuildHasher;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::node::{Entry, Node};
 use super::registry::{Handle, Slot};
 use crate::observe::CallId;
+use crate::saved::{self, Body};
 use crate::sip::Leg;
-use crate::store::PackedCall;
+use crate::store::Partition;
 
 /// For each call, so that the probes of many do not come as a flood.
 const PROBING_TIME: Duration = Duration::from_millis(1);
 /// The same after a start, when few calls are stale and the probes' transactions add to the memory that resuming needs.
 const PROBING_TIME_WHEN_RESUMED: Duration = Duration::from_millis(4);
 const LEAST_PROBING_TIME: Duration = Duration::from_secs(1);
+/// No configuration allows as many.
+const MAX_SLOTS: usize = 1 << 25;
 
+/// A saved call whose turn to be resumed has come.
 pub struct Heir {
     pub slot: Slot<Entry>,
-    pub saved: PackedCall,
+    pub saved: saved::Call,
     pub probing_time: Duration,
 }
 
-/// One shard's share. All shards resume their sessions before any resumes a call.
-#[derive(Default)]
-pub struct Inheritance {
-    pub sessions: Vec<Heir>,
-    pub calls: Vec<Heir>,
+/// Saved calls that one shard is to resume.
+pub struct Heirs {
+    /// The shards share a partition, which is freed when the last shard has resumed its calls from that partition.
+    partitions: Vec<(Arc<Partition>, Vec<Slot<Entry>>)>,
+    probing_time: Duration,
 }
 
-impl Inheritance {
-    /// How many the registry needs, even if `calls.max-calls` has been lowered.
-    pub fn slots_for(calls: &[PackedCall]) -> usize {
-        calls.iter().map(|call| Handle::from_bits(call.number).slot() + 1).max().unwrap_or_default()
+/// One shard's share. All shards resume their sessions before any resumes a call.
+pub struct Inheritance {
+    pub sessions: Heirs,
+    pub calls: Heirs,
+}
+
+/// The numbers of the saved calls, by what becomes of each.
+#[derive(Default)]
+pub struct Outcome {
+    pub resumed: Vec<u64>,
+    pub unwanted: Vec<u64>,
+    /// These must not keep the server from starting.
+    pub unreadable: Vec<u64>,
+}
+
+/// Where a saved call is and where it goes. The heap holds only this for a call until the call's turn.
+struct Destination {
+    partition: u16,
+    shard: u16,
+    is_session: bool,
+}
+
+impl Heirs {
+    /// Unpacks one call at a time.
+    pub fn for_each(self, mut resume: impl FnMut(Heir)) {
+        for (partition, slots) in self.partitions {
+            let calls = partition.calls();
+            for slot in slots {
+                let saved = calls[&slot.handle().to_bits()].unpack().expect("`inherit` has unpacked the same bytes");
+                resume(Heir { slot, saved, probing_time: self.probing_time });
+            }
+        }
+    }
+
+    fn push(&mut self, partition: &Arc<Partition>, slot: Slot<Entry>) {
+        match self.partitions.last_mut() {
+            Some((last, slots)) if Arc::ptr_eq(last, partition) => slots.push(slot),
+            _ => self.partitions.push((partition.clone(), vec![slot])),
+        }
     }
 }
 
 impl Node {
     /// Before it has any call. Gives each shard's share.
-    pub fn inherit(&mut self, calls: Vec<PackedCall>) -> Vec<Inheritance> {
-        let mut shares = Vec::from_iter((0..self.shards.count).map(|_| Inheritance::default()));
-        let probing_time = spread(PROBING_TIME_WHEN_RESUMED, calls.len());
-        let slots = self.calls.reserve_again(calls.iter().map(|call| Handle::from_bits(call.number)));
-        for (slot, saved) in slots.into_iter().zip(calls).filter_map(|(slot, saved)| Some((slot?, saved))) {
-            let Some(outline) = saved.outline else { continue };
-            let home = outline.shard % self.shards.count;
-            self.epochs.insert(saved.number, outline.epoch);
-            for (leg, call_id) in saved.dialogs() {
-                let (hash, shard) = (self.shards.hasher.hash_one(call_id), self.shards.of_leg(Leg(leg), home));
-                self.shards.inherited.insert(hash, shard as u16);
+    pub fn inherit(
+        &mut self,
+        saved: Vec<Partition>,
+        is_wanted: impl Fn(CallId) -> bool,
+    ) -> (Vec<Inheritance>, Outcome) {
+        let (mut outcome, mut destinations) = (Outcome::default(), Vec::new());
+        self.epochs.reserve(saved.iter().map(|partition| partition.calls().len()).sum());
+        for (index, partition) in (0..).zip(&saved) {
+            for (number, packed) in partition.calls() {
+                let Some(call) = packed.unpack().filter(|_| slots_for(number).is_some()) else {
+                    outcome.unreadable.push(number);
+                    continue;
+                };
+                if !is_wanted(CallId { epoch: call.head.epoch, number }) {
+                    outcome.unwanted.push(number);
+                    continue;
+                }
+                let home = call.head.shard % self.shards.count;
+                self.epochs.insert(number, call.head.epoch);
+                for (leg, dialog) in call.dialogs() {
+                    self.shards.keep(&dialog.call_id, self.shards.of_leg(Leg(leg), home));
+                }
+                let is_session = matches!(call.head.body, Body::PreEstablished(_));
+                destinations.push(Destination { partition: index, shard: home as u16, is_session });
+                outcome.resumed.push(number);
             }
-            let Inheritance { sessions, calls } = &mut shares[home];
-            let heirs = if outline.is_session { sessions } else { calls };
-            heirs.push(Heir { slot, saved, probing_time });
         }
-        shares
+
+        let probing_time = spread(PROBING_TIME_WHEN_RESUMED, destinations.len());
+        let heirs = || Heirs { partitions: Vec::new(), probing_time };
+        let mut shares =
+            Vec::from_iter((0..self.shards.count).map(|_| Inheritance { sessions: heirs(), calls: heirs() }));
+        let saved = Vec::from_iter(saved.into_iter().map(Arc::new));
+        let slots = self.calls.reserve_again(outcome.resumed.iter().copied().map(Handle::from_bits));
+        for (slot, Destination { partition, shard, is_session }) in slots.into_iter().zip(destinations) {
+            let Inheritance { sessions, calls } = &mut shares[usize::from(shard)];
+            let heirs = if is_session { sessions } else { calls };
+            slot.into_iter().for_each(|slot| heirs.push(&saved[usize::from(partition)], slot));
+        }
+        (shares, outcome)
     }
+}
+
+/// How many slots the registry needs for the saved calls, even if `calls.max-calls` has been lowered.
+pub fn slots_needed(saved: &[Partition]) -> usize {
+    saved.iter().flat_map(|partition| partition.calls().into_keys()).filter_map(slots_for).max().unwrap_or_default()
+}
+
+/// `None` for a number that no call can have had.
+fn slots_for(number: u64) -> Option<usize> {
+    Some(Handle::from_bits(number).slot() + 1).filter(|slots| *slots <= MAX_SLOTS)
 }
 
 /// The time over which the probes of so many calls are spread.
@@ -65,8 +137,4 @@ pub fn probing_time(calls: usize) -> Duration {
 
 fn spread(time_for_each: Duration, calls: usize) -> Duration {
     LEAST_PROBING_TIME.max(time_for_each * calls as u32)
-}
-
-pub fn id_of(call: &PackedCall) -> Option<CallId> {
-    Some(CallId { epoch: call.outline?.epoch, number: call.number })
 }

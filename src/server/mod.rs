@@ -23,9 +23,11 @@ pub mod runner;
 mod shard;
 pub mod steward;
 
+use std::cell::LazyCell;
 use std::io::{self, ErrorKind};
 use std::mem::take;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
@@ -35,7 +37,7 @@ use tokio::sync::{mpsc, oneshot};
 pub(crate) use self::bound::Bound;
 use self::dispatch::Work;
 pub(crate) use self::host_limits::raise_descriptor_limit;
-use self::inheritance::Inheritance;
+use self::inheritance::{Inheritance, Outcome};
 use self::member::Membership;
 use self::monitor::Monitor;
 use self::node::{Calls, Node};
@@ -49,7 +51,7 @@ use crate::outbound::pcf::{Pcf, PcfThread};
 use crate::outbound::{Keepers, Prod, Spooler, hep, records};
 use crate::relay::{Sockets, Tuning, Workers};
 use crate::sip::{Endpoint, Transport};
-use crate::store::{Contents, PackedCall, Store, StoreError};
+use crate::store::{Contents, Partition, Store, StoreError};
 use crate::transport::tls::CurrentTls;
 use crate::transport::{Listener, Network, clock, threads};
 
@@ -109,8 +111,8 @@ impl Server {
         let max_connections = host_limits::connections_allowed(config.limits.connections, threads);
         let place = config.outside.store.as_ref();
         let mut contents = place.map(Contents::read).transpose().map_err(unusable(place))?;
-        let (heirs, dropped) = contents.as_mut().map(|contents| sift_calls(contents, &config)).unwrap_or_default();
-        let slots = config.limits.slots().max(Inheritance::slots_for(&heirs));
+        let saved = contents.as_mut().map(|contents| take(&mut contents.calls).into_partitions()).unwrap_or_default();
+        let slots = config.limits.slots().max(inheritance::slots_needed(&saved));
         let (calls, counters) = (Calls::new(slots), Arc::<Counters>::default());
         let report = {
             let (calls, counters) = (calls.clone(), counters.clone());
@@ -132,12 +134,11 @@ impl Server {
         node.saves_calls = outside.store.is_some() && outside.saves_calls;
         // Until the saved calls have their streams back.
         node.relay.set_latching(false);
-        let resumed = heirs.iter().map(|call| call.number).collect();
-        let inheritance = node.inherit(heirs);
+        let (inheritance, numbers) = inherit_calls(&mut node, saved, files.operation.records.as_deref());
         let node = Arc::new(node);
         let (spoolers, recorder) = start_spoolers(&files.operation, &node.observer)?;
         let (colleagues, work): (Vec<_>, Vec<_>) = (0..node.shards.count).map(|_| mpsc::unbounded_channel()).unzip();
-        let (steward, store) = restore(&node, &colleagues, files, tls.clone(), contents, recorder, [resumed, dropped])?;
+        let (steward, store) = restore(&node, &colleagues, files, tls.clone(), contents, recorder, numbers)?;
         let mut server = Self {
             node,
             steward,
@@ -271,26 +272,20 @@ impl Drop for Server {
     }
 }
 
-/// The saved calls that are to be resumed, and the numbers of the others.
-fn sift_calls(contents: &mut Contents, config: &Config) -> (Vec<PackedCall>, Vec<u64>) {
-    /// No configuration allows as many.
-    const MAX_SLOTS: usize = 1 << 25;
-    let (mut calls, mut dropped) = take(&mut contents.calls).sort_out();
-    if !dropped.is_empty() {
-        tracing::error!("{} saved calls cannot be read, and are lost", dropped.len());
+/// Gives each shard's share of the saved calls, with the numbers of the calls that are resumed and of the others.
+fn inherit_calls(node: &mut Node, saved: Vec<Partition>, records: Option<&Path>) -> (Vec<Inheritance>, [Vec<u64>; 2]) {
+    // A call that has its record has ended, though the store had no time to forget the call.
+    let recorded = LazyCell::new(|| records.and_then(|path| records::latest_ids(path).ok()).unwrap_or_default());
+    let saves_calls = node.saves_calls;
+    let (shares, Outcome { resumed, unwanted, unreadable }) =
+        node.inherit(saved, |id| saves_calls && !recorded.contains(&id));
+    if !unreadable.is_empty() {
+        tracing::error!("{} saved calls cannot be read, and are lost", unreadable.len());
     }
-    let records = config.operation.records.as_deref().filter(|_| !calls.is_empty());
-    let recorded = records.and_then(|path| records::latest_ids(path).ok()).unwrap_or_default();
-    let is_dropped = |call: &mut PackedCall| {
-        !config.outside.saves_calls
-            || inheritance::id_of(call).is_some_and(|id| recorded.contains(&id))
-            || Inheritance::slots_for(std::slice::from_ref(call)) > MAX_SLOTS
-    };
-    dropped.extend(calls.extract_if(.., is_dropped).map(|call| call.number));
-    if !calls.is_empty() {
-        tracing::info!("{} calls and pre-established sessions are resumed", calls.len());
+    if !resumed.is_empty() {
+        tracing::info!("{} calls and pre-established sessions are resumed", resumed.len());
     }
-    (calls, dropped)
+    (shares, [resumed, [unwanted, unreadable].concat()])
 }
 
 /// Gives the node its keys, and all that the store has kept but for the calls.

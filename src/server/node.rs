@@ -252,8 +252,8 @@ impl Node {
 pub struct Shards {
     pub count: usize,
     pub hasher: FixedState,
-    /// By the hash of their Call-IDs, the dialogs of the calls that have been resumed.
-    pub(super) inherited: HashMap<u64, u16>,
+    /// By the hash of their Call-IDs, the resumed dialogs that the hash would lead to another shard.
+    inherited: HashMap<u64, u16>,
 }
 
 impl Shards {
@@ -261,6 +261,13 @@ impl Shards {
     pub fn of(&self, key: &str) -> usize {
         let hash = self.hasher.hash_one(key);
         self.inherited.get(&hash).map_or((hash % self.count as u64) as usize, |shard| usize::from(*shard))
+    }
+
+    /// Makes the messages of a resumed dialog go to `shard`.
+    pub(super) fn keep(&mut self, call_id: &str, shard: usize) {
+        if self.of(call_id) != shard {
+            self.inherited.insert(self.hasher.hash_one(call_id), shard as u16);
+        }
     }
 }
 

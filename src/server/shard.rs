@@ -13,7 +13,7 @@ use tokio::task::JoinError;
 
 use super::actor::CallActor;
 use super::dispatch::{Dispatcher, LogOn, Output, Work};
-use super::inheritance::{Heir, Inheritance};
+use super::inheritance::Inheritance;
 use super::node::Node;
 use super::openers;
 use crate::call::{Input, Stop};
@@ -125,15 +125,13 @@ impl Shard {
             rearm: Notify::new(),
         });
         // No task runs before this one waits, so nothing arrives until every call is back.
-        let resume = |heirs: Vec<Heir>| {
-            for heir in heirs {
-                shard.dispatcher.borrow_mut().resume(clock::now(), heir);
-                shard.flush(clock::now());
-            }
+        let resume = |heir| {
+            shard.dispatcher.borrow_mut().resume(clock::now(), heir);
+            shard.flush(clock::now());
         };
-        resume(inheritance.sessions);
+        inheritance.sessions.for_each(resume);
         after_sessions.attend();
-        resume(inheritance.calls);
+        inheritance.calls.for_each(resume);
         after_calls.attend();
         if index == 0 {
             shard.dispatcher.borrow_mut().conclude_resuming(clock::now());

@@ -36,6 +36,10 @@ impl<T> LegMap<T> {
 
     pub fn get_or_insert_with(&mut self, leg: Leg, new: impl FnOnce() -> T) -> &mut T {
         let position = self.position(leg).unwrap_or_else(|position| {
+            // `Vec` would begin with room for four.
+            if self.0.len() < 2 {
+                self.0.reserve_exact(1);
+            }
             self.0.insert(position, (leg, new()));
             position
         });

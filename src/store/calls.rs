@@ -1,122 +1,89 @@
 //! Saved calls as either store gives them. Each part is JSON, under the position of its place.
+//!
+//! Parsed, all calls together would need more memory than they do once they run. So each call stays compressed, outside
+//! the heap, and is parsed only for a moment.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::mapped_memory::{Extent, MappedMemory};
-use crate::saved::{Body, Call, Part, Place};
+use super::mapped_memory::MappedMemory;
+use crate::saved::{Call, Part, Place};
 
 const FIRST_LEG: u64 = 2;
 /// Each partition of the calls has its own memory and is resumed in turn, so a start frees memory in this many steps.
 const PARTITIONS: usize = 32;
 
-/// The saved calls while a store is being read.
+/// All the saved calls of a store.
 #[derive(Default)]
 pub struct SavedCalls {
-    calls: BTreeMap<u64, PackedCall>,
     memories: [MappedMemory; PARTITIONS],
     /// The JSON of the first part, which is most likely a head. Calls are much alike, so each part is compressed against that.
     dictionary: Option<Arc<[u8]>>,
 }
 
-/// A call that waits to be resumed. Parsed, all calls together would need more memory than they do once they run.
-#[derive(Default)]
-pub struct PackedCall {
-    pub number: u64,
-    /// `None` until the head has been read.
-    pub outline: Option<Outline>,
-    items: Vec<(Item, Extent)>,
-    /// `None` until all calls have been read.
-    storage: Option<Arc<Storage>>,
-    is_damaged: bool,
-}
-
-/// What must be known of every call before any is resumed.
-#[derive(Clone, Copy)]
-pub struct Outline {
-    pub epoch: u32,
-    pub shard: usize,
-    pub is_session: bool,
-}
-
-/// What an extent of the memory holds.
-#[derive(Clone, Copy)]
-enum Item {
-    CompressedPart(Place),
-    CallId { leg: u32 },
-}
-
-/// Shared by the calls of one partition, and freed with the last of those calls.
-struct Storage {
+/// Some of the saved calls. Each entry of the memory is a call's number, and then the position and the compressed JSON
+/// of one part, if any.
+pub struct Partition {
     memory: MappedMemory,
     dictionary: Arc<[u8]>,
 }
 
+/// The compressed parts of one call.
+pub struct PackedCall<'a> {
+    number: u64,
+    parts: Vec<(Place, &'a [u8])>,
+    dictionary: &'a [u8],
+}
+
 impl SavedCalls {
-    /// Without JSON, the part is not text.
-    pub fn add_part(&mut self, number: u64, position: u64, json: Option<&str>) {
-        let (place, memory) = (place_at(position), &mut self.memories[partition_of(number)]);
-        let call = self.calls.entry(number).or_insert_with(|| PackedCall::empty(number));
-        let Some((json, part)) = json.and_then(|json| Some((json, Part::parse(place, json).ok()?))) else {
-            return call.is_damaged = true;
-        };
-        if let Part::Head(head) = &part {
-            let is_session = matches!(head.body, Body::PreEstablished(_));
-            call.outline = Some(Outline { epoch: head.epoch, shard: head.shard, is_session });
-        }
-        for (leg, dialog) in part.dialogs(place) {
-            call.items.push((Item::CallId { leg }, memory.push(dialog.call_id.as_bytes())));
-        }
-        let dictionary = self.dictionary.get_or_insert_with(|| json.as_bytes().into());
-        let packed = lz4_flex::block::compress_prepend_size_with_dict(json.as_bytes(), dictionary);
-        call.items.push((Item::CompressedPart(place), memory.push(&packed)));
+    pub fn add_part(&mut self, number: u64, position: u64, json: &[u8]) {
+        let dictionary = self.dictionary.get_or_insert_with(|| json.into());
+        let packed = lz4_flex::block::compress_prepend_size_with_dict(json, dictionary);
+        self.memory_of(number).push(&[&number.to_ne_bytes(), &position.to_ne_bytes(), &packed[..]].concat());
     }
 
     /// For a call that is listed, and may turn out to have no part.
     pub fn add_number(&mut self, number: u64) {
-        self.calls.entry(number).or_insert_with(|| PackedCall::empty(number));
+        self.memory_of(number).push(&number.to_ne_bytes());
     }
 
-    /// Gives the calls that can be read, and the numbers of the others. Those must not keep the server from starting.
-    pub fn sort_out(self) -> (Vec<PackedCall>, Vec<u64>) {
-        let (mut calls, dictionary) = (Vec::from_iter(self.calls.into_values()), self.dictionary.unwrap_or_default());
-        calls.sort_unstable_by_key(|call| (partition_of(call.number), call.number));
-        let unreadable = calls.extract_if(.., |call| call.is_damaged || call.outline.is_none());
-        let unreadable = unreadable.map(|call| call.number).collect();
-        let storages = self.memories.map(|memory| Arc::new(Storage { memory, dictionary: dictionary.clone() }));
-        calls.iter_mut().for_each(|call| call.storage = Some(storages[partition_of(call.number)].clone()));
-        (calls, unreadable)
+    pub fn into_partitions(self) -> Vec<Partition> {
+        let dictionary = self.dictionary.unwrap_or_default();
+        self.memories.into_iter().map(|memory| Partition { memory, dictionary: dictionary.clone() }).collect()
+    }
+
+    fn memory_of(&mut self, number: u64) -> &mut MappedMemory {
+        &mut self.memories[(number % PARTITIONS as u64) as usize]
     }
 }
 
-impl PackedCall {
-    fn empty(number: u64) -> Self {
-        Self { number, ..Self::default() }
+impl Partition {
+    /// By number.
+    pub fn calls(&self) -> BTreeMap<u64, PackedCall<'_>> {
+        let mut calls = BTreeMap::new();
+        for (number, part) in self.memory.iter().filter_map(split_number) {
+            let empty = PackedCall { number, parts: Vec::new(), dictionary: &self.dictionary };
+            let part = split_number(part).map(|(position, packed)| (place_at(position), packed));
+            calls.entry(number).or_insert(empty).parts.extend(part);
+        }
+        calls
     }
+}
 
-    /// The leg and the Call-ID of each dialog.
-    pub fn dialogs(&self) -> impl Iterator<Item = (u32, &str)> {
-        self.items.iter().filter_map(|&(item, extent)| {
-            let Item::CallId { leg } = item else { return None };
-            Some((leg, str::from_utf8(self.storage.as_ref()?.memory.get(extent)).ok()?))
-        })
-    }
-
+impl PackedCall<'_> {
+    /// `None` if the call has no head, or a part that cannot be read.
     pub fn unpack(&self) -> Option<Call> {
-        let Storage { memory, dictionary } = self.storage.as_deref()?;
-        let mut parts = Vec::new();
-        for &(item, extent) in &self.items {
-            if let Item::CompressedPart(place) = item {
-                let json = lz4_flex::block::decompress_size_prepended_with_dict(memory.get(extent), dictionary).ok()?;
-                parts.push((place, Part::parse(place, str::from_utf8(&json).ok()?).ok()?));
-            }
+        let mut parts = Vec::with_capacity(self.parts.len());
+        for &(place, packed) in &self.parts {
+            let json = lz4_flex::block::decompress_size_prepended_with_dict(packed, self.dictionary).ok()?;
+            parts.push((place, Part::parse(place, str::from_utf8(&json).ok()?).ok()?));
         }
         Call::of(self.number, parts)
     }
 }
 
-fn partition_of(number: u64) -> usize {
-    (number % PARTITIONS as u64) as usize
+fn split_number(bytes: &[u8]) -> Option<(u64, &[u8])> {
+    bytes.split_first_chunk().map(|(number, rest)| (u64::from_ne_bytes(*number), rest))
 }
 
 pub fn position_of(place: Place) -> u64 {

@@ -9,37 +9,40 @@ use memmap2::MmapMut;
 
 const BLOCK_SIZE: usize = 128 << 10;
 
-/// Byte strings that are added one by one and freed together.
+/// Byte strings that are added one by one, read in that order, and freed together.
 #[derive(Default)]
 pub struct MappedMemory {
-    blocks: Vec<MmapMut>,
-    /// Of the last block.
+    blocks: Vec<Block>,
+}
+
+/// Each string follows its length, so that the heap holds nothing for a string.
+struct Block {
+    bytes: MmapMut,
     used: usize,
 }
 
-/// Where one byte string is in its [`MappedMemory`]. Each saved call has several on the heap, so the fields are narrow.
-#[derive(Clone, Copy)]
-pub struct Extent {
-    block: u32,
-    start: u32,
-    end: u32,
-}
-
 impl MappedMemory {
-    pub fn push(&mut self, bytes: &[u8]) -> Extent {
-        if self.blocks.last().is_none_or(|block| block.len() - self.used < bytes.len()) {
-            let block = MmapMut::map_anon(bytes.len().max(BLOCK_SIZE));
-            self.blocks.push(block.unwrap_or_else(|_| handle_alloc_error(Layout::for_value(bytes))));
-            self.used = 0;
-        }
-        let (block, start) = (self.blocks.len() - 1, self.used);
-        self.used += bytes.len();
-        self.blocks[block][start..self.used].copy_from_slice(bytes);
-        Extent { block: block as u32, start: start as u32, end: self.used as u32 }
+    pub fn push(&mut self, string: &[u8]) {
+        let entry = [&string.len().to_ne_bytes(), string].concat();
+        let mut block = self.blocks.pop_if(|last| last.bytes.len() - last.used >= entry.len()).unwrap_or_else(|| {
+            let bytes = MmapMut::map_anon(entry.len().max(BLOCK_SIZE));
+            Block { bytes: bytes.unwrap_or_else(|_| handle_alloc_error(Layout::for_value(string))), used: 0 }
+        });
+        block.bytes[block.used..][..entry.len()].copy_from_slice(&entry);
+        block.used += entry.len();
+        self.blocks.push(block);
     }
 
-    pub fn get(&self, Extent { block, start, end }: Extent) -> &[u8] {
-        &self.blocks[block as usize][start as usize..end as usize]
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        self.blocks.iter().flat_map(|block| {
+            let mut unread = &block.bytes[..block.used];
+            std::iter::from_fn(move || {
+                let (length, rest) = unread.split_first_chunk()?;
+                let string;
+                (string, unread) = rest.split_at(usize::from_ne_bytes(*length));
+                Some(string)
+            })
+        })
     }
 }
 
@@ -49,10 +52,11 @@ mod tests {
 
     #[test]
     fn strings_that_fill_cross_and_exceed_a_block_are_read_back() {
-        let sizes = [0, BLOCK_SIZE - 1, 1, 1, BLOCK_SIZE, 3 * BLOCK_SIZE, 0, 700];
+        let fills_a_block = BLOCK_SIZE - size_of::<usize>();
+        let sizes = [fills_a_block, 0, fills_a_block - 1, 1, 1, BLOCK_SIZE, 3 * BLOCK_SIZE, 0, 700];
         let strings = Vec::from_iter(sizes.into_iter().zip(1..).map(|(size, byte)| vec![byte; size]));
         let mut memory = MappedMemory::default();
-        let extents = Vec::from_iter(strings.iter().map(|string| memory.push(string)));
-        assert!(extents.into_iter().map(|extent| memory.get(extent)).eq(&strings));
+        strings.iter().for_each(|string| memory.push(string));
+        assert!(memory.iter().eq(&strings));
     }
 }

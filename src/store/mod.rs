@@ -24,7 +24,7 @@ use tokio::sync::oneshot;
 
 use self::backlog::{Backlog, Batch};
 pub use self::backup::Backup;
-pub use self::calls::PackedCall;
+pub use self::calls::Partition;
 #[cfg(feature = "internals")]
 pub use self::calls::{SavedCalls, position_of};
 use self::contents::Source;

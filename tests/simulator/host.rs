@@ -19,7 +19,7 @@ use callout::internals::server::registry::Handle;
 use callout::internals::server::runner::Runner;
 use callout::internals::server::steward::take_up;
 use callout::internals::sip::Inbound;
-use callout::internals::store::{PackedCall, SavedCalls, alarms, position_of, record};
+use callout::internals::store::{SavedCalls, alarms, position_of, record};
 use callout::internals::time::{Moment, earliest};
 use callout::internals::{config_with_keys, keys_of, max_calls_of, media_ports_of, ring_of};
 use rand::SeedableRng;
@@ -75,26 +75,26 @@ struct Postbox(Arc<Mutex<Mail>>, usize, Handle);
 
 impl Host {
     pub fn start(site: Site, random: &mut StdRng) -> Self {
-        Self::start_with(site, Vec::new(), random).0
+        Self::start_with(site, SavedCalls::default(), random).0
     }
 
     /// A new server that has only what this one has stored, in the form in which it has. `restore` gives it all but the calls.
     pub fn successor(&self, now: Moment, random: &mut StdRng, restore: impl FnOnce(&mut Self)) -> Self {
         let mut calls = SavedCalls::default();
         for (number, parts) in &self.saved {
-            parts.iter().for_each(|(place, part)| calls.add_part(*number, position_of(*place), Some(&part.to_json())));
+            parts
+                .iter()
+                .for_each(|(place, part)| calls.add_part(*number, position_of(*place), part.to_json().as_bytes()));
         }
-        let (calls, unreadable) = calls.sort_out();
-        assert!(unreadable.is_empty(), "{unreadable:?}");
         let (host, inheritance) = Self::start_with(self.site.clone(), calls, random);
         let mut host = Self { saved: self.saved.clone(), starts: self.starts + 1, ..host };
         restore(&mut host);
         let (sessions, calls): (Vec<_>, Vec<_>) = inheritance.into_iter().map(|own| (own.sessions, own.calls)).unzip();
         for (shard, heirs) in sessions.into_iter().enumerate().chain(calls.into_iter().enumerate()) {
-            for heir in heirs {
+            heirs.for_each(|heir| {
                 host.shards[shard].resume(now, heir);
                 host.flush_shard(now, shard, &mut None);
-            }
+            });
         }
         host.shards[0].conclude_resuming(now);
         host
@@ -124,14 +124,16 @@ impl Host {
         }
     }
 
-    fn start_with(site: Site, saved: Vec<PackedCall>, random: &mut StdRng) -> (Self, Vec<Inheritance>) {
+    fn start_with(site: Site, saved: SavedCalls, random: &mut StdRng) -> (Self, Vec<Inheritance>) {
         let config = config_with_keys(&site.folder.join("callout.toml"), &site.text, UNIX_TIME);
         let (keys, pairs, calls) =
             (keys_of(&config), media_ports_of(&config).step_by(2), Calls::new(max_calls_of(&config)));
         let (relay, tables) = Relay::new(pairs, (0..WORKERS).map(|_| Box::new(|| ()) as Wake).collect());
         let mut node = Node::new(config.clone(), calls, relay, Arc::<Counters>::default(), wall_clock, random);
         node.saves_calls = true;
-        let (inheritance, count, node) = (node.inherit(saved), node.shards.count, Arc::new(node));
+        let (inheritance, outcome) = node.inherit(saved.into_partitions(), |_| true);
+        assert!(outcome.unreadable.is_empty(), "{:?}", outcome.unreadable);
+        let (count, node) = (node.shards.count, Arc::new(node));
         let _ = take_up(&node, &config, Moment::START);
         let shards = (0..count).map(|shard| Dispatcher::new(node.clone(), shard, StdRng::from_rng(random))).collect();
         let (is_cut_off, outbox, runners, mail, work, saved, parts_saved) = Default::default();

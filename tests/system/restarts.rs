@@ -32,8 +32,9 @@ impl Lab {
     /// It reads a copy, since the server has the file locked. One that is torn by a commit has nothing yet.
     pub fn has_in_journal(&self, text: &str) -> bool {
         std::fs::copy(self.path("state"), self.path("copy")).unwrap();
-        let calls = Contents::read(&StorePlace::File(self.path("copy"))).map(|contents| contents.calls.sort_out().0);
-        let mut calls = calls.unwrap_or_default().into_iter().filter_map(|call| call.unpack());
+        let saved = Contents::read(&StorePlace::File(self.path("copy"))).map(|contents| contents.calls);
+        let partitions = saved.unwrap_or_default().into_partitions();
+        let mut calls = partitions.iter().flat_map(|it| it.calls().into_values()).filter_map(|call| call.unpack());
         calls.any(|call| serde_json::to_string(&call.head).unwrap().contains(text))
     }
 }

@@ -22,7 +22,7 @@ impl Dispatcher {
     /// It gives [`Output::Start`], as for a new call.
     pub fn resume(&mut self, now: Moment, Heir { slot, saved, probing_time }: Heir) {
         let call = slot.handle();
-        match Runner::resume(self, now, slot, &saved, probing_time) {
+        match Runner::resume(self, now, slot, saved, probing_time) {
             Some(runner) => {
                 self.resumed_unsaved.push(call);
                 self.save_at.get_or_insert(now + SETTLING_TIME);

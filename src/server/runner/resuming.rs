@@ -9,14 +9,13 @@ use super::{Aftermath, Held, Index, Runner, within};
 use crate::call::{Call, Ending, Unfit};
 use crate::observe::{Counter, End, Ladder, Story};
 use crate::relay::{CallMedia, Topology};
-use crate::saved::{Body, Clocks};
+use crate::saved::{self, Body, Clocks};
 use crate::server::bearers::Bearers;
 use crate::server::chronicle::Before;
 use crate::server::dispatch::Dispatcher;
 use crate::server::node::Entry;
 use crate::server::registry::Slot;
 use crate::sip::Leg;
-use crate::store::PackedCall;
 use crate::time::Moment;
 use crate::wire::sip::NameAddr;
 
@@ -26,10 +25,10 @@ impl Runner {
         dispatcher: &mut Dispatcher,
         now: Moment,
         slot: Slot<Entry>,
-        saved: &PackedCall,
+        mut saved: saved::Call,
         probing_time: Duration,
     ) -> Option<Self> {
-        let (mut saved, directory) = (saved.unpack()?, dispatcher.directory.load());
+        let directory = dispatcher.directory.load();
         // A new call shares the directory's copy of each user's ID, and so must a resumed call to be no larger.
         for id in saved.user_ids_mut() {
             if let Some(user) = directory.user(id) {

@@ -45,7 +45,9 @@ pub fn read(transaction: &ReadTransaction) -> Result<(SavedCalls, Journal), redb
     for row in table.iter()? {
         let (number, segment) = row?;
         for Line { call, position, json } in index.holding_in(number.value(), &unpack(segment.value())?) {
-            position.into_iter().for_each(|position| calls.add_part(call, position, json));
+            if let Some(position) = position {
+                calls.add_part(call, position, json.unwrap_or_default().as_bytes());
+            }
         }
     }
     Ok((calls, Journal(index)))

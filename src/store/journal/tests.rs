@@ -82,7 +82,9 @@ fn a_part_that_cannot_be_read_costs_only_its_call_and_a_broken_journal_is_named(
             transaction.open_table(SEGMENTS).unwrap().insert(number, segment.as_slice()).unwrap();
         }
         transaction.commit().unwrap();
-        read(&database.begin_read().unwrap()).map(|(calls, _)| calls.sort_out().1).map_err(|error| error.to_string())
+        let partitions = read(&database.begin_read().unwrap()).map_err(|error| error.to_string())?.0.into_partitions();
+        let calls = partitions.iter().flat_map(|partition| partition.calls());
+        Ok::<_, String>(Vec::from_iter(calls.filter(|(_, call)| call.unpack().is_none()).map(|(number, _)| number)))
     };
     assert_eq!(read_from(&[(7, pack("1 0 {\n2 0 {\n3 0 {\n")), (8, pack("2\n3 0\n"))]), Ok(vec![1]));
     assert!(read_from(&[(7, pack("1\n")), (9, pack("1\n"))]).unwrap_err().contains("a segment is missing"));

@@ -27,7 +27,7 @@ pub fn read_calls(link: &mut Link) -> Result<SavedCalls, StoreError> {
         }
         let found: Vec<BTreeMap<u64, Vec<u8>>> = link.ask(&commands)?;
         for (number, parts) in numbers.iter().zip(found) {
-            parts.iter().for_each(|(position, json)| calls.add_part(*number, *position, str::from_utf8(json).ok()));
+            parts.iter().for_each(|(position, json)| calls.add_part(*number, *position, json));
             calls.add_number(*number);
         }
     }
