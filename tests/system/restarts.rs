@@ -93,6 +93,35 @@ async fn a_call_whose_record_is_written_is_not_resumed_though_it_is_still_saved(
     lab.records(1);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Redis"]
+async fn saved_calls_that_cannot_be_read_are_counted_and_removed_and_the_other_call_is_resumed() {
+    const NODE: &str = "callout:mc.example.org:node:a";
+    let mut lab = Store::Redis.lab(&[]);
+    let ((alice, mut alices), (_bob, _bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
+    let call = alice.call(to(McVideo, "bob")).await.unwrap();
+    until!(alices, Event::Connected);
+    lab.wait_until_saved("\"private\"").await;
+    lab.kill();
+    let redis = lab.redis.take().unwrap();
+    let whole: u64 = redis.ask(&format!("SRANDMEMBER {NODE}:calls"));
+    // The first has a damaged part, the second has no part, and the third has a slot that no registry has.
+    let [damaged, empty, out_of_range] = [whole + 1, whole + 2, u64::from(u32::MAX)];
+    redis.ask::<()>(&format!("SADD {NODE}:calls {damaged} {empty} {out_of_range}"));
+    for copy in [damaged, out_of_range] {
+        redis.ask::<()>(&format!("COPY {NODE}:call:{whole} {NODE}:call:{copy}"));
+    }
+    redis.ask::<()>(&format!("HSET {NODE}:call:{damaged} 1 {{"));
+    lab.restart();
+    assert_eq!(lab.get("status")["calls_active"], 1);
+    let is_alone = || redis.ask::<Vec<u64>>(&format!("SMEMBERS {NODE}:calls")) == [whole];
+    wait_until("the store has only the whole call", is_alone);
+    call.hang_up().await;
+    lab.server.signal(Signal::SIGTERM);
+    let log = lab.server.finish(0);
+    assert!(log.contains("3 saved calls cannot be read") && log.contains("calls_resumed=1"), "{log}");
+}
+
 #[test]
 fn suspending_waits_for_nothing_but_an_urgent_call_that_rings_and_sends_no_bye() {
     let mut lab = Lab::fixed(&[STORE, RECORDS]);
