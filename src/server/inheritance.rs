@@ -27,7 +27,7 @@ pub struct Heir {
 }
 
 /// Saved calls that one shard is to resume.
-pub struct Heirs {
+pub struct CallsToResume {
     /// The shards share a partition, which is freed when the last shard has resumed its calls from that partition.
     partitions: Vec<(Arc<Partition>, Vec<Slot<Entry>>)>,
     probing_time: Duration,
@@ -35,8 +35,8 @@ pub struct Heirs {
 
 /// One shard's share. All shards resume their sessions before any resumes a call.
 pub struct Inheritance {
-    pub sessions: Heirs,
-    pub calls: Heirs,
+    pub sessions: CallsToResume,
+    pub calls: CallsToResume,
 }
 
 /// The numbers of the saved calls, by what becomes of each.
@@ -48,14 +48,15 @@ pub struct Outcome {
     pub unreadable: Vec<u64>,
 }
 
-/// Where a saved call is and where it goes. The heap holds only this for a call until the call's turn.
-struct Destination {
+/// What is kept of a saved call between reading all calls and sharing the calls out among the shards.
+struct Outline {
+    epoch: u32,
     partition: u16,
     shard: u16,
     is_session: bool,
 }
 
-impl Heirs {
+impl CallsToResume {
     /// Unpacks one call at a time.
     pub fn for_each(self, mut resume: impl FnMut(Heir)) {
         for (partition, slots) in self.partitions {
@@ -82,8 +83,7 @@ impl Node {
         saved: Vec<Partition>,
         is_wanted: impl Fn(CallId) -> bool,
     ) -> (Vec<Inheritance>, Outcome) {
-        let (mut outcome, mut destinations) = (Outcome::default(), Vec::new());
-        self.epochs.reserve(saved.iter().map(|partition| partition.calls().len()).sum());
+        let (mut outcome, mut outlines) = (Outcome::default(), Vec::new());
         for (index, partition) in (0..).zip(&saved) {
             for (number, packed) in partition.calls() {
                 let Some(call) = packed.unpack().filter(|_| slots_for(number).is_some()) else {
@@ -95,26 +95,27 @@ impl Node {
                     continue;
                 }
                 let home = call.head.shard % self.shards.count;
-                self.epochs.insert(number, call.head.epoch);
                 for (leg, dialog) in call.dialogs() {
-                    self.shards.keep(&dialog.call_id, self.shards.of_leg(Leg(leg), home));
+                    self.shards.assign(&dialog.call_id, self.shards.of_leg(Leg(leg), home));
                 }
                 let is_session = matches!(call.head.body, Body::PreEstablished(_));
-                destinations.push(Destination { partition: index, shard: home as u16, is_session });
+                outlines.push(Outline { epoch: call.head.epoch, partition: index, shard: home as u16, is_session });
                 outcome.resumed.push(number);
             }
         }
+        // In one step, so that the map is allocated once.
+        self.epochs.extend(outcome.resumed.iter().zip(&outlines).map(|(number, outline)| (*number, outline.epoch)));
 
-        let probing_time = spread(PROBING_TIME_WHEN_RESUMED, destinations.len());
-        let heirs = || Heirs { partitions: Vec::new(), probing_time };
+        let probing_time = spread(PROBING_TIME_WHEN_RESUMED, outlines.len());
+        let empty = || CallsToResume { partitions: Vec::new(), probing_time };
         let mut shares =
-            Vec::from_iter((0..self.shards.count).map(|_| Inheritance { sessions: heirs(), calls: heirs() }));
+            Vec::from_iter((0..self.shards.count).map(|_| Inheritance { sessions: empty(), calls: empty() }));
         let saved = Vec::from_iter(saved.into_iter().map(Arc::new));
         let slots = self.calls.reserve_again(outcome.resumed.iter().copied().map(Handle::from_bits));
-        for (slot, Destination { partition, shard, is_session }) in slots.into_iter().zip(destinations) {
+        for (slot, Outline { partition, shard, is_session, .. }) in slots.into_iter().zip(outlines) {
             let Inheritance { sessions, calls } = &mut shares[usize::from(shard)];
-            let heirs = if is_session { sessions } else { calls };
-            slot.into_iter().for_each(|slot| heirs.push(&saved[usize::from(partition)], slot));
+            let to_resume = if is_session { sessions } else { calls };
+            slot.into_iter().for_each(|slot| to_resume.push(&saved[usize::from(partition)], slot));
         }
         (shares, outcome)
     }
@@ -122,7 +123,7 @@ impl Node {
 
 /// How many slots the registry needs for the saved calls, even if `calls.max-calls` has been lowered.
 pub fn slots_needed(saved: &[Partition]) -> usize {
-    saved.iter().flat_map(|partition| partition.calls().into_keys()).filter_map(slots_for).max().unwrap_or_default()
+    saved.iter().flat_map(Partition::numbers).filter_map(slots_for).max().unwrap_or_default()
 }
 
 /// `None` for a number that no call can have had.

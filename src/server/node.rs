@@ -264,7 +264,7 @@ impl Shards {
     }
 
     /// Makes the messages of a resumed dialog go to `shard`.
-    pub(super) fn keep(&mut self, call_id: &str, shard: usize) {
+    pub(super) fn assign(&mut self, call_id: &str, shard: usize) {
         if self.of(call_id) != shard {
             self.inherited.insert(self.hasher.hash_one(call_id), shard as u16);
         }

@@ -58,6 +58,11 @@ impl SavedCalls {
 }
 
 impl Partition {
+    /// A call's number comes once for each entry of that call.
+    pub fn numbers(&self) -> impl Iterator<Item = u64> {
+        self.memory.iter().filter_map(split_number).map(|(number, _)| number)
+    }
+
     /// By number.
     pub fn calls(&self) -> BTreeMap<u64, PackedCall<'_>> {
         let mut calls = BTreeMap::new();
