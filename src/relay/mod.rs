@@ -29,6 +29,7 @@ pub use self::stream::{Owner, Route};
 use self::table::Command;
 pub use self::table::{Report, Table};
 pub use self::worker::{Tuning, Workers};
+pub use kernel::raise_niceness;
 
 /// Wakes a worker that has this many commands waiting, so that an idle one's queue stays short.
 const WAKE_THRESHOLD: usize = 1024;

@@ -4,6 +4,8 @@ use std::path::Path;
 use std::{fmt, fs};
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
+use nix::sys::sysinfo::sysinfo;
+use nix::unistd::{SysconfVar, sysconf};
 
 use super::memory::HIGH_SHARE;
 use crate::config::Threads;
@@ -69,9 +71,8 @@ impl MemoryLimit {
         };
         let of_rlimit = |resource, counted| soft_limit(resource).map(|limit| beyond(limit, counted));
         let cgroups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-        let host = rustix::system::sysinfo();
         let limits = [
-            (Some(host.totalram as u64 * u64::from(host.mem_unit)), "the host's memory"),
+            (sysinfo().ok().map(|host| host.ram_total()), "the host's memory"),
             (limit_of_cgroups(&cgroups, "/sys/fs/cgroup".as_ref()), "the cgroup's limit"),
             (of_rlimit(Resource::RLIMIT_DATA, used.data), "what ulimit -d leaves"),
             (of_rlimit(Resource::RLIMIT_AS, used.address_space), "what ulimit -v leaves"),
@@ -97,8 +98,9 @@ impl MemoryInUse {
     /// All zero without /proc.
     pub fn now() -> Self {
         let statm = fs::read_to_string("/proc/self/statm").unwrap_or_default();
+        let page_size = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().unwrap_or_default() as u64;
         let pages = statm.split(' ').filter_map(|pages| pages.parse::<u64>().ok());
-        match Vec::from_iter(pages.map(|pages| pages * rustix::param::page_size() as u64))[..] {
+        match Vec::from_iter(pages.map(|pages| pages * page_size))[..] {
             [address_space, resident, _shared, _text, _libraries, data, ..] => Self { resident, address_space, data },
             _ => Self::default(),
         }

@@ -341,7 +341,7 @@ pub(crate) fn failed_to(what: impl Into<String>) -> impl FnOnce(io::Error) -> St
         let remedy = match source.kind() {
             ErrorKind::AddrInUse => ". Stop the program that has it, or choose another",
             ErrorKind::AddrNotAvailable => ". Choose an address that this host has",
-            _ if source.raw_os_error() == Some(libc::EMFILE) => {
+            _ if source.raw_os_error() == Some(nix::libc::EMFILE) => {
                 ". Raise the limit on open files (ulimit -n), or use fewer ports"
             }
             _ => "",

@@ -65,8 +65,7 @@ impl Queue {
 
 impl Opener {
     fn run(mut self, [urgent, ordinary]: &[Receiver<Box<Waiting>>; 2], shards: &[UnboundedSender<Work>]) {
-        // On Linux it is this thread's alone. Where it is refused, log-ons only compete on equal terms.
-        let _ = rustix::process::nice(NICENESS);
+        crate::relay::raise_niceness(NICENESS);
         while let Ok(mut waiting) = select_biased!(recv(urgent) -> next => next, recv(ordinary) -> next => next) {
             let shard = &shards[waiting.shard];
             if clock::now().since(waiting.since) < PATIENCE && !shard.is_closed() {

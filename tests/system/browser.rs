@@ -54,7 +54,7 @@ impl Browser {
 
         let mut flags = Vec::from(FLAGS.map(String::from));
         flags.push(format!("--user-data-dir={}", browser.folder.path().join("profile").display()));
-        if rustix::process::geteuid().is_root() {
+        if nix::unistd::geteuid().is_root() {
             flags.push("--no-sandbox".into());
         }
         let wanted = json!({ "goog:chromeOptions": { "args": flags }, "goog:loggingPrefs": { "browser": "WARNING" } });

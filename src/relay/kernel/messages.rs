@@ -3,6 +3,7 @@
 
 use std::mem::offset_of;
 
+use nix::libc;
 use socket2::SockAddr;
 
 use super::blank_header;

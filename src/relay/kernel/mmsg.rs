@@ -5,6 +5,7 @@ use std::os::fd::AsRawFd;
 use std::ptr::null_mut;
 
 use nix::errno::Errno;
+use nix::libc;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
 use super::messages::Messages;

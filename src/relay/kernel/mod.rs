@@ -10,6 +10,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use nix::errno::Errno;
+use nix::libc;
 use nix::sys::eventfd::EventFd;
 
 use super::batch::Batch;
@@ -111,4 +112,11 @@ fn route_from(port: u16, address: &[u8]) -> Option<Route> {
 fn blank_header() -> libc::mmsghdr {
     // SAFETY: it holds only integers and raw pointers, for which zero is a valid value.
     unsafe { std::mem::zeroed() }
+}
+
+/// Lowers the scheduling priority of the calling thread. On Linux the nice value belongs to the thread, not to the
+/// process. If the kernel refuses, the thread keeps its priority.
+pub fn raise_niceness(increment: i32) {
+    // SAFETY: `nice` takes no pointer and touches no memory of the process.
+    unsafe { libc::nice(increment) };
 }

@@ -11,6 +11,7 @@ use std::time::Duration;
 use io_uring::types::{BufRingEntry, CancelBuilder, Fd, Fixed, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use nix::errno::Errno;
+use nix::libc;
 use nix::sys::eventfd::EventFd;
 
 use super::messages::Messages;
