@@ -50,6 +50,18 @@ mod directory;
 mod control;
 
 #[cfg(feature = "server")]
+mod settings;
+
+#[cfg(feature = "server")]
+mod procedure;
+
+#[cfg(feature = "server")]
+mod leg;
+
+#[cfg(feature = "server")]
+mod pre_established;
+
+#[cfg(feature = "server")]
 mod call;
 
 #[cfg(feature = "server")]
@@ -118,7 +130,8 @@ pub mod internals {
         )*};
     }
 
-    expose!(time wire saved security sip directory control call observe keys transport config store relay server client);
+    expose!(time wire saved security sip directory control settings procedure leg pre_established call);
+    expose!(observe keys transport config store relay server client);
 
     #[cfg(feature = "cli")]
     expose!(load);

@@ -14,8 +14,8 @@ use super::error::{ApiError, Problem};
 use super::people::{Id, Named, User, identity, show};
 use super::presence::Alert;
 use super::{Admin, Answer, Asked};
-use crate::call::Input;
 use crate::directory::{Bar, Barring, CallRules};
+use crate::leg::Input;
 use crate::server::registry::Handle;
 
 type Pair = Result<Path<(String, String)>, PathRejection>;

@@ -4,26 +4,12 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::link::Link;
-use super::{Body, Call, Context, Ending, Input};
+use super::variant::{Body, Call};
+use crate::leg::{Context, Ending, Input, Link, NodeChange};
 use crate::sip::{Event, Leg, ServerId};
 
-#[derive(Clone, Copy, Debug)]
-pub enum NodeChange {
-    /// The node has been down for its resume-time.
-    Lost,
-    /// The node may no longer have its dialogs with us. Each is probed within this time, so that many make no flood.
-    InDoubt(Duration),
-    Back,
-}
-
 impl Call {
-    pub(super) fn follow_node(
-        &mut self,
-        context: &mut Context<'_>,
-        node: ServerId,
-        change: NodeChange,
-    ) -> Result<(), Ending> {
+    pub fn follow_node(&mut self, context: &mut Context<'_>, node: ServerId, change: NodeChange) -> Result<(), Ending> {
         match change {
             NodeChange::Lost => {
                 self.legs_to(node).into_iter().try_for_each(|leg| self.step(context, Input::Sip(leg, Event::PeerLost)))

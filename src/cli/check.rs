@@ -6,10 +6,10 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use super::{Outcome, say};
-use crate::call::Settings;
 use crate::config::{AdminSettings, Config, KeySource, Operation, date};
 use crate::directory::{Partner, Partners, Proof, Server, User};
 use crate::security::hop::Switches;
+use crate::settings::Settings;
 use crate::transport::clock;
 
 const PROFILES_SHOWN: usize = 20;

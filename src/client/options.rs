@@ -154,7 +154,7 @@ impl ClientConfig {
         let server = route.and_then(|route| Some(route.at(route.ip()?).address)).unwrap_or(server);
         let mut documents = Documents::default();
         documents.priorities = Service::ALL.map(|service| config.settings.of(service).resource_priorities.clone());
-        let crate::call::Protection { switches, ref identity, has_keys } = config.settings.protection;
+        let crate::settings::Protection { switches, ref identity, has_keys } = config.settings.protection;
         let protection = Protection {
             confidentiality: switches.confidentiality,
             integrity: switches.integrity,

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use super::section::Section;
 use super::server::TIMER;
 use super::value::SocketAddress;
-use crate::call::ServiceSettings;
+use crate::settings::ServiceSettings;
 use crate::wire::sdp::MediaKind;
 use crate::wire::sip::parse_ip;
 use crate::wire::urgency::{Dscp, Urgency};

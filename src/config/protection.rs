@@ -7,12 +7,12 @@ use std::time::{Duration, UNIX_EPOCH};
 use super::Config;
 use super::documents::{Documents, ServiceDocument};
 use super::section::Section;
-use crate::call::Protection;
 use crate::directory::{Function, Server};
 use crate::keys::{Keys, LabKms, Roll, SERVER_FOLDER};
 use crate::security::hop::Switches;
 use crate::security::key::Purpose;
 use crate::security::mikey::default_server_identity;
+use crate::settings::Protection;
 use crate::wire::identity::Identity;
 
 /// So much warning is given before the last key set ends.

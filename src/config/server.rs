@@ -5,14 +5,14 @@ use std::num::NonZero;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::access::TlsUse;
+use super::access::{self, TlsUse};
 use super::documents::Documents;
 use super::section::Section;
 use super::value::Domain;
-use super::{BackendChoice, Config, Limits, Outside, PcfSettings, Threads, access, operation, priority};
-use crate::call::{MediaAddress, ServiceSettings, Settings};
+use super::{BackendChoice, Config, Limits, Outside, PcfSettings, Threads, operation, priority};
 use crate::directory::{CallRules, Contact};
 use crate::security::digest::Algorithm;
+use crate::settings::{MediaAddress, ServiceSettings, Settings};
 use crate::sip::{Endpoint, MIN_SESSION_INTERVAL, Transport};
 use crate::wire::control::{Priority, ReceptionMode, field};
 use crate::wire::service::Service;

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::call::CALLER;
+use crate::procedure::CALLER;
 use crate::sip::{Leg, LegMap};
 use crate::wire::control::Kind;
 use crate::wire::identity::Identity;

@@ -21,7 +21,7 @@ pub use self::record::CallRecord;
 pub use self::spool::Spool;
 pub use self::story::{CallId, End, Outcome, Progress, Story, timestamp};
 pub use self::troubles::{Trouble, Troubles};
-use crate::call::{CallKind, Refusal};
+use crate::procedure::{CallKind, Refusal};
 use crate::sip::Hop;
 use crate::wire::sip::Status;
 use crate::wire::warning::WarningCode;

@@ -4,7 +4,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Outcome, Progress, Story, timestamp};
-use crate::call::Refusal;
+use crate::procedure::Refusal;
 use crate::wire::identity::Identity;
 use crate::wire::rights::Lack;
 use crate::wire::warning::WarningCode;

@@ -3,12 +3,14 @@
 use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::{Counter, Direction, Ladder, Party, Step, What, lock};
-use crate::call::{CallKind, Ending, Heading, Refusal};
+use crate::leg::Ending;
+use crate::procedure::{CallKind, Heading, Refusal};
 use crate::saved::{self, Clocks, Stamp};
 use crate::time::Moment;
 use crate::wire::identity::Identity;

@@ -9,7 +9,7 @@ use super::rota::Rota;
 use super::route_map::RouteMap;
 use super::stream::{Route, StreamId};
 use super::worker_of;
-use crate::call::Peer;
+use crate::leg::Peer;
 
 /// How many of the least used pairs are searched for one that the peer's address does not use yet.
 const SEARCH_WIDTH: usize = 16;

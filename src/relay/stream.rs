@@ -1,12 +1,13 @@
 //! One stream of one leg, as its actor and the workers share it.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use super::sockets::SocketId;
 use super::{Datagram, Topology};
-use crate::call::Peer;
 use crate::control::server::Activity;
+use crate::leg::Peer;
 use crate::saved;
 use crate::security::hop::Srtcp;
 use crate::sip::Leg;

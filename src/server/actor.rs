@@ -3,7 +3,8 @@
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{self, Poll};
 
 use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
@@ -11,7 +12,7 @@ use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
 use super::node::{Inquiry, Mailbox};
 use super::runner::Runner;
 use super::shard::Shard;
-use crate::call::Input;
+use crate::leg::Input;
 use crate::time::Moment;
 use crate::transport::clock::{self, Alarm};
 use crate::wire::control::{ControlMessage, Kind};

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::node::Node;
 use super::registry::Handle;
-use crate::call::{Call, Input};
+use crate::call::Call;
+use crate::leg::Input;
 use crate::outbound::pcf::{AppSession, Bearer, Flow};
 use crate::relay::{CallMedia, Route};
 use crate::sip::{Leg, LegMap};

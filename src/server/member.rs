@@ -11,13 +11,13 @@ use tokio::sync::mpsc::UnboundedSender;
 use super::dispatch::Work;
 use super::node::Node;
 use super::steward::{Definitions, Steward};
-use crate::call::{Input, Settings};
 use crate::directory::Directory;
+use crate::leg::Input;
 use crate::observe::Trouble;
 use crate::saved::Clocks;
+use crate::settings::Settings;
 use crate::store::{Member, News, Phase, Row};
-use crate::transport::clock;
-use crate::transport::threads;
+use crate::transport::{clock, threads};
 
 pub struct Membership {
     node: Arc<Node>,

@@ -9,7 +9,8 @@ use rand::rngs::StdRng;
 
 use super::node::{Node, Shards};
 use super::registry::Handle;
-use crate::call::{Berth, Names, Post};
+use crate::procedure::Names;
+use crate::procedure::pre_established::{Berth, Post};
 use crate::sip::Leg;
 use crate::wire::sip::{Message, Uri};
 use crate::wire::text::{before, cut};
@@ -43,7 +44,7 @@ impl Names for CallNames<'_> {
 
     fn post(&self) -> Post {
         let (calls, call) = (self.node.calls.clone(), self.call);
-        Box::new(move |input| calls.post(call, input))
+        Box::new(move |message| calls.post(call, message.into()))
     }
 
     fn call_id(&self, random: &mut StdRng) -> String {

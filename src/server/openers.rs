@@ -11,8 +11,8 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::dispatch::{Waiting, Work};
 use super::node::Node;
-use crate::call::Uids;
 use crate::keys::Keys;
+use crate::procedure::registration::Uids;
 use crate::time::Moment;
 use crate::transport::{clock, threads};
 

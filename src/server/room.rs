@@ -6,8 +6,9 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::node::{Entry, Node};
 use super::registry::{Handle, Slot};
-use crate::call::{Capacity, Clause, Input, Refusal, lack_of_resources};
+use crate::leg::Input;
 use crate::observe::{Counter, Story};
+use crate::procedure::{Capacity, Clause, Refusal, lack_of_resources};
 use crate::wire::control::Priority;
 use crate::wire::sip::Status;
 use crate::wire::urgency::Urgency;

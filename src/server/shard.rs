@@ -16,7 +16,7 @@ use super::dispatch::{Dispatcher, LogOn, Output, Work};
 use super::inheritance::Inheritance;
 use super::node::Node;
 use super::openers;
-use crate::call::{Input, Stop};
+use crate::leg::{Input, Stop};
 use crate::observe::Counter;
 use crate::relay::{Datagram, Sockets};
 use crate::sip::Inbound;

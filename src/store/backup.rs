@@ -9,10 +9,10 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use super::{alarms, record};
-use crate::call::Settings;
 use crate::config::Definition;
 use crate::directory::{Binding, Directory, Raised};
 use crate::saved::Clocks;
+use crate::settings::Settings;
 use crate::wire::identity::Identity;
 
 /// Raise it with any change that an earlier version could not read, and migrate.

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::Row;
-use crate::call::Settings;
 use crate::directory::{Directory, Raised};
 use crate::saved::Clocks;
+use crate::settings::Settings;
 use crate::wire::identity::Identity;
 
 pub trait Member: Send + Sync {

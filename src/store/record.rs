@@ -6,13 +6,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::key::{ClearKey, SealedKey};
-use crate::call::Settings;
 use crate::directory::{Binding, Directory, Published, Reach, Registration};
 use crate::keys::Sealer;
 use crate::saved::{self, Clocks, Stamp};
 use crate::security::digest::PasswordFingerprint;
 use crate::security::hop::{End, HopKey, Indexes, Origin, Shield};
 use crate::security::key::Key;
+use crate::settings::Settings;
 use crate::sip::{Endpoint, Hop};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;

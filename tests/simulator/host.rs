@@ -7,9 +7,11 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use callout::Keys;
-use callout::internals::call::{Call, Input, Uids};
+use callout::internals::call::Call;
 use callout::internals::keys::Sealer;
+use callout::internals::leg::Input;
 use callout::internals::observe::Counters;
+use callout::internals::procedure::registration::Uids;
 use callout::internals::relay::{Relay, Report, Route, Table, Wake, worker_of};
 use callout::internals::saved::{Change, Clocks, Part, Place};
 use callout::internals::server::dispatch::{Dispatcher, Output, Waiting, Work, is_plainly_ordinary, screen};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use callout::Service::{McPtt, McVideo};
-use callout::internals::call::Input;
+use callout::internals::leg::Input;
 use callout::internals::observe::Counter;
 use callout::internals::wire::sip::Name;
 

@@ -6,11 +6,11 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use callout::Identity;
-use callout::internals::call::Settings;
 use callout::internals::directory::{Directory, NodeName};
 use callout::internals::saved::Clocks;
 use callout::internals::server::dispatch::Work;
 use callout::internals::server::node::Node;
+use callout::internals::settings::Settings;
 use callout::internals::store::{Member, News, Phase, Replica, Row, RowName, Table};
 use callout::internals::time::Moment;
 

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 const SOURCE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src");
-const CORES: [&str; 11] = [
+const CORES: [&str; 15] = [
     "time.rs",
     "wire",
     "saved",
@@ -11,6 +11,10 @@ const CORES: [&str; 11] = [
     "sip",
     "directory",
     "control",
+    "settings.rs",
+    "procedure",
+    "leg",
+    "pre_established",
     "call",
     "observe",
     "client/core",

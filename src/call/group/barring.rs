@@ -1,19 +1,12 @@
 //! Ending the legs of those who are barred or are no longer members. The others go on.
 
-use super::crowd::Crowd;
-use super::{GroupCall, Purpose, Release};
-use crate::call::ending::by_administrator;
-use crate::call::{Context, Ending};
+use super::state::{GroupCall, Purpose};
 use crate::directory::{Bar, Barring, Directory};
+use crate::leg::{Context, Crowd, Ending, Release, by_administrator};
 use crate::wire::identity::Identity;
 
 impl GroupCall {
-    pub(super) fn bar(
-        &mut self,
-        context: &mut Context<'_>,
-        crowd: &mut Crowd,
-        barring: &Barring,
-    ) -> Result<(), Ending> {
+    pub fn bar(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, barring: &Barring) -> Result<(), Ending> {
         let directory = context.directory;
         let has_changed = barring.groups.contains(&self.id);
         if has_changed && let Purpose::Group(group) = &mut self.purpose {
@@ -49,7 +42,7 @@ impl GroupCall {
     }
 
     /// For a user who was admitted under an earlier directory.
-    pub(super) fn bar_of(&self, directory: &Directory, user: &Identity) -> Option<Bar> {
+    pub fn bar_of(&self, directory: &Directory, user: &Identity) -> Option<Bar> {
         let has_left_group = matches!(self.purpose, Purpose::Group(_)) && !directory.is_member(user, &self.id);
         directory.bar_of(self.service, user).or(has_left_group.then_some(Bar::NoLongerMember))
     }

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::call::Context;
+use crate::leg::Context;
 use crate::saved;
 use crate::sip::{Event, Leg, Notice, Notifier, Subscribing};
 use crate::time::{Moment, earliest};
@@ -19,10 +19,13 @@ use crate::wire::xml::info::Info;
 
 /// Between two rounds of notifications.
 const GATHERING_TIME: Duration = Duration::from_secs(1);
+
 /// What TS 24.281 9.2.3 gives a NOTIFY by default.
 const NOTIFY_EXPIRES: u32 = 3600;
+
 /// So that a notification fits a SIP message, however long the identities and even if they are encrypted.
 const USERS_ON_A_PAGE: usize = 64;
+
 /// A subscriber that is further behind than the whole roster and this gets the whole roster instead.
 const MAX_BACKLOG: usize = 8;
 

@@ -3,18 +3,15 @@
 //! RTP is forwarded byte for byte, so a call is protected or in clear for all. A protected call goes in clear only while
 //! a participant who has raised its emergency lacks the key, on that participant's signed word.
 
-use super::admission::Entrant;
-use super::crowd::Crowd;
-use super::returning::Absence;
-use super::{GroupCall, Stage};
-use crate::call::emergency::Claim;
-use crate::call::link::Link;
-use crate::call::logon::info_among;
-use crate::call::{Context, Ending, Refusal, controlling};
+use super::late_entry::Absence;
+use super::state::{GroupCall, Stage};
+use crate::leg::{Context, Crowd, Ending, Link};
+use crate::procedure::group_call::Entrant;
+use crate::procedure::{Refusal, info_among, no_key_statement};
 use crate::sip::{Leg, Rejection};
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
-use crate::wire::rights::Alarm;
+use crate::wire::rights::{Alarm, Claim};
 use crate::wire::sip::{Content, Interruption, Message, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::{Extension, MediaStatement};
@@ -29,20 +26,20 @@ impl GroupCall {
     }
 
     /// What the server signs of the call's media, since the SDP is not signed.
-    pub(super) fn media_statement(&self) -> Option<MediaStatement> {
+    pub fn media_statement(&self) -> Option<MediaStatement> {
         let statement = if self.is_protected() { MediaStatement::Protected(None) } else { MediaStatement::NoKey };
         self.wants_protection.then_some(statement)
     }
 
     /// Whether the entrant's offer fits the call, or the call is to go in clear for the entrant.
-    pub(super) fn fits_protection(&self, entrant: &Entrant, granted: Option<&Claim>) -> bool {
+    pub fn fits_protection(&self, entrant: &Entrant, granted: Option<&Claim>) -> bool {
         let is_raiser = matches!(granted, Some(Claim::Raise { alarm: Alarm::Emergency, .. }))
             || self.has_raised_emergency(entrant.user());
         entrant.offer.is_secure() == self.is_protected() || (entrant.lacks_key && is_raiser)
     }
 
     /// An emergency that comes with the refused INVITE is still raised, and the group is told.
-    pub(super) fn refuse_protection(
+    pub fn refuse_protection(
         &mut self,
         context: &mut Context<'_>,
         crowd: &mut Crowd,
@@ -56,8 +53,7 @@ impl GroupCall {
         }
         let cause = if self.is_protected() { "the call's media is protected" } else { "the call's media is in clear" };
         // With the urgency, so that a client knows whether its policy lets it come again in clear.
-        let info =
-            if self.is_protected() { Info::default() } else { controlling::no_key_statement(entrant.request_id) };
+        let info = if self.is_protected() { Info::default() } else { no_key_statement(entrant.request_id) };
         let info =
             Alarm::of(self.urgency).into_iter().fold(info, |info, it| info.indicating(it, self.kind().scope(), true));
         let content = Content::new().parts((info != Info::default()).then(|| info.to_part(self.service)));
@@ -69,7 +65,7 @@ impl GroupCall {
     }
 
     /// Changes the protection for all, if a raiser who lacks the key has come or the last has gone.
-    pub(super) fn follow_keys(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+    pub fn follow_keys(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
         let needs_clear =
             self.urgency == Urgency::Emergency && self.keyless.values().any(|it| self.has_raised_emergency(it));
         if self.wants_protection && needs_clear == self.is_protected() {
@@ -82,7 +78,7 @@ impl GroupCall {
     }
 
     /// Offers a participant the protection that the call has now, if its session has another.
-    pub(super) fn align_protection(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg) {
+    pub fn align_protection(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg) {
         let is_secure = self.is_protected();
         let Some(link) =
             crowd.get(leg).filter(|link| link.local_description().is_some_and(|it| it.is_secure() != is_secure))
@@ -98,7 +94,7 @@ impl GroupCall {
     }
 
     /// A participant that refuses the change of protection may still take a new invitation.
-    pub(super) fn handle_refused_proposal(
+    pub fn handle_refused_proposal(
         &mut self,
         context: &mut Context<'_>,
         crowd: &mut Crowd,
@@ -115,13 +111,7 @@ impl GroupCall {
     }
 
     /// A listener's INFO that says whether it can open what it is sent. The sender whom the INFO names is told.
-    pub(super) fn handle_key_report(
-        &mut self,
-        context: &mut Context<'_>,
-        crowd: &mut Crowd,
-        leg: Leg,
-        request: &Message,
-    ) {
+    pub fn handle_key_report(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, request: &Message) {
         let Some((info, participant)) = self.info_in(request).zip(self.joined.get(&leg)) else { return };
         let listener = participant.party.user.id.clone();
         match info.callout.lacks_key {
@@ -145,7 +135,7 @@ impl GroupCall {
     }
 
     /// Says why an invitation was refused with 488, if the protection was the cause.
-    pub(super) fn note_unacceptable(
+    pub fn note_unacceptable(
         &mut self,
         context: &mut Context<'_>,
         user: &Identity,
@@ -162,7 +152,7 @@ impl GroupCall {
     }
 
     /// Tells the initiator who is left out for lack of the key.
-    pub(super) fn report_refusals(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+    pub fn report_refusals(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
         if matches!(self.stage, Stage::Running(_)) {
             for user in std::mem::take(&mut self.unreported) {
                 self.legs_of(&self.initiator)
@@ -173,7 +163,7 @@ impl GroupCall {
     }
 
     /// For the end of a call that nobody has answered.
-    pub(super) fn refusal_for_keys(&self) -> Option<Ending> {
+    pub fn refusal_for_keys(&self) -> Option<Ending> {
         let cause = "nobody has answered, and a member lacks the group's key";
         (!self.unreported.is_empty())
             .then(|| Refusal::open(Status::TEMPORARILY_UNAVAILABLE, self.clause(), cause).into())
@@ -203,7 +193,7 @@ impl GroupCall {
     }
 
     /// An ad hoc call borrows the key of another group.
-    pub(super) fn key_group(&self) -> &Identity {
+    pub fn key_group(&self) -> &Identity {
         self.info.preconfigured_group.as_ref().unwrap_or(&self.id)
     }
 

@@ -1,55 +1,15 @@
 //! Carrying devices into another call of their group: when the node that controlled an urgent call is lost, and when two
 //! nodes find that each has a call of one group. The standard has one controlling function for a group, and no such step.
 
-use std::sync::Arc;
-
-use super::crowd::Crowd;
-use super::inviting::Devices;
-use super::{GroupCall, Purpose, Stage};
-use crate::call::invitation::Party;
-use crate::call::partner::exported_client;
-use crate::call::{Context, Desk, Ending};
+use super::invite::Devices;
+use super::state::{GroupCall, Purpose, Stage};
 use crate::directory::NodeName;
-use crate::sip::ServerId;
-use crate::wire::identity::Identity;
+use crate::leg::{Context, Crowd, Ending};
+use crate::procedure::Desk;
+use crate::procedure::group_call::Reentry;
 use crate::wire::rights::Alarm;
-use crate::wire::sdp::Description;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name};
-use crate::wire::xml::extension::Extension;
 use crate::wire::xml::info::Info;
-
-/// A device has lost its leg in a group's call, and is to be invited to the call that takes that one's place.
-#[derive(Debug)]
-pub struct Reentry {
-    pub service: Service,
-    pub group: Identity,
-    pub user: Identity,
-    pub client: Arc<str>,
-    /// Those of an urgent call, which is started anew if the group has no call.
-    pub formats: Option<Description>,
-    /// The nodes that are not to be asked.
-    pub shunned: Vec<ServerId>,
-}
-
-impl Reentry {
-    pub(in crate::call) fn of(service: Service, group: &Identity, party: &Party, formats: Option<Description>) -> Self {
-        let (user, client) = (party.user.id.clone(), party.client.clone());
-        Self { service, group: group.clone(), user, client, formats, shunned: Vec::new() }
-    }
-
-    /// For the MESSAGE to the group's node.
-    pub(in crate::call) fn content(&self) -> Content {
-        let info = Info {
-            request_uri: Some(self.group.clone()),
-            calling_user: Some(self.user.clone()),
-            client_id: Some(exported_client(&self.user, &self.client)),
-            callout: Extension { asks_for_reentry: true, ..Extension::default() },
-            ..Info::default()
-        };
-        Content::new().parts([info.to_part(self.service)]).parts(self.formats.as_ref().map(Description::to_part))
-    }
-}
 
 impl GroupCall {
     /// A call that nobody has asked for, in the name of the group's raiser. `None` unless the group's state is urgent.
@@ -70,7 +30,7 @@ impl GroupCall {
     }
 
     /// The start of a call that has no initiator's INVITE.
-    pub(super) fn invite_members(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+    pub fn invite_members(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
         let (Stage::New, Purpose::Group(group)) = (&self.stage, &self.purpose) else { return };
         let group = group.clone();
         self.follow_state(context);
@@ -79,12 +39,7 @@ impl GroupCall {
         }
     }
 
-    pub(super) fn take_reentry(
-        &mut self,
-        context: &Context<'_>,
-        crowd: &mut Crowd,
-        Reentry { user, client, .. }: Reentry,
-    ) {
+    pub fn take_reentry(&mut self, context: &Context<'_>, crowd: &mut Crowd, Reentry { user, client, .. }: Reentry) {
         if context.directory.is_member(&user, &self.id) {
             self.doubt_sessions(context, crowd, &user);
             if self.devices.get(&user).and_then(|devices| *devices.get(&client)?).is_none() {
@@ -94,7 +49,7 @@ impl GroupCall {
     }
 
     /// Ends this call in favour of the group's call at another node.
-    pub(super) fn give_way(&self, context: &mut Context<'_>, node: NodeName) -> Result<(), Ending> {
+    pub fn give_way(&self, context: &mut Context<'_>, node: NodeName) -> Result<(), Ending> {
         let Purpose::Group(group) = &self.purpose else { return Ok(()) };
         let mut formats = self.formats.clone();
         formats.set_secure(self.wants_protection);

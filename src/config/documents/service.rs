@@ -1,11 +1,11 @@
 //! Service configuration documents (TS 24.484 8.4 and 9.4).
 
 use super::element::Element;
-use crate::call::ServiceSettings;
 use crate::config::groups::each_once;
 use crate::config::server::MAX_QUEUE_SIZE;
 use crate::control::server::Policy;
 use crate::directory::{Alias, CallRules};
+use crate::settings::ServiceSettings;
 use crate::wire::service::Service;
 use crate::wire::xml::documents;
 

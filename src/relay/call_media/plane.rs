@@ -1,9 +1,14 @@
 //! A call's media as its procedures and its arbiter see it.
 
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::sync::Arc;
+
 use super::{Borrowed, CallMedia, Datagram, Lease, RtpLeases, Topology};
-use crate::call::{Kit, Lender, MediaPlane, Peer};
 use crate::control::Ssrcs;
 use crate::control::server::{Activity, Plane};
+use crate::leg::{MediaPlane, Peer};
+use crate::procedure::pre_established::{Kit, Lender};
 use crate::relay::stream::{Owner, Route, Stream};
 use crate::relay::table::Command;
 use crate::saved;
@@ -16,9 +21,6 @@ use crate::wire::rtcp::Compound;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::MediaKind;
 use crate::wire::urgency::Urgency;
-use std::collections::VecDeque;
-use std::net::IpAddr;
-use std::sync::Arc;
 
 /// Who we are in the RTCP that we send ourselves.
 const OUR_SSRC: Ssrc = Ssrc(u32::from_be_bytes(*b"MCsv"));

@@ -7,11 +7,17 @@ use dashmap::Entry;
 
 use super::screening::may_be_urgent;
 use super::{Dispatcher, LogOn, Output, Work};
-use crate::call::{
-    Admitted, CALLER, Call, Clause, Desk, Destination, Heading, Input, Joining, Lent, Opening, Order, Referred,
-    Refusal, Sender, Subscription, Tidings, Upload, Watcher, lack_of_resources,
-};
+use crate::call::Call;
+use crate::leg::{Input, Lent};
 use crate::observe::{Counter, Ladder, Party, Story};
+use crate::procedure::emergency::{Tidings, mark_deliveries_unconfirmed};
+use crate::procedure::group_call::{Destination, Joining, Watcher};
+use crate::procedure::pre_established::{Opening, Order, Referred, admit_refer};
+use crate::procedure::registration::{Upload, receive_upload, unprotect_and_take_key};
+use crate::procedure::{
+    Admitted, CALLER, Clause, Desk, Heading, Refusal, Sender, Subscription, admit_invite, admit_subscription,
+    handle_request, lack_of_resources,
+};
 use crate::server::names::{self, CallNames};
 use crate::server::node::Node;
 use crate::server::overload::RequestKind;
@@ -47,14 +53,14 @@ impl Dispatcher {
     /// For a REGISTER, a PUBLISH or a MESSAGE outside a call.
     pub(super) fn handle_notice(&mut self, now: Moment, mut request: Box<Incoming>, upload: Option<Upload>) {
         let mut desk = self.node.desk(self.directory.load(), now, &mut self.random);
-        if let Err(refusal) = upload.map_or(Ok(()), |upload| desk.receive_upload(upload)) {
+        if let Err(refusal) = upload.map_or(Ok(()), |upload| receive_upload(upload, &mut desk)) {
             return self.refuse_upload(now, request, &refusal);
         }
-        let opened = desk.open_notice(&mut request);
+        let opened = unprotect_and_take_key(&mut request, &desk);
         let (proven, uploads) = (desk.proven, desk.uploads);
         let Some(accepted) = self.consider(now, &request, Counter::LogOnsRefused, |_, desk| {
             (desk.proven, desk.uploads) = (proven, uploads);
-            opened.and_then(|()| desk.take_notice(&request))
+            opened.and_then(|()| handle_request(&request, desk))
         }) else {
             return;
         };
@@ -80,7 +86,8 @@ impl Dispatcher {
     }
 
     pub(super) fn handle_subscribe(&mut self, now: Moment, request: Box<Incoming>) {
-        match self.consider(now, &request, Counter::SubscriptionsRefused, |_, desk| desk.subscribe(&request)) {
+        match self.consider(now, &request, Counter::SubscriptionsRefused, |_, desk| admit_subscription(&request, desk))
+        {
             Some(Subscription::Presence(watch)) => {
                 let node = self.node.clone();
                 let names = CallNames { node: &node, shard: self.shard, call: Handle::NONE };
@@ -115,7 +122,7 @@ impl Dispatcher {
         let queueing = self.queueing_of(now, &refer);
         let referred = self.consider(now, &refer, Counter::CallsRefused, |node, desk| {
             desk.readmitted = readmitted;
-            match desk.refer(&refer, berth, node.capacity(), &mut tidings)? {
+            match admit_refer(&refer, berth, node.capacity(), &mut tidings, desk)? {
                 Referred::Call(admitted) => make_room(node, shard, &refer, queueing, admitted, desk).map(Ok),
                 no_call => Ok(Err(no_call)),
             }
@@ -182,7 +189,7 @@ impl Dispatcher {
 
     /// A device of the user may have restarted, and is to be told again by every server. [`Self::announce`] must follow.
     fn follow_start(&mut self, now: Moment, user: &Identity) {
-        self.node.desk(self.directory.load(), now, &mut self.random).doubt_telling(user);
+        mark_deliveries_unconfirmed(user, &self.node.desk(self.directory.load(), now, &mut self.random));
         if !self.node.directory().partners.all.is_empty() {
             self.outputs.push_back(Output::Pass(self.node.shards.of(user.as_str()), Work::Started(user.clone())));
         }
@@ -314,7 +321,7 @@ fn admit(
         return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
     }
     let Some(opening) = Opening::admit(invite, desk).transpose()? else {
-        let admitted = desk.admit(invite, node.capacity(), tidings)?;
+        let admitted = admit_invite(invite, node.capacity(), tidings, desk)?;
         return make_room(node, shard, invite, queueing, admitted, desk);
     };
     node.check_open(Urgency::Normal)?;

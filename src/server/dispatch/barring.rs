@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::Dispatcher;
-use crate::call::Input;
 use crate::directory::Barring;
+use crate::leg::Input;
+use crate::procedure::log_off_notice;
 use crate::server::names::CallNames;
 use crate::server::registry::Handle;
 use crate::time::Moment;
@@ -23,7 +24,7 @@ impl Dispatcher {
 
         let names = CallNames { node: &node, shard, call: Handle::NONE };
         for device in barring.logged_off.iter().filter(|(user, ..)| node.shards.of(user.id.as_str()) == shard) {
-            let notice = node.desk(self.directory.load(), now, &mut self.random).log_off_notice(device, &names);
+            let notice = log_off_notice(device, &names, &mut node.desk(self.directory.load(), now, &mut self.random));
             notice.into_iter().for_each(|notice| self.transactions.execute(now, None, notice));
         }
     }

@@ -4,9 +4,12 @@ use dashmap::Entry;
 
 use super::admission::open_story;
 use super::{Dispatcher, Output, Work};
-use crate::call::{Call, Input, NodeChange, Readmission, Reentry};
+use crate::call::Call;
 use crate::directory::NodeTime;
+use crate::leg::{Input, NodeChange};
 use crate::observe::Counter;
+use crate::procedure::Readmission;
+use crate::procedure::group_call::Reentry;
 use crate::server::inheritance::probing_time;
 use crate::server::runner::{Index, Runner};
 use crate::sip::{Command, Incoming, Rejection, ServerId};

@@ -26,17 +26,20 @@ use tokio::sync::oneshot;
 
 use self::lobby::Lobby;
 pub use self::protection::Waiting;
-#[cfg(feature = "internals")]
-pub use self::screening::is_plainly_ordinary;
 pub use self::screening::{can_be_shed, may_be_urgent, screen};
 use self::witness::Witness;
 use super::names;
 use super::node::Node;
 use super::registry::Handle;
 use super::runner::Runner;
-use crate::call::{Bulletin, Courier, Desk, Input, Joining, Notifications, Readmission, Reentry, Watchers};
 use crate::directory::{Barring, Directory, Raised};
+use crate::leg::Input;
 use crate::observe::Counter;
+use crate::procedure::affiliation::Watchers;
+use crate::procedure::emergency::{Bulletin, Notifications};
+use crate::procedure::group_call::{Joining, Reentry};
+use crate::procedure::interconnect::Courier;
+use crate::procedure::{Desk, Readmission};
 use crate::relay::Datagram;
 use crate::saved::Change;
 use crate::sip::{
@@ -47,6 +50,9 @@ use crate::wire::control::Kind;
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Content, Method, Name, Status};
 use crate::wire::warning::Warning;
+
+#[cfg(feature = "internals")]
+pub use self::screening::is_plainly_ordinary;
 
 /// At four for each call and 32 s for each, room for 8,000 calls a second on one shard.
 const MAX_TRANSACTIONS: usize = 1 << 20;

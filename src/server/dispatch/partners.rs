@@ -1,9 +1,9 @@
 //! Running the shard's courier, and what follows from its news.
 
 use super::{Dispatcher, Output, Work};
-use crate::call::{Courier, News, Round};
 use crate::directory::Directory;
 use crate::observe::Counter;
+use crate::procedure::interconnect::{Courier, News, Round};
 use crate::server::names::CallNames;
 use crate::server::registry::Handle;
 use crate::sip::ServerId;

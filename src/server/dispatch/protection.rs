@@ -2,8 +2,9 @@
 
 use super::screening::may_be_urgent;
 use super::{Dispatcher, Output};
-use crate::call::{Refusal, Upload, too_busy};
 use crate::observe::Counter;
+use crate::procedure::Refusal;
+use crate::procedure::registration::{Upload, find_upload, is_third_party, too_busy, unprotect_request};
 use crate::sip::Incoming;
 use crate::time::Moment;
 use crate::wire::sip::{Method, Status};
@@ -20,7 +21,7 @@ pub struct Waiting {
 impl Dispatcher {
     /// `None` if it has been refused.
     pub(super) fn open(&mut self, now: Moment, mut request: Box<Incoming>) -> Option<Box<Incoming>> {
-        let opened = self.node.desk(self.directory.load(), now, &mut self.random).open(&mut request);
+        let opened = unprotect_request(&mut request, &self.node.desk(self.directory.load(), now, &mut self.random));
         let counter = match request.message.method() {
             Method::Invite | Method::Refer => Counter::CallsRefused,
             Method::Subscribe => Counter::SubscriptionsRefused,
@@ -30,7 +31,7 @@ impl Dispatcher {
     }
 
     pub(super) fn handle_log_on(&mut self, now: Moment, request: Box<Incoming>) {
-        let found = self.node.desk(self.directory.load(), now, &mut self.random).find_upload(&request);
+        let found = find_upload(&request, &mut self.node.desk(self.directory.load(), now, &mut self.random));
         match found {
             Ok(None) => self.handle_notice(now, request, None),
             Ok(Some(upload)) if upload.is_opened() => self.handle_notice(now, request, Some(upload)),
@@ -56,7 +57,7 @@ impl Dispatcher {
     /// A core may deregister a user whose third-party REGISTER fails, so that one goes on without its key.
     pub(super) fn refuse_upload(&mut self, now: Moment, request: Box<Incoming>, refusal: &Refusal) {
         if refusal.rejection.status == Status::FORBIDDEN
-            && self.node.desk(self.directory.load(), now, &mut self.random).is_third_party(&request)
+            && is_third_party(&request, &self.node.desk(self.directory.load(), now, &mut self.random))
         {
             self.note_refusal(now, &request, refusal, Counter::LogOnsRefused);
             return self.handle_notice(now, request, None);

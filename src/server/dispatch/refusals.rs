@@ -1,8 +1,10 @@
 //! Refusing a request that has no call, and putting that on record.
 
 use super::{Dispatcher, may_be_urgent};
-use crate::call::{CallKind, Ending, Heading, Refusal, Unfit};
+use crate::leg::{Ending, Unfit};
 use crate::observe::{CallId, Counter, End, Party, Story};
+use crate::procedure::interconnect::is_controlled_by_a_node;
+use crate::procedure::{CallKind, Heading, Refusal, summarise_request};
 use crate::sip::{Command, Hop, Incoming, LOST_IN_RESTART, Rejection};
 use crate::time::Moment;
 use crate::wire::redact::without_credentials;
@@ -29,10 +31,10 @@ impl Dispatcher {
     pub(super) fn file_refusal(&mut self, now: Moment, request: &Message, source: Hop, refusal: &Refusal) {
         let (node, handle) = (&self.node, self.node.name_refusal());
         let desk = node.desk(self.directory.load(), now, &mut self.random);
-        let (heading, claimed) = desk.heading_of(request, source);
+        let (heading, claimed) = summarise_request(request, source, &desk);
         let urgency =
             if claimed.is_raised() && may_be_urgent(node, request, source) { claimed } else { Urgency::Normal };
-        let is_recorded_elsewhere = desk.is_controlled_by_a_node(request, source);
+        let is_recorded_elsewhere = is_controlled_by_a_node(request, source, &desk);
         let story = Story::new(node.id_of(handle), heading, urgency, (now, desk.unix_time));
         tracing::info!(call = %story.id, from = %source.remote, "{} refused with {refusal}", request.method());
         self.witness.introduce(node, request, handle, Party::CALLER);
@@ -46,7 +48,7 @@ impl Dispatcher {
         let is_of_call = matches!(message.method(), Method::Options | Method::Bye | Method::Invite | Method::Update);
         let id = message.tag_of_to().filter(|_| is_of_call)?.parse::<CallId>().ok().filter(|id| node.has_lost(*id))?;
         let desk = node.desk(self.directory.load(), now, &mut self.random);
-        let (heading, urgency) = desk.heading_of(message, request.source);
+        let (heading, urgency) = summarise_request(message, request.source, &desk);
         // A call that had been saved has its record from the attempt to resume it.
         if urgency.is_raised() && node.handle_of(id).is_none() && node.lost_calls.note(now, id) {
             let (heading, ending) =

@@ -4,7 +4,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::{Dispatcher, Output};
-use crate::call::{Input, Tidings};
+use crate::leg::Input;
+use crate::procedure::emergency::{Tidings, end_adhoc_states, users_concerned};
 use crate::saved::Change;
 use crate::server::inheritance::Heir;
 use crate::server::registry::Handle;
@@ -42,9 +43,9 @@ impl Dispatcher {
             let hosted = &directory.hosted[service.index()];
             hosted.here(group) > 0 || directory.partners.nodes.keys().any(|other| hosted.is_counted_at(other, group))
         };
-        node.desk(self.directory.load(), now, &mut self.random).end_adhoc_states(has_call, &mut tidings);
+        end_adhoc_states(has_call, &mut tidings, &node.desk(self.directory.load(), now, &mut self.random));
         // Nothing says whom the former process had told.
-        tidings.to_repeat.extend(self.node.desk(self.directory.load(), now, &mut self.random).users_concerned());
+        tidings.to_repeat.extend(users_concerned(&self.node.desk(self.directory.load(), now, &mut self.random)));
         self.node.lost_calls.start_watching(now);
         self.spread(now, tidings);
     }

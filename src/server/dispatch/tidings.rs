@@ -4,9 +4,14 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::{Dispatcher, Output, Work};
-use crate::call::{Bulletin, CallKind, Departure, Desk, Fate, Input, Notifications, Tidings};
 use crate::directory::{AlarmEnd, Raised};
+use crate::leg::Input;
 use crate::observe::{Counter, Story};
+use crate::procedure::emergency::{
+    Bulletin, Departure, Fate, Notifications, Tidings, clear_by_operator, end_lapsed, handle_departure,
+    notification_messages, redeliveries_for,
+};
+use crate::procedure::{CallKind, Desk};
 use crate::server::names::CallNames;
 use crate::server::registry::Handle;
 use crate::sip::{Command, Incoming, Leg};
@@ -77,7 +82,7 @@ impl Dispatcher {
         let node = self.node.clone();
         let names = CallNames { node: &node, shard: self.shard, call: Handle::NONE };
         self.with_notifications(now, |notifications, desk, commands| {
-            let letters = desk.deliver(bulletin, &names);
+            let letters = notification_messages(bulletin, &names, desk);
             match request {
                 Some(request) => notifications.relay(desk, commands, letters, request),
                 None => notifications.send(desk, commands, letters),
@@ -86,14 +91,14 @@ impl Dispatcher {
     }
 
     pub(super) fn repeat_alarms(&mut self, now: Moment, user: &Identity) {
-        let bulletins = self.node.desk(self.directory.load(), now, &mut self.random).repeats_for(user);
+        let bulletins = redeliveries_for(user, &self.node.desk(self.directory.load(), now, &mut self.random));
         bulletins.iter().for_each(|bulletin| self.send_bulletin(now, bulletin));
     }
 
     /// Every shard watches for an alarm that lapses, and the first to come takes each.
     pub(super) fn follow_alarm_timers(&mut self, now: Moment) {
         let mut tidings = Tidings::default();
-        self.node.desk(self.directory.load(), now, &mut self.random).end_lapsed(&mut tidings);
+        end_lapsed(&mut tidings, &self.node.desk(self.directory.load(), now, &mut self.random));
         tidings.to_repeat.extend(self.notifications.take_due(now));
         self.spread(now, tidings);
         for raised in self.notifications.take_unreached(now) {
@@ -105,7 +110,7 @@ impl Dispatcher {
     pub(super) fn clear_by_operator(&mut self, now: Moment, alarm: &Raised) -> bool {
         let mut tidings = Tidings::default();
         let has_stood =
-            self.node.desk(self.directory.load(), now, &mut self.random).clear_by_operator(alarm, &mut tidings);
+            clear_by_operator(alarm, &mut tidings, &self.node.desk(self.directory.load(), now, &mut self.random));
         self.spread(now, tidings);
         has_stood
     }
@@ -171,7 +176,7 @@ impl Dispatcher {
 
     /// The calls of the user's other groups may be waiting for the user to be free.
     fn follow_departure(&mut self, now: Moment, departure: &Departure) {
-        self.node.desk(self.directory.load(), now, &mut self.random).follow_departure(departure);
+        handle_departure(departure, &self.node.desk(self.directory.load(), now, &mut self.random));
         let Departure { user, counterpart, had_joined } = departure;
         let groups =
             self.directory.load().groups_of(user).iter().filter(|group| *had_joined && group.id != *counterpart);

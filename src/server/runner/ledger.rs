@@ -2,8 +2,10 @@
 
 use std::hash::{BuildHasher, Hash};
 
-use crate::call::{Call, Context, Input, Order};
+use crate::call::Call;
+use crate::leg::{Context, Input};
 use crate::observe::{CallId, Story};
+use crate::procedure::pre_established::Order;
 use crate::saved::{Head, Part, Place};
 use crate::server::node::Node;
 use crate::sip::Leg;

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use super::ledger::{Ledger, Reach};
 use super::{Aftermath, Held, Index, Runner, within};
-use crate::call::{Call, Ending, Unfit};
+use crate::call::Call;
+use crate::leg::{Ending, Unfit};
 use crate::observe::{Counter, End, Ladder, Story};
 use crate::relay::{CallMedia, Topology};
 use crate::saved::{self, Body, Clocks};

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::Steward;
-use crate::call::Settings;
 use crate::directory::{Directory, HopProtection, Partners, Touched, User};
 use crate::keys::{InvalidKeys, Keys, changed_at};
 use crate::security::hop::{End, HopKey, Indexes, Origin, Shield};
 use crate::security::key::Purpose;
+use crate::settings::Settings;
 use crate::wire::identity::Identity;
 
 /// A second change within this time may leave a folder's time of modification as it was.

@@ -1,7 +1,7 @@
 //! Everyone who should know of an emergency or an alert comes to know, and is invited back to a call that it has lost.
 
-use callout::internals::call::Input;
 use callout::internals::client::core::{Action, AlertAction, Output};
+use callout::internals::leg::Input;
 use callout::internals::observe::Counter;
 use callout::internals::server::dispatch::Work;
 use callout::internals::sip::{Endpoint, Target};

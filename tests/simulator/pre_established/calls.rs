@@ -1,10 +1,10 @@
 //! Real clients on their sessions.
 
-use callout::Service::{McPtt, McVideo};
+use callout::Service::{self, McPtt, McVideo};
 use callout::Urgency::Emergency;
-use callout::internals::call::{Input, Stop};
 use callout::internals::client::core::{Action, GroupAction, MediaAction};
-use callout::{AnswerMode, CallKind, CallOptions, Service};
+use callout::internals::leg::{Input, Stop};
+use callout::{AnswerMode, CallKind, CallOptions};
 
 use super::world;
 use crate::clients::{A_WHILE, SECOND, picture, speech, to};

@@ -1,0 +1,64 @@
+//! A bridge whose controlling function was at a node that has fallen silent.
+
+use super::state::Bridge;
+use crate::directory::Function;
+use crate::leg::{Context, Ending, Link, Ports, Sessions};
+use crate::procedure::group_call::Reentry;
+use crate::procedure::interconnect::{Focus, Station};
+use crate::procedure::pre_established::Order;
+use crate::procedure::{CALLEE, CALLER, CallKind, Device, Refusal, common_formats_of};
+
+impl Bridge {
+    /// A group's node may have died a moment ago. Gives the refusal back if no other node can take the call.
+    pub fn turn_to_next_node(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &Sessions,
+        refusal: Refusal,
+    ) -> Result<(), Ending> {
+        let Some(setup) = self.setup.as_mut().filter(|setup| setup.readmission.is_some()) else {
+            return Err(refusal.into());
+        };
+        let node = setup.silent.as_mut().and_then(|silent| {
+            silent.push(self.focus.partner.server);
+            context.directory.host_of(self.service, &setup.invitation.callee, silent)
+        });
+        let node = node.ok_or(refusal)?;
+        if let Some(readmission) = setup.readmission.take_if(|_| context.directory.partners.is_this_node(node)) {
+            // A REFER needs the ports of its session again, so the REFER follows those through the keeper's mailbox.
+            context.media.remove(CALLER);
+            match &sessions.caller {
+                Link::Lent(caller) => caller.berth.order(Order::Readmit(readmission)),
+                Link::OnDemand(_) => context.tidings.readmission = Some(readmission),
+            }
+            return Err(Ending::Readmitted);
+        }
+        let (function, caller) = ((&**node, Function::Controlling), &setup.invitation.caller);
+        setup.ringing.start_again(vec![Device::of_partner(function, self.service, caller, &context.desk())]);
+        (setup.first_device, self.focus) = (None, Focus::unknown(node.clone()));
+        context.media.remove(CALLEE);
+        self.streams[CALLEE.index()].ports = Ports::default();
+        Ok(())
+    }
+
+    /// For a bridge that ends because its node has lost the call. An urgent group call goes on elsewhere.
+    pub fn ask_for_reentry(&self, context: &mut Context<'_>, sessions: &mut Sessions, is_node_leaving: bool) {
+        let is_carried = self.focus.partner.node.is_some()
+            && self.urgency.is_raised()
+            && matches!(self.kind, CallKind::Prearranged | CallKind::Chat);
+        let description = match (&self.setup, &self.station) {
+            (Some(setup), Station::Terminating(_)) => Some(&setup.invitation.offer),
+            _ => sessions.of(self.focus_side()).local_description(),
+        };
+        let (true, Some(party), Some(group), Some(description)) =
+            (is_carried, self.user(), self.focus.group(), description)
+        else {
+            return;
+        };
+        let mut formats = common_formats_of(description);
+        // The new call goes in clear only if the raiser who lacks the key comes to it.
+        formats.set_secure(description.is_secure() || self.is_clear_for_raiser);
+        let shunned = Vec::from_iter(is_node_leaving.then_some(self.focus.partner.server));
+        context.tidings.reentries.push(Reentry { shunned, ..Reentry::of(self.service, group, party, Some(formats)) });
+    }
+}

@@ -1,0 +1,10 @@
+//! A call that another server controls.
+
+mod failover;
+mod focus;
+mod reinvite;
+mod setup;
+mod snapshot;
+mod state;
+
+pub use self::state::Bridge;

@@ -1,0 +1,347 @@
+//! re-INVITEs across a bridge. The user's waits for the controlling function's verdict. That function's own is
+//! answered at once and then passed on, so the two can never wait for each other.
+
+use std::collections::VecDeque;
+
+use super::state::{Bridge, opposite};
+use crate::leg::{
+    Context, Ending, Sessions, adopt_formats, check_reoffer, reanswer, requests_to_send, set_request_to_send,
+    unacceptable,
+};
+use crate::procedure::emergency::{Case, Shortfall};
+use crate::procedure::interconnect::{Vouched, vouch};
+use crate::procedure::private_call::{refusal_by_callee, response_content};
+use crate::procedure::{
+    Author, CALLEE, CALLER, MediaError, Refusal, drop_info_bodies, info_among, location_report_of, read_sdp,
+};
+use crate::sip::{Leg, MAX_PROPOSALS, Rejection, Reoffer};
+use crate::wire::multipart::{self, Part};
+use crate::wire::rights::{Alarm, Claim};
+use crate::wire::sdp::{self, Description};
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::urgency::Urgency;
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::extension::Extension;
+use crate::wire::xml::info::Info;
+
+/// A re-INVITE of the user's.
+pub struct Petition {
+    reoffer: Reoffer,
+    offer: Option<Description>,
+    info: Option<Info>,
+    shortfall: Option<Box<Shortfall>>,
+    /// The user has cancelled it, but it has gone on.
+    is_withdrawn: bool,
+    /// The info bodies of the cancelled ones before it that still await their answers, oldest first.
+    earlier: VecDeque<Option<Info>>,
+}
+
+impl Bridge {
+    pub fn handle_reoffer(&mut self, context: &mut Context<'_>, sessions: &mut Sessions, side: Leg, reoffer: Reoffer) {
+        let outcome = if side == self.focus_side() {
+            self.follow_focus(context, sessions, &reoffer)
+        } else {
+            self.petition(context, sessions, &reoffer)
+        };
+        if let Err(refusal) = outcome {
+            sessions.of(side).refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
+            context.refusals.push(refusal);
+        }
+    }
+
+    pub fn follow_later_answer(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        side: Leg,
+        sdp: &Part,
+    ) -> Result<(), Ending> {
+        let followed = self.streams[side.index()].follow_later_answer(context, sessions.of(side), sdp);
+        followed.map_err(|_| Ending::UnusableAnswer(side))
+    }
+
+    /// For the final response to a re-INVITE of ours.
+    pub fn conclude_petition(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        from: Leg,
+        response: &Message,
+    ) {
+        if from != self.focus_side() {
+            return;
+        }
+        let (side, status) = (opposite(from), response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR));
+        if sessions.of(from).has_proposals() {
+            let info = self.last_petition.as_mut().and_then(|last| last.earlier.pop_front()?);
+            self.follow_granted(context, info.filter(|info| is_granted(info, response)));
+            return;
+        }
+        let Some(mut petition) = self.last_petition.take() else { return };
+        sessions.of(side).resume();
+        petition.info.take_if(|info| !is_granted(info, response));
+        // What the function has accepted, though the user has cancelled it.
+        let mut unwanted = None;
+        match (petition.is_withdrawn, status.is_success()) {
+            // Its urgency stands, but its directions are taken back.
+            (true, true) => {
+                self.follow_granted(context, petition.info);
+                unwanted = petition.offer;
+            }
+            (true, false) => {}
+            (false, true) => {
+                let answer = sdp::sdp_of(response).ok().flatten();
+                let answer = answer.and_then(|sdp| Description::parse(self.service, &sdp.content).ok());
+                let may_send = answer.as_ref().is_some_and(requests_to_send);
+                let content = self.shown(context, response_content(response));
+                // If the request is restated to the user, the time of the 200 orders the statement.
+                if let Some(request) = &mut petition.info {
+                    let stated_at = self.info_of(response).and_then(|info| info.callout.stated_at);
+                    request.callout = Extension { stated_at, ..Extension::default() };
+                }
+                self.grant(context, sessions, *petition, content, may_send);
+            }
+            (false, false) => {
+                let refusal = refusal_by_callee(self.service, &self.focus.partner, response, status);
+                let content = self.shown(context, refusal.rejection.content);
+                let rejection = Rejection { content, ..*refusal.rejection };
+                sessions.of(side).refuse_reoffer(&mut context.sip(), petition.reoffer, rejection);
+            }
+        }
+        let Some(agreed) = sessions.of(side).local_description().cloned() else { return };
+        if unwanted.is_some_and(|offer| !keeps_directions(&agreed, &offer)) {
+            sessions.of(from).reoffer(&mut context.sip(), |ours| restore(ours, &agreed));
+        } else {
+            sessions.of(from).amend(|ours| restore(ours, &agreed));
+        }
+    }
+
+    pub fn withdraw_petition(&mut self) {
+        if let Some(petition) = &mut self.last_petition {
+            petition.is_withdrawn = true;
+        }
+    }
+
+    fn follow_focus(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        reoffer: &Reoffer,
+    ) -> Result<(), Refusal> {
+        let side = self.focus_side();
+        let (info, parts) = bodies_of(reoffer.message(), self.service)?;
+        // It moves one who has joined a group call to the formats of the others.
+        let offer = self.read_offer(context, sessions, side, reoffer, adopt)?;
+        let user = sessions.of(opposite(side));
+        let is_secure = offer.as_ref().map(Description::is_secure);
+        // A pre-established session keeps its protection.
+        if user.session().is_none()
+            && is_secure.is_some_and(|it| user.local_description().map(Description::is_secure) != Some(it))
+        {
+            return Err(unacceptable(MediaError::Changed));
+        }
+        let source = reoffer.source().remote.ip();
+        let ports = offer.as_ref().map(|offer| self.streams[side.index()].reconnect(context, offer, source));
+        let offer = offer.zip(ports.transpose().map_err(unacceptable)?);
+        sessions.of(side).accept_reoffer(&mut context.sip(), reoffer.clone(), Content::new(), |ours| {
+            if let Some((offer, ports)) = &offer {
+                adopt(ours, offer);
+                reanswer(ours, offer, *ports);
+            }
+        });
+        let mirror = |ours: &mut Description| {
+            if let Some((offer, _)) = &offer {
+                adopt(ours, offer);
+                set_directions(ours, offer, |direction| direction);
+            }
+        };
+        let user = sessions.of(opposite(side));
+        if info.is_none() && parts.is_empty() {
+            user.reoffer(&mut context.sip(), mirror);
+            return Ok(());
+        }
+        if let Some(info) = &info {
+            self.follow_urgency(context, info);
+        }
+        let content = self.content_of(context, reoffer.message(), (info.as_ref(), parts));
+        if let Some(is_secure) = is_secure {
+            user.amend(|ours| ours.set_secure(is_secure));
+        }
+        user.propose(&mut context.sip(), content);
+        Ok(())
+    }
+
+    fn petition(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        reoffer: &Reoffer,
+    ) -> Result<(), Refusal> {
+        let (side, request) = (opposite(self.focus_side()), reoffer.message());
+        let offer = self.read_offer(context, sessions, side, reoffer, |_, _| ())?;
+        let (info, mut parts) = bodies_of(request, self.service)?;
+        let says_more = info.is_some() || !parts.is_empty() || request.header(Name::ResourcePriority).is_some();
+        let descriptions = sessions.of(side).local_description().zip(offer.as_ref());
+        let is_only_moving = !says_more && descriptions.is_none_or(|(ours, offer)| keeps_directions(ours, offer));
+        let (shortfall, earlier) = Default::default();
+        let mut petition = Petition { reoffer: reoffer.clone(), offer, info, shortfall, is_withdrawn: false, earlier };
+        if is_only_moving {
+            let may_send = false;
+            self.grant(context, sessions, petition, Content::new(), may_send);
+            return Ok(());
+        }
+        if let Some(party) = self.user() {
+            let (service, desk, info) = (self.service, context.desk(), petition.info.take().unwrap_or_default());
+            let target = if side == CALLER || !self.is_private() { CALLEE } else { CALLER };
+            let target = &self.parties[target.index()];
+            let called_alias = self.called_alias.as_ref().filter(|_| side == CALLER);
+            let case = Case { service, scope: self.traffic.scope(), party, target, called_alias };
+            let claim = Claim::of_reinvite(service, &info, &party.user.id)?;
+            let is_raising = matches!(claim, Some(Claim::Raise { .. }));
+            let Vouched { info, shortfall } = vouch(&case, (claim, info), self.urgency, &desk)?;
+            let report = is_raising.then(|| location_report_of(service, &party.user.id, &mut parts, &desk)).flatten();
+            parts.extend(report.map(|report| report.body));
+            (petition.info, petition.shortfall) = (Some(info), shortfall);
+        }
+        let content = self.content_of(context, request, (petition.info.as_ref(), parts));
+        let focus = sessions.of(opposite(side));
+        if let Some(offer) = &petition.offer {
+            focus.amend(|ours| {
+                set_directions(ours, offer, |direction| direction);
+                set_request_to_send(ours, requests_to_send(offer));
+            });
+        }
+        focus.propose(&mut context.sip(), content);
+        sessions.of(side).defer(&mut context.sip(), reoffer);
+        if let Some(former) = self.last_petition.take() {
+            petition.earlier = former.earlier;
+            petition.earlier.push_back(former.info);
+            petition.earlier.truncate(MAX_PROPOSALS - 1);
+        }
+        self.last_petition = Some(petition.into());
+        Ok(())
+    }
+
+    /// Answers the user with 200.
+    fn grant(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        Petition { reoffer, offer, info, shortfall, .. }: Petition,
+        content: Content,
+        may_send: bool,
+    ) {
+        let side = opposite(self.focus_side());
+        let (user, source) = (sessions.of(side), reoffer.source().remote.ip());
+        let ports = offer.as_ref().map(|offer| self.streams[side.index()].reconnect(context, offer, source));
+        let offer = match ports.transpose() {
+            Ok(ports) => offer.zip(ports),
+            Err(error) => return user.refuse_reoffer(&mut context.sip(), reoffer, *unacceptable(error).rejection),
+        };
+        let content = Shortfall::warn(shortfall.as_deref(), content, &context.settings.domain);
+        user.accept_reoffer(&mut context.sip(), reoffer, content, |ours| {
+            if let Some((offer, ports)) = &offer {
+                reanswer(ours, offer, *ports);
+            }
+            set_request_to_send(ours, may_send);
+        });
+        if let Some(shortfall) = &shortfall {
+            shortfall.explain(context, user);
+        }
+        let former = self.urgency;
+        let stated = self.follow_granted(context, info);
+        // What is still on its way to the user would be the last word.
+        if let Some(info) = stated.filter(|_| self.urgency != former && user.has_proposals()) {
+            let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
+            let calling_group = (!self.is_private()).then(|| self.parties[CALLEE.index()].clone());
+            // With a session type it would be a new call on a pre-established session.
+            let info = Info { calling_group, client_id: None, session_type: None, ..info };
+            user.propose(
+                &mut context.sip(),
+                Content::new().header(Name::ResourcePriority, priority).parts([info.to_part(self.service)]),
+            );
+        }
+    }
+
+    /// Gives the body back if it has decided the urgency.
+    fn follow_granted(&mut self, context: &mut Context<'_>, info: Option<Info>) -> Option<Info> {
+        // An imminent peril does not end an emergency, and a cancellation ends only what it names.
+        let stated = info.filter(|info| match info.urgency() {
+            Urgency::Normal => Alarm::of(self.urgency).is_some_and(|alarm| info.indication(alarm) == Some(false)),
+            raised => raised >= self.urgency,
+        })?;
+        self.follow_urgency(context, &stated);
+        Some(stated)
+    }
+
+    /// It must fit our description on that side, once `prepare` has changed a copy of that.
+    fn read_offer(
+        &self,
+        context: &Context<'_>,
+        sessions: &mut Sessions,
+        side: Leg,
+        reoffer: &Reoffer,
+        prepare: fn(&mut Description, &Description),
+    ) -> Result<Option<Description>, Refusal> {
+        let Some((sdp, mut ours)) = reoffer.sdp.as_ref().zip(sessions.of(side).local_description().cloned()) else {
+            return Ok(None);
+        };
+        let author = Author::in_dialog(reoffer.source(), context.directory);
+        let mut offer = read_sdp(self.service, Some(sdp), context.settings, author).map_err(unacceptable)?;
+        if self.is_gateway() {
+            offer.mask();
+        }
+        prepare(&mut ours, &offer);
+        check_reoffer(&ours, &offer, self.streams[side.index()].ports).map_err(unacceptable)?;
+        Ok(Some(offer))
+    }
+
+    fn content_of(
+        &self,
+        context: &Context<'_>,
+        request: &Message,
+        (info, parts): (Option<&Info>, Vec<Part>),
+    ) -> Content {
+        let content = self.shown(context, Content::new().copy(Name::ResourcePriority, request));
+        content.parts(info.map(|info| info.to_part(self.service))).parts(parts)
+    }
+}
+
+/// The controlling function decides the formats and the protection of a group call.
+fn adopt(ours: &mut Description, offer: &Description) {
+    adopt_formats(ours, offer);
+    ours.set_secure(offer.is_secure());
+}
+
+/// An imminent peril in an emergency gets 200 with warning 149, and changes nothing.
+fn is_granted(request: &Info, response: &Message) -> bool {
+    let is_outranked = request.urgency() == Urgency::ImminentPeril && WarningCode::INFO_PENDING.is_in(response);
+    response.status().is_some_and(|status| status.is_success()) && !is_outranked
+}
+
+/// The info body, and the others but for SDP.
+fn bodies_of(request: &Message, service: Service) -> Result<(Option<Info>, Vec<Part>), Refusal> {
+    let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
+    let info = info_among(&parts, service)?;
+    parts.retain(|part| !part.is(sdp::CONTENT_TYPE));
+    drop_info_bodies(&mut parts);
+    Ok((info, parts))
+}
+
+/// Takes our offer to the controlling function back to what is `agreed` with the user.
+fn restore(ours: &mut Description, agreed: &Description) {
+    set_directions(ours, agreed, |direction| direction.reversed());
+    set_request_to_send(ours, false);
+}
+
+fn set_directions(ours: &mut Description, other: &Description, turn: fn(sdp::Direction) -> sdp::Direction) {
+    for media in ours.media.iter_mut().filter(|media| media.address.is_some()) {
+        media.direction =
+            media.kind.and_then(|kind| other.stream(kind)).map_or(media.direction, |other| turn(other.direction));
+    }
+}
+
+fn keeps_directions(ours: &Description, offer: &Description) -> bool {
+    ours.streams().all(|(kind, own)| offer.stream(kind).is_none_or(|it| it.direction == own.direction.reversed()))
+}

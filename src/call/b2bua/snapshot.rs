@@ -1,0 +1,73 @@
+//! A connected bridge across a restart.
+
+use super::state::Bridge;
+use crate::directory::{Function, Traffic};
+use crate::leg::{Context, Resuming, Sessions, Unfit, open_paths};
+use crate::procedure::interconnect::{Focus, Station};
+use crate::procedure::{CallKind, Party};
+use crate::saved;
+use crate::wire::rtp::Ssrc;
+
+impl Bridge {
+    pub fn save(&self, context: &Context<'_>, sessions: &Sessions) -> Option<saved::Bridge> {
+        Some(saved::Bridge {
+            called_function: self.station.called_function().name().into(),
+            party: self.user().map(Party::save),
+            has_seat: self.seat.is_some(),
+            traffic: self.traffic.name().into(),
+            kind: self.kind.name().into(),
+            parties: self.parties.clone(),
+            called_alias: self.called_alias.clone(),
+            focus: self.focus.save(),
+            urgency: self.urgency,
+            sides: context.save_sides(sessions, &self.streams)?,
+            header_ssrcs: self.header_ssrcs.map(|ssrc| Some(ssrc?.0)),
+        })
+    }
+
+    pub fn resume(
+        context: &mut Context<'_>,
+        resuming: Resuming,
+        saved: &saved::Bridge,
+    ) -> Result<(Sessions, Self), Unfit> {
+        let (service, directory) = (resuming.service, context.directory);
+        let function = Function::named(&saved.called_function).ok_or(Unfit::Unreadable)?;
+        let traffic = Traffic::ALL.into_iter().find(|it| it.name() == saved.traffic).ok_or(Unfit::Unreadable)?;
+        let focus = Focus::resume(&saved.focus, directory)?;
+        context.media.set_urgency(saved.urgency);
+        let device = saved.party.as_ref().map_or((&saved.parties[0], ""), |party| (&party.user, &*party.client));
+        let (sessions, streams) = context.resume_sides(resuming, &saved.sides, [device; 2])?;
+        open_paths(context, [true; 2]);
+        let seat = saved.party.as_ref().filter(|_| saved.has_seat).and_then(|party| {
+            let permit = directory.group_calls[service.index()].acquire(&party.user, None);
+            directory.seats.take((service, [party.user.clone(), saved.parties[1].clone()]), permit)
+        });
+        let counts = match traffic {
+            Traffic::PrivateCalls => &directory.private_calls,
+            _ => &directory.group_calls[service.index()],
+        };
+        let party = saved.party.as_ref().map(|party| Party::resume(party, service, (directory, counts))).transpose()?;
+        let station = match (party, function) {
+            (Some(party), Function::Controlling) => Station::Originating(party),
+            (Some(party), Function::Terminating) => Station::Terminating(party),
+            (None, _) => Station::Gateway(function),
+        };
+        let bridge = Self {
+            service,
+            station,
+            traffic,
+            kind: CallKind::named(&saved.kind),
+            parties: saved.parties.clone(),
+            called_alias: saved.called_alias.clone(),
+            focus,
+            seat,
+            urgency: saved.urgency,
+            is_clear_for_raiser: false,
+            streams,
+            header_ssrcs: saved.header_ssrcs.map(|ssrc| ssrc.map(Ssrc)),
+            setup: None,
+            last_petition: None,
+        };
+        Ok((sessions, bridge))
+    }
+}

@@ -1,0 +1,46 @@
+use std::sync::Arc;
+
+use crate::directory::{Delivery, Raised};
+use crate::leg::Context;
+use crate::procedure::Party;
+use crate::procedure::emergency::{Departure, record_first_delivery};
+use crate::wire::identity::Identity;
+use crate::wire::rights::Scope;
+use crate::wire::service::Service;
+
+impl Context<'_> {
+    /// Only a standing alarm or another group's call can be waiting for the user.
+    pub fn note_departure(&mut self, user: &Identity, counterpart: &Identity, had_joined: bool) {
+        if self.directory.emergencies.has_records() || (had_joined && !self.directory.groups_of(user).is_empty()) {
+            self.tidings.departures.push(Departure {
+                user: user.clone(),
+                counterpart: counterpart.clone(),
+                had_joined,
+            });
+        }
+    }
+
+    /// A device has acknowledged all that its call with `counterpart` has told it. `invited_to` are the alarms that its
+    /// invitation has announced.
+    pub fn confirm_telling(
+        &mut self,
+        service: Service,
+        party: &Party,
+        counterpart: &Identity,
+        invited_to: &[Arc<Raised>],
+    ) {
+        let (user, emergencies) = (&party.user.id, &self.directory.emergencies);
+        let is_of_call = |record: &Arc<Raised>| {
+            let is_pair = record.scope == Scope::Private && record.user == *counterpart;
+            record.service == service
+                && (record.target == *counterpart || is_pair)
+                && record.deliveries().of(user, &party.client) == Some(Delivery::InCall)
+        };
+        let told = [counterpart, user].into_iter().flat_map(|id| emergencies.records_concerning(id)).filter(is_of_call);
+        for record in told.chain(invited_to.iter().cloned()) {
+            if record.confirm(user, &party.client) && record_first_delivery(&record, user) {
+                self.tidings.to_repeat.push(record.user.clone());
+            }
+        }
+    }
+}

@@ -1,0 +1,240 @@
+//! A group call follows its group's emergency and imminent peril states (TS 24.281 9.2.1.4.7, 9.2.1.4.8).
+
+use std::sync::Arc;
+
+use super::invite::Devices;
+use super::state::{GroupCall, Purpose, Stage};
+use crate::directory::Raised;
+use crate::leg::{Context, Crowd, Link};
+use crate::procedure::Party;
+use crate::procedure::emergency::{Audience, Bulletin, Details, Fate, state_timestamp};
+use crate::procedure::group_call::{Kind, case_of};
+use crate::sip::Leg;
+use crate::wire::control::Priority;
+use crate::wire::identity::Identity;
+use crate::wire::rights::{Alarm, Claim};
+use crate::wire::sip::{Content, Name};
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::extension::Extension;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
+
+/// What the others have yet to be told.
+pub struct Change {
+    bulletin: Bulletin,
+    former: Urgency,
+    is_news: bool,
+    /// The sender has cancelled, and takes the call for an ordinary one.
+    is_cancellation: bool,
+}
+
+impl GroupCall {
+    pub fn urgency(&self) -> Urgency {
+        self.urgency
+    }
+
+    pub fn priority(&self) -> Priority {
+        self.priority
+    }
+
+    /// Records a participant's claim and takes on the state that follows.
+    pub fn enact(&mut self, context: &mut Context<'_>, party: &Party, claim: Claim, mut details: Details) -> Change {
+        let is_raising = matches!(claim, Claim::Raise { .. });
+        if self.kind() == Kind::Adhoc {
+            details.audience = self.members().into_iter().collect();
+        }
+        let (desk, tidings) = context.desk_and_tidings();
+        let (bulletin, is_news) =
+            case_of(self.service, self.kind(), party, &self.id).enact(claim, details, &desk, tidings);
+        // Those who are invited from now on are to see whose emergency it is.
+        if is_raising {
+            if self.info.calling_user != bulletin.info.calling_user {
+                self.info.calling_user = bulletin.info.calling_user.clone();
+                self.info.alias = None;
+            }
+            self.info.organisation = bulletin.info.organisation.clone();
+            self.location = bulletin.location.clone();
+            self.alert = bulletin.alert().cloned();
+        }
+        Change { bulletin, former: self.follow_state(context), is_news, is_cancellation: !is_raising }
+    }
+
+    /// For a state that was changed outside the call: by MESSAGE, or by TNG2.
+    pub fn follow_bulletin(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, bulletin: Bulletin) {
+        let former = self.follow_state(context);
+        self.spread(context, crowd, Change { bulletin, former, is_news: true, is_cancellation: false }, None);
+    }
+
+    /// Gives the urgency that it had.
+    pub fn follow_state(&mut self, context: &mut Context<'_>) -> Urgency {
+        let mut states = context.directory.emergencies.on(self.service, &self.id);
+        states.retain(|raised| raised.alarm != Alarm::Alert);
+        let raisers = states.iter().map(|raised| (raised.user.clone(), raised.alarm.urgency())).collect();
+        let former_raisers = std::mem::replace(&mut self.raisers, raisers);
+        let has_ended = |user| former_raisers.contains_key(user) && !self.raisers.contains_key(user);
+        if self.info.calling_user.as_ref().is_some_and(has_ended) {
+            self.name_as_caller(states.iter().max_by_key(|raised| raised.alarm.urgency()));
+        }
+        let former = std::mem::replace(&mut self.urgency, self.raisers.values().copied().max().unwrap_or_default());
+        context.media.set_urgency(self.urgency);
+        let of_user = |user: &Identity| self.raisers.get(user).copied().unwrap_or_default();
+        match &mut self.stage {
+            Stage::New => {}
+            Stage::Gathering(gathering) => {
+                gathering.members.values_mut().for_each(|member| member.urgency = of_user(&member.user))
+            }
+            Stage::Running(arbiter) => arbiter.set_urgency(&mut context.control(&self.policy), self.urgency, of_user),
+        }
+        // TNG3 never runs beside TNG2, and then starts anew.
+        if self.urgency == Urgency::Emergency {
+            self.expires_at = None;
+        } else if former == Urgency::Emergency {
+            self.expires_at = self.rules.max_duration.map(|duration| context.now + duration);
+        }
+        former
+    }
+
+    /// Invitations name another raiser, or else the initiator, in the place of a user whose emergency has ended.
+    pub fn name_as_caller(&mut self, raised: Option<&Arc<Raised>>) {
+        let caller = Some(raised.map_or(&self.initiator, |raised| &raised.user).clone());
+        if self.info.calling_user != caller {
+            (self.info.calling_user, self.info.alias, self.info.organisation) = (caller, None, None);
+            self.location = raised.and_then(|raised| Some(Report::of_emergency(self.service, raised.location?).body));
+            self.alert = None;
+        }
+    }
+
+    /// A change of state goes by re-INVITE to those who are in the call. All else goes by MESSAGE.
+    pub fn spread(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, change: Change, from: Option<Leg>) {
+        let Change { mut bulletin, former, is_news, is_cancellation } = change;
+        let has_changed = self.urgency != former;
+        // Beside a true emergency-ind, a false alert-ind means only that no alert comes with the emergency. So the end of an
+        // alert is told by itself while the call stays urgent.
+        if self.urgency.is_raised() && bulletin.ended.extract_if(.., |ended| ended.alarm == Alarm::Alert).count() > 0 {
+            bulletin.info =
+                Info { originated_by: None, ..bulletin.info }.indicating(Alarm::Alert, self.kind().scope(), None);
+            context.tidings.to_repeat.extend(self.members());
+        }
+        // A true indication names a raiser, and not the user who has ended another emergency.
+        if self.urgency.is_raised() && bulletin.raised.is_empty() && !bulletin.ended.is_empty() {
+            bulletin.info.calling_user = self.info.calling_user.clone();
+        }
+        if has_changed || self.urgency.is_raised() {
+            bulletin.info = self.restated(bulletin.info, former);
+        }
+        if let Some(leg) = from.filter(|_| is_cancellation && !has_changed && self.urgency.is_raised()) {
+            self.restate_to(context, crowd, leg, former);
+        }
+        if has_changed {
+            // What is still on its way to the sender would be the last word.
+            let from = from.filter(|leg| crowd.with(*leg, |session| session.has_proposals()) != Some(true));
+            for leg in self.joined.keys().filter(|leg| Some(**leg) != from) {
+                self.tell(context, crowd, *leg, &bulletin);
+            }
+            if self.kind() == Kind::Chat
+                && self.urgency > former
+                && let Purpose::Group(group) = &self.purpose
+            {
+                for member in &group.clone().members {
+                    self.invite_user(context, crowd, member, Devices::AllAbsent);
+                }
+            }
+            if self.urgency > former {
+                self.absentees.hasten_all(context.now);
+            }
+            self.ringing.values_mut().for_each(|invitee| invitee.is_outdated |= invitee.urgency != self.urgency);
+            let invited = self.ringing.values().filter(|invitee| !invitee.is_outdated).map(|invitee| &invitee.party);
+            let parties = self.joined.values().map(|participant| &participant.party).chain(invited);
+            bulletin.in_call = parties.map(|party| party.user.id.clone()).collect();
+        }
+        if let (Kind::Adhoc, Audience::Members) = (self.kind(), &bulletin.audience) {
+            bulletin.audience = Audience::Users(self.members().into_iter().collect());
+        }
+        if has_changed || is_news {
+            context.tidings.bulletins.push(bulletin);
+        }
+    }
+
+    /// Tells one participant how the call stands. `former` is the urgency that the participant knows.
+    pub fn restate_to(&self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, former: Urgency) {
+        let bulletin = Bulletin::about(self.service, self.kind().scope(), &self.id, state_timestamp(&context.desk()));
+        let info = Info { calling_user: self.info.calling_user.clone(), ..bulletin.info.clone() };
+        self.tell(context, crowd, leg, &Bulletin { info: self.restated(info, former), ..bulletin });
+    }
+
+    /// For a participant that has answered a request of ours, or acknowledged a response.
+    pub fn confirm_telling(&self, context: &mut Context<'_>, crowd: &Crowd, leg: Leg) {
+        if let Some(participant) =
+            self.joined.get(&leg).filter(|_| crowd.get(leg).is_some_and(Link::is_settled_with_device))
+        {
+            context.confirm_telling(self.service, &participant.party, &self.id, &[]);
+        }
+    }
+
+    /// The alarms that an invitation announces now.
+    pub fn announced(&self, context: &Context<'_>) -> Vec<Arc<Raised>> {
+        let mut states = context.directory.emergencies.on(self.service, &self.id);
+        states.retain(|raised| raised.alarm != Alarm::Alert && Some(&raised.user) == self.info.calling_user.as_ref());
+        states
+            .into_iter()
+            .chain(self.alert.clone().filter(|alert| alert.is_outstanding() && self.urgency == Urgency::Emergency))
+            .collect()
+    }
+
+    /// For an invitation or a 200.
+    pub fn extension(&self, context: &Context<'_>) -> Extension {
+        let stated_at = Some(context.directory.emergencies.stamp(context.unix_time));
+        Extension { stated_at, media: self.media_statement(), ..Extension::default() }
+    }
+
+    /// The headers and bodies of an invitation that depend on the urgency, and its info body.
+    pub fn invitation_for(&self, context: &Context<'_>, user: &Identity) -> (Info, Content) {
+        let has_alert = self.alert.as_ref().is_some_and(|alert| alert.is_outstanding());
+        let info = Info { request_uri: Some(user.clone()), callout: self.extension(context), ..self.info.clone() };
+        let content = self.passed_on.clone().parts(self.location.clone());
+        let content = match self.urgency {
+            Urgency::Normal => content.headers(Name::ResourcePriority, &self.ordinary_priority),
+            urgency => content
+                .header(Name::ResourcePriority, context.settings.of(self.service).resource_priorities.of(urgency)),
+        };
+        (info.raising(self.urgency, self.kind().scope(), has_alert), content)
+    }
+
+    /// An ad hoc group dies with its call, and then nobody could cancel its state.
+    pub fn end_adhoc_state(&self, context: &mut Context<'_>) {
+        if self.kind() == Kind::Adhoc {
+            let ended =
+                context.directory.emergencies.clear(self.service, &self.id, |raised| raised.alarm != Alarm::Alert);
+            context.tidings.note(ended, &Fate::CallEnded);
+        }
+    }
+
+    pub fn members(&self) -> Vec<Identity> {
+        match &self.purpose {
+            Purpose::Group(group) => group.members.to_vec(),
+            Purpose::Adhoc(selection) => selection.members.iter().chain([&self.initiator]).cloned().collect(),
+        }
+    }
+
+    /// As things now stand, since one change may have overtaken another.
+    fn restated(&self, info: Info, former: Urgency) -> Info {
+        let info = Info { emergency: None, adhoc_emergency: None, imminent_peril: None, ..info };
+        match Alarm::of(self.urgency).or(Alarm::of(former)) {
+            Some(alarm) => info.indicating(alarm, self.kind().scope(), self.urgency.is_raised()),
+            None => info,
+        }
+    }
+
+    fn tell(&self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, bulletin: &Bulletin) {
+        let Some(participant) = self.joined.get(&leg) else { return };
+        let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
+        let mut bulletin = bulletin.clone();
+        bulletin.info.callout.media = self.media_statement().filter(|_| {
+            crowd.get(leg).and_then(Link::local_description).is_some_and(|ours| ours.is_secure() == self.is_protected())
+        });
+        let content = Content::new()
+            .header(Name::ResourcePriority, priority)
+            .parts(bulletin.parts_for(&participant.party.user.id));
+        crowd.with(leg, |session| session.propose(&mut context.sip(), content));
+    }
+}

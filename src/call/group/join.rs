@@ -1,0 +1,300 @@
+//! Those who come by themselves: the initiator, whoever joins or rejoins, and subscribers to the roster.
+
+use super::state::{GroupCall, Participant, Purpose, Stage};
+use crate::control::Ssrcs;
+use crate::control::server::Member;
+use crate::directory::{Binding, Directory, Function};
+use crate::leg::{Context, Crowd, Ending, Lent, Link, Ports, Streams, build_answer};
+use crate::procedure::emergency::{Ruling, Shortfall};
+use crate::procedure::group_call::{
+    Destination, Entrant, Joining, Kind, Watcher, authorise_indications, case_of, forbidden, no_such_call,
+    too_many_calls, watching_clause,
+};
+use crate::procedure::pre_established::Loan;
+use crate::procedure::{
+    Clause, Party, Refusal, Role, common_formats_of, control_answer, control_member, focus, has_formats,
+    lack_of_resources,
+};
+use crate::sip::{Command, Incoming, Leg, Refresher, Session};
+use crate::wire::identity::Identity;
+use crate::wire::rights::{Alarm, Right};
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Name, Status};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
+
+impl GroupCall {
+    pub fn enter(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        Joining { invite, mut entrant }: Joining,
+    ) -> Result<(), Ending> {
+        let leg = self.new_leg(context, crowd, Some(invite.message.call_id()));
+        let is_initiator = matches!(self.stage, Stage::New);
+        let loan = entrant.loan.take();
+        let case = case_of(self.service, self.kind(), &entrant.party, &self.id);
+        let seated = self
+            .authorise(context.directory, crowd, &invite, &entrant)
+            .and_then(|()| authorise_indications(&case, entrant.claim.clone(), &invite.message, &context.desk()))
+            .and_then(|(ruling, _)| {
+                if !self.fits_protection(&entrant, ruling.granted.as_ref()) {
+                    return Err(self.refuse_protection(context, crowd, &entrant, ruling.granted));
+                }
+                Ok((ruling, self.seat(context, crowd, (leg, loan), &invite, &entrant)?))
+            });
+        let (Ruling { granted, shortfall }, streams) = match seated {
+            Ok(seated) => seated,
+            Err(refusal) => {
+                context.media.remove(leg);
+                context.commands.push((leg, refusal.answer(&invite, context.settings)));
+                if is_initiator {
+                    return Err(refusal.into());
+                }
+                context.refusals.push(refusal);
+                return Ok(());
+            }
+        };
+        let details = entrant.details();
+        let Entrant { party, permit, offer, destination, lacks_key, .. } = entrant;
+        let user = party.user.id.clone();
+        self.absentees.forget(&user, &party.client);
+        if lacks_key && self.wants_protection {
+            self.keyless.insert(leg, user.clone());
+            context.tidings.missing_keys.push([user.clone(), self.key_group().clone()]);
+        }
+        self.permits.extend(permit.map(|permit| (user.clone(), permit)));
+        // A device that comes again has lost its earlier leg, or was ringing.
+        let former = self.devices.entry(user.clone()).or_default().insert(party.client.clone(), Some(leg)).flatten();
+        let change = granted.map(|claim| self.enact(context, &party, claim, details));
+        if is_initiator {
+            self.follow_state(context);
+            let is_ordinary =
+                |value: &&str| !context.settings.of(self.service).resource_priorities.urgency_of([value]).is_raised();
+            self.ordinary_priority =
+                invite.message.list(Name::ResourcePriority).filter(is_ordinary).map(str::to_owned).collect();
+        }
+        self.follow_keys(context, crowd);
+        let is_owed_offer = !has_formats(&offer, &self.formats);
+        let participant = Participant { is_owed_offer, shortfall, ..Participant::new(context.now, party, streams) };
+        if is_initiator && self.kind() != Kind::Chat {
+            self.gather(context, crowd, leg, participant, offer);
+            if let Some(change) = change {
+                self.spread(context, crowd, change, Some(leg));
+            }
+            return Ok(());
+        }
+        let member = self.member(&participant.party, &offer);
+        let meant_to_start = self.kind() == Kind::Prearranged && !matches!(destination, Destination::Session(_));
+        let warning = meant_to_start.then(|| WarningCode::ALREADY_RUNNING.in_service(self.service));
+        let content = Content::new()
+            .headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&context.settings.domain)));
+        self.accept(context, crowd, (leg, &participant), &offer, None, content);
+        self.add_participant(context, leg, participant, member);
+        if let Some(change) = change {
+            self.spread(context, crowd, change, Some(leg));
+        }
+        self.dismiss_logged_off(context, crowd, &user);
+        former.map_or(Ok(()), |former| self.replace(context, crowd, former))
+    }
+
+    pub fn watch(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &Crowd,
+        Watcher { service, subscribing, party, .. }: Watcher,
+    ) {
+        let leg = self.new_leg(context, crowd, Some(subscribing.request.message.call_id()));
+        match self.authorise_watcher(service, &party) {
+            Ok(()) => {
+                let contact = focus(self.service, subscribing.way_back, context.names);
+                self.conference.subscribe(context, leg, subscribing, contact);
+            }
+            Err(refusal) => {
+                context.commands.push((leg, refusal.answer(&subscribing.request, context.settings)));
+                context.refusals.push(refusal);
+            }
+        }
+    }
+
+    /// In a broadcast only the initiator sends.
+    pub fn member(&self, party: &Party, theirs: &Description) -> Member {
+        let role = Role { sends: !self.is_broadcast() || party.user.id == self.initiator, receives: true };
+        let urgency = self.raisers.get(&party.user.id).copied().unwrap_or_default();
+        Member { urgency, ..control_member(party, theirs, self.header_ssrc, role) }
+    }
+
+    /// The 200 of 22.3.2.1.1. Its info body is our own, so it has no MKFC-GKTPs.
+    pub fn accept(
+        &self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        (leg, participant): (Leg, &Participant),
+        offer: &Description,
+        granted: Option<Ssrcs>,
+        content: Content,
+    ) {
+        let control = control_answer(
+            self.service,
+            &participant.party,
+            offer.control().unwrap_or_default(),
+            self.header_ssrc,
+            granted,
+        );
+        let mut ours = build_answer(context, offer, &self.formats, participant.streams.ports, control);
+        // The protection may have changed while the initiator waited.
+        ours.set_secure(offer.is_secure());
+        for (ours, offered) in ours.media.iter_mut().zip(&offer.media) {
+            ours.direction = offered.direction.reversed();
+        }
+        let mut info = Info {
+            session_type: Some(self.kind().session_type()),
+            calling_group: Some(self.id.clone()),
+            broadcast: self.info.broadcast,
+            preconfigured_group: self.info.preconfigured_group.clone(),
+            callout: self.extension(context),
+            ..Info::default()
+        };
+        if let Some(alarm) = Alarm::of(self.urgency) {
+            info = info.indicating(alarm, self.kind().scope(), true);
+        }
+        let shortfall = participant.shortfall.as_deref();
+        let own = match crowd.get(leg).and_then(|link| link.hop().server) {
+            Some(_) => Function::Controlling.identity_in(self.service, &context.settings.domain),
+            None => self.service.identity_in(&context.settings.domain),
+        };
+        let content = Shortfall::warn(shortfall, content, &context.settings.domain)
+            .header(Name::PAssertedIdentity, format_args!("<{own}>"))
+            .parts([info.to_part(self.service)]);
+        crowd.with(leg, |session| {
+            session.accept(&mut context.sip(), ours, content);
+            if let Some(shortfall) = shortfall {
+                shortfall.explain(context, session);
+            }
+        });
+    }
+
+    fn authorise(
+        &self,
+        directory: &Directory,
+        crowd: &Crowd,
+        invite: &Incoming,
+        entrant: &Entrant,
+    ) -> Result<(), Refusal> {
+        let (Party { user, profile, client, .. }, clause) = (&entrant.party, self.clause());
+        let former = self.devices.get(&user.id).and_then(|devices| *devices.get(client)?);
+        if former
+            .and_then(|leg| crowd.get(leg)?.session())
+            .is_some_and(|session| session.dialog().call_id() == invite.message.call_id())
+        {
+            return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
+        }
+        if let Some(bar) = self.bar_of(directory, &user.id).filter(|_| entrant.destination.group().is_some()) {
+            return Err(forbidden(WarningCode::NOT_A_MEMBER, clause, format_args!("{} {bar}", user.id)));
+        }
+        if entrant.permit.is_none() && !self.permits.contains_key(&user.id) {
+            return Err(too_many_calls(entrant.service, &entrant.party, clause));
+        }
+        let refusal = |code, reason| Err(forbidden(code, clause, format_args!("{} {reason} {}", user.id, self.id)));
+        match (&self.purpose, &entrant.destination, &self.stage) {
+            _ if entrant.service != self.service => Err(no_such_call(clause)),
+            (Purpose::Group(_), Destination::Session(_), _) => Err(no_such_call(clause)),
+            (Purpose::Adhoc(_), ..) if user.id == self.initiator => Ok(()),
+            (Purpose::Adhoc(selection), ..)
+                if selection.members.contains(&user.id) && profile.allows(Right::AdhocParticipation) =>
+            {
+                Ok(())
+            }
+            (Purpose::Adhoc(_), ..) => refusal(WarningCode::MAY_NOT_TAKE_PART, "is no member of"),
+            (Purpose::Group(group), _, Stage::New) if self.kind() == Kind::Prearranged => {
+                match group.initiators.includes(&user.id) {
+                    true => Ok(()),
+                    false => refusal(WarningCode::MAY_NOT_INITIATE, "is not among the initiators of"),
+                }
+            }
+            (Purpose::Group(group), ..) if !group.joiners.includes(&user.id) => {
+                refusal(WarningCode::MAY_NOT_JOIN, "is not among the joiners of")
+            }
+            (Purpose::Group(_), ..) if former.is_none() && entrant.claim.is_none() && self.is_full() => {
+                Err(Refusal::coded(
+                    Status::BUSY_HERE,
+                    WarningCode::TOO_MANY_PARTICIPANTS,
+                    clause,
+                    format_args!("{} has max-participants", self.id),
+                ))
+            }
+            (Purpose::Group(_), ..) => Ok(()),
+        }
+    }
+
+    fn authorise_watcher(&self, service: Service, party: &Party) -> Result<(), Refusal> {
+        let (user, clause) = (&party.user.id, watching_clause(self.service));
+        if service != self.service {
+            return Err(no_such_call(clause));
+        }
+        if self.is_broadcast() {
+            let code = WarningCode::NO_ROSTER_IN_BROADCAST;
+            return Err(Refusal::coded(Status::TEMPORARILY_UNAVAILABLE, code, clause, "the call is a broadcast"));
+        }
+        let has_right = match &self.purpose {
+            Purpose::Adhoc(_) => party.profile.allows(Right::SeeAdhocParticipants),
+            Purpose::Group(group) => group.watchers.includes(user),
+        };
+        if !has_right {
+            let reason = format_args!("{user} may not see who is in {}", self.id);
+            return Err(forbidden(WarningCode::NO_ROSTER, clause, reason));
+        }
+        // The SUBSCRIBE of an invited user can overtake that user's 200, on another shard or node.
+        if !self.has_leg(user) {
+            return Err(forbidden(WarningCode::NO_ROSTER, clause, format_args!("{user} is not in the call")));
+        }
+        Ok(())
+    }
+
+    /// Or a user could come again and again, each time as a new device.
+    fn dismiss_logged_off(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, user: &Identity) {
+        let bindings = context.directory.bindings.of(user, context.now);
+        let is_bound = |client: &str| {
+            client == Binding::FIXED_CLIENT || bindings.iter().any(|binding| &*binding.client_id == client)
+        };
+        self.dismiss_user(context, crowd, user, |client| !is_bound(client));
+    }
+
+    /// Gives the entrant a session and ports.
+    fn seat(
+        &self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        (leg, loan): (Leg, Option<Loan>),
+        invite: &Incoming,
+        entrant: &Entrant,
+    ) -> Result<Streams, Refusal> {
+        let (service, way_back, clause) = (self.service, entrant.way_back, self.clause());
+        let link = if let Some(loan) = loan {
+            let mut lent = Lent::for_caller((leg, loan), self.subject(), (invite, context.now), context.names);
+            lent.attach(context);
+            Link::Lent(lent.into())
+        } else {
+            let (tag, contact) = (context.names.tag(leg, context.random), focus(service, way_back, context.names));
+            let session = Session::incoming(
+                leg,
+                invite,
+                way_back,
+                &tag,
+                contact,
+                (context.settings.session_interval, Refresher::Remote),
+            );
+            Link::OnDemand(session.map_err(|rejection| Refusal::new(rejection, clause, "Session-Expires is below 90"))?)
+        };
+        link.prepare_as_caller(context, service);
+        let offered = common_formats_of(&entrant.offer);
+        let ports = Ports::connect(context, leg, &entrant.offer, way_back.remote.ip(), |kind| {
+            self.formats.stream(kind).and(offered.stream(kind)).is_some()
+        });
+        let ports = ports.map_err(|error| lack_of_resources(clause, &error.to_string()))?;
+        context.commands.push((leg, Command::Adopt(invite.key)));
+        crowd.add(link);
+        Ok(Streams::new(service, leg, ports))
+    }
+}

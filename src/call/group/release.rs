@@ -1,0 +1,237 @@
+//! Leaving, being removed, and the release policy (TS 24.281 6.3.3.2.4 and 6.3.8.1).
+
+use std::time::Duration;
+
+use super::invite::Devices;
+use super::late_entry::Absence;
+use super::state::{GroupCall, Purpose, Stage};
+use crate::leg::{Context, Crowd, Ending, Release};
+use crate::procedure::Party;
+use crate::procedure::group_call::Kind;
+use crate::sip::Leg;
+use crate::wire::identity::Identity;
+use crate::wire::multipart;
+use crate::wire::sip::{Content, Message, Name, Parameters};
+use crate::wire::xml::info::Info;
+use crate::wire::xml::presence::Topic;
+
+/// Of a user's devices that are not in the call, so many are remembered.
+const MAX_ABSENT_DEVICES: usize = 32;
+
+/// A participant is asked at most so often whether it still has its session.
+const DOUBT_INTERVAL: Duration = Duration::from_secs(2);
+
+impl GroupCall {
+    /// The device's session has ended, by this BYE if there was one.
+    pub fn leave(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        leg: Leg,
+        bye: Option<&Message>,
+    ) -> Result<(), Ending> {
+        if self.waiting_caller() == Some(leg) {
+            return Err(Ending::Cancelled);
+        }
+        let Some(party) = self.remove(context, crowd, leg) else { return Ok(()) };
+        self.release_after(&party.user.id, bye)
+    }
+
+    /// The device's session has ended through no choice of its user's, so the device is invited back.
+    pub fn interrupt(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg) -> Result<(), Ending> {
+        if self.waiting_caller() == Some(leg) {
+            return Err(Ending::Cancelled);
+        }
+        let Some(party) = self.remove(context, crowd, leg) else { return Ok(()) };
+        self.note_absence(context.now, &party, Absence::Interrupted);
+        self.release_after(&party.user.id, None)
+    }
+
+    /// Whether the call ends now that a device of this user's has left.
+    fn release_after(&self, user: &Identity, bye: Option<&Message>) -> Result<(), Ending> {
+        // Step 4a: if this ends the call, its info body goes on to the others.
+        let parts = bye.and_then(|bye| multipart::parts_of(bye).ok()).unwrap_or_default();
+        let content = Content::new().parts(parts.into_iter().find(|part| Info::is_in(part, self.service)));
+        let release = match self.kind() {
+            _ if *user != self.initiator => None,
+            Kind::Adhoc if bye.is_some_and(asks_for_release) => Some(Release::ByInitiator),
+            _ if self.conference.is_present(user) || self.raisers.keys().any(|raiser| raiser != user) => None,
+            kind if self.is_broadcast() || (kind == Kind::Prearranged && self.rules.ends_with_initiator) => {
+                Some(Release::InitiatorLeft)
+            }
+            _ => None,
+        };
+        release
+            .or(self.has_too_few_after_a_leave().then_some(Release::TooFewParticipants))
+            .map_or(Ok(()), |release| Err(Ending::Released(release, content)))
+    }
+
+    /// For a leg whose device has come again by another.
+    pub fn replace(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, former: Leg) -> Result<(), Ending> {
+        if self.waiting_caller() == Some(former) {
+            return Err(Ending::Cancelled);
+        }
+        self.remove(context, crowd, former);
+        Ok(())
+    }
+
+    /// Sends away those of a user's devices for which `goes` holds. They may be invited afresh.
+    pub fn dismiss_user(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        user: &Identity,
+        goes: impl Fn(&str) -> bool,
+    ) {
+        let caller = self.waiting_caller();
+        let Some(mut devices) = self.devices.remove(user) else { return };
+        let gone = Vec::from_iter(
+            devices
+                .extract_if(.., |client, leg| goes(client) && (leg.is_none() || *leg != caller))
+                .inspect(|(client, _)| self.absentees.forget(user, client))
+                .filter_map(|(_, leg)| leg),
+        );
+        if !devices.is_empty() {
+            self.devices.insert(user.clone(), devices);
+        }
+        for leg in gone {
+            self.remove(context, crowd, leg);
+        }
+    }
+
+    /// A user has logged on or off, moved, or changed its groups or aliases. In a prearranged call that
+    /// is late entry.
+    pub fn follow_change(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, id: &Identity) -> Result<(), Ending> {
+        self.absentees.hasten(context.now, id);
+        self.doubt_sessions(context, crowd, id);
+        let (Purpose::Group(group), Some(user)) = (&self.purpose, context.directory.user(id)) else {
+            self.apply_criteria(context, crowd, id);
+            return Ok(());
+        };
+        let group = group.clone();
+        let (directory, now, service) = (context.directory, context.now, self.service);
+        let (former_size, former_participants) = (self.size(), self.joined.len());
+        let is_affiliated =
+            |user, client: Option<&str>| directory.has(now, (user, client), service, Topic::Groups, &group.id);
+        self.dismiss_user(context, crowd, id, |client| !is_affiliated(user, Some(client)));
+        let (has_left, was_participant) = (self.size() < former_size, self.joined.len() < former_participants);
+        if self.kind() == Kind::Prearranged || self.urgency.is_raised() {
+            self.invite_user(context, crowd, id, Devices::New);
+        }
+        let affiliated =
+            || group.members.iter().filter_map(|id| directory.user(id)).filter(|user| is_affiliated(user, None));
+        if self
+            .rules
+            .min_affiliated
+            .is_some_and(|least| !is_affiliated(user, None) && affiliated().take(least).count() < least)
+        {
+            return Err(Release::TooFewAffiliated.into());
+        }
+        if was_participant {
+            return self.release_after(id, None);
+        }
+        if has_left && self.has_too_few_after_a_leave() { Err(Release::TooFewParticipants.into()) } else { Ok(()) }
+    }
+
+    /// For when the call's mailbox has had no room for some change.
+    pub fn follow_all_changes(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) -> Result<(), Ending> {
+        let all = || context.directory.users().map(|user| user.id.clone()).collect();
+        let users = if self.has_criteria() { all() } else { self.members() };
+        users.iter().try_for_each(|user| self.follow_change(context, crowd, user))
+    }
+
+    /// A prearranged call is over when it has one participant and nobody rings, and any call when it has none.
+    pub fn check_attendance(&self) -> Result<(), Ending> {
+        let least = if self.kind() == Kind::Prearranged { 2 } else { 1 };
+        let has_too_few = match self.stage {
+            Stage::New => self.is_short_of(1),
+            Stage::Gathering(_) => false,
+            Stage::Running(_) => self.joined.is_empty() || self.is_short_of(least),
+        };
+        if has_too_few { Err(Release::TooFewParticipants.into()) } else { Ok(()) }
+    }
+
+    /// Lets go of a leg's session and ports.
+    pub fn vacate(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, party: &Party) {
+        crowd.remove(context, leg);
+        context.media.remove(leg);
+        if let Some(devices) = self.devices.get_mut(&party.user.id) {
+            if let Some(current) = devices.get_mut(&party.client).filter(|current| **current == Some(leg)) {
+                *current = None;
+            }
+            if devices.len() > MAX_ABSENT_DEVICES {
+                devices.retain(|_, leg| leg.is_some());
+            }
+        }
+        if !self.has_leg(&party.user.id) {
+            self.permits.remove(&party.user.id);
+            self.conference.unsubscribe(context, &party.user.id);
+        }
+    }
+
+    pub fn legs_of(&self, user: &Identity) -> Vec<Leg> {
+        self.devices.get(user).into_iter().flat_map(|devices| devices.values().flatten().copied()).collect()
+    }
+
+    pub fn has_leg(&self, user: &Identity) -> bool {
+        self.devices.get(user).is_some_and(|devices| devices.values().any(Option::is_some))
+    }
+
+    pub fn waiting_caller(&self) -> Option<Leg> {
+        if let Stage::Gathering(gathering) = &self.stage { Some(gathering.caller) } else { None }
+    }
+
+    /// The first to come to a chat call waits alone, but the last to stay does not. In an ad hoc call that one does.
+    fn has_too_few_after_a_leave(&self) -> bool {
+        self.is_connected() && self.kind() != Kind::Adhoc && self.is_short_of(2)
+    }
+
+    fn is_short_of(&self, least: usize) -> bool {
+        self.size() < least && self.size() + self.absentees.awaited() < least
+    }
+
+    /// A device that logs on may have restarted, and would then never be invited, since its leg seems to be there.
+    pub fn doubt_sessions(&mut self, context: &Context<'_>, crowd: &mut Crowd, user: &Identity) {
+        for leg in self.legs_of(user) {
+            if let Some(participant) =
+                self.joined.get_mut(&leg).filter(|it| context.now.since(it.confirmed_at) >= DOUBT_INTERVAL)
+            {
+                participant.confirmed_at = context.now;
+                crowd.with(leg, |link| link.session_mut().map(|session| session.doubt(context.now)));
+            }
+        }
+    }
+
+    /// Gives the party, if the leg had joined.
+    pub fn remove(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg) -> Option<Party> {
+        if let Some(invitee) = self.stop_ringing(leg) {
+            self.vacate(context, crowd, leg, &invitee.party);
+            context.note_departure(&invitee.party.user.id, &self.id, false);
+        }
+        let party = self.joined.remove(&leg)?.party;
+        self.arbitrate(context, |arbiter, context| arbiter.leave(context, leg));
+        if let Stage::Gathering(gathering) = &mut self.stage {
+            gathering.members.remove(&leg);
+        }
+        self.vacate(context, crowd, leg, &party);
+        self.conference.leave(&party.user.id);
+        self.keyless.remove(&leg);
+        self.outdated.remove(&leg);
+        context.note_departure(&party.user.id, &self.id, true);
+        Some(party)
+    }
+}
+
+/// TS 24.379 17.2.3.1.1: `Reason: SIP;cause=200;text="User requested release"`.
+fn asks_for_release(bye: &Message) -> bool {
+    bye.list(Name::Reason).map(Parameters::split_off).any(|(protocol, parameters)| {
+        protocol.eq_ignore_ascii_case("SIP")
+            && parameters.get("text").is_some_and(|text| text.eq_ignore_ascii_case("User requested release"))
+    })
+}
+
+impl From<Release> for Ending {
+    fn from(release: Release) -> Self {
+        Self::Released(release, Content::new())
+    }
+}

@@ -1,0 +1,200 @@
+//! From the initiator's INVITE to its 200. That waits for a member's answer, and so does its grant: no
+//! word is lost, and no media need be held.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::invite::Devices;
+use super::state::{GroupCall, Participant, Purpose, Stage};
+use crate::control::server::{Arbiter, Member};
+use crate::leg::{Context, Crowd, Ending, TRYING_DELAY};
+use crate::procedure::{Refusal, implicit_request};
+use crate::sip::Leg;
+use crate::time::{Moment, earliest};
+use crate::wire::identity::Identity;
+use crate::wire::sdp::Description;
+use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::urgency::Urgency;
+use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::xml::presence::Topic;
+
+pub struct Gathering {
+    pub caller: Leg,
+    pub participant: Participant,
+    offer: Description,
+    /// Those who have answered.
+    pub members: BTreeMap<Leg, Member>,
+    /// The required members who have been invited and may yet answer.
+    awaited: BTreeSet<Identity>,
+    lacks_required: bool,
+    /// TNG1.
+    await_until: Option<Moment>,
+    /// Not every member was invited, because of the limit.
+    pub is_cut: bool,
+    answer_state: Option<String>,
+    trying_at: Option<Moment>,
+    has_rung: bool,
+    /// Why a partner could not be reached, which the caller is told if nobody else has rung.
+    obstacle: Option<Refusal>,
+}
+
+impl Gathering {
+    pub fn note_ringing(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+        if !std::mem::replace(&mut self.has_rung, true) {
+            self.trying_at = None;
+            crowd.with(self.caller, |session| session.progress(&mut context.sip(), Status::RINGING, Content::new()));
+        }
+    }
+
+    pub fn note_answer_state(&mut self, response: &Message) {
+        self.answer_state = response.header(Name::PAnswerState).map(str::to_owned);
+    }
+
+    /// None of the user's devices will answer.
+    pub fn note_absence(&mut self, user: &Identity) {
+        self.lacks_required |= self.awaited.remove(user);
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+        if context.now.expires(&mut self.trying_at) {
+            crowd.with(self.caller, |session| session.trying(&mut context.sip()));
+        }
+        if context.now.expires(&mut self.await_until) {
+            self.lacks_required |= !std::mem::take(&mut self.awaited).is_empty();
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        earliest([self.trying_at, self.await_until])
+    }
+}
+
+impl GroupCall {
+    /// Invites the members, the required ones first.
+    pub fn gather(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        caller: Leg,
+        participant: Participant,
+        offer: Description,
+    ) {
+        self.stage = Stage::Gathering(Box::new(Gathering {
+            caller,
+            participant,
+            offer,
+            members: BTreeMap::new(),
+            awaited: BTreeSet::new(),
+            lacks_required: false,
+            await_until: Some(context.now + self.rules.required_time)
+                .filter(|_| !self.rules.required_members.is_empty()),
+            is_cut: false,
+            answer_state: None,
+            trying_at: Some(context.now + TRYING_DELAY),
+            has_rung: false,
+            obstacle: None,
+        }));
+        let mut users = match &self.purpose {
+            Purpose::Adhoc(selection) => Vec::from_iter(selection.members.iter().cloned()),
+            Purpose::Group(group) => group.members.clone(),
+        };
+        users.sort_by_key(|user| !self.rules.required_members.contains(user));
+        for user in users {
+            let is_invited = self.invite_user(context, crowd, &user, Devices::New);
+            // Only one who is affiliated is required.
+            let is_required = user != self.initiator
+                && self.rules.required_members.contains(&user)
+                && context.directory.user(&user).is_some_and(|user| {
+                    context.directory.has(context.now, (user, None), self.service, Topic::Groups, &self.id)
+                });
+            if is_required && let Stage::Gathering(gathering) = &mut self.stage {
+                if is_invited {
+                    gathering.awaited.insert(user);
+                } else {
+                    gathering.lacks_required = true;
+                }
+            }
+        }
+    }
+
+    pub fn note_obstacle(&mut self, refusal: Refusal) {
+        if let Stage::Gathering(gathering) = &mut self.stage {
+            gathering.obstacle = Some(refusal);
+        }
+    }
+
+    /// Answers the initiator, one way or the other, once that can be decided.
+    pub fn start_if_gathered(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) -> Result<(), Ending> {
+        let Stage::Gathering(gathering) = &self.stage else { return Ok(()) };
+        let clause = self.clause();
+        // An emergency starts with the first who answers.
+        let is_emergency = self.urgency == Urgency::Emergency;
+        let answers_to_start = if is_emergency { 1 } else { self.rules.answers_to_start };
+        if gathering.lacks_required && self.rules.abandons_without_required && !is_emergency {
+            return Err(Refusal::coded(
+                Status::TEMPORARILY_UNAVAILABLE,
+                WarningCode::ABANDONED,
+                clause,
+                "a required member has not answered",
+            )
+            .into());
+        }
+        if self.size() < answers_to_start && self.size() + self.absentees.awaited() < answers_to_start {
+            if let Some(ending) = self.refusal_for_keys().filter(|_| self.joined.is_empty()) {
+                return Err(ending);
+            }
+            let cause = if self.joined.is_empty() { "nobody has answered" } else { "too few members have answered" };
+            let obstacle = gathering.obstacle.clone().filter(|_| self.joined.is_empty() && !gathering.has_rung);
+            return Err(obstacle
+                .unwrap_or_else(|| Refusal::open(Status::TEMPORARILY_UNAVAILABLE, clause, cause))
+                .into());
+        }
+        if self.joined.len() < answers_to_start || !(gathering.awaited.is_empty() || is_emergency) {
+            return Ok(());
+        }
+        let Stage::Gathering(gathering) = std::mem::replace(&mut self.stage, Stage::New) else { return Ok(()) };
+        let Gathering { caller, participant, offer, mut members, lacks_required, is_cut, answer_state, .. } =
+            *gathering;
+        members.insert(caller, self.member(&participant.party, &offer));
+        let mut arbiter = Arbiter::new(self.service, self.urgency, members);
+        let granted = arbiter
+            .start(&mut context.control(&self.policy), implicit_request(caller, offer.control().unwrap_or_default()));
+        self.stage = Stage::Running(arbiter);
+
+        let codes = [
+            lacks_required.then_some(WarningCode::WITHOUT_REQUIRED_MEMBERS),
+            is_cut.then_some(WarningCode::TOO_MANY_PARTICIPANTS),
+        ];
+        let warnings =
+            codes.into_iter().flatten().map(|code| Warning::from(code).sent_by(&context.settings.domain).to_string());
+        let content = Content::new().headers(Name::Warning, warnings).headers(Name::PAnswerState, answer_state);
+        self.accept(context, crowd, (caller, &participant), &offer, granted, content);
+        self.conference.enter(&participant.party.user.id);
+        self.joined.insert(caller, participant);
+        self.align_protection(context, crowd, caller);
+        Ok(())
+    }
+
+    /// For one whose session is established.
+    pub fn add_participant(&mut self, context: &mut Context<'_>, leg: Leg, participant: Participant, member: Member) {
+        match &mut self.stage {
+            Stage::New => {
+                let mut arbiter = Arbiter::new(self.service, self.urgency, [(leg, member)]);
+                arbiter.start(&mut context.control(&self.policy), None);
+                self.stage = Stage::Running(arbiter);
+            }
+            Stage::Gathering(gathering) => {
+                gathering.awaited.remove(&participant.party.user.id);
+                gathering.members.insert(leg, member);
+            }
+            Stage::Running(arbiter) => arbiter.join(&mut context.control(&self.policy), leg, member),
+        }
+        self.conference.enter(&participant.party.user.id);
+        self.joined.insert(leg, participant);
+    }
+
+    /// Those who ring count, and so does an initiator who waits. An ad hoc call limits its users instead.
+    pub fn is_full(&self) -> bool {
+        let waiting = usize::from(matches!(self.stage, Stage::Gathering(_)));
+        matches!(self.purpose, Purpose::Group(_)) && self.size() + waiting >= self.rules.max_participants
+    }
+}

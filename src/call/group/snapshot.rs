@@ -1,0 +1,206 @@
+//! A running group call across a restart. One member that cannot be taken up again costs the others nothing.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::conference::Conference;
+use super::invite::Devices;
+use super::state::{GroupCall, Participant, Purpose, Stage, asserted_focus, policy_of};
+use crate::control::server::{Arbiter, Member};
+use crate::leg::{Context, Crowd, Resuming, Unfit};
+use crate::procedure::Party;
+use crate::procedure::emergency::{Bulletin, state_timestamp};
+use crate::procedure::group_call::Selection;
+use crate::saved::{self, GroupLeg};
+use crate::sip::Leg;
+use crate::wire::control::Priority;
+use crate::wire::rights::Alarm;
+use crate::wire::rtp::Ssrc;
+use crate::wire::xml::info::Info;
+
+/// Past any leg that was made but not saved: a call may invite all its members at once.
+const LEG_STEP: u32 = 1 << 16;
+
+impl GroupCall {
+    pub fn arbiter(&self) -> Option<&Arbiter> {
+        if let Stage::Running(arbiter) = &self.stage { Some(arbiter) } else { None }
+    }
+
+    pub fn save(&self, context: &Context<'_>) -> saved::Group {
+        let devices = self.devices.iter().flat_map(|(user, devices)| devices.iter().map(move |device| (user, device)));
+        let absent = devices.filter(|(user, (client, leg))| leg.is_none() && !self.absentees.contains(user, client));
+        let ringing = self.ringing.values().map(|invitee| &invitee.party.user.id);
+        saved::Group {
+            id: self.id.clone(),
+            adhoc: match &self.purpose {
+                Purpose::Adhoc(Selection { members, criteria }) => Some(saved::Selection {
+                    members: members.iter().cloned().collect(),
+                    criteria: criteria.as_ref().map(|criteria| criteria.text().into()),
+                }),
+                Purpose::Group(_) => None,
+            },
+            initiator: self.initiator.clone(),
+            formats: saved::Sdp::of(&self.formats),
+            info: saved::Content::of_bodies([&self.info.to_part(self.service)]),
+            passed_on: saved::Content::of(&self.passed_on),
+            location: saved::Content::of_bodies(&self.location),
+            ordinary_priority: self.ordinary_priority.clone(),
+            alert: self.alert.as_ref().map(|alert| alert.user.clone()),
+            raisers: self.raisers.clone().into_iter().collect(),
+            priority: self.priority.0,
+            header_ssrc: self.header_ssrc.0,
+            absent: absent.map(|(user, (client, _))| (user.clone(), client.to_string())).collect(),
+            ringing: ringing.chain(self.absentees.users_due()).cloned().collect(),
+            is_clear_for_raiser: self.wants_protection && !self.is_protected(),
+            last_leg: self.last_leg,
+            expires: self.expires_at.map(|at| context.clocks().stamp(at)),
+        }
+    }
+
+    pub fn legs_to_save(&self) -> Vec<Leg> {
+        self.joined.keys().copied().chain(self.conference.legs()).collect()
+    }
+
+    pub fn save_leg(&self, context: &Context<'_>, crowd: &Crowd, leg: Leg) -> Option<GroupLeg> {
+        let Some(Participant { party, streams, is_owed_offer, .. }) = self.joined.get(&leg) else {
+            return self.conference.save(context, leg).map(GroupLeg::Subscriber);
+        };
+        Some(GroupLeg::Participant {
+            party: party.save(),
+            member: self.arbiter()?.save_member(leg)?,
+            side: context.save_side(crowd.get(leg)?, streams)?,
+            is_owed_offer: *is_owed_offer,
+            lacks_key: self.keyless.contains_key(&leg),
+        })
+    }
+
+    pub fn resume(
+        context: &mut Context<'_>,
+        resuming: Resuming,
+        saved: &saved::Group,
+        saved::Call { turns, legs, .. }: &saved::Call,
+    ) -> Result<(Crowd, Self), Unfit> {
+        let mut call = Self::without_members(context, resuming, saved)?;
+        let mut crowd = Crowd::default();
+        context.media.set_urgency(call.urgency);
+        let seated =
+            legs.iter().filter_map(|(leg, part)| call.resume_leg(context, &mut crowd, resuming, (Leg(*leg), part)));
+        let members = Vec::from_iter(seated);
+        let mut arbiter = Arbiter::new(call.service, call.urgency, members);
+        let unix_time = context.unix_time;
+        arbiter.resume(&mut context.control(&call.policy), turns, unix_time);
+        call.stage = Stage::Running(arbiter);
+        for (leg, part) in legs {
+            if let GroupLeg::Subscriber(subscription) = part {
+                call.conference.resume(context, Leg(*leg), subscription);
+            }
+        }
+        // The alarms are stored apart, and may be a moment ahead or behind.
+        if context.directory.emergencies.urgency_of(call.service, &call.id) != call.urgency {
+            let mut bulletin =
+                Bulletin::about(call.service, call.kind().scope(), &call.id, state_timestamp(&context.desk()));
+            bulletin.info.calling_user = call.info.calling_user.clone();
+            call.follow_bulletin(context, &mut crowd, bulletin);
+        }
+        // Their invitations have died with the process, or their legs.
+        let participants = legs
+            .values()
+            .filter_map(|part| if let GroupLeg::Participant { party, .. } = part { Some(&party.user) } else { None });
+        let lost = Vec::from_iter(participants.filter(|user| !call.has_leg(user)));
+        for user in saved.ringing.iter().chain(lost) {
+            call.invite_user(context, &mut crowd, user, Devices::New);
+        }
+        Ok((crowd, call))
+    }
+
+    fn without_members(context: &Context<'_>, resuming: Resuming, saved: &saved::Group) -> Result<Self, Unfit> {
+        let (service, settings, id) = (resuming.service, context.settings.of(resuming.service), &saved.id);
+        let (purpose, rules) = match &saved.adhoc {
+            Some(saved::Selection { members, criteria }) => {
+                let criteria = criteria.as_deref().map(str::parse).transpose().map_err(|_| Unfit::Unreadable)?;
+                let selection = Selection { members: members.iter().cloned().collect(), criteria };
+                (Purpose::Adhoc(selection), settings.adhoc.clone().unwrap_or_default())
+            }
+            None => {
+                let group = context.directory.group(id).ok_or_else(|| Unfit::Gone(format!("the group {id}")))?;
+                (Purpose::Group(group.clone()), group.rules.clone())
+            }
+        };
+        let read = |content: &saved::Content| content.read().ok_or(Unfit::Unreadable);
+        let info = Info::among(read(&saved.info)?.bodies(), service).ok().flatten().ok_or(Unfit::Unreadable)?;
+        let mut standing = context.directory.emergencies.on(service, id).into_iter();
+        let formats = saved.formats.read(service).ok_or(Unfit::Unreadable)?;
+        let mut call = Self {
+            service,
+            id: id.clone(),
+            purpose,
+            policy: policy_of(&settings.control, &rules, info.broadcast.is_some()),
+            rules,
+            initiator: saved.initiator.clone(),
+            wants_protection: formats.is_secure() || saved.is_clear_for_raiser,
+            formats,
+            keyless: BTreeMap::new(),
+            outdated: BTreeSet::new(),
+            unreported: Vec::new(),
+            absentees: Default::default(),
+            info,
+            passed_on: read(&saved.passed_on)?,
+            location: read(&saved.location)?.bodies().first().cloned(),
+            alert: standing.find(|raised| raised.alarm == Alarm::Alert && Some(&raised.user) == saved.alert.as_ref()),
+            ordinary_priority: saved.ordinary_priority.clone(),
+            urgency: saved.raisers.iter().map(|(_, urgency)| *urgency).max().unwrap_or_default(),
+            raisers: saved.raisers.iter().cloned().collect(),
+            priority: Priority(saved.priority),
+            header_ssrc: Ssrc(saved.header_ssrc),
+            joined: BTreeMap::new(),
+            ringing: BTreeMap::new(),
+            ring_deadlines: BTreeSet::new(),
+            devices: BTreeMap::new(),
+            permits: BTreeMap::new(),
+            last_leg: saved.last_leg.wrapping_add(LEG_STEP) % Leg::MAX_NUMBER,
+            conference: Conference::new(service, id.clone(), &asserted_focus(service, &context.settings.domain)),
+            expires_at: saved.expires.map(|stamp| context.clocks().moment(stamp)),
+            stage: Stage::New,
+        };
+        for (user, client) in &saved.absent {
+            call.devices.entry(user.clone()).or_default().insert(client.as_str().into(), None);
+        }
+        Ok(call)
+    }
+
+    fn resume_leg(
+        &mut self,
+        context: &mut Context<'_>,
+        crowd: &mut Crowd,
+        resuming: Resuming,
+        (leg, part): (Leg, &GroupLeg),
+    ) -> Option<(Leg, Member)> {
+        let GroupLeg::Participant { party, member, side, is_owed_offer, lacks_key } = part else { return None };
+        let (user, counts) = (&party.user, &context.directory.group_calls[self.service.index()]);
+        let admitted = match self.bar_of(context.directory, user) {
+            Some(bar) => Err(Unfit::Barred(user.clone(), bar)),
+            None => Party::resume(party, self.service, (context.directory, counts)),
+        };
+        let resumed = admitted
+            .and_then(|party| Ok((context.resume_side(resuming, (leg, side), (user, &party.client))?, party)))
+            .inspect_err(|unfit| {
+                tracing::warn!("{user} has been lost from the call to {} in the restart: {unfit}", self.id);
+                context.media.remove(leg);
+                if let Some(session) = side.session() {
+                    context.hang_up(leg, &session.dialog);
+                }
+            });
+        let ((mut link, streams), party) = resumed.ok()?;
+        self.keyless.extend(lacks_key.then(|| (leg, user.clone())));
+        if *is_owed_offer {
+            link.reoffer(&mut context.sip(), |_| ());
+        }
+        crowd.add(link);
+        self.devices.entry(user.clone()).or_default().insert(party.client.clone(), Some(leg));
+        if !self.permits.contains_key(user) {
+            self.permits.extend(counts.acquire(user, None).map(|permit| (user.clone(), permit)));
+        }
+        self.conference.enter(user);
+        self.joined.insert(leg, Participant::new(context.now, party, streams));
+        Some((leg, Member::resume(member, user.clone(), self.raisers.get(user).copied().unwrap_or_default())))
+    }
+}

@@ -1,0 +1,39 @@
+//! Who is in a group call, for an operator to see.
+
+use super::state::{GroupCall, Stage};
+use crate::call::status::Attendee;
+use crate::procedure::CallKind;
+use crate::sip::Leg;
+use crate::wire::identity::Identity;
+
+impl GroupCall {
+    /// Its kind, its initiator and its group.
+    pub fn title(&self) -> (CallKind, [&Identity; 2]) {
+        (CallKind::of(&self.kind().session_type()), [&self.initiator, &self.id])
+    }
+
+    pub fn attendee(&self, leg: Leg) -> Option<Attendee> {
+        let (party, has_joined) = match (self.joined.get(&leg), &self.stage) {
+            (Some(participant), _) => (&participant.party, true),
+            (None, Stage::Gathering(gathering)) if gathering.caller == leg => (&gathering.participant.party, true),
+            (None, _) => (&self.ringing.get(&leg)?.party, false),
+        };
+        Some(Attendee {
+            user: party.user.id.clone(),
+            has_joined,
+            is_sending: false,
+            address: None,
+            lacks_key: self.keyless.contains_key(&leg) || self.outdated.contains(&leg),
+        })
+    }
+
+    /// The senders, and all the legs.
+    pub fn legs(&self) -> (Vec<Leg>, impl Iterator<Item = Leg>) {
+        let (senders, waiting) = match &self.stage {
+            Stage::New => (Vec::new(), None),
+            Stage::Gathering(gathering) => (Vec::new(), Some(gathering.caller)),
+            Stage::Running(arbiter) => (arbiter.senders(), None),
+        };
+        (senders, waiting.into_iter().chain(self.joined.keys().chain(self.ringing.keys()).copied()))
+    }
+}

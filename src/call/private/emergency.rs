@@ -1,0 +1,142 @@
+//! Raising and cancelling an emergency within a private call (TS 24.281 10.2.2.4.3 and 10.2.2.4.4).
+
+use std::collections::BTreeSet;
+
+use super::state::{PrivateCall, Stage};
+use crate::leg::{Context, Petition, Sessions};
+use crate::procedure::emergency::{Bulletin, Case, state_timestamp};
+use crate::procedure::{CALLEE, CALLER};
+use crate::sip::{Leg, Reoffer};
+use crate::wire::control::Priority;
+use crate::wire::identity::Identity;
+use crate::wire::rights::{Alarm, Claim, Scope};
+use crate::wire::sip::{Content, Name};
+use crate::wire::urgency::Urgency;
+
+impl PrivateCall {
+    pub fn urgency(&self) -> Urgency {
+        self.raised[0].max(self.raised[1])
+    }
+
+    pub fn priority(&self) -> Priority {
+        self.party(CALLER).profile.priority.max(self.party(CALLEE).profile.priority)
+    }
+
+    /// The 200 does not wait for the other party's: one who cannot be reached must not hold an emergency up.
+    pub fn handle_reoffer(&mut self, context: &mut Context<'_>, sessions: &mut Sessions, from: Leg, reoffer: Reoffer) {
+        let (to, former) = (if from == CALLER { CALLEE } else { CALLER }, self.urgency());
+        let case = Case {
+            service: self.service,
+            scope: Scope::Private,
+            party: &self.parties[from.index()],
+            target: &self.parties[to.index()].user.id,
+            called_alias: self.called_alias.as_ref().filter(|_| from == CALLER),
+        };
+        let petition = self.streams[from.index()].handle_reoffer(context, sessions.of(from), reoffer, &case, former);
+        let Some(Petition { granted: Some(claim), details, requests_to_send }) = petition else { return };
+        let (desk, tidings) = context.desk_and_tidings();
+        let (bulletin, is_news) = case.enact(claim.clone(), details, &desk, tidings);
+        match claim {
+            Claim::Raise { alarm, .. } => {
+                self.raised[from.index()] = alarm.urgency();
+                self.lapses_at =
+                    context.settings.of(self.service).private_emergency_limit.map(|limit| context.now + limit);
+            }
+            Claim::Cancel { alarm: Alarm::Emergency, .. } => {
+                self.raised = self.standing(context);
+                self.lapses_at = self.lapses_at.filter(|_| self.urgency().is_raised());
+            }
+            Claim::Cancel { .. } => return,
+        }
+        self.apply_urgency(context);
+        // The 200 does not say that a newer emergency stands, and what is still on its way would be the last word.
+        let is_overtaken = matches!(claim, Claim::Cancel { .. }) && self.urgency().is_raised();
+        if is_overtaken || (self.urgency() != former && sessions.of(from).has_proposals()) {
+            self.tell(context, sessions, from, &bulletin);
+        }
+        if is_news || self.urgency() != former {
+            self.tell(context, sessions, to, &bulletin);
+            context.tidings.bulletins.push(Bulletin { in_call: self.users(), ..bulletin });
+        }
+        if requests_to_send && let Stage::Arbitrated(arbiter) = &mut self.stage {
+            arbiter.request(&mut context.control(&context.settings.of(self.service).control), from);
+        }
+    }
+
+    /// The emergency has reached its time limit.
+    pub fn lapse(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) {
+        self.lower_to([Urgency::Normal; 2], context, sessions);
+    }
+
+    /// An emergency of one party's may have been cancelled outside the call: by MESSAGE, or by an operator.
+    pub fn follow_state(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) {
+        let standing = self.standing(context);
+        let raised = [0, 1].map(|side| self.raised[side].min(standing[side]));
+        if self.is_connected() && raised != self.raised {
+            self.lower_to(raised, context, sessions);
+        }
+    }
+
+    /// What each party has raised to the other, in this call or not.
+    fn standing(&self, context: &Context<'_>) -> [Urgency; 2] {
+        [[CALLER, CALLEE], [CALLEE, CALLER]].map(|[from, to]| {
+            let standing = context.directory.emergencies.on(self.service, &self.party(to).user.id);
+            let own = standing.iter().filter(|it| it.alarm == Alarm::Emergency && it.user == self.party(from).user.id);
+            own.map(|raised| raised.alarm.urgency()).max().unwrap_or_default()
+        })
+    }
+
+    /// The device on `leg` has answered all that it has been sent.
+    pub fn confirm_telling(&self, context: &mut Context<'_>, sessions: &mut Sessions, leg: Leg) {
+        if sessions.of(leg).is_settled_with_device() {
+            let other = self.party(if leg == CALLER { CALLEE } else { CALLER });
+            context.confirm_telling(self.service, self.party(leg), &other.user.id, &[]);
+        }
+    }
+
+    fn lower_to(&mut self, raised: [Urgency; 2], context: &mut Context<'_>, sessions: &mut Sessions) {
+        self.raised = raised;
+        self.apply_urgency(context);
+        if self.urgency().is_raised() {
+            return;
+        }
+        self.lapses_at = None;
+        for leg in [CALLER, CALLEE] {
+            let mut bulletin = Bulletin::about(
+                self.service,
+                Scope::Private,
+                &self.party(leg).user.id,
+                state_timestamp(&context.desk()),
+            );
+            bulletin.info.emergency = Some(false);
+            self.tell(context, sessions, leg, &bulletin);
+        }
+    }
+
+    pub fn users(&self) -> BTreeSet<Identity> {
+        self.parties.iter().map(|party| party.user.id.clone()).collect()
+    }
+
+    fn apply_urgency(&mut self, context: &mut Context<'_>) {
+        let (urgency, parties) = (self.urgency(), self.parties.iter().zip(self.raised));
+        context.media.set_urgency(urgency);
+        if let Stage::Arbitrated(arbiter) = &mut self.stage {
+            let of_user = |user: &_| {
+                parties
+                    .clone()
+                    .filter(|(party, _)| party.user.id == *user)
+                    .map(|(_, own)| own)
+                    .max()
+                    .unwrap_or_default()
+            };
+            arbiter.set_urgency(&mut context.control(&context.settings.of(self.service).control), urgency, of_user);
+        }
+    }
+
+    fn tell(&self, context: &mut Context<'_>, sessions: &mut Sessions, leg: Leg, bulletin: &Bulletin) {
+        let priority = context.settings.of(self.service).resource_priorities.of(self.urgency());
+        let content =
+            Content::new().header(Name::ResourcePriority, priority).parts(bulletin.parts_for(&self.party(leg).user.id));
+        sessions.of(leg).propose(&mut context.sip(), content);
+    }
+}

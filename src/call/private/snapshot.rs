@@ -1,0 +1,77 @@
+//! A connected private call across a restart.
+
+use super::state::{PrivateCall, Stage};
+use crate::control::server::{Arbiter, Member};
+use crate::leg::{Context, Resuming, Sessions, Unfit, open_paths};
+use crate::procedure::{CALLEE, CALLER, Party};
+use crate::saved::{self, Sending};
+use crate::wire::sdp::Direction;
+
+impl PrivateCall {
+    pub fn arbiter(&self) -> Option<&Arbiter> {
+        if let Stage::Arbitrated(arbiter) = &self.stage { Some(arbiter) } else { None }
+    }
+
+    pub fn save(&self, context: &Context<'_>, sessions: &Sessions) -> Option<saved::Private> {
+        let sending = match &self.stage {
+            Stage::Inviting(_) => return None,
+            Stage::Arbitrated(arbiter) => {
+                Sending::Arbitrated([arbiter.save_member(CALLER)?, arbiter.save_member(CALLEE)?])
+            }
+            Stage::Free { flows, agreed, .. } => {
+                Sending::Free { flows: *flows, agreed: agreed.map(|direction| Some(direction?.attribute().into())) }
+            }
+        };
+        Some(saved::Private {
+            parties: self.parties.each_ref().map(Party::save),
+            sides: context.save_sides(sessions, &self.streams)?,
+            sending,
+            expires: self.expires_at.map(|at| context.clocks().stamp(at)),
+            raised: self.raised,
+            lapses: self.lapses_at.map(|at| context.clocks().stamp(at)),
+            called_alias: self.called_alias.clone(),
+        })
+    }
+
+    pub fn resume(
+        context: &mut Context<'_>,
+        resuming: Resuming,
+        saved: &saved::Private,
+        turns: &saved::Turns,
+    ) -> Result<(Sessions, Self), Unfit> {
+        let (service, urgency) = (resuming.service, saved.raised[0].max(saved.raised[1]));
+        context.media.set_urgency(urgency);
+        let devices = saved.parties.each_ref().map(|party| (&party.user, &*party.client));
+        let (mut sessions, streams) = context.resume_sides(resuming, &saved.sides, devices)?;
+        let stage = match &saved.sending {
+            Sending::Arbitrated(members) => {
+                let member =
+                    |place: usize| Member::resume(&members[place], devices[place].0.clone(), saved.raised[place]);
+                let mut arbiter =
+                    Arbiter::new(service, urgency, [CALLER, CALLEE].map(|leg| (leg, member(leg.index()))));
+                let unix_time = context.unix_time;
+                arbiter.resume(&mut context.control(&context.settings.of(service).control), turns, unix_time);
+                Stage::Arbitrated(arbiter)
+            }
+            Sending::Free { flows, agreed } => {
+                open_paths(context, *flows);
+                let agreed = agreed.each_ref().map(|attribute| Direction::named(attribute.as_ref()?));
+                Stage::Free { check_at: context.now + context.settings.media_timeout, agreed, flows: *flows }
+            }
+        };
+        let counts = (context.directory, &context.directory.private_calls);
+        let [caller, callee] = saved.parties.each_ref().map(|party| Party::resume(party, service, counts));
+        let mut call = Self {
+            service,
+            parties: [caller?, callee?],
+            streams,
+            expires_at: saved.expires.map(|stamp| context.clocks().moment(stamp)),
+            raised: saved.raised,
+            lapses_at: saved.lapses.map(|stamp| context.clocks().moment(stamp)),
+            called_alias: saved.called_alias.clone(),
+            stage,
+        };
+        call.follow_state(context, &mut sessions);
+        Ok((sessions, call))
+    }
+}

@@ -1,0 +1,101 @@
+use std::net::SocketAddr;
+
+use super::variant::{Body, Call};
+use crate::leg::Link;
+use crate::procedure::{CALLEE, CALLER, CallKind, Heading};
+use crate::sip::{Hop, Incoming, Leg};
+use crate::wire::identity::Identity;
+use crate::wire::sip::Message;
+
+#[derive(Clone, Debug)]
+pub struct Attendee {
+    pub user: Identity,
+    /// Otherwise it rings.
+    pub has_joined: bool,
+    /// It has the floor, or leave to send video.
+    pub is_sending: bool,
+    pub address: Option<SocketAddr>,
+    /// The device has said that it cannot open the media of the call.
+    pub lacks_key: bool,
+}
+
+impl Call {
+    /// `None` for a pre-established session.
+    pub fn heading(&self, request: &Message, source: Hop) -> Option<Heading> {
+        let (kind, parties) = self.title()?;
+        let [from, to] = parties.map(|party| Some(party.clone()));
+        Some(Heading { from, to, ..Heading::new(request, source, Some(self.service), kind) })
+    }
+
+    /// For a call that this node has started in the place of a lost one. `source` is the node's own address.
+    pub fn heading_without_request(&self, source: SocketAddr) -> Option<Heading> {
+        let (kind, parties) = self.title()?;
+        let [from, to] = parties.map(|party| Some(party.clone()));
+        Some(Heading { service: Some(self.service), kind, from, from_name: None, to, sip_call_id: "".into(), source })
+    }
+
+    /// Of a group call that has yet to start.
+    pub fn first_request(&self) -> Option<&Incoming> {
+        if let Body::Group(.., Some(joining)) = &self.body { Some(&joining.invite) } else { None }
+    }
+
+    /// The senders come first. Also gives how many there are in all.
+    pub fn attendees(&self, limit: usize) -> (Vec<Attendee>, usize) {
+        let (sessions, senders) = match &self.body {
+            Body::Private(sessions, core) => (sessions, core.senders()),
+            Body::Bridged(sessions, _) => (sessions, Vec::new()),
+            Body::Group(crowd, core, _) => {
+                let (senders, legs) = core.legs();
+                let describe = |leg| {
+                    let address = crowd.get(leg).map(|link| link.hop().remote);
+                    Some(Attendee { is_sending: senders.contains(&leg), address, ..core.attendee(leg)? })
+                };
+                let ordered = senders.iter().copied().chain(legs.filter(|leg| !senders.contains(leg)));
+                let attendees = Vec::from_iter(ordered.filter_map(describe).take(limit));
+                let count = core.size().max(attendees.len());
+                return (attendees, count);
+            }
+            Body::Session(_) => return Default::default(),
+        };
+        let mut addresses = sessions.all().map(Link::hop).map(|hop| hop.remote);
+        let parties = self.title().into_iter().flat_map(|(_, parties)| parties).zip([CALLER, CALLEE]);
+        let mut attendees = Vec::from_iter(parties.map(|(user, leg)| Attendee {
+            user: user.clone(),
+            has_joined: leg == CALLER || self.is_connected(),
+            is_sending: senders.contains(&leg),
+            address: addresses.next(),
+            lacks_key: false,
+        }));
+        attendees.sort_by_key(|attendee| !attendee.is_sending);
+        (attendees, 2)
+    }
+
+    /// Of a group call.
+    pub fn attendee_on(&self, leg: Leg) -> Option<Attendee> {
+        if let Body::Group(_, core, _) = &self.body { core.attendee(leg) } else { None }
+    }
+
+    /// For a leg that has streams with a device.
+    pub fn user_on(&self, leg: Leg) -> Option<Identity> {
+        match &self.body {
+            Body::Private(_, core) => Some(core.party(leg).user.id.clone()),
+            Body::Bridged(_, core) => Some(core.user()?.user.id.clone()),
+            Body::Group(_, core, _) => Some(core.attendee(leg)?.user),
+            Body::Session(_) => None,
+        }
+    }
+
+    /// Whether it is this node that decides who may send.
+    pub fn arbitrates(&self) -> bool {
+        matches!(self.body, Body::Private(..) | Body::Group(..))
+    }
+
+    fn title(&self) -> Option<(CallKind, [&Identity; 2])> {
+        Some(match &self.body {
+            Body::Private(_, core) => (CallKind::Private, [CALLER, CALLEE].map(|leg| &core.party(leg).user.id)),
+            Body::Bridged(_, core) => (core.kind(), core.parties().each_ref()),
+            Body::Group(_, core, _) => core.title(),
+            Body::Session(_) => return None,
+        })
+    }
+}

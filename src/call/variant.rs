@@ -1,0 +1,253 @@
+//! The participating and controlling procedures, without I/O.
+//!
+//! The [`Desk`] runs every check that can refuse a call before anything is built for it. A [`Call`]
+//! then takes [`Input`]s until it gives an [`Ending`].
+
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use crate::call::b2bua::Bridge;
+use crate::call::group::GroupCall;
+use crate::call::private::PrivateCall;
+use crate::leg::{Context, Crowd, Ending, Input, Link, Sessions, Stop, Subject};
+use crate::pre_established::Keeper;
+use crate::procedure::group_call::{Joining, Reentry};
+use crate::procedure::pre_established::{Berth, Opening};
+use crate::procedure::{CALLEE, CALLER, Clause, Desk, Names, Plan, PrivateCallPlan, Refusal, focus, lack_of_resources};
+use crate::sip::{self, Incoming};
+use crate::time::{Moment, earliest};
+use crate::wire::control::Priority;
+use crate::wire::service::Service;
+use crate::wire::sip::Status;
+use crate::wire::urgency::Urgency;
+
+/// A call, or a pre-established session, which runs in the same way.
+pub struct Call {
+    pub(super) service: Service,
+    pub(super) body: Body,
+}
+
+/// The sessions are outside the core, so that the parties can still be told if the core panics.
+#[expect(clippy::large_enum_variant, reason = "most calls are private ones")]
+pub enum Body {
+    Private(Sessions, PrivateCall),
+    Bridged(Sessions, Box<Bridge>),
+    /// With the initiator's INVITE until the start.
+    Group(Crowd, Box<GroupCall>, Option<Box<Joining>>),
+    Session(Box<Keeper>),
+}
+
+impl Call {
+    pub fn two_sided(invite: &Incoming, plan: Plan, names: &dyn Names, desk: &mut Desk<'_>) -> Result<Self, Refusal> {
+        match plan {
+            Plan::Private(plan) => Self::private(invite, plan, names, desk),
+            Plan::Bridged(plan) => {
+                let service = plan.invitation.service;
+                let (caller, bridge) = plan.carry_out(invite, names, desk)?;
+                Ok(Self { service, body: Body::Bridged(Sessions::new(caller), bridge.into()) })
+            }
+        }
+    }
+
+    fn private(
+        invite: &Incoming,
+        plan: PrivateCallPlan,
+        names: &dyn Names,
+        desk: &mut Desk<'_>,
+    ) -> Result<Self, Refusal> {
+        let PrivateCallPlan { invitation, parties, devices, way_back, loan } = plan;
+        let service = invitation.service;
+        let loan = loan.map(|loan| (loan, Subject::of(&invitation.info, None)));
+        let caller = Link::to_caller((service, invite, way_back), loan, focus(service, way_back, names), names, desk)?;
+        Ok(Self { service, body: Body::Private(Sessions::new(caller), PrivateCall::new(invitation, parties, devices)) })
+    }
+
+    /// Gives the INVITE back if it cannot start a call.
+    pub fn group(initiator: Box<Joining>, desk: &mut Desk<'_>) -> Result<Self, Box<Joining>> {
+        let Some(core) = GroupCall::new(&initiator.entrant, desk) else { return Err(initiator) };
+        Ok(Self {
+            service: initiator.entrant.service,
+            body: Body::Group(Crowd::default(), core.into(), Some(initiator)),
+        })
+    }
+
+    /// `None` unless the group's state is urgent.
+    pub fn in_place_of_lost_call(reentry: &Reentry, desk: &mut Desk<'_>) -> Option<Self> {
+        let core = GroupCall::in_place_of_lost_call(reentry, desk)?;
+        Some(Self { service: reentry.service, body: Body::Group(Crowd::default(), core.into(), None) })
+    }
+
+    pub fn session(
+        invite: &Incoming,
+        opening: Opening,
+        names: &dyn Names,
+        desk: &mut Desk<'_>,
+    ) -> Result<Self, Refusal> {
+        let keeper = Keeper::new(invite, opening, names, desk)?;
+        Ok(Self { service: keeper.berth.service, body: Body::Session(keeper.into()) })
+    }
+
+    /// `None` for a real call.
+    pub fn berth(&self) -> Option<&Arc<Berth>> {
+        if let Body::Session(keeper) = &self.body { Some(&keeper.berth) } else { None }
+    }
+
+    /// After an ending, the call must be dropped.
+    pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Option<Ending> {
+        let step = AssertUnwindSafe(|| match input {
+            Input::Node(node, change) => self.follow_node(context, node, change),
+            input => self.step(context, input),
+        });
+        let ending = catch_unwind(step).unwrap_or(Err(Ending::Panic)).err()?;
+        // A core that has panicked may do so again, and its parties must still be told.
+        let _ = catch_unwind(AssertUnwindSafe(|| self.close(context)));
+        self.release(context, &ending);
+        Some(ending)
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        match &self.body {
+            Body::Private(sessions, core) => earliest(sessions.all().map(Link::deadline).chain([core.deadline()])),
+            Body::Bridged(sessions, core) => earliest(sessions.all().map(Link::deadline).chain([core.deadline()])),
+            Body::Group(crowd, core, _) => earliest([crowd.deadline(), core.deadline()]),
+            Body::Session(keeper) => keeper.deadline(),
+        }
+    }
+
+    pub fn is_recorded_elsewhere(&self, ending: &Ending) -> bool {
+        matches!(&self.body, Body::Bridged(_, core) if core.is_recorded_elsewhere(ending))
+    }
+
+    pub fn is_connected(&self) -> bool {
+        match &self.body {
+            Body::Private(_, core) => core.is_connected(),
+            Body::Bridged(_, core) => core.is_connected(),
+            Body::Group(_, core, _) => core.is_connected(),
+            Body::Session(_) => false,
+        }
+    }
+
+    pub fn service(&self) -> Service {
+        self.service
+    }
+
+    /// The lowest is the first to make way for an emergency.
+    pub fn rank(&self) -> (Urgency, Priority) {
+        match &self.body {
+            Body::Private(_, core) => (core.urgency(), core.priority()),
+            Body::Bridged(_, core) => core.rank(),
+            Body::Group(_, core, _) => (core.urgency(), core.priority()),
+            // Ending it would make no room.
+            Body::Session(_) => (Urgency::Emergency, Priority::default()),
+        }
+    }
+
+    /// Whether the media is protected from end to end. `None` until the call has connected.
+    pub fn is_protected(&self) -> Option<bool> {
+        match &self.body {
+            _ if !self.is_connected() => None,
+            Body::Private(sessions, _) | Body::Bridged(sessions, _) => {
+                Some(sessions.caller.local_description()?.is_secure())
+            }
+            Body::Group(_, core, _) => Some(core.is_protected()),
+            Body::Session(_) => None,
+        }
+    }
+
+    pub fn is_private(&self) -> bool {
+        matches!(self.body, Body::Private(..))
+    }
+
+    pub fn is_group(&self) -> bool {
+        matches!(self.body, Body::Group(..))
+    }
+
+    pub fn is_at_gateway(&self) -> bool {
+        matches!(&self.body, Body::Bridged(_, core) if core.is_gateway())
+    }
+
+    /// Whether it wants [`Input::Changed`] for every user.
+    pub fn has_criteria(&self) -> bool {
+        matches!(&self.body, Body::Group(_, core, _) if core.has_criteria())
+    }
+
+    pub(super) fn step(&mut self, context: &mut Context<'_>, input: Input) -> Result<(), Ending> {
+        match &mut self.body {
+            Body::Private(sessions, core) => core.handle(context, sessions, input),
+            Body::Bridged(sessions, core) => core.handle(context, sessions, input),
+            Body::Group(crowd, core, initiator) => {
+                core.handle(context, crowd, initiator.take().map_or(input, Input::Join))
+            }
+            Body::Session(keeper) => keeper.handle(context, input),
+        }
+    }
+
+    fn close(&mut self, context: &mut Context<'_>) {
+        let had_joined = self.is_connected();
+        match &mut self.body {
+            Body::Private(_, core) => {
+                let [caller, callee] = [CALLER, CALLEE].map(|leg| &core.party(leg).user.id);
+                context.note_departure(caller, callee, had_joined);
+                context.note_departure(callee, caller, had_joined);
+            }
+            Body::Bridged(_, core) => {
+                let [caller, callee] = core.parties();
+                if let Some(user) = core.user().map(|party| &party.user.id) {
+                    context.note_departure(user, if user == callee { caller } else { callee }, had_joined);
+                }
+            }
+            Body::Group(_, core, _) => core.close(context),
+            Body::Session(_) => {}
+        }
+    }
+
+    /// 6.3.8: for everyone. A caller who still waits is told why.
+    fn release(&mut self, context: &mut Context<'_>, ending: &Ending) {
+        let rejection = match ending {
+            Ending::Readmitted => return,
+            Ending::Refused(refusal) => Some(*refusal.rejection.clone()),
+            Ending::Stopped(Stop::Shutdown) => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, ending)),
+            Ending::Barred(..) => Some(sip::Rejection::because(Status::FORBIDDEN, "a party has been barred")),
+            Ending::Displaced => Some(*lack_of_resources(Clause::sip("21.5.1"), "").rejection),
+            Ending::Released(..) | Ending::BearerLost(_) | Ending::Stopped(Stop::Operator) => {
+                Some(sip::Rejection::because(Status::TEMPORARILY_UNAVAILABLE, ending))
+            }
+            _ => None,
+        };
+        let refusal = rejection.map(|rejection| (rejection.status, rejection.into_content(&context.settings.domain)));
+        let content = ending.content(self.service);
+        let end = |link: &mut Link, context: &mut Context<'_>| {
+            if let Some((status, content)) = &refusal {
+                link.refuse(&mut context.sip(), *status, content);
+            }
+            link.end(&mut context.sip(), &content, Some(ending));
+        };
+        match &mut self.body {
+            Body::Private(sessions, _) | Body::Bridged(sessions, _) => {
+                sessions.all_mut().for_each(|link| end(link, context))
+            }
+            Body::Group(crowd, ..) => crowd.all_mut().for_each(|link| end(link, context)),
+            Body::Session(keeper) => {
+                let session = keeper.close(context);
+                if let Some((status, content)) = &refusal {
+                    session.refuse(&mut context.sip(), *status, content);
+                }
+                session.end(&mut context.sip(), &content);
+            }
+        }
+    }
+}
+
+impl fmt::Display for Call {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.body {
+            Body::Private(_, core) => {
+                write!(f, "{} call from {} to {}", self.service, core.party(CALLER).user.id, core.party(CALLEE).user.id)
+            }
+            Body::Bridged(_, core) => core.fmt(f),
+            Body::Group(_, core, _) => core.fmt(f),
+            Body::Session(keeper) => keeper.fmt(f),
+        }
+    }
+}

@@ -1,0 +1,305 @@
+//! A call's end of a loan. It does by orders to the keeper what a SIP session does by messages.
+
+use std::sync::Arc;
+
+use super::context::Context;
+use super::release_cause::{Ending, Unfit};
+use crate::procedure::pre_established::{Berth, Loan, Order, Stock};
+use crate::procedure::{Names, Refusal, session_identity};
+use crate::saved;
+use crate::sip::{self, Hop, Incoming, Leg, Loss, Report, TIMEOUT};
+use crate::time::Moment;
+use crate::wire::control::session::{self, MediaStreams, SessionIdentity, cause};
+use crate::wire::control::{ControlMessage, Kind};
+use crate::wire::identity::Identity;
+use crate::wire::sdp::{Codec, Description, MediaKind};
+use crate::wire::service::Service;
+use crate::wire::sip::{AnswerMode, Content, Message, Method, Name, Status};
+use crate::wire::warning::Warning;
+use crate::wire::xml::info::{Info, SessionType};
+
+/// What a Connect says of its call.
+#[derive(Clone, Debug)]
+pub struct Subject {
+    pub session_type: SessionType,
+    pub group: Option<Identity>,
+}
+
+impl Subject {
+    /// Of an invitation that goes on a session.
+    pub fn of(info: &Info, group: Option<&Identity>) -> Self {
+        let session_type = info.session_type.clone().unwrap_or(SessionType::Private);
+        Self { group: group.filter(|_| session_type != SessionType::Private).cloned(), session_type }
+    }
+}
+
+pub struct Lent {
+    pub leg: Leg,
+    pub hop: Hop,
+    /// Our description, as this call sees it.
+    pub local: Description,
+    pub berth: Arc<Berth>,
+    /// Until it is attached.
+    loan: Option<Loan>,
+    identity: SessionIdentity,
+    group: Option<Identity>,
+    /// How many of our re-INVITEs the device has yet to answer.
+    pub proposals: usize,
+    state: State,
+}
+
+enum State {
+    /// The device calls. Its REFER is here until it has been answered, with the time when its sender gives up.
+    Called(Option<(Box<Incoming>, Moment)>),
+    /// With what stands for the device's SDP answer.
+    Calling(Description),
+    Established,
+    Ended,
+}
+
+impl Lent {
+    /// [`Self::attach`] must follow.
+    pub fn for_caller(
+        loan: (Leg, Loan),
+        subject: Subject,
+        (refer, now): (&Incoming, Moment),
+        names: &dyn Names,
+    ) -> Self {
+        Self::new(loan, subject, State::Called(Some((refer.clone().into(), now + TIMEOUT))), names)
+    }
+
+    /// Gives the leg the session's ports.
+    pub fn attach(&mut self, context: &mut Context<'_>) {
+        if let Some(loan) = self.loan.take() {
+            self.berth.note_call(context.names.number(), self.leg);
+            let (stock, lender) = loan.attach(self.identity.clone(), Some((self.leg, context.names.post())));
+            context.media.unpack(self.leg, stock.kit, stock.terms.epoch, Some(lender));
+        }
+    }
+
+    /// 6.3.2.2.5.3 and 6.3.2.2.6.3. `content` is for the re-INVITE of a call that rings.
+    pub fn for_callee(
+        context: &mut Context<'_>,
+        (leg, loan): (Leg, Loan),
+        (subject, caller): (Subject, &Identity),
+        offer: &Description,
+        (mode, content): (AnswerMode, Content),
+    ) -> Self {
+        let answer = loan.terms().description(Some(offer));
+        let mut lent = Self::new((leg, loan), subject, State::Calling(answer), context.names);
+        lent.attach(context);
+        let connect = lent.connect(offer).with(session::INVITING_USER, caller);
+        let connect = connect.with_optional(session::KEY_MESSAGE, offer.key_message().as_ref());
+        lent.berth.order(if mode == AnswerMode::Automatic {
+            Order::Connect(connect)
+        } else {
+            Order::Ring(content, connect)
+        });
+        lent
+    }
+
+    /// `None` unless it is established.
+    pub fn save(&self) -> Option<saved::Lent> {
+        matches!(self.state, State::Established).then(|| saved::Lent {
+            leg: self.leg.0,
+            local: saved::Sdp::of(&self.local),
+            identity: saved::SessionIdentity::of(&self.identity),
+            group: self.group.clone(),
+            proposals: self.proposals,
+        })
+    }
+
+    pub fn resume(
+        context: &mut Context<'_>,
+        service: Service,
+        saved: &saved::Lent,
+        user: &Identity,
+    ) -> Result<Self, Unfit> {
+        let (leg, local) = (Leg(saved.leg), saved.local.read(service).ok_or(Unfit::Unreadable)?);
+        let loan = context.berths.reclaim(user, (context.names.number(), leg), context.names.post());
+        let (berth, Stock { kit, terms }, lender) = loan.ok_or_else(|| Unfit::Session(user.clone()))?;
+        context.media.unpack(leg, kit, terms.epoch, Some(lender));
+        Ok(Self {
+            leg,
+            hop: terms.hop,
+            local,
+            berth,
+            loan: None,
+            identity: saved.identity.read(),
+            group: saved.group.clone(),
+            proposals: saved.proposals,
+            state: State::Established,
+        })
+    }
+
+    /// For a call that its controlling function has refused after the 200 to its REFER.
+    pub fn fail(loan: Loan, refusal: &Refusal) {
+        let berth = loan.berth.clone();
+        let identity = SessionIdentity { session_type: Some(SessionType::Private), uri: berth.uri.to_string() };
+        let (stock, lender) = loan.attach(identity.clone(), None);
+        let rejection = &refusal.rejection;
+        berth.order(Order::Disconnect(refusing(&identity, rejection.status, rejection.warning.clone())));
+        lender.give_back(stock.kit);
+    }
+
+    /// Only while its REFER waits, since the 200 to that names the call.
+    pub fn rename(&mut self, names: &dyn Names, group: Option<&Identity>) {
+        if let State::Called(Some(_)) = self.state {
+            (self.identity.uri, self.group) = (session_identity(self.berth.service, self.hop, names), group.cloned());
+            self.order(Order::Rename(self.identity.clone()));
+        }
+    }
+
+    /// The 200 to the REFER, if it still waits. It names the call, so that the device can leave it.
+    pub fn answer_refer(&mut self, context: &mut sip::Context<'_>, content: Content) {
+        let content =
+            content.header(Name::ReferSub, false).header(Name::Contact, format_args!("<{}>", self.identity.uri));
+        self.respond(context, Status::OK, &content);
+    }
+
+    pub fn trying(&self, context: &mut sip::Context<'_>) {
+        if let State::Called(Some((refer, _))) = &self.state {
+            context.commands.push((self.leg, refer.respond(Status::TRYING, &Content::new())));
+        }
+    }
+
+    pub fn accept(&mut self, context: &mut sip::Context<'_>, answer: Description, content: Content) {
+        let State::Called(refer) = &self.state else { return };
+        let warning = content.value_of(Name::Warning).and_then(Warning::parse).map(|warning| warning.to_string());
+        let is_confirmed = content.value_of(Name::PAnswerState).map(|state| state.eq_ignore_ascii_case("Confirmed"));
+        let connect = self.connect(&answer).with_optional(session::WARNING_TEXT, warning.as_ref());
+        self.berth.order(Order::Connect(connect.with_optional(session::ANSWER_STATE, is_confirmed.as_ref())));
+        // No field of Connect says that a call has inherited an emergency.
+        let info = Info::among(content.bodies(), self.berth.service).ok().flatten();
+        if let (None, Some(info)) = (refer, info.filter(|info| info.urgency().is_raised())) {
+            self.propose(Content::new().parts([info.to_part(self.berth.service)]));
+        }
+        self.answer_refer(context, content);
+        (self.local, self.state) = (answer, State::Established);
+        self.local.settle();
+    }
+
+    pub fn refuse(&mut self, context: &mut sip::Context<'_>, status: Status, content: &Content) {
+        let State::Called(refer) = &self.state else { return };
+        if refer.as_ref().is_none_or(|(_, patience)| *patience <= context.now + sip::T1 * 4) {
+            let warning = content.value_of(Name::Warning).and_then(Warning::parse);
+            self.berth.order(Order::Disconnect(refusing(&self.identity, status, warning)));
+        }
+        self.respond(context, status, content);
+        self.state = State::Ended;
+    }
+
+    pub fn end(&mut self, context: &mut sip::Context<'_>, ending: Option<&Ending>) {
+        self.refuse(context, Status::SERVER_INTERNAL_ERROR, &Content::new());
+        if !matches!(std::mem::replace(&mut self.state, State::Ended), State::Ended) {
+            let cause = ending.and_then(|ending| ending.reason_cause(self.berth.service));
+            self.berth.order(Order::Disconnect(
+                disconnect(&self.identity).with_optional(session::REASON_CAUSE, cause.as_ref()),
+            ));
+        }
+    }
+
+    pub fn propose(&mut self, content: Content) {
+        self.proposals += 1;
+        self.order(Order::Propose(content));
+    }
+
+    pub fn order(&self, order: Order) {
+        self.berth.order(order);
+    }
+
+    /// Makes of the keeper's report what a SIP session in this state would have given.
+    pub fn translate(&mut self, context: &mut sip::Context<'_>, report: Report) -> Option<Report> {
+        let is_last = matches!(report, Report::Bye(_) | Report::Lost(_) | Report::Refused(_));
+        let translated = match (&mut self.state, report) {
+            (State::Calling(answer), Report::Acknowledged) => {
+                let sdp = answer.to_part();
+                self.state = State::Established;
+                Some(Report::Answered(stand_in(Status::OK), Some(sdp), self.hop.remote))
+            }
+            (State::Calling(answer), Report::Reanswered(sdp)) => {
+                let later = Description::parse(self.berth.service, &sdp.content).ok()?;
+                for (own, later) in answer.media.iter_mut().zip(later.media).filter(|(own, _)| own.address.is_some()) {
+                    (own.address, own.rtcp) = (later.address, later.rtcp);
+                }
+                None
+            }
+            (State::Calling(_), report @ (Report::Progress(..) | Report::Refused(_))) => Some(report),
+            (State::Calling(_), Report::Bye(leave)) if leave.message.method() == Method::Refer => {
+                Some(Report::Refused(stand_in(Status::TEMPORARILY_UNAVAILABLE)))
+            }
+            (State::Calling(_), _) if is_last => Some(Report::Failed(sip::Failure::Unreachable)),
+            (State::Called(_), _) if is_last => {
+                self.respond(context, Status::REQUEST_TERMINATED, &Content::new());
+                Some(Report::Cancelled)
+            }
+            (State::Established, Report::Refused(_)) => Some(Report::Lost(Loss::NoAck)),
+            (State::Established, report) => {
+                if matches!(report, Report::ProposalAccepted(..) | Report::ProposalRefused(_)) {
+                    self.proposals = self.proposals.saturating_sub(1);
+                }
+                Some(report)
+            }
+            (State::Called(_) | State::Calling(_), Report::Reoffered(_)) => {
+                self.order(Order::Refuse(sip::Rejection::new(Status::REQUEST_PENDING)));
+                None
+            }
+            _ => None,
+        };
+        if is_last {
+            self.state = State::Ended;
+        }
+        translated
+    }
+
+    fn new(
+        (leg, loan): (Leg, Loan),
+        Subject { session_type, group }: Subject,
+        state: State,
+        names: &dyn Names,
+    ) -> Self {
+        let (berth, hop, local) = (loan.berth.clone(), loan.terms().hop, loan.terms().ours.clone());
+        let identity =
+            SessionIdentity { session_type: Some(session_type), uri: session_identity(berth.service, hop, names) };
+        Self { leg, hop, local, berth, loan: Some(loan), identity, group, proposals: 0, state }
+    }
+
+    /// It names the streams only if the call does without the session's control channel.
+    fn connect(&self, call: &Description) -> ControlMessage {
+        let main = self.local.position(Codec::required_by(self.berth.service).kind()).unwrap_or_default() as u8 + 1;
+        let streams = call.stream(MediaKind::Control).is_none().then_some(MediaStreams { main, control: 0 });
+        ControlMessage::new(Kind::Connect)
+            .wanting_ack()
+            .with(session::SESSION_IDENTITY, &self.identity)
+            .with_optional(session::GROUP, self.group.as_ref())
+            .with_optional(session::MEDIA_STREAMS, streams.as_ref())
+    }
+
+    fn respond(&mut self, context: &mut sip::Context<'_>, status: Status, content: &Content) {
+        if let State::Called(refer) = &mut self.state {
+            context.commands.extend(refer.take().map(|(refer, _)| (self.leg, refer.respond(status, content))));
+        }
+    }
+}
+
+pub fn disconnect(identity: &SessionIdentity) -> ControlMessage {
+    ControlMessage::new(Kind::Disconnect).wanting_ack().with(session::SESSION_IDENTITY, identity)
+}
+
+/// The standard gives Disconnect no Warning Text, and without one a caller would never learn why.
+fn refusing(identity: &SessionIdentity, status: Status, warning: Option<Warning>) -> ControlMessage {
+    let is_busy = matches!(status, Status::BUSY_HERE | Status::BUSY_EVERYWHERE);
+    let text = warning.map_or_else(|| status.phrase().to_owned(), |warning| warning.to_string());
+    disconnect(identity)
+        .with_optional(session::REASON_CAUSE, is_busy.then_some(&cause::BUSY))
+        .with(session::WARNING_TEXT, &text)
+}
+
+/// For an answer that has come over the control channel.
+pub fn stand_in(status: Status) -> Box<Message> {
+    let text = format!(
+        "SIP/2.0 {status}\r\nVia: SIP/2.0/UDP session.invalid\r\nFrom: <sip:session.invalid>\r\nTo: <sip:session.invalid>\r\n\
+         Call-ID: session\r\nCSeq: 1 INVITE\r\n\r\n"
+    );
+    Message::parse(text.into()).expect("it has every header that a response needs").into()
+}

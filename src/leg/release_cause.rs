@@ -1,0 +1,184 @@
+//! The ways in which a call ends.
+
+use std::fmt;
+
+use crate::directory::{Bar, Barring, NodeName};
+use crate::procedure::{CALLER, Party, Refusal};
+use crate::sip::{Leg, Loss};
+use crate::wire::control::session::cause;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Interruption};
+use crate::wire::xml::info::{Info, ReleaseReason};
+
+#[derive(Debug)]
+pub enum Ending {
+    Refused(Refusal),
+    Cancelled,
+    /// With what the other party's BYE is to carry (6.3.3.2.4).
+    HungUp(Leg, Content),
+    Lost(Leg, Loss),
+    /// A party's later answer left no call to be had.
+    UnusableAnswer(Leg),
+    PrivateCallTimer,
+    /// A group call, with what the BYEs are to carry.
+    Released(Release, Content),
+    Inactivity,
+    NoMedia,
+    /// By an emergency.
+    Displaced,
+    BearerLost(Leg),
+    /// A pre-established session, by a newer one.
+    Superseded,
+    /// A group call, whose participants go to the group's call at this node.
+    Merged(NodeName),
+    /// The group's node is silent, so this node admits the caller's request again, and controls the call.
+    Readmitted,
+    Stopped(Stop),
+    Barred(Identity, Bar),
+    /// It was saved, and could not be taken up again.
+    NotResumed(Unfit),
+    Panic,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    Shutdown,
+    Operator,
+}
+
+/// Why a saved call, or one leg of it, cannot go on.
+#[derive(Debug, thiserror::Error)]
+pub enum Unfit {
+    #[error("it could not be read")]
+    Unreadable,
+    #[error("its media port {0} is taken, or no longer in media.ports")]
+    Port(u16),
+    #[error("the key of {0} has gone")]
+    Key(Identity),
+    #[error("the pre-established session of {0} has gone")]
+    Session(Identity),
+    #[error("the configuration no longer has {0}")]
+    Gone(String),
+    #[error("{0} {1}")]
+    Barred(Identity, Bar),
+    #[error("it had not been saved as connected")]
+    NotConnected,
+    #[error("it had not been saved at all")]
+    Unsaved,
+}
+
+/// Why a group call is released for everyone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Release {
+    ByInitiator,
+    InitiatorLeft,
+    TooFewParticipants,
+    TooFewAffiliated,
+    Duration,
+    GroupGone,
+}
+
+impl Ending {
+    /// What goes into our Disconnect.
+    pub fn reason_cause(&self, service: Service) -> Option<u16> {
+        Some(match self {
+            Self::Inactivity | Self::NoMedia => cause::INACTIVITY,
+            Self::Released(Release::TooFewParticipants, _) => cause::TOO_FEW_PARTICIPANTS,
+            Self::Released(Release::TooFewAffiliated, _) => cause::TOO_FEW_AFFILIATED,
+            Self::Released(Release::Duration, _) => cause::GROUP_CALL_TIMER,
+            Self::PrivateCallTimer => cause::PRIVATE_CALL_TIMER,
+            // Of a call that another server controls.
+            Self::HungUp(_, bye)
+                if Info::among(bye.bodies(), service).ok()??.release_reason? == ReleaseReason::PrivateCallExpiry =>
+            {
+                cause::PRIVATE_CALL_TIMER
+            }
+            Self::BearerLost(_) => cause::BEARER_FAILED,
+            _ => return None,
+        })
+    }
+
+    /// What goes into our BYE.
+    pub fn content(&self, service: Service) -> Content {
+        let release_reason = match self {
+            Self::HungUp(_, content) | Self::Released(_, content) => return content.clone(),
+            Self::PrivateCallTimer => ReleaseReason::PrivateCallExpiry,
+            Self::Stopped(Stop::Shutdown) => return Interruption::Shutdown.content().merge(by_administrator(service)),
+            Self::Stopped(Stop::Operator) | Self::Barred(..) => return by_administrator(service),
+            Self::Displaced => return Interruption::Preempted.content(),
+            Self::Lost(..) | Self::BearerLost(_) => return Interruption::Timeout.content(),
+            Self::Panic | Self::NotResumed(_) | Self::Merged(_) => return Interruption::ServerError.content(),
+            _ => return Content::new(),
+        };
+        released_for(release_reason, service)
+    }
+}
+
+/// For the BYE of a leg that the operator has ended.
+pub fn by_administrator(service: Service) -> Content {
+    released_for(ReleaseReason::AdministratorAction, service)
+}
+
+fn released_for(reason: ReleaseReason, service: Service) -> Content {
+    Content::new().parts([Info { release_reason: Some(reason), ..Info::default() }.to_part(service)])
+}
+
+impl From<Refusal> for Ending {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl fmt::Display for Ending {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let party = |leg: &Leg| if *leg == CALLER { "the caller" } else { "the callee" };
+        match self {
+            Self::Refused(refusal) => refusal.fmt(f),
+            Self::Cancelled => f.write_str("the caller cancelled"),
+            Self::HungUp(leg, _) => write!(f, "{} hung up", party(leg)),
+            Self::Lost(leg, Loss::NoAck) => write!(f, "{} did not acknowledge our response", party(leg)),
+            Self::Lost(leg, Loss::SessionExpired) => write!(f, "the session with {} expired", party(leg)),
+            Self::Lost(leg, Loss::RefreshFailed) => write!(f, "{} did not answer a session refresh", party(leg)),
+            Self::Lost(leg, Loss::OfferRefused) => write!(f, "{} refused a change of port", party(leg)),
+            Self::Lost(leg, Loss::Forgotten) => write!(f, "{} no longer had the call", party(leg)),
+            Self::Lost(_, Loss::Unreachable) => f.write_str("another node has been down for its resume-time"),
+            Self::Merged(node) => write!(f, "its participants go to the group's call at node {node}"),
+            Self::Readmitted => f.write_str("the group's node is silent, so this node takes its place"),
+            Self::NotResumed(unfit) => write!(f, "it could not be resumed after the restart: {unfit}"),
+            Self::UnusableAnswer(leg) => write!(f, "{} gave an SDP answer that cannot be used", party(leg)),
+            Self::PrivateCallTimer => f.write_str("the private call timer expired"),
+            Self::Released(release, _) => release.fmt(f),
+            Self::Inactivity => f.write_str("nobody sent or received for the hang time"),
+            Self::NoMedia => f.write_str("no packet came for calls.media-timeout"),
+            Self::Displaced => f.write_str("an emergency needed its room"),
+            Self::BearerLost(leg) => write!(f, "the PCF ended the bearer of {}", party(leg)),
+            Self::Superseded => f.write_str("its user has too many"),
+            Self::Stopped(Stop::Shutdown) => f.write_str("the server is stopping"),
+            Self::Stopped(Stop::Operator) => f.write_str("an operator ended it"),
+            Self::Barred(user, bar) => write!(f, "{user} {bar}"),
+            Self::Panic => f.write_str("an internal error"),
+        }
+    }
+}
+
+impl Party {
+    pub fn check(&self, service: Service, barring: &Barring) -> Result<(), Ending> {
+        barring
+            .of(service, &self.user.id, &self.client)
+            .map_or(Ok(()), |bar| Err(Ending::Barred(self.user.id.clone(), bar)))
+    }
+}
+
+impl fmt::Display for Release {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::ByInitiator => "the initiator released it for all",
+            Self::InitiatorLeft => "the initiator left",
+            Self::TooFewParticipants => "too few participants were left",
+            Self::TooFewAffiliated => "fewer members than min-affiliated were affiliated",
+            Self::GroupGone => "its group has been removed or disabled",
+            Self::Duration => "it reached its max-duration",
+        })
+    }
+}

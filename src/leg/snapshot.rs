@@ -1,0 +1,190 @@
+//! Saving a call and taking it up again: what all kinds of call share.
+
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::call_leg::Link;
+use super::context::Context;
+use super::offer_answer::Ports;
+use super::pre_established::Lent;
+use super::release_cause::Unfit;
+use super::streams::Streams;
+use super::two_party::Sessions;
+use crate::directory::{Bar, Binding, CallCounts, Directory};
+use crate::procedure::{CALLEE, CALLER, Party};
+use crate::saved::{self, Clocks};
+use crate::security::hop::Shield;
+use crate::security::key::KeyId;
+use crate::sip::{Dialog, Hop, Leg, Session};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::sdp::MediaKind;
+use crate::wire::service::Service;
+use crate::wire::sip::{Interruption, Method};
+
+/// What stays the same while one call is taken up.
+#[derive(Clone, Copy)]
+pub struct Resuming {
+    pub service: Service,
+    /// Within this time each peer is asked whether it is still there.
+    pub probing_time: Duration,
+}
+
+impl Context<'_> {
+    pub fn clocks(&self) -> Clocks {
+        Clocks { now: self.now, unix_time: self.unix_time }
+    }
+
+    pub fn save_way(&self, dialog: &Dialog) -> saved::Way {
+        let hop = dialog.hop();
+        let server = hop.server.map(|server| self.directory.partners.server(server).name.clone());
+        saved::Way { hop: hop.save(), server, key: dialog.shield.key().map(|key| key.key.id.0) }
+    }
+
+    pub fn save_session(&self, session: &Session) -> Option<saved::Session> {
+        session.save(self.save_way(session.dialog()), self.clocks())
+    }
+
+    /// `None` unless it is established.
+    pub fn save_side(&self, link: &Link, streams: &Streams) -> Option<saved::Side> {
+        let link = match link {
+            Link::OnDemand(session) => saved::Link::OnDemand(self.save_session(session)?),
+            Link::Lent(lent) => saved::Link::Lent(lent.save()?),
+        };
+        let Ports { by_kind: ports, ip: address } = streams.ports;
+        Some(saved::Side { link, ports, address, streams: self.media.save(streams.leg()) })
+    }
+
+    pub fn save_sides(&self, sessions: &Sessions, streams: &[Streams; 2]) -> Option<[saved::Side; 2]> {
+        let mut sides = sessions.all().zip(streams).map(|(link, streams)| self.save_side(link, streams));
+        Some([sides.next()??, sides.next()??])
+    }
+
+    /// One that was protected is never taken up in clear. `device` is a user and its client ID.
+    pub fn resume_way(
+        &self,
+        way: &saved::Way,
+        service: Service,
+        (user, client): (&Identity, &str),
+    ) -> Result<(Hop, Shield), Unfit> {
+        let hop = Hop::resume(&way.hop, &self.settings.listeners).ok_or(Unfit::Unreadable)?;
+        let server = way.server.as_ref().map(|name| {
+            let found = self.directory.partners.servers().find(|(_, server)| server.name == *name);
+            found.ok_or_else(|| Unfit::Gone(format!("partner {name}")))
+        });
+        let server = server.transpose()?;
+        let shield = match (way.key, server) {
+            (None, _) => Some(Shield::default()),
+            (Some(_), Some((_, server))) => Some(server.shield.clone()).filter(|shield| shield.key().is_some()),
+            (Some(key), None) => self.shield_of_device(user, (service, client), KeyId(key)),
+        };
+        let shield = shield.ok_or_else(|| Unfit::Key(user.clone()))?.for_resumed_call();
+        Ok((Hop { server: server.map(|(id, _)| id), ..hop }, shield))
+    }
+
+    pub fn time_to_probe(&mut self, resuming: Resuming) -> Moment {
+        self.now + self.random.random_range(Duration::ZERO..=resuming.probing_time)
+    }
+
+    pub fn resume_session(
+        &mut self,
+        resuming @ Resuming { service, .. }: Resuming,
+        saved: &saved::Session,
+        device: (&Identity, &str),
+    ) -> Result<Session, Unfit> {
+        let way = self.resume_way(&saved.dialog.way, service, device)?;
+        let probe_at = self.time_to_probe(resuming);
+        Session::resume(saved, service, way, (self.clocks(), probe_at)).ok_or(Unfit::Unreadable)
+    }
+
+    /// Gives `leg` its streams again, on the ports that they had.
+    pub fn resume_side(
+        &mut self,
+        resuming: Resuming,
+        (leg, saved): (Leg, &saved::Side),
+        device: (&Identity, &str),
+    ) -> Result<(Link, Streams), Unfit> {
+        let link = match &saved.link {
+            saved::Link::OnDemand(session) => Link::OnDemand(self.resume_session(resuming, session, device)?),
+            saved::Link::Lent(lent) => Link::Lent(Lent::resume(self, resuming.service, lent, device.0)?.into()),
+        };
+        link.prepare(self.media, leg, resuming.service);
+        for kind in MediaKind::RTP.into_iter().filter(|kind| saved.ports[kind.index()].is_none()) {
+            self.media.disconnect(leg, kind);
+        }
+        self.resume_streams(leg, &saved.streams)?;
+        Ok((link, Streams::new(resuming.service, leg, Ports { by_kind: saved.ports, ip: saved.address })))
+    }
+
+    pub fn resume_sides(
+        &mut self,
+        resuming: Resuming,
+        [callers, callees]: &[saved::Side; 2],
+        devices: [(&Identity, &str); 2],
+    ) -> Result<(Sessions, [Streams; 2]), Unfit> {
+        let (caller, callers) = self.resume_side(resuming, (CALLER, callers), devices[0])?;
+        let (callee, callees) = self.resume_side(resuming, (CALLEE, callees), devices[1])?;
+        let mut sessions = Sessions::new(caller);
+        sessions.add(callee);
+        Ok((sessions, [callers, callees]))
+    }
+
+    pub fn resume_streams(&mut self, leg: Leg, streams: &[saved::Stream]) -> Result<(), Unfit> {
+        streams.iter().try_for_each(|it| self.media.resume(leg, it).then_some(()).ok_or(Unfit::Port(it.port)))
+    }
+
+    /// For a dialog that cannot be taken up. Its BYE has no body, and so needs no key.
+    pub fn hang_up(&mut self, leg: Leg, saved: &saved::Dialog) {
+        if let Some(hop) = Hop::resume(&saved.way.hop, &self.settings.listeners) {
+            let mut dialog = Dialog::resume(saved, hop, Shield::default());
+            self.commands.push((leg, dialog.command(Method::Bye, &Interruption::ServerError.content(), self.random).1));
+        }
+    }
+
+    /// The one that its binding shares, so that the call still follows a change of key.
+    fn shield_of_device(&self, user: &Identity, device: (Service, &str), key: KeyId) -> Option<Shield> {
+        let is_device = |binding: &Binding| (binding.service, &*binding.client_id) == device;
+        let has_key = |binding: &Binding| binding.shield.key_named(key).is_some();
+        let bindings = self.directory.bindings.of(user, self.now).into_iter();
+        let usable = bindings.filter(|it| it.shield.key().is_some() && (is_device(it) || has_key(it)));
+        let Some(binding) = usable.max_by_key(|it| (is_device(it), has_key(it))) else {
+            return self.directory.shields.get(user).map(|shield| shield.clone());
+        };
+        let mut in_use = self.directory.shields_in_use.entry(user.clone()).or_default();
+        if !in_use.iter().any(|(.., known)| known.upgrade().as_ref() == Some(&binding.shield)) {
+            in_use.push((binding.service, (*binding.client_id).into(), binding.shield.downgrade()));
+        }
+        Some(binding.shield)
+    }
+}
+
+impl Party {
+    pub fn save(&self) -> saved::Party {
+        saved::Party {
+            user: self.user.id.clone(),
+            profile: self.profile.name.clone(),
+            public_identity: self.public_identity.clone(),
+            client: self.client.to_string(),
+            is_counted: self.permit.is_some(),
+        }
+    }
+
+    pub fn resume(
+        saved: &saved::Party,
+        service: Service,
+        (directory, counts): (&Directory, &CallCounts),
+    ) -> Result<Self, Unfit> {
+        let barred =
+            || Unfit::Barred(saved.user.clone(), directory.bar_of(service, &saved.user).unwrap_or(Bar::Removed));
+        let user = directory.user_or_visitor(&saved.user).ok_or_else(barred)?;
+        let named = user.profiles[service.index()].iter().find(|profile| profile.name == saved.profile);
+        Ok(Self {
+            profile: named.or(user.profile(service, None)).cloned().ok_or_else(barred)?,
+            public_identity: saved.public_identity.clone(),
+            client: saved.client.as_str().into(),
+            permit: saved.is_counted.then(|| counts.acquire(&user.id, None)).flatten(),
+            user,
+        })
+    }
+}

@@ -1,0 +1,186 @@
+//! One participant's streams, as later offers and answers move them.
+
+use std::net::IpAddr;
+
+use super::call_leg::Link;
+use super::context::Context;
+use super::offer_answer::{Ports, check_reoffer, reanswer, requests_to_send, set_request_to_send};
+use crate::control::Ssrcs;
+use crate::procedure::emergency::{Case, Details, Ruling, Shortfall, check_resource_priority, state_timestamp};
+use crate::procedure::{Author, CALLEE, CALLER, Clause, MediaError, Refusal, info_among, location_report_of, read_sdp};
+use crate::sip::{Hop, Leg, Reoffer};
+use crate::wire::multipart::{self, Part};
+use crate::wire::rights::Claim;
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::extension::Extension;
+use crate::wire::xml::info::Info;
+
+/// A peer that keeps answering with an address that is taken gets no more offers than this.
+const MAX_PORT_CHANGES: u8 = 8;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Streams {
+    pub ports: Ports,
+    leg: Leg,
+    service: Service,
+    port_changes: u8,
+}
+
+/// What an accepted re-INVITE has asked for, beside its offer.
+pub struct Petition {
+    pub granted: Option<Claim>,
+    pub details: Details,
+    pub requests_to_send: bool,
+}
+
+impl Streams {
+    pub fn new(service: Service, leg: Leg, ports: Ports) -> Self {
+        Self { ports, leg, service, port_changes: 0 }
+    }
+
+    pub fn leg(&self) -> Leg {
+        self.leg
+    }
+
+    /// Points them where an answer says. If that moves one of our ports, offers again.
+    pub fn follow_answer(
+        &mut self,
+        context: &mut Context<'_>,
+        session: &mut Link,
+        answer: &Description,
+    ) -> Result<(), MediaError> {
+        session.prepare(context.media, self.leg, self.service);
+        let ports = self.reconnect(context, answer, session.hop().remote.ip())?;
+        if session.local_description().is_some_and(|ours| ports.have_moved_from(ours)) {
+            self.port_changes += 1;
+            if self.port_changes > MAX_PORT_CHANGES {
+                return Err(MediaError::NoPort);
+            }
+            session.reoffer(&mut context.sip(), |ours| ports.write_into(ours));
+        }
+        Ok(())
+    }
+
+    pub fn follow_later_answer(
+        &mut self,
+        context: &mut Context<'_>,
+        session: &mut Link,
+        sdp: &Part,
+    ) -> Result<(), MediaError> {
+        let author = Author::in_dialog(session.hop(), context.directory);
+        let answer = read_sdp(self.service, Some(sdp), context.settings, author)?;
+        self.follow_answer(context, session, &answer)
+    }
+
+    /// Answers a re-INVITE or UPDATE in a call that has this urgency. `None` if that was a refusal.
+    pub fn handle_reoffer(
+        &mut self,
+        context: &mut Context<'_>,
+        session: &mut Link,
+        reoffer: Reoffer,
+        case: &Case<'_>,
+        urgency: Urgency,
+    ) -> Option<Petition> {
+        let source = reoffer.source();
+        let mut take = || {
+            let offer = reoffer.sdp.as_ref().zip(session.local_description());
+            let offer = offer
+                .map(|(sdp, ours)| self.read_reoffer(context, sdp, ours, source))
+                .transpose()
+                .map_err(unacceptable)?;
+            let (ruling, details) = weigh(context, reoffer.message(), case, urgency)?;
+            let ports = offer
+                .as_ref()
+                .map(|offer| self.reconnect(context, offer, source.remote.ip()))
+                .transpose()
+                .map_err(unacceptable)?;
+            Ok::<_, Refusal>((offer.zip(ports), ruling, details))
+        };
+        let (offer, Ruling { granted, shortfall }, details) = match take() {
+            Ok(taken) => taken,
+            Err(refusal) => {
+                session.refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
+                context.refusals.push(refusal);
+                return None;
+            }
+        };
+        // TS 24.281 6.4: only one that raises the call can ask to send.
+        let requests_to_send = matches!(granted, Some(Claim::Raise { .. }))
+            && offer.as_ref().is_some_and(|(offer, _)| requests_to_send(offer));
+        // Our own client, which gives its claims an ID, orders the answer among the notifications by this stamp.
+        let stated_at = (granted.is_some() && details.request_id.is_some()).then(|| state_timestamp(&context.desk()));
+        let info =
+            stated_at.map(|_| Info { callout: Extension { stated_at, ..Extension::default() }, ..Info::default() });
+        let content = Content::new().parts(info.map(|info| info.to_part(self.service)));
+        let content = Shortfall::warn(shortfall.as_deref(), content, &context.settings.domain);
+        session.accept_reoffer(&mut context.sip(), reoffer, content, |ours| {
+            if let Some((offer, ports)) = &offer {
+                reanswer(ours, offer, *ports);
+            }
+            set_request_to_send(ours, requests_to_send);
+        });
+        if let Some(shortfall) = &shortfall {
+            shortfall.explain(context, session);
+        }
+        Some(Petition { granted, details, requests_to_send })
+    }
+
+    fn read_reoffer(
+        &self,
+        context: &Context<'_>,
+        sdp: &Part,
+        ours: &Description,
+        source: Hop,
+    ) -> Result<Description, MediaError> {
+        let offer = read_sdp(self.service, Some(sdp), context.settings, Author::in_dialog(source, context.directory))?;
+        check_reoffer(ours, &offer, self.ports).map(|()| offer)
+    }
+
+    pub fn reconnect(
+        &mut self,
+        context: &mut Context<'_>,
+        theirs: &Description,
+        signalling: IpAddr,
+    ) -> Result<Ports, MediaError> {
+        let in_use = self.ports;
+        self.ports = Ports::connect(context, self.leg, theirs, signalling, |kind| in_use.has(kind))?;
+        Ok(self.ports)
+    }
+}
+
+/// For a call with two sides and no arbiter here. `flows` says whether the caller's media crosses, and the callee's.
+pub fn open_paths(context: &mut Context<'_>, flows: [bool; 2]) {
+    for (from, to) in [(CALLER, CALLEE), (CALLEE, CALLER)] {
+        if flows[from.index()] {
+            context.media.permit(from, Ssrcs::default());
+            context.media.open_path(from, to);
+        }
+    }
+}
+
+/// For a later offer.
+pub fn unacceptable(error: MediaError) -> Refusal {
+    Refusal::open(Status::NOT_ACCEPTABLE_HERE, Clause::sip("14.2"), error)
+}
+
+fn weigh(
+    context: &mut Context<'_>,
+    request: &Message,
+    case: &Case<'_>,
+    urgency: Urgency,
+) -> Result<(Ruling, Details), Refusal> {
+    let (service, user, desk) = (case.service, &case.party.user.id, context.desk());
+    let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
+    let info = info_among(&parts, service)?.unwrap_or_default();
+    case.check_not_cancelled(&info, &desk)?;
+    let claim = Claim::of_reinvite(service, &info, user)?;
+    let ruling = case.judge(claim, urgency, &desk)?;
+    check_resource_priority(service, request.list(Name::ResourcePriority), ruling.urgency(urgency), desk.settings)?;
+    let report = matches!(ruling.granted, Some(Claim::Raise { .. }))
+        .then(|| location_report_of(service, user, &mut parts, &desk));
+    let Extension { request_id, as_of, .. } = info.callout;
+    Ok((ruling, Details { report: report.flatten(), request_id, as_of, ..Details::default() }))
+}

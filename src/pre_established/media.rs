@@ -1,0 +1,118 @@
+//! A session's offers and answers, and keeping its ports ready for the next call.
+
+use std::net::IpAddr;
+
+use rand::RngExt;
+
+use super::session::{Keeper, LEG};
+use crate::leg::{Context, Ending, Peer, Ports, build_answer, requests_to_send, set_request_to_send};
+use crate::procedure::pre_established::{Stock, Terms};
+use crate::procedure::{
+    Author, MediaError, common_formats_of, control_answer, info_among, read_first_sdp, read_sdp, require_control,
+};
+use crate::sip::{Rejection, Reoffer};
+use crate::wire::multipart::{self, Part};
+use crate::wire::rtp::Ssrc;
+use crate::wire::sdp::{Description, MediaKind};
+use crate::wire::sip::{Content, Status};
+use crate::wire::warning::SESSION_HAS_NO_CALL;
+
+impl Keeper {
+    /// With one format for each stream, which every call on the session then has.
+    pub fn answer(
+        &self,
+        context: &mut Context<'_>,
+        offer: &Description,
+        source: IpAddr,
+    ) -> Result<Description, MediaError> {
+        let (formats, offered) = (common_formats_of(offer), offer.control().unwrap_or_default());
+        let ports = Ports::connect(context, LEG, offer, source, |kind| formats.stream(kind).is_some())?;
+        let ssrc = Ssrc(context.random.random());
+        let mut control = control_answer(self.berth.service, &self.berth.party, offered, ssrc, None);
+        // Otherwise each call has its own.
+        control.header_ssrc = offered.header_ssrc.map(|_| ssrc);
+        let mut answer = build_answer(context, offer, &formats, ports, control);
+        for (ours, offered) in answer.media.iter_mut().zip(&offer.media) {
+            ours.direction = offered.direction.reversed();
+        }
+        Ok(answer)
+    }
+
+    /// A re-INVITE of the last call that is still on its way must not be taken for one of the next.
+    pub fn restock(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
+        let Some(ours) = self.session.local_description().filter(|_| self.holds_kit && !self.session.has_proposals())
+        else {
+            return Ok(());
+        };
+        let (hop, ours) = (self.session.hop(), ours.clone());
+        let ports = Ports::connect(context, LEG, &self.theirs, hop.remote.ip(), |kind| ours.stream(kind).is_some());
+        if ports.is_ok_and(|ports| !ports.have_moved_from(&ours)) {
+            let terms = Terms { hop, ours, theirs: self.theirs.clone(), epoch: self.epoch.next() };
+            self.berth.stock(Stock { kit: context.media.pack(LEG), terms });
+            self.holds_kit = false;
+            return Ok(());
+        }
+        Err(Ending::UnusableAnswer(LEG))
+    }
+
+    /// 8.3.2: between calls, the device may offer anything that a new session could have.
+    pub fn modify(&mut self, context: &mut Context<'_>, reoffer: Reoffer) {
+        let (service, source) = (self.berth.service, reoffer.source().remote.ip());
+        let info = multipart::parts_of(reoffer.message()).ok().and_then(|parts| info_among(&parts, service).ok()?);
+        let rejection = if info.is_some_and(|info| info.urgency().is_raised()) {
+            Rejection::because(Status::FORBIDDEN, SESSION_HAS_NO_CALL)
+        } else if let Some(Stock { kit, .. }) = self.berth.unstock().map(|stock| *stock) {
+            context.media.unpack(LEG, kit, self.epoch, None);
+            self.holds_kit = true;
+            match self.renegotiate(context, reoffer.sdp.as_ref(), source) {
+                Ok(answer) => {
+                    let change = |ours: &mut Description| {
+                        if let Some(answer) = answer {
+                            ours.media = answer.media;
+                        }
+                    };
+                    return self.session.accept_reoffer(&mut context.sip(), reoffer, Content::new(), change);
+                }
+                Err(error) => Rejection::because(Status::NOT_ACCEPTABLE_HERE, error),
+            }
+        } else {
+            Rejection::new(Status::REQUEST_PENDING)
+        };
+        self.session.refuse_reoffer(&mut context.sip(), reoffer, rejection);
+    }
+
+    fn renegotiate(
+        &mut self,
+        context: &mut Context<'_>,
+        sdp: Option<&Part>,
+        source: IpAddr,
+    ) -> Result<Option<Description>, MediaError> {
+        if sdp.is_none() {
+            return Ok(None);
+        }
+        let offer = read_first_sdp(self.berth.service, sdp, context.settings).and_then(require_control)?;
+        let answer = self.answer(context, &offer, source)?;
+        self.theirs = offer;
+        Ok(Some(answer))
+    }
+
+    /// Takes a later description of the device's. A call that has the RTP streams moves them itself.
+    pub fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<(), Ending> {
+        let hop = self.session.hop();
+        let (source, author) = (hop.remote.ip(), Author::in_dialog(hop, context.directory));
+        let theirs = read_sdp(self.berth.service, Some(sdp), context.settings, author).ok();
+        let mut theirs = theirs.filter(|theirs| theirs.control().is_some()).ok_or(Ending::UnusableAnswer(LEG))?;
+        // One call's request to send is not the session's.
+        set_request_to_send(&mut theirs, requests_to_send(&self.theirs));
+        let peer = theirs.stream(MediaKind::Control).and_then(|media| Peer::of(media, source));
+        peer.and_then(|peer| context.media.connect(LEG, MediaKind::Control, peer))
+            .ok_or(Ending::UnusableAnswer(LEG))?;
+        let has_moved = MediaKind::RTP.into_iter().any(|kind| self.theirs.stream(kind) != theirs.stream(kind));
+        self.theirs = theirs;
+        if has_moved && let Some(stock) = self.berth.unstock() {
+            context.media.unpack(LEG, stock.kit, self.epoch, None);
+            self.holds_kit = true;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,365 @@
+//! The participating function's side of one session: its dialog, and the machine of TS 24.380 9.3.2.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::snapshot::past_unsaved_calls;
+use crate::leg::{Context, Ending, Input, disconnect, stand_in};
+use crate::procedure::pre_established::{Berth, Order, SessionMessage, merge};
+use crate::sip::{Incoming, Leg, Loss, Report, Session};
+use crate::time::{Moment, earliest};
+use crate::wire::control::session::{self, Epoch, SessionIdentity, cause, code};
+use crate::wire::control::{ControlMessage, Kind};
+use crate::wire::referral::session_to_leave;
+use crate::wire::rtp::Ssrc;
+use crate::wire::sdp::{Description, MediaKind};
+use crate::wire::sip::{Content, Name, Status, Uri};
+use crate::wire::urgency::Urgency;
+
+pub const LEG: Leg = Leg(0);
+
+/// T55 and T56, and C55 and C56. The standard's three tries, two seconds apart, would make one lost packet cost
+/// more than the session saves.
+const REPEAT_TIME: Duration = Duration::from_millis(250);
+
+const MAX_TRIES: u8 = 16;
+
+/// SIP's own 32 s would lose the call, which can still come on demand.
+const RINGING_PATIENCE: Duration = Duration::from_secs(8);
+
+/// Control messages that wait for the Acknowledgement.
+const MAX_HELD: usize = 64;
+
+pub struct Keeper {
+    pub berth: Arc<Berth>,
+    pub(super) session: Session,
+    pub(super) theirs: Description,
+    /// That of the call that is attached or closing, or else of the last.
+    pub(super) epoch: Epoch,
+    /// The RTP streams are with us, and neither in the berth nor with a call.
+    pub(super) holds_kit: bool,
+    /// A Connect or a Disconnect that awaits its Acknowledgement.
+    pub(super) repeat: Option<Box<Repeat>>,
+    pub(super) call: Option<Box<Attached>>,
+}
+
+pub struct Repeat {
+    pub(super) message: ControlMessage,
+    pub(super) due: Moment,
+    pub(super) tries: u8,
+}
+
+pub struct Attached {
+    pub(super) identity: SessionIdentity,
+    /// When a device that has not begun to ring is given up.
+    pub(super) ring_by: Option<Moment>,
+    /// It has called, and so is ready for what follows its Connect.
+    pub(super) is_expecting: bool,
+    /// The Connect of a call that rings.
+    pub(super) after_answer: Option<ControlMessage>,
+    pub(super) is_acknowledged: bool,
+    pub(super) held: Vec<Vec<u8>>,
+    pub(super) farewell: Option<ControlMessage>,
+    /// It gets its 200 when the ports are back.
+    pub(super) leave: Option<Box<Incoming>>,
+    pub(super) is_resumed: bool,
+}
+
+impl Attached {
+    pub(super) fn new(identity: SessionIdentity) -> Self {
+        Self {
+            identity,
+            ring_by: None,
+            is_expecting: false,
+            after_answer: None,
+            is_acknowledged: false,
+            held: Vec::new(),
+            farewell: None,
+            leave: None,
+            is_resumed: false,
+        }
+    }
+}
+
+impl Keeper {
+    pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Result<(), Ending> {
+        match input {
+            Input::Start if self.is_established() => self.dismiss_unclaimed(context)?,
+            Input::Start => self.establish(context)?,
+            Input::Sip(_, event) => {
+                if let Some(report) = self.session.handle_event(&mut context.sip(), event) {
+                    self.handle_report(context, report)?;
+                }
+            }
+            Input::Control(_, datagram) => self.handle_datagram(context, datagram),
+            Input::Order(order) => self.obey(context, *order)?,
+            Input::Timeout => self.handle_timeout(context)?,
+            Input::Bar(barring) => self.berth.party.check(self.berth.service, &barring)?,
+            Input::Stop(stop) => return Err(Ending::Stopped(stop)),
+            _ => {}
+        }
+        self.restock(context)
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        earliest([
+            self.session.deadline(),
+            self.repeat.as_ref().map(|repeat| repeat.due),
+            self.call.as_ref().and_then(|call| call.ring_by),
+        ])
+    }
+
+    /// Any call is released too.
+    pub fn close(&mut self, context: &mut Context<'_>) -> &mut Session {
+        context.berths.remove(&self.berth);
+        self.berth.dismiss_borrower(Some(Report::Lost(Loss::SessionExpired)));
+        if let Some(leave) = self.call.take().and_then(|call| call.leave) {
+            confirm(context, &leave);
+        }
+        &mut self.session
+    }
+
+    fn obey(&mut self, context: &mut Context<'_>, order: Order) -> Result<(), Ending> {
+        match (order, &mut self.call) {
+            (Order::Evict, _) => return Err(Ending::Superseded),
+            (Order::Leave(refer), _) => self.leave(context, refer),
+            (Order::Begin(identity), call) => {
+                *call = Some(Attached::new(identity).into());
+                self.repeat = None;
+                self.epoch = self.epoch.next();
+            }
+            (Order::Return(kit), _) => {
+                context.media.unpack(LEG, kit, self.epoch, None);
+                self.detach(context)?;
+            }
+            (Order::Readmit(readmission), _) => context.tidings.readmission = Some(readmission),
+            (Order::Mark(urgency), _) => context.media.set_urgency(urgency),
+            (_, None) => {}
+            (Order::Rename(identity), Some(call)) => call.identity = identity,
+            (Order::Disconnect(message), Some(call)) => call.farewell = Some(message),
+            (_, Some(call)) if call.leave.is_some() => {}
+            (Order::Connect(message), Some(call)) => {
+                call.is_expecting = message.get(session::INVITING_USER).is_none();
+                // Its grant need not wait a round trip. If this Connect is lost, it all goes again.
+                let early = if call.is_expecting { call.held.clone() } else { Vec::new() };
+                self.send(context, message);
+                for bytes in early {
+                    context.media.send_control(LEG, bytes);
+                }
+            }
+            (Order::Ring(content, message), Some(call)) => {
+                (call.ring_by, call.after_answer) = (Some(context.now + RINGING_PATIENCE), Some(message));
+                self.session.propose(&mut context.sip(), content);
+            }
+            (Order::Control(bytes), Some(call)) if call.is_acknowledged => context.media.send_control(LEG, bytes),
+            (Order::Control(bytes), Some(call)) => {
+                if call.held.len() < MAX_HELD {
+                    call.held.push(bytes.clone());
+                }
+                if call.is_expecting {
+                    context.media.send_control(LEG, bytes);
+                }
+            }
+            (Order::Propose(content), _) => {
+                // The call counts its proposals, so it must hear of the one that makes way.
+                if self.session.is_full_of_proposals() {
+                    self.berth.report(Report::ProposalRefused(stand_in(Status::REQUEST_TERMINATED)));
+                }
+                self.session.propose(&mut context.sip(), content);
+            }
+            (Order::Reoffer(calls), _) => self.session.reoffer(&mut context.sip(), |ours| merge(ours, &calls)),
+            (Order::Inform(body), _) => self.session.inform(&mut context.sip(), self.berth.service, body),
+            (Order::Accept(content, calls), _) => {
+                let Some(reoffer) = self.session.take_deferred() else { return Ok(()) };
+                if let Some(sdp) = &reoffer.sdp {
+                    self.follow(context, sdp)?;
+                }
+                self.session.accept_reoffer(&mut context.sip(), reoffer, content, |ours| merge(ours, &calls));
+            }
+            (Order::Refuse(rejection), _) => {
+                if let Some(reoffer) = self.session.take_deferred() {
+                    self.session.refuse_reoffer(&mut context.sip(), reoffer, rejection);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Before its Connect a device knows no identity of its call, and names the session instead.
+    fn leave(&mut self, context: &mut Context<'_>, refer: Box<Incoming>) {
+        let is_meant =
+            |call: &Attached| asks_to_leave(&refer, &call.identity.uri) || asks_to_leave(&refer, &self.berth.uri);
+        match self.call.as_mut().filter(|call| call.leave.is_none() && is_meant(call)) {
+            Some(call) => {
+                (call.leave, self.repeat) = (Some(refer.clone()), None);
+                self.berth.dismiss_borrower(Some(Report::Bye(refer)));
+            }
+            None => confirm(context, &refer),
+        }
+    }
+
+    /// The call has let go.
+    pub(super) fn detach(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
+        let Some(Attached { identity, is_acknowledged, farewell, leave, is_resumed, .. }) =
+            self.call.take().map(|call| *call)
+        else {
+            return Ok(());
+        };
+        (self.holds_kit, self.repeat) = (true, None);
+        if is_resumed {
+            self.epoch = past_unsaved_calls(self.epoch);
+        }
+        self.berth.dismiss_borrower(None);
+        self.session.terminate_deferred(&mut context.sip());
+        self.session.withdraw_proposals(&mut context.sip());
+        context.media.set_urgency(Urgency::Normal);
+        // The device may have been given a Connect since it sent that REFER.
+        let is_sure = |leave: &Incoming| is_acknowledged && asks_to_leave(leave, &identity.uri);
+        let farewell = leave.as_deref().map_or(farewell, |leave| (!is_sure(leave)).then(|| disconnect(&identity)));
+        self.berth.set_closing(farewell.is_some());
+        self.restock(context)?;
+        if let Some(leave) = &leave {
+            confirm(context, leave);
+        }
+        if let Some(farewell) = farewell {
+            self.send(context, farewell);
+        }
+        Ok(())
+    }
+
+    fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Result<(), Ending> {
+        if let Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)) = &report {
+            self.follow(context, sdp)?;
+        }
+        if let (Some(call), Report::Progress(..) | Report::ProposalAccepted(..) | Report::ProposalRefused(_)) =
+            (&mut self.call, &report)
+        {
+            call.ring_by = None;
+        }
+        let is_ringing = self.call.as_ref().is_some_and(|call| call.after_answer.is_some());
+        match report {
+            Report::Bye(bye) => {
+                self.berth.dismiss_borrower(Some(Report::Bye(bye)));
+                return Err(Ending::HungUp(LEG, Content::new()));
+            }
+            Report::Lost(loss) => return Err(Ending::Lost(LEG, loss)),
+            Report::Cancelled => return Err(Ending::Cancelled),
+            Report::Reoffered(reoffer) if self.call.is_none() => self.modify(context, reoffer),
+            Report::Reoffered(reoffer) => {
+                self.session.defer(&mut context.sip(), reoffer.clone(), None);
+                self.berth.report(Report::Reoffered(reoffer));
+            }
+            Report::ProposalAccepted(_, sdp) if is_ringing => {
+                if let Some(sdp) = sdp {
+                    self.berth.report(Report::Reanswered(sdp));
+                }
+                if let Some(connect) = self.call.as_mut().and_then(|call| call.after_answer.take()) {
+                    self.send(context, connect);
+                }
+            }
+            Report::ProposalRefused(response) if is_ringing => {
+                self.berth.dismiss_borrower(Some(Report::Refused(response)))
+            }
+            Report::Acknowledged => {}
+            _ if self.call.is_none() => {}
+            report => self.berth.report(report),
+        }
+        Ok(())
+    }
+
+    fn handle_datagram(&mut self, context: &mut Context<'_>, datagram: Vec<u8>) {
+        let is_disconnecting = self.call.is_none();
+        let is_stale =
+            |ssrc: Ssrc| self.epoch.is_after(ssrc) || (is_disconnecting && ssrc == self.epoch.ssrc(MediaKind::Control));
+        let Some((_, message)) = ControlMessage::parse_all(&datagram).next().filter(|(ssrc, _)| !is_stale(*ssrc))
+        else {
+            return;
+        };
+        let is_connecting = self.repeat.is_some() && !is_disconnecting;
+        match message.get(session::REASON_CODE).filter(|_| message.kind == Kind::Acknowledgement) {
+            Some(_) if is_disconnecting => {
+                self.repeat = None;
+                self.berth.set_closing(false);
+            }
+            Some(code::ACCEPTED) if is_connecting => self.confirm_connect(context),
+            Some(code) if is_connecting => self.handle_rejection(code),
+            Some(_) => {}
+            None if self.call.as_ref().is_some_and(|call| call.is_acknowledged) => {
+                self.berth.tell(|leg| SessionMessage::Control(leg, datagram))
+            }
+            None => {}
+        }
+    }
+
+    fn confirm_connect(&mut self, context: &mut Context<'_>) {
+        let Some(call) = &mut self.call else { return };
+        let has_had_them = self.repeat.take().is_some_and(|repeat| repeat.tries == 1) && call.is_expecting;
+        call.is_acknowledged = true;
+        let held = std::mem::take(&mut call.held);
+        if !has_had_them {
+            for bytes in held {
+                context.media.send_control(LEG, bytes);
+            }
+        }
+        self.berth.report(Report::Acknowledged);
+    }
+
+    fn handle_rejection(&mut self, code: u16) {
+        let Some(call) = &mut self.call else { return };
+        let farewell = disconnect(&call.identity).with_optional(session::REASON_CAUSE, cause::of_code(code).as_ref());
+        (call.farewell, self.repeat) = (Some(farewell), None);
+        let status = match code {
+            code::BUSY => Status::BUSY_HERE,
+            code::KEY_MESSAGE_REFUSED => Status::NOT_ACCEPTABLE_HERE,
+            _ => Status::TEMPORARILY_UNAVAILABLE,
+        };
+        self.berth.dismiss_borrower(Some(Report::Refused(stand_in(status))));
+    }
+
+    fn handle_timeout(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
+        if self.call.as_mut().is_some_and(|call| context.now.expires(&mut call.ring_by)) {
+            return Err(Ending::Lost(LEG, Loss::NoAck));
+        }
+        match self.repeat.take_if(|repeat| repeat.due <= context.now).map(|repeat| *repeat) {
+            Some(Repeat { message, tries, .. }) if tries < MAX_TRIES => self.transmit(context, message, tries + 1),
+            // It would fail the next call too, or leave the device in one that is over.
+            Some(_) => return Err(Ending::Lost(LEG, Loss::NoAck)),
+            None => {}
+        }
+        let report = self.session.handle_timeout(&mut context.sip());
+        report.map_or(Ok(()), |report| self.handle_report(context, report))
+    }
+
+    /// A Connect or a Disconnect, which is repeated until it is acknowledged.
+    fn send(&mut self, context: &mut Context<'_>, message: ControlMessage) {
+        self.transmit(context, message, 1);
+    }
+
+    /// `tries` counts this one.
+    fn transmit(&mut self, context: &mut Context<'_>, message: ControlMessage, tries: u8) {
+        let own =
+            if message.kind == Kind::Connect { self.epoch.ssrc(MediaKind::Control) } else { self.epoch.farewell() };
+        let ssrc = self.theirs.control().and_then(|control| control.header_ssrc).unwrap_or(own);
+        context.media.send_control(LEG, message.write(ssrc));
+        self.repeat = Some(Repeat { message, due: context.now + REPEAT_TIME, tries }.into());
+    }
+}
+
+impl fmt::Display for Keeper {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} pre-established session of {}", self.berth.service, self.berth.party.user.id)
+    }
+}
+
+/// Only the opaque parts are compared, since a session identity may be reached by several addresses.
+fn asks_to_leave(leave: &Incoming, uri: &str) -> bool {
+    let [named, own] = [session_to_leave(&leave.message), Uri::parse(uri)].map(|uri| uri?.parameters.get("gr"));
+    named == own
+}
+
+/// The REFER's transaction may live on another shard.
+fn confirm(context: &mut Context<'_>, refer: &Incoming) {
+    let leg = context.names.place(LEG, refer.message.call_id());
+    context.commands.push((leg, refer.respond(Status::OK, &Content::new().header(Name::ReferSub, false))));
+}

@@ -1,0 +1,60 @@
+//! Functional aliases in an invitation: the caller's own, and one that is called.
+
+use std::sync::Arc;
+
+use crate::directory::Function;
+use crate::procedure::context::Desk;
+use crate::procedure::party::Party;
+use crate::procedure::refusal::{Clause, Refusal};
+use crate::sip::Rejection;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Status};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::presence::Topic;
+
+/// An alias goes on only while it is active for the user who claims it.
+pub fn active_alias(service: Service, party: &Party, claimed: Option<Identity>, desk: &Desk<'_>) -> Option<Identity> {
+    let (partners, home) = (&desk.directory.partners, desk.directory.partners.home_of(&party.user.id));
+    // That of a partner's user is on its system's word, if the alias is that system's too.
+    let is_vouched_for = |alias: &Identity| {
+        home.zip(partners.with(Function::Controlling, alias)).is_some_and(|(home, owner)| Arc::ptr_eq(home, owner))
+    };
+    let is_held = |alias: &Identity| {
+        desk.directory.has(desk.now, (&party.user, None), service, Topic::Aliases, alias)
+            && !(desk.directory.is_left_to_partner(alias)
+                && desk.directory.awaits_partner(&party.user.id, service, alias))
+    };
+    claimed.filter(|alias| is_vouched_for(alias) || is_held(alias))
+}
+
+/// The user that a private call is for. A caller who says that it calls an alias is told the holder with
+/// 300, and calls again. One who does not is put through.
+pub fn resolve_callee(
+    service: Service,
+    called: Identity,
+    info: &mut Info,
+    desk: &Desk<'_>,
+) -> Result<Identity, Refusal> {
+    let clause = Clause::of(service, "10.2.2.4.2", "11.1.1.4.2");
+    let holders = |alias: &Identity| desk.directory.holders(desk.now, service, alias);
+    if info.calls_alias != Some(true) && desk.directory.alias(&called).is_none() {
+        info.called_alias = info.called_alias.take().filter(|alias| holders(alias).contains(&called));
+        return Ok(called);
+    }
+    let Some(holder) = holders(&called).into_iter().next() else {
+        return Err(Refusal::coded(
+            Status::FORBIDDEN,
+            WarningCode::NO_CALLED_PARTY,
+            clause,
+            format_args!("nobody holds the alias {called}"),
+        ));
+    };
+    if info.calls_alias == Some(true) {
+        let content = Content::new().parts([Info { request_uri: Some(holder), ..Info::default() }.to_part(service)]);
+        return Err(Refusal::new(Rejection { content, ..Rejection::new(Status::MULTIPLE_CHOICES) }, clause, ""));
+    }
+    info.called_alias = Some(called);
+    Ok(holder)
+}

@@ -1,0 +1,11 @@
+//! Affiliation (clause 8) and functional aliases (clause 20).
+
+mod alias;
+mod controlling;
+mod participating;
+mod subscription;
+
+pub use self::alias::{active_alias, resolve_callee};
+pub use self::controlling::handle_peer_publish;
+pub use self::participating::{FOR_EVER, affiliate_implicitly, publish_presence};
+pub use self::subscription::{Watch, Watchers, admit_watcher};

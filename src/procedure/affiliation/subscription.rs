@@ -1,0 +1,190 @@
+//! Subscriptions to a user's affiliations and aliases (TS 24.281 8.2.2.2.4 and 8.2.2.2.5).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::participating::{affiliation_clause, served_user};
+use crate::directory::{Barring, Binding, Reach, User};
+use crate::procedure::context::Desk;
+use crate::procedure::identifiers::Names;
+use crate::procedure::refusal::Refusal;
+use crate::procedure::registration::{determine_sender, identify_sender};
+use crate::procedure::request::info_among;
+use crate::sip::{Command, Event, Hop, Incoming, Leg, Notice, Notifier, Subscribing};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::multipart::{self, Part};
+use crate::wire::service::Service;
+use crate::wire::sip::Content;
+use crate::wire::xml::presence::{self, Statement, Topic};
+
+/// Those of one shard.
+#[derive(Default)]
+pub struct Watchers {
+    /// A subscription is filed under the user that it watches.
+    notifier: Notifier<Part>,
+    /// What each was last told.
+    told: BTreeMap<Leg, (Service, Part)>,
+    subscribers: BTreeMap<Leg, Subscriber>,
+    last_leg: u32,
+}
+
+/// What [`Watchers::accept`] needs beside the request.
+pub struct Watch {
+    service: Service,
+    watched: Identity,
+    way_back: Hop,
+    subscriber: Subscriber,
+}
+
+/// A user and its client ID.
+type Subscriber = (Identity, Arc<str>);
+
+/// Whether a watcher is sent a document that it has had already.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum When {
+    /// A SUBSCRIBE is owed a NOTIFY.
+    Always,
+    Changed,
+}
+
+impl Notice for Part {
+    fn content(&self, _: &Identity, _: u32) -> Content {
+        Content::new().parts([self.clone()])
+    }
+}
+
+pub fn admit_watcher(service: Service, request: &Incoming, desk: &mut Desk<'_>) -> Result<Watch, Refusal> {
+    let sender = identify_sender(request, desk)?;
+    let parts = multipart::parts_of(&request.message).map_err(Refusal::malformed)?;
+    let info = info_among(&parts, service)?.unwrap_or_default();
+    let party = determine_sender(
+        service,
+        &request.message,
+        &sender,
+        info.client_id.as_deref(),
+        affiliation_clause(service),
+        desk,
+    )?;
+    Ok(Watch {
+        service,
+        watched: served_user(service, &party, info.request_uri.as_ref(), desk)?.id.clone(),
+        way_back: sender.way_back(request),
+        subscriber: (party.user.id.clone(), party.client.clone()),
+    })
+}
+
+fn presence_of(service: Service, user: &User, desk: &Desk<'_>) -> Part {
+    let mut bindings = desk.directory.bindings.of(&user.id, desk.now);
+    bindings.retain(|binding| binding.service == service);
+    if user.contact.is_some() && !bindings.iter().any(|binding| binding.reach == Reach::Fixed) {
+        bindings.push(Binding::of_fixed_position(service, user, desk.now));
+    }
+    let statement = |topic: Topic| {
+        let of_client = |binding: &Binding| match (&binding.reach, topic) {
+            (Reach::Fixed, Topic::Groups) => {
+                let groups = desk.directory.groups_of_fixed_position(user, service).into_iter();
+                Vec::from_iter(BTreeSet::from_iter(groups.chain(binding.held(topic).to_vec())))
+            }
+            _ => binding.held(topic).to_vec(),
+        };
+        let clients: Vec<_> =
+            bindings.iter().map(|binding| (binding.client_id.to_string(), of_client(binding))).collect();
+        let id =
+            bindings.iter().rev().find_map(|binding| binding.publications[topic.index()].as_deref()).map(str::to_owned);
+        let held = clients.iter().flat_map(|(_, ids)| ids);
+        let unsettled = held.filter(|id| desk.directory.awaits_partner(&user.id, service, id)).cloned().collect();
+        Some(Statement { clients, id, unsettled, takes_over: false })
+    };
+    presence::to_part(service, &user.id, &Topic::ALL.map(statement), true)
+}
+
+impl Watchers {
+    pub fn accept(
+        &mut self,
+        desk: &mut Desk<'_>,
+        commands: &mut Vec<(Leg, Command)>,
+        names: &dyn Names,
+        request: Box<Incoming>,
+        watch: Watch,
+    ) {
+        let Watch { service, watched, way_back, subscriber } = watch;
+        let legs = std::iter::repeat_with(|| {
+            self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
+            Leg(self.last_leg)
+        });
+        let Some(leg) = legs.take(Leg::MAX_NUMBER as usize).find(|leg| !self.notifier.has(*leg)) else { return };
+        self.subscribers.insert(leg, subscriber);
+        let tag = names.tag(leg, desk.random);
+        let contact = format!("<{}>", way_back.local_uri(service.names().prefix));
+        self.notifier.accept(
+            &mut sip(desk, commands),
+            leg,
+            Subscribing { request, way_back, user: watched.clone() },
+            &tag,
+            contact,
+        );
+        self.tell(desk, commands, leg, (service, &watched), When::Always);
+    }
+
+    pub fn handle_event(&mut self, desk: &mut Desk<'_>, commands: &mut Vec<(Leg, Command)>, leg: Leg, event: Event) {
+        let refreshed = self.notifier.handle_event(&mut sip(desk, commands), leg, event);
+        if let Some((user, service)) = refreshed.zip(self.told.get(&leg).map(|(service, _)| *service)) {
+            self.tell(desk, commands, leg, (service, &user), When::Always);
+        }
+        self.forget_ended();
+    }
+
+    pub fn follow_change(&mut self, desk: &mut Desk<'_>, commands: &mut Vec<(Leg, Command)>, user: &Identity) {
+        for leg in self.notifier.of(user) {
+            if let Some(&(service, _)) = self.told.get(&leg) {
+                self.tell(desk, commands, leg, (service, user), When::Changed);
+            }
+        }
+    }
+
+    pub fn bar(&mut self, desk: &mut Desk<'_>, commands: &mut Vec<(Leg, Command)>, barring: &Barring) {
+        for (leg, (user, client)) in &self.subscribers {
+            if self.told.get(leg).is_some_and(|(service, _)| barring.of(*service, user, client).is_some()) {
+                // RFC 6665 4.1.3: the subscriber may try again, and is then authorised afresh.
+                self.notifier.end(&mut sip(desk, commands), *leg, "deactivated");
+            }
+        }
+    }
+
+    pub fn handle_timeout(&mut self, desk: &mut Desk<'_>, commands: &mut Vec<(Leg, Command)>) {
+        self.notifier.handle_timeout(&mut sip(desk, commands));
+        self.forget_ended();
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        self.notifier.deadline()
+    }
+
+    fn tell(
+        &mut self,
+        desk: &mut Desk<'_>,
+        commands: &mut Vec<(Leg, Command)>,
+        leg: Leg,
+        (service, user): (Service, &Identity),
+        when: When,
+    ) {
+        let Some(document) = desk.directory.user(user).map(|user| presence_of(service, user, desk)) else { return };
+        let former = self.told.insert(leg, (service, document.clone()));
+        if when == When::Always || former.is_none_or(|(_, former)| former != document) {
+            self.notifier.restate(&mut sip(desk, commands), leg, [document]);
+        }
+    }
+
+    /// Once they are half of all, so that it costs little for each.
+    fn forget_ended(&mut self) {
+        if self.told.len() > 2 * self.notifier.count() {
+            self.told.retain(|leg, _| self.notifier.has(*leg));
+            self.subscribers.retain(|leg, _| self.notifier.has(*leg));
+        }
+    }
+}
+
+fn sip<'a>(desk: &'a mut Desk<'_>, commands: &'a mut Vec<(Leg, Command)>) -> crate::sip::Context<'a> {
+    crate::sip::Context { now: desk.now, random: desk.random, commands }
+}

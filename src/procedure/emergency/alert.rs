@@ -1,0 +1,289 @@
+//! An alert by MESSAGE, and cancelling one (TS 24.281 11.2.3, TS 24.379 12.1.3 and 12.1A).
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::authorise::{Case, Details};
+use super::cancellation::Cancellation;
+use super::indications::invalid_indications;
+use super::notification::{Audience, Bulletin};
+use crate::directory::{Delivery, Raised};
+use crate::procedure::accepted::Accepted;
+use crate::procedure::affiliation::{active_alias, affiliate_implicitly};
+use crate::procedure::context::Desk;
+use crate::procedure::group_call::{Selection, new_adhoc_group};
+use crate::procedure::interconnect::{controller_of_alert, forward_alert};
+use crate::procedure::location::location_report_of;
+use crate::procedure::party::Party;
+use crate::procedure::refusal::{Clause, Refusal, no_such_function};
+use crate::procedure::request::{accepts_icsi, entries_among};
+use crate::procedure::sender::Sender;
+use crate::wire::identity::Identity;
+use crate::wire::multipart::Part;
+use crate::wire::rights::{Alarm, Scope};
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::warning::{NO_SUCH_ALERT, Warning, WarningCode};
+use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::xml::presence::Topic;
+
+/// For a MESSAGE whose info body has an indication.
+pub fn handle_alert(
+    (service, sender): (Service, &Sender),
+    party: &Party,
+    message: &Message,
+    info: Info,
+    parts: Vec<Part>,
+    desk: &mut Desk<'_>,
+) -> Result<Accepted, Refusal> {
+    let clause = alert_clause(service);
+    if !desk.settings.hosted_services.contains(&service) {
+        return Err(no_such_function(clause, format_args!("calls.services leaves out {service}")));
+    }
+    if !accepts_icsi(message, service) {
+        return Err(Refusal::open(Status::FORBIDDEN, clause, "Accept-Contact lacks the service's ICSI"));
+    }
+    let is_raising = info.indication(Alarm::Alert) == Some(true);
+    if !is_raising && info.urgency().is_raised() {
+        return Err(invalid_indications(service, "only a call can raise an emergency or an imminent peril"));
+    }
+    if !matches!(sender, Sender::Partner { .. })
+        && let Some(controller) = controller_of_alert(service, party, &info, clause, desk)?
+    {
+        return forward_alert((service, party), (message, info, parts), &controller, desk);
+    }
+    let info = &info;
+    let (scope, target) = determine_target(service, party, info, desk)?;
+    let case = Case { service, scope, party, target: &target, called_alias: None };
+    let mut accepted = Accepted {
+        what: format!("{} has sent an alert or its cancellation", party.user.id),
+        ..Accepted::new(Content::new())
+    };
+    let mut receipt = Bulletin { audience: Audience::Sender, ..case.bulletin(desk) };
+    let standing = match is_raising {
+        true => raise_alert(&case, (info, parts), &mut receipt, &mut accepted, desk)?,
+        false => cancel_by_message(&case, info, &mut receipt, &mut accepted, desk)?,
+    };
+    // 6.3.3.1.19.
+    let alert_received = (scope != Scope::Adhoc).then_some(true);
+    let adhoc_alert_received = (scope == Scope::Adhoc).then_some(true);
+    // Nothing else would say which private alert is meant.
+    let calling_group = Some(target.clone());
+    let session_type = (scope == Scope::Private).then_some(SessionType::Private);
+    let info = Info {
+        alert_received,
+        adhoc_alert_received,
+        calling_group,
+        session_type,
+        client_id: info.client_id.clone(),
+        callout: receipt.info.callout,
+        ..standing
+    };
+    accepted.receipt = Some(Bulletin { info, ..receipt });
+    Ok(accepted)
+}
+
+/// A user has one ad hoc alert at a time, so a second keeps the group of the first.
+fn determine_target(
+    service: Service,
+    party: &Party,
+    info: &Info,
+    desk: &mut Desk<'_>,
+) -> Result<(Scope, Identity), Refusal> {
+    let directory = desk.directory;
+    let own = directory.emergencies.raised_by(&party.user.id).into_iter();
+    let own_adhoc =
+        own.filter(|raised| (raised.service, raised.alarm, raised.scope) == (service, Alarm::Alert, Scope::Adhoc));
+    match (info.adhoc_alert, info.request_uri.clone()) {
+        (Some(true), _) | (Some(false), None) => {
+            let earlier = own_adhoc.map(|raised| raised.target.clone()).next();
+            Ok((Scope::Adhoc, earlier.map_or_else(|| new_adhoc_group(desk), Ok)?))
+        }
+        (_, Some(id)) if directory.group(&id).is_some() => Ok((Scope::Group, id)),
+        (_, Some(id)) if directory.user(&id).is_some() => Ok((Scope::Private, id)),
+        (_, Some(id))
+            if info.session_type == Some(SessionType::Private) && directory.partners.home_of(&id).is_some() =>
+        {
+            Ok((Scope::Private, id))
+        }
+        (Some(false), Some(id)) => Ok((Scope::Adhoc, id)),
+        (_, Some(id)) if info.alert != Some(true) && !directory.emergencies.on(service, &id).is_empty() => {
+            Ok((Scope::Adhoc, id))
+        }
+        (_, id) => {
+            let reason =
+                format_args!("{} names no group and no user", id.as_ref().map_or("request-uri", Identity::as_str));
+            Err(Refusal::coded(Status::NOT_FOUND, WarningCode::NO_SUCH_GROUP, alert_clause(service), reason))
+        }
+    }
+}
+
+/// Gives what the receipt is to say.
+fn raise_alert(
+    case: &Case<'_>,
+    (info, mut parts): (&Info, Vec<Part>),
+    receipt: &mut Bulletin,
+    accepted: &mut Accepted,
+    desk: &Desk<'_>,
+) -> Result<Info, Refusal> {
+    let &Case { service, scope, party, target, .. } = case;
+    let user = &party.user.id;
+    let saying = |value| Info::default().indicating(Alarm::Alert, scope, value);
+    let refusal = |code, reason| {
+        Err(Refusal::coded(Status::FORBIDDEN, code, alert_clause(service), format_args!("{target} {reason}")))
+    };
+    let group = desk.directory.group(target);
+    match group {
+        Some(group) if group.is_disabled => return refusal(WarningCode::GROUP_DISABLED, "is disabled"),
+        Some(group) if group.is_preconfigured_only => {
+            return refusal(WarningCode::NO_ALERT_ON_PRECONFIGURED_GROUP, "is preconfigured-only");
+        }
+        _ => case.may_raise(Alarm::Alert, desk).map_err(|reason| case.forbid(saying(false), reason))?,
+    }
+    if group.is_some() && !desk.directory.is_member(user, target) {
+        return refusal(WarningCode::NOT_AFFILIATED, "does not have the sender as a member");
+    }
+    case.check_not_cancelled(info, desk)?;
+    let (mut bulletin, mut audience) = (case.bulletin(desk), BTreeSet::new());
+    if scope == Scope::Adhoc {
+        audience = Selection::of(service, &entries_among(&parts)?, info, user, desk)?.members;
+        audience.extend(told_earlier(case, &audience, desk));
+        bulletin.audience = Audience::Users(audience.iter().chain([user]).cloned().collect());
+    }
+    // At max-affiliations the alert still goes out.
+    if group.is_some()
+        && !desk.directory.has(desk.now, (&party.user, Some(&party.client)), service, Topic::Groups, target)
+        && affiliate_implicitly(service, party, target, desk)
+    {
+        accepted.changed.push(user.clone());
+    }
+    let details = Details {
+        report: location_report_of(service, user, &mut parts, desk),
+        request_id: info.callout.request_id,
+        as_of: None,
+        audience,
+    };
+    let alert = case.raise(Alarm::Alert, &details, desk, &mut accepted.tidings);
+    // The receipt tells the sender.
+    alert.deliveries().set(user, &party.client, Delivery::Sent);
+    receipt.raised.push(alert.clone());
+    let organisation = party.profile.organisation.clone();
+    let alias = active_alias(service, party, info.alias.clone(), desk);
+    let info = Info { organisation, alias, ..bulletin.info.clone() }.indicating(Alarm::Alert, scope, true);
+    accepted.tidings.bulletins.push(Bulletin {
+        info,
+        location: details.report.map(|report| report.body),
+        raised: vec![alert],
+        ..bulletin
+    });
+    Ok(saying(true))
+}
+
+/// Those who need the cancellation of an ad hoc alert, though its repeat does not name them. They are limited, or
+/// each repeat could add more.
+fn told_earlier(case: &Case<'_>, named: &BTreeSet<Identity>, desk: &Desk<'_>) -> Vec<Identity> {
+    let limit = desk.settings.of(case.service).adhoc.as_ref().map_or(0, |rules| rules.max_participants);
+    let standing = case.standing(desk);
+    let earlier = standing.iter().flat_map(|earlier| &earlier.audience);
+    let reachable = earlier.filter(|id| !named.contains(*id) && desk.directory.user_or_visitor(id).is_some());
+    reachable.take(limit).cloned().collect()
+}
+
+/// Cancels what the sender may of what it asks, and gives how each stands. It is refused only if that is nothing.
+fn cancel_by_message(
+    case: &Case<'_>,
+    info: &Info,
+    receipt: &mut Bulletin,
+    accepted: &mut Accepted,
+    desk: &Desk<'_>,
+) -> Result<Info, Refusal> {
+    let (asked, sender) = (alarms_named_in(info), &case.party.user.id);
+    let owner = info.originated_by.as_ref().unwrap_or(sender);
+    let tidings = &mut accepted.tidings;
+    let mut bulletin = case.bulletin(desk);
+    let mut standing = Info::default();
+    let mut refusals = Vec::new();
+    let (mut has_cleared_alert, mut has_changed_state) = (false, false);
+    let (cancellation, alert) = (Cancellation::of(info), case.alert_of(owner, desk));
+    let states = case.standing(desk).into_iter().filter(|raised| raised.alarm != Alarm::Alert);
+    let named = Vec::from_iter(states.chain(alert.clone()).filter(|raised| asked.contains(&raised.alarm)));
+    case.check_can_be_ordered(cancellation, &named, desk)?;
+    let has_newer_alert = alert.is_some_and(|alert| cancellation.precedes(sender, &alert));
+    for &alarm in &asked {
+        let refusal = case.may_cancel(alarm).err().filter(|_| alarm == Alarm::Alert || case.stands(alarm, desk));
+        let is_refused = refusal.is_some();
+        match refusal {
+            Some(reason) => refusals.push(reason),
+            None if alarm == Alarm::Alert && has_newer_alert => {}
+            None if alarm == Alarm::Alert => {
+                has_cleared_alert = case.clear_alert(owner.clone(), &mut bulletin, desk, tidings);
+                receipt.info.callout.had_no_alert = !has_cleared_alert;
+            }
+            None => {
+                let cleared = case.cancel_state(alarm, cancellation, desk, tidings);
+                has_changed_state |= !cleared.is_empty();
+                if !cleared.is_empty() && !case.stands(alarm, desk) {
+                    bulletin.info = bulletin.info.indicating(alarm, case.scope, false);
+                }
+                bulletin.ended.extend(cleared);
+            }
+        }
+        let stands = is_refused || if alarm == Alarm::Alert { has_newer_alert } else { case.stands(alarm, desk) };
+        standing = standing.indicating(alarm, case.scope, stands);
+    }
+    if refusals.len() == asked.len() {
+        return Err(case.forbid(standing, refusals.join("; ")));
+    }
+    if receipt.info.callout.had_no_alert {
+        let warning = explain_absence(case, owner, has_changed_state, desk).map(Warning::plain);
+        let value = warning.as_ref().map(|warning| warning.sent_by(&desk.settings.domain));
+        accepted.content = Content::new().headers(Name::Warning, value);
+    }
+    receipt.ended.clone_from(&bulletin.ended);
+    if has_changed_state && case.scope != Scope::Private {
+        tidings.for_calls.push(bulletin);
+    } else if has_cleared_alert {
+        tidings.bulletins.push(bulletin);
+    }
+    Ok(Info { originated_by: info.originated_by.clone(), ..standing })
+}
+
+/// Why a cancellation has missed its alert. The request still gets 200, since a refusal would leave a device whose
+/// alert the server has forgotten unable ever to cancel it (TS 24.281 11.2.1.2).
+fn explain_absence(case: &Case<'_>, owner: &Identity, has_changed_state: bool, desk: &Desk<'_>) -> Option<String> {
+    let mut alerts = desk.directory.emergencies.raised_by(owner);
+    alerts.retain(|raised| raised.alarm == Alarm::Alert);
+    let is_in_other_service = |alert: &&Arc<Raised>| alert.target == *case.target || alert.scope == Scope::Adhoc;
+    match alerts.iter().filter(|alert| alert.service != case.service).find(is_in_other_service) {
+        Some(alert) => Some(format!("{NO_SUCH_ALERT} in {}, but one stands in {}", case.service, alert.service)),
+        None => (!has_changed_state).then(|| NO_SUCH_ALERT.to_owned()),
+    }
+}
+
+impl Case<'_> {
+    /// For an alert that another server is to keep: the body without what its sender may not cancel.
+    pub fn vouch_for_alert(&self, info: Info, desk: &Desk<'_>) -> Result<Info, Refusal> {
+        if info.indication(Alarm::Alert) == Some(true) {
+            let refused = Info::default().indicating(Alarm::Alert, self.scope, false);
+            return self.may_raise(Alarm::Alert, desk).map(|()| info).map_err(|reason| self.forbid(refused, reason));
+        }
+        let asked = alarms_named_in(&info);
+        let (lacking, reasons): (Vec<_>, Vec<_>) =
+            asked.iter().filter_map(|alarm| Some((*alarm, self.may_cancel(*alarm).err()?))).unzip();
+        let saying = |info, value: Option<bool>| {
+            lacking.iter().fold(info, |info: Info, alarm| info.indicating(*alarm, self.scope, value))
+        };
+        match lacking.len() == asked.len() {
+            true => Err(self.forbid(saying(Info::default(), Some(true)), reasons.join("; "))),
+            false => Ok(saying(info, None)),
+        }
+    }
+}
+
+fn alarms_named_in(info: &Info) -> Vec<Alarm> {
+    Alarm::ALL.into_iter().filter(|alarm| info.indication(*alarm).is_some()).collect()
+}
+
+pub fn alert_clause(service: Service) -> Clause {
+    Clause::of(service, "11.2.3", "12.1.3")
+}

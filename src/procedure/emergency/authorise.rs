@@ -1,0 +1,342 @@
+//! Judging one user's claim (TS 24.281 6.3.3.1.12), and carrying it out.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::cancellation::Cancellation;
+use super::effects::{Fate, Tidings};
+use super::indications::invalid_indications;
+use super::notification::{Audience, Bulletin, state_timestamp};
+use crate::directory::Raised;
+use crate::procedure::context::Desk;
+use crate::procedure::party::Party;
+use crate::procedure::refusal::{Clause, Refusal};
+use crate::sip::Rejection;
+use crate::wire::identity::Identity;
+use crate::wire::rights::{Alarm, Claim, Lack, Scope};
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Name, Status};
+use crate::wire::urgency::Urgency;
+use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::xml::extension::{AsOf, RequestId};
+use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
+
+/// A partner may name any number of users, and each could raise some.
+const MAX_WITH_VISITORS: usize = 100_000;
+
+pub struct Case<'a> {
+    pub service: Service,
+    pub scope: Scope,
+    pub party: &'a Party,
+    /// The group, or the other party.
+    pub target: &'a Identity,
+    /// The alias by which that party was called.
+    pub called_alias: Option<&'a Identity>,
+}
+
+#[derive(Debug, Default)]
+pub struct Ruling {
+    pub granted: Option<Claim>,
+    pub shortfall: Option<Box<Shortfall>>,
+}
+
+/// What goes into the record of an alarm, beside the claim.
+#[derive(Default)]
+pub struct Details {
+    pub report: Option<Report>,
+    pub request_id: Option<RequestId>,
+    pub as_of: Option<AsOf>,
+    /// The users of an ad hoc alert or call.
+    pub audience: BTreeSet<Identity>,
+}
+
+/// The part of a claim that is refused although its request succeeds (6.3.3.1.17).
+#[derive(Clone, Debug)]
+pub struct Shortfall {
+    pub service: Service,
+    pub info: Info,
+    pub reason: String,
+}
+
+impl Ruling {
+    /// That of a call that has `current`, once this is carried out.
+    pub fn urgency(&self, current: Urgency) -> Urgency {
+        match &self.granted {
+            Some(Claim::Raise { alarm, .. }) => alarm.urgency().max(current),
+            Some(Claim::Cancel { alarm, .. }) if alarm.urgency() == current => Urgency::Normal,
+            _ => current,
+        }
+    }
+}
+
+impl Shortfall {
+    /// For the 200.
+    pub fn warn(this: Option<&Self>, content: Content, domain: &str) -> Content {
+        let warning = this.map(|_| Warning::from(WarningCode::INFO_PENDING));
+        content.headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(domain)))
+    }
+}
+
+impl Case<'_> {
+    /// `current` is the urgency that the call has.
+    pub fn judge(&self, claim: Option<Claim>, current: Urgency, desk: &Desk<'_>) -> Result<Ruling, Refusal> {
+        let saying = |alarm, value| Info::default().indicating(alarm, self.scope, value);
+        let shortfall = |info, reason| Box::new(Shortfall { service: self.service, info, reason });
+        match claim {
+            None => Ok(Ruling::default()),
+            Some(Claim::Raise { alarm: Alarm::ImminentPeril, .. }) if self.scope == Scope::Private => {
+                Err(invalid_indications(self.service, "it claims an imminent peril in a private call"))
+            }
+            Some(Claim::Raise { alarm, with_alert }) => {
+                let no_alert = (alarm == Alarm::Emergency && self.scope != Scope::Adhoc).then_some(false);
+                self.may_raise(alarm, desk)
+                    .map_err(|reason| self.forbid(Info { alert: no_alert, ..saying(alarm, false) }, reason))?;
+                if alarm.urgency() < current {
+                    let mut info = saying(alarm, false).indicating(Alarm::Emergency, self.scope, true);
+                    info.callout.stated_at = Some(state_timestamp(desk));
+                    let reason = format!("{} is in an emergency already", self.target);
+                    return Ok(Ruling { granted: None, shortfall: Some(shortfall(info, reason)) });
+                }
+                let refusal = match self.scope {
+                    _ if !with_alert => None,
+                    Scope::Adhoc => Some("an ad hoc alert is sent by MESSAGE, before its call".to_owned()),
+                    _ => self.may_raise(Alarm::Alert, desk).err(),
+                };
+                Ok(Ruling {
+                    granted: Some(Claim::Raise { alarm, with_alert: with_alert && refusal.is_none() }),
+                    shortfall: refusal
+                        .map(|reason| shortfall(Info { alert: Some(false), ..saying(alarm, true) }, reason)),
+                })
+            }
+            Some(Claim::Cancel { alarm, alert_of }) => {
+                let refusal = alert_of.as_ref().and_then(|_| self.may_cancel(Alarm::Alert).err());
+                let alert = refusal.as_ref().map(|_| true);
+                if current == alarm.urgency() || self.stands(alarm, desk) {
+                    self.may_cancel(alarm)
+                        .map_err(|reason| self.forbid(Info { alert, ..saying(alarm, true) }, reason))?;
+                }
+                Ok(Ruling {
+                    granted: Some(Claim::Cancel { alarm, alert_of: alert_of.filter(|_| refusal.is_none()) }),
+                    shortfall: refusal.map(|reason| shortfall(Info { alert, ..Info::default() }, reason)),
+                })
+            }
+        }
+    }
+
+    /// Refuses a retry of a request that had arrived before, and whose alarm has been cancelled since.
+    pub fn check_not_cancelled(&self, info: &Info, desk: &Desk<'_>) -> Result<(), Refusal> {
+        let is_claimed = |alarm| info.indication(alarm) == Some(true);
+        let mut ends =
+            desk.directory.emergencies.records_of(&self.party.user.id).into_iter().filter(|it| !it.is_outstanding());
+        let is_same = |end: &Arc<Raised>| end.request_id().is_some_and(|id| Some(id) == info.callout.request_id);
+        let Some(end) = ends.find(|end| is_same(end) && is_claimed(end.alarm) && !end.lasts_only_with_its_call())
+        else {
+            return Ok(());
+        };
+        let cause = format!("this {} has been cancelled meanwhile", end.alarm);
+        Err(Refusal::open(Status::FORBIDDEN, clause(self.service), cause))
+    }
+
+    /// Records a granted claim. Gives what the others are to be told, and whether that is news.
+    pub fn enact(&self, claim: Claim, details: Details, desk: &Desk<'_>, tidings: &mut Tidings) -> (Bulletin, bool) {
+        let mut bulletin = self.bulletin(desk);
+        match claim {
+            Claim::Raise { alarm, with_alert } => {
+                let own = |alarm| {
+                    self.standing(desk)
+                        .into_iter()
+                        .find(|raised| raised.alarm == alarm && raised.user == self.party.user.id)
+                };
+                let (earlier, earlier_alert) = (own(alarm), own(Alarm::Alert));
+                let is_news = earlier.is_none() || (with_alert && earlier_alert.is_none());
+                if alarm == Alarm::Emergency {
+                    bulletin.ended = self.clear(Alarm::ImminentPeril, &Fate::Superseded, |_| true, desk, tidings);
+                }
+                // A private emergency's time starts anew.
+                let state = earlier.filter(|_| self.scope != Scope::Private);
+                bulletin.raised.push(state.unwrap_or_else(|| self.raise(alarm, &details, desk, tidings)));
+                if with_alert {
+                    bulletin
+                        .raised
+                        .push(earlier_alert.unwrap_or_else(|| self.raise(Alarm::Alert, &details, desk, tidings)));
+                    bulletin.info.organisation = self.party.profile.organisation.clone();
+                }
+                // Without an ID, a retry cannot be told from a new request.
+                let is_renewed = |raised: &&Arc<Raised>| {
+                    raised.set_request_id(details.request_id)
+                        || (details.request_id.is_none() && raised.since < desk.unix_time)
+                };
+                for repeated in bulletin.raised.iter().filter(is_renewed) {
+                    repeated.renew(desk.unix_time);
+                    tidings.to_store.push(repeated.user.clone());
+                }
+                bulletin.info = bulletin.info.raising(alarm.urgency(), self.scope, with_alert);
+                (Bulletin { location: details.report.map(|report| report.body), ..bulletin }, is_news)
+            }
+            Claim::Cancel { alarm, alert_of } => {
+                let (sender, cancellation) =
+                    (&self.party.user.id, Cancellation { request_id: details.request_id, as_of: details.as_of });
+                bulletin.ended = self.cancel_state(alarm, cancellation, desk, tidings);
+                if let Some(owner) = alert_of {
+                    match self.alert_of(&owner, desk).filter(|alert| cancellation.precedes(sender, alert)) {
+                        // The 200 lets the sender think that the alert has ended.
+                        Some(newer) => {
+                            newer.deliveries().make_due(sender, |_| true);
+                            tidings.to_repeat.push(sender.clone());
+                        }
+                        None => _ = self.clear_alert(owner, &mut bulletin, desk, tidings),
+                    }
+                }
+                let newer = self.standing(desk).into_iter().find(|raised| raised.alarm == alarm);
+                bulletin.info = bulletin.info.indicating(alarm, self.scope, newer.is_some());
+                if let Some(newer) = newer {
+                    bulletin.info.calling_user = Some(newer.user.clone());
+                }
+                let is_news = !bulletin.ended.is_empty();
+                (bulletin, is_news)
+            }
+        }
+    }
+
+    /// What its user could be in, by its own doing or another's.
+    pub fn highest_urgency(&self) -> Urgency {
+        if self.party.profile.rights.may_raise_any() { Urgency::Emergency } else { Urgency::Normal }
+    }
+
+    /// In a private call, those of both parties.
+    pub fn standing(&self, desk: &Desk<'_>) -> Vec<Arc<Raised>> {
+        let on = |target| desk.directory.emergencies.on(self.service, target);
+        let own = Some(&self.party.user.id).filter(|own| self.scope == Scope::Private && *own != self.target);
+        [self.target].into_iter().chain(own).flat_map(on).filter(|raised| self.covers(raised)).collect()
+    }
+
+    pub fn stands(&self, alarm: Alarm, desk: &Desk<'_>) -> bool {
+        self.standing(desk).iter().any(|raised| raised.alarm == alarm)
+    }
+
+    pub fn may_raise(&self, alarm: Alarm, desk: &Desk<'_>) -> Result<(), String> {
+        let names = [self.target].into_iter().chain(self.called_alias);
+        self.party.profile.rights.may_raise(alarm, self.scope, names).map_err(|lack| self.explain(lack))?;
+        if desk.directory.emergencies.count() >= MAX_WITH_VISITORS && desk.directory.user(&self.party.user.id).is_none()
+        {
+            return Err(format!(
+                "{MAX_WITH_VISITORS} alarms stand, so those of users who are not configured are refused"
+            ));
+        }
+        let user = &self.party.user.id;
+        let group = desk.directory.group(self.target).filter(|_| self.scope == Scope::Group);
+        match group.is_none_or(|group| group.raisers[alarm as usize].includes(user)) {
+            true => Ok(()),
+            false => Err(format!("{} does not allow {user} an {alarm}", self.target)),
+        }
+    }
+
+    pub fn may_cancel(&self, alarm: Alarm) -> Result<(), String> {
+        self.party.profile.rights.may_cancel(alarm, self.scope).map_err(|lack| self.explain(lack))
+    }
+
+    /// 6.3.3.1.13: the body says how things stand.
+    pub fn forbid(&self, info: Info, reason: String) -> Refusal {
+        let rejection = Rejection::because(Status::FORBIDDEN, "user not authorised to raise or cancel this");
+        let content = Content::new().parts([info.to_part(self.service)]);
+        Refusal::new(Rejection { content, ..rejection }, clause(self.service), reason)
+    }
+
+    /// From this user to everyone else concerned, with nothing said yet.
+    pub fn bulletin(&self, desk: &Desk<'_>) -> Bulletin {
+        let mut bulletin = Bulletin::about(self.service, self.scope, self.target, state_timestamp(desk));
+        bulletin.info.calling_user = Some(self.party.user.id.clone());
+        Bulletin { sender: Some((self.party.user.id.clone(), self.party.client.clone())), ..bulletin }
+    }
+
+    pub fn raise(&self, alarm: Alarm, details: &Details, desk: &Desk<'_>, tidings: &mut Tidings) -> Arc<Raised> {
+        let settings = desk.settings.of(self.service);
+        let lapses_at = match (alarm, self.scope) {
+            (Alarm::Alert, _) => None,
+            (_, Scope::Private) => settings.private_emergency_limit.map(|limit| desk.now + limit),
+            // TNG2 is the group's, and runs from the first who raised it.
+            _ => match self.standing(desk).iter().find(|raised| raised.alarm == alarm) {
+                Some(first) => first.lapses_at,
+                None => settings.group_emergency_limit.map(|limit| desk.now + limit),
+            },
+        };
+        let raised = desk.directory.emergencies.raise(Raised {
+            service: self.service,
+            alarm,
+            scope: self.scope,
+            user: self.party.user.id.clone(),
+            target: self.target.clone(),
+            since: desk.unix_time,
+            lapses_at,
+            location: details.report.as_ref().and_then(|report| report.place),
+            audience: details.audience.clone(),
+            progress: Default::default(),
+        });
+        raised.set_request_id(details.request_id);
+        tidings.fates.push((raised.clone(), Fate::Raised));
+        raised
+    }
+
+    /// Clears the states for which `is_meant` holds, whoever has raised them, and gives them.
+    pub fn clear(
+        &self,
+        alarm: Alarm,
+        fate: &Fate,
+        is_meant: impl Fn(&Raised) -> bool,
+        desk: &Desk<'_>,
+        tidings: &mut Tidings,
+    ) -> Vec<Arc<Raised>> {
+        let goes = |raised: &Raised| raised.alarm == alarm && self.covers(raised) && is_meant(raised);
+        let cleared = [self.target, &self.party.user.id]
+            .map(|target| desk.directory.emergencies.clear(self.service, target, goes))
+            .concat();
+        tidings.note(cleared.clone(), fate);
+        cleared
+    }
+
+    /// Says so in the bulletin, which goes to those who had the alert. Says whether it stood.
+    pub fn clear_alert(
+        &self,
+        owner: Identity,
+        bulletin: &mut Bulletin,
+        desk: &Desk<'_>,
+        tidings: &mut Tidings,
+    ) -> bool {
+        let sender = &self.party.user.id;
+        let target = self.target_of_alert(&owner);
+        let cleared = desk
+            .directory
+            .emergencies
+            .clear(self.service, target, |raised| raised.alarm == Alarm::Alert && raised.user == owner);
+        if let Some(alert) = cleared.first().filter(|_| self.scope != Scope::Group) {
+            let parties = [&owner].into_iter().chain((self.scope == Scope::Private).then_some(target));
+            bulletin.audience = Audience::Users(alert.audience.iter().chain(parties).cloned().collect());
+        }
+        let originated_by = Some(owner).filter(|owner| owner != sender);
+        bulletin.info =
+            Info { originated_by, ..std::mem::take(&mut bulletin.info) }.indicating(Alarm::Alert, self.scope, false);
+        bulletin.ended.extend(cleared.iter().cloned());
+        tidings.note(cleared, &self.cancelled())
+    }
+
+    pub fn cancelled(&self) -> Fate {
+        Fate::CancelledBy(self.party.user.id.clone())
+    }
+
+    fn covers(&self, raised: &Raised) -> bool {
+        let (own, pair) = (&self.party.user.id, (&raised.user, &raised.target));
+        match self.scope {
+            Scope::Private => pair == (own, self.target) || pair == (self.target, own),
+            _ => raised.target == *self.target,
+        }
+    }
+
+    fn explain(&self, lack: Lack) -> String {
+        format!("profile {} {lack}", self.party.profile.name)
+    }
+}
+
+pub fn clause(service: Service) -> Clause {
+    Clause::of(service, "6.3.3.1.12", "6.3.3.1.13")
+}

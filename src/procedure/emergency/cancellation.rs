@@ -1,0 +1,94 @@
+//! Which emergencies and alerts a cancellation ends: those that stood when its user asked, and none raised since.
+
+use std::sync::Arc;
+
+use super::alert::alert_clause;
+use super::authorise::Case;
+use super::effects::Tidings;
+use super::notification::state_timestamp;
+use crate::directory::Raised;
+use crate::procedure::context::Desk;
+use crate::procedure::refusal::Refusal;
+use crate::sip::Rejection;
+use crate::wire::identity::Identity;
+use crate::wire::rights::Alarm;
+use crate::wire::sip::{Content, Status};
+use crate::wire::xml::extension::{AsOf, Extension, RequestId, Stamp};
+use crate::wire::xml::info::Info;
+
+/// Both fields are `None` for another maker's device, whose cancellation ends whatever stands (TS 24.281 11.2.3).
+#[derive(Clone, Copy)]
+pub struct Cancellation {
+    pub request_id: Option<RequestId>,
+    pub as_of: Option<AsOf>,
+}
+
+impl Cancellation {
+    pub fn of(info: &Info) -> Self {
+        Self { request_id: info.callout.request_id, as_of: info.callout.as_of }
+    }
+
+    /// `None` unless the run of the client that cancels has also raised the alarm.
+    fn precedes_own(&self, sender: &Identity, raised: &Raised) -> Option<bool> {
+        raised.request_id().filter(|_| raised.user == *sender)?.follows(self.request_id?)
+    }
+
+    /// Whether the alarm is newer than the cancellation, and so stays.
+    pub fn precedes(&self, sender: &Identity, raised: &Raised) -> bool {
+        self.precedes_own(sender, raised).unwrap_or_else(|| match self.as_of {
+            None => false,
+            Some(AsOf::Unknown) => true,
+            Some(AsOf::Known { heard, asked_at }) => {
+                Stamp::of(raised.since) > heard || raised.renewed_at().is_some_and(|at| Stamp::of(at) > asked_at)
+            }
+        })
+    }
+}
+
+impl Case<'_> {
+    /// Gives our time to a client that needs the time to say when its user has asked. `named` are the alarms that the
+    /// cancellation names.
+    pub fn check_can_be_ordered(
+        &self,
+        cancellation: Cancellation,
+        named: &[Arc<Raised>],
+        desk: &Desk<'_>,
+    ) -> Result<(), Refusal> {
+        let is_own = |raised: &Arc<Raised>| cancellation.precedes_own(&self.party.user.id, raised).is_some();
+        if cancellation.as_of != Some(AsOf::Unknown) || named.iter().all(is_own) {
+            return Ok(());
+        }
+        let callout = Extension {
+            stated_at: Some(state_timestamp(desk)),
+            request_id: cancellation.request_id,
+            ..Extension::default()
+        };
+        let content = Content::new().parts([Info { callout, ..Info::default() }.to_part(self.service)]);
+        let rejection = Rejection { content, ..Rejection::new(Status::CONDITIONAL_REQUEST_FAILED) };
+        let cause = "the client needs the server's time to order its cancellation, and will ask again";
+        Err(Refusal::new(rejection, alert_clause(self.service), cause))
+    }
+
+    /// Clears a state, whoever has raised it. Gives the records that have ended.
+    pub fn cancel_state(
+        &self,
+        alarm: Alarm,
+        cancellation: Cancellation,
+        desk: &Desk<'_>,
+        tidings: &mut Tidings,
+    ) -> Vec<Arc<Raised>> {
+        let is_meant = |raised: &Raised| !cancellation.precedes(&self.party.user.id, raised);
+        self.clear(alarm, &self.cancelled(), is_meant, desk, tidings)
+    }
+
+    /// The alert that a cancellation for `owner` names.
+    pub fn alert_of(&self, owner: &Identity, desk: &Desk<'_>) -> Option<Arc<Raised>> {
+        let standing = desk.directory.emergencies.on(self.service, self.target_of_alert(owner));
+        standing.into_iter().find(|raised| raised.alarm == Alarm::Alert && raised.user == *owner)
+    }
+
+    /// The other party's private alert has the sender as its target.
+    pub fn target_of_alert(&self, owner: &Identity) -> &Identity {
+        if self.target == owner { &self.party.user.id } else { self.target }
+    }
+}

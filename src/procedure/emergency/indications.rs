@@ -1,0 +1,45 @@
+//! The combinations of indications that an INVITE or a re-INVITE may have (TS 24.281 6.3.3.1.16).
+
+use crate::procedure::refusal::{Clause, Refusal};
+use crate::wire::identity::Identity;
+use crate::wire::rights::{Alarm, Claim};
+use crate::wire::service::Service;
+use crate::wire::sip::Status;
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
+
+impl Claim {
+    /// False is passed over: an INVITE has nothing to cancel, and some clients write false into every call.
+    pub fn of_invite(service: Service, info: &Info) -> Result<Option<Self>, Refusal> {
+        let [alert, peril, emergency] = Alarm::ALL.map(|alarm| info.indication(alarm) == Some(true));
+        if emergency && peril {
+            Err(invalid_indications(service, "it claims both an emergency and an imminent peril"))
+        } else if emergency {
+            Ok(Some(Self::Raise { alarm: Alarm::Emergency, with_alert: alert }))
+        } else if alert {
+            Err(invalid_indications(service, "it claims an alert without an emergency"))
+        } else {
+            Ok(peril.then_some(Self::Raise { alarm: Alarm::ImminentPeril, with_alert: false }))
+        }
+    }
+
+    pub fn of_reinvite(service: Service, info: &Info, sender: &Identity) -> Result<Option<Self>, Refusal> {
+        let [alert, peril, emergency] = Alarm::ALL.map(|alarm| info.indication(alarm));
+        match (emergency, peril, Self::of_invite(service, info)?) {
+            (Some(false), Some(_), _) => {
+                Err(invalid_indications(service, "it cancels an emergency and names an imminent peril"))
+            }
+            (.., Some(raise)) => Ok(Some(raise)),
+            (Some(_), ..) => {
+                let alert_of = alert.map(|_| info.originated_by.as_ref().unwrap_or(sender).clone());
+                Ok(Some(Self::Cancel { alarm: Alarm::Emergency, alert_of }))
+            }
+            (None, peril, None) => Ok(peril.map(|_| Self::Cancel { alarm: Alarm::ImminentPeril, alert_of: None })),
+        }
+    }
+}
+
+pub fn invalid_indications(service: Service, reason: &str) -> Refusal {
+    let clause = Clause::of(service, "6.3.3.1.16", "6.3.3.1.17");
+    Refusal::coded(Status::FORBIDDEN, WarningCode::INVALID_COMBINATION, clause, reason)
+}

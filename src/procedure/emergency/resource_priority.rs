@@ -1,0 +1,22 @@
+use crate::procedure::refusal::{Clause, Refusal};
+use crate::settings::Settings;
+use crate::wire::service::Service;
+use crate::wire::sip::Status;
+use crate::wire::urgency::Urgency;
+
+/// 6.3.3.1.18: the header may ask for no more than the call has.
+pub fn check_resource_priority(
+    service: Service,
+    values: impl IntoIterator<Item: AsRef<str>>,
+    granted: Urgency,
+    settings: &Settings,
+) -> Result<(), Refusal> {
+    match settings.of(service).resource_priorities.urgency_of(values) {
+        asked if asked <= granted => Ok(()),
+        asked => Err(Refusal::open(
+            Status::FORBIDDEN,
+            Clause::of(service, "6.3.3.1.18", "6.3.3.1.19"),
+            format_args!("Resource-Priority is that of an {asked}, and the call is none"),
+        )),
+    }
+}

@@ -1,0 +1,168 @@
+//! Whom an ad hoc call is for, at its start and as that changes (TS 24.281 22.4; TS 24.379 17.4.2.2,
+//! 17.4.5 and 17.4.6).
+
+use std::collections::BTreeSet;
+
+use rand::RngExt;
+
+use super::admission::forbidden;
+use super::criteria::Criteria;
+use super::kind::{Kind, group_call_clause};
+use crate::directory::CallRules;
+use crate::procedure::context::Desk;
+use crate::procedure::party::Party;
+use crate::procedure::refusal::{Clause, Refusal};
+use crate::sip::Rejection;
+use crate::wire::identity::Identity;
+use crate::wire::rights::{Alarm, Right, Scope};
+use crate::wire::service::Service;
+use crate::wire::sip::{Status, Uri};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
+
+#[derive(Clone, Debug)]
+pub struct Selection {
+    /// Those who are invited, and who may come back after leaving. The initiator is not among them.
+    pub members: BTreeSet<Identity>,
+    /// While there are any, the members follow them.
+    pub criteria: Option<Criteria>,
+}
+
+impl Selection {
+    /// Steps 5 to 7 and 12.
+    pub fn of(
+        service: Service,
+        entries: &[String],
+        info: &Info,
+        initiator: &Identity,
+        desk: &Desk<'_>,
+    ) -> Result<Self, Refusal> {
+        let rules = rules_of(service, desk)?;
+        check_size(service, entries.len(), rules.max_participants)?;
+        let mut selection = match (entries, &info.participants_criteria) {
+            ([], Some(criteria)) => Self::by_criteria(service, criteria, desk)?,
+            (entries, None) => {
+                Self { members: expand(service, entries.iter().map(String::as_str), desk)?, criteria: None }
+            }
+            (_, Some(_)) => return Err(undetermined(service, "the request has both a list and criteria")),
+        };
+        selection.members.remove(initiator);
+        if selection.members.is_empty() {
+            return Err(undetermined(service, "the request is for nobody but its sender"));
+        }
+        check_size(service, selection.members.len(), rules.max_participants).map(|()| selection)
+    }
+
+    /// Steps 7A and 7B: those whom an ad hoc alert has reached, and the one who sent it.
+    pub fn of_alert(
+        service: Service,
+        group: Option<&Identity>,
+        caller: &Party,
+        desk: &Desk<'_>,
+    ) -> Result<(Identity, Self), Refusal> {
+        let (clause, user) = (group_call_clause(service, Kind::Adhoc), &caller.user.id);
+        caller.profile.rights.require(Right::CallAlertGroup).map_err(|lack| {
+            let rejection = Rejection::because(Status::FORBIDDEN, "user not authorised to call the group of an alert");
+            Refusal::new(rejection, clause, format_args!("profile {} {lack}", caller.profile.name))
+        })?;
+        rules_of(service, desk)?;
+        let mut standing = group.into_iter().flat_map(|group| desk.directory.emergencies.on(service, group));
+        let alert = standing.find(|raised| (raised.alarm, raised.scope) == (Alarm::Alert, Scope::Adhoc));
+        let alert = alert.ok_or_else(|| undetermined(service, "request-uri names no outstanding ad hoc alert"))?;
+        let mut members = BTreeSet::from_iter(alert.audience.iter().chain([&alert.user]).cloned());
+        match members.remove(user) {
+            true => Ok((alert.target.clone(), Self { members, criteria: None })),
+            false => {
+                Err(forbidden(WarningCode::MAY_NOT_TAKE_PART, clause, format_args!("that alert was not for {user}")))
+            }
+        }
+    }
+
+    fn by_criteria(service: Service, text: &str, desk: &Desk<'_>) -> Result<Self, Refusal> {
+        let criteria: Criteria = text.parse().map_err(|cause| undetermined(service, cause))?;
+        Ok(Self { members: criteria.find(service, desk).into_iter().collect(), criteria: Some(criteria) })
+    }
+
+    /// As a re-INVITE wants it: with new criteria, or with entries to add and remove.
+    pub fn changed_by(
+        &self,
+        service: Service,
+        entries: &[String],
+        criteria: Option<&str>,
+        desk: &Desk<'_>,
+    ) -> Result<Self, Refusal> {
+        let with_method = |wanted: &'static str| {
+            let has_it = move |entry: &&String| {
+                Uri::parse(entry)
+                    .and_then(|uri| uri.parameters.get("method"))
+                    .unwrap_or("INVITE")
+                    .eq_ignore_ascii_case(wanted)
+            };
+            expand(service, entries.iter().filter(has_it).map(String::as_str), desk)
+        };
+        match (criteria, with_method("INVITE")?, with_method("BYE")?) {
+            (Some(criteria), ..) if entries.is_empty() => Self::by_criteria(service, criteria, desk),
+            (None, added, removed) if added.len() + removed.len() > 0 => {
+                Ok(Self { members: &(&self.members | &added) - &removed, criteria: None })
+            }
+            _ => Err(undetermined(service, "the request has both a list and criteria, or nothing that can be used")),
+        }
+    }
+}
+
+pub fn new_adhoc_group(desk: &mut Desk<'_>) -> Result<Identity, Refusal> {
+    let id = format!("sip:adhoc-{:016x}@{}", desk.random.random::<u64>(), desk.settings.domain);
+    id.parse().map_err(|_| {
+        Refusal::open(Status::SERVER_INTERNAL_ERROR, Clause::sip("21.5.1"), "the domain is too long to name a group in")
+    })
+}
+
+fn rules_of<'a>(service: Service, desk: &Desk<'a>) -> Result<&'a CallRules, Refusal> {
+    let code = (WarningCode::ADHOC_CALLS_UNSUPPORTED, service);
+    let refusal = || {
+        Refusal::in_service(
+            Status::FORBIDDEN,
+            code,
+            group_call_clause(service, Kind::Adhoc),
+            "ad hoc calls are turned off",
+        )
+    };
+    desk.settings.of(service).adhoc.as_ref().ok_or_else(refusal)
+}
+
+/// An alias stands for its holders. What is no identity is passed over.
+fn expand<'a>(
+    service: Service,
+    entries: impl Iterator<Item = &'a str>,
+    desk: &Desk<'_>,
+) -> Result<BTreeSet<Identity>, Refusal> {
+    let mut users = BTreeSet::new();
+    for id in BTreeSet::from_iter(entries.filter_map(|entry| entry.parse::<Identity>().ok())) {
+        match desk.directory.alias(&id).map(|_| desk.directory.holders(desk.now, service, &id)) {
+            Some(holders) if holders.is_empty() => {
+                return Err(forbidden(
+                    WarningCode::NO_CALLED_PARTY,
+                    group_call_clause(service, Kind::Adhoc),
+                    format_args!("nobody holds the alias {id}"),
+                ));
+            }
+            holders => users.extend(holders.unwrap_or(vec![id])),
+        }
+    }
+    Ok(users)
+}
+
+pub fn check_size(service: Service, count: usize, limit: usize) -> Result<(), Refusal> {
+    match count <= limit {
+        true => Ok(()),
+        false => Err(forbidden(
+            WarningCode::TOO_MANY_INVITEES,
+            group_call_clause(service, Kind::Adhoc),
+            format_args!("{count} users are more than adhoc.max-participants"),
+        )),
+    }
+}
+
+fn undetermined(service: Service, cause: impl std::fmt::Display) -> Refusal {
+    forbidden(WarningCode::NO_PARTICIPANTS, group_call_clause(service, Kind::Adhoc), cause)
+}

@@ -1,0 +1,50 @@
+use crate::procedure::context::Desk;
+use crate::procedure::party::Party;
+use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::registration::determine_sender;
+use crate::procedure::request::session_in;
+use crate::procedure::sender::Sender;
+use crate::sip::{Incoming, Subscribing};
+use crate::wire::service::Service;
+use crate::wire::sip::Status;
+use crate::wire::warning::WarningCode;
+
+/// A SUBSCRIBE to a call's roster.
+#[derive(Debug)]
+pub struct Watcher {
+    pub service: Service,
+    /// The opaque part of the session identity.
+    pub session: String,
+    pub subscribing: Subscribing,
+    pub party: Party,
+}
+
+impl Watcher {
+    pub fn admit(service: Service, request: &Incoming, sender: &Sender, desk: &Desk<'_>) -> Result<Self, Refusal> {
+        let session = session_in(&request.message).unwrap_or_default().to_owned();
+        let party = determine_sender(service, &request.message, sender, None, watching_clause(service), desk)?;
+        let subscribing = Subscribing {
+            request: request.clone().into(),
+            way_back: sender.way_back(request),
+            user: party.user.id.clone(),
+        };
+        Ok(Self { service, session, subscribing, party })
+    }
+
+    pub fn no_such_call(&self) -> Refusal {
+        no_such_call(watching_clause(self.service))
+    }
+}
+
+pub fn no_such_call(clause: Clause) -> Refusal {
+    Refusal::coded(
+        Status::NOT_FOUND,
+        WarningCode::NO_SUCH_CALL,
+        clause,
+        "the session identity is that of no running call of this kind",
+    )
+}
+
+pub fn watching_clause(service: Service) -> Clause {
+    Clause::of(service, "9.2.3.4.1", "10.1.3.4.1")
+}

@@ -1,0 +1,93 @@
+//! The criteria by which an ad hoc call finds its participants. The standard leaves their language to
+//! local policy; docs/groups.md describes this one.
+
+use std::str::FromStr;
+
+use crate::directory::User;
+use crate::procedure::context::Desk;
+use crate::wire::identity::Identity;
+use crate::wire::location::Location;
+use crate::wire::rights::Right;
+use crate::wire::service::Service;
+use crate::wire::xml::presence::Topic;
+
+const MAX_TERMS: usize = 16;
+
+/// Alternatives, in each of which every term must hold.
+#[derive(Clone, Debug)]
+pub struct Criteria {
+    alternatives: Vec<Vec<Term>>,
+    text: Box<str>,
+}
+
+#[derive(Clone, Debug)]
+enum Term {
+    Holds(Topic, Identity),
+    Member(Identity),
+    Organisation(String),
+    Near(Location, f64),
+}
+
+impl Criteria {
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    pub fn find(&self, service: Service, desk: &Desk<'_>) -> Vec<Identity> {
+        desk.directory.users().filter(|user| self.are_met_by(user, service, desk)).map(|user| user.id.clone()).collect()
+    }
+
+    /// Only a user who is there and may take part can meet them.
+    pub fn are_met_by(&self, user: &User, service: Service, desk: &Desk<'_>) -> bool {
+        let (directory, Some(profile)) = (desk.directory, user.profile(service, None)) else { return false };
+        let holds = |term: &Term| match term {
+            Term::Holds(topic, id) => {
+                directory.may_have(&user.id, *topic, id) && directory.has(desk.now, (user, None), service, *topic, id)
+            }
+            Term::Member(group) => directory.is_member(&user.id, group),
+            Term::Organisation(name) => profile.organisation.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(name)),
+            Term::Near(centre, metres) => {
+                directory.locations.get(&user.id).is_some_and(|place| place.metres_to(*centre) <= *metres)
+            }
+        };
+        profile.allows(Right::AdhocParticipation)
+            && self.alternatives.iter().any(|terms| terms.iter().all(holds))
+            && (user.contact.is_some()
+                || directory.bindings.of(&user.id, desk.now).iter().any(|binding| binding.service == service))
+    }
+}
+
+impl FromStr for Criteria {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.split(['|', ';']).count() > MAX_TERMS {
+            return Err(format!("the criteria have more than {MAX_TERMS} terms"));
+        }
+        let term = |text: &str| {
+            Term::parse(text).ok_or_else(|| {
+                format!("\"{}\" is not a criterion such as group:ID or near:LAT,LON,METRES", text.trim())
+            })
+        };
+        let alternatives = text.split('|').map(|terms| terms.split(';').map(term).collect());
+        Ok(Self { alternatives: alternatives.collect::<Result<_, _>>()?, text: text.into() })
+    }
+}
+
+impl Term {
+    fn parse(text: &str) -> Option<Self> {
+        let (name, value) = text.split_once(':')?;
+        let identity = || Identity::parse_loosely(value).ok();
+        Some(match &*name.trim().to_ascii_lowercase() {
+            "group" | "affiliated" => Self::Holds(Topic::Groups, identity()?),
+            "alias" => Self::Holds(Topic::Aliases, identity()?),
+            "member" => Self::Member(identity()?),
+            "organisation" | "organization" => Self::Organisation(value.trim().to_owned()),
+            "near" => {
+                let (centre, metres) = value.rsplit_once(',')?;
+                Self::Near(centre.parse().ok()?, metres.trim().parse().ok().filter(|metres| *metres >= 0.0)?)
+            }
+            _ => return None,
+        })
+    }
+}

@@ -1,0 +1,43 @@
+use std::sync::Arc;
+
+use crate::procedure::interconnect::exported_client;
+use crate::procedure::party::Party;
+use crate::sip::ServerId;
+use crate::wire::identity::Identity;
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+use crate::wire::sip::Content;
+use crate::wire::xml::extension::Extension;
+use crate::wire::xml::info::Info;
+
+/// A device has lost its leg in a group's call, and is to be invited to the call that takes that one's place.
+#[derive(Debug)]
+pub struct Reentry {
+    pub service: Service,
+    pub group: Identity,
+    pub user: Identity,
+    pub client: Arc<str>,
+    /// Those of an urgent call, which is started anew if the group has no call.
+    pub formats: Option<Description>,
+    /// The nodes that are not to be asked.
+    pub shunned: Vec<ServerId>,
+}
+
+impl Reentry {
+    pub fn of(service: Service, group: &Identity, party: &Party, formats: Option<Description>) -> Self {
+        let (user, client) = (party.user.id.clone(), party.client.clone());
+        Self { service, group: group.clone(), user, client, formats, shunned: Vec::new() }
+    }
+
+    /// For the MESSAGE to the group's node.
+    pub fn content(&self) -> Content {
+        let info = Info {
+            request_uri: Some(self.group.clone()),
+            calling_user: Some(self.user.clone()),
+            client_id: Some(exported_client(&self.user, &self.client)),
+            callout: Extension { asks_for_reentry: true, ..Extension::default() },
+            ..Info::default()
+        };
+        Content::new().parts([info.to_part(self.service)]).parts(self.formats.as_ref().map(Description::to_part))
+    }
+}

@@ -1,0 +1,71 @@
+//! An INVITE that has passed, and that is to go on to another server or has come from one.
+
+use super::focus::Focus;
+use crate::directory::{Function, Passage, Seat};
+use crate::procedure::emergency::Shortfall;
+use crate::procedure::invitation::Invitation;
+use crate::procedure::party::Party;
+use crate::procedure::pre_established::Loan;
+use crate::procedure::sender::Sender;
+use crate::procedure::targets::Device;
+use crate::sip::Hop;
+use crate::wire::urgency::Urgency;
+
+pub struct BridgePlan {
+    pub invitation: Invitation,
+    pub station: Station,
+    pub devices: Vec<Device>,
+    pub way_back: Hop,
+    pub focus: Focus,
+    pub urgency: Urgency,
+    pub loan: Option<Loan>,
+    pub shortfall: Option<Box<Shortfall>>,
+    pub seat: Option<Seat>,
+    pub passage: Option<Passage>,
+    /// Of a request that goes to a group's node, in case this node must take that one's place.
+    pub sender: Option<Sender>,
+    /// The caller's bindings have changed by an implicit affiliation.
+    pub has_affiliated: bool,
+}
+
+/// What this node is to the call.
+pub enum Station {
+    Originating(Party),
+    Terminating(Party),
+    /// On the way to this function.
+    Gateway(Function),
+}
+
+impl Station {
+    pub fn called_function(&self) -> Function {
+        match self {
+            Self::Originating(_) => Function::Controlling,
+            Self::Terminating(_) => Function::Terminating,
+            Self::Gateway(function) => *function,
+        }
+    }
+}
+
+impl BridgePlan {
+    pub fn new(
+        invitation: Invitation,
+        station: Station,
+        (devices, way_back): (Vec<Device>, Hop),
+        focus: Focus,
+    ) -> Self {
+        Self {
+            invitation,
+            station,
+            devices,
+            way_back,
+            focus,
+            urgency: Urgency::Normal,
+            loan: None,
+            shortfall: None,
+            seat: None,
+            passage: None,
+            sender: None,
+            has_affiliated: false,
+        }
+    }
+}

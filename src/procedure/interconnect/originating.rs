@@ -1,0 +1,232 @@
+//! The originating participating function, once it has found the controlling function in another server
+//! (TS 24.281 6.3.2.1.3).
+
+use std::sync::Arc;
+
+use super::b2bua_plan::{BridgePlan, Station};
+use super::cluster::MAX_HOPS;
+use super::focus::Focus;
+use super::forward::{Forward, counted_down, exported_client, hops_after, traffic_of};
+use super::routing::{find_partner, reach_partner};
+use crate::directory::{Function, MappedSession, Partner, Traffic};
+use crate::procedure::accepted::Accepted;
+use crate::procedure::affiliation::{active_alias, affiliate_implicitly};
+use crate::procedure::context::Desk;
+use crate::procedure::emergency::{Case, Ruling, Shortfall};
+use crate::procedure::invitation::Invitation;
+use crate::procedure::location::location_report_of;
+use crate::procedure::party::Party;
+use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::request::{entries_among, session_in};
+use crate::sip::Hop;
+use crate::wire::identity::Identity;
+use crate::wire::multipart::Part;
+use crate::wire::rights::{Alarm, Claim, Scope};
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Name};
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::extension::Extension;
+use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::xml::presence::Topic;
+use crate::wire::xml::resource_lists;
+
+/// A controlling function that is not this node's.
+pub struct Controller {
+    pub partner: Arc<Partner>,
+    /// If the request is for a call that is running there.
+    pub session: Option<Arc<MappedSession>>,
+}
+
+/// A request's info body, with as much of its claim as its sender's profile allows.
+pub struct Vouched {
+    pub info: Info,
+    pub shortfall: Option<Box<Shortfall>>,
+}
+
+impl Controller {
+    pub fn of(partner: &Arc<Partner>) -> Self {
+        Self { partner: partner.clone(), session: None }
+    }
+
+    /// `None` unless the Request-URI is a session identity that stands for another server's.
+    pub fn of_session(request: &Message, desk: &Desk<'_>) -> Option<Self> {
+        let session = desk.directory.sessions.find(session_in(request)?)?;
+        Some(Self { partner: session.partner.clone(), session: Some(session) })
+    }
+}
+
+/// Another system does not have our users' profiles, so a claim is judged here first. `current` is the urgency
+/// of the call.
+pub fn vouch(
+    case: &Case<'_>,
+    (claim, info): (Option<Claim>, Info),
+    current: Urgency,
+    desk: &Desk<'_>,
+) -> Result<Vouched, Refusal> {
+    // Only the controlling function knows whether a greater alarm stands.
+    let current = if let Some(Claim::Raise { .. }) = claim { Urgency::Normal } else { current };
+    let Ruling { granted, shortfall } = case.judge(claim, current, desk)?;
+    let info = match granted.filter(|_| shortfall.is_some()) {
+        Some(Claim::Raise { .. }) => Info { alert: Some(false), adhoc_alert: None, ..info },
+        Some(Claim::Cancel { .. }) => Info { alert: None, adhoc_alert: None, originated_by: None, ..info },
+        None => info,
+    };
+    Ok(Vouched { info: on_behalf_of(case.service, case.party, info, desk), shortfall })
+}
+
+/// The callee of a group call's invitation is its group, or the caller while it has none.
+pub fn forward_invitation(
+    (mut invitation, party): (Invitation, Party),
+    (request, entries): (&Message, &[String]),
+    Controller { partner, session }: Controller,
+    way_back: Hop,
+    desk: &Desk<'_>,
+) -> Result<BridgePlan, Refusal> {
+    let (service, info) = (invitation.service, std::mem::take(&mut invitation.info));
+    let (traffic, called_alias) = (traffic_of(&info), info.called_alias.clone());
+    let case = Case {
+        service,
+        scope: traffic.scope(),
+        party: &party,
+        target: &invitation.callee,
+        called_alias: called_alias.as_ref(),
+    };
+    let Vouched { info, shortfall } = vouch(&case, (Claim::of_invite(service, &info)?, info), Urgency::Normal, desk)?;
+    // The header alone may be true, of a group that is in an emergency. It gets the reserve, and displaces nothing.
+    let asked = desk.settings.of(service).resource_priorities.urgency_of(&invitation.resource_priority);
+    let urgency = info.urgency().max(asked.min(Urgency::ImminentPeril).min(case.highest_urgency()));
+
+    let mut device =
+        reach_partner((&partner, Function::Controlling), (service, Some(traffic)), &party.user.id, urgency, desk)?;
+    if let Some(session) = &session {
+        device.retarget(&session.uri);
+    }
+    let list = (!entries.is_empty()).then(|| resource_lists::to_part(entries));
+    let most_hops = if partner.node.is_some() { MAX_HOPS } else { u32::MAX };
+    invitation.passed_on = std::mem::take(&mut invitation.passed_on)
+        .header(Name::MaxForwards, hops_after(request).min(most_hops))
+        .headers(Name::ResourcePriority, &invitation.resource_priority)
+        .parts(list.into_iter().chain(invitation.location.take().map(|report| report.body)));
+    let (invitation, focus) = (Invitation { info, ..invitation }, Focus::unknown(partner));
+    let plan = BridgePlan::new(invitation, Station::Originating(party), (vec![device], way_back), focus);
+    Ok(BridgePlan { urgency, shortfall, ..plan })
+}
+
+/// The partner that keeps the alert which a MESSAGE raises or cancels, if we do not.
+pub fn controller_of_alert(
+    service: Service,
+    sender: &Party,
+    info: &Info,
+    clause: Clause,
+    desk: &Desk<'_>,
+) -> Result<Option<Controller>, Refusal> {
+    let owner = info.originated_by.as_ref().unwrap_or(&sender.user.id);
+    let emergencies = &desk.directory.emergencies;
+    let stands_here = || {
+        emergencies.raised_by(owner).iter().any(|raised| (raised.service, raised.scope) == (service, Scope::Private))
+    };
+    let keeper = match (&info.request_uri, scope_of_alert(info, desk)) {
+        (Some(group), Scope::Group) => group,
+        (Some(group), Scope::Adhoc) if info.adhoc_alert != Some(true) => group,
+        (_, Scope::Private) if info.alert != Some(true) && stands_here() => return Ok(None),
+        // It was raised in a call that the other party had made.
+        (Some(other), Scope::Private)
+            if info.alert != Some(true) && desk.directory.partners.own_role.has(Function::Controlling) =>
+        {
+            other
+        }
+        _ => owner,
+    };
+    Ok(find_partner(Function::Controlling, keeper, clause, desk)?.map(Controller::of))
+}
+
+/// TS 24.281 11.2.2.1.
+pub fn forward_alert(
+    (service, party): (Service, &Party),
+    (request, info, mut parts): (&Message, Info, Vec<Part>),
+    controller: &Controller,
+    desk: &Desk<'_>,
+) -> Result<Accepted, Refusal> {
+    let (user, scope) = (&party.user.id, scope_of_alert(&info, desk));
+    let target = info.request_uri.clone().unwrap_or_else(|| user.clone());
+    let info = Case { service, scope, party, target: &target, called_alias: None }.vouch_for_alert(info, desk)?;
+    let function = (&*controller.partner, Function::Controlling);
+    let to = reach_partner(function, (service, Some(Traffic::Alerts)), user, Urgency::Emergency, desk)?;
+    let is_raising = info.indication(Alarm::Alert) == Some(true);
+    let has_affiliated =
+        is_raising && scope == Scope::Group && affiliate_ahead(service, party, &target, desk) == Some(true);
+    let report = location_report_of(service, user, &mut parts, desk).filter(|_| is_raising);
+    let entries = entries_among(&parts)?;
+    let content = counted_down(Content::new(), request)
+        .copy(Name::ResourcePriority, request)
+        .parts([on_behalf_of(service, party, info, desk).to_part(service)])
+        .parts((!entries.is_empty()).then(|| resource_lists::to_part(entries)))
+        .parts(report.map(|report| report.body));
+    let forward =
+        Forward { service, to, content: with_asserted_identity(service, content, desk), session: None, passage: None };
+    Ok(Accepted { changed: Vec::from_iter(has_affiliated.then(|| user.clone())), ..Accepted::forwarding(forward) })
+}
+
+/// TS 24.281 9.2.3.3.
+pub fn forward_subscription(
+    (service, party): (Service, &Party),
+    request: &Message,
+    session: Arc<MappedSession>,
+    desk: &Desk<'_>,
+) -> Result<Forward, Refusal> {
+    let mut to = reach_partner(
+        (&session.partner, Function::Controlling),
+        (service, None),
+        &party.user.id,
+        Urgency::Normal,
+        desk,
+    )?;
+    to.retarget(&session.uri);
+    let info = on_behalf_of(service, party, Info { request_uri: Some(session.group.clone()), ..Info::default() }, desk);
+    let copied = [Name::Event, Name::Expires, Name::Accept].into_iter();
+    let content = copied.fold(counted_down(Content::new(), request), |content, name| content.copy(name, request));
+    let content = with_asserted_identity(service, content.parts([info.to_part(service)]), desk);
+    Ok(Forward { service, to, content, session: Some(session), passage: None })
+}
+
+/// Affiliates a device that is about to need it. `None` if there is nothing to do, and false at its limit.
+pub fn affiliate_ahead(service: Service, party: &Party, group: &Identity, desk: &Desk<'_>) -> Option<bool> {
+    let is_affiliated = desk.directory.has(desk.now, (&party.user, Some(&party.client)), service, Topic::Groups, group);
+    (!is_affiliated && desk.directory.may_have(&party.user.id, Topic::Groups, group))
+        .then(|| affiliate_implicitly(service, party, group, desk))
+}
+
+/// For a request of our own that is no INVITE.
+pub fn with_asserted_identity(service: Service, content: Content, desk: &Desk<'_>) -> Content {
+    content
+        .header(Name::PAssertedIdentity, format_args!("<{}>", service.identity_in(&desk.settings.domain)))
+        .headers(Name::AcceptContact, service.accept_contact())
+}
+
+/// Without what only a server may say.
+pub fn on_behalf_of(service: Service, party: &Party, info: Info, desk: &Desk<'_>) -> Info {
+    Info {
+        calling_user: Some(party.user.id.clone()),
+        client_id: Some(exported_client(&party.user.id, &party.client)),
+        alias: active_alias(service, party, info.alias, desk),
+        access_token: None,
+        calling_group: None,
+        organisation: None,
+        alert_received: None,
+        adhoc_alert_received: None,
+        multiple_devices: None,
+        preconfigured_group: None,
+        release_reason: None,
+        callout: Extension { stated_at: None, log_off: None, asks_for_reentry: false, ..info.callout },
+        ..info
+    }
+}
+
+fn scope_of_alert(info: &Info, desk: &Desk<'_>) -> Scope {
+    let is_for_user = info.request_uri.as_ref().is_some_and(|target| desk.directory.user(target).is_some());
+    match info.adhoc_alert {
+        Some(_) => Scope::Adhoc,
+        None if is_for_user || info.session_type == Some(SessionType::Private) => Scope::Private,
+        None => Scope::Group,
+    }
+}

@@ -1,0 +1,222 @@
+//! A request that goes on to another server and takes its response from there. A SUBSCRIBE makes a dialog on each
+//! side, whose later requests cross in the same way.
+
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::client::Round;
+use crate::directory::{MappedSession, Passage};
+use crate::procedure::identifiers::plain_contact;
+use crate::procedure::interconnect::{Forward, hide_topology, unresponsive};
+use crate::procedure::private_call::{relayed_status, response_content};
+use crate::sip::{Branch, Command, Dialog, Event, Hop, Incoming, Leg, Rejection, ServerId, TIMEOUT};
+use crate::time::Moment;
+use crate::wire::multipart;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
+
+const LONGEST_SUBSCRIPTION: Duration = Duration::from_secs(24 * 3600);
+
+const MAX_CROSSING: usize = 8;
+
+const COPIED_IN_REQUESTS: [Name; 5] =
+    [Name::Event, Name::Expires, Name::Accept, Name::SubscriptionState, Name::PAssertedIdentity];
+
+const COPIED_IN_RESPONSES: [Name; 4] = [Name::Expires, Name::MinExpires, Name::SipETag, Name::RetryAfter];
+
+pub struct Relay {
+    leg: Leg,
+    server: ServerId,
+    service: Service,
+    /// By side.
+    dialogs: [Dialog; 2],
+    crossing: Vec<Crossing>,
+    is_hiding: bool,
+    /// For a subscription.
+    pub expires_at: Option<Moment>,
+    _session: Option<Arc<MappedSession>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Side {
+    Sender,
+    Partner,
+}
+
+/// A request that awaits the response to its copy.
+struct Crossing {
+    request: Box<Incoming>,
+    from: Side,
+    copy: Branch,
+    _passage: Option<Passage>,
+}
+
+impl Relay {
+    /// `None` if it has been refused, for lack of an address.
+    pub fn start(
+        round: &mut Round<'_, '_>,
+        (leg, server): (Leg, ServerId),
+        (request, way_back): (Box<Incoming>, Hop),
+        Forward { service, to, content, session, passage }: Forward,
+    ) -> Option<Self> {
+        let Some(onward) = to.dialog(service, leg, round.names, round.desk) else {
+            let refusal = unresponsive(round.desk.directory, server, (service, to.request_uri()));
+            round.commands.push((leg, refusal.answer(&request, round.desk.settings)));
+            return None;
+        };
+        let mut relay = Self {
+            leg,
+            server,
+            service,
+            dialogs: [Dialog::answering(&request, way_back, &round.names.tag(leg, round.desk.random)), onward],
+            crossing: Vec::new(),
+            is_hiding: passage.is_some(),
+            expires_at: (request.message.method() == Method::Subscribe).then(|| round.desk.now + 2 * TIMEOUT),
+            _session: session,
+        };
+        relay.send(round, (Side::Sender, request), to.addressed(service, content), passage);
+        Some(relay)
+    }
+
+    /// After a break, it must be dropped.
+    pub fn handle_event(&mut self, round: &mut Round<'_, '_>, event: Event) -> ControlFlow<()> {
+        match event {
+            Event::Request(request) => self.handle_request(round, request),
+            Event::Response { branch, response, .. } if response.status().is_some_and(|it| !it.is_provisional()) => {
+                return self.conclude(round, branch, Some(response));
+            }
+            Event::Failed { branch, .. } => return self.conclude(round, branch, None),
+            _ => {}
+        }
+        Continue(())
+    }
+
+    fn handle_request(&mut self, round: &mut Round<'_, '_>, mut request: Box<Incoming>) {
+        let (message, onward) = (&request.message, &self.dialogs[Side::Partner as usize]);
+        // The first NOTIFY may overtake the 200 that makes its dialog.
+        let is_partners = message.call_id() == onward.call_id() && message.tag_of_to() == Some(onward.local_tag());
+        let from = match message.method() {
+            _ if self.expires_at.is_none() => None,
+            Method::Notify if is_partners => Some(Side::Partner),
+            Method::Subscribe if self.dialogs[Side::Sender as usize].holds(message) => Some(Side::Sender),
+            _ => None,
+        };
+        let checked = from.ok_or(Rejection::new(Status::DOES_NOT_EXIST)).and_then(|from| {
+            let (has_room, dialog) = (self.crossing.len() < MAX_CROSSING, &mut self.dialogs[from as usize]);
+            request.open(&dialog.shield)?;
+            if !(has_room && dialog.advance(&request.message)) {
+                return Err(Rejection::new(Status::SERVER_INTERNAL_ERROR));
+            }
+            if from == Side::Sender {
+                dialog.refresh_target(&request.message);
+                dialog.note_source(request.source);
+            }
+            Ok(from)
+        });
+        match checked {
+            Ok(from) => {
+                // A subscriber's own bodies and identity have not been checked.
+                let names = COPIED_IN_REQUESTS
+                    .into_iter()
+                    .filter(|name| from == Side::Partner || *name != Name::PAssertedIdentity);
+                let parts = multipart::parts_of(&request.message).ok().filter(|_| from == Side::Partner);
+                let content = names.fold(Content::new(), |content, name| content.copy(name, &request.message));
+                let content = self.shown(round, content.parts(parts.into_iter().flatten()));
+                self.send(round, (from, request), content, None);
+            }
+            Err(rejection) => round.commands.push((self.leg, request.reject(rejection))),
+        }
+    }
+
+    fn send(
+        &mut self,
+        round: &mut Round<'_, '_>,
+        (from, request): (Side, Box<Incoming>),
+        content: Content,
+        passage: Option<Passage>,
+    ) {
+        let content = self.with_contact(from.opposite(), content);
+        let (copy, command) =
+            self.dialogs[from.opposite() as usize].command(request.message.method(), &content, round.desk.random);
+        round.commands.push((self.leg, command));
+        self.crossing.push(Crossing { request, from, copy, _passage: passage });
+    }
+
+    fn conclude(
+        &mut self,
+        round: &mut Round<'_, '_>,
+        branch: Branch,
+        response: Option<Box<Message>>,
+    ) -> ControlFlow<()> {
+        let Some(Crossing { request, from, .. }) = self.crossing.extract_if(.., |it| it.copy == branch).next() else {
+            return Continue(());
+        };
+        let (status, content) = match response {
+            Some(response) => self.read_response(round, from, response),
+            None if from == Side::Partner => (Status::REQUEST_TIMEOUT, Content::new()),
+            None => {
+                let (desk, target) = (&round.desk, self.dialogs[Side::Partner as usize].remote_target());
+                desk.directory.partners.server(self.server).health.suspect(desk.now);
+                let rejection = unresponsive(desk.directory, self.server, (self.service, target)).rejection;
+                (rejection.status, rejection.into_content(&desk.settings.domain))
+            }
+        };
+        let content = self.shown(round, content);
+        let content = if status.is_success() {
+            self.with_contact(from, content).copy(Name::RecordRoute, &request.message)
+        } else {
+            content
+        };
+        let bytes = request
+            .response_head(self.dialogs[from as usize].local_tag())
+            .write(status, &request.shield.seal(&content));
+        round.commands.push((self.leg, Command::Respond { key: request.key, status, bytes }));
+
+        let state = Parameters::split_off(request.message.header(Name::SubscriptionState).unwrap_or_default()).0;
+        if !status.is_success() || state.eq_ignore_ascii_case("terminated") {
+            // What still crosses ends with its transaction.
+            self.expires_at = None;
+        }
+        if self.expires_at.is_none() && self.crossing.is_empty() { Break(()) } else { Continue(()) }
+    }
+
+    fn read_response(&mut self, round: &Round<'_, '_>, to: Side, mut response: Box<Message>) -> (Status, Content) {
+        let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
+        let dialog = &mut self.dialogs[to.opposite() as usize];
+        // One that fails loses its bodies.
+        let _ = dialog.shield.open(&mut response);
+        if to == Side::Sender
+            && status.is_success()
+            && let Some(expiry) = &mut self.expires_at
+        {
+            if !dialog.is_confirmed() {
+                dialog.confirm(&response);
+            }
+            *expiry = round.desk.now
+                + response.seconds_in(Name::Expires).unwrap_or(LONGEST_SUBSCRIPTION).min(LONGEST_SUBSCRIPTION)
+                + TIMEOUT;
+        }
+        let content = COPIED_IN_RESPONSES
+            .into_iter()
+            .fold(response_content(&response), |content, name| content.copy(name, &response));
+        (relayed_status(status), content)
+    }
+
+    fn with_contact(&self, to: Side, content: Content) -> Content {
+        content.headers(
+            Name::Contact,
+            self.expires_at.map(|_| plain_contact(self.service, self.dialogs[to as usize].hop())),
+        )
+    }
+
+    fn shown(&self, round: &Round<'_, '_>, content: Content) -> Content {
+        if self.is_hiding { hide_topology(&content, &round.desk.settings.domain) } else { content }
+    }
+}
+
+impl Side {
+    fn opposite(self) -> Self {
+        if self == Self::Sender { Self::Partner } else { Self::Sender }
+    }
+}

@@ -1,0 +1,120 @@
+//! Finding the server that has a function, and whether a request may and can go there.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::directory::{Directory, Function, Partner, Traffic};
+use crate::procedure::context::Desk;
+use crate::procedure::refusal::{Clause, Refusal, no_such_function};
+use crate::procedure::targets::Device;
+use crate::sip::{Hop, Rejection, ServerId};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::sip::{Message, Status, Uri};
+use crate::wire::urgency::Urgency;
+use crate::wire::warning::{Warning, WarningCode};
+
+/// A hop that is silent this long is given up if there is another: SIP's own 32 s would lose the call.
+const FAILOVER_TIME: Duration = Duration::from_secs(2);
+
+/// The partner that has a function for this user or group, or `None` if this node has it.
+pub fn find_partner<'a>(
+    function: Function,
+    id: &Identity,
+    clause: Clause,
+    desk: &Desk<'a>,
+) -> Result<Option<&'a Arc<Partner>>, Refusal> {
+    let partners = &desk.directory.partners;
+    match partners.with(function, id) {
+        None if !(partners.own_role.has(function) && desk.directory.covers(id)) => {
+            Err(no_such_function(clause, format_args!("no partner has the {} function of {id}", function.name())))
+        }
+        partner => Ok(partner),
+    }
+}
+
+/// What is urgent is tried even on a server that seems to be down.
+pub fn may_reach(
+    partner: &Partner,
+    (service, traffic): (Service, Option<Traffic>),
+    urgency: Urgency,
+    desk: &Desk<'_>,
+) -> Result<(), Refusal> {
+    check_policy(partner, (service, traffic), WarningCode::NOT_AUTHORISED_WITH_PARTNER)?;
+    if desk.directory.partners.server(partner.server).health.is_down() && !urgency.is_raised() {
+        let target = partner.identity_of(Function::Controlling, service);
+        return Err(unresponsive(desk.directory, partner.server, (service, target)));
+    }
+    Ok(())
+}
+
+/// The way to one of a partner's functions, on behalf of a user.
+pub fn reach_partner(
+    (partner, function): (&Partner, Function),
+    (service, traffic): (Service, Option<Traffic>),
+    user: &Identity,
+    urgency: Urgency,
+    desk: &Desk<'_>,
+) -> Result<Device, Refusal> {
+    may_reach(partner, (service, traffic), urgency, desk)?;
+    Ok(Device::of_partner((partner, function), service, user, desk))
+}
+
+pub fn check_policy(
+    partner: &Partner,
+    (service, traffic): (Service, Option<Traffic>),
+    code: WarningCode,
+) -> Result<(), Refusal> {
+    if partner.allows(service, traffic) {
+        return Ok(());
+    }
+    let reason = match traffic.filter(|_| partner.allows(service, None)) {
+        Some(traffic) => format!("partners.{}.allow leaves out {}", partner.name, traffic.name()),
+        None => format!("partners.{}.services leaves out {service}", partner.name),
+    };
+    Err(Refusal::coded(Status::FORBIDDEN, code, interconnect_clause(service), reason))
+}
+
+/// Not 503, from which a client would take it that this server is unavailable.
+pub fn unresponsive(directory: &Directory, server: ServerId, (service, target): (Service, &str)) -> Refusal {
+    let (server, host) = (directory.partners.server(server), Uri::parse(target).map_or(target, |uri| uri.host));
+    let rejection = Rejection::because(Status::SERVER_TIMEOUT, format_args!("the server for {host} does not respond"));
+    Refusal::new(
+        rejection,
+        interconnect_clause(service),
+        format_args!("{server} does not respond at {}", server.route.uri),
+    )
+}
+
+/// Whether a server's refusal concerns the way to a user, and not that user.
+pub fn is_about_the_way(response: &Message) -> bool {
+    const CODES: [WarningCode; 3] = [
+        WarningCode::NO_CONTROLLING_FUNCTION,
+        WarningCode::NOT_AUTHORISED_WITH_PARTNER,
+        WarningCode::NOT_AUTHORISED_BY_PARTNER,
+    ];
+    matches!(response.status(), Some(Status::SERVER_TIMEOUT | Status::LOOP_DETECTED))
+        || Warning::codes_of(response).any(|code| CODES.contains(&code))
+}
+
+/// How long an INVITE over this hop may go without any response, if that is less than SIP allows.
+pub fn response_timeout(directory: &Directory, hop: Hop, has_next_hop: bool, urgency: Urgency) -> Option<Duration> {
+    let of_server = hop.server.map(|id| directory.partners.server(id)).and_then(|server| match urgency {
+        Urgency::Normal => Some(server.response_time),
+        // An urgent call waits for a node that restarts.
+        _ => server.node.is_some().then(|| server.response_time + server.resume_time),
+    });
+    of_server.into_iter().chain(has_next_hop.then_some(FAILOVER_TIME)).min()
+}
+
+/// For a hop on which a request has had no response.
+pub fn suspect_server(directory: &Directory, now: Moment, hop: Hop) {
+    if let Some(server) = hop.server {
+        directory.partners.server(server).health.suspect(now);
+    }
+}
+
+pub fn interconnect_clause(service: Service) -> Clause {
+    Clause::of(service, "6.9", "6.8")
+}

@@ -1,0 +1,61 @@
+//! What a user tells of itself outside any call: its affiliations (TS 24.281 clause 8), its functional
+//! aliases (clause 20) and its location (clause 18).
+
+use super::accepted::Accepted;
+use super::context::Desk;
+use super::location::{malformed_location, store_location};
+use super::refusal::{Clause, Refusal};
+use super::request::{addressed_service, info_among};
+use super::sender::Sender;
+use crate::procedure::emergency::handle_alert;
+use crate::procedure::registration::{determine_sender, identify_sender};
+use crate::sip::{Incoming, Rejection};
+use crate::wire::multipart::{self, Part};
+use crate::wire::rights::Alarm;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
+
+/// A location report, or an alert.
+pub fn handle_message(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accepted, Refusal> {
+    let service = addressed_service(request, desk)?;
+    let sender = identify_sender(request, desk)?;
+    let parts = multipart::parts_of(&request.message).map_err(Refusal::malformed)?;
+    handle_message_bodies((service, &request.message), &sender, info_among(&parts, service)?, parts, desk)
+}
+
+pub fn handle_message_bodies(
+    (service, message): (Service, &Message),
+    sender: &Sender,
+    info: Option<Info>,
+    parts: Vec<Part>,
+    desk: &mut Desk<'_>,
+) -> Result<Accepted, Refusal> {
+    let clause = Clause::of(service, "18.2.4", "13.2.4");
+    let has_indication = |info: &Info| Alarm::ALL.into_iter().any(|alarm| info.indication(alarm).is_some());
+    // Some clients write an indication of false into everything, but a cancellation names what it is about.
+    let is_about_alert = |info: &Info| {
+        has_indication(info) && (info.request_uri.is_some() || info.adhoc_alert.is_some() || info.alert == Some(true))
+    };
+    if let Some(info) = info.filter(is_about_alert) {
+        let party = determine_sender(service, message, sender, info.client_id.as_deref(), clause, desk)?;
+        return handle_alert((service, sender), &party, message, info, parts, desk);
+    }
+    let Some(report) = Report::among(&parts, service).map_err(malformed_location)? else {
+        let rejection =
+            Rejection::because(Status::UNSUPPORTED_MEDIA_TYPE, "a MESSAGE here must be a location report or an alert");
+        return Err(Refusal::new(
+            rejection.header(Name::Accept, service.names().location_type),
+            clause,
+            "the MESSAGE is no location report",
+        ));
+    };
+    let user = determine_sender(service, message, sender, None, clause, desk)?.user.id.clone();
+    store_location(&user, &report, desk);
+    Ok(Accepted {
+        what: format!("{user} has reported its location"),
+        moved: Some(user),
+        ..Accepted::new(Content::new())
+    })
+}

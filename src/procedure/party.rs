@@ -1,0 +1,38 @@
+use std::sync::Arc;
+
+use crate::directory::{Permit, Profile, User};
+use crate::wire::identity::Identity;
+use crate::wire::sip::{Content, Message, Name};
+
+/// A user in a call, as its participating function knows it.
+#[derive(Debug)]
+pub struct Party {
+    pub user: Arc<User>,
+    pub profile: Arc<Profile>,
+    /// The one that it uses in this call.
+    pub public_identity: Identity,
+    /// The client ID of its binding.
+    pub client: Arc<str>,
+    /// Counts the call against the user's limit until it is dropped.
+    pub permit: Option<Permit>,
+}
+
+impl Party {
+    /// Adds the P-Asserted-Identity of its message if we believe that, and else the one that we know.
+    pub fn identify(&self, message: &Message, is_believed: bool, content: Content) -> Content {
+        if is_believed && message.header(Name::PAssertedIdentity).is_some() {
+            return content.copy(Name::PAssertedIdentity, message);
+        }
+        content.header(Name::PAssertedIdentity, format_args!("<{}>", self.public_identity))
+    }
+
+    pub fn without_permit(&self) -> Self {
+        Self {
+            user: self.user.clone(),
+            profile: self.profile.clone(),
+            public_identity: self.public_identity.clone(),
+            client: self.client.clone(),
+            permit: None,
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! Pre-established sessions (TS 24.379 clause 8, TS 24.380 9.3). TS 24.281 has the calls but not the session, so
+//! MCVideo does as MCPTT does.
+//!
+//! A [`Keeper`] runs one session as an actor of its own. While no call is attached, its RTP ports lie in its
+//! [`Berth`], from which a call on any shard takes them as a [`Loan`]. The call then speaks to the device
+//! through the keeper, by a [`Lent`] in the place of a SIP session.
+
+use crate::procedure::context::Desk;
+use crate::procedure::party::Party;
+use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::registration::{determine_sender, identify_sender};
+use crate::procedure::request::{addressed_function, info_among};
+use crate::procedure::sdp::{read_first_sdp, require_control};
+use crate::sip::{Hop, Incoming};
+use crate::wire::multipart;
+use crate::wire::sdp::{Description, sdp_of};
+use crate::wire::service::Service;
+use crate::wire::sip::Status;
+use crate::wire::warning::WarningCode;
+
+/// The end of the name in the service's identity for these sessions.
+pub const SESSION_FUNCTION: &str = "session";
+
+/// An INVITE for a session that has passed.
+pub struct Opening {
+    pub service: Service,
+    pub party: Party,
+    pub offer: Description,
+    pub way_back: Hop,
+}
+
+pub fn establishment_clause() -> Clause {
+    Clause::of(Service::McPtt, "", "8.2.2")
+}
+
+impl Opening {
+    /// `None` for an INVITE to any other identity.
+    pub fn admit(invite: &Incoming, desk: &mut Desk<'_>) -> Option<Result<Self, Refusal>> {
+        let (service, _) =
+            addressed_function(invite, desk.settings).filter(|(_, name)| *name == Some(SESSION_FUNCTION))?;
+        Some(Self::check(service, invite, desk))
+    }
+
+    fn check(service: Service, invite: &Incoming, desk: &mut Desk<'_>) -> Result<Self, Refusal> {
+        let (sender, message) = (identify_sender(invite, desk)?, &invite.message);
+        let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
+        let client = info_among(&parts, service)?.and_then(|info| info.client_id);
+        let party = determine_sender(service, message, &sender, client.as_deref(), establishment_clause(), desk)
+            .map_err(|unknown| {
+                Refusal::coded(Status::FORBIDDEN, WarningCode::NOT_AUTHORISED, establishment_clause(), unknown.reason)
+            })?;
+        // Connect needs the control channel.
+        let offer = read_first_sdp(service, sdp_of(message).ok().flatten().as_ref(), desk.settings)
+            .and_then(require_control)
+            .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, establishment_clause(), error))?;
+        Ok(Self { service, party, offer, way_back: sender.way_back(invite) })
+    }
+}

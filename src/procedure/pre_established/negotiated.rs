@@ -1,0 +1,65 @@
+//! What a session has agreed on, and what one call makes of that.
+
+use crate::procedure::sdp::has_formats;
+use crate::sip::Hop;
+use crate::wire::control::session::Epoch;
+use crate::wire::sdp::{Codec, Description, Media, MediaKind};
+
+#[derive(Clone, Debug)]
+pub struct Terms {
+    pub hop: Hop,
+    pub ours: Description,
+    pub theirs: Description,
+    /// That of the next call.
+    pub epoch: Epoch,
+}
+
+impl Terms {
+    /// The device's side of the next call: one format for each stream, and that call's SSRCs. Of `wishes`, the SDP
+    /// of a REFER, only the choice of streams, the request to send and their protection count.
+    pub fn description(&self, wishes: Option<&Description>) -> Description {
+        let section = |(kind, media): (Option<MediaKind>, &Media)| {
+            let kind = kind.filter(|kind| self.ours.stream(*kind).is_some())?;
+            let wish = wishes.map_or(Some(media), |wishes| wishes.stream(kind))?;
+            let Some(codec) = Codec::of(kind) else {
+                let mut media = media.clone();
+                media.control.header_ssrc.get_or_insert(self.epoch.ssrc(kind));
+                // There is no answer in which to grant it.
+                (media.control.implicit_request, media.control.granted) = (wish.control.implicit_request, false);
+                return Some(media);
+            };
+            let media =
+                media.narrowed_to(media.formats_of(codec).next()?.payload_type).with_ssrc(self.epoch.ssrc(kind));
+            Some(if wish.is_secure() == media.is_secure() {
+                media
+            } else {
+                media.with_protocol(wish.content.fields().protocol)
+            })
+        };
+        let media = self.theirs.sections().map(|own| section(own).unwrap_or_else(|| own.1.refused())).collect();
+        let mut description = Description { media, lines: self.theirs.lines.clone(), origin: self.theirs.origin };
+        if let Some(message) = wishes.and_then(Description::key_message) {
+            description.set_key_message(&message);
+        }
+        description
+    }
+
+    /// Whether a call with this offer can come on the session. RTP is forwarded byte for byte, so the formats must
+    /// agree. And only the session tells a device whether a group call is protected.
+    pub fn suit(&self, offer: &Description) -> bool {
+        let own = self.description(None);
+        offer.streams().all(|(kind, _)| own.stream(kind).is_some())
+            && offer.is_secure() == own.is_secure()
+            && has_formats(offer, &own)
+    }
+}
+
+/// Takes into the session's description what a call has made of the streams that it uses.
+pub fn merge(ours: &mut Description, calls: &Description) {
+    for (ours, calls) in ours.media.iter_mut().zip(&calls.media).filter(|(_, calls)| calls.address.is_some()) {
+        match ours.kind {
+            Some(MediaKind::Control) => ours.control.implicit_request = calls.control.implicit_request,
+            _ => *ours = calls.clone(),
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Who has sent a request: the identity that a trusted address asserts, or else the one that digest proves.
+
+use std::sync::Arc;
+
+use rand::RngExt;
+
+use crate::directory::User;
+use crate::procedure::context::Desk;
+use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::sender::Sender;
+use crate::security::digest::{Challenge, Credentials};
+use crate::security::guard::Denial;
+use crate::sip::{Incoming, Rejection};
+use crate::wire::identity::Identity;
+use crate::wire::sip::{Name, Status};
+
+/// Why a request is challenged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Nonce {
+    Missing,
+    Stale,
+}
+
+pub fn identify_sender(request: &Incoming, desk: &mut Desk<'_>) -> Result<Sender, Refusal> {
+    if let Some(sender) = &desk.readmitted {
+        return Ok(sender.clone());
+    }
+    let (message, is_trusted) = (&request.message, desk.settings.trusts(request.source.remote.ip()));
+    if is_trusted && message.header(Name::PAssertedIdentity).is_some() {
+        return Ok(Sender::Asserted);
+    }
+    let claimed = message.uri_in(Name::From).and_then(|uri| claimant(&uri.parse().ok()?, desk));
+    if is_trusted && claimed.is_none() {
+        return Ok(Sender::Asserted);
+    }
+    authenticate(request, claimed, desk).map(Sender::Authenticated)
+}
+
+/// The user with a password who is meant, by its public identity or its MC ID.
+pub fn claimant(identity: &Identity, desk: &Desk<'_>) -> Option<Arc<User>> {
+    desk.directory
+        .owner_of(identity)
+        .or(desk.directory.user(identity))
+        .or_else(|| desk.directory.disabled_owner_of(identity).or(desk.directory.disabled_user(identity)))
+        .filter(|user| user.password.is_some() && desk.directory.partners.home_of(&user.id).is_none())
+        .cloned()
+}
+
+/// A user that does not exist is challenged and refused like any other.
+pub fn authenticate(request: &Incoming, claimed: Option<Arc<User>>, desk: &mut Desk<'_>) -> Result<Arc<User>, Refusal> {
+    let (message, source, clause) = (&request.message, request.source.remote.ip(), Clause::sip("22.4"));
+    if let Some(user) = claimed
+        .as_ref()
+        .filter(|user| desk.proven.as_ref() == Some(&user.id) && desk.directory.user(&user.id).is_some())
+    {
+        return Ok(user.clone());
+    }
+    if !desk.directory.has_passwords() {
+        let rejection = Rejection::because(Status::FORBIDDEN, "identities are not accepted from this address");
+        return Err(Refusal::new(
+            rejection,
+            Clause::sip("21.4.4"),
+            format!("{source} is not in sip.trusted, and no user has a password"),
+        ));
+    }
+    let is_for_us = |credentials: &Credentials| {
+        credentials.challenge.realm == desk.settings.domain
+            && desk.settings.digest_algorithms.contains(&credentials.challenge.algorithm)
+    };
+    let Some(credentials) = message.headers(Name::Authorization).filter_map(Credentials::parse).find(is_for_us) else {
+        return Err(Refusal::new(challenge(request, Nonce::Missing, desk), clause, ""));
+    };
+    let user = claimed.filter(|user| is_name_of(user, &credentials.name));
+    let known = user.as_ref().and_then(|user| Some((&user.id, user.password.as_ref()?)));
+    // With a domain, so that a log that hides identities knows it for one.
+    let name = std::fmt::from_fn(|f| match credentials.name.contains('@') {
+        true => f.write_str(&credentials.name),
+        false => write!(f, "{}@{}", credentials.name, desk.settings.domain),
+    });
+    let (rejection, reason) =
+        match (desk.directory.guard.check(desk.now, source, message.method(), &credentials, known), user) {
+            // Only one who knows the password learns of it.
+            (Ok(()), Some(user)) if desk.directory.disabled_user(&user.id).is_some() => (
+                Rejection::because(Status::FORBIDDEN, "an operator has disabled this user"),
+                format!("{} is disabled", user.id),
+            ),
+            (Ok(()), Some(user)) => {
+                desk.proven = Some(user.id.clone());
+                return Ok(user);
+            }
+            (Err(Denial::Stale), _) => (challenge(request, Nonce::Stale, desk), String::new()),
+            (Err(Denial::Replayed), _) => {
+                (challenge(request, Nonce::Stale, desk), format!("the digest of {name} has been used before"))
+            }
+            (Err(Denial::Wait(time)), _) => {
+                let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "too many wrong passwords");
+                (
+                    rejection.header(Name::RetryAfter, time.as_secs() + 1),
+                    format!("there have been too many wrong passwords for {name}"),
+                )
+            }
+            (_, user) => {
+                let reason =
+                    if user.is_some() { "has given a wrong password" } else { "is not a user with a password" };
+                (Rejection::because(Status::FORBIDDEN, "wrong user or password"), format!("{name} {reason}"))
+            }
+        };
+    Err(Refusal::new(rejection, clause, reason))
+}
+
+fn challenge(request: &Incoming, theirs: Nonce, desk: &mut Desk<'_>) -> Rejection {
+    let nonce = desk.directory.guard.nonce(desk.now, desk.random.random(), request.source.remote.ip());
+    let challenge = |algorithm| Challenge {
+        realm: desk.settings.domain.clone(),
+        nonce: nonce.clone(),
+        opaque: None,
+        algorithm,
+        has_qop: true,
+        is_stale: theirs == Nonce::Stale,
+    };
+    Rejection::new(Status::UNAUTHORIZED)
+        .headers(Name::WwwAuthenticate, desk.settings.digest_algorithms.iter().copied().map(challenge))
+}
+
+/// `alice`, or `alice@ims.example.org` as IMS devices have it.
+fn is_name_of(user: &User, name: &str) -> bool {
+    [&user.public_identity, &user.id].into_iter().any(|identity| {
+        identity.name() == name || identity.as_str().split_once(':').is_some_and(|(_, whole)| whole == name)
+    })
+}

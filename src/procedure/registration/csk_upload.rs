@@ -1,0 +1,180 @@
+//! The key that a client sends as it logs on (TS 33.180 5.4). Opening it takes milliseconds, so the request waits
+//! while another thread does that, and is then taken up again.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+
+use super::authentication::{authenticate, claimant, identify_sender};
+use super::csk::{claimed_identities, claimed_users};
+use super::service_authorisation::{address_of_record, is_third_party};
+use super::third_party::client_register;
+use crate::directory::{Directory, Permit};
+use crate::procedure::context::{Desk, Uploaded};
+use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::request::event_of;
+use crate::security::hop::{End, HopKey, Indexes, Origin};
+use crate::security::key::{Key, Purpose};
+use crate::security::mikey::kms::{Certificate, Uid};
+use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, screen};
+use crate::settings::Settings;
+use crate::sip::{Incoming, Rejection};
+use crate::wire::identity::Identity;
+use crate::wire::mikey::{self, Signed};
+use crate::wire::multipart;
+use crate::wire::service::Service;
+use crate::wire::sip::{Method, Name, Status};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::poc_settings;
+
+/// So that one user cannot fill the queue.
+const MAX_WAITING_OF_ONE_SENDER: u32 = 4;
+
+const CLAUSE: Clause = Clause::security("5.4");
+
+/// The I_MESSAGEs of one request: at most one for each service.
+pub struct Upload {
+    /// The user whose password the request has shown. A digest is good only once.
+    pub proven: Option<Identity>,
+    messages: Vec<(Bytes, Fingerprint)>,
+    opened: Vec<Result<(Identity, Key), MikeyError>>,
+    _permit: Permit,
+}
+
+/// Whom each UID stands for, for the clients that hide their identities.
+#[derive(Default)]
+pub struct Uids(Vec<UidTable>);
+
+struct UidTable {
+    kms: String,
+    period: u64,
+    /// The directory whose users these are. Every change to the users makes a new directory.
+    directory: Weak<Directory>,
+    users: HashMap<Uid, Identity>,
+}
+
+/// For a REGISTER or a PUBLISH. Its sender is authenticated first, so that strangers cause no work.
+pub fn find_upload(request: &Incoming, desk: &mut Desk<'_>) -> Result<Option<Upload>, Refusal> {
+    let parts = match is_third_party(request, desk) {
+        true => {
+            client_register(&request.message, &address_of_record(request)?)?.map(|inner| multipart::parts_of(&inner))
+        }
+        false => Some(multipart::parts_of(&request.message)),
+    };
+    let mut parts = parts.and_then(Result::ok).unwrap_or_default();
+    parts.retain(|part| part.is(mikey::CONTENT_TYPE));
+    // Any other PUBLISH would be opened under a key whose owner nobody checks.
+    if parts.is_empty()
+        || request.message.method() == Method::Publish
+            && !event_of(&request.message).eq_ignore_ascii_case(poc_settings::EVENT)
+    {
+        return Ok(None);
+    }
+    match request.message.method() {
+        Method::Register if is_third_party(request, desk) => {}
+        Method::Register => _ = authenticate(request, claimant(&address_of_record(request)?, desk), desk)?,
+        _ => _ = identify_sender(request, desk)?,
+    }
+    if !desk.settings.protection.has_keys {
+        return Err(refused_key(MikeyError::NoKeySet(desk.settings.protection.identity.clone())));
+    }
+    let screened = parts.iter().take(Service::ALL.len()).map(|part| {
+        let bytes = Bytes::copy_from_slice(&mikey::unarmoured(&part.content));
+        let fingerprint = Fingerprint::of(&screen(&bytes, Purpose::Client, desk.unix_time)?);
+        Ok((bytes, fingerprint))
+    });
+    let messages = screened.collect::<Result<Vec<_>, _>>().map_err(refused_key)?;
+    // A client that brings one key to both services has it opened once.
+    let known: Option<Vec<_>> =
+        messages.iter().map(|(_, fingerprint)| held(request, *fingerprint, desk).map(Ok)).collect();
+    let sender = claimed_identities(request, desk).into_iter().next();
+    let permit =
+        sender.and_then(|sender| desk.directory.waiting_uploads.acquire(&sender, Some(MAX_WAITING_OF_ONE_SENDER)));
+    let _permit = permit.ok_or_else(|| too_busy("its sender has too many keys waiting to be opened"))?;
+    Ok(Some(Upload { proven: desk.proven.clone(), messages, opened: known.unwrap_or_default(), _permit }))
+}
+
+/// For an upload that has been opened.
+pub fn receive_upload(upload: Upload, desk: &mut Desk<'_>) -> Result<(), Refusal> {
+    desk.proven = upload.proven;
+    for ((_, fingerprint), opened) in upload.messages.into_iter().zip(upload.opened) {
+        let (user, key) = opened.map_err(refused_key)?;
+        // A key that comes again must keep its count of indexes.
+        let own = desk.directory.bindings.of(&user, desk.now);
+        let held = own.iter().filter_map(|binding| binding.shield.key_named(key.id)).find(|held| held.key == key);
+        let key = held.unwrap_or_else(|| {
+            let indexes = Indexes::random(End::Server, desk.random);
+            HopKey::new(key, user.as_str(), End::Server, Origin::Uploaded(fingerprint), indexes)
+        });
+        desk.uploads.push(Uploaded { user, key, fingerprint });
+    }
+    Ok(())
+}
+
+fn held(request: &Incoming, message: Fingerprint, desk: &Desk<'_>) -> Option<(Identity, Key)> {
+    claimed_users(request, desk).into_iter().find_map(|user| {
+        let mut keys =
+            desk.directory.bindings.of(&user.id, desk.now).into_iter().filter_map(|binding| binding.shield.key());
+        keys.find(|held| held.origin == Origin::Uploaded(message)).map(|held| (user.id.clone(), held.key.clone()))
+    })
+}
+
+impl Upload {
+    pub fn is_opened(&self) -> bool {
+        !self.opened.is_empty()
+    }
+
+    /// Whether newer files might have helped.
+    pub fn has_lacked_keys(&self) -> bool {
+        self.opened.iter().any(|opened| matches!(opened, Err(MikeyError::NoKeySet(_) | MikeyError::NoCertificate(_))))
+    }
+
+    pub fn open(&mut self, ring: &KeyRing, directory: &Arc<Directory>, settings: &Settings, uids: &mut Uids) {
+        let mut open = |bytes: &Bytes| {
+            let signed = Signed::parse(bytes).ok_or(MikeyError::Malformed)?;
+            let (initiator, unix_time) = (signed.message.initiator, signed.message.unix_time);
+            let user = match initiator.uri {
+                Some(uri) => Identity::parse_loosely(uri).ok().filter(|id| directory.user(id).is_some()),
+                None => uids.find(ring.certificate(initiator.kms)?, unix_time, initiator.uid, directory),
+            };
+            let user = user.ok_or(MikeyError::Initiator)?;
+            ring.unwrap(&signed, Some(user.as_str()), &settings.protection.identity).map(|key| (user, key))
+        };
+        self.opened = self.messages.iter().map(|(bytes, _)| open(bytes)).collect();
+    }
+}
+
+impl Uids {
+    const MAX_TABLES: usize = 8;
+
+    /// A table is made anew only if it lacks the UID and users may have been added, since that hashes every user.
+    fn find(
+        &mut self,
+        kms: &Certificate,
+        unix_time: Duration,
+        uid: Option<&[u8]>,
+        directory: &Arc<Directory>,
+    ) -> Option<Identity> {
+        let (uid, period) = (uid?, kms.calendar.period_at(unix_time));
+        let is_wanted = |table: &UidTable| table.kms == kms.uri && table.period == period;
+        let is_current = |table: &UidTable| table.directory.as_ptr() == Arc::as_ptr(directory);
+        if !self.0.iter().any(|table| is_wanted(table) && (is_current(table) || table.users.contains_key(uid))) {
+            let users = directory.users().map(|user| (kms.uid(user.id.as_str(), period), user.id.clone())).collect();
+            self.0.retain(|table| !is_wanted(table));
+            self.0.truncate(Self::MAX_TABLES - 1);
+            self.0.insert(0, UidTable { kms: kms.uri.clone(), period, directory: Arc::downgrade(directory), users });
+        }
+        self.0.iter().find(|table| is_wanted(table))?.users.get(uid).filter(|id| directory.user(id).is_some()).cloned()
+    }
+}
+
+pub fn too_busy(reason: &str) -> Refusal {
+    let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "too many log-ons at once");
+    Refusal::new(rejection.header(Name::RetryAfter, 1), CLAUSE, reason)
+}
+
+pub fn refused_key(error: MikeyError) -> Refusal {
+    Refusal::coded(Status::FORBIDDEN, WarningCode::KEY_MESSAGE_REFUSED, CLAUSE, error)
+}

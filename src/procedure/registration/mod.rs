@@ -1,0 +1,15 @@
+//! Registration and service authorisation (clause 7).
+
+mod authentication;
+mod csk;
+mod csk_upload;
+mod registrar;
+mod service_authorisation;
+mod service_settings;
+mod third_party;
+
+pub use self::authentication::identify_sender;
+pub use self::csk::{shield_of, unprotect_and_take_key, unprotect_request};
+pub use self::csk_upload::{Uids, Upload, find_upload, receive_upload, too_busy};
+pub use self::service_authorisation::{MAX_CLIENT_ID_LENGTH, determine_sender, handle_register, is_third_party};
+pub use self::service_settings::publish_settings;

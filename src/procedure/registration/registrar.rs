@@ -1,0 +1,176 @@
+//! The built-in registrar (RFC 3261 10.3, with RFC 3327 and RFC 5626). The password shows who the user
+//! is, so registering here authorises the services too.
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::authentication::{authenticate, claimant};
+use super::csk::{key_for, key_of_info, open_registered, take_key};
+use super::service_authorisation::{address_of_record, bind, check_binding};
+use crate::directory::{Binding, Reach, Registration, User};
+use crate::procedure::accepted::Accepted;
+use crate::procedure::context::Desk;
+use crate::procedure::refusal::{Clause, Refusal};
+use crate::security::xml::Opened;
+use crate::sip::{Incoming, Rejection, Transport};
+use crate::wire::multipart;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Name, NameAddr, Status, Uri, seconds};
+
+const SHORTEST: Duration = Duration::from_secs(60);
+
+const LONGEST: Duration = Duration::from_secs(3600);
+
+/// Of Contact and Path together.
+const MAX_ADDRESS_SIZE: usize = 4096;
+
+const CLAUSE: Clause = Clause::sip("10.3");
+
+/// What one Contact asks for.
+enum Wish<'a> {
+    RemoveAll,
+    Remove(NameAddr<'a>),
+    Register { contact: NameAddr<'a>, source: SocketAddr, bindings: Vec<Binding> },
+}
+
+pub fn register(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accepted, Refusal> {
+    let message = &request.message;
+    let claimed = claimant(&address_of_record(request)?, desk);
+    let user = authenticate(request, claimed, desk)?;
+    if message.headers(Name::Contact).chain(message.headers(Name::Path)).map(str::len).sum::<usize>() > MAX_ADDRESS_SIZE
+    {
+        return Err(Refusal::malformed(format_args!("Contact and Path are longer than {MAX_ADDRESS_SIZE} bytes")));
+    }
+    let wishes = message.list(Name::Contact).map(|value| read_contact(request, &user, value, desk));
+    let wishes = wishes.collect::<Result<Vec<_>, _>>()?;
+    let opened = open_for(request, &wishes, desk)?;
+    rehearse(&user, &wishes, &opened, desk)?;
+
+    let is_outbound = wishes.iter().any(Wish::has_reg_id) && message.lists(Name::Supported, "outbound");
+    let what = match wishes.last() {
+        None => "has asked for its registrations",
+        Some(Wish::RemoveAll) => "has logged all its devices off",
+        Some(Wish::Remove(_)) => "has logged off",
+        Some(Wish::Register { .. }) => "has registered",
+    };
+    let mut changed = vec![user.id.clone()];
+    for wish in &wishes {
+        desk.directory.bindings.change(&user.id, desk.now, |bindings| bindings.retain(|it| !wish.removes(it)));
+        for binding in wish.bindings() {
+            changed.extend(bind(&user, binding.clone(), CLAUSE, desk)?);
+            take_key(&user, (binding.service, &binding.client_id), key_of_info(&opened, binding.service), desk)?;
+        }
+    }
+    changed.dedup();
+
+    let keep_alive_seconds = if request.source.transport == Transport::Udp { 25 } else { 90 };
+    let content = Content::new()
+        .headers(Name::Contact, contacts_of(&user, desk))
+        .headers(Name::Path, message.headers(Name::Path).filter(|_| message.lists(Name::Supported, "path")))
+        .headers(Name::Require, is_outbound.then_some("outbound"))
+        .headers(Name::FlowTimer, is_outbound.then_some(keep_alive_seconds));
+    Ok(Accepted { changed, what: format!("{} {what}", user.id), ..Accepted::new(content) })
+}
+
+fn read_contact<'a>(request: &Incoming, user: &User, value: &'a str, desk: &Desk<'_>) -> Result<Wish<'a>, Refusal> {
+    let message = &request.message;
+    let wanted = message.seconds_in(Name::Expires);
+    if value == "*" && wanted == Some(Duration::ZERO) && message.list(Name::Contact).count() == 1 {
+        return Ok(Wish::RemoveAll);
+    }
+    let contact = NameAddr::parse(value).filter(|contact| Uri::parse(contact.uri).is_some());
+    let contact = contact.ok_or_else(|| Refusal::malformed("the Contact header is malformed"))?;
+    let time = contact.parameters.get("expires").and_then(seconds).or(wanted).unwrap_or(LONGEST).min(LONGEST);
+    if time.is_zero() {
+        return Ok(Wish::Remove(contact));
+    }
+    if time < SHORTEST {
+        let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Name::MinExpires, SHORTEST.as_secs());
+        return Err(Refusal::new(rejection, CLAUSE, format_args!("{} has asked for less than a minute", user.id)));
+    }
+    let path: Vec<_> = message.list(Name::Path).map(str::to_owned).collect();
+    let hop = match path.first().and_then(|route| NameAddr::parse(route)) {
+        Some(proxy) if desk.settings.trusts(request.source.remote.ip()) => request.source.towards(proxy.uri),
+        // Anyone else could make us send calls to a third party.
+        _ => request.source.as_flow(),
+    };
+    let password = desk.directory.password_fingerprint(user, contact.uri);
+    let reach = Reach::Registered(Arc::new(Registration { contact: contact.uri.to_owned(), path, hop, password }));
+    let client_id = Arc::<str>::from(client_id_of(contact));
+
+    let names = |service: &Service| contact.parameters.get(service.names().feature_tag).is_some();
+    let names_none = !Service::ALL.iter().any(names);
+    let is_wanted = |service: &Service| (names_none || names(service)) && user.profile(*service, None).is_some();
+    let bindings = Service::ALL.into_iter().filter(is_wanted).map(|service| {
+        Binding::new(service, client_id.clone(), user.public_identity.clone(), reach.clone(), desk.now + time)
+    });
+    Ok(Wish::Register { contact, source: hop.remote, bindings: bindings.collect() })
+}
+
+/// The bodies say which of the keys that have come is for which service.
+fn open_for(request: &Incoming, wishes: &[Wish<'_>], desk: &Desk<'_>) -> Result<Vec<Opened>, Refusal> {
+    let devices = wishes.iter().filter(|wish| matches!(wish, Wish::Register { .. })).count();
+    if desk.uploads.is_empty() || devices == 0 {
+        return Ok(Vec::new());
+    }
+    if devices > 1 {
+        return Err(Refusal::malformed("a REGISTER that brings a key must register one Contact"));
+    }
+    multipart::parts_of(&request.message).map_or(Ok(Vec::new()), |parts| open_registered(request, parts, desk))
+}
+
+/// Step 7: either every binding changes or none, so the changes are first tried on a copy.
+fn rehearse(user: &User, wishes: &[Wish<'_>], opened: &[Opened], desk: &Desk<'_>) -> Result<(), Refusal> {
+    let mut bindings = desk.directory.bindings.of(&user.id, desk.now);
+    for wish in wishes {
+        bindings.retain(|known| !wish.removes(known));
+        for binding in wish.bindings() {
+            key_for(user, binding.service, key_of_info(opened, binding.service), desk)?;
+            check_binding(user, &bindings, binding, CLAUSE, desk)?;
+            bindings.retain(|known| (known.service, &known.client_id) != (binding.service, &binding.client_id));
+            bindings.push(binding.clone());
+        }
+    }
+    Ok(())
+}
+
+fn contacts_of(user: &User, desk: &Desk<'_>) -> BTreeSet<String> {
+    let contact = |binding: Binding| {
+        let Reach::Registered(registration) = binding.reach else { return None };
+        Some(format!("<{}>;expires={}", registration.contact, binding.expires_at.since(desk.now).as_secs()))
+    };
+    desk.directory.bindings.of(&user.id, desk.now).into_iter().filter_map(contact).collect()
+}
+
+impl Wish<'_> {
+    fn removes(&self, known: &Binding) -> bool {
+        let Reach::Registered(registration) = &known.reach else { return false };
+        match *self {
+            Self::RemoveAll => true,
+            Self::Remove(contact) => &*known.client_id == client_id_of(contact) || registration.contact == contact.uri,
+            // One that has started again on the same address has no other use for its former self.
+            Self::Register { contact, source, .. } => {
+                &*known.client_id != client_id_of(contact)
+                    && (&*registration.contact, registration.hop.remote) == (contact.uri, source)
+            }
+        }
+    }
+
+    fn bindings(&self) -> &[Binding] {
+        if let Self::Register { bindings, .. } = self { bindings } else { &[] }
+    }
+
+    fn has_reg_id(&self) -> bool {
+        match self {
+            Self::RemoveAll => false,
+            Self::Remove(contact) | Self::Register { contact, .. } => contact.parameters.get("reg-id").is_some(),
+        }
+    }
+}
+
+/// A device that has an instance ID stays itself when its address changes.
+fn client_id_of(contact: NameAddr<'_>) -> &str {
+    contact.parameters.get("+sip.instance").map_or(contact.uri, |id| id.trim_matches(['<', '>']))
+}

@@ -1,0 +1,207 @@
+//! Logging on and off: registration, service authorisation and service settings (clause 7 of TS 24.281
+//! and of TS 24.379).
+
+use std::sync::Arc;
+
+use super::registrar::register;
+use super::third_party::third_party_register;
+use crate::directory::{Binding, User};
+use crate::procedure::accepted::Accepted;
+use crate::procedure::context::Desk;
+use crate::procedure::party::Party;
+use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::sender::Sender;
+use crate::security::token::TokenError;
+use crate::sip::{Incoming, Rejection};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::multipart::Part;
+use crate::wire::service::Service;
+use crate::wire::sip::{Message, Method, Name, Status};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::presence::Topic;
+
+/// So that a binding's size is bounded.
+pub const MAX_CLIENT_ID_LENGTH: usize = 512;
+
+/// What a token has shown.
+pub struct Authorised {
+    pub(super) user: Arc<User>,
+    pub(super) until: Moment,
+}
+
+pub fn handle_register(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accepted, Refusal> {
+    if is_third_party(request, desk) { third_party_register(request, desk) } else { register(request, desk) }
+}
+
+pub fn is_third_party(request: &Incoming, desk: &Desk<'_>) -> bool {
+    let message = &request.message;
+    message.method() == Method::Register
+        && desk.settings.trusts(request.source.remote.ip())
+        && message.uri_in(Name::From) != message.uri_in(Name::To)
+}
+
+/// Who has sent a request, by the binding of its public identity.
+pub fn determine_sender(
+    service: Service,
+    message: &Message,
+    sender: &Sender,
+    client_id: Option<&str>,
+    clause: Clause,
+    desk: &Desk<'_>,
+) -> Result<Party, Refusal> {
+    if let Sender::Partner { user, client } = sender {
+        let bindings = desk.directory.bindings.of(user, desk.now).into_iter();
+        let mut own = bindings.filter(|binding| (binding.service, &binding.client_id) == (service, client));
+        let index = own.find_map(|binding| binding.settings(desk.now)?.profile_index);
+        let party = |user: Arc<User>| {
+            let (profile, public_identity) = (user.profile(service, index)?.clone(), user.public_identity.clone());
+            Some(Party { user, profile, public_identity, client: client.clone(), permit: None })
+        };
+        let reason = format_args!("{user} has no profile for {service} here");
+        let party = desk.directory.user_or_visitor(user).and_then(party);
+        return party.ok_or_else(|| Refusal::coded(Status::FORBIDDEN, WarningCode::NOT_AUTHORISED, clause, reason));
+    }
+    let identities = sender.public_identities(message);
+    let mut parties = identities.iter().filter_map(|identity| bound_party(service, identity, client_id, desk));
+    let is_served = |user: &User| desk.directory.partners.home_of(&user.id).is_none();
+    parties.find(|party| sender.may_be(&party.user) && is_served(&party.user)).ok_or_else(|| {
+        let reason = match identities.first() {
+            Some(identity) => format!("{identity} is not logged on for {service}"),
+            None => "the request has no P-Asserted-Identity".to_owned(),
+        };
+        Refusal::coded(Status::NOT_FOUND, WarningCode::USER_UNKNOWN, clause, reason)
+    })
+}
+
+/// With the profile that its device has chosen.
+fn bound_party(
+    service: Service,
+    public_identity: &Identity,
+    client_id: Option<&str>,
+    desk: &Desk<'_>,
+) -> Option<Party> {
+    let (user, client, index) = match desk.directory.owner_of(public_identity).filter(|user| user.contact.is_some()) {
+        Some(fixed_position) => (fixed_position, Binding::fixed_client(), None),
+        None => {
+            let (user, bindings) = bindings_to(service, public_identity, desk)?;
+            let own = bindings.iter().find(|binding| Some(&*binding.client_id) == client_id).unwrap_or(&bindings[0]);
+            (user, own.client_id.clone(), own.settings(desk.now).and_then(|settings| settings.profile_index))
+        }
+    };
+    Some(Party {
+        user: user.clone(),
+        profile: user.profile(service, index)?.clone(),
+        public_identity: public_identity.clone(),
+        client,
+        permit: None,
+    })
+}
+
+/// There is at least one.
+pub fn bindings_to<'a>(
+    service: Service,
+    public_identity: &Identity,
+    desk: &Desk<'a>,
+) -> Option<(&'a Arc<User>, Vec<Binding>)> {
+    let user = desk.directory.user(&desk.directory.bindings.user_of(service, public_identity)?)?;
+    let mut bindings = desk.directory.bindings.of(&user.id, desk.now);
+    bindings.retain(|binding| binding.service == service && binding.public_identity == *public_identity);
+    (!bindings.is_empty()).then_some((user, bindings))
+}
+
+pub fn authorise(service: Service, token: &str, clause: Clause, desk: &Desk<'_>) -> Result<Authorised, Refusal> {
+    let failed = |reason| Refusal::coded(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause, reason);
+    let grant = match desk.directory.keys.current().verify(token, service, &desk.settings.tokens, desk.unix_time) {
+        Ok(grant) => grant,
+        Err(TokenError::UnknownKey) if desk.directory.keys.ask_for_fresh() => {
+            let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "the issuer's keys are being fetched");
+            return Err(Refusal::new(
+                rejection.header(Name::RetryAfter, 1),
+                clause,
+                "the token has a key that we have yet to fetch",
+            ));
+        }
+        Err(error) => return Err(failed(format!("the {service} token is refused: {error}"))),
+    };
+    let user = desk
+        .directory
+        .user(&grant.user)
+        .filter(|user| user.profile(service, None).is_some() && desk.directory.partners.home_of(&user.id).is_none());
+    let user = user.ok_or_else(|| failed(format!("{} is not a user of {service}", grant.user)))?;
+    Ok(Authorised { user: user.clone(), until: desk.now + grant.time_left })
+}
+
+/// Whether there is room for `new` among the user's `bindings`.
+pub fn check_binding(
+    user: &User,
+    bindings: &[Binding],
+    new: &Binding,
+    clause: Clause,
+    desk: &Desk<'_>,
+) -> Result<(), Refusal> {
+    let (service, client_id) = (new.service, &*new.client_id);
+    if client_id.len() > MAX_CLIENT_ID_LENGTH {
+        return Err(Refusal::malformed(format_args!("the client ID is longer than {MAX_CLIENT_ID_LENGTH} bytes")));
+    }
+    let own_limit = user.profile(service, None).and_then(|profile| profile.max_devices);
+    let limit = own_limit.unwrap_or(desk.settings.of(service).max_devices);
+    let known = || bindings.iter().filter(|known| known.service == service);
+    if known().any(|known| &*known.client_id == client_id)
+        || known().filter(|known| !known.is_presumed()).count() < limit as usize
+    {
+        return Ok(());
+    }
+    let code = match service {
+        Service::McPtt => WarningCode::TOO_MANY_MCPTT_DEVICES,
+        Service::McVideo => WarningCode::TOO_MANY_MCVIDEO_DEVICES,
+    };
+    Err(Refusal::coded(Status::BUSY_HERE, code, clause, format_args!("{} has max-devices logged on", user.id)))
+}
+
+/// Adds a binding or renews it, keeping its settings, key, groups and aliases. Gives the users whose bindings have
+/// changed: a public identity has one user at a time, so another may have lost it.
+pub fn bind(user: &User, mut binding: Binding, clause: Clause, desk: &Desk<'_>) -> Result<Vec<Identity>, Refusal> {
+    let (service, public_identity) = (binding.service, binding.public_identity.clone());
+    let bindings = &desk.directory.bindings;
+    let implicit = user.profile(service, None).into_iter().flat_map(|profile| &profile.implicit_affiliations);
+    let former_user = bindings.user_of(service, &public_identity).filter(|former| *former != user.id);
+    bindings.change(&user.id, desk.now, |bindings| {
+        check_binding(user, bindings, &binding, clause, desk)?;
+        let former =
+            bindings.extract_if(.., |known| known.service == service && known.client_id == binding.client_id).last();
+        match former {
+            Some(former) => {
+                binding.settings = former.settings;
+                binding.shield = former.shield;
+                binding.holdings = former.holdings;
+                binding.publications = former.publications;
+            }
+            None => {
+                binding.holdings[Topic::Groups.index()] =
+                    implicit.filter(|group| desk.directory.may_have(&user.id, Topic::Groups, group)).cloned().collect()
+            }
+        }
+        bindings.push(binding);
+        Ok(())
+    })?;
+    if let Some(former) = &former_user {
+        bindings.change(former, desk.now, |bindings| {
+            bindings.retain(|known| known.service != service || known.public_identity != public_identity)
+        });
+    }
+    Ok([user.id.clone()].into_iter().chain(former_user).collect())
+}
+
+/// The info body that tells a device of its user's others, if there are any.
+pub fn multiple_devices(service: Service, user: &User, desk: &Desk<'_>) -> Option<Part> {
+    let count =
+        desk.directory.bindings.of(&user.id, desk.now).iter().filter(|binding| binding.service == service).count();
+    (count > 1).then(|| Info { multiple_devices: Some(true), ..Info::default() }.to_part(service))
+}
+
+pub fn address_of_record(request: &Incoming) -> Result<Identity, Refusal> {
+    let identity = request.message.uri_in(Name::To).and_then(|uri| uri.parse().ok());
+    identity.ok_or_else(|| Refusal::malformed("To is not a SIP or tel URI with a user part"))
+}

@@ -1,0 +1,184 @@
+//! PUBLISH of service settings (7.3.3 to 7.3.5, RFC 3903): with a token it logs on, and with an expiry of
+//! zero it logs off.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::authentication::identify_sender;
+use super::csk::{key_for, take_key};
+use super::service_authorisation::{authorise, bind, bindings_to, multiple_devices};
+use crate::directory::{Binding, Published, Reach, User};
+use crate::procedure::accepted::Accepted;
+use crate::procedure::context::Desk;
+use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::request::{addressed_service, info_among};
+use crate::procedure::sender::Sender;
+use crate::security::key::KeyId;
+use crate::security::xml::key_named_in;
+use crate::sip::{Incoming, Rejection};
+use crate::wire::identity::Identity;
+use crate::wire::multipart;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Name, Status};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::poc_settings::{self, PocSettings};
+
+const DEFAULT_TIME: Duration = Duration::from_secs(3600);
+
+struct Publication<'a> {
+    request: &'a Incoming,
+    service: Service,
+    sender: Sender,
+    public_identities: Vec<Identity>,
+    info: Info,
+    settings: Option<PocSettings>,
+    time: Duration,
+}
+
+pub fn publish_settings(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accepted, Refusal> {
+    let publication = read_publication(request, desk)?;
+    let Publication { service, time, .. } = publication;
+    let mut changed = match publication.info.access_token.as_deref().filter(|_| !time.is_zero()) {
+        Some(token) => bind_by_token(&publication, token, desk)?,
+        None => Vec::new(),
+    };
+    let (user, binding) = find_publisher(&publication, desk)?;
+    if !time.is_zero() {
+        take_key(&user, (service, &binding.client_id), publication.key(), desk)?;
+    }
+    let former = binding.settings(desk.now);
+    let (answer_mode, profile_index) = match &publication.settings {
+        Some(settings) => (settings.answer_mode, settings.profile_index),
+        None => former.map(|former| (former.answer_mode, former.profile_index)).unwrap_or_default(),
+    };
+    let published =
+        Published { answer_mode, profile_index, entity_tag: desk.random.random(), expires_at: desk.now + time };
+    let is_meant = |known: &Binding| known.service == service && known.client_id == binding.client_id;
+    desk.directory.bindings.change(&user.id, desk.now, |bindings| match time.is_zero() {
+        true => bindings.retain(|known| !is_meant(known)),
+        false => bindings.iter_mut().filter(|known| is_meant(known)).for_each(|known| {
+            known.settings = Some(published);
+            if let Reach::Core { is_registered: false, .. } = known.reach {
+                known.last_until(published.expires_at);
+            }
+        }),
+    });
+    if !changed.contains(&user.id) {
+        changed.push(user.id.clone());
+    }
+
+    // A client refreshes by this time, so it must not outlast the token.
+    let granted = binding.token_expires_at.map_or(time, |expiry| time.min(expiry.since(desk.now)));
+    let content = Content::new()
+        .header(Name::SipETag, format_args!("{:x}", published.entity_tag))
+        .header(Name::Expires, granted.as_secs())
+        .parts(multiple_devices(service, &user, desk));
+    Ok(Accepted {
+        changed,
+        what: format!("{} has logged {} for {service}", user.id, if time.is_zero() { "off" } else { "on" }),
+        ..Accepted::new(content)
+    })
+}
+
+fn read_publication<'a>(request: &'a Incoming, desk: &mut Desk<'_>) -> Result<Publication<'a>, Refusal> {
+    let (message, service) = (&request.message, addressed_service(request, desk)?);
+    let sender = identify_sender(request, desk)?;
+    let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
+    let settings = parts
+        .iter()
+        .find(|part| part.is(poc_settings::CONTENT_TYPE))
+        .map(|part| PocSettings::parse(&part.content))
+        .transpose();
+    Ok(Publication {
+        request,
+        service,
+        public_identities: sender.public_identities(message),
+        sender,
+        info: info_among(&parts, service)?.unwrap_or_default(),
+        settings: settings.map_err(|error| Refusal::malformed(format_args!("malformed poc-settings body: {error}")))?,
+        time: message.seconds_in(Name::Expires).unwrap_or(DEFAULT_TIME),
+    })
+}
+
+/// Steps 2 to 4 of 7.3.3.
+fn bind_by_token(publication: &Publication<'_>, token: &str, desk: &Desk<'_>) -> Result<Vec<Identity>, Refusal> {
+    let (service, source) = (publication.service, publication.request.source);
+    let failed = |reason| Refusal::coded(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause(service), reason);
+    let authorised = authorise(service, token, clause(service), desk)?;
+    key_for(&authorised.user, service, publication.key(), desk)?;
+    let public_identity = match (&publication.sender, publication.public_identities.first()) {
+        // Its registration here has bound it already.
+        (Sender::Authenticated(user), _) if user.id == authorised.user.id => return Ok(Vec::new()),
+        (Sender::Authenticated(_), _) => return Err(failed("the token is another user's than the password")),
+        (_, identity) => identity.ok_or_else(|| failed("the request has no P-Asserted-Identity"))?,
+    };
+    let client_id = publication.client_id().unwrap_or(public_identity.as_str());
+    // A third-party REGISTER has said better where the core takes requests, and for how long.
+    let registered = bindings_to(service, public_identity, desk).and_then(|(_, bindings)| {
+        bindings.into_iter().find(|known| {
+            &*known.client_id == client_id && matches!(known.reach, Reach::Core { is_registered: true, .. })
+        })
+    });
+    let (reach, until) = match registered {
+        Some(known) => (known.reach, known.expires_at),
+        None => (
+            Reach::Core { hop: source.for_responses(&publication.request.message), is_registered: false },
+            desk.now + publication.time,
+        ),
+    };
+    let binding = Binding::new(service, client_id.into(), public_identity.clone(), reach, until.min(authorised.until));
+    let binding = Binding { token_expires_at: Some(authorised.until), ..binding };
+    bind(&authorised.user, binding, clause(service), desk)
+}
+
+/// The binding that the request is about: by its entity tag, its client ID, or the way that it came.
+fn find_publisher(publication: &Publication<'_>, desk: &Desk<'_>) -> Result<(Arc<User>, Binding), Refusal> {
+    let (service, request) = (publication.service, publication.request);
+    let is_the_sender = |(user, _): &(&Arc<User>, _)| {
+        publication.sender.may_be(user) && publication.info.request_uri.as_ref().is_none_or(|named| *named == user.id)
+    };
+    let found = publication
+        .public_identities
+        .iter()
+        .filter_map(|identity| bindings_to(service, identity, desk))
+        .find(is_the_sender);
+    let came_this_way = |binding: &Binding| match &binding.reach {
+        Reach::Registered(registration) => registration.hop.remote == request.source.remote,
+        _ => false,
+    };
+    let (status, is_meant): (_, &dyn Fn(&Binding) -> bool) = match request.message.header(Name::SipIfMatch) {
+        Some(tag) => (Status::CONDITIONAL_REQUEST_FAILED, &move |binding| {
+            binding.settings(desk.now).is_some_and(|settings| u64::from_str_radix(tag, 16) == Ok(settings.entity_tag))
+        }),
+        None => (Status::NOT_FOUND, &|binding| {
+            came_this_way(binding) || publication.client_id().is_none_or(|client_id| client_id == &*binding.client_id)
+        }),
+    };
+    let best = |bindings: Vec<Binding>| {
+        bindings
+            .into_iter()
+            .filter(is_meant)
+            .max_by_key(|binding| (publication.client_id() == Some(&binding.client_id), came_this_way(binding)))
+    };
+    let publisher = found.and_then(|(user, bindings)| Some((user.clone(), best(bindings)?)));
+    publisher.ok_or_else(|| {
+        Refusal::new(Rejection::new(status), clause(service), "the settings are for no binding that we have")
+    })
+}
+
+impl Publication<'_> {
+    fn key(&self) -> Option<KeyId> {
+        key_named_in(self.request.message.body())
+    }
+
+    fn client_id(&self) -> Option<&str> {
+        self.info.client_id.as_deref().or(self.settings.as_ref().and_then(|settings| settings.client_id.as_deref()))
+    }
+}
+
+fn clause(service: Service) -> Clause {
+    Clause::of(service, "7.3.3", "7.3.3")
+}

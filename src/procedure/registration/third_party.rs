@@ -1,0 +1,115 @@
+//! The third-party REGISTER of an IMS core (7.3.2; TS 24.229 5.4.1.7), which holds the client's own.
+
+use std::time::Duration;
+
+use super::csk::{key_for, key_of_info, open_registered, take_key};
+use super::service_authorisation::{address_of_record, authorise, bind, bindings_to, multiple_devices};
+use crate::directory::{Binding, Reach};
+use crate::procedure::accepted::Accepted;
+use crate::procedure::context::Desk;
+use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::request::info_among;
+use crate::sip::{Hop, Incoming};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::multipart;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Name, Status};
+
+/// RFC 3261 10.2.1.1.
+const DEFAULT_TIME: Duration = Duration::from_secs(3600);
+
+pub fn third_party_register(request: &Incoming, desk: &Desk<'_>) -> Result<Accepted, Refusal> {
+    let (message, public_identity) = (&request.message, address_of_record(request)?);
+    // A proxy passes on what looks like part of a dialog without asking who sent it.
+    if message.tag_of_to().is_some() {
+        return Err(Refusal::malformed("a third-party REGISTER has no To tag"));
+    }
+    let time = message.seconds_in(Name::Expires).unwrap_or(DEFAULT_TIME);
+    let inner = client_register(message, &public_identity)?;
+    let parts = inner.as_ref().map_or(Ok(Vec::new()), multipart::parts_of).map_err(Refusal::malformed)?;
+    let hop = message.uri_in(Name::Contact).map_or(request.source, |core| request.source.towards(core));
+
+    let what = format!("the core has {} {public_identity}", if time.is_zero() { "deregistered" } else { "registered" });
+    let mut accepted = Accepted { what, ..Accepted::new(Content::new().header(Name::Expires, time.as_secs())) };
+    let opened = match open_registered(request, parts, desk) {
+        Ok(opened) => opened,
+        // It has logged off and its key has gone. The identity's other devices must stay.
+        Err(_) if time.is_zero() => return Ok(accepted),
+        Err(refusal) => {
+            accepted.ignored.push(refusal);
+            Vec::new()
+        }
+    };
+    let parts = Vec::from_iter(opened.iter().map(|opened| opened.part.clone()));
+    let infos = [info_among(&parts, Service::ALL[0])?, info_among(&parts, Service::ALL[1])?];
+    let client_id = infos.iter().flatten().find_map(|info| info.client_id.clone());
+    for (service, info) in Service::ALL.into_iter().zip(infos) {
+        let (info, clause) = (info.unwrap_or_default(), Clause::of(service, "7.3.2", "7.3.2"));
+        let Some(token) = info.access_token.filter(|_| !time.is_zero()) else {
+            accepted.changed.extend(follow_registration(
+                service,
+                &public_identity,
+                info.client_id.as_deref().or(client_id.as_deref()),
+                (hop, desk.now + time),
+                desk,
+            ));
+            continue;
+        };
+        let bound = authorise(service, &token, clause, desk).and_then(|authorised| {
+            let client_id = info.client_id.as_deref().unwrap_or(public_identity.as_str());
+            let reach = Reach::Core { hop, is_registered: true };
+            let binding = Binding::new(service, client_id.into(), public_identity.clone(), reach, desk.now + time);
+            // A device registers again only when the core asks for that, and an issuer's tokens last for minutes.
+            let binding = Binding { token_expires_at: Some(authorised.until.max(desk.now + time)), ..binding };
+            let key = key_of_info(&opened, service);
+            key_for(&authorised.user, service, key, desk)?;
+            accepted.changed.extend(bind(&authorised.user, binding, clause, desk)?);
+            take_key(&authorised.user, (service, client_id), key, desk)?;
+            Ok(multiple_devices(service, &authorised.user, desk))
+        });
+        match bound {
+            Ok(others) => accepted.content = accepted.content.parts(others),
+            // The issuer's keys are being fetched, so the next try will do.
+            Err(refusal) if refusal.rejection.status == Status::SERVICE_UNAVAILABLE => return Err(refusal),
+            // The clause has no failure response, and a core may answer one by deregistering the user altogether.
+            Err(refusal) => accepted.ignored.push(refusal),
+        }
+    }
+    accepted.changed.dedup();
+    Ok(accepted)
+}
+
+/// Without a token, the registration still says how long the bindings to its identity last.
+fn follow_registration(
+    service: Service,
+    public_identity: &Identity,
+    client_id: Option<&str>,
+    (hop, until): (Hop, Moment),
+    desk: &Desk<'_>,
+) -> Option<Identity> {
+    let (user, _) = bindings_to(service, public_identity, desk)?;
+    let is_meant = |binding: &&mut Binding| {
+        (binding.service, &binding.public_identity) == (service, public_identity)
+            && matches!(binding.reach, Reach::Core { .. })
+            && client_id.is_none_or(|client_id| client_id == &*binding.client_id)
+    };
+    desk.directory.bindings.change(&user.id, desk.now, |bindings| {
+        for binding in bindings.iter_mut().filter(is_meant) {
+            binding.reach = Reach::Core { hop, is_registered: true };
+            binding.last_until(until);
+        }
+    });
+    Some(user.id.clone())
+}
+
+/// Some cores send an earlier client's REGISTER when this one's is too large. That must bind nobody.
+pub fn client_register(outer: &Message, public_identity: &Identity) -> Result<Option<Message>, Refusal> {
+    let parts =
+        multipart::parts_of(outer).map_err(Refusal::malformed)?.into_iter().filter(|part| part.is("message/sip"));
+    let is_this_clients = |inner: &Message| {
+        inner.status().is_none()
+            && inner.uri_in(Name::To).and_then(|uri| uri.parse().ok()).as_ref() == Some(public_identity)
+    };
+    Ok(parts.filter_map(|part| Message::parse(part.content).ok()).find(is_this_clients))
+}

@@ -1,0 +1,136 @@
+//! What an operator is shown of a call, or of a request that has been refused.
+
+use std::net::SocketAddr;
+
+use super::context::Desk;
+use super::request::{addressed_function_of, bodies_of, entries_among, event_of, urgency_by_header};
+use crate::procedure::pre_established::SESSION_FUNCTION;
+use crate::sip::Hop;
+use crate::wire::identity::Identity;
+use crate::wire::referral::Referral;
+use crate::wire::service::Service;
+use crate::wire::sip::{Message, Method, Name, NameAddr};
+use crate::wire::text::printable;
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::xml::poc_settings;
+
+const MAX_NAME_CHARACTERS: usize = 80;
+
+const MAX_CALL_ID_CHARACTERS: usize = 256;
+
+#[derive(Clone, Debug)]
+pub struct Heading {
+    pub service: Option<Service>,
+    pub kind: CallKind,
+    /// In a refusal, it is whom the request has claimed to be from.
+    pub from: Option<Identity>,
+    pub from_name: Option<Box<str>>,
+    /// A user or a group.
+    pub to: Option<Identity>,
+    /// These two are of the first request.
+    pub sip_call_id: Box<str>,
+    pub source: SocketAddr,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum CallKind {
+    Private,
+    Adhoc,
+    Prearranged,
+    Chat,
+    /// A call whose body could not be read.
+    Unknown,
+    /// These two are no calls.
+    LogOn,
+    OtherRequest,
+}
+
+impl Heading {
+    pub fn new(request: &Message, source: Hop, service: Option<Service>, kind: CallKind) -> Self {
+        let harmless = |text: &str, length| match text.len() <= length && text.bytes().all(|it| it.is_ascii_graphic()) {
+            true => Box::from(text),
+            false => printable(text).take(length).collect(),
+        };
+        let name = request.header(Name::From).and_then(NameAddr::display_name);
+        Self {
+            service,
+            kind,
+            from: None,
+            from_name: name.map(|name| harmless(&name, MAX_NAME_CHARACTERS)),
+            to: None,
+            sip_call_id: harmless(request.call_id(), MAX_CALL_ID_CHARACTERS),
+            source: source.remote,
+        }
+    }
+}
+
+impl CallKind {
+    pub fn of(session_type: &SessionType) -> Self {
+        match session_type {
+            SessionType::Private | SessionType::VideoPush | SessionType::VideoPull => Self::Private,
+            SessionType::Adhoc => Self::Adhoc,
+            SessionType::Prearranged => Self::Prearranged,
+            SessionType::Chat => Self::Chat,
+            SessionType::Other(_) => Self::Unknown,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Private => "private",
+            Self::Adhoc => "adhoc",
+            Self::Prearranged => "prearranged",
+            Self::Chat => "chat",
+            Self::Unknown => "call",
+            Self::LogOn => "log-on",
+            Self::OtherRequest => "request",
+        }
+    }
+
+    /// Of a call.
+    pub fn named(name: &str) -> Self {
+        let known = [Self::Private, Self::Adhoc, Self::Prearranged, Self::Chat];
+        known.into_iter().find(|kind| kind.name() == name).unwrap_or(Self::Unknown)
+    }
+
+    pub fn is_call(self) -> bool {
+        !matches!(self, Self::LogOn | Self::OtherRequest)
+    }
+}
+
+/// As much as can be read of a request, and the urgency that it claims. None of it has been verified.
+pub fn summarise_request(request: &Message, source: Hop, desk: &Desk<'_>) -> (Heading, Urgency) {
+    let (service, function) = addressed_function_of(request, source, desk.settings).unzip();
+    let (info, entries) = service.and_then(|service| read_bodies(request, service)).unwrap_or_default();
+    let kind = match request.method() {
+        Method::Invite if function == Some(Some(SESSION_FUNCTION)) => CallKind::OtherRequest,
+        Method::Invite | Method::Refer => info.session_type.as_ref().map_or(CallKind::Unknown, CallKind::of),
+        Method::Register => CallKind::LogOn,
+        Method::Publish if event_of(request) == poc_settings::EVENT => CallKind::LogOn,
+        _ => CallKind::OtherRequest,
+    };
+    let uri = request.uri_in(Name::PAssertedIdentity).or(request.uri_in(Name::From));
+    let user_behind = |public: Identity| {
+        let bound = Service::ALL.into_iter().find_map(|service| desk.directory.bindings.user_of(service, &public));
+        bound.or_else(|| Some(desk.directory.owner_of(&public)?.id.clone())).unwrap_or(public)
+    };
+    let sender = uri.and_then(|uri| uri.parse().ok()).map(user_behind);
+    let from = info.calling_user.clone().filter(|_| source.server.is_some()).or(sender);
+    let listed = entries.first().filter(|_| kind == CallKind::Private).and_then(|entry| entry.parse().ok());
+    let to = listed.or(info.request_uri.clone()).filter(|_| kind != CallKind::LogOn);
+    let asked = service.map(|service| urgency_by_header(request, service, desk.settings));
+    (
+        Heading { from, to, ..Heading::new(request, source, service, kind) },
+        info.urgency().max(asked.unwrap_or_default()),
+    )
+}
+
+fn read_bodies(request: &Message, service: Service) -> Option<(Info, Vec<String>)> {
+    if request.method() == Method::Refer {
+        let referral = Referral::read(request, service).ok()?;
+        return Some((Info::among(&referral.parts, service).ok()??, referral.targets));
+    }
+    let (info, parts) = bodies_of(request, service).ok()?;
+    Some((info, entries_among(&parts).unwrap_or_default()))
+}

@@ -1,0 +1,315 @@
+//! The devices at which a user is reached, and the INVITE or MESSAGE to one (TS 24.281 6.3.2.2.3, 6.3.2.2.5,
+//! 6.3.2.2.6).
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use super::context::{Ambit, Desk};
+use super::identifiers::Names;
+use super::invitation::Commencement;
+use super::party::Party;
+use crate::directory::{Bar, Binding, Contact, Directory, Function, Partner, Reach, User};
+use crate::procedure::interconnect::{exported_client, with_asserted_identity};
+use crate::procedure::registration::shield_of;
+use crate::security::hop::Shield;
+use crate::sip::{Addressing, Command, Dialog, Hop, Leg, ServerId};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::sip::{AnswerMode, Content, Method, Name};
+use crate::wire::xml::extension::{Extension, LogOff};
+use crate::wire::xml::info::Info;
+use crate::wire::xml::presence::Topic;
+
+/// One device, or all those that a core knows by one public identity, or the function of another server that stands
+/// in their place.
+#[derive(Clone, Debug)]
+pub struct Device {
+    pub public_identity: Identity,
+    pub client: Arc<str>,
+    /// The client ID by which a core or a partner is asked to ring this one alone.
+    instance: Option<Arc<str>>,
+    /// In the order in which to try them.
+    pub hops: VecDeque<Hop>,
+    request_uri: String,
+    routes: Vec<String>,
+    shield: Shield,
+    /// `None` for a server.
+    pub answer_mode: Option<AnswerMode>,
+    server: Option<ServerId>,
+    pub function: Option<Function>,
+    profile_index: Option<u8>,
+    /// Its pre-established session has had its chance, or is not to have one.
+    pub is_on_demand: bool,
+}
+
+/// Those whose client ID is wanted, for a call that one of them is to take.
+pub fn devices_of(user: &User, service: Service, is_wanted: impl Fn(&str) -> bool, desk: &Desk<'_>) -> Vec<Device> {
+    let mut devices = Vec::<Device>::new();
+    for device in all_devices(user, service, desk).filter(|device| is_wanted(&device.client)) {
+        // A core forks to the devices that share a public identity.
+        if !devices.iter().any(|known| known.is_reached_with(&device)) {
+            devices.push(device);
+        }
+    }
+    devices
+}
+
+/// For a call that each may take: those that are affiliated to the group, or without one all.
+pub fn each_device_of(user: &User, service: Service, group: Option<&Identity>, desk: &Desk<'_>) -> Vec<Device> {
+    let is_affiliated = |client: &str| {
+        group.is_none_or(|group| desk.directory.has(desk.now, (user, Some(client)), service, Topic::Groups, group))
+    };
+    if let Some(partner) = desk.directory.partners.home_of(&user.id) {
+        let mut known = desk.directory.bindings.of(&user.id, desk.now);
+        known.retain(|binding| group.is_some() || binding.reach == Reach::Partner { is_logged_on: true });
+        // Where we know of no device, its own server chooses among them.
+        let any = (user.contact.is_some() || known.is_empty()).then(Binding::fixed_client);
+        let mut clients =
+            BTreeSet::from_iter(known.into_iter().filter(|it| it.service == service).map(|it| it.client_id).chain(any));
+        clients.retain(|client| is_affiliated(client));
+        let device = |client: &Arc<str>| Device {
+            client: client.clone(),
+            instance: (clients.len() > 1).then(|| exported_client(&user.id, client).into()),
+            ..Device::of_partner((partner, Function::Terminating), service, &user.public_identity, desk)
+        };
+        return clients.iter().map(device).collect();
+    }
+    let mut devices = Vec::from_iter(all_devices(user, service, desk));
+    for own in 0..devices.len() {
+        if devices[own].server.is_some() {
+            devices[own].instance = Some(exported_client(&user.id, &devices[own].client).into());
+        } else if devices.iter().filter(|other| other.is_reached_with(&devices[own])).count() > 1 {
+            devices[own].single_out();
+        }
+    }
+    devices.retain(|device| is_affiliated(&device.client));
+    devices
+}
+
+/// Those whose answer mode is known, and that have a key if they need one. A node judges that of its own devices alone.
+fn all_devices(user: &User, service: Service, desk: &Desk<'_>) -> impl Iterator<Item = Device> {
+    let bindings = desk.directory.bindings.of(&user.id, desk.now).into_iter();
+    let reaches_all = desk.ambit == Ambit::Cluster;
+    let at = move |node: &Partner, public_identity: &Identity| {
+        reaches_all.then(|| Device::of_partner((node, Function::Terminating), service, public_identity, desk))
+    };
+    let bound = bindings.filter(move |binding| binding.service == service).filter_map(move |binding| {
+        let Some(holder) = desk.directory.holder_of(&binding) else {
+            return (reaches_all || binding.node.is_none()).then(|| Device::bound(user, binding, desk))?;
+        };
+        let profile_index = binding.settings(desk.now).and_then(|settings| settings.profile_index);
+        Some(Device { client: binding.client_id, profile_index, ..at(holder, &binding.public_identity)? })
+    });
+    let fixed =
+        user.contact.iter().filter_map(move |contact| match desk.directory.partners.node_of_fixed_position(user) {
+            Some(node) => at(node, &user.public_identity),
+            None => (reaches_all || user.node.is_some()).then(|| Device::fixed(user, contact, desk))?,
+        });
+    fixed.chain(bound)
+}
+
+/// The MESSAGE that tells a device of the loss of its binding, which it would otherwise learn only at its next refresh.
+pub fn log_off_notice(
+    (user, binding, bar): &(Arc<User>, Binding, Bar),
+    names: &dyn Names,
+    desk: &mut Desk<'_>,
+) -> Option<Command> {
+    let log_off = Some(if *bar == Bar::LoggedOff { LogOff::ByOperator } else { LogOff::Barred });
+    let info = Info { callout: Extension { log_off, ..Extension::default() }, ..Info::default() };
+    let mut device = Device::bound(user, binding.clone(), desk)?;
+    if matches!(binding.reach, Reach::Core { .. }) {
+        device.single_out();
+    }
+    device.message(binding.service, Content::new().parts([info.to_part(binding.service)]), names, desk)
+}
+
+impl Device {
+    pub fn of_partner(
+        (partner, function): (&Partner, Function),
+        service: Service,
+        user: &Identity,
+        desk: &Desk<'_>,
+    ) -> Self {
+        let request_uri = partner.identity_of(function, service).to_owned();
+        Self { function: Some(function), request_uri, ..Self::at(partner.server, user.clone(), desk) }
+    }
+
+    /// The server itself, whatever functions it has.
+    pub fn of_server(server: ServerId, desk: &Desk<'_>) -> Option<Self> {
+        let device = Self::at(server, desk.settings.protection.identity.parse().ok()?, desk);
+        Some(Self { routes: Vec::new(), ..device })
+    }
+
+    pub fn server(&self) -> Option<ServerId> {
+        self.server
+    }
+
+    /// Whether another node can take its place if it is silent.
+    pub fn has_understudy(&self, directory: &Directory) -> bool {
+        self.function == Some(Function::Controlling)
+            && self.server.is_some_and(|server| directory.partners.server(server).node.is_some())
+    }
+
+    /// Tells a node when we give a request up. One that has stood still, or has been cut off, gets the request late.
+    pub fn with_deadline(&self, directory: &Directory, until: Moment, content: Content) -> Content {
+        let deadline = self.server.and_then(|server| directory.partners.server(server).health.time_at(until));
+        content.headers(Name::CalloutDeadline, deadline)
+    }
+
+    pub fn request_uri(&self) -> &str {
+        &self.request_uri
+    }
+
+    /// It is still reached by the same hops.
+    pub fn retarget(&mut self, uri: &str) {
+        uri.clone_into(&mut self.request_uri);
+    }
+
+    pub fn single_out(&mut self) {
+        self.instance = Some(self.client.clone());
+    }
+
+    /// `None` if the user has no profile for the service.
+    pub fn party(&self, user: &Arc<User>, service: Service) -> Option<Party> {
+        let profile = user.profile(service, self.profile_index)?.clone();
+        Some(Party {
+            user: user.clone(),
+            profile,
+            public_identity: self.public_identity.clone(),
+            client: self.client.clone(),
+            permit: None,
+        })
+    }
+
+    /// The headers and bodies, but for the SDP.
+    pub fn invite_content(
+        &self,
+        service: Service,
+        commencement: Commencement,
+        info: &Info,
+        passed_on: Content,
+    ) -> Content {
+        let (privileged, ordinary) = match commencement {
+            Commencement::Forced => (Some(AnswerMode::Automatic), None),
+            Commencement::ForcedManual(mode) => (Some(AnswerMode::Manual), mode),
+            Commencement::Requested(mode) => (None, Some(mode)),
+            Commencement::Unspecified => (None, self.answer_mode),
+        };
+        self.addressed(service, passed_on)
+            .headers(Name::PrivAnswerMode, privileged.map(AnswerMode::header_value))
+            .headers(Name::AnswerMode, ordinary.map(AnswerMode::header_value))
+            .first_part(info.to_part(service))
+    }
+
+    /// For a request that is no INVITE, by its first hop if it has one.
+    pub fn dialog(&self, service: Service, leg: Leg, names: &dyn Names, desk: &mut Desk<'_>) -> Option<Dialog> {
+        let (from, tag) = (service.identity_in(&desk.settings.domain), names.tag(leg, desk.random));
+        Some(Dialog::proposed(self.addressing(names.call_id(desk.random), (&from, &tag), *self.hops.front()?)))
+    }
+
+    pub fn message(
+        &self,
+        service: Service,
+        content: Content,
+        names: &dyn Names,
+        desk: &mut Desk<'_>,
+    ) -> Option<Command> {
+        let content = self.addressed(service, with_asserted_identity(service, content, desk));
+        Some(self.dialog(service, Leg(0), names, desk)?.command(Method::Message, &content, desk.random).1)
+    }
+
+    pub fn addressed(&self, service: Service, content: Content) -> Content {
+        let instance = self.instance.as_ref().map(|client| format!("*;+sip.instance=\"<{client}>\";require;explicit"));
+        content.header(Name::PAssertedService, service.names().icsi).headers(Name::AcceptContact, instance)
+    }
+
+    fn at(id: ServerId, public_identity: Identity, desk: &Desk<'_>) -> Self {
+        let server = desk.directory.partners.server(id);
+        Self {
+            public_identity,
+            client: Binding::fixed_client(),
+            instance: None,
+            hops: desk.directory.hops_to_server(id, &desk.settings.listeners).into(),
+            request_uri: server.route.uri.clone(),
+            routes: vec![format!("<{}>", server.route.uri)],
+            shield: server.shield.clone(),
+            answer_mode: None,
+            server: Some(id),
+            function: None,
+            profile_index: None,
+            is_on_demand: true,
+        }
+    }
+
+    pub fn addressing<'a>(&'a self, call_id: String, (from, tag): (&'a str, &'a str), hop: Hop) -> Addressing<'a> {
+        Addressing {
+            call_id,
+            from,
+            tag,
+            // Between servers an MC ID travels in the protected bodies alone.
+            to: if self.server.is_some() { &self.request_uri } else { self.public_identity.as_str() },
+            target: &self.request_uri,
+            routes: &self.routes,
+            shield: self.shield.clone(),
+            hop,
+        }
+    }
+
+    fn is_reached_with(&self, other: &Self) -> bool {
+        self.request_uri == other.request_uri && self.hops == other.hops
+    }
+
+    fn fixed(user: &User, contact: &Contact, desk: &Desk<'_>) -> Option<Self> {
+        let (routes, hops) = by_proxy(desk)
+            .unwrap_or_else(|| (Vec::new(), desk.directory.hops_to(&contact.target, &desk.settings.listeners)));
+        Some(Self {
+            shield: shield_of(user, None, desk)?,
+            public_identity: user.public_identity.clone(),
+            client: Binding::fixed_client(),
+            instance: None,
+            server: None,
+            function: None,
+            is_on_demand: false,
+            hops: hops.into(),
+            request_uri: contact.uri.clone(),
+            routes,
+            answer_mode: user.answer_mode.or(Some(AnswerMode::Manual)),
+            profile_index: None,
+        })
+    }
+
+    fn bound(user: &User, binding: Binding, desk: &Desk<'_>) -> Option<Self> {
+        let settings = binding.settings(desk.now);
+        let (request_uri, (routes, hops)) = match &binding.reach {
+            // Its node has left the configuration.
+            Reach::Registered(_) if binding.node.is_some() => return None,
+            Reach::Registered(registration) => {
+                (registration.contact.clone(), (registration.path.clone(), vec![registration.hop]))
+            }
+            Reach::Core { hop, .. } => {
+                (binding.public_identity.to_string(), by_proxy(desk).unwrap_or_else(|| (Vec::new(), vec![*hop])))
+            }
+            Reach::Fixed | Reach::Partner { .. } => return None,
+        };
+        Some(Self {
+            shield: shield_of(user, Some(&binding), desk)?,
+            public_identity: binding.public_identity,
+            client: binding.client_id,
+            instance: None,
+            server: None,
+            function: None,
+            is_on_demand: false,
+            hops: hops.into(),
+            request_uri,
+            routes,
+            answer_mode: Some(settings.and_then(|settings| settings.answer_mode).or(user.answer_mode)?),
+            profile_index: settings.and_then(|settings| settings.profile_index),
+        })
+    }
+}
+
+fn by_proxy(desk: &Desk<'_>) -> Option<(Vec<String>, Vec<Hop>)> {
+    let proxy = desk.settings.outbound_proxy.as_ref()?;
+    Some((vec![format!("<{}>", proxy.uri)], desk.directory.hops_to(&proxy.target, &desk.settings.listeners)))
+}
