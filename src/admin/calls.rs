@@ -15,7 +15,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::error::{ApiError, Problem};
 use super::page::{Page, Paging, Search};
 use super::{Admin, Answer, Asked};
-use crate::call::Attendee;
+use crate::call::ParticipantStatus;
 use crate::directory::CallRules;
 use crate::leg::{Input, Stop};
 use crate::observe::{CallRecord, Direction, Outcome, Party, Progress, Story, What};
@@ -114,7 +114,7 @@ struct Step {
 }
 
 /// The first few participants, and how many there are in all.
-type Attendance = (Vec<Attendee>, usize);
+type Attendance = (Vec<ParticipantStatus>, usize);
 
 /// Lists calls
 ///
@@ -251,7 +251,7 @@ impl Call {
 }
 
 impl Participant {
-    fn of(Attendee { user, has_joined, is_sending, address, lacks_key }: Attendee) -> Self {
+    fn of(ParticipantStatus { user, has_joined, is_sending, address, lacks_key }: ParticipantStatus) -> Self {
         let state = if has_joined { "joined" } else { "ringing" };
         Self {
             user: user.to_string(),

@@ -109,7 +109,7 @@ impl Scrape {
             ("calls_urgent", urgent_calls(node), "Emergency and imminent peril calls among them."),
             ("calls_clear", clear_calls(node), "Connected calls whose media is in clear."),
             ("calls_limit", node.limits.calls, "The setting calls.max-calls."),
-            ("pre_established_sessions", node.berths.count(), "Pre-established sessions."),
+            ("pre_established_sessions", node.session_handles.count(), "Pre-established sessions."),
             (
                 "alerts_outstanding",
                 directory.emergencies.count(),

@@ -139,7 +139,7 @@ impl Status {
             calls_active: node.active_calls(),
             calls_urgent: urgent_calls(node),
             max_calls: node.limits.calls,
-            pre_established_sessions: node.berths.count(),
+            pre_established_sessions: node.session_handles.count(),
             alerts_outstanding: directory.emergencies.count(),
             streams: node.relay.streams(),
             users: directory.users().len(),

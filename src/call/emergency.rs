@@ -12,7 +12,7 @@ impl Context<'_> {
     /// Only a standing alarm or another group's call can be waiting for the user.
     pub fn note_departure(&mut self, user: &Identity, counterpart: &Identity, had_joined: bool) {
         if self.directory.emergencies.has_records() || (had_joined && !self.directory.groups_of(user).is_empty()) {
-            self.tidings.departures.push(Departure {
+            self.effects.departures.push(Departure {
                 user: user.clone(),
                 counterpart: counterpart.clone(),
                 had_joined,
@@ -39,7 +39,7 @@ impl Context<'_> {
         let told = [counterpart, user].into_iter().flat_map(|id| emergencies.records_concerning(id)).filter(is_of_call);
         for record in told.chain(invited_to.iter().cloned()) {
             if record.confirm(user, &party.client) && record_first_delivery(&record, user) {
-                self.tidings.to_repeat.push(record.user.clone());
+                self.effects.to_repeat.push(record.user.clone());
             }
         }
     }

@@ -9,5 +9,5 @@ mod snapshot;
 mod status;
 mod variant;
 
-pub use self::status::Attendee;
+pub use self::status::ParticipantStatus;
 pub use self::variant::Call;

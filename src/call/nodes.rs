@@ -5,11 +5,16 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::variant::{Body, Call};
-use crate::leg::{Context, Ending, Input, Link, NodeChange};
+use crate::leg::{CallLeg, Context, Input, NodeChange, ReleaseCause};
 use crate::sip::{Event, Leg, ServerId};
 
 impl Call {
-    pub fn follow_node(&mut self, context: &mut Context<'_>, node: ServerId, change: NodeChange) -> Result<(), Ending> {
+    pub fn follow_node(
+        &mut self,
+        context: &mut Context<'_>,
+        node: ServerId,
+        change: NodeChange,
+    ) -> Result<(), ReleaseCause> {
         match change {
             NodeChange::Lost => {
                 self.legs_to(node).into_iter().try_for_each(|leg| self.step(context, Input::Sip(leg, Event::PeerLost)))
@@ -26,20 +31,20 @@ impl Call {
     }
 
     fn legs_to(&self, node: ServerId) -> Vec<Leg> {
-        let leads_there = |link: &Link| (link.hop().server == Some(node)).then(|| link.leg());
+        let leads_there = |link: &CallLeg| (link.hop().server == Some(node)).then(|| link.leg());
         match &self.body {
             Body::Private(sessions, _) | Body::Bridged(sessions, _) => sessions.all().filter_map(leads_there).collect(),
-            Body::Group(crowd, ..) => crowd.all().filter_map(leads_there).collect(),
+            Body::Group(legs, ..) => legs.all().filter_map(leads_there).collect(),
             Body::Session(_) => Vec::new(),
         }
     }
 
-    fn with_link(&mut self, leg: Leg, act: impl FnOnce(&mut Link)) {
+    fn with_link(&mut self, leg: Leg, act: impl FnOnce(&mut CallLeg)) {
         match &mut self.body {
             Body::Private(sessions, _) | Body::Bridged(sessions, _) => {
                 sessions.all_mut().find(|link| link.leg() == leg).map(act)
             }
-            Body::Group(crowd, ..) => crowd.with(leg, act),
+            Body::Group(legs, ..) => legs.with(leg, act),
             Body::Session(_) => None,
         };
     }

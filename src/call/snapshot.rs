@@ -1,11 +1,11 @@
 use std::time::Duration;
 
 use super::variant::{Body, Call};
-use crate::call::b2bua::Bridge;
+use crate::call::b2bua::B2bua;
 use crate::call::group::GroupCall;
 use crate::call::private::PrivateCall;
-use crate::leg::{Context, Resuming, Unfit};
-use crate::pre_established::Keeper;
+use crate::leg::{Context, RestoreError, Resuming};
+use crate::pre_established::PreEstablishedSession;
 use crate::saved;
 use crate::sip::Leg;
 
@@ -20,7 +20,7 @@ impl Call {
 
     /// An urgent call is saved while it rings too, so that a crash leaves a record of the attempt.
     pub fn is_to_be_saved(&self) -> bool {
-        self.is_established() || (self.berth().is_none() && self.rank().0.is_raised())
+        self.is_established() || (self.session_handle().is_none() && self.rank().0.is_raised())
     }
 
     pub fn save_body(&self, context: &Context<'_>) -> Option<saved::Body> {
@@ -48,23 +48,27 @@ impl Call {
 
     /// `None` for one that has gone, or has yet to join.
     pub fn save_leg(&self, context: &Context<'_>, leg: Leg) -> Option<saved::GroupLeg> {
-        if let Body::Group(crowd, core, _) = &self.body { core.save_leg(context, crowd, leg) } else { None }
+        if let Body::Group(legs, core, _) = &self.body { core.save_leg(context, legs, leg) } else { None }
     }
 
     /// Every pre-established session must have been resumed before any call. If it fails, its peers get BYE.
-    pub fn resume(context: &mut Context<'_>, saved: &saved::Call, probing_time: Duration) -> Result<Self, Unfit> {
+    pub fn resume(
+        context: &mut Context<'_>,
+        saved: &saved::Call,
+        probing_time: Duration,
+    ) -> Result<Self, RestoreError> {
         let resuming = Resuming { service: saved.head.service, probing_time };
         let body = match &saved.head.body {
             saved::Body::Private(call) => PrivateCall::resume(context, resuming, call, &saved.turns)
                 .map(|(sessions, core)| Body::Private(sessions, core)),
             saved::Body::Bridge(call) => {
-                Bridge::resume(context, resuming, call).map(|(sessions, core)| Body::Bridged(sessions, core.into()))
+                B2bua::resume(context, resuming, call).map(|(sessions, core)| Body::Bridged(sessions, core.into()))
             }
             saved::Body::Group(call) => GroupCall::resume(context, resuming, call, saved)
-                .map(|(crowd, core)| Body::Group(crowd, core.into(), None)),
-            saved::Body::Attempt => Err(Unfit::NotConnected),
+                .map(|(legs, core)| Body::Group(legs, core.into(), None)),
+            saved::Body::Attempt => Err(RestoreError::NotConnected),
             saved::Body::PreEstablished(own) => {
-                Keeper::resume(context, resuming, own).map(|it| Body::Session(it.into()))
+                PreEstablishedSession::resume(context, resuming, own).map(|it| Body::Session(it.into()))
             }
         };
         if body.is_err() {

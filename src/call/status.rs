@@ -1,14 +1,14 @@
 use std::net::SocketAddr;
 
 use super::variant::{Body, Call};
-use crate::leg::Link;
-use crate::procedure::{CALLEE, CALLER, CallKind, Heading};
+use crate::leg::CallLeg;
+use crate::procedure::{CALLEE, CALLER, CallKind, CallSummary};
 use crate::sip::{Hop, Incoming, Leg};
 use crate::wire::identity::Identity;
 use crate::wire::sip::Message;
 
 #[derive(Clone, Debug)]
-pub struct Attendee {
+pub struct ParticipantStatus {
     pub user: Identity,
     /// Otherwise it rings.
     pub has_joined: bool,
@@ -21,17 +21,25 @@ pub struct Attendee {
 
 impl Call {
     /// `None` for a pre-established session.
-    pub fn heading(&self, request: &Message, source: Hop) -> Option<Heading> {
+    pub fn heading(&self, request: &Message, source: Hop) -> Option<CallSummary> {
         let (kind, parties) = self.title()?;
         let [from, to] = parties.map(|party| Some(party.clone()));
-        Some(Heading { from, to, ..Heading::new(request, source, Some(self.service), kind) })
+        Some(CallSummary { from, to, ..CallSummary::new(request, source, Some(self.service), kind) })
     }
 
     /// For a call that this node has started in the place of a lost one. `source` is the node's own address.
-    pub fn heading_without_request(&self, source: SocketAddr) -> Option<Heading> {
+    pub fn heading_without_request(&self, source: SocketAddr) -> Option<CallSummary> {
         let (kind, parties) = self.title()?;
         let [from, to] = parties.map(|party| Some(party.clone()));
-        Some(Heading { service: Some(self.service), kind, from, from_name: None, to, sip_call_id: "".into(), source })
+        Some(CallSummary {
+            service: Some(self.service),
+            kind,
+            from,
+            from_name: None,
+            to,
+            sip_call_id: "".into(),
+            source,
+        })
     }
 
     /// Of a group call that has yet to start.
@@ -40,26 +48,26 @@ impl Call {
     }
 
     /// The senders come first. Also gives how many there are in all.
-    pub fn attendees(&self, limit: usize) -> (Vec<Attendee>, usize) {
+    pub fn attendees(&self, limit: usize) -> (Vec<ParticipantStatus>, usize) {
         let (sessions, senders) = match &self.body {
             Body::Private(sessions, core) => (sessions, core.senders()),
             Body::Bridged(sessions, _) => (sessions, Vec::new()),
-            Body::Group(crowd, core, _) => {
-                let (senders, legs) = core.legs();
+            Body::Group(legs, core, _) => {
+                let (senders, all) = core.legs();
                 let describe = |leg| {
-                    let address = crowd.get(leg).map(|link| link.hop().remote);
-                    Some(Attendee { is_sending: senders.contains(&leg), address, ..core.attendee(leg)? })
+                    let address = legs.get(leg).map(|link| link.hop().remote);
+                    Some(ParticipantStatus { is_sending: senders.contains(&leg), address, ..core.attendee(leg)? })
                 };
-                let ordered = senders.iter().copied().chain(legs.filter(|leg| !senders.contains(leg)));
+                let ordered = senders.iter().copied().chain(all.filter(|leg| !senders.contains(leg)));
                 let attendees = Vec::from_iter(ordered.filter_map(describe).take(limit));
                 let count = core.size().max(attendees.len());
                 return (attendees, count);
             }
             Body::Session(_) => return Default::default(),
         };
-        let mut addresses = sessions.all().map(Link::hop).map(|hop| hop.remote);
+        let mut addresses = sessions.all().map(CallLeg::hop).map(|hop| hop.remote);
         let parties = self.title().into_iter().flat_map(|(_, parties)| parties).zip([CALLER, CALLEE]);
-        let mut attendees = Vec::from_iter(parties.map(|(user, leg)| Attendee {
+        let mut attendees = Vec::from_iter(parties.map(|(user, leg)| ParticipantStatus {
             user: user.clone(),
             has_joined: leg == CALLER || self.is_connected(),
             is_sending: senders.contains(&leg),
@@ -71,7 +79,7 @@ impl Call {
     }
 
     /// Of a group call.
-    pub fn attendee_on(&self, leg: Leg) -> Option<Attendee> {
+    pub fn attendee_on(&self, leg: Leg) -> Option<ParticipantStatus> {
         if let Body::Group(_, core, _) = &self.body { core.attendee(leg) } else { None }
     }
 

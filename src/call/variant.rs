@@ -1,20 +1,22 @@
 //! The participating and controlling procedures, without I/O.
 //!
-//! The [`Desk`] runs every check that can refuse a call before anything is built for it. A [`Call`]
-//! then takes [`Input`]s until it gives an [`Ending`].
+//! The [`RequestContext`] runs every check that can refuse a call before anything is built for it. A [`Call`]
+//! then takes [`Input`]s until it gives an [`ReleaseCause`].
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use crate::call::b2bua::Bridge;
+use crate::call::b2bua::B2bua;
 use crate::call::group::GroupCall;
 use crate::call::private::PrivateCall;
-use crate::leg::{Context, Crowd, Ending, Input, Link, Sessions, Stop, Subject};
-use crate::pre_established::Keeper;
+use crate::leg::{CallLeg, Context, Input, LegSet, ReleaseCause, Sessions, Stop, Subject};
+use crate::pre_established::PreEstablishedSession;
 use crate::procedure::group_call::{Joining, Reentry};
-use crate::procedure::pre_established::{Berth, Opening};
-use crate::procedure::{CALLEE, CALLER, Clause, Desk, Names, Plan, PrivateCallPlan, Refusal, focus, lack_of_resources};
+use crate::procedure::pre_established::{Opening, SessionHandle};
+use crate::procedure::{
+    CALLEE, CALLER, CallIdentifiers, Clause, Plan, PrivateCallPlan, Refusal, RequestContext, focus, lack_of_resources,
+};
 use crate::sip::{self, Incoming};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
@@ -32,19 +34,24 @@ pub struct Call {
 #[expect(clippy::large_enum_variant, reason = "most calls are private ones")]
 pub enum Body {
     Private(Sessions, PrivateCall),
-    Bridged(Sessions, Box<Bridge>),
+    Bridged(Sessions, Box<B2bua>),
     /// With the initiator's INVITE until the start.
-    Group(Crowd, Box<GroupCall>, Option<Box<Joining>>),
-    Session(Box<Keeper>),
+    Group(LegSet, Box<GroupCall>, Option<Box<Joining>>),
+    Session(Box<PreEstablishedSession>),
 }
 
 impl Call {
-    pub fn two_sided(invite: &Incoming, plan: Plan, names: &dyn Names, desk: &mut Desk<'_>) -> Result<Self, Refusal> {
+    pub fn two_sided(
+        invite: &Incoming,
+        plan: Plan,
+        names: &dyn CallIdentifiers,
+        request_context: &mut RequestContext<'_>,
+    ) -> Result<Self, Refusal> {
         match plan {
-            Plan::Private(plan) => Self::private(invite, plan, names, desk),
+            Plan::Private(plan) => Self::private(invite, plan, names, request_context),
             Plan::Bridged(plan) => {
                 let service = plan.invitation.service;
-                let (caller, bridge) = plan.carry_out(invite, names, desk)?;
+                let (caller, bridge) = plan.carry_out(invite, names, request_context)?;
                 Ok(Self { service, body: Body::Bridged(Sessions::new(caller), bridge.into()) })
             }
         }
@@ -53,53 +60,59 @@ impl Call {
     fn private(
         invite: &Incoming,
         plan: PrivateCallPlan,
-        names: &dyn Names,
-        desk: &mut Desk<'_>,
+        names: &dyn CallIdentifiers,
+        request_context: &mut RequestContext<'_>,
     ) -> Result<Self, Refusal> {
-        let PrivateCallPlan { invitation, parties, devices, way_back, loan } = plan;
+        let PrivateCallPlan { invitation, parties, devices, way_back, reservation } = plan;
         let service = invitation.service;
-        let loan = loan.map(|loan| (loan, Subject::of(&invitation.info, None)));
-        let caller = Link::to_caller((service, invite, way_back), loan, focus(service, way_back, names), names, desk)?;
+        let reservation = reservation.map(|reservation| (reservation, Subject::of(&invitation.info, None)));
+        let caller = CallLeg::to_caller(
+            (service, invite, way_back),
+            reservation,
+            focus(service, way_back, names),
+            names,
+            request_context,
+        )?;
         Ok(Self { service, body: Body::Private(Sessions::new(caller), PrivateCall::new(invitation, parties, devices)) })
     }
 
     /// Gives the INVITE back if it cannot start a call.
-    pub fn group(initiator: Box<Joining>, desk: &mut Desk<'_>) -> Result<Self, Box<Joining>> {
-        let Some(core) = GroupCall::new(&initiator.entrant, desk) else { return Err(initiator) };
+    pub fn group(initiator: Box<Joining>, request_context: &mut RequestContext<'_>) -> Result<Self, Box<Joining>> {
+        let Some(core) = GroupCall::new(&initiator.join_request, request_context) else { return Err(initiator) };
         Ok(Self {
-            service: initiator.entrant.service,
-            body: Body::Group(Crowd::default(), core.into(), Some(initiator)),
+            service: initiator.join_request.service,
+            body: Body::Group(LegSet::default(), core.into(), Some(initiator)),
         })
     }
 
     /// `None` unless the group's state is urgent.
-    pub fn in_place_of_lost_call(reentry: &Reentry, desk: &mut Desk<'_>) -> Option<Self> {
-        let core = GroupCall::in_place_of_lost_call(reentry, desk)?;
-        Some(Self { service: reentry.service, body: Body::Group(Crowd::default(), core.into(), None) })
+    pub fn in_place_of_lost_call(reentry: &Reentry, request_context: &mut RequestContext<'_>) -> Option<Self> {
+        let core = GroupCall::in_place_of_lost_call(reentry, request_context)?;
+        Some(Self { service: reentry.service, body: Body::Group(LegSet::default(), core.into(), None) })
     }
 
     pub fn session(
         invite: &Incoming,
         opening: Opening,
-        names: &dyn Names,
-        desk: &mut Desk<'_>,
+        names: &dyn CallIdentifiers,
+        request_context: &mut RequestContext<'_>,
     ) -> Result<Self, Refusal> {
-        let keeper = Keeper::new(invite, opening, names, desk)?;
-        Ok(Self { service: keeper.berth.service, body: Body::Session(keeper.into()) })
+        let keeper = PreEstablishedSession::new(invite, opening, names, request_context)?;
+        Ok(Self { service: keeper.session_handle.service, body: Body::Session(keeper.into()) })
     }
 
     /// `None` for a real call.
-    pub fn berth(&self) -> Option<&Arc<Berth>> {
-        if let Body::Session(keeper) = &self.body { Some(&keeper.berth) } else { None }
+    pub fn session_handle(&self) -> Option<&Arc<SessionHandle>> {
+        if let Body::Session(keeper) = &self.body { Some(&keeper.session_handle) } else { None }
     }
 
     /// After an ending, the call must be dropped.
-    pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Option<Ending> {
+    pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Option<ReleaseCause> {
         let step = AssertUnwindSafe(|| match input {
             Input::Node(node, change) => self.follow_node(context, node, change),
             input => self.step(context, input),
         });
-        let ending = catch_unwind(step).unwrap_or(Err(Ending::Panic)).err()?;
+        let ending = catch_unwind(step).unwrap_or(Err(ReleaseCause::Panic)).err()?;
         // A core that has panicked may do so again, and its parties must still be told.
         let _ = catch_unwind(AssertUnwindSafe(|| self.close(context)));
         self.release(context, &ending);
@@ -108,14 +121,14 @@ impl Call {
 
     pub fn deadline(&self) -> Option<Moment> {
         match &self.body {
-            Body::Private(sessions, core) => earliest(sessions.all().map(Link::deadline).chain([core.deadline()])),
-            Body::Bridged(sessions, core) => earliest(sessions.all().map(Link::deadline).chain([core.deadline()])),
-            Body::Group(crowd, core, _) => earliest([crowd.deadline(), core.deadline()]),
+            Body::Private(sessions, core) => earliest(sessions.all().map(CallLeg::deadline).chain([core.deadline()])),
+            Body::Bridged(sessions, core) => earliest(sessions.all().map(CallLeg::deadline).chain([core.deadline()])),
+            Body::Group(legs, core, _) => earliest([legs.deadline(), core.deadline()]),
             Body::Session(keeper) => keeper.deadline(),
         }
     }
 
-    pub fn is_recorded_elsewhere(&self, ending: &Ending) -> bool {
+    pub fn is_recorded_elsewhere(&self, ending: &ReleaseCause) -> bool {
         matches!(&self.body, Body::Bridged(_, core) if core.is_recorded_elsewhere(ending))
     }
 
@@ -172,12 +185,12 @@ impl Call {
         matches!(&self.body, Body::Group(_, core, _) if core.has_criteria())
     }
 
-    pub(super) fn step(&mut self, context: &mut Context<'_>, input: Input) -> Result<(), Ending> {
+    pub(super) fn step(&mut self, context: &mut Context<'_>, input: Input) -> Result<(), ReleaseCause> {
         match &mut self.body {
             Body::Private(sessions, core) => core.handle(context, sessions, input),
             Body::Bridged(sessions, core) => core.handle(context, sessions, input),
-            Body::Group(crowd, core, initiator) => {
-                core.handle(context, crowd, initiator.take().map_or(input, Input::Join))
+            Body::Group(legs, core, initiator) => {
+                core.handle(context, legs, initiator.take().map_or(input, Input::Join))
             }
             Body::Session(keeper) => keeper.handle(context, input),
         }
@@ -203,21 +216,21 @@ impl Call {
     }
 
     /// 6.3.8: for everyone. A caller who still waits is told why.
-    fn release(&mut self, context: &mut Context<'_>, ending: &Ending) {
+    fn release(&mut self, context: &mut Context<'_>, ending: &ReleaseCause) {
         let rejection = match ending {
-            Ending::Readmitted => return,
-            Ending::Refused(refusal) => Some(*refusal.rejection.clone()),
-            Ending::Stopped(Stop::Shutdown) => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, ending)),
-            Ending::Barred(..) => Some(sip::Rejection::because(Status::FORBIDDEN, "a party has been barred")),
-            Ending::Displaced => Some(*lack_of_resources(Clause::sip("21.5.1"), "").rejection),
-            Ending::Released(..) | Ending::BearerLost(_) | Ending::Stopped(Stop::Operator) => {
+            ReleaseCause::Readmitted => return,
+            ReleaseCause::Refused(refusal) => Some(*refusal.rejection.clone()),
+            ReleaseCause::Stopped(Stop::Shutdown) => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, ending)),
+            ReleaseCause::Barred(..) => Some(sip::Rejection::because(Status::FORBIDDEN, "a party has been barred")),
+            ReleaseCause::Displaced => Some(*lack_of_resources(Clause::sip("21.5.1"), "").rejection),
+            ReleaseCause::Released(..) | ReleaseCause::BearerLost(_) | ReleaseCause::Stopped(Stop::Operator) => {
                 Some(sip::Rejection::because(Status::TEMPORARILY_UNAVAILABLE, ending))
             }
             _ => None,
         };
         let refusal = rejection.map(|rejection| (rejection.status, rejection.into_content(&context.settings.domain)));
         let content = ending.content(self.service);
-        let end = |link: &mut Link, context: &mut Context<'_>| {
+        let end = |link: &mut CallLeg, context: &mut Context<'_>| {
             if let Some((status, content)) = &refusal {
                 link.refuse(&mut context.sip(), *status, content);
             }
@@ -227,7 +240,7 @@ impl Call {
             Body::Private(sessions, _) | Body::Bridged(sessions, _) => {
                 sessions.all_mut().for_each(|link| end(link, context))
             }
-            Body::Group(crowd, ..) => crowd.all_mut().for_each(|link| end(link, context)),
+            Body::Group(legs, ..) => legs.all_mut().for_each(|link| end(link, context)),
             Body::Session(keeper) => {
                 let session = keeper.close(context);
                 if let Some((status, content)) = &refusal {

@@ -1,11 +1,11 @@
 //! How a call speaks to one device: by a SIP session of its own, or through a pre-established one.
 
 use super::media::MediaPlane;
-use super::pre_established::{Lent, Subject};
-use super::release_cause::Ending;
-use crate::procedure::pre_established::{Loan, Order};
+use super::pre_established::{PreEstablishedLeg, Subject};
+use super::release_cause::ReleaseCause;
+use crate::procedure::pre_established::{SessionCommand, SessionReservation};
 use crate::procedure::private_call::originating_clause;
-use crate::procedure::{CALLER, Desk, Names, Refusal, focus};
+use crate::procedure::{CALLER, CallIdentifiers, Refusal, RequestContext, focus};
 use crate::security::hop::Srtcp;
 use crate::sip::{Context, Event, Hop, Incoming, Leg, Refresher, Rejection, Reoffer, Report, Session};
 use crate::time::Moment;
@@ -17,9 +17,9 @@ use crate::wire::sip::{Content, Status};
 
 /// The methods are those of [`Session`].
 #[expect(clippy::large_enum_variant, reason = "a box would cost every call on demand an allocation")]
-pub enum Link {
+pub enum CallLeg {
     OnDemand(Session),
-    Lent(Box<Lent>),
+    Lent(Box<PreEstablishedLeg>),
 }
 
 /// What comes from a device.
@@ -29,19 +29,23 @@ pub enum Signal {
     Keeper(Box<Report>),
 }
 
-impl Link {
+impl CallLeg {
     /// For a private or a bridged call.
     pub fn to_caller(
         (service, invite, way_back): (Service, &Incoming, Hop),
-        loan: Option<(Loan, Subject)>,
+        reservation: Option<(SessionReservation, Subject)>,
         contact: String,
-        names: &dyn Names,
-        desk: &mut Desk<'_>,
+        names: &dyn CallIdentifiers,
+        request_context: &mut RequestContext<'_>,
     ) -> Result<Self, Refusal> {
-        if let Some((loan, subject)) = loan {
-            return Ok(Self::Lent(Lent::for_caller((CALLER, loan), subject, (invite, desk.now), names).into()));
+        if let Some((reservation, subject)) = reservation {
+            return Ok(Self::Lent(
+                PreEstablishedLeg::for_caller((CALLER, reservation), subject, (invite, request_context.now), names)
+                    .into(),
+            ));
         }
-        let (tag, timer) = (names.tag(CALLER, desk.random), (desk.settings.session_interval, Refresher::Remote));
+        let (tag, timer) =
+            (names.tag(CALLER, request_context.random), (request_context.settings.session_interval, Refresher::Remote));
         let session = Session::incoming(CALLER, invite, way_back, &tag, contact, timer);
         let too_brief = |rejection| Refusal::new(rejection, originating_clause(service), "Session-Expires is below 90");
         session.map(Self::OnDemand).map_err(too_brief)
@@ -66,7 +70,7 @@ impl Link {
     }
 
     /// Gives a caller who has not been answered another session identity, and its group.
-    pub fn rename(&mut self, service: Service, names: &dyn Names, group: Option<&Identity>) {
+    pub fn rename(&mut self, service: Service, names: &dyn CallIdentifiers, group: Option<&Identity>) {
         match self {
             Self::OnDemand(session) => session.set_contact(focus(service, session.hop(), names)),
             Self::Lent(lent) => lent.rename(names, group),
@@ -103,7 +107,7 @@ impl Link {
     }
 
     /// `ending` is that of the whole call.
-    pub fn end(&mut self, context: &mut Context<'_>, content: &Content, ending: Option<&Ending>) {
+    pub fn end(&mut self, context: &mut Context<'_>, content: &Content, ending: Option<&ReleaseCause>) {
         match self {
             Self::OnDemand(session) => session.end(context, content),
             Self::Lent(lent) => lent.end(context, ending),
@@ -113,7 +117,7 @@ impl Link {
     pub fn inform(&mut self, context: &mut Context<'_>, service: Service, body: Part) {
         match self {
             Self::OnDemand(session) => session.inform(context, service, body),
-            Self::Lent(lent) => lent.order(Order::Inform(body)),
+            Self::Lent(lent) => lent.order(SessionCommand::Inform(body)),
         }
     }
 
@@ -165,7 +169,7 @@ impl Link {
             Self::OnDemand(session) => session.reoffer(context, change),
             Self::Lent(lent) => {
                 change(&mut lent.local);
-                lent.order(Order::Reoffer(lent.local.clone()));
+                lent.order(SessionCommand::Reoffer(lent.local.clone()));
             }
         }
     }
@@ -181,7 +185,7 @@ impl Link {
             Self::OnDemand(session) => session.accept_reoffer(context, reoffer, content, change),
             Self::Lent(lent) => {
                 change(&mut lent.local);
-                lent.order(Order::Accept(content, lent.local.clone()));
+                lent.order(SessionCommand::Accept(content, lent.local.clone()));
                 lent.local.settle();
             }
         }
@@ -190,7 +194,7 @@ impl Link {
     pub fn refuse_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer, rejection: Rejection) {
         match self {
             Self::OnDemand(session) => session.refuse_reoffer(context, reoffer, rejection),
-            Self::Lent(lent) => lent.order(Order::Refuse(rejection)),
+            Self::Lent(lent) => lent.order(SessionCommand::Refuse(rejection)),
         }
     }
 
@@ -231,7 +235,7 @@ impl Link {
     fn srtcp(&self, service: Service) -> Option<Srtcp> {
         match self {
             Self::OnDemand(session) => session.dialog().shield.srtcp(service),
-            Self::Lent(lent) => lent.berth.shield.srtcp(service),
+            Self::Lent(lent) => lent.session_handle.shield.srtcp(service),
         }
     }
 

@@ -5,9 +5,9 @@ use rand::rngs::StdRng;
 use super::media::MediaPlane;
 use crate::control::server::Policy;
 use crate::directory::Directory;
-use crate::procedure::emergency::Tidings;
-use crate::procedure::pre_established::Berths;
-use crate::procedure::{Ambit, Desk, Names, Refusal};
+use crate::procedure::emergency::Effects;
+use crate::procedure::pre_established::SessionHandles;
+use crate::procedure::{CallIdentifiers, DeviceScope, Refusal, RequestContext};
 use crate::settings::Settings;
 use crate::sip::{self, Command, Leg};
 use crate::time::Moment;
@@ -22,12 +22,12 @@ pub struct Context<'a> {
     pub commands: &'a mut Vec<(Leg, Command)>,
     /// Those that have not ended the call, for the log.
     pub refusals: &'a mut Vec<Refusal>,
-    pub tidings: &'a mut Tidings,
+    pub effects: &'a mut Effects,
     pub media: &'a mut dyn MediaPlane,
     pub directory: &'a Directory,
-    pub berths: &'a Berths,
+    pub session_handles: &'a SessionHandles,
     pub settings: &'a Settings,
-    pub names: &'a dyn Names,
+    pub names: &'a dyn CallIdentifiers,
 }
 
 impl Context<'_> {
@@ -39,44 +39,44 @@ impl Context<'_> {
         crate::control::server::Context { now: self.now, random: self.random, plane: self.media, policy }
     }
 
-    pub fn with_names<'a>(&'a mut self, names: &'a dyn Names) -> Context<'a> {
-        let Self { now, unix_time, directory, berths, settings, .. } = *self;
-        let Self { random, commands, refusals, tidings, media, .. } = self;
+    pub fn with_names<'a>(&'a mut self, names: &'a dyn CallIdentifiers) -> Context<'a> {
+        let Self { now, unix_time, directory, session_handles, settings, .. } = *self;
+        let Self { random, commands, refusals, effects, media, .. } = self;
         Context {
             now,
             unix_time,
             random,
             commands,
             refusals,
-            tidings,
+            effects,
             media: *media,
             directory,
-            berths,
+            session_handles,
             settings,
             names,
         }
     }
 
-    pub fn desk(&mut self) -> Desk<'_> {
-        self.desk_and_tidings().0
+    pub fn request_context(&mut self) -> RequestContext<'_> {
+        self.request_context_and_effects().0
     }
 
-    pub fn desk_and_tidings(&mut self) -> (Desk<'_>, &mut Tidings) {
-        let Self { now, unix_time, directory, berths, settings, .. } = *self;
+    pub fn request_context_and_effects(&mut self) -> (RequestContext<'_>, &mut Effects) {
+        let Self { now, unix_time, directory, session_handles, settings, .. } = *self;
         (
-            Desk {
+            RequestContext {
                 now,
                 unix_time,
                 random: self.random,
                 directory,
-                berths,
+                session_handles,
                 settings,
                 proven: None,
                 readmitted: None,
                 uploads: Vec::new(),
-                ambit: Ambit::Cluster,
+                device_scope: DeviceScope::Cluster,
             },
-            self.tidings,
+            self.effects,
         )
     }
 }

@@ -4,15 +4,15 @@ use std::fmt::Display;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::call_leg::Link;
+use super::call_leg::CallLeg;
 use super::context::Context;
 use super::offer_answer::{Ports, build_offer};
 use super::outgoing::Approach;
-use super::pre_established::{Lent, Subject};
+use super::pre_established::{PreEstablishedLeg, Subject};
 use super::two_party::Sessions;
 use crate::procedure::interconnect::{response_timeout, suspect_server, unresponsive};
 use crate::procedure::private_call::{no_port, refusal_by_callee, terminating_clause};
-use crate::procedure::{CALLEE, CALLER, Device, Invitation, Party, Refusal};
+use crate::procedure::{CALLEE, CALLER, ForkTarget, Invitation, Party, Refusal};
 use crate::sip::{Failure, Hop, Leg, Rejection};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
@@ -21,7 +21,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Message, Name, Status};
 use crate::wire::warning::{Warning, WarningCode};
 
-pub struct Ringing {
+pub struct Fork {
     attempts: Vec<Attempt>,
     last_leg: Leg,
     /// What the caller is told if no device answers.
@@ -30,7 +30,7 @@ pub struct Ringing {
 
 struct Attempt {
     /// With the hops that have not been tried.
-    device: Device,
+    device: ForkTarget,
     /// `None` when the next hop is due.
     current: Option<(Leg, Hop)>,
     fail_over_at: Option<Moment>,
@@ -45,8 +45,8 @@ enum Weight {
     Answered,
 }
 
-impl Ringing {
-    pub fn new(mut devices: Vec<Device>) -> Self {
+impl Fork {
+    pub fn new(mut devices: Vec<ForkTarget>) -> Self {
         // Those that ring together share our ports, so none can use those of its pre-established session.
         let is_shared = devices.len() > 1;
         for device in &mut devices {
@@ -60,7 +60,7 @@ impl Ringing {
     }
 
     /// With others, after a redirection.
-    pub fn start_again(&mut self, devices: Vec<Device>) {
+    pub fn start_again(&mut self, devices: Vec<ForkTarget>) {
         *self = Self { last_leg: self.last_leg, ..Self::new(devices) };
     }
 
@@ -110,12 +110,18 @@ impl Ringing {
             let replaces = match device.approach(context, (service, callee), *commencement, (info, offer)) {
                 Approach::Invite(replaces) => replaces,
                 // As the only attempt and the first, it has the number of the callee's media.
-                Approach::Session(loan, mode) => {
+                Approach::Session(reservation, mode) => {
                     let subject = Subject::of(info, info.calling_group.as_ref());
                     let content = passed_on.clone().first_part(info.to_part(service));
-                    let lent = Lent::for_callee(context, (leg, loan), (subject, caller), offer, (mode, content));
+                    let lent = PreEstablishedLeg::for_callee(
+                        context,
+                        (leg, reservation),
+                        (subject, caller),
+                        offer,
+                        (mode, content),
+                    );
                     (*ports, *has_fallback) = (Ports::lent(&lent.local, offer), true);
-                    sessions.add(Link::Lent(lent.into()));
+                    sessions.add(CallLeg::Lent(lent.into()));
                     continue;
                 }
             };

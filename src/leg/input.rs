@@ -3,9 +3,9 @@ use std::time::Duration;
 
 use super::release_cause::Stop;
 use crate::directory::{Barring, NodeName};
-use crate::procedure::emergency::Bulletin;
+use crate::procedure::emergency::EmergencyNotification;
 use crate::procedure::group_call::{Joining, Reentry, Watcher};
-use crate::procedure::pre_established::{Order, SessionMessage};
+use crate::procedure::pre_established::{SessionCommand, SessionMessage};
 use crate::sip::{Event, Leg, Report, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
@@ -26,7 +26,7 @@ pub enum Input {
     /// From the keeper of the pre-established session that a leg has borrowed.
     Lent(Leg, Box<Report>),
     /// For a keeper.
-    Order(Box<Order>),
+    Order(Box<SessionCommand>),
     Control(Leg, Vec<u8>),
     /// The relay has dropped RTP from a leg that may not send.
     UnpermittedMedia(Leg),
@@ -54,7 +54,7 @@ pub enum Input {
     Reenter(Box<Reentry>),
     /// The group has a call at this node too, which is to be the only one.
     GiveWay(NodeName),
-    Bulletin(Box<Bulletin>),
+    Bulletin(Box<EmergencyNotification>),
     Join(Box<Joining>),
     Watch(Box<Watcher>),
     KeyFrameRequest(Leg, Ssrc),

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use crate::control::server::Plane;
-use crate::procedure::pre_established::{Kit, Lender};
+use crate::procedure::pre_established::{IdleStreams, SessionMediaChannel};
 use crate::saved;
 use crate::security::hop::Srtcp;
 use crate::sip::Leg;
@@ -65,10 +65,10 @@ pub trait MediaPlane: Plane {
     fn disconnect(&mut self, leg: Leg, kind: MediaKind);
 
     /// Takes a leg's RTP streams out, still latched.
-    fn pack(&mut self, leg: Leg) -> Kit;
+    fn pack(&mut self, leg: Leg) -> IdleStreams;
 
     /// Makes them those of `leg`. A lender carries the leg's control messages, and gets the kit back when the leg goes.
-    fn unpack(&mut self, leg: Leg, kit: Kit, epoch: Epoch, lender: Option<Lender>);
+    fn unpack(&mut self, leg: Leg, idle_streams: IdleStreams, epoch: Epoch, media_channel: Option<SessionMediaChannel>);
 
     /// For a leg that has left, and that may no longer send.
     fn remove(&mut self, leg: Leg);
@@ -79,7 +79,7 @@ pub trait MediaPlane: Plane {
     /// When anything last arrived on any stream.
     fn last_packet(&self) -> Option<Moment>;
     fn save(&self, leg: Leg) -> Vec<saved::Stream>;
-    fn save_kit(&self, kit: &Kit) -> Vec<saved::Stream>;
+    fn save_idle_streams(&self, idle_streams: &IdleStreams) -> Vec<saved::Stream>;
     /// Connects a stream on the very port that it had, latched as it was. Says whether that could be had.
     fn resume(&mut self, leg: Leg, stream: &saved::Stream) -> bool;
 }

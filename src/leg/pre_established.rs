@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::context::Context;
-use super::release_cause::{Ending, Unfit};
-use crate::procedure::pre_established::{Berth, Loan, Order, Stock};
-use crate::procedure::{Names, Refusal, session_identity};
+use super::release_cause::{ReleaseCause, RestoreError};
+use crate::procedure::pre_established::{IdleMedia, SessionCommand, SessionHandle, SessionReservation};
+use crate::procedure::{CallIdentifiers, Refusal, session_identity};
 use crate::saved;
 use crate::sip::{self, Hop, Incoming, Leg, Loss, Report, TIMEOUT};
 use crate::time::Moment;
@@ -33,14 +33,14 @@ impl Subject {
     }
 }
 
-pub struct Lent {
+pub struct PreEstablishedLeg {
     pub leg: Leg,
     pub hop: Hop,
     /// Our description, as this call sees it.
     pub local: Description,
-    pub berth: Arc<Berth>,
+    pub session_handle: Arc<SessionHandle>,
     /// Until it is attached.
-    loan: Option<Loan>,
+    reservation: Option<SessionReservation>,
     identity: SessionIdentity,
     group: Option<Identity>,
     /// How many of our re-INVITEs the device has yet to answer.
@@ -57,43 +57,44 @@ enum State {
     Ended,
 }
 
-impl Lent {
+impl PreEstablishedLeg {
     /// [`Self::attach`] must follow.
     pub fn for_caller(
-        loan: (Leg, Loan),
+        reservation: (Leg, SessionReservation),
         subject: Subject,
         (refer, now): (&Incoming, Moment),
-        names: &dyn Names,
+        names: &dyn CallIdentifiers,
     ) -> Self {
-        Self::new(loan, subject, State::Called(Some((refer.clone().into(), now + TIMEOUT))), names)
+        Self::new(reservation, subject, State::Called(Some((refer.clone().into(), now + TIMEOUT))), names)
     }
 
     /// Gives the leg the session's ports.
     pub fn attach(&mut self, context: &mut Context<'_>) {
-        if let Some(loan) = self.loan.take() {
-            self.berth.note_call(context.names.number(), self.leg);
-            let (stock, lender) = loan.attach(self.identity.clone(), Some((self.leg, context.names.post())));
-            context.media.unpack(self.leg, stock.kit, stock.terms.epoch, Some(lender));
+        if let Some(reservation) = self.reservation.take() {
+            self.session_handle.note_call(context.names.number(), self.leg);
+            let (stock, media_channel) =
+                reservation.attach(self.identity.clone(), Some((self.leg, context.names.post())));
+            context.media.unpack(self.leg, stock.idle_streams, stock.terms.epoch, Some(media_channel));
         }
     }
 
     /// 6.3.2.2.5.3 and 6.3.2.2.6.3. `content` is for the re-INVITE of a call that rings.
     pub fn for_callee(
         context: &mut Context<'_>,
-        (leg, loan): (Leg, Loan),
+        (leg, reservation): (Leg, SessionReservation),
         (subject, caller): (Subject, &Identity),
         offer: &Description,
         (mode, content): (AnswerMode, Content),
     ) -> Self {
-        let answer = loan.terms().description(Some(offer));
-        let mut lent = Self::new((leg, loan), subject, State::Calling(answer), context.names);
+        let answer = reservation.terms().description(Some(offer));
+        let mut lent = Self::new((leg, reservation), subject, State::Calling(answer), context.names);
         lent.attach(context);
         let connect = lent.connect(offer).with(session::INVITING_USER, caller);
         let connect = connect.with_optional(session::KEY_MESSAGE, offer.key_message().as_ref());
-        lent.berth.order(if mode == AnswerMode::Automatic {
-            Order::Connect(connect)
+        lent.session_handle.order(if mode == AnswerMode::Automatic {
+            SessionCommand::Connect(connect)
         } else {
-            Order::Ring(content, connect)
+            SessionCommand::Ring(content, connect)
         });
         lent
     }
@@ -114,17 +115,18 @@ impl Lent {
         service: Service,
         saved: &saved::Lent,
         user: &Identity,
-    ) -> Result<Self, Unfit> {
-        let (leg, local) = (Leg(saved.leg), saved.local.read(service).ok_or(Unfit::Unreadable)?);
-        let loan = context.berths.reclaim(user, (context.names.number(), leg), context.names.post());
-        let (berth, Stock { kit, terms }, lender) = loan.ok_or_else(|| Unfit::Session(user.clone()))?;
-        context.media.unpack(leg, kit, terms.epoch, Some(lender));
+    ) -> Result<Self, RestoreError> {
+        let (leg, local) = (Leg(saved.leg), saved.local.read(service).ok_or(RestoreError::Unreadable)?);
+        let reservation = context.session_handles.reclaim(user, (context.names.number(), leg), context.names.post());
+        let (session_handle, IdleMedia { idle_streams, terms }, media_channel) =
+            reservation.ok_or_else(|| RestoreError::Session(user.clone()))?;
+        context.media.unpack(leg, idle_streams, terms.epoch, Some(media_channel));
         Ok(Self {
             leg,
             hop: terms.hop,
             local,
-            berth,
-            loan: None,
+            session_handle,
+            reservation: None,
             identity: saved.identity.read(),
             group: saved.group.clone(),
             proposals: saved.proposals,
@@ -133,20 +135,26 @@ impl Lent {
     }
 
     /// For a call that its controlling function has refused after the 200 to its REFER.
-    pub fn fail(loan: Loan, refusal: &Refusal) {
-        let berth = loan.berth.clone();
-        let identity = SessionIdentity { session_type: Some(SessionType::Private), uri: berth.uri.to_string() };
-        let (stock, lender) = loan.attach(identity.clone(), None);
+    pub fn fail(reservation: SessionReservation, refusal: &Refusal) {
+        let session_handle = reservation.session_handle.clone();
+        let identity =
+            SessionIdentity { session_type: Some(SessionType::Private), uri: session_handle.uri.to_string() };
+        let (stock, media_channel) = reservation.attach(identity.clone(), None);
         let rejection = &refusal.rejection;
-        berth.order(Order::Disconnect(refusing(&identity, rejection.status, rejection.warning.clone())));
-        lender.give_back(stock.kit);
+        session_handle.order(SessionCommand::Disconnect(refusing(
+            &identity,
+            rejection.status,
+            rejection.warning.clone(),
+        )));
+        media_channel.give_back(stock.idle_streams);
     }
 
     /// Only while its REFER waits, since the 200 to that names the call.
-    pub fn rename(&mut self, names: &dyn Names, group: Option<&Identity>) {
+    pub fn rename(&mut self, names: &dyn CallIdentifiers, group: Option<&Identity>) {
         if let State::Called(Some(_)) = self.state {
-            (self.identity.uri, self.group) = (session_identity(self.berth.service, self.hop, names), group.cloned());
-            self.order(Order::Rename(self.identity.clone()));
+            (self.identity.uri, self.group) =
+                (session_identity(self.session_handle.service, self.hop, names), group.cloned());
+            self.order(SessionCommand::Rename(self.identity.clone()));
         }
     }
 
@@ -168,11 +176,12 @@ impl Lent {
         let warning = content.value_of(Name::Warning).and_then(Warning::parse).map(|warning| warning.to_string());
         let is_confirmed = content.value_of(Name::PAnswerState).map(|state| state.eq_ignore_ascii_case("Confirmed"));
         let connect = self.connect(&answer).with_optional(session::WARNING_TEXT, warning.as_ref());
-        self.berth.order(Order::Connect(connect.with_optional(session::ANSWER_STATE, is_confirmed.as_ref())));
+        self.session_handle
+            .order(SessionCommand::Connect(connect.with_optional(session::ANSWER_STATE, is_confirmed.as_ref())));
         // No field of Connect says that a call has inherited an emergency.
-        let info = Info::among(content.bodies(), self.berth.service).ok().flatten();
+        let info = Info::among(content.bodies(), self.session_handle.service).ok().flatten();
         if let (None, Some(info)) = (refer, info.filter(|info| info.urgency().is_raised())) {
-            self.propose(Content::new().parts([info.to_part(self.berth.service)]));
+            self.propose(Content::new().parts([info.to_part(self.session_handle.service)]));
         }
         self.answer_refer(context, content);
         (self.local, self.state) = (answer, State::Established);
@@ -183,17 +192,17 @@ impl Lent {
         let State::Called(refer) = &self.state else { return };
         if refer.as_ref().is_none_or(|(_, patience)| *patience <= context.now + sip::T1 * 4) {
             let warning = content.value_of(Name::Warning).and_then(Warning::parse);
-            self.berth.order(Order::Disconnect(refusing(&self.identity, status, warning)));
+            self.session_handle.order(SessionCommand::Disconnect(refusing(&self.identity, status, warning)));
         }
         self.respond(context, status, content);
         self.state = State::Ended;
     }
 
-    pub fn end(&mut self, context: &mut sip::Context<'_>, ending: Option<&Ending>) {
+    pub fn end(&mut self, context: &mut sip::Context<'_>, ending: Option<&ReleaseCause>) {
         self.refuse(context, Status::SERVER_INTERNAL_ERROR, &Content::new());
         if !matches!(std::mem::replace(&mut self.state, State::Ended), State::Ended) {
-            let cause = ending.and_then(|ending| ending.reason_cause(self.berth.service));
-            self.berth.order(Order::Disconnect(
+            let cause = ending.and_then(|ending| ending.reason_cause(self.session_handle.service));
+            self.session_handle.order(SessionCommand::Disconnect(
                 disconnect(&self.identity).with_optional(session::REASON_CAUSE, cause.as_ref()),
             ));
         }
@@ -201,11 +210,11 @@ impl Lent {
 
     pub fn propose(&mut self, content: Content) {
         self.proposals += 1;
-        self.order(Order::Propose(content));
+        self.order(SessionCommand::Propose(content));
     }
 
-    pub fn order(&self, order: Order) {
-        self.berth.order(order);
+    pub fn order(&self, order: SessionCommand) {
+        self.session_handle.order(order);
     }
 
     /// Makes of the keeper's report what a SIP session in this state would have given.
@@ -218,7 +227,7 @@ impl Lent {
                 Some(Report::Answered(stand_in(Status::OK), Some(sdp), self.hop.remote))
             }
             (State::Calling(answer), Report::Reanswered(sdp)) => {
-                let later = Description::parse(self.berth.service, &sdp.content).ok()?;
+                let later = Description::parse(self.session_handle.service, &sdp.content).ok()?;
                 for (own, later) in answer.media.iter_mut().zip(later.media).filter(|(own, _)| own.address.is_some()) {
                     (own.address, own.rtcp) = (later.address, later.rtcp);
                 }
@@ -241,7 +250,7 @@ impl Lent {
                 Some(report)
             }
             (State::Called(_) | State::Calling(_), Report::Reoffered(_)) => {
-                self.order(Order::Refuse(sip::Rejection::new(Status::REQUEST_PENDING)));
+                self.order(SessionCommand::Refuse(sip::Rejection::new(Status::REQUEST_PENDING)));
                 None
             }
             _ => None,
@@ -253,20 +262,24 @@ impl Lent {
     }
 
     fn new(
-        (leg, loan): (Leg, Loan),
+        (leg, reservation): (Leg, SessionReservation),
         Subject { session_type, group }: Subject,
         state: State,
-        names: &dyn Names,
+        names: &dyn CallIdentifiers,
     ) -> Self {
-        let (berth, hop, local) = (loan.berth.clone(), loan.terms().hop, loan.terms().ours.clone());
-        let identity =
-            SessionIdentity { session_type: Some(session_type), uri: session_identity(berth.service, hop, names) };
-        Self { leg, hop, local, berth, loan: Some(loan), identity, group, proposals: 0, state }
+        let (session_handle, hop, local) =
+            (reservation.session_handle.clone(), reservation.terms().hop, reservation.terms().ours.clone());
+        let identity = SessionIdentity {
+            session_type: Some(session_type),
+            uri: session_identity(session_handle.service, hop, names),
+        };
+        Self { leg, hop, local, session_handle, reservation: Some(reservation), identity, group, proposals: 0, state }
     }
 
     /// It names the streams only if the call does without the session's control channel.
     fn connect(&self, call: &Description) -> ControlMessage {
-        let main = self.local.position(Codec::required_by(self.berth.service).kind()).unwrap_or_default() as u8 + 1;
+        let main =
+            self.local.position(Codec::required_by(self.session_handle.service).kind()).unwrap_or_default() as u8 + 1;
         let streams = call.stream(MediaKind::Control).is_none().then_some(MediaStreams { main, control: 0 });
         ControlMessage::new(Kind::Connect)
             .wanting_ack()

@@ -12,7 +12,7 @@ use crate::wire::sip::{Content, Interruption};
 use crate::wire::xml::info::{Info, ReleaseReason};
 
 #[derive(Debug)]
-pub enum Ending {
+pub enum ReleaseCause {
     Refused(Refusal),
     Cancelled,
     /// With what the other party's BYE is to carry (6.3.3.2.4).
@@ -37,7 +37,7 @@ pub enum Ending {
     Stopped(Stop),
     Barred(Identity, Bar),
     /// It was saved, and could not be taken up again.
-    NotResumed(Unfit),
+    NotResumed(RestoreError),
     Panic,
 }
 
@@ -49,7 +49,7 @@ pub enum Stop {
 
 /// Why a saved call, or one leg of it, cannot go on.
 #[derive(Debug, thiserror::Error)]
-pub enum Unfit {
+pub enum RestoreError {
     #[error("it could not be read")]
     Unreadable,
     #[error("its media port {0} is taken, or no longer in media.ports")]
@@ -79,7 +79,7 @@ pub enum Release {
     GroupGone,
 }
 
-impl Ending {
+impl ReleaseCause {
     /// What goes into our Disconnect.
     pub fn reason_cause(&self, service: Service) -> Option<u16> {
         Some(match self {
@@ -124,13 +124,13 @@ fn released_for(reason: ReleaseReason, service: Service) -> Content {
     Content::new().parts([Info { release_reason: Some(reason), ..Info::default() }.to_part(service)])
 }
 
-impl From<Refusal> for Ending {
+impl From<Refusal> for ReleaseCause {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal)
     }
 }
 
-impl fmt::Display for Ending {
+impl fmt::Display for ReleaseCause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let party = |leg: &Leg| if *leg == CALLER { "the caller" } else { "the callee" };
         match self {
@@ -145,7 +145,7 @@ impl fmt::Display for Ending {
             Self::Lost(_, Loss::Unreachable) => f.write_str("another node has been down for its resume-time"),
             Self::Merged(node) => write!(f, "its participants go to the group's call at node {node}"),
             Self::Readmitted => f.write_str("the group's node is silent, so this node takes its place"),
-            Self::NotResumed(unfit) => write!(f, "it could not be resumed after the restart: {unfit}"),
+            Self::NotResumed(error) => write!(f, "it could not be resumed after the restart: {error}"),
             Self::UnusableAnswer(leg) => write!(f, "{} gave an SDP answer that cannot be used", party(leg)),
             Self::PrivateCallTimer => f.write_str("the private call timer expired"),
             Self::Released(release, _) => release.fmt(f),
@@ -163,10 +163,10 @@ impl fmt::Display for Ending {
 }
 
 impl Party {
-    pub fn check(&self, service: Service, barring: &Barring) -> Result<(), Ending> {
+    pub fn check(&self, service: Service, barring: &Barring) -> Result<(), ReleaseCause> {
         barring
             .of(service, &self.user.id, &self.client)
-            .map_or(Ok(()), |bar| Err(Ending::Barred(self.user.id.clone(), bar)))
+            .map_or(Ok(()), |bar| Err(ReleaseCause::Barred(self.user.id.clone(), bar)))
     }
 }
 

@@ -2,29 +2,29 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::call_leg::{Link, Signal};
+use super::call_leg::{CallLeg, Signal};
 use super::context::Context;
 use crate::sip::{Leg, Report};
 use crate::time::Moment;
 use crate::wire::sip::Content;
 
 #[derive(Default)]
-pub struct Crowd {
-    sessions: BTreeMap<Leg, Link>,
+pub struct LegSet {
+    sessions: BTreeMap<Leg, CallLeg>,
     deadlines: BTreeSet<(Moment, Leg)>,
 }
 
-impl Crowd {
-    pub fn add(&mut self, session: Link) {
+impl LegSet {
+    pub fn add(&mut self, session: CallLeg) {
         self.deadlines.extend(session.deadline().map(|deadline| (deadline, session.leg())));
         self.sessions.insert(session.leg(), session);
     }
 
-    pub fn get(&self, leg: Leg) -> Option<&Link> {
+    pub fn get(&self, leg: Leg) -> Option<&CallLeg> {
         self.sessions.get(&leg)
     }
 
-    pub fn with<R>(&mut self, leg: Leg, act: impl FnOnce(&mut Link) -> R) -> Option<R> {
+    pub fn with<R>(&mut self, leg: Leg, act: impl FnOnce(&mut CallLeg) -> R) -> Option<R> {
         let session = self.sessions.get_mut(&leg)?;
         if let Some(deadline) = session.deadline() {
             self.deadlines.remove(&(deadline, leg));
@@ -58,12 +58,12 @@ impl Crowd {
         self.deadlines.first().map(|(deadline, _)| *deadline)
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &Link> {
+    pub fn all(&self) -> impl Iterator<Item = &CallLeg> {
         self.sessions.values()
     }
 
     /// For the end of the call.
-    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut Link> {
+    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut CallLeg> {
         self.sessions.values_mut()
     }
 }

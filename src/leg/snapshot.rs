@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::call_leg::Link;
+use super::call_leg::CallLeg;
 use super::context::Context;
 use super::offer_answer::Ports;
-use super::pre_established::Lent;
-use super::release_cause::Unfit;
+use super::pre_established::PreEstablishedLeg;
+use super::release_cause::RestoreError;
 use super::streams::Streams;
 use super::two_party::Sessions;
 use crate::directory::{Bar, Binding, CallCounts, Directory};
@@ -47,10 +47,10 @@ impl Context<'_> {
     }
 
     /// `None` unless it is established.
-    pub fn save_side(&self, link: &Link, streams: &Streams) -> Option<saved::Side> {
+    pub fn save_side(&self, link: &CallLeg, streams: &Streams) -> Option<saved::Side> {
         let link = match link {
-            Link::OnDemand(session) => saved::Link::OnDemand(self.save_session(session)?),
-            Link::Lent(lent) => saved::Link::Lent(lent.save()?),
+            CallLeg::OnDemand(session) => saved::Link::OnDemand(self.save_session(session)?),
+            CallLeg::Lent(lent) => saved::Link::Lent(lent.save()?),
         };
         let Ports { by_kind: ports, ip: address } = streams.ports;
         Some(saved::Side { link, ports, address, streams: self.media.save(streams.leg()) })
@@ -67,11 +67,11 @@ impl Context<'_> {
         way: &saved::Way,
         service: Service,
         (user, client): (&Identity, &str),
-    ) -> Result<(Hop, Shield), Unfit> {
-        let hop = Hop::resume(&way.hop, &self.settings.listeners).ok_or(Unfit::Unreadable)?;
+    ) -> Result<(Hop, Shield), RestoreError> {
+        let hop = Hop::resume(&way.hop, &self.settings.listeners).ok_or(RestoreError::Unreadable)?;
         let server = way.server.as_ref().map(|name| {
             let found = self.directory.partners.servers().find(|(_, server)| server.name == *name);
-            found.ok_or_else(|| Unfit::Gone(format!("partner {name}")))
+            found.ok_or_else(|| RestoreError::Gone(format!("partner {name}")))
         });
         let server = server.transpose()?;
         let shield = match (way.key, server) {
@@ -79,7 +79,7 @@ impl Context<'_> {
             (Some(_), Some((_, server))) => Some(server.shield.clone()).filter(|shield| shield.key().is_some()),
             (Some(key), None) => self.shield_of_device(user, (service, client), KeyId(key)),
         };
-        let shield = shield.ok_or_else(|| Unfit::Key(user.clone()))?.for_resumed_call();
+        let shield = shield.ok_or_else(|| RestoreError::Key(user.clone()))?.for_resumed_call();
         Ok((Hop { server: server.map(|(id, _)| id), ..hop }, shield))
     }
 
@@ -92,10 +92,10 @@ impl Context<'_> {
         resuming @ Resuming { service, .. }: Resuming,
         saved: &saved::Session,
         device: (&Identity, &str),
-    ) -> Result<Session, Unfit> {
+    ) -> Result<Session, RestoreError> {
         let way = self.resume_way(&saved.dialog.way, service, device)?;
         let probe_at = self.time_to_probe(resuming);
-        Session::resume(saved, service, way, (self.clocks(), probe_at)).ok_or(Unfit::Unreadable)
+        Session::resume(saved, service, way, (self.clocks(), probe_at)).ok_or(RestoreError::Unreadable)
     }
 
     /// Gives `leg` its streams again, on the ports that they had.
@@ -104,10 +104,12 @@ impl Context<'_> {
         resuming: Resuming,
         (leg, saved): (Leg, &saved::Side),
         device: (&Identity, &str),
-    ) -> Result<(Link, Streams), Unfit> {
+    ) -> Result<(CallLeg, Streams), RestoreError> {
         let link = match &saved.link {
-            saved::Link::OnDemand(session) => Link::OnDemand(self.resume_session(resuming, session, device)?),
-            saved::Link::Lent(lent) => Link::Lent(Lent::resume(self, resuming.service, lent, device.0)?.into()),
+            saved::Link::OnDemand(session) => CallLeg::OnDemand(self.resume_session(resuming, session, device)?),
+            saved::Link::Lent(lent) => {
+                CallLeg::Lent(PreEstablishedLeg::resume(self, resuming.service, lent, device.0)?.into())
+            }
         };
         link.prepare(self.media, leg, resuming.service);
         for kind in MediaKind::RTP.into_iter().filter(|kind| saved.ports[kind.index()].is_none()) {
@@ -122,7 +124,7 @@ impl Context<'_> {
         resuming: Resuming,
         [callers, callees]: &[saved::Side; 2],
         devices: [(&Identity, &str); 2],
-    ) -> Result<(Sessions, [Streams; 2]), Unfit> {
+    ) -> Result<(Sessions, [Streams; 2]), RestoreError> {
         let (caller, callers) = self.resume_side(resuming, (CALLER, callers), devices[0])?;
         let (callee, callees) = self.resume_side(resuming, (CALLEE, callees), devices[1])?;
         let mut sessions = Sessions::new(caller);
@@ -130,8 +132,8 @@ impl Context<'_> {
         Ok((sessions, [callers, callees]))
     }
 
-    pub fn resume_streams(&mut self, leg: Leg, streams: &[saved::Stream]) -> Result<(), Unfit> {
-        streams.iter().try_for_each(|it| self.media.resume(leg, it).then_some(()).ok_or(Unfit::Port(it.port)))
+    pub fn resume_streams(&mut self, leg: Leg, streams: &[saved::Stream]) -> Result<(), RestoreError> {
+        streams.iter().try_for_each(|it| self.media.resume(leg, it).then_some(()).ok_or(RestoreError::Port(it.port)))
     }
 
     /// For a dialog that cannot be taken up. Its BYE has no body, and so needs no key.
@@ -174,9 +176,9 @@ impl Party {
         saved: &saved::Party,
         service: Service,
         (directory, counts): (&Directory, &CallCounts),
-    ) -> Result<Self, Unfit> {
+    ) -> Result<Self, RestoreError> {
         let barred =
-            || Unfit::Barred(saved.user.clone(), directory.bar_of(service, &saved.user).unwrap_or(Bar::Removed));
+            || RestoreError::Barred(saved.user.clone(), directory.bar_of(service, &saved.user).unwrap_or(Bar::Removed));
         let user = directory.user_or_visitor(&saved.user).ok_or_else(barred)?;
         let named = user.profiles[service.index()].iter().find(|profile| profile.name == saved.profile);
         Ok(Self {

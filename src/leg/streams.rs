@@ -2,12 +2,16 @@
 
 use std::net::IpAddr;
 
-use super::call_leg::Link;
+use super::call_leg::CallLeg;
 use super::context::Context;
 use super::offer_answer::{Ports, check_reoffer, reanswer, requests_to_send, set_request_to_send};
 use crate::control::Ssrcs;
-use crate::procedure::emergency::{Case, Details, Ruling, Shortfall, check_resource_priority, state_timestamp};
-use crate::procedure::{Author, CALLEE, CALLER, Clause, MediaError, Refusal, info_among, location_report_of, read_sdp};
+use crate::procedure::emergency::{
+    Details, EmergencyAuthorisation, EmergencyDecision, PartialRefusal, check_resource_priority, state_timestamp,
+};
+use crate::procedure::{
+    CALLEE, CALLER, Clause, MediaError, Refusal, SdpSource, info_among, location_report_of, read_sdp,
+};
 use crate::sip::{Hop, Leg, Reoffer};
 use crate::wire::multipart::{self, Part};
 use crate::wire::rights::Claim;
@@ -49,7 +53,7 @@ impl Streams {
     pub fn follow_answer(
         &mut self,
         context: &mut Context<'_>,
-        session: &mut Link,
+        session: &mut CallLeg,
         answer: &Description,
     ) -> Result<(), MediaError> {
         session.prepare(context.media, self.leg, self.service);
@@ -67,10 +71,10 @@ impl Streams {
     pub fn follow_later_answer(
         &mut self,
         context: &mut Context<'_>,
-        session: &mut Link,
+        session: &mut CallLeg,
         sdp: &Part,
     ) -> Result<(), MediaError> {
-        let author = Author::in_dialog(session.hop(), context.directory);
+        let author = SdpSource::in_dialog(session.hop(), context.directory);
         let answer = read_sdp(self.service, Some(sdp), context.settings, author)?;
         self.follow_answer(context, session, &answer)
     }
@@ -79,9 +83,9 @@ impl Streams {
     pub fn handle_reoffer(
         &mut self,
         context: &mut Context<'_>,
-        session: &mut Link,
+        session: &mut CallLeg,
         reoffer: Reoffer,
-        case: &Case<'_>,
+        case: &EmergencyAuthorisation<'_>,
         urgency: Urgency,
     ) -> Option<Petition> {
         let source = reoffer.source();
@@ -91,15 +95,15 @@ impl Streams {
                 .map(|(sdp, ours)| self.read_reoffer(context, sdp, ours, source))
                 .transpose()
                 .map_err(unacceptable)?;
-            let (ruling, details) = weigh(context, reoffer.message(), case, urgency)?;
+            let (decision, details) = weigh(context, reoffer.message(), case, urgency)?;
             let ports = offer
                 .as_ref()
                 .map(|offer| self.reconnect(context, offer, source.remote.ip()))
                 .transpose()
                 .map_err(unacceptable)?;
-            Ok::<_, Refusal>((offer.zip(ports), ruling, details))
+            Ok::<_, Refusal>((offer.zip(ports), decision, details))
         };
-        let (offer, Ruling { granted, shortfall }, details) = match take() {
+        let (offer, EmergencyDecision { granted, partial_refusal }, details) = match take() {
             Ok(taken) => taken,
             Err(refusal) => {
                 session.refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
@@ -111,19 +115,20 @@ impl Streams {
         let requests_to_send = matches!(granted, Some(Claim::Raise { .. }))
             && offer.as_ref().is_some_and(|(offer, _)| requests_to_send(offer));
         // Our own client, which gives its claims an ID, orders the answer among the notifications by this stamp.
-        let stated_at = (granted.is_some() && details.request_id.is_some()).then(|| state_timestamp(&context.desk()));
+        let stated_at =
+            (granted.is_some() && details.request_id.is_some()).then(|| state_timestamp(&context.request_context()));
         let info =
             stated_at.map(|_| Info { callout: Extension { stated_at, ..Extension::default() }, ..Info::default() });
         let content = Content::new().parts(info.map(|info| info.to_part(self.service)));
-        let content = Shortfall::warn(shortfall.as_deref(), content, &context.settings.domain);
+        let content = PartialRefusal::warn(partial_refusal.as_deref(), content, &context.settings.domain);
         session.accept_reoffer(&mut context.sip(), reoffer, content, |ours| {
             if let Some((offer, ports)) = &offer {
                 reanswer(ours, offer, *ports);
             }
             set_request_to_send(ours, requests_to_send);
         });
-        if let Some(shortfall) = &shortfall {
-            shortfall.explain(context, session);
+        if let Some(partial_refusal) = &partial_refusal {
+            partial_refusal.explain(context, session);
         }
         Some(Petition { granted, details, requests_to_send })
     }
@@ -135,7 +140,8 @@ impl Streams {
         ours: &Description,
         source: Hop,
     ) -> Result<Description, MediaError> {
-        let offer = read_sdp(self.service, Some(sdp), context.settings, Author::in_dialog(source, context.directory))?;
+        let offer =
+            read_sdp(self.service, Some(sdp), context.settings, SdpSource::in_dialog(source, context.directory))?;
         check_reoffer(ours, &offer, self.ports).map(|()| offer)
     }
 
@@ -169,18 +175,23 @@ pub fn unacceptable(error: MediaError) -> Refusal {
 fn weigh(
     context: &mut Context<'_>,
     request: &Message,
-    case: &Case<'_>,
+    case: &EmergencyAuthorisation<'_>,
     urgency: Urgency,
-) -> Result<(Ruling, Details), Refusal> {
-    let (service, user, desk) = (case.service, &case.party.user.id, context.desk());
+) -> Result<(EmergencyDecision, Details), Refusal> {
+    let (service, user, request_context) = (case.service, &case.party.user.id, context.request_context());
     let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
     let info = info_among(&parts, service)?.unwrap_or_default();
-    case.check_not_cancelled(&info, &desk)?;
+    case.check_not_cancelled(&info, &request_context)?;
     let claim = Claim::of_reinvite(service, &info, user)?;
-    let ruling = case.judge(claim, urgency, &desk)?;
-    check_resource_priority(service, request.list(Name::ResourcePriority), ruling.urgency(urgency), desk.settings)?;
-    let report = matches!(ruling.granted, Some(Claim::Raise { .. }))
-        .then(|| location_report_of(service, user, &mut parts, &desk));
+    let decision = case.judge(claim, urgency, &request_context)?;
+    check_resource_priority(
+        service,
+        request.list(Name::ResourcePriority),
+        decision.urgency(urgency),
+        request_context.settings,
+    )?;
+    let report = matches!(decision.granted, Some(Claim::Raise { .. }))
+        .then(|| location_report_of(service, user, &mut parts, &request_context));
     let Extension { request_id, as_of, .. } = info.callout;
-    Ok((ruling, Details { report: report.flatten(), request_id, as_of, ..Details::default() }))
+    Ok((decision, Details { report: report.flatten(), request_id, as_of, ..Details::default() }))
 }

@@ -1,36 +1,36 @@
 //! The SIP sessions of a private or a bridged call: the caller's, and one with each of the callee's devices until
 //! one of them answers.
 
-use super::call_leg::{Link, Signal};
+use super::call_leg::{CallLeg, Signal};
 use crate::procedure::CALLER;
 use crate::sip::{Context, Leg, Report};
 use crate::wire::sip::Content;
 
 pub struct Sessions {
-    pub caller: Link,
-    callees: Vec<Link>,
+    pub caller: CallLeg,
+    callees: Vec<CallLeg>,
 }
 
 impl Sessions {
-    pub fn new(caller: Link) -> Self {
+    pub fn new(caller: CallLeg) -> Self {
         Self { caller, callees: Vec::new() }
     }
 
-    pub fn add(&mut self, callee: Link) {
+    pub fn add(&mut self, callee: CallLeg) {
         self.callees.reserve_exact(1);
         self.callees.push(callee);
     }
 
     /// The session with a party of a call that has been answered.
-    pub fn of(&mut self, party: Leg) -> &mut Link {
+    pub fn of(&mut self, party: Leg) -> &mut CallLeg {
         self.callees.first_mut().filter(|_| party != CALLER).unwrap_or(&mut self.caller)
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &Link> {
+    pub fn all(&self) -> impl Iterator<Item = &CallLeg> {
         std::iter::once(&self.caller).chain(&self.callees)
     }
 
-    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut Link> {
+    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut CallLeg> {
         std::iter::once(&mut self.caller).chain(&mut self.callees)
     }
 

@@ -9,8 +9,8 @@ use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::{Counter, Direction, Ladder, Party, Step, What, lock};
-use crate::leg::Ending;
-use crate::procedure::{CallKind, Heading, Refusal};
+use crate::leg::ReleaseCause;
+use crate::procedure::{CallKind, CallSummary, Refusal};
 use crate::saved::{self, Clocks, Stamp};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -32,7 +32,7 @@ pub struct CallId {
 
 pub struct Story {
     pub id: CallId,
-    pub heading: Heading,
+    pub heading: CallSummary,
     pub started: Moment,
     /// Unix time at [`Moment::START`], in microseconds, as the clocks stood when it started.
     clock_offset: u64,
@@ -84,7 +84,7 @@ pub enum Outcome {
 }
 
 impl Story {
-    pub fn new(id: CallId, heading: Heading, urgency: Urgency, (now, unix_time): (Moment, Duration)) -> Self {
+    pub fn new(id: CallId, heading: CallSummary, urgency: Urgency, (now, unix_time): (Moment, Duration)) -> Self {
         let clock_offset = unix_time.saturating_sub(now.since(Moment::START)).as_micros() as u64;
         let progress = Mutex::new(Progress { highest_urgency: urgency, ..Progress::default() });
         Self { id, heading, started: now, clock_offset, urgency: (urgency.index() as u8).into(), progress }
@@ -110,8 +110,15 @@ impl Story {
     /// Its ladder begins anew.
     pub fn resume(id: CallId, service: Service, saved: saved::Story, clocks: Clocks) -> Self {
         let saved::Story { kind, from, from_name, to, sip_call_id, source, started, .. } = saved;
-        let heading =
-            Heading { service: Some(service), kind: CallKind::named(&kind), from, from_name, to, sip_call_id, source };
+        let heading = CallSummary {
+            service: Some(service),
+            kind: CallKind::named(&kind),
+            from,
+            from_name,
+            to,
+            sip_call_id,
+            source,
+        };
         let story = Self::new(id, heading, saved.highest_urgency, (clocks.moment(started), started.unix_time()));
         let mut progress = story.progress();
         progress.connected = saved.connected.map(|stamp| clocks.moment(stamp));
@@ -182,18 +189,20 @@ impl Progress {
 }
 
 impl End {
-    pub fn of(at: Moment, ending: &Ending, has_connected: bool) -> Self {
+    pub fn of(at: Moment, ending: &ReleaseCause, has_connected: bool) -> Self {
         let outcome = match ending {
-            Ending::Refused(refusal) => return Self::of_refusal(at, refusal),
-            Ending::Lost(..)
-            | Ending::UnusableAnswer(_)
-            | Ending::NoMedia
-            | Ending::BearerLost(_)
-            | Ending::NotResumed(_)
-            | Ending::Panic => Outcome::Lost,
-            Ending::Displaced | Ending::Superseded | Ending::Merged(_) | Ending::Stopped(_) | Ending::Barred(..) => {
-                Outcome::Stopped
-            }
+            ReleaseCause::Refused(refusal) => return Self::of_refusal(at, refusal),
+            ReleaseCause::Lost(..)
+            | ReleaseCause::UnusableAnswer(_)
+            | ReleaseCause::NoMedia
+            | ReleaseCause::BearerLost(_)
+            | ReleaseCause::NotResumed(_)
+            | ReleaseCause::Panic => Outcome::Lost,
+            ReleaseCause::Displaced
+            | ReleaseCause::Superseded
+            | ReleaseCause::Merged(_)
+            | ReleaseCause::Stopped(_)
+            | ReleaseCause::Barred(..) => Outcome::Stopped,
             _ if has_connected => Outcome::Completed,
             _ => Outcome::Cancelled,
         };

@@ -4,11 +4,11 @@ use std::net::IpAddr;
 
 use rand::RngExt;
 
-use super::session::{Keeper, LEG};
-use crate::leg::{Context, Ending, Peer, Ports, build_answer, requests_to_send, set_request_to_send};
-use crate::procedure::pre_established::{Stock, Terms};
+use super::session::{LEG, PreEstablishedSession};
+use crate::leg::{Context, Peer, Ports, ReleaseCause, build_answer, requests_to_send, set_request_to_send};
+use crate::procedure::pre_established::{IdleMedia, NegotiatedMedia};
 use crate::procedure::{
-    Author, MediaError, common_formats_of, control_answer, info_among, read_first_sdp, read_sdp, require_control,
+    MediaError, SdpSource, common_formats_of, control_answer, info_among, read_first_sdp, read_sdp, require_control,
 };
 use crate::sip::{Rejection, Reoffer};
 use crate::wire::multipart::{self, Part};
@@ -17,7 +17,7 @@ use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{Content, Status};
 use crate::wire::warning::SESSION_HAS_NO_CALL;
 
-impl Keeper {
+impl PreEstablishedSession {
     /// With one format for each stream, which every call on the session then has.
     pub fn answer(
         &self,
@@ -28,7 +28,7 @@ impl Keeper {
         let (formats, offered) = (common_formats_of(offer), offer.control().unwrap_or_default());
         let ports = Ports::connect(context, LEG, offer, source, |kind| formats.stream(kind).is_some())?;
         let ssrc = Ssrc(context.random.random());
-        let mut control = control_answer(self.berth.service, &self.berth.party, offered, ssrc, None);
+        let mut control = control_answer(self.session_handle.service, &self.session_handle.party, offered, ssrc, None);
         // Otherwise each call has its own.
         control.header_ssrc = offered.header_ssrc.map(|_| ssrc);
         let mut answer = build_answer(context, offer, &formats, ports, control);
@@ -39,31 +39,32 @@ impl Keeper {
     }
 
     /// A re-INVITE of the last call that is still on its way must not be taken for one of the next.
-    pub fn restock(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
-        let Some(ours) = self.session.local_description().filter(|_| self.holds_kit && !self.session.has_proposals())
+    pub fn restock(&mut self, context: &mut Context<'_>) -> Result<(), ReleaseCause> {
+        let Some(ours) =
+            self.session.local_description().filter(|_| self.holds_idle_streams && !self.session.has_proposals())
         else {
             return Ok(());
         };
         let (hop, ours) = (self.session.hop(), ours.clone());
         let ports = Ports::connect(context, LEG, &self.theirs, hop.remote.ip(), |kind| ours.stream(kind).is_some());
         if ports.is_ok_and(|ports| !ports.have_moved_from(&ours)) {
-            let terms = Terms { hop, ours, theirs: self.theirs.clone(), epoch: self.epoch.next() };
-            self.berth.stock(Stock { kit: context.media.pack(LEG), terms });
-            self.holds_kit = false;
+            let terms = NegotiatedMedia { hop, ours, theirs: self.theirs.clone(), epoch: self.epoch.next() };
+            self.session_handle.stock(IdleMedia { idle_streams: context.media.pack(LEG), terms });
+            self.holds_idle_streams = false;
             return Ok(());
         }
-        Err(Ending::UnusableAnswer(LEG))
+        Err(ReleaseCause::UnusableAnswer(LEG))
     }
 
     /// 8.3.2: between calls, the device may offer anything that a new session could have.
     pub fn modify(&mut self, context: &mut Context<'_>, reoffer: Reoffer) {
-        let (service, source) = (self.berth.service, reoffer.source().remote.ip());
+        let (service, source) = (self.session_handle.service, reoffer.source().remote.ip());
         let info = multipart::parts_of(reoffer.message()).ok().and_then(|parts| info_among(&parts, service).ok()?);
         let rejection = if info.is_some_and(|info| info.urgency().is_raised()) {
             Rejection::because(Status::FORBIDDEN, SESSION_HAS_NO_CALL)
-        } else if let Some(Stock { kit, .. }) = self.berth.unstock().map(|stock| *stock) {
-            context.media.unpack(LEG, kit, self.epoch, None);
-            self.holds_kit = true;
+        } else if let Some(IdleMedia { idle_streams, .. }) = self.session_handle.unstock().map(|stock| *stock) {
+            context.media.unpack(LEG, idle_streams, self.epoch, None);
+            self.holds_idle_streams = true;
             match self.renegotiate(context, reoffer.sdp.as_ref(), source) {
                 Ok(answer) => {
                     let change = |ours: &mut Description| {
@@ -90,28 +91,28 @@ impl Keeper {
         if sdp.is_none() {
             return Ok(None);
         }
-        let offer = read_first_sdp(self.berth.service, sdp, context.settings).and_then(require_control)?;
+        let offer = read_first_sdp(self.session_handle.service, sdp, context.settings).and_then(require_control)?;
         let answer = self.answer(context, &offer, source)?;
         self.theirs = offer;
         Ok(Some(answer))
     }
 
     /// Takes a later description of the device's. A call that has the RTP streams moves them itself.
-    pub fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<(), Ending> {
+    pub fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<(), ReleaseCause> {
         let hop = self.session.hop();
-        let (source, author) = (hop.remote.ip(), Author::in_dialog(hop, context.directory));
-        let theirs = read_sdp(self.berth.service, Some(sdp), context.settings, author).ok();
-        let mut theirs = theirs.filter(|theirs| theirs.control().is_some()).ok_or(Ending::UnusableAnswer(LEG))?;
+        let (source, author) = (hop.remote.ip(), SdpSource::in_dialog(hop, context.directory));
+        let theirs = read_sdp(self.session_handle.service, Some(sdp), context.settings, author).ok();
+        let mut theirs = theirs.filter(|theirs| theirs.control().is_some()).ok_or(ReleaseCause::UnusableAnswer(LEG))?;
         // One call's request to send is not the session's.
         set_request_to_send(&mut theirs, requests_to_send(&self.theirs));
         let peer = theirs.stream(MediaKind::Control).and_then(|media| Peer::of(media, source));
         peer.and_then(|peer| context.media.connect(LEG, MediaKind::Control, peer))
-            .ok_or(Ending::UnusableAnswer(LEG))?;
+            .ok_or(ReleaseCause::UnusableAnswer(LEG))?;
         let has_moved = MediaKind::RTP.into_iter().any(|kind| self.theirs.stream(kind) != theirs.stream(kind));
         self.theirs = theirs;
-        if has_moved && let Some(stock) = self.berth.unstock() {
-            context.media.unpack(LEG, stock.kit, self.epoch, None);
-            self.holds_kit = true;
+        if has_moved && let Some(stock) = self.session_handle.unstock() {
+            context.media.unpack(LEG, stock.idle_streams, self.epoch, None);
+            self.holds_idle_streams = true;
         }
         Ok(())
     }

@@ -5,4 +5,4 @@ mod media;
 mod session;
 mod snapshot;
 
-pub use self::session::Keeper;
+pub use self::session::PreEstablishedSession;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::snapshot::past_unsaved_calls;
-use crate::leg::{Context, Ending, Input, disconnect, stand_in};
-use crate::procedure::pre_established::{Berth, Order, SessionMessage, merge};
+use crate::leg::{Context, Input, ReleaseCause, disconnect, stand_in};
+use crate::procedure::pre_established::{SessionCommand, SessionHandle, SessionMessage, merge};
 use crate::sip::{Incoming, Leg, Loss, Report, Session};
 use crate::time::{Moment, earliest};
 use crate::wire::control::session::{self, Epoch, SessionIdentity, cause, code};
@@ -31,14 +31,14 @@ const RINGING_PATIENCE: Duration = Duration::from_secs(8);
 /// Control messages that wait for the Acknowledgement.
 const MAX_HELD: usize = 64;
 
-pub struct Keeper {
-    pub berth: Arc<Berth>,
+pub struct PreEstablishedSession {
+    pub session_handle: Arc<SessionHandle>,
     pub(super) session: Session,
     pub(super) theirs: Description,
     /// That of the call that is attached or closing, or else of the last.
     pub(super) epoch: Epoch,
     /// The RTP streams are with us, and neither in the berth nor with a call.
-    pub(super) holds_kit: bool,
+    pub(super) holds_idle_streams: bool,
     /// A Connect or a Disconnect that awaits its Acknowledgement.
     pub(super) repeat: Option<Box<Repeat>>,
     pub(super) call: Option<Box<Attached>>,
@@ -82,8 +82,8 @@ impl Attached {
     }
 }
 
-impl Keeper {
-    pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Result<(), Ending> {
+impl PreEstablishedSession {
+    pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Result<(), ReleaseCause> {
         match input {
             Input::Start if self.is_established() => self.dismiss_unclaimed(context)?,
             Input::Start => self.establish(context)?,
@@ -95,8 +95,8 @@ impl Keeper {
             Input::Control(_, datagram) => self.handle_datagram(context, datagram),
             Input::Order(order) => self.obey(context, *order)?,
             Input::Timeout => self.handle_timeout(context)?,
-            Input::Bar(barring) => self.berth.party.check(self.berth.service, &barring)?,
-            Input::Stop(stop) => return Err(Ending::Stopped(stop)),
+            Input::Bar(barring) => self.session_handle.party.check(self.session_handle.service, &barring)?,
+            Input::Stop(stop) => return Err(ReleaseCause::Stopped(stop)),
             _ => {}
         }
         self.restock(context)
@@ -112,34 +112,34 @@ impl Keeper {
 
     /// Any call is released too.
     pub fn close(&mut self, context: &mut Context<'_>) -> &mut Session {
-        context.berths.remove(&self.berth);
-        self.berth.dismiss_borrower(Some(Report::Lost(Loss::SessionExpired)));
+        context.session_handles.remove(&self.session_handle);
+        self.session_handle.dismiss_borrower(Some(Report::Lost(Loss::SessionExpired)));
         if let Some(leave) = self.call.take().and_then(|call| call.leave) {
             confirm(context, &leave);
         }
         &mut self.session
     }
 
-    fn obey(&mut self, context: &mut Context<'_>, order: Order) -> Result<(), Ending> {
+    fn obey(&mut self, context: &mut Context<'_>, order: SessionCommand) -> Result<(), ReleaseCause> {
         match (order, &mut self.call) {
-            (Order::Evict, _) => return Err(Ending::Superseded),
-            (Order::Leave(refer), _) => self.leave(context, refer),
-            (Order::Begin(identity), call) => {
+            (SessionCommand::Evict, _) => return Err(ReleaseCause::Superseded),
+            (SessionCommand::Leave(refer), _) => self.leave(context, refer),
+            (SessionCommand::Begin(identity), call) => {
                 *call = Some(Attached::new(identity).into());
                 self.repeat = None;
                 self.epoch = self.epoch.next();
             }
-            (Order::Return(kit), _) => {
-                context.media.unpack(LEG, kit, self.epoch, None);
+            (SessionCommand::Return(idle_streams), _) => {
+                context.media.unpack(LEG, idle_streams, self.epoch, None);
                 self.detach(context)?;
             }
-            (Order::Readmit(readmission), _) => context.tidings.readmission = Some(readmission),
-            (Order::Mark(urgency), _) => context.media.set_urgency(urgency),
+            (SessionCommand::Readmit(readmission), _) => context.effects.readmission = Some(readmission),
+            (SessionCommand::Mark(urgency), _) => context.media.set_urgency(urgency),
             (_, None) => {}
-            (Order::Rename(identity), Some(call)) => call.identity = identity,
-            (Order::Disconnect(message), Some(call)) => call.farewell = Some(message),
+            (SessionCommand::Rename(identity), Some(call)) => call.identity = identity,
+            (SessionCommand::Disconnect(message), Some(call)) => call.farewell = Some(message),
             (_, Some(call)) if call.leave.is_some() => {}
-            (Order::Connect(message), Some(call)) => {
+            (SessionCommand::Connect(message), Some(call)) => {
                 call.is_expecting = message.get(session::INVITING_USER).is_none();
                 // Its grant need not wait a round trip. If this Connect is lost, it all goes again.
                 let early = if call.is_expecting { call.held.clone() } else { Vec::new() };
@@ -148,12 +148,14 @@ impl Keeper {
                     context.media.send_control(LEG, bytes);
                 }
             }
-            (Order::Ring(content, message), Some(call)) => {
+            (SessionCommand::Ring(content, message), Some(call)) => {
                 (call.ring_by, call.after_answer) = (Some(context.now + RINGING_PATIENCE), Some(message));
                 self.session.propose(&mut context.sip(), content);
             }
-            (Order::Control(bytes), Some(call)) if call.is_acknowledged => context.media.send_control(LEG, bytes),
-            (Order::Control(bytes), Some(call)) => {
+            (SessionCommand::Control(bytes), Some(call)) if call.is_acknowledged => {
+                context.media.send_control(LEG, bytes)
+            }
+            (SessionCommand::Control(bytes), Some(call)) => {
                 if call.held.len() < MAX_HELD {
                     call.held.push(bytes.clone());
                 }
@@ -161,23 +163,25 @@ impl Keeper {
                     context.media.send_control(LEG, bytes);
                 }
             }
-            (Order::Propose(content), _) => {
+            (SessionCommand::Propose(content), _) => {
                 // The call counts its proposals, so it must hear of the one that makes way.
                 if self.session.is_full_of_proposals() {
-                    self.berth.report(Report::ProposalRefused(stand_in(Status::REQUEST_TERMINATED)));
+                    self.session_handle.report(Report::ProposalRefused(stand_in(Status::REQUEST_TERMINATED)));
                 }
                 self.session.propose(&mut context.sip(), content);
             }
-            (Order::Reoffer(calls), _) => self.session.reoffer(&mut context.sip(), |ours| merge(ours, &calls)),
-            (Order::Inform(body), _) => self.session.inform(&mut context.sip(), self.berth.service, body),
-            (Order::Accept(content, calls), _) => {
+            (SessionCommand::Reoffer(calls), _) => self.session.reoffer(&mut context.sip(), |ours| merge(ours, &calls)),
+            (SessionCommand::Inform(body), _) => {
+                self.session.inform(&mut context.sip(), self.session_handle.service, body)
+            }
+            (SessionCommand::Accept(content, calls), _) => {
                 let Some(reoffer) = self.session.take_deferred() else { return Ok(()) };
                 if let Some(sdp) = &reoffer.sdp {
                     self.follow(context, sdp)?;
                 }
                 self.session.accept_reoffer(&mut context.sip(), reoffer, content, |ours| merge(ours, &calls));
             }
-            (Order::Refuse(rejection), _) => {
+            (SessionCommand::Refuse(rejection), _) => {
                 if let Some(reoffer) = self.session.take_deferred() {
                     self.session.refuse_reoffer(&mut context.sip(), reoffer, rejection);
                 }
@@ -188,36 +192,37 @@ impl Keeper {
 
     /// Before its Connect a device knows no identity of its call, and names the session instead.
     fn leave(&mut self, context: &mut Context<'_>, refer: Box<Incoming>) {
-        let is_meant =
-            |call: &Attached| asks_to_leave(&refer, &call.identity.uri) || asks_to_leave(&refer, &self.berth.uri);
+        let is_meant = |call: &Attached| {
+            asks_to_leave(&refer, &call.identity.uri) || asks_to_leave(&refer, &self.session_handle.uri)
+        };
         match self.call.as_mut().filter(|call| call.leave.is_none() && is_meant(call)) {
             Some(call) => {
                 (call.leave, self.repeat) = (Some(refer.clone()), None);
-                self.berth.dismiss_borrower(Some(Report::Bye(refer)));
+                self.session_handle.dismiss_borrower(Some(Report::Bye(refer)));
             }
             None => confirm(context, &refer),
         }
     }
 
     /// The call has let go.
-    pub(super) fn detach(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
+    pub(super) fn detach(&mut self, context: &mut Context<'_>) -> Result<(), ReleaseCause> {
         let Some(Attached { identity, is_acknowledged, farewell, leave, is_resumed, .. }) =
             self.call.take().map(|call| *call)
         else {
             return Ok(());
         };
-        (self.holds_kit, self.repeat) = (true, None);
+        (self.holds_idle_streams, self.repeat) = (true, None);
         if is_resumed {
             self.epoch = past_unsaved_calls(self.epoch);
         }
-        self.berth.dismiss_borrower(None);
+        self.session_handle.dismiss_borrower(None);
         self.session.terminate_deferred(&mut context.sip());
         self.session.withdraw_proposals(&mut context.sip());
         context.media.set_urgency(Urgency::Normal);
         // The device may have been given a Connect since it sent that REFER.
         let is_sure = |leave: &Incoming| is_acknowledged && asks_to_leave(leave, &identity.uri);
         let farewell = leave.as_deref().map_or(farewell, |leave| (!is_sure(leave)).then(|| disconnect(&identity)));
-        self.berth.set_closing(farewell.is_some());
+        self.session_handle.set_closing(farewell.is_some());
         self.restock(context)?;
         if let Some(leave) = &leave {
             confirm(context, leave);
@@ -228,7 +233,7 @@ impl Keeper {
         Ok(())
     }
 
-    fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Result<(), Ending> {
+    fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Result<(), ReleaseCause> {
         if let Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)) = &report {
             self.follow(context, sdp)?;
         }
@@ -240,30 +245,30 @@ impl Keeper {
         let is_ringing = self.call.as_ref().is_some_and(|call| call.after_answer.is_some());
         match report {
             Report::Bye(bye) => {
-                self.berth.dismiss_borrower(Some(Report::Bye(bye)));
-                return Err(Ending::HungUp(LEG, Content::new()));
+                self.session_handle.dismiss_borrower(Some(Report::Bye(bye)));
+                return Err(ReleaseCause::HungUp(LEG, Content::new()));
             }
-            Report::Lost(loss) => return Err(Ending::Lost(LEG, loss)),
-            Report::Cancelled => return Err(Ending::Cancelled),
+            Report::Lost(loss) => return Err(ReleaseCause::Lost(LEG, loss)),
+            Report::Cancelled => return Err(ReleaseCause::Cancelled),
             Report::Reoffered(reoffer) if self.call.is_none() => self.modify(context, reoffer),
             Report::Reoffered(reoffer) => {
                 self.session.defer(&mut context.sip(), reoffer.clone(), None);
-                self.berth.report(Report::Reoffered(reoffer));
+                self.session_handle.report(Report::Reoffered(reoffer));
             }
             Report::ProposalAccepted(_, sdp) if is_ringing => {
                 if let Some(sdp) = sdp {
-                    self.berth.report(Report::Reanswered(sdp));
+                    self.session_handle.report(Report::Reanswered(sdp));
                 }
                 if let Some(connect) = self.call.as_mut().and_then(|call| call.after_answer.take()) {
                     self.send(context, connect);
                 }
             }
             Report::ProposalRefused(response) if is_ringing => {
-                self.berth.dismiss_borrower(Some(Report::Refused(response)))
+                self.session_handle.dismiss_borrower(Some(Report::Refused(response)))
             }
             Report::Acknowledged => {}
             _ if self.call.is_none() => {}
-            report => self.berth.report(report),
+            report => self.session_handle.report(report),
         }
         Ok(())
     }
@@ -280,13 +285,13 @@ impl Keeper {
         match message.get(session::REASON_CODE).filter(|_| message.kind == Kind::Acknowledgement) {
             Some(_) if is_disconnecting => {
                 self.repeat = None;
-                self.berth.set_closing(false);
+                self.session_handle.set_closing(false);
             }
             Some(code::ACCEPTED) if is_connecting => self.confirm_connect(context),
             Some(code) if is_connecting => self.handle_rejection(code),
             Some(_) => {}
             None if self.call.as_ref().is_some_and(|call| call.is_acknowledged) => {
-                self.berth.tell(|leg| SessionMessage::Control(leg, datagram))
+                self.session_handle.tell(|leg| SessionMessage::Control(leg, datagram))
             }
             None => {}
         }
@@ -302,7 +307,7 @@ impl Keeper {
                 context.media.send_control(LEG, bytes);
             }
         }
-        self.berth.report(Report::Acknowledged);
+        self.session_handle.report(Report::Acknowledged);
     }
 
     fn handle_rejection(&mut self, code: u16) {
@@ -314,17 +319,17 @@ impl Keeper {
             code::KEY_MESSAGE_REFUSED => Status::NOT_ACCEPTABLE_HERE,
             _ => Status::TEMPORARILY_UNAVAILABLE,
         };
-        self.berth.dismiss_borrower(Some(Report::Refused(stand_in(status))));
+        self.session_handle.dismiss_borrower(Some(Report::Refused(stand_in(status))));
     }
 
-    fn handle_timeout(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
+    fn handle_timeout(&mut self, context: &mut Context<'_>) -> Result<(), ReleaseCause> {
         if self.call.as_mut().is_some_and(|call| context.now.expires(&mut call.ring_by)) {
-            return Err(Ending::Lost(LEG, Loss::NoAck));
+            return Err(ReleaseCause::Lost(LEG, Loss::NoAck));
         }
         match self.repeat.take_if(|repeat| repeat.due <= context.now).map(|repeat| *repeat) {
             Some(Repeat { message, tries, .. }) if tries < MAX_TRIES => self.transmit(context, message, tries + 1),
             // It would fail the next call too, or leave the device in one that is over.
-            Some(_) => return Err(Ending::Lost(LEG, Loss::NoAck)),
+            Some(_) => return Err(ReleaseCause::Lost(LEG, Loss::NoAck)),
             None => {}
         }
         let report = self.session.handle_timeout(&mut context.sip());
@@ -346,9 +351,9 @@ impl Keeper {
     }
 }
 
-impl fmt::Display for Keeper {
+impl fmt::Display for PreEstablishedSession {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} pre-established session of {}", self.berth.service, self.berth.party.user.id)
+        write!(f, "{} pre-established session of {}", self.session_handle.service, self.session_handle.party.user.id)
     }
 }
 

@@ -4,10 +4,10 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::session::{Attached, Keeper, LEG, Repeat};
-use crate::leg::{Context, Ending, Peer, Resuming, Unfit, disconnect};
+use super::session::{Attached, LEG, PreEstablishedSession, Repeat};
+use crate::leg::{Context, Peer, ReleaseCause, RestoreError, Resuming, disconnect};
 use crate::procedure::Party;
-use crate::procedure::pre_established::{Berth, Stock, Terms};
+use crate::procedure::pre_established::{IdleMedia, NegotiatedMedia, SessionHandle};
 use crate::saved;
 use crate::sip::Leg;
 use crate::wire::control::ControlMessage;
@@ -16,7 +16,7 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::xml::info::SessionType;
 
-impl Keeper {
+impl PreEstablishedSession {
     pub fn is_established(&self) -> bool {
         self.session.local_description().is_some()
     }
@@ -24,13 +24,13 @@ impl Keeper {
     pub fn save(&self, context: &Context<'_>) -> Option<saved::PreEstablished> {
         let borrower = |call: &Attached| saved::Borrower {
             identity: saved::SessionIdentity::of(&call.identity),
-            holder: self.berth.borrower().map(|(number, Leg(leg))| (number, leg)),
+            holder: self.session_handle.borrower().map(|(number, Leg(leg))| (number, leg)),
             is_acknowledged: call.is_acknowledged,
         };
-        let in_stock = self.berth.look_at_stock(|stock| context.media.save_kit(&stock.kit));
+        let in_stock = self.session_handle.look_at_stock(|stock| context.media.save_idle_streams(&stock.idle_streams));
         Some(saved::PreEstablished {
-            party: self.berth.party.save(),
-            uri: self.berth.uri.to_string(),
+            party: self.session_handle.party.save(),
+            uri: self.session_handle.uri.to_string(),
             session: context.save_session(&self.session)?,
             theirs: saved::Sdp::of(&self.theirs),
             streams: [context.media.save(LEG), in_stock.unwrap_or_default()].concat(),
@@ -40,16 +40,21 @@ impl Keeper {
         })
     }
 
-    pub fn resume(context: &mut Context<'_>, resuming: Resuming, saved: &saved::PreEstablished) -> Result<Self, Unfit> {
+    pub fn resume(
+        context: &mut Context<'_>,
+        resuming: Resuming,
+        saved: &saved::PreEstablished,
+    ) -> Result<Self, RestoreError> {
         let service = resuming.service;
         let session = context.resume_session(resuming, &saved.session, (&saved.party.user, &saved.party.client))?;
         let (hop, ours) = (session.hop(), session.local_description().cloned());
-        let (ours, theirs) = ours.zip(saved.theirs.read(service)).ok_or(Unfit::Unreadable)?;
+        let (ours, theirs) = ours.zip(saved.theirs.read(service)).ok_or(RestoreError::Unreadable)?;
         context.media.protect(LEG, session.dialog().shield.srtcp(service));
         context.resume_streams(LEG, &all_streams(saved, [&ours, &theirs], hop.remote.ip()))?;
 
         let party = Party::resume(&saved.party, service, (context.directory, &context.directory.private_calls))?;
-        let berth = Arc::new(Berth::new(service, party, saved.uri.clone(), session.dialog(), context.names.post()));
+        let session_handle =
+            Arc::new(SessionHandle::new(service, party, saved.uri.clone(), session.dialog(), context.names.post()));
         let datagram = saved.unacknowledged.as_ref().and_then(|text| hex::decode(text).ok()).unwrap_or_default();
         let message = ControlMessage::parse_all(&datagram).next().map(|(_, message)| message);
         let mut epoch = Epoch::of(Ssrc(saved.epoch));
@@ -67,8 +72,8 @@ impl Keeper {
         }
         let call = saved.call.as_ref().map(|call| {
             let holder = call.holder.map(|(number, leg)| (number, Leg(leg)));
-            let terms = Terms { hop, ours, theirs: theirs.clone(), epoch };
-            berth.reserve(holder, Stock { kit: context.media.pack(LEG), terms });
+            let terms = NegotiatedMedia { hop, ours, theirs: theirs.clone(), epoch };
+            session_handle.reserve(holder, IdleMedia { idle_streams: context.media.pack(LEG), terms });
             let identity = call.identity.read();
             let farewell = Some(disconnect(&identity));
             Box::new(Attached {
@@ -78,15 +83,23 @@ impl Keeper {
                 ..Attached::new(identity)
             })
         });
-        berth.set_closing(call.is_none() && saved.unacknowledged.is_some());
-        context.berths.insert(berth.clone());
-        Ok(Self { berth, session, theirs, epoch, holds_kit: call.is_none(), repeat: repeat.map(Box::new), call })
+        session_handle.set_closing(call.is_none() && saved.unacknowledged.is_some());
+        context.session_handles.insert(session_handle.clone());
+        Ok(Self {
+            session_handle,
+            session,
+            theirs,
+            epoch,
+            holds_idle_streams: call.is_none(),
+            repeat: repeat.map(Box::new),
+            call,
+        })
     }
 
     /// Once every call has been resumed. If none has claimed the session, the device is told that its call is over.
-    pub fn dismiss_unclaimed(&mut self, context: &mut Context<'_>) -> Result<(), Ending> {
-        let Some(Stock { kit, .. }) = self.berth.take_reserved() else { return Ok(()) };
-        context.media.unpack(LEG, kit, self.epoch, None);
+    pub fn dismiss_unclaimed(&mut self, context: &mut Context<'_>) -> Result<(), ReleaseCause> {
+        let Some(IdleMedia { idle_streams, .. }) = self.session_handle.take_reserved() else { return Ok(()) };
+        context.media.unpack(LEG, idle_streams, self.epoch, None);
         self.detach(context)
     }
 }

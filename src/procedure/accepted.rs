@@ -1,5 +1,5 @@
 use super::refusal::Refusal;
-use crate::procedure::emergency::{Bulletin, Tidings};
+use crate::procedure::emergency::{Effects, EmergencyNotification};
 use crate::procedure::interconnect::Forward;
 use crate::wire::identity::Identity;
 use crate::wire::sip::Content;
@@ -16,13 +16,13 @@ pub struct Accepted {
     /// Those that the sender is not told of.
     pub ignored: Vec<Refusal>,
     /// These do not wait for the store.
-    pub tidings: Tidings,
+    pub effects: Effects,
     /// It follows the 200.
-    pub receipt: Option<Bulletin>,
+    pub receipt: Option<EmergencyNotification>,
     /// If so, the response is not ours to give.
     pub forward: Option<Box<Forward>>,
     /// If so, the response is that of the devices to which this goes.
-    pub relayed: Option<Box<Bulletin>>,
+    pub relayed: Option<Box<EmergencyNotification>>,
 }
 
 impl Accepted {
@@ -33,7 +33,7 @@ impl Accepted {
             moved: None,
             what: String::new(),
             ignored: Vec::new(),
-            tidings: Tidings::default(),
+            effects: Effects::default(),
             receipt: None,
             forward: None,
             relayed: None,

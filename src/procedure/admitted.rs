@@ -1,9 +1,9 @@
 use super::invitation::Invitation;
 use super::party::Party;
-use super::targets::Device;
-use crate::procedure::group_call::Entrant;
-use crate::procedure::interconnect::BridgePlan;
-use crate::procedure::pre_established::Loan;
+use super::targets::ForkTarget;
+use crate::procedure::group_call::JoinRequest;
+use crate::procedure::interconnect::B2buaPlan;
+use crate::procedure::pre_established::SessionReservation;
 use crate::sip::Hop;
 use crate::wire::identity::Identity;
 use crate::wire::urgency::Urgency;
@@ -11,24 +11,24 @@ use crate::wire::urgency::Urgency;
 /// An INVITE that has passed.
 pub enum Admitted {
     TwoSided(Plan),
-    Group(Entrant),
+    Group(JoinRequest),
 }
 
 /// For a call that one INVITE makes, and that nobody joins.
 #[expect(clippy::large_enum_variant, reason = "most are private calls")]
 pub enum Plan {
     Private(PrivateCallPlan),
-    Bridged(Box<BridgePlan>),
+    Bridged(Box<B2buaPlan>),
 }
 
 pub struct PrivateCallPlan {
     pub invitation: Invitation,
     pub parties: [Party; 2],
-    pub devices: Vec<Device>,
+    pub devices: Vec<ForkTarget>,
     /// How later requests go to the caller.
     pub way_back: Hop,
     /// In a call by REFER.
-    pub loan: Option<Loan>,
+    pub reservation: Option<SessionReservation>,
 }
 
 impl Admitted {
@@ -36,7 +36,7 @@ impl Admitted {
         match self {
             Self::TwoSided(Plan::Private(plan)) if plan.invitation.emergency.is_some() => Urgency::Emergency,
             Self::TwoSided(Plan::Private(_)) => Urgency::Normal,
-            Self::Group(entrant) => entrant.urgency,
+            Self::Group(join_request) => join_request.urgency,
             Self::TwoSided(Plan::Bridged(plan)) => plan.urgency,
         }
     }
@@ -45,24 +45,24 @@ impl Admitted {
     pub fn affiliated(&self) -> Option<Identity> {
         match self {
             Self::TwoSided(Plan::Private(_)) => None,
-            Self::Group(entrant) => entrant.has_affiliated.then(|| entrant.user().clone()),
+            Self::Group(join_request) => join_request.has_affiliated.then(|| join_request.user().clone()),
             Self::TwoSided(Plan::Bridged(plan)) => plan.has_affiliated.then(|| plan.invitation.caller.clone()),
         }
     }
 
-    pub fn with_loan(mut self, loan: Loan) -> Self {
+    pub fn with_reservation(mut self, reservation: SessionReservation) -> Self {
         let place = match &mut self {
-            Self::TwoSided(Plan::Private(plan)) => &mut plan.loan,
-            Self::Group(entrant) => &mut entrant.loan,
-            Self::TwoSided(Plan::Bridged(plan)) => &mut plan.loan,
+            Self::TwoSided(Plan::Private(plan)) => &mut plan.reservation,
+            Self::Group(join_request) => &mut join_request.reservation,
+            Self::TwoSided(Plan::Bridged(plan)) => &mut plan.reservation,
         };
-        *place = Some(loan);
+        *place = Some(reservation);
         self
     }
 }
 
-impl From<BridgePlan> for Admitted {
-    fn from(plan: BridgePlan) -> Self {
+impl From<B2buaPlan> for Admitted {
+    fn from(plan: B2buaPlan) -> Self {
         Self::TwoSided(Plan::Bridged(plan.into()))
     }
 }

@@ -5,19 +5,19 @@ use rand::rngs::StdRng;
 
 use super::sender::Sender;
 use crate::directory::Directory;
-use crate::procedure::pre_established::Berths;
+use crate::procedure::pre_established::SessionHandles;
 use crate::security::hop::HopKey;
 use crate::security::mikey::Fingerprint;
 use crate::settings::Settings;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 
-pub struct Desk<'a> {
+pub struct RequestContext<'a> {
     pub now: Moment,
     pub unix_time: Duration,
     pub random: &'a mut StdRng,
     pub directory: &'a Directory,
-    pub berths: &'a Berths,
+    pub session_handles: &'a SessionHandles,
     pub settings: &'a Settings,
     /// The user whose password the request has shown.
     pub proven: Option<Identity>,
@@ -25,12 +25,12 @@ pub struct Desk<'a> {
     pub readmitted: Option<Sender>,
     /// The keys that it has brought.
     pub uploads: Vec<Uploaded>,
-    pub ambit: Ambit,
+    pub device_scope: DeviceScope,
 }
 
 /// The devices that a procedure may reach.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ambit {
+pub enum DeviceScope {
     Cluster,
     /// Those that this node holds. It acts for another node, which sees to the rest and counts the call.
     Node,

@@ -10,7 +10,7 @@ pub const CALLER: Leg = Leg(0);
 pub const CALLEE: Leg = Leg(1);
 
 /// The identifiers by which messages find one call again.
-pub trait Names {
+pub trait CallIdentifiers {
     /// Its handle in the registry.
     fn number(&self) -> u64;
     /// The opaque part of the session identity.
@@ -29,11 +29,11 @@ pub fn plain_contact(service: Service, hop: Hop) -> String {
 }
 
 /// Our Contact towards anyone else.
-pub fn focus(service: Service, hop: Hop, names: &dyn Names) -> String {
+pub fn focus(service: Service, hop: Hop, names: &dyn CallIdentifiers) -> String {
     format!("<{}>{};isfocus", session_identity(service, hop, names), service.contact_tags())
 }
 
 /// As it is reached over this hop.
-pub fn session_identity(service: Service, hop: Hop, names: &dyn Names) -> String {
+pub fn session_identity(service: Service, hop: Hop, names: &dyn CallIdentifiers) -> String {
     format!("{};gr={}", hop.local_uri(service.names().prefix), names.session())
 }

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use crate::directory::Raised;
-use crate::procedure::emergency::{Bulletin, Shortfall};
+use crate::procedure::emergency::{EmergencyNotification, PartialRefusal};
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
@@ -36,8 +36,8 @@ pub struct Invitation {
 pub struct Emergency {
     pub raised: Arc<Raised>,
     /// `None` if it was raised before this call.
-    pub bulletin: Option<Bulletin>,
-    pub shortfall: Option<Box<Shortfall>>,
+    pub notification: Option<EmergencyNotification>,
+    pub partial_refusal: Option<Box<PartialRefusal>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

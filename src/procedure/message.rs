@@ -2,7 +2,7 @@
 //! aliases (clause 20) and its location (clause 18).
 
 use super::accepted::Accepted;
-use super::context::Desk;
+use super::context::RequestContext;
 use super::location::{malformed_location, store_location};
 use super::refusal::{Clause, Refusal};
 use super::request::{addressed_service, info_among};
@@ -18,11 +18,11 @@ use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
 /// A location report, or an alert.
-pub fn handle_message(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accepted, Refusal> {
-    let service = addressed_service(request, desk)?;
-    let sender = identify_sender(request, desk)?;
+pub fn handle_message(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
+    let service = addressed_service(request, context)?;
+    let sender = identify_sender(request, context)?;
     let parts = multipart::parts_of(&request.message).map_err(Refusal::malformed)?;
-    handle_message_bodies((service, &request.message), &sender, info_among(&parts, service)?, parts, desk)
+    handle_message_bodies((service, &request.message), &sender, info_among(&parts, service)?, parts, context)
 }
 
 pub fn handle_message_bodies(
@@ -30,7 +30,7 @@ pub fn handle_message_bodies(
     sender: &Sender,
     info: Option<Info>,
     parts: Vec<Part>,
-    desk: &mut Desk<'_>,
+    context: &mut RequestContext<'_>,
 ) -> Result<Accepted, Refusal> {
     let clause = Clause::of(service, "18.2.4", "13.2.4");
     let has_indication = |info: &Info| Alarm::ALL.into_iter().any(|alarm| info.indication(alarm).is_some());
@@ -39,8 +39,8 @@ pub fn handle_message_bodies(
         has_indication(info) && (info.request_uri.is_some() || info.adhoc_alert.is_some() || info.alert == Some(true))
     };
     if let Some(info) = info.filter(is_about_alert) {
-        let party = determine_sender(service, message, sender, info.client_id.as_deref(), clause, desk)?;
-        return handle_alert((service, sender), &party, message, info, parts, desk);
+        let party = determine_sender(service, message, sender, info.client_id.as_deref(), clause, context)?;
+        return handle_alert((service, sender), &party, message, info, parts, context);
     }
     let Some(report) = Report::among(&parts, service).map_err(malformed_location)? else {
         let rejection =
@@ -51,8 +51,8 @@ pub fn handle_message_bodies(
             "the MESSAGE is no location report",
         ));
     };
-    let user = determine_sender(service, message, sender, None, clause, desk)?.user.id.clone();
-    store_location(&user, &report, desk);
+    let user = determine_sender(service, message, sender, None, clause, context)?.user.id.clone();
+    store_location(&user, &report, context);
     Ok(Accepted {
         what: format!("{user} has reported its location"),
         moved: Some(user),

@@ -27,19 +27,19 @@ mod targets;
 
 pub use self::admission::{admit_invite, admit_subscription, handle_request};
 pub use self::admitted::{Admitted, Plan, PrivateCallPlan};
-pub use self::context::{Ambit, Capacity, Desk};
+pub use self::context::{Capacity, DeviceScope, RequestContext};
 pub use self::control_channel::{Role, control_answer, control_member, control_offer, implicit_request};
-pub use self::identifiers::{CALLEE, CALLER, Names, focus, plain_contact, session_identity};
+pub use self::identifiers::{CALLEE, CALLER, CallIdentifiers, focus, plain_contact, session_identity};
 pub use self::invitation::{Commencement, Emergency, Invitation};
 pub use self::location::location_report_of;
 pub use self::party::Party;
 pub use self::refusal::{Clause, Refusal, lack_of_resources, no_such_function};
 pub use self::request::{drop_info_bodies, entries_among, info_among};
 pub use self::sdp::{
-    Author, MediaError, common_formats_of, has_formats, ip_of, no_key_statement, read_first_sdp, read_sdp,
+    MediaError, SdpSource, common_formats_of, has_formats, ip_of, no_key_statement, read_first_sdp, read_sdp,
     require_control,
 };
 pub use self::sender::{Readmission, Sender};
 pub use self::subscription::Subscription;
-pub use self::summary::{CallKind, Heading, summarise_request};
-pub use self::targets::{Device, each_device_of, log_off_notice};
+pub use self::summary::{CallKind, CallSummary, summarise_request};
+pub use self::targets::{ForkTarget, each_device_of, log_off_notice};

@@ -1,6 +1,6 @@
 //! Reading a client's INVITE: which service it is for, whether we believe its sender, and its bodies.
 
-use super::context::Desk;
+use super::context::RequestContext;
 use super::party::Party;
 use super::refusal::{Clause, Refusal, partners_only};
 use super::sender::Sender;
@@ -18,7 +18,7 @@ use crate::wire::xml::resource_lists;
 
 /// A "SIP INVITE request for originating participating function".
 pub struct Request<'a> {
-    pub manner: Manner,
+    pub initiation: Initiation,
     pub service: Service,
     pub message: &'a Message,
     pub sender: Sender,
@@ -32,13 +32,13 @@ pub struct Request<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Manner {
+pub enum Initiation {
     OnDemand,
     /// On a pre-established session.
     Refer,
 }
 
-impl Manner {
+impl Initiation {
     pub fn private_clause(self, service: Service) -> Clause {
         match self {
             Self::OnDemand => Clause::of(service, "10.2.2.3.1.1", "11.1.1.3.1.1"),
@@ -48,11 +48,11 @@ impl Manner {
 }
 
 impl<'a> Request<'a> {
-    pub fn read(invite: &'a Incoming, desk: &mut Desk<'_>) -> Result<Self, Refusal> {
-        let service = addressed_service(invite, desk)?;
+    pub fn read(invite: &'a Incoming, context: &mut RequestContext<'_>) -> Result<Self, Refusal> {
+        let service = addressed_service(invite, context)?;
         check_hops(&invite.message)?;
-        let sender = identify_sender(invite, desk)?;
-        Self::of(&invite.message, service, sender, bodies_of(&invite.message, service)?, desk.settings)
+        let sender = identify_sender(invite, context)?;
+        Self::of(&invite.message, service, sender, bodies_of(&invite.message, service)?, context.settings)
     }
 
     pub fn of(
@@ -72,7 +72,17 @@ impl<'a> Request<'a> {
         parts.retain(|part| !part.is(resource_lists::CONTENT_TYPE));
         let sdp = multipart::take(&mut parts, |part| part.is(sdp::CONTENT_TYPE));
         let claimed = info.urgency().max(urgency_by_header(message, service, settings));
-        Ok(Self { manner: Manner::OnDemand, service, message, sender, info, claimed, entries, sdp, other_parts: parts })
+        Ok(Self {
+            initiation: Initiation::OnDemand,
+            service,
+            message,
+            sender,
+            info,
+            claimed,
+            entries,
+            sdp,
+            other_parts: parts,
+        })
     }
 
     /// Whether a partner's participating function has sent it, to our controlling function.
@@ -159,9 +169,9 @@ pub fn function_named(name: &str) -> Option<(Service, Option<&str>)> {
 }
 
 /// For a request of a client's.
-pub fn addressed_service(invite: &Incoming, desk: &Desk<'_>) -> Result<Service, Refusal> {
-    let (target, clause, settings) = (invite.message.request_uri(), Clause::sip("8.2.2.1"), desk.settings);
-    check_role(desk)?;
+pub fn addressed_service(invite: &Incoming, context: &RequestContext<'_>) -> Result<Service, Refusal> {
+    let (target, clause, settings) = (invite.message.request_uri(), Clause::sip("8.2.2.1"), context.settings);
+    check_role(context)?;
     match addressed_function(invite, settings) {
         Some((service, None)) => Ok(service),
         Some((_, Some(name))) if Function::named(name).is_some() => Err(partners_only()),
@@ -173,8 +183,8 @@ pub fn addressed_service(invite: &Incoming, desk: &Desk<'_>) -> Result<Service, 
 }
 
 /// Only a participating function has clients.
-pub fn check_role(desk: &Desk<'_>) -> Result<(), Refusal> {
-    if desk.directory.partners.own_role.has(Function::Terminating) { Ok(()) } else { Err(partners_only()) }
+pub fn check_role(context: &RequestContext<'_>) -> Result<(), Refusal> {
+    if context.directory.partners.own_role.has(Function::Terminating) { Ok(()) } else { Err(partners_only()) }
 }
 
 /// RFC 7332: a back-to-back user agent takes part in loop detection.

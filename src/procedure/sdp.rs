@@ -32,14 +32,14 @@ pub enum MediaError {
 
 /// Whose description it is, where that matters.
 #[derive(Clone, Copy)]
-pub struct Author {
+pub struct SdpSource {
     /// Within a dialog, where its SIP comes from.
     signalling: Option<IpAddr>,
     /// A call that was saved in format 1 may have a hop from a node to itself, on which that node names its own ports.
     is_this_node: bool,
 }
 
-impl Author {
+impl SdpSource {
     pub fn in_dialog(hop: Hop, directory: &Directory) -> Self {
         let is_this_node = directory.partners.node_at(hop).is_some_and(|it| directory.partners.is_this_node(it));
         Self { signalling: Some(hop.remote.ip()), is_this_node }
@@ -48,14 +48,14 @@ impl Author {
 
 /// The first offer or answer of a device or a partner, if a call can be made of it.
 pub fn read_first_sdp(service: Service, sdp: Option<&Part>, settings: &Settings) -> Result<Description, MediaError> {
-    read_sdp(service, sdp, settings, Author { signalling: None, is_this_node: false })
+    read_sdp(service, sdp, settings, SdpSource { signalling: None, is_this_node: false })
 }
 
 pub fn read_sdp(
     service: Service,
     sdp: Option<&Part>,
     settings: &Settings,
-    Author { signalling, is_this_node }: Author,
+    SdpSource { signalling, is_this_node }: SdpSource,
 ) -> Result<Description, MediaError> {
     let mut description = Description::parse(service, &sdp.ok_or(MediaError::Missing)?.content)?;
     // RFC 3264 8.4: the old way to ask for hold.

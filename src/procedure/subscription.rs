@@ -1,4 +1,4 @@
-use super::context::Desk;
+use super::context::RequestContext;
 use super::refusal::Refusal;
 use crate::directory::MappedSession;
 use crate::procedure::affiliation::Watch;
@@ -18,12 +18,12 @@ pub enum Subscription {
 pub fn route_conference_subscription(
     watcher: Watcher,
     may_go: impl Fn(&MappedSession) -> bool,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Subscription, Refusal> {
-    let Some(session) = desk.directory.sessions.find(&watcher.session).filter(|session| may_go(session)) else {
+    let Some(session) = context.directory.sessions.find(&watcher.session).filter(|session| may_go(session)) else {
         return Ok(Subscription::Conference(watcher.into()));
     };
     let (sender, request) = ((watcher.service, &watcher.party), &watcher.subscribing.request.message);
-    let forward = forward_subscription(sender, request, session, desk)?;
+    let forward = forward_subscription(sender, request, session, context)?;
     Ok(Subscription::Forwarded(forward.into(), watcher.subscribing.way_back))
 }

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::context::Desk;
+use super::context::RequestContext;
 use super::request::{addressed_function_of, bodies_of, entries_among, event_of, urgency_by_header};
 use crate::procedure::pre_established::SESSION_FUNCTION;
 use crate::sip::Hop;
@@ -20,7 +20,7 @@ const MAX_NAME_CHARACTERS: usize = 80;
 const MAX_CALL_ID_CHARACTERS: usize = 256;
 
 #[derive(Clone, Debug)]
-pub struct Heading {
+pub struct CallSummary {
     pub service: Option<Service>,
     pub kind: CallKind,
     /// In a refusal, it is whom the request has claimed to be from.
@@ -46,7 +46,7 @@ pub enum CallKind {
     OtherRequest,
 }
 
-impl Heading {
+impl CallSummary {
     pub fn new(request: &Message, source: Hop, service: Option<Service>, kind: CallKind) -> Self {
         let harmless = |text: &str, length| match text.len() <= length && text.bytes().all(|it| it.is_ascii_graphic()) {
             true => Box::from(text),
@@ -100,8 +100,8 @@ impl CallKind {
 }
 
 /// As much as can be read of a request, and the urgency that it claims. None of it has been verified.
-pub fn summarise_request(request: &Message, source: Hop, desk: &Desk<'_>) -> (Heading, Urgency) {
-    let (service, function) = addressed_function_of(request, source, desk.settings).unzip();
+pub fn summarise_request(request: &Message, source: Hop, context: &RequestContext<'_>) -> (CallSummary, Urgency) {
+    let (service, function) = addressed_function_of(request, source, context.settings).unzip();
     let (info, entries) = service.and_then(|service| read_bodies(request, service)).unwrap_or_default();
     let kind = match request.method() {
         Method::Invite if function == Some(Some(SESSION_FUNCTION)) => CallKind::OtherRequest,
@@ -112,16 +112,16 @@ pub fn summarise_request(request: &Message, source: Hop, desk: &Desk<'_>) -> (He
     };
     let uri = request.uri_in(Name::PAssertedIdentity).or(request.uri_in(Name::From));
     let user_behind = |public: Identity| {
-        let bound = Service::ALL.into_iter().find_map(|service| desk.directory.bindings.user_of(service, &public));
-        bound.or_else(|| Some(desk.directory.owner_of(&public)?.id.clone())).unwrap_or(public)
+        let bound = Service::ALL.into_iter().find_map(|service| context.directory.bindings.user_of(service, &public));
+        bound.or_else(|| Some(context.directory.owner_of(&public)?.id.clone())).unwrap_or(public)
     };
     let sender = uri.and_then(|uri| uri.parse().ok()).map(user_behind);
     let from = info.calling_user.clone().filter(|_| source.server.is_some()).or(sender);
     let listed = entries.first().filter(|_| kind == CallKind::Private).and_then(|entry| entry.parse().ok());
     let to = listed.or(info.request_uri.clone()).filter(|_| kind != CallKind::LogOn);
-    let asked = service.map(|service| urgency_by_header(request, service, desk.settings));
+    let asked = service.map(|service| urgency_by_header(request, service, context.settings));
     (
-        Heading { from, to, ..Heading::new(request, source, service, kind) },
+        CallSummary { from, to, ..CallSummary::new(request, source, service, kind) },
         info.urgency().max(asked.unwrap_or_default()),
     )
 }

@@ -4,8 +4,8 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use super::context::{Ambit, Desk};
-use super::identifiers::Names;
+use super::context::{DeviceScope, RequestContext};
+use super::identifiers::CallIdentifiers;
 use super::invitation::Commencement;
 use super::party::Party;
 use crate::directory::{Bar, Binding, Contact, Directory, Function, Partner, Reach, User};
@@ -24,7 +24,7 @@ use crate::wire::xml::presence::Topic;
 /// One device, or all those that a core knows by one public identity, or the function of another server that stands
 /// in their place.
 #[derive(Clone, Debug)]
-pub struct Device {
+pub struct ForkTarget {
     pub public_identity: Identity,
     pub client: Arc<str>,
     /// The client ID by which a core or a partner is asked to ring this one alone.
@@ -44,9 +44,14 @@ pub struct Device {
 }
 
 /// Those whose client ID is wanted, for a call that one of them is to take.
-pub fn devices_of(user: &User, service: Service, is_wanted: impl Fn(&str) -> bool, desk: &Desk<'_>) -> Vec<Device> {
-    let mut devices = Vec::<Device>::new();
-    for device in all_devices(user, service, desk).filter(|device| is_wanted(&device.client)) {
+pub fn devices_of(
+    user: &User,
+    service: Service,
+    is_wanted: impl Fn(&str) -> bool,
+    context: &RequestContext<'_>,
+) -> Vec<ForkTarget> {
+    let mut devices = Vec::<ForkTarget>::new();
+    for device in all_devices(user, service, context).filter(|device| is_wanted(&device.client)) {
         // A core forks to the devices that share a public identity.
         if !devices.iter().any(|known| known.is_reached_with(&device)) {
             devices.push(device);
@@ -56,26 +61,32 @@ pub fn devices_of(user: &User, service: Service, is_wanted: impl Fn(&str) -> boo
 }
 
 /// For a call that each may take: those that are affiliated to the group, or without one all.
-pub fn each_device_of(user: &User, service: Service, group: Option<&Identity>, desk: &Desk<'_>) -> Vec<Device> {
+pub fn each_device_of(
+    user: &User,
+    service: Service,
+    group: Option<&Identity>,
+    context: &RequestContext<'_>,
+) -> Vec<ForkTarget> {
     let is_affiliated = |client: &str| {
-        group.is_none_or(|group| desk.directory.has(desk.now, (user, Some(client)), service, Topic::Groups, group))
+        group
+            .is_none_or(|group| context.directory.has(context.now, (user, Some(client)), service, Topic::Groups, group))
     };
-    if let Some(partner) = desk.directory.partners.home_of(&user.id) {
-        let mut known = desk.directory.bindings.of(&user.id, desk.now);
+    if let Some(partner) = context.directory.partners.home_of(&user.id) {
+        let mut known = context.directory.bindings.of(&user.id, context.now);
         known.retain(|binding| group.is_some() || binding.reach == Reach::Partner { is_logged_on: true });
         // Where we know of no device, its own server chooses among them.
         let any = (user.contact.is_some() || known.is_empty()).then(Binding::fixed_client);
         let mut clients =
             BTreeSet::from_iter(known.into_iter().filter(|it| it.service == service).map(|it| it.client_id).chain(any));
         clients.retain(|client| is_affiliated(client));
-        let device = |client: &Arc<str>| Device {
+        let device = |client: &Arc<str>| ForkTarget {
             client: client.clone(),
             instance: (clients.len() > 1).then(|| exported_client(&user.id, client).into()),
-            ..Device::of_partner((partner, Function::Terminating), service, &user.public_identity, desk)
+            ..ForkTarget::of_partner((partner, Function::Terminating), service, &user.public_identity, context)
         };
         return clients.iter().map(device).collect();
     }
-    let mut devices = Vec::from_iter(all_devices(user, service, desk));
+    let mut devices = Vec::from_iter(all_devices(user, service, context));
     for own in 0..devices.len() {
         if devices[own].server.is_some() {
             devices[own].instance = Some(exported_client(&user.id, &devices[own].client).into());
@@ -88,23 +99,23 @@ pub fn each_device_of(user: &User, service: Service, group: Option<&Identity>, d
 }
 
 /// Those whose answer mode is known, and that have a key if they need one. A node judges that of its own devices alone.
-fn all_devices(user: &User, service: Service, desk: &Desk<'_>) -> impl Iterator<Item = Device> {
-    let bindings = desk.directory.bindings.of(&user.id, desk.now).into_iter();
-    let reaches_all = desk.ambit == Ambit::Cluster;
+fn all_devices(user: &User, service: Service, context: &RequestContext<'_>) -> impl Iterator<Item = ForkTarget> {
+    let bindings = context.directory.bindings.of(&user.id, context.now).into_iter();
+    let reaches_all = context.device_scope == DeviceScope::Cluster;
     let at = move |node: &Partner, public_identity: &Identity| {
-        reaches_all.then(|| Device::of_partner((node, Function::Terminating), service, public_identity, desk))
+        reaches_all.then(|| ForkTarget::of_partner((node, Function::Terminating), service, public_identity, context))
     };
     let bound = bindings.filter(move |binding| binding.service == service).filter_map(move |binding| {
-        let Some(holder) = desk.directory.holder_of(&binding) else {
-            return (reaches_all || binding.node.is_none()).then(|| Device::bound(user, binding, desk))?;
+        let Some(holder) = context.directory.holder_of(&binding) else {
+            return (reaches_all || binding.node.is_none()).then(|| ForkTarget::bound(user, binding, context))?;
         };
-        let profile_index = binding.settings(desk.now).and_then(|settings| settings.profile_index);
-        Some(Device { client: binding.client_id, profile_index, ..at(holder, &binding.public_identity)? })
+        let profile_index = binding.settings(context.now).and_then(|settings| settings.profile_index);
+        Some(ForkTarget { client: binding.client_id, profile_index, ..at(holder, &binding.public_identity)? })
     });
     let fixed =
-        user.contact.iter().filter_map(move |contact| match desk.directory.partners.node_of_fixed_position(user) {
+        user.contact.iter().filter_map(move |contact| match context.directory.partners.node_of_fixed_position(user) {
             Some(node) => at(node, &user.public_identity),
-            None => (reaches_all || user.node.is_some()).then(|| Device::fixed(user, contact, desk))?,
+            None => (reaches_all || user.node.is_some()).then(|| ForkTarget::fixed(user, contact, context))?,
         });
     fixed.chain(bound)
 }
@@ -112,32 +123,32 @@ fn all_devices(user: &User, service: Service, desk: &Desk<'_>) -> impl Iterator<
 /// The MESSAGE that tells a device of the loss of its binding, which it would otherwise learn only at its next refresh.
 pub fn log_off_notice(
     (user, binding, bar): &(Arc<User>, Binding, Bar),
-    names: &dyn Names,
-    desk: &mut Desk<'_>,
+    names: &dyn CallIdentifiers,
+    context: &mut RequestContext<'_>,
 ) -> Option<Command> {
     let log_off = Some(if *bar == Bar::LoggedOff { LogOff::ByOperator } else { LogOff::Barred });
     let info = Info { callout: Extension { log_off, ..Extension::default() }, ..Info::default() };
-    let mut device = Device::bound(user, binding.clone(), desk)?;
+    let mut device = ForkTarget::bound(user, binding.clone(), context)?;
     if matches!(binding.reach, Reach::Core { .. }) {
         device.single_out();
     }
-    device.message(binding.service, Content::new().parts([info.to_part(binding.service)]), names, desk)
+    device.message(binding.service, Content::new().parts([info.to_part(binding.service)]), names, context)
 }
 
-impl Device {
+impl ForkTarget {
     pub fn of_partner(
         (partner, function): (&Partner, Function),
         service: Service,
         user: &Identity,
-        desk: &Desk<'_>,
+        context: &RequestContext<'_>,
     ) -> Self {
         let request_uri = partner.identity_of(function, service).to_owned();
-        Self { function: Some(function), request_uri, ..Self::at(partner.server, user.clone(), desk) }
+        Self { function: Some(function), request_uri, ..Self::at(partner.server, user.clone(), context) }
     }
 
     /// The server itself, whatever functions it has.
-    pub fn of_server(server: ServerId, desk: &Desk<'_>) -> Option<Self> {
-        let device = Self::at(server, desk.settings.protection.identity.parse().ok()?, desk);
+    pub fn of_server(server: ServerId, context: &RequestContext<'_>) -> Option<Self> {
+        let device = Self::at(server, context.settings.protection.identity.parse().ok()?, context);
         Some(Self { routes: Vec::new(), ..device })
     }
 
@@ -203,20 +214,26 @@ impl Device {
     }
 
     /// For a request that is no INVITE, by its first hop if it has one.
-    pub fn dialog(&self, service: Service, leg: Leg, names: &dyn Names, desk: &mut Desk<'_>) -> Option<Dialog> {
-        let (from, tag) = (service.identity_in(&desk.settings.domain), names.tag(leg, desk.random));
-        Some(Dialog::proposed(self.addressing(names.call_id(desk.random), (&from, &tag), *self.hops.front()?)))
+    pub fn dialog(
+        &self,
+        service: Service,
+        leg: Leg,
+        names: &dyn CallIdentifiers,
+        context: &mut RequestContext<'_>,
+    ) -> Option<Dialog> {
+        let (from, tag) = (service.identity_in(&context.settings.domain), names.tag(leg, context.random));
+        Some(Dialog::proposed(self.addressing(names.call_id(context.random), (&from, &tag), *self.hops.front()?)))
     }
 
     pub fn message(
         &self,
         service: Service,
         content: Content,
-        names: &dyn Names,
-        desk: &mut Desk<'_>,
+        names: &dyn CallIdentifiers,
+        context: &mut RequestContext<'_>,
     ) -> Option<Command> {
-        let content = self.addressed(service, with_asserted_identity(service, content, desk));
-        Some(self.dialog(service, Leg(0), names, desk)?.command(Method::Message, &content, desk.random).1)
+        let content = self.addressed(service, with_asserted_identity(service, content, context));
+        Some(self.dialog(service, Leg(0), names, context)?.command(Method::Message, &content, context.random).1)
     }
 
     pub fn addressed(&self, service: Service, content: Content) -> Content {
@@ -224,13 +241,13 @@ impl Device {
         content.header(Name::PAssertedService, service.names().icsi).headers(Name::AcceptContact, instance)
     }
 
-    fn at(id: ServerId, public_identity: Identity, desk: &Desk<'_>) -> Self {
-        let server = desk.directory.partners.server(id);
+    fn at(id: ServerId, public_identity: Identity, context: &RequestContext<'_>) -> Self {
+        let server = context.directory.partners.server(id);
         Self {
             public_identity,
             client: Binding::fixed_client(),
             instance: None,
-            hops: desk.directory.hops_to_server(id, &desk.settings.listeners).into(),
+            hops: context.directory.hops_to_server(id, &context.settings.listeners).into(),
             request_uri: server.route.uri.clone(),
             routes: vec![format!("<{}>", server.route.uri)],
             shield: server.shield.clone(),
@@ -260,11 +277,11 @@ impl Device {
         self.request_uri == other.request_uri && self.hops == other.hops
     }
 
-    fn fixed(user: &User, contact: &Contact, desk: &Desk<'_>) -> Option<Self> {
-        let (routes, hops) = by_proxy(desk)
-            .unwrap_or_else(|| (Vec::new(), desk.directory.hops_to(&contact.target, &desk.settings.listeners)));
+    fn fixed(user: &User, contact: &Contact, context: &RequestContext<'_>) -> Option<Self> {
+        let (routes, hops) = by_proxy(context)
+            .unwrap_or_else(|| (Vec::new(), context.directory.hops_to(&contact.target, &context.settings.listeners)));
         Some(Self {
-            shield: shield_of(user, None, desk)?,
+            shield: shield_of(user, None, context)?,
             public_identity: user.public_identity.clone(),
             client: Binding::fixed_client(),
             instance: None,
@@ -279,8 +296,8 @@ impl Device {
         })
     }
 
-    fn bound(user: &User, binding: Binding, desk: &Desk<'_>) -> Option<Self> {
-        let settings = binding.settings(desk.now);
+    fn bound(user: &User, binding: Binding, context: &RequestContext<'_>) -> Option<Self> {
+        let settings = binding.settings(context.now);
         let (request_uri, (routes, hops)) = match &binding.reach {
             // Its node has left the configuration.
             Reach::Registered(_) if binding.node.is_some() => return None,
@@ -288,12 +305,12 @@ impl Device {
                 (registration.contact.clone(), (registration.path.clone(), vec![registration.hop]))
             }
             Reach::Core { hop, .. } => {
-                (binding.public_identity.to_string(), by_proxy(desk).unwrap_or_else(|| (Vec::new(), vec![*hop])))
+                (binding.public_identity.to_string(), by_proxy(context).unwrap_or_else(|| (Vec::new(), vec![*hop])))
             }
             Reach::Fixed | Reach::Partner { .. } => return None,
         };
         Some(Self {
-            shield: shield_of(user, Some(&binding), desk)?,
+            shield: shield_of(user, Some(&binding), context)?,
             public_identity: binding.public_identity,
             client: binding.client_id,
             instance: None,
@@ -309,7 +326,7 @@ impl Device {
     }
 }
 
-fn by_proxy(desk: &Desk<'_>) -> Option<(Vec<String>, Vec<Hop>)> {
-    let proxy = desk.settings.outbound_proxy.as_ref()?;
-    Some((vec![format!("<{}>", proxy.uri)], desk.directory.hops_to(&proxy.target, &desk.settings.listeners)))
+fn by_proxy(context: &RequestContext<'_>) -> Option<(Vec<String>, Vec<Hop>)> {
+    let proxy = context.settings.outbound_proxy.as_ref()?;
+    Some((vec![format!("<{}>", proxy.uri)], context.directory.hops_to(&proxy.target, &context.settings.listeners)))
 }

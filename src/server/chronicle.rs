@@ -7,9 +7,9 @@ use super::dispatch::Dispatcher;
 use super::node::Node;
 use super::registry::Handle;
 use crate::call::Call;
-use crate::leg::{Ending, Input};
+use crate::leg::{Input, ReleaseCause};
 use crate::observe::{Counter, Direction, End, Party, Story, What};
-use crate::procedure::{CallKind, Heading, Refusal};
+use crate::procedure::{CallKind, CallSummary, Refusal};
 use crate::sip::Leg;
 use crate::time::Moment;
 use crate::wire::control::{ControlMessage, Kind, Protocol};
@@ -27,7 +27,7 @@ pub struct Chronicle<'a> {
 
 /// One who asks to join a group call. If that is refused, it is a call of its own that has failed.
 pub struct Joiner {
-    heading: Heading,
+    heading: CallSummary,
     urgency: Urgency,
     method: Method,
 }
@@ -49,10 +49,10 @@ impl Chronicle<'_> {
                 None
             }
             Input::Join(joining) => {
-                let (request, entrant) = (&joining.invite, &joining.entrant);
+                let (request, join_request) = (&joining.invite, &joining.join_request);
                 let heading = self.call.heading(&request.message, request.source)?;
-                let heading = Heading { from: Some(entrant.user().clone()), ..heading };
-                Some(Joiner { heading, urgency: entrant.urgency, method: request.message.method() }.into())
+                let heading = CallSummary { from: Some(join_request.user().clone()), ..heading };
+                Some(Joiner { heading, urgency: join_request.urgency, method: request.message.method() }.into())
             }
             _ => None,
         }
@@ -101,7 +101,7 @@ impl Chronicle<'_> {
         let Some(call) = self.story else { return };
         let (heading, urgency) = match joiner {
             Some(Joiner { heading, urgency, .. }) => (heading.clone(), *urgency),
-            None => (Heading { kind: CallKind::OtherRequest, ..call.heading.clone() }, Urgency::Normal),
+            None => (CallSummary { kind: CallKind::OtherRequest, ..call.heading.clone() }, Urgency::Normal),
         };
         let id = self.node.id_of(self.node.name_refusal());
         let story = Story::new(id, heading, urgency, (self.now, call.unix_time_at(self.now)));
@@ -114,17 +114,17 @@ impl Chronicle<'_> {
         self.node.observer.conclude(story.into(), End { part_of: Some(call.id), ..End::of_refusal(self.now, refusal) });
     }
 
-    pub fn note_ending(&self, ending: &Ending) {
+    pub fn note_ending(&self, ending: &ReleaseCause) {
         match ending {
-            Ending::Refused(refusal) if refusal.is_routine() => return,
+            ReleaseCause::Refused(refusal) if refusal.is_routine() => return,
             // The call that takes its place has the record.
-            Ending::Readmitted => return self.log(format_args!("ended: {ending}")),
-            Ending::Refused(refusal) => {
+            ReleaseCause::Readmitted => return self.log(format_args!("ended: {ending}")),
+            ReleaseCause::Refused(refusal) => {
                 self.node.counters.count(Counter::CallsRefused);
                 self.log(format_args!("refused with {refusal}"));
             }
             _ => {
-                if matches!(ending, Ending::Panic) {
+                if matches!(ending, ReleaseCause::Panic) {
                     self.node.counters.count(Counter::CallsPanicked);
                 }
                 self.log(format_args!("ended: {ending}"));

@@ -9,8 +9,8 @@ use rand::rngs::StdRng;
 
 use super::node::{Node, Shards};
 use super::registry::Handle;
-use crate::procedure::Names;
-use crate::procedure::pre_established::{Berth, Post};
+use crate::procedure::CallIdentifiers;
+use crate::procedure::pre_established::{Post, SessionHandle};
 use crate::sip::Leg;
 use crate::wire::sip::{Message, Uri};
 use crate::wire::text::{before, cut};
@@ -23,7 +23,7 @@ pub struct CallNames<'a> {
     pub call: Handle,
 }
 
-impl Names for CallNames<'_> {
+impl CallIdentifiers for CallNames<'_> {
     fn number(&self) -> u64 {
         self.call.to_bits()
     }
@@ -75,7 +75,7 @@ pub fn read_tag(node: &Node, tag: &str) -> Option<(Handle, Leg)> {
 }
 
 /// That of the pre-established session to which a REFER is sent.
-pub fn berth_of(node: &Node, refer: &Message) -> Option<Arc<Berth>> {
+pub fn session_handle_of(node: &Node, refer: &Message) -> Option<Arc<SessionHandle>> {
     let session = read_session(node, Uri::parse(refer.request_uri())?.parameters.get("gr")?)?;
-    node.calls.read(session, |entry| entry?.berth.clone())
+    node.calls.read(session, |entry| entry?.session_handle.clone())
 }

@@ -20,14 +20,14 @@ use super::overload::Overload;
 use super::rate::RequestRate;
 use super::registry::{Handle, Registry};
 use super::room::Rank;
-use crate::call::Attendee;
+use crate::call::ParticipantStatus;
 use crate::config::{Config, Limits};
 use crate::directory::{CallRules, Directory, Live, NodeTime};
 use crate::leg::Input;
 use crate::observe::{CallId, Counter, Counters, Observer, Story};
 use crate::outbound::pcf::Pcf;
-use crate::procedure::pre_established::{Berth, Berths};
-use crate::procedure::{Ambit, Desk};
+use crate::procedure::pre_established::{SessionHandle, SessionHandles};
+use crate::procedure::{DeviceScope, RequestContext};
 use crate::relay::{Owner, Relay, Report};
 use crate::settings::Settings;
 use crate::sip::Leg;
@@ -49,14 +49,14 @@ pub trait Mailbox: Send + Sync {
 /// Asks a call who is in it.
 pub struct Inquiry {
     pub limit: usize,
-    pub answer: oneshot::Sender<(Vec<Attendee>, usize)>,
+    pub answer: oneshot::Sender<(Vec<ParticipantStatus>, usize)>,
 }
 
 pub struct Entry {
     pub shard: usize,
     pub is_group: bool,
     /// That of a pre-established session, which is no call.
-    pub berth: Option<Arc<Berth>>,
+    pub session_handle: Option<Arc<SessionHandle>>,
     pub rank: Rank,
     /// `None` for a pre-established session.
     pub story: Option<Arc<Story>>,
@@ -103,7 +103,7 @@ pub struct Node {
     pub limits: Limits,
     /// A reload swaps it whole.
     pub(super) directory: Arc<ArcSwap<Directory>>,
-    pub berths: Berths,
+    pub session_handles: SessionHandles,
     pub request_rate: RequestRate,
     /// Unix time. It is asked each time, since the host's clock may be set while we run.
     pub wall_clock: fn(Moment) -> Duration,
@@ -158,7 +158,7 @@ impl Node {
             suspended: AtomicUsize::new(0),
             directory: ArcSwap::from_pointee(directory).into(),
             request_rate: RequestRate::new(config.limits.requests_a_second, random.random()),
-            berths: Berths::default(),
+            session_handles: SessionHandles::default(),
             wall_clock,
             settings: config.settings,
             limits: config.limits,
@@ -185,18 +185,23 @@ impl Node {
         self.directory.load()
     }
 
-    pub fn desk<'a>(&'a self, directory: &'a Directory, now: Moment, random: &'a mut StdRng) -> Desk<'a> {
-        Desk {
+    pub fn request_context<'a>(
+        &'a self,
+        directory: &'a Directory,
+        now: Moment,
+        random: &'a mut StdRng,
+    ) -> RequestContext<'a> {
+        RequestContext {
             now,
             unix_time: (self.wall_clock)(now),
             random,
             directory,
-            berths: &self.berths,
+            session_handles: &self.session_handles,
             settings: &self.settings,
             proven: None,
             readmitted: None,
             uploads: Vec::new(),
-            ambit: Ambit::Cluster,
+            device_scope: DeviceScope::Cluster,
         }
     }
 
@@ -234,13 +239,13 @@ impl Node {
 
     /// The call that has a pre-established session or had it last, and the leg there.
     pub fn borrower_of(&self, session: Handle) -> Option<(Arc<Story>, Leg)> {
-        let (number, leg) = self.calls.read(session, |entry| entry?.berth.as_ref()?.last_call())?;
+        let (number, leg) = self.calls.read(session, |entry| entry?.session_handle.as_ref()?.last_call())?;
         Some((self.story_of(Handle::from_bits(number))?, leg))
     }
 
     /// The registry holds the pre-established sessions too.
     pub fn active_calls(&self) -> usize {
-        self.calls.count().saturating_sub(self.berths.count())
+        self.calls.count().saturating_sub(self.session_handles.count())
     }
 
     pub async fn wait_until_replaced(&self) {

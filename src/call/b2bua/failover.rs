@@ -1,21 +1,21 @@
 //! A bridge whose controlling function was at a node that has fallen silent.
 
-use super::state::Bridge;
+use super::state::B2bua;
 use crate::directory::Function;
-use crate::leg::{Context, Ending, Link, Ports, Sessions};
+use crate::leg::{CallLeg, Context, Ports, ReleaseCause, Sessions};
 use crate::procedure::group_call::Reentry;
-use crate::procedure::interconnect::{Focus, Station};
-use crate::procedure::pre_established::Order;
-use crate::procedure::{CALLEE, CALLER, CallKind, Device, Refusal, common_formats_of};
+use crate::procedure::interconnect::{B2buaRole, Focus};
+use crate::procedure::pre_established::SessionCommand;
+use crate::procedure::{CALLEE, CALLER, CallKind, ForkTarget, Refusal, common_formats_of};
 
-impl Bridge {
+impl B2bua {
     /// A group's node may have died a moment ago. Gives the refusal back if no other node can take the call.
     pub fn turn_to_next_node(
         &mut self,
         context: &mut Context<'_>,
         sessions: &Sessions,
         refusal: Refusal,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), ReleaseCause> {
         let Some(setup) = self.setup.as_mut().filter(|setup| setup.readmission.is_some()) else {
             return Err(refusal.into());
         };
@@ -28,13 +28,18 @@ impl Bridge {
             // A REFER needs the ports of its session again, so the REFER follows those through the keeper's mailbox.
             context.media.remove(CALLER);
             match &sessions.caller {
-                Link::Lent(caller) => caller.berth.order(Order::Readmit(readmission)),
-                Link::OnDemand(_) => context.tidings.readmission = Some(readmission),
+                CallLeg::Lent(caller) => caller.session_handle.order(SessionCommand::Readmit(readmission)),
+                CallLeg::OnDemand(_) => context.effects.readmission = Some(readmission),
             }
-            return Err(Ending::Readmitted);
+            return Err(ReleaseCause::Readmitted);
         }
         let (function, caller) = ((&**node, Function::Controlling), &setup.invitation.caller);
-        setup.ringing.start_again(vec![Device::of_partner(function, self.service, caller, &context.desk())]);
+        setup.ringing.start_again(vec![ForkTarget::of_partner(
+            function,
+            self.service,
+            caller,
+            &context.request_context(),
+        )]);
         (setup.first_device, self.focus) = (None, Focus::unknown(node.clone()));
         context.media.remove(CALLEE);
         self.streams[CALLEE.index()].ports = Ports::default();
@@ -47,7 +52,7 @@ impl Bridge {
             && self.urgency.is_raised()
             && matches!(self.kind, CallKind::Prearranged | CallKind::Chat);
         let description = match (&self.setup, &self.station) {
-            (Some(setup), Station::Terminating(_)) => Some(&setup.invitation.offer),
+            (Some(setup), B2buaRole::Terminating(_)) => Some(&setup.invitation.offer),
             _ => sessions.of(self.focus_side()).local_description(),
         };
         let (true, Some(party), Some(group), Some(description)) =
@@ -59,6 +64,6 @@ impl Bridge {
         // The new call goes in clear only if the raiser who lacks the key comes to it.
         formats.set_secure(description.is_secure() || self.is_clear_for_raiser);
         let shunned = Vec::from_iter(is_node_leaving.then_some(self.focus.partner.server));
-        context.tidings.reentries.push(Reentry { shunned, ..Reentry::of(self.service, group, party, Some(formats)) });
+        context.effects.reentries.push(Reentry { shunned, ..Reentry::of(self.service, group, party, Some(formats)) });
     }
 }

@@ -3,16 +3,16 @@
 use rand::rngs::StdRng;
 
 use crate::directory::{Directory, MappedSession};
-use crate::leg::Unfit;
-use crate::procedure::Names;
+use crate::leg::RestoreError;
+use crate::procedure::CallIdentifiers;
 use crate::procedure::interconnect::Focus;
 use crate::procedure::pre_established::Post;
 use crate::saved;
 use crate::sip::Leg;
 
 /// A call's own names, but for its session identity once that is mapped.
-pub struct MappedNames<'a> {
-    own: &'a dyn Names,
+pub struct MappedIdentifiers<'a> {
+    own: &'a dyn CallIdentifiers,
     session: Option<&'a str>,
 }
 
@@ -22,21 +22,21 @@ impl Focus {
         saved::Focus { partner: self.partner.name.clone(), name: self.name.clone(), mapped }
     }
 
-    pub fn resume(saved: &saved::Focus, directory: &Directory) -> Result<Self, Unfit> {
+    pub fn resume(saved: &saved::Focus, directory: &Directory) -> Result<Self, RestoreError> {
         let partner = directory.partners.all_and_nodes().find(|partner| partner.name == saved.partner).cloned();
-        let partner = partner.ok_or_else(|| Unfit::Gone(format!("partner {}", saved.partner)))?;
+        let partner = partner.ok_or_else(|| RestoreError::Gone(format!("partner {}", saved.partner)))?;
         let kept = saved.name.clone().zip(saved.mapped.clone()).map(|(name, (uri, group))| {
             directory.sessions.keep_as(name, MappedSession { partner: partner.clone(), uri, group })
         });
         Ok(Self { partner, name: saved.name.clone(), kept })
     }
 
-    pub fn names<'a>(&'a self, own: &'a dyn Names) -> MappedNames<'a> {
-        MappedNames { own, session: self.name.as_deref() }
+    pub fn names<'a>(&'a self, own: &'a dyn CallIdentifiers) -> MappedIdentifiers<'a> {
+        MappedIdentifiers { own, session: self.name.as_deref() }
     }
 }
 
-impl Names for MappedNames<'_> {
+impl CallIdentifiers for MappedIdentifiers<'_> {
     fn number(&self) -> u64 {
         self.own.number()
     }

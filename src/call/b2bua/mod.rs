@@ -7,4 +7,4 @@ mod setup;
 mod snapshot;
 mod state;
 
-pub use self::state::Bridge;
+pub use self::state::B2bua;

@@ -3,16 +3,16 @@
 
 use std::collections::VecDeque;
 
-use super::state::{Bridge, opposite};
+use super::state::{B2bua, opposite};
 use crate::leg::{
-    Context, Ending, Sessions, adopt_formats, check_reoffer, reanswer, requests_to_send, set_request_to_send,
+    Context, ReleaseCause, Sessions, adopt_formats, check_reoffer, reanswer, requests_to_send, set_request_to_send,
     unacceptable,
 };
-use crate::procedure::emergency::{Case, Shortfall};
-use crate::procedure::interconnect::{Vouched, vouch};
+use crate::procedure::emergency::{EmergencyAuthorisation, PartialRefusal};
+use crate::procedure::interconnect::{AuthorisedInfo, vouch};
 use crate::procedure::private_call::{refusal_by_callee, response_content};
 use crate::procedure::{
-    Author, CALLEE, CALLER, MediaError, Refusal, drop_info_bodies, info_among, location_report_of, read_sdp,
+    CALLEE, CALLER, MediaError, Refusal, SdpSource, drop_info_bodies, info_among, location_report_of, read_sdp,
 };
 use crate::sip::{Leg, MAX_PROPOSALS, Rejection, Reoffer};
 use crate::wire::multipart::{self, Part};
@@ -30,14 +30,14 @@ pub struct Petition {
     reoffer: Reoffer,
     offer: Option<Description>,
     info: Option<Info>,
-    shortfall: Option<Box<Shortfall>>,
+    partial_refusal: Option<Box<PartialRefusal>>,
     /// The user has cancelled it, but it has gone on.
     is_withdrawn: bool,
     /// The info bodies of the cancelled ones before it that still await their answers, oldest first.
     earlier: VecDeque<Option<Info>>,
 }
 
-impl Bridge {
+impl B2bua {
     pub fn handle_reoffer(&mut self, context: &mut Context<'_>, sessions: &mut Sessions, side: Leg, reoffer: Reoffer) {
         let outcome = if side == self.focus_side() {
             self.follow_focus(context, sessions, &reoffer)
@@ -56,9 +56,9 @@ impl Bridge {
         sessions: &mut Sessions,
         side: Leg,
         sdp: &Part,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), ReleaseCause> {
         let followed = self.streams[side.index()].follow_later_answer(context, sessions.of(side), sdp);
-        followed.map_err(|_| Ending::UnusableAnswer(side))
+        followed.map_err(|_| ReleaseCause::UnusableAnswer(side))
     }
 
     /// For the final response to a re-INVITE of ours.
@@ -184,25 +184,28 @@ impl Bridge {
         let says_more = info.is_some() || !parts.is_empty() || request.header(Name::ResourcePriority).is_some();
         let descriptions = sessions.of(side).local_description().zip(offer.as_ref());
         let is_only_moving = !says_more && descriptions.is_none_or(|(ours, offer)| keeps_directions(ours, offer));
-        let (shortfall, earlier) = Default::default();
-        let mut petition = Petition { reoffer: reoffer.clone(), offer, info, shortfall, is_withdrawn: false, earlier };
+        let (partial_refusal, earlier) = Default::default();
+        let mut petition =
+            Petition { reoffer: reoffer.clone(), offer, info, partial_refusal, is_withdrawn: false, earlier };
         if is_only_moving {
             let may_send = false;
             self.grant(context, sessions, petition, Content::new(), may_send);
             return Ok(());
         }
         if let Some(party) = self.user() {
-            let (service, desk, info) = (self.service, context.desk(), petition.info.take().unwrap_or_default());
+            let (service, request_context, info) =
+                (self.service, context.request_context(), petition.info.take().unwrap_or_default());
             let target = if side == CALLER || !self.is_private() { CALLEE } else { CALLER };
             let target = &self.parties[target.index()];
             let called_alias = self.called_alias.as_ref().filter(|_| side == CALLER);
-            let case = Case { service, scope: self.traffic.scope(), party, target, called_alias };
+            let case = EmergencyAuthorisation { service, scope: self.traffic.scope(), party, target, called_alias };
             let claim = Claim::of_reinvite(service, &info, &party.user.id)?;
             let is_raising = matches!(claim, Some(Claim::Raise { .. }));
-            let Vouched { info, shortfall } = vouch(&case, (claim, info), self.urgency, &desk)?;
-            let report = is_raising.then(|| location_report_of(service, &party.user.id, &mut parts, &desk)).flatten();
+            let AuthorisedInfo { info, partial_refusal } = vouch(&case, (claim, info), self.urgency, &request_context)?;
+            let report =
+                is_raising.then(|| location_report_of(service, &party.user.id, &mut parts, &request_context)).flatten();
             parts.extend(report.map(|report| report.body));
-            (petition.info, petition.shortfall) = (Some(info), shortfall);
+            (petition.info, petition.partial_refusal) = (Some(info), partial_refusal);
         }
         let content = self.content_of(context, request, (petition.info.as_ref(), parts));
         let focus = sessions.of(opposite(side));
@@ -228,7 +231,7 @@ impl Bridge {
         &mut self,
         context: &mut Context<'_>,
         sessions: &mut Sessions,
-        Petition { reoffer, offer, info, shortfall, .. }: Petition,
+        Petition { reoffer, offer, info, partial_refusal, .. }: Petition,
         content: Content,
         may_send: bool,
     ) {
@@ -239,15 +242,15 @@ impl Bridge {
             Ok(ports) => offer.zip(ports),
             Err(error) => return user.refuse_reoffer(&mut context.sip(), reoffer, *unacceptable(error).rejection),
         };
-        let content = Shortfall::warn(shortfall.as_deref(), content, &context.settings.domain);
+        let content = PartialRefusal::warn(partial_refusal.as_deref(), content, &context.settings.domain);
         user.accept_reoffer(&mut context.sip(), reoffer, content, |ours| {
             if let Some((offer, ports)) = &offer {
                 reanswer(ours, offer, *ports);
             }
             set_request_to_send(ours, may_send);
         });
-        if let Some(shortfall) = &shortfall {
-            shortfall.explain(context, user);
+        if let Some(partial_refusal) = &partial_refusal {
+            partial_refusal.explain(context, user);
         }
         let former = self.urgency;
         let stated = self.follow_granted(context, info);
@@ -287,7 +290,7 @@ impl Bridge {
         let Some((sdp, mut ours)) = reoffer.sdp.as_ref().zip(sessions.of(side).local_description().cloned()) else {
             return Ok(None);
         };
-        let author = Author::in_dialog(reoffer.source(), context.directory);
+        let author = SdpSource::in_dialog(reoffer.source(), context.directory);
         let mut offer = read_sdp(self.service, Some(sdp), context.settings, author).map_err(unacceptable)?;
         if self.is_gateway() {
             offer.mask();

@@ -4,17 +4,17 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::state::Bridge;
+use super::state::B2bua;
 use crate::directory::{Function, Partner, Passage, Traffic};
 use crate::leg::{
-    Context, Ending, Link, Ports, Ringing, Sessions, Streams, Subject, TRYING_DELAY, build_answer, open_paths,
+    CallLeg, Context, Fork, Ports, ReleaseCause, Sessions, Streams, Subject, TRYING_DELAY, build_answer, open_paths,
 };
-use crate::procedure::emergency::Shortfall;
-use crate::procedure::interconnect::{BridgePlan, Focus, Station, reach_partner, traffic_of};
+use crate::procedure::emergency::PartialRefusal;
+use crate::procedure::interconnect::{B2buaPlan, B2buaRole, Focus, reach_partner, traffic_of};
 use crate::procedure::private_call::{no_answer, no_port, response_content, unusable_answer};
 use crate::procedure::{
-    CALLEE, CALLER, CallKind, Clause, Desk, Device, Invitation, Names, Party, Readmission, Refusal, focus,
-    no_such_function, plain_contact, read_first_sdp,
+    CALLEE, CALLER, CallIdentifiers, CallKind, Clause, ForkTarget, Invitation, Party, Readmission, Refusal,
+    RequestContext, focus, no_such_function, plain_contact, read_first_sdp,
 };
 use crate::sip::{Failure, Incoming, Leg, Rejection, ServerId, Target};
 use crate::time::{Moment, earliest};
@@ -37,12 +37,12 @@ const RINGING_MARGIN: Duration = Duration::from_secs(5);
 
 pub struct Setup {
     pub invitation: Invitation,
-    pub ringing: Ringing,
-    shortfall: Option<Box<Shortfall>>,
+    pub ringing: Fork,
+    partial_refusal: Option<Box<PartialRefusal>>,
     _passage: Option<Passage>,
     redirections: u8,
     /// The first one that was invited, until a redirection.
-    pub first_device: Option<Device>,
+    pub first_device: Option<ForkTarget>,
     waits: &'static [Duration],
     again_at: Option<Moment>,
     trying_at: Option<Moment>,
@@ -56,16 +56,16 @@ pub struct Setup {
 impl Setup {
     pub fn new(
         invitation: Invitation,
-        devices: Vec<Device>,
-        shortfall: Option<Box<Shortfall>>,
+        devices: Vec<ForkTarget>,
+        partial_refusal: Option<Box<PartialRefusal>>,
         passage: Option<Passage>,
         readmission: Option<Box<Readmission>>,
     ) -> Self {
         let first_device = devices.first().cloned();
         Self {
             invitation,
-            ringing: Ringing::new(devices),
-            shortfall,
+            ringing: Fork::new(devices),
+            partial_refusal,
             _passage: passage,
             redirections: 0,
             first_device,
@@ -103,11 +103,11 @@ impl Setup {
     }
 }
 
-impl Bridge {
-    pub fn start(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
+impl B2bua {
+    pub fn start(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), ReleaseCause> {
         context.media.set_urgency(self.urgency);
         let Some(setup) = &mut self.setup else { return Ok(()) };
-        if let Link::Lent(caller) = &mut sessions.caller {
+        if let CallLeg::Lent(caller) = &mut sessions.caller {
             caller.attach(context);
             // 10.2.2.3.1.2 steps 12 and 13. Any other REFER gets the controlling function's response.
             if self.traffic == Traffic::PrivateCalls && setup.invitation.info.calls_alias != Some(true) {
@@ -124,7 +124,7 @@ impl Bridge {
     }
 
     /// Sends whatever is due. The call fails when nobody is left to invite.
-    pub fn keep_ringing(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
+    pub fn keep_ringing(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), ReleaseCause> {
         let Some(control) = self.setup.as_ref().map(|setup| self.control_from(CALLER, &setup.invitation.offer)) else {
             return Ok(());
         };
@@ -139,7 +139,7 @@ impl Bridge {
             return Ok(());
         }
         let names = focus.names(context.names);
-        let callee = if let Station::Terminating(party) = station { Some(&*party) } else { None };
+        let callee = if let B2buaRole::Terminating(party) = station { Some(&*party) } else { None };
         let ports = &mut streams[CALLEE.index()].ports;
         let invited = (&setup.invitation, callee);
         match setup.ringing.advance(&mut context.with_names(&names), sessions, invited, ports, control) {
@@ -176,14 +176,14 @@ impl Bridge {
         sessions: &mut Sessions,
         leg: Leg,
         response: &Message,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), ReleaseCause> {
         let is_from_focus = self.focus_side() == CALLEE;
         let Some(setup) = &mut self.setup else { return Ok(()) };
         sessions.forget(leg);
         setup.silent = None;
         match (response.status(), &self.station) {
-            (Some(Status::MOVED_TEMPORARILY), Station::Originating(_)) => self.redirect(context, response)?,
-            (_, Station::Originating(party)) if setup.await_affiliation(context, party, response) => {}
+            (Some(Status::MOVED_TEMPORARILY), B2buaRole::Originating(_)) => self.redirect(context, response)?,
+            (_, B2buaRole::Originating(party)) if setup.await_affiliation(context, party, response) => {}
             // A 300 names an alias's holder to the caller, and a 302 is for its participating function to follow.
             (Some(status @ (Status::MULTIPLE_CHOICES | Status::MOVED_TEMPORARILY)), _) if is_from_focus => {
                 let contacts = response.headers(Name::Contact).filter(|_| status == Status::MOVED_TEMPORARILY);
@@ -207,7 +207,7 @@ impl Bridge {
         sessions: &mut Sessions,
         leg: Leg,
         failure: Failure,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), ReleaseCause> {
         let Some(setup) = &mut self.setup else { return Ok(()) };
         setup.ringing.note_failure(context, leg, self.service, failure);
         sessions.forget(leg);
@@ -222,17 +222,17 @@ impl Bridge {
         leg: Leg,
         (response, source): (&Message, SocketAddr),
         sdp: Option<Part>,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), ReleaseCause> {
         let Some(setup) = &mut self.setup else { return Ok(()) };
         setup.silent = None;
         let (service, offer) = (self.service, &setup.invitation.offer);
-        if let (Station::Terminating(party), Some(identity)) = (&mut self.station, setup.ringing.identity_on(leg)) {
+        if let (B2buaRole::Terminating(party), Some(identity)) = (&mut self.station, setup.ringing.identity_on(leg)) {
             party.public_identity = identity.clone();
         }
         sessions.keep_only(&mut context.sip(), leg);
         let unusable = |error| unusable_answer(service, &error);
         let mut answer = read_first_sdp(service, sdp.as_ref(), context.settings).map_err(unusable)?;
-        if matches!(self.station, Station::Gateway(_)) {
+        if matches!(self.station, B2buaRole::Gateway(_)) {
             answer.mask();
         }
         self.streams[CALLEE.index()].follow_answer(context, sessions.of(CALLEE), &answer).map_err(unusable)?;
@@ -251,11 +251,11 @@ impl Bridge {
         self.map_session(context, sessions, response);
         let content = self.success_content(context, (response, source), info);
         let ours = build_answer(context, offer, &answer, ports, self.control_from(CALLEE, &answer));
-        let shortfall = setup.shortfall.as_deref();
-        let content = Shortfall::warn(shortfall, self.shown(context, content), &context.settings.domain);
+        let partial_refusal = setup.partial_refusal.as_deref();
+        let content = PartialRefusal::warn(partial_refusal, self.shown(context, content), &context.settings.domain);
         sessions.caller.accept(&mut context.sip(), ours, content);
-        if let Some(shortfall) = shortfall {
-            shortfall.explain(context, &mut sessions.caller);
+        if let Some(partial_refusal) = partial_refusal {
+            partial_refusal.explain(context, &mut sessions.caller);
         }
         Ok(())
     }
@@ -276,7 +276,7 @@ impl Bridge {
         let Some(info) = info else { return };
         self.follow_urgency(context, info);
         let Some(group) = info.calling_group.clone().filter(|_| !self.is_private()) else { return };
-        if let (Station::Originating(party), None) = (&mut self.station, &self.seat) {
+        if let (B2buaRole::Originating(party), None) = (&mut self.station, &self.seat) {
             self.seat = context
                 .directory
                 .seats
@@ -297,7 +297,7 @@ impl Bridge {
     /// 22.3.2.1.1: the 200 of a group call has our identity, and an info body without MKFC-GKTPs.
     fn success_content(&self, context: &Context<'_>, response: (&Message, SocketAddr), info: Option<Info>) -> Content {
         let content = response_content(response.0);
-        if !matches!(self.station, Station::Originating(_)) || self.is_private() {
+        if !matches!(self.station, B2buaRole::Originating(_)) || self.is_private() {
             return self.with_identity(context, CALLEE, response, content);
         }
         let content = content.with_bodies(Vec::from_iter(info.map(|info| info.to_part(self.service))));
@@ -335,7 +335,8 @@ impl Bridge {
         (info.request_uri, info.session_type) = (Some(request_uri), session_type.or(info.session_type.take()));
         self.traffic = traffic_of(info);
         let (function, kind) = ((&**partner, Function::Controlling), (self.service, Some(self.traffic)));
-        let mut device = reach_partner(function, kind, &setup.invitation.caller, self.urgency, &context.desk())?;
+        let mut device =
+            reach_partner(function, kind, &setup.invitation.caller, self.urgency, &context.request_context())?;
         device.retarget(contact);
         setup.ringing.start_again(vec![device]);
         self.focus = Focus::unknown(partner.clone());
@@ -347,15 +348,27 @@ impl Bridge {
     }
 }
 
-impl BridgePlan {
+impl B2buaPlan {
     /// With the caller's link.
     pub fn carry_out(
         self,
         invite: &Incoming,
-        names: &dyn Names,
-        desk: &mut Desk<'_>,
-    ) -> Result<(Link, Bridge), Refusal> {
-        let Self { invitation, station, devices, way_back, urgency, loan, shortfall, seat, passage, sender, .. } = self;
+        names: &dyn CallIdentifiers,
+        request_context: &mut RequestContext<'_>,
+    ) -> Result<(CallLeg, B2bua), Refusal> {
+        let Self {
+            invitation,
+            station,
+            devices,
+            way_back,
+            urgency,
+            reservation,
+            partial_refusal,
+            seat,
+            passage,
+            sender,
+            ..
+        } = self;
         let readmission = sender.map(|sender| Readmission { request: invite.clone().into(), sender }.into());
         let (service, info) = (invitation.service, &invitation.info);
         let contact = match station.called_function() {
@@ -363,9 +376,14 @@ impl BridgePlan {
             Function::Terminating => plain_contact(service, way_back),
         };
         let subject = Subject::of(info, info.request_uri.as_ref());
-        let caller =
-            Link::to_caller((service, invite, way_back), loan.map(|loan| (loan, subject)), contact, names, desk)?;
-        let bridge = Bridge {
+        let caller = CallLeg::to_caller(
+            (service, invite, way_back),
+            reservation.map(|reservation| (reservation, subject)),
+            contact,
+            names,
+            request_context,
+        )?;
+        let bridge = B2bua {
             service,
             station,
             traffic: traffic_of(info),
@@ -379,7 +397,7 @@ impl BridgePlan {
             streams: [CALLER, CALLEE].map(|leg| Streams::new(service, leg, Ports::default())),
             header_ssrcs: [invitation.offer.control().and_then(|control| control.header_ssrc), None],
             last_petition: None,
-            setup: Some(Setup::new(invitation, devices, shortfall, passage, readmission).into()),
+            setup: Some(Setup::new(invitation, devices, partial_refusal, passage, readmission).into()),
         };
         Ok((caller, bridge))
     }

@@ -1,14 +1,14 @@
 //! A connected bridge across a restart.
 
-use super::state::Bridge;
+use super::state::B2bua;
 use crate::directory::{Function, Traffic};
-use crate::leg::{Context, Resuming, Sessions, Unfit, open_paths};
-use crate::procedure::interconnect::{Focus, Station};
+use crate::leg::{Context, RestoreError, Resuming, Sessions, open_paths};
+use crate::procedure::interconnect::{B2buaRole, Focus};
 use crate::procedure::{CallKind, Party};
 use crate::saved;
 use crate::wire::rtp::Ssrc;
 
-impl Bridge {
+impl B2bua {
     pub fn save(&self, context: &Context<'_>, sessions: &Sessions) -> Option<saved::Bridge> {
         Some(saved::Bridge {
             called_function: self.station.called_function().name().into(),
@@ -29,10 +29,10 @@ impl Bridge {
         context: &mut Context<'_>,
         resuming: Resuming,
         saved: &saved::Bridge,
-    ) -> Result<(Sessions, Self), Unfit> {
+    ) -> Result<(Sessions, Self), RestoreError> {
         let (service, directory) = (resuming.service, context.directory);
-        let function = Function::named(&saved.called_function).ok_or(Unfit::Unreadable)?;
-        let traffic = Traffic::ALL.into_iter().find(|it| it.name() == saved.traffic).ok_or(Unfit::Unreadable)?;
+        let function = Function::named(&saved.called_function).ok_or(RestoreError::Unreadable)?;
+        let traffic = Traffic::ALL.into_iter().find(|it| it.name() == saved.traffic).ok_or(RestoreError::Unreadable)?;
         let focus = Focus::resume(&saved.focus, directory)?;
         context.media.set_urgency(saved.urgency);
         let device = saved.party.as_ref().map_or((&saved.parties[0], ""), |party| (&party.user, &*party.client));
@@ -48,9 +48,9 @@ impl Bridge {
         };
         let party = saved.party.as_ref().map(|party| Party::resume(party, service, (directory, counts))).transpose()?;
         let station = match (party, function) {
-            (Some(party), Function::Controlling) => Station::Originating(party),
-            (Some(party), Function::Terminating) => Station::Terminating(party),
-            (None, _) => Station::Gateway(function),
+            (Some(party), Function::Controlling) => B2buaRole::Originating(party),
+            (Some(party), Function::Terminating) => B2buaRole::Terminating(party),
+            (None, _) => B2buaRole::Gateway(function),
         };
         let bridge = Self {
             service,

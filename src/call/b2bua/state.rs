@@ -7,8 +7,8 @@ use std::net::SocketAddr;
 use super::reinvite::Petition;
 use super::setup::Setup;
 use crate::directory::{Bar, Barring, Function, Seat, Traffic};
-use crate::leg::{Context, Ending, Input, Link, Sessions, Signal, Streams};
-use crate::procedure::interconnect::{Focus, Station, hide_topology};
+use crate::leg::{CallLeg, Context, Input, ReleaseCause, Sessions, Signal, Streams};
+use crate::procedure::interconnect::{B2buaRole, Focus, hide_topology};
 use crate::procedure::{CALLEE, CALLER, CallKind, Party};
 use crate::sip::{Command, Event, Incoming, Leg, Loss, Report, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
@@ -23,9 +23,9 @@ use crate::wire::xml::extension::MediaStatement;
 use crate::wire::xml::info::Info;
 use crate::wire::{multipart, rtcp};
 
-pub struct Bridge {
+pub struct B2bua {
     pub(super) service: Service,
-    pub(super) station: Station,
+    pub(super) station: B2buaRole,
     pub(super) traffic: Traffic,
     pub(super) kind: CallKind,
     /// The caller, and the callee or the group.
@@ -45,8 +45,13 @@ pub struct Bridge {
     pub(super) last_petition: Option<Box<Petition>>,
 }
 
-impl Bridge {
-    pub fn handle(&mut self, context: &mut Context<'_>, sessions: &mut Sessions, input: Input) -> Result<(), Ending> {
+impl B2bua {
+    pub fn handle(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        input: Input,
+    ) -> Result<(), ReleaseCause> {
         let outcome = match input {
             Input::Start => self.start(context, sessions),
             Input::Sip(leg, event) => self.handle_signal(context, sessions, leg, Signal::Sip(event)),
@@ -58,9 +63,9 @@ impl Bridge {
             Input::Bar(barring) => self.check(context, &barring),
             Input::Timeout => self.handle_timeout(context, sessions),
             Input::Displace | Input::BearerLost(_) if self.urgency == Urgency::Emergency => Ok(()),
-            Input::Displace => Err(Ending::Displaced),
-            Input::BearerLost(leg) => Err(Ending::BearerLost(leg)),
-            Input::Stop(stop) => Err(Ending::Stopped(stop)),
+            Input::Displace => Err(ReleaseCause::Displaced),
+            Input::BearerLost(leg) => Err(ReleaseCause::BearerLost(leg)),
+            Input::Stop(stop) => Err(ReleaseCause::Stopped(stop)),
             #[cfg(feature = "internals")]
             Input::Panic => panic!("a test asked this call to panic"),
             _ => Ok(()),
@@ -78,7 +83,7 @@ impl Bridge {
     }
 
     pub fn is_gateway(&self) -> bool {
-        matches!(self.station, Station::Gateway(_))
+        matches!(self.station, B2buaRole::Gateway(_))
     }
 
     pub fn parties(&self) -> &[Identity; 2] {
@@ -99,7 +104,7 @@ impl Bridge {
         sessions: &mut Sessions,
         leg: Leg,
         signal: Signal,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), ReleaseCause> {
         // The controlling function asks whether the device still has the call, which only the device can say.
         if let Signal::Sip(Event::Request(request)) = &signal
             && request.message.method() == Method::Options
@@ -119,7 +124,7 @@ impl Bridge {
         sessions: &mut Sessions,
         leg: Leg,
         report: Report,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), ReleaseCause> {
         let side = if leg == CALLER { CALLER } else { CALLEE };
         match report {
             Report::Progress(response, source) => self.relay_progress(context, sessions, leg, (&response, source)),
@@ -142,7 +147,7 @@ impl Bridge {
             Report::ProposalRefused(response)
                 if side != self.focus_side() && response.status() == Some(Status::NOT_ACCEPTABLE_HERE) =>
             {
-                return Err(Ending::Lost(side, Loss::OfferRefused));
+                return Err(ReleaseCause::Lost(side, Loss::OfferRefused));
             }
             Report::ProposalRefused(response) => self.conclude_petition(context, sessions, side, &response),
             Report::Informed(request) => {
@@ -154,31 +159,31 @@ impl Bridge {
                     sessions.of(opposite(side)).inform(&mut context.sip(), self.service, body);
                 }
             }
-            Report::Cancelled => return Err(Ending::Cancelled),
+            Report::Cancelled => return Err(ReleaseCause::Cancelled),
             Report::Bye(bye) => {
                 if side == self.focus_side() && Interruption::of(&bye.message) == Some(Interruption::Shutdown) {
                     self.ask_for_reentry(context, sessions, true);
                 }
                 let content = self.shown(context, self.bye_content(context, side, &bye));
                 if self.is_connected()
-                    && let Link::OnDemand(next) = sessions.of(opposite(side))
+                    && let CallLeg::OnDemand(next) = sessions.of(opposite(side))
                 {
                     next.end(&mut context.sip(), &content);
                     Command::answer_after_the_last_request(context.commands, bye.key);
                 }
-                return Err(Ending::HungUp(side, content));
+                return Err(ReleaseCause::HungUp(side, content));
             }
             Report::Lost(loss) => {
                 if side == self.focus_side() {
                     self.ask_for_reentry(context, sessions, false);
                 }
-                return Err(Ending::Lost(side, loss));
+                return Err(ReleaseCause::Lost(side, loss));
             }
         }
         Ok(())
     }
 
-    fn handle_timeout(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
+    fn handle_timeout(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), ReleaseCause> {
         self.keep_ringing(context, sessions)?;
         while let Some((leg, report)) = sessions.handle_timeout(&mut context.sip()) {
             self.handle_report(context, sessions, leg, report)?;
@@ -186,7 +191,7 @@ impl Bridge {
         Ok(())
     }
 
-    fn check(&self, context: &Context<'_>, barring: &Barring) -> Result<(), Ending> {
+    fn check(&self, context: &Context<'_>, barring: &Barring) -> Result<(), ReleaseCause> {
         let Some(party) = self.user() else { return Ok(()) };
         let (user, group) = (&party.user.id, &self.parties[CALLEE.index()]);
         // Of a group that another system controls, only that system knows the members.
@@ -194,7 +199,7 @@ impl Bridge {
             && barring.groups.contains(group)
             && !context.directory.is_member(user, group)
         {
-            return Err(Ending::Barred(user.clone(), Bar::NoLongerMember));
+            return Err(ReleaseCause::Barred(user.clone(), Bar::NoLongerMember));
         }
         party.check(self.service, barring)
     }
@@ -244,9 +249,9 @@ impl Bridge {
         if self.is_gateway() { hide_topology(&content, &context.settings.domain) } else { content }
     }
 
-    fn shown_ending(&self, context: &Context<'_>, ending: Ending) -> Ending {
+    fn shown_ending(&self, context: &Context<'_>, ending: ReleaseCause) -> ReleaseCause {
         match ending {
-            Ending::Refused(mut refusal) if self.is_gateway() => {
+            ReleaseCause::Refused(mut refusal) if self.is_gateway() => {
                 refusal.rejection.content = hide_topology(&refusal.rejection.content, &context.settings.domain);
                 if let Some(warning) = &mut refusal.rejection.warning {
                     warning.text = masked(&warning.text);
@@ -279,15 +284,15 @@ impl Bridge {
     /// `None` at a gateway.
     pub fn user(&self) -> Option<&Party> {
         match &self.station {
-            Station::Originating(party) | Station::Terminating(party) => Some(party),
-            Station::Gateway(_) => None,
+            B2buaRole::Originating(party) | B2buaRole::Terminating(party) => Some(party),
+            B2buaRole::Gateway(_) => None,
         }
     }
 
     /// A call has one record in a cluster: that of the node which controls it, unless that node has fallen silent.
-    pub fn is_recorded_elsewhere(&self, ending: &Ending) -> bool {
+    pub fn is_recorded_elsewhere(&self, ending: &ReleaseCause) -> bool {
         let is_silent = match ending {
-            Ending::Lost(leg, loss) => *leg == self.focus_side() && *loss != Loss::Forgotten,
+            ReleaseCause::Lost(leg, loss) => *leg == self.focus_side() && *loss != Loss::Forgotten,
             _ => self.focus_side() == CALLEE && self.setup.as_ref().is_some_and(|setup| setup.has_no_response()),
         };
         self.focus.partner.node.is_some() && !is_silent
@@ -299,7 +304,7 @@ impl Bridge {
     }
 }
 
-impl fmt::Display for Bridge {
+impl fmt::Display for B2bua {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [caller, callee] = &self.parties;
         write!(f, "{} leg of a call from {caller}", self.service)?;

@@ -2,7 +2,7 @@ use std::collections::BTreeSet;
 
 use super::invite::Devices;
 use super::state::{GroupCall, Purpose};
-use crate::leg::{Context, Crowd};
+use crate::leg::{Context, LegSet};
 use crate::procedure::group_call::{Kind, Selection, check_size, forbidden, group_call_clause};
 use crate::procedure::{Refusal, entries_among, info_among};
 use crate::sip::Leg;
@@ -38,7 +38,7 @@ impl GroupCall {
                 format_args!("profile {} lacks {}", profile.name, Right::ModifyAdhocCall),
             ));
         }
-        let mut selection = selection.changed_by(service, &entries, criteria.as_deref(), &context.desk())?;
+        let mut selection = selection.changed_by(service, &entries, criteria.as_deref(), &context.request_context())?;
         selection.members.remove(&self.initiator);
         check_size(service, selection.members.len(), self.rules.max_participants).map(|()| Some(selection))
     }
@@ -47,34 +47,34 @@ impl GroupCall {
     pub fn select(
         &mut self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
+        legs: &mut LegSet,
         wanted: Selection,
         named: &BTreeSet<Identity>,
     ) {
         let Purpose::Adhoc(selection) = &mut self.purpose else { return };
         let former = std::mem::replace(selection, wanted.clone());
         for user in former.members.difference(&wanted.members) {
-            self.dismiss_user(context, crowd, user, |_| true);
+            self.dismiss_user(context, legs, user, |_| true);
         }
         for user in wanted.members.iter().filter(|user| named.contains(*user) || !former.members.contains(*user)) {
-            self.invite_user(context, crowd, user, Devices::AllAbsent);
+            self.invite_user(context, legs, user, Devices::AllAbsent);
         }
     }
 
     /// Invites or dismisses a user who may have come to meet the criteria, or ceased to.
-    pub fn apply_criteria(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, id: &Identity) {
+    pub fn apply_criteria(&mut self, context: &mut Context<'_>, legs: &mut LegSet, id: &Identity) {
         let (Purpose::Adhoc(Selection { members, criteria: Some(criteria) }), Some(user)) =
             (&mut self.purpose, context.directory.user(id))
         else {
             return;
         };
-        if !criteria.are_met_by(user, self.service, &context.desk()) {
+        if !criteria.are_met_by(user, self.service, &context.request_context()) {
             if members.remove(id) {
-                self.dismiss_user(context, crowd, id, |_| true);
+                self.dismiss_user(context, legs, id, |_| true);
             }
         } else if *id != self.initiator && (members.contains(id) || members.len() < self.rules.max_participants) {
             members.insert(id.clone());
-            self.invite_user(context, crowd, id, Devices::New);
+            self.invite_user(context, legs, id, Devices::New);
         }
     }
 }

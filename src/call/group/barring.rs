@@ -2,11 +2,11 @@
 
 use super::state::{GroupCall, Purpose};
 use crate::directory::{Bar, Barring, Directory};
-use crate::leg::{Context, Crowd, Ending, Release, by_administrator};
+use crate::leg::{Context, LegSet, Release, ReleaseCause, by_administrator};
 use crate::wire::identity::Identity;
 
 impl GroupCall {
-    pub fn bar(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, barring: &Barring) -> Result<(), Ending> {
+    pub fn bar(&mut self, context: &mut Context<'_>, legs: &mut LegSet, barring: &Barring) -> Result<(), ReleaseCause> {
         let directory = context.directory;
         let has_changed = barring.groups.contains(&self.id);
         if has_changed && let Purpose::Group(group) = &mut self.purpose {
@@ -27,11 +27,11 @@ impl GroupCall {
             self.absentees.forget(&user, &client);
             if let Some(leg) = leg {
                 if self.waiting_caller() == Some(leg) {
-                    return Err(Ending::Barred(user, bar));
+                    return Err(ReleaseCause::Barred(user, bar));
                 }
                 tracing::info!("{user} {bar}, and is out of the {self}");
-                crowd.with(leg, |link| link.end(&mut context.sip(), &by_administrator(self.service), None));
-                self.leave(context, crowd, leg, None)?;
+                legs.with(leg, |link| link.end(&mut context.sip(), &by_administrator(self.service), None));
+                self.leave(context, legs, leg, None)?;
             }
             // Late entry is for one who is let in again, but not for one who has been dropped.
             if let Some(devices) = self.devices.get_mut(&user).filter(|_| bar != Bar::Dropped) {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::invite::Devices;
 use super::state::{GroupCall, Purpose, Stage};
 use crate::directory::Raised;
-use crate::leg::{Context, Crowd, Link};
+use crate::leg::{CallLeg, Context, LegSet};
 use crate::procedure::Party;
-use crate::procedure::emergency::{Audience, Bulletin, Details, Fate, state_timestamp};
+use crate::procedure::emergency::{Audience, Details, EmergencyNotification, EmergencyTransition, state_timestamp};
 use crate::procedure::group_call::{Kind, case_of};
 use crate::sip::Leg;
 use crate::wire::control::Priority;
@@ -21,7 +21,7 @@ use crate::wire::xml::location::Report;
 
 /// What the others have yet to be told.
 pub struct Change {
-    bulletin: Bulletin,
+    notification: EmergencyNotification,
     former: Urgency,
     is_news: bool,
     /// The sender has cancelled, and takes the call for an ordinary one.
@@ -43,26 +43,31 @@ impl GroupCall {
         if self.kind() == Kind::Adhoc {
             details.audience = self.members().into_iter().collect();
         }
-        let (desk, tidings) = context.desk_and_tidings();
-        let (bulletin, is_news) =
-            case_of(self.service, self.kind(), party, &self.id).enact(claim, details, &desk, tidings);
+        let (request_context, effects) = context.request_context_and_effects();
+        let (notification, is_news) =
+            case_of(self.service, self.kind(), party, &self.id).enact(claim, details, &request_context, effects);
         // Those who are invited from now on are to see whose emergency it is.
         if is_raising {
-            if self.info.calling_user != bulletin.info.calling_user {
-                self.info.calling_user = bulletin.info.calling_user.clone();
+            if self.info.calling_user != notification.info.calling_user {
+                self.info.calling_user = notification.info.calling_user.clone();
                 self.info.alias = None;
             }
-            self.info.organisation = bulletin.info.organisation.clone();
-            self.location = bulletin.location.clone();
-            self.alert = bulletin.alert().cloned();
+            self.info.organisation = notification.info.organisation.clone();
+            self.location = notification.location.clone();
+            self.alert = notification.alert().cloned();
         }
-        Change { bulletin, former: self.follow_state(context), is_news, is_cancellation: !is_raising }
+        Change { notification, former: self.follow_state(context), is_news, is_cancellation: !is_raising }
     }
 
     /// For a state that was changed outside the call: by MESSAGE, or by TNG2.
-    pub fn follow_bulletin(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, bulletin: Bulletin) {
+    pub fn follow_notification(
+        &mut self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        notification: EmergencyNotification,
+    ) {
         let former = self.follow_state(context);
-        self.spread(context, crowd, Change { bulletin, former, is_news: true, is_cancellation: false }, None);
+        self.spread(context, legs, Change { notification, former, is_news: true, is_cancellation: false }, None);
     }
 
     /// Gives the urgency that it had.
@@ -105,38 +110,40 @@ impl GroupCall {
     }
 
     /// A change of state goes by re-INVITE to those who are in the call. All else goes by MESSAGE.
-    pub fn spread(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, change: Change, from: Option<Leg>) {
-        let Change { mut bulletin, former, is_news, is_cancellation } = change;
+    pub fn spread(&mut self, context: &mut Context<'_>, legs: &mut LegSet, change: Change, from: Option<Leg>) {
+        let Change { mut notification, former, is_news, is_cancellation } = change;
         let has_changed = self.urgency != former;
         // Beside a true emergency-ind, a false alert-ind means only that no alert comes with the emergency. So the end of an
         // alert is told by itself while the call stays urgent.
-        if self.urgency.is_raised() && bulletin.ended.extract_if(.., |ended| ended.alarm == Alarm::Alert).count() > 0 {
-            bulletin.info =
-                Info { originated_by: None, ..bulletin.info }.indicating(Alarm::Alert, self.kind().scope(), None);
-            context.tidings.to_repeat.extend(self.members());
+        if self.urgency.is_raised()
+            && notification.ended.extract_if(.., |ended| ended.alarm == Alarm::Alert).count() > 0
+        {
+            notification.info =
+                Info { originated_by: None, ..notification.info }.indicating(Alarm::Alert, self.kind().scope(), None);
+            context.effects.to_repeat.extend(self.members());
         }
         // A true indication names a raiser, and not the user who has ended another emergency.
-        if self.urgency.is_raised() && bulletin.raised.is_empty() && !bulletin.ended.is_empty() {
-            bulletin.info.calling_user = self.info.calling_user.clone();
+        if self.urgency.is_raised() && notification.raised.is_empty() && !notification.ended.is_empty() {
+            notification.info.calling_user = self.info.calling_user.clone();
         }
         if has_changed || self.urgency.is_raised() {
-            bulletin.info = self.restated(bulletin.info, former);
+            notification.info = self.restated(notification.info, former);
         }
         if let Some(leg) = from.filter(|_| is_cancellation && !has_changed && self.urgency.is_raised()) {
-            self.restate_to(context, crowd, leg, former);
+            self.restate_to(context, legs, leg, former);
         }
         if has_changed {
             // What is still on its way to the sender would be the last word.
-            let from = from.filter(|leg| crowd.with(*leg, |session| session.has_proposals()) != Some(true));
+            let from = from.filter(|leg| legs.with(*leg, |session| session.has_proposals()) != Some(true));
             for leg in self.joined.keys().filter(|leg| Some(**leg) != from) {
-                self.tell(context, crowd, *leg, &bulletin);
+                self.tell(context, legs, *leg, &notification);
             }
             if self.kind() == Kind::Chat
                 && self.urgency > former
                 && let Purpose::Group(group) = &self.purpose
             {
                 for member in &group.clone().members {
-                    self.invite_user(context, crowd, member, Devices::AllAbsent);
+                    self.invite_user(context, legs, member, Devices::AllAbsent);
                 }
             }
             if self.urgency > former {
@@ -145,27 +152,32 @@ impl GroupCall {
             self.ringing.values_mut().for_each(|invitee| invitee.is_outdated |= invitee.urgency != self.urgency);
             let invited = self.ringing.values().filter(|invitee| !invitee.is_outdated).map(|invitee| &invitee.party);
             let parties = self.joined.values().map(|participant| &participant.party).chain(invited);
-            bulletin.in_call = parties.map(|party| party.user.id.clone()).collect();
+            notification.in_call = parties.map(|party| party.user.id.clone()).collect();
         }
-        if let (Kind::Adhoc, Audience::Members) = (self.kind(), &bulletin.audience) {
-            bulletin.audience = Audience::Users(self.members().into_iter().collect());
+        if let (Kind::Adhoc, Audience::Members) = (self.kind(), &notification.audience) {
+            notification.audience = Audience::Users(self.members().into_iter().collect());
         }
         if has_changed || is_news {
-            context.tidings.bulletins.push(bulletin);
+            context.effects.notifications.push(notification);
         }
     }
 
     /// Tells one participant how the call stands. `former` is the urgency that the participant knows.
-    pub fn restate_to(&self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, former: Urgency) {
-        let bulletin = Bulletin::about(self.service, self.kind().scope(), &self.id, state_timestamp(&context.desk()));
-        let info = Info { calling_user: self.info.calling_user.clone(), ..bulletin.info.clone() };
-        self.tell(context, crowd, leg, &Bulletin { info: self.restated(info, former), ..bulletin });
+    pub fn restate_to(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, former: Urgency) {
+        let notification = EmergencyNotification::about(
+            self.service,
+            self.kind().scope(),
+            &self.id,
+            state_timestamp(&context.request_context()),
+        );
+        let info = Info { calling_user: self.info.calling_user.clone(), ..notification.info.clone() };
+        self.tell(context, legs, leg, &EmergencyNotification { info: self.restated(info, former), ..notification });
     }
 
     /// For a participant that has answered a request of ours, or acknowledged a response.
-    pub fn confirm_telling(&self, context: &mut Context<'_>, crowd: &Crowd, leg: Leg) {
+    pub fn confirm_telling(&self, context: &mut Context<'_>, legs: &LegSet, leg: Leg) {
         if let Some(participant) =
-            self.joined.get(&leg).filter(|_| crowd.get(leg).is_some_and(Link::is_settled_with_device))
+            self.joined.get(&leg).filter(|_| legs.get(leg).is_some_and(CallLeg::is_settled_with_device))
         {
             context.confirm_telling(self.service, &participant.party, &self.id, &[]);
         }
@@ -205,7 +217,7 @@ impl GroupCall {
         if self.kind() == Kind::Adhoc {
             let ended =
                 context.directory.emergencies.clear(self.service, &self.id, |raised| raised.alarm != Alarm::Alert);
-            context.tidings.note(ended, &Fate::CallEnded);
+            context.effects.note(ended, &EmergencyTransition::CallEnded);
         }
     }
 
@@ -225,16 +237,18 @@ impl GroupCall {
         }
     }
 
-    fn tell(&self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, bulletin: &Bulletin) {
+    fn tell(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, notification: &EmergencyNotification) {
         let Some(participant) = self.joined.get(&leg) else { return };
         let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
-        let mut bulletin = bulletin.clone();
-        bulletin.info.callout.media = self.media_statement().filter(|_| {
-            crowd.get(leg).and_then(Link::local_description).is_some_and(|ours| ours.is_secure() == self.is_protected())
+        let mut notification = notification.clone();
+        notification.info.callout.media = self.media_statement().filter(|_| {
+            legs.get(leg)
+                .and_then(CallLeg::local_description)
+                .is_some_and(|ours| ours.is_secure() == self.is_protected())
         });
         let content = Content::new()
             .header(Name::ResourcePriority, priority)
-            .parts(bulletin.parts_for(&participant.party.user.id));
-        crowd.with(leg, |session| session.propose(&mut context.sip(), content));
+            .parts(notification.parts_for(&participant.party.user.id));
+        legs.with(leg, |session| session.propose(&mut context.sip(), content));
     }
 }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use super::late_entry::Absence;
 use super::state::{GroupCall, Participant, Purpose, Stage};
 use crate::directory::{Raised, Traffic};
-use crate::leg::{Approach, Context, Crowd, Lent, Link, Ports, Streams, build_offer, may_try_again};
+use crate::leg::{Approach, CallLeg, Context, LegSet, Ports, PreEstablishedLeg, Streams, build_offer, may_try_again};
 use crate::procedure::interconnect::{is_about_the_way, may_reach, response_timeout, suspect_server, unresponsive};
 use crate::procedure::private_call::refusal_by_callee;
-use crate::procedure::{Commencement, Device, Party, control_offer, each_device_of, read_first_sdp};
+use crate::procedure::{Commencement, ForkTarget, Party, control_offer, each_device_of, read_first_sdp};
 use crate::sip::Leg;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -21,7 +21,7 @@ use crate::wire::urgency::Urgency;
 pub struct Invitee {
     pub party: Party,
     /// With the hops that have not been tried.
-    device: Device,
+    device: ForkTarget,
     ports: Ports,
     pub deadline: Moment,
     has_responded: bool,
@@ -52,25 +52,25 @@ impl GroupCall {
     pub fn invite_user(
         &mut self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
+        legs: &mut LegSet,
         id: &Identity,
         which: Devices<'_>,
     ) -> bool {
-        let (service, desk) = (self.service, context.desk());
+        let (service, request_context) = (self.service, context.request_context());
         let (group, traffic) = match &self.purpose {
             Purpose::Adhoc(_) => (None, Traffic::AdhocCalls),
             Purpose::Group(group) => (Some(&group.id), Traffic::GroupCalls),
         };
-        let home = desk.directory.partners.home_of(id);
+        let home = request_context.directory.partners.home_of(id);
         if let Some(Err(refusal)) =
-            home.map(|partner| may_reach(partner, (service, Some(traffic)), self.urgency, &desk))
+            home.map(|partner| may_reach(partner, (service, Some(traffic)), self.urgency, &request_context))
         {
             self.note_obstacle(refusal);
             return false;
         }
-        let Some(user) = &desk.directory.user_or_visitor(id) else { return false };
+        let Some(user) = &request_context.directory.user_or_visitor(id) else { return false };
         let mut has_invited = false;
-        for device in each_device_of(user, service, group, &desk) {
+        for device in each_device_of(user, service, group, &request_context) {
             let known = self.devices.get(id).and_then(|devices| devices.get(&device.client));
             let is_absent = known.is_none_or(Option::is_none);
             let is_wanted = match which {
@@ -88,12 +88,12 @@ impl GroupCall {
                 }
                 break;
             }
-            has_invited |= self.dial(context, crowd, party, device);
+            has_invited |= self.dial(context, legs, party, device);
         }
         has_invited
     }
 
-    pub fn handle_progress(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, response: &Message) {
+    pub fn handle_progress(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, response: &Message) {
         if let Some(invitee) = self.ringing.get_mut(&leg) {
             invitee.has_responded |= response.status() != Some(Status::TRYING);
         }
@@ -106,14 +106,14 @@ impl GroupCall {
             self.ring_deadlines.insert((invitee.deadline, leg));
         }
         if let (Stage::Gathering(gathering), Some(Status::RINGING)) = (&mut self.stage, response.status()) {
-            gathering.note_ringing(context, crowd);
+            gathering.note_ringing(context, legs);
         }
     }
 
     pub fn handle_answer(
         &mut self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
+        legs: &mut LegSet,
         leg: Leg,
         response: &Message,
         sdp: Option<&Part>,
@@ -122,10 +122,10 @@ impl GroupCall {
         let mut streams = Streams::new(self.service, leg, invitee.ports);
         let answer = read_first_sdp(self.service, sdp, context.settings).ok();
         let usable = answer.filter(|answer| {
-            crowd.with(leg, |session| streams.follow_answer(context, session, answer).is_ok()) == Some(true)
+            legs.with(leg, |session| streams.follow_answer(context, session, answer).is_ok()) == Some(true)
         });
         let Some(answer) = usable else {
-            return self.handle_failure(context, crowd, leg, Some(Status::NOT_ACCEPTABLE_HERE), None);
+            return self.handle_failure(context, legs, leg, Some(Status::NOT_ACCEPTABLE_HERE), None);
         };
         let Some(Invitee { party, urgency, announced, .. }) = self.stop_ringing(leg) else { return };
         if let Stage::Gathering(gathering) = &mut self.stage {
@@ -138,13 +138,13 @@ impl GroupCall {
         }
         self.add_participant(context, leg, Participant::new(context.now, party, streams), member);
         if urgency != self.urgency {
-            self.restate_to(context, crowd, leg, urgency);
+            self.restate_to(context, legs, leg, urgency);
         }
-        self.align_protection(context, crowd, leg);
+        self.align_protection(context, legs, leg);
     }
 
-    pub fn handle_refusal(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, response: &Message) {
-        let is_from_server = crowd.get(leg).is_some_and(|link| link.hop().server.is_some());
+    pub fn handle_refusal(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, response: &Message) {
+        let is_from_server = legs.get(leg).is_some_and(|link| link.hop().server.is_some());
         if let Some(status) = response.status().filter(|_| is_from_server && is_about_the_way(response)) {
             self.note_obstacle(refusal_by_callee(self.service, &"a partner", response, status));
         }
@@ -155,14 +155,14 @@ impl GroupCall {
             Status::BUSY_HERE | Status::REQUEST_TIMEOUT | Status(500..600) => Some(Absence::Unavailable),
             _ => None,
         };
-        self.handle_failure(context, crowd, leg, response.status(), absence);
+        self.handle_failure(context, legs, leg, response.status(), absence);
     }
 
     /// Without a status, the device has not answered at all. Without an absence, its user has declined or let it ring.
     pub fn handle_failure(
         &mut self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
+        legs: &mut LegSet,
         leg: Leg,
         status: Option<Status>,
         absence: Option<Absence>,
@@ -171,21 +171,21 @@ impl GroupCall {
         else {
             return;
         };
-        if let Some(hop) = crowd.get(leg).map(Link::hop).filter(|_| status.is_none() && !has_responded) {
+        if let Some(hop) = legs.get(leg).map(CallLeg::hop).filter(|_| status.is_none() && !has_responded) {
             suspect_server(context.directory, context.now, hop);
             if let Some(server) = hop.server.filter(|_| is_on_probation) {
                 self.note_obstacle(unresponsive(context.directory, server, (self.service, party.user.id.as_str())));
             }
         }
-        let is_cut_off = crowd.get(leg).is_some_and(|link| context.directory.partners.is_lost(link.hop()));
-        self.vacate(context, crowd, leg, &party);
+        let is_cut_off = legs.get(leg).is_some_and(|link| context.directory.partners.is_lost(link.hop()));
+        self.vacate(context, legs, leg, &party);
         let user = party.user.id.clone();
         context.note_departure(&user, &self.id, false);
         let absent = party.without_permit();
         // One that has rung for all its time is not to ring again.
         let tries_next_hop =
             status.map_or(!(has_fallback && has_responded), |status| may_try_again(status, has_fallback));
-        if !(tries_next_hop && self.dial(context, crowd, party, device)) {
+        if !(tries_next_hop && self.dial(context, legs, party, device)) {
             match absence.or((is_cut_off || (status.is_none() && !has_responded)).then_some(Absence::Unavailable)) {
                 Some(absence) => self.note_absence(context.now, &absent, absence),
                 None => self.absentees.forget(&user, &absent.client),
@@ -197,9 +197,9 @@ impl GroupCall {
         }
     }
 
-    pub fn give_up_on_the_silent(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+    pub fn give_up_on_the_silent(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         while let Some(&(_, leg)) = self.ring_deadlines.first().filter(|(deadline, _)| *deadline <= context.now) {
-            self.handle_failure(context, crowd, leg, None, None);
+            self.handle_failure(context, legs, leg, None, None);
         }
     }
 
@@ -210,8 +210,8 @@ impl GroupCall {
     }
 
     /// By the device's next hop. Says whether it has been invited.
-    fn dial(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, party: Party, mut device: Device) -> bool {
-        let (leg, service) = (self.new_leg(context, crowd, None), self.service);
+    fn dial(&mut self, context: &mut Context<'_>, legs: &mut LegSet, party: Party, mut device: ForkTarget) -> bool {
+        let (leg, service) = (self.new_leg(context, legs, None), self.service);
         let Some(&hop) = device.hops.front() else { return false };
         if let Some(node) = hop.server.filter(|_| context.directory.partners.is_lost(hop)) {
             self.note_obstacle(unresponsive(context.directory, node, (service, party.user.id.as_str())));
@@ -237,12 +237,13 @@ impl GroupCall {
         let probation =
             response_timeout(context.directory, hop, !device.hops.is_empty() && !has_fallback, self.urgency);
         let (link, ports) = match approach {
-            Approach::Session(loan, mode) => {
+            Approach::Session(reservation, mode) => {
                 let subject = (self.subject(), info.calling_user.as_ref().unwrap_or(&self.initiator));
                 let content = passed_on.first_part(info.to_part(service));
-                let lent = Lent::for_callee(context, (leg, loan), subject, &self.formats, (mode, content));
+                let lent =
+                    PreEstablishedLeg::for_callee(context, (leg, reservation), subject, &self.formats, (mode, content));
                 let ports = Ports::lent(&lent.local, &self.formats);
-                (Link::Lent(lent.into()), ports)
+                (CallLeg::Lent(lent.into()), ports)
             }
             Approach::Invite(replaces) => {
                 let Ok(ports) = Ports::reserve(context, leg, hop.remote.ip(), &self.formats) else {
@@ -261,7 +262,7 @@ impl GroupCall {
                 (device.invite(context, service, (leg, hop), offer, (content, until)), ports)
             }
         };
-        crowd.add(link);
+        legs.add(link);
 
         let deadline = context.now + probation.unwrap_or(context.settings.ring_time);
         self.devices.entry(party.user.id.clone()).or_default().insert(party.client.clone(), Some(leg));

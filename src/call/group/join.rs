@@ -4,13 +4,13 @@ use super::state::{GroupCall, Participant, Purpose, Stage};
 use crate::control::Ssrcs;
 use crate::control::server::Member;
 use crate::directory::{Binding, Directory, Function};
-use crate::leg::{Context, Crowd, Ending, Lent, Link, Ports, Streams, build_answer};
-use crate::procedure::emergency::{Ruling, Shortfall};
+use crate::leg::{CallLeg, Context, LegSet, Ports, PreEstablishedLeg, ReleaseCause, Streams, build_answer};
+use crate::procedure::emergency::{EmergencyDecision, PartialRefusal};
 use crate::procedure::group_call::{
-    Destination, Entrant, Joining, Kind, Watcher, authorise_indications, case_of, forbidden, no_such_call,
+    Destination, JoinRequest, Joining, Kind, Watcher, authorise_indications, case_of, forbidden, no_such_call,
     too_many_calls, watching_clause,
 };
-use crate::procedure::pre_established::Loan;
+use crate::procedure::pre_established::SessionReservation;
 use crate::procedure::{
     Clause, Party, Refusal, Role, common_formats_of, control_answer, control_member, focus, has_formats,
     lack_of_resources,
@@ -28,23 +28,25 @@ impl GroupCall {
     pub fn enter(
         &mut self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
-        Joining { invite, mut entrant }: Joining,
-    ) -> Result<(), Ending> {
-        let leg = self.new_leg(context, crowd, Some(invite.message.call_id()));
+        legs: &mut LegSet,
+        Joining { invite, mut join_request }: Joining,
+    ) -> Result<(), ReleaseCause> {
+        let leg = self.new_leg(context, legs, Some(invite.message.call_id()));
         let is_initiator = matches!(self.stage, Stage::New);
-        let loan = entrant.loan.take();
-        let case = case_of(self.service, self.kind(), &entrant.party, &self.id);
+        let reservation = join_request.reservation.take();
+        let case = case_of(self.service, self.kind(), &join_request.party, &self.id);
         let seated = self
-            .authorise(context.directory, crowd, &invite, &entrant)
-            .and_then(|()| authorise_indications(&case, entrant.claim.clone(), &invite.message, &context.desk()))
-            .and_then(|(ruling, _)| {
-                if !self.fits_protection(&entrant, ruling.granted.as_ref()) {
-                    return Err(self.refuse_protection(context, crowd, &entrant, ruling.granted));
+            .authorise(context.directory, legs, &invite, &join_request)
+            .and_then(|()| {
+                authorise_indications(&case, join_request.claim.clone(), &invite.message, &context.request_context())
+            })
+            .and_then(|(decision, _)| {
+                if !self.fits_protection(&join_request, decision.granted.as_ref()) {
+                    return Err(self.refuse_protection(context, legs, &join_request, decision.granted));
                 }
-                Ok((ruling, self.seat(context, crowd, (leg, loan), &invite, &entrant)?))
+                Ok((decision, self.seat(context, legs, (leg, reservation), &invite, &join_request)?))
             });
-        let (Ruling { granted, shortfall }, streams) = match seated {
+        let (EmergencyDecision { granted, partial_refusal }, streams) = match seated {
             Ok(seated) => seated,
             Err(refusal) => {
                 context.media.remove(leg);
@@ -56,13 +58,13 @@ impl GroupCall {
                 return Ok(());
             }
         };
-        let details = entrant.details();
-        let Entrant { party, permit, offer, destination, lacks_key, .. } = entrant;
+        let details = join_request.details();
+        let JoinRequest { party, permit, offer, destination, lacks_key, .. } = join_request;
         let user = party.user.id.clone();
         self.absentees.forget(&user, &party.client);
         if lacks_key && self.wants_protection {
             self.keyless.insert(leg, user.clone());
-            context.tidings.missing_keys.push([user.clone(), self.key_group().clone()]);
+            context.effects.missing_keys.push([user.clone(), self.key_group().clone()]);
         }
         self.permits.extend(permit.map(|permit| (user.clone(), permit)));
         // A device that comes again has lost its earlier leg, or was ringing.
@@ -75,13 +77,14 @@ impl GroupCall {
             self.ordinary_priority =
                 invite.message.list(Name::ResourcePriority).filter(is_ordinary).map(str::to_owned).collect();
         }
-        self.follow_keys(context, crowd);
+        self.follow_keys(context, legs);
         let is_owed_offer = !has_formats(&offer, &self.formats);
-        let participant = Participant { is_owed_offer, shortfall, ..Participant::new(context.now, party, streams) };
+        let participant =
+            Participant { is_owed_offer, partial_refusal, ..Participant::new(context.now, party, streams) };
         if is_initiator && self.kind() != Kind::Chat {
-            self.gather(context, crowd, leg, participant, offer);
+            self.gather(context, legs, leg, participant, offer);
             if let Some(change) = change {
-                self.spread(context, crowd, change, Some(leg));
+                self.spread(context, legs, change, Some(leg));
             }
             return Ok(());
         }
@@ -90,22 +93,22 @@ impl GroupCall {
         let warning = meant_to_start.then(|| WarningCode::ALREADY_RUNNING.in_service(self.service));
         let content = Content::new()
             .headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&context.settings.domain)));
-        self.accept(context, crowd, (leg, &participant), &offer, None, content);
+        self.accept(context, legs, (leg, &participant), &offer, None, content);
         self.add_participant(context, leg, participant, member);
         if let Some(change) = change {
-            self.spread(context, crowd, change, Some(leg));
+            self.spread(context, legs, change, Some(leg));
         }
-        self.dismiss_logged_off(context, crowd, &user);
-        former.map_or(Ok(()), |former| self.replace(context, crowd, former))
+        self.dismiss_logged_off(context, legs, &user);
+        former.map_or(Ok(()), |former| self.replace(context, legs, former))
     }
 
     pub fn watch(
         &mut self,
         context: &mut Context<'_>,
-        crowd: &Crowd,
+        legs: &LegSet,
         Watcher { service, subscribing, party, .. }: Watcher,
     ) {
-        let leg = self.new_leg(context, crowd, Some(subscribing.request.message.call_id()));
+        let leg = self.new_leg(context, legs, Some(subscribing.request.message.call_id()));
         match self.authorise_watcher(service, &party) {
             Ok(()) => {
                 let contact = focus(self.service, subscribing.way_back, context.names);
@@ -129,7 +132,7 @@ impl GroupCall {
     pub fn accept(
         &self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
+        legs: &mut LegSet,
         (leg, participant): (Leg, &Participant),
         offer: &Description,
         granted: Option<Ssrcs>,
@@ -159,18 +162,18 @@ impl GroupCall {
         if let Some(alarm) = Alarm::of(self.urgency) {
             info = info.indicating(alarm, self.kind().scope(), true);
         }
-        let shortfall = participant.shortfall.as_deref();
-        let own = match crowd.get(leg).and_then(|link| link.hop().server) {
+        let partial_refusal = participant.partial_refusal.as_deref();
+        let own = match legs.get(leg).and_then(|link| link.hop().server) {
             Some(_) => Function::Controlling.identity_in(self.service, &context.settings.domain),
             None => self.service.identity_in(&context.settings.domain),
         };
-        let content = Shortfall::warn(shortfall, content, &context.settings.domain)
+        let content = PartialRefusal::warn(partial_refusal, content, &context.settings.domain)
             .header(Name::PAssertedIdentity, format_args!("<{own}>"))
             .parts([info.to_part(self.service)]);
-        crowd.with(leg, |session| {
+        legs.with(leg, |session| {
             session.accept(&mut context.sip(), ours, content);
-            if let Some(shortfall) = shortfall {
-                shortfall.explain(context, session);
+            if let Some(partial_refusal) = partial_refusal {
+                partial_refusal.explain(context, session);
             }
         });
     }
@@ -178,27 +181,27 @@ impl GroupCall {
     fn authorise(
         &self,
         directory: &Directory,
-        crowd: &Crowd,
+        legs: &LegSet,
         invite: &Incoming,
-        entrant: &Entrant,
+        join_request: &JoinRequest,
     ) -> Result<(), Refusal> {
-        let (Party { user, profile, client, .. }, clause) = (&entrant.party, self.clause());
+        let (Party { user, profile, client, .. }, clause) = (&join_request.party, self.clause());
         let former = self.devices.get(&user.id).and_then(|devices| *devices.get(client)?);
         if former
-            .and_then(|leg| crowd.get(leg)?.session())
+            .and_then(|leg| legs.get(leg)?.session())
             .is_some_and(|session| session.dialog().call_id() == invite.message.call_id())
         {
             return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
         }
-        if let Some(bar) = self.bar_of(directory, &user.id).filter(|_| entrant.destination.group().is_some()) {
+        if let Some(bar) = self.bar_of(directory, &user.id).filter(|_| join_request.destination.group().is_some()) {
             return Err(forbidden(WarningCode::NOT_A_MEMBER, clause, format_args!("{} {bar}", user.id)));
         }
-        if entrant.permit.is_none() && !self.permits.contains_key(&user.id) {
-            return Err(too_many_calls(entrant.service, &entrant.party, clause));
+        if join_request.permit.is_none() && !self.permits.contains_key(&user.id) {
+            return Err(too_many_calls(join_request.service, &join_request.party, clause));
         }
         let refusal = |code, reason| Err(forbidden(code, clause, format_args!("{} {reason} {}", user.id, self.id)));
-        match (&self.purpose, &entrant.destination, &self.stage) {
-            _ if entrant.service != self.service => Err(no_such_call(clause)),
+        match (&self.purpose, &join_request.destination, &self.stage) {
+            _ if join_request.service != self.service => Err(no_such_call(clause)),
             (Purpose::Group(_), Destination::Session(_), _) => Err(no_such_call(clause)),
             (Purpose::Adhoc(_), ..) if user.id == self.initiator => Ok(()),
             (Purpose::Adhoc(selection), ..)
@@ -216,7 +219,7 @@ impl GroupCall {
             (Purpose::Group(group), ..) if !group.joiners.includes(&user.id) => {
                 refusal(WarningCode::MAY_NOT_JOIN, "is not among the joiners of")
             }
-            (Purpose::Group(_), ..) if former.is_none() && entrant.claim.is_none() && self.is_full() => {
+            (Purpose::Group(_), ..) if former.is_none() && join_request.claim.is_none() && self.is_full() => {
                 Err(Refusal::coded(
                     Status::BUSY_HERE,
                     WarningCode::TOO_MANY_PARTICIPANTS,
@@ -253,28 +256,29 @@ impl GroupCall {
     }
 
     /// Or a user could come again and again, each time as a new device.
-    fn dismiss_logged_off(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, user: &Identity) {
+    fn dismiss_logged_off(&mut self, context: &mut Context<'_>, legs: &mut LegSet, user: &Identity) {
         let bindings = context.directory.bindings.of(user, context.now);
         let is_bound = |client: &str| {
             client == Binding::FIXED_CLIENT || bindings.iter().any(|binding| &*binding.client_id == client)
         };
-        self.dismiss_user(context, crowd, user, |client| !is_bound(client));
+        self.dismiss_user(context, legs, user, |client| !is_bound(client));
     }
 
     /// Gives the entrant a session and ports.
     fn seat(
         &self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
-        (leg, loan): (Leg, Option<Loan>),
+        legs: &mut LegSet,
+        (leg, reservation): (Leg, Option<SessionReservation>),
         invite: &Incoming,
-        entrant: &Entrant,
+        join_request: &JoinRequest,
     ) -> Result<Streams, Refusal> {
-        let (service, way_back, clause) = (self.service, entrant.way_back, self.clause());
-        let link = if let Some(loan) = loan {
-            let mut lent = Lent::for_caller((leg, loan), self.subject(), (invite, context.now), context.names);
+        let (service, way_back, clause) = (self.service, join_request.way_back, self.clause());
+        let link = if let Some(reservation) = reservation {
+            let mut lent =
+                PreEstablishedLeg::for_caller((leg, reservation), self.subject(), (invite, context.now), context.names);
             lent.attach(context);
-            Link::Lent(lent.into())
+            CallLeg::Lent(lent.into())
         } else {
             let (tag, contact) = (context.names.tag(leg, context.random), focus(service, way_back, context.names));
             let session = Session::incoming(
@@ -285,16 +289,18 @@ impl GroupCall {
                 contact,
                 (context.settings.session_interval, Refresher::Remote),
             );
-            Link::OnDemand(session.map_err(|rejection| Refusal::new(rejection, clause, "Session-Expires is below 90"))?)
+            CallLeg::OnDemand(
+                session.map_err(|rejection| Refusal::new(rejection, clause, "Session-Expires is below 90"))?,
+            )
         };
         link.prepare_as_caller(context, service);
-        let offered = common_formats_of(&entrant.offer);
-        let ports = Ports::connect(context, leg, &entrant.offer, way_back.remote.ip(), |kind| {
+        let offered = common_formats_of(&join_request.offer);
+        let ports = Ports::connect(context, leg, &join_request.offer, way_back.remote.ip(), |kind| {
             self.formats.stream(kind).and(offered.stream(kind)).is_some()
         });
         let ports = ports.map_err(|error| lack_of_resources(clause, &error.to_string()))?;
         context.commands.push((leg, Command::Adopt(invite.key)));
-        crowd.add(link);
+        legs.add(link);
         Ok(Streams::new(service, leg, ports))
     }
 }

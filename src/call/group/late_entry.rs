@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::invite::Devices;
 use super::state::{GroupCall, Stage};
-use crate::leg::{Context, Crowd};
+use crate::leg::{Context, LegSet};
 use crate::procedure::Party;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -149,10 +149,10 @@ impl GroupCall {
         absentees.set_due(&key, is_timed.then(|| now + pause));
     }
 
-    pub fn invite_absentees(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+    pub fn invite_absentees(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         while let Some((_, key)) = self.absentees.deadlines.first().filter(|(at, _)| *at <= context.now).cloned() {
             self.absentees.set_due(&key, None);
-            if self.invite_user(context, crowd, &key.0, Devices::One(&key.1))
+            if self.invite_user(context, legs, &key.0, Devices::One(&key.1))
                 && let Some(absentee) = self.absentees.by_device.get_mut(&key)
             {
                 absentee.invitations = absentee.invitations.saturating_add(1);

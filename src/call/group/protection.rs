@@ -5,8 +5,8 @@
 
 use super::late_entry::Absence;
 use super::state::{GroupCall, Stage};
-use crate::leg::{Context, Crowd, Ending, Link};
-use crate::procedure::group_call::Entrant;
+use crate::leg::{CallLeg, Context, LegSet, ReleaseCause};
+use crate::procedure::group_call::JoinRequest;
 use crate::procedure::{Refusal, info_among, no_key_statement};
 use crate::sip::{Leg, Rejection};
 use crate::wire::identity::Identity;
@@ -32,28 +32,28 @@ impl GroupCall {
     }
 
     /// Whether the entrant's offer fits the call, or the call is to go in clear for the entrant.
-    pub fn fits_protection(&self, entrant: &Entrant, granted: Option<&Claim>) -> bool {
+    pub fn fits_protection(&self, join_request: &JoinRequest, granted: Option<&Claim>) -> bool {
         let is_raiser = matches!(granted, Some(Claim::Raise { alarm: Alarm::Emergency, .. }))
-            || self.has_raised_emergency(entrant.user());
-        entrant.offer.is_secure() == self.is_protected() || (entrant.lacks_key && is_raiser)
+            || self.has_raised_emergency(join_request.user());
+        join_request.offer.is_secure() == self.is_protected() || (join_request.lacks_key && is_raiser)
     }
 
     /// An emergency that comes with the refused INVITE is still raised, and the group is told.
     pub fn refuse_protection(
         &mut self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
-        entrant: &Entrant,
+        legs: &mut LegSet,
+        join_request: &JoinRequest,
         granted: Option<Claim>,
     ) -> Refusal {
         if let Some(claim @ Claim::Raise { .. }) = granted.filter(|_| self.is_protected()) {
-            let change = self.enact(context, &entrant.party, claim, entrant.details());
-            self.spread(context, crowd, change, None);
-            context.note_departure(entrant.user(), &self.id, false);
+            let change = self.enact(context, &join_request.party, claim, join_request.details());
+            self.spread(context, legs, change, None);
+            context.note_departure(join_request.user(), &self.id, false);
         }
         let cause = if self.is_protected() { "the call's media is protected" } else { "the call's media is in clear" };
         // With the urgency, so that a client knows whether its policy lets it come again in clear.
-        let info = if self.is_protected() { Info::default() } else { no_key_statement(entrant.request_id) };
+        let info = if self.is_protected() { Info::default() } else { no_key_statement(join_request.request_id) };
         let info =
             Alarm::of(self.urgency).into_iter().fold(info, |info, it| info.indicating(it, self.kind().scope(), true));
         let content = Content::new().parts((info != Info::default()).then(|| info.to_part(self.service)));
@@ -65,7 +65,7 @@ impl GroupCall {
     }
 
     /// Changes the protection for all, if a raiser who lacks the key has come or the last has gone.
-    pub fn follow_keys(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+    pub fn follow_keys(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         let needs_clear =
             self.urgency == Urgency::Emergency && self.keyless.values().any(|it| self.has_raised_emergency(it));
         if self.wants_protection && needs_clear == self.is_protected() {
@@ -73,37 +73,37 @@ impl GroupCall {
             self.absentees.hasten_all(context.now);
             Vec::from_iter(self.joined.keys().copied())
                 .into_iter()
-                .for_each(|leg| self.align_protection(context, crowd, leg));
+                .for_each(|leg| self.align_protection(context, legs, leg));
         }
     }
 
     /// Offers a participant the protection that the call has now, if its session has another.
-    pub fn align_protection(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg) {
+    pub fn align_protection(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
         let is_secure = self.is_protected();
         let Some(link) =
-            crowd.get(leg).filter(|link| link.local_description().is_some_and(|it| it.is_secure() != is_secure))
+            legs.get(leg).filter(|link| link.local_description().is_some_and(|it| it.is_secure() != is_secure))
         else {
             return;
         };
-        if let Link::Lent(_) = link {
+        if let CallLeg::Lent(_) = link {
             // A pre-established session keeps its protection.
-            return self.invite_afresh(context, crowd, leg);
+            return self.invite_afresh(context, legs, leg);
         }
-        crowd.with(leg, |link| link.amend(|ours| ours.set_secure(is_secure)));
-        self.restate_to(context, crowd, leg, self.urgency);
+        legs.with(leg, |link| link.amend(|ours| ours.set_secure(is_secure)));
+        self.restate_to(context, legs, leg, self.urgency);
     }
 
     /// A participant that refuses the change of protection may still take a new invitation.
     pub fn handle_refused_proposal(
         &mut self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
+        legs: &mut LegSet,
         leg: Leg,
         response: &Message,
     ) {
         match self.joined.get(&leg) {
             Some(_) if self.wants_protection && response.status() == Some(Status::NOT_ACCEPTABLE_HERE) => {
-                self.invite_afresh(context, crowd, leg)
+                self.invite_afresh(context, legs, leg)
             }
             Some(participant) => context.note_departure(&participant.party.user.id, &self.id, false),
             None => {}
@@ -111,20 +111,20 @@ impl GroupCall {
     }
 
     /// A listener's INFO that says whether it can open what it is sent. The sender whom the INFO names is told.
-    pub fn handle_key_report(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, request: &Message) {
+    pub fn handle_key_report(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, request: &Message) {
         let Some((info, participant)) = self.info_in(request).zip(self.joined.get(&leg)) else { return };
         let listener = participant.party.user.id.clone();
         match info.callout.lacks_key {
             Some(true) => {
                 if self.outdated.insert(leg) {
-                    context.tidings.missing_keys.push([listener.clone(), self.key_group().clone()]);
+                    context.effects.missing_keys.push([listener.clone(), self.key_group().clone()]);
                 }
                 let senders = self.arbiter().map(|arbiter| arbiter.senders()).unwrap_or_default();
                 let named = info.request_uri.map(|sender| self.legs_of(&sender));
                 named
                     .unwrap_or(senders)
                     .into_iter()
-                    .for_each(|sender| self.report_key(context, crowd, sender, (&listener, info.callout.newest_key)));
+                    .for_each(|sender| self.report_key(context, legs, sender, (&listener, info.callout.newest_key)));
             }
             Some(false) => {
                 self.keyless.remove(&leg);
@@ -143,7 +143,7 @@ impl GroupCall {
     ) -> Option<Absence> {
         let lacks_key = self.info_in(response).is_some_and(|info| info.callout.media == Some(MediaStatement::NoKey));
         if lacks_key {
-            context.tidings.missing_keys.push([user.clone(), self.key_group().clone()]);
+            context.effects.missing_keys.push([user.clone(), self.key_group().clone()]);
             if self.unreported.len() < MAX_UNREPORTED {
                 self.unreported.push(user.clone());
             }
@@ -152,26 +152,26 @@ impl GroupCall {
     }
 
     /// Tells the initiator who is left out for lack of the key.
-    pub fn report_refusals(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+    pub fn report_refusals(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         if matches!(self.stage, Stage::Running(_)) {
             for user in std::mem::take(&mut self.unreported) {
                 self.legs_of(&self.initiator)
                     .into_iter()
-                    .for_each(|leg| self.report_key(context, crowd, leg, (&user, None)));
+                    .for_each(|leg| self.report_key(context, legs, leg, (&user, None)));
             }
         }
     }
 
     /// For the end of a call that nobody has answered.
-    pub fn refusal_for_keys(&self) -> Option<Ending> {
+    pub fn refusal_for_keys(&self) -> Option<ReleaseCause> {
         let cause = "nobody has answered, and a member lacks the group's key";
         (!self.unreported.is_empty())
             .then(|| Refusal::open(Status::TEMPORARILY_UNAVAILABLE, self.clause(), cause).into())
     }
 
-    fn invite_afresh(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg) {
-        crowd.with(leg, |link| link.end(&mut context.sip(), &Interruption::ServerError.content(), None));
-        if let Some(party) = self.remove(context, crowd, leg) {
+    fn invite_afresh(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
+        legs.with(leg, |link| link.end(&mut context.sip(), &Interruption::ServerError.content(), None));
+        if let Some(party) = self.remove(context, legs, leg) {
             self.note_absence(context.now, &party, Absence::Interrupted);
         }
     }
@@ -179,13 +179,13 @@ impl GroupCall {
     fn report_key(
         &self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
+        legs: &mut LegSet,
         to: Leg,
         (listener, newest_key): (&Identity, Option<u32>),
     ) {
         let callout = Extension { lacks_key: Some(true), newest_key, ..Extension::default() };
         let body = Info { calling_user: Some(listener.clone()), callout, ..Info::default() }.to_part(self.service);
-        crowd.with(to, |link| link.inform(&mut context.sip(), self.service, body));
+        legs.with(to, |link| link.inform(&mut context.sip(), self.service, body));
     }
 
     fn has_raised_emergency(&self, user: &Identity) -> bool {

@@ -4,8 +4,8 @@
 use super::invite::Devices;
 use super::state::{GroupCall, Purpose, Stage};
 use crate::directory::NodeName;
-use crate::leg::{Context, Crowd, Ending};
-use crate::procedure::Desk;
+use crate::leg::{Context, LegSet, ReleaseCause};
+use crate::procedure::RequestContext;
 use crate::procedure::group_call::Reentry;
 use crate::wire::rights::Alarm;
 use crate::wire::sip::{Content, Name};
@@ -13,8 +13,8 @@ use crate::wire::xml::info::Info;
 
 impl GroupCall {
     /// A call that nobody has asked for, in the name of the group's raiser. `None` unless the group's state is urgent.
-    pub fn in_place_of_lost_call(reentry: &Reentry, desk: &mut Desk<'_>) -> Option<Self> {
-        let (service, directory) = (reentry.service, desk.directory);
+    pub fn in_place_of_lost_call(reentry: &Reentry, request_context: &mut RequestContext<'_>) -> Option<Self> {
+        let (service, directory) = (reentry.service, request_context.directory);
         let group = directory.group(&reentry.group).filter(|group| !group.is_disabled)?;
         let states = directory.emergencies.on(service, &group.id).into_iter().filter(|it| it.alarm != Alarm::Alert);
         let raised = states.max_by_key(|raised| (raised.alarm.urgency(), raised.since))?;
@@ -22,26 +22,27 @@ impl GroupCall {
         let info = Info { session_type: Some(purpose.kind().session_type()), ..Info::default() };
         let passed_on = Content::new().headers(Name::AcceptContact, service.accept_contact());
         let subject = (service, group.id.clone(), purpose, group.rules.clone());
-        let mut call = Self::of(subject, raised.user.clone(), reentry.formats.clone()?, (info, passed_on), desk);
+        let mut call =
+            Self::of(subject, raised.user.clone(), reentry.formats.clone()?, (info, passed_on), request_context);
         call.urgency = raised.alarm.urgency();
         call.name_as_caller(Some(&raised));
-        call.expect(desk.now, (reentry.user.clone(), reentry.client.clone()));
+        call.expect(request_context.now, (reentry.user.clone(), reentry.client.clone()));
         Some(call)
     }
 
     /// The start of a call that has no initiator's INVITE.
-    pub fn invite_members(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+    pub fn invite_members(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         let (Stage::New, Purpose::Group(group)) = (&self.stage, &self.purpose) else { return };
         let group = group.clone();
         self.follow_state(context);
         for member in &group.members {
-            self.invite_user(context, crowd, member, Devices::New);
+            self.invite_user(context, legs, member, Devices::New);
         }
     }
 
-    pub fn take_reentry(&mut self, context: &Context<'_>, crowd: &mut Crowd, Reentry { user, client, .. }: Reentry) {
+    pub fn take_reentry(&mut self, context: &Context<'_>, legs: &mut LegSet, Reentry { user, client, .. }: Reentry) {
         if context.directory.is_member(&user, &self.id) {
-            self.doubt_sessions(context, crowd, &user);
+            self.doubt_sessions(context, legs, &user);
             if self.devices.get(&user).and_then(|devices| *devices.get(&client)?).is_none() {
                 self.expect(context.now, (user, client));
             }
@@ -49,14 +50,14 @@ impl GroupCall {
     }
 
     /// Ends this call in favour of the group's call at another node.
-    pub fn give_way(&self, context: &mut Context<'_>, node: NodeName) -> Result<(), Ending> {
+    pub fn give_way(&self, context: &mut Context<'_>, node: NodeName) -> Result<(), ReleaseCause> {
         let Purpose::Group(group) = &self.purpose else { return Ok(()) };
         let mut formats = self.formats.clone();
         formats.set_secure(self.wants_protection);
         let formats = Some(formats).filter(|_| self.urgency.is_raised());
         let waiting = if let Stage::Gathering(gathering) = &self.stage { Some(&gathering.participant) } else { None };
         let reentry = |party| Reentry::of(self.service, &group.id, party, formats.clone());
-        context.tidings.reentries.extend(self.joined.values().chain(waiting).map(|it| reentry(&it.party)));
-        Err(Ending::Merged(node))
+        context.effects.reentries.extend(self.joined.values().chain(waiting).map(|it| reentry(&it.party)));
+        Err(ReleaseCause::Merged(node))
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::invite::Devices;
 use super::late_entry::Absence;
 use super::state::{GroupCall, Purpose, Stage};
-use crate::leg::{Context, Crowd, Ending, Release};
+use crate::leg::{Context, LegSet, Release, ReleaseCause};
 use crate::procedure::Party;
 use crate::procedure::group_call::Kind;
 use crate::sip::Leg;
@@ -26,29 +26,29 @@ impl GroupCall {
     pub fn leave(
         &mut self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
+        legs: &mut LegSet,
         leg: Leg,
         bye: Option<&Message>,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), ReleaseCause> {
         if self.waiting_caller() == Some(leg) {
-            return Err(Ending::Cancelled);
+            return Err(ReleaseCause::Cancelled);
         }
-        let Some(party) = self.remove(context, crowd, leg) else { return Ok(()) };
+        let Some(party) = self.remove(context, legs, leg) else { return Ok(()) };
         self.release_after(&party.user.id, bye)
     }
 
     /// The device's session has ended through no choice of its user's, so the device is invited back.
-    pub fn interrupt(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg) -> Result<(), Ending> {
+    pub fn interrupt(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) -> Result<(), ReleaseCause> {
         if self.waiting_caller() == Some(leg) {
-            return Err(Ending::Cancelled);
+            return Err(ReleaseCause::Cancelled);
         }
-        let Some(party) = self.remove(context, crowd, leg) else { return Ok(()) };
+        let Some(party) = self.remove(context, legs, leg) else { return Ok(()) };
         self.note_absence(context.now, &party, Absence::Interrupted);
         self.release_after(&party.user.id, None)
     }
 
     /// Whether the call ends now that a device of this user's has left.
-    fn release_after(&self, user: &Identity, bye: Option<&Message>) -> Result<(), Ending> {
+    fn release_after(&self, user: &Identity, bye: Option<&Message>) -> Result<(), ReleaseCause> {
         // Step 4a: if this ends the call, its info body goes on to the others.
         let parts = bye.and_then(|bye| multipart::parts_of(bye).ok()).unwrap_or_default();
         let content = Content::new().parts(parts.into_iter().find(|part| Info::is_in(part, self.service)));
@@ -63,15 +63,15 @@ impl GroupCall {
         };
         release
             .or(self.has_too_few_after_a_leave().then_some(Release::TooFewParticipants))
-            .map_or(Ok(()), |release| Err(Ending::Released(release, content)))
+            .map_or(Ok(()), |release| Err(ReleaseCause::Released(release, content)))
     }
 
     /// For a leg whose device has come again by another.
-    pub fn replace(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, former: Leg) -> Result<(), Ending> {
+    pub fn replace(&mut self, context: &mut Context<'_>, legs: &mut LegSet, former: Leg) -> Result<(), ReleaseCause> {
         if self.waiting_caller() == Some(former) {
-            return Err(Ending::Cancelled);
+            return Err(ReleaseCause::Cancelled);
         }
-        self.remove(context, crowd, former);
+        self.remove(context, legs, former);
         Ok(())
     }
 
@@ -79,7 +79,7 @@ impl GroupCall {
     pub fn dismiss_user(
         &mut self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
+        legs: &mut LegSet,
         user: &Identity,
         goes: impl Fn(&str) -> bool,
     ) {
@@ -95,17 +95,22 @@ impl GroupCall {
             self.devices.insert(user.clone(), devices);
         }
         for leg in gone {
-            self.remove(context, crowd, leg);
+            self.remove(context, legs, leg);
         }
     }
 
     /// A user has logged on or off, moved, or changed its groups or aliases. In a prearranged call that
     /// is late entry.
-    pub fn follow_change(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, id: &Identity) -> Result<(), Ending> {
+    pub fn follow_change(
+        &mut self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        id: &Identity,
+    ) -> Result<(), ReleaseCause> {
         self.absentees.hasten(context.now, id);
-        self.doubt_sessions(context, crowd, id);
+        self.doubt_sessions(context, legs, id);
         let (Purpose::Group(group), Some(user)) = (&self.purpose, context.directory.user(id)) else {
-            self.apply_criteria(context, crowd, id);
+            self.apply_criteria(context, legs, id);
             return Ok(());
         };
         let group = group.clone();
@@ -113,10 +118,10 @@ impl GroupCall {
         let (former_size, former_participants) = (self.size(), self.joined.len());
         let is_affiliated =
             |user, client: Option<&str>| directory.has(now, (user, client), service, Topic::Groups, &group.id);
-        self.dismiss_user(context, crowd, id, |client| !is_affiliated(user, Some(client)));
+        self.dismiss_user(context, legs, id, |client| !is_affiliated(user, Some(client)));
         let (has_left, was_participant) = (self.size() < former_size, self.joined.len() < former_participants);
         if self.kind() == Kind::Prearranged || self.urgency.is_raised() {
-            self.invite_user(context, crowd, id, Devices::New);
+            self.invite_user(context, legs, id, Devices::New);
         }
         let affiliated =
             || group.members.iter().filter_map(|id| directory.user(id)).filter(|user| is_affiliated(user, None));
@@ -134,14 +139,14 @@ impl GroupCall {
     }
 
     /// For when the call's mailbox has had no room for some change.
-    pub fn follow_all_changes(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) -> Result<(), Ending> {
+    pub fn follow_all_changes(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> Result<(), ReleaseCause> {
         let all = || context.directory.users().map(|user| user.id.clone()).collect();
         let users = if self.has_criteria() { all() } else { self.members() };
-        users.iter().try_for_each(|user| self.follow_change(context, crowd, user))
+        users.iter().try_for_each(|user| self.follow_change(context, legs, user))
     }
 
     /// A prearranged call is over when it has one participant and nobody rings, and any call when it has none.
-    pub fn check_attendance(&self) -> Result<(), Ending> {
+    pub fn check_attendance(&self) -> Result<(), ReleaseCause> {
         let least = if self.kind() == Kind::Prearranged { 2 } else { 1 };
         let has_too_few = match self.stage {
             Stage::New => self.is_short_of(1),
@@ -152,8 +157,8 @@ impl GroupCall {
     }
 
     /// Lets go of a leg's session and ports.
-    pub fn vacate(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, party: &Party) {
-        crowd.remove(context, leg);
+    pub fn vacate(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, party: &Party) {
+        legs.remove(context, leg);
         context.media.remove(leg);
         if let Some(devices) = self.devices.get_mut(&party.user.id) {
             if let Some(current) = devices.get_mut(&party.client).filter(|current| **current == Some(leg)) {
@@ -191,21 +196,21 @@ impl GroupCall {
     }
 
     /// A device that logs on may have restarted, and would then never be invited, since its leg seems to be there.
-    pub fn doubt_sessions(&mut self, context: &Context<'_>, crowd: &mut Crowd, user: &Identity) {
+    pub fn doubt_sessions(&mut self, context: &Context<'_>, legs: &mut LegSet, user: &Identity) {
         for leg in self.legs_of(user) {
             if let Some(participant) =
                 self.joined.get_mut(&leg).filter(|it| context.now.since(it.confirmed_at) >= DOUBT_INTERVAL)
             {
                 participant.confirmed_at = context.now;
-                crowd.with(leg, |link| link.session_mut().map(|session| session.doubt(context.now)));
+                legs.with(leg, |link| link.session_mut().map(|session| session.doubt(context.now)));
             }
         }
     }
 
     /// Gives the party, if the leg had joined.
-    pub fn remove(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg) -> Option<Party> {
+    pub fn remove(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) -> Option<Party> {
         if let Some(invitee) = self.stop_ringing(leg) {
-            self.vacate(context, crowd, leg, &invitee.party);
+            self.vacate(context, legs, leg, &invitee.party);
             context.note_departure(&invitee.party.user.id, &self.id, false);
         }
         let party = self.joined.remove(&leg)?.party;
@@ -213,7 +218,7 @@ impl GroupCall {
         if let Stage::Gathering(gathering) = &mut self.stage {
             gathering.members.remove(&leg);
         }
-        self.vacate(context, crowd, leg, &party);
+        self.vacate(context, legs, leg, &party);
         self.conference.leave(&party.user.id);
         self.keyless.remove(&leg);
         self.outdated.remove(&leg);
@@ -230,7 +235,7 @@ fn asks_for_release(bye: &Message) -> bool {
     })
 }
 
-impl From<Release> for Ending {
+impl From<Release> for ReleaseCause {
     fn from(release: Release) -> Self {
         Self::Released(release, Content::new())
     }

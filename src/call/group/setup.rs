@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::invite::Devices;
 use super::state::{GroupCall, Participant, Purpose, Stage};
 use crate::control::server::{Arbiter, Member};
-use crate::leg::{Context, Crowd, Ending, TRYING_DELAY};
+use crate::leg::{Context, LegSet, ReleaseCause, TRYING_DELAY};
 use crate::procedure::{Refusal, implicit_request};
 use crate::sip::Leg;
 use crate::time::{Moment, earliest};
@@ -17,7 +17,7 @@ use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::presence::Topic;
 
-pub struct Gathering {
+pub struct GroupSetup {
     pub caller: Leg,
     pub participant: Participant,
     offer: Description,
@@ -37,11 +37,11 @@ pub struct Gathering {
     obstacle: Option<Refusal>,
 }
 
-impl Gathering {
-    pub fn note_ringing(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+impl GroupSetup {
+    pub fn note_ringing(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         if !std::mem::replace(&mut self.has_rung, true) {
             self.trying_at = None;
-            crowd.with(self.caller, |session| session.progress(&mut context.sip(), Status::RINGING, Content::new()));
+            legs.with(self.caller, |session| session.progress(&mut context.sip(), Status::RINGING, Content::new()));
         }
     }
 
@@ -54,9 +54,9 @@ impl Gathering {
         self.lacks_required |= self.awaited.remove(user);
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) {
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         if context.now.expires(&mut self.trying_at) {
-            crowd.with(self.caller, |session| session.trying(&mut context.sip()));
+            legs.with(self.caller, |session| session.trying(&mut context.sip()));
         }
         if context.now.expires(&mut self.await_until) {
             self.lacks_required |= !std::mem::take(&mut self.awaited).is_empty();
@@ -73,12 +73,12 @@ impl GroupCall {
     pub fn gather(
         &mut self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
+        legs: &mut LegSet,
         caller: Leg,
         participant: Participant,
         offer: Description,
     ) {
-        self.stage = Stage::Gathering(Box::new(Gathering {
+        self.stage = Stage::Gathering(Box::new(GroupSetup {
             caller,
             participant,
             offer,
@@ -99,7 +99,7 @@ impl GroupCall {
         };
         users.sort_by_key(|user| !self.rules.required_members.contains(user));
         for user in users {
-            let is_invited = self.invite_user(context, crowd, &user, Devices::New);
+            let is_invited = self.invite_user(context, legs, &user, Devices::New);
             // Only one who is affiliated is required.
             let is_required = user != self.initiator
                 && self.rules.required_members.contains(&user)
@@ -123,7 +123,7 @@ impl GroupCall {
     }
 
     /// Answers the initiator, one way or the other, once that can be decided.
-    pub fn start_if_gathered(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) -> Result<(), Ending> {
+    pub fn start_if_gathered(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> Result<(), ReleaseCause> {
         let Stage::Gathering(gathering) = &self.stage else { return Ok(()) };
         let clause = self.clause();
         // An emergency starts with the first who answers.
@@ -152,7 +152,7 @@ impl GroupCall {
             return Ok(());
         }
         let Stage::Gathering(gathering) = std::mem::replace(&mut self.stage, Stage::New) else { return Ok(()) };
-        let Gathering { caller, participant, offer, mut members, lacks_required, is_cut, answer_state, .. } =
+        let GroupSetup { caller, participant, offer, mut members, lacks_required, is_cut, answer_state, .. } =
             *gathering;
         members.insert(caller, self.member(&participant.party, &offer));
         let mut arbiter = Arbiter::new(self.service, self.urgency, members);
@@ -167,10 +167,10 @@ impl GroupCall {
         let warnings =
             codes.into_iter().flatten().map(|code| Warning::from(code).sent_by(&context.settings.domain).to_string());
         let content = Content::new().headers(Name::Warning, warnings).headers(Name::PAnswerState, answer_state);
-        self.accept(context, crowd, (caller, &participant), &offer, granted, content);
+        self.accept(context, legs, (caller, &participant), &offer, granted, content);
         self.conference.enter(&participant.party.user.id);
         self.joined.insert(caller, participant);
-        self.align_protection(context, crowd, caller);
+        self.align_protection(context, legs, caller);
         Ok(())
     }
 

@@ -6,9 +6,9 @@ use super::conference::Conference;
 use super::invite::Devices;
 use super::state::{GroupCall, Participant, Purpose, Stage, asserted_focus, policy_of};
 use crate::control::server::{Arbiter, Member};
-use crate::leg::{Context, Crowd, Resuming, Unfit};
+use crate::leg::{Context, LegSet, RestoreError, Resuming};
 use crate::procedure::Party;
-use crate::procedure::emergency::{Bulletin, state_timestamp};
+use crate::procedure::emergency::{EmergencyNotification, state_timestamp};
 use crate::procedure::group_call::Selection;
 use crate::saved::{self, GroupLeg};
 use crate::sip::Leg;
@@ -60,14 +60,14 @@ impl GroupCall {
         self.joined.keys().copied().chain(self.conference.legs()).collect()
     }
 
-    pub fn save_leg(&self, context: &Context<'_>, crowd: &Crowd, leg: Leg) -> Option<GroupLeg> {
+    pub fn save_leg(&self, context: &Context<'_>, legs: &LegSet, leg: Leg) -> Option<GroupLeg> {
         let Some(Participant { party, streams, is_owed_offer, .. }) = self.joined.get(&leg) else {
             return self.conference.save(context, leg).map(GroupLeg::Subscriber);
         };
         Some(GroupLeg::Participant {
             party: party.save(),
             member: self.arbiter()?.save_member(leg)?,
-            side: context.save_side(crowd.get(leg)?, streams)?,
+            side: context.save_side(legs.get(leg)?, streams)?,
             is_owed_offer: *is_owed_offer,
             lacks_key: self.keyless.contains_key(&leg),
         })
@@ -77,58 +77,63 @@ impl GroupCall {
         context: &mut Context<'_>,
         resuming: Resuming,
         saved: &saved::Group,
-        saved::Call { turns, legs, .. }: &saved::Call,
-    ) -> Result<(Crowd, Self), Unfit> {
+        saved::Call { turns, legs: saved_legs, .. }: &saved::Call,
+    ) -> Result<(LegSet, Self), RestoreError> {
         let mut call = Self::without_members(context, resuming, saved)?;
-        let mut crowd = Crowd::default();
+        let mut legs = LegSet::default();
         context.media.set_urgency(call.urgency);
-        let seated =
-            legs.iter().filter_map(|(leg, part)| call.resume_leg(context, &mut crowd, resuming, (Leg(*leg), part)));
+        let seated = saved_legs
+            .iter()
+            .filter_map(|(leg, part)| call.resume_leg(context, &mut legs, resuming, (Leg(*leg), part)));
         let members = Vec::from_iter(seated);
         let mut arbiter = Arbiter::new(call.service, call.urgency, members);
         let unix_time = context.unix_time;
         arbiter.resume(&mut context.control(&call.policy), turns, unix_time);
         call.stage = Stage::Running(arbiter);
-        for (leg, part) in legs {
+        for (leg, part) in saved_legs {
             if let GroupLeg::Subscriber(subscription) = part {
                 call.conference.resume(context, Leg(*leg), subscription);
             }
         }
         // The alarms are stored apart, and may be a moment ahead or behind.
         if context.directory.emergencies.urgency_of(call.service, &call.id) != call.urgency {
-            let mut bulletin =
-                Bulletin::about(call.service, call.kind().scope(), &call.id, state_timestamp(&context.desk()));
-            bulletin.info.calling_user = call.info.calling_user.clone();
-            call.follow_bulletin(context, &mut crowd, bulletin);
+            let mut notification = EmergencyNotification::about(
+                call.service,
+                call.kind().scope(),
+                &call.id,
+                state_timestamp(&context.request_context()),
+            );
+            notification.info.calling_user = call.info.calling_user.clone();
+            call.follow_notification(context, &mut legs, notification);
         }
         // Their invitations have died with the process, or their legs.
-        let participants = legs
+        let participants = saved_legs
             .values()
             .filter_map(|part| if let GroupLeg::Participant { party, .. } = part { Some(&party.user) } else { None });
         let lost = Vec::from_iter(participants.filter(|user| !call.has_leg(user)));
         for user in saved.ringing.iter().chain(lost) {
-            call.invite_user(context, &mut crowd, user, Devices::New);
+            call.invite_user(context, &mut legs, user, Devices::New);
         }
-        Ok((crowd, call))
+        Ok((legs, call))
     }
 
-    fn without_members(context: &Context<'_>, resuming: Resuming, saved: &saved::Group) -> Result<Self, Unfit> {
+    fn without_members(context: &Context<'_>, resuming: Resuming, saved: &saved::Group) -> Result<Self, RestoreError> {
         let (service, settings, id) = (resuming.service, context.settings.of(resuming.service), &saved.id);
         let (purpose, rules) = match &saved.adhoc {
             Some(saved::Selection { members, criteria }) => {
-                let criteria = criteria.as_deref().map(str::parse).transpose().map_err(|_| Unfit::Unreadable)?;
+                let criteria = criteria.as_deref().map(str::parse).transpose().map_err(|_| RestoreError::Unreadable)?;
                 let selection = Selection { members: members.iter().cloned().collect(), criteria };
                 (Purpose::Adhoc(selection), settings.adhoc.clone().unwrap_or_default())
             }
             None => {
-                let group = context.directory.group(id).ok_or_else(|| Unfit::Gone(format!("the group {id}")))?;
+                let group = context.directory.group(id).ok_or_else(|| RestoreError::Gone(format!("the group {id}")))?;
                 (Purpose::Group(group.clone()), group.rules.clone())
             }
         };
-        let read = |content: &saved::Content| content.read().ok_or(Unfit::Unreadable);
-        let info = Info::among(read(&saved.info)?.bodies(), service).ok().flatten().ok_or(Unfit::Unreadable)?;
+        let read = |content: &saved::Content| content.read().ok_or(RestoreError::Unreadable);
+        let info = Info::among(read(&saved.info)?.bodies(), service).ok().flatten().ok_or(RestoreError::Unreadable)?;
         let mut standing = context.directory.emergencies.on(service, id).into_iter();
-        let formats = saved.formats.read(service).ok_or(Unfit::Unreadable)?;
+        let formats = saved.formats.read(service).ok_or(RestoreError::Unreadable)?;
         let mut call = Self {
             service,
             id: id.clone(),
@@ -170,20 +175,20 @@ impl GroupCall {
     fn resume_leg(
         &mut self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
+        legs: &mut LegSet,
         resuming: Resuming,
         (leg, part): (Leg, &GroupLeg),
     ) -> Option<(Leg, Member)> {
         let GroupLeg::Participant { party, member, side, is_owed_offer, lacks_key } = part else { return None };
         let (user, counts) = (&party.user, &context.directory.group_calls[self.service.index()]);
         let admitted = match self.bar_of(context.directory, user) {
-            Some(bar) => Err(Unfit::Barred(user.clone(), bar)),
+            Some(bar) => Err(RestoreError::Barred(user.clone(), bar)),
             None => Party::resume(party, self.service, (context.directory, counts)),
         };
         let resumed = admitted
             .and_then(|party| Ok((context.resume_side(resuming, (leg, side), (user, &party.client))?, party)))
-            .inspect_err(|unfit| {
-                tracing::warn!("{user} has been lost from the call to {} in the restart: {unfit}", self.id);
+            .inspect_err(|error| {
+                tracing::warn!("{user} has been lost from the call to {} in the restart: {error}", self.id);
                 context.media.remove(leg);
                 if let Some(session) = side.session() {
                     context.hang_up(leg, &session.dialog);
@@ -194,7 +199,7 @@ impl GroupCall {
         if *is_owed_offer {
             link.reoffer(&mut context.sip(), |_| ());
         }
-        crowd.add(link);
+        legs.add(link);
         self.devices.entry(user.clone()).or_default().insert(party.client.clone(), Some(leg));
         if !self.permits.contains_key(user) {
             self.permits.extend(counts.acquire(user, None).map(|permit| (user.clone(), permit)));

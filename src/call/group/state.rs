@@ -12,13 +12,13 @@ use super::adhoc::named_in;
 use super::conference::Conference;
 use super::invite::Invitee;
 use super::late_entry::Absentees;
-use super::setup::Gathering;
+use super::setup::GroupSetup;
 use crate::control::server::{Arbiter, Policy};
 use crate::directory::{CallRules, Function, Group, Permit, Raised};
-use crate::leg::{Context, Crowd, Ending, Input, Petition, Release, Signal, Streams, Subject};
-use crate::procedure::emergency::Shortfall;
-use crate::procedure::group_call::{Destination, Entrant, Kind, Selection, case_of, group_call_clause};
-use crate::procedure::{Clause, Desk, Party, common_formats_of};
+use crate::leg::{Context, Input, LegSet, Petition, Release, ReleaseCause, Signal, Streams, Subject};
+use crate::procedure::emergency::PartialRefusal;
+use crate::procedure::group_call::{Destination, JoinRequest, Kind, Selection, case_of, group_call_clause};
+use crate::procedure::{Clause, Party, RequestContext, common_formats_of};
 use crate::sip::{Leg, Reoffer, Report};
 use crate::time::{Moment, earliest};
 use crate::wire::control::field::Indicator;
@@ -86,7 +86,7 @@ pub enum Purpose {
 pub enum Stage {
     /// Before the initiator's INVITE, which is the first input. In a call that takes a lost one's place, before any answer.
     New,
-    Gathering(Box<Gathering>),
+    Gathering(Box<GroupSetup>),
     Running(Arbiter),
 }
 
@@ -96,15 +96,15 @@ pub struct Participant {
     /// It has offered other formats than the call's, so it is offered those once it has sent its ACK.
     pub(super) is_owed_offer: bool,
     /// Until it has had its 200.
-    pub(super) shortfall: Option<Box<Shortfall>>,
+    pub(super) partial_refusal: Option<Box<PartialRefusal>>,
     /// When the device joined, or was last asked whether it still has its session.
     pub(super) confirmed_at: Moment,
 }
 
 impl GroupCall {
     /// `None` for one who can only join.
-    pub fn new(initiator: &Entrant, desk: &mut Desk<'_>) -> Option<Self> {
-        let (service, settings) = (initiator.service, desk.settings.of(initiator.service));
+    pub fn new(initiator: &JoinRequest, request_context: &mut RequestContext<'_>) -> Option<Self> {
+        let (service, settings) = (initiator.service, request_context.settings.of(initiator.service));
         let (id, purpose, rules) = match &initiator.destination {
             Destination::Group(group) => (group.id.clone(), Purpose::Group(group.clone()), group.rules.clone()),
             Destination::Adhoc(id, selection) => {
@@ -117,7 +117,7 @@ impl GroupCall {
         let wants_keys =
             initiator.info.end_to_end_security == Some(true) || initiator.offer.is_secure() || initiator.lacks_key;
         let lends_keys = purpose.kind() == Kind::Adhoc && wants_keys;
-        let preconfigured_group = desk.settings.preconfigured_group.clone().filter(|_| lends_keys);
+        let preconfigured_group = request_context.settings.preconfigured_group.clone().filter(|_| lends_keys);
         let has_key = purpose.kind() != Kind::Adhoc || preconfigured_group.is_some();
         let is_clear_for_raiser = initiator.lacks_key && initiator.urgency == Urgency::Emergency && has_key;
         let info = Info { broadcast: is_broadcast.then_some(true), preconfigured_group, ..initiator.info.clone() };
@@ -126,7 +126,13 @@ impl GroupCall {
             location: initiator.location.clone().map(|report| report.body),
             priority: initiator.party.profile.priority,
             wants_protection: initiator.offer.is_secure() || is_clear_for_raiser,
-            ..Self::of((service, id, purpose, rules), initiator.user().clone(), formats, (info, passed_on), desk)
+            ..Self::of(
+                (service, id, purpose, rules),
+                initiator.user().clone(),
+                formats,
+                (info, passed_on),
+                request_context,
+            )
         })
     }
 
@@ -135,14 +141,14 @@ impl GroupCall {
         initiator: Identity,
         formats: Description,
         (info, passed_on): (Info, Content),
-        desk: &mut Desk<'_>,
+        request_context: &mut RequestContext<'_>,
     ) -> Self {
         // 22.4.2.1.1 steps 3 and 4.
-        let focus = asserted_focus(service, &desk.settings.domain);
+        let focus = asserted_focus(service, &request_context.settings.domain);
         Self {
             service,
             conference: Conference::new(service, id.clone(), &focus),
-            policy: policy_of(&desk.settings.of(service).control, &rules, info.broadcast.is_some()),
+            policy: policy_of(&request_context.settings.of(service).control, &rules, info.broadcast.is_some()),
             info: Info { calling_group: Some(id.clone()), ..info },
             passed_on: passed_on.header(Name::PAssertedIdentity, focus),
             location: None,
@@ -158,8 +164,8 @@ impl GroupCall {
             unreported: Vec::new(),
             absentees: Absentees::default(),
             initiator,
-            header_ssrc: Ssrc(desk.random.random()),
-            expires_at: rules.max_duration.map(|duration| desk.now + duration),
+            header_ssrc: Ssrc(request_context.random.random()),
+            expires_at: rules.max_duration.map(|duration| request_context.now + duration),
             id,
             purpose,
             rules,
@@ -173,13 +179,13 @@ impl GroupCall {
         }
     }
 
-    pub fn handle(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, input: Input) -> Result<(), Ending> {
+    pub fn handle(&mut self, context: &mut Context<'_>, legs: &mut LegSet, input: Input) -> Result<(), ReleaseCause> {
         match input {
-            Input::Start => self.invite_members(context, crowd),
+            Input::Start => self.invite_members(context, legs),
             Input::Node(..) => self.absentees.hasten_all(context.now),
-            Input::Reenter(reentry) => self.take_reentry(context, crowd, *reentry),
+            Input::Reenter(reentry) => self.take_reentry(context, legs, *reentry),
             Input::GiveWay(node) => self.give_way(context, node)?,
-            Input::AnyChanged => self.follow_all_changes(context, crowd)?,
+            Input::AnyChanged => self.follow_all_changes(context, legs)?,
             Input::Order(_)
             | Input::Latched(_)
             | Input::Save
@@ -187,13 +193,13 @@ impl GroupCall {
             | Input::SaveResumed
             | Input::Suspend
             | Input::StateChanged => {}
-            Input::Bar(barring) => self.bar(context, crowd, &barring)?,
-            Input::Join(joining) => self.enter(context, crowd, *joining)?,
-            Input::Watch(watcher) => self.watch(context, crowd, *watcher),
-            Input::Changed(user) => self.follow_change(context, crowd, &user)?,
-            Input::Sip(leg, event) if crowd.get(leg).is_none() => self.conference.handle_event(context, leg, event),
-            Input::Sip(leg, event) => self.handle_signal(context, crowd, leg, Signal::Sip(event))?,
-            Input::Lent(leg, report) => self.handle_signal(context, crowd, leg, Signal::Keeper(report))?,
+            Input::Bar(barring) => self.bar(context, legs, &barring)?,
+            Input::Join(joining) => self.enter(context, legs, *joining)?,
+            Input::Watch(watcher) => self.watch(context, legs, *watcher),
+            Input::Changed(user) => self.follow_change(context, legs, &user)?,
+            Input::Sip(leg, event) if legs.get(leg).is_none() => self.conference.handle_event(context, leg, event),
+            Input::Sip(leg, event) => self.handle_signal(context, legs, leg, Signal::Sip(event))?,
+            Input::Lent(leg, report) => self.handle_signal(context, legs, leg, Signal::Keeper(report))?,
             Input::Control(leg, datagram) => {
                 self.arbitrate(context, |arbiter, context| arbiter.handle_datagram(context, leg, &datagram));
             }
@@ -203,19 +209,19 @@ impl GroupCall {
             Input::KeyFrameRequest(leg, ssrc) => {
                 self.arbitrate(context, |arbiter, context| arbiter.handle_key_frame_request(context, leg, ssrc));
             }
-            Input::Timeout => self.handle_timeout(context, crowd)?,
-            Input::Bulletin(bulletin) => self.follow_bulletin(context, crowd, *bulletin),
+            Input::Timeout => self.handle_timeout(context, legs)?,
+            Input::Bulletin(notification) => self.follow_notification(context, legs, *notification),
             Input::Displace | Input::BearerLost(_) if self.urgency == Urgency::Emergency => {}
-            Input::Displace => return Err(Ending::Displaced),
-            Input::BearerLost(leg) => self.leave(context, crowd, leg, None)?,
-            Input::Stop(stop) => return Err(Ending::Stopped(stop)),
+            Input::Displace => return Err(ReleaseCause::Displaced),
+            Input::BearerLost(leg) => self.leave(context, legs, leg, None)?,
+            Input::Stop(stop) => return Err(ReleaseCause::Stopped(stop)),
             #[cfg(feature = "internals")]
             Input::Panic => panic!("a test asked this call to panic"),
         }
-        self.follow_keys(context, crowd);
-        self.invite_absentees(context, crowd);
-        self.start_if_gathered(context, crowd)?;
-        self.report_refusals(context, crowd);
+        self.follow_keys(context, legs);
+        self.invite_absentees(context, legs);
+        self.start_if_gathered(context, legs)?;
+        self.report_refusals(context, legs);
         self.check_attendance()
     }
 
@@ -258,60 +264,58 @@ impl GroupCall {
     fn handle_signal(
         &mut self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
+        legs: &mut LegSet,
         leg: Leg,
         signal: Signal,
-    ) -> Result<(), Ending> {
-        crowd
-            .handle_signal(context, leg, signal)
-            .map_or(Ok(()), |report| self.handle_report(context, crowd, leg, report))
+    ) -> Result<(), ReleaseCause> {
+        legs.handle_signal(context, leg, signal).map_or(Ok(()), |report| self.handle_report(context, legs, leg, report))
     }
 
     fn handle_report(
         &mut self,
         context: &mut Context<'_>,
-        crowd: &mut Crowd,
+        legs: &mut LegSet,
         leg: Leg,
         report: Report,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), ReleaseCause> {
         match report {
-            Report::Progress(response, _) => self.handle_progress(context, crowd, leg, &response),
-            Report::Answered(response, sdp, _) => self.handle_answer(context, crowd, leg, &response, sdp.as_ref()),
-            Report::Refused(response) => self.handle_refusal(context, crowd, leg, &response),
-            Report::Failed(_) => self.handle_failure(context, crowd, leg, None, None),
+            Report::Progress(response, _) => self.handle_progress(context, legs, leg, &response),
+            Report::Answered(response, sdp, _) => self.handle_answer(context, legs, leg, &response, sdp.as_ref()),
+            Report::Refused(response) => self.handle_refusal(context, legs, leg, &response),
+            Report::Failed(_) => self.handle_failure(context, legs, leg, None, None),
             Report::Acknowledged => {
                 context.media.release_control(leg);
-                self.confirm_telling(context, crowd, leg);
+                self.confirm_telling(context, legs, leg);
                 if self.joined.get_mut(&leg).is_some_and(|participant| std::mem::take(&mut participant.is_owed_offer)) {
-                    crowd.with(leg, |session| session.reoffer(&mut context.sip(), |_| ()));
+                    legs.with(leg, |session| session.reoffer(&mut context.sip(), |_| ()));
                 }
             }
-            Report::Reoffered(reoffer) => self.handle_reoffer(context, crowd, leg, reoffer),
+            Report::Reoffered(reoffer) => self.handle_reoffer(context, legs, leg, reoffer),
             Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)) => {
                 let follow = |participant: &mut Participant| {
-                    crowd.with(leg, |session| participant.streams.follow_later_answer(context, session, &sdp))
+                    legs.with(leg, |session| participant.streams.follow_later_answer(context, session, &sdp))
                 };
                 if let Some(Err(_)) = self.joined.get_mut(&leg).and_then(follow) {
-                    self.leave(context, crowd, leg, None)?;
+                    self.leave(context, legs, leg, None)?;
                 }
-                self.confirm_telling(context, crowd, leg);
+                self.confirm_telling(context, legs, leg);
             }
-            Report::ProposalRefused(response) => self.handle_refused_proposal(context, crowd, leg, &response),
-            Report::Informed(request) => self.handle_key_report(context, crowd, leg, &request.message),
+            Report::ProposalRefused(response) => self.handle_refused_proposal(context, legs, leg, &response),
+            Report::Informed(request) => self.handle_key_report(context, legs, leg, &request.message),
             Report::ProposalAccepted(_, None) | Report::ReofferWithdrawn => {}
-            Report::Bye(bye) if Interruption::of(&bye.message).is_some() => self.interrupt(context, crowd, leg)?,
-            Report::Bye(bye) => self.leave(context, crowd, leg, Some(&bye.message))?,
-            Report::Cancelled => self.leave(context, crowd, leg, None)?,
-            Report::Lost(_) => self.interrupt(context, crowd, leg)?,
+            Report::Bye(bye) if Interruption::of(&bye.message).is_some() => self.interrupt(context, legs, leg)?,
+            Report::Bye(bye) => self.leave(context, legs, leg, Some(&bye.message))?,
+            Report::Cancelled => self.leave(context, legs, leg, None)?,
+            Report::Lost(_) => self.interrupt(context, legs, leg)?,
         }
         Ok(())
     }
 
-    fn handle_reoffer(&mut self, context: &mut Context<'_>, crowd: &mut Crowd, leg: Leg, reoffer: Reoffer) {
+    fn handle_reoffer(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, reoffer: Reoffer) {
         let new_selection = match self.read_change(context, leg, reoffer.message()) {
             Ok(selection) => selection.map(|selection| (selection, named_in(reoffer.message()))),
             Err(refusal) => {
-                crowd.with(leg, |session| {
+                legs.with(leg, |session| {
                     session.refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone())
                 });
                 return context.refusals.push(refusal);
@@ -320,37 +324,36 @@ impl GroupCall {
         let kind = self.kind();
         let Some(Participant { party, streams, .. }) = self.joined.get_mut(&leg) else { return };
         let case = case_of(self.service, kind, party, &self.id);
-        let petition =
-            crowd.with(leg, |session| streams.handle_reoffer(context, session, reoffer, &case, self.urgency));
+        let petition = legs.with(leg, |session| streams.handle_reoffer(context, session, reoffer, &case, self.urgency));
         let Some(Petition { granted, details, requests_to_send }) = petition.flatten() else { return };
         if let Some(claim) = granted {
             let party = party.without_permit();
             let change = self.enact(context, &party, claim, details);
-            self.follow_keys(context, crowd);
-            self.spread(context, crowd, change, Some(leg));
+            self.follow_keys(context, legs);
+            self.spread(context, legs, change, Some(leg));
         }
         if requests_to_send {
             self.arbitrate(context, |arbiter, context| arbiter.request(context, leg));
         }
         if let Some((selection, named)) = new_selection {
-            self.select(context, crowd, selection, &named);
+            self.select(context, legs, selection, &named);
         }
     }
 
-    fn handle_timeout(&mut self, context: &mut Context<'_>, crowd: &mut Crowd) -> Result<(), Ending> {
+    fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> Result<(), ReleaseCause> {
         if context.now.expires(&mut self.expires_at) {
             return Err(Release::Duration.into());
         }
         // A chat call may stay silent for as long as it likes.
         if self.arbitrate(context, Arbiter::handle_timeout).flatten().is_some() && self.kind() != Kind::Chat {
-            return Err(Ending::Inactivity);
+            return Err(ReleaseCause::Inactivity);
         }
         if let Stage::Gathering(gathering) = &mut self.stage {
-            gathering.handle_timeout(context, crowd);
+            gathering.handle_timeout(context, legs);
         }
-        self.give_up_on_the_silent(context, crowd);
-        while let Some((leg, report)) = crowd.handle_timeout(context) {
-            self.handle_report(context, crowd, leg, report)?;
+        self.give_up_on_the_silent(context, legs);
+        while let Some((leg, report)) = legs.handle_timeout(context) {
+            self.handle_report(context, legs, leg, report)?;
         }
         self.conference.handle_timeout(context);
         Ok(())
@@ -366,11 +369,11 @@ impl GroupCall {
     }
 
     /// A leg for a dialog with this Call-ID, or for one that we are to start.
-    pub(super) fn new_leg(&mut self, context: &Context<'_>, crowd: &Crowd, call_id: Option<&str>) -> Leg {
+    pub(super) fn new_leg(&mut self, context: &Context<'_>, legs: &LegSet, call_id: Option<&str>) -> Leg {
         loop {
             self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
             let leg = call_id.map_or(Leg(self.last_leg), |call_id| context.names.place(Leg(self.last_leg), call_id));
-            if crowd.get(leg).is_none() && !self.conference.has(leg) {
+            if legs.get(leg).is_none() && !self.conference.has(leg) {
                 return leg;
             }
         }
@@ -395,7 +398,7 @@ impl GroupCall {
 
 impl Participant {
     pub(super) fn new(now: Moment, party: Party, streams: Streams) -> Self {
-        Self { party, streams, is_owed_offer: false, shortfall: None, confirmed_at: now }
+        Self { party, streams, is_owed_offer: false, partial_refusal: None, confirmed_at: now }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Who is in a group call, for an operator to see.
 
 use super::state::{GroupCall, Stage};
-use crate::call::status::Attendee;
+use crate::call::status::ParticipantStatus;
 use crate::procedure::CallKind;
 use crate::sip::Leg;
 use crate::wire::identity::Identity;
@@ -12,13 +12,13 @@ impl GroupCall {
         (CallKind::of(&self.kind().session_type()), [&self.initiator, &self.id])
     }
 
-    pub fn attendee(&self, leg: Leg) -> Option<Attendee> {
+    pub fn attendee(&self, leg: Leg) -> Option<ParticipantStatus> {
         let (party, has_joined) = match (self.joined.get(&leg), &self.stage) {
             (Some(participant), _) => (&participant.party, true),
             (None, Stage::Gathering(gathering)) if gathering.caller == leg => (&gathering.participant.party, true),
             (None, _) => (&self.ringing.get(&leg)?.party, false),
         };
-        Some(Attendee {
+        Some(ParticipantStatus {
             user: party.user.id.clone(),
             has_joined,
             is_sending: false,

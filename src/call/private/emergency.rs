@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::state::{PrivateCall, Stage};
 use crate::leg::{Context, Petition, Sessions};
-use crate::procedure::emergency::{Bulletin, Case, state_timestamp};
+use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyNotification, state_timestamp};
 use crate::procedure::{CALLEE, CALLER};
 use crate::sip::{Leg, Reoffer};
 use crate::wire::control::Priority;
@@ -25,7 +25,7 @@ impl PrivateCall {
     /// The 200 does not wait for the other party's: one who cannot be reached must not hold an emergency up.
     pub fn handle_reoffer(&mut self, context: &mut Context<'_>, sessions: &mut Sessions, from: Leg, reoffer: Reoffer) {
         let (to, former) = (if from == CALLER { CALLEE } else { CALLER }, self.urgency());
-        let case = Case {
+        let case = EmergencyAuthorisation {
             service: self.service,
             scope: Scope::Private,
             party: &self.parties[from.index()],
@@ -34,8 +34,8 @@ impl PrivateCall {
         };
         let petition = self.streams[from.index()].handle_reoffer(context, sessions.of(from), reoffer, &case, former);
         let Some(Petition { granted: Some(claim), details, requests_to_send }) = petition else { return };
-        let (desk, tidings) = context.desk_and_tidings();
-        let (bulletin, is_news) = case.enact(claim.clone(), details, &desk, tidings);
+        let (request_context, effects) = context.request_context_and_effects();
+        let (notification, is_news) = case.enact(claim.clone(), details, &request_context, effects);
         match claim {
             Claim::Raise { alarm, .. } => {
                 self.raised[from.index()] = alarm.urgency();
@@ -52,11 +52,11 @@ impl PrivateCall {
         // The 200 does not say that a newer emergency stands, and what is still on its way would be the last word.
         let is_overtaken = matches!(claim, Claim::Cancel { .. }) && self.urgency().is_raised();
         if is_overtaken || (self.urgency() != former && sessions.of(from).has_proposals()) {
-            self.tell(context, sessions, from, &bulletin);
+            self.tell(context, sessions, from, &notification);
         }
         if is_news || self.urgency() != former {
-            self.tell(context, sessions, to, &bulletin);
-            context.tidings.bulletins.push(Bulletin { in_call: self.users(), ..bulletin });
+            self.tell(context, sessions, to, &notification);
+            context.effects.notifications.push(EmergencyNotification { in_call: self.users(), ..notification });
         }
         if requests_to_send && let Stage::Arbitrated(arbiter) = &mut self.stage {
             arbiter.request(&mut context.control(&context.settings.of(self.service).control), from);
@@ -102,14 +102,14 @@ impl PrivateCall {
         }
         self.lapses_at = None;
         for leg in [CALLER, CALLEE] {
-            let mut bulletin = Bulletin::about(
+            let mut notification = EmergencyNotification::about(
                 self.service,
                 Scope::Private,
                 &self.party(leg).user.id,
-                state_timestamp(&context.desk()),
+                state_timestamp(&context.request_context()),
             );
-            bulletin.info.emergency = Some(false);
-            self.tell(context, sessions, leg, &bulletin);
+            notification.info.emergency = Some(false);
+            self.tell(context, sessions, leg, &notification);
         }
     }
 
@@ -133,10 +133,11 @@ impl PrivateCall {
         }
     }
 
-    fn tell(&self, context: &mut Context<'_>, sessions: &mut Sessions, leg: Leg, bulletin: &Bulletin) {
+    fn tell(&self, context: &mut Context<'_>, sessions: &mut Sessions, leg: Leg, notification: &EmergencyNotification) {
         let priority = context.settings.of(self.service).resource_priorities.of(self.urgency());
-        let content =
-            Content::new().header(Name::ResourcePriority, priority).parts(bulletin.parts_for(&self.party(leg).user.id));
+        let content = Content::new()
+            .header(Name::ResourcePriority, priority)
+            .parts(notification.parts_for(&self.party(leg).user.id));
         sessions.of(leg).propose(&mut context.sip(), content);
     }
 }

@@ -2,7 +2,7 @@
 
 use super::state::{PrivateCall, Stage};
 use crate::control::server::{Arbiter, Member};
-use crate::leg::{Context, Resuming, Sessions, Unfit, open_paths};
+use crate::leg::{Context, RestoreError, Resuming, Sessions, open_paths};
 use crate::procedure::{CALLEE, CALLER, Party};
 use crate::saved::{self, Sending};
 use crate::wire::sdp::Direction;
@@ -38,7 +38,7 @@ impl PrivateCall {
         resuming: Resuming,
         saved: &saved::Private,
         turns: &saved::Turns,
-    ) -> Result<(Sessions, Self), Unfit> {
+    ) -> Result<(Sessions, Self), RestoreError> {
         let (service, urgency) = (resuming.service, saved.raised[0].max(saved.raised[1]));
         context.media.set_urgency(urgency);
         let devices = saved.parties.each_ref().map(|party| (&party.user, &*party.client));

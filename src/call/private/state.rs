@@ -6,14 +6,15 @@ use rand::RngExt;
 
 use crate::control::server::{Arbiter, Inactive, Member};
 use crate::leg::{
-    Context, Ending, Input, Link, Ports, Ringing, Sessions, Signal, Streams, TRYING_DELAY, build_answer, open_paths,
+    CallLeg, Context, Fork, Input, Ports, ReleaseCause, Sessions, Signal, Streams, TRYING_DELAY, build_answer,
+    open_paths,
 };
-use crate::procedure::emergency::Shortfall;
+use crate::procedure::emergency::PartialRefusal;
 use crate::procedure::private_call::{
     max_duration, no_answer, no_port, private_call_role, response_content, unusable_answer,
 };
 use crate::procedure::{
-    CALLEE, CALLER, Device, Emergency, Invitation, Party, control_answer, control_member, control_offer,
+    CALLEE, CALLER, Emergency, ForkTarget, Invitation, Party, control_answer, control_member, control_offer,
     implicit_request, read_first_sdp,
 };
 use crate::sip::{Incoming, Leg, Report};
@@ -59,14 +60,14 @@ pub struct Setup {
     invitation: Invitation,
     /// What we want in the header of the control messages that we receive.
     header_ssrc: Ssrc,
-    ringing: Ringing,
+    ringing: Fork,
     trying_at: Option<Moment>,
     ring_until: Option<Moment>,
     last_progress: Option<Status>,
 }
 
 impl PrivateCall {
-    pub fn new(invitation: Invitation, parties: [Party; 2], devices: Vec<Device>) -> Self {
+    pub fn new(invitation: Invitation, parties: [Party; 2], devices: Vec<ForkTarget>) -> Self {
         let (service, called_alias) = (invitation.service, invitation.info.called_alias.clone());
         let emergency = invitation.emergency.as_ref().map(|emergency| &emergency.raised);
         let (urgency, lapses_at) =
@@ -74,7 +75,7 @@ impl PrivateCall {
         let setup = Setup {
             invitation,
             header_ssrc: Ssrc::default(),
-            ringing: Ringing::new(devices),
+            ringing: Fork::new(devices),
             trying_at: None,
             ring_until: None,
             last_progress: None,
@@ -92,7 +93,12 @@ impl PrivateCall {
         }
     }
 
-    pub fn handle(&mut self, context: &mut Context<'_>, sessions: &mut Sessions, input: Input) -> Result<(), Ending> {
+    pub fn handle(
+        &mut self,
+        context: &mut Context<'_>,
+        sessions: &mut Sessions,
+        input: Input,
+    ) -> Result<(), ReleaseCause> {
         match (input, &mut self.stage) {
             (Input::Start, _) => self.invite_callee(context, sessions)?,
             (Input::Sip(leg, event), _) => self.handle_signal(context, sessions, leg, Signal::Sip(event))?,
@@ -120,9 +126,9 @@ impl PrivateCall {
             }
             (Input::Timeout, _) => self.handle_timeout(context, sessions)?,
             (Input::Displace | Input::BearerLost(_), _) if self.raised.contains(&Urgency::Emergency) => {}
-            (Input::Displace, _) => return Err(Ending::Displaced),
-            (Input::BearerLost(leg), _) => return Err(Ending::BearerLost(leg)),
-            (Input::Stop(stop), _) => return Err(Ending::Stopped(stop)),
+            (Input::Displace, _) => return Err(ReleaseCause::Displaced),
+            (Input::BearerLost(leg), _) => return Err(ReleaseCause::BearerLost(leg)),
+            (Input::Stop(stop), _) => return Err(ReleaseCause::Stopped(stop)),
             #[cfg(feature = "internals")]
             (Input::Panic, _) => panic!("a test asked this call to panic"),
         }
@@ -151,11 +157,11 @@ impl PrivateCall {
     }
 
     /// 10.2.2.4.1 steps 7 to 9.
-    fn invite_callee(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
+    fn invite_callee(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), ReleaseCause> {
         context.media.set_urgency(self.urgency());
         let Stage::Inviting(setup) = &mut self.stage else { return Ok(()) };
         let (service, callers) = (self.service, &setup.invitation.offer);
-        if let Link::Lent(caller) = &mut sessions.caller {
+        if let CallLeg::Lent(caller) = &mut sessions.caller {
             caller.attach(context);
             // 10.2.2.3.1.2 steps 12 and 13.
             caller.answer_refer(&mut context.sip(), Content::new());
@@ -173,7 +179,7 @@ impl PrivateCall {
     }
 
     /// Invites the devices that are due, all with the same ports. The call fails when none is left.
-    fn ring(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
+    fn ring(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), ReleaseCause> {
         let Stage::Inviting(setup) = &mut self.stage else { return Ok(()) };
         let control = control_offer(self.service, &self.parties[CALLEE.index()], setup.header_ssrc);
         Ok(setup.ringing.advance(
@@ -191,7 +197,7 @@ impl PrivateCall {
         sessions: &mut Sessions,
         leg: Leg,
         signal: Signal,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), ReleaseCause> {
         let report = sessions.handle_signal(&mut context.sip(), leg, signal);
         report.map_or(Ok(()), |report| self.handle_report(context, sessions, leg, report))
     }
@@ -203,7 +209,7 @@ impl PrivateCall {
         sessions: &mut Sessions,
         leg: Leg,
         report: Report,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), ReleaseCause> {
         let party = if leg == CALLER { CALLER } else { CALLEE };
         match (report, &mut self.stage) {
             (Report::Progress(response, source), _) => self.relay_progress(context, sessions, leg, &response, source),
@@ -244,12 +250,12 @@ impl PrivateCall {
             (Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)), _) => {
                 self.streams[party.index()]
                     .follow_later_answer(context, sessions.of(party), &sdp)
-                    .map_err(|_| Ending::UnusableAnswer(party))?;
+                    .map_err(|_| ReleaseCause::UnusableAnswer(party))?;
                 self.confirm_telling(context, sessions, party);
             }
-            (Report::Cancelled, _) => return Err(Ending::Cancelled),
-            (Report::Bye(bye), _) => return Err(Ending::HungUp(party, self.bye_content(context, party, &bye))),
-            (Report::Lost(loss), _) => return Err(Ending::Lost(party, loss)),
+            (Report::Cancelled, _) => return Err(ReleaseCause::Cancelled),
+            (Report::Bye(bye), _) => return Err(ReleaseCause::HungUp(party, self.bye_content(context, party, &bye))),
+            (Report::Lost(loss), _) => return Err(ReleaseCause::Lost(party, loss)),
         }
         Ok(())
     }
@@ -279,7 +285,7 @@ impl PrivateCall {
         sessions: &mut Sessions,
         (response, source): (&Message, SocketAddr),
         sdp: Option<Part>,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), ReleaseCause> {
         let service = self.service;
         let unusable = |error| unusable_answer(service, &error);
         let answer = read_first_sdp(service, sdp.as_ref(), context.settings).map_err(unusable)?;
@@ -310,19 +316,20 @@ impl PrivateCall {
         let ours = build_answer(context, &invitation.offer, &answer, ports, control);
         let content = self.with_identity(context, CALLEE, response, source, response_content(response));
         let emergency = invitation.emergency.as_deref();
-        let shortfall = emergency.and_then(|emergency| emergency.shortfall.as_deref());
-        let mut content = Shortfall::warn(shortfall, content, &context.settings.domain);
+        let partial_refusal = emergency.and_then(|emergency| emergency.partial_refusal.as_deref());
+        let mut content = PartialRefusal::warn(partial_refusal, content, &context.settings.domain);
         // A caller whose earlier emergency still stands must know, to be able to cancel it.
-        if emergency.is_some_and(|emergency| emergency.bulletin.is_none()) {
+        if emergency.is_some_and(|emergency| emergency.notification.is_none()) {
             content = content.first_part(Info { emergency: Some(true), ..Info::default() }.to_part(service));
         }
         caller.accept(&mut context.sip(), ours, content);
-        if let Some(shortfall) = shortfall {
-            shortfall.explain(context, caller);
+        if let Some(partial_refusal) = partial_refusal {
+            partial_refusal.explain(context, caller);
         }
-        if let Some(Emergency { raised, bulletin, .. }) = emergency {
+        if let Some(Emergency { raised, notification, .. }) = emergency {
             // The INVITE has told the callee. The callee's other devices are told by MESSAGE when the call ends.
-            let announced = bulletin.as_ref().map_or(std::slice::from_ref(raised), |bulletin| &bulletin.raised);
+            let announced =
+                notification.as_ref().map_or(std::slice::from_ref(raised), |notification| &notification.raised);
             for (party, other) in
                 [[CALLER, CALLEE], [CALLEE, CALLER]].map(|[own, other]| (self.party(own), self.party(other)))
             {
@@ -336,7 +343,7 @@ impl PrivateCall {
         Ok(())
     }
 
-    fn handle_timeout(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), Ending> {
+    fn handle_timeout(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) -> Result<(), ReleaseCause> {
         let now = context.now;
         let has_expired = now.expires(&mut self.expires_at);
         if self.is_connected() && !has_expired && now.expires(&mut self.lapses_at) {
@@ -352,18 +359,18 @@ impl PrivateCall {
                 }
                 self.ring(context, sessions)?;
             }
-            _ if has_expired => return Err(Ending::PrivateCallTimer),
+            _ if has_expired => return Err(ReleaseCause::PrivateCallTimer),
             Stage::Arbitrated(arbiter) => {
                 let policy = &context.settings.of(self.service).control;
                 if let Some(Inactive) = arbiter.handle_timeout(&mut context.control(policy)) {
-                    return Err(Ending::Inactivity);
+                    return Err(ReleaseCause::Inactivity);
                 }
             }
             Stage::Free { check_at, agreed, .. } if *check_at <= now => {
                 let is_on_hold = directions(self.service, sessions) != *agreed;
                 let last_packet = if is_on_hold { Some(now) } else { context.media.last_packet() };
                 let silent_at = last_packet.map(|last| last + context.settings.media_timeout);
-                *check_at = silent_at.filter(|silent_at| *silent_at > now).ok_or(Ending::NoMedia)?;
+                *check_at = silent_at.filter(|silent_at| *silent_at > now).ok_or(ReleaseCause::NoMedia)?;
             }
             Stage::Free { .. } => {}
         }

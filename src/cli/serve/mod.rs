@@ -216,7 +216,7 @@ async fn keep_reporting(node: &Node, mut inquiry: Signal) -> Infallible {
 
 fn counters(node: &Node) -> String {
     let (calls, streams, alarms) = (node.active_calls(), node.relay.streams(), node.directory().emergencies.count());
-    let (counters, sessions) = (&node.counters, node.berths.count());
+    let (counters, sessions) = (&node.counters, node.session_handles.count());
     format!("calls_active={calls} streams={streams} alarms_outstanding={alarms} {counters} pre_established={sessions}")
 }
 

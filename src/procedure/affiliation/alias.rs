@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::directory::Function;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::sip::Rejection;
@@ -15,16 +15,21 @@ use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
 /// An alias goes on only while it is active for the user who claims it.
-pub fn active_alias(service: Service, party: &Party, claimed: Option<Identity>, desk: &Desk<'_>) -> Option<Identity> {
-    let (partners, home) = (&desk.directory.partners, desk.directory.partners.home_of(&party.user.id));
+pub fn active_alias(
+    service: Service,
+    party: &Party,
+    claimed: Option<Identity>,
+    context: &RequestContext<'_>,
+) -> Option<Identity> {
+    let (partners, home) = (&context.directory.partners, context.directory.partners.home_of(&party.user.id));
     // That of a partner's user is on its system's word, if the alias is that system's too.
     let is_vouched_for = |alias: &Identity| {
         home.zip(partners.with(Function::Controlling, alias)).is_some_and(|(home, owner)| Arc::ptr_eq(home, owner))
     };
     let is_held = |alias: &Identity| {
-        desk.directory.has(desk.now, (&party.user, None), service, Topic::Aliases, alias)
-            && !(desk.directory.is_left_to_partner(alias)
-                && desk.directory.awaits_partner(&party.user.id, service, alias))
+        context.directory.has(context.now, (&party.user, None), service, Topic::Aliases, alias)
+            && !(context.directory.is_left_to_partner(alias)
+                && context.directory.awaits_partner(&party.user.id, service, alias))
     };
     claimed.filter(|alias| is_vouched_for(alias) || is_held(alias))
 }
@@ -35,11 +40,11 @@ pub fn resolve_callee(
     service: Service,
     called: Identity,
     info: &mut Info,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Identity, Refusal> {
     let clause = Clause::of(service, "10.2.2.4.2", "11.1.1.4.2");
-    let holders = |alias: &Identity| desk.directory.holders(desk.now, service, alias);
-    if info.calls_alias != Some(true) && desk.directory.alias(&called).is_none() {
+    let holders = |alias: &Identity| context.directory.holders(context.now, service, alias);
+    if info.calls_alias != Some(true) && context.directory.alias(&called).is_none() {
         info.called_alias = info.called_alias.take().filter(|alias| holders(alias).contains(&called));
         return Ok(called);
     }

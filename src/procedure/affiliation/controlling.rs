@@ -9,9 +9,9 @@ use rand::RngExt;
 use super::participating::{FOR_EVER, contest_alias};
 use crate::directory::{Binding, Reach, Traffic, User};
 use crate::procedure::accepted::Accepted;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::emergency::mark_deliveries_unconfirmed;
-use crate::procedure::interconnect::{Visit, check_policy, imported_client};
+use crate::procedure::interconnect::{PeerRequest, check_policy, imported_client};
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
 use crate::wire::identity::Identity;
@@ -22,19 +22,22 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::XmlError;
 use crate::wire::xml::presence::{self, Holders, Topic};
 
-pub fn handle_peer_publish(visit: Visit<'_>, desk: &mut Desk<'_>) -> Result<Accepted, Refusal> {
-    let (service, clause) = (visit.service, Clause::of(visit.service, "8.2.2.3.3", "9.2.2.3.3"));
+pub fn handle_peer_publish(
+    peer_request: PeerRequest<'_>,
+    context: &mut RequestContext<'_>,
+) -> Result<Accepted, Refusal> {
+    let (service, clause) = (peer_request.service, Clause::of(peer_request.service, "8.2.2.3.3", "9.2.2.3.3"));
     let refusal = |status, code, reason: String| Refusal::in_service(status, (code, service), clause, reason);
-    let user = visit.info.calling_user.as_ref().and_then(|id| desk.directory.user(id)).ok_or_else(|| {
+    let user = peer_request.info.calling_user.as_ref().and_then(|id| context.directory.user(id)).ok_or_else(|| {
         refusal(Status::FORBIDDEN, WarningCode::NOT_A_MEMBER, "its user is in no group and no alias here".into())
     })?;
-    let time = visit.request.message.seconds_in(Name::Expires).unwrap_or(FOR_EVER);
-    let document = visit.other_parts.iter().find(|part| part.is(presence::CONTENT_TYPE));
+    let time = peer_request.request.message.seconds_in(Name::Expires).unwrap_or(FOR_EVER);
+    let document = peer_request.other_parts.iter().find(|part| part.is(presence::CONTENT_TYPE));
     let document = &document.ok_or_else(|| Refusal::malformed("the request has no PIDF body"))?.content;
     let malformed = |error: XmlError| Refusal::malformed(format_args!("malformed PIDF body: {error}"));
     let clients = |names: Vec<String>| {
         let usable = names.into_iter().filter(|name| !time.is_zero() && name.len() <= MAX_CLIENT_ID_LENGTH);
-        let limit = desk.settings.of(service).max_devices as usize;
+        let limit = context.settings.of(service).max_devices as usize;
         Vec::from_iter(usable.take(limit).map(|name| imported_client(&user.id, &name)))
     };
 
@@ -43,35 +46,43 @@ pub fn handle_peer_publish(visit: Visit<'_>, desk: &mut Desk<'_>) -> Result<Acce
         None => {
             let statements = presence::parse(document).map_err(malformed)?.into_iter().flatten();
             let names = statements.take(1).flat_map(|statement| statement.clients).map(|(client, _)| client);
-            note_log_on((service, user), &clients(names.collect()), time, desk);
+            note_log_on((service, user), &clients(names.collect()), time, context);
         }
-        Some(Holders { subject, holders, takes_over }) if desk.directory.alias(&subject).is_some() => {
+        Some(Holders { subject, holders, takes_over }) if context.directory.alias(&subject).is_some() => {
             let is_wanted = !holders.is_empty() && !time.is_zero();
-            changed.extend(take_alias((service, user), &subject, is_wanted, takes_over, desk)?);
+            changed.extend(take_alias((service, user), &subject, is_wanted, takes_over, context)?);
         }
         Some(Holders { subject, holders, .. }) => {
-            check_policy(&visit.partner, (service, Some(Traffic::GroupCalls)), WarningCode::NOT_AUTHORISED_BY_PARTNER)?;
-            if desk.directory.group(&subject).is_none() {
+            check_policy(
+                &peer_request.partner,
+                (service, Some(Traffic::GroupCalls)),
+                WarningCode::NOT_AUTHORISED_BY_PARTNER,
+            )?;
+            if context.directory.group(&subject).is_none() {
                 return Err(refusal(
                     Status::NOT_FOUND,
                     WarningCode::NO_SUCH_GROUP,
                     format!("{subject} names no group"),
                 ));
             }
-            if !desk.directory.may_have(&user.id, Topic::Groups, &subject) {
+            if !context.directory.may_have(&user.id, Topic::Groups, &subject) {
                 let reason = format!("{subject} is disabled, or has no member {}", user.id);
                 return Err(refusal(Status::FORBIDDEN, WarningCode::NOT_A_MEMBER, reason));
             }
-            set_holders((service, user), (Topic::Groups, &subject), &clients(holders), desk);
+            set_holders((service, user), (Topic::Groups, &subject), &clients(holders), context);
         }
     }
-    if visit.info.callout.has_started {
-        mark_deliveries_unconfirmed(&user.id, desk);
+    if peer_request.info.callout.has_started {
+        mark_deliveries_unconfirmed(&user.id, context);
     }
     let content = Content::new()
-        .header(Name::SipETag, format_args!("{:x}", desk.random.random::<u64>()))
+        .header(Name::SipETag, format_args!("{:x}", context.random.random::<u64>()))
         .header(Name::Expires, time.as_secs());
-    Ok(Accepted { changed, what: format!("{} has told us of {}", visit.partner, user.id), ..Accepted::new(content) })
+    Ok(Accepted {
+        changed,
+        what: format!("{} has told us of {}", peer_request.partner, user.id),
+        ..Accepted::new(content)
+    })
 }
 
 /// Changes the bindings of another server's user, having given each of these clients one.
@@ -79,20 +90,20 @@ pub fn change_visitor(
     (service, user): (Service, &User),
     clients: &[Arc<str>],
     change: impl FnMut(&mut Binding),
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) {
-    desk.directory.bindings.change(&user.id, desk.now, |bindings| {
+    context.directory.bindings.change(&user.id, context.now, |bindings| {
         for client in clients {
             if !bindings.iter().any(|known| (known.service, &known.client_id) == (service, client)) {
                 let (identity, reach) = (user.public_identity.clone(), Reach::Partner { is_logged_on: false });
-                bindings.push(Binding::new(service, client.clone(), identity, reach, desk.now + FOR_EVER));
+                bindings.push(Binding::new(service, client.clone(), identity, reach, context.now + FOR_EVER));
             }
         }
         bindings.iter_mut().filter(|binding| binding.service == service).for_each(change);
         let is_idle = |binding: &Binding| binding.holdings.iter().all(|held| held.is_empty());
         bindings.retain(|binding| binding.reach != Reach::Partner { is_logged_on: false } || !is_idle(binding));
         // Those that its server has forgotten without a word go first.
-        let limit = Service::ALL.len() * (desk.settings.of(service).max_devices as usize + 1);
+        let limit = Service::ALL.len() * (context.settings.of(service).max_devices as usize + 1);
         bindings.drain(..bindings.len().saturating_sub(limit));
     });
 }
@@ -103,37 +114,42 @@ fn take_alias(
     alias: &Identity,
     is_wanted: bool,
     takes_over: bool,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Option<Identity>, Refusal> {
-    let _one_at_a_time = desk.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
+    let _one_at_a_time = context.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
     let takes_over = takes_over && user.profile(service, None).is_some_and(|own| own.allows(Right::TakeOverAlias));
-    let loser = if is_wanted { contest_alias(service, &user.id, alias, takes_over, desk)? } else { None };
+    let loser = if is_wanted { contest_alias(service, &user.id, alias, takes_over, context)? } else { None };
     if let Some(loser) = &loser {
-        desk.directory.bindings.release(loser, desk.now, (service, Topic::Aliases), alias);
+        context.directory.bindings.release(loser, context.now, (service, Topic::Aliases), alias);
     }
     let holder = is_wanted.then(Binding::fixed_client);
-    set_holders((service, user), (Topic::Aliases, alias), holder.as_slice(), desk);
+    set_holders((service, user), (Topic::Aliases, alias), holder.as_slice(), context);
     Ok(loser)
 }
 
-fn note_log_on((service, user): (Service, &User), clients: &[Arc<str>], time: Duration, desk: &Desk<'_>) {
+fn note_log_on((service, user): (Service, &User), clients: &[Arc<str>], time: Duration, context: &RequestContext<'_>) {
     change_visitor(
         (service, user),
         clients,
         |binding| {
             let is_logged_on = clients.contains(&binding.client_id);
             if is_logged_on {
-                binding.expires_at = desk.now + time;
+                binding.expires_at = context.now + time;
             } else if binding.reach == (Reach::Partner { is_logged_on: true }) {
                 binding.holdings[Topic::Groups.index()] = Arc::default();
             }
             binding.reach = Reach::Partner { is_logged_on };
         },
-        desk,
+        context,
     );
 }
 
-fn set_holders(user: (Service, &User), (topic, id): (Topic, &Identity), clients: &[Arc<str>], desk: &Desk<'_>) {
+fn set_holders(
+    user: (Service, &User),
+    (topic, id): (Topic, &Identity),
+    clients: &[Arc<str>],
+    context: &RequestContext<'_>,
+) {
     change_visitor(
         user,
         clients,
@@ -142,6 +158,6 @@ fn set_holders(user: (Service, &User), (topic, id): (Topic, &Identity), clients:
             binding.holdings[topic.index()] =
                 others.chain(clients.contains(&binding.client_id).then_some(id)).cloned().collect();
         },
-        desk,
+        context,
     );
 }

@@ -9,7 +9,7 @@ use rand::RngExt;
 use super::controlling::change_visitor;
 use crate::directory::{Binding, User};
 use crate::procedure::accepted::Accepted;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::registration::{determine_sender, identify_sender};
@@ -35,9 +35,9 @@ struct Wish<'a> {
     ids: BTreeSet<Identity>,
 }
 
-pub fn publish_presence(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accepted, Refusal> {
-    let (message, service) = (&request.message, addressed_service(request, desk)?);
-    let sender = identify_sender(request, desk)?;
+pub fn publish_presence(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
+    let (message, service) = (&request.message, addressed_service(request, context)?);
+    let sender = identify_sender(request, context)?;
     let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
     let info = info_among(&parts, service)?.unwrap_or_default();
     let document = parts
@@ -59,16 +59,16 @@ pub fn publish_presence(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accep
         &sender,
         info.client_id.as_deref().or(named_client),
         affiliation_clause(service),
-        desk,
+        context,
     )?;
-    let user = served_user(service, &party, info.request_uri.as_ref(), desk)?;
+    let user = served_user(service, &party, info.request_uri.as_ref(), context)?;
     let time =
         message.seconds_in(Name::Expires).filter(|time| time.is_zero() || *time >= FOR_EVER).ok_or_else(|| {
             let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Name::MinExpires, FOR_EVER.as_secs());
             Refusal::new(rejection, affiliation_clause(service), "Expires is neither 0 nor 4294967295")
         })?;
 
-    let bindings = desk.directory.bindings.of(&user.id, desk.now);
+    let bindings = context.directory.bindings.of(&user.id, context.now);
     let is_bound = |client: &&str| bindings.iter().any(|binding| &*binding.client_id == *client);
     let client = if user.id == party.user.id { Some(&*party.client) } else { named_client };
     if user.id != party.user.id && client.is_some_and(|client| !is_bound(&client)) {
@@ -88,14 +88,14 @@ pub fn publish_presence(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accep
         let ids = statement.clients.iter().flat_map(|(_, ids)| ids).filter(|_| !time.is_zero()).cloned().collect();
         let wish = Wish { service, user: &user, client, ids };
         match topic {
-            Topic::Groups => affiliate(&wish, desk),
-            Topic::Aliases => changed.extend(activate(&wish, &party, statement.takes_over, desk)?),
+            Topic::Groups => affiliate(&wish, context),
+            Topic::Aliases => changed.extend(activate(&wish, &party, statement.takes_over, context)?),
         }
         let id = statement.id.filter(|id| id.len() <= MAX_ID_LENGTH).map(Arc::from);
-        change_devices(&wish, |binding| binding.publications[topic.index()] = id.clone(), desk);
+        change_devices(&wish, |binding| binding.publications[topic.index()] = id.clone(), context);
     }
     let content = Content::new()
-        .header(Name::SipETag, format_args!("{:x}", desk.random.random::<u64>()))
+        .header(Name::SipETag, format_args!("{:x}", context.random.random::<u64>()))
         .header(Name::Expires, time.min(FOR_EVER).as_secs());
     Ok(Accepted {
         changed,
@@ -105,10 +105,10 @@ pub fn publish_presence(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accep
 }
 
 /// Affiliates one device to one more group, as joining a chat call does. Says whether the limit allows it.
-pub fn affiliate_implicitly(service: Service, party: &Party, group: &Identity, desk: &Desk<'_>) -> bool {
+pub fn affiliate_implicitly(service: Service, party: &Party, group: &Identity, context: &RequestContext<'_>) -> bool {
     let (user, client) = (&*party.user, Some(&*party.client));
     // Its own server has held it to its limit.
-    if desk.directory.partners.home_of(&user.id).is_some() {
+    if context.directory.partners.home_of(&user.id).is_some() {
         change_visitor(
             (service, user),
             std::slice::from_ref(&party.client),
@@ -118,16 +118,16 @@ pub fn affiliate_implicitly(service: Service, party: &Party, group: &Identity, d
                         binding.held(Topic::Groups).iter().chain([group]).cloned().collect();
                 }
             },
-            desk,
+            context,
         );
         return true;
     }
-    let bindings = desk.directory.bindings.of(&user.id, desk.now).into_iter();
+    let bindings = context.directory.bindings.of(&user.id, context.now).into_iter();
     let own = bindings
         .filter(|binding| binding.service == service && binding.client_id == party.client)
         .flat_map(|binding| binding.held(Topic::Groups).to_vec());
-    affiliate(&Wish { service, user, client, ids: own.chain([group.clone()]).collect() }, desk);
-    desk.directory.has(desk.now, (user, client), service, Topic::Groups, group)
+    affiliate(&Wish { service, user, client, ids: own.chain([group.clone()]).collect() }, context);
+    context.directory.has(context.now, (user, client), service, Topic::Groups, group)
 }
 
 /// The user that a request is about, which is its sender unless that may act for others.
@@ -135,7 +135,7 @@ pub fn served_user(
     service: Service,
     sender: &Party,
     named: Option<&Identity>,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Arc<User>, Refusal> {
     let Some(other) = named.filter(|named| **named != sender.user.id) else { return Ok(sender.user.clone()) };
     let refusal = |status, reason| Refusal::new(Rejection::new(status), affiliation_clause(service), reason);
@@ -145,27 +145,28 @@ pub fn served_user(
             format!("profile {} lacks {}", sender.profile.name, Right::AffiliateOthers),
         ));
     }
-    desk.directory.user(other).cloned().ok_or_else(|| refusal(Status::NOT_FOUND, format!("{other} is not a user")))
+    context.directory.user(other).cloned().ok_or_else(|| refusal(Status::NOT_FOUND, format!("{other} is not a user")))
 }
 
 /// What is not allowed or is beyond the limit is left out, with no error. What the user has comes first.
-fn affiliate(wish @ Wish { service, user, ids, .. }: &Wish<'_>, desk: &Desk<'_>) {
+fn affiliate(wish @ Wish { service, user, ids, .. }: &Wish<'_>, context: &RequestContext<'_>) {
     // Only so that a fixed position has its binding.
-    change_devices(wish, |_| (), desk);
+    change_devices(wish, |_| (), context);
     let limit = user
         .profile(*service, None)
         .and_then(|profile| profile.max_affiliations)
         .map_or(usize::MAX, |limit| limit as usize);
-    desk.directory.bindings.change(&user.id, desk.now, |bindings| {
+    context.directory.bindings.change(&user.id, context.now, |bindings| {
         let stays = |binding: &Binding, id: &Identity| !wish.concerns(binding) || ids.contains(id);
         let own = bindings.iter().filter(|binding| binding.service == *service);
         let mut all = BTreeSet::from_iter(
             own.flat_map(|binding| binding.held(Topic::Groups).iter().filter(move |id| stays(binding, id))).cloned(),
         );
         let fits = |id: &&Identity| all.contains(*id) || (all.len() < limit && all.insert((*id).clone()));
-        let mut allowed = Vec::from_iter(ids.iter().filter(|id| desk.directory.may_have(&user.id, Topic::Groups, id)));
+        let mut allowed =
+            Vec::from_iter(ids.iter().filter(|id| context.directory.may_have(&user.id, Topic::Groups, id)));
         // What a partner may yet refuse comes last.
-        allowed.sort_by_key(|id| desk.directory.is_left_to_partner(id));
+        allowed.sort_by_key(|id| context.directory.is_left_to_partner(id));
         let granted: Arc<[_]> = allowed.into_iter().filter(fits).cloned().collect();
         for binding in bindings.iter_mut().filter(|binding| wish.concerns(binding)) {
             binding.holdings[Topic::Groups.index()] = granted.clone();
@@ -178,19 +179,19 @@ fn activate(
     wish @ Wish { service, user, ids, .. }: &Wish<'_>,
     sender: &Party,
     takes_over: bool,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Vec<Identity>, Refusal> {
     if user.id != sender.user.id {
         return Err(refused_alias(*service, "only its user can activate an alias".into()));
     }
-    let _one_at_a_time = desk.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
+    let _one_at_a_time = context.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
     let takes_over = takes_over && sender.profile.allows(Right::TakeOverAlias);
     let mut losses = Vec::new();
-    for id in ids.iter().filter(|id| !desk.directory.is_left_to_partner(id)) {
-        losses.extend(contest_alias(*service, &user.id, id, takes_over, desk)?.map(|loser| (loser, id)));
+    for id in ids.iter().filter(|id| !context.directory.is_left_to_partner(id)) {
+        losses.extend(contest_alias(*service, &user.id, id, takes_over, context)?.map(|loser| (loser, id)));
     }
     for (loser, id) in &losses {
-        desk.directory.bindings.release(loser, desk.now, (*service, Topic::Aliases), id);
+        context.directory.bindings.release(loser, context.now, (*service, Topic::Aliases), id);
     }
     change_devices(
         wish,
@@ -198,7 +199,7 @@ fn activate(
             binding.holdings[Topic::Aliases.index()] = ids.iter().cloned().collect();
             binding.takes_over = takes_over;
         },
-        desk,
+        context,
     );
     Ok(losses.into_iter().map(|(loser, _)| loser).collect())
 }
@@ -209,11 +210,11 @@ pub fn contest_alias(
     user: &Identity,
     id: &Identity,
     takes_over: bool,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Option<Identity>, Refusal> {
-    let alias = desk.directory.alias(id).filter(|alias| alias.users.contains(user));
+    let alias = context.directory.alias(id).filter(|alias| alias.users.contains(user));
     let alias = alias.ok_or_else(|| refused_alias(service, format!("{id} is not an alias of yours")))?;
-    let mut others = desk.directory.holders(desk.now, service, id);
+    let mut others = context.directory.holders(context.now, service, id);
     others.retain(|holder| holder != user);
     match alias.max_holders.is_some_and(|limit| others.len() >= limit) {
         false => Ok(None),
@@ -223,10 +224,10 @@ pub fn contest_alias(
 }
 
 /// A fixed position gets a binding when it first needs somewhere to keep this.
-fn change_devices(wish: &Wish<'_>, change: impl FnMut(&mut Binding), desk: &Desk<'_>) {
-    desk.directory.bindings.change(&wish.user.id, desk.now, |bindings| {
+fn change_devices(wish: &Wish<'_>, change: impl FnMut(&mut Binding), context: &RequestContext<'_>) {
+    context.directory.bindings.change(&wish.user.id, context.now, |bindings| {
         if wish.client == Some(Binding::FIXED_CLIENT) && !bindings.iter().any(|binding| wish.concerns(binding)) {
-            bindings.push(Binding::of_fixed_position(wish.service, wish.user, desk.now + FOR_EVER));
+            bindings.push(Binding::of_fixed_position(wish.service, wish.user, context.now + FOR_EVER));
         }
         bindings.iter_mut().filter(|binding| wish.concerns(binding)).for_each(change);
     });

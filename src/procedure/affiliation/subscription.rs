@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::participating::{affiliation_clause, served_user};
 use crate::directory::{Barring, Binding, Reach, User};
-use crate::procedure::context::Desk;
-use crate::procedure::identifiers::Names;
+use crate::procedure::context::RequestContext;
+use crate::procedure::identifiers::CallIdentifiers;
 use crate::procedure::refusal::Refusal;
 use crate::procedure::registration::{determine_sender, identify_sender};
 use crate::procedure::request::info_among;
@@ -54,8 +54,8 @@ impl Notice for Part {
     }
 }
 
-pub fn admit_watcher(service: Service, request: &Incoming, desk: &mut Desk<'_>) -> Result<Watch, Refusal> {
-    let sender = identify_sender(request, desk)?;
+pub fn admit_watcher(service: Service, request: &Incoming, context: &mut RequestContext<'_>) -> Result<Watch, Refusal> {
+    let sender = identify_sender(request, context)?;
     let parts = multipart::parts_of(&request.message).map_err(Refusal::malformed)?;
     let info = info_among(&parts, service)?.unwrap_or_default();
     let party = determine_sender(
@@ -64,26 +64,26 @@ pub fn admit_watcher(service: Service, request: &Incoming, desk: &mut Desk<'_>) 
         &sender,
         info.client_id.as_deref(),
         affiliation_clause(service),
-        desk,
+        context,
     )?;
     Ok(Watch {
         service,
-        watched: served_user(service, &party, info.request_uri.as_ref(), desk)?.id.clone(),
+        watched: served_user(service, &party, info.request_uri.as_ref(), context)?.id.clone(),
         way_back: sender.way_back(request),
         subscriber: (party.user.id.clone(), party.client.clone()),
     })
 }
 
-fn presence_of(service: Service, user: &User, desk: &Desk<'_>) -> Part {
-    let mut bindings = desk.directory.bindings.of(&user.id, desk.now);
+fn presence_of(service: Service, user: &User, context: &RequestContext<'_>) -> Part {
+    let mut bindings = context.directory.bindings.of(&user.id, context.now);
     bindings.retain(|binding| binding.service == service);
     if user.contact.is_some() && !bindings.iter().any(|binding| binding.reach == Reach::Fixed) {
-        bindings.push(Binding::of_fixed_position(service, user, desk.now));
+        bindings.push(Binding::of_fixed_position(service, user, context.now));
     }
     let statement = |topic: Topic| {
         let of_client = |binding: &Binding| match (&binding.reach, topic) {
             (Reach::Fixed, Topic::Groups) => {
-                let groups = desk.directory.groups_of_fixed_position(user, service).into_iter();
+                let groups = context.directory.groups_of_fixed_position(user, service).into_iter();
                 Vec::from_iter(BTreeSet::from_iter(groups.chain(binding.held(topic).to_vec())))
             }
             _ => binding.held(topic).to_vec(),
@@ -93,7 +93,7 @@ fn presence_of(service: Service, user: &User, desk: &Desk<'_>) -> Part {
         let id =
             bindings.iter().rev().find_map(|binding| binding.publications[topic.index()].as_deref()).map(str::to_owned);
         let held = clients.iter().flat_map(|(_, ids)| ids);
-        let unsettled = held.filter(|id| desk.directory.awaits_partner(&user.id, service, id)).cloned().collect();
+        let unsettled = held.filter(|id| context.directory.awaits_partner(&user.id, service, id)).cloned().collect();
         Some(Statement { clients, id, unsettled, takes_over: false })
     };
     presence::to_part(service, &user.id, &Topic::ALL.map(statement), true)
@@ -102,9 +102,9 @@ fn presence_of(service: Service, user: &User, desk: &Desk<'_>) -> Part {
 impl Watchers {
     pub fn accept(
         &mut self,
-        desk: &mut Desk<'_>,
+        context: &mut RequestContext<'_>,
         commands: &mut Vec<(Leg, Command)>,
-        names: &dyn Names,
+        names: &dyn CallIdentifiers,
         request: Box<Incoming>,
         watch: Watch,
     ) {
@@ -115,45 +115,56 @@ impl Watchers {
         });
         let Some(leg) = legs.take(Leg::MAX_NUMBER as usize).find(|leg| !self.notifier.has(*leg)) else { return };
         self.subscribers.insert(leg, subscriber);
-        let tag = names.tag(leg, desk.random);
+        let tag = names.tag(leg, context.random);
         let contact = format!("<{}>", way_back.local_uri(service.names().prefix));
         self.notifier.accept(
-            &mut sip(desk, commands),
+            &mut sip(context, commands),
             leg,
             Subscribing { request, way_back, user: watched.clone() },
             &tag,
             contact,
         );
-        self.tell(desk, commands, leg, (service, &watched), When::Always);
+        self.tell(context, commands, leg, (service, &watched), When::Always);
     }
 
-    pub fn handle_event(&mut self, desk: &mut Desk<'_>, commands: &mut Vec<(Leg, Command)>, leg: Leg, event: Event) {
-        let refreshed = self.notifier.handle_event(&mut sip(desk, commands), leg, event);
+    pub fn handle_event(
+        &mut self,
+        context: &mut RequestContext<'_>,
+        commands: &mut Vec<(Leg, Command)>,
+        leg: Leg,
+        event: Event,
+    ) {
+        let refreshed = self.notifier.handle_event(&mut sip(context, commands), leg, event);
         if let Some((user, service)) = refreshed.zip(self.told.get(&leg).map(|(service, _)| *service)) {
-            self.tell(desk, commands, leg, (service, &user), When::Always);
+            self.tell(context, commands, leg, (service, &user), When::Always);
         }
         self.forget_ended();
     }
 
-    pub fn follow_change(&mut self, desk: &mut Desk<'_>, commands: &mut Vec<(Leg, Command)>, user: &Identity) {
+    pub fn follow_change(
+        &mut self,
+        context: &mut RequestContext<'_>,
+        commands: &mut Vec<(Leg, Command)>,
+        user: &Identity,
+    ) {
         for leg in self.notifier.of(user) {
             if let Some(&(service, _)) = self.told.get(&leg) {
-                self.tell(desk, commands, leg, (service, user), When::Changed);
+                self.tell(context, commands, leg, (service, user), When::Changed);
             }
         }
     }
 
-    pub fn bar(&mut self, desk: &mut Desk<'_>, commands: &mut Vec<(Leg, Command)>, barring: &Barring) {
+    pub fn bar(&mut self, context: &mut RequestContext<'_>, commands: &mut Vec<(Leg, Command)>, barring: &Barring) {
         for (leg, (user, client)) in &self.subscribers {
             if self.told.get(leg).is_some_and(|(service, _)| barring.of(*service, user, client).is_some()) {
                 // RFC 6665 4.1.3: the subscriber may try again, and is then authorised afresh.
-                self.notifier.end(&mut sip(desk, commands), *leg, "deactivated");
+                self.notifier.end(&mut sip(context, commands), *leg, "deactivated");
             }
         }
     }
 
-    pub fn handle_timeout(&mut self, desk: &mut Desk<'_>, commands: &mut Vec<(Leg, Command)>) {
-        self.notifier.handle_timeout(&mut sip(desk, commands));
+    pub fn handle_timeout(&mut self, context: &mut RequestContext<'_>, commands: &mut Vec<(Leg, Command)>) {
+        self.notifier.handle_timeout(&mut sip(context, commands));
         self.forget_ended();
     }
 
@@ -163,16 +174,18 @@ impl Watchers {
 
     fn tell(
         &mut self,
-        desk: &mut Desk<'_>,
+        context: &mut RequestContext<'_>,
         commands: &mut Vec<(Leg, Command)>,
         leg: Leg,
         (service, user): (Service, &Identity),
         when: When,
     ) {
-        let Some(document) = desk.directory.user(user).map(|user| presence_of(service, user, desk)) else { return };
+        let Some(document) = context.directory.user(user).map(|user| presence_of(service, user, context)) else {
+            return;
+        };
         let former = self.told.insert(leg, (service, document.clone()));
         if when == When::Always || former.is_none_or(|(_, former)| former != document) {
-            self.notifier.restate(&mut sip(desk, commands), leg, [document]);
+            self.notifier.restate(&mut sip(context, commands), leg, [document]);
         }
     }
 
@@ -185,6 +198,6 @@ impl Watchers {
     }
 }
 
-fn sip<'a>(desk: &'a mut Desk<'_>, commands: &'a mut Vec<(Leg, Command)>) -> crate::sip::Context<'a> {
-    crate::sip::Context { now: desk.now, random: desk.random, commands }
+fn sip<'a>(context: &'a mut RequestContext<'_>, commands: &'a mut Vec<(Leg, Command)>) -> crate::sip::Context<'a> {
+    crate::sip::Context { now: context.now, random: context.random, commands }
 }

@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::authorise::{Case, Details};
+use super::authorise::{Details, EmergencyAuthorisation};
 use super::cancellation::Cancellation;
 use super::indications::invalid_indications;
-use super::notification::{Audience, Bulletin};
+use super::notification::{Audience, EmergencyNotification};
 use crate::directory::{Delivery, Raised};
 use crate::procedure::accepted::Accepted;
 use crate::procedure::affiliation::{active_alias, affiliate_implicitly};
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::group_call::{Selection, new_adhoc_group};
 use crate::procedure::interconnect::{controller_of_alert, forward_alert};
 use crate::procedure::location::location_report_of;
@@ -34,10 +34,10 @@ pub fn handle_alert(
     message: &Message,
     info: Info,
     parts: Vec<Part>,
-    desk: &mut Desk<'_>,
+    context: &mut RequestContext<'_>,
 ) -> Result<Accepted, Refusal> {
     let clause = alert_clause(service);
-    if !desk.settings.hosted_services.contains(&service) {
+    if !context.settings.hosted_services.contains(&service) {
         return Err(no_such_function(clause, format_args!("calls.services leaves out {service}")));
     }
     if !accepts_icsi(message, service) {
@@ -48,21 +48,21 @@ pub fn handle_alert(
         return Err(invalid_indications(service, "only a call can raise an emergency or an imminent peril"));
     }
     if !matches!(sender, Sender::Partner { .. })
-        && let Some(controller) = controller_of_alert(service, party, &info, clause, desk)?
+        && let Some(controller) = controller_of_alert(service, party, &info, clause, context)?
     {
-        return forward_alert((service, party), (message, info, parts), &controller, desk);
+        return forward_alert((service, party), (message, info, parts), &controller, context);
     }
     let info = &info;
-    let (scope, target) = determine_target(service, party, info, desk)?;
-    let case = Case { service, scope, party, target: &target, called_alias: None };
+    let (scope, target) = determine_target(service, party, info, context)?;
+    let case = EmergencyAuthorisation { service, scope, party, target: &target, called_alias: None };
     let mut accepted = Accepted {
         what: format!("{} has sent an alert or its cancellation", party.user.id),
         ..Accepted::new(Content::new())
     };
-    let mut receipt = Bulletin { audience: Audience::Sender, ..case.bulletin(desk) };
+    let mut receipt = EmergencyNotification { audience: Audience::Sender, ..case.notification(context) };
     let standing = match is_raising {
-        true => raise_alert(&case, (info, parts), &mut receipt, &mut accepted, desk)?,
-        false => cancel_by_message(&case, info, &mut receipt, &mut accepted, desk)?,
+        true => raise_alert(&case, (info, parts), &mut receipt, &mut accepted, context)?,
+        false => cancel_by_message(&case, info, &mut receipt, &mut accepted, context)?,
     };
     // 6.3.3.1.19.
     let alert_received = (scope != Scope::Adhoc).then_some(true);
@@ -79,7 +79,7 @@ pub fn handle_alert(
         callout: receipt.info.callout,
         ..standing
     };
-    accepted.receipt = Some(Bulletin { info, ..receipt });
+    accepted.receipt = Some(EmergencyNotification { info, ..receipt });
     Ok(accepted)
 }
 
@@ -88,16 +88,16 @@ fn determine_target(
     service: Service,
     party: &Party,
     info: &Info,
-    desk: &mut Desk<'_>,
+    context: &mut RequestContext<'_>,
 ) -> Result<(Scope, Identity), Refusal> {
-    let directory = desk.directory;
+    let directory = context.directory;
     let own = directory.emergencies.raised_by(&party.user.id).into_iter();
     let own_adhoc =
         own.filter(|raised| (raised.service, raised.alarm, raised.scope) == (service, Alarm::Alert, Scope::Adhoc));
     match (info.adhoc_alert, info.request_uri.clone()) {
         (Some(true), _) | (Some(false), None) => {
             let earlier = own_adhoc.map(|raised| raised.target.clone()).next();
-            Ok((Scope::Adhoc, earlier.map_or_else(|| new_adhoc_group(desk), Ok)?))
+            Ok((Scope::Adhoc, earlier.map_or_else(|| new_adhoc_group(context), Ok)?))
         }
         (_, Some(id)) if directory.group(&id).is_some() => Ok((Scope::Group, id)),
         (_, Some(id)) if directory.user(&id).is_some() => Ok((Scope::Private, id)),
@@ -120,138 +120,147 @@ fn determine_target(
 
 /// Gives what the receipt is to say.
 fn raise_alert(
-    case: &Case<'_>,
+    case: &EmergencyAuthorisation<'_>,
     (info, mut parts): (&Info, Vec<Part>),
-    receipt: &mut Bulletin,
+    receipt: &mut EmergencyNotification,
     accepted: &mut Accepted,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Info, Refusal> {
-    let &Case { service, scope, party, target, .. } = case;
+    let &EmergencyAuthorisation { service, scope, party, target, .. } = case;
     let user = &party.user.id;
     let saying = |value| Info::default().indicating(Alarm::Alert, scope, value);
     let refusal = |code, reason| {
         Err(Refusal::coded(Status::FORBIDDEN, code, alert_clause(service), format_args!("{target} {reason}")))
     };
-    let group = desk.directory.group(target);
+    let group = context.directory.group(target);
     match group {
         Some(group) if group.is_disabled => return refusal(WarningCode::GROUP_DISABLED, "is disabled"),
         Some(group) if group.is_preconfigured_only => {
             return refusal(WarningCode::NO_ALERT_ON_PRECONFIGURED_GROUP, "is preconfigured-only");
         }
-        _ => case.may_raise(Alarm::Alert, desk).map_err(|reason| case.forbid(saying(false), reason))?,
+        _ => case.may_raise(Alarm::Alert, context).map_err(|reason| case.forbid(saying(false), reason))?,
     }
-    if group.is_some() && !desk.directory.is_member(user, target) {
+    if group.is_some() && !context.directory.is_member(user, target) {
         return refusal(WarningCode::NOT_AFFILIATED, "does not have the sender as a member");
     }
-    case.check_not_cancelled(info, desk)?;
-    let (mut bulletin, mut audience) = (case.bulletin(desk), BTreeSet::new());
+    case.check_not_cancelled(info, context)?;
+    let (mut notification, mut audience) = (case.notification(context), BTreeSet::new());
     if scope == Scope::Adhoc {
-        audience = Selection::of(service, &entries_among(&parts)?, info, user, desk)?.members;
-        audience.extend(told_earlier(case, &audience, desk));
-        bulletin.audience = Audience::Users(audience.iter().chain([user]).cloned().collect());
+        audience = Selection::of(service, &entries_among(&parts)?, info, user, context)?.members;
+        audience.extend(told_earlier(case, &audience, context));
+        notification.audience = Audience::Users(audience.iter().chain([user]).cloned().collect());
     }
     // At max-affiliations the alert still goes out.
     if group.is_some()
-        && !desk.directory.has(desk.now, (&party.user, Some(&party.client)), service, Topic::Groups, target)
-        && affiliate_implicitly(service, party, target, desk)
+        && !context.directory.has(context.now, (&party.user, Some(&party.client)), service, Topic::Groups, target)
+        && affiliate_implicitly(service, party, target, context)
     {
         accepted.changed.push(user.clone());
     }
     let details = Details {
-        report: location_report_of(service, user, &mut parts, desk),
+        report: location_report_of(service, user, &mut parts, context),
         request_id: info.callout.request_id,
         as_of: None,
         audience,
     };
-    let alert = case.raise(Alarm::Alert, &details, desk, &mut accepted.tidings);
+    let alert = case.raise(Alarm::Alert, &details, context, &mut accepted.effects);
     // The receipt tells the sender.
     alert.deliveries().set(user, &party.client, Delivery::Sent);
     receipt.raised.push(alert.clone());
     let organisation = party.profile.organisation.clone();
-    let alias = active_alias(service, party, info.alias.clone(), desk);
-    let info = Info { organisation, alias, ..bulletin.info.clone() }.indicating(Alarm::Alert, scope, true);
-    accepted.tidings.bulletins.push(Bulletin {
+    let alias = active_alias(service, party, info.alias.clone(), context);
+    let info = Info { organisation, alias, ..notification.info.clone() }.indicating(Alarm::Alert, scope, true);
+    accepted.effects.notifications.push(EmergencyNotification {
         info,
         location: details.report.map(|report| report.body),
         raised: vec![alert],
-        ..bulletin
+        ..notification
     });
     Ok(saying(true))
 }
 
 /// Those who need the cancellation of an ad hoc alert, though its repeat does not name them. They are limited, or
 /// each repeat could add more.
-fn told_earlier(case: &Case<'_>, named: &BTreeSet<Identity>, desk: &Desk<'_>) -> Vec<Identity> {
-    let limit = desk.settings.of(case.service).adhoc.as_ref().map_or(0, |rules| rules.max_participants);
-    let standing = case.standing(desk);
+fn told_earlier(
+    case: &EmergencyAuthorisation<'_>,
+    named: &BTreeSet<Identity>,
+    context: &RequestContext<'_>,
+) -> Vec<Identity> {
+    let limit = context.settings.of(case.service).adhoc.as_ref().map_or(0, |rules| rules.max_participants);
+    let standing = case.standing(context);
     let earlier = standing.iter().flat_map(|earlier| &earlier.audience);
-    let reachable = earlier.filter(|id| !named.contains(*id) && desk.directory.user_or_visitor(id).is_some());
+    let reachable = earlier.filter(|id| !named.contains(*id) && context.directory.user_or_visitor(id).is_some());
     reachable.take(limit).cloned().collect()
 }
 
 /// Cancels what the sender may of what it asks, and gives how each stands. It is refused only if that is nothing.
 fn cancel_by_message(
-    case: &Case<'_>,
+    case: &EmergencyAuthorisation<'_>,
     info: &Info,
-    receipt: &mut Bulletin,
+    receipt: &mut EmergencyNotification,
     accepted: &mut Accepted,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Info, Refusal> {
     let (asked, sender) = (alarms_named_in(info), &case.party.user.id);
     let owner = info.originated_by.as_ref().unwrap_or(sender);
-    let tidings = &mut accepted.tidings;
-    let mut bulletin = case.bulletin(desk);
+    let effects = &mut accepted.effects;
+    let mut notification = case.notification(context);
     let mut standing = Info::default();
     let mut refusals = Vec::new();
     let (mut has_cleared_alert, mut has_changed_state) = (false, false);
-    let (cancellation, alert) = (Cancellation::of(info), case.alert_of(owner, desk));
-    let states = case.standing(desk).into_iter().filter(|raised| raised.alarm != Alarm::Alert);
+    let (cancellation, alert) = (Cancellation::of(info), case.alert_of(owner, context));
+    let states = case.standing(context).into_iter().filter(|raised| raised.alarm != Alarm::Alert);
     let named = Vec::from_iter(states.chain(alert.clone()).filter(|raised| asked.contains(&raised.alarm)));
-    case.check_can_be_ordered(cancellation, &named, desk)?;
+    case.check_can_be_ordered(cancellation, &named, context)?;
     let has_newer_alert = alert.is_some_and(|alert| cancellation.precedes(sender, &alert));
     for &alarm in &asked {
-        let refusal = case.may_cancel(alarm).err().filter(|_| alarm == Alarm::Alert || case.stands(alarm, desk));
+        let refusal = case.may_cancel(alarm).err().filter(|_| alarm == Alarm::Alert || case.stands(alarm, context));
         let is_refused = refusal.is_some();
         match refusal {
             Some(reason) => refusals.push(reason),
             None if alarm == Alarm::Alert && has_newer_alert => {}
             None if alarm == Alarm::Alert => {
-                has_cleared_alert = case.clear_alert(owner.clone(), &mut bulletin, desk, tidings);
+                has_cleared_alert = case.clear_alert(owner.clone(), &mut notification, context, effects);
                 receipt.info.callout.had_no_alert = !has_cleared_alert;
             }
             None => {
-                let cleared = case.cancel_state(alarm, cancellation, desk, tidings);
+                let cleared = case.cancel_state(alarm, cancellation, context, effects);
                 has_changed_state |= !cleared.is_empty();
-                if !cleared.is_empty() && !case.stands(alarm, desk) {
-                    bulletin.info = bulletin.info.indicating(alarm, case.scope, false);
+                if !cleared.is_empty() && !case.stands(alarm, context) {
+                    notification.info = notification.info.indicating(alarm, case.scope, false);
                 }
-                bulletin.ended.extend(cleared);
+                notification.ended.extend(cleared);
             }
         }
-        let stands = is_refused || if alarm == Alarm::Alert { has_newer_alert } else { case.stands(alarm, desk) };
+        let stands = is_refused || if alarm == Alarm::Alert { has_newer_alert } else { case.stands(alarm, context) };
         standing = standing.indicating(alarm, case.scope, stands);
     }
     if refusals.len() == asked.len() {
         return Err(case.forbid(standing, refusals.join("; ")));
     }
     if receipt.info.callout.had_no_alert {
-        let warning = explain_absence(case, owner, has_changed_state, desk).map(Warning::plain);
-        let value = warning.as_ref().map(|warning| warning.sent_by(&desk.settings.domain));
+        let warning = explain_absence(case, owner, has_changed_state, context).map(Warning::plain);
+        let value = warning.as_ref().map(|warning| warning.sent_by(&context.settings.domain));
         accepted.content = Content::new().headers(Name::Warning, value);
     }
-    receipt.ended.clone_from(&bulletin.ended);
+    receipt.ended.clone_from(&notification.ended);
     if has_changed_state && case.scope != Scope::Private {
-        tidings.for_calls.push(bulletin);
+        effects.for_calls.push(notification);
     } else if has_cleared_alert {
-        tidings.bulletins.push(bulletin);
+        effects.notifications.push(notification);
     }
     Ok(Info { originated_by: info.originated_by.clone(), ..standing })
 }
 
 /// Why a cancellation has missed its alert. The request still gets 200, since a refusal would leave a device whose
 /// alert the server has forgotten unable ever to cancel it (TS 24.281 11.2.1.2).
-fn explain_absence(case: &Case<'_>, owner: &Identity, has_changed_state: bool, desk: &Desk<'_>) -> Option<String> {
-    let mut alerts = desk.directory.emergencies.raised_by(owner);
+fn explain_absence(
+    case: &EmergencyAuthorisation<'_>,
+    owner: &Identity,
+    has_changed_state: bool,
+    context: &RequestContext<'_>,
+) -> Option<String> {
+    let mut alerts = context.directory.emergencies.raised_by(owner);
     alerts.retain(|raised| raised.alarm == Alarm::Alert);
     let is_in_other_service = |alert: &&Arc<Raised>| alert.target == *case.target || alert.scope == Scope::Adhoc;
     match alerts.iter().filter(|alert| alert.service != case.service).find(is_in_other_service) {
@@ -260,12 +269,12 @@ fn explain_absence(case: &Case<'_>, owner: &Identity, has_changed_state: bool, d
     }
 }
 
-impl Case<'_> {
+impl EmergencyAuthorisation<'_> {
     /// For an alert that another server is to keep: the body without what its sender may not cancel.
-    pub fn vouch_for_alert(&self, info: Info, desk: &Desk<'_>) -> Result<Info, Refusal> {
+    pub fn vouch_for_alert(&self, info: Info, context: &RequestContext<'_>) -> Result<Info, Refusal> {
         if info.indication(Alarm::Alert) == Some(true) {
             let refused = Info::default().indicating(Alarm::Alert, self.scope, false);
-            return self.may_raise(Alarm::Alert, desk).map(|()| info).map_err(|reason| self.forbid(refused, reason));
+            return self.may_raise(Alarm::Alert, context).map(|()| info).map_err(|reason| self.forbid(refused, reason));
         }
         let asked = alarms_named_in(&info);
         let (lacking, reasons): (Vec<_>, Vec<_>) =

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::cancellation::Cancellation;
-use super::effects::{Fate, Tidings};
+use super::effects::{Effects, EmergencyTransition};
 use super::indications::invalid_indications;
-use super::notification::{Audience, Bulletin, state_timestamp};
+use super::notification::{Audience, EmergencyNotification, state_timestamp};
 use crate::directory::Raised;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::sip::Rejection;
@@ -25,7 +25,7 @@ use crate::wire::xml::location::Report;
 /// A partner may name any number of users, and each could raise some.
 const MAX_WITH_VISITORS: usize = 100_000;
 
-pub struct Case<'a> {
+pub struct EmergencyAuthorisation<'a> {
     pub service: Service,
     pub scope: Scope,
     pub party: &'a Party,
@@ -36,9 +36,9 @@ pub struct Case<'a> {
 }
 
 #[derive(Debug, Default)]
-pub struct Ruling {
+pub struct EmergencyDecision {
     pub granted: Option<Claim>,
-    pub shortfall: Option<Box<Shortfall>>,
+    pub partial_refusal: Option<Box<PartialRefusal>>,
 }
 
 /// What goes into the record of an alarm, beside the claim.
@@ -53,13 +53,13 @@ pub struct Details {
 
 /// The part of a claim that is refused although its request succeeds (6.3.3.1.17).
 #[derive(Clone, Debug)]
-pub struct Shortfall {
+pub struct PartialRefusal {
     pub service: Service,
     pub info: Info,
     pub reason: String,
 }
 
-impl Ruling {
+impl EmergencyDecision {
     /// That of a call that has `current`, once this is carried out.
     pub fn urgency(&self, current: Urgency) -> Urgency {
         match &self.granted {
@@ -70,7 +70,7 @@ impl Ruling {
     }
 }
 
-impl Shortfall {
+impl PartialRefusal {
     /// For the 200.
     pub fn warn(this: Option<&Self>, content: Content, domain: &str) -> Content {
         let warning = this.map(|_| Warning::from(WarningCode::INFO_PENDING));
@@ -78,57 +78,65 @@ impl Shortfall {
     }
 }
 
-impl Case<'_> {
+impl EmergencyAuthorisation<'_> {
     /// `current` is the urgency that the call has.
-    pub fn judge(&self, claim: Option<Claim>, current: Urgency, desk: &Desk<'_>) -> Result<Ruling, Refusal> {
+    pub fn judge(
+        &self,
+        claim: Option<Claim>,
+        current: Urgency,
+        context: &RequestContext<'_>,
+    ) -> Result<EmergencyDecision, Refusal> {
         let saying = |alarm, value| Info::default().indicating(alarm, self.scope, value);
-        let shortfall = |info, reason| Box::new(Shortfall { service: self.service, info, reason });
+        let partial_refusal = |info, reason| Box::new(PartialRefusal { service: self.service, info, reason });
         match claim {
-            None => Ok(Ruling::default()),
+            None => Ok(EmergencyDecision::default()),
             Some(Claim::Raise { alarm: Alarm::ImminentPeril, .. }) if self.scope == Scope::Private => {
                 Err(invalid_indications(self.service, "it claims an imminent peril in a private call"))
             }
             Some(Claim::Raise { alarm, with_alert }) => {
                 let no_alert = (alarm == Alarm::Emergency && self.scope != Scope::Adhoc).then_some(false);
-                self.may_raise(alarm, desk)
+                self.may_raise(alarm, context)
                     .map_err(|reason| self.forbid(Info { alert: no_alert, ..saying(alarm, false) }, reason))?;
                 if alarm.urgency() < current {
                     let mut info = saying(alarm, false).indicating(Alarm::Emergency, self.scope, true);
-                    info.callout.stated_at = Some(state_timestamp(desk));
+                    info.callout.stated_at = Some(state_timestamp(context));
                     let reason = format!("{} is in an emergency already", self.target);
-                    return Ok(Ruling { granted: None, shortfall: Some(shortfall(info, reason)) });
+                    return Ok(EmergencyDecision {
+                        granted: None,
+                        partial_refusal: Some(partial_refusal(info, reason)),
+                    });
                 }
                 let refusal = match self.scope {
                     _ if !with_alert => None,
                     Scope::Adhoc => Some("an ad hoc alert is sent by MESSAGE, before its call".to_owned()),
-                    _ => self.may_raise(Alarm::Alert, desk).err(),
+                    _ => self.may_raise(Alarm::Alert, context).err(),
                 };
-                Ok(Ruling {
+                Ok(EmergencyDecision {
                     granted: Some(Claim::Raise { alarm, with_alert: with_alert && refusal.is_none() }),
-                    shortfall: refusal
-                        .map(|reason| shortfall(Info { alert: Some(false), ..saying(alarm, true) }, reason)),
+                    partial_refusal: refusal
+                        .map(|reason| partial_refusal(Info { alert: Some(false), ..saying(alarm, true) }, reason)),
                 })
             }
             Some(Claim::Cancel { alarm, alert_of }) => {
                 let refusal = alert_of.as_ref().and_then(|_| self.may_cancel(Alarm::Alert).err());
                 let alert = refusal.as_ref().map(|_| true);
-                if current == alarm.urgency() || self.stands(alarm, desk) {
+                if current == alarm.urgency() || self.stands(alarm, context) {
                     self.may_cancel(alarm)
                         .map_err(|reason| self.forbid(Info { alert, ..saying(alarm, true) }, reason))?;
                 }
-                Ok(Ruling {
+                Ok(EmergencyDecision {
                     granted: Some(Claim::Cancel { alarm, alert_of: alert_of.filter(|_| refusal.is_none()) }),
-                    shortfall: refusal.map(|reason| shortfall(Info { alert, ..Info::default() }, reason)),
+                    partial_refusal: refusal.map(|reason| partial_refusal(Info { alert, ..Info::default() }, reason)),
                 })
             }
         }
     }
 
     /// Refuses a retry of a request that had arrived before, and whose alarm has been cancelled since.
-    pub fn check_not_cancelled(&self, info: &Info, desk: &Desk<'_>) -> Result<(), Refusal> {
+    pub fn check_not_cancelled(&self, info: &Info, context: &RequestContext<'_>) -> Result<(), Refusal> {
         let is_claimed = |alarm| info.indication(alarm) == Some(true);
         let mut ends =
-            desk.directory.emergencies.records_of(&self.party.user.id).into_iter().filter(|it| !it.is_outstanding());
+            context.directory.emergencies.records_of(&self.party.user.id).into_iter().filter(|it| !it.is_outstanding());
         let is_same = |end: &Arc<Raised>| end.request_id().is_some_and(|id| Some(id) == info.callout.request_id);
         let Some(end) = ends.find(|end| is_same(end) && is_claimed(end.alarm) && !end.lasts_only_with_its_call())
         else {
@@ -139,62 +147,69 @@ impl Case<'_> {
     }
 
     /// Records a granted claim. Gives what the others are to be told, and whether that is news.
-    pub fn enact(&self, claim: Claim, details: Details, desk: &Desk<'_>, tidings: &mut Tidings) -> (Bulletin, bool) {
-        let mut bulletin = self.bulletin(desk);
+    pub fn enact(
+        &self,
+        claim: Claim,
+        details: Details,
+        context: &RequestContext<'_>,
+        effects: &mut Effects,
+    ) -> (EmergencyNotification, bool) {
+        let mut notification = self.notification(context);
         match claim {
             Claim::Raise { alarm, with_alert } => {
                 let own = |alarm| {
-                    self.standing(desk)
+                    self.standing(context)
                         .into_iter()
                         .find(|raised| raised.alarm == alarm && raised.user == self.party.user.id)
                 };
                 let (earlier, earlier_alert) = (own(alarm), own(Alarm::Alert));
                 let is_news = earlier.is_none() || (with_alert && earlier_alert.is_none());
                 if alarm == Alarm::Emergency {
-                    bulletin.ended = self.clear(Alarm::ImminentPeril, &Fate::Superseded, |_| true, desk, tidings);
+                    notification.ended =
+                        self.clear(Alarm::ImminentPeril, &EmergencyTransition::Superseded, |_| true, context, effects);
                 }
                 // A private emergency's time starts anew.
                 let state = earlier.filter(|_| self.scope != Scope::Private);
-                bulletin.raised.push(state.unwrap_or_else(|| self.raise(alarm, &details, desk, tidings)));
+                notification.raised.push(state.unwrap_or_else(|| self.raise(alarm, &details, context, effects)));
                 if with_alert {
-                    bulletin
+                    notification
                         .raised
-                        .push(earlier_alert.unwrap_or_else(|| self.raise(Alarm::Alert, &details, desk, tidings)));
-                    bulletin.info.organisation = self.party.profile.organisation.clone();
+                        .push(earlier_alert.unwrap_or_else(|| self.raise(Alarm::Alert, &details, context, effects)));
+                    notification.info.organisation = self.party.profile.organisation.clone();
                 }
                 // Without an ID, a retry cannot be told from a new request.
                 let is_renewed = |raised: &&Arc<Raised>| {
                     raised.set_request_id(details.request_id)
-                        || (details.request_id.is_none() && raised.since < desk.unix_time)
+                        || (details.request_id.is_none() && raised.since < context.unix_time)
                 };
-                for repeated in bulletin.raised.iter().filter(is_renewed) {
-                    repeated.renew(desk.unix_time);
-                    tidings.to_store.push(repeated.user.clone());
+                for repeated in notification.raised.iter().filter(is_renewed) {
+                    repeated.renew(context.unix_time);
+                    effects.to_store.push(repeated.user.clone());
                 }
-                bulletin.info = bulletin.info.raising(alarm.urgency(), self.scope, with_alert);
-                (Bulletin { location: details.report.map(|report| report.body), ..bulletin }, is_news)
+                notification.info = notification.info.raising(alarm.urgency(), self.scope, with_alert);
+                (EmergencyNotification { location: details.report.map(|report| report.body), ..notification }, is_news)
             }
             Claim::Cancel { alarm, alert_of } => {
                 let (sender, cancellation) =
                     (&self.party.user.id, Cancellation { request_id: details.request_id, as_of: details.as_of });
-                bulletin.ended = self.cancel_state(alarm, cancellation, desk, tidings);
+                notification.ended = self.cancel_state(alarm, cancellation, context, effects);
                 if let Some(owner) = alert_of {
-                    match self.alert_of(&owner, desk).filter(|alert| cancellation.precedes(sender, alert)) {
+                    match self.alert_of(&owner, context).filter(|alert| cancellation.precedes(sender, alert)) {
                         // The 200 lets the sender think that the alert has ended.
                         Some(newer) => {
                             newer.deliveries().make_due(sender, |_| true);
-                            tidings.to_repeat.push(sender.clone());
+                            effects.to_repeat.push(sender.clone());
                         }
-                        None => _ = self.clear_alert(owner, &mut bulletin, desk, tidings),
+                        None => _ = self.clear_alert(owner, &mut notification, context, effects),
                     }
                 }
-                let newer = self.standing(desk).into_iter().find(|raised| raised.alarm == alarm);
-                bulletin.info = bulletin.info.indicating(alarm, self.scope, newer.is_some());
+                let newer = self.standing(context).into_iter().find(|raised| raised.alarm == alarm);
+                notification.info = notification.info.indicating(alarm, self.scope, newer.is_some());
                 if let Some(newer) = newer {
-                    bulletin.info.calling_user = Some(newer.user.clone());
+                    notification.info.calling_user = Some(newer.user.clone());
                 }
-                let is_news = !bulletin.ended.is_empty();
-                (bulletin, is_news)
+                let is_news = !notification.ended.is_empty();
+                (notification, is_news)
             }
         }
     }
@@ -205,27 +220,28 @@ impl Case<'_> {
     }
 
     /// In a private call, those of both parties.
-    pub fn standing(&self, desk: &Desk<'_>) -> Vec<Arc<Raised>> {
-        let on = |target| desk.directory.emergencies.on(self.service, target);
+    pub fn standing(&self, context: &RequestContext<'_>) -> Vec<Arc<Raised>> {
+        let on = |target| context.directory.emergencies.on(self.service, target);
         let own = Some(&self.party.user.id).filter(|own| self.scope == Scope::Private && *own != self.target);
         [self.target].into_iter().chain(own).flat_map(on).filter(|raised| self.covers(raised)).collect()
     }
 
-    pub fn stands(&self, alarm: Alarm, desk: &Desk<'_>) -> bool {
-        self.standing(desk).iter().any(|raised| raised.alarm == alarm)
+    pub fn stands(&self, alarm: Alarm, context: &RequestContext<'_>) -> bool {
+        self.standing(context).iter().any(|raised| raised.alarm == alarm)
     }
 
-    pub fn may_raise(&self, alarm: Alarm, desk: &Desk<'_>) -> Result<(), String> {
+    pub fn may_raise(&self, alarm: Alarm, context: &RequestContext<'_>) -> Result<(), String> {
         let names = [self.target].into_iter().chain(self.called_alias);
         self.party.profile.rights.may_raise(alarm, self.scope, names).map_err(|lack| self.explain(lack))?;
-        if desk.directory.emergencies.count() >= MAX_WITH_VISITORS && desk.directory.user(&self.party.user.id).is_none()
+        if context.directory.emergencies.count() >= MAX_WITH_VISITORS
+            && context.directory.user(&self.party.user.id).is_none()
         {
             return Err(format!(
                 "{MAX_WITH_VISITORS} alarms stand, so those of users who are not configured are refused"
             ));
         }
         let user = &self.party.user.id;
-        let group = desk.directory.group(self.target).filter(|_| self.scope == Scope::Group);
+        let group = context.directory.group(self.target).filter(|_| self.scope == Scope::Group);
         match group.is_none_or(|group| group.raisers[alarm as usize].includes(user)) {
             true => Ok(()),
             false => Err(format!("{} does not allow {user} an {alarm}", self.target)),
@@ -244,37 +260,44 @@ impl Case<'_> {
     }
 
     /// From this user to everyone else concerned, with nothing said yet.
-    pub fn bulletin(&self, desk: &Desk<'_>) -> Bulletin {
-        let mut bulletin = Bulletin::about(self.service, self.scope, self.target, state_timestamp(desk));
-        bulletin.info.calling_user = Some(self.party.user.id.clone());
-        Bulletin { sender: Some((self.party.user.id.clone(), self.party.client.clone())), ..bulletin }
+    pub fn notification(&self, context: &RequestContext<'_>) -> EmergencyNotification {
+        let mut notification =
+            EmergencyNotification::about(self.service, self.scope, self.target, state_timestamp(context));
+        notification.info.calling_user = Some(self.party.user.id.clone());
+        EmergencyNotification { sender: Some((self.party.user.id.clone(), self.party.client.clone())), ..notification }
     }
 
-    pub fn raise(&self, alarm: Alarm, details: &Details, desk: &Desk<'_>, tidings: &mut Tidings) -> Arc<Raised> {
-        let settings = desk.settings.of(self.service);
+    pub fn raise(
+        &self,
+        alarm: Alarm,
+        details: &Details,
+        context: &RequestContext<'_>,
+        effects: &mut Effects,
+    ) -> Arc<Raised> {
+        let settings = context.settings.of(self.service);
         let lapses_at = match (alarm, self.scope) {
             (Alarm::Alert, _) => None,
-            (_, Scope::Private) => settings.private_emergency_limit.map(|limit| desk.now + limit),
+            (_, Scope::Private) => settings.private_emergency_limit.map(|limit| context.now + limit),
             // TNG2 is the group's, and runs from the first who raised it.
-            _ => match self.standing(desk).iter().find(|raised| raised.alarm == alarm) {
+            _ => match self.standing(context).iter().find(|raised| raised.alarm == alarm) {
                 Some(first) => first.lapses_at,
-                None => settings.group_emergency_limit.map(|limit| desk.now + limit),
+                None => settings.group_emergency_limit.map(|limit| context.now + limit),
             },
         };
-        let raised = desk.directory.emergencies.raise(Raised {
+        let raised = context.directory.emergencies.raise(Raised {
             service: self.service,
             alarm,
             scope: self.scope,
             user: self.party.user.id.clone(),
             target: self.target.clone(),
-            since: desk.unix_time,
+            since: context.unix_time,
             lapses_at,
             location: details.report.as_ref().and_then(|report| report.place),
             audience: details.audience.clone(),
             progress: Default::default(),
         });
         raised.set_request_id(details.request_id);
-        tidings.fates.push((raised.clone(), Fate::Raised));
+        effects.transitions.push((raised.clone(), EmergencyTransition::Raised));
         raised
     }
 
@@ -282,16 +305,16 @@ impl Case<'_> {
     pub fn clear(
         &self,
         alarm: Alarm,
-        fate: &Fate,
+        transition: &EmergencyTransition,
         is_meant: impl Fn(&Raised) -> bool,
-        desk: &Desk<'_>,
-        tidings: &mut Tidings,
+        context: &RequestContext<'_>,
+        effects: &mut Effects,
     ) -> Vec<Arc<Raised>> {
         let goes = |raised: &Raised| raised.alarm == alarm && self.covers(raised) && is_meant(raised);
         let cleared = [self.target, &self.party.user.id]
-            .map(|target| desk.directory.emergencies.clear(self.service, target, goes))
+            .map(|target| context.directory.emergencies.clear(self.service, target, goes))
             .concat();
-        tidings.note(cleared.clone(), fate);
+        effects.note(cleared.clone(), transition);
         cleared
     }
 
@@ -299,29 +322,32 @@ impl Case<'_> {
     pub fn clear_alert(
         &self,
         owner: Identity,
-        bulletin: &mut Bulletin,
-        desk: &Desk<'_>,
-        tidings: &mut Tidings,
+        notification: &mut EmergencyNotification,
+        context: &RequestContext<'_>,
+        effects: &mut Effects,
     ) -> bool {
         let sender = &self.party.user.id;
         let target = self.target_of_alert(&owner);
-        let cleared = desk
+        let cleared = context
             .directory
             .emergencies
             .clear(self.service, target, |raised| raised.alarm == Alarm::Alert && raised.user == owner);
         if let Some(alert) = cleared.first().filter(|_| self.scope != Scope::Group) {
             let parties = [&owner].into_iter().chain((self.scope == Scope::Private).then_some(target));
-            bulletin.audience = Audience::Users(alert.audience.iter().chain(parties).cloned().collect());
+            notification.audience = Audience::Users(alert.audience.iter().chain(parties).cloned().collect());
         }
         let originated_by = Some(owner).filter(|owner| owner != sender);
-        bulletin.info =
-            Info { originated_by, ..std::mem::take(&mut bulletin.info) }.indicating(Alarm::Alert, self.scope, false);
-        bulletin.ended.extend(cleared.iter().cloned());
-        tidings.note(cleared, &self.cancelled())
+        notification.info = Info { originated_by, ..std::mem::take(&mut notification.info) }.indicating(
+            Alarm::Alert,
+            self.scope,
+            false,
+        );
+        notification.ended.extend(cleared.iter().cloned());
+        effects.note(cleared, &self.cancelled())
     }
 
-    pub fn cancelled(&self) -> Fate {
-        Fate::CancelledBy(self.party.user.id.clone())
+    pub fn cancelled(&self) -> EmergencyTransition {
+        EmergencyTransition::CancelledBy(self.party.user.id.clone())
     }
 
     fn covers(&self, raised: &Raised) -> bool {

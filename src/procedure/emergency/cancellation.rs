@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::alert::alert_clause;
-use super::authorise::Case;
-use super::effects::Tidings;
+use super::authorise::EmergencyAuthorisation;
+use super::effects::Effects;
 use super::notification::state_timestamp;
 use crate::directory::Raised;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::refusal::Refusal;
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
@@ -45,21 +45,21 @@ impl Cancellation {
     }
 }
 
-impl Case<'_> {
+impl EmergencyAuthorisation<'_> {
     /// Gives our time to a client that needs the time to say when its user has asked. `named` are the alarms that the
     /// cancellation names.
     pub fn check_can_be_ordered(
         &self,
         cancellation: Cancellation,
         named: &[Arc<Raised>],
-        desk: &Desk<'_>,
+        context: &RequestContext<'_>,
     ) -> Result<(), Refusal> {
         let is_own = |raised: &Arc<Raised>| cancellation.precedes_own(&self.party.user.id, raised).is_some();
         if cancellation.as_of != Some(AsOf::Unknown) || named.iter().all(is_own) {
             return Ok(());
         }
         let callout = Extension {
-            stated_at: Some(state_timestamp(desk)),
+            stated_at: Some(state_timestamp(context)),
             request_id: cancellation.request_id,
             ..Extension::default()
         };
@@ -74,16 +74,16 @@ impl Case<'_> {
         &self,
         alarm: Alarm,
         cancellation: Cancellation,
-        desk: &Desk<'_>,
-        tidings: &mut Tidings,
+        context: &RequestContext<'_>,
+        effects: &mut Effects,
     ) -> Vec<Arc<Raised>> {
         let is_meant = |raised: &Raised| !cancellation.precedes(&self.party.user.id, raised);
-        self.clear(alarm, &self.cancelled(), is_meant, desk, tidings)
+        self.clear(alarm, &self.cancelled(), is_meant, context, effects)
     }
 
     /// The alert that a cancellation for `owner` names.
-    pub fn alert_of(&self, owner: &Identity, desk: &Desk<'_>) -> Option<Arc<Raised>> {
-        let standing = desk.directory.emergencies.on(self.service, self.target_of_alert(owner));
+    pub fn alert_of(&self, owner: &Identity, context: &RequestContext<'_>) -> Option<Arc<Raised>> {
+        let standing = context.directory.emergencies.on(self.service, self.target_of_alert(owner));
         standing.into_iter().find(|raised| raised.alarm == Alarm::Alert && raised.user == *owner)
     }
 

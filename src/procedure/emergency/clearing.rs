@@ -2,53 +2,58 @@
 
 use std::collections::BTreeSet;
 
-use super::effects::{Fate, Tidings};
-use super::notification::{Bulletin, state_timestamp};
+use super::effects::{Effects, EmergencyTransition};
+use super::notification::{EmergencyNotification, state_timestamp};
 use super::redelivery::restate;
 use crate::directory::Raised;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
 
 /// TS 24.281 6.3.3.1.15. A private call has a timer of its own.
-pub fn end_lapsed(tidings: &mut Tidings, desk: &Desk<'_>) {
-    let mut lapsed = desk.directory.emergencies.take_lapsed(desk.now, desk.unix_time);
+pub fn end_lapsed(effects: &mut Effects, context: &RequestContext<'_>) {
+    let mut lapsed = context.directory.emergencies.take_lapsed(context.now, context.unix_time);
     let forgotten_ends = lapsed.extract_if(.., |record| record.progress.end.is_some());
-    tidings.to_store.extend(forgotten_ends.map(|end| end.user.clone()));
+    effects.to_store.extend(forgotten_ends.map(|end| end.user.clone()));
     // Each node drops its own copy, and one of them tells the members and the store.
-    lapsed.retain(|raised| desk.directory.other_host_of(raised.service, &raised.target).is_none());
+    lapsed.retain(|raised| context.directory.other_host_of(raised.service, &raised.target).is_none());
     let mut groups = BTreeSet::new();
     for raised in lapsed.iter().filter(|raised| raised.scope != Scope::Private) {
         if groups.insert((raised.service.index(), &raised.target)) {
-            let bulletin = Bulletin::about(raised.service, raised.scope, &raised.target, state_timestamp(desk));
-            tidings.for_calls.push(Bulletin {
-                info: bulletin.info.clone().indicating(raised.alarm, raised.scope, false),
+            let notification =
+                EmergencyNotification::about(raised.service, raised.scope, &raised.target, state_timestamp(context));
+            effects.for_calls.push(EmergencyNotification {
+                info: notification.info.clone().indicating(raised.alarm, raised.scope, false),
                 ended: lapsed.iter().filter(|other| other.is_like(raised)).cloned().collect(),
-                ..bulletin
+                ..notification
             });
         }
     }
-    tidings.note(lapsed, &Fate::Lapsed);
+    effects.note(lapsed, &EmergencyTransition::Lapsed);
 }
 
 /// After a restart, ends the states of the ad hoc calls that have not survived.
-pub fn end_adhoc_states(has_call: impl Fn(Service, &Identity) -> bool, tidings: &mut Tidings, desk: &Desk<'_>) {
-    let emergencies = &desk.directory.emergencies;
+pub fn end_adhoc_states(
+    has_call: impl Fn(Service, &Identity) -> bool,
+    effects: &mut Effects,
+    context: &RequestContext<'_>,
+) {
+    let emergencies = &context.directory.emergencies;
     for raised in
         emergencies.all().iter().filter(|it| it.lasts_only_with_its_call() && !has_call(it.service, &it.target))
     {
         let ended = emergencies.clear(raised.service, &raised.target, Raised::lasts_only_with_its_call);
-        tidings.note(ended, &Fate::CallEnded);
+        effects.note(ended, &EmergencyTransition::CallEnded);
     }
 }
 
 /// Ends one user's alarm. Another user's on the same group stands. Says whether the alarm stood.
-pub fn clear_by_operator(alarm: &Raised, tidings: &mut Tidings, desk: &Desk<'_>) -> bool {
+pub fn clear_by_operator(alarm: &Raised, effects: &mut Effects, context: &RequestContext<'_>) -> bool {
     let is_meant = |raised: &Raised| raised.is_like(alarm) && raised.user == alarm.user;
-    let cleared = desk.directory.emergencies.clear(alarm.service, &alarm.target, is_meant);
+    let cleared = context.directory.emergencies.clear(alarm.service, &alarm.target, is_meant);
     for state in cleared.iter().filter(|raised| raised.alarm != Alarm::Alert && raised.scope != Scope::Private) {
-        tidings.for_calls.push(restate(state, desk));
+        effects.for_calls.push(restate(state, context));
     }
-    tidings.note(cleared, &Fate::ClearedByOperator)
+    effects.note(cleared, &EmergencyTransition::ClearedByOperator)
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::notification::{Addressee, Letter};
 use crate::directory::{Delivery, Raised};
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::private_call::relayed_status;
 use crate::sip::{Branch, Command, Event, Incoming, Leg};
 use crate::time::{Moment, earliest};
@@ -53,19 +53,25 @@ struct Upstream {
 type Commands = Vec<(Leg, Command)>;
 
 impl Notifications {
-    pub fn send(&mut self, desk: &Desk<'_>, commands: &mut Commands, letters: Vec<Letter>) {
-        letters.into_iter().for_each(|letter| self.start(desk, commands, letter, None));
+    pub fn send(&mut self, context: &RequestContext<'_>, commands: &mut Commands, letters: Vec<Letter>) {
+        letters.into_iter().for_each(|letter| self.start(context, commands, letter, None));
     }
 
     /// For the letters that carry another server's `request` on.
-    pub fn relay(&mut self, desk: &Desk<'_>, commands: &mut Commands, letters: Vec<Letter>, request: Box<Incoming>) {
+    pub fn relay(
+        &mut self,
+        context: &RequestContext<'_>,
+        commands: &mut Commands,
+        letters: Vec<Letter>,
+        request: Box<Incoming>,
+    ) {
         let status = if letters.is_empty() { Status::NOT_FOUND } else { Status::OK };
         let upstream = Arc::new(Upstream { request, status: status.0.into() });
-        letters.into_iter().for_each(|letter| self.start(desk, commands, letter, Some(upstream.clone())));
+        letters.into_iter().for_each(|letter| self.start(context, commands, letter, Some(upstream.clone())));
         Upstream::conclude(upstream, Status::OK, commands);
     }
 
-    pub fn handle_event(&mut self, desk: &Desk<'_>, commands: &mut Commands, leg: Leg, event: Event) {
+    pub fn handle_event(&mut self, context: &RequestContext<'_>, commands: &mut Commands, leg: Leg, event: Event) {
         let status = match event {
             Event::Response { response, .. } if response.status().is_some_and(Status::is_provisional) => return,
             Event::Response { response, .. } => response.status(),
@@ -74,9 +80,9 @@ impl Notifications {
         };
         let Some(Notification { addressee, upstream, .. }) = self.under_way.remove(&leg) else { return };
         if let Some(server) = addressee.server.filter(|_| status.is_none()) {
-            desk.directory.partners.server(server).health.suspect(desk.now);
+            context.directory.partners.server(server).health.suspect(context.now);
         }
-        self.conclude(desk, commands, (addressee, upstream), status.unwrap_or(Status::REQUEST_TIMEOUT));
+        self.conclude(context, commands, (addressee, upstream), status.unwrap_or(Status::REQUEST_TIMEOUT));
     }
 
     /// Stops the retransmission of what a later record has outdated. Another server would go on sending its own copy,
@@ -113,11 +119,17 @@ impl Notifications {
         earliest([self.retries.first().map(|(at, _)| *at), self.reach_checks.front().map(|(at, _)| *at)])
     }
 
-    fn start(&mut self, desk: &Desk<'_>, commands: &mut Commands, letter: Letter, upstream: Option<Arc<Upstream>>) {
+    fn start(
+        &mut self,
+        context: &RequestContext<'_>,
+        commands: &mut Commands,
+        letter: Letter,
+        upstream: Option<Arc<Upstream>>,
+    ) {
         let Letter { command, addressee } = letter;
         let Some(command @ Command::Request { branch, .. }) = command.filter(|_| self.under_way.len() < MAX_UNDER_WAY)
         else {
-            return self.conclude(desk, commands, (addressee, upstream), Status::SERVER_INTERNAL_ERROR);
+            return self.conclude(context, commands, (addressee, upstream), Status::SERVER_INTERNAL_ERROR);
         };
         let leg = loop {
             self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
@@ -131,7 +143,7 @@ impl Notifications {
 
     fn conclude(
         &mut self,
-        desk: &Desk<'_>,
+        context: &RequestContext<'_>,
         commands: &mut Commands,
         (Addressee { user, client, records, .. }, upstream): (Addressee, Option<Arc<Upstream>>),
         status: Status,
@@ -144,19 +156,19 @@ impl Notifications {
                 // The outdated MESSAGE may have arrived last.
                 let is_contradicted =
                     |later: &Arc<Raised>| later.progress.end.is_some() != record.progress.end.is_some();
-                if let Some(later) = desk.directory.emergencies.current(&record).filter(is_contradicted) {
+                if let Some(later) = context.directory.emergencies.current(&record).filter(is_contradicted) {
                     later.deliveries().set(&user, &client, Delivery::Due);
-                    self.retries.insert((desk.now, user.clone()));
+                    self.retries.insert((context.now, user.clone()));
                 }
             } else if status.is_success()
                 && user == record.user
                 && record.deliveries().of(&user, &client) == Some(Delivery::Due)
             {
                 // The alert has been delivered since this receipt said that it was not.
-                self.retries.insert((desk.now, user.clone()));
+                self.retries.insert((context.now, user.clone()));
             } else if status.is_success() {
                 let tells_raiser = record.confirm(&user, &client) && record_first_delivery(&record, &user);
-                self.retries.extend(tells_raiser.then(|| (desk.now, record.user.clone())));
+                self.retries.extend(tells_raiser.then(|| (context.now, record.user.clone())));
             } else if record.deliveries().of(&user, &client) != Some(Delivery::Done) {
                 record.deliveries().set(&user, &client, Delivery::Due);
                 // A core answers 480 for a device out of reach, and a gateway 482 for what the hop before has sent twice across its
@@ -168,9 +180,9 @@ impl Notifications {
                         | Status::LOOP_DETECTED
                         | Status(500..600)
                 ) {
-                    let age = record.progress.end.as_ref().map(|end| desk.unix_time.saturating_sub(end.at));
+                    let age = record.progress.end.as_ref().map(|end| context.unix_time.saturating_sub(end.at));
                     let pause = RETRY_TIME.max(age.unwrap_or_default() / END_RETRY_DIVISOR);
-                    self.retries.insert((desk.now + pause, user.clone()));
+                    self.retries.insert((context.now + pause, user.clone()));
                 }
             }
         }

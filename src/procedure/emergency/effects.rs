@@ -5,7 +5,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::notification::Bulletin;
+use super::notification::EmergencyNotification;
 use crate::directory::Raised;
 use crate::procedure::group_call::Reentry;
 use crate::procedure::sender::Readmission;
@@ -13,13 +13,13 @@ use crate::wire::identity::Identity;
 
 /// What is left for the host to do after a procedure. No procedure waits for it.
 #[derive(Debug, Default)]
-pub struct Tidings {
+pub struct Effects {
     /// For the log and the store.
-    pub fates: Vec<(Arc<Raised>, Fate)>,
+    pub transitions: Vec<(Arc<Raised>, EmergencyTransition)>,
     /// To be sent by MESSAGE.
-    pub bulletins: Vec<Bulletin>,
+    pub notifications: Vec<EmergencyNotification>,
     /// Each changes a group's state, and so goes through its call if one is running.
-    pub for_calls: Vec<Bulletin>,
+    pub for_calls: Vec<EmergencyNotification>,
     /// The users whose records have changed without a fate.
     pub to_store: Vec<Identity>,
     /// The users who have devices that are due a repeat.
@@ -42,7 +42,7 @@ pub struct Departure {
 }
 
 #[derive(Clone, Debug)]
-pub enum Fate {
+pub enum EmergencyTransition {
     Raised,
     CancelledBy(Identity),
     ClearedByOperator,
@@ -51,23 +51,32 @@ pub enum Fate {
     CallEnded,
 }
 
-impl Tidings {
+impl Effects {
     /// Says whether there were any.
-    pub fn note(&mut self, records: Vec<Arc<Raised>>, fate: &Fate) -> bool {
+    pub fn note(&mut self, records: Vec<Arc<Raised>>, transition: &EmergencyTransition) -> bool {
         let has_any = !records.is_empty();
-        self.fates.extend(records.into_iter().map(|raised| (raised, fate.clone())));
+        self.transitions.extend(records.into_iter().map(|raised| (raised, transition.clone())));
         has_any
     }
 
     pub fn is_empty(&self) -> bool {
-        let Self { fates, bulletins, for_calls, to_store, to_repeat, departures, missing_keys, reentries, readmission } =
-            self;
-        let for_alarms = fates.len() + bulletins.len() + for_calls.len() + to_store.len() + to_repeat.len();
+        let Self {
+            transitions,
+            notifications,
+            for_calls,
+            to_store,
+            to_repeat,
+            departures,
+            missing_keys,
+            reentries,
+            readmission,
+        } = self;
+        let for_alarms = transitions.len() + notifications.len() + for_calls.len() + to_store.len() + to_repeat.len();
         for_alarms + departures.len() + missing_keys.len() + reentries.len() == 0 && readmission.is_none()
     }
 }
 
-impl fmt::Display for Fate {
+impl fmt::Display for EmergencyTransition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Raised => f.write_str("is raised"),

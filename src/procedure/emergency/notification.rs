@@ -6,9 +6,9 @@ use std::sync::Arc;
 use rand::RngExt;
 
 use crate::directory::{Delivery, Function, Raised, Traffic, User};
-use crate::procedure::context::Desk;
-use crate::procedure::identifiers::Names;
-use crate::procedure::targets::{Device, each_device_of};
+use crate::procedure::context::RequestContext;
+use crate::procedure::identifiers::CallIdentifiers;
+use crate::procedure::targets::{ForkTarget, each_device_of};
 use crate::sip::{Command, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
@@ -19,7 +19,7 @@ use crate::wire::xml::extension::{Extension, Stamp};
 use crate::wire::xml::info::Info;
 
 #[derive(Clone, Debug)]
-pub struct Bulletin {
+pub struct EmergencyNotification {
     pub service: Service,
     /// The group, or the user.
     pub target: Identity,
@@ -63,7 +63,7 @@ pub struct Addressee {
     pub records: Vec<Arc<Raised>>,
 }
 
-impl Bulletin {
+impl EmergencyNotification {
     pub fn about(service: Service, scope: Scope, target: &Identity, stated_at: Stamp) -> Self {
         let is_private = scope == Scope::Private;
         let callout = Extension { stated_at: Some(stated_at), ..Extension::default() };
@@ -86,8 +86,8 @@ impl Bulletin {
         info: Info,
         location: Option<Part>,
     ) -> Self {
-        let bulletin = Self::about(service, Scope::Private, &user, Stamp::default());
-        Self { info, location, audience: Audience::Devices(user, clients), ..bulletin }
+        let notification = Self::about(service, Scope::Private, &user, Stamp::default());
+        Self { info, location, audience: Audience::Devices(user, clients), ..notification }
     }
 
     pub fn alert(&self) -> Option<&Arc<Raised>> {
@@ -105,20 +105,25 @@ impl Bulletin {
     }
 }
 
-pub fn state_timestamp(desk: &Desk<'_>) -> Stamp {
-    desk.directory.emergencies.stamp(desk.unix_time)
+pub fn state_timestamp(context: &RequestContext<'_>) -> Stamp {
+    context.directory.emergencies.stamp(context.unix_time)
 }
 
 /// The requests that carry a bulletin. No procedure waits for their responses.
-pub fn notification_messages(bulletin: &Bulletin, names: &dyn Names, desk: &mut Desk<'_>) -> Vec<Letter> {
-    let (service, records, mut letters) = (bulletin.service, records_in(bulletin, desk), Vec::new());
-    for user in audience_of(bulletin, desk) {
-        for mut device in devices_to_tell(bulletin, &records, &user, desk) {
+pub fn notification_messages(
+    notification: &EmergencyNotification,
+    names: &dyn CallIdentifiers,
+    context: &mut RequestContext<'_>,
+) -> Vec<Letter> {
+    let (service, records, mut letters) = (notification.service, records_in(notification, context), Vec::new());
+    for user in audience_of(notification, context) {
+        for mut device in devices_to_tell(notification, &records, &user, context) {
             // The first address may be the reason for the repeat.
-            if bulletin.info.callout.is_repeat && device.hops.len() > 1 {
-                device.hops.rotate_left(desk.random.random_range(0..device.hops.len()));
+            if notification.info.callout.is_repeat && device.hops.len() > 1 {
+                device.hops.rotate_left(context.random.random_range(0..device.hops.len()));
             }
-            let command = device.message(service, Content::new().parts(bulletin.parts_for(&user.id)), names, desk);
+            let command =
+                device.message(service, Content::new().parts(notification.parts_for(&user.id)), names, context);
             let (server, records) = (device.server(), records.clone());
             let addressee = Addressee { user: user.id.clone(), client: device.client, server, records };
             letters.push(Letter { command, addressee });
@@ -127,44 +132,49 @@ pub fn notification_messages(bulletin: &Bulletin, names: &dyn Names, desk: &mut 
     letters
 }
 
-pub fn audience_of(bulletin: &Bulletin, desk: &Desk<'_>) -> Vec<Arc<User>> {
-    let directory = desk.directory;
-    let users = match &bulletin.audience {
+pub fn audience_of(notification: &EmergencyNotification, context: &RequestContext<'_>) -> Vec<Arc<User>> {
+    let directory = context.directory;
+    let users = match &notification.audience {
         Audience::Members => {
-            Vec::from_iter(directory.group(&bulletin.target).into_iter().flat_map(|group| &group.members))
+            Vec::from_iter(directory.group(&notification.target).into_iter().flat_map(|group| &group.members))
         }
         Audience::Users(users) => Vec::from_iter(users),
-        Audience::Sender => Vec::from_iter(bulletin.sender.iter().map(|(user, _)| user)),
+        Audience::Sender => Vec::from_iter(notification.sender.iter().map(|(user, _)| user)),
         Audience::Devices(user, _) => vec![user],
     };
     users.into_iter().filter_map(|id| directory.user_or_visitor(id)).collect()
 }
 
 /// Also notes in the records how each device is told.
-fn devices_to_tell(bulletin: &Bulletin, records: &[Arc<Raised>], user: &User, desk: &Desk<'_>) -> Vec<Device> {
-    let (service, home) = (bulletin.service, desk.directory.partners.home_of(&user.id));
-    let sender = bulletin.sender.as_ref().filter(|(id, _)| *id == user.id).map(|(_, client)| client);
-    let all = || each_device_of(user, service, None, desk).into_iter();
-    let note = |device: &Device, delivery| {
+fn devices_to_tell(
+    notification: &EmergencyNotification,
+    records: &[Arc<Raised>],
+    user: &User,
+    context: &RequestContext<'_>,
+) -> Vec<ForkTarget> {
+    let (service, home) = (notification.service, context.directory.partners.home_of(&user.id));
+    let sender = notification.sender.as_ref().filter(|(id, _)| *id == user.id).map(|(_, client)| client);
+    let all = || each_device_of(user, service, None, context).into_iter();
+    let note = |device: &ForkTarget, delivery| {
         records.iter().for_each(|record| record.deliveries().set(&user.id, &device.client, delivery));
     };
-    let devices = match (&bulletin.audience, home) {
+    let devices = match (&notification.audience, home) {
         (_, Some(partner)) if !partner.allows(service, Some(Traffic::Alerts)) => Vec::new(),
         // The receipt names the client.
         (Audience::Sender, Some(partner)) => {
-            let mut device = Device::of_partner((partner, Function::Terminating), service, &user.id, desk);
+            let mut device = ForkTarget::of_partner((partner, Function::Terminating), service, &user.id, context);
             device.client = sender.cloned().unwrap_or(device.client);
             vec![device]
         }
         (Audience::Sender, None) => all().filter(|device| Some(&device.client) == sender).collect(),
         (Audience::Devices(_, clients), _) => all().filter(|device| clients.contains(&device.client)).collect(),
         (Audience::Members | Audience::Users(_), _) => {
-            let mut devices = match bulletin.info.callout.is_repeat {
-                true => devices_due(records, user, service, &bulletin.target, desk),
-                false => devices_concerned(user, service, &bulletin.target, desk),
+            let mut devices = match notification.info.callout.is_repeat {
+                true => devices_due(records, user, service, &notification.target, context),
+                false => devices_concerned(user, service, &notification.target, context),
             };
             let is_in_call =
-                |device: &mut Device| Some(&device.client) == sender || bulletin.in_call.contains(&user.id);
+                |device: &mut ForkTarget| Some(&device.client) == sender || notification.in_call.contains(&user.id);
             devices.extract_if(.., is_in_call).for_each(|device| note(&device, Delivery::InCall));
             devices
         }
@@ -174,8 +184,13 @@ fn devices_to_tell(bulletin: &Bulletin, records: &[Arc<Raised>], user: &User, de
 }
 
 /// Of a group's member, the devices that are affiliated. Of anyone else, all.
-pub fn devices_concerned(user: &User, service: Service, target: &Identity, desk: &Desk<'_>) -> Vec<Device> {
-    each_device_of(user, service, desk.directory.group(target).map(|group| &group.id), desk)
+pub fn devices_concerned(
+    user: &User,
+    service: Service,
+    target: &Identity,
+    context: &RequestContext<'_>,
+) -> Vec<ForkTarget> {
+    each_device_of(user, service, context.directory.group(target).map(|group| &group.id), context)
 }
 
 /// An end goes only to the devices that may know of the alarm, though these may no longer be affiliated.
@@ -184,12 +199,12 @@ fn devices_due(
     user: &User,
     service: Service,
     target: &Identity,
-    desk: &Desk<'_>,
-) -> Vec<Device> {
-    let delivery = |record: &Raised, device: &Device| record.deliveries().of(&user.id, &device.client);
+    context: &RequestContext<'_>,
+) -> Vec<ForkTarget> {
+    let delivery = |record: &Raised, device: &ForkTarget| record.deliveries().of(&user.id, &device.client);
     let is_for_all = |record: &Raised| record.progress.end.is_none() || record.progress.is_hearsay;
-    let mut devices = devices_concerned(user, service, target, desk);
-    let mut others = each_device_of(user, service, None, desk);
+    let mut devices = devices_concerned(user, service, target, context);
+    let mut others = each_device_of(user, service, None, context);
     others.retain(|other| devices.iter().all(|device| device.client != other.client));
     others.retain(|other| records.iter().any(|it| !it.is_outstanding() && delivery(it, other) == Some(Delivery::Due)));
     devices.retain(|device| {
@@ -198,10 +213,10 @@ fn devices_due(
     [devices, others].concat()
 }
 
-fn records_in(bulletin: &Bulletin, desk: &Desk<'_>) -> Vec<Arc<Raised>> {
+fn records_in(notification: &EmergencyNotification, context: &RequestContext<'_>) -> Vec<Arc<Raised>> {
     // An alarm that has been raised again since is outdated by this bulletin, and is repaired like any other.
     let end_of = |ended: &Arc<Raised>| {
-        desk.directory.emergencies.current(ended).filter(|end| !end.is_outstanding()).unwrap_or(ended.clone())
+        context.directory.emergencies.current(ended).filter(|end| !end.is_outstanding()).unwrap_or(ended.clone())
     };
-    bulletin.raised.iter().cloned().chain(bulletin.ended.iter().map(end_of)).collect()
+    notification.raised.iter().cloned().chain(notification.ended.iter().map(end_of)).collect()
 }

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::effects::Departure;
-use super::notification::{Audience, Bulletin, state_timestamp};
+use super::notification::{Audience, EmergencyNotification, state_timestamp};
 use crate::directory::{Delivery, Function, Raised};
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::xml::info::SessionType;
@@ -14,31 +14,32 @@ use crate::wire::xml::location::Report;
 
 /// One for each record that concerns the user. Each goes only to the devices that are due. The user's own alarms
 /// are among them, since a device that has restarted knows nothing of those.
-pub fn redeliveries_for(user: &Identity, desk: &Desk<'_>) -> Vec<Bulletin> {
+pub fn redeliveries_for(user: &Identity, context: &RequestContext<'_>) -> Vec<EmergencyNotification> {
     let address = |record: Arc<Raised>| {
         let other = if record.user == *user { &record.target } else { &record.user };
-        let mut bulletin = Bulletin { audience: Audience::Users([user.clone()].into()), ..restate(&record, desk) };
+        let mut notification =
+            EmergencyNotification { audience: Audience::Users([user.clone()].into()), ..restate(&record, context) };
         // Nothing else would say which private alarm is meant.
-        if record.scope == Scope::Private && (bulletin.info.calling_user.as_ref() != Some(other) || other == user) {
-            bulletin.info.session_type = Some(SessionType::Private);
-            bulletin.info.calling_group = Some(other.clone());
+        if record.scope == Scope::Private && (notification.info.calling_user.as_ref() != Some(other) || other == user) {
+            notification.info.session_type = Some(SessionType::Private);
+            notification.info.calling_group = Some(other.clone());
         }
-        bulletin
+        notification
     };
-    records_for(user, desk).into_iter().map(address).collect()
+    records_for(user, context).into_iter().map(address).collect()
 }
 
 /// A device that registers may have restarted, or been out of reach when it was told.
-pub fn mark_deliveries_unconfirmed(user: &Identity, desk: &Desk<'_>) {
-    for record in records_for(user, desk) {
+pub fn mark_deliveries_unconfirmed(user: &Identity, context: &RequestContext<'_>) {
+    for record in records_for(user, context) {
         record.deliveries().make_due(user, |delivery| record.is_outstanding() || delivery != Delivery::Done);
     }
 }
 
 /// What a call has yet to tell the user falls to MESSAGE. A user who is free again is reminded of the emergencies
 /// that stand elsewhere.
-pub fn handle_departure(Departure { user, counterpart, had_joined }: &Departure, desk: &Desk<'_>) {
-    for record in records_for(user, desk) {
+pub fn handle_departure(Departure { user, counterpart, had_joined }: &Departure, context: &RequestContext<'_>) {
+    for record in records_for(user, context) {
         let other = if record.scope == Scope::Private { &record.user } else { &record.target };
         let is_elsewhere = other != counterpart && record.user != *user;
         let is_reminder = *had_joined && is_elsewhere && record.is_outstanding() && record.alarm != Alarm::Alert;
@@ -48,10 +49,10 @@ pub fn handle_departure(Departure { user, counterpart, had_joined }: &Departure,
 }
 
 /// Everyone whom any record concerns, for after a restart.
-pub fn users_concerned(desk: &Desk<'_>) -> BTreeSet<Identity> {
+pub fn users_concerned(context: &RequestContext<'_>) -> BTreeSet<Identity> {
     let mut users = BTreeSet::new();
-    for record in desk.directory.emergencies.all_records() {
-        let members = desk.directory.group(&record.target).into_iter().flat_map(|group| &group.members);
+    for record in context.directory.emergencies.all_records() {
+        let members = context.directory.group(&record.target).into_iter().flat_map(|group| &group.members);
         let callee = Some(&record.target).filter(|_| record.scope == Scope::Private);
         users.extend(members.chain(&record.audience).chain(callee).chain([&record.user]).cloned());
     }
@@ -59,43 +60,44 @@ pub fn users_concerned(desk: &Desk<'_>) -> BTreeSet<Identity> {
 }
 
 /// Says how an alarm now stands.
-pub fn restate(record: &Arc<Raised>, desk: &Desk<'_>) -> Bulletin {
+pub fn restate(record: &Arc<Raised>, context: &RequestContext<'_>) -> EmergencyNotification {
     let &Raised { service, alarm, scope, .. } = &**record;
-    let mut bulletin = Bulletin::about(service, scope, &record.target, state_timestamp(desk));
-    bulletin.info.callout.is_repeat = true;
+    let mut notification = EmergencyNotification::about(service, scope, &record.target, state_timestamp(context));
+    notification.info.callout.is_repeat = true;
     if record.is_outstanding() {
-        let profile = desk.directory.user(&record.user).and_then(|user| user.profile(service, None));
+        let profile = context.directory.user(&record.user).and_then(|user| user.profile(service, None));
         let organisation = profile.filter(|_| alarm == Alarm::Alert).and_then(|it| it.organisation.clone());
-        (bulletin.info.calling_user, bulletin.info.organisation) = (Some(record.user.clone()), organisation);
-        bulletin.info = bulletin.info.indicating(alarm, scope, true);
-        bulletin.location = record.location.map(|place| Report::of_emergency(service, place).body);
-        bulletin.raised.push(record.clone());
-        return bulletin;
+        (notification.info.calling_user, notification.info.organisation) = (Some(record.user.clone()), organisation);
+        notification.info = notification.info.indicating(alarm, scope, true);
+        notification.location = record.location.map(|place| Report::of_emergency(service, place).body);
+        notification.raised.push(record.clone());
+        return notification;
     }
-    bulletin.info.calling_user = record.progress.end.as_ref().and_then(|end| end.by.clone());
-    bulletin.info = bulletin.info.indicating(alarm, scope, false);
-    bulletin.ended.push(record.clone());
+    notification.info.calling_user = record.progress.end.as_ref().and_then(|end| end.by.clone());
+    notification.info = notification.info.indicating(alarm, scope, false);
+    notification.ended.push(record.clone());
     if alarm == Alarm::Alert {
-        let server = || Function::Controlling.identity_in(service, &desk.settings.domain).parse().ok();
-        bulletin.info.calling_user = bulletin.info.calling_user.or_else(server);
-        bulletin.info.originated_by = Some(record.user.clone());
-    } else if let Some(other) = highest_beside(record, desk) {
-        bulletin.info.calling_user = Some(other.user.clone());
-        bulletin.info = bulletin.info.indicating(alarm, scope, None).indicating(other.alarm, scope, true);
+        let server = || Function::Controlling.identity_in(service, &context.settings.domain).parse().ok();
+        notification.info.calling_user = notification.info.calling_user.or_else(server);
+        notification.info.originated_by = Some(record.user.clone());
+    } else if let Some(other) = highest_beside(record, context) {
+        notification.info.calling_user = Some(other.user.clone());
+        notification.info = notification.info.indicating(alarm, scope, None).indicating(other.alarm, scope, true);
     }
-    bulletin
+    notification
 }
 
 /// The state in which another user still holds the group, or the other party the private call.
-fn highest_beside(ended: &Raised, desk: &Desk<'_>) -> Option<Arc<Raised>> {
+fn highest_beside(ended: &Raised, context: &RequestContext<'_>) -> Option<Arc<Raised>> {
     let is_private = ended.scope == Scope::Private;
-    let standing = desk.directory.emergencies.on(ended.service, if is_private { &ended.user } else { &ended.target });
+    let standing =
+        context.directory.emergencies.on(ended.service, if is_private { &ended.user } else { &ended.target });
     let states = standing.into_iter().filter(|other| other.alarm != Alarm::Alert);
     states.filter(|other| !is_private || other.user == ended.target).max_by_key(|other| other.alarm.urgency())
 }
 
-fn records_for(user: &Identity, desk: &Desk<'_>) -> Vec<Arc<Raised>> {
-    let (directory, emergencies) = (desk.directory, &desk.directory.emergencies);
+fn records_for(user: &Identity, context: &RequestContext<'_>) -> Vec<Arc<Raised>> {
+    let (directory, emergencies) = (context.directory, &context.directory.emergencies);
     if !emergencies.has_records() {
         return Vec::new();
     }

@@ -9,7 +9,7 @@ use super::admission::forbidden;
 use super::criteria::Criteria;
 use super::kind::{Kind, group_call_clause};
 use crate::directory::CallRules;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::sip::Rejection;
@@ -35,14 +35,14 @@ impl Selection {
         entries: &[String],
         info: &Info,
         initiator: &Identity,
-        desk: &Desk<'_>,
+        context: &RequestContext<'_>,
     ) -> Result<Self, Refusal> {
-        let rules = rules_of(service, desk)?;
+        let rules = rules_of(service, context)?;
         check_size(service, entries.len(), rules.max_participants)?;
         let mut selection = match (entries, &info.participants_criteria) {
-            ([], Some(criteria)) => Self::by_criteria(service, criteria, desk)?,
+            ([], Some(criteria)) => Self::by_criteria(service, criteria, context)?,
             (entries, None) => {
-                Self { members: expand(service, entries.iter().map(String::as_str), desk)?, criteria: None }
+                Self { members: expand(service, entries.iter().map(String::as_str), context)?, criteria: None }
             }
             (_, Some(_)) => return Err(undetermined(service, "the request has both a list and criteria")),
         };
@@ -58,15 +58,15 @@ impl Selection {
         service: Service,
         group: Option<&Identity>,
         caller: &Party,
-        desk: &Desk<'_>,
+        context: &RequestContext<'_>,
     ) -> Result<(Identity, Self), Refusal> {
         let (clause, user) = (group_call_clause(service, Kind::Adhoc), &caller.user.id);
         caller.profile.rights.require(Right::CallAlertGroup).map_err(|lack| {
             let rejection = Rejection::because(Status::FORBIDDEN, "user not authorised to call the group of an alert");
             Refusal::new(rejection, clause, format_args!("profile {} {lack}", caller.profile.name))
         })?;
-        rules_of(service, desk)?;
-        let mut standing = group.into_iter().flat_map(|group| desk.directory.emergencies.on(service, group));
+        rules_of(service, context)?;
+        let mut standing = group.into_iter().flat_map(|group| context.directory.emergencies.on(service, group));
         let alert = standing.find(|raised| (raised.alarm, raised.scope) == (Alarm::Alert, Scope::Adhoc));
         let alert = alert.ok_or_else(|| undetermined(service, "request-uri names no outstanding ad hoc alert"))?;
         let mut members = BTreeSet::from_iter(alert.audience.iter().chain([&alert.user]).cloned());
@@ -78,9 +78,9 @@ impl Selection {
         }
     }
 
-    fn by_criteria(service: Service, text: &str, desk: &Desk<'_>) -> Result<Self, Refusal> {
+    fn by_criteria(service: Service, text: &str, context: &RequestContext<'_>) -> Result<Self, Refusal> {
         let criteria: Criteria = text.parse().map_err(|cause| undetermined(service, cause))?;
-        Ok(Self { members: criteria.find(service, desk).into_iter().collect(), criteria: Some(criteria) })
+        Ok(Self { members: criteria.find(service, context).into_iter().collect(), criteria: Some(criteria) })
     }
 
     /// As a re-INVITE wants it: with new criteria, or with entries to add and remove.
@@ -89,7 +89,7 @@ impl Selection {
         service: Service,
         entries: &[String],
         criteria: Option<&str>,
-        desk: &Desk<'_>,
+        context: &RequestContext<'_>,
     ) -> Result<Self, Refusal> {
         let with_method = |wanted: &'static str| {
             let has_it = move |entry: &&String| {
@@ -98,10 +98,10 @@ impl Selection {
                     .unwrap_or("INVITE")
                     .eq_ignore_ascii_case(wanted)
             };
-            expand(service, entries.iter().filter(has_it).map(String::as_str), desk)
+            expand(service, entries.iter().filter(has_it).map(String::as_str), context)
         };
         match (criteria, with_method("INVITE")?, with_method("BYE")?) {
-            (Some(criteria), ..) if entries.is_empty() => Self::by_criteria(service, criteria, desk),
+            (Some(criteria), ..) if entries.is_empty() => Self::by_criteria(service, criteria, context),
             (None, added, removed) if added.len() + removed.len() > 0 => {
                 Ok(Self { members: &(&self.members | &added) - &removed, criteria: None })
             }
@@ -110,14 +110,14 @@ impl Selection {
     }
 }
 
-pub fn new_adhoc_group(desk: &mut Desk<'_>) -> Result<Identity, Refusal> {
-    let id = format!("sip:adhoc-{:016x}@{}", desk.random.random::<u64>(), desk.settings.domain);
+pub fn new_adhoc_group(context: &mut RequestContext<'_>) -> Result<Identity, Refusal> {
+    let id = format!("sip:adhoc-{:016x}@{}", context.random.random::<u64>(), context.settings.domain);
     id.parse().map_err(|_| {
         Refusal::open(Status::SERVER_INTERNAL_ERROR, Clause::sip("21.5.1"), "the domain is too long to name a group in")
     })
 }
 
-fn rules_of<'a>(service: Service, desk: &Desk<'a>) -> Result<&'a CallRules, Refusal> {
+fn rules_of<'a>(service: Service, context: &RequestContext<'a>) -> Result<&'a CallRules, Refusal> {
     let code = (WarningCode::ADHOC_CALLS_UNSUPPORTED, service);
     let refusal = || {
         Refusal::in_service(
@@ -127,18 +127,18 @@ fn rules_of<'a>(service: Service, desk: &Desk<'a>) -> Result<&'a CallRules, Refu
             "ad hoc calls are turned off",
         )
     };
-    desk.settings.of(service).adhoc.as_ref().ok_or_else(refusal)
+    context.settings.of(service).adhoc.as_ref().ok_or_else(refusal)
 }
 
 /// An alias stands for its holders. What is no identity is passed over.
 fn expand<'a>(
     service: Service,
     entries: impl Iterator<Item = &'a str>,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<BTreeSet<Identity>, Refusal> {
     let mut users = BTreeSet::new();
     for id in BTreeSet::from_iter(entries.filter_map(|entry| entry.parse::<Identity>().ok())) {
-        match desk.directory.alias(&id).map(|_| desk.directory.holders(desk.now, service, &id)) {
+        match context.directory.alias(&id).map(|_| context.directory.holders(context.now, service, &id)) {
             Some(holders) if holders.is_empty() => {
                 return Err(forbidden(
                     WarningCode::NO_CALLED_PARTY,

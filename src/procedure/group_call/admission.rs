@@ -10,16 +10,16 @@ use super::kind::{Kind, case_of, group_call_clause};
 use crate::directory::{Group, GroupKind, Permit};
 use crate::procedure::admitted::Admitted;
 use crate::procedure::affiliation::{active_alias, affiliate_implicitly};
-use crate::procedure::context::{Capacity, Desk};
-use crate::procedure::emergency::{Case, Details, Ruling, check_resource_priority};
-use crate::procedure::interconnect::{BridgePlan, Controller, affiliate_ahead, find_host, forward_invitation};
+use crate::procedure::context::{Capacity, RequestContext};
+use crate::procedure::emergency::{Details, EmergencyAuthorisation, EmergencyDecision, check_resource_priority};
+use crate::procedure::interconnect::{B2buaPlan, Controller, affiliate_ahead, find_host, forward_invitation};
 use crate::procedure::invitation::Invitation;
 use crate::procedure::location::{location_report_of, malformed_location};
 use crate::procedure::party::Party;
-use crate::procedure::pre_established::Loan;
+use crate::procedure::pre_established::SessionReservation;
 use crate::procedure::refusal::{Clause, Refusal, lack_of_resources, no_such_function};
 use crate::procedure::registration::determine_sender;
-use crate::procedure::request::{Manner, Request, accepts_icsi, claims_focus, session_in};
+use crate::procedure::request::{Initiation, Request, accepts_icsi, claims_focus, session_in};
 use crate::procedure::sdp::{check_media_statement, no_key_statement, read_first_sdp, require_control};
 use crate::sip::{Hop, Incoming, Rejection};
 use crate::wire::identity::Identity;
@@ -36,7 +36,7 @@ use crate::wire::xml::presence::Topic;
 
 /// A user who may start a group call or join one.
 #[derive(Debug)]
-pub struct Entrant {
+pub struct JoinRequest {
     pub service: Service,
     pub destination: Destination,
     /// Its bindings have changed by an implicit affiliation.
@@ -44,7 +44,7 @@ pub struct Entrant {
     /// What its call is to have. For one who rejoins by a session, only the call can verify that.
     pub urgency: Urgency,
     /// If it comes by REFER.
-    pub loan: Option<Loan>,
+    pub reservation: Option<SessionReservation>,
     pub claim: Option<Claim>,
     pub request_id: Option<RequestId>,
     /// The signed body says that the offer is in clear for lack of the group's key.
@@ -83,7 +83,7 @@ struct Caller {
 #[derive(Debug)]
 pub struct Joining {
     pub invite: Box<Incoming>,
-    pub entrant: Entrant,
+    pub join_request: JoinRequest,
 }
 
 impl Destination {
@@ -96,7 +96,7 @@ impl Destination {
     }
 }
 
-impl Entrant {
+impl JoinRequest {
     pub fn user(&self) -> &Identity {
         &self.party.user.id
     }
@@ -113,17 +113,17 @@ pub fn admit_group_call(
     kind: Kind,
     way_back: Hop,
     capacity: Capacity,
-    desk: &mut Desk<'_>,
+    context: &mut RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
     let service = request.service;
-    let manner = request.manner;
-    let step = |on_demand, by_refer| match (kind, manner) {
-        (Kind::Adhoc, Manner::OnDemand) => Clause::of(service, "22.3.2.1.1", "17.3.2.1.1").step(on_demand),
-        (Kind::Adhoc, Manner::Refer) => Clause::of(service, "22.3.2.2.1", "17.3.2.2.1").step(by_refer),
+    let initiation = request.initiation;
+    let step = |on_demand, by_refer| match (kind, initiation) {
+        (Kind::Adhoc, Initiation::OnDemand) => Clause::of(service, "22.3.2.1.1", "17.3.2.1.1").step(on_demand),
+        (Kind::Adhoc, Initiation::Refer) => Clause::of(service, "22.3.2.2.1", "17.3.2.2.1").step(by_refer),
         (Kind::Prearranged, _) => Clause::of(service, "9.2.1.3.1", "10.1.1.3.1"),
         (Kind::Chat, _) => Clause::of(service, "9.2.2.3.1", "10.1.2.3.1"),
     };
-    request.check_resource_priority(desk.settings)?;
+    request.check_resource_priority(context.settings)?;
     let session = session_in(request.message).map(str::to_owned);
     // Any other may find its call running, and then needs no room and perhaps no permit.
     let is_new_call = kind == Kind::Adhoc && session.is_none();
@@ -136,18 +136,18 @@ pub fn admit_group_call(
         &request.sender,
         request.info.client_id.as_deref(),
         step("3", "3"),
-        desk,
+        context,
     )?;
     check_local_policy(&party, kind, step("4", "4"))?;
-    let offer = read_first_sdp(service, request.sdp.as_ref(), desk.settings)
+    let offer = read_first_sdp(service, request.sdp.as_ref(), context.settings)
         .and_then(require_control)
         .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, step("5", "12"), error))?;
-    let permit = desk.directory.group_calls[service.index()]
+    let permit = context.directory.group_calls[service.index()]
         .acquire(&party.user.id, request.limit(party.profile.max_group_calls));
     if permit.is_none() && is_new_call {
         return Err(too_many_calls(service, &party, step("6", "5")));
     }
-    if !desk.settings.hosted_services.contains(&service) {
+    if !context.settings.hosted_services.contains(&service) {
         return Err(no_such_function(step("8", "7"), format_args!("calls.services leaves out {service}")));
     }
     let group = request
@@ -155,13 +155,13 @@ pub fn admit_group_call(
         .request_uri
         .clone()
         .filter(|_| kind != Kind::Adhoc || request.info.calls_alert_group == Some(true));
-    let via = desk.directory.partners.node_at(way_back).filter(|_| request.is_from_partner());
+    let via = context.directory.partners.node_at(way_back).filter(|_| request.is_from_partner());
     let controller = match (kind, &session) {
-        (Kind::Adhoc, Some(_)) => Controller::of_session(request.message, desk)
+        (Kind::Adhoc, Some(_)) => Controller::of_session(request.message, context)
             .filter(|controller| !request.is_from_partner() || controller.partner.node.is_some()),
         _ => request
-            .find_controller(group.as_ref().unwrap_or(&party.user.id), step("8", "7"), desk)?
-            .or_else(|| find_host((service, group.as_ref()?), request.message, via.map(Arc::as_ref), desk)),
+            .find_controller(group.as_ref().unwrap_or(&party.user.id), step("8", "7"), context)?
+            .or_else(|| find_host((service, group.as_ref()?), request.message, via.map(Arc::as_ref), context)),
     };
     if is_new_call && !party.profile.allows(Right::AdhocCall) {
         return Err(forbidden(
@@ -173,10 +173,10 @@ pub fn admit_group_call(
     let caller = Caller { party, permit, way_back, offer, is_via_node: via.is_some() };
     match controller {
         Some(controller) => {
-            check_for_other_node(&request, kind, &caller, &controller, desk)?;
-            forward(request, caller, controller, group, desk).map(Admitted::from)
+            check_for_other_node(&request, kind, &caller, &controller, context)?;
+            forward(request, caller, controller, group, context).map(Admitted::from)
         }
-        None => admit_here(request, kind, caller, session, desk).map(Admitted::Group),
+        None => admit_here(request, kind, caller, session, context).map(Admitted::Group),
     }
 }
 
@@ -186,13 +186,13 @@ fn admit_here(
     kind: Kind,
     Caller { party, permit, way_back, offer, is_via_node }: Caller,
     session: Option<String>,
-    desk: &mut Desk<'_>,
-) -> Result<Entrant, Refusal> {
+    context: &mut RequestContext<'_>,
+) -> Result<JoinRequest, Refusal> {
     let service = request.service;
     let is_new_call = kind == Kind::Adhoc && session.is_none();
     check_media_statement(service, &request.info, &offer)?;
     let Extension { request_id, media, .. } = request.info.callout;
-    if is_new_call && offer.is_secure() && desk.settings.preconfigured_group.is_none() {
+    if is_new_call && offer.is_secure() && context.settings.preconfigured_group.is_none() {
         let content = Content::new().parts([no_key_statement(request_id).to_part(service)]);
         let rejection = Rejection {
             content,
@@ -200,29 +200,29 @@ fn admit_here(
         };
         return Err(Refusal::new(rejection, group_call_clause(service, kind), "adhoc.preconfigured-group is not set"));
     }
-    let location = store_reported_location(&mut request, &party, &offer, desk)?;
+    let location = store_reported_location(&mut request, &party, &offer, context)?;
 
     check_feature_tags(&request, kind)?;
     let claim = Claim::of_invite(service, &request.info)?;
     let destination = match (kind, session) {
         (Kind::Adhoc, Some(session)) => Destination::Session(session),
-        (Kind::Adhoc, None) => select(&request, &party, desk)?,
-        _ => Destination::Group(find_group(&request, kind, &party, desk)?),
+        (Kind::Adhoc, None) => select(&request, &party, context)?,
+        _ => Destination::Group(find_group(&request, kind, &party, context)?),
     };
     let urgency = match destination.group() {
         Some(group) => {
             let case = case_of(service, kind, &party, group);
-            case.check_not_cancelled(&request.info, desk)?;
-            authorise_indications(&case, claim.clone(), request.message, desk)?.1
+            case.check_not_cancelled(&request.info, context)?;
+            authorise_indications(&case, claim.clone(), request.message, context)?.1
         }
         None => request.claimed,
     };
     let has_affiliated = match &destination {
         Destination::Group(group) if group.kind == GroupKind::Chat || claim.is_some() || is_via_node => {
-            affiliate(service, group, &party, desk)?
+            affiliate(service, group, &party, context)?
         }
         Destination::Group(group) => {
-            require_affiliation(service, group, &party, desk)?;
+            require_affiliation(service, group, &party, context)?;
             false
         }
         Destination::Adhoc(..) | Destination::Session(_) => false,
@@ -235,15 +235,15 @@ fn admit_here(
         .parts(request.other_parts);
     let Info { session_type, alias, broadcast, end_to_end_security, extensions, .. } = request.info;
     let calling_user = Some(party.user.id.clone());
-    let alias = active_alias(service, &party, alias, desk);
+    let alias = active_alias(service, &party, alias, context);
     let info =
         Info { session_type, calling_user, alias, broadcast, end_to_end_security, extensions, ..Info::default() };
-    Ok(Entrant {
+    Ok(JoinRequest {
         service,
         destination,
         has_affiliated,
         urgency,
-        loan: None,
+        reservation: None,
         claim,
         request_id,
         lacks_key: media == Some(MediaStatement::NoKey) && !offer.is_secure(),
@@ -263,12 +263,12 @@ fn check_for_other_node(
     kind: Kind,
     caller: &Caller,
     controller: &Controller,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     if controller.partner.node.is_some() && kind != Kind::Adhoc {
-        let group = find_group(request, kind, &caller.party, desk)?;
+        let group = find_group(request, kind, &caller.party, context)?;
         if kind == Kind::Prearranged && !caller.is_via_node && !request.info.urgency().is_raised() {
-            require_affiliation(request.service, &group, &caller.party, desk)?;
+            require_affiliation(request.service, &group, &caller.party, context)?;
         }
     }
     Ok(())
@@ -280,11 +280,11 @@ fn forward(
     Caller { party, permit, way_back, offer, .. }: Caller,
     controller: Controller,
     group: Option<Identity>,
-    desk: &Desk<'_>,
-) -> Result<BridgePlan, Refusal> {
+    context: &RequestContext<'_>,
+) -> Result<B2buaPlan, Refusal> {
     let service = request.service;
     let kind = request.info.session_type.as_ref().and_then(Kind::of).unwrap_or(Kind::Adhoc);
-    let location = store_reported_location(&mut request, &party, &offer, desk)?;
+    let location = store_reported_location(&mut request, &party, &offer, context)?;
     let mut invitation = Invitation {
         location,
         ..Invitation::new(service, [&party.user.id; 2].map(Clone::clone), Info::default(), offer)
@@ -296,7 +296,7 @@ fn forward(
         let permit = party.permit.take();
         // A node counts the calls that it controls.
         if controller.partner.node.is_none() {
-            let taken = desk.directory.seats.take((service, [party.user.id.clone(), group.clone()]), permit);
+            let taken = context.directory.seats.take((service, [party.user.id.clone(), group.clone()]), permit);
             seat = Some(taken.ok_or_else(|| too_many_calls(service, &party, group_call_clause(service, kind)))?);
         }
         invitation.callee = group.clone();
@@ -307,35 +307,35 @@ fn forward(
     invitation.passed_on = request.headers_passed_on(&party).parts(request.other_parts);
     invitation.info = request.info;
     let plan =
-        forward_invitation((invitation, party), (request.message, &request.entries), controller, way_back, desk)?;
-    match group.filter(|_| affiliates).and_then(|group| affiliate_ahead(service, &caller, &group, desk)) {
+        forward_invitation((invitation, party), (request.message, &request.entries), controller, way_back, context)?;
+    match group.filter(|_| affiliates).and_then(|group| affiliate_ahead(service, &caller, &group, context)) {
         Some(false) => Err(too_many_affiliations(&caller, group_call_clause(service, kind))),
         outcome => {
             let sender = Some(request.sender).filter(|_| is_for_node);
-            Ok(BridgePlan { seat, has_affiliated: outcome.is_some(), sender, ..plan })
+            Ok(B2buaPlan { seat, has_affiliated: outcome.is_some(), sender, ..plan })
         }
     }
 }
 
 /// Judges an INVITE's claim against its group's state, and gives the urgency that follows.
 pub fn authorise_indications(
-    case: &Case<'_>,
+    case: &EmergencyAuthorisation<'_>,
     claim: Option<Claim>,
     invite: &Message,
-    desk: &Desk<'_>,
-) -> Result<(Ruling, Urgency), Refusal> {
-    let current = desk.directory.emergencies.urgency_of(case.service, case.target);
-    let ruling = case.judge(claim, current, desk)?;
-    let urgency = ruling.urgency(current);
-    check_resource_priority(case.service, invite.list(Name::ResourcePriority), urgency, desk.settings)?;
-    Ok((ruling, urgency))
+    context: &RequestContext<'_>,
+) -> Result<(EmergencyDecision, Urgency), Refusal> {
+    let current = context.directory.emergencies.urgency_of(case.service, case.target);
+    let decision = case.judge(claim, current, context)?;
+    let urgency = decision.urgency(current);
+    check_resource_priority(case.service, invite.list(Name::ResourcePriority), urgency, context.settings)?;
+    Ok((decision, urgency))
 }
 
-fn select(request: &Request<'_>, caller: &Party, desk: &mut Desk<'_>) -> Result<Destination, Refusal> {
+fn select(request: &Request<'_>, caller: &Party, context: &mut RequestContext<'_>) -> Result<Destination, Refusal> {
     let Request { service, entries, info, .. } = request;
     let (id, selection) = match info.calls_alert_group {
-        Some(true) => Selection::of_alert(*service, info.request_uri.as_ref(), caller, desk)?,
-        _ => (new_adhoc_group(desk)?, Selection::of(*service, entries, info, &caller.user.id, desk)?),
+        Some(true) => Selection::of_alert(*service, info.request_uri.as_ref(), caller, context)?,
+        _ => (new_adhoc_group(context)?, Selection::of(*service, entries, info, &caller.user.id, context)?),
     };
     Ok(Destination::Adhoc(id, selection))
 }
@@ -360,13 +360,13 @@ fn store_reported_location(
     request: &mut Request<'_>,
     party: &Party,
     offer: &Description,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Option<Report>, Refusal> {
     let is_urgent = request.info.urgency().is_raised();
     if !is_urgent {
         Report::among(&request.other_parts, request.service).map_err(malformed_location)?;
     }
-    let report = location_report_of(request.service, &party.user.id, &mut request.other_parts, desk);
+    let report = location_report_of(request.service, &party.user.id, &mut request.other_parts, context);
     Ok(report.filter(|_| is_urgent || offer.control().is_some_and(|control| control.implicit_request)))
 }
 
@@ -383,7 +383,12 @@ fn check_feature_tags(request: &Request<'_>, kind: Kind) -> Result<(), Refusal> 
     Err(Refusal::open(Status::FORBIDDEN, group_call_clause(request.service, kind), cause))
 }
 
-fn find_group(request: &Request<'_>, kind: Kind, party: &Party, desk: &Desk<'_>) -> Result<Arc<Group>, Refusal> {
+fn find_group(
+    request: &Request<'_>,
+    kind: Kind,
+    party: &Party,
+    context: &RequestContext<'_>,
+) -> Result<Arc<Group>, Refusal> {
     let (service, id) = (request.service, request.info.request_uri.as_ref());
     let name = id.map_or("a request without request-uri", Identity::as_str);
     let refusal = |status, code, reason: &str| {
@@ -394,10 +399,10 @@ fn find_group(request: &Request<'_>, kind: Kind, party: &Party, desk: &Desk<'_>)
             format_args!("{name} {reason}"),
         ))
     };
-    match id.and_then(|id| desk.directory.group(id)) {
+    match id.and_then(|id| context.directory.group(id)) {
         None => refusal(Status::NOT_FOUND, WarningCode::NO_SUCH_GROUP, "names no group"),
         Some(group) if group.is_disabled => refusal(Status::FORBIDDEN, WarningCode::GROUP_DISABLED, "is disabled"),
-        Some(group) if !desk.directory.is_member(&party.user.id, &group.id) => {
+        Some(group) if !context.directory.is_member(&party.user.id, &group.id) => {
             refusal(Status::FORBIDDEN, WarningCode::NOT_A_MEMBER, &format!("has no member {}", party.user.id))
         }
         Some(group) if kind == Kind::Chat && group.kind != GroupKind::Chat => {
@@ -413,12 +418,17 @@ fn find_group(request: &Request<'_>, kind: Kind, party: &Party, desk: &Desk<'_>)
     }
 }
 
-fn is_affiliated(service: Service, group: &Group, party: &Party, desk: &Desk<'_>) -> bool {
-    desk.directory.has(desk.now, (&party.user, Some(&party.client)), service, Topic::Groups, &group.id)
+fn is_affiliated(service: Service, group: &Group, party: &Party, context: &RequestContext<'_>) -> bool {
+    context.directory.has(context.now, (&party.user, Some(&party.client)), service, Topic::Groups, &group.id)
 }
 
-fn require_affiliation(service: Service, group: &Group, party: &Party, desk: &Desk<'_>) -> Result<(), Refusal> {
-    if is_affiliated(service, group, party, desk) {
+fn require_affiliation(
+    service: Service,
+    group: &Group,
+    party: &Party,
+    context: &RequestContext<'_>,
+) -> Result<(), Refusal> {
+    if is_affiliated(service, group, party, context) {
         return Ok(());
     }
     let reason = format_args!("this device of {} is not affiliated to {}", party.user.id, group.id);
@@ -426,10 +436,10 @@ fn require_affiliation(service: Service, group: &Group, party: &Party, desk: &De
 }
 
 /// Says whether it had to.
-fn affiliate(service: Service, group: &Group, party: &Party, desk: &Desk<'_>) -> Result<bool, Refusal> {
-    if is_affiliated(service, group, party, desk) {
+fn affiliate(service: Service, group: &Group, party: &Party, context: &RequestContext<'_>) -> Result<bool, Refusal> {
+    if is_affiliated(service, group, party, context) {
         Ok(false)
-    } else if affiliate_implicitly(service, party, &group.id, desk) {
+    } else if affiliate_implicitly(service, party, &group.id, context) {
         Ok(true)
     } else {
         Err(too_many_affiliations(party, group_call_clause(service, group.kind.into())))
@@ -448,6 +458,6 @@ pub fn forbidden(code: WarningCode, clause: Clause, reason: impl Display) -> Ref
 impl Joining {
     /// For when there is no call to join.
     pub fn no_such_call(&self) -> Refusal {
-        no_such_call(group_call_clause(self.entrant.service, Kind::Adhoc))
+        no_such_call(group_call_clause(self.join_request.service, Kind::Adhoc))
     }
 }

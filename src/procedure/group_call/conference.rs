@@ -1,4 +1,4 @@
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::registration::determine_sender;
@@ -20,9 +20,14 @@ pub struct Watcher {
 }
 
 impl Watcher {
-    pub fn admit(service: Service, request: &Incoming, sender: &Sender, desk: &Desk<'_>) -> Result<Self, Refusal> {
+    pub fn admit(
+        service: Service,
+        request: &Incoming,
+        sender: &Sender,
+        context: &RequestContext<'_>,
+    ) -> Result<Self, Refusal> {
         let session = session_in(&request.message).unwrap_or_default().to_owned();
-        let party = determine_sender(service, &request.message, sender, None, watching_clause(service), desk)?;
+        let party = determine_sender(service, &request.message, sender, None, watching_clause(service), context)?;
         let subscribing = Subscribing {
             request: request.clone().into(),
             way_back: sender.way_back(request),

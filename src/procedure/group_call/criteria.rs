@@ -4,7 +4,7 @@
 use std::str::FromStr;
 
 use crate::directory::User;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::rights::Right;
@@ -33,16 +33,22 @@ impl Criteria {
         &self.text
     }
 
-    pub fn find(&self, service: Service, desk: &Desk<'_>) -> Vec<Identity> {
-        desk.directory.users().filter(|user| self.are_met_by(user, service, desk)).map(|user| user.id.clone()).collect()
+    pub fn find(&self, service: Service, context: &RequestContext<'_>) -> Vec<Identity> {
+        context
+            .directory
+            .users()
+            .filter(|user| self.are_met_by(user, service, context))
+            .map(|user| user.id.clone())
+            .collect()
     }
 
     /// Only a user who is there and may take part can meet them.
-    pub fn are_met_by(&self, user: &User, service: Service, desk: &Desk<'_>) -> bool {
-        let (directory, Some(profile)) = (desk.directory, user.profile(service, None)) else { return false };
+    pub fn are_met_by(&self, user: &User, service: Service, context: &RequestContext<'_>) -> bool {
+        let (directory, Some(profile)) = (context.directory, user.profile(service, None)) else { return false };
         let holds = |term: &Term| match term {
             Term::Holds(topic, id) => {
-                directory.may_have(&user.id, *topic, id) && directory.has(desk.now, (user, None), service, *topic, id)
+                directory.may_have(&user.id, *topic, id)
+                    && directory.has(context.now, (user, None), service, *topic, id)
             }
             Term::Member(group) => directory.is_member(&user.id, group),
             Term::Organisation(name) => profile.organisation.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(name)),
@@ -53,7 +59,7 @@ impl Criteria {
         profile.allows(Right::AdhocParticipation)
             && self.alternatives.iter().any(|terms| terms.iter().all(holds))
             && (user.contact.is_some()
-                || directory.bindings.of(&user.id, desk.now).iter().any(|binding| binding.service == service))
+                || directory.bindings.of(&user.id, context.now).iter().any(|binding| binding.service == service))
     }
 }
 

@@ -1,5 +1,5 @@
 use crate::directory::GroupKind;
-use crate::procedure::emergency::Case;
+use crate::procedure::emergency::EmergencyAuthorisation;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::Clause;
 use crate::wire::identity::Identity;
@@ -47,6 +47,6 @@ pub fn group_call_clause(service: Service, kind: Kind) -> Clause {
     }
 }
 
-pub fn case_of<'a>(service: Service, kind: Kind, party: &'a Party, group: &'a Identity) -> Case<'a> {
-    Case { service, scope: kind.scope(), party, target: group, called_alias: None }
+pub fn case_of<'a>(service: Service, kind: Kind, party: &'a Party, group: &'a Identity) -> EmergencyAuthorisation<'a> {
+    EmergencyAuthorisation { service, scope: kind.scope(), party, target: group, called_alias: None }
 }

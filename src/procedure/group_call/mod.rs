@@ -9,7 +9,7 @@ mod reentry;
 
 pub use self::adhoc::{Selection, check_size, new_adhoc_group};
 pub use self::admission::{
-    Destination, Entrant, Joining, admit_group_call, authorise_indications, forbidden, too_many_calls,
+    Destination, JoinRequest, Joining, admit_group_call, authorise_indications, forbidden, too_many_calls,
 };
 pub use self::conference::{Watcher, no_such_call, watching_clause};
 pub use self::kind::{Kind, case_of, group_call_clause};

@@ -2,24 +2,24 @@
 
 use super::focus::Focus;
 use crate::directory::{Function, Passage, Seat};
-use crate::procedure::emergency::Shortfall;
+use crate::procedure::emergency::PartialRefusal;
 use crate::procedure::invitation::Invitation;
 use crate::procedure::party::Party;
-use crate::procedure::pre_established::Loan;
+use crate::procedure::pre_established::SessionReservation;
 use crate::procedure::sender::Sender;
-use crate::procedure::targets::Device;
+use crate::procedure::targets::ForkTarget;
 use crate::sip::Hop;
 use crate::wire::urgency::Urgency;
 
-pub struct BridgePlan {
+pub struct B2buaPlan {
     pub invitation: Invitation,
-    pub station: Station,
-    pub devices: Vec<Device>,
+    pub station: B2buaRole,
+    pub devices: Vec<ForkTarget>,
     pub way_back: Hop,
     pub focus: Focus,
     pub urgency: Urgency,
-    pub loan: Option<Loan>,
-    pub shortfall: Option<Box<Shortfall>>,
+    pub reservation: Option<SessionReservation>,
+    pub partial_refusal: Option<Box<PartialRefusal>>,
     pub seat: Option<Seat>,
     pub passage: Option<Passage>,
     /// Of a request that goes to a group's node, in case this node must take that one's place.
@@ -29,14 +29,14 @@ pub struct BridgePlan {
 }
 
 /// What this node is to the call.
-pub enum Station {
+pub enum B2buaRole {
     Originating(Party),
     Terminating(Party),
     /// On the way to this function.
     Gateway(Function),
 }
 
-impl Station {
+impl B2buaRole {
     pub fn called_function(&self) -> Function {
         match self {
             Self::Originating(_) => Function::Controlling,
@@ -46,11 +46,11 @@ impl Station {
     }
 }
 
-impl BridgePlan {
+impl B2buaPlan {
     pub fn new(
         invitation: Invitation,
-        station: Station,
-        (devices, way_back): (Vec<Device>, Hop),
+        station: B2buaRole,
+        (devices, way_back): (Vec<ForkTarget>, Hop),
         focus: Focus,
     ) -> Self {
         Self {
@@ -60,8 +60,8 @@ impl BridgePlan {
             way_back,
             focus,
             urgency: Urgency::Normal,
-            loan: None,
-            shortfall: None,
+            reservation: None,
+            partial_refusal: None,
             seat: None,
             passage: None,
             sender: None,

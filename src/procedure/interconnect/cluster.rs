@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::forward::{exported_client, hops_left, imported_client};
-use super::inbound::Visit;
+use super::inbound::PeerRequest;
 use super::originating::Controller;
 use crate::directory::{Binding, NodeName, Partner, Reach};
 use crate::procedure::accepted::Accepted;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::group_call::Reentry;
 use crate::procedure::refusal::Refusal;
 use crate::procedure::request::claims_focus;
@@ -29,33 +29,38 @@ pub fn find_host(
     (service, group): (Service, &Identity),
     invite: &Message,
     via: Option<&Partner>,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Option<Controller> {
     if let Some(name) = via.and_then(|node| node.node.as_ref()) {
         // So it has no such call, whatever the store has said.
-        desk.directory.hosted[service.index()].set_at(&desk.directory.fellows.named(name), group, 0);
+        context.directory.hosted[service.index()].set_at(&context.directory.fellows.named(name), group, 0);
     }
-    let may_go_on = desk.readmitted.is_none() && (via.is_none() || hops_left(invite) >= MAX_HOPS);
-    desk.directory.other_host_of(service, group).filter(|_| may_go_on).map(Controller::of)
+    let may_go_on = context.readmitted.is_none() && (via.is_none() || hops_left(invite) >= MAX_HOPS);
+    context.directory.other_host_of(service, group).filter(|_| may_go_on).map(Controller::of)
 }
 
 /// The node that asks has chosen this one, so the request goes no further.
-pub fn handle_reentry_request(visit: &Visit<'_>, sender: Sender, desk: &Desk<'_>) -> Result<Accepted, Refusal> {
-    let (Some(group), Sender::Partner { user, client }) = (visit.info.request_uri.clone(), sender) else {
+pub fn handle_reentry_request(
+    peer_request: &PeerRequest<'_>,
+    sender: Sender,
+    context: &RequestContext<'_>,
+) -> Result<Accepted, Refusal> {
+    let (Some(group), Sender::Partner { user, client }) = (peer_request.info.request_uri.clone(), sender) else {
         return Err(Refusal::malformed("the request for a re-entry names no group"));
     };
-    let (service, sdp) = (visit.service, visit.other_parts.iter().find(|part| part.is(sdp::CONTENT_TYPE)));
+    let (service, sdp) =
+        (peer_request.service, peer_request.other_parts.iter().find(|part| part.is(sdp::CONTENT_TYPE)));
     let formats = sdp.map(|sdp| Description::parse(service, &sdp.content)).transpose();
-    let others = desk.directory.partners.nodes.values().filter(|it| !desk.directory.partners.is_this_node(it));
+    let others = context.directory.partners.nodes.values().filter(|it| !context.directory.partners.is_this_node(it));
     let (formats, shunned) = (formats.map_err(Refusal::malformed)?, others.map(|node| node.server).collect());
     let mut accepted = Accepted { what: format!("{user} is to re-enter {group}"), ..Accepted::new(Content::new()) };
-    accepted.tidings.reentries.push(Reentry { service, group, user, client, formats, shunned });
+    accepted.effects.reentries.push(Reentry { service, group, user, client, formats, shunned });
     Ok(accepted)
 }
 
 /// Whether an INVITE comes from another node's controlling function.
-pub fn is_controlled_by_a_node(invite: &Message, source: Hop, desk: &Desk<'_>) -> bool {
-    desk.directory.partners.node_at(source).is_some() && claims_focus(invite)
+pub fn is_controlled_by_a_node(invite: &Message, source: Hop, context: &RequestContext<'_>) -> bool {
+    context.directory.partners.node_at(source).is_some() && claims_focus(invite)
 }
 
 /// The device for which a node speaks. One that has logged on while the store was away is presumed to be there.
@@ -63,12 +68,12 @@ pub fn client_at(
     node: &NodeName,
     (service, id): (Service, &Identity),
     claimed: Option<&str>,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Arc<str> {
     let Some(claimed) = claimed else { return Binding::fixed_client() };
-    let (client, limit) = (imported_client(id, claimed), desk.settings.of(service).max_devices as usize);
-    let user = desk.directory.user(id).filter(|_| desk.directory.partners.serves(id));
-    desk.directory.bindings.change(id, desk.now, |bindings| {
+    let (client, limit) = (imported_client(id, claimed), context.settings.of(service).max_devices as usize);
+    let user = context.directory.user(id).filter(|_| context.directory.partners.serves(id));
+    context.directory.bindings.change(id, context.now, |bindings| {
         let own = || bindings.iter().filter(|binding| binding.service == service);
         if let Some(known) = own().find(|binding| exported_client(id, &binding.client_id) == claimed) {
             return known.client_id.clone();
@@ -76,7 +81,7 @@ pub fn client_at(
         let has_room = &*client != Binding::FIXED_CLIENT && own().filter(|it| it.is_presumed()).count() < limit;
         if has_room && let Some(user) = user {
             let (identity, reach) = (user.public_identity.clone(), Reach::Partner { is_logged_on: true });
-            let binding = Binding::new(service, client.clone(), identity, reach, desk.now + PRESUMING_TIME);
+            let binding = Binding::new(service, client.clone(), identity, reach, context.now + PRESUMING_TIME);
             bindings.push(Binding { node: Some(node.clone()), ..binding });
         }
         client

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use crate::directory::{Binding, MappedSession, Passage, Traffic};
-use crate::procedure::targets::Device;
+use crate::procedure::targets::ForkTarget;
 use crate::security::key::sha256;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -14,7 +14,7 @@ use crate::wire::xml::info::{Info, SessionType};
 /// A MESSAGE, PUBLISH or SUBSCRIBE that is to go on to another server, whose response is then its own.
 pub struct Forward {
     pub service: Service,
-    pub to: Device,
+    pub to: ForkTarget,
     pub content: Content,
     /// For a SUBSCRIBE.
     pub session: Option<Arc<MappedSession>>,

@@ -3,19 +3,19 @@
 
 use std::sync::Arc;
 
-use super::b2bua_plan::{BridgePlan, Station};
+use super::b2bua_plan::{B2buaPlan, B2buaRole};
 use super::focus::Focus;
 use super::forward::{Forward, counted_down};
-use super::inbound::Visit;
+use super::inbound::PeerRequest;
 use super::originating::Controller;
 use super::routing::{interconnect_clause, reach_partner};
 use crate::directory::{Function, MappedSession, Partner, Partners, Passage, Traffic};
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::invitation::{Commencement, Invitation};
 use crate::procedure::refusal::{Refusal, no_such_function};
 use crate::procedure::request::{claims_focus, function_named, session_in, urgency_by_header};
 use crate::procedure::sdp::read_first_sdp;
-use crate::procedure::targets::Device;
+use crate::procedure::targets::ForkTarget;
 use crate::security::key::sha256;
 use crate::wire::identity::Identity;
 use crate::wire::mask::masked;
@@ -41,14 +41,14 @@ const PASSED_ON: [Name; 8] = [
 struct Onward {
     partner: Arc<Partner>,
     session: Option<Arc<MappedSession>>,
-    device: Device,
+    device: ForkTarget,
     content: Content,
     passage: Passage,
 }
 
 /// A gateway takes requests for the functions behind it, whatever their host.
-pub fn function_beyond(request: &Message, desk: &Desk<'_>) -> Option<(Service, Function)> {
-    let (target, partners) = (request.request_uri(), &desk.directory.partners.all);
+pub fn function_beyond(request: &Message, context: &RequestContext<'_>) -> Option<(Service, Function)> {
+    let (target, partners) = (request.request_uri(), &context.directory.partners.all);
     let mut all = Service::ALL.into_iter().flat_map(|service| Function::ALL.map(|function| (service, function)));
     let configured =
         all.find(|(service, function)| partners.iter().any(|it| it.identity_of(*function, *service) == target));
@@ -64,18 +64,20 @@ pub fn function_beyond(request: &Message, desk: &Desk<'_>) -> Option<(Service, F
     configured.or_else(by_name).or_else(by_headers).filter(|_| request.method() != Method::Register)
 }
 
-pub fn pass_invitation(visit: Visit<'_>, desk: &Desk<'_>) -> Result<BridgePlan, Refusal> {
-    let (service, message) = (visit.service, &visit.request.message);
-    let urgency = visit.info.urgency().max(urgency_by_header(message, service, desk.settings));
-    let Onward { partner, session, device, content, passage } = onward(&visit, urgency, desk)?;
-    let Visit { request, function, info, mut other_parts, .. } = visit;
+pub fn pass_invitation(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<B2buaPlan, Refusal> {
+    let (service, message) = (peer_request.service, &peer_request.request.message);
+    let urgency = peer_request.info.urgency().max(urgency_by_header(message, service, context.settings));
+    let Onward { partner, session, device, content, passage } = onward(&peer_request, urgency, context)?;
+    let PeerRequest { request, function, info, mut other_parts, .. } = peer_request;
     let sdp = multipart::take(&mut other_parts, |part| part.is(sdp::CONTENT_TYPE));
-    let mut offer = read_first_sdp(service, sdp.as_ref(), desk.settings)
+    let mut offer = read_first_sdp(service, sdp.as_ref(), context.settings)
         .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, interconnect_clause(service), error))?;
     offer.mask();
     let focus = match function {
         Function::Controlling => Focus::unknown(partner),
-        Function::Terminating => Focus::of(visit.partner, message, info.calling_group.as_ref(), desk.directory),
+        Function::Terminating => {
+            Focus::of(peer_request.partner, message, info.calling_group.as_ref(), context.directory)
+        }
     };
     let caller = device.public_identity.clone();
     let callee = session.map(|session| session.group.clone()).or(info.request_uri.clone()).unwrap_or(caller.clone());
@@ -84,34 +86,34 @@ pub fn pass_invitation(visit: Visit<'_>, desk: &Desk<'_>) -> Result<BridgePlan, 
         passed_on: content.parts(other_parts),
         ..Invitation::new(service, [caller, callee], info, offer)
     };
-    let plan = BridgePlan::new(invitation, Station::Gateway(function), (vec![device], request.source), focus);
-    Ok(BridgePlan { urgency, passage: Some(passage), ..plan })
+    let plan = B2buaPlan::new(invitation, B2buaRole::Gateway(function), (vec![device], request.source), focus);
+    Ok(B2buaPlan { urgency, passage: Some(passage), ..plan })
 }
 
-pub fn pass_request(visit: Visit<'_>, desk: &Desk<'_>) -> Result<Forward, Refusal> {
-    let urgency = if visit.traffic == Some(Traffic::Alerts) { Urgency::Emergency } else { Urgency::Normal };
-    let Onward { session, device, content, passage, .. } = onward(&visit, urgency, desk)?;
-    let content = content.parts([visit.info.to_part(visit.service)]).parts(visit.other_parts);
-    Ok(Forward { service: visit.service, to: device, content, session, passage: Some(passage) })
+pub fn pass_request(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Forward, Refusal> {
+    let urgency = if peer_request.traffic == Some(Traffic::Alerts) { Urgency::Emergency } else { Urgency::Normal };
+    let Onward { session, device, content, passage, .. } = onward(&peer_request, urgency, context)?;
+    let content = content.parts([peer_request.info.to_part(peer_request.service)]).parts(peer_request.other_parts);
+    Ok(Forward { service: peer_request.service, to: device, content, session, passage: Some(passage) })
 }
 
-fn onward(visit: &Visit<'_>, urgency: Urgency, desk: &Desk<'_>) -> Result<Onward, Refusal> {
-    let (&Visit { service, function, traffic, .. }, message) = (visit, &visit.request.message);
+fn onward(peer_request: &PeerRequest<'_>, urgency: Urgency, context: &RequestContext<'_>) -> Result<Onward, Refusal> {
+    let (&PeerRequest { service, function, traffic, .. }, message) = (peer_request, &peer_request.request.message);
     let looped = |reason| Refusal::open(Status::LOOP_DETECTED, interconnect_clause(service), reason);
-    let Controller { partner, session } = find_beyond(visit, desk)?;
-    if partner.is_inside == visit.partner.is_inside {
+    let Controller { partner, session } = find_beyond(peer_request, context)?;
+    if partner.is_inside == peer_request.partner.is_inside {
         return Err(looped("it would go back to the side from which it has come"));
     }
     let id = session_id(message);
-    let target = visit.info.request_uri.as_ref().map_or("", Identity::as_str);
+    let target = peer_request.info.request_uri.as_ref().map_or("", Identity::as_str);
     let marks =
         [&id, function.name(), message.method().as_str(), target].into_iter().chain(message.list(Name::AcceptContact));
-    let passage = desk.directory.passages.begin(sha256(&Vec::from_iter(marks.map(str::as_bytes))));
+    let passage = context.directory.passages.begin(sha256(&Vec::from_iter(marks.map(str::as_bytes))));
     let passage = passage.ok_or_else(|| looped("it has passed this gateway already"))?;
 
-    let sender = visit.info.calling_user.as_ref().or(visit.info.calling_group.as_ref());
+    let sender = peer_request.info.calling_user.as_ref().or(peer_request.info.calling_group.as_ref());
     let sender = sender.ok_or_else(|| Refusal::malformed("the info body has no calling-user-id"))?;
-    let mut device = reach_partner((&partner, function), (service, traffic), sender, urgency, desk)?;
+    let mut device = reach_partner((&partner, function), (service, traffic), sender, urgency, context)?;
     match &session {
         Some(session) => device.retarget(&session.uri),
         None if Uri::parse(message.request_uri()).and_then(|uri| function_named(uri.user?)).is_none() => {
@@ -121,33 +123,35 @@ fn onward(visit: &Visit<'_>, urgency: Urgency, desk: &Desk<'_>) -> Result<Onward
     }
     let content =
         PASSED_ON.into_iter().fold(counted_down(Content::new(), message), |content, name| content.copy(name, message));
-    let content =
-        hide_topology(&content, &desk.settings.domain).header(Name::SessionId, format_args!("{id};remote={:032}", 0));
+    let content = hide_topology(&content, &context.settings.domain)
+        .header(Name::SessionId, format_args!("{id};remote={:032}", 0));
     Ok(Onward { partner, session, device, content, passage })
 }
 
 /// By the Request-URI, and among several by the user or the group. The other side comes first.
-fn find_beyond(visit: &Visit<'_>, desk: &Desk<'_>) -> Result<Controller, Refusal> {
-    let (&Visit { service, function, request, .. }, info) = (visit, &visit.info);
+fn find_beyond(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Controller, Refusal> {
+    let (&PeerRequest { service, function, request, .. }, info) = (peer_request, &peer_request.info);
     if session_in(&request.message).is_some() && function == Function::Controlling {
         let reason = "the session identity is none that this gateway has given";
         let unknown =
             || Refusal::coded(Status::NOT_FOUND, WarningCode::NO_SUCH_CALL, interconnect_clause(service), reason);
-        return Controller::of_session(&request.message, desk).ok_or_else(unknown);
+        return Controller::of_session(&request.message, context).ok_or_else(unknown);
     }
     let target = request.message.request_uri();
     let host = Uri::parse(target).map(|uri| uri.host).filter(|host| parse_ip(host) != Some(request.source.local.ip()));
     let is_meant = |partner: &&Arc<Partner>| {
         partner.role.has(function)
             && (partner.identity_of(function, service) == target
-                || partner.has_domain(host.unwrap_or(&desk.settings.domain)))
+                || partner.has_domain(host.unwrap_or(&context.settings.domain)))
     };
     let subject = info.request_uri.as_ref().or(info.calling_user.as_ref());
     let on_side = |is_inside: bool| {
-        let mut meant = desk.directory.partners.all.iter().filter(is_meant).filter(move |it| it.is_inside == is_inside);
+        let mut meant =
+            context.directory.partners.all.iter().filter(is_meant).filter(move |it| it.is_inside == is_inside);
         subject.and_then(|id| Partners::best(meant.clone(), function, id)).or(meant.next())
     };
-    let found = on_side(!visit.partner.is_inside).or(on_side(visit.partner.is_inside)).map(Controller::of);
+    let found =
+        on_side(!peer_request.partner.is_inside).or(on_side(peer_request.partner.is_inside)).map(Controller::of);
     found.ok_or_else(|| no_such_function(interconnect_clause(service), format_args!("no partner has {target}")))
 }
 

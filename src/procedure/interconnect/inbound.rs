@@ -13,8 +13,8 @@ use crate::procedure::accepted::Accepted;
 use crate::procedure::admission::admit_request;
 use crate::procedure::admitted::Admitted;
 use crate::procedure::affiliation::handle_peer_publish;
-use crate::procedure::context::{Ambit, Capacity, Desk};
-use crate::procedure::emergency::Tidings;
+use crate::procedure::context::{Capacity, DeviceScope, RequestContext};
+use crate::procedure::emergency::Effects;
 use crate::procedure::group_call::Watcher;
 use crate::procedure::message::handle_message_bodies;
 use crate::procedure::refusal::{Refusal, no_such_function, partners_only};
@@ -32,7 +32,7 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::{conference, presence};
 
-pub struct Visit<'a> {
+pub struct PeerRequest<'a> {
     pub request: &'a Incoming,
     pub partner: Arc<Partner>,
     pub service: Service,
@@ -43,11 +43,11 @@ pub struct Visit<'a> {
 }
 
 /// `None` for a request that is for none of the functions that servers address.
-pub fn partner_function(request: &Incoming, desk: &Desk<'_>) -> Option<(Service, Function)> {
-    match desk.directory.partners.own_role {
-        _ if desk.directory.partners.servers.is_empty() => None,
-        Role::Gateway => function_beyond(&request.message, desk),
-        _ => match addressed_function(request, desk.settings)? {
+pub fn partner_function(request: &Incoming, context: &RequestContext<'_>) -> Option<(Service, Function)> {
+    match context.directory.partners.own_role {
+        _ if context.directory.partners.servers.is_empty() => None,
+        Role::Gateway => function_beyond(&request.message, context),
+        _ => match addressed_function(request, context.settings)? {
             (service, Some(name)) => Some((service, Function::named(name)?)),
             (service, None) => {
                 request.source.server.and(session_in(&request.message)).map(|_| (service, Function::Controlling))
@@ -56,9 +56,12 @@ pub fn partner_function(request: &Incoming, desk: &Desk<'_>) -> Option<(Service,
     }
 }
 
-pub fn authenticate_peer<'a>(request: &'a Incoming, desk: &mut Desk<'_>) -> Result<Option<Visit<'a>>, Refusal> {
-    let Some((service, function)) = partner_function(request, desk) else { return Ok(None) };
-    let (server, role) = (request.source.server.ok_or_else(partners_only)?, desk.directory.partners.own_role);
+pub fn authenticate_peer<'a>(
+    request: &'a Incoming,
+    context: &mut RequestContext<'_>,
+) -> Result<Option<PeerRequest<'a>>, Refusal> {
+    let Some((service, function)) = partner_function(request, context) else { return Ok(None) };
+    let (server, role) = (request.source.server.ok_or_else(partners_only)?, context.directory.partners.own_role);
     check_hops(&request.message)?;
     if role != Role::Gateway && !role.has(function) {
         return Err(no_such_function(
@@ -72,62 +75,81 @@ pub fn authenticate_peer<'a>(request: &'a Incoming, desk: &mut Desk<'_>) -> Resu
         Method::Message => Alarm::ALL.iter().find_map(|alarm| info.indication(*alarm)).map(|_| Traffic::Alerts),
         _ => None,
     };
-    let partner = match desk.directory.partners.node_at(request.source) {
+    let partner = match context.directory.partners.node_at(request.source) {
         Some(node) => node.clone(),
-        None => sending_partner(server, (service, function), &info, traffic, desk)?,
+        None => sending_partner(server, (service, function), &info, traffic, context)?,
     };
     if partner.node.is_some() && function == Function::Terminating {
-        desk.ambit = Ambit::Node;
+        context.device_scope = DeviceScope::Node;
     }
     check_policy(&partner, (service, traffic), WarningCode::NOT_AUTHORISED_BY_PARTNER)?;
-    Ok(Some(Visit { request, partner, service, function, traffic, info, other_parts }))
+    Ok(Some(PeerRequest { request, partner, service, function, traffic, info, other_parts }))
 }
 
 pub fn admit_peer_invite(
-    visit: Visit<'_>,
+    peer_request: PeerRequest<'_>,
     capacity: Capacity,
-    tidings: &mut Tidings,
-    desk: &mut Desk<'_>,
+    effects: &mut Effects,
+    context: &mut RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
-    match (desk.directory.partners.own_role, visit.function) {
-        (Role::Gateway, _) => pass_invitation(visit, desk).map(Admitted::from),
-        (_, Function::Terminating) => terminate_for_partner(visit, desk).map(Admitted::from),
+    match (context.directory.partners.own_role, peer_request.function) {
+        (Role::Gateway, _) => pass_invitation(peer_request, context).map(Admitted::from),
+        (_, Function::Terminating) => terminate_for_partner(peer_request, context).map(Admitted::from),
         (_, Function::Controlling) => {
-            let (sender, way_back) = (sender_of(&visit, desk)?, visit.request.source);
-            admit_request(visit.into_request(sender, desk)?, way_back, capacity, tidings, desk)
+            let (sender, way_back) = (sender_of(&peer_request, context)?, peer_request.request.source);
+            admit_request(peer_request.into_request(sender, context)?, way_back, capacity, effects, context)
         }
     }
 }
 
 /// For PUBLISH and MESSAGE.
-pub fn handle_peer_request(visit: Visit<'_>, desk: &mut Desk<'_>) -> Result<Accepted, Refusal> {
-    let message = &visit.request.message;
-    match (desk.directory.partners.own_role, visit.function, message.method()) {
-        (Role::Gateway, ..) => Ok(Accepted::forwarding(pass_request(visit, desk)?)),
-        (_, Function::Terminating, Method::Message) => deliver_for_partner(visit, desk),
+pub fn handle_peer_request(
+    peer_request: PeerRequest<'_>,
+    context: &mut RequestContext<'_>,
+) -> Result<Accepted, Refusal> {
+    let message = &peer_request.request.message;
+    match (context.directory.partners.own_role, peer_request.function, message.method()) {
+        (Role::Gateway, ..) => Ok(Accepted::forwarding(pass_request(peer_request, context)?)),
+        (_, Function::Terminating, Method::Message) => deliver_for_partner(peer_request, context),
         (_, Function::Controlling, Method::Message) => {
-            let sender = sender_of(&visit, desk)?;
-            if visit.partner.node.is_some() && visit.info.callout.asks_for_reentry {
-                return handle_reentry_request(&visit, sender, desk);
+            let sender = sender_of(&peer_request, context)?;
+            if peer_request.partner.node.is_some() && peer_request.info.callout.asks_for_reentry {
+                return handle_reentry_request(&peer_request, sender, context);
             }
-            handle_message_bodies((visit.service, message), &sender, Some(visit.info), visit.other_parts, desk)
+            handle_message_bodies(
+                (peer_request.service, message),
+                &sender,
+                Some(peer_request.info),
+                peer_request.other_parts,
+                context,
+            )
         }
-        (_, Function::Controlling, _) if event_of(message) == presence::EVENT => handle_peer_publish(visit, desk),
-        _ => Err(unknown_event(&visit)),
+        (_, Function::Controlling, _) if event_of(message) == presence::EVENT => {
+            handle_peer_publish(peer_request, context)
+        }
+        _ => Err(unknown_event(&peer_request)),
     }
 }
 
-pub fn admit_peer_subscription(visit: Visit<'_>, desk: &mut Desk<'_>) -> Result<Subscription, Refusal> {
-    match (desk.directory.partners.own_role, visit.function) {
+pub fn admit_peer_subscription(
+    peer_request: PeerRequest<'_>,
+    context: &mut RequestContext<'_>,
+) -> Result<Subscription, Refusal> {
+    match (context.directory.partners.own_role, peer_request.function) {
         (Role::Gateway, _) => {
-            let way_back = visit.request.source;
-            Ok(Subscription::Forwarded(pass_request(visit, desk)?.into(), way_back))
+            let way_back = peer_request.request.source;
+            Ok(Subscription::Forwarded(pass_request(peer_request, context)?.into(), way_back))
         }
-        (_, Function::Controlling) if event_of(&visit.request.message) == conference::EVENT => {
-            let watcher = Watcher::admit(visit.service, visit.request, &sender_of(&visit, desk)?, desk)?;
-            route_conference_subscription(watcher, |session| session.partner.node.is_some(), desk)
+        (_, Function::Controlling) if event_of(&peer_request.request.message) == conference::EVENT => {
+            let watcher = Watcher::admit(
+                peer_request.service,
+                peer_request.request,
+                &sender_of(&peer_request, context)?,
+                context,
+            )?;
+            route_conference_subscription(watcher, |session| session.partner.node.is_some(), context)
         }
-        _ => Err(unknown_event(&visit)),
+        _ => Err(unknown_event(&peer_request)),
     }
 }
 
@@ -138,7 +160,7 @@ fn sending_partner(
     (service, function): (Service, Function),
     info: &Info,
     traffic: Option<Traffic>,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Arc<Partner>, Refusal> {
     let (user, group) = (info.calling_user.as_ref(), info.calling_group.as_ref());
     let (sender, subjects) = match (function, traffic) {
@@ -148,12 +170,12 @@ fn sending_partner(
             (Function::Controlling, [group, None])
         }
         // That of a private alert names the other party as its group.
-        (Function::Terminating, _) if group.is_some_and(|group| desk.directory.user(group).is_none()) => {
+        (Function::Terminating, _) if group.is_some_and(|group| context.directory.user(group).is_none()) => {
             (Function::Controlling, [group, None])
         }
         (Function::Terminating, _) => (Function::Controlling, [user, group]),
     };
-    let partners = &desk.directory.partners;
+    let partners = &context.directory.partners;
     let owners = subjects.into_iter().flatten().filter_map(|id| partners.with(sender, id));
     // A gateway's own servers host calls for the users of any system.
     let found = owners.chain(partners.all.iter().filter(|own| own.is_inside)).find(|partner| partner.server == server);
@@ -166,16 +188,19 @@ fn sending_partner(
 }
 
 /// Devices are told apart only where we hear of all of them: by their affiliation to a group, or as they log on.
-fn sender_of(Visit { service, info, partner, .. }: &Visit<'_>, desk: &Desk<'_>) -> Result<Sender, Refusal> {
+fn sender_of(
+    PeerRequest { service, info, partner, .. }: &PeerRequest<'_>,
+    context: &RequestContext<'_>,
+) -> Result<Sender, Refusal> {
     let user = info.calling_user.clone().ok_or_else(partners_only)?;
     let claimed = info.client_id.as_deref().filter(|client| client.len() <= MAX_CLIENT_ID_LENGTH);
     if let Some(node) = &partner.node {
-        return Ok(Sender::Partner { client: client_at(node, (*service, &user), claimed, desk), user });
+        return Ok(Sender::Partner { client: client_at(node, (*service, &user), claimed, context), user });
     }
-    let is_for_group = info.request_uri.as_ref().is_some_and(|target| desk.directory.group(target).is_some());
+    let is_for_group = info.request_uri.as_ref().is_some_and(|target| context.directory.group(target).is_some());
     let is_logged_on = |client: &Arc<str>| {
         let is_it = |binding: &Binding| (binding.service, &binding.client_id) == (*service, client);
-        let bindings = desk.directory.bindings.of(&user, desk.now);
+        let bindings = context.directory.bindings.of(&user, context.now);
         bindings.iter().any(|binding| is_it(binding) && binding.reach == Reach::Partner { is_logged_on: true })
     };
     let client =
@@ -183,13 +208,13 @@ fn sender_of(Visit { service, info, partner, .. }: &Visit<'_>, desk: &Desk<'_>) 
     Ok(Sender::Partner { client: client.unwrap_or_else(Binding::fixed_client), user })
 }
 
-impl<'a> Visit<'a> {
-    pub fn into_request(self, sender: Sender, desk: &Desk<'_>) -> Result<Request<'a>, Refusal> {
-        Request::of(&self.request.message, self.service, sender, (self.info, self.other_parts), desk.settings)
+impl<'a> PeerRequest<'a> {
+    pub fn into_request(self, sender: Sender, context: &RequestContext<'_>) -> Result<Request<'a>, Refusal> {
+        Request::of(&self.request.message, self.service, sender, (self.info, self.other_parts), context.settings)
     }
 }
 
-fn unknown_event(visit: &Visit<'_>) -> Refusal {
-    let reason = format_args!("the {} function has no such event", visit.function.name());
-    Refusal::new(Rejection::new(Status::BAD_EVENT), interconnect_clause(visit.service), reason)
+fn unknown_event(peer_request: &PeerRequest<'_>) -> Refusal {
+    let reason = format_args!("the {} function has no such event", peer_request.function.name());
+    Refusal::new(Rejection::new(Status::BAD_EVENT), interconnect_clause(peer_request.service), reason)
 }

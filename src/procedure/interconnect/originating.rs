@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::b2bua_plan::{BridgePlan, Station};
+use super::b2bua_plan::{B2buaPlan, B2buaRole};
 use super::cluster::MAX_HOPS;
 use super::focus::Focus;
 use super::forward::{Forward, counted_down, exported_client, hops_after, traffic_of};
@@ -11,8 +11,8 @@ use super::routing::{find_partner, reach_partner};
 use crate::directory::{Function, MappedSession, Partner, Traffic};
 use crate::procedure::accepted::Accepted;
 use crate::procedure::affiliation::{active_alias, affiliate_implicitly};
-use crate::procedure::context::Desk;
-use crate::procedure::emergency::{Case, Ruling, Shortfall};
+use crate::procedure::context::RequestContext;
+use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyDecision, PartialRefusal};
 use crate::procedure::invitation::Invitation;
 use crate::procedure::location::location_report_of;
 use crate::procedure::party::Party;
@@ -38,9 +38,9 @@ pub struct Controller {
 }
 
 /// A request's info body, with as much of its claim as its sender's profile allows.
-pub struct Vouched {
+pub struct AuthorisedInfo {
     pub info: Info,
-    pub shortfall: Option<Box<Shortfall>>,
+    pub partial_refusal: Option<Box<PartialRefusal>>,
 }
 
 impl Controller {
@@ -49,8 +49,8 @@ impl Controller {
     }
 
     /// `None` unless the Request-URI is a session identity that stands for another server's.
-    pub fn of_session(request: &Message, desk: &Desk<'_>) -> Option<Self> {
-        let session = desk.directory.sessions.find(session_in(request)?)?;
+    pub fn of_session(request: &Message, context: &RequestContext<'_>) -> Option<Self> {
+        let session = context.directory.sessions.find(session_in(request)?)?;
         Some(Self { partner: session.partner.clone(), session: Some(session) })
     }
 }
@@ -58,20 +58,20 @@ impl Controller {
 /// Another system does not have our users' profiles, so a claim is judged here first. `current` is the urgency
 /// of the call.
 pub fn vouch(
-    case: &Case<'_>,
+    case: &EmergencyAuthorisation<'_>,
     (claim, info): (Option<Claim>, Info),
     current: Urgency,
-    desk: &Desk<'_>,
-) -> Result<Vouched, Refusal> {
+    context: &RequestContext<'_>,
+) -> Result<AuthorisedInfo, Refusal> {
     // Only the controlling function knows whether a greater alarm stands.
     let current = if let Some(Claim::Raise { .. }) = claim { Urgency::Normal } else { current };
-    let Ruling { granted, shortfall } = case.judge(claim, current, desk)?;
-    let info = match granted.filter(|_| shortfall.is_some()) {
+    let EmergencyDecision { granted, partial_refusal } = case.judge(claim, current, context)?;
+    let info = match granted.filter(|_| partial_refusal.is_some()) {
         Some(Claim::Raise { .. }) => Info { alert: Some(false), adhoc_alert: None, ..info },
         Some(Claim::Cancel { .. }) => Info { alert: None, adhoc_alert: None, originated_by: None, ..info },
         None => info,
     };
-    Ok(Vouched { info: on_behalf_of(case.service, case.party, info, desk), shortfall })
+    Ok(AuthorisedInfo { info: on_behalf_of(case.service, case.party, info, context), partial_refusal })
 }
 
 /// The callee of a group call's invitation is its group, or the caller while it has none.
@@ -80,24 +80,25 @@ pub fn forward_invitation(
     (request, entries): (&Message, &[String]),
     Controller { partner, session }: Controller,
     way_back: Hop,
-    desk: &Desk<'_>,
-) -> Result<BridgePlan, Refusal> {
+    context: &RequestContext<'_>,
+) -> Result<B2buaPlan, Refusal> {
     let (service, info) = (invitation.service, std::mem::take(&mut invitation.info));
     let (traffic, called_alias) = (traffic_of(&info), info.called_alias.clone());
-    let case = Case {
+    let case = EmergencyAuthorisation {
         service,
         scope: traffic.scope(),
         party: &party,
         target: &invitation.callee,
         called_alias: called_alias.as_ref(),
     };
-    let Vouched { info, shortfall } = vouch(&case, (Claim::of_invite(service, &info)?, info), Urgency::Normal, desk)?;
+    let AuthorisedInfo { info, partial_refusal } =
+        vouch(&case, (Claim::of_invite(service, &info)?, info), Urgency::Normal, context)?;
     // The header alone may be true, of a group that is in an emergency. It gets the reserve, and displaces nothing.
-    let asked = desk.settings.of(service).resource_priorities.urgency_of(&invitation.resource_priority);
+    let asked = context.settings.of(service).resource_priorities.urgency_of(&invitation.resource_priority);
     let urgency = info.urgency().max(asked.min(Urgency::ImminentPeril).min(case.highest_urgency()));
 
     let mut device =
-        reach_partner((&partner, Function::Controlling), (service, Some(traffic)), &party.user.id, urgency, desk)?;
+        reach_partner((&partner, Function::Controlling), (service, Some(traffic)), &party.user.id, urgency, context)?;
     if let Some(session) = &session {
         device.retarget(&session.uri);
     }
@@ -108,8 +109,8 @@ pub fn forward_invitation(
         .headers(Name::ResourcePriority, &invitation.resource_priority)
         .parts(list.into_iter().chain(invitation.location.take().map(|report| report.body)));
     let (invitation, focus) = (Invitation { info, ..invitation }, Focus::unknown(partner));
-    let plan = BridgePlan::new(invitation, Station::Originating(party), (vec![device], way_back), focus);
-    Ok(BridgePlan { urgency, shortfall, ..plan })
+    let plan = B2buaPlan::new(invitation, B2buaRole::Originating(party), (vec![device], way_back), focus);
+    Ok(B2buaPlan { urgency, partial_refusal, ..plan })
 }
 
 /// The partner that keeps the alert which a MESSAGE raises or cancels, if we do not.
@@ -118,26 +119,26 @@ pub fn controller_of_alert(
     sender: &Party,
     info: &Info,
     clause: Clause,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Option<Controller>, Refusal> {
     let owner = info.originated_by.as_ref().unwrap_or(&sender.user.id);
-    let emergencies = &desk.directory.emergencies;
+    let emergencies = &context.directory.emergencies;
     let stands_here = || {
         emergencies.raised_by(owner).iter().any(|raised| (raised.service, raised.scope) == (service, Scope::Private))
     };
-    let keeper = match (&info.request_uri, scope_of_alert(info, desk)) {
+    let keeper = match (&info.request_uri, scope_of_alert(info, context)) {
         (Some(group), Scope::Group) => group,
         (Some(group), Scope::Adhoc) if info.adhoc_alert != Some(true) => group,
         (_, Scope::Private) if info.alert != Some(true) && stands_here() => return Ok(None),
         // It was raised in a call that the other party had made.
         (Some(other), Scope::Private)
-            if info.alert != Some(true) && desk.directory.partners.own_role.has(Function::Controlling) =>
+            if info.alert != Some(true) && context.directory.partners.own_role.has(Function::Controlling) =>
         {
             other
         }
         _ => owner,
     };
-    Ok(find_partner(Function::Controlling, keeper, clause, desk)?.map(Controller::of))
+    Ok(find_partner(Function::Controlling, keeper, clause, context)?.map(Controller::of))
 }
 
 /// TS 24.281 11.2.2.1.
@@ -145,25 +146,31 @@ pub fn forward_alert(
     (service, party): (Service, &Party),
     (request, info, mut parts): (&Message, Info, Vec<Part>),
     controller: &Controller,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Accepted, Refusal> {
-    let (user, scope) = (&party.user.id, scope_of_alert(&info, desk));
+    let (user, scope) = (&party.user.id, scope_of_alert(&info, context));
     let target = info.request_uri.clone().unwrap_or_else(|| user.clone());
-    let info = Case { service, scope, party, target: &target, called_alias: None }.vouch_for_alert(info, desk)?;
+    let info = EmergencyAuthorisation { service, scope, party, target: &target, called_alias: None }
+        .vouch_for_alert(info, context)?;
     let function = (&*controller.partner, Function::Controlling);
-    let to = reach_partner(function, (service, Some(Traffic::Alerts)), user, Urgency::Emergency, desk)?;
+    let to = reach_partner(function, (service, Some(Traffic::Alerts)), user, Urgency::Emergency, context)?;
     let is_raising = info.indication(Alarm::Alert) == Some(true);
     let has_affiliated =
-        is_raising && scope == Scope::Group && affiliate_ahead(service, party, &target, desk) == Some(true);
-    let report = location_report_of(service, user, &mut parts, desk).filter(|_| is_raising);
+        is_raising && scope == Scope::Group && affiliate_ahead(service, party, &target, context) == Some(true);
+    let report = location_report_of(service, user, &mut parts, context).filter(|_| is_raising);
     let entries = entries_among(&parts)?;
     let content = counted_down(Content::new(), request)
         .copy(Name::ResourcePriority, request)
-        .parts([on_behalf_of(service, party, info, desk).to_part(service)])
+        .parts([on_behalf_of(service, party, info, context).to_part(service)])
         .parts((!entries.is_empty()).then(|| resource_lists::to_part(entries)))
         .parts(report.map(|report| report.body));
-    let forward =
-        Forward { service, to, content: with_asserted_identity(service, content, desk), session: None, passage: None };
+    let forward = Forward {
+        service,
+        to,
+        content: with_asserted_identity(service, content, context),
+        session: None,
+        passage: None,
+    };
     Ok(Accepted { changed: Vec::from_iter(has_affiliated.then(|| user.clone())), ..Accepted::forwarding(forward) })
 }
 
@@ -172,43 +179,50 @@ pub fn forward_subscription(
     (service, party): (Service, &Party),
     request: &Message,
     session: Arc<MappedSession>,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Forward, Refusal> {
     let mut to = reach_partner(
         (&session.partner, Function::Controlling),
         (service, None),
         &party.user.id,
         Urgency::Normal,
-        desk,
+        context,
     )?;
     to.retarget(&session.uri);
-    let info = on_behalf_of(service, party, Info { request_uri: Some(session.group.clone()), ..Info::default() }, desk);
+    let info =
+        on_behalf_of(service, party, Info { request_uri: Some(session.group.clone()), ..Info::default() }, context);
     let copied = [Name::Event, Name::Expires, Name::Accept].into_iter();
     let content = copied.fold(counted_down(Content::new(), request), |content, name| content.copy(name, request));
-    let content = with_asserted_identity(service, content.parts([info.to_part(service)]), desk);
+    let content = with_asserted_identity(service, content.parts([info.to_part(service)]), context);
     Ok(Forward { service, to, content, session: Some(session), passage: None })
 }
 
 /// Affiliates a device that is about to need it. `None` if there is nothing to do, and false at its limit.
-pub fn affiliate_ahead(service: Service, party: &Party, group: &Identity, desk: &Desk<'_>) -> Option<bool> {
-    let is_affiliated = desk.directory.has(desk.now, (&party.user, Some(&party.client)), service, Topic::Groups, group);
-    (!is_affiliated && desk.directory.may_have(&party.user.id, Topic::Groups, group))
-        .then(|| affiliate_implicitly(service, party, group, desk))
+pub fn affiliate_ahead(
+    service: Service,
+    party: &Party,
+    group: &Identity,
+    context: &RequestContext<'_>,
+) -> Option<bool> {
+    let is_affiliated =
+        context.directory.has(context.now, (&party.user, Some(&party.client)), service, Topic::Groups, group);
+    (!is_affiliated && context.directory.may_have(&party.user.id, Topic::Groups, group))
+        .then(|| affiliate_implicitly(service, party, group, context))
 }
 
 /// For a request of our own that is no INVITE.
-pub fn with_asserted_identity(service: Service, content: Content, desk: &Desk<'_>) -> Content {
+pub fn with_asserted_identity(service: Service, content: Content, context: &RequestContext<'_>) -> Content {
     content
-        .header(Name::PAssertedIdentity, format_args!("<{}>", service.identity_in(&desk.settings.domain)))
+        .header(Name::PAssertedIdentity, format_args!("<{}>", service.identity_in(&context.settings.domain)))
         .headers(Name::AcceptContact, service.accept_contact())
 }
 
 /// Without what only a server may say.
-pub fn on_behalf_of(service: Service, party: &Party, info: Info, desk: &Desk<'_>) -> Info {
+pub fn on_behalf_of(service: Service, party: &Party, info: Info, context: &RequestContext<'_>) -> Info {
     Info {
         calling_user: Some(party.user.id.clone()),
         client_id: Some(exported_client(&party.user.id, &party.client)),
-        alias: active_alias(service, party, info.alias, desk),
+        alias: active_alias(service, party, info.alias, context),
         access_token: None,
         calling_group: None,
         organisation: None,
@@ -222,8 +236,8 @@ pub fn on_behalf_of(service: Service, party: &Party, info: Info, desk: &Desk<'_>
     }
 }
 
-fn scope_of_alert(info: &Info, desk: &Desk<'_>) -> Scope {
-    let is_for_user = info.request_uri.as_ref().is_some_and(|target| desk.directory.user(target).is_some());
+fn scope_of_alert(info: &Info, context: &RequestContext<'_>) -> Scope {
+    let is_for_user = info.request_uri.as_ref().is_some_and(|target| context.directory.user(target).is_some());
     match info.adhoc_alert {
         Some(_) => Scope::Adhoc,
         None if is_for_user || info.session_type == Some(SessionType::Private) => Scope::Private,

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::directory::{Directory, Function, Partner, Traffic};
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::refusal::{Clause, Refusal, no_such_function};
-use crate::procedure::targets::Device;
+use crate::procedure::targets::ForkTarget;
 use crate::sip::{Hop, Rejection, ServerId};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -23,11 +23,11 @@ pub fn find_partner<'a>(
     function: Function,
     id: &Identity,
     clause: Clause,
-    desk: &Desk<'a>,
+    context: &RequestContext<'a>,
 ) -> Result<Option<&'a Arc<Partner>>, Refusal> {
-    let partners = &desk.directory.partners;
+    let partners = &context.directory.partners;
     match partners.with(function, id) {
-        None if !(partners.own_role.has(function) && desk.directory.covers(id)) => {
+        None if !(partners.own_role.has(function) && context.directory.covers(id)) => {
             Err(no_such_function(clause, format_args!("no partner has the {} function of {id}", function.name())))
         }
         partner => Ok(partner),
@@ -39,12 +39,12 @@ pub fn may_reach(
     partner: &Partner,
     (service, traffic): (Service, Option<Traffic>),
     urgency: Urgency,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     check_policy(partner, (service, traffic), WarningCode::NOT_AUTHORISED_WITH_PARTNER)?;
-    if desk.directory.partners.server(partner.server).health.is_down() && !urgency.is_raised() {
+    if context.directory.partners.server(partner.server).health.is_down() && !urgency.is_raised() {
         let target = partner.identity_of(Function::Controlling, service);
-        return Err(unresponsive(desk.directory, partner.server, (service, target)));
+        return Err(unresponsive(context.directory, partner.server, (service, target)));
     }
     Ok(())
 }
@@ -55,10 +55,10 @@ pub fn reach_partner(
     (service, traffic): (Service, Option<Traffic>),
     user: &Identity,
     urgency: Urgency,
-    desk: &Desk<'_>,
-) -> Result<Device, Refusal> {
-    may_reach(partner, (service, traffic), urgency, desk)?;
-    Ok(Device::of_partner((partner, function), service, user, desk))
+    context: &RequestContext<'_>,
+) -> Result<ForkTarget, Refusal> {
+    may_reach(partner, (service, traffic), urgency, context)?;
+    Ok(ForkTarget::of_partner((partner, function), service, user, context))
 }
 
 pub fn check_policy(

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use super::b2bua_plan::{BridgePlan, Station};
+use super::b2bua_plan::{B2buaPlan, B2buaRole};
 use super::focus::Focus;
 use super::forward::exported_client;
-use super::inbound::Visit;
+use super::inbound::PeerRequest;
 use super::routing::find_partner;
 use crate::directory::{Binding, Function, Seat, Traffic, User};
 use crate::procedure::accepted::Accepted;
-use crate::procedure::context::{Ambit, Desk};
-use crate::procedure::emergency::Bulletin;
+use crate::procedure::context::{DeviceScope, RequestContext};
+use crate::procedure::emergency::EmergencyNotification;
 use crate::procedure::group_call::too_many_calls;
 use crate::procedure::invitation::{Commencement, Invitation};
 use crate::procedure::party::Party;
@@ -19,7 +19,7 @@ use crate::procedure::refusal::{Refusal, no_such_function};
 use crate::procedure::request::claims_focus;
 use crate::procedure::sdp::read_first_sdp;
 use crate::procedure::sender::Sender;
-use crate::procedure::targets::{Device, each_device_of};
+use crate::procedure::targets::{ForkTarget, each_device_of};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
@@ -30,15 +30,19 @@ use crate::wire::xml::info::Info;
 
 const INSTANCE: &str = "+sip.instance";
 
-pub fn terminate_for_partner(visit: Visit<'_>, desk: &Desk<'_>) -> Result<BridgePlan, Refusal> {
-    let (service, message, way_back) = (visit.service, &visit.request.message, visit.request.source);
-    let (clause, traffic, partner) = (terminating_clause(service), visit.traffic, visit.partner.clone());
+pub fn terminate_for_partner(
+    peer_request: PeerRequest<'_>,
+    context: &RequestContext<'_>,
+) -> Result<B2buaPlan, Refusal> {
+    let (service, message, way_back) =
+        (peer_request.service, &peer_request.request.message, peer_request.request.source);
+    let (clause, traffic, partner) = (terminating_clause(service), peer_request.traffic, peer_request.partner.clone());
     if !claims_focus(message) {
         return Err(Refusal::coded(Status::FORBIDDEN, WarningCode::NOT_A_FOCUS, clause, "its Contact lacks isfocus"));
     }
-    let callee = addressee(&visit, desk)?;
-    let request = visit.into_request(Sender::Asserted, desk)?;
-    let offer = read_first_sdp(service, request.sdp.as_ref(), desk.settings)
+    let callee = addressee(&peer_request, context)?;
+    let request = peer_request.into_request(Sender::Asserted, context)?;
+    let offer = read_first_sdp(service, request.sdp.as_ref(), context.settings)
         .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause, error))?;
     let passed_on = Content::new()
         .headers(Name::AcceptContact, message.list(Name::AcceptContact).filter(|wish| instance_in(wish).is_none()))
@@ -46,7 +50,7 @@ pub fn terminate_for_partner(visit: Visit<'_>, desk: &Desk<'_>) -> Result<Bridge
         .copy(Name::PAssertedIdentity, message)
         .copy(Name::ResourcePriority, message)
         .parts(request.other_parts);
-    let focus = Focus::of(partner, message, request.info.calling_group.as_ref(), desk.directory);
+    let focus = Focus::of(partner, message, request.info.calling_group.as_ref(), context.directory);
     let caller = request.info.calling_user.clone().or(request.info.calling_group.clone()).unwrap_or(callee.clone());
     let invitation = Invitation {
         commencement: Commencement::of(message),
@@ -54,27 +58,29 @@ pub fn terminate_for_partner(visit: Visit<'_>, desk: &Desk<'_>) -> Result<Bridge
         ..Invitation::new(service, [caller, callee], request.info, offer)
     };
     let (party, devices, seat) = match traffic {
-        Some(Traffic::PrivateCalls) => terminate(&invitation, desk).map(|(party, devices)| (party, devices, None))?,
-        _ => find_member(&invitation, message, traffic, request.claimed, desk)?,
+        Some(Traffic::PrivateCalls) => {
+            terminate(&invitation, context).map(|(party, devices)| (party, devices, None))?
+        }
+        _ => find_member(&invitation, message, traffic, request.claimed, context)?,
     };
-    let plan = BridgePlan::new(invitation, Station::Terminating(party), (devices, way_back), focus);
-    Ok(BridgePlan { urgency: request.claimed, seat, ..plan })
+    let plan = B2buaPlan::new(invitation, B2buaRole::Terminating(party), (devices, way_back), focus);
+    Ok(B2buaPlan { urgency: request.claimed, seat, ..plan })
 }
 
 /// An alert, a receipt or a group's state. Its response is that of the devices.
-pub fn deliver_for_partner(visit: Visit<'_>, desk: &Desk<'_>) -> Result<Accepted, Refusal> {
-    let id = addressee(&visit, desk)?;
-    let Visit { service, request, mut info, other_parts, .. } = visit;
+pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Accepted, Refusal> {
+    let id = addressee(&peer_request, context)?;
+    let PeerRequest { service, request, mut info, other_parts, .. } = peer_request;
     let unknown = || {
         let reason = format_args!("{id} is not logged on");
         Refusal::new(Rejection::new(Status::NOT_FOUND), terminating_clause(service), reason)
     };
-    let user = desk.directory.user(&id).ok_or_else(unknown)?;
+    let user = context.directory.user(&id).ok_or_else(unknown)?;
     let named = info.client_id.as_deref().or(instance_of(&request.message));
     // It may be an ad hoc group, or the other party of a private alert.
-    let affiliated = named.is_none().then(|| each_device_of(user, service, info.calling_group.as_ref(), desk));
+    let affiliated = named.is_none().then(|| each_device_of(user, service, info.calling_group.as_ref(), context));
     let devices = affiliated.filter(|devices| !devices.is_empty());
-    let devices = devices.unwrap_or_else(|| only(each_device_of(user, service, None, desk), user, named));
+    let devices = devices.unwrap_or_else(|| only(each_device_of(user, service, None, context), user, named));
     let clients: Vec<Arc<str>> = devices.into_iter().map(|device| device.client).collect();
     if clients.is_empty() {
         return Err(unknown());
@@ -85,20 +91,20 @@ pub fn deliver_for_partner(visit: Visit<'_>, desk: &Desk<'_>) -> Result<Accepted
     }
     let location = other_parts.into_iter().find(|part| part.is(service.names().location_type));
     let what = format!("{id} has had a MESSAGE from a partner");
-    let relayed = Some(Bulletin::for_devices(service, (id, clients), info, location).into());
+    let relayed = Some(EmergencyNotification::for_devices(service, (id, clients), info, location).into());
     Ok(Accepted { what, relayed, ..Accepted::new(Content::new()) })
 }
 
 /// This node passes nothing on from one partner to another.
 fn addressee(
-    Visit { service, info: Info { request_uri, .. }, .. }: &Visit<'_>,
-    desk: &Desk<'_>,
+    PeerRequest { service, info: Info { request_uri, .. }, .. }: &PeerRequest<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Identity, Refusal> {
     let clause = terminating_clause(*service);
     let id = request_uri.clone().ok_or_else(|| {
         Refusal::coded(Status::FORBIDDEN, WarningCode::NO_CALLED_PARTY, clause, "the info body has no request-uri")
     })?;
-    match find_partner(Function::Terminating, &id, clause, desk)? {
+    match find_partner(Function::Terminating, &id, clause, context)? {
         Some(partner) => Err(no_such_function(clause, format_args!("{id} is a user of {partner}"))),
         None => Ok(id),
     }
@@ -110,33 +116,33 @@ fn find_member(
     invite: &Message,
     traffic: Option<Traffic>,
     urgency: Urgency,
-    desk: &Desk<'_>,
-) -> Result<(Party, Vec<Device>, Option<Seat>), Refusal> {
+    context: &RequestContext<'_>,
+) -> Result<(Party, Vec<ForkTarget>, Option<Seat>), Refusal> {
     let (service, clause) = (*service, terminating_clause(*service));
     let is_adhoc = traffic == Some(Traffic::AdhocCalls);
     let absent = || {
         let reason = format_args!("{callee} has no device that is logged on for this group");
         Refusal::coded(Status::TEMPORARILY_UNAVAILABLE, WarningCode::NO_SERVICE_SETTINGS, clause, reason)
     };
-    let (user, group) = desk.directory.user(callee).zip(info.calling_group.as_ref()).ok_or_else(absent)?;
-    let devices = only(each_device_of(user, service, (!is_adhoc).then_some(group), desk), user, instance_of(invite));
+    let (user, group) = context.directory.user(callee).zip(info.calling_group.as_ref()).ok_or_else(absent)?;
+    let devices = only(each_device_of(user, service, (!is_adhoc).then_some(group), context), user, instance_of(invite));
     let party = devices.first().and_then(|device| device.party(user, service)).ok_or_else(absent)?;
     if is_adhoc && !party.profile.allows(Right::AdhocParticipation) {
         let reason = format_args!("profile {} lacks {}", party.profile.name, Right::AdhocParticipation);
         return Err(Refusal::coded(Status::FORBIDDEN, WarningCode::MAY_NOT_TAKE_PART, clause, reason));
     }
-    if desk.ambit == Ambit::Node {
+    if context.device_scope == DeviceScope::Node {
         return Ok((party, devices, None));
     }
     let limit = party.profile.max_group_calls.filter(|_| !urgency.is_raised());
-    let permit = desk.directory.group_calls[service.index()].acquire(callee, limit);
-    let seat = desk.directory.seats.take((service, [callee.clone(), group.clone()]), permit);
+    let permit = context.directory.group_calls[service.index()].acquire(callee, limit);
+    let seat = context.directory.seats.take((service, [callee.clone(), group.clone()]), permit);
     let seat = seat.ok_or_else(|| too_many_calls(service, &party, clause))?;
     Ok((party, devices, Some(seat)))
 }
 
 /// All of them, unless the partner has named a client.
-fn only(mut devices: Vec<Device>, user: &User, named: Option<&str>) -> Vec<Device> {
+fn only(mut devices: Vec<ForkTarget>, user: &User, named: Option<&str>) -> Vec<ForkTarget> {
     devices.retain(|device| named.is_none_or(|named| named == exported_client(&user.id, &device.client)));
     devices
 }

@@ -5,7 +5,7 @@
 //! [`Berth`], from which a call on any shard takes them as a [`Loan`]. The call then speaks to the device
 //! through the keeper, by a [`Lent`] in the place of a SIP session.
 
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::registration::{determine_sender, identify_sender};
@@ -35,22 +35,22 @@ pub fn establishment_clause() -> Clause {
 
 impl Opening {
     /// `None` for an INVITE to any other identity.
-    pub fn admit(invite: &Incoming, desk: &mut Desk<'_>) -> Option<Result<Self, Refusal>> {
+    pub fn admit(invite: &Incoming, context: &mut RequestContext<'_>) -> Option<Result<Self, Refusal>> {
         let (service, _) =
-            addressed_function(invite, desk.settings).filter(|(_, name)| *name == Some(SESSION_FUNCTION))?;
-        Some(Self::check(service, invite, desk))
+            addressed_function(invite, context.settings).filter(|(_, name)| *name == Some(SESSION_FUNCTION))?;
+        Some(Self::check(service, invite, context))
     }
 
-    fn check(service: Service, invite: &Incoming, desk: &mut Desk<'_>) -> Result<Self, Refusal> {
-        let (sender, message) = (identify_sender(invite, desk)?, &invite.message);
+    fn check(service: Service, invite: &Incoming, context: &mut RequestContext<'_>) -> Result<Self, Refusal> {
+        let (sender, message) = (identify_sender(invite, context)?, &invite.message);
         let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
         let client = info_among(&parts, service)?.and_then(|info| info.client_id);
-        let party = determine_sender(service, message, &sender, client.as_deref(), establishment_clause(), desk)
+        let party = determine_sender(service, message, &sender, client.as_deref(), establishment_clause(), context)
             .map_err(|unknown| {
                 Refusal::coded(Status::FORBIDDEN, WarningCode::NOT_AUTHORISED, establishment_clause(), unknown.reason)
             })?;
         // Connect needs the control channel.
-        let offer = read_first_sdp(service, sdp_of(message).ok().flatten().as_ref(), desk.settings)
+        let offer = read_first_sdp(service, sdp_of(message).ok().flatten().as_ref(), context.settings)
             .and_then(require_control)
             .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, establishment_clause(), error))?;
         Ok(Self { service, party, offer, way_back: sender.way_back(invite) })

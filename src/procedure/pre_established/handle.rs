@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use dashmap::DashMap;
 
-use super::negotiated::Terms;
+use super::negotiated::NegotiatedMedia;
 use crate::procedure::party::Party;
 use crate::procedure::sender::Readmission;
 use crate::security::hop::Shield;
@@ -32,7 +32,7 @@ pub type Post = Box<dyn Fn(SessionMessage) + Send + Sync>;
 #[derive(Debug)]
 pub enum SessionMessage {
     /// To the session.
-    Order(Box<Order>),
+    Order(Box<SessionCommand>),
     /// To the call: a change of the SIP session.
     Report(Leg, Box<Report>),
     /// To the call: a floor or transmission control packet from the device.
@@ -40,11 +40,11 @@ pub enum SessionMessage {
 }
 
 /// The RTP ports of a pre-established session, with their streams. Only the relay knows what is inside.
-pub type Kit = Box<dyn Any + Send>;
+pub type IdleStreams = Box<dyn Any + Send>;
 
 /// What a keeper is told, by the call that has its loan unless said otherwise.
 #[derive(Debug)]
-pub enum Order {
+pub enum SessionCommand {
     Begin(SessionIdentity),
     Rename(SessionIdentity),
     Connect(ControlMessage),
@@ -60,7 +60,7 @@ pub enum Order {
     Refuse(Rejection),
     /// It is sent when the ports are back, so that the device's next REFER finds them.
     Disconnect(ControlMessage),
-    Return(Kit),
+    Return(IdleStreams),
     /// It follows the ports of a call that this node is to control after all.
     Readmit(Box<Readmission>),
     /// From a shard: the device's REFER with the method BYE.
@@ -69,7 +69,7 @@ pub enum Order {
     Evict,
 }
 
-pub struct Berth {
+pub struct SessionHandle {
     pub service: Service,
     pub party: Party,
     pub shield: Shield,
@@ -84,42 +84,42 @@ pub struct Berth {
 
 #[derive(Default)]
 struct State {
-    stock: Option<Box<Stock>>,
+    stock: Option<Box<IdleMedia>>,
     /// The device may not know yet that its last call is over.
     is_closing: bool,
     is_gone: bool,
     borrower: Option<(Leg, Post)>,
     last_call: Option<(u64, Leg)>,
     /// After a restart, for the last call alone.
-    reserved: Option<Box<Stock>>,
+    reserved: Option<Box<IdleMedia>>,
 }
 
-pub struct Stock {
-    pub kit: Kit,
-    pub terms: Terms,
+pub struct IdleMedia {
+    pub idle_streams: IdleStreams,
+    pub terms: NegotiatedMedia,
 }
 
 /// The right to the session's next call. Dropped unused, it goes back.
-pub struct Loan {
-    pub berth: Arc<Berth>,
-    stock: Option<Box<Stock>>,
+pub struct SessionReservation {
+    pub session_handle: Arc<SessionHandle>,
+    stock: Option<Box<IdleMedia>>,
 }
 
 /// What the relay has of a loan.
-pub struct Lender {
+pub struct SessionMediaChannel {
     pub control_port: Option<u16>,
-    berth: Arc<Berth>,
+    session_handle: Arc<SessionHandle>,
 }
 
 /// By user, oldest first.
 #[derive(Default)]
-pub struct Berths {
-    by_user: DashMap<Identity, Vec<Arc<Berth>>>,
+pub struct SessionHandles {
+    by_user: DashMap<Identity, Vec<Arc<SessionHandle>>>,
     /// Spares a server without any the lookup.
     count: AtomicUsize,
 }
 
-impl Berth {
+impl SessionHandle {
     pub fn new(service: Service, party: Party, uri: String, dialog: &Dialog, keeper: Post) -> Self {
         Self {
             service,
@@ -147,14 +147,14 @@ impl Berth {
         format!("{};to-tag={};from-tag={}", self.call_id, self.remote_tag, self.local_tag)
     }
 
-    pub fn order(&self, order: Order) {
+    pub fn order(&self, order: SessionCommand) {
         (self.keeper)(SessionMessage::Order(order.into()));
     }
 
     /// For the device's own call. That it asks shows that it knows the last to be over.
-    pub fn lend_to_caller(self: &Arc<Self>) -> Option<Loan> {
+    pub fn lend_to_caller(self: &Arc<Self>) -> Option<SessionReservation> {
         let stock = self.state().stock.take();
-        stock.map(|stock| Loan { berth: self.clone(), stock: Some(stock) })
+        stock.map(|stock| SessionReservation { session_handle: self.clone(), stock: Some(stock) })
     }
 
     #[cfg(feature = "internals")]
@@ -172,15 +172,15 @@ impl Berth {
         self.state().last_call = Some((number, leg));
     }
 
-    pub fn stock(&self, stock: Stock) {
+    pub fn stock(&self, stock: IdleMedia) {
         self.state().stock = Some(stock.into());
     }
 
-    pub fn unstock(&self) -> Option<Box<Stock>> {
+    pub fn unstock(&self) -> Option<Box<IdleMedia>> {
         self.state().stock.take()
     }
 
-    pub fn look_at_stock<R>(&self, look: impl FnOnce(&Stock) -> R) -> Option<R> {
+    pub fn look_at_stock<R>(&self, look: impl FnOnce(&IdleMedia) -> R) -> Option<R> {
         self.state().stock.as_deref().map(look)
     }
 
@@ -190,12 +190,12 @@ impl Berth {
         state.last_call.filter(|_| state.borrower.is_some())
     }
 
-    pub fn reserve(&self, call: Option<(u64, Leg)>, stock: Stock) {
+    pub fn reserve(&self, call: Option<(u64, Leg)>, stock: IdleMedia) {
         let mut state = self.state();
         (state.last_call, state.reserved) = (call, Some(stock.into()));
     }
 
-    pub fn take_reserved(&self) -> Option<Stock> {
+    pub fn take_reserved(&self) -> Option<IdleMedia> {
         self.state().reserved.take().map(|stock| *stock)
     }
 
@@ -221,11 +221,11 @@ impl Berth {
         }
     }
 
-    fn lend_to_callee(self: &Arc<Self>, offer: &Description) -> Option<Loan> {
+    fn lend_to_callee(self: &Arc<Self>, offer: &Description) -> Option<SessionReservation> {
         let mut state = self.state();
         let is_free = !state.is_closing;
         let stock = state.stock.take_if(|stock| is_free && stock.terms.suit(offer))?;
-        Some(Loan { berth: self.clone(), stock: Some(stock) })
+        Some(SessionReservation { session_handle: self.clone(), stock: Some(stock) })
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -233,103 +233,116 @@ impl Berth {
     }
 }
 
-impl Loan {
-    pub fn terms(&self) -> &Terms {
+impl SessionReservation {
+    pub fn terms(&self) -> &NegotiatedMedia {
         &self.stock.as_ref().expect("it is taken only as the loan ends").terms
     }
 
     /// From now on the keeper reports to the borrower. The kit must go back through the lender.
-    pub fn attach(mut self, identity: SessionIdentity, borrower: Option<(Leg, Post)>) -> (Stock, Lender) {
-        let (stock, berth) = (*self.stock.take().expect("it is taken only as the loan ends"), self.berth.clone());
+    pub fn attach(
+        mut self,
+        identity: SessionIdentity,
+        borrower: Option<(Leg, Post)>,
+    ) -> (IdleMedia, SessionMediaChannel) {
+        let (stock, session_handle) =
+            (*self.stock.take().expect("it is taken only as the loan ends"), self.session_handle.clone());
         let is_gone = {
-            let mut state = berth.state();
+            let mut state = session_handle.state();
             state.borrower = borrower;
             state.is_gone
         };
         if is_gone {
-            berth.dismiss_borrower(Some(Report::Lost(Loss::SessionExpired)));
+            session_handle.dismiss_borrower(Some(Report::Lost(Loss::SessionExpired)));
         }
-        berth.order(Order::Begin(identity));
-        let lender = Lender::new(berth, &stock.terms);
-        (stock, lender)
+        session_handle.order(SessionCommand::Begin(identity));
+        let media_channel = SessionMediaChannel::new(session_handle, &stock.terms);
+        (stock, media_channel)
     }
 }
 
-impl Drop for Loan {
+impl Drop for SessionReservation {
     fn drop(&mut self) {
-        let mut state = self.berth.state();
+        let mut state = self.session_handle.state();
         if self.stock.is_some() && !state.is_gone {
             state.stock = self.stock.take();
         }
     }
 }
 
-impl fmt::Debug for Loan {
+impl fmt::Debug for SessionReservation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Loan({})", self.berth.uri)
+        write!(f, "Loan({})", self.session_handle.uri)
     }
 }
 
-impl Lender {
-    fn new(berth: Arc<Berth>, terms: &Terms) -> Self {
+impl SessionMediaChannel {
+    fn new(session_handle: Arc<SessionHandle>, terms: &NegotiatedMedia) -> Self {
         let control = terms.ours.stream(MediaKind::Control);
-        Self { control_port: control.and_then(|media| media.address).map(|address| address.port()), berth }
+        Self { control_port: control.and_then(|media| media.address).map(|address| address.port()), session_handle }
     }
 
     pub fn send_control(&self, bytes: Vec<u8>) {
-        self.berth.order(Order::Control(bytes));
+        self.session_handle.order(SessionCommand::Control(bytes));
     }
 
     pub fn set_urgency(&self, urgency: Urgency) {
-        self.berth.order(Order::Mark(urgency));
+        self.session_handle.order(SessionCommand::Mark(urgency));
     }
 
-    pub fn give_back(self, kit: Kit) {
-        self.berth.order(Order::Return(kit));
+    pub fn give_back(self, idle_streams: IdleStreams) {
+        self.session_handle.order(SessionCommand::Return(idle_streams));
     }
 }
 
-impl Berths {
+impl SessionHandles {
     pub fn count(&self) -> usize {
         self.count.load(Relaxed)
     }
 
     /// A free session of this device that suits the offer. The newest comes first, since a device that has
     /// restarted leaves its old ones behind.
-    pub fn lend(&self, service: Service, party: &Party, offer: &Description) -> Option<Loan> {
+    pub fn lend(&self, service: Service, party: &Party, offer: &Description) -> Option<SessionReservation> {
         if self.count() == 0 {
             return None;
         }
-        let berths = self.by_user.get(&party.user.id)?;
-        let is_own = |berth: &&Arc<Berth>| berth.service == service && berth.party.client == party.client;
-        berths.iter().rev().filter(is_own).find_map(|berth| berth.lend_to_callee(offer))
+        let session_handles = self.by_user.get(&party.user.id)?;
+        let is_own = |session_handle: &&Arc<SessionHandle>| {
+            session_handle.service == service && session_handle.party.client == party.client
+        };
+        session_handles.iter().rev().filter(is_own).find_map(|session_handle| session_handle.lend_to_callee(offer))
     }
 
     /// Gives a resumed call the session of this user that was reserved for it.
-    pub fn reclaim(&self, user: &Identity, call: (u64, Leg), post: Post) -> Option<(Arc<Berth>, Stock, Lender)> {
-        let berth = self.by_user.get(user)?.iter().find(|berth| berth.last_call() == Some(call))?.clone();
-        let stock = berth.take_reserved()?;
-        berth.state().borrower = Some((call.1, post));
-        let lender = Lender::new(berth.clone(), &stock.terms);
-        Some((berth, stock, lender))
+    pub fn reclaim(
+        &self,
+        user: &Identity,
+        call: (u64, Leg),
+        post: Post,
+    ) -> Option<(Arc<SessionHandle>, IdleMedia, SessionMediaChannel)> {
+        let session_handle =
+            self.by_user.get(user)?.iter().find(|session_handle| session_handle.last_call() == Some(call))?.clone();
+        let stock = session_handle.take_reserved()?;
+        session_handle.state().borrower = Some((call.1, post));
+        let media_channel = SessionMediaChannel::new(session_handle.clone(), &stock.terms);
+        Some((session_handle, stock, media_channel))
     }
 
-    pub fn insert(&self, berth: Arc<Berth>) {
+    pub fn insert(&self, session_handle: Arc<SessionHandle>) {
         self.count.fetch_add(1, Relaxed);
-        let mut berths = self.by_user.entry(berth.party.user.id.clone()).or_default();
-        berths.push(berth);
-        if berths.len() > MAX_SESSIONS_OF_ONE_USER {
-            berths.remove(0).order(Order::Evict);
+        let mut session_handles = self.by_user.entry(session_handle.party.user.id.clone()).or_default();
+        session_handles.push(session_handle);
+        if session_handles.len() > MAX_SESSIONS_OF_ONE_USER {
+            session_handles.remove(0).order(SessionCommand::Evict);
         }
     }
 
-    pub fn remove(&self, berth: &Arc<Berth>) {
+    pub fn remove(&self, session_handle: &Arc<SessionHandle>) {
         self.count.fetch_sub(1, Relaxed);
-        self.by_user.remove_if_mut(&berth.party.user.id, |_, berths| {
-            berths.retain(|other| !Arc::ptr_eq(other, berth));
-            berths.is_empty()
+        self.by_user.remove_if_mut(&session_handle.party.user.id, |_, session_handles| {
+            session_handles.retain(|other| !Arc::ptr_eq(other, session_handle));
+            session_handles.is_empty()
         });
-        let mut state = berth.state();
+        let mut state = session_handle.state();
         (state.stock, state.reserved, state.is_gone) = (None, None, true);
     }
 }

@@ -7,7 +7,8 @@ mod refer;
 
 pub use self::establishment::{Opening, SESSION_FUNCTION, establishment_clause};
 pub use self::handle::{
-    Berth, Berths, Kit, Lender, Loan, MAX_SESSIONS_OF_ONE_USER, Order, Post, SessionMessage, Stock,
+    IdleMedia, IdleStreams, MAX_SESSIONS_OF_ONE_USER, Post, SessionCommand, SessionHandle, SessionHandles,
+    SessionMediaChannel, SessionMessage, SessionReservation,
 };
-pub use self::negotiated::{Terms, merge};
+pub use self::negotiated::{NegotiatedMedia, merge};
 pub use self::refer::{Referred, admit_refer};

@@ -6,7 +6,7 @@ use crate::wire::control::session::Epoch;
 use crate::wire::sdp::{Codec, Description, Media, MediaKind};
 
 #[derive(Clone, Debug)]
-pub struct Terms {
+pub struct NegotiatedMedia {
     pub hop: Hop,
     pub ours: Description,
     pub theirs: Description,
@@ -14,7 +14,7 @@ pub struct Terms {
     pub epoch: Epoch,
 }
 
-impl Terms {
+impl NegotiatedMedia {
     /// The device's side of the next call: one format for each stream, and that call's SSRCs. Of `wishes`, the SDP
     /// of a REFER, only the choice of streams, the request to send and their protection count.
     pub fn description(&self, wishes: Option<&Description>) -> Description {

@@ -5,16 +5,16 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use super::establishment::establishment_clause;
-use super::handle::{Berth, Loan};
+use super::handle::{SessionHandle, SessionReservation};
 use crate::procedure::admission::place_private_call;
 use crate::procedure::admitted::Admitted;
-use crate::procedure::context::{Capacity, Desk};
-use crate::procedure::emergency::Tidings;
+use crate::procedure::context::{Capacity, RequestContext};
+use crate::procedure::emergency::Effects;
 use crate::procedure::group_call::{Kind, admit_group_call};
 use crate::procedure::private_call::originate;
 use crate::procedure::refusal::{Clause, Refusal, lack_of_resources};
 use crate::procedure::registration::{determine_sender, identify_sender};
-use crate::procedure::request::{Manner, Request, drop_info_bodies, urgency_by_header};
+use crate::procedure::request::{Initiation, Request, drop_info_bodies, urgency_by_header};
 use crate::security::hop::Switches;
 use crate::sip::Incoming;
 use crate::wire::multipart::{self, Part};
@@ -31,28 +31,30 @@ use crate::wire::xml::info::{Info, SessionType};
 pub enum Referred {
     Call(Admitted),
     /// It gets 200 all the same, since a private call's REFER is answered before the controlling function is asked.
-    Failed(Loan, Refusal),
-    Leave(Arc<Berth>),
+    Failed(SessionReservation, Refusal),
+    Leave(Arc<SessionHandle>),
 }
 
 /// `berth` is that of the session which the Request-URI names.
 pub fn admit_refer(
     refer: &Incoming,
-    berth: Option<Arc<Berth>>,
+    session_handle: Option<Arc<SessionHandle>>,
     capacity: Capacity,
-    tidings: &mut Tidings,
-    desk: &mut Desk<'_>,
+    effects: &mut Effects,
+    context: &mut RequestContext<'_>,
 ) -> Result<Referred, Refusal> {
-    let (sender, message) = (identify_sender(refer, desk)?, &refer.message);
-    let berth = berth
-        .filter(|berth| message.header(Name::TargetDialog).is_none_or(|dialog| berth.is_dialog(dialog)))
+    let (sender, message) = (identify_sender(refer, context)?, &refer.message);
+    let session_handle = session_handle
+        .filter(|session_handle| {
+            message.header(Name::TargetDialog).is_none_or(|dialog| session_handle.is_dialog(dialog))
+        })
         .ok_or_else(|| {
-        Refusal::open(Status::DOES_NOT_EXIST, establishment_clause(), "there is no such pre-established session")
-    })?;
-    let (service, is_leaving) = (berth.service, session_to_leave(message).is_some());
-    let step = |number| Manner::Refer.private_clause(service).step(number);
+            Refusal::open(Status::DOES_NOT_EXIST, establishment_clause(), "there is no such pre-established session")
+        })?;
+    let (service, is_leaving) = (session_handle.service, session_to_leave(message).is_some());
+    let step = |number| Initiation::Refer.private_clause(service).step(number);
     let call = read(refer, service, step("4"));
-    let asked = urgency_by_header(message, service, desk.settings);
+    let asked = urgency_by_header(message, service, context.settings);
     let claimed = call.as_ref().map_or(Urgency::Normal, |(info, _)| info.urgency()).max(asked);
     let may_join = call
         .as_ref()
@@ -60,8 +62,8 @@ pub fn admit_refer(
     if capacity == Capacity::Exhausted && !(claimed.is_raised() || is_leaving || may_join) {
         return Err(lack_of_resources(step("1"), "the server holds calls.max-calls calls"));
     }
-    let party = determine_sender(service, message, &sender, Some(&berth.party.client), step("3"), desk)?;
-    if party.user.id != berth.party.user.id {
+    let party = determine_sender(service, message, &sender, Some(&session_handle.party.client), step("3"), context)?;
+    if party.user.id != session_handle.party.user.id {
         return Err(Refusal::open(
             Status::FORBIDDEN,
             establishment_clause(),
@@ -69,42 +71,44 @@ pub fn admit_refer(
         ));
     }
     if is_leaving {
-        return Ok(Referred::Leave(berth));
+        return Ok(Referred::Leave(session_handle));
     }
     let (mut info, mut referral) = call?;
     let kind = info.session_type.as_ref().and_then(Kind::of);
     let target = address(&mut info, &mut referral.targets, kind, step)?;
     let in_use =
         || Refusal::open(Status::BUSY_HERE, establishment_clause(), "the pre-established session has a call already");
-    let loan = berth.lend_to_caller().ok_or_else(in_use)?;
+    let reservation = session_handle.lend_to_caller().ok_or_else(in_use)?;
     let wishes = multipart::take(&mut referral.parts, |part| part.is(sdp::CONTENT_TYPE));
     let wishes = wishes.map(|sdp| read_wishes(service, &sdp)).transpose();
     let wishes = wishes.map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, establishment_clause(), error))?;
 
-    let target = target.unwrap_or_else(|| service.identity_in(&desk.settings.domain));
+    let target = target.unwrap_or_else(|| service.identity_in(&context.settings.domain));
     let invite = invite_for(message, &target, &referral.headers, service);
     let invite = invite.ok_or_else(|| no_called_party(step("4"), "an entry has a header that cannot be used"))?;
     let request = Request {
-        manner: Manner::Refer,
+        initiation: Initiation::Refer,
         service,
         message: &invite,
         sender,
-        info: Info { client_id: Some(berth.party.client.to_string()), ..info },
+        info: Info { client_id: Some(session_handle.party.client.to_string()), ..info },
         claimed,
         entries: referral.targets,
-        sdp: Some(loan.terms().description(wishes.as_ref()).to_part()),
+        sdp: Some(reservation.terms().description(wishes.as_ref()).to_part()),
         other_parts: referral.parts,
     };
-    let way_back = loan.terms().hop;
+    let way_back = reservation.terms().hop;
     if let Some(kind) = kind {
-        return Ok(Referred::Call(admit_group_call(request, kind, way_back, capacity, desk)?.with_loan(loan)));
+        return Ok(Referred::Call(
+            admit_group_call(request, kind, way_back, capacity, context)?.with_reservation(reservation),
+        ));
     }
     let calls_alias = request.info.calls_alias == Some(true);
-    match place_private_call(originate(request, capacity, desk)?, (&invite, way_back), tidings, desk) {
-        Ok(admitted) => Ok(Referred::Call(admitted.with_loan(loan))),
+    match place_private_call(originate(request, capacity, context)?, (&invite, way_back), effects, context) {
+        Ok(admitted) => Ok(Referred::Call(admitted.with_reservation(reservation))),
         // The caller needs the 300 that names the holder.
         Err(refusal) if calls_alias => Err(refusal),
-        Err(refusal) => Ok(Referred::Failed(loan, refusal)),
+        Err(refusal) => Ok(Referred::Failed(reservation, refusal)),
     }
 }
 

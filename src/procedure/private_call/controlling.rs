@@ -6,9 +6,12 @@ use std::time::Duration;
 
 use crate::directory::Raised;
 use crate::procedure::affiliation::resolve_callee;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::control_channel::Role;
-use crate::procedure::emergency::{Bulletin, Case, Details, Ruling, Tidings, check_resource_priority, state_timestamp};
+use crate::procedure::emergency::{
+    Details, Effects, EmergencyAuthorisation, EmergencyDecision, EmergencyNotification, check_resource_priority,
+    state_timestamp,
+};
 use crate::procedure::identifiers::CALLER;
 use crate::procedure::invitation::{Emergency, Invitation};
 use crate::procedure::party::Party;
@@ -26,20 +29,20 @@ use crate::wire::xml::info::{Info, SessionType};
 pub fn address_to_callee(
     invitation: &mut Invitation,
     caller: &Party,
-    desk: &Desk<'_>,
-    tidings: &mut Tidings,
+    context: &RequestContext<'_>,
+    effects: &mut Effects,
 ) -> Result<(), Refusal> {
     let claim = Claim::of_invite(invitation.service, &invitation.info)?;
     check_media_statement(invitation.service, &invitation.info, &invitation.offer)?;
-    invitation.callee = resolve_callee(invitation.service, invitation.callee.clone(), &mut invitation.info, desk)?;
-    let case = Case {
+    invitation.callee = resolve_callee(invitation.service, invitation.callee.clone(), &mut invitation.info, context)?;
+    let case = EmergencyAuthorisation {
         service: invitation.service,
         scope: Scope::Private,
         party: caller,
         target: &invitation.callee,
         called_alias: None,
     };
-    case.check_not_cancelled(&invitation.info, desk)?;
+    case.check_not_cancelled(&invitation.info, context)?;
     let Info { session_type, alias, called_alias, end_to_end_security, callout, extensions, .. } =
         std::mem::take(&mut invitation.info);
     let callout = Extension { request_id: callout.request_id, media: callout.media, ..Extension::default() };
@@ -55,7 +58,7 @@ pub fn address_to_callee(
         extensions,
         ..Info::default()
     };
-    weigh_emergency(invitation, claim, caller, desk, tidings)
+    weigh_emergency(invitation, claim, caller, context, effects)
 }
 
 /// Steps 2 and 6.
@@ -63,14 +66,20 @@ fn weigh_emergency(
     invitation: &mut Invitation,
     claim: Option<Claim>,
     caller: &Party,
-    desk: &Desk<'_>,
-    tidings: &mut Tidings,
+    context: &RequestContext<'_>,
+    effects: &mut Effects,
 ) -> Result<(), Refusal> {
     let (service, called_alias) = (invitation.service, invitation.info.called_alias.as_ref());
-    let case = Case { service, scope: Scope::Private, party: caller, target: &invitation.callee, called_alias };
-    let Ruling { granted, shortfall } = case.judge(claim, Urgency::Normal, desk)?;
+    let case = EmergencyAuthorisation {
+        service,
+        scope: Scope::Private,
+        party: caller,
+        target: &invitation.callee,
+        called_alias,
+    };
+    let EmergencyDecision { granted, partial_refusal } = case.judge(claim, Urgency::Normal, context)?;
     // What is raised to one who is no user could never be cancelled. That call is refused in a moment.
-    if granted.is_some() && desk.directory.user_or_visitor(&invitation.callee).is_none() {
+    if granted.is_some() && context.directory.user_or_visitor(&invitation.callee).is_none() {
         return Ok(());
     }
     let details = Details {
@@ -78,22 +87,22 @@ fn weigh_emergency(
         request_id: invitation.info.callout.request_id,
         ..Details::default()
     };
-    let bulletin = granted.map(|claim| case.enact(claim, details, desk, tidings).0);
+    let notification = granted.map(|claim| case.enact(claim, details, context, effects).0);
     let is_callers = |raised: &Arc<Raised>| raised.alarm == Alarm::Emergency && raised.user == caller.user.id;
     let passed_on = std::mem::take(&mut invitation.passed_on);
-    let Some(raised) = case.standing(desk).into_iter().find(is_callers) else {
+    let Some(raised) = case.standing(context).into_iter().find(is_callers) else {
         invitation.passed_on = passed_on.headers(Name::ResourcePriority, &invitation.resource_priority);
-        return check_resource_priority(service, &invitation.resource_priority, Urgency::Normal, desk.settings);
+        return check_resource_priority(service, &invitation.resource_priority, Urgency::Normal, context.settings);
     };
-    if let Some(Bulletin { info, .. }) = &bulletin {
+    if let Some(EmergencyNotification { info, .. }) = &notification {
         let own = &mut invitation.info;
         (own.emergency, own.alert, own.organisation) = (info.emergency, info.alert, info.organisation.clone());
     }
-    invitation.info.callout.stated_at = Some(state_timestamp(desk));
-    let priority = desk.settings.of(service).resource_priorities.of(Urgency::Emergency);
-    let location = bulletin.as_ref().and_then(|bulletin| bulletin.location.clone());
+    invitation.info.callout.stated_at = Some(state_timestamp(context));
+    let priority = context.settings.of(service).resource_priorities.of(Urgency::Emergency);
+    let location = notification.as_ref().and_then(|notification| notification.location.clone());
     invitation.passed_on = passed_on.header(Name::ResourcePriority, priority).parts(location);
-    invitation.emergency = Some(Emergency { raised, bulletin, shortfall }.into());
+    invitation.emergency = Some(Emergency { raised, notification, partial_refusal }.into());
     Ok(())
 }
 

@@ -5,14 +5,14 @@ use std::fmt::Display;
 
 use crate::directory::{Directory, Function, Permit};
 use crate::procedure::affiliation::active_alias;
-use crate::procedure::context::{Capacity, Desk};
+use crate::procedure::context::{Capacity, RequestContext};
 use crate::procedure::interconnect::{Controller, find_partner};
 use crate::procedure::invitation::{Commencement, Invitation};
 use crate::procedure::location::location_report_of;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::{Clause, Refusal, lack_of_resources, no_such_function};
 use crate::procedure::registration::determine_sender;
-use crate::procedure::request::{Manner, Request};
+use crate::procedure::request::{Initiation, Request};
 use crate::procedure::sdp::{MediaError, read_first_sdp};
 use crate::settings::Settings;
 use crate::sip::Rejection;
@@ -33,20 +33,24 @@ pub struct Originated {
 }
 
 /// The controlling function makes the same checks of a partner's request, by the profile that it has for the caller.
-pub fn originate(mut request: Request<'_>, capacity: Capacity, desk: &Desk<'_>) -> Result<Originated, Refusal> {
-    request.check_resource_priority(desk.settings)?;
+pub fn originate(
+    mut request: Request<'_>,
+    capacity: Capacity,
+    context: &RequestContext<'_>,
+) -> Result<Originated, Refusal> {
+    request.check_resource_priority(context.settings)?;
     request.check_capacity(capacity)?;
     let (client, clause) = (request.info.client_id.as_deref(), request.step(("4", "4", "3")));
-    let mut party = determine_sender(request.service, request.message, &request.sender, client, clause, desk)?;
+    let mut party = determine_sender(request.service, request.message, &request.sender, client, clause, context)?;
     let caller = &party;
-    let controller = request.determine_controlling_function(caller, desk)?;
-    let permit = request.count_call(caller, desk.directory)?;
+    let controller = request.determine_controlling_function(caller, context)?;
+    let permit = request.count_call(caller, context.directory)?;
     let callee = request.determine_called_party()?;
     request.authorise_private_call(caller)?;
     request.authorise_commencement(caller)?;
     // A REFER has this check before that of the callee, and an INVITE after.
     let commencement = request.determine_commencement(caller);
-    if let (Manner::Refer, Err(refusal)) = (request.manner, &commencement) {
+    if let (Initiation::Refer, Err(refusal)) = (request.initiation, &commencement) {
         return Err(refusal.clone());
     }
     // A caller whom a 300 has sent to an alias's holder may have only the alias on its list.
@@ -54,18 +58,18 @@ pub fn originate(mut request: Request<'_>, capacity: Capacity, desk: &Desk<'_>) 
         .info
         .called_alias
         .as_ref()
-        .filter(|alias| desk.directory.holders(desk.now, request.service, alias).contains(&callee));
+        .filter(|alias| context.directory.holders(context.now, request.service, alias).contains(&callee));
     request
         .authorise_callee(caller, &callee)
         .or_else(|refusal| request.authorise_callee(caller, by_alias.ok_or(refusal)?))?;
-    let offer = request.validate_media(desk.settings)?;
+    let offer = request.validate_media(context.settings)?;
     let commencement = commencement?;
 
     // 6.3.2.1.3, and steps 15 to 18.
     let resource_priority = request.resource_priority();
     let is_emergency = request.info.urgency().is_raised();
     let location = is_emergency
-        .then(|| location_report_of(request.service, &caller.user.id, &mut request.other_parts, desk))
+        .then(|| location_report_of(request.service, &caller.user.id, &mut request.other_parts, context))
         .flatten();
     let lacks_tags = request.message.header(Name::AcceptContact).is_none();
     let passed_on = request
@@ -73,7 +77,7 @@ pub fn originate(mut request: Request<'_>, capacity: Capacity, desk: &Desk<'_>) 
         .headers(Name::AcceptContact, request.service.accept_contact().into_iter().filter(|_| lacks_tags))
         .parts(request.other_parts);
     let Request { service, mut info, .. } = request;
-    info.alias = active_alias(service, caller, info.alias, desk);
+    info.alias = active_alias(service, caller, info.alias, context);
     let invitation = Invitation {
         service,
         caller: caller.user.id.clone(),
@@ -127,19 +131,23 @@ impl Request<'_> {
         }
     }
 
-    fn determine_controlling_function(&self, caller: &Party, desk: &Desk<'_>) -> Result<Option<Controller>, Refusal> {
+    fn determine_controlling_function(
+        &self,
+        caller: &Party,
+        context: &RequestContext<'_>,
+    ) -> Result<Option<Controller>, Refusal> {
         let clause = self.step(("7", "5", "8"));
         let reason = match (&self.info.session_type, self.service) {
             (Some(SessionType::Private), _)
             | (Some(SessionType::VideoPush | SessionType::VideoPull), Service::McVideo) => {
-                if desk.settings.hosted_services.contains(&self.service) {
+                if context.settings.hosted_services.contains(&self.service) {
                     // Only the system that has an alias knows its holder.
                     let alias = self
                         .entries
                         .first()
                         .filter(|_| self.info.calls_alias == Some(true))
                         .and_then(|it| it.parse().ok());
-                    return self.find_controller(alias.as_ref().unwrap_or(&caller.user.id), clause, desk);
+                    return self.find_controller(alias.as_ref().unwrap_or(&caller.user.id), clause, context);
                 }
                 format!("calls.services leaves out {}", self.service)
             }
@@ -159,12 +167,12 @@ impl Request<'_> {
         &self,
         id: &Identity,
         clause: Clause,
-        desk: &Desk<'_>,
+        context: &RequestContext<'_>,
     ) -> Result<Option<Controller>, Refusal> {
         if self.is_from_partner() {
             return Ok(None);
         }
-        Ok(find_partner(Function::Controlling, id, clause, desk)?.map(Controller::of))
+        Ok(find_partner(Function::Controlling, id, clause, context)?.map(Controller::of))
     }
 
     /// TS 24.281 has no such step.
@@ -239,7 +247,7 @@ impl Request<'_> {
                 self.require(caller, Right::ForceAutoAnswer, WarningCode::NO_FORCED_ANSWER, ("16b", "17", "10c"))?;
                 Ok(Commencement::Forced)
             }
-            Commencement::ForcedManual(mode) if self.manner == Manner::OnDemand && !self.is_from_partner() => {
+            Commencement::ForcedManual(mode) if self.initiation == Initiation::OnDemand && !self.is_from_partner() => {
                 Ok(mode.map_or(Commencement::Unspecified, Commencement::Requested))
             }
             other => Ok(other),
@@ -258,12 +266,12 @@ impl Request<'_> {
     }
 
     fn step(&self, (mcvideo, mcptt, by_refer): Steps) -> Clause {
-        let clause = self.manner.private_clause(self.service);
-        match (self.manner, self.service) {
-            (Manner::OnDemand, Service::McVideo) => clause.step(mcvideo),
-            (Manner::OnDemand, Service::McPtt) => clause.step(mcptt),
-            (Manner::Refer, Service::McVideo) => clause.step(by_refer),
-            (Manner::Refer, Service::McPtt) => clause,
+        let clause = self.initiation.private_clause(self.service);
+        match (self.initiation, self.service) {
+            (Initiation::OnDemand, Service::McVideo) => clause.step(mcvideo),
+            (Initiation::OnDemand, Service::McPtt) => clause.step(mcptt),
+            (Initiation::Refer, Service::McVideo) => clause.step(by_refer),
+            (Initiation::Refer, Service::McPtt) => clause,
         }
     }
 }
@@ -272,7 +280,7 @@ impl Request<'_> {
 type Steps = (&'static str, &'static str, &'static str);
 
 pub fn originating_clause(service: Service) -> Clause {
-    Manner::OnDemand.private_clause(service)
+    Initiation::OnDemand.private_clause(service)
 }
 
 pub fn no_port(service: Service, error: &MediaError) -> Refusal {

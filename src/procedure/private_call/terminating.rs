@@ -3,13 +3,13 @@
 use std::fmt::Display;
 
 use crate::directory::{Function, Partner, Traffic};
-use crate::procedure::context::{Ambit, Desk};
+use crate::procedure::context::{DeviceScope, RequestContext};
 use crate::procedure::interconnect::{find_partner, reach_partner};
 use crate::procedure::invitation::Invitation;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::sdp::MediaError;
-use crate::procedure::targets::{Device, devices_of};
+use crate::procedure::targets::{ForkTarget, devices_of};
 use crate::sip::Rejection;
 use crate::wire::rights::Right;
 use crate::wire::service::Service;
@@ -18,18 +18,18 @@ use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::{multipart, sdp};
 
 /// Gives the callee, and the devices that are to ring.
-pub fn terminate(invitation: &Invitation, desk: &Desk<'_>) -> Result<(Party, Vec<Device>), Refusal> {
+pub fn terminate(invitation: &Invitation, context: &RequestContext<'_>) -> Result<(Party, Vec<ForkTarget>), Refusal> {
     if let Some(partner) =
-        find_partner(Function::Terminating, &invitation.callee, terminating_clause(invitation.service), desk)?
+        find_partner(Function::Terminating, &invitation.callee, terminating_clause(invitation.service), context)?
     {
-        return hand_over(invitation, partner, desk);
+        return hand_over(invitation, partner, context);
     }
-    let (mut callee, devices) = find_devices(invitation, desk)?;
+    let (mut callee, devices) = find_devices(invitation, context)?;
     authorise_participation(invitation, &callee)?;
     authorise_caller(invitation, &callee)?;
     // A call that a user takes counts towards the limit on those that it makes.
-    if invitation.service == Service::McPtt && desk.ambit == Ambit::Cluster {
-        callee.permit = desk.directory.private_calls.acquire(&callee.user.id, None);
+    if invitation.service == Service::McPtt && context.device_scope == DeviceScope::Cluster {
+        callee.permit = context.directory.private_calls.acquire(&callee.user.id, None);
     }
     Ok((callee, devices))
 }
@@ -82,18 +82,22 @@ pub fn terminating_clause(service: Service) -> Clause {
 }
 
 /// 10.2.2.4.1 step 4: the callee's own server makes the checks, and finds its devices.
-fn hand_over(invitation: &Invitation, partner: &Partner, desk: &Desk<'_>) -> Result<(Party, Vec<Device>), Refusal> {
+fn hand_over(
+    invitation: &Invitation,
+    partner: &Partner,
+    context: &RequestContext<'_>,
+) -> Result<(Party, Vec<ForkTarget>), Refusal> {
     let (service, callee) = (invitation.service, &invitation.callee);
-    let user = desk.directory.user(callee).filter(|user| user.profile(service, None).is_some());
+    let user = context.directory.user(callee).filter(|user| user.profile(service, None).is_some());
     let user = user.cloned().unwrap_or_else(|| partner.visitor(callee));
     let (function, kind) = ((partner, Function::Terminating), (service, Some(Traffic::PrivateCalls)));
-    let device = reach_partner(function, kind, &user.public_identity, invitation.urgency(), desk)?;
+    let device = reach_partner(function, kind, &user.public_identity, invitation.urgency(), context)?;
     Ok((device.party(&user, service).expect("a visitor has a profile for each service"), vec![device]))
 }
 
 /// A user without a binding has no settings either. MCVideo looks for the settings first, MCPTT for
 /// the binding.
-fn find_devices(invitation: &Invitation, desk: &Desk<'_>) -> Result<(Party, Vec<Device>), Refusal> {
+fn find_devices(invitation: &Invitation, context: &RequestContext<'_>) -> Result<(Party, Vec<ForkTarget>), Refusal> {
     let Invitation { service, callee, .. } = invitation;
     let no_settings = |reason: &str| {
         let reason = format_args!("{callee} {reason}");
@@ -112,17 +116,17 @@ fn find_devices(invitation: &Invitation, desk: &Desk<'_>) -> Result<(Party, Vec<
             format_args!("{callee} {reason}"),
         ),
     };
-    let user = desk.directory.user(callee).ok_or_else(|| no_binding("is not a user"))?;
+    let user = context.directory.user(callee).ok_or_else(|| no_binding("is not a user"))?;
     // TS 23.281 7.2.2: the designated device if it is there, else all.
     let designated =
-        user.designated_client.as_deref().map(|id| devices_of(user, *service, |client| client == id, desk));
+        user.designated_client.as_deref().map(|id| devices_of(user, *service, |client| client == id, context));
     let mut devices = designated.unwrap_or_default();
-    devices.iter_mut().for_each(Device::single_out);
+    devices.iter_mut().for_each(ForkTarget::single_out);
     if devices.is_empty() {
-        devices = devices_of(user, *service, |_| true, desk);
+        devices = devices_of(user, *service, |_| true, context);
     }
     let first = devices.first().ok_or_else(|| {
-        if desk.directory.bindings.of(callee, desk.now).iter().any(|binding| binding.service == *service) {
+        if context.directory.bindings.of(callee, context.now).iter().any(|binding| binding.service == *service) {
             no_settings("has published no answer mode, or uploaded no key")
         } else {
             no_binding("is not logged on")

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rand::RngExt;
 
 use crate::directory::User;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::sender::Sender;
 use crate::security::digest::{Challenge, Credentials};
@@ -21,41 +21,46 @@ enum Nonce {
     Stale,
 }
 
-pub fn identify_sender(request: &Incoming, desk: &mut Desk<'_>) -> Result<Sender, Refusal> {
-    if let Some(sender) = &desk.readmitted {
+pub fn identify_sender(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Sender, Refusal> {
+    if let Some(sender) = &context.readmitted {
         return Ok(sender.clone());
     }
-    let (message, is_trusted) = (&request.message, desk.settings.trusts(request.source.remote.ip()));
+    let (message, is_trusted) = (&request.message, context.settings.trusts(request.source.remote.ip()));
     if is_trusted && message.header(Name::PAssertedIdentity).is_some() {
         return Ok(Sender::Asserted);
     }
-    let claimed = message.uri_in(Name::From).and_then(|uri| claimant(&uri.parse().ok()?, desk));
+    let claimed = message.uri_in(Name::From).and_then(|uri| claimant(&uri.parse().ok()?, context));
     if is_trusted && claimed.is_none() {
         return Ok(Sender::Asserted);
     }
-    authenticate(request, claimed, desk).map(Sender::Authenticated)
+    authenticate(request, claimed, context).map(Sender::Authenticated)
 }
 
 /// The user with a password who is meant, by its public identity or its MC ID.
-pub fn claimant(identity: &Identity, desk: &Desk<'_>) -> Option<Arc<User>> {
-    desk.directory
+pub fn claimant(identity: &Identity, context: &RequestContext<'_>) -> Option<Arc<User>> {
+    context
+        .directory
         .owner_of(identity)
-        .or(desk.directory.user(identity))
-        .or_else(|| desk.directory.disabled_owner_of(identity).or(desk.directory.disabled_user(identity)))
-        .filter(|user| user.password.is_some() && desk.directory.partners.home_of(&user.id).is_none())
+        .or(context.directory.user(identity))
+        .or_else(|| context.directory.disabled_owner_of(identity).or(context.directory.disabled_user(identity)))
+        .filter(|user| user.password.is_some() && context.directory.partners.home_of(&user.id).is_none())
         .cloned()
 }
 
 /// A user that does not exist is challenged and refused like any other.
-pub fn authenticate(request: &Incoming, claimed: Option<Arc<User>>, desk: &mut Desk<'_>) -> Result<Arc<User>, Refusal> {
+pub fn authenticate(
+    request: &Incoming,
+    claimed: Option<Arc<User>>,
+    context: &mut RequestContext<'_>,
+) -> Result<Arc<User>, Refusal> {
     let (message, source, clause) = (&request.message, request.source.remote.ip(), Clause::sip("22.4"));
     if let Some(user) = claimed
         .as_ref()
-        .filter(|user| desk.proven.as_ref() == Some(&user.id) && desk.directory.user(&user.id).is_some())
+        .filter(|user| context.proven.as_ref() == Some(&user.id) && context.directory.user(&user.id).is_some())
     {
         return Ok(user.clone());
     }
-    if !desk.directory.has_passwords() {
+    if !context.directory.has_passwords() {
         let rejection = Rejection::because(Status::FORBIDDEN, "identities are not accepted from this address");
         return Err(Refusal::new(
             rejection,
@@ -64,33 +69,33 @@ pub fn authenticate(request: &Incoming, claimed: Option<Arc<User>>, desk: &mut D
         ));
     }
     let is_for_us = |credentials: &Credentials| {
-        credentials.challenge.realm == desk.settings.domain
-            && desk.settings.digest_algorithms.contains(&credentials.challenge.algorithm)
+        credentials.challenge.realm == context.settings.domain
+            && context.settings.digest_algorithms.contains(&credentials.challenge.algorithm)
     };
     let Some(credentials) = message.headers(Name::Authorization).filter_map(Credentials::parse).find(is_for_us) else {
-        return Err(Refusal::new(challenge(request, Nonce::Missing, desk), clause, ""));
+        return Err(Refusal::new(challenge(request, Nonce::Missing, context), clause, ""));
     };
     let user = claimed.filter(|user| is_name_of(user, &credentials.name));
     let known = user.as_ref().and_then(|user| Some((&user.id, user.password.as_ref()?)));
     // With a domain, so that a log that hides identities knows it for one.
     let name = std::fmt::from_fn(|f| match credentials.name.contains('@') {
         true => f.write_str(&credentials.name),
-        false => write!(f, "{}@{}", credentials.name, desk.settings.domain),
+        false => write!(f, "{}@{}", credentials.name, context.settings.domain),
     });
     let (rejection, reason) =
-        match (desk.directory.guard.check(desk.now, source, message.method(), &credentials, known), user) {
+        match (context.directory.guard.check(context.now, source, message.method(), &credentials, known), user) {
             // Only one who knows the password learns of it.
-            (Ok(()), Some(user)) if desk.directory.disabled_user(&user.id).is_some() => (
+            (Ok(()), Some(user)) if context.directory.disabled_user(&user.id).is_some() => (
                 Rejection::because(Status::FORBIDDEN, "an operator has disabled this user"),
                 format!("{} is disabled", user.id),
             ),
             (Ok(()), Some(user)) => {
-                desk.proven = Some(user.id.clone());
+                context.proven = Some(user.id.clone());
                 return Ok(user);
             }
-            (Err(Denial::Stale), _) => (challenge(request, Nonce::Stale, desk), String::new()),
+            (Err(Denial::Stale), _) => (challenge(request, Nonce::Stale, context), String::new()),
             (Err(Denial::Replayed), _) => {
-                (challenge(request, Nonce::Stale, desk), format!("the digest of {name} has been used before"))
+                (challenge(request, Nonce::Stale, context), format!("the digest of {name} has been used before"))
             }
             (Err(Denial::Wait(time)), _) => {
                 let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "too many wrong passwords");
@@ -108,10 +113,10 @@ pub fn authenticate(request: &Incoming, claimed: Option<Arc<User>>, desk: &mut D
     Err(Refusal::new(rejection, clause, reason))
 }
 
-fn challenge(request: &Incoming, theirs: Nonce, desk: &mut Desk<'_>) -> Rejection {
-    let nonce = desk.directory.guard.nonce(desk.now, desk.random.random(), request.source.remote.ip());
+fn challenge(request: &Incoming, theirs: Nonce, context: &mut RequestContext<'_>) -> Rejection {
+    let nonce = context.directory.guard.nonce(context.now, context.random.random(), request.source.remote.ip());
     let challenge = |algorithm| Challenge {
-        realm: desk.settings.domain.clone(),
+        realm: context.settings.domain.clone(),
         nonce: nonce.clone(),
         opaque: None,
         algorithm,
@@ -119,7 +124,7 @@ fn challenge(request: &Incoming, theirs: Nonce, desk: &mut Desk<'_>) -> Rejectio
         is_stale: theirs == Nonce::Stale,
     };
     Rejection::new(Status::UNAUTHORIZED)
-        .headers(Name::WwwAuthenticate, desk.settings.digest_algorithms.iter().copied().map(challenge))
+        .headers(Name::WwwAuthenticate, context.settings.digest_algorithms.iter().copied().map(challenge))
 }
 
 /// `alice`, or `alice@ims.example.org` as IMS devices have it.

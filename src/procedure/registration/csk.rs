@@ -4,7 +4,7 @@ use std::sync::{Arc, PoisonError};
 
 use super::csk_upload::refused_key;
 use crate::directory::{Binding, Reach, User};
-use crate::procedure::context::{Desk, Uploaded};
+use crate::procedure::context::{RequestContext, Uploaded};
 use crate::procedure::interconnect::partner_function;
 use crate::procedure::refusal::{Clause, Refusal, partners_only};
 use crate::procedure::request::{addressed_function, check_role};
@@ -21,15 +21,15 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 
 /// Verifies and decrypts a request that belongs to no session. Who has sent it is checked after.
-pub fn unprotect_request(request: &mut Incoming, desk: &Desk<'_>) -> Result<(), Refusal> {
-    if partner_function(request, desk).is_some() {
+pub fn unprotect_request(request: &mut Incoming, context: &RequestContext<'_>) -> Result<(), Refusal> {
+    if partner_function(request, context).is_some() {
         request.shield =
-            desk.directory.partners.server(request.source.server.ok_or_else(partners_only)?).shield.clone();
+            context.directory.partners.server(request.source.server.ok_or_else(partners_only)?).shield.clone();
         return request.shield.open(&mut request.message).map_err(|breach| breached(request, &breach));
     }
-    check_role(desk)?;
-    let switches = desk.settings.protection.switches;
-    request.shield = shield_for(request, desk);
+    check_role(context)?;
+    let switches = context.settings.protection.switches;
+    request.shield = shield_for(request, context);
     request.shield.open_demanding(&mut request.message, switches).map_err(|breach| breached(request, &breach))?;
     match switches.any() && request.shield == Shield::default() {
         true => Err(Refusal::coded(
@@ -43,35 +43,39 @@ pub fn unprotect_request(request: &mut Incoming, desk: &Desk<'_>) -> Result<(), 
 }
 
 /// A REGISTER's bodies are opened by its procedure, since a core puts them within another message.
-pub fn unprotect_and_take_key(request: &mut Incoming, desk: &Desk<'_>) -> Result<(), Refusal> {
+pub fn unprotect_and_take_key(request: &mut Incoming, context: &RequestContext<'_>) -> Result<(), Refusal> {
     if request.message.method() != Method::Register {
-        return unprotect_request(request, desk);
+        return unprotect_request(request, context);
     }
-    request.shield = shield_for(request, desk);
+    request.shield = shield_for(request, context);
     Ok(())
 }
 
 /// `None` if nothing may be sent to that device, since it has no key.
-pub fn shield_of(user: &User, binding: Option<&Binding>, desk: &Desk<'_>) -> Option<Shield> {
-    if !desk.settings.protection.has_keys {
+pub fn shield_of(user: &User, binding: Option<&Binding>, context: &RequestContext<'_>) -> Option<Shield> {
+    if !context.settings.protection.has_keys {
         return Some(Shield::default());
     }
     let uploaded = binding.map(|binding| binding.shield.clone()).filter(|shield| *shield != Shield::default());
-    let shield = uploaded.or_else(|| desk.directory.shields.get(&user.id).map(|shield| shield.clone()));
-    shield.or((!desk.settings.protection.switches.any()).then(Shield::default))
+    let shield = uploaded.or_else(|| context.directory.shields.get(&user.id).map(|shield| shield.clone()));
+    shield.or((!context.settings.protection.switches.any()).then(Shield::default))
 }
 
 /// Those of a client's REGISTER, which may be under a key for each service.
-pub fn open_registered(request: &Incoming, parts: Vec<Part>, desk: &Desk<'_>) -> Result<Vec<Opened>, Refusal> {
-    let shield = match &desk.uploads[..] {
+pub fn open_registered(
+    request: &Incoming,
+    parts: Vec<Part>,
+    context: &RequestContext<'_>,
+) -> Result<Vec<Opened>, Refusal> {
+    let shield = match &context.uploads[..] {
         [] => {
-            let keys = shields_of_sender(request, desk).into_iter().filter_map(|(shield, _)| shield.key());
+            let keys = shields_of_sender(request, context).into_iter().filter_map(|(shield, _)| shield.key());
             let is_named = |key: &Arc<HopKey>| parts.iter().any(|part| key.is_named_in(&part.content));
-            shield_over(keys.filter(is_named), desk)
+            shield_over(keys.filter(is_named), context)
         }
-        uploads => shield_over(uploads.iter().map(|upload| upload.key.clone()), desk),
+        uploads => shield_over(uploads.iter().map(|upload| upload.key.clone()), context),
     };
-    shield.open_parts(parts, desk.settings.protection.switches).map_err(|breach| breached(request, &breach))
+    shield.open_parts(parts, context.settings.protection.switches).map_err(|breach| breached(request, &breach))
 }
 
 /// The key that a user's binding is to have after a request under the key `named`. `None` leaves it as it is.
@@ -79,16 +83,16 @@ pub fn key_for(
     user: &User,
     service: Service,
     named: Option<KeyId>,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Option<Arc<HopKey>>, Refusal> {
-    if let Some(upload) = upload_named(named, desk) {
-        let used = desk.directory.used_uploads.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(upload) = upload_named(named, context) {
+        let used = context.directory.used_uploads.lock().unwrap_or_else(PoisonError::into_inner);
         let checked =
             if upload.user == user.id { used.check(upload.fingerprint, service) } else { Err(MikeyError::Initiator) };
         return checked.map(|()| Some(upload.key.clone())).map_err(refused_key);
     }
-    let Some(named) = named.filter(|_| !desk.directory.shields.contains_key(&user.id)) else { return Ok(None) };
-    let own = desk.directory.bindings.of(&user.id, desk.now);
+    let Some(named) = named.filter(|_| !context.directory.shields.contains_key(&user.id)) else { return Ok(None) };
+    let own = context.directory.bindings.of(&user.id, context.now);
     let key = own.iter().find_map(|binding| binding.shield.key_named(named));
     let key = key.filter(|key| !key.indexes.are_running_out()).ok_or_else(|| {
         let (clause, reason) =
@@ -103,22 +107,22 @@ pub fn take_key(
     user: &User,
     (service, client): (Service, &str),
     named: Option<KeyId>,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    let Some(key) = key_for(user, service, named, desk)? else { return Ok(()) };
-    let upload = upload_named(named, desk);
+    let Some(key) = key_for(user, service, named, context)? else { return Ok(()) };
+    let upload = upload_named(named, context);
     if let Some(upload) = upload {
-        let mut used = desk.directory.used_uploads.lock().unwrap_or_else(PoisonError::into_inner);
-        used.record(upload.fingerprint, service, desk.unix_time).map_err(refused_key)?;
+        let mut used = context.directory.used_uploads.lock().unwrap_or_else(PoisonError::into_inner);
+        used.record(upload.fingerprint, service, context.unix_time).map_err(refused_key)?;
     }
-    desk.directory.bindings.change(&user.id, desk.now, |bindings| {
+    context.directory.bindings.change(&user.id, context.now, |bindings| {
         // Two shards may have opened one key at once, and it must have one count of indexes.
         let mut held = bindings.iter().filter_map(|binding| binding.shield.key_named(key.key.id));
         let key = held.find(|held| held.key == key.key).unwrap_or(key);
         for binding in bindings.iter_mut().filter(|binding| (binding.service, &*binding.client_id) == (service, client))
         {
             match binding.shield.key() {
-                None => binding.shield = shield_for_binding(user, (service, client), key.clone(), desk),
+                None => binding.shield = shield_for_binding(user, (service, client), key.clone(), context),
                 // A late request under its former key.
                 Some(_) if upload.is_none() && binding.shield.key_named(key.key.id).is_some() => {}
                 Some(_) => binding.shield.switch_to(key.clone()),
@@ -128,25 +132,25 @@ pub fn take_key(
     Ok(())
 }
 
-fn shield_for_binding(user: &User, device: (Service, &str), key: Arc<HopKey>, desk: &Desk<'_>) -> Shield {
-    let mut in_use = desk.directory.shields_in_use.entry(user.id.clone()).or_default();
+fn shield_for_binding(user: &User, device: (Service, &str), key: Arc<HopKey>, context: &RequestContext<'_>) -> Shield {
+    let mut in_use = context.directory.shields_in_use.entry(user.id.clone()).or_default();
     in_use.retain(|(.., shield)| shield.upgrade().is_some());
     let former = in_use.iter().find(|(service, client, _)| (*service, &**client) == device);
     if let Some(shield) = former.and_then(|(.., shield)| shield.upgrade()) {
         shield.switch_to(shield.key_named(key.key.id).filter(|held| held.key == key.key).unwrap_or(key));
         return shield;
     }
-    let shield = Shield::new(desk.settings.protection.switches, key);
+    let shield = Shield::new(context.settings.protection.switches, key);
     in_use.push((device.0, device.1.into(), shield.downgrade()));
     shield
 }
 
 /// Those that a request claims to be from.
-pub fn claimed_identities(request: &Incoming, desk: &Desk<'_>) -> Vec<Identity> {
+pub fn claimed_identities(request: &Incoming, context: &RequestContext<'_>) -> Vec<Identity> {
     let message = &request.message;
     let name = if message.method() == Method::Register {
         Name::To
-    } else if desk.settings.trusts(request.source.remote.ip()) && message.header(Name::PAssertedIdentity).is_some() {
+    } else if context.settings.trusts(request.source.remote.ip()) && message.header(Name::PAssertedIdentity).is_some() {
         Name::PAssertedIdentity
     } else {
         Name::From
@@ -154,9 +158,9 @@ pub fn claimed_identities(request: &Incoming, desk: &Desk<'_>) -> Vec<Identity> 
     message.list(name).filter_map(|value| NameAddr::parse(value)?.uri.parse().ok()).take(2).collect()
 }
 
-pub fn claimed_users<'a>(request: &Incoming, desk: &Desk<'a>) -> Vec<&'a Arc<User>> {
-    let (directory, mut users) = (desk.directory, Vec::<&Arc<User>>::new());
-    for identity in claimed_identities(request, desk) {
+pub fn claimed_users<'a>(request: &Incoming, context: &RequestContext<'a>) -> Vec<&'a Arc<User>> {
+    let (directory, mut users) = (context.directory, Vec::<&Arc<User>>::new());
+    for identity in claimed_identities(request, context) {
         let bound = Service::ALL.map(|service| directory.user(&directory.bindings.user_of(service, &identity)?));
         for user in [directory.owner_of(&identity).or(directory.user(&identity))].into_iter().chain(bound).flatten() {
             if !users.iter().any(|known| Arc::ptr_eq(known, user)) {
@@ -168,12 +172,12 @@ pub fn claimed_users<'a>(request: &Incoming, desk: &Desk<'a>) -> Vec<&'a Arc<Use
 }
 
 /// Clients choose their own key IDs, so a key is looked for among those of its sender alone.
-fn shield_for(request: &Incoming, desk: &Desk<'_>) -> Shield {
-    if !desk.uploads.is_empty() || !desk.settings.protection.has_keys {
-        return shield_over(desk.uploads.iter().map(|upload| upload.key.clone()), desk);
+fn shield_for(request: &Incoming, context: &RequestContext<'_>) -> Shield {
+    if !context.uploads.is_empty() || !context.settings.protection.has_keys {
+        return shield_over(context.uploads.iter().map(|upload| upload.key.clone()), context);
     }
     let named = key_named_in(request.message.body());
-    let service = addressed_function(request, desk.settings).map(|(service, _)| service);
+    let service = addressed_function(request, context.settings).map(|(service, _)| service);
     let fit = |(shield, binding): &(Shield, Option<Binding>)| {
         let hop = match binding.as_ref().map(|binding| &binding.reach) {
             Some(Reach::Registered(registration)) => Some(registration.hop.remote),
@@ -183,14 +187,14 @@ fn shield_for(request: &Incoming, desk: &Desk<'_>) -> Shield {
         let is_for_service = binding.as_ref().is_none_or(|binding| Some(binding.service) == service);
         (is_named, is_for_service, hop == Some(request.source.remote))
     };
-    shields_of_sender(request, desk).into_iter().max_by_key(fit).map(|(shield, _)| shield).unwrap_or_default()
+    shields_of_sender(request, context).into_iter().max_by_key(fit).map(|(shield, _)| shield).unwrap_or_default()
 }
 
-fn shields_of_sender(request: &Incoming, desk: &Desk<'_>) -> Vec<(Shield, Option<Binding>)> {
+fn shields_of_sender(request: &Incoming, context: &RequestContext<'_>) -> Vec<(Shield, Option<Binding>)> {
     let mut shields = Vec::new();
-    for user in claimed_users(request, desk) {
-        shields.extend(desk.directory.shields.get(&user.id).map(|shield| (shield.clone(), None)));
-        let bindings = desk.directory.bindings.of(&user.id, desk.now).into_iter();
+    for user in claimed_users(request, context) {
+        shields.extend(context.directory.shields.get(&user.id).map(|shield| (shield.clone(), None)));
+        let bindings = context.directory.bindings.of(&user.id, context.now).into_iter();
         let with_keys = bindings.filter(|binding| binding.shield != Shield::default());
         shields.extend(with_keys.map(|binding| (binding.shield.clone(), Some(binding))));
     }
@@ -198,9 +202,9 @@ fn shields_of_sender(request: &Incoming, desk: &Desk<'_>) -> Vec<(Shield, Option
 }
 
 /// For one request, with up to two keys.
-fn shield_over(mut keys: impl Iterator<Item = Arc<HopKey>>, desk: &Desk<'_>) -> Shield {
+fn shield_over(mut keys: impl Iterator<Item = Arc<HopKey>>, context: &RequestContext<'_>) -> Shield {
     let Some(first) = keys.next() else { return Shield::default() };
-    let shield = Shield::new(desk.settings.protection.switches, first.clone());
+    let shield = Shield::new(context.settings.protection.switches, first.clone());
     if let Some(second) = keys.find(|other| !Arc::ptr_eq(other, &first)) {
         shield.expect(second);
     }
@@ -208,8 +212,8 @@ fn shield_over(mut keys: impl Iterator<Item = Arc<HopKey>>, desk: &Desk<'_>) -> 
 }
 
 /// Or else the first, whatever its name.
-fn upload_named<'a>(named: Option<KeyId>, desk: &'a Desk<'_>) -> Option<&'a Uploaded> {
-    desk.uploads.iter().find(|upload| Some(upload.key.key.id) == named).or(desk.uploads.first())
+fn upload_named<'a>(named: Option<KeyId>, context: &'a RequestContext<'_>) -> Option<&'a Uploaded> {
+    context.uploads.iter().find(|upload| Some(upload.key.key.id) == named).or(context.uploads.first())
 }
 
 fn breached(request: &Incoming, breach: &Breach) -> Refusal {

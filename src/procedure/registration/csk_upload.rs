@@ -12,7 +12,7 @@ use super::csk::{claimed_identities, claimed_users};
 use super::service_authorisation::{address_of_record, is_third_party};
 use super::third_party::client_register;
 use crate::directory::{Directory, Permit};
-use crate::procedure::context::{Desk, Uploaded};
+use crate::procedure::context::{RequestContext, Uploaded};
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::request::event_of;
 use crate::security::hop::{End, HopKey, Indexes, Origin};
@@ -56,8 +56,8 @@ struct UidTable {
 }
 
 /// For a REGISTER or a PUBLISH. Its sender is authenticated first, so that strangers cause no work.
-pub fn find_upload(request: &Incoming, desk: &mut Desk<'_>) -> Result<Option<Upload>, Refusal> {
-    let parts = match is_third_party(request, desk) {
+pub fn find_upload(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Option<Upload>, Refusal> {
+    let parts = match is_third_party(request, context) {
         true => {
             client_register(&request.message, &address_of_record(request)?)?.map(|inner| multipart::parts_of(&inner))
         }
@@ -73,50 +73,50 @@ pub fn find_upload(request: &Incoming, desk: &mut Desk<'_>) -> Result<Option<Upl
         return Ok(None);
     }
     match request.message.method() {
-        Method::Register if is_third_party(request, desk) => {}
-        Method::Register => _ = authenticate(request, claimant(&address_of_record(request)?, desk), desk)?,
-        _ => _ = identify_sender(request, desk)?,
+        Method::Register if is_third_party(request, context) => {}
+        Method::Register => _ = authenticate(request, claimant(&address_of_record(request)?, context), context)?,
+        _ => _ = identify_sender(request, context)?,
     }
-    if !desk.settings.protection.has_keys {
-        return Err(refused_key(MikeyError::NoKeySet(desk.settings.protection.identity.clone())));
+    if !context.settings.protection.has_keys {
+        return Err(refused_key(MikeyError::NoKeySet(context.settings.protection.identity.clone())));
     }
     let screened = parts.iter().take(Service::ALL.len()).map(|part| {
         let bytes = Bytes::copy_from_slice(&mikey::unarmoured(&part.content));
-        let fingerprint = Fingerprint::of(&screen(&bytes, Purpose::Client, desk.unix_time)?);
+        let fingerprint = Fingerprint::of(&screen(&bytes, Purpose::Client, context.unix_time)?);
         Ok((bytes, fingerprint))
     });
     let messages = screened.collect::<Result<Vec<_>, _>>().map_err(refused_key)?;
     // A client that brings one key to both services has it opened once.
     let known: Option<Vec<_>> =
-        messages.iter().map(|(_, fingerprint)| held(request, *fingerprint, desk).map(Ok)).collect();
-    let sender = claimed_identities(request, desk).into_iter().next();
+        messages.iter().map(|(_, fingerprint)| held(request, *fingerprint, context).map(Ok)).collect();
+    let sender = claimed_identities(request, context).into_iter().next();
     let permit =
-        sender.and_then(|sender| desk.directory.waiting_uploads.acquire(&sender, Some(MAX_WAITING_OF_ONE_SENDER)));
+        sender.and_then(|sender| context.directory.waiting_uploads.acquire(&sender, Some(MAX_WAITING_OF_ONE_SENDER)));
     let _permit = permit.ok_or_else(|| too_busy("its sender has too many keys waiting to be opened"))?;
-    Ok(Some(Upload { proven: desk.proven.clone(), messages, opened: known.unwrap_or_default(), _permit }))
+    Ok(Some(Upload { proven: context.proven.clone(), messages, opened: known.unwrap_or_default(), _permit }))
 }
 
 /// For an upload that has been opened.
-pub fn receive_upload(upload: Upload, desk: &mut Desk<'_>) -> Result<(), Refusal> {
-    desk.proven = upload.proven;
+pub fn receive_upload(upload: Upload, context: &mut RequestContext<'_>) -> Result<(), Refusal> {
+    context.proven = upload.proven;
     for ((_, fingerprint), opened) in upload.messages.into_iter().zip(upload.opened) {
         let (user, key) = opened.map_err(refused_key)?;
         // A key that comes again must keep its count of indexes.
-        let own = desk.directory.bindings.of(&user, desk.now);
+        let own = context.directory.bindings.of(&user, context.now);
         let held = own.iter().filter_map(|binding| binding.shield.key_named(key.id)).find(|held| held.key == key);
         let key = held.unwrap_or_else(|| {
-            let indexes = Indexes::random(End::Server, desk.random);
+            let indexes = Indexes::random(End::Server, context.random);
             HopKey::new(key, user.as_str(), End::Server, Origin::Uploaded(fingerprint), indexes)
         });
-        desk.uploads.push(Uploaded { user, key, fingerprint });
+        context.uploads.push(Uploaded { user, key, fingerprint });
     }
     Ok(())
 }
 
-fn held(request: &Incoming, message: Fingerprint, desk: &Desk<'_>) -> Option<(Identity, Key)> {
-    claimed_users(request, desk).into_iter().find_map(|user| {
+fn held(request: &Incoming, message: Fingerprint, context: &RequestContext<'_>) -> Option<(Identity, Key)> {
+    claimed_users(request, context).into_iter().find_map(|user| {
         let mut keys =
-            desk.directory.bindings.of(&user.id, desk.now).into_iter().filter_map(|binding| binding.shield.key());
+            context.directory.bindings.of(&user.id, context.now).into_iter().filter_map(|binding| binding.shield.key());
         keys.find(|held| held.origin == Origin::Uploaded(message)).map(|held| (user.id.clone(), held.key.clone()))
     })
 }

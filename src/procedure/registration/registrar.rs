@@ -11,7 +11,7 @@ use super::csk::{key_for, key_of_info, open_registered, take_key};
 use super::service_authorisation::{address_of_record, bind, check_binding};
 use crate::directory::{Binding, Reach, Registration, User};
 use crate::procedure::accepted::Accepted;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::security::xml::Opened;
 use crate::sip::{Incoming, Rejection, Transport};
@@ -35,18 +35,18 @@ enum Wish<'a> {
     Register { contact: NameAddr<'a>, source: SocketAddr, bindings: Vec<Binding> },
 }
 
-pub fn register(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accepted, Refusal> {
+pub fn register(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
     let message = &request.message;
-    let claimed = claimant(&address_of_record(request)?, desk);
-    let user = authenticate(request, claimed, desk)?;
+    let claimed = claimant(&address_of_record(request)?, context);
+    let user = authenticate(request, claimed, context)?;
     if message.headers(Name::Contact).chain(message.headers(Name::Path)).map(str::len).sum::<usize>() > MAX_ADDRESS_SIZE
     {
         return Err(Refusal::malformed(format_args!("Contact and Path are longer than {MAX_ADDRESS_SIZE} bytes")));
     }
-    let wishes = message.list(Name::Contact).map(|value| read_contact(request, &user, value, desk));
+    let wishes = message.list(Name::Contact).map(|value| read_contact(request, &user, value, context));
     let wishes = wishes.collect::<Result<Vec<_>, _>>()?;
-    let opened = open_for(request, &wishes, desk)?;
-    rehearse(&user, &wishes, &opened, desk)?;
+    let opened = open_for(request, &wishes, context)?;
+    rehearse(&user, &wishes, &opened, context)?;
 
     let is_outbound = wishes.iter().any(Wish::has_reg_id) && message.lists(Name::Supported, "outbound");
     let what = match wishes.last() {
@@ -57,24 +57,29 @@ pub fn register(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accepted, Ref
     };
     let mut changed = vec![user.id.clone()];
     for wish in &wishes {
-        desk.directory.bindings.change(&user.id, desk.now, |bindings| bindings.retain(|it| !wish.removes(it)));
+        context.directory.bindings.change(&user.id, context.now, |bindings| bindings.retain(|it| !wish.removes(it)));
         for binding in wish.bindings() {
-            changed.extend(bind(&user, binding.clone(), CLAUSE, desk)?);
-            take_key(&user, (binding.service, &binding.client_id), key_of_info(&opened, binding.service), desk)?;
+            changed.extend(bind(&user, binding.clone(), CLAUSE, context)?);
+            take_key(&user, (binding.service, &binding.client_id), key_of_info(&opened, binding.service), context)?;
         }
     }
     changed.dedup();
 
     let keep_alive_seconds = if request.source.transport == Transport::Udp { 25 } else { 90 };
     let content = Content::new()
-        .headers(Name::Contact, contacts_of(&user, desk))
+        .headers(Name::Contact, contacts_of(&user, context))
         .headers(Name::Path, message.headers(Name::Path).filter(|_| message.lists(Name::Supported, "path")))
         .headers(Name::Require, is_outbound.then_some("outbound"))
         .headers(Name::FlowTimer, is_outbound.then_some(keep_alive_seconds));
     Ok(Accepted { changed, what: format!("{} {what}", user.id), ..Accepted::new(content) })
 }
 
-fn read_contact<'a>(request: &Incoming, user: &User, value: &'a str, desk: &Desk<'_>) -> Result<Wish<'a>, Refusal> {
+fn read_contact<'a>(
+    request: &Incoming,
+    user: &User,
+    value: &'a str,
+    context: &RequestContext<'_>,
+) -> Result<Wish<'a>, Refusal> {
     let message = &request.message;
     let wanted = message.seconds_in(Name::Expires);
     if value == "*" && wanted == Some(Duration::ZERO) && message.list(Name::Contact).count() == 1 {
@@ -92,11 +97,11 @@ fn read_contact<'a>(request: &Incoming, user: &User, value: &'a str, desk: &Desk
     }
     let path: Vec<_> = message.list(Name::Path).map(str::to_owned).collect();
     let hop = match path.first().and_then(|route| NameAddr::parse(route)) {
-        Some(proxy) if desk.settings.trusts(request.source.remote.ip()) => request.source.towards(proxy.uri),
+        Some(proxy) if context.settings.trusts(request.source.remote.ip()) => request.source.towards(proxy.uri),
         // Anyone else could make us send calls to a third party.
         _ => request.source.as_flow(),
     };
-    let password = desk.directory.password_fingerprint(user, contact.uri);
+    let password = context.directory.password_fingerprint(user, contact.uri);
     let reach = Reach::Registered(Arc::new(Registration { contact: contact.uri.to_owned(), path, hop, password }));
     let client_id = Arc::<str>::from(client_id_of(contact));
 
@@ -104,31 +109,31 @@ fn read_contact<'a>(request: &Incoming, user: &User, value: &'a str, desk: &Desk
     let names_none = !Service::ALL.iter().any(names);
     let is_wanted = |service: &Service| (names_none || names(service)) && user.profile(*service, None).is_some();
     let bindings = Service::ALL.into_iter().filter(is_wanted).map(|service| {
-        Binding::new(service, client_id.clone(), user.public_identity.clone(), reach.clone(), desk.now + time)
+        Binding::new(service, client_id.clone(), user.public_identity.clone(), reach.clone(), context.now + time)
     });
     Ok(Wish::Register { contact, source: hop.remote, bindings: bindings.collect() })
 }
 
 /// The bodies say which of the keys that have come is for which service.
-fn open_for(request: &Incoming, wishes: &[Wish<'_>], desk: &Desk<'_>) -> Result<Vec<Opened>, Refusal> {
+fn open_for(request: &Incoming, wishes: &[Wish<'_>], context: &RequestContext<'_>) -> Result<Vec<Opened>, Refusal> {
     let devices = wishes.iter().filter(|wish| matches!(wish, Wish::Register { .. })).count();
-    if desk.uploads.is_empty() || devices == 0 {
+    if context.uploads.is_empty() || devices == 0 {
         return Ok(Vec::new());
     }
     if devices > 1 {
         return Err(Refusal::malformed("a REGISTER that brings a key must register one Contact"));
     }
-    multipart::parts_of(&request.message).map_or(Ok(Vec::new()), |parts| open_registered(request, parts, desk))
+    multipart::parts_of(&request.message).map_or(Ok(Vec::new()), |parts| open_registered(request, parts, context))
 }
 
 /// Step 7: either every binding changes or none, so the changes are first tried on a copy.
-fn rehearse(user: &User, wishes: &[Wish<'_>], opened: &[Opened], desk: &Desk<'_>) -> Result<(), Refusal> {
-    let mut bindings = desk.directory.bindings.of(&user.id, desk.now);
+fn rehearse(user: &User, wishes: &[Wish<'_>], opened: &[Opened], context: &RequestContext<'_>) -> Result<(), Refusal> {
+    let mut bindings = context.directory.bindings.of(&user.id, context.now);
     for wish in wishes {
         bindings.retain(|known| !wish.removes(known));
         for binding in wish.bindings() {
-            key_for(user, binding.service, key_of_info(opened, binding.service), desk)?;
-            check_binding(user, &bindings, binding, CLAUSE, desk)?;
+            key_for(user, binding.service, key_of_info(opened, binding.service), context)?;
+            check_binding(user, &bindings, binding, CLAUSE, context)?;
             bindings.retain(|known| (known.service, &known.client_id) != (binding.service, &binding.client_id));
             bindings.push(binding.clone());
         }
@@ -136,12 +141,12 @@ fn rehearse(user: &User, wishes: &[Wish<'_>], opened: &[Opened], desk: &Desk<'_>
     Ok(())
 }
 
-fn contacts_of(user: &User, desk: &Desk<'_>) -> BTreeSet<String> {
+fn contacts_of(user: &User, context: &RequestContext<'_>) -> BTreeSet<String> {
     let contact = |binding: Binding| {
         let Reach::Registered(registration) = binding.reach else { return None };
-        Some(format!("<{}>;expires={}", registration.contact, binding.expires_at.since(desk.now).as_secs()))
+        Some(format!("<{}>;expires={}", registration.contact, binding.expires_at.since(context.now).as_secs()))
     };
-    desk.directory.bindings.of(&user.id, desk.now).into_iter().filter_map(contact).collect()
+    context.directory.bindings.of(&user.id, context.now).into_iter().filter_map(contact).collect()
 }
 
 impl Wish<'_> {

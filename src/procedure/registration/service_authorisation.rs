@@ -7,7 +7,7 @@ use super::registrar::register;
 use super::third_party::third_party_register;
 use crate::directory::{Binding, User};
 use crate::procedure::accepted::Accepted;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::sender::Sender;
@@ -31,14 +31,14 @@ pub struct Authorised {
     pub(super) until: Moment,
 }
 
-pub fn handle_register(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accepted, Refusal> {
-    if is_third_party(request, desk) { third_party_register(request, desk) } else { register(request, desk) }
+pub fn handle_register(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
+    if is_third_party(request, context) { third_party_register(request, context) } else { register(request, context) }
 }
 
-pub fn is_third_party(request: &Incoming, desk: &Desk<'_>) -> bool {
+pub fn is_third_party(request: &Incoming, context: &RequestContext<'_>) -> bool {
     let message = &request.message;
     message.method() == Method::Register
-        && desk.settings.trusts(request.source.remote.ip())
+        && context.settings.trusts(request.source.remote.ip())
         && message.uri_in(Name::From) != message.uri_in(Name::To)
 }
 
@@ -49,23 +49,23 @@ pub fn determine_sender(
     sender: &Sender,
     client_id: Option<&str>,
     clause: Clause,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<Party, Refusal> {
     if let Sender::Partner { user, client } = sender {
-        let bindings = desk.directory.bindings.of(user, desk.now).into_iter();
+        let bindings = context.directory.bindings.of(user, context.now).into_iter();
         let mut own = bindings.filter(|binding| (binding.service, &binding.client_id) == (service, client));
-        let index = own.find_map(|binding| binding.settings(desk.now)?.profile_index);
+        let index = own.find_map(|binding| binding.settings(context.now)?.profile_index);
         let party = |user: Arc<User>| {
             let (profile, public_identity) = (user.profile(service, index)?.clone(), user.public_identity.clone());
             Some(Party { user, profile, public_identity, client: client.clone(), permit: None })
         };
         let reason = format_args!("{user} has no profile for {service} here");
-        let party = desk.directory.user_or_visitor(user).and_then(party);
+        let party = context.directory.user_or_visitor(user).and_then(party);
         return party.ok_or_else(|| Refusal::coded(Status::FORBIDDEN, WarningCode::NOT_AUTHORISED, clause, reason));
     }
     let identities = sender.public_identities(message);
-    let mut parties = identities.iter().filter_map(|identity| bound_party(service, identity, client_id, desk));
-    let is_served = |user: &User| desk.directory.partners.home_of(&user.id).is_none();
+    let mut parties = identities.iter().filter_map(|identity| bound_party(service, identity, client_id, context));
+    let is_served = |user: &User| context.directory.partners.home_of(&user.id).is_none();
     parties.find(|party| sender.may_be(&party.user) && is_served(&party.user)).ok_or_else(|| {
         let reason = match identities.first() {
             Some(identity) => format!("{identity} is not logged on for {service}"),
@@ -80,14 +80,15 @@ fn bound_party(
     service: Service,
     public_identity: &Identity,
     client_id: Option<&str>,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Option<Party> {
-    let (user, client, index) = match desk.directory.owner_of(public_identity).filter(|user| user.contact.is_some()) {
+    let (user, client, index) = match context.directory.owner_of(public_identity).filter(|user| user.contact.is_some())
+    {
         Some(fixed_position) => (fixed_position, Binding::fixed_client(), None),
         None => {
-            let (user, bindings) = bindings_to(service, public_identity, desk)?;
+            let (user, bindings) = bindings_to(service, public_identity, context)?;
             let own = bindings.iter().find(|binding| Some(&*binding.client_id) == client_id).unwrap_or(&bindings[0]);
-            (user, own.client_id.clone(), own.settings(desk.now).and_then(|settings| settings.profile_index))
+            (user, own.client_id.clone(), own.settings(context.now).and_then(|settings| settings.profile_index))
         }
     };
     Some(Party {
@@ -103,34 +104,40 @@ fn bound_party(
 pub fn bindings_to<'a>(
     service: Service,
     public_identity: &Identity,
-    desk: &Desk<'a>,
+    context: &RequestContext<'a>,
 ) -> Option<(&'a Arc<User>, Vec<Binding>)> {
-    let user = desk.directory.user(&desk.directory.bindings.user_of(service, public_identity)?)?;
-    let mut bindings = desk.directory.bindings.of(&user.id, desk.now);
+    let user = context.directory.user(&context.directory.bindings.user_of(service, public_identity)?)?;
+    let mut bindings = context.directory.bindings.of(&user.id, context.now);
     bindings.retain(|binding| binding.service == service && binding.public_identity == *public_identity);
     (!bindings.is_empty()).then_some((user, bindings))
 }
 
-pub fn authorise(service: Service, token: &str, clause: Clause, desk: &Desk<'_>) -> Result<Authorised, Refusal> {
+pub fn authorise(
+    service: Service,
+    token: &str,
+    clause: Clause,
+    context: &RequestContext<'_>,
+) -> Result<Authorised, Refusal> {
     let failed = |reason| Refusal::coded(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause, reason);
-    let grant = match desk.directory.keys.current().verify(token, service, &desk.settings.tokens, desk.unix_time) {
-        Ok(grant) => grant,
-        Err(TokenError::UnknownKey) if desk.directory.keys.ask_for_fresh() => {
-            let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "the issuer's keys are being fetched");
-            return Err(Refusal::new(
-                rejection.header(Name::RetryAfter, 1),
-                clause,
-                "the token has a key that we have yet to fetch",
-            ));
-        }
-        Err(error) => return Err(failed(format!("the {service} token is refused: {error}"))),
-    };
-    let user = desk
+    let grant =
+        match context.directory.keys.current().verify(token, service, &context.settings.tokens, context.unix_time) {
+            Ok(grant) => grant,
+            Err(TokenError::UnknownKey) if context.directory.keys.ask_for_fresh() => {
+                let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "the issuer's keys are being fetched");
+                return Err(Refusal::new(
+                    rejection.header(Name::RetryAfter, 1),
+                    clause,
+                    "the token has a key that we have yet to fetch",
+                ));
+            }
+            Err(error) => return Err(failed(format!("the {service} token is refused: {error}"))),
+        };
+    let user = context
         .directory
         .user(&grant.user)
-        .filter(|user| user.profile(service, None).is_some() && desk.directory.partners.home_of(&user.id).is_none());
+        .filter(|user| user.profile(service, None).is_some() && context.directory.partners.home_of(&user.id).is_none());
     let user = user.ok_or_else(|| failed(format!("{} is not a user of {service}", grant.user)))?;
-    Ok(Authorised { user: user.clone(), until: desk.now + grant.time_left })
+    Ok(Authorised { user: user.clone(), until: context.now + grant.time_left })
 }
 
 /// Whether there is room for `new` among the user's `bindings`.
@@ -139,14 +146,14 @@ pub fn check_binding(
     bindings: &[Binding],
     new: &Binding,
     clause: Clause,
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     let (service, client_id) = (new.service, &*new.client_id);
     if client_id.len() > MAX_CLIENT_ID_LENGTH {
         return Err(Refusal::malformed(format_args!("the client ID is longer than {MAX_CLIENT_ID_LENGTH} bytes")));
     }
     let own_limit = user.profile(service, None).and_then(|profile| profile.max_devices);
-    let limit = own_limit.unwrap_or(desk.settings.of(service).max_devices);
+    let limit = own_limit.unwrap_or(context.settings.of(service).max_devices);
     let known = || bindings.iter().filter(|known| known.service == service);
     if known().any(|known| &*known.client_id == client_id)
         || known().filter(|known| !known.is_presumed()).count() < limit as usize
@@ -162,13 +169,18 @@ pub fn check_binding(
 
 /// Adds a binding or renews it, keeping its settings, key, groups and aliases. Gives the users whose bindings have
 /// changed: a public identity has one user at a time, so another may have lost it.
-pub fn bind(user: &User, mut binding: Binding, clause: Clause, desk: &Desk<'_>) -> Result<Vec<Identity>, Refusal> {
+pub fn bind(
+    user: &User,
+    mut binding: Binding,
+    clause: Clause,
+    context: &RequestContext<'_>,
+) -> Result<Vec<Identity>, Refusal> {
     let (service, public_identity) = (binding.service, binding.public_identity.clone());
-    let bindings = &desk.directory.bindings;
+    let bindings = &context.directory.bindings;
     let implicit = user.profile(service, None).into_iter().flat_map(|profile| &profile.implicit_affiliations);
     let former_user = bindings.user_of(service, &public_identity).filter(|former| *former != user.id);
-    bindings.change(&user.id, desk.now, |bindings| {
-        check_binding(user, bindings, &binding, clause, desk)?;
+    bindings.change(&user.id, context.now, |bindings| {
+        check_binding(user, bindings, &binding, clause, context)?;
         let former =
             bindings.extract_if(.., |known| known.service == service && known.client_id == binding.client_id).last();
         match former {
@@ -179,15 +191,17 @@ pub fn bind(user: &User, mut binding: Binding, clause: Clause, desk: &Desk<'_>) 
                 binding.publications = former.publications;
             }
             None => {
-                binding.holdings[Topic::Groups.index()] =
-                    implicit.filter(|group| desk.directory.may_have(&user.id, Topic::Groups, group)).cloned().collect()
+                binding.holdings[Topic::Groups.index()] = implicit
+                    .filter(|group| context.directory.may_have(&user.id, Topic::Groups, group))
+                    .cloned()
+                    .collect()
             }
         }
         bindings.push(binding);
         Ok(())
     })?;
     if let Some(former) = &former_user {
-        bindings.change(former, desk.now, |bindings| {
+        bindings.change(former, context.now, |bindings| {
             bindings.retain(|known| known.service != service || known.public_identity != public_identity)
         });
     }
@@ -195,9 +209,14 @@ pub fn bind(user: &User, mut binding: Binding, clause: Clause, desk: &Desk<'_>) 
 }
 
 /// The info body that tells a device of its user's others, if there are any.
-pub fn multiple_devices(service: Service, user: &User, desk: &Desk<'_>) -> Option<Part> {
-    let count =
-        desk.directory.bindings.of(&user.id, desk.now).iter().filter(|binding| binding.service == service).count();
+pub fn multiple_devices(service: Service, user: &User, context: &RequestContext<'_>) -> Option<Part> {
+    let count = context
+        .directory
+        .bindings
+        .of(&user.id, context.now)
+        .iter()
+        .filter(|binding| binding.service == service)
+        .count();
     (count > 1).then(|| Info { multiple_devices: Some(true), ..Info::default() }.to_part(service))
 }
 

@@ -11,7 +11,7 @@ use super::csk::{key_for, take_key};
 use super::service_authorisation::{authorise, bind, bindings_to, multiple_devices};
 use crate::directory::{Binding, Published, Reach, User};
 use crate::procedure::accepted::Accepted;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::request::{addressed_service, info_among};
 use crate::procedure::sender::Sender;
@@ -38,26 +38,26 @@ struct Publication<'a> {
     time: Duration,
 }
 
-pub fn publish_settings(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accepted, Refusal> {
-    let publication = read_publication(request, desk)?;
+pub fn publish_settings(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
+    let publication = read_publication(request, context)?;
     let Publication { service, time, .. } = publication;
     let mut changed = match publication.info.access_token.as_deref().filter(|_| !time.is_zero()) {
-        Some(token) => bind_by_token(&publication, token, desk)?,
+        Some(token) => bind_by_token(&publication, token, context)?,
         None => Vec::new(),
     };
-    let (user, binding) = find_publisher(&publication, desk)?;
+    let (user, binding) = find_publisher(&publication, context)?;
     if !time.is_zero() {
-        take_key(&user, (service, &binding.client_id), publication.key(), desk)?;
+        take_key(&user, (service, &binding.client_id), publication.key(), context)?;
     }
-    let former = binding.settings(desk.now);
+    let former = binding.settings(context.now);
     let (answer_mode, profile_index) = match &publication.settings {
         Some(settings) => (settings.answer_mode, settings.profile_index),
         None => former.map(|former| (former.answer_mode, former.profile_index)).unwrap_or_default(),
     };
     let published =
-        Published { answer_mode, profile_index, entity_tag: desk.random.random(), expires_at: desk.now + time };
+        Published { answer_mode, profile_index, entity_tag: context.random.random(), expires_at: context.now + time };
     let is_meant = |known: &Binding| known.service == service && known.client_id == binding.client_id;
-    desk.directory.bindings.change(&user.id, desk.now, |bindings| match time.is_zero() {
+    context.directory.bindings.change(&user.id, context.now, |bindings| match time.is_zero() {
         true => bindings.retain(|known| !is_meant(known)),
         false => bindings.iter_mut().filter(|known| is_meant(known)).for_each(|known| {
             known.settings = Some(published);
@@ -71,11 +71,11 @@ pub fn publish_settings(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accep
     }
 
     // A client refreshes by this time, so it must not outlast the token.
-    let granted = binding.token_expires_at.map_or(time, |expiry| time.min(expiry.since(desk.now)));
+    let granted = binding.token_expires_at.map_or(time, |expiry| time.min(expiry.since(context.now)));
     let content = Content::new()
         .header(Name::SipETag, format_args!("{:x}", published.entity_tag))
         .header(Name::Expires, granted.as_secs())
-        .parts(multiple_devices(service, &user, desk));
+        .parts(multiple_devices(service, &user, context));
     Ok(Accepted {
         changed,
         what: format!("{} has logged {} for {service}", user.id, if time.is_zero() { "off" } else { "on" }),
@@ -83,9 +83,9 @@ pub fn publish_settings(request: &Incoming, desk: &mut Desk<'_>) -> Result<Accep
     })
 }
 
-fn read_publication<'a>(request: &'a Incoming, desk: &mut Desk<'_>) -> Result<Publication<'a>, Refusal> {
-    let (message, service) = (&request.message, addressed_service(request, desk)?);
-    let sender = identify_sender(request, desk)?;
+fn read_publication<'a>(request: &'a Incoming, context: &mut RequestContext<'_>) -> Result<Publication<'a>, Refusal> {
+    let (message, service) = (&request.message, addressed_service(request, context)?);
+    let sender = identify_sender(request, context)?;
     let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
     let settings = parts
         .iter()
@@ -104,11 +104,15 @@ fn read_publication<'a>(request: &'a Incoming, desk: &mut Desk<'_>) -> Result<Pu
 }
 
 /// Steps 2 to 4 of 7.3.3.
-fn bind_by_token(publication: &Publication<'_>, token: &str, desk: &Desk<'_>) -> Result<Vec<Identity>, Refusal> {
+fn bind_by_token(
+    publication: &Publication<'_>,
+    token: &str,
+    context: &RequestContext<'_>,
+) -> Result<Vec<Identity>, Refusal> {
     let (service, source) = (publication.service, publication.request.source);
     let failed = |reason| Refusal::coded(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause(service), reason);
-    let authorised = authorise(service, token, clause(service), desk)?;
-    key_for(&authorised.user, service, publication.key(), desk)?;
+    let authorised = authorise(service, token, clause(service), context)?;
+    key_for(&authorised.user, service, publication.key(), context)?;
     let public_identity = match (&publication.sender, publication.public_identities.first()) {
         // Its registration here has bound it already.
         (Sender::Authenticated(user), _) if user.id == authorised.user.id => return Ok(Vec::new()),
@@ -117,7 +121,7 @@ fn bind_by_token(publication: &Publication<'_>, token: &str, desk: &Desk<'_>) ->
     };
     let client_id = publication.client_id().unwrap_or(public_identity.as_str());
     // A third-party REGISTER has said better where the core takes requests, and for how long.
-    let registered = bindings_to(service, public_identity, desk).and_then(|(_, bindings)| {
+    let registered = bindings_to(service, public_identity, context).and_then(|(_, bindings)| {
         bindings.into_iter().find(|known| {
             &*known.client_id == client_id && matches!(known.reach, Reach::Core { is_registered: true, .. })
         })
@@ -126,16 +130,19 @@ fn bind_by_token(publication: &Publication<'_>, token: &str, desk: &Desk<'_>) ->
         Some(known) => (known.reach, known.expires_at),
         None => (
             Reach::Core { hop: source.for_responses(&publication.request.message), is_registered: false },
-            desk.now + publication.time,
+            context.now + publication.time,
         ),
     };
     let binding = Binding::new(service, client_id.into(), public_identity.clone(), reach, until.min(authorised.until));
     let binding = Binding { token_expires_at: Some(authorised.until), ..binding };
-    bind(&authorised.user, binding, clause(service), desk)
+    bind(&authorised.user, binding, clause(service), context)
 }
 
 /// The binding that the request is about: by its entity tag, its client ID, or the way that it came.
-fn find_publisher(publication: &Publication<'_>, desk: &Desk<'_>) -> Result<(Arc<User>, Binding), Refusal> {
+fn find_publisher(
+    publication: &Publication<'_>,
+    context: &RequestContext<'_>,
+) -> Result<(Arc<User>, Binding), Refusal> {
     let (service, request) = (publication.service, publication.request);
     let is_the_sender = |(user, _): &(&Arc<User>, _)| {
         publication.sender.may_be(user) && publication.info.request_uri.as_ref().is_none_or(|named| *named == user.id)
@@ -143,7 +150,7 @@ fn find_publisher(publication: &Publication<'_>, desk: &Desk<'_>) -> Result<(Arc
     let found = publication
         .public_identities
         .iter()
-        .filter_map(|identity| bindings_to(service, identity, desk))
+        .filter_map(|identity| bindings_to(service, identity, context))
         .find(is_the_sender);
     let came_this_way = |binding: &Binding| match &binding.reach {
         Reach::Registered(registration) => registration.hop.remote == request.source.remote,
@@ -151,7 +158,9 @@ fn find_publisher(publication: &Publication<'_>, desk: &Desk<'_>) -> Result<(Arc
     };
     let (status, is_meant): (_, &dyn Fn(&Binding) -> bool) = match request.message.header(Name::SipIfMatch) {
         Some(tag) => (Status::CONDITIONAL_REQUEST_FAILED, &move |binding| {
-            binding.settings(desk.now).is_some_and(|settings| u64::from_str_radix(tag, 16) == Ok(settings.entity_tag))
+            binding
+                .settings(context.now)
+                .is_some_and(|settings| u64::from_str_radix(tag, 16) == Ok(settings.entity_tag))
         }),
         None => (Status::NOT_FOUND, &|binding| {
             came_this_way(binding) || publication.client_id().is_none_or(|client_id| client_id == &*binding.client_id)

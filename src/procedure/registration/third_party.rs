@@ -6,7 +6,7 @@ use super::csk::{key_for, key_of_info, open_registered, take_key};
 use super::service_authorisation::{address_of_record, authorise, bind, bindings_to, multiple_devices};
 use crate::directory::{Binding, Reach};
 use crate::procedure::accepted::Accepted;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::request::info_among;
 use crate::sip::{Hop, Incoming};
@@ -19,7 +19,7 @@ use crate::wire::sip::{Content, Message, Name, Status};
 /// RFC 3261 10.2.1.1.
 const DEFAULT_TIME: Duration = Duration::from_secs(3600);
 
-pub fn third_party_register(request: &Incoming, desk: &Desk<'_>) -> Result<Accepted, Refusal> {
+pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) -> Result<Accepted, Refusal> {
     let (message, public_identity) = (&request.message, address_of_record(request)?);
     // A proxy passes on what looks like part of a dialog without asking who sent it.
     if message.tag_of_to().is_some() {
@@ -32,7 +32,7 @@ pub fn third_party_register(request: &Incoming, desk: &Desk<'_>) -> Result<Accep
 
     let what = format!("the core has {} {public_identity}", if time.is_zero() { "deregistered" } else { "registered" });
     let mut accepted = Accepted { what, ..Accepted::new(Content::new().header(Name::Expires, time.as_secs())) };
-    let opened = match open_registered(request, parts, desk) {
+    let opened = match open_registered(request, parts, context) {
         Ok(opened) => opened,
         // It has logged off and its key has gone. The identity's other devices must stay.
         Err(_) if time.is_zero() => return Ok(accepted),
@@ -51,22 +51,22 @@ pub fn third_party_register(request: &Incoming, desk: &Desk<'_>) -> Result<Accep
                 service,
                 &public_identity,
                 info.client_id.as_deref().or(client_id.as_deref()),
-                (hop, desk.now + time),
-                desk,
+                (hop, context.now + time),
+                context,
             ));
             continue;
         };
-        let bound = authorise(service, &token, clause, desk).and_then(|authorised| {
+        let bound = authorise(service, &token, clause, context).and_then(|authorised| {
             let client_id = info.client_id.as_deref().unwrap_or(public_identity.as_str());
             let reach = Reach::Core { hop, is_registered: true };
-            let binding = Binding::new(service, client_id.into(), public_identity.clone(), reach, desk.now + time);
+            let binding = Binding::new(service, client_id.into(), public_identity.clone(), reach, context.now + time);
             // A device registers again only when the core asks for that, and an issuer's tokens last for minutes.
-            let binding = Binding { token_expires_at: Some(authorised.until.max(desk.now + time)), ..binding };
+            let binding = Binding { token_expires_at: Some(authorised.until.max(context.now + time)), ..binding };
             let key = key_of_info(&opened, service);
-            key_for(&authorised.user, service, key, desk)?;
-            accepted.changed.extend(bind(&authorised.user, binding, clause, desk)?);
-            take_key(&authorised.user, (service, client_id), key, desk)?;
-            Ok(multiple_devices(service, &authorised.user, desk))
+            key_for(&authorised.user, service, key, context)?;
+            accepted.changed.extend(bind(&authorised.user, binding, clause, context)?);
+            take_key(&authorised.user, (service, client_id), key, context)?;
+            Ok(multiple_devices(service, &authorised.user, context))
         });
         match bound {
             Ok(others) => accepted.content = accepted.content.parts(others),
@@ -86,15 +86,15 @@ fn follow_registration(
     public_identity: &Identity,
     client_id: Option<&str>,
     (hop, until): (Hop, Moment),
-    desk: &Desk<'_>,
+    context: &RequestContext<'_>,
 ) -> Option<Identity> {
-    let (user, _) = bindings_to(service, public_identity, desk)?;
+    let (user, _) = bindings_to(service, public_identity, context)?;
     let is_meant = |binding: &&mut Binding| {
         (binding.service, &binding.public_identity) == (service, public_identity)
             && matches!(binding.reach, Reach::Core { .. })
             && client_id.is_none_or(|client_id| client_id == &*binding.client_id)
     };
-    desk.directory.bindings.change(&user.id, desk.now, |bindings| {
+    context.directory.bindings.change(&user.id, context.now, |bindings| {
         for binding in bindings.iter_mut().filter(is_meant) {
             binding.reach = Reach::Core { hop, is_registered: true };
             binding.last_until(until);

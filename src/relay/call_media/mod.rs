@@ -15,7 +15,7 @@ use super::table::{Command, Gate, Lane};
 use crate::control::Ssrcs;
 use crate::control::server::Plane;
 use crate::leg::Peer;
-use crate::procedure::pre_established::Lender;
+use crate::procedure::pre_established::SessionMediaChannel;
 use crate::security::hop::Srtcp;
 use crate::sip::{Leg, LegMap};
 use crate::wire::sdp::MediaKind;
@@ -68,7 +68,7 @@ struct ServerLeg {
 
 /// A leg whose ports are those of a pre-established session, which keeps the control stream for itself.
 struct Borrowed {
-    lender: Lender,
+    media_channel: SessionMediaChannel,
     /// Those for which this call has no use.
     unused: RtpLeases,
 }
@@ -116,8 +116,8 @@ impl CallMedia {
         Some(&mut self.legs.get_mut(leg)?.server.as_mut()?.held_control)
     }
 
-    fn lender(&self, leg: Leg) -> Option<&Lender> {
-        Some(&self.legs.get(leg)?.borrowed.as_ref()?.lender)
+    fn media_channel(&self, leg: Leg) -> Option<&SessionMediaChannel> {
+        Some(&self.legs.get(leg)?.borrowed.as_ref()?.media_channel)
     }
 
     fn permitted(&self, leg: Leg) -> Option<Ssrcs> {
@@ -225,11 +225,11 @@ impl LegMedia {
 
 impl Drop for LegMedia {
     fn drop(&mut self) {
-        if let Some(Borrowed { lender, mut unused }) = self.borrowed.take().map(|borrowed| *borrowed) {
+        if let Some(Borrowed { media_channel, mut unused }) = self.borrowed.take().map(|borrowed| *borrowed) {
             self.paths.clear();
             let leases: RtpLeases =
                 MediaKind::RTP.map(|kind| self.ports[kind.index()].take().or(unused[kind.index()].take()));
-            lender.give_back(Box::new(leases));
+            media_channel.give_back(Box::new(leases));
         }
     }
 }

@@ -8,7 +8,7 @@ use super::{Borrowed, CallMedia, Datagram, Lease, RtpLeases, Topology};
 use crate::control::Ssrcs;
 use crate::control::server::{Activity, Plane};
 use crate::leg::{MediaPlane, Peer};
-use crate::procedure::pre_established::{Kit, Lender};
+use crate::procedure::pre_established::{IdleStreams, SessionMediaChannel};
 use crate::relay::stream::{Owner, Route, Stream};
 use crate::relay::table::Command;
 use crate::saved;
@@ -64,8 +64,8 @@ impl MediaPlane for WithOutbox<'_> {
 
     fn connect(&mut self, leg: Leg, kind: MediaKind, peer: Peer) -> Option<u16> {
         let media = &mut *self.media;
-        if let Some(lender) = media.lender(leg).filter(|_| kind == MediaKind::Control) {
-            return lender.control_port;
+        if let Some(media_channel) = media.media_channel(leg).filter(|_| kind == MediaKind::Control) {
+            return media_channel.control_port;
         }
         let is_unchanged = |stream: &&Arc<Stream>| {
             stream.flows().map(|flow| flow.declared).eq(Route::all(stream.port(), &peer))
@@ -86,17 +86,24 @@ impl MediaPlane for WithOutbox<'_> {
         }
     }
 
-    fn pack(&mut self, leg: Leg) -> Kit {
+    fn pack(&mut self, leg: Leg) -> IdleStreams {
         let leases: RtpLeases = MediaKind::RTP.map(|kind| self.media.take_lease(leg, kind));
         Box::new(leases)
     }
 
-    fn unpack(&mut self, leg: Leg, kit: Kit, epoch: Epoch, lender: Option<Lender>) {
+    fn unpack(
+        &mut self,
+        leg: Leg,
+        idle_streams: IdleStreams,
+        epoch: Epoch,
+        media_channel: Option<SessionMediaChannel>,
+    ) {
         let media = &mut *self.media;
         let owner = Owner { call: media.call, leg, topology: media.topology };
-        lender.iter().for_each(|lender| lender.set_urgency(media.urgency));
-        media.leg(leg).borrowed = lender.map(|lender| Borrowed { lender, unused: Default::default() }.into());
-        for mut lease in kit.downcast::<RtpLeases>().into_iter().flat_map(|leases| *leases).flatten() {
+        media_channel.iter().for_each(|media_channel| media_channel.set_urgency(media.urgency));
+        media.leg(leg).borrowed =
+            media_channel.map(|media_channel| Borrowed { media_channel, unused: Default::default() }.into());
+        for mut lease in idle_streams.downcast::<RtpLeases>().into_iter().flat_map(|leases| *leases).flatten() {
             // A new stream starts with its gate shut and without paths, whatever the last owner has left.
             let Some(stream) = lease.stream.take().map(|former| Arc::new(former.handed_to(owner, epoch))) else {
                 continue;
@@ -122,8 +129,8 @@ impl MediaPlane for WithOutbox<'_> {
             self.media
                 .legs
                 .legs()
-                .filter_map(|leg| self.media.lender(leg))
-                .for_each(|lender| lender.set_urgency(urgency));
+                .filter_map(|leg| self.media.media_channel(leg))
+                .for_each(|media_channel| media_channel.set_urgency(urgency));
             self.changed.extend(self.media.legs.legs());
         }
     }
@@ -136,8 +143,8 @@ impl MediaPlane for WithOutbox<'_> {
         MediaKind::ALL.into_iter().filter_map(|kind| Some(self.media.stream(leg, kind)?.save())).collect()
     }
 
-    fn save_kit(&self, kit: &Kit) -> Vec<saved::Stream> {
-        let leases = kit.downcast_ref::<RtpLeases>().into_iter().flatten().flatten();
+    fn save_idle_streams(&self, idle_streams: &IdleStreams) -> Vec<saved::Stream> {
+        let leases = idle_streams.downcast_ref::<RtpLeases>().into_iter().flatten().flatten();
         leases.filter_map(|lease| Some(lease.stream.as_ref()?.save())).collect()
     }
 
@@ -157,9 +164,9 @@ impl MediaPlane for WithOutbox<'_> {
 
 impl Plane for WithOutbox<'_> {
     fn send_control(&mut self, to: Leg, bytes: Vec<u8>) {
-        if let Some(lender) = self.media.lender(to) {
+        if let Some(media_channel) = self.media.media_channel(to) {
             self.spoken.extend(ControlMessage::kind_in(&bytes).map(|kind| (to, kind)));
-            lender.send_control(bytes);
+            media_channel.send_control(bytes);
         } else if let Some(Some(held)) = self.media.held_control(to) {
             held.extend((held.len() < MAX_HELD_CONTROL).then_some(bytes));
         } else if let Some(stream) = self.media.stream(to, MediaKind::Control) {

@@ -8,15 +8,15 @@ use dashmap::Entry;
 use super::screening::may_be_urgent;
 use super::{Dispatcher, LogOn, Output, Work};
 use crate::call::Call;
-use crate::leg::{Input, Lent};
+use crate::leg::{Input, PreEstablishedLeg};
 use crate::observe::{Counter, Ladder, Party, Story};
-use crate::procedure::emergency::{Tidings, mark_deliveries_unconfirmed};
+use crate::procedure::emergency::{Effects, mark_deliveries_unconfirmed};
 use crate::procedure::group_call::{Destination, Joining, Watcher};
-use crate::procedure::pre_established::{Opening, Order, Referred, admit_refer};
+use crate::procedure::pre_established::{Opening, Referred, SessionCommand, admit_refer};
 use crate::procedure::registration::{Upload, receive_upload, unprotect_and_take_key};
 use crate::procedure::{
-    Admitted, CALLER, Clause, Desk, Heading, Refusal, Sender, Subscription, admit_invite, admit_subscription,
-    handle_request, lack_of_resources,
+    Admitted, CALLER, CallSummary, Clause, Refusal, RequestContext, Sender, Subscription, admit_invite,
+    admit_subscription, handle_request, lack_of_resources,
 };
 use crate::server::names::{self, CallNames};
 use crate::server::node::Node;
@@ -52,98 +52,102 @@ enum Start {
 impl Dispatcher {
     /// For a REGISTER, a PUBLISH or a MESSAGE outside a call.
     pub(super) fn handle_notice(&mut self, now: Moment, mut request: Box<Incoming>, upload: Option<Upload>) {
-        let mut desk = self.node.desk(self.directory.load(), now, &mut self.random);
-        if let Err(refusal) = upload.map_or(Ok(()), |upload| receive_upload(upload, &mut desk)) {
+        let mut request_context = self.node.request_context(self.directory.load(), now, &mut self.random);
+        if let Err(refusal) = upload.map_or(Ok(()), |upload| receive_upload(upload, &mut request_context)) {
             return self.refuse_upload(now, request, &refusal);
         }
-        let opened = unprotect_and_take_key(&mut request, &desk);
-        let (proven, uploads) = (desk.proven, desk.uploads);
-        let Some(accepted) = self.consider(now, &request, Counter::LogOnsRefused, |_, desk| {
-            (desk.proven, desk.uploads) = (proven, uploads);
-            opened.and_then(|()| handle_request(&request, desk))
+        let opened = unprotect_and_take_key(&mut request, &request_context);
+        let (proven, uploads) = (request_context.proven, request_context.uploads);
+        let Some(accepted) = self.consider(now, &request, Counter::LogOnsRefused, |_, request_context| {
+            (request_context.proven, request_context.uploads) = (proven, uploads);
+            opened.and_then(|()| handle_request(&request, request_context))
         }) else {
             return;
         };
         tracing::debug!(from = %request.source.remote, "{}", accepted.what);
         accepted.ignored.iter().for_each(|refusal| self.note_refusal(now, &request, refusal, Counter::LogOnsRefused));
-        if let Some(bulletin) = &accepted.relayed {
-            return self.relay_bulletin(now, bulletin, Some(request));
+        if let Some(notification) = &accepted.relayed {
+            return self.relay_notification(now, notification, Some(request));
         }
         if let Some(forward) = accepted.forward {
             for user in accepted.changed {
                 self.announce_unasked(now, user);
             }
             let way_back = request.source;
-            return self.with_courier(now, |courier, round| courier.forward(round, request, way_back, *forward));
+            return self
+                .with_peer_client(now, |peer_client, round| peer_client.forward(round, request, way_back, *forward));
         }
         if request.message.method() == Method::Register {
             accepted.changed.iter().for_each(|user| self.follow_start(now, user));
         }
         let changed = accepted.changed.iter().cloned().chain(accepted.moved).collect();
-        let to_store = [accepted.changed, self.spread_unstored(now, accepted.tidings)].concat();
+        let to_store = [accepted.changed, self.spread_unstored(now, accepted.effects)].concat();
         let log_on = LogOn { request, content: accepted.content, changed, receipt: accepted.receipt.map(Box::new) };
         self.outputs.push_back(Output::Store(to_store, Some(log_on)));
     }
 
     pub(super) fn handle_subscribe(&mut self, now: Moment, request: Box<Incoming>) {
-        match self.consider(now, &request, Counter::SubscriptionsRefused, |_, desk| admit_subscription(&request, desk))
-        {
+        match self.consider(now, &request, Counter::SubscriptionsRefused, |_, request_context| {
+            admit_subscription(&request, request_context)
+        }) {
             Some(Subscription::Presence(watch)) => {
                 let node = self.node.clone();
                 let names = CallNames { node: &node, shard: self.shard, call: Handle::NONE };
-                self.with_watchers(now, |watchers, desk, commands| {
-                    watchers.accept(desk, commands, &names, request, watch)
+                self.with_watchers(now, |watchers, request_context, commands| {
+                    watchers.accept(request_context, commands, &names, request, watch)
                 });
             }
             Some(Subscription::Conference(watcher)) => self.watch(now, watcher),
             Some(Subscription::Forwarded(forward, way_back)) => {
-                self.with_courier(now, |courier, round| courier.forward(round, request, way_back, *forward))
+                self.with_peer_client(now, |peer_client, round| peer_client.forward(round, request, way_back, *forward))
             }
             None => {}
         }
     }
 
     pub(super) fn handle_invite(&mut self, now: Moment, invite: &Incoming, readmitted: Option<Sender>) {
-        let (shard, mut tidings) = (self.shard, Tidings::default());
+        let (shard, mut effects) = (self.shard, Effects::default());
         let queueing = self.queueing_of(now, invite);
-        let admission = self.consider(now, invite, Counter::CallsRefused, |node, desk| {
-            desk.readmitted = readmitted;
-            admit(node, shard, invite, queueing, desk, &mut tidings)
+        let admission = self.consider(now, invite, Counter::CallsRefused, |node, request_context| {
+            request_context.readmitted = readmitted;
+            admit(node, shard, invite, queueing, request_context, &mut effects)
         });
-        self.spread(now, tidings);
+        self.spread(now, effects);
         if let Some(admission) = admission {
             self.start(now, invite, admission);
         }
     }
 
     pub(super) fn handle_refer(&mut self, now: Moment, refer: Box<Incoming>, readmitted: Option<Sender>) {
-        let (shard, mut tidings) = (self.shard, Tidings::default());
-        let berth = names::berth_of(&self.node, &refer.message);
+        let (shard, mut effects) = (self.shard, Effects::default());
+        let session_handle = names::session_handle_of(&self.node, &refer.message);
         let queueing = self.queueing_of(now, &refer);
-        let referred = self.consider(now, &refer, Counter::CallsRefused, |node, desk| {
-            desk.readmitted = readmitted;
-            match admit_refer(&refer, berth, node.capacity(), &mut tidings, desk)? {
-                Referred::Call(admitted) => make_room(node, shard, &refer, queueing, admitted, desk).map(Ok),
+        let referred = self.consider(now, &refer, Counter::CallsRefused, |node, request_context| {
+            request_context.readmitted = readmitted;
+            match admit_refer(&refer, session_handle, node.capacity(), &mut effects, request_context)? {
+                Referred::Call(admitted) => make_room(node, shard, &refer, queueing, admitted, request_context).map(Ok),
                 no_call => Ok(Err(no_call)),
             }
         });
-        self.spread(now, tidings);
+        self.spread(now, effects);
         match referred {
             Some(Ok(admission)) => self.start(now, &refer, admission),
-            Some(Err(Referred::Leave(berth))) => {
-                if let Some((call, leg)) = berth.last_call().map(|(number, leg)| (Handle::from_bits(number), leg)) {
+            Some(Err(Referred::Leave(session_handle))) => {
+                if let Some((call, leg)) =
+                    session_handle.last_call().map(|(number, leg)| (Handle::from_bits(number), leg))
+                {
                     let party = self.node.story_of(call).and_then(|story| story.progress().ladder.party_on(leg));
                     if let Some(party) = party {
                         self.witness.introduce(&self.node, &refer.message, call, party);
                     }
                 }
-                berth.order(Order::Leave(refer))
+                session_handle.order(SessionCommand::Leave(refer))
             }
-            Some(Err(Referred::Failed(loan, refusal))) => {
+            Some(Err(Referred::Failed(reservation, refusal))) => {
                 self.note_refusal(now, &refer, &refusal, Counter::CallsRefused);
                 let accepted = refer.respond(Status::OK, &Content::new().header(Name::ReferSub, false));
                 self.transactions.execute(now, None, accepted);
-                Lent::fail(loan, &refusal);
+                PreEstablishedLeg::fail(reservation, &refusal);
             }
             _ => {}
         }
@@ -189,7 +193,7 @@ impl Dispatcher {
 
     /// A device of the user may have restarted, and is to be told again by every server. [`Self::announce`] must follow.
     fn follow_start(&mut self, now: Moment, user: &Identity) {
-        mark_deliveries_unconfirmed(user, &self.node.desk(self.directory.load(), now, &mut self.random));
+        mark_deliveries_unconfirmed(user, &self.node.request_context(self.directory.load(), now, &mut self.random));
         if !self.node.directory().partners.all.is_empty() {
             self.outputs.push_back(Output::Pass(self.node.shards.of(user.as_str()), Work::Started(user.clone())));
         }
@@ -204,8 +208,8 @@ impl Dispatcher {
     /// Hands an entrant to its call, or starts that. One atomic insert decides who starts a group's.
     pub(super) fn join(&mut self, now: Moment, joining: Box<Joining>) {
         let node = self.node.clone();
-        let key = joining.entrant.destination.group().map(|group| (joining.entrant.service, group.clone()));
-        let (running, vacancy) = match (&joining.entrant.destination, key.map(|key| node.group_calls.entry(key))) {
+        let key = joining.join_request.destination.group().map(|group| (joining.join_request.service, group.clone()));
+        let (running, vacancy) = match (&joining.join_request.destination, key.map(|key| node.group_calls.entry(key))) {
             (_, Some(Entry::Occupied(entry))) => (Some(*entry.get()), None),
             (_, Some(Entry::Vacant(entry))) => (None, Some(entry)),
             (Destination::Session(session), None) => (names::read_session(&node, session), None),
@@ -213,14 +217,14 @@ impl Dispatcher {
         };
         if let Some(call) = running {
             if let Some(story) = node.calls.read(call, |entry| entry?.story.clone()) {
-                let party = story.progress().ladder.seat(joining.entrant.user(), None);
+                let party = story.progress().ladder.seat(joining.join_request.user(), None);
                 self.witness.introduce(&node, &joining.invite.message, call, party);
             }
 
             let busy = self.too_busy(&joining.invite);
             return match self.offer(now, call, Input::Join(joining), busy) {
                 // That call is just starting or just ending.
-                Some(Input::Join(joining)) if joining.entrant.destination.group().is_some() => {
+                Some(Input::Join(joining)) if joining.join_request.destination.group().is_some() => {
                     self.outputs.push_back(Output::Pass(self.shard, Work::Join(joining)));
                 }
                 Some(Input::Join(joining)) => {
@@ -232,11 +236,11 @@ impl Dispatcher {
         let Some(vacancy) = vacancy else {
             return self.refuse(now, &joining.invite, &joining.no_such_call(), Counter::CallsRefused);
         };
-        let slot = match node.room_for(joining.entrant.urgency) {
+        let slot = match node.room_for(joining.join_request.urgency) {
             Ok(slot) => slot,
             Err(refusal) => return self.refuse(now, &joining.invite, &refusal, Counter::CallsRefused),
         };
-        match Call::group(joining, &mut node.desk(self.directory.load(), now, &mut self.random)) {
+        match Call::group(joining, &mut node.request_context(self.directory.load(), now, &mut self.random)) {
             Ok(call) => {
                 let (handle, first) = (slot.handle(), call.first_request());
                 if let Some(invite) = first {
@@ -287,18 +291,18 @@ impl Dispatcher {
         now: Moment,
         request: &Incoming,
         refusals: Counter,
-        procedure: impl FnOnce(&Arc<Node>, &mut Desk<'_>) -> Result<T, Refusal>,
+        procedure: impl FnOnce(&Arc<Node>, &mut RequestContext<'_>) -> Result<T, Refusal>,
     ) -> Option<T> {
         let node = &self.node;
-        let mut desk = node.desk(self.directory.load(), now, &mut self.random);
-        let outcome = catch_unwind(AssertUnwindSafe(|| procedure(node, &mut desk))).unwrap_or_else(|_| {
+        let mut request_context = node.request_context(self.directory.load(), now, &mut self.random);
+        let outcome = catch_unwind(AssertUnwindSafe(|| procedure(node, &mut request_context))).unwrap_or_else(|_| {
             node.counters.count(Counter::CallsPanicked);
             Err(Refusal::open(Status::SERVER_INTERNAL_ERROR, Clause::sip("21.5.1"), "an internal error"))
         });
         if outcome.is_ok()
             && let Some(connection) = request.source.connection
         {
-            self.outputs.push_back(Output::Vouch(connection, desk.proven));
+            self.outputs.push_back(Output::Vouch(connection, request_context.proven));
         }
         outcome.inspect_err(|refusal| self.refuse(now, request, refusal, refusals)).ok()
     }
@@ -313,22 +317,22 @@ fn admit(
     shard: usize,
     invite: &Incoming,
     queueing: Queueing,
-    desk: &mut Desk<'_>,
-    tidings: &mut Tidings,
+    request_context: &mut RequestContext<'_>,
+    effects: &mut Effects,
 ) -> Result<Admission, Refusal> {
     let key = key_of(node, invite);
     if node.invites.contains(&key) {
         return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
     }
-    let Some(opening) = Opening::admit(invite, desk).transpose()? else {
-        let admitted = admit_invite(invite, node.capacity(), tidings, desk)?;
-        return make_room(node, shard, invite, queueing, admitted, desk);
+    let Some(opening) = Opening::admit(invite, request_context).transpose()? else {
+        let admitted = admit_invite(invite, node.capacity(), effects, request_context)?;
+        return make_room(node, shard, invite, queueing, admitted, request_context);
     };
     node.check_open(Urgency::Normal)?;
-    let has_room = |_: &_| node.berths.count() < node.limits.pre_established && queueing == Queueing::InTurn;
+    let has_room = |_: &_| node.session_handles.count() < node.limits.pre_established && queueing == Queueing::InTurn;
     let slot = node.calls.reserve().filter(has_room);
     let slot = slot.ok_or_else(|| no_room("the server is overloaded, or holds calls.max-pre-established sessions"))?;
-    let session = Call::session(invite, opening, &CallNames { node, shard, call: slot.handle() }, desk)?;
+    let session = Call::session(invite, opening, &CallNames { node, shard, call: slot.handle() }, request_context)?;
     let runner = Runner::new(node.clone(), slot, Index::of_invite(node, key), session, None);
     Ok(Admission { start: Start::Own(runner), affiliated: None })
 }
@@ -339,7 +343,7 @@ fn make_room(
     invite: &Incoming,
     queueing: Queueing,
     admitted: Admitted,
-    desk: &mut Desk<'_>,
+    request_context: &mut RequestContext<'_>,
 ) -> Result<Admission, Refusal> {
     let (urgency, key) = (admitted.urgency(), key_of(node, invite));
     if queueing == Queueing::Jumped && !urgency.is_raised() {
@@ -347,15 +351,16 @@ fn make_room(
     }
     let affiliated = admitted.affiliated();
     let plan = match admitted {
-        Admitted::Group(entrant) => {
-            let joining = Joining { invite: invite.clone().into(), entrant };
+        Admitted::Group(join_request) => {
+            let joining = Joining { invite: invite.clone().into(), join_request };
             return Ok(Admission { start: Start::Group(joining.into()), affiliated });
         }
         Admitted::TwoSided(plan) => plan,
     };
     let slot = node.room_for(urgency)?;
-    let call = Call::two_sided(invite, plan, &CallNames { node, shard, call: slot.handle() }, desk)?;
-    let story = open_story(node, desk.now, slot.handle(), &call, call.heading(&invite.message, invite.source));
+    let call = Call::two_sided(invite, plan, &CallNames { node, shard, call: slot.handle() }, request_context)?;
+    let story =
+        open_story(node, request_context.now, slot.handle(), &call, call.heading(&invite.message, invite.source));
     let runner = Runner::new(node.clone(), slot, Index::of_invite(node, key), call, story);
     Ok(Admission { start: Start::Own(runner), affiliated })
 }
@@ -365,7 +370,7 @@ pub(super) fn open_story(
     now: Moment,
     handle: Handle,
     call: &Call,
-    heading: Option<Heading>,
+    heading: Option<CallSummary>,
 ) -> Option<Arc<Story>> {
     let story = Story::new(node.id_of(handle), heading?, call.rank().0, (now, (node.wall_clock)(now)));
     if let Some(initiator) = story.heading.from.clone().filter(|_| call.is_group()) {

@@ -20,11 +20,12 @@ impl Dispatcher {
                     .then(|| entry.mailbox.post(Input::Bar(barring.clone())))
             });
         }
-        self.with_watchers(now, |watchers, desk, commands| watchers.bar(desk, commands, barring));
+        self.with_watchers(now, |watchers, request_context, commands| watchers.bar(request_context, commands, barring));
 
         let names = CallNames { node: &node, shard, call: Handle::NONE };
         for device in barring.logged_off.iter().filter(|(user, ..)| node.shards.of(user.id.as_str()) == shard) {
-            let notice = log_off_notice(device, &names, &mut node.desk(self.directory.load(), now, &mut self.random));
+            let notice =
+                log_off_notice(device, &names, &mut node.request_context(self.directory.load(), now, &mut self.random));
             notice.into_iter().for_each(|notice| self.transactions.execute(now, None, notice));
         }
     }

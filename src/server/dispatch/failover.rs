@@ -56,7 +56,7 @@ impl Dispatcher {
         let (node, directory) = (self.node.clone(), self.node.directory().clone());
         let host = directory.host_of(reentry.service, &reentry.group, &reentry.shunned);
         if let Some(host) = host.filter(|host| !directory.partners.is_this_node(host)) {
-            return self.with_courier(now, |courier, round| courier.ask_for_reentry(round, host, reentry));
+            return self.with_peer_client(now, |peer_client, round| peer_client.ask_for_reentry(round, host, reentry));
         }
         let vacancy = match node.group_calls.entry((reentry.service, reentry.group.clone())) {
             Entry::Vacant(vacancy) => vacancy,
@@ -68,7 +68,8 @@ impl Dispatcher {
                 });
             }
         };
-        let Some(call) = Call::in_place_of_lost_call(&reentry, &mut node.desk(&directory, now, &mut self.random))
+        let Some(call) =
+            Call::in_place_of_lost_call(&reentry, &mut node.request_context(&directory, now, &mut self.random))
         else {
             return;
         };
@@ -102,6 +103,8 @@ impl Dispatcher {
     }
 
     fn tell_all_calls(&self, node: ServerId, change: NodeChange) {
-        self.node.calls.collect(|entry| entry.berth.is_none().then(|| entry.mailbox.post(Input::Node(node, change))));
+        self.node
+            .calls
+            .collect(|entry| entry.session_handle.is_none().then(|| entry.mailbox.post(Input::Node(node, change))));
     }
 }

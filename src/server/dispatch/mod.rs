@@ -36,10 +36,10 @@ use crate::directory::{Barring, Directory, Raised};
 use crate::leg::Input;
 use crate::observe::Counter;
 use crate::procedure::affiliation::Watchers;
-use crate::procedure::emergency::{Bulletin, Notifications};
+use crate::procedure::emergency::{EmergencyNotification, Notifications};
 use crate::procedure::group_call::{Joining, Reentry};
-use crate::procedure::interconnect::Courier;
-use crate::procedure::{Desk, Readmission};
+use crate::procedure::interconnect::PeerClient;
+use crate::procedure::{Readmission, RequestContext};
 use crate::relay::Datagram;
 use crate::saved::Change;
 use crate::sip::{
@@ -115,7 +115,7 @@ pub struct LogOn {
     request: Box<Incoming>,
     content: Content,
     changed: Vec<Identity>,
-    receipt: Option<Box<Bulletin>>,
+    receipt: Option<Box<EmergencyNotification>>,
 }
 
 pub struct Dispatcher {
@@ -137,7 +137,7 @@ pub struct Dispatcher {
     lobby: Lobby,
     /// Their transactions are owned by [`Handle::NONE`].
     watchers: Watchers,
-    courier: Courier,
+    peer_client: PeerClient,
     notifications: Notifications,
     unsaved: Vec<Handle>,
     /// The calls that have not been saved since they were resumed.
@@ -166,7 +166,7 @@ impl Dispatcher {
             outbox: VecDeque::new(),
             outputs: VecDeque::new(),
             watchers: Watchers::default(),
-            courier: Courier::default(),
+            peer_client: PeerClient::default(),
             notifications: Notifications::default(),
             unsaved: Vec::new(),
             resumed_unsaved: Vec::new(),
@@ -186,7 +186,7 @@ impl Dispatcher {
         // After the 200, so that a client is logged on by the time it is invited.
         self.contain(|this| {
             changed.iter().for_each(|user| this.announce(now, user));
-            receipt.iter().for_each(|receipt| this.send_bulletin(now, receipt));
+            receipt.iter().for_each(|receipt| this.send_notification(now, receipt));
         });
     }
 
@@ -219,12 +219,14 @@ impl Dispatcher {
             Work::Readmit(readmission) => self.readmit(now, *readmission),
             Work::Resume(waiting) => self.resume_log_on(now, *waiting),
             Work::Changed(user) => {
-                self.with_watchers(now, |watchers, desk, commands| watchers.follow_change(desk, commands, &user));
+                self.with_watchers(now, |watchers, request_context, commands| {
+                    watchers.follow_change(request_context, commands, &user)
+                });
                 if self.node.shards.of(user.as_str()) == self.shard {
-                    self.with_courier(now, |courier, round| courier.follow_change(round, &user));
+                    self.with_peer_client(now, |peer_client, round| peer_client.follow_change(round, &user));
                 }
             }
-            Work::Started(user) => self.with_courier(now, |courier, _| courier.note_start(&user)),
+            Work::Started(user) => self.with_peer_client(now, |peer_client, _| peer_client.note_start(&user)),
             Work::ChangedElsewhere(user) => self.follow_user_elsewhere(now, &user),
             Work::AlarmElsewhere(raised) => self.follow_alarm_elsewhere(now, raised),
             Work::Ping(answer) => _ = answer.send(()),
@@ -236,7 +238,7 @@ impl Dispatcher {
     pub fn handle_timeout(&mut self, now: Moment) {
         self.transactions.handle_timeout(now);
         self.contain(|this| this.with_watchers(now, Watchers::handle_timeout));
-        self.contain(|this| this.with_courier(now, Courier::handle_timeout));
+        self.contain(|this| this.with_peer_client(now, PeerClient::handle_timeout));
         self.contain(|this| this.follow_alarm_timers(now));
         self.ask_to_save(now);
     }
@@ -251,7 +253,7 @@ impl Dispatcher {
             }
             Input::Join(joining) => self.handle_work(now, Work::Join(joining)),
             Input::Reenter(reentry) => self.handle_work(now, Work::Reenter(reentry)),
-            Input::Bulletin(bulletin) => self.contain(|this| this.send_bulletin(now, &bulletin)),
+            Input::Bulletin(notification) => self.contain(|this| this.send_notification(now, &notification)),
             Input::Watch(watcher) => self.contain(|this| this.watch(now, watcher)),
             _ => {}
         }
@@ -288,7 +290,7 @@ impl Dispatcher {
             self.watchers.deadline(),
             self.notifications.deadline(),
             directory.emergencies.next_lapse(),
-            self.courier_deadline(&directory),
+            self.peer_client_deadline(&directory),
             self.save_at,
         ])
     }
@@ -314,8 +316,16 @@ impl Dispatcher {
         }
     }
 
-    fn with_watchers(&mut self, now: Moment, act: impl FnOnce(&mut Watchers, &mut Desk<'_>, &mut Vec<(Leg, Command)>)) {
-        act(&mut self.watchers, &mut self.node.desk(self.directory.load(), now, &mut self.random), &mut self.commands);
+    fn with_watchers(
+        &mut self,
+        now: Moment,
+        act: impl FnOnce(&mut Watchers, &mut RequestContext<'_>, &mut Vec<(Leg, Command)>),
+    ) {
+        act(
+            &mut self.watchers,
+            &mut self.node.request_context(self.directory.load(), now, &mut self.random),
+            &mut self.commands,
+        );
         self.execute(now, Handle::NONE);
     }
 
@@ -361,15 +371,16 @@ impl Dispatcher {
 
     fn deliver(&mut self, now: Moment, call: Handle, leg: Leg, event: Event) {
         if call == Handle::NONE && leg.0 <= Leg::MAX_NUMBER {
-            return self
-                .with_watchers(now, |watchers, desk, commands| watchers.handle_event(desk, commands, leg, event));
+            return self.with_watchers(now, |watchers, request_context, commands| {
+                watchers.handle_event(request_context, commands, leg, event)
+            });
         }
         if call == Handle::COURIER && leg.0 <= Leg::MAX_NUMBER {
-            return self.with_courier(now, |courier, round| courier.handle_event(round, leg, event));
+            return self.with_peer_client(now, |peer_client, round| peer_client.handle_event(round, leg, event));
         }
         if call == Handle::NOTIFICATIONS {
-            return self.with_notifications(now, |notifications, desk, commands| {
-                notifications.handle_event(desk, commands, leg, event)
+            return self.with_notifications(now, |notifications, request_context, commands| {
+                notifications.handle_event(request_context, commands, leg, event)
             });
         }
         let shard = self.shard;
@@ -400,7 +411,7 @@ impl Dispatcher {
     fn offer(&mut self, now: Moment, call: Handle, input: Input, (shard, busy): (usize, Command)) -> Option<Input> {
         let outcome = self.node.calls.read(call, |entry| match entry.filter(|entry| entry.is_group) {
             // As bounded as the transactions that wait for it.
-            Some(entry) if matches!(&input, Input::Join(joining) if joining.entrant.urgency.is_raised()) => {
+            Some(entry) if matches!(&input, Input::Join(joining) if joining.join_request.urgency.is_raised()) => {
                 entry.mailbox.post(input);
                 Ok(true)
             }

@@ -3,18 +3,22 @@
 use super::{Dispatcher, Output, Work};
 use crate::directory::Directory;
 use crate::observe::Counter;
-use crate::procedure::interconnect::{Courier, News, Round};
+use crate::procedure::interconnect::{News, PeerClient, PeerContext};
 use crate::server::names::CallNames;
 use crate::server::registry::Handle;
 use crate::sip::ServerId;
 use crate::time::{Moment, earliest};
 
 impl Dispatcher {
-    pub(super) fn with_courier(&mut self, now: Moment, act: impl FnOnce(&mut Courier, &mut Round<'_, '_>)) {
+    pub(super) fn with_peer_client(
+        &mut self,
+        now: Moment,
+        act: impl FnOnce(&mut PeerClient, &mut PeerContext<'_, '_>),
+    ) {
         let names = &CallNames { node: &self.node, shard: self.shard, call: Handle::COURIER };
-        let desk = &mut self.node.desk(self.directory.load(), now, &mut self.random);
-        let mut round = Round { desk, names, commands: &mut self.commands, news: Vec::new() };
-        act(&mut self.courier, &mut round);
+        let request_context = &mut self.node.request_context(self.directory.load(), now, &mut self.random);
+        let mut round = PeerContext { context: request_context, names, commands: &mut self.commands, news: Vec::new() };
+        act(&mut self.peer_client, &mut round);
         let news = round.news;
         self.execute(now, Handle::COURIER);
         news.into_iter().for_each(|news| self.follow_news(now, news));
@@ -22,13 +26,14 @@ impl Dispatcher {
 
     /// Each user is published by one shard.
     pub(super) fn publish_anew(&mut self, now: Moment, server: Option<ServerId>) {
-        let (desk, shards) = (self.node.desk(self.directory.load(), now, &mut self.random), &self.node.shards);
-        self.courier.publish_anew(&desk, server, |user| shards.of(user.as_str()) == self.shard);
+        let (request_context, shards) =
+            (self.node.request_context(self.directory.load(), now, &mut self.random), &self.node.shards);
+        self.peer_client.publish_anew(&request_context, server, |user| shards.of(user.as_str()) == self.shard);
     }
 
-    pub(super) fn courier_deadline(&self, directory: &Directory) -> Option<Moment> {
+    pub(super) fn peer_client_deadline(&self, directory: &Directory) -> Option<Moment> {
         let probes = directory.partners.servers().map(|(_, server)| server.health.next_probe());
-        earliest(probes.chain([self.courier.deadline()]))
+        earliest(probes.chain([self.peer_client.deadline()]))
     }
 
     fn follow_news(&mut self, now: Moment, news: News) {

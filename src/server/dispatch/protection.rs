@@ -21,7 +21,8 @@ pub struct Waiting {
 impl Dispatcher {
     /// `None` if it has been refused.
     pub(super) fn open(&mut self, now: Moment, mut request: Box<Incoming>) -> Option<Box<Incoming>> {
-        let opened = unprotect_request(&mut request, &self.node.desk(self.directory.load(), now, &mut self.random));
+        let opened =
+            unprotect_request(&mut request, &self.node.request_context(self.directory.load(), now, &mut self.random));
         let counter = match request.message.method() {
             Method::Invite | Method::Refer => Counter::CallsRefused,
             Method::Subscribe => Counter::SubscriptionsRefused,
@@ -31,7 +32,7 @@ impl Dispatcher {
     }
 
     pub(super) fn handle_log_on(&mut self, now: Moment, request: Box<Incoming>) {
-        let found = find_upload(&request, &mut self.node.desk(self.directory.load(), now, &mut self.random));
+        let found = find_upload(&request, &mut self.node.request_context(self.directory.load(), now, &mut self.random));
         match found {
             Ok(None) => self.handle_notice(now, request, None),
             Ok(Some(upload)) if upload.is_opened() => self.handle_notice(now, request, Some(upload)),
@@ -57,7 +58,7 @@ impl Dispatcher {
     /// A core may deregister a user whose third-party REGISTER fails, so that one goes on without its key.
     pub(super) fn refuse_upload(&mut self, now: Moment, request: Box<Incoming>, refusal: &Refusal) {
         if refusal.rejection.status == Status::FORBIDDEN
-            && is_third_party(&request, &self.node.desk(self.directory.load(), now, &mut self.random))
+            && is_third_party(&request, &self.node.request_context(self.directory.load(), now, &mut self.random))
         {
             self.note_refusal(now, &request, refusal, Counter::LogOnsRefused);
             return self.handle_notice(now, request, None);

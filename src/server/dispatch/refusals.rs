@@ -1,10 +1,10 @@
 //! Refusing a request that has no call, and putting that on record.
 
 use super::{Dispatcher, may_be_urgent};
-use crate::leg::{Ending, Unfit};
+use crate::leg::{ReleaseCause, RestoreError};
 use crate::observe::{CallId, Counter, End, Party, Story};
 use crate::procedure::interconnect::is_controlled_by_a_node;
-use crate::procedure::{CallKind, Heading, Refusal, summarise_request};
+use crate::procedure::{CallKind, CallSummary, Refusal, summarise_request};
 use crate::sip::{Command, Hop, Incoming, LOST_IN_RESTART, Rejection};
 use crate::time::Moment;
 use crate::wire::redact::without_credentials;
@@ -30,12 +30,12 @@ impl Dispatcher {
 
     pub(super) fn file_refusal(&mut self, now: Moment, request: &Message, source: Hop, refusal: &Refusal) {
         let (node, handle) = (&self.node, self.node.name_refusal());
-        let desk = node.desk(self.directory.load(), now, &mut self.random);
-        let (heading, claimed) = summarise_request(request, source, &desk);
+        let request_context = node.request_context(self.directory.load(), now, &mut self.random);
+        let (heading, claimed) = summarise_request(request, source, &request_context);
         let urgency =
             if claimed.is_raised() && may_be_urgent(node, request, source) { claimed } else { Urgency::Normal };
-        let is_recorded_elsewhere = is_controlled_by_a_node(request, source, &desk);
-        let story = Story::new(node.id_of(handle), heading, urgency, (now, desk.unix_time));
+        let is_recorded_elsewhere = is_controlled_by_a_node(request, source, &request_context);
+        let story = Story::new(node.id_of(handle), heading, urgency, (now, request_context.unix_time));
         tracing::info!(call = %story.id, from = %source.remote, "{} refused with {refusal}", request.method());
         self.witness.introduce(node, request, handle, Party::CALLER);
         let end = End { request: Some(quote(request)), is_recorded_elsewhere, ..End::of_refusal(now, refusal) };
@@ -47,13 +47,13 @@ impl Dispatcher {
         let (node, message) = (&self.node, &request.message);
         let is_of_call = matches!(message.method(), Method::Options | Method::Bye | Method::Invite | Method::Update);
         let id = message.tag_of_to().filter(|_| is_of_call)?.parse::<CallId>().ok().filter(|id| node.has_lost(*id))?;
-        let desk = node.desk(self.directory.load(), now, &mut self.random);
-        let (heading, urgency) = summarise_request(message, request.source, &desk);
+        let request_context = node.request_context(self.directory.load(), now, &mut self.random);
+        let (heading, urgency) = summarise_request(message, request.source, &request_context);
         // A call that had been saved has its record from the attempt to resume it.
         if urgency.is_raised() && node.handle_of(id).is_none() && node.lost_calls.note(now, id) {
             let (heading, ending) =
-                (Heading { kind: CallKind::Unknown, ..heading }, Ending::NotResumed(Unfit::Unsaved));
-            let story = Story::new(node.id_of(node.name_refusal()), heading, urgency, (now, desk.unix_time));
+                (CallSummary { kind: CallKind::Unknown, ..heading }, ReleaseCause::NotResumed(RestoreError::Unsaved));
+            let story = Story::new(node.id_of(node.name_refusal()), heading, urgency, (now, request_context.unix_time));
             tracing::warn!(call = %story.id, from = %request.source.remote, "the {urgency} call {id} has ended: {ending}");
             node.observer.conclude(story.into(), End::of(now, &ending, false));
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Dispatcher, Output};
 use crate::leg::Input;
-use crate::procedure::emergency::{Tidings, end_adhoc_states, users_concerned};
+use crate::procedure::emergency::{Effects, end_adhoc_states, users_concerned};
 use crate::saved::Change;
 use crate::server::inheritance::Heir;
 use crate::server::registry::Handle;
@@ -35,7 +35,7 @@ impl Dispatcher {
 
     /// For one shard, once all have resumed their calls.
     pub fn conclude_resuming(&mut self, now: Moment) {
-        let (node, mut tidings) = (&self.node, Tidings::default());
+        let (node, mut effects) = (&self.node, Effects::default());
         node.relay.set_latching(true);
         node.has_resumed.store(true, SeqCst);
         let directory = node.directory();
@@ -43,11 +43,15 @@ impl Dispatcher {
             let hosted = &directory.hosted[service.index()];
             hosted.here(group) > 0 || directory.partners.nodes.keys().any(|other| hosted.is_counted_at(other, group))
         };
-        end_adhoc_states(has_call, &mut tidings, &node.desk(self.directory.load(), now, &mut self.random));
+        end_adhoc_states(has_call, &mut effects, &node.request_context(self.directory.load(), now, &mut self.random));
         // Nothing says whom the former process had told.
-        tidings.to_repeat.extend(users_concerned(&self.node.desk(self.directory.load(), now, &mut self.random)));
+        effects.to_repeat.extend(users_concerned(&self.node.request_context(
+            self.directory.load(),
+            now,
+            &mut self.random,
+        )));
         self.node.lost_calls.start_watching(now);
-        self.spread(now, tidings);
+        self.spread(now, effects);
     }
 
     pub(in crate::server) fn save_soon(&mut self, now: Moment, call: Handle) {

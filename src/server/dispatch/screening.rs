@@ -106,7 +106,8 @@ fn claims_priority(node: &Node, value: &str) -> bool {
 
 /// The Target-Dialog cannot be guessed.
 fn is_leaving(node: &Node, request: &Message) -> bool {
-    let is_own = |dialog| names::berth_of(node, request).is_some_and(|berth| berth.is_dialog(dialog));
+    let is_own =
+        |dialog| names::session_handle_of(node, request).is_some_and(|session_handle| session_handle.is_dialog(dialog));
     request.method() == Method::Refer
         && session_to_leave(request).is_some()
         && request.header(Name::TargetDialog).is_some_and(is_own)

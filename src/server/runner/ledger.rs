@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use crate::call::Call;
 use crate::leg::{Context, Input};
 use crate::observe::{CallId, Story};
-use crate::procedure::pre_established::Order;
+use crate::procedure::pre_established::SessionCommand;
 use crate::saved::{Head, Part, Place};
 use crate::server::node::Node;
 use crate::sip::Leg;
@@ -54,7 +54,7 @@ impl Reach {
             Input::Control(..) | Input::UnpermittedMedia(_) | Input::KeyFrameRequest(..) | Input::Timeout => {
                 Self::Turns
             }
-            Input::Order(order) if matches!(**order, Order::Control(_)) => Self::Turns,
+            Input::Order(order) if matches!(**order, SessionCommand::Control(_)) => Self::Turns,
             Input::Sip(leg, _) | Input::Lent(leg, _) | Input::Latched(leg) => Self::Head(Some(*leg)),
             _ => Self::Head(None),
         }
@@ -81,7 +81,7 @@ impl Ledger {
             }
         };
         let mut legs = legs.chain(own).peekable();
-        self.has_new_head |= reaches_head || legs.peek().is_some() || call.berth().is_some();
+        self.has_new_head |= reaches_head || legs.peek().is_some() || call.session_handle().is_some();
         if call.is_group() {
             self.legs.extend(legs);
         }

@@ -21,7 +21,7 @@ use crate::directory::Permit;
 use crate::leg::{Context, Input, Stop};
 use crate::observe::{Counter, Story};
 use crate::procedure::Refusal;
-use crate::procedure::emergency::Tidings;
+use crate::procedure::emergency::Effects;
 use crate::relay::{CallMedia, Topology, WithOutbox};
 use crate::saved::Change;
 use crate::time::Moment;
@@ -46,7 +46,7 @@ struct Held {
 #[derive(Default)]
 struct Aftermath {
     refusals: Vec<Refusal>,
-    tidings: Tidings,
+    effects: Effects,
 }
 
 /// Where else the node has it listed.
@@ -99,7 +99,7 @@ impl Runner {
         self.0.slot.publish(Entry {
             shard: dispatcher.shard,
             is_group: self.0.call.is_group(),
-            berth: self.0.call.berth().cloned(),
+            session_handle: self.0.call.session_handle().cloned(),
             rank: Rank::new(self.0.call.rank()),
             story: self.0.story.clone(),
             mailbox: Box::new(mailbox),
@@ -140,7 +140,7 @@ impl Runner {
         let (former_rank, handle) = (call.rank(), slot.handle());
         let before = Before { was_connected: call.is_connected(), urgency: former_rank.0 };
         let was_listed_for_criteria = call.has_criteria() && !matches!(input, Input::Start);
-        let (ending, Aftermath { refusals, tidings }) =
+        let (ending, Aftermath { refusals, effects }) =
             within(dispatcher, now, (handle, media), |context| call.handle(context, input));
         let has_criteria = call.has_criteria();
         if has_criteria && !was_listed_for_criteria {
@@ -156,8 +156,8 @@ impl Runner {
             });
         }
         match &ending {
-            None => self.follow_up(dispatcher, now, reach, before, tidings),
-            Some(_) => self.pass_on(dispatcher, now, before, tidings),
+            None => self.follow_up(dispatcher, now, reach, before, effects),
+            Some(_) => self.pass_on(dispatcher, now, before, effects),
         }
         let chronicle = self.chronicle(now);
         refusals.iter().for_each(|refusal| chronicle.note_refusal(refusal, joiner.as_deref()));
@@ -178,9 +178,9 @@ impl Runner {
     }
 
     /// For a step after which the call goes on.
-    fn follow_up(&mut self, dispatcher: &mut Dispatcher, now: Moment, reach: Reach, before: Before, tidings: Tidings) {
+    fn follow_up(&mut self, dispatcher: &mut Dispatcher, now: Moment, reach: Reach, before: Before, effects: Effects) {
         let Held { call, media, bearers, ledger, node, slot, .. } = &mut *self.0;
-        if call.berth().is_none() {
+        if call.session_handle().is_none() {
             bearers.follow(node, slot.handle(), call, media, &mut dispatcher.changed_legs);
         }
         let is_saved = node.saves_calls && call.is_to_be_saved();
@@ -188,7 +188,7 @@ impl Runner {
         let urgency = call.rank().0;
         let is_step_up =
             ledger.state == State::Unsaved || call.is_connected() != before.was_connected || urgency > before.urgency;
-        let saves_at_once = is_saved && call.berth().is_none() && urgency.is_raised() && is_step_up;
+        let saves_at_once = is_saved && call.session_handle().is_none() && urgency.is_raised() && is_step_up;
         if is_saved {
             let legs = dispatcher.commands.iter().map(|(leg, _)| *leg).chain(dispatcher.changed_legs.iter().copied());
             ledger.note_step(call, reach, legs);
@@ -197,18 +197,18 @@ impl Runner {
                 dispatcher.save_soon(now, slot.handle());
             }
         }
-        self.pass_on(dispatcher, now, before, tidings);
+        self.pass_on(dispatcher, now, before, effects);
         if saves_at_once {
             self.save(dispatcher, now);
             dispatcher.commit();
         }
     }
 
-    fn pass_on(&self, dispatcher: &mut Dispatcher, now: Moment, before: Before, tidings: Tidings) {
+    fn pass_on(&self, dispatcher: &mut Dispatcher, now: Moment, before: Before, effects: Effects) {
         self.chronicle(now).note_step(dispatcher, before);
         dispatcher.changed_legs.clear();
         dispatcher.execute(now, self.handle());
-        dispatcher.spread(now, tidings);
+        dispatcher.spread(now, effects);
     }
 
     fn save(&mut self, dispatcher: &mut Dispatcher, now: Moment) {
@@ -253,10 +253,10 @@ fn within<R>(
         random,
         commands,
         refusals: &mut aftermath.refusals,
-        tidings: &mut aftermath.tidings,
+        effects: &mut aftermath.effects,
         media: &mut WithOutbox { media, outbox, changed: changed_legs, spoken },
         directory: directory.load(),
-        berths: &node.berths,
+        session_handles: &node.session_handles,
         settings: &node.settings,
         names: &CallNames { node, shard: *shard, call },
     });

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::ledger::{Ledger, Reach};
 use super::{Aftermath, Held, Index, Runner, within};
 use crate::call::Call;
-use crate::leg::{Ending, Unfit};
+use crate::leg::{ReleaseCause, RestoreError};
 use crate::observe::{Counter, End, Ladder, Story};
 use crate::relay::{CallMedia, Topology};
 use crate::saved::{self, Body, Clocks};
@@ -43,16 +43,16 @@ impl Runner {
             _ => Topology::Pair,
         };
         let mut media = CallMedia::new(node.relay.clone(), saved.number, topology);
-        let (call, Aftermath { tidings, .. }) = within(dispatcher, now, (handle, &mut media), |context| {
+        let (call, Aftermath { effects, .. }) = within(dispatcher, now, (handle, &mut media), |context| {
             catch_unwind(AssertUnwindSafe(|| Call::resume(context, &saved, probing_time)))
-                .unwrap_or(Err(Unfit::Unreadable))
+                .unwrap_or(Err(RestoreError::Unreadable))
         });
         let (id, clocks) = (node.id_of(handle), Clocks { now, unix_time: (node.wall_clock)(now) });
         let story = saved.head.story.clone().map(|story| Arc::new(Story::resume(id, service, story, clocks)));
         let call = match call {
             Ok(call) => call,
-            Err(unfit) => {
-                let ending = Ending::NotResumed(unfit);
+            Err(error) => {
+                let ending = ReleaseCause::NotResumed(error);
                 tracing::warn!(call = %id, "a call or a pre-established session has ended: {ending}");
                 if let Some(story) = story {
                     let has_connected = story.progress().connected.is_some();
@@ -89,7 +89,7 @@ impl Runner {
         dispatcher.changed_legs.extend(saved.legs.keys().map(|leg| Leg(*leg)));
         let mut runner =
             Self(Box::new(Held { call, media, bearers: Bearers::default(), story, ledger, index, node, slot }));
-        runner.follow_up(dispatcher, now, Reach::Resumption, Before { was_connected: true, urgency }, tidings);
+        runner.follow_up(dispatcher, now, Reach::Resumption, Before { was_connected: true, urgency }, effects);
         if let Some(story) = &runner.0.story {
             runner.chronicle(now).note_protection(story);
         }

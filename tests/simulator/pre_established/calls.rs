@@ -46,7 +46,7 @@ fn calls_work_in_all_four_pairings_on_any_shards_and_workers() {
                     world.calls_of(name).into_iter().for_each(|call| drop(world.act(name, call, Action::HangUp)))
                 });
                 world.run(A_WHILE);
-                assert_eq!((world.node.active_calls(), world.node.berths.count()), (0, with.len()));
+                assert_eq!((world.node.active_calls(), world.node.session_handles.count()), (0, with.len()));
             }
             world.close_all(&PAIR);
         }
@@ -112,7 +112,10 @@ fn an_ad_hoc_call_is_changed_through_the_sessions_dialog() {
     world.dial("control", adhoc(McPtt, &["bob"]));
     world.does("control", Action::Group(GroupAction::Add(vec![id("carol")])));
     world.does("control", Action::Group(GroupAction::Remove(vec![id("bob")])));
-    assert_eq!((&*world.present(&["control", "bob", "carol"]), world.node.berths.count()), ("control carol", 3));
+    assert_eq!(
+        (&*world.present(&["control", "bob", "carol"]), world.node.session_handles.count()),
+        ("control carol", 3)
+    );
 }
 
 #[test]
@@ -153,9 +156,9 @@ fn an_emergency_or_a_forced_call_replaces_the_session_and_the_client_makes_anoth
     ] {
         let mut world = world(&[], McVideo, &["bob"], &[caller]);
         world.dial(caller, options);
-        assert_eq!((&*world.requests_of("bob"), world.node.berths.count()), ("INVITE BYE", 0));
+        assert_eq!((&*world.requests_of("bob"), world.node.session_handles.count()), ("INVITE BYE", 0));
         world.run(SECOND);
-        assert_eq!((world.take_turn(McVideo, caller, &["bob"]), world.node.berths.count()), (vec![3], 1));
+        assert_eq!((world.take_turn(McVideo, caller, &["bob"]), world.node.session_handles.count()), (vec![3], 1));
     }
 }
 
@@ -190,7 +193,7 @@ fn a_client_that_logs_on_has_a_session_and_replaces_one_that_it_has_lost() {
     let mut world = world(&[DAVE_LOGS_ON], McPtt, &[], &["bob"]);
     world.log_on("dave", |config| (config.password, config.pre_established) = (Some("secret".into()), 1)).unwrap();
     world.run(A_WHILE);
-    assert_eq!(world.node.berths.count(), 2, "one for each service");
+    assert_eq!(world.node.session_handles.count(), 2, "one for each service");
     world.drops = Some("BYE");
     world.node.calls.handles().for_each(|session| world.node.post(session, Input::Stop(Stop::Shutdown)));
     world.run(SECOND * 40);

@@ -98,7 +98,7 @@ impl OneCall<'_> {
             .node
             .calls
             .handles()
-            .filter_map(|handle| self.world.node.calls.read(handle, |entry| entry?.berth.clone()));
+            .filter_map(|handle| self.world.node.calls.read(handle, |entry| entry?.session_handle.clone()));
         is_free && berths.filter(|berth| berth.is_free()).count() == 2
     }
 

@@ -55,7 +55,7 @@ impl World {
     fn close_all(&mut self, names: &[&str]) {
         names.iter().for_each(|name| self.with_agent(name, Agent::close));
         self.assert_nothing_is_left();
-        assert_eq!(self.node.berths.count(), 0);
+        assert_eq!(self.node.session_handles.count(), 0);
     }
 
     fn ask_for_session(

@@ -19,7 +19,7 @@ fn a_session_is_set_up_or_refused() {
         let ok = world.line("alice", service).ok;
         assert!(ok.lists(Name::Supported, "norefersub") && ok.lists(Name::Require, "timer"));
         assert!(ok.header(Name::PAssertedIdentity).unwrap().contains("-session@mc.example.org"));
-        assert_eq!((world.node.berths.count(), world.node.active_calls()), (1, 0));
+        assert_eq!((world.node.session_handles.count(), world.node.active_calls()), (1, 0));
     }
     let full = ("established = 100", "established = 0");
     for (edits, from, to, expected) in [
@@ -44,14 +44,14 @@ fn a_session_takes_no_room_from_calls_and_a_users_oldest_makes_way() {
     world.dial("bob", to(McPtt, "carol"));
     assert_eq!(world.story("bob"), "Connected");
     let (dialog, _) = world.ask_for_session("control", McPtt, |invite| invite);
-    assert_eq!((world.node.berths.count(), world.hear_labels(&dialog).len()), (65, 0));
+    assert_eq!((world.node.session_handles.count(), world.hear_labels(&dialog).len()), (65, 0));
     let mut alice = crate::scripted::script("alice", McPtt).towards("sip:mcptt-session@mc.example.org", "one-more");
     let invite =
         alice.request("INVITE", "P-Asserted-Identity: <sip:alice@ims.example.org>\n", &alice.sdp(PORT, Some("")));
     world.say(&alice, &invite);
     let mut labels = world.hear_labels(&alice);
     labels.sort();
-    assert_eq!((labels, world.node.berths.count()), (vec!["200".to_owned(), "BYE".to_owned()], 65));
+    assert_eq!((labels, world.node.session_handles.count()), (vec!["200".to_owned(), "BYE".to_owned()], 65));
 }
 
 #[test]
@@ -59,7 +59,7 @@ fn a_session_that_is_not_refreshed_expires_and_a_clients_lasts() {
     let mut world = world(&[("shards = 3", "shards = 3\nsession-interval = '90s'")], McPtt, &["bob"], &[]);
     world.line("alice", McPtt);
     world.run(SECOND * 4000);
-    assert_eq!(world.node.berths.count(), 1);
+    assert_eq!(world.node.session_handles.count(), 1);
     assert!(!world.requests_of("bob").contains("INVITE") && world.requests_of("bob").contains("UPDATE"));
 }
 
@@ -98,7 +98,7 @@ fn connect_is_repeated_until_it_is_acknowledged_and_the_floor_waits_for_that() {
     let farewells = line.control(&mut world);
     assert!(farewells.len() == 16 && farewells.iter().all(|message| message.kind == Disconnect));
     assert_eq!(farewells[0].get(session::SESSION_IDENTITY), connects[0].get(session::SESSION_IDENTITY));
-    assert_eq!((&*world.hear_labels(&line.dialog)[0], world.node.berths.count()), ("BYE", 0));
+    assert_eq!((&*world.hear_labels(&line.dialog)[0], world.node.session_handles.count()), ("BYE", 0));
 }
 
 #[test]
@@ -126,7 +126,7 @@ fn a_dead_session_is_released_and_its_call_comes_on_demand() {
         world.add_client("bob", |_| ());
         world.dial("alice", options);
         world.run(SECOND * 4);
-        assert_eq!((&*world.story("alice"), world.node.berths.count()), ("Connected", 0));
+        assert_eq!((&*world.story("alice"), world.node.session_handles.count()), ("Connected", 0));
         world.close_all(&["alice", "bob"]);
     }
 }

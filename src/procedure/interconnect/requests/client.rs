@@ -8,11 +8,11 @@ use super::forward::Relay;
 use super::probe::Probe;
 use super::publisher::{Publication, Publisher};
 use crate::directory::{Function, Partner};
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::group_call::Reentry;
-use crate::procedure::identifiers::Names;
+use crate::procedure::identifiers::CallIdentifiers;
 use crate::procedure::interconnect::{Forward, with_asserted_identity};
-use crate::procedure::targets::Device;
+use crate::procedure::targets::ForkTarget;
 use crate::sip::{Branch, Command, Event, Hop, Incoming, Leg, Rejection, ServerId};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
@@ -26,15 +26,15 @@ const MAX_UNDER_WAY: usize = 1 << 15;
 pub const RETRY_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub struct Courier {
+pub struct PeerClient {
     pub(super) errands: Errands,
     publisher: Publisher,
 }
 
 /// What a courier needs, and where it puts what the host is to do.
-pub struct Round<'a, 'b> {
-    pub desk: &'a mut Desk<'b>,
-    pub names: &'a dyn Names,
+pub struct PeerContext<'a, 'b> {
+    pub context: &'a mut RequestContext<'b>,
+    pub names: &'a dyn CallIdentifiers,
     pub commands: &'a mut Vec<(Leg, Command)>,
     pub news: Vec<News>,
 }
@@ -44,7 +44,7 @@ pub enum News {
     Changed(Identity),
 
     Down(ServerId),
-    /// Every shard is to call [`Courier::publish_anew`].
+    /// Every shard is to call [`PeerClient::publish_anew`].
     Back(ServerId),
     /// The rest concern nodes. This one has been down for its resume-time.
     Lost(ServerId),
@@ -80,8 +80,14 @@ pub enum Errand {
     Reentry(Branch, Moment, Box<Reentry>),
 }
 
-impl Courier {
-    pub fn forward(&mut self, round: &mut Round<'_, '_>, request: Box<Incoming>, way_back: Hop, forward: Forward) {
+impl PeerClient {
+    pub fn forward(
+        &mut self,
+        round: &mut PeerContext<'_, '_>,
+        request: Box<Incoming>,
+        way_back: Hop,
+        forward: Forward,
+    ) {
         let leg = self.errands.new_leg();
         let kind = if request.message.method() == Method::Subscribe { Kind::Subscription } else { Kind::Transaction };
         match forward.to.server().filter(|server| self.errands.has_room(*server, kind)) {
@@ -97,11 +103,12 @@ impl Courier {
     }
 
     /// Asks the node that has a group's call, or is to have it, to invite a device.
-    pub fn ask_for_reentry(&mut self, round: &mut Round<'_, '_>, node: &Partner, mut reentry: Box<Reentry>) {
-        let (leg, service, desk) = (self.errands.new_leg(), reentry.service, &*round.desk);
-        let to = Device::of_partner((node, Function::Controlling), service, &reentry.user, desk);
-        let until = desk.now + desk.directory.partners.server(node.server).response_time;
-        let content = to.with_deadline(desk.directory, until, with_asserted_identity(service, reentry.content(), desk));
+    pub fn ask_for_reentry(&mut self, round: &mut PeerContext<'_, '_>, node: &Partner, mut reentry: Box<Reentry>) {
+        let (leg, service, context) = (self.errands.new_leg(), reentry.service, &*round.context);
+        let to = ForkTarget::of_partner((node, Function::Controlling), service, &reentry.user, context);
+        let until = context.now + context.directory.partners.server(node.server).response_time;
+        let content =
+            to.with_deadline(context.directory, until, with_asserted_identity(service, reentry.content(), context));
         let has_room = self.errands.has_room(node.server, Kind::Transaction);
         reentry.shunned.push(node.server);
         match has_room.then(|| round.send(leg, (&to, service), Method::Message, content)).flatten() {
@@ -111,8 +118,8 @@ impl Courier {
     }
 
     /// For a user of this shard's whose bindings or location may have changed.
-    pub fn follow_change(&mut self, round: &mut Round<'_, '_>, user: &Identity) {
-        self.publisher.follow_change(round.desk, user);
+    pub fn follow_change(&mut self, round: &mut PeerContext<'_, '_>, user: &Identity) {
+        self.publisher.follow_change(round.context, user);
         self.publisher.send_due(round, &mut self.errands);
     }
 
@@ -122,13 +129,18 @@ impl Courier {
     }
 
     /// At the start for all servers, and for one that may have restarted.
-    pub fn publish_anew(&mut self, desk: &Desk<'_>, server: Option<ServerId>, is_own: impl Fn(&Identity) -> bool) {
-        if desk.directory.partners.own_role.has(Function::Terminating) {
-            self.publisher.start_again(desk, server, is_own);
+    pub fn publish_anew(
+        &mut self,
+        context: &RequestContext<'_>,
+        server: Option<ServerId>,
+        is_own: impl Fn(&Identity) -> bool,
+    ) {
+        if context.directory.partners.own_role.has(Function::Terminating) {
+            self.publisher.start_again(context, server, is_own);
         }
     }
 
-    pub fn handle_event(&mut self, round: &mut Round<'_, '_>, leg: Leg, event: Event) {
+    pub fn handle_event(&mut self, round: &mut PeerContext<'_, '_>, leg: Leg, event: Event) {
         let Some((server, errand)) = self.errands.remove(leg) else {
             return round.commands.extend(event.unwanted().map(|command| (leg, command)));
         };
@@ -149,8 +161,10 @@ impl Courier {
         }
     }
 
-    pub fn handle_timeout(&mut self, round: &mut Round<'_, '_>) {
-        while let Some(&(_, leg)) = self.errands.deadlines.first().filter(|(deadline, _)| *deadline <= round.desk.now) {
+    pub fn handle_timeout(&mut self, round: &mut PeerContext<'_, '_>) {
+        while let Some(&(_, leg)) =
+            self.errands.deadlines.first().filter(|(deadline, _)| *deadline <= round.context.now)
+        {
             let Some((server, errand)) = self.errands.remove(leg) else { continue };
             if let Some(branch) = errand.timed_request() {
                 round.commands.push((leg, Command::Abandon(branch)));
@@ -166,10 +180,16 @@ impl Courier {
         earliest([self.errands.deadlines.first().map(|(deadline, _)| *deadline), self.publisher.deadline()])
     }
 
-    fn conclude(&mut self, round: &mut Round<'_, '_>, server: ServerId, errand: Errand, response: Option<&Message>) {
-        let (now, status) = (round.desk.now, response.and_then(Message::status));
+    fn conclude(
+        &mut self,
+        round: &mut PeerContext<'_, '_>,
+        server: ServerId,
+        errand: Errand,
+        response: Option<&Message>,
+    ) {
+        let (now, status) = (round.context.now, response.and_then(Message::status));
         if status.is_none() {
-            round.desk.directory.partners.server(server).health.suspect(now);
+            round.context.directory.partners.server(server).health.suspect(now);
         }
         match errand {
             Errand::Probe(probe) => self.conclude_probe(round, server, *probe, response),
@@ -184,17 +204,17 @@ impl Courier {
     }
 }
 
-impl Round<'_, '_> {
+impl PeerContext<'_, '_> {
     /// `None` if it has no hop.
     pub(super) fn send(
         &mut self,
         leg: Leg,
-        (to, service): (&Device, Service),
+        (to, service): (&ForkTarget, Service),
         method: Method,
         content: Content,
     ) -> Option<Branch> {
-        let mut dialog = to.dialog(service, leg, self.names, self.desk)?;
-        let (branch, command) = dialog.command(method, &content, self.desk.random);
+        let mut dialog = to.dialog(service, leg, self.names, self.context)?;
+        let (branch, command) = dialog.command(method, &content, self.context.random);
         self.commands.push((leg, command));
         Some(branch)
     }

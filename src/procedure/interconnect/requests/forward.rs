@@ -5,7 +5,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::client::Round;
+use super::client::PeerContext;
 use crate::directory::{MappedSession, Passage};
 use crate::procedure::identifiers::plain_contact;
 use crate::procedure::interconnect::{Forward, hide_topology, unresponsive};
@@ -55,24 +55,24 @@ struct Crossing {
 impl Relay {
     /// `None` if it has been refused, for lack of an address.
     pub fn start(
-        round: &mut Round<'_, '_>,
+        round: &mut PeerContext<'_, '_>,
         (leg, server): (Leg, ServerId),
         (request, way_back): (Box<Incoming>, Hop),
         Forward { service, to, content, session, passage }: Forward,
     ) -> Option<Self> {
-        let Some(onward) = to.dialog(service, leg, round.names, round.desk) else {
-            let refusal = unresponsive(round.desk.directory, server, (service, to.request_uri()));
-            round.commands.push((leg, refusal.answer(&request, round.desk.settings)));
+        let Some(onward) = to.dialog(service, leg, round.names, round.context) else {
+            let refusal = unresponsive(round.context.directory, server, (service, to.request_uri()));
+            round.commands.push((leg, refusal.answer(&request, round.context.settings)));
             return None;
         };
         let mut relay = Self {
             leg,
             server,
             service,
-            dialogs: [Dialog::answering(&request, way_back, &round.names.tag(leg, round.desk.random)), onward],
+            dialogs: [Dialog::answering(&request, way_back, &round.names.tag(leg, round.context.random)), onward],
             crossing: Vec::new(),
             is_hiding: passage.is_some(),
-            expires_at: (request.message.method() == Method::Subscribe).then(|| round.desk.now + 2 * TIMEOUT),
+            expires_at: (request.message.method() == Method::Subscribe).then(|| round.context.now + 2 * TIMEOUT),
             _session: session,
         };
         relay.send(round, (Side::Sender, request), to.addressed(service, content), passage);
@@ -80,7 +80,7 @@ impl Relay {
     }
 
     /// After a break, it must be dropped.
-    pub fn handle_event(&mut self, round: &mut Round<'_, '_>, event: Event) -> ControlFlow<()> {
+    pub fn handle_event(&mut self, round: &mut PeerContext<'_, '_>, event: Event) -> ControlFlow<()> {
         match event {
             Event::Request(request) => self.handle_request(round, request),
             Event::Response { branch, response, .. } if response.status().is_some_and(|it| !it.is_provisional()) => {
@@ -92,7 +92,7 @@ impl Relay {
         Continue(())
     }
 
-    fn handle_request(&mut self, round: &mut Round<'_, '_>, mut request: Box<Incoming>) {
+    fn handle_request(&mut self, round: &mut PeerContext<'_, '_>, mut request: Box<Incoming>) {
         let (message, onward) = (&request.message, &self.dialogs[Side::Partner as usize]);
         // The first NOTIFY may overtake the 200 that makes its dialog.
         let is_partners = message.call_id() == onward.call_id() && message.tag_of_to() == Some(onward.local_tag());
@@ -131,21 +131,21 @@ impl Relay {
 
     fn send(
         &mut self,
-        round: &mut Round<'_, '_>,
+        round: &mut PeerContext<'_, '_>,
         (from, request): (Side, Box<Incoming>),
         content: Content,
         passage: Option<Passage>,
     ) {
         let content = self.with_contact(from.opposite(), content);
         let (copy, command) =
-            self.dialogs[from.opposite() as usize].command(request.message.method(), &content, round.desk.random);
+            self.dialogs[from.opposite() as usize].command(request.message.method(), &content, round.context.random);
         round.commands.push((self.leg, command));
         self.crossing.push(Crossing { request, from, copy, _passage: passage });
     }
 
     fn conclude(
         &mut self,
-        round: &mut Round<'_, '_>,
+        round: &mut PeerContext<'_, '_>,
         branch: Branch,
         response: Option<Box<Message>>,
     ) -> ControlFlow<()> {
@@ -156,10 +156,10 @@ impl Relay {
             Some(response) => self.read_response(round, from, response),
             None if from == Side::Partner => (Status::REQUEST_TIMEOUT, Content::new()),
             None => {
-                let (desk, target) = (&round.desk, self.dialogs[Side::Partner as usize].remote_target());
-                desk.directory.partners.server(self.server).health.suspect(desk.now);
-                let rejection = unresponsive(desk.directory, self.server, (self.service, target)).rejection;
-                (rejection.status, rejection.into_content(&desk.settings.domain))
+                let (context, target) = (&round.context, self.dialogs[Side::Partner as usize].remote_target());
+                context.directory.partners.server(self.server).health.suspect(context.now);
+                let rejection = unresponsive(context.directory, self.server, (self.service, target)).rejection;
+                (rejection.status, rejection.into_content(&context.settings.domain))
             }
         };
         let content = self.shown(round, content);
@@ -181,7 +181,12 @@ impl Relay {
         if self.expires_at.is_none() && self.crossing.is_empty() { Break(()) } else { Continue(()) }
     }
 
-    fn read_response(&mut self, round: &Round<'_, '_>, to: Side, mut response: Box<Message>) -> (Status, Content) {
+    fn read_response(
+        &mut self,
+        round: &PeerContext<'_, '_>,
+        to: Side,
+        mut response: Box<Message>,
+    ) -> (Status, Content) {
         let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
         let dialog = &mut self.dialogs[to.opposite() as usize];
         // One that fails loses its bodies.
@@ -193,7 +198,7 @@ impl Relay {
             if !dialog.is_confirmed() {
                 dialog.confirm(&response);
             }
-            *expiry = round.desk.now
+            *expiry = round.context.now
                 + response.seconds_in(Name::Expires).unwrap_or(LONGEST_SUBSCRIPTION).min(LONGEST_SUBSCRIPTION)
                 + TIMEOUT;
         }
@@ -210,8 +215,8 @@ impl Relay {
         )
     }
 
-    fn shown(&self, round: &Round<'_, '_>, content: Content) -> Content {
-        if self.is_hiding { hide_topology(&content, &round.desk.settings.domain) } else { content }
+    fn shown(&self, round: &PeerContext<'_, '_>, content: Content) -> Content {
+        if self.is_hiding { hide_topology(&content, &round.context.settings.domain) } else { content }
     }
 }
 

@@ -5,4 +5,4 @@ mod forward;
 mod probe;
 mod publisher;
 
-pub use self::client::{Courier, News, Round};
+pub use self::client::{News, PeerClient, PeerContext};

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::client::{Courier, Errand, News, Round};
+use super::client::{Errand, News, PeerClient, PeerContext};
 use crate::directory::NodeTime;
-use crate::procedure::targets::Device;
+use crate::procedure::targets::ForkTarget;
 use crate::sip::{Branch, ServerId};
 use crate::time::Moment;
 use crate::wire::service::Service;
@@ -21,32 +21,32 @@ pub struct Probe {
     sent_at: Moment,
     pub until: Moment,
     /// With the hops that are left to try.
-    device: Device,
+    device: ForkTarget,
 }
 
-impl Courier {
-    pub fn send_due_probes(&mut self, round: &mut Round<'_, '_>) {
-        let (now, partners) = (round.desk.now, &round.desk.directory.partners);
+impl PeerClient {
+    pub fn send_due_probes(&mut self, round: &mut PeerContext<'_, '_>) {
+        let (now, partners) = (round.context.now, &round.context.directory.partners);
         for (id, server) in partners.servers() {
             let Some(due) = server.health.take_probe(now) else { continue };
             if now.since(due) > STANDSTILL {
                 server.health.note_own_absence();
             }
-            self.probe(round, id, Device::of_server(id, round.desk));
+            self.probe(round, id, ForkTarget::of_server(id, round.context));
         }
     }
 
     pub fn conclude_probe(
         &mut self,
-        round: &mut Round<'_, '_>,
+        round: &mut PeerContext<'_, '_>,
         server: ServerId,
         probe: Probe,
         response: Option<&Message>,
     ) {
         // The answer may be waiting in the socket, so the silence says nothing of the server.
-        if round.desk.now.since(probe.until) > STANDSTILL {
-            round.desk.directory.partners.server(server).health.note_own_absence();
-            return self.probe(round, server, Device::of_server(server, round.desk));
+        if round.context.now.since(probe.until) > STANDSTILL {
+            round.context.directory.partners.server(server).health.note_own_absence();
+            return self.probe(round, server, ForkTarget::of_server(server, round.context));
         }
         match response.filter(|response| response.status() != Some(Status::SERVICE_UNAVAILABLE)) {
             Some(response) => report_answer(round, server, response, probe.sent_at),
@@ -55,32 +55,32 @@ impl Courier {
     }
 
     /// By its next hop. The server is down if there is none.
-    fn probe(&mut self, round: &mut Round<'_, '_>, id: ServerId, device: Option<Device>) {
+    fn probe(&mut self, round: &mut PeerContext<'_, '_>, id: ServerId, device: Option<ForkTarget>) {
         let leg = self.errands.new_leg();
         let sent = device.and_then(|device| {
             Some((round.send(leg, (&device, Service::McPtt), Method::Options, Content::new())?, device))
         });
         let Some((branch, mut device)) = sent else { return report_silence(round, id) };
         device.hops.pop_front();
-        let (now, server) = (round.desk.now, round.desk.directory.partners.server(id));
+        let (now, server) = (round.context.now, round.context.directory.partners.server(id));
         let usual = now + server.response_time;
         let until = server.health.lost_at().map_or(usual, |lost_at| lost_at.clamp(now + LEAST_PATIENCE, usual));
         self.errands.insert(leg, id, Errand::Probe(Probe { branch, sent_at: now, until, device }.into()));
     }
 }
 
-fn report_answer(round: &mut Round<'_, '_>, id: ServerId, response: &Message, sent_at: Moment) {
-    let server = round.desk.directory.partners.server(id);
+fn report_answer(round: &mut PeerContext<'_, '_>, id: ServerId, response: &Message, sent_at: Moment) {
+    let server = round.context.directory.partners.server(id);
     let clock = response.header(Name::CalloutClock).and_then(NodeTime::parse);
     let may_have_forgotten = server.node.is_some() && server.health.note_answer(clock, sent_at);
-    let is_back = server.note_probe(round.desk.now, true);
+    let is_back = server.note_probe(round.context.now, true);
     round.news.extend(may_have_forgotten.then_some(News::InDoubt(id)));
     round.news.extend(is_back.then_some(News::Back(id)));
     round.news.extend(server.node.is_some().then_some(News::NodeAnswered(id)));
 }
 
-fn report_silence(round: &mut Round<'_, '_>, id: ServerId) {
-    let (now, server) = (round.desk.now, round.desk.directory.partners.server(id));
+fn report_silence(round: &mut PeerContext<'_, '_>, id: ServerId) {
+    let (now, server) = (round.context.now, round.context.directory.partners.server(id));
     let is_newly_lost = server.node.is_some() && server.health.note_silence(now, server.resume_time);
     round.news.extend(server.note_probe(now, false).then_some(News::Down(id)));
     round.news.extend(is_newly_lost.then_some(News::Lost(id)));

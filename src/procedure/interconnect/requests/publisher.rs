@@ -7,10 +7,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::client::{Errand, Errands, News, RETRY_TIME, Round, is_worth_retrying};
+use super::client::{Errand, Errands, News, PeerContext, RETRY_TIME, is_worth_retrying};
 use crate::directory::{Binding, Function, Partner, Traffic, User};
 use crate::procedure::affiliation::FOR_EVER;
-use crate::procedure::context::Desk;
+use crate::procedure::context::RequestContext;
 use crate::procedure::interconnect::{exported_client, reach_partner, with_asserted_identity};
 use crate::sip::ServerId;
 use crate::time::{Moment, earliest};
@@ -79,8 +79,8 @@ pub struct Publication {
 }
 
 impl Publisher {
-    pub fn follow_change(&mut self, desk: &Desk<'_>, user: &Identity) {
-        if desk.directory.partners.home_of(user).is_none() {
+    pub fn follow_change(&mut self, context: &RequestContext<'_>, user: &Identity) {
+        if context.directory.partners.home_of(user).is_none() {
             for lane in self.lanes.values_mut() {
                 lane.waiting.insert(user.clone());
             }
@@ -93,8 +93,13 @@ impl Publisher {
         }
     }
 
-    pub fn start_again(&mut self, desk: &Desk<'_>, server: Option<ServerId>, is_own: impl Fn(&Identity) -> bool) {
-        let partners = &desk.directory.partners;
+    pub fn start_again(
+        &mut self,
+        context: &RequestContext<'_>,
+        server: Option<ServerId>,
+        is_own: impl Fn(&Identity) -> bool,
+    ) {
+        let partners = &context.directory.partners;
         self.lanes
             .retain(|name, _| partners.all.iter().any(|it| it.name == *name && it.role.has(Function::Controlling)));
         let is_meant = |partner: &&Arc<Partner>| {
@@ -104,23 +109,26 @@ impl Publisher {
             let lane = self.lanes.entry(partner.name.clone()).or_insert_with(|| Lane::new(partner.clone()));
             lane.partner = partner.clone();
             lane.told.values_mut().flat_map(BTreeMap::values_mut).for_each(|fact| *fact = None);
-            let served =
-                desk.directory.users().map(|user| &user.id).filter(|id| is_own(id) && partners.home_of(id).is_none());
+            let served = context
+                .directory
+                .users()
+                .map(|user| &user.id)
+                .filter(|id| is_own(id) && partners.home_of(id).is_none());
             lane.waiting.extend(served.cloned());
             lane.paused_until = Moment::START;
         }
     }
 
-    pub fn send_due(&mut self, round: &mut Round<'_, '_>, errands: &mut Errands) {
+    pub fn send_due(&mut self, round: &mut PeerContext<'_, '_>, errands: &mut Errands) {
         for lane in self.lanes.values_mut() {
             for _ in 0..USERS_IN_A_ROUND {
-                if lane.deadline().is_none_or(|at| at > round.desk.now) {
+                if lane.deadline().is_none_or(|at| at > round.context.now) {
                     break;
                 }
                 let Some(user) = lane.waiting.pop_first() else { break };
                 // It is looked at again when its request has been answered.
                 if !lane.under_way.contains(&user)
-                    && let Some(next) = lane.next_for(round.desk, &user)
+                    && let Some(next) = lane.next_for(round.context, &user)
                 {
                     lane.send(round, errands, next);
                 }
@@ -128,7 +136,7 @@ impl Publisher {
         }
     }
 
-    pub fn conclude(&mut self, round: &mut Round<'_, '_>, publication: Publication, response: Option<&Message>) {
+    pub fn conclude(&mut self, round: &mut PeerContext<'_, '_>, publication: Publication, response: Option<&Message>) {
         // A wrong key is the operator's to mend, and must not cost the users their groups meanwhile.
         let is_unread = response
             .into_iter()
@@ -161,8 +169,8 @@ impl Lane {
     }
 
     /// The first thing of this user's that differs from what has been told.
-    fn next_for(&mut self, desk: &Desk<'_>, user: &Identity) -> Option<Publication> {
-        let facts = desk.directory.user(user).map(|user| self.facts_of(desk, user)).unwrap_or_default();
+    fn next_for(&mut self, context: &RequestContext<'_>, user: &Identity) -> Option<Publication> {
+        let facts = context.directory.user(user).map(|user| self.facts_of(context, user)).unwrap_or_default();
         let told = self.told.get(user);
         let is_news =
             |(subject, fact): &(&Subject, &Fact)| told.and_then(|told| told.get(*subject)?.as_ref()) != Some(*fact);
@@ -187,18 +195,18 @@ impl Lane {
         })
     }
 
-    fn facts_of(&self, desk: &Desk<'_>, user: &User) -> BTreeMap<Subject, Fact> {
-        let directory = desk.directory;
+    fn facts_of(&self, context: &RequestContext<'_>, user: &User) -> BTreeMap<Subject, Fact> {
+        let directory = context.directory;
         let is_partners = |id: &Identity| {
             directory.partners.with(Function::Controlling, id).is_some_and(|it| it.name == self.partner.name)
         };
         let mut devices = BTreeMap::<Subject, Vec<DeviceFact>>::new();
         for service in Service::ALL {
-            let mut bindings = directory.bindings.of(&user.id, desk.now);
+            let mut bindings = directory.bindings.of(&user.id, context.now);
             bindings.retain(|binding| binding.service == service);
             if user.contact.is_some() && user.profile(service, None).is_some() {
                 let own = bindings.extract_if(.., |binding| &*binding.client_id == Binding::FIXED_CLIENT).last();
-                let own = own.unwrap_or_else(|| Binding::of_fixed_position(service, user, desk.now));
+                let own = own.unwrap_or_else(|| Binding::of_fixed_position(service, user, context.now));
                 let groups = BTreeSet::from_iter(
                     directory
                         .groups_of_fixed_position(user, service)
@@ -229,12 +237,12 @@ impl Lane {
         devices.into_iter().map(|(subject, devices)| (subject, Fact::Devices(devices))).chain(place).collect()
     }
 
-    fn send(&mut self, round: &mut Round<'_, '_>, errands: &mut Errands, publication: Publication) {
+    fn send(&mut self, round: &mut PeerContext<'_, '_>, errands: &mut Errands, publication: Publication) {
         let (service, traffic) = match publication.subject {
             Subject::Holding(service, Topic::Groups, _) => (service, Some(Traffic::GroupCalls)),
             Subject::LogOn(service) | Subject::Holding(service, ..) => (service, None),
             Subject::Location => {
-                let user = round.desk.directory.user(&publication.user);
+                let user = round.context.directory.user(&publication.user);
                 let usable =
                     self.partner.services.iter().find(|it| user.is_some_and(|user| user.profile(**it, None).is_some()));
                 (usable.copied().unwrap_or(Service::McPtt), None)
@@ -242,10 +250,10 @@ impl Lane {
         };
         let function = (&*self.partner, Function::Controlling);
         let leg = errands.new_leg();
-        let (method, content) = publication.write(service, round.desk.now);
+        let (method, content) = publication.write(service, round.context.now);
         let sent =
-            reach_partner(function, (service, traffic), &publication.user, Urgency::Normal, round.desk).map(|to| {
-                let content = to.addressed(service, with_asserted_identity(service, content, round.desk));
+            reach_partner(function, (service, traffic), &publication.user, Urgency::Normal, round.context).map(|to| {
+                let content = to.addressed(service, with_asserted_identity(service, content, round.context));
                 round.send(leg, (&to, service), method, content)
             });
         match sent {
@@ -259,7 +267,7 @@ impl Lane {
 
     fn conclude(
         &mut self,
-        round: &mut Round<'_, '_>,
+        round: &mut PeerContext<'_, '_>,
         Publication { user, subject, fact, has_started, .. }: Publication,
         status: Option<Status>,
     ) {
@@ -270,15 +278,15 @@ impl Lane {
             // It may have arrived all the same.
             told.insert(subject, None);
             self.started.extend(has_started.then_some(user));
-            self.paused_until = round.desk.now + RETRY_TIME;
+            self.paused_until = round.context.now + RETRY_TIME;
             return;
         }
         if let Subject::Holding(service, topic, id) = &subject {
             let is_held = fact.is_some() && status.is_some_and(Status::is_success);
-            let has_changed = round.desk.directory.confirm(&user, (*service, id), is_held);
+            let has_changed = round.context.directory.confirm(&user, (*service, id), is_held);
             let is_refused = fact.is_some() && !is_held;
             if is_refused {
-                round.desk.directory.bindings.release(&user, round.desk.now, (*service, *topic), id);
+                round.context.directory.bindings.release(&user, round.context.now, (*service, *topic), id);
             }
             if has_changed || is_refused {
                 round.news.push(News::Changed(user.clone()));
