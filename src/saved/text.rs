@@ -7,7 +7,6 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{SessionIdentity, StreamKind};
 use crate::wire::address::Written;
 use crate::wire::control::session;
 use crate::wire::identity::Identity;
@@ -33,6 +32,20 @@ struct Body {
     content_type: String,
     headers: String,
     base64: String,
+}
+
+#[derive(Clone, Debug, Hash, Serialize, Deserialize)]
+pub struct SessionIdentity {
+    pub session_type: Option<String>,
+    pub uri: String,
+}
+
+#[derive(Clone, Copy, Debug, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum StreamKind {
+    Audio,
+    Video,
+    Control,
 }
 
 impl Sdp {
@@ -132,6 +145,11 @@ where
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
     }
+}
+
+/// What most calls do not have is left out, since every octet costs its writing, its compression and the disk.
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 macro_rules! saved_as_text {

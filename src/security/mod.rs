@@ -6,6 +6,7 @@ pub mod guard;
 pub mod hop;
 pub mod key;
 pub mod mikey;
+mod policy;
 pub mod srtp;
 #[cfg(feature = "server")]
 pub mod token;

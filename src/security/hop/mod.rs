@@ -15,20 +15,13 @@ pub use self::indexes::{End, Indexes};
 use self::replay::{ReplayState, Source};
 use super::key::{Key, KeyId};
 use super::mikey::Fingerprint;
+pub use super::policy::Switches;
 use super::srtp::{Cipher, Role, Traffic, last_word, rtcp_ssrc};
 use super::xml::{self, Breach, Opened, XmlKeys};
 use crate::wire::multipart::{self, Part};
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message};
-
-/// What is protected when it is sent, and refused when it comes unprotected.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Switches {
-    pub confidentiality: bool,
-    pub integrity: bool,
-    pub control: bool,
-}
 
 pub struct HopKey {
     pub key: Key,
@@ -75,14 +68,6 @@ struct Armour {
 /// A shield that is on for control, as one service uses it.
 #[derive(Clone, Debug)]
 pub struct Srtcp(Shield, Service);
-
-impl Switches {
-    pub const ON: Self = Self { confidentiality: true, integrity: true, control: true };
-
-    pub fn any(self) -> bool {
-        self != Self::default()
-    }
-}
 
 impl HopKey {
     /// `user` is the client's, at both ends.

@@ -3,6 +3,7 @@
 
 pub mod documents;
 pub mod eccsi;
+mod error;
 pub mod kms;
 mod replays;
 pub mod sakke;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use rand::CryptoRng;
 
 use self::eccsi::Ephemeral;
+pub use self::error::MikeyError;
 use self::kms::{Certificate, KeySet};
 pub use self::replays::{Fingerprint, Replays};
 use super::key::{Key, KeyId, Purpose};
@@ -41,34 +43,6 @@ pub struct SharedKey {
 pub enum Naming {
     Open,
     Hidden,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum MikeyError {
-    #[error("there is no certificate of the KMS {0}")]
-    NoCertificate(String),
-    #[error("there is no key set of {0} for this key period")]
-    NoKeySet(String),
-    #[error("the key set of {0} does not belong to the certificate of its KMS")]
-    InvalidKeySet(String),
-    #[error("the certificate of the KMS {0} has an unusable PubEncKey")]
-    InvalidCertificate(String),
-    #[error("the I_MESSAGE is missing or malformed")]
-    Malformed,
-    #[error("the I_MESSAGE has a key for another purpose")]
-    Purpose,
-    #[error("the I_MESSAGE is from another user")]
-    Initiator,
-    #[error("the I_MESSAGE is for another identity")]
-    Responder,
-    #[error("the I_MESSAGE is more than five minutes from our clock")]
-    Stale,
-    #[error("the I_MESSAGE has been used before")]
-    Replayed,
-    #[error("the signature of the I_MESSAGE is wrong")]
-    Signature,
-    #[error("the key in the I_MESSAGE cannot be decrypted")]
-    Encapsulation,
 }
 
 /// A server's MDSI, unless it is given another.

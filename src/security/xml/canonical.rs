@@ -3,7 +3,7 @@
 
 use roxmltree::Node;
 
-use super::signature::NAMESPACE;
+use super::keys::DSIG_NAMESPACE;
 
 pub const INCLUSIVE: &str = "http://www.w3.org/TR/2001/REC-xml-c14n-20010315";
 const EXCLUSIVE: &str = "http://www.w3.org/2001/10/xml-exc-c14n#";
@@ -42,7 +42,7 @@ fn push_element<'a>(text: &mut String, node: Node<'a, '_>, form: Form, outer: &[
     let tag = node.document().input_text().get(node.range().start + 1..)?;
     let name = tag.split([' ', '\t', '\r', '\n', '/', '>']).next()?;
     let own_prefix = name.split_once(':').map_or("", |(prefix, _)| prefix);
-    let is_within_subset = node.tag_name().namespace() == Some(NAMESPACE)
+    let is_within_subset = node.tag_name().namespace() == Some(DSIG_NAMESPACE)
         && node.namespaces().len() <= MAX_NAMESPACES
         && node.attributes().all(|attribute| attribute.namespace().is_none());
     if !is_within_subset {

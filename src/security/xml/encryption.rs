@@ -10,8 +10,9 @@ use memchr::memmem::Finder;
 use quick_xml::escape::escape;
 use roxmltree::{Attribute, Node};
 
+use super::body::Breach;
+use super::keys::{DSIG_NAMESPACE, XmlKeys, child, key_name_in, keys_named};
 use super::sensitive::{self, Secrecy};
-use super::{Breach, XmlKeys, child, key_name_in, keys_named, signature};
 use crate::security::key::KeyId;
 use crate::wire::text::from_base64;
 use crate::wire::xml::{parse_any, text_in};
@@ -56,9 +57,8 @@ pub fn encrypt(keys: &XmlKeys, xml: &[u8]) -> Option<Bytes> {
             let (name, value) = (&*keys.name, &BASE64_STANDARD.encode([&nonce[..], &sealed].concat()));
             let element = format!(
                 "<{ELEMENT} xmlns=\"{NAMESPACE}\" Type=\"{NAMESPACE}Content\"><EncryptionMethod Algorithm=\"{ALGORITHM}\"/>\
-                 <ds:KeyInfo xmlns:ds=\"{}\"><ds:KeyName>{name}</ds:KeyName></ds:KeyInfo>\
-                 <CipherData><CipherValue>{value}</CipherValue></CipherData></{ELEMENT}>",
-                signature::NAMESPACE
+                 <ds:KeyInfo xmlns:ds=\"{DSIG_NAMESPACE}\"><ds:KeyName>{name}</ds:KeyName></ds:KeyInfo>\
+                 <CipherData><CipherValue>{value}</CipherValue></CipherData></{ELEMENT}>"
             );
             edited.replace(content, &element)?;
         }

@@ -5,8 +5,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::percent_decode_str;
 use roxmltree::Node;
 
+use super::body::{Breach, Opened, is_xml};
 use super::canonical::{self, Form};
-use super::{Breach, Opened, XmlKeys, child, is_xml, key_name_in, keys_named};
+use super::keys::{DSIG_NAMESPACE, XmlKeys, child, key_name_in, keys_named};
 use crate::security::key::{KeyId, sha256};
 use crate::wire::multipart::{self, Part};
 use crate::wire::text::from_base64;
@@ -14,7 +15,6 @@ use crate::wire::xml::{DECLARATION, parse_any, text_in};
 
 /// MCVideo has no type of its own.
 pub const CONTENT_TYPE: &str = "application/vnd.3gpp.mcptt-signed+xml";
-pub const NAMESPACE: &str = "http://www.w3.org/2000/09/xmldsig#";
 const DOCUMENT_NAMESPACE: &str = "urn:3gpp:ns:mcpttSignedDoc:1.0";
 const HMAC_SHA_256: &str = "http://www.w3.org/2001/04/xmldsig-more#hmac-sha256";
 const SHA_256: &str = "http://www.w3.org/2001/04/xmlenc#sha256";
@@ -29,14 +29,14 @@ pub fn sign(keys: &XmlKeys, parts: &mut Vec<Part>) {
         part.set_content_id(&id);
         // It is written in canonical form.
         let signed_info = format!(
-            "<SignedInfo xmlns=\"{NAMESPACE}\"><CanonicalizationMethod Algorithm=\"{}\"></CanonicalizationMethod>\
+            "<SignedInfo xmlns=\"{DSIG_NAMESPACE}\"><CanonicalizationMethod Algorithm=\"{}\"></CanonicalizationMethod>\
              <SignatureMethod Algorithm=\"{HMAC_SHA_256}\"></SignatureMethod><Reference URI=\"cid:{id}\">\
              <DigestMethod Algorithm=\"{SHA_256}\"></DigestMethod><DigestValue>{digest}</DigestValue></Reference></SignedInfo>",
             canonical::INCLUSIVE
         );
         let (name, value) = (&keys.name, BASE64_STANDARD.encode(hmac::sign(&keys.signing, signed_info.as_bytes())));
         xml += &format!(
-            "<Signature xmlns=\"{NAMESPACE}\" Id=\"signature{number}\">{signed_info}<SignatureValue>{value}</SignatureValue>\
+            "<Signature xmlns=\"{DSIG_NAMESPACE}\" Id=\"signature{number}\">{signed_info}<SignatureValue>{value}</SignatureValue>\
              <KeyInfo><KeyName>{name}</KeyName></KeyInfo></Signature>"
         );
     }
@@ -51,7 +51,8 @@ pub fn verify(keys: &[&XmlKeys], mut parts: Vec<Part>) -> Result<Vec<Opened>, Br
     let mut parts = Vec::from_iter(parts.into_iter().map(|part| Opened { part, key: None }));
     let Some(signatures) = signatures else { return Ok(parts) };
     let document = parse_any(&signatures.content).map_err(|_| MALFORMED)?;
-    for signature in document.root_element().children().filter(|node| node.has_tag_name((NAMESPACE, "Signature"))) {
+    for signature in document.root_element().children().filter(|node| node.has_tag_name((DSIG_NAMESPACE, "Signature")))
+    {
         let signed_info = child(signature, "SignedInfo").ok_or(MALFORMED)?;
         let key = signer(keys, signature, signed_info)?;
         for reference in signed_info.children().filter(|node| node.tag_name().name() == "Reference") {

@@ -2,39 +2,9 @@
 
 use std::time::Duration;
 
+use super::parameters::{Parameters, find_unquoted};
 use super::uri::split_host_port;
-use crate::wire::text::{cut, find};
-
-/// Splits at each `separator` that is outside quotes and angle brackets, and trims the items.
-pub fn split_list(text: &str, separator: u8) -> impl Iterator<Item = &str> {
-    let mut rest = Some(text);
-    std::iter::from_fn(move || {
-        let text = rest?;
-        let end = find_unquoted(text, separator);
-        rest = end.map(|end| &text[end + 1..]);
-        Some(text[..end.unwrap_or(text.len())].trim_ascii())
-    })
-}
-
-fn find_unquoted(text: &str, wanted: u8) -> Option<usize> {
-    let first = find(text.as_bytes(), wanted)?;
-    if [b'"', b'<'].into_iter().all(|opener| find(&text.as_bytes()[..first], opener).is_none()) {
-        return Some(first);
-    }
-    let (mut quoted, mut bracketed, mut escaped) = (false, false, false);
-    text.bytes().position(|octet| {
-        let found = octet == wanted && !quoted && !bracketed;
-        match octet {
-            _ if escaped => escaped = false,
-            b'\\' if quoted => escaped = true,
-            b'"' if !bracketed => quoted = !quoted,
-            b'<' if !quoted => bracketed = true,
-            b'>' if !quoted => bracketed = false,
-            _ => {}
-        }
-        found
-    })
-}
+use crate::wire::text::cut;
 
 pub fn seconds(text: &str) -> Option<Duration> {
     let is_number = !text.is_empty() && text.bytes().all(|octet| octet.is_ascii_digit());
@@ -44,34 +14,6 @@ pub fn seconds(text: &str) -> Option<Duration> {
 pub fn is_token(text: &str) -> bool {
     let allowed = |octet: u8| octet.is_ascii_alphanumeric() || b"-.!%*_+`'~".contains(&octet);
     !text.is_empty() && text.bytes().all(allowed)
-}
-
-/// The `name=value` pairs that follow a semicolon.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Parameters<'a>(Option<&'a str>);
-
-impl<'a> Parameters<'a> {
-    /// Splits a value from its parameters.
-    pub fn split_off(text: &'a str) -> (&'a str, Self) {
-        match cut(text, b';') {
-            Some((value, parameters)) => (value.trim_ascii(), Self(Some(parameters))),
-            None => (text.trim_ascii(), Self(None)),
-        }
-    }
-
-    /// Each parameter as it was written.
-    pub fn items(self) -> impl Iterator<Item = &'a str> {
-        self.0.into_iter().flat_map(|text| split_list(text, b';'))
-    }
-
-    /// The value without its quotes; empty for a parameter that has none.
-    pub fn get(self, wanted: &str) -> Option<&'a str> {
-        self.items().find_map(|item| {
-            let (name, value) = cut(item, b'=').unwrap_or((item, ""));
-            let matches = name.trim_ascii().eq_ignore_ascii_case(wanted);
-            matches.then(|| value.trim_ascii().trim_matches('"'))
-        })
-    }
 }
 
 /// The value of From, To, Contact, Route and their like.
@@ -161,6 +103,7 @@ impl AnswerMode {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::wire::sip::split_list;
 
     #[test]
     fn commas_in_quotes_and_brackets_do_not_split() {

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::header::{is_token, seconds, split_list};
-use super::{Method, Name, NameAddr, Status, Uri, Via};
+use super::header::{is_token, seconds};
+use super::{Method, Name, NameAddr, Status, Uri, Via, split_list};
 use crate::wire::multipart::Part;
 use crate::wire::text::{cut, find, lines};
 

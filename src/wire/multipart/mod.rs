@@ -1,24 +1,18 @@
 //! Message bodies, alone or as `multipart/mixed` (RFC 2046 5.1, RFC 5621). Parts stay byte-exact.
 
-use std::borrow::Cow;
+mod part;
+
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use bytes::Bytes;
 use memchr::memmem;
 
+pub use self::part::Part;
 use super::sip::{Message, Name, Parameters, end_of_head, unfold};
 use crate::wire::text::{cut, lines};
 
 pub const MULTIPART: &str = "multipart/mixed";
 const MAX_PARTS: usize = 16;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Part {
-    pub content_type: Cow<'static, str>,
-    /// Whole lines, such as Content-Disposition.
-    pub other_headers: Cow<'static, str>,
-    pub content: Bytes,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum MultipartError {
@@ -30,55 +24,6 @@ pub enum MultipartError {
     Unterminated,
     #[error("the body has more than {MAX_PARTS} parts")]
     TooManyParts,
-}
-
-impl Part {
-    pub fn new(content_type: &'static str, content: impl Into<Bytes>) -> Self {
-        Self { content_type: content_type.into(), other_headers: "".into(), content: content.into() }
-    }
-
-    pub fn is(&self, media_type: &str) -> bool {
-        Parameters::split_off(&self.content_type).0.eq_ignore_ascii_case(media_type)
-    }
-
-    /// Without its angle brackets.
-    pub fn content_id(&self) -> Option<&str> {
-        self.other_headers.lines().find_map(content_id_in)
-    }
-
-    pub fn set_content_id(&mut self, id: &str) {
-        let others = self.other_headers.split_inclusive('\n').filter(|line| content_id_in(line).is_none());
-        self.other_headers = others.chain(["Content-ID: <", id, ">\r\n"]).collect::<String>().into();
-    }
-
-    fn parse(bytes: Bytes) -> Self {
-        let content_start = match bytes[..] {
-            [b'\r', b'\n', ..] => 2,
-            [b'\n', ..] => 1,
-            _ => end_of_head(&bytes).unwrap_or(bytes.len()),
-        };
-        let mut part = Self::new("text/plain", bytes.slice(content_start..));
-        for line in lines(&unfold(&bytes[..content_start])) {
-            let Some((name, value)) = cut(line, b':') else { continue };
-            let name = name.trim_ascii();
-            match Name::parse(name) {
-                Name::ContentType => part.content_type = value.trim_ascii().to_owned().into(),
-                // The boundary decides where a part ends.
-                Name::ContentLength => {}
-                // Only these mean anything (RFC 2046 5.1), and a lone part's headers become SIP's.
-                _ if name.get(..8).is_some_and(|start| start.eq_ignore_ascii_case("Content-")) => {
-                    part.other_headers.to_mut().extend([line, "\r\n"]);
-                }
-                _ => {}
-            }
-        }
-        part
-    }
-}
-
-fn content_id_in(line: &str) -> Option<&str> {
-    let (name, value) = cut(line, b':')?;
-    (Name::parse(name.trim_ascii()) == Name::ContentId).then(|| value.trim_ascii().trim_matches(['<', '>']))
 }
 
 /// The bodies of a message: none, one, or the parts of a multipart.
@@ -129,7 +74,7 @@ fn split(body: &Bytes, boundary: &str) -> Result<Vec<Part>, MultipartError> {
             if parts.len() == MAX_PARTS {
                 return Err(MultipartError::TooManyParts);
             }
-            parts.push(Part::parse(body.slice(start..(at - line_break).max(start))));
+            parts.push(parse_part(body.slice(start..(at - line_break).max(start))));
         }
         if closes {
             return Ok(parts);
@@ -137,6 +82,30 @@ fn split(body: &Bytes, boundary: &str) -> Result<Vec<Part>, MultipartError> {
         part_start = Some(at + delimiter.len() + line.len());
     }
     Err(MultipartError::Unterminated)
+}
+
+fn parse_part(bytes: Bytes) -> Part {
+    let content_start = match bytes[..] {
+        [b'\r', b'\n', ..] => 2,
+        [b'\n', ..] => 1,
+        _ => end_of_head(&bytes).unwrap_or(bytes.len()),
+    };
+    let mut part = Part::new("text/plain", bytes.slice(content_start..));
+    for line in lines(&unfold(&bytes[..content_start])) {
+        let Some((name, value)) = cut(line, b':') else { continue };
+        let name = name.trim_ascii();
+        match Name::parse(name) {
+            Name::ContentType => part.content_type = value.trim_ascii().to_owned().into(),
+            // The boundary decides where a part ends.
+            Name::ContentLength => {}
+            // Only these mean anything (RFC 2046 5.1), and a lone part's headers become SIP's.
+            _ if name.get(..8).is_some_and(|start| start.eq_ignore_ascii_case("Content-")) => {
+                part.other_headers.to_mut().extend([line, "\r\n"]);
+            }
+            _ => {}
+        }
+    }
+    part
 }
 
 /// One body for all the parts. A single part goes without multipart.
