@@ -3,11 +3,12 @@
 //! The sealing key is derived from the server's `UserDecryptKey` of a key period. Every protected server and its
 //! standby have that key already, so nothing has to be made, copied or written to the key folder.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
+use parking_lot::Mutex;
 use zeroize::Zeroizing;
 
 use super::Keys;
@@ -60,7 +61,7 @@ impl Sealer {
 
     /// `None` if the key set is gone or is another KMS's, or if the context differs.
     pub fn open(&self, Sealed { period, octets }: &Sealed, context: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
-        let (ring, (nonce, sealed)) = (self.folder().keys.ring.clone(), octets.split_first_chunk::<NONCE_LEN>()?);
+        let (ring, (nonce, sealed)) = (self.folder.lock().keys.ring.clone(), octets.split_first_chunk::<NONCE_LEN>()?);
         self.key_sets(&ring).filter(|set| set.period == *period).find_map(|set| {
             let (mut secret, nonce) = (Zeroizing::new(sealed.to_vec()), Nonce::assume_unique_for_key(*nonce));
             let length = cipher(set).open_in_place(nonce, Aad::from(context), &mut secret).ok()?.len();
@@ -71,7 +72,7 @@ impl Sealer {
 
     /// A server may outlast the key sets with which the server started.
     fn ring_at(&self, unix_time: Duration) -> Arc<KeyRing> {
-        let Folder { keys, reloaded_at } = &mut *self.folder();
+        let Folder { keys, reloaded_at } = &mut *self.folder.lock();
         if keys.ring.key_set(&self.identity, unix_time).is_err() && unix_time.abs_diff(*reloaded_at) >= RELOAD_INTERVAL
         {
             *reloaded_at = unix_time;
@@ -85,10 +86,6 @@ impl Sealer {
 
     fn key_sets<'a>(&self, ring: &'a KeyRing) -> impl Iterator<Item = &'a KeySet> {
         ring.key_sets.iter().filter(|set| set.user == self.identity)
-    }
-
-    fn folder(&self) -> MutexGuard<'_, Folder> {
-        self.folder.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use aws_lc_rs::{constant_time, hmac};
 use dashmap::DashMap;
 
-use super::digest::{Credentials, Password};
+use super::digest::{Challenge, Credentials, Password};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sip::Method;
@@ -47,9 +47,16 @@ struct Record {
     strangers: Failures,
 }
 
+/// The content of a nonce that we have issued.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Nonce {
+    issued: Moment,
+    random: u64,
+}
+
 /// The counts with which one nonce has come. Requests may overtake each other, so that is a window.
 struct Uses {
-    nonce: (Moment, u64),
+    nonce: Nonce,
     highest: u32,
     /// Bit `n` stands for `highest - n`.
     seen: u64,
@@ -69,10 +76,8 @@ impl Guard {
     /// It is good from `source` alone.
     pub fn nonce(&self, now: Moment, random: u64, source: IpAddr) -> String {
         let stamp = format!("{:x}.{random:x}", now.to_bits());
-        format!(
-            "{stamp}.{}",
-            hex::encode(&hmac::sign(&self.key, format!("{stamp}.{source}").as_bytes()).as_ref()[..16])
-        )
+        let mac = hmac::sign(&self.key, format!("{stamp}.{source}").as_bytes());
+        format!("{stamp}.{}", hex::encode(&mac.as_ref()[..16]))
     }
 
     /// `user` is `None` for one that does not exist, which is denied as a wrong password is.
@@ -84,10 +89,8 @@ impl Guard {
         credentials: &Credentials,
         user: Option<(&Identity, &Password)>,
     ) -> Result<(), Denial> {
-        let nonce = self
-            .read_nonce(now, &credentials.challenge.nonce, source)
-            .filter(|_| credentials.challenge.has_qop)
-            .ok_or(Denial::Stale)?;
+        let Challenge { nonce, has_qop, .. } = &credentials.challenge;
+        let nonce = self.read_nonce(now, nonce, source).filter(|_| *has_qop).ok_or(Denial::Stale)?;
         let (id, password) = user.ok_or(Denial::Wrong)?;
         let mut record = self.records.entry(id.clone()).or_default();
         let failures = record.failures_from(source);
@@ -97,10 +100,8 @@ impl Guard {
         let expected = credentials.expected(method, password);
         if expected.is_none_or(|expected| !is_same(&expected, &credentials.response)) {
             failures.count += 1;
-            let wait = failures
-                .count
-                .checked_sub(FREE_FAILURES)
-                .map(|extra| Duration::from_secs(1 << extra.min(10)).min(LONGEST_WAIT));
+            let doublings = failures.count.checked_sub(FREE_FAILURES);
+            let wait = doublings.map(|doublings| Duration::from_secs(1 << doublings.min(10)).min(LONGEST_WAIT));
             failures.barred_until = wait.map(|wait| now + wait);
             return Err(Denial::Wrong);
         }
@@ -111,29 +112,27 @@ impl Guard {
         Ok(())
     }
 
-    fn read_nonce(&self, now: Moment, nonce: &str, source: IpAddr) -> Option<(Moment, u64)> {
+    fn read_nonce(&self, now: Moment, nonce: &str, source: IpAddr) -> Option<Nonce> {
         let mut numbers = nonce.split('.').map(|number| u64::from_str_radix(number, 16).ok());
         let (issued, random) = (Moment::from_bits(numbers.next()??)?, numbers.next()??);
-        (is_same(&self.nonce(issued, random, source), nonce) && now.since(issued) < NONCE_LIFE)
-            .then_some((issued, random))
+        let is_valid = is_same(&self.nonce(issued, random, source), nonce) && now.since(issued) < NONCE_LIFE;
+        is_valid.then_some(Nonce { issued, random })
     }
 }
 
 impl Record {
     fn failures_from(&mut self, source: IpAddr) -> &mut Failures {
-        self.familiar
-            .iter_mut()
-            .find(|(address, _)| *address == source)
-            .map_or(&mut self.strangers, |(_, failures)| failures)
+        let known = self.familiar.iter_mut().find(|(address, _)| *address == source);
+        known.map_or(&mut self.strangers, |(_, failures)| failures)
     }
 
-    fn spend(&mut self, nonce @ (issued, _): (Moment, u64), count: u32) -> Result<(), Denial> {
+    fn spend(&mut self, nonce: Nonce, count: u32) -> Result<(), Denial> {
         let Some(uses) = self.nonces.iter_mut().find(|uses| uses.nonce == nonce) else {
-            if Some(issued) <= self.forgotten_until {
+            if Some(nonce.issued) <= self.forgotten_until {
                 return Err(Denial::Stale);
             }
             if self.nonces.len() == NONCES_FOR_EACH_USER {
-                self.forgotten_until = self.forgotten_until.max(Some(self.nonces.remove(0).nonce.0));
+                self.forgotten_until = self.forgotten_until.max(Some(self.nonces.remove(0).nonce.issued));
             }
             self.nonces.push(Uses { nonce, highest: count, seen: 1 });
             return Ok(());

@@ -8,11 +8,13 @@ mod tests;
 
 use std::borrow::Cow;
 use std::fmt;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, Weak};
+use std::sync::{Arc, OnceLock, Weak};
+
+use parking_lot::{Mutex, RwLock};
 
 use self::indexes::Position;
 pub use self::indexes::{End, Indexes};
-use self::replay::{ReplayState, Source};
+use self::replay::{ReplayScope, ReplayState, Source};
 use super::key::{Key, KeyId};
 use super::mikey::Fingerprint;
 pub use super::policy::Switches;
@@ -61,25 +63,36 @@ pub struct WeakShield(Weak<Armour>);
 
 struct Armour {
     switches: Switches,
-    /// The key to send with, and another that is still taken or already is.
-    keys: RwLock<[Arc<HopKey>; 2]>,
+    keys: RwLock<HopKeys>,
+}
+
+/// The two keys that a hop accepts. Both are the same key until the first change of key.
+#[derive(Clone)]
+struct HopKeys {
+    sending: Arc<HopKey>,
+    /// The previous key, or the next key while its upload is unconfirmed. It is only used for receiving.
+    alternate: Arc<HopKey>,
 }
 
 /// A shield that is on for control, as one service uses it.
 #[derive(Clone, Debug)]
-pub struct Srtcp(Shield, Service);
+pub struct Srtcp {
+    context: Shield,
+    service: Service,
+}
 
 impl HopKey {
     /// `user` is the client's, at both ends.
     pub fn new(key: Key, user: &str, end: End, origin: Origin, indexes: Indexes) -> Arc<Self> {
-        let (xml, replays) = (XmlKeys::new(&key, user), ReplayState::new(false).into());
+        let (xml, replays) = (XmlKeys::new(&key, user), ReplayState::new(ReplayScope::PerSource).into());
         Self { key, origin, indexes, end, xml, their_xml: None, ciphers: Default::default(), replays }.into()
     }
 
     /// An SPK, with our identity and the other server's.
     pub fn between_servers(key: Key, identities: [&str; 2], origin: Origin, indexes: Indexes) -> Arc<Self> {
         let [xml, theirs] = identities.map(|sender| XmlKeys::new(&key, sender));
-        let (end, their_xml, replays) = (End::between(identities), Some(theirs.into()), ReplayState::new(true).into());
+        let (end, their_xml) = (End::between(identities), Some(theirs.into()));
+        let replays = ReplayState::new(ReplayScope::PerKey).into();
         Self { key, origin, indexes, end, xml, their_xml, ciphers: Default::default(), replays }.into()
     }
 
@@ -94,13 +107,14 @@ impl HopKey {
 
     fn is_new(&self, run_ssrc: Option<Ssrc>, source: Source, index: u32) -> bool {
         let is_reflected = self.end == End::Server && End::Server.range().contains(&index);
-        !is_reflected && self.replays.lock().unwrap_or_else(PoisonError::into_inner).admit(run_ssrc, source, index)
+        !is_reflected && self.replays.lock().admit(run_ssrc, source, index)
     }
 }
 
 impl Shield {
     pub fn new(switches: Switches, key: Arc<HopKey>) -> Self {
-        Self { armour: Some(Armour { switches, keys: [key.clone(), key].into() }.into()), is_resumed: false }
+        let keys = HopKeys { sending: key.clone(), alternate: key }.into();
+        Self { armour: Some(Armour { switches, keys }.into()), is_resumed: false }
     }
 
     /// For a call from the store. The process that saved the call has sent under the same SSRCs, and so may a clone.
@@ -114,29 +128,30 @@ impl Shield {
 
     /// The one that it sends with.
     pub fn key(&self) -> Option<Arc<HopKey>> {
-        self.keys().map(|[key, _]| key)
+        self.keys().map(|keys| keys.sending)
     }
 
     pub fn key_named(&self, id: KeyId) -> Option<Arc<HopKey>> {
-        self.keys()?.into_iter().find(|known| known.key.id == id)
+        let HopKeys { sending, alternate } = self.keys()?;
+        [sending, alternate].into_iter().find(|known| known.key.id == id)
     }
 
     /// Takes this key too, before sending with it.
     pub fn expect(&self, key: Arc<HopKey>) {
-        self.change(|[_, other]| *other = key);
+        self.change(|keys| keys.alternate = key);
     }
 
     /// What is on its way under the former key is still taken.
     pub fn switch_to(&self, key: Arc<HopKey>) {
-        self.change(|[current, other]| {
-            if !Arc::ptr_eq(current, &key) {
-                *other = std::mem::replace(current, key);
+        self.change(|keys| {
+            if !Arc::ptr_eq(&keys.sending, &key) {
+                keys.alternate = std::mem::replace(&mut keys.sending, key);
             }
         });
     }
 
     pub fn srtcp(&self, service: Service) -> Option<Srtcp> {
-        self.switches().control.then(|| Srtcp(self.clone(), service))
+        self.switches().control.then(|| Srtcp { context: self.clone(), service })
     }
 
     /// The bodies as they are to leave.
@@ -167,25 +182,21 @@ impl Shield {
     }
 
     pub fn open_parts(&self, parts: Vec<Part>, switches: Switches) -> Result<Vec<Opened>, Breach> {
-        match &self.keys() {
-            Some(keys) => {
-                xml::open(parts, &keys.each_ref().map(|key| key.their_xml.as_deref().unwrap_or(&key.xml)), switches)
-            }
-            None => xml::open(parts, &[], switches),
-        }
+        let Some(HopKeys { sending, alternate }) = &self.keys() else { return xml::open(parts, &[], switches) };
+        xml::open(parts, &[sending, alternate].map(|key| key.their_xml.as_deref().unwrap_or(&key.xml)), switches)
     }
 
     fn switches(&self) -> Switches {
         self.armour.as_ref().map(|armour| armour.switches).unwrap_or_default()
     }
 
-    fn keys(&self) -> Option<[Arc<HopKey>; 2]> {
-        Some(self.armour.as_ref()?.keys.read().unwrap_or_else(PoisonError::into_inner).clone())
+    fn keys(&self) -> Option<HopKeys> {
+        Some(self.armour.as_ref()?.keys.read().clone())
     }
 
-    fn change(&self, change: impl FnOnce(&mut [Arc<HopKey>; 2])) {
+    fn change(&self, change: impl FnOnce(&mut HopKeys)) {
         if let Some(armour) = &self.armour {
-            change(&mut armour.keys.write().unwrap_or_else(PoisonError::into_inner));
+            change(&mut armour.keys.write());
         }
     }
 }
@@ -199,11 +210,11 @@ impl WeakShield {
 impl Srtcp {
     /// `None` if the packet is too short to be RTCP.
     pub fn seal(&self, packet: &[u8]) -> Option<Vec<u8>> {
-        let key = self.0.key()?;
+        let key = self.context.key()?;
         let Position { index, ssrc, has_wrapped } = key.indexes.take();
         let prefixed =
             (has_wrapped || self.needs_prefix(&key, packet)).then(|| prefix::prepend(packet, ssrc, key.key.id));
-        let mut sealed = key.cipher(self.1).seal_rtcp(prefixed.as_deref().unwrap_or(packet), index)?;
+        let mut sealed = key.cipher(self.service).seal_rtcp(prefixed.as_deref().unwrap_or(packet), index)?;
         sealed.extend(key.key.id.octets());
         Some(sealed)
     }
@@ -212,7 +223,7 @@ impl Srtcp {
     pub fn open(&self, packet: &[u8]) -> Option<Vec<u8>> {
         let (key, mut clear, index) = self.decrypt(packet)?;
         let run_ssrc = prefix::remove(&mut clear, key.key.id);
-        key.is_new(run_ssrc, (self.1, rtcp_ssrc(&clear)?), index).then_some(clear)
+        key.is_new(run_ssrc, (self.service, rtcp_ssrc(&clear)?), index).then_some(clear)
     }
 
     /// For showing a packet, whether the packet has been seen or not.
@@ -224,7 +235,7 @@ impl Srtcp {
 
     /// Whether another run of the key may have sent under the packet's own SSRC.
     fn needs_prefix(&self, key: &HopKey, packet: &[u8]) -> bool {
-        self.0.is_resumed
+        self.context.is_resumed
             || match key.origin {
                 Origin::Own | Origin::Uploaded(_) => false,
                 // A new call's control messages have a new SSRC, and a peer may find the call by the first SSRC of the
@@ -236,8 +247,8 @@ impl Srtcp {
 
     fn decrypt(&self, packet: &[u8]) -> Option<(Arc<HopKey>, Vec<u8>, u32)> {
         let (sealed, mki) = last_word(packet)?;
-        let key = self.0.key_named(KeyId(mki))?;
-        key.cipher(self.1).open_rtcp(sealed).map(|(clear, index)| (key, clear, index))
+        let key = self.context.key_named(KeyId(mki))?;
+        key.cipher(self.service).open_rtcp(sealed).map(|(clear, index)| (key, clear, index))
     }
 }
 

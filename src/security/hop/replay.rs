@@ -23,7 +23,15 @@ pub struct ReplayState {
     by_source: Windows<Source>,
     /// The latest run comes first.
     runs: VecDeque<Run>,
-    has_many_sources: bool,
+    scope: ReplayScope,
+}
+
+/// How many replay windows a run has.
+pub enum ReplayScope {
+    /// One for each source, under a CSK.
+    PerSource,
+    /// One wide window, under an SPK, which has too many sources for a window each.
+    PerKey,
 }
 
 struct Run {
@@ -44,9 +52,8 @@ enum Seen {
 }
 
 impl ReplayState {
-    /// An SPK `has_many_sources`: too many for a window each.
-    pub fn new(has_many_sources: bool) -> Self {
-        Self { by_source: Windows::default(), runs: VecDeque::new(), has_many_sources }
+    pub fn new(scope: ReplayScope) -> Self {
+        Self { by_source: Windows::default(), runs: VecDeque::new(), scope }
     }
 
     /// Says whether an authentic packet is new. `run_ssrc` is from the packet's prefix.
@@ -76,9 +83,9 @@ impl ReplayState {
     }
 
     fn begin_run(&mut self, index: u32) -> usize {
-        let seen = match self.has_many_sources {
-            true => Seen::ByKey(WideWindow::default()),
-            false => Seen::BySource { windows: Windows::default(), floor: 0 },
+        let seen = match self.scope {
+            ReplayScope::PerKey => Seen::ByKey(WideWindow::default()),
+            ReplayScope::PerSource => Seen::BySource { windows: Windows::default(), floor: 0 },
         };
         self.runs.truncate(MAX_RUNS - 1);
         // Most keys only ever have one run, and a server may hold a million keys.

@@ -56,8 +56,15 @@ enum Others {
     Members {
         service: Service,
         keys: Vec<Key>,
-        heard: Vec<([KeyId; 2], Cipher)>,
+        heard: Vec<(GroupMki, Cipher)>,
     },
+}
+
+/// The MKI of a packet in a group call. It names the group's key and the sender.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct GroupMki {
+    gmk_id: KeyId,
+    guk_id: KeyId,
 }
 
 impl MediaCipher {
@@ -70,7 +77,7 @@ impl MediaCipher {
 
     /// It sends under the first of the group's keys, and takes any. `None` if there is none.
     pub fn group(service: Service, keys: Vec<Key>, user: &str, random: &mut impl CryptoRng) -> Option<Self> {
-        let (ours, mki) = member_cipher(service, keys.first()?, user);
+        let (ours, mki) = sending_cipher(service, keys.first()?, user);
         // The key outlives the call and the server may choose the SSRC, so it is this that keeps calls apart.
         let first_rollover = random.random_range(0..u32::MAX / 2);
         Some(Self::new(ours, mki, first_rollover, Others::Members { service, keys, heard: Vec::new() }))
@@ -99,7 +106,7 @@ impl MediaCipher {
         if let Others::Members { service, keys, .. } = &self.others
             && let Some(key) = keys.iter().find(|key| key.id == id)
         {
-            (self.ours, self.mki) = member_cipher(*service, key, user);
+            (self.ours, self.mki) = sending_cipher(*service, key, user);
         }
     }
 
@@ -140,12 +147,13 @@ impl MediaCipher {
             Others::Members { service, keys, heard } => {
                 let (rest, member) = last_word(rest)?;
                 let (sealed, group) = last_word(rest)?;
-                let (mki, index) = ([group, member].map(KeyId), u64::from(last) << 16 | u64::from(sequence));
+                let mki = GroupMki { gmk_id: KeyId(group), guk_id: KeyId(member) };
+                let index = u64::from(last) << 16 | u64::from(sequence);
                 let clear = match heard.iter().find(|(known, _)| *known == mki) {
                     Some((_, cipher)) => cipher.open_rtp(sealed, index)?,
                     None => {
-                        let key = keys.iter().find(|key| key.id == mki[0])?;
-                        let cipher = Cipher::derive(key, Role::Member.crypto_session(*service), mki[1], Traffic::Rtp);
+                        let key = keys.iter().find(|key| key.id == mki.gmk_id)?;
+                        let cipher = member_cipher(*service, key, mki.guk_id);
                         let clear = cipher.open_rtp(sealed, index)?;
                         if heard.len() == MAX_SENDERS {
                             heard.remove(0);
@@ -154,7 +162,7 @@ impl MediaCipher {
                         clear
                     }
                 };
-                (mki[1], index, clear)
+                (mki.guk_id, index, clear)
             }
         };
         self.windows.admit((sender, ssrc), index, drop).then_some(clear)
@@ -165,13 +173,14 @@ impl MediaCipher {
     }
 }
 
-/// With the MKI that names it.
-fn member_cipher(service: Service, key: &Key, user: &str) -> (Cipher, Vec<u8>) {
-    let own = key.id_for_member(user);
-    (
-        Cipher::derive(key, Role::Member.crypto_session(service), own, Traffic::Rtp),
-        [key.id.octets(), own.octets()].concat(),
-    )
+/// The cipher with which `user` sends under a GMK, and the MKI that names the cipher.
+fn sending_cipher(service: Service, gmk: &Key, user: &str) -> (Cipher, Vec<u8>) {
+    let guk_id = gmk.id_for_member(user);
+    (member_cipher(service, gmk, guk_id), [gmk.id.octets(), guk_id.octets()].concat())
+}
+
+fn member_cipher(service: Service, gmk: &Key, guk_id: KeyId) -> Cipher {
+    Cipher::derive(gmk, Role::Member.crypto_session(service), guk_id, Traffic::Rtp)
 }
 
 pub fn last_word(packet: &[u8]) -> Option<(&[u8], u32)> {

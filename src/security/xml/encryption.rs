@@ -14,6 +14,7 @@ use super::body::Breach;
 use super::keys::{DSIG_NAMESPACE, XmlKeys, child, key_name_in, keys_named};
 use super::sensitive::{self, Secrecy};
 use crate::security::key::KeyId;
+use crate::security::policy::Switches;
 use crate::wire::text::from_base64;
 use crate::wire::xml::{parse_any, text_in};
 
@@ -67,9 +68,9 @@ pub fn encrypt(keys: &XmlKeys, xml: &[u8]) -> Option<Bytes> {
 }
 
 /// Decrypts whatever is encrypted, wherever it is. Whoever reads the result applies the usual limits to it.
-pub fn decrypt(keys: &[&XmlKeys], xml: &Bytes, is_demanded: bool) -> Result<(Bytes, Option<KeyId>), Breach> {
+pub fn decrypt(keys: &[&XmlKeys], xml: &Bytes, policy: Switches) -> Result<(Bytes, Option<KeyId>), Breach> {
     // One that cannot be parsed is refused by its reader, with the cause.
-    let Some(Ok(document)) = (is_demanded || is_in(xml)).then(|| parse_any(xml)) else {
+    let Some(Ok(document)) = (policy.confidentiality || is_in(xml)).then(|| parse_any(xml)) else {
         return Ok((xml.clone(), None));
     };
     let (mut edited, mut key) = (Edited::new(document.input_text()), None);
@@ -80,7 +81,7 @@ pub fn decrypt(keys: &[&XmlKeys], xml: &Bytes, is_demanded: bool) -> Result<(Byt
         let breach = |node: Node<'_, '_>, what| Breach::Confidentiality(node.tag_name().name().into(), what);
         let failure =
             || breach(node.parent_element().filter(|_| is_ciphertext(node)).unwrap_or(node), "cannot be decrypted");
-        let is_required = |secrecy| is_demanded && secrecy == Some(Secrecy::Required);
+        let is_required = |secrecy| policy.confidentiality && secrecy == Some(Secrecy::Required);
         if is_ciphertext(node) {
             let (id, clear) = decrypted_element(keys, node).ok_or_else(failure)?;
             edited.replace(node.range(), &clear).ok_or_else(failure)?;

@@ -78,7 +78,7 @@ fn open_at_depth(parts: Vec<Part>, keys: &[&XmlKeys], switches: Switches, depth:
         if switches.integrity && signer.is_none() {
             return Err(Breach::Integrity("an XML body has no signature"));
         }
-        let (content, key) = encryption::decrypt(keys, &part.content, switches.confidentiality)?;
+        let (content, key) = encryption::decrypt(keys, &part.content, switches)?;
         Ok(Opened { part: Part { content, ..part }, key: signer.or(key) })
     };
     signature::verify(keys, parts)?.into_iter().map(open_one).collect()

@@ -22,6 +22,13 @@ pub struct ControlParameters {
     pub header_ssrc: Option<Ssrc>,
 }
 
+/// How one parameter is written.
+enum Parameter {
+    Absent,
+    Flag,
+    Number(u32),
+}
+
 impl ControlParameters {
     /// The grammar separates parameters with a colon, its own example with a semicolon.
     pub(super) fn read(&mut self, fmtp: &str) {
@@ -50,12 +57,13 @@ impl ControlParameters {
             Some(Service::McPtt) => ("mc_ssrc", "mc_floor_ssrc"),
             _ => ("mc_audio_ssrc", "mc_transmission_ssrc"),
         };
-        let flag = |present: bool| present.then_some(None);
-        let priority = |priority: Option<Priority>| priority.map(|priority| Some(priority.0.into()));
-        let ssrc = |ssrc: Option<Ssrc>| ssrc.map(|ssrc| Some(ssrc.0));
+        let flag = |present: bool| if present { Parameter::Flag } else { Parameter::Absent };
+        let priority =
+            |priority: Option<Priority>| priority.map_or(Parameter::Absent, |p| Parameter::Number(p.0.into()));
+        let ssrc = |ssrc: Option<Ssrc>| ssrc.map_or(Parameter::Absent, |ssrc| Parameter::Number(ssrc.0));
         write!(f, "a=fmtp:{format}")?;
         let mut separator = ' ';
-        for (name, presence) in [
+        for (name, parameter) in [
             ("mc_queueing", flag(self.queueing)),
             ("mc_priority", priority(self.priority)),
             ("mc_reception_priority", priority(self.reception_priority)),
@@ -65,10 +73,10 @@ impl ControlParameters {
             ("mc_video_ssrc", ssrc(self.video_ssrc)),
             (header_name, ssrc(self.header_ssrc)),
         ] {
-            match presence {
-                None => continue,
-                Some(None) => write!(f, "{separator}{name}")?,
-                Some(Some(number)) => write!(f, "{separator}{name}={number}")?,
+            match parameter {
+                Parameter::Absent => continue,
+                Parameter::Flag => write!(f, "{separator}{name}")?,
+                Parameter::Number(number) => write!(f, "{separator}{name}={number}")?,
             }
             separator = ';';
         }
