@@ -76,10 +76,9 @@ impl LabKms {
     pub fn issue(&mut self, unix_time: Duration, periods_ahead: u32) -> Result<Duration, InvalidKeys> {
         let held = BTreeSet::from_iter(self.shared.iter().map(|known| (known.purpose as u8, known.owner.clone())));
         let fixed = self.roll.fixed_positions.iter().map(|user| (Purpose::Client, user.clone()));
-        let wanted = Vec::from_iter(fixed.chain(self.roll.groups.iter().map(|(id, _)| (Purpose::Group, id.clone()))));
-        for (purpose, owner) in
-            wanted.into_iter().filter(|(purpose, owner)| !held.contains(&(*purpose as u8, owner.clone())))
-        {
+        let groups = self.roll.groups.iter().map(|(id, _)| (Purpose::Group, id.clone()));
+        let missing = fixed.chain(groups).filter(|(purpose, owner)| !held.contains(&(*purpose as u8, owner.clone())));
+        for (purpose, owner) in missing {
             self.shared.push(SharedKey { purpose, owner, key: Key::new(purpose, &mut rand::rng()) });
         }
         // First, so that nothing is handed out which the KMS does not know.

@@ -84,16 +84,11 @@ impl Content {
     pub fn read(&self) -> Option<sip::Content> {
         let part = |body: &Body| {
             let content = BASE64_STANDARD.decode(&body.base64).ok()?.into();
-            Some(Part {
-                content_type: body.content_type.clone().into(),
-                other_headers: body.headers.clone().into(),
-                content,
-            })
+            let (content_type, other_headers) = (body.content_type.clone().into(), body.headers.clone().into());
+            Some(Part { content_type, other_headers, content })
         };
-        Some(
-            sip::Content::of_lines(self.headers.clone())
-                .parts(self.bodies.iter().map(part).collect::<Option<Vec<_>>>()?),
-        )
+        let parts = self.bodies.iter().map(part).collect::<Option<Vec<_>>>()?;
+        Some(sip::Content::of_lines(self.headers.clone()).parts(parts))
     }
 }
 
@@ -103,10 +98,8 @@ impl SessionIdentity {
     }
 
     pub fn read(&self) -> session::SessionIdentity {
-        session::SessionIdentity {
-            session_type: self.session_type.as_deref().map(SessionType::parse),
-            uri: self.uri.clone(),
-        }
+        let session_type = self.session_type.as_deref().map(SessionType::parse);
+        session::SessionIdentity { session_type, uri: self.uri.clone() }
     }
 }
 

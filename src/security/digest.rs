@@ -29,9 +29,7 @@ impl Algorithm {
     pub fn hash(self, pieces: &[&str]) -> String {
         let text = pieces.join(":");
         match self {
-            Self::Sha256 => {
-                hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes()).as_ref())
-            }
+            Self::Sha256 => hex::encode(sha256(&[text.as_bytes()])),
             Self::Md5 => hex::encode(Md5::digest(text)),
         }
     }
@@ -135,13 +133,8 @@ impl Challenge {
     }
 
     fn write_common(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "Digest realm={}, nonce={}, algorithm={}",
-            Quoted(&self.realm),
-            Quoted(&self.nonce),
-            self.algorithm.name()
-        )?;
+        let (realm, nonce) = (Quoted(&self.realm), Quoted(&self.nonce));
+        write!(f, "Digest realm={realm}, nonce={nonce}, algorithm={}", self.algorithm.name())?;
         self.opaque.iter().try_for_each(|opaque| write!(f, ", opaque={}", Quoted(opaque)))
     }
 }

@@ -70,10 +70,9 @@ impl KeySet {
         let document: Value = serde_json::from_str(json).map_err(|error| format!("it is not JSON: {error}"))?;
         let keys: Vec<_> = document["keys"].as_array().into_iter().flatten().filter_map(Key::of).collect();
         if keys.is_empty() {
-            Err("it has no RSA, P-256 or P-384 signing key under \"keys\"".into())
-        } else {
-            Ok(Self(keys))
+            return Err("it has no RSA, P-256 or P-384 signing key under \"keys\"".into());
         }
+        Ok(Self(keys))
     }
 
     /// `now` is Unix time.
@@ -93,11 +92,8 @@ impl KeySet {
         }
         // Each may be one string or a list, and the scope a string of words.
         let texts = |name: &str| {
-            claims[name]
-                .as_array()
-                .map_or(std::slice::from_ref(&claims[name]), Vec::as_slice)
-                .iter()
-                .filter_map(Value::as_str)
+            let values = claims[name].as_array().map_or(std::slice::from_ref(&claims[name]), Vec::as_slice);
+            values.iter().filter_map(Value::as_str)
         };
         let is_our_scope =
             |scope| scope == service.names().scope || (service == Service::McPtt && scope == FORMER_PTT_SCOPE);

@@ -119,8 +119,7 @@ impl Assembler {
             (1..STAP_A, false) => push_unit(&mut self.picture, payload),
             (STAP_A, false) => {
                 while !reader.is_empty() {
-                    let length = reader.u16()?;
-                    push_unit(&mut self.picture, reader.take(length.into())?);
+                    push_unit(&mut self.picture, reader.length_prefixed()?);
                 }
             }
             (FU_A, within_fragments) => {

@@ -6,21 +6,15 @@ use std::ops::Range;
 /// The text keeps its length, so that this also serves within a packet.
 pub fn mask_addresses(text: &mut [u8]) {
     let is_ipv6 = |word: &str| word.len() > 3 && word.parse::<Ipv6Addr>().is_ok();
-    mask_words(
-        text,
-        |octet| octet.is_ascii_alphanumeric() || b":.".contains(&octet),
-        |word| {
-            // It may end a sentence, and follow the name of an attribute.
-            let word = word.trim_end_matches('.');
-            let starts = std::iter::once(0).chain(word.find(':').map(|colon| colon + 1));
-            starts.map(|start| start..word.len()).find(|address| is_ipv6(&word[address.clone()]))
-        },
-    );
-    mask_words(
-        text,
-        |octet| octet.is_ascii_digit() || octet == b'.',
-        |word| word.trim_matches('.').parse::<Ipv4Addr>().ok().map(|_| 0..word.len()),
-    );
+    let find_ipv6 = |word: &str| {
+        // The address may end a sentence, and may follow the name of an attribute.
+        let word = word.trim_end_matches('.');
+        let starts = std::iter::once(0).chain(word.find(':').map(|colon| colon + 1));
+        starts.map(|start| start..word.len()).find(|address| is_ipv6(&word[address.clone()]))
+    };
+    let find_ipv4 = |word: &str| word.trim_matches('.').parse::<Ipv4Addr>().ok().map(|_| 0..word.len());
+    mask_words(text, |octet| octet.is_ascii_alphanumeric() || b":.".contains(&octet), find_ipv6);
+    mask_words(text, |octet| octet.is_ascii_digit() || octet == b'.', find_ipv4);
 }
 
 pub fn masked(text: &str) -> String {

@@ -125,7 +125,7 @@ impl<'a> IMessage<'a> {
             }
             payload::RAND => self.rand = reader.u8().and_then(|length| reader.take(length.into()))?,
             payload::ID_WITH_ROLE => {
-                let ([role, _], value) = (reader.array()?, sized(reader)?);
+                let ([role, _], value) = (reader.array()?, reader.length_prefixed()?);
                 let is_initiators = [role::NAMED, role::KMS, role::HIDDEN].contains(&role);
                 let party = if is_initiators { &mut self.initiator } else { &mut self.responder };
                 match role.checked_sub(u8::from(!is_initiators))? {
@@ -137,18 +137,14 @@ impl<'a> IMessage<'a> {
             }
             payload::SAKKE => {
                 reader.array().filter(|scheme| *scheme == SAKKE_SCHEME)?;
-                self.encapsulated = sized(reader)?;
+                self.encapsulated = reader.length_prefixed()?;
             }
-            payload::POLICY => _ = (reader.take(2)?, sized(reader)?),
-            payload::ID | payload::EXTENSION => _ = (reader.u8()?, sized(reader)?),
+            payload::POLICY => _ = (reader.take(2)?, reader.length_prefixed()?),
+            payload::ID | payload::EXTENSION => _ = (reader.u8()?, reader.length_prefixed()?),
             _ => return None,
         }
         Some(())
     }
-}
-
-fn sized<'a>(reader: &mut Reader<'a>) -> Option<&'a [u8]> {
-    reader.u16().and_then(|length| reader.take(length.into()))
 }
 
 /// Table E.1.3-1 fixes the crypto sessions, so the map tells us nothing.
@@ -163,7 +159,7 @@ fn skip_session_map(reader: &mut Reader<'_>) -> Option<()> {
             EMPTY => {}
             GENERIC_ID => {
                 let [_session, _protocol, policies] = reader.array()?;
-                let (_, _, spi) = (reader.take((policies & 0x7f).into())?, sized(reader)?, reader.u8()?);
+                let (_, _, spi) = (reader.take((policies & 0x7f).into())?, reader.length_prefixed()?, reader.u8()?);
                 reader.take(spi.into())?;
             }
             _ => return None,

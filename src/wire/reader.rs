@@ -34,6 +34,11 @@ impl<'a> Reader<'a> {
         self.array().map(u32::from_be_bytes)
     }
 
+    /// Reads a length of two octets, and then that many octets.
+    pub fn length_prefixed(&mut self) -> Option<&'a [u8]> {
+        self.u16().and_then(|length| self.take(length.into()))
+    }
+
     pub fn rest(self) -> &'a [u8] {
         self.0
     }

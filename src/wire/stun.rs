@@ -22,17 +22,8 @@ pub fn answer(datagram: &[u8], source: SocketAddr) -> Option<Vec<u8>> {
     };
     let value = [vec![0, family], masked(&source.port().to_be_bytes(), &mask), masked(&ip, &mask)].concat();
     let length = value.len() as u16;
-    Some(
-        [
-            &SUCCESS[..],
-            &(length + 4).to_be_bytes(),
-            &mask,
-            &XOR_MAPPED_ADDRESS.to_be_bytes(),
-            &length.to_be_bytes(),
-            &value,
-        ]
-        .concat(),
-    )
+    let (message_length, attribute_type) = ((length + 4).to_be_bytes(), XOR_MAPPED_ADDRESS.to_be_bytes());
+    Some([&SUCCESS[..], &message_length, &mask, &attribute_type, &length.to_be_bytes(), &value].concat())
 }
 
 /// The address in a datagram, if it is the answer to a binding request.

@@ -3,7 +3,7 @@
 use std::fmt::{self, Write};
 
 use super::service::Service;
-use crate::wire::sip::{Message, Name};
+use crate::wire::sip::{Message, Name, unescape_quoted};
 
 /// Begins the Warning of a 200 to a cancellation that has found no alert. The standard has no code for that.
 pub const NO_SUCH_ALERT: &str = "no such alert stands";
@@ -178,12 +178,7 @@ impl Warning {
 
     pub fn parse(value: &str) -> Option<Self> {
         let quoted = value.split_once('"')?.1.rsplit_once('"')?.0;
-        let mut text = String::with_capacity(quoted.len());
-        let mut characters = quoted.chars();
-        while let Some(character) = characters.next() {
-            text.extend(if character == '\\' { characters.next() } else { Some(character) });
-        }
-        Some(Self::of_text(text))
+        Some(Self::of_text(unescape_quoted(quoted)))
     }
 
     /// From what stands between the quotes.

@@ -100,11 +100,8 @@ impl Writer {
             ("UserKeyPeriod", &period),
             ("UserKeyOffset", &offset),
         ];
-        self.element(
-            "KmsCertificate",
-            &texts,
-            &[("PubEncKey", &encryption.octets()), ("PubAuthKey", &authentication.octets())],
-        );
+        let (encryption, authentication) = (encryption.octets(), authentication.octets());
+        self.element("KmsCertificate", &texts, &[("PubEncKey", &encryption), ("PubAuthKey", &authentication)]);
     }
 
     pub fn key_set(&mut self, kms: &Certificate, set: &KeySet) {
@@ -147,6 +144,8 @@ impl Writer {
 }
 
 fn read_certificate<'a>(node: Node<'a, 'a>) -> Result<Certificate, Flaw<'a>> {
+    const ENCRYPTION: &str = "a PubEncKey: a point of 257 octets, in hex";
+    const AUTHENTICATION: &str = "a PubAuthKey: a point of 65 octets, in hex";
     value(node, "UserIdFormat", "the UserIdFormat 2", |format| (format == USER_ID_FORMAT).then_some(()))?;
     Ok(Certificate {
         uri: value(node, "KmsUri", "a KmsUri", Some)?.into(),
@@ -154,18 +153,8 @@ fn read_certificate<'a>(node: Node<'a, 'a>) -> Result<Certificate, Flaw<'a>> {
             period: value(node, "UserKeyPeriod", "seconds as its UserKeyPeriod", |text| text.parse().ok())?,
             offset: value(node, "UserKeyOffset", "seconds as its UserKeyOffset", |text| text.parse().ok())?,
         },
-        encryption: octets(
-            node,
-            "PubEncKey",
-            "a PubEncKey: a point of 257 octets, in hex",
-            sakke::PublicKey::from_octets,
-        )?,
-        authentication: octets(
-            node,
-            "PubAuthKey",
-            "a PubAuthKey: a point of 65 octets, in hex",
-            eccsi::PublicKey::from_octets,
-        )?,
+        encryption: octets(node, "PubEncKey", ENCRYPTION, sakke::PublicKey::from_octets)?,
+        authentication: octets(node, "PubAuthKey", AUTHENTICATION, eccsi::PublicKey::from_octets)?,
     })
 }
 

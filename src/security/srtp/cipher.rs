@@ -38,9 +38,8 @@ impl Cipher {
             let mut block = [0; 16];
             block[..12].copy_from_slice(&*master_salt);
             block[7] ^= label;
-            counter_mode
-                .less_safe_encrypt(output, EncryptionContext::Iv128(block.into()))
-                .expect("CTR takes any length");
+            let iv = EncryptionContext::Iv128(block.into());
+            counter_mode.less_safe_encrypt(output, iv).expect("CTR takes any length");
         };
         let (mut key, mut salt) = (Zeroizing::new([0; 16]), Zeroizing::new([0; 12]));
         key_stream(traffic as u8, &mut *key);

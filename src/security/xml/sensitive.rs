@@ -2,6 +2,8 @@
 
 use roxmltree::{Attribute, Node};
 
+use self::Secrecy::{Optional, Required};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Secrecy {
     /// It is refused in clear.
@@ -13,37 +15,30 @@ pub enum Secrecy {
 pub fn of_element(node: Node<'_, '_>) -> Option<Secrecy> {
     let name = node.tag_name().name();
     match name.strip_prefix("mcvideo-").or(name.strip_prefix("mcptt-")).unwrap_or(name) {
-        "access-token" | "client-id" | "request-uri" | "called-party-id" | "calling-group-id" | "originated-by" => {
-            Some(Secrecy::Required)
-        }
-        "calling-user-id" | "calling-user-identity" | "location-of-functional-alias-URI" => Some(Secrecy::Required),
-        "emergency-ind" | "alert-ind" | "imminentperil-ind" => Some(Secrecy::Required),
-        "longitude" | "latitude" | "CurrentServingEcgi" | "NeighbouringEcgi" | "MbmsSaId" | "MbsfnArea" => {
-            Some(Secrecy::Required)
-        }
-        "altitude" | "horizontalaccuracy" | "verticalaccuracy" | "CurrentServingNcgi" | "NeighbouringNcgi" => {
-            Some(Secrecy::Optional)
-        }
-        "functional-alias-URI" | "called-functional-alias-URI" => Some(Secrecy::Optional),
-        "partner-mcvideo-id" | "primary-mcvideo-id" | "partner-mcptt-id" | "primary-mcptt-id" => {
-            Some(Secrecy::Optional)
-        }
+        "access-token" | "client-id" | "request-uri" | "called-party-id" => Some(Required),
+        "calling-user-id" | "calling-user-identity" | "calling-group-id" | "originated-by" => Some(Required),
+        "emergency-ind" | "alert-ind" | "imminentperil-ind" => Some(Required),
+        "longitude" | "latitude" | "location-of-functional-alias-URI" => Some(Required),
+        "CurrentServingEcgi" | "NeighbouringEcgi" | "MbmsSaId" | "MbsfnArea" => Some(Required),
+        "altitude" | "horizontalaccuracy" | "verticalaccuracy" => Some(Optional),
+        "CurrentServingNcgi" | "NeighbouringNcgi" => Some(Optional),
+        "functional-alias-URI" | "called-functional-alias-URI" => Some(Optional),
+        "partner-mcvideo-id" | "primary-mcvideo-id" | "partner-mcptt-id" | "primary-mcptt-id" => Some(Optional),
         // Their schema types have no room for ciphertext, but they name groups and places.
-        "associated-group-id" | "preconfigured-group-id" => Some(Secrecy::Optional),
-        "call-participants-criteria" | "call-participants-criterias" => Some(Secrecy::Optional),
+        "associated-group-id" | "preconfigured-group-id" => Some(Optional),
+        "call-participants-criteria" | "call-participants-criterias" => Some(Optional),
         "required" | "alert-ind-rcvd" | "multiple-devices-ind" | "req-type" | "resp-type" => None,
         // One that we only pass on, and that may have come encrypted.
-        _ => (node.attribute("type") == Some("Normal")).then_some(Secrecy::Optional),
+        _ => (node.attribute("type") == Some("Normal")).then_some(Optional),
     }
 }
 
 pub fn of_attribute(node: Node<'_, '_>, attribute: &Attribute<'_, '_>) -> Option<Secrecy> {
     match (node.tag_name().name(), attribute.name()) {
-        ("entry", "uri") | ("presence" | "user", "entity") => Some(Secrecy::Required),
-        ("affiliation", "group") | ("functionalAlias", "functionalAliasID") => Some(Secrecy::Required),
-        ("conference-info" | "endpoint", "entity") | ("tuple" | "entity", "id") | ("affiliation", "client") => {
-            Some(Secrecy::Optional)
-        }
+        ("entry", "uri") | ("presence" | "user", "entity") => Some(Required),
+        ("affiliation", "group") | ("functionalAlias", "functionalAliasID") => Some(Required),
+        ("conference-info" | "endpoint", "entity") | ("tuple" | "entity", "id") => Some(Optional),
+        ("affiliation", "client") => Some(Optional),
         _ => None,
     }
 }

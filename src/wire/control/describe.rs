@@ -89,19 +89,15 @@ fn definition(protocol: Protocol, id: u8) -> Option<(&'static str, Shape)> {
 }
 
 fn session_definition(id: u8) -> Option<(&'static str, Shape)> {
-    const CODES: &[&str] = &[
-        "accepted",
-        "busy",
-        "not accepted",
-        "MIKEY-SAKKE message failed authentication",
-        "integrity check failed",
-        "XML could not be decrypted",
-    ];
+    const MIKEY: &str = "MIKEY-SAKKE message failed authentication";
+    const INTEGRITY: &str = "integrity check failed";
+    const DECRYPTION: &str = "XML could not be decrypted";
+    const CODES: &[&str] = &["accepted", "busy", "not accepted", MIKEY, INTEGRITY, DECRYPTION];
     const CAUSES: &[&str] = &[
         "busy",
-        "MIKEY-SAKKE message failed authentication",
-        "integrity check failed",
-        "XML could not be decrypted",
+        MIKEY,
+        INTEGRITY,
+        DECRYPTION,
         "inactivity timer expired",
         "one participant or none left",
         "too few affiliated members",
@@ -145,9 +141,9 @@ impl Shape {
             Self::Seconds => format!("{} s", reader.u16()?),
             Self::Choice(meanings) => choice(meanings, reader.u16()?),
             Self::Outcome => if bool::read(value)? { "granted" } else { "rejected" }.to_owned(),
-            Self::Text => text(value),
+            Self::Text => String::read(value)?,
             Self::Ssrc => Ssrc::read(value)?.to_string(),
-            Self::TextList => list(reader.u8()?, || reader.u8().and_then(|n| reader.take(n.into())).map(text))?,
+            Self::TextList => list(reader.u8()?, || reader.u8().and_then(|n| String::read(reader.take(n.into())?)))?,
             Self::SsrcList => list(reader.array::<2>()?[0], || reader.u32().map(|n| Ssrc(n).to_string()))?,
             Self::Cause => {
                 let cause = Cause::read(value)?;
@@ -164,7 +160,9 @@ impl Shape {
                 .to_owned(),
             Self::FlowControl => if reader.u8()? & 0x80 == 0 { "stop" } else { "resume" }.to_owned(),
             Self::MediaStreams => format!("audio line {}, control line {}", reader.u8()?, reader.u8()?),
-            Self::SessionIdentity => format!("{}, {}", choice(SESSIONS, reader.u8()?.into()), text(reader.rest())),
+            Self::SessionIdentity => {
+                format!("{}, {}", choice(SESSIONS, reader.u8()?.into()), String::read(reader.rest())?)
+            }
             Self::Octets => hex::encode(value),
         })
     }
@@ -192,8 +190,4 @@ fn choice(meanings: &[&str], number: u16) -> String {
 
 fn list(count: u8, mut next: impl FnMut() -> Option<String>) -> Option<String> {
     Some((0..count).map(|_| next()).collect::<Option<Vec<_>>>()?.join(", "))
-}
-
-fn text(value: &[u8]) -> String {
-    String::from_utf8_lossy(value).trim_end_matches('\0').to_owned()
 }

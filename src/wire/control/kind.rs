@@ -21,13 +21,13 @@ impl Protocol {
 }
 
 macro_rules! kinds {
-    ($($kind:ident = $name:literal $subtype:literal $title:literal,)*) => {
+    ($type:ident: $($kind:ident = $name:literal $subtype:literal $title:literal,)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-        pub enum Kind {
+        pub enum $type {
             $($kind,)*
         }
 
-        impl Kind {
+        impl $type {
             pub(super) fn find(name: [u8; 4], subtype: u8) -> Option<Self> {
                 match (&name, subtype) {
                     $(($name, $subtype) => Some(Self::$kind),)*
@@ -45,6 +45,7 @@ macro_rules! kinds {
 }
 
 kinds! {
+    Kind:
     TransmissionRequest = b"MCV0" 0 "Transmission Request",
     TransmissionRelease = b"MCV0" 2 "Transmission Release",
     QueuePositionRequest = b"MCV0" 3 "Queue Position Request",

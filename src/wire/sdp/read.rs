@@ -114,12 +114,8 @@ impl<'a> Section<'a> {
                     break;
                 }
                 b'c' => {
-                    self.connection = Some(
-                        value
-                            .split_ascii_whitespace()
-                            .nth(2)
-                            .ok_or(SdpError::Line(number, "is not c=IN IP4 ADDRESS"))?,
-                    )
+                    let address = value.split_ascii_whitespace().nth(2);
+                    self.connection = Some(address.ok_or(SdpError::Line(number, "is not c=IN IP4 ADDRESS"))?);
                 }
                 b'i' => self.fields.title = value,
                 b'b' => kept.bandwidths.extend([line, "\r\n"]),

@@ -9,10 +9,6 @@ const OFFER: &str = "v=0\r\no=x 1 1 IN IP4 192.0.2.1\r\ns=-\r\nc=IN IP4 192.0.2.
     a=rtcp-mux\r\na=sendrecv\r\na=ssrc:77 cname:a\r\n\
     m=application 4004 udp MCVideo\r\na=fmtp:MCVideo MC_Queueing:mc_priority=200;mc_granted;mc_new=1;mc_transmission_ssrc=5\r\n";
 
-fn text_of(description: &Description) -> String {
-    String::from_utf8(description.to_part().content.into()).unwrap()
-}
-
 fn offer() -> Description {
     Description::parse(Service::McVideo, OFFER.as_bytes()).unwrap()
 }
@@ -38,7 +34,7 @@ fn streams_codecs_and_control_parameters_are_found() {
 
 #[test]
 fn unknown_attributes_are_kept_in_order_and_those_of_one_hop_are_not() {
-    let text = text_of(&offer());
+    let text = offer().to_text();
     assert!(text.contains("b=AS:900\r\nt=0 0\r\na=key-mgmt:mikey AQ==\r\n"), "{text}");
     assert!(text.contains("a=rtcp-fb:97 nack\r\na=x-new\r\na=rtcp-fb:97 nack pli\r\n"), "{text}");
     assert!(text.ends_with("a=fmtp:MCVideo mc_queueing;mc_priority=200;mc_granted;mc_transmission_ssrc=5\r\n"));
@@ -51,7 +47,7 @@ fn the_version_rises_only_when_settling_changes_the_text() {
     offer.settle();
     offer.settle();
     assert_eq!(offer.origin.version, 1);
-    assert!(!text_of(&offer).contains("mc_granted"));
+    assert!(!offer.to_text().contains("mc_granted"));
 }
 
 #[test]

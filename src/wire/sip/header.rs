@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::parameters::{Parameters, find_unquoted};
+use super::parameters::{Parameters, find_unquoted, unescape_quoted};
 use super::uri::split_host_port;
 use crate::wire::text::cut;
 
@@ -38,11 +38,8 @@ impl<'a> NameAddr<'a> {
     /// Without its quotes and escapes.
     pub fn display_name(text: &str) -> Option<String> {
         let name = text[..find_unquoted(text, b'<')?].trim_ascii();
-        let mut characters = name.strip_prefix('"').and_then(|name| name.strip_suffix('"')).unwrap_or(name).chars();
-        let unescaped = std::iter::from_fn(|| {
-            characters.next().and_then(|it| if it == '\\' { characters.next() } else { Some(it) })
-        });
-        Some(String::from_iter(unescaped)).filter(|name| !name.is_empty())
+        let unquoted = name.strip_prefix('"').and_then(|name| name.strip_suffix('"')).unwrap_or(name);
+        Some(unescape_quoted(unquoted)).filter(|name| !name.is_empty())
     }
 
     pub fn tag(&self) -> Option<&'a str> {

@@ -15,7 +15,7 @@ pub use glance::Glance;
 pub use header::{AnswerMode, NameAddr, Via, seconds};
 pub use message::{Fault, MAX_MESSAGE_SIZE, Malformed, Message, end_of_head, unfold};
 pub use names::{Method, Name, Status};
-pub use parameters::{Parameters, split_list};
+pub use parameters::{Parameters, split_list, unescape_quoted};
 pub use reason::Interruption;
 pub use uri::{DEFAULT_PORT, Scheme, Uri, parse_ip};
 pub use write::{Content, ResponseHead};

@@ -41,6 +41,15 @@ pub fn split_list(text: &str, separator: u8) -> impl Iterator<Item = &str> {
     })
 }
 
+/// Removes the backslash from each quoted-pair in the content of a quoted string.
+pub fn unescape_quoted(content: &str) -> String {
+    let (mut text, mut characters) = (String::with_capacity(content.len()), content.chars());
+    while let Some(character) = characters.next() {
+        text.extend(if character == '\\' { characters.next() } else { Some(character) });
+    }
+    text
+}
+
 pub(super) fn find_unquoted(text: &str, wanted: u8) -> Option<usize> {
     let first = find(text.as_bytes(), wanted)?;
     if [b'"', b'<'].into_iter().all(|opener| find(&text.as_bytes()[..first], opener).is_none()) {

@@ -70,14 +70,10 @@ impl Content {
 
     /// With each header's value as `change` makes it.
     pub fn with_values(&self, change: impl Fn(Name, &str) -> String) -> Self {
-        let lines = self
-            .headers
-            .lines()
-            .filter_map(|line| line.split_once(": "))
-            .map(|(name, value)| (Name::parse(name), value));
-        lines
-            .fold(Self::new(), |content, (name, value)| content.header(name, change(name, value)))
-            .parts(self.parts.clone())
+        let lines = self.headers.lines().filter_map(|line| line.split_once(": "));
+        let headers = lines.map(|(name, value)| (Name::parse(name), value));
+        let changed = headers.fold(Self::new(), |content, (name, value)| content.header(name, change(name, value)));
+        changed.parts(self.parts.clone())
     }
 
     /// Adds the headers and bodies of another after its own.
@@ -96,12 +92,9 @@ impl Content {
     pub fn finish(&self, head: &[&str]) -> Bytes {
         let body = multipart::join(&self.parts);
         let length = body.as_ref().map_or(0, |body| body.content.len());
-        let mut text = String::with_capacity(
-            head.iter().map(|piece| piece.len()).sum::<usize>()
-                + self.headers.len()
-                + length
-                + if body.is_some() { 96 } else { 24 },
-        );
+        let head_size: usize = head.iter().map(|piece| piece.len()).sum();
+        let content_headers_size = if body.is_some() { 96 } else { 24 };
+        let mut text = String::with_capacity(head_size + self.headers.len() + content_headers_size + length);
         text.extend(head.iter().copied());
         text.push_str(&self.headers);
         if let Some(body) = &body {

@@ -49,10 +49,8 @@ impl Roster {
             (user, false) => format!("<user entity=\"{user}\" state=\"deleted\"/>"),
         };
         let users: String = self.users.iter().map(user).collect();
-        Written {
-            before_version,
-            after_version: format!("\"><users state=\"{state}\">{users}</users></conference-info>"),
-        }
+        let after_version = format!("\"><users state=\"{state}\">{users}</users></conference-info>");
+        Written { before_version, after_version }
     }
 }
 

@@ -84,7 +84,7 @@ pub enum ReleaseReason {
 
 impl ReleaseReason {
     fn parse(text: &str) -> Option<Self> {
-        [Self::PrivateCallExpiry, Self::AdministratorAction].into_iter().find(|r| r.as_str() == text)
+        [Self::PrivateCallExpiry, Self::AdministratorAction].into_iter().find(|reason| reason.as_str() == text)
     }
 
     fn as_str(self) -> &'static str {

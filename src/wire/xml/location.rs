@@ -42,10 +42,8 @@ impl Report {
                 ["latitude", "longitude"].map(|name| text_in(find(coordinate, name).next()?).parse().ok());
             Location::from_codes([latitude?, longitude?])
         });
-        Ok(Some(Self {
-            body: body.clone(),
-            place: place.map(|place| place.ok_or(XmlError::Value("CurrentCoordinate".into()))).transpose()?,
-        }))
+        let place = place.map(|place| place.ok_or(XmlError::Value("CurrentCoordinate".into()))).transpose()?;
+        Ok(Some(Self { body: body.clone(), place }))
     }
 }
 

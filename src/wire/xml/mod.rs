@@ -81,14 +81,9 @@ pub fn text_in<'a>(node: Node<'a, '_>) -> &'a str {
 }
 
 pub fn boolean(text: &str) -> Option<bool> {
-    let is_any = |words: [&str; 2]| words.iter().any(|word| word.eq_ignore_ascii_case(text));
-    if is_any(["true", "1"]) {
-        Some(true)
-    } else if is_any(["false", "0"]) {
-        Some(false)
-    } else {
-        None
-    }
+    let is = |word: &str| word.eq_ignore_ascii_case(text);
+    let is_true = is("true") || is("1");
+    (is_true || is("false") || is("0")).then_some(is_true)
 }
 
 fn push_text_element(xml: &mut String, name: &str, text: &str) {

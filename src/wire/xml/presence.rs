@@ -135,10 +135,8 @@ pub fn parse(bytes: &[u8]) -> Result<Presence, XmlError> {
 /// With `is_settled` it says what holds, and otherwise what is wanted.
 pub fn to_part(service: Service, user: &Identity, presence: &Presence, is_settled: bool) -> Part {
     let statements = || {
-        Topic::ALL
-            .into_iter()
-            .zip(presence)
-            .filter_map(|(topic, statement)| Some((topic.index(), topic.words(), statement.as_ref()?)))
+        let by_topic = Topic::ALL.into_iter().zip(presence);
+        by_topic.filter_map(|(topic, statement)| Some((topic.index(), topic.words(), statement.as_ref()?)))
     };
     let mut xml = format!("{DECLARATION}<presence xmlns=\"{NAMESPACE}\" entity=\"{}\"", escape(user.as_str()));
     // Writing to a String cannot fail.
@@ -178,12 +176,9 @@ fn read(root: Node<'_, '_>, words: &Vocabulary) -> Result<Statement, XmlError> {
         let ids = find(tuple, words.element).filter(|node| node.attribute("status").is_none_or(is_held)).map(id_in);
         Ok((tuple.attribute("id").unwrap_or_default().to_owned(), ids.collect::<Result<_, _>>()?))
     };
+    let tuples = root.children().filter(|node| node.tag_name().name() == "tuple");
     Ok(Statement {
-        clients: root
-            .children()
-            .filter(|node| node.tag_name().name() == "tuple")
-            .map(read_tuple)
-            .collect::<Result<_, _>>()?,
+        clients: tuples.map(read_tuple).collect::<Result<_, _>>()?,
         id: find(root, words.id).next().map(text_in).filter(|id| !id.is_empty()).map(str::to_owned),
         unsettled: unsettled.map(id_in).collect::<Result<_, _>>()?,
         takes_over: takes_over(root),

@@ -132,9 +132,8 @@ impl ReceiverKey {
     }
 
     fn tables(&self) -> Option<&(Lines, Comb<Point>)> {
-        self.tables
-            .get_or_init(|| Some((Lines::new(&self.point)?, Comb::new(self.public.point_of(&self.id)?))))
-            .as_ref()
+        let compute = || Some((Lines::new(&self.point)?, Comb::new(self.public.point_of(&self.id)?)));
+        self.tables.get_or_init(compute).as_ref()
     }
 }
 
