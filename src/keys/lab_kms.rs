@@ -15,7 +15,7 @@ use crate::security::mikey::kms::{Calendar, Kms};
 use crate::security::mikey::{KeyRing, SharedKey, eccsi, sakke};
 use crate::wire::identity::Identity;
 
-const SECRETS: &str = "kms.xml";
+const SECRETS_FILE: &str = "kms.xml";
 const OWNER_ONLY: u32 = 0o600;
 
 /// Who is to have keys.
@@ -31,7 +31,7 @@ pub struct Roll {
 }
 
 pub struct LabKms {
-    roll: Roll,
+    recipients: Roll,
     kms: Kms,
     /// The latest come last.
     shared: Vec<SharedKey>,
@@ -42,8 +42,8 @@ impl LabKms {
     pub const USUAL_PERIOD: NonZero<u64> = NonZero::new(30 * 24 * 3600).unwrap();
 
     /// Makes one with this key period, if there is none.
-    pub fn open(roll: Roll, period: NonZero<u64>) -> Result<Self, InvalidKeys> {
-        let (folder, file) = (&roll.servers_folder, roll.servers_folder.with_file_name(SECRETS));
+    pub fn open(recipients: Roll, period: NonZero<u64>) -> Result<Self, InvalidKeys> {
+        let (folder, file) = (&recipients.servers_folder, recipients.servers_folder.with_file_name(SECRETS_FILE));
         let lock = make_folder(folder).and_then(|()| File::open(folder)).and_then(|lock| lock.lock().map(|()| lock));
         let lock = lock.map_err(about(folder))?;
         let mut ring = KeyRing::default();
@@ -51,15 +51,15 @@ impl LabKms {
             let text = read_text(&file)?;
             let document = parse(&file, &text)?;
             let read = ring.read_keys(document.root()).and_then(|()| Kms::read(document.root()));
-            read.map_err(|flaw| explain(&file, flaw))?
+            read.map_err(|invalid| explain(&file, invalid))?
         } else if files_in(folder)?.is_empty() {
-            let (uri, random) = (format!("kms.{}", roll.server.domain().unwrap_or("invalid")), &mut rand::rng());
+            let (uri, random) = (format!("kms.{}", recipients.server.domain().unwrap_or("invalid")), &mut rand::rng());
             Kms::new(uri, Calendar { period, offset: 0 }, sakke::MasterKey::new(random), eccsi::MasterKey::new(random))
         } else {
             let cause = format_args!("it has the keys of another KMS, whose secrets are not in {}", file.display());
             return Err(about(folder)(cause));
         };
-        Ok(Self { roll, kms, shared: ring.shared, _lock: lock })
+        Ok(Self { recipients, kms, shared: ring.shared, _lock: lock })
     }
 
     pub fn calendar(&self) -> Calendar {
@@ -75,21 +75,21 @@ impl LabKms {
     /// Writes whatever is missing, for the last period, this one and so many more. Gives the end of those.
     pub fn issue(&mut self, unix_time: Duration, periods_ahead: u32) -> Result<Duration, InvalidKeys> {
         let held = BTreeSet::from_iter(self.shared.iter().map(|known| (known.purpose as u8, known.owner.clone())));
-        let fixed = self.roll.fixed_positions.iter().map(|user| (Purpose::Client, user.clone()));
-        let groups = self.roll.groups.iter().map(|(id, _)| (Purpose::Group, id.clone()));
+        let fixed = self.recipients.fixed_positions.iter().map(|user| (Purpose::Client, user.clone()));
+        let groups = self.recipients.groups.iter().map(|(id, _)| (Purpose::Group, id.clone()));
         let missing = fixed.chain(groups).filter(|(purpose, owner)| !held.contains(&(*purpose as u8, owner.clone())));
         for (purpose, owner) in missing {
             self.shared.push(SharedKey { purpose, owner, key: Key::new(purpose, &mut rand::rng()) });
         }
         // First, so that nothing is handed out which the KMS does not know.
-        write(&self.roll.servers_folder.with_file_name(SECRETS), |file| {
+        write(&self.recipients.servers_folder.with_file_name(SECRETS_FILE), |file| {
             file.kms(&self.kms);
             self.shared.iter().for_each(|key| file.shared(key));
         })?;
 
         let present = self.calendar().period_at(unix_time);
         let periods = present.saturating_sub(1)..present + u64::from(periods_ahead) + 1;
-        let Roll { servers_folder, server, users, fixed_positions, groups } = &self.roll;
+        let Roll { servers_folder, server, users, fixed_positions, groups } = &self.recipients;
         let is_fixed_position_key =
             |key: &SharedKey| key.purpose == Purpose::Client && fixed_positions.contains(&key.owner);
         let known = BTreeSet::from_iter(users.iter().chain(groups.iter().map(|(id, _)| id)));
@@ -121,7 +121,7 @@ impl LabKms {
 
     /// The SPK as the other server is to have it.
     pub fn file_for_partner(&self, partner: &Identity) -> PathBuf {
-        self.roll.servers_folder.with_file_name("partners").join(file_name(partner) + ".xml")
+        self.recipients.servers_folder.with_file_name("partners").join(file_name(partner) + ".xml")
     }
 
     /// A folder keeps those of the `unlisted` keys that it has: their owners may have been added to the running server.
@@ -134,8 +134,9 @@ impl LabKms {
         is_own: impl Fn(&SharedKey) -> bool,
     ) -> Result<(), InvalidKeys> {
         let former = (!unlisted.is_empty()).then(|| Keys::load(folder).ok()).flatten();
-        let had = |key: &SharedKey| former.iter().any(|it| it.ring.shared(key.purpose, &key.owner).next().is_some());
-        let is_own = |key: &SharedKey| is_own(key) || (unlisted.iter().any(|it| std::ptr::eq(*it, key)) && had(key));
+        let had =
+            |key: &SharedKey| former.iter().any(|keys| keys.ring.shared(key.purpose, &key.owner).next().is_some());
+        let is_own = |key: &SharedKey| is_own(key) || (unlisted.iter().any(|one| std::ptr::eq(*one, key)) && had(key));
         write(&folder.join("certificate.xml"), |file| file.certificate(&self.kms.certificate))?;
         write(&folder.join("shared-keys.xml"), |file| {
             self.shared.iter().filter(|key| is_own(key)).for_each(|key| file.shared(key))
@@ -155,9 +156,9 @@ impl LabKms {
 
 /// A running server never sees half a file.
 pub fn write_whole(file: &Path, mode: u32, text: &str) -> io::Result<()> {
-    let unfinished = file.with_added_extension(format!("{:x}.new", rand::random::<u32>()));
-    OpenOptions::new().write(true).create_new(true).mode(mode).open(&unfinished)?.write_all(text.as_bytes())?;
-    fs::rename(&unfinished, file)
+    let temporary = file.with_added_extension(format!("{:x}.new", rand::random::<u32>()));
+    OpenOptions::new().write(true).create_new(true).mode(mode).open(&temporary)?.write_all(text.as_bytes())?;
+    fs::rename(&temporary, file)
 }
 
 fn write(file: &Path, fill: impl FnOnce(&mut Writer)) -> Result<(), InvalidKeys> {

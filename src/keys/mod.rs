@@ -58,10 +58,10 @@ impl Keys {
         let documents = files.iter().zip(&texts).map(|(file, text)| Ok((file, parse(file, text)?)));
         let documents = documents.collect::<Result<Vec<_>, _>>()?;
         for (file, document) in &documents {
-            ring.read_certificates(document.root()).map_err(|flaw| explain(file, flaw))?;
+            ring.read_certificates(document.root()).map_err(|invalid| explain(file, invalid))?;
         }
         for (file, document) in &documents {
-            ring.read_keys(document.root()).map_err(|flaw| explain(file, flaw))?;
+            ring.read_keys(document.root()).map_err(|invalid| explain(file, invalid))?;
         }
         match ring.key_sets.is_empty() && ring.shared.is_empty() {
             true => Err(about(folder)("no .xml file in it holds a key")),
@@ -85,7 +85,7 @@ impl Keys {
         let key = self.ring.shared(Purpose::Servers, owner).next().cloned();
         let mut key = key.ok_or_else(|| about(&self.folder)(format_args!("there is no SPK for {owner}")))?;
         if owner.as_str() != identities[1] {
-            let digest = Zeroizing::new(sha256(&[key.secret.as_slice(), pair_of(identities).as_bytes()]));
+            let digest = Zeroizing::new(sha256(&[key.secret.as_slice(), sorted_pair(identities).as_bytes()]));
             key.secret.copy_from_slice(&digest[..16]);
         }
         Ok(key)
@@ -93,7 +93,7 @@ impl Keys {
 }
 
 /// The same at both ends.
-fn pair_of([ours, theirs]: [&str; 2]) -> String {
+fn sorted_pair([ours, theirs]: [&str; 2]) -> String {
     format!("{} {}", ours.min(theirs), ours.max(theirs))
 }
 
@@ -101,8 +101,8 @@ fn pair_of([ours, theirs]: [&str; 2]) -> String {
 pub fn lab_folder() -> Result<PathBuf, InvalidKeys> {
     let state = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
     let state = state.or_else(|| Some(env::home_dir()?.join(".local/state")));
-    let nowhere = || InvalidKeys("the lab has nowhere to keep its keys: set XDG_STATE_HOME to a folder".into());
-    Ok(state.ok_or_else(nowhere)?.join("callout"))
+    let no_folder = || InvalidKeys("the lab has nowhere to keep its keys: set XDG_STATE_HOME to a folder".into());
+    Ok(state.ok_or_else(no_folder)?.join("callout"))
 }
 
 /// Where the lab's KMS puts a user's keys: beside the server's.
@@ -120,7 +120,7 @@ fn files_in(folder: &Path) -> Result<Vec<PathBuf>, InvalidKeys> {
     let entries = fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
     let mut files: Vec<PathBuf> = entries.map_err(about(folder))?;
     let is_hidden = |file: &Path| file.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-    files.retain(|file| file.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("xml")) && !is_hidden(file));
+    files.retain(|file| file.extension().is_some_and(|suffix| suffix.eq_ignore_ascii_case("xml")) && !is_hidden(file));
     files.sort();
     Ok(files)
 }
@@ -148,8 +148,8 @@ fn about<E: Display>(file: &Path) -> impl FnOnce(E) -> InvalidKeys {
 pub fn changed_at(folder: &Path) -> Option<SystemTime> {
     let files = files_in(folder).unwrap_or_default();
     let all = files.iter().map(PathBuf::as_path).chain([folder]).filter_map(|path| path.metadata().ok());
-    all.filter_map(|it| Some(UNIX_EPOCH + Duration::new(it.ctime().try_into().ok()?, it.ctime_nsec().try_into().ok()?)))
-        .max()
+    let (seconds, nanoseconds) = all.map(|metadata| (metadata.ctime(), metadata.ctime_nsec())).max()?;
+    Some(UNIX_EPOCH + Duration::new(seconds.try_into().ok()?, nanoseconds.try_into().ok()?))
 }
 
 #[cfg(test)]

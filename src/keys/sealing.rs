@@ -22,7 +22,7 @@ const RELOAD_INTERVAL: Duration = Duration::from_secs(60);
 pub struct Sealer {
     /// The server's identity, for which the key sets are.
     identity: String,
-    folder: Mutex<Folder>,
+    folder: Mutex<LoadedKeys>,
 }
 
 pub struct Sealed {
@@ -32,7 +32,7 @@ pub struct Sealed {
     pub octets: Vec<u8>,
 }
 
-struct Folder {
+struct LoadedKeys {
     keys: Keys,
     /// Unix time.
     reloaded_at: Duration,
@@ -40,7 +40,7 @@ struct Folder {
 
 impl Sealer {
     pub fn new(keys: Keys, identity: String) -> Self {
-        Self { identity, folder: Folder { keys, reloaded_at: Duration::ZERO }.into() }
+        Self { identity, folder: LoadedKeys { keys, reloaded_at: Duration::ZERO }.into() }
     }
 
     /// Seals under the present key period, so that the files of past periods can be removed. Without a key set for the
@@ -51,19 +51,19 @@ impl Sealer {
         let set = present.or_else(|| self.key_sets(&ring).max_by_key(|set| set.period))?;
         let nonce: [u8; NONCE_LEN] = rand::random();
         // With room for the tag, so that no reallocation leaves the secret behind.
-        let mut sealed = Zeroizing::new(Vec::with_capacity(secret.len() + AES_256_GCM_SIV.tag_len()));
-        sealed.extend_from_slice(secret);
-        cipher(set)
-            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(context), &mut *sealed)
-            .ok()?;
-        Some(Sealed { period: set.period, octets: [&nonce[..], &sealed].concat() })
+        let mut ciphertext = Zeroizing::new(Vec::with_capacity(secret.len() + AES_256_GCM_SIV.tag_len()));
+        ciphertext.extend_from_slice(secret);
+        let unique = Nonce::assume_unique_for_key(nonce);
+        cipher(set).seal_in_place_append_tag(unique, Aad::from(context), &mut *ciphertext).ok()?;
+        Some(Sealed { period: set.period, octets: [&nonce[..], &ciphertext].concat() })
     }
 
     /// `None` if the key set is gone or is another KMS's, or if the context differs.
     pub fn open(&self, Sealed { period, octets }: &Sealed, context: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
-        let (ring, (nonce, sealed)) = (self.folder.lock().keys.ring.clone(), octets.split_first_chunk::<NONCE_LEN>()?);
+        let (ring, (nonce, ciphertext)) =
+            (self.folder.lock().keys.ring.clone(), octets.split_first_chunk::<NONCE_LEN>()?);
         self.key_sets(&ring).filter(|set| set.period == *period).find_map(|set| {
-            let (mut secret, nonce) = (Zeroizing::new(sealed.to_vec()), Nonce::assume_unique_for_key(*nonce));
+            let (mut secret, nonce) = (Zeroizing::new(ciphertext.to_vec()), Nonce::assume_unique_for_key(*nonce));
             let length = cipher(set).open_in_place(nonce, Aad::from(context), &mut secret).ok()?.len();
             secret.truncate(length);
             Some(secret)
@@ -72,7 +72,7 @@ impl Sealer {
 
     /// A server may outlast the key sets with which the server started.
     fn ring_at(&self, unix_time: Duration) -> Arc<KeyRing> {
-        let Folder { keys, reloaded_at } = &mut *self.folder.lock();
+        let LoadedKeys { keys, reloaded_at } = &mut *self.folder.lock();
         if keys.ring.key_set(&self.identity, unix_time).is_err() && unix_time.abs_diff(*reloaded_at) >= RELOAD_INTERVAL
         {
             *reloaded_at = unix_time;

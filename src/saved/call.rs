@@ -17,7 +17,9 @@ pub struct Head {
     pub shard: usize,
     pub service: Service,
     /// `None` for a pre-established session.
+    #[serde(rename = "story")]
     pub story: Option<Story>,
+    #[serde(rename = "body")]
     pub body: Body,
 }
 
@@ -47,6 +49,7 @@ pub struct Story {
 #[serde(rename_all = "kebab-case")]
 pub enum Body {
     Private(Box<Private>),
+    #[serde(rename = "bridge")]
     Bridge(Box<Bridge>),
     Group(Box<Group>),
     PreEstablished(Box<PreEstablished>),
@@ -58,12 +61,13 @@ pub enum Body {
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Private {
     pub parties: [Party; 2],
+    #[serde(rename = "sides")]
     pub sides: [Side; 2],
     pub sending: Sending,
     /// The private call timer.
     pub expires: Option<Stamp>,
     pub raised: [Urgency; 2],
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(rename = "lapses", skip_serializing_if = "Option::is_none")]
     pub lapses: Option<Stamp>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub called_alias: Option<Identity>,
@@ -87,6 +91,7 @@ pub struct Bridge {
     pub called_function: String,
     /// `None` at a gateway.
     pub party: Option<Party>,
+    #[serde(rename = "has_seat")]
     pub has_seat: bool,
     pub traffic: String,
     pub kind: String,
@@ -94,6 +99,7 @@ pub struct Bridge {
     pub called_alias: Option<Identity>,
     pub focus: Focus,
     pub urgency: Urgency,
+    #[serde(rename = "sides")]
     pub sides: [Side; 2],
     pub header_ssrcs: [Option<u32>; 2],
 }
@@ -116,6 +122,7 @@ pub struct Group {
     pub formats: Sdp,
     /// These four go into every invitation.
     pub info: Content,
+    #[serde(rename = "passed_on")]
     pub passed_on: Content,
     pub location: Content,
     pub ordinary_priority: Vec<String>,
@@ -147,6 +154,7 @@ pub enum GroupLeg {
     Participant {
         party: Party,
         member: Member,
+        #[serde(rename = "side")]
         side: Side,
         is_owed_offer: bool,
         #[serde(default, skip_serializing_if = "is_default")]
@@ -160,6 +168,7 @@ pub struct PreEstablished {
     pub party: Party,
     pub uri: String,
     pub session: Session,
+    #[serde(rename = "theirs")]
     pub theirs: Sdp,
     /// Without those that a call has.
     pub streams: Vec<Stream>,
@@ -174,6 +183,7 @@ pub struct PreEstablished {
 pub struct Borrower {
     pub identity: SessionIdentity,
     /// The call's number and leg. `None` if it has been sent away.
+    #[serde(rename = "holder")]
     pub holder: Option<(u64, u32)>,
     pub is_acknowledged: bool,
 }

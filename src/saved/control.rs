@@ -12,10 +12,10 @@ pub struct Member {
     pub max_priority: u8,
     pub may_send: bool,
     pub may_receive: bool,
-    #[serde(default, skip_serializing_if = "is_default")]
+    #[serde(rename = "may_direct", default, skip_serializing_if = "is_default")]
     pub may_direct: bool,
     /// For audio and for video.
-    #[serde(default, skip_serializing_if = "is_default")]
+    #[serde(rename = "proposed", default, skip_serializing_if = "is_default")]
     pub proposed: [Option<u32>; 2],
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_streams: Option<u32>,

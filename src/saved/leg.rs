@@ -11,6 +11,7 @@ use crate::wire::identity::Identity;
 /// One participant's signalling and media.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Side {
+    #[serde(rename = "link")]
     pub link: Link,
     /// For audio, video and control.
     pub ports: [Option<u16>; 3],
@@ -24,6 +25,7 @@ pub struct Side {
 #[expect(clippy::large_enum_variant, reason = "most are on demand")]
 pub enum Link {
     OnDemand(Session),
+    #[serde(rename = "lent")]
     Lent(Lent),
 }
 
@@ -34,6 +36,7 @@ pub struct Lent {
     pub local: Sdp,
     pub identity: SessionIdentity,
     pub group: Option<Identity>,
+    #[serde(rename = "proposals")]
     pub proposals: usize,
 }
 
@@ -49,7 +52,7 @@ pub struct Session {
     #[serde(default, skip_serializing_if = "is_default")]
     pub owes_offer: bool,
     /// What the peer has yet to be told by re-INVITE, such as an emergency.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(rename = "proposals", default, skip_serializing_if = "Vec::is_empty")]
     pub proposals: Vec<Content>,
 }
 
@@ -58,7 +61,9 @@ pub struct SessionTimer {
     pub seconds: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub min_seconds: Option<u64>,
+    #[serde(rename = "is_ours_to_refresh")]
     pub is_ours_to_refresh: bool,
+    #[serde(rename = "is_known_to_peer")]
     pub is_known_to_peer: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub refresh: Option<Stamp>,
@@ -86,7 +91,9 @@ pub struct Dialog {
     pub local_cseq: u32,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub remote_cseq: Option<u32>,
+    #[serde(rename = "is_ours")]
     pub is_ours: bool,
+    #[serde(rename = "way")]
     pub way: Way,
 }
 

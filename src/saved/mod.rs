@@ -61,9 +61,9 @@ impl Call {
         let (mut head, mut turns, mut legs) = (None, Turns::default(), BTreeMap::new());
         for part in parts {
             match part {
-                (_, Part::Head(own)) => head = Some(*own),
-                (_, Part::Turns(own)) => turns = own,
-                (Place::Leg(leg), Part::Leg(own)) => _ = legs.insert(leg, *own),
+                (_, Part::Head(part)) => head = Some(*part),
+                (_, Part::Turns(part)) => turns = part,
+                (Place::Leg(leg), Part::Leg(part)) => _ = legs.insert(leg, *part),
                 (_, Part::Leg(_)) => {}
             }
         }
@@ -78,8 +78,11 @@ impl Call {
 
     /// The MC IDs of its participants, wherever the call or its record keeps one.
     pub fn user_ids_mut(&mut self) -> impl Iterator<Item = &mut Identity> {
-        let of_record =
-            self.head.story.iter_mut().flat_map(|it| it.from.iter_mut().chain(&mut it.to).chain(&mut it.joined));
+        let of_record = self
+            .head
+            .story
+            .iter_mut()
+            .flat_map(|call| call.from.iter_mut().chain(&mut call.to).chain(&mut call.joined));
         let of_private = if let Body::Private(call) = &mut self.head.body { &mut call.parties[..] } else { &mut [] };
         let of_group = self.legs.values_mut().filter_map(|leg| match leg {
             GroupLeg::Participant { party, .. } => Some(party),
@@ -90,8 +93,8 @@ impl Call {
 }
 
 impl Part {
-    pub fn parse(place: Place, json: &str) -> serde_json::Result<Self> {
-        match place {
+    pub fn parse(id: Place, json: &str) -> serde_json::Result<Self> {
+        match id {
             Place::Head => serde_json::from_str(json).map(Self::Head),
             Place::Turns => serde_json::from_str(json).map(Self::Turns),
             Place::Leg(_) => serde_json::from_str(json).map(Self::Leg),

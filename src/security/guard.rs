@@ -14,16 +14,16 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sip::Method;
 
-const NONCE_LIFE: Duration = Duration::from_secs(3600);
-const NONCES_FOR_EACH_USER: usize = 64;
-const FAMILIAR_ADDRESSES: usize = 8;
+const NONCE_LIFETIME: Duration = Duration::from_secs(3600);
+const MAX_NONCES_PER_USER: usize = 64;
+const MAX_KNOWN_ADDRESSES: usize = 8;
 /// Slips of the finger.
-const FREE_FAILURES: u32 = 3;
-const LONGEST_WAIT: Duration = Duration::from_secs(60);
+const FAILURES_BEFORE_BACKOFF: u32 = 3;
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
 pub struct Guard {
     key: hmac::Key,
-    records: DashMap<Identity, Record>,
+    users: DashMap<Identity, UserState>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,14 +37,14 @@ pub enum Denial {
 }
 
 #[derive(Default)]
-struct Record {
+struct UserState {
     /// In the order of their first use.
-    nonces: Vec<Uses>,
+    nonces: Vec<NonceCounts>,
     /// A nonce from up to this time may have been forgotten, so it no longer counts.
-    forgotten_until: Option<Moment>,
+    evicted_until: Option<Moment>,
     /// Where the user has come from before. Strangers who guess cannot lock these out.
-    familiar: Vec<(IpAddr, Failures)>,
-    strangers: Failures,
+    known_addresses: Vec<(IpAddr, Failures)>,
+    unknown_addresses: Failures,
 }
 
 /// The content of a nonce that we have issued.
@@ -55,7 +55,7 @@ struct Nonce {
 }
 
 /// The counts with which one nonce has come. Requests may overtake each other, so that is a window.
-struct Uses {
+struct NonceCounts {
     nonce: Nonce,
     highest: u32,
     /// Bit `n` stands for `highest - n`.
@@ -65,19 +65,19 @@ struct Uses {
 #[derive(Clone, Copy, Default)]
 struct Failures {
     count: u32,
-    barred_until: Option<Moment>,
+    blocked_until: Option<Moment>,
 }
 
 impl Guard {
     pub fn new(secret: &[u8; 32]) -> Self {
-        Self { key: hmac::Key::new(hmac::HMAC_SHA256, secret), records: DashMap::new() }
+        Self { key: hmac::Key::new(hmac::HMAC_SHA256, secret), users: DashMap::new() }
     }
 
     /// It is good from `source` alone.
     pub fn nonce(&self, now: Moment, random: u64, source: IpAddr) -> String {
-        let stamp = format!("{:x}.{random:x}", now.to_bits());
-        let mac = hmac::sign(&self.key, format!("{stamp}.{source}").as_bytes());
-        format!("{stamp}.{}", hex::encode(&mac.as_ref()[..16]))
+        let content = format!("{:x}.{random:x}", now.to_bits());
+        let mac = hmac::sign(&self.key, format!("{content}.{source}").as_bytes());
+        format!("{content}.{}", hex::encode(&mac.as_ref()[..16]))
     }
 
     /// `user` is `None` for one that does not exist, which is denied as a wrong password is.
@@ -90,62 +90,63 @@ impl Guard {
         user: Option<(&Identity, &Password)>,
     ) -> Result<(), Denial> {
         let Challenge { nonce, has_qop, .. } = &credentials.challenge;
-        let nonce = self.read_nonce(now, nonce, source).filter(|_| *has_qop).ok_or(Denial::Stale)?;
+        let nonce = self.verify_nonce(now, nonce, source).filter(|_| *has_qop).ok_or(Denial::Stale)?;
         let (id, password) = user.ok_or(Denial::Wrong)?;
-        let mut record = self.records.entry(id.clone()).or_default();
-        let failures = record.failures_from(source);
-        if let Some(until) = failures.barred_until.filter(|until| *until > now) {
+        let mut state = self.users.entry(id.clone()).or_default();
+        let failures = state.failures_from(source);
+        if let Some(until) = failures.blocked_until.filter(|until| *until > now) {
             return Err(Denial::Wait(until.since(now)));
         }
         let expected = credentials.expected(method, password);
-        if expected.is_none_or(|expected| !is_same(&expected, &credentials.response)) {
+        if expected.is_none_or(|expected| !secure_eq(&expected, &credentials.response)) {
             failures.count += 1;
-            let doublings = failures.count.checked_sub(FREE_FAILURES);
-            let wait = doublings.map(|doublings| Duration::from_secs(1 << doublings.min(10)).min(LONGEST_WAIT));
-            failures.barred_until = wait.map(|wait| now + wait);
+            let doublings = failures.count.checked_sub(FAILURES_BEFORE_BACKOFF);
+            let wait = doublings.map(|doublings| Duration::from_secs(1 << doublings.min(10)).min(MAX_BACKOFF));
+            failures.blocked_until = wait.map(|wait| now + wait);
             return Err(Denial::Wrong);
         }
-        record.spend(nonce, credentials.count)?;
-        record.familiar.retain(|(address, _)| *address != source);
-        record.familiar.truncate(FAMILIAR_ADDRESSES - 1);
-        record.familiar.insert(0, (source, Failures::default()));
+        state.record_use(nonce, credentials.count)?;
+        state.known_addresses.retain(|(address, _)| *address != source);
+        state.known_addresses.truncate(MAX_KNOWN_ADDRESSES - 1);
+        state.known_addresses.insert(0, (source, Failures::default()));
         Ok(())
     }
 
-    fn read_nonce(&self, now: Moment, nonce: &str, source: IpAddr) -> Option<Nonce> {
+    fn verify_nonce(&self, now: Moment, nonce: &str, source: IpAddr) -> Option<Nonce> {
         let mut numbers = nonce.split('.').map(|number| u64::from_str_radix(number, 16).ok());
         let (issued, random) = (Moment::from_bits(numbers.next()??)?, numbers.next()??);
-        let is_valid = is_same(&self.nonce(issued, random, source), nonce) && now.since(issued) < NONCE_LIFE;
+        let is_valid = secure_eq(&self.nonce(issued, random, source), nonce) && now.since(issued) < NONCE_LIFETIME;
         is_valid.then_some(Nonce { issued, random })
     }
 }
 
-impl Record {
+impl UserState {
     fn failures_from(&mut self, source: IpAddr) -> &mut Failures {
-        let known = self.familiar.iter_mut().find(|(address, _)| *address == source);
-        known.map_or(&mut self.strangers, |(_, failures)| failures)
+        let known = self.known_addresses.iter_mut().find(|(address, _)| *address == source);
+        known.map_or(&mut self.unknown_addresses, |(_, failures)| failures)
     }
 
-    fn spend(&mut self, nonce: Nonce, count: u32) -> Result<(), Denial> {
-        let Some(uses) = self.nonces.iter_mut().find(|uses| uses.nonce == nonce) else {
-            if Some(nonce.issued) <= self.forgotten_until {
+    fn record_use(&mut self, nonce: Nonce, count: u32) -> Result<(), Denial> {
+        let Some(counts) = self.nonces.iter_mut().find(|counts| counts.nonce == nonce) else {
+            if Some(nonce.issued) <= self.evicted_until {
                 return Err(Denial::Stale);
             }
-            if self.nonces.len() == NONCES_FOR_EACH_USER {
-                self.forgotten_until = self.forgotten_until.max(Some(self.nonces.remove(0).nonce.issued));
+            if self.nonces.len() == MAX_NONCES_PER_USER {
+                self.evicted_until = self.evicted_until.max(Some(self.nonces.remove(0).nonce.issued));
             }
-            self.nonces.push(Uses { nonce, highest: count, seen: 1 });
+            self.nonces.push(NonceCounts { nonce, highest: count, seen: 1 });
             return Ok(());
         };
-        if count > uses.highest {
-            (uses.seen, uses.highest) = (uses.seen.checked_shl(count - uses.highest).unwrap_or(0), count);
+        if count > counts.highest {
+            (counts.seen, counts.highest) = (counts.seen.checked_shl(count - counts.highest).unwrap_or(0), count);
         }
-        let bit = 1u64.checked_shl(uses.highest - count).filter(|bit| uses.seen & bit == 0).ok_or(Denial::Replayed)?;
-        uses.seen |= bit;
+        let bit =
+            1u64.checked_shl(counts.highest - count).filter(|bit| counts.seen & bit == 0).ok_or(Denial::Replayed)?;
+        counts.seen |= bit;
         Ok(())
     }
 }
 
-fn is_same(ours: &str, theirs: &str) -> bool {
+fn secure_eq(ours: &str, theirs: &str) -> bool {
     constant_time::verify_slices_are_equal(ours.as_bytes(), theirs.as_bytes()).is_ok()
 }

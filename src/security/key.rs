@@ -70,12 +70,12 @@ impl Key {
     }
 
     /// The SRTP master key and master salt of one crypto session (RFC 3830 4.1.3).
-    pub fn srtp_master(&self, session: u8, bundle: KeyId) -> (Secret128, Zeroizing<[u8; 12]>) {
+    pub fn srtp_master(&self, cs_id: u8, csb_id: KeyId) -> (Secret128, Zeroizing<[u8; 12]>) {
         const TEK: u32 = 0x2AD0_1C64;
         const SALT: u32 = 0x39A2_C14B;
         let key = hmac::Key::new(hmac::HMAC_SHA256, &*self.secret);
         let prf = |constant: u32, output: &mut [u8]| {
-            let label = [&constant.to_be_bytes()[..], &[session], &bundle.octets(), &self.rand].concat();
+            let label = [&constant.to_be_bytes()[..], &[cs_id], &csb_id.octets(), &self.rand].concat();
             let input = Zeroizing::new([hmac::sign(&key, &label).as_ref(), &label].concat());
             output.copy_from_slice(&hmac::sign(&key, &input).as_ref()[..output.len()]);
         };
@@ -87,16 +87,16 @@ impl Key {
 }
 
 /// TS 33.220 annex B, cut to its last 128 bits.
-pub fn kdf(key: &[u8; 16], code: u8, parameters: &[&[u8]]) -> Secret128 {
-    let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), &with_lengths(code, parameters));
+pub fn kdf(key: &[u8; 16], fc: u8, parameters: &[&[u8]]) -> Secret128 {
+    let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), &with_lengths(fc, parameters));
     let mut derived = Secret128::default();
     derived.copy_from_slice(&tag.as_ref()[16..]);
     derived
 }
 
 /// The code, and each parameter followed by its length.
-pub fn with_lengths(code: u8, parameters: &[&[u8]]) -> Vec<u8> {
-    parameters.iter().fold(vec![code], |mut input, parameter| {
+pub fn with_lengths(fc: u8, parameters: &[&[u8]]) -> Vec<u8> {
+    parameters.iter().fold(vec![fc], |mut input, parameter| {
         input.extend(parameter.iter().chain(&(parameter.len() as u16).to_be_bytes()));
         input
     })

@@ -15,7 +15,7 @@ use crate::wire::service::Service;
 /// For clocks that differ.
 const LEEWAY: Duration = Duration::from_secs(30);
 /// What Release 13 clients ask for.
-const FORMER_PTT_SCOPE: &str = "3gpp:mcptt:ptt_server";
+const RELEASE_13_PTT_SCOPE: &str = "3gpp:mcptt:ptt_server";
 
 /// What a token must say, where the operator has named it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -47,9 +47,9 @@ pub enum TokenError {
 }
 
 #[derive(Default)]
-pub struct KeySet(Vec<Key>);
+pub struct KeySet(Vec<VerificationKey>);
 
-struct Key {
+struct VerificationKey {
     id: Option<String>,
     /// From the key, never from a token.
     algorithm: Algorithm,
@@ -68,7 +68,7 @@ impl KeySet {
     /// A JWK Set (RFC 7517). Keys that are not public keys for signatures are passed over.
     pub fn parse(json: &str) -> Result<Self, String> {
         let document: Value = serde_json::from_str(json).map_err(|error| format!("it is not JSON: {error}"))?;
-        let keys: Vec<_> = document["keys"].as_array().into_iter().flatten().filter_map(Key::of).collect();
+        let keys: Vec<_> = document["keys"].as_array().into_iter().flatten().filter_map(VerificationKey::of).collect();
         if keys.is_empty() {
             return Err("it has no RSA, P-256 or P-384 signing key under \"keys\"".into());
         }
@@ -83,7 +83,7 @@ impl KeySet {
         expected: &Expectations,
         now: Duration,
     ) -> Result<Grant, TokenError> {
-        let claims = self.signed_claims(token)?;
+        let claims = self.verify_signature(token)?;
         let time = |name: &str| claims[name].as_f64().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         let expiry = time("exp").ok_or(TokenError::Claim("exp"))?.saturating_add(LEEWAY);
         let time_left = expiry.checked_sub(now).ok_or(TokenError::Expired)?;
@@ -96,7 +96,7 @@ impl KeySet {
             values.iter().filter_map(Value::as_str)
         };
         let is_our_scope =
-            |scope| scope == service.names().scope || (service == Service::McPtt && scope == FORMER_PTT_SCOPE);
+            |scope| scope == service.names().scope || (service == Service::McPtt && scope == RELEASE_13_PTT_SCOPE);
         let checks = [
             ("iss", expected.issuer.as_deref().is_none_or(|issuer| claims["iss"] == issuer)),
             ("aud", expected.audience.as_deref().is_none_or(|audience| texts("aud").any(|found| found == audience))),
@@ -111,12 +111,12 @@ impl KeySet {
         Ok(Grant { user: user.ok_or(TokenError::Claim(service.names().id_claim))?, time_left })
     }
 
-    fn signed_claims(&self, token: &str) -> Result<Value, TokenError> {
+    fn verify_signature(&self, token: &str) -> Result<Value, TokenError> {
         let header = jsonwebtoken::decode_header(token).map_err(|_| TokenError::Malformed)?;
         let mut candidates =
             self.0.iter().filter(|key| header.kid.is_none() || key.id.is_none() || key.id == header.kid).peekable();
         candidates.peek().ok_or(TokenError::UnknownKey)?;
-        let verified = |key: &Key| {
+        let verified = |key: &VerificationKey| {
             // The claims are checked by the caller, against the time that it was given.
             let mut validation = Validation::new(key.algorithm);
             validation.required_spec_claims.clear();
@@ -127,16 +127,16 @@ impl KeySet {
     }
 }
 
-impl Key {
+impl VerificationKey {
     fn of(json: &Value) -> Option<Self> {
         let jwk: Jwk = serde_json::from_value(json.clone()).ok()?;
-        let usual = match &jwk.algorithm {
+        let default = match &jwk.algorithm {
             AlgorithmParameters::RSA(_) => Algorithm::RS256,
             AlgorithmParameters::EllipticCurve(key) if key.curve == EllipticCurve::P256 => Algorithm::ES256,
             AlgorithmParameters::EllipticCurve(key) if key.curve == EllipticCurve::P384 => Algorithm::ES384,
             _ => return None,
         };
-        let algorithm = json["alg"].as_str().map_or(Some(usual), |name| name.parse().ok())?;
+        let algorithm = json["alg"].as_str().map_or(Some(default), |name| name.parse().ok())?;
         let key =
             DecodingKey::from_jwk(&jwk).ok().filter(|_| jwk.common.public_key_use != Some(PublicKeyUse::Encryption))?;
         Some(Self { id: jwk.common.key_id, algorithm, key })
@@ -154,8 +154,8 @@ impl KeyRing {
 
     /// Asks for fresh keys, and says whether they are coming.
     pub fn ask_for_fresh(&self) -> bool {
-        let is_coming = self.may_be_outdated.load(Relaxed);
-        self.is_wanted.fetch_or(is_coming, Relaxed);
-        is_coming
+        let can_refresh = self.may_be_outdated.load(Relaxed);
+        self.is_wanted.fetch_or(can_refresh, Relaxed);
+        can_refresh
     }
 }

@@ -145,9 +145,9 @@ mod tests {
     }
 
     fn assemble(payloads: &[&[u8]]) -> Option<Vec<u8>> {
-        let mut assembler = Assembler::default();
-        payloads.iter().for_each(|payload| assembler.push(payload));
-        assembler.finish()
+        let mut depacketiser = Assembler::default();
+        payloads.iter().for_each(|payload| depacketiser.push(payload));
+        depacketiser.finish()
     }
 
     #[test]

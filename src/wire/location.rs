@@ -51,8 +51,8 @@ impl Location {
     pub(crate) fn metres_to(self, other: Self) -> f64 {
         let haversine = |degrees: f64| (degrees.to_radians() / 2.0).sin().powi(2);
         let narrowing = self.latitude().to_radians().cos() * other.latitude().to_radians().cos();
-        let chord =
-            haversine(other.latitude() - self.latitude()) + narrowing * haversine(other.longitude() - self.longitude());
+        let (north, east) = (other.latitude() - self.latitude(), other.longitude() - self.longitude());
+        let chord = haversine(north) + narrowing * haversine(east);
         2.0 * EARTH_RADIUS_IN_METRES * chord.sqrt().min(1.0).asin()
     }
 

@@ -17,7 +17,7 @@ const SAKKE_SCHEME: [u8; 2] = [1, 2];
 /// ECCSI, and 129 octets.
 const SIGNATURE_HEAD: [u8; 2] = [0x20, 0x81];
 const URI: u8 = 1;
-const SHORTEST_RAND: usize = 16;
+const MIN_RAND_LENGTH: usize = 16;
 
 mod payload {
     pub const SIGN: u8 = 4;
@@ -74,16 +74,16 @@ impl<'a> Signed<'a> {
         let mut reader = Reader::new(bytes);
         let (start, mut next, prf) = (reader.array()?, reader.u8()?, reader.u8()?);
         let mut message = IMessage { key_id: reader.u32()?, ..IMessage::default() };
-        skip_session_map(&mut reader).filter(|()| start == START && prf & 0x7f == HMAC_SHA_256)?;
+        skip_cs_id_map(&mut reader).filter(|()| start == START && prf & 0x7f == HMAC_SHA_256)?;
         while next != payload::SIGN {
             let kind = std::mem::replace(&mut next, reader.u8()?);
             message.read_payload(kind, &mut reader)?;
         }
         let signature = reader.rest().strip_prefix(&SIGNATURE_HEAD)?;
         let is_named = |party: Party<'_>| (party.uri.is_some() || party.uid.is_some()) && !party.kms.is_empty();
-        let is_whole =
-            message.rand.len() >= SHORTEST_RAND && is_named(message.initiator) && is_named(message.responder);
-        is_whole.then(|| Self { message, covered: &bytes[..bytes.len() - signature.len()], signature })
+        let are_named = is_named(message.initiator) && is_named(message.responder);
+        let is_complete = are_named && message.rand.len() >= MIN_RAND_LENGTH;
+        is_complete.then(|| Self { message, covered: &bytes[..bytes.len() - signature.len()], signature })
     }
 }
 
@@ -98,9 +98,9 @@ impl<'a> IMessage<'a> {
         ];
         let sized = |head: [u8; 2], value: &[u8]| [&head, &(value.len() as u16).to_be_bytes(), value].concat();
         let parties = || (0..).zip([self.initiator, self.responder]);
-        let names = parties().filter_map(|(second, party)| Some((role::NAMED + second, party.uri?.as_bytes())));
-        let hidden = parties().filter_map(|(second, party)| Some((role::HIDDEN + second, party.uid?)));
-        let servers = parties().map(|(second, party)| (role::KMS + second, party.kms.as_bytes()));
+        let names = parties().filter_map(|(offset, party)| Some((role::NAMED + offset, party.uri?.as_bytes())));
+        let hidden = parties().filter_map(|(offset, party)| Some((role::HIDDEN + offset, party.uid?)));
+        let servers = parties().map(|(offset, party)| (role::KMS + offset, party.kms.as_bytes()));
         let ids = names.chain(hidden).chain(servers);
         payloads.extend(ids.map(|(role, value)| (payload::ID_WITH_ROLE, sized([role, URI], value))));
         payloads.push((payload::SAKKE, sized(SAKKE_SCHEME, self.encapsulated)));
@@ -148,7 +148,7 @@ impl<'a> IMessage<'a> {
 }
 
 /// Table E.1.3-1 fixes the crypto sessions, so the map tells us nothing.
-fn skip_session_map(reader: &mut Reader<'_>) -> Option<()> {
+fn skip_cs_id_map(reader: &mut Reader<'_>) -> Option<()> {
     const SRTP_ID: u8 = 0;
     const EMPTY: u8 = 1;
     const GENERIC_ID: u8 = 2;

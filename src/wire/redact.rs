@@ -87,10 +87,9 @@ fn mask_parameters(value: &mut [u8]) {
     for parameter in parameters {
         // The padding of base64 is no assignment.
         let is_assignment = |at: &usize| !matches!(parameter[at + 1..].trim_ascii().first(), None | Some(b'='));
+        let is_public = |at| is_among(parameter[..at].trim_ascii(), &PUBLIC_PARAMETERS);
         match memchr(b'=', parameter).filter(is_assignment) {
-            Some(at)
-                if is_among(parameter[..at].trim_ascii(), &PUBLIC_PARAMETERS) && is_one_value(&parameter[at + 1..]) => {
-            }
+            Some(at) if is_public(at) && is_one_value(&parameter[at + 1..]) => {}
             Some(at) => mask_text(&mut parameter[at + 1..]),
             None => mask_text(parameter),
         }

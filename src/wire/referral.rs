@@ -21,7 +21,7 @@ const ESCAPED: &AsciiSet = &{
     set
 };
 /// Those that a URI may set. Any other could speak for the network.
-const HEADERS: [Name; 4] = [Name::AcceptContact, Name::RejectContact, Name::AnswerMode, Name::PrivAnswerMode];
+const ALLOWED_HEADERS: [Name; 4] = [Name::AcceptContact, Name::RejectContact, Name::AnswerMode, Name::PrivAnswerMode];
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Referral {
@@ -51,27 +51,27 @@ impl Referral {
         let url = refer.uri_in(Name::ReferTo).and_then(|uri| uri.split_once(':'));
         let (_, id) = url.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("cid")).ok_or(ReferralError::NoContentId)?;
         let id = percent_decode_str(id).decode_utf8_lossy();
-        let is_meant = |value: &str| value.trim().trim_matches(['<', '>']) == id;
+        let matches_id = |value: &str| value.trim().trim_matches(['<', '>']) == id;
         let has_id = |part: &Part| part.content_id() == Some(&id);
         let mut others = multipart::parts_of(refer)?;
         let mut parts = match multipart::take(&mut others, has_id) {
             Some(part) => multipart::parts_in(&part.content_type, &part.content)?,
-            None if refer.header(Name::ContentId).is_some_and(is_meant) => std::mem::take(&mut others),
+            None if refer.header(Name::ContentId).is_some_and(matches_id) => std::mem::take(&mut others),
             None => return Err(ReferralError::NoSuchBody),
         };
         let list = multipart::take(&mut parts, |part| part.is(resource_lists::CONTENT_TYPE));
-        let mut referral = Self::default();
+        let mut request = Self::default();
         for entry in list.map_or(Ok(Vec::new()), |list| resource_lists::parse(&list.content))? {
             // The user part may have a question mark of its own.
             let host = entry.find('@').unwrap_or(0);
             let (target, headers) = entry.split_at(entry[host..].find('?').map_or(entry.len(), |at| host + at));
-            if referral.parts.is_empty() && !headers.is_empty() {
-                referral.unescape(&headers[1..], service)?;
+            if request.parts.is_empty() && !headers.is_empty() {
+                request.unescape(&headers[1..], service)?;
             }
-            referral.targets.push(target.to_owned());
+            request.targets.push(target.to_owned());
         }
-        referral.parts.extend(parts.into_iter().chain(others));
-        Ok(referral)
+        request.parts.extend(parts.into_iter().chain(others));
+        Ok(request)
     }
 
     /// The headers and the body of the REFER. Without targets, the bodies go as they are.
@@ -103,7 +103,7 @@ impl Referral {
             let value = String::from_utf8(value).ok().filter(|value| !value.contains(char::is_control));
             match (Name::parse(name), value.ok_or(ReferralError::Escaping)?) {
                 (Name::ContentType, value) => content_type = Some(value),
-                (name, value) if HEADERS.contains(&name) => headers.push((name, value)),
+                (name, value) if ALLOWED_HEADERS.contains(&name) => headers.push((name, value)),
                 _ => {}
             }
         }

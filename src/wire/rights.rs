@@ -84,7 +84,7 @@ impl Rights {
     ) -> Result<(), Lack> {
         self.require(alarm.right_to_raise(scope)?)?;
         let mut entries = Self::ADDRESSED.into_iter().zip(&self.recipients);
-        match entries.find(|((own_alarm, own_scope, _), _)| (*own_alarm, *own_scope) == (alarm, scope)) {
+        match entries.find(|((own_kind, own_scope, _), _)| (*own_kind, *own_scope) == (alarm, scope)) {
             None | Some((_, Recipient::Any)) => Ok(()),
             Some((_, Recipient::Only(only))) if names.into_iter().any(|name| name == only) => Ok(()),
             Some(((.., key), _)) => Err(Lack::Recipient(key)),
@@ -142,7 +142,7 @@ impl Alarm {
 impl Lack {
     /// The right that a reason in these words names.
     pub fn right_in(reason: &str) -> Option<Right> {
-        let named = reason.split_once("lacks ")?.1.split(|it: char| !it.is_ascii_alphanumeric() && it != '-').next()?;
+        let named = reason.split_once("lacks ")?.1.split(|c: char| !c.is_ascii_alphanumeric() && c != '-').next()?;
         Right::ALL.iter().copied().find(|right| right.name() == named)
     }
 }

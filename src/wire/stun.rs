@@ -20,7 +20,7 @@ pub fn answer(datagram: &[u8], source: SocketAddr) -> Option<Vec<u8>> {
         IpAddr::V4(ip) => (1, ip.octets().to_vec()),
         IpAddr::V6(ip) => (2, ip.octets().to_vec()),
     };
-    let value = [vec![0, family], masked(&source.port().to_be_bytes(), &mask), masked(&ip, &mask)].concat();
+    let value = [vec![0, family], xor(&source.port().to_be_bytes(), &mask), xor(&ip, &mask)].concat();
     let length = value.len() as u16;
     let (message_length, attribute_type) = ((length + 4).to_be_bytes(), XOR_MAPPED_ADDRESS.to_be_bytes());
     Some([&SUCCESS[..], &message_length, &mask, &attribute_type, &length.to_be_bytes(), &value].concat())
@@ -33,8 +33,8 @@ pub fn mapped_address(datagram: &[u8]) -> Option<SocketAddr> {
         let (kind, length) = (attributes.u16()?, usize::from(attributes.u16()?));
         let value = attributes.take(length.next_multiple_of(4))?;
         if kind == XOR_MAPPED_ADDRESS {
-            let port = u16::from_be_bytes(masked(value.get(2..4)?, &mask).try_into().ok()?);
-            let ip = masked(value.get(4..length)?, &mask);
+            let port = u16::from_be_bytes(xor(value.get(2..4)?, &mask).try_into().ok()?);
+            let ip = xor(value.get(4..length)?, &mask);
             let ip = <[u8; 4]>::try_from(&ip[..]).map(IpAddr::from).or(<[u8; 16]>::try_from(&ip[..]).map(IpAddr::from));
             return Some(SocketAddr::new(ip.ok()?, port));
         }
@@ -48,7 +48,7 @@ fn read_header(datagram: &[u8], kind: [u8; 2]) -> Option<([u8; 16], Reader<'_>)>
     Some((reader.array().filter(|mask: &[u8; 16]| mask.starts_with(&COOKIE))?, reader))
 }
 
-fn masked(octets: &[u8], mask: &[u8; 16]) -> Vec<u8> {
+fn xor(octets: &[u8], mask: &[u8; 16]) -> Vec<u8> {
     octets.iter().zip(mask).map(|(octet, mask)| octet ^ mask).collect()
 }
 
@@ -58,15 +58,15 @@ mod tests {
 
     /// The transaction and addresses of RFC 5769 2.2 and 2.3.
     #[test]
-    fn the_answer_holds_the_address_as_the_rfc_codes_it() {
+    fn the_response_holds_the_address_as_the_rfc_codes_it() {
         let id = [0xb7, 0xe7, 0xa7, 0x01, 0xbc, 0x34, 0xd6, 0x86, 0xfa, 0x87, 0xdf, 0xae];
-        let answered = answer(&request(id), "192.0.2.1:32853".parse().unwrap()).unwrap();
-        assert_eq!(answered[20..], [0x00, 0x20, 0x00, 0x08, 0x00, 0x01, 0xa1, 0x47, 0xe1, 0x12, 0xa6, 0x43]);
+        let bytes = answer(&request(id), "192.0.2.1:32853".parse().unwrap()).unwrap();
+        assert_eq!(bytes[20..], [0x00, 0x20, 0x00, 0x08, 0x00, 0x01, 0xa1, 0x47, 0xe1, 0x12, 0xa6, 0x43]);
         for source in
             ["192.0.2.1:32853", "[2001:db8:1234:5678:11:2233:4455:6677]:32853"].map(|text| text.parse().unwrap())
         {
             assert_eq!(mapped_address(&answer(&request(id), source).unwrap()), Some(source));
         }
-        assert_eq!(answer(&answered, "192.0.2.1:1".parse().unwrap()), None);
+        assert_eq!(answer(&bytes, "192.0.2.1:1".parse().unwrap()), None);
     }
 }

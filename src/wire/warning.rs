@@ -184,12 +184,8 @@ impl Warning {
     /// From what stands between the quotes.
     pub fn of_text(text: String) -> Self {
         let (digits, phrase) = text.split_once(' ').unwrap_or((&text, ""));
-        match digits.parse() {
-            Ok(code @ 100..=999) if digits.len() == 3 => {
-                Self { code: Some(WarningCode(code)), text: phrase.to_owned() }
-            }
-            _ => Self { code: None, text },
-        }
+        let code = digits.parse().ok().filter(|code| digits.len() == 3 && (100..=999).contains(code));
+        Self { code: code.map(WarningCode), text: if code.is_some() { phrase.to_owned() } else { text } }
     }
 
     /// The header's value, as `agent` sends it.

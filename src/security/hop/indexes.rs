@@ -14,7 +14,7 @@ use crate::wire::rtp::Ssrc;
 /// Indexes from here up are those of a sender that counts by key, as we do. RFC 3711 counts by SSRC, from zero.
 pub const COUNTED_BY_KEY: u32 = 1 << 24;
 /// A run starts at one of so many indexes, at the bottom of the range of its end.
-const FIRST_INDEXES: u32 = 1 << 27;
+const START_RANGE: u32 = 1 << 27;
 /// After so many packets a client uploads another key, well before its range ends.
 const REKEY_PACKETS: u64 = 1 << 26;
 
@@ -29,7 +29,7 @@ pub enum End {
 pub struct Indexes {
     range: Range<u32>,
     ssrc: Ssrc,
-    taken: AtomicU64,
+    allocated: AtomicU64,
 }
 
 /// The place of one packet in its run.
@@ -59,26 +59,26 @@ impl End {
 impl Indexes {
     pub fn random(end: End, random: &mut impl CryptoRng) -> Self {
         let range = end.range();
-        Self::new(range.start + random.random_range(0..FIRST_INDEXES)..range.end, Ssrc(random.random()))
+        Self::new(range.start + random.random_range(0..START_RANGE)..range.end, Ssrc(random.random()))
     }
 
     /// A run that is not random, for test vectors.
     pub fn new(range: Range<u32>, ssrc: Ssrc) -> Self {
         assert!(!range.is_empty(), "a run needs an index");
-        Self { range, ssrc, taken: AtomicU64::new(0) }
+        Self { range, ssrc, allocated: AtomicU64::new(0) }
     }
 
     pub fn take(&self) -> Position {
-        let (taken, length) = (self.taken.fetch_add(1, Relaxed), u64::from(self.range.end - self.range.start));
+        let (allocated, length) = (self.allocated.fetch_add(1, Relaxed), u64::from(self.range.end - self.range.start));
         Position {
-            index: self.range.start + (taken % length) as u32,
-            ssrc: Ssrc(self.ssrc.0.wrapping_add((taken / length) as u32)),
-            has_wrapped: taken >= length,
+            index: self.range.start + (allocated % length) as u32,
+            ssrc: Ssrc(self.ssrc.0.wrapping_add((allocated / length) as u32)),
+            has_wrapped: allocated >= length,
         }
     }
 
     /// Whether an uploaded key is due to be replaced.
     pub fn are_running_out(&self) -> bool {
-        self.taken.load(Relaxed) >= REKEY_PACKETS
+        self.allocated.load(Relaxed) >= REKEY_PACKETS
     }
 }

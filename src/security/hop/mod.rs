@@ -32,7 +32,7 @@ pub struct HopKey {
     end: End,
     xml: XmlKeys,
     /// Under an SPK, each direction has its own.
-    their_xml: Option<Box<XmlKeys>>,
+    peer_xml: Option<Box<XmlKeys>>,
     /// By service.
     ciphers: [OnceLock<Cipher>; 2],
     replays: Mutex<ReplayState>,
@@ -54,15 +54,15 @@ pub enum Origin {
 /// What a hop's dialogs and streams share, so that they all follow a change of key. The default protects nothing.
 #[derive(Clone, Default)]
 pub struct Shield {
-    armour: Option<Arc<Armour>>,
-    is_resumed: bool,
+    inner: Option<Arc<SecurityContextInner>>,
+    is_restored: bool,
 }
 
 /// It finds a shield again for as long as any call or session has that.
-pub struct WeakShield(Weak<Armour>);
+pub struct WeakShield(Weak<SecurityContextInner>);
 
-struct Armour {
-    switches: Switches,
+struct SecurityContextInner {
+    policy: Switches,
     keys: RwLock<HopKeys>,
 }
 
@@ -85,15 +85,15 @@ impl HopKey {
     /// `user` is the client's, at both ends.
     pub fn new(key: Key, user: &str, end: End, origin: Origin, indexes: Indexes) -> Arc<Self> {
         let (xml, replays) = (XmlKeys::new(&key, user), ReplayState::new(ReplayScope::PerSource).into());
-        Self { key, origin, indexes, end, xml, their_xml: None, ciphers: Default::default(), replays }.into()
+        Self { key, origin, indexes, end, xml, peer_xml: None, ciphers: Default::default(), replays }.into()
     }
 
     /// An SPK, with our identity and the other server's.
     pub fn between_servers(key: Key, identities: [&str; 2], origin: Origin, indexes: Indexes) -> Arc<Self> {
         let [xml, theirs] = identities.map(|sender| XmlKeys::new(&key, sender));
-        let (end, their_xml) = (End::between(identities), Some(theirs.into()));
+        let (end, peer_xml) = (End::between(identities), Some(theirs.into()));
         let replays = ReplayState::new(ReplayScope::PerKey).into();
-        Self { key, origin, indexes, end, xml, their_xml, ciphers: Default::default(), replays }.into()
+        Self { key, origin, indexes, end, xml, peer_xml, ciphers: Default::default(), replays }.into()
     }
 
     pub fn is_named_in(&self, body: &[u8]) -> bool {
@@ -105,25 +105,25 @@ impl HopKey {
         self.ciphers[service.index()].get_or_init(derive)
     }
 
-    fn is_new(&self, run_ssrc: Option<Ssrc>, source: Source, index: u32) -> bool {
+    fn check_replay(&self, run_ssrc: Option<Ssrc>, source: Source, index: u32) -> bool {
         let is_reflected = self.end == End::Server && End::Server.range().contains(&index);
         !is_reflected && self.replays.lock().admit(run_ssrc, source, index)
     }
 }
 
 impl Shield {
-    pub fn new(switches: Switches, key: Arc<HopKey>) -> Self {
+    pub fn new(policy: Switches, key: Arc<HopKey>) -> Self {
         let keys = HopKeys { sending: key.clone(), alternate: key }.into();
-        Self { armour: Some(Armour { switches, keys }.into()), is_resumed: false }
+        Self { inner: Some(SecurityContextInner { policy, keys }.into()), is_restored: false }
     }
 
     /// For a call from the store. The process that saved the call has sent under the same SSRCs, and so may a clone.
     pub fn for_resumed_call(self) -> Self {
-        Self { is_resumed: true, ..self }
+        Self { is_restored: true, ..self }
     }
 
     pub fn downgrade(&self) -> WeakShield {
-        WeakShield(self.armour.as_ref().map(Arc::downgrade).unwrap_or_default())
+        WeakShield(self.inner.as_ref().map(Arc::downgrade).unwrap_or_default())
     }
 
     /// The one that it sends with.
@@ -138,12 +138,12 @@ impl Shield {
 
     /// Takes this key too, before sending with it.
     pub fn expect(&self, key: Arc<HopKey>) {
-        self.change(|keys| keys.alternate = key);
+        self.update_keys(|keys| keys.alternate = key);
     }
 
     /// What is on its way under the former key is still taken.
     pub fn switch_to(&self, key: Arc<HopKey>) {
-        self.change(|keys| {
+        self.update_keys(|keys| {
             if !Arc::ptr_eq(&keys.sending, &key) {
                 keys.alternate = std::mem::replace(&mut keys.sending, key);
             }
@@ -151,59 +151,59 @@ impl Shield {
     }
 
     pub fn srtcp(&self, service: Service) -> Option<Srtcp> {
-        self.switches().control.then(|| Srtcp { context: self.clone(), service })
+        self.policy().control.then(|| Srtcp { context: self.clone(), service })
     }
 
     /// The bodies as they are to leave.
     pub fn seal<'a>(&self, content: &'a Content) -> Cow<'a, Content> {
         let may_hold_xml = content.bodies().iter().any(|part| xml::is_xml(part) || part.is(multipart::MULTIPART));
         if may_hold_xml && let Some(key) = self.key() {
-            return Cow::Owned(content.with_bodies(key.xml.seal(content.bodies(), self.switches())));
+            return Cow::Owned(content.with_bodies(key.xml.seal(content.bodies(), self.policy())));
         }
         Cow::Borrowed(content)
     }
 
     /// Verifies and decrypts, so that everyone after finds clear bodies. After a breach there are none.
     pub fn open(&self, message: &mut Message) -> Result<(), Breach> {
-        self.open_demanding(message, self.switches())
+        self.open_demanding(message, self.policy())
     }
 
     /// For a receiver that may lack the key which its switches call for.
-    pub fn open_demanding(&self, message: &mut Message, switches: Switches) -> Result<(), Breach> {
-        let is_plain = || self.armour.is_none() && !switches.any() && !xml::may_be_protected(message.body());
+    pub fn open_demanding(&self, message: &mut Message, policy: Switches) -> Result<(), Breach> {
+        let is_plain = || self.inner.is_none() && !policy.any() && !xml::may_be_protected(message.body());
         if message.body().is_empty() || is_plain() {
             return Ok(());
         }
         // Bodies that cannot be told apart are of no use to anyone after, who will say so.
         let Ok(parts) = multipart::parts_of(message) else { return Ok(()) };
-        let opened = self.open_parts(parts, switches).inspect_err(|_| message.replace_bodies(Vec::new()))?;
-        message.replace_bodies(opened.into_iter().map(|opened| opened.part).collect());
+        let bodies = self.open_parts(parts, policy).inspect_err(|_| message.replace_bodies(Vec::new()))?;
+        message.replace_bodies(bodies.into_iter().map(|body| body.part).collect());
         Ok(())
     }
 
-    pub fn open_parts(&self, parts: Vec<Part>, switches: Switches) -> Result<Vec<Opened>, Breach> {
-        let Some(HopKeys { sending, alternate }) = &self.keys() else { return xml::open(parts, &[], switches) };
-        xml::open(parts, &[sending, alternate].map(|key| key.their_xml.as_deref().unwrap_or(&key.xml)), switches)
+    pub fn open_parts(&self, parts: Vec<Part>, policy: Switches) -> Result<Vec<Opened>, Breach> {
+        let Some(HopKeys { sending, alternate }) = &self.keys() else { return xml::open(parts, &[], policy) };
+        xml::open(parts, &[sending, alternate].map(|key| key.peer_xml.as_deref().unwrap_or(&key.xml)), policy)
     }
 
-    fn switches(&self) -> Switches {
-        self.armour.as_ref().map(|armour| armour.switches).unwrap_or_default()
+    fn policy(&self) -> Switches {
+        self.inner.as_ref().map(|inner| inner.policy).unwrap_or_default()
     }
 
     fn keys(&self) -> Option<HopKeys> {
-        Some(self.armour.as_ref()?.keys.read().clone())
+        Some(self.inner.as_ref()?.keys.read().clone())
     }
 
-    fn change(&self, change: impl FnOnce(&mut HopKeys)) {
-        if let Some(armour) = &self.armour {
-            change(&mut armour.keys.write());
+    fn update_keys(&self, update_keys: impl FnOnce(&mut HopKeys)) {
+        if let Some(inner) = &self.inner {
+            update_keys(&mut inner.keys.write());
         }
     }
 }
 
 impl WeakShield {
     pub fn upgrade(&self) -> Option<Shield> {
-        self.0.upgrade().map(|armour| Shield { armour: Some(armour), is_resumed: false })
+        self.0.upgrade().map(|inner| Shield { inner: Some(inner), is_restored: false })
     }
 }
 
@@ -214,16 +214,16 @@ impl Srtcp {
         let Position { index, ssrc, has_wrapped } = key.indexes.take();
         let prefixed =
             (has_wrapped || self.needs_prefix(&key, packet)).then(|| prefix::prepend(packet, ssrc, key.key.id));
-        let mut sealed = key.cipher(self.service).seal_rtcp(prefixed.as_deref().unwrap_or(packet), index)?;
-        sealed.extend(key.key.id.octets());
-        Some(sealed)
+        let mut protected = key.cipher(self.service).seal_rtcp(prefixed.as_deref().unwrap_or(packet), index)?;
+        protected.extend(key.key.id.octets());
+        Some(protected)
     }
 
     /// `None` for a packet that is forged, damaged or repeated.
     pub fn open(&self, packet: &[u8]) -> Option<Vec<u8>> {
         let (key, mut clear, index) = self.decrypt(packet)?;
         let run_ssrc = prefix::remove(&mut clear, key.key.id);
-        key.is_new(run_ssrc, (self.service, rtcp_ssrc(&clear)?), index).then_some(clear)
+        key.check_replay(run_ssrc, (self.service, rtcp_ssrc(&clear)?), index).then_some(clear)
     }
 
     /// For showing a packet, whether the packet has been seen or not.
@@ -235,7 +235,7 @@ impl Srtcp {
 
     /// Whether another run of the key may have sent under the packet's own SSRC.
     fn needs_prefix(&self, key: &HopKey, packet: &[u8]) -> bool {
-        self.context.is_resumed
+        self.context.is_restored
             || match key.origin {
                 Origin::Own | Origin::Uploaded(_) => false,
                 // A new call's control messages have a new SSRC, and a peer may find the call by the first SSRC of the
@@ -246,15 +246,15 @@ impl Srtcp {
     }
 
     fn decrypt(&self, packet: &[u8]) -> Option<(Arc<HopKey>, Vec<u8>, u32)> {
-        let (sealed, mki) = last_word(packet)?;
+        let (protected, mki) = last_word(packet)?;
         let key = self.context.key_named(KeyId(mki))?;
-        key.cipher(self.service).open_rtcp(sealed).map(|(clear, index)| (key, clear, index))
+        key.cipher(self.service).open_rtcp(protected).map(|(clear, index)| (key, clear, index))
     }
 }
 
 impl PartialEq for Shield {
     fn eq(&self, other: &Self) -> bool {
-        self.armour.as_ref().map(Arc::as_ptr) == other.armour.as_ref().map(Arc::as_ptr)
+        self.inner.as_ref().map(Arc::as_ptr) == other.inner.as_ref().map(Arc::as_ptr)
     }
 }
 
@@ -262,6 +262,6 @@ impl Eq for Shield {}
 
 impl fmt::Debug for Shield {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Shield({:?})", self.key().map(|key| key.key.id))
+        write!(f, "SecurityContext({:?})", self.key().map(|key| key.key.id))
     }
 }

@@ -12,7 +12,7 @@ use crate::wire::service::Service;
 
 const MAX_RUNS: usize = 16;
 /// How far a sender's threads and sockets may reorder the packets by which a run is first recognised.
-const REORDERING: u32 = 1 << 10;
+const MAX_REORDERING: u32 = 1 << 10;
 /// After a longer gap, the packets that follow count as another run.
 const MAX_GAP: u32 = 1 << 16;
 
@@ -39,14 +39,14 @@ struct Run {
     ssrc: Option<Ssrc>,
     lowest: u32,
     highest: u32,
-    seen: Seen,
+    seen: RunWindows,
 }
 
-enum Seen {
+enum RunWindows {
     BySource {
         windows: Windows<Source>,
         /// The highest index of the sources that have been forgotten.
-        floor: u64,
+        evicted: u64,
     },
     ByKey(WideWindow),
 }
@@ -65,16 +65,16 @@ impl ReplayState {
         let run = &mut self.runs[position];
         (run.ssrc, run.lowest, run.highest) = (run.ssrc.or(run_ssrc), run.lowest.min(index), run.highest.max(index));
         match &mut run.seen {
-            Seen::ByKey(window) => window.admit(index),
-            Seen::BySource { windows, floor } => {
-                let is_forgotten = u64::from(index) <= *floor && windows.of(&source).is_none();
-                !is_forgotten && windows.admit(source, index.into(), |old| *floor = old.highest.max(*floor))
+            RunWindows::ByKey(window) => window.admit(index),
+            RunWindows::BySource { windows, evicted } => {
+                let was_evicted = u64::from(index) <= *evicted && windows.of(&source).is_none();
+                !was_evicted && windows.admit(source, index.into(), |old| *evicted = old.highest.max(*evicted))
             }
         }
     }
 
     fn find_run(&self, ssrc: Option<Ssrc>, index: u32) -> Option<usize> {
-        let reaches = |from: u32, run: &Run| (from - REORDERING..=run.highest + MAX_GAP).contains(&index);
+        let reaches = |from: u32, run: &Run| (from - MAX_REORDERING..=run.highest + MAX_GAP).contains(&index);
         if ssrc.is_none() {
             return self.runs.iter().position(|run| reaches(run.lowest, run));
         }
@@ -84,8 +84,8 @@ impl ReplayState {
 
     fn begin_run(&mut self, index: u32) -> usize {
         let seen = match self.scope {
-            ReplayScope::PerKey => Seen::ByKey(WideWindow::default()),
-            ReplayScope::PerSource => Seen::BySource { windows: Windows::default(), floor: 0 },
+            ReplayScope::PerKey => RunWindows::ByKey(WideWindow::default()),
+            ReplayScope::PerSource => RunWindows::BySource { windows: Windows::default(), evicted: 0 },
         };
         self.runs.truncate(MAX_RUNS - 1);
         // Most keys only ever have one run, and a server may hold a million keys.

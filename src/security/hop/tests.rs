@@ -26,46 +26,46 @@ fn receivers(key: &Key) -> [Srtcp; 2] {
     .map(|key| srtcp(&Shield::new(Switches::ON, key)))
 }
 
-fn srtcp(shield: &Shield) -> Srtcp {
-    shield.srtcp(Service::McPtt).unwrap()
+fn srtcp(context: &Shield) -> Srtcp {
+    context.srtcp(Service::McPtt).unwrap()
 }
 
-fn nonce(sealed: &[u8]) -> Vec<u8> {
-    [&sealed[4..8], &sealed[sealed.len() - 8..sealed.len() - 4]].concat()
+fn nonce(protected: &[u8]) -> Vec<u8> {
+    [&protected[4..8], &protected[protected.len() - 8..protected.len() - 4]].concat()
 }
 
 #[test]
-fn clones_that_resume_one_call_at_one_index_share_no_nonce_and_are_both_heard_once() {
+fn clones_that_restore_one_call_at_one_index_share_no_nonce_and_are_both_accepted_once() {
     let key = Key::new(Purpose::Client, &mut rand::rng());
     let original = sender(&key, FIRST..FIRST + 9999, 1);
     let clones = [2, 3].map(|ssrc| sender(&key, FIRST..FIRST + 9999, ssrc).for_resumed_call());
     let (receivers, mut sent) = (receivers(&key), Vec::new());
-    for shield in [&original].into_iter().chain(clones.iter().cycle().take(100)) {
+    for context in [&original].into_iter().chain(clones.iter().cycle().take(100)) {
         for packet in [REPORT.to_vec(), control(7)] {
-            let sealed = srtcp(shield).seal(&packet).unwrap();
-            receivers.iter().for_each(|receiver| assert_eq!(receiver.open(&sealed).as_ref(), Some(&packet)));
-            sent.push(sealed);
+            let protected = srtcp(context).seal(&packet).unwrap();
+            receivers.iter().for_each(|receiver| assert_eq!(receiver.open(&protected).as_ref(), Some(&packet)));
+            sent.push(protected);
         }
     }
-    assert_eq!(BTreeSet::from_iter(sent.iter().map(|sealed| nonce(sealed))).len(), sent.len());
-    assert!(sent.iter().all(|sealed| receivers.iter().all(|receiver| receiver.open(sealed).is_none())));
+    assert_eq!(BTreeSet::from_iter(sent.iter().map(|protected| nonce(protected))).len(), sent.len());
+    assert!(sent.iter().all(|protected| receivers.iter().all(|receiver| receiver.open(protected).is_none())));
 }
 
 #[test]
-fn a_run_that_begins_below_the_last_is_heard_and_neither_can_be_replayed() {
+fn a_run_that_begins_below_the_last_is_accepted_and_neither_can_be_replayed() {
     let key = Key::new(Purpose::Client, &mut rand::rng());
     let (receivers, mut sent) = (receivers(&key), Vec::new());
     for first in [FIRST + (1 << 26), FIRST] {
         let srtcp = srtcp(&sender(&key, first..first + 9999, first));
         // More sources than a receiver has windows for.
         for packet in (0..200).map(control) {
-            let sealed = srtcp.seal(&packet).unwrap();
-            assert_eq!(sealed[..8], packet[..8], "a new call's control message has no prefix");
-            receivers.iter().for_each(|receiver| assert_eq!(receiver.open(&sealed).as_ref(), Some(&packet)));
-            sent.push(sealed);
+            let protected = srtcp.seal(&packet).unwrap();
+            assert_eq!(protected[..8], packet[..8], "a new call's control message has no prefix");
+            receivers.iter().for_each(|receiver| assert_eq!(receiver.open(&protected).as_ref(), Some(&packet)));
+            sent.push(protected);
         }
     }
-    assert!(sent.iter().all(|sealed| receivers.iter().all(|receiver| receiver.open(sealed).is_none())));
+    assert!(sent.iter().all(|protected| receivers.iter().all(|receiver| receiver.open(protected).is_none())));
 }
 
 #[test]
@@ -74,8 +74,8 @@ fn a_run_goes_on_past_its_last_index_with_new_nonces() {
     let (srtcp, receivers) = (srtcp(&sender(&key, FIRST..FIRST + 2000, 100)), receivers(&key));
     let mut nonces = BTreeSet::new();
     for _ in 0..7000 {
-        let sealed = srtcp.seal(&control(7)).unwrap();
-        assert!(nonces.insert(nonce(&sealed)));
-        receivers.iter().for_each(|receiver| assert_eq!(receiver.open(&sealed), Some(control(7))));
+        let protected = srtcp.seal(&control(7)).unwrap();
+        assert!(nonces.insert(nonce(&protected)));
+        receivers.iter().for_each(|receiver| assert_eq!(receiver.open(&protected), Some(control(7))));
     }
 }

@@ -18,7 +18,7 @@ const NAMESPACE: &str = "urn:3gpp:ns:mcsecKMSInterface:1.0";
 /// Identities are hashed as annex F.2.1 says.
 const USER_ID_FORMAT: &str = "2";
 /// With the elements of the key and of its owner.
-const SHARED: [(Purpose, &str, &str); 3] = [
+const SHARED_KEY_ELEMENTS: [(Purpose, &str, &str); 3] = [
     (Purpose::Group, "GroupKey", "GroupUri"),
     (Purpose::Client, "ClientServerKey", "UserUri"),
     (Purpose::Servers, "SignallingProtectionKey", "PartnerUri"),
@@ -45,7 +45,7 @@ impl KeyRing {
         for node in all(document, "KmsKeySet") {
             self.key_sets.push(self.read_key_set(node)?);
         }
-        for (purpose, name, owner) in SHARED {
+        for (purpose, name, owner) in SHARED_KEY_ELEMENTS {
             for node in all(document, name) {
                 let owner = value(node, owner, IDENTITY, |text| Identity::parse_loosely(text).ok())?;
                 self.shared.push(SharedKey { purpose, owner, key: read_key(node, purpose)? });
@@ -71,21 +71,21 @@ impl KeyRing {
 
 impl Kms {
     pub fn read<'a>(document: Node<'a, 'a>) -> Result<Self, Flaw<'a>> {
-        const WHOLE: &str = "a KmsCertificate, and the KmsSecrets that belong to it";
+        const EXPECTED: &str = "a KmsCertificate, and the KmsSecrets that belong to it";
         let root = document.first_element_child().unwrap_or(document);
-        let certificate = read_certificate(at(document, &["KmsCertificate"]).ok_or(Flaw(root, WHOLE))?)?;
-        let decryption = octets(root, "MasterDecryptKey", WHOLE, sakke::MasterKey::from_octets)?;
-        let signing = octets(root, "MasterSigningKey", WHOLE, eccsi::MasterKey::from_octets)?;
+        let certificate = read_certificate(at(document, &["KmsCertificate"]).ok_or(Flaw(root, EXPECTED))?)?;
+        let decryption = octets(root, "MasterDecryptKey", EXPECTED, sakke::MasterKey::from_octets)?;
+        let signing = octets(root, "MasterSigningKey", EXPECTED, eccsi::MasterKey::from_octets)?;
         let kms = Self::new(certificate.uri.clone(), certificate.calendar, decryption, signing);
-        (kms.certificate == certificate).then_some(kms).ok_or(Flaw(root, WHOLE))
+        (kms.certificate == certificate).then_some(kms).ok_or(Flaw(root, EXPECTED))
     }
 }
 
 impl Default for Writer {
     fn default() -> Self {
         /// So that it leaves no copy behind by growing, for any usual file.
-        const ROOM: usize = 32 * 1024;
-        let mut text = Zeroizing::new(String::with_capacity(ROOM));
+        const CAPACITY: usize = 32 * 1024;
+        let mut text = Zeroizing::new(String::with_capacity(CAPACITY));
         text.extend(["<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<Keys xmlns=\"", NAMESPACE, "\">\n"]);
         Self(text)
     }
@@ -114,9 +114,9 @@ impl Writer {
     }
 
     pub fn shared(&mut self, SharedKey { purpose, owner, key }: &SharedKey) {
-        for (_, name, owners) in SHARED.into_iter().filter(|(own, ..)| own == purpose) {
+        for (_, name, owner_element) in SHARED_KEY_ELEMENTS.into_iter().filter(|(own, ..)| own == purpose) {
             let values = [("KeyId", &key.id.octets()[..]), ("Key", &*key.secret), ("Rand", &key.rand)];
-            self.element(name, &[(owners, owner.as_str())], &values);
+            self.element(name, &[(owner_element, owner.as_str())], &values);
         }
     }
 

@@ -22,7 +22,7 @@ pub struct PublicKey(ProjectivePoint);
 /// The SSK, and its PVT.
 pub struct SigningKey {
     secret: Zeroizing<Scalar>,
-    token: ProjectivePoint,
+    pvt: ProjectivePoint,
 }
 
 /// A secret that is used once: v or j.
@@ -31,8 +31,8 @@ pub struct Ephemeral(Zeroizing<Scalar>);
 impl Ephemeral {
     pub fn new(random: &mut impl CryptoRng) -> Self {
         loop {
-            if let Some(drawn) = Self::from_octets(&*Zeroizing::new(random.random::<[u8; 32]>())) {
-                return drawn;
+            if let Some(ephemeral) = Self::from_octets(&*Zeroizing::new(random.random::<[u8; 32]>())) {
+                return ephemeral;
             }
         }
     }
@@ -60,11 +60,11 @@ impl MasterKey {
     }
 
     /// 5.1.1. `None` if another v must be drawn.
-    pub fn issue(&self, public: &PublicKey, id: &[u8], Ephemeral(v): &Ephemeral) -> Option<SigningKey> {
-        let token = ProjectivePoint::GENERATOR * **v;
-        let hs = reduced(public.hash_for(id, &token));
+    pub fn issue(&self, kpak: &PublicKey, id: &[u8], Ephemeral(v): &Ephemeral) -> Option<SigningKey> {
+        let pvt = ProjectivePoint::GENERATOR * **v;
+        let hs = reduced(kpak.hs(id, &pvt));
         let secret = Zeroizing::new(*self.0 + hs * **v);
-        (hs != Scalar::ZERO && *secret != Scalar::ZERO).then_some(SigningKey { secret, token })
+        (hs != Scalar::ZERO && *secret != Scalar::ZERO).then_some(SigningKey { secret, pvt })
     }
 }
 
@@ -79,42 +79,42 @@ impl PublicKey {
 
     /// 5.1.2.
     pub fn has_issued(&self, id: &[u8], key: &SigningKey) -> bool {
-        ProjectivePoint::GENERATOR * *key.secret == self.0 + key.token * reduced(self.hash_for(id, &key.token))
+        ProjectivePoint::GENERATOR * *key.secret == self.0 + key.pvt * reduced(self.hs(id, &key.pvt))
     }
 
     /// 5.2.2.
     pub fn verifies(&self, id: &[u8], message: &[u8], signature: &[u8]) -> bool {
         let Some((r, rest)) = signature.split_first_chunk::<32>() else { return false };
-        let Some((s, token)) = rest.split_first_chunk::<32>() else { return false };
-        let Some(token) = point(token) else { return false };
-        let hs = self.hash_for(id, &token);
-        let (he, y) = (reduced(sha256(&[&hs, r, message])), token * reduced(hs) + self.0);
+        let Some((s, pvt)) = rest.split_first_chunk::<32>() else { return false };
+        let Some(pvt) = point(pvt) else { return false };
+        let hs = self.hs(id, &pvt);
+        let (he, y) = (reduced(sha256(&[&hs, r, message])), pvt * reduced(hs) + self.0);
         let j = ProjectivePoint::GENERATOR * (he * reduced(*s)) + y * (reduced(*r) * reduced(*s));
         *r != [0; 32] && j.to_affine().x()[..] == r[..]
     }
 
     /// HS.
-    fn hash_for(&self, id: &[u8], token: &ProjectivePoint) -> [u8; 32] {
-        sha256(&[&encoded(&ProjectivePoint::GENERATOR), &self.octets(), id, &encoded(token)])
+    fn hs(&self, id: &[u8], pvt: &ProjectivePoint) -> [u8; 32] {
+        sha256(&[&encoded(&ProjectivePoint::GENERATOR), &self.octets(), id, &encoded(pvt)])
     }
 }
 
 impl SigningKey {
     pub fn from_octets(ssk: &[u8], pvt: &[u8]) -> Option<Self> {
-        Some(Self { secret: secret(ssk)?, token: point(pvt)? })
+        Some(Self { secret: secret(ssk)?, pvt: point(pvt)? })
     }
 
     /// The SSK and the PVT.
     pub fn octets(&self) -> (Zeroizing<Vec<u8>>, Vec<u8>) {
-        (self.secret.to_repr().to_vec().into(), encoded(&self.token))
+        (self.secret.to_repr().to_vec().into(), encoded(&self.pvt))
     }
 
     /// 5.2.1. `None` if another j must be drawn.
-    pub fn sign(&self, public: &PublicKey, id: &[u8], message: &[u8], Ephemeral(j): &Ephemeral) -> Option<Vec<u8>> {
+    pub fn sign(&self, kpak: &PublicKey, id: &[u8], message: &[u8], Ephemeral(j): &Ephemeral) -> Option<Vec<u8>> {
         let r: [u8; 32] = (ProjectivePoint::GENERATOR * **j).to_affine().x().into();
-        let he = reduced(sha256(&[&public.hash_for(id, &self.token), &r, message]));
+        let he = reduced(sha256(&[&kpak.hs(id, &self.pvt), &r, message]));
         let inverse = Zeroizing::new((he + reduced(r) * *self.secret).invert().into_option()?);
-        Some([&r[..], &(*inverse * **j).to_repr(), &encoded(&self.token)].concat())
+        Some([&r[..], &(*inverse * **j).to_repr(), &encoded(&self.pvt)].concat())
     }
 }
 

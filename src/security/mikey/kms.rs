@@ -88,8 +88,8 @@ impl Kms {
     /// `None` only if the UID happens to give the master secret away.
     pub fn issue(&self, user: &str, period: u64, random: &mut impl CryptoRng) -> Option<KeySet> {
         let (certificate, uid) = (&self.certificate, self.certificate.uid(user, period));
-        let draws = std::iter::repeat_with(|| Ephemeral::new(random));
-        let signing = draws.filter_map(|v| self.signing.issue(&certificate.authentication, &uid, &v)).next()?;
+        let ephemerals = std::iter::repeat_with(|| Ephemeral::new(random));
+        let signing = ephemerals.filter_map(|v| self.signing.issue(&certificate.authentication, &uid, &v)).next()?;
         let decryption = self.decryption.issue(&certificate.encryption, &uid)?;
         Some(KeySet { kms: certificate.uri.clone(), user: user.into(), period, decryption, signing })
     }

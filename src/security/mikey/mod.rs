@@ -94,7 +94,7 @@ impl KeyRing {
         key: &Key,
         from: &str,
         (to, kms): (&str, Option<&str>),
-        naming: Naming,
+        hiding: Naming,
         unix_time: Duration,
         random: &mut impl CryptoRng,
     ) -> Result<Vec<u8>, MikeyError> {
@@ -102,7 +102,7 @@ impl KeyRing {
         let theirs = kms.map_or(Ok(ours), |kms| self.certificate(kms))?;
         let (uid, their_uid) = (ours.uid(from, set.period), theirs.uid_at(to, unix_time));
         let encapsulated = theirs.encryption.encapsulate(&their_uid, &key.secret);
-        let party = |uri, uid, kms| match naming {
+        let party = |uri, uid, kms| match hiding {
             Naming::Open => Party { uri: Some(uri), uid: None, kms },
             Naming::Hidden => Party { uri: None, uid: Some(uid), kms },
         };
@@ -130,14 +130,14 @@ impl KeyRing {
         let (ours, set) = self.key_set(to, unix_time)?;
         let named = from.or(initiator.uri).map(|from| theirs.uid_at(from, unix_time));
         let their_uid = named.or_else(|| initiator.uid?.try_into().ok()).ok_or(MikeyError::Initiator)?;
-        let is = |party: Party<'_>, certificate: &Certificate, uid: &[u8]| {
+        let matches_uid = |party: Party<'_>, certificate: &Certificate, uid: &[u8]| {
             party.uri.is_none_or(|uri| certificate.uid_at(uri, unix_time) == uid)
                 && party.uid.is_none_or(|own| own == uid)
         };
-        if !is(initiator, theirs, &their_uid) {
+        if !matches_uid(initiator, theirs, &their_uid) {
             return Err(MikeyError::Initiator);
         }
-        if !is(responder, ours, &ours.uid(to, set.period)) {
+        if !matches_uid(responder, ours, &ours.uid(to, set.period)) {
             return Err(MikeyError::Responder);
         }
         if !theirs.authentication.verifies(&their_uid, signed.covered, signed.signature) {

@@ -9,7 +9,7 @@ use crate::wire::mikey::Signed;
 use crate::wire::service::Service;
 
 pub const MAX_SKEW: Duration = Duration::from_secs(300);
-const MAX_REMEMBERED: usize = 1 << 20;
+const CAPACITY: usize = 1 << 20;
 
 /// Of what is signed: a signature can be changed and stay valid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,7 +22,7 @@ pub struct Fingerprint {
 pub struct Replays {
     seen: BTreeSet<(Fingerprint, usize)>,
     /// Nothing up to this time is taken, since it may have been forgotten.
-    horizon: Duration,
+    evicted_until: Duration,
 }
 
 impl Fingerprint {
@@ -33,7 +33,7 @@ impl Fingerprint {
 
 impl Replays {
     pub fn check(&self, message: Fingerprint, service: Service) -> Result<(), MikeyError> {
-        let is_new = message.unix_time > self.horizon && !self.seen.contains(&(message, service.index()));
+        let is_new = message.unix_time > self.evicted_until && !self.seen.contains(&(message, service.index()));
         is_new.then_some(()).ok_or(MikeyError::Replayed)
     }
 
@@ -42,8 +42,8 @@ impl Replays {
         while self.seen.first().is_some_and(|(oldest, _)| oldest.unix_time + MAX_SKEW * 2 < unix_time) {
             self.seen.pop_first();
         }
-        if self.seen.len() == MAX_REMEMBERED {
-            self.horizon = self.seen.pop_first().map_or(self.horizon, |(oldest, _)| oldest.unix_time);
+        if self.seen.len() == CAPACITY {
+            self.evicted_until = self.seen.pop_first().map_or(self.evicted_until, |(oldest, _)| oldest.unix_time);
         }
         self.check(message, service)?;
         self.seen.insert((message, service.index()));

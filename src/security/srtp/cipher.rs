@@ -30,8 +30,8 @@ impl Cipher {
     }
 
     /// For one crypto session of TS 33.180 table E.1.3-1.
-    pub fn derive(key: &Key, session: u8, bundle: KeyId, traffic: Traffic) -> Self {
-        let (master, master_salt) = key.srtp_master(session, bundle);
+    pub fn derive(key: &Key, cs_id: u8, csb_id: KeyId, packet_type: Traffic) -> Self {
+        let (master, master_salt) = key.srtp_master(cs_id, csb_id);
         let counter_mode =
             UnboundCipherKey::new(&AES_128, &*master).and_then(EncryptingKey::ctr).expect("it has 128 bits");
         let key_stream = |label: u8, output: &mut [u8]| {
@@ -42,28 +42,28 @@ impl Cipher {
             counter_mode.less_safe_encrypt(output, iv).expect("CTR takes any length");
         };
         let (mut key, mut salt) = (Zeroizing::new([0; 16]), Zeroizing::new([0; 12]));
-        key_stream(traffic as u8, &mut *key);
-        key_stream(traffic as u8 + 2, &mut *salt);
+        key_stream(packet_type as u8, &mut *key);
+        key_stream(packet_type as u8 + 2, &mut *salt);
         Self::new(&key, &salt)
     }
 
     /// `index` is the rollover counter and the sequence number.
     pub fn seal_rtp(&self, packet: &[u8], index: u64) -> Option<Vec<u8>> {
         let (header, payload) = packet.split_at_checked(rtp_header_size(packet)?)?;
-        self.seal(self.nonce(rtp_position(header)?.0, index), header, payload, header)
+        self.encrypt(self.nonce(rtp_position(header)?.0, index), header, payload, header)
     }
 
     pub fn open_rtp(&self, packet: &[u8], index: u64) -> Option<Vec<u8>> {
-        let (header, sealed) = packet.split_at_checked(rtp_header_size(packet)?)?;
-        self.open(self.nonce(rtp_position(header)?.0, index), header, sealed, header)
+        let (header, ciphertext) = packet.split_at_checked(rtp_header_size(packet)?)?;
+        self.decrypt(self.nonce(rtp_position(header)?.0, index), header, ciphertext, header)
     }
 
     pub fn seal_rtcp(&self, packet: &[u8], index: u32) -> Option<Vec<u8>> {
         let (header, rest) = packet.split_at_checked(RTCP_HEADER_SIZE)?;
         let (trailer, nonce) = ((ENCRYPTED | index).to_be_bytes(), self.nonce(rtcp_ssrc(header)?, index.into()));
-        let mut sealed = self.seal(nonce, header, rest, &[header, &trailer].concat())?;
-        sealed.extend(trailer);
-        Some(sealed)
+        let mut ciphertext = self.encrypt(nonce, header, rest, &[header, &trailer].concat())?;
+        ciphertext.extend(trailer);
+        Some(ciphertext)
     }
 
     /// Also gives its index. One that is only authenticated is taken too.
@@ -71,32 +71,32 @@ impl Cipher {
         let (body, trailer) = packet.split_last_chunk::<4>()?;
         let (index, is_encrypted) = (u32::from_be_bytes(*trailer) & !ENCRYPTED, trailer[0] & 0x80 != 0);
         let clear_size = if is_encrypted { RTCP_HEADER_SIZE } else { body.len().checked_sub(AES_128_GCM.tag_len())? };
-        let (clear, sealed) = body.split_at_checked(clear_size)?;
+        let (clear, ciphertext) = body.split_at_checked(clear_size)?;
         let nonce = self.nonce(rtcp_ssrc(clear)?, index.into());
-        Some((self.open(nonce, clear, sealed, &[clear, trailer].concat())?, index))
+        Some((self.decrypt(nonce, clear, ciphertext, &[clear, trailer].concat())?, index))
     }
 
-    fn seal(&self, nonce: Nonce, clear: &[u8], secret: &[u8], associated: &[u8]) -> Option<Vec<u8>> {
+    fn encrypt(&self, nonce: Nonce, clear: &[u8], plaintext: &[u8], associated: &[u8]) -> Option<Vec<u8>> {
         /// The tag and the longest trailer.
-        const GROWTH: usize = 28;
-        let mut packet = Vec::with_capacity(clear.len() + secret.len() + GROWTH);
+        const MAX_OVERHEAD: usize = 28;
+        let mut packet = Vec::with_capacity(clear.len() + plaintext.len() + MAX_OVERHEAD);
         packet.extend_from_slice(clear);
-        packet.extend_from_slice(secret);
+        packet.extend_from_slice(plaintext);
         let tag = self.key.seal_in_place_separate_tag(nonce, Aad::from(associated), &mut packet[clear.len()..]).ok()?;
         packet.extend_from_slice(tag.as_ref());
         Some(packet)
     }
 
-    fn open(&self, nonce: Nonce, clear: &[u8], sealed: &[u8], associated: &[u8]) -> Option<Vec<u8>> {
-        let mut packet = [clear, sealed].concat();
+    fn decrypt(&self, nonce: Nonce, clear: &[u8], ciphertext: &[u8], associated: &[u8]) -> Option<Vec<u8>> {
+        let mut packet = [clear, ciphertext].concat();
         let size = self.key.open_in_place(nonce, Aad::from(associated), &mut packet[clear.len()..]).ok()?.len();
         packet.truncate(clear.len() + size);
         Some(packet)
     }
 
     fn nonce(&self, Ssrc(ssrc): Ssrc, index: u64) -> Nonce {
-        let place = (u128::from(ssrc) << 48 | u128::from(index & ((1 << 48) - 1))).to_be_bytes();
-        Nonce::assume_unique_for_key(std::array::from_fn(|at| self.salt[at] ^ place[4 + at]))
+        let unsalted = (u128::from(ssrc) << 48 | u128::from(index & ((1 << 48) - 1))).to_be_bytes();
+        Nonce::assume_unique_for_key(std::array::from_fn(|at| self.salt[at] ^ unsalted[4 + at]))
     }
 }
 

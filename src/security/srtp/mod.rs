@@ -13,7 +13,7 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 
 /// The rollovers that a receiver in a private call may have missed, since no packet tells them.
-const MISSED_ROLLOVERS: u64 = 2;
+const MAX_MISSED_ROLLOVERS: u64 = 2;
 const MAX_SENDERS: usize = 64;
 
 /// Who sends under a key.
@@ -46,17 +46,17 @@ pub struct MediaCipher {
     /// For each SSRC of ours. An index that does not rise is never sealed, whichever SSRCs a server gives us.
     last_sent: HashMap<Ssrc, u64>,
     first_rollover: u32,
-    others: Others,
+    senders: Senders,
     windows: Windows<(KeyId, Ssrc)>,
 }
 
-enum Others {
+enum Senders {
     Peer(KeyId, Cipher),
     /// Each sends under a key of its own, which its MKI names. The latest come last.
     Members {
         service: Service,
         keys: Vec<Key>,
-        heard: Vec<(GroupMki, Cipher)>,
+        ciphers: Vec<(GroupMki, Cipher)>,
     },
 }
 
@@ -72,7 +72,7 @@ impl MediaCipher {
         let other = if role == Role::Caller { Role::Callee } else { Role::Caller };
         let [ours, theirs] =
             [role, other].map(|role| Cipher::derive(key, role.crypto_session(service), key.id, Traffic::Rtp));
-        Self::new(ours, key.id.octets().into(), 0, Others::Peer(key.id, theirs))
+        Self::new(ours, key.id.octets().into(), 0, Senders::Peer(key.id, theirs))
     }
 
     /// It sends under the first of the group's keys, and takes any. `None` if there is none.
@@ -80,12 +80,12 @@ impl MediaCipher {
         let (ours, mki) = sending_cipher(service, keys.first()?, user);
         // The key outlives the call and the server may choose the SSRC, so it is this that keeps calls apart.
         let first_rollover = random.random_range(0..u32::MAX / 2);
-        Some(Self::new(ours, mki, first_rollover, Others::Members { service, keys, heard: Vec::new() }))
+        Some(Self::new(ours, mki, first_rollover, Senders::Members { service, keys, ciphers: Vec::new() }))
     }
 
     /// Takes a group's present keys, and sends under the first. The indexes go on, so no nonce is used twice.
     pub fn renew(&mut self, renewed: Vec<Key>, user: &str) {
-        if let (Others::Members { keys, .. }, Some(newest)) = (&mut self.others, renewed.first().map(|key| key.id)) {
+        if let (Senders::Members { keys, .. }, Some(newest)) = (&mut self.senders, renewed.first().map(|key| key.id)) {
             *keys = renewed;
             self.send_under(newest, user);
         }
@@ -93,7 +93,7 @@ impl MediaCipher {
 
     /// The IDs of a group's keys, the newest first.
     pub fn group_keys(&self) -> impl Iterator<Item = KeyId> {
-        let keys = if let Others::Members { keys, .. } = &self.others { &keys[..] } else { &[] };
+        let keys = if let Senders::Members { keys, .. } = &self.senders { &keys[..] } else { &[] };
         keys.iter().map(|key| key.id)
     }
 
@@ -103,7 +103,7 @@ impl MediaCipher {
 
     /// For one of the group's keys. Any other changes nothing.
     pub fn send_under(&mut self, id: KeyId, user: &str) {
-        if let Others::Members { service, keys, .. } = &self.others
+        if let Senders::Members { service, keys, .. } = &self.senders
             && let Some(key) = keys.iter().find(|key| key.id == id)
         {
             (self.ours, self.mki) = sending_cipher(*service, key, user);
@@ -113,7 +113,7 @@ impl MediaCipher {
     /// Whether a packet that cannot be opened names a group key that we do not have.
     pub fn lacks_key_of(&self, packet: &[u8]) -> bool {
         let named = || last_word(last_word(last_word(packet)?.0)?.0).map(|(_, group)| KeyId(group));
-        matches!(self.others, Others::Members { .. })
+        matches!(self.senders, Senders::Members { .. })
             && named().is_some_and(|id| id.is_for(Purpose::Group) && self.group_keys().all(|own| own != id))
     }
 
@@ -121,14 +121,15 @@ impl MediaCipher {
         let (ssrc, sequence) = cipher::rtp_position(packet)?;
         let last = self.last_sent.get(&ssrc).copied();
         let first = u64::from(self.first_rollover) << 16 | u64::from(sequence);
-        let index = last.map_or(Some(first), |last| Some(nearest(last, sequence)).filter(|index| *index > last))?;
+        let index =
+            last.map_or(Some(first), |last| Some(estimate_index(last, sequence)).filter(|index| *index > last))?;
         self.last_sent.insert(ssrc, index);
-        let mut sealed = self.ours.seal_rtp(packet, index)?;
-        sealed.extend(&self.mki);
-        if let Others::Members { .. } = self.others {
-            sealed.extend(((index >> 16) as u32).to_be_bytes());
+        let mut protected = self.ours.seal_rtp(packet, index)?;
+        protected.extend(&self.mki);
+        if let Senders::Members { .. } = self.senders {
+            protected.extend(((index >> 16) as u32).to_be_bytes());
         }
-        Some(sealed)
+        Some(protected)
     }
 
     /// `None` for one that is forged, damaged or repeated.
@@ -136,29 +137,29 @@ impl MediaCipher {
         let (ssrc, sequence) = cipher::rtp_position(packet)?;
         // The last word is the MKI in a private call, and in a group the rollover counter that follows the MKI.
         let (rest, last) = last_word(packet)?;
-        let (sender, index, clear) = match &mut self.others {
-            Others::Peer(id, cipher) if KeyId(last) == *id => {
-                let likely =
-                    self.windows.of(&(*id, ssrc)).map_or(sequence.into(), |seen| nearest(seen.highest, sequence));
-                let mut indexes = (0..=MISSED_ROLLOVERS).map(|missed| likely + (missed << 16));
+        let (sender, index, clear) = match &mut self.senders {
+            Senders::Peer(id, cipher) if KeyId(last) == *id => {
+                let window = self.windows.of(&(*id, ssrc));
+                let likely = window.map_or(sequence.into(), |window| estimate_index(window.highest, sequence));
+                let mut indexes = (0..=MAX_MISSED_ROLLOVERS).map(|missed| likely + (missed << 16));
                 indexes.find_map(|index| Some((*id, index, cipher.open_rtp(rest, index)?)))?
             }
-            Others::Peer(..) => return None,
-            Others::Members { service, keys, heard } => {
+            Senders::Peer(..) => return None,
+            Senders::Members { service, keys, ciphers } => {
                 let (rest, member) = last_word(rest)?;
-                let (sealed, group) = last_word(rest)?;
+                let (protected, group) = last_word(rest)?;
                 let mki = GroupMki { gmk_id: KeyId(group), guk_id: KeyId(member) };
                 let index = u64::from(last) << 16 | u64::from(sequence);
-                let clear = match heard.iter().find(|(known, _)| *known == mki) {
-                    Some((_, cipher)) => cipher.open_rtp(sealed, index)?,
+                let clear = match ciphers.iter().find(|(known, _)| *known == mki) {
+                    Some((_, cipher)) => cipher.open_rtp(protected, index)?,
                     None => {
                         let key = keys.iter().find(|key| key.id == mki.gmk_id)?;
                         let cipher = member_cipher(*service, key, mki.guk_id);
-                        let clear = cipher.open_rtp(sealed, index)?;
-                        if heard.len() == MAX_SENDERS {
-                            heard.remove(0);
+                        let clear = cipher.open_rtp(protected, index)?;
+                        if ciphers.len() == MAX_SENDERS {
+                            ciphers.remove(0);
                         }
-                        heard.push((mki, cipher));
+                        ciphers.push((mki, cipher));
                         clear
                     }
                 };
@@ -168,8 +169,8 @@ impl MediaCipher {
         self.windows.admit((sender, ssrc), index, drop).then_some(clear)
     }
 
-    fn new(ours: Cipher, mki: Vec<u8>, first_rollover: u32, others: Others) -> Self {
-        Self { ours, mki, last_sent: HashMap::default(), first_rollover, others, windows: Windows::default() }
+    fn new(ours: Cipher, mki: Vec<u8>, first_rollover: u32, senders: Senders) -> Self {
+        Self { ours, mki, last_sent: HashMap::default(), first_rollover, senders, windows: Windows::default() }
     }
 }
 
@@ -188,7 +189,7 @@ pub fn last_word(packet: &[u8]) -> Option<(&[u8], u32)> {
 }
 
 /// The index with this sequence number that is nearest to another (RFC 3711 3.3.1).
-fn nearest(known: u64, sequence: u16) -> u64 {
+fn estimate_index(known: u64, sequence: u16) -> u64 {
     let distance = sequence.wrapping_sub(known as u16).cast_signed();
     known.checked_add_signed(distance.into()).unwrap_or(sequence.into())
 }

@@ -34,7 +34,7 @@ impl<S: PartialEq> Windows<S> {
     }
 
     /// For a packet that is authentic. Says whether it is new, and tells of a source that has made way.
-    pub fn admit(&mut self, source: S, index: u64, forget: impl FnOnce(Window)) -> bool {
+    pub fn admit(&mut self, source: S, index: u64, on_evict: impl FnOnce(Window)) -> bool {
         match self.0.iter().position(|(known, _)| *known == source) {
             Some(position) if !self.0[position].1.admit(index) => return false,
             Some(position) => {
@@ -46,7 +46,7 @@ impl<S: PartialEq> Windows<S> {
                 if self.0.len() >= Self::MAX_SOURCES
                     && let Some((_, oldest)) = self.0.pop_back()
                 {
-                    forget(oldest);
+                    on_evict(oldest);
                 }
                 self.0.push_front((source, Window { highest: index, seen: 1 }));
             }
@@ -94,10 +94,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_wide_window_takes_each_index_once_and_none_that_is_too_old() {
+    fn a_wide_window_accepts_each_index_once_and_none_that_is_too_old() {
         let mut window = WideWindow::default();
-        let admitted =
+        let accepted =
             [100_000, 40_000, 100_000, 40_000, 30_000, 165_536, 100_001, 165_535].map(|index| window.admit(index));
-        assert_eq!(admitted, [true, true, false, false, false, true, false, true]);
+        assert_eq!(accepted, [true, true, false, false, false, true, false, true]);
     }
 }

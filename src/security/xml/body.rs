@@ -32,6 +32,6 @@ impl Breach {
 
 pub fn is_xml(part: &Part) -> bool {
     let (media_type, _) = Parameters::split_off(&part.content_type);
-    let ending = media_type.as_bytes().last_chunk::<4>();
-    ending.is_some_and(|ending| ending.eq_ignore_ascii_case(b"+xml") || ending.eq_ignore_ascii_case(b"/xml"))
+    let suffix = media_type.as_bytes().last_chunk::<4>();
+    suffix.is_some_and(|suffix| suffix.eq_ignore_ascii_case(b"+xml") || suffix.eq_ignore_ascii_case(b"/xml"))
 }

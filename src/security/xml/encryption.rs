@@ -26,7 +26,7 @@ const URI_ALGORITHM: &str = "128-aes-gcm";
 const URI_DOMAIN: &str = "@mc1-encryption.3gppnetwork.org";
 
 /// A document, and what is to take the place of some of its pieces. They come in the document's order.
-struct Edited<'a> {
+struct DocumentEditor<'a> {
     source: &'a str,
     copied: usize,
     text: String,
@@ -40,31 +40,31 @@ pub fn is_in(body: &[u8]) -> bool {
 /// `None` if it is not well formed.
 pub fn encrypt(keys: &XmlKeys, xml: &[u8]) -> Option<Bytes> {
     let document = parse_any(xml).ok()?;
-    let mut edited = Edited::new(document.input_text());
+    let mut editor = DocumentEditor::new(document.input_text());
     for node in document.descendants().filter(Node::is_element) {
-        if edited.has_passed(node) {
+        if editor.is_replaced(node) {
             continue;
         }
-        let content = sensitive::of_element(node).and_then(|_| content_of(node));
+        let content = sensitive::of_element(node).and_then(|_| content_range(node));
         for attribute in node.attributes() {
             if sensitive::of_attribute(node, &attribute).is_some() {
-                edited.set(&attribute, &encrypted_uri(keys, attribute.value())?)?;
+                editor.set_attribute(&attribute, &encrypted_uri(keys, attribute.value())?)?;
             } else if attribute.name() == "type" && content.is_some() {
-                edited.set(&attribute, "Encrypted")?;
+                editor.set_attribute(&attribute, "Encrypted")?;
             }
         }
         if let Some(content) = content {
-            let (nonce, sealed) = seal(keys, edited.source.get(content.clone())?)?;
-            let (name, value) = (&*keys.name, &BASE64_STANDARD.encode([&nonce[..], &sealed].concat()));
+            let (nonce, ciphertext) = encrypt_text(keys, editor.source.get(content.clone())?)?;
+            let (name, value) = (&*keys.name, &BASE64_STANDARD.encode([&nonce[..], &ciphertext].concat()));
             let element = format!(
                 "<{ELEMENT} xmlns=\"{NAMESPACE}\" Type=\"{NAMESPACE}Content\"><EncryptionMethod Algorithm=\"{ALGORITHM}\"/>\
                  <ds:KeyInfo xmlns:ds=\"{DSIG_NAMESPACE}\"><ds:KeyName>{name}</ds:KeyName></ds:KeyInfo>\
                  <CipherData><CipherValue>{value}</CipherValue></CipherData></{ELEMENT}>"
             );
-            edited.replace(content, &element)?;
+            editor.replace(content, &element)?;
         }
     }
-    Some(edited.finish())
+    Some(editor.finish())
 }
 
 /// Decrypts whatever is encrypted, wherever it is. Whoever reads the result applies the usual limits to it.
@@ -73,59 +73,60 @@ pub fn decrypt(keys: &[&XmlKeys], xml: &Bytes, policy: Switches) -> Result<(Byte
     let Some(Ok(document)) = (policy.confidentiality || is_in(xml)).then(|| parse_any(xml)) else {
         return Ok((xml.clone(), None));
     };
-    let (mut edited, mut key) = (Edited::new(document.input_text()), None);
+    let (mut editor, mut key) = (DocumentEditor::new(document.input_text()), None);
     for node in document.descendants().filter(Node::is_element) {
-        if edited.has_passed(node) {
+        if editor.is_replaced(node) {
             continue;
         }
-        let breach = |node: Node<'_, '_>, what| Breach::Confidentiality(node.tag_name().name().into(), what);
+        let error = |node: Node<'_, '_>, what| Breach::Confidentiality(node.tag_name().name().into(), what);
         let failure =
-            || breach(node.parent_element().filter(|_| is_ciphertext(node)).unwrap_or(node), "cannot be decrypted");
-        let is_required = |secrecy| policy.confidentiality && secrecy == Some(Secrecy::Required);
-        if is_ciphertext(node) {
+            || error(node.parent_element().filter(|_| is_encrypted_data(node)).unwrap_or(node), "cannot be decrypted");
+        let is_required = |requirement| policy.confidentiality && requirement == Some(Secrecy::Required);
+        if is_encrypted_data(node) {
             let (id, clear) = decrypted_element(keys, node).ok_or_else(failure)?;
-            edited.replace(node.range(), &clear).ok_or_else(failure)?;
+            editor.replace(node.range(), &clear).ok_or_else(failure)?;
             key = Some(id);
             continue;
         }
-        let is_clear =
-            |child: Node<'_, '_>| if child.is_element() { !is_ciphertext(child) } else { !text_in(child).is_empty() };
+        let is_clear = |child: Node<'_, '_>| {
+            if child.is_element() { !is_encrypted_data(child) } else { !text_in(child).is_empty() }
+        };
         if is_required(sensitive::of_element(node)) && node.children().any(is_clear) {
-            return Err(breach(node, "is not encrypted"));
+            return Err(error(node, "is not encrypted"));
         }
         for attribute in node.attributes() {
             if let Some(uri) = attribute.value().trim().strip_suffix(URI_DOMAIN) {
                 let (id, clear) = decrypted_uri(keys, uri).ok_or_else(failure)?;
-                edited.set(&attribute, &escape(&clear)).ok_or_else(failure)?;
+                editor.set_attribute(&attribute, &escape(&clear)).ok_or_else(failure)?;
                 key = Some(id);
             } else if is_required(sensitive::of_attribute(node, &attribute)) {
-                return Err(breach(node, "has a URI that is not encrypted"));
-            } else if attribute.name() == "type" && node.children().any(is_ciphertext) {
-                edited.set(&attribute, "Normal").ok_or_else(failure)?;
+                return Err(error(node, "has a URI that is not encrypted"));
+            } else if attribute.name() == "type" && node.children().any(is_encrypted_data) {
+                editor.set_attribute(&attribute, "Normal").ok_or_else(failure)?;
             }
         }
     }
-    Ok((edited.finish(), key))
+    Ok((editor.finish(), key))
 }
 
-fn is_ciphertext(node: Node<'_, '_>) -> bool {
+fn is_encrypted_data(node: Node<'_, '_>) -> bool {
     node.has_tag_name((NAMESPACE, ELEMENT))
 }
 
 fn encrypted_uri(keys: &XmlKeys, uri: &str) -> Option<String> {
-    let (nonce, sealed) = seal(keys, uri)?;
-    let [nonce, sealed] = [&nonce[..], &sealed].map(|octets| BASE64_STANDARD.encode(octets));
-    Some(format!("sip:{sealed};iv={nonce};key-id={};alg={URI_ALGORITHM}{URI_DOMAIN}", keys.name))
+    let (nonce, ciphertext) = encrypt_text(keys, uri)?;
+    let [nonce, ciphertext] = [&nonce[..], &ciphertext].map(|octets| BASE64_STANDARD.encode(octets));
+    Some(format!("sip:{ciphertext};iv={nonce};key-id={};alg={URI_ALGORITHM}{URI_DOMAIN}", keys.name))
 }
 
 fn decrypted_uri(keys: &[&XmlKeys], uri: &str) -> Option<(KeyId, String)> {
     let uri = percent_encoding::percent_decode_str(uri).decode_utf8().ok()?;
-    let (sealed, parameters) = uri.split_once(':')?.1.split_once(';')?;
+    let (ciphertext, parameters) = uri.split_once(':')?.1.split_once(';')?;
     let parameter = |name| parameters.split(';').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
     if parameter("alg").is_some_and(|algorithm| !algorithm.eq_ignore_ascii_case(URI_ALGORITHM)) {
         return None;
     }
-    open(keys, parameter("key-id"), &from_base64(parameter("iv")?)?, &from_base64(sealed)?)
+    decrypt_text(keys, parameter("key-id"), &from_base64(parameter("iv")?)?, &from_base64(ciphertext)?)
 }
 
 fn decrypted_element(keys: &[&XmlKeys], node: Node<'_, '_>) -> Option<(KeyId, String)> {
@@ -133,19 +134,21 @@ fn decrypted_element(keys: &[&XmlKeys], node: Node<'_, '_>) -> Option<(KeyId, St
         return None;
     }
     let value = from_base64(text_in(child(child(node, "CipherData")?, "CipherValue")?))?;
-    let (nonce, sealed) = value.split_at_checked(NONCE_LEN)?;
-    open(keys, key_name_in(node), nonce, sealed)
+    let (nonce, ciphertext) = value.split_at_checked(NONCE_LEN)?;
+    decrypt_text(keys, key_name_in(node), nonce, ciphertext)
 }
 
-fn seal(keys: &XmlKeys, text: &str) -> Option<([u8; NONCE_LEN], Vec<u8>)> {
-    let (nonce, mut sealed) = (rand::random(), text.as_bytes().to_vec());
-    keys.encryption.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut sealed).ok()?;
-    Some((nonce, sealed))
+fn encrypt_text(keys: &XmlKeys, text: &str) -> Option<([u8; NONCE_LEN], Vec<u8>)> {
+    let (nonce, mut ciphertext) = (rand::random(), text.as_bytes().to_vec());
+    keys.encryption
+        .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut ciphertext)
+        .ok()?;
+    Some((nonce, ciphertext))
 }
 
-fn open(keys: &[&XmlKeys], name: Option<&str>, nonce: &[u8], sealed: &[u8]) -> Option<(KeyId, String)> {
+fn decrypt_text(keys: &[&XmlKeys], name: Option<&str>, nonce: &[u8], ciphertext: &[u8]) -> Option<(KeyId, String)> {
     keys_named(keys, name).find_map(|key| {
-        let (nonce, mut octets) = (Nonce::try_assume_unique_for_key(nonce).ok()?, sealed.to_vec());
+        let (nonce, mut octets) = (Nonce::try_assume_unique_for_key(nonce).ok()?, ciphertext.to_vec());
         let size = key.encryption.open_in_place(nonce, Aad::empty(), &mut octets).ok()?.len();
         octets.truncate(size);
         Some((key.id, String::from_utf8(octets).ok()?))
@@ -153,13 +156,13 @@ fn open(keys: &[&XmlKeys], name: Option<&str>, nonce: &[u8], sealed: &[u8]) -> O
 }
 
 /// What stands between its tags, unless that is nothing.
-fn content_of(node: Node<'_, '_>) -> Option<Range<usize>> {
+fn content_range(node: Node<'_, '_>) -> Option<Range<usize>> {
     let (whole, mut quote) = (node.range(), None);
     let text = node.document().input_text().get(whole.clone()).filter(|_| node.has_children())?;
     let closes_tag = |letter| {
         match (quote, letter) {
             (None, '"' | '\'') => quote = Some(letter),
-            (Some(open), _) if open == letter => quote = None,
+            (Some(decrypt_text), _) if decrypt_text == letter => quote = None,
             _ => {}
         }
         quote.is_none() && letter == '>'
@@ -167,13 +170,13 @@ fn content_of(node: Node<'_, '_>) -> Option<Range<usize>> {
     Some(whole.start + text.find(closes_tag)? + 1..whole.start + text.rfind("</")?)
 }
 
-impl<'a> Edited<'a> {
+impl<'a> DocumentEditor<'a> {
     fn new(source: &'a str) -> Self {
         Self { source, copied: 0, text: String::with_capacity(source.len().max(2048)) }
     }
 
     /// Whether it was within something that has been replaced.
-    fn has_passed(&self, node: Node<'_, '_>) -> bool {
+    fn is_replaced(&self, node: Node<'_, '_>) -> bool {
         node.range().start < self.copied
     }
 
@@ -184,7 +187,7 @@ impl<'a> Edited<'a> {
     }
 
     /// The value must be escaped for either kind of quote.
-    fn set(&mut self, attribute: &Attribute<'_, '_>, value: &str) -> Option<()> {
+    fn set_attribute(&mut self, attribute: &Attribute<'_, '_>, value: &str) -> Option<()> {
         let whole = attribute.range();
         let quote = self.source.get(whole.clone())?.find(['"', '\''])?;
         self.replace(whole.start + quote + 1..whole.end - 1, value)

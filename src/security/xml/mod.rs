@@ -22,19 +22,18 @@ use crate::wire::multipart::{self, MULTIPART, Part};
 impl XmlKeys {
     /// A body that is passed on and cannot be read is left out, since nobody knows what it holds. Those within
     /// a multipart body are taken out of it.
-    pub fn seal(&self, parts: &[Part], switches: Switches) -> Vec<Part> {
+    pub fn seal(&self, parts: &[Part], policy: Switches) -> Vec<Part> {
         let flat = parts.iter().flat_map(|part| match part.is(MULTIPART) {
             true => multipart::parts_in(&part.content_type, &part.content).unwrap_or_default(),
             false => vec![part.clone()],
         });
-        let encrypted = flat.filter(|part| !part.is(MULTIPART)).filter_map(|part| {
-            match is_xml(&part) && switches.confidentiality {
+        let encrypted =
+            flat.filter(|part| !part.is(MULTIPART)).filter_map(|part| match is_xml(&part) && policy.confidentiality {
                 true => Some(Part { content: encryption::encrypt(self, &part.content)?, ..part }),
                 false => Some(part),
-            }
-        });
+            });
         let mut parts = Vec::from_iter(encrypted);
-        if switches.integrity {
+        if policy.integrity {
             signature::sign(self, &mut parts);
         }
         parts
@@ -42,8 +41,8 @@ impl XmlKeys {
 }
 
 /// Whatever is protected is opened. The switches say what must be.
-pub fn open(parts: Vec<Part>, keys: &[&XmlKeys], switches: Switches) -> Result<Vec<Opened>, Breach> {
-    open_at_depth(parts, keys, switches, 0)
+pub fn open(parts: Vec<Part>, keys: &[&XmlKeys], policy: Switches) -> Result<Vec<Opened>, Breach> {
+    unprotect_at_depth(parts, keys, policy, 0)
 }
 
 /// Without parsing it.
@@ -60,14 +59,14 @@ pub fn key_named_in(body: &[u8]) -> Option<KeyId> {
     })
 }
 
-fn open_at_depth(parts: Vec<Part>, keys: &[&XmlKeys], switches: Switches, depth: u8) -> Result<Vec<Opened>, Breach> {
-    let open_one = |Opened { part, key: signer }| {
+fn unprotect_at_depth(parts: Vec<Part>, keys: &[&XmlKeys], policy: Switches, depth: u8) -> Result<Vec<Opened>, Breach> {
+    let unprotect_part = |Opened { part, key: signer }| {
         if part.is(MULTIPART) {
             // A REFER may have its bodies inside one of its own.
             let inner = multipart::parts_in(&part.content_type, &part.content).ok().filter(|_| depth == 0);
             let inner = inner.ok_or(Breach::Integrity("a multipart body within another cannot be read"))?;
-            let switches = Switches { integrity: switches.integrity && signer.is_none(), ..switches };
-            let inner = Vec::from_iter(open_at_depth(inner, keys, switches, 1)?.into_iter().map(|opened| opened.part));
+            let policy = Switches { integrity: policy.integrity && signer.is_none(), ..policy };
+            let inner = Vec::from_iter(unprotect_at_depth(inner, keys, policy, 1)?.into_iter().map(|body| body.part));
             let joined =
                 multipart::join(&inner).map(|joined| Part { other_headers: part.other_headers.clone(), ..joined });
             return Ok(Opened { part: joined.unwrap_or(part), key: signer });
@@ -75,11 +74,11 @@ fn open_at_depth(parts: Vec<Part>, keys: &[&XmlKeys], switches: Switches, depth:
         if !is_xml(&part) {
             return Ok(Opened { part, key: signer });
         }
-        if switches.integrity && signer.is_none() {
+        if policy.integrity && signer.is_none() {
             return Err(Breach::Integrity("an XML body has no signature"));
         }
-        let (content, key) = encryption::decrypt(keys, &part.content, switches)?;
+        let (content, key) = encryption::decrypt(keys, &part.content, policy)?;
         Ok(Opened { part: Part { content, ..part }, key: signer.or(key) })
     };
-    signature::verify(keys, parts)?.into_iter().map(open_one).collect()
+    signature::verify(keys, parts)?.into_iter().map(unprotect_part).collect()
 }

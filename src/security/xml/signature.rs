@@ -54,10 +54,10 @@ pub fn verify(keys: &[&XmlKeys], mut parts: Vec<Part>) -> Result<Vec<Opened>, Br
     for signature in document.root_element().children().filter(|node| node.has_tag_name((DSIG_NAMESPACE, "Signature")))
     {
         let signed_info = child(signature, "SignedInfo").ok_or(MALFORMED)?;
-        let key = signer(keys, signature, signed_info)?;
+        let key = verify_signature_value(keys, signature, signed_info)?;
         for reference in signed_info.children().filter(|node| node.tag_name().name() == "Reference") {
             let (id, digest) = read_reference(reference).ok_or(MALFORMED)?;
-            let mut named = parts.iter_mut().filter(|opened| opened.part.content_id() == Some(&id));
+            let mut named = parts.iter_mut().filter(|body| body.part.content_id() == Some(&id));
             // Each body is hashed once, however many signatures a message has.
             let (Some(body @ Opened { key: None, .. }), None) = (named.next(), named.next()) else {
                 return Err(Breach::Integrity("a signature is not for exactly one body of its own"));
@@ -71,7 +71,11 @@ pub fn verify(keys: &[&XmlKeys], mut parts: Vec<Part>) -> Result<Vec<Opened>, Br
     Ok(parts)
 }
 
-fn signer(keys: &[&XmlKeys], signature: Node<'_, '_>, signed_info: Node<'_, '_>) -> Result<KeyId, Breach> {
+fn verify_signature_value(
+    keys: &[&XmlKeys],
+    signature: Node<'_, '_>,
+    signed_info: Node<'_, '_>,
+) -> Result<KeyId, Breach> {
     let form = algorithm(signed_info, "CanonicalizationMethod").and_then(Form::named);
     let form = form.filter(|_| algorithm(signed_info, "SignatureMethod") == Some(HMAC_SHA_256)).ok_or(MALFORMED)?;
     let value = child(signature, "SignatureValue").and_then(|value| from_base64(text_in(value))).ok_or(MALFORMED)?;

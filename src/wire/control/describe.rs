@@ -7,7 +7,7 @@ use crate::wire::rtp::Ssrc;
 
 /// How a field's value is laid out.
 #[derive(Clone, Copy)]
-enum Shape {
+enum Layout {
     Octet,
     Number,
     Seconds,
@@ -32,63 +32,63 @@ impl ControlMessage {
     /// The name and the value of each field, in order. Text is as the sender wrote it.
     pub fn describe(&self) -> impl Iterator<Item = (String, String)> {
         self.raw_fields().map(|(id, value)| {
-            let (name, shape) = match definition(self.kind.protocol(), id) {
-                Some((name, shape)) => (name.to_owned(), shape),
-                None => (format!("Unknown field {id}"), Shape::Octets),
+            let (name, layout) = match definition(self.kind.protocol(), id) {
+                Some((name, layout)) => (name.to_owned(), layout),
+                None => (format!("Unknown field {id}"), Layout::Octets),
             };
-            (name, shape.spell(self.kind, value).unwrap_or_else(|| format!("malformed: {}", hex::encode(value))))
+            (name, layout.describe(self.kind, value).unwrap_or_else(|| format!("malformed: {}", hex::encode(value))))
         })
     }
 }
 
-fn definition(protocol: Protocol, id: u8) -> Option<(&'static str, Shape)> {
+fn definition(protocol: Protocol, id: u8) -> Option<(&'static str, Layout)> {
     use Protocol::{Floor, Session, Transmission};
     const SOURCES: &[&str] =
         &["participant", "participating function", "controlling function", "non-controlling function"];
     Some(match (protocol, id) {
         (Session, _) => return session_definition(id),
-        (Floor, 0) => ("Floor Priority", Shape::Octet),
-        (Transmission, 0) => ("Transmission Priority", Shape::Octet),
-        (_, 1) => ("Duration", Shape::Seconds),
-        (_, 2) => ("Reject Cause", Shape::Cause),
-        (_, 3) => ("Queue Info", Shape::QueueInfo),
-        (Floor, 4) => ("Granted Party", Shape::Text),
-        (Transmission, 4) => ("Transmitting User", Shape::Text),
-        (_, 5) => ("Permission to Request", Shape::Choice(&["no", "yes"])),
-        (_, 6) => ("User ID", Shape::Text),
-        (_, 7) => ("Queue Size", Shape::Number),
-        (_, 8) => ("Message Sequence Number", Shape::Number),
-        (_, 9) => ("Queued User ID", Shape::Text),
-        (_, 10) => ("Source", Shape::Choice(SOURCES)),
-        (_, 11) => ("Track Info", Shape::Octets),
-        (_, 12) => ("Message Type", Shape::Octet),
-        (Floor, 13) => ("Floor Indicator", Shape::Indicator),
-        (Transmission, 13) => ("Transmission Indicator", Shape::Indicator),
-        (_, 14) => ("Audio SSRC", Shape::Ssrc),
-        (Transmission, 15) => ("Result", Shape::Outcome),
-        (Transmission, 16) => ("Message Name", Shape::Text),
-        (Transmission, 17) => ("Overriding ID", Shape::Text),
-        (Transmission, 18) => ("Overridden ID", Shape::Text),
-        (Transmission, 19) => ("Reception Priority", Shape::Octet),
-        (Transmission, 20) => ("Group Identity", Shape::Text),
-        (Transmission, 21) | (Floor, 17) => ("Functional Alias", Shape::Text),
-        (Transmission, 22) => ("Reception Mode", Shape::Choice(&["automatic", "manual"])),
-        (Transmission, 23 | 24) => ("Video SSRC", Shape::Ssrc),
-        (Floor, 15) => ("Granted Users", Shape::TextList),
-        (Floor, 16) => ("SSRCs", Shape::SsrcList),
-        (Floor, 18) => ("Functional Aliases", Shape::TextList),
-        (Floor, 19) => ("Location", Shape::Location),
-        (Floor, 20) => ("Locations", Shape::Octets),
-        (Floor, 21) => ("Purpose", Shape::Choice(&["cancel request", "cancel result", "cancel notification"])),
-        (Floor, 22) => ("Queued Users", Shape::TextList),
-        (Floor, 23) => ("Result", Shape::Number),
-        (Floor, 24) => ("Media Flow Control", Shape::FlowControl),
-        (Floor, 25) => ("User to Revoke", Shape::Text),
+        (Floor, 0) => ("Floor Priority", Layout::Octet),
+        (Transmission, 0) => ("Transmission Priority", Layout::Octet),
+        (_, 1) => ("Duration", Layout::Seconds),
+        (_, 2) => ("Reject Cause", Layout::Cause),
+        (_, 3) => ("Queue Info", Layout::QueueInfo),
+        (Floor, 4) => ("Granted Party", Layout::Text),
+        (Transmission, 4) => ("Transmitting User", Layout::Text),
+        (_, 5) => ("Permission to Request", Layout::Choice(&["no", "yes"])),
+        (_, 6) => ("User ID", Layout::Text),
+        (_, 7) => ("Queue Size", Layout::Number),
+        (_, 8) => ("Message Sequence Number", Layout::Number),
+        (_, 9) => ("Queued User ID", Layout::Text),
+        (_, 10) => ("Source", Layout::Choice(SOURCES)),
+        (_, 11) => ("Track Info", Layout::Octets),
+        (_, 12) => ("Message Type", Layout::Octet),
+        (Floor, 13) => ("Floor Indicator", Layout::Indicator),
+        (Transmission, 13) => ("Transmission Indicator", Layout::Indicator),
+        (_, 14) => ("Audio SSRC", Layout::Ssrc),
+        (Transmission, 15) => ("Result", Layout::Outcome),
+        (Transmission, 16) => ("Message Name", Layout::Text),
+        (Transmission, 17) => ("Overriding ID", Layout::Text),
+        (Transmission, 18) => ("Overridden ID", Layout::Text),
+        (Transmission, 19) => ("Reception Priority", Layout::Octet),
+        (Transmission, 20) => ("Group Identity", Layout::Text),
+        (Transmission, 21) | (Floor, 17) => ("Functional Alias", Layout::Text),
+        (Transmission, 22) => ("Reception Mode", Layout::Choice(&["automatic", "manual"])),
+        (Transmission, 23 | 24) => ("Video SSRC", Layout::Ssrc),
+        (Floor, 15) => ("Granted Users", Layout::TextList),
+        (Floor, 16) => ("SSRCs", Layout::SsrcList),
+        (Floor, 18) => ("Functional Aliases", Layout::TextList),
+        (Floor, 19) => ("Location", Layout::Location),
+        (Floor, 20) => ("Locations", Layout::Octets),
+        (Floor, 21) => ("Purpose", Layout::Choice(&["cancel request", "cancel result", "cancel notification"])),
+        (Floor, 22) => ("Queued Users", Layout::TextList),
+        (Floor, 23) => ("Result", Layout::Number),
+        (Floor, 24) => ("Media Flow Control", Layout::FlowControl),
+        (Floor, 25) => ("User to Revoke", Layout::Text),
         _ => return None,
     })
 }
 
-fn session_definition(id: u8) -> Option<(&'static str, Shape)> {
+fn session_definition(id: u8) -> Option<(&'static str, Layout)> {
     const MIKEY: &str = "MIKEY-SAKKE message failed authentication";
     const INTEGRITY: &str = "integrity check failed";
     const DECRYPTION: &str = "XML could not be decrypted";
@@ -107,22 +107,22 @@ fn session_definition(id: u8) -> Option<(&'static str, Shape)> {
         "bearer failed, call continues",
     ];
     Some(match id {
-        0 => ("Media Streams", Shape::MediaStreams),
-        1 => ("Session Identity", Shape::SessionIdentity),
-        2 => ("Warning Text", Shape::Text),
-        3 => ("Group Identity", Shape::Text),
-        4 => ("Answer State", Shape::Choice(&["unconfirmed", "confirmed"])),
-        5 => ("Inviting User", Shape::Text),
-        6 => ("Reason Code", Shape::Choice(CODES)),
-        7 => ("Reason Cause", Shape::Choice(CAUSES)),
-        8 => ("Invited User", Shape::Text),
-        192 => ("PCK I_MESSAGE", Shape::Octets),
+        0 => ("Media Streams", Layout::MediaStreams),
+        1 => ("Session Identity", Layout::SessionIdentity),
+        2 => ("Warning Text", Layout::Text),
+        3 => ("Group Identity", Layout::Text),
+        4 => ("Answer State", Layout::Choice(&["unconfirmed", "confirmed"])),
+        5 => ("Inviting User", Layout::Text),
+        6 => ("Reason Code", Layout::Choice(CODES)),
+        7 => ("Reason Cause", Layout::Choice(CAUSES)),
+        8 => ("Invited User", Layout::Text),
+        192 => ("PCK I_MESSAGE", Layout::Octets),
         _ => return None,
     })
 }
 
-impl Shape {
-    fn spell(self, kind: Kind, value: &[u8]) -> Option<String> {
+impl Layout {
+    fn describe(self, kind: Kind, value: &[u8]) -> Option<String> {
         const SESSIONS: &[&str] = &["no session type", "private", "unknown", "prearranged", "chat", "ad hoc"];
         const LOCATIONS: &[&str] = &[
             "not provided",
@@ -155,9 +155,9 @@ impl Shape {
                 (QueuePosition(position), Priority(priority)) => format!("position {position}, priority {priority}"),
             },
             Self::Indicator => indicator(reader.u16()?),
-            Self::Location => format!("{} {}", choice(LOCATIONS, reader.u8()?.into()), hex::encode(reader.rest()))
-                .trim_end()
-                .to_owned(),
+            Self::Location => {
+                format!("{} {}", choice(LOCATIONS, reader.u8()?.into()), hex::encode(reader.rest())).trim_end().into()
+            }
             Self::FlowControl => if reader.u8()? & 0x80 == 0 { "stop" } else { "resume" }.to_owned(),
             Self::MediaStreams => format!("audio line {}, control line {}", reader.u8()?, reader.u8()?),
             Self::SessionIdentity => {

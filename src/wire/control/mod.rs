@@ -15,7 +15,7 @@ use super::reader::Reader;
 use super::rtcp;
 use super::rtp::Ssrc;
 
-const ACK_WANTED: u8 = 0x10;
+const ACK_REQUIRED: u8 = 0x10;
 /// From this id up, a field's length takes two octets.
 const FIRST_LONG_FIELD: u8 = 192;
 /// The limit on such a field, so that a packet stays within what a relay receives.
@@ -40,8 +40,8 @@ impl ControlMessage {
         packets.filter_map(|packet| {
             let mut body = Reader::new(packet.body);
             let (ssrc, name) = (Ssrc(body.u32()?), body.array()?);
-            let kind = Kind::find(name, packet.count & !ACK_WANTED)?;
-            let ack_wanted = packet.count & ACK_WANTED != 0;
+            let kind = Kind::find(name, packet.count & !ACK_REQUIRED)?;
+            let ack_wanted = packet.count & ACK_REQUIRED != 0;
             let message = Self { kind, ack_wanted, fields: body.rest().to_vec() };
             (!ack_wanted || kind.may_want_ack()).then_some((ssrc, message))
         })
@@ -53,7 +53,7 @@ impl ControlMessage {
     }
 
     pub fn write(&self, ssrc: Ssrc) -> Vec<u8> {
-        let subtype = self.kind.subtype() | if self.ack_wanted { ACK_WANTED } else { 0 };
+        let subtype = self.kind.subtype() | if self.ack_wanted { ACK_REQUIRED } else { 0 };
         let mut datagram = Vec::with_capacity(12 + self.fields.len());
         let body: [&[u8]; 3] = [&ssrc.0.to_be_bytes(), &self.kind.name(), &self.fields];
         rtcp::push_packet(&mut datagram, rtcp::APPLICATION, subtype, &body);
@@ -66,10 +66,10 @@ impl ControlMessage {
 
     pub fn with<T: Value>(mut self, field: Field<T>, value: &T) -> Self {
         let start = self.fields.len();
-        let (header, longest) = if field.id < FIRST_LONG_FIELD { (2, u8::MAX.into()) } else { (3, LONGEST_FIELD) };
+        let (header, max_length) = if field.id < FIRST_LONG_FIELD { (2, u8::MAX.into()) } else { (3, LONGEST_FIELD) };
         self.fields.extend(&[field.id, 0, 0][..header]);
         value.write(&mut self.fields);
-        self.fields.truncate(start + header + longest);
+        self.fields.truncate(start + header + max_length);
         let length = ((self.fields.len() - start - header) as u16).to_be_bytes();
         self.fields[start + 1..start + header].copy_from_slice(&length[3 - header..]);
         self.fields.resize(self.fields.len().next_multiple_of(4), 0);
@@ -110,17 +110,15 @@ impl ControlMessage {
             Kind::FloorAck => self.kind.name(),
             _ => return None,
         };
-        Kind::find(name, self.get(field::MESSAGE_TYPE)? & !ACK_WANTED)
+        Kind::find(name, self.get(field::MESSAGE_TYPE)? & !ACK_REQUIRED)
     }
 
     fn raw_fields(&self) -> impl Iterator<Item = (u8, &[u8])> {
         let mut reader = Reader::new(&self.fields);
         std::iter::from_fn(move || {
             let id = reader.u8()?;
-            let (header, length) = match id < FIRST_LONG_FIELD {
-                true => (2, usize::from(reader.u8()?)),
-                false => (3, usize::from(reader.u16()?)),
-            };
+            let (header, length) =
+                if id < FIRST_LONG_FIELD { (2, usize::from(reader.u8()?)) } else { (3, usize::from(reader.u16()?)) };
             let value = reader.take(length)?;
             reader.skip((header + length).next_multiple_of(4) - header - length);
             Some((id, value))

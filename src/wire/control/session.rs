@@ -71,7 +71,7 @@ pub struct Epoch(u32);
 impl Epoch {
     const SIZE: u32 = 4;
     /// So many calls back. A longer memory would more often catch a peer that has chosen its own SSRC.
-    const REMEMBERED: u32 = 64;
+    const RECENT_CALLS: u32 = 64;
 
     pub fn of(Ssrc(number): Ssrc) -> Self {
         Self(number - number % Self::SIZE)
@@ -92,7 +92,7 @@ impl Epoch {
     }
 
     pub fn is_after(self, Ssrc(number): Ssrc) -> bool {
-        (1..=Self::SIZE * Self::REMEMBERED).contains(&self.0.wrapping_sub(number))
+        (1..=Self::SIZE * Self::RECENT_CALLS).contains(&self.0.wrapping_sub(number))
     }
 }
 

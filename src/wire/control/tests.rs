@@ -105,7 +105,7 @@ fn floor_control_matches_the_worked_examples() {
 }
 
 #[test]
-fn session_control_is_spelled_out_including_its_long_field() {
+fn session_control_is_described_including_its_long_field() {
     let connect = read(
         "90cc000c 22222222 4d435043 01130373 69703a73 31406578 616d706c 652e6f72 67000000 \
          c0000701 02030405 06070000 04020001",
@@ -136,11 +136,11 @@ fn padding_is_skipped_after_an_identity_of_any_length() {
 }
 
 #[test]
-fn unknown_messages_and_fields_are_passed_over() {
+fn unknown_messages_and_fields_are_skipped() {
     let unassigned = "81cc0002 11111111 4d435630";
-    let request_wanting_ack = "90cc0002 11111111 4d435054";
+    let request_requiring_ack = "90cc0002 11111111 4d435054";
     let with_unknown_and_short_fields = "80cc0005 11111111 4d435630 63010700 0e010000 00020500";
-    let datagram = octets(&[unassigned, request_wanting_ack, with_unknown_and_short_fields].join(" "));
+    let datagram = octets(&[unassigned, request_requiring_ack, with_unknown_and_short_fields].join(" "));
     let [(_, request)] = &ControlMessage::parse_all(&datagram).collect::<Vec<_>>()[..] else { panic!() };
     assert_eq!((request.get(AUDIO_SSRC), request.get(PRIORITY)), (None, Some(Priority(5))));
 }

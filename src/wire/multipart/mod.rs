@@ -41,8 +41,7 @@ pub fn parts_of(message: &Message) -> Result<Vec<Part>, MultipartError> {
 pub fn parts_in(content_type: &str, body: &Bytes) -> Result<Vec<Part>, MultipartError> {
     let (media_type, parameters) = Parameters::split_off(content_type);
     if !media_type.eq_ignore_ascii_case(MULTIPART) {
-        let content_type = content_type.to_owned().into();
-        return Ok(vec![Part { content_type, ..Part::new("", body.clone()) }]);
+        return Ok(vec![Part { content_type: content_type.to_owned().into(), ..Part::new("", body.clone()) }]);
     }
     let boundary = parameters.get("boundary").filter(|boundary| !boundary.is_empty());
     split(body, boundary.ok_or(MultipartError::NoBoundary)?)

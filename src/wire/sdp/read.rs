@@ -36,7 +36,7 @@ struct Section<'a> {
 }
 
 /// The lines of a section that are passed on.
-struct Kept {
+struct ForwardedLines {
     text: String,
     /// They go before the others when the section ends.
     bandwidths: String,
@@ -49,25 +49,22 @@ impl Description {
             str::from_utf8(bytes.trim_ascii()).map_or_else(|_| String::from_utf8_lossy(bytes.trim_ascii()), Into::into);
         let mut lines = (1..).zip(lines(&text));
         lines.next().filter(|(_, line)| line.trim_ascii() == "v=0").ok_or(SdpError::Version)?;
-        let mut kept = Kept { text: String::with_capacity(text.len()), bandwidths: String::new() };
+        let mut forwarded = ForwardedLines { text: String::with_capacity(text.len()), bandwidths: String::new() };
 
         let mut session = Section::default();
-        let mut next = session.read(&mut lines, &mut kept)?;
+        let mut next = session.read(&mut lines, &mut forwarded)?;
         // A peer's origin decides nothing: changes are found by comparing the streams.
         let origin = Origin { id: 0, version: 0, address: Ipv4Addr::UNSPECIFIED.into() };
-        let mut description = Self {
-            origin,
-            lines: (!kept.text.is_empty()).then(|| kept.text.as_str().into()),
-            media: Vec::with_capacity(3),
-        };
+        let session_lines = (!forwarded.text.is_empty()).then(|| forwarded.text.as_str().into());
+        let mut description = Self { origin, lines: session_lines, media: Vec::with_capacity(3) };
         while let Some((number, value)) = next {
             if description.media.len() == MAX_SECTIONS {
                 return Err(SdpError::TooManySections);
             }
             let mut section =
                 Section::begin(service, value).ok_or(SdpError::Line(number, "is not m=MEDIA PORT PROTOCOL FORMATS"))?;
-            next = section.read(&mut lines, &mut kept)?;
-            description.media.push(section.finish(&session, &kept.text)?);
+            next = section.read(&mut lines, &mut forwarded)?;
+            description.media.push(section.finish(&session, &forwarded.text)?);
         }
         Ok(description)
     }
@@ -95,9 +92,9 @@ impl<'a> Section<'a> {
     fn read(
         &mut self,
         lines: &mut impl Iterator<Item = (usize, &'a str)>,
-        kept: &mut Kept,
+        forwarded: &mut ForwardedLines,
     ) -> Result<Option<(usize, &'a str)>, SdpError> {
-        kept.text.clear();
+        forwarded.text.clear();
         let mut next = None;
         for (number, line) in lines.filter(|(_, line)| !line.is_empty()) {
             let [letter @ b'a'..=b'z', b'=', ..] = *line.as_bytes() else {
@@ -118,17 +115,17 @@ impl<'a> Section<'a> {
                     self.connection = Some(address.ok_or(SdpError::Line(number, "is not c=IN IP4 ADDRESS"))?);
                 }
                 b'i' => self.fields.title = value,
-                b'b' => kept.bandwidths.extend([line, "\r\n"]),
-                b'a' if !self.take_attribute(value) => kept.text.extend([line, "\r\n"]),
+                b'b' => forwarded.bandwidths.extend([line, "\r\n"]),
+                b'a' if !self.consume_attribute(value) => forwarded.text.extend([line, "\r\n"]),
                 _ => {}
             }
         }
-        kept.text.insert_str(0, &std::mem::take(&mut kept.bandwidths));
+        forwarded.text.insert_str(0, &std::mem::take(&mut forwarded.bandwidths));
         Ok(next)
     }
 
     /// Says whether the attribute ends here, rather than being passed on.
-    fn take_attribute(&mut self, attribute: &'a str) -> bool {
+    fn consume_attribute(&mut self, attribute: &'a str) -> bool {
         let (name, value) = cut(attribute, b':').unwrap_or((attribute.trim_ascii_end(), ""));
         match name {
             "fmtp" if self.kind == Some(MediaKind::Control) => self.control.read(value),

@@ -42,7 +42,7 @@ fn unknown_attributes_are_kept_in_order_and_those_of_one_hop_are_not() {
 }
 
 #[test]
-fn the_version_rises_only_when_settling_changes_the_text() {
+fn the_version_rises_only_when_dropping_initial_parameters_changes_the_text() {
     let mut offer = offer();
     offer.settle();
     offer.settle();
@@ -57,7 +57,7 @@ fn push_to_talk_has_no_use_for_video_or_its_control_channel() {
 }
 
 #[test]
-fn each_fault_is_named_with_its_line() {
+fn each_error_is_named_with_its_line() {
     for (from, to, error) in [
         ("v=0", "v=1", "malformed SDP: it does not begin with v=0"),
         ("s=-", "nonsense", "malformed SDP: line 3 is not LETTER=VALUE"),

@@ -62,7 +62,7 @@ impl Framer {
             }
         }
         if self.size.is_none() {
-            self.size = self.measure()?;
+            self.size = self.message_size()?;
         }
         let Some(size) = self.size.take_if(|size| *size <= self.buffer.len()) else {
             return Ok(None);
@@ -71,7 +71,7 @@ impl Framer {
         Ok(Some(Framed::Message(self.buffer.split_to(size).freeze())))
     }
 
-    fn measure(&mut self) -> Result<Option<usize>, FramingError> {
+    fn message_size(&mut self) -> Result<Option<usize>, FramingError> {
         let Some(end) = end_of_head(&self.buffer[self.searched..]) else {
             self.searched = self.buffer.len().saturating_sub(2);
             let fits = self.buffer.len() <= MAX_MESSAGE_SIZE;

@@ -25,7 +25,7 @@ pub struct Message {
     status: Option<Status>,
     method: Method,
     /// The Request-URI, or the reason phrase.
-    subject: Span,
+    uri_or_phrase: Span,
     cseq: u32,
     call_id: Span,
     from_tag: Span,
@@ -89,7 +89,7 @@ impl Message {
             headers: Vec::with_capacity(24),
             status: None,
             method: Method::Other,
-            subject: Span::default(),
+            uri_or_phrase: Span::default(),
             cseq: 0,
             call_id: Span::default(),
             from_tag: Span::default(),
@@ -100,18 +100,18 @@ impl Message {
         let (start_line, headers) = (message.read_start_line(), message.index_headers());
         let size = if bytes.len() > MAX_MESSAGE_SIZE { Err(Fault::TooLarge) } else { Ok(()) };
         let checked = start_line.and(headers).and(size);
-        match checked.and_then(|()| message.read_essentials()).and_then(|()| message.cut_body()) {
+        match checked.and_then(|()| message.read_mandatory_headers()).and_then(|()| message.truncate_body()) {
             Ok(()) => Ok(message),
             Err(fault) => Err(message.into_malformed(fault)),
         }
     }
 
     pub(super) fn into_malformed(self, fault: Fault) -> Malformed {
-        let answerable = fault != Fault::StartLine
+        let can_respond = fault != Fault::StartLine
             && self.status.is_none()
             && self.method != Method::Ack
             && self.header(Name::Via).is_some();
-        Malformed { fault, request: answerable.then(|| Box::new(self)) }
+        Malformed { fault, request: can_respond.then(|| Box::new(self)) }
     }
 
     /// `None` for a request.
@@ -125,11 +125,11 @@ impl Message {
     }
 
     pub fn request_uri(&self) -> &str {
-        self.subject.of(&self.head)
+        self.uri_or_phrase.of(&self.head)
     }
 
     pub fn reason_phrase(&self) -> &str {
-        self.subject.of(&self.head)
+        self.uri_or_phrase.of(&self.head)
     }
 
     pub fn cseq(&self) -> u32 {
@@ -227,7 +227,7 @@ impl Message {
             let (code, phrase) = cut(rest, b' ').unwrap_or((rest, &rest[rest.len()..]));
             let code = code.parse().ok().filter(|code| (100..700).contains(code));
             self.status = Some(Status(code.ok_or(Fault::StartLine)?));
-            self.subject = Span::within(&self.head, phrase);
+            self.uri_or_phrase = Span::within(&self.head, phrase);
             return Ok(());
         }
         let (uri, version) = rest.rsplit_once(' ').ok_or(Fault::StartLine)?;
@@ -236,7 +236,7 @@ impl Message {
             return Err(Fault::StartLine);
         }
         self.method = Method::parse(first);
-        self.subject = Span::within(&self.head, uri.trim_ascii());
+        self.uri_or_phrase = Span::within(&self.head, uri.trim_ascii());
         if &version[4..] != "2.0" {
             return Err(Fault::Version);
         }
@@ -249,30 +249,29 @@ impl Message {
             if self.headers.len() == MAX_HEADERS {
                 return Err(Fault::TooManyHeaders);
             }
-            match cut(line, b':') {
-                Some((name, value)) => {
-                    self.headers.push((Name::parse(name.trim_ascii()), Span::within(&self.head, value.trim_ascii())))
-                }
-                None => outcome = Err(Fault::HeaderLine),
-            }
+            let Some((name, value)) = cut(line, b':') else {
+                outcome = Err(Fault::HeaderLine);
+                continue;
+            };
+            self.headers.push((Name::parse(name.trim_ascii()), Span::within(&self.head, value.trim_ascii())));
         }
         outcome
     }
 
-    fn read_essentials(&mut self) -> Result<(), Fault> {
+    fn read_mandatory_headers(&mut self) -> Result<(), Fault> {
         let span = |text: Option<&str>| text.map_or(Span::default(), |t| Span::within(&self.head, t));
-        let tag = |name| match NameAddr::parse(self.single(name)?) {
+        let tag = |name| match NameAddr::parse(self.single_header(name)?) {
             Some(address) => Ok(span(address.tag())),
             None => Err(Fault::Invalid(name)),
         };
         self.header(Name::Via).ok_or(Fault::Missing(Name::Via))?;
         let via = self.top_via().ok_or(Fault::Invalid(Name::Via))?;
         let branch = span(via.parameters.get("branch").filter(|branch| !branch.is_empty()));
-        let call_id = span(Some(self.single(Name::CallId)?));
+        let call_id = span(Some(self.single_header(Name::CallId)?));
         let (from_tag, to_tag) = (tag(Name::From)?, tag(Name::To)?);
 
         let invalid = Fault::Invalid(Name::CSeq);
-        let (number, method) = self.single(Name::CSeq)?.split_once([' ', '\t']).ok_or(invalid)?;
+        let (number, method) = self.single_header(Name::CSeq)?.split_once([' ', '\t']).ok_or(invalid)?;
         let (cseq, method) = (number.parse().map_err(|_| invalid)?, method.trim_ascii());
         if self.status.is_none() && cut(&self.head, b' ').is_none_or(|(first, _)| first != method) {
             return Err(Fault::MethodMismatch);
@@ -283,13 +282,13 @@ impl Message {
         Ok(())
     }
 
-    fn single(&self, name: Name) -> Result<&str, Fault> {
+    fn single_header(&self, name: Name) -> Result<&str, Fault> {
         let mut values = self.headers(name);
         let value = values.next().filter(|value| !value.is_empty()).ok_or(Fault::Missing(name))?;
         values.next().map_or(Ok(value), |_| Err(Fault::Repeated(name)))
     }
 
-    fn cut_body(&mut self) -> Result<(), Fault> {
+    fn truncate_body(&mut self) -> Result<(), Fault> {
         let length = self.content_length()?.unwrap_or(self.body.len());
         if length > self.body.len() {
             return Err(Fault::ShortBody);
@@ -376,7 +375,7 @@ mod tests {
     }
 
     #[test]
-    fn each_fault_is_named() {
+    fn each_parse_error_is_named() {
         let many = format!("{}i: x", "A: b\r\n".repeat(MAX_HEADERS));
         for (from, to, fault) in [
             ("SIP/2.0\r\nv", "SIP/3.0\r\nv", Fault::Version),

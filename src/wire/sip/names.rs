@@ -131,7 +131,7 @@ impl Name {
     /// Reads a long or a compact name, in any letter case.
     pub fn parse(text: &str) -> Self {
         let [letter] = text.as_bytes() else {
-            // Nearly all are spelt as in the standard, which is much quicker to tell.
+            // Nearly all names are spelt as in the standard, and an exact comparison is much quicker.
             return match Self::find(|name| name == text) {
                 Self::Other => Self::find(|name| name.eq_ignore_ascii_case(text)),
                 known => known,

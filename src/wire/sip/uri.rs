@@ -28,9 +28,9 @@ pub struct Uri<'a> {
 
 impl<'a> Uri<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
-        let is_barred = |octet| (octet <= b' ') | matches!(octet, b'<' | b'>' | b'"' | 0x7f);
+        let is_forbidden = |octet| (octet <= b' ') | matches!(octet, b'<' | b'>' | b'"' | 0x7f);
         // With no early exit, the compiler makes this look at many bytes at once.
-        if text.bytes().fold(false, |found, octet| found | is_barred(octet)) {
+        if text.bytes().fold(false, |found, octet| found | is_forbidden(octet)) {
             return None;
         }
         let (scheme, rest) = cut(text, b':')?;
@@ -40,10 +40,7 @@ impl<'a> Uri<'a> {
             return Some(Self { scheme, user: Some(rest), host: "", port: None, parameters });
         }
         // The user part runs to the @, whatever it holds.
-        let (user, rest) = match cut(rest, b'@') {
-            Some((user, rest)) => (Some(before(user, b':')), rest),
-            None => (None, rest),
-        };
+        let (user, rest) = cut(rest, b'@').map_or((None, rest), |(user, rest)| (Some(before(user, b':')), rest));
         let (host_port, parameters) = Parameters::split_off(before(rest, b'?'));
         let (host, port) = split_host_port(host_port)?;
         Some(Self { scheme, user, host, port, parameters })
@@ -63,20 +60,14 @@ impl Scheme {
 }
 
 pub fn split_host_port(text: &str) -> Option<(&str, Option<u16>)> {
-    let host_length = match text.starts_with('[') {
-        true => text.find(']')? + 1,
-        false => before(text, b':').len(),
-    };
+    let host_length = if text.starts_with('[') { text.find(']')? + 1 } else { before(text, b':').len() };
     let (host, rest) = text.split_at(host_length);
     let (host, rest) = (host.trim_ascii(), rest.trim_ascii());
     let is_name = host.bytes().all(|octet| octet.is_ascii_alphanumeric() || matches!(octet, b'-' | b'.' | b'_'));
     if host.is_empty() || !(is_name || parse_ip(host).is_some()) {
         return None;
     }
-    let port = match rest {
-        "" => None,
-        _ => Some(rest.strip_prefix(':')?.trim_ascii().parse().ok()?),
-    };
+    let port = if rest.is_empty() { None } else { Some(rest.strip_prefix(':')?.trim_ascii().parse().ok()?) };
     Some((host, port))
 }
 

@@ -119,18 +119,16 @@ impl ResponseHead {
         let mut lines = String::with_capacity(384);
         for (position, value) in request.list(Name::Via).enumerate() {
             match (position == 0).then(|| Via::parse(value)).flatten() {
-                Some(via) => push_header(&mut lines, Name::Via, stamped(via, source)),
+                Some(via) => push_header(&mut lines, Name::Via, with_received(via, source)),
                 None => push_header(&mut lines, Name::Via, value),
             }
         }
         let tag = tag.filter(|_| request.tag_of_to().is_none());
         for name in [Name::From, Name::To, Name::CallId, Name::CSeq] {
-            match (request.header(name), tag) {
-                (Some(to), Some(tag)) if name == Name::To => {
-                    push_header(&mut lines, name, format_args!("{to};tag={tag}"));
-                }
-                (Some(value), _) => push_header(&mut lines, name, value),
-                (None, _) => {}
+            let Some(value) = request.header(name) else { continue };
+            match tag {
+                Some(tag) if name == Name::To => push_header(&mut lines, name, format_args!("{value};tag={tag}")),
+                _ => push_header(&mut lines, name, value),
             }
         }
         Self(lines)
@@ -142,7 +140,7 @@ impl ResponseHead {
 }
 
 /// Tells the sender where its request came from (RFC 3261 18.2.1, RFC 3581).
-fn stamped(via: Via<'_>, source: SocketAddr) -> impl Display {
+fn with_received(via: Via<'_>, source: SocketAddr) -> impl Display {
     std::fmt::from_fn(move |f| {
         f.write_str(via.sent)?;
         let wants_port = via.parameters.get("rport").is_some();

@@ -58,8 +58,8 @@ pub fn rights<'a>(profile: Node<'a, 'a>, service: Service) -> Result<Rights, Fla
         }
     }
     let group_call = &format!("{service}-group-call");
-    for (recipient, (alarm, scope, _)) in rights.recipients.iter_mut().zip(Rights::ADDRESSED) {
-        let path: &[&str] = match (alarm, scope) {
+    for (recipient, (kind, scope, _)) in rights.recipients.iter_mut().zip(Rights::ADDRESSED) {
+        let path: &[&str] = match (kind, scope) {
             (Alarm::Alert, Scope::Private) => &["PrivateEmergencyAlert", "entry"],
             (_, Scope::Private) => &["PrivateCall", "EmergencyCall", "entry"],
             (Alarm::Alert, _) => &[group_call, "EmergencyAlert", "entry"],

@@ -10,16 +10,16 @@ use crate::wire::urgency::Urgency;
 
 impl Info {
     /// Under either of its names. `Some(false)` cancels.
-    pub fn indication(&self, alarm: Alarm) -> Option<bool> {
-        match alarm {
+    pub fn indication(&self, kind: Alarm) -> Option<bool> {
+        match kind {
             Alarm::Alert => self.alert.max(self.adhoc_alert),
             Alarm::ImminentPeril => self.imminent_peril,
             Alarm::Emergency => self.emergency.max(self.adhoc_emergency),
         }
     }
 
-    pub fn indicating(mut self, alarm: Alarm, scope: Scope, value: impl Into<Option<bool>>) -> Self {
-        *match (alarm, scope) {
+    pub fn indicating(mut self, kind: Alarm, scope: Scope, value: impl Into<Option<bool>>) -> Self {
+        *match (kind, scope) {
             (Alarm::Alert, Scope::Adhoc) => &mut self.adhoc_alert,
             (Alarm::Alert, _) => &mut self.alert,
             (Alarm::ImminentPeril, _) => &mut self.imminent_peril,
@@ -32,19 +32,19 @@ impl Info {
     /// Says that a call has this urgency. Outside an ad hoc call, an emergency always says whether it has an alert.
     pub fn raising(self, urgency: Urgency, scope: Scope, with_alert: bool) -> Self {
         let alert = (urgency == Urgency::Emergency && (with_alert || scope != Scope::Adhoc)).then_some(with_alert);
-        Alarm::of(urgency).into_iter().fold(Self { alert, ..self }, |info, alarm| info.indicating(alarm, scope, true))
+        Alarm::of(urgency).into_iter().fold(Self { alert, ..self }, |info, kind| info.indicating(kind, scope, true))
     }
 
     pub fn urgency(&self) -> Urgency {
-        let raised = Alarm::ALL.into_iter().filter(|alarm| self.indication(*alarm) == Some(true));
+        let raised = Alarm::ALL.into_iter().filter(|kind| self.indication(*kind) == Some(true));
         raised.map(Alarm::urgency).max().unwrap_or_default()
     }
 
     /// What it says of the urgency of a call or a group that had `former`, if anything.
-    pub fn urgency_stated(&self, former: Urgency) -> Option<Urgency> {
-        match [Alarm::Emergency, Alarm::ImminentPeril].map(|alarm| self.indication(alarm)) {
+    pub fn urgency_stated(&self, previous: Urgency) -> Option<Urgency> {
+        match [Alarm::Emergency, Alarm::ImminentPeril].map(|kind| self.indication(kind)) {
             [None, None] => None,
-            [None, Some(false)] if former == Urgency::Emergency => Some(former),
+            [None, Some(false)] if previous == Urgency::Emergency => Some(previous),
             _ => Some(self.urgency()),
         }
     }
@@ -52,12 +52,12 @@ impl Info {
     /// Whether a body has an indication that is not plainly false. It is not parsed, and may be encrypted.
     pub fn may_raise_alarm(body: &[u8]) -> bool {
         /// Enough for an element's attributes and its wrapper.
-        const REACH: usize = 200;
+        const MAX_SCAN: usize = 200;
         const NAMES: [&[u8]; 3] = [b"emergency", b"imminentperil", b"alert"];
         static SUFFIX: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("-ind"));
         SUFFIX.find_iter(body).any(|at| {
-            let (before, after) = (&body[..at], &body[at..body.len().min(at + REACH)]);
-            let tag = before.iter().rev().take(REACH).take_while(|octet| **octet != b'<');
+            let (before, after) = (&body[..at], &body[at..body.len().min(at + MAX_SCAN)]);
+            let tag = before.iter().rev().take(MAX_SCAN).take_while(|octet| **octet != b'<');
             let opens_indication = NAMES.iter().any(|name| before.ends_with(name)) && tag.last() != Some(&b'/');
             let content = &after[..memmem::find(after, b"</").unwrap_or(after.len())];
             let value = content.rsplit(|octet| *octet == b'>').next().unwrap_or_default().trim_ascii();
@@ -71,7 +71,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_claim_is_seen_without_parsing_even_if_it_is_encrypted() {
+    fn an_indication_is_seen_without_parsing_even_if_it_is_encrypted() {
         for (body, expected) in [
             ("<emergency-ind type='Normal'><mcpttBoolean>true</mcpttBoolean></emergency-ind>", true),
             ("<m:adhoc-emergency-ind>1</m:adhoc-emergency-ind>", true),

@@ -147,7 +147,7 @@ impl Info {
         xml.extend([DECLARATION, "<", prefix, "info xmlns=\"", namespace, "\"><", prefix, "-Params>"]);
         let is_video = service == Service::McVideo;
         let flag = |flag: Option<bool>| flag.map(|is_set| if is_set { "true" } else { "false" });
-        let mut writer = Writer { xml: &mut xml, prefix };
+        let mut writer = ElementWriter { xml: &mut xml, prefix };
         writer.wrapped(&[prefix, "-access-token"], "String", self.access_token.as_deref());
         writer.plain("session-type", self.session_type.as_ref().map(SessionType::as_str));
         writer.wrapped(&[prefix, "-request-uri"], "URI", self.request_uri.as_ref().map(Identity::as_str));
@@ -168,7 +168,7 @@ impl Info {
         writer.wrapped(&["multiple-devices-ind"], "Boolean", flag(self.multiple_devices).filter(|_| is_video));
 
         let mut extensions = String::new();
-        let mut writer = Writer { xml: &mut extensions, prefix };
+        let mut writer = ElementWriter { xml: &mut extensions, prefix };
         writer.wrapped(&["multiple-devices-ind"], "Boolean", flag(self.multiple_devices).filter(|_| !is_video));
         writer.plain("adhoc-emergency-ind", flag(self.adhoc_emergency));
         writer.plain("adhoc-alert-ind", flag(self.adhoc_alert));
@@ -215,12 +215,12 @@ impl Info {
     }
 }
 
-struct Writer<'a> {
+struct ElementWriter<'a> {
     xml: &'a mut String,
     prefix: &'a str,
 }
 
-impl Writer<'_> {
+impl ElementWriter<'_> {
     fn plain(&mut self, name: &str, text: Option<&str>) {
         if let Some(text) = text {
             push_text_element(self.xml, name, text);
@@ -260,10 +260,8 @@ fn identity(node: Node<'_, '_>) -> Result<Option<Identity>, XmlError> {
 fn push_copy(xml: &mut String, node: Node<'_, '_>, outer: &str) -> Result<(), XmlError> {
     // Spelling out a namespace on each element could multiply the size of the input.
     const MAX_EXTENSIONS_SIZE: usize = 16 * 1024;
-    let within_limit = |xml: &String| match xml.len() <= MAX_EXTENSIONS_SIZE {
-        true => Ok(()),
-        false => Err(XmlError::Syntax(format!("<anyExt> exceeds {MAX_EXTENSIONS_SIZE} bytes"))),
-    };
+    let too_large = || XmlError::Syntax(format!("<anyExt> exceeds {MAX_EXTENSIONS_SIZE} bytes"));
+    let within_limit = |xml: &String| if xml.len() <= MAX_EXTENSIONS_SIZE { Ok(()) } else { Err(too_large()) };
     let name = node.tag_name().name();
     let namespace = node.tag_name().namespace().unwrap_or(outer);
     xml.extend(["<", name]);
@@ -405,7 +403,7 @@ mod tests {
     }
 
     #[test]
-    fn unknown_extensions_are_kept_apart_from_claims_that_must_be_verified() {
+    fn unknown_extensions_are_kept_apart_from_indications_that_must_be_verified() {
         let xml = "<v:mcvideoinfo xmlns:v='urn:3gpp:ns:mcvideoInfo:1.0' xmlns:x='urn:x'><v:mcvideo-Params>\
             <v:anyExt><v:adhoc-alert-ind>true</v:adhoc-alert-ind>\
             <x:a x:b='&lt;'>1&amp;<v:c/></x:a></v:anyExt></v:mcvideo-Params></v:mcvideoinfo>";

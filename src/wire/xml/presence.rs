@@ -21,12 +21,12 @@ pub enum Topic {
     Aliases,
 }
 
-struct Vocabulary {
+struct XmlNames {
     namespace: &'static str,
     element: &'static str,
     attribute: &'static str,
-    settled: &'static str,
-    unsettled: &'static str,
+    confirmed: &'static str,
+    pending: &'static str,
     /// In the document about one group or alias.
     holder: &'static str,
     id: &'static str,
@@ -63,23 +63,23 @@ impl Topic {
         self as usize
     }
 
-    fn words(self) -> Vocabulary {
+    fn names(self) -> XmlNames {
         match self {
-            Self::Groups => Vocabulary {
+            Self::Groups => XmlNames {
                 namespace: "PresInfo",
                 element: "affiliation",
                 attribute: "group",
-                settled: "affiliated",
-                unsettled: "affiliating",
+                confirmed: "affiliated",
+                pending: "affiliating",
                 holder: "client",
                 id: "p-id",
             },
-            Self::Aliases => Vocabulary {
+            Self::Aliases => XmlNames {
                 namespace: "PresInfoFA",
                 element: "functionalAlias",
                 attribute: "functionalAliasID",
-                settled: "activated",
-                unsettled: "activating",
+                confirmed: "activated",
+                pending: "activating",
                 holder: "user",
                 id: "p-id-fa",
             },
@@ -96,15 +96,15 @@ impl Holders {
         let subject = identity(root.attribute("entity")).ok_or(XmlError::Value("presence".into()))?;
         let own = find(root, "tuple").filter(|tuple| identity(tuple.attribute("id")).as_ref() == Some(user));
         let holders = own.flat_map(|tuple| {
-            Topic::ALL.map(Topic::words).into_iter().flat_map(move |words| {
-                find(tuple, words.element).map(move |node| node.attribute(words.holder).unwrap_or_default().to_owned())
+            Topic::ALL.map(Topic::names).into_iter().flat_map(move |names| {
+                find(tuple, names.element).map(move |node| node.attribute(names.holder).unwrap_or_default().to_owned())
             })
         });
         Ok((subject != *user).then(|| Self { subject, holders: holders.collect(), takes_over: takes_over(root) }))
     }
 
     pub fn to_part(&self, service: Service, topic: Topic, user: &Identity) -> Part {
-        let (Vocabulary { namespace, element, holder, .. }, prefix) = (topic.words(), service.names().prefix);
+        let (XmlNames { namespace, element, holder, .. }, prefix) = (topic.names(), service.names().prefix);
         let mut xml = format!(
             "{DECLARATION}<presence xmlns=\"{NAMESPACE}\" xmlns:x=\"urn:3gpp:ns:{prefix}{namespace}:1.0\" entity=\"{}\">\
              <tuple id=\"{}\"><status>",
@@ -121,34 +121,34 @@ impl Holders {
 pub fn parse(bytes: &[u8]) -> Result<Presence, XmlError> {
     let document = super::parse(bytes, "presence", NAMESPACE)?;
     let root = document.root_element();
-    let is_used = |words: Vocabulary| find(root, words.element).chain(find(root, words.id)).next().is_some();
-    let is_declared = |words: Vocabulary| {
-        root.namespaces().any(|declared| declared.uri().ends_with(&format!("{}:1.0", words.namespace)))
+    let is_used = |names: XmlNames| find(root, names.element).chain(find(root, names.id)).next().is_some();
+    let is_declared = |names: XmlNames| {
+        root.namespaces().any(|declared| declared.uri().ends_with(&format!("{}:1.0", names.namespace)))
     };
-    let uses_none = !Topic::ALL.into_iter().any(|topic| is_used(topic.words()));
+    let uses_none = !Topic::ALL.into_iter().any(|topic| is_used(topic.names()));
     let [groups, aliases] = Topic::ALL.map(|topic| {
-        (is_used(topic.words()) || (uses_none && is_declared(topic.words()))).then(|| read(root, &topic.words()))
+        (is_used(topic.names()) || (uses_none && is_declared(topic.names()))).then(|| read(root, &topic.names()))
     });
     Ok([groups.transpose()?, aliases.transpose()?])
 }
 
 /// With `is_settled` it says what holds, and otherwise what is wanted.
-pub fn to_part(service: Service, user: &Identity, presence: &Presence, is_settled: bool) -> Part {
+pub fn to_part(service: Service, user: &Identity, presence: &Presence, with_status: bool) -> Part {
     let statements = || {
         let by_topic = Topic::ALL.into_iter().zip(presence);
-        by_topic.filter_map(|(topic, statement)| Some((topic.index(), topic.words(), statement.as_ref()?)))
+        by_topic.filter_map(|(topic, statement)| Some((topic.index(), topic.names(), statement.as_ref()?)))
     };
     let mut xml = format!("{DECLARATION}<presence xmlns=\"{NAMESPACE}\" entity=\"{}\"", escape(user.as_str()));
     // Writing to a String cannot fail.
-    for (n, words, _) in statements() {
-        let _ = write!(xml, " xmlns:x{n}=\"urn:3gpp:ns:{}{}:1.0\"", service.names().prefix, words.namespace);
+    for (n, names, _) in statements() {
+        let _ = write!(xml, " xmlns:x{n}=\"urn:3gpp:ns:{}{}:1.0\"", service.names().prefix, names.namespace);
     }
     xml.push('>');
     for (client, _) in statements().take(1).flat_map(|(.., statement)| &statement.clients) {
         let _ = write!(xml, "<tuple id=\"{}\"><status>", escape(client));
-        for (n, Vocabulary { element, attribute, settled, unsettled, .. }, statement) in statements() {
-            let status = |id| match is_settled {
-                true => format!(" status=\"{}\"", if statement.unsettled.contains(id) { unsettled } else { settled }),
+        for (n, XmlNames { element, attribute, confirmed, pending, .. }, statement) in statements() {
+            let status = |id| match with_status {
+                true => format!(" status=\"{}\"", if statement.unsettled.contains(id) { pending } else { confirmed }),
                 false => String::new(),
             };
             let own = statement.clients.iter().filter(|(other, _)| other == client).flat_map(|(_, ids)| ids);
@@ -158,28 +158,28 @@ pub fn to_part(service: Service, user: &Identity, presence: &Presence, is_settle
         }
         xml.push_str("</status></tuple>");
     }
-    for (n, words, statement) in statements() {
-        let _ = write!(xml, "<x{n}:{0}>{1}</x{n}:{0}>", words.id, escape(statement.id.as_deref().unwrap_or_default()));
+    for (n, names, statement) in statements() {
+        let _ = write!(xml, "<x{n}:{0}>{1}</x{n}:{0}>", names.id, escape(statement.id.as_deref().unwrap_or_default()));
         xml.extend(statement.takes_over.then(|| format!("<x{n}:take-over>true</x{n}:take-over>")));
     }
     Part::new(CONTENT_TYPE, xml + "</presence>")
 }
 
-fn read(root: Node<'_, '_>, words: &Vocabulary) -> Result<Statement, XmlError> {
+fn read(root: Node<'_, '_>, names: &XmlNames) -> Result<Statement, XmlError> {
     let id_in = |node: Node<'_, '_>| {
-        Identity::parse_loosely(node.attribute(words.attribute).unwrap_or_default())
-            .map_err(|_| XmlError::Value(words.element.into()))
+        Identity::parse_loosely(node.attribute(names.attribute).unwrap_or_default())
+            .map_err(|_| XmlError::Value(names.element.into()))
     };
-    let unsettled = find(root, words.element).filter(|node| node.attribute("status") == Some(words.unsettled));
+    let unsettled = find(root, names.element).filter(|node| node.attribute("status") == Some(names.pending));
     let read_tuple = |tuple: Node<'_, '_>| {
-        let is_held = |status| [words.settled, words.unsettled].contains(&status);
-        let ids = find(tuple, words.element).filter(|node| node.attribute("status").is_none_or(is_held)).map(id_in);
+        let is_held = |status| [names.confirmed, names.pending].contains(&status);
+        let ids = find(tuple, names.element).filter(|node| node.attribute("status").is_none_or(is_held)).map(id_in);
         Ok((tuple.attribute("id").unwrap_or_default().to_owned(), ids.collect::<Result<_, _>>()?))
     };
     let tuples = root.children().filter(|node| node.tag_name().name() == "tuple");
     Ok(Statement {
         clients: tuples.map(read_tuple).collect::<Result<_, _>>()?,
-        id: find(root, words.id).next().map(text_in).filter(|id| !id.is_empty()).map(str::to_owned),
+        id: find(root, names.id).next().map(text_in).filter(|id| !id.is_empty()).map(str::to_owned),
         unsettled: unsettled.map(id_in).collect::<Result<_, _>>()?,
         takes_over: takes_over(root),
     })

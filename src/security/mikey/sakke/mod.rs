@@ -79,17 +79,17 @@ impl PublicKey {
     }
 
     /// 6.2.1: R, and then H. `None` if this key is degenerate.
-    pub fn encapsulate(&self, id: &[u8], secret: &Secret128) -> Option<Vec<u8>> {
-        let r = blinding(secret, id);
+    pub fn encapsulate(&self, id: &[u8], ssv: &Secret128) -> Option<Vec<u8>> {
+        let r = derive_r(ssv, id);
         // [r]([b]P + Z) is [rb]P + [r]Z, whose tables serve all identities.
         let rb = Zeroizing::new((Scalar::new(&r) * Scalar::new(&integer(id)?)).retrieve());
         let rz = self.multiples.get_or_init(|| Comb::new(self.point.into())).times(&r);
         let point = BASE.times(&rb).combine(&rz).to_affine()?;
-        Some([&point.octets()[..], &masked(secret, &G.times(&r))?[..]].concat())
+        Some([&point.octets()[..], &xor_mask(ssv, &G.times(&r))?[..]].concat())
     }
 
     /// [b]P + Z.
-    fn point_of(&self, id: &[u8]) -> Option<Point> {
+    fn receiver_point(&self, id: &[u8]) -> Option<Point> {
         Some(BASE.times(&integer(id)?).combine(&self.point.into()))
     }
 
@@ -115,7 +115,7 @@ impl ReceiverKey {
 
     /// 6.1.2.
     pub fn is_valid(&self) -> bool {
-        let paired = || self.tables()?.0.pair_with(&self.public.point_of(&self.id)?.to_affine()?).value();
+        let paired = || self.tables()?.0.pair_with(&self.public.receiver_point(&self.id)?.to_affine()?).value();
         paired() == Ratio::base().value()
     }
 
@@ -123,8 +123,8 @@ impl ReceiverKey {
     pub fn decapsulate(&self, data: &[u8]) -> Option<Secret128> {
         let (point, hint) = data.split_at_checked(POINT_SIZE)?;
         let (point, hint, (lines, own)) = (Affine::from_octets(point)?, hint.try_into().ok()?, self.tables()?);
-        let secret = masked(hint, &lines.pair_with(&point))?;
-        (own.times(&blinding(&secret, &self.id)).to_affine()? == point).then_some(secret)
+        let ssv = xor_mask(hint, &lines.pair_with(&point))?;
+        (own.times(&derive_r(&ssv, &self.id)).to_affine()? == point).then_some(ssv)
     }
 
     fn new(point: Affine, public: &PublicKey, id: &[u8]) -> Self {
@@ -132,23 +132,23 @@ impl ReceiverKey {
     }
 
     fn tables(&self) -> Option<&(Lines, Comb<Point>)> {
-        let compute = || Some((Lines::new(&self.point)?, Comb::new(self.public.point_of(&self.id)?)));
+        let compute = || Some((Lines::new(&self.point)?, Comb::new(self.public.receiver_point(&self.id)?)));
         self.tables.get_or_init(compute).as_ref()
     }
 }
 
 /// r.
-fn blinding(secret: &[u8; 16], id: &[u8]) -> Zeroizing<U1024> {
-    Scalar::new(&U1024::from_be_slice(&*hash_to_range::<{ U1024::BYTES }>(&[secret, id]))).retrieve().into()
+fn derive_r(ssv: &[u8; 16], id: &[u8]) -> Zeroizing<U1024> {
+    Scalar::new(&U1024::from_be_slice(&*hash_to_integer_range::<{ U1024::BYTES }>(&[ssv, id]))).retrieve().into()
 }
 
-fn masked(value: &[u8; 16], shared: &Ratio) -> Option<Secret128> {
-    let mask = hash_to_range::<32>(&[&shared.value()?.to_be_bytes()]);
+fn xor_mask(value: &[u8; 16], shared: &Ratio) -> Option<Secret128> {
+    let mask = hash_to_integer_range::<32>(&[&shared.value()?.to_be_bytes()]);
     Some(Zeroizing::new(std::array::from_fn(|at| value[at] ^ mask[16 + at])))
 }
 
 /// HashToIntegerRange of 5.1, before its reduction.
-fn hash_to_range<const SIZE: usize>(pieces: &[&[u8]]) -> Zeroizing<[u8; SIZE]> {
+fn hash_to_integer_range<const SIZE: usize>(pieces: &[&[u8]]) -> Zeroizing<[u8; SIZE]> {
     let (digest, mut link, mut output) = (Zeroizing::new(sha256(pieces)), [0; 32], Zeroizing::new([0; SIZE]));
     for block in output.chunks_exact_mut(32) {
         link = sha256(&[&link]);

@@ -13,7 +13,7 @@ use super::curve::{Affine, Field, ORDER, Point, Ratio, triple};
 pub struct Lines(Zeroizing<Vec<[Field; 2]>>);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Step {
+enum MillerStep {
     Double,
     Add,
 }
@@ -23,17 +23,17 @@ impl Lines {
     pub fn new(own: &Affine) -> Option<Self> {
         let (start, count) = (Point::from(*own), steps().count());
         // The RFC's slopes, with z multiplied in. One inversion serves all the denominators.
-        let (mut lines, mut denominators) = (secrets(count), secrets(count));
+        let (mut lines, mut denominators) = (zeroizing_vec(count), zeroizing_vec(count));
         steps().fold(start, |point @ Point { x, y, z }, step| {
             let (rise, run, next) = match step {
-                Step::Double => (triple(x.square() - z.square()), (y * z).double(), point.twice()),
-                Step::Add => (y - own.y * z, x - own.x * z, point.combine(&start)),
+                MillerStep::Double => (triple(x.square() - z.square()), (y * z).double(), point.twice()),
+                MillerStep::Add => (y - own.y * z, x - own.x * z, point.combine(&start)),
             };
             lines.push([rise * z, rise * x - y * run]);
             denominators.push(run * z);
             next
         });
-        let mut products = secrets(count);
+        let mut products = zeroizing_vec(count);
         let product = denominators.iter().fold(Field::ONE, |product, denominator| {
             products.push(product);
             product * denominator
@@ -49,20 +49,21 @@ impl Lines {
     pub fn pair_with(&self, other: &Affine) -> Ratio {
         let value = steps().zip(&*self.0).fold(Ratio::IDENTITY, |value, (step, [slope, offset])| {
             let line = Ratio { real: *slope * other.x + offset, imaginary: other.y };
-            if step == Step::Double { value.twice() } else { value }.combine(&line)
+            if step == MillerStep::Double { value.twice() } else { value }.combine(&line)
         });
         value.twice().twice()
     }
 }
 
 /// By the bits of q − 1 after its first.
-fn steps() -> impl Iterator<Item = Step> {
+fn steps() -> impl Iterator<Item = MillerStep> {
     let bits = ORDER.wrapping_sub(&U1024::ONE);
-    let of_bit = move |bit| [Step::Double, Step::Add].into_iter().take(1 + usize::from(bits.bit_vartime(bit)));
+    let of_bit =
+        move |bit| [MillerStep::Double, MillerStep::Add].into_iter().take(1 + usize::from(bits.bit_vartime(bit)));
     (0..bits.bit_width_vartime() - 1).rev().flat_map(of_bit)
 }
 
 /// It never grows, and so leaves no copy behind.
-fn secrets<T: zeroize::Zeroize>(count: usize) -> Zeroizing<Vec<T>> {
+fn zeroizing_vec<T: zeroize::Zeroize>(count: usize) -> Zeroizing<Vec<T>> {
     Zeroizing::new(Vec::with_capacity(count))
 }
