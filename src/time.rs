@@ -21,7 +21,7 @@ impl Moment {
         rounded.and_then(Self::from_bits).unwrap_or(self)
     }
 
-    /// Never zero, which stands for "no moment".
+    /// The moment as a number. The number is never zero, so an atomic can use zero for "no moment".
     pub fn to_bits(self) -> u64 {
         self.0.get()
     }
@@ -30,7 +30,7 @@ impl Moment {
         NonZeroU64::new(bits).map(Self)
     }
 
-    /// Whether a timer with this deadline has expired. An expired timer is stopped.
+    /// Whether `timer` has expired by this moment. An expired timer is stopped, which sets it to `None`.
     pub fn expires(self, timer: &mut Option<Self>) -> bool {
         timer.take_if(|deadline| *deadline <= self).is_some()
     }
@@ -45,7 +45,7 @@ impl Add<Duration> for Moment {
     }
 }
 
-/// The first deadline among timers of which some may be stopped.
+/// The earliest deadline among `timers`. A stopped timer is `None`.
 pub fn earliest(timers: impl IntoIterator<Item = Option<Moment>>) -> Option<Moment> {
     timers.into_iter().flatten().min()
 }

@@ -1,4 +1,5 @@
-//! A key management server for labs: one file of secrets, from which it fills a folder for each party.
+//! A key management server (KMS) for labs. It keeps its secrets in one file, and writes a key folder for the server and
+//! for each user.
 
 use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File, OpenOptions};
@@ -18,22 +19,24 @@ use crate::wire::identity::Identity;
 const SECRETS_FILE: &str = "kms.xml";
 const OWNER_ONLY: u32 = 0o600;
 
-/// Who is to have keys.
+/// The server, users and groups to which the lab's KMS issues keys.
 #[derive(Clone, Debug)]
 pub struct Roll {
-    /// The KMS and the users have theirs beside it.
+    /// The server's key folder. The KMS's secrets and the users' folders are placed beside this folder.
     pub servers_folder: PathBuf,
     pub server: Identity,
     pub users: Vec<Identity>,
+    /// The users who have a configured CSK and so upload none.
     pub fixed_positions: BTreeSet<Identity>,
-    /// With their members.
+    /// Each group with its members.
     pub groups: Vec<(Identity, BTreeSet<Identity>)>,
 }
 
+/// The lab's KMS. It holds a lock on the server's key folder for as long as it exists.
 pub struct LabKms {
     recipients: Roll,
     kms: Kms,
-    /// The latest come last.
+    /// The GMKs, configured CSKs and SPKs. The newest keys come last.
     shared: Vec<SharedKey>,
     _lock: File,
 }
@@ -41,7 +44,8 @@ pub struct LabKms {
 impl LabKms {
     pub const USUAL_PERIOD: NonZero<u64> = NonZero::new(30 * 24 * 3600).unwrap();
 
-    /// Makes one with this key period, if there is none.
+    /// Loads the KMS from its secrets file. If the file does not exist, creates a KMS whose key period is `period`
+    /// seconds.
     pub fn open(recipients: Roll, period: NonZero<u64>) -> Result<Self, InvalidKeys> {
         let (folder, file) = (&recipients.servers_folder, recipients.servers_folder.with_file_name(SECRETS_FILE));
         let lock = make_folder(folder).and_then(|()| File::open(folder)).and_then(|lock| lock.lock().map(|()| lock));
@@ -66,13 +70,15 @@ impl LabKms {
         self.kms.certificate.calendar
     }
 
-    /// A group keeps its earlier keys, for the members who have yet to get this one. Any other loses them.
+    /// Generates a new shared key for `owner`. A group keeps its earlier GMKs, for the members who do not have the new
+    /// GMK yet. A CSK or an SPK replaces the earlier key.
     pub fn renew(&mut self, purpose: Purpose, owner: &Identity) {
         self.shared.retain(|known| purpose == Purpose::Group || (known.purpose, &known.owner) != (purpose, owner));
         self.shared.push(SharedKey { purpose, owner: owner.clone(), key: Key::new(purpose, &mut rand::rng()) });
     }
 
-    /// Writes whatever is missing, for the last period, this one and so many more. Gives the end of those.
+    /// Writes every missing key for the previous key period, the present period and `periods_ahead` more. Returns the
+    /// Unix time at which the last of those periods ends.
     pub fn issue(&mut self, unix_time: Duration, periods_ahead: u32) -> Result<Duration, InvalidKeys> {
         let held = BTreeSet::from_iter(self.shared.iter().map(|known| (known.purpose as u8, known.owner.clone())));
         let fixed = self.recipients.fixed_positions.iter().map(|user| (Purpose::Client, user.clone()));
@@ -81,7 +87,7 @@ impl LabKms {
         for (purpose, owner) in missing {
             self.shared.push(SharedKey { purpose, owner, key: Key::new(purpose, &mut rand::rng()) });
         }
-        // First, so that nothing is handed out which the KMS does not know.
+        // The secrets are written first, so that the KMS never hands out a key which it has not saved.
         write(&self.recipients.servers_folder.with_file_name(SECRETS_FILE), |file| {
             file.kms(&self.kms);
             self.shared.iter().for_each(|key| file.shared(key));
@@ -99,7 +105,8 @@ impl LabKms {
         self.fill(servers_folder, server, periods.clone(), &unlisted, |key| {
             is_fixed_position_key(key) || key.purpose == Purpose::Servers
         })?;
-        // A member that only the running server knows has had its folder from an earlier run.
+        // A member may have been added to the running server and not to the configuration. Such a member's folder is
+        // updated if an earlier run has made the folder.
         let listed = BTreeSet::from_iter(users);
         let added = groups.iter().flat_map(|(_, members)| members).filter(|user| !listed.contains(user));
         let added = BTreeSet::from_iter(added.filter(|user| folder_of_user(servers_folder, user).is_dir()));
@@ -119,12 +126,15 @@ impl LabKms {
         Ok(self.calendar().start_of(periods.end))
     }
 
-    /// The SPK as the other server is to have it.
+    /// The path of the file that holds the SPK in the form in which the partner server needs it.
     pub fn file_for_partner(&self, partner: &Identity) -> PathBuf {
         self.recipients.servers_folder.with_file_name("partners").join(file_name(partner) + ".xml")
     }
 
-    /// A folder keeps those of the `unlisted` keys that it has: their owners may have been added to the running server.
+    /// Writes the certificate, the shared keys that `is_own` selects and the key sets of `party` into `folder`.
+    ///
+    /// The `unlisted` keys belong to owners that are not in the configuration. The folder keeps such a key if it
+    /// already has a key of that owner, because the owner may have been added to the running server.
     fn fill(
         &self,
         folder: &Path,
@@ -154,13 +164,14 @@ impl LabKms {
     }
 }
 
-/// A running server never sees half a file.
+/// Writes a temporary file and renames it, so that a running server never sees half a file.
 pub fn write_whole(file: &Path, mode: u32, text: &str) -> io::Result<()> {
     let temporary = file.with_added_extension(format!("{:x}.new", rand::random::<u32>()));
     OpenOptions::new().write(true).create_new(true).mode(mode).open(&temporary)?.write_all(text.as_bytes())?;
     fs::rename(&temporary, file)
 }
 
+/// Writes a key file that only its owner can read. A file that already has the right content is left untouched.
 fn write(file: &Path, fill: impl FnOnce(&mut Writer)) -> Result<(), InvalidKeys> {
     let mut writer = Writer::default();
     fill(&mut writer);

@@ -1,4 +1,4 @@
-//! Keys on the disk: one folder for each party.
+//! Key files on the disk. The server and each user have a folder of their own.
 
 #[cfg(feature = "server")]
 mod lab_kms;
@@ -26,12 +26,12 @@ use crate::security::mikey::KeyRing;
 use crate::wire::identity::Identity;
 use crate::wire::xml::documents::Flaw;
 
-/// Where a server's keys are, from its configuration file, unless that says otherwise.
+/// The default folder of a server's keys, relative to the server's configuration file.
 pub const SERVER_FOLDER: &str = "keys/server";
 
-/// What a key management server has given one user: certificates, key sets and group keys.
+/// The keys that a key management server has given one user: certificates, key sets and group keys.
 ///
-/// Clones share them. They do not show in `Debug` output, and are wiped when the last clone is dropped.
+/// Clones share the keys. The keys do not show in `Debug` output, and are wiped when the last clone is dropped.
 ///
 /// ```no_run
 /// # let mut config = callout::ClientConfig::new("sip:alice@mc.example.org".parse()?, "192.0.2.1:5060".parse()?);
@@ -44,7 +44,7 @@ pub struct Keys {
     pub(crate) folder: PathBuf,
 }
 
-/// Why keys cannot be used. It names the file.
+/// The reason why keys cannot be used. The text names the file.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct InvalidKeys(String);
@@ -69,18 +69,21 @@ impl Keys {
         }
     }
 
-    /// Those that `callout serve` has made for a user of its built-in lab.
+    /// Loads the keys that `callout serve` has made for a user of its built-in lab.
     pub fn of_lab(user: &Identity) -> Result<Self, InvalidKeys> {
         Self::load(folder_of_user(&lab_folder()?.join(SERVER_FOLDER), user))
     }
 
-    /// The key of a user who uploads none.
+    /// The configured CSK of a user who uploads no CSK.
     pub(crate) fn configured_key(&self, user: &Identity, end: End) -> Option<Arc<HopKey>> {
         let key = self.ring.shared(Purpose::Client, user).next()?.clone();
         Some(HopKey::new(key, user.as_str(), end, Origin::Configured, Indexes::random(end, &mut rand::rng())))
     }
 
-    /// The SPK of two servers, of which we are the first. A cluster has one key, and each pair of nodes derives its own.
+    /// The SPK between two servers. `identities` has our identity and then the other server's.
+    ///
+    /// A cluster has one configured key, whose `owner` is not the other server. Each pair of nodes derives its own SPK
+    /// from that key.
     pub(crate) fn key_between(&self, identities: [&str; 2], owner: &Identity) -> Result<Key, InvalidKeys> {
         let key = self.ring.shared(Purpose::Servers, owner).next().cloned();
         let mut key = key.ok_or_else(|| about(&self.folder)(format_args!("there is no SPK for {owner}")))?;
@@ -92,12 +95,12 @@ impl Keys {
     }
 }
 
-/// The same at both ends.
+/// The two identities in sorted order, so that both servers get the same text.
 fn sorted_pair([ours, theirs]: [&str; 2]) -> String {
     format!("{} {}", ours.min(theirs), ours.max(theirs))
 }
 
-/// What stands for the folder of the built-in lab's configuration.
+/// The folder that the built-in lab uses in place of the folder of a configuration file.
 pub fn lab_folder() -> Result<PathBuf, InvalidKeys> {
     let state = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
     let state = state.or_else(|| Some(env::home_dir()?.join(".local/state")));
@@ -105,7 +108,7 @@ pub fn lab_folder() -> Result<PathBuf, InvalidKeys> {
     Ok(state.ok_or_else(no_folder)?.join("callout"))
 }
 
-/// Where the lab's KMS puts a user's keys: beside the server's.
+/// The folder in which the lab's KMS puts a user's keys. `servers` is the server's key folder.
 pub fn folder_of_user(servers: &Path, user: &Identity) -> PathBuf {
     servers.with_file_name("users").join(file_name(user))
 }
@@ -129,7 +132,7 @@ fn read_text(file: &Path) -> Result<Zeroizing<String>, InvalidKeys> {
     fs::read_to_string(file).map(Zeroizing::new).map_err(about(file))
 }
 
-/// The parser's own words may quote the file.
+/// Parses a key file. The error leaves out the XML parser's message, which could quote a secret.
 fn parse<'a>(file: &Path, text: &'a str) -> Result<Document<'a>, InvalidKeys> {
     Document::parse(text).map_err(|error| about(file)(format_args!("malformed XML at line {}", error.pos().row)))
 }
@@ -139,12 +142,15 @@ fn explain(file: &Path, Flaw(node, expected): Flaw<'_>) -> InvalidKeys {
     about(file)(format_args!("line {}: <{}> should have {expected}", line(node), node.tag_name().name()))
 }
 
+/// Returns a function that turns an error into an [`InvalidKeys`] which names `file`.
 fn about<E: Display>(file: &Path) -> impl FnOnce(E) -> InvalidKeys {
     move |error| InvalidKeys(format!("{}: {error}", file.display()))
 }
 
-/// When the folder or any file in it was last changed. `cp` writes over a file in place, which leaves the folder's own
-/// time as it was, and may give the file an earlier time of modification.
+/// The time at which the folder or any key file in it was last changed.
+///
+/// This reads each file's status change time. `cp` overwrites a file in place, which does not change the folder's time,
+/// and `cp` may give the file an earlier modification time.
 pub fn changed_at(folder: &Path) -> Option<SystemTime> {
     let files = files_in(folder).unwrap_or_default();
     let all = files.iter().map(PathBuf::as_path).chain([folder]).filter_map(|path| path.metadata().ok());
@@ -162,7 +168,7 @@ mod tests {
         let file = folder.path().join("shared-keys.xml");
         std::fs::write(&file, "former").unwrap();
         let former = changed_at(folder.path()).unwrap();
-        // Past the grain of the file system's clock.
+        // Waits longer than the resolution of the file system's clock.
         std::thread::sleep(Duration::from_millis(50));
         std::fs::write(&file, "latter").unwrap();
         assert!(changed_at(folder.path()).unwrap() > former);

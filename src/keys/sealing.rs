@@ -1,7 +1,7 @@
-//! Sealing the secrets that go into the store, under a key that is not in the store.
+//! Encrypts the secrets that go into the store, under a key that is not in the store.
 //!
-//! The sealing key is derived from the server's `UserDecryptKey` of a key period. Every protected server and its
-//! standby have that key already, so nothing has to be made, copied or written to the key folder.
+//! The encryption key is derived from the server's `UserDecryptKey` of a key period. Every protected server and its
+//! standby have that key already, so nothing has to be generated, copied or written to the key folder.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,18 +15,20 @@ use super::Keys;
 use crate::security::mikey::KeyRing;
 use crate::security::mikey::kms::KeySet;
 
-/// Part of the store's format.
+/// The HKDF label. It is part of the store's format, so it must not change.
 const LABEL: &[u8] = b"callout store sealing key";
 const RELOAD_INTERVAL: Duration = Duration::from_secs(60);
 
+/// The cipher for secrets in the store.
 pub struct Sealer {
-    /// The server's identity, for which the key sets are.
+    /// The server's identity, to which the key sets were issued.
     identity: String,
     folder: Mutex<LoadedKeys>,
 }
 
+/// A secret as the store holds it.
 pub struct Sealed {
-    /// The key period of the key set.
+    /// The key period of the key set from which the encryption key was derived.
     pub period: u64,
     /// The nonce, the ciphertext and the tag.
     pub octets: Vec<u8>,
@@ -34,7 +36,7 @@ pub struct Sealed {
 
 struct LoadedKeys {
     keys: Keys,
-    /// Unix time.
+    /// The Unix time of the last attempt to reload the key folder.
     reloaded_at: Duration,
 }
 
@@ -43,14 +45,16 @@ impl Sealer {
         Self { identity, folder: LoadedKeys { keys, reloaded_at: Duration::ZERO }.into() }
     }
 
-    /// Seals under the present key period, so that the files of past periods can be removed. Without a key set for the
-    /// present, the latest serves. `None` if the server has no key set at all.
+    /// Encrypts `secret`, and authenticates `context` with it. Returns `None` if the server has no key set at all.
+    ///
+    /// The key set of the present key period is used, so that the files of past periods can be removed. If that key set
+    /// is missing, the latest key set is used.
     pub fn seal(&self, secret: &[u8], context: &[u8], unix_time: Duration) -> Option<Sealed> {
         let ring = self.ring_at(unix_time);
         let present = ring.key_set(&self.identity, unix_time).ok().map(|(_, set)| set);
         let set = present.or_else(|| self.key_sets(&ring).max_by_key(|set| set.period))?;
         let nonce: [u8; NONCE_LEN] = rand::random();
-        // With room for the tag, so that no reallocation leaves the secret behind.
+        // The buffer has room for the tag, so that no reallocation leaves a copy of the secret behind.
         let mut ciphertext = Zeroizing::new(Vec::with_capacity(secret.len() + AES_256_GCM_SIV.tag_len()));
         ciphertext.extend_from_slice(secret);
         let unique = Nonce::assume_unique_for_key(nonce);
@@ -58,7 +62,7 @@ impl Sealer {
         Some(Sealed { period: set.period, octets: [&nonce[..], &ciphertext].concat() })
     }
 
-    /// `None` if the key set is gone or is another KMS's, or if the context differs.
+    /// Decrypts a secret. Returns `None` if the key set is gone or is from another KMS, or if `context` differs.
     pub fn open(&self, Sealed { period, octets }: &Sealed, context: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
         let (ring, (nonce, ciphertext)) =
             (self.folder.lock().keys.ring.clone(), octets.split_first_chunk::<NONCE_LEN>()?);
@@ -70,13 +74,14 @@ impl Sealer {
         })
     }
 
-    /// A server may outlast the key sets with which the server started.
+    /// The key ring. It is reloaded if it has no key set for `unix_time`, since a server may run for longer than the
+    /// key sets with which it started.
     fn ring_at(&self, unix_time: Duration) -> Arc<KeyRing> {
         let LoadedKeys { keys, reloaded_at } = &mut *self.folder.lock();
         if keys.ring.key_set(&self.identity, unix_time).is_err() && unix_time.abs_diff(*reloaded_at) >= RELOAD_INTERVAL
         {
             *reloaded_at = unix_time;
-            // The threads that open uploads report a folder that cannot be read.
+            // An error is ignored here, because the threads that decrypt CSK uploads report an unreadable folder.
             if let Ok(reloaded) = Keys::load(&keys.folder) {
                 *keys = reloaded;
             }
@@ -89,7 +94,8 @@ impl Sealer {
     }
 }
 
-/// AES-GCM-SIV (RFC 8452), since a large cluster writes too often in one key period for random nonces with GCM.
+/// Derives the cipher from a key set. The algorithm is AES-GCM-SIV (RFC 8452), because a large cluster writes too often
+/// in one key period for GCM with random nonces.
 fn cipher(set: &KeySet) -> LessSafeKey {
     let secret = Salt::new(HKDF_SHA256, &[]).extract(&set.decryption.octets());
     LessSafeKey::new(UnboundKey::from(secret.expand(&[LABEL], &AES_256_GCM_SIV).expect("HKDF gives 32 octets")))

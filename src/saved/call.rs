@@ -10,9 +10,10 @@ use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
 
+/// The main part of a snapshot: everything but the floor state and the legs of a group call.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Head {
-    /// That of the start during which it began. Its tags have it.
+    /// The start epoch of the server process in which the call began. The call's SIP tags contain this number.
     pub epoch: u32,
     pub shard: usize,
     pub service: Service,
@@ -23,7 +24,7 @@ pub struct Head {
     pub body: Body,
 }
 
-/// What its record needs.
+/// The details that the call record needs.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Story {
     pub kind: String,
@@ -37,14 +38,15 @@ pub struct Story {
     pub started: Stamp,
     pub connected: Option<Stamp>,
     pub highest_urgency: Urgency,
-    /// Everyone who has been in a group call.
+    /// Every user who has been in a group call.
     #[serde(default, skip_serializing_if = "is_default")]
     pub joined: Vec<Identity>,
-    /// `None` in format 1, and before the call has connected.
+    /// Whether the media has ever been unprotected. `None` in format 1, and before the call has connected.
     #[serde(default, skip_serializing_if = "is_default")]
     pub has_been_clear: Option<bool>,
 }
 
+/// The state that depends on the kind of call.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Body {
@@ -53,44 +55,52 @@ pub enum Body {
     Bridge(Box<Bridge>),
     Group(Box<Group>),
     PreEstablished(Box<PreEstablished>),
-    /// An urgent call that has yet to connect. Only its record is taken up.
+    /// An urgent call that has not connected yet. After a restart the call is not restored, and only its record is
+    /// written.
     Attempt,
 }
 
-/// Each pair has the caller's first.
+/// A private call. In each pair, the caller's value comes first.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Private {
     pub parties: [Party; 2],
     #[serde(rename = "sides")]
     pub sides: [Side; 2],
     pub sending: Sending,
-    /// The private call timer.
+    /// The deadline of the private call timer.
     pub expires: Option<Stamp>,
+    /// The urgency that each party has raised.
     pub raised: [Urgency; 2],
+    /// The time at which the emergency ends by itself.
     #[serde(rename = "lapses", skip_serializing_if = "Option::is_none")]
     pub lapses: Option<Stamp>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub called_alias: Option<Identity>,
 }
 
+/// How a private call decides who may send.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Sending {
+    /// With floor control or transmission control.
     Arbitrated([Member; 2]),
+    /// Without floor control or transmission control.
     Free {
-        /// Whether its media goes to the other.
+        /// For each party, whether its media is forwarded to the other party.
         flows: [bool; 2],
-        /// The SDP direction of its main stream when it is not on hold.
+        /// For each party, the SDP direction of its main stream when the stream is not on hold.
         agreed: [Option<String>; 2],
     },
 }
 
+/// A call for which this server is a back-to-back user agent, because the next function is on another server.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Bridge {
-    /// The function towards which the call was made.
+    /// The name of the function towards which the call was made.
     pub called_function: String,
-    /// `None` at a gateway.
+    /// The user whom this server serves in the call. `None` at a gateway.
     pub party: Option<Party>,
+    /// Whether the call holds a permit that counts against the user's limit on group calls.
     #[serde(rename = "has_seat")]
     pub has_seat: bool,
     pub traffic: String,
@@ -101,52 +111,63 @@ pub struct Bridge {
     pub urgency: Urgency,
     #[serde(rename = "sides")]
     pub sides: [Side; 2],
+    /// For each leg, the SSRC in the header of its control messages.
     pub header_ssrcs: [Option<u32>; 2],
 }
 
+/// The conference focus at a partner server.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Focus {
+    /// The partner's name in the configuration.
     pub partner: String,
     /// The opaque part of our session identity.
     pub name: Option<String>,
-    /// The partner's session identity, and the group.
+    /// The partner's session identity, and the group. Only a group call has these.
     pub mapped: Option<(String, Identity)>,
 }
 
+/// A group call, without its legs.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Group {
     pub id: Identity,
-    /// `None` for a group of the configuration.
+    /// The members and criteria of an ad hoc group. `None` for a configured group.
     pub adhoc: Option<Selection>,
     pub initiator: Identity,
+    /// The media formats that the participants use.
     pub formats: Sdp,
-    /// These four go into every invitation.
+    /// The info body. This field and the next three go into every INVITE to a member.
     pub info: Content,
     #[serde(rename = "passed_on")]
     pub passed_on: Content,
     pub location: Content,
+    /// The Resource-Priority values for when the call is not urgent.
     pub ordinary_priority: Vec<String>,
-    /// Whose alert they tell of.
+    /// The user whose emergency alert the INVITEs report.
     pub alert: Option<Identity>,
+    /// The users who have raised an emergency or an imminent peril.
     pub raisers: Vec<(Identity, Urgency)>,
     pub priority: u8,
     pub header_ssrc: u32,
-    /// By user and client ID, the devices that have declined or left.
+    /// The devices that have declined or left, by user and client ID.
     pub absent: Vec<(Identity, String)>,
+    /// The users who are being invited, or are due to be invited.
     pub ringing: Vec<Identity>,
     pub last_leg: u32,
     pub expires: Option<Stamp>,
-    /// The media is to be protected again once no raiser lacks the key.
+    /// The media is unprotected because a user who has raised an emergency lacks the GMK. The media is protected again
+    /// once no such user lacks the key.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_clear_for_raiser: bool,
 }
 
+/// The users of an ad hoc group call, as a list or by criteria.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Selection {
     pub members: Vec<Identity>,
     pub criteria: Option<String>,
 }
 
+/// One leg of a group call: a participant, or a subscriber to the conference event package.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[expect(clippy::large_enum_variant, reason = "nearly all are participants")]
@@ -156,6 +177,7 @@ pub enum GroupLeg {
         member: Member,
         #[serde(rename = "side")]
         side: Side,
+        /// The participant has offered other formats than the call's, and is still to be offered the call's formats.
         is_owed_offer: bool,
         #[serde(default, skip_serializing_if = "is_default")]
         lacks_key: bool,
@@ -163,38 +185,44 @@ pub enum GroupLeg {
     Subscriber(Subscription),
 }
 
+/// A pre-established session.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct PreEstablished {
     pub party: Party,
     pub uri: String,
     pub session: Session,
+    /// The device's SDP.
     #[serde(rename = "theirs")]
     pub theirs: Sdp,
-    /// Without those that a call has.
+    /// The session's media streams, except those that a call is using.
     pub streams: Vec<Stream>,
-    /// An SSRC of its present or last call.
+    /// One SSRC from the `SsrcBlock` of the session's present or last call.
     pub epoch: u32,
     /// The Connect or Disconnect that awaits its Acknowledgement, in hex.
     pub unacknowledged: Option<String>,
     pub call: Option<Borrower>,
 }
 
+/// The call that is using a pre-established session.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Borrower {
     pub identity: SessionIdentity,
-    /// The call's number and leg. `None` if it has been sent away.
+    /// The call's number and its leg number. `None` if the call has been detached from the session.
     #[serde(rename = "holder")]
     pub holder: Option<(u64, u32)>,
+    /// Whether the device has acknowledged the Connect.
     pub is_acknowledged: bool,
 }
 
+/// A user in a call, on one device.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Party {
     pub user: Identity,
     pub profile: String,
     pub public_identity: Identity,
+    /// The device's client ID.
     pub client: String,
-    /// It counts against the user's limit on calls.
+    /// Whether the call counts against the user's limit on calls.
     pub is_counted: bool,
 }
 

@@ -1,4 +1,4 @@
-//! Times that mean the same to the next process.
+//! Converts between the monotonic clock and Unix time, so that a saved time means the same to the next process.
 
 use std::time::Duration;
 
@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::time::Moment;
 
-/// Unix milliseconds.
+/// A point in time, in milliseconds since the Unix epoch.
 #[derive(Clone, Copy, Debug, Hash, Serialize, Deserialize, PartialEq)]
 pub struct Stamp(u64);
 
-/// One instant on both clocks.
+/// One instant, read on both the monotonic clock and the Unix clock.
 #[derive(Clone, Copy)]
 pub struct Clocks {
     pub now: Moment,

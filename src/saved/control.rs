@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::text::is_default;
 
-/// A participant in floor or transmission control.
+/// A participant in floor control or transmission control.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Member {
     pub header_ssrc: u32,
@@ -12,34 +12,37 @@ pub struct Member {
     pub max_priority: u8,
     pub may_send: bool,
     pub may_receive: bool,
+    /// Whether the participant may start and stop another participant's transmission.
     #[serde(rename = "may_direct", default, skip_serializing_if = "is_default")]
     pub may_direct: bool,
-    /// For audio and for video.
+    /// The SSRCs that the participant's SDP has proposed, for audio and for video.
     #[serde(rename = "proposed", default, skip_serializing_if = "is_default")]
     pub proposed: [Option<u32>; 2],
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_streams: Option<u32>,
 }
 
-/// Who sends, and who waits to.
+/// The participants who have permission to send, and the queue of those who wait for permission.
 #[derive(Clone, Debug, Default, Hash, Serialize, Deserialize)]
 pub struct Turns {
-    /// Rounded down, so that a repeat changes nothing.
+    /// The message sequence number. It is rounded down, so that a retransmitted message does not change the snapshot.
     pub sequence: u16,
     pub senders: Vec<Sender>,
     pub queue: Vec<Request>,
 }
 
+/// A participant who has permission to send.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Sender {
     pub request: Request,
-    /// For audio and for video.
+    /// The sender's SSRCs for audio and for video.
     pub ssrcs: [Option<u32>; 2],
-    /// Of video. Everyone hears speech.
+    /// The legs that receive the sender's video. Every leg receives speech.
     pub viewers: Vec<u32>,
     pub is_revoked: bool,
 }
 
+/// A request for permission to send.
 #[derive(Clone, Copy, Debug, Hash, Serialize, Deserialize)]
 pub struct Request {
     pub leg: u32,

@@ -8,18 +8,19 @@ use super::text::{self, is_default};
 use super::{Content, Sdp, SessionIdentity, Stamp, StreamKind};
 use crate::wire::identity::Identity;
 
-/// One participant's signalling and media.
+/// One leg of a call: a participant's signalling and media.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Side {
     #[serde(rename = "link")]
     pub link: Link,
-    /// For audio, video and control.
+    /// Our ports for audio, video and control, in that order.
     pub ports: [Option<u16>; 3],
     #[serde(serialize_with = "text::address")]
     pub address: IpAddr,
     pub streams: Vec<Stream>,
 }
 
+/// The signalling of a leg: a SIP session of its own, or a pre-established session.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[expect(clippy::large_enum_variant, reason = "most are on demand")]
@@ -29,17 +30,19 @@ pub enum Link {
     Lent(Lent),
 }
 
-/// A call's use of a pre-established session.
+/// A call leg that runs over a pre-established session.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Lent {
     pub leg: u32,
     pub local: Sdp,
     pub identity: SessionIdentity,
     pub group: Option<Identity>,
+    /// The number of our re-INVITEs to which the device has not responded yet.
     #[serde(rename = "proposals")]
     pub proposals: usize,
 }
 
+/// An established SIP session.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Session {
     pub leg: u32,
@@ -48,14 +51,15 @@ pub struct Session {
     pub timer: SessionTimer,
     pub local: Sdp,
     pub peer_allows_update: bool,
-    /// The peer may not have our description.
+    /// We must send a new offer, because the peer may not have our present SDP.
     #[serde(default, skip_serializing_if = "is_default")]
     pub owes_offer: bool,
-    /// What the peer has yet to be told by re-INVITE, such as an emergency.
+    /// The content that is still to be sent to the peer by re-INVITE, such as an emergency indication.
     #[serde(rename = "proposals", default, skip_serializing_if = "Vec::is_empty")]
     pub proposals: Vec<Content>,
 }
 
+/// The session timer of RFC 4028.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct SessionTimer {
     pub seconds: u64,
@@ -70,6 +74,7 @@ pub struct SessionTimer {
     pub expires: Option<Stamp>,
 }
 
+/// A subscription to the conference event package.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Subscription {
     pub dialog: Dialog,
@@ -80,6 +85,7 @@ pub struct Subscription {
     pub version: u32,
 }
 
+/// The state of a SIP dialog.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Dialog {
     pub call_id: Box<str>,
@@ -91,23 +97,27 @@ pub struct Dialog {
     pub local_cseq: u32,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub remote_cseq: Option<u32>,
+    /// Whether we sent the request that created the dialog.
     #[serde(rename = "is_ours")]
     pub is_ours: bool,
     #[serde(rename = "way")]
     pub way: Way,
 }
 
+/// The route on which a dialog's requests are sent.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Way {
     pub hop: Hop,
-    /// By its name in the configuration.
+    /// The peer server's name in the configuration, if the peer is a server.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub server: Option<String>,
-    /// The ID of the key that protects it. The key is its binding's, or is configured.
+    /// The ID of the CSK or SPK that protects the hop. The key itself is found in the registration binding or in the
+    /// configuration.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub key: Option<u32>,
 }
 
+/// The transport and the addresses of the next hop.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Hop {
     pub transport: String,
@@ -118,6 +128,7 @@ pub struct Hop {
     pub routing: Routing,
 }
 
+/// How strictly requests keep to the hop. The variants are those of `sip::Routing`.
 #[derive(Clone, Copy, Debug, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Routing {
@@ -126,6 +137,7 @@ pub enum Routing {
     Flow,
 }
 
+/// One media or control stream in the relay.
 #[derive(Clone, Copy, Debug, Hash, Serialize, Deserialize)]
 pub struct Stream {
     pub kind: StreamKind,
@@ -134,10 +146,11 @@ pub struct Stream {
     pub peer: SocketAddr,
     #[serde(skip_serializing_if = "Option::is_none", serialize_with = "text::optional_address")]
     pub rtcp: Option<SocketAddr>,
+    /// The address from which the peer's SIP messages come.
     #[serde(serialize_with = "text::address")]
     pub signalling: IpAddr,
     pub receives: bool,
-    /// Where its RTP or control and its RTCP have come from.
+    /// The source addresses to which the stream has latched: first for RTP or control, then for RTCP.
     #[serde(default, skip_serializing_if = "is_default", serialize_with = "text::optional_addresses")]
     pub latched: [Option<SocketAddr>; 2],
 }

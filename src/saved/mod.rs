@@ -1,8 +1,11 @@
-//! A running call as it is saved. These types are the format, apart from those that the server runs on, so that no
-//! change to the code changes it by accident. A new field needs a default, since every later version must read them.
+//! The snapshot of a running call, from which the call is restored after a restart.
 //!
-//! A call is saved in parts, so that a turn to talk or one member's change does not write a whole group again.
-//! What is under way at a crash is not saved, unless losing it would lose an emergency.
+//! These types are the stored format, which is JSON. They are separate from the types that the server runs on, so that
+//! no change to the code changes the format by accident. Every later version must read the format. So a new field needs
+//! a default, and a renamed field or variant keeps its stored name by `#[serde(rename)]`.
+//!
+//! A call is saved in parts, so that a change of talker or of one member does not write a whole group call again. An
+//! exchange that is in progress at a crash is not saved, unless losing the exchange would lose an emergency.
 
 mod call;
 mod clocks;
@@ -22,16 +25,18 @@ pub use self::leg::{Dialog, Hop, Lent, Link, Routing, Session, SessionTimer, Sid
 pub use self::text::{Content, Sdp, SessionIdentity, StreamKind};
 use crate::wire::identity::Identity;
 
-/// All the parts of one call or pre-established session.
+/// The whole snapshot of one call or pre-established session.
 #[derive(Clone, Debug)]
 pub struct Call {
-    /// Its handle in the registry.
+    /// The call's handle in the registry.
     pub number: u64,
     pub head: Head,
     pub turns: Turns,
+    /// The legs of a group call, by leg number.
     pub legs: BTreeMap<u32, GroupLeg>,
 }
 
+/// Identifies one part of a call's snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Place {
     Head,
@@ -39,6 +44,7 @@ pub enum Place {
     Leg(u32),
 }
 
+/// A part of a call's snapshot that is written on its own.
 #[derive(Clone, Debug, Serialize)]
 #[serde(untagged)]
 pub enum Part {
@@ -47,16 +53,16 @@ pub enum Part {
     Leg(Box<GroupLeg>),
 }
 
-/// What has become of one call since it was last saved.
+/// The change to one call since it was last saved.
 #[derive(Debug)]
 pub enum Change {
-    /// A place without a part is emptied.
+    /// The parts that have changed. `None` deletes the part.
     Parts(Vec<(Place, Option<Part>)>),
     Ended,
 }
 
 impl Call {
-    /// `None` without a head.
+    /// Puts a call together from its parts. Returns `None` if the head is missing.
     pub fn of(number: u64, parts: impl IntoIterator<Item = (Place, Part)>) -> Option<Self> {
         let (mut head, mut turns, mut legs) = (None, Turns::default(), BTreeMap::new());
         for part in parts {
@@ -70,13 +76,13 @@ impl Call {
         Some(Self { number, head: head?, turns, legs })
     }
 
-    /// Each with its leg.
+    /// The call's SIP dialogs, each with the number of its leg.
     pub fn dialogs(&self) -> impl Iterator<Item = (u32, &Dialog)> {
         let of_group = self.legs.iter().filter_map(|(leg, part)| Some((*leg, part.dialog()?)));
         self.head.dialogs().chain(of_group)
     }
 
-    /// The MC IDs of its participants, wherever the call or its record keeps one.
+    /// Every place where the call or its details hold the MC ID of a participant.
     pub fn user_ids_mut(&mut self) -> impl Iterator<Item = &mut Identity> {
         let of_record = self
             .head
@@ -102,7 +108,7 @@ impl Part {
     }
 
     pub fn to_json(&self) -> String {
-        /// A head is the largest.
+        /// Enough for a typical head, which is the largest part.
         const USUAL_SIZE: usize = 4096;
         let mut json = Vec::with_capacity(USUAL_SIZE);
         serde_json::to_writer(&mut json, self).expect("it has no map and no number that JSON lacks");

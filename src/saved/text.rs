@@ -1,4 +1,4 @@
-//! What has a form on the wire is saved in that form, which no later version can change.
+//! Values that are saved in their wire form, which no later version can change, and other helpers for serialising.
 
 use std::fmt::Display;
 use std::net::SocketAddr;
@@ -17,10 +17,11 @@ use crate::wire::sip;
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::SessionType;
 
+/// A session description as text.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Sdp(String);
 
-/// Headers and bodies.
+/// The headers and bodies of a SIP message.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Content {
     headers: String,
@@ -34,6 +35,7 @@ struct Body {
     base64: String,
 }
 
+/// The Session Identity field of a Connect message.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct SessionIdentity {
     pub session_type: Option<String>,
@@ -61,7 +63,7 @@ impl Sdp {
             address: words.nth(2)?.parse().ok()?,
         };
         let mut description = Description { origin, ..Description::parse(service, self.0.as_bytes()).ok()? };
-        // It is kept for as long as its call lasts.
+        // The description is kept for as long as its call lasts.
         description.media.shrink_to_fit();
         Some(description)
     }
@@ -140,7 +142,7 @@ where
     }
 }
 
-/// What most calls do not have is left out, since every octet costs its writing, its compression and the disk.
+/// A field that has its default value is left out, since every octet must be written, compressed and stored.
 pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }

@@ -1,4 +1,4 @@
-//! Digest authentication with `qop=auth` (RFC 3261 22.4, RFC 8760), from both ends.
+//! Digest authentication with `qop=auth` (RFC 3261 22.4, RFC 8760), for both the client and the server.
 
 use std::fmt;
 
@@ -14,7 +14,7 @@ pub enum Algorithm {
 }
 
 impl Algorithm {
-    /// The strongest first.
+    /// The strongest algorithm comes first.
     pub const ALL: [Self; 2] = [Self::Sha256, Self::Md5];
 
     pub fn name(self) -> &'static str {
@@ -25,7 +25,7 @@ impl Algorithm {
         Self::ALL.into_iter().find(|algorithm| algorithm.name().eq_ignore_ascii_case(name))
     }
 
-    /// Of the pieces joined by colons, in hex.
+    /// The hash of the pieces joined by colons, in hex.
     pub fn hash(self, pieces: &[&str]) -> String {
         let text = pieces.join(":");
         match self {
@@ -35,7 +35,7 @@ impl Algorithm {
     }
 }
 
-/// A password or a token, made from text with `into`. It does not show in `Debug` output.
+/// A password or a token, made from text with `into`. The text does not show in `Debug` output.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret(pub(crate) String);
 
@@ -57,14 +57,16 @@ impl fmt::Debug for Secret {
     }
 }
 
+/// A user's password, in clear or already hashed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Password {
     Clear(Secret),
-    /// Of `name:realm:password`, for each algorithm that may be used.
+    /// The hash of `username:realm:password`, for each algorithm that may be used.
     Hashed(Vec<(Algorithm, Secret)>),
 }
 
 impl Password {
+    /// H(A1), the hash of `name:realm:password`. `None` if the password is only stored for other algorithms.
     pub fn hash(&self, algorithm: Algorithm, name: &str, realm: &str) -> Option<String> {
         match self {
             Self::Clear(Secret(password)) => Some(algorithm.hash(&[name, realm, password])),
@@ -75,8 +77,9 @@ impl Password {
     }
 }
 
-/// Shows that a password has changed, and cannot be used to log on. It has a value for each of [`Algorithm::ALL`], so
-/// that a password and its hashes count as the same.
+/// A short hash that reveals whether a password has changed, and that cannot be used to authenticate.
+///
+/// It has a value for each of [`Algorithm::ALL`], so that a clear password matches its hashed form.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PasswordFingerprint(pub [Option<u32>; 2]);
 
@@ -101,9 +104,9 @@ pub struct Challenge {
     pub nonce: String,
     pub opaque: Option<String>,
     pub algorithm: Algorithm,
-    /// Some cores still challenge as RFC 2069 did.
+    /// Whether `qop=auth` is offered. Some IMS cores still challenge without it, as RFC 2069 did.
     pub has_qop: bool,
-    /// The last credentials were right, but their nonce was old.
+    /// The last credentials were correct, but their nonce had expired.
     pub is_stale: bool,
 }
 
@@ -113,7 +116,7 @@ pub struct Credentials {
     pub challenge: Challenge,
     pub name: String,
     pub uri: String,
-    /// How often the nonce has been used, this time included.
+    /// The `nc` parameter: the number of requests that have used the nonce, including this request.
     pub count: u32,
     pub client_nonce: String,
     pub response: String,
@@ -159,7 +162,7 @@ impl Credentials {
         })
     }
 
-    /// What `response` must be.
+    /// The value that `response` has if the sender knows `password`.
     pub fn expected(&self, method: Method, password: &Password) -> Option<String> {
         let Challenge { realm, nonce, algorithm, has_qop, .. } = &self.challenge;
         let secret = password.hash(*algorithm, &self.name, realm)?;
@@ -202,7 +205,7 @@ fn parameter(header: &str, wanted: &str) -> Option<String> {
 mod tests {
     use super::*;
 
-    /// RFC 7616 3.9.1. Its method is GET, so the last step is taken by hand.
+    /// The example of RFC 7616 3.9.1. Its method is GET, which SIP lacks, so the test computes the last step itself.
     #[test]
     fn the_hashes_are_those_of_the_rfc() {
         let (nonce, client_nonce) =

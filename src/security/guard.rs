@@ -1,7 +1,6 @@
-//! The server's side of digest: nonces, replays and guessing.
+//! The server's side of digest authentication: it issues nonces, rejects replays and slows down password guessing.
 //!
-//! A nonce is signed, so a challenge leaves nothing behind. What is remembered is remembered for each
-//! user, and only within bounds.
+//! A nonce is signed, so sending a challenge stores no state. All stored state belongs to a known user, and is bounded.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -17,33 +16,38 @@ use crate::wire::sip::Method;
 const NONCE_LIFETIME: Duration = Duration::from_secs(3600);
 const MAX_NONCES_PER_USER: usize = 64;
 const MAX_KNOWN_ADDRESSES: usize = 8;
-/// Slips of the finger.
+/// The back-off begins with this failure, so that one or two typing mistakes cost no delay.
 const FAILURES_BEFORE_BACKOFF: u32 = 3;
 const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
+/// The verifier of digest credentials, with its state for each user.
 pub struct Guard {
     key: hmac::Key,
     users: DashMap<Identity, UserState>,
 }
 
+/// The reason why credentials are not accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Denial {
-    /// The nonce is old, or is not one that we gave to this address. A new challenge will do.
+    /// The nonce has expired, or we did not issue it to this address. The client can succeed after a new challenge.
     Stale,
     Replayed,
     Wrong,
-    /// There have been too many wrong ones. This one was not looked at.
+    /// There have been too many failures, so the credentials were not checked. The client must wait for this long.
     Wait(Duration),
 }
 
 #[derive(Default)]
 struct UserState {
-    /// In the order of their first use.
+    /// The nonces that the user has used, in the order of their first use.
     nonces: Vec<NonceCounts>,
-    /// A nonce from up to this time may have been forgotten, so it no longer counts.
+    /// A nonce that was issued up to this time may have been evicted from `nonces`. If such a nonce is not in the list,
+    /// it is stale.
     evicted_until: Option<Moment>,
-    /// Where the user has come from before. Strangers who guess cannot lock these out.
+    /// The addresses from which the user has authenticated, the latest first. Each address has its own count of
+    /// failures, so that guessing from elsewhere cannot lock the user out.
     known_addresses: Vec<(IpAddr, Failures)>,
+    /// The failures from all other addresses together.
     unknown_addresses: Failures,
 }
 
@@ -54,7 +58,8 @@ struct Nonce {
     random: u64,
 }
 
-/// The counts with which one nonce has come. Requests may overtake each other, so that is a window.
+/// The nonce counts that have been used with one nonce. Requests may overtake each other, so the counts are kept in a
+/// sliding window.
 struct NonceCounts {
     nonce: Nonce,
     highest: u32,
@@ -73,14 +78,15 @@ impl Guard {
         Self { key: hmac::Key::new(hmac::HMAC_SHA256, secret), users: DashMap::new() }
     }
 
-    /// It is good from `source` alone.
+    /// Makes a nonce that is only valid in requests from `source`.
     pub fn nonce(&self, now: Moment, random: u64, source: IpAddr) -> String {
         let content = format!("{:x}.{random:x}", now.to_bits());
         let mac = hmac::sign(&self.key, format!("{content}.{source}").as_bytes());
         format!("{content}.{}", hex::encode(&mac.as_ref()[..16]))
     }
 
-    /// `user` is `None` for one that does not exist, which is denied as a wrong password is.
+    /// Verifies credentials. `user` is `None` if the user does not exist, which gives the same error as a wrong
+    /// password.
     pub fn check(
         &self,
         now: Moment,
@@ -147,6 +153,7 @@ impl UserState {
     }
 }
 
+/// Compares in constant time.
 fn secure_eq(ours: &str, theirs: &str) -> bool {
     constant_time::verify_slices_are_equal(ours.as_bytes(), theirs.as_bytes()).is_ok()
 }

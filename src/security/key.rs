@@ -1,4 +1,4 @@
-//! The 128-bit keys of TS 33.180, and what is derived from them.
+//! The 128-bit keys of TS 33.180, their identifiers, and the derivation of other keys from them.
 
 use std::fmt;
 
@@ -8,31 +8,33 @@ use zeroize::Zeroizing;
 
 pub type Secret128 = Zeroizing<[u8; 16]>;
 
-/// The top four bits of a key's identifier (annex G).
+/// The purpose tag, which is the top four bits of a key's identifier (TS 33.180 annex G).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
-    /// The GMK.
+    /// The group master key, which protects the media of group calls.
     Group = 0,
-    /// The PCK.
+    /// The private call key, which protects the media of one private call.
     PrivateCall = 1,
-    /// The CSK.
+    /// The client-server key, which protects the signalling between a client and its server.
     Client = 2,
-    /// The SPK.
+    /// The signalling protection key, which protects the signalling between two servers.
     Servers = 3,
 }
 
+/// A key's identifier: a purpose tag of 4 bits, and 28 random bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct KeyId(pub u32);
 
+/// A GMK, PCK, CSK or SPK.
 #[derive(Clone)]
 pub struct Key {
     pub id: KeyId,
     pub secret: Secret128,
-    /// The RAND of its I_MESSAGE, which goes into every SRTP key.
+    /// The RAND of the key's I_MESSAGE, which is an input to the derivation of every SRTP key.
     pub rand: Vec<u8>,
 }
 
-/// The FC of TS 33.220 annex B.
+/// The function code (FC) that tells the uses of the KDF apart (TS 33.220 annex B).
 #[derive(Clone, Copy, Debug)]
 pub enum Derivation {
     UserSalt = 0x50,
@@ -63,13 +65,15 @@ impl Key {
         kdf(&self.secret, derivation as u8, parameters)
     }
 
-    /// A member's GUK-ID. Given a key that bears that, it gives the GMK-ID back.
+    /// Computes a member's GUK-ID from this key's GMK-ID. The operation is its own inverse: if this key's ID is a
+    /// GUK-ID, the result is the GMK-ID.
     pub fn id_for_member(&self, user: &str) -> KeyId {
         let [.., a, b, c, d] = *self.derive(Derivation::UserSalt, &[user.as_bytes()]);
         KeyId(self.id.0 ^ u32::from_be_bytes([a, b, c, d]) & KeyId::RANDOM_PART)
     }
 
-    /// The SRTP master key and master salt of one crypto session (RFC 3830 4.1.3).
+    /// The SRTP master key and master salt of one crypto session (RFC 3830 4.1.3). `csb_id` identifies the crypto
+    /// session bundle.
     pub fn srtp_master(&self, cs_id: u8, csb_id: KeyId) -> (Secret128, Zeroizing<[u8; 12]>) {
         const TEK: u32 = 0x2AD0_1C64;
         const SALT: u32 = 0x39A2_C14B;
@@ -86,7 +90,7 @@ impl Key {
     }
 }
 
-/// TS 33.220 annex B, cut to its last 128 bits.
+/// The key derivation function of TS 33.220 annex B, truncated to its last 128 bits.
 pub fn kdf(key: &[u8; 16], fc: u8, parameters: &[&[u8]]) -> Secret128 {
     let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), &with_lengths(fc, parameters));
     let mut derived = Secret128::default();
@@ -94,7 +98,7 @@ pub fn kdf(key: &[u8; 16], fc: u8, parameters: &[&[u8]]) -> Secret128 {
     derived
 }
 
-/// The code, and each parameter followed by its length.
+/// The input of the KDF: the function code, and then each parameter followed by its length.
 pub fn with_lengths(fc: u8, parameters: &[&[u8]]) -> Vec<u8> {
     parameters.iter().fold(vec![fc], |mut input, parameter| {
         input.extend(parameter.iter().chain(&(parameter.len() as u16).to_be_bytes()));

@@ -1,4 +1,4 @@
-//! Who a sender is, and the protection of what it sends (TS 33.180). No I/O.
+//! Authentication of senders, and protection of signalling and media (TS 33.180). This module does no I/O.
 
 pub mod digest;
 #[cfg(feature = "server")]

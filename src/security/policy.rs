@@ -1,10 +1,14 @@
 //! The protection that a hop requires.
 
-/// What is protected when it is sent, and refused when it comes unprotected.
+/// The protection that a hop requires. Each kind that is on is applied to what we send, and we refuse what arrives
+/// without it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Switches {
+    /// Sensitive XML elements and attributes are encrypted.
     pub confidentiality: bool,
+    /// XML bodies are signed.
     pub integrity: bool,
+    /// RTCP and control messages are protected with SRTCP.
     pub control: bool,
 }
 

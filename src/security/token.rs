@@ -1,4 +1,4 @@
-//! Access tokens (TS 33.180 annex B): JWTs, checked against a key set that another thread keeps fresh.
+//! Verifies access tokens (TS 33.180 annex B). A token is a JWT, and another thread keeps the issuer's keys up to date.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -12,24 +12,26 @@ use serde_json::Value;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 
-/// For clocks that differ.
+/// The allowance for the difference between the issuer's clock and ours.
 const LEEWAY: Duration = Duration::from_secs(30);
-/// What Release 13 clients ask for.
+/// The scope that Release 13 clients ask for.
 const RELEASE_13_PTT_SCOPE: &str = "3gpp:mcptt:ptt_server";
 
-/// What a token must say, where the operator has named it.
+/// The issuer and the audience that a token must have. Each is checked only if the operator has configured it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Expectations {
     pub issuer: Option<String>,
     pub audience: Option<String>,
 }
 
+/// The result of verifying a token: its user, and its remaining lifetime.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Grant {
     pub user: Identity,
     pub time_left: Duration,
 }
 
+/// The reason why an access token is not accepted.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TokenError {
     #[error("it is not a signed JWT")]
@@ -46,26 +48,28 @@ pub enum TokenError {
     Claim(&'static str),
 }
 
+/// The issuer's public keys.
 #[derive(Default)]
 pub struct KeySet(Vec<VerificationKey>);
 
 struct VerificationKey {
     id: Option<String>,
-    /// From the key, never from a token.
+    /// The algorithm comes from the key. A token is never allowed to choose the algorithm.
     algorithm: Algorithm,
     key: DecodingKey,
 }
 
+/// The issuer's present keys, shared with the thread that refreshes them.
 #[derive(Default)]
 pub struct KeyRing {
     keys: ArcSwap<KeySet>,
-    /// The keeper would fetch the keys now if asked.
+    /// The refreshing thread would fetch the keys now if it were asked.
     pub may_be_outdated: AtomicBool,
     pub is_wanted: AtomicBool,
 }
 
 impl KeySet {
-    /// A JWK Set (RFC 7517). Keys that are not public keys for signatures are passed over.
+    /// Parses a JWK Set (RFC 7517). Keys that are not public keys for signatures are skipped.
     pub fn parse(json: &str) -> Result<Self, String> {
         let document: Value = serde_json::from_str(json).map_err(|error| format!("it is not JSON: {error}"))?;
         let keys: Vec<_> = document["keys"].as_array().into_iter().flatten().filter_map(VerificationKey::of).collect();
@@ -75,7 +79,7 @@ impl KeySet {
         Ok(Self(keys))
     }
 
-    /// `now` is Unix time.
+    /// Verifies a token's signature and claims. `now` is Unix time.
     pub fn verify(
         &self,
         token: &str,
@@ -90,7 +94,7 @@ impl KeySet {
         if time("nbf").is_some_and(|start| start > now + LEEWAY) {
             return Err(TokenError::Early);
         }
-        // Each may be one string or a list, and the scope a string of words.
+        // A claim may be one string or a list of strings. A string in the scope may hold several words.
         let texts = |name: &str| {
             let values = claims[name].as_array().map_or(std::slice::from_ref(&claims[name]), Vec::as_slice);
             values.iter().filter_map(Value::as_str)
@@ -117,7 +121,8 @@ impl KeySet {
             self.0.iter().filter(|key| header.kid.is_none() || key.id.is_none() || key.id == header.kid).peekable();
         candidates.peek().ok_or(TokenError::UnknownKey)?;
         let verified = |key: &VerificationKey| {
-            // The claims are checked by the caller, against the time that it was given.
+            // `verify` checks the claims itself, because it must use the time that it is given and not the system
+            // clock.
             let mut validation = Validation::new(key.algorithm);
             validation.required_spec_claims.clear();
             (validation.validate_exp, validation.validate_aud) = (false, false);
@@ -152,7 +157,7 @@ impl KeyRing {
         self.keys.load_full()
     }
 
-    /// Asks for fresh keys, and says whether they are coming.
+    /// Asks the refreshing thread to fetch the keys, and returns whether the thread will do so.
     pub fn ask_for_fresh(&self) -> bool {
         let can_refresh = self.may_be_outdated.load(Relaxed);
         self.is_wanted.fetch_or(can_refresh, Relaxed);

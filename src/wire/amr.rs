@@ -1,6 +1,6 @@
-//! AMR-WB (RFC 4867): the storage format, and the RTP payload in both its modes.
+//! AMR-WB (RFC 4867): the storage format, and the RTP payload in bandwidth-efficient and octet-aligned mode.
 //!
-//! A frame here is always in storage form: one header octet, then the speech bits padded to octets.
+//! A frame here is always in the storage format: one header octet, and then the speech bits padded to whole octets.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use super::sdp::Format;
 
 pub const FILE_MAGIC: &[u8] = b"#!AMR-WB\n";
 pub const FRAME_DURATION: Duration = Duration::from_millis(20);
-/// The frame that stands for one which was lost or not sent.
+/// The frame that replaces a frame which was lost or not sent.
 pub const NO_DATA_FRAME: [u8; 1] = [0x7c];
 const NO_MODE_REQUEST: u8 = 15;
 
@@ -19,12 +19,13 @@ pub enum Packing {
     /// The default of RFC 4867.
     #[default]
     BandwidthEfficient,
-    /// The only one that ffmpeg reads.
+    /// The only layout that ffmpeg reads.
     OctetAligned,
 }
 
 impl Packing {
-    /// `None` for a format with CRCs, robust sorting or interleaving, which we do not read.
+    /// The layout of an SDP format. `None` for a format with CRCs, robust sorting or interleaving, which we do not
+    /// support.
     pub(crate) fn of(format: &Format<'_>) -> Option<Self> {
         let is_set = |name| format.parameter(name).is_some_and(|value| value != "0");
         if ["crc", "robust-sorting", "interleaving"].into_iter().any(is_set) {
@@ -51,12 +52,12 @@ fn speech_bits(header: u8) -> Option<usize> {
     }
 }
 
-/// The size of the stored frame that begins with `header`, unless its type is reserved.
+/// The size of the stored frame that begins with `header`. `None` if the frame type is reserved.
 pub fn frame_size(header: u8) -> Option<usize> {
     Some(1 + speech_bits(header)?.div_ceil(8))
 }
 
-/// The payload that carries one frame, or `None` if `frame` is not one.
+/// The RTP payload that carries one frame. `None` if `frame` is not a valid frame.
 pub fn packetise(frame: &[u8], packing: Packing) -> Option<Vec<u8>> {
     let (&header, speech) = frame.split_first().filter(|(header, _)| frame_size(**header) == Some(frame.len()))?;
     let entry_at = packing.padded(4);
@@ -69,9 +70,9 @@ pub fn packetise(frame: &[u8], packing: Packing) -> Option<Vec<u8>> {
     Some(payload)
 }
 
-/// The frames of a payload, or `None` if it is malformed.
+/// The frames of an RTP payload. `None` if the payload is malformed.
 pub fn depacketise(payload: &[u8], packing: Packing) -> Option<Vec<Vec<u8>>> {
-    /// A second of speech; `a=maxptime` allows a quarter of that.
+    /// One second of speech. `a=maxptime` allows a quarter of that.
     const MAX_FRAMES: usize = 50;
     const ANOTHER_FOLLOWS: u8 = 0x80;
     let mut at = packing.padded(4);
@@ -95,7 +96,7 @@ pub fn depacketise(payload: &[u8], packing: Packing) -> Option<Vec<Vec<u8>>> {
     Some(frames)
 }
 
-/// Copies `count` bits into a zeroed place. Offsets count from the top bit of the first octet.
+/// Copies `count` bits into a part of `target` that is zero. Offsets count from the top bit of the first octet.
 fn copy_bits(source: &[u8], from: usize, target: &mut [u8], to: usize, count: usize) -> Option<()> {
     for offset in 0..count {
         let (from, to) = (from + offset, to + offset);

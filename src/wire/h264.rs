@@ -13,7 +13,7 @@ const FU_A: u8 = 28;
 const FRAGMENT_START: u8 = 0x80;
 const FRAGMENT_END: u8 = 0x40;
 
-/// The NAL units of an Annex B stream, without their start codes. None is empty.
+/// The NAL units of an Annex B stream, without their start codes. Empty units are skipped.
 pub fn nal_units(stream: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut starts = memmem::find_iter(stream, &START_CODE[1..]).peekable();
     std::iter::from_fn(move || {
@@ -29,7 +29,7 @@ pub fn access_units(stream: &[u8]) -> Vec<Vec<u8>> {
     let mut has_slice = false;
     for unit in nal_units(stream) {
         let is_slice = matches!(unit[0] & TYPE_MASK, 1 | 2 | IDR_SLICE);
-        // A set top bit is first_mb_in_slice equal to zero.
+        // The top bit is set when first_mb_in_slice is zero, which marks the first slice of a picture.
         let begins_picture = match is_slice {
             true => unit.get(1).is_some_and(|octet| octet & 0x80 != 0),
             false => matches!(unit[0] & TYPE_MASK, 6..=9 | 14..=18),
@@ -63,8 +63,8 @@ pub fn push_unit(stream: &mut Vec<u8>, unit: &[u8]) {
     stream.extend_from_slice(unit);
 }
 
-/// The RTP payloads of one picture. Fragments are of equal size but for the last, which lets a relay
-/// send them in one go.
+/// The RTP payloads of one picture. All fragments of a unit but the last have the same size, which lets a relay send
+/// them in one segmented (GSO) send.
 pub fn packetise(access_unit: &[u8], max_payload: usize) -> Vec<Vec<u8>> {
     let mut payloads = Vec::new();
     for unit in nal_units(access_unit) {
@@ -83,7 +83,7 @@ pub fn packetise(access_unit: &[u8], max_payload: usize) -> Vec<Vec<u8>> {
     payloads
 }
 
-/// Puts the payloads of one picture together, in Annex B form.
+/// Reassembles one picture from its RTP payloads, in Annex B form.
 #[derive(Default)]
 pub struct Assembler {
     picture: Vec<u8>,
@@ -92,7 +92,7 @@ pub struct Assembler {
 }
 
 impl Assembler {
-    /// Far above any picture of the levels in use, and the bound on what a sender can make us hold.
+    /// Bounds the memory that a sender can make us use. The size is far above any picture of the levels in use.
     const MAX_PICTURE_SIZE: usize = 4 << 20;
 
     pub fn push(&mut self, payload: &[u8]) {
@@ -101,12 +101,12 @@ impl Assembler {
         }
     }
 
-    /// Notes that a packet of this picture is missing.
+    /// Records that a packet of this picture is missing.
     pub fn damage(&mut self) {
         self.damaged = true;
     }
 
-    /// The picture, unless part of it is missing. The assembler is then ready for the next.
+    /// Returns the picture, or `None` if part of it is missing. The depacketiser is then ready for the next picture.
     pub fn finish(&mut self) -> Option<Vec<u8>> {
         let done = std::mem::take(self);
         (!done.damaged && !done.within_fragments && !done.picture.is_empty()).then_some(done.picture)

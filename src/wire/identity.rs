@@ -1,4 +1,4 @@
-//! The URIs that name users.
+//! The URIs that identify users and groups.
 
 use std::fmt;
 use std::str::FromStr;
@@ -89,7 +89,7 @@ impl fmt::Display for Identity {
     }
 }
 
-/// RFC 3261 19.1.4: an unreserved character equals its escape.
+/// Appends the user part in its normal form. An unreserved character equals its escaped form (RFC 3261 19.1.4).
 fn push_unescaped(normal: &mut String, user: &str) -> Option<()> {
     let mut pieces = user.split('%');
     normal.push_str(pieces.next()?);

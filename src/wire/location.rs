@@ -1,4 +1,4 @@
-//! A place on the earth, as TS 23.032 codes it.
+//! A position on the earth, coded as TS 23.032 specifies.
 
 use std::fmt;
 use std::str::FromStr;
@@ -27,7 +27,7 @@ pub struct Location {
 pub struct InvalidLocation;
 
 impl Location {
-    /// In degrees, north and east being positive.
+    /// Makes a location from degrees. North and east are positive.
     pub fn new(latitude: f64, longitude: f64) -> Result<Self, InvalidLocation> {
         if !(latitude.abs() <= 90.0 && longitude.abs() <= 180.0) {
             return Err(InvalidLocation);
@@ -37,17 +37,17 @@ impl Location {
         Ok(Self { latitude: from_equator | if latitude < 0.0 { SOUTH } else { 0 }, longitude })
     }
 
-    /// In degrees north.
+    /// The latitude, in degrees north.
     pub fn latitude(self) -> f64 {
         f64::from(self.latitude % SOUTH) * if self.latitude < SOUTH { 90.0 } else { -90.0 } / f64::from(SOUTH)
     }
 
-    /// In degrees east.
+    /// The longitude, in degrees east.
     pub fn longitude(self) -> f64 {
         f64::from((self.longitude << 8) as i32 >> 8) * 360.0 / f64::from(TURN)
     }
 
-    /// Along a great circle.
+    /// The distance along a great circle.
     pub(crate) fn metres_to(self, other: Self) -> f64 {
         let haversine = |degrees: f64| (degrees.to_radians() / 2.0).sin().powi(2);
         let narrowing = self.latitude().to_radians().cos() * other.latitude().to_radians().cos();

@@ -1,9 +1,9 @@
-//! Hiding IP addresses in text that a gateway passes on.
+//! Hides IP addresses in text that a gateway forwards.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::ops::Range;
 
-/// The text keeps its length, so that this also serves within a packet.
+/// Overwrites the digits of every IP address with `x`. The text keeps its length, so this also works inside a packet.
 pub fn mask_addresses(text: &mut [u8]) {
     let is_ipv6 = |word: &str| word.len() > 3 && word.parse::<Ipv6Addr>().is_ok();
     let find_ipv6 = |word: &str| {

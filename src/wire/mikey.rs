@@ -1,4 +1,4 @@
-//! The framing of a MIKEY-SAKKE I_MESSAGE (RFC 3830, RFC 6043, RFC 6509; TS 33.180 annex E).
+//! The encoding of a MIKEY-SAKKE I_MESSAGE (RFC 3830, RFC 6043, RFC 6509; TS 33.180 annex E).
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -9,16 +9,17 @@ use super::text::from_base64;
 pub const CONTENT_TYPE: &str = "application/mikey";
 pub const NTP_ERA_TO_UNIX: Duration = Duration::from_secs(2_208_988_800);
 
-/// The version, and the type of a SAKKE message.
+/// The first two octets: the MIKEY version, and the data type of a SAKKE message.
 const START: [u8; 2] = [1, 26];
 const HMAC_SHA_256: u8 = 1;
-/// Parameter set 1, and identities hashed as annex F.2.1 says.
+/// Parameter set 1, and the identity scheme of TS 33.180 annex F.2.1.
 const SAKKE_SCHEME: [u8; 2] = [1, 2];
-/// ECCSI, and 129 octets.
+/// The start of the SIGN payload: the signature type ECCSI, and a length of 129 octets.
 const SIGNATURE_HEAD: [u8; 2] = [0x20, 0x81];
 const URI: u8 = 1;
 const MIN_RAND_LENGTH: usize = 16;
 
+/// The payload types.
 mod payload {
     pub const SIGN: u8 = 4;
     pub const TIMESTAMP: u8 = 5;
@@ -30,14 +31,14 @@ mod payload {
     pub const SAKKE: u8 = 26;
 }
 
-/// Each of these is the initiator's role. The responder's is the next.
+/// The roles of an ID payload. Each constant is the initiator's role, and the responder's role is one higher.
 mod role {
     pub const NAMED: u8 = 1;
     pub const KMS: u8 = 6;
     pub const HIDDEN: u8 = 8;
 }
 
-/// All that the signature covers.
+/// The content of an I_MESSAGE, without its signature.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct IMessage<'a> {
     pub key_id: u32,
@@ -48,22 +49,25 @@ pub struct IMessage<'a> {
     pub encapsulated: &'a [u8],
 }
 
+/// The initiator or the responder of an I_MESSAGE.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Party<'a> {
     pub uri: Option<&'a str>,
-    /// With identity hiding, it takes the place of the URI.
+    /// With identity hiding, the UID takes the place of the URI.
     pub uid: Option<&'a [u8]>,
     pub kms: &'a str,
 }
 
+/// A received I_MESSAGE with its signature, which has not been verified yet.
 #[derive(Clone, Debug)]
 pub struct Signed<'a> {
     pub message: IMessage<'a>,
+    /// The octets that the signature covers.
     pub covered: &'a [u8],
     pub signature: &'a [u8],
 }
 
-/// Peers send it as it is, or in base64.
+/// The octets of an I_MESSAGE. Some peers send the message in binary, and others in base64.
 pub fn unarmoured(bytes: &[u8]) -> Cow<'_, [u8]> {
     let decoded = (!bytes.starts_with(&START)).then(|| from_base64(str::from_utf8(bytes).ok()?)).flatten();
     decoded.map_or(bytes.into(), Into::into)
@@ -88,7 +92,8 @@ impl<'a> Signed<'a> {
 }
 
 impl<'a> IMessage<'a> {
-    /// The smallest form, up to its signature: no crypto sessions, and so the default policy.
+    /// Writes the octets that are to be signed. The message has the smallest form: it lists no crypto sessions, so the
+    /// default security policy applies.
     pub fn write(&self) -> Vec<u8> {
         const EMPTY_MAP: [u8; 2] = [0, 1];
         let ntp_seconds = (self.unix_time + NTP_ERA_TO_UNIX).as_secs() as u32;
@@ -120,7 +125,7 @@ impl<'a> IMessage<'a> {
             payload::TIMESTAMP => {
                 const NTP_UTC: u8 = 0;
                 let (_, seconds, _) = (reader.u8().filter(|kind| *kind == NTP_UTC)?, reader.u32()?, reader.u32()?);
-                // This wraps with NTP's own count in 2036, and holds until 2106.
+                // The subtraction wraps when NTP's own count wraps in 2036, so the result is right until 2106.
                 self.unix_time = Duration::from_secs(seconds.wrapping_sub(NTP_ERA_TO_UNIX.as_secs() as u32).into());
             }
             payload::RAND => self.rand = reader.u8().and_then(|length| reader.take(length.into()))?,
@@ -147,7 +152,7 @@ impl<'a> IMessage<'a> {
     }
 }
 
-/// Table E.1.3-1 fixes the crypto sessions, so the map tells us nothing.
+/// Skips the CS ID map. TS 33.180 table E.1.3-1 fixes the crypto sessions, so the map adds no information.
 fn skip_cs_id_map(reader: &mut Reader<'_>) -> Option<()> {
     const SRTP_ID: u8 = 0;
     const EMPTY: u8 = 1;

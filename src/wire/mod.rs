@@ -1,4 +1,4 @@
-//! Bytes to values and back. Nothing here does I/O or trusts its input.
+//! Parsers and writers for every wire format. No code here does I/O or trusts its input.
 
 pub mod address;
 pub mod amr;

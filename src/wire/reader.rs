@@ -13,7 +13,7 @@ impl<'a> Reader<'a> {
         self.0.split_off(..length)
     }
 
-    /// Passes over `length` octets, or as many as are left.
+    /// Skips `length` octets, or as many as are left.
     pub fn skip(&mut self, length: usize) {
         self.0 = self.0.get(length..).unwrap_or_default();
     }

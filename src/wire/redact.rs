@@ -1,14 +1,15 @@
-//! Overwriting the credentials and keys in a copy of a SIP message.
+//! Overwrites the credentials and keys in a copy of a SIP message.
 //!
-//! Every octet stays in its place, so Content-Length and multipart boundaries still hold. The work is done on the
-//! octets, not on a parsed message, and so also covers a `message/sip` body and a body that is malformed.
+//! Every octet stays in its place, so Content-Length and multipart boundaries remain valid. The code works on the
+//! octets and not on a parsed message, so it also covers a `message/sip` body and a malformed body.
 
 use std::ops::Range;
 
 use memchr::{memchr, memmem};
 
 const MASK: u8 = b'x';
-/// RFC 3261 20. A challenge is included, since that of IMS AKA carries `ck` and `ik` (TS 24.229 7.2A.1).
+/// The authentication headers (RFC 3261 20). The challenges are included, since an IMS AKA challenge carries the keys
+/// `ck` and `ik` (TS 24.229 7.2A.1).
 const AUTHENTICATION_HEADERS: [&[u8]; 6] = [
     b"authorization",
     b"proxy-authorization",
@@ -17,7 +18,7 @@ const AUTHENTICATION_HEADERS: [&[u8]; 6] = [
     b"www-authenticate",
     b"proxy-authenticate",
 ];
-/// What an operator needs to follow a log-on. Any other parameter is overwritten.
+/// The parameters that an operator needs to follow a registration. Every other parameter is overwritten.
 const PUBLIC_PARAMETERS: [&[u8]; 8] =
     [b"username", b"realm", b"uri", b"algorithm", b"qop", b"nc", b"stale", b"integrity-protected"];
 /// The SDP lines of RFC 4567, RFC 4568 and RFC 8866 5.12, each with the separator after which the key begins.
@@ -53,7 +54,7 @@ pub fn without_credentials(message: &[u8]) -> Vec<u8> {
     copy
 }
 
-/// The end of a line, with any lines that continue the line (RFC 3261 7.3.1).
+/// The end of the line at `start`, including its continuation lines (RFC 3261 7.3.1).
 fn end_of_field(message: &[u8], start: usize) -> usize {
     let mut ends = memchr::memchr_iter(b'\n', &message[start..]).map(|at| start + at + 1);
     ends.find(|end| !matches!(message.get(*end), Some(b' ' | b'\t'))).unwrap_or(message.len())
@@ -73,7 +74,8 @@ fn content_after(message: &[u8], end_of_header: usize) -> Range<usize> {
     start..start + before_boundary.map_or(content, |part| part.strip_suffix(b"\r").unwrap_or(part)).len()
 }
 
-/// Keeps the scheme, and the names of the parameters. A token that stands alone, as after `Bearer`, goes whole.
+/// Overwrites the secret values in an authentication header. The scheme and the parameter names are kept. A token
+/// without a name, as after `Bearer`, is overwritten whole.
 fn mask_parameters(value: &mut [u8]) {
     let start = value.len() - value.trim_ascii_start().len();
     let word = value[start..].iter().take_while(|octet| octet.is_ascii_alphabetic()).count();
@@ -85,7 +87,7 @@ fn mask_parameters(value: &mut [u8]) {
         *octet == b',' && !is_quoted
     });
     for parameter in parameters {
-        // The padding of base64 is no assignment.
+        // An equals sign that pads base64 does not separate a name from a value.
         let is_assignment = |at: &usize| !matches!(parameter[at + 1..].trim_ascii().first(), None | Some(b'='));
         let is_public = |at| is_among(parameter[..at].trim_ascii(), &PUBLIC_PARAMETERS);
         match memchr(b'=', parameter).filter(is_assignment) {
@@ -96,7 +98,8 @@ fn mask_parameters(value: &mut [u8]) {
     }
 }
 
-/// After an escaped or a missing quote, a value may hold the parameters that follow.
+/// Whether `value` is one token or one quoted string. After an escaped or a missing quote, a value may contain the
+/// parameters that follow.
 fn is_one_value(value: &[u8]) -> bool {
     match value.trim_ascii() {
         [b'"', quoted @ .., b'"'] => !quoted.contains(&b'"'),

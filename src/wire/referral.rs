@@ -1,5 +1,7 @@
-//! What a REFER on a pre-established session asks for (RFC 5368). The headers and bodies of the INVITE that it
-//! stands for are escaped into the URIs of a resource list.
+//! The body of a REFER on a pre-established session (RFC 5368).
+//!
+//! The REFER takes the place of an INVITE. The headers and bodies of that INVITE are escaped into the URIs of a
+//! resource list.
 
 use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
@@ -9,7 +11,7 @@ use super::service::Service;
 use super::sip::{Content, Message, Name, Uri};
 use super::xml::{XmlError, resource_lists};
 
-/// All but the `hnv-unreserved` and `unreserved` of RFC 3261.
+/// The characters that are escaped: all except `hnv-unreserved` and `unreserved` of RFC 3261.
 const ESCAPED: &AsciiSet = &{
     const KEPT: &[u8] = b"_.!~*'()[]/?:+$";
     let mut set = NON_ALPHANUMERIC.remove(b'-');
@@ -20,15 +22,17 @@ const ESCAPED: &AsciiSet = &{
     }
     set
 };
-/// Those that a URI may set. Any other could speak for the network.
+/// The headers that a URI may set. Other headers are ignored, since they could assert what only the network may assert.
 const ALLOWED_HEADERS: [Name; 4] = [Name::AcceptContact, Name::RejectContact, Name::AnswerMode, Name::PrivAnswerMode];
 
+/// The call that a REFER asks for.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Referral {
-    /// The entries, without their headers.
+    /// The URIs of the list's entries, without their headers.
     pub targets: Vec<String>,
-    /// These two are those of the first entry that has a body.
+    /// The headers from the first entry that has a body.
     pub headers: Vec<(Name, String)>,
+    /// The bodies from the same entry, followed by the REFER's other bodies.
     pub parts: Vec<Part>,
 }
 
@@ -74,7 +78,7 @@ impl Referral {
         Ok(request)
     }
 
-    /// The headers and the body of the REFER. Without targets, the bodies go as they are.
+    /// The headers and the body of the REFER. If there are no targets, the headers and bodies are sent unescaped.
     pub fn to_content(&self, content_id: &str) -> Content {
         let content = Content::new()
             .header(Name::ReferTo, format_args!("<cid:{content_id}>"))
@@ -119,7 +123,7 @@ impl Referral {
     }
 }
 
-/// The session that a REFER asks to leave, if that is what it asks.
+/// If the REFER asks to leave a session (`method=BYE` in Refer-To), the URI of that session.
 pub fn session_to_leave(refer: &Message) -> Option<Uri<'_>> {
     let uri = Uri::parse(refer.uri_in(Name::ReferTo)?)?;
     uri.parameters.get("method").is_some_and(|method| method.eq_ignore_ascii_case("BYE")).then_some(uri)

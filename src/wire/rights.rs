@@ -1,5 +1,5 @@
-//! The rights of a user profile (TS 24.484 8.3 and 9.3). Server and client judge an emergency by the same rules
-//! (TS 24.281 6.3.3.1.12 and 6.2.8.3.1).
+//! The rights in a user profile (TS 24.484 8.3 and 9.3). The server and the client authorise an emergency by the same
+//! rules (TS 24.281 6.3.3.1.12 and 6.2.8.3.1).
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -7,14 +7,15 @@ use std::fmt;
 use super::identity::Identity;
 use super::urgency::Urgency;
 
+/// The rights that a user profile grants in one service.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Rights {
     pub granted: BTreeSet<Right>,
-    /// In the order of [`Rights::ADDRESSED`].
+    /// The permitted recipients, in the order of [`Rights::RECIPIENT_KEYS`].
     pub recipients: [Recipient; Self::ADDRESSED.len()],
 }
 
-/// To whom an alarm may go.
+/// The user or group to which a profile lets one kind of emergency go.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Recipient {
     /// `LocallyDetermined` or `UseCurrentlySelectedGroup`.
@@ -26,7 +27,7 @@ pub enum Recipient {
     Nobody,
 }
 
-/// What a user can raise.
+/// The kinds of emergency that a user can raise.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Alarm {
     Alert,
@@ -34,7 +35,7 @@ pub enum Alarm {
     Emergency,
 }
 
-/// Whom an alarm is for.
+/// Whether an emergency is addressed to one user, to a configured group or to an ad hoc group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Scope {
     Private,
@@ -42,15 +43,16 @@ pub enum Scope {
     Adhoc,
 }
 
-/// What an INVITE asks for. Its alarm is an emergency or an imminent peril. Only an emergency comes or goes with an
-/// alert.
+/// A valid combination of emergency indications in an INVITE.
+///
+/// The kind is an emergency or an imminent peril. Only an emergency can be raised or cancelled together with an alert.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Claim {
     Raise { alarm: Alarm, with_alert: bool },
     Cancel { alarm: Alarm, alert_of: Option<Identity> },
 }
 
-/// Completes "the profile ...".
+/// The reason why a profile does not allow a request. The text completes the sentence "the profile ...".
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Lack {
     #[error("lacks {0}")]
@@ -62,7 +64,7 @@ pub enum Lack {
 }
 
 impl Rights {
-    /// The alarms whose recipient a profile sets, with the key that sets it in the configuration.
+    /// The kinds of emergency whose recipient a profile sets, each with its key in the configuration.
     pub const ADDRESSED: [(Alarm, Scope, &str); 5] = [
         (Alarm::Emergency, Scope::Private, "emergency-private-recipient"),
         (Alarm::Alert, Scope::Private, "alert-private-recipient"),
@@ -75,7 +77,8 @@ impl Rights {
         if self.granted.contains(&right) { Ok(()) } else { Err(Lack::Right(right)) }
     }
 
-    /// The recipient may go by several names, as a user and by an alias.
+    /// Checks that the profile allows this kind of emergency towards the recipient. `names` has all identities of the
+    /// recipient, such as a user's ID and a functional alias.
     pub fn may_raise<'a>(
         &self,
         alarm: Alarm,
@@ -111,12 +114,12 @@ impl Rights {
 impl Alarm {
     pub const ALL: [Self; 3] = [Self::Alert, Self::ImminentPeril, Self::Emergency];
 
-    /// `None` for an ordinary call.
+    /// The kind of emergency that gives a call this urgency. `None` for an ordinary call.
     pub fn of(urgency: Urgency) -> Option<Self> {
         Self::ALL.into_iter().find(|alarm| urgency.is_raised() && alarm.urgency() == urgency)
     }
 
-    /// What it makes of a call. An alert leaves one as it is.
+    /// The urgency that this kind of emergency gives to a call. An alert does not make a call urgent.
     pub fn urgency(self) -> Urgency {
         match self {
             Self::Alert => Urgency::Normal,
@@ -140,7 +143,7 @@ impl Alarm {
 }
 
 impl Lack {
-    /// The right that a reason in these words names.
+    /// Finds the right that is named in a text which contains a [`MissingRight`].
     pub fn right_in(reason: &str) -> Option<Right> {
         let named = reason.split_once("lacks ")?.1.split(|c: char| !c.is_ascii_alphanumeric() && c != '-').next()?;
         Right::ALL.iter().copied().find(|right| right.name() == named)
@@ -155,6 +158,7 @@ impl fmt::Display for Alarm {
 
 macro_rules! rights {
     ($($right:ident = $name:literal,)*) => {
+        /// One permission in the `<actions>` of a user profile.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
         pub enum Right {
             $($right,)*
@@ -163,7 +167,7 @@ macro_rules! rights {
         impl Right {
             pub const ALL: &[Self] = &[$(Self::$right,)*];
 
-            /// Its name in TS 24.484, and in the configuration.
+            /// The right's name in TS 24.484, and in the configuration.
             pub fn name(self) -> &'static str {
                 match self {
                     $(Self::$right => $name,)*

@@ -13,7 +13,7 @@ const PAYLOAD_FEEDBACK: u8 = 206;
 const PICTURE_LOSS: u8 = 1;
 const FULL_INTRA_REQUEST: u8 = 4;
 
-/// One packet of a datagram, with its common header read.
+/// One RTCP packet of a datagram, with its common header decoded.
 #[derive(Clone, Copy, Debug)]
 pub struct Packet<'a> {
     pub packet_type: u8,
@@ -32,14 +32,15 @@ pub fn packets(datagram: &[u8]) -> impl Iterator<Item = Packet<'_>> {
     })
 }
 
-/// For a participating function, whose two sides have each named the SSRC that they want (TS 24.581 6.4).
+/// Sets the SSRC in the header of every APP packet. A participating function needs this, because the peer on each of
+/// its two sides has named the SSRC that it wants (TS 24.581 6.4).
 pub fn set_sender(datagram: &mut [u8], Ssrc(ssrc): Ssrc) {
     for_each_body(datagram, APPLICATION, |body| {
         body.iter_mut().zip(ssrc.to_be_bytes()).for_each(|(old, new)| *old = new)
     });
 }
 
-/// A CNAME is often `user@address`.
+/// Hides the IP addresses in SDES items. A CNAME is often `user@address`.
 pub fn mask_descriptions(datagram: &mut [u8]) {
     for_each_body(datagram, SOURCE_DESCRIPTION, |body| {
         const SSRC_SIZE: usize = 4;
@@ -76,6 +77,7 @@ pub fn push_packet(datagram: &mut Vec<u8>, packet_type: u8, count: u8, body: &[&
     datagram.resize(end, 0);
 }
 
+/// The content of an RTCP packet, as far as we use it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feedback {
     SenderReport { sender: Ssrc, ntp_time: u64 },
@@ -102,6 +104,7 @@ impl Packet<'_> {
     }
 }
 
+/// The sender information of a sender report (RFC 3550 6.4).
 #[derive(Clone, Copy, Debug)]
 pub struct SenderInfo {
     pub ntp_time: u64,
@@ -110,6 +113,7 @@ pub struct SenderInfo {
     pub octets: u32,
 }
 
+/// The reception statistics for one source (RFC 3550 6.4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ReportBlock {
     pub source: Ssrc,
@@ -121,7 +125,7 @@ pub struct ReportBlock {
     pub delay_since_sender_report: u32,
 }
 
-/// A compound packet. It starts with a report and a CNAME, as RFC 3550 6.1 requires.
+/// Builds a compound packet, which starts with a report and a CNAME as RFC 3550 6.1 requires.
 pub struct Compound {
     sender: [u8; 4],
     datagram: Vec<u8>,

@@ -1,4 +1,4 @@
-//! RTP packets (RFC 3550 5.1), and telling them from RTCP on a shared port (RFC 5761 4).
+//! RTP packets (RFC 3550 5.1), and how to distinguish RTP from RTCP on a shared port (RFC 5761 4).
 
 use std::fmt;
 
@@ -14,7 +14,7 @@ impl fmt::Display for Ssrc {
     }
 }
 
-/// What a relay needs to know of a datagram.
+/// The class of a datagram, which is all that the relay needs to know.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
     Media(Ssrc),
@@ -47,6 +47,7 @@ pub fn classify(datagram: &[u8]) -> Class {
     }
 }
 
+/// The fixed header of an RTP packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
     pub payload_type: u8,

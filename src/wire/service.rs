@@ -12,22 +12,25 @@ pub enum Service {
     McPtt,
 }
 
+/// The names and identifiers of one service.
 pub struct Names {
-    /// As in prose, and as the format of the control channel in SDP.
+    /// The name in prose, which is also the format of the control channel in SDP.
     pub title: &'static str,
     /// The user part of the participating function's identity, and the prefix of XML names.
     pub prefix: &'static str,
+    /// The IMS communication service identifier.
     pub icsi: &'static str,
-    /// In an access token (TS 33.180 annex B).
+    /// The scope in an access token (TS 33.180 annex B).
     pub scope: &'static str,
+    /// The claim of an access token that holds the user's MC ID.
     pub id_claim: &'static str,
     pub feature_tag: &'static str,
     pub icsi_tag: &'static str,
     pub info_type: &'static str,
-    /// The specifications also print it without its hyphen.
+    /// `info_type` without its hyphen, as the specifications also print it.
     pub info_type_as_misprinted: &'static str,
     pub info_namespace: &'static str,
-    /// RFC 6086.
+    /// The name of the Info Package (RFC 6086).
     pub info_package: &'static str,
     pub location_type: &'static str,
 }
@@ -87,7 +90,7 @@ impl Service {
         tags.map(|tag| fmt::from_fn(move |f| write!(f, "*;{tag};require;explicit")))
     }
 
-    /// The public service identity of its participating function.
+    /// The public service identity of the service's participating function in `domain`.
     pub(crate) fn identity_in(self, domain: &str) -> String {
         ["sip:", self.names().prefix, "@", domain].concat()
     }

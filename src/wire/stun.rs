@@ -13,7 +13,7 @@ pub fn request(id: [u8; 12]) -> Vec<u8> {
     [&REQUEST[..], &[0, 0], &COOKIE, &id].concat()
 }
 
-/// The answer to a datagram from `source`, if it is a binding request.
+/// The success response to a datagram from `source`, if the datagram is a Binding request.
 pub fn answer(datagram: &[u8], source: SocketAddr) -> Option<Vec<u8>> {
     let (mask, _) = read_header(datagram, REQUEST)?;
     let (family, ip) = match source.ip() {
@@ -26,7 +26,7 @@ pub fn answer(datagram: &[u8], source: SocketAddr) -> Option<Vec<u8>> {
     Some([&SUCCESS[..], &message_length, &mask, &attribute_type, &length.to_be_bytes(), &value].concat())
 }
 
-/// The address in a datagram, if it is the answer to a binding request.
+/// The XOR-MAPPED-ADDRESS in a datagram, if the datagram is a success response to a Binding request.
 pub fn mapped_address(datagram: &[u8]) -> Option<SocketAddr> {
     let (mask, mut attributes) = read_header(datagram, SUCCESS)?;
     loop {
@@ -41,7 +41,7 @@ pub fn mapped_address(datagram: &[u8]) -> Option<SocketAddr> {
     }
 }
 
-/// The cookie with the transaction ID, and the attributes.
+/// Returns the magic cookie joined with the transaction ID, and a reader of the attributes.
 fn read_header(datagram: &[u8], kind: [u8; 2]) -> Option<([u8; 16], Reader<'_>)> {
     let mut reader = Reader::new(datagram.strip_prefix(&kind)?);
     reader.u16()?;

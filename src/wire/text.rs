@@ -1,20 +1,20 @@
-//! Small things about text on the wire.
+//! Fast helpers for searching and decoding the text of messages.
 
-/// `str::split_once` for one ASCII character. On the short strings of a header it is several times faster.
+/// `str::split_once` for one ASCII character. On the short strings of a header, this function is several times faster.
 #[inline]
 pub fn cut(text: &str, separator: u8) -> Option<(&str, &str)> {
     let at = find(text.as_bytes(), separator)?;
     Some((&text[..at], &text[at + 1..]))
 }
 
-/// `memchr` for what is near. It looks at eight octets at once, and has nothing to set up.
+/// `memchr` for short distances. This function compares eight octets at once, and has no set-up cost.
 #[inline]
 pub fn find(octets: &[u8], wanted: u8) -> Option<usize> {
     const ONES: u64 = u64::from_le_bytes([1; 8]);
     let (words, rest) = octets.as_chunks();
     for (number, word) in words.iter().enumerate() {
         let difference = u64::from_le_bytes(*word) ^ (ONES * u64::from(wanted));
-        // The lowest bit of this is in the first octet that has no difference.
+        // The lowest set bit of `zeros` is in the first octet that equals `wanted`.
         let zeros = difference.wrapping_sub(ONES) & !difference & (ONES << 7);
         if zeros != 0 {
             return Some(8 * number + zeros.trailing_zeros() as usize / 8);
@@ -23,13 +23,13 @@ pub fn find(octets: &[u8], wanted: u8) -> Option<usize> {
     Some(8 * words.len() + rest.iter().position(|octet| *octet == wanted)?)
 }
 
-/// All of it, if it has no such separator.
+/// The text before the first `separator`, or the whole text if it has no separator.
 #[inline]
 pub fn before(text: &str, separator: u8) -> &str {
     cut(text, separator).map_or(text, |(first, _)| first)
 }
 
-/// `str::lines`, by way of [`find`].
+/// `str::lines`, made faster by [`find_byte`].
 pub fn lines(text: &str) -> impl Iterator<Item = &str> {
     let mut rest = text;
     std::iter::from_fn(move || {
@@ -43,7 +43,7 @@ pub fn lines(text: &str) -> impl Iterator<Item = &str> {
     })
 }
 
-/// A peer's text with nothing in it that a terminal or a log would act on.
+/// A peer's text, with every character replaced that a terminal or a log would interpret.
 pub fn printable(text: &str) -> impl Iterator<Item = char> {
     let steers_direction = |character| matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     text.chars().map(move |character| match character {
@@ -53,7 +53,7 @@ pub fn printable(text: &str) -> impl Iterator<Item = char> {
     })
 }
 
-/// In either alphabet, with or without padding and white space.
+/// Decodes base64 in the standard or the URL-safe alphabet, with or without padding and white space.
 pub fn from_base64(text: &str) -> Option<Vec<u8>> {
     use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
     BASE64_STANDARD.decode(text).ok().or_else(|| {
@@ -69,7 +69,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        /// Few values, and those about the edges of an octet, where a borrow could mislead.
+        /// The values are few and lie at the edges of an octet's range, where a borrow could give a false match.
         #[test]
         fn find_agrees_with_a_plain_search(
             octets in prop::collection::vec(prop::sample::select(&[0, 1, 2, 0x7f, 0x80, 0x81, 0xfe, 0xff][..]), 0..40),

@@ -1,9 +1,9 @@
-//! How urgent a call is, and how that is said to the network: by Resource-Priority and by DSCP.
+//! The urgency of a call, and how the network is told of it: by Resource-Priority and by DSCP.
 
 use std::fmt;
 use std::sync::Arc;
 
-/// The class of a call. A later one goes before an earlier.
+/// The urgency of a call. The variants are in rising order of priority.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Urgency {
@@ -23,7 +23,7 @@ pub struct ResourcePriority {
     pub level: u8,
 }
 
-/// By urgency.
+/// The Resource-Priority value for each [`Urgency`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ResourcePriorities(pub [ResourcePriority; Urgency::ALL.len()]);
 
@@ -31,13 +31,13 @@ pub struct ResourcePriorities(pub [ResourcePriority; Urgency::ALL.len()]);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Dscp {
-    /// For an ordinary call's media and control. At first 34, AF41.
+    /// For an ordinary call's media and control. The default is 34 (AF41).
     pub normal: u8,
-    /// At first 44, VOICE-ADMIT.
+    /// For an imminent peril call's media and control. The default is 44 (VOICE-ADMIT).
     pub imminent_peril: u8,
-    /// At first 46, EF.
+    /// For an emergency call's media and control. The default is 46 (EF).
     pub emergency: u8,
-    /// For SIP. At first 40, CS5.
+    /// For SIP. The default is 40 (CS5).
     pub signalling: u8,
 }
 
@@ -52,7 +52,7 @@ impl Urgency {
         self as usize
     }
 
-    /// As in keys of the configuration, and in JSON.
+    /// The name that configuration keys and JSON use.
     pub(crate) fn name(self) -> &'static str {
         ["normal", "imminent-peril", "emergency"][self.index()]
     }
@@ -69,7 +69,7 @@ impl fmt::Display for Urgency {
 }
 
 impl ResourcePriority {
-    /// MCVideo has none of its own.
+    /// The namespaces of RFC 8101. MCVideo has none of its own, and uses those of MCPTT.
     pub const NAMESPACES: [&str; 2] = ["mcpttp", "mcpttq"];
     pub const HIGHEST_LEVEL: u8 = 15;
 
@@ -92,7 +92,8 @@ impl ResourcePriorities {
         &self.0[urgency.index()]
     }
 
-    /// What a header's values ask for. One that two classes share asks for the lower.
+    /// The highest urgency that the values of a Resource-Priority header ask for. A value that two urgencies share
+    /// stands for the lower urgency.
     pub fn urgency_of(&self, values: impl IntoIterator<Item: AsRef<str>>) -> Urgency {
         let class = |value: ResourcePriority| Urgency::ALL.into_iter().find(|urgency| *self.of(*urgency) == value);
         values.into_iter().filter_map(|value| class(ResourcePriority::parse(value.as_ref())?)).max().unwrap_or_default()

@@ -5,12 +5,12 @@ use std::fmt::{self, Write};
 use super::service::Service;
 use crate::wire::sip::{Message, Name, unescape_quoted};
 
-/// Begins the Warning of a 200 to a cancellation that has found no alert. The standard has no code for that.
+/// The start of the Warning in a 200 to a cancellation that has found no alert. The standard has no code for that case.
 pub const NO_SUCH_ALERT: &str = "no such alert stands";
-/// For an upgrade in a pre-established session whose call the server has lost.
+/// The Warning in the refusal of an upgrade on a pre-established session whose call the server has lost.
 pub const SESSION_HAS_NO_CALL: &str = "the session has no call";
 
-/// Keeps a refusal small however long the input that it quotes.
+/// Keeps a response small, however long the input that its warning quotes.
 const MAX_TEXT_CHARACTERS: usize = 200;
 
 /// The three digits at the start of a warning's text.
@@ -144,7 +144,7 @@ codes! {
 }
 
 impl WarningCode {
-    /// Some phrases name their service.
+    /// The warning with this code. The service's name replaces `<S>`, which some phrases contain.
     pub fn in_service(self, service: Service) -> Warning {
         Warning { code: Some(self), text: Warning::from(self).text.replace("<S>", service.names().title) }
     }
@@ -153,7 +153,7 @@ impl WarningCode {
         Warning::codes_of(response).any(|code| code == self)
     }
 
-    /// What the code means, in words for the user who was refused.
+    /// An explanation of the code for the user whose request was refused.
     pub fn meaning(self) -> Option<&'static str> {
         self.texts().map(|(_, meaning)| meaning)
     }
@@ -181,14 +181,14 @@ impl Warning {
         Some(Self::of_text(unescape_quoted(quoted)))
     }
 
-    /// From what stands between the quotes.
+    /// Makes a warning from the text between the quotes of the header.
     pub fn of_text(text: String) -> Self {
         let (digits, phrase) = text.split_once(' ').unwrap_or((&text, ""));
         let code = digits.parse().ok().filter(|code| digits.len() == 3 && (100..=999).contains(code));
         Self { code: code.map(WarningCode), text: if code.is_some() { phrase.to_owned() } else { text } }
     }
 
-    /// The header's value, as `agent` sends it.
+    /// The value of the Warning header, with `agent` as the warn-agent.
     pub fn sent_by(&self, agent: impl fmt::Display) -> impl fmt::Display {
         fmt::from_fn(move |f| {
             write!(f, "399 {agent} \"")?;

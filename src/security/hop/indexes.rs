@@ -1,8 +1,8 @@
-//! The SRTCP indexes that one process uses under one key: a *run*.
+//! Allocates SRTCP indexes. The indexes that one process uses under one key are called a *run*.
 //!
-//! GCM gives its key away if an SSRC and an index meet twice. A restored or cloned host has every counter of the
-//! original, and perhaps the same clock, so a run depends on neither: its first index and an SSRC of its own are
-//! random. `docs/security.md` has the bounds.
+//! GCM loses its security if the same SSRC and index are used twice under one key. A restored or cloned host has every
+//! counter of the original, and perhaps the same clock. So a run depends on neither counters nor clocks: its first
+//! index is random, and it has a random SSRC of its own. `docs/security.md` gives the probability of a collision.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -11,39 +11,41 @@ use rand::{CryptoRng, RngExt};
 
 use crate::wire::rtp::Ssrc;
 
-/// Indexes from here up are those of a sender that counts by key, as we do. RFC 3711 counts by SSRC, from zero.
+/// A sender that keeps one counter for the whole key, as we do, uses indexes from this value up. A sender that follows
+/// RFC 3711 keeps one counter for each SSRC, starting from zero.
 pub const COUNTED_BY_KEY: u32 = 1 << 24;
-/// A run starts at one of so many indexes, at the bottom of the range of its end.
+/// A run starts at a random index among this many at the bottom of [`HopEnd::range`].
 const START_RANGE: u32 = 1 << 27;
-/// After so many packets a client uploads another key, well before its range ends.
+/// A client uploads a new CSK after this many packets, which is well before its range ends.
 const REKEY_PACKETS: u64 = 1 << 26;
 
-/// The two ends of a hop share a key, and so count in ranges that do not meet.
+/// One end of a hop. The two ends share a key, so they take their indexes from ranges that do not overlap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
     Client,
     Server,
 }
 
-/// One count for all the packets under a key, since peers choose most SSRCs and may choose one twice.
+/// The SRTCP index counter of one run. One counter serves all packets under a key, because peers choose most SSRCs and
+/// may choose the same SSRC twice.
 pub struct Indexes {
     range: Range<u32>,
     ssrc: Ssrc,
     allocated: AtomicU64,
 }
 
-/// The place of one packet in its run.
+/// The SRTCP index of one packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Position {
     pub index: u32,
     /// The run's own SSRC, which changes each time that the indexes wrap.
     pub ssrc: Ssrc,
-    /// The index has been used before, so only `ssrc` makes the nonce new.
+    /// The index has been used before, so only `ssrc` makes the nonce unique.
     pub has_wrapped: bool,
 }
 
 impl End {
-    /// Ours, of two servers: the server whose identity sorts first counts as a client does.
+    /// Our end of a hop between two servers. The server whose identity sorts first takes the client's range.
     pub fn between([ours, theirs]: [&str; 2]) -> Self {
         if ours < theirs { Self::Client } else { Self::Server }
     }
@@ -62,7 +64,7 @@ impl Indexes {
         Self::new(range.start + random.random_range(0..START_RANGE)..range.end, Ssrc(random.random()))
     }
 
-    /// A run that is not random, for test vectors.
+    /// Makes a run with the given indexes and SSRC. Test vectors need a run that is not random.
     pub fn new(range: Range<u32>, ssrc: Ssrc) -> Self {
         assert!(!range.is_empty(), "a run needs an index");
         Self { range, ssrc, allocated: AtomicU64::new(0) }

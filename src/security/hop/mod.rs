@@ -1,4 +1,4 @@
-//! The protection of one hop, under a CSK or an SPK: its XML, and its RTCP and control packets.
+//! The protection of one hop under a CSK or an SPK (TS 33.180). It covers XML bodies, RTCP and control messages.
 
 mod indexes;
 mod prefix;
@@ -25,40 +25,46 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message};
 
+/// A CSK or an SPK, with the keys derived from it, its SRTCP index counter and its replay state.
 pub struct HopKey {
     pub key: Key,
     pub origin: Origin,
     pub indexes: Indexes,
     end: End,
     xml: XmlKeys,
-    /// Under an SPK, each direction has its own.
+    /// The keys for the XML that the peer sends. Only under an SPK do the two directions have different keys.
     peer_xml: Option<Box<XmlKeys>>,
-    /// By service.
+    /// The SRTCP cipher of each service, derived on first use.
     ciphers: [OnceLock<Cipher>; 2],
     replays: Mutex<ReplayState>,
 }
 
+/// Where a hop's key has come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
-    /// A fixed position's key, or the SPK for a partner.
+    /// The CSK of a fixed position, or the SPK for a partner.
     Configured,
-    /// The key between two nodes of a cluster.
+    /// The SPK between two nodes of a cluster.
     Cluster,
-    /// A client's, which it has drawn itself.
+    /// A CSK that this client has generated.
     Own,
+    /// A CSK that a client has uploaded to this process, with the fingerprint of its I_MESSAGE.
     Uploaded(Fingerprint),
-    /// Uploaded to an earlier process.
+    /// A CSK that was uploaded to an earlier process, and has been read from the store.
     Stored,
 }
 
-/// What a hop's dialogs and streams share, so that they all follow a change of key. The default protects nothing.
+/// The security context of one hop: its keys and its protection policy.
+///
+/// All dialogs and streams of the hop share one context, so they all follow a change of key. The default context
+/// protects nothing.
 #[derive(Clone, Default)]
 pub struct Shield {
     inner: Option<Arc<SecurityContextInner>>,
     is_restored: bool,
 }
 
-/// It finds a shield again for as long as any call or session has that.
+/// A weak reference to a [`SecurityContext`]. It can be upgraded for as long as any call or session holds the context.
 pub struct WeakShield(Weak<SecurityContextInner>);
 
 struct SecurityContextInner {
@@ -74,7 +80,7 @@ struct HopKeys {
     alternate: Arc<HopKey>,
 }
 
-/// A shield that is on for control, as one service uses it.
+/// SRTCP for one service, on a hop whose policy protects control messages.
 #[derive(Clone, Debug)]
 pub struct Srtcp {
     context: Shield,
@@ -82,13 +88,13 @@ pub struct Srtcp {
 }
 
 impl HopKey {
-    /// `user` is the client's, at both ends.
+    /// Wraps a CSK. `user` is the client's user, at both ends of the hop.
     pub fn new(key: Key, user: &str, end: End, origin: Origin, indexes: Indexes) -> Arc<Self> {
         let (xml, replays) = (XmlKeys::new(&key, user), ReplayState::new(ReplayScope::PerSource).into());
         Self { key, origin, indexes, end, xml, peer_xml: None, ciphers: Default::default(), replays }.into()
     }
 
-    /// An SPK, with our identity and the other server's.
+    /// Wraps an SPK. `identities` has our identity and then the other server's.
     pub fn between_servers(key: Key, identities: [&str; 2], origin: Origin, indexes: Indexes) -> Arc<Self> {
         let [xml, theirs] = identities.map(|sender| XmlKeys::new(&key, sender));
         let (end, peer_xml) = (End::between(identities), Some(theirs.into()));
@@ -96,6 +102,7 @@ impl HopKey {
         Self { key, origin, indexes, end, xml, peer_xml, ciphers: Default::default(), replays }.into()
     }
 
+    /// Whether `body` contains this key's ID in the form of a `KeyName`. The body is not parsed.
     pub fn is_named_in(&self, body: &[u8]) -> bool {
         memchr::memmem::find(body, self.xml.name.as_bytes()).is_some()
     }
@@ -105,6 +112,8 @@ impl HopKey {
         self.ciphers[service.index()].get_or_init(derive)
     }
 
+    /// Records a packet's index, and returns whether the packet is new. A server also rejects an index from its own
+    /// range, because that packet is one of its own that has been reflected.
     fn check_replay(&self, run_ssrc: Option<Ssrc>, source: Source, index: u32) -> bool {
         let is_reflected = self.end == End::Server && End::Server.range().contains(&index);
         !is_reflected && self.replays.lock().admit(run_ssrc, source, index)
@@ -117,7 +126,8 @@ impl Shield {
         Self { inner: Some(SecurityContextInner { policy, keys }.into()), is_restored: false }
     }
 
-    /// For a call from the store. The process that saved the call has sent under the same SSRCs, and so may a clone.
+    /// Marks the context as that of a call restored from the store. The process that saved the call has sent under the
+    /// call's SSRCs, and a clone may do so too. So every SRTCP packet needs a prefix.
     pub fn for_resumed_call(self) -> Self {
         Self { is_restored: true, ..self }
     }
@@ -126,7 +136,7 @@ impl Shield {
         WeakShield(self.inner.as_ref().map(Arc::downgrade).unwrap_or_default())
     }
 
-    /// The one that it sends with.
+    /// The key with which we send.
     pub fn key(&self) -> Option<Arc<HopKey>> {
         self.keys().map(|keys| keys.sending)
     }
@@ -136,12 +146,12 @@ impl Shield {
         [sending, alternate].into_iter().find(|known| known.key.id == id)
     }
 
-    /// Takes this key too, before sending with it.
+    /// Accepts `key` for receiving, before we start to send with it.
     pub fn expect(&self, key: Arc<HopKey>) {
         self.update_keys(|keys| keys.alternate = key);
     }
 
-    /// What is on its way under the former key is still taken.
+    /// Starts to send with `key`. The previous key is still accepted, for messages that are in transit.
     pub fn switch_to(&self, key: Arc<HopKey>) {
         self.update_keys(|keys| {
             if !Arc::ptr_eq(&keys.sending, &key) {
@@ -150,11 +160,12 @@ impl Shield {
         });
     }
 
+    /// `None` if the policy does not protect control messages.
     pub fn srtcp(&self, service: Service) -> Option<Srtcp> {
         self.policy().control.then(|| Srtcp { context: self.clone(), service })
     }
 
-    /// The bodies as they are to leave.
+    /// Encrypts and signs the XML bodies of an outgoing message, as far as the policy requires.
     pub fn seal<'a>(&self, content: &'a Content) -> Cow<'a, Content> {
         let may_hold_xml = content.bodies().iter().any(|part| xml::is_xml(part) || part.is(multipart::MULTIPART));
         if may_hold_xml && let Some(key) = self.key() {
@@ -163,18 +174,19 @@ impl Shield {
         Cow::Borrowed(content)
     }
 
-    /// Verifies and decrypts, so that everyone after finds clear bodies. After a breach there are none.
+    /// Verifies and decrypts the bodies of a received message in place, so that all later code sees clear bodies. After
+    /// an error the message has no bodies.
     pub fn open(&self, message: &mut Message) -> Result<(), Breach> {
         self.open_demanding(message, self.policy())
     }
 
-    /// For a receiver that may lack the key which its switches call for.
+    /// Like [`Self::unprotect`], with an explicit policy. A receiver may have a policy and yet lack the key.
     pub fn open_demanding(&self, message: &mut Message, policy: Switches) -> Result<(), Breach> {
         let is_plain = || self.inner.is_none() && !policy.any() && !xml::may_be_protected(message.body());
         if message.body().is_empty() || is_plain() {
             return Ok(());
         }
-        // Bodies that cannot be told apart are of no use to anyone after, who will say so.
+        // If the body cannot be split into parts, later code cannot read it either, and reports the error.
         let Ok(parts) = multipart::parts_of(message) else { return Ok(()) };
         let bodies = self.open_parts(parts, policy).inspect_err(|_| message.replace_bodies(Vec::new()))?;
         message.replace_bodies(bodies.into_iter().map(|body| body.part).collect());
@@ -194,9 +206,9 @@ impl Shield {
         Some(self.inner.as_ref()?.keys.read().clone())
     }
 
-    fn update_keys(&self, update_keys: impl FnOnce(&mut HopKeys)) {
+    fn update_keys(&self, update: impl FnOnce(&mut HopKeys)) {
         if let Some(inner) = &self.inner {
-            update_keys(&mut inner.keys.write());
+            update(&mut inner.keys.write());
         }
     }
 }
@@ -208,7 +220,7 @@ impl WeakShield {
 }
 
 impl Srtcp {
-    /// `None` if the packet is too short to be RTCP.
+    /// Turns RTCP into SRTCP, with the key's ID as the MKI. Returns `None` if the packet is too short to be RTCP.
     pub fn seal(&self, packet: &[u8]) -> Option<Vec<u8>> {
         let key = self.context.key()?;
         let Position { index, ssrc, has_wrapped } = key.indexes.take();
@@ -219,32 +231,33 @@ impl Srtcp {
         Some(protected)
     }
 
-    /// `None` for a packet that is forged, damaged or repeated.
+    /// Verifies and decrypts a packet. Returns `None` if the packet is forged, damaged or replayed.
     pub fn open(&self, packet: &[u8]) -> Option<Vec<u8>> {
         let (key, mut clear, index) = self.decrypt(packet)?;
         let run_ssrc = prefix::remove(&mut clear, key.key.id);
         key.check_replay(run_ssrc, (self.service, rtcp_ssrc(&clear)?), index).then_some(clear)
     }
 
-    /// For showing a packet, whether the packet has been seen or not.
+    /// Verifies and decrypts a packet for display, without the replay check.
     pub fn peek(&self, packet: &[u8]) -> Option<Vec<u8>> {
         let (key, mut clear, _) = self.decrypt(packet)?;
         prefix::remove(&mut clear, key.key.id);
         Some(clear)
     }
 
-    /// Whether another run of the key may have sent under the packet's own SSRC.
+    /// Whether another run of the key may have sent under the packet's own SSRC, which could repeat a nonce.
     fn needs_prefix(&self, key: &HopKey, packet: &[u8]) -> bool {
         self.context.is_restored
             || match key.origin {
                 Origin::Own | Origin::Uploaded(_) => false,
-                // A new call's control messages have a new SSRC, and a peer may find the call by the first SSRC of the
-                // datagram (`mc_floor_ssrc`, TS 24.380 clause 14).
+                // A new call's control messages have a new SSRC, so they need no prefix. A peer may also find the call
+                // by the first SSRC of the datagram (`mc_floor_ssrc`, TS 24.380 clause 14).
                 Origin::Configured | Origin::Stored => !prefix::is_control(packet),
                 Origin::Cluster => true,
             }
     }
 
+    /// Returns the key that the MKI names, the clear packet and its SRTCP index.
     fn decrypt(&self, packet: &[u8]) -> Option<(Arc<HopKey>, Vec<u8>, u32)> {
         let (protected, mki) = last_word(packet)?;
         let key = self.context.key_named(KeyId(mki))?;

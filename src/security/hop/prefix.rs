@@ -1,8 +1,11 @@
-//! The RTCP packets that put a run's own SSRC at the start of a datagram, from where SRTCP takes the SSRC for its
-//! nonce (RFC 7714 9.1). The SSRCs of the packets that follow stay as the peer expects them.
+//! The prefix that puts a run's own SSRC at the start of an RTCP datagram.
 //!
-//! The prefix is an APP packet with the key's ID, which a receiver ignores if the name is unknown (RFC 3550 6.7).
-//! Before ordinary RTCP an empty receiver report comes first, since a compound packet starts with a report (6.1).
+//! SRTCP takes the SSRC for its nonce from the start of the datagram (RFC 7714 9.1). The SSRCs of the packets after the
+//! prefix stay as the peer expects them.
+//!
+//! The prefix is an APP packet with the key's ID. A receiver ignores an APP packet whose name it does not know (RFC
+//! 3550 6.7). Before ordinary RTCP the prefix begins with an empty receiver report, since a compound packet starts with
+//! a report (RFC 3550 6.1).
 
 use crate::security::key::KeyId;
 use crate::security::srtp::rtcp_ssrc;
@@ -28,7 +31,7 @@ pub fn prepend(datagram: &[u8], Ssrc(ssrc): Ssrc, key: KeyId) -> Vec<u8> {
     prefixed
 }
 
-/// Gives the run's SSRC, if the datagram had a prefix.
+/// Removes the prefix, if the datagram has one, and returns the run's SSRC from the prefix.
 pub fn remove(datagram: &mut Vec<u8>, key: KeyId) -> Option<Ssrc> {
     let (ssrc, start) = (rtcp_ssrc(datagram)?, if is_control(datagram) { 0 } else { REPORT_SIZE });
     let app = datagram.get(start..start + APP_SIZE)?;

@@ -1,7 +1,7 @@
-//! Replay protection under one key (RFC 3711 3.3.2). The state lasts as long as the key, or a packet of one call
-//! could be played into the next.
+//! SRTCP replay protection under one key (RFC 3711 3.3.2).
 //!
-//! A peer that restarts begins a run at any index, higher or lower, so each run has windows of its own.
+//! The state lasts as long as the key, because otherwise a packet of one call could be replayed into the next call. A
+//! peer that restarts begins a new run of indexes at any value, higher or lower, so each run has its own windows.
 
 use std::collections::VecDeque;
 
@@ -11,17 +11,18 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 
 const MAX_RUNS: usize = 16;
-/// How far a sender's threads and sockets may reorder the packets by which a run is first recognised.
+/// How far a sender's threads and sockets may reorder the first packets of a run, by which the run is recognised.
 const MAX_REORDERING: u32 = 1 << 10;
-/// After a longer gap, the packets that follow count as another run.
+/// After a larger gap in the indexes, the packets that follow count as another run.
 const MAX_GAP: u32 = 1 << 16;
 
 pub type Source = (Service, Ssrc);
 
+/// The SRTCP indexes that have been received under one key.
 pub struct ReplayState {
-    /// For a sender that counts each SSRC from zero.
+    /// The windows for a sender that counts each SSRC from zero.
     by_source: Windows<Source>,
-    /// The latest run comes first.
+    /// The runs of a sender that has one counter for the key. The latest run comes first.
     runs: VecDeque<Run>,
     scope: ReplayScope,
 }
@@ -35,7 +36,7 @@ pub enum ReplayScope {
 }
 
 struct Run {
-    /// Known once a packet has come with a prefix.
+    /// The run's own SSRC, which is known once a packet has come with a prefix.
     ssrc: Option<Ssrc>,
     lowest: u32,
     highest: u32,
@@ -45,7 +46,7 @@ struct Run {
 enum RunWindows {
     BySource {
         windows: Windows<Source>,
-        /// The highest index of the sources that have been forgotten.
+        /// The highest index of the sources whose windows have been evicted.
         evicted: u64,
     },
     ByKey(WideWindow),
@@ -56,7 +57,7 @@ impl ReplayState {
         Self { by_source: Windows::default(), runs: VecDeque::new(), scope }
     }
 
-    /// Says whether an authentic packet is new. `run_ssrc` is from the packet's prefix.
+    /// Records an authenticated packet, and returns whether the packet is new. `run_ssrc` is from the packet's prefix.
     pub fn admit(&mut self, run_ssrc: Option<Ssrc>, source: Source, index: u32) -> bool {
         if index < COUNTED_BY_KEY {
             return self.by_source.admit(source, index.into(), drop);

@@ -1,3 +1,5 @@
+//! Tests that SRTCP never repeats a nonce and rejects replays, across restarts and clones.
+
 use std::collections::BTreeSet;
 
 use super::*;
@@ -10,13 +12,13 @@ fn control(ssrc: u32) -> Vec<u8> {
     [&b"\x80\xcc\x00\x02"[..], &ssrc.to_be_bytes(), b"MCPT"].concat()
 }
 
-/// A server under a stored key, whose run is given.
+/// The context of a server under a stored key, with the given run of indexes.
 fn sender(key: &Key, range: std::ops::Range<u32>, ssrc: u32) -> Shield {
     let indexes = Indexes::new(range, Ssrc(ssrc));
     Shield::new(Switches::ON, HopKey::new(key.clone(), "sip:a@b", End::Server, Origin::Stored, indexes))
 }
 
-/// A client, and a server under an SPK.
+/// Two receivers: a client under a CSK, and a server under an SPK.
 fn receivers(key: &Key) -> [Srtcp; 2] {
     let indexes = || Indexes::random(End::Client, &mut rand::rng());
     [

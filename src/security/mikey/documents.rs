@@ -1,5 +1,7 @@
-//! Keys as XML. Certificates and key sets have the elements of a KMS's responses (TS 33.180 D.3), so those can
-//! be used as they come. The elements for shared keys and for a lab's master secrets are our own.
+//! Reads and writes keys as XML.
+//!
+//! Certificates and key sets use the elements of a KMS's responses (TS 33.180 D.3), so such responses can be loaded
+//! unchanged. The elements for shared keys and for a lab's master secrets are Callout's own.
 
 use std::fmt::Write;
 
@@ -15,20 +17,21 @@ use crate::wire::xml::documents::{Flaw, IDENTITY, all, at};
 use crate::wire::xml::text_in;
 
 const NAMESPACE: &str = "urn:3gpp:ns:mcsecKMSInterface:1.0";
-/// Identities are hashed as annex F.2.1 says.
+/// This format means that identities are hashed as TS 33.180 annex F.2.1 specifies.
 const USER_ID_FORMAT: &str = "2";
-/// With the elements of the key and of its owner.
+/// For each purpose, the name of the key's element and the name of its owner's element.
 const SHARED_KEY_ELEMENTS: [(Purpose, &str, &str); 3] = [
     (Purpose::Group, "GroupKey", "GroupUri"),
     (Purpose::Client, "ClientServerKey", "UserUri"),
     (Purpose::Servers, "SignallingProtectionKey", "PartnerUri"),
 ];
 
-/// A file of keys that is being written.
+/// Builds the text of a key file.
 pub struct Writer(Zeroizing<String>);
 
 impl KeyRing {
-    /// The certificates of all files must be read before their other keys.
+    /// Adds the certificates of a document. Call this for all files before [`Self::read_keys`], because a key set
+    /// refers to its certificate.
     pub fn read_certificates<'a>(&mut self, document: Node<'a, 'a>) -> Result<(), Flaw<'a>> {
         for node in all(document, "KmsCertificate") {
             let certificate = read_certificate(node)?;
@@ -83,7 +86,7 @@ impl Kms {
 
 impl Default for Writer {
     fn default() -> Self {
-        /// So that it leaves no copy behind by growing, for any usual file.
+        /// Enough for any usual file, so that no reallocation leaves a copy of the secrets behind.
         const CAPACITY: usize = 32 * 1024;
         let mut text = Zeroizing::new(String::with_capacity(CAPACITY));
         text.extend(["<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<Keys xmlns=\"", NAMESPACE, "\">\n"]);
@@ -169,6 +172,7 @@ fn read_key<'a>(node: Node<'a, 'a>, purpose: Purpose) -> Result<Key, Flaw<'a>> {
     })
 }
 
+/// Reads the text of the element `name` below `parent`. `expected` describes a valid value for the error message.
 fn value<'a, T>(
     parent: Node<'a, 'a>,
     name: &str,
@@ -178,6 +182,7 @@ fn value<'a, T>(
     at(parent, &[name]).map(text_in).filter(|text| !text.is_empty()).and_then(read).ok_or(Flaw(parent, expected))
 }
 
+/// Reads the element `name` below `parent` as hex, in which white space is ignored.
 fn octets<'a, T>(
     parent: Node<'a, 'a>,
     name: &str,

@@ -1,4 +1,4 @@
-//! ECCSI (RFC 6507) on P-256: signatures that are verified by the signer's identity.
+//! ECCSI (RFC 6507) on P-256: signatures that are verified with the signer's identity.
 
 use p256::elliptic_curve::PrimeField;
 use p256::elliptic_curve::ops::Reduce;
@@ -12,20 +12,20 @@ use crate::security::key::sha256;
 
 const POINT_SIZE: usize = 65;
 
-/// The KSAK.
+/// The KMS Secret Authentication Key (KSAK).
 pub struct MasterKey(Zeroizing<Scalar>);
 
-/// The KPAK.
+/// The KMS Public Authentication Key (KPAK).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PublicKey(ProjectivePoint);
 
-/// The SSK, and its PVT.
+/// A user's Secret Signing Key (SSK), with its Public Validation Token (PVT).
 pub struct SigningKey {
     secret: Zeroizing<Scalar>,
     pvt: ProjectivePoint,
 }
 
-/// A secret that is used once: v or j.
+/// A random secret that is used once: v when a key is issued, and j when a message is signed.
 pub struct Ephemeral(Zeroizing<Scalar>);
 
 impl Ephemeral {
@@ -59,7 +59,7 @@ impl MasterKey {
         PublicKey(ProjectivePoint::GENERATOR * *self.0)
     }
 
-    /// 5.1.1. `None` if another v must be drawn.
+    /// Issues the SSK and PVT of an identity (RFC 6507 5.1.1). Returns `None` if another v must be chosen.
     pub fn issue(&self, kpak: &PublicKey, id: &[u8], Ephemeral(v): &Ephemeral) -> Option<SigningKey> {
         let pvt = ProjectivePoint::GENERATOR * **v;
         let hs = reduced(kpak.hs(id, &pvt));
@@ -77,12 +77,12 @@ impl PublicKey {
         encoded(&self.0)
     }
 
-    /// 5.1.2.
+    /// Validates the SSK and PVT of an identity (RFC 6507 5.1.2).
     pub fn has_issued(&self, id: &[u8], key: &SigningKey) -> bool {
         ProjectivePoint::GENERATOR * *key.secret == self.0 + key.pvt * reduced(self.hs(id, &key.pvt))
     }
 
-    /// 5.2.2.
+    /// Returns whether `signature` is a valid signature of `message` by the identity `id` (RFC 6507 5.2.2).
     pub fn verifies(&self, id: &[u8], message: &[u8], signature: &[u8]) -> bool {
         let Some((r, rest)) = signature.split_first_chunk::<32>() else { return false };
         let Some((s, pvt)) = rest.split_first_chunk::<32>() else { return false };
@@ -93,7 +93,7 @@ impl PublicKey {
         *r != [0; 32] && j.to_affine().x()[..] == r[..]
     }
 
-    /// HS.
+    /// HS, the hash of G, the KPAK, the identity and the PVT.
     fn hs(&self, id: &[u8], pvt: &ProjectivePoint) -> [u8; 32] {
         sha256(&[&encoded(&ProjectivePoint::GENERATOR), &self.octets(), id, &encoded(pvt)])
     }
@@ -109,7 +109,7 @@ impl SigningKey {
         (self.secret.to_repr().to_vec().into(), encoded(&self.pvt))
     }
 
-    /// 5.2.1. `None` if another j must be drawn.
+    /// Signs a message (RFC 6507 5.2.1). Returns `None` if another j must be chosen.
     pub fn sign(&self, kpak: &PublicKey, id: &[u8], message: &[u8], Ephemeral(j): &Ephemeral) -> Option<Vec<u8>> {
         let r: [u8; 32] = (ProjectivePoint::GENERATOR * **j).to_affine().x().into();
         let he = reduced(sha256(&[&kpak.hs(id, &self.pvt), &r, message]));
@@ -127,7 +127,7 @@ fn reduced(octets: [u8; 32]) -> Scalar {
     Scalar::reduce(&FieldBytes::from(octets))
 }
 
-/// `None` unless it is on the curve.
+/// Decodes an uncompressed point. Returns `None` if the point is not on the curve.
 fn point(octets: &[u8]) -> Option<ProjectivePoint> {
     AffinePoint::from_sec1_bytes(octets).ok().filter(|_| octets.len() == POINT_SIZE).map(Into::into)
 }

@@ -1,5 +1,6 @@
 //! The errors of MIKEY-SAKKE.
 
+/// The reason why an I_MESSAGE cannot be built or is not accepted.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum MikeyError {
     #[error("there is no certificate of the KMS {0}")]

@@ -1,4 +1,4 @@
-//! What a key management server hands out (TS 33.180 annex D), and one for labs that does so.
+//! The certificates and key sets that a key management server (KMS) issues (TS 33.180 annex D), and a KMS for labs.
 
 use std::num::NonZero;
 use std::time::Duration;
@@ -10,16 +10,17 @@ use super::{eccsi, sakke};
 use crate::security::key::{sha256, with_lengths};
 use crate::wire::mikey::NTP_ERA_TO_UNIX;
 
-/// What stands for one URI in one key period.
+/// The identifier that MIKEY-SAKKE uses for one URI in one key period.
 pub type Uid = [u8; 32];
 
-/// How a KMS divides time, in seconds.
+/// The division of time into key periods by a KMS. The length and the offset are in seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Calendar {
     pub period: NonZero<u64>,
     pub offset: u64,
 }
 
+/// A KMS's certificate: its URI, its key periods and its public keys.
 #[derive(Clone, PartialEq)]
 pub struct Certificate {
     pub uri: String,
@@ -28,6 +29,7 @@ pub struct Certificate {
     pub authentication: eccsi::PublicKey,
 }
 
+/// The secret keys of one user for one key period.
 pub struct KeySet {
     pub kms: String,
     pub user: String,
@@ -36,7 +38,7 @@ pub struct KeySet {
     pub signing: eccsi::SigningKey,
 }
 
-/// The master secrets.
+/// A KMS: its certificate and its master secrets.
 pub struct Kms {
     pub certificate: Certificate,
     pub decryption: sakke::MasterKey,
@@ -48,13 +50,13 @@ impl Calendar {
         (unix_time + NTP_ERA_TO_UNIX).as_secs().saturating_sub(self.offset) / self.period
     }
 
-    /// As Unix time.
+    /// The Unix time at which a key period starts.
     pub fn start_of(self, period: u64) -> Duration {
         let ntp_seconds = period.saturating_mul(self.period.get()).saturating_add(self.offset);
         Duration::from_secs(ntp_seconds).saturating_sub(NTP_ERA_TO_UNIX)
     }
 
-    /// Annex F.2.1.
+    /// Computes the UID of a user in a key period (TS 33.180 annex F.2.1).
     pub fn uid(self, user: &str, kms: &str, period: u64) -> Uid {
         let [length, offset, number] = [self.period.get(), self.offset, period].map(|number| {
             let leading_zeros = (number | 1).leading_zeros() as usize / 8;
@@ -73,7 +75,8 @@ impl Certificate {
         self.uid(user, self.calendar.period_at(unix_time))
     }
 
-    /// It takes some tens of milliseconds, most of which the first use of the key would otherwise take.
+    /// Validates a key set against this certificate. This takes some tens of milliseconds. Most of that time goes into
+    /// tables which the first use of the key would otherwise compute.
     pub fn has_issued(&self, set: &KeySet) -> bool {
         self.authentication.has_issued(&self.uid(&set.user, set.period), &set.signing) && set.decryption.is_valid()
     }
@@ -85,7 +88,7 @@ impl Kms {
         Self { certificate: Certificate { uri, calendar, encryption, authentication }, decryption, signing }
     }
 
-    /// `None` only if the UID happens to give the master secret away.
+    /// Issues a key set. Returns `None` only if the UID happens to be the negative of the SAKKE master secret.
     pub fn issue(&self, user: &str, period: u64, random: &mut impl CryptoRng) -> Option<KeySet> {
         let (certificate, uid) = (&self.certificate, self.certificate.uid(user, period));
         let ephemerals = std::iter::repeat_with(|| Ephemeral::new(random));

@@ -1,5 +1,5 @@
-//! MIKEY-SAKKE (RFC 6509; TS 33.180 annex E): one message carries a key, encrypted to its receiver's identity
-//! and signed by its sender's.
+//! MIKEY-SAKKE (RFC 6509; TS 33.180 annex E). One I_MESSAGE carries a key, which is encrypted to the responder's
+//! identity and signed with the initiator's identity.
 
 pub mod documents;
 pub mod eccsi;
@@ -20,37 +20,38 @@ use super::key::{Key, KeyId, Purpose};
 use crate::wire::identity::Identity;
 use crate::wire::mikey::{IMessage, Party, Signed};
 
-/// All the keys that one party has been given.
+/// All the keys that one user or server has been given.
 #[derive(Default)]
 pub struct KeyRing {
     pub certificates: Vec<Certificate>,
     pub key_sets: Vec<KeySet>,
-    /// In the order of their files.
+    /// The shared keys, in the order of their files.
     pub shared: Vec<SharedKey>,
 }
 
-/// A key that no protocol has carried: a group's, a fixed position's, or one between two servers.
+/// A key that is configured and not carried by MIKEY: a GMK, the CSK of a fixed position, or an SPK.
 #[derive(Clone, Debug)]
 pub struct SharedKey {
     pub purpose: Purpose,
-    /// The group, the user or the partner.
+    /// The group, the user or the partner server to which the key belongs.
     pub owner: Identity,
     pub key: Key,
 }
 
-/// Whether an I_MESSAGE has its parties' URIs, or only their UIDs (annex E.7).
+/// Whether an I_MESSAGE hides the URIs of its initiator and responder, and gives only their UIDs (TS 33.180 annex E.7).
 #[derive(Clone, Copy, Debug)]
 pub enum Naming {
     Open,
     Hidden,
 }
 
-/// A server's MDSI, unless it is given another.
+/// The default MDSI of a server: the identity to which clients encrypt their CSKs.
 pub fn default_server_identity(domain: &str) -> String {
     format!("sip:mc-server@{domain}")
 }
 
-/// The checks that cost nothing. [`KeyRing::unwrap`] and [`Replays::record`] must follow.
+/// Parses an I_MESSAGE and makes the checks that need no cryptography. [`KeyRing::verify_and_decrypt`] and
+/// [`ReplayCache::record`] must follow.
 pub fn screen(bytes: &[u8], purpose: Purpose, unix_time: Duration) -> Result<Signed<'_>, MikeyError> {
     let signed = Signed::parse(bytes).ok_or(MikeyError::Malformed)?;
     match &signed.message {
@@ -65,6 +66,7 @@ impl KeyRing {
         self.certificates.iter().find(|known| known.uri == kms).ok_or_else(|| MikeyError::NoCertificate(kms.into()))
     }
 
+    /// The key set of `user` for the key period at `unix_time`, with the certificate of its KMS.
     pub fn key_set(&self, user: &str, unix_time: Duration) -> Result<(&Certificate, &KeySet), MikeyError> {
         let own = self.key_sets.iter().filter(|set| set.user == user);
         let mut own = own.filter_map(|set| Some((self.certificate(&set.kms).ok()?, set)));
@@ -72,7 +74,7 @@ impl KeyRing {
         current.ok_or_else(|| MikeyError::NoKeySet(user.into()))
     }
 
-    /// Validates the present key set, and gives the Unix time up to which there is one for every period.
+    /// Validates the present key set of `user`. Returns the Unix time up to which every key period has a key set.
     pub fn check(&self, user: &str, unix_time: Duration) -> Result<Duration, MikeyError> {
         let (certificate, set) = self.key_set(user, unix_time)?;
         if !certificate.has_issued(set) {
@@ -82,13 +84,14 @@ impl KeyRing {
         Ok(ends.clone().find(|end| self.key_set(user, *end).is_err()).or(ends.last()).unwrap_or(unix_time))
     }
 
-    /// The last comes first.
+    /// The shared keys of `owner` for one purpose. The newest key comes first.
     pub fn shared<'a>(&'a self, purpose: Purpose, owner: &Identity) -> impl Iterator<Item = &'a Key> {
         let own = self.shared.iter().rev().filter(move |shared| (shared.purpose, &shared.owner) == (purpose, owner));
         own.map(|shared| &shared.key)
     }
 
-    /// The I_MESSAGE that takes `key` to a user of that KMS, or else of our own.
+    /// Builds the signed I_MESSAGE that carries `key` to the user `to`. `kms` is the KMS of that user, and `None` means
+    /// our own KMS.
     pub fn wrap(
         &self,
         key: &Key,
@@ -122,8 +125,9 @@ impl KeyRing {
         }
     }
 
-    /// The costly decryption comes last, so that a forger cannot cause it. Without `from`, any user of a known KMS
-    /// may have signed.
+    /// Verifies an I_MESSAGE and decrypts its key. If `from` is `None`, any user of a known KMS may have signed.
+    ///
+    /// The costly decryption comes last, so that a forged message cannot cause it.
     pub fn unwrap(&self, signed: &Signed<'_>, from: Option<&str>, to: &str) -> Result<Key, MikeyError> {
         let IMessage { key_id, unix_time, rand, initiator, responder, encapsulated } = signed.message;
         let theirs = self.certificate(initiator.kms)?;

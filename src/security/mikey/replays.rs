@@ -1,4 +1,4 @@
-//! An I_MESSAGE is good once, and only near its own time (RFC 3830 5.4).
+//! Replay protection for MIKEY (RFC 3830 5.4). An I_MESSAGE is accepted only once, and only close to its timestamp.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -11,17 +11,20 @@ use crate::wire::service::Service;
 pub const MAX_SKEW: Duration = Duration::from_secs(300);
 const CAPACITY: usize = 1 << 20;
 
-/// Of what is signed: a signature can be changed and stay valid.
+/// Identifies an I_MESSAGE. The digest covers only the signed octets, because a signature can be altered and stay
+/// valid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Fingerprint {
     unix_time: Duration,
     digest: [u8; 32],
 }
 
+/// The I_MESSAGEs that have been accepted recently.
 #[derive(Default)]
 pub struct Replays {
+    /// Each message with the index of the service for which it was accepted.
     seen: BTreeSet<(Fingerprint, usize)>,
-    /// Nothing up to this time is taken, since it may have been forgotten.
+    /// A message with a timestamp up to this time is rejected, since it may have been evicted from a full cache.
     evicted_until: Duration,
 }
 
@@ -37,7 +40,7 @@ impl Replays {
         is_new.then_some(()).ok_or(MikeyError::Replayed)
     }
 
-    /// For a message that has been verified. A client may bring one key to both services.
+    /// Records a message that has been verified. A client may use the same message once for each service.
     pub fn record(&mut self, message: Fingerprint, service: Service, unix_time: Duration) -> Result<(), MikeyError> {
         while self.seen.first().is_some_and(|(oldest, _)| oldest.unix_time + MAX_SKEW * 2 < unix_time) {
             self.seen.pop_first();

@@ -1,4 +1,5 @@
-//! AEAD_AES_128_GCM for RTP and RTCP (RFC 7714). Whatever follows the tag or the index is the caller's.
+//! AEAD_AES_128_GCM for SRTP and SRTCP (RFC 7714). The caller adds and removes the MKI, and anything else that follows
+//! the tag or the SRTCP index.
 
 use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::cipher::{AES_128, EncryptingKey, EncryptionContext, UnboundCipherKey};
@@ -12,13 +13,15 @@ const RTCP_HEADER_SIZE: usize = 8;
 /// The E flag, above the SRTCP index.
 const ENCRYPTED: u32 = 1 << 31;
 
-/// By the label of its key in RFC 3711 4.3. That of its salt is two more.
+/// SRTP or SRTCP. The value is the label from which the session key is derived (RFC 3711 4.3). The label of the session
+/// salt is two higher.
 #[derive(Clone, Copy)]
 pub enum Traffic {
     Rtp = 0,
     Rtcp = 3,
 }
 
+/// A session key and a session salt.
 pub struct Cipher {
     key: LessSafeKey,
     salt: Zeroizing<[u8; 12]>,
@@ -29,7 +32,7 @@ impl Cipher {
         Self { key: aes_gcm(key), salt: Zeroizing::new(*salt) }
     }
 
-    /// For one crypto session of TS 33.180 table E.1.3-1.
+    /// Derives the session key and salt of one crypto session (TS 33.180 table E.1.3-1).
     pub fn derive(key: &Key, cs_id: u8, csb_id: KeyId, packet_type: Traffic) -> Self {
         let (master, master_salt) = key.srtp_master(cs_id, csb_id);
         let counter_mode =
@@ -47,7 +50,7 @@ impl Cipher {
         Self::new(&key, &salt)
     }
 
-    /// `index` is the rollover counter and the sequence number.
+    /// Turns RTP into SRTP. `index` is the packet index: the rollover counter and then the sequence number.
     pub fn seal_rtp(&self, packet: &[u8], index: u64) -> Option<Vec<u8>> {
         let (header, payload) = packet.split_at_checked(rtp_header_size(packet)?)?;
         self.encrypt(self.nonce(rtp_position(header)?.0, index), header, payload, header)
@@ -66,7 +69,8 @@ impl Cipher {
         Some(ciphertext)
     }
 
-    /// Also gives its index. One that is only authenticated is taken too.
+    /// Turns SRTCP into RTCP, and also returns the SRTCP index. A packet that is authenticated but not encrypted is
+    /// accepted too.
     pub fn open_rtcp(&self, packet: &[u8]) -> Option<(Vec<u8>, u32)> {
         let (body, trailer) = packet.split_last_chunk::<4>()?;
         let (index, is_encrypted) = (u32::from_be_bytes(*trailer) & !ENCRYPTED, trailer[0] & 0x80 != 0);
@@ -76,8 +80,9 @@ impl Cipher {
         Some((self.decrypt(nonce, clear, ciphertext, &[clear, trailer].concat())?, index))
     }
 
+    /// Returns `clear`, the ciphertext and the tag. `associated` is the additional authenticated data.
     fn encrypt(&self, nonce: Nonce, clear: &[u8], plaintext: &[u8], associated: &[u8]) -> Option<Vec<u8>> {
-        /// The tag and the longest trailer.
+        /// The size of the tag and of the longest trailer.
         const MAX_OVERHEAD: usize = 28;
         let mut packet = Vec::with_capacity(clear.len() + plaintext.len() + MAX_OVERHEAD);
         packet.extend_from_slice(clear);
@@ -104,7 +109,7 @@ pub fn aes_gcm(key: &[u8; 16]) -> LessSafeKey {
     LessSafeKey::new(UnboundKey::new(&AES_128_GCM, key).expect("it has 128 bits"))
 }
 
-/// Its SSRC and its sequence number.
+/// The SSRC and the sequence number of an RTP packet.
 pub fn rtp_position(packet: &[u8]) -> Option<(Ssrc, u16)> {
     let [_, _, high, low, _, _, _, _, ssrc @ ..] = *packet.first_chunk::<RTP_HEADER_SIZE>()?;
     Some((Ssrc(u32::from_be_bytes(ssrc)), u16::from_be_bytes([high, low])))
@@ -115,7 +120,7 @@ pub fn rtcp_ssrc(packet: &[u8]) -> Option<Ssrc> {
     Some(Ssrc(u32::from_be_bytes(ssrc)))
 }
 
-/// With its CSRCs and its extension.
+/// The size of an RTP header, including its CSRCs and its extension.
 fn rtp_header_size(packet: &[u8]) -> Option<usize> {
     let first = packet.first()?;
     let size = RTP_HEADER_SIZE + 4 * usize::from(first & 0x0f);

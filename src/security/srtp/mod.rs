@@ -1,4 +1,4 @@
-//! A call's RTP, protected end to end (TS 33.180 7.4 and 7.5).
+//! End-to-end protection of a call's RTP with SRTP (TS 33.180 7.4 and 7.5).
 
 mod cipher;
 mod window;
@@ -12,22 +12,23 @@ use super::key::{Key, KeyId, Purpose};
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 
-/// The rollovers that a receiver in a private call may have missed, since no packet tells them.
+/// The number of rollovers that a receiver in a private call may have missed. No packet of a private call carries the
+/// rollover counter.
 const MAX_MISSED_ROLLOVERS: u64 = 2;
 const MAX_SENDERS: usize = 64;
 
-/// Who sends under a key.
+/// The role of the sender under a key, which selects the crypto session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Caller,
     Callee,
     Member,
-    /// RTCP, either way.
+    /// Either end of a hop, sending SRTCP.
     Hop,
 }
 
 impl Role {
-    /// Its CS-ID, by table E.1.3-1.
+    /// The ID of the crypto session (CS-ID), from TS 33.180 table E.1.3-1.
     pub fn crypto_session(self, service: Service) -> u8 {
         let [mcptt, mcvideo] = match self {
             Self::Caller => [0, 2],
@@ -39,23 +40,27 @@ impl Role {
     }
 }
 
-/// One participant's side of one call.
+/// The SRTP state of one participant in one call, for sending and for receiving.
 pub struct MediaCipher {
     ours: Cipher,
     mki: Vec<u8>,
-    /// For each SSRC of ours. An index that does not rise is never sealed, whichever SSRCs a server gives us.
+    /// The last index that was sent under each of our SSRCs. A packet whose index is not higher is never encrypted, so
+    /// no nonce is repeated, whichever SSRCs a server gives us.
     last_sent: HashMap<Ssrc, u64>,
     first_rollover: u32,
     senders: Senders,
     windows: Windows<(KeyId, Ssrc)>,
 }
 
+/// The keys of the other senders in the call.
 enum Senders {
+    /// The other party of a private call, with the ID of the PCK.
     Peer(KeyId, Cipher),
-    /// Each sends under a key of its own, which its MKI names. The latest come last.
+    /// The members of a group. Each member sends under a key of its own, which the MKI names.
     Members {
         service: Service,
         keys: Vec<Key>,
+        /// The ciphers of the members from whom packets have come. The newest cipher comes last.
         ciphers: Vec<(GroupMki, Cipher)>,
     },
 }
@@ -75,15 +80,17 @@ impl MediaCipher {
         Self::new(ours, key.id.octets().into(), 0, Senders::Peer(key.id, theirs))
     }
 
-    /// It sends under the first of the group's keys, and takes any. `None` if there is none.
+    /// The cipher for a group call. It sends under the first of `keys`, and accepts any of them. Returns `None` if
+    /// `keys` is empty.
     pub fn group(service: Service, keys: Vec<Key>, user: &str, random: &mut impl CryptoRng) -> Option<Self> {
         let (ours, mki) = sending_cipher(service, keys.first()?, user);
-        // The key outlives the call and the server may choose the SSRC, so it is this that keeps calls apart.
+        // The GMK outlives the call, and the server may choose the SSRC. So only this random rollover counter keeps the
+        // nonces of two calls apart.
         let first_rollover = random.random_range(0..u32::MAX / 2);
         Some(Self::new(ours, mki, first_rollover, Senders::Members { service, keys, ciphers: Vec::new() }))
     }
 
-    /// Takes a group's present keys, and sends under the first. The indexes go on, so no nonce is used twice.
+    /// Replaces the group's keys, and sends under the first new key. The indexes continue, so no nonce is used twice.
     pub fn renew(&mut self, renewed: Vec<Key>, user: &str) {
         if let (Senders::Members { keys, .. }, Some(newest)) = (&mut self.senders, renewed.first().map(|key| key.id)) {
             *keys = renewed;
@@ -101,7 +108,7 @@ impl MediaCipher {
         self.mki.first_chunk().map(|id| KeyId(u32::from_be_bytes(*id)))
     }
 
-    /// For one of the group's keys. Any other changes nothing.
+    /// Sends under the group key that has this ID. An unknown ID changes nothing.
     pub fn send_under(&mut self, id: KeyId, user: &str) {
         if let Senders::Members { service, keys, .. } = &self.senders
             && let Some(key) = keys.iter().find(|key| key.id == id)
@@ -110,13 +117,14 @@ impl MediaCipher {
         }
     }
 
-    /// Whether a packet that cannot be opened names a group key that we do not have.
+    /// Whether the MKI of a packet that could not be decrypted names a GMK that we do not have.
     pub fn lacks_key_of(&self, packet: &[u8]) -> bool {
         let named = || last_word(last_word(last_word(packet)?.0)?.0).map(|(_, group)| KeyId(group));
         matches!(self.senders, Senders::Members { .. })
             && named().is_some_and(|id| id.is_for(Purpose::Group) && self.group_keys().all(|own| own != id))
     }
 
+    /// Turns RTP into SRTP. Returns `None` if the packet is malformed, or if its index is not higher than the last.
     pub fn seal(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
         let (ssrc, sequence) = cipher::rtp_position(packet)?;
         let last = self.last_sent.get(&ssrc).copied();
@@ -132,10 +140,11 @@ impl MediaCipher {
         Some(protected)
     }
 
-    /// `None` for one that is forged, damaged or repeated.
+    /// Verifies and decrypts a packet. Returns `None` if the packet is forged, damaged or replayed.
     pub fn open(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
         let (ssrc, sequence) = cipher::rtp_position(packet)?;
-        // The last word is the MKI in a private call, and in a group the rollover counter that follows the MKI.
+        // In a private call the last word is the MKI. In a group call it is the rollover counter, which follows the
+        // MKI.
         let (rest, last) = last_word(packet)?;
         let (sender, index, clear) = match &mut self.senders {
             Senders::Peer(id, cipher) if KeyId(last) == *id => {
@@ -184,11 +193,12 @@ fn member_cipher(service: Service, gmk: &Key, guk_id: KeyId) -> Cipher {
     Cipher::derive(gmk, Role::Member.crypto_session(service), guk_id, Traffic::Rtp)
 }
 
+/// Splits the last 32-bit word off a packet.
 pub fn last_word(packet: &[u8]) -> Option<(&[u8], u32)> {
     packet.split_last_chunk().map(|(rest, word)| (rest, u32::from_be_bytes(*word)))
 }
 
-/// The index with this sequence number that is nearest to another (RFC 3711 3.3.1).
+/// The packet index that has this sequence number and is nearest to the `known` index (RFC 3711 3.3.1).
 fn estimate_index(known: u64, sequence: u16) -> u64 {
     let distance = sequence.wrapping_sub(known as u16).cast_signed();
     known.checked_add_signed(distance.into()).unwrap_or(sequence.into())

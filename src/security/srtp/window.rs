@@ -1,20 +1,20 @@
-//! Which packets have been seen (RFC 3711 3.3.2).
+//! Replay windows, which record the packet indexes that have been received (RFC 3711 3.3.2).
 
 use std::collections::VecDeque;
 
-/// The highest index, and a bit for it and for each of those before it.
+/// The replay window of one source: the highest index, and one bit for that index and for each of the 127 before it.
 #[derive(Clone, Copy, Debug)]
 pub struct Window {
     pub highest: u64,
     seen: u128,
 }
 
-/// For the sources that were heard last, the latest first.
+/// The replay windows of the most recent sources. The latest source comes first.
 #[derive(Debug)]
 pub struct Windows<S>(VecDeque<(S, Window)>);
 
 impl Window {
-    /// Says whether it is new.
+    /// Records an index, and returns whether the index is new.
     fn admit(&mut self, index: u64) -> bool {
         let shifted = |bits: u128, by: u64| by.try_into().ok().and_then(|by| bits.checked_shl(by)).unwrap_or(0);
         if index > self.highest {
@@ -33,7 +33,8 @@ impl<S: PartialEq> Windows<S> {
         self.0.iter().find(|(known, _)| known == source).map(|(_, window)| *window)
     }
 
-    /// For a packet that is authentic. Says whether it is new, and tells of a source that has made way.
+    /// Records an authenticated packet, and returns whether the packet is new. If another source's window is evicted to
+    /// make room, `on_evict` is called with that window.
     pub fn admit(&mut self, source: S, index: u64, on_evict: impl FnOnce(Window)) -> bool {
         match self.0.iter().position(|(known, _)| *known == source) {
             Some(position) if !self.0[position].1.admit(index) => return false,
@@ -61,17 +62,18 @@ impl<S> Default for Windows<S> {
     }
 }
 
-/// For a sender that counts all its sources as one, and whose threads and sockets reorder them widely.
+/// A large replay window, for a sender that has one counter for all its sources. Such a sender's threads and sockets
+/// reorder the packets widely.
 pub struct WideWindow {
     highest: u32,
-    /// A ring: an index has the bit of its remainder.
+    /// A ring of bits. The bit of an index is at the index modulo the size of the ring.
     seen: Box<[u64]>,
 }
 
 impl WideWindow {
     const WORDS: u32 = 1024;
 
-    /// Says whether it is new.
+    /// Records an index, and returns whether the index is new.
     pub fn admit(&mut self, index: u32) -> bool {
         let (word, newest) = (index / u64::BITS, self.highest / u64::BITS);
         for passed in (newest + 1..=word).take(Self::WORDS as usize) {

@@ -5,16 +5,17 @@ use crate::wire::multipart::Part;
 use crate::wire::sip::Parameters;
 use crate::wire::warning::WarningCode;
 
-/// Why bodies are refused.
+/// The reason why the bodies of a message fail the integrity check or cannot be decrypted.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Breach {
     #[error("{0}")]
     Integrity(&'static str),
+    /// The name of an element, and what is wrong with the element.
     #[error("<{0}> {1}")]
     Confidentiality(String, &'static str),
 }
 
-/// A body in clear, with the key that it came under.
+/// A body on its way through verification and decryption, with the ID of the key that signed or encrypted it.
 #[derive(Debug)]
 pub struct Opened {
     pub part: Part,

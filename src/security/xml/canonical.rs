@@ -1,5 +1,5 @@
-//! Canonical XML 1.0 and its exclusive form, as far as a `SignedInfo` needs them: its elements are all of one
-//! namespace, and its attributes of none.
+//! Canonical XML 1.0 and Exclusive Canonical XML, for the subset of XML that a `SignedInfo` needs. In that subset, all
+//! elements are in the namespace of XML Signature, and no attribute has a namespace.
 
 use roxmltree::Node;
 
@@ -7,9 +7,10 @@ use super::keys::DSIG_NAMESPACE;
 
 pub const INCLUSIVE: &str = "http://www.w3.org/TR/2001/REC-xml-c14n-20010315";
 const EXCLUSIVE: &str = "http://www.w3.org/2001/10/xml-exc-c14n#";
-/// Each element looks through those of its ancestors.
+/// Bounds the work, since each element searches the namespace declarations of its ancestors.
 const MAX_NAMESPACES: usize = 16;
 
+/// A canonicalization method.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Form {
     Inclusive,
@@ -30,14 +31,14 @@ impl Form {
     }
 }
 
-/// `None` for what is beyond that subset.
+/// The canonical form of `element`. Returns `None` if the element is outside the supported subset.
 pub fn write(element: Node<'_, '_>, form: Form) -> Option<String> {
     let mut text = String::with_capacity(element.range().len() + 256);
     push_element(&mut text, element, form, &[("", "")])?;
     Some(text)
 }
 
-/// `outer` is what its ancestors have written, the nearest first.
+/// Appends an element. `outer` has the namespace declarations that its ancestors have written, the nearest first.
 fn push_element<'a>(text: &mut String, node: Node<'a, '_>, form: Form, outer: &[Declaration<'a>]) -> Option<()> {
     let tag = node.document().input_text().get(node.range().start + 1..)?;
     let name = tag.split([' ', '\t', '\r', '\n', '/', '>']).next()?;

@@ -1,4 +1,5 @@
-//! Encrypted elements (XML Encryption 1.1) and URI attributes (TS 33.180 9.3.4). All else keeps its octets.
+//! Encrypts and decrypts elements (XML Encryption 1.1) and URI attributes (TS 33.180 9.3.4). The rest of a document
+//! stays unchanged, octet for octet.
 
 use std::ops::Range;
 use std::sync::LazyLock;
@@ -22,22 +23,23 @@ const NAMESPACE: &str = "http://www.w3.org/2001/04/xmlenc#";
 const ELEMENT: &str = "EncryptedData";
 const ALGORITHM: &str = "http://www.w3.org/2009/xmlenc11#aes128-gcm";
 const URI_ALGORITHM: &str = "128-aes-gcm";
-/// What marks a URI as encrypted.
+/// The domain that marks a URI as encrypted.
 const URI_DOMAIN: &str = "@mc1-encryption.3gppnetwork.org";
 
-/// A document, and what is to take the place of some of its pieces. They come in the document's order.
+/// Copies a document while replacing ranges of it. The replacements must be made in document order.
 struct DocumentEditor<'a> {
     source: &'a str,
     copied: usize,
     text: String,
 }
 
+/// Whether `body` may contain an encrypted element or URI. The body is not parsed.
 pub fn is_in(body: &[u8]) -> bool {
     static MARKS: LazyLock<[Finder<'_>; 2]> = LazyLock::new(|| [ELEMENT, URI_DOMAIN].map(Finder::new));
     MARKS.iter().any(|mark| mark.find(body).is_some())
 }
 
-/// `None` if it is not well formed.
+/// Encrypts the sensitive elements and attributes. Returns `None` if the document is not well formed.
 pub fn encrypt(keys: &XmlKeys, xml: &[u8]) -> Option<Bytes> {
     let document = parse_any(xml).ok()?;
     let mut editor = DocumentEditor::new(document.input_text());
@@ -67,9 +69,13 @@ pub fn encrypt(keys: &XmlKeys, xml: &[u8]) -> Option<Bytes> {
     Some(editor.finish())
 }
 
-/// Decrypts whatever is encrypted, wherever it is. Whoever reads the result applies the usual limits to it.
+/// Decrypts every encrypted element and URI, and returns the document with the ID of the key that was used.
+///
+/// If the policy requires confidentiality, a value that must be encrypted and is in clear is an error. The code that
+/// parses the result applies the usual limits to it.
 pub fn decrypt(keys: &[&XmlKeys], xml: &Bytes, policy: Switches) -> Result<(Bytes, Option<KeyId>), Breach> {
-    // One that cannot be parsed is refused by its reader, with the cause.
+    // A document that cannot be parsed is returned unchanged. The code that reads it later refuses it, and gives the
+    // cause.
     let Some(Ok(document)) = (policy.confidentiality || is_in(xml)).then(|| parse_any(xml)) else {
         return Ok((xml.clone(), None));
     };
@@ -140,9 +146,8 @@ fn decrypted_element(keys: &[&XmlKeys], node: Node<'_, '_>) -> Option<(KeyId, St
 
 fn encrypt_text(keys: &XmlKeys, text: &str) -> Option<([u8; NONCE_LEN], Vec<u8>)> {
     let (nonce, mut ciphertext) = (rand::random(), text.as_bytes().to_vec());
-    keys.encryption
-        .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut ciphertext)
-        .ok()?;
+    let unique = Nonce::assume_unique_for_key(nonce);
+    keys.encryption.seal_in_place_append_tag(unique, Aad::empty(), &mut ciphertext).ok()?;
     Some((nonce, ciphertext))
 }
 
@@ -155,14 +160,14 @@ fn decrypt_text(keys: &[&XmlKeys], name: Option<&str>, nonce: &[u8], ciphertext:
     })
 }
 
-/// What stands between its tags, unless that is nothing.
+/// The range between an element's start tag and its end tag. `None` if the element is empty.
 fn content_range(node: Node<'_, '_>) -> Option<Range<usize>> {
     let (whole, mut quote) = (node.range(), None);
     let text = node.document().input_text().get(whole.clone()).filter(|_| node.has_children())?;
     let closes_tag = |letter| {
         match (quote, letter) {
             (None, '"' | '\'') => quote = Some(letter),
-            (Some(decrypt_text), _) if decrypt_text == letter => quote = None,
+            (Some(opening), _) if opening == letter => quote = None,
             _ => {}
         }
         quote.is_none() && letter == '>'
@@ -175,7 +180,7 @@ impl<'a> DocumentEditor<'a> {
         Self { source, copied: 0, text: String::with_capacity(source.len().max(2048)) }
     }
 
-    /// Whether it was within something that has been replaced.
+    /// Whether `node` is within a range that has already been replaced.
     fn is_replaced(&self, node: Node<'_, '_>) -> bool {
         node.range().start < self.copied
     }
@@ -186,7 +191,7 @@ impl<'a> DocumentEditor<'a> {
         Some(())
     }
 
-    /// The value must be escaped for either kind of quote.
+    /// Replaces an attribute's value. `value` must be escaped for both kinds of quote.
     fn set_attribute(&mut self, attribute: &Attribute<'_, '_>, value: &str) -> Option<()> {
         let whole = attribute.range();
         let quote = self.source.get(whole.clone())?.find(['"', '\''])?;

@@ -13,17 +13,18 @@ use crate::wire::xml::text_in;
 /// The namespace of XML Signature. XML Encryption takes `KeyInfo` from this namespace too.
 pub const DSIG_NAMESPACE: &str = "http://www.w3.org/2000/09/xmldsig#";
 
-/// XML is never protected with a CSK or an SPK itself, but with these.
+/// The encryption key and the signing key for XML. Both are derived from a CSK or an SPK, which is never used directly.
 pub struct XmlKeys {
     pub(super) id: KeyId,
-    /// As `KeyName` has it.
+    /// The key's ID in base64, as the `KeyName` element has it.
     pub(in crate::security) name: String,
     pub(super) encryption: LessSafeKey,
     pub(super) signing: hmac::Key,
 }
 
 impl XmlKeys {
-    /// `owner` is the client's user, or under an SPK the sending server's public service identity.
+    /// Derives the keys. Under a CSK, `owner` is the client's user. Under an SPK, `owner` is the sending server's
+    /// public service identity.
     pub fn new(key: &Key, owner: &str) -> Self {
         let derive = |derivation| key.derive(derivation, &[owner.as_bytes(), &key.id.octets()]);
         Self {
@@ -35,11 +36,12 @@ impl XmlKeys {
     }
 }
 
+/// Decodes a `KeyName`.
 pub fn key_id(name: &str) -> Option<KeyId> {
     Some(KeyId(u32::from_be_bytes(from_base64(name)?.try_into().ok()?)))
 }
 
-/// Without a name, any of the hop's keys may be meant.
+/// The keys that have this `KeyName`. Without a name, any of the hop's keys may be meant.
 pub fn keys_named<'a>(keys: &'a [&XmlKeys], name: Option<&str>) -> impl Iterator<Item = &'a XmlKeys> {
     let id = name.map(key_id);
     keys.iter().copied().filter(move |key| id.is_none_or(|id| id == Some(key.id)))

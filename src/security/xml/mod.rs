@@ -1,5 +1,5 @@
-//! Confidentiality and integrity of XML bodies (6.6 of TS 24.281 and of TS 24.379; TS 33.180 9.3).
-//! A sender encrypts and then signs; a receiver verifies and then decrypts.
+//! Confidentiality and integrity protection of XML bodies (6.6 of TS 24.281 and of TS 24.379; TS 33.180 9.3). A sender
+//! encrypts and then signs. A receiver verifies and then decrypts.
 
 mod body;
 mod canonical;
@@ -20,8 +20,10 @@ use super::policy::Switches;
 use crate::wire::multipart::{self, MULTIPART, Part};
 
 impl XmlKeys {
-    /// A body that is passed on and cannot be read is left out, since nobody knows what it holds. Those within
-    /// a multipart body are taken out of it.
+    /// Encrypts and signs the XML bodies among `parts`, as far as the policy requires.
+    ///
+    /// A nested multipart body is replaced by its parts. A forwarded body that cannot be parsed is dropped, because it
+    /// might hold sensitive values.
     pub fn seal(&self, parts: &[Part], policy: Switches) -> Vec<Part> {
         let flat = parts.iter().flat_map(|part| match part.is(MULTIPART) {
             true => multipart::parts_in(&part.content_type, &part.content).unwrap_or_default(),
@@ -40,18 +42,19 @@ impl XmlKeys {
     }
 }
 
-/// Whatever is protected is opened. The switches say what must be.
+/// Verifies every signature and decrypts everything that is encrypted. The policy says which protection must be
+/// present.
 pub fn open(parts: Vec<Part>, keys: &[&XmlKeys], policy: Switches) -> Result<Vec<Opened>, Breach> {
     unprotect_at_depth(parts, keys, policy, 0)
 }
 
-/// Without parsing it.
+/// Whether `body` may be signed or encrypted. The body is not parsed.
 pub fn may_be_protected(body: &[u8]) -> bool {
     static SIGNATURE: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("SignatureValue"));
     encryption::is_in(body) || SIGNATURE.find(body).is_some()
 }
 
-/// The first key that a body names. It is not parsed, so this is only a guess at which hop is meant.
+/// The first key ID that `body` names. The body is not parsed, so the result is only a guess at which hop is meant.
 pub fn key_named_in(body: &[u8]) -> Option<KeyId> {
     [&b"KeyName>"[..], b";key-id="].into_iter().find_map(|mark| {
         let after = body[memmem::find(body, mark)? + mark.len()..].trim_ascii_start();
@@ -62,7 +65,7 @@ pub fn key_named_in(body: &[u8]) -> Option<KeyId> {
 fn unprotect_at_depth(parts: Vec<Part>, keys: &[&XmlKeys], policy: Switches, depth: u8) -> Result<Vec<Opened>, Breach> {
     let unprotect_part = |Opened { part, key: signer }| {
         if part.is(MULTIPART) {
-            // A REFER may have its bodies inside one of its own.
+            // A REFER may have its bodies inside a nested multipart body.
             let inner = multipart::parts_in(&part.content_type, &part.content).ok().filter(|_| depth == 0);
             let inner = inner.ok_or(Breach::Integrity("a multipart body within another cannot be read"))?;
             let policy = Switches { integrity: policy.integrity && signer.is_none(), ..policy };

@@ -1,17 +1,19 @@
-//! What clause 4.8 has encrypted, by its name.
+//! The names of the XML elements and attributes that are encrypted (clause 4.8 of TS 24.281 and of TS 24.379).
 
 use roxmltree::{Attribute, Node};
 
 use self::Secrecy::{Optional, Required};
 
+/// Whether a sensitive value must arrive encrypted. We encrypt both kinds when we send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Secrecy {
-    /// It is refused in clear.
+    /// The value is refused if it arrives in clear.
     Required,
-    /// We encrypt it, and peers may not.
+    /// The value is accepted in clear, since some peers do not encrypt it.
     Optional,
 }
 
+/// `None` if the element's content is not sensitive.
 pub fn of_element(node: Node<'_, '_>) -> Option<Secrecy> {
     let name = node.tag_name().name();
     match name.strip_prefix("mcvideo-").or(name.strip_prefix("mcptt-")).unwrap_or(name) {
@@ -24,15 +26,16 @@ pub fn of_element(node: Node<'_, '_>) -> Option<Secrecy> {
         "CurrentServingNcgi" | "NeighbouringNcgi" => Some(Optional),
         "functional-alias-URI" | "called-functional-alias-URI" => Some(Optional),
         "partner-mcvideo-id" | "primary-mcvideo-id" | "partner-mcptt-id" | "primary-mcptt-id" => Some(Optional),
-        // Their schema types have no room for ciphertext, but they name groups and places.
+        // The schema types of these elements have no room for ciphertext, but the elements name groups and places.
         "associated-group-id" | "preconfigured-group-id" => Some(Optional),
         "call-participants-criteria" | "call-participants-criterias" => Some(Optional),
         "required" | "alert-ind-rcvd" | "multiple-devices-ind" | "req-type" | "resp-type" => None,
-        // One that we only pass on, and that may have come encrypted.
+        // Any other element with `type="Normal"` is one that we only forward, and it may have arrived encrypted.
         _ => (node.attribute("type") == Some("Normal")).then_some(Optional),
     }
 }
 
+/// `None` if the attribute is not sensitive.
 pub fn of_attribute(node: Node<'_, '_>, attribute: &Attribute<'_, '_>) -> Option<Secrecy> {
     match (node.tag_name().name(), attribute.name()) {
         ("entry", "uri") | ("presence" | "user", "entity") => Some(Required),

@@ -1,4 +1,5 @@
-//! One detached signature for each XML body, all in one more body (TS 24.379 annex F.6).
+//! XML Signature for SIP bodies (TS 24.379 annex F.6). Each XML body has one detached signature, and one further body
+//! holds all the signatures.
 
 use aws_lc_rs::hmac;
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -13,7 +14,7 @@ use crate::wire::multipart::{self, Part};
 use crate::wire::text::from_base64;
 use crate::wire::xml::{DECLARATION, parse_any, text_in};
 
-/// MCVideo has no type of its own.
+/// The media type of the body with the signatures. MCVideo uses the type of MCPTT.
 pub const CONTENT_TYPE: &str = "application/vnd.3gpp.mcptt-signed+xml";
 const DOCUMENT_NAMESPACE: &str = "urn:3gpp:ns:mcpttSignedDoc:1.0";
 const HMAC_SHA_256: &str = "http://www.w3.org/2001/04/xmldsig-more#hmac-sha256";
@@ -21,13 +22,13 @@ const SHA_256: &str = "http://www.w3.org/2001/04/xmlenc#sha256";
 const MALFORMED: Breach =
     Breach::Integrity("a signature is malformed, or has an algorithm or a transform that is not taken");
 
-/// Gives each XML body a Content-ID, and adds the signatures.
+/// Gives each XML body a Content-ID, and appends the body with the signatures.
 pub fn sign(keys: &XmlKeys, parts: &mut Vec<Part>) {
     let mut xml = format!("{DECLARATION}<signatures xmlns=\"{DOCUMENT_NAMESPACE}\">");
     for (number, part) in (1..).zip(parts.iter_mut().filter(|part| is_xml(part))) {
         let (id, digest) = (format!("body{number}@signed.invalid"), BASE64_STANDARD.encode(sha256(&[&part.content])));
         part.set_content_id(&id);
-        // It is written in canonical form.
+        // `SignedInfo` is written in canonical form, so it can be signed as it is.
         let signed_info = format!(
             "<SignedInfo xmlns=\"{DSIG_NAMESPACE}\"><CanonicalizationMethod Algorithm=\"{}\"></CanonicalizationMethod>\
              <SignatureMethod Algorithm=\"{HMAC_SHA_256}\"></SignatureMethod><Reference URI=\"cid:{id}\">\
@@ -45,7 +46,8 @@ pub fn sign(keys: &XmlKeys, parts: &mut Vec<Part>) {
     }
 }
 
-/// Takes the signatures out, and gives the other bodies, each with the key that has signed it.
+/// Verifies the signatures and removes their body. Returns the other bodies, each with the ID of the key that has
+/// signed it, if any.
 pub fn verify(keys: &[&XmlKeys], mut parts: Vec<Part>) -> Result<Vec<Opened>, Breach> {
     let signatures = multipart::take(&mut parts, |part| part.is(CONTENT_TYPE));
     let mut parts = Vec::from_iter(parts.into_iter().map(|part| Opened { part, key: None }));
@@ -54,11 +56,11 @@ pub fn verify(keys: &[&XmlKeys], mut parts: Vec<Part>) -> Result<Vec<Opened>, Br
     for signature in document.root_element().children().filter(|node| node.has_tag_name((DSIG_NAMESPACE, "Signature")))
     {
         let signed_info = child(signature, "SignedInfo").ok_or(MALFORMED)?;
-        let key = verify_signature_value(keys, signature, signed_info)?;
+        let key = verify_hmac(keys, signature, signed_info)?;
         for reference in signed_info.children().filter(|node| node.tag_name().name() == "Reference") {
             let (id, digest) = read_reference(reference).ok_or(MALFORMED)?;
             let mut named = parts.iter_mut().filter(|body| body.part.content_id() == Some(&id));
-            // Each body is hashed once, however many signatures a message has.
+            // A body may be referenced only once, so it is hashed once, however many signatures the message has.
             let (Some(body @ Opened { key: None, .. }), None) = (named.next(), named.next()) else {
                 return Err(Breach::Integrity("a signature is not for exactly one body of its own"));
             };
@@ -71,11 +73,8 @@ pub fn verify(keys: &[&XmlKeys], mut parts: Vec<Part>) -> Result<Vec<Opened>, Br
     Ok(parts)
 }
 
-fn verify_signature_value(
-    keys: &[&XmlKeys],
-    signature: Node<'_, '_>,
-    signed_info: Node<'_, '_>,
-) -> Result<KeyId, Breach> {
+/// Checks the HMAC over `SignedInfo`, and returns the ID of the key that has made the HMAC.
+fn verify_hmac(keys: &[&XmlKeys], signature: Node<'_, '_>, signed_info: Node<'_, '_>) -> Result<KeyId, Breach> {
     let form = algorithm(signed_info, "CanonicalizationMethod").and_then(Form::named);
     let form = form.filter(|_| algorithm(signed_info, "SignatureMethod") == Some(HMAC_SHA_256)).ok_or(MALFORMED)?;
     let value = child(signature, "SignatureValue").and_then(|value| from_base64(text_in(value))).ok_or(MALFORMED)?;
@@ -86,7 +85,7 @@ fn verify_signature_value(
     key.map(|key| key.id).ok_or(Breach::Integrity("a signature is wrong"))
 }
 
-/// The Content-ID and the digest.
+/// Returns the Content-ID that a `Reference` names, and its digest.
 fn read_reference(reference: Node<'_, '_>) -> Option<(String, Vec<u8>)> {
     let is_plain = child(reference, "Transforms").is_none() && algorithm(reference, "DigestMethod") == Some(SHA_256);
     let uri = reference.attribute("URI").filter(|_| is_plain)?;
@@ -94,7 +93,8 @@ fn read_reference(reference: Node<'_, '_>) -> Option<(String, Vec<u8>)> {
     Some((id.into(), from_base64(text_in(child(reference, "DigestValue")?))?))
 }
 
-/// `None` if it has parameters, such as one that would cut the MAC short.
+/// The `Algorithm` of the child element `name`. Returns `None` if the algorithm has parameters, because a parameter
+/// could truncate the MAC.
 fn algorithm<'a>(parent: Node<'a, '_>, name: &str) -> Option<&'a str> {
     child(parent, name).filter(|method| method.first_element_child().is_none())?.attribute("Algorithm")
 }

@@ -1,7 +1,8 @@
-//! The Reject Cause field. One number means different things in different messages.
+//! The Reject Cause field of floor control and transmission control.
 
 use super::Kind;
 
+/// The value of a Reject Cause field. The same code means different things in different messages.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cause {
     pub code: u16,
@@ -9,22 +10,22 @@ pub struct Cause {
 }
 
 impl Cause {
-    /// In Floor Deny, another client has the floor; in Transmission Rejected, the limit is reached.
+    /// In Floor Deny, another client has the floor. In Transmission Rejected, the limit on transmissions is reached.
     pub const TAKEN: Self = Self::new(1);
     pub const ONLY_ONE_PARTICIPANT: Self = Self::new(3);
     pub const RECEIVE_ONLY: Self = Self::new(5);
-    /// Floor Deny alone.
+    /// Only in Floor Deny.
     pub const QUEUE_FULL: Self = Self::new(7);
 
     pub const BURST_TOO_LONG: Self = Self::new(2);
     pub const NO_PERMISSION: Self = Self::new(3);
     pub const PRE_EMPTED: Self = Self::new(4);
-    /// Transmission Revoked alone.
+    /// Only in Transmission Revoked.
     pub const TERMINATE: Self = Self::new(5);
     pub const QUEUE_THE_TRANSMISSION: Self = Self::new(7);
     pub const NO_RECEIVER: Self = Self::new(8);
 
-    /// Receive Media Response alone.
+    /// Only in Receive Media Response.
     pub const SEND_ONLY: Self = Self::new(5);
     pub const TOO_MANY_STREAMS: Self = Self::new(7);
 
@@ -34,7 +35,7 @@ impl Cause {
         Self { code, phrase: String::new() }
     }
 
-    /// What the number means in a message of this kind.
+    /// The meaning of the code in a message of this kind.
     pub fn meaning(&self, kind: Kind) -> &'static str {
         use Kind::*;
         let refusal = matches!(kind, FloorDeny | TransmissionRejected | ReceiveMediaResponse);

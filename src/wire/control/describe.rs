@@ -1,17 +1,17 @@
-//! Control messages spelled out for people.
+//! Describes control messages as text for people.
 
 use super::cause::Cause;
 use super::{ControlMessage, Kind, Priority, Protocol, QueuePosition, Value};
 use crate::wire::reader::Reader;
 use crate::wire::rtp::Ssrc;
 
-/// How a field's value is laid out.
+/// The layout of a field's value.
 #[derive(Clone, Copy)]
 enum Layout {
     Octet,
     Number,
     Seconds,
-    /// A number that picks one of these meanings.
+    /// A number that selects one of these meanings.
     Choice(&'static [&'static str]),
     Outcome,
     Text,
@@ -29,7 +29,7 @@ enum Layout {
 }
 
 impl ControlMessage {
-    /// The name and the value of each field, in order. Text is as the sender wrote it.
+    /// The name and the value of each field, in order. Text values are not sanitised.
     pub fn describe(&self) -> impl Iterator<Item = (String, String)> {
         self.raw_fields().map(|(id, value)| {
             let (name, layout) = match definition(self.kind.protocol(), id) {

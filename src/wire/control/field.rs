@@ -1,5 +1,5 @@
-//! The fields of control messages and the types of their values. Floor and transmission control
-//! share the ids up to 14.
+//! The fields of floor control and transmission control messages, and the types of their values. The two protocols
+//! share the field IDs up to 14.
 
 use std::marker::PhantomData;
 
@@ -10,11 +10,11 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::urgency::Urgency;
 
 pub const PRIORITY: Field<Priority> = Field::new(0);
-/// In seconds.
+/// The Duration field, in seconds.
 pub const DURATION: Field<u16> = Field::new(1);
 pub const CAUSE: Field<Cause> = Field::new(2);
 pub const QUEUE_INFO: Field<(QueuePosition, Priority)> = Field::new(3);
-/// The granted party, or the transmitting user.
+/// The Granted Party's Identity field of floor control, or the transmitting user's ID in transmission control.
 pub const SENDER: Field<Identity> = Field::new(4);
 pub const PERMISSION_TO_REQUEST: Field<bool> = Field::new(5);
 pub const USER: Field<Identity> = Field::new(6);
@@ -24,21 +24,21 @@ pub const MESSAGE_TYPE: Field<u8> = Field::new(12);
 pub const INDICATOR: Field<Indicator> = Field::new(13);
 pub const AUDIO_SSRC: Field<Ssrc> = Field::new(14);
 
-// Transmission control alone.
+// These fields are only in transmission control.
 pub const RESULT: Field<bool> = Field::new(15);
 pub const MESSAGE_NAME: Field<[u8; 4]> = Field::new(16);
 pub const OVERRIDDEN_USER: Field<Identity> = Field::new(18);
 pub const RECEPTION_PRIORITY: Field<Priority> = Field::new(19);
 pub const RECEPTION_MODE: Field<ReceptionMode> = Field::new(22);
 pub const VIDEO_SSRC: Field<Ssrc> = Field::new(23);
-/// The other id that table 9.2.3.1-1 of TS 24.581 gives it.
+/// The second ID that table 9.2.3.1-1 of TS 24.581 gives to the video SSRC.
 pub const VIDEO_SSRC_AS_24: Field<Ssrc> = Field::new(24);
 
-// Floor control alone.
+// These fields are only in floor control.
 pub const LOCATION: Field<NoLocation> = Field::new(19);
 pub const QUEUED_REQUESTS_PURPOSE: Field<u16> = Field::new(21);
 
-/// A field's id, tied to the type of its value.
+/// A field's ID, tied to the type of its value.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Field<T> {
     pub(super) id: u8,
@@ -59,6 +59,7 @@ impl<T> Clone for Field<T> {
 
 impl<T> Copy for Field<T> {}
 
+/// A type that can be the value of a field.
 pub trait Value: Sized {
     fn read(value: &[u8]) -> Option<Self>;
     fn write(&self, value: &mut Vec<u8>);
@@ -68,7 +69,7 @@ pub trait Value: Sized {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Priority(pub u8);
 
-/// 1 is next.
+/// A position in the queue of requests. Position 1 is granted next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct QueuePosition(pub u8);
 
@@ -77,6 +78,7 @@ impl QueuePosition {
     pub const UNKNOWN: Self = Self(255);
 }
 
+/// The value of the Source field, which says who has sent a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Source(pub u16);
 
@@ -85,7 +87,7 @@ impl Source {
     pub const CONTROLLING_FUNCTION: Self = Self(2);
 }
 
-/// A bit mask that says what kind of call this is.
+/// The Floor Indicator or Transmission Indicator: a bit mask that says what kind of call this is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Indicator(pub u16);
 
@@ -112,7 +114,7 @@ impl Indicator {
         Self(self.0 | 0x0400)
     }
 
-    /// Dual floor or multi-talker: another's grant does not end ours.
+    /// Whether the call is dual floor or multi-talker, so that a grant to another participant does not end our grant.
     pub fn allows_several_talkers(self) -> bool {
         self.0 & 0x0280 != 0
     }
@@ -128,7 +130,7 @@ pub enum ReceptionMode {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NoLocation;
 
-/// Implements [`Value`] for a type that is carried as another.
+/// Implements [`FieldValue`] for a type that is encoded like another type.
 macro_rules! carried_as {
     ($type:ty, $carrier:ty, $read:expr, $write:expr) => {
         impl Value for $type {
@@ -163,7 +165,7 @@ impl Value for u16 {
     }
 }
 
-/// One octet and a spare one.
+/// One octet, followed by a spare octet.
 impl Value for u8 {
     fn read(value: &[u8]) -> Option<Self> {
         value.first().copied()
@@ -174,7 +176,7 @@ impl Value for u8 {
     }
 }
 
-/// Four octets and two spare ones.
+/// Four octets, followed by two spare octets.
 impl Value for [u8; 4] {
     fn read(value: &[u8]) -> Option<Self> {
         Reader::new(value).array()

@@ -1,13 +1,18 @@
-//! The kinds of control message. Subtypes repeat, so a kind is a name and a subtype together.
+//! The kinds of control message. Different protocols use the same subtypes, so a kind is identified by the name of the
+//! APP packet together with the subtype.
 
 use std::fmt;
 
 use crate::wire::service::Service;
 
+/// The protocol to which a control message belongs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
+    /// MCVideo transmission control (TS 24.581).
     Transmission,
+    /// MCPTT floor control (TS 24.380).
     Floor,
+    /// Pre-established session call control (TS 24.380).
     Session,
 }
 
@@ -22,6 +27,7 @@ impl Protocol {
 
 macro_rules! kinds {
     ($type:ident: $($kind:ident = $name:literal $subtype:literal $title:literal,)*) => {
+        /// The kind of a control message.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub enum $type {
             $($kind,)*
@@ -110,6 +116,7 @@ impl Kind {
         }
     }
 
+    /// Whether a message of this kind may ask for an acknowledgement.
     pub(super) fn may_want_ack(self) -> bool {
         !matches!(
             self,

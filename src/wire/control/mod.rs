@@ -1,6 +1,5 @@
-//! The media plane control messages: transmission control (TS 24.581 9), floor control (TS 24.380
-//! 8.2) and pre-established session call control (TS 24.380 8.3). All are RTCP APP packets with one
-//! framing of fields.
+//! The media plane control messages: transmission control (TS 24.581 9), floor control (TS 24.380 8.2) and
+//! pre-established session call control (TS 24.380 8.3). All are RTCP APP packets, and all encode their fields alike.
 
 pub mod cause;
 mod describe;
@@ -15,13 +14,15 @@ use super::reader::Reader;
 use super::rtcp;
 use super::rtp::Ssrc;
 
+/// The bit of the subtype that asks for an acknowledgement.
 const ACK_REQUIRED: u8 = 0x10;
-/// From this id up, a field's length takes two octets.
+/// From this field ID up, a field's length takes two octets.
 const FIRST_LONG_FIELD: u8 = 192;
-/// The limit on such a field, so that a packet stays within what a relay receives.
+/// The maximum length of a long field's value, so that a packet fits the relay's receive buffer.
 pub const LONGEST_FIELD: usize = 1400;
 
-/// Fields stay encoded until asked for, so an unknown or malformed one costs nothing else.
+/// One control message. Its fields stay encoded until they are asked for, so an unknown or malformed field does not
+/// affect the other fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ControlMessage {
     pub kind: Kind,
@@ -47,7 +48,7 @@ impl ControlMessage {
         })
     }
 
-    /// That of the first known message of a datagram.
+    /// The kind of the first known message in a datagram.
     pub fn kind_in(datagram: &[u8]) -> Option<Kind> {
         Self::parse_all(datagram).next().map(|(_, message)| message.kind)
     }
@@ -64,6 +65,7 @@ impl ControlMessage {
         Self { ack_wanted: true, ..self }
     }
 
+    /// Appends a field. A value that is too long is truncated.
     pub fn with<T: Value>(mut self, field: Field<T>, value: &T) -> Self {
         let start = self.fields.len();
         let (header, max_length) = if field.id < FIRST_LONG_FIELD { (2, u8::MAX.into()) } else { (3, LONGEST_FIELD) };
@@ -85,12 +87,12 @@ impl ControlMessage {
         self.raw_fields().find(|(id, _)| *id == field.id).and_then(|(_, value)| T::read(value))
     }
 
-    /// Table 9.2.3.1-1 of TS 24.581 gives this field two ids, and both are in use.
+    /// The video SSRC. Table 9.2.3.1-1 of TS 24.581 gives this field two IDs, and peers use both.
     pub fn video_ssrc(&self) -> Option<Ssrc> {
         self.get(field::VIDEO_SSRC).or_else(|| self.get(field::VIDEO_SSRC_AS_24))
     }
 
-    /// The acknowledgement that this message asks for, if it does.
+    /// The acknowledgement of this message, if the message asks for one.
     pub fn acknowledgement(&self, source: Source) -> Option<Self> {
         let ack = |kind| Self::new(kind).with(field::SOURCE, &source);
         let ack = match self.kind.protocol() {
@@ -103,7 +105,7 @@ impl ControlMessage {
         Some(ack.with(field::MESSAGE_TYPE, &self.kind.subtype()))
     }
 
-    /// The kind of message that this one acknowledges, if it is an acknowledgement.
+    /// If this message is an acknowledgement, the kind of message that it acknowledges.
     pub fn acknowledged(&self) -> Option<Kind> {
         let name = match self.kind {
             Kind::TransmissionAck => self.get(field::MESSAGE_NAME)?,

@@ -1,5 +1,5 @@
-//! The fields of Connect, Disconnect and Acknowledgement (TS 24.380 8.3.3). MCVideo has none of its own, and
-//! uses these.
+//! The fields of Connect, Disconnect and Acknowledgement in pre-established session call control (TS 24.380 8.3.3).
+//! MCVideo defines no such messages, and uses those of MCPTT.
 
 use super::{Field, Value};
 use crate::wire::identity::Identity;
@@ -11,14 +11,15 @@ pub const MEDIA_STREAMS: Field<MediaStreams> = Field::new(0);
 pub const SESSION_IDENTITY: Field<SessionIdentity> = Field::new(1);
 pub const WARNING_TEXT: Field<String> = Field::new(2);
 pub const GROUP: Field<Identity> = Field::new(3);
-/// True is confirmed.
+/// True means confirmed, and false means unconfirmed.
 pub const ANSWER_STATE: Field<bool> = Field::new(4);
 pub const INVITING_USER: Field<Identity> = Field::new(5);
 pub const REASON_CODE: Field<u16> = Field::new(6);
 pub const REASON_CAUSE: Field<u16> = Field::new(7);
-/// The I_MESSAGE with the key of a private call.
+/// The I_MESSAGE that carries the PCK of a private call.
 pub const KEY_MESSAGE: Field<Vec<u8>> = Field::new(192);
 
+/// The values of the Reason Code field in an Acknowledgement.
 pub mod code {
     pub const ACCEPTED: u16 = 0;
     pub const BUSY: u16 = 1;
@@ -26,6 +27,7 @@ pub mod code {
     pub const KEY_MESSAGE_REFUSED: u16 = 3;
 }
 
+/// The values of the Reason Cause field in a Disconnect.
 pub mod cause {
     pub const BUSY: u16 = 0;
     pub const INACTIVITY: u16 = 4;
@@ -35,44 +37,48 @@ pub mod cause {
     pub const PRIVATE_CALL_TIMER: u16 = 8;
     pub const BEARER_FAILED: u16 = 9;
 
-    /// That of the Disconnect which answers a refusing Acknowledgement.
+    /// The cause for the Disconnect that follows an Acknowledgement which refuses the call with `code`.
     pub fn of_code(code: u16) -> Option<u16> {
         match code {
             super::code::BUSY => Some(BUSY),
-            // The three failures of protection have the same order in both lists.
+            // The three protection failures have the same order in both lists.
             3..=5 => Some(code - 2),
             _ => None,
         }
     }
 }
 
-/// The number for an ad hoc call is our own: we know of none in the standard.
+/// The numbers of the session types. The number for an ad hoc call is our own, since we know of none in the standard.
 const SESSION_TYPES: [(u8, SessionType); 4] =
     [(1, SessionType::Private), (3, SessionType::Prearranged), (4, SessionType::Chat), (5, SessionType::Adhoc)];
 
-/// Sections of the SDP, counted from 1. Control is 0 in a call without it.
+/// The media sections of the SDP that a call uses, counted from 1. `control` is 0 in a call without floor control or
+/// transmission control.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MediaStreams {
     pub main: u8,
     pub control: u8,
 }
 
+/// The value of the Session Identity field.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SessionIdentity {
     pub session_type: Option<SessionType>,
     pub uri: String,
 }
 
-/// The four SSRCs of one call on a pre-established session. Each call has the next four, so that a late packet
-/// of an earlier one is known by its SSRC alone.
+/// The four consecutive SSRCs of one call on a pre-established session. Each call takes the next four, so a late packet
+/// of an earlier call can be recognised by its SSRC alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Epoch(u32);
 
 impl Epoch {
     const SIZE: u32 = 4;
-    /// So many calls back. A longer memory would more often catch a peer that has chosen its own SSRC.
+    /// The number of earlier calls whose SSRCs are recognised. A larger number would more often reject a peer that has
+    /// chosen its own SSRC.
     const RECENT_CALLS: u32 = 64;
 
+    /// The block that contains this SSRC.
     pub fn of(Ssrc(number): Ssrc) -> Self {
         Self(number - number % Self::SIZE)
     }
@@ -81,16 +87,18 @@ impl Epoch {
         Self(self.0.wrapping_add(Self::SIZE))
     }
 
-    /// For control, that in the header of Connect and of all that follows.
+    /// The SSRC of one stream. The SSRC for control is in the header of the Connect and of every control message after
+    /// it.
     pub fn ssrc(self, kind: MediaKind) -> Ssrc {
         Ssrc(self.0 + [1, 2, 0][kind.index()])
     }
 
-    /// That in the header of Disconnect.
+    /// The SSRC in the header of the Disconnect.
     pub fn farewell(self) -> Ssrc {
         Ssrc(self.0 + 3)
     }
 
+    /// Whether the SSRC belongs to one of the recent calls before this call.
     pub fn is_after(self, Ssrc(number): Ssrc) -> bool {
         (1..=Self::SIZE * Self::RECENT_CALLS).contains(&self.0.wrapping_sub(number))
     }
@@ -110,7 +118,7 @@ impl Value for SessionIdentity {
     fn read(value: &[u8]) -> Option<Self> {
         let (number, uri) = value.split_first()?;
         let session_type = SESSION_TYPES.into_iter().find(|(own, _)| own == number).map(|(_, kind)| kind);
-        // It goes into Refer-To.
+        // The URI must be valid, because it is later copied into Refer-To.
         let uri = String::read(uri).filter(|uri| crate::wire::sip::Uri::parse(uri).is_some())?;
         Some(Self { session_type, uri })
     }

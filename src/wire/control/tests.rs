@@ -1,4 +1,5 @@
-//! The expected octets were worked out from the coding clauses, apart from this code.
+//! Tests of the encoding of control messages. The expected octets were worked out from the coding clauses,
+//! independently of this code.
 
 use super::cause::Cause;
 use super::field::*;

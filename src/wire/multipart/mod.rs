@@ -1,4 +1,5 @@
-//! Message bodies, alone or as `multipart/mixed` (RFC 2046 5.1, RFC 5621). Parts stay byte-exact.
+//! Splits and joins message bodies, which come alone or as `multipart/mixed` (RFC 2046 5.1, RFC 5621). The content of a
+//! part is never changed.
 
 mod part;
 
@@ -47,7 +48,7 @@ pub fn parts_in(content_type: &str, body: &Bytes) -> Result<Vec<Part>, Multipart
     split(body, boundary.ok_or(MultipartError::NoBoundary)?)
 }
 
-/// Removes and returns the first part that is `wanted`, and drops any others that are.
+/// Removes all parts that are `wanted`, and returns the first of them.
 pub fn take(parts: &mut Vec<Part>, wanted: impl Fn(&Part) -> bool) -> Option<Part> {
     parts.extract_if(.., |part| wanted(part)).reduce(|first, _| first)
 }
@@ -97,7 +98,8 @@ fn parse_part(bytes: Bytes) -> Part {
             Name::ContentType => part.content_type = value.trim_ascii().to_owned().into(),
             // The boundary decides where a part ends.
             Name::ContentLength => {}
-            // Only these mean anything (RFC 2046 5.1), and a lone part's headers become SIP's.
+            // Only Content- headers have a meaning in a part (RFC 2046 5.1). Other headers are dropped, because the
+            // headers of a part that is sent alone become SIP headers.
             _ if name.get(..8).is_some_and(|start| start.eq_ignore_ascii_case("Content-")) => {
                 part.other_headers.to_mut().extend([line, "\r\n"]);
             }
@@ -107,7 +109,7 @@ fn parse_part(bytes: Bytes) -> Part {
     part
 }
 
-/// One body for all the parts. A single part goes without multipart.
+/// Joins the parts into one body. A single part is sent as it is, without multipart.
 pub fn join(parts: &[Part]) -> Option<Part> {
     if parts.len() < 2 {
         return parts.first().cloned();
@@ -130,7 +132,7 @@ pub fn join(parts: &[Part]) -> Option<Part> {
 fn boundary_for(parts: &[Part]) -> String {
     let mut boundary = String::from("mc-boundary");
     while parts.iter().any(|part| memmem::find(&part.content, boundary.as_bytes()).is_some()) {
-        // Derived from the content, so that a sender cannot list the candidates in it.
+        // The boundary is derived from the content, so a sender cannot put all our candidates into the content.
         let mut hasher = DefaultHasher::new();
         boundary.hash(&mut hasher);
         parts.iter().for_each(|part| part.content.hash(&mut hasher));

@@ -7,10 +7,11 @@ use bytes::Bytes;
 use crate::wire::sip::{Name, Parameters};
 use crate::wire::text::cut;
 
+/// One body of a SIP message: the whole body, or one part of a multipart body.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Part {
     pub content_type: Cow<'static, str>,
-    /// Whole lines, such as Content-Disposition.
+    /// The other MIME headers as whole lines, such as Content-Disposition.
     pub other_headers: Cow<'static, str>,
     pub content: Bytes,
 }
@@ -24,7 +25,7 @@ impl Part {
         Parameters::split_off(&self.content_type).0.eq_ignore_ascii_case(media_type)
     }
 
-    /// Without its angle brackets.
+    /// The Content-ID, without its angle brackets.
     pub fn content_id(&self) -> Option<&str> {
         self.other_headers.lines().find_map(content_id_in)
     }

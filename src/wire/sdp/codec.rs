@@ -1,4 +1,4 @@
-//! Finding a codec among the formats of a section.
+//! Finds a codec among the formats of a media section.
 
 use std::fmt;
 
@@ -6,6 +6,7 @@ use super::{Fields, Media, MediaContent, MediaKind};
 use crate::wire::service::Service;
 use crate::wire::text::{before, cut};
 
+/// A codec that Callout knows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Codec {
     H264,
@@ -13,7 +14,7 @@ pub enum Codec {
 }
 
 impl Codec {
-    /// The codec without which there is no call (TS 26.281, TS 26.179).
+    /// The codec that every call of the service must have (TS 26.281, TS 26.179).
     pub fn required_by(service: Service) -> Self {
         match service {
             Service::McVideo => Self::H264,
@@ -21,7 +22,7 @@ impl Codec {
         }
     }
 
-    /// The one that a stream of this kind carries.
+    /// The codec that a stream of this kind carries.
     pub fn of(kind: MediaKind) -> Option<Self> {
         [Self::H264, Self::AmrWb].into_iter().find(|codec| codec.kind() == kind)
     }
@@ -62,7 +63,7 @@ impl fmt::Display for Codec {
 #[derive(Clone, Copy, Debug)]
 pub struct Format<'a> {
     pub payload_type: u8,
-    /// The value of its `a=fmtp` line.
+    /// The value of the format's `a=fmtp` line.
     pub parameters: &'a str,
 }
 
@@ -76,7 +77,8 @@ impl<'a> Format<'a> {
 }
 
 impl Media {
-    /// The section with one payload type, and with no line about another or about one sender.
+    /// A copy of the section that has only one payload type. The lines about other payload types and about individual
+    /// SSRCs are removed.
     pub fn narrowed_to(&self, payload_type: u8) -> Self {
         let (fields, formats) = (self.content.fields(), &payload_type.to_string());
         let is_kept = |line: &&str| match line.strip_prefix("a=").and_then(|attribute| cut(attribute, b':')) {
@@ -90,7 +92,7 @@ impl Media {
         Self { content: MediaContent::new(Fields { formats, lines: &lines, ..fields }), ..self.clone() }
     }
 
-    /// The payload types that carry `codec`, the most wanted first.
+    /// The payload types that carry `codec`, in order of preference.
     pub fn formats_of(&self, codec: Codec) -> impl Iterator<Item = Format<'_>> {
         const PAYLOAD_TYPES: usize = 128;
         let value_for = |name, format: &str| {

@@ -1,21 +1,23 @@
-//! The part of a section that is the same on both sides of a relay.
+//! The part of a media section that is the same on both sides of the relay.
 
 use std::sync::Arc;
 
-/// One shared string, since every leg of every call keeps its description.
+/// The [`MediaFields`] of a section, packed into one shared string. This saves memory, since every leg of every call
+/// keeps its SDP.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MediaContent {
     text: Arc<str>,
-    /// Of each field but the last.
+    /// The offset in `text` at which each field but the last ends.
     ends: [u32; 4],
 }
 
+/// The text of a media section, without its addresses, direction and control parameters.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Fields<'a> {
     pub name: &'a str,
     pub protocol: &'a str,
     pub formats: &'a str,
-    /// The value of the `i=` line, or nothing.
+    /// The value of the `i=` line. Empty if the section has no such line.
     pub title: &'a str,
     /// Whole `b=` and `a=` lines, in their order.
     pub lines: &'a str,

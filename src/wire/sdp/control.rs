@@ -7,15 +7,16 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 use crate::wire::text::cut;
 
+/// The parameters of floor control or transmission control in an offer or an answer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ControlParameters {
     pub queueing: bool,
     pub priority: Option<Priority>,
     pub reception_priority: Option<Priority>,
-    /// In an offer, "I can take a grant from the answer"; in the answer, that grant.
+    /// `mc_granted`. In an offer, the offerer can accept a grant in the answer. In an answer, the request is granted.
     pub granted: bool,
     pub implicit_request: bool,
-    /// The SSRCs to send with, in an answer that takes up an implicit request.
+    /// The SSRCs to send with, in an answer that accepts an implicit request.
     pub audio_ssrc: Option<Ssrc>,
     pub video_ssrc: Option<Ssrc>,
     /// The SSRC that this side wants in the header of the control messages that it receives.
@@ -30,7 +31,8 @@ enum Parameter {
 }
 
 impl ControlParameters {
-    /// The grammar separates parameters with a colon, its own example with a semicolon.
+    /// Reads the value of an `a=fmtp` line. The standard's grammar separates the parameters with colons and its example
+    /// uses semicolons, so both are accepted.
     pub(super) fn read(&mut self, fmtp: &str) {
         for parameter in fmtp.to_ascii_lowercase().split([' ', ';', ':']) {
             let (name, value) = cut(parameter, b'=').unwrap_or((parameter, ""));

@@ -1,5 +1,5 @@
-//! Session descriptions (RFC 8866), reduced to what offer/answer needs: where each stream goes, and
-//! the lines that a relay passes on without reading them.
+//! Session descriptions (RFC 8866), reduced to what offer/answer needs: the address of each stream, and the lines that
+//! the relay forwards without reading them.
 
 mod codec;
 mod content;
@@ -33,10 +33,11 @@ pub fn sdp_of(message: &Message) -> Result<Option<Part>, MultipartError> {
     Ok(multipart::parts_of(message)?.into_iter().find(|part| part.is(CONTENT_TYPE)))
 }
 
+/// A session description: an offer or an answer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Description {
     pub origin: Origin,
-    /// Session-level lines to pass on, such as `a=key-mgmt`.
+    /// The session-level lines to forward, such as `a=key-mgmt`.
     pub lines: Option<Arc<str>>,
     pub media: Vec<Media>,
 }
@@ -55,13 +56,14 @@ pub struct Media {
     /// `None` for a section of a kind that no call uses.
     pub kind: Option<MediaKind>,
     pub content: MediaContent,
-    /// `None` if the stream is refused, or its address is not an IP address.
+    /// `None` if the stream is rejected, or if its address is not an IP address.
     pub address: Option<SocketAddr>,
     pub rtcp: Rtcp,
     pub direction: Direction,
     pub control: ControlParameters,
 }
 
+/// The kinds of stream that a call uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum MediaKind {
     Audio,
@@ -79,7 +81,7 @@ impl MediaKind {
     }
 }
 
-/// Where a stream's RTCP goes.
+/// The address to which a stream's RTCP is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rtcp {
     NextPort,
@@ -89,6 +91,7 @@ pub enum Rtcp {
     Multiplexed,
 }
 
+/// A stream's direction attribute.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
     SendReceive,
@@ -132,7 +135,7 @@ impl Direction {
 }
 
 impl Description {
-    /// The position of the first live section of this kind. A call uses no other.
+    /// The index of the first section of this kind that has an address. A call uses no other section of the kind.
     pub fn position(&self, kind: MediaKind) -> Option<usize> {
         self.media.iter().position(|media| media.kind == Some(kind) && media.address.is_some())
     }
@@ -152,12 +155,12 @@ impl Description {
         self.media.iter().enumerate().map(move |(position, media)| (kind_if_used(position, media), media))
     }
 
-    /// What it says of floor or transmission control, if it has a channel for that.
+    /// The parameters of floor control or transmission control, if the description has a control channel.
     pub fn control(&self) -> Option<ControlParameters> {
         self.stream(MediaKind::Control).map(|media| media.control)
     }
 
-    /// The I_MESSAGE that it carries, for the session or for any stream (RFC 4567).
+    /// The MIKEY I_MESSAGE in `a=key-mgmt`, at session level or in any section (RFC 4567).
     pub fn key_message(&self) -> Option<Vec<u8>> {
         let sections = self.media.iter().map(|media| media.content.fields().lines);
         let mut all = self.lines.as_deref().into_iter().chain(sections).flat_map(lines);
@@ -171,7 +174,7 @@ impl Description {
             Some(others.chain([KEY_LINE, &BASE64_STANDARD.encode(message), "\r\n"]).collect::<String>().into());
     }
 
-    /// Whether its RTP is protected end to end.
+    /// Whether any stream uses SRTP, so that the media is protected end to end.
     pub fn is_secure(&self) -> bool {
         self.streams().any(|(_, media)| media.is_secure())
     }
@@ -186,7 +189,7 @@ impl Description {
         }
     }
 
-    /// Hides the addresses in the lines that are passed on.
+    /// Hides the IP addresses in the lines that are forwarded.
     pub fn mask(&mut self) {
         self.lines = self.lines.as_deref().map(|lines| masked(lines).into());
         for media in &mut self.media {
@@ -196,8 +199,8 @@ impl Description {
         }
     }
 
-    /// Drops the parameters that belong to the first exchange alone (TS 24.581 14.5). The version
-    /// rises exactly when the text changes.
+    /// Drops the control parameters that belong only to the first offer and answer (TS 24.581 14.5). The version is
+    /// incremented only if the text changes.
     pub fn settle(&mut self) {
         let mut changed = false;
         for media in &mut self.media {
@@ -240,7 +243,7 @@ impl Media {
         Self { address: None, ..self.clone() }
     }
 
-    /// With this in the place of any that it names.
+    /// A copy of the section in which this SSRC replaces all `a=ssrc` lines.
     pub fn with_ssrc(&self, Ssrc(ssrc): Ssrc) -> Self {
         let fields = self.content.fields();
         let others: String = fields.lines.split_inclusive('\n').filter(|line| !line.starts_with("a=ssrc")).collect();
@@ -262,7 +265,7 @@ impl Media {
         self.attributes("ssrc").find_map(|value| before(value, b' ').parse().ok().map(Ssrc))
     }
 
-    /// The value of each passed-on `a=name:value` line.
+    /// The value of each forwarded `a=name:value` line.
     fn attributes(&self, name: &str) -> impl Iterator<Item = &str> {
         lines(self.content.fields().lines)
             .filter_map(move |line| line.strip_prefix("a=")?.strip_prefix(name)?.strip_prefix(':'))

@@ -1,4 +1,4 @@
-//! Reading a description. Lines may come in any order within their section, as they do from real devices.
+//! Parses a session description. Lines may come in any order within their section, as they do from real devices.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
@@ -20,7 +20,7 @@ pub enum SdpError {
     TooManySections,
 }
 
-/// The session's own lines, or those of one `m=` section.
+/// The session-level lines, or the lines of one `m=` section, while they are being parsed.
 #[derive(Clone, Copy, Default)]
 struct Section<'a> {
     fields: Fields<'a>,
@@ -35,15 +35,15 @@ struct Section<'a> {
     control: ControlParameters,
 }
 
-/// The lines of a section that are passed on.
+/// The lines of a section that the relay forwards.
 struct ForwardedLines {
     text: String,
-    /// They go before the others when the section ends.
+    /// The `b=` lines, which are put before the other lines when the section ends.
     bandwidths: String,
 }
 
 impl Description {
-    /// Only `service`'s control channel is recognised as one.
+    /// Parses SDP. A control channel is recognised only if it is that of `service`.
     pub fn parse(service: Service, bytes: &[u8]) -> Result<Self, SdpError> {
         let text =
             str::from_utf8(bytes.trim_ascii()).map_or_else(|_| String::from_utf8_lossy(bytes.trim_ascii()), Into::into);
@@ -53,7 +53,7 @@ impl Description {
 
         let mut session = Section::default();
         let mut next = session.read(&mut lines, &mut forwarded)?;
-        // A peer's origin decides nothing: changes are found by comparing the streams.
+        // The peer's `o=` line is ignored, because changes are found by comparing the streams.
         let origin = Origin { id: 0, version: 0, address: Ipv4Addr::UNSPECIFIED.into() };
         let session_lines = (!forwarded.text.is_empty()).then(|| forwarded.text.as_str().into());
         let mut description = Self { origin, lines: session_lines, media: Vec::with_capacity(3) };
@@ -88,7 +88,7 @@ impl<'a> Section<'a> {
         Some(Self { fields: Fields { name, protocol, formats, ..Fields::default() }, kind, port, ..Self::default() })
     }
 
-    /// Reads up to the next `m=` line, and gives its number and value.
+    /// Reads up to the next `m=` line, and returns the line number and the value of that line.
     fn read(
         &mut self,
         lines: &mut impl Iterator<Item = (usize, &'a str)>,
@@ -100,7 +100,7 @@ impl<'a> Section<'a> {
             let [letter @ b'a'..=b'z', b'=', ..] = *line.as_bytes() else {
                 return Err(SdpError::Line(number, "is not LETTER=VALUE"));
             };
-            // The lines are written out again, so none may hide another.
+            // Lines are written out again, so a carriage return within a line could inject another line.
             if find(line.as_bytes(), b'\r').is_some() {
                 return Err(SdpError::Line(number, "holds a carriage return"));
             }
@@ -124,14 +124,15 @@ impl<'a> Section<'a> {
         Ok(next)
     }
 
-    /// Says whether the attribute ends here, rather than being passed on.
+    /// Reads an attribute that concerns only this hop and returns true. Returns false for an attribute that is to be
+    /// forwarded.
     fn consume_attribute(&mut self, attribute: &'a str) -> bool {
         let (name, value) = cut(attribute, b':').unwrap_or((attribute.trim_ascii_end(), ""));
         match name {
             "fmtp" if self.kind == Some(MediaKind::Control) => self.control.read(value),
             "rtcp" => self.rtcp = self.rtcp.or(Some(value)),
             "rtcp-mux" => self.is_multiplexed = true,
-            // These describe one hop's transport too.
+            // These attributes also describe the transport of one hop, so they are dropped.
             "rtcp-mux-only" | "candidate" | "remote-candidates" | "end-of-candidates" | "group" => {}
             "ice-ufrag" | "ice-pwd" | "ice-options" | "ice-lite" => {}
             _ => match Direction::named(name) {

@@ -1,3 +1,5 @@
+//! Tests of parsing and writing SDP.
+
 use super::*;
 use crate::wire::control::Priority;
 

@@ -1,4 +1,4 @@
-//! Writing a description. All our streams are on the address of its origin.
+//! Writes a session description. The address in the `o=` line is also the session-level connection address.
 
 use std::fmt::{self, Write};
 use std::net::IpAddr;

@@ -1,4 +1,4 @@
-//! Cuts a byte stream into SIP messages and keep-alives (RFC 3261 18.3, RFC 5626 3.5.1).
+//! Splits a byte stream into SIP messages and keep-alives (RFC 3261 18.3, RFC 5626 3.5.1).
 
 use bytes::{Buf, Bytes, BytesMut};
 
@@ -6,12 +6,13 @@ use super::message::end_of_head;
 use super::{Fault, MAX_MESSAGE_SIZE, Malformed, Message, Name};
 use crate::wire::text::cut;
 
+/// One item from the stream.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Framed {
     Message(Bytes),
     /// A double CRLF, which asks for one CRLF back.
     Ping,
-    /// That one CRLF.
+    /// The single CRLF that responds to our ping.
     Pong,
 }
 
@@ -22,25 +23,27 @@ pub const PONG: &[u8] = b"\r\n";
 #[derive(Debug)]
 pub struct FramingError(pub Malformed);
 
+/// The receive buffer of one connection, from which whole messages are taken.
 #[derive(Default)]
 pub struct Framer {
     buffer: BytesMut,
-    /// How far the buffer is known to hold no empty line, so that a trickle costs linear time.
+    /// The offset up to which the buffer is known to hold no empty line. A message that arrives in tiny pieces
+    /// therefore costs only linear time.
     searched: usize,
     /// The size of the message at the front, once its head is complete.
     size: Option<usize>,
-    /// Line ends since the last message or ping.
+    /// The number of line ends since the last message or ping.
     line_ends: u8,
     awaits_pong: bool,
 }
 
 impl Framer {
-    /// Where received bytes are to be appended.
+    /// The buffer to which received bytes are to be appended.
     pub fn buffer(&mut self) -> &mut BytesMut {
         &mut self.buffer
     }
 
-    /// Two pongs must not be taken for a ping.
+    /// Records that the next CRLF is a pong. Otherwise two pongs would be mistaken for a ping.
     pub fn note_ping_sent(&mut self) {
         self.awaits_pong = true;
     }
@@ -93,7 +96,7 @@ impl Framer {
     }
 }
 
-/// A message without the header has no body.
+/// The Content-Length in a message's head. A message without that header has no body.
 fn content_length(head: &[u8]) -> Result<usize, Fault> {
     let head = String::from_utf8_lossy(head);
     let mut found = None;

@@ -1,4 +1,4 @@
-//! The grammar inside header values: lists, parameters, addresses and Via.
+//! The grammar of header values: numbers, addresses, Via and Answer-Mode.
 
 use std::time::Duration;
 
@@ -6,6 +6,7 @@ use super::parameters::{Parameters, find_unquoted, unescape_quoted};
 use super::uri::split_host_port;
 use crate::wire::text::cut;
 
+/// Parses delta-seconds. A number that is too large counts as the largest that 32 bits hold.
 pub fn seconds(text: &str) -> Option<Duration> {
     let is_number = !text.is_empty() && text.bytes().all(|octet| octet.is_ascii_digit());
     is_number.then(|| Duration::from_secs(text.parse().unwrap_or(u32::MAX).into()))
@@ -35,7 +36,7 @@ impl<'a> NameAddr<'a> {
         (uri.contains(':') && !uri.contains('"')).then_some(Self { uri, parameters })
     }
 
-    /// Without its quotes and escapes.
+    /// The display name in a header value, without its quotes and escapes.
     pub fn display_name(text: &str) -> Option<String> {
         let name = text[..find_unquoted(text, b'<')?].trim_ascii();
         let unquoted = name.strip_prefix('"').and_then(|name| name.strip_suffix('"')).unwrap_or(name);
@@ -47,6 +48,7 @@ impl<'a> NameAddr<'a> {
     }
 }
 
+/// One value of a Via header.
 #[derive(Clone, Copy, Debug)]
 pub struct Via<'a> {
     /// The protocol and the sender's address: everything before the parameters.
@@ -79,7 +81,7 @@ pub enum AnswerMode {
 }
 
 impl AnswerMode {
-    /// TS 24.379 writes `Automatic` in one clause, so that is read too.
+    /// Parses an Answer-Mode value. TS 24.379 writes `Automatic` for `Auto` in one clause, so both are accepted.
     pub(crate) fn parse(value: &str) -> Option<Self> {
         let (mode, _) = Parameters::split_off(value);
         let is = |name: &str| mode.eq_ignore_ascii_case(name);

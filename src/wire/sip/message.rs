@@ -1,5 +1,5 @@
-//! A received SIP message. Headers are indexed in one pass; the few that every message needs are
-//! decoded at once, and the rest stay text until someone asks.
+//! Parses a received SIP message. The headers are indexed in one pass. The few headers that every message needs are
+//! decoded at once, and the others stay as text until they are asked for.
 
 use std::time::Duration;
 
@@ -10,16 +10,17 @@ use super::{Method, Name, NameAddr, Status, Uri, Via, split_list};
 use crate::wire::multipart::Part;
 use crate::wire::text::{cut, find, lines};
 
-/// The largest message on any transport. It is also the largest UDP datagram.
+/// The maximum size of a message on any transport. It is also the size of the largest UDP datagram.
 pub const MAX_MESSAGE_SIZE: usize = 65_535;
 const MAX_HEADERS: usize = 256;
 
+/// A received SIP request or response.
 #[derive(Clone, Debug)]
 pub struct Message {
     /// The start line and the headers, unfolded.
     head: String,
     body: Bytes,
-    /// What the body holds once its protection is off.
+    /// The bodies after verification and decryption. When present, they are read in place of `body`.
     replaced_bodies: Option<Box<[Part]>>,
     headers: Vec<(Name, Span)>,
     status: Option<Status>,
@@ -33,14 +34,15 @@ pub struct Message {
     branch: Span,
 }
 
-/// A message that cannot be acted on.
+/// A message that could not be parsed.
 #[derive(Debug)]
 pub struct Malformed {
     pub fault: Fault,
-    /// As much as could be read, if it is a request that can be answered.
+    /// As much of the message as could be read, if the message is a request to which a response can be sent.
     pub request: Option<Box<Message>>,
 }
 
+/// The reason why a message could not be parsed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
     #[error("the start line is not SIP")]
@@ -78,7 +80,7 @@ impl Fault {
 }
 
 impl Message {
-    /// Reads one message. What follows the body that Content-Length announces is ignored.
+    /// Parses one message. Any octets after the body that Content-Length announces are ignored.
     pub fn parse(bytes: Bytes) -> Result<Self, Malformed> {
         let bytes = bytes.slice_ref(bytes.trim_ascii_start());
         let body_start = end_of_head(&bytes).unwrap_or(bytes.len());
@@ -96,7 +98,7 @@ impl Message {
             to_tag: Span::default(),
             branch: Span::default(),
         };
-        // Both steps run, so that a request with a bad start line can still be answered.
+        // Both steps run, so that a request with a bad start line can still get a response.
         let (start_line, headers) = (message.read_start_line(), message.index_headers());
         let size = if bytes.len() > MAX_MESSAGE_SIZE { Err(Fault::TooLarge) } else { Ok(()) };
         let checked = start_line.and(headers).and(size);
@@ -119,7 +121,7 @@ impl Message {
         self.status
     }
 
-    /// The method of a request, or of the request that a response answers.
+    /// The method of a request. For a response, the method in CSeq.
     pub fn method(&self) -> Method {
         self.method
     }
@@ -140,7 +142,7 @@ impl Message {
         self.call_id.of(&self.head)
     }
 
-    /// Empty from an RFC 2543 peer.
+    /// The tag in From. It is empty in a message from an RFC 2543 peer.
     pub fn tag_of_from(&self) -> &str {
         self.from_tag.of(&self.head)
     }
@@ -149,7 +151,7 @@ impl Message {
         Some(self.to_tag.of(&self.head)).filter(|tag| !tag.is_empty())
     }
 
-    /// The branch of the top Via; empty from an RFC 2543 peer.
+    /// The branch of the top Via. It is empty in a message from an RFC 2543 peer.
     pub fn branch(&self) -> &str {
         self.branch.of(&self.head)
     }
@@ -163,12 +165,12 @@ impl Message {
         self.head.trim_end()
     }
 
-    /// As it came, but for any folded line.
+    /// The message as it was received, except that folded lines are unfolded.
     pub fn to_bytes(&self) -> Bytes {
         [self.head.as_bytes(), &self.body].concat().into()
     }
 
-    /// As it came.
+    /// The body as it was received, before any decryption.
     pub fn body(&self) -> &Bytes {
         &self.body
     }
@@ -202,7 +204,7 @@ impl Message {
         NameAddr::parse(self.list(name).next()?).map(|address| address.uri)
     }
 
-    /// A header such as Expires. A number that is too large counts as the largest (RFC 3261 20.19).
+    /// The value of a header such as Expires. A number that is too large counts as the largest (RFC 3261 20.19).
     pub fn seconds_in(&self, name: Name) -> Option<Duration> {
         seconds(self.header(name)?.split([' ', ';', '(']).next()?)
     }
@@ -311,10 +313,11 @@ pub fn end_of_head(bytes: &[u8]) -> Option<usize> {
     }
 }
 
-/// Joins folded lines, and blanks any CR that ends no line, so that a value never holds either.
+/// Joins folded lines, and replaces each CR that does not end a line by a space. So a header value never contains a
+/// line break.
 pub fn unfold(head: &[u8]) -> String {
     let mut text = head.to_vec();
-    // With no branch in it, the compiler makes this look at many bytes at once.
+    // This closure has no branch, so the compiler can vectorise the search.
     let is_odd = |(this, next): (&u8, &u8)| {
         ((*this == b'\r') & (*next != b'\n')) | ((*this == b'\n') & ((*next == b' ') | (*next == b'\t')))
     };

@@ -81,7 +81,7 @@ named! {
         AnswerMode = "Answer-Mode",
         AllowEvents = "Allow-Events",
         Authorization = "Authorization",
-        // These two pass only between the nodes of a cluster.
+        // These two headers pass only between the nodes of a cluster.
         CalloutClock = "Callout-Clock",
         CalloutDeadline = "Callout-Deadline",
         Event = "Event",

@@ -1,4 +1,4 @@
-//! Lists and parameters, which both header values and URIs have (RFC 3261 25.1).
+//! Lists and parameters, which both header values and URIs have.
 
 use crate::wire::text::{cut, find};
 
@@ -20,7 +20,7 @@ impl<'a> Parameters<'a> {
         self.0.into_iter().flat_map(|text| split_list(text, b';'))
     }
 
-    /// The value without its quotes; empty for a parameter that has none.
+    /// The value of a parameter, without its quotes. The value is empty for a parameter that has only a name.
     pub fn get(self, wanted: &str) -> Option<&'a str> {
         self.items().find_map(|item| {
             let (name, value) = cut(item, b'=').unwrap_or((item, ""));

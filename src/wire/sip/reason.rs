@@ -1,12 +1,13 @@
-//! The Reason header of a BYE (RFC 3326, RFC 4411), where the session ends through no choice of its user's.
+//! The Reason header of a BYE (RFC 3326, RFC 4411), for a session that ends although its user has not chosen to end it.
 
 use super::{Content, Message, Name, Parameters};
 
+/// The reason that a BYE gives for ending a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Interruption {
-    /// An emergency needed the place.
+    /// An emergency call needed the capacity.
     Preempted,
-    /// The peer has stopped answering, or its bearer has gone.
+    /// The peer has stopped responding, or its bearer has been lost.
     Timeout,
     /// A server has lost the call.
     ServerError,

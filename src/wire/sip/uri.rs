@@ -15,6 +15,7 @@ pub enum Scheme {
     Other,
 }
 
+/// A parsed URI.
 #[derive(Clone, Copy, Debug)]
 pub struct Uri<'a> {
     pub scheme: Scheme,
@@ -29,7 +30,7 @@ pub struct Uri<'a> {
 impl<'a> Uri<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
         let is_forbidden = |octet| (octet <= b' ') | matches!(octet, b'<' | b'>' | b'"' | 0x7f);
-        // With no early exit, the compiler makes this look at many bytes at once.
+        // The loop has no early exit, so the compiler can vectorise it.
         if text.bytes().fold(false, |found, octet| found | is_forbidden(octet)) {
             return None;
         }
@@ -39,7 +40,7 @@ impl<'a> Uri<'a> {
             let parameters = Parameters::default();
             return Some(Self { scheme, user: Some(rest), host: "", port: None, parameters });
         }
-        // The user part runs to the @, whatever it holds.
+        // The user part runs up to the @, and may contain semicolons and question marks.
         let (user, rest) = cut(rest, b'@').map_or((None, rest), |(user, rest)| (Some(before(user, b':')), rest));
         let (host_port, parameters) = Parameters::split_off(before(rest, b'?'));
         let (host, port) = split_host_port(host_port)?;

@@ -11,8 +11,8 @@ use crate::wire::address::Written;
 use crate::wire::multipart::{self, Part};
 use crate::wire::text::before;
 
-/// What a procedure puts into a message: its own headers and bodies. The headers that identify the
-/// transaction and the dialog are added on sending.
+/// The headers and bodies that a procedure puts into an outgoing message. The headers that identify the transaction and
+/// the dialog are added when the message is sent.
 #[derive(Clone, Debug, Default)]
 pub struct Content {
     headers: String,
@@ -24,7 +24,7 @@ impl Content {
         Self::default()
     }
 
-    /// From what [`Self::header_lines`] has given.
+    /// Makes content from the text that [`Self::header_lines`] has returned.
     pub fn of_lines(headers: String) -> Self {
         Self { headers, parts: Vec::new() }
     }
@@ -41,7 +41,7 @@ impl Content {
         self
     }
 
-    /// One header line for each value, so none for `None`.
+    /// Adds one header line for each value, and so no line for `None`.
     pub fn headers(self, name: Name, values: impl IntoIterator<Item: Display>) -> Self {
         values.into_iter().fold(self, |content, value| content.header(name, value))
     }
@@ -68,7 +68,7 @@ impl Content {
         Self { headers: self.headers.clone(), parts }
     }
 
-    /// With each header's value as `change` makes it.
+    /// A copy in which each header's value is replaced by the result of `change`.
     pub fn with_values(&self, change: impl Fn(Name, &str) -> String) -> Self {
         let lines = self.headers.lines().filter_map(|line| line.split_once(": "));
         let headers = lines.map(|(name, value)| (Name::parse(name), value));
@@ -76,19 +76,19 @@ impl Content {
         changed.parts(self.parts.clone())
     }
 
-    /// Adds the headers and bodies of another after its own.
+    /// Appends the headers and bodies of `other`.
     pub fn merge(mut self, other: Self) -> Self {
         self.headers.push_str(&other.headers);
         self.parts(other.parts)
     }
 
-    /// SDP goes before the other bodies (TS 24.281 6.5).
+    /// Puts a body before the others. SDP must be the first body (TS 24.281 6.5).
     pub fn first_part(mut self, part: Part) -> Self {
         self.parts.insert(0, part);
         self
     }
 
-    /// The whole message, given its start line and identifying headers.
+    /// Writes the whole message. `head` has the pieces of the start line and of the identifying headers.
     pub fn finish(&self, head: &[&str]) -> Bytes {
         let body = multipart::join(&self.parts);
         let length = body.as_ref().map_or(0, |body| body.content.len());
@@ -109,12 +109,12 @@ impl Content {
     }
 }
 
-/// The headers that every response to one request repeats (RFC 3261 8.2.6.2).
+/// The headers that every response copies from its request (RFC 3261 8.2.6.2).
 #[derive(Clone, Debug)]
 pub struct ResponseHead(String);
 
 impl ResponseHead {
-    /// `tag` goes into To unless the request has one there already.
+    /// Copies the headers of `request`. `tag` is added to To, unless the request has a To tag already.
     pub fn new(request: &Message, source: SocketAddr, tag: Option<&str>) -> Self {
         let mut lines = String::with_capacity(384);
         for (position, value) in request.list(Name::Via).enumerate() {
@@ -139,7 +139,8 @@ impl ResponseHead {
     }
 }
 
-/// Tells the sender where its request came from (RFC 3261 18.2.1, RFC 3581).
+/// The top Via with `received` and `rport`, which tell the sender where its request came from (RFC 3261 18.2.1, RFC
+/// 3581).
 fn with_received(via: Via<'_>, source: SocketAddr) -> impl Display {
     std::fmt::from_fn(move |f| {
         f.write_str(via.sent)?;
@@ -161,6 +162,7 @@ fn with_received(via: Via<'_>, source: SocketAddr) -> impl Display {
     })
 }
 
+/// Appends a header line. Line breaks in the value become spaces, so that the value cannot inject a header.
 fn push_header(lines: &mut String, name: Name, value: impl Display) {
     lines.push_str(name.as_str());
     lines.push_str(": ");

@@ -1,4 +1,4 @@
-//! Who is in a group call (RFC 4575).
+//! The conference-info body, which lists the participants of a group call (RFC 4575).
 
 use quick_xml::escape::escape;
 
@@ -10,15 +10,16 @@ pub const CONTENT_TYPE: &str = "application/conference-info+xml";
 pub const EVENT: &str = "conference";
 const NAMESPACE: &str = "urn:ietf:params:xml:ns:conference-info";
 
+/// The users that a conference-info body lists.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Roster {
-    /// Otherwise it lists changes.
+    /// Whether the roster is the full state. A partial roster lists only changes.
     pub is_full: bool,
-    /// Each with whether it is in the call.
+    /// Each user, with whether the user is in the call.
     pub users: Vec<(Identity, bool)>,
 }
 
-/// A roster that is written once, and sent to every subscriber with its own version.
+/// A roster that is serialised once, and then sent to every subscriber with that subscriber's version number.
 pub struct Written {
     before_version: String,
     after_version: String,

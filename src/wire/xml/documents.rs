@@ -1,5 +1,8 @@
-//! What both server and client take from user profile and service configuration documents (TS 24.484).
-//! Names are matched in any letter case and at any depth: releases and vendors differ on where things stand.
+//! Reads the settings that both the server and the client take from user profile and service configuration documents
+//! (TS 24.484).
+//!
+//! Element names are matched in any letter case and at any depth, because releases and vendors place the elements
+//! differently.
 
 use roxmltree::Node;
 
@@ -12,16 +15,17 @@ use crate::wire::urgency::{ResourcePriorities, ResourcePriority, Urgency};
 pub const IDENTITY: &str = "an identity such as sip:alice@mc.example.org";
 pub const BOOLEAN: &str = "true or false";
 
+/// The kind of a configuration document.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     UserProfile,
     ServiceConfiguration,
 }
 
-/// An element, and what it should hold.
+/// An element that is not valid, and a description of what the element should hold.
 pub struct Flaw<'a>(pub Node<'a, 'a>, pub &'static str);
 
-/// By its root, whatever its file is called.
+/// Finds the kind and the service of a document from its root element. The name of the file does not matter.
 pub fn recognise(root: Node<'_, '_>) -> Option<(Kind, Service)> {
     let [name, namespace] =
         [Some(root.tag_name().name()), root.tag_name().namespace()].map(|text| text.unwrap_or_default().to_lowercase());
@@ -35,11 +39,12 @@ pub fn recognise(root: Node<'_, '_>) -> Option<(Kind, Service)> {
     Some((kind, Service::ALL.into_iter().find(is_named)?))
 }
 
+/// The elements below `node` that have this name, in any letter case.
 pub fn all<'a>(node: Node<'a, 'a>, name: &str) -> impl Iterator<Item = Node<'a, 'a>> {
     node.descendants().skip(1).filter(move |node| node.tag_name().name().eq_ignore_ascii_case(name))
 }
 
-/// The first that is reached through these names.
+/// Follows `path`, taking the first descendant with each name in turn.
 pub fn at<'a>(node: Node<'a, 'a>, path: &[&str]) -> Option<Node<'a, 'a>> {
     path.iter().try_fold(node, |node, name| all(node, name).next())
 }
@@ -71,7 +76,7 @@ pub fn rights<'a>(profile: Node<'a, 'a>, service: Service) -> Result<Rights, Fla
     Ok(rights)
 }
 
-/// One that the document leaves out keeps its default.
+/// Reads the Resource-Priority values. A value that the document leaves out keeps its default.
 pub fn resource_priorities<'a>(configuration: Node<'a, 'a>) -> Result<ResourcePriorities, Flaw<'a>> {
     let mut priorities = ResourcePriorities::default();
     for (urgency, priority) in Urgency::ALL.into_iter().zip(&mut priorities.0) {
@@ -86,7 +91,8 @@ pub fn resource_priorities<'a>(configuration: Node<'a, 'a>) -> Result<ResourcePr
     Ok(priorities)
 }
 
-/// Confidentiality and integrity, where the document speaks of them.
+/// Reads the settings for confidentiality and for integrity, in that order. A setting that the document leaves out is
+/// `None`.
 pub fn protection<'a>(configuration: Node<'a, 'a>) -> Result<[Option<bool>; 2], Flaw<'a>> {
     let read = |name| {
         let found = at(configuration, &["on-network", name]);
@@ -95,7 +101,8 @@ pub fn protection<'a>(configuration: Node<'a, 'a>) -> Result<[Option<bool>; 2], 
     Ok([read("confidentiality-protection")?, read("integrity-protection")?])
 }
 
-/// Each contact's `PrivateCallKMSURI` stands within its `PrivateCallURI` or after it, depending on the release.
+/// Reads the KMS of each private call contact. Depending on the release, a contact's `PrivateCallKMSURI` is inside its
+/// `PrivateCallURI` or follows that element.
 pub fn kms_of_contacts<'a>(profile: Node<'a, 'a>) -> impl Iterator<Item = (Identity, String)> {
     const CONTACT: &str = "PrivateCallURI";
     let is_named = |node: &Node<'_, '_>, name: &str| node.tag_name().name().eq_ignore_ascii_case(name);

@@ -1,6 +1,8 @@
 //! Callout's own element in the `<anyExt>` of an info body. docs/conformance.md gives the reason for each attribute.
 //!
-//! The element is signed with its body and holds no identity, so it is not encrypted. Other makers' devices ignore it.
+//! The element is signed with its body. It holds no identity, so it is not encrypted. Other makers' devices ignore it.
+//!
+//! A *statement* here is a message in which the controlling function reports the state of an emergency or an alert.
 
 use std::fmt::{Display, Write};
 use std::time::Duration;
@@ -12,84 +14,90 @@ use crate::wire::sdp::Description;
 const NAME: &str = "callout";
 const NAMESPACE: &str = "urn:callout:info:1";
 
+/// The attributes of the `<callout>` element.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Extension {
-    /// Orders a controlling function's statements, which SIP may deliver out of order.
+    /// The time of a statement. It puts the controlling function's statements in order, since SIP may reorder them.
     pub stated_at: Option<Stamp>,
-    /// The notification restates what the device may know already.
+    /// The notification restates a state that the device may know already.
     pub is_repeat: bool,
-    /// Stays the same through a client's retries. A refusal repeats the ID, which ties its signature to the request.
+    /// Identifies a client's request, and stays the same when the client retries. A refusal repeats the ID, which ties
+    /// the refusal's signature to the request.
     pub request_id: Option<RequestId>,
-    /// In a cancellation, which may be slow on its way.
+    /// In a cancellation, the time at which the user asked to cancel. The cancellation may arrive much later.
     pub as_of: Option<AsOf>,
     /// For the sender of an alert: whether any other user has acknowledged the alert.
     pub is_delivered: Option<bool>,
-    /// In a receipt: the alert that was to be cancelled did not stand.
+    /// In the receipt for a cancellation: the alert that was to be cancelled did not exist.
     pub had_no_alert: bool,
-    /// What the SDP, which is not signed, must agree with.
+    /// Whether the media is protected. The SDP is not signed, so it must agree with this signed value.
     pub media: Option<MediaStatement>,
     /// In an INFO: whether a listener lacks the key under which a sender's media arrives.
     pub lacks_key: Option<bool>,
-    /// With that, the ID of the newest key of the group that the listener has.
+    /// Together with `lacks_key`: the ID of the newest GMK that the listener has.
     pub newest_key: Option<u32>,
+    /// In a MESSAGE to a device: the reason why the server has removed the device's registration.
     pub log_off: Option<LogOff>,
-    /// In a participating function's PUBLISH: a device of the user may have restarted, and then knows of no alarm.
+    /// In a participating function's PUBLISH: a device of the user may have restarted, and so may know of no emergency.
     pub has_started: bool,
     /// In a MESSAGE between nodes: the device has lost its leg in the group's call, and is to be invited.
     pub asks_for_reentry: bool,
 }
 
-/// Microseconds of Unix time, made to rise strictly.
+/// The time of a statement, in microseconds of Unix time. Each value is made higher than the value before.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Stamp(pub u64);
 
-/// The high 48 bits are Unix milliseconds, made to rise strictly. The low 16 are drawn once by each run of a client.
+/// The ID of a client's request. The high 48 bits are Unix milliseconds, made higher than in the ID before. The low 16
+/// bits are random, and are chosen once in each run of a client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RequestId(pub u64);
 
-/// When a user has asked for a cancellation, by the clock of the controlling function.
+/// The time at which a user has asked for a cancellation, on the clock of the controlling function.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AsOf {
     Known {
-        /// The last statement that the user had of the alarm.
+        /// The time of the last statement that the user had received about the emergency.
         heard: Stamp,
-        /// No later than the user's request.
+        /// A time that is no later than the user's request.
         asked_at: Stamp,
     },
-    /// The client has had no statement, and asks for the controlling function's time.
+    /// The client has received no statement, and asks for the controlling function's time.
     Unknown,
 }
 
+/// A signed declaration of whether a call's media is protected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MediaStatement {
-    /// With the start of the SHA-256 of the I_MESSAGE, in a private call.
+    /// The media is protected. In a private call, the number is the first 64 bits of the SHA-256 of the I_MESSAGE.
     Protected(Option<u64>),
     /// The media is in clear, or is refused, because a party lacks a key.
     NoKey,
 }
 
-/// Why the server has logged a device off.
+/// The reason why the server has deregistered a device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LogOff {
     /// The user has been removed or disabled, or has a new password.
     Barred,
-    /// An operator has logged this one device off.
+    /// An operator has deregistered this one device.
     ByOperator,
 }
 
 impl AsOf {
-    /// Leaves all but what the same run of the client has raised.
+    /// Cancels only what the same run of the client has raised.
     pub const NOTHING_HEARD: Self = Self::Known { heard: Stamp(0), asked_at: Stamp(0) };
-    /// Two clocks are taken to differ in rate by at most one part in so many.
+    /// The rates of two clocks are assumed to differ by at most one part in this number.
     const DRIFT: u32 = 1000;
 
-    /// For a user who asks `elapsed` after the statement with the stamp `heard` has arrived.
+    /// The time for a user who asks `elapsed` after a statement has arrived. The first parameter is that statement's
+    /// time.
     pub fn after(heard: Stamp, elapsed: Duration) -> Self {
         let at_least = (elapsed - elapsed / Self::DRIFT).as_micros() as u64;
         Self::Known { heard, asked_at: Stamp(heard.0.saturating_add(at_least)) }
     }
 
-    /// For a user who has asked `elapsed` before the statement with the stamp `answered` has arrived.
+    /// The time for a user who has asked `elapsed` before a statement has arrived. `answered` is that statement's time.
     pub fn before(answered: Stamp, elapsed: Duration) -> Self {
         let at_most = (elapsed + elapsed / Self::DRIFT).as_micros() as u64;
         let asked_at = Stamp(answered.0.saturating_sub(at_most));
@@ -112,8 +120,8 @@ impl RequestId {
         Self(count << Self::RUN_BITS | u64::from(last.run()))
     }
 
-    /// Whether this one was made later. `None` unless one run of a client has made both, since the clocks of two
-    /// devices cannot be compared.
+    /// Whether this ID was made later than `other`. `None` unless one run of a client has made both, since the clocks
+    /// of two devices cannot be compared.
     pub fn follows(self, other: Self) -> Option<bool> {
         (self.run() == other.run()).then_some(self.0 > other.0)
     }
@@ -128,7 +136,7 @@ impl Extension {
         node.has_tag_name((NAMESPACE, NAME))
     }
 
-    /// A value that a later version has added counts as absent.
+    /// Reads the element. An unknown value, which a later version may have added, counts as absent.
     pub(super) fn read(node: Node<'_, '_>) -> Self {
         let number = |name| u64::from_str_radix(node.attribute(name)?, 16).ok();
         let flag = |name| node.attribute(name)?.parse::<bool>().ok();
@@ -191,7 +199,8 @@ impl Extension {
         xml.push_str("/>");
     }
 
-    /// Whether the SDP is in clear although the signed body says that it is protected: it was changed on the way.
+    /// Whether the SDP has unprotected media although the signed body says that the media is protected. In that case
+    /// the SDP was changed in transit.
     pub fn is_contradicted_by(&self, sdp: &Description) -> bool {
         matches!(self.media, Some(MediaStatement::Protected(_))) && !sdp.is_secure()
     }

@@ -1,4 +1,5 @@
-//! The elements of an info body that raise and cancel an alarm. Ad hoc groups have two of their own.
+//! The indications in an info body that raise and cancel an emergency, an imminent peril or an alert. Ad hoc groups
+//! have their own elements for an emergency and for an alert.
 
 use std::sync::LazyLock;
 
@@ -9,7 +10,7 @@ use crate::wire::rights::{Alarm, Scope};
 use crate::wire::urgency::Urgency;
 
 impl Info {
-    /// Under either of its names. `Some(false)` cancels.
+    /// The indication for one kind of emergency, from the ordinary or the ad hoc element. `Some(false)` cancels.
     pub fn indication(&self, kind: Alarm) -> Option<bool> {
         match kind {
             Alarm::Alert => self.alert.max(self.adhoc_alert),
@@ -18,6 +19,7 @@ impl Info {
         }
     }
 
+    /// Sets the indication for one kind of emergency, in the element that `scope` uses.
     pub fn indicating(mut self, kind: Alarm, scope: Scope, value: impl Into<Option<bool>>) -> Self {
         *match (kind, scope) {
             (Alarm::Alert, Scope::Adhoc) => &mut self.adhoc_alert,
@@ -29,7 +31,8 @@ impl Info {
         self
     }
 
-    /// Says that a call has this urgency. Outside an ad hoc call, an emergency always says whether it has an alert.
+    /// Sets the indications for a call of this urgency. Outside an ad hoc call, an emergency always has an
+    /// `<alert-ind>`, whether true or false.
     pub fn raising(self, urgency: Urgency, scope: Scope, with_alert: bool) -> Self {
         let alert = (urgency == Urgency::Emergency && (with_alert || scope != Scope::Adhoc)).then_some(with_alert);
         Alarm::of(urgency).into_iter().fold(Self { alert, ..self }, |info, kind| info.indicating(kind, scope, true))
@@ -40,7 +43,8 @@ impl Info {
         raised.map(Alarm::urgency).max().unwrap_or_default()
     }
 
-    /// What it says of the urgency of a call or a group that had `former`, if anything.
+    /// The urgency that this body gives to a call or a group whose urgency was `previous`. `None` if the body has no
+    /// indication of an emergency or an imminent peril.
     pub fn urgency_stated(&self, previous: Urgency) -> Option<Urgency> {
         match [Alarm::Emergency, Alarm::ImminentPeril].map(|kind| self.indication(kind)) {
             [None, None] => None,
@@ -49,9 +53,10 @@ impl Info {
         }
     }
 
-    /// Whether a body has an indication that is not plainly false. It is not parsed, and may be encrypted.
+    /// Whether a body has an indication that is not plainly false. The body is not parsed, and may be encrypted.
     pub fn may_raise_alarm(body: &[u8]) -> bool {
-        /// Enough for an element's attributes and its wrapper.
+        /// The number of octets searched on each side of a name. It is enough for an element's attributes and its
+        /// wrapper.
         const MAX_SCAN: usize = 200;
         const NAMES: [&[u8]; 3] = [b"emergency", b"imminentperil", b"alert"];
         static SUFFIX: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("-ind"));

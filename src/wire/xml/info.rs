@@ -9,6 +9,7 @@ use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
 
+/// The content of an mcvideo-info or mcptt-info body.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Info {
     pub access_token: Option<String>,
@@ -22,7 +23,7 @@ pub struct Info {
     pub broadcast: Option<bool>,
     pub organisation: Option<String>,
     pub associated_group: Option<Identity>,
-    /// Whose alert is being cancelled.
+    /// The user whose alert is being cancelled.
     pub originated_by: Option<Identity>,
     pub client_id: Option<String>,
     pub alert_received: Option<bool>,
@@ -30,10 +31,10 @@ pub struct Info {
     pub adhoc_emergency: Option<bool>,
     pub adhoc_alert: Option<bool>,
     pub adhoc_alert_received: Option<bool>,
-    /// `request_uri` is the group of an ad hoc alert.
+    /// Whether `request_uri` is the group of an ad hoc alert.
     pub calls_alert_group: Option<bool>,
     pub participants_criteria: Option<String>,
-    /// The caller's.
+    /// The caller's functional alias.
     pub alias: Option<Identity>,
     pub called_alias: Option<Identity>,
     pub calls_alias: Option<bool>,
@@ -41,10 +42,11 @@ pub struct Info {
     pub preconfigured_group: Option<Identity>,
     pub release_reason: Option<ReleaseReason>,
     pub callout: Extension,
-    /// The members of `anyExt` that we do not read, written out again, for a relay to keep.
+    /// The children of `anyExt` that we do not read, as XML, so that they can be forwarded.
     pub extensions: String,
 }
 
+/// The value of `<session-type>`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum SessionType {
     Private,
@@ -76,6 +78,7 @@ impl SessionType {
     }
 }
 
+/// The value of `<release-reason>`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReleaseReason {
     PrivateCallExpiry,
@@ -101,7 +104,7 @@ impl Info {
         part.is(service.names().info_type) || part.is(service.names().info_type_as_misprinted)
     }
 
-    /// That of this service among a message's bodies, if there is one.
+    /// Finds and parses this service's info body among a message's bodies.
     pub fn among(parts: &[Part], service: Service) -> Result<Option<Self>, XmlError> {
         parts.iter().find(|part| Self::is_in(part, service)).map(|part| Self::parse(service, &part.content)).transpose()
     }
@@ -227,7 +230,8 @@ impl ElementWriter<'_> {
         }
     }
 
-    /// In the schema's contentType. The name comes in pieces.
+    /// Writes an element of the schema's `contentType`, which wraps the text in a child such as `<mcpttURI>`. `name`
+    /// has the pieces of the element's name.
     fn wrapped(&mut self, name: &[&str], kind: &str, text: Option<&str>) {
         let Some(text) = text else { return };
         let name = name.concat();
@@ -256,7 +260,7 @@ fn identity(node: Node<'_, '_>) -> Result<Option<Identity>, XmlError> {
     }
 }
 
-/// Writes an element again so that it means the same under `outer` as the default namespace.
+/// Appends a copy of an element. The copy means the same where `outer` is the default namespace.
 fn push_copy(xml: &mut String, node: Node<'_, '_>, outer: &str) -> Result<(), XmlError> {
     // Spelling out a namespace on each element could multiply the size of the input.
     const MAX_EXTENSIONS_SIZE: usize = 16 * 1024;

@@ -5,7 +5,7 @@ use crate::wire::location::Location;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
 
-/// A body that has a `<Report>`. It may name cells alone.
+/// A location body that has a `<Report>`. A report that names only cells has no coordinates.
 #[derive(Clone, Debug)]
 pub struct Report {
     pub body: Part,

@@ -1,4 +1,4 @@
-//! The XML bodies. They are written in schema order and read in any order, skipping the unknown.
+//! The XML bodies. Elements are written in schema order. They are read in any order, and unknown elements are skipped.
 
 pub mod conference;
 pub mod documents;
@@ -17,6 +17,7 @@ pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n";
 const MAX_NODES: u32 = 8192;
 const MAX_DEPTH: usize = 32;
 
+/// The reason why an XML body cannot be read.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum XmlError {
     #[error("it is not UTF-8")]
@@ -46,7 +47,7 @@ fn parse<'a>(bytes: &'a [u8], root: &str, namespace: &str) -> Result<Document<'a
     Ok(document)
 }
 
-/// Within the limits that hold for all that comes from the network.
+/// Parses a document with any root, within the limits that apply to all XML from the network.
 pub fn parse_any(bytes: &[u8]) -> Result<Document<'_>, XmlError> {
     let text = str::from_utf8(bytes).map_err(|_| XmlError::Encoding)?;
     let options = ParsingOptions { allow_dtd: false, nodes_limit: MAX_NODES, ..Default::default() };
@@ -74,12 +75,13 @@ fn find<'a, 'input>(node: Node<'a, 'input>, name: &str) -> impl Iterator<Item = 
     node.descendants().filter(move |node| node.tag_name().name() == name)
 }
 
-/// The first text within an element, so with or without a wrapper around it.
+/// The first text at any depth within an element. A value is thus found with or without a wrapper element.
 pub fn text_in<'a>(node: Node<'a, '_>) -> &'a str {
     let texts = node.descendants().filter(Node::is_text).filter_map(|text| text.text());
     texts.map(str::trim).find(|text| !text.is_empty()).unwrap_or_default()
 }
 
+/// Parses an `xs:boolean`, in any letter case.
 pub fn boolean(text: &str) -> Option<bool> {
     let is = |word: &str| word.eq_ignore_ascii_case(text);
     let is_true = is("true") || is("1");

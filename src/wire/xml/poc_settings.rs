@@ -10,6 +10,7 @@ pub const CONTENT_TYPE: &str = "application/poc-settings+xml";
 pub const EVENT: &str = "poc-settings";
 const NAMESPACE: &str = "urn:oma:params:xml:ns:poc:poc-settings";
 
+/// The content of a poc-settings body.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PocSettings {
     pub client_id: Option<String>,
@@ -18,7 +19,7 @@ pub struct PocSettings {
 }
 
 impl PocSettings {
-    /// A client publishes only its own entity, so the first is read.
+    /// Parses the first `<entity>`. A client publishes only its own entity.
     pub fn parse(bytes: &[u8]) -> Result<Self, XmlError> {
         let document = super::parse(bytes, "poc-settings", NAMESPACE)?;
         let Some(entity) = find(document.root(), "entity").next() else {

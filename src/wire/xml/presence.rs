@@ -14,46 +14,51 @@ pub const CONTENT_TYPE: &str = "application/pidf+xml";
 pub const EVENT: &str = "presence";
 const NAMESPACE: &str = "urn:ietf:params:xml:ns:pidf";
 
-/// The two extensions have one layout.
+/// The subject of a PIDF extension: affiliations to groups, or functional aliases. Both extensions have the same
+/// layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Topic {
     Groups,
     Aliases,
 }
 
+/// The names and status values that the extension for one topic uses.
 struct XmlNames {
     namespace: &'static str,
     element: &'static str,
     attribute: &'static str,
     confirmed: &'static str,
     pending: &'static str,
-    /// In the document about one group or alias.
+    /// The attribute that names the client or the user, in a document about one group or alias.
     holder: &'static str,
     id: &'static str,
 }
 
-/// What a document says on one topic.
+/// The content of a user's presence document on one topic.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Statement {
-    /// By client ID: those that it wants, or in a NOTIFY those that it has.
+    /// Each client ID with its groups or aliases. A PUBLISH lists those that the client wants, and a NOTIFY those that
+    /// the client has.
     pub clients: Vec<(String, Vec<Identity>)>,
-    /// Of those, the ones that another server has yet to confirm.
+    /// The groups or aliases among `clients` that another server has not confirmed yet.
     pub unsettled: Vec<Identity>,
-    /// Ties a NOTIFY to the PUBLISH that it follows.
+    /// The `p-id` or `p-id-fa`, which ties a NOTIFY to the PUBLISH that caused it.
     pub id: Option<String>,
     pub takes_over: bool,
 }
 
-/// What one server tells another of one user's hold on one group or alias (8.3.1.3 and 20.3.1.3).
+/// One user's affiliation to one group, or use of one alias, as one server reports it to another (TS 24.281 8.3.1.3 and
+/// 20.3.1.3).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Holders {
+    /// The group or the alias.
     pub subject: Identity,
-    /// The client IDs that are affiliated, or for an alias the user itself. None if it has let go.
+    /// For a group, the affiliated client IDs. For an alias, the user. Empty after deaffiliation or deactivation.
     pub holders: Vec<String>,
     pub takes_over: bool,
 }
 
-/// By topic.
+/// A user's presence document, indexed by [`Topic`].
 pub type Presence = [Option<Statement>; 2];
 
 impl Topic {
@@ -88,7 +93,7 @@ impl Topic {
 }
 
 impl Holders {
-    /// Those in the tuple of this user. `None` for a document about the user itself.
+    /// Reads the tuple of `user`. Returns `None` if the document is about the user, and not about a group or an alias.
     pub fn parse(bytes: &[u8], user: &Identity) -> Result<Option<Self>, XmlError> {
         let document = super::parse(bytes, "presence", NAMESPACE)?;
         let root = document.root_element();
@@ -117,7 +122,8 @@ impl Holders {
     }
 }
 
-/// An empty set has no element, so a declared namespace is enough to make a statement.
+/// Parses a user's presence document. An empty set has no element. So if the document has no element of either topic, a
+/// topic counts as present when its namespace is declared.
 pub fn parse(bytes: &[u8]) -> Result<Presence, XmlError> {
     let document = super::parse(bytes, "presence", NAMESPACE)?;
     let root = document.root_element();
@@ -132,7 +138,8 @@ pub fn parse(bytes: &[u8]) -> Result<Presence, XmlError> {
     Ok([groups.transpose()?, aliases.transpose()?])
 }
 
-/// With `is_settled` it says what holds, and otherwise what is wanted.
+/// Writes a user's presence document. With `with_status` the document reports the present state, and without it the
+/// document asks for a state.
 pub fn to_part(service: Service, user: &Identity, presence: &Presence, with_status: bool) -> Part {
     let statements = || {
         let by_topic = Topic::ALL.into_iter().zip(presence);

@@ -1,10 +1,11 @@
-//! Multiples of one element by secret scalars, in constant time (the comb of Lim and Lee).
+//! Multiplies a fixed group element by secret scalars in constant time, with the comb method of Lim and Lee.
 
 use crypto_bigint::{Choice, U1024};
 
 const TEETH: u32 = 6;
 const SPACING: u32 = U1024::BITS.div_ceil(TEETH);
 
+/// A group, in the mathematical sense, whose operation is `combine`.
 pub trait Group: Copy {
     const IDENTITY: Self;
 
@@ -14,11 +15,11 @@ pub trait Group: Copy {
         self.combine(self)
     }
 
-    /// `other` if the choice is true.
+    /// Returns `other` if `choice` is true, and otherwise `self`, in constant time.
     fn select(&self, other: &Self, choice: Choice) -> Self;
 }
 
-/// Entry n is the sum of the teeth whose bits are set in n.
+/// The precomputed table for one element. Entry n is the sum of the teeth whose bits are set in n.
 pub struct Comb<G>(Vec<G>);
 
 impl<G: Group> Comb<G> {
@@ -34,7 +35,7 @@ impl<G: Group> Comb<G> {
 
     pub fn times(&self, scalar: &U1024) -> G {
         (0..SPACING).rev().fold(G::IDENTITY, |total, column| {
-            // Only the position of a bit decides the time that this takes.
+            // The time that `bit_vartime` takes depends on the position of the bit, and not on its value.
             let bit = |tooth| u32::from(scalar.bit_vartime(tooth * SPACING + column)) << tooth;
             let wanted: u32 = (0..TEETH).map(bit).sum();
             let pick = |picked: G, (number, sum)| picked.select(sum, Choice::from_u32_eq(number, wanted));

@@ -1,5 +1,5 @@
-//! Parameter set 1 of RFC 6509: the curve y² = x³ − 3x, and the group PF_p in which its pairing lands.
-//! No operation branches on its operands.
+//! Parameter set 1 of RFC 6509: the curve y² = x³ − 3x, and the group PF_p that holds the values of its pairing. No
+//! operation branches on its operands.
 
 use crypto_bigint::modular::ConstMontyForm;
 use crypto_bigint::{Choice, U1024, const_monty_params};
@@ -42,13 +42,14 @@ pub type Scalar = ConstMontyForm<Order, { U1024::LIMBS }>;
 pub const ORDER: U1024 = U1024::from_be_hex(Q);
 pub const POINT_SIZE: usize = 1 + 2 * U1024::BYTES;
 
+/// A point of the curve in affine coordinates.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Affine {
     pub x: Field,
     pub y: Field,
 }
 
-/// It stands for (x/z, y/z).
+/// A point of the curve in projective coordinates, which stand for (x/z, y/z).
 #[derive(Clone, Copy, Default)]
 pub struct Point {
     pub x: Field,
@@ -56,7 +57,7 @@ pub struct Point {
     pub z: Field,
 }
 
-/// An element of F_p², of which only the ratio of the parts counts.
+/// An element of PF_p. It is represented by an element of F_p², of which only the ratio of the two parts matters.
 #[derive(Clone, Copy, Default)]
 pub struct Ratio {
     pub real: Field,
@@ -68,12 +69,12 @@ impl DefaultIsZeroes for Point {}
 impl DefaultIsZeroes for Ratio {}
 
 impl Affine {
-    /// P.
+    /// The base point P.
     pub fn base() -> Self {
         Self { x: Field::new(&U1024::from_be_hex(BASE_X)), y: Field::new(&U1024::from_be_hex(BASE_Y)) }
     }
 
-    /// `None` unless it is on the curve.
+    /// Decodes an uncompressed point. Returns `None` if the point is not on the curve.
     pub fn from_octets(octets: &[u8]) -> Option<Self> {
         let (x, y) = octets.strip_prefix(&[4]).filter(|_| octets.len() == POINT_SIZE)?.split_at(U1024::BYTES);
         let [x, y] =
@@ -104,8 +105,8 @@ impl Point {
 impl Group for Point {
     const IDENTITY: Self = Self { x: Field::ZERO, y: Field::ONE, z: Field::ZERO };
 
-    /// The addition law of Renes, Costello and Batina (2016), with a = −3 and b = 0. It has no exception
-    /// among the points of order q.
+    /// The addition law of Renes, Costello and Batina (2016), with a = −3 and b = 0. The law has no special case among
+    /// the points of order q.
     fn combine(&self, other: &Self) -> Self {
         let (xx, yy, zz) = (self.x * other.x, self.y * other.y, self.z * other.z);
         let xy = (self.x + self.y) * (other.x + other.y) - xx - yy;
@@ -130,7 +131,7 @@ impl Ratio {
         Self { real: Field::ONE, imaginary: Field::new(&U1024::from_be_hex(G)) }
     }
 
-    /// The element of F_p that stands for it (RFC 6508 2.1).
+    /// The element of F_p that represents this element (RFC 6508 2.1).
     pub fn value(&self) -> Option<U1024> {
         Some((self.imaginary * self.real.invert().into_option()?).retrieve())
     }

@@ -1,4 +1,4 @@
-//! SAKKE (RFC 6508): a 128-bit secret, encrypted to its receiver's identity.
+//! SAKKE (RFC 6508): encrypts a Shared Secret Value (SSV) of 128 bits to the receiver's identity.
 
 mod comb;
 mod curve;
@@ -18,23 +18,24 @@ use crate::security::key::{Secret128, sha256};
 static BASE: LazyLock<Comb<Point>> = LazyLock::new(|| Comb::new(Affine::base().into()));
 static G: LazyLock<Comb<Ratio>> = LazyLock::new(|| Comb::new(Ratio::base()));
 
-/// z.
+/// The KMS Master Secret, z.
 pub struct MasterKey(Zeroizing<Scalar>);
 
-/// Z.
+/// The KMS Public Key, Z.
 #[derive(Clone)]
 pub struct PublicKey {
     point: Affine,
-    /// Made at the first use, and then good for every identity.
+    /// The table of multiples of Z. It is computed on first use, and serves every identity.
     multiples: Arc<OnceLock<Comb<Point>>>,
 }
 
-/// The RSK of one identity.
+/// The Receiver Secret Key (RSK) of one identity.
 pub struct ReceiverKey {
     point: Zeroizing<Affine>,
     public: PublicKey,
     id: Vec<u8>,
-    /// Made at the first use, since most keys are for other periods. `None` if the key is degenerate.
+    /// The tables for decryption. They are computed on first use, since most keys are for other key periods. The value
+    /// is `None` if the key is degenerate.
     tables: OnceLock<Option<(Lines, Comb<Point>)>>,
 }
 
@@ -62,7 +63,7 @@ impl MasterKey {
         PublicKey::new(BASE.times(&Zeroizing::new(self.0.retrieve())).to_affine().expect("z is no multiple of q"))
     }
 
-    /// 6.1.1.
+    /// Issues the RSK of an identity (RFC 6508 6.1.1).
     pub fn issue(&self, public: &PublicKey, id: &[u8]) -> Option<ReceiverKey> {
         let inverse = Zeroizing::new((Scalar::new(&integer(id)?) + *self.0).invert().into_option()?.retrieve());
         Some(ReceiverKey::new(BASE.times(&inverse).to_affine()?, public, id))
@@ -78,17 +79,18 @@ impl PublicKey {
         self.point.octets()
     }
 
-    /// 6.2.1: R, and then H. `None` if this key is degenerate.
+    /// Encrypts the SSV (RFC 6508 6.2.1). The result is the point R and then the hint H. Returns `None` if this key is
+    /// degenerate.
     pub fn encapsulate(&self, id: &[u8], ssv: &Secret128) -> Option<Vec<u8>> {
         let r = derive_r(ssv, id);
-        // [r]([b]P + Z) is [rb]P + [r]Z, whose tables serve all identities.
+        // `[r]([b]P + Z)` equals `[rb]P + [r]Z`, and the tables for P and Z serve all identities.
         let rb = Zeroizing::new((Scalar::new(&r) * Scalar::new(&integer(id)?)).retrieve());
         let rz = self.multiples.get_or_init(|| Comb::new(self.point.into())).times(&r);
         let point = BASE.times(&rb).combine(&rz).to_affine()?;
         Some([&point.octets()[..], &xor_mask(ssv, &G.times(&r))?[..]].concat())
     }
 
-    /// [b]P + Z.
+    /// The point `[b]P + Z` for the identity b.
     fn receiver_point(&self, id: &[u8]) -> Option<Point> {
         Some(BASE.times(&integer(id)?).combine(&self.point.into()))
     }
@@ -113,13 +115,14 @@ impl ReceiverKey {
         self.point.octets().into()
     }
 
-    /// 6.1.2.
+    /// Validates the RSK (RFC 6508 6.1.2).
     pub fn is_valid(&self) -> bool {
         let paired = || self.tables()?.0.pair_with(&self.public.receiver_point(&self.id)?.to_affine()?).value();
         paired() == Ratio::base().value()
     }
 
-    /// 6.2.2. An R that is not of order q fails the last check, like any other that was not made for this secret.
+    /// Decrypts the SSV (RFC 6508 6.2.2). The order of R needs no check of its own: an R that is not of order q fails
+    /// the last comparison, like any other R that was not made from this SSV.
     pub fn decapsulate(&self, data: &[u8]) -> Option<Secret128> {
         let (point, hint) = data.split_at_checked(POINT_SIZE)?;
         let (point, hint, (lines, own)) = (Affine::from_octets(point)?, hint.try_into().ok()?, self.tables()?);
@@ -137,17 +140,18 @@ impl ReceiverKey {
     }
 }
 
-/// r.
+/// Derives the integer r from the SSV and the identity.
 fn derive_r(ssv: &[u8; 16], id: &[u8]) -> Zeroizing<U1024> {
     Scalar::new(&U1024::from_be_slice(&*hash_to_integer_range::<{ U1024::BYTES }>(&[ssv, id]))).retrieve().into()
 }
 
+/// Turns the SSV into the hint H, or H into the SSV, by XOR with a hash of `shared`.
 fn xor_mask(value: &[u8; 16], shared: &Ratio) -> Option<Secret128> {
     let mask = hash_to_integer_range::<32>(&[&shared.value()?.to_be_bytes()]);
     Some(Zeroizing::new(std::array::from_fn(|at| value[at] ^ mask[16 + at])))
 }
 
-/// HashToIntegerRange of 5.1, before its reduction.
+/// HashToIntegerRange (RFC 6508 5.1), without the final reduction.
 fn hash_to_integer_range<const SIZE: usize>(pieces: &[&[u8]]) -> Zeroizing<[u8; SIZE]> {
     let (digest, mut link, mut output) = (Zeroizing::new(sha256(pieces)), [0; 32], Zeroizing::new([0; SIZE]));
     for block in output.chunks_exact_mut(32) {

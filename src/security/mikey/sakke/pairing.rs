@@ -1,7 +1,8 @@
 //! The Tate-Lichtenbaum pairing (RFC 6508 3.2).
 //!
-//! It is symmetric on the points of order q, so the receiver's key can take the place of the point that
-//! Miller's loop walks. That walk is then made once, and each message costs only the evaluation of its lines.
+//! The pairing is symmetric on the points of order q, so Miller's loop can run over the receiver's key and not over the
+//! point in the message. The loop then runs once for each key, and each message costs only the evaluation of the loop's
+//! lines.
 
 use crypto_bigint::U1024;
 use zeroize::Zeroizing;
@@ -9,7 +10,7 @@ use zeroize::Zeroizing;
 use super::comb::Group;
 use super::curve::{Affine, Field, ORDER, Point, Ratio, triple};
 
-/// For each step, the slope l and l·Cx − Cy.
+/// The lines of Miller's loop. Each step has the slope l, and the value l·Cx − Cy.
 pub struct Lines(Zeroizing<Vec<[Field; 2]>>);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,10 +20,10 @@ enum MillerStep {
 }
 
 impl Lines {
-    /// `None` for a point of a small order.
+    /// Runs Miller's loop over `own`. Returns `None` for a point of small order.
     pub fn new(own: &Affine) -> Option<Self> {
         let (start, count) = (Point::from(*own), steps().count());
-        // The RFC's slopes, with z multiplied in. One inversion serves all the denominators.
+        // These are the slopes of the RFC, with z multiplied in. One inversion serves all the denominators.
         let (mut lines, mut denominators) = (zeroizing_vec(count), zeroizing_vec(count));
         steps().fold(start, |point @ Point { x, y, z }, step| {
             let (rise, run, next) = match step {
@@ -55,7 +56,7 @@ impl Lines {
     }
 }
 
-/// By the bits of q − 1 after its first.
+/// The steps of Miller's loop, from the bits of q − 1 after the most significant bit.
 fn steps() -> impl Iterator<Item = MillerStep> {
     let bits = ORDER.wrapping_sub(&U1024::ONE);
     let of_bit =
@@ -63,7 +64,7 @@ fn steps() -> impl Iterator<Item = MillerStep> {
     (0..bits.bit_width_vartime() - 1).rev().flat_map(of_bit)
 }
 
-/// It never grows, and so leaves no copy behind.
+/// A vector for `count` secrets. It never has to grow, so no reallocation leaves a copy behind.
 fn zeroizing_vec<T: zeroize::Zeroize>(count: usize) -> Zeroizing<Vec<T>> {
     Zeroizing::new(Vec::with_capacity(count))
 }
