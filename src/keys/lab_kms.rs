@@ -1,4 +1,5 @@
-//! A key management server for labs: one file of secrets, from which it fills a folder for each party.
+//! A key management server (KMS) for labs. It keeps its secrets in one file, and writes a key folder for the server and
+//! for each user.
 
 use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File, OpenOptions};
@@ -15,25 +16,27 @@ use crate::security::mikey::kms::{Calendar, Kms};
 use crate::security::mikey::{KeyRing, SharedKey, eccsi, sakke};
 use crate::wire::identity::Identity;
 
-const SECRETS: &str = "kms.xml";
+const SECRETS_FILE: &str = "kms.xml";
 const OWNER_ONLY: u32 = 0o600;
 
-/// Who is to have keys.
+/// The server, users and groups to which the lab's KMS issues keys.
 #[derive(Clone, Debug)]
 pub struct Roll {
-    /// The KMS and the users have theirs beside it.
+    /// The server's key folder. The KMS's secrets and the users' folders are placed beside this folder.
     pub servers_folder: PathBuf,
     pub server: Identity,
     pub users: Vec<Identity>,
+    /// The users who have a configured CSK and so upload none.
     pub fixed_positions: BTreeSet<Identity>,
-    /// With their members.
+    /// Each group with its members.
     pub groups: Vec<(Identity, BTreeSet<Identity>)>,
 }
 
+/// The lab's KMS. It holds a lock on the server's key folder for as long as it exists.
 pub struct LabKms {
-    roll: Roll,
+    recipients: Roll,
     kms: Kms,
-    /// The latest come last.
+    /// The GMKs, configured CSKs and SPKs. The newest keys come last.
     shared: Vec<SharedKey>,
     _lock: File,
 }
@@ -41,9 +44,10 @@ pub struct LabKms {
 impl LabKms {
     pub const USUAL_PERIOD: NonZero<u64> = NonZero::new(30 * 24 * 3600).unwrap();
 
-    /// Makes one with this key period, if there is none.
-    pub fn open(roll: Roll, period: NonZero<u64>) -> Result<Self, InvalidKeys> {
-        let (folder, file) = (&roll.servers_folder, roll.servers_folder.with_file_name(SECRETS));
+    /// Loads the KMS from its secrets file. If the file does not exist, creates a KMS whose key period is `period`
+    /// seconds.
+    pub fn open(recipients: Roll, period: NonZero<u64>) -> Result<Self, InvalidKeys> {
+        let (folder, file) = (&recipients.servers_folder, recipients.servers_folder.with_file_name(SECRETS_FILE));
         let lock = make_folder(folder).and_then(|()| File::open(folder)).and_then(|lock| lock.lock().map(|()| lock));
         let lock = lock.map_err(about(folder))?;
         let mut ring = KeyRing::default();
@@ -51,46 +55,47 @@ impl LabKms {
             let text = read_text(&file)?;
             let document = parse(&file, &text)?;
             let read = ring.read_keys(document.root()).and_then(|()| Kms::read(document.root()));
-            read.map_err(|flaw| explain(&file, flaw))?
+            read.map_err(|invalid| explain(&file, invalid))?
         } else if files_in(folder)?.is_empty() {
-            let (uri, random) = (format!("kms.{}", roll.server.domain().unwrap_or("invalid")), &mut rand::rng());
+            let (uri, random) = (format!("kms.{}", recipients.server.domain().unwrap_or("invalid")), &mut rand::rng());
             Kms::new(uri, Calendar { period, offset: 0 }, sakke::MasterKey::new(random), eccsi::MasterKey::new(random))
         } else {
             let cause = format_args!("it has the keys of another KMS, whose secrets are not in {}", file.display());
             return Err(about(folder)(cause));
         };
-        Ok(Self { roll, kms, shared: ring.shared, _lock: lock })
+        Ok(Self { recipients, kms, shared: ring.shared, _lock: lock })
     }
 
     pub fn calendar(&self) -> Calendar {
         self.kms.certificate.calendar
     }
 
-    /// A group keeps its earlier keys, for the members who have yet to get this one. Any other loses them.
+    /// Generates a new shared key for `owner`. A group keeps its earlier GMKs, for the members who do not have the new
+    /// GMK yet. A CSK or an SPK replaces the earlier key.
     pub fn renew(&mut self, purpose: Purpose, owner: &Identity) {
         self.shared.retain(|known| purpose == Purpose::Group || (known.purpose, &known.owner) != (purpose, owner));
         self.shared.push(SharedKey { purpose, owner: owner.clone(), key: Key::new(purpose, &mut rand::rng()) });
     }
 
-    /// Writes whatever is missing, for the last period, this one and so many more. Gives the end of those.
+    /// Writes every missing key for the previous key period, the present period and `periods_ahead` more. Returns the
+    /// Unix time at which the last of those periods ends.
     pub fn issue(&mut self, unix_time: Duration, periods_ahead: u32) -> Result<Duration, InvalidKeys> {
         let held = BTreeSet::from_iter(self.shared.iter().map(|known| (known.purpose as u8, known.owner.clone())));
-        let fixed = self.roll.fixed_positions.iter().map(|user| (Purpose::Client, user.clone()));
-        let wanted = Vec::from_iter(fixed.chain(self.roll.groups.iter().map(|(id, _)| (Purpose::Group, id.clone()))));
-        for (purpose, owner) in
-            wanted.into_iter().filter(|(purpose, owner)| !held.contains(&(*purpose as u8, owner.clone())))
-        {
+        let fixed = self.recipients.fixed_positions.iter().map(|user| (Purpose::Client, user.clone()));
+        let groups = self.recipients.groups.iter().map(|(id, _)| (Purpose::Group, id.clone()));
+        let missing = fixed.chain(groups).filter(|(purpose, owner)| !held.contains(&(*purpose as u8, owner.clone())));
+        for (purpose, owner) in missing {
             self.shared.push(SharedKey { purpose, owner, key: Key::new(purpose, &mut rand::rng()) });
         }
-        // First, so that nothing is handed out which the KMS does not know.
-        write(&self.roll.servers_folder.with_file_name(SECRETS), |file| {
+        // The secrets are written first, so that the KMS never hands out a key which it has not saved.
+        write(&self.recipients.servers_folder.with_file_name(SECRETS_FILE), |file| {
             file.kms(&self.kms);
             self.shared.iter().for_each(|key| file.shared(key));
         })?;
 
         let present = self.calendar().period_at(unix_time);
         let periods = present.saturating_sub(1)..present + u64::from(periods_ahead) + 1;
-        let Roll { servers_folder, server, users, fixed_positions, groups } = &self.roll;
+        let Roll { servers_folder, server, users, fixed_positions, groups } = &self.recipients;
         let is_fixed_position_key =
             |key: &SharedKey| key.purpose == Purpose::Client && fixed_positions.contains(&key.owner);
         let known = BTreeSet::from_iter(users.iter().chain(groups.iter().map(|(id, _)| id)));
@@ -100,7 +105,8 @@ impl LabKms {
         self.fill(servers_folder, server, periods.clone(), &unlisted, |key| {
             is_fixed_position_key(key) || key.purpose == Purpose::Servers
         })?;
-        // A member that only the running server knows has had its folder from an earlier run.
+        // A member may have been added to the running server and not to the configuration. Such a member's folder is
+        // updated if an earlier run has made the folder.
         let listed = BTreeSet::from_iter(users);
         let added = groups.iter().flat_map(|(_, members)| members).filter(|user| !listed.contains(user));
         let added = BTreeSet::from_iter(added.filter(|user| folder_of_user(servers_folder, user).is_dir()));
@@ -120,12 +126,15 @@ impl LabKms {
         Ok(self.calendar().start_of(periods.end))
     }
 
-    /// The SPK as the other server is to have it.
+    /// The path of the file that holds the SPK in the form in which the partner server needs it.
     pub fn file_for_partner(&self, partner: &Identity) -> PathBuf {
-        self.roll.servers_folder.with_file_name("partners").join(file_name(partner) + ".xml")
+        self.recipients.servers_folder.with_file_name("partners").join(file_name(partner) + ".xml")
     }
 
-    /// A folder keeps those of the `unlisted` keys that it has: their owners may have been added to the running server.
+    /// Writes the certificate, the shared keys that `is_own` selects and the key sets of `party` into `folder`.
+    ///
+    /// The `unlisted` keys belong to owners that are not in the configuration. The folder keeps such a key if it
+    /// already has a key of that owner, because the owner may have been added to the running server.
     fn fill(
         &self,
         folder: &Path,
@@ -135,8 +144,9 @@ impl LabKms {
         is_own: impl Fn(&SharedKey) -> bool,
     ) -> Result<(), InvalidKeys> {
         let former = (!unlisted.is_empty()).then(|| Keys::load(folder).ok()).flatten();
-        let had = |key: &SharedKey| former.iter().any(|it| it.ring.shared(key.purpose, &key.owner).next().is_some());
-        let is_own = |key: &SharedKey| is_own(key) || (unlisted.iter().any(|it| std::ptr::eq(*it, key)) && had(key));
+        let had =
+            |key: &SharedKey| former.iter().any(|keys| keys.ring.shared(key.purpose, &key.owner).next().is_some());
+        let is_own = |key: &SharedKey| is_own(key) || (unlisted.iter().any(|one| std::ptr::eq(*one, key)) && had(key));
         write(&folder.join("certificate.xml"), |file| file.certificate(&self.kms.certificate))?;
         write(&folder.join("shared-keys.xml"), |file| {
             self.shared.iter().filter(|key| is_own(key)).for_each(|key| file.shared(key))
@@ -154,13 +164,14 @@ impl LabKms {
     }
 }
 
-/// A running server never sees half a file.
+/// Writes a temporary file and renames it, so that a running server never sees half a file.
 pub fn write_whole(file: &Path, mode: u32, text: &str) -> io::Result<()> {
-    let unfinished = file.with_added_extension(format!("{:x}.new", rand::random::<u32>()));
-    OpenOptions::new().write(true).create_new(true).mode(mode).open(&unfinished)?.write_all(text.as_bytes())?;
-    fs::rename(&unfinished, file)
+    let temporary = file.with_added_extension(format!("{:x}.new", rand::random::<u32>()));
+    OpenOptions::new().write(true).create_new(true).mode(mode).open(&temporary)?.write_all(text.as_bytes())?;
+    fs::rename(&temporary, file)
 }
 
+/// Writes a key file that only its owner can read. A file that already has the right content is left untouched.
 fn write(file: &Path, fill: impl FnOnce(&mut Writer)) -> Result<(), InvalidKeys> {
     let mut writer = Writer::default();
     fill(&mut writer);

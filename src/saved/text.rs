@@ -1,4 +1,4 @@
-//! What has a form on the wire is saved in that form, which no later version can change.
+//! Values that are saved in their wire form, which no later version can change, and other helpers for serialising.
 
 use std::fmt::Display;
 use std::net::SocketAddr;
@@ -7,7 +7,6 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{SessionIdentity, StreamKind};
 use crate::wire::address::Written;
 use crate::wire::control::session;
 use crate::wire::identity::Identity;
@@ -18,10 +17,11 @@ use crate::wire::sip;
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::SessionType;
 
+/// A session description as text.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Sdp(String);
 
-/// Headers and bodies.
+/// The headers and bodies of a SIP message.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Content {
     headers: String,
@@ -33,6 +33,21 @@ struct Body {
     content_type: String,
     headers: String,
     base64: String,
+}
+
+/// The Session Identity field of a Connect message.
+#[derive(Clone, Debug, Hash, Serialize, Deserialize)]
+pub struct SessionIdentity {
+    pub session_type: Option<String>,
+    pub uri: String,
+}
+
+#[derive(Clone, Copy, Debug, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum StreamKind {
+    Audio,
+    Video,
+    Control,
 }
 
 impl Sdp {
@@ -48,7 +63,7 @@ impl Sdp {
             address: words.nth(2)?.parse().ok()?,
         };
         let mut description = Description { origin, ..Description::parse(service, self.0.as_bytes()).ok()? };
-        // It is kept for as long as its call lasts.
+        // The description is kept for as long as its call lasts.
         description.media.shrink_to_fit();
         Some(description)
     }
@@ -71,16 +86,11 @@ impl Content {
     pub fn read(&self) -> Option<sip::Content> {
         let part = |body: &Body| {
             let content = BASE64_STANDARD.decode(&body.base64).ok()?.into();
-            Some(Part {
-                content_type: body.content_type.clone().into(),
-                other_headers: body.headers.clone().into(),
-                content,
-            })
+            let (content_type, other_headers) = (body.content_type.clone().into(), body.headers.clone().into());
+            Some(Part { content_type, other_headers, content })
         };
-        Some(
-            sip::Content::of_lines(self.headers.clone())
-                .parts(self.bodies.iter().map(part).collect::<Option<Vec<_>>>()?),
-        )
+        let parts = self.bodies.iter().map(part).collect::<Option<Vec<_>>>()?;
+        Some(sip::Content::of_lines(self.headers.clone()).parts(parts))
     }
 }
 
@@ -90,10 +100,8 @@ impl SessionIdentity {
     }
 
     pub fn read(&self) -> session::SessionIdentity {
-        session::SessionIdentity {
-            session_type: self.session_type.as_deref().map(SessionType::parse),
-            uri: self.uri.clone(),
-        }
+        let session_type = self.session_type.as_deref().map(SessionType::parse);
+        session::SessionIdentity { session_type, uri: self.uri.clone() }
     }
 }
 
@@ -132,6 +140,11 @@ where
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
     }
+}
+
+/// A field that has its default value is left out, since every octet must be written, compressed and stored.
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 macro_rules! saved_as_text {

@@ -1,7 +1,6 @@
-//! The server's side of digest: nonces, replays and guessing.
+//! The server's side of digest authentication: it issues nonces, rejects replays and slows down password guessing.
 //!
-//! A nonce is signed, so a challenge leaves nothing behind. What is remembered is remembered for each
-//! user, and only within bounds.
+//! A nonce is signed, so sending a challenge stores no state. All stored state belongs to a known user, and is bounded.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -9,47 +8,60 @@ use std::time::Duration;
 use aws_lc_rs::{constant_time, hmac};
 use dashmap::DashMap;
 
-use super::digest::{Credentials, Password};
+use super::digest::{Challenge, Credentials, Password};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sip::Method;
 
-const NONCE_LIFE: Duration = Duration::from_secs(3600);
-const NONCES_FOR_EACH_USER: usize = 64;
-const FAMILIAR_ADDRESSES: usize = 8;
-/// Slips of the finger.
-const FREE_FAILURES: u32 = 3;
-const LONGEST_WAIT: Duration = Duration::from_secs(60);
+const NONCE_LIFETIME: Duration = Duration::from_secs(3600);
+const MAX_NONCES_PER_USER: usize = 64;
+const MAX_KNOWN_ADDRESSES: usize = 8;
+/// The back-off begins with this failure, so that one or two typing mistakes cost no delay.
+const FAILURES_BEFORE_BACKOFF: u32 = 3;
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
+/// The verifier of digest credentials, with its state for each user.
 pub struct Guard {
     key: hmac::Key,
-    records: DashMap<Identity, Record>,
+    users: DashMap<Identity, UserState>,
 }
 
+/// The reason why credentials are not accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Denial {
-    /// The nonce is old, or is not one that we gave to this address. A new challenge will do.
+    /// The nonce has expired, or we did not issue it to this address. The client can succeed after a new challenge.
     Stale,
     Replayed,
     Wrong,
-    /// There have been too many wrong ones. This one was not looked at.
+    /// There have been too many failures, so the credentials were not checked. The client must wait for this long.
     Wait(Duration),
 }
 
 #[derive(Default)]
-struct Record {
-    /// In the order of their first use.
-    nonces: Vec<Uses>,
-    /// A nonce from up to this time may have been forgotten, so it no longer counts.
-    forgotten_until: Option<Moment>,
-    /// Where the user has come from before. Strangers who guess cannot lock these out.
-    familiar: Vec<(IpAddr, Failures)>,
-    strangers: Failures,
+struct UserState {
+    /// The nonces that the user has used, in the order of their first use.
+    nonces: Vec<NonceCounts>,
+    /// A nonce that was issued up to this time may have been evicted from `nonces`. If such a nonce is not in the list,
+    /// it is stale.
+    evicted_until: Option<Moment>,
+    /// The addresses from which the user has authenticated, the latest first. Each address has its own count of
+    /// failures, so that guessing from elsewhere cannot lock the user out.
+    known_addresses: Vec<(IpAddr, Failures)>,
+    /// The failures from all other addresses together.
+    unknown_addresses: Failures,
 }
 
-/// The counts with which one nonce has come. Requests may overtake each other, so that is a window.
-struct Uses {
-    nonce: (Moment, u64),
+/// The content of a nonce that we have issued.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Nonce {
+    issued: Moment,
+    random: u64,
+}
+
+/// The nonce counts that have been used with one nonce. Requests may overtake each other, so the counts are kept in a
+/// sliding window.
+struct NonceCounts {
+    nonce: Nonce,
     highest: u32,
     /// Bit `n` stands for `highest - n`.
     seen: u64,
@@ -58,24 +70,23 @@ struct Uses {
 #[derive(Clone, Copy, Default)]
 struct Failures {
     count: u32,
-    barred_until: Option<Moment>,
+    blocked_until: Option<Moment>,
 }
 
 impl Guard {
     pub fn new(secret: &[u8; 32]) -> Self {
-        Self { key: hmac::Key::new(hmac::HMAC_SHA256, secret), records: DashMap::new() }
+        Self { key: hmac::Key::new(hmac::HMAC_SHA256, secret), users: DashMap::new() }
     }
 
-    /// It is good from `source` alone.
+    /// Makes a nonce that is only valid in requests from `source`.
     pub fn nonce(&self, now: Moment, random: u64, source: IpAddr) -> String {
-        let stamp = format!("{:x}.{random:x}", now.to_bits());
-        format!(
-            "{stamp}.{}",
-            hex::encode(&hmac::sign(&self.key, format!("{stamp}.{source}").as_bytes()).as_ref()[..16])
-        )
+        let content = format!("{:x}.{random:x}", now.to_bits());
+        let mac = hmac::sign(&self.key, format!("{content}.{source}").as_bytes());
+        format!("{content}.{}", hex::encode(&mac.as_ref()[..16]))
     }
 
-    /// `user` is `None` for one that does not exist, which is denied as a wrong password is.
+    /// Verifies credentials. `user` is `None` if the user does not exist, which gives the same error as a wrong
+    /// password.
     pub fn check(
         &self,
         now: Moment,
@@ -84,69 +95,65 @@ impl Guard {
         credentials: &Credentials,
         user: Option<(&Identity, &Password)>,
     ) -> Result<(), Denial> {
-        let nonce = self
-            .read_nonce(now, &credentials.challenge.nonce, source)
-            .filter(|_| credentials.challenge.has_qop)
-            .ok_or(Denial::Stale)?;
+        let Challenge { nonce, has_qop, .. } = &credentials.challenge;
+        let nonce = self.verify_nonce(now, nonce, source).filter(|_| *has_qop).ok_or(Denial::Stale)?;
         let (id, password) = user.ok_or(Denial::Wrong)?;
-        let mut record = self.records.entry(id.clone()).or_default();
-        let failures = record.failures_from(source);
-        if let Some(until) = failures.barred_until.filter(|until| *until > now) {
+        let mut state = self.users.entry(id.clone()).or_default();
+        let failures = state.failures_from(source);
+        if let Some(until) = failures.blocked_until.filter(|until| *until > now) {
             return Err(Denial::Wait(until.since(now)));
         }
         let expected = credentials.expected(method, password);
-        if expected.is_none_or(|expected| !is_same(&expected, &credentials.response)) {
+        if expected.is_none_or(|expected| !secure_eq(&expected, &credentials.response)) {
             failures.count += 1;
-            let wait = failures
-                .count
-                .checked_sub(FREE_FAILURES)
-                .map(|extra| Duration::from_secs(1 << extra.min(10)).min(LONGEST_WAIT));
-            failures.barred_until = wait.map(|wait| now + wait);
+            let doublings = failures.count.checked_sub(FAILURES_BEFORE_BACKOFF);
+            let wait = doublings.map(|doublings| Duration::from_secs(1 << doublings.min(10)).min(MAX_BACKOFF));
+            failures.blocked_until = wait.map(|wait| now + wait);
             return Err(Denial::Wrong);
         }
-        record.spend(nonce, credentials.count)?;
-        record.familiar.retain(|(address, _)| *address != source);
-        record.familiar.truncate(FAMILIAR_ADDRESSES - 1);
-        record.familiar.insert(0, (source, Failures::default()));
+        state.record_use(nonce, credentials.count)?;
+        state.known_addresses.retain(|(address, _)| *address != source);
+        state.known_addresses.truncate(MAX_KNOWN_ADDRESSES - 1);
+        state.known_addresses.insert(0, (source, Failures::default()));
         Ok(())
     }
 
-    fn read_nonce(&self, now: Moment, nonce: &str, source: IpAddr) -> Option<(Moment, u64)> {
+    fn verify_nonce(&self, now: Moment, nonce: &str, source: IpAddr) -> Option<Nonce> {
         let mut numbers = nonce.split('.').map(|number| u64::from_str_radix(number, 16).ok());
         let (issued, random) = (Moment::from_bits(numbers.next()??)?, numbers.next()??);
-        (is_same(&self.nonce(issued, random, source), nonce) && now.since(issued) < NONCE_LIFE)
-            .then_some((issued, random))
+        let is_valid = secure_eq(&self.nonce(issued, random, source), nonce) && now.since(issued) < NONCE_LIFETIME;
+        is_valid.then_some(Nonce { issued, random })
     }
 }
 
-impl Record {
+impl UserState {
     fn failures_from(&mut self, source: IpAddr) -> &mut Failures {
-        self.familiar
-            .iter_mut()
-            .find(|(address, _)| *address == source)
-            .map_or(&mut self.strangers, |(_, failures)| failures)
+        let known = self.known_addresses.iter_mut().find(|(address, _)| *address == source);
+        known.map_or(&mut self.unknown_addresses, |(_, failures)| failures)
     }
 
-    fn spend(&mut self, nonce @ (issued, _): (Moment, u64), count: u32) -> Result<(), Denial> {
-        let Some(uses) = self.nonces.iter_mut().find(|uses| uses.nonce == nonce) else {
-            if Some(issued) <= self.forgotten_until {
+    fn record_use(&mut self, nonce: Nonce, count: u32) -> Result<(), Denial> {
+        let Some(counts) = self.nonces.iter_mut().find(|counts| counts.nonce == nonce) else {
+            if Some(nonce.issued) <= self.evicted_until {
                 return Err(Denial::Stale);
             }
-            if self.nonces.len() == NONCES_FOR_EACH_USER {
-                self.forgotten_until = self.forgotten_until.max(Some(self.nonces.remove(0).nonce.0));
+            if self.nonces.len() == MAX_NONCES_PER_USER {
+                self.evicted_until = self.evicted_until.max(Some(self.nonces.remove(0).nonce.issued));
             }
-            self.nonces.push(Uses { nonce, highest: count, seen: 1 });
+            self.nonces.push(NonceCounts { nonce, highest: count, seen: 1 });
             return Ok(());
         };
-        if count > uses.highest {
-            (uses.seen, uses.highest) = (uses.seen.checked_shl(count - uses.highest).unwrap_or(0), count);
+        if count > counts.highest {
+            (counts.seen, counts.highest) = (counts.seen.checked_shl(count - counts.highest).unwrap_or(0), count);
         }
-        let bit = 1u64.checked_shl(uses.highest - count).filter(|bit| uses.seen & bit == 0).ok_or(Denial::Replayed)?;
-        uses.seen |= bit;
+        let bit =
+            1u64.checked_shl(counts.highest - count).filter(|bit| counts.seen & bit == 0).ok_or(Denial::Replayed)?;
+        counts.seen |= bit;
         Ok(())
     }
 }
 
-fn is_same(ours: &str, theirs: &str) -> bool {
+/// Compares in constant time.
+fn secure_eq(ours: &str, theirs: &str) -> bool {
     constant_time::verify_slices_are_equal(ours.as_bytes(), theirs.as_bytes()).is_ok()
 }

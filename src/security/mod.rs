@@ -1,4 +1,4 @@
-//! Who a sender is, and the protection of what it sends (TS 33.180). No I/O.
+//! Authentication of senders, and protection of signalling and media (TS 33.180). This module does no I/O.
 
 pub mod digest;
 #[cfg(feature = "server")]
@@ -6,6 +6,7 @@ pub mod guard;
 pub mod hop;
 pub mod key;
 pub mod mikey;
+mod policy;
 pub mod srtp;
 #[cfg(feature = "server")]
 pub mod token;

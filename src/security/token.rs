@@ -1,4 +1,4 @@
-//! Access tokens (TS 33.180 annex B): JWTs, checked against a key set that another thread keeps fresh.
+//! Verifies access tokens (TS 33.180 annex B). A token is a JWT, and another thread keeps the issuer's keys up to date.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -12,24 +12,26 @@ use serde_json::Value;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 
-/// For clocks that differ.
+/// The allowance for the difference between the issuer's clock and ours.
 const LEEWAY: Duration = Duration::from_secs(30);
-/// What Release 13 clients ask for.
-const FORMER_PTT_SCOPE: &str = "3gpp:mcptt:ptt_server";
+/// The scope that Release 13 clients ask for.
+const RELEASE_13_PTT_SCOPE: &str = "3gpp:mcptt:ptt_server";
 
-/// What a token must say, where the operator has named it.
+/// The issuer and the audience that a token must have. Each is checked only if the operator has configured it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Expectations {
     pub issuer: Option<String>,
     pub audience: Option<String>,
 }
 
+/// The result of verifying a token: its user, and its remaining lifetime.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Grant {
     pub user: Identity,
     pub time_left: Duration,
 }
 
+/// The reason why an access token is not accepted.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TokenError {
     #[error("it is not a signed JWT")]
@@ -46,37 +48,38 @@ pub enum TokenError {
     Claim(&'static str),
 }
 
+/// The issuer's public keys.
 #[derive(Default)]
-pub struct KeySet(Vec<Key>);
+pub struct KeySet(Vec<VerificationKey>);
 
-struct Key {
+struct VerificationKey {
     id: Option<String>,
-    /// From the key, never from a token.
+    /// The algorithm comes from the key. A token is never allowed to choose the algorithm.
     algorithm: Algorithm,
     key: DecodingKey,
 }
 
+/// The issuer's present keys, shared with the thread that refreshes them.
 #[derive(Default)]
 pub struct KeyRing {
     keys: ArcSwap<KeySet>,
-    /// The keeper would fetch the keys now if asked.
+    /// The refreshing thread would fetch the keys now if it were asked.
     pub may_be_outdated: AtomicBool,
     pub is_wanted: AtomicBool,
 }
 
 impl KeySet {
-    /// A JWK Set (RFC 7517). Keys that are not public keys for signatures are passed over.
+    /// Parses a JWK Set (RFC 7517). Keys that are not public keys for signatures are skipped.
     pub fn parse(json: &str) -> Result<Self, String> {
         let document: Value = serde_json::from_str(json).map_err(|error| format!("it is not JSON: {error}"))?;
-        let keys: Vec<_> = document["keys"].as_array().into_iter().flatten().filter_map(Key::of).collect();
+        let keys: Vec<_> = document["keys"].as_array().into_iter().flatten().filter_map(VerificationKey::of).collect();
         if keys.is_empty() {
-            Err("it has no RSA, P-256 or P-384 signing key under \"keys\"".into())
-        } else {
-            Ok(Self(keys))
+            return Err("it has no RSA, P-256 or P-384 signing key under \"keys\"".into());
         }
+        Ok(Self(keys))
     }
 
-    /// `now` is Unix time.
+    /// Verifies a token's signature and claims. `now` is Unix time.
     pub fn verify(
         &self,
         token: &str,
@@ -84,23 +87,20 @@ impl KeySet {
         expected: &Expectations,
         now: Duration,
     ) -> Result<Grant, TokenError> {
-        let claims = self.signed_claims(token)?;
+        let claims = self.verify_signature(token)?;
         let time = |name: &str| claims[name].as_f64().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         let expiry = time("exp").ok_or(TokenError::Claim("exp"))?.saturating_add(LEEWAY);
         let time_left = expiry.checked_sub(now).ok_or(TokenError::Expired)?;
         if time("nbf").is_some_and(|start| start > now + LEEWAY) {
             return Err(TokenError::Early);
         }
-        // Each may be one string or a list, and the scope a string of words.
+        // A claim may be one string or a list of strings. A string in the scope may hold several words.
         let texts = |name: &str| {
-            claims[name]
-                .as_array()
-                .map_or(std::slice::from_ref(&claims[name]), Vec::as_slice)
-                .iter()
-                .filter_map(Value::as_str)
+            let values = claims[name].as_array().map_or(std::slice::from_ref(&claims[name]), Vec::as_slice);
+            values.iter().filter_map(Value::as_str)
         };
         let is_our_scope =
-            |scope| scope == service.names().scope || (service == Service::McPtt && scope == FORMER_PTT_SCOPE);
+            |scope| scope == service.names().scope || (service == Service::McPtt && scope == RELEASE_13_PTT_SCOPE);
         let checks = [
             ("iss", expected.issuer.as_deref().is_none_or(|issuer| claims["iss"] == issuer)),
             ("aud", expected.audience.as_deref().is_none_or(|audience| texts("aud").any(|found| found == audience))),
@@ -115,13 +115,14 @@ impl KeySet {
         Ok(Grant { user: user.ok_or(TokenError::Claim(service.names().id_claim))?, time_left })
     }
 
-    fn signed_claims(&self, token: &str) -> Result<Value, TokenError> {
+    fn verify_signature(&self, token: &str) -> Result<Value, TokenError> {
         let header = jsonwebtoken::decode_header(token).map_err(|_| TokenError::Malformed)?;
         let mut candidates =
             self.0.iter().filter(|key| header.kid.is_none() || key.id.is_none() || key.id == header.kid).peekable();
         candidates.peek().ok_or(TokenError::UnknownKey)?;
-        let verified = |key: &Key| {
-            // The claims are checked by the caller, against the time that it was given.
+        let verified = |key: &VerificationKey| {
+            // `verify` checks the claims itself, because it must use the time that it is given and not the system
+            // clock.
             let mut validation = Validation::new(key.algorithm);
             validation.required_spec_claims.clear();
             (validation.validate_exp, validation.validate_aud) = (false, false);
@@ -131,16 +132,16 @@ impl KeySet {
     }
 }
 
-impl Key {
+impl VerificationKey {
     fn of(json: &Value) -> Option<Self> {
         let jwk: Jwk = serde_json::from_value(json.clone()).ok()?;
-        let usual = match &jwk.algorithm {
+        let default = match &jwk.algorithm {
             AlgorithmParameters::RSA(_) => Algorithm::RS256,
             AlgorithmParameters::EllipticCurve(key) if key.curve == EllipticCurve::P256 => Algorithm::ES256,
             AlgorithmParameters::EllipticCurve(key) if key.curve == EllipticCurve::P384 => Algorithm::ES384,
             _ => return None,
         };
-        let algorithm = json["alg"].as_str().map_or(Some(usual), |name| name.parse().ok())?;
+        let algorithm = json["alg"].as_str().map_or(Some(default), |name| name.parse().ok())?;
         let key =
             DecodingKey::from_jwk(&jwk).ok().filter(|_| jwk.common.public_key_use != Some(PublicKeyUse::Encryption))?;
         Some(Self { id: jwk.common.key_id, algorithm, key })
@@ -156,10 +157,10 @@ impl KeyRing {
         self.keys.load_full()
     }
 
-    /// Asks for fresh keys, and says whether they are coming.
+    /// Asks the refreshing thread to fetch the keys, and returns whether the thread will do so.
     pub fn ask_for_fresh(&self) -> bool {
-        let is_coming = self.may_be_outdated.load(Relaxed);
-        self.is_wanted.fetch_or(is_coming, Relaxed);
-        is_coming
+        let can_refresh = self.may_be_outdated.load(Relaxed);
+        self.is_wanted.fetch_or(can_refresh, Relaxed);
+        can_refresh
     }
 }

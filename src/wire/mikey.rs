@@ -1,4 +1,4 @@
-//! The framing of a MIKEY-SAKKE I_MESSAGE (RFC 3830, RFC 6043, RFC 6509; TS 33.180 annex E).
+//! The encoding of a MIKEY-SAKKE I_MESSAGE (RFC 3830, RFC 6043, RFC 6509; TS 33.180 annex E).
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -9,16 +9,17 @@ use super::text::from_base64;
 pub const CONTENT_TYPE: &str = "application/mikey";
 pub const NTP_ERA_TO_UNIX: Duration = Duration::from_secs(2_208_988_800);
 
-/// The version, and the type of a SAKKE message.
+/// The first two octets: the MIKEY version, and the data type of a SAKKE message.
 const START: [u8; 2] = [1, 26];
 const HMAC_SHA_256: u8 = 1;
-/// Parameter set 1, and identities hashed as annex F.2.1 says.
+/// Parameter set 1, and the identity scheme of TS 33.180 annex F.2.1.
 const SAKKE_SCHEME: [u8; 2] = [1, 2];
-/// ECCSI, and 129 octets.
+/// The start of the SIGN payload: the signature type ECCSI, and a length of 129 octets.
 const SIGNATURE_HEAD: [u8; 2] = [0x20, 0x81];
 const URI: u8 = 1;
-const SHORTEST_RAND: usize = 16;
+const MIN_RAND_LENGTH: usize = 16;
 
+/// The payload types.
 mod payload {
     pub const SIGN: u8 = 4;
     pub const TIMESTAMP: u8 = 5;
@@ -30,14 +31,14 @@ mod payload {
     pub const SAKKE: u8 = 26;
 }
 
-/// Each of these is the initiator's role. The responder's is the next.
+/// The roles of an ID payload. Each constant is the initiator's role, and the responder's role is one higher.
 mod role {
     pub const NAMED: u8 = 1;
     pub const KMS: u8 = 6;
     pub const HIDDEN: u8 = 8;
 }
 
-/// All that the signature covers.
+/// The content of an I_MESSAGE, without its signature.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct IMessage<'a> {
     pub key_id: u32,
@@ -48,22 +49,25 @@ pub struct IMessage<'a> {
     pub encapsulated: &'a [u8],
 }
 
+/// The initiator or the responder of an I_MESSAGE.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Party<'a> {
     pub uri: Option<&'a str>,
-    /// With identity hiding, it takes the place of the URI.
+    /// With identity hiding, the UID takes the place of the URI.
     pub uid: Option<&'a [u8]>,
     pub kms: &'a str,
 }
 
+/// A received I_MESSAGE with its signature, which has not been verified yet.
 #[derive(Clone, Debug)]
 pub struct Signed<'a> {
     pub message: IMessage<'a>,
+    /// The octets that the signature covers.
     pub covered: &'a [u8],
     pub signature: &'a [u8],
 }
 
-/// Peers send it as it is, or in base64.
+/// The octets of an I_MESSAGE. Some peers send the message in binary, and others in base64.
 pub fn unarmoured(bytes: &[u8]) -> Cow<'_, [u8]> {
     let decoded = (!bytes.starts_with(&START)).then(|| from_base64(str::from_utf8(bytes).ok()?)).flatten();
     decoded.map_or(bytes.into(), Into::into)
@@ -74,21 +78,22 @@ impl<'a> Signed<'a> {
         let mut reader = Reader::new(bytes);
         let (start, mut next, prf) = (reader.array()?, reader.u8()?, reader.u8()?);
         let mut message = IMessage { key_id: reader.u32()?, ..IMessage::default() };
-        skip_session_map(&mut reader).filter(|()| start == START && prf & 0x7f == HMAC_SHA_256)?;
+        skip_cs_id_map(&mut reader).filter(|()| start == START && prf & 0x7f == HMAC_SHA_256)?;
         while next != payload::SIGN {
             let kind = std::mem::replace(&mut next, reader.u8()?);
             message.read_payload(kind, &mut reader)?;
         }
         let signature = reader.rest().strip_prefix(&SIGNATURE_HEAD)?;
         let is_named = |party: Party<'_>| (party.uri.is_some() || party.uid.is_some()) && !party.kms.is_empty();
-        let is_whole =
-            message.rand.len() >= SHORTEST_RAND && is_named(message.initiator) && is_named(message.responder);
-        is_whole.then(|| Self { message, covered: &bytes[..bytes.len() - signature.len()], signature })
+        let are_named = is_named(message.initiator) && is_named(message.responder);
+        let is_complete = are_named && message.rand.len() >= MIN_RAND_LENGTH;
+        is_complete.then(|| Self { message, covered: &bytes[..bytes.len() - signature.len()], signature })
     }
 }
 
 impl<'a> IMessage<'a> {
-    /// The smallest form, up to its signature: no crypto sessions, and so the default policy.
+    /// Writes the octets that are to be signed. The message has the smallest form: it lists no crypto sessions, so the
+    /// default security policy applies.
     pub fn write(&self) -> Vec<u8> {
         const EMPTY_MAP: [u8; 2] = [0, 1];
         let ntp_seconds = (self.unix_time + NTP_ERA_TO_UNIX).as_secs() as u32;
@@ -98,9 +103,9 @@ impl<'a> IMessage<'a> {
         ];
         let sized = |head: [u8; 2], value: &[u8]| [&head, &(value.len() as u16).to_be_bytes(), value].concat();
         let parties = || (0..).zip([self.initiator, self.responder]);
-        let names = parties().filter_map(|(second, party)| Some((role::NAMED + second, party.uri?.as_bytes())));
-        let hidden = parties().filter_map(|(second, party)| Some((role::HIDDEN + second, party.uid?)));
-        let servers = parties().map(|(second, party)| (role::KMS + second, party.kms.as_bytes()));
+        let names = parties().filter_map(|(offset, party)| Some((role::NAMED + offset, party.uri?.as_bytes())));
+        let hidden = parties().filter_map(|(offset, party)| Some((role::HIDDEN + offset, party.uid?)));
+        let servers = parties().map(|(offset, party)| (role::KMS + offset, party.kms.as_bytes()));
         let ids = names.chain(hidden).chain(servers);
         payloads.extend(ids.map(|(role, value)| (payload::ID_WITH_ROLE, sized([role, URI], value))));
         payloads.push((payload::SAKKE, sized(SAKKE_SCHEME, self.encapsulated)));
@@ -120,12 +125,12 @@ impl<'a> IMessage<'a> {
             payload::TIMESTAMP => {
                 const NTP_UTC: u8 = 0;
                 let (_, seconds, _) = (reader.u8().filter(|kind| *kind == NTP_UTC)?, reader.u32()?, reader.u32()?);
-                // This wraps with NTP's own count in 2036, and holds until 2106.
+                // The subtraction wraps when NTP's own count wraps in 2036, so the result is right until 2106.
                 self.unix_time = Duration::from_secs(seconds.wrapping_sub(NTP_ERA_TO_UNIX.as_secs() as u32).into());
             }
             payload::RAND => self.rand = reader.u8().and_then(|length| reader.take(length.into()))?,
             payload::ID_WITH_ROLE => {
-                let ([role, _], value) = (reader.array()?, sized(reader)?);
+                let ([role, _], value) = (reader.array()?, reader.length_prefixed()?);
                 let is_initiators = [role::NAMED, role::KMS, role::HIDDEN].contains(&role);
                 let party = if is_initiators { &mut self.initiator } else { &mut self.responder };
                 match role.checked_sub(u8::from(!is_initiators))? {
@@ -137,22 +142,18 @@ impl<'a> IMessage<'a> {
             }
             payload::SAKKE => {
                 reader.array().filter(|scheme| *scheme == SAKKE_SCHEME)?;
-                self.encapsulated = sized(reader)?;
+                self.encapsulated = reader.length_prefixed()?;
             }
-            payload::POLICY => _ = (reader.take(2)?, sized(reader)?),
-            payload::ID | payload::EXTENSION => _ = (reader.u8()?, sized(reader)?),
+            payload::POLICY => _ = (reader.take(2)?, reader.length_prefixed()?),
+            payload::ID | payload::EXTENSION => _ = (reader.u8()?, reader.length_prefixed()?),
             _ => return None,
         }
         Some(())
     }
 }
 
-fn sized<'a>(reader: &mut Reader<'a>) -> Option<&'a [u8]> {
-    reader.u16().and_then(|length| reader.take(length.into()))
-}
-
-/// Table E.1.3-1 fixes the crypto sessions, so the map tells us nothing.
-fn skip_session_map(reader: &mut Reader<'_>) -> Option<()> {
+/// Skips the CS ID map. TS 33.180 table E.1.3-1 fixes the crypto sessions, so the map adds no information.
+fn skip_cs_id_map(reader: &mut Reader<'_>) -> Option<()> {
     const SRTP_ID: u8 = 0;
     const EMPTY: u8 = 1;
     const GENERIC_ID: u8 = 2;
@@ -163,7 +164,7 @@ fn skip_session_map(reader: &mut Reader<'_>) -> Option<()> {
             EMPTY => {}
             GENERIC_ID => {
                 let [_session, _protocol, policies] = reader.array()?;
-                let (_, _, spi) = (reader.take((policies & 0x7f).into())?, sized(reader)?, reader.u8()?);
+                let (_, _, spi) = (reader.take((policies & 0x7f).into())?, reader.length_prefixed()?, reader.u8()?);
                 reader.take(spi.into())?;
             }
             _ => return None,

@@ -13,7 +13,7 @@ impl<'a> Reader<'a> {
         self.0.split_off(..length)
     }
 
-    /// Passes over `length` octets, or as many as are left.
+    /// Skips `length` octets, or as many as are left.
     pub fn skip(&mut self, length: usize) {
         self.0 = self.0.get(length..).unwrap_or_default();
     }
@@ -32,6 +32,11 @@ impl<'a> Reader<'a> {
 
     pub fn u32(&mut self) -> Option<u32> {
         self.array().map(u32::from_be_bytes)
+    }
+
+    /// Reads a length of two octets, and then that many octets.
+    pub fn length_prefixed(&mut self) -> Option<&'a [u8]> {
+        self.u16().and_then(|length| self.take(length.into()))
     }
 
     pub fn rest(self) -> &'a [u8] {

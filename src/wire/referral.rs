@@ -1,5 +1,7 @@
-//! What a REFER on a pre-established session asks for (RFC 5368). The headers and bodies of the INVITE that it
-//! stands for are escaped into the URIs of a resource list.
+//! The body of a REFER on a pre-established session (RFC 5368).
+//!
+//! The REFER takes the place of an INVITE. The headers and bodies of that INVITE are escaped into the URIs of a
+//! resource list.
 
 use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
@@ -9,7 +11,7 @@ use super::service::Service;
 use super::sip::{Content, Message, Name, Uri};
 use super::xml::{XmlError, resource_lists};
 
-/// All but the `hnv-unreserved` and `unreserved` of RFC 3261.
+/// The characters that are escaped: all except `hnv-unreserved` and `unreserved` of RFC 3261.
 const ESCAPED: &AsciiSet = &{
     const KEPT: &[u8] = b"_.!~*'()[]/?:+$";
     let mut set = NON_ALPHANUMERIC.remove(b'-');
@@ -20,15 +22,17 @@ const ESCAPED: &AsciiSet = &{
     }
     set
 };
-/// Those that a URI may set. Any other could speak for the network.
-const HEADERS: [Name; 4] = [Name::AcceptContact, Name::RejectContact, Name::AnswerMode, Name::PrivAnswerMode];
+/// The headers that a URI may set. Other headers are ignored, since they could assert what only the network may assert.
+const ALLOWED_HEADERS: [Name; 4] = [Name::AcceptContact, Name::RejectContact, Name::AnswerMode, Name::PrivAnswerMode];
 
+/// The call that a REFER asks for.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Referral {
-    /// The entries, without their headers.
+    /// The URIs of the list's entries, without their headers.
     pub targets: Vec<String>,
-    /// These two are those of the first entry that has a body.
+    /// The headers from the first entry that has a body.
     pub headers: Vec<(Name, String)>,
+    /// The bodies from the same entry, followed by the REFER's other bodies.
     pub parts: Vec<Part>,
 }
 
@@ -51,30 +55,30 @@ impl Referral {
         let url = refer.uri_in(Name::ReferTo).and_then(|uri| uri.split_once(':'));
         let (_, id) = url.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("cid")).ok_or(ReferralError::NoContentId)?;
         let id = percent_decode_str(id).decode_utf8_lossy();
-        let is_meant = |value: &str| value.trim().trim_matches(['<', '>']) == id;
+        let matches_id = |value: &str| value.trim().trim_matches(['<', '>']) == id;
         let has_id = |part: &Part| part.content_id() == Some(&id);
         let mut others = multipart::parts_of(refer)?;
         let mut parts = match multipart::take(&mut others, has_id) {
             Some(part) => multipart::parts_in(&part.content_type, &part.content)?,
-            None if refer.header(Name::ContentId).is_some_and(is_meant) => std::mem::take(&mut others),
+            None if refer.header(Name::ContentId).is_some_and(matches_id) => std::mem::take(&mut others),
             None => return Err(ReferralError::NoSuchBody),
         };
         let list = multipart::take(&mut parts, |part| part.is(resource_lists::CONTENT_TYPE));
-        let mut referral = Self::default();
+        let mut request = Self::default();
         for entry in list.map_or(Ok(Vec::new()), |list| resource_lists::parse(&list.content))? {
             // The user part may have a question mark of its own.
             let host = entry.find('@').unwrap_or(0);
             let (target, headers) = entry.split_at(entry[host..].find('?').map_or(entry.len(), |at| host + at));
-            if referral.parts.is_empty() && !headers.is_empty() {
-                referral.unescape(&headers[1..], service)?;
+            if request.parts.is_empty() && !headers.is_empty() {
+                request.unescape(&headers[1..], service)?;
             }
-            referral.targets.push(target.to_owned());
+            request.targets.push(target.to_owned());
         }
-        referral.parts.extend(parts.into_iter().chain(others));
-        Ok(referral)
+        request.parts.extend(parts.into_iter().chain(others));
+        Ok(request)
     }
 
-    /// The headers and the body of the REFER. Without targets, the bodies go as they are.
+    /// The headers and the body of the REFER. If there are no targets, the headers and bodies are sent unescaped.
     pub fn to_content(&self, content_id: &str) -> Content {
         let content = Content::new()
             .header(Name::ReferTo, format_args!("<cid:{content_id}>"))
@@ -103,7 +107,7 @@ impl Referral {
             let value = String::from_utf8(value).ok().filter(|value| !value.contains(char::is_control));
             match (Name::parse(name), value.ok_or(ReferralError::Escaping)?) {
                 (Name::ContentType, value) => content_type = Some(value),
-                (name, value) if HEADERS.contains(&name) => headers.push((name, value)),
+                (name, value) if ALLOWED_HEADERS.contains(&name) => headers.push((name, value)),
                 _ => {}
             }
         }
@@ -119,7 +123,7 @@ impl Referral {
     }
 }
 
-/// The session that a REFER asks to leave, if that is what it asks.
+/// If the REFER asks to leave a session (`method=BYE` in Refer-To), the URI of that session.
 pub fn session_to_leave(refer: &Message) -> Option<Uri<'_>> {
     let uri = Uri::parse(refer.uri_in(Name::ReferTo)?)?;
     uri.parameters.get("method").is_some_and(|method| method.eq_ignore_ascii_case("BYE")).then_some(uri)

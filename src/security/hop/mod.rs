@@ -1,4 +1,4 @@
-//! The protection of one hop, under a CSK or an SPK: its XML, and its RTCP and control packets.
+//! The protection of one hop under a CSK or an SPK (TS 33.180). It covers XML bodies, RTCP and control messages.
 
 mod indexes;
 mod prefix;
@@ -8,13 +8,16 @@ mod tests;
 
 use std::borrow::Cow;
 use std::fmt;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, Weak};
+use std::sync::{Arc, OnceLock, Weak};
+
+use parking_lot::{Mutex, RwLock};
 
 use self::indexes::Position;
 pub use self::indexes::{End, Indexes};
-use self::replay::{ReplayState, Source};
+use self::replay::{ReplayScope, ReplayState, Source};
 use super::key::{Key, KeyId};
 use super::mikey::Fingerprint;
+pub use super::policy::Switches;
 use super::srtp::{Cipher, Role, Traffic, last_word, rtcp_ssrc};
 use super::xml::{self, Breach, Opened, XmlKeys};
 use crate::wire::multipart::{self, Part};
@@ -22,82 +25,84 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message};
 
-/// What is protected when it is sent, and refused when it comes unprotected.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Switches {
-    pub confidentiality: bool,
-    pub integrity: bool,
-    pub control: bool,
-}
-
+/// A CSK or an SPK, with the keys derived from it, its SRTCP index counter and its replay state.
 pub struct HopKey {
     pub key: Key,
     pub origin: Origin,
     pub indexes: Indexes,
     end: End,
     xml: XmlKeys,
-    /// Under an SPK, each direction has its own.
-    their_xml: Option<Box<XmlKeys>>,
-    /// By service.
+    /// The keys for the XML that the peer sends. Only under an SPK do the two directions have different keys.
+    peer_xml: Option<Box<XmlKeys>>,
+    /// The SRTCP cipher of each service, derived on first use.
     ciphers: [OnceLock<Cipher>; 2],
     replays: Mutex<ReplayState>,
 }
 
+/// Where a hop's key has come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
-    /// A fixed position's key, or the SPK for a partner.
+    /// The CSK of a fixed position, or the SPK for a partner.
     Configured,
-    /// The key between two nodes of a cluster.
+    /// The SPK between two nodes of a cluster.
     Cluster,
-    /// A client's, which it has drawn itself.
+    /// A CSK that this client has generated.
     Own,
+    /// A CSK that a client has uploaded to this process, with the fingerprint of its I_MESSAGE.
     Uploaded(Fingerprint),
-    /// Uploaded to an earlier process.
+    /// A CSK that was uploaded to an earlier process, and has been read from the store.
     Stored,
 }
 
-/// What a hop's dialogs and streams share, so that they all follow a change of key. The default protects nothing.
+/// The security context of one hop: its keys and its protection policy.
+///
+/// All dialogs and streams of the hop share one context, so they all follow a change of key. The default context
+/// protects nothing.
 #[derive(Clone, Default)]
 pub struct Shield {
-    armour: Option<Arc<Armour>>,
-    is_resumed: bool,
+    inner: Option<Arc<SecurityContextInner>>,
+    is_restored: bool,
 }
 
-/// It finds a shield again for as long as any call or session has that.
-pub struct WeakShield(Weak<Armour>);
+/// A weak reference to a [`SecurityContext`]. It can be upgraded for as long as any call or session holds the context.
+pub struct WeakShield(Weak<SecurityContextInner>);
 
-struct Armour {
-    switches: Switches,
-    /// The key to send with, and another that is still taken or already is.
-    keys: RwLock<[Arc<HopKey>; 2]>,
+struct SecurityContextInner {
+    policy: Switches,
+    keys: RwLock<HopKeys>,
 }
 
-/// A shield that is on for control, as one service uses it.
+/// The two keys that a hop accepts. Both are the same key until the first change of key.
+#[derive(Clone)]
+struct HopKeys {
+    sending: Arc<HopKey>,
+    /// The previous key, or the next key while its upload is unconfirmed. It is only used for receiving.
+    alternate: Arc<HopKey>,
+}
+
+/// SRTCP for one service, on a hop whose policy protects control messages.
 #[derive(Clone, Debug)]
-pub struct Srtcp(Shield, Service);
-
-impl Switches {
-    pub const ON: Self = Self { confidentiality: true, integrity: true, control: true };
-
-    pub fn any(self) -> bool {
-        self != Self::default()
-    }
+pub struct Srtcp {
+    context: Shield,
+    service: Service,
 }
 
 impl HopKey {
-    /// `user` is the client's, at both ends.
+    /// Wraps a CSK. `user` is the client's user, at both ends of the hop.
     pub fn new(key: Key, user: &str, end: End, origin: Origin, indexes: Indexes) -> Arc<Self> {
-        let (xml, replays) = (XmlKeys::new(&key, user), ReplayState::new(false).into());
-        Self { key, origin, indexes, end, xml, their_xml: None, ciphers: Default::default(), replays }.into()
+        let (xml, replays) = (XmlKeys::new(&key, user), ReplayState::new(ReplayScope::PerSource).into());
+        Self { key, origin, indexes, end, xml, peer_xml: None, ciphers: Default::default(), replays }.into()
     }
 
-    /// An SPK, with our identity and the other server's.
+    /// Wraps an SPK. `identities` has our identity and then the other server's.
     pub fn between_servers(key: Key, identities: [&str; 2], origin: Origin, indexes: Indexes) -> Arc<Self> {
         let [xml, theirs] = identities.map(|sender| XmlKeys::new(&key, sender));
-        let (end, their_xml, replays) = (End::between(identities), Some(theirs.into()), ReplayState::new(true).into());
-        Self { key, origin, indexes, end, xml, their_xml, ciphers: Default::default(), replays }.into()
+        let (end, peer_xml) = (End::between(identities), Some(theirs.into()));
+        let replays = ReplayState::new(ReplayScope::PerKey).into();
+        Self { key, origin, indexes, end, xml, peer_xml, ciphers: Default::default(), replays }.into()
     }
 
+    /// Whether `body` contains this key's ID in the form of a `KeyName`. The body is not parsed.
     pub fn is_named_in(&self, body: &[u8]) -> bool {
         memchr::memmem::find(body, self.xml.name.as_bytes()).is_some()
     }
@@ -107,158 +112,162 @@ impl HopKey {
         self.ciphers[service.index()].get_or_init(derive)
     }
 
-    fn is_new(&self, run_ssrc: Option<Ssrc>, source: Source, index: u32) -> bool {
+    /// Records a packet's index, and returns whether the packet is new. A server also rejects an index from its own
+    /// range, because that packet is one of its own that has been reflected.
+    fn check_replay(&self, run_ssrc: Option<Ssrc>, source: Source, index: u32) -> bool {
         let is_reflected = self.end == End::Server && End::Server.range().contains(&index);
-        !is_reflected && self.replays.lock().unwrap_or_else(PoisonError::into_inner).admit(run_ssrc, source, index)
+        !is_reflected && self.replays.lock().admit(run_ssrc, source, index)
     }
 }
 
 impl Shield {
-    pub fn new(switches: Switches, key: Arc<HopKey>) -> Self {
-        Self { armour: Some(Armour { switches, keys: [key.clone(), key].into() }.into()), is_resumed: false }
+    pub fn new(policy: Switches, key: Arc<HopKey>) -> Self {
+        let keys = HopKeys { sending: key.clone(), alternate: key }.into();
+        Self { inner: Some(SecurityContextInner { policy, keys }.into()), is_restored: false }
     }
 
-    /// For a call from the store. The process that saved the call has sent under the same SSRCs, and so may a clone.
+    /// Marks the context as that of a call restored from the store. The process that saved the call has sent under the
+    /// call's SSRCs, and a clone may do so too. So every SRTCP packet needs a prefix.
     pub fn for_resumed_call(self) -> Self {
-        Self { is_resumed: true, ..self }
+        Self { is_restored: true, ..self }
     }
 
     pub fn downgrade(&self) -> WeakShield {
-        WeakShield(self.armour.as_ref().map(Arc::downgrade).unwrap_or_default())
+        WeakShield(self.inner.as_ref().map(Arc::downgrade).unwrap_or_default())
     }
 
-    /// The one that it sends with.
+    /// The key with which we send.
     pub fn key(&self) -> Option<Arc<HopKey>> {
-        self.keys().map(|[key, _]| key)
+        self.keys().map(|keys| keys.sending)
     }
 
     pub fn key_named(&self, id: KeyId) -> Option<Arc<HopKey>> {
-        self.keys()?.into_iter().find(|known| known.key.id == id)
+        let HopKeys { sending, alternate } = self.keys()?;
+        [sending, alternate].into_iter().find(|known| known.key.id == id)
     }
 
-    /// Takes this key too, before sending with it.
+    /// Accepts `key` for receiving, before we start to send with it.
     pub fn expect(&self, key: Arc<HopKey>) {
-        self.change(|[_, other]| *other = key);
+        self.update_keys(|keys| keys.alternate = key);
     }
 
-    /// What is on its way under the former key is still taken.
+    /// Starts to send with `key`. The previous key is still accepted, for messages that are in transit.
     pub fn switch_to(&self, key: Arc<HopKey>) {
-        self.change(|[current, other]| {
-            if !Arc::ptr_eq(current, &key) {
-                *other = std::mem::replace(current, key);
+        self.update_keys(|keys| {
+            if !Arc::ptr_eq(&keys.sending, &key) {
+                keys.alternate = std::mem::replace(&mut keys.sending, key);
             }
         });
     }
 
+    /// `None` if the policy does not protect control messages.
     pub fn srtcp(&self, service: Service) -> Option<Srtcp> {
-        self.switches().control.then(|| Srtcp(self.clone(), service))
+        self.policy().control.then(|| Srtcp { context: self.clone(), service })
     }
 
-    /// The bodies as they are to leave.
+    /// Encrypts and signs the XML bodies of an outgoing message, as far as the policy requires.
     pub fn seal<'a>(&self, content: &'a Content) -> Cow<'a, Content> {
         let may_hold_xml = content.bodies().iter().any(|part| xml::is_xml(part) || part.is(multipart::MULTIPART));
         if may_hold_xml && let Some(key) = self.key() {
-            return Cow::Owned(content.with_bodies(key.xml.seal(content.bodies(), self.switches())));
+            return Cow::Owned(content.with_bodies(key.xml.seal(content.bodies(), self.policy())));
         }
         Cow::Borrowed(content)
     }
 
-    /// Verifies and decrypts, so that everyone after finds clear bodies. After a breach there are none.
+    /// Verifies and decrypts the bodies of a received message in place, so that all later code sees clear bodies. After
+    /// an error the message has no bodies.
     pub fn open(&self, message: &mut Message) -> Result<(), Breach> {
-        self.open_demanding(message, self.switches())
+        self.open_demanding(message, self.policy())
     }
 
-    /// For a receiver that may lack the key which its switches call for.
-    pub fn open_demanding(&self, message: &mut Message, switches: Switches) -> Result<(), Breach> {
-        let is_plain = || self.armour.is_none() && !switches.any() && !xml::may_be_protected(message.body());
+    /// Like [`Self::unprotect`], with an explicit policy. A receiver may have a policy and yet lack the key.
+    pub fn open_demanding(&self, message: &mut Message, policy: Switches) -> Result<(), Breach> {
+        let is_plain = || self.inner.is_none() && !policy.any() && !xml::may_be_protected(message.body());
         if message.body().is_empty() || is_plain() {
             return Ok(());
         }
-        // Bodies that cannot be told apart are of no use to anyone after, who will say so.
+        // If the body cannot be split into parts, later code cannot read it either, and reports the error.
         let Ok(parts) = multipart::parts_of(message) else { return Ok(()) };
-        let opened = self.open_parts(parts, switches).inspect_err(|_| message.replace_bodies(Vec::new()))?;
-        message.replace_bodies(opened.into_iter().map(|opened| opened.part).collect());
+        let bodies = self.open_parts(parts, policy).inspect_err(|_| message.replace_bodies(Vec::new()))?;
+        message.replace_bodies(bodies.into_iter().map(|body| body.part).collect());
         Ok(())
     }
 
-    pub fn open_parts(&self, parts: Vec<Part>, switches: Switches) -> Result<Vec<Opened>, Breach> {
-        match &self.keys() {
-            Some(keys) => {
-                xml::open(parts, &keys.each_ref().map(|key| key.their_xml.as_deref().unwrap_or(&key.xml)), switches)
-            }
-            None => xml::open(parts, &[], switches),
-        }
+    pub fn open_parts(&self, parts: Vec<Part>, policy: Switches) -> Result<Vec<Opened>, Breach> {
+        let Some(HopKeys { sending, alternate }) = &self.keys() else { return xml::open(parts, &[], policy) };
+        xml::open(parts, &[sending, alternate].map(|key| key.peer_xml.as_deref().unwrap_or(&key.xml)), policy)
     }
 
-    fn switches(&self) -> Switches {
-        self.armour.as_ref().map(|armour| armour.switches).unwrap_or_default()
+    fn policy(&self) -> Switches {
+        self.inner.as_ref().map(|inner| inner.policy).unwrap_or_default()
     }
 
-    fn keys(&self) -> Option<[Arc<HopKey>; 2]> {
-        Some(self.armour.as_ref()?.keys.read().unwrap_or_else(PoisonError::into_inner).clone())
+    fn keys(&self) -> Option<HopKeys> {
+        Some(self.inner.as_ref()?.keys.read().clone())
     }
 
-    fn change(&self, change: impl FnOnce(&mut [Arc<HopKey>; 2])) {
-        if let Some(armour) = &self.armour {
-            change(&mut armour.keys.write().unwrap_or_else(PoisonError::into_inner));
+    fn update_keys(&self, update: impl FnOnce(&mut HopKeys)) {
+        if let Some(inner) = &self.inner {
+            update(&mut inner.keys.write());
         }
     }
 }
 
 impl WeakShield {
     pub fn upgrade(&self) -> Option<Shield> {
-        self.0.upgrade().map(|armour| Shield { armour: Some(armour), is_resumed: false })
+        self.0.upgrade().map(|inner| Shield { inner: Some(inner), is_restored: false })
     }
 }
 
 impl Srtcp {
-    /// `None` if the packet is too short to be RTCP.
+    /// Turns RTCP into SRTCP, with the key's ID as the MKI. Returns `None` if the packet is too short to be RTCP.
     pub fn seal(&self, packet: &[u8]) -> Option<Vec<u8>> {
-        let key = self.0.key()?;
+        let key = self.context.key()?;
         let Position { index, ssrc, has_wrapped } = key.indexes.take();
         let prefixed =
             (has_wrapped || self.needs_prefix(&key, packet)).then(|| prefix::prepend(packet, ssrc, key.key.id));
-        let mut sealed = key.cipher(self.1).seal_rtcp(prefixed.as_deref().unwrap_or(packet), index)?;
-        sealed.extend(key.key.id.octets());
-        Some(sealed)
+        let mut protected = key.cipher(self.service).seal_rtcp(prefixed.as_deref().unwrap_or(packet), index)?;
+        protected.extend(key.key.id.octets());
+        Some(protected)
     }
 
-    /// `None` for a packet that is forged, damaged or repeated.
+    /// Verifies and decrypts a packet. Returns `None` if the packet is forged, damaged or replayed.
     pub fn open(&self, packet: &[u8]) -> Option<Vec<u8>> {
         let (key, mut clear, index) = self.decrypt(packet)?;
         let run_ssrc = prefix::remove(&mut clear, key.key.id);
-        key.is_new(run_ssrc, (self.1, rtcp_ssrc(&clear)?), index).then_some(clear)
+        key.check_replay(run_ssrc, (self.service, rtcp_ssrc(&clear)?), index).then_some(clear)
     }
 
-    /// For showing a packet, whether the packet has been seen or not.
+    /// Verifies and decrypts a packet for display, without the replay check.
     pub fn peek(&self, packet: &[u8]) -> Option<Vec<u8>> {
         let (key, mut clear, _) = self.decrypt(packet)?;
         prefix::remove(&mut clear, key.key.id);
         Some(clear)
     }
 
-    /// Whether another run of the key may have sent under the packet's own SSRC.
+    /// Whether another run of the key may have sent under the packet's own SSRC, which could repeat a nonce.
     fn needs_prefix(&self, key: &HopKey, packet: &[u8]) -> bool {
-        self.0.is_resumed
+        self.context.is_restored
             || match key.origin {
                 Origin::Own | Origin::Uploaded(_) => false,
-                // A new call's control messages have a new SSRC, and a peer may find the call by the first SSRC of the
-                // datagram (`mc_floor_ssrc`, TS 24.380 clause 14).
+                // A new call's control messages have a new SSRC, so they need no prefix. A peer may also find the call
+                // by the first SSRC of the datagram (`mc_floor_ssrc`, TS 24.380 clause 14).
                 Origin::Configured | Origin::Stored => !prefix::is_control(packet),
                 Origin::Cluster => true,
             }
     }
 
+    /// Returns the key that the MKI names, the clear packet and its SRTCP index.
     fn decrypt(&self, packet: &[u8]) -> Option<(Arc<HopKey>, Vec<u8>, u32)> {
-        let (sealed, mki) = last_word(packet)?;
-        let key = self.0.key_named(KeyId(mki))?;
-        key.cipher(self.1).open_rtcp(sealed).map(|(clear, index)| (key, clear, index))
+        let (protected, mki) = last_word(packet)?;
+        let key = self.context.key_named(KeyId(mki))?;
+        key.cipher(self.service).open_rtcp(protected).map(|(clear, index)| (key, clear, index))
     }
 }
 
 impl PartialEq for Shield {
     fn eq(&self, other: &Self) -> bool {
-        self.armour.as_ref().map(Arc::as_ptr) == other.armour.as_ref().map(Arc::as_ptr)
+        self.inner.as_ref().map(Arc::as_ptr) == other.inner.as_ref().map(Arc::as_ptr)
     }
 }
 
@@ -266,6 +275,6 @@ impl Eq for Shield {}
 
 impl fmt::Debug for Shield {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Shield({:?})", self.key().map(|key| key.key.id))
+        write!(f, "SecurityContext({:?})", self.key().map(|key| key.key.id))
     }
 }

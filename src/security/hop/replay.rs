@@ -1,7 +1,7 @@
-//! Replay protection under one key (RFC 3711 3.3.2). The state lasts as long as the key, or a packet of one call
-//! could be played into the next.
+//! SRTCP replay protection under one key (RFC 3711 3.3.2).
 //!
-//! A peer that restarts begins a run at any index, higher or lower, so each run has windows of its own.
+//! The state lasts as long as the key, because otherwise a packet of one call could be replayed into the next call. A
+//! peer that restarts begins a new run of indexes at any value, higher or lower, so each run has its own windows.
 
 use std::collections::VecDeque;
 
@@ -11,45 +11,53 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 
 const MAX_RUNS: usize = 16;
-/// How far a sender's threads and sockets may reorder the packets by which a run is first recognised.
-const REORDERING: u32 = 1 << 10;
-/// After a longer gap, the packets that follow count as another run.
+/// How far a sender's threads and sockets may reorder the first packets of a run, by which the run is recognised.
+const MAX_REORDERING: u32 = 1 << 10;
+/// After a larger gap in the indexes, the packets that follow count as another run.
 const MAX_GAP: u32 = 1 << 16;
 
 pub type Source = (Service, Ssrc);
 
+/// The SRTCP indexes that have been received under one key.
 pub struct ReplayState {
-    /// For a sender that counts each SSRC from zero.
+    /// The windows for a sender that counts each SSRC from zero.
     by_source: Windows<Source>,
-    /// The latest run comes first.
+    /// The runs of a sender that has one counter for the key. The latest run comes first.
     runs: VecDeque<Run>,
-    has_many_sources: bool,
+    scope: ReplayScope,
+}
+
+/// How many replay windows a run has.
+pub enum ReplayScope {
+    /// One for each source, under a CSK.
+    PerSource,
+    /// One wide window, under an SPK, which has too many sources for a window each.
+    PerKey,
 }
 
 struct Run {
-    /// Known once a packet has come with a prefix.
+    /// The run's own SSRC, which is known once a packet has come with a prefix.
     ssrc: Option<Ssrc>,
     lowest: u32,
     highest: u32,
-    seen: Seen,
+    seen: RunWindows,
 }
 
-enum Seen {
+enum RunWindows {
     BySource {
         windows: Windows<Source>,
-        /// The highest index of the sources that have been forgotten.
-        floor: u64,
+        /// The highest index of the sources whose windows have been evicted.
+        evicted: u64,
     },
     ByKey(WideWindow),
 }
 
 impl ReplayState {
-    /// An SPK `has_many_sources`: too many for a window each.
-    pub fn new(has_many_sources: bool) -> Self {
-        Self { by_source: Windows::default(), runs: VecDeque::new(), has_many_sources }
+    pub fn new(scope: ReplayScope) -> Self {
+        Self { by_source: Windows::default(), runs: VecDeque::new(), scope }
     }
 
-    /// Says whether an authentic packet is new. `run_ssrc` is from the packet's prefix.
+    /// Records an authenticated packet, and returns whether the packet is new. `run_ssrc` is from the packet's prefix.
     pub fn admit(&mut self, run_ssrc: Option<Ssrc>, source: Source, index: u32) -> bool {
         if index < COUNTED_BY_KEY {
             return self.by_source.admit(source, index.into(), drop);
@@ -58,16 +66,16 @@ impl ReplayState {
         let run = &mut self.runs[position];
         (run.ssrc, run.lowest, run.highest) = (run.ssrc.or(run_ssrc), run.lowest.min(index), run.highest.max(index));
         match &mut run.seen {
-            Seen::ByKey(window) => window.admit(index),
-            Seen::BySource { windows, floor } => {
-                let is_forgotten = u64::from(index) <= *floor && windows.of(&source).is_none();
-                !is_forgotten && windows.admit(source, index.into(), |old| *floor = old.highest.max(*floor))
+            RunWindows::ByKey(window) => window.admit(index),
+            RunWindows::BySource { windows, evicted } => {
+                let was_evicted = u64::from(index) <= *evicted && windows.of(&source).is_none();
+                !was_evicted && windows.admit(source, index.into(), |old| *evicted = old.highest.max(*evicted))
             }
         }
     }
 
     fn find_run(&self, ssrc: Option<Ssrc>, index: u32) -> Option<usize> {
-        let reaches = |from: u32, run: &Run| (from - REORDERING..=run.highest + MAX_GAP).contains(&index);
+        let reaches = |from: u32, run: &Run| (from - MAX_REORDERING..=run.highest + MAX_GAP).contains(&index);
         if ssrc.is_none() {
             return self.runs.iter().position(|run| reaches(run.lowest, run));
         }
@@ -76,9 +84,9 @@ impl ReplayState {
     }
 
     fn begin_run(&mut self, index: u32) -> usize {
-        let seen = match self.has_many_sources {
-            true => Seen::ByKey(WideWindow::default()),
-            false => Seen::BySource { windows: Windows::default(), floor: 0 },
+        let seen = match self.scope {
+            ReplayScope::PerKey => RunWindows::ByKey(WideWindow::default()),
+            ReplayScope::PerSource => RunWindows::BySource { windows: Windows::default(), evicted: 0 },
         };
         self.runs.truncate(MAX_RUNS - 1);
         // Most keys only ever have one run, and a server may hold a million keys.

@@ -1,5 +1,7 @@
-//! Keys as XML. Certificates and key sets have the elements of a KMS's responses (TS 33.180 D.3), so those can
-//! be used as they come. The elements for shared keys and for a lab's master secrets are our own.
+//! Reads and writes keys as XML.
+//!
+//! Certificates and key sets use the elements of a KMS's responses (TS 33.180 D.3), so such responses can be loaded
+//! unchanged. The elements for shared keys and for a lab's master secrets are Callout's own.
 
 use std::fmt::Write;
 
@@ -15,20 +17,21 @@ use crate::wire::xml::documents::{Flaw, IDENTITY, all, at};
 use crate::wire::xml::text_in;
 
 const NAMESPACE: &str = "urn:3gpp:ns:mcsecKMSInterface:1.0";
-/// Identities are hashed as annex F.2.1 says.
+/// This format means that identities are hashed as TS 33.180 annex F.2.1 specifies.
 const USER_ID_FORMAT: &str = "2";
-/// With the elements of the key and of its owner.
-const SHARED: [(Purpose, &str, &str); 3] = [
+/// For each purpose, the name of the key's element and the name of its owner's element.
+const SHARED_KEY_ELEMENTS: [(Purpose, &str, &str); 3] = [
     (Purpose::Group, "GroupKey", "GroupUri"),
     (Purpose::Client, "ClientServerKey", "UserUri"),
     (Purpose::Servers, "SignallingProtectionKey", "PartnerUri"),
 ];
 
-/// A file of keys that is being written.
+/// Builds the text of a key file.
 pub struct Writer(Zeroizing<String>);
 
 impl KeyRing {
-    /// The certificates of all files must be read before their other keys.
+    /// Adds the certificates of a document. Call this for all files before [`Self::read_keys`], because a key set
+    /// refers to its certificate.
     pub fn read_certificates<'a>(&mut self, document: Node<'a, 'a>) -> Result<(), Flaw<'a>> {
         for node in all(document, "KmsCertificate") {
             let certificate = read_certificate(node)?;
@@ -45,7 +48,7 @@ impl KeyRing {
         for node in all(document, "KmsKeySet") {
             self.key_sets.push(self.read_key_set(node)?);
         }
-        for (purpose, name, owner) in SHARED {
+        for (purpose, name, owner) in SHARED_KEY_ELEMENTS {
             for node in all(document, name) {
                 let owner = value(node, owner, IDENTITY, |text| Identity::parse_loosely(text).ok())?;
                 self.shared.push(SharedKey { purpose, owner, key: read_key(node, purpose)? });
@@ -71,21 +74,21 @@ impl KeyRing {
 
 impl Kms {
     pub fn read<'a>(document: Node<'a, 'a>) -> Result<Self, Flaw<'a>> {
-        const WHOLE: &str = "a KmsCertificate, and the KmsSecrets that belong to it";
+        const EXPECTED: &str = "a KmsCertificate, and the KmsSecrets that belong to it";
         let root = document.first_element_child().unwrap_or(document);
-        let certificate = read_certificate(at(document, &["KmsCertificate"]).ok_or(Flaw(root, WHOLE))?)?;
-        let decryption = octets(root, "MasterDecryptKey", WHOLE, sakke::MasterKey::from_octets)?;
-        let signing = octets(root, "MasterSigningKey", WHOLE, eccsi::MasterKey::from_octets)?;
+        let certificate = read_certificate(at(document, &["KmsCertificate"]).ok_or(Flaw(root, EXPECTED))?)?;
+        let decryption = octets(root, "MasterDecryptKey", EXPECTED, sakke::MasterKey::from_octets)?;
+        let signing = octets(root, "MasterSigningKey", EXPECTED, eccsi::MasterKey::from_octets)?;
         let kms = Self::new(certificate.uri.clone(), certificate.calendar, decryption, signing);
-        (kms.certificate == certificate).then_some(kms).ok_or(Flaw(root, WHOLE))
+        (kms.certificate == certificate).then_some(kms).ok_or(Flaw(root, EXPECTED))
     }
 }
 
 impl Default for Writer {
     fn default() -> Self {
-        /// So that it leaves no copy behind by growing, for any usual file.
-        const ROOM: usize = 32 * 1024;
-        let mut text = Zeroizing::new(String::with_capacity(ROOM));
+        /// Enough for any usual file, so that no reallocation leaves a copy of the secrets behind.
+        const CAPACITY: usize = 32 * 1024;
+        let mut text = Zeroizing::new(String::with_capacity(CAPACITY));
         text.extend(["<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<Keys xmlns=\"", NAMESPACE, "\">\n"]);
         Self(text)
     }
@@ -100,11 +103,8 @@ impl Writer {
             ("UserKeyPeriod", &period),
             ("UserKeyOffset", &offset),
         ];
-        self.element(
-            "KmsCertificate",
-            &texts,
-            &[("PubEncKey", &encryption.octets()), ("PubAuthKey", &authentication.octets())],
-        );
+        let (encryption, authentication) = (encryption.octets(), authentication.octets());
+        self.element("KmsCertificate", &texts, &[("PubEncKey", &encryption), ("PubAuthKey", &authentication)]);
     }
 
     pub fn key_set(&mut self, kms: &Certificate, set: &KeySet) {
@@ -117,9 +117,9 @@ impl Writer {
     }
 
     pub fn shared(&mut self, SharedKey { purpose, owner, key }: &SharedKey) {
-        for (_, name, owners) in SHARED.into_iter().filter(|(own, ..)| own == purpose) {
+        for (_, name, owner_element) in SHARED_KEY_ELEMENTS.into_iter().filter(|(own, ..)| own == purpose) {
             let values = [("KeyId", &key.id.octets()[..]), ("Key", &*key.secret), ("Rand", &key.rand)];
-            self.element(name, &[(owners, owner.as_str())], &values);
+            self.element(name, &[(owner_element, owner.as_str())], &values);
         }
     }
 
@@ -147,6 +147,8 @@ impl Writer {
 }
 
 fn read_certificate<'a>(node: Node<'a, 'a>) -> Result<Certificate, Flaw<'a>> {
+    const ENCRYPTION: &str = "a PubEncKey: a point of 257 octets, in hex";
+    const AUTHENTICATION: &str = "a PubAuthKey: a point of 65 octets, in hex";
     value(node, "UserIdFormat", "the UserIdFormat 2", |format| (format == USER_ID_FORMAT).then_some(()))?;
     Ok(Certificate {
         uri: value(node, "KmsUri", "a KmsUri", Some)?.into(),
@@ -154,18 +156,8 @@ fn read_certificate<'a>(node: Node<'a, 'a>) -> Result<Certificate, Flaw<'a>> {
             period: value(node, "UserKeyPeriod", "seconds as its UserKeyPeriod", |text| text.parse().ok())?,
             offset: value(node, "UserKeyOffset", "seconds as its UserKeyOffset", |text| text.parse().ok())?,
         },
-        encryption: octets(
-            node,
-            "PubEncKey",
-            "a PubEncKey: a point of 257 octets, in hex",
-            sakke::PublicKey::from_octets,
-        )?,
-        authentication: octets(
-            node,
-            "PubAuthKey",
-            "a PubAuthKey: a point of 65 octets, in hex",
-            eccsi::PublicKey::from_octets,
-        )?,
+        encryption: octets(node, "PubEncKey", ENCRYPTION, sakke::PublicKey::from_octets)?,
+        authentication: octets(node, "PubAuthKey", AUTHENTICATION, eccsi::PublicKey::from_octets)?,
     })
 }
 
@@ -180,6 +172,7 @@ fn read_key<'a>(node: Node<'a, 'a>, purpose: Purpose) -> Result<Key, Flaw<'a>> {
     })
 }
 
+/// Reads the text of the element `name` below `parent`. `expected` describes a valid value for the error message.
 fn value<'a, T>(
     parent: Node<'a, 'a>,
     name: &str,
@@ -189,6 +182,7 @@ fn value<'a, T>(
     at(parent, &[name]).map(text_in).filter(|text| !text.is_empty()).and_then(read).ok_or(Flaw(parent, expected))
 }
 
+/// Reads the element `name` below `parent` as hex, in which white space is ignored.
 fn octets<'a, T>(
     parent: Node<'a, 'a>,
     name: &str,

@@ -1,4 +1,4 @@
-//! ECCSI (RFC 6507) on P-256: signatures that are verified by the signer's identity.
+//! ECCSI (RFC 6507) on P-256: signatures that are verified with the signer's identity.
 
 use p256::elliptic_curve::PrimeField;
 use p256::elliptic_curve::ops::Reduce;
@@ -12,27 +12,27 @@ use crate::security::key::sha256;
 
 const POINT_SIZE: usize = 65;
 
-/// The KSAK.
+/// The KMS Secret Authentication Key (KSAK).
 pub struct MasterKey(Zeroizing<Scalar>);
 
-/// The KPAK.
+/// The KMS Public Authentication Key (KPAK).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PublicKey(ProjectivePoint);
 
-/// The SSK, and its PVT.
+/// A user's Secret Signing Key (SSK), with its Public Validation Token (PVT).
 pub struct SigningKey {
     secret: Zeroizing<Scalar>,
-    token: ProjectivePoint,
+    pvt: ProjectivePoint,
 }
 
-/// A secret that is used once: v or j.
+/// A random secret that is used once: v when a key is issued, and j when a message is signed.
 pub struct Ephemeral(Zeroizing<Scalar>);
 
 impl Ephemeral {
     pub fn new(random: &mut impl CryptoRng) -> Self {
         loop {
-            if let Some(drawn) = Self::from_octets(&*Zeroizing::new(random.random::<[u8; 32]>())) {
-                return drawn;
+            if let Some(ephemeral) = Self::from_octets(&*Zeroizing::new(random.random::<[u8; 32]>())) {
+                return ephemeral;
             }
         }
     }
@@ -59,12 +59,12 @@ impl MasterKey {
         PublicKey(ProjectivePoint::GENERATOR * *self.0)
     }
 
-    /// 5.1.1. `None` if another v must be drawn.
-    pub fn issue(&self, public: &PublicKey, id: &[u8], Ephemeral(v): &Ephemeral) -> Option<SigningKey> {
-        let token = ProjectivePoint::GENERATOR * **v;
-        let hs = reduced(public.hash_for(id, &token));
+    /// Issues the SSK and PVT of an identity (RFC 6507 5.1.1). Returns `None` if another v must be chosen.
+    pub fn issue(&self, kpak: &PublicKey, id: &[u8], Ephemeral(v): &Ephemeral) -> Option<SigningKey> {
+        let pvt = ProjectivePoint::GENERATOR * **v;
+        let hs = reduced(kpak.hs(id, &pvt));
         let secret = Zeroizing::new(*self.0 + hs * **v);
-        (hs != Scalar::ZERO && *secret != Scalar::ZERO).then_some(SigningKey { secret, token })
+        (hs != Scalar::ZERO && *secret != Scalar::ZERO).then_some(SigningKey { secret, pvt })
     }
 }
 
@@ -77,44 +77,44 @@ impl PublicKey {
         encoded(&self.0)
     }
 
-    /// 5.1.2.
+    /// Validates the SSK and PVT of an identity (RFC 6507 5.1.2).
     pub fn has_issued(&self, id: &[u8], key: &SigningKey) -> bool {
-        ProjectivePoint::GENERATOR * *key.secret == self.0 + key.token * reduced(self.hash_for(id, &key.token))
+        ProjectivePoint::GENERATOR * *key.secret == self.0 + key.pvt * reduced(self.hs(id, &key.pvt))
     }
 
-    /// 5.2.2.
+    /// Returns whether `signature` is a valid signature of `message` by the identity `id` (RFC 6507 5.2.2).
     pub fn verifies(&self, id: &[u8], message: &[u8], signature: &[u8]) -> bool {
         let Some((r, rest)) = signature.split_first_chunk::<32>() else { return false };
-        let Some((s, token)) = rest.split_first_chunk::<32>() else { return false };
-        let Some(token) = point(token) else { return false };
-        let hs = self.hash_for(id, &token);
-        let (he, y) = (reduced(sha256(&[&hs, r, message])), token * reduced(hs) + self.0);
+        let Some((s, pvt)) = rest.split_first_chunk::<32>() else { return false };
+        let Some(pvt) = point(pvt) else { return false };
+        let hs = self.hs(id, &pvt);
+        let (he, y) = (reduced(sha256(&[&hs, r, message])), pvt * reduced(hs) + self.0);
         let j = ProjectivePoint::GENERATOR * (he * reduced(*s)) + y * (reduced(*r) * reduced(*s));
         *r != [0; 32] && j.to_affine().x()[..] == r[..]
     }
 
-    /// HS.
-    fn hash_for(&self, id: &[u8], token: &ProjectivePoint) -> [u8; 32] {
-        sha256(&[&encoded(&ProjectivePoint::GENERATOR), &self.octets(), id, &encoded(token)])
+    /// HS, the hash of G, the KPAK, the identity and the PVT.
+    fn hs(&self, id: &[u8], pvt: &ProjectivePoint) -> [u8; 32] {
+        sha256(&[&encoded(&ProjectivePoint::GENERATOR), &self.octets(), id, &encoded(pvt)])
     }
 }
 
 impl SigningKey {
     pub fn from_octets(ssk: &[u8], pvt: &[u8]) -> Option<Self> {
-        Some(Self { secret: secret(ssk)?, token: point(pvt)? })
+        Some(Self { secret: secret(ssk)?, pvt: point(pvt)? })
     }
 
     /// The SSK and the PVT.
     pub fn octets(&self) -> (Zeroizing<Vec<u8>>, Vec<u8>) {
-        (self.secret.to_repr().to_vec().into(), encoded(&self.token))
+        (self.secret.to_repr().to_vec().into(), encoded(&self.pvt))
     }
 
-    /// 5.2.1. `None` if another j must be drawn.
-    pub fn sign(&self, public: &PublicKey, id: &[u8], message: &[u8], Ephemeral(j): &Ephemeral) -> Option<Vec<u8>> {
+    /// Signs a message (RFC 6507 5.2.1). Returns `None` if another j must be chosen.
+    pub fn sign(&self, kpak: &PublicKey, id: &[u8], message: &[u8], Ephemeral(j): &Ephemeral) -> Option<Vec<u8>> {
         let r: [u8; 32] = (ProjectivePoint::GENERATOR * **j).to_affine().x().into();
-        let he = reduced(sha256(&[&public.hash_for(id, &self.token), &r, message]));
+        let he = reduced(sha256(&[&kpak.hs(id, &self.pvt), &r, message]));
         let inverse = Zeroizing::new((he + reduced(r) * *self.secret).invert().into_option()?);
-        Some([&r[..], &(*inverse * **j).to_repr(), &encoded(&self.token)].concat())
+        Some([&r[..], &(*inverse * **j).to_repr(), &encoded(&self.pvt)].concat())
     }
 }
 
@@ -127,7 +127,7 @@ fn reduced(octets: [u8; 32]) -> Scalar {
     Scalar::reduce(&FieldBytes::from(octets))
 }
 
-/// `None` unless it is on the curve.
+/// Decodes an uncompressed point. Returns `None` if the point is not on the curve.
 fn point(octets: &[u8]) -> Option<ProjectivePoint> {
     AffinePoint::from_sec1_bytes(octets).ok().filter(|_| octets.len() == POINT_SIZE).map(Into::into)
 }

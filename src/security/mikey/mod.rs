@@ -1,8 +1,9 @@
-//! MIKEY-SAKKE (RFC 6509; TS 33.180 annex E): one message carries a key, encrypted to its receiver's identity
-//! and signed by its sender's.
+//! MIKEY-SAKKE (RFC 6509; TS 33.180 annex E). One I_MESSAGE carries a key, which is encrypted to the responder's
+//! identity and signed with the initiator's identity.
 
 pub mod documents;
 pub mod eccsi;
+mod error;
 pub mod kms;
 mod replays;
 pub mod sakke;
@@ -12,71 +13,45 @@ use std::time::Duration;
 use rand::CryptoRng;
 
 use self::eccsi::Ephemeral;
+pub use self::error::MikeyError;
 use self::kms::{Certificate, KeySet};
 pub use self::replays::{Fingerprint, Replays};
 use super::key::{Key, KeyId, Purpose};
 use crate::wire::identity::Identity;
 use crate::wire::mikey::{IMessage, Party, Signed};
 
-/// All the keys that one party has been given.
+/// All the keys that one user or server has been given.
 #[derive(Default)]
 pub struct KeyRing {
     pub certificates: Vec<Certificate>,
     pub key_sets: Vec<KeySet>,
-    /// In the order of their files.
+    /// The shared keys, in the order of their files.
     pub shared: Vec<SharedKey>,
 }
 
-/// A key that no protocol has carried: a group's, a fixed position's, or one between two servers.
+/// A key that is configured and not carried by MIKEY: a GMK, the CSK of a fixed position, or an SPK.
 #[derive(Clone, Debug)]
 pub struct SharedKey {
     pub purpose: Purpose,
-    /// The group, the user or the partner.
+    /// The group, the user or the partner server to which the key belongs.
     pub owner: Identity,
     pub key: Key,
 }
 
-/// Whether an I_MESSAGE has its parties' URIs, or only their UIDs (annex E.7).
+/// Whether an I_MESSAGE hides the URIs of its initiator and responder, and gives only their UIDs (TS 33.180 annex E.7).
 #[derive(Clone, Copy, Debug)]
 pub enum Naming {
     Open,
     Hidden,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum MikeyError {
-    #[error("there is no certificate of the KMS {0}")]
-    NoCertificate(String),
-    #[error("there is no key set of {0} for this key period")]
-    NoKeySet(String),
-    #[error("the key set of {0} does not belong to the certificate of its KMS")]
-    InvalidKeySet(String),
-    #[error("the certificate of the KMS {0} has an unusable PubEncKey")]
-    InvalidCertificate(String),
-    #[error("the I_MESSAGE is missing or malformed")]
-    Malformed,
-    #[error("the I_MESSAGE has a key for another purpose")]
-    Purpose,
-    #[error("the I_MESSAGE is from another user")]
-    Initiator,
-    #[error("the I_MESSAGE is for another identity")]
-    Responder,
-    #[error("the I_MESSAGE is more than five minutes from our clock")]
-    Stale,
-    #[error("the I_MESSAGE has been used before")]
-    Replayed,
-    #[error("the signature of the I_MESSAGE is wrong")]
-    Signature,
-    #[error("the key in the I_MESSAGE cannot be decrypted")]
-    Encapsulation,
-}
-
-/// A server's MDSI, unless it is given another.
+/// The default MDSI of a server: the identity to which clients encrypt their CSKs.
 pub fn default_server_identity(domain: &str) -> String {
     format!("sip:mc-server@{domain}")
 }
 
-/// The checks that cost nothing. [`KeyRing::unwrap`] and [`Replays::record`] must follow.
+/// Parses an I_MESSAGE and makes the checks that need no cryptography. [`KeyRing::verify_and_decrypt`] and
+/// [`ReplayCache::record`] must follow.
 pub fn screen(bytes: &[u8], purpose: Purpose, unix_time: Duration) -> Result<Signed<'_>, MikeyError> {
     let signed = Signed::parse(bytes).ok_or(MikeyError::Malformed)?;
     match &signed.message {
@@ -91,6 +66,7 @@ impl KeyRing {
         self.certificates.iter().find(|known| known.uri == kms).ok_or_else(|| MikeyError::NoCertificate(kms.into()))
     }
 
+    /// The key set of `user` for the key period at `unix_time`, with the certificate of its KMS.
     pub fn key_set(&self, user: &str, unix_time: Duration) -> Result<(&Certificate, &KeySet), MikeyError> {
         let own = self.key_sets.iter().filter(|set| set.user == user);
         let mut own = own.filter_map(|set| Some((self.certificate(&set.kms).ok()?, set)));
@@ -98,7 +74,7 @@ impl KeyRing {
         current.ok_or_else(|| MikeyError::NoKeySet(user.into()))
     }
 
-    /// Validates the present key set, and gives the Unix time up to which there is one for every period.
+    /// Validates the present key set of `user`. Returns the Unix time up to which every key period has a key set.
     pub fn check(&self, user: &str, unix_time: Duration) -> Result<Duration, MikeyError> {
         let (certificate, set) = self.key_set(user, unix_time)?;
         if !certificate.has_issued(set) {
@@ -108,19 +84,20 @@ impl KeyRing {
         Ok(ends.clone().find(|end| self.key_set(user, *end).is_err()).or(ends.last()).unwrap_or(unix_time))
     }
 
-    /// The last comes first.
+    /// The shared keys of `owner` for one purpose. The newest key comes first.
     pub fn shared<'a>(&'a self, purpose: Purpose, owner: &Identity) -> impl Iterator<Item = &'a Key> {
         let own = self.shared.iter().rev().filter(move |shared| (shared.purpose, &shared.owner) == (purpose, owner));
         own.map(|shared| &shared.key)
     }
 
-    /// The I_MESSAGE that takes `key` to a user of that KMS, or else of our own.
+    /// Builds the signed I_MESSAGE that carries `key` to the user `to`. `kms` is the KMS of that user, and `None` means
+    /// our own KMS.
     pub fn wrap(
         &self,
         key: &Key,
         from: &str,
         (to, kms): (&str, Option<&str>),
-        naming: Naming,
+        hiding: Naming,
         unix_time: Duration,
         random: &mut impl CryptoRng,
     ) -> Result<Vec<u8>, MikeyError> {
@@ -128,7 +105,7 @@ impl KeyRing {
         let theirs = kms.map_or(Ok(ours), |kms| self.certificate(kms))?;
         let (uid, their_uid) = (ours.uid(from, set.period), theirs.uid_at(to, unix_time));
         let encapsulated = theirs.encryption.encapsulate(&their_uid, &key.secret);
-        let party = |uri, uid, kms| match naming {
+        let party = |uri, uid, kms| match hiding {
             Naming::Open => Party { uri: Some(uri), uid: None, kms },
             Naming::Hidden => Party { uri: None, uid: Some(uid), kms },
         };
@@ -148,22 +125,23 @@ impl KeyRing {
         }
     }
 
-    /// The costly decryption comes last, so that a forger cannot cause it. Without `from`, any user of a known KMS
-    /// may have signed.
+    /// Verifies an I_MESSAGE and decrypts its key. If `from` is `None`, any user of a known KMS may have signed.
+    ///
+    /// The costly decryption comes last, so that a forged message cannot cause it.
     pub fn unwrap(&self, signed: &Signed<'_>, from: Option<&str>, to: &str) -> Result<Key, MikeyError> {
         let IMessage { key_id, unix_time, rand, initiator, responder, encapsulated } = signed.message;
         let theirs = self.certificate(initiator.kms)?;
         let (ours, set) = self.key_set(to, unix_time)?;
         let named = from.or(initiator.uri).map(|from| theirs.uid_at(from, unix_time));
         let their_uid = named.or_else(|| initiator.uid?.try_into().ok()).ok_or(MikeyError::Initiator)?;
-        let is = |party: Party<'_>, certificate: &Certificate, uid: &[u8]| {
+        let matches_uid = |party: Party<'_>, certificate: &Certificate, uid: &[u8]| {
             party.uri.is_none_or(|uri| certificate.uid_at(uri, unix_time) == uid)
                 && party.uid.is_none_or(|own| own == uid)
         };
-        if !is(initiator, theirs, &their_uid) {
+        if !matches_uid(initiator, theirs, &their_uid) {
             return Err(MikeyError::Initiator);
         }
-        if !is(responder, ours, &ours.uid(to, set.period)) {
+        if !matches_uid(responder, ours, &ours.uid(to, set.period)) {
             return Err(MikeyError::Responder);
         }
         if !theirs.authentication.verifies(&their_uid, signed.covered, signed.signature) {

@@ -1,4 +1,4 @@
-//! A call's RTP, protected end to end (TS 33.180 7.4 and 7.5).
+//! End-to-end protection of a call's RTP with SRTP (TS 33.180 7.4 and 7.5).
 
 mod cipher;
 mod window;
@@ -12,22 +12,23 @@ use super::key::{Key, KeyId, Purpose};
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 
-/// The rollovers that a receiver in a private call may have missed, since no packet tells them.
-const MISSED_ROLLOVERS: u64 = 2;
+/// The number of rollovers that a receiver in a private call may have missed. No packet of a private call carries the
+/// rollover counter.
+const MAX_MISSED_ROLLOVERS: u64 = 2;
 const MAX_SENDERS: usize = 64;
 
-/// Who sends under a key.
+/// The role of the sender under a key, which selects the crypto session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Caller,
     Callee,
     Member,
-    /// RTCP, either way.
+    /// Either end of a hop, sending SRTCP.
     Hop,
 }
 
 impl Role {
-    /// Its CS-ID, by table E.1.3-1.
+    /// The ID of the crypto session (CS-ID), from TS 33.180 table E.1.3-1.
     pub fn crypto_session(self, service: Service) -> u8 {
         let [mcptt, mcvideo] = match self {
             Self::Caller => [0, 2],
@@ -39,25 +40,36 @@ impl Role {
     }
 }
 
-/// One participant's side of one call.
+/// The SRTP state of one participant in one call, for sending and for receiving.
 pub struct MediaCipher {
     ours: Cipher,
     mki: Vec<u8>,
-    /// For each SSRC of ours. An index that does not rise is never sealed, whichever SSRCs a server gives us.
+    /// The last index that was sent under each of our SSRCs. A packet whose index is not higher is never encrypted, so
+    /// no nonce is repeated, whichever SSRCs a server gives us.
     last_sent: HashMap<Ssrc, u64>,
     first_rollover: u32,
-    others: Others,
+    senders: Senders,
     windows: Windows<(KeyId, Ssrc)>,
 }
 
-enum Others {
+/// The keys of the other senders in the call.
+enum Senders {
+    /// The other party of a private call, with the ID of the PCK.
     Peer(KeyId, Cipher),
-    /// Each sends under a key of its own, which its MKI names. The latest come last.
+    /// The members of a group. Each member sends under a key of its own, which the MKI names.
     Members {
         service: Service,
         keys: Vec<Key>,
-        heard: Vec<([KeyId; 2], Cipher)>,
+        /// The ciphers of the members from whom packets have come. The newest cipher comes last.
+        ciphers: Vec<(GroupMki, Cipher)>,
     },
+}
+
+/// The MKI of a packet in a group call. It names the group's key and the sender.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct GroupMki {
+    gmk_id: KeyId,
+    guk_id: KeyId,
 }
 
 impl MediaCipher {
@@ -65,20 +77,22 @@ impl MediaCipher {
         let other = if role == Role::Caller { Role::Callee } else { Role::Caller };
         let [ours, theirs] =
             [role, other].map(|role| Cipher::derive(key, role.crypto_session(service), key.id, Traffic::Rtp));
-        Self::new(ours, key.id.octets().into(), 0, Others::Peer(key.id, theirs))
+        Self::new(ours, key.id.octets().into(), 0, Senders::Peer(key.id, theirs))
     }
 
-    /// It sends under the first of the group's keys, and takes any. `None` if there is none.
+    /// The cipher for a group call. It sends under the first of `keys`, and accepts any of them. Returns `None` if
+    /// `keys` is empty.
     pub fn group(service: Service, keys: Vec<Key>, user: &str, random: &mut impl CryptoRng) -> Option<Self> {
-        let (ours, mki) = member_cipher(service, keys.first()?, user);
-        // The key outlives the call and the server may choose the SSRC, so it is this that keeps calls apart.
+        let (ours, mki) = sending_cipher(service, keys.first()?, user);
+        // The GMK outlives the call, and the server may choose the SSRC. So only this random rollover counter keeps the
+        // nonces of two calls apart.
         let first_rollover = random.random_range(0..u32::MAX / 2);
-        Some(Self::new(ours, mki, first_rollover, Others::Members { service, keys, heard: Vec::new() }))
+        Some(Self::new(ours, mki, first_rollover, Senders::Members { service, keys, ciphers: Vec::new() }))
     }
 
-    /// Takes a group's present keys, and sends under the first. The indexes go on, so no nonce is used twice.
+    /// Replaces the group's keys, and sends under the first new key. The indexes continue, so no nonce is used twice.
     pub fn renew(&mut self, renewed: Vec<Key>, user: &str) {
-        if let (Others::Members { keys, .. }, Some(newest)) = (&mut self.others, renewed.first().map(|key| key.id)) {
+        if let (Senders::Members { keys, .. }, Some(newest)) = (&mut self.senders, renewed.first().map(|key| key.id)) {
             *keys = renewed;
             self.send_under(newest, user);
         }
@@ -86,7 +100,7 @@ impl MediaCipher {
 
     /// The IDs of a group's keys, the newest first.
     pub fn group_keys(&self) -> impl Iterator<Item = KeyId> {
-        let keys = if let Others::Members { keys, .. } = &self.others { &keys[..] } else { &[] };
+        let keys = if let Senders::Members { keys, .. } = &self.senders { &keys[..] } else { &[] };
         keys.iter().map(|key| key.id)
     }
 
@@ -94,92 +108,98 @@ impl MediaCipher {
         self.mki.first_chunk().map(|id| KeyId(u32::from_be_bytes(*id)))
     }
 
-    /// For one of the group's keys. Any other changes nothing.
+    /// Sends under the group key that has this ID. An unknown ID changes nothing.
     pub fn send_under(&mut self, id: KeyId, user: &str) {
-        if let Others::Members { service, keys, .. } = &self.others
+        if let Senders::Members { service, keys, .. } = &self.senders
             && let Some(key) = keys.iter().find(|key| key.id == id)
         {
-            (self.ours, self.mki) = member_cipher(*service, key, user);
+            (self.ours, self.mki) = sending_cipher(*service, key, user);
         }
     }
 
-    /// Whether a packet that cannot be opened names a group key that we do not have.
+    /// Whether the MKI of a packet that could not be decrypted names a GMK that we do not have.
     pub fn lacks_key_of(&self, packet: &[u8]) -> bool {
         let named = || last_word(last_word(last_word(packet)?.0)?.0).map(|(_, group)| KeyId(group));
-        matches!(self.others, Others::Members { .. })
+        matches!(self.senders, Senders::Members { .. })
             && named().is_some_and(|id| id.is_for(Purpose::Group) && self.group_keys().all(|own| own != id))
     }
 
+    /// Turns RTP into SRTP. Returns `None` if the packet is malformed, or if its index is not higher than the last.
     pub fn seal(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
         let (ssrc, sequence) = cipher::rtp_position(packet)?;
         let last = self.last_sent.get(&ssrc).copied();
         let first = u64::from(self.first_rollover) << 16 | u64::from(sequence);
-        let index = last.map_or(Some(first), |last| Some(nearest(last, sequence)).filter(|index| *index > last))?;
+        let index =
+            last.map_or(Some(first), |last| Some(estimate_index(last, sequence)).filter(|index| *index > last))?;
         self.last_sent.insert(ssrc, index);
-        let mut sealed = self.ours.seal_rtp(packet, index)?;
-        sealed.extend(&self.mki);
-        if let Others::Members { .. } = self.others {
-            sealed.extend(((index >> 16) as u32).to_be_bytes());
+        let mut protected = self.ours.seal_rtp(packet, index)?;
+        protected.extend(&self.mki);
+        if let Senders::Members { .. } = self.senders {
+            protected.extend(((index >> 16) as u32).to_be_bytes());
         }
-        Some(sealed)
+        Some(protected)
     }
 
-    /// `None` for one that is forged, damaged or repeated.
+    /// Verifies and decrypts a packet. Returns `None` if the packet is forged, damaged or replayed.
     pub fn open(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
         let (ssrc, sequence) = cipher::rtp_position(packet)?;
-        // The last word is the MKI in a private call, and in a group the rollover counter that follows the MKI.
+        // In a private call the last word is the MKI. In a group call it is the rollover counter, which follows the
+        // MKI.
         let (rest, last) = last_word(packet)?;
-        let (sender, index, clear) = match &mut self.others {
-            Others::Peer(id, cipher) if KeyId(last) == *id => {
-                let likely =
-                    self.windows.of(&(*id, ssrc)).map_or(sequence.into(), |seen| nearest(seen.highest, sequence));
-                let mut indexes = (0..=MISSED_ROLLOVERS).map(|missed| likely + (missed << 16));
+        let (sender, index, clear) = match &mut self.senders {
+            Senders::Peer(id, cipher) if KeyId(last) == *id => {
+                let window = self.windows.of(&(*id, ssrc));
+                let likely = window.map_or(sequence.into(), |window| estimate_index(window.highest, sequence));
+                let mut indexes = (0..=MAX_MISSED_ROLLOVERS).map(|missed| likely + (missed << 16));
                 indexes.find_map(|index| Some((*id, index, cipher.open_rtp(rest, index)?)))?
             }
-            Others::Peer(..) => return None,
-            Others::Members { service, keys, heard } => {
+            Senders::Peer(..) => return None,
+            Senders::Members { service, keys, ciphers } => {
                 let (rest, member) = last_word(rest)?;
-                let (sealed, group) = last_word(rest)?;
-                let (mki, index) = ([group, member].map(KeyId), u64::from(last) << 16 | u64::from(sequence));
-                let clear = match heard.iter().find(|(known, _)| *known == mki) {
-                    Some((_, cipher)) => cipher.open_rtp(sealed, index)?,
+                let (protected, group) = last_word(rest)?;
+                let mki = GroupMki { gmk_id: KeyId(group), guk_id: KeyId(member) };
+                let index = u64::from(last) << 16 | u64::from(sequence);
+                let clear = match ciphers.iter().find(|(known, _)| *known == mki) {
+                    Some((_, cipher)) => cipher.open_rtp(protected, index)?,
                     None => {
-                        let key = keys.iter().find(|key| key.id == mki[0])?;
-                        let cipher = Cipher::derive(key, Role::Member.crypto_session(*service), mki[1], Traffic::Rtp);
-                        let clear = cipher.open_rtp(sealed, index)?;
-                        if heard.len() == MAX_SENDERS {
-                            heard.remove(0);
+                        let key = keys.iter().find(|key| key.id == mki.gmk_id)?;
+                        let cipher = member_cipher(*service, key, mki.guk_id);
+                        let clear = cipher.open_rtp(protected, index)?;
+                        if ciphers.len() == MAX_SENDERS {
+                            ciphers.remove(0);
                         }
-                        heard.push((mki, cipher));
+                        ciphers.push((mki, cipher));
                         clear
                     }
                 };
-                (mki[1], index, clear)
+                (mki.guk_id, index, clear)
             }
         };
         self.windows.admit((sender, ssrc), index, drop).then_some(clear)
     }
 
-    fn new(ours: Cipher, mki: Vec<u8>, first_rollover: u32, others: Others) -> Self {
-        Self { ours, mki, last_sent: HashMap::default(), first_rollover, others, windows: Windows::default() }
+    fn new(ours: Cipher, mki: Vec<u8>, first_rollover: u32, senders: Senders) -> Self {
+        Self { ours, mki, last_sent: HashMap::default(), first_rollover, senders, windows: Windows::default() }
     }
 }
 
-/// With the MKI that names it.
-fn member_cipher(service: Service, key: &Key, user: &str) -> (Cipher, Vec<u8>) {
-    let own = key.id_for_member(user);
-    (
-        Cipher::derive(key, Role::Member.crypto_session(service), own, Traffic::Rtp),
-        [key.id.octets(), own.octets()].concat(),
-    )
+/// The cipher with which `user` sends under a GMK, and the MKI that names the cipher.
+fn sending_cipher(service: Service, gmk: &Key, user: &str) -> (Cipher, Vec<u8>) {
+    let guk_id = gmk.id_for_member(user);
+    (member_cipher(service, gmk, guk_id), [gmk.id.octets(), guk_id.octets()].concat())
 }
 
+fn member_cipher(service: Service, gmk: &Key, guk_id: KeyId) -> Cipher {
+    Cipher::derive(gmk, Role::Member.crypto_session(service), guk_id, Traffic::Rtp)
+}
+
+/// Splits the last 32-bit word off a packet.
 pub fn last_word(packet: &[u8]) -> Option<(&[u8], u32)> {
     packet.split_last_chunk().map(|(rest, word)| (rest, u32::from_be_bytes(*word)))
 }
 
-/// The index with this sequence number that is nearest to another (RFC 3711 3.3.1).
-fn nearest(known: u64, sequence: u16) -> u64 {
+/// The packet index that has this sequence number and is nearest to the `known` index (RFC 3711 3.3.1).
+fn estimate_index(known: u64, sequence: u16) -> u64 {
     let distance = sequence.wrapping_sub(known as u16).cast_signed();
     known.checked_add_signed(distance.into()).unwrap_or(sequence.into())
 }

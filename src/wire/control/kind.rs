@@ -1,13 +1,18 @@
-//! The kinds of control message. Subtypes repeat, so a kind is a name and a subtype together.
+//! The kinds of control message. Different protocols use the same subtypes, so a kind is identified by the name of the
+//! APP packet together with the subtype.
 
 use std::fmt;
 
 use crate::wire::service::Service;
 
+/// The protocol to which a control message belongs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
+    /// MCVideo transmission control (TS 24.581).
     Transmission,
+    /// MCPTT floor control (TS 24.380).
     Floor,
+    /// Pre-established session call control (TS 24.380).
     Session,
 }
 
@@ -21,13 +26,14 @@ impl Protocol {
 }
 
 macro_rules! kinds {
-    ($($kind:ident = $name:literal $subtype:literal $title:literal,)*) => {
+    ($type:ident: $($kind:ident = $name:literal $subtype:literal $title:literal,)*) => {
+        /// The kind of a control message.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-        pub enum Kind {
+        pub enum $type {
             $($kind,)*
         }
 
-        impl Kind {
+        impl $type {
             pub(super) fn find(name: [u8; 4], subtype: u8) -> Option<Self> {
                 match (&name, subtype) {
                     $(($name, $subtype) => Some(Self::$kind),)*
@@ -45,6 +51,7 @@ macro_rules! kinds {
 }
 
 kinds! {
+    Kind:
     TransmissionRequest = b"MCV0" 0 "Transmission Request",
     TransmissionRelease = b"MCV0" 2 "Transmission Release",
     QueuePositionRequest = b"MCV0" 3 "Queue Position Request",
@@ -109,6 +116,7 @@ impl Kind {
         }
     }
 
+    /// Whether a message of this kind may ask for an acknowledgement.
     pub(super) fn may_want_ack(self) -> bool {
         !matches!(
             self,

@@ -1,6 +1,5 @@
-//! The media plane control messages: transmission control (TS 24.581 9), floor control (TS 24.380
-//! 8.2) and pre-established session call control (TS 24.380 8.3). All are RTCP APP packets with one
-//! framing of fields.
+//! The media plane control messages: transmission control (TS 24.581 9), floor control (TS 24.380 8.2) and
+//! pre-established session call control (TS 24.380 8.3). All are RTCP APP packets, and all encode their fields alike.
 
 pub mod cause;
 mod describe;
@@ -15,13 +14,15 @@ use super::reader::Reader;
 use super::rtcp;
 use super::rtp::Ssrc;
 
-const ACK_WANTED: u8 = 0x10;
-/// From this id up, a field's length takes two octets.
+/// The bit of the subtype that asks for an acknowledgement.
+const ACK_REQUIRED: u8 = 0x10;
+/// From this field ID up, a field's length takes two octets.
 const FIRST_LONG_FIELD: u8 = 192;
-/// The limit on such a field, so that a packet stays within what a relay receives.
+/// The maximum length of a long field's value, so that a packet fits the relay's receive buffer.
 pub const LONGEST_FIELD: usize = 1400;
 
-/// Fields stay encoded until asked for, so an unknown or malformed one costs nothing else.
+/// One control message. Its fields stay encoded until they are asked for, so an unknown or malformed field does not
+/// affect the other fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ControlMessage {
     pub kind: Kind,
@@ -40,20 +41,20 @@ impl ControlMessage {
         packets.filter_map(|packet| {
             let mut body = Reader::new(packet.body);
             let (ssrc, name) = (Ssrc(body.u32()?), body.array()?);
-            let kind = Kind::find(name, packet.count & !ACK_WANTED)?;
-            let ack_wanted = packet.count & ACK_WANTED != 0;
+            let kind = Kind::find(name, packet.count & !ACK_REQUIRED)?;
+            let ack_wanted = packet.count & ACK_REQUIRED != 0;
             let message = Self { kind, ack_wanted, fields: body.rest().to_vec() };
             (!ack_wanted || kind.may_want_ack()).then_some((ssrc, message))
         })
     }
 
-    /// That of the first known message of a datagram.
+    /// The kind of the first known message in a datagram.
     pub fn kind_in(datagram: &[u8]) -> Option<Kind> {
         Self::parse_all(datagram).next().map(|(_, message)| message.kind)
     }
 
     pub fn write(&self, ssrc: Ssrc) -> Vec<u8> {
-        let subtype = self.kind.subtype() | if self.ack_wanted { ACK_WANTED } else { 0 };
+        let subtype = self.kind.subtype() | if self.ack_wanted { ACK_REQUIRED } else { 0 };
         let mut datagram = Vec::with_capacity(12 + self.fields.len());
         let body: [&[u8]; 3] = [&ssrc.0.to_be_bytes(), &self.kind.name(), &self.fields];
         rtcp::push_packet(&mut datagram, rtcp::APPLICATION, subtype, &body);
@@ -64,12 +65,13 @@ impl ControlMessage {
         Self { ack_wanted: true, ..self }
     }
 
+    /// Appends a field. A value that is too long is truncated.
     pub fn with<T: Value>(mut self, field: Field<T>, value: &T) -> Self {
         let start = self.fields.len();
-        let (header, longest) = if field.id < FIRST_LONG_FIELD { (2, u8::MAX.into()) } else { (3, LONGEST_FIELD) };
+        let (header, max_length) = if field.id < FIRST_LONG_FIELD { (2, u8::MAX.into()) } else { (3, LONGEST_FIELD) };
         self.fields.extend(&[field.id, 0, 0][..header]);
         value.write(&mut self.fields);
-        self.fields.truncate(start + header + longest);
+        self.fields.truncate(start + header + max_length);
         let length = ((self.fields.len() - start - header) as u16).to_be_bytes();
         self.fields[start + 1..start + header].copy_from_slice(&length[3 - header..]);
         self.fields.resize(self.fields.len().next_multiple_of(4), 0);
@@ -85,12 +87,12 @@ impl ControlMessage {
         self.raw_fields().find(|(id, _)| *id == field.id).and_then(|(_, value)| T::read(value))
     }
 
-    /// Table 9.2.3.1-1 of TS 24.581 gives this field two ids, and both are in use.
+    /// The video SSRC. Table 9.2.3.1-1 of TS 24.581 gives this field two IDs, and peers use both.
     pub fn video_ssrc(&self) -> Option<Ssrc> {
         self.get(field::VIDEO_SSRC).or_else(|| self.get(field::VIDEO_SSRC_AS_24))
     }
 
-    /// The acknowledgement that this message asks for, if it does.
+    /// The acknowledgement of this message, if the message asks for one.
     pub fn acknowledgement(&self, source: Source) -> Option<Self> {
         let ack = |kind| Self::new(kind).with(field::SOURCE, &source);
         let ack = match self.kind.protocol() {
@@ -103,24 +105,22 @@ impl ControlMessage {
         Some(ack.with(field::MESSAGE_TYPE, &self.kind.subtype()))
     }
 
-    /// The kind of message that this one acknowledges, if it is an acknowledgement.
+    /// If this message is an acknowledgement, the kind of message that it acknowledges.
     pub fn acknowledged(&self) -> Option<Kind> {
         let name = match self.kind {
             Kind::TransmissionAck => self.get(field::MESSAGE_NAME)?,
             Kind::FloorAck => self.kind.name(),
             _ => return None,
         };
-        Kind::find(name, self.get(field::MESSAGE_TYPE)? & !ACK_WANTED)
+        Kind::find(name, self.get(field::MESSAGE_TYPE)? & !ACK_REQUIRED)
     }
 
     fn raw_fields(&self) -> impl Iterator<Item = (u8, &[u8])> {
         let mut reader = Reader::new(&self.fields);
         std::iter::from_fn(move || {
             let id = reader.u8()?;
-            let (header, length) = match id < FIRST_LONG_FIELD {
-                true => (2, usize::from(reader.u8()?)),
-                false => (3, usize::from(reader.u16()?)),
-            };
+            let (header, length) =
+                if id < FIRST_LONG_FIELD { (2, usize::from(reader.u8()?)) } else { (3, usize::from(reader.u16()?)) };
             let value = reader.take(length)?;
             reader.skip((header + length).next_multiple_of(4) - header - length);
             Some((id, value))

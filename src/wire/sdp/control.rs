@@ -7,23 +7,32 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 use crate::wire::text::cut;
 
+/// The parameters of floor control or transmission control in an offer or an answer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ControlParameters {
     pub queueing: bool,
     pub priority: Option<Priority>,
     pub reception_priority: Option<Priority>,
-    /// In an offer, "I can take a grant from the answer"; in the answer, that grant.
+    /// `mc_granted`. In an offer, the offerer can accept a grant in the answer. In an answer, the request is granted.
     pub granted: bool,
     pub implicit_request: bool,
-    /// The SSRCs to send with, in an answer that takes up an implicit request.
+    /// The SSRCs to send with, in an answer that accepts an implicit request.
     pub audio_ssrc: Option<Ssrc>,
     pub video_ssrc: Option<Ssrc>,
     /// The SSRC that this side wants in the header of the control messages that it receives.
     pub header_ssrc: Option<Ssrc>,
 }
 
+/// How one parameter is written.
+enum Parameter {
+    Absent,
+    Flag,
+    Number(u32),
+}
+
 impl ControlParameters {
-    /// The grammar separates parameters with a colon, its own example with a semicolon.
+    /// Reads the value of an `a=fmtp` line. The standard's grammar separates the parameters with colons and its example
+    /// uses semicolons, so both are accepted.
     pub(super) fn read(&mut self, fmtp: &str) {
         for parameter in fmtp.to_ascii_lowercase().split([' ', ';', ':']) {
             let (name, value) = cut(parameter, b'=').unwrap_or((parameter, ""));
@@ -50,12 +59,13 @@ impl ControlParameters {
             Some(Service::McPtt) => ("mc_ssrc", "mc_floor_ssrc"),
             _ => ("mc_audio_ssrc", "mc_transmission_ssrc"),
         };
-        let flag = |present: bool| present.then_some(None);
-        let priority = |priority: Option<Priority>| priority.map(|priority| Some(priority.0.into()));
-        let ssrc = |ssrc: Option<Ssrc>| ssrc.map(|ssrc| Some(ssrc.0));
+        let flag = |present: bool| if present { Parameter::Flag } else { Parameter::Absent };
+        let priority =
+            |priority: Option<Priority>| priority.map_or(Parameter::Absent, |p| Parameter::Number(p.0.into()));
+        let ssrc = |ssrc: Option<Ssrc>| ssrc.map_or(Parameter::Absent, |ssrc| Parameter::Number(ssrc.0));
         write!(f, "a=fmtp:{format}")?;
         let mut separator = ' ';
-        for (name, presence) in [
+        for (name, parameter) in [
             ("mc_queueing", flag(self.queueing)),
             ("mc_priority", priority(self.priority)),
             ("mc_reception_priority", priority(self.reception_priority)),
@@ -65,10 +75,10 @@ impl ControlParameters {
             ("mc_video_ssrc", ssrc(self.video_ssrc)),
             (header_name, ssrc(self.header_ssrc)),
         ] {
-            match presence {
-                None => continue,
-                Some(None) => write!(f, "{separator}{name}")?,
-                Some(Some(number)) => write!(f, "{separator}{name}={number}")?,
+            match parameter {
+                Parameter::Absent => continue,
+                Parameter::Flag => write!(f, "{separator}{name}")?,
+                Parameter::Number(number) => write!(f, "{separator}{name}={number}")?,
             }
             separator = ';';
         }

@@ -1,4 +1,4 @@
-//! Reading a description. Lines may come in any order within their section, as they do from real devices.
+//! Parses a session description. Lines may come in any order within their section, as they do from real devices.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
@@ -20,7 +20,7 @@ pub enum SdpError {
     TooManySections,
 }
 
-/// The session's own lines, or those of one `m=` section.
+/// The session-level lines, or the lines of one `m=` section, while they are being parsed.
 #[derive(Clone, Copy, Default)]
 struct Section<'a> {
     fields: Fields<'a>,
@@ -35,39 +35,36 @@ struct Section<'a> {
     control: ControlParameters,
 }
 
-/// The lines of a section that are passed on.
-struct Kept {
+/// The lines of a section that the relay forwards.
+struct ForwardedLines {
     text: String,
-    /// They go before the others when the section ends.
+    /// The `b=` lines, which are put before the other lines when the section ends.
     bandwidths: String,
 }
 
 impl Description {
-    /// Only `service`'s control channel is recognised as one.
+    /// Parses SDP. A control channel is recognised only if it is that of `service`.
     pub fn parse(service: Service, bytes: &[u8]) -> Result<Self, SdpError> {
         let text =
             str::from_utf8(bytes.trim_ascii()).map_or_else(|_| String::from_utf8_lossy(bytes.trim_ascii()), Into::into);
         let mut lines = (1..).zip(lines(&text));
         lines.next().filter(|(_, line)| line.trim_ascii() == "v=0").ok_or(SdpError::Version)?;
-        let mut kept = Kept { text: String::with_capacity(text.len()), bandwidths: String::new() };
+        let mut forwarded = ForwardedLines { text: String::with_capacity(text.len()), bandwidths: String::new() };
 
         let mut session = Section::default();
-        let mut next = session.read(&mut lines, &mut kept)?;
-        // A peer's origin decides nothing: changes are found by comparing the streams.
+        let mut next = session.read(&mut lines, &mut forwarded)?;
+        // The peer's `o=` line is ignored, because changes are found by comparing the streams.
         let origin = Origin { id: 0, version: 0, address: Ipv4Addr::UNSPECIFIED.into() };
-        let mut description = Self {
-            origin,
-            lines: (!kept.text.is_empty()).then(|| kept.text.as_str().into()),
-            media: Vec::with_capacity(3),
-        };
+        let session_lines = (!forwarded.text.is_empty()).then(|| forwarded.text.as_str().into());
+        let mut description = Self { origin, lines: session_lines, media: Vec::with_capacity(3) };
         while let Some((number, value)) = next {
             if description.media.len() == MAX_SECTIONS {
                 return Err(SdpError::TooManySections);
             }
             let mut section =
                 Section::begin(service, value).ok_or(SdpError::Line(number, "is not m=MEDIA PORT PROTOCOL FORMATS"))?;
-            next = section.read(&mut lines, &mut kept)?;
-            description.media.push(section.finish(&session, &kept.text)?);
+            next = section.read(&mut lines, &mut forwarded)?;
+            description.media.push(section.finish(&session, &forwarded.text)?);
         }
         Ok(description)
     }
@@ -91,19 +88,19 @@ impl<'a> Section<'a> {
         Some(Self { fields: Fields { name, protocol, formats, ..Fields::default() }, kind, port, ..Self::default() })
     }
 
-    /// Reads up to the next `m=` line, and gives its number and value.
+    /// Reads up to the next `m=` line, and returns the line number and the value of that line.
     fn read(
         &mut self,
         lines: &mut impl Iterator<Item = (usize, &'a str)>,
-        kept: &mut Kept,
+        forwarded: &mut ForwardedLines,
     ) -> Result<Option<(usize, &'a str)>, SdpError> {
-        kept.text.clear();
+        forwarded.text.clear();
         let mut next = None;
         for (number, line) in lines.filter(|(_, line)| !line.is_empty()) {
             let [letter @ b'a'..=b'z', b'=', ..] = *line.as_bytes() else {
                 return Err(SdpError::Line(number, "is not LETTER=VALUE"));
             };
-            // The lines are written out again, so none may hide another.
+            // Lines are written out again, so a carriage return within a line could inject another line.
             if find(line.as_bytes(), b'\r').is_some() {
                 return Err(SdpError::Line(number, "holds a carriage return"));
             }
@@ -114,31 +111,28 @@ impl<'a> Section<'a> {
                     break;
                 }
                 b'c' => {
-                    self.connection = Some(
-                        value
-                            .split_ascii_whitespace()
-                            .nth(2)
-                            .ok_or(SdpError::Line(number, "is not c=IN IP4 ADDRESS"))?,
-                    )
+                    let address = value.split_ascii_whitespace().nth(2);
+                    self.connection = Some(address.ok_or(SdpError::Line(number, "is not c=IN IP4 ADDRESS"))?);
                 }
                 b'i' => self.fields.title = value,
-                b'b' => kept.bandwidths.extend([line, "\r\n"]),
-                b'a' if !self.take_attribute(value) => kept.text.extend([line, "\r\n"]),
+                b'b' => forwarded.bandwidths.extend([line, "\r\n"]),
+                b'a' if !self.consume_attribute(value) => forwarded.text.extend([line, "\r\n"]),
                 _ => {}
             }
         }
-        kept.text.insert_str(0, &std::mem::take(&mut kept.bandwidths));
+        forwarded.text.insert_str(0, &std::mem::take(&mut forwarded.bandwidths));
         Ok(next)
     }
 
-    /// Says whether the attribute ends here, rather than being passed on.
-    fn take_attribute(&mut self, attribute: &'a str) -> bool {
+    /// Reads an attribute that concerns only this hop and returns true. Returns false for an attribute that is to be
+    /// forwarded.
+    fn consume_attribute(&mut self, attribute: &'a str) -> bool {
         let (name, value) = cut(attribute, b':').unwrap_or((attribute.trim_ascii_end(), ""));
         match name {
             "fmtp" if self.kind == Some(MediaKind::Control) => self.control.read(value),
             "rtcp" => self.rtcp = self.rtcp.or(Some(value)),
             "rtcp-mux" => self.is_multiplexed = true,
-            // These describe one hop's transport too.
+            // These attributes also describe the transport of one hop, so they are dropped.
             "rtcp-mux-only" | "candidate" | "remote-candidates" | "end-of-candidates" | "group" => {}
             "ice-ufrag" | "ice-pwd" | "ice-options" | "ice-lite" => {}
             _ => match Direction::named(name) {

@@ -1,3 +1,5 @@
+//! Tests of parsing and writing SDP.
+
 use super::*;
 use crate::wire::control::Priority;
 
@@ -8,10 +10,6 @@ const OFFER: &str = "v=0\r\no=x 1 1 IN IP4 192.0.2.1\r\ns=-\r\nc=IN IP4 192.0.2.
     m=video 4002 RTP/AVP 97\r\na=rtpmap:97 H264/90000\r\na=rtcp-fb:97 nack\r\na=x-new\r\na=rtcp-fb:97 nack pli\r\n\
     a=rtcp-mux\r\na=sendrecv\r\na=ssrc:77 cname:a\r\n\
     m=application 4004 udp MCVideo\r\na=fmtp:MCVideo MC_Queueing:mc_priority=200;mc_granted;mc_new=1;mc_transmission_ssrc=5\r\n";
-
-fn text_of(description: &Description) -> String {
-    String::from_utf8(description.to_part().content.into()).unwrap()
-}
 
 fn offer() -> Description {
     Description::parse(Service::McVideo, OFFER.as_bytes()).unwrap()
@@ -38,7 +36,7 @@ fn streams_codecs_and_control_parameters_are_found() {
 
 #[test]
 fn unknown_attributes_are_kept_in_order_and_those_of_one_hop_are_not() {
-    let text = text_of(&offer());
+    let text = offer().to_text();
     assert!(text.contains("b=AS:900\r\nt=0 0\r\na=key-mgmt:mikey AQ==\r\n"), "{text}");
     assert!(text.contains("a=rtcp-fb:97 nack\r\na=x-new\r\na=rtcp-fb:97 nack pli\r\n"), "{text}");
     assert!(text.ends_with("a=fmtp:MCVideo mc_queueing;mc_priority=200;mc_granted;mc_transmission_ssrc=5\r\n"));
@@ -46,12 +44,12 @@ fn unknown_attributes_are_kept_in_order_and_those_of_one_hop_are_not() {
 }
 
 #[test]
-fn the_version_rises_only_when_settling_changes_the_text() {
+fn the_version_rises_only_when_dropping_initial_parameters_changes_the_text() {
     let mut offer = offer();
     offer.settle();
     offer.settle();
     assert_eq!(offer.origin.version, 1);
-    assert!(!text_of(&offer).contains("mc_granted"));
+    assert!(!offer.to_text().contains("mc_granted"));
 }
 
 #[test]
@@ -61,7 +59,7 @@ fn push_to_talk_has_no_use_for_video_or_its_control_channel() {
 }
 
 #[test]
-fn each_fault_is_named_with_its_line() {
+fn each_error_is_named_with_its_line() {
     for (from, to, error) in [
         ("v=0", "v=1", "malformed SDP: it does not begin with v=0"),
         ("s=-", "nonsense", "malformed SDP: line 3 is not LETTER=VALUE"),

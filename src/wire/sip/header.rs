@@ -1,41 +1,12 @@
-//! The grammar inside header values: lists, parameters, addresses and Via.
+//! The grammar of header values: numbers, addresses, Via and Answer-Mode.
 
 use std::time::Duration;
 
+use super::parameters::{Parameters, find_unquoted, unescape_quoted};
 use super::uri::split_host_port;
-use crate::wire::text::{cut, find};
+use crate::wire::text::cut;
 
-/// Splits at each `separator` that is outside quotes and angle brackets, and trims the items.
-pub fn split_list(text: &str, separator: u8) -> impl Iterator<Item = &str> {
-    let mut rest = Some(text);
-    std::iter::from_fn(move || {
-        let text = rest?;
-        let end = find_unquoted(text, separator);
-        rest = end.map(|end| &text[end + 1..]);
-        Some(text[..end.unwrap_or(text.len())].trim_ascii())
-    })
-}
-
-fn find_unquoted(text: &str, wanted: u8) -> Option<usize> {
-    let first = find(text.as_bytes(), wanted)?;
-    if [b'"', b'<'].into_iter().all(|opener| find(&text.as_bytes()[..first], opener).is_none()) {
-        return Some(first);
-    }
-    let (mut quoted, mut bracketed, mut escaped) = (false, false, false);
-    text.bytes().position(|octet| {
-        let found = octet == wanted && !quoted && !bracketed;
-        match octet {
-            _ if escaped => escaped = false,
-            b'\\' if quoted => escaped = true,
-            b'"' if !bracketed => quoted = !quoted,
-            b'<' if !quoted => bracketed = true,
-            b'>' if !quoted => bracketed = false,
-            _ => {}
-        }
-        found
-    })
-}
-
+/// Parses delta-seconds. A number that is too large counts as the largest that 32 bits hold.
 pub fn seconds(text: &str) -> Option<Duration> {
     let is_number = !text.is_empty() && text.bytes().all(|octet| octet.is_ascii_digit());
     is_number.then(|| Duration::from_secs(text.parse().unwrap_or(u32::MAX).into()))
@@ -44,34 +15,6 @@ pub fn seconds(text: &str) -> Option<Duration> {
 pub fn is_token(text: &str) -> bool {
     let allowed = |octet: u8| octet.is_ascii_alphanumeric() || b"-.!%*_+`'~".contains(&octet);
     !text.is_empty() && text.bytes().all(allowed)
-}
-
-/// The `name=value` pairs that follow a semicolon.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Parameters<'a>(Option<&'a str>);
-
-impl<'a> Parameters<'a> {
-    /// Splits a value from its parameters.
-    pub fn split_off(text: &'a str) -> (&'a str, Self) {
-        match cut(text, b';') {
-            Some((value, parameters)) => (value.trim_ascii(), Self(Some(parameters))),
-            None => (text.trim_ascii(), Self(None)),
-        }
-    }
-
-    /// Each parameter as it was written.
-    pub fn items(self) -> impl Iterator<Item = &'a str> {
-        self.0.into_iter().flat_map(|text| split_list(text, b';'))
-    }
-
-    /// The value without its quotes; empty for a parameter that has none.
-    pub fn get(self, wanted: &str) -> Option<&'a str> {
-        self.items().find_map(|item| {
-            let (name, value) = cut(item, b'=').unwrap_or((item, ""));
-            let matches = name.trim_ascii().eq_ignore_ascii_case(wanted);
-            matches.then(|| value.trim_ascii().trim_matches('"'))
-        })
-    }
 }
 
 /// The value of From, To, Contact, Route and their like.
@@ -93,14 +36,11 @@ impl<'a> NameAddr<'a> {
         (uri.contains(':') && !uri.contains('"')).then_some(Self { uri, parameters })
     }
 
-    /// Without its quotes and escapes.
+    /// The display name in a header value, without its quotes and escapes.
     pub fn display_name(text: &str) -> Option<String> {
         let name = text[..find_unquoted(text, b'<')?].trim_ascii();
-        let mut characters = name.strip_prefix('"').and_then(|name| name.strip_suffix('"')).unwrap_or(name).chars();
-        let unescaped = std::iter::from_fn(|| {
-            characters.next().and_then(|it| if it == '\\' { characters.next() } else { Some(it) })
-        });
-        Some(String::from_iter(unescaped)).filter(|name| !name.is_empty())
+        let unquoted = name.strip_prefix('"').and_then(|name| name.strip_suffix('"')).unwrap_or(name);
+        Some(unescape_quoted(unquoted)).filter(|name| !name.is_empty())
     }
 
     pub fn tag(&self) -> Option<&'a str> {
@@ -108,6 +48,7 @@ impl<'a> NameAddr<'a> {
     }
 }
 
+/// One value of a Via header.
 #[derive(Clone, Copy, Debug)]
 pub struct Via<'a> {
     /// The protocol and the sender's address: everything before the parameters.
@@ -140,7 +81,7 @@ pub enum AnswerMode {
 }
 
 impl AnswerMode {
-    /// TS 24.379 writes `Automatic` in one clause, so that is read too.
+    /// Parses an Answer-Mode value. TS 24.379 writes `Automatic` for `Auto` in one clause, so both are accepted.
     pub(crate) fn parse(value: &str) -> Option<Self> {
         let (mode, _) = Parameters::split_off(value);
         let is = |name: &str| mode.eq_ignore_ascii_case(name);
@@ -161,6 +102,7 @@ impl AnswerMode {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::wire::sip::split_list;
 
     #[test]
     fn commas_in_quotes_and_brackets_do_not_split() {

@@ -1,31 +1,32 @@
-//! A received SIP message. Headers are indexed in one pass; the few that every message needs are
-//! decoded at once, and the rest stay text until someone asks.
+//! Parses a received SIP message. The headers are indexed in one pass. The few headers that every message needs are
+//! decoded at once, and the others stay as text until they are asked for.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::header::{is_token, seconds, split_list};
-use super::{Method, Name, NameAddr, Status, Uri, Via};
+use super::header::{is_token, seconds};
+use super::{Method, Name, NameAddr, Status, Uri, Via, split_list};
 use crate::wire::multipart::Part;
 use crate::wire::text::{cut, find, lines};
 
-/// The largest message on any transport. It is also the largest UDP datagram.
+/// The maximum size of a message on any transport. It is also the size of the largest UDP datagram.
 pub const MAX_MESSAGE_SIZE: usize = 65_535;
 const MAX_HEADERS: usize = 256;
 
+/// A received SIP request or response.
 #[derive(Clone, Debug)]
 pub struct Message {
     /// The start line and the headers, unfolded.
     head: String,
     body: Bytes,
-    /// What the body holds once its protection is off.
+    /// The bodies after verification and decryption. When present, they are read in place of `body`.
     replaced_bodies: Option<Box<[Part]>>,
     headers: Vec<(Name, Span)>,
     status: Option<Status>,
     method: Method,
     /// The Request-URI, or the reason phrase.
-    subject: Span,
+    uri_or_phrase: Span,
     cseq: u32,
     call_id: Span,
     from_tag: Span,
@@ -33,14 +34,15 @@ pub struct Message {
     branch: Span,
 }
 
-/// A message that cannot be acted on.
+/// A message that could not be parsed.
 #[derive(Debug)]
 pub struct Malformed {
     pub fault: Fault,
-    /// As much as could be read, if it is a request that can be answered.
+    /// As much of the message as could be read, if the message is a request to which a response can be sent.
     pub request: Option<Box<Message>>,
 }
 
+/// The reason why a message could not be parsed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
     #[error("the start line is not SIP")]
@@ -78,7 +80,7 @@ impl Fault {
 }
 
 impl Message {
-    /// Reads one message. What follows the body that Content-Length announces is ignored.
+    /// Parses one message. Any octets after the body that Content-Length announces are ignored.
     pub fn parse(bytes: Bytes) -> Result<Self, Malformed> {
         let bytes = bytes.slice_ref(bytes.trim_ascii_start());
         let body_start = end_of_head(&bytes).unwrap_or(bytes.len());
@@ -89,29 +91,29 @@ impl Message {
             headers: Vec::with_capacity(24),
             status: None,
             method: Method::Other,
-            subject: Span::default(),
+            uri_or_phrase: Span::default(),
             cseq: 0,
             call_id: Span::default(),
             from_tag: Span::default(),
             to_tag: Span::default(),
             branch: Span::default(),
         };
-        // Both steps run, so that a request with a bad start line can still be answered.
+        // Both steps run, so that a request with a bad start line can still get a response.
         let (start_line, headers) = (message.read_start_line(), message.index_headers());
         let size = if bytes.len() > MAX_MESSAGE_SIZE { Err(Fault::TooLarge) } else { Ok(()) };
         let checked = start_line.and(headers).and(size);
-        match checked.and_then(|()| message.read_essentials()).and_then(|()| message.cut_body()) {
+        match checked.and_then(|()| message.read_mandatory_headers()).and_then(|()| message.truncate_body()) {
             Ok(()) => Ok(message),
             Err(fault) => Err(message.into_malformed(fault)),
         }
     }
 
     pub(super) fn into_malformed(self, fault: Fault) -> Malformed {
-        let answerable = fault != Fault::StartLine
+        let can_respond = fault != Fault::StartLine
             && self.status.is_none()
             && self.method != Method::Ack
             && self.header(Name::Via).is_some();
-        Malformed { fault, request: answerable.then(|| Box::new(self)) }
+        Malformed { fault, request: can_respond.then(|| Box::new(self)) }
     }
 
     /// `None` for a request.
@@ -119,17 +121,17 @@ impl Message {
         self.status
     }
 
-    /// The method of a request, or of the request that a response answers.
+    /// The method of a request. For a response, the method in CSeq.
     pub fn method(&self) -> Method {
         self.method
     }
 
     pub fn request_uri(&self) -> &str {
-        self.subject.of(&self.head)
+        self.uri_or_phrase.of(&self.head)
     }
 
     pub fn reason_phrase(&self) -> &str {
-        self.subject.of(&self.head)
+        self.uri_or_phrase.of(&self.head)
     }
 
     pub fn cseq(&self) -> u32 {
@@ -140,7 +142,7 @@ impl Message {
         self.call_id.of(&self.head)
     }
 
-    /// Empty from an RFC 2543 peer.
+    /// The tag in From. It is empty in a message from an RFC 2543 peer.
     pub fn tag_of_from(&self) -> &str {
         self.from_tag.of(&self.head)
     }
@@ -149,7 +151,7 @@ impl Message {
         Some(self.to_tag.of(&self.head)).filter(|tag| !tag.is_empty())
     }
 
-    /// The branch of the top Via; empty from an RFC 2543 peer.
+    /// The branch of the top Via. It is empty in a message from an RFC 2543 peer.
     pub fn branch(&self) -> &str {
         self.branch.of(&self.head)
     }
@@ -163,12 +165,12 @@ impl Message {
         self.head.trim_end()
     }
 
-    /// As it came, but for any folded line.
+    /// The message as it was received, except that folded lines are unfolded.
     pub fn to_bytes(&self) -> Bytes {
         [self.head.as_bytes(), &self.body].concat().into()
     }
 
-    /// As it came.
+    /// The body as it was received, before any decryption.
     pub fn body(&self) -> &Bytes {
         &self.body
     }
@@ -202,7 +204,7 @@ impl Message {
         NameAddr::parse(self.list(name).next()?).map(|address| address.uri)
     }
 
-    /// A header such as Expires. A number that is too large counts as the largest (RFC 3261 20.19).
+    /// The value of a header such as Expires. A number that is too large counts as the largest (RFC 3261 20.19).
     pub fn seconds_in(&self, name: Name) -> Option<Duration> {
         seconds(self.header(name)?.split([' ', ';', '(']).next()?)
     }
@@ -227,7 +229,7 @@ impl Message {
             let (code, phrase) = cut(rest, b' ').unwrap_or((rest, &rest[rest.len()..]));
             let code = code.parse().ok().filter(|code| (100..700).contains(code));
             self.status = Some(Status(code.ok_or(Fault::StartLine)?));
-            self.subject = Span::within(&self.head, phrase);
+            self.uri_or_phrase = Span::within(&self.head, phrase);
             return Ok(());
         }
         let (uri, version) = rest.rsplit_once(' ').ok_or(Fault::StartLine)?;
@@ -236,7 +238,7 @@ impl Message {
             return Err(Fault::StartLine);
         }
         self.method = Method::parse(first);
-        self.subject = Span::within(&self.head, uri.trim_ascii());
+        self.uri_or_phrase = Span::within(&self.head, uri.trim_ascii());
         if &version[4..] != "2.0" {
             return Err(Fault::Version);
         }
@@ -249,30 +251,29 @@ impl Message {
             if self.headers.len() == MAX_HEADERS {
                 return Err(Fault::TooManyHeaders);
             }
-            match cut(line, b':') {
-                Some((name, value)) => {
-                    self.headers.push((Name::parse(name.trim_ascii()), Span::within(&self.head, value.trim_ascii())))
-                }
-                None => outcome = Err(Fault::HeaderLine),
-            }
+            let Some((name, value)) = cut(line, b':') else {
+                outcome = Err(Fault::HeaderLine);
+                continue;
+            };
+            self.headers.push((Name::parse(name.trim_ascii()), Span::within(&self.head, value.trim_ascii())));
         }
         outcome
     }
 
-    fn read_essentials(&mut self) -> Result<(), Fault> {
+    fn read_mandatory_headers(&mut self) -> Result<(), Fault> {
         let span = |text: Option<&str>| text.map_or(Span::default(), |t| Span::within(&self.head, t));
-        let tag = |name| match NameAddr::parse(self.single(name)?) {
+        let tag = |name| match NameAddr::parse(self.single_header(name)?) {
             Some(address) => Ok(span(address.tag())),
             None => Err(Fault::Invalid(name)),
         };
         self.header(Name::Via).ok_or(Fault::Missing(Name::Via))?;
         let via = self.top_via().ok_or(Fault::Invalid(Name::Via))?;
         let branch = span(via.parameters.get("branch").filter(|branch| !branch.is_empty()));
-        let call_id = span(Some(self.single(Name::CallId)?));
+        let call_id = span(Some(self.single_header(Name::CallId)?));
         let (from_tag, to_tag) = (tag(Name::From)?, tag(Name::To)?);
 
         let invalid = Fault::Invalid(Name::CSeq);
-        let (number, method) = self.single(Name::CSeq)?.split_once([' ', '\t']).ok_or(invalid)?;
+        let (number, method) = self.single_header(Name::CSeq)?.split_once([' ', '\t']).ok_or(invalid)?;
         let (cseq, method) = (number.parse().map_err(|_| invalid)?, method.trim_ascii());
         if self.status.is_none() && cut(&self.head, b' ').is_none_or(|(first, _)| first != method) {
             return Err(Fault::MethodMismatch);
@@ -283,13 +284,13 @@ impl Message {
         Ok(())
     }
 
-    fn single(&self, name: Name) -> Result<&str, Fault> {
+    fn single_header(&self, name: Name) -> Result<&str, Fault> {
         let mut values = self.headers(name);
         let value = values.next().filter(|value| !value.is_empty()).ok_or(Fault::Missing(name))?;
         values.next().map_or(Ok(value), |_| Err(Fault::Repeated(name)))
     }
 
-    fn cut_body(&mut self) -> Result<(), Fault> {
+    fn truncate_body(&mut self) -> Result<(), Fault> {
         let length = self.content_length()?.unwrap_or(self.body.len());
         if length > self.body.len() {
             return Err(Fault::ShortBody);
@@ -312,10 +313,11 @@ pub fn end_of_head(bytes: &[u8]) -> Option<usize> {
     }
 }
 
-/// Joins folded lines, and blanks any CR that ends no line, so that a value never holds either.
+/// Joins folded lines, and replaces each CR that does not end a line by a space. So a header value never contains a
+/// line break.
 pub fn unfold(head: &[u8]) -> String {
     let mut text = head.to_vec();
-    // With no branch in it, the compiler makes this look at many bytes at once.
+    // This closure has no branch, so the compiler can vectorise the search.
     let is_odd = |(this, next): (&u8, &u8)| {
         ((*this == b'\r') & (*next != b'\n')) | ((*this == b'\n') & ((*next == b' ') | (*next == b'\t')))
     };
@@ -376,7 +378,7 @@ mod tests {
     }
 
     #[test]
-    fn each_fault_is_named() {
+    fn each_parse_error_is_named() {
         let many = format!("{}i: x", "A: b\r\n".repeat(MAX_HEADERS));
         for (from, to, fault) in [
             ("SIP/2.0\r\nv", "SIP/3.0\r\nv", Fault::Version),

@@ -15,6 +15,7 @@ pub enum Scheme {
     Other,
 }
 
+/// A parsed URI.
 #[derive(Clone, Copy, Debug)]
 pub struct Uri<'a> {
     pub scheme: Scheme,
@@ -28,9 +29,9 @@ pub struct Uri<'a> {
 
 impl<'a> Uri<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
-        let is_barred = |octet| (octet <= b' ') | matches!(octet, b'<' | b'>' | b'"' | 0x7f);
-        // With no early exit, the compiler makes this look at many bytes at once.
-        if text.bytes().fold(false, |found, octet| found | is_barred(octet)) {
+        let is_forbidden = |octet| (octet <= b' ') | matches!(octet, b'<' | b'>' | b'"' | 0x7f);
+        // The loop has no early exit, so the compiler can vectorise it.
+        if text.bytes().fold(false, |found, octet| found | is_forbidden(octet)) {
             return None;
         }
         let (scheme, rest) = cut(text, b':')?;
@@ -39,11 +40,8 @@ impl<'a> Uri<'a> {
             let parameters = Parameters::default();
             return Some(Self { scheme, user: Some(rest), host: "", port: None, parameters });
         }
-        // The user part runs to the @, whatever it holds.
-        let (user, rest) = match cut(rest, b'@') {
-            Some((user, rest)) => (Some(before(user, b':')), rest),
-            None => (None, rest),
-        };
+        // The user part runs up to the @, and may contain semicolons and question marks.
+        let (user, rest) = cut(rest, b'@').map_or((None, rest), |(user, rest)| (Some(before(user, b':')), rest));
         let (host_port, parameters) = Parameters::split_off(before(rest, b'?'));
         let (host, port) = split_host_port(host_port)?;
         Some(Self { scheme, user, host, port, parameters })
@@ -63,20 +61,14 @@ impl Scheme {
 }
 
 pub fn split_host_port(text: &str) -> Option<(&str, Option<u16>)> {
-    let host_length = match text.starts_with('[') {
-        true => text.find(']')? + 1,
-        false => before(text, b':').len(),
-    };
+    let host_length = if text.starts_with('[') { text.find(']')? + 1 } else { before(text, b':').len() };
     let (host, rest) = text.split_at(host_length);
     let (host, rest) = (host.trim_ascii(), rest.trim_ascii());
     let is_name = host.bytes().all(|octet| octet.is_ascii_alphanumeric() || matches!(octet, b'-' | b'.' | b'_'));
     if host.is_empty() || !(is_name || parse_ip(host).is_some()) {
         return None;
     }
-    let port = match rest {
-        "" => None,
-        _ => Some(rest.strip_prefix(':')?.trim_ascii().parse().ok()?),
-    };
+    let port = if rest.is_empty() { None } else { Some(rest.strip_prefix(':')?.trim_ascii().parse().ok()?) };
     Some((host, port))
 }
 

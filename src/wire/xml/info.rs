@@ -9,6 +9,7 @@ use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
 
+/// The content of an mcvideo-info or mcptt-info body.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Info {
     pub access_token: Option<String>,
@@ -22,7 +23,7 @@ pub struct Info {
     pub broadcast: Option<bool>,
     pub organisation: Option<String>,
     pub associated_group: Option<Identity>,
-    /// Whose alert is being cancelled.
+    /// The user whose alert is being cancelled.
     pub originated_by: Option<Identity>,
     pub client_id: Option<String>,
     pub alert_received: Option<bool>,
@@ -30,10 +31,10 @@ pub struct Info {
     pub adhoc_emergency: Option<bool>,
     pub adhoc_alert: Option<bool>,
     pub adhoc_alert_received: Option<bool>,
-    /// `request_uri` is the group of an ad hoc alert.
+    /// Whether `request_uri` is the group of an ad hoc alert.
     pub calls_alert_group: Option<bool>,
     pub participants_criteria: Option<String>,
-    /// The caller's.
+    /// The caller's functional alias.
     pub alias: Option<Identity>,
     pub called_alias: Option<Identity>,
     pub calls_alias: Option<bool>,
@@ -41,10 +42,11 @@ pub struct Info {
     pub preconfigured_group: Option<Identity>,
     pub release_reason: Option<ReleaseReason>,
     pub callout: Extension,
-    /// The members of `anyExt` that we do not read, written out again, for a relay to keep.
+    /// The children of `anyExt` that we do not read, as XML, so that they can be forwarded.
     pub extensions: String,
 }
 
+/// The value of `<session-type>`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum SessionType {
     Private,
@@ -76,6 +78,7 @@ impl SessionType {
     }
 }
 
+/// The value of `<release-reason>`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReleaseReason {
     PrivateCallExpiry,
@@ -84,7 +87,7 @@ pub enum ReleaseReason {
 
 impl ReleaseReason {
     fn parse(text: &str) -> Option<Self> {
-        [Self::PrivateCallExpiry, Self::AdministratorAction].into_iter().find(|r| r.as_str() == text)
+        [Self::PrivateCallExpiry, Self::AdministratorAction].into_iter().find(|reason| reason.as_str() == text)
     }
 
     fn as_str(self) -> &'static str {
@@ -101,7 +104,7 @@ impl Info {
         part.is(service.names().info_type) || part.is(service.names().info_type_as_misprinted)
     }
 
-    /// That of this service among a message's bodies, if there is one.
+    /// Finds and parses this service's info body among a message's bodies.
     pub fn among(parts: &[Part], service: Service) -> Result<Option<Self>, XmlError> {
         parts.iter().find(|part| Self::is_in(part, service)).map(|part| Self::parse(service, &part.content)).transpose()
     }
@@ -147,7 +150,7 @@ impl Info {
         xml.extend([DECLARATION, "<", prefix, "info xmlns=\"", namespace, "\"><", prefix, "-Params>"]);
         let is_video = service == Service::McVideo;
         let flag = |flag: Option<bool>| flag.map(|is_set| if is_set { "true" } else { "false" });
-        let mut writer = Writer { xml: &mut xml, prefix };
+        let mut writer = ElementWriter { xml: &mut xml, prefix };
         writer.wrapped(&[prefix, "-access-token"], "String", self.access_token.as_deref());
         writer.plain("session-type", self.session_type.as_ref().map(SessionType::as_str));
         writer.wrapped(&[prefix, "-request-uri"], "URI", self.request_uri.as_ref().map(Identity::as_str));
@@ -168,7 +171,7 @@ impl Info {
         writer.wrapped(&["multiple-devices-ind"], "Boolean", flag(self.multiple_devices).filter(|_| is_video));
 
         let mut extensions = String::new();
-        let mut writer = Writer { xml: &mut extensions, prefix };
+        let mut writer = ElementWriter { xml: &mut extensions, prefix };
         writer.wrapped(&["multiple-devices-ind"], "Boolean", flag(self.multiple_devices).filter(|_| !is_video));
         writer.plain("adhoc-emergency-ind", flag(self.adhoc_emergency));
         writer.plain("adhoc-alert-ind", flag(self.adhoc_alert));
@@ -215,19 +218,20 @@ impl Info {
     }
 }
 
-struct Writer<'a> {
+struct ElementWriter<'a> {
     xml: &'a mut String,
     prefix: &'a str,
 }
 
-impl Writer<'_> {
+impl ElementWriter<'_> {
     fn plain(&mut self, name: &str, text: Option<&str>) {
         if let Some(text) = text {
             push_text_element(self.xml, name, text);
         }
     }
 
-    /// In the schema's contentType. The name comes in pieces.
+    /// Writes an element of the schema's `contentType`, which wraps the text in a child such as `<mcpttURI>`. `name`
+    /// has the pieces of the element's name.
     fn wrapped(&mut self, name: &[&str], kind: &str, text: Option<&str>) {
         let Some(text) = text else { return };
         let name = name.concat();
@@ -256,14 +260,12 @@ fn identity(node: Node<'_, '_>) -> Result<Option<Identity>, XmlError> {
     }
 }
 
-/// Writes an element again so that it means the same under `outer` as the default namespace.
+/// Appends a copy of an element. The copy means the same where `outer` is the default namespace.
 fn push_copy(xml: &mut String, node: Node<'_, '_>, outer: &str) -> Result<(), XmlError> {
     // Spelling out a namespace on each element could multiply the size of the input.
     const MAX_EXTENSIONS_SIZE: usize = 16 * 1024;
-    let within_limit = |xml: &String| match xml.len() <= MAX_EXTENSIONS_SIZE {
-        true => Ok(()),
-        false => Err(XmlError::Syntax(format!("<anyExt> exceeds {MAX_EXTENSIONS_SIZE} bytes"))),
-    };
+    let too_large = || XmlError::Syntax(format!("<anyExt> exceeds {MAX_EXTENSIONS_SIZE} bytes"));
+    let within_limit = |xml: &String| if xml.len() <= MAX_EXTENSIONS_SIZE { Ok(()) } else { Err(too_large()) };
     let name = node.tag_name().name();
     let namespace = node.tag_name().namespace().unwrap_or(outer);
     xml.extend(["<", name]);
@@ -405,7 +407,7 @@ mod tests {
     }
 
     #[test]
-    fn unknown_extensions_are_kept_apart_from_claims_that_must_be_verified() {
+    fn unknown_extensions_are_kept_apart_from_indications_that_must_be_verified() {
         let xml = "<v:mcvideoinfo xmlns:v='urn:3gpp:ns:mcvideoInfo:1.0' xmlns:x='urn:x'><v:mcvideo-Params>\
             <v:anyExt><v:adhoc-alert-ind>true</v:adhoc-alert-ind>\
             <x:a x:b='&lt;'>1&amp;<v:c/></x:a></v:anyExt></v:mcvideo-Params></v:mcvideoinfo>";

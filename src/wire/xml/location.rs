@@ -5,7 +5,7 @@ use crate::wire::location::Location;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
 
-/// A body that has a `<Report>`. It may name cells alone.
+/// A location body that has a `<Report>`. A report that names only cells has no coordinates.
 #[derive(Clone, Debug)]
 pub struct Report {
     pub body: Part,
@@ -42,10 +42,8 @@ impl Report {
                 ["latitude", "longitude"].map(|name| text_in(find(coordinate, name).next()?).parse().ok());
             Location::from_codes([latitude?, longitude?])
         });
-        Ok(Some(Self {
-            body: body.clone(),
-            place: place.map(|place| place.ok_or(XmlError::Value("CurrentCoordinate".into()))).transpose()?,
-        }))
+        let place = place.map(|place| place.ok_or(XmlError::Value("CurrentCoordinate".into()))).transpose()?;
+        Ok(Some(Self { body: body.clone(), place }))
     }
 }
 

@@ -14,46 +14,51 @@ pub const CONTENT_TYPE: &str = "application/pidf+xml";
 pub const EVENT: &str = "presence";
 const NAMESPACE: &str = "urn:ietf:params:xml:ns:pidf";
 
-/// The two extensions have one layout.
+/// The subject of a PIDF extension: affiliations to groups, or functional aliases. Both extensions have the same
+/// layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Topic {
     Groups,
     Aliases,
 }
 
-struct Vocabulary {
+/// The names and status values that the extension for one topic uses.
+struct XmlNames {
     namespace: &'static str,
     element: &'static str,
     attribute: &'static str,
-    settled: &'static str,
-    unsettled: &'static str,
-    /// In the document about one group or alias.
+    confirmed: &'static str,
+    pending: &'static str,
+    /// The attribute that names the client or the user, in a document about one group or alias.
     holder: &'static str,
     id: &'static str,
 }
 
-/// What a document says on one topic.
+/// The content of a user's presence document on one topic.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Statement {
-    /// By client ID: those that it wants, or in a NOTIFY those that it has.
+    /// Each client ID with its groups or aliases. A PUBLISH lists those that the client wants, and a NOTIFY those that
+    /// the client has.
     pub clients: Vec<(String, Vec<Identity>)>,
-    /// Of those, the ones that another server has yet to confirm.
+    /// The groups or aliases among `clients` that another server has not confirmed yet.
     pub unsettled: Vec<Identity>,
-    /// Ties a NOTIFY to the PUBLISH that it follows.
+    /// The `p-id` or `p-id-fa`, which ties a NOTIFY to the PUBLISH that caused it.
     pub id: Option<String>,
     pub takes_over: bool,
 }
 
-/// What one server tells another of one user's hold on one group or alias (8.3.1.3 and 20.3.1.3).
+/// One user's affiliation to one group, or use of one alias, as one server reports it to another (TS 24.281 8.3.1.3 and
+/// 20.3.1.3).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Holders {
+    /// The group or the alias.
     pub subject: Identity,
-    /// The client IDs that are affiliated, or for an alias the user itself. None if it has let go.
+    /// For a group, the affiliated client IDs. For an alias, the user. Empty after deaffiliation or deactivation.
     pub holders: Vec<String>,
     pub takes_over: bool,
 }
 
-/// By topic.
+/// A user's presence document, indexed by [`Topic`].
 pub type Presence = [Option<Statement>; 2];
 
 impl Topic {
@@ -63,23 +68,23 @@ impl Topic {
         self as usize
     }
 
-    fn words(self) -> Vocabulary {
+    fn names(self) -> XmlNames {
         match self {
-            Self::Groups => Vocabulary {
+            Self::Groups => XmlNames {
                 namespace: "PresInfo",
                 element: "affiliation",
                 attribute: "group",
-                settled: "affiliated",
-                unsettled: "affiliating",
+                confirmed: "affiliated",
+                pending: "affiliating",
                 holder: "client",
                 id: "p-id",
             },
-            Self::Aliases => Vocabulary {
+            Self::Aliases => XmlNames {
                 namespace: "PresInfoFA",
                 element: "functionalAlias",
                 attribute: "functionalAliasID",
-                settled: "activated",
-                unsettled: "activating",
+                confirmed: "activated",
+                pending: "activating",
                 holder: "user",
                 id: "p-id-fa",
             },
@@ -88,7 +93,7 @@ impl Topic {
 }
 
 impl Holders {
-    /// Those in the tuple of this user. `None` for a document about the user itself.
+    /// Reads the tuple of `user`. Returns `None` if the document is about the user, and not about a group or an alias.
     pub fn parse(bytes: &[u8], user: &Identity) -> Result<Option<Self>, XmlError> {
         let document = super::parse(bytes, "presence", NAMESPACE)?;
         let root = document.root_element();
@@ -96,15 +101,15 @@ impl Holders {
         let subject = identity(root.attribute("entity")).ok_or(XmlError::Value("presence".into()))?;
         let own = find(root, "tuple").filter(|tuple| identity(tuple.attribute("id")).as_ref() == Some(user));
         let holders = own.flat_map(|tuple| {
-            Topic::ALL.map(Topic::words).into_iter().flat_map(move |words| {
-                find(tuple, words.element).map(move |node| node.attribute(words.holder).unwrap_or_default().to_owned())
+            Topic::ALL.map(Topic::names).into_iter().flat_map(move |names| {
+                find(tuple, names.element).map(move |node| node.attribute(names.holder).unwrap_or_default().to_owned())
             })
         });
         Ok((subject != *user).then(|| Self { subject, holders: holders.collect(), takes_over: takes_over(root) }))
     }
 
     pub fn to_part(&self, service: Service, topic: Topic, user: &Identity) -> Part {
-        let (Vocabulary { namespace, element, holder, .. }, prefix) = (topic.words(), service.names().prefix);
+        let (XmlNames { namespace, element, holder, .. }, prefix) = (topic.names(), service.names().prefix);
         let mut xml = format!(
             "{DECLARATION}<presence xmlns=\"{NAMESPACE}\" xmlns:x=\"urn:3gpp:ns:{prefix}{namespace}:1.0\" entity=\"{}\">\
              <tuple id=\"{}\"><status>",
@@ -117,40 +122,40 @@ impl Holders {
     }
 }
 
-/// An empty set has no element, so a declared namespace is enough to make a statement.
+/// Parses a user's presence document. An empty set has no element. So if the document has no element of either topic, a
+/// topic counts as present when its namespace is declared.
 pub fn parse(bytes: &[u8]) -> Result<Presence, XmlError> {
     let document = super::parse(bytes, "presence", NAMESPACE)?;
     let root = document.root_element();
-    let is_used = |words: Vocabulary| find(root, words.element).chain(find(root, words.id)).next().is_some();
-    let is_declared = |words: Vocabulary| {
-        root.namespaces().any(|declared| declared.uri().ends_with(&format!("{}:1.0", words.namespace)))
+    let is_used = |names: XmlNames| find(root, names.element).chain(find(root, names.id)).next().is_some();
+    let is_declared = |names: XmlNames| {
+        root.namespaces().any(|declared| declared.uri().ends_with(&format!("{}:1.0", names.namespace)))
     };
-    let uses_none = !Topic::ALL.into_iter().any(|topic| is_used(topic.words()));
+    let uses_none = !Topic::ALL.into_iter().any(|topic| is_used(topic.names()));
     let [groups, aliases] = Topic::ALL.map(|topic| {
-        (is_used(topic.words()) || (uses_none && is_declared(topic.words()))).then(|| read(root, &topic.words()))
+        (is_used(topic.names()) || (uses_none && is_declared(topic.names()))).then(|| read(root, &topic.names()))
     });
     Ok([groups.transpose()?, aliases.transpose()?])
 }
 
-/// With `is_settled` it says what holds, and otherwise what is wanted.
-pub fn to_part(service: Service, user: &Identity, presence: &Presence, is_settled: bool) -> Part {
+/// Writes a user's presence document. With `with_status` the document reports the present state, and without it the
+/// document asks for a state.
+pub fn to_part(service: Service, user: &Identity, presence: &Presence, with_status: bool) -> Part {
     let statements = || {
-        Topic::ALL
-            .into_iter()
-            .zip(presence)
-            .filter_map(|(topic, statement)| Some((topic.index(), topic.words(), statement.as_ref()?)))
+        let by_topic = Topic::ALL.into_iter().zip(presence);
+        by_topic.filter_map(|(topic, statement)| Some((topic.index(), topic.names(), statement.as_ref()?)))
     };
     let mut xml = format!("{DECLARATION}<presence xmlns=\"{NAMESPACE}\" entity=\"{}\"", escape(user.as_str()));
     // Writing to a String cannot fail.
-    for (n, words, _) in statements() {
-        let _ = write!(xml, " xmlns:x{n}=\"urn:3gpp:ns:{}{}:1.0\"", service.names().prefix, words.namespace);
+    for (n, names, _) in statements() {
+        let _ = write!(xml, " xmlns:x{n}=\"urn:3gpp:ns:{}{}:1.0\"", service.names().prefix, names.namespace);
     }
     xml.push('>');
     for (client, _) in statements().take(1).flat_map(|(.., statement)| &statement.clients) {
         let _ = write!(xml, "<tuple id=\"{}\"><status>", escape(client));
-        for (n, Vocabulary { element, attribute, settled, unsettled, .. }, statement) in statements() {
-            let status = |id| match is_settled {
-                true => format!(" status=\"{}\"", if statement.unsettled.contains(id) { unsettled } else { settled }),
+        for (n, XmlNames { element, attribute, confirmed, pending, .. }, statement) in statements() {
+            let status = |id| match with_status {
+                true => format!(" status=\"{}\"", if statement.unsettled.contains(id) { pending } else { confirmed }),
                 false => String::new(),
             };
             let own = statement.clients.iter().filter(|(other, _)| other == client).flat_map(|(_, ids)| ids);
@@ -160,31 +165,28 @@ pub fn to_part(service: Service, user: &Identity, presence: &Presence, is_settle
         }
         xml.push_str("</status></tuple>");
     }
-    for (n, words, statement) in statements() {
-        let _ = write!(xml, "<x{n}:{0}>{1}</x{n}:{0}>", words.id, escape(statement.id.as_deref().unwrap_or_default()));
+    for (n, names, statement) in statements() {
+        let _ = write!(xml, "<x{n}:{0}>{1}</x{n}:{0}>", names.id, escape(statement.id.as_deref().unwrap_or_default()));
         xml.extend(statement.takes_over.then(|| format!("<x{n}:take-over>true</x{n}:take-over>")));
     }
     Part::new(CONTENT_TYPE, xml + "</presence>")
 }
 
-fn read(root: Node<'_, '_>, words: &Vocabulary) -> Result<Statement, XmlError> {
+fn read(root: Node<'_, '_>, names: &XmlNames) -> Result<Statement, XmlError> {
     let id_in = |node: Node<'_, '_>| {
-        Identity::parse_loosely(node.attribute(words.attribute).unwrap_or_default())
-            .map_err(|_| XmlError::Value(words.element.into()))
+        Identity::parse_loosely(node.attribute(names.attribute).unwrap_or_default())
+            .map_err(|_| XmlError::Value(names.element.into()))
     };
-    let unsettled = find(root, words.element).filter(|node| node.attribute("status") == Some(words.unsettled));
+    let unsettled = find(root, names.element).filter(|node| node.attribute("status") == Some(names.pending));
     let read_tuple = |tuple: Node<'_, '_>| {
-        let is_held = |status| [words.settled, words.unsettled].contains(&status);
-        let ids = find(tuple, words.element).filter(|node| node.attribute("status").is_none_or(is_held)).map(id_in);
+        let is_held = |status| [names.confirmed, names.pending].contains(&status);
+        let ids = find(tuple, names.element).filter(|node| node.attribute("status").is_none_or(is_held)).map(id_in);
         Ok((tuple.attribute("id").unwrap_or_default().to_owned(), ids.collect::<Result<_, _>>()?))
     };
+    let tuples = root.children().filter(|node| node.tag_name().name() == "tuple");
     Ok(Statement {
-        clients: root
-            .children()
-            .filter(|node| node.tag_name().name() == "tuple")
-            .map(read_tuple)
-            .collect::<Result<_, _>>()?,
-        id: find(root, words.id).next().map(text_in).filter(|id| !id.is_empty()).map(str::to_owned),
+        clients: tuples.map(read_tuple).collect::<Result<_, _>>()?,
+        id: find(root, names.id).next().map(text_in).filter(|id| !id.is_empty()).map(str::to_owned),
         unsettled: unsettled.map(id_in).collect::<Result<_, _>>()?,
         takes_over: takes_over(root),
     })

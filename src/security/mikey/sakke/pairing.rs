@@ -1,7 +1,8 @@
 //! The Tate-Lichtenbaum pairing (RFC 6508 3.2).
 //!
-//! It is symmetric on the points of order q, so the receiver's key can take the place of the point that
-//! Miller's loop walks. That walk is then made once, and each message costs only the evaluation of its lines.
+//! The pairing is symmetric on the points of order q, so Miller's loop can run over the receiver's key and not over the
+//! point in the message. The loop then runs once for each key, and each message costs only the evaluation of the loop's
+//! lines.
 
 use crypto_bigint::U1024;
 use zeroize::Zeroizing;
@@ -9,31 +10,31 @@ use zeroize::Zeroizing;
 use super::comb::Group;
 use super::curve::{Affine, Field, ORDER, Point, Ratio, triple};
 
-/// For each step, the slope l and l·Cx − Cy.
+/// The lines of Miller's loop. Each step has the slope l, and the value l·Cx − Cy.
 pub struct Lines(Zeroizing<Vec<[Field; 2]>>);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Step {
+enum MillerStep {
     Double,
     Add,
 }
 
 impl Lines {
-    /// `None` for a point of a small order.
+    /// Runs Miller's loop over `own`. Returns `None` for a point of small order.
     pub fn new(own: &Affine) -> Option<Self> {
         let (start, count) = (Point::from(*own), steps().count());
-        // The RFC's slopes, with z multiplied in. One inversion serves all the denominators.
-        let (mut lines, mut denominators) = (secrets(count), secrets(count));
+        // These are the slopes of the RFC, with z multiplied in. One inversion serves all the denominators.
+        let (mut lines, mut denominators) = (zeroizing_vec(count), zeroizing_vec(count));
         steps().fold(start, |point @ Point { x, y, z }, step| {
             let (rise, run, next) = match step {
-                Step::Double => (triple(x.square() - z.square()), (y * z).double(), point.twice()),
-                Step::Add => (y - own.y * z, x - own.x * z, point.combine(&start)),
+                MillerStep::Double => (triple(x.square() - z.square()), (y * z).double(), point.twice()),
+                MillerStep::Add => (y - own.y * z, x - own.x * z, point.combine(&start)),
             };
             lines.push([rise * z, rise * x - y * run]);
             denominators.push(run * z);
             next
         });
-        let mut products = secrets(count);
+        let mut products = zeroizing_vec(count);
         let product = denominators.iter().fold(Field::ONE, |product, denominator| {
             products.push(product);
             product * denominator
@@ -49,20 +50,21 @@ impl Lines {
     pub fn pair_with(&self, other: &Affine) -> Ratio {
         let value = steps().zip(&*self.0).fold(Ratio::IDENTITY, |value, (step, [slope, offset])| {
             let line = Ratio { real: *slope * other.x + offset, imaginary: other.y };
-            if step == Step::Double { value.twice() } else { value }.combine(&line)
+            if step == MillerStep::Double { value.twice() } else { value }.combine(&line)
         });
         value.twice().twice()
     }
 }
 
-/// By the bits of q − 1 after its first.
-fn steps() -> impl Iterator<Item = Step> {
+/// The steps of Miller's loop, from the bits of q − 1 after the most significant bit.
+fn steps() -> impl Iterator<Item = MillerStep> {
     let bits = ORDER.wrapping_sub(&U1024::ONE);
-    let of_bit = move |bit| [Step::Double, Step::Add].into_iter().take(1 + usize::from(bits.bit_vartime(bit)));
+    let of_bit =
+        move |bit| [MillerStep::Double, MillerStep::Add].into_iter().take(1 + usize::from(bits.bit_vartime(bit)));
     (0..bits.bit_width_vartime() - 1).rev().flat_map(of_bit)
 }
 
-/// It never grows, and so leaves no copy behind.
-fn secrets<T: zeroize::Zeroize>(count: usize) -> Zeroizing<Vec<T>> {
+/// A vector for `count` secrets. It never has to grow, so no reallocation leaves a copy behind.
+fn zeroizing_vec<T: zeroize::Zeroize>(count: usize) -> Zeroizing<Vec<T>> {
     Zeroizing::new(Vec::with_capacity(count))
 }
