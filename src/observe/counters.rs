@@ -1,10 +1,11 @@
-//! Counts of what has happened since the start.
+//! The counters of events since the server started.
 
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 macro_rules! counters {
     ($($(#[$doc:meta])* $counter:ident = $name:literal,)*) => {
+        /// The events that are counted.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Counter {
             $($(#[$doc])* $counter,)*
@@ -17,31 +18,31 @@ macro_rules! counters {
 counters! {
     CallsConnected = "calls_connected",
     CallsRefused = "calls_refused",
-    /// By an emergency.
+    /// Calls that an emergency has pre-empted.
     CallsDisplaced = "calls_displaced",
-    /// Of an earlier process.
+    /// Calls of an earlier process that this process has resumed.
     CallsResumed = "calls_resumed",
     CallsPanicked = "calls_panicked",
-    /// Those whose media has been in clear, at any time.
+    /// Calls whose media was unencrypted at any time.
     CallsInClear = "calls_in_clear",
-    /// A member has been found to lack the key of a group's call.
+    /// A member was found not to have the key of a group call.
     MissingKeys = "missing_keys",
-    /// An emergency or an alert has reached nobody in its first seconds.
+    /// An emergency or an alert reached nobody in its first seconds.
     AlarmsUnreached = "alarms_unreached",
-    /// These five count each call once, by how it has ended.
+    /// This counter and the next four count each call once, by its outcome.
     EndedCompleted = "ended_completed",
     EndedCancelled = "ended_cancelled",
     EndedRefused = "ended_refused",
     EndedLost = "ended_lost",
     EndedStopped = "ended_stopped",
-    /// Refused or lost.
+    /// Urgent calls that were refused or lost.
     UrgentCallsFailed = "urgent_calls_failed",
     LogOnsRefused = "log_ons_refused",
     SubscriptionsRefused = "subscriptions_refused",
-    /// Refused under overload.
+    /// Requests that were refused under overload.
     RequestsOverdue = "requests_overdue",
     PcfFailures = "pcf_failures",
-    /// The PCF has reported that the network has not set a bearer up.
+    /// The PCF has reported that the network did not set up a bearer.
     PcfBearersRefused = "pcf_bearers_refused",
     StoreFailures = "store_failures",
     RecordsWritten = "records_written",
@@ -49,36 +50,37 @@ counters! {
     RecordsFailures = "records_failures",
     HepSent = "hep_sent",
     HepLost = "hep_lost",
-    /// How often one was found to be down.
+    /// How often a partner server was found to be down.
     PartnersLost = "partners_lost",
     SipRateLimited = "sip_rate_limited",
     SipMalformed = "sip_malformed",
-    /// Dropped because a shard's inbox was full.
+    /// SIP messages that were dropped because a shard's inbox was full.
     SipShed = "sip_shed",
-    /// The kernel would not take it.
+    /// SIP messages that the kernel refused to send.
     SipUnsent = "sip_unsent",
     PacketsForwarded = "packets_forwarded",
-    /// From an address and port that no stream has.
+    /// Packets from an address and port that no stream has.
     DroppedUnknownSource = "dropped_unknown_source",
     DroppedUnpermitted = "dropped_unpermitted",
-    /// Neither RTP nor RTCP, or on the port of the other.
+    /// Packets that are neither RTP nor RTCP, or that arrived on the wrong port for their kind.
     DroppedInvalid = "dropped_invalid",
-    /// SRTCP that is forged, damaged or repeated, or RTCP in clear on a protected hop.
+    /// SRTCP that is forged, damaged or replayed, and unprotected RTCP on a protected hop.
     DroppedUnauthentic = "dropped_unauthentic",
     DroppedOversized = "dropped_oversized",
     DroppedControlFlood = "dropped_control_flood",
-    /// The kernel would not take it.
+    /// Packets that the kernel refused to send.
     DroppedUnsent = "dropped_unsent",
 }
 
-/// The log is the process's, and begins before any server.
+/// The number of log lines that were dropped. It is global because the log belongs to the process and starts before any
+/// server.
 pub static LOG_LINES_LOST: AtomicU64 = AtomicU64::new(0);
 
-/// Shared by all threads.
+/// The value of every [`Counter`], shared by all threads.
 #[derive(Debug)]
 pub struct Counters([AtomicU64; NAMES.len()]);
 
-/// One thread's counts, so that a packet costs no atomic operation.
+/// One thread's private counts, so that counting a packet costs no atomic operation.
 #[derive(Debug)]
 pub struct Tally([u64; NAMES.len()]);
 
@@ -107,7 +109,7 @@ impl Counters {
         self.0[counter as usize].load(Relaxed)
     }
 
-    /// Takes the tally over, and leaves it at zero.
+    /// Adds one thread's counts to the totals, and resets that thread's counts to zero.
     pub fn absorb(&self, tally: &mut Tally) {
         for (total, count) in self.0.iter().zip(&mut tally.0).filter(|(_, count)| **count > 0) {
             total.fetch_add(std::mem::take(count), Relaxed);

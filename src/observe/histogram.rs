@@ -1,9 +1,9 @@
-//! How long something takes, counted without a lock.
+//! Histograms of durations.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-/// In microseconds. The budgets of TS 22.179, 300 ms and 1 s, are among them.
+/// The upper bounds of the buckets, in microseconds. They include the budgets of TS 22.179, 300 ms and 1 s.
 const BOUNDS: [u64; 16] = [
     100,
     250,
@@ -23,6 +23,7 @@ const BOUNDS: [u64; 16] = [
     u64::MAX,
 ];
 
+/// A histogram of durations that is updated without a lock.
 #[derive(Debug, Default)]
 pub struct Histogram {
     counts: [AtomicU64; BOUNDS.len()],
@@ -36,7 +37,8 @@ impl Histogram {
         self.microseconds.fetch_add(time, Relaxed);
     }
 
-    /// Each with its upper bound in seconds, and what lies between that and the one before. The last has no bound.
+    /// The upper bound of each bucket in seconds, and the bucket's count. The counts are not cumulative. The last
+    /// bucket has the bound `f64::MAX`.
     pub fn buckets(&self) -> [(f64, u64); BOUNDS.len()] {
         let seconds = |bound| if bound == u64::MAX { f64::MAX } else { bound as f64 / 1e6 };
         std::array::from_fn(|index| (seconds(BOUNDS[index]), self.counts[index].load(Relaxed)))

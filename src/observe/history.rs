@@ -1,4 +1,4 @@
-//! The latest calls that have ended, and the latest refusals.
+//! The most recent calls that have ended, and the most recent refusals.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
@@ -7,9 +7,10 @@ use foldhash::HashMap;
 
 use super::{Outcome, Story, lock};
 
-/// On each shelf.
+/// The number of traces that are kept in each [`HistoryClass`].
 const KEPT: usize = 500;
 
+/// The traces of recently ended calls and refused requests.
 #[derive(Default)]
 pub struct History(Mutex<Shelves>);
 
@@ -20,7 +21,8 @@ struct Shelves {
     latest_refusal: Option<Arc<Story>>,
 }
 
-/// So that calls which go well cannot push out one that has failed, nor a flood of refusals an emergency.
+/// Each class has its own limit. So successful calls cannot push out a failed call, and a flood of refusals cannot push
+/// out an emergency.
 enum Shelf {
     Urgent,
     Failed,
@@ -54,12 +56,12 @@ impl History {
         lock(&self.0).by_number.get(&number).cloned()
     }
 
-    /// In no order.
+    /// All traces, in no particular order.
     pub fn all(&self) -> Vec<Arc<Story>> {
         lock(&self.0).by_number.values().cloned().collect()
     }
 
-    /// In the words of the log.
+    /// The most recent refusal, worded as in the log.
     pub fn latest_refusal(&self) -> Option<String> {
         let story = lock(&self.0).latest_refusal.clone()?;
         Some(story.progress().end.as_ref()?.refusal.as_ref()?.to_string())

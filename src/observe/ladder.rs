@@ -1,4 +1,5 @@
-//! The messages of one call: what each was, and with whom. Their text is not kept.
+//! The ladder diagram of one call: the kind of each message, and the party that sent or received it. The text of the
+//! messages is not kept.
 
 use std::fmt;
 
@@ -8,44 +9,50 @@ use crate::wire::control::Kind;
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Method, Status};
 
-/// So many of the first steps are kept, and so many of the last.
+/// A ladder keeps this many of the first entries and this many of the last entries.
 const KEPT_AT_EACH_END: usize = 48;
 const MAX_USERS: usize = 64;
 const MAX_LEGS: usize = 4 * MAX_USERS;
 
+/// The messages of one call, in order.
 #[derive(Debug, Default)]
 pub struct Ladder {
     steps: Vec<Step>,
+    /// The number of entries that were dropped from the middle.
     omitted: u32,
-    /// A call with two sides needs none.
+    /// `None` for a call with two parties.
     cast: Option<Box<Cast>>,
 }
 
+/// The columns of a group call's ladder: the user of each column, and the column of each leg.
 #[derive(Debug, Default)]
 struct Cast {
     users: Vec<Identity>,
     legs: LegMap<Party>,
 }
 
+/// One message in a ladder.
 #[derive(Clone, Copy, Debug)]
 pub struct Step {
-    /// Since the start of the call.
+    /// The time since the start of the call.
     pub seconds: f32,
     pub party: Party,
     pub direction: Direction,
     pub what: What,
 }
 
-/// A column of the ladder.
+/// The party at the other end of a message, as the number of a column in the ladder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Party(pub u8);
 
+/// Whether the server has received or sent a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
     In,
     Out,
 }
 
+/// The kind of a message, with which its arrow is labelled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum What {
     Request(Method),
@@ -56,7 +63,7 @@ pub enum What {
 impl Party {
     pub const CALLER: Self = Self(0);
     pub const CALLEE: Self = Self(1);
-    /// Those of a group for whom there is no room.
+    /// The shared column of the group members who did not get their own column.
     pub const OTHERS: Self = Self(MAX_USERS as u8);
 }
 
@@ -70,14 +77,15 @@ impl Ladder {
             self.steps.remove(KEPT_AT_EACH_END);
             self.omitted = self.omitted.saturating_add(1);
         }
-        // Not by doubling, since there may be very many calls.
+        // The vector grows in small steps instead of doubling, because there may be very many calls.
         if self.steps.len() == self.steps.capacity() {
             self.steps.reserve_exact(if self.steps.is_empty() { 12 } else { 6 });
         }
         self.steps.push(step);
     }
 
-    /// Gives a member of a group its column, and ties the leg to that.
+    /// Returns the column of a group member, and adds the column if the member has none yet. Also assigns `leg` to that
+    /// column.
     pub fn seat(&mut self, user: &Identity, leg: Option<Leg>) -> Party {
         let Some(Cast { users, legs }) = self.cast.as_deref_mut() else { return Party::CALLER };
         if let Some(known) = leg.and_then(|leg| legs.get(leg)) {
@@ -100,7 +108,7 @@ impl Ladder {
         Party(place as u8)
     }
 
-    /// `None` for a leg that is nobody's, such as a subscription to a group call.
+    /// The column of a leg. Returns `None` for a leg that belongs to no member, such as a subscription to a group call.
     pub fn party_on(&self, leg: Leg) -> Option<Party> {
         match &self.cast {
             Some(cast) => cast.legs.get(leg).copied().or((cast.users.len() == MAX_USERS).then_some(Party::OTHERS)),
@@ -108,7 +116,7 @@ impl Ladder {
         }
     }
 
-    /// By column. `None` unless it is a group's.
+    /// The users of a group call, in the order of their columns. `None` for any other call.
     pub fn members(&self) -> Option<&[Identity]> {
         Some(&self.cast.as_ref()?.users)
     }
@@ -117,7 +125,7 @@ impl Ladder {
         &self.steps
     }
 
-    /// How many are left out, and before which of the steps.
+    /// The number of omitted entries, and the index of the entry before which they were omitted.
     pub fn gap(&self) -> (u32, usize) {
         (self.omitted, KEPT_AT_EACH_END.min(self.steps.len()))
     }

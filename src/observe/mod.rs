@@ -1,4 +1,6 @@
-//! What the server has done, for an operator to look at. It is all in memory and all bounded: others write it out.
+//! The server's counters, faults and call traces, which record for the operator what the server has done.
+//!
+//! Everything here is in memory and is bounded. Other modules write it out.
 
 mod counters;
 mod histogram;
@@ -26,24 +28,28 @@ use crate::sip::Hop;
 use crate::wire::sip::Status;
 use crate::wire::warning::WarningCode;
 
-/// A peer chooses the status with which it refuses, and must not be able to make any number of series.
+/// The peer chooses the status with which it refuses a call. Without a limit, a peer could create any number of metric
+/// series.
 const MAX_KINDS_OF_REFUSAL: usize = 256;
 
+/// Everything that one server records for the operator.
 #[derive(Default)]
 pub struct Observer {
     pub counters: Arc<Counters>,
     pub history: History,
     pub troubles: Troubles,
-    /// Of the calls that were answered at once, and of those that rang.
+    /// The set-up times of the calls that were answered at once, and then of the calls that rang.
     pub set_up_times: [Histogram; 2],
     pub access_times: Histogram,
     pub queue_delays: Histogram,
-    /// These two are `None` unless they are configured.
+    /// The ended calls whose records wait to be written. `None` unless call records are configured.
     pub records: Option<Arc<Spool<Arc<Story>>>>,
+    /// The SIP messages that wait to be sent by HEP. `None` unless HEP is configured.
     pub captures: Option<Arc<Spool<Capture>>>,
     refusals: Mutex<BTreeMap<RefusalKind, u64>>,
 }
 
+/// The labels by which refusals are counted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RefusalKind {
     /// `"call"`, `"log-on"` or `"other"`.
@@ -52,7 +58,7 @@ pub struct RefusalKind {
     pub warning: Option<WarningCode>,
 }
 
-/// A copy of one SIP message.
+/// A copy of one SIP message, for export by HEP.
 pub struct Capture {
     pub unix_time: Duration,
     pub direction: Direction,
@@ -74,7 +80,8 @@ impl Observer {
         }
     }
 
-    /// For a call that has ended, or a request that has been refused.
+    /// Records the end of a call, or the refusal of a request: in the trace, the counters, the call records and the
+    /// history.
     pub fn conclude(&self, story: Arc<Story>, end: End) {
         let (kind, outcome) = (story.heading.kind, end.outcome);
         let records = self.records.as_ref().filter(|_| !end.is_recorded_elsewhere);

@@ -1,4 +1,6 @@
-//! A call as JSON. It is a line of the call records, and the core of a call in the API.
+//! A call as JSON: one line of the call records, and the main part of a call in the API.
+//!
+//! The doc comments of the types and fields in this file are part of docs/openapi.json.
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -123,6 +125,7 @@ impl RefusalRecord {
     }
 }
 
+/// Makes a peer's text safe to show: only printable characters, and a limited length.
 fn harmless(text: &str) -> String {
     crate::wire::text::printable(text).take(MAX_WARNING_CHARACTERS).collect()
 }

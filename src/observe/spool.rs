@@ -1,12 +1,14 @@
-//! What waits to be written out. Adding wakes nobody: the writer comes by itself, and takes all.
+//! A bounded queue of items that wait to be written out.
 
 use std::sync::Mutex;
 
 use super::lock;
 
+/// A queue with a limit on the total weight of its items. Adding an item wakes no thread: the writer polls, and takes
+/// all items at once.
 pub struct Spool<T> {
     capacity: usize,
-    /// With the sum of their weights.
+    /// The items, and the sum of their weights.
     waiting: Mutex<(Vec<T>, usize)>,
 }
 
@@ -15,7 +17,7 @@ impl<T> Spool<T> {
         Self { capacity, waiting: Mutex::default() }
     }
 
-    /// Says whether there was room.
+    /// Adds an item if there is room. Returns whether there was room.
     pub fn push(&self, item: T, weight: usize) -> bool {
         let (items, load) = &mut *lock(&self.waiting);
         let has_room = *load + weight <= self.capacity;

@@ -1,4 +1,4 @@
-//! All that is kept about one call for the operator. Its actor, the shards and the API share it.
+//! The trace of one call: everything that is kept about the call for the operator.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -17,28 +17,32 @@ use crate::wire::sip::{Method, Status};
 use crate::wire::text::{before, cut};
 use crate::wire::urgency::Urgency;
 
-/// For the answer to its last BYE, and the like.
+/// How long after a call's end its trace still takes messages, such as the response to the last BYE.
 const AFTERMATH: Duration = Duration::from_secs(5);
 const MAX_JOINED: usize = 20_000;
 
-/// It names a call in the log, the records, HEP and the API. Our SIP tags begin with it too.
+/// The server's own identifier of a call, which is not the SIP Call-ID.
+///
+/// It names the call in the log, the call records, HEP and the API. The server's SIP tags also begin with it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct CallId {
     pub epoch: u32,
     pub number: u64,
 }
 
+/// The trace of a call, or of a refused request. The call's actor, the shards and the API share the trace.
 pub struct Story {
     pub id: CallId,
     pub heading: Heading,
     pub started: Moment,
-    /// Unix time at [`Moment::START`], in microseconds, as the clocks stood when it started.
+    /// The Unix time at [`Moment::START`] in microseconds, according to the clocks when the call started.
     clock_offset: u64,
-    /// The present one while it runs, and afterwards the highest that it has had.
+    /// The current urgency while the call runs. After the end, the highest urgency that the call had.
     urgency: AtomicU8,
     progress: Mutex<Progress>,
 }
 
+/// The part of a trace that changes during the call.
 #[derive(Default)]
 pub struct Progress {
     pub ladder: Ladder,
@@ -46,9 +50,9 @@ pub struct Progress {
     pub has_rung: bool,
     /// Whether the media is protected from end to end now. `None` until the call has connected.
     pub is_protected: Option<bool>,
-    /// `None` until the call has connected.
+    /// Whether the media was unencrypted at any time. `None` until the call has connected.
     pub has_been_clear: Option<bool>,
-    /// Everyone who has been in a group call.
+    /// Only for a group call: every user who has been in the call.
     pub joined: Option<Box<Joined>>,
     pub end: Option<Box<End>>,
     highest_urgency: Urgency,
@@ -57,27 +61,29 @@ pub struct Progress {
 #[derive(Default)]
 pub struct Joined(pub BTreeSet<Identity>);
 
+/// How a call or a request has ended.
 pub struct End {
     pub at: Moment,
     pub outcome: Outcome,
     pub reason: String,
     pub refusal: Option<Refusal>,
-    /// The text of a request that was refused before it had a call.
+    /// The text of a request that was refused before a call existed for it.
     pub request: Option<String>,
-    /// The running call that has refused it.
+    /// The running call that has refused the request.
     pub part_of: Option<CallId>,
-    /// By the node of the cluster that controls the call.
+    /// Another node of the cluster controls the call, and writes its call record.
     pub is_recorded_elsewhere: bool,
 }
 
+/// The outcome of a call, as the call records and the metrics show it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
     Completed,
-    /// It ended before it had connected, and nobody refused it.
+    /// The call ended before it had connected, and nobody refused it.
     Cancelled,
     Refused,
     Lost,
-    /// By the operator, by the server's stopping, or by an emergency.
+    /// The operator, the server's shutdown or an emergency has ended the call.
     Stopped,
 }
 
@@ -105,7 +111,7 @@ impl Story {
         }
     }
 
-    /// Its ladder begins anew.
+    /// Restores the trace of a saved call. The ladder starts empty.
     pub fn resume(id: CallId, service: Service, saved: saved::Story, clocks: Clocks) -> Self {
         let saved::Story { kind, from, from_name, to, sip_call_id, source, started, .. } = saved;
         let heading =
@@ -137,7 +143,7 @@ impl Story {
         Duration::from_micros(self.clock_offset) + moment.since(Moment::START)
     }
 
-    /// Says whether the message is still part of it.
+    /// Adds a message to the ladder. Returns false if the call ended too long ago for the message to belong to it.
     pub fn note(
         &self,
         at: Moment,
@@ -154,7 +160,7 @@ impl Story {
         is_open
     }
 
-    /// Everyone who has been connected in it.
+    /// Every user who has been connected in the call.
     pub fn participants(&self, progress: &Progress) -> Vec<Identity> {
         match (&progress.joined, progress.connected) {
             (_, None) => Vec::new(),
@@ -226,7 +232,7 @@ impl fmt::Display for CallId {
     }
 }
 
-/// Whatever follows a further dot is passed over, so a tag of ours reads as its call.
+/// Anything after a second dot is ignored, so one of the server's SIP tags parses as the ID of its call.
 impl FromStr for CallId {
     type Err = std::num::ParseIntError;
 
@@ -236,7 +242,7 @@ impl FromStr for CallId {
     }
 }
 
-/// RFC 3339 in UTC, with milliseconds.
+/// Formats a Unix time as RFC 3339 in UTC, with milliseconds.
 pub fn timestamp(unix_time: Duration) -> String {
     /// The last second that has a year of four digits.
     const LATEST: Duration = Duration::from_secs(253_402_300_799);

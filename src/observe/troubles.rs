@@ -1,4 +1,4 @@
-//! What is wrong now. Each goes into the log once when it begins, and once when it is over.
+//! The operational faults that are active now. Each fault is logged once when it begins, and once when it clears.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -7,17 +7,18 @@ use std::time::Duration;
 use super::lock;
 use crate::time::Moment;
 
+/// A kind of operational fault. The API, the metrics and the manual call it a trouble.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Trouble {
     Store,
     Records,
     Hep,
     Reload,
-    /// The store's file has been removed or damaged, and has been written anew.
+    /// The store's file was removed or damaged, and has been rewritten.
     StoreRewritten,
     /// The host no longer has an address for SIP or media.
     Address,
-    /// A thread has ended by a panic.
+    /// A thread has died by a panic.
     Thread,
     Listener,
     /// A SIP socket or its network device has no room.
@@ -30,12 +31,13 @@ pub enum Trouble {
     PcfPriority,
 }
 
+/// The faults that are active now.
 #[derive(Default)]
 pub struct Troubles(Mutex<BTreeMap<Trouble, Report>>);
 
 struct Report {
     words: String,
-    /// For a trouble whose end only shows in that it does not come again.
+    /// When the fault clears, if it is a fault that only clears by not occurring again.
     until: Option<Moment>,
 }
 
@@ -60,7 +62,7 @@ impl Trouble {
         ]
     };
 
-    /// As the metrics have it.
+    /// The fault's label in the metrics.
     pub fn name(self) -> &'static str {
         match self {
             Self::Store => "store",
@@ -80,7 +82,8 @@ impl Trouble {
         }
     }
 
-    /// Whether calls are better served by another server meanwhile. One peer without a route must not cause that.
+    /// Whether another server should take new calls while this fault is active. A single unreachable peer must not have
+    /// that effect.
     pub fn hinders_calls(self) -> bool {
         matches!(
             self,
@@ -88,7 +91,8 @@ impl Trouble {
         )
     }
 
-    /// How long it stands after it was last seen. Long enough for a scrape to see it, unless it takes the server out of service.
+    /// How long a transient fault stays active after it last occurred. The time is long enough for a metrics scrape to
+    /// see the fault, except for a fault that takes the server out of service.
     fn holding_time(self) -> Duration {
         Duration::from_secs(match self {
             Self::StoreRewritten | Self::PcfPriority => 3600,
@@ -113,11 +117,11 @@ impl Trouble {
 }
 
 impl Troubles {
-    /// For the outcome of each attempt.
+    /// Records the outcome of an attempt. An error raises the fault, and a success clears the fault.
     pub fn report(&self, trouble: Trouble, outcome: Result<(), String>) {
         let mut troubles = lock(&self.0);
         match outcome {
-            // Each reload is asked for, and so deserves its answer.
+            // An operator has asked for each reload, so every failed reload is logged.
             Err(words) if trouble == Trouble::Reload || !troubles.contains_key(&trouble) => {
                 tracing::error!("{words}");
                 troubles.insert(trouble, Report { words, until: None });
@@ -127,7 +131,7 @@ impl Troubles {
         }
     }
 
-    /// For a trouble that is over when it has not been seen for a while. [`Self::expire`] ends it.
+    /// Raises a fault that clears when it has not occurred for a while. [`Self::expire`] clears the fault.
     pub fn report_passing(&self, trouble: Trouble, now: Moment, words: impl FnOnce() -> String) {
         let mut troubles = lock(&self.0);
         let report = troubles.entry(trouble).or_insert_with(|| {
@@ -148,6 +152,7 @@ impl Troubles {
         lock(&self.0).contains_key(&trouble)
     }
 
+    /// The messages of all active faults.
     pub fn all(&self) -> Vec<String> {
         lock(&self.0).values().map(|report| report.words.clone()).collect()
     }

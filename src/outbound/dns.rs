@@ -1,4 +1,4 @@
-//! Finding SIP servers by name (RFC 3263): NAPTR, then SRV, then addresses.
+//! Locates SIP servers by name (RFC 3263): NAPTR records, then SRV records, then addresses.
 
 use std::io;
 use std::net::SocketAddr;
@@ -18,7 +18,7 @@ use crate::directory::Live;
 use crate::sip::{Endpoint, Target, Transport};
 use crate::transport::threads;
 
-/// NAPTR services and SRV prefixes, the most wanted first.
+/// The NAPTR service and the SRV prefix of each transport, in order of preference.
 const SERVICES: [(Transport, &str, &str); 3] = [
     (Transport::Tls, "SIPS+D2T", "_sips._tcp"),
     (Transport::Tcp, "SIP+D2T", "_sip._tcp"),
@@ -26,26 +26,29 @@ const SERVICES: [(Transport, &str, &str); 3] = [
 ];
 const MAX_ENDPOINTS: usize = 16;
 const QUERY_TIME: Duration = Duration::from_secs(2);
-/// For the first answers, before the server starts without them.
+/// How long startup waits for the first DNS responses before it continues without them.
 const START_TIME: Duration = Duration::from_secs(5);
 const SHORTEST_LIFE: Duration = Duration::from_secs(1);
 const LONGEST_LIFE: Duration = Duration::from_secs(300);
 const RETRY_TIME: Duration = Duration::from_secs(5);
 const NAMES_AT_ONCE: usize = 16;
 
+/// Resolves a SIP target to endpoints.
 pub struct Locator {
     resolver: TokioResolver,
-    /// Those that we can use.
+    /// The transports that this process can use.
     transports: Vec<Transport>,
 }
 
+/// The result of resolving one target.
 pub struct Located {
-    /// In the order in which to try them.
+    /// In the order in which they are to be tried.
     pub endpoints: Vec<Endpoint>,
     valid_until: Instant,
 }
 
-/// Keeps [`Live::located`] fresh until the sender is dropped.
+/// Starts a thread that keeps the addresses of `targets` up to date in the directory. The thread stops when the
+/// returned sender is dropped.
 pub fn keep(
     targets: Vec<Target>,
     servers: &[SocketAddr],
@@ -56,7 +59,7 @@ pub fn keep(
     let locator = Arc::new(Locator::new(servers, transports)?);
     let turns = Arc::new(Semaphore::new(NAMES_AT_ONCE));
     let (stopper, stop) = oneshot::channel();
-    // Nothing is sent on it. It closes when every name has been tried.
+    // Nothing is sent on this channel. It closes when every name has been tried once.
     let (untried, all_tried) = mpsc::channel();
     for target in targets {
         runtime.spawn(keep_fresh(target, locator.clone(), turns.clone(), directory.clone(), untried.clone()));
@@ -67,7 +70,7 @@ pub fn keep(
     Ok(stopper)
 }
 
-/// It drops `untried` after its first attempt.
+/// Resolves one target again whenever its records expire. Drops `untried` after the first attempt.
 async fn keep_fresh(
     target: Target,
     locator: Arc<Locator>,
@@ -99,7 +102,7 @@ async fn keep_fresh(
 }
 
 impl Locator {
-    /// Without `servers`, it asks the system's.
+    /// If `servers` is empty, the system's DNS servers are used.
     pub fn new(servers: &[SocketAddr], transports: Vec<Transport>) -> io::Result<Self> {
         let configure = |server: &SocketAddr| {
             let mut config = NameServerConfig::udp_and_tcp(server.ip());
@@ -142,7 +145,8 @@ impl Locator {
         if located.endpoints.is_empty() { Err(trouble) } else { Ok(located) }
     }
 
-    /// 4.1 and 4.2: the transports, hosts and ports that SRV records give.
+    /// RFC 3263 4.1 and 4.2: the servers that NAPTR and SRV records name, in order. Empty if the target has a port or
+    /// has no such records.
     async fn places(&self, target: &Target, located: &mut Located) -> Result<Vec<(Transport, String, u16)>, NetError> {
         if target.port.is_some() {
             return Ok(Vec::new());
@@ -184,6 +188,7 @@ impl Locator {
         Ok(places)
     }
 
+    /// Looks up records, and shortens the validity of `located` to their TTL.
     async fn records(&self, name: &str, kind: RecordType, located: &mut Located) -> Result<Vec<RData>, NetError> {
         match self.resolver.lookup(name, kind).await {
             Ok(found) => {
@@ -196,10 +201,11 @@ impl Locator {
     }
 }
 
-/// RFC 2782: by priority, and within one at random in proportion to weight.
+/// RFC 2782: orders by priority, and within one priority at random in proportion to weight.
 fn in_order(mut servers: Vec<SRV>) -> Vec<SRV> {
     let mut random = rand::rng();
-    // The least of exponential draws falls to each in proportion to its rate.
+    // Each server draws from an exponential distribution whose rate is its weight. A server's chance to have the
+    // smallest draw is proportional to that rate.
     let mut draw = |weight: u16| -random.random::<f64>().max(f64::MIN_POSITIVE).ln() / (f64::from(weight) + 0.001);
     servers.sort_by_cached_key(|server| (server.priority, draw(server.weight).to_bits()));
     servers

@@ -1,4 +1,5 @@
-//! Sending a copy of each SIP message to a collector such as Homer, as HEP3 over UDP. The copy has no credentials.
+//! Sends a copy of each SIP message to a collector such as Homer, as HEP3 over UDP. Credentials are removed from the
+//! copy.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -13,13 +14,14 @@ use crate::transport::clock;
 use crate::wire::redact::without_credentials;
 
 const PERIOD: Duration = Duration::from_millis(20);
-/// Only some sends learn that a collector is dead, so it counts as back after so many and so long without a failure.
+/// Only some sends fail while a collector is down. So the collector counts as recovered only after this many packets
+/// and [`RECOVERY_TIME`] without a failure.
 const CALM_PACKETS: u32 = 16;
 const CALM_TIME: Duration = Duration::from_secs(5);
 const MAX_PACKET_SIZE: usize = 65_507;
 const CHUNK_HEADER_SIZE: usize = 6;
 
-/// The generic chunk types, whose vendor is 0.
+/// The generic chunk types of HEP3, which have vendor ID 0.
 #[derive(Clone, Copy)]
 enum Chunk {
     IpFamily = 0x01,
@@ -39,12 +41,13 @@ enum Chunk {
     CorrelationId = 0x11,
 }
 
+/// The state of the thread that sends to the collector.
 struct Exporter {
     settings: HepSettings,
     socket: Option<UdpSocket>,
     spool: Arc<Spool<Capture>>,
     observer: Arc<Observer>,
-    /// During a trouble: the last failure, and how many have been sent since.
+    /// Set from a failed send until the collector counts as recovered.
     calm: Option<(Moment, u32)>,
 }
 
@@ -75,7 +78,7 @@ impl Exporter {
         }
     }
 
-    /// It is connected, so that an ICMP error comes back to it.
+    /// The socket is connected, so that the kernel reports ICMP errors on it.
     fn send(&mut self, packet: &[u8]) -> io::Result<()> {
         let socket = match &mut self.socket {
             Some(socket) => socket,
@@ -102,12 +105,12 @@ fn packet(Capture { unix_time, direction, hop, bytes, call }: &Capture, settings
     let mut packet = Vec::with_capacity(bytes.len() + 192);
     packet.extend(b"HEP3\0\0");
     let mut push = |chunk: Chunk, value: &[u8]| {
-        // A message of the largest size loses its last few bytes.
+        // A SIP message of the maximum size loses its last few bytes.
         let value = &value[..value.len().min(MAX_PACKET_SIZE.saturating_sub(packet.len() + CHUNK_HEADER_SIZE))];
         packet.extend([0, chunk as u16, (CHUNK_HEADER_SIZE + value.len()) as u16].map(u16::to_be_bytes).as_flattened());
         packet.extend(value);
     };
-    // The families and protocols have the numbers that Linux gives them.
+    // HEP uses Linux's numbers for address families and IP protocols.
     let is_ipv4 = source.is_ipv4() && destination.is_ipv4();
     push(Chunk::IpFamily, &[if is_ipv4 { 2 } else { 10 }]);
     push(Chunk::IpProtocol, &[if hop.transport.is_reliable() { 6 } else { 17 }]);
@@ -128,7 +131,8 @@ fn packet(Capture { unix_time, direction, hop, bytes, call }: &Capture, settings
     if let Some(password) = &settings.password {
         push(Chunk::Password, password.0.as_bytes());
     }
-    // Homer looks a correlation ID up among Call-IDs. A call that no request has started has none.
+    // Homer searches for a correlation ID among SIP Call-IDs. A call that no request has started has no Call-ID, so its
+    // trace ID is sent instead.
     if let Some(call) = call {
         let first_call_id = Some(&*call.heading.sip_call_id).filter(|id| !id.is_empty());
         push(Chunk::CorrelationId, first_call_id.map_or_else(|| call.id.to_string(), str::to_owned).as_bytes());
@@ -155,7 +159,8 @@ mod tests {
         packet(&capture, &HepSettings { collector: capture.hop.local, agent: 228, password: None })
     }
 
-    /// Revision 37 of the HEP3 specification. Chunks may come in any order, and ours has each port after its address.
+    /// The example is from revision 37 of the HEP3 specification. Chunks may come in any order, and Callout writes each
+    /// port after its address.
     #[test]
     fn the_example_of_the_specification_is_reproduced() {
         let example = "48455033 0071 00000001000702 00000002000711 00000003000ad4ca0001 0000000700082eea \

@@ -1,4 +1,4 @@
-//! Keeping the keys that sign access tokens fresh, from a file or from an OpenID Connect issuer.
+//! Keeps the keys that verify access tokens (a JWKS) up to date, from a file or from an OpenID Connect issuer.
 
 use std::io;
 use std::sync::Arc;
@@ -20,20 +20,21 @@ use crate::transport::tls::{self, Authorities};
 const TICK: Duration = Duration::from_millis(100);
 const FILE_PERIOD: Duration = Duration::from_secs(1);
 const ISSUER_PERIOD: Duration = Duration::from_secs(300);
-/// Tokens with unknown keys make us ask the issuer no more often than this.
+/// Tokens with unknown keys cause a fetch from the issuer at most this often.
 const ISSUER_PAUSE: Duration = Duration::from_secs(5);
 const FETCH_TIME: Duration = Duration::from_secs(10);
 const MAX_DOCUMENT_SIZE: u64 = 1 << 20;
 
+/// The state of the thread that reloads the keys.
 struct Keeper {
     source: KeySource,
     authorities: Authorities,
     last_attempt: Option<Instant>,
-    /// Why the last attempt failed. The keys from before stay in use.
+    /// Why the last attempt failed. The earlier keys stay in use.
     trouble: Option<String>,
 }
 
-/// It stops when the sender is dropped.
+/// Starts the thread that reloads the keys. The thread stops when the returned sender is dropped.
 pub fn keep(source: KeySource, authorities: &Authorities, directory: Arc<Live>) -> io::Result<mpsc::Sender<()>> {
     let mut keeper = Keeper { source, authorities: authorities.clone(), last_attempt: None, trouble: None };
     match keeper.source {
@@ -51,6 +52,7 @@ pub fn keep(source: KeySource, authorities: &Authorities, directory: Arc<Live>) 
 }
 
 impl Keeper {
+    /// Reloads the keys if a reload is due.
     fn tick(&mut self, ring: &KeyRing) {
         let age = self.last_attempt.map_or(Duration::MAX, |last| last.elapsed());
         let keys = match &self.source {
@@ -106,7 +108,7 @@ impl Keeper {
     }
 }
 
-/// It follows no redirection.
+/// The configuration of an HTTP client that trusts `authorities` and follows no redirects.
 pub fn http_agent(authorities: &Authorities, patience: Duration) -> ConfigBuilder<AgentScope> {
     let roots =
         authorities.certificates().into_iter().map(|certificate| Certificate::from_der(&certificate).to_owned());

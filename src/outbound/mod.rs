@@ -1,5 +1,8 @@
-//! What we ask of other services (signing keys, DNS and bearers), and what we give them (call records and copies of
-//! SIP). Each has a thread of its own, so no call waits for any. The first two keep their answers fresh in the directory.
+//! The server's clients of other services.
+//!
+//! The server asks other services for token keys, DNS records and bearers, and sends them call records and copies of
+//! SIP messages. Each client has its own thread, so no call waits for a service. The token keys and the DNS results are
+//! kept up to date in the directory.
 
 pub mod dns;
 pub mod hep;
@@ -21,7 +24,8 @@ use crate::config::Outside;
 use crate::directory::Live;
 use crate::sip::{Endpoint, Target, Transport};
 
-/// The threads stop soon after this is dropped.
+/// The threads that keep the token keys and the DNS results up to date. The threads stop soon after this value is
+/// dropped.
 pub struct Keepers {
     _keys_stopper: Option<mpsc::Sender<()>>,
     dns_stopper: Option<oneshot::Sender<()>>,
@@ -32,7 +36,7 @@ pub struct Keepers {
 }
 
 impl Keepers {
-    /// It looks up no names yet.
+    /// Starts to refresh the token keys. No names are resolved until [`Self::set_dns_targets`] is called.
     pub fn start(outside: &Outside, directory: &Arc<Live>, listeners: &[Endpoint]) -> io::Result<Self> {
         let keep_keys = |source| keys::keep(source, &outside.authorities, directory.clone());
         Ok(Self {
@@ -45,7 +49,7 @@ impl Keepers {
         })
     }
 
-    /// From now on it keeps these fresh. It waits a moment for their first answers.
+    /// Replaces the set of names that are kept resolved. Waits briefly for the first DNS responses.
     pub fn look_up(&mut self, names: HashSet<Target>) -> io::Result<()> {
         if names != self.host_names {
             let (wanted, transports) = (Vec::from_iter(names.iter().cloned()), self.transports.clone());

@@ -1,6 +1,6 @@
-//! Writing the call records: a line of JSON for each call.
+//! Writes the call records, one line of JSON for each call.
 //!
-//! The file is opened anew for each batch, so it may be renamed, removed or truncated at any time.
+//! The file is opened again for each batch, so it may be renamed, removed or truncated at any time.
 
 use std::collections::{HashSet, VecDeque};
 use std::fs::{File, OpenOptions};
@@ -19,9 +19,10 @@ use crate::wire::identity::Identity;
 
 const PERIOD: Duration = Duration::from_millis(200);
 const RECORDS_IN_A_WRITE: usize = 256;
-/// They say who has called whom, so only the owner's group may read them too.
+/// The records show who has called whom, so only the owner and the owner's group may read them.
 const MODE: u32 = 0o640;
 
+/// One line of the file.
 #[derive(Serialize)]
 struct Line<'a> {
     #[serde(flatten)]
@@ -29,11 +30,13 @@ struct Line<'a> {
     participants: Vec<&'a str>,
 }
 
+/// The state of the thread that writes the records.
 struct Recorder {
     path: PathBuf,
     spool: Arc<Spool<Arc<Story>>>,
     observer: Arc<Observer>,
-    /// While the disk is full these wait, and later ones wait in the spool.
+    /// The records that have been taken from the spool but not written. While the disk is full they wait here, and
+    /// later records wait in the spool.
     unwritten: VecDeque<Arc<Story>>,
 }
 
@@ -43,9 +46,9 @@ pub fn start(path: &Path, spool: Arc<Spool<Arc<Story>>>, observer: Arc<Observer>
     Spooler::start("records", PERIOD, move |round| recorder.write(round))
 }
 
-/// Those near the end of the file. A call that is among them has ended, though a crash may have left it saved.
+/// The IDs of the calls near the end of the file. These calls have ended, even if a crash has left them in the store.
 pub fn latest_ids(path: &Path) -> io::Result<HashSet<CallId>> {
-    /// Tens of thousands of records.
+    /// Enough for tens of thousands of records.
     const TAIL: u64 = 16 << 20;
     let (mut file, mut tail) = (open(path)?, Vec::new());
     file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(TAIL)))?;
@@ -98,11 +101,11 @@ fn push_line(lines: &mut Vec<u8>, story: &Story) -> io::Result<()> {
     Ok(())
 }
 
-/// All or nothing, so that no line is ever left half written.
+/// Appends all of the lines or none of them, so that no line is left half written.
 fn append(path: &Path, mut lines: Vec<u8>) -> io::Result<()> {
     let (mut file, mut last) = (open(path)?, [b'\n']);
     let length = file.metadata()?.len();
-    // A crash may have cut the last one short, and that must not cost the next.
+    // A crash may have truncated the last line, and that must not corrupt the next line.
     if length > 0 && file.read_exact_at(&mut last, length - 1).is_ok() && last != [b'\n'] {
         lines.insert(0, b'\n');
     }

@@ -1,4 +1,4 @@
-//! The thread that comes for what a spool holds.
+//! A thread that periodically writes out the contents of a spool.
 
 use crate::transport::threads;
 use std::io;
@@ -6,24 +6,24 @@ use std::sync::Mutex;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-/// A disk that hangs must not keep the process from ending.
+/// How long a drop waits for the last flush. A disk that hangs must not keep the process from exiting.
 const LAST_ROUND_TIME: Duration = Duration::from_secs(2);
 
-/// Dropping it makes one last round.
-/// Every [`Prod`] must have gone by then.
+/// The handle of a flushing thread. Dropping it causes one last flush. Every [`FlushHandle`] must have been dropped by
+/// then.
 pub struct Spooler {
-    /// The thread makes its last round when this and all its clones have gone.
+    /// The thread does its last flush when this handle and all its clones have been dropped.
     prod: Option<Prod>,
-    /// Nothing is sent on it. It closes after that round.
+    /// Nothing is sent on this channel. It closes after the last flush.
     stopped: Mutex<mpsc::Receiver<()>>,
 }
 
-/// Asks for a round now.
+/// Asks a [`Spooler`] to flush at once.
 #[derive(Clone)]
 pub struct Prod(mpsc::SyncSender<mpsc::Sender<()>>);
 
 impl Prod {
-    /// But not for long, since its disk may hang.
+    /// Asks for a flush and waits for it, but only briefly, because the disk may hang.
     pub fn wait_for_round(&self) {
         const PATIENCE: Duration = Duration::from_millis(50);
         let (asker, done) = mpsc::channel();
@@ -57,6 +57,7 @@ impl Spooler {
     }
 }
 
+/// Whether a flush is the last one before the thread stops.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Round {
     Usual,

@@ -1,4 +1,7 @@
-//! The packets that one round is to send, grouped so that each run to one destination is one send.
+//! The packets that a worker sends in one round.
+//!
+//! The packets are grouped into runs. A run has one destination, and leaves in one send with UDP segmentation offload
+//! (GSO).
 
 use std::ops::Range;
 
@@ -10,16 +13,19 @@ use crate::wire::urgency::TrafficClass;
 const MAX_SEGMENTS: usize = 64;
 const MAX_RUN_SIZE: usize = 65_000;
 
+/// One packet to send.
 #[derive(Clone, Copy, Debug)]
 pub struct Outgoing {
     pub route: Route,
-    /// `None` leaves it as its socket has it.
+    /// `None` leaves the packet with the traffic class of its socket.
     pub class: Option<TrafficClass>,
-    /// Keeps one destination's packets in order through a sort that does not allocate.
+    /// The order of arrival. It keeps one destination's packets in order through the unstable sort, which does not
+    /// allocate.
     arrival: u32,
     pub span: Span,
 }
 
+/// The packets of one round, and the runs into which [`Batch::group`] has divided them.
 pub struct Batch {
     packets: Vec<Outgoing>,
     runs: Vec<Range<usize>>,
@@ -39,8 +45,10 @@ impl Batch {
         self.packets.push(Outgoing { route, class, arrival: self.packets.len() as u32, span });
     }
 
-    /// Forms the runs, in the order of our ports. With segmentation, a run is packets of one size and
-    /// at most one shorter at its end; without, it is one packet.
+    /// Forms the runs, sorted by local port.
+    ///
+    /// With segmentation, a run has packets of one size, and at most one shorter packet at its end. Without
+    /// segmentation, a run is one packet.
     pub fn group(&mut self, may_segment: impl Fn(Route) -> bool) {
         self.packets.sort_unstable_by_key(|packet| (packet.route, packet.arrival));
         let mut start = 0;
@@ -62,7 +70,7 @@ impl Batch {
         &self.packets
     }
 
-    /// No run is empty.
+    /// The runs. No run is empty.
     pub fn runs(&self) -> impl ExactSizeIterator<Item = &[Outgoing]> {
         self.runs.iter().map(|run| &self.packets[run.clone()])
     }

@@ -1,9 +1,9 @@
-//! The media relay. A call's actor decides and a worker carries: no RTP packet passes through a
-//! mailbox, a lock or an allocation.
+//! The media relay. A call's actor decides where media goes, and a worker thread forwards the packets. No RTP packet
+//! passes through a mailbox, a lock or an allocation.
 //!
-//! An actor changes a worker's [`Table`] by queueing a command, and does not wake it. The worker
-//! empties its queue after it has received a batch and before it forwards any of it, so a path is open
-//! for every packet that was sent in answer to the grant.
+//! An actor changes a worker's [`ForwardingTable`] by queueing a command, without waking the worker. The worker applies
+//! its queued commands after it has received a batch and before it forwards any packet of the batch. So a path is open
+//! for every packet that a client sends in response to a grant.
 
 mod batch;
 mod call_media;
@@ -31,12 +31,13 @@ pub use self::table::{Report, Table};
 pub use self::worker::{Tuning, Workers};
 pub use kernel::raise_niceness;
 
-/// Wakes a worker that has this many commands waiting, so that an idle one's queue stays short.
+/// A worker is woken when this many commands are queued, so that the queue of an idle worker stays short.
 const WAKE_THRESHOLD: usize = 1024;
 
+/// Wakes one worker.
 pub type Wake = Box<dyn Fn() + Send + Sync>;
 
-/// The calls' side of the relay.
+/// The handle through which calls allocate ports and send commands to the workers.
 #[derive(Clone)]
 pub struct Relay(Arc<Shared>);
 
@@ -49,7 +50,8 @@ struct Shared {
 pub struct Commands(Receiver<Command>);
 
 impl Relay {
-    /// `pairs` are the even ports, each bound together with the next. There is one worker for each `wake`.
+    /// `pairs` has the even ports, each of which is bound together with the next odd port. Returns one table for each
+    /// of `wakes`, which stands for one worker.
     pub fn new(pairs: impl IntoIterator<Item = u16>, wakes: Vec<Wake>) -> (Self, Vec<Table>) {
         let queue = |wake| {
             let (sender, receiver) = crossbeam_channel::unbounded();
@@ -64,17 +66,18 @@ impl Relay {
         self.ports().leases()
     }
 
-    /// How many pairs have a stream, and how many there are.
+    /// The number of port pairs that have a stream, and the number of all port pairs.
     pub fn port_pairs(&self) -> [usize; 2] {
         self.ports().pairs()
     }
 
-    /// It is off while calls are resumed, when a packet for a stream that is yet to come could latch another.
+    /// Turns latching on or off. Latching is off while saved calls are resumed, because a packet for a stream that has
+    /// not been restored yet could latch another stream.
     pub fn set_latching(&self, may_latch: bool) {
         self.0.queues.iter().for_each(|(queue, _)| _ = queue.send(Command::SetLatching(may_latch)));
     }
 
-    /// Each worker answers once. Gives their number.
+    /// Asks each worker to reply once on `reply`. Returns the number of workers.
     pub fn ping(&self, answer: &UnboundedSender<()>) -> usize {
         for (queue, wake) in &self.0.queues {
             let _ = queue.send(Command::Ping(answer.clone()));
@@ -87,17 +90,18 @@ impl Relay {
         self.0.ports.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// To the worker that receives on `port`.
+    /// Queues a command for the worker that receives on `port`.
     fn send(&self, port: u16, command: Command) {
         let (queue, wake) = &self.0.queues[worker_of(port, self.0.queues.len())];
-        // A worker that has stopped needs no commands. Two shards may pass the threshold together.
+        // A worker that has stopped needs no commands. The test is `>=` because two shards may pass the threshold
+        // together.
         if queue.send(command).is_ok() && queue.len() >= WAKE_THRESHOLD {
             wake();
         }
     }
 }
 
-/// Both ports of a pair belong to one worker.
+/// The index of the worker that receives on `port`. Both ports of a pair belong to the same worker.
 pub fn worker_of(port: u16, workers: usize) -> usize {
     usize::from(port / 2) % workers
 }

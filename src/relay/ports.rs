@@ -1,5 +1,7 @@
-//! Handing out ports. Streams have ports of their own until the range is full and share them after
-//! that, told apart by the peer's address.
+//! Allocates ports to streams.
+//!
+//! Each stream gets its own pair of ports until the range is full. After that, streams share ports, and the peer's
+//! address tells them apart.
 
 use std::net::IpAddr;
 
@@ -11,17 +13,19 @@ use super::stream::{Route, StreamId};
 use super::worker_of;
 use crate::call::Peer;
 
-/// How many of the least used pairs are searched for one that the peer's address does not use yet.
+/// How many of the least used pairs are searched for a pair that the peer's IP address does not use yet.
 const SEARCH_WIDTH: usize = 16;
 
+/// The allocator of port pairs and stream IDs.
 pub struct Ports {
     rota: Rota,
-    /// The peers' ports that are in use, by a route from our pair whose peer port is zero.
+    /// The peer ports that are in use. The key is a route with the even port of our pair and with peer port zero.
     claims: RouteMap<SmallVec<[u16; 4]>>,
-    /// For each worker.
+    /// The stream IDs of each worker.
     ids: Vec<Ids>,
 }
 
+/// The allocator of one worker's stream IDs.
 #[derive(Clone, Default)]
 struct Ids {
     free: Vec<StreamId>,
@@ -33,8 +37,10 @@ impl Ports {
         Self { rota: Rota::new(pairs), claims: RouteMap::default(), ids: vec![Ids::default(); workers] }
     }
 
-    /// A pair for a stream from `ip`, on which `peer`, if it is known, would be the only one of its kind.
-    /// Two streams of one address on one port could not latch, so that is avoided too.
+    /// Allocates a pair for a stream from `ip`. If `peer` is known, no other stream on the pair has the same route.
+    ///
+    /// Prefers a pair that has no other stream from `ip`, because two streams from one address on one port could not
+    /// latch.
     pub fn lease(&mut self, ip: IpAddr, peer: Option<&Peer>) -> Option<u16> {
         let fitting = || self.rota.ports().filter(|port| peer.is_none_or(|peer| self.fits(*port, peer)));
         let is_unshared = |port: &u16| self.claims.get(Route { port: *port, peer_port: 0, peer_ip: ip }).is_none();
@@ -43,7 +49,7 @@ impl Ports {
         Some(port)
     }
 
-    /// That very pair, if it is one of ours.
+    /// Allocates the pair of a resumed stream. Returns false if the pair is not one of ours.
     pub fn lease_again(&mut self, port: u16) -> bool {
         self.rota.lease(port);
         self.rota.has(port)
@@ -53,12 +59,14 @@ impl Ports {
         self.rota.release(port);
     }
 
+    /// Whether no stream on the pair at `port` has the same address and port as `peer`.
     pub fn fits(&self, port: u16, peer: &Peer) -> bool {
         claims_of(Route::all(port, peer))
             .all(|(key, peer_port)| self.claims.get(key).is_none_or(|ports| !ports.contains(&peer_port)))
     }
 
-    /// Records a stream with a peer that [`Self::fits`].
+    /// Records the routes of a new stream, and returns the stream's ID. [`Self::is_free_for`] must be true for the
+    /// peer.
     pub fn claim(&mut self, port: u16, peer: &Peer) -> StreamId {
         for (key, peer_port) in claims_of(Route::all(port, peer)) {
             self.claims.get_or_insert(key, SmallVec::new()).push(peer_port);
@@ -94,8 +102,10 @@ impl Ports {
     }
 }
 
-/// An RTCP route counts as the route one port below it at both ends. For nearly every peer that is its RTP
-/// route, so one claim covers both.
+/// The key and the peer port under which each route is claimed.
+///
+/// An RTCP route is claimed as the route that is one port lower at both ends. For nearly every peer that is the RTP
+/// route, so one claim covers both routes.
 fn claims_of(routes: impl Iterator<Item = Route>) -> impl Iterator<Item = (Route, u16)> {
     let mut last = None;
     let claims = routes.map(|route| {

@@ -1,20 +1,23 @@
-//! The order in which pairs of ports are handed out: the least used, and of those the longest unchanged, which keeps a
-//! past call's late packets out of the next. Each change takes constant time.
+//! The order in which port pairs are allocated.
+//!
+//! The least used pair comes first. Among equally used pairs, the pair that has been unchanged for longest comes first,
+//! which keeps the late packets of one call out of the next call. Each change takes constant time.
 
 use std::collections::BTreeSet;
 use std::iter::successors;
 
 use foldhash::HashMap;
 
-/// In [`Rota::pairs`].
+/// An index into [`PortPool::pairs`].
 type Place = u16;
 
+/// The port pairs, ordered by how many streams use each pair.
 pub struct Rota {
     pairs: Vec<Pair>,
     places: HashMap<u16, Place>,
-    /// By their number of leases, the pairs as linked lists.
+    /// For each number of leases, a linked list of the pairs that have that number.
     queues: Vec<Queue>,
-    /// The first of them that is not empty.
+    /// The index of the first queue that is not empty.
     fewest: usize,
 }
 
@@ -43,6 +46,7 @@ impl Rota {
         rota
     }
 
+    /// The even port of each pair, in the order of allocation.
     pub fn ports(&self) -> impl Iterator<Item = u16> {
         let places = |queue: &Queue| successors(queue.first, |place| self.pair(*place).after);
         self.queues.iter().skip(self.fewest).flat_map(places).map(|place| self.pair(place).port)
@@ -52,7 +56,7 @@ impl Rota {
         self.places.contains_key(&port)
     }
 
-    /// Of each pair.
+    /// The number of leases of each pair.
     pub fn leases(&self) -> impl ExactSizeIterator<Item = u32> {
         self.pairs.iter().map(|pair| pair.leases)
     }

@@ -1,4 +1,4 @@
-//! A map by [`Route`]. Each call has some twenty entries in such maps, and an IPv4 key needs a third of the room.
+//! The route of a media packet, and a map with routes as keys.
 
 use std::collections::hash_map::Entry;
 use std::hash::Hash;
@@ -8,6 +8,8 @@ use foldhash::HashMap;
 
 use super::stream::Route;
 
+/// A map with [`Route`] keys. IPv4 and IPv6 have separate tables, because each call has about twenty entries in such
+/// maps, and an IPv4 key needs a third of the space.
 pub struct RouteMap<V> {
     v4: HashMap<(u16, u16, Ipv4Addr), V>,
     v6: HashMap<(u16, u16, Ipv6Addr), V>,
@@ -34,7 +36,7 @@ impl<V> RouteMap<V> {
         }
     }
 
-    /// `goes` may change a value that stays.
+    /// Removes the entry if `should_remove` returns true. `should_remove` may also change a value that stays.
     pub fn remove_if(&mut self, Route { port, peer_port, peer_ip }: Route, goes: impl FnOnce(&mut V) -> bool) {
         match peer_ip {
             IpAddr::V4(ip) => remove_if(&mut self.v4, (port, peer_port, ip), goes),

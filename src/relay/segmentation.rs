@@ -1,5 +1,6 @@
-//! The peers to which the kernel refuses a segmented send, with EIO. That depends on the route: Linux refuses under
-//! IPsec, and for a device that makes no checksums.
+//! Tracks the peers to which the kernel refuses a segmented (GSO) send with EIO.
+//!
+//! The refusal depends on the IP route. Linux refuses under IPsec, and on a network device without checksum offload.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -8,11 +9,12 @@ use foldhash::HashSet;
 
 use crate::time::Moment;
 
-/// Routes change, so a refusal is forgotten after this. Finding it again costs one failed send.
+/// IP routes change, so a refusal is forgotten after this time. Discovering the refusal again costs one failed send.
 const MEMORY: Duration = Duration::from_secs(60);
-/// With more, no send is segmented until they are forgotten.
+/// Once this many peers have been refused, no send is segmented until the refusals are forgotten.
 const MAX_PEERS: usize = 1024;
 
+/// The peers to which one worker must send packet by packet.
 pub struct Segmentation {
     refused: HashSet<IpAddr>,
     forgotten_at: Option<Moment>,

@@ -1,4 +1,4 @@
-//! The relay's sockets. All are bound at the start, so setting a call up costs no system call.
+//! The relay's sockets. All are bound at startup, so setting up a call costs no system call.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -11,21 +11,24 @@ use crate::transport::Spares;
 use crate::transport::marking::{bind_marked, send_marked};
 use crate::wire::urgency::{Dscp, TrafficClass, Urgency};
 
-/// A dead process's ring lets go of its sockets a moment after the process has gone.
+/// Binding is retried, because the io_uring of a dead process releases its sockets a moment after the process has
+/// exited.
 const BIND_ATTEMPTS: u32 = 10;
 const BIND_PAUSE: Duration = Duration::from_millis(20);
 
+/// All UDP sockets of the media port range.
 pub struct Sockets {
     first_port: u16,
     has_both_versions: bool,
     dscp: Dscp,
-    /// By port, and with two addresses then by IP version. A pair is here for all addresses or for none.
+    /// Ordered by port, and then by IP version if there are two addresses. A pair is bound on all addresses or on none.
     sockets: Vec<Option<UdpSocket>>,
     spares: Spares,
+    /// The peer and the errno of the last failed send.
     last_failure: Mutex<Option<(SocketAddr, Option<i32>)>>,
 }
 
-/// Names one of the sockets.
+/// Identifies one of the relay's sockets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SocketId {
     pub port: u16,
@@ -43,8 +46,8 @@ impl SocketId {
 }
 
 impl Sockets {
-    /// Binds every even port of the range together with the next, passing over those that are in use.
-    /// `addresses` has at most one of each IP version.
+    /// Binds every even port of the range together with the next odd port, and skips the pairs that are in use.
+    /// `addresses` has at most one address of each IP version.
     pub fn bind(addresses: &[IpAddr], ports: &RangeInclusive<u16>, dscp: Dscp) -> io::Result<Self> {
         let mut addresses = addresses.to_vec();
         addresses.sort();
@@ -71,12 +74,13 @@ impl Sockets {
         Ok(sockets)
     }
 
-    /// The even ports.
+    /// The even port of each bound pair.
     pub fn pairs(&self) -> impl Iterator<Item = u16> {
         self.ids().filter(|id| id.port % 2 == 0 && !id.is_ipv6).map(|id| id.port)
     }
 
-    /// With one address, its sockets answer to either IP version, and are listed under version 4.
+    /// The IDs of the bound sockets. If there is only one address, [`Self::get`] ignores the IP version, and the
+    /// sockets are listed as IPv4.
     pub fn ids(&self) -> impl Iterator<Item = SocketId> {
         let versions = if self.has_both_versions { &[false, true][..] } else { &[false] };
         let all = (self.first_port..=u16::MAX)
@@ -84,7 +88,7 @@ impl Sockets {
         all.zip(self.by_index()).filter_map(|(id, socket)| socket.map(|_| id))
     }
 
-    /// In the order of [`Self::index`].
+    /// All socket slots, in the order of [`Self::index`].
     pub fn by_index(&self) -> impl Iterator<Item = Option<&UdpSocket>> {
         self.sockets.iter().map(Option::as_ref)
     }
@@ -98,7 +102,8 @@ impl Sockets {
         self.sockets.get(self.index(id))?.as_ref()
     }
 
-    /// Calls share sockets, so an urgent call's packets each carry their class. An ordinary call's is the socket's.
+    /// The traffic class to set on each packet of a call. Calls share sockets, so each packet of an urgent call carries
+    /// its own class. An ordinary call uses the socket's class, and gets `None`.
     pub fn class_of(&self, urgency: Urgency) -> Option<TrafficClass> {
         urgency.is_raised().then(|| self.dscp.of_media(urgency))
     }
@@ -109,7 +114,7 @@ impl Sockets {
         sent.inspect_err(|error| *self.last_failure() = Some((route.peer(), error.raw_os_error())))
     }
 
-    /// The peer and the cause of the last send that has failed since this was asked.
+    /// The peer and the error of the last send that has failed since the previous call of this method.
     pub fn take_failure(&self) -> Option<(SocketAddr, io::Error)> {
         self.last_failure().take().map(|(peer, code)| (peer, io::Error::from_raw_os_error(code.unwrap_or_default())))
     }
@@ -118,7 +123,7 @@ impl Sockets {
         self.last_failure.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Says whether all are bound now.
+    /// Binds the pairs that are not bound yet. Returns whether all pairs are bound now.
     fn bind_missing(&mut self, addresses: &[IpAddr]) -> io::Result<bool> {
         let mut is_complete = true;
         let pairs = self.sockets.chunks_mut(2 * addresses.len()).zip((self.first_port..=u16::MAX).step_by(2));

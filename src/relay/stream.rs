@@ -1,4 +1,4 @@
-//! One stream of one leg, as its actor and the workers share it.
+//! One media or control stream of one call leg. The call's actor and the relay's workers share the stream.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -15,7 +15,8 @@ use crate::wire::control::session::Epoch;
 use crate::wire::sdp::{Direction, MediaKind};
 use crate::wire::urgency::Urgency;
 
-/// One of our ports and a peer's address: the key of what arrives, and the way for what leaves.
+/// One of our ports with a peer's address and port. A route identifies the stream of an incoming packet, and the
+/// destination of an outgoing packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Route {
     pub port: u16,
@@ -36,13 +37,13 @@ impl Route {
         SocketAddr::new(self.peer_ip, self.peer_port)
     }
 
-    /// The routes of a stream with this peer on the pair that begins at `port`.
+    /// The RTP route and any RTCP route of a stream with this peer, on the pair whose even port is `port`.
     pub fn all(port: u16, peer: &Peer) -> impl Iterator<Item = Self> + use<> {
         [Some(Self::new(port, peer.address)), peer.rtcp.map(|rtcp| Self::new(port + 1, rtcp))].into_iter().flatten()
     }
 }
 
-/// Whom a worker tells about a stream.
+/// The call and leg to which a stream belongs, and to which a worker reports the stream's events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Owner {
     /// The call's handle in the registry.
@@ -51,43 +52,49 @@ pub struct Owner {
     pub topology: Topology,
 }
 
-/// A stream's place in its worker's table.
+/// A stream's index in its worker's table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct StreamId(pub u32);
 
-/// A change of the peer's SDP makes a new one, so all but the atomics is fixed.
+/// The audio, video or control stream between the relay and one peer.
+///
+/// Only the atomic fields change. A change of the peer's SDP makes a new stream.
 #[derive(Debug)]
 pub struct Stream {
     pub id: StreamId,
     pub owner: Owner,
     pub kind: MediaKind,
+    /// The IP address from which the peer's SIP comes. The stream may also latch to this address.
     pub signalling: IpAddr,
-    /// Whether the peer wants to be sent RTP.
+    /// Whether the peer wants to receive RTP.
     pub receives: bool,
-    /// Its peer is another server.
+    /// The peer is another server, so the stream never latches to an address that is not in the SDP.
     pub is_pinned: bool,
+    /// The flow of RTP, or of control packets.
     pub main: Flow,
     /// `None` if RTCP shares the main flow.
     pub rtcp: Option<Flow>,
-    /// On a pre-established session: what an earlier call has sent is dropped.
+    /// Only on a pre-established session: identifies the current call, so that late media of an earlier call is
+    /// dropped.
     pub epoch: Option<Epoch>,
-    /// For its RTCP or its control packets.
+    /// Protects the stream's RTCP or control packets.
     pub srtcp: Option<Srtcp>,
-    /// That of its call, by its index.
+    /// The urgency of the stream's call, as an index into [`Urgency::ALL`].
     urgency: AtomicU8,
     first_media: AtomicU64,
     last_media: AtomicU64,
     last_packet: AtomicU64,
 }
 
-/// The packets between one of our ports and one of the peer's.
+/// The packets between one of our ports and one of the peer's ports.
 #[derive(Debug)]
 pub struct Flow {
-    /// As the SDP has it.
+    /// The route according to the peer's SDP.
     pub declared: Route,
-    /// The source before the SDP changed. Its late packets must not latch.
+    /// The source before the SDP changed. Late packets from that source must not latch the flow.
     pub former: Option<Box<Route>>,
-    /// Zero, or the source's port with one of the two flags below.
+    /// Zero until the flow has latched. Then the source's port, with one of the two flags below for the source's IP
+    /// address.
     latch: AtomicU32,
 }
 
@@ -98,7 +105,7 @@ impl Stream {
     /// `former` is the stream that this one replaces.
     pub fn new(id: StreamId, owner: Owner, kind: MediaKind, port: u16, peer: &Peer, former: Option<&Self>) -> Self {
         let flow = |declared: Route, was: Option<(&Self, &Flow)>| match was {
-            // Only the direction has changed, so the NAT's mapping has not.
+            // Only the media direction has changed, so the NAT's mapping is still valid.
             Some((stream, was)) if was.declared == declared && stream.signalling == peer.signalling => {
                 Flow { declared, former: was.former.clone(), latch: was.latch.load(Relaxed).into() }
             }
@@ -124,7 +131,7 @@ impl Stream {
         }
     }
 
-    /// The same flows, latched as they are, for another owner.
+    /// A copy of the stream for another owner, with the same flows and the same latched sources.
     pub fn handed_to(&self, owner: Owner, epoch: Epoch) -> Self {
         let peer = self.peer();
         let stream =
@@ -144,7 +151,7 @@ impl Stream {
         Peer { address: self.main.declared.peer(), rtcp, signalling: self.signalling, direction }
     }
 
-    /// It counts as latched where its SDP says.
+    /// Marks the peer as another server, and latches each flow to the address in the SDP.
     pub fn pin(&mut self) {
         self.is_pinned = true;
         self.flows().for_each(|flow| flow.latch_to(flow.declared));
@@ -163,7 +170,8 @@ impl Stream {
         self.rtcp.as_ref().filter(|rtcp| rtcp.declared.port == port).unwrap_or(&self.main)
     }
 
-    /// Where one of its flows goes: to the address in the SDP until it has latched.
+    /// The destination of one of the stream's flows: the latched source, or the address in the SDP until the flow has
+    /// latched.
     pub fn route(&self, flow: &Flow) -> Route {
         match flow.latch.load(Relaxed) {
             0 => flow.declared,
@@ -180,7 +188,8 @@ impl Stream {
         self.route(self.rtcp.as_ref().unwrap_or(&self.main))
     }
 
-    /// RTCP or a control packet, as it is to leave. `None` if the packet is too short to seal.
+    /// Makes the datagram for an RTCP or control packet, with SRTCP if the stream has a key. Returns `None` if the
+    /// packet is too short to protect.
     pub fn datagram(&self, clear: Vec<u8>) -> Option<Datagram> {
         let bytes = match &self.srtcp {
             Some(srtcp) => srtcp.seal(&clear)?,

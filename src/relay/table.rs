@@ -1,4 +1,4 @@
-//! One worker's forwarding table: whose packet this is, and where it goes. No I/O.
+//! One worker's forwarding table, which finds the stream of each packet and the packet's destinations. No I/O.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,14 +17,17 @@ use crate::wire::sdp::MediaKind;
 use crate::wire::urgency::Urgency;
 
 const THROTTLE_PERIOD: Duration = Duration::from_millis(250);
-/// In each period. Far more than a person can cause, and few enough not to slow an actor down.
+/// The limits below are for one stream in one period. This one is far more than a person can cause, and too few to slow
+/// an actor down.
 const CONTROL_PACKETS: u8 = 32;
-/// A controlling function tells of every sender.
+/// Higher, because a controlling function sends a notification for every sender.
 const CONTROL_PACKETS_OF_SERVER: u8 = 128;
 const KEY_FRAME_REQUESTS: u8 = 4;
-/// Each costs its receivers an SRTCP index, so one member must not be able to use up the others' keys.
+/// Each rewritten packet uses up an SRTCP index of each receiver. One member must not be able to exhaust the other
+/// members' keys.
 const RESEALED_PACKETS: u8 = 8;
 
+/// A change that an actor queues for a worker's table.
 #[derive(Debug)]
 pub enum Command {
     Insert(Arc<Stream>),
@@ -37,7 +40,7 @@ pub enum Command {
         lane: Lane,
         to: Arc<Stream>,
     },
-    /// Spares closing each of many paths a search.
+    /// Closes all paths from a stream at once, which saves a search for each of many paths.
     CloseAll(StreamId),
     Close {
         from: StreamId,
@@ -46,7 +49,7 @@ pub enum Command {
     },
 }
 
-/// Which RTP of a source is accepted.
+/// Which RTP from a stream is accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Gate {
     Shut,
@@ -54,49 +57,55 @@ pub enum Gate {
     Only(Ssrc),
 }
 
+/// Whether a forwarding path carries RTP or RTCP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
     Rtp,
     Rtcp,
 }
 
-/// What a call's actor is told.
+/// An event on a stream, which a worker reports to the call's actor.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Report<'a> {
+    /// A floor control or transmission control packet, decrypted if it was protected.
     Control(&'a [u8]),
     UnpermittedMedia,
     KeyFrameRequest(Ssrc),
-    /// To another address than the SDP has.
+    /// The stream has latched to a source that differs from the address in the SDP.
     Latched,
 }
 
+/// The streams on which one worker receives, and the paths from each stream.
 pub struct Table {
     commands: Commands,
     sources: Vec<Option<Source>>,
     by_route: RouteMap<StreamId>,
-    /// The streams that may still latch, by a route whose peer port is zero.
+    /// The streams that may still latch. The key is a route with peer port zero.
     unlatched: RouteMap<Candidates>,
     may_latch: bool,
-    /// RTCP that has changed on the way. The worker must send it.
+    /// The RTCP packets that were decrypted, encrypted or masked, and so cannot be forwarded from the receive buffer.
+    /// The worker must send them.
     pub resealed: Vec<Datagram>,
     pub tally: Tally,
 }
 
+/// A stream in the table, as a source of packets.
 struct Source {
     stream: Arc<Stream>,
     gate: Gate,
-    /// For each lane.
+    /// The destinations, for each [`PathKind`].
     paths: [SmallVec<[Arc<Stream>; 1]>; 2],
     throttle: Throttle,
 }
 
+/// Limits the expensive work that one stream's packets cause in each period.
 struct Throttle {
-    /// For each [`Chore`].
+    /// The count in this period, for each [`ThrottleClass`].
     used: [u8; 4],
     period_ends: Moment,
 }
 
-/// What a packet can cause that costs more than its forwarding.
+/// The kinds of work that a packet can cause and that cost more than forwarding the packet.
 #[derive(Clone, Copy)]
 enum Chore {
     Control,
@@ -105,7 +114,10 @@ enum Chore {
     Reseal,
 }
 
-/// A set of streams that need only name its member when it has exactly one: then the sum is that one.
+/// The streams that could latch to packets from one IP address.
+///
+/// A stream latches only if it is the only candidate. So the set keeps just a count and the sum of the IDs: when the
+/// count is one, the sum is that stream's ID.
 #[derive(Default)]
 struct Candidates {
     count: u32,
@@ -125,13 +137,15 @@ impl Table {
         }
     }
 
-    /// Applies the commands that are waiting.
+    /// Applies the queued commands.
     pub fn catch_up(&mut self) {
         while let Ok(command) = self.commands.0.try_recv() {
             self.apply(command);
         }
     }
 
+    /// Handles one received packet. Calls `forward` for each destination, and `report` for each event for the call's
+    /// actor.
     pub fn handle_packet(
         &mut self,
         now: Moment,
@@ -202,7 +216,8 @@ impl Table {
         self.by_route.is_empty() && self.unlatched.is_empty() && self.sources.iter().all(Option::is_none)
     }
 
-    /// The stream that a valid packet belongs to, which latches if it has not yet. SRTCP is given in clear.
+    /// Finds the stream of a valid packet, and latches the stream if it has not latched yet. For SRTCP, also returns
+    /// the decrypted packet. The error is the counter for the dropped packet.
     fn identify(
         &mut self,
         from: Route,
@@ -283,7 +298,8 @@ impl Table {
         }
     }
 
-    /// A stream that has latched to the route already keeps it.
+    /// Adds a flow to the lookup maps. If another stream has already latched to the same route, that stream keeps the
+    /// route.
     fn index(&mut self, stream: &Stream, flow: &Flow) {
         self.by_route.get_or_insert(stream.route(flow), stream.id);
         for key in latch_keys(stream, flow) {
@@ -325,7 +341,7 @@ fn key_frame_request_in(datagram: &[u8]) -> Option<Ssrc> {
     })
 }
 
-/// The addresses from which a flow may latch: none once it has.
+/// The keys in `unlatched` for the IP addresses to which a flow may latch. A flow that has latched has none.
 fn latch_keys(stream: &Stream, flow: &Flow) -> impl Iterator<Item = Route> + use<> {
     let declared = Route { peer_port: 0, ..flow.declared };
     let signalling = Some(Route { peer_ip: stream.signalling, ..declared }).filter(|key| *key != declared);

@@ -1,4 +1,4 @@
-//! Both back ends on real sockets. The test's thread is the worker, so it decides when a round runs.
+//! Tests of both backends on real sockets. The test's thread is the worker, so the test decides when a round runs.
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -23,7 +23,7 @@ use crate::wire::urgency::Dscp;
 const BACKENDS: [BackendChoice; 2] = [BackendChoice::IoUring, BackendChoice::Mmsg];
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
-/// One stream from `source` to `sink`.
+/// A relay with one stream from `source` to `sink`.
 struct Bench {
     worker: Worker,
     counters: Arc<Counters>,
@@ -70,7 +70,7 @@ impl Bench {
         packets.iter().for_each(|packet| assert_eq!(self.source.send(packet).unwrap(), packet.len()));
     }
 
-    /// Runs until so many more have been forwarded, and gives the number of rounds.
+    /// Runs rounds until `count` more packets have been forwarded. Returns the number of rounds.
     fn forward(&mut self, count: usize) -> usize {
         let goal = self.counters.get(Counter::PacketsForwarded) + count as u64;
         let rounds = (1..=2 * count + 2).find(|_| {
@@ -95,7 +95,7 @@ impl Bench {
     }
 }
 
-/// Runs of one size that end in a shorter packet, as pictures do, and the odd ones between them.
+/// Runs of one size that end in a shorter packet, as video frames do, with packets of other sizes between the runs.
 fn pictures() -> Vec<Vec<u8>> {
     let sizes = [30, 1200, 1200, 1200, 700, 1200, 1200, 1300, 13, 13, MAX_DATAGRAM];
     sizes.repeat(3).into_iter().enumerate().map(|(number, size)| packet(number, size)).collect()
@@ -127,7 +127,7 @@ fn packets_arrive_unchanged_and_in_order_over_ipv4_and_ipv6() {
 fn forwarding_allocates_nothing() {
     for backend in BACKENDS {
         let (mut bench, packets) = (Bench::new(backend), pictures());
-        // The first round takes the call's paths into the table.
+        // The first round adds the call's paths to the table, which allocates.
         bench.assert_relays(&packets[..1]);
         let allocations = allocation_counter::measure(|| (0..50).for_each(|_| bench.assert_relays(&packets)));
         assert_eq!((allocations.count_total, bench.counters.get(Counter::PacketsForwarded)), (0, 1651), "{backend:?}");
@@ -156,7 +156,7 @@ fn a_datagram_that_is_too_large_is_counted_and_never_cut_short() {
     }
 }
 
-/// A device that cannot segment.
+/// A backend that behaves like a network device without segmentation offload.
 struct Unsegmenting(Box<dyn Backend>, Errno);
 
 impl Backend for Unsegmenting {
@@ -262,7 +262,7 @@ fn a_worker_is_woken_though_two_shards_have_passed_the_threshold_together() {
     let counted = wakes.clone();
     let wake = Box::new(move || _ = counted.fetch_add(1, std::sync::atomic::Ordering::Relaxed));
     let (relay, _tables) = Relay::new([20_000], vec![wake]);
-    // These stand for the other shard's commands, whose sender has looked at the queue too early.
+    // These stand for the commands of another shard, which checked the queue's length before it reached the threshold.
     (0..WAKE_THRESHOLD).for_each(|_| relay.set_latching(true));
     relay.send(20_000, Command::SetLatching(true));
     assert_eq!(wakes.load(std::sync::atomic::Ordering::Relaxed), 1);

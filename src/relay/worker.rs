@@ -1,4 +1,5 @@
-//! The relay's threads: each receives a batch, looks it up in its table, and sends it on.
+//! The relay's worker threads. Each worker receives a batch of packets, looks each packet up in its table, and forwards
+//! it.
 
 use std::io;
 use std::sync::Arc;
@@ -18,13 +19,15 @@ use crate::observe::{Counter, Counters};
 use crate::time::Moment;
 use crate::transport::{clock, threads};
 
+/// The settings of the relay's workers.
 #[derive(Clone, Copy, Debug)]
 pub struct Tuning {
     pub backend: BackendChoice,
     pub workers: usize,
-    /// How long a worker lets packets gather. Waking costs more than forwarding does.
+    /// The batching window: how long a worker lets packets accumulate. Waking up costs more than forwarding a packet
+    /// does.
     pub window: Duration,
-    /// A power of two, for each worker.
+    /// The number of receive buffers of each worker. Must be a power of two.
     pub buffers: u16,
     /// The size of the ring's completion queue.
     pub completions: u32,
@@ -36,9 +39,10 @@ impl Tuning {
     }
 }
 
+/// Delivers a stream's event to the call's actor.
 pub type Reporter = Arc<dyn Fn(Owner, Report<'_>) + Send + Sync>;
 
-/// The running workers. They stop on drop.
+/// The running worker threads. Dropping this value stops them.
 pub struct Workers {
     threads: Vec<(JoinHandle<()>, Arc<EventFd>)>,
     stop: Arc<AtomicBool>,
@@ -64,7 +68,7 @@ impl Workers {
             let station = Station { sockets: sockets.clone(), own, alarm: alarm.clone(), tuning };
             let (counters, report, stop) = (counters.clone(), report.clone(), workers.stop.clone());
             let (ready, readiness) = std::sync::mpsc::channel();
-            // A ring belongs to the thread that made it.
+            // An io_uring belongs to the thread that created it, so the worker is built on its own thread.
             let thread = threads::spawn(format!("relay-{number}"), move || {
                 match Worker::new(station, table, counters, report) {
                     Ok(worker) if ready.send(Ok(worker.backend.kind())).is_ok() => worker.run(&stop),
@@ -74,13 +78,14 @@ impl Workers {
             })?;
             workers.threads.push((thread, alarm));
             let (kind, name) = readiness.recv().map_err(io::Error::other)??;
-            // Once one has fallen back, the others need not say so again.
+            // After one worker has fallen back, the others start with the fallback and do not repeat the warning.
             tuning.backend = if kind == BackendChoice::Mmsg { kind } else { tuning.backend };
             workers.backend = (kind, name);
         }
         Ok((workers, relay))
     }
 
+    /// The backend in use, and its name for the operator.
     pub fn backend(&self) -> (BackendChoice, &'static str) {
         self.backend
     }
@@ -97,10 +102,11 @@ impl Drop for Workers {
 }
 
 fn ring(alarm: &EventFd) {
-    // It fails only when its count is full, and then it is ringing already.
+    // The write fails only if the eventfd's counter is full, and then the worker is being woken anyway.
     let _ = alarm.write(1);
 }
 
+/// The state of one worker thread.
 pub(super) struct Worker {
     pub backend: Box<dyn Backend>,
     sockets: Arc<Sockets>,
@@ -139,6 +145,7 @@ impl Worker {
         }
     }
 
+    /// Receives one batch of packets, and forwards it.
     pub fn round(&mut self) -> io::Result<()> {
         self.received.clear();
         self.backend.receive(&mut self.received)?;
@@ -169,7 +176,8 @@ impl Worker {
         Ok(())
     }
 
-    /// Sends the runs that have failed packet by packet, by a spare socket if need be, and counts what is lost.
+    /// Sends the failed runs again packet by packet, through a spare socket if necessary. Returns the number of packets
+    /// that are lost.
     fn recover(&mut self, now: Moment) -> usize {
         let mut unsent = 0;
         for &Failure { run, errno } in &self.failures {

@@ -1,4 +1,4 @@
-//! The emergencies and alerts that a user has raised, as they are stored.
+//! The stored form of the emergencies, imminent perils and alerts that a user has raised.
 
 use std::sync::Arc;
 
@@ -16,6 +16,7 @@ const ALARMS: [(Alarm, &str); 3] =
     [(Alarm::Alert, "alert"), (Alarm::ImminentPeril, "imminent-peril"), (Alarm::Emergency, "emergency")];
 const SCOPES: [(Scope, &str); 3] = [(Scope::Private, "private"), (Scope::Group, "group"), (Scope::Adhoc, "adhoc")];
 
+/// One emergency state as JSON. The field names are part of the stored format.
 #[derive(Serialize, Deserialize)]
 struct StoredAlarm {
     service: String,
@@ -24,34 +25,38 @@ struct StoredAlarm {
     target: String,
     since: Stamp,
     lapses: Option<Stamp>,
-    /// The latitude and the longitude, as TS 23.032 codes them.
+    /// The latitude and the longitude, coded as in TS 23.032.
     location: Option<[u32; 2]>,
     audience: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     request: Option<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     renewed: Option<Stamp>,
-    /// In the record of an end, which some devices may have yet to learn.
+    /// Set only if the emergency has ended. The record stays because some devices may not know of the end yet.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     ended: Option<Stamp>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     ended_by: Option<Identity>,
 }
 
-/// `None` if there is nothing to keep.
+/// Encodes the emergency states of one user as JSON. Returns `None` if the user has none.
 pub fn write(raised: &[Arc<Raised>], clocks: Clocks) -> Option<String> {
     let stored = Vec::from_iter(raised.iter().map(|raised| StoredAlarm::of(raised, clocks)));
     (!stored.is_empty()).then(|| serde_json::to_string(&stored).expect("it has no map and no number that JSON lacks"))
 }
 
+/// Decodes the JSON that [`encode`] has made for `user`.
 pub fn read(user: &str, json: &str, clocks: Clocks) -> Result<Vec<Raised>, String> {
     let stored: Vec<StoredAlarm> = serde_json::from_str(json).map_err(|error| error.to_string())?;
     let raised = stored.into_iter().map(|stored| stored.into_raised(user, clocks));
     Ok(raised.collect::<Option<_>>().ok_or("a value is not of its kind")?)
 }
 
-/// One stands even if its user has left the configuration, since those who were alerted must be able to cancel it. Says
-/// whether it does.
+/// Puts a stored emergency state into the directory, unless its target no longer exists. Returns whether the state was
+/// restored.
+///
+/// The state is restored even if the user who raised it has left the configuration, because the users who were alerted
+/// must still be able to cancel it.
 pub fn take_up(raised: Raised, directory: &Directory) -> bool {
     let has_target = raised.scope == Scope::Adhoc
         || directory.group(&raised.target).is_some()
@@ -86,7 +91,8 @@ impl StoredAlarm {
 
     fn into_raised(self, user: &str, clocks: Clocks) -> Option<Raised> {
         let end = self.ended.map(|at| AlarmEnd { at: at.unix_time(), by: self.ended_by });
-        // Nothing says who has been told of an end, so everyone is told again before the record can lapse.
+        // The store does not say which devices know of the end. So all devices are notified again before the record can
+        // expire.
         let lapses_at = match &end {
             Some(_) => Some(clocks.now + END_CHECK_INTERVAL),
             None => self.lapses.map(|stamp| clocks.moment(stamp)),

@@ -1,5 +1,7 @@
-//! What has become of the calls since the last commit. A later change takes the place of an earlier, so however long the
-//! disk hangs or fails, it holds no more than the calls that run and those that are on the disk.
+//! The changes to calls that have not been committed yet.
+//!
+//! A later change replaces an earlier change to the same part. So however long the disk hangs or fails, the backlog
+//! holds no more than the running calls and the calls that are on the disk.
 
 use std::collections::BTreeMap;
 
@@ -7,28 +9,33 @@ use foldhash::HashSet;
 
 use crate::saved::{Part, Place};
 
+/// The uncommitted changes to calls. The shards add changes, and the writer thread takes them in batches.
 #[derive(Default)]
 pub struct Backlog {
     waiting: Batch,
-    /// By number, the calls that are on the disk or on their way there.
+    /// The numbers of the calls that are on the disk, or in a batch that is being written.
     written: HashSet<u64>,
 }
 
+/// The changes of one commit, by call number.
 pub type Batch = BTreeMap<u64, Pending>;
 
-/// The JSON of each part. A place without any is emptied.
+/// The JSON of each changed part of a call. A part without JSON is to be deleted.
 pub type Parts = Vec<(Place, Option<Box<str>>)>;
 
+/// The uncommitted changes to one call.
 #[derive(Debug, Default)]
 pub struct Pending {
-    /// What is on the disk under its number goes first.
+    /// Whether everything stored under the call's number is deleted before `parts` are written.
     pub wipes: bool,
-    /// In the order of their places.
+    /// Sorted by their position in the call.
     pub parts: Parts,
+    /// Whether the call counted as written before this batch was taken.
     was_written: bool,
 }
 
 impl Backlog {
+    /// `written` has the numbers of the calls that are on the disk at startup.
     pub fn new(written: impl IntoIterator<Item = u64>) -> Self {
         Self { waiting: Batch::new(), written: written.into_iter().collect() }
     }
@@ -43,7 +50,7 @@ impl Backlog {
 
     pub fn note_parts(&mut self, number: u64, parts: Parts) {
         let waiting = &mut self.waiting.entry(number).or_default().parts;
-        // The sort is stable, so the latest of each place comes first.
+        // The sort is stable, so the latest change to each part comes first and survives `dedup_by_key`.
         let earlier = std::mem::replace(waiting, parts);
         waiting.extend(earlier);
         waiting.sort_by_key(|(place, _)| *place);
@@ -60,13 +67,13 @@ impl Backlog {
         };
     }
 
-    /// The calls whose removal waits, here or in a batch that has been taken.
+    /// The numbers of the calls that wait to be deleted, in the backlog or in the batch `taken`.
     pub fn ended<'a>(&'a self, taken: &'a Batch) -> impl Iterator<Item = u64> {
         let all = self.waiting.iter().chain(taken.iter().filter(|(number, _)| !self.waiting.contains_key(number)));
         all.filter(|(_, pending)| pending.wipes && pending.parts.is_empty()).map(|(number, _)| *number)
     }
 
-    /// [`Self::conclude`] or [`Self::put_back`] must follow.
+    /// Takes all pending changes for one commit. The caller must then call [`Self::confirm`] or [`Self::requeue`].
     pub fn take(&mut self) -> Batch {
         for (number, pending) in &mut self.waiting {
             pending.was_written = !self.written.insert(*number);
@@ -74,12 +81,13 @@ impl Backlog {
         std::mem::take(&mut self.waiting)
     }
 
+    /// Records that a batch has been committed.
     pub fn conclude(&mut self, batch: &Batch) {
         let emptied = batch.iter().filter(|(_, pending)| pending.wipes && pending.parts.is_empty());
         emptied.for_each(|(number, _)| _ = self.written.remove(number));
     }
 
-    /// For a batch that could not be written.
+    /// Takes back a batch that could not be written. Changes that have arrived since then are applied on top.
     pub fn put_back(&mut self, batch: Batch) {
         for (number, _) in batch.iter().filter(|(_, pending)| !pending.was_written) {
             self.written.remove(number);
@@ -95,10 +103,13 @@ impl Backlog {
     }
 }
 
-/// For the thread that has made the parts. If another freed their many small pieces, each would leave a hole among
-/// the running calls that the allocator does not fill again.
+/// Serialises the parts of a call.
+///
+/// Call this on the thread that made the parts. If another thread freed their many small allocations, each would leave
+/// a hole among the running calls that the allocator does not fill again.
 pub fn to_json(parts: Vec<(Place, Option<Part>)>) -> Parts {
-    // `into_iter` would reuse the far larger buffer of the parsed parts, and after a restart every call waits with one.
+    // `into_iter` would reuse the far larger buffer of the unserialised parts. After a restart, every call would wait
+    // in the backlog with such a buffer.
     parts.iter().map(|(place, part)| (*place, part.as_ref().map(|part| part.to_json().into()))).collect()
 }
 

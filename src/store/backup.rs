@@ -1,6 +1,6 @@
-//! What a store holds, as one JSON document that another can take in.
+//! Backups: the contents of a store as one JSON document that another server can import.
 //!
-//! A backup has no calls and no client's key, so a server with other keys can take the backup in.
+//! A backup has no calls and no client keys, so a server with different keys can import the backup.
 
 use std::collections::BTreeMap;
 
@@ -15,9 +15,11 @@ use crate::directory::{Binding, Directory, Raised};
 use crate::saved::Clocks;
 use crate::wire::identity::Identity;
 
-/// Raise it with any change that an earlier version could not read, and migrate.
+/// The version of the backup format. Raise it, and add a migration, with any change that an earlier version of Callout
+/// could not read.
 const FORMAT: u32 = 1;
 
+// The doc comments of the fields are part of docs/openapi.json.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Backup {
     format: u32,
@@ -42,7 +44,7 @@ pub struct Backup {
     alarms: BTreeMap<String, Value>,
 }
 
-/// A backup's bindings and alarms, which have been read but have had no effect yet.
+/// The bindings and emergency states of a backup, decoded but not yet put into the directory.
 pub struct Presence {
     bindings: Vec<(Identity, Vec<Binding>)>,
     alarms: Vec<Raised>,
@@ -70,6 +72,7 @@ impl Backup {
         Self { format: FORMAT, users, groups, disabled, bindings: bindings.collect(), alarms: alarms.collect() }
     }
 
+    /// Decodes the bindings and the emergency states. Changes nothing in the directory.
     pub fn read_presence(&self, settings: &Settings, clocks: Clocks) -> Result<Presence, String> {
         if self.format > FORMAT {
             return Err(format!("it has format {}, and this version reads up to {FORMAT}", self.format));
@@ -78,7 +81,7 @@ impl Backup {
         for (user, json) in &self.bindings {
             let read = record::read(user, &json.to_string(), (clocks, None), settings);
             let mut record = read.map_err(|fault| format!("the bindings of {user}: {fault}"))?;
-            // No export has a key, so a key in the file is not a client's.
+            // An export never has keys, so a key in the file cannot have come from a client.
             record.bindings.iter_mut().for_each(|binding| binding.shield = Default::default());
             presence.bindings.push((record.user, record.bindings));
         }
@@ -91,7 +94,9 @@ impl Backup {
 }
 
 impl Presence {
-    /// What the server knows now goes before it. Gives the users of the bindings and of the alarms that were taken.
+    /// Puts the bindings and emergency states into the directory. State that the server already has takes precedence.
+    ///
+    /// Returns the users whose bindings were restored, and then the users whose emergency states were restored.
     pub fn take_up(self, directory: &Directory, clocks: Clocks) -> [Vec<Identity>; 2] {
         let (mut bound, mut raising) = (Vec::new(), Vec::new());
         for (user, bindings) in self.bindings {

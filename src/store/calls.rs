@@ -1,7 +1,7 @@
-//! Saved calls as either store gives them. Each part is JSON, under the position of its place.
+//! The saved calls as read from either store at startup. Each part of a call is JSON, stored under a numeric position.
 //!
-//! Parsed, all calls together would need more memory than they do once they run. So each call stays compressed, outside
-//! the heap, and is parsed only for a moment.
+//! If all calls were parsed at once, they would need more memory than they do when running. So each call stays
+//! compressed outside the heap, and is parsed only when it is needed.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,20 +9,25 @@ use std::sync::Arc;
 use super::mapped_memory::MappedMemory;
 use crate::saved::{Call, Part, Place};
 
+/// The position of the part for leg 0.
 const FIRST_LEG: u64 = 2;
-/// Each partition of the calls has its own memory and is resumed in turn, so a start frees memory in this many steps.
+/// Each partition of the calls has its own memory and is resumed in turn. So startup frees the memory in this many
+/// steps.
 const PARTITIONS: usize = 32;
 
 /// All the saved calls of a store.
 #[derive(Default)]
 pub struct SavedCalls {
     memories: [MappedMemory; PARTITIONS],
-    /// The JSON of the first part, which is most likely a head. Calls are much alike, so each part is compressed against that.
+    /// The compression dictionary: the JSON of the first part that was added, which is most likely the head of a call.
+    /// Calls are much alike, so they compress well against each other.
     dictionary: Option<Arc<[u8]>>,
 }
 
-/// Some of the saved calls. Each entry of the memory is a call's number, and then the position and the compressed JSON
-/// of one part, if any.
+/// A subset of the saved calls.
+///
+/// Each entry in the memory starts with a call's number. If the entry is for a part, the position and the compressed
+/// JSON of the part follow.
 pub struct Partition {
     memory: MappedMemory,
     dictionary: Arc<[u8]>,
@@ -42,7 +47,7 @@ impl SavedCalls {
         self.memory_of(number).push(&[&number.to_ne_bytes(), &position.to_ne_bytes(), &packed[..]].concat());
     }
 
-    /// For a call that is listed, and may turn out to have no part.
+    /// Adds a call that the store lists, so that the call is known even if it has no parts.
     pub fn add_number(&mut self, number: u64) {
         self.memory_of(number).push(&number.to_ne_bytes());
     }
@@ -58,12 +63,12 @@ impl SavedCalls {
 }
 
 impl Partition {
-    /// A call's number comes once for each entry of that call.
+    /// The call numbers. A number occurs once for each entry of its call.
     pub fn numbers(&self) -> impl Iterator<Item = u64> {
         self.memory.iter().filter_map(split_number).map(|(number, _)| number)
     }
 
-    /// By number.
+    /// The calls, by number.
     pub fn calls(&self) -> BTreeMap<u64, PackedCall<'_>> {
         let mut calls = BTreeMap::new();
         for (number, part) in self.memory.iter().filter_map(split_number) {
@@ -76,7 +81,7 @@ impl Partition {
 }
 
 impl PackedCall<'_> {
-    /// `None` if the call has no head, or a part that cannot be read.
+    /// Decompresses and parses the call. Returns `None` if the call has no head, or has a part that cannot be read.
     pub fn unpack(&self) -> Option<Call> {
         let mut parts = Vec::with_capacity(self.parts.len());
         for &(place, packed) in &self.parts {
@@ -91,6 +96,7 @@ fn split_number(bytes: &[u8]) -> Option<(u64, &[u8])> {
     bytes.split_first_chunk().map(|(number, rest)| (u64::from_ne_bytes(*number), rest))
 }
 
+/// The number under which a part of a call is stored. These numbers are part of the stored format.
 pub fn position_of(place: Place) -> u64 {
     match place {
         Place::Head => 0,

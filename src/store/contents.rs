@@ -1,4 +1,4 @@
-//! What a store holds when a server starts, whichever kind it is.
+//! The contents of a store at startup, whether the store is a file or Redis.
 
 use std::io;
 use std::path::PathBuf;
@@ -11,9 +11,11 @@ use super::{file, redis};
 use crate::config::StorePlace;
 use crate::wire::identity::Identity;
 
-/// Raise it with any change that an earlier version could not read, and migrate.
+/// The version of the stored format. Raise it, and add a migration, with any change that an earlier version of Callout
+/// could not read.
 pub const FORMAT: u32 = 2;
 
+/// Why a store cannot be read or written.
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error(
@@ -38,38 +40,42 @@ pub enum StoreError {
     Io(#[from] io::Error),
 }
 
-/// Each holds JSON, by MC ID.
+/// The tables of the store. Each maps an MC ID to JSON.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Table {
     Bindings,
     Alarms,
-    /// These two have what was added through the API.
+    /// The users that were added through the API.
     Users,
+    /// The groups that were added through the API.
     Groups,
     /// The users whom an operator has disabled.
     Disabled,
-    /// In a cluster, the last devices of each user that an operator has logged off.
+    /// Only in a cluster: for each user, the devices that an operator has last logged off.
     LogOffs,
 }
 
+/// A write to one row of a [`Table`].
 #[derive(Clone)]
 pub struct Row {
     pub table: Table,
     pub id: Identity,
-    /// `None` removes it.
+    /// `None` deletes the row.
     pub json: Option<String>,
 }
 
+/// Everything that was read from a store at startup.
 pub struct Contents {
     pub(super) source: Source,
     pub calls: SavedCalls,
     pub(super) rows: [Vec<(String, Zeroizing<String>)>; Table::ALL.len()],
 }
 
+/// The store from which the contents were read, with the state that is needed to go on writing to that store.
 pub(super) enum Source {
-    /// Reading it has changed nothing.
+    /// Reading has not changed the file.
     File { path: PathBuf, journal: Journal, format: u32 },
-    /// Reading it has taken the node's name from any other process.
+    /// Reading has claimed the node's name from any other process that held the name.
     Redis(Box<redis::Link>),
 }
 
@@ -77,6 +83,7 @@ impl Table {
     pub(super) const ALL: [Self; 6] =
         [Self::Bindings, Self::Alarms, Self::Users, Self::Groups, Self::Disabled, Self::LogOffs];
 
+    /// The table's name in the file and in Redis keys.
     pub(super) fn name(self) -> &'static str {
         ["bindings", "alarms", "users", "groups", "disabled", "log-offs"][self as usize]
     }
@@ -90,7 +97,7 @@ impl Contents {
         }
     }
 
-    /// Gives `restore` each ID and its record.
+    /// Calls `decode` with the ID and the JSON of each row of a table. If `decode` fails, the store counts as damaged.
     pub fn restore<T>(
         &self,
         table: Table,

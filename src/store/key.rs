@@ -1,4 +1,4 @@
-//! A client's key as it is stored, so that the client can still be called after a restart.
+//! The stored form of a client's key (CSK). The key is stored so that the client can still be called after a restart.
 
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -7,15 +7,16 @@ use crate::keys::{Sealed, Sealer};
 use crate::saved::Clocks;
 use crate::security::key::{Key, KeyId};
 
+/// A client's key, encrypted for the store. The field names are part of the stored format.
 #[derive(Serialize, Deserialize)]
 pub struct SealedKey {
     id: u32,
     period: u64,
-    /// The secret and then the RAND, sealed, in hex.
+    /// The secret followed by the RAND, encrypted, in hex.
     sealed: String,
 }
 
-/// A key of format 1, which is only ever read. The octets are in hex.
+/// An unencrypted key of format 1, which is read but never written. The octets are in hex.
 #[derive(Deserialize)]
 pub struct ClearKey {
     id: u32,
@@ -52,7 +53,8 @@ impl Drop for ClearKey {
     }
 }
 
-/// So that whoever can write to the store cannot give one user's key to another.
+/// The associated data of the encryption. It binds a key to its user, so that somebody who can write to the store
+/// cannot give one user's key to another user.
 fn context(id: KeyId, user: &str) -> Vec<u8> {
     [&id.octets(), user.as_bytes()].concat()
 }

@@ -1,7 +1,7 @@
-//! Memory for the saved calls during a start, mapped from the kernel and not taken from the heap.
+//! Memory for the saved calls during startup, mapped directly from the kernel instead of allocated on the heap.
 //!
-//! The allocator would leave what a start has freed as holes among the allocations that last, and transparent huge
-//! pages would make those holes resident again within minutes. A mapping goes back to the kernel whole.
+//! On the heap, the memory that startup frees would remain as holes among the long-lived allocations. Transparent huge
+//! pages would make those holes resident again within minutes. A mapping returns to the kernel completely.
 
 use std::alloc::{Layout, handle_alloc_error};
 
@@ -9,13 +9,13 @@ use memmap2::MmapMut;
 
 const BLOCK_SIZE: usize = 128 << 10;
 
-/// Byte strings that are added one by one, read in that order, and freed together.
+/// A list of byte strings that are added one by one, read in the same order, and freed together.
 #[derive(Default)]
 pub struct MappedMemory {
     blocks: Vec<Block>,
 }
 
-/// Each string follows its length, so that the heap holds nothing for a string.
+/// One mapping. Each string is preceded by its length, so a string needs no heap allocation.
 struct Block {
     bytes: MmapMut,
     used: usize,

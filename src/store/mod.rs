@@ -1,5 +1,4 @@
-//! The store: a file, or a Redis server that nodes share. Calls read the directory in memory; a thread writes behind
-//! it, and only a log-on and the 200 to an alert wait for that.
+//! Opens the store, and gives the server a handle to the store's writer thread.
 
 pub mod alarms;
 mod backlog;
@@ -47,16 +46,18 @@ use crate::time::Moment;
 use crate::transport::{clock, threads};
 use crate::wire::identity::Identity;
 
-/// How long a log-on waits for a shared store. SIP would repeat it after 500 ms.
+/// How long a registration waits for a shared store. SIP would retransmit the request after 500 ms.
 const SHARED_PATIENCE: Duration = Duration::from_millis(400);
 
-/// It closes on drop, once every [`Writer`] has gone.
+/// An open store. Dropping it waits for the last commit, which happens after every [`StoreHandle`] has been dropped.
 pub struct Store {
     writer: Option<Writer>,
     thread: Option<JoinHandle<()>>,
 }
 
-/// Its queue is as bounded as the transactions that wait for it.
+/// A handle through which any thread queues writes to the store.
+///
+/// The queue has no limit of its own. It is bounded by the number of SIP transactions that wait for the store.
 #[derive(Clone)]
 pub struct Writer {
     requests: mpsc::Sender<Request>,
@@ -65,31 +66,35 @@ pub struct Writer {
     is_shared: bool,
 }
 
-/// What passes between the server and the store's thread. A later entry takes the place of an earlier.
+/// The changes that pass between the server and the writer thread. A later entry replaces an earlier entry with the
+/// same key.
 #[derive(Default)]
 pub struct Trays {
     backlog: Mutex<Backlog>,
-    /// The users and groups that other nodes have written.
+    /// The users and groups that other nodes have written, and that the provisioner has not applied yet.
     definitions: Mutex<BTreeMap<(Table, Identity), Option<String>>>,
 }
 
-/// One kind of store. Its methods block.
+/// One kind of store: a file or Redis. The methods block.
 trait Backend: Send {
-    /// Writes these users' bindings and alarms as the directory has them now, and what has become of these calls.
+    /// Writes the bindings and emergency states that the directory now has for `users`, and the changes to `calls`.
     fn save(&mut self, users: &BTreeSet<Identity>, calls: &Batch) -> Result<(), StoreError>;
 
-    /// All or none.
+    /// Writes all of the rows or none of them.
     fn define(&mut self, rows: Vec<Row>) -> Result<(), StoreError>;
 
-    /// When [`Self::save`] is due even with nothing to write, since it also reads what others have.
+    /// When [`Self::save`] is due even if there is nothing to write. The call lets Redis be read for other nodes'
+    /// writes, and the file be checked for damage.
     fn next_round(&self) -> Option<Moment> {
         None
     }
 }
 
 impl Store {
-    /// Puts the bindings and the alarms into the directory, which must have the added users already. Of the saved calls,
-    /// those that are `dropped` go, and those that are `resumed` stay.
+    /// Restores the bindings and emergency states into the directory, and starts the writer thread.
+    ///
+    /// The directory must already have the added users. The saved calls in `dropped` are deleted, and the saved calls
+    /// in `resumed` stay.
     pub fn open(
         contents: Contents,
         member: Arc<dyn Member>,
@@ -135,7 +140,8 @@ impl Drop for Store {
 }
 
 impl Writer {
-    /// Says whether the users' bindings and alarms, as they are now or later, have been stored.
+    /// Stores the current bindings and emergency states of the users. Returns whether that state, or a later one, has
+    /// been stored.
     pub async fn save(&self, users: Vec<Identity>) -> bool {
         let (done, outcome) = oneshot::channel();
         let is_sent = self.requests.send(Request::Save(users, done)).is_ok();
@@ -148,7 +154,7 @@ impl Writer {
         {
             return false;
         }
-        // So that a client which has its 200 can be called from any node.
+        // Gives the other nodes time to read the write, so that any node can call a client that has received its 200.
         tokio::time::sleep(2 * redis::ROUND_TIME).await;
         true
     }
@@ -157,6 +163,7 @@ impl Writer {
         self.is_shared
     }
 
+    /// Like [`Self::save`], but does not wait for the result.
     pub fn save_behind(&self, users: Vec<Identity>) {
         let _ = self.requests.send(Request::Save(users, oneshot::channel().0));
     }
@@ -171,19 +178,19 @@ impl Writer {
         }
     }
 
-    /// Writes the calls' changes without gathering more. Nothing waits for that.
+    /// Starts to commit the changes to calls now, without the usual batching delay. Does not wait for the commit.
     pub fn commit_calls(&self) {
         let _ = self.requests.send(Request::UrgentCalls);
     }
 
-    /// Writes or removes the rows of an operator's changes, and blocks until they have been stored.
+    /// Writes or deletes the rows that an operator has changed, and blocks until the change has been stored.
     pub fn define(&self, rows: Vec<Row>) -> Result<(), String> {
         let (done, outcome) = oneshot::channel();
         let _ = self.requests.send(Request::Define(rows, done));
         outcome.blocking_recv().map_err(|_| "it has been closed")?.map_err(|error| error.to_string())
     }
 
-    /// Those that other nodes have written since it was last asked.
+    /// The users and groups that other nodes have written since the last call of this method.
     pub fn take_definitions(&self) -> Vec<Row> {
         let definitions = std::mem::take(&mut *self.trays.definitions());
         definitions.into_iter().map(|((table, id), json)| Row { table, id, json }).collect()
@@ -209,11 +216,13 @@ impl Trays {
     }
 }
 
+/// The current monotonic time and Unix time, for converting between deadlines and stored timestamps.
 pub fn clocks() -> Clocks {
     Clocks { now: clock::now(), unix_time: clock::unix_time() }
 }
 
-/// Gives the users whose records must be written again: to seal a key, or to remove a binding for good.
+/// Puts the stored bindings into the directory. Returns the users whose records must be written again, either to
+/// encrypt a key or to delete a binding that was not restored.
 fn take_up_bindings(records: Vec<Record>, directory: &Directory, clocks: Clocks) -> Vec<Identity> {
     let lost = records.iter().filter(|record| record.has_lost_keys).count();
     if lost > 0 {

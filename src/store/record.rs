@@ -1,5 +1,7 @@
-//! A user's bindings as they are stored. These types are the format, apart from those that the server
-//! runs on, so that no change to the code changes it by accident.
+//! The stored form of a user's bindings.
+//!
+//! The types in this file define the format. They are separate from the server's run-time types, so that no change to
+//! the code changes the format by accident.
 
 use std::sync::Arc;
 
@@ -19,21 +21,22 @@ use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
 use crate::wire::xml::presence::Topic;
 
+/// One binding as JSON. The field names are part of the stored format.
 #[derive(Serialize, Deserialize)]
 struct StoredBinding {
     service: String,
     client_id: String,
     public_identity: String,
-    /// `None` for a fixed position, and for a device of another server's user.
+    /// `None` for a fixed position, and for a device of a partner server's user.
     hop: Option<saved::Hop>,
-    /// `None` behind a core.
+    /// `None` for a device behind a SIP core.
     contact: Option<String>,
     path: Vec<String>,
     is_registered_at_core: bool,
-    /// For a device of another server's user: whether that has said that it is logged on.
+    /// Only for a device of a partner server's user: whether the partner has reported the device as registered.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     at_partner: Option<bool>,
-    /// In a cluster, the one that holds it.
+    /// Only in a cluster: the node that holds the binding.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     node: Option<String>,
     expires: Stamp,
@@ -45,11 +48,12 @@ struct StoredBinding {
     sealed_key: Option<SealedKey>,
     #[serde(default, rename = "key", skip_serializing)]
     clear_key: Option<ClearKey>,
-    /// For a registration. Format 1 has none.
+    /// Only for a registration with this server. Format 1 has no fingerprint.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     password_fingerprint: Option<[Option<u32>; 2]>,
 }
 
+/// The service settings that the client has published.
 #[derive(Serialize, Deserialize)]
 struct StoredSettings {
     answer_mode: Option<String>,
@@ -58,17 +62,18 @@ struct StoredSettings {
     expires: Stamp,
 }
 
-/// One user's record, read.
+/// The decoded bindings of one user.
 pub struct Record {
     pub user: Identity,
     pub bindings: Vec<Binding>,
-    /// The record is of format 1, and must be written again to seal its keys.
+    /// The record has format 1, and must be written again to encrypt its keys.
     pub has_clear_keys: bool,
-    /// A key could not be opened, so its binding has none.
+    /// A key could not be decrypted, so its binding has no key.
     pub has_lost_keys: bool,
 }
 
-/// `None` if there is nothing to keep. The keys are left out if there is no sealer.
+/// Encodes a user's bindings as JSON. Returns `None` if there are no bindings. Without an encryptor, the keys are left
+/// out.
 pub fn write(user: &Identity, bindings: &[Binding], clocks: Clocks, sealer: Option<&Sealer>) -> Option<String> {
     let stored = Vec::from_iter(bindings.iter().map(|binding| {
         let seal = |sealer| SealedKey::of(&binding.shield.key()?.key, user.as_str(), sealer, clocks);
@@ -77,6 +82,7 @@ pub fn write(user: &Identity, bindings: &[Binding], clocks: Clocks, sealer: Opti
     (!stored.is_empty()).then(|| serde_json::to_string(&stored).expect("it has no map and no number that JSON lacks"))
 }
 
+/// Decodes the JSON that [`encode`] has made for `user`.
 pub fn read(
     user: &str,
     json: &str,
@@ -98,7 +104,8 @@ pub fn read(
     Ok(Record { user, bindings, has_clear_keys, has_lost_keys })
 }
 
-/// Bindings that share a key must share its count of indexes too. `known` has the keys of the user's other bindings.
+/// Bindings that share a key must also share the key's SRTCP index counter. `known` has the keys of the user's other
+/// bindings.
 fn hop_key(key: Key, user: &str, known: &mut Vec<Arc<HopKey>>) -> Arc<HopKey> {
     known.iter().find(|other| other.key == key).cloned().unwrap_or_else(|| {
         let key = HopKey::new(key, user, End::Server, Origin::Stored, Indexes::random(End::Server, &mut rand::rng()));
@@ -107,7 +114,8 @@ fn hop_key(key: Key, user: &str, known: &mut Vec<Arc<HopKey>>) -> Arc<HopKey> {
     })
 }
 
-/// A binding that the configuration no longer allows is not taken up. Says whether any is.
+/// Puts a user's stored bindings into the directory, except those that have expired or that the configuration no longer
+/// allows. Returns whether any binding was restored.
 pub fn take_up(user: &Identity, mut bindings: Vec<Binding>, directory: &Directory, clocks: Clocks) -> bool {
     bindings.retain(|binding| binding.expires_at > clocks.now);
     directory.keep_allowed(user, &mut bindings);

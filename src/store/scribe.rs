@@ -1,4 +1,4 @@
-//! The thread that writes to the store, in batches.
+//! The thread that writes to the store in batches.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -15,25 +15,29 @@ use crate::time::{Moment, earliest};
 use crate::transport::clock;
 use crate::wire::identity::Identity;
 
-/// Requests in one commit.
+/// The most requests in one commit.
 const MAX_BATCH: usize = 4096;
-/// From a call's change until its commit begins. With its shard's own wait and the disk's, that makes under 200 ms.
+/// The delay from a change to a call until its commit begins. With the shard's own delay and the disk's, the total is
+/// under 200 ms.
 const GATHERING_TIME: Duration = Duration::from_millis(90);
 const RETRY_TIME: Duration = Duration::from_secs(1);
 
+/// A request to the writer thread.
 pub enum Request {
+    /// Save the bindings and emergency states of these users.
     Save(Vec<Identity>, oneshot::Sender<bool>),
     Define(Vec<Row>, oneshot::Sender<Result<(), StoreError>>),
-    /// The backlog has had something since then.
+    /// The backlog has had changes since this time.
     Calls(Moment),
-    /// An urgent call is among them, so they are not gathered.
+    /// The backlog has an urgent call, so it is committed without the batching delay.
     UrgentCalls,
 }
 
+/// The state of the writer thread.
 pub struct Scribe {
     backend: Box<dyn Backend>,
     observer: Arc<Observer>,
-    /// A commit that fails leaves its users for the next.
+    /// The users who wait to be saved. After a failed commit they stay here for the next commit.
     unsaved: BTreeSet<Identity>,
     trays: Arc<Trays>,
     calls_due: Option<Moment>,
@@ -49,7 +53,7 @@ impl Scribe {
         Self { backend, observer, unsaved: BTreeSet::new(), trays, calls_due: None, recorder }
     }
 
-    /// Until every sender has gone.
+    /// Serves requests until every sender has been dropped, and then commits one last time.
     pub fn run(mut self, requests: &Receiver<Request>) {
         loop {
             let due = earliest([self.calls_due, self.backend.next_round()]);
@@ -83,12 +87,13 @@ impl Scribe {
         }
     }
 
+    /// Commits the unsaved users, and `calls` if given. Returns whether the commit succeeded.
     fn save(&mut self, with_calls: bool) -> bool {
         let batch = if with_calls { self.trays.backlog().take() } else { Batch::new() };
         if batch.is_empty() && self.unsaved.is_empty() && self.backend.next_round().is_none() {
             return true;
         }
-        // A call's record is written before the call is forgotten, so that no crash can lose both.
+        // A call's record is written before the saved call is deleted, so that no crash can lose both.
         self.recorder.iter().filter(|_| batch.values().any(|pending| pending.wipes)).for_each(Prod::wait_for_round);
         let outcome = self.backend.save(&self.unsaved, &batch);
         self.report(&outcome);

@@ -1,4 +1,4 @@
-//! The process's monotonic clock, in the form that the cores take.
+//! The process's monotonic clock, as the [`Moment`]s that the I/O-free cores take.
 
 use std::pin::Pin;
 use std::sync::LazyLock;
@@ -9,7 +9,7 @@ use tokio::time::Sleep;
 
 use crate::time::Moment;
 
-/// So that a resumed call can have begun before this process.
+/// The clock starts at this value, so that a resumed call can have a start time from before this process started.
 const HEAD_START: Duration = Duration::from_secs(366 * 24 * 3600);
 
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
@@ -26,7 +26,7 @@ pub fn instant(moment: Moment) -> tokio::time::Instant {
     (*START + moment.since(Moment::START + HEAD_START)).into()
 }
 
-/// One timer for a core whose deadline keeps changing.
+/// One reusable timer for a core whose deadline keeps changing.
 pub struct Alarm(Pin<Box<Sleep>>);
 
 impl Default for Alarm {
@@ -36,7 +36,7 @@ impl Default for Alarm {
 }
 
 impl Alarm {
-    /// Ready once `deadline` has passed; never, if there is none.
+    /// Ready once `deadline` has passed. Never ready if there is no deadline.
     pub fn poll(&mut self, context: &mut Context<'_>, deadline: Option<Moment>) -> Poll<()> {
         let Some(deadline) = deadline.map(instant) else { return Poll::Pending };
         if self.0.deadline() != deadline {

@@ -1,7 +1,7 @@
-//! The open connections, within their limit.
+//! The table of open TCP and TLS connections, and the limit on their number.
 //!
-//! At the limit, the oldest connection for which nobody has vouched makes way. So strangers, however
-//! slow or idle, cannot keep a user out.
+//! At the limit, the oldest unauthenticated connection is closed to make room. So unauthenticated peers cannot keep a
+//! user out, however slow or idle they are.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -14,12 +14,15 @@ use tokio::sync::{mpsc, oneshot};
 use crate::sip::{ConnectionId, Hop, Routing, Transport};
 use crate::wire::identity::Identity;
 
-/// Messages that wait to be written. A core may carry thousands of calls on one connection.
+/// The most messages that wait to be written on one connection. A SIP core may carry thousands of calls on one
+/// connection.
 const QUEUE_LENGTH: usize = 4096;
-/// Beyond the limit, for connections whose first request may be an emergency.
+/// The number of connections that are allowed beyond the limit because their first request may be an emergency.
 pub const URGENT_RESERVE: usize = 32;
+/// The most connections of one user that are protected from eviction.
 const FOR_EACH_USER: usize = 16;
 
+/// The open connections, shared by all threads.
 pub struct Connections(Mutex<Index>);
 
 #[derive(Default)]
@@ -27,6 +30,7 @@ struct Index {
     limit: usize,
     open: HashMap<ConnectionId, Entry>,
     by_remote: HashMap<(Transport, SocketAddr), ConnectionId>,
+    /// The connections that may be evicted. IDs increase, so the first is the oldest.
     strangers: BTreeSet<ConnectionId>,
     by_user: HashMap<Identity, Vec<ConnectionId>>,
     last_id: ConnectionId,
@@ -34,16 +38,17 @@ struct Index {
 
 struct Entry {
     queue: mpsc::Sender<Bytes>,
-    /// It takes the cause.
+    /// Tells the connection's task to close the connection, and why.
     evict: oneshot::Sender<&'static str>,
 }
 
-/// What a new connection's task is given. It must call [`Connections::remove`] when it ends.
+/// What the task of a new connection receives. The task must call [`Connections::remove`] when it ends.
 pub struct Opening {
     pub hop: Hop,
     pub queue: mpsc::Receiver<Bytes>,
     pub evicted: oneshot::Receiver<&'static str>,
-    /// There is no room for it. It is kept only to be told so, until the next one comes.
+    /// The connection is over the limit. It stays open only so that its first request can be refused, and only until
+    /// the next connection arrives.
     pub is_surplus: bool,
 }
 
@@ -60,13 +65,16 @@ impl Connections {
         opening
     }
 
-    /// Queues on the hop's own connection while that is open, else on one to its address. Gives the
-    /// connection that must be opened for that, if any.
+    /// Queues a message on the hop's own connection if that is open, and otherwise on any connection to the hop's
+    /// address.
+    ///
+    /// Returns the connection that the caller must open for the message, if any. Returns the message as the error if it
+    /// cannot be queued.
     pub fn send(&self, hop: Hop, bytes: Bytes) -> Result<Option<Opening>, Bytes> {
         let mut index = self.index();
-        // A flow is one connection: whoever comes from its address later may be somebody else.
+        // A flow is one particular connection. A later connection from the same address may belong to somebody else.
         let is_flow = hop.routing == Routing::Flow;
-        // Anyone can make us open one for a response, so that takes nobody's place.
+        // Anyone can make us open a connection for a response, so such a connection never evicts another.
         let is_response = bytes.starts_with(b"SIP/");
         let other = index.by_remote.get(&(hop.transport, hop.remote)).copied().filter(|_| !is_flow);
         let (id, opening) = match [hop.connection, other].into_iter().flatten().find(|id| index.open.contains_key(id)) {
@@ -81,14 +89,15 @@ impl Connections {
             }
         };
         let queue = &index.open[&id].queue;
-        // The refusals of a flood must leave room for the emergency that shares their connection.
+        // The refusals of a flood must leave room in the queue for an emergency on the same connection.
         if queue.capacity() < QUEUE_LENGTH / 4 && bytes.starts_with(b"SIP/2.0 50") {
             return Err(bytes);
         }
         queue.try_send(bytes).map(|()| opening).map_err(|error| error.into_inner())
     }
 
-    /// A user's older connections become strangers' again, so no user can take them all.
+    /// Protects a connection from eviction. If the user then has too many protected connections, the oldest loses its
+    /// protection, so that no user can occupy all connections.
     pub fn vouch_for(&self, id: ConnectionId, user: Option<Identity>) {
         let Index { open, strangers, by_user, .. } = &mut *self.index();
         if !strangers.remove(&id) {
@@ -103,7 +112,7 @@ impl Connections {
         }
     }
 
-    /// New requests to the peer's address are to open another connection.
+    /// Stops reusing this connection. New requests to the peer's address open another connection.
     pub fn unlist(&self, hop: Hop) {
         let (mut index, key) = (self.index(), (hop.transport, hop.remote));
         if index.by_remote.get(&key).copied() == hop.connection {
@@ -111,7 +120,7 @@ impl Connections {
         }
     }
 
-    /// Says whether it was still counted as open.
+    /// Removes a connection whose task has ended. Returns whether the connection still counted as open.
     pub fn remove(&self, hop: Hop) -> bool {
         self.unlist(hop);
         let mut index = self.index();
@@ -145,6 +154,7 @@ impl Connections {
 }
 
 impl Index {
+    /// Evicts unauthenticated connections until one more connection fits. Returns whether it fits.
     fn make_room(&mut self) -> bool {
         while self.open.len() >= self.limit {
             let Some(oldest) = self.strangers.pop_first() else { return false };
@@ -166,7 +176,7 @@ impl Index {
         self.last_id.0 = self.last_id.0.checked_add(1).unwrap_or(1);
         self.open.insert(self.last_id, Entry { queue: sender, evict });
         self.by_remote.insert((hop.transport, hop.remote), self.last_id);
-        // What comes back on it must show for itself whom it is from.
+        // The hop's trust is not inherited: messages that arrive on the new connection must prove their own origin.
         let hop = Hop { connection: Some(self.last_id), routing: Routing::Explicit, server: None, ..hop };
         Opening { hop, queue, evicted, is_surplus }
     }

@@ -1,4 +1,4 @@
-//! Setting the DSCP, on IPv4 and IPv6: for all that a socket sends, or for one datagram.
+//! Binds UDP sockets, and sets the DSCP on IPv4 and IPv6, either for a whole socket or for one datagram.
 
 use std::io::{self, IoSlice};
 use std::net::{SocketAddr, UdpSocket};
@@ -10,7 +10,7 @@ use socket2::SockRef;
 use super::bind_udp;
 use crate::wire::urgency::TrafficClass;
 
-/// `address` is of the socket's IP version.
+/// Sets the traffic class of everything that a socket sends. `address` shows the socket's IP version.
 pub fn mark(socket: &impl AsFd, address: SocketAddr, TrafficClass(class): TrafficClass) -> io::Result<()> {
     let socket = SockRef::from(socket);
     if address.is_ipv4() { socket.set_tos_v4(class.into()) } else { socket.set_tclass_v6(class.into()) }
@@ -20,7 +20,7 @@ pub fn bind_marked(address: SocketAddr, class: TrafficClass) -> io::Result<UdpSo
     bind_udp(address).and_then(|socket| mark(&socket, address, class).map(|()| socket))
 }
 
-/// Without a class, the datagram has the socket's.
+/// Sends one datagram with `class`. If `class` is `None`, the datagram has the socket's class.
 pub fn send_marked(socket: &impl AsFd, class: Option<TrafficClass>, bytes: &[u8], to: SocketAddr) -> io::Result<()> {
     let Some(TrafficClass(class)) = class else { return SockRef::from(socket).send_to(bytes, &to.into()).map(drop) };
     let wide = i32::from(class);

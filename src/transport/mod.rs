@@ -1,4 +1,4 @@
-//! SIP sockets, for the server and the client alike (RFC 3261 18).
+//! The SIP transport layer (RFC 3261 18), for both the server and the client.
 
 pub mod clock;
 mod connections;
@@ -26,40 +26,45 @@ use crate::wire::identity::Identity;
 use crate::wire::sip::Message;
 use crate::wire::urgency::TrafficClass;
 
-/// For each direction. It rides out a burst while a thread is off its core, or while a neighbour does not answer ARP.
-/// The kernel may grant less (net.core.rmem_max and wmem_max).
+/// The size of a UDP socket's receive buffer and of its send buffer.
+///
+/// The buffer absorbs a burst while a thread is not scheduled, or while a neighbour does not respond to ARP. The kernel
+/// may grant less (net.core.rmem_max and wmem_max).
 const SOCKET_BUFFER: usize = 4 << 20;
 
-/// Where received messages go.
+/// The receiver of the messages and events of the transport layer.
 pub trait Inbox: Send + Sync + 'static {
+    /// Delivers a received message that has not been parsed yet.
     fn deliver(&self, bytes: Bytes, source: Hop);
 
-    /// For what did not arrive as a whole message.
+    /// Delivers any other event, such as a keep-alive response, a closed connection or an undeliverable message.
     fn report(&self, inbound: Inbound);
 
-    /// It is asked only while messages come faster than they are read. One that it sheds is not delivered.
+    /// Whether to drop a message without delivering it. Called only while messages arrive faster than they are read.
     fn sheds(&self, _message: &[u8], _: Transport) -> bool {
         false
     }
 
-    /// For the first message of a connection for which there is no room.
+    /// Whether a request may be an emergency. Called for the first message on a connection that is over the limit.
     fn may_be_urgent(&self, _request: &Message, _source: Hop) -> bool {
         false
     }
 
-    /// `own` is the address of the listener.
+    /// Reports that a socket operation has failed. `own` is the address of the listener.
     fn note_fault(&self, _: Fault, _own: SocketAddr, _: &io::Error) {}
 
-    /// The name that a TLS peer at this address must prove. Without one, it must prove the address.
+    /// The name that the certificate of a TLS peer at this address must have. If `None`, the certificate must have the
+    /// IP address.
     fn host_name_at(&self, remote: SocketAddr) -> Option<String>;
 
-    /// The server that a peer is, whose verified certificate has the names for which `has_name` holds.
+    /// Identifies a TLS peer as a known server. `has_name` says whether the peer's verified certificate has a given
+    /// name.
     fn server_certified(&self, _has_name: &dyn Fn(&str) -> bool) -> Option<ServerId> {
         None
     }
 }
 
-/// What a socket has failed to do.
+/// The socket operation that has failed.
 #[derive(Clone, Copy)]
 pub enum Fault {
     Send(SocketAddr),
@@ -68,11 +73,11 @@ pub enum Fault {
     Listen,
 }
 
-/// A bound socket that does not receive yet.
+/// A bound SIP socket that is not receiving yet.
 pub struct Listener {
     socket: Bound,
     pub bound: Endpoint,
-    /// What goes into Via and Contact.
+    /// The address for Via and Contact.
     pub advertised: Endpoint,
 }
 
@@ -82,7 +87,7 @@ enum Bound {
 }
 
 impl Listener {
-    /// `advertised` is the address by which peers know it.
+    /// `advertised` is the IP address by which peers know the listener.
     pub fn bind(Endpoint { transport, address }: Endpoint, advertised: IpAddr) -> io::Result<Self> {
         let (address, socket) = match transport {
             Transport::Udp => udp::bind(address).and_then(|udp| Ok((udp.local_addr()?, Bound::Datagrams(udp))))?,
@@ -97,10 +102,11 @@ impl Listener {
     }
 }
 
-/// Sends for any thread that runs tokio.
+/// The SIP sockets and connections of a process. Any thread that runs tokio can send through it.
 pub struct Network {
-    /// These two are by advertised address.
+    /// Each UDP socket, with its advertised address.
     udp: Vec<(SocketAddr, UdpSocket)>,
+    /// Each advertised IP address, with the address that is actually bound.
     bound_addresses: Vec<(IpAddr, IpAddr)>,
     spares: Spares,
     connections: Connections,
@@ -138,7 +144,7 @@ impl Network {
         }))
     }
 
-    /// Receives from a listener, for as long as it is polled.
+    /// Receives from a listener for as long as the future is polled.
     pub async fn serve(self: Arc<Self>, Listener { socket, advertised, .. }: Listener) {
         let outcome = match socket {
             Bound::Datagrams(socket) => udp::receive(socket, advertised.address, &*self.inbox).await,
@@ -149,7 +155,7 @@ impl Network {
         }
     }
 
-    /// Never waits. What cannot be sent comes back to the inbox as undeliverable.
+    /// Sends a message without blocking. A message that cannot be sent is reported to the inbox as undeliverable.
     pub fn send(self: &Arc<Self>, Transmit { hop, bytes }: Transmit) {
         let unsent = match hop.transport {
             Transport::Udp => (!self.send_datagram(hop, &bytes)).then_some(bytes),
@@ -160,28 +166,29 @@ impl Network {
         }
     }
 
-    /// The peer has shown who it is, so its connection is not closed to make room for another.
+    /// Records that the peer has authenticated, so that its connection is not closed to make room for another.
     pub fn vouch_for(&self, connection: ConnectionId, user: Option<Identity>) {
         self.connections.vouch_for(connection, user);
     }
 
-    /// Ends the connections to an address at once.
+    /// Closes the connections to an address at once.
     pub fn disconnect(&self, remote: SocketAddr) {
         self.connections.abort(remote);
     }
 
-    /// Ends every connection once what is queued on it has been written.
+    /// Closes every connection after its queued messages have been written.
     pub fn close(&self) {
         self.connections.close_all();
     }
 
-    /// Says whether a repeat may get through. A full queue is a lost datagram, which SIP repeats.
+    /// Returns false if the message is undeliverable, so that a retransmission would not help. A full socket buffer
+    /// counts as a lost datagram, which SIP retransmits.
     fn send_datagram(&self, hop: Hop, bytes: &[u8]) -> bool {
         let Some((own, socket)) = self.udp.iter().find(|(own, _)| *own == hop.local).or(self.udp.first()) else {
             return false;
         };
         let Err(error) = self.spares.send(socket, |socket| udp::send(socket, bytes, hop.remote)) else { return true };
-        // These concern one peer, and may be left over from an earlier datagram.
+        // These errors concern only one peer, and may be left over from an earlier datagram.
         if !matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::HostUnreachable) {
             self.inbox.note_fault(Fault::Send(hop.remote), *own, &error);
         }
@@ -201,7 +208,8 @@ pub fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
     Ok(socket.into())
 }
 
-/// Reports a message of ours as undeliverable. Only the head is read, which is all that an ICMP error quotes.
+/// Reports one of our messages as undeliverable. Only the headers up to CSeq are parsed, because an ICMP error quotes
+/// only the start of a datagram.
 fn give_back(inbox: &dyn Inbox, bytes: Bytes) {
     let head = memchr::memmem::find(&bytes, b"\r\nCSeq:")
         .and_then(|cseq| Some(cseq + 2 + memchr::memchr(b'\n', &bytes[cseq + 2..])?))

@@ -1,8 +1,9 @@
-//! Sending from the address of a UDP socket whose send buffer is full.
+//! Spare sockets, which send from the address of a UDP socket whose send buffer is full.
 //!
-//! A datagram that waits for ARP or neighbour discovery stays charged to its socket for three seconds. So devices that
-//! have gone from the host's own subnet can fill any buffer, and nothing would leave for the devices that are there. A
-//! spare socket has the same address and a buffer of its own. The kernel bounds what waits for each neighbour.
+//! A datagram that waits for ARP or neighbour discovery counts against its socket's buffer for three seconds. So
+//! datagrams to devices that have left the host's own subnet can fill a buffer of any size, and then nothing is sent to
+//! the devices that are still there. A spare socket has the same address but its own buffer. The kernel limits how much
+//! waits for each neighbour.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
@@ -14,13 +15,14 @@ use socket2::{Domain, SockRef, Socket, Type};
 use super::{SOCKET_BUFFER, marking};
 use crate::wire::urgency::TrafficClass;
 
-/// The oldest is closed for the next.
+/// The open spare sockets, each with its address. At the limit, the oldest is closed to make room for a new one.
 #[derive(Default)]
 pub struct Spares(Mutex<VecDeque<(SocketAddr, UdpSocket)>>);
 
 impl Spares {
     pub const MAX_COUNT: usize = 16;
 
+    /// Calls `send` with `socket`, and then with a spare socket if the buffer of `socket` is full.
     pub fn send(&self, socket: &UdpSocket, send: impl Fn(&UdpSocket) -> io::Result<()>) -> io::Result<()> {
         let would_block =
             |sent: &io::Result<()>| sent.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
@@ -44,7 +46,7 @@ impl Spares {
     }
 }
 
-/// Whether the socket or the network device has no room.
+/// Whether an error means that the socket or the network device has no room.
 pub fn is_full(error: &io::Error) -> bool {
     error.kind() == ErrorKind::WouldBlock || error.raw_os_error() == Some(nix::libc::ENOBUFS)
 }
@@ -55,9 +57,10 @@ fn open_beside(socket: &UdpSocket, address: SocketAddr) -> io::Result<UdpSocket>
     spare.set_send_buffer_size(SOCKET_BUFFER)?;
     let class = if address.is_ipv4() { first.tos_v4() } else { first.tclass_v6() }?;
     marking::mark(&spare, address, TrafficClass(class as u8))?;
-    // Only for this moment, or another program could take the port too.
+    // SO_REUSEPORT is set only while binding. Otherwise another program could bind the port too.
     let share = |is_shared| first.set_reuse_port(is_shared).and(spare.set_reuse_port(is_shared));
-    // A connected socket receives only from its peer, and still sends to any address.
+    // The spare is connected to its own address, so it takes no datagrams from the main socket. A connected UDP socket
+    // can still send to any address.
     let bound = share(true).and_then(|()| spare.bind(&address.into())).and_then(|()| spare.connect(&address.into()));
     share(false).and(bound)?;
     Ok(spare.into())

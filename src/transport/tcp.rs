@@ -20,35 +20,37 @@ use crate::sip::{Endpoint, Hop, Inbound, Transport};
 use crate::wire::sip::{Framed, Framer, FramingError, Message, PING, PONG};
 
 const READ_SIZE: usize = 4096;
-/// A read that fills its buffer doubles the next, up to this. One that fills this much shows that we are behind.
+/// A read that fills its buffer doubles the size of the next read, up to this size. A full read of this size shows that
+/// messages arrive faster than they are read.
 const MAX_READ_SIZE: usize = 256 << 10;
-/// Of the messages that leave in one write.
+/// The most messages in one write.
 const MAX_BATCH: usize = 256;
-/// With the TLS handshake.
+/// The timeout for connecting, including the TLS handshake.
 const CONNECT_TIME: Duration = Duration::from_secs(10);
-/// For one message to arrive or leave, and for a new connection to say something.
+/// The timeout for receiving or sending one message, and for the first message on a new connection.
 const MESSAGE_TIME: Duration = Duration::from_secs(32);
-/// Longer than the time between session refreshes.
+/// An idle connection is closed after this time, which is longer than the interval between session refreshes.
 const IDLE_TIME: Duration = Duration::from_secs(2 * 3600);
 const KEEPALIVE_TIME: Duration = Duration::from_secs(120);
-/// For the answer to the last message that is read.
+/// How long a connection stays open after reading has stopped, so that the response to the last message can be sent.
 const LAST_WORD_TIME: Duration = Duration::from_secs(1);
 
+/// A TCP stream, with or without TLS.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
-/// It leaves the index on drop.
+/// The state of one connection's task. Dropping it removes the connection from the table.
 struct Connection {
     network: Arc<Network>,
     hop: Hop,
     queue: Receiver<Bytes>,
     is_surplus: bool,
-    /// Why it has ended.
+    /// Why the connection has ended.
     cause: String,
 }
 
-/// Whether a read has completed anything.
+/// Whether a read has completed at least one message or keep-alive.
 #[derive(Clone, Copy)]
 enum Progress {
     Partial,
@@ -92,7 +94,7 @@ pub fn send(network: &Arc<Network>, hop: Hop, bytes: Bytes) -> Result<(), Bytes>
     Ok(())
 }
 
-/// Without an accepted stream, it connects.
+/// The task of one connection. If `accepted` is `None`, the task connects to the peer.
 async fn run(network: Arc<Network>, Opening { hop, queue, evicted, is_surplus }: Opening, accepted: Option<TcpStream>) {
     let mut connection = Connection { network, hop, queue, is_surplus, cause: "it was closed".into() };
     let outcome = tokio::select! {
@@ -134,13 +136,14 @@ impl Connection {
         Ok(Box::new(stream))
     }
 
-    /// From the listener's address, which is the one that the peer knows us by.
+    /// Connects from the listener's IP address, because the peer knows us by that address.
     async fn connect(&self) -> io::Result<TcpStream> {
         let socket = if self.hop.remote.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.bind(SocketAddr::new(self.network.bound_address(self.hop.local.ip()), 0))?;
         socket.connect(self.hop.remote).await
     }
 
+    /// Reads and writes messages until the connection ends.
     async fn exchange(&mut self, mut stream: &mut dyn Stream, idle_time: Duration) -> io::Result<()> {
         let mut framer = Framer::default();
         let mut is_readable = true;
@@ -151,7 +154,7 @@ impl Connection {
             framer.buffer().reserve(read_size);
             let mut room = framer.buffer().limit(read_size);
             tokio::select! {
-                // Each message that is read may need an answer, so the answers go first.
+                // Each message that is read may need a response, so writing has priority over reading.
                 biased;
                 count = self.queue.recv_many(&mut batch, MAX_BATCH) => {
                     if count == 0 {
@@ -163,7 +166,7 @@ impl Connection {
                 length = (&mut stream).read_buf(&mut room), if is_readable => {
                     let length = length?;
                     let is_behind = length == MAX_READ_SIZE;
-                    // A peer that has only shut its side down still gets its answers.
+                    // A peer that has shut down only its sending side still gets its responses.
                     let progress = if length == 0 { None } else { self.deliver(&mut framer, stream, is_behind).await? };
                     if length == read_size {
                         tokio::task::yield_now().await;
@@ -187,7 +190,7 @@ impl Connection {
         }
     }
 
-    /// `None` if no more is to be read.
+    /// Delivers the complete messages in the framer. Returns `None` if nothing more is to be read from the connection.
     async fn deliver(
         &mut self,
         framer: &mut Framer,
@@ -207,7 +210,7 @@ impl Connection {
                     inbox.report(Inbound::Message(message.into(), self.hop));
                 }
                 Ok(Some(Framed::Message(bytes))) if is_behind && inbox.sheds(&bytes, self.hop.transport) => {}
-                // Copied, since a slice of the buffer would keep all of it alive.
+                // The message is copied, because a slice would keep the whole buffer alive.
                 Ok(Some(Framed::Message(bytes))) => inbox.deliver(Bytes::copy_from_slice(&bytes), self.hop),
                 Ok(Some(Framed::Ping)) => self.write(stream, vec![Bytes::from_static(PONG)]).await?,
                 Ok(Some(Framed::Pong)) => inbox.report(Inbound::Pong(self.hop, None)),

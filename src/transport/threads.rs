@@ -1,12 +1,13 @@
-//! Starting a thread whose death by a panic does not go unnoticed.
+//! Starts threads, and records any thread that dies by a panic.
 
 use std::io;
 use std::sync::{Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 
-/// A panic is the process's fault, whichever of its servers the thread has served.
+/// The list is global, because a panic is a fault of the process, whichever server the thread belonged to.
 static DEAD: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
+/// Records its thread's name if it is dropped during a panic.
 struct Witness(String);
 
 pub fn spawn<T: Send + 'static>(
@@ -20,7 +21,7 @@ pub fn spawn<T: Send + 'static>(
     })
 }
 
-/// The names of the threads that have died.
+/// The names of the threads that have died by a panic.
 pub fn dead() -> Vec<String> {
     DEAD.lock().unwrap_or_else(PoisonError::into_inner).clone()
 }

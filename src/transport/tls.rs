@@ -1,4 +1,4 @@
-//! Certificates, and the TLS handshake both ways.
+//! Certificates, and the TLS handshake as client and as server.
 
 use std::io;
 use std::path::Path;
@@ -14,7 +14,7 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream, client, server};
 
-/// The default makes no TLS connection.
+/// The TLS configuration for both roles. The default can neither accept nor open a TLS connection.
 #[derive(Clone, Debug, Default)]
 pub struct Tls {
     server: Option<Arc<ServerConfig>>,
@@ -22,18 +22,20 @@ pub struct Tls {
     asks_for_certificates: bool,
 }
 
-/// Its clones all follow a reload. A connection keeps what it was opened with.
+/// The TLS configuration that is currently in force. All clones see a reload. An open connection keeps the
+/// configuration with which it was opened.
 #[derive(Clone, Debug, Default)]
 pub struct CurrentTls(Arc<RwLock<Tls>>);
 
-/// Our certificate chain, with its key.
+/// Our certificate chain, with its private key.
 #[derive(Clone, Debug)]
 pub struct OwnCertificate(Arc<CertifiedKey>);
 
-/// Those whose certificates are believed. The default is the system's.
+/// The trusted certificate authorities. The default is the system's authorities.
 #[derive(Clone, Debug, Default)]
 pub struct Authorities(Option<Vec<CertificateDer<'static>>>);
 
+/// Whether a TLS server asks clients for a certificate, and which authorities it trusts for them.
 pub enum ClientCertificates {
     NotAsked,
     Optional(Authorities),
@@ -41,7 +43,7 @@ pub enum ClientCertificates {
 }
 
 impl Tls {
-    /// Without a certificate of our own, it only connects.
+    /// Without a certificate of our own, the configuration can only open connections, not accept them.
     pub fn new(
         own: Option<OwnCertificate>,
         servers: &Authorities,
@@ -77,7 +79,7 @@ impl Tls {
         self.asks_for_certificates
     }
 
-    /// The same certificates, offering HTTP/2 alone.
+    /// The same certificates, with only HTTP/2 offered by ALPN.
     pub fn for_http2(&self) -> Self {
         let (mut server, mut client) = (self.server.as_deref().cloned(), self.client.as_deref().cloned());
         if let Some(config) = &mut server {
@@ -142,7 +144,8 @@ impl Authorities {
     }
 }
 
-/// The handshake has verified any certificate that the peer has shown.
+/// Whether the peer's certificate is valid for `name`. The handshake has already verified any certificate that the peer
+/// presented.
 pub fn peer_has_name(stream: &TlsStream<TcpStream>, name: &str) -> bool {
     let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
     let certificate = certificate.and_then(|certificate| ParsedCertificate::try_from(certificate).ok());

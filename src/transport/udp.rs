@@ -1,5 +1,5 @@
-//! SIP over UDP. ICMP errors are read too, so that a call to a device that is off fails at once
-//! (RFC 3261 18.4).
+//! SIP over UDP. ICMP errors are read too, so that a call to a device that is switched off fails at once (RFC 3261
+//! 18.4).
 
 use std::io::{self, ErrorKind, IoSliceMut};
 use std::net::{SocketAddr, UdpSocket};
@@ -17,9 +17,10 @@ use crate::sip::{Hop, Inbound, Transport};
 use crate::wire::sip::MAX_MESSAGE_SIZE;
 use crate::wire::stun;
 
-/// Enough that under overload reading keeps up, and it is the server that chooses what to refuse, not the kernel.
+/// The most datagrams that are read before yielding. It is high enough for reading to keep up under overload, so that
+/// the server, not the kernel, chooses what to drop.
 const BURST: usize = 512;
-/// More, since one that is shed is neither parsed nor answered.
+/// The limit for shed datagrams is higher, because they are neither parsed nor responded to.
 const SHEDDING_BURST: usize = 8 * BURST;
 
 pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
@@ -32,7 +33,7 @@ pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
 }
 
 pub fn send(socket: &UdpSocket, bytes: &[u8], to: SocketAddr) -> io::Result<()> {
-    // A send may fail with the error of an earlier one, to another peer.
+    // A send may fail with the pending error of an earlier send to another peer.
     const ATTEMPTS: usize = 3;
     let mut sent = socket.send_to(bytes, to);
     for _ in 1..ATTEMPTS {
@@ -42,7 +43,7 @@ pub fn send(socket: &UdpSocket, bytes: &[u8], to: SocketAddr) -> io::Result<()> 
 }
 
 pub async fn receive(socket: UdpSocket, local: SocketAddr, inbox: &dyn Inbox) -> io::Result<()> {
-    // tokio's own UdpSocket would also wake us after every send.
+    // tokio's own UdpSocket would also wake this task after every send.
     #[expect(deprecated, reason = "it is unsound only for a type that can change its descriptor")]
     let socket = AsyncFd::with_interest(socket, Interest::READABLE | Interest::ERROR)?;
     let mut buffer = vec![0; MAX_MESSAGE_SIZE];
@@ -64,7 +65,7 @@ pub async fn receive(socket: UdpSocket, local: SocketAddr, inbox: &dyn Inbox) ->
                     taken += 1;
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => is_behind = false,
-                // The error queue has the particulars.
+                // The details of the error are read from the socket's error queue.
                 Err(_) => taken += 1,
             }
         }
@@ -76,7 +77,7 @@ pub async fn receive(socket: UdpSocket, local: SocketAddr, inbox: &dyn Inbox) ->
     }
 }
 
-/// Keep-alives are STUN or empty lines (RFC 5626 3.5).
+/// Handles one datagram. A keep-alive is STUN or empty lines (RFC 5626 3.5).
 fn handle(socket: &UdpSocket, datagram: &[u8], source: Hop, inbox: &dyn Inbox) {
     if let Some(answer) = stun::answer(datagram, source.remote) {
         let _ = send(socket, &answer, source.remote);
@@ -87,13 +88,13 @@ fn handle(socket: &UdpSocket, datagram: &[u8], source: Hop, inbox: &dyn Inbox) {
     }
 }
 
-/// An error comes with the start of the datagram that drew it.
+/// Reads one ICMP error from the socket's error queue. The error quotes the start of the datagram that caused it.
 fn read_error(udp: &UdpSocket, buffer: &mut [u8], inbox: &dyn Inbox) -> nix::Result<()> {
     let mut control = nix::cmsg_space!(nix::libc::sock_extended_err, nix::libc::sockaddr_in6);
     let mut pieces = [IoSliceMut::new(buffer)];
     let message = socket::recvmsg::<()>(udp.as_raw_fd(), &mut pieces, Some(&mut control), MsgFlags::MSG_ERRQUEUE)?;
     let is_unreachable = message.cmsgs()?.any(|control| match control {
-        // "Fragmentation needed" only teaches the kernel the path's MTU.
+        // "Fragmentation needed" only tells the kernel the path MTU. The peer is still reachable.
         Ipv4RecvErr(error, _) | Ipv6RecvErr(error, _) => error.ee_errno != Errno::EMSGSIZE as u32,
         _ => false,
     });
@@ -116,11 +117,11 @@ mod tests {
 
     const ORDINARY: &[u8] = b"ordinary";
     const URGENT: &[u8] = b"urgent";
-    /// Few enough for any socket's buffer.
+    /// The number of datagrams in flight, which fits into any socket's buffer.
     const AHEAD: usize = 64;
     const FLOOD: usize = 3 * BURST;
 
-    /// It sends the next datagram of its flood whenever one is read, and last an urgent one.
+    /// An inbox that sends the next datagram of a flood whenever one is read. The last datagram is urgent.
     struct Flooded {
         socket: UdpSocket,
         sent: AtomicUsize,

@@ -1,4 +1,4 @@
-//! The JSON of Npcf_PolicyAuthorization (TS 29.514 5.6).
+//! The JSON bodies of Npcf_PolicyAuthorization (TS 29.514 5.6).
 
 use std::net::IpAddr;
 
@@ -9,7 +9,7 @@ use crate::config::PcfSettings;
 use crate::wire::sdp::MediaKind;
 use crate::wire::service::Service;
 
-/// The numbers of clause 5.8.
+/// The feature numbers of TS 29.514 5.8.
 const IMS_SBI: u32 = 5;
 const MCPTT: u32 = 9;
 const MCVIDEO: u32 = 10;
@@ -21,23 +21,26 @@ const CONTROL_KILOBITS: u32 = 16;
 
 pub const FAILED_ALLOCATION: &str = "FAILED_RESOURCES_ALLOCATION";
 
-/// One way to ask for a bearer. A PCF refuses a whole request for one component that it does not like.
+/// One way to ask for a bearer. Several are tried, because a PCF refuses the whole request if it does not accept one
+/// component.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Variant {
     /// The media type of floor or transmission control. `None` leaves that component out.
     pub control: Option<&'static str>,
+    /// Whether the request names the configured QoS references.
     pub has_references: bool,
 }
 
-/// Those that both sides support.
+/// The features that both the PCF and Callout support, as a bit mask.
 #[derive(Clone, Copy)]
 pub struct Features(u64);
 
 impl Variant {
-    /// As the SDP has it. Open5GS knows only CONTROL, and grants that only to some subscribers.
+    /// The media type of the control stream in the SDP. Open5GS knows only CONTROL, and grants CONTROL only to some
+    /// subscribers.
     pub const APPLICATION: &str = "APPLICATION";
 
-    /// The best first.
+    /// The variants for a bearer, in order of preference.
     pub fn all_for(bearer: &Bearer, settings: &PcfSettings) -> Vec<Self> {
         let controls = [None, Some("CONTROL"), Some(Self::APPLICATION)];
         let controls = &controls[..if bearer.flows[MediaKind::Control.index()][0].is_some() { 3 } else { 1 }];
@@ -48,19 +51,20 @@ impl Variant {
 }
 
 impl Features {
-    /// Of an AppSessionContext. The standard has them in the response data, and Open5GS in its copy of the request.
+    /// Reads the features from an AppSessionContext. The standard puts them in the response data, but Open5GS puts them
+    /// in its copy of the request data.
     pub fn in_answer(context: &Value) -> Self {
         let digits = ["ascRespData", "ascReqData"].into_iter().find_map(|data| context[data]["suppFeat"].as_str());
         let last = |digits: &str| u64::from_str_radix(digits.get(digits.len().saturating_sub(16)..)?, 16).ok();
         Self(digits.and_then(last).unwrap_or_default())
     }
 
-    /// Otherwise the PCF passes over the priority in a request.
+    /// Without this feature, the PCF ignores the priority in a request.
     pub fn has_priority_for(self, service: Service) -> bool {
         self.has(if service == Service::McPtt { MCPTT } else { MCVIDEO })
     }
 
-    /// Otherwise the PCF may answer 200 to a PATCH that it has not understood.
+    /// Without this feature, the PCF may respond with 200 to a PATCH that it has not understood.
     pub fn has_updates(self) -> bool {
         self.has(PATCH_CORRECTION)
     }
@@ -70,7 +74,7 @@ impl Features {
     }
 }
 
-/// An AppSessionContext.
+/// The AppSessionContext that creates a session.
 pub fn creation(bearer: &Bearer, variant: Variant, notification_uri: &str, settings: &PcfSettings) -> Value {
     let mut data = description(bearer, variant, settings);
     match bearer.device {
@@ -87,7 +91,7 @@ pub fn creation(bearer: &Bearer, variant: Variant, notification_uri: &str, setti
     json!({ "ascReqData": data })
 }
 
-/// An AppSessionContextUpdateDataPatch, for a bearer that has the same flows and references as before.
+/// The AppSessionContextUpdateDataPatch for a bearer that has the same flows and QoS references as before.
 pub fn update(bearer: &Bearer, variant: Variant, settings: &PcfSettings) -> Value {
     json!({ "ascReqData": description(bearer, variant, settings) })
 }
@@ -134,14 +138,14 @@ fn component(bearer: &Bearer, kind: MediaKind, variant: Variant, settings: &PcfS
     Some(component)
 }
 
-/// Downlink and uplink, as TS 29.214 5.3.8 writes them.
+/// The downlink filter and the uplink filter, in the form of TS 29.214 5.3.8.
 fn filters(Flow { server, device }: Flow) -> [String; 2] {
     [("out", server, device), ("in", device, server)].map(|(way, from, to)| {
         format!("permit {way} 17 from {} {} to {} {}", from.ip(), from.port(), to.ip(), to.port())
     })
 }
 
-/// Both have sixteen levels, but this one counts from 1.
+/// Resource-Priority and `resPrio` both have sixteen levels, but `resPrio` counts from 1.
 fn reservation_priority(bearer: &Bearer) -> String {
     format!("PRIO_{}", bearer.priority.level + 1)
 }

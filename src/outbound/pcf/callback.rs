@@ -1,4 +1,6 @@
-//! The PCF's notifications and its request to terminate a session (TS 29.514 4.2.5.2, 4.2.5.3). Only the PCF knows a session's URI.
+//! The HTTP/2 server for the PCF's notifications and termination requests (TS 29.514 4.2.5.2, 4.2.5.3).
+//!
+//! A session's notification URI is unguessable, and only the PCF knows it.
 
 use std::io;
 use std::sync::Arc;
@@ -24,7 +26,7 @@ use crate::wire::text::printable;
 const MAX_CONNECTIONS: usize = 64;
 const MAX_STREAMS: u32 = 100;
 const MAX_HEADERS_SIZE: u32 = 16 << 10;
-/// For a handshake, and for a request's body.
+/// The timeout for a handshake, and for reading a request's body.
 const PATIENCE: Duration = Duration::from_secs(5);
 const IDLE_TIME: Duration = Duration::from_secs(60);
 
@@ -82,10 +84,11 @@ async fn answer(
     responder.send_response(response, false)?.send_data(problem.to_string().into(), true)
 }
 
+/// Handles a notification or a termination request. The error is the status and the detail for the response.
 async fn take(request: Request<RecvStream>, shared: &Shared) -> Result<(), (StatusCode, &'static str)> {
     let (head, body) = request.into_parts();
     let body = timeout(PATIENCE, read_body(body)).await.ok().and_then(Result::ok).unwrap_or_default();
-    // free5GC posts to the URI itself, so the body says what is meant.
+    // free5GC posts to the notification URI without a suffix, so the body determines the kind of request.
     let path = head.uri.path().trim_end_matches("/terminate").trim_end_matches("/notify");
     let token = path.rsplit('/').next().and_then(|token| u128::from_str_radix(token, 16).ok());
     let session = token.and_then(|token| shared.terminations.get(&token)).map(|session| session.clone());

@@ -1,4 +1,4 @@
-//! Requests to the PCF, over one HTTP/2 connection.
+//! Sends requests to the PCF over one HTTP/2 connection.
 
 use std::io;
 use std::sync::Arc;
@@ -24,12 +24,15 @@ use crate::wire::text::printable;
 use crate::wire::urgency::Urgency;
 
 const REQUEST_TIME: Duration = Duration::from_secs(5);
-/// For the answer to a creation that has been given up. Its session must be deleted.
+/// How long to keep waiting for the response to a create request that has timed out. A session that is created late
+/// must be deleted.
 const LATE_ANSWER_TIME: Duration = Duration::from_secs(60);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
-/// For ordinary calls, and as many again for urgent ones: together within the 100 streams that RFC 9113 6.5.2 advises.
+/// The most concurrent requests for ordinary calls. Urgent calls have as many again. The sum is within the 100 streams
+/// that RFC 9113 6.5.2 advises.
 const MAX_REQUESTS: usize = 50;
 
+/// The HTTP/2 client for Npcf_PolicyAuthorization.
 pub struct Client {
     url: ServiceUrl,
     tls: CurrentTls,
@@ -46,6 +49,7 @@ enum Connection {
     Refused(Instant, String),
 }
 
+/// Why a request to the PCF has failed.
 #[derive(Debug)]
 pub struct Failure {
     pub kind: FailureKind,
@@ -54,28 +58,29 @@ pub struct Failure {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FailureKind {
-    /// Worth another try, and no sooner than this.
+    /// The request may be retried, but no sooner than after this delay.
     Passing(Duration),
-    /// The PCF does not know the session, or the device's PDU session.
+    /// 404: the PCF does not know the application session, or the device's PDU session.
     Gone,
-    /// 400.
+    /// 400: the PCF does not understand the request.
     Malformed,
-    /// 403.
+    /// 403: the PCF does not allow the request.
     Forbidden,
     Final,
 }
 
-/// A session at the PCF.
+/// An application session that the PCF has created.
 pub struct Created {
     pub path: String,
     pub features: Features,
 }
 
+/// A request that can be sent again after a redirect.
 #[derive(Clone)]
 struct Errand {
     method: Method,
     path: String,
-    /// With its type.
+    /// The content type and the body.
     body: Option<(&'static str, Bytes)>,
 }
 
@@ -100,13 +105,14 @@ impl Client {
         }
     }
 
-    /// An urgent call does not queue behind ordinary ones.
+    /// Waits for permission to send a request. An urgent call does not queue behind ordinary calls.
     pub async fn turn(&self, urgency: Urgency) -> Option<SemaphorePermit<'_>> {
         let turns = if urgency.is_raised() { &self.urgent_turns } else { &self.ordinary_turns };
         turns.acquire().await.ok()
     }
 
-    /// Whatever host the PCF names with the session's path, we stay with the one that is configured.
+    /// Creates a session. Only the path of the Location header is used, so later requests go to the configured host
+    /// whatever host the PCF names.
     pub async fn create(self: &Arc<Self>, body: &Value) -> Result<Created, Failure> {
         let path = format!("{}/npcf-policyauthorization/v1/app-sessions", self.url.path);
         let errand = Errand { method: Method::POST, path, body: Some(("application/json", body.to_string().into())) };
@@ -133,7 +139,7 @@ impl Client {
         self.request(&Errand { method: Method::POST, path: format!("{session}/delete"), body: None }).await
     }
 
-    /// For the outcome of a whole attempt, which may have had several requests.
+    /// Logs and counts the outcome of a whole attempt, which may have consisted of several requests.
     pub fn report(&self, outcome: &Result<(), &Failure>) {
         let was_failing = self.is_failing.swap(outcome.is_err(), Relaxed);
         self.counters.add(Counter::PcfFailures, outcome.is_err().into());
@@ -152,14 +158,14 @@ impl Client {
     }
 
     fn note_silence(&self) -> Failure {
-        // The connection may be dead without our having been told.
+        // The connection may have died silently, so the next request opens a new one.
         if let Ok(mut connection) = self.connection.try_lock() {
             *connection = Connection::None;
         }
         Failure::passing("it does not answer")
     }
 
-    /// Follows one redirection, to another PCF of the same set (TS 29.500 6.10.9).
+    /// Sends a request, and follows one redirect to another PCF of the same set (TS 29.500 6.10.9).
     async fn exchange(&self, errand: &Errand) -> io::Result<Answer> {
         let answer = send(self.connected().await?, &self.url.origin, errand).await?;
         let is_redirected = matches!(answer.0.status, StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT);
@@ -205,7 +211,7 @@ async fn send(
     origin: &str,
     Errand { method, path, body }: &Errand,
 ) -> io::Result<Answer> {
-    // TS 29.500 5.2.2.2: it begins with the type of the network function.
+    // TS 29.500 5.2.2.2: User-Agent begins with the type of the network function.
     let mut request = Request::builder().method(method).uri(format!("{origin}{path}")).header(USER_AGENT, "AF-callout");
     if let Some((kind, _)) = body {
         request = request.header(CONTENT_TYPE, *kind);
@@ -219,12 +225,13 @@ async fn send(
     Ok((head, read_body(body).await?))
 }
 
+/// Converts an I/O error or an error status into a [`RequestError`].
 fn judge(answer: io::Result<Answer>) -> Result<Answer, Failure> {
     let (head, body) = answer.map_err(Failure::passing)?;
     let retry_after = head.headers.get(RETRY_AFTER).map(|value| value.to_str().ok().and_then(|it| it.parse().ok()));
     let is_busy = head.status.is_server_error() || head.status == StatusCode::TOO_MANY_REQUESTS;
     let kind = match head.status {
-        // 303 names a session that is the same as the one asked for.
+        // 303 points to an existing session that equals the requested session.
         status if status.is_success() || status == StatusCode::SEE_OTHER => return Ok((head, body)),
         _ if is_busy || retry_after.is_some() => {
             FailureKind::Passing(Duration::from_secs(retry_after.flatten().unwrap_or(0)))
@@ -234,7 +241,7 @@ fn judge(answer: io::Result<Answer>) -> Result<Answer, Failure> {
         StatusCode::FORBIDDEN => FailureKind::Forbidden,
         _ => FailureKind::Final,
     };
-    // Open5GS gives its reason as the title.
+    // Open5GS gives its reason in `title` instead of `cause`.
     let problem: Value = serde_json::from_slice(&body).unwrap_or_default();
     let reason = ["cause", "title"].into_iter().find_map(|key| problem[key].as_str()).unwrap_or_default();
     let cause = format!("it has answered {} {}", head.status, printable(reason).take(200).collect::<String>());

@@ -1,6 +1,7 @@
-//! Asking a PCF for bearer priority over N5 (TS 29.514), on a thread of its own.
+//! Asks a PCF for bearer priority over N5 (TS 29.514), on a separate thread.
 //!
-//! A call only says what it wants now. A task for each leg makes the PCF agree with that, in its own time.
+//! A call only states which bearer it wants now. For each leg, a task sends the requests that bring the PCF to that
+//! state. The call never waits for the task.
 
 mod bodies;
 mod callback;
@@ -29,57 +30,61 @@ use crate::wire::sdp::MediaKind;
 use crate::wire::service::Service;
 use crate::wire::urgency::{ResourcePriority, Urgency};
 
-/// How long a stopping server waits for its deletions.
+/// How long a stopping server waits for its sessions to be deleted.
 const PARTING_TIME: Duration = Duration::from_secs(1);
 const MAX_BODY_SIZE: usize = 64 << 10;
 
-/// What one leg of a call wants.
+/// The bearer that one leg of a call wants.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Bearer {
     pub service: Service,
     pub urgency: Urgency,
     pub priority: ResourcePriority,
     pub device: IpAddr,
-    /// By kind: that of RTP or control, and that of RTCP.
+    /// For each media kind: the flow of RTP or control packets, and then the flow of RTCP.
     pub flows: [[Option<Flow>; 2]; MediaKind::ALL.len()],
 }
 
+/// The two ends of one UDP flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Flow {
     pub server: SocketAddr,
     pub device: SocketAddr,
 }
 
-/// Its queue is as bounded as the calls are.
+/// The handle through which calls open application sessions. The queue is bounded by the number of calls.
 pub struct Pcf {
     openings: mpsc::UnboundedSender<Opening>,
     devices: Option<Vec<IpNet>>,
 }
 
-/// It is deleted when it is dropped.
+/// The application session of one leg. Dropping this value deletes the session at the PCF.
 pub struct AppSession(watch::Sender<Bearer>);
 
-/// The thread stops when this is dropped.
+/// The PCF thread. Dropping this value stops the thread.
 pub struct PcfThread(Option<(oneshot::Sender<()>, JoinHandle<()>)>);
 
+/// A call's request to open an application session.
 struct Opening {
     wanted: watch::Receiver<Bearer>,
     on_termination: Box<dyn Fn() + Send + Sync>,
 }
 
+/// The state that all tasks on the PCF thread share.
 struct Shared {
     settings: PcfSettings,
     tls: CurrentTls,
     client: Arc<Client>,
     observer: Arc<Observer>,
-    /// The PCF has refused the media type APPLICATION, and has granted the same request without.
+    /// Set once the PCF has refused the media type APPLICATION and then granted the same request without that type.
     lacks_application: AtomicBool,
-    /// By the unguessable part of a session's notification URI.
+    /// Signals a termination request to a session's task. The key is the unguessable part of the session's notification
+    /// URI.
     terminations: DashMap<u128, Arc<Notify>>,
 }
 
 impl Bearer {
-    /// By kind, for the kinds that it has.
+    /// The configured QoS reference for each media kind that the bearer has.
     fn references<'a>(&self, settings: &'a PcfSettings) -> [Option<&'a str>; MediaKind::ALL.len()] {
         let configured = &settings.qos_references[self.urgency.index()];
         MediaKind::ALL.map(|kind| configured[kind.index()].as_deref().filter(|_| self.flows[kind.index()][0].is_some()))
@@ -116,7 +121,8 @@ impl Pcf {
         Ok((Self { openings: sender, devices }, PcfThread(Some((stopper, thread)))))
     }
 
-    /// A wired position has no PDU session, so the PCF would refuse each of its calls.
+    /// Whether to ask the PCF for this device's bearers. A wired position has no PDU session, so the PCF would refuse
+    /// each of its calls.
     pub fn serves(&self, device: IpAddr, is_fixed_position: impl FnOnce() -> bool) -> bool {
         match &self.devices {
             Some(networks) => networks.iter().any(|network| network.contains(&device)),
@@ -124,10 +130,10 @@ impl Pcf {
         }
     }
 
-    /// `on_termination` is called if the PCF ends the session.
+    /// Opens an application session. `on_termination` is called if the PCF terminates the session.
     pub fn open(&self, bearer: Bearer, on_termination: impl Fn() + Send + Sync + 'static) -> AppSession {
         let (sender, wanted) = watch::channel(bearer);
-        // The thread stops only after the calls have.
+        // The send cannot fail while there are calls, because the thread stops after the calls do.
         let _ = self.openings.send(Opening { wanted, on_termination: Box::new(on_termination) });
         AppSession(sender)
     }

@@ -1,4 +1,4 @@
-//! The life of one application session: create, update, delete (TS 29.514 4.2.2 to 4.2.4).
+//! The life cycle of one application session: create, update and delete (TS 29.514 4.2.2 to 4.2.4).
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,24 +18,28 @@ const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(32);
 const DELETE_ATTEMPTS: u32 = 3;
 
+/// The state of the task for one leg.
 struct Session {
     shared: Arc<Shared>,
+    /// The unguessable part of the notification URI.
     token: u128,
     held: Option<Held>,
 }
 
+/// A session that exists at the PCF.
 struct Held {
     created: Created,
-    /// What the PCF was last told, and in which way.
+    /// The bearer that the PCF last accepted.
     bearer: Bearer,
     variant: Variant,
 }
 
+/// Keeps the session at the PCF in line with the wanted bearer, until the call drops its `AppSession`.
 pub(super) async fn keep(shared: Arc<Shared>, Opening { mut wanted, on_termination }: Opening) {
     let (token, termination) = (rand::random(), Arc::<Notify>::default());
     shared.terminations.insert(token, termination.clone());
     let mut session = Session { shared: shared.clone(), token, held: None };
-    // `None` while the PCF needs no telling.
+    // The delay before the next request. `None` while no request is needed.
     let mut due_in = Some(Duration::ZERO);
     loop {
         // Only `changed` marks a change as seen, so a change during a request is not missed.
@@ -46,7 +50,8 @@ pub(super) async fn keep(shared: Arc<Shared>, Opening { mut wanted, on_terminati
                 due_in = Some(Duration::ZERO);
                 if change.is_ok() { continue } else { break }
             }
-            // 4.2.5.3. The call may go on, and then asks again only when it changes.
+            // TS 29.514 4.2.5.3: the PCF terminates the session. The call may continue, and asks for a bearer again
+            // only when the wanted bearer changes.
             () = termination.notified() => {
                 on_termination();
                 session.delete().await;
@@ -60,7 +65,7 @@ pub(super) async fn keep(shared: Arc<Shared>, Opening { mut wanted, on_terminati
         shared.client.report(&outcome.as_ref().map(drop));
         let least_pause = match outcome.as_ref().map_err(|failure| failure.kind) {
             Err(FailureKind::Passing(pause)) => Some(pause),
-            // The device's PDU session may be on its way.
+            // The device's PDU session may be about to be established.
             Err(FailureKind::Gone) => Some(Duration::ZERO),
             _ => None,
         };
@@ -74,10 +79,12 @@ pub(super) async fn keep(shared: Arc<Shared>, Opening { mut wanted, on_terminati
 }
 
 impl Session {
-    /// Gives the session that a new one has replaced. That one is deleted afterwards, so the call always has a bearer.
+    /// Updates the session at the PCF, or creates a new session. Returns the session that a new session has replaced.
+    /// The caller deletes the old session afterwards, so the call always has a bearer.
     async fn bring_to(&mut self, bearer: Bearer) -> Result<Option<Held>, Failure> {
         let Shared { client, settings, .. } = &*self.shared;
-        // An update by Open5GS removes no rule, neither for a flow that has gone nor for a former reference.
+        // Open5GS removes no rule on an update, neither for a flow that has gone nor for a former QoS reference. Such a
+        // change needs a new session.
         let outline =
             |it: &Bearer| (it.device, it.flows.map(|flows| flows.map(|flow| flow.is_some())), it.references(settings));
         let can_be_updated =
@@ -97,7 +104,7 @@ impl Session {
         Ok(self.held.replace(new))
     }
 
-    /// By the first variant that the PCF grants.
+    /// Creates a session with the first variant that the PCF grants.
     async fn create(&self, bearer: Bearer) -> Result<Held, Failure> {
         let Shared { client, settings, lacks_application, .. } = &*self.shared;
         let uri = format!("{}{}/{:032x}", settings.notify_url.origin, settings.notify_url.path, self.token);
@@ -123,7 +130,7 @@ impl Session {
         }
     }
 
-    /// The first routine call shows what the PCF would do for an emergency.
+    /// Reports a fault if the PCF would give an emergency no priority. The first routine call already shows that.
     fn judge_priority(&self, Held { created, bearer, variant }: &Held) {
         let Shared { settings, observer, .. } = &*self.shared;
         let [usual, in_emergency] = [Urgency::Normal, Urgency::Emergency]

@@ -1,5 +1,7 @@
-//! A batch in the form that `sendmsg` takes, with UDP segmentation for runs of several packets, and
-//! the traffic class of those that have one of their own.
+//! Converts a batch into the headers that `sendmsg` takes.
+//!
+//! A run of several packets gets a control message for UDP segmentation. A run with its own traffic class gets a
+//! control message for that class.
 
 use std::mem::offset_of;
 
@@ -9,20 +11,21 @@ use socket2::SockAddr;
 use super::blank_header;
 use crate::relay::batch::{Batch, Outgoing};
 
+/// The `sendmsg` headers of one batch, and the memory to which the headers point.
 pub struct Messages {
     headers: Vec<libc::mmsghdr>,
     pieces: Vec<libc::iovec>,
     envelopes: Vec<(SockAddr, Controls)>,
 }
 
-/// Two control messages in a row, of which a send takes either, both or neither.
+/// Two adjacent control messages. A send uses one, both or neither.
 #[repr(C)]
 struct Controls {
     segment_size: Control<u16>,
     class: Control<libc::c_int>,
 }
 
-/// The header's alignment pads it as `CMSG_SPACE` does.
+/// One control message. The header's alignment gives it the same padding as `CMSG_SPACE` does.
 #[repr(C)]
 struct Control<T> {
     header: libc::cmsghdr,
@@ -35,8 +38,8 @@ impl Messages {
         Self { headers, pieces, envelopes: Vec::with_capacity(packets) }
     }
 
-    /// One header for each run. They point into `self` and `memory`, so neither may change until the
-    /// kernel has read them.
+    /// Builds one header for each run. The headers point into `self` and `memory`, so neither may change until the
+    /// kernel has read the headers.
     pub fn build(&mut self, batch: &Batch, memory: &[u8]) -> &mut [libc::mmsghdr] {
         self.pieces.clear();
         self.pieces.extend(batch.packets().iter().map(|packet| {
@@ -84,7 +87,7 @@ impl Controls {
 
 impl<T> Control<T> {
     fn new(option: (libc::c_int, libc::c_int), value: T) -> Self {
-        // SAFETY: it holds only integers, for which zero is a valid value.
+        // SAFETY: `cmsghdr` holds only integers, for which zero is a valid value.
         let mut header: libc::cmsghdr = unsafe { std::mem::zeroed() };
         header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<T>()) as _;
         (header.cmsg_level, header.cmsg_type) = option;

@@ -1,4 +1,4 @@
-//! The fallback: epoll, `recvmmsg` and `sendmmsg`.
+//! The fallback backend: epoll, `recvmmsg` and `sendmmsg`.
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -14,12 +14,14 @@ use crate::config::BackendChoice;
 use crate::relay::batch::Batch;
 use crate::relay::sockets::SocketId;
 
-/// No socket has port zero.
+/// The epoll token of the wake-up eventfd. A socket's token contains its port, which is never zero.
 const ALARM: u64 = 0;
 const MAX_READY: usize = 256;
-/// From one socket in one round, so that a flood on one port leaves buffers for the others.
+/// The most datagrams that one round reads from one socket, so that a flood on one port leaves buffers for the other
+/// ports.
 const MAX_BURST: usize = 64;
 
+/// The [`Backend`] for hosts that do not allow io_uring.
 pub struct Mmsg {
     station: Station,
     epoll: Epoll,
@@ -29,7 +31,8 @@ pub struct Mmsg {
     pieces: Vec<libc::iovec>,
     headers: Vec<libc::mmsghdr>,
     messages: Messages,
-    /// The last round forwarded packets, and found no backlog.
+    /// Whether the next round starts with the batching window. True if the last round forwarded packets and found no
+    /// backlog.
     should_gather: bool,
 }
 
@@ -80,8 +83,8 @@ impl Backend for Mmsg {
                 continue;
             };
             let headers = &mut self.headers[used..][..room.min(MAX_BURST)];
-            // SAFETY: each header points at an address, a piece and a buffer of its own, of the sizes
-            // that it states. Those vectors never grow, and `&mut self` shows that nothing borrows them.
+            // SAFETY: each header points at its own address, iovec and buffer, which have the sizes that the header
+            // states. Those vectors never grow, and `&mut self` shows that nothing borrows them.
             let count = unsafe {
                 libc::recvmmsg(
                     socket.as_raw_fd(),
@@ -114,7 +117,8 @@ impl Backend for Mmsg {
             let id = batch.run(run)[0].route.socket();
             let count = (run..headers.len()).take_while(|next| batch.run(*next)[0].route.socket() == id).count();
             let socket = self.station.sockets.get(id).map_or(-1, AsRawFd::as_raw_fd);
-            // SAFETY: `count` headers follow, and what they point at is unchanged since `build`.
+            // SAFETY: the slice has at least `count` headers, and the memory to which they point has not changed since
+            // `build`.
             let sent =
                 unsafe { libc::sendmmsg(socket, headers[run..].as_mut_ptr(), count as _, libc::MSG_DONTWAIT as _) };
             if sent < 1 {

@@ -1,4 +1,5 @@
-//! The two ways in which the relay talks to the kernel. This is the only module with `unsafe` code.
+//! The relay's two backends for sending and receiving: io_uring, and `recvmmsg` with `sendmmsg`. This is the only
+//! module with `unsafe` code.
 #![allow(unsafe_code)]
 
 mod messages;
@@ -23,47 +24,52 @@ pub const MAX_DATAGRAM: usize = 2000;
 const BUFFER_SIZE: usize = 2048;
 const ADDRESS_SIZE: usize = size_of::<libc::sockaddr_in6>();
 
-/// What one worker receives from.
+/// The sockets of one worker, and its settings.
 pub struct Station {
     pub sockets: Arc<Sockets>,
-    /// Those that are this worker's. It sends through all.
+    /// The sockets on which this worker receives. The worker sends on all sockets.
     pub own: Vec<SocketId>,
+    /// Other threads write to this eventfd to wake the worker.
     pub alarm: Arc<EventFd>,
     pub tuning: Tuning,
 }
 
-/// Where a datagram lies in a back end's buffers.
+/// The location of a datagram in a backend's buffers.
 #[derive(Clone, Copy, Debug)]
 pub struct Span {
     start: u32,
     length: u16,
 }
 
+/// A datagram that a backend has received.
 #[derive(Clone, Copy, Debug)]
 pub struct Received {
     pub route: Route,
-    /// `None` if it was larger than [`MAX_DATAGRAM`].
+    /// `None` if the datagram was larger than [`MAX_DATAGRAM`].
     pub span: Option<Span>,
 }
 
+/// A run of a batch that the kernel has refused to send.
 #[derive(Clone, Copy, Debug)]
 pub struct Failure {
     pub run: usize,
     pub errno: Errno,
 }
 
+/// One way to receive and send batches of datagrams.
 pub trait Backend {
     fn kind(&self) -> (BackendChoice, &'static str);
 
-    /// Waits for datagrams or the alarm. The last batch's spans end here.
+    /// Waits for datagrams or for the wake-up eventfd. The spans of the previous batch become invalid.
     fn receive(&mut self, received: &mut Vec<Received>) -> io::Result<()>;
 
     fn bytes(&self, span: Span) -> &[u8];
 
-    /// Never waits: what a socket has no room for is a failure.
+    /// Never blocks. A run for which the socket has no room is reported as a failure.
     fn send(&mut self, batch: &Batch, failures: &mut Vec<Failure>);
 }
 
+/// Opens the configured backend. If the choice is automatic and io_uring is not available, opens the fallback.
 pub fn open(station: Station) -> io::Result<Box<dyn Backend>> {
     if station.tuning.backend != BackendChoice::Mmsg {
         let explained = |error: io::Error| {
@@ -84,7 +90,7 @@ pub fn open(station: Station) -> io::Result<Box<dyn Backend>> {
 }
 
 impl Span {
-    /// `None` for a datagram that is too large.
+    /// Returns `None` if the datagram is larger than [`MAX_DATAGRAM`].
     pub fn new(start: usize, length: usize) -> Option<Self> {
         (length <= MAX_DATAGRAM).then_some(Self { start: start as u32, length: length as u16 })
     }
@@ -98,7 +104,7 @@ impl Span {
     }
 }
 
-/// Reads a `sockaddr_in` or a `sockaddr_in6`.
+/// The route of a datagram that has arrived on `port`. `address` is the source, as a `sockaddr_in` or a `sockaddr_in6`.
 fn route_from(port: u16, address: &[u8]) -> Option<Route> {
     let [family_0, family_1, port_0, port_1] = *address.first_chunk()?;
     let peer_ip = match i32::from(u16::from_ne_bytes([family_0, family_1])) {
@@ -110,7 +116,7 @@ fn route_from(port: u16, address: &[u8]) -> Option<Route> {
 }
 
 fn blank_header() -> libc::mmsghdr {
-    // SAFETY: it holds only integers and raw pointers, for which zero is a valid value.
+    // SAFETY: `mmsghdr` holds only integers and raw pointers, for which zero is a valid value.
     unsafe { std::mem::zeroed() }
 }
 

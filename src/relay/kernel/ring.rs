@@ -1,4 +1,4 @@
-//! The main path: one io_uring, with a multishot receive on each socket into a ring of buffers.
+//! The main backend: one io_uring, with a multishot receive on each socket into a ring of buffers.
 //!
 //! The ring defers its task work, so the kernel writes into the buffers only while this thread is in
 //! `io_uring_enter`, which takes `&mut self`. That is what makes it sound to lend them out in between.
@@ -23,17 +23,19 @@ use crate::relay::sockets::SocketId;
 
 const SUBMISSIONS: u32 = 512;
 const BUFFER_GROUP: u16 = 0;
-/// This many completions end the window early.
+/// This many completions end the batching window early.
 const FULL_BATCH: usize = 64;
-/// A minimum wait needs a longer one beside it, or it is a plain timeout.
+/// The overall timeout of a wait. Without a longer timeout beside it, io_uring's minimum wait acts as a plain timeout.
 const IDLE_WAIT: Duration = Duration::from_secs(5);
 
-/// A receive's user data is its port. No socket has port zero.
+/// The user data of the poll on the wake-up eventfd. The user data of a receive contains the socket's port, which is
+/// never zero.
 const ALARM: u64 = 0;
-/// Added to the index of a run.
+/// The user data of a send is this value plus the index of the run.
 const SEND: u64 = 1 << 32;
 
-/// The kernel wants the buffer ring on a page boundary, and no host has pages larger than this.
+/// The entries of the buffer ring. The kernel requires them on a page boundary, and no host has pages larger than this
+/// alignment.
 #[repr(C, align(65536))]
 struct Entries([BufRingEntry; Entries::COUNT]);
 
@@ -41,23 +43,24 @@ impl Entries {
     const COUNT: usize = 4096;
 }
 
+/// The [`Backend`] on io_uring.
 pub struct Ring {
     ring: IoUring,
     sockets: Arc<Sockets>,
     alarm: Arc<EventFd>,
     window: Duration,
     memory: Vec<u8>,
-    /// One element. A vector, unlike a box, may be moved while the kernel points into it.
+    /// Has one element. A `Vec`, unlike a `Box`, may be moved while the kernel points into its contents.
     entries: Vec<Entries>,
     mask: u16,
     tail: u16,
-    /// Tells each receive how much room to leave for the address.
+    /// Has one element, which tells each receive how much room to leave for the source address.
     layout: Vec<libc::msghdr>,
-    /// The buffers of the current batch.
+    /// The IDs of the buffers that the current batch uses.
     lent: Vec<u16>,
-    /// The receives that have ended, by their user data.
+    /// The user data of the multishot requests that have ended and must be submitted again.
     disarmed: Vec<u64>,
-    /// Receives that completed while we were sending.
+    /// The receives that completed during a send.
     early: Vec<cqueue::Entry>,
     messages: Messages,
     has_forwarded: bool,
@@ -99,16 +102,17 @@ impl Ring {
             has_forwarded: false,
         };
         let entries_at = this.entries.as_ptr().addr() as u64;
-        // SAFETY: the entries are aligned and large enough, and `drop` unregisters them before they go.
+        // SAFETY: the entries are aligned and large enough, and `drop` unregisters them before they are freed.
         unsafe { this.ring.submitter().register_buf_ring_with_flags(entries_at, buffers, BUFFER_GROUP, 0) }?;
         Ok(this)
     }
 
+    /// Gives the buffers of the previous batch back to the kernel.
     fn return_buffers(&mut self) {
         let entries = self.entries.as_mut_ptr().cast::<BufRingEntry>();
         for id in self.lent.drain(..) {
-            // SAFETY: the index is within the ring. The kernel has consumed this entry, since the ring
-            // has as many entries as there are buffers, and this buffer is out of it.
+            // SAFETY: the index is within the ring. The kernel has consumed this entry, because the ring has as many
+            // entries as there are buffers, and this buffer is not in the ring.
             let entry = unsafe { &mut *entries.add(usize::from(self.tail & self.mask)) };
             entry.set_addr((self.memory.as_mut_ptr().expose_provenance() + usize::from(id) * BUFFER_SIZE) as u64);
             entry.set_len(BUFFER_SIZE as u32);
@@ -119,7 +123,8 @@ impl Ring {
         unsafe { BufRingEntry::publish_tail(entries, self.tail) };
     }
 
-    /// A multishot receive ends without warning, for instance when the buffers run out.
+    /// Submits the multishot requests that have ended. A multishot receive can end at any time, for instance when the
+    /// buffers run out.
     fn rearm(&mut self) {
         for user_data in self.disarmed.drain(..) {
             let request = match user_data {
@@ -129,13 +134,15 @@ impl Ring {
                     opcode::RecvMsgMulti::new(socket, self.layout.as_ptr(), BUFFER_GROUP).build()
                 }
             };
-            // SAFETY: the layout and the alarm live as long as the ring.
+            // SAFETY: the header template and the eventfd live as long as the ring.
             unsafe { push(&mut self.ring, &request.user_data(user_data)) };
         }
     }
 
-    /// While media flows, waits until the window has passed and something has come, or a full batch has.
-    /// Otherwise the first packet ends the wait, which then needs no timer.
+    /// Waits for completions.
+    ///
+    /// While media flows, the wait ends when the batching window has passed and at least one packet has arrived, or
+    /// when a full batch has arrived. Otherwise the first packet ends the wait, so no timer is needed.
     fn wait(&mut self) -> io::Result<()> {
         let (features, (idle_wait, window)) = (self.ring.params(), (IDLE_WAIT.into(), Timespec::from(self.window)));
         let gathers = std::mem::take(&mut self.has_forwarded) && !self.window.is_zero() && self.early.is_empty();
@@ -144,10 +151,10 @@ impl Ring {
             (true, true) => {
                 (FULL_BATCH, SubmitArgs::new().min_wait_usec(self.window.as_micros() as u32).timespec(&idle_wait))
             }
-            // Before Linux 6.12, the wait ends with the window even if nothing has come.
+            // Before Linux 6.12, the wait ends with the window even if no packet has arrived.
             (true, false) => (FULL_BATCH, SubmitArgs::new().timespec(&window)),
         };
-        // Otherwise an idle relay shows as a host that waits for its disks.
+        // Without this flag, the kernel counts an idle relay as iowait, as if the host were waiting for its disks.
         let flags = if features.is_feature_no_iowait() { EnterFlags::NO_IOWAIT } else { EnterFlags::empty() };
         match self.ring.submitter().submit_with_args_and_flags(wanted, &arguments, flags) {
             Err(error) if !is_passing(&error) && error.raw_os_error() != Some(libc::ETIME) => Err(error),
@@ -195,8 +202,8 @@ impl Backend for Ring {
             let request =
                 opcode::SendMsg::new(socket, &raw const header.msg_hdr).flags(libc::MSG_DONTWAIT as _).build();
             let request = request.flags(squeue::Flags::SKIP_SUCCESS).user_data(SEND + run);
-            // SAFETY: with MSG_DONTWAIT a send is over, one way or the other, when it has been submitted,
-            // and `flush` does not return before that. Until then nothing here changes.
+            // SAFETY: with MSG_DONTWAIT, a send has succeeded or failed by the time it has been submitted. `flush` does
+            // not return before that, and until then the headers and buffers do not change.
             unsafe { push(&mut self.ring, &request) };
         }
         flush(&mut self.ring);
@@ -213,7 +220,7 @@ impl Backend for Ring {
 }
 
 impl Drop for Ring {
-    /// Closing a ring does all this too, but later and on another thread.
+    /// Closing the ring would also do all this, but later and on another thread.
     fn drop(&mut self) {
         let submitter = self.ring.submitter();
         let _ = submitter.register_sync_cancel(Some(Duration::from_secs(1).into()), CancelBuilder::any());
@@ -222,20 +229,23 @@ impl Drop for Ring {
     }
 }
 
+/// Queues a request, and flushes the submission queue first if it is full.
+///
 /// # Safety
 ///
-/// What the request points at must stay valid until it completes.
+/// The memory to which the request points must stay valid until the request completes.
 unsafe fn push(ring: &mut IoUring, request: &squeue::Entry) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the request's memory stays valid.
     while unsafe { ring.submission().push(request) }.is_err() {
         flush(ring);
     }
 }
 
-/// Returns only when the kernel has taken every request, since they point at memory that is reused.
+/// Returns only when the kernel has consumed every request, because the requests point at memory that is reused.
 fn flush(ring: &mut IoUring) {
     while !ring.submission().is_empty() {
         match ring.submit() {
+            /// Any other error means that the ring has been closed or torn down.
             Err(error) if is_passing(&error) => std::thread::yield_now(),
             // Only a ring that has been closed or torn down fails otherwise.
             submitted => drop(submitted.expect("the ring is open")),

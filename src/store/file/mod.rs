@@ -1,4 +1,4 @@
-//! The redb file. One that cannot be used is left exactly as it was found.
+//! The store as a redb file. A file that cannot be used at startup is left exactly as it was found.
 
 mod scratch;
 mod upkeep;
@@ -30,26 +30,29 @@ use crate::wire::identity::Identity;
 const FORMAT_KEY: &str = "format";
 const ABOUT: TableDefinition<&str, u32> = TableDefinition::new("about");
 const OWNER_ONLY: u32 = 0o600;
-/// It is only written after the start, and the kernel has its pages too.
+/// Small, because after startup the file is only written, and the kernel caches its pages too.
 const CACHE_SIZE: usize = 256 << 10;
 
+/// Reads the whole file without changing it. Creates an empty store first if the file does not exist.
 pub fn read_or_create(path: &Path) -> Result<Contents, StoreError> {
     if !path.try_exists()? {
         create(path)?;
     }
     match checking().open_read_only(path) {
         Ok(database) => read(&database, path),
-        // It was not closed, and so needs a repair. That is tried in memory first.
+        // The file was not closed cleanly, so it needs a repair. The repair is tried in memory first.
         Err(DatabaseError::RepairAborted) => read(&checking().create_with_backend(ScratchFile::open(path)?)?, path),
         Err(error) => Err(error.into()),
     }
 }
 
+/// The [`Backend`] that writes to a redb file.
 pub struct StoreFile {
     path: PathBuf,
-    /// redb refuses all writes after one has failed, so it is closed then, and opened for the next.
+    /// `None` after a failed write. redb refuses all writes after a failure, so the database is closed and then opened
+    /// again for the next write.
     database: Option<Database>,
-    /// `None` after a commit has failed.
+    /// `None` after a failed commit. The next commit of calls loads the journal again.
     journal: Option<Journal>,
     format: u32,
     directory: Arc<Live>,
@@ -68,13 +71,13 @@ impl Backend for StoreFile {
     }
 
     fn next_round(&self) -> Option<Moment> {
-        // After a write has failed, it is the next write that says how the file is.
+        // After a failed write there is no periodic check. The next write shows what state the file is in.
         Some(self.upkeep.next_look()).filter(|_| self.database.is_some() || self.upkeep.is_damaged())
     }
 }
 
 impl StoreFile {
-    /// Migrates a file of an earlier format.
+    /// Opens the file for writing, and migrates it if it has an earlier format.
     pub fn open(
         path: PathBuf,
         (journal, format): (Journal, u32),
@@ -85,7 +88,7 @@ impl StoreFile {
         let database = Some(builder().open(&path)?);
         let (directory, upkeep) = (member.directory().live().clone(), Upkeep::new(member));
         let mut file = Self { database, journal: Some(journal), path, format, directory, sealer, upkeep };
-        // A full disk must not stop the start. Every write tries again, and reports the failure.
+        // A full disk must not prevent startup. Every write tries the migration again, and reports any failure.
         if let Err(error) = file.migrate() {
             tracing::error!("the store cannot be rewritten in format {FORMAT} yet, which seals its keys: {error}");
         }
@@ -93,6 +96,7 @@ impl StoreFile {
         Ok(file)
     }
 
+    /// The rows with the current bindings and emergency states of these users.
     fn rows_of<'a>(&self, users: impl IntoIterator<Item = &'a Identity>) -> Vec<Row> {
         let clocks = clocks();
         let rows = users.into_iter().flat_map(|user| {
@@ -107,15 +111,17 @@ impl StoreFile {
         record::write(user, &self.directory.bindings.of(user, clocks.now), clocks, self.sealer.as_ref())
     }
 
-    /// Format 1 has keys in clear, also on the pages that redb has freed. So a new file takes the place of the old,
-    /// in one step: a crash leaves either file whole.
+    /// Rewrites a file of an earlier format.
+    ///
+    /// Format 1 has unencrypted keys, also on pages that redb has freed. So a new file replaces the old file. The
+    /// replacement is atomic: a crash leaves one of the two files intact.
     fn migrate(&mut self) -> Result<(), redb::Error> {
         if self.format == FORMAT {
             return Ok(());
         }
         let old = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
         let old = self.database.insert(old).begin_read()?;
-        // The target of a symbolic link is what holds the keys.
+        // If the path is a symbolic link, the link's target holds the keys and must be replaced.
         let path = self.path.canonicalize()?;
         let unfinished = path.with_added_extension("migrating");
         let new = create_database(&unfinished, |new| self.copy(&old, new))
@@ -158,7 +164,8 @@ impl StoreFile {
         self.migrate()?;
         let database = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
         let mut transaction = database.begin_write()?;
-        // Or a repair would take damage to the last commit for a crash during it, and silently undo it.
+        // Without two-phase commit, a repair would mistake damage to the last commit for a crash during that commit,
+        // and would silently roll the commit back.
         transaction.set_two_phase_commit(true);
         change(&transaction)?;
         transaction.commit()?;
@@ -179,7 +186,7 @@ fn write_rows(transaction: &WriteTransaction, rows: Vec<Row>) -> Result<(), redb
     Ok(())
 }
 
-/// Under another name until it is whole, so that a crash leaves nothing half made.
+/// Creates an empty store. The file has a temporary name until it is complete, so a crash leaves no half-made store.
 fn create(path: &Path) -> Result<(), StoreError> {
     let unfinished = path.with_added_extension(format!("{:x}.new", rand::random::<u64>()));
     let filled = create_database(&unfinished, |_| Ok(())).map(drop).map_err(|error| match error {
@@ -191,7 +198,7 @@ fn create(path: &Path) -> Result<(), StoreError> {
     Ok(created.and(removed).and_then(|()| sync_folder_of(path))?)
 }
 
-/// In the present format. Overwrites what a crash may have left at `path`.
+/// Creates a database in the current format. Overwrites any file that a crash has left at `path`.
 fn create_database(
     path: &Path,
     fill: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
@@ -239,7 +246,7 @@ fn read(database: &impl ReadableDatabase, path: &Path) -> Result<Contents, Store
     let mut contents = Contents { source, calls, rows: Default::default() };
     for kind in Table::ALL {
         let table = match transaction.open_table(definition_of(kind)) {
-            // It is made when it is first written.
+            // These tables are created on their first write.
             Err(TableError::TableDoesNotExist(_)) if !matches!(kind, Table::Bindings | Table::Alarms) => continue,
             table => table.map_err(damaged)?,
         };

@@ -1,5 +1,7 @@
-//! A view of the store's file that takes writes and keeps those in memory, so that a repair can be tried without
-//! changing the file, and without memory for a copy of the file.
+//! A copy-on-write view of the store's file.
+//!
+//! The view keeps all writes in memory. So a repair can be tried without changing the file, and without memory for a
+//! copy of the whole file.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -15,6 +17,7 @@ const PAGE: u64 = 4096;
 
 type Page = Box<[u8; PAGE as usize]>;
 
+/// A redb storage backend that reads from a file and writes only to memory.
 #[derive(Debug)]
 pub struct ScratchFile(Mutex<View>);
 
@@ -22,12 +25,13 @@ pub struct ScratchFile(Mutex<View>);
 struct View {
     file: File,
     length: u64,
-    /// The shortest that the view has been. From there on, the file's bytes read as zero.
+    /// The smallest length that the view has had. Beyond this offset the file's bytes read as zero.
     file_length: u64,
+    /// The pages that have been written, by page number.
     written: BTreeMap<u64, Page>,
 }
 
-/// The part of a read or a write that falls on the page with this number.
+/// The part of a read or a write that falls on one page.
 struct Piece {
     number: u64,
     in_page: Range<usize>,

@@ -1,5 +1,4 @@
-//! Noticing that the file has been removed, replaced or damaged under the running server, and writing the file anew from
-//! the server's memory.
+//! Detects that the store's file has been removed, replaced or damaged while the server runs.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, TryLockError};
@@ -18,19 +17,22 @@ use crate::transport::clock;
 
 const LOOK_PERIOD: Duration = Duration::from_millis(500);
 
+/// What this process knows about the file on the disk. A difference from the actual file shows outside interference.
 pub struct Upkeep {
     member: Arc<dyn Member>,
-    /// As this process has left the file.
+    /// The file as this process last left it.
     state: Option<FileState>,
-    /// Where the path led when the file was last there.
+    /// The target of the path, with symbolic links resolved, when the file last existed.
     target: Option<PathBuf>,
-    /// What has happened to the file, until it has been written anew.
+    /// What has happened to the file, in words for the log. Cleared when the file has been rewritten.
     damage: Option<String>,
     next_look: Moment,
 }
 
+/// The metadata that shows whether a file has changed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct FileState {
+    /// The device number and the inode number, which together identify a file.
     inode: (u64, u64),
     length: u64,
     modified: Option<SystemTime>,
@@ -56,7 +58,8 @@ impl Upkeep {
 }
 
 impl StoreFile {
-    /// Runs `write` on a file that is as this process has left it. redb may panic on any other.
+    /// Runs `write` on a file that is as this process last left it, because redb may panic on any other file. If the
+    /// file is damaged, it is first rewritten from the server's memory.
     pub(super) fn with_whole_file(
         &mut self,
         write: impl Fn(&mut Self) -> Result<(), redb::Error>,
@@ -83,7 +86,10 @@ impl StoreFile {
         Ok(outcome?)
     }
 
-    /// The file may have been cut short while we wrote. redb shortens its file too, and opening it tells which.
+    /// Records the file's state after a successful write.
+    ///
+    /// Another program may have truncated the file during the write. redb also shortens its file, so a shorter file is
+    /// opened again to tell the two cases apart.
     fn follow_own_write(&mut self) -> Result<(), redb::Error> {
         let (before, after) = (self.upkeep.state, FileState::of(&self.path));
         if let Some((before, after)) = before.zip(after).filter(|(before, after)| before.inode == after.inode) {
@@ -96,7 +102,7 @@ impl StoreFile {
         Ok(())
     }
 
-    /// A write that fails may have changed the file too.
+    /// Records the file's state after a failed write, which may also have changed the file.
     fn follow_failure_of(&mut self, outcome: &Result<(), redb::Error>) {
         let is_same_file = |state: &FileState| self.upkeep.state.is_some_and(|known| known.inode == state.inode);
         if let Some(state) = FileState::of(&self.path).filter(|state| outcome.is_err() && is_same_file(state)) {
@@ -104,7 +110,8 @@ impl StoreFile {
         }
     }
 
-    /// What is there now is kept beside the new file, since an operator may have put it there.
+    /// Writes a new file from the server's memory. The old file is kept beside the new file, because an operator may
+    /// have put it there on purpose.
     fn write_anew(&mut self) -> Result<(), StoreError> {
         let database = self.database.take();
         let _ = catch_unwind(AssertUnwindSafe(|| drop(database)));
@@ -144,7 +151,8 @@ impl FileState {
     }
 }
 
-/// Otherwise the disk is full or fails, and a new file would fare no better.
+/// Whether an error means that the file is damaged. Any other error means that the disk is full or failing, and then a
+/// new file would not help.
 fn is_damage(error: &redb::Error) -> bool {
     match error {
         redb::Error::Io(error) => {

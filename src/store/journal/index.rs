@@ -1,20 +1,22 @@
-//! The journal's lines, and which of them hold. No I/O.
+//! The lines of the journal, and the index that says which lines are live. No I/O.
 //!
-//! A later line takes the place of an earlier:
+//! A line is live until a later line replaces it. There are three kinds of line:
 //!
 //! | Line | Means |
 //! |---|---|
-//! | `CALL POSITION JSON` | That part of the call is this |
-//! | `CALL POSITION` | It has gone |
-//! | `CALL` | All of the call has gone |
+//! | `CALL POSITION JSON` | This part of the call now has this JSON |
+//! | `CALL POSITION` | This part of the call is deleted |
+//! | `CALL` | The whole call is deleted |
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Write;
 
+/// The index of the journal: the segment that has the live line of each part, and how much of each segment is live.
 #[derive(Default)]
 pub struct Index {
-    /// By call and position.
+    /// The live lines, by call number and position.
     parts: BTreeMap<(u64, u64), Location>,
+    /// The number of the first of `segments`.
     oldest: u64,
     segments: VecDeque<Sizes>,
     total: Sizes,
@@ -26,13 +28,14 @@ struct Location {
     size: usize,
 }
 
-/// In bytes of text.
+/// The size of one or more segments, in bytes of uncompressed text.
 #[derive(Clone, Copy, Default)]
 pub struct Sizes {
     pub written: usize,
     pub holding: usize,
 }
 
+/// One line of the journal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Line<'a> {
     pub call: u64,
@@ -48,12 +51,12 @@ impl Index {
         Self { oldest, ..Self::default() }
     }
 
-    /// The number of the segment that [`Self::follow`] expects.
+    /// The number of the segment that [`Self::apply_segment`] expects next.
     pub fn next_number(&self) -> u64 {
         self.oldest + self.segments.len() as u64
     }
 
-    /// With its number.
+    /// The number and the sizes of the oldest segment.
     pub fn oldest(&self) -> Option<(u64, Sizes)> {
         Some((self.oldest, *self.segments.front()?))
     }
@@ -62,6 +65,7 @@ impl Index {
         self.total
     }
 
+    /// Adds the text of the next segment to the index.
     pub fn follow(&mut self, text: &str) -> Result<(), InvalidLine> {
         let segment = self.next_number();
         self.segments.push_back(Sizes { written: text.len(), holding: 0 });
@@ -78,7 +82,7 @@ impl Index {
         Ok(())
     }
 
-    /// `text` is that of the segment with this number.
+    /// The live lines of a segment. `text` is the text of the segment with the number `segment`.
     pub fn holding_in<'a>(&self, segment: u64, text: &'a str) -> impl Iterator<Item = Line<'a>> {
         lines_of(text).filter_map(Line::parse).filter(move |line| {
             let location = line.position.and_then(|position| self.parts.get(&(line.call, position)));
@@ -86,7 +90,7 @@ impl Index {
         })
     }
 
-    /// Takes away the oldest segment, and gives the lines of its `text` that held. They must be written again.
+    /// Removes the oldest segment, whose text is `text`. Returns its live lines, which the caller must write again.
     pub fn remove_oldest<'a>(&mut self, text: &'a str) -> Vec<Line<'a>> {
         let lines = Vec::from_iter(self.holding_in(self.oldest, text));
         lines.iter().for_each(|line| self.forget(line.call, line.position));
@@ -97,7 +101,7 @@ impl Index {
         lines
     }
 
-    /// One part of a call, or all.
+    /// Removes one part of a call from the index, or all its parts if `position` is `None`.
     fn forget(&mut self, call: u64, position: Option<u64>) {
         let keys = (call, position.unwrap_or(0))..=(call, position.unwrap_or(u64::MAX));
         for (_, Location { segment, size }) in self.parts.extract_if(keys, |_, _| true) {
@@ -128,7 +132,7 @@ impl<'a> Line<'a> {
     }
 }
 
-/// Each with its end. They are long, and `str::split_inclusive` searches without SIMD.
+/// The lines of `text`, each with its line feed. The lines are long, and `str::split_inclusive` searches without SIMD.
 fn lines_of(mut text: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
         let line;

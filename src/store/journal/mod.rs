@@ -1,9 +1,11 @@
-//! The file's saved calls, as a journal of changes. A row for each part would cost over twice the CPU, since every
-//! call would split and merge pages of the tree.
+//! The saved calls in the store's file, as a journal of changes.
 //!
-//! Each row is a segment of [`Line`]s: its size in four octets, least first, and one LZ4 block. Calls are much alike,
-//! so that spares the disk most of the writing, for about the same CPU. Only the oldest segment is ever removed, so no
-//! line outlives the one that has undone it.
+//! A row for each part of a call would cost over twice the CPU, because every call would split and merge pages of the
+//! B-tree.
+//!
+//! Each row is a segment of [`Line`]s. A segment is stored as its size in four octets, little-endian, and one LZ4
+//! block. Calls are much alike, so compression saves most of the disk writes for about the same CPU. Only the oldest
+//! segment is ever removed, so a line never outlives the later line that replaced it.
 
 mod index;
 
@@ -14,20 +16,21 @@ use self::index::{InvalidLine, Sizes};
 use super::backlog::Batch;
 use super::calls::{SavedCalls, position_of};
 
-/// By the segment's number. Those have no gaps.
+/// The segments, by number. The numbers have no gaps.
 pub const SEGMENTS: TableDefinition<u64, &[u8]> = TableDefinition::new("calls");
-/// A segment ends with the line that takes it past this.
+/// A segment ends with the line that makes it larger than this.
 const SEGMENT_SIZE: usize = 128 << 10;
-/// So much may be outdated beyond the size of what holds, and so much may be copied in any commit.
+/// The journal may exceed twice the size of its live lines by this many bytes before it is compacted. Any commit may
+/// also copy this many bytes for compaction.
 const SLACK: usize = 1 << 20;
-/// That of the LZ4 block format.
+/// The highest compression ratio of the LZ4 block format.
 const MAX_COMPRESSION: usize = 255;
 
-/// It is wrong once a commit has failed, and must then be loaded again.
+/// The in-memory state of the journal. After a failed commit it no longer matches the file, and must be loaded again.
 #[derive(Default)]
 pub struct Journal(Index);
 
-/// The journal during one commit.
+/// Appends to the journal during one commit.
 struct Appender<'a> {
     index: &'a mut Index,
     table: redb::Table<'a, u64, &'static [u8]>,
@@ -36,7 +39,7 @@ struct Appender<'a> {
 
 pub fn read(transaction: &ReadTransaction) -> Result<(SavedCalls, Journal), redb::Error> {
     let table = match transaction.open_table(SEGMENTS) {
-        // It is made when it is first written.
+        // The table is created on its first write.
         Err(TableError::TableDoesNotExist(_)) => return Ok(Default::default()),
         table => table?,
     };
@@ -71,7 +74,7 @@ impl Journal {
             }
         }
         appender.end_segment()?;
-        // Faster than the journal grows, and yet no commit has to copy all of it.
+        // With this budget, compaction is faster than the journal's growth, but no commit copies the whole journal.
         appender.trim(SLACK + 4 * (appender.index.total().written - before))?;
         appender.end_segment()
     }
@@ -92,7 +95,8 @@ impl Appender<'_> {
         Ok(())
     }
 
-    /// Removes the oldest segments, and copies what still holds of them to the end.
+    /// Removes the oldest segments, and copies their live lines to the end of the journal. Stops copying after about
+    /// `budget` bytes.
     fn trim(&mut self, mut budget: usize) -> Result<(), redb::Error> {
         while let Some((number, Sizes { holding, .. })) = self.index.oldest() {
             let total = self.index.total();

@@ -1,3 +1,5 @@
+//! Tests of the journal, on a database in memory.
+
 use std::collections::BTreeMap;
 
 use rand::rngs::StdRng;
@@ -16,7 +18,7 @@ fn database() -> Database {
     Database::builder().create_with_backend(InMemoryBackend::new()).unwrap()
 }
 
-/// With the size of all segments.
+/// The live parts, and the total size of all segments.
 fn found_in(database: &Database) -> (Parts, usize) {
     let table = database.begin_read().unwrap().open_table(SEGMENTS).unwrap();
     let (index, mut parts) = (index_of(&table).unwrap(), Parts::new());
@@ -28,7 +30,7 @@ fn found_in(database: &Database) -> (Parts, usize) {
     (parts, index.total().written)
 }
 
-/// The first calls never change after their start, as those that are held for hours.
+/// The first calls never change after they start, like real calls that last for hours.
 #[test]
 fn any_changes_read_back_as_they_were_left_and_the_file_keeps_to_its_bound() {
     const QUIET_CALLS: u64 = 50;

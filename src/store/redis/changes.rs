@@ -1,4 +1,4 @@
-//! The stream in which each node says what it has written, and this node's place in it.
+//! The Redis stream in which each node announces its writes, and this node's position in that stream.
 
 use std::time::Duration;
 
@@ -7,18 +7,20 @@ use redis::{Pipeline, pipe};
 use super::link::{Link, claim_has_changed};
 use crate::store::StoreError;
 
-/// A node that has been away for longer reads everything again.
+/// How long the stream keeps an entry. A node that has been away for longer reads all rows again.
 const KEPT_TIME: Duration = Duration::from_secs(600);
+/// How long the stream of changes keeps an entry when Redis has reached its memory limit.
 pub const KEPT_TIME_WHEN_FULL: Duration = Duration::from_secs(5);
-/// Redis 6.2 takes no command with more than 1,048,576 arguments, and an import has two for each row.
+/// Redis 6.2 accepts at most 1,048,576 arguments in a command, and an import needs two for each row.
 const NOTES_IN_AN_ENTRY: usize = 10_000;
+/// The number of entries that one read asks for.
 const STEP: usize = 64;
 
-/// A name, with its version or its value.
+/// Each update is a row's name with its new version, or a heartbeat field's name with its new value.
 pub type Notes = Vec<(String, String)>;
 type Entries = Vec<(String, Notes)>;
 
-/// These are IDs of entries.
+/// This node's position in the stream. Both fields are IDs of stream entries.
 #[derive(Default)]
 pub struct Changes {
     last_read: String,
@@ -27,22 +29,23 @@ pub struct Changes {
 
 /// The next entries of the stream.
 pub struct Page {
-    /// In order.
+    /// In the order of the stream.
     pub notes: Notes,
-    /// For [`Changes::pass`], once the notes have been taken up.
+    /// The argument for [`ChangeStream::advance_to`], once the updates have been applied.
     pub last_id: Option<String>,
     pub has_more: bool,
 }
 
 impl Changes {
-    /// Begins to follow from now on.
+    /// Starts to read at the current end of the stream. Writes an entry to learn where the end is.
     pub fn begin(link: &mut Link) -> Result<Self, StoreError> {
         let mut changes = Self::default();
         changes.write(link, &mut pipe(), &[("node".into(), link.settings.node.to_string())])?;
         Ok(Self { last_read: changes.last_written.clone(), ..changes })
     }
 
-    /// Otherwise a failover or a restart has lost what this node has seen, or the stream has gone on without it.
+    /// Whether the stream still has the entries that this node last read and wrote. If not, either a failover or a
+    /// restart of Redis has lost writes, or the stream has been trimmed past this node's position.
     pub fn are_whole(&self, link: &mut Link) -> Result<bool, StoreError> {
         if self.last_read.is_empty() {
             return Ok(false);
@@ -68,7 +71,8 @@ impl Changes {
         self.last_read = id;
     }
 
-    /// As [`Link::commit`], for commands that give nothing. Says whether it got through.
+    /// Like [`RedisClient::commit`], and adds `updates` to the stream in the same transaction. `commands` must return
+    /// no values. Returns whether the transaction was executed.
     pub fn commit(
         &mut self,
         link: &mut Link,
@@ -78,7 +82,8 @@ impl Changes {
         if notes.is_empty() {
             return Ok(link.commit::<()>(commands)?.is_some());
         }
-        // By Redis's own clock, since a node whose clock is ahead would cut off what the others have yet to read.
+        // The time comes from Redis's clock. A node whose own clock is ahead would trim entries that the other nodes
+        // have not read yet.
         let now = self.last_written.split('-').next().and_then(|millis| millis.parse().ok()).map(Duration::from_millis);
         let oldest = now.unwrap_or_default().saturating_sub(KEPT_TIME).as_millis() as u64;
         for notes in notes.chunks(NOTES_IN_AN_ENTRY) {
@@ -96,7 +101,7 @@ impl Changes {
         Ok(true)
     }
 
-    /// As [`Link::write`].
+    /// Like [`RedisClient::write`], and adds `updates` to the stream in the same transaction.
     pub fn write(
         &mut self,
         link: &mut Link,

@@ -1,4 +1,4 @@
-//! Reaching the master, directly or by asking the sentinels.
+//! Opens a connection to one Redis server or sentinel.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,15 +9,15 @@ use super::sentinels::{self, Deposition};
 use crate::config::RedisSettings;
 use crate::store::StoreError;
 
-/// For each step. A Redis that is slower counts as away.
+/// The timeout for connecting, and for each read and write. A Redis that is slower counts as unavailable.
 pub const PATIENCE: Duration = Duration::from_secs(1);
-/// For a transaction that others keep getting in the way of.
+/// How often a transaction is tried while other nodes keep changing its watched keys.
 pub const MAX_TRIES: usize = 16;
 
-/// A connection to the master.
+/// A connection to the Redis master.
 pub struct Master {
     connection: Connection,
-    /// `None` without sentinels.
+    /// `None` if no sentinels are configured.
     deposition: Option<Deposition>,
 }
 
@@ -51,7 +51,7 @@ pub fn open(settings: &RedisSettings, info: ConnectionInfo) -> Result<Connection
 impl From<RedisError> for StoreError {
     fn from(error: RedisError) -> Self {
         let words = if error.is_timeout() { "Redis does not answer in time".into() } else { error.to_string() };
-        // Within a transaction the code is EXECABORT, and the cause only in the text.
+        // In a transaction the error code is EXECABORT, and only the text names the cause.
         if words.contains("OOM") { Self::RedisFull } else { Self::Redis(words) }
     }
 }

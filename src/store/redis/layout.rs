@@ -1,15 +1,15 @@
-//! The keys in Redis. With the records within them, they are the format.
+//! The names of the keys in Redis. These names and the records under them are the stored format.
 //!
 //! | After `callout:DOMAIN:` | Type | Holds |
 //! |---|---|---|
 //! | `format` | string | The format's number |
 //! | `row:TABLE:ID` | string | A version, a space, and JSON or nothing |
 //! | `changes` | stream | `row:TABLE:ID` with its version, and `tally:NODE:FIELD` with its value |
-//! | `tally:NODE` | hash | By `KIND:ID`, that node's counts; and its `state` |
-//! | `node:NODE:claim` | hash | When the process that has the node's name `claimed` the name |
-//! | `node:NODE:keys` | hash | By user, the bindings that have keys, with the keys sealed |
-//! | `node:NODE:ends` | hash | By user, the ends of alarms that devices may have yet to learn |
-//! | `node:NODE:calls` | set | The numbers of its saved calls |
+//! | `tally:NODE` | hash | That node's counts by `KIND:ID`, and its `state` |
+//! | `node:NODE:claim` | hash | `claimed`: when the current process claimed the node's name |
+//! | `node:NODE:keys` | hash | By user, the bindings that have keys, with the keys encrypted |
+//! | `node:NODE:ends` | hash | By user, the ended emergencies that some devices may not know of yet |
+//! | `node:NODE:calls` | set | The numbers of the node's saved calls |
 //! | `node:NODE:call:NUMBER` | hash | A call's parts, by position |
 
 use std::fmt::{self, Display};
@@ -22,16 +22,19 @@ use crate::wire::identity::Identity;
 pub const ROW: &str = "row:";
 pub const TALLY: &str = "tally:";
 
+/// Builds the Redis keys of one domain and one node.
 #[derive(Clone)]
 pub struct Layout {
     prefix: String,
     own: String,
 }
 
+/// The name of a shared row: its table and its MC ID.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct RowName(pub Table, pub Identity);
 
-/// Unix microseconds, or more. A row that Redis does not have is at zero.
+/// The version of a row or of a claim: the Unix time of the write in microseconds, or a higher number. A row that Redis
+/// does not have has version zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Version(pub u64);
 
@@ -41,10 +44,12 @@ impl Layout {
         Self { own: format!("{prefix}node:{}:", settings.node), prefix }
     }
 
+    /// A key that all nodes use.
     pub fn shared(&self, name: impl Display) -> String {
         format!("{}{name}", self.prefix)
     }
 
+    /// A key that only this node uses.
     pub fn own(&self, name: impl Display) -> String {
         format!("{}{name}", self.own)
     }
@@ -60,7 +65,7 @@ impl Layout {
 }
 
 impl RowName {
-    /// `None` for anything else, such as a later version's table.
+    /// Returns `None` for any other name, such as a row in a table that only a later version of Callout has.
     pub fn parse(name: &str) -> Option<Self> {
         let (table, id) = name.strip_prefix(ROW)?.split_once(':')?;
         Some(Self(Table::ALL.into_iter().find(|known| known.name() == table)?, id.parse().ok()?))
@@ -78,17 +83,18 @@ impl Version {
         Self(unix_time.as_micros().try_into().unwrap_or(u64::MAX))
     }
 
-    /// By the clock, so that it is also later than any that a failover has lost.
+    /// The next version. It follows the clock, so that it is also higher than any version that a failover has lost.
     pub fn next(self, unix_time: Duration) -> Self {
         Self(self.0.saturating_add(1)).max(Self::at(unix_time))
     }
 
-    /// With the JSON, if the row has any.
+    /// Splits a row's value into the version and the JSON. A deleted row has no JSON.
     pub fn split(value: &[u8]) -> Option<(Self, Option<&str>)> {
         let (version, json) = str::from_utf8(value).ok()?.split_once(' ')?;
         Some((Self(version.parse().ok()?), Some(json).filter(|json| !json.is_empty())))
     }
 
+    /// The inverse of [`Self::split`].
     pub fn join(self, json: Option<&str>) -> String {
         format!("{} {}", self.0, json.unwrap_or_default())
     }

@@ -1,5 +1,7 @@
-//! One process's hold on a node's name. Every write is a transaction that watches the claim, so nothing that a replaced
-//! process writes gets through, and nothing that comes late over a connection that was given up.
+//! This process's Redis client, and its claim on the node's name.
+//!
+//! Every write is a transaction that watches the claim. This fences off the writes of a process that has been replaced,
+//! and writes that arrive late over an abandoned connection.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,14 +17,16 @@ use crate::store::contents::FORMAT;
 use crate::transport::clock;
 
 const SCAN_STEP: usize = 1000;
-/// Only a process of format 1 writes this field of its claim.
+/// Only a process that uses format 1 writes this field in its claim.
 const FORMAT_1_FIELD: &str = "starts";
 
+/// A connection to Redis that can write only while this process holds the node's name.
 pub struct Link {
     pub settings: Arc<RedisSettings>,
     pub layout: Layout,
-    /// As Redis last had it, to put back if Redis loses its data.
+    /// The format number that Redis last had. It is written back if Redis loses its data.
     format: u32,
+    /// The version with which this process claimed the node's name.
     claimed: Version,
     connection: Option<Master>,
 }
@@ -30,7 +34,7 @@ pub struct Link {
 pub type Values = Vec<Option<Vec<u8>>>;
 
 impl Link {
-    /// Takes the name from whoever has it.
+    /// Connects, and claims the node's name from any process that holds it.
     pub fn claim(settings: Arc<RedisSettings>) -> Result<Self, StoreError> {
         let (layout, connection) = (Layout::of(&settings), Some(Master::connect(&settings)?));
         let mut link = Self { settings, layout, format: FORMAT, claimed: Version::default(), connection };
@@ -42,8 +46,11 @@ impl Link {
         Ok(link)
     }
 
-    /// A full Redis refuses every transaction, even one that only removes, so these commands are bare. They drop the
-    /// entries of the stream that every connected node has read, and the calls that have ended.
+    /// Frees memory in a full Redis. Deletes the stream entries that every connected node has read, and the calls that
+    /// have ended.
+    ///
+    /// A full Redis refuses every transaction, even one that only deletes. So these commands are sent outside a
+    /// transaction.
     pub fn make_room(&mut self, ended_calls: &[u64]) -> Result<(), StoreError> {
         self.connection = Some(Master::connect(&self.settings)?);
         let ((seconds, _), claimed): ((u64, u64), Option<u64>) =
@@ -51,22 +58,24 @@ impl Link {
         let oldest = Duration::from_secs(seconds).saturating_sub(KEPT_TIME_WHEN_FULL).as_millis() as u64;
         let mut commands = pipe();
         commands.cmd("XTRIM").arg(self.layout.shared("changes")).arg("MINID").arg(oldest).ignore();
-        // The calls of a process that has been replaced are its successor's.
+        // If this process has been replaced, the calls belong to its successor and must not be deleted.
         for number in ended_calls.iter().filter(|_| claimed == Some(self.claimed.0)) {
             commands.srem(self.layout.own("calls"), number).ignore().del(self.layout.call(*number)).ignore();
         }
         self.ask(&commands)
     }
 
-    /// Redis may have lost the claim.
+    /// Connects again, and writes the claim again because Redis may have lost it.
     pub fn reconnect(&mut self) -> Result<(), StoreError> {
         self.connection = Some(Master::connect(&self.settings)?);
         let own = self.claimed;
         self.write_claim(|claimed| if claimed > own { Err(StoreError::Replaced) } else { Ok(own) })
     }
 
-    /// Only the last node to be upgraded raises the format, since a node of format 1 could not reconnect afterwards.
-    /// Until then both kinds work together: the formats differ only in what each node keeps for itself.
+    /// Raises the format number in Redis if every node has been upgraded.
+    ///
+    /// A node of format 1 could not reconnect after the number is raised. Until then, nodes of both formats work
+    /// together, because the formats differ only in the keys that are private to a node.
     pub fn raise_format(&mut self) -> Result<(), StoreError> {
         if self.format == FORMAT {
             return Ok(());
@@ -92,7 +101,7 @@ impl Link {
         self.connection = None;
     }
 
-    /// For a transaction that is very large. `None` sets the usual time again.
+    /// Sets a longer read timeout for a very large transaction. `None` restores the default.
     pub fn set_patience(&mut self, time: Option<Duration>) -> Result<(), StoreError> {
         Ok(self.connection()?.set_read_timeout(time.or(Some(PATIENCE)))?)
     }
@@ -105,7 +114,8 @@ impl Link {
         if keys.is_empty() { Ok(Vec::new()) } else { Ok(cmd("MGET").arg(keys).query(self.connection()?)?) }
     }
 
-    /// Gives the next of the shared keys that begin so, until it gives `None`. One may come twice.
+    /// Returns the next page of the shared keys that begin with `start`, or `None` after the last page. A key may be
+    /// returned twice. `cursor` must be `Some(0)` for the first page.
     pub fn scan(&mut self, start: &str, cursor: &mut Option<u64>) -> Result<Option<Vec<String>>, StoreError> {
         let (Some(position), pattern) = (*cursor, self.layout.shared(format_args!("{start}*"))) else {
             return Ok(None);
@@ -117,7 +127,8 @@ impl Link {
         Ok(Some(keys))
     }
 
-    /// Begins a transaction, and gives the values of the keys. [`Self::commit`] must follow.
+    /// Begins a transaction that watches `keys` and the claim, and returns the values of `keys`. The caller must then
+    /// call [`Self::commit`].
     pub fn watch(&mut self, keys: &[String]) -> Result<Values, StoreError> {
         let claim = self.layout.own("claim");
         let (claimed,) = self.ask(pipe().cmd("WATCH").arg(&claim).arg(keys).ignore().hget(&claim, "claimed"))?;
@@ -125,19 +136,19 @@ impl Link {
         self.get(keys)
     }
 
-    /// `None` if a watched key has changed meanwhile.
+    /// Executes the transaction. Returns `None` if a watched key has changed since [`Self::watch`].
     pub fn commit<T: FromRedisValue>(&mut self, commands: &mut Pipeline) -> Result<Option<T>, StoreError> {
-        // The crate sends nothing for an empty one, which would leave the keys watched.
+        // The `redis` crate sends nothing for an empty pipeline, which would leave the keys watched. Hence the PING.
         self.ask(commands.atomic().cmd("PING").ignore())
     }
 
-    /// For keys that no other node writes.
+    /// Runs a whole transaction on keys that no other node writes.
     pub fn write<T: FromRedisValue>(&mut self, commands: &mut Pipeline) -> Result<T, StoreError> {
         self.watch(&[])?;
         self.commit(commands)?.ok_or_else(claim_has_changed)
     }
 
-    /// For the field `claimed`, as it has just been read.
+    /// Checks that this process still holds the claim. `claimed` is the claim's field as just read from Redis.
     pub fn check(&self, claimed: Option<u64>) -> Result<(), StoreError> {
         match Version(claimed.unwrap_or_default()).cmp(&self.claimed) {
             std::cmp::Ordering::Greater => Err(StoreError::Replaced),
@@ -171,7 +182,7 @@ impl Link {
     }
 }
 
-/// The next connection finds out how.
+/// The next connection finds out whether the claim was lost or taken.
 pub fn claim_has_changed() -> StoreError {
     StoreError::Redis("this node's claim has changed".into())
 }

@@ -1,6 +1,7 @@
-//! Taking in a row that another node has written, without losing what this one has changed since it last had that row.
+//! Three-way merges of a row that another node has written with the changes that this node has made.
 //!
-//! `base` is the row as it was then. Each function gives the base for the next time.
+//! `base` is the row as this node last read or wrote it. `ours` is the state in the directory, and `theirs` is the row
+//! in Redis now. Each function returns the base for the next merge.
 
 use std::sync::Arc;
 
@@ -8,11 +9,12 @@ use crate::directory::{Binding, Emergencies, Raised};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 
+/// Merges a user's bindings into `ours`. A binding without a node is held by this node.
 pub fn bindings(base: &[Binding], ours: &mut Vec<Binding>, mut theirs: Vec<Binding>, now: Moment) -> Vec<Binding> {
     let mut merged = Vec::new();
     for their in &mut theirs {
         let (before, own) = (same_device(base, their), same_device(ours, their).filter(|own| !own.is_presumed()));
-        // The row has no connection and no key.
+        // The shared row has neither the connection nor the key, so those come from our binding.
         if let Some(own) = own.filter(|own| own.node.is_none() && their.node.is_none()) {
             (their.reach, their.shield) = (own.reach.clone(), own.shield.clone());
             (their.publications, their.takes_over) = (own.publications.clone(), own.takes_over);
@@ -23,7 +25,7 @@ pub fn bindings(base: &[Binding], ours: &mut Vec<Binding>, mut theirs: Vec<Bindi
             _ => Some(their.clone()),
         });
     }
-    // One that its own node has removed stays so, whatever was changed here.
+    // A binding that its own node has removed stays removed, whatever this node has changed in it.
     let is_news = |own: &&Binding| own.is_presumed() || (own.node.is_none() && same_device(base, own) != Some(own));
     merged.extend(ours.iter().filter(|own| same_device(&theirs, own).is_none()).filter(is_news).cloned());
     merged.retain(|binding| binding.expires_at > now);
@@ -31,7 +33,7 @@ pub fn bindings(base: &[Binding], ours: &mut Vec<Binding>, mut theirs: Vec<Bindi
     theirs
 }
 
-/// Also gives those that have been raised or cleared by it. One that has lapsed by `now` is not raised.
+/// Merges a user's emergency states into `emergencies`. A state that has expired by `now` is not raised.
 pub fn alarms(
     base: &[Arc<Raised>],
     (emergencies, user): (&Emergencies, &Identity),
@@ -58,14 +60,15 @@ pub fn alarms(
     [theirs.into_iter().map(&mut take).collect(), changed]
 }
 
-/// The node at which it has logged on last has the word, but for what any node may change.
+/// Merges a binding that both sides have changed. The node at which the device registered last wins, except for the
+/// affiliations, aliases and settings, which any node may change.
 fn after_both_have_changed(before: Option<&Binding>, own: &Binding, their: &Binding) -> Binding {
     let mut merged = match own.node {
         None if their.node.is_some() && their.expires_at > own.expires_at => their.clone(),
         None => own.clone(),
         Some(_) => Binding { holdings: own.holdings.clone(), settings: own.settings, ..their.clone() },
     };
-    // Joining a chat affiliates at the group's node, so two nodes may each add a group at once.
+    // Joining a chat group affiliates the user at the group's node, so two nodes may each add a group at the same time.
     if let Some(before) = before.filter(|_| own.node == their.node) {
         merged.holdings = std::array::from_fn(|topic| {
             let [before, own, theirs] = [before, own, their].map(|binding| &binding.holdings[topic]);
@@ -80,7 +83,7 @@ fn same_device<'a>(among: &'a [Binding], binding: &Binding) -> Option<&'a Bindin
     among.iter().find(|other| (other.service, &other.client_id) == (binding.service, &binding.client_id))
 }
 
-/// A row has its times in milliseconds.
+/// Compares in milliseconds, because that is the precision of a stored timestamp.
 fn is_same(one: &Raised, other: &Raised) -> bool {
     one.is_like(other) && one.since.as_millis() == other.since.as_millis()
 }
@@ -98,7 +101,8 @@ mod tests {
         format!("sip:{name}@mc.example.org").parse().unwrap()
     }
 
-    /// Each word is `CLIENT@NODE:EXPIRY`, perhaps with `+GROUP`. This node has no name.
+    /// Each word is `CLIENT@NODE:EXPIRY`, with an optional `+GROUP` for each affiliation. For this node, `NODE` is
+    /// empty.
     fn devices(text: &str) -> Vec<Binding> {
         let device = |word: &str| {
             let parts = Vec::from_iter(word.split(['@', ':', '+']));

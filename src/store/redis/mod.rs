@@ -1,7 +1,10 @@
-//! The store that a cluster shares. Redis alone puts the writes in order: each node merges what it finds there with what
-//! it has changed, writes that if nobody has come between, and follows the others' writes in a stream.
+//! The store in Redis, which the nodes of a cluster share.
 //!
-//! A node's memory is never behind Redis in what it has changed itself, so it mends whatever a failover has lost.
+//! Only Redis orders the writes. A node merges the row in Redis with its own changes, and writes the result unless
+//! another node has written the row in between. A node learns of the other nodes' writes from a stream.
+//!
+//! A node's memory always has the node's own latest changes, so the node can rewrite whatever a Redis failover has
+//! lost.
 
 mod changes;
 mod connect;
@@ -35,14 +38,15 @@ use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::identity::Identity;
 
-/// How often it looks for the other nodes' writes.
+/// How often a node reads the other nodes' writes.
 pub const ROUND_TIME: Duration = Duration::from_millis(10);
 const RETRY_TIME: Duration = Duration::from_millis(250);
-/// For an import of a million users, which is one transaction.
+/// The timeout for an import, which is one transaction even with a million users.
 const DEFINING_TIME: Duration = Duration::from_secs(60);
-/// Rows in one step. Redis takes quadratic time to watch them.
+/// The most rows in one transaction. Redis takes quadratic time to watch them.
 const STEP: usize = 128;
 
+/// The [`Backend`] that writes to Redis, and reads the other nodes' writes.
 pub struct SharedStore {
     link: Link,
     member: Arc<dyn Member>,
@@ -51,18 +55,19 @@ pub struct SharedStore {
     changes: Changes,
     replica: Replica,
     tallies: Tallies,
-    /// Redis may have lost the keys of these users.
+    /// The users whose client keys and ended emergencies Redis may have lost.
     unkept: BTreeSet<Identity>,
-    /// Those of whose alarms Redis has the end.
+    /// The users for whom Redis has ended emergencies.
     with_ends: BTreeSet<Identity>,
     next_round: Moment,
     last_sweep: Moment,
-    /// Why the last round has failed.
+    /// Why the last attempt failed.
     fault: Option<String>,
     is_replaced: bool,
 }
 
-/// The shared bindings and alarms are left for [`SharedStore::open`].
+/// Claims the node's name, and reads the definitions and the node's private state. [`RedisStore::open`] reads the
+/// shared bindings and emergency states later.
 pub fn claim_and_read(settings: Arc<RedisSettings>) -> Result<Contents, StoreError> {
     let mut link = Link::claim(settings)?;
     let calls = own::read_calls(&mut link)?;
@@ -118,7 +123,7 @@ impl Backend for SharedStore {
             store.link.set_patience((names.len() > STEP).then_some(DEFINING_TIME))?;
             store.changes.write(&mut store.link, &mut commands, &notes)?;
             names.iter().for_each(|name| store.replica.confirm(name));
-            // What the steward has yet to take up of these is older.
+            // Any version of these rows that the provisioner has not applied yet is now outdated.
             for RowName(table, id) in names {
                 store.trays.definitions().remove(&(table, id));
             }
@@ -132,7 +137,8 @@ impl Backend for SharedStore {
 }
 
 impl SharedStore {
-    /// Writes the keys of the `outdated` users again, which seals the keys of format 1.
+    /// Reads the shared rows into the directory. First writes the keys of the `outdated` users again, which encrypts
+    /// any keys of format 1.
     pub fn open(
         mut link: Link,
         member: Arc<dyn Member>,
@@ -166,7 +172,8 @@ impl SharedStore {
         Ok(store)
     }
 
-    /// After any failure it begins with a new connection, and until that is due it fails at once.
+    /// Runs `work` on a connection to Redis. After any failure, the next attempt uses a new connection. Until that
+    /// retry is due, this method fails at once.
     fn attempt(
         &mut self,
         calls: &Batch,
@@ -176,7 +183,7 @@ impl SharedStore {
         if let Some(fault) = self.fault.clone().filter(|_| now < self.next_round && !self.is_replaced) {
             return Err(StoreError::Redis(fault));
         }
-        // The process has stood still, and the stream may have gone on without it.
+        // The process has been suspended, so the stream may have been trimmed past its position.
         if now.since(self.next_round) > KEPT_TIME_WHEN_FULL / 2 {
             self.link.disconnect();
         }
@@ -186,7 +193,7 @@ impl SharedStore {
         if let Err(error) = &outcome {
             if matches!(error, StoreError::RedisFull) {
                 let ended = Vec::from_iter(self.trays.backlog().ended(calls));
-                // The next attempt says how that has gone.
+                // If this fails, the next attempt reports the failure.
                 let _ = self.link.make_room(&ended);
             }
             self.link.disconnect();
@@ -241,7 +248,8 @@ impl SharedStore {
         Ok(())
     }
 
-    /// One step at a time, so that a node that is behind still writes.
+    /// Applies the next page of the stream. Reads only one page, so that a node that is behind still does its own
+    /// writes.
     fn follow(&mut self) -> Result<(), StoreError> {
         let Page { notes, last_id, has_more } = self.changes.read(&mut self.link)?;
         let directory = self.member.directory();
@@ -258,7 +266,7 @@ impl SharedStore {
             self.changes.pass(id);
         }
         if has_more {
-            // A node that is behind must not pass over what a full Redis has dropped.
+            // A node that is behind must not skip entries that were trimmed from a full Redis.
             if !self.changes.are_whole(&mut self.link)? {
                 return Err(StoreError::Redis("the stream has gone on without this node".into()));
             }
@@ -273,6 +281,7 @@ impl SharedStore {
         Ok(())
     }
 
+    /// Merges and writes these rows in one transaction. Retries if another node writes one of the rows in between.
     fn write_rows(&mut self, names: &[RowName]) -> Result<(), StoreError> {
         for _ in 0..MAX_TRIES {
             let values = self.link.watch(&self.keys_of(names))?;
@@ -289,6 +298,7 @@ impl SharedStore {
         Err(too_contended())
     }
 
+    /// Adds the write of one row to `commands`, and its announcement to `updates`.
     fn propose(&mut self, name: &RowName, content: Content, commands: &mut Pipeline, notes: &mut Notes) {
         let (version, json) = self.replica.propose(name, content);
         let key = self.link.layout.shared(name);

@@ -1,4 +1,5 @@
-//! What a node keeps for its own next process or its standby: its calls, its clients' keys, and the ends of alarms.
+//! The private state that a node keeps in Redis for its next process or its standby: its calls, its clients' keys, and
+//! the emergencies that have ended.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,7 +14,7 @@ use crate::store::calls::{SavedCalls, position_of};
 use crate::store::{StoreError, alarms, clocks, record};
 use crate::wire::identity::Identity;
 
-/// Calls or users in one step, so that no other node waits long for Redis.
+/// The most calls or users in one request, so that no other node waits long for Redis.
 const STEP: usize = 256;
 pub const KEYS: &str = "keys";
 pub const ENDS: &str = "ends";
@@ -34,7 +35,8 @@ pub fn read_calls(link: &mut Link) -> Result<SavedCalls, StoreError> {
     Ok(calls)
 }
 
-/// [`KEYS`] or [`ENDS`], as the file has a user's bindings or alarms.
+/// Reads the hash [`KEYS`] or [`ENDS`]. The values have the same form as a user's bindings or emergency states in the
+/// file.
 pub fn read_by_user(link: &mut Link, name: &str) -> Result<Vec<(String, Zeroizing<String>)>, StoreError> {
     let (key, mut cursor, mut rows) = (link.layout.own(name), 0_u64, BTreeMap::new());
     loop {
@@ -70,7 +72,8 @@ pub fn write_keys(
     Ok(())
 }
 
-/// Keeps the ends of alarms that this node may have yet to tell a device. `with_ends` are the users who have any in Redis.
+/// Stores the ended emergencies of which this node may still have to notify a device. `with_ends` has the users who
+/// have such records in Redis.
 pub fn write_ends<'a>(
     link: &mut Link,
     users: impl Iterator<Item = &'a Identity>,
@@ -120,7 +123,8 @@ pub fn write_calls(link: &mut Link, batch: &Batch) -> Result<(), StoreError> {
     Ok(())
 }
 
-/// Removes the calls that are there only because a removal was lost, or a write that seemed to fail did not.
+/// Deletes the calls that are in Redis only because a deletion was lost, or because a write that seemed to fail
+/// succeeded.
 pub fn remove_strays(link: &mut Link, is_known: impl Fn(u64) -> bool) -> Result<(), StoreError> {
     let (index, mut strays) = (link.layout.own("calls"), numbers_of_calls(link)?);
     strays.retain(|number| !is_known(*number));

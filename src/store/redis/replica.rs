@@ -1,5 +1,7 @@
-//! This node's copy of the rows that all nodes share. The directory has what they mean; this has how Redis last had
-//! them, from which it tells who has changed what.
+//! This node's copy of the rows that all nodes share.
+//!
+//! The directory has the current state. This cache has each row as Redis last had it. Comparing the two shows which
+//! side has changed what.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -12,28 +14,32 @@ use super::merge;
 use crate::directory::{Binding, NodeName, Raised};
 use crate::store::{Member, News, Table, Trays, alarms, record};
 
-/// For so long a row that has been emptied stays, so that a failover cannot bring it back.
+/// How long a deleted row stays in Redis as a tombstone, so that a failover cannot bring the row back.
 pub const MOURNING_TIME: Duration = Duration::from_secs(24 * 3600);
 
+/// The shared rows as this node last read or wrote them.
 pub struct Replica {
     member: Arc<dyn Member>,
     trays: Arc<Trays>,
     node: NodeName,
     bases: HashMap<RowName, Base>,
-    /// Writes that Redis has not answered, and may or may not have.
+    /// The writes that Redis has not confirmed. Redis may or may not have executed them.
     unconfirmed: HashMap<RowName, Base>,
-    /// Redis has lost these or has them outdated, so they are written though nothing has changed here.
+    /// The rows that Redis has lost or has in an outdated version. They are written even if this node has not changed
+    /// them.
     pub lost: BTreeSet<RowName>,
-    /// Nothing runs yet that could be told.
+    /// During startup there are no shards to notify yet.
     is_starting: bool,
 }
 
+/// A row as Redis last had it: the base of the three-way merge.
 #[derive(Clone)]
 struct Base {
     version: Version,
     content: Content,
 }
 
+/// The decoded content of a row. A definition is a row of any other table, and stays JSON.
 #[derive(Clone)]
 pub enum Content {
     Bindings(Vec<Binding>),
@@ -42,7 +48,8 @@ pub enum Content {
 }
 
 impl Replica {
-    /// The directory has only the bindings that this node has stored for their keys. They count as unchanged.
+    /// At this point the directory has only the bindings that this node stored privately for their keys. These bindings
+    /// count as unchanged.
     pub fn new(member: Arc<dyn Member>, trays: Arc<Trays>, node: NodeName) -> Self {
         let (bases, unconfirmed, lost) = Default::default();
         let mut replica = Self { member, trays, node, bases, unconfirmed, lost, is_starting: true };
@@ -80,11 +87,11 @@ impl Replica {
             || base.map_or(!present.is_empty(), |base| !base.is_same(&present))
     }
 
-    /// For what Redis has of a row now.
+    /// Applies the value that Redis has for a row now. `None` means that Redis does not have the row.
     pub fn learn(&mut self, name: &RowName, value: Option<&[u8]>) {
         let (version, json) = value.and_then(Version::split).unwrap_or_default();
         if let Some(written) = self.unconfirmed.remove(name).filter(|written| written.version == version) {
-            // The API has said that it failed, so the steward has yet to take it up.
+            // The API has reported this write as failed, so the provisioner has not applied it yet.
             if let Content::Definition(json) = &written.content {
                 self.pass_to_steward(name, json.clone());
             }
@@ -105,7 +112,8 @@ impl Replica {
         }
     }
 
-    /// The row as it is to be written, with its JSON. [`Self::confirm`] or [`Self::withdraw`] follows any answer.
+    /// Prepares the write of a row, and returns its new version and its JSON. When Redis replies, the caller must call
+    /// [`Self::confirm`] or [`Self::withdraw`].
     pub fn propose(&mut self, name: &RowName, content: Content) -> (Version, Option<String>) {
         let clocks = self.member.clocks();
         let json = match &content {
@@ -135,6 +143,7 @@ impl Replica {
         self.bases.retain(|_, base| !base.content.is_empty() || base.version > oldest);
     }
 
+    /// The row's content according to this node's memory.
     pub fn present(&self, name @ RowName(table, id): &RowName) -> Content {
         let directory = self.member.directory();
         match table {
@@ -151,6 +160,7 @@ impl Replica {
         }
     }
 
+    /// Merges a newer version of a row into the directory, notifies the server, and returns the new base.
     fn take_in(&self, name @ RowName(table, id): &RowName, json: Option<&str>) -> Result<Content, String> {
         let (clocks, directory) = (self.member.clocks(), self.member.directory());
         let tell = |news| {
@@ -162,7 +172,7 @@ impl Replica {
             Content::Bindings(base) => {
                 let mut theirs =
                     record::read(id.as_str(), json.unwrap_or("[]"), (clocks, None), self.member.settings())?.bindings;
-                // In the directory, this node's own bindings name no node.
+                // In the directory, the bindings that this node holds have no node name.
                 for binding in &mut theirs {
                     binding.node.take_if(|node| *node == self.node);
                 }
@@ -178,7 +188,8 @@ impl Replica {
             }
             Content::Alarms(base) => {
                 let theirs = alarms::read(id.as_str(), json.unwrap_or("[]"), clocks)?;
-                // One that has lapsed while no node ran has yet to be announced.
+                // An emergency that expired while no node was running is still raised at startup, because its end has
+                // not been announced yet.
                 let now = Some(clocks.now).filter(|_| !self.is_starting);
                 let [base, changed] = merge::alarms(base, (&directory.emergencies, id), theirs, now);
                 for raised in changed {
@@ -200,7 +211,8 @@ impl Replica {
         self.member.hear(News::Definitions);
     }
 
-    /// Any node reaches a fixed position or a partner's user by itself.
+    /// The binding as the other nodes see it: with the name of the node that holds it, and without its key. A fixed
+    /// position or a partner's user gets no node name, because every node can reach those directly.
     fn as_shared(&self, binding: &Binding) -> Binding {
         let is_held = binding.reach.is_own_log_on();
         let node = binding.node.clone().or_else(|| is_held.then(|| self.node.clone()));

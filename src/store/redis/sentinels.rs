@@ -1,5 +1,7 @@
-//! Which server is the master, by the sentinels. A master that is cut off from them goes on taking writes, so a node
-//! keeps asking for as long as it is connected.
+//! Connects to the Redis master, directly or by asking the sentinels which server is the master.
+//!
+//! A master that is cut off from the sentinels still accepts writes. So a node keeps asking the sentinels for as long
+//! as it is connected.
 
 use std::io;
 use std::sync::{Arc, OnceLock};
@@ -14,15 +16,17 @@ use crate::transport::threads;
 
 const ASKING_PERIOD: Duration = Duration::from_secs(1);
 
-/// Why the master of one connection is no longer to be used. Its thread ends after this is dropped.
+/// Watches in a thread whether the server of one connection is still the master. Holds the reason once it is not. The
+/// thread ends after this value is dropped.
 pub struct Deposition(Arc<OnceLock<String>>);
 
-/// What the sentinels have said.
+/// The replies of the sentinels to one round of queries.
 struct Poll {
-    /// How many there are.
+    /// The number of configured sentinels.
     size: usize,
+    /// The master that each replying sentinel has named.
     named: Vec<ConnectionAddr>,
-    /// Some sentinel that has answered knows a replica that could be promoted.
+    /// Whether any replying sentinel knows a replica that could be promoted.
     knows_replica: bool,
     faults: Vec<String>,
 }
@@ -58,7 +62,7 @@ impl Deposition {
 }
 
 impl Poll {
-    /// Of all at once, since a sentinel that is cut off takes a second to fail.
+    /// Queries all sentinels in parallel, because the query to an unreachable sentinel takes a second to fail.
     fn take(settings: &RedisSettings) -> Self {
         let mut poll =
             Self { size: settings.sentinels.len(), named: Vec::new(), knows_replica: false, faults: Vec::new() };
@@ -89,8 +93,11 @@ impl Poll {
         self.named.iter().filter(|named| *named == master).count()
     }
 
-    /// Without a majority, the others may have promoted a replica. That has not happened while no sentinel names another
-    /// master, and either a replica still follows this master or the master has never had a replica.
+    /// Connects to `address`, and checks that the server there is still the master.
+    ///
+    /// If no majority names this master, the other sentinels may have promoted a replica. That cannot have happened if
+    /// no sentinel names another master, and either a replica still follows this master or the master has never had a
+    /// replica.
     fn confirm(&self, settings: &RedisSettings, address: &ConnectionAddr) -> Result<Connection, StoreError> {
         let refusal = |cause: &str| Err(StoreError::Redis(format!("{address} {cause}")));
         let has_majority = self.has_majority_for(address);
@@ -100,7 +107,7 @@ impl Poll {
         let mut master = open(settings, settings.server.clone().set_addr(address.clone()))?;
         let replication: String = cmd("INFO").arg("replication").query(&mut master)?;
         if !replication.contains("role:master") {
-            // A sentinel that is behind may still name one that has stepped down.
+            // A sentinel that is behind may still name a former master.
             refusal("is a replica")
         } else if !has_majority && (self.knows_replica || self.named.is_empty()) && !has_follower(&replication) {
             refusal("may have been deposed: most sentinels do not answer, and no replica follows it")
@@ -110,18 +117,19 @@ impl Poll {
     }
 }
 
-/// The master, and whether the sentinel knows a replica of the master.
+/// Asks one sentinel for the master, and for the master's replicas.
 fn ask(settings: &RedisSettings, sentinel: &ConnectionInfo) -> Result<(ConnectionAddr, bool), StoreError> {
     let mut connection = open(settings, sentinel.clone())?;
     let question = |name: &str| cmd("SENTINEL").arg(name).arg(settings.master_name()).clone();
     let answer: Option<_> = question("get-master-addr-by-name").query(&mut connection)?;
     let (host, port) = answer.ok_or_else(|| StoreError::Redis("it knows no master of this name".into()))?;
-    // An access list may forbid the second question.
+    // An ACL may forbid the second command. Then a replica is assumed to exist.
     let replicas = question("replicas").query::<Vec<redis::Value>>(&mut connection);
     Ok((RedisSettings::address_at(&settings.server, host, port), !replicas.is_ok_and(|all| all.is_empty())))
 }
 
-/// A replica acknowledges every second. One that is cut off stays listed for a minute.
+/// Whether a replica still follows the master. A replica acknowledges every second. A replica that is cut off stays
+/// listed for a minute, so its lag is what counts.
 fn has_follower(replication: &str) -> bool {
     const MAX_LAG_SECONDS: u32 = 2;
     let mut lags =

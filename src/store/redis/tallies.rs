@@ -1,5 +1,7 @@
-//! What each node says of itself: that it is there, whether it drains, which groups' calls it has, and how many calls
-//! it controls for each user who has a limit.
+//! The heartbeats of the nodes.
+//!
+//! Each node announces that it is running, whether it is draining, which groups' calls it hosts, and how many calls it
+//! controls for each user who has a limit.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,26 +20,29 @@ use crate::transport::clock;
 use crate::wire::identity::Identity;
 
 const BEAT_TIME: Duration = Duration::from_secs(1);
-/// After so long without a word from a node, its counts refuse no call.
+/// After this long without a heartbeat from a node, that node's counts no longer cause any call to be refused.
 const SILENCE: Duration = Duration::from_secs(3);
 const STATE: &str = "state";
 const DRAINING: &str = "draining";
-/// A field of the stream alone: all that the node has said before is void.
+/// A field that occurs only in the stream. It voids all the counts that the node has announced before.
 const ANEW: &str = "anew";
 
+/// Writes this node's heartbeat, and tracks when each other node was last heard.
 #[derive(Default)]
 pub struct Tallies {
-    /// The counts that Redis has of ours. `None` if that is unknown.
+    /// The fields in which Redis has counts of this node. `None` if that is unknown.
     written: Option<HashSet<String>>,
     last_beat: Option<(Moment, Phase)>,
     heard: BTreeMap<NodeName, Moment>,
 }
 
 impl Tallies {
+    /// Makes the next heartbeat write all counts again.
     pub fn doubt(&mut self) {
         self.written = None;
     }
 
+    /// Writes the counts that have changed, and the node's state if that has changed or a heartbeat is due.
     pub fn write(
         &mut self,
         link: &mut Link,
@@ -92,7 +97,7 @@ impl Tallies {
         Ok(())
     }
 
-    /// For a note in the stream, if it is a tally.
+    /// Applies an update from the stream. Ignores the update unless it belongs to another node's heartbeat.
     pub fn learn(&mut self, directory: &Directory, name: &str, value: &str) {
         let Some((node, field)) = name.strip_prefix(TALLY).and_then(|name| name.split_once(':')) else { return };
         if let Some(node) = other_node(directory, node) {
@@ -102,7 +107,7 @@ impl Tallies {
         }
     }
 
-    /// In the place of all that was known of the others.
+    /// Reads the counts of all other nodes, and replaces the counts that were known before.
     pub fn read_all(link: &mut Link, directory: &Directory) -> Result<(), StoreError> {
         let (mut cursor, mut found) = (Some(0), BTreeSet::new());
         while let Some(keys) = link.scan(TALLY, &mut cursor)? {
@@ -146,7 +151,7 @@ fn other_node(directory: &Directory, name: &str) -> Option<NodeName> {
     name.parse().ok().filter(|node| directory.partners.own_node.as_ref() != Some(node))
 }
 
-/// No node needs the counts of such a user. It is false for a group.
+/// Whether `id` is a user without call limits, whose counts no node needs. False for a group.
 fn is_without_limits(directory: &Directory, id: &Identity) -> bool {
     directory.user(id).is_some_and(|user| {
         user.profiles.iter().flatten().all(|profile| profile.max_private_calls.or(profile.max_group_calls).is_none())
