@@ -1,11 +1,12 @@
 //! The most recent calls that have ended, and the most recent refusals.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use foldhash::HashMap;
+use parking_lot::Mutex;
 
-use super::{Outcome, Story, lock};
+use super::{Outcome, Story};
 
 /// The number of traces that are kept in each [`HistoryClass`].
 const KEPT: usize = 500;
@@ -38,7 +39,7 @@ impl History {
             Outcome::Refused | Outcome::Lost | Outcome::Stopped => Shelf::Failed,
             Outcome::Completed | Outcome::Cancelled => Shelf::Fine,
         };
-        let Shelves { by_shelf, by_number, latest_refusal } = &mut *lock(&self.0);
+        let Shelves { by_shelf, by_number, latest_refusal } = &mut *self.0.lock();
         let shelf = &mut by_shelf[shelf as usize];
         if shelf.len() == KEPT
             && let Some(oldest) = shelf.pop_front()
@@ -53,17 +54,17 @@ impl History {
     }
 
     pub fn find(&self, number: u64) -> Option<Arc<Story>> {
-        lock(&self.0).by_number.get(&number).cloned()
+        self.0.lock().by_number.get(&number).cloned()
     }
 
     /// All traces, in no particular order.
     pub fn all(&self) -> Vec<Arc<Story>> {
-        lock(&self.0).by_number.values().cloned().collect()
+        self.0.lock().by_number.values().cloned().collect()
     }
 
     /// The most recent refusal, worded as in the log.
     pub fn latest_refusal(&self) -> Option<String> {
-        let story = lock(&self.0).latest_refusal.clone()?;
+        let story = self.0.lock().latest_refusal.clone()?;
         Some(story.progress().end.as_ref()?.refusal.as_ref()?.to_string())
     }
 }

@@ -1,8 +1,6 @@
 //! A bounded queue of items that wait to be written out.
 
-use std::sync::Mutex;
-
-use super::lock;
+use parking_lot::Mutex;
 
 /// A queue with a limit on the total weight of its items. Adding an item wakes no thread: the writer polls, and takes
 /// all items at once.
@@ -19,7 +17,7 @@ impl<T> Spool<T> {
 
     /// Adds an item if there is room. Returns whether there was room.
     pub fn push(&self, item: T, weight: usize) -> bool {
-        let (items, load) = &mut *lock(&self.waiting);
+        let (items, load) = &mut *self.waiting.lock();
         let has_room = *load + weight <= self.capacity;
         if has_room {
             items.push(item);
@@ -29,7 +27,7 @@ impl<T> Spool<T> {
     }
 
     pub fn take(&self) -> Vec<T> {
-        std::mem::take(&mut *lock(&self.waiting)).0
+        std::mem::take(&mut *self.waiting.lock()).0
     }
 }
 

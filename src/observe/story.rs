@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, UNIX_EPOCH};
 
-use super::{Counter, Direction, Ladder, Party, Step, What, lock};
+use parking_lot::{Mutex, MutexGuard};
+
+use super::{Counter, Direction, Ladder, Party, Step, What};
 use crate::call::{CallKind, Ending, Heading, Refusal};
 use crate::saved::{self, Clocks, Stamp};
 use crate::time::Moment;
@@ -126,7 +127,7 @@ impl Story {
     }
 
     pub fn progress(&self) -> MutexGuard<'_, Progress> {
-        lock(&self.progress)
+        self.progress.lock()
     }
 
     pub fn urgency(&self) -> Urgency {

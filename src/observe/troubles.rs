@@ -1,10 +1,10 @@
 //! The operational faults that are active now. Each fault is logged once when it begins, and once when it clears.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
 use std::time::Duration;
 
-use super::lock;
+use parking_lot::Mutex;
+
 use crate::time::Moment;
 
 /// A kind of operational fault. The API, the metrics and the manual call it a trouble.
@@ -42,25 +42,22 @@ struct Report {
 }
 
 impl Trouble {
-    pub const ALL: [Self; 14] = {
-        use Trouble::*;
-        [
-            Store,
-            Records,
-            Hep,
-            Reload,
-            StoreRewritten,
-            Address,
-            Thread,
-            Listener,
-            SipBlocked,
-            SipUnsent,
-            MediaUnsent,
-            Memory,
-            Descriptors,
-            PcfPriority,
-        ]
-    };
+    pub const ALL: [Self; 14] = [
+        Self::Store,
+        Self::Records,
+        Self::Hep,
+        Self::Reload,
+        Self::StoreRewritten,
+        Self::Address,
+        Self::Thread,
+        Self::Listener,
+        Self::SipBlocked,
+        Self::SipUnsent,
+        Self::MediaUnsent,
+        Self::Memory,
+        Self::Descriptors,
+        Self::PcfPriority,
+    ];
 
     /// The fault's label in the metrics.
     pub fn name(self) -> &'static str {
@@ -101,8 +98,8 @@ impl Trouble {
         })
     }
 
-    fn words_for_its_end(self) -> Option<&'static str> {
-        Some(match self {
+    fn log_cleared(self) {
+        let message = match self {
             Self::Store => "the store is written again",
             Self::Records => "call records are written again",
             Self::Hep => "the HEP collector takes packets again",
@@ -111,15 +108,16 @@ impl Trouble {
             Self::MediaUnsent => "media is sent again",
             Self::Memory => "there is memory for new calls again",
             Self::Descriptors => "connections are accepted again",
-            Self::Reload | Self::StoreRewritten | Self::Thread | Self::Listener | Self::PcfPriority => return None,
-        })
+            Self::Reload | Self::StoreRewritten | Self::Thread | Self::Listener | Self::PcfPriority => return,
+        };
+        tracing::info!("{message}");
     }
 }
 
 impl Troubles {
     /// Records the outcome of an attempt. An error raises the fault, and a success clears the fault.
     pub fn report(&self, trouble: Trouble, outcome: Result<(), String>) {
-        let mut troubles = lock(&self.0);
+        let mut troubles = self.0.lock();
         match outcome {
             // An operator has asked for each reload, so every failed reload is logged.
             Err(words) if trouble == Trouble::Reload || !troubles.contains_key(&trouble) => {
@@ -127,13 +125,13 @@ impl Troubles {
                 troubles.insert(trouble, Report { words, until: None });
             }
             Err(_) => {}
-            Ok(()) => troubles.remove(&trouble).into_iter().for_each(|_| log_end(trouble)),
+            Ok(()) => troubles.remove(&trouble).into_iter().for_each(|_| trouble.log_cleared()),
         }
     }
 
     /// Raises a fault that clears when it has not occurred for a while. [`Self::expire`] clears the fault.
     pub fn report_passing(&self, trouble: Trouble, now: Moment, words: impl FnOnce() -> String) {
-        let mut troubles = lock(&self.0);
+        let mut troubles = self.0.lock();
         let report = troubles.entry(trouble).or_insert_with(|| {
             let words = words();
             tracing::error!("{words}");
@@ -143,25 +141,21 @@ impl Troubles {
     }
 
     pub fn expire(&self, now: Moment) {
-        lock(&self.0)
-            .extract_if(.., |_, report| now.expires(&mut report.until))
-            .for_each(|(trouble, _)| log_end(trouble));
+        for (trouble, _) in self.0.lock().extract_if(.., |_, report| now.expires(&mut report.until)) {
+            trouble.log_cleared();
+        }
     }
 
     pub fn has(&self, trouble: Trouble) -> bool {
-        lock(&self.0).contains_key(&trouble)
+        self.0.lock().contains_key(&trouble)
     }
 
     /// The messages of all active faults.
     pub fn all(&self) -> Vec<String> {
-        lock(&self.0).values().map(|report| report.words.clone()).collect()
+        self.0.lock().values().map(|report| report.words.clone()).collect()
     }
 
     pub fn first_that_hinders_calls(&self) -> Option<String> {
-        lock(&self.0).iter().find(|(trouble, _)| trouble.hinders_calls()).map(|(_, report)| report.words.clone())
+        self.0.lock().iter().find(|(trouble, _)| trouble.hinders_calls()).map(|(_, report)| report.words.clone())
     }
-}
-
-fn log_end(trouble: Trouble) {
-    trouble.words_for_its_end().into_iter().for_each(|words| tracing::info!("{words}"));
 }

@@ -47,6 +47,13 @@ pub struct Located {
     valid_until: Instant,
 }
 
+/// A server whose addresses have yet to be looked up.
+struct NamedServer {
+    transport: Transport,
+    host: String,
+    port: u16,
+}
+
 /// Starts a thread that keeps the addresses of `targets` up to date in the directory. The thread stops when the
 /// returned sender is dropped.
 pub fn keep(
@@ -126,16 +133,18 @@ impl Locator {
         let mut places = self.places(target, &mut located).await.map_err(|error| error.to_string())?;
         if places.is_empty() {
             let transport = target.transport.unwrap_or(Transport::Udp);
-            places.push((transport, target.host.clone(), target.port.unwrap_or(transport.default_port())));
+            let port = target.port.unwrap_or(transport.default_port());
+            places.push(NamedServer { transport, host: target.host.clone(), port });
         }
         let mut trouble = "it has no address".to_owned();
-        for (transport, host, port) in places.into_iter().filter(|(_, host, _)| host != ".").take(MAX_ENDPOINTS) {
+        // In an SRV record, the target "." means that the service is not available.
+        places.retain(|server| server.host != ".");
+        for NamedServer { transport, host, port } in places.into_iter().take(MAX_ENDPOINTS) {
             match self.resolver.lookup_ip(host).await {
                 Ok(found) => {
                     located.valid_until = located.valid_until.min(found.valid_until());
-                    located
-                        .endpoints
-                        .extend(found.iter().map(|ip| Endpoint { transport, address: SocketAddr::new(ip, port) }));
+                    let endpoints = found.iter().map(|ip| Endpoint { transport, address: SocketAddr::new(ip, port) });
+                    located.endpoints.extend(endpoints);
                 }
                 Err(error) if error.is_no_records_found() => {}
                 Err(error) => trouble = error.to_string(),
@@ -147,7 +156,7 @@ impl Locator {
 
     /// RFC 3263 4.1 and 4.2: the servers that NAPTR and SRV records name, in order. Empty if the target has a port or
     /// has no such records.
-    async fn places(&self, target: &Target, located: &mut Located) -> Result<Vec<(Transport, String, u16)>, NetError> {
+    async fn places(&self, target: &Target, located: &mut Located) -> Result<Vec<NamedServer>, NetError> {
         if target.port.is_some() {
             return Ok(Vec::new());
         }
@@ -170,20 +179,17 @@ impl Locator {
             names.sort_by_key(|(rank, ..)| *rank);
         }
         if names.is_empty() {
-            names.extend(
-                usable().map(|(transport, _, prefix)| ((0, 0), transport, format!("{prefix}.{}", target.host))),
-            );
+            let host = &target.host;
+            names.extend(usable().map(|(transport, _, prefix)| ((0, 0), transport, format!("{prefix}.{host}"))));
         }
         let mut places = Vec::new();
         for (_, transport, name) in names.into_iter().take(MAX_ENDPOINTS) {
             let records = self.records(&name, RecordType::SRV, located).await?.into_iter();
             let servers =
                 records.filter_map(|record| if let RData::SRV(server) = record { Some(server) } else { None });
-            places.extend(
-                in_order(servers.collect())
-                    .into_iter()
-                    .map(|server| (transport, server.target.to_ascii(), server.port)),
-            );
+            for server in in_order(servers.collect()) {
+                places.push(NamedServer { transport, host: server.target.to_ascii(), port: server.port });
+            }
         }
         Ok(places)
     }

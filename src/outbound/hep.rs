@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Spooler;
+use super::spooler::Spooler;
 use crate::config::HepSettings;
 use crate::observe::{Capture, Counter, Direction, Observer, Spool, Trouble};
 use crate::time::Moment;
@@ -48,7 +48,12 @@ struct Exporter {
     spool: Arc<Spool<Capture>>,
     observer: Arc<Observer>,
     /// Set from a failed send until the collector counts as recovered.
-    calm: Option<(Moment, u32)>,
+    calm: Option<Recovery>,
+}
+
+struct Recovery {
+    last_failure: Moment,
+    sent_since: u32,
 }
 
 pub fn start(settings: HepSettings, spool: Arc<Spool<Capture>>, observer: Arc<Observer>) -> io::Result<Spooler> {
@@ -63,14 +68,14 @@ impl Exporter {
         counters.count(if outcome.is_ok() { Counter::HepSent } else { Counter::HepLost });
         match outcome {
             Err(error) => {
-                self.calm = Some((now, 0));
+                self.calm = Some(Recovery { last_failure: now, sent_since: 0 });
                 let words = format!("the HEP collector at {} takes no packets: {error}", self.settings.collector);
                 troubles.report(Trouble::Hep, Err(words));
             }
             Ok(()) => {
-                let Some((since, sent)) = &mut self.calm else { return };
-                *sent += 1;
-                if now.since(*since) >= CALM_TIME && *sent >= CALM_PACKETS {
+                let Some(Recovery { last_failure, sent_since }) = &mut self.calm else { return };
+                *sent_since += 1;
+                if now.since(*last_failure) >= CALM_TIME && *sent_since >= CALM_PACKETS {
                     self.calm = None;
                     troubles.report(Trouble::Hep, Ok(()));
                 }
@@ -84,10 +89,9 @@ impl Exporter {
             Some(socket) => socket,
             none => {
                 let collector = self.settings.collector;
-                let any = if collector.is_ipv4() {
-                    IpAddr::from(Ipv4Addr::UNSPECIFIED)
-                } else {
-                    Ipv6Addr::UNSPECIFIED.into()
+                let any = match collector {
+                    SocketAddr::V4(_) => IpAddr::from(Ipv4Addr::UNSPECIFIED),
+                    SocketAddr::V6(_) => IpAddr::from(Ipv6Addr::UNSPECIFIED),
                 };
                 let socket = UdpSocket::bind((any, 0))?;
                 socket.connect(collector)?;
@@ -114,7 +118,7 @@ fn packet(Capture { unix_time, direction, hop, bytes, call }: &Capture, settings
     let is_ipv4 = source.is_ipv4() && destination.is_ipv4();
     push(Chunk::IpFamily, &[if is_ipv4 { 2 } else { 10 }]);
     push(Chunk::IpProtocol, &[if hop.transport.is_reliable() { 6 } else { 17 }]);
-    let mut push_address = |address: SocketAddr, [ipv4, ipv6, port]: [Chunk; 3]| {
+    let mut push_address = |address: SocketAddr, ipv4: Chunk, ipv6: Chunk, port: Chunk| {
         match address.ip() {
             IpAddr::V4(ip) if is_ipv4 => push(ipv4, &ip.octets()),
             IpAddr::V4(ip) => push(ipv6, &ip.to_ipv6_mapped().octets()),
@@ -122,8 +126,8 @@ fn packet(Capture { unix_time, direction, hop, bytes, call }: &Capture, settings
         }
         push(port, &address.port().to_be_bytes());
     };
-    push_address(source, [Chunk::Ipv4Source, Chunk::Ipv6Source, Chunk::SourcePort]);
-    push_address(destination, [Chunk::Ipv4Destination, Chunk::Ipv6Destination, Chunk::DestinationPort]);
+    push_address(source, Chunk::Ipv4Source, Chunk::Ipv6Source, Chunk::SourcePort);
+    push_address(destination, Chunk::Ipv4Destination, Chunk::Ipv6Destination, Chunk::DestinationPort);
     push(Chunk::Seconds, &(unix_time.as_secs() as u32).to_be_bytes());
     push(Chunk::Microseconds, &unix_time.subsec_micros().to_be_bytes());
     push(Chunk::PayloadType, &[SIP]);

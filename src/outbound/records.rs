@@ -12,8 +12,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::Spooler;
-use super::spooler::Round;
+use super::spooler::{Round, Spooler};
 use crate::observe::{CallId, CallRecord, Counter, Observer, Spool, Story, Trouble};
 use crate::wire::identity::Identity;
 
@@ -93,10 +92,8 @@ fn push_line(lines: &mut Vec<u8>, story: &Story) -> io::Result<()> {
         let progress = story.progress();
         (CallRecord::of(story, &progress), story.participants(&progress))
     };
-    serde_json::to_writer(
-        &mut *lines,
-        &Line { call, participants: participants.iter().map(Identity::as_str).collect() },
-    )?;
+    let line = Line { call, participants: participants.iter().map(Identity::as_str).collect() };
+    serde_json::to_writer(&mut *lines, &line)?;
     lines.push(b'\n');
     Ok(())
 }

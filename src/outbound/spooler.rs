@@ -1,10 +1,12 @@
 //! A thread that periodically writes out the contents of a spool.
 
-use crate::transport::threads;
 use std::io;
-use std::sync::Mutex;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::transport::threads;
 
 /// How long a drop waits for the last flush. A disk that hangs must not keep the process from exiting.
 const LAST_ROUND_TIME: Duration = Duration::from_secs(2);
@@ -67,8 +69,6 @@ pub(super) enum Round {
 impl Drop for Spooler {
     fn drop(&mut self) {
         self.prod = None;
-        if let Ok(stopped) = self.stopped.get_mut() {
-            let _ = stopped.recv_timeout(LAST_ROUND_TIME);
-        }
+        let _ = self.stopped.get_mut().recv_timeout(LAST_ROUND_TIME);
     }
 }

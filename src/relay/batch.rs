@@ -5,13 +5,21 @@
 
 use std::ops::Range;
 
-use super::Route;
-use super::kernel::Span;
+use super::route::Route;
 use crate::wire::urgency::TrafficClass;
 
+/// The largest datagram that is relayed.
+pub const MAX_DATAGRAM: usize = 2000;
 /// The kernel's limits on one segmented send.
 const MAX_SEGMENTS: usize = 64;
 const MAX_RUN_SIZE: usize = 65_000;
+
+/// The location of a datagram in a backend's buffers.
+#[derive(Clone, Copy, Debug)]
+pub struct Span {
+    start: u32,
+    length: u16,
+}
 
 /// One packet to send.
 #[derive(Clone, Copy, Debug)]
@@ -29,6 +37,21 @@ pub struct Outgoing {
 pub struct Batch {
     packets: Vec<Outgoing>,
     runs: Vec<Range<usize>>,
+}
+
+impl Span {
+    /// Returns `None` if the datagram is larger than [`MAX_DATAGRAM`].
+    pub fn new(start: usize, length: usize) -> Option<Self> {
+        (length <= MAX_DATAGRAM).then_some(Self { start: start as u32, length: length as u16 })
+    }
+
+    pub fn len(self) -> usize {
+        self.length.into()
+    }
+
+    pub fn of(self, memory: &[u8]) -> &[u8] {
+        &memory[self.start as usize..][..self.len()]
+    }
 }
 
 impl Batch {

@@ -7,104 +7,27 @@
 
 mod batch;
 mod call_media;
+mod handle;
 mod kernel;
 mod ports;
 mod rota;
-mod route_map;
+mod route;
 mod segmentation;
 mod sockets;
 mod stream;
 mod table;
 mod worker;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-
-use crossbeam_channel::{Receiver, Sender};
-use tokio::sync::mpsc::UnboundedSender;
-
 pub use self::call_media::{CallMedia, Datagram, Topology, WithOutbox};
-use self::ports::Ports;
+pub use self::handle::Relay;
+pub use self::kernel::{Tuning, raise_niceness};
+pub use self::route::Route;
 pub use self::sockets::Sockets;
-pub use self::stream::{Owner, Route};
-use self::table::Command;
-pub use self::table::{Report, Table};
-pub use self::worker::{Tuning, Workers};
-pub use kernel::raise_niceness;
-
-/// A worker is woken when this many commands are queued, so that the queue of an idle worker stays short.
-const WAKE_THRESHOLD: usize = 1024;
-
-/// Wakes one worker.
-pub type Wake = Box<dyn Fn() + Send + Sync>;
-
-/// The handle through which calls allocate ports and send commands to the workers.
-#[derive(Clone)]
-pub struct Relay(Arc<Shared>);
-
-struct Shared {
-    ports: Mutex<Ports>,
-    queues: Vec<(Sender<Command>, Wake)>,
-}
-
-/// A worker's end of its queue.
-pub struct Commands(Receiver<Command>);
-
-impl Relay {
-    /// `pairs` has the even ports, each of which is bound together with the next odd port. Returns one table for each
-    /// of `wakes`, which stands for one worker.
-    pub fn new(pairs: impl IntoIterator<Item = u16>, wakes: Vec<Wake>) -> (Self, Vec<Table>) {
-        let queue = |wake| {
-            let (sender, receiver) = crossbeam_channel::unbounded();
-            ((sender, wake), Table::new(Commands(receiver)))
-        };
-        let (queues, tables): (Vec<_>, _) = wakes.into_iter().map(queue).unzip();
-        (Self(Arc::new(Shared { ports: Mutex::new(Ports::new(pairs, queues.len())), queues })), tables)
-    }
-
-    /// How many streams hold a port.
-    pub fn streams(&self) -> usize {
-        self.ports().leases()
-    }
-
-    /// The number of port pairs that have a stream, and the number of all port pairs.
-    pub fn port_pairs(&self) -> [usize; 2] {
-        self.ports().pairs()
-    }
-
-    /// Turns latching on or off. Latching is off while saved calls are resumed, because a packet for a stream that has
-    /// not been restored yet could latch another stream.
-    pub fn set_latching(&self, may_latch: bool) {
-        self.0.queues.iter().for_each(|(queue, _)| _ = queue.send(Command::SetLatching(may_latch)));
-    }
-
-    /// Asks each worker to reply once on `reply`. Returns the number of workers.
-    pub fn ping(&self, answer: &UnboundedSender<()>) -> usize {
-        for (queue, wake) in &self.0.queues {
-            let _ = queue.send(Command::Ping(answer.clone()));
-            wake();
-        }
-        self.0.queues.len()
-    }
-
-    fn ports(&self) -> MutexGuard<'_, Ports> {
-        self.0.ports.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Queues a command for the worker that receives on `port`.
-    fn send(&self, port: u16, command: Command) {
-        let (queue, wake) = &self.0.queues[worker_of(port, self.0.queues.len())];
-        // A worker that has stopped needs no commands. The test is `>=` because two shards may pass the threshold
-        // together.
-        if queue.send(command).is_ok() && queue.len() >= WAKE_THRESHOLD {
-            wake();
-        }
-    }
-}
-
-/// The index of the worker that receives on `port`. Both ports of a pair belong to the same worker.
-pub fn worker_of(port: u16, workers: usize) -> usize {
-    usize::from(port / 2) % workers
-}
+pub use self::stream::Owner;
+pub use self::table::Report;
+pub use self::worker::Workers;
+#[cfg(feature = "internals")]
+pub use self::{handle::Wake, ports::worker_of, table::Table};
 
 #[cfg(test)]
 mod tests;

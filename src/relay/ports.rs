@@ -8,9 +8,8 @@ use std::net::IpAddr;
 use smallvec::SmallVec;
 
 use super::rota::Rota;
-use super::route_map::RouteMap;
-use super::stream::{Route, StreamId};
-use super::worker_of;
+use super::route::{Route, RouteMap};
+use super::stream::StreamId;
 use crate::call::Peer;
 
 /// How many of the least used pairs are searched for a pair that the peer's IP address does not use yet.
@@ -112,4 +111,9 @@ fn claims_of(routes: impl Iterator<Item = Route>) -> impl Iterator<Item = (Route
         (Route { port: route.port & !1, peer_port: 0, ..route }, route.peer_port.wrapping_sub(route.port & 1))
     });
     claims.filter(move |claim| last.replace(*claim) != Some(*claim))
+}
+
+/// The index of the worker that receives on `port`. Both ports of a pair belong to the same worker.
+pub fn worker_of(port: u16, workers: usize) -> usize {
+    usize::from(port / 2) % workers
 }

@@ -3,10 +3,11 @@
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::ops::RangeInclusive;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use super::Route;
+use parking_lot::Mutex;
+
+use super::route::{Route, SocketId};
 use crate::transport::Spares;
 use crate::transport::marking::{bind_marked, send_marked};
 use crate::wire::urgency::{Dscp, TrafficClass, Urgency};
@@ -28,23 +29,6 @@ pub struct Sockets {
     last_failure: Mutex<Option<(SocketAddr, Option<i32>)>>,
 }
 
-/// Identifies one of the relay's sockets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SocketId {
-    pub port: u16,
-    pub is_ipv6: bool,
-}
-
-impl SocketId {
-    pub fn to_bits(self) -> u64 {
-        u64::from(self.is_ipv6) << 16 | u64::from(self.port)
-    }
-
-    pub fn from_bits(bits: u64) -> Self {
-        Self { port: bits as u16, is_ipv6: bits >> 16 != 0 }
-    }
-}
-
 impl Sockets {
     /// Binds every even port of the range together with the next odd port, and skips the pairs that are in use.
     /// `addresses` has at most one address of each IP version.
@@ -54,14 +38,9 @@ impl Sockets {
         let first_port = ports.start().saturating_add(ports.start() % 2);
         let pairs = (usize::from(*ports.end()) + 1).saturating_sub(first_port.into()) / 2;
         let sockets = (0..pairs * 2 * addresses.len()).map(|_| None).collect();
-        let mut sockets = Self {
-            first_port,
-            has_both_versions: addresses.len() > 1,
-            dscp,
-            sockets,
-            spares: Spares::default(),
-            last_failure: Mutex::default(),
-        };
+        let has_both_versions = addresses.len() > 1;
+        let (spares, last_failure) = (Spares::default(), Mutex::default());
+        let mut sockets = Self { first_port, has_both_versions, dscp, sockets, spares, last_failure };
         for attempt in 1..=BIND_ATTEMPTS {
             if sockets.bind_missing(&addresses)? || attempt == BIND_ATTEMPTS {
                 break;
@@ -111,30 +90,25 @@ impl Sockets {
     pub fn send(&self, route: Route, class: Option<TrafficClass>, bytes: &[u8]) -> io::Result<()> {
         let socket = self.get(route.socket()).ok_or(ErrorKind::NotFound)?;
         let sent = self.spares.send(socket, |socket| send_marked(socket, class, bytes, route.peer()));
-        sent.inspect_err(|error| *self.last_failure() = Some((route.peer(), error.raw_os_error())))
+        sent.inspect_err(|error| *self.last_failure.lock() = Some((route.peer(), error.raw_os_error())))
     }
 
     /// The peer and the error of the last send that has failed since the previous call of this method.
     pub fn take_failure(&self) -> Option<(SocketAddr, io::Error)> {
-        self.last_failure().take().map(|(peer, code)| (peer, io::Error::from_raw_os_error(code.unwrap_or_default())))
-    }
-
-    fn last_failure(&self) -> MutexGuard<'_, Option<(SocketAddr, Option<i32>)>> {
-        self.last_failure.lock().unwrap_or_else(PoisonError::into_inner)
+        let (peer, code) = self.last_failure.lock().take()?;
+        Some((peer, io::Error::from_raw_os_error(code.unwrap_or_default())))
     }
 
     /// Binds the pairs that are not bound yet. Returns whether all pairs are bound now.
     fn bind_missing(&mut self, addresses: &[IpAddr]) -> io::Result<bool> {
         let mut is_complete = true;
+        let class = self.dscp.of_media(Urgency::Normal);
         let pairs = self.sockets.chunks_mut(2 * addresses.len()).zip((self.first_port..=u16::MAX).step_by(2));
         for (pair, even) in pairs.filter(|(pair, _)| pair[0].is_none()) {
             let wanted = [even, even + 1]
                 .into_iter()
                 .flat_map(|port| addresses.iter().map(move |ip| SocketAddr::new(*ip, port)));
-            match wanted
-                .map(|address| bind_marked(address, self.dscp.of_media(Urgency::Normal)))
-                .collect::<io::Result<Vec<_>>>()
-            {
+            match wanted.map(|address| bind_marked(address, class)).collect::<io::Result<Vec<_>>>() {
                 Ok(bound) => pair.iter_mut().zip(bound).for_each(|(place, socket)| *place = Some(socket)),
                 Err(error) if error.kind() == ErrorKind::AddrInUse => is_complete = false,
                 Err(error) => return Err(error),

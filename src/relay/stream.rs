@@ -1,9 +1,9 @@
 //! One media or control stream of one call leg. The call's actor and the relay's workers share the stream.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use super::sockets::SocketId;
+pub use super::route::Route;
 use super::{Datagram, Topology};
 use crate::call::Peer;
 use crate::control::server::Activity;
@@ -14,34 +14,6 @@ use crate::time::Moment;
 use crate::wire::control::session::Epoch;
 use crate::wire::sdp::{Direction, MediaKind};
 use crate::wire::urgency::Urgency;
-
-/// One of our ports with a peer's address and port. A route identifies the stream of an incoming packet, and the
-/// destination of an outgoing packet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Route {
-    pub port: u16,
-    pub peer_port: u16,
-    pub peer_ip: IpAddr,
-}
-
-impl Route {
-    pub fn new(port: u16, peer: SocketAddr) -> Self {
-        Self { port, peer_port: peer.port(), peer_ip: peer.ip() }
-    }
-
-    pub fn socket(self) -> SocketId {
-        SocketId { port: self.port, is_ipv6: self.peer_ip.is_ipv6() }
-    }
-
-    pub fn peer(self) -> SocketAddr {
-        SocketAddr::new(self.peer_ip, self.peer_port)
-    }
-
-    /// The RTP route and any RTCP route of a stream with this peer, on the pair whose even port is `port`.
-    pub fn all(port: u16, peer: &Peer) -> impl Iterator<Item = Self> + use<> {
-        [Some(Self::new(port, peer.address)), peer.rtcp.map(|rtcp| Self::new(port + 1, rtcp))].into_iter().flatten()
-    }
-}
 
 /// The call and leg to which a stream belongs, and to which a worker reports the stream's events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

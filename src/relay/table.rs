@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crossbeam_channel::Receiver;
 use smallvec::SmallVec;
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::route_map::RouteMap;
-use super::stream::{Flow, Owner, Route, Stream, StreamId};
-use super::{Commands, Datagram, Topology};
+use super::route::{Route, RouteMap};
+use super::stream::{Flow, Owner, Stream, StreamId};
+use super::{Datagram, Topology};
 use crate::observe::{Counter, Tally};
 use crate::time::Moment;
 use crate::wire::rtcp::{self, Feedback};
@@ -77,7 +78,7 @@ pub enum Report<'a> {
 
 /// The streams on which one worker receives, and the paths from each stream.
 pub struct Table {
-    commands: Commands,
+    commands: Receiver<Command>,
     sources: Vec<Option<Source>>,
     by_route: RouteMap<StreamId>,
     /// The streams that may still latch. The key is a route with peer port zero.
@@ -96,6 +97,13 @@ struct Source {
     /// The destinations, for each [`PathKind`].
     paths: [SmallVec<[Arc<Stream>; 1]>; 2],
     throttle: Throttle,
+}
+
+/// The stream to which a received packet belongs.
+struct Identified {
+    id: StreamId,
+    /// Only for SRTCP: the decrypted packet.
+    clear: Option<Vec<u8>>,
 }
 
 /// Limits the expensive work that one stream's packets cause in each period.
@@ -125,7 +133,7 @@ struct Candidates {
 }
 
 impl Table {
-    pub(super) fn new(commands: Commands) -> Self {
+    pub(super) fn new(commands: Receiver<Command>) -> Self {
         Self {
             commands,
             sources: Vec::new(),
@@ -139,7 +147,7 @@ impl Table {
 
     /// Applies the queued commands.
     pub fn catch_up(&mut self) {
-        while let Ok(command) = self.commands.0.try_recv() {
+        while let Ok(command) = self.commands.try_recv() {
             self.apply(command);
         }
     }
@@ -155,7 +163,7 @@ impl Table {
         mut report: impl FnMut(Owner, Report<'_>),
     ) {
         let class = rtp::classify(packet);
-        let (id, clear) = match self.identify(from, class, packet, &mut report) {
+        let Identified { id, clear } = match self.identify(from, class, packet, &mut report) {
             Ok(identified) => identified,
             Err(cause) => return self.tally.add(cause, 1),
         };
@@ -196,10 +204,8 @@ impl Table {
             }
             Class::Media(ssrc) if source.gate == Gate::Any || source.gate == Gate::Only(ssrc) => {
                 source.stream.note_media(now);
-                source.paths[Lane::Rtp as usize]
-                    .iter()
-                    .filter(|to| to.receives)
-                    .for_each(|to| forward(to.main_route(), to.urgency()));
+                let receivers = source.paths[Lane::Rtp as usize].iter().filter(|to| to.receives);
+                receivers.for_each(|to| forward(to.main_route(), to.urgency()));
             }
             Class::Media(_) => {
                 self.tally.add(Counter::DroppedUnpermitted, 1);
@@ -224,7 +230,7 @@ impl Table {
         class: Class,
         packet: &[u8],
         report: &mut impl FnMut(Owner, Report<'_>),
-    ) -> Result<(StreamId, Option<Vec<u8>>), Counter> {
+    ) -> Result<Identified, Counter> {
         let known = self.by_route.get(from).copied();
         let sole_candidate = || {
             let candidates = self.unlatched.get(Route { peer_port: 0, ..from })?;
@@ -259,7 +265,7 @@ impl Table {
                 report(stream.owner, Report::Latched);
             }
         }
-        Ok((id, clear))
+        Ok(Identified { id, clear })
     }
 
     fn apply(&mut self, command: Command) {

@@ -2,13 +2,16 @@
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::Arc;
 use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::eventfd::EventFd;
 
-use super::batch::Batch;
-use super::kernel::{Backend, Failure, MAX_DATAGRAM, Received, Span, Station};
+use super::batch::{Batch, MAX_DATAGRAM, Span};
+use super::handle::WAKE_THRESHOLD;
+use super::kernel::{Backend, Failure, Received, Station};
+use super::table::Command;
 use super::worker::Worker;
 use super::*;
 use crate::call::{CALLEE, CALLER, MediaPlane, Peer};
@@ -160,7 +163,7 @@ fn a_datagram_that_is_too_large_is_counted_and_never_cut_short() {
 struct Unsegmenting(Box<dyn Backend>, Errno);
 
 impl Backend for Unsegmenting {
-    fn kind(&self) -> (BackendChoice, &'static str) {
+    fn kind(&self) -> BackendChoice {
         self.0.kind()
     }
 
@@ -186,13 +189,8 @@ fn a_run_that_cannot_be_segmented_is_sent_again_and_eio_turns_segmentation_off_f
         let mut bench = Bench::new(BackendChoice::IoUring);
         bench.worker.backend = Box::new(Unsegmenting(bench.worker.backend, errno));
         (0..2).for_each(|_| bench.assert_relays(&[0, 1, 2].map(|number| packet(number, 1200))));
-        assert_eq!(
-            (
-                bench.worker.segmentation.works_to(Ipv4Addr::LOCALHOST.into()),
-                bench.counters.get(Counter::DroppedUnsent)
-            ),
-            (stays_on, 0)
-        );
+        assert_eq!(bench.worker.segmentation.works_to(LOOPBACK), stays_on);
+        assert_eq!(bench.counters.get(Counter::DroppedUnsent), 0);
     }
 }
 

@@ -11,33 +11,16 @@ use nix::errno::Errno;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::batch::Batch;
-use super::kernel::{self, Backend, Failure, Received, Station};
+use super::handle::{Relay, Wake};
+use super::kernel::{self, Backend, Failure, Received, Station, Tuning};
+use super::ports::worker_of;
 use super::segmentation::Segmentation;
-use super::{Datagram, Owner, Relay, Report, Sockets, Table, Wake, worker_of};
+use super::table::{Report, Table};
+use super::{Datagram, Owner, Sockets};
 use crate::config::BackendChoice;
 use crate::observe::{Counter, Counters};
 use crate::time::Moment;
 use crate::transport::{clock, threads};
-
-/// The settings of the relay's workers.
-#[derive(Clone, Copy, Debug)]
-pub struct Tuning {
-    pub backend: BackendChoice,
-    pub workers: usize,
-    /// The batching window: how long a worker lets packets accumulate. Waking up costs more than forwarding a packet
-    /// does.
-    pub window: Duration,
-    /// The number of receive buffers of each worker. Must be a power of two.
-    pub buffers: u16,
-    /// The size of the ring's completion queue.
-    pub completions: u32,
-}
-
-impl Tuning {
-    pub fn new(backend: BackendChoice, workers: usize, window: Duration) -> Self {
-        Self { backend, workers, window, buffers: 1024, completions: 4096 }
-    }
-}
 
 /// Delivers a stream's event to the call's actor.
 pub type Reporter = Arc<dyn Fn(Owner, Report<'_>) + Send + Sync>;
@@ -46,13 +29,13 @@ pub type Reporter = Arc<dyn Fn(Owner, Report<'_>) + Send + Sync>;
 pub struct Workers {
     threads: Vec<(JoinHandle<()>, Arc<EventFd>)>,
     stop: Arc<AtomicBool>,
-    backend: (BackendChoice, &'static str),
+    backend: BackendChoice,
 }
 
 impl Workers {
     pub fn start(
         sockets: &Arc<Sockets>,
-        tuning: Tuning,
+        mut tuning: Tuning,
         counters: &Arc<Counters>,
         report: Reporter,
     ) -> io::Result<(Self, Relay)> {
@@ -61,8 +44,7 @@ impl Workers {
         let wakes = alarms.iter().cloned().map(|alarm| Box::new(move || ring(&alarm)) as Wake);
         let (relay, tables) = Relay::new(sockets.pairs(), wakes.collect());
 
-        let mut workers = Self { threads: Vec::new(), stop: Arc::default(), backend: (tuning.backend, "") };
-        let mut tuning = tuning;
+        let mut workers = Self { threads: Vec::new(), stop: Arc::default(), backend: tuning.backend };
         for (number, (table, alarm)) in tables.into_iter().zip(alarms).enumerate() {
             let own = sockets.ids().filter(|id| worker_of(id.port, tuning.workers) == number).collect();
             let station = Station { sockets: sockets.clone(), own, alarm: alarm.clone(), tuning };
@@ -77,17 +59,18 @@ impl Workers {
                 }
             })?;
             workers.threads.push((thread, alarm));
-            let (kind, name) = readiness.recv().map_err(io::Error::other)??;
+            workers.backend = readiness.recv().map_err(io::Error::other)??;
             // After one worker has fallen back, the others start with the fallback and do not repeat the warning.
-            tuning.backend = if kind == BackendChoice::Mmsg { kind } else { tuning.backend };
-            workers.backend = (kind, name);
+            if workers.backend == BackendChoice::Mmsg {
+                tuning.backend = BackendChoice::Mmsg;
+            }
         }
         Ok((workers, relay))
     }
 
     /// The backend in use, and its name for the operator.
     pub fn backend(&self) -> (BackendChoice, &'static str) {
-        self.backend
+        (self.backend, if self.backend == BackendChoice::Mmsg { "recvmmsg/sendmmsg" } else { "io_uring" })
     }
 }
 

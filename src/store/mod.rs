@@ -1,11 +1,18 @@
-//! Opens the store, and gives the server a handle to the store's writer thread.
+//! The store, which keeps bindings, emergency states, added users and running calls across a restart.
+//!
+//! The store is either a file, or a Redis server that the nodes of a cluster share. Calls read only the directory in
+//! memory, and a writer thread saves the changes in the background. Only a registration and the 200 to an alert wait
+//! for that thread.
 
 pub mod alarms;
+mod backend;
 mod backlog;
 mod backup;
 mod calls;
 mod contents;
+mod error;
 mod file;
+mod handle;
 mod journal;
 mod key;
 mod mapped_memory;
@@ -13,228 +20,19 @@ mod member;
 pub mod record;
 mod redis;
 mod scribe;
+mod table;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
-use std::thread::JoinHandle;
-use std::time::Duration;
-
-use tokio::sync::oneshot;
-
-use self::backlog::{Backlog, Batch};
+pub use self::backend::clocks;
 pub use self::backup::Backup;
 pub use self::calls::Partition;
-#[cfg(feature = "internals")]
-pub use self::calls::{SavedCalls, position_of};
-use self::contents::Source;
-pub use self::contents::{Contents, Row, StoreError, Table};
-use self::file::StoreFile;
-#[cfg(feature = "internals")]
-pub use self::journal::Index as JournalIndex;
+pub use self::contents::Contents;
+pub use self::error::StoreError;
+pub use self::handle::{Store, Writer};
 pub use self::member::{Member, News, Phase};
-use self::record::Record;
-use self::redis::SharedStore;
+pub use self::table::{Row, Table};
 #[cfg(feature = "internals")]
-pub use self::redis::{layout::RowName, replica::Replica};
-use self::scribe::{Request, Scribe};
-use crate::directory::Directory;
-use crate::keys::Sealer;
-use crate::observe::{Observer, Trouble};
-use crate::outbound::Prod;
-use crate::saved::{Change, Clocks};
-use crate::time::Moment;
-use crate::transport::{clock, threads};
-use crate::wire::identity::Identity;
-
-/// How long a registration waits for a shared store. SIP would retransmit the request after 500 ms.
-const SHARED_PATIENCE: Duration = Duration::from_millis(400);
-
-/// An open store. Dropping it waits for the last commit, which happens after every [`StoreHandle`] has been dropped.
-pub struct Store {
-    writer: Option<Writer>,
-    thread: Option<JoinHandle<()>>,
-}
-
-/// A handle through which any thread queues writes to the store.
-///
-/// The queue has no limit of its own. It is bounded by the number of SIP transactions that wait for the store.
-#[derive(Clone)]
-pub struct Writer {
-    requests: mpsc::Sender<Request>,
-    trays: Arc<Trays>,
-    observer: Arc<Observer>,
-    is_shared: bool,
-}
-
-/// The changes that pass between the server and the writer thread. A later entry replaces an earlier entry with the
-/// same key.
-#[derive(Default)]
-pub struct Trays {
-    backlog: Mutex<Backlog>,
-    /// The users and groups that other nodes have written, and that the provisioner has not applied yet.
-    definitions: Mutex<BTreeMap<(Table, Identity), Option<String>>>,
-}
-
-/// One kind of store: a file or Redis. The methods block.
-trait Backend: Send {
-    /// Writes the bindings and emergency states that the directory now has for `users`, and the changes to `calls`.
-    fn save(&mut self, users: &BTreeSet<Identity>, calls: &Batch) -> Result<(), StoreError>;
-
-    /// Writes all of the rows or none of them.
-    fn define(&mut self, rows: Vec<Row>) -> Result<(), StoreError>;
-
-    /// When [`Self::save`] is due even if there is nothing to write. The call lets Redis be read for other nodes'
-    /// writes, and the file be checked for damage.
-    fn next_round(&self) -> Option<Moment> {
-        None
-    }
-}
-
-impl Store {
-    /// Restores the bindings and emergency states into the directory, and starts the writer thread.
-    ///
-    /// The directory must already have the added users. The saved calls in `dropped` are deleted, and the saved calls
-    /// in `resumed` stay.
-    pub fn open(
-        contents: Contents,
-        member: Arc<dyn Member>,
-        sealer: Option<Sealer>,
-        (observer, recorder): (Arc<Observer>, Option<Prod>),
-        [resumed, dropped]: [Vec<u64>; 2],
-    ) -> Result<Self, StoreError> {
-        let (clocks, directory) = (clocks(), member.directory());
-        let read = |user: &str, json: &str| record::read(user, json, (clocks, sealer.as_ref()), member.settings());
-        let records = contents.restore(Table::Bindings, read)?;
-        let raised = contents.restore(Table::Alarms, |user, json| alarms::read(user, json, clocks))?;
-        let outdated = take_up_bindings(records, &directory, clocks);
-        raised.into_iter().flatten().for_each(|raised| _ = alarms::take_up(raised, &directory));
-
-        let backlog = Backlog::new(resumed.into_iter().chain(dropped.iter().copied())).into();
-        let trays = Arc::new(Trays { backlog, definitions: Mutex::default() });
-        let is_shared = matches!(contents.source, Source::Redis(_));
-        let backend: Box<dyn Backend> = match contents.source {
-            Source::Redis(link) => Box::new(SharedStore::open(*link, member, trays.clone(), sealer, &outdated)?),
-            Source::File { path, journal, format } => {
-                Box::new(StoreFile::open(path, (journal, format), member, sealer)?)
-            }
-        };
-        let (sender, requests) = mpsc::channel();
-        let writer = Writer { requests: sender, trays: trays.clone(), observer: observer.clone(), is_shared };
-        dropped.into_iter().for_each(|number| writer.save_call(number, Change::Ended));
-        writer.save_behind(outdated);
-        let scribe = Scribe::new(backend, trays, (observer, recorder));
-        let thread = threads::spawn("store", move || scribe.run(&requests))?;
-        Ok(Self { writer: Some(writer), thread: Some(thread) })
-    }
-
-    pub fn writer(&self) -> Writer {
-        self.writer.clone().expect("it is taken only on drop")
-    }
-}
-
-impl Drop for Store {
-    fn drop(&mut self) {
-        self.writer = None;
-        self.thread.take().map(JoinHandle::join);
-    }
-}
-
-impl Writer {
-    /// Stores the current bindings and emergency states of the users. Returns whether that state, or a later one, has
-    /// been stored.
-    pub async fn save(&self, users: Vec<Identity>) -> bool {
-        let (done, outcome) = oneshot::channel();
-        let is_sent = self.requests.send(Request::Save(users, done)).is_ok();
-        let is_saved = async { is_sent && outcome.await == Ok(true) };
-        if !self.is_shared {
-            return is_saved.await;
-        }
-        if self.observer.troubles.has(Trouble::Store)
-            || tokio::time::timeout(SHARED_PATIENCE, is_saved).await != Ok(true)
-        {
-            return false;
-        }
-        // Gives the other nodes time to read the write, so that any node can call a client that has received its 200.
-        tokio::time::sleep(2 * redis::ROUND_TIME).await;
-        true
-    }
-
-    pub fn is_shared(&self) -> bool {
-        self.is_shared
-    }
-
-    /// Like [`Self::save`], but does not wait for the result.
-    pub fn save_behind(&self, users: Vec<Identity>) {
-        let _ = self.requests.send(Request::Save(users, oneshot::channel().0));
-    }
-
-    pub fn save_call(&self, number: u64, change: Change) {
-        match change {
-            Change::Parts(parts) => {
-                let parts = backlog::to_json(parts);
-                self.change_backlog(|backlog| backlog.note_parts(number, parts));
-            }
-            Change::Ended => self.change_backlog(|backlog| backlog.note_end(number)),
-        }
-    }
-
-    /// Starts to commit the changes to calls now, without the usual batching delay. Does not wait for the commit.
-    pub fn commit_calls(&self) {
-        let _ = self.requests.send(Request::UrgentCalls);
-    }
-
-    /// Writes or deletes the rows that an operator has changed, and blocks until the change has been stored.
-    pub fn define(&self, rows: Vec<Row>) -> Result<(), String> {
-        let (done, outcome) = oneshot::channel();
-        let _ = self.requests.send(Request::Define(rows, done));
-        outcome.blocking_recv().map_err(|_| "it has been closed")?.map_err(|error| error.to_string())
-    }
-
-    /// The users and groups that other nodes have written since the last call of this method.
-    pub fn take_definitions(&self) -> Vec<Row> {
-        let definitions = std::mem::take(&mut *self.trays.definitions());
-        definitions.into_iter().map(|((table, id), json)| Row { table, id, json }).collect()
-    }
-
-    fn change_backlog(&self, change: impl FnOnce(&mut Backlog)) {
-        let mut backlog = self.trays.backlog();
-        let was_empty = backlog.is_empty();
-        change(&mut backlog);
-        if was_empty && !backlog.is_empty() {
-            let _ = self.requests.send(Request::Calls(clock::now()));
-        }
-    }
-}
-
-impl Trays {
-    fn backlog(&self) -> MutexGuard<'_, Backlog> {
-        self.backlog.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn definitions(&self) -> MutexGuard<'_, BTreeMap<(Table, Identity), Option<String>>> {
-        self.definitions.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-/// The current monotonic time and Unix time, for converting between deadlines and stored timestamps.
-pub fn clocks() -> Clocks {
-    Clocks { now: clock::now(), unix_time: clock::unix_time() }
-}
-
-/// Puts the stored bindings into the directory. Returns the users whose records must be written again, either to
-/// encrypt a key or to delete a binding that was not restored.
-fn take_up_bindings(records: Vec<Record>, directory: &Directory, clocks: Clocks) -> Vec<Identity> {
-    let lost = records.iter().filter(|record| record.has_lost_keys).count();
-    if lost > 0 {
-        tracing::warn!(
-            "the stored keys of {lost} users were sealed under a key set that protection.keys lacks, so their clients \
-             must send new keys"
-        );
-    }
-    let take_up = |Record { user, bindings, has_clear_keys, .. }| {
-        let stored = bindings.len();
-        record::take_up(&user, bindings, directory, clocks);
-        (has_clear_keys || directory.bindings.of(&user, clocks.now).len() < stored).then_some(user)
-    };
-    records.into_iter().filter_map(take_up).collect()
-}
+pub use self::{
+    calls::{SavedCalls, position_of},
+    journal::Index as JournalIndex,
+    redis::{layout::RowName, replica::Replica},
+};

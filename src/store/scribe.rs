@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 
+use super::backend::{Backend, Trays};
 use super::backlog::Batch;
-use super::{Backend, Row, StoreError, Trays};
+use super::{Row, StoreError};
 use crate::observe::{Counter, Observer, Trouble};
 use crate::outbound::Prod;
 use crate::time::{Moment, earliest};
@@ -45,11 +46,7 @@ pub struct Scribe {
 }
 
 impl Scribe {
-    pub fn new(
-        backend: Box<dyn Backend>,
-        trays: Arc<Trays>,
-        (observer, recorder): (Arc<Observer>, Option<Prod>),
-    ) -> Self {
+    pub fn new(backend: Box<dyn Backend>, trays: Arc<Trays>, observer: Arc<Observer>, recorder: Option<Prod>) -> Self {
         Self { backend, observer, unsaved: BTreeSet::new(), trays, calls_due: None, recorder }
     }
 
@@ -58,10 +55,7 @@ impl Scribe {
         loop {
             let due = earliest([self.calls_due, self.backend.next_round()]);
             let first = match requests.recv_timeout(due.map_or(Duration::MAX, |due| due.since(clock::now()))) {
-                Err(RecvTimeoutError::Disconnected) => {
-                    self.save(true);
-                    return;
-                }
+                Err(RecvTimeoutError::Disconnected) => break,
                 first => first.ok(),
             };
             let mut waiting = Vec::new();
@@ -82,14 +76,21 @@ impl Scribe {
             }
             let has_calls = clock::now().expires(&mut self.calls_due);
             let has_round = self.backend.next_round().is_some_and(|due| due <= clock::now());
-            let is_saved = (!has_calls && !has_round && waiting.is_empty()) || self.save(has_calls);
-            waiting.into_iter().for_each(|done| _ = done.send(is_saved));
+            if has_calls || has_round || !waiting.is_empty() {
+                let is_saved = self.commit(has_calls.then(|| self.take_calls()));
+                waiting.into_iter().for_each(|done| _ = done.send(is_saved));
+            }
         }
+        self.commit(Some(self.take_calls()));
+    }
+
+    fn take_calls(&self) -> Batch {
+        self.trays.backlog.lock().take()
     }
 
     /// Commits the unsaved users, and `calls` if given. Returns whether the commit succeeded.
-    fn save(&mut self, with_calls: bool) -> bool {
-        let batch = if with_calls { self.trays.backlog().take() } else { Batch::new() };
+    fn commit(&mut self, calls: Option<Batch>) -> bool {
+        let (with_calls, batch) = (calls.is_some(), calls.unwrap_or_default());
         if batch.is_empty() && self.unsaved.is_empty() && self.backend.next_round().is_none() {
             return true;
         }
@@ -99,9 +100,9 @@ impl Scribe {
         self.report(&outcome);
         if outcome.is_ok() {
             self.unsaved.clear();
-            self.trays.backlog().conclude(&batch);
+            self.trays.backlog.lock().conclude(&batch);
         } else if with_calls {
-            self.trays.backlog().put_back(batch);
+            self.trays.backlog.lock().put_back(batch);
             self.calls_due = Some(clock::now() + RETRY_TIME);
         }
         outcome.is_ok()

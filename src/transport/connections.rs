@@ -5,10 +5,10 @@
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
 use foldhash::HashMap;
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::sip::{ConnectionId, Hop, Routing, Transport};
@@ -58,7 +58,7 @@ impl Connections {
     }
 
     pub fn accept(&self, hop: Hop) -> Opening {
-        let mut index = self.index();
+        let mut index = self.0.lock();
         index.make_room();
         let opening = index.add(hop);
         index.strangers.extend(opening.hop.connection);
@@ -71,7 +71,7 @@ impl Connections {
     /// Returns the connection that the caller must open for the message, if any. Returns the message as the error if it
     /// cannot be queued.
     pub fn send(&self, hop: Hop, bytes: Bytes) -> Result<Option<Opening>, Bytes> {
-        let mut index = self.index();
+        let mut index = self.0.lock();
         // A flow is one particular connection. A later connection from the same address may belong to somebody else.
         let is_flow = hop.routing == Routing::Flow;
         // Anyone can make us open a connection for a response, so such a connection never evicts another.
@@ -99,7 +99,7 @@ impl Connections {
     /// Protects a connection from eviction. If the user then has too many protected connections, the oldest loses its
     /// protection, so that no user can occupy all connections.
     pub fn vouch_for(&self, id: ConnectionId, user: Option<Identity>) {
-        let Index { open, strangers, by_user, .. } = &mut *self.index();
+        let Index { open, strangers, by_user, .. } = &mut *self.0.lock();
         if !strangers.remove(&id) {
             return;
         }
@@ -114,7 +114,7 @@ impl Connections {
 
     /// Stops reusing this connection. New requests to the peer's address open another connection.
     pub fn unlist(&self, hop: Hop) {
-        let (mut index, key) = (self.index(), (hop.transport, hop.remote));
+        let (mut index, key) = (self.0.lock(), (hop.transport, hop.remote));
         if index.by_remote.get(&key).copied() == hop.connection {
             index.by_remote.remove(&key);
         }
@@ -123,7 +123,7 @@ impl Connections {
     /// Removes a connection whose task has ended. Returns whether the connection still counted as open.
     pub fn remove(&self, hop: Hop) -> bool {
         self.unlist(hop);
-        let mut index = self.index();
+        let mut index = self.0.lock();
         hop.connection.is_some_and(|id| {
             index.strangers.remove(&id);
             index.open.remove(&id).is_some()
@@ -131,12 +131,12 @@ impl Connections {
     }
 
     pub fn has_urgent_reserve(&self) -> bool {
-        let index = self.index();
+        let index = self.0.lock();
         index.open.len() <= index.limit + URGENT_RESERVE
     }
 
     pub fn abort(&self, remote: SocketAddr) {
-        let mut index = self.index();
+        let mut index = self.0.lock();
         for transport in [Transport::Tcp, Transport::Tls] {
             if let Some(id) = index.by_remote.remove(&(transport, remote)) {
                 index.evict(id, "its peer does not answer");
@@ -145,11 +145,7 @@ impl Connections {
     }
 
     pub fn close_all(&self) {
-        self.index().open.clear();
-    }
-
-    fn index(&self) -> MutexGuard<'_, Index> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock().open.clear();
     }
 }
 

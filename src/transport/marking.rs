@@ -5,10 +5,24 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
 
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
-use socket2::SockRef;
+use socket2::{Domain, SockRef, Socket, Type};
 
-use super::bind_udp;
 use crate::wire::urgency::TrafficClass;
+
+/// The size of a UDP socket's receive buffer and of its send buffer.
+///
+/// The buffer absorbs a burst while a thread is not scheduled, or while a neighbour does not respond to ARP. The kernel
+/// may grant less (net.core.rmem_max and wmem_max).
+pub const SOCKET_BUFFER: usize = 4 << 20;
+
+/// Binds a non-blocking UDP socket with large buffers.
+pub fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+    socket.set_recv_buffer_size(SOCKET_BUFFER)?;
+    socket.set_send_buffer_size(SOCKET_BUFFER)?;
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
 
 /// Sets the traffic class of everything that a socket sends. `address` shows the socket's IP version.
 pub fn mark(socket: &impl AsFd, address: SocketAddr, TrafficClass(class): TrafficClass) -> io::Result<()> {

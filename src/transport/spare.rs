@@ -8,11 +8,11 @@
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
-use std::sync::{Mutex, PoisonError};
 
+use parking_lot::Mutex;
 use socket2::{Domain, SockRef, Socket, Type};
 
-use super::{SOCKET_BUFFER, marking};
+use super::marking::{self, SOCKET_BUFFER};
 use crate::wire::urgency::TrafficClass;
 
 /// The open spare sockets, each with its address. At the limit, the oldest is closed to make room for a new one.
@@ -30,7 +30,7 @@ impl Spares {
         if !would_block(&sent) {
             return sent;
         }
-        let (address, mut spares) = (socket.local_addr()?, self.0.lock().unwrap_or_else(PoisonError::into_inner));
+        let (address, mut spares) = (socket.local_addr()?, self.0.lock());
         if let Some(place) = spares.iter().position(|(own, _)| *own == address) {
             let sent = send(&spares[place].1);
             if !would_block(&sent) {

@@ -1,7 +1,7 @@
 //! SIP over TCP and TLS. Each connection has one task that owns it.
 
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,11 +13,13 @@ use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::TlsStream;
 
-use super::connections::Opening;
-use super::tls::peer_has_name;
-use super::{Fault, Network, give_back, marking};
+use super::connections::{Connections, Opening};
+use super::inbox::{Fault, Inbox, give_back};
+use super::marking;
+use super::tls::{CurrentTls, peer_has_name};
 use crate::sip::{Endpoint, Hop, Inbound, Transport};
 use crate::wire::sip::{Framed, Framer, FramingError, Message, PING, PONG};
+use crate::wire::urgency::TrafficClass;
 
 const READ_SIZE: usize = 4096;
 /// A read that fills its buffer doubles the size of the next read, up to this size. A full read of this size shows that
@@ -40,9 +42,19 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
+/// The state that all TCP and TLS connections share.
+pub struct TcpTransport {
+    /// Each advertised IP address, with the address that is actually bound.
+    pub bound_addresses: Vec<(IpAddr, IpAddr)>,
+    pub connections: Connections,
+    pub tls: CurrentTls,
+    pub class: TrafficClass,
+    pub inbox: Arc<dyn Inbox>,
+}
+
 /// The state of one connection's task. Dropping it removes the connection from the table.
 struct Connection {
-    network: Arc<Network>,
+    tcp: Arc<TcpTransport>,
     hop: Hop,
     queue: Receiver<Bytes>,
     is_surplus: bool,
@@ -66,20 +78,20 @@ pub fn listen(address: SocketAddr) -> io::Result<std::net::TcpListener> {
     Ok(socket.into())
 }
 
-pub async fn accept(listener: std::net::TcpListener, own: Endpoint, network: Arc<Network>) -> io::Result<()> {
+pub async fn accept(listener: std::net::TcpListener, own: Endpoint, tcp: Arc<TcpTransport>) -> io::Result<()> {
     const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
     let listener = TcpListener::from_std(listener)?;
     loop {
         match listener.accept().await {
             Ok((stream, remote)) => {
-                let opening = network.connections.accept(Hop::new(own.transport, own.address, remote));
-                tokio::spawn(run(network.clone(), opening, Some(stream)));
+                let opening = tcp.connections.accept(Hop::new(own.transport, own.address, remote));
+                tokio::spawn(run(tcp.clone(), opening, Some(stream)));
                 // The connection that has made way is closed only when its task runs.
                 tokio::task::yield_now().await;
             }
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
             Err(error) => {
-                network.inbox.note_fault(Fault::Accept, own.address, &error);
+                tcp.inbox.note_fault(Fault::Accept, own.address, &error);
                 // Out of descriptors, most likely. Trying again at once would spin.
                 tokio::time::sleep(PAUSE_AFTER_ERROR).await;
             }
@@ -87,16 +99,20 @@ pub async fn accept(listener: std::net::TcpListener, own: Endpoint, network: Arc
     }
 }
 
-pub fn send(network: &Arc<Network>, hop: Hop, bytes: Bytes) -> Result<(), Bytes> {
-    if let Some(opening) = network.connections.send(hop, bytes)? {
-        tokio::spawn(run(network.clone(), opening, None));
+pub fn send(tcp: &Arc<TcpTransport>, hop: Hop, bytes: Bytes) -> Result<(), Bytes> {
+    if let Some(opening) = tcp.connections.send(hop, bytes)? {
+        tokio::spawn(run(tcp.clone(), opening, None));
     }
     Ok(())
 }
 
 /// The task of one connection. If `accepted` is `None`, the task connects to the peer.
-async fn run(network: Arc<Network>, Opening { hop, queue, evicted, is_surplus }: Opening, accepted: Option<TcpStream>) {
-    let mut connection = Connection { network, hop, queue, is_surplus, cause: "it was closed".into() };
+async fn run(
+    tcp: Arc<TcpTransport>,
+    Opening { hop, queue, evicted, is_surplus }: Opening,
+    accepted: Option<TcpStream>,
+) {
+    let mut connection = Connection { tcp, hop, queue, is_surplus, cause: "it was closed".into() };
     let outcome = tokio::select! {
         outcome = connection.serve(accepted) => outcome,
         Ok(cause) = evicted => Err(io::Error::other(cause)),
@@ -122,9 +138,9 @@ impl Connection {
             None => self.connect().await?,
         };
         stream.set_nodelay(true)?;
-        marking::mark(&stream, remote, self.network.class)?;
+        marking::mark(&stream, remote, self.tcp.class)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_TIME))?;
-        let (tls, inbox) = (self.network.tls.get(), &self.network.inbox);
+        let (tls, inbox) = (self.tcp.tls.get(), &self.tcp.inbox);
         let stream = match transport {
             Transport::Tls if is_theirs => TlsStream::from(tls.accept(stream).await?),
             Transport::Tls => {
@@ -139,7 +155,9 @@ impl Connection {
     /// Connects from the listener's IP address, because the peer knows us by that address.
     async fn connect(&self) -> io::Result<TcpStream> {
         let socket = if self.hop.remote.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.bind(SocketAddr::new(self.network.bound_address(self.hop.local.ip()), 0))?;
+        let advertised = self.hop.local.ip();
+        let known = self.tcp.bound_addresses.iter().find(|(known, _)| *known == advertised);
+        socket.bind(SocketAddr::new(known.map_or(advertised, |(_, bound)| *bound), 0))?;
         socket.connect(self.hop.remote).await
     }
 
@@ -181,7 +199,7 @@ impl Connection {
                     };
                     if progress.is_none() {
                         is_readable = false;
-                        self.network.connections.unlist(self.hop);
+                        self.tcp.connections.unlist(self.hop);
                     }
                     silence.as_mut().reset(Instant::now() + patience);
                 }
@@ -197,12 +215,12 @@ impl Connection {
         stream: &mut dyn Stream,
         is_behind: bool,
     ) -> io::Result<Option<Progress>> {
-        let (inbox, mut progress) = (&self.network.inbox, Progress::Partial);
+        let (inbox, mut progress) = (&self.tcp.inbox, Progress::Partial);
         loop {
             match framer.poll() {
                 Ok(Some(Framed::Message(bytes))) if self.is_surplus => {
                     let Ok(message) = Message::parse(bytes) else { return Ok(None) };
-                    if !(inbox.may_be_urgent(&message, self.hop) && self.network.connections.has_urgent_reserve()) {
+                    if !(inbox.may_be_urgent(&message, self.hop) && self.tcp.connections.has_urgent_reserve()) {
                         inbox.report(Inbound::Surplus(message.into(), self.hop));
                         return Ok(None);
                     }
@@ -233,17 +251,17 @@ impl Connection {
             stream.flush().await
         };
         let written = timeout(MESSAGE_TIME, write).await.unwrap_or_else(|late| Err(late.into()));
-        written.inspect_err(|_| messages.into_iter().for_each(|bytes| give_back(&*self.network.inbox, bytes)))
+        written.inspect_err(|_| messages.into_iter().for_each(|bytes| give_back(&*self.tcp.inbox, bytes)))
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        if self.network.connections.remove(self.hop) {
-            self.network.inbox.report(Inbound::Closed(self.hop, std::mem::take(&mut self.cause)));
+        if self.tcp.connections.remove(self.hop) {
+            self.tcp.inbox.report(Inbound::Closed(self.hop, std::mem::take(&mut self.cause)));
         }
         while let Ok(bytes) = self.queue.try_recv() {
-            give_back(&*self.network.inbox, bytes);
+            give_back(&*self.tcp.inbox, bytes);
         }
     }
 }
@@ -251,8 +269,6 @@ impl Drop for Connection {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::transport::Inbox;
-    use crate::transport::tls::Tls;
     use crate::wire::urgency::{Dscp, Urgency};
 
     struct Deaf;
@@ -270,11 +286,12 @@ mod tests {
     #[tokio::test]
     async fn a_connection_that_has_spoken_is_closed_after_its_idle_time() {
         const SHORT_IDLE_TIME: Duration = Duration::from_millis(50);
-        let network = Network::new(&[], Tls::default(), Dscp::default().of_media(Urgency::Normal), 1, Deaf).unwrap();
+        let (class, connections) = (Dscp::default().of_media(Urgency::Normal), Connections::new(1));
+        let (tls, inbox) = (CurrentTls::default(), Arc::new(Deaf));
+        let tcp = Arc::new(TcpTransport { bound_addresses: Vec::new(), connections, tls, class, inbox });
         let address = "127.0.0.1:5060".parse().unwrap();
-        let Opening { hop, queue, is_surplus, .. } =
-            network.connections.accept(Hop::new(Transport::Tcp, address, address));
-        let mut connection = Connection { network, hop, queue, is_surplus, cause: String::new() };
+        let Opening { hop, queue, is_surplus, .. } = tcp.connections.accept(Hop::new(Transport::Tcp, address, address));
+        let mut connection = Connection { tcp, hop, queue, is_surplus, cause: String::new() };
         let (mut ours, mut theirs) = tokio::io::duplex(READ_SIZE);
         theirs.write_all(PING).await.unwrap();
         let start = Instant::now();

@@ -1,8 +1,9 @@
 //! Starts threads, and records any thread that dies by a panic.
 
 use std::io;
-use std::sync::{Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
+
+use parking_lot::Mutex;
 
 /// The list is global, because a panic is a fault of the process, whichever server the thread belonged to.
 static DEAD: Mutex<Vec<String>> = Mutex::new(Vec::new());
@@ -23,13 +24,13 @@ pub fn spawn<T: Send + 'static>(
 
 /// The names of the threads that have died by a panic.
 pub fn dead() -> Vec<String> {
-    DEAD.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    DEAD.lock().clone()
 }
 
 impl Drop for Witness {
     fn drop(&mut self) {
         if thread::panicking() {
-            DEAD.lock().unwrap_or_else(PoisonError::into_inner).push(std::mem::take(&mut self.0));
+            DEAD.lock().push(std::mem::take(&mut self.0));
         }
     }
 }

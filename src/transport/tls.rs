@@ -2,8 +2,9 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::Arc;
 
+use parking_lot::RwLock;
 use rustls::client::verify_server_name;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::{self, PemObject};
@@ -81,14 +82,10 @@ impl Tls {
 
     /// The same certificates, with only HTTP/2 offered by ALPN.
     pub fn for_http2(&self) -> Self {
-        let (mut server, mut client) = (self.server.as_deref().cloned(), self.client.as_deref().cloned());
-        if let Some(config) = &mut server {
-            config.alpn_protocols = vec![b"h2".into()];
-        }
-        if let Some(config) = &mut client {
-            config.alpn_protocols = vec![b"h2".into()];
-        }
-        Self { server: server.map(Arc::new), client: client.map(Arc::new), ..*self }
+        let mut tls = self.clone();
+        tls.server.iter_mut().for_each(|config| Arc::make_mut(config).alpn_protocols = vec![b"h2".into()]);
+        tls.client.iter_mut().for_each(|config| Arc::make_mut(config).alpn_protocols = vec![b"h2".into()]);
+        tls
     }
 
     pub async fn accept(&self, stream: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
@@ -103,11 +100,11 @@ impl Tls {
 
 impl CurrentTls {
     pub fn get(&self) -> Tls {
-        self.0.read().unwrap_or_else(PoisonError::into_inner).clone()
+        self.0.read().clone()
     }
 
     pub fn replace(&self, tls: Tls) {
-        *self.0.write().unwrap_or_else(PoisonError::into_inner) = tls;
+        *self.0.write() = tls;
     }
 }
 

@@ -12,7 +12,8 @@ use nix::sys::socket::{self, MsgFlags, sockopt};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use super::{Inbox, bind_udp, give_back};
+use super::inbox::{Inbox, give_back};
+use super::marking::bind_udp;
 use crate::sip::{Hop, Inbound, Transport};
 use crate::wire::sip::MAX_MESSAGE_SIZE;
 use crate::wire::stun;

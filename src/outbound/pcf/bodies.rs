@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde_json::{Map, Value, json};
 
-use super::{Bearer, Flow};
+use super::bearer::{Bearer, Flow};
 use crate::config::PcfSettings;
 use crate::wire::sdp::MediaKind;
 use crate::wire::service::Service;

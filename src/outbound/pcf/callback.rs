@@ -18,7 +18,8 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::bodies::FAILED_ALLOCATION;
-use super::{Shared, read_body};
+use super::client::read_body;
+use super::session::Shared;
 use crate::observe::Counter;
 use crate::transport::Stream;
 use crate::wire::text::printable;

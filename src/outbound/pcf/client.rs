@@ -15,7 +15,6 @@ use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout};
 
 use super::bodies::Features;
-use super::read_body;
 use crate::config::{PcfSettings, ServiceUrl};
 use crate::observe::{Counter, Counters};
 use crate::transport::Stream;
@@ -31,6 +30,7 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
 /// The most concurrent requests for ordinary calls. Urgent calls have as many again. The sum is within the 100 streams
 /// that RFC 9113 6.5.2 advises.
 const MAX_REQUESTS: usize = 50;
+const MAX_BODY_SIZE: usize = 64 << 10;
 
 /// The HTTP/2 client for Npcf_PolicyAuthorization.
 pub struct Client {
@@ -84,7 +84,7 @@ struct Errand {
     body: Option<(&'static str, Bytes)>,
 }
 
-type Answer = (http::response::Parts, Bytes);
+type Answer = http::Response<Bytes>;
 
 impl Failure {
     fn passing(cause: impl ToString) -> Self {
@@ -168,7 +168,7 @@ impl Client {
     /// Sends a request, and follows one redirect to another PCF of the same set (TS 29.500 6.10.9).
     async fn exchange(&self, errand: &Errand) -> io::Result<Answer> {
         let answer = send(self.connected().await?, &self.url.origin, errand).await?;
-        let is_redirected = matches!(answer.0.status, StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT);
+        let is_redirected = matches!(answer.status(), StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT);
         let target = location_in(&answer).filter(|_| is_redirected).and_then(|uri| ServiceUrl::parse(&uri.to_string()));
         let Some(target) = target.filter(|target| target.is_secure == self.url.is_secure) else { return Ok(answer) };
         send(self.connect(&target).await?, &target.origin, &Errand { path: target.path, ..errand.clone() }).await
@@ -222,17 +222,17 @@ async fn send(
         stream.send_data(json.clone(), true).map_err(io::Error::other)?;
     }
     let (head, body) = response.await.map_err(io::Error::other)?.into_parts();
-    Ok((head, read_body(body).await?))
+    Ok(Answer::from_parts(head, read_body(body).await?))
 }
 
 /// Converts an I/O error or an error status into a [`RequestError`].
 fn judge(answer: io::Result<Answer>) -> Result<Answer, Failure> {
-    let (head, body) = answer.map_err(Failure::passing)?;
+    let (head, body) = answer.map_err(Failure::passing)?.into_parts();
     let retry_after = head.headers.get(RETRY_AFTER).map(|value| value.to_str().ok().and_then(|it| it.parse().ok()));
     let is_busy = head.status.is_server_error() || head.status == StatusCode::TOO_MANY_REQUESTS;
     let kind = match head.status {
         // 303 points to an existing session that equals the requested session.
-        status if status.is_success() || status == StatusCode::SEE_OTHER => return Ok((head, body)),
+        status if status.is_success() || status == StatusCode::SEE_OTHER => return Ok(Answer::from_parts(head, body)),
         _ if is_busy || retry_after.is_some() => {
             FailureKind::Passing(Duration::from_secs(retry_after.flatten().unwrap_or(0)))
         }
@@ -252,10 +252,23 @@ fn created(answer: Answer) -> Result<Created, Failure> {
     let location = location_in(&answer);
     let location =
         location.ok_or_else(|| Failure { kind: FailureKind::Final, cause: "it has given no Location".into() })?;
-    let features = Features::in_answer(&serde_json::from_slice(&answer.1).unwrap_or_default());
+    let features = Features::in_answer(&serde_json::from_slice(answer.body()).unwrap_or_default());
     Ok(Created { path: location.path().into(), features })
 }
 
-fn location_in((head, _): &Answer) -> Option<Uri> {
-    Uri::try_from(head.headers.get(LOCATION)?.as_bytes()).ok()
+fn location_in(answer: &Answer) -> Option<Uri> {
+    Uri::try_from(answer.headers().get(LOCATION)?.as_bytes()).ok()
+}
+
+/// Reads the body of a request or a response, up to [`MAX_BODY_SIZE`].
+pub async fn read_body(mut stream: h2::RecvStream) -> io::Result<Bytes> {
+    let mut body = Vec::new();
+    while let Some(piece) = stream.data().await.transpose().map_err(io::Error::other)? {
+        if body.len() + piece.len() > MAX_BODY_SIZE {
+            return Err(io::Error::other(format!("a body is larger than {MAX_BODY_SIZE} bytes")));
+        }
+        body.extend_from_slice(&piece);
+        stream.flow_control().release_capacity(piece.len()).map_err(io::Error::other)?;
+    }
+    Ok(body.into())
 }

@@ -3,54 +3,31 @@
 //! A call only states which bearer it wants now. For each leg, a task sends the requests that bring the PCF to that
 //! state. The call never waits for the task.
 
+mod bearer;
 mod bodies;
 mod callback;
 mod client;
 mod session;
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::net::{IpAddr, TcpListener};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use bytes::Bytes;
-use dashmap::DashMap;
 use ipnet::IpNet;
-use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
+pub use self::bearer::{Bearer, Flow};
 use self::client::Client;
+use self::session::{Opening, Shared};
 use crate::config::PcfSettings;
 use crate::observe::Observer;
-use crate::transport::threads;
-use crate::transport::tls::CurrentTls;
-use crate::wire::sdp::MediaKind;
-use crate::wire::service::Service;
-use crate::wire::urgency::{ResourcePriority, Urgency};
+use crate::transport::{threads, tls::CurrentTls};
 
 /// How long a stopping server waits for its sessions to be deleted.
 const PARTING_TIME: Duration = Duration::from_secs(1);
-const MAX_BODY_SIZE: usize = 64 << 10;
-
-/// The bearer that one leg of a call wants.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Bearer {
-    pub service: Service,
-    pub urgency: Urgency,
-    pub priority: ResourcePriority,
-    pub device: IpAddr,
-    /// For each media kind: the flow of RTP or control packets, and then the flow of RTCP.
-    pub flows: [[Option<Flow>; 2]; MediaKind::ALL.len()],
-}
-
-/// The two ends of one UDP flow.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Flow {
-    pub server: SocketAddr,
-    pub device: SocketAddr,
-}
 
 /// The handle through which calls open application sessions. The queue is bounded by the number of calls.
 pub struct Pcf {
@@ -63,33 +40,6 @@ pub struct AppSession(watch::Sender<Bearer>);
 
 /// The PCF thread. Dropping this value stops the thread.
 pub struct PcfThread(Option<(oneshot::Sender<()>, JoinHandle<()>)>);
-
-/// A call's request to open an application session.
-struct Opening {
-    wanted: watch::Receiver<Bearer>,
-    on_termination: Box<dyn Fn() + Send + Sync>,
-}
-
-/// The state that all tasks on the PCF thread share.
-struct Shared {
-    settings: PcfSettings,
-    tls: CurrentTls,
-    client: Arc<Client>,
-    observer: Arc<Observer>,
-    /// Set once the PCF has refused the media type APPLICATION and then granted the same request without that type.
-    lacks_application: AtomicBool,
-    /// Signals a termination request to a session's task. The key is the unguessable part of the session's notification
-    /// URI.
-    terminations: DashMap<u128, Arc<Notify>>,
-}
-
-impl Bearer {
-    /// The configured QoS reference for each media kind that the bearer has.
-    fn references<'a>(&self, settings: &'a PcfSettings) -> [Option<&'a str>; MediaKind::ALL.len()] {
-        let configured = &settings.qos_references[self.urgency.index()];
-        MediaKind::ALL.map(|kind| configured[kind.index()].as_deref().filter(|_| self.flows[kind.index()][0].is_some()))
-    }
-}
 
 impl Pcf {
     pub fn start(
@@ -110,7 +60,7 @@ impl Pcf {
             lacks_application: false.into(),
             settings,
             tls,
-            terminations: DashMap::new(),
+            terminations: Default::default(),
         });
         let ((sender, openings), (stopper, stop)) = (mpsc::unbounded_channel(), oneshot::channel());
         let thread = threads::spawn("pcf", move || {
@@ -164,16 +114,4 @@ async fn run(shared: &Arc<Shared>, mut openings: mpsc::UnboundedReceiver<Opening
         }
     }
     let _ = tokio::time::timeout(PARTING_TIME, async { while sessions.join_next().await.is_some() {} }).await;
-}
-
-async fn read_body(mut stream: h2::RecvStream) -> io::Result<Bytes> {
-    let mut body = Vec::new();
-    while let Some(piece) = stream.data().await.transpose().map_err(io::Error::other)? {
-        if body.len() + piece.len() > MAX_BODY_SIZE {
-            return Err(io::Error::other(format!("a body is larger than {MAX_BODY_SIZE} bytes")));
-        }
-        body.extend_from_slice(&piece);
-        stream.flow_control().release_capacity(piece.len()).map_err(io::Error::other)?;
-    }
-    Ok(body.into())
 }

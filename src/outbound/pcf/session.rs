@@ -1,22 +1,43 @@
 //! The life cycle of one application session: create, update and delete (TS 29.514 4.2.2 to 4.2.4).
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use tokio::sync::Notify;
+use dashmap::DashMap;
+use tokio::sync::{Notify, watch};
 use tokio::time::sleep;
 
-use super::bodies::Variant;
-use super::client::{Created, Failure, FailureKind};
-use super::{Bearer, Opening, Shared, bodies};
-use crate::observe::Trouble;
-use crate::transport::clock;
+use super::bearer::Bearer;
+use super::bodies::{self, Variant};
+use super::client::{Client, Created, Failure, FailureKind};
+use crate::config::PcfSettings;
+use crate::observe::{Observer, Trouble};
+use crate::transport::{clock, tls::CurrentTls};
 use crate::wire::urgency::Urgency;
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(32);
 const DELETE_ATTEMPTS: u32 = 3;
+
+/// A call's request to open an application session.
+pub struct Opening {
+    pub wanted: watch::Receiver<Bearer>,
+    pub on_termination: Box<dyn Fn() + Send + Sync>,
+}
+
+/// The state that all tasks on the PCF thread share.
+pub struct Shared {
+    pub settings: PcfSettings,
+    pub tls: CurrentTls,
+    pub client: Arc<Client>,
+    pub observer: Arc<Observer>,
+    /// Set once the PCF has refused the media type APPLICATION and then granted the same request without that type.
+    pub lacks_application: AtomicBool,
+    /// Signals a termination request to a session's task. The key is the unguessable part of the session's notification
+    /// URI.
+    pub terminations: DashMap<u128, Arc<Notify>>,
+}
 
 /// The state of the task for one leg.
 struct Session {
@@ -109,6 +130,7 @@ impl Session {
         let Shared { client, settings, lacks_application, .. } = &*self.shared;
         let uri = format!("{}{}/{:032x}", settings.notify_url.origin, settings.notify_url.path, self.token);
         let is_application = |variant: &Variant| variant.control == Some(Variant::APPLICATION);
+        let is_refusal = |failure: &Failure| matches!(failure.kind, FailureKind::Malformed | FailureKind::Forbidden);
         let mut variants = Variant::all_for(&bearer, settings);
         variants.retain(|variant| !(is_application(variant) && lacks_application.load(Relaxed)));
         let (mut variants, mut has_refused_application) = (variants.into_iter().peekable(), false);
@@ -119,10 +141,7 @@ impl Session {
                     lacks_application.fetch_or(has_refused_application && !is_application(&variant), Relaxed);
                     return Ok(Held { created, bearer, variant });
                 }
-                Err(failure) if !matches!(failure.kind, FailureKind::Malformed | FailureKind::Forbidden) => {
-                    return Err(failure);
-                }
-                Err(failure) if variants.peek().is_none() => return Err(failure),
+                Err(failure) if !is_refusal(&failure) || variants.peek().is_none() => return Err(failure),
                 Err(failure) => {
                     has_refused_application |= is_application(&variant) && failure.kind == FailureKind::Malformed
                 }

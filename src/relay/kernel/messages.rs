@@ -8,7 +8,6 @@ use std::mem::offset_of;
 use nix::libc;
 use socket2::SockAddr;
 
-use super::blank_header;
 use crate::relay::batch::{Batch, Outgoing};
 
 /// The `sendmsg` headers of one batch, and the memory to which the headers point.
@@ -73,24 +72,29 @@ impl Messages {
 
 impl Controls {
     fn of(first: &Outgoing) -> Self {
-        let class_option = if first.route.peer_ip.is_ipv4() {
+        let (level, option) = if first.route.peer_ip.is_ipv4() {
             (libc::IPPROTO_IP, libc::IP_TOS)
         } else {
             (libc::IPPROTO_IPV6, libc::IPV6_TCLASS)
         };
         Self {
-            segment_size: Control::new((libc::SOL_UDP, libc::UDP_SEGMENT), first.span.length),
-            class: Control::new(class_option, first.class.map_or(0, |class| class.0.into())),
+            segment_size: Control::new(libc::SOL_UDP, libc::UDP_SEGMENT, first.span.len() as u16),
+            class: Control::new(level, option, first.class.map_or(0, |class| class.0.into())),
         }
     }
 }
 
 impl<T> Control<T> {
-    fn new(option: (libc::c_int, libc::c_int), value: T) -> Self {
+    fn new(level: libc::c_int, option: libc::c_int, value: T) -> Self {
         // SAFETY: `cmsghdr` holds only integers, for which zero is a valid value.
         let mut header: libc::cmsghdr = unsafe { std::mem::zeroed() };
         header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<T>()) as _;
-        (header.cmsg_level, header.cmsg_type) = option;
+        (header.cmsg_level, header.cmsg_type) = (level, option);
         Self { header, value }
     }
+}
+
+pub fn blank_header() -> libc::mmsghdr {
+    // SAFETY: `mmsghdr` holds only integers and raw pointers, for which zero is a valid value.
+    unsafe { std::mem::zeroed() }
 }

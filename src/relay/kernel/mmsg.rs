@@ -8,11 +8,11 @@ use nix::errno::Errno;
 use nix::libc;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
-use super::messages::Messages;
-use super::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Failure, Received, Span, Station, blank_header, route_from};
+use super::backend::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Failure, Received, Station, route_from};
+use super::messages::{Messages, blank_header};
 use crate::config::BackendChoice;
-use crate::relay::batch::Batch;
-use crate::relay::sockets::SocketId;
+use crate::relay::batch::{Batch, Span};
+use crate::relay::route::SocketId;
 
 /// The epoll token of the wake-up eventfd. A socket's token contains its port, which is never zero.
 const ALARM: u64 = 0;
@@ -65,8 +65,8 @@ impl Mmsg {
 }
 
 impl Backend for Mmsg {
-    fn kind(&self) -> (BackendChoice, &'static str) {
-        (BackendChoice::Mmsg, "recvmmsg/sendmmsg")
+    fn kind(&self) -> BackendChoice {
+        BackendChoice::Mmsg
     }
 
     fn receive(&mut self, received: &mut Vec<Received>) -> io::Result<()> {

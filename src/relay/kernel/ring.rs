@@ -14,14 +14,15 @@ use nix::errno::Errno;
 use nix::libc;
 use nix::sys::eventfd::EventFd;
 
-use super::messages::Messages;
-use super::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Failure, Received, Span, Station, blank_header, route_from};
+use super::backend::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Failure, Received, Station, route_from};
+use super::messages::{Messages, blank_header};
 use crate::config::BackendChoice;
-use crate::relay::Sockets;
-use crate::relay::batch::Batch;
-use crate::relay::sockets::SocketId;
+use crate::relay::batch::{Batch, Span};
+use crate::relay::route::SocketId;
+use crate::relay::sockets::Sockets;
 
 const SUBMISSIONS: u32 = 512;
+const MAX_BUFFERS: usize = 4096;
 const BUFFER_GROUP: u16 = 0;
 /// This many completions end the batching window early.
 const FULL_BATCH: usize = 64;
@@ -37,11 +38,7 @@ const SEND: u64 = 1 << 32;
 /// The entries of the buffer ring. The kernel requires them on a page boundary, and no host has pages larger than this
 /// alignment.
 #[repr(C, align(65536))]
-struct Entries([BufRingEntry; Entries::COUNT]);
-
-impl Entries {
-    const COUNT: usize = 4096;
-}
+struct Entries([BufRingEntry; MAX_BUFFERS]);
 
 /// The [`Backend`] on io_uring.
 pub struct Ring {
@@ -69,7 +66,7 @@ pub struct Ring {
 impl Ring {
     pub fn new(station: &Station) -> io::Result<Self> {
         let Station { sockets, own, alarm, tuning } = station;
-        let buffers = tuning.buffers.min(Entries::COUNT as u16);
+        let buffers = tuning.buffers.min(MAX_BUFFERS as u16);
         let ring = IoUring::builder()
             .setup_single_issuer()
             .setup_defer_taskrun()
@@ -164,8 +161,8 @@ impl Ring {
 }
 
 impl Backend for Ring {
-    fn kind(&self) -> (BackendChoice, &'static str) {
-        (BackendChoice::IoUring, "io_uring")
+    fn kind(&self) -> BackendChoice {
+        BackendChoice::IoUring
     }
 
     fn receive(&mut self, received: &mut Vec<Received>) -> io::Result<()> {
@@ -245,9 +242,8 @@ unsafe fn push(ring: &mut IoUring, request: &squeue::Entry) {
 fn flush(ring: &mut IoUring) {
     while !ring.submission().is_empty() {
         match ring.submit() {
-            /// Any other error means that the ring has been closed or torn down.
             Err(error) if is_passing(&error) => std::thread::yield_now(),
-            // Only a ring that has been closed or torn down fails otherwise.
+            // Any other error means that the ring has been closed or torn down.
             submitted => drop(submitted.expect("the ring is open")),
         }
     }

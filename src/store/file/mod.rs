@@ -1,50 +1,32 @@
 //! The store as a redb file. A file that cannot be used at startup is left exactly as it was found.
 
+mod database;
 mod scratch;
 mod upkeep;
 
 use std::collections::BTreeSet;
-use std::fs::{self, File, OpenOptions, Permissions};
-use std::io::{self, ErrorKind};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::fs::{self, File, Permissions, TryLockError};
+use std::os::unix::fs::PermissionsExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use redb::{
-    Builder, Database, DatabaseError, ReadTransaction, ReadableDatabase, ReadableTable, StorageError, TableDefinition,
-    TableError, WriteTransaction,
-};
+use redb::{Database, ReadTransaction, ReadableDatabase, WriteTransaction};
 
-use self::scratch::ScratchFile;
-use self::upkeep::Upkeep;
+pub use self::database::read_or_create;
+use self::database::{OWNER_ONLY, builder, copy_table, create_database, definition_of, sync_folder_of, write_rows};
+use self::upkeep::{FileState, LOOK_PERIOD, Upkeep, is_damage};
+use super::backend::{Backend, clocks};
 use super::backlog::Batch;
-use super::contents::{Contents, FORMAT, Row, Source, StoreError, Table, damaged};
 use super::journal::{self, Journal};
-use super::{Backend, Member, alarms, clocks, record};
+use super::table::{FORMAT, Row, Table};
+use super::{Member, News, StoreError, alarms, record};
 use crate::directory::Live;
 use crate::keys::Sealer;
 use crate::saved::Clocks;
 use crate::time::Moment;
+use crate::transport::clock;
 use crate::wire::identity::Identity;
-
-const FORMAT_KEY: &str = "format";
-const ABOUT: TableDefinition<&str, u32> = TableDefinition::new("about");
-const OWNER_ONLY: u32 = 0o600;
-/// Small, because after startup the file is only written, and the kernel caches its pages too.
-const CACHE_SIZE: usize = 256 << 10;
-
-/// Reads the whole file without changing it. Creates an empty store first if the file does not exist.
-pub fn read_or_create(path: &Path) -> Result<Contents, StoreError> {
-    if !path.try_exists()? {
-        create(path)?;
-    }
-    match checking().open_read_only(path) {
-        Ok(database) => read(&database, path),
-        // The file was not closed cleanly, so it needs a repair. The repair is tried in memory first.
-        Err(DatabaseError::RepairAborted) => read(&checking().create_with_backend(ScratchFile::open(path)?)?, path),
-        Err(error) => Err(error.into()),
-    }
-}
 
 /// The [`Backend`] that writes to a redb file.
 pub struct StoreFile {
@@ -57,6 +39,7 @@ pub struct StoreFile {
     format: u32,
     directory: Arc<Live>,
     sealer: Option<Sealer>,
+    member: Arc<dyn Member>,
     upkeep: Upkeep,
 }
 
@@ -72,7 +55,7 @@ impl Backend for StoreFile {
 
     fn next_round(&self) -> Option<Moment> {
         // After a failed write there is no periodic check. The next write shows what state the file is in.
-        Some(self.upkeep.next_look()).filter(|_| self.database.is_some() || self.upkeep.is_damaged())
+        Some(self.upkeep.next_look).filter(|_| self.database.is_some() || self.upkeep.damage.is_some())
     }
 }
 
@@ -80,14 +63,15 @@ impl StoreFile {
     /// Opens the file for writing, and migrates it if it has an earlier format.
     pub fn open(
         path: PathBuf,
-        (journal, format): (Journal, u32),
+        journal: Journal,
+        format: u32,
         member: Arc<dyn Member>,
         sealer: Option<Sealer>,
     ) -> Result<Self, StoreError> {
         fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
         let database = Some(builder().open(&path)?);
-        let (directory, upkeep) = (member.directory().live().clone(), Upkeep::new(member));
-        let mut file = Self { database, journal: Some(journal), path, format, directory, sealer, upkeep };
+        let (directory, upkeep) = (member.directory().live().clone(), Upkeep::new());
+        let mut file = Self { database, journal: Some(journal), path, format, directory, sealer, member, upkeep };
         // A full disk must not prevent startup. Every write tries the migration again, and reports any failure.
         if let Err(error) = file.migrate() {
             tracing::error!("the store cannot be rewritten in format {FORMAT} yet, which seals its keys: {error}");
@@ -172,118 +156,74 @@ impl StoreFile {
         self.database = Some(database);
         Ok(())
     }
-}
 
-fn write_rows(transaction: &WriteTransaction, rows: Vec<Row>) -> Result<(), redb::Error> {
-    let tables = Table::ALL.into_iter().map(|table| transaction.open_table(definition_of(table)));
-    let mut tables = tables.collect::<Result<Vec<_>, _>>()?;
-    for Row { table, id, json } in rows {
-        match json {
-            Some(json) => tables[table as usize].insert(id.as_str(), json.as_str())?,
-            None => tables[table as usize].remove(id.as_str())?,
-        };
-    }
-    Ok(())
-}
-
-/// Creates an empty store. The file has a temporary name until it is complete, so a crash leaves no half-made store.
-fn create(path: &Path) -> Result<(), StoreError> {
-    let unfinished = path.with_added_extension(format!("{:x}.new", rand::random::<u64>()));
-    let filled = create_database(&unfinished, |_| Ok(())).map(drop).map_err(|error| match error {
-        redb::Error::Io(error) => error,
-        other => io::Error::other(other),
-    });
-    let created = filled.and_then(|()| fs::hard_link(&unfinished, path));
-    let removed = fs::remove_file(&unfinished);
-    Ok(created.and(removed).and_then(|()| sync_folder_of(path))?)
-}
-
-/// Creates a database in the current format. Overwrites any file that a crash has left at `path`.
-fn create_database(
-    path: &Path,
-    fill: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
-) -> Result<Database, redb::Error> {
-    OpenOptions::new().write(true).create(true).truncate(true).mode(OWNER_ONLY).open(path)?;
-    let database = builder().create(path)?;
-    let mut transaction = database.begin_write()?;
-    transaction.set_two_phase_commit(true);
-    transaction.open_table(ABOUT)?.insert(FORMAT_KEY, FORMAT)?;
-    Table::ALL.into_iter().try_for_each(|table| transaction.open_table(definition_of(table)).map(drop))?;
-    fill(&transaction)?;
-    transaction.commit()?;
-    Ok(database)
-}
-
-fn copy_table<K: redb::Key + 'static, V: redb::Value + 'static>(
-    table: TableDefinition<'_, K, V>,
-    old: &ReadTransaction,
-    new: &WriteTransaction,
-) -> Result<(), redb::Error> {
-    let (old, mut new) = match old.open_table(table) {
-        Err(TableError::TableDoesNotExist(_)) => return Ok(()),
-        old => (old?, new.open_table(table)?),
-    };
-    for entry in old.iter()? {
-        let (key, value) = entry?;
-        new.insert(key.value(), value.value())?;
-    }
-    Ok(())
-}
-
-fn sync_folder_of(path: &Path) -> io::Result<()> {
-    File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()
-}
-
-fn read(database: &impl ReadableDatabase, path: &Path) -> Result<Contents, StoreError> {
-    let transaction = database.begin_read().map_err(damaged)?;
-    let about = transaction.open_table(ABOUT).map_err(damaged)?;
-    let format = about.get(FORMAT_KEY).map_err(damaged)?.ok_or_else(|| damaged("it has no format version"))?.value();
-    if format > FORMAT {
-        return Err(StoreError::Newer(format));
-    }
-    let (calls, journal) = journal::read(&transaction).map_err(damaged)?;
-    let source = Source::File { path: path.into(), journal, format };
-    let mut contents = Contents { source, calls, rows: Default::default() };
-    for kind in Table::ALL {
-        let table = match transaction.open_table(definition_of(kind)) {
-            // These tables are created on their first write.
-            Err(TableError::TableDoesNotExist(_)) if !matches!(kind, Table::Bindings | Table::Alarms) => continue,
-            table => table.map_err(damaged)?,
-        };
-        for entry in table.iter().map_err(damaged)? {
-            let (id, record) = entry.map_err(damaged)?;
-            contents.rows[kind as usize].push((id.value().into(), record.value().to_owned().into()));
+    /// Runs `write` on a file that is as this process last left it, because redb may panic on any other file. If the
+    /// file is damaged, it is first rewritten from the server's memory.
+    fn with_whole_file(&mut self, write: impl Fn(&mut Self) -> Result<(), redb::Error>) -> Result<(), StoreError> {
+        self.upkeep.next_look = clock::now() + LOOK_PERIOD;
+        let found = FileState::of(&self.path);
+        if found != self.upkeep.state {
+            let what = if found.is_some() { "has been changed by another program" } else { "has been removed" };
+            self.upkeep.damage.get_or_insert(what.into());
         }
-    }
-    Ok(contents)
-}
-
-fn builder() -> Builder {
-    let mut builder = Builder::new();
-    builder.set_cache_size(CACHE_SIZE);
-    builder
-}
-
-fn checking() -> Builder {
-    let mut builder = builder();
-    builder.set_check_integrity_on_open(true);
-    builder
-}
-
-fn definition_of(table: Table) -> TableDefinition<'static, &'static str, &'static str> {
-    TableDefinition::new(table.name())
-}
-
-impl From<DatabaseError> for StoreError {
-    fn from(error: DatabaseError) -> Self {
-        match error {
-            DatabaseError::DatabaseAlreadyOpen | DatabaseError::LockProtocolMismatch => Self::InUse,
-            DatabaseError::Storage(StorageError::Io(error))
-                if !matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
-            {
-                error.into()
+        if self.upkeep.damage.is_none() {
+            match catch_unwind(AssertUnwindSafe(|| write(self).and_then(|()| self.follow_own_write()))) {
+                Ok(Err(error)) if is_damage(&error) => self.upkeep.damage = Some(format!("is damaged ({error})")),
+                Err(_) => self.upkeep.damage = Some("is damaged".into()),
+                Ok(outcome) => {
+                    self.upkeep.follow_failure_of(&self.path, &outcome);
+                    return Ok(outcome?);
+                }
             }
-            other => damaged(other),
         }
+        self.write_anew()?;
+        let outcome = write(self);
+        self.upkeep.note_state_of(&self.path);
+        Ok(outcome?)
+    }
+
+    /// Records the file's state after a successful write.
+    ///
+    /// Another program may have truncated the file during the write. redb also shortens its file, so a shorter file is
+    /// opened again to tell the two cases apart.
+    fn follow_own_write(&mut self) -> Result<(), redb::Error> {
+        let (before, after) = (self.upkeep.state, FileState::of(&self.path));
+        if let Some((before, after)) = before.zip(after).filter(|(before, after)| before.inode == after.inode) {
+            if after.length < before.length {
+                self.database = None;
+                self.database = Some(builder().open(&self.path)?);
+            }
+            self.upkeep.state = FileState::of(&self.path).filter(|state| state.inode == before.inode);
+        }
+        Ok(())
+    }
+
+    /// Writes a new file from the server's memory. The old file is kept beside the new file, because an operator may
+    /// have put it there on purpose.
+    fn write_anew(&mut self) -> Result<(), StoreError> {
+        let database = self.database.take();
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(database)));
+        let path = self.upkeep.target.clone().filter(|_| self.path.is_symlink()).unwrap_or(self.path.clone());
+        if File::open(&path).is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock))) {
+            return Err(StoreError::InUse);
+        }
+        path.parent().into_iter().try_for_each(fs::create_dir_all)?;
+        let raisers = self.directory.emergencies.all_records().into_iter().map(|raised| raised.user.clone());
+        let users = BTreeSet::from_iter(self.directory.bindings.users().into_iter().chain(raisers));
+        let rows = [self.rows_of(&users), self.member.definitions()].concat();
+        let unfinished = path.with_added_extension("rewriting");
+        let new = create_database(&unfinished, |new| write_rows(new, rows))
+            .inspect_err(|_| _ = fs::remove_file(&unfinished))?;
+        let aside = path.with_added_extension("damaged");
+        let is_kept = fs::rename(&path, &aside).is_ok();
+        fs::rename(&unfinished, &path).and_then(|()| sync_folder_of(&path))?;
+        (self.database, self.journal, self.format) = (Some(new), None, FORMAT);
+        self.upkeep.note_state_of(&self.path);
+        let damage = self.upkeep.damage.take().unwrap_or_default();
+        let kept = if is_kept { format!(". What was there is {}", aside.display()) } else { String::new() };
+        let words = format!("the store {} {damage}, and has been written anew{kept}", path.display());
+        self.member.hear(News::Rewritten(words));
+        self.member.hear(News::CallsDoubted);
+        Ok(())
     }
 }

@@ -9,8 +9,8 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use parking_lot::Mutex;
 use redb::{BackendError, StorageBackend};
 
 const PAGE: u64 = 4096;
@@ -44,19 +44,15 @@ impl ScratchFile {
         let length = file.metadata()?.len();
         Ok(Self(Mutex::new(View { file, length, file_length: length, written: BTreeMap::new() })))
     }
-
-    fn view(&self) -> MutexGuard<'_, View> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
 impl StorageBackend for ScratchFile {
     fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.view().length)
+        Ok(self.0.lock().length)
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        let view = self.view();
+        let view = self.0.lock();
         for Piece { number, in_page, in_bytes } in view.pieces(offset, out.len())? {
             out[in_bytes].copy_from_slice(&view.page(number)?[in_page]);
         }
@@ -64,7 +60,7 @@ impl StorageBackend for ScratchFile {
     }
 
     fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        let view = &mut *self.view();
+        let view = &mut *self.0.lock();
         (view.length, view.file_length) = (length, view.file_length.min(length));
         view.written.split_off(&length.div_ceil(PAGE));
         if let Some(last) = view.written.get_mut(&(length / PAGE)) {
@@ -78,7 +74,7 @@ impl StorageBackend for ScratchFile {
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        let mut view = self.view();
+        let mut view = self.0.lock();
         for Piece { number, in_page, in_bytes } in view.pieces(offset, data.len())? {
             let mut page = view.page(number)?;
             page[in_page].copy_from_slice(&data[in_bytes]);

@@ -9,8 +9,6 @@ use crate::store::StoreError;
 
 /// How long the stream keeps an entry. A node that has been away for longer reads all rows again.
 const KEPT_TIME: Duration = Duration::from_secs(600);
-/// How long the stream of changes keeps an entry when Redis has reached its memory limit.
-pub const KEPT_TIME_WHEN_FULL: Duration = Duration::from_secs(5);
 /// Redis 6.2 accepts at most 1,048,576 arguments in a command, and an import needs two for each row.
 const NOTES_IN_AN_ENTRY: usize = 10_000;
 /// The number of entries that one read asks for.
@@ -86,15 +84,9 @@ impl Changes {
         // have not read yet.
         let now = self.last_written.split('-').next().and_then(|millis| millis.parse().ok()).map(Duration::from_millis);
         let oldest = now.unwrap_or_default().saturating_sub(KEPT_TIME).as_millis() as u64;
+        let stream = link.layout.shared("changes");
         for notes in notes.chunks(NOTES_IN_AN_ENTRY) {
-            commands
-                .cmd("XADD")
-                .arg(link.layout.shared("changes"))
-                .arg("MINID")
-                .arg("~")
-                .arg(oldest)
-                .arg("*")
-                .arg(notes);
+            commands.cmd("XADD").arg(&stream).arg("MINID").arg("~").arg(oldest).arg("*").arg(notes);
         }
         let Some(mut ids) = link.commit::<Vec<String>>(commands)? else { return Ok(false) };
         self.last_written = ids.pop().unwrap_or_default();

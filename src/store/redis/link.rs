@@ -8,14 +8,16 @@ use std::time::Duration;
 
 use redis::{Connection, FromRedisValue, Pipeline, cmd, pipe};
 
-use super::changes::KEPT_TIME_WHEN_FULL;
-use super::connect::{MAX_TRIES, Master, PATIENCE, too_contended};
+use super::connect::{MAX_TRIES, PATIENCE, too_contended};
 use super::layout::{Layout, Version};
+use super::sentinels::Master;
 use crate::config::RedisSettings;
 use crate::store::StoreError;
-use crate::store::contents::FORMAT;
+use crate::store::table::FORMAT;
 use crate::transport::clock;
 
+/// How long the stream of changes keeps an entry when Redis has reached its memory limit.
+pub const KEPT_TIME_WHEN_FULL: Duration = Duration::from_secs(5);
 const SCAN_STEP: usize = 1000;
 /// Only a process that uses format 1 writes this field in its claim.
 const FORMAT_1_FIELD: &str = "starts";

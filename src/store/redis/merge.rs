@@ -9,6 +9,14 @@ use crate::directory::{Binding, Emergencies, Raised};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 
+/// The result of merging a user's emergency states.
+pub struct MergedEmergencies {
+    /// The base for the next merge.
+    pub base: Vec<Arc<Raised>>,
+    /// The states that the merge has raised or cleared.
+    pub changed: Vec<Arc<Raised>>,
+}
+
 /// Merges a user's bindings into `ours`. A binding without a node is held by this node.
 pub fn bindings(base: &[Binding], ours: &mut Vec<Binding>, mut theirs: Vec<Binding>, now: Moment) -> Vec<Binding> {
     let mut merged = Vec::new();
@@ -36,10 +44,11 @@ pub fn bindings(base: &[Binding], ours: &mut Vec<Binding>, mut theirs: Vec<Bindi
 /// Merges a user's emergency states into `emergencies`. A state that has expired by `now` is not raised.
 pub fn alarms(
     base: &[Arc<Raised>],
-    (emergencies, user): (&Emergencies, &Identity),
+    emergencies: &Emergencies,
+    user: &Identity,
     theirs: Vec<Raised>,
     now: Option<Moment>,
-) -> [Vec<Arc<Raised>>; 2] {
+) -> MergedEmergencies {
     let (ours, mut changed) = (emergencies.raised_by(user), Vec::new());
     for gone in base.iter().filter(|before| !theirs.iter().any(|their| is_same(before, their))) {
         changed.extend(emergencies.clear(gone.service, &gone.target, |raised| std::ptr::eq(raised, &**gone)));
@@ -57,7 +66,7 @@ pub fn alarms(
         changed.push(raised.clone());
         raised
     };
-    [theirs.into_iter().map(&mut take).collect(), changed]
+    MergedEmergencies { base: theirs.into_iter().map(&mut take).collect(), changed }
 }
 
 /// Merges a binding that both sides have changed. The node at which the device registered last wins, except for the
@@ -151,7 +160,7 @@ mod tests {
         emergencies.clear(McPtt, &id("cleared-here"), |_| true);
         ["new-here", "again"].into_iter().for_each(|group| _ = emergencies.raise(alert(group, 2)));
         let theirs = vec![alert("kept", 1), alert("cleared-here", 1), alert("new-there", 3)];
-        let [_, changed] = alarms(&base, (&emergencies, &id("alice")), theirs, None);
+        let changed = alarms(&base, &emergencies, &id("alice"), theirs, None).changed;
         let names = |all: &[Arc<Raised>]| Vec::from_iter(all.iter().map(|raised| raised.target.name().to_owned()));
         assert_eq!(names(&emergencies.all()), ["kept", "new-here", "again", "new-there"]);
         assert_eq!(names(&changed), ["cleared-there", "new-there"]);

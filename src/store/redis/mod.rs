@@ -9,7 +9,7 @@
 mod changes;
 mod connect;
 pub mod layout;
-mod link;
+pub mod link;
 mod merge;
 mod own;
 pub mod replica;
@@ -23,15 +23,18 @@ use std::time::Duration;
 use foldhash::HashSet;
 use redis::{Pipeline, pipe};
 
-use self::changes::{Changes, KEPT_TIME_WHEN_FULL, Notes, Page};
+use self::changes::{Changes, Notes, Page};
 use self::connect::{MAX_TRIES, too_contended};
 use self::layout::{ROW, RowName, Version};
-pub use self::link::Link;
+use self::link::{KEPT_TIME_WHEN_FULL, Link};
 use self::replica::{Content, MOURNING_TIME, Replica};
 use self::tallies::Tallies;
+use super::backend::{Backend, Trays};
 use super::backlog::Batch;
-use super::contents::{Contents, Source, damaged};
-use super::{Backend, Member, News, Row, StoreError, Table, Trays};
+use super::contents::{Contents, Source};
+use super::error::{StoreError, damaged};
+use super::table::{Row, StoredRows, Table};
+use super::{Member, News};
 use crate::config::RedisSettings;
 use crate::keys::Sealer;
 use crate::time::Moment;
@@ -78,7 +81,7 @@ pub fn claim_and_read(settings: Arc<RedisSettings>) -> Result<Contents, StoreErr
     Ok(Contents { source: Source::Redis(link.into()), calls, rows })
 }
 
-fn read_table(link: &mut Link, table: Table) -> Result<Vec<(String, zeroize::Zeroizing<String>)>, StoreError> {
+fn read_table(link: &mut Link, table: Table) -> Result<StoredRows, StoreError> {
     let (start, mut cursor, mut rows) = (format!("{ROW}{}:", table.name()), Some(0), BTreeMap::new());
     while let Some(keys) = link.scan(&start, &mut cursor)? {
         for (key, value) in keys.iter().zip(link.get(&keys)?).filter_map(|(key, value)| Some((key, value?))) {
@@ -125,7 +128,7 @@ impl Backend for SharedStore {
             names.iter().for_each(|name| store.replica.confirm(name));
             // Any version of these rows that the provisioner has not applied yet is now outdated.
             for RowName(table, id) in names {
-                store.trays.definitions().remove(&(table, id));
+                store.trays.definitions.lock().remove(&(table, id));
             }
             store.link.set_patience(None)
         })
@@ -192,7 +195,7 @@ impl SharedStore {
         self.fault = outcome.as_ref().err().map(ToString::to_string);
         if let Err(error) = &outcome {
             if matches!(error, StoreError::RedisFull) {
-                let ended = Vec::from_iter(self.trays.backlog().ended(calls));
+                let ended = Vec::from_iter(self.trays.backlog.lock().ended(calls));
                 // If this fails, the next attempt reports the failure.
                 let _ = self.link.make_room(&ended);
             }
@@ -226,7 +229,7 @@ impl SharedStore {
                 .extend(self.member.directory().bindings.users().into_iter().chain(self.with_ends.iter().cloned()));
         }
         self.tallies.doubt();
-        own::remove_strays(&mut self.link, |number| self.trays.backlog().is_written(number))?;
+        own::remove_strays(&mut self.link, |number| self.trays.backlog.lock().is_written(number))?;
         self.member.hear(News::CallsDoubted);
         Ok(())
     }

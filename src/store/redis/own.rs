@@ -4,13 +4,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use redis::pipe;
-use zeroize::Zeroizing;
 
-use super::Link;
+use super::link::Link;
 use crate::directory::Directory;
 use crate::keys::Sealer;
 use crate::store::backlog::Batch;
 use crate::store::calls::{SavedCalls, position_of};
+use crate::store::table::StoredRows;
 use crate::store::{StoreError, alarms, clocks, record};
 use crate::wire::identity::Identity;
 
@@ -37,7 +37,7 @@ pub fn read_calls(link: &mut Link) -> Result<SavedCalls, StoreError> {
 
 /// Reads the hash [`KEYS`] or [`ENDS`]. The values have the same form as a user's bindings or emergency states in the
 /// file.
-pub fn read_by_user(link: &mut Link, name: &str) -> Result<Vec<(String, Zeroizing<String>)>, StoreError> {
+pub fn read_by_user(link: &mut Link, name: &str) -> Result<StoredRows, StoreError> {
     let (key, mut cursor, mut rows) = (link.layout.own(name), 0_u64, BTreeMap::new());
     loop {
         let ((next, found),): ((u64, BTreeMap<String, String>),) =

@@ -12,7 +12,8 @@ use foldhash::HashMap;
 use super::layout::{RowName, Version};
 use super::merge;
 use crate::directory::{Binding, NodeName, Raised};
-use crate::store::{Member, News, Table, Trays, alarms, record};
+use crate::store::backend::Trays;
+use crate::store::{Member, News, Table, alarms, record};
 
 /// How long a deleted row stays in Redis as a tombstone, so that a failover cannot bring the row back.
 pub const MOURNING_TIME: Duration = Duration::from_secs(24 * 3600);
@@ -105,7 +106,7 @@ impl Replica {
         } else if version > self.version_of(name) {
             let content = self.take_in(name, json).unwrap_or_else(|fault| {
                 tracing::error!("the store's {name} cannot be read, and is passed over: {fault}");
-                self.bases.get(name).map_or_else(|| Content::empty(name.0), |base| base.content.clone())
+                self.base_content(name)
             });
             self.bases.insert(name.clone(), Base { version, content });
             self.lost.remove(name);
@@ -147,17 +148,17 @@ impl Replica {
     pub fn present(&self, name @ RowName(table, id): &RowName) -> Content {
         let directory = self.member.directory();
         match table {
-            Table::Bindings => Content::Bindings(
-                directory
-                    .bindings
-                    .of(id, self.member.clocks().now)
-                    .into_iter()
-                    .filter(|it| !it.is_presumed())
-                    .collect(),
-            ),
+            Table::Bindings => {
+                let bindings = directory.bindings.of(id, self.member.clocks().now);
+                Content::Bindings(bindings.into_iter().filter(|binding| !binding.is_presumed()).collect())
+            }
             Table::Alarms => Content::Alarms(directory.emergencies.raised_by(id)),
-            _ => self.bases.get(name).map_or_else(|| Content::empty(*table), |base| base.content.clone()),
+            _ => self.base_content(name),
         }
+    }
+
+    fn base_content(&self, name: &RowName) -> Content {
+        self.bases.get(name).map_or_else(|| Content::empty(name.0), |base| base.content.clone())
     }
 
     /// Merges a newer version of a row into the directory, notifies the server, and returns the new base.
@@ -191,7 +192,8 @@ impl Replica {
                 // An emergency that expired while no node was running is still raised at startup, because its end has
                 // not been announced yet.
                 let now = Some(clocks.now).filter(|_| !self.is_starting);
-                let [base, changed] = merge::alarms(base, (&directory.emergencies, id), theirs, now);
+                let merge::MergedEmergencies { base, changed } =
+                    merge::alarms(base, &directory.emergencies, id, theirs, now);
                 for raised in changed {
                     let fate = if raised.is_outstanding() { "is outstanding" } else { "has ended at another node" };
                     tracing::warn!("the {raised} {fate}");
@@ -207,7 +209,7 @@ impl Replica {
     }
 
     fn pass_to_steward(&self, RowName(table, id): &RowName, json: Option<String>) {
-        self.trays.definitions().insert((*table, id.clone()), json);
+        self.trays.definitions.lock().insert((*table, id.clone()), json);
         self.member.hear(News::Definitions);
     }
 

@@ -16,9 +16,16 @@ use crate::transport::threads;
 
 const ASKING_PERIOD: Duration = Duration::from_secs(1);
 
+/// A connection to the Redis master.
+pub struct Master {
+    connection: Connection,
+    /// `None` if no sentinels are configured.
+    deposition: Option<Deposition>,
+}
+
 /// Watches in a thread whether the server of one connection is still the master. Holds the reason once it is not. The
 /// thread ends after this value is dropped.
-pub struct Deposition(Arc<OnceLock<String>>);
+struct Deposition(Arc<OnceLock<String>>);
 
 /// The replies of the sentinels to one round of queries.
 struct Poll {
@@ -31,18 +38,33 @@ struct Poll {
     faults: Vec<String>,
 }
 
-pub fn connect_to_master(settings: &Arc<RedisSettings>) -> Result<(Connection, Deposition), StoreError> {
-    let poll = Poll::take(settings);
-    let address = poll.favourite().ok_or_else(|| StoreError::Redis(poll.faults.join("; ")))?.clone();
-    let master = poll.confirm(settings, &address)?;
-    Ok((master, Deposition::watch_for(settings.clone(), address)?))
+/// The reply of one sentinel.
+struct SentinelReply {
+    master: ConnectionAddr,
+    knows_replica: bool,
+}
+
+impl Master {
+    pub fn connect(settings: &Arc<RedisSettings>) -> Result<Self, StoreError> {
+        if settings.sentinels.is_empty() {
+            return Ok(Self { connection: open(settings, settings.server.clone())?, deposition: None });
+        }
+        let poll = Poll::take(settings);
+        let address = poll.favourite().ok_or_else(|| StoreError::Redis(poll.faults.join("; ")))?.clone();
+        let connection = poll.confirm(settings, &address)?;
+        Ok(Self { connection, deposition: Some(Deposition::watch_for(settings.clone(), address)?) })
+    }
+
+    /// Fails once the server is no longer the master.
+    pub fn connection(&mut self) -> Result<&mut Connection, StoreError> {
+        match self.deposition.as_ref().and_then(|watch| watch.0.get()) {
+            Some(cause) => Err(StoreError::Redis(cause.clone())),
+            None => Ok(&mut self.connection),
+        }
+    }
 }
 
 impl Deposition {
-    pub fn check(&self) -> Result<(), StoreError> {
-        self.0.get().map_or(Ok(()), |cause| Err(StoreError::Redis(cause.clone())))
-    }
-
     fn watch_for(settings: Arc<RedisSettings>, master: ConnectionAddr) -> io::Result<Self> {
         let cause = Arc::new(OnceLock::new());
         let shared = Arc::downgrade(&cause);
@@ -70,9 +92,9 @@ impl Poll {
             let asked = Vec::from_iter(settings.sentinels.iter().map(|it| (it, scope.spawn(|| ask(settings, it)))));
             for (sentinel, answer) in asked.into_iter().filter_map(|(it, thread)| Some((it, thread.join().ok()?))) {
                 match answer {
-                    Ok((master, has_replica)) => {
+                    Ok(SentinelReply { master, knows_replica }) => {
                         poll.named.push(master);
-                        poll.knows_replica |= has_replica;
+                        poll.knows_replica |= knows_replica;
                     }
                     Err(error) => poll.faults.push(format!("by the sentinel {}: {error}", sentinel.addr())),
                 }
@@ -118,14 +140,15 @@ impl Poll {
 }
 
 /// Asks one sentinel for the master, and for the master's replicas.
-fn ask(settings: &RedisSettings, sentinel: &ConnectionInfo) -> Result<(ConnectionAddr, bool), StoreError> {
+fn ask(settings: &RedisSettings, sentinel: &ConnectionInfo) -> Result<SentinelReply, StoreError> {
     let mut connection = open(settings, sentinel.clone())?;
     let question = |name: &str| cmd("SENTINEL").arg(name).arg(settings.master_name()).clone();
     let answer: Option<_> = question("get-master-addr-by-name").query(&mut connection)?;
     let (host, port) = answer.ok_or_else(|| StoreError::Redis("it knows no master of this name".into()))?;
     // An ACL may forbid the second command. Then a replica is assumed to exist.
     let replicas = question("replicas").query::<Vec<redis::Value>>(&mut connection);
-    Ok((RedisSettings::address_at(&settings.server, host, port), !replicas.is_ok_and(|all| all.is_empty())))
+    let knows_replica = !replicas.is_ok_and(|all| all.is_empty());
+    Ok(SentinelReply { master: RedisSettings::address_at(&settings.server, host, port), knows_replica })
 }
 
 /// Whether a replica still follows the master. A replica acknowledges every second. A replica that is cut off stays

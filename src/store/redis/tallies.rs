@@ -63,15 +63,10 @@ impl Tallies {
             }
             for id in ids {
                 let (field, count) = (format!("{kind}:{id}"), counts.here(&id));
-                let is_news = match count {
-                    0 => written.remove(&field),
-                    _ if is_without_limits(directory, &id) && !written.contains(&field) => false,
-                    _ => {
-                        written.insert(field.clone());
-                        true
-                    }
-                };
-                if is_news {
+                if count == 0 && written.remove(&field) {
+                    fields.push((field, count.to_string()));
+                } else if count > 0 && (written.contains(&field) || !is_without_limits(directory, &id)) {
+                    written.insert(field.clone());
                     fields.push((field, count.to_string()));
                 }
             }

@@ -2,11 +2,56 @@
 
 use std::collections::hash_map::Entry;
 use std::hash::Hash;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use foldhash::HashMap;
 
-use super::stream::Route;
+use crate::call::Peer;
+
+/// One of our ports with a peer's address and port. A route identifies the stream of an incoming packet, and the
+/// destination of an outgoing packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Route {
+    pub port: u16,
+    pub peer_port: u16,
+    pub peer_ip: IpAddr,
+}
+
+impl Route {
+    pub fn new(port: u16, peer: SocketAddr) -> Self {
+        Self { port, peer_port: peer.port(), peer_ip: peer.ip() }
+    }
+
+    pub fn socket(self) -> SocketId {
+        SocketId { port: self.port, is_ipv6: self.peer_ip.is_ipv6() }
+    }
+
+    pub fn peer(self) -> SocketAddr {
+        SocketAddr::new(self.peer_ip, self.peer_port)
+    }
+
+    /// The RTP route and any RTCP route of a stream with this peer, on the pair whose even port is `port`.
+    pub fn all(port: u16, peer: &Peer) -> impl Iterator<Item = Self> + use<> {
+        [Some(Self::new(port, peer.address)), peer.rtcp.map(|rtcp| Self::new(port + 1, rtcp))].into_iter().flatten()
+    }
+}
+
+/// Identifies one of the relay's sockets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SocketId {
+    pub port: u16,
+    pub is_ipv6: bool,
+}
+
+impl SocketId {
+    pub fn to_bits(self) -> u64 {
+        u64::from(self.is_ipv6) << 16 | u64::from(self.port)
+    }
+
+    pub fn from_bits(bits: u64) -> Self {
+        Self { port: bits as u16, is_ipv6: bits >> 16 != 0 }
+    }
+}
 
 /// A map with [`Route`] keys. IPv4 and IPv6 have separate tables, because each call has about twenty entries in such
 /// maps, and an IPv4 key needs a third of the space.

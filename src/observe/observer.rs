@@ -1,0 +1,104 @@
+//! The one place in which a server records its counters, faults, timings and ended calls.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{Counter, Counters, Direction, End, Histogram, History, Outcome, Spool, Story, Troubles};
+use crate::call::{CallKind, Refusal};
+use crate::sip::Hop;
+use crate::wire::sip::Status;
+use crate::wire::warning::WarningCode;
+
+/// The peer chooses the status with which it refuses a call. Without a limit, a peer could create any number of metric
+/// series.
+const MAX_KINDS_OF_REFUSAL: usize = 256;
+
+/// Everything that one server records for the operator.
+#[derive(Default)]
+pub struct Observer {
+    pub counters: Arc<Counters>,
+    pub history: History,
+    pub troubles: Troubles,
+    /// The set-up times of the calls that were answered at once, and then of the calls that rang.
+    pub set_up_times: [Histogram; 2],
+    pub access_times: Histogram,
+    pub queue_delays: Histogram,
+    /// The ended calls whose records wait to be written. `None` unless call records are configured.
+    pub records: Option<Arc<Spool<Arc<Story>>>>,
+    /// The SIP messages that wait to be sent by HEP. `None` unless HEP is configured.
+    pub captures: Option<Arc<Spool<Capture>>>,
+    refusals: Mutex<BTreeMap<RefusalKind, u64>>,
+}
+
+/// The labels by which refusals are counted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RefusalKind {
+    /// `"call"`, `"log-on"` or `"other"`.
+    pub request: &'static str,
+    pub status: u16,
+    pub warning: Option<WarningCode>,
+}
+
+/// A copy of one SIP message, for export by HEP.
+pub struct Capture {
+    pub unix_time: Duration,
+    pub direction: Direction,
+    pub hop: Hop,
+    pub bytes: bytes::Bytes,
+    pub call: Option<Arc<Story>>,
+}
+
+impl Observer {
+    pub fn new(counters: Arc<Counters>, keeps_records: bool, captures: bool) -> Self {
+        /// A record takes about a kilobyte while it waits.
+        const WAITING_RECORDS: usize = 100_000;
+        const WAITING_CAPTURE_BYTES: usize = 16 << 20;
+        Self {
+            counters,
+            records: keeps_records.then(|| Spool::new(WAITING_RECORDS).into()),
+            captures: captures.then(|| Spool::new(WAITING_CAPTURE_BYTES).into()),
+            ..Self::default()
+        }
+    }
+
+    /// Records the end of a call, or the refusal of a request: in the trace, the counters, the call records and the
+    /// history.
+    pub fn conclude(&self, story: Arc<Story>, end: End) {
+        let (kind, outcome) = (story.heading.kind, end.outcome);
+        let records = self.records.as_ref().filter(|_| !end.is_recorded_elsewhere);
+        if let Some(refusal) = &end.refusal {
+            self.count_refusal(kind, refusal);
+        }
+        story.close(end);
+        if kind.is_call() {
+            self.counters.count(outcome.counter());
+            if story.urgency().is_raised() && matches!(outcome, Outcome::Refused | Outcome::Lost) {
+                self.counters.count(Counter::UrgentCallsFailed);
+            }
+            if records.is_some_and(|records| !records.push(story.clone(), 1)) {
+                self.counters.count(Counter::RecordsLost);
+            }
+        }
+        self.history.file(story, outcome);
+    }
+
+    pub fn refusals(&self) -> Vec<(RefusalKind, u64)> {
+        self.refusals.lock().iter().map(|(kind, count)| (*kind, *count)).collect()
+    }
+
+    fn count_refusal(&self, kind: CallKind, Refusal { rejection, .. }: &Refusal) {
+        let request = match kind {
+            CallKind::LogOn => "log-on",
+            CallKind::OtherRequest => "other",
+            _ => "call",
+        };
+        let (Status(status), mut counts) = (rejection.status, self.refusals.lock());
+        let exact = RefusalKind { request, status, warning: rejection.warning.as_ref().and_then(|it| it.code) };
+        let has_room = counts.len() < MAX_KINDS_OF_REFUSAL || counts.contains_key(&exact);
+        let kind = if has_room { exact } else { RefusalKind { request, status: status / 100 * 100, warning: None } };
+        *counts.entry(kind).or_default() += 1;
+    }
+}

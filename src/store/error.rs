@@ -1,0 +1,59 @@
+//! The errors of both kinds of store.
+
+use std::io::{self, ErrorKind};
+
+use redb::{DatabaseError, StorageError};
+use redis::RedisError;
+
+use super::table::FORMAT;
+
+/// Why a store cannot be read or written.
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error(
+        "it is damaged, or is not a store ({0}). It has not been changed: restore a copy, or move it away to start with nobody logged on, no alert outstanding, and no user added or disabled"
+    )]
+    Damaged(String),
+    #[error(
+        "it has format {0}, and this version reads up to {FORMAT}. It has not been changed: run the version that wrote it"
+    )]
+    Newer(u32),
+    #[error("another server has it open")]
+    InUse,
+    #[error("another process has taken this node's name, and its calls")]
+    Replaced,
+    #[error("{0}")]
+    Redis(String),
+    #[error("Redis has reached its maxmemory")]
+    RedisFull,
+    #[error(transparent)]
+    File(#[from] redb::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+pub fn damaged(cause: impl ToString) -> StoreError {
+    StoreError::Damaged(cause.to_string())
+}
+
+impl From<DatabaseError> for StoreError {
+    fn from(error: DatabaseError) -> Self {
+        match error {
+            DatabaseError::DatabaseAlreadyOpen | DatabaseError::LockProtocolMismatch => Self::InUse,
+            DatabaseError::Storage(StorageError::Io(error))
+                if !matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
+            {
+                error.into()
+            }
+            other => damaged(other),
+        }
+    }
+}
+
+impl From<RedisError> for StoreError {
+    fn from(error: RedisError) -> Self {
+        let words = if error.is_timeout() { "Redis does not answer in time".into() } else { error.to_string() };
+        // In a transaction the error code is EXECABORT, and only the text names the cause.
+        if words.contains("OOM") { Self::RedisFull } else { Self::Redis(words) }
+    }
+}
