@@ -110,8 +110,8 @@ impl Counters {
     }
 
     /// Adds one thread's counts to the totals, and resets that thread's counts to zero.
-    pub fn absorb(&self, tally: &mut Tally) {
-        for (total, count) in self.0.iter().zip(&mut tally.0).filter(|(_, count)| **count > 0) {
+    pub fn absorb(&self, local: &mut Tally) {
+        for (total, count) in self.0.iter().zip(&mut local.0).filter(|(_, count)| **count > 0) {
             total.fetch_add(std::mem::take(count), Relaxed);
         }
     }

@@ -9,48 +9,48 @@ use parking_lot::Mutex;
 use super::{Outcome, Story};
 
 /// The number of traces that are kept in each [`HistoryClass`].
-const KEPT: usize = 500;
+const KEPT_PER_CLASS: usize = 500;
 
 /// The traces of recently ended calls and refused requests.
 #[derive(Default)]
-pub struct History(Mutex<Shelves>);
+pub struct History(Mutex<Traces>);
 
 #[derive(Default)]
-struct Shelves {
-    by_shelf: [VecDeque<Arc<Story>>; 4],
+struct Traces {
+    by_class: [VecDeque<Arc<Story>>; 4],
     by_number: HashMap<u64, Arc<Story>>,
     latest_refusal: Option<Arc<Story>>,
 }
 
 /// Each class has its own limit. So successful calls cannot push out a failed call, and a flood of refusals cannot push
 /// out an emergency.
-enum Shelf {
+enum HistoryClass {
     Urgent,
     Failed,
-    Fine,
-    NoCall,
+    Successful,
+    NotACall,
 }
 
 impl History {
-    pub(super) fn file(&self, story: Arc<Story>, outcome: Outcome) {
-        let shelf = match outcome {
-            _ if story.urgency().is_raised() => Shelf::Urgent,
-            _ if !story.heading.kind.is_call() => Shelf::NoCall,
-            Outcome::Refused | Outcome::Lost | Outcome::Stopped => Shelf::Failed,
-            Outcome::Completed | Outcome::Cancelled => Shelf::Fine,
+    pub(super) fn insert(&self, trace: Arc<Story>, outcome: Outcome) {
+        let class = match outcome {
+            _ if trace.urgency().is_raised() => HistoryClass::Urgent,
+            _ if !trace.heading.kind.is_call() => HistoryClass::NotACall,
+            Outcome::Refused | Outcome::Lost | Outcome::Stopped => HistoryClass::Failed,
+            Outcome::Completed | Outcome::Cancelled => HistoryClass::Successful,
         };
-        let Shelves { by_shelf, by_number, latest_refusal } = &mut *self.0.lock();
-        let shelf = &mut by_shelf[shelf as usize];
-        if shelf.len() == KEPT
-            && let Some(oldest) = shelf.pop_front()
+        let Traces { by_class, by_number, latest_refusal } = &mut *self.0.lock();
+        let class = &mut by_class[class as usize];
+        if class.len() == KEPT_PER_CLASS
+            && let Some(oldest) = class.pop_front()
         {
             by_number.remove(&oldest.id.number);
         }
         if outcome == Outcome::Refused {
-            *latest_refusal = Some(story.clone());
+            *latest_refusal = Some(trace.clone());
         }
-        by_number.insert(story.id.number, story.clone());
-        shelf.push_back(story);
+        by_number.insert(trace.id.number, trace.clone());
+        class.push_back(trace);
     }
 
     pub fn find(&self, number: u64) -> Option<Arc<Story>> {
@@ -64,7 +64,7 @@ impl History {
 
     /// The most recent refusal, worded as in the log.
     pub fn latest_refusal(&self) -> Option<String> {
-        let story = self.0.lock().latest_refusal.clone()?;
-        Some(story.progress().end.as_ref()?.refusal.as_ref()?.to_string())
+        let trace = self.0.lock().latest_refusal.clone()?;
+        Some(trace.progress().end.as_ref()?.refusal.as_ref()?.to_string())
     }
 }

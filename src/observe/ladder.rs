@@ -21,12 +21,12 @@ pub struct Ladder {
     /// The number of entries that were dropped from the middle.
     omitted: u32,
     /// `None` for a call with two parties.
-    cast: Option<Box<Cast>>,
+    group: Option<Box<GroupColumns>>,
 }
 
 /// The columns of a group call's ladder: the user of each column, and the column of each leg.
 #[derive(Debug, Default)]
-struct Cast {
+struct GroupColumns {
     users: Vec<Identity>,
     legs: LegMap<Party>,
 }
@@ -69,10 +69,11 @@ impl Party {
 
 impl Ladder {
     pub fn of_group(initiator: Identity) -> Self {
-        Self { cast: Some(Cast { users: vec![initiator], ..Cast::default() }.into()), ..Self::default() }
+        let group = GroupColumns { users: vec![initiator], ..GroupColumns::default() };
+        Self { group: Some(group.into()), ..Self::default() }
     }
 
-    pub fn push(&mut self, step: Step) {
+    pub fn push(&mut self, entry: Step) {
         if self.steps.len() == 2 * KEPT_AT_EACH_END {
             self.steps.remove(KEPT_AT_EACH_END);
             self.omitted = self.omitted.saturating_add(1);
@@ -81,21 +82,21 @@ impl Ladder {
         if self.steps.len() == self.steps.capacity() {
             self.steps.reserve_exact(if self.steps.is_empty() { 12 } else { 6 });
         }
-        self.steps.push(step);
+        self.steps.push(entry);
     }
 
     /// Returns the column of a group member, and adds the column if the member has none yet. Also assigns `leg` to that
     /// column.
     pub fn seat(&mut self, user: &Identity, leg: Option<Leg>) -> Party {
-        let Some(Cast { users, legs }) = self.cast.as_deref_mut() else { return Party::CALLER };
+        let Some(GroupColumns { users, legs }) = self.group.as_deref_mut() else { return Party::CALLER };
         if let Some(known) = leg.and_then(|leg| legs.get(leg)) {
             return *known;
         }
-        let place = users.iter().position(|known| known == user).unwrap_or(users.len());
-        if place == MAX_USERS {
+        let column = users.iter().position(|known| known == user).unwrap_or(users.len());
+        if column == MAX_USERS {
             return Party::OTHERS;
         }
-        if place == users.len() {
+        if column == users.len() {
             users.push(user.clone());
         }
         if let Some(leg) = leg {
@@ -103,22 +104,22 @@ impl Ladder {
             if let Some(oldest) = oldest {
                 legs.remove(oldest);
             }
-            legs.get_or_insert_with(leg, || Party(place as u8));
+            legs.get_or_insert_with(leg, || Party(column as u8));
         }
-        Party(place as u8)
+        Party(column as u8)
     }
 
     /// The column of a leg. Returns `None` for a leg that belongs to no member, such as a subscription to a group call.
     pub fn party_on(&self, leg: Leg) -> Option<Party> {
-        match &self.cast {
-            Some(cast) => cast.legs.get(leg).copied().or((cast.users.len() == MAX_USERS).then_some(Party::OTHERS)),
+        match &self.group {
+            Some(group) => group.legs.get(leg).copied().or((group.users.len() == MAX_USERS).then_some(Party::OTHERS)),
             None => Some(if leg == CALLER { Party::CALLER } else { Party::CALLEE }),
         }
     }
 
     /// The users of a group call, in the order of their columns. `None` for any other call.
     pub fn members(&self) -> Option<&[Identity]> {
-        Some(&self.cast.as_ref()?.users)
+        Some(&self.group.as_ref()?.users)
     }
 
     pub fn steps(&self) -> &[Step] {

@@ -14,7 +14,7 @@ use crate::wire::warning::WarningCode;
 
 /// The peer chooses the status with which it refuses a call. Without a limit, a peer could create any number of metric
 /// series.
-const MAX_KINDS_OF_REFUSAL: usize = 256;
+const MAX_REFUSAL_KINDS: usize = 256;
 
 /// Everything that one server records for the operator.
 #[derive(Default)]
@@ -66,23 +66,23 @@ impl Observer {
 
     /// Records the end of a call, or the refusal of a request: in the trace, the counters, the call records and the
     /// history.
-    pub fn conclude(&self, story: Arc<Story>, end: End) {
-        let (kind, outcome) = (story.heading.kind, end.outcome);
+    pub fn conclude(&self, trace: Arc<Story>, end: End) {
+        let (kind, outcome) = (trace.heading.kind, end.outcome);
         let records = self.records.as_ref().filter(|_| !end.is_recorded_elsewhere);
         if let Some(refusal) = &end.refusal {
             self.count_refusal(kind, refusal);
         }
-        story.close(end);
+        trace.close(end);
         if kind.is_call() {
             self.counters.count(outcome.counter());
-            if story.urgency().is_raised() && matches!(outcome, Outcome::Refused | Outcome::Lost) {
+            if trace.urgency().is_raised() && matches!(outcome, Outcome::Refused | Outcome::Lost) {
                 self.counters.count(Counter::UrgentCallsFailed);
             }
-            if records.is_some_and(|records| !records.push(story.clone(), 1)) {
+            if records.is_some_and(|records| !records.push(trace.clone(), 1)) {
                 self.counters.count(Counter::RecordsLost);
             }
         }
-        self.history.file(story, outcome);
+        self.history.insert(trace, outcome);
     }
 
     pub fn refusals(&self) -> Vec<(RefusalKind, u64)> {
@@ -97,7 +97,7 @@ impl Observer {
         };
         let (Status(status), mut counts) = (rejection.status, self.refusals.lock());
         let exact = RefusalKind { request, status, warning: rejection.warning.as_ref().and_then(|it| it.code) };
-        let has_room = counts.len() < MAX_KINDS_OF_REFUSAL || counts.contains_key(&exact);
+        let has_room = counts.len() < MAX_REFUSAL_KINDS || counts.contains_key(&exact);
         let kind = if has_room { exact } else { RefusalKind { request, status: status / 100 * 100, warning: None } };
         *counts.entry(kind).or_default() += 1;
     }

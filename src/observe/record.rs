@@ -84,20 +84,20 @@ struct RefusalRecord {
 }
 
 impl CallRecord {
-    pub fn of(story: &Story, progress: &Progress) -> Self {
-        let (heading, end) = (&story.heading, progress.end.as_deref());
-        let time = |at| timestamp(story.unix_time_at(at));
+    pub fn of(trace: &Story, progress: &Progress) -> Self {
+        let (heading, end) = (&trace.heading, progress.end.as_deref());
+        let time = |at| timestamp(trace.unix_time_at(at));
         Self {
-            id: story.id.to_string(),
+            id: trace.id.to_string(),
             service: heading.service.map(|service| service.names().prefix),
             kind: heading.kind.name(),
-            urgency: story.urgency().name(),
+            urgency: trace.urgency().name(),
             from: heading.from.as_ref().map(Identity::to_string),
             from_name: heading.from_name.as_deref().map(str::to_owned),
             to: heading.to.as_ref().map(Identity::to_string),
             source: heading.source.to_string(),
             sip_call_id: heading.sip_call_id.to_string(),
-            started: time(story.started),
+            started: time(trace.started),
             connected: progress.connected.map(time),
             ended: end.map(|end| time(end.at)),
             duration_seconds: end.zip(progress.connected).map(|(end, at)| end.at.since(at).as_millis() as f64 / 1e3),
@@ -117,7 +117,7 @@ impl RefusalRecord {
             status: rejection.status.0,
             phrase: rejection.status.phrase(),
             warning: code.map(|WarningCode(code)| code),
-            warning_text: rejection.warning.as_ref().map(|warning| harmless(&warning.text)),
+            warning_text: rejection.warning.as_ref().map(|warning| sanitise(&warning.text)),
             meaning: code.and_then(WarningCode::meaning),
             clause: clause.to_string(),
             right: Lack::right_in(reason).map(|right| right.name()),
@@ -126,6 +126,6 @@ impl RefusalRecord {
 }
 
 /// Makes a peer's text safe to show: only printable characters, and a limited length.
-fn harmless(text: &str) -> String {
+fn sanitise(text: &str) -> String {
     crate::wire::text::printable(text).take(MAX_WARNING_CHARACTERS).collect()
 }

@@ -36,7 +36,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn what_is_past_its_capacity_is_refused_until_the_writer_has_come() {
+    fn items_beyond_the_capacity_are_refused_until_the_spool_is_emptied() {
         let spool = Spool::new(10);
         assert_eq!([4, 7, 6, 1].map(|weight| spool.push(weight, weight)), [true, false, true, false]);
         assert_eq!(spool.take(), [4, 6]);

@@ -19,7 +19,7 @@ use crate::wire::text::{before, cut};
 use crate::wire::urgency::Urgency;
 
 /// How long after a call's end its trace still takes messages, such as the response to the last BYE.
-const AFTERMATH: Duration = Duration::from_secs(5);
+const LATE_MESSAGE_TIME: Duration = Duration::from_secs(5);
 const MAX_JOINED: usize = 20_000;
 
 /// The server's own identifier of a call, which is not the SIP Call-ID.
@@ -117,13 +117,13 @@ impl Story {
         let saved::Story { kind, from, from_name, to, sip_call_id, source, started, .. } = saved;
         let heading =
             Heading { service: Some(service), kind: CallKind::named(&kind), from, from_name, to, sip_call_id, source };
-        let story = Self::new(id, heading, saved.highest_urgency, (clocks.moment(started), started.unix_time()));
-        let mut progress = story.progress();
+        let trace = Self::new(id, heading, saved.highest_urgency, (clocks.moment(started), started.unix_time()));
+        let mut progress = trace.progress();
         progress.connected = saved.connected.map(|stamp| clocks.moment(stamp));
         progress.has_been_clear = saved.has_been_clear;
         saved.joined.into_iter().for_each(|user| progress.note_joined(user));
         drop(progress);
-        story
+        trace
     }
 
     pub fn progress(&self) -> MutexGuard<'_, Progress> {
@@ -153,7 +153,7 @@ impl Story {
         what: What,
     ) -> bool {
         let mut progress = self.progress();
-        let is_open = progress.end.as_ref().is_none_or(|end| at.since(end.at) < AFTERMATH);
+        let is_open = progress.end.as_ref().is_none_or(|end| at.since(end.at) < LATE_MESSAGE_TIME);
         if let Some(party) = party(&progress.ladder).filter(|_| is_open) {
             progress.has_rung |= what == What::Response(Method::Invite, Status::RINGING);
             progress.ladder.push(Step { seconds: at.since(self.started).as_secs_f32(), party, direction, what });

@@ -33,12 +33,12 @@ pub enum Trouble {
 
 /// The faults that are active now.
 #[derive(Default)]
-pub struct Troubles(Mutex<BTreeMap<Trouble, Report>>);
+pub struct Troubles(Mutex<BTreeMap<Trouble, ActiveFault>>);
 
-struct Report {
-    words: String,
+struct ActiveFault {
+    message: String,
     /// When the fault clears, if it is a fault that only clears by not occurring again.
-    until: Option<Moment>,
+    clears_at: Option<Moment>,
 }
 
 impl Trouble {
@@ -82,15 +82,13 @@ impl Trouble {
     /// Whether another server should take new calls while this fault is active. A single unreachable peer must not have
     /// that effect.
     pub fn hinders_calls(self) -> bool {
-        matches!(
-            self,
-            Self::Address | Self::Thread | Self::Listener | Self::SipBlocked | Self::Memory | Self::Descriptors
-        )
+        use Trouble::{Address, Descriptors, Listener, Memory, SipBlocked, Thread};
+        matches!(self, Address | Thread | Listener | SipBlocked | Memory | Descriptors)
     }
 
     /// How long a transient fault stays active after it last occurred. The time is long enough for a metrics scrape to
     /// see the fault, except for a fault that takes the server out of service.
-    fn holding_time(self) -> Duration {
+    fn hold_time(self) -> Duration {
         Duration::from_secs(match self {
             Self::StoreRewritten | Self::PcfPriority => 3600,
             _ if self.hinders_calls() => 3,
@@ -116,46 +114,46 @@ impl Trouble {
 
 impl Troubles {
     /// Records the outcome of an attempt. An error raises the fault, and a success clears the fault.
-    pub fn report(&self, trouble: Trouble, outcome: Result<(), String>) {
-        let mut troubles = self.0.lock();
+    pub fn report(&self, fault: Trouble, outcome: Result<(), String>) {
+        let mut faults = self.0.lock();
         match outcome {
             // An operator has asked for each reload, so every failed reload is logged.
-            Err(words) if trouble == Trouble::Reload || !troubles.contains_key(&trouble) => {
-                tracing::error!("{words}");
-                troubles.insert(trouble, Report { words, until: None });
+            Err(message) if fault == Trouble::Reload || !faults.contains_key(&fault) => {
+                tracing::error!("{message}");
+                faults.insert(fault, ActiveFault { message, clears_at: None });
             }
             Err(_) => {}
-            Ok(()) => troubles.remove(&trouble).into_iter().for_each(|_| trouble.log_cleared()),
+            Ok(()) => faults.remove(&fault).into_iter().for_each(|_| fault.log_cleared()),
         }
     }
 
     /// Raises a fault that clears when it has not occurred for a while. [`Self::expire`] clears the fault.
-    pub fn report_passing(&self, trouble: Trouble, now: Moment, words: impl FnOnce() -> String) {
-        let mut troubles = self.0.lock();
-        let report = troubles.entry(trouble).or_insert_with(|| {
-            let words = words();
-            tracing::error!("{words}");
-            Report { words, until: None }
+    pub fn report_passing(&self, fault: Trouble, now: Moment, message: impl FnOnce() -> String) {
+        let mut faults = self.0.lock();
+        let active = faults.entry(fault).or_insert_with(|| {
+            let message = message();
+            tracing::error!("{message}");
+            ActiveFault { message, clears_at: None }
         });
-        report.until = Some(now + trouble.holding_time());
+        active.clears_at = Some(now + fault.hold_time());
     }
 
     pub fn expire(&self, now: Moment) {
-        for (trouble, _) in self.0.lock().extract_if(.., |_, report| now.expires(&mut report.until)) {
-            trouble.log_cleared();
+        for (fault, _) in self.0.lock().extract_if(.., |_, active| now.expires(&mut active.clears_at)) {
+            fault.log_cleared();
         }
     }
 
-    pub fn has(&self, trouble: Trouble) -> bool {
-        self.0.lock().contains_key(&trouble)
+    pub fn has(&self, fault: Trouble) -> bool {
+        self.0.lock().contains_key(&fault)
     }
 
     /// The messages of all active faults.
     pub fn all(&self) -> Vec<String> {
-        self.0.lock().values().map(|report| report.words.clone()).collect()
+        self.0.lock().values().map(|active| active.message.clone()).collect()
     }
 
     pub fn first_that_hinders_calls(&self) -> Option<String> {
-        self.0.lock().iter().find(|(trouble, _)| trouble.hinders_calls()).map(|(_, report)| report.words.clone())
+        self.0.lock().iter().find(|(fault, _)| fault.hinders_calls()).map(|(_, active)| active.message.clone())
     }
 }

@@ -25,13 +25,13 @@ const SERVICES: [(Transport, &str, &str); 3] = [
     (Transport::Udp, "SIP+D2U", "_sip._udp"),
 ];
 const MAX_ENDPOINTS: usize = 16;
-const QUERY_TIME: Duration = Duration::from_secs(2);
+const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long startup waits for the first DNS responses before it continues without them.
-const START_TIME: Duration = Duration::from_secs(5);
-const SHORTEST_LIFE: Duration = Duration::from_secs(1);
-const LONGEST_LIFE: Duration = Duration::from_secs(300);
-const RETRY_TIME: Duration = Duration::from_secs(5);
-const NAMES_AT_ONCE: usize = 16;
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(5);
+const MIN_TTL: Duration = Duration::from_secs(1);
+const MAX_TTL: Duration = Duration::from_secs(300);
+const RETRY_DELAY: Duration = Duration::from_secs(5);
+const MAX_CONCURRENT_LOOKUPS: usize = 16;
 
 /// Resolves a SIP target to endpoints.
 pub struct Locator {
@@ -56,7 +56,7 @@ struct NamedServer {
 
 /// Starts a thread that keeps the addresses of `targets` up to date in the directory. The thread stops when the
 /// returned sender is dropped.
-pub fn keep(
+pub fn spawn(
     targets: Vec<Target>,
     servers: &[SocketAddr],
     transports: Vec<Transport>,
@@ -64,47 +64,47 @@ pub fn keep(
 ) -> io::Result<oneshot::Sender<()>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let locator = Arc::new(Locator::new(servers, transports)?);
-    let turns = Arc::new(Semaphore::new(NAMES_AT_ONCE));
+    let permits = Arc::new(Semaphore::new(MAX_CONCURRENT_LOOKUPS));
     let (stopper, stop) = oneshot::channel();
     // Nothing is sent on this channel. It closes when every name has been tried once.
     let (untried, all_tried) = mpsc::channel();
     for target in targets {
-        runtime.spawn(keep_fresh(target, locator.clone(), turns.clone(), directory.clone(), untried.clone()));
+        runtime.spawn(refresh_target(target, locator.clone(), permits.clone(), directory.clone(), untried.clone()));
     }
     drop(untried);
     threads::spawn("dns", move || runtime.block_on(stop))?;
-    let _ = all_tried.recv_timeout(START_TIME);
+    let _ = all_tried.recv_timeout(STARTUP_TIMEOUT);
     Ok(stopper)
 }
 
 /// Resolves one target again whenever its records expire. Drops `untried` after the first attempt.
-async fn keep_fresh(
+async fn refresh_target(
     target: Target,
     locator: Arc<Locator>,
-    turns: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     directory: Arc<Live>,
     untried: mpsc::Sender<()>,
 ) {
     let mut untried = Some(untried);
     let mut is_failing = false;
     loop {
-        let turn = turns.acquire().await;
-        let life = match locator.locate(&target).await {
+        let permit = permits.acquire().await;
+        let ttl = match locator.locate(&target).await {
             Ok(Located { endpoints, valid_until }) => {
                 is_failing = false;
                 directory.located.insert(target.clone(), endpoints);
-                valid_until.saturating_duration_since(Instant::now()).max(SHORTEST_LIFE)
+                valid_until.saturating_duration_since(Instant::now()).max(MIN_TTL)
             }
             Err(error) => {
                 if !is_failing {
                     tracing::warn!("{} cannot be found, so any earlier addresses stay in use: {error}", target.host);
                 }
                 is_failing = true;
-                RETRY_TIME
+                RETRY_DELAY
             }
         };
-        drop((turn, untried.take()));
-        tokio::time::sleep(life).await;
+        drop((permit, untried.take()));
+        tokio::time::sleep(ttl).await;
     }
 }
 
@@ -123,23 +123,23 @@ impl Locator {
                 TokioRuntimeProvider::default(),
             ),
         };
-        builder.options_mut().timeout = QUERY_TIME;
+        builder.options_mut().timeout = QUERY_TIMEOUT;
         builder.options_mut().ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
         Ok(Self { resolver: builder.build().map_err(io::Error::other)?, transports })
     }
 
     pub async fn locate(&self, target: &Target) -> Result<Located, String> {
-        let mut located = Located { endpoints: Vec::new(), valid_until: Instant::now() + LONGEST_LIFE };
-        let mut places = self.places(target, &mut located).await.map_err(|error| error.to_string())?;
-        if places.is_empty() {
+        let mut located = Located { endpoints: Vec::new(), valid_until: Instant::now() + MAX_TTL };
+        let mut hosts = self.look_up_servers(target, &mut located).await.map_err(|error| error.to_string())?;
+        if hosts.is_empty() {
             let transport = target.transport.unwrap_or(Transport::Udp);
             let port = target.port.unwrap_or(transport.default_port());
-            places.push(NamedServer { transport, host: target.host.clone(), port });
+            hosts.push(NamedServer { transport, host: target.host.clone(), port });
         }
-        let mut trouble = "it has no address".to_owned();
+        let mut last_error = "it has no address".to_owned();
         // In an SRV record, the target "." means that the service is not available.
-        places.retain(|server| server.host != ".");
-        for NamedServer { transport, host, port } in places.into_iter().take(MAX_ENDPOINTS) {
+        hosts.retain(|server| server.host != ".");
+        for NamedServer { transport, host, port } in hosts.into_iter().take(MAX_ENDPOINTS) {
             match self.resolver.lookup_ip(host).await {
                 Ok(found) => {
                     located.valid_until = located.valid_until.min(found.valid_until());
@@ -147,16 +147,16 @@ impl Locator {
                     located.endpoints.extend(endpoints);
                 }
                 Err(error) if error.is_no_records_found() => {}
-                Err(error) => trouble = error.to_string(),
+                Err(error) => last_error = error.to_string(),
             }
         }
         located.endpoints.truncate(MAX_ENDPOINTS);
-        if located.endpoints.is_empty() { Err(trouble) } else { Ok(located) }
+        if located.endpoints.is_empty() { Err(last_error) } else { Ok(located) }
     }
 
     /// RFC 3263 4.1 and 4.2: the servers that NAPTR and SRV records name, in order. Empty if the target has a port or
     /// has no such records.
-    async fn places(&self, target: &Target, located: &mut Located) -> Result<Vec<NamedServer>, NetError> {
+    async fn look_up_servers(&self, target: &Target, located: &mut Located) -> Result<Vec<NamedServer>, NetError> {
         if target.port.is_some() {
             return Ok(Vec::new());
         }
@@ -182,16 +182,16 @@ impl Locator {
             let host = &target.host;
             names.extend(usable().map(|(transport, _, prefix)| ((0, 0), transport, format!("{prefix}.{host}"))));
         }
-        let mut places = Vec::new();
+        let mut hosts = Vec::new();
         for (_, transport, name) in names.into_iter().take(MAX_ENDPOINTS) {
             let records = self.records(&name, RecordType::SRV, located).await?.into_iter();
             let servers =
                 records.filter_map(|record| if let RData::SRV(server) = record { Some(server) } else { None });
-            for server in in_order(servers.collect()) {
-                places.push(NamedServer { transport, host: server.target.to_ascii(), port: server.port });
+            for server in sort_srv_records(servers.collect()) {
+                hosts.push(NamedServer { transport, host: server.target.to_ascii(), port: server.port });
             }
         }
-        Ok(places)
+        Ok(hosts)
     }
 
     /// Looks up records, and shortens the validity of `located` to their TTL.
@@ -208,7 +208,7 @@ impl Locator {
 }
 
 /// RFC 2782: orders by priority, and within one priority at random in proportion to weight.
-fn in_order(mut servers: Vec<SRV>) -> Vec<SRV> {
+fn sort_srv_records(mut servers: Vec<SRV>) -> Vec<SRV> {
     let mut random = rand::rng();
     // Each server draws from an exponential distribution whose rate is its weight. A server's chance to have the
     // smallest draw is proportional to that rate.

@@ -13,11 +13,11 @@ use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::redact::without_credentials;
 
-const PERIOD: Duration = Duration::from_millis(20);
+const FLUSH_INTERVAL: Duration = Duration::from_millis(20);
 /// Only some sends fail while a collector is down. So the collector counts as recovered only after this many packets
 /// and [`RECOVERY_TIME`] without a failure.
-const CALM_PACKETS: u32 = 16;
-const CALM_TIME: Duration = Duration::from_secs(5);
+const RECOVERY_PACKETS: u32 = 16;
+const RECOVERY_TIME: Duration = Duration::from_secs(5);
 const MAX_PACKET_SIZE: usize = 65_507;
 const CHUNK_HEADER_SIZE: usize = 6;
 
@@ -48,7 +48,7 @@ struct Exporter {
     spool: Arc<Spool<Capture>>,
     observer: Arc<Observer>,
     /// Set from a failed send until the collector counts as recovered.
-    calm: Option<Recovery>,
+    recovery: Option<Recovery>,
 }
 
 struct Recovery {
@@ -57,8 +57,9 @@ struct Recovery {
 }
 
 pub fn start(settings: HepSettings, spool: Arc<Spool<Capture>>, observer: Arc<Observer>) -> io::Result<Spooler> {
-    let mut exporter = Exporter { settings, socket: None, spool, observer, calm: None };
-    Spooler::start("hep", PERIOD, move |_| exporter.spool.take().iter().for_each(|capture| exporter.export(capture)))
+    let mut exporter = Exporter { settings, socket: None, spool, observer, recovery: None };
+    let flush = move |_| exporter.spool.take().iter().for_each(|capture| exporter.export(capture));
+    Spooler::start("hep", FLUSH_INTERVAL, flush)
 }
 
 impl Exporter {
@@ -68,15 +69,15 @@ impl Exporter {
         counters.count(if outcome.is_ok() { Counter::HepSent } else { Counter::HepLost });
         match outcome {
             Err(error) => {
-                self.calm = Some(Recovery { last_failure: now, sent_since: 0 });
-                let words = format!("the HEP collector at {} takes no packets: {error}", self.settings.collector);
-                troubles.report(Trouble::Hep, Err(words));
+                self.recovery = Some(Recovery { last_failure: now, sent_since: 0 });
+                let message = format!("the HEP collector at {} takes no packets: {error}", self.settings.collector);
+                troubles.report(Trouble::Hep, Err(message));
             }
             Ok(()) => {
-                let Some(Recovery { last_failure, sent_since }) = &mut self.calm else { return };
+                let Some(Recovery { last_failure, sent_since }) = &mut self.recovery else { return };
                 *sent_since += 1;
-                if now.since(*last_failure) >= CALM_TIME && *sent_since >= CALM_PACKETS {
-                    self.calm = None;
+                if now.since(*last_failure) >= RECOVERY_TIME && *sent_since >= RECOVERY_PACKETS {
+                    self.recovery = None;
                     troubles.report(Trouble::Hep, Ok(()));
                 }
             }

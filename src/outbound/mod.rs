@@ -6,7 +6,7 @@
 
 pub mod dns;
 pub mod hep;
-mod keys;
+mod jwks;
 pub mod pcf;
 pub mod records;
 mod spooler;
@@ -18,7 +18,7 @@ use std::sync::{Arc, mpsc};
 
 use tokio::sync::oneshot;
 
-pub use self::keys::http_agent;
+pub use self::jwks::http_agent;
 pub use self::spooler::{Prod, Spooler};
 use crate::config::Outside;
 use crate::directory::Live;
@@ -29,7 +29,7 @@ use crate::sip::{Endpoint, Target, Transport};
 pub struct Keepers {
     _keys_stopper: Option<mpsc::Sender<()>>,
     dns_stopper: Option<oneshot::Sender<()>>,
-    host_names: HashSet<Target>,
+    dns_targets: HashSet<Target>,
     dns_servers: Vec<SocketAddr>,
     transports: Vec<Transport>,
     directory: Arc<Live>,
@@ -37,13 +37,13 @@ pub struct Keepers {
 
 impl Keepers {
     /// Starts to refresh the token keys. No names are resolved until [`Self::set_dns_targets`] is called.
-    pub fn start(outside: &Outside, directory: &Arc<Live>, listeners: &[Endpoint]) -> io::Result<Self> {
-        let keep_keys = |source| keys::keep(source, &outside.authorities, directory.clone());
+    pub fn start(settings: &Outside, directory: &Arc<Live>, listeners: &[Endpoint]) -> io::Result<Self> {
+        let refresh_keys = |source| jwks::spawn(source, &settings.authorities, directory.clone());
         Ok(Self {
-            _keys_stopper: outside.keys.clone().map(keep_keys).transpose()?,
+            _keys_stopper: settings.keys.clone().map(refresh_keys).transpose()?,
             dns_stopper: None,
-            host_names: HashSet::new(),
-            dns_servers: outside.dns_servers.clone(),
+            dns_targets: HashSet::new(),
+            dns_servers: settings.dns_servers.clone(),
             transports: listeners.iter().map(|listener| listener.transport).collect(),
             directory: directory.clone(),
         })
@@ -51,12 +51,12 @@ impl Keepers {
 
     /// Replaces the set of names that are kept resolved. Waits briefly for the first DNS responses.
     pub fn look_up(&mut self, names: HashSet<Target>) -> io::Result<()> {
-        if names != self.host_names {
+        if names != self.dns_targets {
             let (wanted, transports) = (Vec::from_iter(names.iter().cloned()), self.transports.clone());
-            let keep = || dns::keep(wanted, &self.dns_servers, transports, self.directory.clone());
-            self.dns_stopper = (!names.is_empty()).then(keep).transpose()?;
+            let refresh = || dns::spawn(wanted, &self.dns_servers, transports, self.directory.clone());
+            self.dns_stopper = (!names.is_empty()).then(refresh).transpose()?;
             self.directory.located.retain(|name, _| names.contains(name));
-            self.host_names = names;
+            self.dns_targets = names;
         }
         Ok(())
     }

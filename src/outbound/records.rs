@@ -12,12 +12,12 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::spooler::{Round, Spooler};
+use super::spooler::{FlushKind, Spooler};
 use crate::observe::{CallId, CallRecord, Counter, Observer, Spool, Story, Trouble};
 use crate::wire::identity::Identity;
 
-const PERIOD: Duration = Duration::from_millis(200);
-const RECORDS_IN_A_WRITE: usize = 256;
+const FLUSH_INTERVAL: Duration = Duration::from_millis(200);
+const RECORDS_PER_WRITE: usize = 256;
 /// The records show who has called whom, so only the owner and the owner's group may read them.
 const MODE: u32 = 0o640;
 
@@ -30,7 +30,7 @@ struct Line<'a> {
 }
 
 /// The state of the thread that writes the records.
-struct Recorder {
+struct RecordWriter {
     path: PathBuf,
     spool: Arc<Spool<Arc<Story>>>,
     observer: Arc<Observer>,
@@ -41,8 +41,8 @@ struct Recorder {
 
 pub fn start(path: &Path, spool: Arc<Spool<Arc<Story>>>, observer: Arc<Observer>) -> io::Result<Spooler> {
     open(path)?;
-    let mut recorder = Recorder { path: path.into(), spool, observer, unwritten: VecDeque::new() };
-    Spooler::start("records", PERIOD, move |round| recorder.write(round))
+    let mut writer = RecordWriter { path: path.into(), spool, observer, unwritten: VecDeque::new() };
+    Spooler::start("records", FLUSH_INTERVAL, move |flush| writer.write(flush))
 }
 
 /// The IDs of the calls near the end of the file. These calls have ended, even if a crash has left them in the store.
@@ -59,16 +59,16 @@ pub fn latest_ids(path: &Path) -> io::Result<HashSet<CallId>> {
     Ok(tail.split(|octet| *octet == b'\n').filter_map(id_in).collect())
 }
 
-impl Recorder {
-    fn write(&mut self, round: Round) {
+impl RecordWriter {
+    fn write(&mut self, flush: FlushKind) {
         let outcome = self.write_unwritten().and_then(|()| {
             self.unwritten = self.spool.take().into();
             self.write_unwritten()
         });
-        let explain = |error| format!("call records cannot be written to {}: {error}", self.path.display());
+        let describe = |error| format!("call records cannot be written to {}: {error}", self.path.display());
         self.observer.counters.add(Counter::RecordsFailures, outcome.is_err().into());
-        self.observer.troubles.report(Trouble::Records, outcome.map_err(explain));
-        if round == Round::Last && !self.unwritten.is_empty() {
+        self.observer.troubles.report(Trouble::Records, outcome.map_err(describe));
+        if flush == FlushKind::Last && !self.unwritten.is_empty() {
             let lost = self.unwritten.len() + self.spool.take().len();
             self.observer.counters.add(Counter::RecordsLost, lost);
             tracing::error!("{lost} call records are lost, since the server stops before they can be written");
@@ -77,8 +77,8 @@ impl Recorder {
 
     fn write_unwritten(&mut self) -> io::Result<()> {
         while !self.unwritten.is_empty() {
-            let (count, mut lines) = (self.unwritten.len().min(RECORDS_IN_A_WRITE), Vec::new());
-            self.unwritten.iter().take(count).try_for_each(|story| push_line(&mut lines, story))?;
+            let (count, mut lines) = (self.unwritten.len().min(RECORDS_PER_WRITE), Vec::new());
+            self.unwritten.iter().take(count).try_for_each(|trace| push_line(&mut lines, trace))?;
             append(&self.path, lines)?;
             self.unwritten.drain(..count);
             self.observer.counters.add(Counter::RecordsWritten, count);
@@ -87,10 +87,10 @@ impl Recorder {
     }
 }
 
-fn push_line(lines: &mut Vec<u8>, story: &Story) -> io::Result<()> {
+fn push_line(lines: &mut Vec<u8>, trace: &Story) -> io::Result<()> {
     let (call, participants) = {
-        let progress = story.progress();
-        (CallRecord::of(story, &progress), story.participants(&progress))
+        let state = trace.progress();
+        (CallRecord::of(trace, &state), trace.participants(&state))
     };
     let line = Line { call, participants: participants.iter().map(Identity::as_str).collect() };
     serde_json::to_writer(&mut *lines, &line)?;

@@ -23,7 +23,7 @@ pub struct Span {
 
 /// One packet to send.
 #[derive(Clone, Copy, Debug)]
-pub struct Outgoing {
+pub struct OutgoingPacket {
     pub route: Route,
     /// `None` leaves the packet with the traffic class of its socket.
     pub class: Option<TrafficClass>,
@@ -35,7 +35,7 @@ pub struct Outgoing {
 
 /// The packets of one round, and the runs into which [`Batch::group`] has divided them.
 pub struct Batch {
-    packets: Vec<Outgoing>,
+    packets: Vec<OutgoingPacket>,
     runs: Vec<Range<usize>>,
 }
 
@@ -65,7 +65,7 @@ impl Batch {
     }
 
     pub fn push(&mut self, route: Route, class: Option<TrafficClass>, span: Span) {
-        self.packets.push(Outgoing { route, class, arrival: self.packets.len() as u32, span });
+        self.packets.push(OutgoingPacket { route, class, arrival: self.packets.len() as u32, span });
     }
 
     /// Forms the runs, sorted by local port.
@@ -78,9 +78,9 @@ impl Batch {
         while let Some((first, rest)) = self.packets[start..].split_first() {
             let size = first.span.len();
             let has_follower = rest.first().is_some_and(|next| next.route == first.route);
-            let room =
+            let max_length =
                 if has_follower && may_segment(first.route) { MAX_SEGMENTS.min(MAX_RUN_SIZE / size.max(1)) } else { 1 };
-            let followers = || rest.iter().take(room - 1).take_while(|next| next.route == first.route);
+            let followers = || rest.iter().take(max_length - 1).take_while(|next| next.route == first.route);
             let equal = followers().take_while(|next| next.span.len() == size).count();
             let shorter = followers().nth(equal).is_some_and(|next| next.span.len() < size);
             let end = start + 1 + equal + usize::from(shorter);
@@ -89,16 +89,16 @@ impl Batch {
         }
     }
 
-    pub fn packets(&self) -> &[Outgoing] {
+    pub fn packets(&self) -> &[OutgoingPacket] {
         &self.packets
     }
 
     /// The runs. No run is empty.
-    pub fn runs(&self) -> impl ExactSizeIterator<Item = &[Outgoing]> {
+    pub fn runs(&self) -> impl ExactSizeIterator<Item = &[OutgoingPacket]> {
         self.runs.iter().map(|run| &self.packets[run.clone()])
     }
 
-    pub fn run(&self, index: usize) -> &[Outgoing] {
+    pub fn run(&self, index: usize) -> &[OutgoingPacket] {
         &self.packets[self.runs[index].clone()]
     }
 }

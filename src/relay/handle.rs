@@ -17,9 +17,9 @@ pub type Wake = Box<dyn Fn() + Send + Sync>;
 
 /// The handle through which calls allocate ports and send commands to the workers.
 #[derive(Clone)]
-pub struct Relay(Arc<Shared>);
+pub struct Relay(Arc<RelayState>);
 
-struct Shared {
+struct RelayState {
     ports: Mutex<Ports>,
     queues: Vec<(Sender<Command>, Wake)>,
 }
@@ -33,7 +33,7 @@ impl Relay {
             ((sender, wake), Table::new(receiver))
         };
         let (queues, tables): (Vec<_>, _) = wakes.into_iter().map(queue).unzip();
-        (Self(Arc::new(Shared { ports: Mutex::new(Ports::new(pairs, queues.len())), queues })), tables)
+        (Self(Arc::new(RelayState { ports: Mutex::new(Ports::new(pairs, queues.len())), queues })), tables)
     }
 
     /// How many streams hold a port.
@@ -53,9 +53,9 @@ impl Relay {
     }
 
     /// Asks each worker to reply once on `reply`. Returns the number of workers.
-    pub fn ping(&self, answer: &UnboundedSender<()>) -> usize {
+    pub fn ping(&self, reply: &UnboundedSender<()>) -> usize {
         for (queue, wake) in &self.0.queues {
-            let _ = queue.send(Command::Ping(answer.clone()));
+            let _ = queue.send(Command::Ping(reply.clone()));
             wake();
         }
         self.0.queues.len()

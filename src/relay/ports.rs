@@ -7,7 +7,7 @@ use std::net::IpAddr;
 
 use smallvec::SmallVec;
 
-use super::rota::Rota;
+use super::port_pool::PortPool;
 use super::route::{Route, RouteMap};
 use super::stream::StreamId;
 use crate::call::Peer;
@@ -17,23 +17,23 @@ const SEARCH_WIDTH: usize = 16;
 
 /// The allocator of port pairs and stream IDs.
 pub struct Ports {
-    rota: Rota,
+    pool: PortPool,
     /// The peer ports that are in use. The key is a route with the even port of our pair and with peer port zero.
     claims: RouteMap<SmallVec<[u16; 4]>>,
     /// The stream IDs of each worker.
-    ids: Vec<Ids>,
+    ids: Vec<StreamIds>,
 }
 
 /// The allocator of one worker's stream IDs.
 #[derive(Clone, Default)]
-struct Ids {
+struct StreamIds {
     free: Vec<StreamId>,
     issued: u32,
 }
 
 impl Ports {
     pub fn new(pairs: impl IntoIterator<Item = u16>, workers: usize) -> Self {
-        Self { rota: Rota::new(pairs), claims: RouteMap::default(), ids: vec![Ids::default(); workers] }
+        Self { pool: PortPool::new(pairs), claims: RouteMap::default(), ids: vec![StreamIds::default(); workers] }
     }
 
     /// Allocates a pair for a stream from `ip`. If `peer` is known, no other stream on the pair has the same route.
@@ -41,21 +41,21 @@ impl Ports {
     /// Prefers a pair that has no other stream from `ip`, because two streams from one address on one port could not
     /// latch.
     pub fn lease(&mut self, ip: IpAddr, peer: Option<&Peer>) -> Option<u16> {
-        let fitting = || self.rota.ports().filter(|port| peer.is_none_or(|peer| self.fits(*port, peer)));
+        let fitting = || self.pool.ports().filter(|port| peer.is_none_or(|peer| self.fits(*port, peer)));
         let is_unshared = |port: &u16| self.claims.get(Route { port: *port, peer_port: 0, peer_ip: ip }).is_none();
         let port = fitting().take(SEARCH_WIDTH).find(is_unshared).or_else(|| fitting().next())?;
-        self.rota.lease(port);
+        self.pool.lease(port);
         Some(port)
     }
 
     /// Allocates the pair of a resumed stream. Returns false if the pair is not one of ours.
     pub fn lease_again(&mut self, port: u16) -> bool {
-        self.rota.lease(port);
-        self.rota.has(port)
+        self.pool.lease(port);
+        self.pool.contains(port)
     }
 
     pub fn release(&mut self, port: u16) {
-        self.rota.release(port);
+        self.pool.release(port);
     }
 
     /// Whether no stream on the pair at `port` has the same address and port as `peer`.
@@ -88,14 +88,14 @@ impl Ports {
     }
 
     pub fn leases(&self) -> usize {
-        self.rota.leases().map(|leases| leases as usize).sum()
+        self.pool.leases().map(|leases| leases as usize).sum()
     }
 
     pub fn pairs(&self) -> [usize; 2] {
-        [self.rota.leases().filter(|leases| *leases > 0).count(), self.rota.leases().len()]
+        [self.pool.leases().filter(|leases| *leases > 0).count(), self.pool.leases().len()]
     }
 
-    fn ids_for(&mut self, port: u16) -> &mut Ids {
+    fn ids_for(&mut self, port: u16) -> &mut StreamIds {
         let worker = worker_of(port, self.ids.len());
         &mut self.ids[worker]
     }

@@ -82,10 +82,10 @@ impl<V> RouteMap<V> {
     }
 
     /// Removes the entry if `should_remove` returns true. `should_remove` may also change a value that stays.
-    pub fn remove_if(&mut self, Route { port, peer_port, peer_ip }: Route, goes: impl FnOnce(&mut V) -> bool) {
+    pub fn remove_if(&mut self, Route { port, peer_port, peer_ip }: Route, should_remove: impl FnOnce(&mut V) -> bool) {
         match peer_ip {
-            IpAddr::V4(ip) => remove_if(&mut self.v4, (port, peer_port, ip), goes),
-            IpAddr::V6(ip) => remove_if(&mut self.v6, (port, peer_port, ip), goes),
+            IpAddr::V4(ip) => remove_if(&mut self.v4, (port, peer_port, ip), should_remove),
+            IpAddr::V6(ip) => remove_if(&mut self.v6, (port, peer_port, ip), should_remove),
         }
     }
 
@@ -95,9 +95,9 @@ impl<V> RouteMap<V> {
     }
 }
 
-fn remove_if<K: Eq + Hash, V>(map: &mut HashMap<K, V>, key: K, goes: impl FnOnce(&mut V) -> bool) {
+fn remove_if<K: Eq + Hash, V>(map: &mut HashMap<K, V>, key: K, should_remove: impl FnOnce(&mut V) -> bool) {
     if let Entry::Occupied(mut entry) = map.entry(key)
-        && goes(entry.get_mut())
+        && should_remove(entry.get_mut())
     {
         entry.remove();
     }

@@ -10,28 +10,28 @@ use foldhash::HashSet;
 use crate::time::Moment;
 
 /// IP routes change, so a refusal is forgotten after this time. Discovering the refusal again costs one failed send.
-const MEMORY: Duration = Duration::from_secs(60);
+const REFUSAL_TTL: Duration = Duration::from_secs(60);
 /// Once this many peers have been refused, no send is segmented until the refusals are forgotten.
 const MAX_PEERS: usize = 1024;
 
 /// The peers to which one worker must send packet by packet.
 pub struct Segmentation {
     refused: HashSet<IpAddr>,
-    forgotten_at: Option<Moment>,
+    expires_at: Option<Moment>,
     has_warned: bool,
 }
 
 impl Segmentation {
     pub fn new() -> Self {
         let refused = HashSet::with_capacity_and_hasher(MAX_PEERS, Default::default());
-        Self { refused, forgotten_at: None, has_warned: false }
+        Self { refused, expires_at: None, has_warned: false }
     }
 
-    pub fn works_to(&self, peer: IpAddr) -> bool {
+    pub fn is_allowed_to(&self, peer: IpAddr) -> bool {
         self.refused.len() < MAX_PEERS && !self.refused.contains(&peer)
     }
 
-    pub fn note_refusal(&mut self, now: Moment, peer: IpAddr) {
+    pub fn record_refusal(&mut self, now: Moment, peer: IpAddr) {
         if !std::mem::replace(&mut self.has_warned, true) {
             tracing::warn!(
                 "the route to {peer} cannot segment UDP, for IPsec or for its network device: the relay sends packet \
@@ -41,11 +41,11 @@ impl Segmentation {
         if self.refused.len() < MAX_PEERS {
             self.refused.insert(peer);
         }
-        self.forgotten_at.get_or_insert(now + MEMORY);
+        self.expires_at.get_or_insert(now + REFUSAL_TTL);
     }
 
-    pub fn forget_if_due(&mut self, now: Moment) {
-        if now.expires(&mut self.forgotten_at) {
+    pub fn expire(&mut self, now: Moment) {
+        if now.expires(&mut self.expires_at) {
             self.refused.clear();
         }
     }
@@ -57,12 +57,12 @@ mod tests {
 
     #[test]
     fn a_refusal_concerns_one_peer_and_is_forgotten() {
-        let (mut segmentation, [tunnelled, other]) =
-            (Segmentation::new(), [1, 2].map(|last| IpAddr::from([192, 0, 2, last])));
-        segmentation.note_refusal(Moment::START, tunnelled);
-        segmentation.forget_if_due(Moment::START + MEMORY / 2);
-        assert_eq!([tunnelled, other].map(|peer| segmentation.works_to(peer)), [false, true]);
-        segmentation.forget_if_due(Moment::START + MEMORY);
-        assert!(segmentation.works_to(tunnelled));
+        let mut segmentation = Segmentation::new();
+        let [tunnelled, other] = [1, 2].map(|last| IpAddr::from([192, 0, 2, last]));
+        segmentation.record_refusal(Moment::START, tunnelled);
+        segmentation.expire(Moment::START + REFUSAL_TTL / 2);
+        assert_eq!([tunnelled, other].map(|peer| segmentation.is_allowed_to(peer)), [false, true]);
+        segmentation.expire(Moment::START + REFUSAL_TTL);
+        assert!(segmentation.is_allowed_to(tunnelled));
     }
 }

@@ -15,7 +15,7 @@ use crate::wire::urgency::{Dscp, TrafficClass, Urgency};
 /// Binding is retried, because the io_uring of a dead process releases its sockets a moment after the process has
 /// exited.
 const BIND_ATTEMPTS: u32 = 10;
-const BIND_PAUSE: Duration = Duration::from_millis(20);
+const BIND_RETRY_DELAY: Duration = Duration::from_millis(20);
 
 /// All UDP sockets of the media port range.
 pub struct Sockets {
@@ -45,7 +45,7 @@ impl Sockets {
             if sockets.bind_missing(&addresses)? || attempt == BIND_ATTEMPTS {
                 break;
             }
-            std::thread::sleep(BIND_PAUSE);
+            std::thread::sleep(BIND_RETRY_DELAY);
         }
         if sockets.pairs().next().is_none() {
             return Err(io::Error::new(ErrorKind::AddrInUse, "other programs hold every port of the range"));
@@ -109,7 +109,7 @@ impl Sockets {
                 .into_iter()
                 .flat_map(|port| addresses.iter().map(move |ip| SocketAddr::new(*ip, port)));
             match wanted.map(|address| bind_marked(address, class)).collect::<io::Result<Vec<_>>>() {
-                Ok(bound) => pair.iter_mut().zip(bound).for_each(|(place, socket)| *place = Some(socket)),
+                Ok(bound) => pair.iter_mut().zip(bound).for_each(|(slot, socket)| *slot = Some(socket)),
                 Err(error) if error.kind() == ErrorKind::AddrInUse => is_complete = false,
                 Err(error) => return Err(error),
             }

@@ -178,11 +178,11 @@ impl Stream {
         self.urgency.store(urgency.index() as u8, Relaxed);
     }
 
-    pub fn note_packet(&self, now: Moment) {
+    pub fn record_packet(&self, now: Moment) {
         self.last_packet.store(now.to_bits(), Relaxed);
     }
 
-    pub fn note_media(&self, now: Moment) {
+    pub fn record_media(&self, now: Moment) {
         if self.first_media.load(Relaxed) == 0 {
             self.first_media.store(now.to_bits(), Relaxed);
         }

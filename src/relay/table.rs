@@ -20,13 +20,13 @@ use crate::wire::urgency::Urgency;
 const THROTTLE_PERIOD: Duration = Duration::from_millis(250);
 /// The limits below are for one stream in one period. This one is far more than a person can cause, and too few to slow
 /// an actor down.
-const CONTROL_PACKETS: u8 = 32;
+const MAX_CONTROL_PACKETS: u8 = 32;
 /// Higher, because a controlling function sends a notification for every sender.
-const CONTROL_PACKETS_OF_SERVER: u8 = 128;
-const KEY_FRAME_REQUESTS: u8 = 4;
+const MAX_SERVER_CONTROL_PACKETS: u8 = 128;
+const MAX_KEY_FRAME_REQUESTS: u8 = 4;
 /// Each rewritten packet uses up an SRTCP index of each receiver. One member must not be able to exhaust the other
 /// members' keys.
-const RESEALED_PACKETS: u8 = 8;
+const MAX_REWRITTEN_RTCP: u8 = 8;
 
 /// A change that an actor queues for a worker's table.
 #[derive(Debug)]
@@ -79,7 +79,7 @@ pub enum Report<'a> {
 /// The streams on which one worker receives, and the paths from each stream.
 pub struct Table {
     commands: Receiver<Command>,
-    sources: Vec<Option<Source>>,
+    sources: Vec<Option<StreamEntry>>,
     by_route: RouteMap<StreamId>,
     /// The streams that may still latch. The key is a route with peer port zero.
     unlatched: RouteMap<Candidates>,
@@ -91,7 +91,7 @@ pub struct Table {
 }
 
 /// A stream in the table, as a source of packets.
-struct Source {
+struct StreamEntry {
     stream: Arc<Stream>,
     gate: Gate,
     /// The destinations, for each [`PathKind`].
@@ -115,11 +115,11 @@ struct Throttle {
 
 /// The kinds of work that a packet can cause and that cost more than forwarding the packet.
 #[derive(Clone, Copy)]
-enum Chore {
+enum ThrottleClass {
     Control,
     KeyFrameRequest,
     UnpermittedMedia,
-    Reseal,
+    RewriteRtcp,
 }
 
 /// The streams that could latch to packets from one IP address.
@@ -169,23 +169,23 @@ impl Table {
         };
         let source = self.sources[id.0 as usize].as_mut().expect("routes are removed with their source");
         let packet = clear.as_deref().unwrap_or(packet);
-        source.stream.note_packet(now);
+        source.stream.record_packet(now);
         match class {
             Class::Rtcp if source.stream.kind == MediaKind::Control => {
-                let allowance = if source.stream.is_pinned { CONTROL_PACKETS_OF_SERVER } else { CONTROL_PACKETS };
-                match source.throttle.admits(now, Chore::Control, allowance) {
+                let limit = if source.stream.is_pinned { MAX_SERVER_CONTROL_PACKETS } else { MAX_CONTROL_PACKETS };
+                match source.throttle.try_admit(now, ThrottleClass::Control, limit) {
                     true => report(source.stream.owner, Report::Control(packet)),
                     false => self.tally.add(Counter::DroppedControlFlood, 1),
                 }
             }
             Class::Rtcp => {
                 let paths = &source.paths[Lane::Rtcp as usize];
-                let is_hiding = source.stream.owner.topology == Topology::Gateway;
-                if clear.is_none() && !is_hiding && paths.iter().all(|to| to.srtcp.is_none()) {
+                let hides_topology = source.stream.owner.topology == Topology::Gateway;
+                if clear.is_none() && !hides_topology && paths.iter().all(|to| to.srtcp.is_none()) {
                     paths.iter().for_each(|to| forward(to.rtcp_route(), to.urgency()));
-                } else if source.throttle.admits(now, Chore::Reseal, RESEALED_PACKETS) {
+                } else if source.throttle.try_admit(now, ThrottleClass::RewriteRtcp, MAX_REWRITTEN_RTCP) {
                     let mut packet = packet.to_vec();
-                    if is_hiding {
+                    if hides_topology {
                         rtcp::mask_descriptions(&mut packet);
                     }
                     self.resealed.extend(paths.iter().filter_map(|to| to.datagram(packet.clone())));
@@ -194,7 +194,7 @@ impl Table {
                 }
                 if source.stream.owner.topology == Topology::Crowd
                     && let Some(ssrc) = key_frame_request_in(packet)
-                    && source.throttle.admits(now, Chore::KeyFrameRequest, KEY_FRAME_REQUESTS)
+                    && source.throttle.try_admit(now, ThrottleClass::KeyFrameRequest, MAX_KEY_FRAME_REQUESTS)
                 {
                     report(source.stream.owner, Report::KeyFrameRequest(ssrc));
                 }
@@ -203,13 +203,13 @@ impl Table {
                 self.tally.add(Counter::DroppedUnpermitted, 1)
             }
             Class::Media(ssrc) if source.gate == Gate::Any || source.gate == Gate::Only(ssrc) => {
-                source.stream.note_media(now);
+                source.stream.record_media(now);
                 let receivers = source.paths[Lane::Rtp as usize].iter().filter(|to| to.receives);
                 receivers.for_each(|to| forward(to.main_route(), to.urgency()));
             }
             Class::Media(_) => {
                 self.tally.add(Counter::DroppedUnpermitted, 1);
-                if source.throttle.admits(now, Chore::UnpermittedMedia, 1) {
+                if source.throttle.try_admit(now, ThrottleClass::UnpermittedMedia, 1) {
                     report(source.stream.owner, Report::UnpermittedMedia);
                 }
             }
@@ -258,9 +258,9 @@ impl Table {
         if !flow.is_latched() {
             let stream = stream.clone();
             let flow = stream.flow_on(from.port);
-            self.unindex(&stream, flow);
+            self.remove_routes(&stream, flow);
             flow.latch_to(from);
-            self.index(&stream, flow);
+            self.add_routes(&stream, flow);
             if from != flow.declared {
                 report(stream.owner, Report::Latched);
             }
@@ -271,19 +271,19 @@ impl Table {
     fn apply(&mut self, command: Command) {
         match command {
             Command::Insert(stream) => {
-                stream.flows().for_each(|flow| self.index(&stream, flow));
-                let place = stream.id.0 as usize;
-                self.sources.resize_with(self.sources.len().max(place + 1), || None);
+                stream.flows().for_each(|flow| self.add_routes(&stream, flow));
+                let index = stream.id.0 as usize;
+                self.sources.resize_with(self.sources.len().max(index + 1), || None);
                 let paths = Default::default();
-                let source = Source { stream, gate: Gate::Shut, paths, throttle: Throttle::NEW };
-                self.sources[place] = Some(source);
+                let source = StreamEntry { stream, gate: Gate::Shut, paths, throttle: Throttle::NEW };
+                self.sources[index] = Some(source);
             }
             Command::Remove(id) => {
-                if let Some(Source { stream, .. }) = self.sources.get_mut(id.0 as usize).and_then(Option::take) {
-                    stream.flows().for_each(|flow| self.unindex(&stream, flow));
+                if let Some(StreamEntry { stream, .. }) = self.sources.get_mut(id.0 as usize).and_then(Option::take) {
+                    stream.flows().for_each(|flow| self.remove_routes(&stream, flow));
                 }
             }
-            Command::Ping(answer) => _ = answer.send(()),
+            Command::Ping(reply) => _ = reply.send(()),
             Command::SetLatching(may_latch) => self.may_latch = may_latch,
             Command::SetGate(id, gate) => self.change(id, |source| source.gate = gate),
             Command::Open { from, lane, to } => self.change(from, |source| source.paths[lane as usize].push(to)),
@@ -294,11 +294,11 @@ impl Table {
         }
     }
 
-    fn source(&self, id: StreamId) -> Option<&Source> {
+    fn source(&self, id: StreamId) -> Option<&StreamEntry> {
         self.sources.get(id.0 as usize)?.as_ref()
     }
 
-    fn change(&mut self, id: StreamId, change: impl FnOnce(&mut Source)) {
+    fn change(&mut self, id: StreamId, change: impl FnOnce(&mut StreamEntry)) {
         if let Some(Some(source)) = self.sources.get_mut(id.0 as usize) {
             change(source);
         }
@@ -306,7 +306,7 @@ impl Table {
 
     /// Adds a flow to the lookup maps. If another stream has already latched to the same route, that stream keeps the
     /// route.
-    fn index(&mut self, stream: &Stream, flow: &Flow) {
+    fn add_routes(&mut self, stream: &Stream, flow: &Flow) {
         self.by_route.get_or_insert(stream.route(flow), stream.id);
         for key in latch_keys(stream, flow) {
             let candidates = self.unlatched.get_or_insert(key, Candidates::default());
@@ -315,7 +315,7 @@ impl Table {
         }
     }
 
-    fn unindex(&mut self, stream: &Stream, flow: &Flow) {
+    fn remove_routes(&mut self, stream: &Stream, flow: &Flow) {
         self.by_route.remove_if(stream.route(flow), |id| *id == stream.id);
         for key in latch_keys(stream, flow) {
             self.unlatched.remove_if(key, |candidates| {
@@ -330,12 +330,12 @@ impl Table {
 impl Throttle {
     const NEW: Self = Self { used: [0; 4], period_ends: Moment::START };
 
-    fn admits(&mut self, now: Moment, chore: Chore, in_each_period: u8) -> bool {
+    fn try_admit(&mut self, now: Moment, class: ThrottleClass, limit: u8) -> bool {
         if self.period_ends <= now {
             *self = Self { period_ends: now + THROTTLE_PERIOD, ..Self::NEW };
         }
-        let used = &mut self.used[chore as usize];
-        let is_admitted = *used < in_each_period;
+        let used = &mut self.used[class as usize];
+        let is_admitted = *used < limit;
         *used += u8::from(is_admitted);
         is_admitted
     }

@@ -10,7 +10,7 @@ use nix::sys::eventfd::EventFd;
 
 use super::batch::{Batch, MAX_DATAGRAM, Span};
 use super::handle::WAKE_THRESHOLD;
-use super::kernel::{Backend, Failure, Received, Station};
+use super::kernel::{Backend, Received, SendFailure, WorkerSetup};
 use super::table::Command;
 use super::worker::Worker;
 use super::*;
@@ -27,7 +27,7 @@ const BACKENDS: [BackendChoice; 2] = [BackendChoice::IoUring, BackendChoice::Mms
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
 /// A relay with one stream from `source` to `sink`.
-struct Bench {
+struct Fixture {
     worker: Worker,
     counters: Arc<Counters>,
     source: UdpSocket,
@@ -46,12 +46,12 @@ fn packet(number: usize, size: usize) -> Vec<u8> {
     packet
 }
 
-impl Bench {
+impl Fixture {
     fn new(backend: BackendChoice) -> Self {
-        Self::tuned(LOOPBACK, Tuning::new(backend, 1, Duration::from_micros(200)))
+        Self::with_tuning(LOOPBACK, Tuning::new(backend, 1, Duration::from_micros(200)))
     }
 
-    fn tuned(ip: IpAddr, tuning: Tuning) -> Self {
+    fn with_tuning(ip: IpAddr, tuning: Tuning) -> Self {
         let sockets = Arc::new(Sockets::bind(&[ip], &free_ports(16), Dscp::default()).unwrap());
         let (relay, mut tables) = Relay::new(sockets.pairs(), vec![Box::new(|| ())]);
         let [source, sink] = [(); 2].map(|()| bind_udp(SocketAddr::new(ip, 0)).unwrap());
@@ -62,10 +62,10 @@ impl Bench {
         let [Route { port, .. }, _] = connect(&mut media, [&source, &sink].map(|socket| socket.local_addr().unwrap()));
         source.connect((ip, port)).unwrap();
 
-        let own = sockets.ids().collect();
-        let (station, counters) =
-            (Station { sockets, own, alarm: EventFd::new().unwrap().into(), tuning }, Arc::<Counters>::default());
-        let worker = Worker::new(station, tables.remove(0), counters.clone(), Arc::new(|_, _| ())).unwrap();
+        let receiving = sockets.ids().collect();
+        let setup = WorkerSetup { sockets, receiving, wake_fd: EventFd::new().unwrap().into(), tuning };
+        let counters = Arc::<Counters>::default();
+        let worker = Worker::new(setup, tables.remove(0), counters.clone(), Arc::new(|_, _| ())).unwrap();
         Self { worker, counters, source, sink, _media: media }
     }
 
@@ -99,7 +99,7 @@ impl Bench {
 }
 
 /// Runs of one size that end in a shorter packet, as video frames do, with packets of other sizes between the runs.
-fn pictures() -> Vec<Vec<u8>> {
+fn video_frames() -> Vec<Vec<u8>> {
     let sizes = [30, 1200, 1200, 1200, 700, 1200, 1200, 1300, 13, 13, MAX_DATAGRAM];
     sizes.repeat(3).into_iter().enumerate().map(|(number, size)| packet(number, size)).collect()
 }
@@ -121,7 +121,8 @@ fn connect(media: &mut CallMedia, [caller, callee]: [SocketAddr; 2]) -> [Route; 
 fn packets_arrive_unchanged_and_in_order_over_ipv4_and_ipv6() {
     for backend in BACKENDS {
         for (ip, window) in [(LOOPBACK, 200), (LOOPBACK, 0), (Ipv6Addr::LOCALHOST.into(), 200)] {
-            Bench::tuned(ip, Tuning::new(backend, 1, Duration::from_micros(window))).assert_relays(&pictures());
+            Fixture::with_tuning(ip, Tuning::new(backend, 1, Duration::from_micros(window)))
+                .assert_relays(&video_frames());
         }
     }
 }
@@ -129,11 +130,12 @@ fn packets_arrive_unchanged_and_in_order_over_ipv4_and_ipv6() {
 #[test]
 fn forwarding_allocates_nothing() {
     for backend in BACKENDS {
-        let (mut bench, packets) = (Bench::new(backend), pictures());
+        let (mut fixture, packets) = (Fixture::new(backend), video_frames());
         // The first round adds the call's paths to the table, which allocates.
-        bench.assert_relays(&packets[..1]);
-        let allocations = allocation_counter::measure(|| (0..50).for_each(|_| bench.assert_relays(&packets)));
-        assert_eq!((allocations.count_total, bench.counters.get(Counter::PacketsForwarded)), (0, 1651), "{backend:?}");
+        fixture.assert_relays(&packets[..1]);
+        let allocations = allocation_counter::measure(|| (0..50).for_each(|_| fixture.assert_relays(&packets)));
+        assert_eq!(allocations.count_total, 0, "{backend:?}");
+        assert_eq!(fixture.counters.get(Counter::PacketsForwarded), 1651, "{backend:?}");
     }
 }
 
@@ -141,10 +143,10 @@ fn forwarding_allocates_nothing() {
 fn receiving_resumes_after_the_buffers_or_the_completion_queue_have_run_out() {
     for backend in BACKENDS {
         for (buffers, completions, bursts) in [(8, 4096, 1), (1024, 16, 10)] {
-            let mut bench =
-                Bench::tuned(LOOPBACK, Tuning { buffers, completions, ..Tuning::new(backend, 1, Duration::ZERO) });
+            let tuning = Tuning { buffers, completions, ..Tuning::new(backend, 1, Duration::ZERO) };
+            let mut fixture = Fixture::with_tuning(LOOPBACK, tuning);
             (0..bursts)
-                .for_each(|_| bench.assert_relays(&(0..100).map(|number| packet(number, 100)).collect::<Vec<_>>()));
+                .for_each(|_| fixture.assert_relays(&(0..100).map(|number| packet(number, 100)).collect::<Vec<_>>()));
         }
     }
 }
@@ -152,17 +154,17 @@ fn receiving_resumes_after_the_buffers_or_the_completion_queue_have_run_out() {
 #[test]
 fn a_datagram_that_is_too_large_is_counted_and_never_cut_short() {
     for backend in BACKENDS {
-        let mut bench = Bench::new(backend);
-        bench.send(&[MAX_DATAGRAM + 1, 2049, 9000].map(|size| packet(0, size)));
-        bench.assert_relays(&[packet(1, 100)]);
-        assert_eq!(bench.counters.get(Counter::DroppedOversized), 3);
+        let mut fixture = Fixture::new(backend);
+        fixture.send(&[MAX_DATAGRAM + 1, 2049, 9000].map(|size| packet(0, size)));
+        fixture.assert_relays(&[packet(1, 100)]);
+        assert_eq!(fixture.counters.get(Counter::DroppedOversized), 3);
     }
 }
 
 /// A backend that behaves like a network device without segmentation offload.
-struct Unsegmenting(Box<dyn Backend>, Errno);
+struct NoSegmentation(Box<dyn Backend>, Errno);
 
-impl Backend for Unsegmenting {
+impl Backend for NoSegmentation {
     fn kind(&self) -> BackendChoice {
         self.0.kind()
     }
@@ -175,9 +177,9 @@ impl Backend for Unsegmenting {
         self.0.bytes(span)
     }
 
-    fn send(&mut self, batch: &Batch, failures: &mut Vec<Failure>) {
+    fn send(&mut self, batch: &Batch, failures: &mut Vec<SendFailure>) {
         match batch.runs().any(|run| run.len() > 1) {
-            true => failures.extend((0..batch.runs().len()).map(|run| Failure { run, errno: self.1 })),
+            true => failures.extend((0..batch.runs().len()).map(|run| SendFailure { run, errno: self.1 })),
             false => self.0.send(batch, failures),
         }
     }
@@ -186,28 +188,28 @@ impl Backend for Unsegmenting {
 #[test]
 fn a_run_that_cannot_be_segmented_is_sent_again_and_eio_turns_segmentation_off_for_its_peer() {
     for (errno, stays_on) in [(Errno::EIO, false), (Errno::EINVAL, true)] {
-        let mut bench = Bench::new(BackendChoice::IoUring);
-        bench.worker.backend = Box::new(Unsegmenting(bench.worker.backend, errno));
-        (0..2).for_each(|_| bench.assert_relays(&[0, 1, 2].map(|number| packet(number, 1200))));
-        assert_eq!(bench.worker.segmentation.works_to(LOOPBACK), stays_on);
-        assert_eq!(bench.counters.get(Counter::DroppedUnsent), 0);
+        let mut fixture = Fixture::new(BackendChoice::IoUring);
+        fixture.worker.backend = Box::new(NoSegmentation(fixture.worker.backend, errno));
+        (0..2).for_each(|_| fixture.assert_relays(&[0, 1, 2].map(|number| packet(number, 1200))));
+        assert_eq!(fixture.worker.segmentation.is_allowed_to(LOOPBACK), stays_on);
+        assert_eq!(fixture.counters.get(Counter::DroppedUnsent), 0);
     }
 }
 
 #[test]
 fn a_send_that_the_kernel_refuses_is_reported_by_both_back_ends() {
     for backend in BACKENDS {
-        let mut bench = Bench::new(backend);
-        bench.assert_relays(&[packet(0, 100)]);
+        let mut fixture = Fixture::new(backend);
+        fixture.assert_relays(&[packet(0, 100)]);
         let (mut batch, mut failures) = (Batch::with_capacity(2), Vec::new());
-        let port = bench.source.peer_addr().unwrap().port();
-        for peer in [(LOOPBACK, 0).into(), bench.sink.local_addr().unwrap()] {
+        let port = fixture.source.peer_addr().unwrap().port();
+        for peer in [(LOOPBACK, 0).into(), fixture.sink.local_addr().unwrap()] {
             batch.push(Route::new(port, peer), None, Span::new(0, 20).unwrap());
         }
         batch.group(|_| true);
-        bench.worker.backend.send(&batch, &mut failures);
-        assert!(matches!(failures[..], [Failure { run: 0, errno: Errno::EINVAL }]), "{backend:?}: {failures:?}");
-        assert_eq!(bench.sink.recv(&mut [0; 100]).unwrap(), 20, "the next run still leaves");
+        fixture.worker.backend.send(&batch, &mut failures);
+        assert!(matches!(failures[..], [SendFailure { run: 0, errno: Errno::EINVAL }]), "{backend:?}: {failures:?}");
+        assert_eq!(fixture.sink.recv(&mut [0; 100]).unwrap(), 20, "the next run still leaves");
     }
 }
 
@@ -215,9 +217,9 @@ fn a_send_that_the_kernel_refuses_is_reported_by_both_back_ends() {
 fn a_run_is_one_destination_one_size_and_within_the_kernels_limits() {
     let lengths = |packets: &[(u16, usize)], segmentation| {
         let mut batch = Batch::with_capacity(0);
-        packets.iter().for_each(|(port, size)| {
-            batch.push(Route::new(2, (LOOPBACK, *port).into()), None, Span::new(0, *size).unwrap())
-        });
+        for (port, size) in packets {
+            batch.push(Route::new(2, (LOOPBACK, *port).into()), None, Span::new(0, *size).unwrap());
+        }
         batch.group(|_| segmentation);
         batch.runs().map(<[_]>::len).collect::<Vec<_>>()
     };
@@ -229,18 +231,16 @@ fn a_run_is_one_destination_one_size_and_within_the_kernels_limits() {
 }
 
 #[test]
-fn ports_that_another_program_holds_are_passed_over() {
+fn ports_that_another_program_holds_are_skipped() {
     let range = free_ports(8);
     let held = UdpSocket::bind((LOOPBACK, range.start() + 3)).unwrap();
     let pairs: Vec<_> = Sockets::bind(&[LOOPBACK], &range, Dscp::default()).unwrap().pairs().collect();
-    assert!(
-        !pairs.contains(&(held.local_addr().unwrap().port() - 1)) && pairs.contains(&(range.start() + 4)),
-        "{pairs:?}"
-    );
+    assert!(!pairs.contains(&(held.local_addr().unwrap().port() - 1)), "{pairs:?}");
+    assert!(pairs.contains(&(range.start() + 4)), "{pairs:?}");
 }
 
 #[test]
-fn rtcp_that_changes_on_the_way_is_limited_in_each_period() {
+fn rewritten_rtcp_is_limited_in_each_period() {
     const RECEIVER_REPORT: &[u8] = &[0x80, 201, 0, 1, 0, 0, 0, 7];
     let (relay, mut tables) = Relay::new([2, 4], vec![Box::new(|| ())]);
     let mut media = CallMedia::new(relay, 0, super::Topology::Gateway);

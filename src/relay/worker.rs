@@ -12,7 +12,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::batch::Batch;
 use super::handle::{Relay, Wake};
-use super::kernel::{self, Backend, Failure, Received, Station, Tuning};
+use super::kernel::{self, Backend, Received, SendFailure, Tuning, WorkerSetup};
 use super::ports::worker_of;
 use super::segmentation::Segmentation;
 use super::table::{Report, Table};
@@ -23,7 +23,7 @@ use crate::time::Moment;
 use crate::transport::{clock, threads};
 
 /// Delivers a stream's event to the call's actor.
-pub type Reporter = Arc<dyn Fn(Owner, Report<'_>) + Send + Sync>;
+pub type EventCallback = Arc<dyn Fn(Owner, Report<'_>) + Send + Sync>;
 
 /// The running worker threads. Dropping this value stops them.
 pub struct Workers {
@@ -37,28 +37,27 @@ impl Workers {
         sockets: &Arc<Sockets>,
         mut tuning: Tuning,
         counters: &Arc<Counters>,
-        report: Reporter,
+        report: EventCallback,
     ) -> io::Result<(Self, Relay)> {
-        let new_alarm = |_| Ok(Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?));
-        let alarms = (0..tuning.workers).map(new_alarm).collect::<io::Result<Vec<_>>>()?;
-        let wakes = alarms.iter().cloned().map(|alarm| Box::new(move || ring(&alarm)) as Wake);
+        let new_wake_fd = |_| Ok(Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?));
+        let wake_fds = (0..tuning.workers).map(new_wake_fd).collect::<io::Result<Vec<_>>>()?;
+        let wakes = wake_fds.iter().cloned().map(|wake_fd| Box::new(move || wake_worker(&wake_fd)) as Wake);
         let (relay, tables) = Relay::new(sockets.pairs(), wakes.collect());
 
         let mut workers = Self { threads: Vec::new(), stop: Arc::default(), backend: tuning.backend };
-        for (number, (table, alarm)) in tables.into_iter().zip(alarms).enumerate() {
-            let own = sockets.ids().filter(|id| worker_of(id.port, tuning.workers) == number).collect();
-            let station = Station { sockets: sockets.clone(), own, alarm: alarm.clone(), tuning };
+        for (number, (table, wake_fd)) in tables.into_iter().zip(wake_fds).enumerate() {
+            let receiving = sockets.ids().filter(|id| worker_of(id.port, tuning.workers) == number).collect();
+            let setup = WorkerSetup { sockets: sockets.clone(), receiving, wake_fd: wake_fd.clone(), tuning };
             let (counters, report, stop) = (counters.clone(), report.clone(), workers.stop.clone());
             let (ready, readiness) = std::sync::mpsc::channel();
             // An io_uring belongs to the thread that created it, so the worker is built on its own thread.
-            let thread = threads::spawn(format!("relay-{number}"), move || {
-                match Worker::new(station, table, counters, report) {
+            let thread =
+                threads::spawn(format!("relay-{number}"), move || match Worker::new(setup, table, counters, report) {
                     Ok(worker) if ready.send(Ok(worker.backend.kind())).is_ok() => worker.run(&stop),
                     Ok(_) => {}
                     Err(error) => drop(ready.send(Err(error))),
-                }
-            })?;
-            workers.threads.push((thread, alarm));
+                })?;
+            workers.threads.push((thread, wake_fd));
             workers.backend = readiness.recv().map_err(io::Error::other)??;
             // After one worker has fallen back, the others start with the fallback and do not repeat the warning.
             if workers.backend == BackendChoice::Mmsg {
@@ -77,16 +76,16 @@ impl Workers {
 impl Drop for Workers {
     fn drop(&mut self) {
         self.stop.store(true, Ordering::Release);
-        for (thread, alarm) in self.threads.drain(..) {
-            ring(&alarm);
+        for (thread, wake_fd) in self.threads.drain(..) {
+            wake_worker(&wake_fd);
             let _ = thread.join();
         }
     }
 }
 
-fn ring(alarm: &EventFd) {
+fn wake_worker(wake_fd: &EventFd) {
     // The write fails only if the eventfd's counter is full, and then the worker is being woken anyway.
-    let _ = alarm.write(1);
+    let _ = wake_fd.write(1);
 }
 
 /// The state of one worker thread.
@@ -95,18 +94,18 @@ pub(super) struct Worker {
     sockets: Arc<Sockets>,
     table: Table,
     counters: Arc<Counters>,
-    report: Reporter,
+    report: EventCallback,
     received: Vec<Received>,
     batch: Batch,
-    failures: Vec<Failure>,
+    failures: Vec<SendFailure>,
     pub segmentation: Segmentation,
 }
 
 impl Worker {
-    pub fn new(station: Station, table: Table, counters: Arc<Counters>, report: Reporter) -> io::Result<Self> {
-        let (sockets, capacity) = (station.sockets.clone(), usize::from(station.tuning.buffers));
+    pub fn new(setup: WorkerSetup, table: Table, counters: Arc<Counters>, report: EventCallback) -> io::Result<Self> {
+        let (sockets, capacity) = (setup.sockets.clone(), usize::from(setup.tuning.buffers));
         Ok(Self {
-            backend: kernel::open(station)?,
+            backend: kernel::open(setup)?,
             sockets,
             table,
             counters,
@@ -144,11 +143,11 @@ impl Worker {
                 None => self.table.tally.add(Counter::DroppedOversized, 1),
             }
         }
-        self.segmentation.forget_if_due(now);
-        self.batch.group(|route| self.segmentation.works_to(route.peer_ip));
+        self.segmentation.expire(now);
+        self.batch.group(|route| self.segmentation.is_allowed_to(route.peer_ip));
         self.failures.clear();
         self.backend.send(&self.batch, &mut self.failures);
-        let unsent = self.recover(now);
+        let unsent = self.resend_failed_runs(now);
         self.table.tally.add(Counter::DroppedUnsent, unsent);
         self.table.tally.add(Counter::PacketsForwarded, self.batch.packets().len() - unsent);
         for Datagram { route, urgency, bytes } in self.table.resealed.drain(..) {
@@ -161,12 +160,12 @@ impl Worker {
 
     /// Sends the failed runs again packet by packet, through a spare socket if necessary. Returns the number of packets
     /// that are lost.
-    fn recover(&mut self, now: Moment) -> usize {
+    fn resend_failed_runs(&mut self, now: Moment) -> usize {
         let mut unsent = 0;
-        for &Failure { run, errno } in &self.failures {
+        for &SendFailure { run, errno } in &self.failures {
             let run = self.batch.run(run);
             if errno == Errno::EIO && run.len() > 1 {
-                self.segmentation.note_refusal(now, run[0].route.peer_ip);
+                self.segmentation.record_refusal(now, run[0].route.peer_ip);
             }
             let results =
                 run.iter().map(|packet| self.sockets.send(packet.route, packet.class, self.backend.bytes(packet.span)));

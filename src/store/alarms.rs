@@ -12,13 +12,13 @@ use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
 use crate::wire::xml::extension::RequestId;
 
-const ALARMS: [(Alarm, &str); 3] =
+const KINDS: [(Alarm, &str); 3] =
     [(Alarm::Alert, "alert"), (Alarm::ImminentPeril, "imminent-peril"), (Alarm::Emergency, "emergency")];
 const SCOPES: [(Scope, &str); 3] = [(Scope::Private, "private"), (Scope::Group, "group"), (Scope::Adhoc, "adhoc")];
 
 /// One emergency state as JSON. The field names are part of the stored format.
 #[derive(Serialize, Deserialize)]
-struct StoredAlarm {
+struct StoredEmergency {
     service: String,
     alarm: String,
     scope: String,
@@ -40,16 +40,16 @@ struct StoredAlarm {
 }
 
 /// Encodes the emergency states of one user as JSON. Returns `None` if the user has none.
-pub fn write(raised: &[Arc<Raised>], clocks: Clocks) -> Option<String> {
-    let stored = Vec::from_iter(raised.iter().map(|raised| StoredAlarm::of(raised, clocks)));
+pub fn write(emergencies: &[Arc<Raised>], clocks: Clocks) -> Option<String> {
+    let stored = Vec::from_iter(emergencies.iter().map(|emergency| StoredEmergency::of(emergency, clocks)));
     (!stored.is_empty()).then(|| serde_json::to_string(&stored).expect("it has no map and no number that JSON lacks"))
 }
 
 /// Decodes the JSON that [`encode`] has made for `user`.
 pub fn read(user: &str, json: &str, clocks: Clocks) -> Result<Vec<Raised>, String> {
-    let stored: Vec<StoredAlarm> = serde_json::from_str(json).map_err(|error| error.to_string())?;
-    let raised = stored.into_iter().map(|stored| stored.into_raised(user, clocks));
-    Ok(raised.collect::<Option<_>>().ok_or("a value is not of its kind")?)
+    let stored: Vec<StoredEmergency> = serde_json::from_str(json).map_err(|error| error.to_string())?;
+    let emergencies = stored.into_iter().map(|stored| stored.into_state(user, clocks));
+    Ok(emergencies.collect::<Option<_>>().ok_or("a value is not of its kind")?)
 }
 
 /// Puts a stored emergency state into the directory, unless its target no longer exists. Returns whether the state was
@@ -57,39 +57,39 @@ pub fn read(user: &str, json: &str, clocks: Clocks) -> Result<Vec<Raised>, Strin
 ///
 /// The state is restored even if the user who raised it has left the configuration, because the users who were alerted
 /// must still be able to cancel it.
-pub fn take_up(raised: Raised, directory: &Directory) -> bool {
-    let has_target = raised.scope == Scope::Adhoc
-        || directory.group(&raised.target).is_some()
-        || directory.user_or_visitor(&raised.target).is_some();
+pub fn take_up(emergency: Raised, directory: &Directory) -> bool {
+    let has_target = emergency.scope == Scope::Adhoc
+        || directory.group(&emergency.target).is_some()
+        || directory.user_or_visitor(&emergency.target).is_some();
     if has_target {
-        let raised = directory.emergencies.raise(raised);
-        if raised.is_outstanding() {
-            tracing::warn!("the {raised} is outstanding");
+        let emergency = directory.emergencies.raise(emergency);
+        if emergency.is_outstanding() {
+            tracing::warn!("the {emergency} is outstanding");
         }
     }
     has_target
 }
 
-impl StoredAlarm {
-    fn of(raised: &Raised, clocks: Clocks) -> Self {
-        let end = raised.progress.end.as_ref();
+impl StoredEmergency {
+    fn of(emergency: &Raised, clocks: Clocks) -> Self {
+        let end = emergency.progress.end.as_ref();
         Self {
-            service: raised.service.names().prefix.into(),
-            alarm: name_in(ALARMS, raised.alarm),
-            scope: name_in(SCOPES, raised.scope),
-            target: raised.target.to_string(),
-            since: Stamp::of(raised.since),
-            lapses: raised.lapses_at.map(|at| clocks.stamp(at)),
-            location: raised.location.map(Location::to_codes),
-            audience: raised.audience.iter().map(Identity::to_string).collect(),
-            request: raised.request_id().map(|id| id.0),
-            renewed: raised.renewed_at().map(Stamp::of),
+            service: emergency.service.names().prefix.into(),
+            alarm: name_of(KINDS, emergency.alarm),
+            scope: name_of(SCOPES, emergency.scope),
+            target: emergency.target.to_string(),
+            since: Stamp::of(emergency.since),
+            lapses: emergency.lapses_at.map(|at| clocks.stamp(at)),
+            location: emergency.location.map(Location::to_codes),
+            audience: emergency.audience.iter().map(Identity::to_string).collect(),
+            request: emergency.request_id().map(|id| id.0),
+            renewed: emergency.renewed_at().map(Stamp::of),
             ended: end.map(|end| Stamp::of(end.at)),
             ended_by: end.and_then(|end| end.by.clone()),
         }
     }
 
-    fn into_raised(self, user: &str, clocks: Clocks) -> Option<Raised> {
+    fn into_state(self, user: &str, clocks: Clocks) -> Option<Raised> {
         let end = self.ended.map(|at| AlarmEnd { at: at.unix_time(), by: self.ended_by });
         // The store does not say which devices know of the end. So all devices are notified again before the record can
         // expire.
@@ -97,10 +97,10 @@ impl StoredAlarm {
             Some(_) => Some(clocks.now + END_CHECK_INTERVAL),
             None => self.lapses.map(|stamp| clocks.moment(stamp)),
         };
-        let raised = Raised {
+        let emergency = Raised {
             service: Service::named(&self.service)?,
-            alarm: named_in(ALARMS, &self.alarm)?,
-            scope: named_in(SCOPES, &self.scope)?,
+            alarm: value_named(KINDS, &self.alarm)?,
+            scope: value_named(SCOPES, &self.scope)?,
             user: user.parse().ok()?,
             target: self.target.parse().ok()?,
             since: self.since.unix_time(),
@@ -109,16 +109,16 @@ impl StoredAlarm {
             audience: self.audience.iter().map(|id| id.parse().ok()).collect::<Option<_>>()?,
             progress: Progress::of_hearsay(end),
         };
-        raised.set_request_id(self.request.map(RequestId));
-        self.renewed.into_iter().for_each(|at| raised.renew(at.unix_time()));
-        Some(raised)
+        emergency.set_request_id(self.request.map(RequestId));
+        self.renewed.into_iter().for_each(|at| emergency.renew(at.unix_time()));
+        Some(emergency)
     }
 }
 
-fn name_in<T: PartialEq>(names: [(T, &str); 3], value: T) -> String {
+fn name_of<T: PartialEq>(names: [(T, &str); 3], value: T) -> String {
     names.into_iter().filter(|(own, _)| *own == value).map(|(_, name)| name).collect()
 }
 
-fn named_in<T>(names: [(T, &str); 3], name: &str) -> Option<T> {
+fn value_named<T>(names: [(T, &str); 3], name: &str) -> Option<T> {
     names.into_iter().find(|(_, own)| *own == name).map(|(value, _)| value)
 }

@@ -1,10 +1,10 @@
-//! What the writer thread needs of a kind of store, and the changes that wait between that thread and the server.
+//! The interface of both kinds of store, and the changes that wait between the server and the writer thread.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 
-use super::backlog::{Backlog, Batch};
+use super::backlog::{Backlog, CallBatch};
 use super::{Row, StoreError, Table};
 use crate::saved::Clocks;
 use crate::time::Moment;
@@ -14,20 +14,20 @@ use crate::wire::identity::Identity;
 /// One kind of store: a file or Redis. The methods block.
 pub trait Backend: Send {
     /// Writes the bindings and emergency states that the directory now has for `users`, and the changes to `calls`.
-    fn save(&mut self, users: &BTreeSet<Identity>, calls: &Batch) -> Result<(), StoreError>;
+    fn save(&mut self, users: &BTreeSet<Identity>, calls: &CallBatch) -> Result<(), StoreError>;
 
     /// Writes all of the rows or none of them.
-    fn define(&mut self, rows: Vec<Row>) -> Result<(), StoreError>;
+    fn write_definitions(&mut self, rows: Vec<Row>) -> Result<(), StoreError>;
 
     /// When [`Self::save`] is due even if there is nothing to write. The call lets Redis be read for other nodes'
     /// writes, and the file be checked for damage.
-    fn next_round(&self) -> Option<Moment>;
+    fn next_poll(&self) -> Option<Moment>;
 }
 
 /// The changes that pass between the server and the writer thread. A later entry replaces an earlier entry with the
 /// same key.
 #[derive(Default)]
-pub struct Trays {
+pub struct PendingWrites {
     pub backlog: Mutex<Backlog>,
     /// The users and groups that other nodes have written, and that the provisioner has not applied yet.
     pub definitions: Mutex<BTreeMap<(Table, Identity), Option<String>>>,

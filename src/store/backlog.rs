@@ -12,22 +12,22 @@ use crate::saved::{Part, Place};
 /// The uncommitted changes to calls. The shards add changes, and the writer thread takes them in batches.
 #[derive(Default)]
 pub struct Backlog {
-    waiting: Batch,
+    pending: CallBatch,
     /// The numbers of the calls that are on the disk, or in a batch that is being written.
     written: HashSet<u64>,
 }
 
 /// The changes of one commit, by call number.
-pub type Batch = BTreeMap<u64, Pending>;
+pub type CallBatch = BTreeMap<u64, CallChange>;
 
 /// The JSON of each changed part of a call. A part without JSON is to be deleted.
 pub type Parts = Vec<(Place, Option<Box<str>>)>;
 
 /// The uncommitted changes to one call.
 #[derive(Debug, Default)]
-pub struct Pending {
+pub struct CallChange {
     /// Whether everything stored under the call's number is deleted before `parts` are written.
-    pub wipes: bool,
+    pub deletes_call: bool,
     /// Sorted by their position in the call.
     pub parts: Parts,
     /// Whether the call counted as written before this batch was taken.
@@ -37,67 +37,67 @@ pub struct Pending {
 impl Backlog {
     /// `written` has the numbers of the calls that are on the disk at startup.
     pub fn new(written: impl IntoIterator<Item = u64>) -> Self {
-        Self { waiting: Batch::new(), written: written.into_iter().collect() }
+        Self { pending: CallBatch::new(), written: written.into_iter().collect() }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.waiting.is_empty()
+        self.pending.is_empty()
     }
 
     pub fn is_written(&self, number: u64) -> bool {
         self.written.contains(&number)
     }
 
-    pub fn note_parts(&mut self, number: u64, parts: Parts) {
-        let waiting = &mut self.waiting.entry(number).or_default().parts;
+    pub fn record_parts(&mut self, number: u64, parts: Parts) {
+        let pending = &mut self.pending.entry(number).or_default().parts;
         // The sort is stable, so the latest change to each part comes first and survives `dedup_by_key`.
-        let earlier = std::mem::replace(waiting, parts);
-        waiting.extend(earlier);
-        waiting.sort_by_key(|(place, _)| *place);
-        waiting.dedup_by_key(|(place, _)| *place);
+        let earlier = std::mem::replace(pending, parts);
+        pending.extend(earlier);
+        pending.sort_by_key(|(place, _)| *place);
+        pending.dedup_by_key(|(place, _)| *place);
         if !self.written.contains(&number) {
-            waiting.retain(|(_, json)| json.is_some());
+            pending.retain(|(_, json)| json.is_some());
         }
     }
 
-    pub fn note_end(&mut self, number: u64) {
+    pub fn record_end(&mut self, number: u64) {
         match self.written.contains(&number) {
-            true => self.waiting.insert(number, Pending { wipes: true, ..Pending::default() }),
-            false => self.waiting.remove(&number),
+            true => self.pending.insert(number, CallChange { deletes_call: true, ..CallChange::default() }),
+            false => self.pending.remove(&number),
         };
     }
 
     /// The numbers of the calls that wait to be deleted, in the backlog or in the batch `taken`.
-    pub fn ended<'a>(&'a self, taken: &'a Batch) -> impl Iterator<Item = u64> {
-        let all = self.waiting.iter().chain(taken.iter().filter(|(number, _)| !self.waiting.contains_key(number)));
-        all.filter(|(_, pending)| pending.wipes && pending.parts.is_empty()).map(|(number, _)| *number)
+    pub fn ended_calls<'a>(&'a self, taken: &'a CallBatch) -> impl Iterator<Item = u64> {
+        let all = self.pending.iter().chain(taken.iter().filter(|(number, _)| !self.pending.contains_key(number)));
+        all.filter(|(_, change)| change.deletes_call && change.parts.is_empty()).map(|(number, _)| *number)
     }
 
     /// Takes all pending changes for one commit. The caller must then call [`Self::confirm`] or [`Self::requeue`].
-    pub fn take(&mut self) -> Batch {
-        for (number, pending) in &mut self.waiting {
-            pending.was_written = !self.written.insert(*number);
+    pub fn take_batch(&mut self) -> CallBatch {
+        for (number, change) in &mut self.pending {
+            change.was_written = !self.written.insert(*number);
         }
-        std::mem::take(&mut self.waiting)
+        std::mem::take(&mut self.pending)
     }
 
     /// Records that a batch has been committed.
-    pub fn conclude(&mut self, batch: &Batch) {
-        let emptied = batch.iter().filter(|(_, pending)| pending.wipes && pending.parts.is_empty());
+    pub fn confirm(&mut self, batch: &CallBatch) {
+        let emptied = batch.iter().filter(|(_, change)| change.deletes_call && change.parts.is_empty());
         emptied.for_each(|(number, _)| _ = self.written.remove(number));
     }
 
     /// Takes back a batch that could not be written. Changes that have arrived since then are applied on top.
-    pub fn put_back(&mut self, batch: Batch) {
-        for (number, _) in batch.iter().filter(|(_, pending)| !pending.was_written) {
+    pub fn requeue(&mut self, batch: CallBatch) {
+        for (number, _) in batch.iter().filter(|(_, change)| !change.was_written) {
             self.written.remove(number);
         }
-        for (number, Pending { wipes, parts, .. }) in std::mem::replace(&mut self.waiting, batch) {
-            if wipes {
-                self.note_end(number);
+        for (number, CallChange { deletes_call, parts, .. }) in std::mem::replace(&mut self.pending, batch) {
+            if deletes_call {
+                self.record_end(number);
             }
             if !parts.is_empty() {
-                self.note_parts(number, parts);
+                self.record_parts(number, parts);
             }
         }
     }
@@ -118,25 +118,26 @@ mod tests {
     use super::*;
     use crate::saved::Turns;
 
-    fn turn(sequence: u16) -> Parts {
+    fn floor_change(sequence: u16) -> Parts {
         to_json(vec![(Place::Turns, Some(Part::Turns(Turns { sequence, ..Turns::default() })))])
     }
 
     #[test]
-    fn calls_that_come_and_go_while_the_disk_fails_leave_nothing_and_the_latest_state_is_kept() {
+    fn while_writes_fail_ended_calls_leave_nothing_and_the_latest_state_is_kept() {
         let mut backlog = Backlog::new([1, 2]);
-        backlog.note_end(1);
+        backlog.record_end(1);
         for number in 10..1000 {
-            [2, number].into_iter().for_each(|number| backlog.note_parts(number, turn(0)));
-            let batch = backlog.take();
-            backlog.note_end(number);
-            backlog.note_parts(2, turn(number as u16));
-            backlog.put_back(batch);
+            [2, number].into_iter().for_each(|number| backlog.record_parts(number, floor_change(0)));
+            let batch = backlog.take_batch();
+            backlog.record_end(number);
+            backlog.record_parts(2, floor_change(number as u16));
+            backlog.requeue(batch);
         }
-        let batch = backlog.take();
-        assert_eq!(Vec::from_iter(batch.iter().map(|(number, it)| (*number, it.wipes))), [(1, true), (2, false)]);
-        assert_eq!(batch[&2].parts, turn(999));
-        backlog.conclude(&batch);
+        let batch = backlog.take_batch();
+        let deletions = Vec::from_iter(batch.iter().map(|(number, change)| (*number, change.deletes_call)));
+        assert_eq!(deletions, [(1, true), (2, false)]);
+        assert_eq!(batch[&2].parts, floor_change(999));
+        backlog.confirm(&batch);
         assert_eq!(Vec::from_iter(backlog.written), [2]);
     }
 }

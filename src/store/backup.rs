@@ -65,8 +65,8 @@ impl Backup {
             bindings.iter_mut().for_each(|binding| binding.node = None);
             entry(&user, record::write(&user, &bindings, clocks, None))
         });
-        let raised = directory.emergencies.all();
-        let alarms = raised
+        let outstanding = directory.emergencies.all();
+        let alarms = outstanding
             .iter()
             .filter_map(|it| entry(&it.user, alarms::write(&directory.emergencies.raised_by(&it.user), clocks)));
         Self { format: FORMAT, users, groups, disabled, bindings: bindings.collect(), alarms: alarms.collect() }
@@ -77,19 +77,19 @@ impl Backup {
         if self.format > FORMAT {
             return Err(format!("it has format {}, and this version reads up to {FORMAT}", self.format));
         }
-        let mut presence = Presence { bindings: Vec::new(), alarms: Vec::new() };
+        let mut state = Presence { bindings: Vec::new(), alarms: Vec::new() };
         for (user, json) in &self.bindings {
             let read = record::read(user, &json.to_string(), (clocks, None), settings);
-            let mut record = read.map_err(|fault| format!("the bindings of {user}: {fault}"))?;
+            let mut record = read.map_err(|error| format!("the bindings of {user}: {error}"))?;
             // An export never has keys, so a key in the file cannot have come from a client.
             record.bindings.iter_mut().for_each(|binding| binding.shield = Default::default());
-            presence.bindings.push((record.user, record.bindings));
+            state.bindings.push((record.user, record.bindings));
         }
         for (user, json) in &self.alarms {
             let read = alarms::read(user, &json.to_string(), clocks);
-            presence.alarms.extend(read.map_err(|fault| format!("the alarms of {user}: {fault}"))?);
+            state.alarms.extend(read.map_err(|error| format!("the alarms of {user}: {error}"))?);
         }
-        Ok(presence)
+        Ok(state)
     }
 }
 
@@ -98,17 +98,18 @@ impl Presence {
     ///
     /// Returns the users whose bindings were restored, and then the users whose emergency states were restored.
     pub fn take_up(self, directory: &Directory, clocks: Clocks) -> [Vec<Identity>; 2] {
-        let (mut bound, mut raising) = (Vec::new(), Vec::new());
+        let (mut with_bindings, mut with_emergencies) = (Vec::new(), Vec::new());
         for (user, bindings) in self.bindings {
             let is_unknown = directory.bindings.of(&user, clocks.now).is_empty();
-            bound.extend((is_unknown && record::take_up(&user, bindings, directory, clocks)).then_some(user));
+            with_bindings.extend((is_unknown && record::take_up(&user, bindings, directory, clocks)).then_some(user));
         }
-        for raised in self.alarms.into_iter().filter(|raised| !raised.lasts_only_with_its_call()) {
-            let is_like = |known: &Raised| (known.alarm, &known.user) == (raised.alarm, &raised.user);
-            let is_unknown = !directory.emergencies.on(raised.service, &raised.target).iter().any(|it| is_like(it));
-            let user = raised.user.clone();
-            raising.extend((is_unknown && alarms::take_up(raised, directory)).then_some(user));
+        for emergency in self.alarms.into_iter().filter(|emergency| !emergency.lasts_only_with_its_call()) {
+            let is_like = |known: &Raised| (known.alarm, &known.user) == (emergency.alarm, &emergency.user);
+            let is_unknown =
+                !directory.emergencies.on(emergency.service, &emergency.target).iter().any(|it| is_like(it));
+            let user = emergency.user.clone();
+            with_emergencies.extend((is_unknown && alarms::take_up(emergency, directory)).then_some(user));
         }
-        [bound, raising]
+        [with_bindings, with_emergencies]
     }
 }

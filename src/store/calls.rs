@@ -43,8 +43,8 @@ pub struct PackedCall<'a> {
 impl SavedCalls {
     pub fn add_part(&mut self, number: u64, position: u64, json: &[u8]) {
         let dictionary = self.dictionary.get_or_insert_with(|| json.into());
-        let packed = lz4_flex::block::compress_prepend_size_with_dict(json, dictionary);
-        self.memory_of(number).push(&[&number.to_ne_bytes(), &position.to_ne_bytes(), &packed[..]].concat());
+        let compressed = lz4_flex::block::compress_prepend_size_with_dict(json, dictionary);
+        self.memory_of(number).push(&[&number.to_ne_bytes(), &position.to_ne_bytes(), &compressed[..]].concat());
     }
 
     /// Adds a call that the store lists, so that the call is known even if it has no parts.
@@ -73,7 +73,7 @@ impl Partition {
         let mut calls = BTreeMap::new();
         for (number, part) in self.memory.iter().filter_map(split_number) {
             let empty = PackedCall { number, parts: Vec::new(), dictionary: &self.dictionary };
-            let part = split_number(part).map(|(position, packed)| (place_at(position), packed));
+            let part = split_number(part).map(|(position, compressed)| (place_at(position), compressed));
             calls.entry(number).or_insert(empty).parts.extend(part);
         }
         calls
@@ -84,8 +84,8 @@ impl PackedCall<'_> {
     /// Decompresses and parses the call. Returns `None` if the call has no head, or has a part that cannot be read.
     pub fn unpack(&self) -> Option<Call> {
         let mut parts = Vec::with_capacity(self.parts.len());
-        for &(place, packed) in &self.parts {
-            let json = lz4_flex::block::decompress_size_prepended_with_dict(packed, self.dictionary).ok()?;
+        for &(place, compressed) in &self.parts {
+            let json = lz4_flex::block::decompress_size_prepended_with_dict(compressed, self.dictionary).ok()?;
             parts.push((place, Part::parse(place, str::from_utf8(&json).ok()?).ok()?));
         }
         Call::of(self.number, parts)

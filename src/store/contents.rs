@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::calls::SavedCalls;
 use super::error::{StoreError, damaged};
 use super::journal::Journal;
-use super::redis::link::Link;
+use super::redis::client::RedisClient;
 use super::table::{StoredRows, Table};
 
 /// Everything that was read from a store at startup.
@@ -18,9 +18,16 @@ pub struct Contents {
 /// The store from which the contents were read, with the state that is needed to go on writing to that store.
 pub(super) enum Source {
     /// Reading has not changed the file.
-    File { path: PathBuf, journal: Journal, format: u32 },
+    File(FileSource),
     /// Reading has claimed the node's name from any other process that held the name.
-    Redis(Box<Link>),
+    Redis(Box<RedisClient>),
+}
+
+/// The state of the store's file after it has been read, apart from the contents.
+pub(super) struct FileSource {
+    pub path: PathBuf,
+    pub journal: Journal,
+    pub format: u32,
 }
 
 impl Contents {
@@ -28,10 +35,10 @@ impl Contents {
     pub fn restore<T>(
         &self,
         table: Table,
-        mut restore: impl FnMut(&str, &str) -> Result<T, String>,
+        mut decode: impl FnMut(&str, &str) -> Result<T, String>,
     ) -> Result<Vec<T>, StoreError> {
         let rows = self.rows[table as usize].iter();
-        rows.map(|(id, json)| restore(id, json).map_err(|error| damaged(format_args!("the record of {id}: {error}"))))
+        rows.map(|(id, json)| decode(id, json).map_err(|error| damaged(format_args!("the record of {id}: {error}"))))
             .collect()
     }
 }

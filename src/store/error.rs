@@ -38,13 +38,10 @@ pub fn damaged(cause: impl ToString) -> StoreError {
 
 impl From<DatabaseError> for StoreError {
     fn from(error: DatabaseError) -> Self {
+        let is_damage = |error: &io::Error| matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof);
         match error {
             DatabaseError::DatabaseAlreadyOpen | DatabaseError::LockProtocolMismatch => Self::InUse,
-            DatabaseError::Storage(StorageError::Io(error))
-                if !matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
-            {
-                error.into()
-            }
+            DatabaseError::Storage(StorageError::Io(error)) if !is_damage(&error) => error.into(),
             other => damaged(other),
         }
     }
@@ -52,8 +49,8 @@ impl From<DatabaseError> for StoreError {
 
 impl From<RedisError> for StoreError {
     fn from(error: RedisError) -> Self {
-        let words = if error.is_timeout() { "Redis does not answer in time".into() } else { error.to_string() };
+        let message = if error.is_timeout() { "Redis does not answer in time".into() } else { error.to_string() };
         // In a transaction the error code is EXECABORT, and only the text names the cause.
-        if words.contains("OOM") { Self::RedisFull } else { Self::Redis(words) }
+        if message.contains("OOM") { Self::RedisFull } else { Self::Redis(message) }
     }
 }

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-use super::backend::{Backend, Trays, clocks};
+use super::backend::{Backend, PendingWrites, clocks};
 use super::backlog::{self, Backlog};
 use super::contents::{Contents, Source};
-use super::file::{self, StoreFile};
+use super::file::{self, FileStore};
 use super::record::{self, Record};
-use super::redis::{self, SharedStore};
-use super::scribe::{Request, Scribe};
+use super::redis::{self, RedisStore};
+use super::writer::{Request, StoreWriter};
 use super::{Member, Row, StoreError, Table, alarms};
 use crate::config::StorePlace;
 use crate::directory::Directory;
@@ -24,7 +24,7 @@ use crate::transport::{clock, threads};
 use crate::wire::identity::Identity;
 
 /// How long a registration waits for a shared store. SIP would retransmit the request after 500 ms.
-const SHARED_PATIENCE: Duration = Duration::from_millis(400);
+const SHARED_STORE_TIMEOUT: Duration = Duration::from_millis(400);
 
 /// An open store. Dropping it waits for the last commit, which happens after every [`StoreHandle`] has been dropped.
 pub struct Store {
@@ -38,7 +38,7 @@ pub struct Store {
 #[derive(Clone)]
 pub struct Writer {
     requests: mpsc::Sender<Request>,
-    trays: Arc<Trays>,
+    pending: Arc<PendingWrites>,
     observer: Arc<Observer>,
     is_shared: bool,
 }
@@ -60,31 +60,31 @@ impl Store {
     /// in `resumed` stay.
     pub fn open(
         contents: Contents,
-        member: Arc<dyn Member>,
-        sealer: Option<Sealer>,
-        (observer, recorder): (Arc<Observer>, Option<Prod>),
+        hooks: Arc<dyn Member>,
+        cipher: Option<Sealer>,
+        (observer, records_flush): (Arc<Observer>, Option<Prod>),
         [resumed, dropped]: [Vec<u64>; 2],
     ) -> Result<Self, StoreError> {
-        let (clocks, directory) = (clocks(), member.directory());
-        let read = |user: &str, json: &str| record::read(user, json, (clocks, sealer.as_ref()), member.settings());
+        let (clocks, directory) = (clocks(), hooks.directory());
+        let read = |user: &str, json: &str| record::read(user, json, (clocks, cipher.as_ref()), hooks.settings());
         let records = contents.restore(Table::Bindings, read)?;
-        let raised = contents.restore(Table::Alarms, |user, json| alarms::read(user, json, clocks))?;
-        let outdated = take_up_bindings(records, &directory, clocks);
-        raised.into_iter().flatten().for_each(|raised| _ = alarms::take_up(raised, &directory));
+        let emergencies = contents.restore(Table::Alarms, |user, json| alarms::read(user, json, clocks))?;
+        let outdated = restore_bindings(records, &directory, clocks);
+        emergencies.into_iter().flatten().for_each(|emergency| _ = alarms::take_up(emergency, &directory));
 
         let backlog = Backlog::new(resumed.into_iter().chain(dropped.iter().copied())).into();
-        let trays = Arc::new(Trays { backlog, ..Trays::default() });
+        let pending = Arc::new(PendingWrites { backlog, ..PendingWrites::default() });
         let is_shared = matches!(contents.source, Source::Redis(_));
         let backend: Box<dyn Backend> = match contents.source {
-            Source::Redis(link) => Box::new(SharedStore::open(*link, member, trays.clone(), sealer, &outdated)?),
-            Source::File { path, journal, format } => Box::new(StoreFile::open(path, journal, format, member, sealer)?),
+            Source::Redis(client) => Box::new(RedisStore::open(*client, hooks, pending.clone(), cipher, &outdated)?),
+            Source::File(file) => Box::new(FileStore::open(file, hooks, cipher)?),
         };
         let (sender, requests) = mpsc::channel();
-        let writer = Writer { requests: sender, trays: trays.clone(), observer: observer.clone(), is_shared };
+        let writer = Writer { requests: sender, pending: pending.clone(), observer: observer.clone(), is_shared };
         dropped.into_iter().for_each(|number| writer.save_call(number, Change::Ended));
         writer.save_behind(outdated);
-        let scribe = Scribe::new(backend, trays, observer, recorder);
-        let thread = threads::spawn("store", move || scribe.run(&requests))?;
+        let store_writer = StoreWriter::new(backend, pending, observer, records_flush);
+        let thread = threads::spawn("store", move || store_writer.run(&requests))?;
         Ok(Self { writer: Some(writer), thread: Some(thread) })
     }
 
@@ -111,12 +111,12 @@ impl Writer {
             return is_saved.await;
         }
         if self.observer.troubles.has(Trouble::Store)
-            || tokio::time::timeout(SHARED_PATIENCE, is_saved).await != Ok(true)
+            || tokio::time::timeout(SHARED_STORE_TIMEOUT, is_saved).await != Ok(true)
         {
             return false;
         }
         // Gives the other nodes time to read the write, so that any node can call a client that has received its 200.
-        tokio::time::sleep(2 * redis::ROUND_TIME).await;
+        tokio::time::sleep(2 * redis::POLL_INTERVAL).await;
         true
     }
 
@@ -133,9 +133,9 @@ impl Writer {
         match change {
             Change::Parts(parts) => {
                 let parts = backlog::to_json(parts);
-                self.change_backlog(|backlog| backlog.note_parts(number, parts));
+                self.change_backlog(|backlog| backlog.record_parts(number, parts));
             }
-            Change::Ended => self.change_backlog(|backlog| backlog.note_end(number)),
+            Change::Ended => self.change_backlog(|backlog| backlog.record_end(number)),
         }
     }
 
@@ -147,18 +147,18 @@ impl Writer {
     /// Writes or deletes the rows that an operator has changed, and blocks until the change has been stored.
     pub fn define(&self, rows: Vec<Row>) -> Result<(), String> {
         let (done, outcome) = oneshot::channel();
-        let _ = self.requests.send(Request::Define(rows, done));
+        let _ = self.requests.send(Request::WriteDefinitions(rows, done));
         outcome.blocking_recv().map_err(|_| "it has been closed")?.map_err(|error| error.to_string())
     }
 
     /// The users and groups that other nodes have written since the last call of this method.
     pub fn take_definitions(&self) -> Vec<Row> {
-        let definitions = std::mem::take(&mut *self.trays.definitions.lock());
+        let definitions = std::mem::take(&mut *self.pending.definitions.lock());
         definitions.into_iter().map(|((table, id), json)| Row { table, id, json }).collect()
     }
 
     fn change_backlog(&self, change: impl FnOnce(&mut Backlog)) {
-        let mut backlog = self.trays.backlog.lock();
+        let mut backlog = self.pending.backlog.lock();
         let was_empty = backlog.is_empty();
         change(&mut backlog);
         if was_empty && !backlog.is_empty() {
@@ -169,7 +169,7 @@ impl Writer {
 
 /// Puts the stored bindings into the directory. Returns the users whose records must be written again, either to
 /// encrypt a key or to delete a binding that was not restored.
-fn take_up_bindings(records: Vec<Record>, directory: &Directory, clocks: Clocks) -> Vec<Identity> {
+fn restore_bindings(records: Vec<Record>, directory: &Directory, clocks: Clocks) -> Vec<Identity> {
     let lost = records.iter().filter(|record| record.has_lost_keys).count();
     if lost > 0 {
         tracing::warn!(
@@ -177,10 +177,10 @@ fn take_up_bindings(records: Vec<Record>, directory: &Directory, clocks: Clocks)
              must send new keys"
         );
     }
-    let take_up = |Record { user, bindings, has_clear_keys, .. }| {
+    let restore = |Record { user, bindings, has_plain_keys, .. }| {
         let stored = bindings.len();
         record::take_up(&user, bindings, directory, clocks);
-        (has_clear_keys || directory.bindings.of(&user, clocks.now).len() < stored).then_some(user)
+        (has_plain_keys || directory.bindings.of(&user, clocks.now).len() < stored).then_some(user)
     };
-    records.into_iter().filter_map(take_up).collect()
+    records.into_iter().filter_map(restore).collect()
 }

@@ -9,7 +9,7 @@ use crate::security::key::{Key, KeyId};
 
 /// A client's key, encrypted for the store. The field names are part of the stored format.
 #[derive(Serialize, Deserialize)]
-pub struct SealedKey {
+pub struct EncryptedKey {
     id: u32,
     period: u64,
     /// The secret followed by the RAND, encrypted, in hex.
@@ -18,28 +18,28 @@ pub struct SealedKey {
 
 /// An unencrypted key of format 1, which is read but never written. The octets are in hex.
 #[derive(Deserialize)]
-pub struct ClearKey {
+pub struct PlainKey {
     id: u32,
     secret: String,
     rand: String,
 }
 
-impl SealedKey {
-    pub fn of(key: &Key, user: &str, sealer: &Sealer, clocks: Clocks) -> Option<Self> {
+impl EncryptedKey {
+    pub fn of(key: &Key, user: &str, cipher: &Sealer, clocks: Clocks) -> Option<Self> {
         let secret = Zeroizing::new([key.secret.as_slice(), &key.rand].concat());
-        let Sealed { period, octets } = sealer.seal(&secret, &context(key.id, user), clocks.unix_time)?;
+        let Sealed { period, octets } = cipher.seal(&secret, &associated_data(key.id, user), clocks.unix_time)?;
         Some(Self { id: key.id.0, period, sealed: hex::encode(octets) })
     }
 
-    pub fn open(&self, user: &str, sealer: &Sealer) -> Option<Key> {
+    pub fn decrypt(&self, user: &str, cipher: &Sealer) -> Option<Key> {
         let (id, sealed) = (KeyId(self.id), Sealed { period: self.period, octets: hex::decode(&self.sealed).ok()? });
-        let opened = sealer.open(&sealed, &context(id, user))?;
-        let (secret, rand) = opened.split_first_chunk()?;
+        let decrypted = cipher.open(&sealed, &associated_data(id, user))?;
+        let (secret, rand) = decrypted.split_first_chunk()?;
         Some(Key { id, secret: Zeroizing::new(*secret), rand: rand.into() })
     }
 }
 
-impl ClearKey {
+impl PlainKey {
     pub fn read(&self) -> Option<Key> {
         let mut key = Key { id: KeyId(self.id), secret: Zeroizing::default(), rand: hex::decode(&self.rand).ok()? };
         hex::decode_to_slice(&self.secret, key.secret.as_mut_slice()).ok()?;
@@ -47,7 +47,7 @@ impl ClearKey {
     }
 }
 
-impl Drop for ClearKey {
+impl Drop for PlainKey {
     fn drop(&mut self) {
         zeroize::Zeroize::zeroize(&mut self.secret);
     }
@@ -55,6 +55,6 @@ impl Drop for ClearKey {
 
 /// The associated data of the encryption. It binds a key to its user, so that somebody who can write to the store
 /// cannot give one user's key to another user.
-fn context(id: KeyId, user: &str) -> Vec<u8> {
+fn associated_data(id: KeyId, user: &str) -> Vec<u8> {
     [&id.octets(), user.as_bytes()].concat()
 }

@@ -13,14 +13,14 @@ mod contents;
 mod error;
 mod file;
 mod handle;
+mod hooks;
 mod journal;
 mod key;
 mod mapped_memory;
-mod member;
 pub mod record;
 mod redis;
-mod scribe;
 mod table;
+mod writer;
 
 pub use self::backend::clocks;
 pub use self::backup::Backup;
@@ -28,7 +28,7 @@ pub use self::calls::Partition;
 pub use self::contents::Contents;
 pub use self::error::StoreError;
 pub use self::handle::{Store, Writer};
-pub use self::member::{Member, News, Phase};
+pub use self::hooks::{Member, News, Phase};
 pub use self::table::{Row, Table};
 #[cfg(feature = "internals")]
 pub use self::{

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::key::{ClearKey, SealedKey};
+use super::key::{EncryptedKey, PlainKey};
 use crate::call::Settings;
 use crate::directory::{Binding, Directory, Published, Reach, Registration};
 use crate::keys::Sealer;
@@ -45,9 +45,9 @@ struct StoredBinding {
     groups: Vec<String>,
     aliases: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    sealed_key: Option<SealedKey>,
+    sealed_key: Option<EncryptedKey>,
     #[serde(default, rename = "key", skip_serializing)]
-    clear_key: Option<ClearKey>,
+    clear_key: Option<PlainKey>,
     /// Only for a registration with this server. Format 1 has no fingerprint.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     password_fingerprint: Option<[Option<u32>; 2]>,
@@ -67,17 +67,17 @@ pub struct Record {
     pub user: Identity,
     pub bindings: Vec<Binding>,
     /// The record has format 1, and must be written again to encrypt its keys.
-    pub has_clear_keys: bool,
+    pub has_plain_keys: bool,
     /// A key could not be decrypted, so its binding has no key.
     pub has_lost_keys: bool,
 }
 
-/// Encodes a user's bindings as JSON. Returns `None` if there are no bindings. Without an encryptor, the keys are left
+/// Encodes a user's bindings as JSON. Returns `None` if there are no bindings. Without a cipher, the keys are left
 /// out.
-pub fn write(user: &Identity, bindings: &[Binding], clocks: Clocks, sealer: Option<&Sealer>) -> Option<String> {
+pub fn write(user: &Identity, bindings: &[Binding], clocks: Clocks, cipher: Option<&Sealer>) -> Option<String> {
     let stored = Vec::from_iter(bindings.iter().map(|binding| {
-        let seal = |sealer| SealedKey::of(&binding.shield.key()?.key, user.as_str(), sealer, clocks);
-        StoredBinding { sealed_key: sealer.and_then(seal), ..StoredBinding::of(binding, clocks) }
+        let encrypt = |cipher| EncryptedKey::of(&binding.shield.key()?.key, user.as_str(), cipher, clocks);
+        StoredBinding { sealed_key: cipher.and_then(encrypt), ..StoredBinding::of(binding, clocks) }
     }));
     (!stored.is_empty()).then(|| serde_json::to_string(&stored).expect("it has no map and no number that JSON lacks"))
 }
@@ -86,27 +86,27 @@ pub fn write(user: &Identity, bindings: &[Binding], clocks: Clocks, sealer: Opti
 pub fn read(
     user: &str,
     json: &str,
-    (clocks, sealer): (Clocks, Option<&Sealer>),
+    (clocks, cipher): (Clocks, Option<&Sealer>),
     settings: &Settings,
 ) -> Result<Record, String> {
     let stored: Vec<StoredBinding> = serde_json::from_str(json).map_err(|error| error.to_string())?;
-    let has_clear_keys = stored.iter().any(|stored| stored.clear_key.is_some());
+    let has_plain_keys = stored.iter().any(|stored| stored.clear_key.is_some());
     let (mut keys, mut has_lost_keys) = (Vec::new(), false);
     let bindings = stored.into_iter().map(|stored| {
-        let opened = stored.sealed_key.as_ref().map(|key| key.open(user, sealer?));
-        has_lost_keys |= matches!(opened, Some(None));
-        let key = opened.flatten().or_else(|| stored.clear_key.as_ref()?.read());
-        let shield = key.map(|key| Shield::new(settings.protection.switches, hop_key(key, user, &mut keys)));
-        Some(Binding { shield: shield.unwrap_or_default(), ..stored.into_binding(clocks, &settings.listeners)? })
+        let decrypted = stored.sealed_key.as_ref().map(|key| key.decrypt(user, cipher?));
+        has_lost_keys |= matches!(decrypted, Some(None));
+        let key = decrypted.flatten().or_else(|| stored.clear_key.as_ref()?.read());
+        let security = key.map(|key| Shield::new(settings.protection.switches, shared_hop_key(key, user, &mut keys)));
+        Some(Binding { shield: security.unwrap_or_default(), ..stored.into_binding(clocks, &settings.listeners)? })
     });
     let bindings = bindings.collect::<Option<Vec<_>>>();
     let (user, bindings) = user.parse::<Identity>().ok().zip(bindings).ok_or("a value is not of its kind")?;
-    Ok(Record { user, bindings, has_clear_keys, has_lost_keys })
+    Ok(Record { user, bindings, has_plain_keys, has_lost_keys })
 }
 
 /// Bindings that share a key must also share the key's SRTCP index counter. `known` has the keys of the user's other
 /// bindings.
-fn hop_key(key: Key, user: &str, known: &mut Vec<Arc<HopKey>>) -> Arc<HopKey> {
+fn shared_hop_key(key: Key, user: &str, known: &mut Vec<Arc<HopKey>>) -> Arc<HopKey> {
     known.iter().find(|other| other.key == key).cloned().unwrap_or_else(|| {
         let key = HopKey::new(key, user, End::Server, Origin::Stored, Indexes::random(End::Server, &mut rand::rng()));
         known.push(key.clone());

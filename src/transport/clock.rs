@@ -10,12 +10,12 @@ use tokio::time::Sleep;
 use crate::time::Moment;
 
 /// The clock starts at this value, so that a resumed call can have a start time from before this process started.
-const HEAD_START: Duration = Duration::from_secs(366 * 24 * 3600);
+const INITIAL_OFFSET: Duration = Duration::from_secs(366 * 24 * 3600);
 
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 pub fn now() -> Moment {
-    Moment::START + HEAD_START + START.elapsed()
+    Moment::START + INITIAL_OFFSET + START.elapsed()
 }
 
 pub fn unix_time() -> Duration {
@@ -23,7 +23,7 @@ pub fn unix_time() -> Duration {
 }
 
 pub fn instant(moment: Moment) -> tokio::time::Instant {
-    (*START + moment.since(Moment::START + HEAD_START)).into()
+    (*START + moment.since(Moment::START + INITIAL_OFFSET)).into()
 }
 
 /// One reusable timer for a core whose deadline keeps changing.

@@ -51,7 +51,7 @@ pub enum Fault {
 
 /// Reports one of our messages as undeliverable. Only the headers up to CSeq are parsed, because an ICMP error quotes
 /// only the start of a datagram.
-pub fn give_back(inbox: &dyn Inbox, bytes: Bytes) {
+pub fn report_undeliverable(inbox: &dyn Inbox, bytes: Bytes) {
     let head = memchr::memmem::find(&bytes, b"\r\nCSeq:")
         .and_then(|cseq| Some(cseq + 2 + memchr::memchr(b'\n', &bytes[cseq + 2..])?))
         .and_then(|end| Message::parse(bytes.slice(..=end)).ok());

@@ -39,7 +39,7 @@ pub fn send_marked(socket: &impl AsFd, class: Option<TrafficClass>, bytes: &[u8]
     let Some(TrafficClass(class)) = class else { return SockRef::from(socket).send_to(bytes, &to.into()).map(drop) };
     let wide = i32::from(class);
     let control = if to.is_ipv4() { ControlMessage::Ipv4Tos(&class) } else { ControlMessage::Ipv6TClass(&wide) };
-    let (pieces, to) = ([IoSlice::new(bytes)], SockaddrStorage::from(to));
-    sendmsg(socket.as_fd().as_raw_fd(), &pieces, &[control], MsgFlags::empty(), Some(&to))?;
+    let (iovecs, to) = ([IoSlice::new(bytes)], SockaddrStorage::from(to));
+    sendmsg(socket.as_fd().as_raw_fd(), &iovecs, &[control], MsgFlags::empty(), Some(&to))?;
     Ok(())
 }

@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use self::connections::Connections;
 pub use self::connections::URGENT_RESERVE;
-use self::inbox::give_back;
+use self::inbox::report_undeliverable;
 pub use self::inbox::{Fault, Inbox};
 pub use self::marking::bind_udp;
 pub use self::spare::{Spares, is_full};
@@ -29,30 +29,30 @@ use crate::wire::urgency::TrafficClass;
 
 /// A bound SIP socket that is not receiving yet.
 pub struct Listener {
-    socket: Bound,
+    socket: BoundSocket,
     pub bound: Endpoint,
     /// The address for Via and Contact.
     pub advertised: Endpoint,
 }
 
-enum Bound {
-    Datagrams(UdpSocket),
-    Connections(TcpListener),
+enum BoundSocket {
+    Udp(UdpSocket),
+    Tcp(TcpListener),
 }
 
 impl Listener {
     /// `advertised` is the IP address by which peers know the listener.
     pub fn bind(Endpoint { transport, address }: Endpoint, advertised: IpAddr) -> io::Result<Self> {
         let (address, socket) = match transport {
-            Transport::Udp => udp::bind(address).and_then(|udp| Ok((udp.local_addr()?, Bound::Datagrams(udp))))?,
-            _ => tcp::listen(address).and_then(|tcp| Ok((tcp.local_addr()?, Bound::Connections(tcp))))?,
+            Transport::Udp => udp::bind(address).and_then(|udp| Ok((udp.local_addr()?, BoundSocket::Udp(udp))))?,
+            _ => tcp::listen(address).and_then(|tcp| Ok((tcp.local_addr()?, BoundSocket::Tcp(tcp))))?,
         };
         let advertised = Endpoint { transport, address: SocketAddr::new(advertised, address.port()) };
         Ok(Self { socket, bound: Endpoint { transport, address }, advertised })
     }
 
     pub fn into_udp(self) -> Option<UdpSocket> {
-        if let Bound::Datagrams(socket) = self.socket { Some(socket) } else { None }
+        if let BoundSocket::Udp(socket) = self.socket { Some(socket) } else { None }
     }
 }
 
@@ -75,7 +75,7 @@ impl Network {
     ) -> io::Result<Arc<Self>> {
         let mut udp = Vec::new();
         for listener in listeners {
-            if let Bound::Datagrams(socket) = &listener.socket {
+            if let BoundSocket::Udp(socket) = &listener.socket {
                 marking::mark(socket, listener.bound.address, class)?;
                 udp.push((listener.advertised.address, socket.try_clone()?));
             }
@@ -90,8 +90,8 @@ impl Network {
     /// Receives from a listener for as long as the future is polled.
     pub async fn serve(self: Arc<Self>, Listener { socket, advertised, .. }: Listener) {
         let outcome = match socket {
-            Bound::Datagrams(socket) => udp::receive(socket, advertised.address, &*self.inbox).await,
-            Bound::Connections(listener) => tcp::accept(listener, advertised, self.tcp.clone()).await,
+            BoundSocket::Udp(socket) => udp::receive(socket, advertised.address, &*self.inbox).await,
+            BoundSocket::Tcp(listener) => tcp::accept(listener, advertised, self.tcp.clone()).await,
         };
         if let Err(error) = outcome {
             self.inbox.note_fault(Fault::Listen, advertised.address, &error);
@@ -105,13 +105,13 @@ impl Network {
             Transport::Tcp | Transport::Tls => tcp::send(&self.tcp, hop, bytes).err(),
         };
         if let Some(bytes) = unsent {
-            give_back(&*self.inbox, bytes);
+            report_undeliverable(&*self.inbox, bytes);
         }
     }
 
     /// Records that the peer has authenticated, so that its connection is not closed to make room for another.
     pub fn vouch_for(&self, connection: ConnectionId, user: Option<Identity>) {
-        self.tcp.connections.vouch_for(connection, user);
+        self.tcp.connections.mark_authenticated(connection, user);
     }
 
     /// Closes the connections to an address at once.

@@ -31,14 +31,14 @@ impl Spares {
             return sent;
         }
         let (address, mut spares) = (socket.local_addr()?, self.0.lock());
-        if let Some(place) = spares.iter().position(|(own, _)| *own == address) {
-            let sent = send(&spares[place].1);
+        if let Some(index) = spares.iter().position(|(own, _)| *own == address) {
+            let sent = send(&spares[index].1);
             if !would_block(&sent) {
                 return sent;
             }
-            spares.remove(place);
+            spares.remove(index);
         }
-        let Ok(spare) = open_beside(socket, address) else { return sent };
+        let Ok(spare) = open_spare(socket, address) else { return sent };
         let sent = send(&spare);
         spares.push_front((address, spare));
         spares.truncate(Self::MAX_COUNT);
@@ -51,7 +51,7 @@ pub fn is_full(error: &io::Error) -> bool {
     error.kind() == ErrorKind::WouldBlock || error.raw_os_error() == Some(nix::libc::ENOBUFS)
 }
 
-fn open_beside(socket: &UdpSocket, address: SocketAddr) -> io::Result<UdpSocket> {
+fn open_spare(socket: &UdpSocket, address: SocketAddr) -> io::Result<UdpSocket> {
     let (first, spare) =
         (SockRef::from(socket), Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?);
     spare.set_send_buffer_size(SOCKET_BUFFER)?;

@@ -13,8 +13,8 @@ use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::TlsStream;
 
-use super::connections::{Connections, Opening};
-use super::inbox::{Fault, Inbox, give_back};
+use super::connections::{Connections, NewConnection};
+use super::inbox::{Fault, Inbox, report_undeliverable};
 use super::marking;
 use super::tls::{CurrentTls, peer_has_name};
 use crate::sip::{Endpoint, Hop, Inbound, Transport};
@@ -28,14 +28,14 @@ const MAX_READ_SIZE: usize = 256 << 10;
 /// The most messages in one write.
 const MAX_BATCH: usize = 256;
 /// The timeout for connecting, including the TLS handshake.
-const CONNECT_TIME: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The timeout for receiving or sending one message, and for the first message on a new connection.
-const MESSAGE_TIME: Duration = Duration::from_secs(32);
+const MESSAGE_TIMEOUT: Duration = Duration::from_secs(32);
 /// An idle connection is closed after this time, which is longer than the interval between session refreshes.
-const IDLE_TIME: Duration = Duration::from_secs(2 * 3600);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(2 * 3600);
 const KEEPALIVE_TIME: Duration = Duration::from_secs(120);
 /// How long a connection stays open after reading has stopped, so that the response to the last message can be sent.
-const LAST_WORD_TIME: Duration = Duration::from_secs(1);
+const LINGER_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A TCP stream, with or without TLS.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -57,16 +57,16 @@ struct Connection {
     tcp: Arc<TcpTransport>,
     hop: Hop,
     queue: Receiver<Bytes>,
-    is_surplus: bool,
+    is_over_limit: bool,
     /// Why the connection has ended.
     cause: String,
 }
 
 /// Whether a read has completed at least one message or keep-alive.
 #[derive(Clone, Copy)]
-enum Progress {
+enum ReadProgress {
     Partial,
-    Whole,
+    Complete,
 }
 
 pub fn listen(address: SocketAddr) -> io::Result<std::net::TcpListener> {
@@ -84,8 +84,8 @@ pub async fn accept(listener: std::net::TcpListener, own: Endpoint, tcp: Arc<Tcp
     loop {
         match listener.accept().await {
             Ok((stream, remote)) => {
-                let opening = tcp.connections.accept(Hop::new(own.transport, own.address, remote));
-                tokio::spawn(run(tcp.clone(), opening, Some(stream)));
+                let new_connection = tcp.connections.accept(Hop::new(own.transport, own.address, remote));
+                tokio::spawn(run(tcp.clone(), new_connection, Some(stream)));
                 // The connection that has made way is closed only when its task runs.
                 tokio::task::yield_now().await;
             }
@@ -100,8 +100,8 @@ pub async fn accept(listener: std::net::TcpListener, own: Endpoint, tcp: Arc<Tcp
 }
 
 pub fn send(tcp: &Arc<TcpTransport>, hop: Hop, bytes: Bytes) -> Result<(), Bytes> {
-    if let Some(opening) = tcp.connections.send(hop, bytes)? {
-        tokio::spawn(run(tcp.clone(), opening, None));
+    if let Some(new_connection) = tcp.connections.send(hop, bytes)? {
+        tokio::spawn(run(tcp.clone(), new_connection, None));
     }
     Ok(())
 }
@@ -109,10 +109,10 @@ pub fn send(tcp: &Arc<TcpTransport>, hop: Hop, bytes: Bytes) -> Result<(), Bytes
 /// The task of one connection. If `accepted` is `None`, the task connects to the peer.
 async fn run(
     tcp: Arc<TcpTransport>,
-    Opening { hop, queue, evicted, is_surplus }: Opening,
+    NewConnection { hop, queue, evicted, is_over_limit }: NewConnection,
     accepted: Option<TcpStream>,
 ) {
-    let mut connection = Connection { tcp, hop, queue, is_surplus, cause: "it was closed".into() };
+    let mut connection = Connection { tcp, hop, queue, is_over_limit, cause: "it was closed".into() };
     let outcome = tokio::select! {
         outcome = connection.serve(accepted) => outcome,
         Ok(cause) = evicted => Err(io::Error::other(cause)),
@@ -125,14 +125,14 @@ async fn run(
 
 impl Connection {
     async fn serve(&mut self, accepted: Option<TcpStream>) -> io::Result<()> {
-        let mut stream = timeout(CONNECT_TIME, Box::pin(self.open(accepted))).await??;
-        self.exchange(&mut *stream, IDLE_TIME).await?;
-        timeout(LAST_WORD_TIME, stream.shutdown()).await?
+        let mut stream = timeout(CONNECT_TIMEOUT, Box::pin(self.open(accepted))).await??;
+        self.exchange(&mut *stream, IDLE_TIMEOUT).await?;
+        timeout(LINGER_TIMEOUT, stream.shutdown()).await?
     }
 
     async fn open(&mut self, accepted: Option<TcpStream>) -> io::Result<Box<dyn Stream>> {
         let Hop { transport, remote, .. } = self.hop;
-        let is_theirs = accepted.is_some();
+        let is_accepted = accepted.is_some();
         let stream = match accepted {
             Some(stream) => stream,
             None => self.connect().await?,
@@ -142,7 +142,7 @@ impl Connection {
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_TIME))?;
         let (tls, inbox) = (self.tcp.tls.get(), &self.tcp.inbox);
         let stream = match transport {
-            Transport::Tls if is_theirs => TlsStream::from(tls.accept(stream).await?),
+            Transport::Tls if is_accepted => TlsStream::from(tls.accept(stream).await?),
             Transport::Tls => {
                 tls.connect(stream, inbox.host_name_at(remote).unwrap_or(remote.ip().to_string())).await?.into()
             }
@@ -162,15 +162,15 @@ impl Connection {
     }
 
     /// Reads and writes messages until the connection ends.
-    async fn exchange(&mut self, mut stream: &mut dyn Stream, idle_time: Duration) -> io::Result<()> {
+    async fn exchange(&mut self, mut stream: &mut dyn Stream, idle_timeout: Duration) -> io::Result<()> {
         let mut framer = Framer::default();
         let mut is_readable = true;
-        let mut silence = std::pin::pin!(sleep_until(Instant::now() + MESSAGE_TIME));
+        let mut timer = std::pin::pin!(sleep_until(Instant::now() + MESSAGE_TIMEOUT));
         let (mut read_size, mut batch) = (READ_SIZE, Vec::new());
         loop {
             let was_within_message = framer.is_within_message();
             framer.buffer().reserve(read_size);
-            let mut room = framer.buffer().limit(read_size);
+            let mut buffer = framer.buffer().limit(read_size);
             tokio::select! {
                 // Each message that is read may need a response, so writing has priority over reading.
                 biased;
@@ -181,7 +181,7 @@ impl Connection {
                     batch.iter().filter(|bytes| **bytes == PING).for_each(|_| framer.note_ping_sent());
                     self.write(stream, std::mem::take(&mut batch)).await?;
                 }
-                length = (&mut stream).read_buf(&mut room), if is_readable => {
+                length = (&mut stream).read_buf(&mut buffer), if is_readable => {
                     let length = length?;
                     let is_behind = length == MAX_READ_SIZE;
                     // A peer that has shut down only its sending side still gets its responses.
@@ -190,20 +190,20 @@ impl Connection {
                         tokio::task::yield_now().await;
                     }
                     read_size = (2 * length).clamp(READ_SIZE, MAX_READ_SIZE);
-                    let patience = match progress {
-                        None => LAST_WORD_TIME,
-                        Some(Progress::Partial) if was_within_message => continue,
-                        Some(_) if framer.is_within_message() => MESSAGE_TIME,
-                        Some(Progress::Partial) => continue,
-                        Some(Progress::Whole) => idle_time,
+                    let next_timeout = match progress {
+                        None => LINGER_TIMEOUT,
+                        Some(ReadProgress::Partial) if was_within_message => continue,
+                        Some(_) if framer.is_within_message() => MESSAGE_TIMEOUT,
+                        Some(ReadProgress::Partial) => continue,
+                        Some(ReadProgress::Complete) => idle_timeout,
                     };
                     if progress.is_none() {
                         is_readable = false;
-                        self.tcp.connections.unlist(self.hop);
+                        self.tcp.connections.stop_reusing(self.hop);
                     }
-                    silence.as_mut().reset(Instant::now() + patience);
+                    timer.as_mut().reset(Instant::now() + next_timeout);
                 }
-                () = &mut silence => return if is_readable { Err(ErrorKind::TimedOut.into()) } else { Ok(()) },
+                () = &mut timer => return if is_readable { Err(ErrorKind::TimedOut.into()) } else { Ok(()) },
             }
         }
     }
@@ -214,17 +214,17 @@ impl Connection {
         framer: &mut Framer,
         stream: &mut dyn Stream,
         is_behind: bool,
-    ) -> io::Result<Option<Progress>> {
-        let (inbox, mut progress) = (&self.tcp.inbox, Progress::Partial);
+    ) -> io::Result<Option<ReadProgress>> {
+        let (inbox, mut progress) = (&self.tcp.inbox, ReadProgress::Partial);
         loop {
             match framer.poll() {
-                Ok(Some(Framed::Message(bytes))) if self.is_surplus => {
+                Ok(Some(Framed::Message(bytes))) if self.is_over_limit => {
                     let Ok(message) = Message::parse(bytes) else { return Ok(None) };
                     if !(inbox.may_be_urgent(&message, self.hop) && self.tcp.connections.has_urgent_reserve()) {
                         inbox.report(Inbound::Surplus(message.into(), self.hop));
                         return Ok(None);
                     }
-                    self.is_surplus = false;
+                    self.is_over_limit = false;
                     inbox.report(Inbound::Message(message.into(), self.hop));
                 }
                 Ok(Some(Framed::Message(bytes))) if is_behind && inbox.sheds(&bytes, self.hop.transport) => {}
@@ -238,7 +238,7 @@ impl Connection {
                     return Ok(None);
                 }
             }
-            progress = Progress::Whole;
+            progress = ReadProgress::Complete;
         }
     }
 
@@ -250,8 +250,8 @@ impl Connection {
             }
             stream.flush().await
         };
-        let written = timeout(MESSAGE_TIME, write).await.unwrap_or_else(|late| Err(late.into()));
-        written.inspect_err(|_| messages.into_iter().for_each(|bytes| give_back(&*self.tcp.inbox, bytes)))
+        let written = timeout(MESSAGE_TIMEOUT, write).await.unwrap_or_else(|late| Err(late.into()));
+        written.inspect_err(|_| messages.into_iter().for_each(|bytes| report_undeliverable(&*self.tcp.inbox, bytes)))
     }
 }
 
@@ -261,7 +261,7 @@ impl Drop for Connection {
             self.tcp.inbox.report(Inbound::Closed(self.hop, std::mem::take(&mut self.cause)));
         }
         while let Ok(bytes) = self.queue.try_recv() {
-            give_back(&*self.tcp.inbox, bytes);
+            report_undeliverable(&*self.tcp.inbox, bytes);
         }
     }
 }
@@ -271,9 +271,9 @@ mod tests {
     use super::*;
     use crate::wire::urgency::{Dscp, Urgency};
 
-    struct Deaf;
+    struct NullInbox;
 
-    impl Inbox for Deaf {
+    impl Inbox for NullInbox {
         fn deliver(&self, _: Bytes, _: Hop) {}
 
         fn report(&self, _: Inbound) {}
@@ -284,19 +284,20 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_connection_that_has_spoken_is_closed_after_its_idle_time() {
-        const SHORT_IDLE_TIME: Duration = Duration::from_millis(50);
+    async fn a_connection_that_has_sent_something_is_closed_after_the_idle_timeout() {
+        const SHORT_TIMEOUT: Duration = Duration::from_millis(50);
         let (class, connections) = (Dscp::default().of_media(Urgency::Normal), Connections::new(1));
-        let (tls, inbox) = (CurrentTls::default(), Arc::new(Deaf));
+        let (tls, inbox) = (CurrentTls::default(), Arc::new(NullInbox));
         let tcp = Arc::new(TcpTransport { bound_addresses: Vec::new(), connections, tls, class, inbox });
         let address = "127.0.0.1:5060".parse().unwrap();
-        let Opening { hop, queue, is_surplus, .. } = tcp.connections.accept(Hop::new(Transport::Tcp, address, address));
-        let mut connection = Connection { tcp, hop, queue, is_surplus, cause: String::new() };
+        let NewConnection { hop, queue, is_over_limit, .. } =
+            tcp.connections.accept(Hop::new(Transport::Tcp, address, address));
+        let mut connection = Connection { tcp, hop, queue, is_over_limit, cause: String::new() };
         let (mut ours, mut theirs) = tokio::io::duplex(READ_SIZE);
         theirs.write_all(PING).await.unwrap();
         let start = Instant::now();
-        let error = connection.exchange(&mut ours, SHORT_IDLE_TIME).await.unwrap_err();
+        let error = connection.exchange(&mut ours, SHORT_TIMEOUT).await.unwrap_err();
         assert_eq!(error.kind(), ErrorKind::TimedOut);
-        assert!((SHORT_IDLE_TIME..MESSAGE_TIME).contains(&start.elapsed()), "it was another timer");
+        assert!((SHORT_TIMEOUT..MESSAGE_TIMEOUT).contains(&start.elapsed()), "it was another timer");
     }
 }

@@ -57,13 +57,13 @@ impl Tls {
             return Ok(Self { client: Some(client.with_no_client_auth().into()), ..Self::default() });
         };
 
-        let verifying = |authorities: &Authorities| {
+        let verifier_for = |authorities: &Authorities| {
             WebPkiClientVerifier::builder_with_provider(authorities.roots().into(), provider())
         };
         let verifier = match clients {
             ClientCertificates::NotAsked => Ok(WebPkiClientVerifier::no_client_auth()),
-            ClientCertificates::Optional(authorities) => verifying(authorities).allow_unauthenticated().build(),
-            ClientCertificates::Required(authorities) => verifying(authorities).build(),
+            ClientCertificates::Optional(authorities) => verifier_for(authorities).allow_unauthenticated().build(),
+            ClientCertificates::Required(authorities) => verifier_for(authorities).build(),
         };
         let server = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
         let server = server
@@ -148,7 +148,7 @@ pub fn peer_has_name(stream: &TlsStream<TcpStream>, name: &str) -> bool {
     let certificate = certificate.and_then(|certificate| ParsedCertificate::try_from(certificate).ok());
     certificate
         .zip(ServerName::try_from(name).ok())
-        .is_some_and(|(shown, name)| verify_server_name(&shown, &name).is_ok())
+        .is_some_and(|(certificate, name)| verify_server_name(&certificate, &name).is_ok())
 }
 
 pub fn provider() -> Arc<CryptoProvider> {

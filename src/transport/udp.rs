@@ -12,7 +12,7 @@ use nix::sys::socket::{self, MsgFlags, sockopt};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use super::inbox::{Inbox, give_back};
+use super::inbox::{Inbox, report_undeliverable};
 use super::marking::bind_udp;
 use crate::sip::{Hop, Inbound, Transport};
 use crate::wire::sip::MAX_MESSAGE_SIZE;
@@ -53,21 +53,22 @@ pub async fn receive(socket: UdpSocket, local: SocketAddr, inbox: &dyn Inbox) ->
         let mut ready = socket.ready(Interest::READABLE | Interest::ERROR).await?;
         let has_errors = ready.ready().is_error();
         let was_behind = std::mem::replace(&mut is_behind, true);
-        let (mut taken, mut shed) = (0, 0);
-        while is_behind && taken < BURST && shed < SHEDDING_BURST {
+        let (mut handled, mut shed) = (0, 0);
+        while is_behind && handled < BURST && shed < SHEDDING_BURST {
             if has_errors && read_error(socket.get_ref(), &mut buffer, inbox).is_ok() {
-                taken += 1;
+                handled += 1;
                 continue;
             }
             match socket.get_ref().recv_from(&mut buffer) {
                 Ok((length, _)) if was_behind && inbox.sheds(&buffer[..length], Transport::Udp) => shed += 1,
                 Ok((length, remote)) => {
-                    handle(socket.get_ref(), &buffer[..length], Hop::new(Transport::Udp, local, remote), inbox);
-                    taken += 1;
+                    let source = Hop::new(Transport::Udp, local, remote);
+                    handle_datagram(socket.get_ref(), &buffer[..length], source, inbox);
+                    handled += 1;
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => is_behind = false,
                 // The details of the error are read from the socket's error queue.
-                Err(_) => taken += 1,
+                Err(_) => handled += 1,
             }
         }
         if is_behind {
@@ -79,9 +80,9 @@ pub async fn receive(socket: UdpSocket, local: SocketAddr, inbox: &dyn Inbox) ->
 }
 
 /// Handles one datagram. A keep-alive is STUN or empty lines (RFC 5626 3.5).
-fn handle(socket: &UdpSocket, datagram: &[u8], source: Hop, inbox: &dyn Inbox) {
-    if let Some(answer) = stun::answer(datagram, source.remote) {
-        let _ = send(socket, &answer, source.remote);
+fn handle_datagram(socket: &UdpSocket, datagram: &[u8], source: Hop, inbox: &dyn Inbox) {
+    if let Some(response) = stun::answer(datagram, source.remote) {
+        let _ = send(socket, &response, source.remote);
     } else if let Some(mapped) = stun::mapped_address(datagram) {
         inbox.report(Inbound::Pong(source, Some(mapped)));
     } else if !datagram.trim_ascii().is_empty() {
@@ -92,8 +93,8 @@ fn handle(socket: &UdpSocket, datagram: &[u8], source: Hop, inbox: &dyn Inbox) {
 /// Reads one ICMP error from the socket's error queue. The error quotes the start of the datagram that caused it.
 fn read_error(udp: &UdpSocket, buffer: &mut [u8], inbox: &dyn Inbox) -> nix::Result<()> {
     let mut control = nix::cmsg_space!(nix::libc::sock_extended_err, nix::libc::sockaddr_in6);
-    let mut pieces = [IoSliceMut::new(buffer)];
-    let message = socket::recvmsg::<()>(udp.as_raw_fd(), &mut pieces, Some(&mut control), MsgFlags::MSG_ERRQUEUE)?;
+    let mut iovecs = [IoSliceMut::new(buffer)];
+    let message = socket::recvmsg::<()>(udp.as_raw_fd(), &mut iovecs, Some(&mut control), MsgFlags::MSG_ERRQUEUE)?;
     let is_unreachable = message.cmsgs()?.any(|control| match control {
         // "Fragmentation needed" only tells the kernel the path MTU. The peer is still reachable.
         Ipv4RecvErr(error, _) | Ipv6RecvErr(error, _) => error.ee_errno != Errno::EMSGSIZE as u32,
@@ -101,7 +102,7 @@ fn read_error(udp: &UdpSocket, buffer: &mut [u8], inbox: &dyn Inbox) -> nix::Res
     });
     let length = message.bytes;
     if is_unreachable {
-        give_back(inbox, Bytes::copy_from_slice(&buffer[..length]));
+        report_undeliverable(inbox, Bytes::copy_from_slice(&buffer[..length]));
     }
     Ok(())
 }
@@ -119,18 +120,18 @@ mod tests {
     const ORDINARY: &[u8] = b"ordinary";
     const URGENT: &[u8] = b"urgent";
     /// The number of datagrams in flight, which fits into any socket's buffer.
-    const AHEAD: usize = 64;
+    const IN_FLIGHT: usize = 64;
     const FLOOD: usize = 3 * BURST;
 
     /// An inbox that sends the next datagram of a flood whenever one is read. The last datagram is urgent.
-    struct Flooded {
+    struct FloodedInbox {
         socket: UdpSocket,
         sent: AtomicUsize,
         delivered: AtomicUsize,
         has_urgent: Notify,
     }
 
-    impl Flooded {
+    impl FloodedInbox {
         fn send_next(&self) {
             match self.sent.fetch_add(1, Relaxed) {
                 ..FLOOD => _ = self.socket.send(ORDINARY).unwrap(),
@@ -140,7 +141,7 @@ mod tests {
         }
     }
 
-    impl Inbox for Flooded {
+    impl Inbox for FloodedInbox {
         fn deliver(&self, bytes: Bytes, _: Hop) {
             if bytes == URGENT {
                 return self.has_urgent.notify_one();
@@ -166,8 +167,8 @@ mod tests {
         let [listener, socket] = [(); 2].map(|()| bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap());
         let address = listener.local_addr().unwrap();
         socket.connect(address).unwrap();
-        let inbox = Flooded { socket, sent: 0.into(), delivered: 0.into(), has_urgent: Notify::new() };
-        (0..AHEAD).for_each(|_| inbox.send_next());
+        let inbox = FloodedInbox { socket, sent: 0.into(), delivered: 0.into(), has_urgent: Notify::new() };
+        (0..IN_FLIGHT).for_each(|_| inbox.send_next());
         tokio::select! {
             outcome = receive(listener, address, &inbox) => panic!("{outcome:?}"),
             urgent = tokio::time::timeout(Duration::from_secs(30), inbox.has_urgent.notified()) => urgent.unwrap(),

@@ -24,7 +24,7 @@ pub const FAILED_ALLOCATION: &str = "FAILED_RESOURCES_ALLOCATION";
 /// One way to ask for a bearer. Several are tried, because a PCF refuses the whole request if it does not accept one
 /// component.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Variant {
+pub struct RequestVariant {
     /// The media type of floor or transmission control. `None` leaves that component out.
     pub control: Option<&'static str>,
     /// Whether the request names the configured QoS references.
@@ -35,7 +35,7 @@ pub struct Variant {
 #[derive(Clone, Copy)]
 pub struct Features(u64);
 
-impl Variant {
+impl RequestVariant {
     /// The media type of the control stream in the SDP. Open5GS knows only CONTROL, and grants CONTROL only to some
     /// subscribers.
     pub const APPLICATION: &str = "APPLICATION";
@@ -53,7 +53,7 @@ impl Variant {
 impl Features {
     /// Reads the features from an AppSessionContext. The standard puts them in the response data, but Open5GS puts them
     /// in its copy of the request data.
-    pub fn in_answer(context: &Value) -> Self {
+    pub fn in_response(context: &Value) -> Self {
         let digits = ["ascRespData", "ascReqData"].into_iter().find_map(|data| context[data]["suppFeat"].as_str());
         let last = |digits: &str| u64::from_str_radix(digits.get(digits.len().saturating_sub(16)..)?, 16).ok();
         Self(digits.and_then(last).unwrap_or_default())
@@ -75,7 +75,7 @@ impl Features {
 }
 
 /// The AppSessionContext that creates a session.
-pub fn creation(bearer: &Bearer, variant: Variant, notification_uri: &str, settings: &PcfSettings) -> Value {
+pub fn create_body(bearer: &Bearer, variant: RequestVariant, notification_uri: &str, settings: &PcfSettings) -> Value {
     let mut data = description(bearer, variant, settings);
     match bearer.device {
         IpAddr::V4(ip) => data["ueIpv4"] = ip.to_string().into(),
@@ -92,11 +92,11 @@ pub fn creation(bearer: &Bearer, variant: Variant, notification_uri: &str, setti
 }
 
 /// The AppSessionContextUpdateDataPatch for a bearer that has the same flows and QoS references as before.
-pub fn update(bearer: &Bearer, variant: Variant, settings: &PcfSettings) -> Value {
+pub fn update_body(bearer: &Bearer, variant: RequestVariant, settings: &PcfSettings) -> Value {
     json!({ "ascReqData": description(bearer, variant, settings) })
 }
 
-fn description(bearer: &Bearer, variant: Variant, settings: &PcfSettings) -> Value {
+fn description(bearer: &Bearer, variant: RequestVariant, settings: &PcfSettings) -> Value {
     let numbered =
         |kind: MediaKind| Some(((kind.index() + 1).to_string(), component(bearer, kind, variant, settings)?));
     let components = Map::from_iter(MediaKind::ALL.into_iter().filter_map(numbered));
@@ -109,7 +109,7 @@ fn description(bearer: &Bearer, variant: Variant, settings: &PcfSettings) -> Val
     })
 }
 
-fn component(bearer: &Bearer, kind: MediaKind, variant: Variant, settings: &PcfSettings) -> Option<Value> {
+fn component(bearer: &Bearer, kind: MediaKind, variant: RequestVariant, settings: &PcfSettings) -> Option<Value> {
     let flows = Some(bearer.flows[kind.index()]).filter(|flows| flows[0].is_some())?;
     let (name, kilobits) = match kind {
         MediaKind::Audio => ("AUDIO", SPEECH_KILOBITS),
@@ -140,8 +140,8 @@ fn component(bearer: &Bearer, kind: MediaKind, variant: Variant, settings: &PcfS
 
 /// The downlink filter and the uplink filter, in the form of TS 29.214 5.3.8.
 fn filters(Flow { server, device }: Flow) -> [String; 2] {
-    [("out", server, device), ("in", device, server)].map(|(way, from, to)| {
-        format!("permit {way} 17 from {} {} to {} {}", from.ip(), from.port(), to.ip(), to.port())
+    [("out", server, device), ("in", device, server)].map(|(direction, from, to)| {
+        format!("permit {direction} 17 from {} {} to {} {}", from.ip(), from.port(), to.ip(), to.port())
     })
 }
 

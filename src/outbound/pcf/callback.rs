@@ -19,7 +19,7 @@ use tokio::time::timeout;
 
 use super::bodies::FAILED_ALLOCATION;
 use super::client::read_body;
-use super::session::Shared;
+use super::session::PcfContext;
 use crate::observe::Counter;
 use crate::transport::Stream;
 use crate::wire::text::printable;
@@ -28,54 +28,54 @@ const MAX_CONNECTIONS: usize = 64;
 const MAX_STREAMS: u32 = 100;
 const MAX_HEADERS_SIZE: u32 = 16 << 10;
 /// The timeout for a handshake, and for reading a request's body.
-const PATIENCE: Duration = Duration::from_secs(5);
-const IDLE_TIME: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(5);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub(super) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
+pub(super) async fn serve(listener: TcpListener, context: Arc<PcfContext>) {
     const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = places.clone().acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         let Ok((stream, remote)) = listener.accept().await else {
             tokio::time::sleep(PAUSE_AFTER_ERROR).await;
             continue;
         };
-        let shared = shared.clone();
+        let context = context.clone();
         tokio::spawn(async move {
-            if let Err(error) = converse(stream, &shared).await {
+            if let Err(error) = serve_connection(stream, &context).await {
                 tracing::debug!("the connection from {remote} to pcf.listen has ended: {error}");
             }
-            drop(place);
+            drop(permit);
         });
     }
 }
 
-async fn converse(tcp: TcpStream, shared: &Arc<Shared>) -> io::Result<()> {
-    let stream: Box<dyn Stream> = match shared.settings.notify_url.is_secure {
-        true => Box::new(timeout(PATIENCE, shared.tls.get().for_http2().accept(tcp)).await??),
+async fn serve_connection(tcp: TcpStream, context: &Arc<PcfContext>) -> io::Result<()> {
+    let stream: Box<dyn Stream> = match context.settings.notify_url.is_secure {
+        true => Box::new(timeout(TIMEOUT, context.tls.get().for_http2().accept(tcp)).await??),
         false => Box::new(tcp),
     };
     let handshake = h2::server::Builder::new()
         .max_concurrent_streams(MAX_STREAMS)
         .max_header_list_size(MAX_HEADERS_SIZE)
         .handshake(stream);
-    let mut connection = timeout(PATIENCE, handshake).await?.map_err(io::Error::other)?;
+    let mut connection = timeout(TIMEOUT, handshake).await?.map_err(io::Error::other)?;
     let mut requests = JoinSet::new();
     while let Some((request, responder)) =
-        timeout(IDLE_TIME, connection.accept()).await?.transpose().map_err(io::Error::other)?
+        timeout(IDLE_TIMEOUT, connection.accept()).await?.transpose().map_err(io::Error::other)?
     {
         while requests.try_join_next().is_some() {}
-        requests.spawn(answer(request, responder, shared.clone()));
+        requests.spawn(respond(request, responder, context.clone()));
     }
     Ok(())
 }
 
-async fn answer(
+async fn respond(
     request: Request<RecvStream>,
     mut responder: SendResponse<Bytes>,
-    shared: Arc<Shared>,
+    context: Arc<PcfContext>,
 ) -> Result<(), h2::Error> {
     let mut response = Response::new(());
-    let Err((status, detail)) = take(request, &shared).await else {
+    let Err((status, detail)) = handle_request(request, &context).await else {
         *response.status_mut() = StatusCode::NO_CONTENT;
         return responder.send_response(response, true).map(drop);
     };
@@ -86,13 +86,13 @@ async fn answer(
 }
 
 /// Handles a notification or a termination request. The error is the status and the detail for the response.
-async fn take(request: Request<RecvStream>, shared: &Shared) -> Result<(), (StatusCode, &'static str)> {
+async fn handle_request(request: Request<RecvStream>, context: &PcfContext) -> Result<(), (StatusCode, &'static str)> {
     let (head, body) = request.into_parts();
-    let body = timeout(PATIENCE, read_body(body)).await.ok().and_then(Result::ok).unwrap_or_default();
+    let body = timeout(TIMEOUT, read_body(body)).await.ok().and_then(Result::ok).unwrap_or_default();
     // free5GC posts to the notification URI without a suffix, so the body determines the kind of request.
     let path = head.uri.path().trim_end_matches("/terminate").trim_end_matches("/notify");
     let token = path.rsplit('/').next().and_then(|token| u128::from_str_radix(token, 16).ok());
-    let session = token.and_then(|token| shared.terminations.get(&token)).map(|session| session.clone());
+    let session = token.and_then(|token| context.terminations.get(&token)).map(|session| session.clone());
     let session = session.ok_or((StatusCode::NOT_FOUND, "no session has this URI"))?;
     if head.method != Method::POST {
         return Err((StatusCode::METHOD_NOT_ALLOWED, "it takes POST"));
@@ -100,7 +100,7 @@ async fn take(request: Request<RecvStream>, shared: &Shared) -> Result<(), (Stat
     let info: Value = serde_json::from_slice(&body).unwrap_or_default();
     if let Some(events) = info["evNotifs"].as_array() {
         if events.iter().any(|event| event["event"] == FAILED_ALLOCATION) {
-            shared.observer.counters.count(Counter::PcfBearersRefused);
+            context.observer.counters.count(Counter::PcfBearersRefused);
             tracing::warn!("the network has not set up a bearer that the PCF had granted, so a call goes on without");
         }
         return Ok(());

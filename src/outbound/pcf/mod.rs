@@ -20,18 +20,18 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
 pub use self::bearer::{Bearer, Flow};
-use self::client::Client;
-use self::session::{Opening, Shared};
+use self::client::PcfClient;
+use self::session::{OpenRequest, PcfContext};
 use crate::config::PcfSettings;
 use crate::observe::Observer;
 use crate::transport::{threads, tls::CurrentTls};
 
 /// How long a stopping server waits for its sessions to be deleted.
-const PARTING_TIME: Duration = Duration::from_secs(1);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The handle through which calls open application sessions. The queue is bounded by the number of calls.
 pub struct Pcf {
-    openings: mpsc::UnboundedSender<Opening>,
+    requests: mpsc::UnboundedSender<OpenRequest>,
     devices: Option<Vec<IpNet>>,
 }
 
@@ -54,21 +54,21 @@ impl Pcf {
             tokio::net::TcpListener::from_std(listener)?
         };
         let devices = settings.devices.clone();
-        let shared = Arc::new(Shared {
-            client: Client::new(&settings, tls.clone(), observer.counters.clone()).into(),
+        let context = Arc::new(PcfContext {
+            client: PcfClient::new(&settings, tls.clone(), observer.counters.clone()).into(),
             observer,
             lacks_application: false.into(),
             settings,
             tls,
             terminations: Default::default(),
         });
-        let ((sender, openings), (stopper, stop)) = (mpsc::unbounded_channel(), oneshot::channel());
+        let ((sender, requests), (stopper, stop)) = (mpsc::unbounded_channel(), oneshot::channel());
         let thread = threads::spawn("pcf", move || {
-            runtime.spawn(callback::serve(listener, shared.clone()));
-            runtime.block_on(run(&shared, openings, stop));
+            runtime.spawn(callback::serve(listener, context.clone()));
+            runtime.block_on(run(context, requests, stop));
             runtime.shutdown_background();
         })?;
-        Ok((Self { openings: sender, devices }, PcfThread(Some((stopper, thread)))))
+        Ok((Self { requests: sender, devices }, PcfThread(Some((stopper, thread)))))
     }
 
     /// Whether to ask the PCF for this device's bearers. A wired position has no PDU session, so the PCF would refuse
@@ -84,7 +84,7 @@ impl Pcf {
     pub fn open(&self, bearer: Bearer, on_termination: impl Fn() + Send + Sync + 'static) -> AppSession {
         let (sender, wanted) = watch::channel(bearer);
         // The send cannot fail while there are calls, because the thread stops after the calls do.
-        let _ = self.openings.send(Opening { wanted, on_termination: Box::new(on_termination) });
+        let _ = self.requests.send(OpenRequest { wanted, on_termination: Box::new(on_termination) });
         AppSession(sender)
     }
 }
@@ -104,14 +104,18 @@ impl Drop for PcfThread {
     }
 }
 
-async fn run(shared: &Arc<Shared>, mut openings: mpsc::UnboundedReceiver<Opening>, mut stop: oneshot::Receiver<()>) {
+async fn run(
+    context: Arc<PcfContext>,
+    mut queue: mpsc::UnboundedReceiver<OpenRequest>,
+    mut stop: oneshot::Receiver<()>,
+) {
     let mut sessions = JoinSet::new();
     loop {
         tokio::select! {
-            Some(opening) = openings.recv() => drop(sessions.spawn(session::keep(shared.clone(), opening))),
+            Some(request) = queue.recv() => drop(sessions.spawn(session::maintain(context.clone(), request))),
             Some(_) = sessions.join_next() => {}
             _ = &mut stop => break,
         }
     }
-    let _ = tokio::time::timeout(PARTING_TIME, async { while sessions.join_next().await.is_some() {} }).await;
+    let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, async { while sessions.join_next().await.is_some() {} }).await;
 }

@@ -26,7 +26,7 @@ pub trait Backend {
     fn bytes(&self, span: Span) -> &[u8];
 
     /// Never blocks. A run for which the socket has no room is reported as a failure.
-    fn send(&mut self, batch: &Batch, failures: &mut Vec<Failure>);
+    fn send(&mut self, batch: &Batch, failures: &mut Vec<SendFailure>);
 }
 
 /// The settings of the relay's workers.
@@ -50,12 +50,12 @@ impl Tuning {
 }
 
 /// The sockets of one worker, and its settings.
-pub struct Station {
+pub struct WorkerSetup {
     pub sockets: Arc<Sockets>,
     /// The sockets on which this worker receives. The worker sends on all sockets.
-    pub own: Vec<SocketId>,
+    pub receiving: Vec<SocketId>,
     /// Other threads write to this eventfd to wake the worker.
-    pub alarm: Arc<EventFd>,
+    pub wake_fd: Arc<EventFd>,
     pub tuning: Tuning,
 }
 
@@ -69,7 +69,7 @@ pub struct Received {
 
 /// A run of a batch that the kernel has refused to send.
 #[derive(Clone, Copy, Debug)]
-pub struct Failure {
+pub struct SendFailure {
     pub run: usize,
     pub errno: Errno,
 }

@@ -11,13 +11,13 @@ use std::io;
 
 use nix::{errno::Errno, libc};
 
-pub use self::backend::{Backend, Failure, Received, Station, Tuning};
+pub use self::backend::{Backend, Received, SendFailure, Tuning, WorkerSetup};
 use crate::config::BackendChoice;
 
 /// Opens the configured backend. If the choice is automatic and io_uring is not available, opens the fallback.
-pub fn open(station: Station) -> io::Result<Box<dyn Backend>> {
-    if station.tuning.backend != BackendChoice::Mmsg {
-        let explained = |error: io::Error| {
+pub fn open(setup: WorkerSetup) -> io::Result<Box<dyn Backend>> {
+    if setup.tuning.backend != BackendChoice::Mmsg {
+        let with_hint = |error: io::Error| {
             let hint = match error.raw_os_error().map(Errno::from_raw) {
                 Some(Errno::EPERM | Errno::EACCES) => "a seccomp profile or kernel.io_uring_disabled forbids it",
                 Some(Errno::ENOMEM) => "raise the locked memory limit (ulimit -l)",
@@ -25,13 +25,13 @@ pub fn open(station: Station) -> io::Result<Box<dyn Backend>> {
             };
             io::Error::new(error.kind(), format!("io_uring is not available: {error}; {hint}"))
         };
-        match ring::Ring::new(&station).map_err(explained) {
+        match ring::UringBackend::new(&setup).map_err(with_hint) {
             Ok(ring) => return Ok(Box::new(ring)),
-            Err(error) if station.tuning.backend == BackendChoice::IoUring => return Err(error),
+            Err(error) if setup.tuning.backend == BackendChoice::IoUring => return Err(error),
             Err(error) => tracing::warn!("{error}. The relay uses recvmmsg and sendmmsg instead"),
         }
     }
-    Ok(Box::new(mmsg::Mmsg::new(station)?))
+    Ok(Box::new(mmsg::MmsgBackend::new(setup)?))
 }
 
 /// Lowers the scheduling priority of the calling thread. On Linux the nice value belongs to the thread, not to the

@@ -14,8 +14,8 @@ use nix::errno::Errno;
 use nix::libc;
 use nix::sys::eventfd::EventFd;
 
-use super::backend::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Failure, Received, Station, route_from};
-use super::messages::{Messages, blank_header};
+use super::backend::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Received, SendFailure, WorkerSetup, route_from};
+use super::messages::{SendHeaders, zeroed_header};
 use crate::config::BackendChoice;
 use crate::relay::batch::{Batch, Span};
 use crate::relay::route::SocketId;
@@ -31,41 +31,41 @@ const IDLE_WAIT: Duration = Duration::from_secs(5);
 
 /// The user data of the poll on the wake-up eventfd. The user data of a receive contains the socket's port, which is
 /// never zero.
-const ALARM: u64 = 0;
+const WAKE_TOKEN: u64 = 0;
 /// The user data of a send is this value plus the index of the run.
 const SEND: u64 = 1 << 32;
 
 /// The entries of the buffer ring. The kernel requires them on a page boundary, and no host has pages larger than this
 /// alignment.
 #[repr(C, align(65536))]
-struct Entries([BufRingEntry; MAX_BUFFERS]);
+struct BufferRing([BufRingEntry; MAX_BUFFERS]);
 
 /// The [`Backend`] on io_uring.
-pub struct Ring {
+pub struct UringBackend {
     ring: IoUring,
     sockets: Arc<Sockets>,
-    alarm: Arc<EventFd>,
+    wake_fd: Arc<EventFd>,
     window: Duration,
     memory: Vec<u8>,
     /// Has one element. A `Vec`, unlike a `Box`, may be moved while the kernel points into its contents.
-    entries: Vec<Entries>,
+    entries: Vec<BufferRing>,
     mask: u16,
     tail: u16,
     /// Has one element, which tells each receive how much room to leave for the source address.
-    layout: Vec<libc::msghdr>,
+    header_template: Vec<libc::msghdr>,
     /// The IDs of the buffers that the current batch uses.
-    lent: Vec<u16>,
+    used_buffers: Vec<u16>,
     /// The user data of the multishot requests that have ended and must be submitted again.
     disarmed: Vec<u64>,
     /// The receives that completed during a send.
-    early: Vec<cqueue::Entry>,
-    messages: Messages,
+    early_receives: Vec<cqueue::Entry>,
+    messages: SendHeaders,
     has_forwarded: bool,
 }
 
-impl Ring {
-    pub fn new(station: &Station) -> io::Result<Self> {
-        let Station { sockets, own, alarm, tuning } = station;
+impl UringBackend {
+    pub fn new(setup: &WorkerSetup) -> io::Result<Self> {
+        let WorkerSetup { sockets, receiving, wake_fd, tuning } = setup;
         let buffers = tuning.buffers.min(MAX_BUFFERS as u16);
         let ring = IoUring::builder()
             .setup_single_issuer()
@@ -76,26 +76,26 @@ impl Ring {
         let descriptors: Vec<_> = sockets.by_index().map(|socket| socket.map_or(-1, AsRawFd::as_raw_fd)).collect();
         ring.submitter().register_files(&descriptors)?;
 
-        let mut layout = blank_header().msg_hdr;
-        layout.msg_namelen = ADDRESS_SIZE as _;
+        let mut header_template = zeroed_header().msg_hdr;
+        header_template.msg_namelen = ADDRESS_SIZE as _;
         // SAFETY: an entry holds only integers, for which zero is a valid value.
-        let entries = unsafe { Box::<[Entries]>::new_zeroed_slice(1).assume_init() }.into_vec();
-        let mut disarmed = Vec::with_capacity(own.len() + 1);
-        disarmed.extend(own.iter().map(|id| id.to_bits()).chain([ALARM]));
+        let entries = unsafe { Box::<[BufferRing]>::new_zeroed_slice(1).assume_init() }.into_vec();
+        let mut disarmed = Vec::with_capacity(receiving.len() + 1);
+        disarmed.extend(receiving.iter().map(|id| id.to_bits()).chain([WAKE_TOKEN]));
         let this = Self {
             ring,
             sockets: sockets.clone(),
-            alarm: alarm.clone(),
+            wake_fd: wake_fd.clone(),
             window: tuning.window,
             memory: vec![0; usize::from(buffers) * BUFFER_SIZE],
             entries,
             mask: buffers - 1,
             tail: 0,
-            layout: vec![layout],
-            lent: (0..buffers).collect(),
+            header_template: vec![header_template],
+            used_buffers: (0..buffers).collect(),
             disarmed,
-            early: Vec::with_capacity(tuning.completions as usize),
-            messages: Messages::with_capacity(buffers.into()),
+            early_receives: Vec::with_capacity(tuning.completions as usize),
+            messages: SendHeaders::with_capacity(buffers.into()),
             has_forwarded: false,
         };
         let entries_at = this.entries.as_ptr().addr() as u64;
@@ -107,7 +107,7 @@ impl Ring {
     /// Gives the buffers of the previous batch back to the kernel.
     fn return_buffers(&mut self) {
         let entries = self.entries.as_mut_ptr().cast::<BufRingEntry>();
-        for id in self.lent.drain(..) {
+        for id in self.used_buffers.drain(..) {
             // SAFETY: the index is within the ring. The kernel has consumed this entry, because the ring has as many
             // entries as there are buffers, and this buffer is not in the ring.
             let entry = unsafe { &mut *entries.add(usize::from(self.tail & self.mask)) };
@@ -125,10 +125,10 @@ impl Ring {
     fn rearm(&mut self) {
         for user_data in self.disarmed.drain(..) {
             let request = match user_data {
-                ALARM => opcode::PollAdd::new(Fd(self.alarm.as_raw_fd()), libc::POLLIN as _).multi(true).build(),
+                WAKE_TOKEN => opcode::PollAdd::new(Fd(self.wake_fd.as_raw_fd()), libc::POLLIN as _).multi(true).build(),
                 id => {
                     let socket = Fixed(self.sockets.index(SocketId::from_bits(id)) as u32);
-                    opcode::RecvMsgMulti::new(socket, self.layout.as_ptr(), BUFFER_GROUP).build()
+                    opcode::RecvMsgMulti::new(socket, self.header_template.as_ptr(), BUFFER_GROUP).build()
                 }
             };
             // SAFETY: the header template and the eventfd live as long as the ring.
@@ -142,9 +142,10 @@ impl Ring {
     /// when a full batch has arrived. Otherwise the first packet ends the wait, so no timer is needed.
     fn wait(&mut self) -> io::Result<()> {
         let (features, (idle_wait, window)) = (self.ring.params(), (IDLE_WAIT.into(), Timespec::from(self.window)));
-        let gathers = std::mem::take(&mut self.has_forwarded) && !self.window.is_zero() && self.early.is_empty();
-        let (wanted, arguments) = match (gathers, features.is_feature_min_timeout()) {
-            (false, _) => (usize::from(self.early.is_empty()), SubmitArgs::new()),
+        let is_batching =
+            std::mem::take(&mut self.has_forwarded) && !self.window.is_zero() && self.early_receives.is_empty();
+        let (wanted, arguments) = match (is_batching, features.is_feature_min_timeout()) {
+            (false, _) => (usize::from(self.early_receives.is_empty()), SubmitArgs::new()),
             (true, true) => {
                 (FULL_BATCH, SubmitArgs::new().min_wait_usec(self.window.as_micros() as u32).timespec(&idle_wait))
             }
@@ -154,13 +155,13 @@ impl Ring {
         // Without this flag, the kernel counts an idle relay as iowait, as if the host were waiting for its disks.
         let flags = if features.is_feature_no_iowait() { EnterFlags::NO_IOWAIT } else { EnterFlags::empty() };
         match self.ring.submitter().submit_with_args_and_flags(wanted, &arguments, flags) {
-            Err(error) if !is_passing(&error) && error.raw_os_error() != Some(libc::ETIME) => Err(error),
+            Err(error) if !is_transient(&error) && error.raw_os_error() != Some(libc::ETIME) => Err(error),
             _ => Ok(()),
         }
     }
 }
 
-impl Backend for Ring {
+impl Backend for UringBackend {
     fn kind(&self) -> BackendChoice {
         BackendChoice::IoUring
     }
@@ -169,14 +170,15 @@ impl Backend for Ring {
         self.return_buffers();
         self.rearm();
         self.wait()?;
-        for completion in self.early.drain(..).chain(self.ring.completion()).filter(|entry| entry.user_data() < SEND) {
+        let completions = self.early_receives.drain(..).chain(self.ring.completion());
+        for completion in completions.filter(|entry| entry.user_data() < SEND) {
             if !cqueue::more(completion.flags()) {
                 self.disarmed.push(completion.user_data());
             }
             let Some(id) = cqueue::buffer_select(completion.flags()) else { continue };
-            self.lent.push(id);
+            self.used_buffers.push(id);
             let buffer = &self.memory[usize::from(id) * BUFFER_SIZE..][..completion.result().max(0) as usize];
-            let Ok(message) = RecvMsgOut::parse(buffer, &self.layout[0]) else { continue };
+            let Ok(message) = RecvMsgOut::parse(buffer, &self.header_template[0]) else { continue };
             let start = message.payload_data().as_ptr().addr() - self.memory.as_ptr().addr();
             let span = Span::new(start, message.payload_data().len()).filter(|_| !message.is_payload_truncated());
             let route = route_from(completion.user_data() as u16, message.name_data());
@@ -189,7 +191,7 @@ impl Backend for Ring {
         span.of(&self.memory)
     }
 
-    fn send(&mut self, batch: &Batch, failures: &mut Vec<Failure>) {
+    fn send(&mut self, batch: &Batch, failures: &mut Vec<SendFailure>) {
         self.has_forwarded = !batch.packets().is_empty();
         if !self.has_forwarded {
             return;
@@ -207,16 +209,16 @@ impl Backend for Ring {
         for completion in self.ring.completion() {
             match completion.user_data().checked_sub(SEND).map(|run| run as usize) {
                 Some(run) if run < batch.runs().len() => {
-                    failures.push(Failure { run, errno: Errno::from_raw(-completion.result()) })
+                    failures.push(SendFailure { run, errno: Errno::from_raw(-completion.result()) })
                 }
                 Some(_) => {}
-                None => self.early.push(completion),
+                None => self.early_receives.push(completion),
             }
         }
     }
 }
 
-impl Drop for Ring {
+impl Drop for UringBackend {
     /// Closing the ring would also do all this, but later and on another thread.
     fn drop(&mut self) {
         let submitter = self.ring.submitter();
@@ -242,13 +244,13 @@ unsafe fn push(ring: &mut IoUring, request: &squeue::Entry) {
 fn flush(ring: &mut IoUring) {
     while !ring.submission().is_empty() {
         match ring.submit() {
-            Err(error) if is_passing(&error) => std::thread::yield_now(),
+            Err(error) if is_transient(&error) => std::thread::yield_now(),
             // Any other error means that the ring has been closed or torn down.
             submitted => drop(submitted.expect("the ring is open")),
         }
     }
 }
 
-fn is_passing(error: &io::Error) -> bool {
+fn is_transient(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::EBUSY | libc::ENOMEM))
 }

@@ -8,14 +8,14 @@ use std::path::Path;
 use redb::{Builder, Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition, TableError};
 use redb::{ReadTransaction, WriteTransaction};
 
-use super::scratch::ScratchFile;
-use crate::store::contents::{Contents, Source};
+use super::overlay::OverlayFile;
+use crate::store::contents::{Contents, FileSource, Source};
 use crate::store::error::{StoreError, damaged};
 use crate::store::journal;
 use crate::store::table::{FORMAT, Row, Table};
 
 const FORMAT_KEY: &str = "format";
-const ABOUT: TableDefinition<&str, u32> = TableDefinition::new("about");
+const METADATA: TableDefinition<&str, u32> = TableDefinition::new("about");
 pub const OWNER_ONLY: u32 = 0o600;
 /// Small, because after startup the file is only written, and the kernel caches its pages too.
 const CACHE_SIZE: usize = 256 << 10;
@@ -30,20 +30,20 @@ pub fn read_or_create(path: &Path) -> Result<Contents, StoreError> {
     match checking.open_read_only(path) {
         Ok(database) => read(&database, path),
         // The file was not closed cleanly, so it needs a repair. The repair is tried in memory first.
-        Err(DatabaseError::RepairAborted) => read(&checking.create_with_backend(ScratchFile::open(path)?)?, path),
+        Err(DatabaseError::RepairAborted) => read(&checking.create_with_backend(OverlayFile::open(path)?)?, path),
         Err(error) => Err(error.into()),
     }
 }
 
 fn read(database: &impl ReadableDatabase, path: &Path) -> Result<Contents, StoreError> {
     let transaction = database.begin_read().map_err(damaged)?;
-    let about = transaction.open_table(ABOUT).map_err(damaged)?;
+    let about = transaction.open_table(METADATA).map_err(damaged)?;
     let format = about.get(FORMAT_KEY).map_err(damaged)?.ok_or_else(|| damaged("it has no format version"))?.value();
     if format > FORMAT {
         return Err(StoreError::Newer(format));
     }
     let (calls, journal) = journal::read(&transaction).map_err(damaged)?;
-    let source = Source::File { path: path.into(), journal, format };
+    let source = Source::File(FileSource { path: path.into(), journal, format });
     let mut contents = Contents { source, calls, rows: Default::default() };
     for kind in Table::ALL {
         let table = match transaction.open_table(definition_of(kind)) {
@@ -73,13 +73,13 @@ pub fn write_rows(transaction: &WriteTransaction, rows: Vec<Row>) -> Result<(), 
 
 /// Creates an empty store. The file has a temporary name until it is complete, so a crash leaves no half-made store.
 fn create(path: &Path) -> Result<(), StoreError> {
-    let unfinished = path.with_added_extension(format!("{:x}.new", rand::random::<u64>()));
-    let filled = create_database(&unfinished, |_| Ok(())).map(drop).map_err(|error| match error {
+    let temporary = path.with_added_extension(format!("{:x}.new", rand::random::<u64>()));
+    let filled = create_database(&temporary, |_| Ok(())).map(drop).map_err(|error| match error {
         redb::Error::Io(error) => error,
         other => io::Error::other(other),
     });
-    let created = filled.and_then(|()| fs::hard_link(&unfinished, path));
-    let removed = fs::remove_file(&unfinished);
+    let created = filled.and_then(|()| fs::hard_link(&temporary, path));
+    let removed = fs::remove_file(&temporary);
     Ok(created.and(removed).and_then(|()| sync_folder_of(path))?)
 }
 
@@ -92,7 +92,7 @@ pub fn create_database(
     let database = builder().create(path)?;
     let mut transaction = database.begin_write()?;
     transaction.set_two_phase_commit(true);
-    transaction.open_table(ABOUT)?.insert(FORMAT_KEY, FORMAT)?;
+    transaction.open_table(METADATA)?.insert(FORMAT_KEY, FORMAT)?;
     Table::ALL.into_iter().try_for_each(|table| transaction.open_table(definition_of(table)).map(drop))?;
     fill(&transaction)?;
     transaction.commit()?;

@@ -1,8 +1,8 @@
 //! The store as a redb file. A file that cannot be used at startup is left exactly as it was found.
 
 mod database;
-mod scratch;
-mod upkeep;
+mod monitor;
+mod overlay;
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions, TryLockError};
@@ -15,9 +15,10 @@ use redb::{Database, ReadTransaction, ReadableDatabase, WriteTransaction};
 
 pub use self::database::read_or_create;
 use self::database::{OWNER_ONLY, builder, copy_table, create_database, definition_of, sync_folder_of, write_rows};
-use self::upkeep::{FileState, LOOK_PERIOD, Upkeep, is_damage};
+use self::monitor::{CHECK_INTERVAL, FileMonitor, FileState, is_damage};
 use super::backend::{Backend, clocks};
-use super::backlog::Batch;
+use super::backlog::CallBatch;
+use super::contents::FileSource;
 use super::journal::{self, Journal};
 use super::table::{FORMAT, Row, Table};
 use super::{Member, News, StoreError, alarms, record};
@@ -29,7 +30,7 @@ use crate::transport::clock;
 use crate::wire::identity::Identity;
 
 /// The [`Backend`] that writes to a redb file.
-pub struct StoreFile {
+pub struct FileStore {
     path: PathBuf,
     /// `None` after a failed write. redb refuses all writes after a failure, so the database is closed and then opened
     /// again for the next write.
@@ -38,45 +39,40 @@ pub struct StoreFile {
     journal: Option<Journal>,
     format: u32,
     directory: Arc<Live>,
-    sealer: Option<Sealer>,
-    member: Arc<dyn Member>,
-    upkeep: Upkeep,
+    cipher: Option<Sealer>,
+    hooks: Arc<dyn Member>,
+    monitor: FileMonitor,
 }
 
-impl Backend for StoreFile {
-    fn save(&mut self, users: &BTreeSet<Identity>, calls: &Batch) -> Result<(), StoreError> {
-        let has_anything = !users.is_empty() || !calls.is_empty();
-        self.with_whole_file(|file| if has_anything { file.commit(file.rows_of(users), calls) } else { Ok(()) })
+impl Backend for FileStore {
+    fn save(&mut self, users: &BTreeSet<Identity>, calls: &CallBatch) -> Result<(), StoreError> {
+        let has_changes = !users.is_empty() || !calls.is_empty();
+        self.with_intact_file(|file| if has_changes { file.commit(file.rows_of(users), calls) } else { Ok(()) })
     }
 
-    fn define(&mut self, rows: Vec<Row>) -> Result<(), StoreError> {
-        self.with_whole_file(|file| file.commit(rows.clone(), &Batch::new()))
+    fn write_definitions(&mut self, rows: Vec<Row>) -> Result<(), StoreError> {
+        self.with_intact_file(|file| file.commit(rows.clone(), &CallBatch::new()))
     }
 
-    fn next_round(&self) -> Option<Moment> {
+    fn next_poll(&self) -> Option<Moment> {
         // After a failed write there is no periodic check. The next write shows what state the file is in.
-        Some(self.upkeep.next_look).filter(|_| self.database.is_some() || self.upkeep.damage.is_some())
+        Some(self.monitor.next_check).filter(|_| self.database.is_some() || self.monitor.damage.is_some())
     }
 }
 
-impl StoreFile {
+impl FileStore {
     /// Opens the file for writing, and migrates it if it has an earlier format.
-    pub fn open(
-        path: PathBuf,
-        journal: Journal,
-        format: u32,
-        member: Arc<dyn Member>,
-        sealer: Option<Sealer>,
-    ) -> Result<Self, StoreError> {
+    pub fn open(source: FileSource, hooks: Arc<dyn Member>, cipher: Option<Sealer>) -> Result<Self, StoreError> {
+        let FileSource { path, journal, format } = source;
         fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
         let database = Some(builder().open(&path)?);
-        let (directory, upkeep) = (member.directory().live().clone(), Upkeep::new());
-        let mut file = Self { database, journal: Some(journal), path, format, directory, sealer, member, upkeep };
+        let (directory, monitor) = (hooks.directory().live().clone(), FileMonitor::new());
+        let mut file = Self { database, journal: Some(journal), path, format, directory, cipher, hooks, monitor };
         // A full disk must not prevent startup. Every write tries the migration again, and reports any failure.
         if let Err(error) = file.migrate() {
             tracing::error!("the store cannot be rewritten in format {FORMAT} yet, which seals its keys: {error}");
         }
-        file.upkeep.note_state_of(&file.path);
+        file.monitor.record_state(&file.path);
         Ok(file)
     }
 
@@ -92,7 +88,7 @@ impl StoreFile {
     }
 
     fn bindings_of(&self, user: &Identity, clocks: Clocks) -> Option<String> {
-        record::write(user, &self.directory.bindings.of(user, clocks.now), clocks, self.sealer.as_ref())
+        record::write(user, &self.directory.bindings.of(user, clocks.now), clocks, self.cipher.as_ref())
     }
 
     /// Rewrites a file of an earlier format.
@@ -107,10 +103,10 @@ impl StoreFile {
         let old = self.database.insert(old).begin_read()?;
         // If the path is a symbolic link, the link's target holds the keys and must be replaced.
         let path = self.path.canonicalize()?;
-        let unfinished = path.with_added_extension("migrating");
-        let new = create_database(&unfinished, |new| self.copy(&old, new))
-            .and_then(|new| Ok(fs::rename(&unfinished, &path).map(|()| new)?))
-            .inspect_err(|_| _ = fs::remove_file(&unfinished))?;
+        let temporary = path.with_added_extension("migrating");
+        let new = create_database(&temporary, |new| self.copy(&old, new))
+            .and_then(|new| Ok(fs::rename(&temporary, &path).map(|()| new)?))
+            .inspect_err(|_| _ = fs::remove_file(&temporary))?;
         drop(old);
         (self.database, self.format) = (Some(new), FORMAT);
         Ok(sync_folder_of(&path)?)
@@ -130,7 +126,7 @@ impl StoreFile {
         Ok(())
     }
 
-    fn commit(&mut self, rows: Vec<Row>, batch: &Batch) -> Result<(), redb::Error> {
+    fn commit(&mut self, rows: Vec<Row>, batch: &CallBatch) -> Result<(), redb::Error> {
         let mut journal = self.journal.take();
         self.write(|transaction| {
             write_rows(transaction, rows)?;
@@ -159,26 +155,26 @@ impl StoreFile {
 
     /// Runs `write` on a file that is as this process last left it, because redb may panic on any other file. If the
     /// file is damaged, it is first rewritten from the server's memory.
-    fn with_whole_file(&mut self, write: impl Fn(&mut Self) -> Result<(), redb::Error>) -> Result<(), StoreError> {
-        self.upkeep.next_look = clock::now() + LOOK_PERIOD;
+    fn with_intact_file(&mut self, write: impl Fn(&mut Self) -> Result<(), redb::Error>) -> Result<(), StoreError> {
+        self.monitor.next_check = clock::now() + CHECK_INTERVAL;
         let found = FileState::of(&self.path);
-        if found != self.upkeep.state {
+        if found != self.monitor.state {
             let what = if found.is_some() { "has been changed by another program" } else { "has been removed" };
-            self.upkeep.damage.get_or_insert(what.into());
+            self.monitor.damage.get_or_insert(what.into());
         }
-        if self.upkeep.damage.is_none() {
-            match catch_unwind(AssertUnwindSafe(|| write(self).and_then(|()| self.follow_own_write()))) {
-                Ok(Err(error)) if is_damage(&error) => self.upkeep.damage = Some(format!("is damaged ({error})")),
-                Err(_) => self.upkeep.damage = Some("is damaged".into()),
+        if self.monitor.damage.is_none() {
+            match catch_unwind(AssertUnwindSafe(|| write(self).and_then(|()| self.record_own_write()))) {
+                Ok(Err(error)) if is_damage(&error) => self.monitor.damage = Some(format!("is damaged ({error})")),
+                Err(_) => self.monitor.damage = Some("is damaged".into()),
                 Ok(outcome) => {
-                    self.upkeep.follow_failure_of(&self.path, &outcome);
+                    self.monitor.record_failed_write(&self.path, &outcome);
                     return Ok(outcome?);
                 }
             }
         }
-        self.write_anew()?;
+        self.rewrite()?;
         let outcome = write(self);
-        self.upkeep.note_state_of(&self.path);
+        self.monitor.record_state(&self.path);
         Ok(outcome?)
     }
 
@@ -186,44 +182,44 @@ impl StoreFile {
     ///
     /// Another program may have truncated the file during the write. redb also shortens its file, so a shorter file is
     /// opened again to tell the two cases apart.
-    fn follow_own_write(&mut self) -> Result<(), redb::Error> {
-        let (before, after) = (self.upkeep.state, FileState::of(&self.path));
+    fn record_own_write(&mut self) -> Result<(), redb::Error> {
+        let (before, after) = (self.monitor.state, FileState::of(&self.path));
         if let Some((before, after)) = before.zip(after).filter(|(before, after)| before.inode == after.inode) {
             if after.length < before.length {
                 self.database = None;
                 self.database = Some(builder().open(&self.path)?);
             }
-            self.upkeep.state = FileState::of(&self.path).filter(|state| state.inode == before.inode);
+            self.monitor.state = FileState::of(&self.path).filter(|state| state.inode == before.inode);
         }
         Ok(())
     }
 
     /// Writes a new file from the server's memory. The old file is kept beside the new file, because an operator may
     /// have put it there on purpose.
-    fn write_anew(&mut self) -> Result<(), StoreError> {
+    fn rewrite(&mut self) -> Result<(), StoreError> {
         let database = self.database.take();
         let _ = catch_unwind(AssertUnwindSafe(|| drop(database)));
-        let path = self.upkeep.target.clone().filter(|_| self.path.is_symlink()).unwrap_or(self.path.clone());
+        let path = self.monitor.target.clone().filter(|_| self.path.is_symlink()).unwrap_or(self.path.clone());
         if File::open(&path).is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock))) {
             return Err(StoreError::InUse);
         }
         path.parent().into_iter().try_for_each(fs::create_dir_all)?;
-        let raisers = self.directory.emergencies.all_records().into_iter().map(|raised| raised.user.clone());
-        let users = BTreeSet::from_iter(self.directory.bindings.users().into_iter().chain(raisers));
-        let rows = [self.rows_of(&users), self.member.definitions()].concat();
-        let unfinished = path.with_added_extension("rewriting");
-        let new = create_database(&unfinished, |new| write_rows(new, rows))
-            .inspect_err(|_| _ = fs::remove_file(&unfinished))?;
-        let aside = path.with_added_extension("damaged");
-        let is_kept = fs::rename(&path, &aside).is_ok();
-        fs::rename(&unfinished, &path).and_then(|()| sync_folder_of(&path))?;
+        let emergency_users = self.directory.emergencies.all_records().into_iter().map(|state| state.user.clone());
+        let users = BTreeSet::from_iter(self.directory.bindings.users().into_iter().chain(emergency_users));
+        let rows = [self.rows_of(&users), self.hooks.definitions()].concat();
+        let temporary = path.with_added_extension("rewriting");
+        let new = create_database(&temporary, |new| write_rows(new, rows))
+            .inspect_err(|_| _ = fs::remove_file(&temporary))?;
+        let old_path = path.with_added_extension("damaged");
+        let is_kept = fs::rename(&path, &old_path).is_ok();
+        fs::rename(&temporary, &path).and_then(|()| sync_folder_of(&path))?;
         (self.database, self.journal, self.format) = (Some(new), None, FORMAT);
-        self.upkeep.note_state_of(&self.path);
-        let damage = self.upkeep.damage.take().unwrap_or_default();
-        let kept = if is_kept { format!(". What was there is {}", aside.display()) } else { String::new() };
-        let words = format!("the store {} {damage}, and has been written anew{kept}", path.display());
-        self.member.hear(News::Rewritten(words));
-        self.member.hear(News::CallsDoubted);
+        self.monitor.record_state(&self.path);
+        let damage = self.monitor.damage.take().unwrap_or_default();
+        let kept = if is_kept { format!(". What was there is {}", old_path.display()) } else { String::new() };
+        let message = format!("the store {} {damage}, and has been written anew{kept}", path.display());
+        self.hooks.hear(News::Rewritten(message));
+        self.hooks.hear(News::CallsDoubted);
         Ok(())
     }
 }

@@ -72,7 +72,7 @@ impl Index {
         self.total.written += text.len();
         for line in lines_of(text) {
             let Line { call, position, json } = Line::parse(line).ok_or(InvalidLine)?;
-            self.forget(call, position);
+            self.remove_parts(call, position);
             if let (Some(position), Some(_)) = (position, json) {
                 self.parts.insert((call, position), Location { segment, size: line.len() });
                 self.segments[(segment - self.oldest) as usize].holding += line.len();
@@ -93,7 +93,7 @@ impl Index {
     /// Removes the oldest segment, whose text is `text`. Returns its live lines, which the caller must write again.
     pub fn remove_oldest<'a>(&mut self, text: &'a str) -> Vec<Line<'a>> {
         let lines = Vec::from_iter(self.holding_in(self.oldest, text));
-        lines.iter().for_each(|line| self.forget(line.call, line.position));
+        lines.iter().for_each(|line| self.remove_parts(line.call, line.position));
         if let Some(Sizes { written, .. }) = self.segments.pop_front() {
             self.oldest += 1;
             self.total.written -= written;
@@ -102,7 +102,7 @@ impl Index {
     }
 
     /// Removes one part of a call from the index, or all its parts if `position` is `None`.
-    fn forget(&mut self, call: u64, position: Option<u64>) {
+    fn remove_parts(&mut self, call: u64, position: Option<u64>) {
         let keys = (call, position.unwrap_or(0))..=(call, position.unwrap_or(u64::MAX));
         for (_, Location { segment, size }) in self.parts.extract_if(keys, |_, _| true) {
             self.segments[(segment - self.oldest) as usize].holding -= size;

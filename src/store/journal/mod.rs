@@ -13,7 +13,7 @@ use redb::{ReadTransaction, ReadableTable, StorageError, TableDefinition, TableE
 
 pub use self::index::{Index, Line};
 use self::index::{InvalidLine, Sizes};
-use super::backlog::Batch;
+use super::backlog::CallBatch;
 use super::calls::{SavedCalls, position_of};
 
 /// The segments, by number. The numbers have no gaps.
@@ -22,7 +22,7 @@ pub const SEGMENTS: TableDefinition<u64, &[u8]> = TableDefinition::new("calls");
 const SEGMENT_SIZE: usize = 128 << 10;
 /// The journal may exceed twice the size of its live lines by this many bytes before it is compacted. Any commit may
 /// also copy this many bytes for compaction.
-const SLACK: usize = 1 << 20;
+const COMPACTION_SLACK: usize = 1 << 20;
 /// The highest compression ratio of the LZ4 block format.
 const MAX_COMPRESSION: usize = 255;
 
@@ -43,11 +43,11 @@ pub fn read(transaction: &ReadTransaction) -> Result<(SavedCalls, Journal), redb
         Err(TableError::TableDoesNotExist(_)) => return Ok(Default::default()),
         table => table?,
     };
-    let index = index_of(&table)?;
+    let index = build_index(&table)?;
     let mut calls = SavedCalls::default();
     for row in table.iter()? {
         let (number, segment) = row?;
-        for Line { call, position, json } in index.holding_in(number.value(), &unpack(segment.value())?) {
+        for Line { call, position, json } in index.holding_in(number.value(), &decompress(segment.value())?) {
             if let Some(position) = position {
                 calls.add_part(call, position, json.unwrap_or_default().as_bytes());
             }
@@ -58,24 +58,24 @@ pub fn read(transaction: &ReadTransaction) -> Result<(SavedCalls, Journal), redb
 
 impl Journal {
     pub fn load(transaction: &WriteTransaction) -> Result<Self, redb::Error> {
-        index_of(&transaction.open_table(SEGMENTS)?).map(Self)
+        build_index(&transaction.open_table(SEGMENTS)?).map(Self)
     }
 
-    pub fn write(&mut self, transaction: &WriteTransaction, batch: &Batch) -> Result<(), redb::Error> {
+    pub fn write(&mut self, transaction: &WriteTransaction, batch: &CallBatch) -> Result<(), redb::Error> {
         let before = self.0.total().written;
         let (table, segment) = (transaction.open_table(SEGMENTS)?, String::with_capacity(2 * SEGMENT_SIZE));
         let mut appender = Appender { index: &mut self.0, table, segment };
-        for (&call, pending) in batch {
-            if pending.wipes {
+        for (&call, change) in batch {
+            if change.deletes_call {
                 appender.push(Line { call, position: None, json: None })?;
             }
-            for (place, json) in &pending.parts {
+            for (place, json) in &change.parts {
                 appender.push(Line { call, position: Some(position_of(*place)), json: json.as_deref() })?;
             }
         }
         appender.end_segment()?;
         // With this budget, compaction is faster than the journal's growth, but no commit copies the whole journal.
-        appender.trim(SLACK + 4 * (appender.index.total().written - before))?;
+        appender.compact(COMPACTION_SLACK + 4 * (appender.index.total().written - before))?;
         appender.end_segment()
     }
 }
@@ -88,7 +88,7 @@ impl Appender<'_> {
 
     fn end_segment(&mut self) -> Result<(), redb::Error> {
         if !self.segment.is_empty() {
-            self.table.insert(self.index.next_number(), pack(&self.segment).as_slice())?;
+            self.table.insert(self.index.next_number(), compress(&self.segment).as_slice())?;
             self.index.follow(&self.segment)?;
             self.segment.clear();
         }
@@ -97,15 +97,15 @@ impl Appender<'_> {
 
     /// Removes the oldest segments, and copies their live lines to the end of the journal. Stops copying after about
     /// `budget` bytes.
-    fn trim(&mut self, mut budget: usize) -> Result<(), redb::Error> {
+    fn compact(&mut self, mut budget: usize) -> Result<(), redb::Error> {
         while let Some((number, Sizes { holding, .. })) = self.index.oldest() {
             let total = self.index.total();
-            let is_wasteful = total.written > 2 * total.holding + SLACK;
+            let is_wasteful = total.written > 2 * total.holding + COMPACTION_SLACK;
             if holding > 0 && !(is_wasteful && budget > 0) {
                 break;
             }
             let segment = self.table.remove(number)?.ok_or_else(missing_segment)?;
-            let text = if holding > 0 { unpack(segment.value())? } else { String::new() };
+            let text = if holding > 0 { decompress(segment.value())? } else { String::new() };
             drop(segment);
             budget = budget.saturating_sub(text.len());
             self.index.remove_oldest(&text).into_iter().try_for_each(|line| self.push(line))?;
@@ -114,23 +114,23 @@ impl Appender<'_> {
     }
 }
 
-fn index_of(table: &impl ReadableTable<u64, &'static [u8]>) -> Result<Index, redb::Error> {
+fn build_index(table: &impl ReadableTable<u64, &'static [u8]>) -> Result<Index, redb::Error> {
     let mut index = Index::starting_at(table.first()?.map_or(0, |(number, _)| number.value()));
     for row in table.iter()? {
         let (number, segment) = row?;
         if number.value() != index.next_number() {
             return Err(missing_segment());
         }
-        index.follow(&unpack(segment.value())?)?;
+        index.follow(&decompress(segment.value())?)?;
     }
     Ok(index)
 }
 
-fn pack(text: &str) -> Vec<u8> {
+fn compress(text: &str) -> Vec<u8> {
     lz4_flex::compress_prepend_size(text.as_bytes())
 }
 
-fn unpack(segment: &[u8]) -> Result<String, redb::Error> {
+fn decompress(segment: &[u8]) -> Result<String, redb::Error> {
     let sized = lz4_flex::block::uncompressed_size(segment).ok();
     let plausible = sized.filter(|(size, block)| *size <= MAX_COMPRESSION * block.len());
     let text = plausible.and_then(|(size, block)| String::from_utf8(lz4_flex::decompress(block, size).ok()?).ok());

@@ -19,11 +19,11 @@ fn database() -> Database {
 }
 
 /// The live parts, and the total size of all segments.
-fn found_in(database: &Database) -> (Parts, usize) {
+fn live_parts(database: &Database) -> (Parts, usize) {
     let table = database.begin_read().unwrap().open_table(SEGMENTS).unwrap();
-    let (index, mut parts) = (index_of(&table).unwrap(), Parts::new());
+    let (index, mut parts) = (build_index(&table).unwrap(), Parts::new());
     for (number, segment) in table.iter().unwrap().map(Result::unwrap) {
-        for line in index.holding_in(number.value(), &unpack(segment.value()).unwrap()) {
+        for line in index.holding_in(number.value(), &decompress(segment.value()).unwrap()) {
             assert_eq!(parts.insert((line.call, line.position.unwrap()), line.json.unwrap().into()), None);
         }
     }
@@ -43,15 +43,15 @@ fn any_changes_read_back_as_they_were_left_and_the_file_keeps_to_its_bound() {
             let queue = vec![Request { leg: round, priority: 0 }; random.random_range(0..100)];
             let part = Some(Part::Turns(Turns { queue, ..Turns::default() })).filter(|_| random.random_bool(0.8));
             if random.random_bool(0.2) {
-                backlog.note_end(call);
+                backlog.record_end(call);
                 expected.retain(|(number, _), _| *number != call);
                 continue;
             }
             expected.remove(&(call, position_of(place)));
             expected.extend(part.as_ref().map(|part| ((call, position_of(place)), part.to_json())));
-            backlog.note_parts(call, to_json(vec![(place, part)]));
+            backlog.record_parts(call, to_json(vec![(place, part)]));
         }
-        let (batch, transaction) = (backlog.take(), database.begin_write().unwrap());
+        let (batch, transaction) = (backlog.take_batch(), database.begin_write().unwrap());
         if round % 50 == 49 {
             journal = Journal::load(&transaction).unwrap();
         } else if round % 50 == 24 {
@@ -59,20 +59,20 @@ fn any_changes_read_back_as_they_were_left_and_the_file_keeps_to_its_bound() {
         }
         journal.write(&transaction, &batch).unwrap();
         transaction.commit().unwrap();
-        backlog.conclude(&batch);
+        backlog.confirm(&batch);
         if round % 7 == 0 {
-            let (found, size) = found_in(&database);
+            let (found, size) = live_parts(&database);
             assert!(found == expected, "round {round}");
-            assert!(size < 2 * SLACK, "{size} bytes in round {round}");
+            assert!(size < 2 * COMPACTION_SLACK, "{size} bytes in round {round}");
         }
     }
     assert!(journal.0.oldest().unwrap().0 > 200 && expected.keys().any(|(call, _)| *call < QUIET_CALLS));
 
-    (0..QUIET_CALLS + 100).for_each(|call| backlog.note_end(call));
+    (0..QUIET_CALLS + 100).for_each(|call| backlog.record_end(call));
     let transaction = database.begin_write().unwrap();
-    journal.write(&transaction, &backlog.take()).unwrap();
+    journal.write(&transaction, &backlog.take_batch()).unwrap();
     transaction.commit().unwrap();
-    assert_eq!(found_in(&database), (Parts::new(), 0));
+    assert_eq!(live_parts(&database), (Parts::new(), 0));
 }
 
 #[test]
@@ -88,10 +88,10 @@ fn a_part_that_cannot_be_read_costs_only_its_call_and_a_broken_journal_is_named(
         let calls = partitions.iter().flat_map(|partition| partition.calls());
         Ok::<_, String>(Vec::from_iter(calls.filter(|(_, call)| call.unpack().is_none()).map(|(number, _)| number)))
     };
-    assert_eq!(read_from(&[(7, pack("1 0 {\n2 0 {\n3 0 {\n")), (8, pack("2\n3 0\n"))]), Ok(vec![1]));
-    assert!(read_from(&[(7, pack("1\n")), (9, pack("1\n"))]).unwrap_err().contains("a segment is missing"));
-    assert!(read_from(&[(7, pack("1 x\n"))]).unwrap_err().contains("a line is not one"));
-    for segment in [vec![], vec![0xff; 9], pack("1 0 {}\n")[..7].to_vec()] {
+    assert_eq!(read_from(&[(7, compress("1 0 {\n2 0 {\n3 0 {\n")), (8, compress("2\n3 0\n"))]), Ok(vec![1]));
+    assert!(read_from(&[(7, compress("1\n")), (9, compress("1\n"))]).unwrap_err().contains("a segment is missing"));
+    assert!(read_from(&[(7, compress("1 x\n"))]).unwrap_err().contains("a line is not one"));
+    for segment in [vec![], vec![0xff; 9], compress("1 0 {}\n")[..7].to_vec()] {
         assert!(read_from(&[(7, segment)]).unwrap_err().contains("a segment cannot be unpacked"));
     }
 }

@@ -19,12 +19,12 @@ use crate::config::RedisSettings;
 use crate::store::Table;
 use crate::wire::identity::Identity;
 
-pub const ROW: &str = "row:";
-pub const TALLY: &str = "tally:";
+pub const ROW_PREFIX: &str = "row:";
+pub const HEARTBEAT_PREFIX: &str = "tally:";
 
 /// Builds the Redis keys of one domain and one node.
 #[derive(Clone)]
-pub struct Layout {
+pub struct KeyLayout {
     prefix: String,
     own: String,
 }
@@ -38,7 +38,7 @@ pub struct RowName(pub Table, pub Identity);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Version(pub u64);
 
-impl Layout {
+impl KeyLayout {
     pub fn of(settings: &RedisSettings) -> Self {
         let prefix = format!("callout:{}:", settings.domain);
         Self { own: format!("{prefix}node:{}:", settings.node), prefix }
@@ -55,7 +55,7 @@ impl Layout {
     }
 
     /// The inverse of [`Self::shared`].
-    pub fn name_in<'a>(&self, key: &'a str) -> Option<&'a str> {
+    pub fn shared_name_of<'a>(&self, key: &'a str) -> Option<&'a str> {
         key.strip_prefix(&self.prefix)
     }
 
@@ -67,14 +67,14 @@ impl Layout {
 impl RowName {
     /// Returns `None` for any other name, such as a row in a table that only a later version of Callout has.
     pub fn parse(name: &str) -> Option<Self> {
-        let (table, id) = name.strip_prefix(ROW)?.split_once(':')?;
+        let (table, id) = name.strip_prefix(ROW_PREFIX)?.split_once(':')?;
         Some(Self(Table::ALL.into_iter().find(|known| known.name() == table)?, id.parse().ok()?))
     }
 }
 
 impl Display for RowName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{ROW}{}:{}", self.0.name(), self.1)
+        write!(f, "{ROW_PREFIX}{}:{}", self.0.name(), self.1)
     }
 }
 

@@ -29,20 +29,20 @@ pub fn bindings(base: &[Binding], ours: &mut Vec<Binding>, mut theirs: Vec<Bindi
         }
         merged.extend(match (before, own) {
             (Some(before), None) if before.expires_at > now && before.node == their.node => None,
-            (_, Some(own)) if before != Some(own) => Some(after_both_have_changed(before, own, their)),
+            (_, Some(own)) if before != Some(own) => Some(resolve_conflict(before, own, their)),
             _ => Some(their.clone()),
         });
     }
     // A binding that its own node has removed stays removed, whatever this node has changed in it.
-    let is_news = |own: &&Binding| own.is_presumed() || (own.node.is_none() && same_device(base, own) != Some(own));
-    merged.extend(ours.iter().filter(|own| same_device(&theirs, own).is_none()).filter(is_news).cloned());
+    let is_new_here = |own: &&Binding| own.is_presumed() || (own.node.is_none() && same_device(base, own) != Some(own));
+    merged.extend(ours.iter().filter(|own| same_device(&theirs, own).is_none()).filter(is_new_here).cloned());
     merged.retain(|binding| binding.expires_at > now);
     *ours = merged;
     theirs
 }
 
 /// Merges a user's emergency states into `emergencies`. A state that has expired by `now` is not raised.
-pub fn alarms(
+pub fn emergencies(
     base: &[Arc<Raised>],
     emergencies: &Emergencies,
     user: &Identity,
@@ -51,27 +51,27 @@ pub fn alarms(
 ) -> MergedEmergencies {
     let (ours, mut changed) = (emergencies.raised_by(user), Vec::new());
     for gone in base.iter().filter(|before| !theirs.iter().any(|their| is_same(before, their))) {
-        changed.extend(emergencies.clear(gone.service, &gone.target, |raised| std::ptr::eq(raised, &**gone)));
+        changed.extend(emergencies.clear(gone.service, &gone.target, |emergency| std::ptr::eq(emergency, &**gone)));
     }
-    let mut take = |their: Raised| {
+    let mut merge_one = |their: Raised| {
         if let Some(known) = base.iter().chain(&ours).find(|known| is_same(known, &their)) {
             return known.clone();
         }
-        let is_overtaken =
+        let is_superseded =
             ours.iter().any(|own| own.is_outstanding() && own.is_like(&their) && own.since > their.since);
-        if is_overtaken || their.lapses_at.zip(now).is_some_and(|(at, now)| at <= now) {
+        if is_superseded || their.lapses_at.zip(now).is_some_and(|(at, now)| at <= now) {
             return their.into();
         }
-        let raised = emergencies.raise(their);
-        changed.push(raised.clone());
-        raised
+        let emergency = emergencies.raise(their);
+        changed.push(emergency.clone());
+        emergency
     };
-    MergedEmergencies { base: theirs.into_iter().map(&mut take).collect(), changed }
+    MergedEmergencies { base: theirs.into_iter().map(&mut merge_one).collect(), changed }
 }
 
 /// Merges a binding that both sides have changed. The node at which the device registered last wins, except for the
 /// affiliations, aliases and settings, which any node may change.
-fn after_both_have_changed(before: Option<&Binding>, own: &Binding, their: &Binding) -> Binding {
+fn resolve_conflict(before: Option<&Binding>, own: &Binding, their: &Binding) -> Binding {
     let mut merged = match own.node {
         None if their.node.is_some() && their.expires_at > own.expires_at => their.clone(),
         None => own.clone(),
@@ -154,14 +154,15 @@ mod tests {
     }
 
     #[test]
-    fn an_alarm_goes_only_if_someone_who_knew_of_it_has_cleared_it() {
+    fn an_emergency_is_removed_only_if_a_node_that_knew_of_it_has_cleared_it() {
         let emergencies = Emergencies::default();
         let base = ["kept", "cleared-here", "cleared-there", "again"].map(|group| emergencies.raise(alert(group, 1)));
         emergencies.clear(McPtt, &id("cleared-here"), |_| true);
         ["new-here", "again"].into_iter().for_each(|group| _ = emergencies.raise(alert(group, 2)));
         let theirs = vec![alert("kept", 1), alert("cleared-here", 1), alert("new-there", 3)];
-        let changed = alarms(&base, &emergencies, &id("alice"), theirs, None).changed;
-        let names = |all: &[Arc<Raised>]| Vec::from_iter(all.iter().map(|raised| raised.target.name().to_owned()));
+        let changed = self::emergencies(&base, &emergencies, &id("alice"), theirs, None).changed;
+        let names =
+            |all: &[Arc<Raised>]| Vec::from_iter(all.iter().map(|emergency| emergency.target.name().to_owned()));
         assert_eq!(names(&emergencies.all()), ["kept", "new-here", "again", "new-there"]);
         assert_eq!(names(&changed), ["cleared-there", "new-there"]);
     }

@@ -7,14 +7,14 @@
 //! lost.
 
 mod changes;
+pub mod client;
 mod connect;
+mod heartbeat;
 pub mod layout;
-pub mod link;
+mod master;
 mod merge;
-mod own;
+mod node_state;
 pub mod replica;
-mod sentinels;
-mod tallies;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -23,14 +23,14 @@ use std::time::Duration;
 use foldhash::HashSet;
 use redis::{Pipeline, pipe};
 
-use self::changes::{Changes, Notes, Page};
-use self::connect::{MAX_TRIES, too_contended};
-use self::layout::{ROW, RowName, Version};
-use self::link::{KEPT_TIME_WHEN_FULL, Link};
-use self::replica::{Content, MOURNING_TIME, Replica};
-use self::tallies::Tallies;
-use super::backend::{Backend, Trays};
-use super::backlog::Batch;
+use self::changes::{ChangeStream, Page, Updates};
+use self::client::{RETENTION_WHEN_FULL, RedisClient};
+use self::connect::{MAX_ATTEMPTS, contention_error};
+use self::heartbeat::Heartbeats;
+use self::layout::{ROW_PREFIX, RowName, Version};
+use self::replica::{Content, Replica, TOMBSTONE_TTL};
+use super::backend::{Backend, PendingWrites};
+use super::backlog::CallBatch;
 use super::contents::{Contents, Source};
 use super::error::{StoreError, damaged};
 use super::table::{Row, StoredRows, Table};
@@ -42,50 +42,50 @@ use crate::transport::clock;
 use crate::wire::identity::Identity;
 
 /// How often a node reads the other nodes' writes.
-pub const ROUND_TIME: Duration = Duration::from_millis(10);
-const RETRY_TIME: Duration = Duration::from_millis(250);
+pub const POLL_INTERVAL: Duration = Duration::from_millis(10);
+const RETRY_DELAY: Duration = Duration::from_millis(250);
 /// The timeout for an import, which is one transaction even with a million users.
-const DEFINING_TIME: Duration = Duration::from_secs(60);
+const IMPORT_TIMEOUT: Duration = Duration::from_secs(60);
 /// The most rows in one transaction. Redis takes quadratic time to watch them.
-const STEP: usize = 128;
+const CHUNK_SIZE: usize = 128;
 
 /// The [`Backend`] that writes to Redis, and reads the other nodes' writes.
-pub struct SharedStore {
-    link: Link,
-    member: Arc<dyn Member>,
-    trays: Arc<Trays>,
-    sealer: Option<Sealer>,
-    changes: Changes,
-    replica: Replica,
-    tallies: Tallies,
+pub struct RedisStore {
+    client: RedisClient,
+    hooks: Arc<dyn Member>,
+    pending: Arc<PendingWrites>,
+    cipher: Option<Sealer>,
+    changes: ChangeStream,
+    cache: Replica,
+    heartbeats: Heartbeats,
     /// The users whose client keys and ended emergencies Redis may have lost.
-    unkept: BTreeSet<Identity>,
+    lost_users: BTreeSet<Identity>,
     /// The users for whom Redis has ended emergencies.
     with_ends: BTreeSet<Identity>,
-    next_round: Moment,
+    next_poll: Moment,
     last_sweep: Moment,
     /// Why the last attempt failed.
-    fault: Option<String>,
+    last_error: Option<String>,
     is_replaced: bool,
 }
 
 /// Claims the node's name, and reads the definitions and the node's private state. [`RedisStore::open`] reads the
 /// shared bindings and emergency states later.
 pub fn claim_and_read(settings: Arc<RedisSettings>) -> Result<Contents, StoreError> {
-    let mut link = Link::claim(settings)?;
-    let calls = own::read_calls(&mut link)?;
-    let [keys, ends] = [own::KEYS, own::ENDS].map(|name| own::read_by_user(&mut link, name));
+    let mut client = RedisClient::claim(settings)?;
+    let calls = node_state::read_calls(&mut client)?;
+    let [keys, ends] = [node_state::KEYS, node_state::ENDS].map(|name| node_state::read_by_user(&mut client, name));
     let [users, groups, disabled] =
-        [Table::Users, Table::Groups, Table::Disabled].map(|table| read_table(&mut link, table));
+        [Table::Users, Table::Groups, Table::Disabled].map(|table| read_table(&mut client, table));
     let rows = [keys?, ends?, users?, groups?, disabled?, Vec::new()];
-    Ok(Contents { source: Source::Redis(link.into()), calls, rows })
+    Ok(Contents { source: Source::Redis(client.into()), calls, rows })
 }
 
-fn read_table(link: &mut Link, table: Table) -> Result<StoredRows, StoreError> {
-    let (start, mut cursor, mut rows) = (format!("{ROW}{}:", table.name()), Some(0), BTreeMap::new());
-    while let Some(keys) = link.scan(&start, &mut cursor)? {
-        for (key, value) in keys.iter().zip(link.get(&keys)?).filter_map(|(key, value)| Some((key, value?))) {
-            let id = link.layout.name_in(key).and_then(|name| name.strip_prefix(&start)).unwrap_or_default();
+fn read_table(client: &mut RedisClient, table: Table) -> Result<StoredRows, StoreError> {
+    let (start, mut cursor, mut rows) = (format!("{ROW_PREFIX}{}:", table.name()), Some(0), BTreeMap::new());
+    while let Some(keys) = client.scan(&start, &mut cursor)? {
+        for (key, value) in keys.iter().zip(client.get(&keys)?).filter_map(|(key, value)| Some((key, value?))) {
+            let id = client.layout.shared_name_of(key).and_then(|name| name.strip_prefix(&start)).unwrap_or_default();
             let (_, json) = Version::split(&value).ok_or_else(|| damaged(format_args!("the record of {id}")))?;
             rows.extend(json.map(|json| (id.to_owned(), json.to_owned().into())));
         }
@@ -93,123 +93,123 @@ fn read_table(link: &mut Link, table: Table) -> Result<StoredRows, StoreError> {
     Ok(rows.into_iter().collect())
 }
 
-impl Backend for SharedStore {
-    fn save(&mut self, users: &BTreeSet<Identity>, calls: &Batch) -> Result<(), StoreError> {
-        self.attempt(calls, |store| {
-            let directory = store.member.directory();
-            if store.member.settings().protection.has_keys {
-                let users = Vec::from_iter(users.union(&store.unkept));
-                own::write_keys(&mut store.link, &users, &directory, store.sealer.as_ref())?;
+impl Backend for RedisStore {
+    fn save(&mut self, users: &BTreeSet<Identity>, calls: &CallBatch) -> Result<(), StoreError> {
+        self.with_connection(calls, |store| {
+            let directory = store.hooks.directory();
+            let due_users = Vec::from_iter(users.union(&store.lost_users));
+            if store.hooks.settings().protection.has_keys {
+                node_state::write_keys(&mut store.client, &due_users, &directory, store.cipher.as_ref())?;
             }
-            own::write_ends(&mut store.link, users.union(&store.unkept), &directory, &mut store.with_ends)?;
-            store.unkept.clear();
+            node_state::write_ends(&mut store.client, &due_users, &directory, &mut store.with_ends)?;
+            store.lost_users.clear();
             let rows =
                 users.iter().flat_map(|user| [Table::Alarms, Table::Bindings].map(|it| RowName(it, user.clone())));
-            let changed = rows.filter(|name| store.replica.must_write(name));
-            let names = Vec::from_iter(BTreeSet::from_iter(changed.chain(store.replica.lost.iter().cloned())));
-            names.chunks(STEP).try_for_each(|names| store.write_rows(names))?;
-            store.tallies.write(&mut store.link, &mut store.changes, &directory, store.member.phase())?;
-            own::write_calls(&mut store.link, calls)?;
-            store.follow()
+            let changed = rows.filter(|name| store.cache.must_write(name));
+            let names = Vec::from_iter(BTreeSet::from_iter(changed.chain(store.cache.lost.iter().cloned())));
+            names.chunks(CHUNK_SIZE).try_for_each(|names| store.write_rows(names))?;
+            store.heartbeats.write(&mut store.client, &mut store.changes, &directory, store.hooks.phase())?;
+            node_state::write_calls(&mut store.client, calls)?;
+            store.read_changes()
         })
     }
 
-    fn define(&mut self, rows: Vec<Row>) -> Result<(), StoreError> {
-        self.attempt(&Batch::new(), |store| {
-            store.follow()?;
-            let (mut commands, mut notes, mut names) = (pipe(), Notes::new(), Vec::new());
+    fn write_definitions(&mut self, rows: Vec<Row>) -> Result<(), StoreError> {
+        self.with_connection(&CallBatch::new(), |store| {
+            store.read_changes()?;
+            let (mut commands, mut updates, mut names) = (pipe(), Updates::new(), Vec::new());
             for Row { table, id, json } in rows {
                 let name = RowName(table, id);
-                store.propose(&name, Content::Definition(json), &mut commands, &mut notes);
+                store.propose(&name, Content::Definition(json), &mut commands, &mut updates);
                 names.push(name);
             }
-            store.link.set_patience((names.len() > STEP).then_some(DEFINING_TIME))?;
-            store.changes.write(&mut store.link, &mut commands, &notes)?;
-            names.iter().for_each(|name| store.replica.confirm(name));
+            store.client.set_read_timeout((names.len() > CHUNK_SIZE).then_some(IMPORT_TIMEOUT))?;
+            store.changes.write(&mut store.client, &mut commands, &updates)?;
+            names.iter().for_each(|name| store.cache.confirm(name));
             // Any version of these rows that the provisioner has not applied yet is now outdated.
             for RowName(table, id) in names {
-                store.trays.definitions.lock().remove(&(table, id));
+                store.pending.definitions.lock().remove(&(table, id));
             }
-            store.link.set_patience(None)
+            store.client.set_read_timeout(None)
         })
     }
 
-    fn next_round(&self) -> Option<Moment> {
-        Some(self.next_round)
+    fn next_poll(&self) -> Option<Moment> {
+        Some(self.next_poll)
     }
 }
 
-impl SharedStore {
+impl RedisStore {
     /// Reads the shared rows into the directory. First writes the keys of the `outdated` users again, which encrypts
     /// any keys of format 1.
     pub fn open(
-        mut link: Link,
-        member: Arc<dyn Member>,
-        trays: Arc<Trays>,
-        sealer: Option<Sealer>,
+        mut client: RedisClient,
+        hooks: Arc<dyn Member>,
+        pending: Arc<PendingWrites>,
+        cipher: Option<Sealer>,
         outdated: &[Identity],
     ) -> Result<Self, StoreError> {
-        own::write_keys(&mut link, &Vec::from_iter(outdated), &member.directory(), sealer.as_ref())?;
-        link.raise_format()?;
-        let replica = Replica::new(member.clone(), trays.clone(), link.settings.node.clone());
-        let with_ends = member.directory().emergencies.all_records().iter().map(|end| end.user.clone()).collect();
+        node_state::write_keys(&mut client, &Vec::from_iter(outdated), &hooks.directory(), cipher.as_ref())?;
+        client.raise_format()?;
+        let cache = Replica::new(hooks.clone(), pending.clone(), client.settings.node.clone());
+        let with_ends = hooks.directory().emergencies.all_records().iter().map(|end| end.user.clone()).collect();
         let now = clock::now();
         let mut store = Self {
             with_ends,
-            link,
-            member,
-            trays,
-            sealer,
-            changes: Changes::default(),
-            replica,
-            tallies: Tallies::default(),
-            unkept: BTreeSet::new(),
-            next_round: now,
+            client,
+            hooks,
+            pending,
+            cipher,
+            changes: ChangeStream::default(),
+            cache,
+            heartbeats: Heartbeats::default(),
+            lost_users: BTreeSet::new(),
+            next_poll: now,
             last_sweep: now,
-            fault: None,
+            last_error: None,
             is_replaced: false,
         };
         store.read_everything()?;
-        store.replica.conclude_start();
-        store.next_round = clock::now();
+        store.cache.conclude_start();
+        store.next_poll = clock::now();
         Ok(store)
     }
 
     /// Runs `work` on a connection to Redis. After any failure, the next attempt uses a new connection. Until that
     /// retry is due, this method fails at once.
-    fn attempt(
+    fn with_connection(
         &mut self,
-        calls: &Batch,
+        calls: &CallBatch,
         work: impl FnOnce(&mut Self) -> Result<(), StoreError>,
     ) -> Result<(), StoreError> {
         let now = clock::now();
-        if let Some(fault) = self.fault.clone().filter(|_| now < self.next_round && !self.is_replaced) {
-            return Err(StoreError::Redis(fault));
+        if let Some(error) = self.last_error.clone().filter(|_| now < self.next_poll && !self.is_replaced) {
+            return Err(StoreError::Redis(error));
         }
         // The process has been suspended, so the stream may have been trimmed past its position.
-        if now.since(self.next_round) > KEPT_TIME_WHEN_FULL / 2 {
-            self.link.disconnect();
+        if now.since(self.next_poll) > RETENTION_WHEN_FULL / 2 {
+            self.client.disconnect();
         }
-        self.next_round = now + ROUND_TIME;
+        self.next_poll = now + POLL_INTERVAL;
         let outcome = self.connect().and_then(|()| work(self));
-        self.fault = outcome.as_ref().err().map(ToString::to_string);
+        self.last_error = outcome.as_ref().err().map(ToString::to_string);
         if let Err(error) = &outcome {
             if matches!(error, StoreError::RedisFull) {
-                let ended = Vec::from_iter(self.trays.backlog.lock().ended(calls));
+                let ended = Vec::from_iter(self.pending.backlog.lock().ended_calls(calls));
                 // If this fails, the next attempt reports the failure.
-                let _ = self.link.make_room(&ended);
+                let _ = self.client.free_memory(&ended);
             }
-            self.link.disconnect();
-            self.next_round = clock::now() + RETRY_TIME;
+            self.client.disconnect();
+            self.next_poll = clock::now() + RETRY_DELAY;
             self.is_replaced |= matches!(error, StoreError::Replaced);
             if self.is_replaced {
-                self.member.hear(News::Replaced);
+                self.hooks.hear(News::Replaced);
             }
         }
-        self.tallies.doubt_the_silent(&self.member.directory());
-        if now.since(self.last_sweep) > MOURNING_TIME / 24 {
+        self.heartbeats.expire_silent_nodes(&self.hooks.directory());
+        if now.since(self.last_sweep) > TOMBSTONE_TTL / 24 {
             self.last_sweep = now;
-            self.replica.forget_the_long_empty();
+            self.cache.expire_tombstones();
         }
         outcome
     }
@@ -218,101 +218,102 @@ impl SharedStore {
         if self.is_replaced {
             return Err(StoreError::Replaced);
         }
-        if self.link.is_connected() {
+        if self.client.is_connected() {
             return Ok(());
         }
-        self.link.reconnect()?;
-        if !self.changes.are_whole(&mut self.link)? {
+        self.client.reconnect()?;
+        if !self.changes.is_intact(&mut self.client)? {
             tracing::warn!("the store has lost writes, or this node has missed some, so it compares everything");
             self.read_everything()?;
-            self.unkept
-                .extend(self.member.directory().bindings.users().into_iter().chain(self.with_ends.iter().cloned()));
+            self.lost_users
+                .extend(self.hooks.directory().bindings.users().into_iter().chain(self.with_ends.iter().cloned()));
         }
-        self.tallies.doubt();
-        own::remove_strays(&mut self.link, |number| self.trays.backlog.lock().is_written(number))?;
-        self.member.hear(News::CallsDoubted);
+        self.heartbeats.invalidate();
+        node_state::remove_orphaned_calls(&mut self.client, |number| self.pending.backlog.lock().is_written(number))?;
+        self.hooks.hear(News::CallsDoubted);
         Ok(())
     }
 
     fn read_everything(&mut self) -> Result<(), StoreError> {
-        self.changes = Changes::default();
-        let (changes, mut cursor) = (Changes::begin(&mut self.link)?, Some(0));
-        let mut unseen = HashSet::from_iter(self.replica.names().cloned());
-        while let Some(keys) = self.link.scan(ROW, &mut cursor)? {
-            let names = Vec::from_iter(keys.iter().filter_map(|key| RowName::parse(self.link.layout.name_in(key)?)));
+        self.changes = ChangeStream::default();
+        let (changes, mut cursor) = (ChangeStream::start(&mut self.client)?, Some(0));
+        let mut unseen = HashSet::from_iter(self.cache.names().cloned());
+        while let Some(keys) = self.client.scan(ROW_PREFIX, &mut cursor)? {
+            let names =
+                Vec::from_iter(keys.iter().filter_map(|key| RowName::parse(self.client.layout.shared_name_of(key)?)));
             for name in &names {
                 unseen.remove(name);
             }
             self.read_rows(&names)?;
         }
-        unseen.iter().for_each(|name| self.replica.learn(name, None));
-        Tallies::read_all(&mut self.link, &self.member.directory())?;
+        unseen.iter().for_each(|name| self.cache.learn(name, None));
+        Heartbeats::read_all(&mut self.client, &self.hooks.directory())?;
         self.changes = changes;
         Ok(())
     }
 
     /// Applies the next page of the stream. Reads only one page, so that a node that is behind still does its own
     /// writes.
-    fn follow(&mut self) -> Result<(), StoreError> {
-        let Page { notes, last_id, has_more } = self.changes.read(&mut self.link)?;
-        let directory = self.member.directory();
+    fn read_changes(&mut self) -> Result<(), StoreError> {
+        let Page { updates, last_id, has_more } = self.changes.read(&mut self.client)?;
+        let directory = self.hooks.directory();
         let mut names = BTreeSet::new();
-        for (name, value) in &notes {
+        for (name, value) in &updates {
             match RowName::parse(name) {
-                Some(name) if value.parse().is_ok_and(|it| Version(it) == self.replica.version_of(&name)) => {}
+                Some(name) if value.parse().is_ok_and(|it| Version(it) == self.cache.version_of(&name)) => {}
                 Some(name) => _ = names.insert(name),
-                None => self.tallies.learn(&directory, name, value),
+                None => self.heartbeats.apply_update(&directory, name, value),
             }
         }
-        Vec::from_iter(names).chunks(STEP).try_for_each(|names| self.read_rows(names))?;
+        Vec::from_iter(names).chunks(CHUNK_SIZE).try_for_each(|names| self.read_rows(names))?;
         if let Some(id) = last_id {
-            self.changes.pass(id);
+            self.changes.advance_to(id);
         }
         if has_more {
             // A node that is behind must not skip entries that were trimmed from a full Redis.
-            if !self.changes.are_whole(&mut self.link)? {
+            if !self.changes.is_intact(&mut self.client)? {
                 return Err(StoreError::Redis("the stream has gone on without this node".into()));
             }
-            self.next_round = clock::now();
+            self.next_poll = clock::now();
         }
         Ok(())
     }
 
     fn read_rows(&mut self, names: &[RowName]) -> Result<(), StoreError> {
-        let values = self.link.get(&self.keys_of(names))?;
-        names.iter().zip(values).for_each(|(name, value)| self.replica.learn(name, value.as_deref()));
+        let values = self.client.get(&self.keys_of(names))?;
+        names.iter().zip(values).for_each(|(name, value)| self.cache.learn(name, value.as_deref()));
         Ok(())
     }
 
     /// Merges and writes these rows in one transaction. Retries if another node writes one of the rows in between.
     fn write_rows(&mut self, names: &[RowName]) -> Result<(), StoreError> {
-        for _ in 0..MAX_TRIES {
-            let values = self.link.watch(&self.keys_of(names))?;
-            let (mut commands, mut notes) = (pipe(), Notes::new());
-            names.iter().zip(values).for_each(|(name, value)| self.replica.learn(name, value.as_deref()));
-            let due = Vec::from_iter(names.iter().filter(|name| self.replica.must_write(name)));
-            due.iter().for_each(|name| self.propose(name, self.replica.present(name), &mut commands, &mut notes));
-            if self.changes.commit(&mut self.link, &mut commands, &notes)? {
-                due.iter().for_each(|name| self.replica.confirm(name));
+        for _ in 0..MAX_ATTEMPTS {
+            let values = self.client.watch(&self.keys_of(names))?;
+            let (mut commands, mut updates) = (pipe(), Updates::new());
+            names.iter().zip(values).for_each(|(name, value)| self.cache.learn(name, value.as_deref()));
+            let due = Vec::from_iter(names.iter().filter(|name| self.cache.must_write(name)));
+            due.iter().for_each(|name| self.propose(name, self.cache.present(name), &mut commands, &mut updates));
+            if self.changes.commit(&mut self.client, &mut commands, &updates)? {
+                due.iter().for_each(|name| self.cache.confirm(name));
                 return Ok(());
             }
-            due.iter().for_each(|name| self.replica.withdraw(name));
+            due.iter().for_each(|name| self.cache.withdraw(name));
         }
-        Err(too_contended())
+        Err(contention_error())
     }
 
     /// Adds the write of one row to `commands`, and its announcement to `updates`.
-    fn propose(&mut self, name: &RowName, content: Content, commands: &mut Pipeline, notes: &mut Notes) {
-        let (version, json) = self.replica.propose(name, content);
-        let key = self.link.layout.shared(name);
+    fn propose(&mut self, name: &RowName, content: Content, commands: &mut Pipeline, updates: &mut Updates) {
+        let (version, json) = self.cache.propose(name, content);
+        let key = self.client.layout.shared(name);
         match json {
             Some(json) => commands.set(key, version.join(Some(&json))).ignore(),
-            None => commands.set_ex(key, version.join(None), MOURNING_TIME.as_secs()).ignore(),
+            None => commands.set_ex(key, version.join(None), TOMBSTONE_TTL.as_secs()).ignore(),
         };
-        notes.push((name.to_string(), version.0.to_string()));
+        updates.push((name.to_string(), version.0.to_string()));
     }
 
     fn keys_of(&self, names: &[RowName]) -> Vec<String> {
-        names.iter().map(|name| self.link.layout.shared(name)).collect()
+        names.iter().map(|name| self.client.layout.shared(name)).collect()
     }
 }

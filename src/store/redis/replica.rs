@@ -12,16 +12,16 @@ use foldhash::HashMap;
 use super::layout::{RowName, Version};
 use super::merge;
 use crate::directory::{Binding, NodeName, Raised};
-use crate::store::backend::Trays;
+use crate::store::backend::PendingWrites;
 use crate::store::{Member, News, Table, alarms, record};
 
 /// How long a deleted row stays in Redis as a tombstone, so that a failover cannot bring the row back.
-pub const MOURNING_TIME: Duration = Duration::from_secs(24 * 3600);
+pub const TOMBSTONE_TTL: Duration = Duration::from_secs(24 * 3600);
 
 /// The shared rows as this node last read or wrote them.
 pub struct Replica {
-    member: Arc<dyn Member>,
-    trays: Arc<Trays>,
+    hooks: Arc<dyn Member>,
+    pending: Arc<PendingWrites>,
     node: NodeName,
     bases: HashMap<RowName, Base>,
     /// The writes that Redis has not confirmed. Redis may or may not have executed them.
@@ -51,19 +51,19 @@ pub enum Content {
 impl Replica {
     /// At this point the directory has only the bindings that this node stored privately for their keys. These bindings
     /// count as unchanged.
-    pub fn new(member: Arc<dyn Member>, trays: Arc<Trays>, node: NodeName) -> Self {
+    pub fn new(hooks: Arc<dyn Member>, pending: Arc<PendingWrites>, node: NodeName) -> Self {
         let (bases, unconfirmed, lost) = Default::default();
-        let mut replica = Self { member, trays, node, bases, unconfirmed, lost, is_starting: true };
-        for name in replica.member.directory().bindings.users().into_iter().map(|user| RowName(Table::Bindings, user)) {
-            replica.bases.insert(name.clone(), Base { version: Version::default(), content: replica.present(&name) });
+        let mut cache = Self { hooks, pending, node, bases, unconfirmed, lost, is_starting: true };
+        for name in cache.hooks.directory().bindings.users().into_iter().map(|user| RowName(Table::Bindings, user)) {
+            cache.bases.insert(name.clone(), Base { version: Version::default(), content: cache.present(&name) });
         }
-        replica
+        cache
     }
 
     pub fn conclude_start(&mut self) {
         self.is_starting = false;
         // The other nodes must learn of the registrations that this node's configuration no longer allows.
-        let (directory, now) = (self.member.directory(), self.member.clocks().now);
+        let (directory, now) = (self.hooks.directory(), self.hooks.clocks().now);
         for (name, base) in &self.bases {
             let Content::Bindings(stored) = &base.content else { continue };
             let count_own = |all: &[Binding]| all.iter().filter(|it| it.node.is_none() && it.expires_at > now).count();
@@ -94,18 +94,18 @@ impl Replica {
         if let Some(written) = self.unconfirmed.remove(name).filter(|written| written.version == version) {
             // The API has reported this write as failed, so the provisioner has not applied it yet.
             if let Content::Definition(json) = &written.content {
-                self.pass_to_steward(name, json.clone());
+                self.pass_to_provisioner(name, json.clone());
             }
             self.bases.insert(name.clone(), written);
         }
         if version < self.version_of(name) || value.is_none() {
-            let is_worth_it = |base: &Base| value.is_some() || !base.content.is_empty();
-            if self.bases.get(name).is_some_and(is_worth_it) {
+            let needs_rewrite = |base: &Base| value.is_some() || !base.content.is_empty();
+            if self.bases.get(name).is_some_and(needs_rewrite) {
                 self.lost.insert(name.clone());
             }
         } else if version > self.version_of(name) {
-            let content = self.take_in(name, json).unwrap_or_else(|fault| {
-                tracing::error!("the store's {name} cannot be read, and is passed over: {fault}");
+            let content = self.merge_into_directory(name, json).unwrap_or_else(|error| {
+                tracing::error!("the store's {name} cannot be read, and is passed over: {error}");
                 self.base_content(name)
             });
             self.bases.insert(name.clone(), Base { version, content });
@@ -116,13 +116,13 @@ impl Replica {
     /// Prepares the write of a row, and returns its new version and its JSON. When Redis replies, the caller must call
     /// [`Self::confirm`] or [`Self::withdraw`].
     pub fn propose(&mut self, name: &RowName, content: Content) -> (Version, Option<String>) {
-        let clocks = self.member.clocks();
+        let clocks = self.hooks.clocks();
         let json = match &content {
             Content::Bindings(bindings) => {
                 let shared = Vec::from_iter(bindings.iter().map(|binding| self.as_shared(binding)));
                 record::write(&name.1, &shared, clocks, None)
             }
-            Content::Alarms(raised) => alarms::write(raised, clocks),
+            Content::Alarms(emergency) => alarms::write(emergency, clocks),
             Content::Definition(json) => json.clone(),
         };
         let version = self.version_of(name).next(clocks.unix_time);
@@ -139,17 +139,17 @@ impl Replica {
         self.unconfirmed.remove(name);
     }
 
-    pub fn forget_the_long_empty(&mut self) {
-        let oldest = Version::at(self.member.clocks().unix_time.saturating_sub(MOURNING_TIME));
+    pub fn expire_tombstones(&mut self) {
+        let oldest = Version::at(self.hooks.clocks().unix_time.saturating_sub(TOMBSTONE_TTL));
         self.bases.retain(|_, base| !base.content.is_empty() || base.version > oldest);
     }
 
     /// The row's content according to this node's memory.
     pub fn present(&self, name @ RowName(table, id): &RowName) -> Content {
-        let directory = self.member.directory();
+        let directory = self.hooks.directory();
         match table {
             Table::Bindings => {
-                let bindings = directory.bindings.of(id, self.member.clocks().now);
+                let bindings = directory.bindings.of(id, self.hooks.clocks().now);
                 Content::Bindings(bindings.into_iter().filter(|binding| !binding.is_presumed()).collect())
             }
             Table::Alarms => Content::Alarms(directory.emergencies.raised_by(id)),
@@ -162,17 +162,17 @@ impl Replica {
     }
 
     /// Merges a newer version of a row into the directory, notifies the server, and returns the new base.
-    fn take_in(&self, name @ RowName(table, id): &RowName, json: Option<&str>) -> Result<Content, String> {
-        let (clocks, directory) = (self.member.clocks(), self.member.directory());
-        let tell = |news| {
+    fn merge_into_directory(&self, name @ RowName(table, id): &RowName, json: Option<&str>) -> Result<Content, String> {
+        let (clocks, directory) = (self.hooks.clocks(), self.hooks.directory());
+        let notify = |event| {
             if !self.is_starting {
-                self.member.hear(news);
+                self.hooks.hear(event);
             }
         };
         Ok(match self.bases.get(name).map_or(&Content::empty(*table), |base| &base.content) {
             Content::Bindings(base) => {
                 let mut theirs =
-                    record::read(id.as_str(), json.unwrap_or("[]"), (clocks, None), self.member.settings())?.bindings;
+                    record::read(id.as_str(), json.unwrap_or("[]"), (clocks, None), self.hooks.settings())?.bindings;
                 // In the directory, the bindings that this node holds have no node name.
                 for binding in &mut theirs {
                     binding.node.take_if(|node| *node == self.node);
@@ -184,7 +184,7 @@ impl Replica {
                     }
                     base
                 });
-                tell(News::Bindings(id.clone()));
+                notify(News::Bindings(id.clone()));
                 Content::Bindings(base)
             }
             Content::Alarms(base) => {
@@ -193,24 +193,24 @@ impl Replica {
                 // not been announced yet.
                 let now = Some(clocks.now).filter(|_| !self.is_starting);
                 let merge::MergedEmergencies { base, changed } =
-                    merge::alarms(base, &directory.emergencies, id, theirs, now);
-                for raised in changed {
-                    let fate = if raised.is_outstanding() { "is outstanding" } else { "has ended at another node" };
-                    tracing::warn!("the {raised} {fate}");
-                    tell(News::Alarm(raised));
+                    merge::emergencies(base, &directory.emergencies, id, theirs, now);
+                for emergency in changed {
+                    let state = if emergency.is_outstanding() { "is outstanding" } else { "has ended at another node" };
+                    tracing::warn!("the {emergency} {state}");
+                    notify(News::Alarm(emergency));
                 }
                 Content::Alarms(base)
             }
             Content::Definition(_) => {
-                self.pass_to_steward(name, json.map(str::to_owned));
+                self.pass_to_provisioner(name, json.map(str::to_owned));
                 Content::Definition(json.map(str::to_owned))
             }
         })
     }
 
-    fn pass_to_steward(&self, RowName(table, id): &RowName, json: Option<String>) {
-        self.trays.definitions.lock().insert((*table, id.clone()), json);
-        self.member.hear(News::Definitions);
+    fn pass_to_provisioner(&self, RowName(table, id): &RowName, json: Option<String>) {
+        self.pending.definitions.lock().insert((*table, id.clone()), json);
+        self.hooks.hear(News::Definitions);
     }
 
     /// The binding as the other nodes see it: with the name of the node that holds it, and without its key. A fixed
@@ -234,7 +234,7 @@ impl Content {
     fn is_empty(&self) -> bool {
         match self {
             Self::Bindings(bindings) => bindings.is_empty(),
-            Self::Alarms(raised) => raised.is_empty(),
+            Self::Alarms(emergency) => emergency.is_empty(),
             Self::Definition(json) => json.is_none(),
         }
     }

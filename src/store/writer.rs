@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-use super::backend::{Backend, Trays};
-use super::backlog::Batch;
+use super::backend::{Backend, PendingWrites};
+use super::backlog::CallBatch;
 use super::{Row, StoreError};
 use crate::observe::{Counter, Observer, Trouble};
 use crate::outbound::Prod;
@@ -20,14 +20,14 @@ use crate::wire::identity::Identity;
 const MAX_BATCH: usize = 4096;
 /// The delay from a change to a call until its commit begins. With the shard's own delay and the disk's, the total is
 /// under 200 ms.
-const GATHERING_TIME: Duration = Duration::from_millis(90);
-const RETRY_TIME: Duration = Duration::from_secs(1);
+const BATCHING_DELAY: Duration = Duration::from_millis(90);
+const RETRY_DELAY: Duration = Duration::from_secs(1);
 
 /// A request to the writer thread.
 pub enum Request {
     /// Save the bindings and emergency states of these users.
     Save(Vec<Identity>, oneshot::Sender<bool>),
-    Define(Vec<Row>, oneshot::Sender<Result<(), StoreError>>),
+    WriteDefinitions(Vec<Row>, oneshot::Sender<Result<(), StoreError>>),
     /// The backlog has had changes since this time.
     Calls(Moment),
     /// The backlog has an urgent call, so it is committed without the batching delay.
@@ -35,25 +35,30 @@ pub enum Request {
 }
 
 /// The state of the writer thread.
-pub struct Scribe {
+pub struct StoreWriter {
     backend: Box<dyn Backend>,
     observer: Arc<Observer>,
     /// The users who wait to be saved. After a failed commit they stay here for the next commit.
     unsaved: BTreeSet<Identity>,
-    trays: Arc<Trays>,
+    pending: Arc<PendingWrites>,
     calls_due: Option<Moment>,
-    recorder: Option<Prod>,
+    records: Option<Prod>,
 }
 
-impl Scribe {
-    pub fn new(backend: Box<dyn Backend>, trays: Arc<Trays>, observer: Arc<Observer>, recorder: Option<Prod>) -> Self {
-        Self { backend, observer, unsaved: BTreeSet::new(), trays, calls_due: None, recorder }
+impl StoreWriter {
+    pub fn new(
+        backend: Box<dyn Backend>,
+        pending: Arc<PendingWrites>,
+        observer: Arc<Observer>,
+        records: Option<Prod>,
+    ) -> Self {
+        Self { backend, observer, unsaved: BTreeSet::new(), pending, calls_due: None, records }
     }
 
     /// Serves requests until every sender has been dropped, and then commits one last time.
     pub fn run(mut self, requests: &Receiver<Request>) {
         loop {
-            let due = earliest([self.calls_due, self.backend.next_round()]);
+            let due = earliest([self.calls_due, self.backend.next_poll()]);
             let first = match requests.recv_timeout(due.map_or(Duration::MAX, |due| due.since(clock::now()))) {
                 Err(RecvTimeoutError::Disconnected) => break,
                 first => first.ok(),
@@ -65,51 +70,53 @@ impl Scribe {
                         self.unsaved.extend(users);
                         waiting.push(done);
                     }
-                    Request::Define(rows, done) => {
-                        let outcome = self.backend.define(rows);
+                    Request::WriteDefinitions(rows, done) => {
+                        let outcome = self.backend.write_definitions(rows);
                         self.report(&outcome);
                         let _ = done.send(outcome);
                     }
                     Request::UrgentCalls => self.calls_due = Some(clock::now()),
-                    Request::Calls(since) => _ = self.calls_due.get_or_insert(since + GATHERING_TIME),
+                    Request::Calls(since) => _ = self.calls_due.get_or_insert(since + BATCHING_DELAY),
                 }
             }
-            let has_calls = clock::now().expires(&mut self.calls_due);
-            let has_round = self.backend.next_round().is_some_and(|due| due <= clock::now());
-            if has_calls || has_round || !waiting.is_empty() {
-                let is_saved = self.commit(has_calls.then(|| self.take_calls()));
+            let are_calls_due = clock::now().expires(&mut self.calls_due);
+            let is_poll_due = self.backend.next_poll().is_some_and(|due| due <= clock::now());
+            if are_calls_due || is_poll_due || !waiting.is_empty() {
+                let is_saved = self.commit(are_calls_due.then(|| self.take_calls()));
                 waiting.into_iter().for_each(|done| _ = done.send(is_saved));
             }
         }
         self.commit(Some(self.take_calls()));
     }
 
-    fn take_calls(&self) -> Batch {
-        self.trays.backlog.lock().take()
+    fn take_calls(&self) -> CallBatch {
+        self.pending.backlog.lock().take_batch()
     }
 
     /// Commits the unsaved users, and `calls` if given. Returns whether the commit succeeded.
-    fn commit(&mut self, calls: Option<Batch>) -> bool {
+    fn commit(&mut self, calls: Option<CallBatch>) -> bool {
         let (with_calls, batch) = (calls.is_some(), calls.unwrap_or_default());
-        if batch.is_empty() && self.unsaved.is_empty() && self.backend.next_round().is_none() {
+        if batch.is_empty() && self.unsaved.is_empty() && self.backend.next_poll().is_none() {
             return true;
         }
         // A call's record is written before the saved call is deleted, so that no crash can lose both.
-        self.recorder.iter().filter(|_| batch.values().any(|pending| pending.wipes)).for_each(Prod::wait_for_round);
+        if batch.values().any(|change| change.deletes_call) {
+            self.records.iter().for_each(Prod::flush_and_wait);
+        }
         let outcome = self.backend.save(&self.unsaved, &batch);
         self.report(&outcome);
         if outcome.is_ok() {
             self.unsaved.clear();
-            self.trays.backlog.lock().conclude(&batch);
+            self.pending.backlog.lock().confirm(&batch);
         } else if with_calls {
-            self.trays.backlog.lock().put_back(batch);
-            self.calls_due = Some(clock::now() + RETRY_TIME);
+            self.pending.backlog.lock().requeue(batch);
+            self.calls_due = Some(clock::now() + RETRY_DELAY);
         }
         outcome.is_ok()
     }
 
     fn report(&self, outcome: &Result<(), StoreError>) {
-        let explain = |error: &StoreError| {
+        let describe = |error: &StoreError| {
             self.observer.counters.count(Counter::StoreFailures);
             match error {
                 StoreError::Replaced => format!("{error}, so this one stops"),
@@ -121,6 +128,6 @@ impl Scribe {
                 ),
             }
         };
-        self.observer.troubles.report(Trouble::Store, outcome.as_ref().map(drop).map_err(explain));
+        self.observer.troubles.report(Trouble::Store, outcome.as_ref().map(drop).map_err(describe));
     }
 }

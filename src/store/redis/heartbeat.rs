@@ -10,55 +10,55 @@ use std::time::Duration;
 use foldhash::HashSet;
 use redis::pipe;
 
-use super::changes::Changes;
-use super::layout::TALLY;
-use super::link::Link;
+use super::changes::ChangeStream;
+use super::client::RedisClient;
+use super::layout::HEARTBEAT_PREFIX;
 use crate::directory::{Directory, NodeName};
 use crate::store::{Phase, StoreError};
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::identity::Identity;
 
-const BEAT_TIME: Duration = Duration::from_secs(1);
+const INTERVAL: Duration = Duration::from_secs(1);
 /// After this long without a heartbeat from a node, that node's counts no longer cause any call to be refused.
-const SILENCE: Duration = Duration::from_secs(3);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(3);
 const STATE: &str = "state";
 const DRAINING: &str = "draining";
 /// A field that occurs only in the stream. It voids all the counts that the node has announced before.
-const ANEW: &str = "anew";
+const RESET: &str = "anew";
 
 /// Writes this node's heartbeat, and tracks when each other node was last heard.
 #[derive(Default)]
-pub struct Tallies {
+pub struct Heartbeats {
     /// The fields in which Redis has counts of this node. `None` if that is unknown.
     written: Option<HashSet<String>>,
-    last_beat: Option<(Moment, Phase)>,
-    heard: BTreeMap<NodeName, Moment>,
+    last_sent: Option<(Moment, Phase)>,
+    last_heard: BTreeMap<NodeName, Moment>,
 }
 
-impl Tallies {
+impl Heartbeats {
     /// Makes the next heartbeat write all counts again.
-    pub fn doubt(&mut self) {
+    pub fn invalidate(&mut self) {
         self.written = None;
     }
 
     /// Writes the counts that have changed, and the node's state if that has changed or a heartbeat is due.
     pub fn write(
         &mut self,
-        link: &mut Link,
-        changes: &mut Changes,
+        client: &mut RedisClient,
+        changes: &mut ChangeStream,
         directory: &Directory,
         phase: Phase,
     ) -> Result<(), StoreError> {
         if phase == Phase::ChangingOver {
             return Ok(());
         }
-        let (now, node) = (clock::now(), link.settings.node.clone());
-        let is_anew = self.written.is_none();
+        let (now, node) = (clock::now(), client.settings.node.clone());
+        let is_reset = self.written.is_none();
         let (mut written, mut fields) = (self.written.take().unwrap_or_default(), Vec::new());
         for (kind, counts) in directory.tallies() {
             let mut ids = counts.take_changed();
-            if is_anew {
+            if is_reset {
                 ids.extend(counts.all_here());
             }
             for id in ids {
@@ -71,46 +71,48 @@ impl Tallies {
                 }
             }
         }
-        if is_anew || self.last_beat.is_none_or(|(at, former)| now.since(at) >= BEAT_TIME || former != phase) {
-            self.last_beat = Some((now, phase));
+        if is_reset || self.last_sent.is_none_or(|(at, former)| now.since(at) >= INTERVAL || former != phase) {
+            self.last_sent = Some((now, phase));
             directory.fellows.named(&node).is_draining.store(phase == Phase::Draining, Relaxed);
             fields.push((STATE.into(), if phase == Phase::Draining { DRAINING } else { "serving" }.into()));
         }
         if !fields.is_empty() {
-            let (key, mut commands) = (link.layout.shared(format_args!("{TALLY}{node}")), pipe());
-            if is_anew {
+            let (key, mut commands) = (client.layout.shared(format_args!("{HEARTBEAT_PREFIX}{node}")), pipe());
+            if is_reset {
                 commands.del(&key).ignore();
             }
             for (field, value) in &fields {
                 if value == "0" { commands.hdel(&key, field) } else { commands.hset(&key, field, value) }.ignore();
             }
-            let notes = is_anew.then(|| (ANEW.into(), String::new())).into_iter().chain(fields);
-            let notes = Vec::from_iter(notes.map(|(field, value)| (format!("{TALLY}{node}:{field}"), value)));
-            changes.write(link, &mut commands, &notes)?;
+            let updates = is_reset.then(|| (RESET.into(), String::new())).into_iter().chain(fields);
+            let updates =
+                Vec::from_iter(updates.map(|(field, value)| (format!("{HEARTBEAT_PREFIX}{node}:{field}"), value)));
+            changes.write(client, &mut commands, &updates)?;
         }
         self.written = Some(written);
         Ok(())
     }
 
     /// Applies an update from the stream. Ignores the update unless it belongs to another node's heartbeat.
-    pub fn learn(&mut self, directory: &Directory, name: &str, value: &str) {
-        let Some((node, field)) = name.strip_prefix(TALLY).and_then(|name| name.split_once(':')) else { return };
-        if let Some(node) = other_node(directory, node) {
-            set(directory, &node, field, value);
+    pub fn apply_update(&mut self, directory: &Directory, name: &str, value: &str) {
+        if let Some((node, field)) = name.strip_prefix(HEARTBEAT_PREFIX).and_then(|name| name.split_once(':'))
+            && let Some(node) = other_node(directory, node)
+        {
+            apply_field(directory, &node, field, value);
             directory.fellows.named(&node).is_heard.store(true, Relaxed);
-            self.heard.insert(node, clock::now());
+            self.last_heard.insert(node, clock::now());
         }
     }
 
     /// Reads the counts of all other nodes, and replaces the counts that were known before.
-    pub fn read_all(link: &mut Link, directory: &Directory) -> Result<(), StoreError> {
+    pub fn read_all(client: &mut RedisClient, directory: &Directory) -> Result<(), StoreError> {
         let (mut cursor, mut found) = (Some(0), BTreeSet::new());
-        while let Some(keys) = link.scan(TALLY, &mut cursor)? {
+        while let Some(keys) = client.scan(HEARTBEAT_PREFIX, &mut cursor)? {
             for key in keys {
-                let named = link.layout.name_in(&key).and_then(|name| name.strip_prefix(TALLY));
+                let named = client.layout.shared_name_of(&key).and_then(|name| name.strip_prefix(HEARTBEAT_PREFIX));
                 let Some(node) = named.and_then(|node| other_node(directory, node)) else { continue };
-                let (fields,): (BTreeMap<String, String>,) = link.ask(pipe().hgetall(&key))?;
-                fields.iter().for_each(|(field, value)| set(directory, &node, field, value));
+                let (fields,): (BTreeMap<String, String>,) = client.query(pipe().hgetall(&key))?;
+                fields.iter().for_each(|(field, value)| apply_field(directory, &node, field, value));
                 found.extend(fields.into_keys().map(|field| (node.clone(), field)));
             }
         }
@@ -120,23 +122,23 @@ impl Tallies {
         Ok(())
     }
 
-    pub fn doubt_the_silent(&mut self, directory: &Directory) {
-        for (node, _) in self.heard.extract_if(.., |_, at| clock::now().since(*at) > SILENCE) {
+    pub fn expire_silent_nodes(&mut self, directory: &Directory) {
+        for (node, _) in self.last_heard.extract_if(.., |_, at| clock::now().since(*at) > SILENCE_TIMEOUT) {
             directory.fellows.named(&node).is_heard.store(false, Relaxed);
         }
     }
 }
 
-fn set(directory: &Directory, node: &NodeName, field: &str, value: &str) {
-    let (fellow, tallies) = (directory.fellows.named(node), directory.tallies());
+fn apply_field(directory: &Directory, node: &NodeName, field: &str, value: &str) {
+    let (status, all_counts) = (directory.fellows.named(node), directory.tallies());
     match field.split_once(':') {
-        None if field == STATE => fellow.is_draining.store(value == DRAINING, Relaxed),
-        None if field == ANEW => tallies.iter().for_each(|(_, counts)| counts.forget(|other, _| other == node)),
+        None if field == STATE => status.is_draining.store(value == DRAINING, Relaxed),
+        None if field == RESET => all_counts.iter().for_each(|(_, counts)| counts.forget(|other, _| other == node)),
         None => {}
         Some((kind, id)) => {
-            let counts = tallies.into_iter().find(|(known, _)| *known == kind);
+            let counts = all_counts.into_iter().find(|(known, _)| *known == kind);
             if let (Some((_, counts)), Ok(id), Ok(count)) = (counts, id.parse(), value.parse()) {
-                counts.set_at(&fellow, &id, count);
+                counts.set_at(&status, &id, count);
             }
         }
     }

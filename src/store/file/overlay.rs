@@ -13,13 +13,13 @@ use std::path::Path;
 use parking_lot::Mutex;
 use redb::{BackendError, StorageBackend};
 
-const PAGE: u64 = 4096;
+const PAGE_SIZE: u64 = 4096;
 
-type Page = Box<[u8; PAGE as usize]>;
+type Page = Box<[u8; PAGE_SIZE as usize]>;
 
 /// A redb storage backend that reads from a file and writes only to memory.
 #[derive(Debug)]
-pub struct ScratchFile(Mutex<View>);
+pub struct OverlayFile(Mutex<View>);
 
 #[derive(Debug)]
 struct View {
@@ -38,7 +38,7 @@ struct Piece {
     in_bytes: Range<usize>,
 }
 
-impl ScratchFile {
+impl OverlayFile {
     pub fn open(path: &Path) -> io::Result<Self> {
         let file = File::open(path)?;
         let length = file.metadata()?.len();
@@ -46,7 +46,7 @@ impl ScratchFile {
     }
 }
 
-impl StorageBackend for ScratchFile {
+impl StorageBackend for OverlayFile {
     fn len(&self) -> Result<u64, BackendError> {
         Ok(self.0.lock().length)
     }
@@ -62,9 +62,9 @@ impl StorageBackend for ScratchFile {
     fn set_len(&self, length: u64) -> Result<(), BackendError> {
         let view = &mut *self.0.lock();
         (view.length, view.file_length) = (length, view.file_length.min(length));
-        view.written.split_off(&length.div_ceil(PAGE));
-        if let Some(last) = view.written.get_mut(&(length / PAGE)) {
-            last[(length % PAGE) as usize..].fill(0);
+        view.written.split_off(&length.div_ceil(PAGE_SIZE));
+        if let Some(last) = view.written.get_mut(&(length / PAGE_SIZE)) {
+            last[(length % PAGE_SIZE) as usize..].fill(0);
         }
         Ok(())
     }
@@ -89,8 +89,8 @@ impl View {
         if let Some(page) = self.written.get(&number) {
             return Ok(page.clone());
         }
-        let (mut page, start) = (Box::new([0; PAGE as usize]), number * PAGE);
-        self.file.read_exact_at(&mut page[..self.file_length.saturating_sub(start).min(PAGE) as usize], start)?;
+        let (mut page, start) = (Box::new([0; PAGE_SIZE as usize]), number * PAGE_SIZE);
+        self.file.read_exact_at(&mut page[..self.file_length.saturating_sub(start).min(PAGE_SIZE) as usize], start)?;
         Ok(page)
     }
 
@@ -98,11 +98,11 @@ impl View {
         let end = offset.checked_add(count as u64).filter(|end| *end <= self.length);
         let end = end.ok_or(io::ErrorKind::UnexpectedEof)?;
         let piece = |number: u64| {
-            let (from, to) = (offset.max(number * PAGE), end.min((number + 1) * PAGE));
+            let (from, to) = (offset.max(number * PAGE_SIZE), end.min((number + 1) * PAGE_SIZE));
             let since = |start: u64| (from - start) as usize..(to - start) as usize;
-            Piece { number, in_page: since(number * PAGE), in_bytes: since(offset) }
+            Piece { number, in_page: since(number * PAGE_SIZE), in_bytes: since(offset) }
         };
-        Ok((offset / PAGE..end.div_ceil(PAGE)).map(piece).collect())
+        Ok((offset / PAGE_SIZE..end.div_ceil(PAGE_SIZE)).map(piece).collect())
     }
 }
 
@@ -114,22 +114,22 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_behaves_like_a_copy_and_leaves_the_file_alone() {
+    fn the_overlay_behaves_like_a_copy_and_leaves_the_file_unchanged() {
         let (file, mut random) = (tempfile::NamedTempFile::new().unwrap(), StdRng::seed_from_u64(0));
         let original = Vec::from_iter((0..30_000).map(|_| random.random::<u8>()));
         std::fs::write(&file, &original).unwrap();
-        let (scratch, mut copy) = (ScratchFile::open(file.path()).unwrap(), original.clone());
+        let (overlay, mut copy) = (OverlayFile::open(file.path()).unwrap(), original.clone());
         for step in 1..=200 {
             if step % 10 == 0 {
                 copy.resize(random.random_range(10_000..40_000), 0);
-                scratch.set_len(copy.len() as u64).unwrap();
+                overlay.set_len(copy.len() as u64).unwrap();
             }
             let (start, count) = (random.random_range(0..copy.len() - 5000), random.random_range(0..5000));
             copy[start..start + count].fill(step);
-            scratch.write(start as u64, &copy[start..start + count]).unwrap();
+            overlay.write(start as u64, &copy[start..start + count]).unwrap();
             let mut read = vec![1; copy.len() - 7];
-            scratch.read(7, &mut read).unwrap();
-            assert!(read == copy[7..] && scratch.read(8, &mut read).is_err(), "{step}");
+            overlay.read(7, &mut read).unwrap();
+            assert!(read == copy[7..] && overlay.read(8, &mut read).is_err(), "{step}");
         }
         assert!(std::fs::read(&file).unwrap() == original);
     }

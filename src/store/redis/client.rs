@@ -8,24 +8,24 @@ use std::time::Duration;
 
 use redis::{Connection, FromRedisValue, Pipeline, cmd, pipe};
 
-use super::connect::{MAX_TRIES, PATIENCE, too_contended};
-use super::layout::{Layout, Version};
-use super::sentinels::Master;
+use super::connect::{MAX_ATTEMPTS, TIMEOUT, contention_error};
+use super::layout::{KeyLayout, Version};
+use super::master::Master;
 use crate::config::RedisSettings;
 use crate::store::StoreError;
 use crate::store::table::FORMAT;
 use crate::transport::clock;
 
 /// How long the stream of changes keeps an entry when Redis has reached its memory limit.
-pub const KEPT_TIME_WHEN_FULL: Duration = Duration::from_secs(5);
-const SCAN_STEP: usize = 1000;
+pub const RETENTION_WHEN_FULL: Duration = Duration::from_secs(5);
+const SCAN_COUNT: usize = 1000;
 /// Only a process that uses format 1 writes this field in its claim.
 const FORMAT_1_FIELD: &str = "starts";
 
 /// A connection to Redis that can write only while this process holds the node's name.
-pub struct Link {
+pub struct RedisClient {
     pub settings: Arc<RedisSettings>,
-    pub layout: Layout,
+    pub layout: KeyLayout,
     /// The format number that Redis last had. It is written back if Redis loses its data.
     format: u32,
     /// The version with which this process claimed the node's name.
@@ -35,17 +35,17 @@ pub struct Link {
 
 pub type Values = Vec<Option<Vec<u8>>>;
 
-impl Link {
+impl RedisClient {
     /// Connects, and claims the node's name from any process that holds it.
     pub fn claim(settings: Arc<RedisSettings>) -> Result<Self, StoreError> {
-        let (layout, connection) = (Layout::of(&settings), Some(Master::connect(&settings)?));
-        let mut link = Self { settings, layout, format: FORMAT, claimed: Version::default(), connection };
+        let (layout, connection) = (KeyLayout::of(&settings), Some(Master::connect(&settings)?));
+        let mut client = Self { settings, layout, format: FORMAT, claimed: Version::default(), connection };
         let next = |claimed: Version| Ok(claimed.next(clock::unix_time()));
-        match link.write_claim(next) {
-            Err(StoreError::RedisFull) => link.make_room(&[]).and_then(|()| link.write_claim(next))?,
+        match client.write_claim(next) {
+            Err(StoreError::RedisFull) => client.free_memory(&[]).and_then(|()| client.write_claim(next))?,
             outcome => outcome?,
         }
-        Ok(link)
+        Ok(client)
     }
 
     /// Frees memory in a full Redis. Deletes the stream entries that every connected node has read, and the calls that
@@ -53,25 +53,25 @@ impl Link {
     ///
     /// A full Redis refuses every transaction, even one that only deletes. So these commands are sent outside a
     /// transaction.
-    pub fn make_room(&mut self, ended_calls: &[u64]) -> Result<(), StoreError> {
+    pub fn free_memory(&mut self, ended_calls: &[u64]) -> Result<(), StoreError> {
         self.connection = Some(Master::connect(&self.settings)?);
         let ((seconds, _), claimed): ((u64, u64), Option<u64>) =
-            self.ask(pipe().cmd("TIME").hget(self.layout.own("claim"), "claimed"))?;
-        let oldest = Duration::from_secs(seconds).saturating_sub(KEPT_TIME_WHEN_FULL).as_millis() as u64;
+            self.query(pipe().cmd("TIME").hget(self.layout.own("claim"), "claimed"))?;
+        let oldest = Duration::from_secs(seconds).saturating_sub(RETENTION_WHEN_FULL).as_millis() as u64;
         let mut commands = pipe();
         commands.cmd("XTRIM").arg(self.layout.shared("changes")).arg("MINID").arg(oldest).ignore();
         // If this process has been replaced, the calls belong to its successor and must not be deleted.
         for number in ended_calls.iter().filter(|_| claimed == Some(self.claimed.0)) {
             commands.srem(self.layout.own("calls"), number).ignore().del(self.layout.call(*number)).ignore();
         }
-        self.ask(&commands)
+        self.query(&commands)
     }
 
     /// Connects again, and writes the claim again because Redis may have lost it.
     pub fn reconnect(&mut self) -> Result<(), StoreError> {
         self.connection = Some(Master::connect(&self.settings)?);
-        let own = self.claimed;
-        self.write_claim(|claimed| if claimed > own { Err(StoreError::Replaced) } else { Ok(own) })
+        let own_claim = self.claimed;
+        self.write_claim(|claimed| if claimed > own_claim { Err(StoreError::Replaced) } else { Ok(own_claim) })
     }
 
     /// Raises the format number in Redis if every node has been upgraded.
@@ -85,7 +85,7 @@ impl Link {
         let mut cursor = Some(0);
         while let Some(claims) = self.scan("node:*:claim", &mut cursor)? {
             for claim in claims {
-                if self.ask::<(bool,)>(pipe().hexists(claim, FORMAT_1_FIELD))?.0 {
+                if self.query::<(bool,)>(pipe().hexists(claim, FORMAT_1_FIELD))?.0 {
                     return Ok(());
                 }
             }
@@ -104,11 +104,11 @@ impl Link {
     }
 
     /// Sets a longer read timeout for a very large transaction. `None` restores the default.
-    pub fn set_patience(&mut self, time: Option<Duration>) -> Result<(), StoreError> {
-        Ok(self.connection()?.set_read_timeout(time.or(Some(PATIENCE)))?)
+    pub fn set_read_timeout(&mut self, time: Option<Duration>) -> Result<(), StoreError> {
+        Ok(self.connection()?.set_read_timeout(time.or(Some(TIMEOUT)))?)
     }
 
-    pub fn ask<T: FromRedisValue>(&mut self, commands: &Pipeline) -> Result<T, StoreError> {
+    pub fn query<T: FromRedisValue>(&mut self, commands: &Pipeline) -> Result<T, StoreError> {
         Ok(commands.query(self.connection()?)?)
     }
 
@@ -118,13 +118,13 @@ impl Link {
 
     /// Returns the next page of the shared keys that begin with `start`, or `None` after the last page. A key may be
     /// returned twice. `cursor` must be `Some(0)` for the first page.
-    pub fn scan(&mut self, start: &str, cursor: &mut Option<u64>) -> Result<Option<Vec<String>>, StoreError> {
-        let (Some(position), pattern) = (*cursor, self.layout.shared(format_args!("{start}*"))) else {
+    pub fn scan(&mut self, prefix: &str, cursor: &mut Option<u64>) -> Result<Option<Vec<String>>, StoreError> {
+        let (Some(position), pattern) = (*cursor, self.layout.shared(format_args!("{prefix}*"))) else {
             return Ok(None);
         };
         let mut scan = cmd("SCAN");
         let (next, keys) =
-            scan.arg(position).arg("MATCH").arg(pattern).arg("COUNT").arg(SCAN_STEP).query(self.connection()?)?;
+            scan.arg(position).arg("MATCH").arg(pattern).arg("COUNT").arg(SCAN_COUNT).query(self.connection()?)?;
         *cursor = Some(next).filter(|next| *next != 0);
         Ok(Some(keys))
     }
@@ -133,25 +133,25 @@ impl Link {
     /// call [`Self::commit`].
     pub fn watch(&mut self, keys: &[String]) -> Result<Values, StoreError> {
         let claim = self.layout.own("claim");
-        let (claimed,) = self.ask(pipe().cmd("WATCH").arg(&claim).arg(keys).ignore().hget(&claim, "claimed"))?;
-        self.check(claimed)?;
+        let (claimed,) = self.query(pipe().cmd("WATCH").arg(&claim).arg(keys).ignore().hget(&claim, "claimed"))?;
+        self.check_claim(claimed)?;
         self.get(keys)
     }
 
     /// Executes the transaction. Returns `None` if a watched key has changed since [`Self::watch`].
     pub fn commit<T: FromRedisValue>(&mut self, commands: &mut Pipeline) -> Result<Option<T>, StoreError> {
         // The `redis` crate sends nothing for an empty pipeline, which would leave the keys watched. Hence the PING.
-        self.ask(commands.atomic().cmd("PING").ignore())
+        self.query(commands.atomic().cmd("PING").ignore())
     }
 
     /// Runs a whole transaction on keys that no other node writes.
     pub fn write<T: FromRedisValue>(&mut self, commands: &mut Pipeline) -> Result<T, StoreError> {
         self.watch(&[])?;
-        self.commit(commands)?.ok_or_else(claim_has_changed)
+        self.commit(commands)?.ok_or_else(claim_changed_error)
     }
 
     /// Checks that this process still holds the claim. `claimed` is the claim's field as just read from Redis.
-    pub fn check(&self, claimed: Option<u64>) -> Result<(), StoreError> {
+    pub fn check_claim(&self, claimed: Option<u64>) -> Result<(), StoreError> {
         match Version(claimed.unwrap_or_default()).cmp(&self.claimed) {
             std::cmp::Ordering::Greater => Err(StoreError::Replaced),
             std::cmp::Ordering::Less => Err(StoreError::Redis("Redis has lost what it held".into())),
@@ -161,10 +161,10 @@ impl Link {
 
     fn write_claim(&mut self, next: impl Fn(Version) -> Result<Version, StoreError>) -> Result<(), StoreError> {
         let (claim, format) = (self.layout.own("claim"), self.layout.shared("format"));
-        for _ in 0..MAX_TRIES {
+        for _ in 0..MAX_ATTEMPTS {
             let mut read = pipe();
             read.cmd("WATCH").arg(&claim).ignore().get(&format).hget(&claim, "claimed");
-            let (found, claimed): (Option<u32>, Option<u64>) = self.ask(&read)?;
+            let (found, claimed): (Option<u32>, Option<u64>) = self.query(&read)?;
             if let Some(newer) = found.filter(|found| *found > FORMAT) {
                 return Err(StoreError::Newer(newer));
             }
@@ -176,7 +176,7 @@ impl Link {
                 return Ok(());
             }
         }
-        Err(too_contended())
+        Err(contention_error())
     }
 
     fn connection(&mut self) -> Result<&mut Connection, StoreError> {
@@ -185,6 +185,6 @@ impl Link {
 }
 
 /// The next connection finds out whether the claim was lost or taken.
-pub fn claim_has_changed() -> StoreError {
+pub fn claim_changed_error() -> StoreError {
     StoreError::Redis("this node's claim has changed".into())
 }

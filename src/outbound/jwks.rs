@@ -18,48 +18,49 @@ use crate::transport::threads;
 use crate::transport::tls::{self, Authorities};
 
 const TICK: Duration = Duration::from_millis(100);
-const FILE_PERIOD: Duration = Duration::from_secs(1);
-const ISSUER_PERIOD: Duration = Duration::from_secs(300);
+const FILE_INTERVAL: Duration = Duration::from_secs(1);
+const ISSUER_INTERVAL: Duration = Duration::from_secs(300);
 /// Tokens with unknown keys cause a fetch from the issuer at most this often.
-const ISSUER_PAUSE: Duration = Duration::from_secs(5);
-const FETCH_TIME: Duration = Duration::from_secs(10);
+const MIN_ISSUER_INTERVAL: Duration = Duration::from_secs(5);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_DOCUMENT_SIZE: u64 = 1 << 20;
 
 /// The state of the thread that reloads the keys.
-struct Keeper {
+struct JwksRefresher {
     source: KeySource,
     authorities: Authorities,
     last_attempt: Option<Instant>,
     /// Why the last attempt failed. The earlier keys stay in use.
-    trouble: Option<String>,
+    last_error: Option<String>,
 }
 
 /// Starts the thread that reloads the keys. The thread stops when the returned sender is dropped.
-pub fn keep(source: KeySource, authorities: &Authorities, directory: Arc<Live>) -> io::Result<mpsc::Sender<()>> {
-    let mut keeper = Keeper { source, authorities: authorities.clone(), last_attempt: None, trouble: None };
-    match keeper.source {
-        KeySource::File(_) => keeper.tick(&directory.keys),
+pub fn spawn(source: KeySource, authorities: &Authorities, directory: Arc<Live>) -> io::Result<mpsc::Sender<()>> {
+    let mut refresher =
+        JwksRefresher { source, authorities: authorities.clone(), last_attempt: None, last_error: None };
+    match refresher.source {
+        KeySource::File(_) => refresher.refresh_if_due(&directory.keys),
         KeySource::Issuer(_) => directory.keys.may_be_outdated.store(true, Relaxed),
     }
     let (stopper, stop) = mpsc::channel();
     threads::spawn("keys", move || {
-        keeper.tick(&directory.keys);
+        refresher.refresh_if_due(&directory.keys);
         while stop.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
-            keeper.tick(&directory.keys);
+            refresher.refresh_if_due(&directory.keys);
         }
     })?;
     Ok(stopper)
 }
 
-impl Keeper {
+impl JwksRefresher {
     /// Reloads the keys if a reload is due.
-    fn tick(&mut self, ring: &KeyRing) {
+    fn refresh_if_due(&mut self, ring: &KeyRing) {
         let age = self.last_attempt.map_or(Duration::MAX, |last| last.elapsed());
         let keys = match &self.source {
-            KeySource::File(file) if age >= FILE_PERIOD => KeySource::read_file(file),
-            KeySource::Issuer(issuer) if age >= ISSUER_PAUSE => {
+            KeySource::File(file) if age >= FILE_INTERVAL => KeySource::read_file(file),
+            KeySource::Issuer(issuer) if age >= MIN_ISSUER_INTERVAL => {
                 ring.may_be_outdated.store(true, Relaxed);
-                if age < ISSUER_PERIOD && self.trouble.is_none() && !ring.is_wanted.load(Relaxed) {
+                if age < ISSUER_INTERVAL && self.last_error.is_none() && !ring.is_wanted.load(Relaxed) {
                     return;
                 }
                 self.fetch(issuer)
@@ -72,13 +73,13 @@ impl Keeper {
                 ring.replace(keys);
                 ring.may_be_outdated.store(false, Relaxed);
                 ring.is_wanted.store(false, Relaxed);
-                if self.trouble.take().is_some() {
+                if self.last_error.take().is_some() {
                     tracing::info!("the keys for access tokens can be read again");
                 }
             }
-            Err(trouble) if self.trouble.as_ref() != Some(&trouble) => {
-                tracing::warn!("the keys for access tokens cannot be read, so any earlier ones stay in use: {trouble}");
-                self.trouble = Some(trouble);
+            Err(error) if self.last_error.as_ref() != Some(&error) => {
+                tracing::warn!("the keys for access tokens cannot be read, so any earlier ones stay in use: {error}");
+                self.last_error = Some(error);
             }
             Err(_) => {}
         }
@@ -101,7 +102,7 @@ impl Keeper {
     fn get(&self, url: &str) -> Result<String, String> {
         let safe = SafeUrl::parse(url).ok_or_else(|| format!("{url} is not https"))?;
         let proxy = ureq::Proxy::try_from_env().filter(|_| !safe.is_loopback());
-        let response = http_agent(&self.authorities, FETCH_TIME).proxy(proxy).build().new_agent().get(url).call();
+        let response = http_agent(&self.authorities, FETCH_TIMEOUT).proxy(proxy).build().new_agent().get(url).call();
         let text = response
             .and_then(|mut response| response.body_mut().with_config().limit(MAX_DOCUMENT_SIZE).read_to_string());
         text.map_err(|error| format!("{url}: {error}"))
@@ -109,10 +110,10 @@ impl Keeper {
 }
 
 /// The configuration of an HTTP client that trusts `authorities` and follows no redirects.
-pub fn http_agent(authorities: &Authorities, patience: Duration) -> ConfigBuilder<AgentScope> {
+pub fn http_agent(authorities: &Authorities, timeout: Duration) -> ConfigBuilder<AgentScope> {
     let roots =
         authorities.certificates().into_iter().map(|certificate| Certificate::from_der(&certificate).to_owned());
     let tls =
         TlsConfig::builder().root_certs(RootCerts::from(roots)).unversioned_rustls_crypto_provider(tls::provider());
-    ureq::Agent::config_builder().tls_config(tls.build()).max_redirects(0).timeout_global(Some(patience))
+    ureq::Agent::config_builder().tls_config(tls.build()).max_redirects(0).timeout_global(Some(timeout))
 }

@@ -5,28 +5,28 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use redis::pipe;
 
-use super::link::Link;
+use super::client::RedisClient;
 use crate::directory::Directory;
 use crate::keys::Sealer;
-use crate::store::backlog::Batch;
+use crate::store::backlog::CallBatch;
 use crate::store::calls::{SavedCalls, position_of};
 use crate::store::table::StoredRows;
 use crate::store::{StoreError, alarms, clocks, record};
 use crate::wire::identity::Identity;
 
 /// The most calls or users in one request, so that no other node waits long for Redis.
-const STEP: usize = 256;
+const CHUNK_SIZE: usize = 256;
 pub const KEYS: &str = "keys";
 pub const ENDS: &str = "ends";
 
-pub fn read_calls(link: &mut Link) -> Result<SavedCalls, StoreError> {
+pub fn read_calls(client: &mut RedisClient) -> Result<SavedCalls, StoreError> {
     let mut calls = SavedCalls::default();
-    for numbers in numbers_of_calls(link)?.chunks(STEP) {
+    for numbers in call_numbers(client)?.chunks(CHUNK_SIZE) {
         let mut commands = pipe();
         for number in numbers {
-            commands.hgetall(link.layout.call(*number));
+            commands.hgetall(client.layout.call(*number));
         }
-        let found: Vec<BTreeMap<u64, Vec<u8>>> = link.ask(&commands)?;
+        let found: Vec<BTreeMap<u64, Vec<u8>>> = client.query(&commands)?;
         for (number, parts) in numbers.iter().zip(found) {
             parts.iter().for_each(|(position, json)| calls.add_part(*number, *position, json));
             calls.add_number(*number);
@@ -37,11 +37,11 @@ pub fn read_calls(link: &mut Link) -> Result<SavedCalls, StoreError> {
 
 /// Reads the hash [`KEYS`] or [`ENDS`]. The values have the same form as a user's bindings or emergency states in the
 /// file.
-pub fn read_by_user(link: &mut Link, name: &str) -> Result<StoredRows, StoreError> {
-    let (key, mut cursor, mut rows) = (link.layout.own(name), 0_u64, BTreeMap::new());
+pub fn read_by_user(client: &mut RedisClient, name: &str) -> Result<StoredRows, StoreError> {
+    let (key, mut cursor, mut rows) = (client.layout.own(name), 0_u64, BTreeMap::new());
     loop {
         let ((next, found),): ((u64, BTreeMap<String, String>),) =
-            link.ask(pipe().cmd("HSCAN").arg(&key).arg(cursor).arg("COUNT").arg(STEP))?;
+            client.query(pipe().cmd("HSCAN").arg(&key).arg(cursor).arg("COUNT").arg(CHUNK_SIZE))?;
         rows.extend(found.into_iter().map(|(user, json)| (user, json.into())));
         cursor = next;
         if cursor == 0 {
@@ -51,46 +51,46 @@ pub fn read_by_user(link: &mut Link, name: &str) -> Result<StoredRows, StoreErro
 }
 
 pub fn write_keys(
-    link: &mut Link,
+    client: &mut RedisClient,
     users: &[&Identity],
     directory: &Directory,
-    sealer: Option<&Sealer>,
+    cipher: Option<&Sealer>,
 ) -> Result<(), StoreError> {
-    let key = link.layout.own(KEYS);
-    for users in users.chunks(STEP) {
+    let key = client.layout.own(KEYS);
+    for users in users.chunks(CHUNK_SIZE) {
         let (clocks, mut commands) = (clocks(), pipe());
         for user in users {
             let mut bindings = directory.bindings.of(user, clocks.now);
             bindings.retain(|binding| binding.shield.key().is_some());
-            match record::write(user, &bindings, clocks, sealer) {
+            match record::write(user, &bindings, clocks, cipher) {
                 Some(json) => commands.hset(&key, user.as_str(), json.as_str()).ignore(),
                 None => commands.hdel(&key, user.as_str()).ignore(),
             };
         }
-        link.write::<()>(&mut commands)?;
+        client.write::<()>(&mut commands)?;
     }
     Ok(())
 }
 
 /// Stores the ended emergencies of which this node may still have to notify a device. `with_ends` has the users who
 /// have such records in Redis.
-pub fn write_ends<'a>(
-    link: &mut Link,
-    users: impl Iterator<Item = &'a Identity>,
+pub fn write_ends(
+    client: &mut RedisClient,
+    users: &[&Identity],
     directory: &Directory,
     with_ends: &mut BTreeSet<Identity>,
 ) -> Result<(), StoreError> {
-    let (key, clocks) = (link.layout.own(ENDS), clocks());
-    for user in users {
+    let (key, clocks) = (client.layout.own(ENDS), clocks());
+    for &user in users {
         let mut ends = directory.emergencies.records_of(user);
         ends.retain(|record| record.progress.end.is_some());
         match alarms::write(&ends, clocks) {
             Some(json) => {
                 with_ends.insert(user.clone());
-                link.write::<()>(pipe().hset(&key, user.as_str(), json).ignore())?;
+                client.write::<()>(pipe().hset(&key, user.as_str(), json).ignore())?;
             }
             None if with_ends.contains(user) => {
-                link.write::<()>(pipe().hdel(&key, user.as_str()).ignore())?;
+                client.write::<()>(pipe().hdel(&key, user.as_str()).ignore())?;
                 with_ends.remove(user);
             }
             None => {}
@@ -99,43 +99,43 @@ pub fn write_ends<'a>(
     Ok(())
 }
 
-pub fn write_calls(link: &mut Link, batch: &Batch) -> Result<(), StoreError> {
-    let index = link.layout.own("calls");
-    for calls in Vec::from_iter(batch).chunks(STEP) {
+pub fn write_calls(client: &mut RedisClient, batch: &CallBatch) -> Result<(), StoreError> {
+    let index = client.layout.own("calls");
+    for calls in Vec::from_iter(batch).chunks(CHUNK_SIZE) {
         let mut commands = pipe();
-        for &(&number, pending) in calls {
-            let key = link.layout.call(number);
-            if pending.wipes {
+        for &(&number, change) in calls {
+            let key = client.layout.call(number);
+            if change.deletes_call {
                 commands.del(&key).ignore().srem(&index, number).ignore();
             }
-            for (place, json) in &pending.parts {
+            for (place, json) in &change.parts {
                 match json {
                     Some(json) => commands.hset(&key, position_of(*place), &**json).ignore(),
                     None => commands.hdel(&key, position_of(*place)).ignore(),
                 };
             }
-            if !pending.parts.is_empty() {
+            if !change.parts.is_empty() {
                 commands.sadd(&index, number).ignore();
             }
         }
-        link.write::<()>(&mut commands)?;
+        client.write::<()>(&mut commands)?;
     }
     Ok(())
 }
 
 /// Deletes the calls that are in Redis only because a deletion was lost, or because a write that seemed to fail
 /// succeeded.
-pub fn remove_strays(link: &mut Link, is_known: impl Fn(u64) -> bool) -> Result<(), StoreError> {
-    let (index, mut strays) = (link.layout.own("calls"), numbers_of_calls(link)?);
-    strays.retain(|number| !is_known(*number));
-    for numbers in strays.chunks(STEP) {
-        let keys = Vec::from_iter(numbers.iter().map(|number| link.layout.call(*number)));
-        link.write::<()>(pipe().del(keys).ignore().srem(&index, numbers).ignore())?;
+pub fn remove_orphaned_calls(client: &mut RedisClient, is_known: impl Fn(u64) -> bool) -> Result<(), StoreError> {
+    let (index, mut orphans) = (client.layout.own("calls"), call_numbers(client)?);
+    orphans.retain(|number| !is_known(*number));
+    for numbers in orphans.chunks(CHUNK_SIZE) {
+        let keys = Vec::from_iter(numbers.iter().map(|number| client.layout.call(*number)));
+        client.write::<()>(pipe().del(keys).ignore().srem(&index, numbers).ignore())?;
     }
     Ok(())
 }
 
-fn numbers_of_calls(link: &mut Link) -> Result<Vec<u64>, StoreError> {
-    let (numbers,) = link.ask(pipe().smembers(link.layout.own("calls")))?;
+fn call_numbers(client: &mut RedisClient) -> Result<Vec<u64>, StoreError> {
+    let (numbers,) = client.query(pipe().smembers(client.layout.own("calls")))?;
     Ok(numbers)
 }

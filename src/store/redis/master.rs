@@ -14,28 +14,28 @@ use crate::config::RedisSettings;
 use crate::store::StoreError;
 use crate::transport::threads;
 
-const ASKING_PERIOD: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A connection to the Redis master.
 pub struct Master {
     connection: Connection,
     /// `None` if no sentinels are configured.
-    deposition: Option<Deposition>,
+    watch: Option<MasterWatch>,
 }
 
 /// Watches in a thread whether the server of one connection is still the master. Holds the reason once it is not. The
 /// thread ends after this value is dropped.
-struct Deposition(Arc<OnceLock<String>>);
+struct MasterWatch(Arc<OnceLock<String>>);
 
 /// The replies of the sentinels to one round of queries.
-struct Poll {
+struct SentinelPoll {
     /// The number of configured sentinels.
     size: usize,
     /// The master that each replying sentinel has named.
     named: Vec<ConnectionAddr>,
     /// Whether any replying sentinel knows a replica that could be promoted.
     knows_replica: bool,
-    faults: Vec<String>,
+    errors: Vec<String>,
 }
 
 /// The reply of one sentinel.
@@ -47,33 +47,34 @@ struct SentinelReply {
 impl Master {
     pub fn connect(settings: &Arc<RedisSettings>) -> Result<Self, StoreError> {
         if settings.sentinels.is_empty() {
-            return Ok(Self { connection: open(settings, settings.server.clone())?, deposition: None });
+            return Ok(Self { connection: open(settings, settings.server.clone())?, watch: None });
         }
-        let poll = Poll::take(settings);
-        let address = poll.favourite().ok_or_else(|| StoreError::Redis(poll.faults.join("; ")))?.clone();
-        let connection = poll.confirm(settings, &address)?;
-        Ok(Self { connection, deposition: Some(Deposition::watch_for(settings.clone(), address)?) })
+        let poll = SentinelPoll::query_all(settings);
+        let most_named = poll.named.iter().max_by_key(|master| poll.votes_for(master));
+        let address = most_named.ok_or_else(|| StoreError::Redis(poll.errors.join("; ")))?.clone();
+        let connection = poll.connect_if_master(settings, &address)?;
+        Ok(Self { connection, watch: Some(MasterWatch::start(settings.clone(), address)?) })
     }
 
     /// Fails once the server is no longer the master.
     pub fn connection(&mut self) -> Result<&mut Connection, StoreError> {
-        match self.deposition.as_ref().and_then(|watch| watch.0.get()) {
+        match self.watch.as_ref().and_then(|watch| watch.0.get()) {
             Some(cause) => Err(StoreError::Redis(cause.clone())),
             None => Ok(&mut self.connection),
         }
     }
 }
 
-impl Deposition {
-    fn watch_for(settings: Arc<RedisSettings>, master: ConnectionAddr) -> io::Result<Self> {
+impl MasterWatch {
+    fn start(settings: Arc<RedisSettings>, master: ConnectionAddr) -> io::Result<Self> {
         let cause = Arc::new(OnceLock::new());
         let shared = Arc::downgrade(&cause);
         threads::spawn("sentinels", move || {
-            let pause = || std::thread::sleep(ASKING_PERIOD);
+            let pause = || std::thread::sleep(POLL_INTERVAL);
             for cause in std::iter::repeat_with(pause).map_while(|()| shared.upgrade()) {
-                let poll = Poll::take(&settings);
+                let poll = SentinelPoll::query_all(&settings);
                 if !poll.has_majority_for(&master)
-                    && let Err(error) = poll.confirm(&settings, &master)
+                    && let Err(error) = poll.connect_if_master(&settings, &master)
                 {
                     return drop(cause.set(error.to_string()));
                 }
@@ -83,28 +84,25 @@ impl Deposition {
     }
 }
 
-impl Poll {
+impl SentinelPoll {
     /// Queries all sentinels in parallel, because the query to an unreachable sentinel takes a second to fail.
-    fn take(settings: &RedisSettings) -> Self {
+    fn query_all(settings: &RedisSettings) -> Self {
         let mut poll =
-            Self { size: settings.sentinels.len(), named: Vec::new(), knows_replica: false, faults: Vec::new() };
+            Self { size: settings.sentinels.len(), named: Vec::new(), knows_replica: false, errors: Vec::new() };
         std::thread::scope(|scope| {
-            let asked = Vec::from_iter(settings.sentinels.iter().map(|it| (it, scope.spawn(|| ask(settings, it)))));
-            for (sentinel, answer) in asked.into_iter().filter_map(|(it, thread)| Some((it, thread.join().ok()?))) {
-                match answer {
+            let queries =
+                Vec::from_iter(settings.sentinels.iter().map(|it| (it, scope.spawn(|| query_sentinel(settings, it)))));
+            for (sentinel, reply) in queries.into_iter().filter_map(|(it, thread)| Some((it, thread.join().ok()?))) {
+                match reply {
                     Ok(SentinelReply { master, knows_replica }) => {
                         poll.named.push(master);
                         poll.knows_replica |= knows_replica;
                     }
-                    Err(error) => poll.faults.push(format!("by the sentinel {}: {error}", sentinel.addr())),
+                    Err(error) => poll.errors.push(format!("by the sentinel {}: {error}", sentinel.addr())),
                 }
             }
         });
         poll
-    }
-
-    fn favourite(&self) -> Option<&ConnectionAddr> {
-        self.named.iter().max_by_key(|master| self.votes_for(master))
     }
 
     fn has_majority_for(&self, master: &ConnectionAddr) -> bool {
@@ -120,7 +118,7 @@ impl Poll {
     /// If no majority names this master, the other sentinels may have promoted a replica. That cannot have happened if
     /// no sentinel names another master, and either a replica still follows this master or the master has never had a
     /// replica.
-    fn confirm(&self, settings: &RedisSettings, address: &ConnectionAddr) -> Result<Connection, StoreError> {
+    fn connect_if_master(&self, settings: &RedisSettings, address: &ConnectionAddr) -> Result<Connection, StoreError> {
         let refusal = |cause: &str| Err(StoreError::Redis(format!("{address} {cause}")));
         let has_majority = self.has_majority_for(address);
         if !has_majority && self.named.iter().any(|named| named != address) {
@@ -131,7 +129,7 @@ impl Poll {
         if !replication.contains("role:master") {
             // A sentinel that is behind may still name a former master.
             refusal("is a replica")
-        } else if !has_majority && (self.knows_replica || self.named.is_empty()) && !has_follower(&replication) {
+        } else if !has_majority && (self.knows_replica || self.named.is_empty()) && !has_live_replica(&replication) {
             refusal("may have been deposed: most sentinels do not answer, and no replica follows it")
         } else {
             Ok(master)
@@ -140,20 +138,20 @@ impl Poll {
 }
 
 /// Asks one sentinel for the master, and for the master's replicas.
-fn ask(settings: &RedisSettings, sentinel: &ConnectionInfo) -> Result<SentinelReply, StoreError> {
+fn query_sentinel(settings: &RedisSettings, sentinel: &ConnectionInfo) -> Result<SentinelReply, StoreError> {
     let mut connection = open(settings, sentinel.clone())?;
-    let question = |name: &str| cmd("SENTINEL").arg(name).arg(settings.master_name()).clone();
-    let answer: Option<_> = question("get-master-addr-by-name").query(&mut connection)?;
-    let (host, port) = answer.ok_or_else(|| StoreError::Redis("it knows no master of this name".into()))?;
+    let command = |name: &str| cmd("SENTINEL").arg(name).arg(settings.master_name()).clone();
+    let reply: Option<_> = command("get-master-addr-by-name").query(&mut connection)?;
+    let (host, port) = reply.ok_or_else(|| StoreError::Redis("it knows no master of this name".into()))?;
     // An ACL may forbid the second command. Then a replica is assumed to exist.
-    let replicas = question("replicas").query::<Vec<redis::Value>>(&mut connection);
+    let replicas = command("replicas").query::<Vec<redis::Value>>(&mut connection);
     let knows_replica = !replicas.is_ok_and(|all| all.is_empty());
     Ok(SentinelReply { master: RedisSettings::address_at(&settings.server, host, port), knows_replica })
 }
 
 /// Whether a replica still follows the master. A replica acknowledges every second. A replica that is cut off stays
 /// listed for a minute, so its lag is what counts.
-fn has_follower(replication: &str) -> bool {
+fn has_live_replica(replication: &str) -> bool {
     const MAX_LAG_SECONDS: u32 = 2;
     let mut lags =
         replication.lines().filter(|line| line.contains("state=online")).filter_map(|it| it.rsplit_once("lag="));

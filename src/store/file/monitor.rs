@@ -1,7 +1,7 @@
 //! Detects that the store's file has been removed, replaced or damaged while the server runs.
 
 use std::fs;
-use std::io::ErrorKind;
+use std::io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -9,17 +9,17 @@ use std::time::{Duration, SystemTime};
 use crate::time::Moment;
 use crate::transport::clock;
 
-pub const LOOK_PERIOD: Duration = Duration::from_millis(500);
+pub const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
-/// What this process knows about the file on the disk. A difference from the actual file shows outside interference.
-pub struct Upkeep {
+/// This process's view of the file on the disk. A difference from the actual file shows outside interference.
+pub struct FileMonitor {
     /// The file as this process last left it.
     pub state: Option<FileState>,
     /// The target of the path, with symbolic links resolved, when the file last existed.
     pub target: Option<PathBuf>,
-    /// What has happened to the file, in words for the log. Cleared when the file has been rewritten.
+    /// A description of the damage, for the log. Cleared when the file has been rewritten.
     pub damage: Option<String>,
-    pub next_look: Moment,
+    pub next_check: Moment,
 }
 
 /// The metadata that shows whether a file has changed.
@@ -31,18 +31,18 @@ pub struct FileState {
     modified: Option<SystemTime>,
 }
 
-impl Upkeep {
+impl FileMonitor {
     pub fn new() -> Self {
-        Self { state: None, target: None, damage: None, next_look: clock::now() }
+        Self { state: None, target: None, damage: None, next_check: clock::now() }
     }
 
-    pub fn note_state_of(&mut self, path: &Path) {
+    pub fn record_state(&mut self, path: &Path) {
         self.state = FileState::of(path);
         self.target = path.canonicalize().ok();
     }
 
     /// Records the file's state after a failed write, which may also have changed the file.
-    pub fn follow_failure_of(&mut self, path: &Path, outcome: &Result<(), redb::Error>) {
+    pub fn record_failed_write(&mut self, path: &Path, outcome: &Result<(), redb::Error>) {
         let is_same_file = |state: &FileState| self.state.is_some_and(|known| known.inode == state.inode);
         if let Some(state) = FileState::of(path).filter(|state| outcome.is_err() && is_same_file(state)) {
             self.state = Some(state);
@@ -61,9 +61,7 @@ impl FileState {
 /// new file would not help.
 pub fn is_damage(error: &redb::Error) -> bool {
     match error {
-        redb::Error::Io(error) => {
-            matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof | ErrorKind::NotFound)
-        }
+        redb::Error::Io(error) => matches!(error.kind(), InvalidData | UnexpectedEof | NotFound),
         other => matches!(other, redb::Error::Corrupted(_)),
     }
 }
