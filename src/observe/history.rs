@@ -1,67 +1,70 @@
-//! The latest calls that have ended, and the latest refusals.
+//! The most recent calls that have ended, and the most recent refusals.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use foldhash::HashMap;
+use parking_lot::Mutex;
 
-use super::{Outcome, Story, lock};
+use super::{Outcome, Story};
 
-/// On each shelf.
-const KEPT: usize = 500;
+/// The number of traces that are kept in each [`HistoryClass`].
+const KEPT_PER_CLASS: usize = 500;
+
+/// The traces of recently ended calls and refused requests.
+#[derive(Default)]
+pub struct History(Mutex<Traces>);
 
 #[derive(Default)]
-pub struct History(Mutex<Shelves>);
-
-#[derive(Default)]
-struct Shelves {
-    by_shelf: [VecDeque<Arc<Story>>; 4],
+struct Traces {
+    by_class: [VecDeque<Arc<Story>>; 4],
     by_number: HashMap<u64, Arc<Story>>,
     latest_refusal: Option<Arc<Story>>,
 }
 
-/// So that calls which go well cannot push out one that has failed, nor a flood of refusals an emergency.
-enum Shelf {
+/// Each class has its own limit. So successful calls cannot push out a failed call, and a flood of refusals cannot push
+/// out an emergency.
+enum HistoryClass {
     Urgent,
     Failed,
-    Fine,
-    NoCall,
+    Successful,
+    NotACall,
 }
 
 impl History {
-    pub(super) fn file(&self, story: Arc<Story>, outcome: Outcome) {
-        let shelf = match outcome {
-            _ if story.urgency().is_raised() => Shelf::Urgent,
-            _ if !story.heading.kind.is_call() => Shelf::NoCall,
-            Outcome::Refused | Outcome::Lost | Outcome::Stopped => Shelf::Failed,
-            Outcome::Completed | Outcome::Cancelled => Shelf::Fine,
+    pub(super) fn insert(&self, trace: Arc<Story>, outcome: Outcome) {
+        let class = match outcome {
+            _ if trace.urgency().is_raised() => HistoryClass::Urgent,
+            _ if !trace.heading.kind.is_call() => HistoryClass::NotACall,
+            Outcome::Refused | Outcome::Lost | Outcome::Stopped => HistoryClass::Failed,
+            Outcome::Completed | Outcome::Cancelled => HistoryClass::Successful,
         };
-        let Shelves { by_shelf, by_number, latest_refusal } = &mut *lock(&self.0);
-        let shelf = &mut by_shelf[shelf as usize];
-        if shelf.len() == KEPT
-            && let Some(oldest) = shelf.pop_front()
+        let Traces { by_class, by_number, latest_refusal } = &mut *self.0.lock();
+        let class = &mut by_class[class as usize];
+        if class.len() == KEPT_PER_CLASS
+            && let Some(oldest) = class.pop_front()
         {
             by_number.remove(&oldest.id.number);
         }
         if outcome == Outcome::Refused {
-            *latest_refusal = Some(story.clone());
+            *latest_refusal = Some(trace.clone());
         }
-        by_number.insert(story.id.number, story.clone());
-        shelf.push_back(story);
+        by_number.insert(trace.id.number, trace.clone());
+        class.push_back(trace);
     }
 
     pub fn find(&self, number: u64) -> Option<Arc<Story>> {
-        lock(&self.0).by_number.get(&number).cloned()
+        self.0.lock().by_number.get(&number).cloned()
     }
 
-    /// In no order.
+    /// All traces, in no particular order.
     pub fn all(&self) -> Vec<Arc<Story>> {
-        lock(&self.0).by_number.values().cloned().collect()
+        self.0.lock().by_number.values().cloned().collect()
     }
 
-    /// In the words of the log.
+    /// The most recent refusal, worded as in the log.
     pub fn latest_refusal(&self) -> Option<String> {
-        let story = lock(&self.0).latest_refusal.clone()?;
-        Some(story.progress().end.as_ref()?.refusal.as_ref()?.to_string())
+        let trace = self.0.lock().latest_refusal.clone()?;
+        Some(trace.progress().end.as_ref()?.refusal.as_ref()?.to_string())
     }
 }

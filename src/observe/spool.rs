@@ -1,12 +1,12 @@
-//! What waits to be written out. Adding wakes nobody: the writer comes by itself, and takes all.
+//! A bounded queue of items that wait to be written out.
 
-use std::sync::Mutex;
+use parking_lot::Mutex;
 
-use super::lock;
-
+/// A queue with a limit on the total weight of its items. Adding an item wakes no thread: the writer polls, and takes
+/// all items at once.
 pub struct Spool<T> {
     capacity: usize,
-    /// With the sum of their weights.
+    /// The items, and the sum of their weights.
     waiting: Mutex<(Vec<T>, usize)>,
 }
 
@@ -15,9 +15,9 @@ impl<T> Spool<T> {
         Self { capacity, waiting: Mutex::default() }
     }
 
-    /// Says whether there was room.
+    /// Adds an item if there is room. Returns whether there was room.
     pub fn push(&self, item: T, weight: usize) -> bool {
-        let (items, load) = &mut *lock(&self.waiting);
+        let (items, load) = &mut *self.waiting.lock();
         let has_room = *load + weight <= self.capacity;
         if has_room {
             items.push(item);
@@ -27,7 +27,7 @@ impl<T> Spool<T> {
     }
 
     pub fn take(&self) -> Vec<T> {
-        std::mem::take(&mut *lock(&self.waiting)).0
+        std::mem::take(&mut *self.waiting.lock()).0
     }
 }
 
@@ -36,7 +36,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn what_is_past_its_capacity_is_refused_until_the_writer_has_come() {
+    fn items_beyond_the_capacity_are_refused_until_the_spool_is_emptied() {
         let spool = Spool::new(10);
         assert_eq!([4, 7, 6, 1].map(|weight| spool.push(weight, weight)), [true, false, true, false]);
         assert_eq!(spool.take(), [4, 6]);

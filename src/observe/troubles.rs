@@ -1,23 +1,24 @@
-//! What is wrong now. Each goes into the log once when it begins, and once when it is over.
+//! The operational faults that are active now. Each fault is logged once when it begins, and once when it clears.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
 use std::time::Duration;
 
-use super::lock;
+use parking_lot::Mutex;
+
 use crate::time::Moment;
 
+/// A kind of operational fault. The API, the metrics and the manual call it a trouble.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Trouble {
     Store,
     Records,
     Hep,
     Reload,
-    /// The store's file has been removed or damaged, and has been written anew.
+    /// The store's file was removed or damaged, and has been rewritten.
     StoreRewritten,
     /// The host no longer has an address for SIP or media.
     Address,
-    /// A thread has ended by a panic.
+    /// A thread has died by a panic.
     Thread,
     Listener,
     /// A SIP socket or its network device has no room.
@@ -30,37 +31,35 @@ pub enum Trouble {
     PcfPriority,
 }
 
+/// The faults that are active now.
 #[derive(Default)]
-pub struct Troubles(Mutex<BTreeMap<Trouble, Report>>);
+pub struct Troubles(Mutex<BTreeMap<Trouble, ActiveFault>>);
 
-struct Report {
-    words: String,
-    /// For a trouble whose end only shows in that it does not come again.
-    until: Option<Moment>,
+struct ActiveFault {
+    message: String,
+    /// When the fault clears, if it is a fault that only clears by not occurring again.
+    clears_at: Option<Moment>,
 }
 
 impl Trouble {
-    pub const ALL: [Self; 14] = {
-        use Trouble::*;
-        [
-            Store,
-            Records,
-            Hep,
-            Reload,
-            StoreRewritten,
-            Address,
-            Thread,
-            Listener,
-            SipBlocked,
-            SipUnsent,
-            MediaUnsent,
-            Memory,
-            Descriptors,
-            PcfPriority,
-        ]
-    };
+    pub const ALL: [Self; 14] = [
+        Self::Store,
+        Self::Records,
+        Self::Hep,
+        Self::Reload,
+        Self::StoreRewritten,
+        Self::Address,
+        Self::Thread,
+        Self::Listener,
+        Self::SipBlocked,
+        Self::SipUnsent,
+        Self::MediaUnsent,
+        Self::Memory,
+        Self::Descriptors,
+        Self::PcfPriority,
+    ];
 
-    /// As the metrics have it.
+    /// The fault's label in the metrics.
     pub fn name(self) -> &'static str {
         match self {
             Self::Store => "store",
@@ -80,16 +79,16 @@ impl Trouble {
         }
     }
 
-    /// Whether calls are better served by another server meanwhile. One peer without a route must not cause that.
+    /// Whether another server should take new calls while this fault is active. A single unreachable peer must not have
+    /// that effect.
     pub fn hinders_calls(self) -> bool {
-        matches!(
-            self,
-            Self::Address | Self::Thread | Self::Listener | Self::SipBlocked | Self::Memory | Self::Descriptors
-        )
+        use Trouble::{Address, Descriptors, Listener, Memory, SipBlocked, Thread};
+        matches!(self, Address | Thread | Listener | SipBlocked | Memory | Descriptors)
     }
 
-    /// How long it stands after it was last seen. Long enough for a scrape to see it, unless it takes the server out of service.
-    fn holding_time(self) -> Duration {
+    /// How long a transient fault stays active after it last occurred. The time is long enough for a metrics scrape to
+    /// see the fault, except for a fault that takes the server out of service.
+    fn hold_time(self) -> Duration {
         Duration::from_secs(match self {
             Self::StoreRewritten | Self::PcfPriority => 3600,
             _ if self.hinders_calls() => 3,
@@ -97,8 +96,8 @@ impl Trouble {
         })
     }
 
-    fn words_for_its_end(self) -> Option<&'static str> {
-        Some(match self {
+    fn log_cleared(self) {
+        let message = match self {
             Self::Store => "the store is written again",
             Self::Records => "call records are written again",
             Self::Hep => "the HEP collector takes packets again",
@@ -107,56 +106,54 @@ impl Trouble {
             Self::MediaUnsent => "media is sent again",
             Self::Memory => "there is memory for new calls again",
             Self::Descriptors => "connections are accepted again",
-            Self::Reload | Self::StoreRewritten | Self::Thread | Self::Listener | Self::PcfPriority => return None,
-        })
+            Self::Reload | Self::StoreRewritten | Self::Thread | Self::Listener | Self::PcfPriority => return,
+        };
+        tracing::info!("{message}");
     }
 }
 
 impl Troubles {
-    /// For the outcome of each attempt.
-    pub fn report(&self, trouble: Trouble, outcome: Result<(), String>) {
-        let mut troubles = lock(&self.0);
+    /// Records the outcome of an attempt. An error raises the fault, and a success clears the fault.
+    pub fn report(&self, fault: Trouble, outcome: Result<(), String>) {
+        let mut faults = self.0.lock();
         match outcome {
-            // Each reload is asked for, and so deserves its answer.
-            Err(words) if trouble == Trouble::Reload || !troubles.contains_key(&trouble) => {
-                tracing::error!("{words}");
-                troubles.insert(trouble, Report { words, until: None });
+            // An operator has asked for each reload, so every failed reload is logged.
+            Err(message) if fault == Trouble::Reload || !faults.contains_key(&fault) => {
+                tracing::error!("{message}");
+                faults.insert(fault, ActiveFault { message, clears_at: None });
             }
             Err(_) => {}
-            Ok(()) => troubles.remove(&trouble).into_iter().for_each(|_| log_end(trouble)),
+            Ok(()) => faults.remove(&fault).into_iter().for_each(|_| fault.log_cleared()),
         }
     }
 
-    /// For a trouble that is over when it has not been seen for a while. [`Self::expire`] ends it.
-    pub fn report_passing(&self, trouble: Trouble, now: Moment, words: impl FnOnce() -> String) {
-        let mut troubles = lock(&self.0);
-        let report = troubles.entry(trouble).or_insert_with(|| {
-            let words = words();
-            tracing::error!("{words}");
-            Report { words, until: None }
+    /// Raises a fault that clears when it has not occurred for a while. [`Self::expire`] clears the fault.
+    pub fn report_passing(&self, fault: Trouble, now: Moment, message: impl FnOnce() -> String) {
+        let mut faults = self.0.lock();
+        let active = faults.entry(fault).or_insert_with(|| {
+            let message = message();
+            tracing::error!("{message}");
+            ActiveFault { message, clears_at: None }
         });
-        report.until = Some(now + trouble.holding_time());
+        active.clears_at = Some(now + fault.hold_time());
     }
 
     pub fn expire(&self, now: Moment) {
-        lock(&self.0)
-            .extract_if(.., |_, report| now.expires(&mut report.until))
-            .for_each(|(trouble, _)| log_end(trouble));
+        for (fault, _) in self.0.lock().extract_if(.., |_, active| now.expires(&mut active.clears_at)) {
+            fault.log_cleared();
+        }
     }
 
-    pub fn has(&self, trouble: Trouble) -> bool {
-        lock(&self.0).contains_key(&trouble)
+    pub fn has(&self, fault: Trouble) -> bool {
+        self.0.lock().contains_key(&fault)
     }
 
+    /// The messages of all active faults.
     pub fn all(&self) -> Vec<String> {
-        lock(&self.0).values().map(|report| report.words.clone()).collect()
+        self.0.lock().values().map(|active| active.message.clone()).collect()
     }
 
     pub fn first_that_hinders_calls(&self) -> Option<String> {
-        lock(&self.0).iter().find(|(trouble, _)| trouble.hinders_calls()).map(|(_, report)| report.words.clone())
+        self.0.lock().iter().find(|(fault, _)| fault.hinders_calls()).map(|(_, active)| active.message.clone())
     }
-}
-
-fn log_end(trouble: Trouble) {
-    trouble.words_for_its_end().into_iter().for_each(|words| tracing::info!("{words}"));
 }

@@ -1,25 +1,27 @@
-//! Sending a copy of each SIP message to a collector such as Homer, as HEP3 over UDP. The copy has no credentials.
+//! Sends a copy of each SIP message to a collector such as Homer, as HEP3 over UDP. Credentials are removed from the
+//! copy.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Spooler;
+use super::spooler::Spooler;
 use crate::config::HepSettings;
 use crate::observe::{Capture, Counter, Direction, Observer, Spool, Trouble};
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::redact::without_credentials;
 
-const PERIOD: Duration = Duration::from_millis(20);
-/// Only some sends learn that a collector is dead, so it counts as back after so many and so long without a failure.
-const CALM_PACKETS: u32 = 16;
-const CALM_TIME: Duration = Duration::from_secs(5);
+const FLUSH_INTERVAL: Duration = Duration::from_millis(20);
+/// Only some sends fail while a collector is down. So the collector counts as recovered only after this many packets
+/// and [`RECOVERY_TIME`] without a failure.
+const RECOVERY_PACKETS: u32 = 16;
+const RECOVERY_TIME: Duration = Duration::from_secs(5);
 const MAX_PACKET_SIZE: usize = 65_507;
 const CHUNK_HEADER_SIZE: usize = 6;
 
-/// The generic chunk types, whose vendor is 0.
+/// The generic chunk types of HEP3, which have vendor ID 0.
 #[derive(Clone, Copy)]
 enum Chunk {
     IpFamily = 0x01,
@@ -39,18 +41,25 @@ enum Chunk {
     CorrelationId = 0x11,
 }
 
+/// The state of the thread that sends to the collector.
 struct Exporter {
     settings: HepSettings,
     socket: Option<UdpSocket>,
     spool: Arc<Spool<Capture>>,
     observer: Arc<Observer>,
-    /// During a trouble: the last failure, and how many have been sent since.
-    calm: Option<(Moment, u32)>,
+    /// Set from a failed send until the collector counts as recovered.
+    recovery: Option<Recovery>,
+}
+
+struct Recovery {
+    last_failure: Moment,
+    sent_since: u32,
 }
 
 pub fn start(settings: HepSettings, spool: Arc<Spool<Capture>>, observer: Arc<Observer>) -> io::Result<Spooler> {
-    let mut exporter = Exporter { settings, socket: None, spool, observer, calm: None };
-    Spooler::start("hep", PERIOD, move |_| exporter.spool.take().iter().for_each(|capture| exporter.export(capture)))
+    let mut exporter = Exporter { settings, socket: None, spool, observer, recovery: None };
+    let flush = move |_| exporter.spool.take().iter().for_each(|capture| exporter.export(capture));
+    Spooler::start("hep", FLUSH_INTERVAL, flush)
 }
 
 impl Exporter {
@@ -60,31 +69,30 @@ impl Exporter {
         counters.count(if outcome.is_ok() { Counter::HepSent } else { Counter::HepLost });
         match outcome {
             Err(error) => {
-                self.calm = Some((now, 0));
-                let words = format!("the HEP collector at {} takes no packets: {error}", self.settings.collector);
-                troubles.report(Trouble::Hep, Err(words));
+                self.recovery = Some(Recovery { last_failure: now, sent_since: 0 });
+                let message = format!("the HEP collector at {} takes no packets: {error}", self.settings.collector);
+                troubles.report(Trouble::Hep, Err(message));
             }
             Ok(()) => {
-                let Some((since, sent)) = &mut self.calm else { return };
-                *sent += 1;
-                if now.since(*since) >= CALM_TIME && *sent >= CALM_PACKETS {
-                    self.calm = None;
+                let Some(Recovery { last_failure, sent_since }) = &mut self.recovery else { return };
+                *sent_since += 1;
+                if now.since(*last_failure) >= RECOVERY_TIME && *sent_since >= RECOVERY_PACKETS {
+                    self.recovery = None;
                     troubles.report(Trouble::Hep, Ok(()));
                 }
             }
         }
     }
 
-    /// It is connected, so that an ICMP error comes back to it.
+    /// The socket is connected, so that the kernel reports ICMP errors on it.
     fn send(&mut self, packet: &[u8]) -> io::Result<()> {
         let socket = match &mut self.socket {
             Some(socket) => socket,
             none => {
                 let collector = self.settings.collector;
-                let any = if collector.is_ipv4() {
-                    IpAddr::from(Ipv4Addr::UNSPECIFIED)
-                } else {
-                    Ipv6Addr::UNSPECIFIED.into()
+                let any = match collector {
+                    SocketAddr::V4(_) => IpAddr::from(Ipv4Addr::UNSPECIFIED),
+                    SocketAddr::V6(_) => IpAddr::from(Ipv6Addr::UNSPECIFIED),
                 };
                 let socket = UdpSocket::bind((any, 0))?;
                 socket.connect(collector)?;
@@ -102,16 +110,16 @@ fn packet(Capture { unix_time, direction, hop, bytes, call }: &Capture, settings
     let mut packet = Vec::with_capacity(bytes.len() + 192);
     packet.extend(b"HEP3\0\0");
     let mut push = |chunk: Chunk, value: &[u8]| {
-        // A message of the largest size loses its last few bytes.
+        // A SIP message of the maximum size loses its last few bytes.
         let value = &value[..value.len().min(MAX_PACKET_SIZE.saturating_sub(packet.len() + CHUNK_HEADER_SIZE))];
         packet.extend([0, chunk as u16, (CHUNK_HEADER_SIZE + value.len()) as u16].map(u16::to_be_bytes).as_flattened());
         packet.extend(value);
     };
-    // The families and protocols have the numbers that Linux gives them.
+    // HEP uses Linux's numbers for address families and IP protocols.
     let is_ipv4 = source.is_ipv4() && destination.is_ipv4();
     push(Chunk::IpFamily, &[if is_ipv4 { 2 } else { 10 }]);
     push(Chunk::IpProtocol, &[if hop.transport.is_reliable() { 6 } else { 17 }]);
-    let mut push_address = |address: SocketAddr, [ipv4, ipv6, port]: [Chunk; 3]| {
+    let mut push_address = |address: SocketAddr, ipv4: Chunk, ipv6: Chunk, port: Chunk| {
         match address.ip() {
             IpAddr::V4(ip) if is_ipv4 => push(ipv4, &ip.octets()),
             IpAddr::V4(ip) => push(ipv6, &ip.to_ipv6_mapped().octets()),
@@ -119,8 +127,8 @@ fn packet(Capture { unix_time, direction, hop, bytes, call }: &Capture, settings
         }
         push(port, &address.port().to_be_bytes());
     };
-    push_address(source, [Chunk::Ipv4Source, Chunk::Ipv6Source, Chunk::SourcePort]);
-    push_address(destination, [Chunk::Ipv4Destination, Chunk::Ipv6Destination, Chunk::DestinationPort]);
+    push_address(source, Chunk::Ipv4Source, Chunk::Ipv6Source, Chunk::SourcePort);
+    push_address(destination, Chunk::Ipv4Destination, Chunk::Ipv6Destination, Chunk::DestinationPort);
     push(Chunk::Seconds, &(unix_time.as_secs() as u32).to_be_bytes());
     push(Chunk::Microseconds, &unix_time.subsec_micros().to_be_bytes());
     push(Chunk::PayloadType, &[SIP]);
@@ -128,7 +136,8 @@ fn packet(Capture { unix_time, direction, hop, bytes, call }: &Capture, settings
     if let Some(password) = &settings.password {
         push(Chunk::Password, password.0.as_bytes());
     }
-    // Homer looks a correlation ID up among Call-IDs. A call that no request has started has none.
+    // Homer searches for a correlation ID among SIP Call-IDs. A call that no request has started has no Call-ID, so its
+    // trace ID is sent instead.
     if let Some(call) = call {
         let first_call_id = Some(&*call.heading.sip_call_id).filter(|id| !id.is_empty());
         push(Chunk::CorrelationId, first_call_id.map_or_else(|| call.id.to_string(), str::to_owned).as_bytes());
@@ -155,7 +164,8 @@ mod tests {
         packet(&capture, &HepSettings { collector: capture.hop.local, agent: 228, password: None })
     }
 
-    /// Revision 37 of the HEP3 specification. Chunks may come in any order, and ours has each port after its address.
+    /// The example is from revision 37 of the HEP3 specification. Chunks may come in any order, and Callout writes each
+    /// port after its address.
     #[test]
     fn the_example_of_the_specification_is_reproduced() {
         let example = "48455033 0071 00000001000702 00000002000711 00000003000ad4ca0001 0000000700082eea \

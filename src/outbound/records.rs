@@ -1,6 +1,6 @@
-//! Writing the call records: a line of JSON for each call.
+//! Writes the call records, one line of JSON for each call.
 //!
-//! The file is opened anew for each batch, so it may be renamed, removed or truncated at any time.
+//! The file is opened again for each batch, so it may be renamed, removed or truncated at any time.
 
 use std::collections::{HashSet, VecDeque};
 use std::fs::{File, OpenOptions};
@@ -12,16 +12,16 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::Spooler;
-use super::spooler::Round;
+use super::spooler::{FlushKind, Spooler};
 use crate::observe::{CallId, CallRecord, Counter, Observer, Spool, Story, Trouble};
 use crate::wire::identity::Identity;
 
-const PERIOD: Duration = Duration::from_millis(200);
-const RECORDS_IN_A_WRITE: usize = 256;
-/// They say who has called whom, so only the owner's group may read them too.
+const FLUSH_INTERVAL: Duration = Duration::from_millis(200);
+const RECORDS_PER_WRITE: usize = 256;
+/// The records show who has called whom, so only the owner and the owner's group may read them.
 const MODE: u32 = 0o640;
 
+/// One line of the file.
 #[derive(Serialize)]
 struct Line<'a> {
     #[serde(flatten)]
@@ -29,23 +29,25 @@ struct Line<'a> {
     participants: Vec<&'a str>,
 }
 
-struct Recorder {
+/// The state of the thread that writes the records.
+struct RecordWriter {
     path: PathBuf,
     spool: Arc<Spool<Arc<Story>>>,
     observer: Arc<Observer>,
-    /// While the disk is full these wait, and later ones wait in the spool.
+    /// The records that have been taken from the spool but not written. While the disk is full they wait here, and
+    /// later records wait in the spool.
     unwritten: VecDeque<Arc<Story>>,
 }
 
 pub fn start(path: &Path, spool: Arc<Spool<Arc<Story>>>, observer: Arc<Observer>) -> io::Result<Spooler> {
     open(path)?;
-    let mut recorder = Recorder { path: path.into(), spool, observer, unwritten: VecDeque::new() };
-    Spooler::start("records", PERIOD, move |round| recorder.write(round))
+    let mut writer = RecordWriter { path: path.into(), spool, observer, unwritten: VecDeque::new() };
+    Spooler::start("records", FLUSH_INTERVAL, move |flush| writer.write(flush))
 }
 
-/// Those near the end of the file. A call that is among them has ended, though a crash may have left it saved.
+/// The IDs of the calls near the end of the file. These calls have ended, even if a crash has left them in the store.
 pub fn latest_ids(path: &Path) -> io::Result<HashSet<CallId>> {
-    /// Tens of thousands of records.
+    /// Enough for tens of thousands of records.
     const TAIL: u64 = 16 << 20;
     let (mut file, mut tail) = (open(path)?, Vec::new());
     file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(TAIL)))?;
@@ -57,16 +59,16 @@ pub fn latest_ids(path: &Path) -> io::Result<HashSet<CallId>> {
     Ok(tail.split(|octet| *octet == b'\n').filter_map(id_in).collect())
 }
 
-impl Recorder {
-    fn write(&mut self, round: Round) {
+impl RecordWriter {
+    fn write(&mut self, flush: FlushKind) {
         let outcome = self.write_unwritten().and_then(|()| {
             self.unwritten = self.spool.take().into();
             self.write_unwritten()
         });
-        let explain = |error| format!("call records cannot be written to {}: {error}", self.path.display());
+        let describe = |error| format!("call records cannot be written to {}: {error}", self.path.display());
         self.observer.counters.add(Counter::RecordsFailures, outcome.is_err().into());
-        self.observer.troubles.report(Trouble::Records, outcome.map_err(explain));
-        if round == Round::Last && !self.unwritten.is_empty() {
+        self.observer.troubles.report(Trouble::Records, outcome.map_err(describe));
+        if flush == FlushKind::Last && !self.unwritten.is_empty() {
             let lost = self.unwritten.len() + self.spool.take().len();
             self.observer.counters.add(Counter::RecordsLost, lost);
             tracing::error!("{lost} call records are lost, since the server stops before they can be written");
@@ -75,8 +77,8 @@ impl Recorder {
 
     fn write_unwritten(&mut self) -> io::Result<()> {
         while !self.unwritten.is_empty() {
-            let (count, mut lines) = (self.unwritten.len().min(RECORDS_IN_A_WRITE), Vec::new());
-            self.unwritten.iter().take(count).try_for_each(|story| push_line(&mut lines, story))?;
+            let (count, mut lines) = (self.unwritten.len().min(RECORDS_PER_WRITE), Vec::new());
+            self.unwritten.iter().take(count).try_for_each(|trace| push_line(&mut lines, trace))?;
             append(&self.path, lines)?;
             self.unwritten.drain(..count);
             self.observer.counters.add(Counter::RecordsWritten, count);
@@ -85,24 +87,22 @@ impl Recorder {
     }
 }
 
-fn push_line(lines: &mut Vec<u8>, story: &Story) -> io::Result<()> {
+fn push_line(lines: &mut Vec<u8>, trace: &Story) -> io::Result<()> {
     let (call, participants) = {
-        let progress = story.progress();
-        (CallRecord::of(story, &progress), story.participants(&progress))
+        let state = trace.progress();
+        (CallRecord::of(trace, &state), trace.participants(&state))
     };
-    serde_json::to_writer(
-        &mut *lines,
-        &Line { call, participants: participants.iter().map(Identity::as_str).collect() },
-    )?;
+    let line = Line { call, participants: participants.iter().map(Identity::as_str).collect() };
+    serde_json::to_writer(&mut *lines, &line)?;
     lines.push(b'\n');
     Ok(())
 }
 
-/// All or nothing, so that no line is ever left half written.
+/// Appends all of the lines or none of them, so that no line is left half written.
 fn append(path: &Path, mut lines: Vec<u8>) -> io::Result<()> {
     let (mut file, mut last) = (open(path)?, [b'\n']);
     let length = file.metadata()?.len();
-    // A crash may have cut the last one short, and that must not cost the next.
+    // A crash may have truncated the last line, and that must not corrupt the next line.
     if length > 0 && file.read_exact_at(&mut last, length - 1).is_ok() && last != [b'\n'] {
         lines.insert(0, b'\n');
     }

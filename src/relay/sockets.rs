@@ -1,69 +1,51 @@
-//! The relay's sockets. All are bound at the start, so setting a call up costs no system call.
+//! The relay's sockets. All are bound at startup, so setting up a call costs no system call.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::ops::RangeInclusive;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use super::Route;
+use parking_lot::Mutex;
+
+use super::route::{Route, SocketId};
 use crate::transport::Spares;
 use crate::transport::marking::{bind_marked, send_marked};
 use crate::wire::urgency::{Dscp, TrafficClass, Urgency};
 
-/// A dead process's ring lets go of its sockets a moment after the process has gone.
+/// Binding is retried, because the io_uring of a dead process releases its sockets a moment after the process has
+/// exited.
 const BIND_ATTEMPTS: u32 = 10;
-const BIND_PAUSE: Duration = Duration::from_millis(20);
+const BIND_RETRY_DELAY: Duration = Duration::from_millis(20);
 
+/// All UDP sockets of the media port range.
 pub struct Sockets {
     first_port: u16,
     has_both_versions: bool,
     dscp: Dscp,
-    /// By port, and with two addresses then by IP version. A pair is here for all addresses or for none.
+    /// Ordered by port, and then by IP version if there are two addresses. A pair is bound on all addresses or on none.
     sockets: Vec<Option<UdpSocket>>,
     spares: Spares,
+    /// The peer and the errno of the last failed send.
     last_failure: Mutex<Option<(SocketAddr, Option<i32>)>>,
 }
 
-/// Names one of the sockets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SocketId {
-    pub port: u16,
-    pub is_ipv6: bool,
-}
-
-impl SocketId {
-    pub fn to_bits(self) -> u64 {
-        u64::from(self.is_ipv6) << 16 | u64::from(self.port)
-    }
-
-    pub fn from_bits(bits: u64) -> Self {
-        Self { port: bits as u16, is_ipv6: bits >> 16 != 0 }
-    }
-}
-
 impl Sockets {
-    /// Binds every even port of the range together with the next, passing over those that are in use.
-    /// `addresses` has at most one of each IP version.
+    /// Binds every even port of the range together with the next odd port, and skips the pairs that are in use.
+    /// `addresses` has at most one address of each IP version.
     pub fn bind(addresses: &[IpAddr], ports: &RangeInclusive<u16>, dscp: Dscp) -> io::Result<Self> {
         let mut addresses = addresses.to_vec();
         addresses.sort();
         let first_port = ports.start().saturating_add(ports.start() % 2);
         let pairs = (usize::from(*ports.end()) + 1).saturating_sub(first_port.into()) / 2;
         let sockets = (0..pairs * 2 * addresses.len()).map(|_| None).collect();
-        let mut sockets = Self {
-            first_port,
-            has_both_versions: addresses.len() > 1,
-            dscp,
-            sockets,
-            spares: Spares::default(),
-            last_failure: Mutex::default(),
-        };
+        let has_both_versions = addresses.len() > 1;
+        let (spares, last_failure) = (Spares::default(), Mutex::default());
+        let mut sockets = Self { first_port, has_both_versions, dscp, sockets, spares, last_failure };
         for attempt in 1..=BIND_ATTEMPTS {
             if sockets.bind_missing(&addresses)? || attempt == BIND_ATTEMPTS {
                 break;
             }
-            std::thread::sleep(BIND_PAUSE);
+            std::thread::sleep(BIND_RETRY_DELAY);
         }
         if sockets.pairs().next().is_none() {
             return Err(io::Error::new(ErrorKind::AddrInUse, "other programs hold every port of the range"));
@@ -71,12 +53,13 @@ impl Sockets {
         Ok(sockets)
     }
 
-    /// The even ports.
+    /// The even port of each bound pair.
     pub fn pairs(&self) -> impl Iterator<Item = u16> {
         self.ids().filter(|id| id.port % 2 == 0 && !id.is_ipv6).map(|id| id.port)
     }
 
-    /// With one address, its sockets answer to either IP version, and are listed under version 4.
+    /// The IDs of the bound sockets. If there is only one address, [`Self::get`] ignores the IP version, and the
+    /// sockets are listed as IPv4.
     pub fn ids(&self) -> impl Iterator<Item = SocketId> {
         let versions = if self.has_both_versions { &[false, true][..] } else { &[false] };
         let all = (self.first_port..=u16::MAX)
@@ -84,7 +67,7 @@ impl Sockets {
         all.zip(self.by_index()).filter_map(|(id, socket)| socket.map(|_| id))
     }
 
-    /// In the order of [`Self::index`].
+    /// All socket slots, in the order of [`Self::index`].
     pub fn by_index(&self) -> impl Iterator<Item = Option<&UdpSocket>> {
         self.sockets.iter().map(Option::as_ref)
     }
@@ -98,7 +81,8 @@ impl Sockets {
         self.sockets.get(self.index(id))?.as_ref()
     }
 
-    /// Calls share sockets, so an urgent call's packets each carry their class. An ordinary call's is the socket's.
+    /// The traffic class to set on each packet of a call. Calls share sockets, so each packet of an urgent call carries
+    /// its own class. An ordinary call uses the socket's class, and gets `None`.
     pub fn class_of(&self, urgency: Urgency) -> Option<TrafficClass> {
         urgency.is_raised().then(|| self.dscp.of_media(urgency))
     }
@@ -106,31 +90,26 @@ impl Sockets {
     pub fn send(&self, route: Route, class: Option<TrafficClass>, bytes: &[u8]) -> io::Result<()> {
         let socket = self.get(route.socket()).ok_or(ErrorKind::NotFound)?;
         let sent = self.spares.send(socket, |socket| send_marked(socket, class, bytes, route.peer()));
-        sent.inspect_err(|error| *self.last_failure() = Some((route.peer(), error.raw_os_error())))
+        sent.inspect_err(|error| *self.last_failure.lock() = Some((route.peer(), error.raw_os_error())))
     }
 
-    /// The peer and the cause of the last send that has failed since this was asked.
+    /// The peer and the error of the last send that has failed since the previous call of this method.
     pub fn take_failure(&self) -> Option<(SocketAddr, io::Error)> {
-        self.last_failure().take().map(|(peer, code)| (peer, io::Error::from_raw_os_error(code.unwrap_or_default())))
+        let (peer, code) = self.last_failure.lock().take()?;
+        Some((peer, io::Error::from_raw_os_error(code.unwrap_or_default())))
     }
 
-    fn last_failure(&self) -> MutexGuard<'_, Option<(SocketAddr, Option<i32>)>> {
-        self.last_failure.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Says whether all are bound now.
+    /// Binds the pairs that are not bound yet. Returns whether all pairs are bound now.
     fn bind_missing(&mut self, addresses: &[IpAddr]) -> io::Result<bool> {
         let mut is_complete = true;
+        let class = self.dscp.of_media(Urgency::Normal);
         let pairs = self.sockets.chunks_mut(2 * addresses.len()).zip((self.first_port..=u16::MAX).step_by(2));
         for (pair, even) in pairs.filter(|(pair, _)| pair[0].is_none()) {
             let wanted = [even, even + 1]
                 .into_iter()
                 .flat_map(|port| addresses.iter().map(move |ip| SocketAddr::new(*ip, port)));
-            match wanted
-                .map(|address| bind_marked(address, self.dscp.of_media(Urgency::Normal)))
-                .collect::<io::Result<Vec<_>>>()
-            {
-                Ok(bound) => pair.iter_mut().zip(bound).for_each(|(place, socket)| *place = Some(socket)),
+            match wanted.map(|address| bind_marked(address, class)).collect::<io::Result<Vec<_>>>() {
+                Ok(bound) => pair.iter_mut().zip(bound).for_each(|(slot, socket)| *slot = Some(socket)),
                 Err(error) if error.kind() == ErrorKind::AddrInUse => is_complete = false,
                 Err(error) => return Err(error),
             }

@@ -1,14 +1,15 @@
-//! One worker's forwarding table: whose packet this is, and where it goes. No I/O.
+//! One worker's forwarding table, which finds the stream of each packet and the packet's destinations. No I/O.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use crossbeam_channel::Receiver;
 use smallvec::SmallVec;
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::route_map::RouteMap;
-use super::stream::{Flow, Owner, Route, Stream, StreamId};
-use super::{Commands, Datagram, Topology};
+use super::route::{Route, RouteMap};
+use super::stream::{Flow, Owner, Stream, StreamId};
+use super::{Datagram, Topology};
 use crate::observe::{Counter, Tally};
 use crate::time::Moment;
 use crate::wire::rtcp::{self, Feedback};
@@ -17,14 +18,17 @@ use crate::wire::sdp::MediaKind;
 use crate::wire::urgency::Urgency;
 
 const THROTTLE_PERIOD: Duration = Duration::from_millis(250);
-/// In each period. Far more than a person can cause, and few enough not to slow an actor down.
-const CONTROL_PACKETS: u8 = 32;
-/// A controlling function tells of every sender.
-const CONTROL_PACKETS_OF_SERVER: u8 = 128;
-const KEY_FRAME_REQUESTS: u8 = 4;
-/// Each costs its receivers an SRTCP index, so one member must not be able to use up the others' keys.
-const RESEALED_PACKETS: u8 = 8;
+/// The limits below are for one stream in one period. This one is far more than a person can cause, and too few to slow
+/// an actor down.
+const MAX_CONTROL_PACKETS: u8 = 32;
+/// Higher, because a controlling function sends a notification for every sender.
+const MAX_SERVER_CONTROL_PACKETS: u8 = 128;
+const MAX_KEY_FRAME_REQUESTS: u8 = 4;
+/// Each rewritten packet uses up an SRTCP index of each receiver. One member must not be able to exhaust the other
+/// members' keys.
+const MAX_REWRITTEN_RTCP: u8 = 8;
 
+/// A change that an actor queues for a worker's table.
 #[derive(Debug)]
 pub enum Command {
     Insert(Arc<Stream>),
@@ -37,7 +41,7 @@ pub enum Command {
         lane: Lane,
         to: Arc<Stream>,
     },
-    /// Spares closing each of many paths a search.
+    /// Closes all paths from a stream at once, which saves a search for each of many paths.
     CloseAll(StreamId),
     Close {
         from: StreamId,
@@ -46,7 +50,7 @@ pub enum Command {
     },
 }
 
-/// Which RTP of a source is accepted.
+/// Which RTP from a stream is accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Gate {
     Shut,
@@ -54,58 +58,74 @@ pub enum Gate {
     Only(Ssrc),
 }
 
+/// Whether a forwarding path carries RTP or RTCP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
     Rtp,
     Rtcp,
 }
 
-/// What a call's actor is told.
+/// An event on a stream, which a worker reports to the call's actor.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Report<'a> {
+    /// A floor control or transmission control packet, decrypted if it was protected.
     Control(&'a [u8]),
     UnpermittedMedia,
     KeyFrameRequest(Ssrc),
-    /// To another address than the SDP has.
+    /// The stream has latched to a source that differs from the address in the SDP.
     Latched,
 }
 
+/// The streams on which one worker receives, and the paths from each stream.
 pub struct Table {
-    commands: Commands,
-    sources: Vec<Option<Source>>,
+    commands: Receiver<Command>,
+    sources: Vec<Option<StreamEntry>>,
     by_route: RouteMap<StreamId>,
-    /// The streams that may still latch, by a route whose peer port is zero.
+    /// The streams that may still latch. The key is a route with peer port zero.
     unlatched: RouteMap<Candidates>,
     may_latch: bool,
-    /// RTCP that has changed on the way. The worker must send it.
+    /// The RTCP packets that were decrypted, encrypted or masked, and so cannot be forwarded from the receive buffer.
+    /// The worker must send them.
     pub resealed: Vec<Datagram>,
     pub tally: Tally,
 }
 
-struct Source {
+/// A stream in the table, as a source of packets.
+struct StreamEntry {
     stream: Arc<Stream>,
     gate: Gate,
-    /// For each lane.
+    /// The destinations, for each [`PathKind`].
     paths: [SmallVec<[Arc<Stream>; 1]>; 2],
     throttle: Throttle,
 }
 
+/// The stream to which a received packet belongs.
+struct Identified {
+    id: StreamId,
+    /// Only for SRTCP: the decrypted packet.
+    clear: Option<Vec<u8>>,
+}
+
+/// Limits the expensive work that one stream's packets cause in each period.
 struct Throttle {
-    /// For each [`Chore`].
+    /// The count in this period, for each [`ThrottleClass`].
     used: [u8; 4],
     period_ends: Moment,
 }
 
-/// What a packet can cause that costs more than its forwarding.
+/// The kinds of work that a packet can cause and that cost more than forwarding the packet.
 #[derive(Clone, Copy)]
-enum Chore {
+enum ThrottleClass {
     Control,
     KeyFrameRequest,
     UnpermittedMedia,
-    Reseal,
+    RewriteRtcp,
 }
 
-/// A set of streams that need only name its member when it has exactly one: then the sum is that one.
+/// The streams that could latch to packets from one IP address.
+///
+/// A stream latches only if it is the only candidate. So the set keeps just a count and the sum of the IDs: when the
+/// count is one, the sum is that stream's ID.
 #[derive(Default)]
 struct Candidates {
     count: u32,
@@ -113,7 +133,7 @@ struct Candidates {
 }
 
 impl Table {
-    pub(super) fn new(commands: Commands) -> Self {
+    pub(super) fn new(commands: Receiver<Command>) -> Self {
         Self {
             commands,
             sources: Vec::new(),
@@ -125,13 +145,15 @@ impl Table {
         }
     }
 
-    /// Applies the commands that are waiting.
+    /// Applies the queued commands.
     pub fn catch_up(&mut self) {
-        while let Ok(command) = self.commands.0.try_recv() {
+        while let Ok(command) = self.commands.try_recv() {
             self.apply(command);
         }
     }
 
+    /// Handles one received packet. Calls `forward` for each destination, and `report` for each event for the call's
+    /// actor.
     pub fn handle_packet(
         &mut self,
         now: Moment,
@@ -141,29 +163,29 @@ impl Table {
         mut report: impl FnMut(Owner, Report<'_>),
     ) {
         let class = rtp::classify(packet);
-        let (id, clear) = match self.identify(from, class, packet, &mut report) {
+        let Identified { id, clear } = match self.identify(from, class, packet, &mut report) {
             Ok(identified) => identified,
             Err(cause) => return self.tally.add(cause, 1),
         };
         let source = self.sources[id.0 as usize].as_mut().expect("routes are removed with their source");
         let packet = clear.as_deref().unwrap_or(packet);
-        source.stream.note_packet(now);
+        source.stream.record_packet(now);
         match class {
             Class::Rtcp if source.stream.kind == MediaKind::Control => {
-                let allowance = if source.stream.is_pinned { CONTROL_PACKETS_OF_SERVER } else { CONTROL_PACKETS };
-                match source.throttle.admits(now, Chore::Control, allowance) {
+                let limit = if source.stream.is_pinned { MAX_SERVER_CONTROL_PACKETS } else { MAX_CONTROL_PACKETS };
+                match source.throttle.try_admit(now, ThrottleClass::Control, limit) {
                     true => report(source.stream.owner, Report::Control(packet)),
                     false => self.tally.add(Counter::DroppedControlFlood, 1),
                 }
             }
             Class::Rtcp => {
                 let paths = &source.paths[Lane::Rtcp as usize];
-                let is_hiding = source.stream.owner.topology == Topology::Gateway;
-                if clear.is_none() && !is_hiding && paths.iter().all(|to| to.srtcp.is_none()) {
+                let hides_topology = source.stream.owner.topology == Topology::Gateway;
+                if clear.is_none() && !hides_topology && paths.iter().all(|to| to.srtcp.is_none()) {
                     paths.iter().for_each(|to| forward(to.rtcp_route(), to.urgency()));
-                } else if source.throttle.admits(now, Chore::Reseal, RESEALED_PACKETS) {
+                } else if source.throttle.try_admit(now, ThrottleClass::RewriteRtcp, MAX_REWRITTEN_RTCP) {
                     let mut packet = packet.to_vec();
-                    if is_hiding {
+                    if hides_topology {
                         rtcp::mask_descriptions(&mut packet);
                     }
                     self.resealed.extend(paths.iter().filter_map(|to| to.datagram(packet.clone())));
@@ -172,7 +194,7 @@ impl Table {
                 }
                 if source.stream.owner.topology == Topology::Crowd
                     && let Some(ssrc) = key_frame_request_in(packet)
-                    && source.throttle.admits(now, Chore::KeyFrameRequest, KEY_FRAME_REQUESTS)
+                    && source.throttle.try_admit(now, ThrottleClass::KeyFrameRequest, MAX_KEY_FRAME_REQUESTS)
                 {
                     report(source.stream.owner, Report::KeyFrameRequest(ssrc));
                 }
@@ -181,15 +203,13 @@ impl Table {
                 self.tally.add(Counter::DroppedUnpermitted, 1)
             }
             Class::Media(ssrc) if source.gate == Gate::Any || source.gate == Gate::Only(ssrc) => {
-                source.stream.note_media(now);
-                source.paths[Lane::Rtp as usize]
-                    .iter()
-                    .filter(|to| to.receives)
-                    .for_each(|to| forward(to.main_route(), to.urgency()));
+                source.stream.record_media(now);
+                let receivers = source.paths[Lane::Rtp as usize].iter().filter(|to| to.receives);
+                receivers.for_each(|to| forward(to.main_route(), to.urgency()));
             }
             Class::Media(_) => {
                 self.tally.add(Counter::DroppedUnpermitted, 1);
-                if source.throttle.admits(now, Chore::UnpermittedMedia, 1) {
+                if source.throttle.try_admit(now, ThrottleClass::UnpermittedMedia, 1) {
                     report(source.stream.owner, Report::UnpermittedMedia);
                 }
             }
@@ -202,14 +222,15 @@ impl Table {
         self.by_route.is_empty() && self.unlatched.is_empty() && self.sources.iter().all(Option::is_none)
     }
 
-    /// The stream that a valid packet belongs to, which latches if it has not yet. SRTCP is given in clear.
+    /// Finds the stream of a valid packet, and latches the stream if it has not latched yet. For SRTCP, also returns
+    /// the decrypted packet. The error is the counter for the dropped packet.
     fn identify(
         &mut self,
         from: Route,
         class: Class,
         packet: &[u8],
         report: &mut impl FnMut(Owner, Report<'_>),
-    ) -> Result<(StreamId, Option<Vec<u8>>), Counter> {
+    ) -> Result<Identified, Counter> {
         let known = self.by_route.get(from).copied();
         let sole_candidate = || {
             let candidates = self.unlatched.get(Route { peer_port: 0, ..from })?;
@@ -237,32 +258,32 @@ impl Table {
         if !flow.is_latched() {
             let stream = stream.clone();
             let flow = stream.flow_on(from.port);
-            self.unindex(&stream, flow);
+            self.remove_routes(&stream, flow);
             flow.latch_to(from);
-            self.index(&stream, flow);
+            self.add_routes(&stream, flow);
             if from != flow.declared {
                 report(stream.owner, Report::Latched);
             }
         }
-        Ok((id, clear))
+        Ok(Identified { id, clear })
     }
 
     fn apply(&mut self, command: Command) {
         match command {
             Command::Insert(stream) => {
-                stream.flows().for_each(|flow| self.index(&stream, flow));
-                let place = stream.id.0 as usize;
-                self.sources.resize_with(self.sources.len().max(place + 1), || None);
+                stream.flows().for_each(|flow| self.add_routes(&stream, flow));
+                let index = stream.id.0 as usize;
+                self.sources.resize_with(self.sources.len().max(index + 1), || None);
                 let paths = Default::default();
-                let source = Source { stream, gate: Gate::Shut, paths, throttle: Throttle::NEW };
-                self.sources[place] = Some(source);
+                let source = StreamEntry { stream, gate: Gate::Shut, paths, throttle: Throttle::NEW };
+                self.sources[index] = Some(source);
             }
             Command::Remove(id) => {
-                if let Some(Source { stream, .. }) = self.sources.get_mut(id.0 as usize).and_then(Option::take) {
-                    stream.flows().for_each(|flow| self.unindex(&stream, flow));
+                if let Some(StreamEntry { stream, .. }) = self.sources.get_mut(id.0 as usize).and_then(Option::take) {
+                    stream.flows().for_each(|flow| self.remove_routes(&stream, flow));
                 }
             }
-            Command::Ping(answer) => _ = answer.send(()),
+            Command::Ping(reply) => _ = reply.send(()),
             Command::SetLatching(may_latch) => self.may_latch = may_latch,
             Command::SetGate(id, gate) => self.change(id, |source| source.gate = gate),
             Command::Open { from, lane, to } => self.change(from, |source| source.paths[lane as usize].push(to)),
@@ -273,18 +294,19 @@ impl Table {
         }
     }
 
-    fn source(&self, id: StreamId) -> Option<&Source> {
+    fn source(&self, id: StreamId) -> Option<&StreamEntry> {
         self.sources.get(id.0 as usize)?.as_ref()
     }
 
-    fn change(&mut self, id: StreamId, change: impl FnOnce(&mut Source)) {
+    fn change(&mut self, id: StreamId, change: impl FnOnce(&mut StreamEntry)) {
         if let Some(Some(source)) = self.sources.get_mut(id.0 as usize) {
             change(source);
         }
     }
 
-    /// A stream that has latched to the route already keeps it.
-    fn index(&mut self, stream: &Stream, flow: &Flow) {
+    /// Adds a flow to the lookup maps. If another stream has already latched to the same route, that stream keeps the
+    /// route.
+    fn add_routes(&mut self, stream: &Stream, flow: &Flow) {
         self.by_route.get_or_insert(stream.route(flow), stream.id);
         for key in latch_keys(stream, flow) {
             let candidates = self.unlatched.get_or_insert(key, Candidates::default());
@@ -293,7 +315,7 @@ impl Table {
         }
     }
 
-    fn unindex(&mut self, stream: &Stream, flow: &Flow) {
+    fn remove_routes(&mut self, stream: &Stream, flow: &Flow) {
         self.by_route.remove_if(stream.route(flow), |id| *id == stream.id);
         for key in latch_keys(stream, flow) {
             self.unlatched.remove_if(key, |candidates| {
@@ -308,12 +330,12 @@ impl Table {
 impl Throttle {
     const NEW: Self = Self { used: [0; 4], period_ends: Moment::START };
 
-    fn admits(&mut self, now: Moment, chore: Chore, in_each_period: u8) -> bool {
+    fn try_admit(&mut self, now: Moment, class: ThrottleClass, limit: u8) -> bool {
         if self.period_ends <= now {
             *self = Self { period_ends: now + THROTTLE_PERIOD, ..Self::NEW };
         }
-        let used = &mut self.used[chore as usize];
-        let is_admitted = *used < in_each_period;
+        let used = &mut self.used[class as usize];
+        let is_admitted = *used < limit;
         *used += u8::from(is_admitted);
         is_admitted
     }
@@ -325,7 +347,7 @@ fn key_frame_request_in(datagram: &[u8]) -> Option<Ssrc> {
     })
 }
 
-/// The addresses from which a flow may latch: none once it has.
+/// The keys in `unlatched` for the IP addresses to which a flow may latch. A flow that has latched has none.
 fn latch_keys(stream: &Stream, flow: &Flow) -> impl Iterator<Item = Route> + use<> {
     let declared = Route { peer_port: 0, ..flow.declared };
     let signalling = Some(Route { peer_ip: stream.signalling, ..declared }).filter(|key| *key != declared);

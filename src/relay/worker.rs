@@ -1,4 +1,5 @@
-//! The relay's threads: each receives a batch, looks it up in its table, and sends it on.
+//! The relay's worker threads. Each worker receives a batch of packets, looks each packet up in its table, and forwards
+//! it.
 
 use std::io;
 use std::sync::Arc;
@@ -10,114 +11,101 @@ use nix::errno::Errno;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::batch::Batch;
-use super::kernel::{self, Backend, Failure, Received, Station};
+use super::handle::{Relay, Wake};
+use super::kernel::{self, Backend, Received, SendFailure, Tuning, WorkerSetup};
+use super::ports::worker_of;
 use super::segmentation::Segmentation;
-use super::{Datagram, Owner, Relay, Report, Sockets, Table, Wake, worker_of};
+use super::table::{Report, Table};
+use super::{Datagram, Owner, Sockets};
 use crate::config::BackendChoice;
 use crate::observe::{Counter, Counters};
 use crate::time::Moment;
 use crate::transport::{clock, threads};
 
-#[derive(Clone, Copy, Debug)]
-pub struct Tuning {
-    pub backend: BackendChoice,
-    pub workers: usize,
-    /// How long a worker lets packets gather. Waking costs more than forwarding does.
-    pub window: Duration,
-    /// A power of two, for each worker.
-    pub buffers: u16,
-    /// The size of the ring's completion queue.
-    pub completions: u32,
-}
+/// Delivers a stream's event to the call's actor.
+pub type EventCallback = Arc<dyn Fn(Owner, Report<'_>) + Send + Sync>;
 
-impl Tuning {
-    pub fn new(backend: BackendChoice, workers: usize, window: Duration) -> Self {
-        Self { backend, workers, window, buffers: 1024, completions: 4096 }
-    }
-}
-
-pub type Reporter = Arc<dyn Fn(Owner, Report<'_>) + Send + Sync>;
-
-/// The running workers. They stop on drop.
+/// The running worker threads. Dropping this value stops them.
 pub struct Workers {
     threads: Vec<(JoinHandle<()>, Arc<EventFd>)>,
     stop: Arc<AtomicBool>,
-    backend: (BackendChoice, &'static str),
+    backend: BackendChoice,
 }
 
 impl Workers {
     pub fn start(
         sockets: &Arc<Sockets>,
-        tuning: Tuning,
+        mut tuning: Tuning,
         counters: &Arc<Counters>,
-        report: Reporter,
+        report: EventCallback,
     ) -> io::Result<(Self, Relay)> {
-        let new_alarm = |_| Ok(Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?));
-        let alarms = (0..tuning.workers).map(new_alarm).collect::<io::Result<Vec<_>>>()?;
-        let wakes = alarms.iter().cloned().map(|alarm| Box::new(move || ring(&alarm)) as Wake);
+        let new_wake_fd = |_| Ok(Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?));
+        let wake_fds = (0..tuning.workers).map(new_wake_fd).collect::<io::Result<Vec<_>>>()?;
+        let wakes = wake_fds.iter().cloned().map(|wake_fd| Box::new(move || wake_worker(&wake_fd)) as Wake);
         let (relay, tables) = Relay::new(sockets.pairs(), wakes.collect());
 
-        let mut workers = Self { threads: Vec::new(), stop: Arc::default(), backend: (tuning.backend, "") };
-        let mut tuning = tuning;
-        for (number, (table, alarm)) in tables.into_iter().zip(alarms).enumerate() {
-            let own = sockets.ids().filter(|id| worker_of(id.port, tuning.workers) == number).collect();
-            let station = Station { sockets: sockets.clone(), own, alarm: alarm.clone(), tuning };
+        let mut workers = Self { threads: Vec::new(), stop: Arc::default(), backend: tuning.backend };
+        for (number, (table, wake_fd)) in tables.into_iter().zip(wake_fds).enumerate() {
+            let receiving = sockets.ids().filter(|id| worker_of(id.port, tuning.workers) == number).collect();
+            let setup = WorkerSetup { sockets: sockets.clone(), receiving, wake_fd: wake_fd.clone(), tuning };
             let (counters, report, stop) = (counters.clone(), report.clone(), workers.stop.clone());
             let (ready, readiness) = std::sync::mpsc::channel();
-            // A ring belongs to the thread that made it.
-            let thread = threads::spawn(format!("relay-{number}"), move || {
-                match Worker::new(station, table, counters, report) {
+            // An io_uring belongs to the thread that created it, so the worker is built on its own thread.
+            let thread =
+                threads::spawn(format!("relay-{number}"), move || match Worker::new(setup, table, counters, report) {
                     Ok(worker) if ready.send(Ok(worker.backend.kind())).is_ok() => worker.run(&stop),
                     Ok(_) => {}
                     Err(error) => drop(ready.send(Err(error))),
-                }
-            })?;
-            workers.threads.push((thread, alarm));
-            let (kind, name) = readiness.recv().map_err(io::Error::other)??;
-            // Once one has fallen back, the others need not say so again.
-            tuning.backend = if kind == BackendChoice::Mmsg { kind } else { tuning.backend };
-            workers.backend = (kind, name);
+                })?;
+            workers.threads.push((thread, wake_fd));
+            workers.backend = readiness.recv().map_err(io::Error::other)??;
+            // After one worker has fallen back, the others start with the fallback and do not repeat the warning.
+            if workers.backend == BackendChoice::Mmsg {
+                tuning.backend = BackendChoice::Mmsg;
+            }
         }
         Ok((workers, relay))
     }
 
+    /// The backend in use, and its name for the operator.
     pub fn backend(&self) -> (BackendChoice, &'static str) {
-        self.backend
+        (self.backend, if self.backend == BackendChoice::Mmsg { "recvmmsg/sendmmsg" } else { "io_uring" })
     }
 }
 
 impl Drop for Workers {
     fn drop(&mut self) {
         self.stop.store(true, Ordering::Release);
-        for (thread, alarm) in self.threads.drain(..) {
-            ring(&alarm);
+        for (thread, wake_fd) in self.threads.drain(..) {
+            wake_worker(&wake_fd);
             let _ = thread.join();
         }
     }
 }
 
-fn ring(alarm: &EventFd) {
-    // It fails only when its count is full, and then it is ringing already.
-    let _ = alarm.write(1);
+fn wake_worker(wake_fd: &EventFd) {
+    // The write fails only if the eventfd's counter is full, and then the worker is being woken anyway.
+    let _ = wake_fd.write(1);
 }
 
+/// The state of one worker thread.
 pub(super) struct Worker {
     pub backend: Box<dyn Backend>,
     sockets: Arc<Sockets>,
     table: Table,
     counters: Arc<Counters>,
-    report: Reporter,
+    report: EventCallback,
     received: Vec<Received>,
     batch: Batch,
-    failures: Vec<Failure>,
+    failures: Vec<SendFailure>,
     pub segmentation: Segmentation,
 }
 
 impl Worker {
-    pub fn new(station: Station, table: Table, counters: Arc<Counters>, report: Reporter) -> io::Result<Self> {
-        let (sockets, capacity) = (station.sockets.clone(), usize::from(station.tuning.buffers));
+    pub fn new(setup: WorkerSetup, table: Table, counters: Arc<Counters>, report: EventCallback) -> io::Result<Self> {
+        let (sockets, capacity) = (setup.sockets.clone(), usize::from(setup.tuning.buffers));
         Ok(Self {
-            backend: kernel::open(station)?,
+            backend: kernel::open(setup)?,
             sockets,
             table,
             counters,
@@ -139,6 +127,7 @@ impl Worker {
         }
     }
 
+    /// Receives one batch of packets, and forwards it.
     pub fn round(&mut self) -> io::Result<()> {
         self.received.clear();
         self.backend.receive(&mut self.received)?;
@@ -154,11 +143,11 @@ impl Worker {
                 None => self.table.tally.add(Counter::DroppedOversized, 1),
             }
         }
-        self.segmentation.forget_if_due(now);
-        self.batch.group(|route| self.segmentation.works_to(route.peer_ip));
+        self.segmentation.expire(now);
+        self.batch.group(|route| self.segmentation.is_allowed_to(route.peer_ip));
         self.failures.clear();
         self.backend.send(&self.batch, &mut self.failures);
-        let unsent = self.recover(now);
+        let unsent = self.resend_failed_runs(now);
         self.table.tally.add(Counter::DroppedUnsent, unsent);
         self.table.tally.add(Counter::PacketsForwarded, self.batch.packets().len() - unsent);
         for Datagram { route, urgency, bytes } in self.table.resealed.drain(..) {
@@ -169,13 +158,14 @@ impl Worker {
         Ok(())
     }
 
-    /// Sends the runs that have failed packet by packet, by a spare socket if need be, and counts what is lost.
-    fn recover(&mut self, now: Moment) -> usize {
+    /// Sends the failed runs again packet by packet, through a spare socket if necessary. Returns the number of packets
+    /// that are lost.
+    fn resend_failed_runs(&mut self, now: Moment) -> usize {
         let mut unsent = 0;
-        for &Failure { run, errno } in &self.failures {
+        for &SendFailure { run, errno } in &self.failures {
             let run = self.batch.run(run);
             if errno == Errno::EIO && run.len() > 1 {
-                self.segmentation.note_refusal(now, run[0].route.peer_ip);
+                self.segmentation.record_refusal(now, run[0].route.peer_ip);
             }
             let results =
                 run.iter().map(|packet| self.sockets.send(packet.route, packet.class, self.backend.bytes(packet.span)));

@@ -1,9 +1,10 @@
-//! Certificates, and the TLS handshake both ways.
+//! Certificates, and the TLS handshake as client and as server.
 
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::Arc;
 
+use parking_lot::RwLock;
 use rustls::client::verify_server_name;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::{self, PemObject};
@@ -14,7 +15,7 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream, client, server};
 
-/// The default makes no TLS connection.
+/// The TLS configuration for both roles. The default can neither accept nor open a TLS connection.
 #[derive(Clone, Debug, Default)]
 pub struct Tls {
     server: Option<Arc<ServerConfig>>,
@@ -22,18 +23,20 @@ pub struct Tls {
     asks_for_certificates: bool,
 }
 
-/// Its clones all follow a reload. A connection keeps what it was opened with.
+/// The TLS configuration that is currently in force. All clones see a reload. An open connection keeps the
+/// configuration with which it was opened.
 #[derive(Clone, Debug, Default)]
 pub struct CurrentTls(Arc<RwLock<Tls>>);
 
-/// Our certificate chain, with its key.
+/// Our certificate chain, with its private key.
 #[derive(Clone, Debug)]
 pub struct OwnCertificate(Arc<CertifiedKey>);
 
-/// Those whose certificates are believed. The default is the system's.
+/// The trusted certificate authorities. The default is the system's authorities.
 #[derive(Clone, Debug, Default)]
 pub struct Authorities(Option<Vec<CertificateDer<'static>>>);
 
+/// Whether a TLS server asks clients for a certificate, and which authorities it trusts for them.
 pub enum ClientCertificates {
     NotAsked,
     Optional(Authorities),
@@ -41,7 +44,7 @@ pub enum ClientCertificates {
 }
 
 impl Tls {
-    /// Without a certificate of our own, it only connects.
+    /// Without a certificate of our own, the configuration can only open connections, not accept them.
     pub fn new(
         own: Option<OwnCertificate>,
         servers: &Authorities,
@@ -54,13 +57,13 @@ impl Tls {
             return Ok(Self { client: Some(client.with_no_client_auth().into()), ..Self::default() });
         };
 
-        let verifying = |authorities: &Authorities| {
+        let verifier_for = |authorities: &Authorities| {
             WebPkiClientVerifier::builder_with_provider(authorities.roots().into(), provider())
         };
         let verifier = match clients {
             ClientCertificates::NotAsked => Ok(WebPkiClientVerifier::no_client_auth()),
-            ClientCertificates::Optional(authorities) => verifying(authorities).allow_unauthenticated().build(),
-            ClientCertificates::Required(authorities) => verifying(authorities).build(),
+            ClientCertificates::Optional(authorities) => verifier_for(authorities).allow_unauthenticated().build(),
+            ClientCertificates::Required(authorities) => verifier_for(authorities).build(),
         };
         let server = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
         let server = server
@@ -77,16 +80,12 @@ impl Tls {
         self.asks_for_certificates
     }
 
-    /// The same certificates, offering HTTP/2 alone.
+    /// The same certificates, with only HTTP/2 offered by ALPN.
     pub fn for_http2(&self) -> Self {
-        let (mut server, mut client) = (self.server.as_deref().cloned(), self.client.as_deref().cloned());
-        if let Some(config) = &mut server {
-            config.alpn_protocols = vec![b"h2".into()];
-        }
-        if let Some(config) = &mut client {
-            config.alpn_protocols = vec![b"h2".into()];
-        }
-        Self { server: server.map(Arc::new), client: client.map(Arc::new), ..*self }
+        let mut tls = self.clone();
+        tls.server.iter_mut().for_each(|config| Arc::make_mut(config).alpn_protocols = vec![b"h2".into()]);
+        tls.client.iter_mut().for_each(|config| Arc::make_mut(config).alpn_protocols = vec![b"h2".into()]);
+        tls
     }
 
     pub async fn accept(&self, stream: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
@@ -101,11 +100,11 @@ impl Tls {
 
 impl CurrentTls {
     pub fn get(&self) -> Tls {
-        self.0.read().unwrap_or_else(PoisonError::into_inner).clone()
+        self.0.read().clone()
     }
 
     pub fn replace(&self, tls: Tls) {
-        *self.0.write().unwrap_or_else(PoisonError::into_inner) = tls;
+        *self.0.write() = tls;
     }
 }
 
@@ -142,13 +141,14 @@ impl Authorities {
     }
 }
 
-/// The handshake has verified any certificate that the peer has shown.
+/// Whether the peer's certificate is valid for `name`. The handshake has already verified any certificate that the peer
+/// presented.
 pub fn peer_has_name(stream: &TlsStream<TcpStream>, name: &str) -> bool {
     let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
     let certificate = certificate.and_then(|certificate| ParsedCertificate::try_from(certificate).ok());
     certificate
         .zip(ServerName::try_from(name).ok())
-        .is_some_and(|(shown, name)| verify_server_name(&shown, &name).is_ok())
+        .is_some_and(|(certificate, name)| verify_server_name(&certificate, &name).is_ok())
 }
 
 pub fn provider() -> Arc<CryptoProvider> {

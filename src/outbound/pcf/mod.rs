@@ -1,90 +1,45 @@
-//! Asking a PCF for bearer priority over N5 (TS 29.514), on a thread of its own.
+//! Asks a PCF for bearer priority over N5 (TS 29.514), on a separate thread.
 //!
-//! A call only says what it wants now. A task for each leg makes the PCF agree with that, in its own time.
+//! A call only states which bearer it wants now. For each leg, a task sends the requests that bring the PCF to that
+//! state. The call never waits for the task.
 
+mod bearer;
 mod bodies;
 mod callback;
 mod client;
 mod session;
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::net::{IpAddr, TcpListener};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use bytes::Bytes;
-use dashmap::DashMap;
 use ipnet::IpNet;
-use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
-use self::client::Client;
+pub use self::bearer::{Bearer, Flow};
+use self::client::PcfClient;
+use self::session::{OpenRequest, PcfContext};
 use crate::config::PcfSettings;
 use crate::observe::Observer;
-use crate::transport::threads;
-use crate::transport::tls::CurrentTls;
-use crate::wire::sdp::MediaKind;
-use crate::wire::service::Service;
-use crate::wire::urgency::{ResourcePriority, Urgency};
+use crate::transport::{threads, tls::CurrentTls};
 
-/// How long a stopping server waits for its deletions.
-const PARTING_TIME: Duration = Duration::from_secs(1);
-const MAX_BODY_SIZE: usize = 64 << 10;
+/// How long a stopping server waits for its sessions to be deleted.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// What one leg of a call wants.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Bearer {
-    pub service: Service,
-    pub urgency: Urgency,
-    pub priority: ResourcePriority,
-    pub device: IpAddr,
-    /// By kind: that of RTP or control, and that of RTCP.
-    pub flows: [[Option<Flow>; 2]; MediaKind::ALL.len()],
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Flow {
-    pub server: SocketAddr,
-    pub device: SocketAddr,
-}
-
-/// Its queue is as bounded as the calls are.
+/// The handle through which calls open application sessions. The queue is bounded by the number of calls.
 pub struct Pcf {
-    openings: mpsc::UnboundedSender<Opening>,
+    requests: mpsc::UnboundedSender<OpenRequest>,
     devices: Option<Vec<IpNet>>,
 }
 
-/// It is deleted when it is dropped.
+/// The application session of one leg. Dropping this value deletes the session at the PCF.
 pub struct AppSession(watch::Sender<Bearer>);
 
-/// The thread stops when this is dropped.
+/// The PCF thread. Dropping this value stops the thread.
 pub struct PcfThread(Option<(oneshot::Sender<()>, JoinHandle<()>)>);
-
-struct Opening {
-    wanted: watch::Receiver<Bearer>,
-    on_termination: Box<dyn Fn() + Send + Sync>,
-}
-
-struct Shared {
-    settings: PcfSettings,
-    tls: CurrentTls,
-    client: Arc<Client>,
-    observer: Arc<Observer>,
-    /// The PCF has refused the media type APPLICATION, and has granted the same request without.
-    lacks_application: AtomicBool,
-    /// By the unguessable part of a session's notification URI.
-    terminations: DashMap<u128, Arc<Notify>>,
-}
-
-impl Bearer {
-    /// By kind, for the kinds that it has.
-    fn references<'a>(&self, settings: &'a PcfSettings) -> [Option<&'a str>; MediaKind::ALL.len()] {
-        let configured = &settings.qos_references[self.urgency.index()];
-        MediaKind::ALL.map(|kind| configured[kind.index()].as_deref().filter(|_| self.flows[kind.index()][0].is_some()))
-    }
-}
 
 impl Pcf {
     pub fn start(
@@ -99,24 +54,25 @@ impl Pcf {
             tokio::net::TcpListener::from_std(listener)?
         };
         let devices = settings.devices.clone();
-        let shared = Arc::new(Shared {
-            client: Client::new(&settings, tls.clone(), observer.counters.clone()).into(),
+        let context = Arc::new(PcfContext {
+            client: PcfClient::new(&settings, tls.clone(), observer.counters.clone()).into(),
             observer,
             lacks_application: false.into(),
             settings,
             tls,
-            terminations: DashMap::new(),
+            terminations: Default::default(),
         });
-        let ((sender, openings), (stopper, stop)) = (mpsc::unbounded_channel(), oneshot::channel());
+        let ((sender, requests), (stopper, stop)) = (mpsc::unbounded_channel(), oneshot::channel());
         let thread = threads::spawn("pcf", move || {
-            runtime.spawn(callback::serve(listener, shared.clone()));
-            runtime.block_on(run(&shared, openings, stop));
+            runtime.spawn(callback::serve(listener, context.clone()));
+            runtime.block_on(run(context, requests, stop));
             runtime.shutdown_background();
         })?;
-        Ok((Self { openings: sender, devices }, PcfThread(Some((stopper, thread)))))
+        Ok((Self { requests: sender, devices }, PcfThread(Some((stopper, thread)))))
     }
 
-    /// A wired position has no PDU session, so the PCF would refuse each of its calls.
+    /// Whether to ask the PCF for this device's bearers. A wired position has no PDU session, so the PCF would refuse
+    /// each of its calls.
     pub fn serves(&self, device: IpAddr, is_fixed_position: impl FnOnce() -> bool) -> bool {
         match &self.devices {
             Some(networks) => networks.iter().any(|network| network.contains(&device)),
@@ -124,11 +80,11 @@ impl Pcf {
         }
     }
 
-    /// `on_termination` is called if the PCF ends the session.
+    /// Opens an application session. `on_termination` is called if the PCF terminates the session.
     pub fn open(&self, bearer: Bearer, on_termination: impl Fn() + Send + Sync + 'static) -> AppSession {
         let (sender, wanted) = watch::channel(bearer);
-        // The thread stops only after the calls have.
-        let _ = self.openings.send(Opening { wanted, on_termination: Box::new(on_termination) });
+        // The send cannot fail while there are calls, because the thread stops after the calls do.
+        let _ = self.requests.send(OpenRequest { wanted, on_termination: Box::new(on_termination) });
         AppSession(sender)
     }
 }
@@ -148,26 +104,18 @@ impl Drop for PcfThread {
     }
 }
 
-async fn run(shared: &Arc<Shared>, mut openings: mpsc::UnboundedReceiver<Opening>, mut stop: oneshot::Receiver<()>) {
+async fn run(
+    context: Arc<PcfContext>,
+    mut queue: mpsc::UnboundedReceiver<OpenRequest>,
+    mut stop: oneshot::Receiver<()>,
+) {
     let mut sessions = JoinSet::new();
     loop {
         tokio::select! {
-            Some(opening) = openings.recv() => drop(sessions.spawn(session::keep(shared.clone(), opening))),
+            Some(request) = queue.recv() => drop(sessions.spawn(session::maintain(context.clone(), request))),
             Some(_) = sessions.join_next() => {}
             _ = &mut stop => break,
         }
     }
-    let _ = tokio::time::timeout(PARTING_TIME, async { while sessions.join_next().await.is_some() {} }).await;
-}
-
-async fn read_body(mut stream: h2::RecvStream) -> io::Result<Bytes> {
-    let mut body = Vec::new();
-    while let Some(piece) = stream.data().await.transpose().map_err(io::Error::other)? {
-        if body.len() + piece.len() > MAX_BODY_SIZE {
-            return Err(io::Error::other(format!("a body is larger than {MAX_BODY_SIZE} bytes")));
-        }
-        body.extend_from_slice(&piece);
-        stream.flow_control().release_capacity(piece.len()).map_err(io::Error::other)?;
-    }
-    Ok(body.into())
+    let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, async { while sessions.join_next().await.is_some() {} }).await;
 }

@@ -1,4 +1,4 @@
-//! The main path: one io_uring, with a multishot receive on each socket into a ring of buffers.
+//! The main backend: one io_uring, with a multishot receive on each socket into a ring of buffers.
 //!
 //! The ring defers its task work, so the kernel writes into the buffers only while this thread is in
 //! `io_uring_enter`, which takes `&mut self`. That is what makes it sound to lend them out in between.
@@ -14,59 +14,59 @@ use nix::errno::Errno;
 use nix::libc;
 use nix::sys::eventfd::EventFd;
 
-use super::messages::Messages;
-use super::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Failure, Received, Span, Station, blank_header, route_from};
+use super::backend::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Received, SendFailure, WorkerSetup, route_from};
+use super::messages::{SendHeaders, zeroed_header};
 use crate::config::BackendChoice;
-use crate::relay::Sockets;
-use crate::relay::batch::Batch;
-use crate::relay::sockets::SocketId;
+use crate::relay::batch::{Batch, Span};
+use crate::relay::route::SocketId;
+use crate::relay::sockets::Sockets;
 
 const SUBMISSIONS: u32 = 512;
+const MAX_BUFFERS: usize = 4096;
 const BUFFER_GROUP: u16 = 0;
-/// This many completions end the window early.
+/// This many completions end the batching window early.
 const FULL_BATCH: usize = 64;
-/// A minimum wait needs a longer one beside it, or it is a plain timeout.
+/// The overall timeout of a wait. Without a longer timeout beside it, io_uring's minimum wait acts as a plain timeout.
 const IDLE_WAIT: Duration = Duration::from_secs(5);
 
-/// A receive's user data is its port. No socket has port zero.
-const ALARM: u64 = 0;
-/// Added to the index of a run.
+/// The user data of the poll on the wake-up eventfd. The user data of a receive contains the socket's port, which is
+/// never zero.
+const WAKE_TOKEN: u64 = 0;
+/// The user data of a send is this value plus the index of the run.
 const SEND: u64 = 1 << 32;
 
-/// The kernel wants the buffer ring on a page boundary, and no host has pages larger than this.
+/// The entries of the buffer ring. The kernel requires them on a page boundary, and no host has pages larger than this
+/// alignment.
 #[repr(C, align(65536))]
-struct Entries([BufRingEntry; Entries::COUNT]);
+struct BufferRing([BufRingEntry; MAX_BUFFERS]);
 
-impl Entries {
-    const COUNT: usize = 4096;
-}
-
-pub struct Ring {
+/// The [`Backend`] on io_uring.
+pub struct UringBackend {
     ring: IoUring,
     sockets: Arc<Sockets>,
-    alarm: Arc<EventFd>,
+    wake_fd: Arc<EventFd>,
     window: Duration,
     memory: Vec<u8>,
-    /// One element. A vector, unlike a box, may be moved while the kernel points into it.
-    entries: Vec<Entries>,
+    /// Has one element. A `Vec`, unlike a `Box`, may be moved while the kernel points into its contents.
+    entries: Vec<BufferRing>,
     mask: u16,
     tail: u16,
-    /// Tells each receive how much room to leave for the address.
-    layout: Vec<libc::msghdr>,
-    /// The buffers of the current batch.
-    lent: Vec<u16>,
-    /// The receives that have ended, by their user data.
+    /// Has one element, which tells each receive how much room to leave for the source address.
+    header_template: Vec<libc::msghdr>,
+    /// The IDs of the buffers that the current batch uses.
+    used_buffers: Vec<u16>,
+    /// The user data of the multishot requests that have ended and must be submitted again.
     disarmed: Vec<u64>,
-    /// Receives that completed while we were sending.
-    early: Vec<cqueue::Entry>,
-    messages: Messages,
+    /// The receives that completed during a send.
+    early_receives: Vec<cqueue::Entry>,
+    messages: SendHeaders,
     has_forwarded: bool,
 }
 
-impl Ring {
-    pub fn new(station: &Station) -> io::Result<Self> {
-        let Station { sockets, own, alarm, tuning } = station;
-        let buffers = tuning.buffers.min(Entries::COUNT as u16);
+impl UringBackend {
+    pub fn new(setup: &WorkerSetup) -> io::Result<Self> {
+        let WorkerSetup { sockets, receiving, wake_fd, tuning } = setup;
+        let buffers = tuning.buffers.min(MAX_BUFFERS as u16);
         let ring = IoUring::builder()
             .setup_single_issuer()
             .setup_defer_taskrun()
@@ -76,39 +76,40 @@ impl Ring {
         let descriptors: Vec<_> = sockets.by_index().map(|socket| socket.map_or(-1, AsRawFd::as_raw_fd)).collect();
         ring.submitter().register_files(&descriptors)?;
 
-        let mut layout = blank_header().msg_hdr;
-        layout.msg_namelen = ADDRESS_SIZE as _;
+        let mut header_template = zeroed_header().msg_hdr;
+        header_template.msg_namelen = ADDRESS_SIZE as _;
         // SAFETY: an entry holds only integers, for which zero is a valid value.
-        let entries = unsafe { Box::<[Entries]>::new_zeroed_slice(1).assume_init() }.into_vec();
-        let mut disarmed = Vec::with_capacity(own.len() + 1);
-        disarmed.extend(own.iter().map(|id| id.to_bits()).chain([ALARM]));
+        let entries = unsafe { Box::<[BufferRing]>::new_zeroed_slice(1).assume_init() }.into_vec();
+        let mut disarmed = Vec::with_capacity(receiving.len() + 1);
+        disarmed.extend(receiving.iter().map(|id| id.to_bits()).chain([WAKE_TOKEN]));
         let this = Self {
             ring,
             sockets: sockets.clone(),
-            alarm: alarm.clone(),
+            wake_fd: wake_fd.clone(),
             window: tuning.window,
             memory: vec![0; usize::from(buffers) * BUFFER_SIZE],
             entries,
             mask: buffers - 1,
             tail: 0,
-            layout: vec![layout],
-            lent: (0..buffers).collect(),
+            header_template: vec![header_template],
+            used_buffers: (0..buffers).collect(),
             disarmed,
-            early: Vec::with_capacity(tuning.completions as usize),
-            messages: Messages::with_capacity(buffers.into()),
+            early_receives: Vec::with_capacity(tuning.completions as usize),
+            messages: SendHeaders::with_capacity(buffers.into()),
             has_forwarded: false,
         };
         let entries_at = this.entries.as_ptr().addr() as u64;
-        // SAFETY: the entries are aligned and large enough, and `drop` unregisters them before they go.
+        // SAFETY: the entries are aligned and large enough, and `drop` unregisters them before they are freed.
         unsafe { this.ring.submitter().register_buf_ring_with_flags(entries_at, buffers, BUFFER_GROUP, 0) }?;
         Ok(this)
     }
 
+    /// Gives the buffers of the previous batch back to the kernel.
     fn return_buffers(&mut self) {
         let entries = self.entries.as_mut_ptr().cast::<BufRingEntry>();
-        for id in self.lent.drain(..) {
-            // SAFETY: the index is within the ring. The kernel has consumed this entry, since the ring
-            // has as many entries as there are buffers, and this buffer is out of it.
+        for id in self.used_buffers.drain(..) {
+            // SAFETY: the index is within the ring. The kernel has consumed this entry, because the ring has as many
+            // entries as there are buffers, and this buffer is not in the ring.
             let entry = unsafe { &mut *entries.add(usize::from(self.tail & self.mask)) };
             entry.set_addr((self.memory.as_mut_ptr().expose_provenance() + usize::from(id) * BUFFER_SIZE) as u64);
             entry.set_len(BUFFER_SIZE as u32);
@@ -119,60 +120,65 @@ impl Ring {
         unsafe { BufRingEntry::publish_tail(entries, self.tail) };
     }
 
-    /// A multishot receive ends without warning, for instance when the buffers run out.
+    /// Submits the multishot requests that have ended. A multishot receive can end at any time, for instance when the
+    /// buffers run out.
     fn rearm(&mut self) {
         for user_data in self.disarmed.drain(..) {
             let request = match user_data {
-                ALARM => opcode::PollAdd::new(Fd(self.alarm.as_raw_fd()), libc::POLLIN as _).multi(true).build(),
+                WAKE_TOKEN => opcode::PollAdd::new(Fd(self.wake_fd.as_raw_fd()), libc::POLLIN as _).multi(true).build(),
                 id => {
                     let socket = Fixed(self.sockets.index(SocketId::from_bits(id)) as u32);
-                    opcode::RecvMsgMulti::new(socket, self.layout.as_ptr(), BUFFER_GROUP).build()
+                    opcode::RecvMsgMulti::new(socket, self.header_template.as_ptr(), BUFFER_GROUP).build()
                 }
             };
-            // SAFETY: the layout and the alarm live as long as the ring.
+            // SAFETY: the header template and the eventfd live as long as the ring.
             unsafe { push(&mut self.ring, &request.user_data(user_data)) };
         }
     }
 
-    /// While media flows, waits until the window has passed and something has come, or a full batch has.
-    /// Otherwise the first packet ends the wait, which then needs no timer.
+    /// Waits for completions.
+    ///
+    /// While media flows, the wait ends when the batching window has passed and at least one packet has arrived, or
+    /// when a full batch has arrived. Otherwise the first packet ends the wait, so no timer is needed.
     fn wait(&mut self) -> io::Result<()> {
         let (features, (idle_wait, window)) = (self.ring.params(), (IDLE_WAIT.into(), Timespec::from(self.window)));
-        let gathers = std::mem::take(&mut self.has_forwarded) && !self.window.is_zero() && self.early.is_empty();
-        let (wanted, arguments) = match (gathers, features.is_feature_min_timeout()) {
-            (false, _) => (usize::from(self.early.is_empty()), SubmitArgs::new()),
+        let is_batching =
+            std::mem::take(&mut self.has_forwarded) && !self.window.is_zero() && self.early_receives.is_empty();
+        let (wanted, arguments) = match (is_batching, features.is_feature_min_timeout()) {
+            (false, _) => (usize::from(self.early_receives.is_empty()), SubmitArgs::new()),
             (true, true) => {
                 (FULL_BATCH, SubmitArgs::new().min_wait_usec(self.window.as_micros() as u32).timespec(&idle_wait))
             }
-            // Before Linux 6.12, the wait ends with the window even if nothing has come.
+            // Before Linux 6.12, the wait ends with the window even if no packet has arrived.
             (true, false) => (FULL_BATCH, SubmitArgs::new().timespec(&window)),
         };
-        // Otherwise an idle relay shows as a host that waits for its disks.
+        // Without this flag, the kernel counts an idle relay as iowait, as if the host were waiting for its disks.
         let flags = if features.is_feature_no_iowait() { EnterFlags::NO_IOWAIT } else { EnterFlags::empty() };
         match self.ring.submitter().submit_with_args_and_flags(wanted, &arguments, flags) {
-            Err(error) if !is_passing(&error) && error.raw_os_error() != Some(libc::ETIME) => Err(error),
+            Err(error) if !is_transient(&error) && error.raw_os_error() != Some(libc::ETIME) => Err(error),
             _ => Ok(()),
         }
     }
 }
 
-impl Backend for Ring {
-    fn kind(&self) -> (BackendChoice, &'static str) {
-        (BackendChoice::IoUring, "io_uring")
+impl Backend for UringBackend {
+    fn kind(&self) -> BackendChoice {
+        BackendChoice::IoUring
     }
 
     fn receive(&mut self, received: &mut Vec<Received>) -> io::Result<()> {
         self.return_buffers();
         self.rearm();
         self.wait()?;
-        for completion in self.early.drain(..).chain(self.ring.completion()).filter(|entry| entry.user_data() < SEND) {
+        let completions = self.early_receives.drain(..).chain(self.ring.completion());
+        for completion in completions.filter(|entry| entry.user_data() < SEND) {
             if !cqueue::more(completion.flags()) {
                 self.disarmed.push(completion.user_data());
             }
             let Some(id) = cqueue::buffer_select(completion.flags()) else { continue };
-            self.lent.push(id);
+            self.used_buffers.push(id);
             let buffer = &self.memory[usize::from(id) * BUFFER_SIZE..][..completion.result().max(0) as usize];
-            let Ok(message) = RecvMsgOut::parse(buffer, &self.layout[0]) else { continue };
+            let Ok(message) = RecvMsgOut::parse(buffer, &self.header_template[0]) else { continue };
             let start = message.payload_data().as_ptr().addr() - self.memory.as_ptr().addr();
             let span = Span::new(start, message.payload_data().len()).filter(|_| !message.is_payload_truncated());
             let route = route_from(completion.user_data() as u16, message.name_data());
@@ -185,7 +191,7 @@ impl Backend for Ring {
         span.of(&self.memory)
     }
 
-    fn send(&mut self, batch: &Batch, failures: &mut Vec<Failure>) {
+    fn send(&mut self, batch: &Batch, failures: &mut Vec<SendFailure>) {
         self.has_forwarded = !batch.packets().is_empty();
         if !self.has_forwarded {
             return;
@@ -195,25 +201,25 @@ impl Backend for Ring {
             let request =
                 opcode::SendMsg::new(socket, &raw const header.msg_hdr).flags(libc::MSG_DONTWAIT as _).build();
             let request = request.flags(squeue::Flags::SKIP_SUCCESS).user_data(SEND + run);
-            // SAFETY: with MSG_DONTWAIT a send is over, one way or the other, when it has been submitted,
-            // and `flush` does not return before that. Until then nothing here changes.
+            // SAFETY: with MSG_DONTWAIT, a send has succeeded or failed by the time it has been submitted. `flush` does
+            // not return before that, and until then the headers and buffers do not change.
             unsafe { push(&mut self.ring, &request) };
         }
         flush(&mut self.ring);
         for completion in self.ring.completion() {
             match completion.user_data().checked_sub(SEND).map(|run| run as usize) {
                 Some(run) if run < batch.runs().len() => {
-                    failures.push(Failure { run, errno: Errno::from_raw(-completion.result()) })
+                    failures.push(SendFailure { run, errno: Errno::from_raw(-completion.result()) })
                 }
                 Some(_) => {}
-                None => self.early.push(completion),
+                None => self.early_receives.push(completion),
             }
         }
     }
 }
 
-impl Drop for Ring {
-    /// Closing a ring does all this too, but later and on another thread.
+impl Drop for UringBackend {
+    /// Closing the ring would also do all this, but later and on another thread.
     fn drop(&mut self) {
         let submitter = self.ring.submitter();
         let _ = submitter.register_sync_cancel(Some(Duration::from_secs(1).into()), CancelBuilder::any());
@@ -222,27 +228,29 @@ impl Drop for Ring {
     }
 }
 
+/// Queues a request, and flushes the submission queue first if it is full.
+///
 /// # Safety
 ///
-/// What the request points at must stay valid until it completes.
+/// The memory to which the request points must stay valid until the request completes.
 unsafe fn push(ring: &mut IoUring, request: &squeue::Entry) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the request's memory stays valid.
     while unsafe { ring.submission().push(request) }.is_err() {
         flush(ring);
     }
 }
 
-/// Returns only when the kernel has taken every request, since they point at memory that is reused.
+/// Returns only when the kernel has consumed every request, because the requests point at memory that is reused.
 fn flush(ring: &mut IoUring) {
     while !ring.submission().is_empty() {
         match ring.submit() {
-            Err(error) if is_passing(&error) => std::thread::yield_now(),
-            // Only a ring that has been closed or torn down fails otherwise.
+            Err(error) if is_transient(&error) => std::thread::yield_now(),
+            // Any other error means that the ring has been closed or torn down.
             submitted => drop(submitted.expect("the ring is open")),
         }
     }
 }
 
-fn is_passing(error: &io::Error) -> bool {
+fn is_transient(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::EBUSY | libc::ENOMEM))
 }

@@ -1,98 +1,82 @@
-//! The redb file. One that cannot be used is left exactly as it was found.
+//! The store as a redb file. A file that cannot be used at startup is left exactly as it was found.
 
-mod scratch;
-mod upkeep;
+mod database;
+mod monitor;
+mod overlay;
 
 use std::collections::BTreeSet;
-use std::fs::{self, File, OpenOptions, Permissions};
-use std::io::{self, ErrorKind};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::fs::{self, File, Permissions, TryLockError};
+use std::os::unix::fs::PermissionsExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use redb::{
-    Builder, Database, DatabaseError, ReadTransaction, ReadableDatabase, ReadableTable, StorageError, TableDefinition,
-    TableError, WriteTransaction,
-};
+use redb::{Database, ReadTransaction, ReadableDatabase, WriteTransaction};
 
-use self::scratch::ScratchFile;
-use self::upkeep::Upkeep;
-use super::backlog::Batch;
-use super::contents::{Contents, FORMAT, Row, Source, StoreError, Table, damaged};
+pub use self::database::read_or_create;
+use self::database::{OWNER_ONLY, builder, copy_table, create_database, definition_of, sync_folder_of, write_rows};
+use self::monitor::{CHECK_INTERVAL, FileMonitor, FileState, is_damage};
+use super::backend::{Backend, clocks};
+use super::backlog::CallBatch;
+use super::contents::FileSource;
 use super::journal::{self, Journal};
-use super::{Backend, Member, alarms, clocks, record};
+use super::table::{FORMAT, Row, Table};
+use super::{Member, News, StoreError, alarms, record};
 use crate::directory::Live;
 use crate::keys::Sealer;
 use crate::saved::Clocks;
 use crate::time::Moment;
+use crate::transport::clock;
 use crate::wire::identity::Identity;
 
-const FORMAT_KEY: &str = "format";
-const ABOUT: TableDefinition<&str, u32> = TableDefinition::new("about");
-const OWNER_ONLY: u32 = 0o600;
-/// It is only written after the start, and the kernel has its pages too.
-const CACHE_SIZE: usize = 256 << 10;
-
-pub fn read_or_create(path: &Path) -> Result<Contents, StoreError> {
-    if !path.try_exists()? {
-        create(path)?;
-    }
-    match checking().open_read_only(path) {
-        Ok(database) => read(&database, path),
-        // It was not closed, and so needs a repair. That is tried in memory first.
-        Err(DatabaseError::RepairAborted) => read(&checking().create_with_backend(ScratchFile::open(path)?)?, path),
-        Err(error) => Err(error.into()),
-    }
-}
-
-pub struct StoreFile {
+/// The [`Backend`] that writes to a redb file.
+pub struct FileStore {
     path: PathBuf,
-    /// redb refuses all writes after one has failed, so it is closed then, and opened for the next.
+    /// `None` after a failed write. redb refuses all writes after a failure, so the database is closed and then opened
+    /// again for the next write.
     database: Option<Database>,
-    /// `None` after a commit has failed.
+    /// `None` after a failed commit. The next commit of calls loads the journal again.
     journal: Option<Journal>,
     format: u32,
     directory: Arc<Live>,
-    sealer: Option<Sealer>,
-    upkeep: Upkeep,
+    cipher: Option<Sealer>,
+    hooks: Arc<dyn Member>,
+    monitor: FileMonitor,
 }
 
-impl Backend for StoreFile {
-    fn save(&mut self, users: &BTreeSet<Identity>, calls: &Batch) -> Result<(), StoreError> {
-        let has_anything = !users.is_empty() || !calls.is_empty();
-        self.with_whole_file(|file| if has_anything { file.commit(file.rows_of(users), calls) } else { Ok(()) })
+impl Backend for FileStore {
+    fn save(&mut self, users: &BTreeSet<Identity>, calls: &CallBatch) -> Result<(), StoreError> {
+        let has_changes = !users.is_empty() || !calls.is_empty();
+        self.with_intact_file(|file| if has_changes { file.commit(file.rows_of(users), calls) } else { Ok(()) })
     }
 
-    fn define(&mut self, rows: Vec<Row>) -> Result<(), StoreError> {
-        self.with_whole_file(|file| file.commit(rows.clone(), &Batch::new()))
+    fn write_definitions(&mut self, rows: Vec<Row>) -> Result<(), StoreError> {
+        self.with_intact_file(|file| file.commit(rows.clone(), &CallBatch::new()))
     }
 
-    fn next_round(&self) -> Option<Moment> {
-        // After a write has failed, it is the next write that says how the file is.
-        Some(self.upkeep.next_look()).filter(|_| self.database.is_some() || self.upkeep.is_damaged())
+    fn next_poll(&self) -> Option<Moment> {
+        // After a failed write there is no periodic check. The next write shows what state the file is in.
+        Some(self.monitor.next_check).filter(|_| self.database.is_some() || self.monitor.damage.is_some())
     }
 }
 
-impl StoreFile {
-    /// Migrates a file of an earlier format.
-    pub fn open(
-        path: PathBuf,
-        (journal, format): (Journal, u32),
-        member: Arc<dyn Member>,
-        sealer: Option<Sealer>,
-    ) -> Result<Self, StoreError> {
+impl FileStore {
+    /// Opens the file for writing, and migrates it if it has an earlier format.
+    pub fn open(source: FileSource, hooks: Arc<dyn Member>, cipher: Option<Sealer>) -> Result<Self, StoreError> {
+        let FileSource { path, journal, format } = source;
         fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
         let database = Some(builder().open(&path)?);
-        let (directory, upkeep) = (member.directory().live().clone(), Upkeep::new(member));
-        let mut file = Self { database, journal: Some(journal), path, format, directory, sealer, upkeep };
-        // A full disk must not stop the start. Every write tries again, and reports the failure.
+        let (directory, monitor) = (hooks.directory().live().clone(), FileMonitor::new());
+        let mut file = Self { database, journal: Some(journal), path, format, directory, cipher, hooks, monitor };
+        // A full disk must not prevent startup. Every write tries the migration again, and reports any failure.
         if let Err(error) = file.migrate() {
             tracing::error!("the store cannot be rewritten in format {FORMAT} yet, which seals its keys: {error}");
         }
-        file.upkeep.note_state_of(&file.path);
+        file.monitor.record_state(&file.path);
         Ok(file)
     }
 
+    /// The rows with the current bindings and emergency states of these users.
     fn rows_of<'a>(&self, users: impl IntoIterator<Item = &'a Identity>) -> Vec<Row> {
         let clocks = clocks();
         let rows = users.into_iter().flat_map(|user| {
@@ -104,23 +88,25 @@ impl StoreFile {
     }
 
     fn bindings_of(&self, user: &Identity, clocks: Clocks) -> Option<String> {
-        record::write(user, &self.directory.bindings.of(user, clocks.now), clocks, self.sealer.as_ref())
+        record::write(user, &self.directory.bindings.of(user, clocks.now), clocks, self.cipher.as_ref())
     }
 
-    /// Format 1 has keys in clear, also on the pages that redb has freed. So a new file takes the place of the old,
-    /// in one step: a crash leaves either file whole.
+    /// Rewrites a file of an earlier format.
+    ///
+    /// Format 1 has unencrypted keys, also on pages that redb has freed. So a new file replaces the old file. The
+    /// replacement is atomic: a crash leaves one of the two files intact.
     fn migrate(&mut self) -> Result<(), redb::Error> {
         if self.format == FORMAT {
             return Ok(());
         }
         let old = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
         let old = self.database.insert(old).begin_read()?;
-        // The target of a symbolic link is what holds the keys.
+        // If the path is a symbolic link, the link's target holds the keys and must be replaced.
         let path = self.path.canonicalize()?;
-        let unfinished = path.with_added_extension("migrating");
-        let new = create_database(&unfinished, |new| self.copy(&old, new))
-            .and_then(|new| Ok(fs::rename(&unfinished, &path).map(|()| new)?))
-            .inspect_err(|_| _ = fs::remove_file(&unfinished))?;
+        let temporary = path.with_added_extension("migrating");
+        let new = create_database(&temporary, |new| self.copy(&old, new))
+            .and_then(|new| Ok(fs::rename(&temporary, &path).map(|()| new)?))
+            .inspect_err(|_| _ = fs::remove_file(&temporary))?;
         drop(old);
         (self.database, self.format) = (Some(new), FORMAT);
         Ok(sync_folder_of(&path)?)
@@ -140,7 +126,7 @@ impl StoreFile {
         Ok(())
     }
 
-    fn commit(&mut self, rows: Vec<Row>, batch: &Batch) -> Result<(), redb::Error> {
+    fn commit(&mut self, rows: Vec<Row>, batch: &CallBatch) -> Result<(), redb::Error> {
         let mut journal = self.journal.take();
         self.write(|transaction| {
             write_rows(transaction, rows)?;
@@ -158,125 +144,82 @@ impl StoreFile {
         self.migrate()?;
         let database = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
         let mut transaction = database.begin_write()?;
-        // Or a repair would take damage to the last commit for a crash during it, and silently undo it.
+        // Without two-phase commit, a repair would mistake damage to the last commit for a crash during that commit,
+        // and would silently roll the commit back.
         transaction.set_two_phase_commit(true);
         change(&transaction)?;
         transaction.commit()?;
         self.database = Some(database);
         Ok(())
     }
-}
 
-fn write_rows(transaction: &WriteTransaction, rows: Vec<Row>) -> Result<(), redb::Error> {
-    let tables = Table::ALL.into_iter().map(|table| transaction.open_table(definition_of(table)));
-    let mut tables = tables.collect::<Result<Vec<_>, _>>()?;
-    for Row { table, id, json } in rows {
-        match json {
-            Some(json) => tables[table as usize].insert(id.as_str(), json.as_str())?,
-            None => tables[table as usize].remove(id.as_str())?,
-        };
-    }
-    Ok(())
-}
-
-/// Under another name until it is whole, so that a crash leaves nothing half made.
-fn create(path: &Path) -> Result<(), StoreError> {
-    let unfinished = path.with_added_extension(format!("{:x}.new", rand::random::<u64>()));
-    let filled = create_database(&unfinished, |_| Ok(())).map(drop).map_err(|error| match error {
-        redb::Error::Io(error) => error,
-        other => io::Error::other(other),
-    });
-    let created = filled.and_then(|()| fs::hard_link(&unfinished, path));
-    let removed = fs::remove_file(&unfinished);
-    Ok(created.and(removed).and_then(|()| sync_folder_of(path))?)
-}
-
-/// In the present format. Overwrites what a crash may have left at `path`.
-fn create_database(
-    path: &Path,
-    fill: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>,
-) -> Result<Database, redb::Error> {
-    OpenOptions::new().write(true).create(true).truncate(true).mode(OWNER_ONLY).open(path)?;
-    let database = builder().create(path)?;
-    let mut transaction = database.begin_write()?;
-    transaction.set_two_phase_commit(true);
-    transaction.open_table(ABOUT)?.insert(FORMAT_KEY, FORMAT)?;
-    Table::ALL.into_iter().try_for_each(|table| transaction.open_table(definition_of(table)).map(drop))?;
-    fill(&transaction)?;
-    transaction.commit()?;
-    Ok(database)
-}
-
-fn copy_table<K: redb::Key + 'static, V: redb::Value + 'static>(
-    table: TableDefinition<'_, K, V>,
-    old: &ReadTransaction,
-    new: &WriteTransaction,
-) -> Result<(), redb::Error> {
-    let (old, mut new) = match old.open_table(table) {
-        Err(TableError::TableDoesNotExist(_)) => return Ok(()),
-        old => (old?, new.open_table(table)?),
-    };
-    for entry in old.iter()? {
-        let (key, value) = entry?;
-        new.insert(key.value(), value.value())?;
-    }
-    Ok(())
-}
-
-fn sync_folder_of(path: &Path) -> io::Result<()> {
-    File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()
-}
-
-fn read(database: &impl ReadableDatabase, path: &Path) -> Result<Contents, StoreError> {
-    let transaction = database.begin_read().map_err(damaged)?;
-    let about = transaction.open_table(ABOUT).map_err(damaged)?;
-    let format = about.get(FORMAT_KEY).map_err(damaged)?.ok_or_else(|| damaged("it has no format version"))?.value();
-    if format > FORMAT {
-        return Err(StoreError::Newer(format));
-    }
-    let (calls, journal) = journal::read(&transaction).map_err(damaged)?;
-    let source = Source::File { path: path.into(), journal, format };
-    let mut contents = Contents { source, calls, rows: Default::default() };
-    for kind in Table::ALL {
-        let table = match transaction.open_table(definition_of(kind)) {
-            // It is made when it is first written.
-            Err(TableError::TableDoesNotExist(_)) if !matches!(kind, Table::Bindings | Table::Alarms) => continue,
-            table => table.map_err(damaged)?,
-        };
-        for entry in table.iter().map_err(damaged)? {
-            let (id, record) = entry.map_err(damaged)?;
-            contents.rows[kind as usize].push((id.value().into(), record.value().to_owned().into()));
+    /// Runs `write` on a file that is as this process last left it, because redb may panic on any other file. If the
+    /// file is damaged, it is first rewritten from the server's memory.
+    fn with_intact_file(&mut self, write: impl Fn(&mut Self) -> Result<(), redb::Error>) -> Result<(), StoreError> {
+        self.monitor.next_check = clock::now() + CHECK_INTERVAL;
+        let found = FileState::of(&self.path);
+        if found != self.monitor.state {
+            let what = if found.is_some() { "has been changed by another program" } else { "has been removed" };
+            self.monitor.damage.get_or_insert(what.into());
         }
-    }
-    Ok(contents)
-}
-
-fn builder() -> Builder {
-    let mut builder = Builder::new();
-    builder.set_cache_size(CACHE_SIZE);
-    builder
-}
-
-fn checking() -> Builder {
-    let mut builder = builder();
-    builder.set_check_integrity_on_open(true);
-    builder
-}
-
-fn definition_of(table: Table) -> TableDefinition<'static, &'static str, &'static str> {
-    TableDefinition::new(table.name())
-}
-
-impl From<DatabaseError> for StoreError {
-    fn from(error: DatabaseError) -> Self {
-        match error {
-            DatabaseError::DatabaseAlreadyOpen | DatabaseError::LockProtocolMismatch => Self::InUse,
-            DatabaseError::Storage(StorageError::Io(error))
-                if !matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
-            {
-                error.into()
+        if self.monitor.damage.is_none() {
+            match catch_unwind(AssertUnwindSafe(|| write(self).and_then(|()| self.record_own_write()))) {
+                Ok(Err(error)) if is_damage(&error) => self.monitor.damage = Some(format!("is damaged ({error})")),
+                Err(_) => self.monitor.damage = Some("is damaged".into()),
+                Ok(outcome) => {
+                    self.monitor.record_failed_write(&self.path, &outcome);
+                    return Ok(outcome?);
+                }
             }
-            other => damaged(other),
         }
+        self.rewrite()?;
+        let outcome = write(self);
+        self.monitor.record_state(&self.path);
+        Ok(outcome?)
+    }
+
+    /// Records the file's state after a successful write.
+    ///
+    /// Another program may have truncated the file during the write. redb also shortens its file, so a shorter file is
+    /// opened again to tell the two cases apart.
+    fn record_own_write(&mut self) -> Result<(), redb::Error> {
+        let (before, after) = (self.monitor.state, FileState::of(&self.path));
+        if let Some((before, after)) = before.zip(after).filter(|(before, after)| before.inode == after.inode) {
+            if after.length < before.length {
+                self.database = None;
+                self.database = Some(builder().open(&self.path)?);
+            }
+            self.monitor.state = FileState::of(&self.path).filter(|state| state.inode == before.inode);
+        }
+        Ok(())
+    }
+
+    /// Writes a new file from the server's memory. The old file is kept beside the new file, because an operator may
+    /// have put it there on purpose.
+    fn rewrite(&mut self) -> Result<(), StoreError> {
+        let database = self.database.take();
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(database)));
+        let path = self.monitor.target.clone().filter(|_| self.path.is_symlink()).unwrap_or(self.path.clone());
+        if File::open(&path).is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock))) {
+            return Err(StoreError::InUse);
+        }
+        path.parent().into_iter().try_for_each(fs::create_dir_all)?;
+        let emergency_users = self.directory.emergencies.all_records().into_iter().map(|state| state.user.clone());
+        let users = BTreeSet::from_iter(self.directory.bindings.users().into_iter().chain(emergency_users));
+        let rows = [self.rows_of(&users), self.hooks.definitions()].concat();
+        let temporary = path.with_added_extension("rewriting");
+        let new = create_database(&temporary, |new| write_rows(new, rows))
+            .inspect_err(|_| _ = fs::remove_file(&temporary))?;
+        let old_path = path.with_added_extension("damaged");
+        let is_kept = fs::rename(&path, &old_path).is_ok();
+        fs::rename(&temporary, &path).and_then(|()| sync_folder_of(&path))?;
+        (self.database, self.journal, self.format) = (Some(new), None, FORMAT);
+        self.monitor.record_state(&self.path);
+        let damage = self.monitor.damage.take().unwrap_or_default();
+        let kept = if is_kept { format!(". What was there is {}", old_path.display()) } else { String::new() };
+        let message = format!("the store {} {damage}, and has been written anew{kept}", path.display());
+        self.hooks.hear(News::Rewritten(message));
+        self.hooks.hear(News::CallsDoubted);
+        Ok(())
     }
 }

@@ -1,9 +1,11 @@
-//! The file's saved calls, as a journal of changes. A row for each part would cost over twice the CPU, since every
-//! call would split and merge pages of the tree.
+//! The saved calls in the store's file, as a journal of changes.
 //!
-//! Each row is a segment of [`Line`]s: its size in four octets, least first, and one LZ4 block. Calls are much alike,
-//! so that spares the disk most of the writing, for about the same CPU. Only the oldest segment is ever removed, so no
-//! line outlives the one that has undone it.
+//! A row for each part of a call would cost over twice the CPU, because every call would split and merge pages of the
+//! B-tree.
+//!
+//! Each row is a segment of [`Line`]s. A segment is stored as its size in four octets, little-endian, and one LZ4
+//! block. Calls are much alike, so compression saves most of the disk writes for about the same CPU. Only the oldest
+//! segment is ever removed, so a line never outlives the later line that replaced it.
 
 mod index;
 
@@ -11,23 +13,24 @@ use redb::{ReadTransaction, ReadableTable, StorageError, TableDefinition, TableE
 
 pub use self::index::{Index, Line};
 use self::index::{InvalidLine, Sizes};
-use super::backlog::Batch;
+use super::backlog::CallBatch;
 use super::calls::{SavedCalls, position_of};
 
-/// By the segment's number. Those have no gaps.
+/// The segments, by number. The numbers have no gaps.
 pub const SEGMENTS: TableDefinition<u64, &[u8]> = TableDefinition::new("calls");
-/// A segment ends with the line that takes it past this.
+/// A segment ends with the line that makes it larger than this.
 const SEGMENT_SIZE: usize = 128 << 10;
-/// So much may be outdated beyond the size of what holds, and so much may be copied in any commit.
-const SLACK: usize = 1 << 20;
-/// That of the LZ4 block format.
+/// The journal may exceed twice the size of its live lines by this many bytes before it is compacted. Any commit may
+/// also copy this many bytes for compaction.
+const COMPACTION_SLACK: usize = 1 << 20;
+/// The highest compression ratio of the LZ4 block format.
 const MAX_COMPRESSION: usize = 255;
 
-/// It is wrong once a commit has failed, and must then be loaded again.
+/// The in-memory state of the journal. After a failed commit it no longer matches the file, and must be loaded again.
 #[derive(Default)]
 pub struct Journal(Index);
 
-/// The journal during one commit.
+/// Appends to the journal during one commit.
 struct Appender<'a> {
     index: &'a mut Index,
     table: redb::Table<'a, u64, &'static [u8]>,
@@ -36,15 +39,15 @@ struct Appender<'a> {
 
 pub fn read(transaction: &ReadTransaction) -> Result<(SavedCalls, Journal), redb::Error> {
     let table = match transaction.open_table(SEGMENTS) {
-        // It is made when it is first written.
+        // The table is created on its first write.
         Err(TableError::TableDoesNotExist(_)) => return Ok(Default::default()),
         table => table?,
     };
-    let index = index_of(&table)?;
+    let index = build_index(&table)?;
     let mut calls = SavedCalls::default();
     for row in table.iter()? {
         let (number, segment) = row?;
-        for Line { call, position, json } in index.holding_in(number.value(), &unpack(segment.value())?) {
+        for Line { call, position, json } in index.holding_in(number.value(), &decompress(segment.value())?) {
             if let Some(position) = position {
                 calls.add_part(call, position, json.unwrap_or_default().as_bytes());
             }
@@ -55,24 +58,24 @@ pub fn read(transaction: &ReadTransaction) -> Result<(SavedCalls, Journal), redb
 
 impl Journal {
     pub fn load(transaction: &WriteTransaction) -> Result<Self, redb::Error> {
-        index_of(&transaction.open_table(SEGMENTS)?).map(Self)
+        build_index(&transaction.open_table(SEGMENTS)?).map(Self)
     }
 
-    pub fn write(&mut self, transaction: &WriteTransaction, batch: &Batch) -> Result<(), redb::Error> {
+    pub fn write(&mut self, transaction: &WriteTransaction, batch: &CallBatch) -> Result<(), redb::Error> {
         let before = self.0.total().written;
         let (table, segment) = (transaction.open_table(SEGMENTS)?, String::with_capacity(2 * SEGMENT_SIZE));
         let mut appender = Appender { index: &mut self.0, table, segment };
-        for (&call, pending) in batch {
-            if pending.wipes {
+        for (&call, change) in batch {
+            if change.deletes_call {
                 appender.push(Line { call, position: None, json: None })?;
             }
-            for (place, json) in &pending.parts {
+            for (place, json) in &change.parts {
                 appender.push(Line { call, position: Some(position_of(*place)), json: json.as_deref() })?;
             }
         }
         appender.end_segment()?;
-        // Faster than the journal grows, and yet no commit has to copy all of it.
-        appender.trim(SLACK + 4 * (appender.index.total().written - before))?;
+        // With this budget, compaction is faster than the journal's growth, but no commit copies the whole journal.
+        appender.compact(COMPACTION_SLACK + 4 * (appender.index.total().written - before))?;
         appender.end_segment()
     }
 }
@@ -85,23 +88,24 @@ impl Appender<'_> {
 
     fn end_segment(&mut self) -> Result<(), redb::Error> {
         if !self.segment.is_empty() {
-            self.table.insert(self.index.next_number(), pack(&self.segment).as_slice())?;
+            self.table.insert(self.index.next_number(), compress(&self.segment).as_slice())?;
             self.index.follow(&self.segment)?;
             self.segment.clear();
         }
         Ok(())
     }
 
-    /// Removes the oldest segments, and copies what still holds of them to the end.
-    fn trim(&mut self, mut budget: usize) -> Result<(), redb::Error> {
+    /// Removes the oldest segments, and copies their live lines to the end of the journal. Stops copying after about
+    /// `budget` bytes.
+    fn compact(&mut self, mut budget: usize) -> Result<(), redb::Error> {
         while let Some((number, Sizes { holding, .. })) = self.index.oldest() {
             let total = self.index.total();
-            let is_wasteful = total.written > 2 * total.holding + SLACK;
+            let is_wasteful = total.written > 2 * total.holding + COMPACTION_SLACK;
             if holding > 0 && !(is_wasteful && budget > 0) {
                 break;
             }
             let segment = self.table.remove(number)?.ok_or_else(missing_segment)?;
-            let text = if holding > 0 { unpack(segment.value())? } else { String::new() };
+            let text = if holding > 0 { decompress(segment.value())? } else { String::new() };
             drop(segment);
             budget = budget.saturating_sub(text.len());
             self.index.remove_oldest(&text).into_iter().try_for_each(|line| self.push(line))?;
@@ -110,23 +114,23 @@ impl Appender<'_> {
     }
 }
 
-fn index_of(table: &impl ReadableTable<u64, &'static [u8]>) -> Result<Index, redb::Error> {
+fn build_index(table: &impl ReadableTable<u64, &'static [u8]>) -> Result<Index, redb::Error> {
     let mut index = Index::starting_at(table.first()?.map_or(0, |(number, _)| number.value()));
     for row in table.iter()? {
         let (number, segment) = row?;
         if number.value() != index.next_number() {
             return Err(missing_segment());
         }
-        index.follow(&unpack(segment.value())?)?;
+        index.follow(&decompress(segment.value())?)?;
     }
     Ok(index)
 }
 
-fn pack(text: &str) -> Vec<u8> {
+fn compress(text: &str) -> Vec<u8> {
     lz4_flex::compress_prepend_size(text.as_bytes())
 }
 
-fn unpack(segment: &[u8]) -> Result<String, redb::Error> {
+fn decompress(segment: &[u8]) -> Result<String, redb::Error> {
     let sized = lz4_flex::block::uncompressed_size(segment).ok();
     let plausible = sized.filter(|(size, block)| *size <= MAX_COMPRESSION * block.len());
     let text = plausible.and_then(|(size, block)| String::from_utf8(lz4_flex::decompress(block, size).ok()?).ok());

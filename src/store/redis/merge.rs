@@ -1,6 +1,7 @@
-//! Taking in a row that another node has written, without losing what this one has changed since it last had that row.
+//! Three-way merges of a row that another node has written with the changes that this node has made.
 //!
-//! `base` is the row as it was then. Each function gives the base for the next time.
+//! `base` is the row as this node last read or wrote it. `ours` is the state in the directory, and `theirs` is the row
+//! in Redis now. Each function returns the base for the next merge.
 
 use std::sync::Arc;
 
@@ -8,64 +9,75 @@ use crate::directory::{Binding, Emergencies, Raised};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 
+/// The result of merging a user's emergency states.
+pub struct MergedEmergencies {
+    /// The base for the next merge.
+    pub base: Vec<Arc<Raised>>,
+    /// The states that the merge has raised or cleared.
+    pub changed: Vec<Arc<Raised>>,
+}
+
+/// Merges a user's bindings into `ours`. A binding without a node is held by this node.
 pub fn bindings(base: &[Binding], ours: &mut Vec<Binding>, mut theirs: Vec<Binding>, now: Moment) -> Vec<Binding> {
     let mut merged = Vec::new();
     for their in &mut theirs {
         let (before, own) = (same_device(base, their), same_device(ours, their).filter(|own| !own.is_presumed()));
-        // The row has no connection and no key.
+        // The shared row has neither the connection nor the key, so those come from our binding.
         if let Some(own) = own.filter(|own| own.node.is_none() && their.node.is_none()) {
             (their.reach, their.shield) = (own.reach.clone(), own.shield.clone());
             (their.publications, their.takes_over) = (own.publications.clone(), own.takes_over);
         }
         merged.extend(match (before, own) {
             (Some(before), None) if before.expires_at > now && before.node == their.node => None,
-            (_, Some(own)) if before != Some(own) => Some(after_both_have_changed(before, own, their)),
+            (_, Some(own)) if before != Some(own) => Some(resolve_conflict(before, own, their)),
             _ => Some(their.clone()),
         });
     }
-    // One that its own node has removed stays so, whatever was changed here.
-    let is_news = |own: &&Binding| own.is_presumed() || (own.node.is_none() && same_device(base, own) != Some(own));
-    merged.extend(ours.iter().filter(|own| same_device(&theirs, own).is_none()).filter(is_news).cloned());
+    // A binding that its own node has removed stays removed, whatever this node has changed in it.
+    let is_new_here = |own: &&Binding| own.is_presumed() || (own.node.is_none() && same_device(base, own) != Some(own));
+    merged.extend(ours.iter().filter(|own| same_device(&theirs, own).is_none()).filter(is_new_here).cloned());
     merged.retain(|binding| binding.expires_at > now);
     *ours = merged;
     theirs
 }
 
-/// Also gives those that have been raised or cleared by it. One that has lapsed by `now` is not raised.
-pub fn alarms(
+/// Merges a user's emergency states into `emergencies`. A state that has expired by `now` is not raised.
+pub fn emergencies(
     base: &[Arc<Raised>],
-    (emergencies, user): (&Emergencies, &Identity),
+    emergencies: &Emergencies,
+    user: &Identity,
     theirs: Vec<Raised>,
     now: Option<Moment>,
-) -> [Vec<Arc<Raised>>; 2] {
+) -> MergedEmergencies {
     let (ours, mut changed) = (emergencies.raised_by(user), Vec::new());
     for gone in base.iter().filter(|before| !theirs.iter().any(|their| is_same(before, their))) {
-        changed.extend(emergencies.clear(gone.service, &gone.target, |raised| std::ptr::eq(raised, &**gone)));
+        changed.extend(emergencies.clear(gone.service, &gone.target, |emergency| std::ptr::eq(emergency, &**gone)));
     }
-    let mut take = |their: Raised| {
+    let mut merge_one = |their: Raised| {
         if let Some(known) = base.iter().chain(&ours).find(|known| is_same(known, &their)) {
             return known.clone();
         }
-        let is_overtaken =
+        let is_superseded =
             ours.iter().any(|own| own.is_outstanding() && own.is_like(&their) && own.since > their.since);
-        if is_overtaken || their.lapses_at.zip(now).is_some_and(|(at, now)| at <= now) {
+        if is_superseded || their.lapses_at.zip(now).is_some_and(|(at, now)| at <= now) {
             return their.into();
         }
-        let raised = emergencies.raise(their);
-        changed.push(raised.clone());
-        raised
+        let emergency = emergencies.raise(their);
+        changed.push(emergency.clone());
+        emergency
     };
-    [theirs.into_iter().map(&mut take).collect(), changed]
+    MergedEmergencies { base: theirs.into_iter().map(&mut merge_one).collect(), changed }
 }
 
-/// The node at which it has logged on last has the word, but for what any node may change.
-fn after_both_have_changed(before: Option<&Binding>, own: &Binding, their: &Binding) -> Binding {
+/// Merges a binding that both sides have changed. The node at which the device registered last wins, except for the
+/// affiliations, aliases and settings, which any node may change.
+fn resolve_conflict(before: Option<&Binding>, own: &Binding, their: &Binding) -> Binding {
     let mut merged = match own.node {
         None if their.node.is_some() && their.expires_at > own.expires_at => their.clone(),
         None => own.clone(),
         Some(_) => Binding { holdings: own.holdings.clone(), settings: own.settings, ..their.clone() },
     };
-    // Joining a chat affiliates at the group's node, so two nodes may each add a group at once.
+    // Joining a chat group affiliates the user at the group's node, so two nodes may each add a group at the same time.
     if let Some(before) = before.filter(|_| own.node == their.node) {
         merged.holdings = std::array::from_fn(|topic| {
             let [before, own, theirs] = [before, own, their].map(|binding| &binding.holdings[topic]);
@@ -80,7 +92,7 @@ fn same_device<'a>(among: &'a [Binding], binding: &Binding) -> Option<&'a Bindin
     among.iter().find(|other| (other.service, &other.client_id) == (binding.service, &binding.client_id))
 }
 
-/// A row has its times in milliseconds.
+/// Compares in milliseconds, because that is the precision of a stored timestamp.
 fn is_same(one: &Raised, other: &Raised) -> bool {
     one.is_like(other) && one.since.as_millis() == other.since.as_millis()
 }
@@ -98,7 +110,8 @@ mod tests {
         format!("sip:{name}@mc.example.org").parse().unwrap()
     }
 
-    /// Each word is `CLIENT@NODE:EXPIRY`, perhaps with `+GROUP`. This node has no name.
+    /// Each word is `CLIENT@NODE:EXPIRY`, with an optional `+GROUP` for each affiliation. For this node, `NODE` is
+    /// empty.
     fn devices(text: &str) -> Vec<Binding> {
         let device = |word: &str| {
             let parts = Vec::from_iter(word.split(['@', ':', '+']));
@@ -141,14 +154,15 @@ mod tests {
     }
 
     #[test]
-    fn an_alarm_goes_only_if_someone_who_knew_of_it_has_cleared_it() {
+    fn an_emergency_is_removed_only_if_a_node_that_knew_of_it_has_cleared_it() {
         let emergencies = Emergencies::default();
         let base = ["kept", "cleared-here", "cleared-there", "again"].map(|group| emergencies.raise(alert(group, 1)));
         emergencies.clear(McPtt, &id("cleared-here"), |_| true);
         ["new-here", "again"].into_iter().for_each(|group| _ = emergencies.raise(alert(group, 2)));
         let theirs = vec![alert("kept", 1), alert("cleared-here", 1), alert("new-there", 3)];
-        let [_, changed] = alarms(&base, (&emergencies, &id("alice")), theirs, None);
-        let names = |all: &[Arc<Raised>]| Vec::from_iter(all.iter().map(|raised| raised.target.name().to_owned()));
+        let changed = self::emergencies(&base, &emergencies, &id("alice"), theirs, None).changed;
+        let names =
+            |all: &[Arc<Raised>]| Vec::from_iter(all.iter().map(|emergency| emergency.target.name().to_owned()));
         assert_eq!(names(&emergencies.all()), ["kept", "new-here", "again", "new-there"]);
         assert_eq!(names(&changed), ["cleared-there", "new-there"]);
     }

@@ -1,5 +1,7 @@
-//! This node's copy of the rows that all nodes share. The directory has what they mean; this has how Redis last had
-//! them, from which it tells who has changed what.
+//! This node's copy of the rows that all nodes share.
+//!
+//! The directory has the current state. This cache has each row as Redis last had it. Comparing the two shows which
+//! side has changed what.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,30 +12,35 @@ use foldhash::HashMap;
 use super::layout::{RowName, Version};
 use super::merge;
 use crate::directory::{Binding, NodeName, Raised};
-use crate::store::{Member, News, Table, Trays, alarms, record};
+use crate::store::backend::PendingWrites;
+use crate::store::{Member, News, Table, alarms, record};
 
-/// For so long a row that has been emptied stays, so that a failover cannot bring it back.
-pub const MOURNING_TIME: Duration = Duration::from_secs(24 * 3600);
+/// How long a deleted row stays in Redis as a tombstone, so that a failover cannot bring the row back.
+pub const TOMBSTONE_TTL: Duration = Duration::from_secs(24 * 3600);
 
+/// The shared rows as this node last read or wrote them.
 pub struct Replica {
-    member: Arc<dyn Member>,
-    trays: Arc<Trays>,
+    hooks: Arc<dyn Member>,
+    pending: Arc<PendingWrites>,
     node: NodeName,
     bases: HashMap<RowName, Base>,
-    /// Writes that Redis has not answered, and may or may not have.
+    /// The writes that Redis has not confirmed. Redis may or may not have executed them.
     unconfirmed: HashMap<RowName, Base>,
-    /// Redis has lost these or has them outdated, so they are written though nothing has changed here.
+    /// The rows that Redis has lost or has in an outdated version. They are written even if this node has not changed
+    /// them.
     pub lost: BTreeSet<RowName>,
-    /// Nothing runs yet that could be told.
+    /// During startup there are no shards to notify yet.
     is_starting: bool,
 }
 
+/// A row as Redis last had it: the base of the three-way merge.
 #[derive(Clone)]
 struct Base {
     version: Version,
     content: Content,
 }
 
+/// The decoded content of a row. A definition is a row of any other table, and stays JSON.
 #[derive(Clone)]
 pub enum Content {
     Bindings(Vec<Binding>),
@@ -42,20 +49,21 @@ pub enum Content {
 }
 
 impl Replica {
-    /// The directory has only the bindings that this node has stored for their keys. They count as unchanged.
-    pub fn new(member: Arc<dyn Member>, trays: Arc<Trays>, node: NodeName) -> Self {
+    /// At this point the directory has only the bindings that this node stored privately for their keys. These bindings
+    /// count as unchanged.
+    pub fn new(hooks: Arc<dyn Member>, pending: Arc<PendingWrites>, node: NodeName) -> Self {
         let (bases, unconfirmed, lost) = Default::default();
-        let mut replica = Self { member, trays, node, bases, unconfirmed, lost, is_starting: true };
-        for name in replica.member.directory().bindings.users().into_iter().map(|user| RowName(Table::Bindings, user)) {
-            replica.bases.insert(name.clone(), Base { version: Version::default(), content: replica.present(&name) });
+        let mut cache = Self { hooks, pending, node, bases, unconfirmed, lost, is_starting: true };
+        for name in cache.hooks.directory().bindings.users().into_iter().map(|user| RowName(Table::Bindings, user)) {
+            cache.bases.insert(name.clone(), Base { version: Version::default(), content: cache.present(&name) });
         }
-        replica
+        cache
     }
 
     pub fn conclude_start(&mut self) {
         self.is_starting = false;
         // The other nodes must learn of the registrations that this node's configuration no longer allows.
-        let (directory, now) = (self.member.directory(), self.member.clocks().now);
+        let (directory, now) = (self.hooks.directory(), self.hooks.clocks().now);
         for (name, base) in &self.bases {
             let Content::Bindings(stored) = &base.content else { continue };
             let count_own = |all: &[Binding]| all.iter().filter(|it| it.node.is_none() && it.expires_at > now).count();
@@ -80,40 +88,41 @@ impl Replica {
             || base.map_or(!present.is_empty(), |base| !base.is_same(&present))
     }
 
-    /// For what Redis has of a row now.
+    /// Applies the value that Redis has for a row now. `None` means that Redis does not have the row.
     pub fn learn(&mut self, name: &RowName, value: Option<&[u8]>) {
         let (version, json) = value.and_then(Version::split).unwrap_or_default();
         if let Some(written) = self.unconfirmed.remove(name).filter(|written| written.version == version) {
-            // The API has said that it failed, so the steward has yet to take it up.
+            // The API has reported this write as failed, so the provisioner has not applied it yet.
             if let Content::Definition(json) = &written.content {
-                self.pass_to_steward(name, json.clone());
+                self.pass_to_provisioner(name, json.clone());
             }
             self.bases.insert(name.clone(), written);
         }
         if version < self.version_of(name) || value.is_none() {
-            let is_worth_it = |base: &Base| value.is_some() || !base.content.is_empty();
-            if self.bases.get(name).is_some_and(is_worth_it) {
+            let needs_rewrite = |base: &Base| value.is_some() || !base.content.is_empty();
+            if self.bases.get(name).is_some_and(needs_rewrite) {
                 self.lost.insert(name.clone());
             }
         } else if version > self.version_of(name) {
-            let content = self.take_in(name, json).unwrap_or_else(|fault| {
-                tracing::error!("the store's {name} cannot be read, and is passed over: {fault}");
-                self.bases.get(name).map_or_else(|| Content::empty(name.0), |base| base.content.clone())
+            let content = self.merge_into_directory(name, json).unwrap_or_else(|error| {
+                tracing::error!("the store's {name} cannot be read, and is passed over: {error}");
+                self.base_content(name)
             });
             self.bases.insert(name.clone(), Base { version, content });
             self.lost.remove(name);
         }
     }
 
-    /// The row as it is to be written, with its JSON. [`Self::confirm`] or [`Self::withdraw`] follows any answer.
+    /// Prepares the write of a row, and returns its new version and its JSON. When Redis replies, the caller must call
+    /// [`Self::confirm`] or [`Self::withdraw`].
     pub fn propose(&mut self, name: &RowName, content: Content) -> (Version, Option<String>) {
-        let clocks = self.member.clocks();
+        let clocks = self.hooks.clocks();
         let json = match &content {
             Content::Bindings(bindings) => {
                 let shared = Vec::from_iter(bindings.iter().map(|binding| self.as_shared(binding)));
                 record::write(&name.1, &shared, clocks, None)
             }
-            Content::Alarms(raised) => alarms::write(raised, clocks),
+            Content::Alarms(emergency) => alarms::write(emergency, clocks),
             Content::Definition(json) => json.clone(),
         };
         let version = self.version_of(name).next(clocks.unix_time);
@@ -130,39 +139,41 @@ impl Replica {
         self.unconfirmed.remove(name);
     }
 
-    pub fn forget_the_long_empty(&mut self) {
-        let oldest = Version::at(self.member.clocks().unix_time.saturating_sub(MOURNING_TIME));
+    pub fn expire_tombstones(&mut self) {
+        let oldest = Version::at(self.hooks.clocks().unix_time.saturating_sub(TOMBSTONE_TTL));
         self.bases.retain(|_, base| !base.content.is_empty() || base.version > oldest);
     }
 
+    /// The row's content according to this node's memory.
     pub fn present(&self, name @ RowName(table, id): &RowName) -> Content {
-        let directory = self.member.directory();
+        let directory = self.hooks.directory();
         match table {
-            Table::Bindings => Content::Bindings(
-                directory
-                    .bindings
-                    .of(id, self.member.clocks().now)
-                    .into_iter()
-                    .filter(|it| !it.is_presumed())
-                    .collect(),
-            ),
+            Table::Bindings => {
+                let bindings = directory.bindings.of(id, self.hooks.clocks().now);
+                Content::Bindings(bindings.into_iter().filter(|binding| !binding.is_presumed()).collect())
+            }
             Table::Alarms => Content::Alarms(directory.emergencies.raised_by(id)),
-            _ => self.bases.get(name).map_or_else(|| Content::empty(*table), |base| base.content.clone()),
+            _ => self.base_content(name),
         }
     }
 
-    fn take_in(&self, name @ RowName(table, id): &RowName, json: Option<&str>) -> Result<Content, String> {
-        let (clocks, directory) = (self.member.clocks(), self.member.directory());
-        let tell = |news| {
+    fn base_content(&self, name: &RowName) -> Content {
+        self.bases.get(name).map_or_else(|| Content::empty(name.0), |base| base.content.clone())
+    }
+
+    /// Merges a newer version of a row into the directory, notifies the server, and returns the new base.
+    fn merge_into_directory(&self, name @ RowName(table, id): &RowName, json: Option<&str>) -> Result<Content, String> {
+        let (clocks, directory) = (self.hooks.clocks(), self.hooks.directory());
+        let notify = |event| {
             if !self.is_starting {
-                self.member.hear(news);
+                self.hooks.hear(event);
             }
         };
         Ok(match self.bases.get(name).map_or(&Content::empty(*table), |base| &base.content) {
             Content::Bindings(base) => {
                 let mut theirs =
-                    record::read(id.as_str(), json.unwrap_or("[]"), (clocks, None), self.member.settings())?.bindings;
-                // In the directory, this node's own bindings name no node.
+                    record::read(id.as_str(), json.unwrap_or("[]"), (clocks, None), self.hooks.settings())?.bindings;
+                // In the directory, the bindings that this node holds have no node name.
                 for binding in &mut theirs {
                     binding.node.take_if(|node| *node == self.node);
                 }
@@ -173,34 +184,37 @@ impl Replica {
                     }
                     base
                 });
-                tell(News::Bindings(id.clone()));
+                notify(News::Bindings(id.clone()));
                 Content::Bindings(base)
             }
             Content::Alarms(base) => {
                 let theirs = alarms::read(id.as_str(), json.unwrap_or("[]"), clocks)?;
-                // One that has lapsed while no node ran has yet to be announced.
+                // An emergency that expired while no node was running is still raised at startup, because its end has
+                // not been announced yet.
                 let now = Some(clocks.now).filter(|_| !self.is_starting);
-                let [base, changed] = merge::alarms(base, (&directory.emergencies, id), theirs, now);
-                for raised in changed {
-                    let fate = if raised.is_outstanding() { "is outstanding" } else { "has ended at another node" };
-                    tracing::warn!("the {raised} {fate}");
-                    tell(News::Alarm(raised));
+                let merge::MergedEmergencies { base, changed } =
+                    merge::emergencies(base, &directory.emergencies, id, theirs, now);
+                for emergency in changed {
+                    let state = if emergency.is_outstanding() { "is outstanding" } else { "has ended at another node" };
+                    tracing::warn!("the {emergency} {state}");
+                    notify(News::Alarm(emergency));
                 }
                 Content::Alarms(base)
             }
             Content::Definition(_) => {
-                self.pass_to_steward(name, json.map(str::to_owned));
+                self.pass_to_provisioner(name, json.map(str::to_owned));
                 Content::Definition(json.map(str::to_owned))
             }
         })
     }
 
-    fn pass_to_steward(&self, RowName(table, id): &RowName, json: Option<String>) {
-        self.trays.definitions().insert((*table, id.clone()), json);
-        self.member.hear(News::Definitions);
+    fn pass_to_provisioner(&self, RowName(table, id): &RowName, json: Option<String>) {
+        self.pending.definitions.lock().insert((*table, id.clone()), json);
+        self.hooks.hear(News::Definitions);
     }
 
-    /// Any node reaches a fixed position or a partner's user by itself.
+    /// The binding as the other nodes see it: with the name of the node that holds it, and without its key. A fixed
+    /// position or a partner's user gets no node name, because every node can reach those directly.
     fn as_shared(&self, binding: &Binding) -> Binding {
         let is_held = binding.reach.is_own_log_on();
         let node = binding.node.clone().or_else(|| is_held.then(|| self.node.clone()));
@@ -220,7 +234,7 @@ impl Content {
     fn is_empty(&self) -> bool {
         match self {
             Self::Bindings(bindings) => bindings.is_empty(),
-            Self::Alarms(raised) => raised.is_empty(),
+            Self::Alarms(emergency) => emergency.is_empty(),
             Self::Definition(json) => json.is_none(),
         }
     }
