@@ -3,40 +3,44 @@
 
 use std::net::SocketAddr;
 
-use crate::Result;
-use crate::calls::OurCalls;
-use crate::compare::{CALL_RATE, Effort, WARMING_CALLS, heading};
-use crate::servers::{CALLOUT, Callout, EMBEDDED, SIP, UNGUIDED, keeping, patient_lab_at};
+use crate::calls::{CALL_RATE, CalloutCalls, WARM_UP_CALLS, private_calls};
+use crate::effort::Effort;
+use crate::error::Result;
+use crate::servers::{BINARY_WITHOUT_PGO, CALLOUT, Callout, EMBEDDED, SIP, lab_without_shedding_at, store_and_records};
 use crate::table::Goal::{self, AtMost};
-use crate::table::Table;
+use crate::table::{Table, heading};
 
 const TURNS: u32 = 6;
 const CALLS_IN_A_TURN: u32 = 1000;
 
 pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
-    let kept = keeping(EMBEDDED);
-    let variants = [(&**CALLOUT, &*kept), (&**CALLOUT, ""), (UNGUIDED, &*kept), (UNGUIDED, "")];
-    let start = |(number, (binary, sections)): (u8, (&'static str, &str))| {
+    let store = store_and_records(EMBEDDED);
+    let start = |number: u8, binary: &'static str, sections: &str| {
         // Its devices listen on its port too.
         let address = SocketAddr::from(([127, 0, 0, 1 + number], SIP.port() + u16::from(number)));
-        let server = Callout::of_binary(binary, patient_lab_at(address, 200) + sections, address)?;
-        let mut calls = OurCalls::on(server, CALL_RATE, effort.time(1.0), false)?;
-        calls.make(effort.count(WARMING_CALLS)).map(|_| calls)
+        let server = Callout::launch(binary, lab_without_shedding_at(address, 200) + sections, "", address)?;
+        let mut calls = CalloutCalls::on(server, private_calls(CALL_RATE, effort.time(1.0)))?;
+        calls.make(effort.count(WARM_UP_CALLS)).map(|_| calls)
     };
-    let mut servers = (0..).zip(variants).map(start).collect::<Result<Vec<_>>>()?;
+    let mut servers = [
+        start(0, &CALLOUT, &store)?,
+        start(1, &CALLOUT, "")?,
+        start(2, BINARY_WITHOUT_PGO, &store)?,
+        start(3, BINARY_WITHOUT_PGO, "")?,
+    ];
     let (mut means, turns) = ([0.0; 4], effort.count(TURNS));
     for _ in 0..turns {
         for (mean, calls) in means.iter_mut().zip(&mut servers) {
             *mean += calls.make(effort.count(CALLS_IN_A_TURN))?.microseconds_per_call / f64::from(turns);
         }
     }
-    let [whole, unkept, unguided, neither] = means;
+    let [guided_with_store, guided_without_store, unguided_with_store, neither] = means;
     for (work, against, goal, other) in [
-        ("A whole call with saving and records, CPU", "without them", Goal::None, unkept),
-        ("The same in the guided build", "in cargo's", Goal::None, unguided),
+        ("A whole call with saving and records, CPU", "without them", Goal::None, guided_without_store),
+        ("The same in the guided build", "in cargo's", Goal::None, unguided_with_store),
         ("The same with both", "with neither", AtMost(1.0), neither),
     ] {
-        table.add(heading(work, "µs", against, goal), whole, other);
+        table.add(heading(work, "µs", against, goal), guided_with_store, other);
     }
     Ok(())
 }

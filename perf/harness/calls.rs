@@ -3,17 +3,24 @@
 use std::time::Duration;
 
 use callout::Service;
-use callout::internals::load::{Generator, Plan};
+use callout::internals::load::{Generator, Latency, Plan, Statistics};
 use callout::internals::transport::clock;
 use tempfile::TempDir;
 
-use crate::Result;
+use crate::effort::Effort;
+use crate::error::Result;
 use crate::process::{LOAD_CORE, Meter, Process};
 use crate::servers::{Callout, PEERS, Rtpengine, SIP, loopback, start_kamailio};
 
-pub const FOR_EVER: Duration = Duration::from_secs(3600);
+pub const FOREVER: Duration = Duration::from_secs(3600);
+/// The calls that are made before a measurement, so that a server's one-time costs are not counted.
+pub const WARM_UP_CALLS: u32 = 500;
+/// Calls a second: about three quarters of what Kamailio and rtpengine can handle on one core.
+pub const CALL_RATE: f64 = 700.0;
 /// As in kamailio.cfg.
 const CALLEE_PORT: u16 = 5080;
+/// How long one of several generators runs before the next has its turn.
+pub const TIME_SLICE: Duration = Duration::from_millis(1);
 
 /// What some calls have cost.
 #[derive(Clone, Copy)]
@@ -31,8 +38,41 @@ fn cost_of(meter: &Meter, calls: u32, make: impl FnOnce() -> Result<()>) -> Resu
     })
 }
 
-/// The median times, in milliseconds, from the INVITE of an ad hoc call to its grant and to its last member's joining.
-pub fn group_set_up(members: u32, calls: u32) -> Result<[f64; 2]> {
+/// Warms the server up with [`WARM_UP_CALLS`], and then measures the cost of further calls.
+pub fn measure_after_warm_up(effort: Effort, mut make: impl FnMut(u32) -> Result<Cost>) -> Result<Cost> {
+    make(effort.count(WARM_UP_CALLS))?;
+    // The count is limited by rtpengine, which needs four file descriptors for each call.
+    make(effort.count(4000))
+}
+
+/// Runs the generators in turn for `time`, so that their clients send media and respond to the server.
+pub fn run_for(generators: &mut [Generator], time: Duration) {
+    let until = clock::now() + time;
+    while clock::now() < until {
+        generators.iter_mut().for_each(|generator| generator.run_until(clock::now() + TIME_SLICE));
+    }
+}
+
+/// Runs the generator until all the calls of its plan have ended.
+pub fn run_to_end(generator: &mut Generator) {
+    while !generator.is_finished() {
+        generator.run_until(clock::now() + Duration::from_millis(100));
+    }
+}
+
+/// The median of `times`, which are part of `statistics`. Returns an error if any call has failed.
+pub fn median(times: &Latency, statistics: &Statistics) -> Result<Duration> {
+    let median = times.percentile(50.0).filter(|_| statistics.failed() == 0);
+    median.ok_or_else(|| format!("calls have failed: {:?}", statistics.failures).into())
+}
+
+/// The median set-up times of an ad hoc group call, counted from the INVITE.
+pub struct GroupSetUp {
+    pub until_granted: Duration,
+    pub until_all_joined: Duration,
+}
+
+pub fn group_set_up(members: u32, calls: u32) -> Result<GroupSetUp> {
     let server = Callout::start(members + 1, "")?;
     let plan = Plan {
         service: Service::McVideo,
@@ -42,57 +82,33 @@ pub fn group_set_up(members: u32, calls: u32) -> Result<[f64; 2]> {
         ..Plan::default()
     };
     let mut generator = Generator::new(plan, &server.config)?;
-    while !generator.is_finished() {
-        generator.run_until(clock::now() + Duration::from_millis(100));
-    }
+    run_to_end(&mut generator);
     let statistics = &generator.statistics;
-    let [granted, gathered] = [&statistics.end_to_end_access, &statistics.gathering]
-        .map(|times| times.percentile(50.0).filter(|_| statistics.failed() == 0));
-    let times = granted.zip(gathered).ok_or_else(|| format!("calls have failed: {:?}", statistics.failures))?;
-    Ok(<[_; 2]>::from(times).map(|time| time.as_secs_f64() * 1000.0))
+    let until_granted = median(&statistics.end_to_end_access, statistics)?;
+    Ok(GroupSetUp { until_granted, until_all_joined: median(&statistics.gathering, statistics)? })
 }
 
-/// MCVideo calls that ring, with an implicit request to send, and the callee's request to receive.
-pub struct OurCalls {
+/// MCVideo private calls that ring. The caller makes an implicit transmission request, and the callee asks to receive.
+pub fn private_calls(calls_a_second: f64, hold: Duration) -> Plan {
+    Plan { service: Service::McVideo, calls_a_second, hold, rings: true, ..Plan::default() }
+}
+
+/// A Callout server, with a load generator that makes calls through it.
+pub struct CalloutCalls {
     pub server: Callout,
-    generator: Generator,
+    pub generator: Generator,
     meter: Meter,
     hold: Duration,
 }
 
-impl OurCalls {
+impl CalloutCalls {
     pub fn new(devices: u32, rate: f64, hold: Duration) -> Result<Self> {
-        Self::on(Callout::start(devices, "")?, rate, hold, false)
+        Self::on(Callout::start(devices, "")?, private_calls(rate, hold))
     }
 
-    pub fn on(server: Callout, rate: f64, hold: Duration, is_end_to_end: bool) -> Result<Self> {
-        let plan = Plan {
-            service: Service::McVideo,
-            calls_a_second: rate,
-            hold,
-            rings: true,
-            is_end_to_end,
-            ..Plan::default()
-        };
-        Ok(Self {
-            generator: Generator::new(plan, &server.config)?,
-            meter: Meter::of(&[&server.process]),
-            server,
-            hold,
-        })
-    }
-
-    /// In milliseconds.
-    pub fn median_set_up(&self) -> f64 {
-        self.generator.statistics.set_up.percentile(50.0).unwrap_or_default().as_secs_f64() * 1000.0
-    }
-
-    /// Lets the clients answer the server.
-    pub fn wait(&mut self, time: Duration) {
-        let until = clock::now() + time;
-        while clock::now() < until {
-            self.generator.run_until(until);
-        }
+    pub fn on(server: Callout, plan: Plan) -> Result<Self> {
+        let (hold, generator) = (plan.hold, Generator::new(plan, &server.config)?);
+        Ok(Self { generator, meter: Meter::of(&[&server.process]), server, hold })
     }
 
     pub fn make(&mut self, calls: u32) -> Result<Cost> {
@@ -106,7 +122,7 @@ impl OurCalls {
                 if statistics.failed() > 0 {
                     return Err(format!("calls have failed: {:?}", statistics.failures).into());
                 }
-                if total == if *hold == FOR_EVER { statistics.connected } else { statistics.completed } {
+                if total == if *hold == FOREVER { statistics.connected } else { statistics.completed } {
                     return Ok(());
                 }
             }
@@ -115,31 +131,26 @@ impl OurCalls {
 }
 
 /// Calls that ring, with one stream and no XML.
-pub struct PeersCalls {
+pub struct KamailioCalls {
     /// The callee, and the callers that hold their calls.
     sipps: Vec<Process>,
     meter: Meter,
     rtpengine: Rtpengine,
-    _kamailio: (Process, TempDir),
+    _kamailio: Process,
+    _kamailio_folder: TempDir,
     rate: f64,
     hold: Duration,
 }
 
-impl PeersCalls {
+impl KamailioCalls {
     pub fn new(rate: f64, hold: Duration) -> Result<Self> {
         let (folder, rtpengine) = (TempDir::new()?, Rtpengine::start()?);
         let kamailio = start_kamailio(&folder)?;
-        let sipps = vec![sipp("callee", CALLEE_PORT, "")?.listening_on(loopback(CALLEE_PORT))?];
+        let sipps = vec![sipp("callee", CALLEE_PORT, "")?.wait_until_listening_on(loopback(CALLEE_PORT))?];
         // Kamailio starts its children after its socket is open.
         std::thread::sleep(Duration::from_secs(1));
-        Ok(Self {
-            sipps,
-            meter: Meter::of(&[&kamailio, &rtpengine.process]),
-            rtpengine,
-            _kamailio: (kamailio, folder),
-            rate,
-            hold,
-        })
+        let meter = Meter::of(&[&kamailio, &rtpengine.process]);
+        Ok(Self { sipps, meter, rtpengine, _kamailio: kamailio, _kamailio_folder: folder, rate, hold })
     }
 
     pub fn make(&mut self, calls: u32) -> Result<Cost> {
@@ -150,7 +161,7 @@ impl PeersCalls {
         cost_of(meter, calls, || {
             let port = CALLEE_PORT + 10 * sipps.len() as u16;
             let caller = sipp("caller", port, &format!("{SIP} -r {rate} -m {calls} -d {}", hold.as_millis()))?;
-            if *hold != FOR_EVER {
+            if *hold != FOREVER {
                 return caller.succeeds()?.then_some(()).ok_or("SIPp's calls have failed".into());
             }
             sipps.push(caller);

@@ -1,6 +1,6 @@
 //! A bar for each ratio, as SVG.
 
-use crate::table::{Goal, Row, Table};
+use crate::table::{Goal, Row, Spread, Table};
 
 const ROW_HEIGHT: usize = 30;
 /// The length of a bar whose ratio is 1.
@@ -27,7 +27,7 @@ fn draw<'a>(rows: impl Iterator<Item = (&'a Row, f64)>, title: &str, label_width
     let x = |ratio: f64| label_width + ratio.min(1.0) * FULL_WIDTH;
     let (mut bars, mut y) = (String::new(), ROW_HEIGHT + 14);
     for (row, target) in rows {
-        let ([least, median, greatest], middle) = (row.ratio(), y + 9);
+        let (Spread { least, median, greatest }, middle) = (row.ratio(), y + 9);
         bars += &format!(
             "<text x='{}' y='{}' text-anchor='end'>{}</text>\n\
              <rect x='{label_width}' y='{y}' width='{FULL_WIDTH}' height='18' fill='#dde1e6'/>\n\

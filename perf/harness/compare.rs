@@ -6,23 +6,21 @@ use std::time::Duration;
 use callout::internals::load::Profile;
 use clap::ValueEnum;
 
-use crate::calls::{self, Cost, FOR_EVER, OurCalls, PeersCalls};
-use crate::media::{self, Bench, Relay, Sample};
+use crate::calls::{self, CALL_RATE, CalloutCalls, Cost, FOREVER, KamailioCalls, measure_after_warm_up};
+use crate::effort::Effort;
+use crate::error::Result;
+use crate::media::{self, LoadedRelay, Relay, Sample};
 use crate::table::Goal::{self, AtLeast, AtMost};
-use crate::table::{Heading, Table};
-use crate::{Result, builds, chart, cluster, edits, floods, growth, overload, protection, restarts, sessions};
+use crate::table::{BUDGET, Table, heading};
+use crate::{builds, chart, cluster, edits, floods, growth, overload, protection, restarts, sessions};
 
-const OURS: Relay = Relay::Callout("backend = 'io_uring'");
+const IO_URING: Relay = Relay::Callout("backend = 'io_uring'");
 const FALLBACK: Relay = Relay::Callout("backend = 'mmsg'");
 const WITHOUT_WINDOW: Relay = Relay::Callout("backend = 'io_uring'\nbatching-window = '0s'");
 const RTPENGINE: &str = "rtpengine";
-const BOTH_PEERS: &str = "Kamailio with rtpengine";
-/// They take a server past what it does only once.
-pub const WARMING_CALLS: u32 = 500;
-/// About three quarters of what the peers can do on one core.
-pub const CALL_RATE: f64 = 700.0;
+const KAMAILIO_WITH_RTPENGINE: &str = "Kamailio with rtpengine";
 /// About three quarters of what we can.
-const OUR_CALL_RATE: f64 = 2000.0;
+const CALLOUT_CALL_RATE: f64 = 2000.0;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -74,26 +72,8 @@ enum Comparison {
     Growth,
 }
 
-/// The share of the full load and time that a run uses.
-#[derive(Clone, Copy)]
-pub struct Effort(f64);
-
-impl Effort {
-    pub fn count(self, full: u32) -> u32 {
-        (f64::from(full) * self.0 * self.0).ceil() as u32
-    }
-
-    pub fn is_smoke(self) -> bool {
-        self.0 < 1.0
-    }
-
-    pub fn time(self, seconds: f64) -> Duration {
-        Duration::from_secs_f64(seconds * self.0)
-    }
-}
-
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let (rounds, effort) = if arguments.smoke { (1, Effort(0.1)) } else { (arguments.rounds, Effort(1.0)) };
+    let (rounds, effort) = if arguments.smoke { (1, Effort::SMOKE) } else { (arguments.rounds, Effort::FULL) };
     let comparisons =
         if arguments.comparisons.is_empty() { Comparison::value_variants() } else { &arguments.comparisons };
     let mut table = Table::default();
@@ -126,10 +106,6 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     arguments.budget_chart.iter().try_for_each(|file| Ok(std::fs::write(file, chart::of_budgets(&table))?))
 }
 
-pub fn heading(work: impl Into<String>, unit: &'static str, against: &'static str, goal: Goal) -> Heading {
-    Heading { work: work.into(), unit, against, goal }
-}
-
 /// Adds a row for each of our relays against one sample of rtpengine, and gives our samples.
 fn per_packet(
     table: &mut Table,
@@ -137,8 +113,9 @@ fn per_packet(
     effort: Effort,
     rows: &[(&'static str, Relay, Goal)],
 ) -> Result<Vec<Sample>> {
-    let theirs =
-        sample_of(RTPENGINE, table, || media::steady(Relay::Rtpengine, profile, effort)?.microseconds_per_packet())?;
+    let theirs = sample_with_retries(RTPENGINE, table, || {
+        media::steady(Relay::Rtpengine, profile, effort)?.microseconds_per_packet()
+    })?;
     let measure = |&(work, relay, goal)| {
         let ours = media::steady(relay, profile, effort)?;
         table.add(heading(work, "µs", RTPENGINE, goal), ours.microseconds_per_packet()?, theirs);
@@ -149,7 +126,7 @@ fn per_packet(
 
 fn voice(table: &mut Table, effort: Effort) -> Result<()> {
     let rows = [
-        ("Voice, CPU per packet", OURS, AtMost(0.55)),
+        ("Voice, CPU per packet", IO_URING, AtMost(0.55)),
         ("The same on the fallback", FALLBACK, Goal::None),
         ("The same with no batching window", WITHOUT_WINDOW, Goal::None),
     ];
@@ -162,13 +139,15 @@ fn voice(table: &mut Table, effort: Effort) -> Result<()> {
 }
 
 fn video(table: &mut Table, effort: Effort) -> Result<()> {
-    let rows =
-        [("Bursty video, CPU per packet", OURS, AtMost(0.5)), ("Bursty video on the fallback", FALLBACK, Goal::None)];
+    let rows = [
+        ("Bursty video, CPU per packet", IO_URING, AtMost(0.5)),
+        ("Bursty video on the fallback", FALLBACK, Goal::None),
+    ];
     per_packet(table, Profile::Video, effort, &rows).map(drop)
 }
 
 fn paced_video(table: &mut Table, effort: Effort) -> Result<()> {
-    per_packet(table, Profile::PacedVideo, effort, &[("Video not in bursts, CPU per packet", OURS, Goal::None)])
+    per_packet(table, Profile::PacedVideo, effort, &[("Video not in bursts, CPU per packet", IO_URING, Goal::None)])
         .map(drop)
 }
 
@@ -178,18 +157,16 @@ fn groups(table: &mut Table, effort: Effort) -> Result<()> {
             (Profile::Video, format!("Video to {name} viewers")),
             (Profile::Voice, format!("Voice to {name} listeners")),
         ] {
-            let [theirs, ours] = [Relay::Plain, OURS]
+            let [theirs, ours] = [Relay::Plain, IO_URING]
                 .map(|relay| media::fan_out(relay, profile, members, effort)?.microseconds_per_packet());
             let goal = if profile == Profile::Video && members >= 100 { AtMost(0.4) } else { Goal::None };
             table.add(heading(work + ", CPU per packet", "µs", "a plain epoll relay", goal), ours?, theirs?);
         }
         let times = calls::group_set_up(effort.count(members).max(2), effort.count(7))?;
-        for (until, time) in ["the caller may send", "all have joined"].into_iter().zip(times) {
-            table.add(
-                heading(format!("Ad hoc call to {name}, until {until}"), "ms", "the budget of TS 22.179", Goal::None),
-                time,
-                1000.0,
-            );
+        for (until, time) in [("the caller may send", times.until_granted), ("all have joined", times.until_all_joined)]
+        {
+            let work = format!("Ad hoc call to {name}, until {until}");
+            table.add(heading(work, "ms", BUDGET, Goal::None), time.as_secs_f64() * 1000.0, 1000.0);
         }
     }
     Ok(())
@@ -201,47 +178,39 @@ fn ceilings(table: &mut Table, effort: Effort) -> Result<()> {
         ("Video, highest rate without loss", "Transmission access time at p95, at half that rate", Profile::Video),
     ] {
         let (theirs, ours) =
-            (media::ceiling(Relay::Rtpengine, profile, effort)?, media::ceiling(OURS, profile, effort)?);
+            (media::ceiling(Relay::Rtpengine, profile, effort)?, media::ceiling(IO_URING, profile, effort)?);
         for (name, _) in
             [("Callout", &ours), (RTPENGINE, &theirs)].into_iter().filter(|(_, ceiling)| ceiling.is_lower_bound)
         {
-            table.note(format!("{work}: for {name}, the generator was the limit in at least one round."));
+            table.add_note(format!("{work}: for {name}, the generator was the limit in at least one round."));
         }
         let [ours_rate, their_rate] =
             [&ours, &theirs].map(|ceiling| f64::from(ceiling.flows) * profile.packets_a_second() / 1000.0);
         table.add(heading(work, "k packets/s", RTPENGINE, AtLeast(1.8)), ours_rate, their_rate);
 
-        let mut bench = Bench::new(OURS, profile, Some(effort.time(2.0)))?;
-        bench.grow_to(ours.flows.div_ceil(2).max(1))?;
+        let mut relay = LoadedRelay::new(IO_URING, profile, Some(effort.time(2.0)))?;
+        relay.grow_to(ours.flows.div_ceil(2).max(1))?;
         let access =
-            bench.sample(effort.time(1.0), effort.time(4.0)).access.percentile(95.0).ok_or("no request was granted")?;
-        table.add(
-            heading(access_work, "ms", "the budget of TS 22.179", AtMost(0.01)),
-            access.as_secs_f64() * 1000.0,
-            300.0,
-        );
+            relay.sample(effort.time(1.0), effort.time(4.0)).access.percentile(95.0).ok_or("no request was granted")?;
+        table.add(heading(access_work, "ms", BUDGET, AtMost(0.01)), access.as_secs_f64() * 1000.0, 300.0);
     }
     Ok(())
 }
 
-/// The cost of some calls, after [`WARMING_CALLS`].
-pub fn warm(effort: Effort, mut make: impl FnMut(u32) -> Result<Cost>) -> Result<Cost> {
-    make(effort.count(WARMING_CALLS))?;
-    // rtpengine needs four descriptors for each.
-    make(effort.count(4000))
-}
-
-fn peers_cost(table: &mut Table, hold: Duration, effort: Effort) -> Result<Cost> {
-    let measure = || PeersCalls::new(CALL_RATE, hold).and_then(|mut calls| warm(effort, |count| calls.make(count)));
-    sample_of(BOTH_PEERS, table, measure)
+fn kamailio_cost(table: &mut Table, hold: Duration, effort: Effort) -> Result<Cost> {
+    let measure = || {
+        KamailioCalls::new(CALL_RATE, hold)
+            .and_then(|mut calls| measure_after_warm_up(effort, |count| calls.make(count)))
+    };
+    sample_with_retries(KAMAILIO_WITH_RTPENGINE, table, measure)
 }
 
 /// A peer runs near its limit, where a pause of the host loses calls or packets. Callout gets no second attempt.
-fn sample_of<T>(peer: &str, table: &mut Table, measure: impl Fn() -> Result<T>) -> Result<T> {
+fn sample_with_retries<T>(peer: &str, table: &mut Table, measure: impl Fn() -> Result<T>) -> Result<T> {
     const ATTEMPTS: usize = 4;
     let outcome = (1..ATTEMPTS).fold(measure(), |outcome, _| {
         outcome.or_else(|error| {
-            table.note(format!("A sample of {peer} was taken again: {error}."));
+            table.add_note(format!("A sample of {peer} was taken again: {error}."));
             measure()
         })
     });
@@ -250,41 +219,36 @@ fn sample_of<T>(peer: &str, table: &mut Table, measure: impl Fn() -> Result<T>) 
 
 fn call(table: &mut Table, effort: Effort) -> Result<()> {
     let hold = effort.time(1.0);
-    let theirs = peers_cost(table, hold, effort)?.microseconds_per_call;
+    let theirs = kamailio_cost(table, hold, effort)?.microseconds_per_call;
     for (work, rate, goal) in [
         ("A whole MCVideo private call, CPU", CALL_RATE, AtMost(0.25)),
-        ("The same with Callout as busy as they are", OUR_CALL_RATE, Goal::None),
+        ("The same with Callout as busy as they are", CALLOUT_CALL_RATE, Goal::None),
     ] {
-        let mut calls = OurCalls::new(200, rate, hold)?;
-        let ours = warm(effort, |count| calls.make((f64::from(count) * rate / CALL_RATE) as u32))?;
-        table.add(heading(work, "µs", BOTH_PEERS, goal), ours.microseconds_per_call, theirs);
+        let mut calls = CalloutCalls::new(200, rate, hold)?;
+        let ours = measure_after_warm_up(effort, |count| calls.make((f64::from(count) * rate / CALL_RATE) as u32))?;
+        table.add(heading(work, "µs", KAMAILIO_WITH_RTPENGINE, goal), ours.microseconds_per_call, theirs);
     }
     Ok(())
 }
 
 fn memory(table: &mut Table, effort: Effort) -> Result<()> {
-    let theirs = peers_cost(table, FOR_EVER, effort)?;
-    let ours = OurCalls::new(200, CALL_RATE, FOR_EVER).and_then(|mut calls| warm(effort, |count| calls.make(count)))?;
-    table.add(
-        heading("Memory for each held call", "kB", BOTH_PEERS, AtMost(0.2)),
-        ours.kilobytes_per_call,
-        theirs.kilobytes_per_call,
-    );
+    let theirs = kamailio_cost(table, FOREVER, effort)?;
+    let ours = CalloutCalls::new(200, CALL_RATE, FOREVER)
+        .and_then(|mut calls| measure_after_warm_up(effort, |count| calls.make(count)))?;
+    let memory = heading("Memory for each held call", "kB", KAMAILIO_WITH_RTPENGINE, AtMost(0.2));
+    table.add(memory, ours.kilobytes_per_call, theirs.kilobytes_per_call);
     Ok(())
 }
 
 fn scale(table: &mut Table, effort: Effort) -> Result<()> {
-    let mut calls = OurCalls::new(effort.count(2000), OUR_CALL_RATE, FOR_EVER)?;
+    let mut calls = CalloutCalls::new(effort.count(2000), CALLOUT_CALL_RATE, FOREVER)?;
     let tenths = (0..10).map(|_| calls.make(effort.count(10_000))).collect::<Result<Vec<_>>>()?;
     let (first, last, against) = (tenths[0], tenths[9], "the first 10,000");
     let set_up = heading("Set-up CPU for the last 10,000 of 100,000 held calls", "µs", against, AtMost(1.2));
     table.add(set_up, last.microseconds_per_call, first.microseconds_per_call);
     let memory = tenths.iter().map(|tenth| tenth.kilobytes_per_call).sum::<f64>() / 10.0;
-    table.add(
-        heading("Memory for each of 100,000 held calls", "kB", against, AtMost(1.1)),
-        memory,
-        first.kilobytes_per_call,
-    );
+    let per_call = heading("Memory for each of 100,000 held calls", "kB", against, AtMost(1.1));
+    table.add(per_call, memory, first.kilobytes_per_call);
     let descriptors = heading("Descriptors with 100,000 held calls", "", "the usual limit", AtMost(1.0));
     table.add(descriptors, calls.server.process.descriptors()? as f64, 20_000.0);
     Ok(())

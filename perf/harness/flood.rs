@@ -10,17 +10,17 @@ use std::time::{Duration, Instant};
 use callout::internals::transport::bind_udp;
 use callout::internals::wire::sip::{Framed, Framer};
 
-use crate::Result;
+use crate::error::Result;
 use crate::servers::SIP;
-use crate::templates::{self, Dialog, MEDIA_PORT, OWN, SERVICE, header};
+use crate::templates::{self, Dialog, FLOOD_ADDRESS, MEDIA_PORT, SERVICE, header};
 
 const HOLD: Duration = Duration::from_secs(1);
 const T1: Duration = Duration::from_millis(500);
-const MAX_REPEATS: u32 = 6;
+const MAX_RETRANSMISSIONS: u32 = 6;
 /// A call that takes longer has not had normal service.
-const SLOW: Duration = Duration::from_millis(50);
+const MAX_NORMAL_SET_UP: Duration = Duration::from_millis(50);
 /// The time that TS 22.179 gives a call to connect.
-const QUICK: Duration = Duration::from_secs(1);
+const SET_UP_BUDGET: Duration = Duration::from_secs(1);
 const EMERGENCY_PERIOD: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,30 +35,40 @@ pub enum Kind {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct Counts {
     pub offered: u64,
     /// The calls that have connected. Of other requests, those that the server has dealt with, whatever its answer.
     pub connected: u64,
     pub refused: u64,
     /// The refusals that have had a Retry-After, and have come within [`QUICK`].
-    pub refused_well: u64,
+    pub refused_promptly: u64,
     /// When the last request that was refused or slow had been offered.
-    pub last_trouble: Option<Instant>,
+    pub last_degraded: Option<Instant>,
 }
 
 pub struct Flood {
     kind: Kind,
     socket: UdpSocket,
     connection: Option<Connection>,
-    _sinks: Vec<UdpSocket>,
+    _media_sinks: Vec<UdpSocket>,
     sessions: Vec<Dialog>,
     last_call: u64,
     calls: HashMap<u64, Call>,
-    /// When a call's request is to be sent, and how often it has been.
-    timers: BinaryHeap<Reverse<(Instant, u64, u32)>>,
-    tally: Tally,
-    /// Of the emergencies on its connection: when each was placed, and how long those that have connected have taken.
-    pub emergencies: (Vec<Instant>, Vec<Duration>),
+    /// The earliest timer is on top.
+    timers: BinaryHeap<Reverse<Timer>>,
+    counts: Counts,
+    /// When each emergency call on the TCP connection was placed.
+    pub emergencies_placed: Vec<Instant>,
+    /// The set-up times of those emergency calls that have connected.
+    pub emergency_set_ups: Vec<Duration>,
+}
+
+/// The time at which a call's current request is to be sent.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Timer {
+    due: Instant,
+    number: u64,
+    times_sent: u32,
 }
 
 struct Connection {
@@ -85,26 +95,27 @@ enum Purpose {
 impl Flood {
     pub fn new(kind: Kind) -> Result<Self> {
         let sinks = (0..3).map(|offset| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, MEDIA_PORT + offset)));
-        let (sessions, calls, timers, tally, emergencies) = Default::default();
+        let (sessions, calls, timers, counts, emergencies_placed, emergency_set_ups) = Default::default();
         let connection = (kind == Kind::InviteOverTcp).then(|| TcpStream::connect(SIP)).transpose()?;
         connection.iter().try_for_each(|stream| stream.set_nonblocking(true).and(stream.set_nodelay(true)))?;
         Ok(Self {
             kind,
-            socket: bind_udp(OWN)?,
+            socket: bind_udp(FLOOD_ADDRESS)?,
             connection: connection.map(|stream| Connection { stream, unsent: Vec::new(), framer: Framer::default() }),
-            _sinks: sinks.collect::<std::io::Result<_>>()?,
+            _media_sinks: sinks.collect::<std::io::Result<_>>()?,
             sessions,
             last_call: 0,
             calls,
             timers,
-            tally,
-            emergencies,
+            counts,
+            emergencies_placed,
+            emergency_set_ups,
         })
     }
 
     pub fn open_sessions(&mut self, count: u32) -> Result<()> {
         for number in 1..=count {
-            self.place(Instant::now(), Purpose::Session);
+            self.place_call(Instant::now(), Purpose::Session);
             if number % 20 == 0 {
                 self.offer(0.0, Duration::from_millis(10));
             }
@@ -117,55 +128,55 @@ impl Flood {
     }
 
     /// Offers requests on schedule, whatever the server does. Gives what has happened meanwhile.
-    pub fn offer(&mut self, rate: f64, time: Duration) -> Tally {
+    pub fn offer(&mut self, rate: f64, time: Duration) -> Counts {
         const BATCH: usize = 64;
         let (start, mut buffer) = (Instant::now(), vec![0; 1 << 18]);
         while start.elapsed() < time {
             let now = Instant::now();
-            let due = ((now - start).as_secs_f64() * rate) as u64 - self.tally.offered;
-            self.tally.offered += due.min(BATCH as u64);
-            (0..due.min(BATCH as u64)).for_each(|_| self.place(now, Purpose::Flood));
-            let is_emergency_due = self.emergencies.0.last().is_none_or(|last| now - *last >= EMERGENCY_PERIOD);
+            let due = ((now - start).as_secs_f64() * rate) as u64 - self.counts.offered;
+            self.counts.offered += due.min(BATCH as u64);
+            (0..due.min(BATCH as u64)).for_each(|_| self.place_call(now, Purpose::Flood));
+            let is_emergency_due = self.emergencies_placed.last().is_none_or(|last| now - *last >= EMERGENCY_PERIOD);
             if self.connection.is_some() && rate > 0.0 && is_emergency_due {
-                self.emergencies.0.push(now);
-                self.place(now, Purpose::Emergency);
+                self.emergencies_placed.push(now);
+                self.place_call(now, Purpose::Emergency);
             }
-            while let Some(&Reverse((at, number, repeats))) = self.timers.peek().filter(|timer| timer.0.0 <= now) {
+            while let Some(&Reverse(timer)) = self.timers.peek().filter(|Reverse(timer)| timer.due <= now) {
                 self.timers.pop();
-                self.send_request(now, at, number, repeats);
+                self.send_request(now, timer);
             }
             let mut is_idle = due <= BATCH as u64;
             for count in 1..=8 * BATCH {
                 let Ok(length) = self.socket.recv(&mut buffer) else { break };
-                self.handle(now, &buffer[..length]);
+                self.handle_message(now, &buffer[..length]);
                 is_idle &= count < 8 * BATCH;
             }
             for message in self.connection.as_mut().map(|it| it.exchange(&mut buffer)).unwrap_or_default() {
-                self.handle(Instant::now(), &message);
+                self.handle_message(Instant::now(), &message);
             }
             if is_idle {
                 std::thread::sleep(Duration::from_micros(200));
             }
         }
-        std::mem::take(&mut self.tally)
+        std::mem::take(&mut self.counts)
     }
 
-    fn place(&mut self, now: Instant, purpose: Purpose) {
+    fn place_call(&mut self, now: Instant, purpose: Purpose) {
         self.last_call += 1;
         self.calls.insert(self.last_call, Call { offered_at: now, purpose, bye: None, due: now });
-        self.send_request(now, now, self.last_call, 0);
+        self.send_request(now, Timer { due: now, number: self.last_call, times_sent: 0 });
     }
 
     /// Timers A and E of RFC 3261.
-    fn send_request(&mut self, now: Instant, due: Instant, number: u64, repeats: u32) {
+    fn send_request(&mut self, now: Instant, Timer { due, number, times_sent }: Timer) {
         let Some(call) = self.calls.get_mut(&number).filter(|call| call.due == due) else { return };
-        if repeats > MAX_REPEATS {
-            self.tally.last_trouble = self.tally.last_trouble.max(Some(call.offered_at));
+        if times_sent > MAX_RETRANSMISSIONS {
+            self.counts.last_degraded = self.counts.last_degraded.max(Some(call.offered_at));
             return drop(self.calls.remove(&number));
         }
-        call.due = now + T1 * (1 << repeats);
-        self.timers.push(Reverse((call.due, number, repeats + 1)));
-        if repeats > 0 && self.connection.is_some() {
+        call.due = now + T1 * (1 << times_sent);
+        self.timers.push(Reverse(Timer { due: call.due, number, times_sent: times_sent + 1 }));
+        if times_sent > 0 && self.connection.is_some() {
             return;
         }
         let request = call.bye.clone().unwrap_or_else(|| match (call.purpose, self.kind) {
@@ -178,12 +189,12 @@ impl Flood {
         self.send(&request);
     }
 
-    fn handle(&mut self, now: Instant, message: &[u8]) -> Option<()> {
+    fn handle_message(&mut self, now: Instant, message: &[u8]) -> Option<()> {
         let message = str::from_utf8(message).ok()?;
         let Some(status) = message.strip_prefix("SIP/2.0 ") else {
             // Like any datagram, it may be lost.
             return (!message.starts_with("ACK"))
-                .then(|| _ = self.socket.send_to(templates::answer(message).as_bytes(), SIP));
+                .then(|| _ = self.socket.send_to(templates::ok_response(message).as_bytes(), SIP));
         };
         let (cseq, method) = header(message, "CSeq")?.split_once(' ').filter(|_| !status.starts_with('1'))?;
         let number = if method == "REFER" { cseq } else { header(message, "Call-ID")? }.parse().ok()?;
@@ -193,24 +204,25 @@ impl Flood {
             "INVITE" => {
                 let target = if is_served { header(message, "Contact")?.split(['<', '>']).nth(1)? } else { SERVICE };
                 let dialog = Dialog { number, target: target.into(), to: header(message, "To")?.into() };
-                self.send(&dialog.request("ACK", (if is_served { "ack" } else { "first" }, 1)));
+                self.send(&dialog.request("ACK", if is_served { "ack" } else { "first" }, 1));
                 Some(dialog).filter(|_| is_served)
             }
             _ => None,
         };
         let call = self.calls.get_mut(&number).filter(|call| call.bye.is_none())?;
         let time = now - call.offered_at;
-        if !is_served || time > SLOW {
-            self.tally.last_trouble = self.tally.last_trouble.max(Some(call.offered_at));
+        if !is_served || time > MAX_NORMAL_SET_UP {
+            self.counts.last_degraded = self.counts.last_degraded.max(Some(call.offered_at));
         }
-        self.tally.connected += u64::from(is_served);
-        self.tally.refused += u64::from(!is_served);
-        self.tally.refused_well += u64::from(!is_served && header(message, "Retry-After").is_some() && time < QUICK);
-        self.emergencies.1.extend((is_served && call.purpose == Purpose::Emergency).then_some(time));
+        self.counts.connected += u64::from(is_served);
+        self.counts.refused += u64::from(!is_served);
+        self.counts.refused_promptly +=
+            u64::from(!is_served && header(message, "Retry-After").is_some() && time < SET_UP_BUDGET);
+        self.emergency_set_ups.extend((is_served && call.purpose == Purpose::Emergency).then_some(time));
         match dialog {
             Some(dialog) if call.purpose != Purpose::Session => {
-                (call.bye, call.due) = (Some(dialog.request("BYE", ("bye", 2))), now + HOLD);
-                self.timers.push(Reverse((call.due, number, 0)));
+                (call.bye, call.due) = (Some(dialog.request("BYE", "bye", 2)), now + HOLD);
+                self.timers.push(Reverse(Timer { due: call.due, number, times_sent: 0 }));
             }
             session => {
                 self.sessions.extend(session);

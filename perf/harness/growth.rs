@@ -13,11 +13,11 @@ use callout::internals::wire::xml::resource_lists;
 use callout::internals::wire::{h264, multipart};
 use callout::{Config, Service};
 
-use crate::Result;
-use crate::compare::{Effort, heading};
-use crate::servers::patient_lab;
+use crate::effort::Effort;
+use crate::error::Result;
+use crate::servers::lab_without_shedding;
 use crate::table::Goal::AtMost;
-use crate::table::Table;
+use crate::table::{Table, heading};
 
 /// Says whether its input was accepted.
 type Work = Box<dyn Fn() -> bool>;
@@ -26,8 +26,8 @@ type Case = (&'static str, usize, fn(usize) -> Work);
 
 const CASES: [Case; 8] = [
     ("Parsing SIP with 200 headers", 20, headers),
-    ("Framing SIP with 200 headers, as single octets come", 20, trickle),
-    ("Splitting a MIME body of 50 kB that is full of near boundaries", 1000, parts),
+    ("Framing SIP with 200 headers, as single octets come", 20, octet_by_octet),
+    ("Splitting a MIME body of 50 kB that is full of near boundaries", 1000, near_boundaries),
     ("Parsing SDP with 100 formats", 10, formats),
     ("Parsing an info body with 1,000 extensions", 100, extensions),
     ("Protecting and opening a list of 300 users", 30, protected_list),
@@ -37,15 +37,15 @@ const CASES: [Case; 8] = [
 
 pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
     for (name, size, make) in CASES {
-        let [large, small] =
-            [10 * size, size].map(|size| microseconds_of(&make(size), effort).ok_or(format!("{name}: it is refused")));
+        let [large, small] = [10 * size, size]
+            .map(|size| least_microseconds(&make(size), effort).ok_or(format!("{name}: it is refused")));
         table.add(heading(name, "µs", "a tenth of that", AtMost(15.0)), large?, small?);
     }
     Ok(())
 }
 
 /// The least, since nothing but the host makes one run differ from the next.
-fn microseconds_of(work: &Work, effort: Effort) -> Option<f64> {
+fn least_microseconds(work: &Work, effort: Effort) -> Option<f64> {
     let (start, mut least) = (Instant::now(), f64::MAX);
     while start.elapsed() < effort.time(0.5) {
         let began = Instant::now();
@@ -67,7 +67,7 @@ fn headers(count: usize) -> Work {
     Box::new(move || Message::parse(bytes.clone()).is_ok_and(|message| message.list(Name::Route).count() == count))
 }
 
-fn trickle(count: usize) -> Work {
+fn octet_by_octet(count: usize) -> Work {
     let text = request(count);
     Box::new(move || {
         let mut framer = Framer::default();
@@ -78,7 +78,7 @@ fn trickle(count: usize) -> Work {
     })
 }
 
-fn parts(lines: usize) -> Work {
+fn near_boundaries(lines: usize) -> Work {
     let body = format!("--ab\r\nContent-Type: text/plain\r\n\r\n{}--ab--\r\n", "--a\r\n".repeat(lines)).into();
     Box::new(move || multipart::parts_in("multipart/mixed;boundary=ab", &body).is_ok())
 }
@@ -116,6 +116,6 @@ fn picture(size: usize) -> Work {
 }
 
 fn users(count: usize) -> Work {
-    let text = patient_lab(count as u32);
+    let text = lab_without_shedding(count as u32);
     Box::new(move || Config::from_toml(&text).is_ok())
 }

@@ -7,6 +7,8 @@ mod chart;
 mod cluster;
 mod compare;
 mod edits;
+mod effort;
+mod error;
 mod flood;
 mod floods;
 mod growth;
@@ -28,8 +30,6 @@ use clap::Parser;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
-
 #[derive(Parser)]
 enum Command {
     /// Measures Callout and its peers in turn, and prints ratios with their spread
@@ -44,7 +44,7 @@ enum Command {
     },
 }
 
-fn main() -> Result<()> {
+fn main() -> error::Result<()> {
     // cargo bench adds that argument.
     let command = Command::parse_from(std::env::args().filter(|argument| argument != "--bench"));
     if !matches!(command, Command::Plain(_)) {

@@ -8,8 +8,9 @@ use callout::internals::time::Moment;
 use callout::internals::transport::{bind_udp, clock};
 use callout::internals::wire::rtp::Ssrc;
 
-use crate::Result;
-use crate::compare::Effort;
+use crate::calls::FOREVER;
+use crate::effort::Effort;
+use crate::error::Result;
 use crate::plain::{self, Groups, device_address};
 use crate::process::{Meter, Process, SERVER_CORE, stolen_time};
 use crate::servers::{Callout, Rtpengine};
@@ -29,7 +30,7 @@ pub enum Relay {
 }
 
 /// A relay with flows through it.
-pub struct Bench {
+pub struct LoadedRelay {
     driver: Driver,
     profile: Profile,
     meter: Meter,
@@ -59,12 +60,12 @@ impl Sample {
         Ok(self.cpu.as_secs_f64() * 1e6 / received as f64)
     }
 
-    fn is_clean(&self) -> bool {
+    fn is_lossless(&self) -> bool {
         self.packets.lost() == 0 && self.packets.delay.percentile(50.0).is_some_and(|median| median < MAX_MEDIAN_DELAY)
     }
 }
 
-impl Bench {
+impl LoadedRelay {
     /// With `turn`, our callers let go and ask again that often.
     pub fn new(relay: Relay, profile: Profile, turn: Option<Duration>) -> Result<Self> {
         Self::for_groups(relay, profile, turn, PAIRS)
@@ -81,12 +82,11 @@ impl Bench {
             Relay::Callout(settings) => {
                 let server = Callout::start(groups.devices(), settings)?;
                 let service = if profile == Profile::Voice { Service::McPtt } else { Service::McVideo };
-                let hold = Duration::from_secs(3600);
                 let plan = Plan {
                     service,
                     calls_a_second: 1000.0,
                     group_size: groups.size as usize,
-                    hold,
+                    hold: FOREVER,
                     media: Some(profile),
                     turn,
                     is_implicit: false,
@@ -102,8 +102,8 @@ impl Bench {
             }
             Relay::Plain => {
                 let command = format!("{} plain {} {}", std::env::current_exe()?.display(), groups.count, groups.size);
-                let server =
-                    Process::start(SERVER_CORE, &command)?.listening_on(plain::port_of(groups.devices() - 1))?;
+                let server = Process::start(SERVER_CORE, &command)?
+                    .wait_until_listening_on(plain::port_of(groups.devices() - 1))?;
                 let meter = Meter::of(&[&server]);
                 (Driver::Plain(own_pump()?, server), meter)
             }
@@ -120,31 +120,21 @@ impl Bench {
                 }
             }
             Driver::Rtpengine(pump, server) => {
-                let codec =
+                let (kind, rtpmap) =
                     if self.profile == Profile::Voice { ("audio", "AMR-WB/16000/1") } else { ("video", "H264/90000") };
                 for flow in self.flows..flows {
                     let sender = flow * 2 % self.groups.devices();
-                    let address = server.connect(device_address(sender), device_address(sender + 1), codec)?;
-                    pump.start(
-                        clock::now(),
-                        Target {
-                            socket: sender as usize,
-                            address,
-                            ssrc: Ssrc(flow + 1),
-                            payload_type: 96,
-                            receivers: 1,
-                        },
-                    );
+                    let address = server.connect(device_address(sender), device_address(sender + 1), kind, rtpmap)?;
+                    let (socket, ssrc) = (sender as usize, Ssrc(flow + 1));
+                    pump.start(clock::now(), Target { socket, address, ssrc, payload_type: 96, receivers: 1 });
                     pump.turn(clock::now());
                 }
             }
             Driver::Plain(pump, _) => {
                 for sender in (self.flows..flows).map(|flow| flow * self.groups.size) {
                     let (address, receivers) = (plain::port_of(sender), self.groups.size - 1);
-                    pump.start(
-                        clock::now(),
-                        Target { socket: sender as usize, address, ssrc: Ssrc(sender), payload_type: 96, receivers },
-                    );
+                    let (socket, ssrc) = (sender as usize, Ssrc(sender));
+                    pump.start(clock::now(), Target { socket, address, ssrc, payload_type: 96, receivers });
                 }
             }
         }
@@ -197,10 +187,10 @@ pub fn standard_flows(profile: Profile, effort: Effort) -> u32 {
 }
 
 pub fn steady(relay: Relay, profile: Profile, effort: Effort) -> Result<Sample> {
-    let mut bench = Bench::new(relay, profile, None)?;
-    bench.grow_to(standard_flows(profile, effort))?;
+    let mut loaded = LoadedRelay::new(relay, profile, None)?;
+    loaded.grow_to(standard_flows(profile, effort))?;
     // rtpengine learns its endpoints for the first three seconds.
-    Ok(bench.sample(effort.time(4.0), effort.time(3.0)))
+    Ok(loaded.sample(effort.time(4.0), effort.time(3.0)))
 }
 
 /// 1,000 receivers in all, or 300 of video. One group of 1,000 gets a third of the frames, since the baseline
@@ -209,10 +199,10 @@ pub fn fan_out(relay: Relay, profile: Profile, receivers: u32, effort: Effort) -
     let (in_all, receivers) =
         (effort.count(if profile == Profile::Voice { 1000 } else { 300 }), effort.count(receivers).max(2));
     let groups = Groups { count: in_all.div_ceil(receivers), size: receivers + 1 };
-    let mut bench = Bench::for_groups(relay, profile, None, groups)?;
-    bench.pump().frame_time *= (receivers / in_all).max(1);
-    bench.grow_to(groups.count)?;
-    Ok(bench.sample(effort.time(1.0).max(Duration::from_millis(500)), effort.time(3.0)))
+    let mut loaded = LoadedRelay::for_groups(relay, profile, None, groups)?;
+    loaded.pump().frame_time *= (receivers / in_all).max(1);
+    loaded.grow_to(groups.count)?;
+    Ok(loaded.sample(effort.time(1.0).max(Duration::from_millis(500)), effort.time(3.0)))
 }
 
 pub struct Ceiling {
@@ -226,21 +216,19 @@ pub struct Ceiling {
 pub fn ceiling(relay: Relay, profile: Profile, effort: Effort) -> Result<Ceiling> {
     const STEP: f64 = 1.1;
     const BUSY: f64 = 0.95;
-    let mut bench = Bench::new(relay, profile, None)?;
+    let mut loaded = LoadedRelay::new(relay, profile, None)?;
     let (mut flows, duration) = (effort.count((40_000.0 / profile.packets_a_second()) as u32), effort.time(1.0));
     let mut best = 0;
     for step in 0..effort.count(40) {
-        bench.grow_to(flows)?;
+        loaded.grow_to(flows)?;
         let warm_up = effort.time(if step == 0 { 4.0 } else { 0.3 });
-        let sample = Some(bench.sample(warm_up, duration))
-            .filter(Sample::is_clean)
-            .unwrap_or_else(|| bench.sample(duration, duration));
-        if !sample.is_clean() {
+        let sample = Some(loaded.sample(warm_up, duration))
+            .filter(Sample::is_lossless)
+            .unwrap_or_else(|| loaded.sample(duration, duration));
+        if !sample.is_lossless() {
             let was_late = sample.packets.lateness.percentile(50.0).is_none_or(|median| median > MAX_MEDIAN_DELAY / 2);
-            return Ok(Ceiling {
-                flows: best,
-                is_lower_bound: was_late && sample.cpu.div_duration_f64(duration) < BUSY,
-            });
+            let is_lower_bound = was_late && sample.cpu.div_duration_f64(duration) < BUSY;
+            return Ok(Ceiling { flows: best, is_lower_bound });
         }
         // Far from the limit, larger steps save time.
         let step = if sample.cpu.div_duration_f64(duration) < 0.5 { STEP * STEP } else { STEP };

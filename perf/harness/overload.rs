@@ -7,104 +7,131 @@ use callout::Config;
 use callout::internals::load::{Generator, MediaStatistics, Plan, Profile, Statistics, lab_config};
 use callout::internals::transport::clock;
 
-use crate::calls::FOR_EVER;
-use crate::compare::{Effort, heading};
+use crate::calls::FOREVER;
+use crate::effort::Effort;
+use crate::error::Result;
 use crate::flood::{Flood, Kind};
 use crate::process::Meter;
 use crate::servers::{ADMIN, Callout, MEDIA_PORTS, SIP};
 use crate::table::Goal::{self, AtLeast, AtMost};
-use crate::table::Table;
-use crate::{Result, templates};
+use crate::table::{BUDGET, Table, heading};
+use crate::templates;
 
 /// Where the search for the peak begins.
 const FIRST_RATE: u32 = 2500;
 /// Of the peak: the rate before and after the overload.
-const CALM_SHARE: f64 = 0.7;
+const NORMAL_SHARE: f64 = 0.7;
 /// Times the peak: more than the server can refuse, and than the generator can offer.
 const FLAT_OUT: f64 = 15.0;
 const RUNNING_CALLS: u32 = 20;
 const EMERGENCY_PAIRS: u32 = 10;
 const EMERGENCIES_A_SECOND: f64 = 10.0;
 
-/// What an overload has done to the ordinary calls and to the server.
+/// The configurations of an overload test.
+struct Configs {
+    /// Has all the users: those of the two load generators, and those of the flood.
+    server: String,
+    running_calls: String,
+    emergency_calls: String,
+}
+
+/// Everything that is measured during one overload.
 struct Outcome {
-    /// These two are calls a second.
-    offered: f64,
-    connected: f64,
-    /// Megabytes, after two thirds of the time and at its end. Transactions pile up for the first 32 s.
-    memory: [f64; 2],
+    ordinary: FloodOutcome,
+    health_checks: HealthChecks,
+    emergency_calls: Statistics,
+    running_media: MediaStatistics,
+}
+
+/// The effect of an overload on the ordinary calls and on the server.
+struct FloodOutcome {
+    offered_a_second: f64,
+    connected_a_second: f64,
+    refused: f64,
+    refused_promptly: f64,
+    /// Memory is first read after 40 s because transactions accumulate for the first 32 s.
+    megabytes_after_40s: f64,
+    megabytes_after_60s: f64,
     recovery: Duration,
-    /// Those that were quick and had a Retry-After, and all.
-    refusals: [f64; 2],
-    /// Those that were answered with 200 in time, and all.
-    health_checks: [f64; 2],
+}
+
+#[derive(Default)]
+struct HealthChecks {
+    sent: f64,
+    /// The checks that got a 200 within a second.
+    passed: f64,
+}
+
+/// The statistics of a load generator that has run beside a flood.
+pub struct BackgroundStatistics {
+    pub calls: Statistics,
+    media: MediaStatistics,
 }
 
 pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
-    let talkers = lab_config(SIP, MEDIA_PORTS, 2 * RUNNING_CALLS);
-    let raisers = raisers();
-    let text = [&talkers, &raisers[raisers.find("[[users]]").unwrap_or_default()..], &templates::users()].concat();
-    let run = |peak: f64, factor: f64| run(&text, [&talkers, &raisers], [CALM_SHARE * peak, factor * peak], effort);
-    let estimate = Callout::with(text.clone()).and_then(|_server| estimate_peak(effort))?;
-    // More, so that it is the server that sets the peak, even if it has been slow during the search.
-    let peak = run(estimate, 1.25)?.0.connected;
-    let calm_delay = Callout::with(text.clone()).and_then(|_server| delay_in_calm(&talkers, effort))?;
+    let (running_calls, emergency_calls) = (lab_config(SIP, MEDIA_PORTS, 2 * RUNNING_CALLS), emergency_lab());
+    let emergency_users = &emergency_calls[emergency_calls.find("[[users]]").unwrap_or_default()..];
+    let server = [&running_calls, emergency_users, &templates::users()].concat();
+    let configs = Configs { server, running_calls, emergency_calls };
+    let run = |peak: f64, factor: f64| run(&configs, NORMAL_SHARE * peak, factor * peak, effort);
+    let estimate = Callout::with(configs.server.clone()).and_then(|_server| estimate_peak(effort))?;
+    // Offer more than the estimate, so that the server sets the peak even if it was slow during the search.
+    let peak = run(estimate, 1.25)?.ordinary.connected_a_second;
+    let unloaded_delay = delay_without_load(&configs, effort)?;
     for (factor, name, goal) in [(2.0, "twice", AtLeast(0.8)), (5.0, "five times", Goal::None)] {
-        let (outcome, calls, media) = run(peak, factor)?;
-        if outcome.offered < 0.98 * factor * peak {
-            table.note(format!("At {name} the peak, the generator was the limit in at least one round."));
+        let Outcome { ordinary, health_checks: checks, emergency_calls, running_media: media } = run(peak, factor)?;
+        if ordinary.offered_a_second < 0.98 * factor * peak {
+            table.add_note(format!("At {name} the peak, the generator was the limit in at least one round."));
         }
-        add_emergencies(table, &format!("At {name} the peak"), &calls)?;
-        let mut add = |work: &str, unit, against, goal, [ours, other]: [f64; 2]| {
+        add_emergency_rows(table, &format!("At {name} the peak"), &emergency_calls)?;
+        let mut add = |work: &str, unit, against, goal, ours, other| {
             table.add(heading(format!("At {name} the peak: {work}"), unit, against, goal), ours, other)
         };
-        add("ordinary calls that connect", "a second", "the peak", goal, [outcome.connected, peak]);
-        add("packets of running calls delivered", "", "sent", AtLeast(1.0), [media.received as f64, media.sent as f64]);
-        add("their delay at p95", "ms", "with no other calls", Goal::None, [delay_of(&media)?, calm_delay]);
-        add("refusals within a second, with Retry-After", "", "all", AtLeast(0.99), outcome.refusals);
-        add("health checks answered within a second", "", "all", AtLeast(1.0), outcome.health_checks);
-        add("memory after 60 s", "MB", "after 40 s", AtMost(1.1), [outcome.memory[1], outcome.memory[0]]);
-        add("time until service is normal", "ms", "allowed", AtMost(1.0), [outcome.recovery.as_secs_f64() * 1e3, 2e3]);
+        let FloodOutcome { refused, refused_promptly, megabytes_after_40s, megabytes_after_60s, recovery, .. } =
+            ordinary;
+        add("ordinary calls that connect", "a second", "the peak", goal, ordinary.connected_a_second, peak);
+        add("packets of running calls delivered", "", "sent", AtLeast(1.0), media.received as f64, media.sent as f64);
+        add("their delay at p95", "ms", "with no other calls", Goal::None, p95_delay(&media)?, unloaded_delay);
+        add("refusals within a second, with Retry-After", "", "all", AtLeast(0.99), refused_promptly, refused);
+        add("health checks answered within a second", "", "all", AtLeast(1.0), checks.passed, checks.sent);
+        add("memory after 60 s", "MB", "after 40 s", AtMost(1.1), megabytes_after_60s, megabytes_after_40s);
+        add("time until service is normal", "ms", "allowed", AtMost(1.0), recovery.as_secs_f64() * 1e3, 2e3);
     }
-    let (outcome, calls, _) = run(peak, FLAT_OUT)?;
+    let outcome = run(peak, FLAT_OUT)?;
     let offered = heading("Flat out: ordinary calls offered", "a second", "the peak", Goal::None);
-    table.add(offered, outcome.offered, peak);
-    add_emergencies(table, "Flat out", &calls)
+    table.add(offered, outcome.ordinary.offered_a_second, peak);
+    add_emergency_rows(table, "Flat out", &outcome.emergency_calls)
 }
 
 /// A lab of their own for those who make emergency calls.
-pub fn raisers() -> String {
+pub fn emergency_lab() -> String {
     lab_config(SIP, MEDIA_PORTS, 2 * EMERGENCY_PAIRS).replace("sip:user", "sip:raiser").replace("@127.1.", "@127.3.")
 }
 
-pub fn add_emergencies(table: &mut Table, load: &str, calls: &Statistics) -> Result<()> {
+pub fn add_emergency_rows(table: &mut Table, load: &str, calls: &Statistics) -> Result<()> {
     let completed = heading(format!("{load}: emergency calls completed"), "", "offered", AtLeast(1.0));
     table.add(completed, calls.completed as f64, calls.offered as f64);
     let set_up = calls.set_up.percentile(99.0).ok_or("no emergency call has connected")?;
-    let budget = heading(format!("{load}: their set-up at p99"), "ms", "the budget of TS 22.179", AtMost(1.0));
+    let budget = heading(format!("{load}: their set-up at p99"), "ms", BUDGET, AtMost(1.0));
     table.add(budget, set_up.as_secs_f64() * 1e3, 1e3);
     Ok(())
 }
 
 /// Offers the calm rate and the high one to a new server. Also gives what the emergency calls and the running calls have seen.
-fn run(
-    config: &str,
-    [talkers, raisers]: [&str; 2],
-    rates: [f64; 2],
-    effort: Effort,
-) -> Result<(Outcome, Statistics, MediaStatistics)> {
-    let (server, is_over) = (Callout::with(config.to_owned())?, AtomicBool::new(false));
-    let (outcome, others) = std::thread::scope(|scope| {
-        let others = [(talkers, running_calls()), (raisers, emergency_calls())];
-        let others = others.map(|(config, plan)| scope.spawn(|| beside(config, plan, &is_over)));
+fn run(configs: &Configs, normal_rate: f64, rate: f64, effort: Effort) -> Result<Outcome> {
+    const PANICKED: &str = "a generator has panicked";
+    let (server, is_over) = (Callout::with(configs.server.clone())?, AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        let running = scope.spawn(|| run_in_background(&configs.running_calls, running_calls(), &is_over));
+        let emergencies = scope.spawn(|| run_in_background(&configs.emergency_calls, emergency_calls(), &is_over));
         let prober = scope.spawn(|| check_health(&is_over));
-        let outcome = overload(&server, rates, effort);
+        let ordinary = overload(&server, normal_rate, rate, effort);
         is_over.store(true, Relaxed);
-        let health_checks = prober.join().unwrap_or_default();
-        (outcome.map(|outcome| Outcome { health_checks, ..outcome }), others.map(|other| other.join()))
-    });
-    let [talk, emergencies] = others.map(|joined| joined.unwrap_or(Err("a generator has panicked".into())));
-    Ok((outcome?, emergencies?.0, talk?.1))
+        let (health_checks, running, emergencies) =
+            (prober.join().unwrap_or_default(), running.join(), emergencies.join());
+        let (ordinary, emergency_calls) = (ordinary?, emergencies.map_err(|_| PANICKED)??.calls);
+        Ok(Outcome { ordinary, health_checks, emergency_calls, running_media: running.map_err(|_| PANICKED)??.media })
+    })
 }
 
 /// Raises the rate by a tenth at a time, and gives the most that have connected. The server gets more efficient as it
@@ -113,8 +140,8 @@ fn estimate_peak(effort: Effort) -> Result<f64> {
     let (mut flood, time) = (Flood::new(Kind::Invite)?, effort.time(2.0));
     let (mut rate, mut highest) = (f64::from(effort.count(FIRST_RATE)).max(300.0), 0.0);
     loop {
-        let tally = flood.offer(rate, time);
-        highest = f64::max(highest, tally.connected.min(tally.offered) as f64 / time.as_secs_f64());
+        let counts = flood.offer(rate, time);
+        highest = f64::max(highest, counts.connected.min(counts.offered) as f64 / time.as_secs_f64());
         if effort.is_smoke() || rate > highest * 4.0 / 3.0 {
             break;
         }
@@ -123,62 +150,58 @@ fn estimate_peak(effort: Effort) -> Result<f64> {
     if highest > 0.0 { Ok(highest) } else { Err(format!("no call connects at {rate} calls a second").into()) }
 }
 
-fn overload(server: &Callout, [calm_rate, rate]: [f64; 2], effort: Effort) -> Result<Outcome> {
+fn overload(server: &Callout, normal_rate: f64, rate: f64, effort: Effort) -> Result<FloodOutcome> {
     let (mut flood, meter) = (Flood::new(Kind::Invite)?, Meter::of(&[&server.process]));
-    flood.offer(calm_rate, effort.time(3.0));
+    flood.offer(normal_rate, effort.time(3.0));
     let times = [40.0, 20.0].map(|seconds| effort.time(seconds * if effort.is_smoke() { 0.2 } else { 1.0 }));
-    let parts = times.map(|time| (flood.offer(rate, time), meter.memory() as f64 / 1e6));
+    let [(first, megabytes_after_40s), (second, megabytes_after_60s)] =
+        times.map(|time| (flood.offer(rate, time), meter.memory() as f64 / 1e6));
     let end = Instant::now();
-    let after = flood.offer(calm_rate, effort.time(5.0));
-    let rate = |counts: [u64; 2]| counts.iter().sum::<u64>() as f64 / times.iter().sum::<Duration>().as_secs_f64();
-    Ok(Outcome {
-        offered: rate(parts.map(|(tally, _)| tally.offered)),
-        connected: rate(parts.map(|(tally, _)| tally.connected)),
-        memory: parts.map(|(_, memory)| memory),
-        recovery: after.last_trouble.map(|at| at.saturating_duration_since(end)).unwrap_or_default(),
-        refusals: parts
-            .iter()
-            .fold([0.0; 2], |[well, all], (tally, _)| [well + tally.refused_well as f64, all + tally.refused as f64]),
-        health_checks: Default::default(),
+    let after = flood.offer(normal_rate, effort.time(5.0));
+    let seconds = times.iter().sum::<Duration>().as_secs_f64();
+    Ok(FloodOutcome {
+        offered_a_second: (first.offered + second.offered) as f64 / seconds,
+        connected_a_second: (first.connected + second.connected) as f64 / seconds,
+        refused: (first.refused + second.refused) as f64,
+        refused_promptly: (first.refused_promptly + second.refused_promptly) as f64,
+        megabytes_after_40s,
+        megabytes_after_60s,
+        recovery: after.last_degraded.map(|at| at.saturating_duration_since(end)).unwrap_or_default(),
     })
 }
 
 /// Ten times a second, each on a new connection, until the overload is over.
-fn check_health(is_over: &AtomicBool) -> [f64; 2] {
+fn check_health(is_over: &AtomicBool) -> HealthChecks {
     let agent =
         ureq::Agent::config_builder().proxy(None).max_idle_connections(0).timeout_global(Some(Duration::from_secs(1)));
-    let (agent, [mut answered, mut all]) = (agent.build().new_agent(), [0.0; 2]);
+    let (agent, mut checks) = (agent.build().new_agent(), HealthChecks::default());
     while !is_over.load(Relaxed) {
-        answered += f64::from(agent.get(format!("http://{ADMIN}/healthz")).call().is_ok());
-        all += 1.0;
+        checks.passed += f64::from(agent.get(format!("http://{ADMIN}/healthz")).call().is_ok());
+        checks.sent += 1.0;
         std::thread::sleep(Duration::from_millis(100));
     }
-    [answered, all]
+    checks
 }
 
-fn delay_in_calm(talkers: &str, effort: Effort) -> Result<f64> {
-    let is_over = AtomicBool::new(false);
-    let (_, media) = std::thread::scope(|scope| {
+fn delay_without_load(configs: &Configs, effort: Effort) -> Result<f64> {
+    let (_server, is_over) = (Callout::with(configs.server.clone())?, AtomicBool::new(false));
+    let statistics = std::thread::scope(|scope| {
         scope.spawn(|| {
             std::thread::sleep(effort.time(5.0));
             is_over.store(true, Relaxed);
         });
-        beside(talkers, running_calls(), &is_over)
+        run_in_background(&configs.running_calls, running_calls(), &is_over)
     })?;
-    delay_of(&media)
+    p95_delay(&statistics.media)
 }
 
 /// In milliseconds.
-fn delay_of(media: &MediaStatistics) -> Result<f64> {
+fn p95_delay(media: &MediaStatistics) -> Result<f64> {
     Ok(media.delay.percentile(95.0).ok_or("no packet has arrived")?.as_secs_f64() * 1e3)
 }
 
 /// Real clients, until the overload is over.
-pub fn beside(
-    config: &str,
-    plan: Plan,
-    is_over: &AtomicBool,
-) -> std::result::Result<(Statistics, MediaStatistics), String> {
+pub fn run_in_background(config: &str, plan: Plan, is_over: &AtomicBool) -> Result<BackgroundStatistics, String> {
     const SLICE: Duration = Duration::from_millis(50);
     let config = Config::from_toml(config).map_err(|error| error.to_string())?;
     let mut generator = Generator::new(plan, &config).map_err(|error| error.to_string())?;
@@ -193,12 +216,12 @@ pub fn beside(
         pump.read();
         pump.statistics
     });
-    Ok((generator.statistics, media.unwrap_or_default()))
+    Ok(BackgroundStatistics { calls: generator.statistics, media: media.unwrap_or_default() })
 }
 
 fn running_calls() -> Plan {
     let (calls, media) = (RUNNING_CALLS.into(), Some(Profile::Voice));
-    Plan { calls_a_second: 1000.0, calls, hold: FOR_EVER, media, is_emergency: false, ..emergency_calls() }
+    Plan { calls_a_second: 1000.0, calls, hold: FOREVER, media, is_emergency: false, ..emergency_calls() }
 }
 
 pub fn emergency_calls() -> Plan {

@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use callout::internals::transport::bind_udp;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
-use crate::Result;
+use crate::error::Result;
 use crate::servers::loopback;
 
 /// Group `n` is the devices from `n * size` on, and the first of them sends.

@@ -10,11 +10,11 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::Result;
+use crate::error::Result;
 
 pub const SERVER_CORE: usize = 0;
 pub const LOAD_CORE: usize = 1;
-const EXIT_TIME: Duration = Duration::from_secs(5);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Moves to the load's core, in a namespace from which no packet can leave.
 pub fn isolate() -> Result<()> {
@@ -44,7 +44,7 @@ impl Process {
         Ok(Self(taskset.spawn()?))
     }
 
-    pub fn listening_on(mut self, address: SocketAddr) -> Result<Self> {
+    pub fn wait_until_listening_on(mut self, address: SocketAddr) -> Result<Self> {
         let (start, port) = (Instant::now(), format!(":{:04X} 00000000:0000", address.port()));
         while !std::fs::read_to_string("/proc/net/udp")?.contains(&port) {
             if self.0.try_wait()?.is_some() || start.elapsed() > Duration::from_secs(20) {
@@ -87,14 +87,14 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         if let Ok(None) = self.0.try_wait() {
-            let family = family_of(self.id());
-            for id in &family {
+            let processes = with_children(self.id());
+            for id in &processes {
                 let _ = kill(Pid::from_raw(*id as i32), Signal::SIGKILL);
             }
             let _ = self.0.wait();
             // A child may outlast it by a moment, and still hold the port that the next server needs.
-            let until = Instant::now() + EXIT_TIME;
-            while family.iter().any(|id| is_running(*id)) && Instant::now() < until {
+            let until = Instant::now() + EXIT_TIMEOUT;
+            while processes.iter().any(|id| is_running(*id)) && Instant::now() < until {
                 std::thread::sleep(Duration::from_millis(5));
             }
         }
@@ -113,12 +113,12 @@ impl Meter {
         let name = format!("ksoftirqd/{SERVER_CORE}\n");
         let softirq = all_processes()
             .find(|id| std::fs::read_to_string(format!("/proc/{id}/comm")).is_ok_and(|comm| comm == name));
-        Self { softirq, ..Self::of_only(processes) }
+        Self { softirq, ..Self::without_softirq(processes) }
     }
 
     /// Without the kernel's thread, which another meter has.
-    pub fn of_only(processes: &[&Process]) -> Self {
-        Self { processes: processes.iter().flat_map(|process| family_of(process.id())).collect(), softirq: None }
+    pub fn without_softirq(processes: &[&Process]) -> Self {
+        Self { processes: processes.iter().flat_map(|process| with_children(process.id())).collect(), softirq: None }
     }
 
     pub fn cpu(&self) -> Duration {
@@ -131,7 +131,7 @@ impl Meter {
 }
 
 /// A process and its children.
-fn family_of(parent: u32) -> Vec<u32> {
+fn with_children(parent: u32) -> Vec<u32> {
     let line = format!("\nPPid:\t{parent}\n");
     let is_child =
         |id: &u32| std::fs::read_to_string(format!("/proc/{id}/status")).is_ok_and(|status| status.contains(&line));

@@ -8,7 +8,7 @@ use inferno::collapse::Collapse;
 use inferno::collapse::perf::Folder;
 use inferno::flamegraph;
 
-use crate::Result;
+use crate::error::Result;
 use crate::process::{LOAD_CORE, Process};
 use crate::servers::{CALLOUT, Callout};
 

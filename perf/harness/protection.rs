@@ -4,16 +4,16 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use callout::internals::clients_of;
-use callout::internals::load::{Fleet, Generator, Plan, Profile, protected};
+use callout::internals::load::{Fleet, Generator, Latency, Plan, Profile, protected};
 use callout::internals::time::Moment;
 use callout::internals::transport::clock;
 
-use crate::Result;
-use crate::calls::{FOR_EVER, OurCalls};
-use crate::compare::{CALL_RATE, Effort, heading};
-use crate::servers::{Callout, EMBEDDED, ON_REDIS, SIP, patient_lab, start_redis};
+use crate::calls::{CALL_RATE, CalloutCalls, FOREVER, private_calls};
+use crate::effort::Effort;
+use crate::error::Result;
+use crate::servers::{Callout, EMBEDDED, ON_REDIS, SIP, lab_without_shedding, start_redis};
 use crate::table::Goal::{self, AtMost};
-use crate::table::Table;
+use crate::table::{BUDGET, Table, heading};
 
 const IN_CLEAR: &str = "in clear";
 /// The one thread of the generator makes and opens every call's key.
@@ -24,51 +24,57 @@ const BURST: u32 = 200;
 const SLICE: Duration = Duration::from_millis(10);
 
 pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
-    let clear = patient_lab(effort.count(100).max(2));
+    let clear = lab_without_shedding(effort.count(100).max(2));
     for (work, rate, is_end_to_end) in [
         ("A whole private call with protected XML and control, CPU", CALL_RATE, false),
         ("The same with a key for its media too, at 15 calls a second", END_TO_END_RATE, true),
     ] {
-        let cost = |text: String, is_end_to_end| -> Result<[f64; 2]> {
-            let rate = if effort.is_smoke() { 5.0 } else { rate };
-            let mut calls = OurCalls::on(Callout::with(text)?, rate, effort.time(1.0), is_end_to_end)?;
+        let rate = if effort.is_smoke() { 5.0 } else { rate };
+        let plan = || private_calls(rate, effort.time(1.0));
+        let measure = |text: String, plan: Plan| -> Result<CallCost> {
+            let mut calls = CalloutCalls::on(Callout::with(text)?, plan)?;
             calls.make(effort.count(rate as u32 * 3))?;
-            Ok([calls.make(effort.count(rate as u32 * 8))?.microseconds_per_call, calls.median_set_up()])
+            let cpu_microseconds = calls.make(effort.count(rate as u32 * 8))?.microseconds_per_call;
+            let median_set_up = calls.generator.statistics.set_up.percentile(50.0).unwrap_or_default();
+            Ok(CallCost { cpu_microseconds, median_set_up })
         };
-        let ([ours, set_up], [other, _]) = (cost(protected(&clear), is_end_to_end)?, cost(clear.clone(), false)?);
-        table.add(heading(work, "µs", IN_CLEAR, AtMost(1.5)), ours, other);
+        let ours = measure(protected(&clear), Plan { is_end_to_end, ..plan() })?;
+        let other = measure(clear.clone(), plan())?;
+        table.add(heading(work, "µs", IN_CLEAR, AtMost(1.5)), ours.cpu_microseconds, other.cpu_microseconds);
         if is_end_to_end {
             let work = "Its set-up, in which the clients make and open that key";
-            table.add(heading(work, "ms", "the budget of TS 22.179", Goal::None), set_up, 1000.0);
+            table.add(heading(work, "ms", BUDGET, Goal::None), ours.median_set_up.as_secs_f64() * 1000.0, 1000.0);
         }
     }
-    let lab = patient_lab(2 * RUNNING_CALLS) + &newcomers(effort.count(BURST));
+    let lab = lab_without_shedding(2 * RUNNING_CALLS) + &new_users(effort.count(BURST));
     let (ours, other) = (burst(protected(&lab), EMBEDDED, effort)?, burst(lab.clone(), EMBEDDED, effort)?);
-    let on_redis = start_redis().and_then(|_redis| burst(lab, ON_REDIS, effort))?.log_ons_a_second;
-    table.add(
-        heading("Log-ons in clear on Redis", "a second", "the embedded store", Goal::None),
-        on_redis,
-        other.log_ons_a_second,
-    );
-    table.add(
-        heading("Protected log-ons", "a second", IN_CLEAR, Goal::None),
-        ours.log_ons_a_second,
-        other.log_ons_a_second,
-    );
-    for (percentile, [calm, busy]) in ["p50", "p95"].into_iter().zip(ours.access) {
-        let work = format!("Floor access time at {percentile} during those log-ons");
-        table.add(heading(work, "µs", "before them", Goal::None), busy, calm);
+    let on_redis = start_redis().and_then(|_redis| burst(lab, ON_REDIS, effort))?.registration_rate;
+    let redis_row = heading("Log-ons in clear on Redis", "a second", "the embedded store", Goal::None);
+    table.add(redis_row, on_redis, other.registration_rate);
+    let protected_row = heading("Protected log-ons", "a second", IN_CLEAR, Goal::None);
+    table.add(protected_row, ours.registration_rate, other.registration_rate);
+    for percent in [50.0, 95.0] {
+        let work = format!("Floor access time at p{percent} during those log-ons");
+        let micros = |times: &Latency| times.percentile(percent).map_or(f64::NAN, |time| time.as_secs_f64() * 1e6);
+        let row = heading(work, "µs", "before them", Goal::None);
+        table.add(row, micros(&ours.access_during), micros(&ours.access_before));
     }
     Ok(())
 }
 
-struct Burst {
-    log_ons_a_second: f64,
-    /// At p50 and p95, each before the burst and during it.
-    access: [[f64; 2]; 2],
+struct CallCost {
+    cpu_microseconds: f64,
+    median_set_up: Duration,
 }
 
-pub fn newcomers(count: u32) -> String {
+/// The result of a burst of registrations, with the floor access times of the calls that ran meanwhile.
+struct Burst {
+    registration_rate: f64,
+    access_before: Latency,
+    access_during: Latency,
+}
+
+pub fn new_users(count: u32) -> String {
     let user =
         |number| format!("[[users]]\nid = 'sip:new{number}@mc.example.org'\nprofile = 'load'\npassword = 'secret'\n");
     (0..count).map(user).collect()
@@ -77,8 +83,8 @@ pub fn newcomers(count: u32) -> String {
 /// All log on at one moment, for both services, beside calls whose talkers keep letting go and asking again.
 fn burst(text: String, store: &str, effort: Effort) -> Result<Burst> {
     /// For making one client's key.
-    const PREPARING_TIME: Duration = Duration::from_millis(20);
-    let server = Callout::storing(text, store, SIP)?;
+    const KEY_PREPARATION_TIME: Duration = Duration::from_millis(20);
+    let server = Callout::with_store(text, store, SIP)?;
     let clients =
         clients_of(&server.config).filter(|client| client.password.is_some()).zip(1..).map(|(mut client, number)| {
             client.listen =
@@ -86,40 +92,39 @@ fn burst(text: String, store: &str, effort: Effort) -> Result<Burst> {
             client
         });
     let mut fleet = Fleet::new(clients.collect(), None)?;
-    let calm_time = effort.time(3.0);
-    let start = clock::now() + PREPARING_TIME * fleet.agents().len() as u32 + calm_time + Duration::from_secs(1);
+    let baseline_time = effort.time(3.0);
+    let start =
+        clock::now() + KEY_PREPARATION_TIME * fleet.agents().len() as u32 + baseline_time + Duration::from_secs(1);
     fleet.prepare_log_ons(start);
 
     let mut calls = Generator::new(running_calls(), &server.config)?;
     calls.run_until(clock::now() + Duration::from_millis(500));
     calls.statistics.access = Default::default();
     calls.run_until(start);
-    let calm = std::mem::take(&mut calls.statistics.access);
-    let log_ons_a_second = std::thread::scope(|scope| {
-        let log_ons = scope.spawn(|| log_on(&mut fleet, start));
-        while !log_ons.is_finished()
+    let access_before = std::mem::take(&mut calls.statistics.access);
+    let registration_rate = std::thread::scope(|scope| {
+        let registering = scope.spawn(|| register_all(&mut fleet, start));
+        while !registering.is_finished()
             || calls.statistics.access.percentile(50.0).is_none() && calls.statistics.failed() == 0
         {
             calls.run_until(clock::now() + SLICE);
         }
-        log_ons.join().ok().flatten()
+        registering.join().ok().flatten()
     });
-    let access = [50.0, 95.0].map(|percent| {
-        [&calm, &calls.statistics.access]
-            .map(|times| times.percentile(percent).map_or(f64::NAN, |time| time.as_secs_f64() * 1e6))
-    });
-    match log_ons_a_second.filter(|_| calls.statistics.failed() == 0) {
-        Some(log_ons_a_second) => Ok(Burst { log_ons_a_second, access }),
+    match registration_rate.filter(|_| calls.statistics.failed() == 0) {
+        Some(registration_rate) => {
+            Ok(Burst { registration_rate, access_before, access_during: calls.statistics.access })
+        }
         None => Err(format!("{} have logged on; failed calls: {:?}", fleet.log_ons, calls.statistics.failures).into()),
     }
 }
 
 /// `None` unless all have logged on.
-fn log_on(fleet: &mut Fleet, start: Moment) -> Option<f64> {
-    const PATIENCE: Duration = Duration::from_secs(30);
+fn register_all(fleet: &mut Fleet, start: Moment) -> Option<f64> {
+    const TIMEOUT: Duration = Duration::from_secs(30);
     let count = fleet.agents().len();
     (0..count).for_each(|device| fleet.with(clock::now(), device, |_| ()));
-    while fleet.log_ons < count && clock::now() < start + PATIENCE {
+    while fleet.log_ons < count && clock::now() < start + TIMEOUT {
         let ready = fleet.wait(SLICE);
         fleet.turn(clock::now(), ready);
     }
@@ -130,7 +135,7 @@ fn running_calls() -> Plan {
     Plan {
         calls_a_second: 190.0,
         calls: RUNNING_CALLS.into(),
-        hold: FOR_EVER,
+        hold: FOREVER,
         media: Some(Profile::Voice),
         turn: Some(Duration::from_millis(100)),
         is_implicit: false,

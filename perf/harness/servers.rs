@@ -12,13 +12,13 @@ use callout::internals::transport::clock;
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use crate::Result;
+use crate::error::Result;
 use crate::process::{LOAD_CORE, Process, SERVER_CORE};
 
 /// As `cargo install` builds it.
-pub const UNGUIDED: &str = env!("CARGO_BIN_EXE_callout");
+pub const BINARY_WITHOUT_PGO: &str = env!("CARGO_BIN_EXE_callout");
 /// The one under test.
-pub static CALLOUT: LazyLock<String> = LazyLock::new(|| std::env::var("CALLOUT").unwrap_or(UNGUIDED.into()));
+pub static CALLOUT: LazyLock<String> = LazyLock::new(|| std::env::var("CALLOUT").unwrap_or(BINARY_WITHOUT_PGO.into()));
 pub const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/perf/peers");
 pub const SIP: SocketAddr = loopback(5060);
 pub const ADMIN: SocketAddr = loopback(8080);
@@ -43,29 +43,25 @@ pub struct Callout {
 impl Callout {
     /// `media` is lines for that section of the configuration.
     pub fn start(devices: u32, media: &str) -> Result<Self> {
-        Self::with(patient_lab(devices).replace("[media]\n", &format!("[media]\n{media}\n")))
+        Self::with(lab_without_shedding(devices).replace("[media]\n", &format!("[media]\n{media}\n")))
     }
 
     pub fn with(text: String) -> Result<Self> {
-        Self::storing(text, EMBEDDED, SIP)
+        Self::with_store(text, EMBEDDED, SIP)
     }
 
     /// The `keyless` users get no keys, which would take long to make.
-    pub fn with_keyless(text: String, keyless: &str) -> Result<Self> {
-        Self::launch(&CALLOUT, text + &keeping(EMBEDDED), keyless, SIP)
+    pub fn with_keyless_users(text: String, keyless: &str) -> Result<Self> {
+        Self::launch(&CALLOUT, text + &store_and_records(EMBEDDED), keyless, SIP)
     }
 
     /// It saves its calls and writes call records, as an operator's would. `store` is the keys of that section.
-    pub fn storing(text: String, store: &str, address: SocketAddr) -> Result<Self> {
-        Self::of_binary(&CALLOUT, text + &keeping(store), address)
+    pub fn with_store(text: String, store: &str, address: SocketAddr) -> Result<Self> {
+        Self::launch(&CALLOUT, text + &store_and_records(store), "", address)
     }
 
     /// `address` is where `text` has it listen.
-    pub fn of_binary(binary: &'static str, text: String, address: SocketAddr) -> Result<Self> {
-        Self::launch(binary, text, "", address)
-    }
-
-    fn launch(binary: &'static str, text: String, keyless: &str, address: SocketAddr) -> Result<Self> {
+    pub fn launch(binary: &'static str, text: String, keyless: &str, address: SocketAddr) -> Result<Self> {
         let admin = SocketAddr::new(address.ip(), ADMIN.port());
         let text = format!("{text}\n[admin]\nlisten = '{admin}'\n");
         let folder = TempDir::new()?;
@@ -84,19 +80,19 @@ impl Callout {
 }
 
 /// The sections for the store and the records.
-pub fn keeping(store: &str) -> String {
+pub fn store_and_records(store: &str) -> String {
     format!("\n[store]\n{store}\n[records]\npath = 'calls.jsonl'\n")
 }
 
 fn serve(binary: &str, folder: &TempDir, address: SocketAddr) -> Result<Process> {
     let command = format!("{binary} serve --log error --config {}", folder.path().join("load.toml").display());
-    let process = Process::start(SERVER_CORE, &command)?.listening_on(address)?;
-    wait_for_an_answer(address).map(|()| process)
+    let process = Process::start(SERVER_CORE, &command)?.wait_until_listening_on(address)?;
+    wait_until_responding(address).map(|()| process)
 }
 
 /// The server binds its port first and starts the thread that answers last. perf misses threads that begin while
 /// it attaches.
-fn wait_for_an_answer(server: SocketAddr) -> Result<()> {
+fn wait_until_responding(server: SocketAddr) -> Result<()> {
     let socket = UdpSocket::bind(loopback(0))?;
     let own = socket.local_addr()?;
     let options = format!(
@@ -106,18 +102,15 @@ fn wait_for_an_answer(server: SocketAddr) -> Result<()> {
     socket.set_read_timeout(Some(Duration::from_millis(100)))?;
     // It is repeated, since the port may still be that of a peer which has just been stopped.
     let ask = || socket.send_to(options.as_bytes(), server).and_then(|_| socket.recv(&mut [0]));
-    match (0..200).any(|_| ask().is_ok()) {
-        true => Ok(()),
-        false => Err("the server does not answer OPTIONS".into()),
-    }
+    (0..200).any(|_| ask().is_ok()).then_some(()).ok_or("the server does not answer OPTIONS".into())
 }
 
 /// It refuses nothing for having waited, so that a pause of the host does not end a measurement.
-pub fn patient_lab(devices: u32) -> String {
-    patient_lab_at(SIP, devices)
+pub fn lab_without_shedding(devices: u32) -> String {
+    lab_without_shedding_at(SIP, devices)
 }
 
-pub fn patient_lab_at(address: SocketAddr, devices: u32) -> String {
+pub fn lab_without_shedding_at(address: SocketAddr, devices: u32) -> String {
     lab_config(address, MEDIA_PORTS, devices).replace("[sip]\n", "[sip]\nmax-queue-delay = '10s'\n")
 }
 
@@ -143,17 +136,12 @@ impl Rtpengine {
         let control = UdpSocket::bind(loopback(0))?;
         control.connect(RTPENGINE_CONTROL)?;
         control.set_read_timeout(Some(Duration::from_secs(10)))?;
-        Ok(Self { process: process.listening_on(RTPENGINE_CONTROL)?, control, commands: 0 })
+        Ok(Self { process: process.wait_until_listening_on(RTPENGINE_CONTROL)?, control, commands: 0 })
     }
 
     /// Sets a call up, and gives the address to which `source` is to send. `codec` is `audio` or `video`
     /// with the value of its rtpmap.
-    pub fn connect(
-        &mut self,
-        source: SocketAddr,
-        sink: SocketAddr,
-        (kind, rtpmap): (&str, &str),
-    ) -> Result<SocketAddr> {
+    pub fn connect(&mut self, source: SocketAddr, sink: SocketAddr, kind: &str, rtpmap: &str) -> Result<SocketAddr> {
         let sdp = |end: SocketAddr| {
             let (ip, port) = (end.ip(), end.port());
             format!(
@@ -190,5 +178,5 @@ pub fn start_kamailio(folder: &TempDir) -> Result<Process> {
         "/usr/sbin/kamailio -f {PEERS}/kamailio.cfg -DD -E -x tlsf -m 2048 -n 1 -Y {}",
         folder.path().display()
     );
-    Process::start(SERVER_CORE, &command)?.listening_on(SIP)
+    Process::start(SERVER_CORE, &command)?.wait_until_listening_on(SIP)
 }

@@ -4,47 +4,50 @@ use std::time::Duration;
 
 use callout::Service;
 use callout::internals::load::{Generator, Plan};
-use callout::internals::transport::clock;
 
-use crate::Result;
-use crate::compare::{Effort, heading};
+use crate::calls::{median, run_to_end};
+use crate::effort::Effort;
+use crate::error::Result;
 use crate::process::Meter;
 use crate::servers::Callout;
-use crate::table::{Goal, Table};
+use crate::table::{Goal, Table, heading};
 
-const ON_DEMAND: &str = "on demand";
 const SESSIONS_OF_ONE_DEVICE: u32 = 50;
 
 pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
     let [on_demand, on_sessions] = [0, 2].map(|sessions| set_up(sessions, effort));
-    let rows = [("until it connects", "µs"), ("until the caller may talk", "µs"), ("CPU for a whole call", "µs")];
-    for ((work, unit), (ours, other)) in rows.into_iter().zip(on_sessions?.into_iter().zip(on_demand?)) {
-        table.add(
-            heading(format!("A call on pre-established sessions, {work}"), unit, ON_DEMAND, Goal::None),
-            ours,
-            other,
-        );
+    let (on_sessions, on_demand) = (on_sessions?, on_demand?);
+    for (work, ours, other) in [
+        ("until it connects", on_sessions.until_connected, on_demand.until_connected),
+        ("until the caller may talk", on_sessions.until_granted, on_demand.until_granted),
+        ("CPU for a whole call", on_sessions.cpu, on_demand.cpu),
+    ] {
+        let row = heading(format!("A call on pre-established sessions, {work}"), "µs", "on demand", Goal::None);
+        table.add(row, ours.as_secs_f64() * 1e6, other.as_secs_f64() * 1e6);
     }
     let [few, many] = [10_000, 100_000].map(|sessions| idle_memory(effort.count(sessions)));
     table.add(heading("Memory for each of 100,000 idle sessions", "kB", "of 10,000", Goal::None), many?, few?);
     Ok(())
 }
 
+/// The median set-up times of a call, and the server's mean CPU time for a whole call.
+struct CallTimes {
+    until_connected: Duration,
+    until_granted: Duration,
+    cpu: Duration,
+}
+
 /// The medians for an MCPTT call that is answered automatically and asks for the floor at once.
-fn set_up(pre_established: usize, effort: Effort) -> Result<[f64; 3]> {
+fn set_up(pre_established: usize, effort: Effort) -> Result<CallTimes> {
     let (server, calls) = (Callout::start(200, "")?, effort.count(2000));
-    let mut generator =
-        Generator::new(Plan { calls: calls.into(), pre_established, ..plan(Service::McPtt) }, &server.config)?;
+    let plan = Plan { service: Service::McPtt, calls: calls.into(), pre_established, ..Plan::default() };
+    let mut generator = Generator::new(plan, &server.config)?;
     let meter = Meter::of(&[&server.process]);
     let before = meter.cpu();
-    while !generator.is_finished() {
-        generator.run_until(clock::now() + Duration::from_millis(100));
-    }
+    run_to_end(&mut generator);
     let (statistics, cpu) = (&generator.statistics, (meter.cpu() - before) / calls);
-    let [connected, granted] = [&statistics.set_up, &statistics.end_to_end_access].map(|times| times.percentile(50.0));
-    let times = connected.zip(granted).filter(|_| statistics.failed() == 0);
-    let (connected, granted) = times.ok_or_else(|| format!("calls have failed: {:?}", statistics.failures))?;
-    Ok([connected, granted, cpu].map(|time| time.as_secs_f64() * 1e6))
+    let until_connected = median(&statistics.set_up, statistics)?;
+    Ok(CallTimes { until_connected, until_granted: median(&statistics.end_to_end_access, statistics)?, cpu })
 }
 
 /// Kilobytes for each MCVideo session, with its three streams and the transaction of its INVITE.
@@ -52,16 +55,12 @@ fn idle_memory(sessions: u32) -> Result<f64> {
     let devices = sessions.div_ceil(SESSIONS_OF_ONE_DEVICE).max(2);
     let server = Callout::start(devices, "")?;
     let meter = Meter::of(&[&server.process]);
-    let (before, plan) =
-        (meter.memory(), Plan { pre_established: SESSIONS_OF_ONE_DEVICE as usize, ..plan(Service::McVideo) });
+    let before = meter.memory();
+    let plan = Plan { service: Service::McVideo, pre_established: SESSIONS_OF_ONE_DEVICE as usize, ..Plan::default() };
     let generator = Generator::new(plan, &server.config)?;
     let held = devices * SESSIONS_OF_ONE_DEVICE;
     if generator.free_sessions() != held as usize {
         return Err(format!("the server holds {} sessions of {held}", generator.free_sessions()).into());
     }
     Ok(meter.memory().saturating_sub(before) as f64 / 1000.0 / f64::from(held))
-}
-
-fn plan(service: Service) -> Plan {
-    Plan { service, ..Plan::default() }
 }

@@ -2,6 +2,9 @@
 
 use std::fmt;
 
+/// The label of a row that compares a time with a limit of TS 22.179.
+pub const BUDGET: &str = "the budget of TS 22.179";
+
 #[derive(Clone, Copy)]
 pub enum Goal {
     AtMost(f64),
@@ -18,10 +21,26 @@ pub struct Heading {
     pub goal: Goal,
 }
 
+pub fn heading(work: impl Into<String>, unit: &'static str, against: &'static str, goal: Goal) -> Heading {
+    Heading { work: work.into(), unit, against, goal }
+}
+
 pub struct Row {
     pub heading: Heading,
-    /// Ours and the other, from the same round.
-    pairs: Vec<[f64; 2]>,
+    rounds: Vec<Round>,
+}
+
+/// The two values of a row that were measured in one round.
+struct Round {
+    ours: f64,
+    other: f64,
+}
+
+/// How a value varies over the rounds.
+pub struct Spread {
+    pub least: f64,
+    pub median: f64,
+    pub greatest: f64,
 }
 
 #[derive(Default)]
@@ -34,28 +53,27 @@ impl Table {
     pub fn add(&mut self, heading: Heading, ours: f64, other: f64) {
         eprintln!("  {}: {} against {} {}", heading.work, rounded(ours), rounded(other), heading.unit);
         match self.rows.iter_mut().find(|row| row.heading.work == heading.work) {
-            Some(row) => row.pairs.push([ours, other]),
-            None => self.rows.push(Row { heading, pairs: vec![[ours, other]] }),
+            Some(row) => row.rounds.push(Round { ours, other }),
+            None => self.rows.push(Row { heading, rounds: vec![Round { ours, other }] }),
         }
     }
 
-    pub fn note(&mut self, note: String) {
-        eprintln!("  {note}");
-        self.notes.extend(Some(note).filter(|note| !self.notes.contains(note)));
+    pub fn add_note(&mut self, add_note: String) {
+        eprintln!("  {add_note}");
+        self.notes.extend(Some(add_note).filter(|add_note| !self.notes.contains(add_note)));
     }
 }
 
 impl Row {
-    /// The least, the median and the greatest.
-    pub fn ratio(&self) -> [f64; 3] {
-        self.spread(|[ours, other]| ours / other)
+    pub fn ratio(&self) -> Spread {
+        self.spread(|round| round.ours / round.other)
     }
 
-    fn spread(&self, value: fn([f64; 2]) -> f64) -> [f64; 3] {
-        let mut values: Vec<_> = self.pairs.iter().copied().map(value).collect();
+    fn spread(&self, value: fn(&Round) -> f64) -> Spread {
+        let mut values: Vec<_> = self.rounds.iter().map(value).collect();
         values.sort_by(f64::total_cmp);
         let last = values.len() - 1;
-        [values[0], values[last / 2].midpoint(values[last.div_ceil(2)]), values[last]]
+        Spread { least: values[0], median: values[last / 2].midpoint(values[last.div_ceil(2)]), greatest: values[last] }
     }
 }
 
@@ -64,33 +82,30 @@ impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "| Work | Callout | Against | Ratio (least to greatest) | Target |\n|---|---|---|---|---|")?;
         for row in &self.rows {
-            let (Heading { work, unit, against, goal }, [least, median, greatest]) = (&row.heading, row.ratio());
+            let Heading { work, unit, against, goal } = &row.heading;
+            let Spread { least, median, greatest } = row.ratio();
             let verdict = |is_met| if is_met { "met" } else { "**not met**" };
             let goal = match *goal {
                 Goal::AtMost(limit) => format!("≤ {limit:.2}, {}", verdict(median <= limit)),
                 Goal::AtLeast(limit) => format!("≥ {limit:.2}, {}", verdict(median >= limit)),
                 Goal::None => String::new(),
             };
-            let [ours, other] =
-                [row.spread(|pair| pair[0]), row.spread(|pair| pair[1])].map(|spread| rounded(spread[1]));
+            let ours = rounded(row.spread(|round| round.ours).median);
+            let other = rounded(row.spread(|round| round.other).median);
             let digits = if median < 0.1 { 4 } else { 2 };
             let ratio = format!("{median:.digits$} ({least:.digits$} to {greatest:.digits$})");
             writeln!(f, "| {work} | {ours} {unit} | {against}: {other} {unit} | {ratio} | {goal} |")?;
         }
-        self.notes.iter().try_for_each(|note| write!(f, "\n{note}"))
+        self.notes.iter().try_for_each(|add_note| write!(f, "\n{add_note}"))
     }
 }
 
 /// To three digits, or to a whole number.
 fn rounded(value: f64) -> String {
-    format!(
-        "{value:.digits$}",
-        digits = if value >= 100.0 {
-            0
-        } else if value >= 10.0 {
-            1
-        } else {
-            2
-        }
-    )
+    let digits = match value {
+        100.0.. => 0,
+        10.0.. => 1,
+        _ => 2,
+    };
+    format!("{value:.digits$}")
 }
