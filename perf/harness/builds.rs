@@ -1,5 +1,6 @@
-//! What saving and records add to a whole call, and what the guided build takes off it. The host's speed drifts by more
-//! than either, so four servers run at once and take many short turns.
+//! Measures how much CPU time call snapshots and call records add to a call, and how much the profile-guided (PGO)
+//! build saves. The host's speed drifts by more than either effect, so four servers run at once and are measured in
+//! many short turns.
 
 use std::net::SocketAddr;
 
@@ -16,7 +17,7 @@ const CALLS_IN_A_TURN: u32 = 1000;
 pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
     let store = store_and_records(EMBEDDED);
     let start = |number: u8, binary: &'static str, sections: &str| {
-        // Its devices listen on its port too.
+        // The devices of a lab listen on the same port number as the server, so each server needs its own port.
         let address = SocketAddr::from(([127, 0, 0, 1 + number], SIP.port() + u16::from(number)));
         let server = Callout::launch(binary, lab_without_shedding_at(address, 200) + sections, "", address)?;
         let mut calls = CalloutCalls::on(server, private_calls(CALL_RATE, effort.time(1.0)))?;

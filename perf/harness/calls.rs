@@ -1,4 +1,5 @@
-//! Measuring signalling: our load generator against Callout, and SIPp against Kamailio with rtpengine.
+//! Measures the cost of signalling. Callout is driven by its own load generator, and Kamailio with rtpengine is driven
+//! by SIPp.
 
 use std::time::Duration;
 
@@ -12,17 +13,18 @@ use crate::error::Result;
 use crate::process::{LOAD_CORE, Meter, Process};
 use crate::servers::{Callout, PEERS, Rtpengine, SIP, loopback, start_kamailio};
 
+/// A hold time that outlasts any measurement.
 pub const FOREVER: Duration = Duration::from_secs(3600);
 /// The calls that are made before a measurement, so that a server's one-time costs are not counted.
 pub const WARM_UP_CALLS: u32 = 500;
 /// Calls a second: about three quarters of what Kamailio and rtpengine can handle on one core.
 pub const CALL_RATE: f64 = 700.0;
-/// As in kamailio.cfg.
+/// The port to which kamailio.cfg forwards calls.
 const CALLEE_PORT: u16 = 5080;
 /// How long one of several generators runs before the next has its turn.
 pub const TIME_SLICE: Duration = Duration::from_millis(1);
 
-/// What some calls have cost.
+/// The server's mean CPU time and memory growth for each call of a batch.
 #[derive(Clone, Copy)]
 pub struct Cost {
     pub microseconds_per_call: f64,
@@ -130,9 +132,10 @@ impl CalloutCalls {
     }
 }
 
-/// Calls that ring, with one stream and no XML.
+/// Kamailio with rtpengine, and the SIPp processes that make calls through them. Each call rings, and has one media
+/// stream and no XML.
 pub struct KamailioCalls {
-    /// The callee, and the callers that hold their calls.
+    /// The SIPp callee, followed by the SIPp callers that still hold their calls.
     sipps: Vec<Process>,
     meter: Meter,
     rtpengine: Rtpengine,
@@ -147,14 +150,14 @@ impl KamailioCalls {
         let (folder, rtpengine) = (TempDir::new()?, Rtpengine::start()?);
         let kamailio = start_kamailio(&folder)?;
         let sipps = vec![sipp("callee", CALLEE_PORT, "")?.wait_until_listening_on(loopback(CALLEE_PORT))?];
-        // Kamailio starts its children after its socket is open.
+        // Kamailio forks its workers after it opens its socket, and the meter must find those workers.
         std::thread::sleep(Duration::from_secs(1));
         let meter = Meter::of(&[&kamailio, &rtpengine.process]);
         Ok(Self { sipps, meter, rtpengine, _kamailio: kamailio, _kamailio_folder: folder, rate, hold })
     }
 
     pub fn make(&mut self, calls: u32) -> Result<Cost> {
-        /// RTP and RTCP on each leg.
+        /// rtpengine opens an RTP socket and an RTCP socket for each of the two legs.
         const SOCKETS: usize = 4;
         let Self { sipps, meter, rtpengine, rate, hold, .. } = self;
         let wanted = rtpengine.process.descriptors()? + SOCKETS * calls as usize;
@@ -173,7 +176,7 @@ impl KamailioCalls {
     }
 }
 
-/// It takes the ten ports from `port` up.
+/// Starts SIPp, which uses the ten ports from `port` upwards.
 fn sipp(scenario: &str, port: u16, rest: &str) -> Result<Process> {
     let own =
         format!("-i 127.0.0.1 -p {port} -bind_local -mi 127.0.0.1 -mp {} -ci 127.0.0.1 -cp {}", port + 2, port + 8);

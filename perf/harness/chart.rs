@@ -1,4 +1,4 @@
-//! A bar for each ratio, as SVG.
+//! Draws the ratios of the result table as SVG bar charts.
 
 use crate::table::{Goal, Row, Spread, Table};
 
@@ -6,7 +6,7 @@ const ROW_HEIGHT: usize = 30;
 /// The length of a bar whose ratio is 1.
 const FULL_WIDTH: f64 = 380.0;
 
-/// The costs that have a target below the peer's.
+/// Charts the costs whose target is below the peer's cost.
 pub fn of_costs(table: &Table) -> String {
     let costs = table.rows.iter().filter_map(|row| match row.heading.goal {
         Goal::AtMost(target) if (0.1..1.0).contains(&target) => Some((row, target)),
@@ -15,14 +15,14 @@ pub fn of_costs(table: &Table) -> String {
     draw(costs, "Callout's cost (blue) as a share of the peer's (grey)", 330.0)
 }
 
-/// The times that have a budget.
+/// Charts the times that have a budget.
 pub fn of_budgets(table: &Table) -> String {
     let times =
         table.rows.iter().filter(|row| row.heading.unit == "ms" && matches!(row.heading.goal, Goal::AtMost(1.0)));
     draw(times.map(|row| (row, 1.0)), "Callout's time (blue) as a share of the budget (grey)", 560.0)
 }
 
-/// `rows` come with their targets.
+/// Each item of `rows` is a row with its target ratio.
 fn draw<'a>(rows: impl Iterator<Item = (&'a Row, f64)>, title: &str, label_width: f64) -> String {
     let x = |ratio: f64| label_width + ratio.min(1.0) * FULL_WIDTH;
     let (mut bars, mut y) = (String::new(), ROW_HEIGHT + 14);

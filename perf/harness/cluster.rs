@@ -1,4 +1,5 @@
-//! What a cluster costs: for a call, and for each user whom every node must know.
+//! Measures the cost of a cluster: the CPU time for a call, and the memory for each user, since every node holds all
+//! users.
 
 use std::net::SocketAddr;
 use std::time::Instant;
@@ -60,7 +61,8 @@ fn measure_call(server: Callout, others: &[&Process], effort: Effort) -> Result<
     Ok(CpuPerCall { server: cost.microseconds_per_call, others: of_others })
 }
 
-/// Each device calls the next, which is at the other node.
+/// Places the devices on the two nodes alternately. Each device calls the next, so every call crosses between the
+/// nodes.
 fn lab_of_two_nodes(own: SocketAddr, second: SocketAddr) -> String {
     let lab = lab_without_shedding_at(own, DEVICES).replace("127.0.0.0/8", "127.1.0.0/16");
     let lab = (0..DEVICES).zip(["a", "b"].iter().cycle()).fold(lab, |lab, (number, node)| {
@@ -70,7 +72,7 @@ fn lab_of_two_nodes(own: SocketAddr, second: SocketAddr) -> String {
     format!("{lab}[nodes.a]\nroute = 'sip:{SIP}'\n[nodes.b]\nroute = 'sip:{second}'\n")
 }
 
-/// The node is started again, so that the import leaves nothing in its memory.
+/// Imports `count` registered users. The node is then restarted, so that memory used by the import is not counted.
 fn measure_users(table: &mut Table, count: u32) -> Result<()> {
     let redis = start_redis()?;
     let mut node = Callout::with_store(lab_without_shedding(2), ON_REDIS, SIP)?;
@@ -91,7 +93,7 @@ fn measure_users(table: &mut Table, count: u32) -> Result<()> {
     Ok(())
 }
 
-/// Each is logged on for both services, and affiliated to its group.
+/// A backup with `count` users. Each user is registered for both services and affiliated to one group.
 fn backup_of(count: u32) -> serde_json::Value {
     let (user, group) =
         (|number| format!("sip:crew{number}@mc.example.org"), |number| format!("sip:group{number}@mc.example.org"));

@@ -1,4 +1,5 @@
-//! The comparisons. Each round measures both sides of each one, one right after the other.
+//! The `compare` command, and the comparisons of media relay and call cost. Each round measures the two sides of a
+//! comparison directly after each other.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -19,7 +20,7 @@ const FALLBACK: Relay = Relay::Callout("backend = 'mmsg'");
 const WITHOUT_WINDOW: Relay = Relay::Callout("backend = 'io_uring'\nbatching-window = '0s'");
 const RTPENGINE: &str = "rtpengine";
 const KAMAILIO_WITH_RTPENGINE: &str = "Kamailio with rtpengine";
-/// About three quarters of what we can.
+/// Calls a second: about three quarters of what Callout can handle on one core.
 const CALLOUT_CALL_RATE: f64 = 2000.0;
 
 #[derive(clap::Args)]
@@ -106,7 +107,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     arguments.budget_chart.iter().try_for_each(|file| Ok(std::fs::write(file, chart::of_budgets(&table))?))
 }
 
-/// Adds a row for each of our relays against one sample of rtpengine, and gives our samples.
+/// Measures rtpengine once, and adds a row that compares each Callout relay in `rows` with that sample. Returns
+/// Callout's samples.
 fn per_packet(
     table: &mut Table,
     profile: Profile,
@@ -205,7 +207,8 @@ fn kamailio_cost(table: &mut Table, hold: Duration, effort: Effort) -> Result<Co
     sample_with_retries(KAMAILIO_WITH_RTPENGINE, table, measure)
 }
 
-/// A peer runs near its limit, where a pause of the host loses calls or packets. Callout gets no second attempt.
+/// Measures a peer, and retries on failure. A peer runs near its limit, where a pause of the host loses calls or
+/// packets. Callout's own measurements are never retried in this way.
 fn sample_with_retries<T>(peer: &str, table: &mut Table, measure: impl Fn() -> Result<T>) -> Result<T> {
     const ATTEMPTS: usize = 4;
     let outcome = (1..ATTEMPTS).fold(measure(), |outcome, _| {

@@ -1,4 +1,4 @@
-//! What an edit by the API costs with 100,000 users, against 1,000.
+//! Compares the cost of adding users through the admin API to a server with 100,000 users and to a server with 1,000.
 
 use std::time::Instant;
 

@@ -1,5 +1,5 @@
-//! Many ordinary requests from templates, and both ends of the calls among them. Real clients cost as much as the
-//! server does, so on one core they could not offer five times what it can take.
+//! Generates a flood of ordinary requests from templates, and plays both ends of the calls among them. A real client
+//! costs as much CPU time as the server, so real clients on one core could not offer five times the server's capacity.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
@@ -14,38 +14,42 @@ use crate::error::Result;
 use crate::servers::SIP;
 use crate::templates::{self, Dialog, FLOOD_ADDRESS, MEDIA_PORT, SERVICE, header};
 
+/// How long a connected call lasts before its BYE.
 const HOLD: Duration = Duration::from_secs(1);
 const T1: Duration = Duration::from_millis(500);
 const MAX_RETRANSMISSIONS: u32 = 6;
-/// A call that takes longer has not had normal service.
+/// A request that takes longer than this time counts as degraded service.
 const MAX_NORMAL_SET_UP: Duration = Duration::from_millis(50);
 /// The time that TS 22.179 gives a call to connect.
 const SET_UP_BUDGET: Duration = Duration::from_secs(1);
 const EMERGENCY_PERIOD: Duration = Duration::from_millis(100);
 
+/// The kind of request that a flood consists of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Invite,
-    /// On one connection, as a core sends them, with ten emergencies a second among them.
+    /// INVITEs on one TCP connection, as an IMS core sends them, with ten emergency calls a second among them.
     InviteOverTcp,
-    /// Within the dialogs of pre-established sessions.
+    /// REFERs within the dialogs of pre-established sessions.
     Refer,
     Register,
     Subscribe,
 }
 
+/// The outcomes of the requests during one call of [`Flood::offer`].
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Counts {
     pub offered: u64,
-    /// The calls that have connected. Of other requests, those that the server has dealt with, whatever its answer.
+    /// For INVITE, the calls that connected. For other methods, the requests with a final response other than 5xx.
     pub connected: u64,
     pub refused: u64,
-    /// The refusals that have had a Retry-After, and have come within [`QUICK`].
+    /// The refusals that had a Retry-After header and arrived within [`SET_UP_BUDGET`].
     pub refused_promptly: u64,
-    /// When the last request that was refused or slow had been offered.
+    /// The time at which the latest refused, slow or timed-out request was offered.
     pub last_degraded: Option<Instant>,
 }
 
+/// A generator of requests, with its sockets and its outstanding calls.
 pub struct Flood {
     kind: Kind,
     socket: UdpSocket,
@@ -77,10 +81,11 @@ struct Connection {
     framer: Framer,
 }
 
+/// A call, or a single request of another method.
 struct Call {
     offered_at: Instant,
     purpose: Purpose,
-    /// Once it has connected.
+    /// The BYE to send, which is set once the call has connected.
     bye: Option<String>,
     due: Instant,
 }
@@ -127,7 +132,8 @@ impl Flood {
         }
     }
 
-    /// Offers requests on schedule, whatever the server does. Gives what has happened meanwhile.
+    /// Offers `rate` requests a second for `time`, whether or not the server keeps up. Returns the counts for that
+    /// period.
     pub fn offer(&mut self, rate: f64, time: Duration) -> Counts {
         const BATCH: usize = 64;
         let (start, mut buffer) = (Instant::now(), vec![0; 1 << 18]);
@@ -167,7 +173,8 @@ impl Flood {
         self.send_request(now, Timer { due: now, number: self.last_call, times_sent: 0 });
     }
 
-    /// Timers A and E of RFC 3261.
+    /// Sends or retransmits a call's current request, following timers A and E of RFC 3261. A timer that has been
+    /// superseded is ignored.
     fn send_request(&mut self, now: Instant, Timer { due, number, times_sent }: Timer) {
         let Some(call) = self.calls.get_mut(&number).filter(|call| call.due == due) else { return };
         if times_sent > MAX_RETRANSMISSIONS {
@@ -192,7 +199,7 @@ impl Flood {
     fn handle_message(&mut self, now: Instant, message: &[u8]) -> Option<()> {
         let message = str::from_utf8(message).ok()?;
         let Some(status) = message.strip_prefix("SIP/2.0 ") else {
-            // Like any datagram, it may be lost.
+            // A failed send counts as a lost datagram.
             return (!message.starts_with("ACK"))
                 .then(|| _ = self.socket.send_to(templates::ok_response(message).as_bytes(), SIP));
         };
@@ -235,14 +242,15 @@ impl Flood {
     fn send(&mut self, request: &str) {
         match &mut self.connection {
             Some(connection) => connection.unsent.extend(request.replacen("/UDP", "/TCP", 1).as_bytes()),
-            // Like any datagram, it may be lost.
+            // A failed send counts as a lost datagram.
             None => _ = self.socket.send_to(request.as_bytes(), SIP),
         }
     }
 }
 
 impl Connection {
-    /// What the server does not read waits here, and that counts in the time of an emergency.
+    /// Writes pending bytes and returns the messages that have arrived. Bytes that the server does not read stay in
+    /// `unsent`, and that wait counts towards the set-up time of an emergency call.
     fn exchange(&mut self, buffer: &mut [u8]) -> Vec<Vec<u8>> {
         let written = self.stream.write(&self.unsent).unwrap_or(0);
         self.unsent.drain(..written);

@@ -1,5 +1,5 @@
-//! A flood of each kind of request and over each transport, with emergencies from users who are logged on and from users
-//! who have yet to log on and send their key.
+//! Measures emergency calls during a flood of each kind of request, over UDP and TCP. Some emergency callers are
+//! already registered. The others must first register and upload their client-server key (CSK).
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -17,7 +17,7 @@ use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::{BUDGET, Table, heading};
 use crate::templates;
 
-/// New requests a second, beside their repeats.
+/// New requests a second, not counting retransmissions.
 const RATE: u32 = 30_000;
 const NORMAL_RATE: u32 = 1000;
 const SESSIONS: u32 = 4000;
@@ -34,7 +34,8 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
 
 fn measure_flood(table: &mut Table, kind: Kind, load: &str, effort: Effort) -> Result<()> {
     let (lab, is_over) = (emergency_lab(), AtomicBool::new(false));
-    // With keys for those who bring one. The flood is in clear, so that the server has to do all that it asks.
+    // The server has keys, for the users who upload a CSK. The flood itself is unprotected, so the server must process
+    // each request in full.
     let text = lab.replace("[protection]", "[protection]\nkeys = 'keys/server'");
     let tcp = if kind == Kind::InviteOverTcp { format!("listen = ['tcp://{SIP}', ") } else { "listen = [".into() };
     let text = text.replace("listen = [", &tcp) + &new_users(effort.count(NEW_USERS));
@@ -51,7 +52,7 @@ fn measure_flood(table: &mut Table, kind: Kind, load: &str, effort: Effort) -> R
         let new_users = scope.spawn(|| run_new_users(clients, time / 20));
         let during = flood.offer(effort.count(RATE).into(), time);
         let (end, after) = (Instant::now(), flood.offer(effort.count(NORMAL_RATE).into(), effort.time(4.0)));
-        // Their callees must still be there.
+        // The generator of the emergency calls also plays the new users' callee, so that generator must keep running.
         while !new_users.is_finished() {
             flood.offer(0.0, NEW_USER_PERIOD);
         }
@@ -83,7 +84,8 @@ fn add_set_up_rows(table: &mut Table, what: &str, offered: usize, mut times: Vec
     table.add(heading(format!("{what}, at p99"), "ms", BUDGET, AtMost(1.0)), p99, 1e3);
 }
 
-/// Each starts its client in an emergency. Gives the time from that start for each call that has connected.
+/// Starts the clients one after another, each in an emergency. Returns, for each call that connected, the time from the
+/// start of its client.
 fn run_new_users(clients: Vec<ClientConfig>, delay: Duration) -> Result<Vec<Duration>, String> {
     const TIMEOUT: Duration = Duration::from_secs(20);
     let runtime =

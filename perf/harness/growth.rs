@@ -1,4 +1,5 @@
-//! Whether ten times the input costs about ten times as much. It runs in this process, without sockets.
+//! Checks that ten times the input costs a parser about ten times as much. The parsers run in this process, without
+//! sockets.
 
 use std::hint::black_box;
 use std::time::Instant;
@@ -19,9 +20,10 @@ use crate::servers::lab_without_shedding;
 use crate::table::Goal::AtMost;
 use crate::table::{Table, heading};
 
-/// Says whether its input was accepted.
+/// Processes one prepared input, and returns whether the input was accepted.
 type Work = Box<dyn Fn() -> bool>;
-/// What is done, with the larger size; the smaller size; and what makes the work for a size.
+/// A case has a label (which names the larger size), the smaller size, and a function that prepares the work for a
+/// size.
 type Case = (&'static str, usize, fn(usize) -> Work);
 
 const CASES: [Case; 8] = [
@@ -44,7 +46,7 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
     Ok(())
 }
 
-/// The least, since nothing but the host makes one run differ from the next.
+/// The time of the fastest run. The work is always the same, so any extra time is noise from the host.
 fn least_microseconds(work: &Work, effort: Effort) -> Option<f64> {
     let (start, mut least) = (Instant::now(), f64::MAX);
     while start.elapsed() < effort.time(0.5) {

@@ -1,5 +1,5 @@
-//! The logic behind `perf/compare` and `perf/profile`. The server under test runs on one core, and this
-//! program, with its load, on another.
+//! The performance harness behind the scripts `perf/compare` and `perf/profile`. The server under test runs on one
+//! core. This program, which generates the load, runs on another core.
 
 mod builds;
 mod calls;
@@ -26,7 +26,7 @@ mod templates;
 
 use clap::Parser;
 
-/// The load runs in this process, so it gets the allocator of `callout load`.
+/// The load is generated in this process, so the harness uses the same allocator as `callout load`.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
@@ -45,7 +45,7 @@ enum Command {
 }
 
 fn main() -> error::Result<()> {
-    // cargo bench adds that argument.
+    // `cargo bench` appends `--bench` to the arguments.
     let command = Command::parse_from(std::env::args().filter(|argument| argument != "--bench"));
     if !matches!(command, Command::Plain(_)) {
         process::isolate()?;

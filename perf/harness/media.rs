@@ -1,4 +1,4 @@
-//! Measuring a relay: one pump drives Callout and rtpengine alike.
+//! Measures a media relay. The same packet generator (`Pump`) drives Callout, rtpengine and the plain relay.
 
 use std::time::Duration;
 
@@ -15,21 +15,22 @@ use crate::plain::{self, Groups, device_address};
 use crate::process::{Meter, Process, SERVER_CORE, stolen_time};
 use crate::servers::{Callout, Rtpengine};
 
-/// Half of them send and half receive, each at an address of its own.
+/// Fifty pairs of a sender and a receiver. Each device has its own address.
 const PAIRS: Groups = Groups { count: 50, size: 2 };
 /// Socket buffers hide overload for seconds, so a rate with a longer median delay counts as lossy.
 const MAX_MEDIAN_DELAY: Duration = Duration::from_millis(20);
 const DRAIN_TIME: Duration = Duration::from_millis(200);
 
+/// The relay under test.
 #[derive(Clone, Copy)]
 pub enum Relay {
-    /// With lines for the `[media]` section.
+    /// Callout, with extra lines for the `[media]` section of its configuration.
     Callout(&'static str),
     Rtpengine,
     Plain,
 }
 
-/// A relay with flows through it.
+/// A running relay, with the media flows that are sent through it.
 pub struct LoadedRelay {
     driver: Driver,
     profile: Profile,
@@ -44,10 +45,11 @@ enum Driver {
     Plain(Box<Pump>, #[expect(dead_code, reason = "it stops on drop")] Process),
 }
 
+/// The relay's CPU time and the packet statistics over one measuring period.
 pub struct Sample {
     pub cpu: Duration,
     pub packets: MediaStatistics,
-    /// Of our calls.
+    /// The floor or transmission access times. Only Callout has any.
     pub access: Latency,
 }
 
@@ -66,7 +68,7 @@ impl Sample {
 }
 
 impl LoadedRelay {
-    /// With `turn`, our callers let go and ask again that often.
+    /// If `turn` is given, Callout's callers release the floor and request it again at that interval.
     pub fn new(relay: Relay, profile: Profile, turn: Option<Duration>) -> Result<Self> {
         Self::for_groups(relay, profile, turn, PAIRS)
     }
@@ -142,7 +144,8 @@ impl LoadedRelay {
         Ok(())
     }
 
-    /// The host steals time in bursts of a tenth of a second. A sample that one has hit is taken again.
+    /// Takes a sample after a warm-up. The hypervisor steals CPU time in bursts of a tenth of a second, so a sample
+    /// that such a burst has hit is taken again.
     pub fn sample(&mut self, warm_up: Duration, duration: Duration) -> Sample {
         const ATTEMPTS: usize = 4;
         self.run_until(clock::now() + warm_up);
@@ -181,7 +184,7 @@ impl LoadedRelay {
     }
 }
 
-/// 50,000 packets a second of voice, or 27,000 of video.
+/// The number of flows that make 50,000 voice packets a second, or 27,000 video packets.
 pub fn standard_flows(profile: Profile, effort: Effort) -> u32 {
     effort.count(if profile == Profile::Voice { 1000 } else { 100 })
 }
@@ -193,8 +196,8 @@ pub fn steady(relay: Relay, profile: Profile, effort: Effort) -> Result<Sample> 
     Ok(loaded.sample(effort.time(4.0), effort.time(3.0)))
 }
 
-/// 1,000 receivers in all, or 300 of video. One group of 1,000 gets a third of the frames, since the baseline
-/// could not carry them all.
+/// Measures groups with `receivers` receivers each. There are 1,000 voice receivers in all, or 300 video receivers. A
+/// single video group of 1,000 gets a third of the frames, because the plain relay could not carry them all.
 pub fn fan_out(relay: Relay, profile: Profile, receivers: u32, effort: Effort) -> Result<Sample> {
     let (in_all, receivers) =
         (effort.count(if profile == Profile::Voice { 1000 } else { 300 }), effort.count(receivers).max(2));
@@ -205,14 +208,15 @@ pub fn fan_out(relay: Relay, profile: Profile, receivers: u32, effort: Effort) -
     Ok(loaded.sample(effort.time(1.0).max(Duration::from_millis(500)), effort.time(3.0)))
 }
 
+/// The highest number of flows that a relay carries without loss.
 pub struct Ceiling {
     pub flows: u32,
-    /// The server had time to spare at the step that failed, so it is the generator that could do no more.
+    /// True if the relay had CPU time to spare at the last step, so the generator was the limit.
     pub is_lower_bound: bool,
 }
 
-/// Ramps a fresh process up, since rtpengine keeps losing packets after one overload. A step that
-/// fails is tried once more.
+/// Raises the load on a new relay process step by step until packets are lost. The load never falls, because rtpengine
+/// keeps losing packets after one overload. A step that fails is tried once more.
 pub fn ceiling(relay: Relay, profile: Profile, effort: Effort) -> Result<Ceiling> {
     const STEP: f64 = 1.1;
     const BUSY: f64 = 0.95;

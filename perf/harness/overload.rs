@@ -1,4 +1,5 @@
-//! Twice and five times the highest call rate and then all that can be offered, with emergency calls and running calls beside them.
+//! Overloads the server with twice and five times its peak call rate, and then with as many calls as the generator can
+//! offer. Emergency calls and established calls with media run alongside.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -17,11 +18,11 @@ use crate::table::Goal::{self, AtLeast, AtMost};
 use crate::table::{BUDGET, Table, heading};
 use crate::templates;
 
-/// Where the search for the peak begins.
+/// The call rate at which the search for the peak begins.
 const FIRST_RATE: u32 = 2500;
-/// Of the peak: the rate before and after the overload.
+/// The call rate before and after the overload, as a share of the peak.
 const NORMAL_SHARE: f64 = 0.7;
-/// Times the peak: more than the server can refuse, and than the generator can offer.
+/// A multiple of the peak that is more than the server can refuse, and more than the generator can offer.
 const FLAT_OUT: f64 = 15.0;
 const RUNNING_CALLS: u32 = 20;
 const EMERGENCY_PAIRS: u32 = 10;
@@ -103,7 +104,7 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
     add_emergency_rows(table, "Flat out", &outcome.emergency_calls)
 }
 
-/// A lab of their own for those who make emergency calls.
+/// A configuration with separate users and addresses for the emergency calls.
 pub fn emergency_lab() -> String {
     lab_config(SIP, MEDIA_PORTS, 2 * EMERGENCY_PAIRS).replace("sip:user", "sip:raiser").replace("@127.1.", "@127.3.")
 }
@@ -117,7 +118,7 @@ pub fn add_emergency_rows(table: &mut Table, load: &str, calls: &Statistics) -> 
     Ok(())
 }
 
-/// Offers the calm rate and the high one to a new server. Also gives what the emergency calls and the running calls have seen.
+/// Starts a server and overloads it, while emergency calls, established calls and health checks run alongside.
 fn run(configs: &Configs, normal_rate: f64, rate: f64, effort: Effort) -> Result<Outcome> {
     const PANICKED: &str = "a generator has panicked";
     let (server, is_over) = (Callout::with(configs.server.clone())?, AtomicBool::new(false));
@@ -134,8 +135,9 @@ fn run(configs: &Configs, normal_rate: f64, rate: f64, effort: Effort) -> Result
     })
 }
 
-/// Raises the rate by a tenth at a time, and gives the most that have connected. The server gets more efficient as it
-/// gets busier, so its first refusals do not mark the peak: the search ends when it is offered a third too much.
+/// Raises the call rate by a tenth at a time, and returns the highest rate of connected calls. The server gets more
+/// efficient as it gets busier, so the first refusals do not mark the peak. The search ends when the offered rate is a
+/// third above the highest rate of connected calls.
 fn estimate_peak(effort: Effort) -> Result<f64> {
     let (mut flood, time) = (Flood::new(Kind::Invite)?, effort.time(2.0));
     let (mut rate, mut highest) = (f64::from(effort.count(FIRST_RATE)).max(300.0), 0.0);
@@ -170,7 +172,7 @@ fn overload(server: &Callout, normal_rate: f64, rate: f64, effort: Effort) -> Re
     })
 }
 
-/// Ten times a second, each on a new connection, until the overload is over.
+/// Requests /healthz ten times a second, each time on a new connection, until `is_over` is set.
 fn check_health(is_over: &AtomicBool) -> HealthChecks {
     let agent =
         ureq::Agent::config_builder().proxy(None).max_idle_connections(0).timeout_global(Some(Duration::from_secs(1)));
@@ -195,12 +197,12 @@ fn delay_without_load(configs: &Configs, effort: Effort) -> Result<f64> {
     p95_delay(&statistics.media)
 }
 
-/// In milliseconds.
+/// The 95th percentile of the relay delay, in milliseconds.
 fn p95_delay(media: &MediaStatistics) -> Result<f64> {
     Ok(media.delay.percentile(95.0).ok_or("no packet has arrived")?.as_secs_f64() * 1e3)
 }
 
-/// Real clients, until the overload is over.
+/// Runs `plan` with real clients until `is_over` is set, and then ends their calls.
 pub fn run_in_background(config: &str, plan: Plan, is_over: &AtomicBool) -> Result<BackgroundStatistics, String> {
     const SLICE: Duration = Duration::from_millis(50);
     let config = Config::from_toml(config).map_err(|error| error.to_string())?;

@@ -1,5 +1,5 @@
-//! The baseline for fan-out: the relay that anyone would write first, with epoll, `recvfrom` and one `sendto`
-//! for each viewer. It does no RTP work and makes no checks.
+//! The baseline for fan-out: the simplest possible relay, with epoll, `recvfrom` and one `sendto` for each viewer. This
+//! relay does no RTP processing and makes no checks.
 
 use std::net::{Ipv4Addr, SocketAddr};
 
@@ -26,7 +26,8 @@ pub fn device_address(device: u32) -> SocketAddr {
     (Ipv4Addr::from_bits(Ipv4Addr::new(127, 1, 0, 1).to_bits() + device), 4000).into()
 }
 
-/// The relay has a port for each device. They are not Callout's, whose io_uring lets go of them only some time after its exit.
+/// The plain relay's port for a device. These ports are outside Callout's range, because io_uring releases Callout's
+/// ports only some time after Callout has exited.
 pub fn port_of(device: u32) -> SocketAddr {
     loopback(22_000 + device as u16)
 }

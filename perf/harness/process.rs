@@ -1,4 +1,4 @@
-//! Programs on their cores, and what they use.
+//! Starts programs pinned to a core, and measures their CPU time and memory.
 
 use std::net::SocketAddr;
 use std::process::{Child, Command, Stdio};
@@ -16,7 +16,8 @@ pub const SERVER_CORE: usize = 0;
 pub const LOAD_CORE: usize = 1;
 const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Moves to the load's core, in a namespace from which no packet can leave.
+/// Checks that the network namespace has only loopback, so that no packet can leave the host. Then raises the limit on
+/// open files and pins this process to the load's core.
 pub fn isolate() -> Result<()> {
     let routes = std::fs::read_to_string("/proc/net/route")?;
     if routes.lines().skip(1).any(|route| !route.starts_with("lo\t")) {
@@ -29,7 +30,7 @@ pub fn isolate() -> Result<()> {
     sched_setaffinity(Pid::from_raw(0), &cores).map_err(|error| format!("two cores are needed: {error}").into())
 }
 
-/// It is stopped on drop.
+/// A child process. Dropping the value kills the process and its children.
 pub struct Process(Child);
 
 impl Process {
@@ -67,7 +68,7 @@ impl Process {
         Ok(std::fs::read_dir(format!("/proc/{}/fd", self.id()))?.count())
     }
 
-    /// The most that it has had resident, in bytes.
+    /// The peak resident memory, in bytes.
     pub fn peak_memory(&self) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.id()))?;
         let kibibytes = status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next());
@@ -92,7 +93,7 @@ impl Drop for Process {
                 let _ = kill(Pid::from_raw(*id as i32), Signal::SIGKILL);
             }
             let _ = self.0.wait();
-            // A child may outlast it by a moment, and still hold the port that the next server needs.
+            // A child may outlive its parent by a moment, and still hold the port that the next server needs.
             let until = Instant::now() + EXIT_TIMEOUT;
             while processes.iter().any(|id| is_running(*id)) && Instant::now() < until {
                 std::thread::sleep(Duration::from_millis(5));
@@ -101,10 +102,10 @@ impl Drop for Process {
     }
 }
 
-/// The processes of one server.
+/// Measures the CPU time and memory of all the processes of one server.
 pub struct Meter {
     processes: Vec<u32>,
-    /// The kernel thread that does the network's work on the server's core when there is much of it.
+    /// The ksoftirqd thread of the server's core, which does the network processing under heavy load.
     softirq: Option<u32>,
 }
 
@@ -116,7 +117,7 @@ impl Meter {
         Self { softirq, ..Self::without_softirq(processes) }
     }
 
-    /// Without the kernel's thread, which another meter has.
+    /// A meter that leaves ksoftirqd out, for use beside another meter that counts it.
     pub fn without_softirq(processes: &[&Process]) -> Self {
         Self { processes: processes.iter().flat_map(|process| with_children(process.id())).collect(), softirq: None }
     }
@@ -130,7 +131,7 @@ impl Meter {
     }
 }
 
-/// A process and its children.
+/// The IDs of a process's children and of the process itself.
 fn with_children(parent: u32) -> Vec<u32> {
     let line = format!("\nPPid:\t{parent}\n");
     let is_child =
@@ -138,7 +139,7 @@ fn with_children(parent: u32) -> Vec<u32> {
     all_processes().filter(is_child).chain([parent]).collect()
 }
 
-/// A zombie has closed its sockets.
+/// A zombie does not count as running, because its sockets are closed.
 fn is_running(id: u32) -> bool {
     std::fs::read_to_string(format!("/proc/{id}/status")).is_ok_and(|status| !status.contains("\nState:\tZ"))
 }
@@ -147,7 +148,7 @@ fn all_processes() -> impl Iterator<Item = u32> {
     std::fs::read_dir("/proc").into_iter().flatten().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
 }
 
-/// The time for which the host has run something else on one of our cores.
+/// The steal time: the total time for which the hypervisor has run something else on this machine's cores.
 pub fn stolen_time() -> Duration {
     const TICK: Duration = Duration::from_millis(10);
     let totals = std::fs::read_to_string("/proc/stat").unwrap_or_default();

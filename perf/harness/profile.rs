@@ -1,4 +1,4 @@
-//! A flame graph of the server under a load.
+//! The `profile` command: records the server under a load with `perf`, and writes a flame graph.
 
 use std::fs::File;
 use std::path::Path;

@@ -1,4 +1,5 @@
-//! What protection costs the server: for a call, and for a log-on whose key it must open.
+//! Measures the cost of signalling and media protection: for a call, and for a registration whose client-server key
+//! (CSK) the server must decrypt.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
@@ -16,10 +17,10 @@ use crate::table::Goal::{self, AtMost};
 use crate::table::{BUDGET, Table, heading};
 
 const IN_CLEAR: &str = "in clear";
-/// The one thread of the generator makes and opens every call's key.
+/// Calls a second. The rate is low because the generator's single thread encrypts and decrypts the key of every call.
 const END_TO_END_RATE: f64 = 15.0;
 const RUNNING_CALLS: u32 = 20;
-/// They all fit in the server's queue.
+/// The number of simultaneous registrations. All of them fit in the server's queue.
 const BURST: u32 = 200;
 const SLICE: Duration = Duration::from_millis(10);
 
@@ -74,15 +75,17 @@ struct Burst {
     access_during: Latency,
 }
 
+/// The `[[users]]` sections of `count` users who have to register with a password.
 pub fn new_users(count: u32) -> String {
     let user =
         |number| format!("[[users]]\nid = 'sip:new{number}@mc.example.org'\nprofile = 'load'\npassword = 'secret'\n");
     (0..count).map(user).collect()
 }
 
-/// All log on at one moment, for both services, beside calls whose talkers keep letting go and asking again.
+/// Registers all the new users at the same moment, for both services. Meanwhile, the talkers of some established calls
+/// keep releasing and requesting the floor.
 fn burst(text: String, store: &str, effort: Effort) -> Result<Burst> {
-    /// For making one client's key.
+    /// The time allowed for encrypting one client's key.
     const KEY_PREPARATION_TIME: Duration = Duration::from_millis(20);
     let server = Callout::with_store(text, store, SIP)?;
     let clients =
@@ -119,7 +122,7 @@ fn burst(text: String, store: &str, effort: Effort) -> Result<Burst> {
     }
 }
 
-/// `None` unless all have logged on.
+/// Returns the registrations a second, or `None` unless all the clients have registered in time.
 fn register_all(fleet: &mut Fleet, start: Moment) -> Option<f64> {
     const TIMEOUT: Duration = Duration::from_secs(30);
     let count = fleet.agents().len();

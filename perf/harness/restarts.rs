@@ -1,4 +1,5 @@
-//! How long media stops when the server is killed, or suspended, and started again at once, and the memory that takes.
+//! Measures how long media stops when the server is killed or suspended and then restarted at once. Also measures the
+//! peak memory of a restart.
 
 use std::slice;
 use std::time::Duration;
@@ -42,7 +43,7 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
             lab.replace("sip:user", &format!("sip:fleet{network}-")).replace("@127.1.", &format!("@127.{network}."))
         }));
         let later_users = labs[1..].iter().filter_map(|lab| Some(&lab[lab.find("[[users]]")?..]));
-        // As on a host with eight cores.
+        // These are the thread counts of a host with eight cores.
         let threads = labs[0].replace("[sip]", "[sip]\nshards = 4").replace("[media]", "[media]\nworkers = 4");
         let mut server = Callout::with_store(threads + &String::from_iter(later_users), store, SIP)?;
         let mut generators = Vec::new();
@@ -86,7 +87,7 @@ fn compare_memory(table: &mut Table, effort: Effort) -> Result<()> {
     run_for(slice::from_mut(&mut calls.generator), Duration::from_secs(1));
     let running = calls.server.process.peak_memory()?;
     calls.server.restart(Signal::SIGKILL)?;
-    // Until all calls have been probed and saved again, and the kernel has gathered their memory into huge pages.
+    // Wait until all calls have been probed and saved again, and the kernel has merged their memory into huge pages.
     run_for(slice::from_mut(&mut calls.generator), effort.time(180.0));
     let work = heading("30,000 held calls across kill -9: the most memory", "MB", "before", AtMost(1.0));
     table.add(work, calls.server.process.peak_memory()? / 1e6, running / 1e6);
@@ -98,7 +99,7 @@ struct PacketCounts {
     lost: f64,
 }
 
-/// Those that are due from now on for this long, and those of them that are lost.
+/// Counts the packets that are sent during the next `window`, and how many of those packets are lost.
 fn count_packets(generators: &mut [Generator], window: Duration) -> PacketCounts {
     const DRAIN_TIME: Duration = Duration::from_millis(200);
     let start = clock::now();

@@ -1,4 +1,4 @@
-//! Starting each server afresh.
+//! Starts the servers for a measurement: Callout, Redis, rtpengine and Kamailio.
 
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, TcpStream, UdpSocket};
 use std::ops::RangeInclusive;
@@ -15,16 +15,17 @@ use tempfile::TempDir;
 use crate::error::Result;
 use crate::process::{LOAD_CORE, Process, SERVER_CORE};
 
-/// As `cargo install` builds it.
+/// The binary without profile-guided optimisation, as `cargo install` builds it.
 pub const BINARY_WITHOUT_PGO: &str = env!("CARGO_BIN_EXE_callout");
-/// The one under test.
+/// The binary under test.
 pub static CALLOUT: LazyLock<String> = LazyLock::new(|| std::env::var("CALLOUT").unwrap_or(BINARY_WITHOUT_PGO.into()));
 pub const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/perf/peers");
 pub const SIP: SocketAddr = loopback(5060);
 pub const ADMIN: SocketAddr = loopback(8080);
 pub const MEDIA_PORTS: RangeInclusive<u16> = 20000..=20999;
+/// The body of the `[store]` section for the embedded store.
 pub const EMBEDDED: &str = "path = 'state'";
-/// For a cluster's first node.
+/// The body of the `[store]` section for the first node of a cluster.
 pub const ON_REDIS: &str = "url = 'redis://127.0.0.1'\nnode = 'a'";
 const RTPENGINE_CONTROL: SocketAddr = loopback(2223);
 
@@ -32,6 +33,7 @@ pub const fn loopback(port: u16) -> SocketAddr {
     SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, port))
 }
 
+/// A running Callout server, with its configuration and its temporary folder.
 pub struct Callout {
     pub process: Process,
     pub config: Config,
@@ -41,7 +43,7 @@ pub struct Callout {
 }
 
 impl Callout {
-    /// `media` is lines for that section of the configuration.
+    /// `media` holds extra lines for the `[media]` section of the configuration.
     pub fn start(devices: u32, media: &str) -> Result<Self> {
         Self::with(lab_without_shedding(devices).replace("[media]\n", &format!("[media]\n{media}\n")))
     }
@@ -50,17 +52,19 @@ impl Callout {
         Self::with_store(text, EMBEDDED, SIP)
     }
 
-    /// The `keyless` users get no keys, which would take long to make.
+    /// `keyless` holds further `[[users]]` sections. Those users get no keys, because generating the keys would take
+    /// long.
     pub fn with_keyless_users(text: String, keyless: &str) -> Result<Self> {
         Self::launch(&CALLOUT, text + &store_and_records(EMBEDDED), keyless, SIP)
     }
 
-    /// It saves its calls and writes call records, as an operator's would. `store` is the keys of that section.
+    /// Starts a server that saves its calls and writes call records, as in production. `store` is the body of the
+    /// `[store]` section.
     pub fn with_store(text: String, store: &str, address: SocketAddr) -> Result<Self> {
         Self::launch(&CALLOUT, text + &store_and_records(store), "", address)
     }
 
-    /// `address` is where `text` has it listen.
+    /// `address` must be the SIP address in the configuration `text`.
     pub fn launch(binary: &'static str, text: String, keyless: &str, address: SocketAddr) -> Result<Self> {
         let admin = SocketAddr::new(address.ip(), ADMIN.port());
         let text = format!("{text}\n[admin]\nlisten = '{admin}'\n");
@@ -71,7 +75,7 @@ impl Callout {
         Ok(Self { process: serve(binary, &folder, address)?, config, folder, binary, address })
     }
 
-    /// As soon as it has exited on this signal.
+    /// Stops the server with `signal`, and starts it again as soon as it has exited.
     pub fn restart(&mut self, signal: Signal) -> Result<()> {
         self.process.stop(signal)?;
         self.process = serve(self.binary, &self.folder, self.address)?;
@@ -79,7 +83,7 @@ impl Callout {
     }
 }
 
-/// The sections for the store and the records.
+/// The `[store]` and `[records]` sections of a configuration.
 pub fn store_and_records(store: &str) -> String {
     format!("\n[store]\n{store}\n[records]\npath = 'calls.jsonl'\n")
 }
@@ -90,8 +94,8 @@ fn serve(binary: &str, folder: &TempDir, address: SocketAddr) -> Result<Process>
     wait_until_responding(address).map(|()| process)
 }
 
-/// The server binds its port first and starts the thread that answers last. perf misses threads that begin while
-/// it attaches.
+/// Waits for a response to OPTIONS. The server binds its port first and starts the thread that responds last, and
+/// `perf` misses any thread that starts while `perf` is attaching.
 fn wait_until_responding(server: SocketAddr) -> Result<()> {
     let socket = UdpSocket::bind(loopback(0))?;
     let own = socket.local_addr()?;
@@ -100,12 +104,13 @@ fn wait_until_responding(server: SocketAddr) -> Result<()> {
          From: <sip:{own}>;tag=ready\r\nTo: <sip:{server}>\r\nCall-ID: ready\r\nCSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n"
     );
     socket.set_read_timeout(Some(Duration::from_millis(100)))?;
-    // It is repeated, since the port may still be that of a peer which has just been stopped.
+    // The request is retransmitted, because a peer that has just been stopped may still hold the port.
     let ask = || socket.send_to(options.as_bytes(), server).and_then(|_| socket.recv(&mut [0]));
     (0..200).any(|_| ask().is_ok()).then_some(()).ok_or("the server does not answer OPTIONS".into())
 }
 
-/// It refuses nothing for having waited, so that a pause of the host does not end a measurement.
+/// A lab configuration whose queue delay limit is so high that a pause of the host causes no refusals, which would end
+/// the measurement.
 pub fn lab_without_shedding(devices: u32) -> String {
     lab_without_shedding_at(SIP, devices)
 }
@@ -114,7 +119,7 @@ pub fn lab_without_shedding_at(address: SocketAddr, devices: u32) -> String {
     lab_config(address, MEDIA_PORTS, devices).replace("[sip]\n", "[sip]\nmax-queue-delay = '10s'\n")
 }
 
-/// On the load's core, since it stands for another host. It keeps nothing on the disk.
+/// Starts Redis without persistence. Redis runs on the load's core, because it stands for another host.
 pub fn start_redis() -> Result<Process> {
     let process = Process::start(LOAD_CORE, &format!("redis-server {PEERS}/redis.conf"))?;
     let is_up = |_| {
@@ -124,6 +129,7 @@ pub fn start_redis() -> Result<Process> {
     (0..500).any(is_up).then_some(process).ok_or("Redis has not started".into())
 }
 
+/// A running rtpengine, with a socket to its control port.
 pub struct Rtpengine {
     pub process: Process,
     control: UdpSocket,
@@ -139,8 +145,8 @@ impl Rtpengine {
         Ok(Self { process: process.wait_until_listening_on(RTPENGINE_CONTROL)?, control, commands: 0 })
     }
 
-    /// Sets a call up, and gives the address to which `source` is to send. `codec` is `audio` or `video`
-    /// with the value of its rtpmap.
+    /// Sets a call up, and returns the address to which `source` must send. `kind` is `audio` or `video`, and `rtpmap`
+    /// is the codec as SDP's rtpmap attribute names it.
     pub fn connect(&mut self, source: SocketAddr, sink: SocketAddr, kind: &str, rtpmap: &str) -> Result<SocketAddr> {
         let sdp = |end: SocketAddr| {
             let (ip, port) = (end.ip(), end.port());
@@ -161,7 +167,7 @@ impl Rtpengine {
         Ok(loopback(port.ok_or_else(|| format!("rtpengine answered {answer}"))?))
     }
 
-    /// A cookie and a bencoded dictionary.
+    /// Sends a control command, which is a cookie followed by a bencoded dictionary, and returns the reply.
     fn command(&mut self, entries: &[(&str, &str)]) -> Result<String> {
         self.commands += 1;
         let strings = entries.iter().flat_map(|(key, value)| [key, value]).map(|text| format!("{}:{text}", text.len()));
@@ -172,7 +178,7 @@ impl Rtpengine {
     }
 }
 
-/// With its default allocator it would be three times slower.
+/// Starts Kamailio with the TLSF allocator. With its default allocator, Kamailio would be three times slower.
 pub fn start_kamailio(folder: &TempDir) -> Result<Process> {
     let command = format!(
         "/usr/sbin/kamailio -f {PEERS}/kamailio.cfg -DD -E -x tlsf -m 2048 -n 1 -Y {}",

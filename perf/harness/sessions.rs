@@ -1,4 +1,4 @@
-//! Pre-established sessions: how soon a call is up, and what an idle one costs.
+//! Measures pre-established sessions: the set-up time of a call, and the memory of an idle session.
 
 use std::time::Duration;
 
@@ -37,7 +37,8 @@ struct CallTimes {
     cpu: Duration,
 }
 
-/// The medians for an MCPTT call that is answered automatically and asks for the floor at once.
+/// Measures MCPTT calls with automatic commencement and an implicit floor request. Each device has `pre_established`
+/// sessions.
 fn set_up(pre_established: usize, effort: Effort) -> Result<CallTimes> {
     let (server, calls) = (Callout::start(200, "")?, effort.count(2000));
     let plan = Plan { service: Service::McPtt, calls: calls.into(), pre_established, ..Plan::default() };
@@ -50,7 +51,7 @@ fn set_up(pre_established: usize, effort: Effort) -> Result<CallTimes> {
     Ok(CallTimes { until_connected, until_granted: median(&statistics.end_to_end_access, statistics)?, cpu })
 }
 
-/// Kilobytes for each MCVideo session, with its three streams and the transaction of its INVITE.
+/// The kilobytes for each idle MCVideo session, including its three streams and the transaction of its INVITE.
 fn idle_memory(sessions: u32) -> Result<f64> {
     let devices = sessions.div_ceil(SESSIONS_OF_ONE_DEVICE).max(2);
     let server = Callout::start(devices, "")?;

@@ -1,22 +1,24 @@
-//! The results: a row for each comparison, with the values of every round.
+//! The result table. Each row holds one comparison, with the values of every round.
 
 use std::fmt;
 
 /// The label of a row that compares a time with a limit of TS 22.179.
 pub const BUDGET: &str = "the budget of TS 22.179";
 
+/// The target for the ratio of a row.
 #[derive(Clone, Copy)]
 pub enum Goal {
     AtMost(f64),
     AtLeast(f64),
-    /// Reported only.
+    /// The ratio is only reported.
     None,
 }
 
+/// The description of a row. `work` says what is measured, and identifies the row across rounds.
 pub struct Heading {
     pub work: String,
     pub unit: &'static str,
-    /// What our value is divided by.
+    /// The label of the value by which Callout's value is divided.
     pub against: &'static str,
     pub goal: Goal,
 }
@@ -77,7 +79,7 @@ impl Row {
     }
 }
 
-/// As Markdown.
+/// Formats the table as Markdown.
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "| Work | Callout | Against | Ratio (least to greatest) | Target |\n|---|---|---|---|---|")?;
@@ -100,7 +102,7 @@ impl fmt::Display for Table {
     }
 }
 
-/// To three digits, or to a whole number.
+/// Formats a value with two decimals below 10, with one decimal below 100, and otherwise as a whole number.
 fn rounded(value: f64) -> String {
     let digits = match value {
         100.0.. => 0,

@@ -1,17 +1,17 @@
-//! The SIP of a flood, for the users of [`users`].
+//! Templates for the SIP messages of a flood. The messages come from the users that [`users`] defines.
 
 use std::net::{Ipv4Addr, SocketAddr};
 
 use crate::servers::loopback;
 
 pub const FLOOD_ADDRESS: SocketAddr = loopback(5062);
-/// Speech goes here, RTCP to the next, and floor control to the one after.
+/// The RTP port for speech. RTCP uses the next port, and floor control the port after that.
 pub const MEDIA_PORT: u16 = 40_000;
 pub const SERVICE: &str = "sip:mcptt@mc.example.org";
 const PAIRS: u64 = 200;
 const INFO_TYPE: &str = "application/vnd.3gpp.mcptt-info+xml";
 
-/// A dialog of the flood's own.
+/// A dialog that the flood has started. `number` is its Call-ID.
 #[derive(Clone)]
 pub struct Dialog {
     pub number: u64,
@@ -19,7 +19,8 @@ pub struct Dialog {
     pub to: String,
 }
 
-/// For the server's configuration. Those who log on never answer their challenge.
+/// The `[[users]]` sections for the server's configuration. The `mobile` users send REGISTER, but never respond to the
+/// challenge.
 pub fn users() -> String {
     let two_users = |number| {
         format!(
@@ -35,7 +36,7 @@ impl Dialog {
         Self { number, target: target.into(), to: format!("<{target}>") }
     }
 
-    /// One without a body.
+    /// A request without a body.
     pub fn request(&self, method: &str, branch: &str, cseq: u64) -> String {
         self.head(method, branch, cseq) + "Content-Length: 0\r\n\r\n"
     }
@@ -82,13 +83,14 @@ pub fn invite(number: u64, is_emergency: bool) -> String {
     dialog.with_body("INVITE", 1, &headers, "multipart/mixed;boundary=b", &body)
 }
 
-/// For a pre-established session.
+/// An INVITE that sets up a pre-established session.
 pub fn session_invite(number: u64) -> String {
     let dialog = Dialog::initial(number, "sip:mcptt-session@mc.example.org");
     dialog.with_body("INVITE", 1, "Supported: timer\r\n", "application/sdp", &sdp(dialog.caller()))
 }
 
-/// Within the session's dialog. Its CSeq is the number by which its response is known.
+/// A REFER within the dialog of a pre-established session. The CSeq is `number`, by which the flood matches the
+/// response.
 pub fn refer(number: u64, session: &Dialog) -> String {
     let body = info_body("<session-type>private</session-type>").replace('<', "%3C").replace('>', "%3E");
     let body = body.replace(' ', "%20").replace('"', "%22").replace('=', "%3D");
@@ -106,7 +108,7 @@ pub fn register(number: u64) -> String {
         .replace("sip:flood", "sip:mobile")
 }
 
-/// To the user's own affiliations.
+/// A SUBSCRIBE to the user's own affiliations.
 pub fn subscribe(number: u64) -> String {
     let dialog = Dialog::initial(number, SERVICE);
     let user = format!(
@@ -117,7 +119,7 @@ pub fn subscribe(number: u64) -> String {
     dialog.with_body("SUBSCRIBE", 1, headers, INFO_TYPE, &info_body(&user))
 }
 
-/// A 200, which is the same for a repeated request.
+/// A 200 response to `request`. A retransmitted request gets the same response.
 pub fn ok_response(request: &str) -> String {
     let [via, from, to, call_id, cseq] =
         ["Via", "From", "To", "Call-ID", "CSeq"].map(|name| header(request, name).unwrap_or_default());
@@ -130,7 +132,7 @@ pub fn ok_response(request: &str) -> String {
     )
 }
 
-/// Each user has an address of its own for media.
+/// An SDP body. Each user has a separate media address.
 fn sdp(user: u64) -> String {
     let ip = Ipv4Addr::from_bits(Ipv4Addr::new(127, 2, 0, 1).to_bits() + user as u32);
     format!(
