@@ -51,7 +51,8 @@ pub fn compare(table: &mut Table, effort: Effort) -> Result<()> {
             let file = server.folder.path().join("fleet.toml");
             std::fs::write(&file, lab)?;
             let config = Config::load(file)?;
-            let plan = Plan { calls: effort.count(calls).into(), group_size, is_end_to_end, ..held_voice_calls() };
+            let (calls, media) = (effort.count(calls).into(), Some(Profile::Voice));
+            let plan = Plan { calls, group_size, is_end_to_end, hold: FOREVER, media, ..Plan::default() };
             generators.push(Generator::new(plan, &config)?);
         }
         run_for(&mut generators, Duration::from_secs_f64(2.0) + effort.time(6.0));
@@ -108,8 +109,4 @@ fn count_packets(generators: &mut [Generator], window: Duration) -> PacketCounts
     let statistics = generators.iter().flat_map(|generator| &generator.pump).map(|pump| &pump.statistics);
     let sent = statistics.clone().map(|packets| packets.sent as f64).sum();
     PacketCounts { sent, lost: statistics.map(|packets| packets.lost() as f64).sum() }
-}
-
-fn held_voice_calls() -> Plan {
-    Plan { hold: FOREVER, media: Some(Profile::Voice), ..Plan::default() }
 }

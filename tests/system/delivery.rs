@@ -26,8 +26,7 @@ fn an_alert_that_reaches_nobody_is_no_success_and_is_delivered_later() {
 #[test]
 fn a_cancellation_that_finds_no_alert_fails() {
     let mut lab = Lab::start(&[]);
-    let mut bob = lab.run("callout answer --config lab.toml");
-    bob.wait_for("is waiting");
+    let _bob = lab.keep_answering("bob");
     assert!(lab.call("bob --cancel-alert").finish(3).contains("no such alert stands"));
     lab.call("bob --alert").finish(0);
     assert!(lab.call("bob --cancel-alert --service mcptt").finish(3).contains("one stands in MCVideo"));
@@ -47,8 +46,7 @@ fn an_affiliation_that_is_left_out_is_named() {
 #[test]
 fn a_member_who_calls_its_groups_running_emergency_gets_one_leg_which_stays() {
     let lab = Lab::start(&[]);
-    let mut control = lab.run("callout answer --config lab.toml --user control");
-    control.wait_for("is waiting");
+    let _control = lab.keep_answering("control");
     let mut alice = lab.call("--group fire-north --emergency --duration 60s");
     alice.wait_for("Connected");
     for _ in 0..3 {
@@ -60,8 +58,7 @@ fn a_member_who_calls_its_groups_running_emergency_gets_one_leg_which_stays() {
 #[test]
 fn an_emergency_waits_for_a_server_that_is_not_there_yet() {
     let mut lab = Lab::start(&[]);
-    let mut control = lab.run("callout answer --config lab.toml --user control");
-    control.wait_for("is waiting");
+    let mut control = lab.keep_answering("control");
     lab.kill();
     let mut alice = lab.call("control --emergency --duration 100ms");
     alice.wait_for("NOT YET DELIVERED");
@@ -103,8 +100,7 @@ on_both_stores!(a_cancellation_reaches_a_device_that_was_out_of_reach_until_afte
 async fn a_cancellation_reaches_a_device_that_was_out_of_reach_until_after_kill_9(store: Store) {
     let mut lab = store.lab(&[]);
     let (mut alice, options) = (lab.log_on("alice").await, AlertOptions::to_user(McPtt, id("control")));
-    let mut control = lab.run("callout answer --config lab.toml --user control");
-    control.wait_for("is waiting");
+    let mut control = lab.keep_answering("control");
     alice.client.alert(options.clone()).await.unwrap();
     control.wait_for("ALERT from sip:alice@");
     // Another process takes the position's place, so no socket has kept the cancellation for it.

@@ -43,7 +43,7 @@ async fn check(lab: &Lab, server: SocketAddr) {
         let [dscp, port] = [0, 1].map(|index| line.split_whitespace().nth(index).unwrap().parse::<u16>().unwrap());
         (if (server.port()..server.port() + Lab::PORTS).contains(&port) { "server" } else { "client" }, dscp)
     };
-    let sip = hex(b"SIP/2.0");
+    let sip = hex::encode(b"SIP/2.0");
     assert_eq!([next_with(&sip), next_with(&sip)], [("client", 40), ("server", 40)]);
 
     let steps = [(Urgency::Normal, 34), (Urgency::ImminentPeril, 44), (Urgency::Emergency, 46), (Urgency::Normal, 34)];
@@ -68,13 +68,9 @@ async fn check(lab: &Lab, server: SocketAddr) {
         until!(alices, Event::Released);
         let speech = "f4ffffffffff";
         assert_eq!([next_with(speech), next_with(speech)], [("client", dscp), ("server", dscp)], "{server} {urgency}");
-        let floor = hex(b"MCPT");
+        let floor = hex::encode(b"MCPT");
         assert_eq!([next_with(&floor).1, next_with(&floor).1], [dscp; 2], "{server} {urgency}");
     }
     alice.close().await;
     bob.close().await;
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|octet| format!("{octet:02x}")).collect()
 }

@@ -45,8 +45,7 @@ async fn an_alert_and_a_groups_emergency_are_outstanding_after_kill_9(store: Sto
 #[test]
 fn the_command_line_raises_and_cancels() {
     let mut lab = Lab::start(&[]);
-    let mut bob = lab.run("callout answer --config lab.toml");
-    bob.wait_for("is waiting");
+    let mut bob = lab.keep_answering("bob");
     lab.call("bob --emergency --alert --location -33.8568,151.2153 --send clip.h264 --fps 200").finish(0);
     assert!(bob.wait_for("EMERGENCY: sip:alice@").contains("at -33.856"));
     bob.wait_for("ALERT from sip:alice@");
@@ -72,8 +71,7 @@ fn the_command_line_raises_and_cancels() {
 #[test]
 fn keys_upgrade_and_cancel_and_an_emergency_replaces_an_ordinary_call() {
     let lab = Lab::start(&[]);
-    let mut bob = lab.run("callout answer --config lab.toml");
-    bob.wait_for("is waiting");
+    let mut bob = lab.keep_answering("bob");
     let mut command = Command::new(env!("CARGO_BIN_EXE_callout"));
     let (mut alice, mut keyboard) =
         Program::on_terminal(command.args(["call", "bob", "-c", "lab.toml"]).current_dir(lab.path("")));
@@ -95,8 +93,7 @@ fn keys_upgrade_and_cancel_and_an_emergency_replaces_an_ordinary_call() {
 #[test]
 fn the_command_line_fails_if_the_emergency_is_cancelled_but_not_the_alert() {
     let mut lab = Lab::start(&[("allow-cancel-emergency-alert = true", "")]);
-    let mut bob = lab.run("callout answer --config lab.toml");
-    bob.wait_for("is waiting");
+    let _bob = lab.keep_answering("bob");
     lab.call("bob --alert").finish(0);
     let output = lab.call("bob --cancel-alert --emergency").finish(3);
     assert!(output.contains("has not cancelled the alert"), "{output}");

@@ -54,7 +54,7 @@ fn a_stream_from_ffmpeg_to_ffmpeg_decodes_the_same_on_both_back_ends() {
             .sdp(alices, Some("mc_granted;mc_implicit_request"))
             .replace("m=application", "a=ssrc:1234 cname:a\nm=application");
         let answer = bob.script.sdp(bobs, Some("mc_queueing"));
-        let [invite, ok] = alice.connect(&mut bob, [&offer, &answer]);
+        let [invite, ok] = alice.connect(&mut bob, &offer, &answer);
         let request = ControlMessage::new(Kind::ReceiveMediaRequest).write(Ssrc(1));
         bobs_control.send_to(&request, media_address(&invite, "application")).unwrap();
         while !ControlMessage::parse_all(&receive(&bobs_control))

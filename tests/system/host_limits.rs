@@ -61,11 +61,8 @@ fn near_its_limit_of_memory_it_refuses_ordinary_calls_takes_an_emergency_and_res
         .replace("@127.1.", "@127.8.")
         .replace("[sip]", "[sip]\nshards = 1\nmax-queue-delay = '10s'")
         .replace("[media]", "[media]\nworkers = 1");
-    std::fs::write(
-        folder.path().join("lab.toml"),
-        format!("{text}[store]\npath = 'state'\n[admin]\nenabled = false\n"),
-    )
-    .unwrap();
+    let with_store = format!("{text}[store]\npath = 'state'\n[admin]\nenabled = false\n");
+    std::fs::write(folder.path().join("lab.toml"), with_store).unwrap();
     let serve = || -> Program { start_in(folder.path(), "prlimit --data=220000000 callout serve --config lab.toml") };
     let mut server = serve();
     assert!(server.wait_for("what ulimit -d leaves").contains("more calls"));

@@ -11,11 +11,8 @@ fn two_clients_log_on_and_call_through_kamailio() {
     let (folder, port) = (TempDir::new().unwrap(), free_ports(2));
     start_in(folder.path(), "callout keys signer").finish(0);
     for name in ["alice", "bob"] {
-        std::fs::write(
-            folder.path().join(name),
-            start_in(folder.path(), &format!("callout keys token {name}")).finish(0),
-        )
-        .unwrap();
+        let token = start_in(folder.path(), &format!("callout keys token {name}")).finish(0);
+        std::fs::write(folder.path().join(name), token).unwrap();
     }
     let mut lab = Lab::start_in(
         folder,
@@ -38,7 +35,7 @@ fn two_clients_log_on_and_call_through_kamailio() {
             "callout {command} --server 127.0.0.2:{port} --user {name}@mc.example.org --public-identity sip:{name}@ims.example.org --password core-in-the-lab --token-file {name} --keys keys/users/{name}@mc.example.org --pcap {name}.pcap"
         )
     };
-    lab.assert_video_crosses([&client("call", "alice"), &client("answer", "bob")]);
+    lab.assert_video_crosses(&client("call", "alice"), &client("answer", "bob"));
     lab.server.wait_for("the core has registered sip:bob@ims.example.org");
     lab.server.wait_for("the core has deregistered sip:bob@ims.example.org");
     let seen_by_bob = lab.run("callout decode bob.pcap").finish(0);

@@ -284,7 +284,7 @@ impl Lab {
 
     /// bob answers and saves what alice sends, each with these further arguments.
     #[track_caller]
-    pub fn assert_video_crosses(&self, [alice, bob]: [&str; 2]) {
+    pub fn assert_video_crosses(&self, alice: &str, bob: &str) {
         let mut callee = self.run(&format!("{bob} --once --save got.h264"));
         callee.wait_for("is waiting for calls");
         self.run(&format!("{alice} bob --auto --send clip.h264 --fps 100")).finish(0);
@@ -300,6 +300,13 @@ impl Lab {
     pub fn answer(&self, arguments: &str) -> Program {
         let mut program = self.run(&format!("callout answer --config lab.toml --once {arguments}"));
         program.wait_for("sip:bob@");
+        program
+    }
+
+    /// Starts `callout answer` for any number of calls, and waits until the command is ready.
+    pub fn keep_answering(&self, name: &str) -> Program {
+        let mut program = self.run(&format!("callout answer --config lab.toml --user {name}"));
+        program.wait_for("is waiting");
         program
     }
 

@@ -16,10 +16,8 @@ fn speech() -> Frame {
 #[tokio::test]
 async fn a_panic_in_one_actor_ends_that_call_alone() {
     let address = loopback(free_ports(Lab::PORTS));
-    let server = Server::start(
-        Config::from_toml(&lab_config(address.port(), &[("[sip]", "[sip]\nshards = 4"), CLEAR])).unwrap(),
-    )
-    .unwrap();
+    let config = lab_config(address.port(), &[("[sip]", "[sip]\nshards = 4"), CLEAR]);
+    let server = Server::start(Config::from_toml(&config).unwrap()).unwrap();
     let connect = async |name| Client::connect(client_config(address, name)).await.unwrap();
     let (mut alice, mut bob, mut control, mut carol) =
         (connect("alice").await, connect("bob").await, connect("control").await, connect("carol").await);

@@ -63,7 +63,7 @@ unsafe fn function<F>(name: &str) -> Symbol<'static, F> {
 }
 
 impl Session {
-    fn new(key: &Key, (crypto_session, bundle): (u8, KeyId), mki: &[u8], ssrc: u32) -> Self {
+    fn new(key: &Key, crypto_session: u8, bundle: KeyId, mki: &[u8], ssrc: u32) -> Self {
         const SPECIFIC: c_uint = 1;
         let (master, salt) = key.srtp_master(crypto_session, bundle);
         let (both, mut gcm, mut session) = ([&master[..], &salt[..]].concat(), [0; 6], null_mut());
@@ -140,7 +140,7 @@ fn each_reads_the_others_private_call_and_control_packets() {
     for (service, callers, callees, hops) in [(McPtt, 0, 1, 6), (McVideo, 2, 3, 8)] {
         let mut caller = MediaCipher::private(service, &pck, Role::Caller);
         let [reader, writer] =
-            [callers, callees].map(|session| Session::new(&pck, (session, pck.id), &pck.id.octets(), 7));
+            [callers, callees].map(|session| Session::new(&pck, session, pck.id, &pck.id.octets(), 7));
         for packet in packets(7) {
             assert_eq!(reader.apply("unprotect", &caller.seal(&packet).unwrap()).unwrap(), packet);
             assert_eq!(caller.open(&writer.apply("protect", &packet).unwrap()).unwrap(), packet);
@@ -148,7 +148,7 @@ fn each_reads_the_others_private_call_and_control_packets() {
         let indexes = Indexes::random(End::Client, &mut rand::rng());
         let key = HopKey::new(csk.clone(), "sip:a@b", End::Client, Origin::Own, indexes);
         let srtcp = Shield::new(Switches::ON, key).srtcp(service).unwrap();
-        let [reader, writer] = [(); 2].map(|()| Session::new(&csk, (hops, csk.id), &csk.id.octets(), 7));
+        let [reader, writer] = [(); 2].map(|()| Session::new(&csk, hops, csk.id, &csk.id.octets(), 7));
         let packet = [RECEIVER_REPORT, b"\x80\xcc\x00\x03\x00\x00\x00\x07MCPT\x00\x02\x05\x00"].concat();
         for _ in 0..3 {
             assert_eq!(reader.apply("unprotect_rtcp", &srtcp.seal(&packet).unwrap()).unwrap(), packet);
@@ -169,7 +169,7 @@ fn its_replay_windows_take_a_resumed_call_from_every_later_process() {
         for packet in [RECEIVER_REPORT, b"\x80\xcc\x00\x03\x00\x00\x00\x07MCPT\x00\x02\x05\x00"] {
             let sealed = srtcp.seal(packet).unwrap();
             let ssrc = u32::from_be_bytes(sealed[4..8].try_into().unwrap());
-            let reader = readers.entry(ssrc).or_insert_with(|| Session::new(&csk, (6, csk.id), &csk.id.octets(), ssrc));
+            let reader = readers.entry(ssrc).or_insert_with(|| Session::new(&csk, 6, csk.id, &csk.id.octets(), ssrc));
             let opened = reader.apply("unprotect_rtcp", &sealed).unwrap();
             let length: usize = rtcp::packets(&opened).map(|packet| 4 + packet.body.len()).sum();
             assert!(opened.ends_with(packet) && opened[1] == packet[1] && length == opened.len());
@@ -182,7 +182,7 @@ fn its_replay_windows_take_a_resumed_call_from_every_later_process() {
 fn we_read_its_group_packets() {
     let gmk = Key::new(Purpose::Group, &mut rand::rng());
     let sender = gmk.id_for_member("sip:a@b");
-    let writer = Session::new(&gmk, (4, sender), &[gmk.id.octets(), sender.octets()].concat(), 7);
+    let writer = Session::new(&gmk, 4, sender, &[gmk.id.octets(), sender.octets()].concat(), 7);
     let mut member = MediaCipher::group(McPtt, vec![gmk], "sip:c@d", &mut rand::rng()).unwrap();
     for packet in packets(7) {
         let rollover = u32::from(packet[2] == 0).to_be_bytes();
@@ -213,14 +213,14 @@ async fn it_reads_a_real_group_call_and_the_servers_control_packets() {
         match rtp::classify(&packet) {
             Class::Media(ssrc) => {
                 let (sealed, rollover) = packet.split_last_chunk().unwrap();
-                let reader = Session::new(gmk, (5, sender), &[gmk.id.octets(), sender.octets()].concat(), ssrc.0);
+                let reader = Session::new(gmk, 5, sender, &[gmk.id.octets(), sender.octets()].concat(), ssrc.0);
                 reader.set_rollover(u32::from_be_bytes(*rollover));
                 media = reader.apply("unprotect", sealed).unwrap();
             }
             Class::Rtcp => {
                 let ssrc = u32::from_be_bytes(packet[4..8].try_into().unwrap());
                 control.extend(
-                    Session::new(csk, (8, csk.id), &csk.id.octets(), ssrc).apply("unprotect_rtcp", &packet).unwrap(),
+                    Session::new(csk, 8, csk.id, &csk.id.octets(), ssrc).apply("unprotect_rtcp", &packet).unwrap(),
                 );
             }
             _ => {}

@@ -24,13 +24,6 @@ fn capped_lab() -> Lab {
     lab
 }
 
-/// With streams from these ports.
-fn new_call(alice: &mut WirePeer, call_id: String, port: u16) -> String {
-    alice.script = Script::new("alice", alice.script.address, McVideo);
-    alice.script.call_id = call_id;
-    alice.script.sdp(port, None)
-}
-
 #[test]
 fn a_request_past_a_limit_is_refused_by_name_and_the_memory_does_not_grow() {
     let lab = capped_lab();
@@ -46,7 +39,7 @@ fn a_request_past_a_limit_is_refused_by_name_and_the_memory_does_not_grow() {
     ];
     for round in 0..ROUNDS {
         for (number, (place, insertion, status, cause)) in cases.iter().enumerate() {
-            new_call(&mut alice, format!("call-{round}-{number}"), 40_000);
+            alice.new_call(format!("call-{round}-{number}"));
             let invite = alice.script.invite("bob", "", &sdp);
             alice.say(&invite.replacen(place, &format!("{insertion}{place}"), 1));
             let response = alice.hear_text();
@@ -65,7 +58,7 @@ fn a_request_past_a_limit_is_refused_by_name_and_the_memory_does_not_grow() {
 
     alice.script = Script::new("alice", alice.script.address, McVideo);
     let [_, ok] =
-        alice.connect(&mut bob, [&sdp, &sdp.replace("m=audio 4", "m=audio 3").replace("m=video 4", "m=video 3")]);
+        alice.connect(&mut bob, &sdp, &sdp.replace("m=audio 4", "m=audio 3").replace("m=video 4", "m=video 3"));
     assert_eq!(ok.header(Name::Warning), None);
 }
 
@@ -81,12 +74,12 @@ fn oversized_datagrams_and_too_many_streams_and_stalled_connections_leave_a_call
     let (mut alice, mut bob) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "bob"));
     let ports = [free_ports(4), free_ports(4)];
     let (sockets, sdp) = (ports.map(|port| bind(loopback(port + 2))), ports.map(|port| alice.script.sdp(port, None)));
-    let relay = media_address(&alice.connect(&mut bob, [&sdp[0], &sdp[1]])[1], "video");
+    let relay = media_address(&alice.connect(&mut bob, &sdp[0], &sdp[1])[1], "video");
 
     // Each pair of ours can have one stream from an address and port.
     let refusal = (0..=PORT_PAIRS).find_map(|number| {
-        let sdp = new_call(&mut alice, format!("call-{number}"), 40_000);
-        let invite = alice.script.invite("bob", "", &sdp);
+        alice.new_call(format!("call-{number}"));
+        let invite = alice.script.invite("bob", "", &alice.script.sdp(40_000, None));
         alice.say(&invite);
         let first = alice.hear("SIP/2.0");
         (first.status().unwrap().0 != 100).then_some((number, first))

@@ -27,11 +27,8 @@ fn a_call_crosses_real_nats_in_front_of_both_clients_and_the_server() {
         std::fs::copy(CLIP, folder.path().join("clip.h264")).unwrap();
         issue_keys(folder.path());
         let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/nat.sh");
-        start_in(
-            folder.path(),
-            &format!("unshare --map-root-user --net --mount --pid --kill-child {script} callout {options}"),
-        )
-        .finish(0);
+        let command = format!("unshare --map-root-user --net --mount --pid --kill-child {script} callout {options}");
+        start_in(folder.path(), &command).finish(0);
         assert_eq!(frames_of(folder.path().join("got.h264")), frames_of(CLIP));
     }
 }
@@ -51,7 +48,7 @@ fn a_call_runs_over_ipv6_and_between_the_two_versions() {
             )
         };
         for [alice, bob] in [["[::1]", "[::1]"], ["[::1]", "127.0.0.1"], ["127.0.0.1", "[::1]"]] {
-            lab.assert_video_crosses([&at("call", "alice", alice), &at("answer", "bob", bob)]);
+            lab.assert_video_crosses(&at("call", "alice", alice), &at("answer", "bob", bob));
         }
     }
 }

@@ -38,8 +38,7 @@ impl Lab {
     }
 
     fn with_bob(self) -> (Self, Program) {
-        let mut bob = self.run("callout answer --config lab.toml");
-        bob.wait_for("is waiting");
+        let bob = self.keep_answering("bob");
         (self, bob)
     }
 }
@@ -279,8 +278,7 @@ fn a_full_disk_is_counted_and_reported_costs_no_call_and_loses_no_record() {
     symlink(disk.path().join("calls"), folder.path().join("calls.jsonl")).unwrap();
     let store = format!("[store]\npath = '{}/state'\n[admin]", disk.path().display());
     let mut lab = Lab::start_in(folder, &[CLEAR, RECORDS, ("[admin]", &store)]);
-    let mut bob = lab.run("callout answer --config lab.toml");
-    bob.wait_for("is waiting");
+    let _bob = lab.keep_answering("bob");
     lab.make_a_call();
     lab.records(1);
     assert!(std::fs::write(disk.path().join("filler"), vec![1; 8 << 20]).is_err());

@@ -202,7 +202,7 @@ fn lab_with_partners(port: u16) -> Lab {
     ])
 }
 
-fn sipp(lab: &Lab, scenario: &str, (host, port): (u8, u16), service: Service, rest: &str) -> Program {
+fn sipp(lab: &Lab, scenario: &str, host: u8, port: u16, service: Service, rest: &str) -> Program {
     let (own, prefix) = (free_ports(8), service.to_string().to_lowercase());
     let (commands, control) = (own + 7, own + 4);
     let program = lab.run(&format!(
@@ -221,8 +221,8 @@ async fn sipp_plays_a_controlling_function_that_redirects_and_the_one_that_it_na
     for service in [McVideo, McPtt] {
         let port = free_ports(1);
         let lab = lab_with_partners(port);
-        let police = sipp(&lab, "controlling-redirects", (2, port), service, "-m 2");
-        let rail = sipp(&lab, "controlling-answers", (3, port), service, "-m 1");
+        let police = sipp(&lab, "controlling-redirects", 2, port, service, "-m 2");
+        let rail = sipp(&lab, "controlling-answers", 3, port, service, "-m 1");
         let (alice, mut events) = lab.connect("alice").await;
         alice.affiliate(service, [id("patrol@police")]).await.unwrap();
         alice.call(CallOptions::new(service, id("patrol@police")).kind(CallKind::Prearranged)).await.unwrap();
@@ -241,7 +241,7 @@ async fn sipp_plays_a_participating_function_whose_affiliation_outlives_our_rest
         let mut lab = lab_with_partners(port);
         let (alice, mut events) = lab.connect("alice").await;
         alice.affiliate(service, [id("fire-north@mc")]).await.unwrap();
-        sipp(&lab, "participating-originates", (2, port), service, &format!("-m 1 {}", lab.address)).finish(0);
+        sipp(&lab, "participating-originates", 2, port, service, &format!("-m 1 {}", lab.address)).finish(0);
         let (call, _) = until!(events, Event::Connected);
         assert_eq!(call.peer(), Some(&id("dave@police")));
         until!(events, Event::Ended(_));
@@ -249,7 +249,7 @@ async fn sipp_plays_a_participating_function_whose_affiliation_outlives_our_rest
         // Its acknowledgement shows that what came before it is stored.
         lab.connect("carol").await.0.close().await;
         lab.restart();
-        let police = sipp(&lab, "participating-terminates", (2, port), service, "-m 2");
+        let police = sipp(&lab, "participating-terminates", 2, port, service, "-m 2");
         let group = CallOptions::new(service, id("fire-north@mc")).kind(CallKind::Prearranged);
         for options in [group, CallOptions::new(service, id("dave@police")).answer_mode(AnswerMode::Automatic)] {
             alice.call(options).await.unwrap();

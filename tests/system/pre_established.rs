@@ -11,7 +11,7 @@ fn video_crosses_in_all_four_pairings_on_several_shards_and_workers() {
     for [alice, bob] in [["", ""], ["--pre-established", ""], ["", "--pre-established"], ["--pre-established"; 2]] {
         let commands = [("call", alice), ("answer", bob)]
             .map(|(command, option)| format!("callout {command} -c lab.toml --pcap {command}.pcap {option}"));
-        lab.assert_video_crosses([&commands[0], &commands[1]]);
+        lab.assert_video_crosses(&commands[0], &commands[1]);
         let [called, answered] =
             ["call", "answer"].map(|name| lab.run(&format!("callout decode -c lab.toml {name}.pcap")).finish(0));
         let seen = [called.contains("REFER sip:"), answered.contains("Inviting User")];

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::os::unix::fs::PermissionsExt;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use callout::Service::{McPtt, McVideo};
@@ -13,6 +13,7 @@ use callout::internals::wire::text::from_base64;
 use callout::internals::{connect_with_tap, ring_of};
 use callout::{AlertOptions, CallKind, CallOptions, Client, ClientConfig, Event, Events, Keys, Update};
 use memchr::memmem;
+use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use crate::emergencies::next_alert;
@@ -27,11 +28,11 @@ pub struct Wire(Arc<Mutex<Vec<Captured>>>);
 impl Wire {
     pub async fn connect(&self, config: ClientConfig) -> (Client, Events) {
         let seen = self.0.clone();
-        connect_with_tap(config, Arc::new(move |captured| seen.lock().unwrap().push(captured))).await
+        connect_with_tap(config, Arc::new(move |captured| seen.lock().push(captured))).await
     }
 
     pub fn packets(&self) -> Vec<Captured> {
-        self.0.lock().unwrap().clone()
+        self.0.lock().clone()
     }
 }
 
@@ -132,8 +133,7 @@ async fn a_running_server_and_client_take_up_the_key_sets_of_a_new_period() {
     std::fs::write(folder.path().join("lab.toml"), lab_config(first, &[])).unwrap();
     start_in(folder.path(), "callout keys issue --config lab.toml --period 10s --periods 0").finish(0);
     let lab = Lab::start_in(folder, &[]);
-    let mut bob = lab.run("callout answer --config lab.toml");
-    bob.wait_for("is waiting");
+    let mut bob = lab.keep_answering("bob");
     let mut alices_keys = lab.client_config("alice");
     while let Ok((alice, _)) = Client::connect(alices_keys.clone()).await {
         alice.close().await;

@@ -23,7 +23,7 @@ impl Redis {
     /// `lines` go into its configuration.
     pub fn at(address: SocketAddr, lines: &str) -> Self {
         let lines = format!("save ''\nrepl-diskless-sync-delay 0\n{lines}");
-        Self::run(address, ("redis-server", &lines), "Ready to accept")
+        Self::run(address, "redis-server", &lines, "Ready to accept")
     }
 
     /// For the master named `callout`.
@@ -35,7 +35,7 @@ impl Redis {
             master.port(),
             address.ip()
         );
-        Self::run(address, ("redis-sentinel", &lines), "+monitor")
+        Self::run(address, "redis-sentinel", &lines, "+monitor")
     }
 
     pub fn url(&self) -> String {
@@ -93,7 +93,7 @@ impl Redis {
         redis::cmd(words[0]).arg(&words[1..]).query(&mut connection)
     }
 
-    fn run(address: SocketAddr, (program, lines): (&str, &str), ready: &str) -> Self {
+    fn run(address: SocketAddr, program: &str, lines: &str, ready: &str) -> Self {
         let (folder, ip, port) = (TempDir::new().unwrap(), address.ip(), address.port());
         let config = format!("bind {ip}\nbind-source-addr {ip}\nport {port}\nprotected-mode no\n{lines}\n");
         std::fs::write(folder.path().join("redis.conf"), config).unwrap();

@@ -16,7 +16,6 @@ use tempfile::TempDir;
 use crate::held_calls::{Load, held_calls};
 use crate::lab::{CLEAR, Lab, free_ports, issue_keys, loopback, start_in, to, until, wait_until, with_threads};
 use crate::outputs::RECORDS;
-use crate::script::Script;
 use crate::store::{STORE, Store, on_both_stores};
 use crate::wire_peer::WirePeer;
 
@@ -128,7 +127,7 @@ fn suspending_waits_for_nothing_but_an_urgent_call_that_rings_and_sends_no_bye()
     let [mut alice, mut bob, mut carol, control] =
         ["alice", "bob", "carol", "control"].map(|it| WirePeer::new(&lab, it));
     let sdp = [&alice, &bob].map(|peer| peer.script.sdp(40_000, None));
-    alice.connect(&mut bob, [&sdp[0], &sdp[1]]);
+    alice.connect(&mut bob, &sdp[0], &sdp[1]);
     let invite = carol.script.invite("control", "", &sdp[0]);
     carol.say(&invite);
     control.respond(&control.hear("INVITE"), "180 Ringing", "");
@@ -150,10 +149,9 @@ fn every_shard_exits_as_soon_as_all_calls_are_saved() {
     let mut lab = Lab::fixed(&[STORE]);
     let [mut alice, mut bob] = ["alice", "bob"].map(|it| WirePeer::new(&lab, it));
     for number in 0..CALLS {
-        alice.script = Script::new("alice", alice.script.address, McVideo);
-        alice.script.call_id = format!("call-{number}");
+        alice.new_call(format!("call-{number}"));
         let sdp = [40_000, 41_000].map(|first| alice.script.sdp(first + 10 * number, None));
-        alice.connect(&mut bob, [&sdp[0], &sdp[1]]);
+        alice.connect(&mut bob, &sdp[0], &sdp[1]);
     }
     for _ in 0..3 {
         lab.ctl("suspend", 0);

@@ -15,12 +15,11 @@ fn several_shards_and_workers_carry_many_calls_on_shared_ports() {
         let mut lab = Lab::fixed(&[("[media]", &format!("[media]\nbackend = '{backend}'"))]);
         let (mut alice, mut bob) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "bob"));
         let calls = (0..24).map(|number| {
-            alice.script = Script::new("alice", alice.script.address, McVideo);
-            alice.script.call_id = format!("call-{number}");
+            alice.new_call(format!("call-{number}"));
             let ports = [free_ports(4), free_ports(4)];
             let sockets = ports.map(|port| bind(loopback(port + 2)));
             let sdp = ports.map(|port| alice.script.sdp(port, None));
-            let [invite, ok] = alice.connect(&mut bob, [&sdp[0], &sdp[1]]);
+            let [invite, ok] = alice.connect(&mut bob, &sdp[0], &sdp[1]);
             (sockets, [&ok, &invite].map(|message| media_address(message, "video")))
         });
         for (number, (sockets, relay)) in calls.collect::<Vec<_>>().into_iter().enumerate() {
@@ -40,16 +39,12 @@ fn a_thousand_calls_ended_each_way_leave_every_gauge_and_the_open_files_as_they_
     let (mut alice, mut bob) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "bob"));
     let open_files = lab.server.open_files();
     for number in 0..4000 {
-        alice.script = Script::new("alice", alice.script.address, McVideo);
-        alice.script.call_id = format!("call-{number}");
+        alice.new_call(format!("call-{number}"));
         // Calls that ring together need ports of their own. No media is sent.
         let sdp = alice.script.sdp(40_000 + number * 4, None);
         match number / 1000 {
             0 => {
-                alice.connect(
-                    &mut bob,
-                    [&sdp, &sdp.replace("m=audio 4", "m=audio 3").replace("m=video 4", "m=video 3")],
-                );
+                alice.connect(&mut bob, &sdp, &sdp.replace("m=audio 4", "m=audio 3").replace("m=video 4", "m=video 3"));
                 alice.request("BYE");
                 bob.respond(&bob.hear("BYE"), "200 OK", "");
             }

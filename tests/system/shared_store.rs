@@ -18,8 +18,8 @@ const FAILING: &str = "callout_output_failing{output=\"store\"}";
 
 impl Lab {
     #[track_caller]
-    pub fn wait_until_store_is(&self, is_there: bool) {
-        wait_until(&format!("{FAILING} follows"), || (self.metric(FAILING) == 0.0) == is_there);
+    pub fn wait_until_store_fails(&self) {
+        wait_until(&format!("{FAILING} follows"), || self.metric(FAILING) != 0.0);
     }
 }
 
@@ -51,7 +51,7 @@ async fn calls_go_on_and_writes_catch_up_when_redis_stalls_is_read_only_or_loses
         wait_until("both are saved", || redis.keys("node:a:call:*").len() == 2);
 
         begin(&redis);
-        lab.wait_until_store_is(false);
+        lab.wait_until_store_fails();
         assert_eq!(lab.http("GET /readyz", &[], ""), (200, "ok, without its store\n".into()));
         assert!(lab.ctl("user add erin profile=trainee", 1).contains("the store cannot be written"));
         calls[0].hang_up().await;
@@ -61,7 +61,7 @@ async fn calls_go_on_and_writes_catch_up_when_redis_stalls_is_read_only_or_loses
         until!(carols, Event::Connected);
 
         end(&redis);
-        lab.wait_until_store_is(true);
+        wait_until(&format!("{FAILING} follows"), || lab.metric(FAILING) == 0.0);
         assert_eq!(lab.http("GET /readyz", &[], ""), (200, "ok\n".into()));
         let is_whole =
             || redis.keys("node:a:call:*").len() == 2 && redis.text().contains("\"highest_urgency\":\"emergency\"");

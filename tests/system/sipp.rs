@@ -6,7 +6,7 @@ pub const SCENARIOS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/s
 const CALLS: u64 = 4;
 
 /// Each of `callees` plays the second scenario, and alice the first.
-fn play(scenarios: [&str; 2], callees: &[&str]) {
+fn play(caller_scenario: &str, callee_scenario: &str, callees: &[&str]) {
     for (transport, mode) in [("udp", "u1"), ("tcp", "t1")] {
         let contacts = [":5072", ":5073"].map(|port| (port, format!("{port};transport={transport}")));
         let mut lab = Lab::fixed(&contacts.each_ref().map(|(from, to)| (*from, &**to)));
@@ -20,9 +20,9 @@ fn play(scenarios: [&str; 2], callees: &[&str]) {
                      -key control {control} -key user {user} -nostdin -timeout 20 -timeout_error {rest}"
                 ))
             };
-            let waiting: Vec<Program> = callees.iter().map(|user| sipp(scenarios[1], user, "")).collect();
+            let waiting: Vec<Program> = callees.iter().map(|user| sipp(callee_scenario, user, "")).collect();
             callees.iter().for_each(|user| wait_for_listener(transport, lab.contact_of(user).port()));
-            sipp(scenarios[0], "alice", &lab.address.to_string()).finish(0);
+            sipp(caller_scenario, "alice", &lab.address.to_string()).finish(0);
             waiting.into_iter().for_each(|callee| drop(callee.finish(0)));
         }
         assert_eq!((lab.counter("calls_connected"), lab.counter("calls_active")), (2 * CALLS, 0));
@@ -33,23 +33,23 @@ fn play(scenarios: [&str; 2], callees: &[&str]) {
 #[test]
 #[ignore = "needs SIPp"]
 fn sipp_calls_sipp_in_both_services_over_udp_and_tcp() {
-    play(["caller", "callee"], &["bob"]);
+    play("caller", "callee", &["bob"]);
 }
 
 #[test]
 #[ignore = "needs SIPp"]
 fn sipp_plays_an_ad_hoc_caller_and_two_members() {
-    play(["adhoc-caller", "adhoc-member"], &["bob", "carol"]);
+    play("adhoc-caller", "adhoc-member", &["bob", "carol"]);
 }
 
 #[test]
 #[ignore = "needs SIPp"]
 fn sipp_upgrades_a_call_to_an_emergency_and_cancels_it() {
-    play(["emergency-caller", "emergency-callee"], &["bob"]);
+    play("emergency-caller", "emergency-callee", &["bob"]);
 }
 
 #[test]
 #[ignore = "needs SIPp"]
 fn sipp_calls_by_refer_on_a_pre_established_session() {
-    play(["refer-caller", "callee"], &["bob"]);
+    play("refer-caller", "callee", &["bob"]);
 }

@@ -52,7 +52,7 @@ fn a_call_runs_over_tls_and_each_side_checks_the_others_certificate() {
     let client = |command: &str| {
         format!("callout {command} --config lab.toml --tls --ca ca.pem --certificate device.pem --key device.key")
     };
-    lab.assert_video_crosses([&client("call"), &client("answer")]);
+    lab.assert_video_crosses(&client("call"), &client("answer"));
     for (options, cause) in [
         ("--ca stranger.pem --certificate device.pem --key device.key", "Name its CA with --ca"),
         ("--ca ca.pem", "CertificateRequired"),
@@ -169,5 +169,5 @@ fn keys_come_from_an_issuer_over_https_and_follow_its_rotation_while_calls_go_on
     web.signal(nix::sys::signal::Signal::SIGSTOP);
     wait_until("an unknown key makes it ask the issuer, which hangs", || publish(&old) == (503, true));
     assert_eq!(publish(&new), (200, false));
-    lab.assert_video_crosses(["callout call --config lab.toml", "callout answer --config lab.toml"]);
+    lab.assert_video_crosses("callout call --config lab.toml", "callout answer --config lab.toml");
 }

@@ -32,6 +32,12 @@ impl WirePeer {
         Self { script: Script::new(name, lab.contact_of(name), Service::McVideo), socket }
     }
 
+    /// Leaves the current dialog, so that the next request starts a new call.
+    pub fn new_call(&mut self, call_id: String) {
+        self.script = Script::new(self.script.name, self.script.address, self.script.service);
+        self.script.call_id = call_id;
+    }
+
     pub fn say(&self, text: &str) {
         self.socket.send(&wire(text)).unwrap();
     }
@@ -70,7 +76,7 @@ impl WirePeer {
     }
 
     /// Gives the INVITE that the callee gets and the 200 that the caller gets.
-    pub fn connect(&mut self, callee: &mut Self, [offer, answer]: [&str; 2]) -> [Message; 2] {
+    pub fn connect(&mut self, callee: &mut Self, offer: &str, answer: &str) -> [Message; 2] {
         let invite = self.ring(callee, offer);
         callee.respond(&invite, "200 OK", answer);
         let ok = self.hear("SIP/2.0 200");

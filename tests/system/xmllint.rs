@@ -1,7 +1,7 @@
 //! The XML that the server and the client send, against the 3GPP and IETF schemas.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use callout::Service::{McPtt, McVideo};
@@ -10,6 +10,7 @@ use callout::internals::connect_with_tap;
 use callout::internals::wire::multipart::parts_of;
 use callout::internals::wire::sip::Message;
 use callout::{AlertOptions, CallKind, CallOptions, Client, EndReason, Event, Events, Urgency};
+use parking_lot::Mutex;
 
 use crate::emergencies::next_alert;
 use crate::groups::id;
@@ -27,7 +28,7 @@ impl Bodies {
             let xml = parts
                 .into_iter()
                 .filter(|part| part.content_type.ends_with("+xml") && !part.is("application/poc-settings+xml"));
-            bodies.lock().unwrap().extend(xml.map(|part| (part.content_type.to_string(), part.content)));
+            bodies.lock().extend(xml.map(|part| (part.content_type.to_string(), part.content)));
         };
         connect_with_tap(lab.client_config(name), Arc::new(tap)).await
     }
@@ -52,7 +53,7 @@ impl Bodies {
             assert!(verdict.ends_with("body.xml validates\n"), "{verdict}");
             schema
         };
-        self.0.lock().unwrap().iter().map(validate).collect()
+        self.0.lock().iter().map(validate).collect()
     }
 }
 

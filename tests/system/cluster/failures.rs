@@ -222,13 +222,13 @@ async fn a_node_that_dies_while_redis_is_away_resumes_its_calls_as_they_were_las
     alice.client.call(to(McVideo, "bob")).await.unwrap();
     let (saved, _) = (alice.connected().await, bob.connected().await);
     wait_until("it is saved", || redis.keys("node:a:call:*").len() == 1);
-    a.set_cut_from_redis(true);
-    a.wait_until_store_is(false);
+    a.cut_off_from_redis();
+    a.wait_until_store_fails();
     let _carol = a.log_on("carol").await;
     a.kill();
     assert!(a.run("ip netns exec a callout serve --config lab.toml").finish(1).contains("cannot use the store"));
 
-    a.set_cut_from_redis(false);
+    a.reconnect_to_redis();
     a.restart();
     alice.show(&saved, &mut [&mut bob]).await;
     assert_eq!(a.get("bindings?search=carol")["items"], serde_json::json!([]));

@@ -147,10 +147,13 @@ impl Lab {
         Person { client, events }
     }
 
-    /// Drops all that passes between it and Redis, or mends that.
-    pub fn set_cut_from_redis(&self, is_cut: bool) {
-        let (verb, host) = (if is_cut { "add" } else { "del" }, self.host.as_ref().unwrap());
-        run(&format!("ip -n {host} route {verb} blackhole 192.0.2.20/30"));
+    /// Drops all traffic between this node and Redis.
+    pub fn cut_off_from_redis(&self) {
+        run(&format!("ip -n {} route add blackhole 192.0.2.20/30", self.host.as_ref().unwrap()));
+    }
+
+    pub fn reconnect_to_redis(&self) {
+        run(&format!("ip -n {} route del blackhole 192.0.2.20/30", self.host.as_ref().unwrap()));
     }
 }
 

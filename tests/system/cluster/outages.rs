@@ -57,11 +57,11 @@ fn a_sentinel_failover_and_a_cut_from_redis_under_load_lose_no_call() {
         |calls: usize| replica.keys("node:*:call:*").len() == 2 * calls && replica.keys("row:users:*").len() == 1;
     load.run_until("the new master has everything", |_| is_whole(180));
 
-    nodes[0].set_cut_from_redis(true);
+    nodes[0].cut_off_from_redis();
     load.run_until("a has noticed", |_| nodes[0].http("GET /readyz", &[], "").1.contains("without its store"));
     load.add_calls(30, 1);
     load.wait_for_all_media();
-    nodes[0].set_cut_from_redis(false);
+    nodes[0].reconnect_to_redis();
     load.run_until("a has caught up", |_| is_whole(210));
     load.wait_for_all_media();
 
@@ -83,8 +83,8 @@ async fn one_who_logs_on_at_a_node_without_redis_makes_an_emergency_call_and_get
     let [a, b, c] = site.three_nodes();
     let mut bob = b.log_on("bob").await;
     let room = room_of(1, &mut bob, &redis).await;
-    a.set_cut_from_redis(true);
-    a.wait_until_store_is(false);
+    a.cut_off_from_redis();
+    a.wait_until_store_fails();
 
     let mut alice = a.log_on("alice").await;
     alice.client.affiliate(McVideo, [id("fire-north")]).await.unwrap();
@@ -94,7 +94,7 @@ async fn one_who_logs_on_at_a_node_without_redis_makes_an_emergency_call_and_get
     assert_eq!(bobs.urgency(), Urgency::Emergency);
     alice.show(&own, &mut [&mut bob]).await;
 
-    a.set_cut_from_redis(false);
+    a.reconnect_to_redis();
     assert_eq!(next_alert(&mut alice.events).await.user, id("bob"));
     wait_until_all_are_up(&[&a, &b, &c]);
     for node in [&b, &c] {

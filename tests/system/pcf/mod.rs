@@ -14,10 +14,6 @@ use self::schema::validate;
 use self::stand_in::{Make, Pcf, Request};
 use crate::lab::{Lab, free_ports, loopback, to, until};
 
-fn lab_with(pcf: SocketAddr) -> Lab {
-    lab_with_keys(pcf, "")
-}
-
 fn lab_with_keys(pcf: SocketAddr, keys: &str) -> Lab {
     let section = format!(
         "[pcf]\nurl = 'http://{pcf}'\nnotify-url = 'http://{}/n5'\ndnn = 'mc'\n{keys}\n[media]",
@@ -30,7 +26,7 @@ fn lab_with_keys(pcf: SocketAddr, keys: &str) -> Lab {
 #[ignore = "needs CONFORMANCE_DATA"]
 async fn conformance_a_pcf_sees_valid_requests_to_create_update_and_delete() {
     let mut pcf = Pcf::start(Make::Standard).await;
-    let mut lab = lab_with(pcf.address);
+    let mut lab = lab_with_keys(pcf.address, "");
     let ((alice, mut events), _bob) = (lab.connect("alice").await, lab.connect("bob").await);
     for (service, components) in [(McVideo, 3), (McPtt, 2)] {
         let mut expect = async |method: &str, priority: Value| {
@@ -73,7 +69,7 @@ async fn conformance_a_pcf_sees_valid_requests_to_create_update_and_delete() {
 #[ignore = "needs curl"]
 async fn a_termination_request_ends_an_ordinary_call_but_no_emergency() {
     let mut pcf = Pcf::start(Make::Standard).await;
-    let lab = lab_with(pcf.address);
+    let lab = lab_with_keys(pcf.address, "");
     let ((alice, mut events), _bob) = (lab.connect("alice").await, lab.connect("bob").await);
     let post = |uri: &str, body: &str| {
         lab.run(&format!("curl -s --noproxy * --http2-prior-knowledge -w %{{http_code}} --json {body} {uri}")).finish(0)
@@ -106,7 +102,7 @@ async fn a_termination_request_ends_an_ordinary_call_but_no_emergency() {
 async fn a_silent_or_absent_pcf_costs_no_call() {
     let silent = std::net::TcpListener::bind(loopback(0)).unwrap();
     for (address, is_absent) in [(silent.local_addr().unwrap(), false), (loopback(free_ports(1)), true)] {
-        let mut lab = lab_with(address);
+        let mut lab = lab_with_keys(address, "");
         let ((alice, mut events), _bob) = (lab.connect("alice").await, lab.connect("bob").await);
         let call = alice.call(to(McPtt, "bob").request_to_send()).await.unwrap();
         until!(events, Event::Granted(_));
@@ -139,7 +135,7 @@ async fn a_fixed_position_asks_for_no_bearer_unless_its_network_is_named() {
 async fn a_refusal_for_now_is_tried_again_a_redirection_is_followed_and_a_late_session_is_deleted() {
     use self::stand_in::Mishap::{Busy, Late, NoPduSession, Redirection};
     let mut pcf = Pcf::start(Make::Standard).await;
-    let lab = lab_with(pcf.address);
+    let lab = lab_with_keys(pcf.address, "");
     let ((control, mut events), _bob) = (lab.connect("control").await, lab.connect("bob").await);
     pcf.state().mishaps = [Busy, NoPduSession, Late].into();
     let call = control.call(to(McPtt, "bob")).await.unwrap();

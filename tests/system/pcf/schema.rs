@@ -27,13 +27,8 @@ fn tighten(schema: &mut Value) {
         Value::Array(items) => items.iter_mut().for_each(tighten),
         Value::Object(members) => {
             members.values_mut().for_each(tighten);
-            let is_elsewhere = |file: &str| !file.is_empty() && Files::lacks(file);
-            if members
-                .get("$ref")
-                .and_then(Value::as_str)
-                .and_then(|link| link.split('#').next())
-                .is_some_and(is_elsewhere)
-            {
+            let referenced_file = members.get("$ref").and_then(Value::as_str).and_then(|link| link.split('#').next());
+            if referenced_file.is_some_and(|file| !file.is_empty() && is_missing(file)) {
                 return *schema = json!({ "not": {} });
             }
             if members.get("type") == Some(&json!("object")) && members.contains_key("properties") {
@@ -52,10 +47,8 @@ fn tighten(schema: &mut Value) {
     }
 }
 
-impl Files {
-    fn lacks(file: &str) -> bool {
-        !std::fs::exists(format!("{}/n5/{file}", std::env::var("CONFORMANCE_DATA").unwrap())).unwrap()
-    }
+fn is_missing(file: &str) -> bool {
+    !std::fs::exists(format!("{}/n5/{file}", std::env::var("CONFORMANCE_DATA").unwrap())).unwrap()
 }
 
 /// Finds the operation by the request's path, method and content type.

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::{Mutex, MutexGuard};
 use serde_json::{Value, json};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
@@ -82,7 +83,7 @@ impl Pcf {
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap()
+        self.state.lock()
     }
 
     /// One for each leg.
@@ -119,8 +120,7 @@ impl Service {
             content_type: head.headers.get("content-type").map(|value| value.to_str().unwrap().to_owned()),
             body: if body.is_empty() { Value::Null } else { serde_json::from_slice(&body).unwrap() },
         };
-        let (mishap, status) =
-            (self.state.lock().unwrap().mishaps.pop_front(), |it: u16| http::Response::builder().status(it));
+        let (mishap, status) = (self.state.lock().mishaps.pop_front(), |it: u16| http::Response::builder().status(it));
         let (response, body) = match mishap {
             Some(Mishap::Busy) => (status(403).header("retry-after", 1), Value::Null),
             Some(Mishap::NoPduSession) => (status(404), Value::Null),
@@ -148,7 +148,7 @@ impl Service {
 
     /// Gives the number and the answer of a new session, or the status of a refusal.
     fn decide(&self, Request { method, path, body, .. }: &Request) -> Result<Option<(usize, Value)>, u16> {
-        let (state, data) = (&mut *self.state.lock().unwrap(), &body["ascReqData"]);
+        let (state, data) = (&mut *self.state.lock(), &body["ascReqData"]);
         let Some(number) = path.split('/').find_map(|segment| segment.parse::<usize>().ok()) else {
             let session = Session { qos_indexes: self.qos_indexes(data)?, priority: data["resPrio"].clone() };
             state.created += 1;
