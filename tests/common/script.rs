@@ -1,11 +1,11 @@
-//! SIP and SDP written out by hand, so that tests do not judge our writers by our writers.
+//! SIP and SDP from text templates, so that the tests do not check Callout's message writers with those same writers.
 
 use std::net::SocketAddr;
 
 use callout::Service;
 use callout::internals::wire::sip::{Message, Name, NameAddr};
 
-/// One end of a dialog.
+/// One end of a SIP dialog, which writes that end's requests and responses as text.
 #[derive(Clone)]
 pub struct Script {
     pub name: &'static str,
@@ -26,13 +26,14 @@ impl Script {
         Self { name, address, service, call_id: format!("{name}-call"), local, remote, target, cseq: 0, branches: 0 }
     }
 
-    /// For a new dialog or request, to another URI.
+    /// A script for the same user that starts a new dialog, or sends a standalone request, to `target`.
     pub fn towards(&self, target: &str, call_id: &str) -> Self {
         let (target, remote, call_id) = (target.to_owned(), format!("<{target}>"), call_id.to_owned());
         Self { target, remote, call_id, ..Self::new(self.name, self.address, self.service) }
     }
 
-    /// Audio is on `port`, video two higher and control four higher.
+    /// An SDP body with audio on `port`, video on `port + 2` and media plane control on `port + 4`. `control` holds the
+    /// fmtp parameters of the control stream, if there is one.
     pub fn sdp(&self, port: u16, control: Option<&str>) -> String {
         let (ip, title) = (self.address.ip(), self.service);
         let family = if ip.is_ipv4() { "IP4" } else { "IP6" };
@@ -53,13 +54,13 @@ impl Script {
         self.private_invite(callee, "", &format!("Supported: timer\n{headers}"), sdp)
     }
 
-    /// With more `parameters` in its info body.
+    /// An INVITE for a private call, with further `parameters` in its info body.
     pub fn private_invite(&mut self, callee: &str, parameters: &str, headers: &str, sdp: &str) -> String {
         let parts = [self.info(&format!("<session-type>private</session-type>{parameters}")), list(&[callee])];
         self.with_parts("INVITE", headers, sdp, &parts)
     }
 
-    /// For a group call of any kind, which `parameters` of its info body say.
+    /// An INVITE for a group call. The `parameters` of the info body say which kind of group call.
     pub fn group_invite(&mut self, parameters: &str, headers: &str, sdp: &str, others: &[String]) -> String {
         let prefix = prefix(self.service);
         let headers = format!(
@@ -69,7 +70,7 @@ impl Script {
         self.with_parts("INVITE", &headers, sdp, &[&[self.info(parameters)], others].concat())
     }
 
-    /// A body part. `@` stands for the service's prefix in the name of an element.
+    /// The mcvideo-info or mcptt-info body part. In an element's name, `@` stands for `mcvideo` or `mcptt`.
     pub fn info(&self, parameters: &str) -> String {
         let prefix = prefix(self.service);
         let parameters = parameters.replace("<@", &format!("<{prefix}")).replace("</@", &format!("</{prefix}"));
@@ -79,7 +80,7 @@ impl Script {
         )
     }
 
-    /// A request that asserts who it is from. `sdp` may be empty.
+    /// A request with a P-Asserted-Identity and a multipart body. If `sdp` is empty, the body has no SDP part.
     pub fn with_parts(&mut self, method: &str, headers: &str, sdp: &str, parts: &[String]) -> String {
         let name = self.name;
         let headers = format!(
@@ -88,7 +89,7 @@ impl Script {
         self.request(method, &headers, &multipart(sdp, parts))
     }
 
-    /// A body without a Content-Type among `headers` is SDP.
+    /// The next request. The body is taken to be SDP unless `headers` has a Content-Type.
     pub fn request(&mut self, method: &str, headers: &str, body: &str) -> String {
         self.cseq += u32::from(!matches!(method, "ACK" | "CANCEL"));
         self.branches += u32::from(method != "CANCEL");
@@ -113,7 +114,7 @@ impl Script {
         text + &tail(self.name, self.address, headers, body)
     }
 
-    /// Enters the dialog of an INVITE to us, or of the 200 to ours.
+    /// Takes the dialog's state from a received INVITE, or from the 200 response to this script's INVITE.
     pub fn enter(&mut self, message: &Message) {
         let header = |name| message.header(name).unwrap().to_owned();
         self.target = NameAddr::parse(&header(Name::Contact)).unwrap().uri.to_owned();
@@ -133,6 +134,7 @@ pub fn multipart(sdp: &str, parts: &[String]) -> String {
 }
 
 /// A body part.
+/// A resource-lists body part that names these users.
 pub fn list(names: &[&str]) -> String {
     let entries: String = names.iter().map(|name| format!("<entry uri=\"sip:{name}@mc.example.org\"/>")).collect();
     format!(
@@ -141,7 +143,7 @@ pub fn list(names: &[&str]) -> String {
     )
 }
 
-/// The message as it goes on the wire: with CRLF, and the length that its body has by now.
+/// Converts a message to its wire form: lines end in CRLF, and `[length]` becomes the length of the body.
 pub fn wire(text: &str) -> Vec<u8> {
     let text = text.replace('\n', "\r\n");
     let length = text.split_once("\r\n\r\n").map_or(0, |(_, body)| body.len());
@@ -152,7 +154,7 @@ pub fn body_of(message: &Message) -> String {
     String::from_utf8_lossy(message.body()).into_owned()
 }
 
-/// The address of the first section of this kind in a message's SDP.
+/// The address of the first media description of this kind (such as `audio`) in a message's SDP.
 pub fn media_address(message: &Message, kind: &str) -> SocketAddr {
     let body = body_of(message);
     let word =

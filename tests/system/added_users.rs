@@ -1,4 +1,4 @@
-//! A user who is added to a running, protected server works at once.
+//! Tests that a user who is added to a running, protected server can use the service at once.
 
 use callout::Service::{McPtt, McVideo};
 use callout::{CallKind, CallOptions, Client, ClientConfig, Event, Keys};
@@ -8,7 +8,8 @@ use crate::groups::id;
 use crate::lab::{CLIP, Lab, frames_of, free_ports, keys_of, loopback, to, until};
 use crate::store::STORE;
 
-/// With one thread to open keys, that thread has already looked a user up by UID.
+/// With a single thread for decrypting keys, that thread has already looked a user up by UID before the new user is
+/// added.
 const ONE_THREAD: (&str, &str) = ("[protection]", "[protection]\nthreads = 1");
 
 #[tokio::test]

@@ -1,4 +1,4 @@
-//! The admin API and `callout ctl`.
+//! Tests of the admin API and of `callout ctl`.
 
 use std::collections::BTreeSet;
 use std::io::{Read, Write};
@@ -32,7 +32,7 @@ async fn calls_are_listed_by_pages_with_emergencies_first_and_can_be_ended() {
     let ((alice, mut alices), (bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
     alice.call(to(McPtt, "bob").emergency().request_to_send()).await.unwrap();
     until!(alices, Event::Granted(_));
-    // Any call of alice's to bob would inherit her emergency.
+    // bob makes these calls, because a call from alice to bob would inherit her emergency.
     for _ in 0..4 {
         bob.call(to(McPtt, "alice")).await.unwrap();
         until!(alices, Event::Connected);

@@ -1,4 +1,5 @@
-//! Asking a lab's admin API. Every answer is checked against the OpenAPI document.
+//! Helpers that send requests to a lab's admin API. Every response from `/api/v1/` is checked against the OpenAPI
+//! document.
 
 use std::cell::RefCell;
 
@@ -10,7 +11,7 @@ use crate::lab::{Lab, PATIENCE, TOKEN, wait_until};
 pub const DOCUMENT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/openapi.json");
 
 impl Lab {
-    /// `request` is a method and a path. Gives the status and the body.
+    /// Sends an HTTP request, and returns the status and the body. `request` is a method, a space and a path.
     pub fn http(&self, request: &str, headers: &[(&str, &str)], body: &str) -> (u16, String) {
         let (method, path) = request.split_once(' ').unwrap();
         let agent =
@@ -23,7 +24,7 @@ impl Lab {
         (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
     }
 
-    /// The path is one below `/api/v1/`.
+    /// Sends a JSON request to `path`, which is relative to `/api/v1/`. Returns the status and the body.
     #[track_caller]
     pub fn ask(&self, method: &str, path: &str, body: &Value) -> (u16, Value) {
         let (path, body) = (format!("/api/v1/{path}"), if body.is_null() { String::new() } else { body.to_string() });
@@ -40,7 +41,7 @@ impl Lab {
         answer
     }
 
-    /// The first item of a list, once there is one for which `holds`.
+    /// Polls a list until an item meets the condition, and returns the first such item.
     #[track_caller]
     pub fn find(&self, path: &str, holds: impl Fn(&Value) -> bool) -> Value {
         let found = RefCell::new(None);
@@ -51,7 +52,7 @@ impl Lab {
         found.take().unwrap()
     }
 
-    /// `series` has its labels as a scrape has them.
+    /// The value of a metric. `series` includes the labels, exactly as `/metrics` prints them.
     #[track_caller]
     pub fn metric(&self, series: &str) -> f64 {
         let (_, scrape) = self.http("GET /metrics", &[], "");
@@ -59,13 +60,13 @@ impl Lab {
         value.unwrap_or_else(|| panic!("no {series} in:\n{scrape}"))
     }
 
-    /// Gives what it has printed.
+    /// Runs `callout ctl`, checks its exit status, and returns its output.
     #[track_caller]
     pub fn ctl(&self, arguments: &str, status: i32) -> String {
         self.run(&format!("callout ctl --config lab.toml {arguments}")).finish(status)
     }
 
-    /// Replaces a piece of the configuration file.
+    /// Replaces the first occurrence of `from` in the configuration file.
     #[track_caller]
     pub fn edit(&self, from: &str, to: &str) {
         let text = std::fs::read_to_string(self.path("lab.toml")).unwrap();

@@ -1,4 +1,5 @@
-//! An operator bars a user, a device or a participant, and clears an alarm.
+//! Tests in which an operator disables a user, deregisters a device, drops a participant, or clears an emergency or
+//! alert.
 
 use callout::Service::{McPtt, McVideo};
 use callout::{AlertOptions, CallKind, CallOptions, Client, EndReason, Event, Urgency};
@@ -10,7 +11,7 @@ use crate::groups::id;
 use crate::lab::{Lab, until, wait_until};
 use crate::store::{STORE, Store, on_both_stores};
 
-/// alice, bob and carol are in the chat group's call.
+/// Registers alice, bob and carol, and joins each of them to the chat group's call.
 async fn in_chat(lab: &Lab) -> [(Person, callout::Call); 3] {
     let join = async |name| {
         let mut person = lab.log_on(name).await;

@@ -30,11 +30,11 @@ const FLAGS: [&str; 9] = [
     "--no-proxy-server",
 ];
 
-/// Elements are named by CSS selectors. The browser is killed on drop.
+/// A browser session. Methods name elements by CSS selectors. Dropping the value kills the browser.
 pub struct Browser {
     driver: Child,
     agent: ureq::Agent,
-    /// The session's, once there is one.
+    /// The URL of the WebDriver session. Until the session exists, this is the URL for creating a session.
     url: String,
     folder: TempDir,
 }
@@ -44,7 +44,7 @@ impl Browser {
         let (port, folder) = (free_ports(1), TempDir::new().unwrap());
         let mut command = Command::new("chromedriver");
         command.arg(format!("--port={port}")).envs(["HOME", "TMPDIR"].map(|name| (name, folder.path())));
-        // The browser joins the group, and so can be killed even if the driver is stuck.
+        // The browser inherits the driver's process group, so the browser can be killed even if the driver is stuck.
         command.process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
         let driver = command.spawn().unwrap_or_else(|error| panic!("chromedriver: {error}"));
         let config = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
@@ -72,7 +72,7 @@ impl Browser {
         self.post("/refresh", json!({}));
     }
 
-    /// The viewport, since a window cannot be as narrow as a phone.
+    /// Resizes the viewport and not the window, because a window cannot be as narrow as a phone.
     pub fn resize(&self, width: u32, height: u32) {
         let params = json!({ "width": width, "height": height, "deviceScaleFactor": 1, "mobile": false });
         self.post("/goog/cdp/execute", json!({ "cmd": "Emulation.setDeviceMetricsOverride", "params": params }));
@@ -83,20 +83,20 @@ impl Browser {
         self.post("/execute/sync", json!({ "script": format!("return {expression}"), "args": [] }))
     }
 
-    /// Until a JavaScript expression is true.
+    /// Waits until a JavaScript expression is true.
     #[track_caller]
     pub fn wait_until(&self, expression: &str) {
         self.retry(expression, || (self.evaluate(&format!("!!({expression})")) == true).then_some(()));
     }
 
-    /// Until a visible element holds `text`. Gives all of its text.
+    /// Waits until a visible element contains `text`, and returns all the text of that element.
     #[track_caller]
     pub fn wait_for(&self, selector: &str, text: &str) -> String {
         let found = format!("{}?.textContent", find(selector, text));
         self.retry(&format!("{selector} shows {text:?}"), || self.evaluate(&found).as_str().map(String::from))
     }
 
-    /// With the mouse, on the first visible element that holds `text`, once there is one.
+    /// Waits for a visible element that contains `text`, and clicks the first such element.
     #[track_caller]
     pub fn click(&self, selector: &str, text: &str) {
         self.retry(&format!("{selector} with {text:?} takes a click"), || {
@@ -105,7 +105,7 @@ impl Browser {
         });
     }
 
-    /// Into whatever has the focus.
+    /// Types `keys` into the element that has the focus.
     pub fn press(&self, keys: &str) {
         let strokes = keys.chars().flat_map(|key| ["keyDown", "keyUp"].map(|way| json!({ "type": way, "value": key })));
         let keyboard = json!({ "type": "key", "id": "keyboard", "actions": Vec::from_iter(strokes) });
@@ -122,7 +122,8 @@ impl Browser {
         });
     }
 
-    /// The warnings and errors since it was last asked: exceptions, failed requests and breaches of the CSP.
+    /// The browser's warnings and errors since the last call: exceptions, failed requests and violations of the Content
+    /// Security Policy.
     pub fn complaints(&self) -> Vec<String> {
         let entries = self.post("/se/log", json!({ "type": "browser" }));
         entries.as_array().unwrap().iter().map(|entry| entry["message"].as_str().unwrap().to_owned()).collect()
@@ -159,7 +160,7 @@ impl Browser {
 
 impl Drop for Browser {
     fn drop(&mut self) {
-        // Asked first, so that it has stopped writing by the time its folder goes.
+        // End the session first, so that the browser has stopped writing before its folder is removed.
         let _ = self.agent.delete(&self.url).call();
         let _ = killpg(Pid::from_raw(self.driver.id() as i32), Signal::SIGKILL);
         let _ = self.driver.wait();

@@ -1,4 +1,4 @@
-//! The subcommands, as a user runs them.
+//! Tests of the subcommands, run as a user runs them.
 
 use std::collections::BTreeSet;
 use std::os::unix::fs::PermissionsExt;

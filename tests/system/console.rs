@@ -1,4 +1,4 @@
-//! The web console in a real browser, against the real server.
+//! Tests of the web console in a real browser, against the real server.
 
 use crate::browser::{Browser, DOWN, ENTER, ESCAPE};
 use crate::lab::{Lab, Program};
@@ -14,14 +14,15 @@ fn open_console(lab: &Lab) -> Browser {
     browser
 }
 
-/// bob and alice, who are connected until they are dropped.
+/// Connects a call from alice to bob, and returns the programs of bob and alice. The call lasts until the programs are
+/// dropped.
 fn connect(lab: &Lab, arguments: &str) -> [Program; 2] {
     let (bob, mut alice) = (lab.answer(""), lab.call(&format!("bob {arguments}")));
     alice.wait_for("Connected");
     [bob, alice]
 }
 
-/// The server refuses it: a trainee may not ask for automatic commencement.
+/// Makes a call that the server refuses, because a trainee may not request automatic commencement.
 fn call_as_trainee(lab: &Lab) {
     lab.call("control --user carol --auto").finish(3);
 }
@@ -42,7 +43,7 @@ fn assert_no_complaints(browser: &Browser) {
     assert_eq!(browser.complaints(), [""; 0]);
 }
 
-/// The server's clock is on the page, so this waits for two polls.
+/// Waits until the page has polled the server twice. Each poll changes the server's time on the page.
 fn wait_for_polls(browser: &Browser) {
     let clock = "document.querySelector('#server time').textContent";
     for _ in 0..2 {
@@ -63,7 +64,7 @@ fn a_call_appears_with_its_participants_and_sender_and_can_be_ended() {
 
     browser.click(ROW, "alice → bob");
     browser.wait_for(".ladder .control", "Media Transmission Notification to bob");
-    // The address alone leads to the call.
+    // The URL alone is enough to show the call again.
     browser.reload();
     assert!(browser.wait_for(".participants li", "alice").ends_with("sending"));
 
@@ -128,7 +129,7 @@ fn markup_from_the_network_stays_text() {
 fn an_emergency_comes_first_is_never_hidden_and_is_harder_to_end() {
     let lab = Lab::fixed(&[]);
     let [bob, _alice] = connect(&lab, "--emergency --alert --location 48.8584,2.2945");
-    // It is newer, and would otherwise be first.
+    // This call is newer than the emergency call, so it would come first if only age counted.
     ring(&mut WirePeer::new(&lab, "carol"), &WirePeer::new(&lab, "control"), "Carol");
     let browser = open_console(&lab);
     browser.wait_for(ROW, "carol → control");

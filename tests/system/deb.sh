@@ -35,7 +35,7 @@ traces() { find /etc /usr/bin /usr/lib/systemd /usr/share/doc /var/lib/systemd /
 wait_for() { timeout 30 sh -c "until grep -qs $1 $2; do sleep 0.02; done"; }
 command_of() { sed -n "s/^$1=//p" $unit; }
 
-# In case the host has it.
+# The host may have the package installed already.
 purge_it
 before=$(traces)
 install_it
@@ -44,7 +44,7 @@ install_it
     'root:callout 750 root:callout 640 callout:callout 700 callout:callout 750' ]
 [ ! -e /etc/systemd/system/multi-user.target.wants/callout.service ]
 
-# It only warns of a key that it does not know, and of other units.
+# systemd-analyze only warns of an unknown key, and also warns of other units, so its output is searched.
 systemd-analyze verify $unit >verify.log 2>&1
 if grep callout verify.log; then exit 1; fi
 systemd-analyze security --offline=true --threshold=20 $unit >security.log

@@ -1,4 +1,5 @@
-//! The commands keep an emergency until it has got through, and report only what has happened.
+//! Tests that the commands retry an emergency or alert until it is delivered, and never report a success that has not
+//! happened.
 
 use callout::Service::McPtt;
 use callout::{AlertOptions, AnswerMode, CallOptions, Event};
@@ -103,7 +104,8 @@ async fn a_cancellation_reaches_a_device_that_was_out_of_reach_until_after_kill_
     let mut control = lab.keep_answering("control");
     alice.client.alert(options.clone()).await.unwrap();
     control.wait_for("ALERT from sip:alice@");
-    // Another process takes the position's place, so no socket has kept the cancellation for it.
+    // Kill the fixed position's process, so that no socket buffer keeps the cancellation. A new socket takes over the
+    // address below.
     control.signal(Signal::SIGKILL);
     drop(control);
     alice.client.cancel_alert(options).await.unwrap();

@@ -1,4 +1,4 @@
-//! The code points on the wire, as tshark captures them in a network namespace of the test's own.
+//! Tests of the DSCP values on the wire, which tshark captures in the test's own network namespace.
 
 use std::net::{Ipv6Addr, SocketAddr};
 use std::time::Duration;
@@ -61,7 +61,7 @@ async fn check(lab: &Lab, server: SocketAddr) {
         call.request_to_send().await.unwrap();
         until!(alices, Event::Granted(_));
         until!(bobs, Event::SenderStarted(_));
-        // Whichever way the payload is shifted, these bits look the same.
+        // The payload is all ones, so it looks the same in the capture however the AMR packing shifts its bits.
         call.send(Frame::new(Track::Speech, &[0x4c, 0xff, 0xff, 0xff, 0xff, 0xff][..], Duration::ZERO)).await.unwrap();
         until!(bobs, Event::Frame(_));
         call.release().await.unwrap();

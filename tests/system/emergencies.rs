@@ -1,4 +1,4 @@
-//! Emergencies and alerts from the command line, and across kill -9.
+//! Tests of emergencies and alerts from the command line, and across kill -9.
 
 use std::io::Write;
 use std::process::Command;
@@ -55,7 +55,8 @@ fn the_command_line_raises_and_cancels() {
     bob.wait_for("has cancelled the alert of sip:alice@");
     assert_eq!(lab.counter("alarms_outstanding"), 0);
 
-    // The next log-on is told of this one again, and must not take that for its own receipt.
+    // The next registration is notified of this alert again. The command must not mistake that notification for the
+    // acknowledgement of its own alert.
     lab.call("bob --alert").finish(0);
     let json = lab.call("--adhoc bob --emergency --alert --duration 200ms --json").finish(0);
     let events = Vec::from_iter(json.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap()));

@@ -1,4 +1,4 @@
-//! ffmpeg as the encoder, the sender, the receiver and the decoder.
+//! Tests with ffmpeg as the encoder, the RTP sender, the RTP receiver and the decoder.
 
 use callout::internals::wire::control::{ControlMessage, Kind};
 use callout::internals::wire::rtp::Ssrc;
@@ -8,7 +8,7 @@ use crate::script::media_address;
 use crate::wire_peer::{WirePeer, bind, receive};
 
 pub const FFMPEG: &str = "ffmpeg -nostdin -v error -y";
-/// A frame of the speech below, with its header.
+/// The size of one frame of the AMR-WB file that `make_speech` writes, including the frame's header.
 const SPEECH_FRAME_SIZE: usize = 61;
 
 impl Lab {
@@ -40,7 +40,7 @@ fn hashes(framemd5: &str) -> Vec<String> {
     hashes
 }
 
-/// No client of ours takes part.
+/// The media goes from ffmpeg through the relay to ffmpeg, with no Callout client involved.
 #[test]
 #[ignore = "needs ffmpeg"]
 fn a_stream_from_ffmpeg_to_ffmpeg_decodes_the_same_on_both_back_ends() {

@@ -1,4 +1,4 @@
-//! A group's key is changed or missing, as the commands, the log, the API, the records and the metrics show it.
+//! Tests of how the commands, the log, the API, the records and the metrics show a changed or missing group key.
 
 use callout::Service::McVideo;
 use callout::{CallKind, CallOptions, Event, Keys};
@@ -18,7 +18,7 @@ async fn join(mut person: Person) -> (Person, callout::Call) {
     (person, call)
 }
 
-/// With a copy of the user's folder as it is now.
+/// Registers a user with a copy of the user's key folder, so that keys issued later do not reach the client.
 async fn log_on_with_copy(lab: &Lab, name: &str) -> Person {
     lab.run(&format!("cp -r {} {name}", keys_of(name))).finish(0);
     lab.log_on_with(name, |config| config.keys = Some(Keys::load(lab.path(name)).unwrap())).await

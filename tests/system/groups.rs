@@ -1,4 +1,4 @@
-//! Group calls with real programs.
+//! Tests of group calls with real programs.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ const DAVE: (&str, &str) = (
     "# A user with a contact",
     "[[users]]\nid = 'sip:dave@mc.example.org'\nprofile = 'responder'\npassword = 'dave-in-the-lab'\n#",
 );
-/// That of the responders.
+/// Puts the dispatchers and the trainees into the organisation of the responders.
 const ONE_ORGANISATION: [(&str, &str); 2] = [
     ("[profiles.dispatcher]", "[profiles.dispatcher]\norganisation = 'fire'"),
     ("[profiles.trainee]", "[profiles.trainee]\norganisation = 'fire'"),
@@ -57,7 +57,7 @@ async fn three_members_decode_the_same_video_and_a_late_fourth_starts_at_the_key
     send(&frames[..40]).await;
     while tokio::time::timeout(Duration::ZERO, events.next()).await.is_ok() {}
 
-    // No video flows now, so no viewer has a reason to ask.
+    // No video flows now, so the existing viewers have no reason to request a key frame.
     let mut dave = lab.member("dave", "");
     dave.wait_for("\"receiving\"");
     until!(events, Event::KeyFrameRequested);

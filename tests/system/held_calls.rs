@@ -1,4 +1,4 @@
-//! Many calls that stay up with media, from the load generator.
+//! A helper that holds many calls with media open, using the load generator.
 
 use std::time::Duration;
 
@@ -9,12 +9,13 @@ use callout::internals::transport::clock;
 use crate::lab::PATIENCE;
 
 const SLICE: Duration = Duration::from_millis(5);
-/// Few packets, since the host is busy with other tests.
+/// The interval between frames is long, because the host is busy with other tests.
 const FRAME_TIME: Duration = Duration::from_secs(1);
 
+/// A set of load generators and their calls.
 #[derive(Default)]
 pub struct Load {
-    /// Each with the packets that are due in a frame time.
+    /// Each generator, with the number of packets that its receivers should get in one frame interval.
     fleets: Vec<(Generator, u64)>,
 }
 
@@ -23,7 +24,8 @@ pub fn held_calls() -> Plan {
 }
 
 impl Load {
-    /// A few calls at a time, as fast as they connect: on a busy host a fixed rate would pile them up.
+    /// Adds a generator and makes the calls of its plan. The calls are made a few at a time, as fast as they connect,
+    /// because on a busy host a fixed rate would pile them up.
     pub fn add(&mut self, plan: Plan, config: &Config) {
         let (calls, receivers) = (plan.calls, plan.group_size as u64 - 1);
         let mut generator = Generator::new(Plan { calls: 0, ..plan }, config).unwrap();
@@ -32,7 +34,7 @@ impl Load {
         self.add_calls(calls, receivers);
     }
 
-    /// To the last fleet.
+    /// Makes further calls with the generator that was added last.
     pub fn add_calls(&mut self, calls: u64, receivers: u64) {
         let (last, step) = (self.fleets.len() - 1, 30 / receivers.pow(2));
         let goal = self.fleets[last].0.statistics.offered + calls;
@@ -49,7 +51,7 @@ impl Load {
         self.run_until("every call has media", Self::has_all_media);
     }
 
-    /// Every call must have lasted until now.
+    /// Ends all calls, and asserts that none has failed or ended early.
     #[track_caller]
     pub fn end(&mut self) {
         self.fleets.iter_mut().for_each(|(generator, _)| generator.wind_down());
@@ -69,7 +71,7 @@ impl Load {
         }
     }
 
-    /// Whether, of the packets that are due in the next frame time, one from each call reaches everyone.
+    /// Whether a packet of each call reaches all the call's receivers during the next frame interval.
     fn has_all_media(&mut self) -> bool {
         let start = clock::now();
         self.fleets

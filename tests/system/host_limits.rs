@@ -1,4 +1,4 @@
-//! A server under the host's limits on descriptors and memory.
+//! Tests of a server under the host's limits on file descriptors and memory.
 
 use std::net::TcpStream;
 
@@ -53,7 +53,8 @@ fn an_emergency_gets_a_connection_when_every_other_is_a_users() {
     assert_eq!(answers.each_ref().map(|(status, _)| &**status), ["100", "503", "100"]);
 }
 
-/// The allocator reserves 128 MB at once, and 32 MB of that or more for each thread.
+/// The memory limit allows for the allocator, which reserves 128 MB at once and uses at least 32 MB of that for each
+/// thread.
 #[test]
 fn near_its_limit_of_memory_it_refuses_ordinary_calls_takes_an_emergency_and_resumes_them_all() {
     let (folder, first) = (TempDir::new().unwrap(), free_ports(400));
@@ -88,7 +89,7 @@ fn near_its_limit_of_memory_it_refuses_ordinary_calls_takes_an_emergency_and_res
     place(&mut load, 1);
     assert!(load.statistics.connected == before + 1 && before > 1000, "{before}");
 
-    // An urgent call is committed at once, with all that is older.
+    // An emergency call is committed to the store at once, together with all earlier calls.
     load.run_until(clock::now() + std::time::Duration::from_secs(1));
     drop(server);
     let mut server = serve();

@@ -1,4 +1,4 @@
-//! Kamailio as the IMS core, with the configuration of the docs.
+//! A test with Kamailio as the IMS core, using the Kamailio configuration from the docs.
 
 use nix::sys::signal::Signal;
 use tempfile::TempDir;

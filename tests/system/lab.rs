@@ -1,4 +1,5 @@
-//! Starting programs, and a server with the lab's users on free ports.
+//! The basic helpers: [`Program`] runs a child process, and [`Lab`] runs a server with the built-in lab's users on free
+//! ports.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
@@ -22,11 +23,12 @@ pub const TOKEN: &str = "a-token-for-the-tests-alone";
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(40);
 pub const CLIP: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src/cli/demo/clip.h264");
-/// From the first. It is a TCP port, so it may be one of the media ports.
+/// The offset of the admin port from a lab's first port. The admin port is TCP, so its number may equal that of a UDP
+/// media port.
 const ADMIN_PORT: u16 = 6;
 const USERS: [&str; 4] = ["control", "alice", "bob", "carol"];
 
-/// The first of `count` ports in a row, below those that the system hands out. It is even.
+/// Finds `count` consecutive free ports below the ephemeral range, and returns the first. The first port is even.
 pub fn free_ports(count: u16) -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);
     loop {
@@ -52,7 +54,8 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
-/// Looks without binding, which could take the port from the program that wants it.
+/// Waits until a program listens on the port. This reads /proc, because a trial bind could take the port from that
+/// program.
 pub fn wait_for_listener(protocol: &str, port: u16) {
     let is_listed = |table: String| {
         let table = std::fs::read_to_string(table).unwrap_or_default();
@@ -65,7 +68,8 @@ pub fn wait_for_listener(protocol: &str, port: u16) {
     });
 }
 
-/// A running program, with both its outputs as one stream of lines. It is killed on drop.
+/// A running program, whose stdout and stderr are merged into one stream of lines. Dropping the value kills the
+/// program.
 pub struct Program {
     child: Child,
     lines: Receiver<String>,
@@ -78,12 +82,12 @@ impl Program {
         let (reader, writer) = std::io::pipe().unwrap();
         let child = command.stdin(Stdio::null()).stdout(writer.try_clone().unwrap()).stderr(writer).spawn();
         let child = child.unwrap_or_else(|error| panic!("{command:?}: {error}"));
-        // The command holds the pipe open until it is given others.
+        // The `Command` keeps the pipe open until its outputs are replaced.
         command.stdout(Stdio::null()).stderr(Stdio::null());
         Self { child, lines: lines_of(reader), output: String::new(), last_signal: Signal::SIGKILL }
     }
 
-    /// On a terminal, whose keyboard is given too.
+    /// Starts the program on a pseudo-terminal. Also returns the terminal's master side, for typing keys.
     pub fn on_terminal(command: &mut Command) -> (Self, File) {
         let OpenptyResult { master, slave } = openpty(None, None).unwrap();
         let [input, output, errors] = [(); 3].map(|()| slave.try_clone().unwrap());
@@ -94,7 +98,7 @@ impl Program {
         (Self { child, lines, output: String::new(), last_signal: Signal::SIGKILL }, keyboard)
     }
 
-    /// The next line that holds `text`.
+    /// Waits for the next line of output that contains `text`, and returns that line.
     #[track_caller]
     pub fn wait_for(&mut self, text: &str) -> String {
         self.wait_for_any(&[text])
@@ -119,12 +123,13 @@ impl Program {
         kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
     }
 
-    /// For one that must end its own children.
+    /// Sets the signal that is sent on drop, for a program that has to stop its own children.
     pub fn stop_with(&mut self, signal: Signal) {
         self.last_signal = signal;
     }
 
-    /// The least of several counts, since the server's monitor holds a file open for a moment now and then.
+    /// The number of open files. This is the lowest of several counts, because the server's monitor opens a file for a
+    /// moment now and then.
     pub fn open_files(&self) -> usize {
         let count = |_| {
             std::thread::sleep(Duration::from_millis(30));
@@ -133,24 +138,24 @@ impl Program {
         (0..10).map(count).min().unwrap()
     }
 
-    /// The most that it has had resident so far, in kB.
+    /// The peak resident memory so far, in kB.
     pub fn peak_memory(&self) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
         status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next()?.parse().ok()).unwrap()
     }
 
-    /// Waits for it to exit with `status`, and gives all that it has printed.
+    /// Waits for the program to exit, asserts that its exit status is `status`, and returns all its output.
     #[track_caller]
     pub fn finish(mut self, status: i32) -> String {
         self.read_on();
         wait_until(&format!("it exits, after:\n{}", self.output), || self.child.try_wait().unwrap().is_some());
-        // If it has been silent for long, its last lines may still be in the pipe.
+        // If the program was silent for longer than the timeout, its last lines may still be in the pipe.
         self.read_on();
         assert_eq!(self.child.wait().unwrap().code(), Some(status), "{}", self.output);
         std::mem::take(&mut self.output)
     }
 
-    /// To the end of its output, or to a long silence.
+    /// Reads until the output ends, or until the program has been silent for [`TIMEOUT`].
     fn read_on(&mut self) {
         while let Ok(line) = self.lines.recv_timeout(PATIENCE) {
             self.output.extend([&line, "\n"]);
@@ -174,7 +179,8 @@ fn lines_of(reader: impl Read + Send + 'static) -> Receiver<String> {
     lines
 }
 
-/// Runs in `folder`. `arguments` are separated by spaces; `callout` is our binary.
+/// Starts a program in `folder`. `arguments` is the command line, separated by spaces. The word `callout` stands for
+/// the binary under test.
 pub fn start_in(folder: &Path, arguments: &str) -> Program {
     let mut words =
         arguments.split_whitespace().map(|word| if word == "callout" { env!("CARGO_BIN_EXE_callout") } else { word });
@@ -182,7 +188,8 @@ pub fn start_in(folder: &Path, arguments: &str) -> Program {
     Program::start(Command::new(program).args(words).current_dir(folder).env("XDG_STATE_HOME", folder))
 }
 
-/// False once the calling test has passed in a process and a network namespace of its own, where this is true.
+/// Runs the calling test again in a new process with its own network namespace. Returns true in that process. Returns
+/// false in the original process once the inner test has passed, and the caller must then return.
 pub fn has_own_network() -> bool {
     const INSIDE: &str = "CALLOUT_TEST_HAS_OWN_NETWORK";
     if std::env::var_os(INSIDE).is_some() {
@@ -199,36 +206,37 @@ pub fn has_own_network() -> bool {
     false
 }
 
+/// A running server, with a temporary folder that holds its configuration (`lab.toml`), its keys and its files.
 pub struct Lab {
     pub server: Program,
     pub address: SocketAddr,
     pub admin: SocketAddr,
     pub folder: TempDir,
-    /// The network namespace of its server, if that has one of its own. Its API then wants [`TOKEN`].
+    /// The server's network namespace, if the server has its own. The admin API then requires [`TOKEN`].
     pub host: Option<String>,
-    /// One that no other lab uses.
+    /// The server's Redis, if no other lab shares that Redis.
     pub redis: Option<Redis>,
 }
 
-/// For outside programs and hand-written peers, which have no keys.
+/// The edit that turns protection off, for third-party programs and scripted peers, which have no keys.
 pub const CLEAR: (&str, &str) =
     ("confidentiality = true\nintegrity = true\nkeys = \"keys/server\"", "confidentiality = false\nintegrity = false");
 
-/// Makes every user of the lab a fixed position.
+/// The edits that make every user of the lab a fixed position: a user with a configured contact, who does not register.
 pub const FIXED: [(&str, &str); 3] = [
     ("password = \"alice-in-the-lab\"", "contact = 'sip:alice@127.0.0.1:5071'"),
     ("password = \"bob-in-the-lab\"", "contact = 'sip:bob@127.0.0.1:5072'"),
     ("password = \"carol-in-the-lab\"", "contact = 'sip:carol@127.0.0.1:5073'"),
 ];
 
-/// The lab's configuration, with edits, on ports from `first` up.
+/// The lab's configuration, with ports from `first` upwards. Each edit is a text to find and its replacement.
 pub fn lab_config(first: u16, edits: &[(&str, &str)]) -> String {
     let mut text = LAB.to_owned();
     for (from, to) in edits {
         assert!(text.contains(from), "the lab has no {from}");
         text = text.replace(from, to);
     }
-    // A host that is busy with other tests is not overloaded.
+    // Raise the limit on queue delay, so that a host that is busy with other tests does not count as overloaded.
     let text = with_threads(&text.replace("[sip]", "[sip]\nmax-queue-delay = '10s'"));
     let text = text.replace("# listen = \"127.0.0.1:8080\"", "listen = \"127.0.0.1:8080\"");
     let text = text.replace(":8080", &format!(":{}", first + ADMIN_PORT));
@@ -237,7 +245,7 @@ pub fn lab_config(first: u16, edits: &[(&str, &str)]) -> String {
     text.replace("20000-20999", &format!("{}-{}", first + 6, first + Lab::PORTS - 1))
 }
 
-/// Four shards and four workers, as on a host with eight cores, unless the test has chosen a number.
+/// Sets four shards and four workers, as on a host with eight cores, unless the test has chosen a number.
 pub fn with_threads(config: &str) -> String {
     let keys = [("[sip]", "\nshards = "), ("[media]", "\nworkers = ")];
     let missing = keys.into_iter().filter(|(_, key)| !config.contains(key));
@@ -250,7 +258,8 @@ pub fn with_threads(config: &str) -> String {
 impl Lab {
     pub const PORTS: u16 = 70;
 
-    /// In clear and with fixed positions, which outside programs and hand-written peers can play.
+    /// Starts a lab without protection and with fixed positions, which third-party programs and scripted peers can
+    /// play.
     pub fn fixed(edits: &[(&str, &str)]) -> Self {
         Self::start(&[&FIXED[..], &[CLEAR], edits].concat())
     }
@@ -271,7 +280,7 @@ impl Lab {
         Self { server, address, admin, folder, host: None, redis: None }
     }
 
-    /// With SIGKILL.
+    /// Kills the server with SIGKILL.
     pub fn kill(&mut self) {
         self.server.child.kill().unwrap();
         self.server.child.wait().unwrap();
@@ -282,7 +291,8 @@ impl Lab {
         self.server = serve_in(self.folder.path(), self.host.as_deref());
     }
 
-    /// bob answers and saves what alice sends, each with these further arguments.
+    /// Asserts that bob receives the clip that alice sends. `alice` and `bob` are the beginnings of their command
+    /// lines.
     #[track_caller]
     pub fn assert_video_crosses(&self, alice: &str, bob: &str) {
         let mut callee = self.run(&format!("{bob} --once --save got.h264"));
@@ -296,7 +306,7 @@ impl Lab {
         start_in(self.folder.path(), arguments)
     }
 
-    /// `callout answer` as bob, once it is ready.
+    /// Starts `callout answer` as bob for one call, and waits until the command is ready.
     pub fn answer(&self, arguments: &str) -> Program {
         let mut program = self.run(&format!("callout answer --config lab.toml --once {arguments}"));
         program.wait_for("sip:bob@");
@@ -342,7 +352,7 @@ impl Lab {
     }
 }
 
-/// For the folder's `lab.toml`.
+/// Issues the keys for the folder's `lab.toml`.
 pub fn issue_keys(folder: &Path) {
     start_in(folder, "callout keys issue --config lab.toml --periods 1").finish(0);
 }
@@ -362,12 +372,12 @@ pub fn contact_of(server: SocketAddr, name: &str) -> SocketAddr {
     loopback(server.port() + 1 + USERS.iter().position(|user| *user == name).unwrap() as u16)
 }
 
-/// From the lab's folder.
+/// The path of a user's key folder, relative to the lab's folder.
 pub fn keys_of(name: &str) -> String {
     format!("keys/users/{name}@mc.example.org")
 }
 
-/// In clear.
+/// A client's configuration without protection.
 pub fn client_config(server: SocketAddr, name: &str) -> ClientConfig {
     let mut config = ClientConfig::new(format!("sip:{name}@mc.example.org").parse().unwrap(), server);
     config.public_identity = format!("sip:{name}@ims.example.org").parse().unwrap();
@@ -379,7 +389,7 @@ pub fn client_config(server: SocketAddr, name: &str) -> ClientConfig {
     config
 }
 
-/// The next event that matches the pattern, with its call.
+/// Waits for the next event that matches the pattern, and returns the event with its call. Fails if a call ends first.
 macro_rules! until {
     ($events:expr, $pattern:pat) => {
         crate::lab::next_matching(&mut $events, stringify!($pattern), |event| matches!(event, $pattern)).await
@@ -398,6 +408,7 @@ pub async fn next_matching(events: &mut Events, what: &str, matches: fn(&Event) 
     }
 }
 
+/// The options for a private call to `name` with automatic commencement.
 pub fn to(service: callout::Service, name: &str) -> callout::CallOptions {
     let callee = format!("sip:{name}@mc.example.org").parse().unwrap();
     callout::CallOptions::new(service, callee).answer_mode(callout::AnswerMode::Automatic)

@@ -1,4 +1,4 @@
-//! The public API, with an embedded server and with the binary.
+//! Tests of the public library API, against an embedded server and against the binary.
 
 use std::time::Duration;
 

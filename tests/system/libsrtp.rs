@@ -1,4 +1,5 @@
-//! libsrtp2 and our SRTP read each other's packets. It is loaded at run time, so that the other tests do without it.
+//! Tests that libsrtp2 and Callout's SRTP can read each other's packets. The library is loaded at run time, so the
+//! other tests do not need it.
 #![expect(unsafe_code, reason = "the judge is a C library")]
 
 use std::collections::BTreeMap;
@@ -22,7 +23,7 @@ use crate::protection::Wire;
 use crate::script::{RECEIVER_REPORT, rtp};
 
 static LIBRARY: LazyLock<Library> = LazyLock::new(|| {
-    // SAFETY: it has no initialisers, and `srtp_init` has this signature.
+    // SAFETY: the library has no initialisers, and `srtp_init` has this signature.
     unsafe {
         let library = Library::new("libsrtp2.so.1").unwrap();
         assert_eq!(library.get::<unsafe extern "C" fn() -> c_int>(b"srtp_init").unwrap()(), 0);
@@ -51,14 +52,14 @@ struct Policy {
     next: *const c_void,
 }
 
-/// For one SSRC.
+/// A libsrtp2 session, and the one SSRC that the session handles.
 struct Session(*mut c_void, u32);
 
 /// # Safety
 ///
 /// `F` must be the signature that srtp.h gives the function.
 unsafe fn function<F>(name: &str) -> Symbol<'static, F> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees the signature.
     unsafe { LIBRARY.get(name.as_bytes()).unwrap() }
 }
 
@@ -69,7 +70,7 @@ impl Session {
         let (both, mut gcm, mut session) = ([&master[..], &salt[..]].concat(), [0; 6], null_mut());
         let key = MasterKey(both.as_ptr(), mki.as_ptr(), mki.len() as c_uint);
         let keys = [&raw const key];
-        // SAFETY: the signatures and layouts are those of srtp.h, and it copies all that the policy points to.
+        // SAFETY: the signatures and layouts are those of srtp.h, and libsrtp2 copies all that the policy points to.
         unsafe {
             function::<unsafe extern "C" fn(*mut [c_int; 6])>("srtp_crypto_policy_set_aes_gcm_128_16_auth")(&mut gcm);
             let policy = Policy {
@@ -92,7 +93,7 @@ impl Session {
         Self(session, ssrc)
     }
 
-    /// It has no mode in which packets carry that.
+    /// Sets the rollover counter, because libsrtp2 has no mode in which the packets carry that counter.
     fn set_rollover(&self, counter: u32) {
         // SAFETY: the signature is that of srtp.h, and the session is alive.
         let status = unsafe {
@@ -103,7 +104,7 @@ impl Session {
         assert_eq!(status, 0);
     }
 
-    /// `operation` is `protect` or `unprotect`, with `_rtcp` or without.
+    /// `operation` is `protect`, `unprotect`, `protect_rtcp` or `unprotect_rtcp`.
     fn apply(&self, operation: &str, packet: &[u8]) -> Option<Vec<u8>> {
         type Protect = unsafe extern "C" fn(*mut c_void, *mut u8, *mut c_int, c_uint, c_uint) -> c_int;
         type Unprotect = unsafe extern "C" fn(*mut c_void, *mut u8, *mut c_int, c_uint) -> c_int;
@@ -121,7 +122,7 @@ impl Session {
     }
 }
 
-/// Over a rollover, and with a CSRC and a header extension in every other one.
+/// RTP packets whose sequence numbers roll over. Every second packet has a CSRC and a header extension.
 fn packets(ssrc: u32) -> impl Iterator<Item = Vec<u8>> {
     (65_500..=u16::MAX).chain(0..40).map(move |sequence| {
         let mut packet = rtp(ssrc, sequence, 40 + usize::from(sequence % 1000));

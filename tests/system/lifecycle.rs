@@ -1,4 +1,4 @@
-//! Reloading and draining a running server, and what it tells systemd.
+//! Tests of reloading and draining a running server, and of its notifications to systemd.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;

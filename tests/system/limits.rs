@@ -1,4 +1,5 @@
-//! Input past the fixed limits of `docs/configuration.md`, again and again, at a server with little memory and CPU time.
+//! Tests that repeatedly send input beyond the fixed limits of `docs/configuration.md` to a server with little memory
+//! and CPU time.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -14,8 +15,8 @@ use crate::wire_peer::{WirePeer, bind, receive};
 const ROUNDS: usize = 500;
 const MAX_GROWTH_KB: u64 = 32_000;
 
-/// The kernel refuses it any memory beyond 192 MB, of which the allocator reserves 128 at once, and kills it after a
-/// minute of CPU.
+/// A lab whose server gets at most 192 MB of memory, of which the allocator reserves 128 MB at once. The kernel kills
+/// the server after a minute of CPU time.
 fn capped_lab() -> Lab {
     let mut lab = Lab::fixed(&[("[sip]", "[sip]\nshards = 1"), ("[media]", "[media]\nworkers = 1")]);
     lab.kill();
@@ -76,7 +77,7 @@ fn oversized_datagrams_and_too_many_streams_and_stalled_connections_leave_a_call
     let (sockets, sdp) = (ports.map(|port| bind(loopback(port + 2))), ports.map(|port| alice.script.sdp(port, None)));
     let relay = media_address(&alice.connect(&mut bob, &sdp[0], &sdp[1])[1], "video");
 
-    // Each pair of ours can have one stream from an address and port.
+    // Each of the server's port pairs can carry only one stream from a given remote address and port.
     let refusal = (0..=PORT_PAIRS).find_map(|number| {
         alice.new_call(format!("call-{number}"));
         let invite = alice.script.invite("bob", "", &alice.script.sdp(40_000, None));

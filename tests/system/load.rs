@@ -1,4 +1,4 @@
-//! `callout load`: that it counts rightly. How fast anything is, is for the benchmarks.
+//! Tests that `callout load` counts correctly. Speed is measured by the benchmarks and not here.
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;

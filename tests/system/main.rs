@@ -1,4 +1,4 @@
-//! The real binary on real sockets, and outside programs as its judges.
+//! The system tests. They run the real binary on real sockets, and check its behaviour against third-party programs.
 
 mod api;
 mod browser;

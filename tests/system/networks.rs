@@ -1,4 +1,4 @@
-//! Calls across NATs, IP versions and DNS, and the limits on connections.
+//! Tests of calls across NATs, IP versions and DNS, and of the limits on connections.
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};

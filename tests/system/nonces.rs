@@ -1,4 +1,5 @@
-//! No SRTCP nonce comes twice under one key, whatever is restored, cloned or lost, and peers go on accepting.
+//! Tests that no SRTCP nonce is used twice under one key when state is restored, cloned or lost, and that peers still
+//! accept the packets.
 
 use std::collections::BTreeSet;
 
@@ -11,7 +12,7 @@ use crate::store::{Store, on_both_stores};
 
 on_both_stores!(copies_of_a_host_that_resume_one_call_repeat_no_nonce_and_are_heard);
 
-/// The key's ID, the SSRC and the index of each SRTCP packet must be new.
+/// Asserts that no two SRTCP packets have the same key ID, SSRC and index, and that `keys` keys were used.
 #[track_caller]
 fn assert_no_nonce_is_repeated(wire: &Wire, keys: usize) {
     let sealed = Vec::from_iter(wire.packets().into_iter().filter(|it| it.clear.is_some()).map(|it| it.bytes));
@@ -21,7 +22,8 @@ fn assert_no_nonce_is_repeated(wire: &Wire, keys: usize) {
     assert_eq!(nonces.len(), sealed.len(), "a nonce has come twice");
 }
 
-/// Needs control packets both ways under the talker's key, and from the server under the listener's.
+/// Requests and releases permission to send. This needs control packets in both directions under the talker's key, and
+/// from the server under the listener's key.
 async fn talk_once(call: &Call, talkers: &mut Events, listeners: &mut Events) {
     call.request_to_send().await.unwrap();
     until!(*talkers, Event::Granted(_));

@@ -1,4 +1,4 @@
-//! What a server writes for others: metrics, the log, call records and HEP.
+//! Tests of the server's outputs: metrics, the log, call records and HEP.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::UdpSocket;
@@ -22,7 +22,7 @@ use crate::wire_peer::{bind, receive};
 pub const RECORDS: (&str, &str) = ("[media]", "[records]\npath = 'calls.jsonl'\n[media]");
 
 impl Lab {
-    /// Waits until `calls.jsonl` has so many.
+    /// Waits until `calls.jsonl` has `count` records, asserts that there are no more, and returns the records.
     #[track_caller]
     pub fn records(&self, count: usize) -> Vec<Value> {
         let read = || std::fs::read_to_string(self.path("calls.jsonl")).unwrap_or_default();
@@ -32,7 +32,7 @@ impl Lab {
         records
     }
 
-    /// To bob, who must be answering.
+    /// Makes a short call to bob, whose client must be running.
     fn make_a_call(&self) {
         self.call("bob --auto --duration 0s").finish(0);
     }
@@ -43,7 +43,8 @@ impl Lab {
     }
 }
 
-/// By type. It checks the framing of the HEP3 specification: the mark, the total length, and each chunk's vendor and length.
+/// The chunks of a HEP3 packet, by type. Also checks the framing: the `HEP3` mark, the total length, and each chunk's
+/// vendor and length.
 fn chunks_of(packet: &[u8]) -> BTreeMap<u16, Vec<u8>> {
     let number = |at: usize| u16::from_be_bytes([packet[at], packet[at + 1]]);
     assert!(packet.starts_with(b"HEP3") && usize::from(number(4)) == packet.len());
@@ -206,7 +207,7 @@ async fn hep_copies_are_whole_messages_without_a_digest_a_token_or_a_key() {
 
         let mut text = String::new();
         for copy in copies.join().unwrap() {
-            // A key message is binary, so none is left if the copy is text.
+            // A MIKEY message is binary, so a copy that is valid UTF-8 contains no such message.
             text += str::from_utf8(&copy).unwrap();
             let message = Message::parse(copy.clone().into()).unwrap();
             assert_eq!(message.to_bytes(), copy, "Content-Length covers the whole body");
@@ -282,7 +283,7 @@ fn a_full_disk_is_counted_and_reported_costs_no_call_and_loses_no_record() {
     lab.make_a_call();
     lab.records(1);
     assert!(std::fs::write(disk.path().join("filler"), vec![1; 8 << 20]).is_err());
-    // More than the rest of the file's last page holds, so that one write gets halfway.
+    // These records need more than the rest of the file's last page, so one write is cut short.
     (0..10).for_each(|_| lab.make_a_call());
     lab.server.wait_for("call records cannot be written");
     assert!(

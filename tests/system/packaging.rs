@@ -1,4 +1,4 @@
-//! The Debian package, the alert rules and the dashboard.
+//! Tests of the Debian package, the Prometheus alert rules and the Grafana dashboard.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -45,7 +45,7 @@ fn every_query_of_the_dashboard_parses() {
 #[test]
 fn the_server_has_every_metric_that_the_rules_and_the_dashboard_name() {
     let lab = Lab::start(&[]);
-    // A refusal's series appears with the first one.
+    // The metric of refusals appears only after the first refusal.
     lab.call("bob --user carol --auto").finish(3);
     let (_, metrics) = lab.http("GET /metrics", &[], "");
     let served = words_starting("callout_", &metrics);

@@ -1,4 +1,5 @@
-//! The two systems of docs/partners.md as real processes, and SIPp as another vendor's servers.
+//! Tests of interconnection: the two systems of docs/partners.md as real processes, and SIPp as another vendor's
+//! servers.
 
 use std::path::Path;
 use std::process::Command;
@@ -26,7 +27,8 @@ struct TwoSystems {
 }
 
 impl TwoSystems {
-    /// Each edit replaces a piece of one server's configuration. The folder may hold files that the edits name.
+    /// Each edit is a server's name, a text in that server's configuration, and the replacement. The folder may hold
+    /// files that the edits name.
     fn start(folder: TempDir, edits: &[(&str, &str, &str)]) -> Self {
         let docs = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/two-systems/.");
         Program::start(Command::new("cp").args(["-R", docs]).arg(folder.path())).finish(0);
@@ -67,7 +69,7 @@ impl TwoSystems {
         assert!(frames_of(self.folder.path().join(format!("{name}.h264"))) == frames_of(CLIP), "{name}");
     }
 
-    /// The commands of the docs.
+    /// Runs the commands from docs/partners.md, and asserts that bob receives alice's clip.
     fn assert_ad_hoc_video_crosses(&self) {
         let bob = self.answer("police", "bob", "");
         let call =
@@ -142,7 +144,8 @@ fn a_protected_ad_hoc_video_call_spans_two_systems_and_shows_no_inner_address() 
     );
 }
 
-/// With the gateways joined by mutual TLS. Police expects fire's to be gateway.fire.example.org.
+/// Starts the two systems with mutual TLS between their gateways. The police gateway expects the fire gateway's
+/// certificate to name gateway.fire.example.org.
 fn systems_over_tls(fires_name: &str) -> TwoSystems {
     let (folder, mut edits) = (certificates(), Vec::new());
     for (server, name, own, other, partner) in [
@@ -246,7 +249,7 @@ async fn sipp_plays_a_participating_function_whose_affiliation_outlives_our_rest
         assert_eq!(call.peer(), Some(&id("dave@police")));
         until!(events, Event::Ended(_));
 
-        // Its acknowledgement shows that what came before it is stored.
+        // The response to carol's registration shows that all earlier changes have been stored.
         lab.connect("carol").await.0.close().await;
         lab.restart();
         let police = sipp(&lab, "participating-terminates", 2, port, service, "-m 2");

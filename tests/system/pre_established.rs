@@ -1,4 +1,4 @@
-//! Pre-established sessions in the real binary, with its threads.
+//! Tests of pre-established sessions in the real, multi-threaded binary.
 
 use callout::Service::McPtt;
 use callout::{Client, Event, Events, Update};

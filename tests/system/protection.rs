@@ -1,4 +1,4 @@
-//! Protection in the real binary: what is on the wire, and the keys on the disk.
+//! Tests of signalling and media protection in the real binary: what appears on the wire, and the keys on the disk.
 
 use std::collections::BTreeSet;
 use std::os::unix::fs::PermissionsExt;
@@ -21,7 +21,7 @@ use crate::groups::id;
 use crate::lab::{CLEAR, CLIP, Lab, PATIENCE, frames_of, free_ports, keys_of, lab_config, start_in, to, until};
 use crate::store::STORE;
 
-/// All that some clients have sent and received.
+/// A capture of all the packets that some clients have sent and received.
 #[derive(Default)]
 pub struct Wire(Arc<Mutex<Vec<Captured>>>);
 
@@ -36,7 +36,8 @@ impl Wire {
     }
 }
 
-/// Which secrets show in an emergency call, an alert and an ad hoc call, and in the log-ons before them.
+/// Captures the registrations, an ad hoc call, an emergency call and an alert. Returns the kinds of secret that are
+/// readable in the capture.
 async fn secrets_on_the_wire(edits: &[(&str, &str)]) -> Vec<&'static str> {
     let (folder, wire) = (TempDir::new().unwrap(), Wire::default());
     start_in(folder.path(), "callout keys signer").finish(0);
@@ -147,7 +148,7 @@ async fn a_running_server_and_client_take_up_the_key_sets_of_a_new_period() {
     lab.run("callout keys issue --config lab.toml --periods 9").finish(0);
     alices_keys = lab.client_config("alice");
     let (alice, mut events) = Client::connect(alices_keys).await.unwrap();
-    // bob looks at his folder once a second.
+    // bob's client checks its key folder only once a second, so the call may need several attempts.
     let connect = async {
         while !matches!(events.next().await, Some(Update::Call(_, Event::Connected))) {
             tokio::time::sleep(Duration::from_millis(200)).await;

@@ -1,4 +1,4 @@
-//! Real Redis servers and sentinels.
+//! Helpers that run real Redis servers and sentinels.
 
 use std::net::SocketAddr;
 
@@ -8,7 +8,7 @@ use tempfile::TempDir;
 
 use crate::lab::{PATIENCE, Program, free_ports, loopback, start_in, wait_until};
 
-/// It keeps nothing on the disk.
+/// A running Redis server or sentinel. A server saves nothing to the disk.
 pub struct Redis {
     pub program: Program,
     pub address: SocketAddr,
@@ -20,13 +20,13 @@ impl Redis {
         Self::at(loopback(free_ports(1)), "")
     }
 
-    /// `lines` go into its configuration.
+    /// Starts a server, with `lines` added to its configuration.
     pub fn at(address: SocketAddr, lines: &str) -> Self {
         let lines = format!("save ''\nrepl-diskless-sync-delay 0\n{lines}");
         Self::run(address, "redis-server", &lines, "Ready to accept")
     }
 
-    /// For the master named `callout`.
+    /// Starts a sentinel that monitors `master` under the name `callout`.
     pub fn sentinel(address: SocketAddr, master: SocketAddr, lines: &str) -> Self {
         let lines = format!(
             "sentinel monitor callout {} {} 2\nsentinel announce-ip {}\nsentinel down-after-milliseconds callout 1500\n\
@@ -42,23 +42,23 @@ impl Redis {
         format!("redis://{}", self.address)
     }
 
-    /// `command` is separated by spaces.
+    /// Sends a command, whose words are separated by spaces, and returns the reply.
     #[track_caller]
     pub fn ask<T: FromRedisValue>(&self, command: &str) -> T {
         self.try_to_ask(command).unwrap()
     }
 
-    /// Those that match a pattern after the lab's prefix, without that.
+    /// The keys that match the lab's prefix followed by `pattern`. The prefix is removed from the results.
     pub fn keys(&self, pattern: &str) -> Vec<String> {
         const PREFIX: &str = "callout:mc.example.org:";
         let command = format!("KEYS {PREFIX}{pattern}");
-        // Each sentinel that promotes it closes its connections.
+        // Retry, because each sentinel that promotes this server closes the server's connections.
         let keys: Vec<String> =
             (0..3).find_map(|_| self.try_to_ask(&command).ok()).unwrap_or_else(|| self.ask(&command));
         keys.into_iter().map(|key| key[PREFIX.len()..].to_owned()).collect()
     }
 
-    /// Every value of its strings and hashes.
+    /// The contents of all strings and hashes, joined into one text.
     pub fn text(&self) -> String {
         let value_of = |key: String| match &*self.ask::<String>(&format!("TYPE {key}")) {
             "string" => self.ask::<Option<String>>(&format!("GET {key}")).unwrap_or_default(),
@@ -73,7 +73,7 @@ impl Redis {
         wait_until(&format!("its INFO has {text}"), || self.ask::<String>("INFO").contains(text));
     }
 
-    /// Leaves `to` with exactly the keys of `from`.
+    /// Replaces the contents of database `to` with those of database `from`.
     pub fn copy_database(&self, from: u8, to: u8) {
         let open = |number| redis::Client::open(format!("{}/{number}", self.url())).unwrap().get_connection().unwrap();
         let mut source = open(from);

@@ -1,8 +1,8 @@
-//! Other people's clients at the built-in registrar.
+//! Tests of third-party SIP clients against the built-in registrar.
 
 use crate::lab::{Lab, free_ports};
 
-/// Neither knows SHA-256.
+/// baresip does not support SHA-256 digests.
 const MD5: (&str, &str) = ("[sip]", "[sip]\ndigest = 'MD5'");
 
 #[test]

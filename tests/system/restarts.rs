@@ -1,4 +1,4 @@
-//! Calls across kill -9 and across an upgrade, with real processes.
+//! Tests that calls survive kill -9 and a suspension for an upgrade, with real processes.
 
 use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader, Write};
@@ -20,7 +20,8 @@ use crate::store::{STORE, Store, on_both_stores};
 use crate::wire_peer::WirePeer;
 
 impl Lab {
-    /// The 200 to a log-on waits for a commit of its own, and so for the end of the one that has written `text`.
+    /// Waits until `text` is durably stored. The 200 to carol's REGISTER waits for its own commit, which follows the
+    /// commit that wrote `text`.
     async fn wait_until_saved(&self, text: &str) {
         wait_until(&format!("{text} is in the store"), || {
             if self.redis.is_some() { self.has_stored(text) } else { self.has_in_journal(text) }
@@ -28,7 +29,8 @@ impl Lab {
         self.connect("carol").await.0.close().await;
     }
 
-    /// It reads a copy, since the server has the file locked. One that is torn by a commit has nothing yet.
+    /// Whether a saved call contains `text`. This reads a copy of the store, because the server has locked the file. A
+    /// copy that a commit has torn counts as empty.
     pub fn has_in_journal(&self, text: &str) -> bool {
         std::fs::copy(self.path("state"), self.path("copy")).unwrap();
         let saved = Contents::read(&StorePlace::File(self.path("copy"))).map(|contents| contents.calls);
@@ -57,7 +59,7 @@ async fn an_emergency_call_survives_kill_9_over_udp_and_tcp_and_leaves_one_recor
         call.request_to_send().await.unwrap();
         until!(alices, Event::Granted(_));
         until!(bobs, Event::SenderStarted(_));
-        // Its refresh tells the server of its new connection.
+        // Over TCP, bob's session refresh gives the server his new connection.
         let has_refreshed =
             || lab.get(&format!("calls/{}", before["id"].as_str().unwrap())).to_string().contains("UPDATE");
         wait_until("bob has refreshed", || transport == Transport::Udp || has_refreshed());
@@ -142,7 +144,8 @@ fn suspending_waits_for_nothing_but_an_urgent_call_that_rings_and_sends_no_bye()
     assert_eq!(lab.records(2)[1]["outcome"], "completed");
 }
 
-/// A shard that waited for the calls of a shard that had exited would give up after its saving time, and say so.
+/// If a shard waited for the calls of a shard that had already exited, the wait would time out and the log would say
+/// so.
 #[test]
 fn every_shard_exits_as_soon_as_all_calls_are_saved() {
     const CALLS: u16 = 12;
@@ -231,7 +234,8 @@ fn a_server_that_saves_no_calls_refuses_to_suspend_and_drains_on_the_signal() {
 
 on_both_stores!(a_thousand_calls_with_media_all_resume_after_kill_9);
 
-/// On a protected server: 940 private calls, 10 with a key for their media too, and 50 groups of four.
+/// The server is protected. There are 940 private calls, 10 private calls with end-to-end encrypted media, and 50 group
+/// calls of four users.
 async fn a_thousand_calls_with_media_all_resume_after_kill_9(store: Store) {
     let (folder, first, (keys, _redis)) = (TempDir::new().unwrap(), free_ports(400), store.open());
     let ((text, fleets), plan) = (three_fleets(first, &keys), held_calls());
@@ -266,7 +270,8 @@ async fn a_thousand_calls_with_media_all_resume_after_kill_9(store: Store) {
     assert_eq!((records.len(), ids.len()), (1000, 1000));
 }
 
-/// The server's configuration, and that of each fleet's own users.
+/// Returns the server's configuration, and a configuration for each of three load generators with only that generator's
+/// users.
 fn three_fleets(first: u16, store: &str) -> (String, [String; 3]) {
     let fleets = [(1, 20), (5, 2), (6, 8)].map(|(network, devices)| {
         let lab = protected(&lab_config(loopback(first), first + 2..=first + 399, devices));

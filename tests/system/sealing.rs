@@ -1,4 +1,5 @@
-//! Clients' keys in the store: sealed, migrated from format 1, and opened again by every later version.
+//! Tests that the store encrypts the clients' keys, migrates them from format 1, and stays readable by every later
+//! version.
 
 use std::path::Path;
 
@@ -51,11 +52,11 @@ fn a_file_of_format_1_keeps_its_keys_and_no_trace_of_them() {
     let has_secret = || memchr::memmem::find(&std::fs::read(&file).unwrap(), SECRET.as_bytes()).is_some();
     assert!(has_secret());
 
-    // The new file cannot be made, as on a full disk.
+    // A folder in its place stops the new file from being created, as a full disk would.
     std::fs::create_dir(folder.join("state.migrating")).unwrap();
     assert_carol_is_called_under_her_key(folder, serve_in(folder, None));
     std::fs::remove_dir(folder.join("state.migrating")).unwrap();
-    // What a crash during the migration leaves.
+    // A crash during the migration leaves a partial file like this.
     std::fs::write(folder.join("state.migrating"), "half a file").unwrap();
 
     let server = serve_in(folder, None);
@@ -89,7 +90,7 @@ fn a_redis_of_format_1_keeps_its_keys_sealed_and_its_number_until_the_last_node_
     assert_eq!(redis.ask::<u32>(&format!("GET {PREFIX}format")), 2);
 }
 
-/// Every later version must pass this with these very files.
+/// Every later version must pass this test with the fixtures unchanged.
 #[test]
 #[ignore = "needs Redis, iproute2 and namespaces"]
 fn both_stores_of_format_2_open_whole_and_start_without_their_sealing_key() {
@@ -129,7 +130,7 @@ fn unpack(fixtures: &str, store: Store) -> (TempDir, Option<Redis>) {
     (folder, redis)
 }
 
-/// Carol's log-on in the fixture of format 1 has expired. This moves the end into the next century.
+/// Carol's registration in the fixture of format 1 has expired. This moves the expiry into the next century.
 fn prolonged(record: &str) -> String {
     record.replace("\"expires\":17", "\"expires\":47")
 }
@@ -151,7 +152,7 @@ fn prolong_in_redis(redis: &Redis) {
     redis::pipe().hset(keys, CAROL, prolonged(&own)).set(row, prolonged(&shared)).exec(&mut connection).unwrap();
 }
 
-/// Ends the server.
+/// Asserts that an INVITE to carol is protected with her stored key, and then stops the server.
 fn assert_carol_is_called_under_her_key(folder: &Path, _server: Program) {
     let carol = bind(loopback(PORT));
     assert_format_1_is_whole(folder);

@@ -1,4 +1,4 @@
-//! The server's sockets and threads.
+//! Tests of the server's sockets and threads.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;

@@ -1,4 +1,4 @@
-//! One node and its Redis: reaching it, and what happens when it cannot be used.
+//! Tests of one node with Redis: how the node connects, and what happens when Redis cannot be used.
 
 use callout::Event;
 use callout::Service::McPtt;
@@ -89,7 +89,7 @@ async fn a_process_whose_name_has_been_taken_stops_without_bye_record_or_write()
     let (records, redis) = (old.path("calls.jsonl"), old.redis.as_ref().unwrap());
     wait_until("it is saved", || redis.keys("node:a:call:*").len() == 1);
 
-    // Its ports are not those of the call, so it ends that.
+    // The new server has different ports from those of the saved call, so the new server ends that call.
     let new =
         Lab::start(&[CLEAR, RECORDS, ("[media]", &format!("[store]\nurl = '{}'\nnode = 'a'\n[media]", redis.url()))]);
     let output = old.server.finish(0);
@@ -165,7 +165,8 @@ fn a_newer_format_stops_the_start_and_a_damaged_row_costs_only_itself() {
     assert!(!redis.ask::<String>(&format!("GET {key}")).starts_with("7 "));
 }
 
-/// Every later version must pass this with this very file, which holds what `state.gz` does, as node `a`.
+/// Every later version must pass this test with the fixture unchanged. `redis.rdb` holds the same state as `state.gz`,
+/// for node `a`.
 #[test]
 #[ignore = "needs Redis, iproute2 and namespaces"]
 fn a_redis_of_format_1_opens_whole() {

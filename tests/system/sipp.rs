@@ -1,11 +1,11 @@
-//! SIPp as caller, callee and members.
+//! Tests with SIPp as the caller, the callee and the group members.
 
 use crate::lab::{Lab, Program, free_ports, wait_for_listener};
 
 pub const SCENARIOS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/sipp");
 const CALLS: u64 = 4;
 
-/// Each of `callees` plays the second scenario, and alice the first.
+/// Runs SIPp as alice and as each of `callees`, for both services, over UDP and over TCP.
 fn play(caller_scenario: &str, callee_scenario: &str, callees: &[&str]) {
     for (transport, mode) in [("udp", "u1"), ("tcp", "t1")] {
         let contacts = [":5072", ":5073"].map(|port| (port, format!("{port};transport={transport}")));

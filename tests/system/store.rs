@@ -1,4 +1,4 @@
-//! What survives kill -9 or goes into a backup, and what a store that cannot be used does to the start.
+//! Tests of the state that survives kill -9 or goes into a backup, and of starting with an unusable store.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -42,7 +42,7 @@ macro_rules! on_both_stores {
 pub(crate) use on_both_stores;
 
 impl Store {
-    /// The keys of `[store]`, and the Redis that they name.
+    /// Returns the body of the `[store]` section, and starts the Redis that the section names, if any.
     pub fn open(self) -> (String, Option<Redis>) {
         let redis = (self == Self::Redis).then(Redis::start);
         (redis.as_ref().map_or("path = 'state'".into(), |redis| format!("url = '{}'\nnode = 'a'", redis.url())), redis)
@@ -118,7 +118,7 @@ async fn a_client_logs_on_again_after_its_connection_is_lost() {
     assert!(matches!(tokio::time::timeout(PATIENCE, bobs.next()).await, Ok(Some(Update::LoggedOff(_)))));
     lab.restart();
     assert!(matches!(tokio::time::timeout(PATIENCE, bobs.next()).await, Ok(Some(Update::LoggedOn))));
-    // Without a store, alice finds out by a 141.
+    // There is no store, so the server has forgotten alice. Her client learns that from warning 141.
     alice.call(to(McPtt, "bob")).await.unwrap();
     until!(alices, Event::Connected);
 }
@@ -202,7 +202,7 @@ async fn an_export_brings_users_groups_log_ons_and_alerts_to_another_store_and_n
     for list in ["users/dave@mc.example.org", "groups"] {
         assert_eq!(to.get(list), from.get(list));
     }
-    // A backup does not say who has been told.
+    // A backup does not record who has been notified of an alert.
     let mut alerts = from.get("alerts");
     alerts["items"][0]["reached"] = Value::Null;
     assert_eq!(to.get("alerts"), alerts);
@@ -237,8 +237,8 @@ async fn an_import_with_any_mistake_names_it_and_changes_nothing(store: Store) {
     assert_eq!(lab.get("status")["users"], 40_004);
 }
 
-/// Every later version must pass this with these very files. Its calls are of every kind. Their timers have run out, so each ends once
-/// it has been resumed.
+/// Every later version must pass this test with the fixtures unchanged. The store has calls of every kind. Their timers
+/// have expired, so each call ends as soon as it has been resumed.
 #[test]
 #[ignore = "needs iproute2 and namespaces"]
 fn a_store_and_a_backup_of_format_1_open_whole() {

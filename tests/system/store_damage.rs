@@ -1,4 +1,4 @@
-//! A store that is removed, damaged or full under a running server.
+//! Tests of a store that is removed, damaged or full while the server runs.
 
 use callout::Service::McPtt;
 use callout::{AlertOptions, Event};
@@ -30,7 +30,7 @@ async fn a_file_that_is_removed_cut_short_or_overwritten_is_reported_and_written
         wait_until("the call is saved again", || lab.has_in_journal("\"private\""));
         lab.ctl("user add erin profile=responder", 0);
         lab.restart();
-        // After her alert, the call of alice is an emergency too.
+        // alice has an outstanding alert, so her call is an emergency call too.
         let status = lab.get("status");
         assert_eq!([&status["calls_active"], &status["alerts_outstanding"], &status["users"]], [1, 2, 5], "{damage}");
         assert_eq!(lab.get("bindings")["items"].as_array().unwrap().len(), bindings);
@@ -48,7 +48,7 @@ async fn a_full_redis_recovers_by_itself_and_a_node_starts_on_one() {
         redis.ask::<()>("CONFIG SET maxmemory 0");
         let used: String = redis.ask("INFO memory");
         let used: u64 = used.split("used_memory:").nth(1).unwrap().lines().next().unwrap().parse().unwrap();
-        // As ten minutes of a busy cluster's changes would.
+        // Fill the stream of changes, as ten minutes of a busy cluster would.
         let entry = format!("XADD callout:mc.example.org:changes * node {}", "x".repeat(100_000));
         (0..20).for_each(|_| redis.ask::<()>(&entry));
         redis.ask::<()>(&format!("CONFIG SET maxmemory {}", used + 1_000_000));
@@ -63,7 +63,7 @@ async fn a_full_redis_recovers_by_itself_and_a_node_starts_on_one() {
 
     lab.kill();
     fill(&lab);
-    // As systemd would, until the entries are old enough to go.
+    // Restart the server as systemd would, until the entries are old enough to be trimmed.
     wait_until("it starts", || {
         lab.server = lab.run("callout serve --config lab.toml");
         !lab.server.wait_for_any(&["maxmemory", "Serving"]).contains("maxmemory")

@@ -1,4 +1,4 @@
-//! TLS and OpenID Connect, with OpenSSL at the other end.
+//! Tests of TLS and OpenID Connect, with OpenSSL at the other end.
 
 use std::path::Path;
 use std::process::Command;
@@ -16,7 +16,7 @@ use crate::wire_peer::WirePeer;
 pub const LISTEN: (&str, &str) = ("tcp://127.0.0.1:5060", "tls://127.0.0.1:5061");
 pub const CERTIFICATE: &str = "[tls]\ncertificate = 'server.pem'\nkey = 'server.key'\nca = 'ca.pem'\n";
 
-/// `ca` signs `server` and `device`, and `stranger` signs itself.
+/// A folder of certificates. `ca` has signed `server` and `device`, and `stranger` is self-signed.
 pub fn certificates() -> TempDir {
     let folder = TempDir::new().unwrap();
     ["ca", "stranger"].into_iter().for_each(|name| make_certificate(folder.path(), name, ""));
@@ -24,7 +24,7 @@ pub fn certificates() -> TempDir {
     folder
 }
 
-/// By the folder's `ca`.
+/// Makes a certificate that the folder's `ca` signs.
 pub fn certify(folder: &Path, name: &str, subjects: &str) {
     let signed = "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:false";
     make_certificate(folder, name, &format!("{signed} -addext subjectAltName={subjects}"));
@@ -83,7 +83,7 @@ fn openssl_speaks_with_us_as_a_client_and_as_a_server() {
             .replace("/UDP", "/TLS")
             .replace("OPTIONS sip:", "OPTIONS sips:"),
     );
-    // What is no message ends the connection.
+    // The invalid message at the end makes the server close the connection.
     std::fs::write(lab.path("request"), [&options[..], b"the end\r\nl: x\r\n\r\n"].concat()).unwrap();
     for version in ["-tls1_2", "-tls1_3"] {
         let command = format!(
@@ -94,11 +94,12 @@ fn openssl_speaks_with_us_as_a_client_and_as_a_server() {
 
     let (bob, mut alice) = (lab.contact_of("bob"), WirePeer::new(&lab, "alice"));
     for name in ["stranger", "device"] {
-        // It writes what it is sent to its log, and answers with nonsense.
+        // OpenSSL logs what it receives, and sends each line back reversed.
         let mut server = lab.run(&format!(
             "openssl s_server -rev -trace -accept {bob} -cert {name}.pem -key {name}.key -CAfile ca.pem -Verify 1"
         ));
-        // The port's entry in /proc could be that of the last one's closed connection.
+        // Wait for the log line, because the port's entry in /proc could belong to a closed connection of the previous
+        // server.
         server.wait_for("ACCEPT");
         alice.script.call_id = name.into();
         let invite = alice.script.invite("bob", "", &alice.script.sdp(40_000, None));

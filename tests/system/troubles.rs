@@ -1,4 +1,4 @@
-//! What fails on the host shows in the log, the status, the metrics and /readyz.
+//! Tests that faults on the host show in the log, the status, the metrics and /readyz.
 
 use std::net::UdpSocket;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use crate::groups::id;
 use crate::lab::{CLEAR, Lab, PATIENCE, free_ports, has_own_network, lab_config, to, until, wait_until};
 
 impl Lab {
-    /// Waits for the trouble, and gives the status of /readyz.
+    /// Waits until the log, the status and the metrics report a fault. Returns the HTTP status of /readyz.
     #[track_caller]
     pub fn assert_reports(&mut self, kind: &str, words: &str) -> u16 {
         self.server.wait_for(words);
@@ -23,7 +23,7 @@ impl Lab {
     }
 }
 
-/// 10.77.0.1 is ours, and no other address of its network answers.
+/// Adds a network in which this host has 10.77.0.1, and no other address responds to ARP.
 fn add_silent_network() {
     run("ip link add near type veth peer name far");
     ["ip address add 10.77.0.1/16 dev near", "ip link set near up", "ip link set far up"].into_iter().for_each(run);
@@ -37,7 +37,8 @@ fn a_media_address_that_is_taken_away_makes_the_server_not_ready_until_it_is_bac
     }
     add_silent_network();
     let mut lab = Lab::start(&[CLEAR, ("address = \"127.0.0.1\"", "address = '10.77.0.1'")]);
-    // keepalived's users often set that, and then a bind says nothing.
+    // Users of keepalived often set ip_nonlocal_bind, and then a successful bind does not show that the host has the
+    // address.
     for may_bind_any in ["0", "1"] {
         std::fs::write("/proc/sys/net/ipv4/ip_nonlocal_bind", may_bind_any).unwrap();
         run("ip address del 10.77.0.1/16 dev near");
@@ -74,7 +75,7 @@ async fn sends_that_a_firewall_refuses_are_reported_and_leave_the_server_ready()
     assert!(lab.metric("callout_sip_unsent_total") > 0.0);
 }
 
-/// In a process of its own, since every server of a process takes the blame.
+/// This test runs in its own process, because every server in a process reports any thread of that process that dies.
 #[test]
 #[ignore = "needs iproute2 and namespaces"]
 fn a_thread_that_dies_is_named() {
@@ -100,7 +101,7 @@ fn a_socket_that_dead_neighbours_have_filled_still_sends_and_receives_and_keeps_
     socket2::SockRef::from(&socket).set_send_buffer_size(64 << 10).unwrap();
     let (spares, mut buffer) = (Spares::default(), [0; 16]);
     let send = |bytes: &[u8], to: &str| spares.send(&socket, |socket| socket.send_to(bytes, to).map(drop));
-    // More than any spare can hold.
+    // Send more than any spare socket can hold.
     (0..6000).for_each(|number| send(&[0; 1400], &format!("10.77.1.{}:5060", 1 + number % 200)).unwrap());
     assert!(socket.send_to(b"", "10.77.0.1:5070").is_err(), "the socket is not full");
 
@@ -142,7 +143,7 @@ async fn a_call_to_hundreds_of_devices_that_have_gone_costs_no_datagram_to_the_l
     let ((alice, mut alices), (bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
     alice.affiliate(McPtt, [id("all")]).await.unwrap();
     alice.call(CallOptions::new(McPtt, id("all")).kind(callout::CallKind::Prearranged)).await.unwrap();
-    // The first repeats of the INVITEs are waiting for ARP too by then.
+    // After this time, the first retransmissions of the INVITEs are waiting for ARP too.
     tokio::time::sleep(Duration::from_millis(1700)).await;
     bob.call(to(McPtt, "alice").emergency()).await.unwrap();
     until!(bobs, Event::Connected);

@@ -1,4 +1,4 @@
-//! Wireshark's dissectors as the judge of floor control on the wire.
+//! Checks the floor control messages on the wire with Wireshark's dissectors.
 
 use std::collections::BTreeSet;
 use std::process::Command;
@@ -25,7 +25,7 @@ const FIELDS: [&str; 12] = [
     "msg_seq_num",
 ];
 
-/// Two calls from control to bob that use every floor message which we send.
+/// Captures two calls from control to bob, which use every floor control message that Callout sends.
 async fn capture(lab: &Lab) {
     let recorder = Recorder::create(&lab.path("floor.pcap")).unwrap();
     for queueing in [true, false] {
@@ -67,9 +67,9 @@ async fn tshark_reads_every_floor_message_with_the_values_meant() {
     let tshark = |arguments: &str| {
         let output = Program::start(
             Command::new("tshark")
-                // It does not take the packing from the SDP.
+                // tshark does not take the AMR packing from the SDP.
                 .args(["-n", "-o", "amr.encoding.version:RFC 3267 BW-efficient", "--enable-heuristic", "rtcp_udp"])
-                // A client's port may happen to be one that it knows as another protocol's.
+                // A client's port may happen to be one that tshark assigns to another protocol.
                 .args(["-d", &format!("udp.port=={},sip", lab.address.port())])
                 .args(["-r", "floor.pcap"].into_iter().chain(arguments.split(' ')))
                 .current_dir(lab.path("")),
@@ -116,7 +116,7 @@ async fn tshark_reads_every_floor_message_with_the_values_meant() {
     ];
     assert_eq!(rows.iter().map(spell).collect::<BTreeSet<_>>(), expected.into());
 
-    // And we read the files that Wireshark writes.
+    // `callout decode` also reads the pcapng files that Wireshark writes.
     tshark("-F pcapng -w floor.pcapng");
     assert_eq!(lab.run("callout decode floor.pcapng").finish(0), lab.run("callout decode floor.pcap").finish(0));
 }

@@ -1,4 +1,4 @@
-//! A hand-written SIP peer on a real UDP socket.
+//! A scripted SIP peer on a real UDP socket.
 
 use std::net::{SocketAddr, UdpSocket};
 
@@ -8,6 +8,7 @@ use callout::internals::wire::sip::Message;
 use crate::lab::{Lab, PATIENCE};
 use crate::script::{Script, wire};
 
+/// A fixed position of the lab, whose messages a test writes with a [`Script`].
 pub struct WirePeer {
     pub script: Script,
     socket: UdpSocket,
@@ -51,14 +52,16 @@ impl WirePeer {
         self.say(&self.script.response(request, status, "", body));
     }
 
-    /// The next message of the script's call whose start line begins so. For `INVITE`, of any call.
+    /// Waits for the next message of the current call whose start line begins with `start`. An INVITE may belong to any
+    /// call.
     pub fn hear(&self, start: &str) -> Message {
         let mut messages = std::iter::repeat_with(|| Message::parse(receive(&self.socket).into()).unwrap());
         let is_ours = |message: &Message| start == "INVITE" || message.call_id() == self.script.call_id;
         messages.find(|message| message.head().starts_with(start) && is_ours(message)).unwrap()
     }
 
-    /// The next final response in the script's call, which need not be well formed.
+    /// Waits for the next final response in the current call. The response is returned as text, so it need not be well
+    /// formed.
     pub fn hear_text(&self) -> String {
         let mut texts = std::iter::repeat_with(|| String::from_utf8(receive(&self.socket)).unwrap());
         texts
@@ -66,7 +69,7 @@ impl WirePeer {
             .unwrap()
     }
 
-    /// Gives the INVITE that the callee gets.
+    /// Sends an INVITE to `callee`, and returns the INVITE that `callee` receives from the server.
     pub fn ring(&mut self, callee: &mut Self, sdp: &str) -> Message {
         let invite = self.script.invite(callee.script.name, "", sdp);
         self.say(&invite);
@@ -75,7 +78,7 @@ impl WirePeer {
         invite
     }
 
-    /// Gives the INVITE that the callee gets and the 200 that the caller gets.
+    /// Sets up a call to `callee`. Returns the INVITE that the callee receives and the 200 that the caller receives.
     pub fn connect(&mut self, callee: &mut Self, offer: &str, answer: &str) -> [Message; 2] {
         let invite = self.ring(callee, offer);
         callee.respond(&invite, "200 OK", answer);

@@ -1,4 +1,4 @@
-//! The XML that the server and the client send, against the 3GPP and IETF schemas.
+//! Validates the XML that the server and the client send against the 3GPP and IETF schemas.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use crate::emergencies::next_alert;
 use crate::groups::id;
 use crate::lab::{CLEAR, Lab, to, until};
 
-/// By content type.
+/// The XML bodies that some clients have sent and received, each with its content type.
 #[derive(Default)]
 struct Bodies(Arc<Mutex<BTreeSet<(String, Bytes)>>>);
 
@@ -33,7 +33,7 @@ impl Bodies {
         connect_with_tap(lab.client_config(name), Arc::new(tap)).await
     }
 
-    /// Gives the schema of each.
+    /// Validates every body, and returns the name of each body's schema.
     fn validate(&self, lab: &Lab) -> Vec<&'static str> {
         let schemas = std::path::absolute(std::env::var("CONFORMANCE_DATA").unwrap()).unwrap().join("xsd");
         let validate = |(content_type, content): &(String, Bytes)| {

@@ -1,4 +1,5 @@
-//! xmlsec1 against the real server, in both directions, under the key of the fixed position.
+//! Tests XML encryption and signatures between xmlsec1 and the real server, in both directions, with the key of the
+//! fixed position.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use callout::Service::McVideo;
@@ -16,13 +17,14 @@ use crate::wire_peer::WirePeer;
 
 const URI_END: &str = ";alg=128-aes-gcm@mc1-encryption.3gppnetwork.org";
 
+/// Runs xmlsec1 with the fixed position's keys.
 struct Judge<'a> {
     lab: &'a Lab,
     key_name: String,
 }
 
 impl<'a> Judge<'a> {
-    /// It knows nothing of the KDF, so it is given the derived keys.
+    /// xmlsec1 does not know the key derivation function, so this writes the derived keys to files.
     fn new(lab: &'a Lab) -> Self {
         let (keys, user) = (lab.client_config("control").keys.unwrap(), id("control"));
         let key = ring_of(&keys).shared(Purpose::Client, &user).next().unwrap();
@@ -33,7 +35,7 @@ impl<'a> Judge<'a> {
         Self { lab, key_name: BASE64_STANDARD.encode(key.id.octets()) }
     }
 
-    /// The last of the files is its input.
+    /// Writes `files` and runs xmlsec1, with the last of the files as input.
     #[track_caller]
     fn run(&self, arguments: &str, files: &[(&str, &str)], status: i32) -> String {
         files.iter().for_each(|(name, text)| std::fs::write(self.lab.path(name), text).unwrap());
@@ -54,7 +56,7 @@ impl<'a> Judge<'a> {
         )
     }
 
-    /// All of a message's XML in clear, once each body's signature has been verified.
+    /// Verifies the signature of each XML body, and returns all the message's XML, decrypted.
     fn open(&self, message: &Message) -> String {
         let parts = parts_of(message).unwrap();
         let text = |bytes: &[u8]| String::from_utf8(bytes.into()).unwrap();
@@ -66,7 +68,7 @@ impl<'a> Judge<'a> {
             let mut xml = text(&part.content);
             self.run(&verify, &[("body.xml", &xml), ("signatures.xml", &signatures)], 0);
             self.run(&verify, &[("body.xml", &format!("{xml} ")), ("signatures.xml", &signatures)], 1);
-            // It would use its key whatever the name.
+            // xmlsec1 would use its key whatever the KeyName says, so check the names here.
             let names = [&xml, &signatures]
                 .map(|text| text.split("KeyName>").skip(1).step_by(2).all(|rest| rest.starts_with(&self.key_name)));
             assert_eq!(names, [true; 2]);
@@ -101,7 +103,8 @@ impl<'a> Judge<'a> {
         format!("sip:{sealed};iv={iv};key-id={}{URI_END}", self.key_name)
     }
 
-    /// With a prefix and white space, so that the canonical form differs from what is written.
+    /// Signs the bodies. The template has a namespace prefix and white space, so that its canonical form differs from
+    /// the text.
     fn sign(&self, bodies: &[String], canonicalisation: &str) -> String {
         let template = |number| {
             format!(

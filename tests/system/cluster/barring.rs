@@ -1,4 +1,4 @@
-//! An order that is given at one node bars a user at every node.
+//! Tests that an operator's command at one node bars a user at every node.
 
 use super::calls::chat;
 use super::{Site, groups};
@@ -13,7 +13,7 @@ async fn a_user_is_disabled_and_a_device_is_logged_off_from_another_node() {
     let (site, _redis) = Site::of_lab(&[("[[aliases]]", &(groups("room", "chat") + "[[aliases]]"))]);
     let [a, b, c] = site.three_nodes();
     let (mut alice, mut control) = (a.log_on("alice").await, c.log_on("control").await);
-    // Each order meets calls that different nodes control.
+    // Use six groups, so that each command meets calls that different nodes control.
     for (number, order) in ["disable", "log-off"].into_iter().cycle().take(6).enumerate() {
         let (mut bob, room) = (b.log_on("bob").await, chat(&format!("room{number}")));
         let mut calls = Vec::new();

@@ -1,4 +1,4 @@
-//! What users on different nodes can do together.
+//! Tests of calls, alerts and limits between users on different nodes.
 
 use callout::Service::{McPtt, McVideo};
 use callout::{AlertOptions, CallKind, CallOptions, EndReason, Event, Transport, Urgency};
@@ -100,7 +100,7 @@ async fn two_nodes_that_start_a_groups_call_at_the_same_moment_end_up_with_one()
     }
 }
 
-/// Its own call, which takes the place of any invitation that has crossed it.
+/// Waits until the user's own call connects. That call replaces any invitation that crossed with its INVITE.
 async fn settled(person: &mut Person, call: &callout::Call) -> callout::Call {
     person.next_in(call, |event| *event == Event::Connected).await;
     call.clone()
@@ -129,7 +129,7 @@ async fn alerts_emergencies_limits_and_added_users_hold_at_every_node() {
     let calls = [alice.connected().await, bob.connected().await, control.connected().await];
     assert!(calls.iter().all(|call| call.urgency() == Urgency::Emergency));
     wait_for_alarms(2);
-    // From a node that does not have the call.
+    // Cancel from a node that does not control the call.
     let canceller = if hosts_of(&redis, "fire-north") == [1] { &control } else { &bob };
     canceller
         .client
@@ -187,7 +187,7 @@ async fn a_running_call_keeps_its_node_when_the_one_that_the_hash_names_comes_ba
     assert!(matches!(hosts_of(&redis, &room)[..], [0 | 1]));
 }
 
-/// A chat group that hashes to this node.
+/// Finds a chat group whose calls the node with this index controls, by calling each group in turn.
 pub async fn room_of(place: usize, person: &mut Person, redis: &crate::redis::Redis) -> String {
     for room in (0..12).map(|number| format!("room{number}")) {
         person.client.call(chat(&room)).await.unwrap();

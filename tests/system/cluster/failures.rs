@@ -1,4 +1,4 @@
-//! Nodes that die, restart or are taken over.
+//! Tests of nodes that die, restart, or are replaced by a standby.
 
 use callout::Service::McVideo;
 use callout::{Event, Urgency};
@@ -8,7 +8,8 @@ use super::calls::{chat, room_of, wait_until_idle};
 use super::{Site, add_host, groups, hosts_of, run, wait_until_all_are_up};
 use crate::lab::{CLEAR, Program, has_own_network, start_in, to, until, wait_until};
 
-/// With the docs' configuration. The test starts and stops the server itself, since there is no systemd.
+/// Starts keepalived with the configuration from the docs. There is no systemd here, so the notify and script lines are
+/// left out, and the test starts and stops the server itself.
 fn keepalived(site: &Site, host: &str) -> Program {
     let lines = include_str!("../../../docs/cluster/keepalived.conf").lines();
     let config = Vec::from_iter(lines.filter(|line| !line.contains("notify") && !line.contains("script")));
@@ -57,7 +58,7 @@ async fn a_node_that_dies_touches_only_its_own_calls_and_its_standby_brings_them
     alice.show(&in_rooms[5], &mut [&mut carol]).await;
     bob.show(&to_c, &mut [&mut carol]).await;
     control.show(&from_c, &mut [&mut alice]).await;
-    // Its group's call, the call of control, and the legs of carol in the other two.
+    // Node c has four calls: its group's call, control's call, and carol's legs of two calls that other nodes control.
     wait_until("c has saved its calls", || redis.keys("node:c:call:*").len() == 4);
 
     c.kill();

@@ -1,4 +1,4 @@
-//! What stands in front of a cluster, when a node is dead.
+//! Tests that DNS or an IMS core in front of a cluster gets calls past a dead node.
 
 use callout::Service::McPtt;
 use callout::{Event, Urgency};

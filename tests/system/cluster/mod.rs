@@ -1,4 +1,5 @@
-//! Nodes on a real Redis, each in a network namespace of its own. The clients and Redis are on the bridge between them.
+//! A test cluster. The nodes share a real Redis, and each node has its own network namespace. The clients and Redis are
+//! on the Ethernet bridge that connects the nodes.
 
 mod barring;
 mod calls;
@@ -21,7 +22,7 @@ use crate::redis::Redis;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 const OUTSIDE: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
-/// `control` is a fixed position at node c.
+/// The edits that turn the lab's configuration into a node's. The user `control` is a fixed position at node c.
 const EDITS: [(&str, &str); 7] = [
     ("127.0.0.1:5070;transport=udp\"", "192.0.2.1:5070\"\nnode = 'c'"),
     ("127.0.0.1/32", "192.0.2.1"),
@@ -32,11 +33,12 @@ const EDITS: [(&str, &str); 7] = [
     ("20000-20999", "20000-20199"),
 ];
 
-/// Call it within [`crate::lab::has_own_network`].
+/// The network, configuration and keys of a cluster. Create it only after [`crate::lab::enter_network_namespace`] has
+/// returned true.
 pub struct Site {
     /// The configuration of node a.
     text: String,
-    /// With the keys that every node has.
+    /// The folder with the keys that all nodes share.
     keys: TempDir,
 }
 
@@ -48,14 +50,14 @@ pub fn run(command: &str) {
     start_in("/".as_ref(), command).finish(0);
 }
 
-/// The docs' own example, which has Sentinel.
+/// The example configuration from docs/cluster.md, which uses Redis Sentinel.
 fn sections_of_the_docs() -> &'static str {
     let docs = include_str!("../../../docs/cluster.md");
     docs.split("```toml\n").nth(1).and_then(|rest| rest.split("```").next()).unwrap()
 }
 
 impl Site {
-    /// With the lab's users, and one Redis.
+    /// A cluster with the lab's users, and a single Redis without sentinels.
     pub fn of_lab(edits: &[(&str, &str)]) -> (Self, Redis) {
         let edit = |text: String, (from, to): &(&str, &str)| {
             assert!(text.contains(from), "the lab has no {from}");
@@ -68,7 +70,8 @@ impl Site {
 
     pub fn new(text: &str) -> Self {
         run("mount -t tmpfs tmpfs /run");
-        // Or it would take the address of a host that comes later, and the others would lose it for a while.
+        // Fix the bridge's MAC address. Otherwise the bridge would adopt the address of a host that joins later, and
+        // the other hosts could not reach the bridge for a while.
         run("ip link add bridge address 02:00:00:00:00:01 type bridge");
         run("ip link set bridge up");
         [1, 2, 21, 22, 23].iter().for_each(|last| run(&format!("ip address add 192.0.2.{last}/24 dev bridge")));
@@ -93,7 +96,7 @@ impl Site {
         nodes
     }
 
-    /// With a folder of its own, as on another machine.
+    /// Starts a node in the network namespace `host`. The node has its own folder, as it would on another machine.
     pub fn start(&self, place: usize, host: &str) -> Lab {
         let (folder, address) = (TempDir::new().unwrap(), address(11 + place as u8, 5060));
         let text = self.text.replace("://192.0.2.11:5060", &format!("://{address}"));
@@ -120,7 +123,8 @@ pub fn add_host(name: &str, last: u8) {
 
 #[track_caller]
 pub fn wait_until_all_are_up(nodes: &[&Lab]) {
-    // A probe that was sent before its node had started may yet run out, and that node then counts as down for a moment.
+    // A probe that was sent before the probed node started may still time out. That node then counts as down for a
+    // moment.
     const PAST_RESPONSE_TIME: Duration = Duration::from_millis(2500);
     std::thread::sleep(PAST_RESPONSE_TIME);
     wait_until("no node has a trouble", || {
@@ -128,7 +132,7 @@ pub fn wait_until_all_are_up(nodes: &[&Lab]) {
     });
 }
 
-/// A client, and what it hears.
+/// A registered client, with its stream of events.
 pub struct Person {
     pub client: Client,
     pub events: Events,
@@ -166,7 +170,8 @@ impl Person {
         self.next_in(call, |event| matches!(event, Event::Ended(_))).await
     }
 
-    /// The call that takes the place of `lost`. It connects first if another node is the first to give the lost one up.
+    /// Waits until `lost` has ended and its replacement has connected, and returns the replacement. The replacement
+    /// connects first if another node is the first to notice the loss.
     pub async fn carried_from(&mut self, lost: &Call) -> Call {
         let (mut has_ended, mut new) = (false, None);
         loop {
@@ -184,7 +189,7 @@ impl Person {
         }
     }
 
-    /// What concerns its other calls is passed over.
+    /// Waits for a matching event in `call`. Events of the client's other calls are skipped.
     pub async fn next_in(&mut self, call: &Call, matches: fn(&Event) -> bool) -> Event {
         loop {
             let (own, event) = tokio::time::timeout(PATIENCE, self.events.next_in_call()).await.unwrap().unwrap();
@@ -195,11 +200,12 @@ impl Person {
         }
     }
 
-    /// In a video call: it gets its turn, each viewer gets its picture, and it lets go.
+    /// Requests to transmit in a video call, sends a picture until each viewer has received it, and ends the
+    /// transmission.
     pub async fn show(&mut self, call: &Call, viewers: &mut [&mut Person]) {
         call.request_to_send().await.unwrap();
         self.next_in(call, |event| matches!(event, Event::Granted(_))).await;
-        // Unlike any earlier one.
+        // The random ending distinguishes this picture from every earlier picture.
         let picture = [&frames_of(CLIP)[0].data[..], rand::random::<u64>().to_string().as_bytes()].concat();
         let sending = async {
             for number in 0.. {
@@ -223,7 +229,7 @@ impl Person {
     }
 }
 
-/// By Redis, the nodes at which the video call of a group runs.
+/// The indexes of the nodes that control a video call of this group, according to Redis.
 pub fn hosts_of(redis: &Redis, group: &str) -> Vec<usize> {
     let has_it = |name: &str| {
         redis.ask(&format!("HEXISTS callout:mc.example.org:tally:{name} mcvideo-hosts:sip:{group}@mc.example.org"))
@@ -231,7 +237,8 @@ pub fn hosts_of(redis: &Redis, group: &str) -> Vec<usize> {
     (0..NAMES.len()).filter(|place| has_it(NAMES[*place])).collect()
 }
 
-/// Twelve of one kind, so that each node has some: `crew0` and so on, with all the lab's users.
+/// The configuration of twelve groups of one kind, such as `crew0` to `crew11`, so that each node controls some. All
+/// the lab's users are members.
 pub fn groups(name: &str, kind: &str) -> String {
     let members = ["alice", "bob", "carol", "control"].map(|user| format!("{user}@mc.example.org"));
     (0..12)

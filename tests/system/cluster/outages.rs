@@ -1,4 +1,4 @@
-//! A cluster that loses Redis.
+//! Tests of a cluster that loses its connection to Redis.
 
 use callout::Service::McVideo;
 use callout::internals::load::{Plan, lab_config};
@@ -12,7 +12,8 @@ use crate::held_calls::{Load, held_calls};
 use crate::lab::{CLEAR, Lab, has_own_network, loopback, wait_until};
 use crate::redis::Redis;
 
-/// Twelve devices, each at the next node, so that every call crosses from one to another.
+/// The configuration of twelve devices, assigned to the nodes in rotation, so that every call crosses between two
+/// nodes.
 fn fleet() -> String {
     let mut text = lab_config(loopback(5060), 20000..=20399, 12)
         .replace("@127.1.", "@10.1.")
@@ -65,7 +66,7 @@ fn a_sentinel_failover_and_a_cut_from_redis_under_load_lose_no_call() {
     load.run_until("a has caught up", |_| is_whole(210));
     load.wait_for_all_media();
 
-    // What has been saved is good for a restart.
+    // The saved state is enough to restart every node.
     nodes.iter_mut().for_each(Lab::restart);
     load.wait_for_all_media();
     load.end();
@@ -118,7 +119,8 @@ fn a_node_leaves_a_master_that_the_sentinels_have_deposed_though_that_still_take
     super::add_host("a", 11);
     let mut node = site.start(0, "a");
 
-    // Only the node, which comes over the bridge, still reaches the master.
+    // Cut the sentinels off from the master. The node connects over the bridge, so only the node still reaches the
+    // master.
     let rules = "table inet cut {\n chain in {\n type filter hook input priority 0\n iif lo ip daddr 192.0.2.21 tcp dport 6379 drop\n }\n}\n";
     std::fs::write(node.path("rules"), rules).unwrap();
     node.run("nft -f rules").finish(0);

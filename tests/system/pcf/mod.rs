@@ -1,4 +1,4 @@
-//! Bearers from a PCF over N5.
+//! Tests of requesting bearers from a policy control function (PCF) over the N5 interface.
 
 mod open_cores;
 mod schema;
@@ -91,7 +91,7 @@ async fn a_termination_request_ends_an_ordinary_call_but_no_emergency() {
 
     let call = alice.call(to(McPtt, "bob").emergency()).await.unwrap();
     until!(events, Event::Connected);
-    // As free5GC does.
+    // free5GC posts the termination request to the notification URI itself, without `/terminate`.
     assert_eq!(post(&uri_in(pcf.next_two().await), termination), "204\n");
     assert!(pcf.requests.recv().await.unwrap().path.ends_with("/delete"));
     call.request_to_send().await.unwrap();

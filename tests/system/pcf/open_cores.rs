@@ -1,4 +1,5 @@
-//! The PCFs of Open5GS and free5GC, as the stand-in plays them. The caller is a fixed position, so a call has one session.
+//! Tests against the mock PCF as it imitates Open5GS and free5GC. One party is a fixed position, which gets no bearer,
+//! so a call has one application session.
 
 use callout::Service::McPtt;
 use callout::{Call, Client, Event, Events};
@@ -73,7 +74,8 @@ async fn free5gc_gets_a_new_session_for_a_change_since_it_passes_over_an_update(
 #[tokio::test(flavor = "multi_thread")]
 async fn an_emergency_that_is_raised_while_the_pcf_has_yet_to_answer_gets_its_bearer() {
     let pcf = Pcf::start(Make::Open5gs(&[1, 65])).await;
-    // The first request has control too, which this subscriber has no rule for, so a second follows at once.
+    // The first request includes the control stream, for which this subscriber has no PCC rule, so a second request
+    // follows at once.
     pcf.state().mishaps.extend([Mishap::Slow, Mishap::Slow]);
     let (mut pcf, _lab, call, _clients) = call_with(pcf, "emergency = { audio = 'mc-emergency' }").await;
     pcf.requests.recv().await;

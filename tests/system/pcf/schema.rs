@@ -1,4 +1,4 @@
-//! Judging a request to the PCF by 3GPP's OpenAPI files.
+//! Validates a request to the PCF against 3GPP's OpenAPI files.
 
 use std::error::Error;
 
@@ -20,8 +20,8 @@ impl UrlLoader for Files {
     }
 }
 
-/// Makes JSON Schema of OpenAPI's. It also forbids unknown members and unknown values of an enumeration, which
-/// the files allow for later releases, and which would hide a misspelling of ours.
+/// Converts an OpenAPI schema to JSON Schema. Also forbids unknown members and unknown enumeration values. The files
+/// allow those for later releases, which would hide a misspelling in Callout.
 fn tighten(schema: &mut Value) {
     match schema {
         Value::Array(items) => items.iter_mut().for_each(tighten),
@@ -51,7 +51,7 @@ fn is_missing(file: &str) -> bool {
     !std::fs::exists(format!("{}/n5/{file}", std::env::var("CONFORMANCE_DATA").unwrap())).unwrap()
 }
 
-/// Finds the operation by the request's path, method and content type.
+/// Finds the operation by the request's path, method and content type, and validates the body against its schema.
 pub fn validate(Request { method, path, content_type, body, .. }: &Request) -> Result<(), String> {
     let segments = path.strip_prefix(ROOT).ok_or("another API")?.split('/');
     let template =

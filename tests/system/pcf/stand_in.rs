@@ -1,4 +1,4 @@
-//! A PCF of our own, which can answer as the standard's does, as Open5GS's 2.8 does, or as free5GC's does.
+//! A mock PCF, which responds as the standard specifies, as Open5GS 2.8 does, or as free5GC does.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
@@ -15,20 +15,23 @@ use crate::lab::{PATIENCE, loopback};
 
 pub const ROOT: &str = "/npcf-policyauthorization/v1";
 
+/// The PCF that the mock imitates.
 #[derive(Clone, Copy)]
 pub enum Make {
     Standard,
-    /// With the 5QIs for which the subscriber has a PCC rule. Its only QoS profile is `mc-emergency`, of 5QI 65.
+    /// Open5GS, with the 5QIs for which the subscriber has a PCC rule. The only QoS profile is `mc-emergency`, with 5QI
+    /// 65.
     Open5gs(&'static [u8]),
     Free5gc,
 }
 
+/// A way in which the mock departs from a prompt, successful response.
 pub enum Mishap {
     Busy,
     NoPduSession,
-    /// The answer takes a second.
+    /// The response takes a second.
     Slow,
-    /// The answer comes after the server has given up.
+    /// The response comes after the server's request has timed out.
     Late,
     Redirection,
 }
@@ -51,7 +54,7 @@ pub struct Pcf {
 pub struct State {
     pub sessions: BTreeMap<usize, Session>,
     pub created: usize,
-    /// For the next requests.
+    /// The faults to apply to the next requests, one for each request.
     pub mishaps: VecDeque<Mishap>,
 }
 
@@ -86,7 +89,7 @@ impl Pcf {
         self.state.lock()
     }
 
-    /// One for each leg.
+    /// The next two requests: one for each leg of a private call.
     pub async fn next_two(&mut self) -> [Request; 2] {
         let mut next = async || tokio::time::timeout(PATIENCE, self.requests.recv()).await.unwrap().unwrap();
         [next().await, next().await]
@@ -146,7 +149,8 @@ impl Service {
         let _ = self.requests.send(request);
     }
 
-    /// Gives the number and the answer of a new session, or the status of a refusal.
+    /// Applies a request. Returns the number and the response body if a session was created, or the HTTP status of a
+    /// refusal as the error.
     fn decide(&self, Request { method, path, body, .. }: &Request) -> Result<Option<(usize, Value)>, u16> {
         let (state, data) = (&mut *self.state.lock(), &body["ascReqData"]);
         let Some(number) = path.split('/').find_map(|segment| segment.parse::<usize>().ok()) else {
@@ -163,7 +167,7 @@ impl Service {
         let session = state.sessions.get_mut(&number).ok_or(404_u16)?;
         match (&**method, self.make) {
             ("POST", _) => _ = state.sessions.remove(&number),
-            // It looks for the members of the patch outside ascReqData.
+            // free5GC looks for the members of the patch outside ascReqData, so the update has no effect.
             (_, Make::Free5gc) => {}
             // No rule is ever removed.
             _ => {
