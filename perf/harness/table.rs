@@ -60,9 +60,9 @@ impl Table {
         }
     }
 
-    pub fn add_note(&mut self, add_note: String) {
-        eprintln!("  {add_note}");
-        self.notes.extend(Some(add_note).filter(|add_note| !self.notes.contains(add_note)));
+    pub fn add_note(&mut self, note: String) {
+        eprintln!("  {note}");
+        self.notes.extend(Some(note).filter(|note| !self.notes.contains(note)));
     }
 }
 
@@ -98,7 +98,7 @@ impl fmt::Display for Table {
             let ratio = format!("{median:.digits$} ({least:.digits$} to {greatest:.digits$})");
             writeln!(f, "| {work} | {ours} {unit} | {against}: {other} {unit} | {ratio} | {goal} |")?;
         }
-        self.notes.iter().try_for_each(|add_note| write!(f, "\n{add_note}"))
+        self.notes.iter().try_for_each(|note| write!(f, "\n{note}"))
     }
 }
 
