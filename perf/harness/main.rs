@@ -1,5 +1,5 @@
-//! The logic behind `perf/compare` and `perf/profile`. The server under test runs on one core, and this
-//! program, with its load, on another.
+//! The performance harness behind the scripts `perf/compare` and `perf/profile`. The server under test runs on one
+//! core. This program, which generates the load, runs on another core.
 
 mod builds;
 mod calls;
@@ -7,6 +7,8 @@ mod chart;
 mod cluster;
 mod compare;
 mod edits;
+mod effort;
+mod error;
 mod flood;
 mod floods;
 mod growth;
@@ -24,11 +26,9 @@ mod templates;
 
 use clap::Parser;
 
-/// The load runs in this process, so it gets the allocator of `callout load`.
+/// The load is generated in this process, so the harness uses the same allocator as `callout load`.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
-type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 #[derive(Parser)]
 enum Command {
@@ -44,8 +44,8 @@ enum Command {
     },
 }
 
-fn main() -> Result<()> {
-    // cargo bench adds that argument.
+fn main() -> error::Result<()> {
+    // `cargo bench` appends `--bench` to the arguments.
     let command = Command::parse_from(std::env::args().filter(|argument| argument != "--bench"));
     if !matches!(command, Command::Plain(_)) {
         process::isolate()?;

@@ -1,4 +1,4 @@
-//! A flame graph of the server under a load.
+//! The `profile` command: records the server under a load with `perf`, and writes a flame graph.
 
 use std::fs::File;
 use std::path::Path;
@@ -8,7 +8,7 @@ use inferno::collapse::Collapse;
 use inferno::collapse::perf::Folder;
 use inferno::flamegraph;
 
-use crate::Result;
+use crate::error::Result;
 use crate::process::{LOAD_CORE, Process};
 use crate::servers::{CALLOUT, Callout};
 

@@ -1,4 +1,5 @@
-//! libsrtp2 and our SRTP read each other's packets. It is loaded at run time, so that the other tests do without it.
+//! Tests that libsrtp2 and Callout's SRTP can read each other's packets. The library is loaded at run time, so the
+//! other tests do not need it.
 #![expect(unsafe_code, reason = "the judge is a C library")]
 
 use std::collections::BTreeMap;
@@ -22,7 +23,7 @@ use crate::protection::Wire;
 use crate::script::{RECEIVER_REPORT, rtp};
 
 static LIBRARY: LazyLock<Library> = LazyLock::new(|| {
-    // SAFETY: it has no initialisers, and `srtp_init` has this signature.
+    // SAFETY: the library has no initialisers, and `srtp_init` has this signature.
     unsafe {
         let library = Library::new("libsrtp2.so.1").unwrap();
         assert_eq!(library.get::<unsafe extern "C" fn() -> c_int>(b"srtp_init").unwrap()(), 0);
@@ -51,25 +52,25 @@ struct Policy {
     next: *const c_void,
 }
 
-/// For one SSRC.
+/// A libsrtp2 session, and the one SSRC that the session handles.
 struct Session(*mut c_void, u32);
 
 /// # Safety
 ///
 /// `F` must be the signature that srtp.h gives the function.
 unsafe fn function<F>(name: &str) -> Symbol<'static, F> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees the signature.
     unsafe { LIBRARY.get(name.as_bytes()).unwrap() }
 }
 
 impl Session {
-    fn new(key: &Key, (crypto_session, bundle): (u8, KeyId), mki: &[u8], ssrc: u32) -> Self {
+    fn new(key: &Key, crypto_session: u8, bundle: KeyId, mki: &[u8], ssrc: u32) -> Self {
         const SPECIFIC: c_uint = 1;
         let (master, salt) = key.srtp_master(crypto_session, bundle);
         let (both, mut gcm, mut session) = ([&master[..], &salt[..]].concat(), [0; 6], null_mut());
         let key = MasterKey(both.as_ptr(), mki.as_ptr(), mki.len() as c_uint);
         let keys = [&raw const key];
-        // SAFETY: the signatures and layouts are those of srtp.h, and it copies all that the policy points to.
+        // SAFETY: the signatures and layouts are those of srtp.h, and libsrtp2 copies all that the policy points to.
         unsafe {
             function::<unsafe extern "C" fn(*mut [c_int; 6])>("srtp_crypto_policy_set_aes_gcm_128_16_auth")(&mut gcm);
             let policy = Policy {
@@ -92,7 +93,7 @@ impl Session {
         Self(session, ssrc)
     }
 
-    /// It has no mode in which packets carry that.
+    /// Sets the rollover counter, because libsrtp2 has no mode in which the packets carry that counter.
     fn set_rollover(&self, counter: u32) {
         // SAFETY: the signature is that of srtp.h, and the session is alive.
         let status = unsafe {
@@ -103,7 +104,7 @@ impl Session {
         assert_eq!(status, 0);
     }
 
-    /// `operation` is `protect` or `unprotect`, with `_rtcp` or without.
+    /// `operation` is `protect`, `unprotect`, `protect_rtcp` or `unprotect_rtcp`.
     fn apply(&self, operation: &str, packet: &[u8]) -> Option<Vec<u8>> {
         type Protect = unsafe extern "C" fn(*mut c_void, *mut u8, *mut c_int, c_uint, c_uint) -> c_int;
         type Unprotect = unsafe extern "C" fn(*mut c_void, *mut u8, *mut c_int, c_uint) -> c_int;
@@ -121,7 +122,7 @@ impl Session {
     }
 }
 
-/// Over a rollover, and with a CSRC and a header extension in every other one.
+/// RTP packets whose sequence numbers roll over. Every second packet has a CSRC and a header extension.
 fn packets(ssrc: u32) -> impl Iterator<Item = Vec<u8>> {
     (65_500..=u16::MAX).chain(0..40).map(move |sequence| {
         let mut packet = rtp(ssrc, sequence, 40 + usize::from(sequence % 1000));
@@ -140,7 +141,7 @@ fn each_reads_the_others_private_call_and_control_packets() {
     for (service, callers, callees, hops) in [(McPtt, 0, 1, 6), (McVideo, 2, 3, 8)] {
         let mut caller = MediaCipher::private(service, &pck, Role::Caller);
         let [reader, writer] =
-            [callers, callees].map(|session| Session::new(&pck, (session, pck.id), &pck.id.octets(), 7));
+            [callers, callees].map(|session| Session::new(&pck, session, pck.id, &pck.id.octets(), 7));
         for packet in packets(7) {
             assert_eq!(reader.apply("unprotect", &caller.seal(&packet).unwrap()).unwrap(), packet);
             assert_eq!(caller.open(&writer.apply("protect", &packet).unwrap()).unwrap(), packet);
@@ -148,7 +149,7 @@ fn each_reads_the_others_private_call_and_control_packets() {
         let indexes = Indexes::random(End::Client, &mut rand::rng());
         let key = HopKey::new(csk.clone(), "sip:a@b", End::Client, Origin::Own, indexes);
         let srtcp = Shield::new(Switches::ON, key).srtcp(service).unwrap();
-        let [reader, writer] = [(); 2].map(|()| Session::new(&csk, (hops, csk.id), &csk.id.octets(), 7));
+        let [reader, writer] = [(); 2].map(|()| Session::new(&csk, hops, csk.id, &csk.id.octets(), 7));
         let packet = [RECEIVER_REPORT, b"\x80\xcc\x00\x03\x00\x00\x00\x07MCPT\x00\x02\x05\x00"].concat();
         for _ in 0..3 {
             assert_eq!(reader.apply("unprotect_rtcp", &srtcp.seal(&packet).unwrap()).unwrap(), packet);
@@ -169,7 +170,7 @@ fn its_replay_windows_take_a_resumed_call_from_every_later_process() {
         for packet in [RECEIVER_REPORT, b"\x80\xcc\x00\x03\x00\x00\x00\x07MCPT\x00\x02\x05\x00"] {
             let sealed = srtcp.seal(packet).unwrap();
             let ssrc = u32::from_be_bytes(sealed[4..8].try_into().unwrap());
-            let reader = readers.entry(ssrc).or_insert_with(|| Session::new(&csk, (6, csk.id), &csk.id.octets(), ssrc));
+            let reader = readers.entry(ssrc).or_insert_with(|| Session::new(&csk, 6, csk.id, &csk.id.octets(), ssrc));
             let opened = reader.apply("unprotect_rtcp", &sealed).unwrap();
             let length: usize = rtcp::packets(&opened).map(|packet| 4 + packet.body.len()).sum();
             assert!(opened.ends_with(packet) && opened[1] == packet[1] && length == opened.len());
@@ -182,7 +183,7 @@ fn its_replay_windows_take_a_resumed_call_from_every_later_process() {
 fn we_read_its_group_packets() {
     let gmk = Key::new(Purpose::Group, &mut rand::rng());
     let sender = gmk.id_for_member("sip:a@b");
-    let writer = Session::new(&gmk, (4, sender), &[gmk.id.octets(), sender.octets()].concat(), 7);
+    let writer = Session::new(&gmk, 4, sender, &[gmk.id.octets(), sender.octets()].concat(), 7);
     let mut member = MediaCipher::group(McPtt, vec![gmk], "sip:c@d", &mut rand::rng()).unwrap();
     for packet in packets(7) {
         let rollover = u32::from(packet[2] == 0).to_be_bytes();
@@ -213,14 +214,14 @@ async fn it_reads_a_real_group_call_and_the_servers_control_packets() {
         match rtp::classify(&packet) {
             Class::Media(ssrc) => {
                 let (sealed, rollover) = packet.split_last_chunk().unwrap();
-                let reader = Session::new(gmk, (5, sender), &[gmk.id.octets(), sender.octets()].concat(), ssrc.0);
+                let reader = Session::new(gmk, 5, sender, &[gmk.id.octets(), sender.octets()].concat(), ssrc.0);
                 reader.set_rollover(u32::from_be_bytes(*rollover));
                 media = reader.apply("unprotect", sealed).unwrap();
             }
             Class::Rtcp => {
                 let ssrc = u32::from_be_bytes(packet[4..8].try_into().unwrap());
                 control.extend(
-                    Session::new(csk, (8, csk.id), &csk.id.octets(), ssrc).apply("unprotect_rtcp", &packet).unwrap(),
+                    Session::new(csk, 8, csk.id, &csk.id.octets(), ssrc).apply("unprotect_rtcp", &packet).unwrap(),
                 );
             }
             _ => {}

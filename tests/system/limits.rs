@@ -1,4 +1,5 @@
-//! Input past the fixed limits of `docs/configuration.md`, again and again, at a server with little memory and CPU time.
+//! Tests that repeatedly send input beyond the fixed limits of `docs/configuration.md` to a server with little memory
+//! and CPU time.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -14,21 +15,14 @@ use crate::wire_peer::{WirePeer, bind, receive};
 const ROUNDS: usize = 500;
 const MAX_GROWTH_KB: u64 = 32_000;
 
-/// The kernel refuses it any memory beyond 192 MB, of which the allocator reserves 128 at once, and kills it after a
-/// minute of CPU.
+/// A lab whose server gets at most 192 MB of memory, of which the allocator reserves 128 MB at once. The kernel kills
+/// the server after a minute of CPU time.
 fn capped_lab() -> Lab {
     let mut lab = Lab::fixed(&[("[sip]", "[sip]\nshards = 1"), ("[media]", "[media]\nworkers = 1")]);
     lab.kill();
     lab.server = lab.run("prlimit --data=192000000 --cpu=60 callout serve --config lab.toml --log error");
     lab.server.wait_for("Serving");
     lab
-}
-
-/// With streams from these ports.
-fn new_call(alice: &mut WirePeer, call_id: String, port: u16) -> String {
-    alice.script = Script::new("alice", alice.script.address, McVideo);
-    alice.script.call_id = call_id;
-    alice.script.sdp(port, None)
 }
 
 #[test]
@@ -46,7 +40,7 @@ fn a_request_past_a_limit_is_refused_by_name_and_the_memory_does_not_grow() {
     ];
     for round in 0..ROUNDS {
         for (number, (place, insertion, status, cause)) in cases.iter().enumerate() {
-            new_call(&mut alice, format!("call-{round}-{number}"), 40_000);
+            alice.new_call(format!("call-{round}-{number}"));
             let invite = alice.script.invite("bob", "", &sdp);
             alice.say(&invite.replacen(place, &format!("{insertion}{place}"), 1));
             let response = alice.hear_text();
@@ -65,7 +59,7 @@ fn a_request_past_a_limit_is_refused_by_name_and_the_memory_does_not_grow() {
 
     alice.script = Script::new("alice", alice.script.address, McVideo);
     let [_, ok] =
-        alice.connect(&mut bob, [&sdp, &sdp.replace("m=audio 4", "m=audio 3").replace("m=video 4", "m=video 3")]);
+        alice.connect(&mut bob, &sdp, &sdp.replace("m=audio 4", "m=audio 3").replace("m=video 4", "m=video 3"));
     assert_eq!(ok.header(Name::Warning), None);
 }
 
@@ -81,12 +75,12 @@ fn oversized_datagrams_and_too_many_streams_and_stalled_connections_leave_a_call
     let (mut alice, mut bob) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "bob"));
     let ports = [free_ports(4), free_ports(4)];
     let (sockets, sdp) = (ports.map(|port| bind(loopback(port + 2))), ports.map(|port| alice.script.sdp(port, None)));
-    let relay = media_address(&alice.connect(&mut bob, [&sdp[0], &sdp[1]])[1], "video");
+    let relay = media_address(&alice.connect(&mut bob, &sdp[0], &sdp[1])[1], "video");
 
-    // Each pair of ours can have one stream from an address and port.
+    // Each of the server's port pairs can carry only one stream from a given remote address and port.
     let refusal = (0..=PORT_PAIRS).find_map(|number| {
-        let sdp = new_call(&mut alice, format!("call-{number}"), 40_000);
-        let invite = alice.script.invite("bob", "", &sdp);
+        alice.new_call(format!("call-{number}"));
+        let invite = alice.script.invite("bob", "", &alice.script.sdp(40_000, None));
         alice.say(&invite);
         let first = alice.hear("SIP/2.0");
         (first.status().unwrap().0 != 100).then_some((number, first))

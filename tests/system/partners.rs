@@ -1,4 +1,5 @@
-//! The two systems of docs/partners.md as real processes, and SIPp as another vendor's servers.
+//! Tests of interconnection: the two systems of docs/partners.md as real processes, and SIPp as another vendor's
+//! servers.
 
 use std::path::Path;
 use std::process::Command;
@@ -26,7 +27,8 @@ struct TwoSystems {
 }
 
 impl TwoSystems {
-    /// Each edit replaces a piece of one server's configuration. The folder may hold files that the edits name.
+    /// Each edit is a server's name, a text in that server's configuration, and the replacement. The folder may hold
+    /// files that the edits name.
     fn start(folder: TempDir, edits: &[(&str, &str, &str)]) -> Self {
         let docs = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/two-systems/.");
         Program::start(Command::new("cp").args(["-R", docs]).arg(folder.path())).finish(0);
@@ -67,7 +69,7 @@ impl TwoSystems {
         assert!(frames_of(self.folder.path().join(format!("{name}.h264"))) == frames_of(CLIP), "{name}");
     }
 
-    /// The commands of the docs.
+    /// Runs the commands from docs/partners.md, and asserts that bob receives alice's clip.
     fn assert_ad_hoc_video_crosses(&self) {
         let bob = self.answer("police", "bob", "");
         let call =
@@ -142,7 +144,8 @@ fn a_protected_ad_hoc_video_call_spans_two_systems_and_shows_no_inner_address() 
     );
 }
 
-/// With the gateways joined by mutual TLS. Police expects fire's to be gateway.fire.example.org.
+/// Starts the two systems with mutual TLS between their gateways. The police gateway expects the fire gateway's
+/// certificate to name gateway.fire.example.org.
 fn systems_over_tls(fires_name: &str) -> TwoSystems {
     let (folder, mut edits) = (certificates(), Vec::new());
     for (server, name, own, other, partner) in [
@@ -202,7 +205,7 @@ fn lab_with_partners(port: u16) -> Lab {
     ])
 }
 
-fn sipp(lab: &Lab, scenario: &str, (host, port): (u8, u16), service: Service, rest: &str) -> Program {
+fn sipp(lab: &Lab, scenario: &str, host: u8, port: u16, service: Service, rest: &str) -> Program {
     let (own, prefix) = (free_ports(8), service.to_string().to_lowercase());
     let (commands, control) = (own + 7, own + 4);
     let program = lab.run(&format!(
@@ -221,8 +224,8 @@ async fn sipp_plays_a_controlling_function_that_redirects_and_the_one_that_it_na
     for service in [McVideo, McPtt] {
         let port = free_ports(1);
         let lab = lab_with_partners(port);
-        let police = sipp(&lab, "controlling-redirects", (2, port), service, "-m 2");
-        let rail = sipp(&lab, "controlling-answers", (3, port), service, "-m 1");
+        let police = sipp(&lab, "controlling-redirects", 2, port, service, "-m 2");
+        let rail = sipp(&lab, "controlling-answers", 3, port, service, "-m 1");
         let (alice, mut events) = lab.connect("alice").await;
         alice.affiliate(service, [id("patrol@police")]).await.unwrap();
         alice.call(CallOptions::new(service, id("patrol@police")).kind(CallKind::Prearranged)).await.unwrap();
@@ -241,15 +244,15 @@ async fn sipp_plays_a_participating_function_whose_affiliation_outlives_our_rest
         let mut lab = lab_with_partners(port);
         let (alice, mut events) = lab.connect("alice").await;
         alice.affiliate(service, [id("fire-north@mc")]).await.unwrap();
-        sipp(&lab, "participating-originates", (2, port), service, &format!("-m 1 {}", lab.address)).finish(0);
+        sipp(&lab, "participating-originates", 2, port, service, &format!("-m 1 {}", lab.address)).finish(0);
         let (call, _) = until!(events, Event::Connected);
         assert_eq!(call.peer(), Some(&id("dave@police")));
         until!(events, Event::Ended(_));
 
-        // Its acknowledgement shows that what came before it is stored.
+        // The response to carol's registration shows that all earlier changes have been stored.
         lab.connect("carol").await.0.close().await;
         lab.restart();
-        let police = sipp(&lab, "participating-terminates", (2, port), service, "-m 2");
+        let police = sipp(&lab, "participating-terminates", 2, port, service, "-m 2");
         let group = CallOptions::new(service, id("fire-north@mc")).kind(CallKind::Prearranged);
         for options in [group, CallOptions::new(service, id("dave@police")).answer_mode(AnswerMode::Automatic)] {
             alice.call(options).await.unwrap();

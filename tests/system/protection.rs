@@ -1,8 +1,8 @@
-//! Protection in the real binary: what is on the wire, and the keys on the disk.
+//! Tests of signalling and media protection in the real binary: what appears on the wire, and the keys on the disk.
 
 use std::collections::BTreeSet;
 use std::os::unix::fs::PermissionsExt;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use callout::Service::{McPtt, McVideo};
@@ -13,6 +13,7 @@ use callout::internals::wire::text::from_base64;
 use callout::internals::{connect_with_tap, ring_of};
 use callout::{AlertOptions, CallKind, CallOptions, Client, ClientConfig, Event, Events, Keys, Update};
 use memchr::memmem;
+use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use crate::emergencies::next_alert;
@@ -20,22 +21,23 @@ use crate::groups::id;
 use crate::lab::{CLEAR, CLIP, Lab, PATIENCE, frames_of, free_ports, keys_of, lab_config, start_in, to, until};
 use crate::store::STORE;
 
-/// All that some clients have sent and received.
+/// A capture of all the packets that some clients have sent and received.
 #[derive(Default)]
 pub struct Wire(Arc<Mutex<Vec<Captured>>>);
 
 impl Wire {
     pub async fn connect(&self, config: ClientConfig) -> (Client, Events) {
         let seen = self.0.clone();
-        connect_with_tap(config, Arc::new(move |captured| seen.lock().unwrap().push(captured))).await
+        connect_with_tap(config, Arc::new(move |captured| seen.lock().push(captured))).await
     }
 
     pub fn packets(&self) -> Vec<Captured> {
-        self.0.lock().unwrap().clone()
+        self.0.lock().clone()
     }
 }
 
-/// Which secrets show in an emergency call, an alert and an ad hoc call, and in the log-ons before them.
+/// Captures the registrations, an ad hoc call, an emergency call and an alert. Returns the kinds of secret that are
+/// readable in the capture.
 async fn secrets_on_the_wire(edits: &[(&str, &str)]) -> Vec<&'static str> {
     let (folder, wire) = (TempDir::new().unwrap(), Wire::default());
     start_in(folder.path(), "callout keys signer").finish(0);
@@ -132,8 +134,7 @@ async fn a_running_server_and_client_take_up_the_key_sets_of_a_new_period() {
     std::fs::write(folder.path().join("lab.toml"), lab_config(first, &[])).unwrap();
     start_in(folder.path(), "callout keys issue --config lab.toml --period 10s --periods 0").finish(0);
     let lab = Lab::start_in(folder, &[]);
-    let mut bob = lab.run("callout answer --config lab.toml");
-    bob.wait_for("is waiting");
+    let mut bob = lab.keep_answering("bob");
     let mut alices_keys = lab.client_config("alice");
     while let Ok((alice, _)) = Client::connect(alices_keys.clone()).await {
         alice.close().await;
@@ -147,7 +148,7 @@ async fn a_running_server_and_client_take_up_the_key_sets_of_a_new_period() {
     lab.run("callout keys issue --config lab.toml --periods 9").finish(0);
     alices_keys = lab.client_config("alice");
     let (alice, mut events) = Client::connect(alices_keys).await.unwrap();
-    // bob looks at his folder once a second.
+    // bob's client checks its key folder only once a second, so the call may need several attempts.
     let connect = async {
         while !matches!(events.next().await, Some(Update::Call(_, Event::Connected))) {
             tokio::time::sleep(Duration::from_millis(200)).await;

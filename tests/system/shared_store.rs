@@ -1,4 +1,4 @@
-//! One node and its Redis: reaching it, and what happens when it cannot be used.
+//! Tests of one node with Redis: how the node connects, and what happens when Redis cannot be used.
 
 use callout::Event;
 use callout::Service::McPtt;
@@ -18,8 +18,8 @@ const FAILING: &str = "callout_output_failing{output=\"store\"}";
 
 impl Lab {
     #[track_caller]
-    pub fn wait_until_store_is(&self, is_there: bool) {
-        wait_until(&format!("{FAILING} follows"), || (self.metric(FAILING) == 0.0) == is_there);
+    pub fn wait_until_store_fails(&self) {
+        wait_until(&format!("{FAILING} follows"), || self.metric(FAILING) != 0.0);
     }
 }
 
@@ -51,7 +51,7 @@ async fn calls_go_on_and_writes_catch_up_when_redis_stalls_is_read_only_or_loses
         wait_until("both are saved", || redis.keys("node:a:call:*").len() == 2);
 
         begin(&redis);
-        lab.wait_until_store_is(false);
+        lab.wait_until_store_fails();
         assert_eq!(lab.http("GET /readyz", &[], ""), (200, "ok, without its store\n".into()));
         assert!(lab.ctl("user add erin profile=trainee", 1).contains("the store cannot be written"));
         calls[0].hang_up().await;
@@ -61,7 +61,7 @@ async fn calls_go_on_and_writes_catch_up_when_redis_stalls_is_read_only_or_loses
         until!(carols, Event::Connected);
 
         end(&redis);
-        lab.wait_until_store_is(true);
+        wait_until(&format!("{FAILING} follows"), || lab.metric(FAILING) == 0.0);
         assert_eq!(lab.http("GET /readyz", &[], ""), (200, "ok\n".into()));
         let is_whole =
             || redis.keys("node:a:call:*").len() == 2 && redis.text().contains("\"highest_urgency\":\"emergency\"");
@@ -89,7 +89,7 @@ async fn a_process_whose_name_has_been_taken_stops_without_bye_record_or_write()
     let (records, redis) = (old.path("calls.jsonl"), old.redis.as_ref().unwrap());
     wait_until("it is saved", || redis.keys("node:a:call:*").len() == 1);
 
-    // Its ports are not those of the call, so it ends that.
+    // The new server has different ports from those of the saved call, so the new server ends that call.
     let new =
         Lab::start(&[CLEAR, RECORDS, ("[media]", &format!("[store]\nurl = '{}'\nnode = 'a'\n[media]", redis.url()))]);
     let output = old.server.finish(0);
@@ -165,7 +165,8 @@ fn a_newer_format_stops_the_start_and_a_damaged_row_costs_only_itself() {
     assert!(!redis.ask::<String>(&format!("GET {key}")).starts_with("7 "));
 }
 
-/// Every later version must pass this with this very file, which holds what `state.gz` does, as node `a`.
+/// Every later version must pass this test with the fixture unchanged. `redis.rdb` holds the same state as `state.gz`,
+/// for node `a`.
 #[test]
 #[ignore = "needs Redis, iproute2 and namespaces"]
 fn a_redis_of_format_1_opens_whole() {

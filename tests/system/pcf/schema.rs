@@ -1,4 +1,4 @@
-//! Judging a request to the PCF by 3GPP's OpenAPI files.
+//! Validates a request to the PCF against 3GPP's OpenAPI files.
 
 use std::error::Error;
 
@@ -20,20 +20,15 @@ impl UrlLoader for Files {
     }
 }
 
-/// Makes JSON Schema of OpenAPI's. It also forbids unknown members and unknown values of an enumeration, which
-/// the files allow for later releases, and which would hide a misspelling of ours.
+/// Converts an OpenAPI schema to JSON Schema. Also forbids unknown members and unknown enumeration values. The files
+/// allow those for later releases, which would hide a misspelling in Callout.
 fn tighten(schema: &mut Value) {
     match schema {
         Value::Array(items) => items.iter_mut().for_each(tighten),
         Value::Object(members) => {
             members.values_mut().for_each(tighten);
-            let is_elsewhere = |file: &str| !file.is_empty() && Files::lacks(file);
-            if members
-                .get("$ref")
-                .and_then(Value::as_str)
-                .and_then(|link| link.split('#').next())
-                .is_some_and(is_elsewhere)
-            {
+            let referenced_file = members.get("$ref").and_then(Value::as_str).and_then(|link| link.split('#').next());
+            if referenced_file.is_some_and(|file| !file.is_empty() && is_missing(file)) {
                 return *schema = json!({ "not": {} });
             }
             if members.get("type") == Some(&json!("object")) && members.contains_key("properties") {
@@ -52,13 +47,11 @@ fn tighten(schema: &mut Value) {
     }
 }
 
-impl Files {
-    fn lacks(file: &str) -> bool {
-        !std::fs::exists(format!("{}/n5/{file}", std::env::var("CONFORMANCE_DATA").unwrap())).unwrap()
-    }
+fn is_missing(file: &str) -> bool {
+    !std::fs::exists(format!("{}/n5/{file}", std::env::var("CONFORMANCE_DATA").unwrap())).unwrap()
 }
 
-/// Finds the operation by the request's path, method and content type.
+/// Finds the operation by the request's path, method and content type, and validates the body against its schema.
 pub fn validate(Request { method, path, content_type, body, .. }: &Request) -> Result<(), String> {
     let segments = path.strip_prefix(ROOT).ok_or("another API")?.split('/');
     let template =
