@@ -1,4 +1,6 @@
-//! Takes one call as bob in the built-in lab and saves its video: `cargo run --example answerer -- got.h264`
+//! Answers one call as bob in the built-in lab, and saves the received video to a file.
+//!
+//! Usage: `cargo run --example answerer -- got.h264`
 
 use std::io::Write;
 

@@ -1,4 +1,6 @@
-//! Calls bob in the built-in lab and sends him a clip: `cargo run --example caller -- clip.h264`
+//! Calls bob in the built-in lab, and sends him a video clip.
+//!
+//! Usage: `cargo run --example caller -- clip.h264`
 
 use std::time::Duration;
 
@@ -16,6 +18,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     client.call(CallOptions::new(Service::McVideo, "sip:bob@mc.example.org".parse()?).request_to_send()).await?;
     while let Some((call, event)) = events.next_in_call().await {
         match event {
+            // Bob has started to receive, so he will get the key frame at the start of the clip.
             Event::Watched(_) => {
                 call.play(&clip).await?;
                 break;

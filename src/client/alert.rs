@@ -1,4 +1,4 @@
-//! An emergency alert, as a user sends it and as the others get it.
+//! The public types for emergency alerts: the options of an outgoing alert, and a received alert.
 
 use super::options::{CallOptions, Target};
 use crate::wire::identity::Identity;
@@ -6,7 +6,10 @@ use crate::wire::location::Location;
 use crate::wire::rights::Scope;
 use crate::wire::service::Service;
 
-/// Whom an alert is for, or was for.
+/// The recipients and options of an emergency alert.
+///
+/// Pass the options to [`Client::alert`](crate::Client::alert) to raise an alert, or to
+/// [`Client::cancel_alert`](crate::Client::cancel_alert) to cancel an alert.
 ///
 /// ```
 /// # use callout::{AlertOptions, Client, Service};
@@ -28,47 +31,48 @@ pub struct AlertOptions {
 }
 
 impl AlertOptions {
-    /// For a group's affiliated members.
+    /// An alert to the affiliated members of a group.
     pub fn to_group(service: Service, group: Identity) -> Self {
         Self::to(service, Scope::Group, Target::One(group))
     }
 
-    /// For one user.
+    /// A private alert to one user.
     pub fn to_user(service: Service, user: Identity) -> Self {
         Self::to(service, Scope::Private, Target::One(user))
     }
 
-    /// For these users. The server makes an ad hoc group of them, which the receipt names.
+    /// An ad hoc alert to these users. The server makes an ad hoc group of the users, and names the group in its
+    /// receipt (see [`Alert::group`]).
     pub fn adhoc(service: Service, users: impl IntoIterator<Item = Identity>) -> Self {
         Self::to(service, Scope::Adhoc, Target::List(users.into_iter().collect()))
     }
 
-    /// The same for whoever meets criteria.
+    /// An ad hoc alert to all users who meet the criteria. [`CallOptions::adhoc_by_criteria`] has an example.
     pub fn adhoc_by_criteria(service: Service, criteria: impl Into<String>) -> Self {
         Self::to(service, Scope::Adhoc, Target::Criteria(criteria.into()))
     }
 
-    /// For the ad hoc group of an earlier alert, to cancel that.
+    /// Names the ad hoc group of an earlier alert, in order to cancel that alert.
     pub fn to_adhoc_group(service: Service, group: Identity) -> Self {
         Self::to(service, Scope::Adhoc, Target::One(group))
     }
 
-    /// Shows the others this functional alias, if it is active for us.
+    /// Shows this functional alias to the recipients, provided that the alias is active for our user.
     pub fn as_alias(self, alias: Identity) -> Self {
         Self { alias: Some(alias), ..self }
     }
 
-    /// On cancelling: the alert is this user's, and not ours.
+    /// For a cancellation: cancels the alert of this other user instead of our own alert.
     pub fn originated_by(self, user: Identity) -> Self {
         Self { originated_by: Some(user), ..self }
     }
 
-    /// On cancelling: the emergency of the group, or between the two users, ends too.
+    /// For a cancellation: also cancels the emergency of the group, or the emergency between the two users.
     pub fn and_emergency(self) -> Self {
         Self { cancels_emergency: true, ..self }
     }
 
-    /// For those whom a call would reach.
+    /// An alert to the users whom the call would reach.
     pub(crate) fn like(call: &CallOptions) -> Self {
         Self::to(call.service, call.kind.scope(), call.target.clone())
     }
@@ -78,33 +82,35 @@ impl AlertOptions {
     }
 }
 
-/// An alert has been raised or cancelled. One of our own comes back as this too, when the server sends its receipt.
+/// A notification that an emergency alert has been raised or cancelled.
+///
+/// The server's receipt for one of our own alerts also arrives as an `Alert`, with [`Alert::is_receipt`] set.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Alert {
     /// MCVideo or MCPTT.
     pub service: Service,
-    /// Who is in danger.
+    /// The user who is in danger.
     pub user: Identity,
-    /// `None` for an alert to one user.
+    /// The group that was alerted. `None` for a private alert to one user.
     pub group: Option<Identity>,
-    /// Whether that is an ad hoc group, for [`CallOptions::to_alert_group`].
+    /// Whether `group` is an ad hoc group. To call an ad hoc group, use [`CallOptions::to_alert_group`].
     pub is_adhoc: bool,
-    /// Whether it answers [`Client::alert`](super::Client::alert) or a cancellation of ours. The user's earlier alerts
-    /// that still stand come again at each log-on, and are no receipts.
+    /// Whether this is the server's receipt for our [`Client::alert`](super::Client::alert) or for our cancellation. At
+    /// each log-on the server also repeats our user's outstanding alerts. Those repetitions are not receipts.
     pub is_receipt: bool,
-    /// `None` while it is outstanding.
+    /// The user who cancelled the alert. `None` while the alert is outstanding.
     pub cancelled_by: Option<Identity>,
-    /// The user's functional alias.
+    /// The functional alias of the user who is in danger.
     pub alias: Option<Identity>,
-    /// The user's organisation.
+    /// The organisation of the user who is in danger.
     pub organisation: Option<String>,
-    /// Where the user is.
+    /// The location of the user who is in danger.
     pub location: Option<Location>,
-    /// In the receipt of a cancellation: the alert did not stand.
+    /// In the receipt of a cancellation: there was no outstanding alert to cancel.
     pub(crate) had_no_alert: bool,
-    /// The group or the private call is in an emergency, by the server's latest statement.
+    /// Whether the group or the private call is in an emergency, according to the server's latest statement.
     pub(crate) is_emergency_standing: bool,
-    /// For an alert of ours: the server will say when the alert has reached somebody.
+    /// For our own alert: whether the server will report when the alert has reached another user.
     pub(crate) reports_delivery: bool,
 }

@@ -1,5 +1,6 @@
-//! The events that the user has not taken yet. A slow reader loses frames first, and cannot make the
-//! client hold more than a fixed amount.
+//! The bounded queue of updates between the driver and the application.
+//!
+//! If the application reads too slowly, media frames are dropped first, and other updates later.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -8,10 +9,15 @@ use tokio::sync::mpsc;
 
 use super::{Call, Event, Update};
 
+/// Frames are dropped while the queue holds more than this number of bytes.
 const FRAME_LIMIT: usize = 16 << 20;
+/// All updates are dropped while the queue holds more than this number of bytes.
 const LIMIT: usize = 2 * FRAME_LIMIT;
 
-/// The one stream of a client's events.
+/// The stream of everything that happens to a client, in all of its calls and outside them.
+///
+/// Keep reading the stream. If more than 16 MiB is unread, the client drops frames. If more than 32 MiB is unread, the
+/// client drops all updates. [`Event::Lagged`] reports the loss.
 ///
 /// ```
 /// # use callout::{AnswerMode, ClientError, Event, Events, Update};
@@ -33,21 +39,26 @@ pub struct Events {
     size: Arc<AtomicUsize>,
 }
 
+/// The driver's end of [`Events`].
 pub struct Backlog {
     sender: mpsc::UnboundedSender<Update>,
+    /// The approximate number of bytes in the queue.
     size: Arc<AtomicUsize>,
+    /// The number of updates that were dropped since the last [`Event::Lagged`].
     dropped: usize,
 }
 
 impl Events {
-    /// The next one, or `None` once the client has closed. It is safe to cancel.
+    /// Waits for the next update. Returns `None` once the client has closed.
+    ///
+    /// This method is cancel safe: no update is lost if the future is dropped, for example in `tokio::select!`.
     pub async fn next(&mut self) -> Option<Update> {
         let update = self.receiver.recv().await?;
         self.size.fetch_sub(size_of_update(&update), Relaxed);
         Some(update)
     }
 
-    /// The same, passing over what concerns no call.
+    /// Waits for the next event in a call, and discards all other updates. Returns `None` once the client has closed.
     pub async fn next_in_call(&mut self) -> Option<(Call, Event)> {
         loop {
             if let Update::Call(call, event) = self.next().await? {
@@ -78,7 +89,7 @@ impl Backlog {
 
     fn send(&self, update: Update) {
         self.size.fetch_add(size_of_update(&update), Relaxed);
-        // A user who has dropped the stream wants none.
+        // Sending fails only if the application has dropped the stream, and so wants no updates.
         let _ = self.sender.send(update);
     }
 }

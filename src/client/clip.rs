@@ -1,4 +1,4 @@
-//! Media files, as frames with their times.
+//! Reads recorded H.264 and AMR-WB files into timed frames.
 
 use std::time::Duration;
 
@@ -20,32 +20,32 @@ pub struct Clip {
     duration: Duration,
 }
 
-/// Bytes that are not a media file that we read.
+/// The reason why a file cannot be read as a [`Clip`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ClipError {
-    /// It does not begin with a start code, or holds no picture.
+    /// The data does not begin with an Annex B start code, or holds no picture.
     #[error("it is not H.264 in Annex B form; convert it with: ffmpeg -i FILE -an -c:v libx264 -bf 0 -f h264 out.h264")]
     NotH264,
-    /// It does not begin with `#!AMR-WB`, or holds no frame.
+    /// The data does not begin with `#!AMR-WB`, or holds no frame.
     #[error("it is not AMR-WB; convert it with: ffmpeg -i FILE -ar 16000 -ac 1 -c:a libvo_amrwbenc -f amr out.awb")]
     NotAmrWb,
-    /// The frame at this offset is cut short, or of a reserved type.
+    /// The AMR-WB frame at this byte offset is truncated, or has a reserved frame type.
     #[error("the AMR-WB frame at byte {0} is damaged")]
     DamagedSpeech(usize),
 }
 
 impl Clip {
-    /// Reads an Annex B stream, whose pictures are to be `frame_time` apart.
+    /// Reads an H.264 byte stream in Annex B form. `frame_time` is the interval between two pictures.
     pub fn h264(stream: &[u8], frame_time: Duration) -> Result<Self, ClipError> {
         let zeros = stream.iter().take_while(|octet| **octet == 0).count();
-        // An MP4 file may begin the same way, with the size of its first box.
+        // An MP4 file begins with the size of its first box, which can look like a start code.
         let is_annex_b = zeros >= 2 && stream.get(zeros) == Some(&1) && stream.get(4..8) != Some(b"ftyp");
         let pictures = if is_annex_b { h264::access_units(stream) } else { Vec::new() };
         Self::of(Track::Video, pictures, frame_time).ok_or(ClipError::NotH264)
     }
 
-    /// Reads the storage format of RFC 4867, that of `.awb` files.
+    /// Reads AMR-WB speech in the storage format of RFC 4867, which `.awb` files use.
     pub fn amr_wb(file: &[u8]) -> Result<Self, ClipError> {
         let mut rest = file.strip_prefix(amr::FILE_MAGIC).ok_or(ClipError::NotAmrWb)?;
         let mut frames = Vec::new();
@@ -56,19 +56,19 @@ impl Clip {
         Self::of(Track::Speech, frames, amr::FRAME_DURATION).ok_or(ClipError::NotAmrWb)
     }
 
-    /// Both clips at once, such as video and its sound.
+    /// Merges two clips so that they play at the same time, such as a video and its sound.
     pub fn along_with(mut self, other: Self) -> Self {
         self.frames.extend(other.frames);
         self.frames.sort_by_key(|frame| frame.time);
         Self { duration: self.duration.max(other.duration), ..self }
     }
 
-    /// In the order of their times, which count from the start of the clip.
+    /// The frames, sorted by time. The times count from the start of the clip.
     pub fn frames(&self) -> &[Frame] {
         &self.frames
     }
 
-    /// How long it plays.
+    /// The playing time of the clip.
     pub fn duration(&self) -> Duration {
         self.duration
     }

@@ -1,4 +1,4 @@
-//! What a client takes from the documents that it is given (TS 24.484).
+//! Reads the configuration documents of TS 24.484 into a client's configuration.
 
 use std::collections::BTreeMap;
 
@@ -11,28 +11,29 @@ use crate::wire::service::Service;
 use crate::wire::urgency::ResourcePriorities;
 use crate::wire::xml::documents::{self, Flaw, Kind};
 
-/// By service.
+/// The values that a client has read from its configuration documents. The arrays are indexed by [`Service::index`].
 #[derive(Clone, Debug, Default)]
 pub struct Documents {
     rights: [Option<Rights>; 2],
     pub priorities: [ResourcePriorities; 2],
     kms_of_users: [BTreeMap<Identity, String>; 2],
-    /// The one UE initial configuration serves both.
+    /// The default KMS. One UE initial configuration serves both services.
     kms: Option<String>,
 }
 
-/// Why a document cannot be used. It names the line.
+/// The reason why [`ClientConfig::read_document`] cannot use a document. The text names the faulty line, if there is
+/// one.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct InvalidDocument(String);
 
 impl ClientConfig {
-    /// Takes what a client needs from a document of TS 24.484:
+    /// Reads one XML configuration document of TS 24.484. Call this method once for each document.
     ///
-    /// - from a user profile, the emergency rights and the KMS of each contact. Without one, the client asks and the
-    ///   server decides;
-    /// - from a service configuration, the Resource-Priority values and any protection switch that it has;
-    /// - from a UE initial configuration, the KMS of all other users.
+    /// - A user profile gives the emergency rights and the KMS of each contact. Without a user profile, the client
+    ///   sends every request and the server decides.
+    /// - A service configuration gives the Resource-Priority values, and any protection switches that the document has.
+    /// - A UE initial configuration gives the KMS of all other users.
     pub fn read_document(&mut self, xml: &str) -> Result<(), InvalidDocument> {
         let document = Document::parse(xml).map_err(|error| InvalidDocument(format!("malformed XML: {error}")))?;
         let root = document.root_element();
@@ -68,7 +69,7 @@ impl Documents {
         self.kms_of_users[service.index()].get(user).or(self.kms.as_ref()).map(String::as_str)
     }
 
-    /// TS 24.281 6.2.8.3.1.
+    /// Checks a right in the user profile (TS 24.281 6.2.8.3.1). Without a user profile, everything is allowed.
     pub fn check(&self, service: Service, rule: impl FnOnce(&Rights) -> Result<(), Lack>) -> Result<(), ClientError> {
         let outcome = self.rights[service.index()].as_ref().map_or(Ok(()), rule);
         outcome.map_err(|lack| ClientError::NotAllowed(format!("the user profile {lack}")))

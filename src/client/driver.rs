@@ -1,4 +1,4 @@
-//! The tokio task that joins a client's core to its sockets and its user.
+//! The tokio task that connects the client's core to its sockets and to the application.
 
 use std::future::poll_fn;
 use std::io;
@@ -31,14 +31,16 @@ use crate::wire::xml::presence::Topic;
 const INBOX_LENGTH: usize = 1024;
 const MAX_CONNECTIONS: usize = 16;
 const MAX_DATAGRAM: usize = 65_535;
-/// From one socket before the others have their turn: more than the packets of a large picture.
+/// The most packets that are read from one socket before the next socket is served. A large picture has fewer packets.
 const BURST: usize = 512;
-/// How long a closing client waits for the answers to its BYEs.
+/// The time that a closing client waits for the responses to its last requests.
 const PARTING_TIME: Duration = Duration::from_secs(2);
 
-/// An emergency waits no longer for the first log-on before the user can be told of the delay.
+/// The longest time that `connect` waits for the first registration in an emergency. After this time `connect` returns,
+/// so that the user can be told about the delay.
 const URGENT_LOG_ON_TIME: Duration = Duration::from_secs(2);
 
+/// A request from a [`Client`](super::Client) or a [`Call`] to the driver task.
 pub enum Request {
     Place(CallOptions, oneshot::Sender<Result<Call, ClientError>>),
     Act(CallId, Action, oneshot::Sender<Result<(), ClientError>>),
@@ -49,7 +51,7 @@ pub enum Request {
     RenewKeys(Keys),
 }
 
-/// A message or a packet that the client has sent or received.
+/// A SIP message or a media packet that the client has sent or received.
 #[derive(Clone, Debug)]
 pub struct Captured {
     pub at: Moment,
@@ -57,25 +59,27 @@ pub struct Captured {
     pub source: SocketAddr,
     pub destination: SocketAddr,
     pub bytes: Bytes,
-    /// What SRTCP holds. It is for showing, and never for a file.
+    /// The decrypted content of an SRTCP packet. It is only for display, and must never be written to a file.
     pub clear: Option<Vec<u8>>,
 }
 
+/// A callback that receives a copy of everything that the client sends or receives.
 pub type Tap = Arc<dyn Fn(Captured) + Send + Sync>;
 
-/// The user's side of a driver.
+/// The channels between a driver and the application.
 pub struct Links {
     pub requests: mpsc::Receiver<Request>,
-    /// For the calls that the driver hands out.
+    /// The sending end of `requests`. Each new [`Call`] gets a clone.
     pub requester: mpsc::Sender<Request>,
     pub backlog: Backlog,
-    /// Takes the outcome of the first log-on.
+    /// Receives the outcome of the first registration.
     pub connected: Option<oneshot::Sender<Result<(), ClientError>>>,
     /// Fires when the client is closed or dropped.
     pub closed: oneshot::Receiver<()>,
     pub tap: Option<Tap>,
 }
 
+/// The task that runs one [`Agent`] on real sockets and a real clock.
 pub struct Driver {
     agent: Agent,
     links: Links,
@@ -85,15 +89,16 @@ pub struct Driver {
     media: Vec<UdpSocket>,
     buffer: Vec<u8>,
     calls: HashMap<CallId, Call>,
-    /// For the declarations and alerts that await their outcome.
+    /// The reply channels of the publications and alerts that await their outcome.
     replies: HashMap<Ticket, oneshot::Sender<Result<(), ClientError>>>,
     alarm: Alarm,
     has_logged_on: bool,
-    /// For a client that starts in an emergency.
+    /// For a client that starts in an emergency: the time at which `connect` returns at the latest.
     connect_by: Option<Moment>,
     closing_until: Option<Moment>,
 }
 
+/// Passes SIP messages from the transport to the driver, and copies them to the tap.
 struct TappedInbox {
     sender: mpsc::Sender<Inbound>,
     tap: Option<Tap>,
@@ -138,14 +143,14 @@ impl Driver {
         poll_fn(|task| self.poll(task)).await;
         self.network.close();
         self.listener.abort();
-        // So that its port is free by the time the client has closed.
+        // Waiting ensures that the SIP port is free by the time the client has closed.
         let _ = self.listener.await;
     }
 
     fn poll(&mut self, task: &mut Context<'_>) -> Poll<()> {
         let now = clock::now();
         self.agent.follow_wall_clock(unix_time_at_start());
-        // Media first: what ends a stream or a call must not overtake the packets before it.
+        // Media is read first, so that a message which ends a stream or a call does not overtake earlier packets.
         let mut is_busy = false;
         for channel in Channel::ALL {
             is_busy |= (0..BURST).all(|_| self.receive(task, now, channel));
@@ -162,7 +167,7 @@ impl Driver {
         }
         self.agent.handle_timeout(now);
         self.flush(now);
-        // So that the first call finds its session.
+        // `connect` also waits for the pre-established sessions, so that the first call can use a session.
         let is_ready = (self.has_logged_on && !self.agent.is_opening_lines()) || now.expires(&mut self.connect_by);
         if let Some(connected) = self.links.connected.take_if(|_| is_ready) {
             let _ = connected.send(Ok(()));
@@ -179,7 +184,7 @@ impl Driver {
         Poll::Pending
     }
 
-    /// Says whether there may be more.
+    /// Reads one packet from a media socket. Returns whether the socket may have more packets.
     fn receive(&mut self, task: &mut Context<'_>, now: Moment, channel: Channel) -> bool {
         let socket = &self.media[channel.index()];
         match socket.try_recv_from(&mut self.buffer) {
@@ -201,7 +206,7 @@ impl Driver {
     }
 
     fn handle_request(&mut self, now: Moment, request: Request) {
-        // A user who no longer waits for the outcome still meant the request.
+        // A request is carried out even if the application no longer waits for the reply.
         match request {
             Request::Place(options, reply) => {
                 let placed = self.agent.place(now, &options);
@@ -220,7 +225,8 @@ impl Driver {
         }
     }
 
-    /// A folder that is being written may not read. The core asks again for as long as it lacks the key.
+    /// Reloads the key folder. Loading may fail while the folder is being written. That is harmless, because the core
+    /// asks again for as long as the key is missing.
     fn read_keys_again(&mut self, now: Moment) {
         if let Some(Ok(keys)) = self.agent.device().config.keys.as_ref().map(|keys| Keys::load(&keys.folder)) {
             self.agent.renew_keys(now, keys);
@@ -244,7 +250,7 @@ impl Driver {
                 Output::Media { channel, to, bytes, urgency } => {
                     self.capture_media(self.agent.device().address(channel), to, &bytes);
                     let class = urgency.is_raised().then(|| self.agent.device().config.dscp.of_media(urgency));
-                    // Like any datagram, it may be lost.
+                    // A failed send counts as packet loss.
                     let _ = send_marked(&self.media[channel.index()], class, &bytes, to);
                 }
                 Output::Opened(id, particulars) => drop(self.open(id, particulars)),
@@ -304,7 +310,7 @@ impl Inbox for TappedInbox {
     }
 
     fn report(&self, inbound: Inbound) {
-        // Only a flood fills it.
+        // The inbox is full only during a flood, and the message is then dropped.
         let _ = self.sender.try_send(inbound);
     }
 

@@ -1,4 +1,4 @@
-//! What a client tells its user.
+//! The events of a call, and the reasons that the events carry.
 
 use std::fmt;
 use std::time::Duration;
@@ -16,208 +16,228 @@ use crate::wire::sip::{AnswerMode, Message, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 
-/// Something that has happened to a client.
+/// Something that has happened to a client. [`Events::next`](super::Events::next) returns the updates in order.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Update {
-    /// In one of its calls.
+    /// An event in one of the client's calls.
     Call(Call, Event),
-    /// It is no longer logged on, and keeps trying. Calls in progress go on if they can.
+    /// The client is no longer logged on, for this reason. The client keeps trying to log on, unless an operator has
+    /// logged the device off. Calls in progress continue if they can.
     LoggedOff(ClientError),
-    /// It is logged on again.
+    /// The client is logged on again, after [`Update::LoggedOff`].
     LoggedOn,
-    /// The groups to which this device is affiliated, after [`Client::affiliate`](super::Client::affiliate) and
-    /// whenever they change.
+    /// The complete list of the groups to which this device is affiliated. The update comes after
+    /// [`Client::affiliate`](super::Client::affiliate), and whenever the list changes.
     Affiliations(Service, Vec<Identity>),
-    /// The same for its active functional aliases.
+    /// The complete list of this device's active functional aliases. The update comes after
+    /// [`Client::activate_aliases`](super::Client::activate_aliases), and whenever the list changes.
     Aliases(Service, Vec<Identity>),
     /// A pre-established session is ready for calls.
     SessionReady(Service),
-    /// One has ended or was refused. Calls are made on demand until the client has made another.
+    /// A pre-established session has ended or was rejected. Calls are made on demand until the client has set up a new
+    /// session.
     SessionLost(Service, EndReason),
-    /// An emergency alert has been raised or cancelled, by MESSAGE or with a call.
+    /// An emergency alert has been raised or cancelled, either on its own or together with a call.
     Alert(Box<Alert>),
-    /// A group in whose call we are not has been raised, or is so no longer.
+    /// A group's emergency or imminent peril has started or ended while we are not in the group's call.
     #[non_exhaustive]
     GroupUrgency {
         /// MCVideo or MCPTT.
         service: Service,
         /// The group.
         group: Identity,
-        /// What it has now.
+        /// The group's urgency now.
         urgency: Urgency,
-        /// `None` if its time has run out.
+        /// The user who made the change. `None` if the state has ended because its timer expired.
         by: Option<Identity>,
     },
-    /// A private emergency has been raised while we could not take its call, or is over.
+    /// A private emergency was raised while we could not accept its call, or a private emergency has ended.
     #[non_exhaustive]
     PrivateEmergency {
         /// MCVideo or MCPTT.
         service: Service,
         /// The other party.
         peer: Identity,
-        /// Whether the emergency stands.
+        /// Whether the emergency is in progress.
         stands: bool,
-        /// `None` if no user has ended the emergency.
+        /// The user who raised or ended the emergency. `None` if the emergency has ended without a user's action.
         by: Option<Identity>,
     },
-    /// The server has not yet taken an alert of ours, or a cancellation. The client keeps sending it.
+    /// The server has not yet accepted our alert or our cancellation. The client keeps sending the request.
     #[non_exhaustive]
     AlertDelayed {
         /// MCVideo or MCPTT.
         service: Service,
-        /// The group or the user. `None` for an ad hoc alert.
+        /// The group or user that the alert is for. `None` for an ad hoc alert.
         to: Option<Identity>,
-        /// Otherwise the request raises an alert.
+        /// Whether the request cancels an alert. Otherwise the request raises an alert.
         is_cancellation: bool,
-        /// Why.
+        /// The cause of the delay.
         delay: Delay,
     },
-    /// An alert of ours has reached another user's device. Until then only the server has the alert. A server of another
-    /// maker does not tell.
+    /// Our alert has reached another user's device. Until this update, only the server has the alert. Only a Callout
+    /// server reports the delivery.
     #[non_exhaustive]
     AlertDelivered {
         /// MCVideo or MCPTT.
         service: Service,
-        /// The group or the user.
+        /// The group or user that the alert is for.
         to: Identity,
     },
-    /// The outcome of a cancellation that has outlasted its call. After an error our emergency may stand.
+    /// The outcome of a cancellation that was still unfinished when its call ended. After an error, our emergency may
+    /// still be in progress.
     CancellationSettled(Result<(), ClientError>),
-    /// A call to us was refused, because we lack its key or may not take its media in clear.
+    /// The client has rejected an incoming call, because the client lacks the call's key or may not accept media in
+    /// clear.
     #[non_exhaustive]
     MissedCall {
         /// MCVideo or MCPTT.
         service: Service,
-        /// The caller, unless the server withholds it.
+        /// The caller. `None` if the server withholds the identity.
         peer: Option<Identity>,
-        /// The group of a group call.
+        /// The group, if the call was a group call.
         group: Option<Identity>,
-        /// What the call had.
+        /// The urgency of the call.
         urgency: Urgency,
-        /// Why.
+        /// The reason for the rejection.
         reason: EndReason,
     },
-    /// The server has left these groups out of our affiliations, since they do not exist or we may not have them.
+    /// The server has left these groups out of our affiliations. The groups do not exist, or our user may not affiliate
+    /// to them.
     AffiliationsRefused(Service, Vec<Identity>),
-    /// The user's emergency state has been set or cleared. While it is set, each call that we make is an emergency
-    /// call if it may be one.
+    /// The user's emergency state has been set (`true`) or cleared (`false`). While the state is set, each call that we
+    /// make is an emergency call, provided that the user has the right.
     InEmergency(bool),
-    /// The state machines for a user or a group have moved. `None` is an ad hoc group that has no name yet.
+    /// The emergency state machines for a user or a group have changed. The identity is `None` for an ad hoc group that
+    /// the server has not named yet.
     States(Service, Option<Identity>, EmergencyStates),
 }
 
-/// Something that has happened in a call. [`Event::Ended`] is always the last.
+/// Something that has happened in a call. [`Event::Ended`] is always the last event of a call.
+///
+/// "Permission to send" means the floor in MCPTT, and the permission to transmit in MCVideo.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
-    /// Someone is calling. If the mode is manual, the call rings until it is answered or declined.
+    /// Someone is calling us. In manual mode the call rings until [`Call::answer`](super::Call::answer) or
+    /// [`Call::decline`](super::Call::decline). In automatic mode the client answers by itself.
     Incoming(AnswerMode),
     /// The callee's device is ringing.
     Ringing,
-    /// The call is up.
+    /// The call is connected.
     Connected,
-    /// We may send, for this long if there is a limit. A call without control gives this at once.
+    /// We have the permission to send. The value is the time limit, if there is a limit. A call without floor or
+    /// transmission control gives this event at once.
     Granted(Option<Duration>),
-    /// Our turn in the queue has come. Asking again within two seconds takes it.
+    /// Our queued request has reached the front of the queue. To accept the permission, call
+    /// [`Call::request_to_send`](super::Call::request_to_send) again within two seconds. See
+    /// [`ClientConfig::confirm_queued_grants`](super::ClientConfig::confirm_queued_grants).
     GrantOffered,
-    /// Our request waits, at this place if the server tells. 1 is next.
+    /// Our request to send is queued. The value is our position, if the server reports it. Position 1 is next.
     Queued(Option<u8>),
-    /// Our request was refused.
+    /// Our request to send was denied.
     Denied(Reason),
-    /// We must stop sending.
+    /// The server has revoked our permission to send. We must stop sending.
     Revoked(Reason),
-    /// The server knows that we have stopped.
+    /// The server has confirmed that we have released the permission to send.
     Released,
-    /// Someone has begun to receive our video, which is the time for a key frame. Without control, this
-    /// follows `Granted`.
+    /// A user has started to receive our video, so now is the time to send a key frame. In a call without transmission
+    /// control, this event follows [`Event::Granted`].
     Watched(Option<Identity>),
-    /// Someone else has been given permission to send.
+    /// Another user has been given the permission to send.
     SenderStarted(Sender),
-    /// Their permission has ended.
+    /// Another user's permission to send has ended.
     SenderStopped(Sender),
     /// The server now sends us this sender's video.
     Receiving(Sender),
-    /// It no longer does, or it has refused to.
+    /// The server has stopped sending us this sender's video, or has refused to send the video.
     ReceptionEnded(Sender, Option<Reason>),
-    /// A whole picture or 20 ms of speech, in the order in which they were sent.
+    /// Received media: one whole picture, or 20 ms of speech. The frames of a stream come in the order of sending.
     Frame(Frame),
-    /// This many packets never came. After lost video, a key frame has been asked for.
+    /// This number of packets of the track was lost. After a loss of video, the client requests a key frame by itself.
     Loss(Track, u32),
     /// A viewer cannot decode our video until it gets a key frame.
     KeyFrameRequested,
-    /// A user is in the group call, we too. It comes only after [`Call::follow_participants`].
+    /// A user is in the group call. Our own user is reported too. This event comes only after
+    /// [`Call::follow_participants`](super::Call::follow_participants).
     Joined(Identity),
-    /// One has left it.
+    /// A user who was reported by [`Event::Joined`] has left the group call.
     Left(Identity),
-    /// The call now has this urgency, by this user's doing if that is known. A call of ours that is urgent from
-    /// the start gives this just before `Connected`.
+    /// The call now has this urgency. The identity is the user who made the change, if known. An outgoing call that is
+    /// urgent from the start gives this event just before [`Event::Connected`].
     UrgencyChanged(Urgency, Option<Identity>),
-    /// The server has not yet acknowledged our emergency, or has lost its call. The client keeps raising it, in a new call
-    /// if need be, which gives `Connected` again. `UrgencyChanged` tells that the emergency has got through.
+    /// The server has not yet acknowledged our emergency, or has lost the emergency call. The client keeps raising the
+    /// emergency, in a new call if necessary. A new call keeps the same [`Call`](super::Call) and gives
+    /// [`Event::Connected`] again. [`Event::UrgencyChanged`] reports that the emergency has got through.
     EmergencyDelayed(Delay),
-    /// The same for the cancellation of our emergency, which goes on by MESSAGE if the call ends.
+    /// The server has not yet acknowledged the cancellation of our emergency. The client keeps trying. If the call
+    /// ends, the cancellation continues by MESSAGE, and
+    /// [`Update::CancellationSettled`](super::Update::CancellationSettled) gives the outcome.
     CancellationDelayed(Delay),
-    /// The media is now protected from end to end, or is no longer. A group's emergency call goes in clear while its
-    /// raiser lacks the key.
+    /// The media is now protected from end to end (`true`), or is now in clear (`false`). An emergency group call is in
+    /// clear while the user who raised the emergency lacks the group key.
     ProtectionChanged(bool),
-    /// This sender's media cannot be opened, since we lack its key. The sender is told.
+    /// We cannot decrypt this sender's media, because we lack the key. The client tells the sender.
     KeyMissing(Option<Identity>),
-    /// This user cannot hear us, since it lacks the key.
+    /// This user cannot hear or see us, because the user lacks our key.
     ListenerLacksKey(Identity),
-    /// The emergency was raised or cancelled, but not the alert that was to go with it.
+    /// The request to raise or cancel the emergency goes ahead, but the alert that was part of the request is refused.
     AlertRefused,
-    /// The server has refused to change the urgency or the participants, or to tell of them. The call goes on.
+    /// The server has rejected a request to change the urgency, to change the participants, or to report the
+    /// participants. The call continues.
     RequestRefused(Refusal),
-    /// This many events were dropped, frames first, because they were not taken in time.
+    /// This number of updates was dropped, because the application did not read them in time. Frames are dropped first.
     Lagged(usize),
-    /// The call is over.
+    /// The call has ended.
     Ended(EndReason),
 }
 
-/// One of the two kinds of media.
+/// The kind of media in a stream or a [`Frame`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Track {
-    /// AMR-WB.
+    /// Speech, encoded as AMR-WB.
     Speech,
-    /// H.264.
+    /// Video, encoded as H.264.
     Video,
 }
 
-/// Encoded media.
+/// One picture, or 20 ms of speech, in encoded form. The client does not encode or decode media.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Frame {
-    /// What `data` is.
+    /// Whether `data` is speech or video.
     pub track: Track,
-    /// An H.264 access unit in Annex B form, or an AMR-WB frame as in an `.awb` file.
+    /// For video, one H.264 access unit in Annex B form. For speech, one AMR-WB frame as stored in an `.awb` file.
     pub data: Bytes,
-    /// When it is to be played: on sending, by any clock that runs on through the call; on receiving,
-    /// from the first frame of its stream.
+    /// The time at which the frame is to be played. When sending, use any clock that keeps running through the call.
+    /// When receiving, the time counts from the first frame of the stream.
     pub time: Duration,
-    /// Whose it is, on receiving in a group call, where several may send at once.
+    /// The user who sent the frame. It is set only on frames received in a group call, where several users may send at
+    /// once.
     pub sender: Option<Identity>,
 }
 
 impl Frame {
-    /// A frame to send.
+    /// Creates a frame to send.
     pub fn new(track: Track, data: impl Into<Bytes>, time: Duration) -> Self {
         Self { track, data: data.into(), time, sender: None }
     }
 
-    /// Whether a decoder can start here.
+    /// Whether a decoder can start with this frame. That is true for all speech frames.
     pub fn is_key_frame(&self) -> bool {
         self.track == Track::Speech || h264::is_key_frame(&self.data)
     }
 }
 
-/// Another user's turn to talk or to send video.
+/// Another user's speech or video transmission. Pass the value to
+/// [`Call::start_receiving`](super::Call::start_receiving) or [`Call::stop_receiving`](super::Call::stop_receiving).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sender(pub(super) Subject);
 
 impl Sender {
-    /// `None` if the server withholds it.
+    /// The user who sends. `None` if the server withholds the identity.
     pub fn user(&self) -> Option<&Identity> {
         self.0.user.as_ref()
     }
@@ -227,7 +247,8 @@ impl Sender {
     }
 }
 
-/// Why the server has refused or revoked a permission.
+/// The reason why the server has denied or revoked a permission, or has ended a reception. `Display` gives the reason
+/// in words.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Reason {
     code: Option<u16>,
@@ -235,7 +256,7 @@ pub struct Reason {
 }
 
 impl Reason {
-    /// The Reject Cause, whose meaning depends on the event. `None` if the server gave none.
+    /// The Reject Cause of the control message. Its meaning depends on the event. `None` if the server gave no cause.
     pub fn code(&self) -> Option<u16> {
         self.code
     }
@@ -253,29 +274,29 @@ impl fmt::Display for Reason {
     }
 }
 
-/// Why the server has not yet acknowledged an emergency or an alert.
+/// The reason why the server has not yet acknowledged an emergency, an alert or a cancellation.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Delay {
-    /// Nothing has come back, or nothing final.
+    /// No final response has arrived.
     #[error("there is no answer yet")]
     NoAnswer,
-    /// The server has refused it for now.
+    /// The server has rejected the request with a temporary error.
     #[error("it is refused for now with {0}")]
     Refused(Refusal),
-    /// The server will take it once we have logged on.
+    /// The client has to log on before the server will accept the request.
     #[error("logging on has not succeeded yet")]
     NotLoggedOn,
-    /// The call has ended, and a new one is being made.
+    /// The call that carried the request has ended. The request continues in a new call, or by MESSAGE.
     #[error("its call has been lost")]
     CallLost,
 }
 
-/// Why a call has ended.
+/// The reason why a call has ended.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum EndReason {
-    /// We hung up, cancelled or declined.
+    /// We hung up, cancelled or declined the call.
     #[error("you hung up")]
     HungUp,
     /// The other party hung up, or the server ended the call and gave no reason.
@@ -284,33 +305,33 @@ pub enum EndReason {
     /// The caller gave up before we answered.
     #[error("the caller gave up")]
     Cancelled,
-    /// The server or the callee refused our call.
+    /// The server or the callee rejected our call.
     #[error("refused with {0}")]
     Refused(Refusal),
     /// The private call timer expired.
     #[error("the call reached its longest allowed duration")]
     DurationLimit,
-    /// An administrator ended it, or the server is stopping.
+    /// An administrator ended the call, or the server is stopping.
     #[error("the server ended the call")]
     Administrator,
-    /// An emergency needed its place.
+    /// The call was pre-empted, because an emergency needed its resources.
     #[error("the call has made way for an emergency")]
     Preempted,
-    /// The server cannot be reached, or has stopped answering.
+    /// The server cannot be reached, or has stopped responding.
     #[error("the server does not answer")]
     ServerLost,
     /// The server has lost touch with the other party, or has lost the call.
     #[error("the call has been lost")]
     Lost,
-    /// The other side's SDP has nothing that we can use.
+    /// The other side's SDP has no media that this client can use.
     #[error("the other side's media cannot be used")]
     UnusableMedia,
-    /// Its media is protected with a key that we lack or cannot open.
+    /// The call's media is protected with a key that we lack or cannot decrypt, or is in clear against our policy.
     #[error("a key is lacking: {0}")]
     NoKey(String),
 }
 
-/// A final response that refused a request.
+/// A final SIP error response to one of our requests.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
     status: u16,
@@ -324,17 +345,17 @@ impl Refusal {
         self.status
     }
 
-    /// The 3GPP warning code (clause 4.4 of TS 24.281 and of TS 24.379).
+    /// The 3GPP warning code of the response (clause 4.4 of TS 24.281 and of TS 24.379).
     pub fn warning_code(&self) -> Option<u16> {
         self.warning.as_ref()?.code.map(|WarningCode(code)| code)
     }
 
-    /// The text of the Warning header, after any code.
+    /// The text of the Warning header, without the warning code.
     pub fn warning_text(&self) -> Option<&str> {
         self.warning.as_ref().map(|warning| warning.text.as_str())
     }
 
-    /// What the refusal means, in words for the user.
+    /// An explanation that can be shown to the user. `None` if there is no explanation for this response.
     pub fn meaning(&self) -> Option<&'static str> {
         self.warning.as_ref().and_then(|warning| warning.code?.meaning()).or(match self.status {
             401 | 407 => Some("The server asks for a password, and has not been given one that it takes."),
@@ -347,13 +368,13 @@ impl Refusal {
         })
     }
 
-    /// Whether logging on again would help: the server has lost our binding, or our key with it.
+    /// Whether the server has lost our binding or our CSK, so that a new registration would help.
     pub(super) fn shows_us_forgotten(&self) -> bool {
         let codes = [WarningCode::USER_UNKNOWN, WarningCode::INTEGRITY_CHECK_FAILED, WarningCode::CANNOT_DECRYPT];
         self.warning.as_ref().and_then(|warning| warning.code).is_some_and(|code| codes.contains(&code))
     }
 
-    /// For one that has come by Disconnect, which has no status.
+    /// Creates the refusal for a Disconnect message, which has no SIP status of its own.
     pub(super) fn new(status: Status, warning: Option<Warning>) -> Self {
         Self { status: status.0, phrase: status.phrase().to_owned(), warning }
     }

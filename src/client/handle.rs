@@ -1,4 +1,4 @@
-//! The handle through which a user acts on one call.
+//! The handle through which an application controls one call.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -15,10 +15,10 @@ use crate::wire::location::Location;
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
 
-/// A call. Clones are the same call, and dropping them does not end it.
+/// A handle to one call. Clones refer to the same call. Dropping all handles does not end the call.
 ///
-/// Its methods return once the request is on its way. What comes of it arrives as an
-/// [`Event`](super::Event).
+/// The asynchronous methods return as soon as the client has accepted the request. The result arrives later as an
+/// [`Event`](super::Event). After the call has ended, the methods fail with [`ClientError::Ended`].
 ///
 /// ```
 /// # use callout::{Call, ClientError, Clip, Event};
@@ -69,7 +69,7 @@ impl Call {
         self.0.is_end_to_end.store(is_protected, Relaxed);
     }
 
-    /// A number that no other call of this client has.
+    /// A number that identifies the call within this client. It is not the SIP Call-ID.
     pub fn id(&self) -> u64 {
         self.0.id.0
     }
@@ -79,44 +79,45 @@ impl Call {
         self.0.particulars.service
     }
 
-    /// Private, push, pull or one of the group calls.
+    /// The kind of call: private, video push, video pull, or one of the group calls.
     pub fn kind(&self) -> CallKind {
         self.0.particulars.kind
     }
 
-    /// The user or group that we called, or else the caller unless the server withholds it.
+    /// In an outgoing call, the user or group that we called. In an incoming call, the caller. `None` if the server
+    /// withholds the caller, or if we called a list of users, called by criteria or rejoined a session.
     pub fn peer(&self) -> Option<&Identity> {
         self.0.particulars.peer.as_ref()
     }
 
-    /// The caller's functional alias, in a call to us.
+    /// The caller's functional alias, if this is an incoming call and the caller has used an alias.
     pub fn caller_alias(&self) -> Option<&Identity> {
         self.0.particulars.alias.as_ref()
     }
 
-    /// Where the caller is, if a call to us has said.
+    /// The caller's location, if this is an incoming call and the invitation has a location.
     pub fn caller_location(&self) -> Option<Location> {
         self.0.particulars.location
     }
 
-    /// The group of a group call. In a call that we made, it is known once that has connected.
+    /// The group of a group call. In an outgoing call, the group is known once the call has connected.
     pub fn group(&self) -> Option<&Identity> {
         self.0.focus.get()?.group.as_ref()
     }
 
-    /// A group call's session identity, for [`CallOptions::rejoin`](super::CallOptions::rejoin). It is known
-    /// when the group is.
+    /// The session identity of a group call, for [`CallOptions::rejoin`](super::CallOptions::rejoin). The identity is
+    /// known at the same time as [`Self::group`].
     pub fn session(&self) -> Option<&str> {
         self.0.focus.get().map(|focus| &*focus.session)
     }
 
-    /// Whether only the caller may send.
+    /// Whether this is a broadcast call, in which only the caller may send.
     pub fn is_broadcast(&self) -> bool {
         self.0.particulars.is_broadcast
     }
 
-    /// Whether its media is protected so that no server can read it. It is known once the call has connected,
-    /// and changes with [`Event::ProtectionChanged`](super::Event::ProtectionChanged).
+    /// Whether the media is protected from end to end, so that no server can read the media. The value is known once
+    /// the call has connected, and changes with [`Event::ProtectionChanged`](super::Event::ProtectionChanged).
     pub fn is_end_to_end(&self) -> bool {
         self.0.is_end_to_end.load(Relaxed)
     }
@@ -126,124 +127,131 @@ impl Call {
         self.0.particulars.is_outgoing
     }
 
-    /// What the server has last confirmed. It may be ahead of the events that have been taken.
+    /// The urgency that the server has last confirmed. The value may be newer than the events that have been read so
+    /// far.
     pub fn urgency(&self) -> Urgency {
         Urgency::ALL[self.0.urgency.load(Relaxed)]
     }
 
-    /// Makes it an emergency call. The client keeps asking until the server has answered.
+    /// Upgrades the call to an emergency call. The client retries until the server has accepted or finally rejected the
+    /// request.
     pub async fn raise_emergency(&self) -> Result<(), ClientError> {
         self.act(Action::Urgency(UrgencyAction::Raise { urgency: Urgency::Emergency, with_alert: false })).await
     }
 
-    /// The same, with an alert to the group or the other party.
+    /// Like [`Self::raise_emergency`], and also sends an emergency alert to the group or the other party.
     pub async fn raise_emergency_with_alert(&self) -> Result<(), ClientError> {
         self.act(Action::Urgency(UrgencyAction::Raise { urgency: Urgency::Emergency, with_alert: true })).await
     }
 
-    /// Makes a group call an imminent peril call.
+    /// Upgrades a group call to an imminent peril call.
     pub async fn raise_imminent_peril(&self) -> Result<(), ClientError> {
         self.act(Action::Urgency(UrgencyAction::Raise { urgency: Urgency::ImminentPeril, with_alert: false })).await
     }
 
-    /// Makes it an ordinary call again, whoever has raised it. An alert stays outstanding. An emergency call of
-    /// ours that has yet to connect ends instead.
+    /// Cancels the emergency or the imminent peril, whoever has raised it. Any alert stays outstanding. If our own
+    /// emergency call has not connected yet, the call ends instead.
     pub async fn cancel_urgency(&self) -> Result<(), ClientError> {
         self.act(Action::Urgency(UrgencyAction::Cancel { alert_of: None })).await
     }
 
-    /// Cancels the emergency, and with it the alert of this user: ourselves, or another.
+    /// Cancels the emergency together with the alert of `originated_by`, who may be our own user or another user.
     pub async fn cancel_emergency_and_alert(&self, originated_by: Identity) -> Result<(), ClientError> {
         self.act(Action::Urgency(UrgencyAction::Cancel { alert_of: Some(originated_by) })).await
     }
 
-    /// Takes a call that is ringing.
+    /// Answers an incoming call that is ringing.
     pub async fn answer(&self) -> Result<(), ClientError> {
         self.act(Action::Answer).await
     }
 
-    /// Refuses a call that is ringing, with 480 and warning 110.
+    /// Declines an incoming call that is ringing. The caller gets 480 with warning 110.
     pub async fn decline(&self) -> Result<(), ClientError> {
         self.act(Action::Decline).await
     }
 
-    /// Ends the call, or leaves a group call, whatever state it is in. One that has ended already stays so.
+    /// Ends the call, or leaves a group call, in any state. Does nothing if the call has already ended.
     pub async fn hang_up(&self) {
         let _ = self.act(Action::HangUp).await;
     }
 
-    /// Leaves the call, or refuses it as busy, because another needs the device. Unlike one who has hung up, we are
-    /// invited back to a group call.
+    /// Leaves the call because another call needs the device. A ringing call is rejected as busy. Unlike after
+    /// [`Self::hang_up`], the server invites us back into a group call.
     pub async fn make_way(&self) {
         let _ = self.act(Action::MakeWay).await;
     }
 
-    /// Ends an ad hoc call for everyone. From anyone but its initiator, that is just leaving it.
+    /// Ends an ad hoc call for all participants. If we did not start the call, we only leave the call.
     pub async fn end_for_all(&self) -> Result<(), ClientError> {
         self.act(Action::Group(GroupAction::EndForAll)).await
     }
 
-    /// Invites more users to an ad hoc call, or ones who have left it.
+    /// Invites users into an ad hoc call. They may be new users, or users who have left the call.
     pub async fn add(&self, users: impl IntoIterator<Item = Identity>) -> Result<(), ClientError> {
         self.act(Action::Group(GroupAction::Add(users.into_iter().collect()))).await
     }
 
-    /// Sends users away from an ad hoc call.
+    /// Removes users from an ad hoc call.
     pub async fn remove(&self, users: impl IntoIterator<Item = Identity>) -> Result<(), ClientError> {
         self.act(Action::Group(GroupAction::Remove(users.into_iter().collect()))).await
     }
 
-    /// Makes an ad hoc call's participants those who meet these criteria.
+    /// Changes the participants of an ad hoc call to the users who meet these criteria.
     pub async fn set_criteria(&self, criteria: impl Into<String>) -> Result<(), ClientError> {
         self.act(Action::Group(GroupAction::SetCriteria(criteria.into()))).await
     }
 
-    /// Asks to be told who is in a group call, by [`Event::Joined`](super::Event::Joined) and `Left`.
+    /// Subscribes to the participants of a group call. [`Event::Joined`](super::Event::Joined) and
+    /// [`Event::Left`](super::Event::Left) then report the participants.
     pub async fn follow_participants(&self) -> Result<(), ClientError> {
         self.act(Action::Group(GroupAction::Follow)).await
     }
 
-    /// Asks for the floor, or for permission to send video, at the highest priority that we have.
+    /// Requests the floor (MCPTT) or the permission to send video (MCVideo), at our highest priority. The result
+    /// arrives as [`Event::Granted`](super::Event::Granted), `Queued` or `Denied`.
     pub async fn request_to_send(&self) -> Result<(), ClientError> {
         self.act(Action::Media(MediaAction::Request(None))).await
     }
 
-    /// The same, at no more than this priority.
+    /// Like [`Self::request_to_send`], but at no more than this priority.
     pub async fn request_to_send_at(&self, priority: Priority) -> Result<(), ClientError> {
         self.act(Action::Media(MediaAction::Request(Some(priority)))).await
     }
 
-    /// Gives up the permission to send, or the request for it.
+    /// Releases the permission to send, or withdraws our request for the permission.
     pub async fn release(&self) -> Result<(), ClientError> {
         self.act(Action::Media(MediaAction::Release)).await
     }
 
-    /// Asks where our request is in the queue.
+    /// Asks for the position of our queued request. The result arrives as [`Event::Queued`](super::Event::Queued).
     pub async fn ask_queue_position(&self) -> Result<(), ClientError> {
         self.act(Action::Media(MediaAction::AskPosition)).await
     }
 
-    /// Asks for a sender's video. Speech in MCPTT needs no asking.
+    /// Requests a sender's video. MCPTT speech arrives without a request. See also
+    /// [`ClientConfig::receive_all`](super::ClientConfig::receive_all).
     pub async fn start_receiving(&self, sender: &Sender) -> Result<(), ClientError> {
         self.act(Action::Media(MediaAction::StartReceiving(sender.ssrc().unwrap_or_default()))).await
     }
 
-    /// Asks for no more of a sender's video.
+    /// Asks the server to stop sending us a sender's video.
     pub async fn stop_receiving(&self, sender: &Sender) -> Result<(), ClientError> {
         self.act(Action::Media(MediaAction::StopReceiving(sender.ssrc().unwrap_or_default()))).await
     }
 
-    /// Asks for a key frame, say for a decoder that has just started. After loss, that is done unasked.
+    /// Requests a key frame from the senders of video, for example for a decoder that has just started. After packet
+    /// loss, the client requests a key frame by itself.
     pub async fn request_key_frame(&self) -> Result<(), ClientError> {
         self.act(Action::Media(MediaAction::AskForKeyFrame)).await
     }
 
-    /// Sends one frame at once.
+    /// Sends one frame immediately. Fails with [`ClientError::NotPermitted`] unless we have the permission to send.
     pub async fn send(&self, frame: Frame) -> Result<(), ClientError> {
         self.act(Action::Media(MediaAction::Send(frame))).await
     }
 
-    /// Sends a clip in real time, and returns when it has played or the permission has ended.
+    /// Sends a clip in real time, and returns when the clip has played. Returns an error early if the permission to
+    /// send ends.
     pub async fn play(&self, clip: &Clip) -> Result<(), ClientError> {
         let start = Instant::now();
         for frame in clip.frames() {

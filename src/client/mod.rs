@@ -1,4 +1,4 @@
-//! The client library: a core without I/O, and its tokio driver.
+//! The client library: the public API, a core without I/O in [`core`], and the tokio driver that runs the core.
 
 mod alert;
 mod backlog;
@@ -41,7 +41,10 @@ use crate::wire::xml::presence::Topic;
 
 const REQUEST_QUEUE_LENGTH: usize = 64;
 
-/// One user's device. Dropping it hangs its calls up and logs off; [`Client::close`] also waits for that.
+/// An MCVideo and MCPTT client for one user's device.
+///
+/// [`Client::connect`] returns the client together with its [`Events`]. Dropping the client hangs up its calls and logs
+/// off in the background. [`Client::close`] does the same, and waits until that is done.
 ///
 /// ```
 /// # use callout::{Client, ClientConfig, Service};
@@ -61,40 +64,50 @@ pub struct Client {
 }
 
 impl Client {
-    /// Opens the sockets and logs on; a fixed position only checks that the server answers.
+    /// Opens the sockets and logs on, which is SIP registration and service authorisation. A fixed position (see
+    /// [`ClientConfig`]) only checks that the server responds.
     ///
-    /// From then on it stays logged on by itself. With [`ClientConfig::starts_in_emergency`], a server that is busy or
-    /// away is no error either. It must be called within a tokio runtime.
+    /// The client then stays logged on by itself. With [`ClientConfig::starts_in_emergency`], the method succeeds even
+    /// if the server is busy or unreachable.
+    ///
+    /// The method must be called within a tokio runtime.
     pub async fn connect(config: ClientConfig) -> Result<(Self, Events), ClientError> {
         Self::connect_with_tap(config, None).await
     }
 
-    /// Places a call. Whether it connects or is refused arrives as an [`Event`].
+    /// Places a call, and returns without waiting for the callee. [`Event::Connected`] or [`Event::Ended`] gives the
+    /// result.
     pub async fn call(&self, options: CallOptions) -> Result<Call, ClientError> {
         self.ask(|reply| Request::Place(options, reply)).await
     }
 
-    /// Sends an emergency alert with our location, and sets the emergency state. It returns once the server has
-    /// taken or refused the alert, however long that takes, and [`Update::AlertDelayed`] tells of a delay. The server's
-    /// receipt follows as an [`Update::Alert`], and [`Update::AlertDelivered`] once somebody has the alert.
+    /// Sends an emergency alert with our location, and sets the user's emergency state.
+    ///
+    /// The method returns once the server has accepted or finally rejected the alert, however long that takes.
+    /// [`Update::AlertDelayed`] reports a delay. The server's receipt follows as an [`Update::Alert`].
+    /// [`Update::AlertDelivered`] follows once the alert has reached another user.
     pub async fn alert(&self, options: AlertOptions) -> Result<(), ClientError> {
         self.ask(|reply| Request::Alert(AlertAction::Raise, options, reply)).await
     }
 
-    /// Cancels an alert, and if it is our own clears the emergency state. A receipt follows here too.
-    /// It fails with [`ClientError::NoAlert`] if there was nothing to cancel.
+    /// Cancels an emergency alert. If the alert is our own, also clears the user's emergency state.
+    ///
+    /// The server's receipt follows as an [`Update::Alert`]. The method fails with [`ClientError::NoAlert`] if there
+    /// was no alert to cancel.
     pub async fn cancel_alert(&self, options: AlertOptions) -> Result<(), ClientError> {
         self.ask(|reply| Request::Alert(AlertAction::Cancel, options, reply)).await
     }
 
-    /// Makes our later calls ordinary again, after someone else has cancelled our emergency. It cancels nothing.
+    /// Clears the user's emergency state, so that later calls are ordinary calls again. Use this method after another
+    /// user has cancelled our emergency. The method sends nothing to the server, and cancels nothing.
     pub async fn clear_emergency_state(&self) -> Result<(), ClientError> {
         self.driver.send(Request::ClearEmergencyState).await.map_err(|_| ClientError::Ended)
     }
 
-    /// Makes these the groups to which this device is affiliated, and keeps them so after logging on again.
-    /// The server leaves out any that the user may not have: [`Update::Affiliations`] tells what holds, and
-    /// [`Update::AffiliationsRefused`] what does not.
+    /// Replaces the list of groups to which this device is affiliated. The client restores the list after each log-on.
+    ///
+    /// The server leaves out any group to which the user may not affiliate. [`Update::Affiliations`] reports the
+    /// accepted groups, and [`Update::AffiliationsRefused`] reports the other groups.
     pub async fn affiliate(
         &self,
         service: Service,
@@ -104,7 +117,8 @@ impl Client {
         self.declare(service, Declaration::Holdings { topic: Topic::Groups, ids, takes_over: false }).await
     }
 
-    /// Makes these the device's active functional aliases. If it may not have one of them, nothing changes.
+    /// Replaces the list of this device's active functional aliases. If the user may not have one of the aliases,
+    /// nothing changes. [`Update::Aliases`] reports the result.
     pub async fn activate_aliases(
         &self,
         service: Service,
@@ -114,7 +128,7 @@ impl Client {
         self.declare(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: false }).await
     }
 
-    /// The same, taking an alias from another user where that is allowed.
+    /// Like [`Self::activate_aliases`], and also takes an alias over from another user where that is allowed.
     pub async fn take_over_aliases(
         &self,
         service: Service,
@@ -124,23 +138,26 @@ impl Client {
         self.declare(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: true }).await
     }
 
-    /// Tells the server where we are, for our alerts, for the group calls that we make and for others' criteria.
+    /// Reports our location to the server. The location is used for our alerts, for the group calls that we make, and
+    /// for matching the criteria of other users' ad hoc calls.
     pub async fn report_location(&self, service: Service, location: Location) -> Result<(), ClientError> {
         self.declare(service, Declaration::Location(location)).await
     }
 
-    /// Logs on with this token from now on. Call it before the last one expires.
+    /// Replaces the access token, and logs on again with the new token. Call this method before the old token expires.
     pub async fn renew_token(&self, token: impl Into<Secret>) -> Result<(), ClientError> {
         self.driver.send(Request::RenewToken(token.into())).await.map_err(|_| ClientError::Ended)
     }
 
-    /// Uses these keys from now on. Call it when a key period or a group has new ones. Group calls in
-    /// progress follow. The client also reads its folder again by itself when it meets a key that it lacks.
+    /// Replaces the keys. Call this method when there are new keys for a key period or for a group. Group calls in
+    /// progress switch to the new keys.
+    ///
+    /// The client also reloads its key folder by itself when it receives media with a key that it lacks.
     pub async fn renew_keys(&self, keys: Keys) -> Result<(), ClientError> {
         self.driver.send(Request::RenewKeys(keys)).await.map_err(|_| ClientError::Ended)
     }
 
-    /// Hangs every call up and logs off, and waits up to two seconds for the server to confirm it.
+    /// Hangs up every call and logs off. Waits up to two seconds for the server's responses.
     pub async fn close(self) {
         drop(self.closer);
         let _ = self.task.await;

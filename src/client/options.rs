@@ -1,4 +1,4 @@
-//! What a user of the library chooses: who the client is, and what kind of call it makes.
+//! The options of an outgoing call.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -18,10 +18,12 @@ use crate::wire::sip::{AnswerMode, Uri};
 use crate::wire::urgency::{Dscp, Urgency};
 use crate::wire::xml::info::SessionType;
 
-/// Who a [`Client`](super::Client) is, and where its server is.
+/// The configuration of a [`Client`](super::Client): the user, the server, and the client's behaviour. Start with
+/// [`ClientConfig::new`], and then set the fields that differ from the defaults.
 ///
-/// With a password, a token or both, it logs on. With neither it is a fixed position, which asserts its own
-/// identity.
+/// A client with a password, an access token or both logs on: it registers and requests service authorisation. A client
+/// with neither is a *fixed position*. A fixed position does not register. It asserts its own identity, from an address
+/// that the server trusts.
 ///
 /// ```
 /// use callout::{ClientConfig, Protection, Transport};
@@ -37,66 +39,76 @@ use crate::wire::xml::info::SessionType;
 pub struct ClientConfig {
     /// The user's MCVideo ID and MCPTT ID.
     pub user: Identity,
-    /// The user's identity at the SIP layer. At first, the same as `user`.
+    /// The user's public identity at the SIP layer. Default: the same as `user`.
     pub public_identity: Identity,
-    /// For the server's registrar, or that of the IMS core.
+    /// The password for digest authentication at the server's registrar or at the IMS core.
     pub password: Option<Secret>,
-    /// From the identity management server. Behind an IMS core it is needed.
+    /// The access token from the identity management server. The token is required behind an IMS core.
     pub access_token: Option<Secret>,
-    /// From the key management server. They are needed unless `protection` is [`Protection::off`].
+    /// The user's keys from the key management server (KMS). The keys are required unless `protection` is
+    /// [`Protection::off`].
     pub keys: Option<Keys>,
-    /// What is protected.
+    /// The protection of signalling and media. Default: everything is protected.
     pub protection: Protection,
-    /// A `urn:uuid:` that stays with this installation. At first `None`, which is a new one each time.
+    /// The MC client ID: a `urn:uuid:` that stays the same for this installation. Default: `None`, which makes a new ID
+    /// for each client.
     pub client_id: Option<String>,
-    /// Those to log on for. At first both.
+    /// The services to log on for. Default: MCVideo and MCPTT.
     pub services: Vec<Service>,
-    /// Where SIP is sent: the server, or the IMS core. Calls from any other host are refused.
+    /// The address to which SIP is sent: the server, or the IMS core. The client rejects calls from any other host.
     pub server: SocketAddr,
-    /// Tried in turn when logging on there fails. They must be of the same IP version.
+    /// Further servers, which are tried in turn when logging on at `server` fails. They must have the same IP version
+    /// as `server`.
     pub fallback_servers: Vec<SocketAddr>,
-    /// At first, UDP.
+    /// The transport for SIP. Default: UDP.
     pub transport: Transport,
-    /// For [`Transport::Tls`].
+    /// The certificates for [`Transport::Tls`].
     pub tls: TlsOptions,
-    /// The domain of the server's service identities. At first, that of `user`.
+    /// The domain of the server's public service identities. Default: the domain of `user`.
     pub domain: String,
-    /// Where to listen for SIP: a fixed position's contact. At first `None`, which is any free port.
+    /// The local address for SIP. A fixed position must listen at its configured contact. Default: `None`, which is any
+    /// free port.
     pub listen: Option<SocketAddr>,
-    /// `Automatic`, as at first, lets a caller who asks for it connect without ringing. A forced call
-    /// always does.
+    /// The user's answer mode setting. With `Automatic`, a call connects without ringing if the caller asks for that.
+    /// With `Manual`, calls ring. A forced call always connects without ringing. Default: `Automatic`.
     pub answer_mode: AnswerMode,
-    /// The highest priority to ask for. At first the highest there is, which the server lowers to the user's.
+    /// The highest floor or transmission priority to request. Default: the highest possible priority, which the server
+    /// lowers to the user's limit.
     pub max_priority: Priority,
-    /// Whether a request that cannot be granted at once waits in the queue, as at first.
+    /// Whether a request to send is queued if the server cannot grant the request at once. Default: `true`.
     pub queueing: bool,
-    /// Whether a grant from the queue is only offered, until the user asks again. At first it is not.
+    /// Whether the user must confirm a grant from the queue. If `true`, the client gives
+    /// [`Event::GrantOffered`](super::Event::GrantOffered), and the user has to request again. Default: `false`.
     pub confirm_queued_grants: bool,
-    /// Whether every video transmission is asked for, as at first, or only those given to
-    /// [`Call::start_receiving`](super::Call::start_receiving).
+    /// Whether the client requests every video transmission by itself. If `false`, the client receives only the
+    /// transmissions that are passed to [`Call::start_receiving`](super::Call::start_receiving). Default: `true`.
     pub receive_all: bool,
-    /// How to offer speech. An answer follows its offer.
+    /// The AMR-WB packing in our SDP offers. An answer always uses the packing of its offer.
     pub speech_packing: Packing,
-    /// Beyond this many calls, a new one is answered as busy. Less urgent ones do not count. At first 16.
+    /// The most calls at one time. A further incoming call is rejected as busy. Calls that are less urgent than the
+    /// incoming call do not count. Default: 16.
     pub max_calls: usize,
-    /// How many pre-established sessions to keep for each of the services, each for one call at a time. At first
-    /// none. The server keeps up to 64 for one user.
+    /// The number of pre-established sessions to keep for each service. Each session carries one call at a time. The
+    /// server keeps up to 64 sessions for one user. Default: 0.
     pub pre_established: usize,
-    /// Where we are, for emergency calls and alerts, until [`Client::report_location`](super::Client::report_location)
-    /// says otherwise.
+    /// Our location, for emergency calls and alerts. [`Client::report_location`](super::Client::report_location)
+    /// replaces the value.
     pub location: Option<Location>,
-    /// The user has an emergency or an alert to raise as soon as the client runs. The first log-on then passes the queue
-    /// of an overloaded server, and goes on beside the emergency if it is slow. At first false.
+    /// Set this field if the user will raise an emergency or an alert as soon as the client runs. An overloaded server
+    /// then handles the first log-on ahead of its queue. If the log-on is slow,
+    /// [`Client::connect`](super::Client::connect) returns early, and the log-on continues alongside the emergency.
+    /// Default: `false`.
     pub starts_in_emergency: bool,
-    /// How our packets are marked.
+    /// The DSCP values with which our packets are marked.
     pub dscp: Dscp,
-    /// The load generator holds calls by the thousand, and measures what they cost without these probes.
+    /// Whether ordinary calls are probed periodically. The load generator holds thousands of calls, and turns the
+    /// probes off to measure the cost of the calls alone.
     pub(crate) probes_ordinary_calls: bool,
     pub(crate) documents: Documents,
 }
 
 impl ClientConfig {
-    /// The usual settings for `user` on `server`.
+    /// The default configuration for `user` on `server`.
     pub fn new(user: Identity, server: SocketAddr) -> Self {
         Self {
             public_identity: user.clone(),
@@ -129,6 +141,7 @@ impl ClientConfig {
         }
     }
 
+    /// Whether the client registers. Otherwise the client is a fixed position.
     pub(crate) fn logs_on(&self) -> bool {
         self.password.is_some() || self.access_token.is_some()
     }
@@ -136,8 +149,8 @@ impl ClientConfig {
 
 #[cfg(feature = "server")]
 impl ClientConfig {
-    /// The client of a user in a server's configuration, with its password if that is in clear. A fixed
-    /// position listens at its contact. Its keys are not read.
+    /// The client configuration for a user in a server's configuration. The password is included if the server has it
+    /// in clear. A fixed position listens at its contact. The keys are not loaded.
     pub(crate) fn of_user(config: &crate::config::Config, user: &crate::directory::User) -> Option<Self> {
         use crate::security::digest::Password;
 
@@ -176,38 +189,39 @@ impl ClientConfig {
     }
 }
 
-/// Whom a client believes over TLS, and what it shows. The files are PEM.
+/// The certificates that a client trusts and presents over TLS. All files are in PEM format.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct TlsOptions {
-    /// The name in the server's certificate. At first `None`, which is the domain.
+    /// The name that the server's certificate must have. Default: `None`, which is [`ClientConfig::domain`].
     pub server_name: Option<String>,
-    /// The CA certificates. At first `None`, which is the system's.
+    /// The file with the trusted CA certificates. Default: `None`, which uses the system's certificates.
     pub ca_file: Option<PathBuf>,
-    /// Our certificate chain and its key, for a server that asks.
+    /// The file with our certificate chain and the file with its private key, for a server that asks for a client
+    /// certificate.
     pub certificate_and_key_files: Option<(PathBuf, PathBuf)>,
 }
 
-/// Who is in a call, and who may send.
+/// The kind of a call, which decides who takes part and who may send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CallKind {
-    /// Two parties, and either may send.
+    /// A private call between two users. Either user may send.
     Private,
-    /// The caller alone. MCVideo only.
+    /// A private call in which only the caller sends. MCVideo only.
     VideoPush,
-    /// The callee alone. MCVideo only.
+    /// A private call in which only the callee sends. MCVideo only.
     VideoPull,
-    /// Users whom the caller has chosen, by a list or by criteria.
+    /// An ad hoc group call to users whom the caller chooses, by a list or by criteria.
     Adhoc,
-    /// The affiliated members of a group, who are all invited.
+    /// A prearranged group call. The server invites all affiliated members of the group.
     Prearranged,
-    /// The members of a group, who each join when they like.
+    /// A chat group call. Nobody is invited, and each member joins when the member likes.
     Chat,
 }
 
 impl CallKind {
-    /// Whether it may have more than two participants.
+    /// Whether this is a group call, which may have more than two participants.
     pub fn is_group(self) -> bool {
         matches!(self, Self::Adhoc | Self::Prearranged | Self::Chat)
     }
@@ -238,8 +252,10 @@ impl CallKind {
     }
 }
 
-/// A call to make. As it starts out, it is a private call with floor or transmission control, and
-/// the callee's setting decides whether it rings.
+/// The description of a call to place with [`Client::call`](super::Client::call).
+///
+/// By default the call is a private call with floor or transmission control, and the callee's setting decides whether
+/// the call rings. The builder methods change these defaults.
 ///
 /// ```
 /// use callout::{AnswerMode, CallKind, CallOptions, Service};
@@ -266,89 +282,97 @@ pub struct CallOptions {
     pub(super) calls_alert_group: bool,
 }
 
+/// The called party of a call, or the recipients of an alert.
 #[derive(Clone, Debug)]
 pub(super) enum Target {
+    /// One user, group or functional alias.
     One(Identity),
     List(Vec<Identity>),
     Criteria(String),
+    /// The session identity of a running ad hoc call.
     Session(String),
 }
 
 impl CallOptions {
-    /// A call to the user whose MC ID is `callee`, or with [`Self::kind`] to that group.
+    /// A private call to the user whose MC ID is `callee`. To call a group, pass the group's ID and set [`Self::kind`].
     pub fn new(service: Service, callee: Identity) -> Self {
         Self::to(service, CallKind::Private, Target::One(callee))
     }
 
-    /// A private call to whoever holds a functional alias.
+    /// A private call to the user who holds a functional alias.
     pub fn to_alias(service: Service, alias: Identity) -> Self {
         Self { calls_alias: true, ..Self::new(service, alias) }
     }
 
-    /// An ad hoc group call to these users. An alias stands for its holders.
+    /// An ad hoc group call to these users. A functional alias in the list stands for all of its holders.
     pub fn adhoc(service: Service, users: impl IntoIterator<Item = Identity>) -> Self {
         Self::to(service, CallKind::Adhoc, Target::List(users.into_iter().collect()))
     }
 
-    /// An ad hoc group call to whoever meets criteria, in the server's language: `near:48.85,2.35,500`.
+    /// An ad hoc group call to all users who meet the criteria. The server defines the syntax of the criteria. An
+    /// example for a Callout server is `near:48.85,2.35,500`.
     pub fn adhoc_by_criteria(service: Service, criteria: impl Into<String>) -> Self {
         Self::to(service, CallKind::Adhoc, Target::Criteria(criteria.into()))
     }
 
-    /// An ad hoc group call to those whom an ad hoc alert has reached, by its [`Alert::group`](super::Alert::group).
+    /// An ad hoc group call to the users whom an ad hoc alert has reached. `group` is the
+    /// [`Alert::group`](super::Alert::group) of that alert.
     pub fn to_alert_group(service: Service, group: Identity) -> Self {
         Self::adhoc(service, []).with_alert_group(group)
     }
 
-    /// Back into an ad hoc call, by what [`Call::session`](super::Call::session) gave. `None` if that is no
-    /// SIP URI. A group's call is rejoined by calling the group.
+    /// Rejoins an ad hoc call. `session` is the value that [`Call::session`](super::Call::session) returned. Returns
+    /// `None` if `session` is not a SIP URI. To rejoin a prearranged or chat call, call the group instead.
     pub fn rejoin(service: Service, session: &str) -> Option<Self> {
         let is_uri = session.bytes().all(|octet| octet.is_ascii_graphic() && !b"<>\"".contains(&octet))
             && Uri::parse(session).is_some();
         is_uri.then(|| Self::to(service, CallKind::Adhoc, Target::Session(session.to_owned())))
     }
 
-    /// Makes it a push or a pull call, or a call to a prearranged or a chat group.
+    /// Sets the kind of call: video push, video pull, prearranged group or chat group.
     pub fn kind(self, kind: CallKind) -> Self {
         Self { kind, ..self }
     }
 
-    /// An ad hoc or prearranged call in which only we send. It ends with our turn.
+    /// Makes an ad hoc or prearranged call a broadcast call, in which only we send. The call ends when we release the
+    /// permission to send.
     pub fn broadcast(self) -> Self {
         Self { is_broadcast: true, ..self }
     }
 
-    /// Shows the others this functional alias, if it is active for us.
+    /// Shows this functional alias to the other participants, provided that the alias is active for our user.
     pub fn as_alias(self, alias: Identity) -> Self {
         Self { alias: Some(alias), ..self }
     }
 
-    /// Asks for automatic or manual commencement.
+    /// Requests automatic or manual commencement at the callee.
     pub fn answer_mode(self, mode: AnswerMode) -> Self {
         Self { answer_mode: Some(mode), ..self }
     }
 
-    /// Connects whatever the callee's setting is. It needs the right `allow-force-auto-answer`.
+    /// Forces automatic commencement, whatever the callee's setting is. The user needs the right
+    /// `allow-force-auto-answer`.
     pub fn force_answer(self) -> Self {
         Self { forces_answer: true, ..self }
     }
 
-    /// Lets both parties send whenever they like.
+    /// Sets the call up without floor or transmission control, so that both parties may send at any time.
     pub fn without_control(self) -> Self {
         Self { has_control: false, ..self }
     }
 
-    /// Asks for permission to send in the invitation itself, which saves a round trip.
+    /// Adds an implicit request to send to the INVITE, which saves a round trip.
     pub fn request_to_send(self) -> Self {
         Self { requests_to_send: true, ..self }
     }
 
-    /// Makes it an emergency call, and sets the emergency state.
+    /// Makes the call an emergency call. Placing the call sets the user's emergency state.
     pub fn emergency(self) -> Self {
         Self { urgency: Urgency::Emergency, ..self }
     }
 
-    /// The same, with an alert to the group or the callee. An ad hoc alert is sent before its call instead.
+    /// Like [`Self::emergency`], and also sends an emergency alert to the group or the callee. For an ad hoc call, send
+    /// the alert before the call instead (see [`Self::to_alert_group`]).
     pub fn emergency_with_alert(self) -> Self {
         Self { with_alert: true, ..self.emergency() }
     }

@@ -1,4 +1,4 @@
-//! What a client protects, and whether its keys are enough for that.
+//! Checks at the start that a client has the keys which its configured protection needs.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,29 +11,34 @@ use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
 
-/// What a client protects with its [`Keys`](crate::Keys). At first, everything.
+/// The parts of a client's traffic that are protected with its [`Keys`](crate::Keys). By default, everything is
+/// protected.
 ///
-/// The first three must be as the server has them: each end refuses what lacks a protection that it has on.
+/// `confidentiality`, `integrity` and `control` must match the server's settings. Each end rejects a message that lacks
+/// a protection which that end has turned on.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Protection {
-    /// Identities, tokens and locations in XML bodies are encrypted.
+    /// Whether identities, tokens and locations in XML bodies are encrypted.
     pub confidentiality: bool,
-    /// XML bodies are signed.
+    /// Whether XML bodies are signed.
     pub integrity: bool,
-    /// RTCP and control packets are SRTCP. At first `None`, which is on if either of those two is.
+    /// Whether RTCP and media control packets are sent as SRTCP. Default: `None`, which means on if `confidentiality`
+    /// or `integrity` is on.
     pub control: Option<bool>,
-    /// Speech and video are SRTP from end to end.
+    /// The policy for protecting speech and video from end to end with SRTP.
     pub media: MediaProtection,
-    /// The identity under which the server has its keys. At first `None`, which is `sip:mc-server@` and the domain.
+    /// The identity for which the server has its keys. Default: `None`, which is `sip:mc-server@` followed by the
+    /// domain.
     pub server_identity: Option<Identity>,
-    /// The KMS URI of each user who has another than `kms`. The documents that the client has read come first.
+    /// The KMS URI of each user whose KMS is not `kms`. A KMS from [`ClientConfig::read_document`] takes precedence.
     pub kms_of_users: BTreeMap<Identity, String>,
-    /// That of everyone else whom we call. At first `None`, which is our own.
+    /// The KMS URI of all other users whom we call. Default: `None`, which is our own KMS.
     pub kms: Option<String>,
 }
 
-/// Whether a call's media is protected from end to end. [`Call::is_end_to_end`](super::Call::is_end_to_end) tells.
+/// The policy for protecting a call's media from end to end. [`Call::is_end_to_end`](super::Call::is_end_to_end) tells
+/// whether a call is protected.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[non_exhaustive]
@@ -50,12 +55,12 @@ pub enum MediaProtection {
 }
 
 impl Protection {
-    /// For a server that runs in clear. It needs no keys.
+    /// Turns all protection off, for a server that runs in clear. The client then needs no keys.
     pub fn off() -> Self {
         Self { confidentiality: false, integrity: false, media: MediaProtection::Off, ..Self::default() }
     }
 
-    /// An I_MESSAGE is outside the XML, and must not give away what that hides.
+    /// An I_MESSAGE is outside the encrypted XML, so it must hide the identities whenever the XML hides them.
     pub(super) fn naming(&self) -> Naming {
         if self.confidentiality { Naming::Hidden } else { Naming::Open }
     }
@@ -96,14 +101,16 @@ impl ClientConfig {
         named.map_or_else(|| default_server_identity(&self.domain), Identity::to_string)
     }
 
-    /// TS 24.281 6.2.8.3.9: the branch for a network, then that for none. `None` is our own.
+    /// The KMS URI of a user (TS 24.281 6.2.8.3.9). The documents come first, as in the clause's on-network branch. The
+    /// local settings come second, as in its off-network branch. `None` means our own KMS.
     pub(super) fn kms_of(&self, service: Service, user: &Identity) -> Option<&str> {
         let own = self.protection.kms_of_users.get(user).or(self.protection.kms.as_ref());
         self.documents.kms_of(service, user).or(own.map(String::as_str))
     }
 }
 
-/// Finds out at the start what would otherwise fail each call. Gives the key of a user who uploads none.
+/// Checks the keys, so that a fault shows at the start and not in each call. Returns the configured key of the hop, if
+/// the user has such a key and so uploads no CSK.
 pub fn check_keys(config: &ClientConfig, unix_time: Duration) -> Result<Option<Arc<HopKey>>, ClientError> {
     let (protects_hop, media) = (config.protection.switches().any(), config.protection.media);
     let Some(keys) = &config.keys else {
@@ -122,7 +129,7 @@ pub fn check_keys(config: &ClientConfig, unix_time: Duration) -> Result<Option<A
         return Err(in_folder(&format_args!("there is no key for the fixed position {}", config.user)));
     }
     match (uploads || media != MediaProtection::Off).then(|| keys.ring.check(config.user.as_str(), unix_time)) {
-        // Its group calls and its emergencies can do without.
+        // Group calls and emergency calls work without a key set for the current period.
         Some(Err(MikeyError::NoKeySet(_))) if !uploads => Ok(configured),
         Some(Err(error)) => Err(in_folder(&error)),
         _ => Ok(configured),

@@ -1,4 +1,4 @@
-//! Opening a device's sockets.
+//! Opens the SIP and media sockets of a device.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -16,13 +16,15 @@ use crate::transport::tls::{Authorities, ClientCertificates, OwnCertificate, Tls
 use crate::transport::{Listener, bind_udp, clock};
 use crate::wire::urgency::Urgency;
 
+/// The bound sockets of one device.
 pub struct Sockets {
     pub sip: Listener,
     pub tls: Tls,
-    /// By channel.
+    /// Indexed by [`Channel::index`].
     pub media: [UdpSocket; Channel::ALL.len()],
 }
 
+/// Checks the keys, binds the sockets, and creates the device that uses their addresses.
 pub fn open(config: ClientConfig, random: &mut StdRng) -> Result<(Device, Sockets), ClientError> {
     let key = check_keys(&config, clock::unix_time())?;
     let wanted = match config.listen.filter(|listen| !listen.ip().is_unspecified()) {
@@ -48,7 +50,7 @@ pub fn open(config: ClientConfig, random: &mut StdRng) -> Result<(Device, Socket
     Ok((Device::new(config, key, sip, ports, unix_time_at_start(), random), sockets))
 }
 
-/// A free even port and the next.
+/// Binds a free even port for RTP, and the next port for RTCP.
 pub fn bind_pair(ip: IpAddr) -> io::Result<[UdpSocket; 2]> {
     const ATTEMPTS: usize = 100;
     for _ in 0..ATTEMPTS {
@@ -63,6 +65,7 @@ pub fn bind_pair(ip: IpAddr) -> io::Result<[UdpSocket; 2]> {
     Err(ErrorKind::AddrInUse.into())
 }
 
+/// The wall-clock time at [`Moment::START`], as the system clock now implies it.
 pub fn unix_time_at_start() -> Duration {
     clock::unix_time().saturating_sub(clock::now().since(Moment::START))
 }
@@ -81,7 +84,7 @@ fn load_tls(config: &ClientConfig) -> Result<Tls, String> {
     Tls::new(own, &authorities.unwrap_or_default(), &ClientCertificates::NotAsked)
 }
 
-/// The address that the routing table would send from. Nothing is sent.
+/// The local address from which the routing table would send to the server. No packet is sent.
 fn address_towards(server: SocketAddr) -> io::Result<IpAddr> {
     let any: IpAddr = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let socket = UdpSocket::bind((any, 0))?;

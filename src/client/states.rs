@@ -1,91 +1,96 @@
-//! The client's emergency state machines, under their names in TS 24.281 6.2.8 and annex G. TS 24.379 has the
-//! same without the V.
+//! The client's emergency state machines, with their names from TS 24.281 6.2.8 and annex G.
+//!
+//! TS 24.379 has the same state machines for MCPTT. Their names lack the V, so MVEPC is MEPC there.
 
 use crate::wire::rights::{Alarm, Claim, Scope};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 
-/// How things stand between this device and one user or group. Those of the other kind stay as they start out.
+/// The emergency state machines of this device towards one user or one group (TS 24.281 6.2.8 and annex G).
+///
+/// The fields have the standard's MCVideo names, and serve MCPTT too. Towards a user, only the three private states
+/// change. Towards a group, only the other five states change.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct EmergencyStates {
-    /// The emergency private call state.
+    /// MVEPC, the emergency private call state.
     pub mvepc: CallState,
-    /// The emergency private priority state.
+    /// MVEPP, the emergency private priority state.
     pub mvepp: PriorityState,
-    /// The private emergency alert state.
+    /// MVPEA, the private emergency alert state.
     pub mvpea: AlertState,
-    /// The emergency group call state.
+    /// MVEGC, the emergency group call state.
     pub mvegc: CallState,
-    /// The emergency group state.
+    /// MVEG, the emergency group state.
     pub mveg: PriorityState,
-    /// The imminent peril group call state.
+    /// MVIGC, the imminent peril group call state.
     pub mvigc: CallState,
-    /// The imminent peril group state.
+    /// MVIG, the imminent peril group state.
     pub mvig: PriorityState,
-    /// The emergency alert state.
+    /// MVEA, the emergency alert state.
     pub mvea: AlertState,
 }
 
-/// Whether this device has raised a call.
+/// The state of this device's own request for an emergency or imminent peril call: MVEPC, MVEGC or MVIGC.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CallState {
-    /// 1: it has not.
+    /// State 1, "capable": this device has made no request.
     #[default]
     Capable,
-    /// 2: it has asked.
+    /// State 2, "requested": this device has sent a request, and waits for the response.
     Requested,
-    /// 3: the server has agreed.
+    /// State 3, "granted": the server has accepted the request.
     Granted,
 }
 
-/// Whether a call or a group is raised, by anyone.
+/// The emergency or imminent peril state of a private call or a group, whoever has raised it: MVEPP, MVEG or MVIG.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum PriorityState {
-    /// 1: no emergency, or no imminent peril.
+    /// State 1: there is no emergency, or no imminent peril.
     #[default]
     None,
-    /// 2.
+    /// State 2, "in-progress": the emergency or the imminent peril is in progress.
     InProgress,
-    /// 3: we have asked to cancel it.
+    /// State 3, "cancel-pending": this device has sent a cancellation, and waits for the response.
     CancelPending,
-    /// 4: we have asked to raise it.
+    /// State 4, "confirm-pending": this device has sent a request to raise the state, and waits for the response.
     ConfirmPending,
 }
 
-/// That of our own alert.
+/// The state of this device's own emergency alert: MVPEA or MVEA.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum AlertState {
-    /// 1.
+    /// State 1, "no-alert": no alert is outstanding.
     #[default]
     NoAlert,
-    /// 2: we have sent it.
+    /// State 2, "confirm-pending": this device has sent an alert, and waits for the response.
     ConfirmPending,
-    /// 3: it is outstanding.
+    /// State 3, "initiated": the alert is outstanding.
     Initiated,
-    /// 4: we have asked to cancel it.
+    /// State 4, "cancel-pending": this device has sent a cancellation, and waits for the confirmation.
     CancelPending,
 }
 
-/// Whether a 2xx is the whole answer.
+/// Whether a 2xx response accepts the whole request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Acceptance {
     Whole,
-    /// Warning 149.
+    /// The response has warning 149: an INFO will say which part of the request was not accepted.
     InfoPending,
 }
 
-/// The machines of one scope. Here a claim to cancel names an alert only if that is our own.
+/// The transitions of the state machines for one scope: private, group or ad hoc. A cancellation that is passed in here
+/// names an alert only if the alert is our own.
 pub struct Machines<'a> {
     states: &'a mut EmergencyStates,
     scope: Scope,
 }
 
 impl EmergencyStates {
-    /// What the call or the group has, as far as the server has confirmed it.
+    /// The urgency of the call or the group, as far as the server has confirmed it.
     pub fn urgency(&self) -> Urgency {
         if self.mvepp.stands() || self.mveg.stands() {
             Urgency::Emergency
@@ -96,7 +101,7 @@ impl EmergencyStates {
         }
     }
 
-    /// Whether an alert of ours is outstanding, or on its way.
+    /// Whether our own alert is outstanding, or has been sent and awaits its response.
     pub fn has_alert(&self) -> bool {
         [self.mvpea, self.mvea].iter().any(|alert| matches!(alert, AlertState::ConfirmPending | AlertState::Initiated))
     }
@@ -117,7 +122,7 @@ impl PriorityState {
 }
 
 impl AlertState {
-    /// One that is outstanding stays so, since a refusal of the second would not end the first.
+    /// An outstanding alert stays outstanding, because the rejection of a second alert would not end the first alert.
     pub(crate) fn raise(&mut self) {
         if *self != Self::Initiated {
             *self = Self::ConfirmPending;
@@ -130,7 +135,7 @@ impl AlertState {
         }
     }
 
-    /// Ends a wait in the way that the server says.
+    /// Leaves a pending state as the server has decided. Any other state is unchanged.
     pub(crate) fn settle(&mut self, is_outstanding: bool) {
         if matches!(self, Self::ConfirmPending | Self::CancelPending) {
             self.set(is_outstanding);
@@ -147,7 +152,7 @@ impl Machines<'_> {
         if self.scope == Scope::Private { &mut self.states.mvpea } else { &mut self.states.mvea }
     }
 
-    /// 6.2.8.3.2 to raise. 6.2.8.3.6, 6.2.8.3.8 and 6.2.8.1.11 to cancel.
+    /// We send a request. 6.2.8.3.2 covers raising. 6.2.8.3.6, 6.2.8.3.8 and 6.2.8.1.11 cover cancelling.
     pub fn request(&mut self, claim: &Claim) {
         match *claim {
             Claim::Raise { alarm, with_alert } => {
@@ -172,13 +177,13 @@ impl Machines<'_> {
         }
     }
 
-    /// 6.2.8.3.4.
+    /// We receive a 2xx response to a request (6.2.8.3.4).
     pub fn accept(&mut self, claim: &Claim, acceptance: Acceptance) {
         match *claim {
             Claim::Raise { alarm, .. } => {
                 let (call, priority) = self.pair(alarm);
                 *call = CallState::Granted;
-                // A cancellation may be waiting behind it.
+                // Our cancellation may already be waiting behind the accepted request.
                 if *priority != PriorityState::CancelPending {
                     *priority = PriorityState::InProgress;
                 }
@@ -199,7 +204,8 @@ impl Machines<'_> {
         }
     }
 
-    /// 6.2.8.3.5. A call that is released first comes to the same (6.2.8.1.18).
+    /// We receive an error response to a request (6.2.8.3.5). A release before the response has the same effect
+    /// (6.2.8.1.18).
     pub fn refuse(&mut self, claim: &Claim) {
         let (Claim::Raise { alarm, .. } | Claim::Cancel { alarm, .. }) = *claim;
         let (call, priority) = self.pair(alarm);
@@ -214,7 +220,8 @@ impl Machines<'_> {
         self.conclude_alert(claim, false);
     }
 
-    /// 6.2.8.3.7 and 6.2.8.1.13. `urgency` is an emergency, unless a later statement has overtaken the INFO.
+    /// We receive an INFO (6.2.8.3.7 and 6.2.8.1.13). `urgency` is an emergency, unless a later statement has arrived
+    /// before the INFO.
     pub fn inform(&mut self, info: &Info, urgency: Urgency) {
         let [alert, peril, emergency] = Alarm::ALL.map(|alarm| info.indication(alarm));
         if let Some(is_outstanding) = alert {
@@ -225,7 +232,8 @@ impl Machines<'_> {
         }
     }
 
-    /// The server has said what the call or the group has. A request of ours that is on its way stays open.
+    /// The server has stated the urgency of the call or the group. A request of ours that awaits its response stays
+    /// pending.
     pub fn follow(&mut self, urgency: Urgency) {
         for alarm in [Alarm::ImminentPeril, Alarm::Emergency] {
             match self.pair(alarm) {
@@ -236,7 +244,8 @@ impl Machines<'_> {
         }
     }
 
-    /// The call is over. The server keeps a group's state, and a private emergency for the one who raised it.
+    /// The call is released. A group keeps its state, because the server keeps that state. A private emergency stays in
+    /// progress only for the user who raised it.
     pub fn release(&mut self) {
         if self.scope == Scope::Adhoc || (self.scope == Scope::Private && self.states.mvepc != CallState::Granted) {
             self.follow(Urgency::Normal);

@@ -1,4 +1,4 @@
-//! Many client cores and their sockets, behind one epoll.
+//! Runs many client cores and their sockets on one thread, with one epoll instance.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -17,34 +17,36 @@ use crate::sip::{Hop, Inbound, Transport};
 use crate::time::Moment;
 use crate::transport::clock;
 
-/// A device's sockets are those of its channels, and then that for SIP.
+/// The index of a device's SIP socket. The media sockets come first, indexed by [`Channel::index`].
 const SIP: usize = Channel::ALL.len();
 const SOCKETS: usize = SIP + 1;
 
+/// The simulated devices of a load test.
 pub struct Fleet {
     devices: Vec<Device>,
     epoll: Epoll,
     ready: Vec<EpollEvent>,
     buffer: Vec<u8>,
     deadlines: BTreeSet<(Moment, usize)>,
-    /// What the devices have told, for the generator to take.
+    /// The call events that the generator has not handled yet.
     pub events: Vec<(usize, CallId, Event)>,
-    /// Whether the server has answered, once that is known.
+    /// Whether the server has responded. `None` until that is known.
     pub is_server_there: Option<bool>,
     pub log_ons: usize,
 }
 
 struct Device {
     agent: Agent,
-    /// `None` where the pump has it.
+    /// An entry is `None` if the RTP generator owns that socket.
     sockets: Vec<Option<UdpSocket>>,
     sip: SocketAddr,
-    /// Its entry in `deadlines`, which may be earlier than need be.
+    /// The time of the device's entry in `deadlines`. The time may be earlier than the agent's real deadline.
     deadline: Option<Moment>,
 }
 
 impl Fleet {
-    /// The pump gets each device's RTP socket for its track, under the device's number.
+    /// Opens the sockets of all devices. If there is an RTP generator, it takes over each device's RTP socket for its
+    /// track. The socket's number there is the device's number.
     pub fn new(configs: Vec<ClientConfig>, mut pump: Option<(&mut Pump, Track)>) -> io::Result<Self> {
         let (epoll, mut devices) = (Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, Vec::new());
         for (number, config) in configs.into_iter().enumerate() {
@@ -87,19 +89,20 @@ impl Fleet {
         self.devices.iter().map(|device| &device.agent)
     }
 
-    /// Acts on one device, and sends what comes of it.
+    /// Runs `act` on one device, and sends the resulting messages.
     pub fn with<R>(&mut self, now: Moment, number: usize, act: impl FnOnce(&mut Agent) -> R) -> R {
         let result = act(&mut self.devices[number].agent);
         self.flush(now, number);
         result
     }
 
-    /// Each makes its key now, and sends nothing until it is next acted on.
+    /// Starts the registration of every device, which makes its CSK now. A device sends nothing until it is next run.
     pub fn prepare_log_ons(&mut self, start: Moment) {
         self.devices.iter_mut().for_each(|device| device.agent.log_on(start));
     }
 
-    /// One device after another, or the server would take them for an overload.
+    /// Sets up the pre-established sessions, one device at a time. All at once would look like an overload to the
+    /// server.
     pub fn open_lines(&mut self) {
         for device in 0..self.devices.len() {
             self.with(clock::now(), device, |agent| agent.open_lines(clock::now()));
@@ -114,9 +117,9 @@ impl Fleet {
         self.deadlines.first().map(|(deadline, _)| *deadline)
     }
 
-    /// Waits until something can be read or `wait` has passed, and gives the number of ready sockets.
+    /// Waits until a socket is readable or `wait` has passed. Returns the number of readable sockets.
     pub fn wait(&mut self, wait: Duration) -> usize {
-        /// epoll counts in milliseconds, so a shorter wait is slept in steps.
+        /// epoll counts in milliseconds, so a shorter wait is made of sleeps of this length.
         const STEP: Duration = Duration::from_micros(100);
         let whole = EpollTimeout::try_from(wait.as_millis() as u64).unwrap_or(EpollTimeout::MAX);
         let ready = self.epoll.wait(&mut self.ready, whole).unwrap_or(0);
@@ -126,7 +129,7 @@ impl Fleet {
         ready
     }
 
-    /// Reads one datagram from each of the sockets that `wait` has found, and serves the timers.
+    /// Reads one datagram from each socket that `wait` has found, and handles the expired timers.
     pub fn turn(&mut self, now: Moment, ready: usize) {
         for position in 0..ready {
             let token = self.ready[position].data() as usize;
@@ -153,7 +156,7 @@ impl Fleet {
 
     fn flush(&mut self, now: Moment, number: usize) {
         let Device { agent, sockets, deadline, .. } = &mut self.devices[number];
-        // Like any datagram, it may be lost.
+        // A failed send counts as packet loss.
         let send = |slot: usize, bytes: &[u8], to| drop(sockets[slot].as_ref().map(|socket| socket.send_to(bytes, to)));
         while let Some(output) = agent.poll(now) {
             match output {
@@ -183,7 +186,8 @@ impl Fleet {
     }
 }
 
-/// An ICMP error keeps its socket ready until it is read. The transaction's timer will tell of it.
+/// Reads a queued ICMP error, which would otherwise keep the socket readable. The transaction's timer reports the
+/// failure.
 fn discard_error(socket: &UdpSocket) {
     let _ = recv(socket.as_raw_fd(), &mut [], MsgFlags::MSG_ERRQUEUE);
 }

@@ -1,4 +1,4 @@
-//! The script of every call: invite, ask to send, send, and hang up.
+//! Runs the script of each call in a load test: invite, request to send, send, and hang up.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -21,48 +21,53 @@ use crate::wire::sip::AnswerMode;
 
 const CONNECT_TIME: Duration = Duration::from_secs(3);
 const VIEWER_TIME: Duration = Duration::from_secs(8);
-/// Between a turn's last packet and the message that ends it, so that the packet is not counted as lost.
+/// The pause between the last packet of a transmission and the message that ends the transmission. Without the pause,
+/// the packet could be counted as lost.
 const TRAILING_TIME: Duration = Duration::from_millis(50);
-/// A generator that is behind must still serve the calls that it has.
+/// The most calls that are placed in one pass. A generator that is behind schedule must still serve its running calls.
 const MAX_CALLS_AT_ONCE: usize = 32;
 
-/// A caller's device and its call.
+/// Identifies a call: the number of the device, and the call's number on that device.
 type Key = (usize, CallId);
 
+/// Places calls according to a [`Plan`], and measures them.
 pub struct Generator {
     pub plan: Plan,
     fleet: Fleet,
     pub pump: Option<Pump>,
     pub statistics: Statistics,
-    /// When a call was due, and its number. The later ones follow at the plan's rate.
+    /// The reference point of the schedule. Later calls follow at the plan's rate.
     schedule: (Moment, u64),
     calls: HashMap<Key, Call>,
-    /// By ad hoc group.
+    /// The members of each ad hoc group call, by group.
     audiences: HashMap<Identity, Audience>,
     steps: BinaryHeap<Reverse<(Moment, Key, Step)>>,
 }
 
+/// The progress of one call that the generator has placed.
 struct Call {
     due: Moment,
     hang_up_at: Option<Moment>,
     asked_at: Option<Moment>,
     was_granted: bool,
-    /// When the latest grant came, until someone receives.
+    /// The time of the latest grant, until the receivers are ready.
     unwatched_since: Option<Moment>,
     flow: Option<u64>,
     group: Option<Identity>,
     has_failed: bool,
 }
 
-/// A group call's members. Its caller sends once all are there, so that every packet is due at each.
+/// The members of a group call. The caller sends only once all members are there, so that every member should receive
+/// every packet.
 #[derive(Default)]
 struct Audience {
     caller: Option<Key>,
     connected: usize,
-    /// In the present turn.
+    /// The number of members who receive the current transmission.
     receiving: usize,
 }
 
+/// A scheduled step of a call's script.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Step {
     ExpectViewer,
@@ -72,7 +77,7 @@ enum Step {
 }
 
 impl Plan {
-    /// Until the last call has ended, if its INVITE and its BYE each take as long as SIP allows.
+    /// The time until the last call has ended, if its INVITE and its BYE each take as long as SIP allows.
     pub fn longest_time(&self) -> Duration {
         let placing_time =
             Duration::try_from_secs_f64(self.calls as f64 / self.calls_a_second).unwrap_or(Duration::MAX);
@@ -81,7 +86,8 @@ impl Plan {
 }
 
 impl Generator {
-    /// Plays every user of `config` that has a contact: the first of each group calls the others.
+    /// Simulates every user in `config` who has a contact. The users are divided into groups of the plan's size, and
+    /// the first user of each group calls the others.
     pub fn new(plan: Plan, config: &Config) -> io::Result<Self> {
         crate::server::raise_descriptor_limit();
         let clients = config
@@ -127,12 +133,13 @@ impl Generator {
         Ok(Self { plan, fleet, pump, statistics, schedule: (clock::now(), 0), calls, audiences, steps })
     }
 
-    /// Offers this many calls in all, those still to come from now on.
+    /// Raises the total number of calls to offer. The schedule of the remaining calls starts now.
     pub fn extend_to(&mut self, calls: u64) {
         (self.plan.calls, self.schedule) = (calls, (clock::now(), self.statistics.offered));
     }
 
-    /// Offers no more calls, and hangs up those that are left, at the rate at which they were made.
+    /// Stops offering calls, and hangs up the remaining calls at the plan's rate, or at 1,000 a second if that is
+    /// higher.
     pub fn wind_down(&mut self) {
         self.plan.calls = self.statistics.offered;
         let now = clock::now();
@@ -172,7 +179,7 @@ impl Generator {
         self.calls.len()
     }
 
-    /// Every call has been offered and has ended, and its BYE has been answered.
+    /// Whether every call has been offered and has ended, and every BYE has had its response.
     pub fn is_finished(&self) -> bool {
         self.next_call_due().is_none()
             && self.calls.is_empty()
@@ -273,7 +280,7 @@ impl Generator {
                 call.unwatched_since = Some(now);
                 self.steps.push(Reverse((now + VIEWER_TIME, key, Step::ExpectViewer)));
                 if let Some(group) = call.group.clone() {
-                    // The audience may be there already.
+                    // All members may be connected already.
                     self.count_audience(now, group, |_| ());
                 }
             }
@@ -304,7 +311,7 @@ impl Generator {
         }
     }
 
-    /// Starts the caller's turn, if that has only been waiting for the audience.
+    /// Updates the counts of a group call. Starts the caller's transmission if it was waiting only for the members.
     fn count_audience(&mut self, now: Moment, group: Identity, count: impl FnOnce(&mut Audience)) {
         let (audience, members) = (self.audiences.entry(group).or_default(), self.plan.group_size - 1);
         let is_gathered = |audience: &Audience| audience.caller.filter(|_| audience.connected == members);
@@ -334,7 +341,7 @@ impl Generator {
         self.act(now, key, Action::Media(MediaAction::Request(None)));
     }
 
-    /// Sends until the turn or the call is over.
+    /// Sends media until the end of the transmission or the end of the call, whichever comes first.
     fn start_turn(&mut self, now: Moment, key @ (device, id): Key) {
         let Some(call) = self.calls.get_mut(&key) else { return };
         call.unwatched_since = None;
@@ -382,7 +389,7 @@ impl Generator {
         }
     }
 
-    /// A call counts once, under the first thing that went wrong.
+    /// Counts a call as failed and hangs up. A call is counted only once, with its first failure.
     fn fail(&mut self, now: Moment, key: Key, cause: String) {
         if self.calls.get_mut(&key).is_some_and(|call| !std::mem::replace(&mut call.has_failed, true)) {
             self.statistics.count_failure(cause);
@@ -390,7 +397,7 @@ impl Generator {
         }
     }
 
-    /// If the call has ended meanwhile, an event says so.
+    /// Errors are ignored. If the call has ended meanwhile, an event reports that.
     fn act(&mut self, now: Moment, (device, id): Key, action: Action) {
         let _ = self.fleet.with(now, device, |agent| agent.act(now, id, action));
     }

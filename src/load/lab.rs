@@ -1,20 +1,21 @@
-//! A server configuration with as many users as a load needs.
+//! Generates a server configuration with as many users as a load test needs.
 
 use std::fmt::Write;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
 
-/// Every address from here up is on Linux's loopback interface.
+/// The address of the first device. On Linux, all the addresses that follow are on the loopback interface too.
 const FIRST_DEVICE: Ipv4Addr = Ipv4Addr::new(127, 1, 0, 1);
 
 const CLEAR: &str = "[protection]\nconfidentiality = false\nintegrity = false\n";
 
-/// The same lab with everything protected.
+/// Turns all protection on in a configuration from [`lab_config`].
 pub fn protected(lab: &str) -> String {
     lab.replace(CLEAR, "")
 }
 
-/// Each device has an address of its own, and listens on the server's port there.
+/// The text of a server configuration without protection. Each device has its own address, and listens there on the
+/// same port number as the server.
 pub fn lab_config(server: SocketAddr, media_ports: RangeInclusive<u16>, devices: u32) -> String {
     let mut text = format!(
         r#"# A lab for `callout load`, on loopback. Its timers are long enough to hold any call.

@@ -1,7 +1,7 @@
 //! The load generator: many real client cores on one thread, over real sockets.
 //!
-//! It is open loop. Calls and packets are due at fixed times whatever the server does, and every
-//! latency counts from the time at which its cause was due.
+//! The generator is open loop. Calls and packets are due at fixed times, whatever the server does. Every latency is
+//! measured from the time at which its cause was due.
 
 mod fleet;
 mod generator;
@@ -20,31 +20,34 @@ pub use self::pump::{Profile, Pump, Target};
 pub use self::statistics::{Latency, MediaStatistics, Statistics};
 use crate::wire::service::Service;
 
-/// What load to offer.
+/// The description of the load to offer.
 #[derive(Clone, Debug)]
 pub struct Plan {
     pub service: Service,
     pub calls_a_second: f64,
     pub calls: u64,
-    /// With the caller. More than two make an ad hoc group call.
+    /// The number of users in each call, including the caller. More than two users make an ad hoc group call.
     pub group_size: usize,
+    /// The duration of each call.
     pub hold: Duration,
-    /// What each caller sends while it may.
+    /// The media that each caller sends while the caller has the permission.
     pub media: Option<Profile>,
-    /// How long a caller sends before it lets go and asks again. `None` is the whole call.
+    /// The time for which a caller sends before it releases the permission and requests again. `None` is the whole
+    /// call.
     pub turn: Option<Duration>,
-    /// Manual commencement, with its 180.
+    /// Whether calls use manual commencement, with a 180 response.
     pub rings: bool,
-    /// The first request to send is in the INVITE.
+    /// Whether the first request to send is an implicit request in the INVITE.
     pub is_implicit: bool,
     pub is_emergency: bool,
-    /// Each call has a key for its media. The packets themselves are made up, and not encrypted.
+    /// Whether each call has an end-to-end key. The packets themselves are synthetic, and are not encrypted.
     pub is_end_to_end: bool,
-    /// How many sessions each device keeps. With any, a call that finds none free counts as failed.
+    /// The number of pre-established sessions that each device keeps. If the number is not zero, a call that finds no
+    /// free session counts as failed.
     pub pre_established: usize,
 }
 
-/// For short MCPTT private calls without media, which are answered at once and ask to send in their INVITE.
+/// Short MCPTT private calls without media. They are answered at once, and have an implicit floor request.
 impl Default for Plan {
     fn default() -> Self {
         Self {

@@ -1,4 +1,5 @@
-//! Sends and counts RTP. Its payloads are a timestamp and filler, so it costs little more than the kernel does.
+//! Sends and counts synthetic RTP. Each payload is a timestamp and filler, so the cost is little more than the
+//! kernel's.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -21,14 +22,15 @@ use crate::transport::clock;
 use crate::wire::rtp::Ssrc;
 
 const HEADER_SIZE: usize = 12;
-/// The header, and the time at which the packet was due.
+/// The size of the RTP header and of the field after it, which holds the time at which the packet was due.
 const STAMPED_SIZE: usize = HEADER_SIZE + 8;
-/// The kernel stamps arrivals, so reading can wait until there is a batch.
+/// The interval between reads. The kernel timestamps each arrival, so reading can wait until there is a batch.
 const READ_INTERVAL: Duration = Duration::from_millis(4);
 const READ_BATCH: usize = 64;
-/// A generator that is behind must still read.
+/// The most sends in one pass. A generator that is behind schedule must still read.
 const MAX_SENDS_AT_ONCE: usize = 256;
 
+/// The packet sizes and rate of a synthetic stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Profile {
     /// 50 packets a second of AMR-WB at 23.85 kbit/s
@@ -52,35 +54,37 @@ impl Profile {
         Duration::from_secs(1) / if self == Self::Voice { 50 } else { 30 }
     }
 
-    /// Of the packets of one frame.
+    /// The sizes of the packets of one frame.
     fn sizes(self) -> &'static [usize] {
         if self == Self::Voice { &[73] } else { &[1200, 1200, 1200, 1200, 1200, 1200, 1200, 1200, 600] }
     }
 }
 
-/// Where a flow goes.
+/// The destination and RTP parameters of a flow.
 #[derive(Clone, Copy, Debug)]
 pub struct Target {
-    /// As [`Pump::add_socket`] has numbered it.
+    /// The sending socket, by the number that [`RtpGenerator::add_socket`] returned.
     pub socket: usize,
     pub address: SocketAddr,
     pub ssrc: Ssrc,
     pub payload_type: u8,
-    /// How many are to receive each packet.
+    /// The number of receivers that should get each packet.
     pub receivers: u32,
 }
 
+/// One outgoing RTP stream.
 struct Flow {
     target: Target,
     sequence: u16,
     frame_at: Moment,
-    /// Within the frame.
+    /// The index of the next packet within the frame.
     next_packet: usize,
 }
 
+/// Sends many RTP flows on schedule, and measures the loss and the delay of the packets that arrive.
 pub struct Pump {
     profile: Profile,
-    /// The profile's, unless it is changed before the first flow.
+    /// The interval between frames. The profile gives the default, which may be changed before the first flow starts.
     pub frame_time: Duration,
     sockets: Vec<UdpSocket>,
     epoll: Epoll,
@@ -91,7 +95,7 @@ pub struct Pump {
     frame: Vec<u8>,
     headers: MultiHeaders<()>,
     unix_time_at_start: Duration,
-    /// Only packets that are due within it are counted.
+    /// Only packets that are due within this time range are counted.
     window: Range<Moment>,
     pub statistics: MediaStatistics,
 }
@@ -115,7 +119,7 @@ impl Pump {
         })
     }
 
-    /// Gives its number. Whatever arrives on it is counted.
+    /// Adds a socket, and returns its number. Every packet that arrives on the socket is counted.
     pub fn add_socket(&mut self, udp: UdpSocket) -> io::Result<usize> {
         socket::setsockopt(&udp, sockopt::ReceiveTimestampns, &true)?;
         self.epoll.add(&udp, EpollEvent::new(EpollFlags::EPOLLIN, self.sockets.len() as u64))?;
@@ -123,7 +127,8 @@ impl Pump {
         Ok(self.sockets.len() - 1)
     }
 
-    /// Gives the flow's number. Flows are spread evenly over the frame time, however they were started.
+    /// Starts a flow, and returns its number. Flows are spread evenly over the frame interval, whenever they were
+    /// started.
     pub fn start(&mut self, now: Moment, target: Target) -> u64 {
         const GOLDEN_RATIO: f64 = 0.618_033_988_749_895;
         self.last_flow += 1;
@@ -139,12 +144,12 @@ impl Pump {
         self.flows.remove(&flow);
     }
 
-    /// Starts counting afresh, and only the packets that are due within `window`.
+    /// Resets the statistics. From now on only the packets that are due within `window` are counted.
     pub fn measure(&mut self, window: Range<Moment>) {
         (self.window, self.statistics) = (window, MediaStatistics::default());
     }
 
-    /// Sends what is due, and says when to be called again.
+    /// Sends the packets that are due, and reads the arrivals. Returns the time at which to call this method again.
     pub fn turn(&mut self, now: Moment) -> Moment {
         for _ in 0..MAX_SENDS_AT_ONCE {
             let Some(&Reverse((due, flow))) = self.schedule.peek().filter(|next| next.0.0 <= now) else { break };
@@ -159,7 +164,7 @@ impl Pump {
         self.schedule.peek().map_or(self.read_at, |Reverse((due, _))| self.read_at.min(*due))
     }
 
-    /// For a pump that runs alone.
+    /// Runs the generator on its own, without a fleet of clients.
     pub fn run_until(&mut self, until: Moment) {
         while clock::now() < until {
             let next = self.turn(clock::now());
@@ -175,7 +180,7 @@ impl Pump {
         }
     }
 
-    /// Gives the time of the flow's next send.
+    /// Sends the next frame or packet of a flow. Returns the time of the flow's next send.
     fn send(&mut self, due: Moment, flow: u64) -> Option<Moment> {
         const PACING: Duration = Duration::from_millis(1);
         let (flow, sizes) = (self.flows.get_mut(&flow)?, self.profile.sizes());

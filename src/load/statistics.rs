@@ -1,40 +1,43 @@
-//! What a load has measured.
+//! The results of a load test.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
+/// The counts and latencies of the calls.
 #[derive(Clone, Debug, Default)]
 pub struct Statistics {
     pub offered: u64,
     pub connected: u64,
-    /// Those that ended as planned.
+    /// The number of calls that ended as planned.
     pub completed: u64,
-    /// By cause.
+    /// The number of failed calls, by cause.
     pub failures: BTreeMap<String, u64>,
-    /// From when a call was due to its 200.
+    /// The time from when a call was due until its 200 response.
     pub set_up: Latency,
-    /// From when a group call was due until its last member was in it.
+    /// The time from when a group call was due until its last member had joined.
     pub gathering: Latency,
-    /// From a request to send to its grant: KPI 1 of TS 22.179 6.15.3.
+    /// The time from a request to send until its grant: KPI 1 of TS 22.179 6.15.3.
     pub access: Latency,
-    /// From when a call was due to its first grant: KPI 2.
+    /// The time from when a call was due until its first grant: KPI 2.
     pub end_to_end_access: Latency,
     /// How late the generator itself was in placing calls.
     pub lateness: Latency,
 }
 
+/// The counts and latencies of the RTP packets.
 #[derive(Clone, Debug, Default)]
 pub struct MediaStatistics {
     pub sent: u64,
     pub received: u64,
-    /// From when a packet was due to its arrival in the receiver's socket.
+    /// The time from when a packet was due until its arrival in the receiver's socket.
     pub delay: Latency,
     /// How late the generator itself was in sending, which is part of the delay.
     pub lateness: Latency,
 }
 
+/// A histogram of latencies, in microseconds.
 #[derive(Clone, Debug)]
 pub struct Latency(Histogram<u64>);
 

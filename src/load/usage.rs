@@ -1,8 +1,8 @@
-//! What a process has used, from Linux's /proc. A process that has gone counts as nothing.
+//! Reads the CPU and memory use of a process from Linux's /proc. A process that has exited counts as zero.
 
 use std::time::Duration;
 
-/// The CPU time of all its threads.
+/// The CPU time of all threads of the process.
 pub fn cpu(process: u32) -> Duration {
     let threads = std::fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
     let nanoseconds = |thread: std::fs::DirEntry| {
@@ -11,7 +11,7 @@ pub fn cpu(process: u32) -> Duration {
     threads.filter_map(nanoseconds).map(Duration::from_nanos).sum()
 }
 
-/// In bytes. Memory that processes share is split among them.
+/// The proportional set size of the process, in bytes. Shared memory is divided among the processes that share it.
 pub fn memory(process: u32) -> u64 {
     let totals = std::fs::read_to_string(format!("/proc/{process}/smaps_rollup")).unwrap_or_default();
     let kilobytes =

@@ -1,4 +1,5 @@
-//! An outgoing call until it is answered: its INVITE, and the refusals that call for another.
+//! The originating side of an on-demand call, from the INVITE to its final response (TS 24.281 10.2.2.2, TS 24.379
+//! 11.1.1.2). Some error responses lead to another INVITE.
 
 use std::time::Duration;
 
@@ -19,33 +20,38 @@ use crate::wire::xml::extension::{Extension, MediaStatement, RequestId};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
 
+/// An outgoing call that has not been answered yet. One attempt may send several INVITEs.
 pub struct Attempt {
     pub options: CallOptions,
     pub has_rung: bool,
     pub opening: Opening,
     pub keying: Keying,
+    /// The number of digest challenges that the current INVITE has received.
     challenges: u8,
-    /// The server had forgotten us, with this refusal, and gets another try once we have logged on again.
+    /// Set while we wait to register again. Holds the response which showed that the server had lost our registration.
+    /// The INVITE is sent again once the registration has succeeded.
     forgotten: Option<Refusal>,
+    /// The number of failed registration cycles that an urgent call has waited through.
     delays: u8,
-    /// Once the server has named the holder of the alias that we called.
+    /// The user who holds the functional alias that we called, once the server's 300 response has named the user.
     pub holder: Option<Identity>,
-    /// Ties a signed refusal to this call.
+    /// The ID that a signed error response must repeat, to prove that the response belongs to this call.
     request_id: Option<RequestId>,
-    /// For an emergency, which is tried until the server has taken or refused it.
+    /// Set for an emergency call, which is retried until the server has accepted or finally rejected the call.
     pending: Option<Pending>,
-    /// How often the server had forgotten us, and we have logged on again.
+    /// The number of times that we have registered again because the server had lost our registration.
     log_ons: u8,
-    /// How often the callee has refused the key of an emergency call.
+    /// The number of times that the callee has rejected the key of an emergency call.
     refused_keys: u8,
-    /// When the INVITE is given up, though its transaction goes on.
+    /// The time at which we give up on the INVITE, even if its transaction is still running.
     answer_by: Moment,
 }
 
-/// A server that has said no more than 100 has nobody ringing, and gives up on silent devices after 32 s.
+/// The longest wait for a 180 or a final response. A server that has sent only 100 has no device ringing, and gives up
+/// on silent devices after 32 s.
 const UNRUNG_TIME: Duration = Duration::from_secs(70);
 
-/// Each retry has a new key, so a callee that still refuses has another cause.
+/// Each retry has a new key. So if the callee still rejects the key after two retries, the cause is not a replay.
 const MAX_REFUSED_KEYS: u8 = 2;
 
 impl Attempt {
@@ -80,6 +86,7 @@ impl Attempt {
         self.forgotten.is_some()
     }
 
+    /// Sends the INVITE again if the call was waiting for the registration. Returns a reason if the call ends.
     pub fn follow_log_on(&mut self, context: &mut Context<'_>, session: &mut Session, news: News) -> Option<EndReason> {
         let Some(refusal) = &self.forgotten else {
             self.pending
@@ -107,7 +114,8 @@ impl Attempt {
         self.pending.iter_mut().for_each(Pending::note_ringing);
     }
 
-    /// The server has not answered, or has lost the call while it rang.
+    /// Handles a temporary failure: no response, a temporary error response, or the loss of a ringing call. An
+    /// emergency call is retried later. Any other call ends with the returned reason.
     pub fn handle_failure(&mut self, context: &mut Context<'_>, delay: Delay) -> Option<EndReason> {
         let Some(pending) = &mut self.pending else {
             return Some(if let Delay::Refused(refusal) = delay {
@@ -121,7 +129,7 @@ impl Attempt {
         None
     }
 
-    /// For a call that takes the place of a lost one.
+    /// Tells the user that this call replaces an emergency call which was lost.
     pub fn note_loss(&mut self, context: &mut Context<'_>) {
         let delay = self.pending.as_mut().and_then(|pending| pending.first(Delay::CallLost));
         delay.into_iter().for_each(|delay| context.tell(Event::EmergencyDelayed(delay)));
@@ -146,6 +154,8 @@ impl Attempt {
         earliest([Some(self.answer_by), self.pending.as_ref().and_then(Pending::deadline)])
     }
 
+    /// Handles a final error response to the INVITE. Returns a reason if the call ends, and `None` if another INVITE
+    /// has been sent or will be sent.
     pub fn handle_refusal(
         &mut self,
         context: &mut Context<'_>,
@@ -158,7 +168,7 @@ impl Attempt {
         let is_redirected =
             response.status() == Some(Status::MULTIPLE_CHOICES) && self.options.calls_alias && self.holder.is_none();
         let info = info_in(response, self.options.service).unwrap_or_default();
-        // The call that we would join may be an emergency.
+        // The response states the urgency, because the group call that we would join may be an emergency call.
         let may_go_in_clear = self.may_go_in_clear(context, info.urgency()) && self.is_authentic(context, &info);
         let max_log_ons = if self.pending.is_some() { MAX_LOG_ONS } else { 1 };
         if self.challenges < MAX_CHALLENGES && context.authenticator.learn(config, response) {
@@ -179,7 +189,7 @@ impl Attempt {
             && refusal.warning_code() == Some(WarningCode::KEY_MESSAGE_REFUSED.0)
             && self.refused_keys < MAX_REFUSED_KEYS
         {
-            // A restarted server passes a retransmitted INVITE on again, and the callee takes its key for a replay.
+            // A restarted server forwards a retransmitted INVITE again. The callee then rejects the key as a replay.
             self.refused_keys += 1;
             return self.handle_failure(context, Delay::Refused(refusal));
         } else if refusal.may_pass() {
@@ -200,14 +210,15 @@ impl Attempt {
         *session = self.invite_afresh(context);
     }
 
-    /// Anyone on the path can answer 488. Where bodies are signed, only the server can repeat the ID of this call.
+    /// Whether a 488 response really says that the callee lacks the key. Anyone on the path can forge a 488. When XML
+    /// bodies are signed, only the server can repeat the request ID of this call.
     fn is_authentic(&self, context: &Context<'_>, refusal: &Info) -> bool {
         let is_signed =
             refusal.callout.media == Some(MediaStatement::NoKey) && refusal.callout.request_id == self.request_id;
         is_signed || !context.device.config.protection.integrity
     }
 
-    /// With a new key, since the callee or the urgency may be another.
+    /// Sends a new INVITE with a newly chosen key, because the callee or the urgency may have changed.
     fn start_again(&mut self, context: &mut Context<'_>, session: &mut Session) -> Option<EndReason> {
         match Keying::choose(context, &self.options, self.holder.as_ref(), self.opening.urgency) {
             Ok(keying) => (self.challenges, self.keying) = (0, keying),
@@ -217,6 +228,7 @@ impl Attempt {
         None
     }
 
+    /// Sends an INVITE with a new Call-ID, and returns the new session.
     fn invite_afresh(&mut self, context: &mut Context<'_>) -> Session {
         (self.forgotten, self.answer_by) = (None, context.now + UNRUNG_TIME);
         self.pending.iter_mut().for_each(|pending| pending.note_sent(context.now));
@@ -259,7 +271,7 @@ impl Attempt {
     }
 }
 
-/// What an INVITE and a REFER have alike.
+/// The elements of the info body that are the same in an INVITE and in a REFER.
 pub fn info_for(options: &CallOptions, device: &Device) -> Info {
     Info {
         session_type: Some(options.kind.session_type()),
@@ -276,7 +288,7 @@ pub fn info_for(options: &CallOptions, device: &Device) -> Info {
     }
 }
 
-/// The headers that say which device is to take the call, and how.
+/// The Accept-Contact headers, which select the callee's device, and the headers for the commencement mode.
 pub fn wishes_in(options: &CallOptions) -> impl Iterator<Item = (Name, String)> {
     let modes = [
         (Name::AnswerMode, options.answer_mode),

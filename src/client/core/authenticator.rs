@@ -1,4 +1,6 @@
-//! Answering digest challenges. The last nonce is used again, so a call costs no extra round trip.
+//! The client side of digest authentication (RFC 3261 22, RFC 8760).
+//!
+//! The last nonce is reused, so that a call needs no extra round trip for a challenge.
 
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -7,18 +9,19 @@ use crate::client::ClientConfig;
 use crate::security::digest::{Challenge, Credentials, Password};
 use crate::wire::sip::{Content, Message, Method, Name, Status};
 
-/// A response, the header with its challenge, and the header that answers it.
+/// For 401 and for 407: the status, the header that carries the challenge, and the header for the credentials.
 const KINDS: [(Status, Name, Name); 2] = [
     (Status::UNAUTHORIZED, Name::WwwAuthenticate, Name::Authorization),
     (Status::PROXY_AUTHENTICATION_REQUIRED, Name::ProxyAuthenticate, Name::ProxyAuthorization),
 ];
 
-/// For each kind, the last challenge and how often it has been answered.
+/// The digest state of a client. For each of [`KINDS`], holds the last challenge and its nonce count.
 #[derive(Default)]
 pub struct Authenticator([Option<(Challenge, u32)>; KINDS.len()]);
 
 impl Authenticator {
-    /// Says whether the response is a challenge that we can answer. RFC 8760 2.4: we take the first.
+    /// Stores the challenge of a 401 or 407 response. Returns whether we can respond to the challenge. If there are
+    /// several challenges, the first supported challenge is used (RFC 8760 2.4).
     pub fn learn(&mut self, config: &ClientConfig, response: &Message) -> bool {
         let Some(kind) =
             KINDS.iter().position(|(status, ..)| response.status() == Some(*status) && config.password.is_some())
@@ -29,6 +32,7 @@ impl Authenticator {
         self.0[kind].is_some()
     }
 
+    /// Adds an Authorization or Proxy-Authorization header for each stored challenge.
     pub fn sign(
         &mut self,
         config: &ClientConfig,

@@ -1,4 +1,4 @@
-//! What each part of a client's core is given for one step.
+//! The context that each procedure of the client's core receives: the time, the shared state and the output queues.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -16,15 +16,19 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Method};
 use crate::wire::urgency::Urgency;
 
+/// The shared state and the output queues that a procedure may use while it handles one input.
 pub struct Context<'a> {
     pub now: Moment,
+    /// The call that is being processed. Events are reported for this call.
     pub call: CallId,
-    /// The call's, for marking its packets.
+    /// The urgency of that call, which selects the DSCP of its packets.
     pub urgency: Urgency,
+    /// The last call number that was allocated.
     pub last_call: &'a mut CallId,
     pub device: &'a mut Device,
     pub authenticator: &'a mut Authenticator,
     pub random: &'a mut StdRng,
+    /// Commands for the SIP transaction layer.
     pub commands: &'a mut Vec<(Leg, Command)>,
     pub outputs: &'a mut VecDeque<Output>,
 }
@@ -38,6 +42,7 @@ impl Context<'_> {
         self.device.unix_time_at_start + self.now.since(Moment::START)
     }
 
+    /// A new dialog tag. The tag starts with the call number, so that requests in the dialog can be routed to the call.
     pub fn new_tag(&mut self) -> String {
         format!("{:x}.{:x}", self.call.0, self.random.random::<u64>())
     }
@@ -47,16 +52,17 @@ impl Context<'_> {
         *self.last_call
     }
 
+    /// A new SIP Call-ID.
     pub fn new_call_id(&mut self) -> String {
         format!("{:032x}", self.random.random::<u128>())
     }
 
-    /// Adds what the last challenges have asked for.
+    /// Adds digest credentials for the last challenges.
     pub fn authorise(&mut self, method: Method, uri: &str, content: Content) -> Content {
         self.authenticator.sign(&self.device.config, method, uri, content, self.random)
     }
 
-    /// For a request outside any dialog, or one that is to start one.
+    /// The addressing for a request outside a dialog, or for a request that starts a dialog.
     pub fn outside_dialog(&mut self, to: &str, target: &str) -> Dialog {
         let (call_id, tag) = (self.new_call_id(), self.new_tag());
         Dialog::proposed(self.addressing(call_id, &tag, to, target))
@@ -72,7 +78,7 @@ impl Context<'_> {
         )
     }
 
-    /// For any but an INVITE.
+    /// Sends a request other than INVITE, with credentials. Returns the branch of its transaction.
     pub fn request(&mut self, dialog: &mut Dialog, method: Method, content: Content) -> Branch {
         let (branch, content) = (Branch::new(self.random), self.authorise(method, dialog.remote_target(), content));
         self.commands.push((
@@ -82,11 +88,13 @@ impl Context<'_> {
         branch
     }
 
+    /// Reports an event of the current call to the user.
     pub fn tell(&mut self, event: Event) {
         self.outputs.push_back(Output::Event(self.call, event));
     }
 
-    /// RTCP and control packets get the hop's protection here. RTP has the call's already.
+    /// Sends a media or control packet. RTCP and control packets are protected here with the CSK, as SRTCP. RTP packets
+    /// already have the call's end-to-end protection.
     pub fn send(&mut self, service: Service, channel: Channel, to: SocketAddr, bytes: Vec<u8>) {
         let srtcp = (!matches!(channel, Channel::Rtp(_))).then(|| self.device.vault.shield.srtcp(service)).flatten();
         let bytes = if let Some(srtcp) = srtcp { srtcp.seal(&bytes) } else { Some(bytes) };

@@ -1,4 +1,4 @@
-//! Who a client is, and its sockets' addresses.
+//! The identity, the addresses and the shared state of one client.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -24,7 +24,8 @@ pub enum Channel {
 }
 
 impl Channel {
-    /// In the order of their ports. RTP comes first, so that it is read before the message that ends it.
+    /// All channels, in the order of their ports. RTP comes before the control channel, so that the last packets of a
+    /// transmission are read before the message that ends the transmission.
     pub const ALL: [Self; 5] = [
         Self::Rtp(Track::Speech),
         Self::Rtcp(Track::Speech),
@@ -42,14 +43,15 @@ impl Channel {
     }
 }
 
-/// What all the calls of one client share.
+/// The state that all calls of one client share.
 pub struct Device {
     pub config: ClientConfig,
+    /// The next hop for SIP: the server or the IMS core.
     pub(super) hop: Hop,
     /// The Service-Route of our registration (RFC 3608).
     pub(super) routes: Vec<String>,
     pub(super) is_behind_nat: bool,
-    /// By channel. Each RTCP port follows its RTP port.
+    /// The local ports, indexed by [`Channel::index`]. Each RTCP port is its RTP port plus one.
     ports: [u16; Channel::ALL.len()],
     pub(super) client_id: String,
     pub(super) emergencies: Memory,
@@ -59,7 +61,7 @@ pub struct Device {
 }
 
 impl Device {
-    /// `unix_time_at_start` is the wall clock at [`Moment::START`].
+    /// `unix_time_at_start` is the wall-clock time at [`Moment::START`](crate::time::Moment::START).
     pub fn new(
         config: ClientConfig,
         configured_key: Option<Arc<HopKey>>,
@@ -69,12 +71,12 @@ impl Device {
         random: &mut StdRng,
     ) -> Self {
         let hop = Hop::new(config.transport, sip, config.server);
-        // A device that logs on has one way into the network, whatever address a Contact gives.
+        // A registered device sends everything over its one flow, whatever address a Contact header gives.
         let hop = if config.logs_on() { hop.as_flow() } else { hop };
         let (a, b, c, d, e): (u32, u16, u16, u16, u64) = random.random();
         let new_id = || format!("urn:uuid:{a:08x}-{b:04x}-4{:03x}-{:04x}-{:012x}", c >> 4, 0x8000 | d >> 2, e >> 16);
         let client_id = config.client_id.clone().unwrap_or_else(new_id);
-        // RFC 7022: a CNAME need not give the user away.
+        // RFC 7022: a random CNAME does not reveal the user.
         let cname = format!("{:016x}", random.random::<u64>());
         Self {
             vault: Vault::new(&config, configured_key, random),
@@ -94,12 +96,12 @@ impl Device {
         SocketAddr::new(self.hop.local.ip(), self.ports[channel.index()])
     }
 
-    /// What an SRTCP packet of our hop holds, whichever way it goes.
+    /// Decrypts an SRTCP packet that we have sent or received, for display in a trace.
     pub fn peek(&self, packet: &[u8]) -> Option<Vec<u8>> {
         Service::ALL.into_iter().find_map(|service| self.vault.shield.srtcp(service)?.peek(packet))
     }
 
-    /// The participating function.
+    /// The public service identity of the participating function.
     pub(super) fn service_identity(&self, service: Service) -> String {
         service.identity_in(&self.config.domain)
     }
@@ -112,7 +114,8 @@ impl Device {
         format!("<{}>{}", self.own_uri(), service.contact_tags())
     }
 
-    /// A fixed position is on a trusted address, and asserts its own (RFC 3325).
+    /// The identity header for our requests. A registered device sends P-Preferred-Identity. A fixed position is on a
+    /// trusted address, and sends P-Asserted-Identity (RFC 3325).
     pub(super) fn identity(&self) -> Content {
         let name = if self.config.logs_on() { Name::PPreferredIdentity } else { Name::PAssertedIdentity };
         Content::new().header(name, format_args!("<{}>", self.config.public_identity))

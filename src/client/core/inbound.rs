@@ -1,4 +1,6 @@
-//! Whom each message and packet is for. They lose the hop's protection here, unless a session is to open them.
+//! Routes each incoming SIP message and media packet to its call or procedure.
+//!
+//! The hop-by-hop protection is removed here, except from messages that a SIP session decrypts itself.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -15,8 +17,9 @@ use crate::wire::rtp::{self, Class};
 use crate::wire::sip::{Content, Message, Method, Name, Status};
 use crate::wire::urgency::Urgency;
 
-/// Media can overtake the 200 that says where it comes from. So much of it is kept, for so long.
+/// Media can arrive before the 200 response that names its source. This many such packets are kept.
 const MAX_EARLY_DATAGRAMS: usize = 64;
+/// The time for which a packet from an unknown source is kept.
 const EARLY_TIME: Duration = Duration::from_secs(2);
 
 impl Agent {
@@ -58,6 +61,7 @@ impl Agent {
         });
     }
 
+    /// Handles a new incoming request.
     pub(super) fn dispatch(&mut self, now: Moment, mut request: Box<Incoming>) {
         let checked = self.check(&mut request);
         let message = &request.message;
@@ -98,7 +102,8 @@ impl Agent {
         }
         let calls = self.calls_with(&notification.about);
         let involvement = calls.iter().filter_map(|id| self.call(*id)).map(Call::involvement).max();
-        // A call tells its participants by re-INVITE, so the server may no longer count us among them.
+        // The server notifies the participants of a call by re-INVITE. So a repeated MESSAGE suggests that the server
+        // no longer counts us as a participant.
         if notification.info.callout.is_repeat {
             calls.into_iter().for_each(|id| self.step_any(now, id, Call::doubt));
         }
@@ -123,7 +128,8 @@ impl Agent {
         Ok(())
     }
 
-    /// Only the calls that are at least as urgent stand in the way of an invitation.
+    /// Decides whether the device has capacity for an incoming call. Only calls that are at least as urgent as the new
+    /// call count against the limit.
     fn make_room(&mut self, now: Moment, new: &Call, urgency: Urgency) -> Result<(), Rejection> {
         let (is_group, max_calls) = (new.kind.is_group(), self.device.config.max_calls);
         let is_full = |agent: &Self, ignored: &[CallId]| {
@@ -131,7 +137,8 @@ impl Agent {
             agent.calls.len() + agent.on_lines.len() >= max_calls
                 && others.filter(|call| call.rank() >= urgency).count() >= max_calls
         };
-        // A group has one call. A caller who raises an emergency while we have no room has lost its former call with us.
+        // An existing call with the same counterpart may be a stale duplicate. A group has only one call. A caller who
+        // raises an emergency while we are full has lost its earlier call with us.
         let has_twins = is_group || (urgency == Urgency::Emergency && is_full(self, &[]));
         let twins = if has_twins { self.calls_with(&new.stake.counterpart) } else { Vec::new() };
         for &id in &twins {
@@ -143,7 +150,8 @@ impl Agent {
             } else if twin.is_ringing() || !is_group {
                 self.step(now, id, |_, _| Some(EndReason::Lost));
             } else if twin.is_calling() || is_same_session {
-                // Our own INVITE wins where two cross. If it is our leg that has gone, the next invitation finds us free.
+                // If two INVITEs cross, our own INVITE wins. If the server has lost our leg instead, the probe ends our
+                // call, and the server's next INVITE finds us free.
                 self.step_any(now, id, Call::doubt);
                 return Err(busy().header(Name::RetryAfter, 1));
             } else {
@@ -162,6 +170,7 @@ impl Agent {
         BTreeSet::from_iter(self.calls().filter(is_with)).into_iter().collect()
     }
 
+    /// Passes a transaction event to its owner: the registration, the publisher, the alerts, a session or a call.
     pub(super) fn deliver(&mut self, now: Moment, id: CallId, mut event: sip::Event) {
         if let sip::Event::Response { response, .. } = &mut event
             && matches!(
@@ -169,7 +178,7 @@ impl Agent {
                 Method::Register | Method::Publish | Method::Subscribe | Method::Message | Method::Refer
             )
         {
-            // One that fails loses its bodies.
+            // A response that fails verification or decryption loses its bodies, and is still processed.
             let _ = self.device.vault.shield.open(response);
         }
         if id == NO_CALL && !matches!(event, sip::Event::Request(_)) {

@@ -1,4 +1,4 @@
-//! Holding a NAT's mappings open: that of the SIP flow (RFC 5626 4.4) and those of a call's media (RFC 6263).
+//! Keep-alives: for the SIP flow (RFC 5626 4.4), for a call's media behind a NAT (RFC 6263), and for a call's dialog.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -18,10 +18,11 @@ use crate::wire::stun;
 const UDP_INTERVAL: Duration = Duration::from_secs(25);
 const CONNECTION_INTERVAL: Duration = Duration::from_secs(90);
 const PONG_TIME: Duration = Duration::from_secs(2);
-/// So a flow is given up after ten seconds.
+/// With [`PONG_TIMEOUT`], this means that a flow is given up after ten seconds.
 const MAX_UNANSWERED: u8 = 5;
 
-/// The first ones come quickly: the server sends no media our way until one has got through.
+/// The intervals between media keep-alives. The last interval repeats. The first intervals are short, because the
+/// server sends us no media until a keep-alive has arrived.
 const MEDIA_INTERVALS: [Duration; 5] = [
     Duration::from_millis(20),
     Duration::from_millis(100),
@@ -31,21 +32,22 @@ const MEDIA_INTERVALS: [Duration; 5] = [
 ];
 const UNASSIGNED_PAYLOAD_TYPE: u8 = 20;
 
+/// Keeps the registered SIP flow open with CRLF or STUN pings, and detects its failure.
 pub struct FlowKeepAlive {
     interval: Duration,
-    /// Only a registrar that has agreed to RFC 5626 is bound to answer.
+    /// Whether the registrar has agreed to RFC 5626. Other registrars need not respond to pings.
     expects_pongs: bool,
     unanswered: u8,
-    /// Our address, as the server has last seen it.
+    /// Our public address, as the server last saw it.
     mapped: Option<SocketAddr>,
     due: Moment,
 }
 
-/// The flow has failed, or is another one now.
+/// The flow has failed, or the NAT has given the flow a new address.
 pub struct FlowLost;
 
 impl FlowKeepAlive {
-    /// `registered` is the 200 to our REGISTER.
+    /// `registered` is the 200 response to our REGISTER.
     pub fn new(context: &mut Context<'_>, registered: &Message) -> Self {
         let usual = if context.device.hop.transport.is_reliable() { CONNECTION_INTERVAL } else { UDP_INTERVAL };
         let interval = registered.seconds_in(Name::FlowTimer).unwrap_or(usual).max(PONG_TIME);
@@ -84,7 +86,7 @@ impl FlowKeepAlive {
     }
 }
 
-/// Where the request that this answers came from, as the next hop saw it (RFC 3581).
+/// The source address of our request as the next hop saw it, from the Via header of the response (RFC 3581).
 pub fn seen_as(response: &Message) -> Option<SocketAddr> {
     let parameters = response.top_via()?.parameters;
     Some(SocketAddr::new(
@@ -97,7 +99,7 @@ fn next_after(context: &mut Context<'_>, interval: Duration) -> Moment {
     context.now + interval.mul_f64(context.random.random_range(0.8..1.0))
 }
 
-/// It runs only behind a NAT.
+/// Keeps the NAT mappings of the media ports open. The timer runs only if the device is behind a NAT.
 #[derive(Default)]
 pub struct MediaKeepAlive {
     due: Option<Moment>,

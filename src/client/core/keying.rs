@@ -1,4 +1,4 @@
-//! Which key protects a call's media from end to end (TS 33.180 7.2 to 7.4).
+//! Chooses the key that protects a call's media from end to end (TS 33.180 7.2 to 7.4).
 
 use super::Context;
 use crate::client::{CallKind, CallOptions, ClientConfig, EndReason, MediaProtection};
@@ -15,28 +15,29 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::{Extension, MediaStatement};
 use crate::wire::xml::info::Info;
 
-/// `None` for a call in clear.
+/// The end-to-end cipher of a call. `None` for a call in clear.
 pub type Cipher = Option<Box<MediaCipher>>;
 
-/// What a call of ours offers.
+/// The key that an outgoing call offers.
 pub enum Keying {
-    /// By this client's choice, or because the other side is in clear.
+    /// The call is in clear, by this client's choice or because the other side is in clear.
     Clear,
-    /// In clear, because this client lacks the key.
+    /// The call is in clear, because this client lacks the key.
     NoKey,
-    /// With its I_MESSAGE.
+    /// A new private call key (PCK), with the MIKEY-SAKKE I_MESSAGE that carries the key.
     Private(Key, Vec<u8>),
-    /// Without a group, the answer names the one whose key an ad hoc call borrows.
+    /// The key of this group. `None` for an ad hoc call, where the 200 response names the preconfigured group.
     Group(Option<Identity>),
 }
 
-/// What a call to us has said of its key.
+/// The key that an incoming call offers.
 pub enum Offered<'a> {
     Clear,
     Private { message: Option<Vec<u8>>, caller: Option<&'a Identity> },
     Group(Option<&'a Identity>),
 }
 
+/// The reason why a call's media cannot be protected as the policy requires.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum KeyingError {
     #[error("the call's media is in clear, and this client requires it to be protected")]
@@ -52,7 +53,8 @@ pub enum KeyingError {
 }
 
 impl Keying {
-    /// `holder` is the user behind an alias.
+    /// Chooses the key for an outgoing call, or falls back to clear if the policy allows. `holder` is the user behind a
+    /// called functional alias.
     pub fn choose(
         context: &mut Context<'_>,
         options: &CallOptions,
@@ -71,7 +73,7 @@ impl Keying {
         !matches!(self, Self::Clear | Self::NoKey)
     }
 
-    /// For the signed body, since the SDP is not signed.
+    /// Describes the protection for the signed info body. This is needed because the SDP is not signed.
     pub fn statement(&self) -> Option<MediaStatement> {
         match self {
             Self::Clear => None,
@@ -81,6 +83,7 @@ impl Keying {
         }
     }
 
+    /// Switches the offer to SRTP and adds the I_MESSAGE, as the key requires.
     pub fn apply(&self, mut offer: Description) -> Description {
         if self.is_secure() {
             let streams = offer.media.iter_mut().filter(|media| media.kind != Some(MediaKind::Control));
@@ -92,7 +95,7 @@ impl Keying {
         offer
     }
 
-    /// `lender` is the answer's `preconfigured-group-id`.
+    /// Creates the cipher. `preconfigured_group` is the `preconfigured-group-id` of the 200 response.
     pub fn cipher(
         &self,
         context: &mut Context<'_>,
@@ -137,6 +140,7 @@ impl<'a> Offered<'a> {
         if kind.is_group() { Self::Group(party) } else { Self::Private { message, caller: party } }
     }
 
+    /// Creates the cipher. For a private call, verifies and decrypts the I_MESSAGE and rejects a replay.
     pub fn cipher(self, context: &mut Context<'_>, service: Service, urgency: Urgency) -> Result<Cipher, KeyingError> {
         let (unix_time, device) = (context.unix_time(), &mut *context.device);
         let (user, ring) = (device.config.user.as_str(), ring_for_media(&device.config).ok_or(KeyingError::Off));
@@ -163,8 +167,10 @@ impl<'a> Offered<'a> {
 }
 
 impl KeyingError {
-    /// The refusal of an invitation with this info body. Only where this client really lacks the key, and the invitation is
-    /// as its caller has signed it, does the refusal carry the statement on which the caller may come again in clear.
+    /// The rejection of an INVITE that has this info body.
+    ///
+    /// The rejection may carry a signed statement that allows the caller to retry in clear. The statement is added only
+    /// if this client really lacks the key, and the INVITE is as its caller signed it.
     pub fn refusal_of(&self, service: Service, info: &Info, key_message: Option<&[u8]>) -> Rejection {
         let is_intact = info.callout.media == Some(MediaStatement::Protected(key_message.map(digest_of)));
         let is_replay = matches!(self, Self::Mikey(MikeyError::Replayed));
@@ -180,7 +186,7 @@ impl KeyingError {
     pub fn rejection(&self) -> Rejection {
         match self {
             Self::Mikey(_) => Rejection::coded(Status::NOT_ACCEPTABLE_HERE, WarningCode::KEY_MESSAGE_REFUSED),
-            // A Warning is not encrypted.
+            // The Warning header is not encrypted, so the text must not name the group.
             Self::NoGroupKey(_) => Rejection::because(Status::NOT_ACCEPTABLE_HERE, "this client lacks the group's key"),
             other => Rejection::because(Status::NOT_ACCEPTABLE_HERE, other),
         }
@@ -191,7 +197,7 @@ impl KeyingError {
     }
 }
 
-/// `None` if this client's calls are in clear.
+/// The keys for end-to-end protection. `None` if this client's calls are in clear.
 pub fn ring_for_media(config: &ClientConfig) -> Option<&KeyRing> {
     config.keys.as_ref().filter(|_| config.protection.media != MediaProtection::Off).map(|keys| &*keys.ring)
 }

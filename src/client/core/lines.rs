@@ -1,4 +1,4 @@
-//! The agent's pre-established sessions, and the calls that run on them.
+//! The agent's pool of pre-established sessions, and access to the calls on these sessions.
 
 use super::call::Call;
 use super::line::{Line, Room};
@@ -7,12 +7,12 @@ use crate::client::{CallOptions, EndReason, Event};
 use crate::time::Moment;
 
 impl Agent {
-    /// Asks for each session that is missing. Logging on does so too.
+    /// Sets up each pre-established session that is missing. A successful registration does this too.
     pub fn open_lines(&mut self, now: Moment) {
         self.step_lines(now, Line::open);
     }
 
-    /// Whether the server has yet to answer the first request for a session.
+    /// Whether the first INVITE of any session still awaits its final response.
     pub fn is_opening_lines(&self) -> bool {
         self.lines.values().any(|line| line.is_opening())
     }
@@ -25,7 +25,7 @@ impl Agent {
         self.on_lines.contains_key(&call)
     }
 
-    /// Those on demand too.
+    /// All calls, whether on demand or on a pre-established session.
     pub(super) fn all_calls(&self) -> impl Iterator<Item = &Call> {
         let on_lines = self.on_lines.keys().filter_map(|id| self.call(*id));
         self.calls.values().map(|call| &**call).chain(on_lines)
@@ -36,12 +36,12 @@ impl Agent {
         self.calls.get(&id).map(|call| &**call).or_else(on_line)
     }
 
-    /// The line that has this number, or this call.
+    /// The number of the pre-established session that has this number, or that carries the call with this number.
     pub(super) fn line_of(&self, id: CallId) -> Option<CallId> {
         self.on_lines.get(&id).copied().or(self.lines.contains_key(&id).then_some(id))
     }
 
-    /// Says whether a line has taken it.
+    /// Tries to place a call on a free pre-established session. Returns whether a session has taken the call.
     pub(super) fn place_on_line(&mut self, now: Moment, id: CallId, options: &CallOptions) -> bool {
         let free =
             self.lines.iter().find(|(_, line)| line.service == options.service && line.is_free()).map(|(own, _)| *own);
@@ -60,7 +60,8 @@ impl Agent {
         }
     }
 
-    /// The line owns the transactions of its calls, since their dialog outlives them.
+    /// Runs `step` on a pre-established session, and updates the agent's indexes afterwards. The session owns the
+    /// transactions of its calls, because the dialog outlives the calls.
     pub(super) fn step_line(&mut self, now: Moment, id: CallId, step: impl FnOnce(&mut Line, &mut Context<'_>, Room)) {
         let room =
             if self.calls.len() + self.on_lines.len() < self.device.config.max_calls { Room::Left } else { Room::None };
@@ -89,7 +90,8 @@ impl Agent {
         let handover = line.handover.take();
         self.lines.insert(id, line);
         if let Some((call, options)) = handover.map(|handover| *handover) {
-            // Only an urgent call can lack a right, and none goes by REFER. So it is a key that has run out since.
+            // Only an urgent call can lack a right, and no urgent call goes by REFER. So the cause of this error is a
+            // key that has expired since the REFER.
             if let Err(error) = self.place_on_demand(now, call, &options, None) {
                 self.outputs.push_back(Output::Event(call, Event::Ended(EndReason::NoKey(error.to_string()))));
             }
@@ -97,7 +99,7 @@ impl Agent {
         self.take_leftovers(now);
     }
 
-    /// Runs `step` on a call, wherever that is carried.
+    /// Runs `step` on a call, whether the call is on demand or on a pre-established session.
     pub(super) fn step_any(&mut self, now: Moment, id: CallId, step: impl FnOnce(&mut Call, &mut Context<'_>)) {
         match self.on_lines.get(&id) {
             Some(&line) => self.step_line(now, line, |line, context, _| {

@@ -1,4 +1,4 @@
-//! The end-to-end protection of a connected call's RTP, as keys and the call's protection change.
+//! The end-to-end protection (SRTP) of a connected call, including changes of the keys and of the protection.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -12,24 +12,27 @@ use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
 
-/// Packets under an unknown key are kept this long, in case the key is in the folder already.
+/// The time for which packets with an unknown key are buffered, in case the key folder already has the key.
 const HOLDING_TIME: Duration = Duration::from_millis(500);
 const MAX_HELD: usize = 512;
-/// The user and a sender are told at most so often that the sender cannot be heard.
+/// The shortest interval at which the user and a sender are told that we cannot decrypt that sender's media.
 const REPORT_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_REPORTED: usize = 64;
 
+/// Encrypts and decrypts the RTP of one call.
 pub struct CallProtection {
     service: Service,
-    /// A group call in clear has one too, for when the protection begins.
+    /// A group call in clear has a cipher too, so that the protection can start at any time.
     cipher: Cipher,
     pub is_on: bool,
     /// The group whose keys a group call uses.
     group: Option<Identity>,
     held: Option<Box<Held>>,
+    /// The senders whose missing keys were reported recently, each with the time of the report.
     reported: VecDeque<(Option<Identity>, Moment)>,
 }
 
+/// Packets that wait for a key which we do not have.
 struct Held {
     until: Moment,
     sender: Option<Identity>,
@@ -48,24 +51,26 @@ impl CallProtection {
         self.find_cipher(context).map(|()| self.is_on = true)
     }
 
-    /// `None` for a packet that must not leave.
+    /// Encrypts an RTP packet if the protection is on. Returns `None` if the packet must not be sent.
     pub fn seal(&mut self, context: &Context<'_>, packet: Vec<u8>) -> Option<Vec<u8>> {
-        // In clear too, so that the cipher's indexes keep up with the sequence numbers.
+        // The cipher runs in clear too, so that its packet index keeps up with the sequence numbers.
         let sealed = self.cipher.as_mut().and_then(|cipher| cipher.seal(&packet));
         if self.is_on { sealed } else { Some(packet).filter(|_| self.has_cause(context)) }
     }
 
-    /// Whether the media is protected, or may be in clear at the call's present urgency.
+    /// Whether the policy allows media now: the media is protected, or may be in clear at the call's current urgency.
     pub fn has_cause(&self, context: &Context<'_>) -> bool {
         self.is_on || context.device.config.protection.media.allows_clear(context.urgency)
     }
 
-    /// A sender may learn of a change of the protection before we do, so protected packets are opened in any case.
+    /// Decrypts an SRTP packet. This is tried even while the protection is off, because a sender may learn of a change
+    /// of the protection before we do.
     pub fn open(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
         self.cipher.as_mut()?.open(packet)
     }
 
-    /// For a packet that could not be opened.
+    /// Buffers a packet that could not be decrypted, if the cause is an unknown key. Asks the driver to reload the
+    /// keys.
     pub fn hold(&mut self, context: &mut Context<'_>, track: Track, packet: &[u8], sender: Option<&Identity>) {
         if !self.cipher.as_ref().is_some_and(|cipher| cipher.lacks_key_of(packet)) {
             return;
@@ -78,7 +83,7 @@ impl CallProtection {
         held.packets.extend((held.packets.len() < MAX_HELD).then(|| (track, packet.to_vec())));
     }
 
-    /// Takes the client's present keys. Gives the packets that have waited, if there is a new key.
+    /// Loads the client's current group keys. If there is a new key, returns the buffered packets.
     pub fn renew(&mut self, context: &mut Context<'_>) -> Option<Vec<(Track, Vec<u8>)>> {
         let (known, config) = (Vec::from_iter(self.key_ids()), &context.device.config);
         let keys = Vec::from_iter(ring_for_media(config)?.shared(Purpose::Group, self.group.as_ref()?).cloned());
@@ -97,7 +102,8 @@ impl CallProtection {
         self.held.as_ref().map(|held| held.until)
     }
 
-    /// Gives the sender whose key has not turned up, unless that has been reported lately.
+    /// Drops the buffered packets once their time is up, and returns the report to make. Returns `None` if the same
+    /// sender was reported recently.
     pub fn take_missing(&mut self, now: Moment) -> Option<Option<Identity>> {
         let Held { sender, .. } = *self.held.take_if(|held| held.until <= now)?;
         self.reported.retain(|(_, at)| now.since(*at) < REPORT_INTERVAL);
@@ -110,8 +116,9 @@ impl CallProtection {
         self.key_ids().next()
     }
 
-    /// For a listener whose newest key is `theirs`. Says whether that listener is left without our media. In an
-    /// emergency it is not, if we have that key too: being heard then matters more than shutting a former member out.
+    /// Handles a listener whose newest group key is `theirs`. Returns whether the listener still cannot decrypt our
+    /// media. In an emergency we send with the listener's older key if we have that key. Being heard then matters more
+    /// than shutting a former member out.
     pub fn serve_listener(&mut self, context: &Context<'_>, theirs: Option<KeyId>) -> bool {
         let age = |id| self.key_ids().position(|own| Some(own) == id);
         let (Some(their_age), Some(our_age)) = (age(theirs), age(self.cipher.as_ref().and_then(|it| it.sending_key())))
@@ -125,6 +132,7 @@ impl CallProtection {
         their_age > our_age
     }
 
+    /// Goes back to the newest group key once the emergency has ended.
     pub fn follow_urgency(&mut self, context: &Context<'_>) {
         let is_former = self.cipher.as_ref().is_some_and(|cipher| cipher.sending_key() != self.newest_key());
         if is_former && context.urgency != Urgency::Emergency {

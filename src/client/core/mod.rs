@@ -1,7 +1,9 @@
-//! The client without I/O. The tokio driver, the simulator and the load generator all run it.
+//! The client's core, which does no I/O. The tokio driver, the simulator and the load generator all run this core.
 //!
-//! All of a device's calls share its five media sockets, and are told apart by the server's address
-//! and port, just as the server tells its streams apart by ours.
+//! [`Agent`] is the entry point. Its owner passes in messages, packets, actions and the time, and polls for [`Output`].
+//!
+//! All calls of a device share its five media sockets. The client tells the calls apart by the server's address and
+//! port, just as the server tells its streams apart by the client's address and port.
 
 mod attempt;
 mod authenticator;
@@ -58,48 +60,59 @@ use crate::wire::xml::presence::Topic;
 
 const MAX_TRANSACTIONS: usize = 1 << 16;
 
+/// The number of a call within one client. This is not the SIP Call-ID.
+///
+/// The other owners of SIP transactions have reserved numbers, so that one number can route any transaction event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct CallId(pub u64);
 
-/// Names a declaration or an alert, for its outcome.
+/// Identifies a publication or an alert, so that [`Output::Completed`] can report its outcome.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Ticket(pub u64);
 
-/// Owns the transactions of logging on.
+/// The owner of the registration's transactions.
 const NO_CALL: CallId = CallId(0);
-/// Owns those about groups, aliases and the location.
+/// The owner of the transactions for affiliation, functional aliases and location reports.
 const PRESENCE: CallId = CallId(u64::MAX);
-/// Owns those of alerts. The pre-established sessions have the numbers below it.
+/// The owner of the transactions for alerts. The pre-established sessions have the numbers just below this number.
 const ALERTS: CallId = CallId(u64::MAX - 1);
+/// A client's call has only one SIP leg.
 const LEG: Leg = Leg(0);
 const SESSION_INTERVAL: Duration = Duration::from_secs(1800);
-/// For one request: one by a core, one by the server, and one for a stale nonce.
+/// The most digest challenges for one request: one from an IMS core, one from the server, and one for a stale nonce.
 const MAX_CHALLENGES: u8 = 3;
-/// For one emergency or alert whose sender the server keeps forgetting, as a server does that restarts without a store.
+/// The most new registrations for one emergency or alert. A server that keeps restarting without a store loses our
+/// registration each time.
 const MAX_LOG_ONS: u8 = 8;
 
+/// A request of the user in one call.
 #[derive(Debug)]
 pub enum Action {
     Answer,
     Decline,
     HangUp,
+    /// Leaves the call, or rejects the call as busy, because a more important call needs the device.
     MakeWay,
     Media(MediaAction),
     Group(GroupAction),
     Urgency(UrgencyAction),
 }
 
+/// A request of the user that applies only to group calls.
 #[derive(Debug)]
 pub enum GroupAction {
     EndForAll,
     Add(Vec<Identity>),
     Remove(Vec<Identity>),
     SetCriteria(String),
+    /// Subscribes to the conference event package, to learn who takes part.
     Follow,
 }
 
+/// A request of the user to the media plane: floor control, transmission control, or media.
 #[derive(Debug)]
 pub enum MediaAction {
+    /// Requests the floor, or the permission to transmit.
     Request(Option<Priority>),
     Release,
     AskPosition,
@@ -109,6 +122,7 @@ pub enum MediaAction {
     Send(Frame),
 }
 
+/// A result of the core, which the driver must send or report.
 #[derive(Debug)]
 pub enum Output {
     Sip(Transmit),
@@ -118,44 +132,50 @@ pub enum Output {
         bytes: Vec<u8>,
         urgency: Urgency,
     },
-    /// Comes before the call's first event.
+    /// A new incoming call. This output comes before the call's first event.
     Opened(CallId, Particulars),
-    /// For a group call, before it rings or connects.
+    /// The group and session identity of a group call. This output comes before the call rings or connects.
     Identified(CallId, Focus),
-    /// Whether its media is protected. It comes just before `Connected` and `ProtectionChanged`.
+    /// Whether the call's media is protected. This output comes just before `Connected` and `ProtectionChanged`.
     EndToEnd(CallId, bool),
-    /// A call has met a key that we lack. [`Agent::renew_keys`] should follow at once, if there are newer ones.
+    /// A call has received media with a key that we lack. If newer keys exist, the driver should pass them to
+    /// [`Agent::renew_keys`](super::Agent::renew_keys) at once.
     KeysWanted,
     Event(CallId, Event),
+    /// The outcome of a publication or an alert.
     Declared(Ticket, Result<(), ClientError>),
+    /// The affiliated groups or the active functional aliases, as the server has confirmed them.
     Holdings(Service, Topic, Vec<Identity>),
-    /// About an alert, an emergency state or a pre-established session.
+    /// An update about an alert, an emergency state or a pre-established session.
     Update(Update),
-    /// The outcome of [`Agent::log_on`], and then each change.
+    /// The outcome of [`Agent::register`](super::Agent::register), and later each change of the registration state.
     LogOn(Result<(), ClientError>),
-    /// The connection is dead, and the next message is to open another.
+    /// The connection to the server is dead. The driver must close it, so that the next message opens a new connection.
     Disconnect,
 }
 
 type Sources = SmallVec<[(Channel, SocketAddr); Channel::ALL.len()]>;
 
+/// The SIP user agent of one device. It owns the registration, the calls and the pre-established sessions.
 pub struct Agent {
     device: Device,
     authenticator: Authenticator,
-    /// These three are taken out while they run.
+    /// This field and the next two are `None` until first used, and while their procedure runs.
     log_on: Option<Box<LogOn>>,
     presence: Option<Box<Presence>>,
     alerts: Option<Box<Alerts>>,
     last_ticket: Ticket,
     random: StdRng,
     transactions: Transactions<CallId>,
-    /// Those on demand.
+    /// The on-demand calls.
     calls: HashMap<CallId, Box<Call>>,
     lines: BTreeMap<CallId, Box<Line>>,
-    /// The line of each other call.
+    /// For each call on a pre-established session, the number of that session.
     on_lines: HashMap<CallId, CallId>,
     last_call: CallId,
+    /// The next timer of each on-demand call and each pre-established session.
     deadlines: BTreeSet<(Moment, CallId)>,
+    /// The call or session that owns each of the server's media addresses.
     by_source: HashMap<(Channel, SocketAddr), CallId>,
     early: VecDeque<(Moment, Channel, SocketAddr, Vec<u8>)>,
     commands: Vec<(Leg, Command)>,
@@ -196,7 +216,7 @@ impl Agent {
         &self.device
     }
 
-    /// Logs on, and stays so. A fixed position only asks whether the server is there.
+    /// Registers, and keeps the device registered. A fixed position only checks that the server responds.
     pub fn log_on(&mut self, now: Moment) {
         self.log_on = Some(LogOn::start(&mut self.context(now, NO_CALL)).into());
         self.execute(now, NO_CALL);
@@ -207,7 +227,8 @@ impl Agent {
         self.step_log_on(now, LogOn::renew);
     }
 
-    /// A device that sleeps, or whose clock is set, would otherwise date its keys wrongly.
+    /// Updates the wall clock. Otherwise a device that sleeps, or whose clock is set, would put wrong times on its
+    /// keys.
     pub fn follow_wall_clock(&mut self, unix_time_at_start: Duration) {
         self.device.unix_time_at_start = unix_time_at_start;
     }
@@ -227,7 +248,7 @@ impl Agent {
     }
 
     pub fn alert(&mut self, now: Moment, action: AlertAction, options: AlertOptions) -> Ticket {
-        // An emergency that is still on its way would otherwise arrive after its cancellation.
+        // An emergency request that is still being retried must stop, or it would arrive after its cancellation.
         if action == AlertAction::Cancel {
             for id in self.calls_with(&Counterpart::of(&options)) {
                 let action = match options.cancels_emergency {
@@ -246,7 +267,7 @@ impl Agent {
         self.context(now, NO_CALL).set_emergency_state(false);
     }
 
-    /// Hangs every call up, and logs off.
+    /// Hangs up every call, releases the pre-established sessions, and deregisters.
     pub fn close(&mut self, now: Moment) {
         (self.device.config.max_calls, self.presence) = (0, None);
         self.step_all(now, |_, _| Some(EndReason::HungUp));
@@ -256,7 +277,7 @@ impl Agent {
         self.step_log_on(now, LogOn::leave);
     }
 
-    /// Whether anything that we have sent still awaits its answer.
+    /// Whether any request that we have sent still awaits its response.
     pub fn is_awaiting(&self) -> bool {
         self.transactions.is_awaiting()
     }
@@ -303,7 +324,7 @@ impl Agent {
     pub fn poll(&mut self, now: Moment) -> Option<Output> {
         while let Some(output) = self.transactions.poll() {
             match output {
-                // Unlike a server, we open a flow anew if it has gone.
+                // Unlike a server, a client opens a new connection if the flow has gone.
                 sip::Output::Transmit(Transmit { hop, bytes }) => {
                     return Some(Output::Sip(Transmit { hop: Hop { routing: Routing::Explicit, ..hop }, bytes }));
                 }
@@ -338,7 +359,7 @@ impl Agent {
         self.call(id)?.focus.as_ref()?.group.as_ref()
     }
 
-    /// Where a call's RTP goes and with what, for a caller that makes the packets itself.
+    /// The destination and the sender state of a call's RTP. The load generator uses them to make the packets itself.
     pub fn outlet(&self, id: CallId, track: Track) -> Result<(SocketAddr, &Sender), ClientError> {
         self.call(id).ok_or(ClientError::Ended)?.plane().ok_or(ClientError::NotConnected)?.outlet(track)
     }
@@ -357,7 +378,8 @@ impl Agent {
         Ok(())
     }
 
-    /// Takes up what the calls have left undone. Also reminds a user who is free again of the emergencies that it has missed.
+    /// Does the emergency work that calls have left for the agent. Once no urgent call remains, also reminds the user
+    /// of missed emergencies.
     fn take_leftovers(&mut self, now: Moment) {
         while let Some(leftover) = self.device.emergencies.leftovers.pop() {
             match leftover {
@@ -380,6 +402,7 @@ impl Agent {
         }
     }
 
+    /// Runs `step` on the registration, and passes the outcome of a finished cycle to everything that depends on it.
     fn step_log_on(&mut self, now: Moment, step: impl FnOnce(&mut LogOn, &mut Context<'_>)) {
         let Some(mut log_on) = self.log_on.take() else { return };
         step(&mut log_on, &mut self.context(now, NO_CALL));
@@ -417,7 +440,7 @@ impl Agent {
         BTreeSet::from_iter(self.calls()).into_iter().for_each(|id| self.step(now, id, &step));
     }
 
-    /// Runs `step` on a call, and keeps the indexes true to what it has become.
+    /// Runs `step` on an on-demand call, and ends the call if `step` returns a reason. Updates the indexes afterwards.
     fn step(&mut self, now: Moment, id: CallId, step: impl FnOnce(&mut Call, &mut Context<'_>) -> Option<EndReason>) {
         let Some(mut call) = self.calls.remove(&id) else { return };
         if let Some(deadline) = call.deadline() {
@@ -447,7 +470,7 @@ impl Agent {
         self.take_leftovers(now);
     }
 
-    /// Says whether they differ.
+    /// Updates the index of media sources for one call or session. Returns whether the sources have changed.
     fn move_sources(
         &mut self,
         id: CallId,
@@ -456,13 +479,14 @@ impl Agent {
     ) -> bool {
         let has_moved = former != current;
         if has_moved {
-            // A later call may have been given the same port already.
+            // The server may already have given the same port to a later call.
             for source in former {
                 if self.by_source.get(source) == Some(&id) {
                     self.by_source.remove(source);
                 }
             }
-            // The server moves a call that it has offered a session's port.
+            // A pre-established session keeps its port. If the server has offered that port to a call, the server moves
+            // the call.
             for source in current {
                 if self.by_source.get(source).is_none_or(|owner| !self.lines.contains_key(owner)) {
                     self.by_source.insert(*source, id);

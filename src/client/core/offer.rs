@@ -1,4 +1,4 @@
-//! A client's SDP (6.2.1 and 6.2.2 of TS 24.281 and of TS 24.379).
+//! Builds the client's SDP offers and answers (6.2.1 and 6.2.2 of TS 24.281 and of TS 24.379).
 
 use std::fmt::Write;
 
@@ -19,10 +19,10 @@ use crate::wire::service::Service;
 
 const SPEECH_TYPE: u8 = 96;
 const VIDEO_TYPE: u8 = 97;
-/// Constrained High, level 3.1 (TS 26.281).
+/// H.264 Constrained High profile, level 3.1 (TS 26.281).
 const VIDEO_PARAMETERS: &str = "profile-level-id=640c1f;packetization-mode=1";
 
-/// The server's offer or answer. We never take up `a=rtcp-mux`.
+/// Parses the server's offer or answer. The client never accepts `a=rtcp-mux`, so RTCP always has its own port.
 pub fn read(service: Service, sdp: &Part) -> Result<Description, SdpError> {
     let mut description = Description::parse(service, &sdp.content)?;
     description
@@ -66,18 +66,18 @@ pub fn offer(device: &Device, options: &CallOptions, random: &mut StdRng) -> Des
     description(device, media, random)
 }
 
-/// `None` if the offer lacks the service's codec in a form that we read.
+/// Builds the answer to an offer. Returns `None` if the offer lacks the service's codec in a format that we support.
 pub fn answer(device: &Device, service: Service, offer: &Description, random: &mut StdRng) -> Option<Description> {
     let mut accept = |kind: MediaKind, offered: &Media| {
         let Some(track) = Track::of(kind) else {
             let control = control_answer(device, offered.control, random);
             return Some(Media::control_channel(service, device.address(Channel::Control), control));
         };
-        // One key protects all of a call's streams or none.
+        // One key protects all streams of a call, so the streams must be all SRTP or all RTP.
         let profile = if offer.is_secure() { SECURE_RTP } else { CLEAR_RTP };
         let protocol = Some(offered.content.fields().protocol).filter(|protocol| protocol.starts_with(profile))?;
         let (_, format) = Payload::choose(track, offered)?;
-        // Those describe the offerer's stream, not ours.
+        // The `sprop-` parameters describe the offerer's stream, so the answer leaves them out.
         let kept = format.parameters.split(';').filter(|parameter| !parameter.trim().starts_with("sprop-"));
         let format = Format { parameters: &kept.collect::<Vec<_>>().join(";"), ..format };
         Some(Media {

@@ -1,4 +1,4 @@
-//! What a user is told of a call when it begins.
+//! The facts about a call that the user learns when the call begins.
 
 use super::Context;
 use super::emergency::{Stake, location_among};
@@ -12,7 +12,7 @@ use crate::wire::sip::{Message, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 
-/// What does not change during a call.
+/// The facts about a call that do not change during the call.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Particulars {
     pub service: Service,
@@ -20,17 +20,19 @@ pub struct Particulars {
     pub peer: Option<Identity>,
     pub is_outgoing: bool,
     pub is_broadcast: bool,
-    /// What a call to us has at first.
+    /// The initial urgency of an incoming call.
     pub urgency: Urgency,
-    /// These two are the caller's.
+    /// The caller's functional alias.
     pub alias: Option<Identity>,
+    /// The caller's location.
     pub location: Option<Location>,
 }
 
-/// What names a group call.
+/// The identities of a group call.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Focus {
     pub group: Option<Identity>,
+    /// The session identity, which is the URI of the conference focus.
     pub session: String,
 }
 
@@ -49,7 +51,7 @@ impl Particulars {
         }
     }
 
-    /// For a call to us, of which the server may have said little.
+    /// The facts about an incoming call, with defaults for everything that a Connect message does not carry.
     pub(super) fn incoming(service: Service, kind: CallKind, peer: Option<Identity>) -> Self {
         Self {
             service,
@@ -63,7 +65,7 @@ impl Particulars {
         }
     }
 
-    /// From an INVITE, or the re-INVITE of a pre-established session. Also gives its group and its bodies.
+    /// Reads an INVITE, or the re-INVITE that offers a call on a pre-established session.
     pub(super) fn read(
         context: &Context<'_>,
         invite: &Message,

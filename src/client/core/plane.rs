@@ -1,4 +1,4 @@
-//! The media plane of a client's connected call: its control channel, and RTP and RTCP both ways.
+//! The media plane of a connected call: floor or transmission control, and RTP and RTCP in both directions.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -19,34 +19,39 @@ use crate::wire::rtp::{self, Class, Header, Ssrc};
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::service::Service;
 
-/// Between reports, in milliseconds: RFC 3550 6.3.1 spreads them around five seconds.
+/// The interval between RTCP reports, in milliseconds. RFC 3550 6.3.1 randomises the interval around five seconds.
 const REPORT_INTERVAL: std::ops::Range<u64> = 2500..7500;
+/// The shortest interval between our requests for a key frame.
 const KEY_FRAME_INTERVAL: Duration = Duration::from_millis(500);
-/// Incoming streams of one track. The oldest makes way.
+/// The most incoming streams of one track. A further stream replaces the oldest stream.
 const MAX_RECEIVERS: usize = 8;
 
+/// The media and the media control of one connected call.
 pub struct Plane {
     service: Service,
     pub protection: CallProtection,
+    /// `None` in a call without floor or transmission control.
     control: Option<Control>,
     tracks: [Option<Box<Stream>>; Track::ALL.len()],
-    /// It runs only while there is media to report on.
+    /// The time of the next RTCP report. The timer runs only while there is media to report on.
     report_at: Option<Moment>,
     key_frame_asked_at: Option<Moment>,
     senders: Senders,
-    /// Our permission to send has come and gone.
+    /// Whether we have had the permission to send and have released it.
     pub has_had_turn: bool,
 }
 
-/// Those who send, in a group call. In a private call, frames need not say whose they are.
+/// The users who currently send in a group call. `None` in a private call, where frames need not name their sender.
 struct Senders(Option<Vec<Subject>>);
 
+/// The floor or transmission control channel.
 struct Control {
     participant: Participant,
     server: SocketAddr,
     header_ssrc: Ssrc,
 }
 
+/// The state of one track: the server's addresses, our outgoing stream and the incoming streams.
 struct Stream {
     rtp: SocketAddr,
     rtcp: Option<SocketAddr>,
@@ -56,7 +61,7 @@ struct Stream {
 }
 
 impl Plane {
-    /// Tells the user that the call is up.
+    /// Creates the media plane from the negotiated SDP, and tells the user that the call is connected.
     pub fn new(
         context: &mut Context<'_>,
         (service, kind): (Service, CallKind),
@@ -116,7 +121,7 @@ impl Plane {
         plane
     }
 
-    /// Follows a later description of the server's.
+    /// Applies the addresses and directions of a later SDP from the server.
     pub fn redirect(&mut self, theirs: &Description) {
         if let Some((control, server)) =
             self.control.as_mut().zip(theirs.stream(MediaKind::Control).and_then(|media| media.address))
@@ -147,6 +152,7 @@ impl Plane {
         Ok(())
     }
 
+    /// Runs `act` on the floor or transmission participant, if the call has one, and then handles its outputs.
     fn steer(&mut self, context: &mut Context<'_>, act: impl FnOnce(&mut Participant, Moment)) {
         if let Some(control) = &mut self.control {
             control.participant.set_urgency(context.urgency);
@@ -155,7 +161,7 @@ impl Plane {
         }
     }
 
-    /// Where a track's RTP goes, and with what, while we may send it.
+    /// The destination and the sender state of a track's RTP. Fails unless we may send now.
     pub fn outlet(&self, track: Track) -> Result<(SocketAddr, &Sender), ClientError> {
         let stream = self.tracks[track.index()].as_ref().ok_or(ClientError::NoTrack(track))?;
         match stream.may_send && self.control.as_ref().is_none_or(|control| control.participant.may_send()) {
@@ -185,14 +191,14 @@ impl Plane {
         }
     }
 
-    /// Says whether the call has a new key.
+    /// Loads new group keys and decrypts the buffered packets. Returns whether the call has a new key.
     pub fn renew_keys(&mut self, context: &mut Context<'_>) -> bool {
         let Some(held) = self.protection.renew(context) else { return false };
         held.into_iter().for_each(|(track, packet)| self.handle_rtp(context, track, &packet));
         true
     }
 
-    /// Asks every sender of video for a key frame, unless that was done a moment ago.
+    /// Requests a key frame for each video stream that `needs_one` selects, unless we have just made such a request.
     fn ask_for_key_frames(&mut self, context: &mut Context<'_>, needs_one: impl Fn(&Receiver) -> bool) {
         let is_too_soon = self.key_frame_asked_at.is_some_and(|at| context.now.since(at) < KEY_FRAME_INTERVAL);
         let Some(stream) = self.tracks[Track::Video.index()].as_ref().filter(|_| !is_too_soon) else { return };
@@ -222,7 +228,7 @@ impl Plane {
         ]))
     }
 
-    /// Gives the frames that the receivers for which `ends` holds still have, and forgets them.
+    /// Removes the receivers whose SSRC `ends` selects, and delivers the frames that they still hold.
     pub fn finish_receivers(&mut self, context: &mut Context<'_>, ends: impl Fn(Ssrc) -> bool) {
         for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
             for receiver in
@@ -235,7 +241,8 @@ impl Plane {
         }
     }
 
-    /// So that one loop of asking and sending serves calls with and without control.
+    /// Grants a request at once in a call without control. An application can then use the same code for calls with and
+    /// without control.
     fn grant_without_control(&self, context: &mut Context<'_>) {
         if Track::ALL.into_iter().all(|track| self.outlet(track).is_err()) {
             return context.tell(Event::Denied(Reason::new(None, "receive only")));
@@ -318,7 +325,7 @@ impl Plane {
         }
     }
 
-    /// Sends what the participant has to send, and tells the user the rest.
+    /// Sends the participant's control messages, and reports its notices to the user.
     fn relay_control(&mut self, context: &mut Context<'_>) {
         while let Some((output, control)) =
             self.control.as_mut().and_then(|control| Some((control.participant.poll()?, control)))
@@ -369,6 +376,7 @@ impl Plane {
         }
     }
 
+    /// Sends with the SSRCs that the server has assigned in its grant.
     fn adopt(&mut self, granted: Ssrcs) {
         for (stream, ssrc) in self.tracks.iter_mut().zip([granted.audio, granted.video]) {
             if let (Some(stream), Some(ssrc)) = (stream, ssrc) {
@@ -393,7 +401,8 @@ impl Senders {
         }
     }
 
-    /// A talker of an earlier release uses an SSRC of its own, but then there is only one.
+    /// The user who sends with this SSRC. A talker of an earlier 3GPP release uses an SSRC that the server has not
+    /// announced, but such a talker is the only sender.
     fn user_of(&self, ssrc: Ssrc) -> Option<&Identity> {
         let senders = self.0.as_deref()?;
         let only = senders.first().filter(|_| senders.len() == 1);

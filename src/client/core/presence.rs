@@ -1,5 +1,7 @@
-//! Telling the server our groups, aliases and location, and hearing what holds (TS 24.281 8.2.1, 20.2.1
-//! and 18.3.4). Requests go one at a time, so that a later one never overtakes an earlier.
+//! Affiliation, functional aliases and location reports (TS 24.281 8.2.1, 20.2.1 and 18.3.4).
+//!
+//! The client publishes what the user wants, and subscribes to learn what the server has accepted. Requests are sent
+//! one at a time, so that they arrive in order.
 
 use std::collections::VecDeque;
 
@@ -17,37 +19,43 @@ use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 use crate::wire::xml::presence::{self, Statement, Topic};
 
-/// What a user declares for one service.
+/// Information that a user sends to the server for one service.
 #[derive(Clone, Debug)]
 pub enum Declaration {
+    /// The complete list of the groups to affiliate to, or of the functional aliases to activate.
     Holdings { topic: Topic, ids: Vec<Identity>, takes_over: bool },
     Location(Location),
 }
 
+/// Sends the user's publications, and sends them again after each registration.
 #[derive(Default)]
 pub struct Presence {
-    /// The first is under way.
+    /// The queue of publications. The first publication is in progress.
     errands: VecDeque<Errand>,
     under_way: Option<Branch>,
     last_ticket: u64,
-    /// A repeat has failed. Until it is tried again, the server is not believed about what we hold.
+    /// Set after a republication has failed. Until this retry, the server's NOTIFY requests are ignored, because they
+    /// may show an incomplete state.
     retry_at: Option<Moment>,
+    /// Indexed by [`Service::index`].
     services: [Standing; 2],
 }
 
+/// A publication that is queued or in progress.
 struct Errand {
-    /// `None` for one that only repeats an earlier.
+    /// `None` for a republication, whose outcome the user does not wait for.
     ticket: Option<Ticket>,
     service: Service,
     declaration: Declaration,
     challenges: u8,
 }
 
+/// The affiliations, functional aliases and location of the user in one service.
 #[derive(Default)]
 struct Standing {
-    /// By topic, what to declare again after logging on. `None` until the user has declared anything.
+    /// For each topic, the list to publish again after a registration. `None` until the user has published a list.
     wanted: [Option<Vec<Identity>>; 2],
-    /// What the user was last told.
+    /// For each topic, the list that was last reported to the user.
     told: [Option<Vec<Identity>>; 2],
     location: Option<Location>,
     subscriber: Option<Subscriber>,
@@ -60,15 +68,16 @@ impl Presence {
         self.send_next(context);
     }
 
-    /// The server may have forgotten it all.
+    /// Publishes everything again, because the server may have lost its state.
     pub fn repeat(&mut self, context: &mut Context<'_>) {
-        // What waits is newer, and each later round of logging on repeats this anyway.
+        // Nothing is added while an earlier republication is queued. The next registration cycle republishes anyway.
         let is_behind = self.errands.iter().any(|errand| errand.ticket.is_none());
         for (service, standing) in Service::ALL.into_iter().zip(&self.services).filter(|_| !is_behind) {
             let holdings = Topic::ALL
                 .into_iter()
                 .zip(standing.wanted.clone())
                 .filter_map(|(topic, ids)| Some(Declaration::Holdings { topic, ids: ids?, takes_over: false }));
+            // A queued publication on the same topic is newer than the stored list.
             let is_replaced = |earlier: &Declaration| {
                 self.errands
                     .iter()
@@ -89,7 +98,8 @@ impl Presence {
         self.send_next(context);
     }
 
-    /// While `is_logging_on`, a NOTIFY may tell of a binding that has yet to get its groups back.
+    /// Handles a transaction event. A NOTIFY is ignored while `is_registering`, because it may describe a new binding
+    /// whose groups have not been published again yet.
     pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event, is_logging_on: bool) {
         let owner = Service::ALL.into_iter().find(|service| {
             self.services[service.index()].subscriber.as_ref().is_some_and(|subscriber| subscriber.owns(&event))
@@ -201,7 +211,7 @@ impl Presence {
             Declaration::Holdings { topic, ids, .. } => {
                 if outcome.is_ok() {
                     standing.wanted[topic.index()] = Some(ids);
-                    // The user is to hear how it went, even if nothing has changed.
+                    // The user must be told the result of the request, even if the list has not changed.
                     if ticket.is_some() {
                         standing.told[topic.index()] = None;
                     }
@@ -228,6 +238,7 @@ impl Presence {
         self.send_next(context);
     }
 
+    /// Applies the presence document of a NOTIFY, and tells the user about changes.
     fn follow(&mut self, context: &mut Context<'_>, service: Service, parts: &[Part]) {
         let Some(Ok(document)) =
             parts.iter().find(|part| part.is(presence::CONTENT_TYPE)).map(|part| presence::parse(&part.content))
@@ -243,7 +254,7 @@ impl Presence {
                 .iter()
                 .any(|errand| errand.service == service && errand.declaration.topic() == Some(topic));
             let Some(wanted) = standing.wanted[topic.index()].as_mut().filter(|_| !is_overtaken) else { continue };
-            // A fixed position has no client ID that the server knows.
+            // The server does not know the client ID of a fixed position, so all entries count as ours.
             let own = statement
                 .clients
                 .into_iter()

@@ -1,4 +1,4 @@
-//! Following who is in a group call (TS 24.281 9.2.3.2).
+//! The subscription to the conference event package, which tells who is in a group call (TS 24.281 9.2.3.2).
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -14,15 +14,19 @@ use crate::wire::sip::Name;
 use crate::wire::xml::conference;
 use crate::wire::xml::info::Info;
 
-/// Bounds what a server can make us remember.
+/// Limits the memory that a server can make the client use.
 const MAX_PARTICIPANTS: usize = 20_000;
-/// A long roster comes as a full one and then additions. Only after this does being left out mean having left.
+/// A long participant list arrives as one full document followed by partial documents. So a user who is missing from a
+/// full document counts as having left only after this time.
 const PAGING_TIME: Duration = Duration::from_secs(2);
 
+/// Tracks the participants of one group call, and reports who joins and leaves.
 pub struct Roster {
     pub subscriber: Subscriber,
     present: BTreeSet<Identity>,
+    /// The known participants whom the documents since the last full document have not listed.
     left_out: BTreeSet<Identity>,
+    /// The time at which the unconfirmed participants count as having left.
     judge_at: Option<Moment>,
 }
 

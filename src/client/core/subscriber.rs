@@ -1,4 +1,4 @@
-//! One subscription, as its subscriber sees it (RFC 6665).
+//! The subscriber's side of one SIP event subscription (RFC 6665).
 
 use std::time::Duration;
 
@@ -9,13 +9,15 @@ use crate::time::Moment;
 use crate::wire::multipart::{self, Part};
 use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
 
+/// The shortest pause before a refresh or a new subscription.
 const SHORTEST: Duration = Duration::from_secs(2);
-/// After a failure that may pass.
+/// The pause before a retry after a temporary failure.
 pub const RETRY_TIME: Duration = Duration::from_secs(10);
 
+/// One subscription, which refreshes itself and starts again if the notifier has lost the subscription.
 pub struct Subscriber {
     target: String,
-    /// What each SUBSCRIBE carries.
+    /// The headers and bodies of each SUBSCRIBE.
     content: Content,
     dialog: Dialog,
     under_way: Option<Branch>,
@@ -23,9 +25,11 @@ pub struct Subscriber {
     refresh_at: Option<Moment>,
 }
 
+/// An event that a subscription reports to its owner.
 pub enum Heard {
     /// The bodies of a NOTIFY.
     Notice(Vec<Part>),
+    /// The notifier has finally rejected the SUBSCRIBE.
     Refusal(Refusal),
 }
 
@@ -45,7 +49,7 @@ impl Subscriber {
         subscriber
     }
 
-    /// The notifier answers with the whole state.
+    /// Sends a SUBSCRIBE, unless one is in progress. The notifier then sends the full state.
     pub fn refresh(&mut self, context: &mut Context<'_>) {
         if self.under_way.is_none() {
             self.dialog.redirect(context.device.hop);
@@ -64,7 +68,7 @@ impl Subscriber {
         }
     }
 
-    /// For an event that it owns. A NOTIFY may overtake the 200.
+    /// Handles an event for which [`Self::owns`] is true. A NOTIFY may arrive before the 200 response.
     pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event) -> Option<Heard> {
         let response = match event {
             Event::Request(notify) if notify.message.method() == Method::Notify => {
@@ -96,7 +100,7 @@ impl Subscriber {
                     (0, response.seconds_in(Name::Expires).map(|time| context.now + (time / 2).max(SHORTEST)));
                 return None;
             }
-            // The notifier has forgotten it.
+            // The notifier has lost the subscription, so a new dialog is needed.
             Status::DOES_NOT_EXIST if self.dialog.is_confirmed() => {
                 self.dialog = context.outside_dialog(&self.target, &self.target)
             }
@@ -130,7 +134,7 @@ pub fn may_pass(status: Status) -> bool {
     [Status::REQUEST_TIMEOUT, Status::SERVER_INTERNAL_ERROR, Status::SERVICE_UNAVAILABLE].contains(&status)
 }
 
-/// RFC 6665 4.1.3: it has ended, for a reason that allows another.
+/// Whether the NOTIFY terminates the subscription with a reason that allows a new subscription (RFC 6665 4.1.3).
 fn may_be_renewed(notify: &Message) -> bool {
     notify.header(Name::SubscriptionState).map(Parameters::split_off).is_some_and(|(state, parameters)| {
         state.eq_ignore_ascii_case("terminated")

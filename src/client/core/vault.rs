@@ -1,4 +1,6 @@
-//! The key of a client's hop to its server, and the sending of a new one (TS 33.180 5.4). Both services share it.
+//! The client-server key (CSK), which protects the hop to the server, and the upload of a new CSK (TS 33.180 5.4).
+//!
+//! MCVideo and MCPTT share one CSK.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,39 +17,43 @@ use crate::wire::mikey;
 use crate::wire::multipart::Part;
 
 const LIFETIME: Duration = Duration::from_secs(24 * 3600);
-/// A key is sent again for so long. The server takes an I_MESSAGE within five minutes of its own clock.
+/// The time for which the same new CSK is uploaded again. The server accepts an I_MESSAGE only within five minutes of
+/// its own clock.
 const OFFERING_TIME: Duration = Duration::from_secs(300);
 
+/// The client's current CSK, and whether the server has that key.
 pub struct Vault {
     pub shield: Shield,
     standing: Standing,
-    /// One service may have taken it in a round that then failed, so the next round sends the same.
+    /// A new CSK whose upload has not completed, and the time at which the key was made. One service may have accepted
+    /// the key in a registration cycle that then failed, so the next cycle uploads the same key.
     offered: Option<(Moment, Arc<HopKey>)>,
-    /// The I_MESSAGEs of the private calls that we have taken.
+    /// The I_MESSAGEs of the private calls that we have accepted, for detecting replays.
     pub replays: Replays,
 }
 
 enum Standing {
-    /// The hop is in clear, or its key is configured.
+    /// No upload is needed, because the hop is in clear or its key is configured.
     Settled,
-    /// The server has no key of ours.
+    /// The server has no CSK of ours.
     Unknown,
+    /// The server has accepted a CSK. The key is replaced at `until`, or when the key period changes.
     Accepted {
         until: Moment,
         period: u64,
     },
 }
 
-/// A key on its way to the server.
+/// The upload of a new CSK to the server.
 pub struct Upload {
     pub body: Part,
-    /// For the requests that carry it.
+    /// The security context for the requests that carry the upload.
     pub shield: Shield,
     period: u64,
 }
 
 impl Vault {
-    /// Until the server has a key, we send under one that nobody has, and so never in clear.
+    /// Until the server has a CSK, the client uses a random key that nobody else has. So nothing is ever sent in clear.
     pub fn new(config: &ClientConfig, configured: Option<Arc<HopKey>>, random: &mut StdRng) -> Self {
         let switches = config.protection.switches();
         let (shield, standing) = match configured {
@@ -62,7 +68,7 @@ impl Vault {
         !matches!(self.standing, Standing::Unknown)
     }
 
-    /// For when the server has lost our key. Says whether another can be sent.
+    /// Records that the server has lost our CSK. Returns whether a new CSK can be uploaded.
     pub fn forget(&mut self) -> bool {
         let uploads = !matches!(self.standing, Standing::Settled);
         if uploads {
@@ -80,7 +86,8 @@ impl Vault {
 }
 
 impl Upload {
-    /// `None` if the present key will do, or has to since we have no key set for this period.
+    /// Prepares the upload of a new CSK, if one is due. Returns `None` if the current CSK is still good, or must stay
+    /// in use because we have no key set for this key period.
     pub fn if_due(context: &mut Context<'_>) -> Result<Option<Self>, ClientError> {
         let (unix_time, config, vault) = (context.unix_time(), &context.device.config, &mut context.device.vault);
         let Some(keys) = config.keys.as_ref().filter(|_| !matches!(vault.standing, Standing::Settled)) else {

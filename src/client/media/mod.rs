@@ -1,4 +1,4 @@
-//! Frames to RTP and back, with RTCP. No I/O.
+//! Converts frames to RTP packets and back, and keeps the statistics for RTCP. This module does no I/O.
 
 mod receiver;
 mod reorder;
@@ -37,26 +37,28 @@ impl Track {
     }
 }
 
-/// How a track's frames are carried, as SDP has settled it.
+/// The RTP payload format of a track, as negotiated in SDP.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Payload {
     pub payload_type: u8,
     pub layout: Layout,
 }
 
+/// The codec-specific parameters of a payload format.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Layout {
     Speech(Packing),
     Video {
-        /// Packetization mode 1 rather than 0.
+        /// Whether the packetization mode is 1, which allows fragmentation. Otherwise the mode is 0.
         may_fragment: bool,
-        /// From `sprop-parameter-sets`, in Annex B form, for a sender that has them nowhere else.
+        /// The `sprop-parameter-sets` in Annex B form. They are needed if the sender has no parameter sets in its
+        /// stream.
         parameter_sets: Vec<u8>,
     },
 }
 
 impl Payload {
-    /// The best format of a section that we can read and write.
+    /// Chooses the best format that we support in a media section. Packetization mode 1 is preferred to mode 0.
     pub fn choose(track: Track, media: &Media) -> Option<(Self, Format<'_>)> {
         let usable = media.formats_of(track.codec()).filter_map(|format| Some((Self::of(track, &format)?, format)));
         usable.min_by_key(|(payload, _)| matches!(payload.layout, Layout::Video { may_fragment: false, .. }))

@@ -1,4 +1,4 @@
-//! One incoming stream: packets to frames, and the statistics of its reports (RFC 3550 6.4.1).
+//! One incoming RTP stream: turns packets into frames, and keeps the statistics for RTCP reports (RFC 3550 6.4.1).
 
 use std::time::Duration;
 
@@ -11,26 +11,29 @@ use crate::wire::rtcp::ReportBlock;
 use crate::wire::rtp::{Header, Ssrc};
 use crate::wire::{amr, h264};
 
+/// An output of a [`Receiver`].
 #[derive(Debug, PartialEq, Eq)]
 pub enum Received {
     Frame(Frame),
+    /// This number of packets was lost.
     Lost(u32),
 }
 
+/// Reorders and depacketises the RTP packets of one SSRC.
 pub struct Receiver {
     pub ssrc: Ssrc,
     payload: Payload,
     reorder: Reorder<(Header, Vec<u8>)>,
     assembler: Assembler,
-    /// The timestamp of the picture in the assembler.
+    /// The RTP timestamp of the picture in the assembler.
     picture: Option<u32>,
     decoding: Decoding,
-    /// The last timestamp, and how many ticks it is after the first.
+    /// The last RTP timestamp, and its distance in clock ticks from the first timestamp.
     clock: Option<(u32, i64)>,
     statistics: Statistics,
 }
 
-/// Whether the user's decoder has what it needs for the next picture.
+/// Whether the application's decoder has the reference pictures for the next picture.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Decoding {
     NotBegun,
@@ -43,11 +46,12 @@ struct Statistics {
     /// The lowest and highest extended sequence numbers.
     range: Option<(u64, u64)>,
     received: u64,
-    /// Expected and received, at the last report.
+    /// The numbers of expected and of received packets at the time of the last report.
     reported: (u64, u64),
     transit: Option<u32>,
-    /// In sixteenths of a tick.
+    /// The interarrival jitter, in sixteenths of a clock tick.
     jitter: u32,
+    /// The middle 32 bits of the NTP time in the last sender report, and the arrival time of that report.
     sender_report: Option<(u32, Moment)>,
 }
 
@@ -72,14 +76,14 @@ impl Receiver {
         }
     }
 
-    /// Gives what need wait no longer at `now`.
+    /// Outputs the frames and losses of all packets that need not wait any longer.
     pub fn drain(&mut self, now: Moment, output: &mut impl FnMut(Received)) {
         while let Some((lost, (header, payload))) = self.reorder.pop(now) {
             if lost > 0 {
                 output(Received::Lost(lost));
             }
             match self.payload.layout {
-                // Such as telephone events, which share the sequence numbers.
+                // Packets of other payload types, such as telephone events, share the sequence numbers and are skipped.
                 _ if header.payload_type != self.payload.payload_type => {}
                 Layout::Speech(packing) => {
                     let time = self.time_of(header.timestamp);
@@ -92,7 +96,7 @@ impl Receiver {
         }
     }
 
-    /// Gives everything that it still holds.
+    /// Outputs everything that is still buffered.
     pub fn finish(mut self, now: Moment, output: &mut impl FnMut(Received)) {
         self.drain(now + Duration::from_secs(1), output);
         self.finish_picture(output);
@@ -110,7 +114,7 @@ impl Receiver {
         self.statistics.sender_report = Some(((ntp_time >> 16) as u32, now));
     }
 
-    /// `None` if nothing has come since the last.
+    /// The next reception report block. `None` if no packet has arrived since the last report.
     pub fn report(&mut self, now: Moment) -> Option<ReportBlock> {
         let statistics = &mut self.statistics;
         let (lowest, highest) = statistics.range.filter(|_| statistics.received > statistics.reported.1)?;
@@ -132,7 +136,8 @@ impl Receiver {
         })
     }
 
-    /// A gap may have taken the end of one picture or the start of the next, so it spoils both.
+    /// Adds a packet to the current picture. A gap may have taken the end of one picture or the start of the next
+    /// picture, so a gap damages both pictures.
     fn assemble(&mut self, follows_gap: bool, header: Header, payload: &[u8], output: &mut impl FnMut(Received)) {
         if follows_gap {
             self.assembler.damage();

@@ -1,26 +1,27 @@
-//! Puts one stream's packets back in order. A packet that is in order does not wait.
+//! Puts the packets of one RTP stream back in order. A packet that arrives in order is not delayed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::time::Moment;
 
-/// How long a missing packet is waited for.
+/// The time for which later packets wait for a missing packet.
 const PATIENCE: Duration = Duration::from_millis(60);
-/// The first packet to come may not be the first that was sent.
+/// The time for which the first packet waits, because the first packet to arrive may not be the first that was sent.
 const FIRST_WAIT: Duration = Duration::from_millis(20);
 const MAX_HELD: usize = 1024;
-/// A jump beyond this is a sender that has started again (RFC 3550 A.1).
+/// A larger jump of the sequence number means that the sender has restarted (RFC 3550 A.1).
 const MAX_JUMP: u64 = 3000;
 
+/// A reordering buffer.
 pub struct Reorder<Packet> {
-    /// By extended sequence number, each with the time until which it waits for those before it.
+    /// The buffered packets by extended sequence number. Each has the time until which it waits for earlier packets.
     held: BTreeMap<u64, (Moment, Packet)>,
     next: Option<u64>,
     highest: Option<u64>,
-    /// What extended numbers differ by from the sender's, after it has started again.
+    /// The offset between the extended sequence numbers and the sender's numbers, after the sender has restarted.
     shift: u16,
-    /// The number that would confirm a jump.
+    /// The sequence number that would confirm a jump.
     probation: Option<u16>,
 }
 
@@ -29,9 +30,10 @@ impl<Packet> Reorder<Packet> {
         Self { held: BTreeMap::new(), next: None, highest: None, shift: 0, probation: None }
     }
 
-    /// Gives the packet's extended number, unless it is a repeat or too late.
+    /// Adds a packet, and returns its extended sequence number. Returns `None` if the packet is a duplicate, is too
+    /// late, or starts an unconfirmed jump.
     pub fn push(&mut self, now: Moment, sequence: u16, packet: Packet) -> Option<u64> {
-        // Starting one cycle up leaves room for packets that were sent before the first to come.
+        // The numbers start in the second cycle. That leaves room for packets which were sent earlier but arrive later.
         let highest = *self.highest.get_or_insert(1 << 16 | u64::from(sequence));
         let step = sequence.wrapping_add(self.shift).wrapping_sub(highest as u16) as i16;
         let mut number = highest.saturating_add_signed(step.into());
@@ -49,7 +51,8 @@ impl<Packet> Reorder<Packet> {
         Some(number)
     }
 
-    /// The next packet that need wait no longer, with the number of those lost before it.
+    /// Returns the number of packets lost before the next packet, and that packet. `None` if the packet must still
+    /// wait.
     pub fn pop(&mut self, now: Moment) -> Option<(u32, Packet)> {
         let first = *self.held.first_key_value()?.0;
         let is_due = self.next == Some(first) || self.held.len() > MAX_HELD || self.deadline()? <= now;

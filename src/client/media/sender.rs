@@ -1,4 +1,4 @@
-//! One outgoing stream: frames to packets.
+//! One outgoing RTP stream: turns frames into packets, and keeps the statistics for RTCP sender reports.
 
 use std::time::Duration;
 
@@ -12,9 +12,10 @@ use crate::wire::rtcp::SenderInfo;
 use crate::wire::rtp::{Header, Ssrc};
 use crate::wire::{amr, h264};
 
-/// With its headers, a packet fits the smallest IPv6 link.
+/// The largest RTP payload. With its headers, a packet then fits the minimum MTU of IPv6.
 const MAX_PAYLOAD: usize = 1188;
 
+/// Packetises the frames of one track.
 pub struct Sender {
     pub ssrc: Ssrc,
     payload: Payload,
@@ -23,13 +24,14 @@ pub struct Sender {
     packets: u32,
     octets: u32,
     packets_reported: u32,
-    /// The time of the last frame, and when it was sent.
+    /// The media time of the last frame, and the time at which the frame was sent.
     last: Option<(Duration, Moment)>,
 }
 
 impl Sender {
     pub fn new(ssrc: Ssrc, payload: Payload, random: &mut impl Rng) -> Self {
-        // RFC 3711 3.3.1: an SRTP receiver that missed the start would also miss an early rollover.
+        // The sequence starts in the lower half. An SRTP receiver that missed the start of the stream would also miss
+        // an early rollover (RFC 3711 3.3.1).
         let (sequence, first_timestamp) = (random.random_range(0..u16::MAX / 2), random.random());
         Self { ssrc, payload, sequence, first_timestamp, packets: 0, octets: 0, packets_reported: 0, last: None }
     }
@@ -38,7 +40,7 @@ impl Sender {
         &self.payload
     }
 
-    /// `None` if the frame is malformed.
+    /// Returns the RTP packets of a frame, or `None` if the frame is malformed.
     pub fn packetise(&mut self, now: Moment, frame: &Frame) -> Option<Vec<Vec<u8>>> {
         let (payloads, marker) = match self.payload.layout {
             // RFC 4867 4.1: the marker begins a talk spurt.
@@ -63,7 +65,7 @@ impl Sender {
         Some(packets.collect())
     }
 
-    /// `None` if nothing has been sent since the last.
+    /// The sender information for the next report. `None` if nothing has been sent since the last report.
     pub fn report(&mut self, now: Moment, unix_time: Duration) -> Option<SenderInfo> {
         let has_sent = std::mem::replace(&mut self.packets_reported, self.packets) != self.packets;
         let (time, sent_at) = self.last.filter(|_| has_sent)?;

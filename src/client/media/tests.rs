@@ -1,3 +1,5 @@
+//! Tests of packet reordering and of depacketisation.
+
 use std::time::Duration;
 
 use super::reorder::Reorder;
@@ -8,7 +10,7 @@ use crate::wire::rtp::{Header, Ssrc};
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 
-/// What comes out, with the number lost before each, when these arrive a millisecond apart.
+/// Feeds these sequence numbers in, one each millisecond. Returns the output, with the number lost before each packet.
 fn reordered(arrivals: &[u16]) -> Vec<(u32, u16)> {
     let (mut reorder, mut now, mut output) = (Reorder::new(), Moment::START, Vec::new());
     for sequence in arrivals {

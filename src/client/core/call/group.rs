@@ -1,4 +1,5 @@
-//! What only a group call has: its focus, its participants, and an end for all.
+//! The procedures that only group calls have: learning the group and session identity, changing or subscribing to the
+//! participants, and releasing the call for everyone.
 
 use super::{Call, RELEASE_FOR_ALL, Stage, info_in};
 use crate::client::core::particulars::Focus;
@@ -11,7 +12,7 @@ use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
 
 impl Call {
-    /// From the server's INVITE, or its 200 to ours.
+    /// Reads the group and the session identity from the server's INVITE, or from the 200 response to our INVITE.
     pub(super) fn identify(&mut self, context: &mut Context<'_>, message: &Message) {
         if self.kind.is_group() {
             let group = self.group_in(message);

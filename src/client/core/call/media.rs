@@ -1,4 +1,4 @@
-//! From the server's descriptions and a key to a call's media plane, and following later descriptions.
+//! Offer and answer in a call: builds the media plane from the server's SDP and the key, and applies later SDP.
 
 use std::net::SocketAddr;
 
@@ -16,6 +16,7 @@ use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::urgency::Urgency;
 
 impl Call {
+    /// Starts the media of a call on a pre-established session, after the server's Connect message.
     pub fn connect_on_line(
         &mut self,
         context: &mut Context<'_>,
@@ -30,13 +31,14 @@ impl Call {
         keep_probing(context, &mut self.session, self.service, self.stake.urgency);
     }
 
-    /// The server's media is to come from where it says.
+    /// Accepts media from the addresses in the server's SDP, and starts the NAT keep-alives towards these addresses.
     pub(super) fn expect_media(&mut self, context: &mut Context<'_>, theirs: &Description) {
         self.sources = sources_in(theirs);
         self.keep_alive.start(context, self.service, &self.sources);
     }
 
-    /// Anything from the server shows that it has our 200.
+    /// Starts the media of a call that we have answered. The ACK, or any packet or SDP from the server, shows that the
+    /// server has received our 200.
     pub(super) fn confirm(&mut self, context: &mut Context<'_>) {
         if !matches!(self.stage, Stage::Answered { .. }) {
             return;
@@ -50,6 +52,7 @@ impl Call {
         }
     }
 
+    /// Creates the cipher of an outgoing call from the chosen key and from the 200 response.
     pub(super) fn take_cipher(&mut self, context: &mut Context<'_>, answer: &Message) -> Result<(), KeyingError> {
         if let Stage::Calling(attempt) = &self.stage {
             let info = self.kind.is_group().then(|| info_in(answer, self.service)).flatten().unwrap_or_default();
@@ -60,11 +63,13 @@ impl Call {
         Ok(())
     }
 
-    /// The server has lent an ad hoc call the key of a group that is not ours.
+    /// Handles a 200 response for which we have no key. This happens when the server gives an ad hoc call the key of a
+    /// preconfigured group to which we do not belong. If the policy allows, the call is released and placed again in
+    /// clear. Otherwise the call ends with the returned reason.
     pub(super) fn lack_key(&mut self, context: &mut Context<'_>, error: KeyingError) -> Option<EndReason> {
         let Stage::Calling(attempt) = &mut self.stage else { return Some(error.ending()) };
         let content = context.device.identity().header(Name::Reason, RELEASE_FOR_ALL);
-        // A 200 whose signed body has been taken off names no group at all.
+        // A 200 whose signed body was stripped on the path names no group at all, and gives a different error.
         let is_authentic = matches!(error, KeyingError::NoGroupKey(_));
         if !is_authentic || !attempt.options.starts_adhoc_call() || !attempt.may_go_in_clear(context, Urgency::Normal) {
             return Some(error.ending());
@@ -74,6 +79,7 @@ impl Call {
         None
     }
 
+    /// Starts the media of an outgoing call from the SDP answer in the 200 response.
     pub(super) fn connect(&mut self, context: &mut Context<'_>, sdp: Option<Part>) -> Result<(), EndReason> {
         let theirs = self.read(&sdp.ok_or(EndReason::UnusableMedia)?)?;
         self.expect_media(context, &theirs);
@@ -98,6 +104,7 @@ impl Call {
         Ok(())
     }
 
+    /// Handles a re-INVITE from the server. The request may change the media addresses, the urgency and the protection.
     pub(super) fn handle_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer) -> Option<EndReason> {
         let followed = reoffer.sdp.as_ref().map(|sdp| self.follow(context, sdp)).transpose();
         self.stake.handle_reinvite(context, reoffer.message());
@@ -124,7 +131,7 @@ impl Call {
         None
     }
 
-    /// Takes a later description of the server's, which must have the sections of the first.
+    /// Applies a later SDP from the server. The SDP must have as many media sections as the first SDP.
     pub(super) fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<Description, EndReason> {
         let theirs = self.read(sdp)?;
         if self.session.local_description().is_none_or(|ours| ours.media.len() != theirs.media.len()) {
@@ -147,6 +154,7 @@ impl Call {
     }
 }
 
+/// The server's address for each of our media channels. The server sends from these addresses too.
 pub fn sources_in(theirs: &Description) -> Vec<(Channel, SocketAddr)> {
     let of_stream = |(kind, media): (_, &sdp::Media)| match Track::of(kind) {
         Some(track) => [

@@ -1,4 +1,5 @@
-//! One call of a client: its signalling (TS 24.281 10.2.2.2 and 6.2.3; TS 24.379 11.1.1.2).
+//! One call of a client: its state, the user's actions, its timers and its release (TS 24.281 10.2.2.2, TS 24.379
+//! 11.1.1.2).
 
 mod group;
 mod media;
@@ -32,53 +33,58 @@ use crate::wire::urgency::Urgency;
 use crate::wire::warning::{SESSION_HAS_NO_CALL, WarningCode};
 use crate::wire::xml::info::{Info, ReleaseReason};
 
-/// The server gives up long before; this covers a server that has gone.
+/// The longest time that a call may ring. The server gives up much earlier, so this matters only if the server is gone.
 pub const RING_TIME: Duration = Duration::from_secs(11 * 60);
 
+/// The value of the Reason header with which the initiator releases an ad hoc group call for all participants.
 pub const RELEASE_FOR_ALL: &str = "SIP;cause=200;text=\"User requested release\"";
 
+/// The state of one private or group call, whether on demand or on a pre-established session.
 pub struct Call {
     pub service: Service,
     pub kind: CallKind,
-    /// The user or group that we have called, or else the caller.
+    /// The user or group that we have called. In an incoming call, the caller.
     peer: Option<Identity>,
-    /// For a call of ours on demand.
+    /// The options of an outgoing on-demand call. They are needed to place the call again if an emergency call is lost.
     placed_with: Option<Box<CallOptions>>,
-    /// It is a broadcast of ours.
+    /// Whether this is our own broadcast call, which ends when we release the permission to send.
     ends_with_turn: bool,
     pub focus: Option<Box<Focus>>,
     roster: Option<Box<Roster>>,
     pub session: Session,
-    /// The Call-ID of the pre-established session whose place it takes.
+    /// The SIP Call-ID from the Replaces header: the pre-established session that this call replaces.
     replaces: Option<Box<str>>,
     pub stake: Stake,
-    /// Until its plane takes it.
+    /// The end-to-end cipher. It moves into the media plane when the call connects.
     pub cipher: Cipher,
     keys: KeyState,
     stage: Stage,
     keep_alive: MediaKeepAlive,
-    /// Where the server's media comes from.
+    /// The addresses from which the server sends this call's media.
     pub sources: Vec<(Channel, SocketAddr)>,
 }
 
+/// The progress of a call's set-up.
 enum Stage {
+    /// We have sent an INVITE and wait for the final response.
     Calling(Box<Attempt>),
+    /// We have received an INVITE and wait for the user to answer.
     Ringing {
         ours: Box<Description>,
         theirs: Box<Description>,
         until: Moment,
     },
-    /// Our 200 is on its way. Until the server has it, what we sent would be dropped.
+    /// We have sent 200. The server would drop our media until the server has received the 200.
     Answered {
         theirs: Box<Description>,
     },
-    /// On a pre-established session, until the Connect or this time.
+    /// The call is on a pre-established session, and waits for the Connect message until this time.
     Waiting(Moment),
     Connected(Box<Plane>),
 }
 
 impl Call {
-    /// `former` is the emergency of a lost call, whose place this one takes.
+    /// Places an on-demand call. If the call replaces a lost emergency call, `former` is the emergency of that call.
     pub fn place(
         context: &mut Context<'_>,
         options: &CallOptions,
@@ -101,7 +107,7 @@ impl Call {
         Ok(Self { placed_with: Some(options.clone().into()), ..call })
     }
 
-    /// Checks an invitation. [`Self::commence`] must follow.
+    /// Checks an incoming INVITE and creates its call. The caller must then call [`Self::commence`].
     pub fn receive(context: &mut Context<'_>, invite: &Incoming) -> Result<(Self, Particulars), Rejection> {
         let unacceptable = |cause: String| Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause);
         let (mut particulars, group, parts) = Particulars::read(context, &invite.message)?;
@@ -149,17 +155,17 @@ impl Call {
         Ok((Self { replaces, cipher, keys, ..Self::new(&particulars, session, stake, stage) }, particulars))
     }
 
-    /// It has the use of a pre-established session until [`Self::finish`].
+    /// Creates a call on a pre-established session. The call owns the SIP session until [`Self::finish`].
     pub fn on_line(context: &Context<'_>, particulars: &Particulars, session: Session, stake: Stake) -> Self {
         Self::new(particulars, session, stake, Stage::Waiting(context.now + RING_TIME))
     }
 
-    /// 6.2.3.1.1 step 9: once we have answered.
+    /// Takes the Call-ID of the replaced session, once we have answered the call (6.2.3.1.1 step 9).
     pub fn take_replaced(&mut self) -> Option<Box<str>> {
         self.replaces.take_if(|_| !matches!(self.stage, Stage::Ringing { .. }))
     }
 
-    /// 6.2.3.1.1 or 6.2.3.2.1.
+    /// Starts automatic commencement (6.2.3.1.1) or manual commencement (6.2.3.2.1).
     pub fn commence(&mut self, context: &mut Context<'_>, urgency: Urgency, invite: &Message) {
         self.identify(context, invite);
         let mode_in = |name| invite.header(name).and_then(AnswerMode::parse);
@@ -180,6 +186,7 @@ impl Call {
         }
     }
 
+    /// Carries out an action of the user. Returns a reason if the action ends the call.
     pub fn act(&mut self, context: &mut Context<'_>, action: Action) -> Result<Option<EndReason>, ClientError> {
         match (action, &mut self.stage) {
             (Action::Answer, _) => self.answer(context).map(|()| None),
@@ -214,6 +221,7 @@ impl Call {
         self.handle_report(context, report)
     }
 
+    /// Passes a transaction event to the conference subscription or to the SIP session, whichever owns the event.
     pub fn report_of(&mut self, context: &mut Context<'_>, event: sip::Event) -> Option<Report> {
         if let Some(roster) = self.roster.as_mut().filter(|roster| roster.subscriber.owns(&event)) {
             roster.handle_event(context, event);
@@ -229,7 +237,7 @@ impl Call {
     pub fn follow_log_on(&mut self, context: &mut Context<'_>, news: News) -> Option<EndReason> {
         match (&mut self.stage, news) {
             (Stage::Calling(attempt), _) => return attempt.follow_log_on(context, &mut self.session, news),
-            // The server learns our new flow from any request in a dialog.
+            // The server learns our new flow from any request in the dialog.
             (_, News::NewFlow) => {
                 self.stake.hasten(context, &self.session);
                 self.session.send_refresh(&mut context.sip());
@@ -279,7 +287,7 @@ impl Call {
             Stage::Connected(plane) => plane.deadline(),
             Stage::Ringing { until, .. } | Stage::Waiting(until) => Some(*until),
             Stage::Calling(attempt) => attempt.deadline(),
-            // The transaction gives up if no ACK comes.
+            // The server transaction reports a timeout if no ACK arrives.
             Stage::Answered { .. } => None,
         };
         earliest([
@@ -292,7 +300,7 @@ impl Call {
         ])
     }
 
-    /// Its urgency, or that which it has asked for.
+    /// The urgency of the call, or the higher urgency that we have requested.
     pub fn rank(&self) -> Urgency {
         if let Stage::Calling(attempt) = &self.stage { attempt.opening.urgency } else { self.stake.rank() }
     }
@@ -305,7 +313,7 @@ impl Call {
         }
     }
 
-    /// Whether an emergency of our user's has yet to be acknowledged.
+    /// Whether our user has raised an emergency in this call that the server has not acknowledged yet.
     pub fn is_raising(&self) -> bool {
         matches!(&self.stage, Stage::Calling(attempt) if attempt.opening.raises_emergency()) || self.stake.is_raising()
     }
@@ -318,7 +326,8 @@ impl Call {
         matches!(self.stage, Stage::Ringing { .. })
     }
 
-    /// The server has said something that does not fit this call, which it may therefore have lost.
+    /// Checks at once that the server still has this call, and expedites any retry. Used when a message from the server
+    /// suggests that the server has lost the call.
     pub fn doubt(&mut self, context: &mut Context<'_>) {
         if let Stage::Calling(attempt) = &mut self.stage {
             attempt.hasten_retry(context.now);
@@ -331,13 +340,15 @@ impl Call {
         if let Stage::Connected(plane) = &self.stage { Some(plane) } else { None }
     }
 
-    /// TS 24.581 6.2.4: a broadcast is over with its one turn.
+    /// Returns a reason if the call must end by itself. A broadcast call ends after its one transmission (TS 24.581
+    /// 6.2.4).
     pub fn ending(&self) -> Option<EndReason> {
         self.plane().filter(|plane| self.ends_with_turn && plane.has_had_turn).map(|_| EndReason::HungUp)
     }
 
+    /// Ends the SIP session, and then finishes the call.
     pub fn end(&mut self, context: &mut Context<'_>, reason: EndReason) {
-        // A retransmission must not raise the emergency again after its user has cancelled it.
+        // A retransmitted request must not raise the emergency again after the user has cancelled the emergency.
         let raising = self.session.outstanding_request().filter(|_| self.rank().is_raised() || self.stake.is_asking());
         context.commands.extend(raising.map(|branch| (LEG, Command::StopRepeating(branch))));
         let content = context.device.identity().merge(cause_of(&reason));
@@ -345,7 +356,7 @@ impl Call {
         self.finish(context, reason);
     }
 
-    /// Leaves the session as it is.
+    /// Ends the call locally and tells the user. Sends no SIP request, so a pre-established session stays up.
     pub fn finish(&mut self, context: &mut Context<'_>, reason: EndReason) {
         let goes_on = self.leave_emergency_to_new_call(context, &reason);
         self.session.stop_probing();
@@ -392,6 +403,7 @@ impl Call {
         Ok(())
     }
 
+    /// Handles a report from the SIP session. Returns a reason if the call ends.
     pub fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Option<EndReason> {
         let former = self.rank();
         let ending = self.follow_report(context, report).or_else(|| self.watch_protection(context));
@@ -457,10 +469,12 @@ impl Call {
     }
 }
 
+/// The service's info body in a message. `None` if the body is missing or malformed.
 pub fn info_in(message: &Message, service: Service) -> Option<Info> {
     Info::among(&multipart::parts_of(message).ok()?, service).ok()?
 }
 
+/// The reason for the release, according to the server's BYE.
 pub fn reason_in(bye: &Message, service: Service) -> EndReason {
     match info_in(bye, service).and_then(|info| info.release_reason) {
         Some(ReleaseReason::PrivateCallExpiry) => EndReason::DurationLimit,
@@ -473,7 +487,8 @@ pub fn reason_in(bye: &Message, service: Service) -> EndReason {
     }
 }
 
-/// For our BYE, so that a group call invites us back unless our user has chosen to leave.
+/// The Reason header for our BYE. With the header, the server invites us back into a group call. There is no header if
+/// our user has chosen to leave.
 pub fn cause_of(reason: &EndReason) -> Content {
     match reason {
         EndReason::Preempted => Interruption::Preempted.content(),
@@ -487,7 +502,7 @@ pub fn declined() -> Rejection {
     Rejection::coded(Status::TEMPORARILY_UNAVAILABLE, WarningCode::DECLINED)
 }
 
-/// The call that one of our tags names.
+/// The number of the call that owns one of our dialog tags. See [`Context::new_tag`](super::context::Context::new_tag).
 pub fn call_of_tag(tag: &str) -> Option<CallId> {
     u64::from_str_radix(tag.split_once('.')?.0, 16).ok().map(CallId)
 }

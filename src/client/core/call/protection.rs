@@ -1,4 +1,4 @@
-//! What a call's signalling says of its keys: a change of its protection, and who lacks the key.
+//! The signalling about a call's end-to-end keys: changes of the protection, and reports of a missing key.
 
 use std::time::Duration;
 
@@ -13,17 +13,21 @@ use crate::wire::identity::Identity;
 use crate::wire::xml::extension::{Extension, MediaStatement, Stamp};
 use crate::wire::xml::info::Info;
 
-/// Once its emergency is over, a call in clear waits this long, sending nothing, for the server to protect it.
+/// The time that a call in clear waits for the server to turn the protection on, after the emergency has ended. The
+/// call sends no media during this time.
 const CLEAR_GRACE_TIME: Duration = Duration::from_secs(3);
 
+/// The signalling state of a call's end-to-end protection.
 #[derive(Default)]
 pub struct KeyState {
-    /// The group whose key an ad hoc call borrows.
+    /// The preconfigured group whose key an ad hoc call uses.
     pub lender: Option<Identity>,
-    /// That of the server's last statement, so that an earlier one cannot be played again.
+    /// The timestamp of the server's last statement about the protection. It prevents the replay of an earlier
+    /// statement.
     pub stated_at: Option<Stamp>,
-    /// The server has been told that we lack the key.
+    /// Whether we have told the server that we lack the key.
     pub has_reported: bool,
+    /// The time at which the call ends if its media is still in clear without permission.
     pub clear_until: Option<Moment>,
 }
 
@@ -33,7 +37,8 @@ impl Call {
         CallProtection::new(context, self.service, self.cipher.take(), group.filter(|_| self.kind.is_group()))
     }
 
-    /// Only the signed body of a re-INVITE changes the protection. Its SDP alone does not.
+    /// Applies a change of the protection. Only the signed info body of a re-INVITE can change the protection. The SDP
+    /// cannot, because the SDP is not signed.
     pub(super) fn follow_statement(&mut self, context: &mut Context<'_>, info: &Info) -> Result<(), KeyingError> {
         let is_current = self.kind.is_group() && info.callout.stated_at > self.keys.stated_at;
         let (Stage::Connected(plane), Some(statement)) = (&mut self.stage, info.callout.media.filter(|_| is_current))
@@ -56,7 +61,7 @@ impl Call {
         Ok(())
     }
 
-    /// Media is in clear for no longer than its cause lasts.
+    /// Ends a call whose media stays in clear after the policy has stopped allowing that.
     pub(super) fn watch_protection(&mut self, context: &mut Context<'_>) -> Option<EndReason> {
         let Stage::Connected(plane) = &mut self.stage else { return None };
         plane.protection.follow_urgency(context);
@@ -68,6 +73,7 @@ impl Call {
             .then(|| KeyingError::Clear.ending())
     }
 
+    /// Tells the user and the server about a sender whose packets we cannot decrypt.
     pub(super) fn report_missing_key(&mut self, context: &mut Context<'_>) {
         let Stage::Connected(plane) = &mut self.stage else { return };
         if let Some(sender) = plane.protection.take_missing(context.now) {
@@ -86,7 +92,7 @@ impl Call {
         }
     }
 
-    /// For the server's INFO about a listener.
+    /// Handles the server's INFO which says that a listener lacks our key.
     pub(super) fn follow_listener(&mut self, context: &mut Context<'_>, info: Info) {
         let (Stage::Connected(plane), Some(listener)) = (&mut self.stage, info.calling_user) else { return };
         if plane.protection.serve_listener(context, info.callout.newest_key.map(KeyId)) {

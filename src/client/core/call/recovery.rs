@@ -1,4 +1,4 @@
-//! Noticing that the server has lost a call, and raising its emergency in a new one.
+//! Recovery of an emergency whose call is lost: the emergency is raised again in a new call.
 
 use std::time::Duration;
 
@@ -11,10 +11,12 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name};
 use crate::wire::urgency::Urgency;
 
-/// A device that has missed its BYE would otherwise seem busy, and hear nothing, until its session expires.
+/// The interval at which an ordinary call is probed. Without probes, a device that has missed the BYE would seem busy,
+/// and would hear nothing, until the session expires.
 const PROBE_INTERVAL: Duration = Duration::from_secs(30);
 
-/// The Resource-Priority lets a restarted server record the loss of an urgent call that it had not yet saved.
+/// Starts the periodic probes which find out whether the server still has a call. The probes of an urgent call carry
+/// Resource-Priority, so that a restarted server can record the loss of an urgent call that was not yet saved.
 pub fn keep_probing(context: &Context<'_>, session: &mut Session, service: Service, urgency: Urgency) {
     let config = &context.device.config;
     if urgency.is_raised() {
@@ -30,7 +32,8 @@ pub fn keep_probing(context: &Context<'_>, session: &mut Session, service: Servi
 }
 
 impl Call {
-    /// For a call that ends. Says whether a new call is to take its place, under the same number.
+    /// For a call that is ending: schedules a new call if our emergency still has to be raised. Returns whether a new
+    /// call will follow. The new call keeps the call number.
     pub(super) fn leave_emergency_to_new_call(&mut self, context: &mut Context<'_>, reason: &EndReason) -> bool {
         let Some((raising, options)) =
             self.stake.leave_undone(context, reason).and_then(|it| Some((it, self.options_for_new_call(context)?)))
@@ -42,7 +45,8 @@ impl Call {
         true
     }
 
-    /// An ad hoc group dies with its call, so the new call goes to the same users.
+    /// The options for the replacement call. An ad hoc group ends with its call, so the replacement of an ad hoc call
+    /// goes to the same users.
     fn options_for_new_call(&self, context: &Context<'_>) -> Option<CallOptions> {
         let placed =
             self.placed_with.as_deref().filter(|options| self.kind != CallKind::Adhoc || options.starts_adhoc_call());

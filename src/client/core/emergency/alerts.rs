@@ -1,5 +1,7 @@
-//! Our alerts and cancellations by MESSAGE (TS 24.281 11.2.1, TS 24.379 12.1.1). An alert is sent until the server has
-//! taken or refused it. Requests about one group or user go one at a time, so that none overtakes another.
+//! Sends emergency alerts and their cancellations by MESSAGE (TS 24.281 11.2.1, TS 24.379 12.1.1).
+//!
+//! An alert is retried until the server has accepted or finally rejected the alert. Requests about one group or user
+//! are sent one at a time, so that they arrive in order.
 
 use super::{Counterpart, Due, Pending};
 use crate::client::core::call::info_in;
@@ -17,46 +19,51 @@ use crate::wire::xml::extension::{AsOf, Extension, RequestId};
 use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::resource_lists;
 
-/// Beyond so many that wait for the server, another is refused.
+/// The most requests that may wait for the server. A further request fails.
 const MAX_WAITING: usize = 256;
 
+/// The purpose of an alert MESSAGE.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AlertAction {
     Raise,
     Cancel,
-    /// Cancels our own emergency, and leaves an alert as it is.
+    /// Cancels our own emergency, and leaves any alert outstanding.
     CancelEmergency,
 }
 
+/// The queue of our alerts and cancellations that have no final outcome yet.
 #[derive(Default)]
 pub struct Alerts {
-    /// In the order in which the user has asked.
+    /// The requests, in the order in which the user has made them.
     errands: Vec<Errand>,
     last: Option<Counterpart>,
 }
 
+/// One alert or cancellation, through all of its retries.
 struct Errand {
-    /// `None` for one that a call has left undone.
+    /// `None` for a cancellation that was taken over from a call which has ended.
     ticket: Option<Ticket>,
     action: AlertAction,
     options: AlertOptions,
     request_id: RequestId,
-    /// When the user has asked.
+    /// The time at which the user made the request.
     asked_at: Moment,
-    /// For a cancellation.
+    /// For a cancellation: tells the server when the user asked, so that a newer alert or emergency is not cancelled.
     as_of: Option<AsOf>,
-    /// `None` while an earlier one about the same group or user is under way.
+    /// `None` while this request waits behind an earlier request about the same group or user.
     pending: Option<Pending>,
+    /// The transaction of the MESSAGE that awaits its response.
     under_way: Option<Branch>,
-    /// An earlier request for the same thing may have arrived.
+    /// Whether an earlier MESSAGE with the same effect may have reached the server.
     is_retry: bool,
     challenges: u8,
     log_ons: u8,
-    /// The server had forgotten us, with this refusal.
+    /// Set while we wait to register again. Holds the response which showed that the server had lost our registration.
     forgotten: Option<Refusal>,
 }
 
 impl Alerts {
+    /// Checks a request of the user against the user profile, and queues the request.
     pub fn ask(&mut self, context: &mut Context<'_>, ticket: Ticket, action: AlertAction, options: AlertOptions) {
         let errand = Errand::new(context, Some(ticket), action, options);
         let has_room = if self.errands.len() < MAX_WAITING { Ok(()) } else { Err(ClientError::TooManyRequests) };
@@ -69,16 +76,17 @@ impl Alerts {
         self.enqueue(context, errand);
     }
 
-    /// For the cancellation of our own emergency that a call has not got through. The pause lets that call's last
-    /// request arrive first.
+    /// Takes over the cancellation of our own emergency from a call that ended before the server accepted the
+    /// cancellation. The MESSAGE is sent after a pause, so that the call's last request arrives first.
     pub fn take_over(&mut self, context: &mut Context<'_>, action: AlertAction, options: AlertOptions, as_of: AsOf) {
         let mut errand = Errand { is_retry: true, as_of: Some(as_of), ..Errand::new(context, None, action, options) };
-        // The call has told the user of the delay.
+        // The call has already told the user about the delay, so the result is not reported.
         errand.pending.insert(Pending::new(context.now)).fail(context, Delay::CallLost);
         self.enqueue(context, errand);
     }
 
-    /// A cancellation that is still on its way must not end the emergency that the user is raising anew.
+    /// Withdraws our unfinished cancellations of an emergency. Such a cancellation must not end the emergency that the
+    /// user is now raising again.
     pub fn withdraw_cancellations(&mut self, context: &mut Context<'_>, about: &Counterpart) {
         let is_outdated = |errand: &Errand| errand.cancels_emergency() && errand.counterpart() == *about;
         while let Some(index) = self.errands.iter().position(is_outdated) {
@@ -87,7 +95,7 @@ impl Alerts {
                 self.conclude(context, index, Err(ClientError::Withdrawn));
                 continue;
             }
-            // The alert is still to be cancelled.
+            // The alert must still be cancelled, so only the emergency is taken out of the request.
             errand.options.cancels_emergency = false;
             if let Some(branch) = errand.under_way {
                 context.commands.push((LEG, Command::Abandon(branch)));
@@ -97,7 +105,7 @@ impl Alerts {
         }
     }
 
-    /// The counterpart of the last request.
+    /// The group or user to which the last MESSAGE was sent.
     pub fn last(&self) -> Option<&Counterpart> {
         self.last.as_ref()
     }
@@ -153,14 +161,15 @@ impl Alerts {
         earliest(self.errands.iter().map(|errand| errand.pending.as_ref()?.deadline()))
     }
 
-    /// The user's latest wish holds, so an earlier one that is only waiting for its retry is given up.
+    /// Queues a request. The user's latest request wins, so an opposite earlier request that is being retried is
+    /// withdrawn.
     fn enqueue(&mut self, context: &mut Context<'_>, mut errand: Errand) {
         let about = errand.counterpart();
         let is_own = errand.is_own(context);
         let is_outdated = |earlier: &Errand, context: &Context<'_>| {
             let is_opposite = (earlier.action, errand.action) == (AlertAction::Raise, AlertAction::Cancel)
                 || (earlier.action, errand.action) == (AlertAction::Cancel, AlertAction::Raise);
-            // A new alert does not take back the cancellation of an emergency.
+            // A new alert does not withdraw the cancellation of an emergency.
             is_opposite
                 && is_own
                 && earlier.is_own(context)
@@ -206,7 +215,7 @@ impl Alerts {
         let (errand, refusal, config) = (&mut self.errands[index], Refusal::of(response), &context.device.config);
         errand.under_way = None;
         if status.is_success() {
-            // The first of several tries may have cancelled the alert.
+            // After a retry, "no such alert" is not an error, because an earlier attempt may have cancelled the alert.
             let absence = refusal.warning_text().filter(|text| text.starts_with(NO_SUCH_ALERT) && !errand.is_retry);
             self.conclude(context, index, absence.map_or(Ok(()), |text| Err(ClientError::NoAlert(text.to_owned()))));
         } else if let Some(as_of) = errand.learn_time(context.now, response) {
@@ -225,7 +234,8 @@ impl Alerts {
         }
     }
 
-    /// Another user's alert is not cancelled by a retry, since that user may have raised a new one by then.
+    /// Handles a temporary failure. Our own request is retried later. The cancellation of another user's alert is not
+    /// retried, because that user may have raised a new alert by then.
     fn fail(&mut self, context: &mut Context<'_>, index: usize, delay: Delay, error: ClientError) {
         let errand = &mut self.errands[index];
         if !errand.is_own(context) {
@@ -236,12 +246,13 @@ impl Alerts {
         errand.tell(context, delay);
     }
 
-    /// A cancellation that is accepted stays pending until its receipt.
+    /// Removes a request, reports its outcome, and starts the next request. After an accepted cancellation, the alert
+    /// state stays cancel-pending until the receipt arrives.
     fn conclude(&mut self, context: &mut Context<'_>, index: usize, outcome: Result<(), ClientError>) {
         let errand = self.errands.remove(index);
         context.commands.extend(errand.under_way.map(|branch| (LEG, Command::Abandon(branch))));
         let about = errand.counterpart();
-        // A request that has waited behind a delayed one is as stale as a retry.
+        // A request that has waited behind a delayed request is as old as a retry, and is treated as a retry.
         let was_delayed = errand.pending.as_ref().is_some_and(Pending::is_delayed);
         self.errands
             .iter_mut()
@@ -286,7 +297,8 @@ impl Errand {
         }
     }
 
-    /// From the 412 with which the controlling function answers [`AsOf::Unknown`].
+    /// Works out when the user asked, by the controlling function's clock. That function gives its time in a 412
+    /// response to a cancellation with [`AsOf::Unknown`].
     fn learn_time(&self, now: Moment, response: &Message) -> Option<AsOf> {
         if self.as_of != Some(AsOf::Unknown) || response.status() != Some(Status::CONDITIONAL_REQUEST_FAILED) {
             return None;
@@ -301,7 +313,7 @@ impl Errand {
             (&self.options, self.action == AlertAction::Raise);
         let (alias, client_id) = (options.alias.clone(), Some(context.device.client_id.clone()));
         let originated_by = options.originated_by.clone().filter(|_| !self.is_own(context));
-        // A server cannot tell another system's user from its group.
+        // The session type is needed because a server cannot tell a user of another system from a group of that system.
         let session_type = (scope == Scope::Private).then_some(SessionType::Private);
         let callout = Extension { request_id: Some(self.request_id), as_of: self.as_of, ..Extension::default() };
         let mut info = Info { session_type, alias, client_id, originated_by, callout, ..Info::default() }
@@ -345,6 +357,7 @@ impl Errand {
             || (self.action == AlertAction::Cancel && self.options.cancels_emergency)
     }
 
+    /// Whether the request is about our own user's alert or emergency.
     fn is_own(&self, context: &Context<'_>) -> bool {
         self.action == AlertAction::Raise
             || self.options.originated_by.as_ref().is_none_or(|owner| *owner == context.device.config.user)
@@ -362,7 +375,8 @@ impl Errand {
     }
 }
 
-/// A user who has neither raised nor heard of anything knows of the alarm by other means, such as the operator's console.
+/// The time reference for a cancellation. If the client has neither raised nor been notified of anything, the user
+/// knows of the alert by other means, such as the operator's console. The time is then unknown.
 fn as_of(context: &Context<'_>, options: &AlertOptions) -> AsOf {
     let (about, heard) = (Counterpart::of(options), &context.device.emergencies.heard);
     let topics = about.topics(options.originated_by.as_ref().or(Some(&context.device.config.user)));

@@ -1,5 +1,7 @@
-//! What the server has last stated of each alert and each emergency, so that an overtaken statement changes nothing and a
-//! repeat is no news.
+//! Remembers the server's latest statement about each alert and each emergency.
+//!
+//! A statement is the state that a SIP message reports, with the server's timestamp. A statement that arrives out of
+//! order must change nothing, and a repeated statement must not be reported to the user as new.
 
 use std::time::Duration;
 
@@ -12,42 +14,49 @@ use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::{AsOf, Stamp};
 
-/// Beyond so many, the one that was stated longest ago is forgotten: one that is over, if there is any.
+/// The most statements that are kept. Beyond this number the oldest statement is dropped. Statements about an alert or
+/// emergency that has ended are dropped first.
 const MAX_HEARD: usize = 4096;
-/// No request is retransmitted for longer, on two hops. After this a lower stamp means that a clock has been set back.
+/// The longest time by which a statement can arrive late: no request is retransmitted for longer, over two hops. After
+/// this time, a lower timestamp means that the server's clock was set back.
 const OVERTAKING_TIME: Duration = Duration::from_secs(64);
 
+/// The subject of a statement: one user's alert, or the emergency state of a group or a private call.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Topic {
     pub service: Service,
-    /// The group, or the other party.
+    /// The group, or the other party of a private call.
     pub counterpart: Option<Identity>,
-    /// `None` for the emergency state.
+    /// The user whose alert is meant. `None` if the emergency state is meant.
     pub alert_of: Option<Identity>,
 }
 
+/// The state that the server has reported for one [`StatementKey`].
 #[derive(Clone, Debug, PartialEq)]
 pub struct Statement {
-    /// An alert that stands counts as an emergency.
+    /// An outstanding alert is recorded as [`Urgency::Emergency`].
     pub urgency: Urgency,
+    /// The user who caused the state.
     pub by: Option<Identity>,
     pub location: Option<Location>,
 }
 
+/// The result of recording a statement.
 pub enum Verdict {
-    /// A later statement has arrived first.
+    /// A later statement has already arrived, so this statement is ignored.
     Overtaken,
-    /// With the statement before it.
+    /// The statement is now the latest. Holds the statement that was replaced.
     Current(Option<Statement>),
 }
 
+/// The latest statement for each subject.
 #[derive(Default)]
 pub struct Heard(HashMap<Topic, Entry>);
 
 struct Entry {
     statement: Statement,
     arrived_at: Moment,
-    /// Of the latest statement that had one, with the arrival of that statement.
+    /// The timestamp of the latest statement that had a timestamp, and the time at which that statement arrived.
     stamp: Option<(Stamp, Moment)>,
 }
 
@@ -79,7 +88,7 @@ impl Heard {
         Some(self.0.get(topic)?.stamp?.0)
     }
 
-    /// For a cancellation of these topics that the user asks for now.
+    /// The time reference for a cancellation of these subjects, which the user requests now.
     pub fn as_of(&self, now: Moment, topics: &[Topic]) -> AsOf {
         let latest = topics.iter().filter_map(|topic| self.0.get(topic)?.stamp).max();
         latest.map_or(AsOf::NOTHING_HEARD, |(stamp, at)| AsOf::after(stamp, now.since(at)))

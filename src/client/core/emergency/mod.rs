@@ -1,4 +1,4 @@
-//! A device's part in emergencies: what it remembers of each user and group, and what it hears of them.
+//! The client's side of emergency calls, imminent peril calls and emergency alerts (TS 24.281 6.2.8 and 11.2.1).
 
 mod alerts;
 mod heard;
@@ -29,31 +29,34 @@ use crate::wire::xml::extension::{AsOf, RequestId, Stamp};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
-/// Beyond so many users and groups, one is forgotten for which we have no alert.
+/// The most users and groups whose states are kept. Beyond this number an entry is dropped, preferably an entry without
+/// an alert of ours.
 const MAX_REMEMBERED: usize = 1024;
 
+/// The emergency state that a device keeps across its calls.
 #[derive(Default)]
 pub struct Memory {
-    /// The standard's "emergency state". Only the user clears it.
+    /// The standard's "emergency state". Only an action of the user clears this state.
     is_in_emergency: bool,
     last_request_id: Option<RequestId>,
-    /// Those that are not as they start out.
+    /// The state machines for each user and group. Entries in the initial state are left out.
     states: HashMap<(Service, Option<Identity>), EmergencyStates>,
     heard: Heard,
-    /// Those whose urgent calls have found the device busy. The user is reminded of them once it is free.
+    /// The users and groups whose urgent calls we have rejected as busy. The user is reminded once the device is free.
     missed: Vec<Counterpart>,
-    /// Those to whom an alert of ours is known to have been delivered.
+    /// The users and groups that an alert of ours is known to have reached.
     delivered: Vec<Counterpart>,
-    /// What the calls that have just ended have left undone, for the agent to take up.
+    /// Work that calls have left for the agent. The agent does the work after the current input.
     pub leftovers: Vec<Leftover>,
 }
 
+/// Emergency work that a call cannot do itself, and leaves to the agent.
 pub enum Leftover {
-    /// The emergency of a call is to be raised by a new one, which keeps the number.
+    /// Raise the emergency of a lost call in a new call, which keeps the call number.
     Raise(CallId, Box<CallOptions>, Raising),
-    /// The user has raised an emergency anew, which outdates an earlier cancellation.
+    /// The user has raised an emergency again, so earlier cancellations must be withdrawn.
     Raised(Counterpart),
-    /// The cancellation of our own emergency is to go by MESSAGE.
+    /// Send the cancellation of our own emergency by MESSAGE.
     Cancel(AlertAction, Box<AlertOptions>, AsOf),
 }
 
@@ -62,7 +65,7 @@ impl Memory {
         !self.missed.is_empty()
     }
 
-    /// Whether a log-on is to pass the queue of an overloaded server.
+    /// Whether the user is in the emergency state. A registration then asks for priority at an overloaded server.
     pub fn is_in_emergency(&self) -> bool {
         self.is_in_emergency
     }
@@ -78,7 +81,7 @@ impl Counterpart {
         Topic { service: self.service, counterpart: self.id.clone(), alert_of: None }
     }
 
-    /// What a cancellation names: the state, and perhaps a user's alert.
+    /// The subjects of a cancellation: the emergency state, and a user's alert if `alert_of` is given.
     fn topics(&self, alert_of: Option<&Identity>) -> Vec<Topic> {
         let alert = alert_of.map(|owner| Topic { alert_of: Some(owner.clone()), ..self.state() });
         alert.into_iter().chain([self.state()]).collect()
@@ -90,7 +93,7 @@ impl Counterpart {
     }
 }
 
-/// The other party, or the group.
+/// The other side of a call or an alert: a group, or the other user of a private call.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Counterpart {
     service: Service,
@@ -119,7 +122,7 @@ impl Context<'_> {
         key.and_then(|key| states.get(&key)).copied().unwrap_or_default()
     }
 
-    /// Runs a transition, tells the user if anything has changed, and gives the outcome.
+    /// Runs a transition of the state machines, tells the user about any change, and returns the new states.
     fn change(&mut self, counterpart: &Counterpart, step: impl FnOnce(&mut Machines<'_>)) -> EmergencyStates {
         let before = self.states_of(counterpart);
         let mut after = before;
@@ -142,11 +145,10 @@ impl Context<'_> {
         after
     }
 
-    /// Notes what the server says of a state. `None` if a later statement has overtaken this one. Otherwise also says
-    /// whether the user knows that already.
+    /// Records the server's statement about the urgency of a group or a private call.
     fn hear_state(&mut self, about: &Counterpart, info: &Info, urgency: Urgency) -> Option<bool> {
         let heard = &mut self.device.emergencies.heard;
-        // Most calls are ordinary ones, and leave nothing to remember.
+        // Most calls are ordinary calls, and need no entry.
         if !urgency.is_raised() && info.urgency_stated(urgency).is_none() && heard.latest(&about.state()).is_none() {
             return Some(true);
         }
@@ -157,7 +159,8 @@ impl Context<'_> {
         }
     }
 
-    /// The urgency that a request states, unless a later statement has overtaken the request.
+    /// Returns `stated`, the urgency in a request. If a later statement has already arrived, returns the urgency of
+    /// that statement instead.
     pub fn latest_urgency(&self, about: &Counterpart, info: &Info, stated: Urgency) -> Urgency {
         let heard = &self.device.emergencies.heard;
         match !heard.is_empty() && heard.is_overtaken(self.now, &about.state(), info.callout.stated_at) {
@@ -166,10 +169,11 @@ impl Context<'_> {
         }
     }
 
-    /// For a request of the server's that raises or cancels an alert. In a call that has none, the indication is false
-    /// too. Says whether a later statement has overtaken this one.
+    /// Records an alert or its cancellation from a request of the server, and tells the user. Returns whether the
+    /// statement was ignored because a later statement has already arrived.
     fn hear_alert(&mut self, about: &Counterpart, info: &Info, location: Option<Location>) -> bool {
         let (Some(is_raised), Some(sender)) = (info.indication(Alarm::Alert), &info.calling_user) else { return false };
+        // An urgent call without an alert also has a false alert indication. That is not a cancellation.
         if !is_raised && info.urgency().is_raised() && info.originated_by.is_none() {
             return false;
         }
@@ -180,7 +184,7 @@ impl Context<'_> {
         let verdict = self.device.emergencies.heard.weigh(self.now, topic, statement, info.callout.stated_at);
         let is_receipt = notification::is_receipt(info);
         let is_known = match &verdict {
-            // The command that waits for its receipt must still get that.
+            // The receipt is reported even if it is stale, because a command may be waiting for the receipt.
             Verdict::Overtaken if is_receipt && is_raised && self.states_of(about).has_alert() => false,
             Verdict::Overtaken => return true,
             Verdict::Current(None) => !is_raised,
@@ -212,7 +216,8 @@ impl Context<'_> {
         false
     }
 
-    /// The server has accepted a re-INVITE of ours that raises or cancels our alert.
+    /// Records the state of our own alert, after the server has accepted our re-INVITE that raises or cancels the
+    /// alert.
     fn hear_own_alert(&mut self, about: &Counterpart, claim: &Claim, stamp: Option<Stamp>) {
         let urgency = match claim {
             Claim::Raise { with_alert: true, .. } => Urgency::Emergency,
@@ -223,7 +228,7 @@ impl Context<'_> {
         self.device.emergencies.heard.weigh(self.now, topic, Statement { urgency, by: None, location: None }, stamp);
     }
 
-    /// Tells the user once that an alert of ours has reached somebody.
+    /// Tells the user, only once, that our alert has reached another user.
     fn follow_delivery(&mut self, about: &Counterpart, is_delivered: bool, is_receipt: bool) {
         let delivered = &mut self.device.emergencies.delivered;
         let was_told = delivered.extract_if(.., |known| known.is_same(about)).count() > 0;
@@ -235,7 +240,7 @@ impl Context<'_> {
         }
     }
 
-    /// For an urgent invitation that the device has refused as busy.
+    /// Remembers an urgent call that we have rejected as busy.
     pub fn note_missed(&mut self, about: &Counterpart) {
         let missed = &mut self.device.emergencies.missed;
         if missed.len() < MAX_REMEMBERED && !missed.contains(about) {
@@ -243,7 +248,8 @@ impl Context<'_> {
         }
     }
 
-    /// Tells the user again of the emergencies that have found the device busy, and that still stand.
+    /// Tells the user again about the emergencies whose calls we rejected as busy, if the emergencies are still in
+    /// progress.
     pub fn remind(&mut self) {
         for about in std::mem::take(&mut self.device.emergencies.missed) {
             let latest =
@@ -262,12 +268,13 @@ impl Context<'_> {
         }));
     }
 
-    /// 6.2.9.1.
+    /// The location body for an emergency request (6.2.9.1). `None` if the location is unknown.
     fn location_for_emergency(&self, service: Service) -> Option<Part> {
         self.device.config.location.map(|place| Report::of_emergency(service, place).body)
     }
 }
 
+/// The location in a message's location body, if there is a valid body.
 pub fn location_among(parts: &[Part], service: Service) -> Option<Location> {
     Report::among(parts, service).ok()??.place
 }

@@ -1,5 +1,6 @@
-//! What a MESSAGE of the server's says: another user's alert, a receipt for ours, or the state of a group or of a private
-//! emergency (TS 24.281 11.2.1.3, TS 24.379 12.1.1.3).
+//! Handles an emergency notification by MESSAGE (TS 24.281 11.2.1.3, TS 24.379 12.1.1.3).
+//!
+//! The MESSAGE carries another user's alert, the receipt for our alert, or the state of a group or a private emergency.
 
 use super::{Alerts, Counterpart, location_among};
 
@@ -12,18 +13,19 @@ use crate::wire::sip::{Message, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::{Info, SessionType};
 
+/// A parsed MESSAGE from the server.
 pub struct Notification {
     pub about: Counterpart,
     pub info: Info,
     parts: Vec<Part>,
 }
 
-/// How a call with the same group or user stands.
+/// The state of our call with the group or user that a notification is about.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Involvement {
     None,
     InCall,
-    /// A request of ours in that call awaits its answer, which may be older than the notification.
+    /// Our request in the call awaits its response. That response may be older than the notification.
     Asking,
 }
 
@@ -38,8 +40,8 @@ impl Notification {
         Ok(Self { about: subject_of(service, &info, alerts.and_then(Alerts::last)), info, parts })
     }
 
-    /// A Callout server repeats a notification that is refused with 500, as things then stand. So one that cannot be
-    /// put in order now is refused, and nothing is lost even if a clock was wrong.
+    /// Applies the notification. A notification that cannot be put in order with other statements is rejected with 500.
+    /// A Callout server then sends the current state again, so nothing is lost even if a clock was wrong.
     pub fn follow(self, context: &mut Context<'_>, involvement: Involvement) -> Result<(), Rejection> {
         let Self { about, mut info, parts } = self;
         if is_receipt(&info) {
@@ -50,7 +52,7 @@ impl Notification {
         }
         let mut is_in_doubt = follow_state(context, &about, &info, involvement);
         if is_receipt(&info) {
-            // A receipt says how the alert stands, whatever else does and whoever has raised it.
+            // A receipt gives the state of the alert, whoever has raised the alert and whatever the emergency state is.
             let owner = info.originated_by.clone().filter(|_| info.indication(Alarm::Alert) == Some(true));
             let calling_user = owner.or(info.calling_user);
             info = Info { calling_user, emergency: None, adhoc_emergency: None, imminent_peril: None, ..info };
@@ -66,20 +68,21 @@ impl Notification {
     }
 }
 
-/// Says whether the statement may have been overtaken.
+/// Applies the emergency or imminent peril state in a notification. Returns whether the statement may be stale.
 fn follow_state(context: &mut Context<'_>, about: &Counterpart, info: &Info, involvement: Involvement) -> bool {
     let former = context.states_of(about).urgency();
-    // A Callout server states the end of an imminent peril only if no emergency stands.
+    // A Callout server reports the end of an imminent peril only if no emergency is in progress.
     let assumed = if info.callout.stated_at.is_some() { Urgency::Normal } else { former };
     let Some(urgency) = info.urgency_stated(assumed) else { return false };
-    // Without a stamp, the re-INVITEs of a call decide its state, since a MESSAGE may be late.
+    // A MESSAGE without a timestamp may be late. So while there is a call, only its re-INVITEs change the state.
     if info.callout.stated_at.is_none() && involvement > Involvement::None && urgency != former {
         return false;
     }
     let Some(was_heard) = context.hear_state(about, info, urgency) else { return true };
     let by = info.calling_user.clone();
     if about.scope == Scope::Private {
-        // The callee's states follow its calls alone (6.2.8.3). The raiser's outlast its call.
+        // Only a call raises the callee's states (6.2.8.3). The states of the user who raised the emergency outlast the
+        // call.
         if !urgency.is_raised() {
             context.change(about, |machines| machines.follow(urgency));
         }
@@ -90,7 +93,7 @@ fn follow_state(context: &mut Context<'_>, about: &Counterpart, info: &Info, inv
         }
     } else {
         context.change(about, |machines| machines.follow(urgency));
-        // Each further user who raises a group is news.
+        // Each further user who raises an emergency in the group is reported, although the state is unchanged.
         if urgency != former || (urgency.is_raised() && !is_receipt(info) && !info.callout.is_repeat) {
             context.tell_state(about, urgency, by);
         }
@@ -98,7 +101,8 @@ fn follow_state(context: &mut Context<'_>, about: &Counterpart, info: &Info, inv
     involvement == Involvement::Asking
 }
 
-/// `last` is the counterpart of our last alert, for a receipt that does not say which alert it means.
+/// The group or user that a notification is about. `last` is the target of our last alert, which is assumed for a
+/// receipt that does not name its alert.
 fn subject_of(service: Service, info: &Info, last: Option<&Counterpart>) -> Counterpart {
     let is_adhoc = [info.adhoc_alert, info.adhoc_alert_received, info.adhoc_emergency].iter().any(Option::is_some);
     let is_meant = |last: &&Counterpart| {
@@ -114,6 +118,7 @@ fn subject_of(service: Service, info: &Info, last: Option<&Counterpart>) -> Coun
     }
 }
 
+/// Whether the info body is the server's receipt for our own alert or cancellation.
 pub(super) fn is_receipt(info: &Info) -> bool {
     info.alert_received.max(info.adhoc_alert_received) == Some(true)
 }

@@ -1,4 +1,4 @@
-//! The timers of an emergency or an alert that the server has yet to acknowledge.
+//! The retry timer of an emergency request or an alert that the server has not acknowledged yet.
 
 use std::time::Duration;
 
@@ -10,27 +10,31 @@ use crate::sip::{Branch, Command};
 use crate::time::Moment;
 use crate::wire::sip::Status;
 
-/// After this the user is told of the delay. The request is also repeated this often, since SIP's own pauses grow to
-/// 16 s, by which an emergency would miss the return of coverage.
+/// The time after which the user is told about the delay. The request is also retransmitted at this interval. SIP's own
+/// intervals grow to 16 s, which would hold an emergency back long after radio coverage has returned.
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
-/// In milliseconds, after a refusal that may pass. Retry-After is meant for ordinary work, and is not waited for.
+/// The pause before a retry after a temporary failure, in milliseconds. Retry-After is meant for ordinary requests, and
+/// is ignored.
 const RETRY_PAUSE: std::ops::Range<u64> = 1000..2000;
-/// A refused emergency brings a notification, which hastens the next try. Without this pause the two would never stop.
+/// The shortest time between two expedited retries. A rejected emergency causes a notification, and a notification
+/// expedites the next retry. Without this pause, the two would loop at full speed.
 const HASTENING_PAUSE: Duration = Duration::from_secs(1);
 
+/// Decides when an urgent request is retransmitted or retried, and when the user is told about the delay.
 pub struct Pending {
-    /// `None` while the call rings.
+    /// The next expiry. `None` while the call rings.
     due: Option<Moment>,
-    /// The last request has failed, and the next is yet to be sent.
+    /// Whether the last request has failed and the next request has not been sent yet.
     awaits_retry: bool,
     has_told_user: bool,
     hastened_to: Option<Moment>,
 }
 
-/// With the delay of which the user is to be told, if any.
+/// The result of an expired timer. Each variant holds the delay to report, unless the user has already been told.
 pub enum Due {
+    /// The owner must send a new request.
     Retry(Option<Delay>),
-    /// The request has been repeated.
+    /// The outstanding request has been retransmitted.
     Waiting(Option<Delay>),
 }
 
@@ -51,19 +55,21 @@ impl Pending {
         self.awaits_retry
     }
 
-    /// Gives the delay back if the user has yet to be told of one.
+    /// Schedules a retry after a temporary failure. Returns the delay, unless the user has already been told of a
+    /// delay.
     pub fn fail(&mut self, context: &mut Context<'_>, delay: Delay) -> Option<Delay> {
         self.due = Some(context.now + Duration::from_millis(context.random.random_range(RETRY_PAUSE)));
         self.awaits_retry = true;
         self.first(delay)
     }
 
-    /// The retry comes with the end of the log-on. If that takes long, the user is told, and the request goes anyway.
+    /// Waits for a new registration, which triggers the retry. If the registration is slow, the user is told and the
+    /// request is sent anyway.
     pub fn await_log_on(&mut self, now: Moment) {
         (self.due, self.awaits_retry) = (Some(now + CHECK_INTERVAL), true);
     }
 
-    /// For a sign that the server can be reached again.
+    /// Brings the retry forward, because there is a sign that the server can be reached again.
     pub fn hasten_retry(&mut self, now: Moment) {
         let at = self.hastened_to.map_or(now, |last| now.max(last + HASTENING_PAUSE));
         if self.awaits_retry && self.due.is_none_or(|due| at < due) {
@@ -71,7 +77,7 @@ impl Pending {
         }
     }
 
-    /// The emergency has reached a device. Should the call then be lost, the user is told anew.
+    /// Stops the timer, because the emergency has reached a device. If the call is lost later, the user is told again.
     pub fn note_ringing(&mut self) {
         (self.due, self.has_told_user) = (None, false);
     }
@@ -80,7 +86,7 @@ impl Pending {
         (self.due, self.awaits_retry) = (Some(now + CHECK_INTERVAL), false);
     }
 
-    /// `outstanding` is the request that awaits its response.
+    /// Handles an expiry of the timer. `outstanding` is the transaction that awaits its response.
     pub fn poll(&mut self, context: &mut Context<'_>, outstanding: Option<Branch>) -> Option<Due> {
         if self.due.is_none_or(|due| due > context.now) {
             return None;
@@ -93,14 +99,14 @@ impl Pending {
         Some(Due::Waiting(self.first(Delay::NoAnswer)))
     }
 
-    /// Gives the delay back if the user has yet to be told of one.
+    /// Returns the delay, unless the user has already been told of a delay.
     pub fn first(&mut self, delay: Delay) -> Option<Delay> {
         (!std::mem::replace(&mut self.has_told_user, true)).then_some(delay)
     }
 }
 
 impl Refusal {
-    /// Whether a server is busy, is stopping or cannot reach the next, so that the same request may succeed later.
+    /// Whether the same request may succeed later: a server is busy, is stopping, or cannot reach the next server.
     pub(in crate::client) fn may_pass(&self) -> bool {
         [Status::SERVER_INTERNAL_ERROR.0, 502, Status::SERVICE_UNAVAILABLE.0, Status::SERVER_TIMEOUT.0]
             .contains(&self.status())

@@ -1,4 +1,5 @@
-//! One call's urgency: asking to raise and to cancel it, and following the server (TS 24.281 6.2.8).
+//! The emergency and imminent peril procedures of one call (TS 24.281 6.2.8): raising, cancelling, and applying the
+//! server's changes.
 
 use std::collections::VecDeque;
 
@@ -19,56 +20,62 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::{AsOf, Extension, RequestId, Stamp};
 use crate::wire::xml::info::Info;
 
+/// A request of the user to change the urgency of a call.
 #[derive(Debug)]
 pub enum UrgencyAction {
     Raise {
         urgency: Urgency,
         with_alert: bool,
     },
-    /// Whichever the call has.
+    /// Cancels the emergency or the imminent peril, whichever the call has. Also cancels the alert of `alert_of`.
     Cancel {
         alert_of: Option<Identity>,
     },
-    /// The user has cancelled its alert outside the call, and perhaps its emergency. No new call may raise those again.
+    /// The user has cancelled the alert outside the call, and perhaps the emergency too. A replacement call must not
+    /// raise them again.
     Disown {
         is_emergency_cancelled: bool,
     },
 }
 
+/// The urgency of one call, and our unfinished requests to change the urgency.
 pub struct Stake {
     pub counterpart: Counterpart,
+    /// The urgency that the server has confirmed.
     pub urgency: Urgency,
-    /// One for each of our re-INVITEs that awaits its answer, in order.
+    /// The indications of each of our re-INVITEs that await a response, oldest first. `None` for a re-INVITE that does
+    /// not change the urgency.
     asked: VecDeque<Option<Claim>>,
-    /// The emergency that our user has raised in this call, until it is refused or over.
+    /// The emergency that our user has raised in this call, until the emergency is rejected or has ended.
     raising: Option<Raising>,
-    /// While the last of our re-INVITEs that raise or cancel our emergency has not got through.
+    /// Our latest request to raise or cancel our own emergency, until the server has accepted or finally rejected it.
     unacknowledged: Option<Box<(Claim, Pending)>>,
-    /// That of the last 200 to a re-INVITE of ours.
+    /// The timestamp in the last 200 response to one of our re-INVITEs.
     accepted_at: Option<Stamp>,
-    /// Of the user's latest cancellation. Both stay the same through its retries.
+    /// The user's latest cancellation.
     cancellation: Option<(RequestId, AsOf)>,
 }
 
-/// One raising of an emergency by our user, through all its retries and calls.
+/// An emergency that our user has raised. The value stays the same through all retries and replacement calls.
 #[derive(Clone, Copy, Debug)]
 pub struct Raising {
     pub request_id: RequestId,
     pub with_alert: bool,
 }
 
-/// What the INVITE of a call of ours asks for.
+/// The urgency that the initial INVITE of an outgoing call requests.
 #[derive(Default)]
 pub struct Opening {
     claim: Option<Claim>,
     pub urgency: Urgency,
-    /// The user has asked for an ordinary call, which the emergency state or the group's has raised.
+    /// Whether the user asked for an ordinary call. Any urgency then comes from the user's or the group's emergency
+    /// state.
     is_inherited: bool,
     pub request_id: Option<RequestId>,
 }
 
 impl Opening {
-    /// Adds the indications, and gives the headers and bodies that go with them.
+    /// Adds the emergency indications to the info body. Also returns the headers and bodies that go with them.
     pub fn express(&self, context: &Context<'_>, service: Service, kind: CallKind, info: Info) -> (Info, Content) {
         match self.urgency {
             Urgency::Normal => (info, Content::new()),
@@ -99,17 +106,19 @@ impl Stake {
         Self::new(options.service, options.kind, counterpart.cloned())
     }
 
-    /// Whether a call of ours would inherit no urgency.
+    /// Whether an outgoing call would be an ordinary call, since neither the user nor the counterpart is in an
+    /// emergency or an imminent peril.
     pub fn is_calm(&self, context: &Context<'_>) -> bool {
         !context.device.emergencies.is_in_emergency && !context.states_of(&self.counterpart).urgency().is_raised()
     }
 
-    /// For an ad hoc group that has had no name so far.
+    /// Sets the identity of an ad hoc group, unless the group already has an identity.
     pub fn name(&mut self, group: Option<Identity>) {
         self.counterpart.id = self.counterpart.id.take().or(group);
     }
 
-    /// 6.2.8.3.2 and 6.2.8.3.3. `former` is the raising that a lost call has left.
+    /// Determines the urgency of an outgoing call (6.2.8.3.2 and 6.2.8.3.3). If the call replaces a lost emergency
+    /// call, `former` is the emergency of that call.
     pub fn open(
         &mut self,
         context: &mut Context<'_>,
@@ -128,7 +137,8 @@ impl Stake {
         Ok(Opening { claim, urgency, is_inherited, request_id: self.raising.map(|raising| raising.request_id) })
     }
 
-    /// Takes back what the user has not asked for, once the server has refused it. Says whether there was any.
+    /// Drops an urgency that the user did not ask for, after the server has rejected the call. Returns whether there
+    /// was such an urgency.
     pub fn disinherit(&mut self, context: &mut Context<'_>, opening: &mut Opening) -> bool {
         let has_any = opening.is_inherited && opening.urgency.is_raised();
         if has_any {
@@ -138,7 +148,7 @@ impl Stake {
         has_any
     }
 
-    /// The call has been refused, or released before its answer.
+    /// Undoes the request of an outgoing call that was rejected, or was released before the answer.
     pub fn withdraw(&mut self, context: &mut Context<'_>, opening: Opening) {
         if let Some(claim) = opening.claim {
             context.change(&self.counterpart, |machines| machines.refuse(&claim));
@@ -146,7 +156,8 @@ impl Stake {
         self.raising = None;
     }
 
-    /// `id` is the group or the user that has turned out to be meant.
+    /// Handles the 200 response to the initial INVITE. `id` is the group or user that the server has resolved the call
+    /// to.
     pub fn connect(&mut self, context: &mut Context<'_>, opening: Opening, id: Option<Identity>, response: &Message) {
         let Opening { claim, urgency, .. } = opening;
         if id.is_some() && id != self.counterpart.id {
@@ -159,7 +170,7 @@ impl Stake {
             }
         }
         let info = self.read(response).map(|(info, _)| info).unwrap_or_default();
-        // Only a group call's 200 is the controlling function's own, and says how the call stands.
+        // Only in a group call does the 200 come from the controlling function, and so state the call's real urgency.
         let is_stated = info.callout.stated_at.is_some() && self.counterpart.scope != Scope::Private;
         let stated = if is_stated { info.urgency() } else { urgency.max(info.urgency()) };
         if is_stated || stated.is_raised() {
@@ -174,12 +185,12 @@ impl Stake {
         });
     }
 
-    /// For the server's INVITE, after the user has heard of the call with its urgency.
+    /// Applies the urgency of an incoming INVITE. The user has already been told about the call and its urgency.
     pub fn receive(&mut self, context: &mut Context<'_>, urgency: Urgency, invite: &Message) {
         self.urgency = urgency;
         context.urgency = urgency;
         context.change(&self.counterpart, |machines| machines.follow(urgency));
-        // An ordinary private call says nothing of an emergency that the callee has raised to the caller.
+        // An ordinary private call does not end an emergency that we, the callee, have raised towards the caller.
         if (urgency.is_raised() || self.counterpart.scope != Scope::Private)
             && let Some((info, parts)) = self.read(invite)
         {
@@ -190,6 +201,7 @@ impl Stake {
         }
     }
 
+    /// Raises or cancels the urgency of a connected call, by re-INVITE.
     pub fn act(
         &mut self,
         context: &mut Context<'_>,
@@ -221,8 +233,9 @@ impl Stake {
         Ok(())
     }
 
-    /// For a call that has yet to connect, which ends with the reason that this gives. An emergency then goes in a new
-    /// call. A cancellation goes by MESSAGE, since the server may have had the emergency.
+    /// Raises or cancels the emergency of a call that is not connected yet. The call ends with the returned reason. An
+    /// emergency is then raised in a new call. A cancellation is sent by MESSAGE, because the server may already have
+    /// received the emergency.
     pub fn act_unconnected(
         &mut self,
         context: &mut Context<'_>,
@@ -240,7 +253,7 @@ impl Stake {
         Ok(reason)
     }
 
-    /// For a sign that the server can be reached again.
+    /// Retransmits our unacknowledged request at once, because there is a sign that the server can be reached again.
     pub fn hasten(&self, context: &mut Context<'_>, session: &Session) {
         let outstanding = session.outstanding_request().filter(|_| self.unacknowledged.is_some());
         context.commands.extend(outstanding.map(|branch| (LEG, Command::Repeat(branch))));
@@ -260,7 +273,7 @@ impl Stake {
         self.unacknowledged.as_ref()?.1.deadline()
     }
 
-    /// Whether a request of ours about the urgency awaits its answer.
+    /// Whether one of our re-INVITEs that change the urgency awaits its response.
     pub fn is_asking(&self) -> bool {
         self.asked.iter().any(Option::is_some)
     }
@@ -269,13 +282,15 @@ impl Stake {
         matches!(self.unacknowledged.as_deref(), Some((Claim::Raise { .. }, _)))
     }
 
-    /// The call's urgency, or the emergency that is on its way.
+    /// The urgency of the call. Counts as an emergency while our request to raise or cancel an emergency is
+    /// unacknowledged.
     pub fn rank(&self) -> Urgency {
         if self.unacknowledged.is_some() { Urgency::Emergency } else { self.urgency }
     }
 
-    /// For a call that ends. Gives the raising that another call must take up: one that the server has not acknowledged,
-    /// or one whose call has been lost. Leaves a cancellation that has not got through to a MESSAGE.
+    /// Hands over the unfinished work of a call that is ending. Returns the emergency that a new call must raise,
+    /// either because the server has not acknowledged the emergency or because the call was lost. An unacknowledged
+    /// cancellation is scheduled to go by MESSAGE.
     pub fn leave_undone(&mut self, context: &mut Context<'_>, reason: &EndReason) -> Option<Raising> {
         let Counterpart { service, scope, ref id } = self.counterpart;
         let is_lost = matches!(reason, EndReason::ServerLost | EndReason::Lost);
@@ -283,7 +298,7 @@ impl Stake {
             Some((Claim::Cancel { alert_of, .. }, _)) => {
                 let has_alert = alert_of.as_ref() == Some(&context.device.config.user);
                 let action = if has_alert { AlertAction::Cancel } else { AlertAction::CancelEmergency };
-                // The state of an ad hoc call ends with the call.
+                // The emergency state of an ad hoc group ends with the call, so there is nothing left to cancel.
                 let target = id.clone().filter(|_| scope != Scope::Adhoc).map(Target::One);
                 let options = target.map(|target| AlertOptions::to(service, scope, target).and_emergency());
                 match options {
@@ -337,7 +352,7 @@ impl Stake {
         session.propose(&mut context.sip(), content);
     }
 
-    /// For a re-INVITE that leaves the urgency alone.
+    /// Sends a re-INVITE that does not change the urgency.
     pub fn propose(
         &mut self,
         context: &mut Context<'_>,
@@ -350,7 +365,7 @@ impl Stake {
         Ok(())
     }
 
-    /// For the final response to one of our re-INVITEs. Says whether the request is to be sent again.
+    /// Handles the final response to one of our re-INVITEs. Returns whether the request will be retried.
     pub fn conclude(&mut self, context: &mut Context<'_>, response: &Message) -> bool {
         let Some(Some(claim)) = self.asked.pop_front() else { return false };
         let (is_accepted, refusal) =
@@ -359,7 +374,7 @@ impl Stake {
         if !self.is_asking()
             && let Some((wanted, pending)) = self.unacknowledged.as_deref_mut()
         {
-            // An offer that crosses a change of the protection gets 488, and one that crosses the end of its call 487.
+            // A re-INVITE gets 488 if it crosses a change of the protection, and 487 if it crosses the release.
             let has_crossed = [Status::NOT_ACCEPTABLE_HERE.0, Status::REQUEST_TERMINATED.0].contains(&refusal.status());
             is_retried = has_crossed || refusal.may_pass() || refusal.shows_us_forgotten();
             if is_retried {
@@ -392,12 +407,13 @@ impl Stake {
 
     pub fn handle_reinvite(&mut self, context: &mut Context<'_>, request: &Message) {
         let Some((info, parts)) = self.read(request) else { return };
-        // One change may have overtaken another, and then only the header tells what is left.
+        // Two changes may arrive out of order. Only Resource-Priority then tells which urgency remains.
         let priorities = &context.device.config.documents.priorities[self.counterpart.service.index()];
         let by_header =
             request.header(Name::ResourcePriority).map(|_| priorities.urgency_of(request.list(Name::ResourcePriority)));
         if let Some(urgency) = info.urgency_stated(by_header.unwrap_or(self.urgency)) {
-            // A 200 says only that our request was taken, and not what others have raised. The dialog's last re-INVITE does.
+            // A 200 says only that our request was accepted, not what other users have raised. So the dialog's latest
+            // re-INVITE overrides a 200, even if the 200 has a later timestamp.
             let latest = context.device.emergencies.heard.stamp_of(&self.counterpart.state());
             let is_current =
                 context.hear_state(&self.counterpart, &info, urgency).is_some() || latest == self.accepted_at;
@@ -407,17 +423,18 @@ impl Stake {
         context.hear_alert(&self.counterpart, &info, location_among(&parts, self.counterpart.service));
     }
 
+    /// Handles the INFO that follows a 200 response with warning 149 (6.2.8.3.7 and 6.2.8.1.13).
     pub fn handle_info(&mut self, context: &mut Context<'_>, request: &Message) {
         let Some((info, _)) = self.read(request) else { return };
         let urgency = context.latest_urgency(&self.counterpart, &info, Urgency::Emergency);
         self.step(context, None, |machines| machines.inform(&info, urgency));
-        // Only a refusal needs an INFO.
+        // The server sends an INFO about the alert only if the server has rejected that part of the request.
         if info.indication(Alarm::Alert).is_some() && info.imminent_peril.is_none() {
             context.tell(Event::AlertRefused);
         }
     }
 
-    /// 6.2.8.1.18.
+    /// Updates the state machines when the call is released (6.2.8.1.18).
     pub fn release(&mut self, context: &mut Context<'_>) {
         context.change(&self.counterpart, |machines| {
             self.asked.iter().flatten().for_each(|claim| machines.refuse(claim));
@@ -429,7 +446,8 @@ impl Stake {
         if self.asked.len() < MAX_PROPOSALS { Ok(()) } else { Err(ClientError::TooManyRequests) }
     }
 
-    /// An alert that the profile does not allow is left out, and the emergency goes ahead.
+    /// Checks the user's right to raise, sets the emergency state, and returns the indications to send. If the user
+    /// profile does not allow the alert, the emergency goes ahead without the alert.
     fn raising(&self, context: &mut Context<'_>, alarm: Alarm, with_alert: bool) -> Result<Claim, ClientError> {
         let Counterpart { service, scope, ref id } = self.counterpart;
         if (alarm, scope) == (Alarm::ImminentPeril, Scope::Private) {
@@ -447,7 +465,7 @@ impl Stake {
         Ok(Claim::Raise { alarm, with_alert: with_alert && !is_refused })
     }
 
-    /// 6.2.8.3.6 and 6.2.8.3.8.
+    /// Checks the user's right to cancel, and returns the indications to send (6.2.8.3.6 and 6.2.8.3.8).
     fn cancelling(&mut self, context: &mut Context<'_>, alert_of: Option<Identity>) -> Result<Claim, ClientError> {
         let Counterpart { service, scope, .. } = self.counterpart;
         let raised = self
@@ -477,7 +495,7 @@ impl Stake {
         Ok(Claim::Cancel { alarm, alert_of: alert_of.filter(|_| !is_refused) })
     }
 
-    /// Another user's alert has no state here.
+    /// Removes another user's alert from a cancellation, because our state machines track only our own alert.
     fn as_own(&self, context: &Context<'_>, claim: &Claim) -> Claim {
         match claim.clone() {
             Claim::Cancel { alarm, alert_of } => {
@@ -487,7 +505,8 @@ impl Stake {
         }
     }
 
-    /// Gives the urgency for Resource-Priority (6.2.8.3.3 and 6.2.8.1.12).
+    /// Moves the state machines for a request that we send. Returns the urgency for the Resource-Priority header
+    /// (6.2.8.3.3 and 6.2.8.1.12).
     fn request(&mut self, context: &mut Context<'_>, claim: Option<&Claim>) -> Urgency {
         let known = context.change(&self.counterpart, |machines| {
             if let Some(claim) = claim {
@@ -501,6 +520,8 @@ impl Stake {
         }
     }
 
+    /// Runs a transition of the state machines, and tells the user if the call's urgency changes. `by` caused the
+    /// change.
     fn step(&mut self, context: &mut Context<'_>, by: Option<Identity>, step: impl FnOnce(&mut Machines<'_>)) {
         let urgency = context.change(&self.counterpart, step).urgency();
         if urgency != Urgency::Emergency && self.unacknowledged.is_none() {
@@ -518,6 +539,7 @@ impl Stake {
     }
 }
 
+/// Adds the indications of a request to the info body. Also returns the headers and bodies that go with them.
 fn express(
     context: &Context<'_>,
     (service, scope): (Service, Scope),

@@ -1,4 +1,5 @@
-//! What comes on a session's media ports: Connect and Disconnect, and the packets of the call between them.
+//! The media ports of a pre-established session: the Connect and Disconnect messages (TS 24.380 9.2.2), and the packets
+//! of the call between the two messages.
 
 use super::past::Key;
 use super::{Line, Phase, Room};
@@ -15,7 +16,7 @@ use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{AnswerMode, Status};
 use crate::wire::warning::{Warning, WarningCode};
 
-/// What stands for a caller who is withheld.
+/// The identity that the server sends for a caller who is withheld.
 const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 
 impl Line {
@@ -41,6 +42,7 @@ impl Line {
         self.settle(context, None);
     }
 
+    /// Handles a Connect or Disconnect message.
     fn handle_call_control(&mut self, context: &mut Context<'_>, ssrc: Ssrc, message: &ControlMessage, room: Room) {
         let Some(SessionIdentity { session_type, uri }) = message.get(session::SESSION_IDENTITY) else { return };
         let key = Key { identity: uri, epoch: Epoch::of(ssrc) };
@@ -50,14 +52,16 @@ impl Line {
         };
         let is_current = connected == Some(&key);
         let is_repeat = self.past.has(context.now, &key) || (is_current && message.kind == Kind::Connect);
-        // A server that has restarted may no longer know the connected call, and counts on past that call's epoch.
+        // A restarted server may have lost the connected call. Its next call then has a later epoch than our call.
         let is_later_than = |own: &Key| key.epoch.is_after(own.epoch.ssrc(MediaKind::Control));
         let is_of_earlier_call = connected.is_some_and(|own| is_repeat || !(is_current || is_later_than(own)));
-        // The server sends nothing else until it has this, so it goes before our own first request.
+        // The server sends nothing else until it has the Acknowledgement. So the Acknowledgement must go before our
+        // first floor or transmission request.
         let acknowledge = |line: &Self, context: &mut Context<'_>, code| line.acknowledge(context, ssrc, message, code);
         match message.kind {
-            // A late Disconnect needs no Acknowledgement. A server that awaits one has lost the connected call in a
-            // restart, and releases the session when T56 runs out, which ends the call here too.
+            // A late Disconnect needs no Acknowledgement. If the server does wait for one, the server has lost the
+            // connected call in a restart. The server then releases the session when T56 expires, which ends the call
+            // here too.
             Kind::Disconnect if is_of_earlier_call => self.past.add(context.now, key),
             _ if is_repeat => acknowledge(self, context, code::ACCEPTED),
             Kind::Connect => match self
@@ -70,7 +74,8 @@ impl Line {
                 }
                 Err(code) => acknowledge(self, context, code),
             },
-            // It may be that of an earlier call. It will be repeated, and by then the response has named ours.
+            // Our REFER has no response yet, so this Disconnect may belong to an earlier call. The server will
+            // retransmit the Disconnect, and by then the response will have named our call.
             _ if self.awaits_response() && !is_current => {}
             _ => {
                 acknowledge(self, context, code::ACCEPTED);
@@ -86,7 +91,8 @@ impl Line {
         }
     }
 
-    /// Makes the call that this Connect means the running one, or gives the code with which to refuse it.
+    /// Finds or creates the call that a Connect is for, and makes that call the active call. The error is the reason
+    /// code for the Acknowledgement.
     fn find_call(
         &mut self,
         context: &mut Context<'_>,
@@ -98,7 +104,7 @@ impl Line {
         match self.running.as_ref().map(|running| &running.phase) {
             Some(Phase::Answered) => return Ok(()),
             Some(Phase::Referring(_)) if caller.is_none() => return Ok(()),
-            // That of a call which we have given up.
+            // A Connect without a caller is for an outgoing call that we have already given up.
             _ if caller.is_none() => return Err(code::NOT_ACCEPTED),
             _ => {}
         }
@@ -116,7 +122,7 @@ impl Line {
         Ok(())
     }
 
-    /// For a call to us. It is protected if its session is.
+    /// Creates the cipher of an incoming call. A call is protected if its pre-established session is protected.
     fn take_key(&mut self, context: &mut Context<'_>, connect: &ControlMessage) -> Result<(), u16> {
         let running = self.running.as_mut().filter(|running| !matches!(running.phase, Phase::Referring(_)));
         let is_secure = |call: &&mut Call| call.session.local_description().is_some_and(Description::is_secure);
@@ -155,7 +161,8 @@ impl Line {
         running.call.connect_on_line(context, &ours, &theirs, opening);
     }
 
-    /// With the SSRC of the message, so that the server knows which one is meant.
+    /// Sends an Acknowledgement if the message asks for one. Unless the server's SDP names an SSRC, the Acknowledgement
+    /// repeats the SSRC of the message, so that the server knows which message is meant.
     fn acknowledge(&self, context: &mut Context<'_>, ssrc: Ssrc, message: &ControlMessage, code: u16) {
         let server = self.theirs.as_ref().and_then(|theirs| theirs.stream(MediaKind::Control));
         if let Some((address, wanted)) =
@@ -167,7 +174,8 @@ impl Line {
     }
 }
 
-/// The request of one who joins a running call is not taken up.
+/// The state of our implicit request to send. The server ignores the implicit request of a user who joins a running
+/// call.
 fn opening_of(options: &CallOptions, connect: &ControlMessage) -> Opening {
     let has_joined = options.kind == CallKind::Chat
         || matches!(options.target, Target::Session(_))

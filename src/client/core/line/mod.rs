@@ -1,5 +1,5 @@
-//! A pre-established session of ours, and the one call at a time that it carries (TS 24.379 clause 8,
-//! TS 24.380 9.2.2).
+//! The client's side of a pre-established session, which carries one call at a time (TS 24.379 clause 8, TS 24.380
+//! 9.2.2).
 
 mod control;
 mod past;
@@ -25,47 +25,53 @@ use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Content, Method, Name, Status};
 use crate::wire::xml::info::Info;
 
-/// Before another session is asked for. It doubles with each failure in a row.
+/// The pause before a lost session is set up again. The pause doubles with each consecutive failure.
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const MAX_DOUBLINGS: u8 = 8;
 
+/// One pre-established session. The value outlives the SIP session, and sets a new SIP session up after a loss.
 pub struct Line {
-    /// It is in the tag of its dialog.
+    /// The number in the session's dialog tag. It comes from the same number space as the call numbers.
     id: CallId,
     pub service: Service,
-    /// `None` while there is none, and while the call has it.
+    /// The SIP session. `None` while there is no SIP session, and while the active call owns the SIP session.
     session: Option<Session>,
     pub running: Option<Box<Running>>,
-    /// The server's description, once it has answered.
+    /// The server's SDP, once the server has answered.
     theirs: Option<Description>,
     pub sources: Vec<(Channel, SocketAddr)>,
     keep_alive: MediaKeepAlive,
+    /// The time at which a lost session is set up again.
     open_at: Option<Moment>,
     challenges: u8,
     failures: u8,
     refer: Option<Box<Refer>>,
     past: Past,
-    /// A call of ours that is to be made on demand after all.
+    /// An outgoing call that cannot use this session after all. The agent places the call on demand instead.
     pub handover: Option<Box<(CallId, CallOptions)>>,
 }
 
+/// The call that a pre-established session currently carries.
 pub struct Running {
     pub id: CallId,
     pub call: Call,
     phase: Phase,
-    /// The call's session identity, once that is known.
+    /// The call's session identity, once the server has sent the identity.
     identity: Option<String>,
 }
 
+/// The progress of a call on a pre-established session.
 enum Phase {
+    /// We have sent a REFER, and wait for the Connect.
     Referring(Box<CallOptions>),
+    /// The server has offered a call, and we have not answered yet.
     Ringing,
-    /// We have answered the re-INVITE, and await the Connect.
+    /// We have answered the re-INVITE, and wait for the Connect.
     Answered,
     Connected(Key),
 }
 
-/// Whether the device may take one more call.
+/// Whether the device can accept one more call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Room {
     Left,
@@ -91,7 +97,7 @@ impl Line {
         }
     }
 
-    /// Its first INVITE awaits the answer.
+    /// Whether the session's first INVITE still awaits its final response.
     pub fn is_opening(&self) -> bool {
         self.session.is_some() && self.theirs.is_none() && self.failures == 0
     }
@@ -102,14 +108,15 @@ impl Line {
             && self.session.as_ref().is_some_and(|session| !session.has_proposals())
     }
 
-    /// For the session that an INVITE has replaced. One that has got a call meanwhile stays.
+    /// Releases this session if its SIP Call-ID is the one that an INVITE has replaced. A session that has meanwhile
+    /// got a call stays.
     pub fn yield_if(&mut self, context: &mut Context<'_>, call_id: &str) {
         if self.session.as_ref().is_some_and(|session| session.dialog().call_id() == call_id) {
             self.lose(context, EndReason::Preempted);
         }
     }
 
-    /// Asks for the session, unless there is one.
+    /// Sends the INVITE that sets the session up, unless the session exists.
     pub fn open(&mut self, context: &mut Context<'_>) {
         if self.session().is_some() {
             return;
@@ -125,15 +132,15 @@ impl Line {
         match (&mut self.running, &mut self.session) {
             _ if news.is_failure() => {}
             (Some(running), _) => _ = running.call.follow_log_on(context, news),
-            // The server has latched to the old mappings.
+            // The server still sends media to the old NAT mappings, so a new session is needed.
             (_, Some(_)) if news == News::NewFlow => self.lose(context, EndReason::HungUp),
-            // It finds out whether the server has restarted.
+            // The refresh finds out whether the server has restarted and lost the session.
             (_, Some(session)) => session.send_refresh(&mut context.sip()),
             (None, None) => self.open(context),
         }
     }
 
-    /// Ends the session and its call, and asks for another in a moment.
+    /// Ends the session and its call, and schedules the set-up of a new session.
     pub fn lose(&mut self, context: &mut Context<'_>, reason: EndReason) {
         self.close(context, reason.clone());
         self.open_at = Some(context.now + FIRST_PAUSE * (1 << self.failures.min(MAX_DOUBLINGS)));
@@ -228,10 +235,10 @@ impl Line {
             .header(Name::PPreferredService, service.names().icsi)
             .header(Name::Supported, "norefersub, replaces")
             .parts([info.to_part(service)]);
-        // It carries no key, and says only whether the calls on it are protected.
+        // The offer carries no key. It says only whether the calls on the session are protected.
         let keying = ring_for_media(&device.config).map_or(Keying::Clear, |_| Keying::Group(None));
         let mut offer = keying.apply(offer::offer(device, &CallOptions::adhoc(service, []), context.random));
-        // So that the server gives each call one of its own.
+        // Without an SSRC in the offer, the server gives each call an SSRC of its own.
         offer.media.iter_mut().for_each(|media| media.control.header_ssrc = None);
         let content = context.authorise(Method::Invite, session.dialog().remote_target(), content);
         session.invite(&mut context.sip(), offer, content);
@@ -276,7 +283,7 @@ impl Line {
         }
     }
 
-    /// One that lacks the control channel is of no use, and is passed over.
+    /// Applies the server's SDP. An SDP without a control channel is useless here, and is ignored.
     fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) {
         let Some(theirs) = offer::read(self.service, sdp).ok().filter(|theirs| theirs.control().is_some()) else {
             return;
@@ -289,7 +296,7 @@ impl Line {
         self.theirs = Some(theirs);
     }
 
-    /// 6.3.2.2.6.3.
+    /// Handles the re-INVITE that offers a call with manual commencement (6.3.2.2.6.3).
     fn ring(&mut self, context: &mut Context<'_>, reoffer: Reoffer, room: Room) {
         let room = if self.make_way(context) { Room::Left } else { room };
         let read = Particulars::read(context, reoffer.message());
@@ -306,7 +313,7 @@ impl Line {
         }
     }
 
-    /// A call to us gets its number here.
+    /// Creates the active call, which takes over the SIP session. An incoming call gets its number here.
     fn begin(&mut self, context: &mut Context<'_>, particulars: Particulars, stake: Stake, phase: Phase) {
         let Some(session) = self.session.take() else { return };
         let call = Call::on_line(context, &particulars, session, stake);
@@ -317,7 +324,7 @@ impl Line {
         self.running = Some(Running { id: context.call, call, phase, identity: None }.into());
     }
 
-    /// The server has given the session to another call. Says whether one has ended for that.
+    /// Frees the session, because the server has given the session to another call. Returns whether a call has ended.
     fn make_way(&mut self, context: &mut Context<'_>) -> bool {
         self.hand_over();
         let has_call = self.running.is_some();
@@ -325,7 +332,8 @@ impl Line {
         has_call
     }
 
-    /// For a call whose REFER cannot succeed.
+    /// Moves an outgoing call whose REFER cannot succeed out of the session, so that the agent places the call on
+    /// demand.
     fn hand_over(&mut self) {
         let is_referring = |running: &mut Box<Running>| matches!(running.phase, Phase::Referring(_));
         if let Some(Running { id, call, phase: Phase::Referring(options), .. }) =
@@ -336,7 +344,7 @@ impl Line {
         }
     }
 
-    /// After any step of the call.
+    /// Leaves the active call if the call has ended. Must run after each input to the call.
     fn settle(&mut self, context: &mut Context<'_>, ending: Option<EndReason>) {
         if let Some(reason) = ending.or_else(|| self.running.as_ref()?.call.ending()) {
             let content = call::cause_of(&reason);
@@ -344,7 +352,7 @@ impl Line {
         }
     }
 
-    /// Tells the user, and not the server.
+    /// Ends the active call locally and tells the user. Sends no request to release the call.
     fn finish_call(&mut self, context: &mut Context<'_>, reason: EndReason) {
         let Some(Running { mut call, phase, .. }) = self.running.take().map(|running| *running) else { return };
         call.finish(context, reason);
@@ -361,7 +369,7 @@ impl Line {
     }
 }
 
-/// Any other re-INVITE belongs to the call that is running, or to none.
+/// Whether a re-INVITE offers a new call. Any other re-INVITE belongs to the active call, or to the session itself.
 fn is_invitation(reoffer: &Reoffer, service: Service) -> bool {
     let info = call::info_in(reoffer.message(), service);
     info.is_some_and(|info| info.session_type.is_some() && info.calling_user.is_some())

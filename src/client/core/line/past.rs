@@ -1,4 +1,4 @@
-//! What keeps a late packet of one call out of the next.
+//! Keeps the late packets of one call on a pre-established session out of the next call.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -7,24 +7,26 @@ use crate::time::Moment;
 use crate::wire::control::session::Epoch;
 use crate::wire::rtp::Ssrc;
 
-/// A server that uses one SSRC throughout gives a call that is joined again the same key, so this must end.
+/// The time for which an ended call is remembered. The time must be limited: if a server always uses the same SSRC, a
+/// call that we join again has the same key.
 const CALL_MEMORY: Duration = Duration::from_secs(5);
-/// And a talker may use one SSRC in every call.
+/// The time for which the SSRCs of an ended call are blocked. The time must be limited, because a talker may use the
+/// same SSRC in every call.
 const SENDER_MEMORY: Duration = Duration::from_secs(1);
 const MAX_REMEMBERED: usize = 64;
 
-/// What the Connect and the Disconnect of one call have in common.
+/// Identifies one call on the session. The Connect and the Disconnect of a call have the same key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Key {
     pub identity: String,
     pub epoch: Epoch,
 }
 
-/// Each with the time until which it is remembered.
+/// The recently ended calls and their senders, each with the time until which the entry is remembered.
 #[derive(Default)]
 pub struct Past {
     calls: VecDeque<(Key, Moment)>,
-    /// Those of the present call have no time yet.
+    /// The senders of the active call have no expiry time yet.
     senders: VecDeque<(Ssrc, Option<Moment>)>,
 }
 
@@ -39,7 +41,7 @@ impl Past {
         self.calls.iter().any(|(known, until)| known == key && *until > now)
     }
 
-    /// Says whether RTP with this SSRC belongs to the present call.
+    /// Returns whether RTP with this SSRC belongs to the active call.
     pub fn admits(&mut self, now: Moment, ssrc: Ssrc) -> bool {
         match self.senders.iter().find(|(known, _)| *known == ssrc) {
             Some((_, None)) => return true,
@@ -49,13 +51,14 @@ impl Past {
         true
     }
 
-    /// It sends in the present call.
+    /// Records that this SSRC sends in the active call.
     pub fn note_sender(&mut self, ssrc: Ssrc) {
         self.senders.retain(|(known, _)| *known != ssrc);
         self.senders.truncate(MAX_REMEMBERED - 1);
         self.senders.push_front((ssrc, None));
     }
 
+    /// Starts the expiry time of the senders of the call that has just ended.
     pub fn retire_senders(&mut self, now: Moment) {
         self.senders.retain_mut(|(_, until)| *until.get_or_insert(now + SENDER_MEMORY) > now);
     }

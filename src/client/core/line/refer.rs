@@ -1,4 +1,4 @@
-//! Starting a call and leaving one, each by a REFER outside the session's dialog.
+//! Starts and leaves a call on a pre-established session, each by a REFER outside the session's dialog.
 
 use super::{Line, Phase};
 use crate::client::core::attempt::{info_for, wishes_in};
@@ -12,19 +12,22 @@ use crate::wire::referral::Referral;
 use crate::wire::sip::{Content, Message, Method, Name, Status};
 use crate::wire::urgency::Urgency;
 
+/// A REFER that awaits its final response.
 pub struct Refer {
     branch: Branch,
-    /// Kept for a challenge.
+    /// The content is kept so that the REFER can be sent again after a digest challenge.
     content: Content,
     challenges: u8,
     purpose: Purpose,
+    /// Whether a provisional response has arrived.
     has_progress: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Purpose {
     Start,
-    /// It was to start a call that is no longer wanted. A REFER to leave that could overtake it, and so waits.
+    /// The REFER was to start a call that is no longer wanted. A REFER to leave the call could overtake this REFER, and
+    /// so waits for a response.
     Regretted,
     Leave,
 }
@@ -36,8 +39,10 @@ impl Refer {
 }
 
 impl Line {
-    /// Connect and Disconnect cannot tell how an emergency, an alias or a one-way call has fared,
-    /// whose key an ad hoc call has, or that a call should be tried again in clear.
+    /// Whether a call can use a pre-established session.
+    ///
+    /// Connect and Disconnect cannot report the outcome of an emergency, of a call to an alias, or of a push or pull
+    /// call. They also cannot say which key an ad hoc call uses, or that a call should be retried in clear.
     pub fn can_carry(context: &Context<'_>, options: &CallOptions) -> bool {
         let is_one_way = matches!(options.kind, CallKind::VideoPush | CallKind::VideoPull);
         let config = &context.device.config;
@@ -50,7 +55,7 @@ impl Line {
             && Stake::of(options).is_calm(context)
     }
 
-    /// `None` if the call cannot be protected as the session is.
+    /// Starts a call by REFER. Returns `None` if the call cannot have the same protection as the session.
     pub fn place(&mut self, context: &mut Context<'_>, options: &CallOptions) -> Option<()> {
         let is_secure = ring_for_media(&context.device.config).is_some();
         let keying = Keying::choose(context, options, None, Urgency::Normal)
@@ -74,7 +79,8 @@ impl Line {
         Some(())
     }
 
-    /// Ends the call and keeps the session. Until the call has an identity, the session's stands for it.
+    /// Leaves the call by REFER and keeps the session. If the call has no session identity yet, the REFER names the
+    /// pre-established session instead.
     pub(super) fn leave(&mut self, context: &mut Context<'_>, reason: EndReason, content: Content) {
         let identity = self.running.as_mut().and_then(|running| running.identity.take());
         let must_wait = identity.is_none()
@@ -113,10 +119,11 @@ impl Line {
         context.commands.extend(self.refer.take().map(|refer| (LEG, Command::Abandon(refer.branch))));
     }
 
+    /// Handles a response to our REFER, or the timeout of its transaction.
     pub(super) fn conclude_refer(&mut self, context: &mut Context<'_>, event: Event) {
         let Some(mut refer) = self.refer.take() else { return };
         let Event::Response { response, .. } = event else {
-            // A group call may ring for longer than a REFER can wait. Connect or Disconnect will come.
+            // A group call may ring for longer than a REFER transaction lasts. A Connect or Disconnect will follow.
             if !refer.has_progress {
                 self.lose(context, EndReason::ServerLost);
             }
@@ -151,7 +158,7 @@ impl Line {
         let identity = response.uri_in(Name::Contact).filter(|uri| *uri != own).map(str::to_owned);
         running.identity = running.identity.take().or(identity);
         running.call.stake.name(running.call.group_in(response));
-        // The group may be in an emergency.
+        // The response says whether the group is in an emergency, in the same way as a re-INVITE.
         running.call.stake.handle_reinvite(context, response);
     }
 
@@ -175,7 +182,7 @@ impl Line {
     }
 }
 
-/// The server has restarted, has forgotten us, or takes no REFER.
+/// Whether the response shows that the server has restarted, has lost our registration, or does not support REFER.
 fn is_session_useless(status: Status, refusal: &Refusal) -> bool {
     matches!(
         status,

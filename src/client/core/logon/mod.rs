@@ -1,5 +1,8 @@
-//! Logging on and staying so. A round is one REGISTER and then a PUBLISH for each service. There is one
-//! at the start, before each expiry, and whenever the flow or the binding has been lost.
+//! Registration and service authorisation, which the public API calls logging on (7.2.1 and 7.2.2 of TS 24.281 and of
+//! TS 24.379).
+//!
+//! One cycle is a REGISTER followed by a PUBLISH for each service. A cycle runs at the start, before each expiry, and
+//! whenever the flow or the binding has been lost.
 
 mod requests;
 
@@ -21,47 +24,54 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::LogOff;
 
 const WANTED_TIME: Duration = Duration::from_secs(600);
-/// For an answer: time for three repeats over UDP, or for two if there is another server to try.
+/// The wait for a response. It allows three retransmissions over UDP.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// The wait for a response if there is another server to try. It allows two retransmissions over UDP.
 const PATIENCE_WITH_FALLBACK: Duration = Duration::from_secs(2);
-/// Challenges, and other responses that say how to ask better.
+/// The most retries of one request after challenges and other responses that say how to correct the request.
 const MAX_RETRIES: u8 = 4;
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
+/// Keeps a device registered and authorised for its services, and fails over between servers.
 pub struct LogOn {
     registration: Dialog,
+    /// The SIP-ETag of the published service settings, indexed by [`Service::index`].
     entity_tags: [Option<String>; 2],
     wanted_time: Duration,
     state: State,
     keep_alive: Option<FlowKeepAlive>,
-    /// What the user was last told.
+    /// The state that was last reported to the user. `None` before the first report.
     is_on: Option<bool>,
-    /// Rounds in a row.
+    /// The number of consecutive cycles that have failed.
     failures: u32,
     has_new_flow: bool,
     news: Option<News>,
 }
 
-/// How a round has ended, for the calls.
+/// The outcome of a registration cycle, for the calls and alerts that depend on the registration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum News {
+    /// The cycle has succeeded on the same flow.
     Renewed,
+    /// The cycle has succeeded on a new flow, so our address may have changed.
     NewFlow,
-    /// The server is busy or away, and will be asked again.
+    /// The server is busy or unreachable. Another cycle will follow.
     Delayed,
+    /// The server has rejected the registration, or a key is missing.
     Failed,
 }
 
 impl News {
-    /// The rounds that an imminent peril waits through, which take half a minute or so.
+    /// The number of failed cycles that an imminent peril call waits through. They take about half a minute.
     const URGENT_PATIENCE: u8 = 4;
 
     pub fn is_failure(self) -> bool {
         matches!(self, Self::Delayed | Self::Failed)
     }
 
-    /// For an imminent peril that awaits a log-on, and has waited through so many rounds.
+    /// Whether an imminent peril call should keep waiting for the registration. `delays` counts the failed cycles so
+    /// far.
     pub fn is_worth_waiting(self, delays: &mut u8) -> bool {
         let is_worth = self == Self::Delayed && *delays < Self::URGENT_PATIENCE;
         *delays += u8::from(is_worth);
@@ -71,31 +81,35 @@ impl News {
 
 enum State {
     Asking(Round),
+    /// The next cycle starts at this time.
     RestingUntil(Moment),
-    /// By an operator. Only a request of the user's brings another round.
+    /// An operator has logged the device off. Only a call or an alert of the user starts another cycle.
     LoggedOff,
     Over,
 }
 
+/// One registration or deregistration in progress.
 #[derive(Default)]
 struct Round {
-    /// The first is the one in progress.
+    /// The requests that remain. The first request is in progress.
     steps: VecDeque<Step>,
     is_leaving: bool,
-    /// `None` while it pauses as a Retry-After has asked.
+    /// The transaction in progress. `None` during a pause that a Retry-After header has asked for.
     branch: Option<Branch>,
     deadline: Option<Moment>,
     retries: u8,
     shortest_grant: Option<Duration>,
-    /// One service is enough, since a user need not have both.
+    /// Whether any service has authorised us. One service is enough, because a user need not have both services.
     has_service: bool,
     refusal: Option<Refusal>,
-    /// Each of its PUBLISH requests carries it.
+    /// A new CSK for the server. Each PUBLISH of the cycle carries the key.
     upload: Option<Box<Upload>>,
 }
 
+/// One request of a cycle.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Step {
+    /// The OPTIONS request with which a fixed position checks that the server is there.
     Probe,
     Register,
     Publish(Service),
@@ -118,7 +132,7 @@ impl LogOn {
         log_on
     }
 
-    /// Begins a round, unless one is in progress.
+    /// Starts a cycle, unless a cycle is in progress.
     pub fn renew(&mut self, context: &mut Context<'_>) {
         let (State::RestingUntil(_) | State::LoggedOff, config) = (&self.state, &context.device.config) else { return };
         let steps = match config.logs_on() {
@@ -128,10 +142,10 @@ impl LogOn {
         self.begin(context, steps);
     }
 
-    /// The server has said that it has dropped our binding.
+    /// Handles the server's notification that the server has removed our binding.
     pub fn follow_log_off(&mut self, context: &mut Context<'_>, cause: LogOff) {
         match cause {
-            // The refusal tells the user why, and later rounds find out when the bar is lifted.
+            // The rejection of the next cycle tells the user why. Later cycles find out when the bar is lifted.
             LogOff::Barred => self.renew(context),
             LogOff::ByOperator if context.device.config.logs_on() => {
                 self.stop_asking(context);
@@ -142,9 +156,10 @@ impl LogOn {
         }
     }
 
+    /// Removes the published service settings and the registration.
     pub fn leave(&mut self, context: &mut Context<'_>) {
         self.stop_asking(context);
-        // We may be registered though no service has taken us.
+        // We may be registered even though no service has authorised us.
         if self.keep_alive.take().is_some() {
             let published = Service::ALL.into_iter().filter(|service| self.entity_tags[service.index()].is_some());
             let steps = published.map(Step::Publish).chain([Step::Register]).collect();
@@ -191,7 +206,7 @@ impl LogOn {
         if let Some(Err(FlowLost)) = self.keep_alive.as_mut().map(|keep_alive| keep_alive.handle_timeout(context)) {
             context.outputs.push_back(Output::Disconnect);
             (self.keep_alive, self.has_new_flow) = (None, true);
-            // Once the old connection has gone.
+            // The next cycle starts after the driver has closed the old connection.
             self.rest(context, Duration::ZERO);
         }
     }
@@ -222,7 +237,7 @@ impl LogOn {
         self.ask(context);
     }
 
-    /// Sends the round's first step, or ends the round.
+    /// Sends the cycle's next request, or completes the cycle if no request remains.
     fn ask(&mut self, context: &mut Context<'_>) {
         let State::Asking(round) = &mut self.state else { return };
         let time = if round.is_leaving { Duration::ZERO } else { self.wanted_time };
@@ -230,7 +245,7 @@ impl LogOn {
             Some(Step::Probe) => requests::probe(context),
             Some(Step::Register) => requests::register(context, &mut self.registration, time),
             Some(&Step::Publish(service)) => {
-                // A 412 after a restart would use the I_MESSAGE up.
+                // An upload goes without SIP-If-Match. A restarted server would respond 412, and use up the I_MESSAGE.
                 let entity_tag = self.entity_tags[service.index()].as_deref().filter(|_| round.upload.is_none());
                 requests::publish(context, service, entity_tag, round.upload.as_deref(), time)
             }
@@ -275,6 +290,7 @@ impl LogOn {
                 (round.branch, round.deadline) = (None, Some(context.now + SHORTEST_PAUSE));
                 return;
             }
+            // The server has lost our CSK. Publish again for all services, with a new CSK.
             (Step::Publish(_), _)
                 if round.upload.is_none()
                     && !round.is_leaving
@@ -284,7 +300,7 @@ impl LogOn {
                 let steps = context.device.config.services.iter().copied().map(Step::Publish).collect();
                 return self.begin(context, steps);
             }
-            // The server may lack this period's keys. The old one will do meanwhile.
+            // The server may lack the keys of this key period. The old CSK stays in use meanwhile.
             (Step::Publish(_), Status::FORBIDDEN)
                 if Refusal::of(response).warning_code() == Some(WarningCode::KEY_MESSAGE_REFUSED.0)
                     && context.device.vault.is_known_to_server()
@@ -292,7 +308,7 @@ impl LogOn {
             {
                 return self.ask(context);
             }
-            // Or one service would be left with the old key.
+            // The whole cycle fails, because otherwise one service would be left with the old CSK.
             (Step::Publish(_), Status::SERVICE_UNAVAILABLE) if round.upload.is_some() => {
                 return self.fail(context, ClientError::Refused(Refusal::of(response)), retry_after(response));
             }
@@ -329,7 +345,7 @@ impl LogOn {
         self.tell(context, Ok(()));
     }
 
-    /// A moment's pause keeps a server that closes every connection from making us spin.
+    /// Registers again over a new flow. The short pause prevents a busy loop if the server closes every connection.
     fn replace_flow(&mut self, context: &mut Context<'_>) {
         (self.keep_alive, self.has_new_flow) = (None, true);
         let pause = Duration::from_millis(context.random.random_range(50..250));
@@ -347,7 +363,8 @@ impl LogOn {
         );
     }
 
-    /// Tries the next server at once, and pauses ever longer once all have been tried.
+    /// Handles a failed cycle. The next server is tried at once. Once all servers have failed, the pause between
+    /// attempts grows exponentially.
     fn fail(&mut self, context: &mut Context<'_>, error: ClientError, retry_after: Option<Duration>) {
         if matches!(self.state, State::Asking(Round { is_leaving: true, .. })) {
             return self.stop_asking(context);
@@ -378,7 +395,8 @@ impl LogOn {
         self.tell(context, Err(error));
     }
 
-    /// At least until the next turn of the clock, so that what has been put out is done first.
+    /// Schedules the next cycle. The pause lasts at least one millisecond, so that the driver handles the queued
+    /// outputs first.
     fn rest(&mut self, context: &mut Context<'_>, pause: Duration) {
         self.stop_asking(context);
         self.state = State::RestingUntil(context.now + pause.max(Duration::from_millis(1)));

@@ -1,4 +1,4 @@
-//! The requests with which a client logs on and off (7.2.1 and 7.2.2 of TS 24.281 and of TS 24.379).
+//! Builds the requests for registration and service authorisation (7.2.1 and 7.2.2 of TS 24.281 and of TS 24.379).
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use crate::wire::urgency::{ResourcePriority, Urgency};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::poc_settings;
 
-/// RFC 3261 10.2: all of a registration's requests have one Call-ID.
+/// The addressing that all our REGISTER requests share, because they must have one Call-ID (RFC 3261 10.2).
 pub fn registration(context: &mut Context<'_>) -> Dialog {
     let to = context.device.config.public_identity.clone();
     context.outside_dialog(to.as_str(), &registrar(context.device))
@@ -32,7 +32,8 @@ pub fn register(context: &mut Context<'_>, registration: &mut Dialog, time: Dura
         device.own_uri(),
         device.client_id
     );
-    // A key goes with the PUBLISH, whose response says whether it was taken.
+    // A new CSK goes with the PUBLISH and not with the REGISTER, because only the response to the PUBLISH says whether
+    // the server has accepted the key. Until then the server could not decrypt a body here.
     let has_bodies = device.config.access_token.is_some() && device.vault.is_known_to_server();
     let infos = services.iter().filter(|_| has_bodies).map(|service| info(device).to_part(*service));
     let content = Content::new()
@@ -45,8 +46,8 @@ pub fn register(context: &mut Context<'_>, registration: &mut Dialog, time: Dura
     context.request(registration, Method::Register, content)
 }
 
-/// With a token it authorises the service too, which shows what a REGISTER through a core cannot: whether
-/// the token was taken.
+/// Publishes the service settings. With an access token, the PUBLISH also requests service authorisation. Its response
+/// shows whether the token was accepted, which the response to a REGISTER through an IMS core cannot show.
 pub fn publish(
     context: &mut Context<'_>,
     service: Service,
@@ -79,13 +80,14 @@ pub fn publish(
     context.request(&mut dialog, Method::Publish, content)
 }
 
-/// The time that a 200 has granted: that of our own Contact, if it lists it.
+/// The expiry that a 200 response grants: that of our own Contact if the response lists it, or else the Expires header.
 pub fn granted_time(device: &Device, response: &Message) -> Option<Duration> {
     let own = response.list(Name::Contact).filter_map(NameAddr::parse).find(|contact| contact.uri == device.own_uri());
     own.and_then(|contact| seconds(contact.parameters.get("expires")?)).or(response.seconds_in(Name::Expires))
 }
 
-/// RFC 4412 4.1 allows the header in any request. An overloaded server takes such a log-on first.
+/// The Resource-Priority of a user in an emergency. RFC 4412 4.1 allows the header in any request. An overloaded server
+/// handles such a registration first.
 fn priority(device: &Device) -> Option<&ResourcePriority> {
     let is_urgent = device.emergencies.is_in_emergency() || device.config.starts_in_emergency;
     Some(device.config.documents.priorities[device.config.services.first()?.index()].of(Urgency::Emergency))
